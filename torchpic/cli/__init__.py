@@ -1,0 +1,67 @@
+"""The ``torchpic`` command. Each subcommand is a module with a ``main(argv)``."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchpic import __version__
+from torchpic.messages import PICWarning, nearest_hint
+
+_COMMANDS = {
+    "fit": "select features for one cohort, and write the model and a report",
+    "predict": "score new subjects with a saved model",
+    "screen": "fit many outcomes or cohorts at once, into one table",
+    "compare": "compare PIC with the usual selectors on your own cohort",
+    "study": "run one of the paper's experiments",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchpic",
+        description="Find the few features that drive survival.",
+        epilog="commands:\n"
+        + "\n".join(f"  {name:<9}{purpose}" for name, purpose in _COMMANDS.items())
+        + "\n\nRun 'torchpic COMMAND --help' for a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"torchpic {__version__}")
+    parser.add_argument("command", metavar="COMMAND", help="one of the commands below")
+    return parser
+
+
+def _print_our_warnings_plainly() -> None:
+    usual = warnings.showwarning
+
+    def show(
+        message: Warning | str, category: type[Warning], *where: object, **named: object
+    ) -> None:
+        if issubclass(category, PICWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *where, **named)  # type: ignore[arg-type]
+
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand; bad input gives one line on standard error and the exit code 1."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = _parser()
+    command = parser.parse_args(words[:1]).command
+    if command not in _COMMANDS:
+        parser.error(f"unknown command {command!r}.{nearest_hint(command, _COMMANDS)}")
+    try:
+        with warnings.catch_warnings():
+            _print_our_warnings_plainly()
+            # Imported only now, so that --help and --version do not wait for torch.
+            importlib.import_module(f"torchpic.cli.{command}").main(words[1:])
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0
