@@ -1,0 +1,21 @@
+"""Reading cohorts from the files that people have, and encoding them as numbers."""
+
+from torchpic.data.cohort import Cohort, Screen, Subjects
+from torchpic.data.encoder import Encoder
+from torchpic.data.new_data import read_subjects
+from torchpic.data.options import FileOptions, Outcome, ReadOptions
+from torchpic.data.reading import load_cohort, read_cohort, read_screen
+
+__all__ = [
+    "Cohort",
+    "Encoder",
+    "FileOptions",
+    "Outcome",
+    "ReadOptions",
+    "Screen",
+    "Subjects",
+    "load_cohort",
+    "read_cohort",
+    "read_screen",
+    "read_subjects",
+]

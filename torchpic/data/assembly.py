@@ -1,0 +1,247 @@
+"""From tables to subjects: who is kept, with which outcome and which features."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchpic.data.cells import Mask, Positions, Texts, counted, to_category
+from torchpic.data.cohort import Screen
+from torchpic.data.features import Part, choose_features
+from torchpic.data.ids import id_candidates, is_tcga_normal, patient_column, tcga_patient
+from torchpic.data.join import Joined, join_features, linked_patients, read_samples
+from torchpic.data.leaks import warn_of_leaks
+from torchpic.data.notes import Notes
+from torchpic.data.options import Outcome, ReadOptions
+from torchpic.data.outcomes import Endpoint, read_endpoint, read_weight
+from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.table import Table
+from torchpic.messages import listed
+
+
+def assemble(
+    main: Table, outcomes: Mapping[str, Outcome], cohort: str | None, options: ReadOptions
+) -> tuple[Screen, Texts | None]:
+    """Return one problem for each outcome, and each subject's cohort."""
+    notes = Notes()
+    notes.add(f"Read {counted(len(main), 'row')} from {main.source}.", *main.notes)
+    roles = {"id": options.id, "strata": options.strata, "weight": options.weight}
+    roles |= {"patient": options.patient, "cohort": cohort}
+    at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
+    endpoints = {
+        name: read_endpoint(main, outcome, options, notes, is_one_of_many=len(outcomes) > 1)
+        for name, outcome in outcomes.items()
+    }
+    design = _read_design(main, at, list(endpoints.values()))
+    taken = {*at.values(), *(column for end in endpoints.values() for column in end.columns)}
+
+    links = read_samples(options, notes)
+    joined = None
+    if options.features_path is not None:
+        joined = join_features(main, at.get("id"), links, options, notes)
+        id_at = joined.main_id
+    else:
+        id_at = at.get("id", next((c for c in id_candidates(main) if c not in taken), None))
+    ids = row_ids(main, id_at)
+    called = np.where(ids != "", ids, [f"row {row}" for row in main.rows]).astype(object)
+
+    is_usable = _usable_rows(endpoints, design, called, notes)
+    rows, samples = np.flatnonzero(is_usable), None
+    if joined is not None:
+        rows, samples = pair_samples(joined, ids, called, is_usable, notes)
+    if not len(rows):
+        raise ValueError(f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}")
+
+    patient_at = at.get("patient", patient_column(main))
+    patients = _patients(main, patient_at, ids, links)
+    if joined is None or samples is None:
+        sample_names = np.array([f"row {row}" for row in main.rows[rows]], dtype=object)
+        within = design["cohort"][rows] if "cohort" in design else None
+    else:
+        sample_names, within = joined.samples[samples], None
+    groups = group_by_patient([patients[rows], ids[rows]], within)
+    must_agree = {f"the {role}": values[rows] for role, values in design.items()}
+    for end in endpoints.values():
+        time_at, event_at = end.columns[:2]
+        must_agree[repr(main.names[time_at])] = end.time[rows]
+        must_agree[repr(main.names[event_at])] = end.event[rows]
+    who = np.where(patients != "", patients, called)[rows]
+    first = settle_repeats(groups, who, sample_names, must_agree, options.repeated, notes)
+    used = np.arange(len(rows)) if options.repeated == "mean" else first
+    _warn_of_normal_tissue((ids[rows] if samples is None else sample_names)[used], notes)
+
+    parts = [Part.of(main, rows[used], {*taken, id_at}, notes)]
+    if joined is not None and samples is not None:
+        parts.append(_features_part(joined, samples[used], [main.names[c] for c in taken], notes))
+    features = choose_features(parts, options, notes)
+    if len(used) > len(first):
+        features = averaged(features, groups, notes)
+
+    rows = rows[first]
+    event, time, subset = _stacked(endpoints, rows, notes)
+    warn_of_leaks(features, event, time, subset, notes)
+    events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
+    notes.add(
+        f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
+    )
+    kept = {role: values[rows] for role, values in design.items()}
+    screen = Screen(
+        features=features,
+        ids=called[rows].astype(str),
+        id_column=None if id_at is None else main.names[id_at] or None,
+        strata=kept["strata"].astype(str) if "strata" in kept else None,
+        notes=notes.finish(),
+        outcomes=tuple(endpoints),
+        cohorts=None,
+        event=event,
+        time=time,
+        subset=subset,
+        weight=kept.get("weight"),
+        entry=kept.get("entry time"),
+    )
+    return screen, kept.get("cohort")
+
+
+def row_ids(table: Table, position: int | None) -> Texts:
+    """Return a column of ids, or else each row's number from 1."""
+    if position is None:
+        return np.arange(1, len(table) + 1).astype(str).astype(object)
+    return table.text(position)
+
+
+def read_labels(table: Table, position: int) -> Texts:
+    """Read strata or cohorts, with one spelling for each."""
+    category = to_category(table.text(position))
+    spelt = [
+        level.removesuffix(".0") if level[:-2].isdigit() else level for level in category.categories
+    ]
+    return np.array([*spelt, ""], dtype=object)[category.codes]
+
+
+def _read_design(
+    main: Table, at: Mapping[str, int], endpoints: list[Endpoint]
+) -> dict[str, NDArray[Any]]:
+    design = {role: read_labels(main, at[role]) for role in ("strata", "cohort") if role in at}
+    if "weight" in at:
+        design["weight"] = read_weight(main, at["weight"])
+    if (entry := endpoints[0].entry) is not None:
+        if not all(np.array_equal(entry, np.asarray(e.entry), equal_nan=True) for e in endpoints):
+            raise ValueError(
+                "With --data.entry, all outcomes need the same start. Screen them apart."
+            )
+        design["entry time"] = entry
+    return design
+
+
+def _usable_rows(
+    endpoints: Mapping[str, Endpoint],
+    design: Mapping[str, NDArray[Any]],
+    called: Texts,
+    notes: Notes,
+) -> Mask:
+    """Drop, each for its first reason, the rows that lack an outcome or a part of the design."""
+    ends = list(endpoints.values())
+    if len(ends) == 1:
+        gaps = {"a missing time": np.isnan(ends[0].time)}
+        gaps["a missing event status"] = np.isnan(ends[0].event)
+    else:
+        gaps = {"no outcome": np.all([np.isnan(end.time + end.event) for end in ends], axis=0)}
+    for role, values in design.items():
+        noun = "stratum" if role == "strata" else role
+        gaps[f"a missing {noun}"] = values == "" if values.dtype == object else np.isnan(values)
+    is_usable = np.ones(len(called), dtype=bool)
+    for why, is_missing in gaps.items():
+        notes.dropped(called[is_usable & is_missing], "subject", f"with {why}")
+        is_usable &= ~is_missing
+    if len(ends) == 1:
+        # Days to death, taken for the time, are missing for the living alone.
+        censored = ends[0].event == 0
+        for kind, side in (("censored", censored), ("uncensored", ends[0].event == 1)):
+            lost = np.isnan(ends[0].time[side])
+            if lost.sum() >= 5 and lost.mean() > 0.5:
+                notes.warn(
+                    f"{lost.sum():,} of {len(lost):,} {kind} subjects have no time, and dropping "
+                    "them biases the fit. The time column must hold the time to the event or, "
+                    "failing that, to the last follow-up."
+                )
+    return is_usable
+
+
+def pair_samples(
+    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, notes: Notes
+) -> tuple[Positions, Positions]:
+    """Return a row of the main table and a row of the features file for each pair, in order."""
+    table = joined.features
+    start = table.matrix_start or 0
+    has_values = ~np.isnan(table.values[:, start:]).all(axis=1)
+    if joined.features_id is not None and table.matrix_start is None:
+        others = np.arange(len(table.names)) != joined.features_id
+        has_values = (~np.isnan(table.values) & others).any(axis=1)
+        for position in set(table.texts) - {joined.features_id}:
+            has_values |= has_values.all() or table.text(position) != ""
+    samples_of: dict[object, list[int]] = {}
+    is_by_id = joined.features_id is not None
+    for sample in np.flatnonzero((joined.owners >= 0) & has_values).tolist():
+        owner = int(joined.owners[sample])
+        samples_of.setdefault(ids[owner] if is_by_id else owner, []).append(sample)
+    found = {
+        row: samples_of.get(ids[row] if is_by_id else row, [])
+        for row in np.flatnonzero(is_usable).tolist()
+    }
+    alone = [called[row] for row, samples in found.items() if not samples]
+    notes.dropped(joined.samples[(joined.owners >= 0) & ~has_values], "sample", "with no values")
+    notes.dropped(alone, "subject", f"with no sample in {table.source}")
+    notes.dropped(joined.samples[joined.owners < 0], "sample", "that matched no subject")
+    if 2 * len(alone) > len(found) and 2 * (joined.owners < 0).sum() > len(table):
+        notes.warn(
+            f"Most ids of both files found no match ({listed(alone, 2)} against "
+            f"{listed(list(joined.samples[joined.owners < 0]), 2)}). Check --data.id and "
+            "--data.samples_path."
+        )
+    pairs = [(row, sample) for row, samples in found.items() for sample in samples]
+    rows, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+    return rows, samples
+
+
+def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | None) -> Texts:
+    """Return each row's patient where anything tells it, and else nothing."""
+    if patient_at is not None:
+        return main.text(patient_at)
+    if links is not None and (linked := linked_patients(ids, links)) is not None:
+        return linked
+    return np.array([tcga_patient(text) for text in ids], dtype=object)
+
+
+def _warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
+    if normal := [sample for sample in samples if is_tcga_normal(sample)]:
+        notes.warn(
+            f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
+            f"tissue ({listed(normal, 3)}). Remove them from the file if you study tumours."
+        )
+
+
+def _features_part(joined: Joined, samples: Positions, roles: list[str], notes: Notes) -> Part:
+    table = joined.features
+    taken: set[int | None] = {joined.features_id, *range(table.matrix_start or 0)}
+    if table.matrix_start is None:
+        # A copy of the outcome or of the design is no feature.
+        taken |= {position for position, name in enumerate(table.names) if name in roles}
+    return Part.of(table, samples, taken, notes)
+
+
+def _stacked(
+    endpoints: Mapping[str, Endpoint], rows: Positions, notes: Notes
+) -> tuple[Mask, NDArray[np.float64], Mask]:
+    event = np.stack([end.event[rows] for end in endpoints.values()])
+    time = np.stack([end.time[rows] for end in endpoints.values()])
+    subset = ~np.isnan(event + time)
+    lacking = [
+        f"{name} ({count:,})"
+        for name, count in zip(endpoints, (~subset).sum(axis=1).tolist(), strict=True)
+        if count
+    ]
+    if lacking:
+        notes.add(f"Subjects who lack an outcome are left out of it alone: {listed(lacking, 20)}.")
+    # Any finite time after every entry will do outside the subset.
+    return subset & (event == 1), np.where(subset, time, np.nanmax(time)), subset

@@ -1,0 +1,79 @@
+"""Cohorts known by name: three that ship with the package, and those of SurvSet."""
+
+from dataclasses import replace
+from importlib import resources
+
+import pandas as pd
+
+from torchpic.data.formats import open_table
+from torchpic.data.options import ReadOptions
+from torchpic.data.table import Table, table_from_frame
+from torchpic.messages import import_extra, listed, nearest_hint
+
+PREFIXES = ("builtin:", "survset:")
+
+# Each with its study and its event column.
+SHIPPED = {
+    "pbc": ("Mayo Clinic trial in primary biliary cirrhosis", "death"),
+    "lung": ("North Central Cancer Treatment Group", "death"),
+    "gbsg": ("German Breast Cancer Study Group", "event"),
+}
+_SURVSET_ALIASES = {"mcl": "mclcleaned"}
+# Columns recorded after the outcome: the cause of death, and function at two months or death.
+_SURVSET_LEAKS = {"flchain": "fac_chapter", "support2": "fac_sfdm2"}
+
+
+def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
+    """Return the table of ``builtin:NAME`` or ``survset:NAME``, and options that name its outcome."""
+    prefix, _, name = path.partition(":")
+    table, event = _open_shipped(name, options) if prefix == "builtin" else _open_survset(name)
+    table.source = path
+    named_id = next((column for column in ("id", "pid") if column in table.names), None)
+    return table, replace(
+        options,
+        time=options.time or "time",
+        event=options.event or event,
+        id=options.id or named_id,
+    )
+
+
+def _open_shipped(name: str, options: ReadOptions) -> tuple[Table, str]:
+    key = name.lower()
+    if key not in SHIPPED:
+        raise ValueError(
+            f"There is no built-in cohort {name!r}.{nearest_hint(name, SHIPPED)} There are "
+            f"{listed(list(SHIPPED))}, and those of SurvSet as survset:NAME."
+        )
+    study, event = SHIPPED[key]
+    with resources.as_file(resources.files(__package__) / "cohorts" / f"{key}.csv") as file:
+        table = open_table(file, "main", options)
+    table.notes.append(f"{study}; from the R package survival, by Terry Therneau (LGPL ≥ 2).")
+    return table, event
+
+
+def _open_survset(name: str) -> tuple[Table, str]:
+    loader = import_extra("SurvSet.data", "survset", f"The cohort {name!r}").SurvLoader()
+    known = {cohort.lower(): cohort for cohort in loader.df_ds["ds"]}
+    cohort = known.get(_SURVSET_ALIASES.get(name.lower(), name.lower()))
+    if cohort is None:
+        hint = nearest_hint(name, [*SHIPPED, *known.values()])
+        raise ValueError(f"There is no cohort {name!r} in SurvSet.{hint}")
+    loaded = loader.load_dataset(cohort)
+    frame: pd.DataFrame = loaded["df"].reset_index(drop=True)
+    if "time2" in frame:
+        raise ValueError(
+            f"SurvSet's {cohort!r} has features that change with time, in several rows a "
+            "subject, which torchpic does not fit. Choose another cohort."
+        )
+    notes = [f"From SurvSet, by Erik Drysdale (GPL-3), which took it from {loaded['ref']}"]
+    if leak := _SURVSET_LEAKS.get(cohort):
+        frame = frame.drop(columns=leak)
+        notes.append(f"Left out {leak!r}, which gives the event away.")
+    roles = [column for column in ("pid", "event", "time") if column in frame]
+    features = [column for column in frame if column not in roles]
+    factors = {column: "category" for column in features if column.startswith("fac_")}
+    table = table_from_frame(frame[roles + features].astype(factors), cohort)
+    # Its features are curated, so none is taken for an id or an endpoint by its name.
+    table.matrix_start = len(roles)
+    table.notes += notes
+    return table, "event"

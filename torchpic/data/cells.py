@@ -1,0 +1,120 @@
+"""The text of single cells: tidying, spellings of missing, and levels of categories."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Texts = NDArray[Any]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.intp]
+
+# Missing wherever they stand.
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "\\n", ".", "?", "--", "'--", "---", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?", "#nv", "[not available]", "[not applicable]", "[not evaluated]", "[not reported]", "[discrepancy]", "[unknown]", "[pending]", "[completed]"]
+)
+# Missing as an outcome or a number, but fair levels of a category.
+UNKNOWN = frozenset(
+    ["unknown", "unk", "missing", "not available", "not applicable", "not reported", "not done", "nd", "n.d.", "n/d"]
+)
+# Missing only among numbers: "none" is a treatment, and "-" is a receptor status.
+NOT_A_NUMBER = UNKNOWN | {"none", "-", "–", "—"}
+
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\ufeff\u200b\u200e\u200f\u2060\xad]")
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_WHOLE_WITH_POINT = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
+# AA, Aa and aa are three genotypes; II and ii are one stage.
+_GENOTYPE = re.compile(r"([a-hj-z])/?\1", re.IGNORECASE)
+
+
+def tidy(cell: str) -> str:
+    """Remove what cannot be seen: outer and doubled spaces, marks, and split accents."""
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+    return " ".join(cell.split())
+
+
+def as_text(value: object) -> str:
+    """Write any cell as tidy text, with whole numbers whole and a missing value empty.
+
+    >>> as_text(2.0), as_text(" a "), as_text(float("nan"))
+    ('2', 'a', '')
+    """
+    if isinstance(value, str):
+        return tidy(value)
+    if isinstance(value, bytes):
+        return tidy(value.decode(errors="replace"))
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        return str(int(value)) if float(value).is_integer() and abs(value) < 1e18 else str(value)
+    if isinstance(value, datetime):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    return tidy(str(value))
+
+
+def as_texts(values: Iterable[object]) -> Texts:
+    """Apply ``as_text`` to each value."""
+    return np.array([as_text(value) for value in values], dtype=object)
+
+
+def is_plain_number(text: str) -> bool:
+    """Say whether this is a number as a program writes it."""
+    return _PLAIN_NUMBER.fullmatch(text) is not None
+
+
+def level_key(text: str) -> str:
+    """Return what the spellings of one level have in common.
+
+    >>> level_key("Male"), level_key("2.0"), level_key("02"), level_key("Aa")
+    ('male', '2', '2', 'Aa')
+    """
+    if whole := _WHOLE_WITH_POINT.fullmatch(text):
+        text = whole[1]
+    if text.isascii() and text.isdigit():
+        return text.lstrip("0") or "0"
+    return text if _GENOTYPE.fullmatch(text) else text.casefold()
+
+
+def _natural_order(level: str) -> list[tuple[float, str]]:
+    if is_plain_number(level):
+        return [(-np.inf, ""), (float(level), "")]
+    parts = re.split("([0-9]+)", level.casefold())
+    return [(float(p), "") if i % 2 else (-np.inf, p) for i, p in enumerate(parts)]
+
+
+def to_category(texts: Texts, order: Iterable[str] = ()) -> "pd.Categorical[str]":
+    """Make a category of tidy text, in which empty cells are missing.
+
+    Spellings of one level take the commonest. Levels follow ``order``, then sort naturally.
+    """
+    counts = Counter(texts)
+    counts.pop("", None)
+    spelling: dict[str, str] = {}
+    for text in sorted(counts, key=lambda text: (-counts[text], text)):
+        spelling.setdefault(level_key(text), text)
+    given = [level_key(level) for level in order]
+    rest = sorted(spelling, key=lambda key: (_natural_order(key), key))
+    keys = [key for key in dict.fromkeys(given + rest) if key in spelling]
+    position = {key: code for code, key in enumerate(keys)}
+    code_of = {text: position[level_key(text)] for text in counts}
+    codes = [code_of.get(text, -1) for text in texts]
+    return pd.Categorical.from_codes(codes, pd.Index([spelling[key] for key in keys], dtype=object))
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a count with its noun.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

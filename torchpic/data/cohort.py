@@ -1,0 +1,84 @@
+"""What the readers return."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Subjects:
+    """Features of some subjects, one row each.
+
+    Attributes:
+        features: Float and category columns, not yet encoded or imputed.
+        ids: Each row's id, as text; its number from 1 if the data have no ids.
+        id_column: The column that the ids came from, if any.
+        strata: Each row's stratum, as text.
+        notes: What was read, matched and dropped, a sentence each.
+    """
+
+    features: pd.DataFrame
+    ids: NDArray[Any]
+    id_column: str | None = None
+    strata: NDArray[Any] | None = None
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        size = f"{len(self):,} subjects, {self.features.shape[1]:,} features"
+        return "\n  ".join([f"{type(self).__name__}: {size}", *self.notes])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Cohort(Subjects):
+    """Subjects with one outcome.
+
+    Attributes:
+        event: Whether each subject had the event.
+        time: Each subject's follow-up time.
+        weight: Case weights.
+        entry: Entry times.
+    """
+
+    event: NDArray[np.bool_]
+    time: NDArray[np.float64]
+    weight: NDArray[np.float64] | None = None
+    entry: NDArray[np.float64] | None = None
+
+    def take(self, rows: ArrayLike) -> "Cohort":
+        """Return the subjects at these positions, or under this mask."""
+        chosen = np.arange(len(self))[np.asarray(rows)]
+        arrays: dict[str, Any] = {
+            name: value[chosen]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
+        }
+        return replace(self, features=self.features.iloc[chosen].reset_index(drop=True), **arrays)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Screen(Subjects):
+    """Many problems on one table of features, in the shapes that ``fit_batch`` takes.
+
+    Attributes:
+        outcomes: Each problem's outcome.
+        cohorts: Each problem's cohort, if there is a cohort column.
+        event: ``(problems, subjects)``.
+        time: ``(problems, subjects)``; finite everywhere, but meaningless outside ``subset``.
+        subset: ``(problems, subjects)``; which subjects belong to each problem.
+        weight: Case weights.
+        entry: Entry times.
+    """
+
+    outcomes: tuple[str, ...]
+    cohorts: tuple[str, ...] | None
+    event: NDArray[np.bool_]
+    time: NDArray[np.float64]
+    subset: NDArray[np.bool_]
+    weight: NDArray[np.float64] | None = None
+    entry: NDArray[np.float64] | None = None

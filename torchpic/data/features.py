@@ -1,0 +1,237 @@
+"""Choosing the feature columns, and giving each its type."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import limits
+from torchpic.data.cells import Floats, Positions, level_key, to_category
+from torchpic.data.dates import looks_like_dates
+from torchpic.data.ids import is_mostly_distinct, is_row_number, named_ids
+from torchpic.data.names import NameIndex, made_distinct, words
+from torchpic.data.notes import Notes
+from torchpic.data.numbers import looks_numeric
+from torchpic.data.options import ReadOptions
+from torchpic.data.orient import note_repeated
+from torchpic.data.table import Table
+from torchpic.messages import listed
+
+_ENDPOINT = "os|dfs|pfs|dss|rfs|efs|dfi|pfi|dmfs|drfs|mfs|css|bcss|lrfs|ttp|bcr"
+_MEASURE = "time|status|event|months?|days?|years?|weeks?|ind|indicator|date|cens|censor(?:ed)?"
+_FAILURE = "recurrence|recur|recurred|relapsed?|progression|progressed|event|surv|fu"
+_ENDPOINT_NAME = re.compile(
+    rf"(?:.* )?(?:{_ENDPOINT}|{_FAILURE}) ?(?:\d )?(?:free )?(?:{_MEASURE})(?: .*)?"
+    rf"|(?:{_MEASURE}) (?:to |of )?(?:{_ENDPOINT}|{_FAILURE})(?: .*)?"
+    r"|(?:.* )?(?:survival|vital status|death|dead|died|deceased|alive|follow ?up|censor(?:ed|ship"
+    r"|ing)?|last contact|new tumou?r event|(?:disease|progression) free)(?: .*)?"
+    rf"|{_FAILURE}|time|status|fustat|cnsr|person neoplasm cancer status|tumor status"
+)
+# What is known at the start of follow-up is a fair feature.
+_BASELINE = re.compile(r"\b(?:prior|previous|history|family|score|risk|predicted|cell|pathway)\b")
+# A quick test that spares thousands of gene names the slower one.
+_PERHAPS_ENDPOINT = re.compile(
+    rf"{_ENDPOINT}|{_FAILURE}|time|status|dea[dt]|died|deceased|alive|follow|cens|cnsr|last|free",
+    re.IGNORECASE,
+)
+_BRING_BACK = "(name one in --data.include to use it)"
+
+
+@dataclass
+class Part:
+    """The candidate features of one file, and its row for each subject or sample."""
+
+    table: Table
+    rows: Positions
+    positions: list[int]
+    names: list[str]
+
+    @classmethod
+    def of(
+        cls, table: Table, rows: Positions, taken: Collection[int | None], notes: Notes
+    ) -> "Part":
+        """Offer every column that has no other role."""
+        names, repeated = made_distinct(table.names)
+        note_repeated(repeated, table.source, notes)
+        positions = [at for at in range(len(names)) if at not in taken]
+        return cls(table, rows, positions, [names[at] for at in positions])
+
+    def keep(self, places: Sequence[int]) -> "Part":
+        """Return the part with only these of its columns."""
+        positions, names = [self.positions[k] for k in places], [self.names[k] for k in places]
+        return Part(self.table, self.rows, positions, names)
+
+    def is_annotation(self, place: int) -> bool:
+        """Say whether a column stands beside the file's matrix, if it has one."""
+        return self.table.matrix_start is None or self.positions[place] < self.table.matrix_start
+
+
+def choose_features(parts: list[Part], options: ReadOptions, notes: Notes) -> pd.DataFrame:
+    """Apply the user's lists, leave out ids and endpoints, and type what remains."""
+    names = [name for part in parts for name in part.names]
+    # Columns with another role may be listed too, harmlessly.
+    others = {name for part in parts for name in part.table.names}.difference(names)
+    index = NameIndex([*names, *sorted(others)])
+    wanted, named = set(range(len(names))), set[int]()
+    if options.include is not None:
+        wanted, named = index.matching(options.include, "include")
+    if options.clinical is not None:
+        main = parts[0]
+        if len(parts) == 1 and main.table.matrix_start is None:
+            raise ValueError(
+                "--data.clinical chooses among the columns beside a features file, and there is "
+                "none. Use --data.include."
+            )
+        clinical = [place for place in range(len(main.names)) if main.is_annotation(place)]
+        own = NameIndex([main.names[place] for place in clinical] + sorted(others))
+        fitting, in_full = own.matching(options.clinical, "clinical")
+        wanted = (wanted - set(clinical)) | {clinical[k] for k in fitting if k < len(clinical)}
+        named |= {clinical[k] for k in in_full if k < len(clinical)}
+    excluded = index.matching(options.exclude or (), "exclude")[0] & wanted
+    notes.left_out([names[k] for k in sorted(excluded) if k < len(names)], "by --data.exclude")
+    forced, in_full = index.matching(options.categorical or (), "categorical")
+    wanted, named = wanted - excluded, named | in_full
+
+    frames, offset = [], 0
+    for part in parts:
+        places = [place for place in range(len(part.names)) if place + offset in wanted]
+        insisted = {names[k] for k in named if k < len(names)}
+        categorical = {names[k] for k in forced if k < len(names)}
+        offset += len(part.names)
+        part = _without_intruders(part.keep(places), insisted, notes)
+        frames.append(typed_frame(part, categorical, notes=notes))
+    return _side_by_side(frames, parts)
+
+
+def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame:
+    frames = [frame for frame in frames if frame.shape[1]]
+    sources = " and ".join(part.table.source for part in parts)
+    if not frames:
+        raise ValueError(
+            f"No features are left in {sources}, once ids, outcomes and empty columns are set "
+            "aside. Give --data.features_path, or name columns in --data.include."
+        )
+    if len(frames) == 1:
+        return frames[0]
+    if shared := frames[0].columns.intersection(frames[1].columns).tolist():
+        raise ValueError(
+            f"{sources} both have the column {listed(shared)}. List the columns to take from the "
+            "first in --data.clinical ([] for none)."
+        )
+    return pd.concat(frames, axis=1)
+
+
+def _is_endpoint(table: Table, position: int) -> bool:
+    name = table.names[position]
+    if not _PERHAPS_ENDPOINT.search(name):
+        return False
+    phrase = " ".join(words(name))
+    if re.fullmatch(_ENDPOINT, phrase):
+        # EFS and BCR are genes as well, so a bare abbreviation needs more to show.
+        values = table.values[:, position]
+        is_code = len(np.unique(values[~np.isnan(values)])) <= 3 and phrase != "bcr"
+        partner = re.compile(rf"{phrase}[\W_]*(?:{_MEASURE})", re.IGNORECASE)
+        return is_code or phrase not in ("efs", "bcr") or any(map(partner.fullmatch, table.names))
+    return _ENDPOINT_NAME.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
+
+
+def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> Part:
+    table = part.table
+    ids = set(named_ids(table))
+    could_count = (table.values[0] <= 1) & (table.values[-1] - table.values[0] == len(table) - 1)
+    kept: list[int] = []
+    left_out: dict[str, list[str]] = {}
+    for place, (position, name) in enumerate(zip(part.positions, part.names, strict=True)):
+        why = None
+        if not name:
+            if position > 0 and (table.text(position) != "").any():
+                notes.warn(f"Column {position + 1} of {table.source} has no name, so was left out.")
+            continue
+        if name in insisted or not part.is_annotation(place):
+            pass
+        elif position in ids or (could_count[position] and is_row_number(table, position)):
+            why = f"of ids {_BRING_BACK}"
+        elif _is_endpoint(table, position):
+            why = f"of other endpoints or follow-up {_BRING_BACK}"
+        elif position in table.texts:
+            texts = table.text(position)
+            if looks_like_dates(texts):
+                why = "of dates"
+            elif is_mostly_distinct(texts) and not looks_numeric(texts):
+                why = f"of ids or free text {_BRING_BACK}"
+        if why is None:
+            kept.append(place)
+        else:
+            left_out.setdefault(why, []).append(name)
+    for why, names in left_out.items():
+        notes.left_out(names, why)
+    return part.keep(kept)
+
+
+def typed_frame(
+    part: Part, categorical: Collection[str], *, notes: Notes | None = None
+) -> pd.DataFrame:
+    """Return a part's columns as floats and categories.
+
+    With ``notes``, types are found from the cells and empty columns are left out. Without, only
+    the ``categorical`` columns are categories.
+    """
+    table = part.table
+    values = _gathered(table, part.rows, part.positions)
+    categories, problems = {}, []
+    chosen = table.take(part.rows, with_values=False)
+    for place, (position, name) in enumerate(zip(part.positions, part.names, strict=True)):
+        if position not in table.texts and name not in categorical:
+            continue
+        texts = chosen.text(position)
+        is_category = name in categorical
+        if notes is not None and not is_category:
+            is_category = position in table.categories or not looks_numeric(table.text(position))
+        if is_category:
+            category = to_category(texts, table.categories.get(position, ()))
+            if notes is not None:
+                limits.check_levels(name, len(category.categories))
+                _note_spellings(name, set(texts), set(category.categories), notes)
+            categories[place] = category
+            values[:, place] = np.where(category.codes < 0, np.nan, 0)
+            continue
+        remedy = (
+            "" if notes is None else "; or list the column in --data.categorical or --data.exclude"
+        )
+        try:
+            values[:, place] = chosen.numbers(position, remedy)
+        except ValueError as error:
+            problems.append((name, error))
+    if problems:
+        also = [name for name, _ in problems[1:]]
+        raise ValueError(
+            str(problems[0][1]) + (f" The same goes for {listed(also, 30)}." if also else "")
+        )
+    table.check_finite(values, part.rows, part.positions)
+    is_kept = np.ones(len(part.names), dtype=bool)
+    if notes is not None:
+        is_kept = ~np.isnan(values).all(axis=0)
+        notes.left_out([part.names[k] for k in np.flatnonzero(~is_kept)], "with no values")
+    frame = pd.DataFrame(values, columns=pd.Index(part.names, dtype=object), copy=False)
+    if categories:
+        # Joined once: setting columns one by one would split the block of floats each time.
+        coded = pd.DataFrame({part.names[place]: found for place, found in categories.items()})
+        frame = pd.concat([frame.drop(columns=coded.columns), coded], axis=1)[frame.columns]
+    return frame if is_kept.all() else frame.loc[:, is_kept]
+
+
+def _gathered(table: Table, rows: Positions, positions: Sequence[int]) -> Floats:
+    """Copy these cells, reading the table along its memory."""
+    columns = np.array(positions, dtype=np.intp)
+    if table.values.flags.f_contiguous:
+        return table.values.T[np.ix_(columns, rows)].T
+    return table.values[np.ix_(rows, columns)]
+
+
+def _note_spellings(name: str, texts: set[str], levels: set[str], notes: Notes) -> None:
+    if merged := sorted(texts - levels - {""}):
+        level_of = {level_key(level): level for level in levels}
+        pairs = ", ".join(f"{text!r} as {level_of[level_key(text)]!r}" for text in merged[:5])
+        notes.add(f"In {name!r}, read {pairs}.")

@@ -1,0 +1,210 @@
+"""Opening any supported file as a table: text, Excel, Parquet, Stata, AnnData and embeddings."""
+
+import os
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import limits, matrices
+from torchpic.data.cells import as_text
+from torchpic.data.layout import find_layout
+from torchpic.data.options import FileOptions
+from torchpic.data.table import Table, table_from_frame
+from torchpic.data.text import parse_table, read_text
+from torchpic.files import PathLike
+from torchpic.messages import import_extra, listed, nearest_hint
+
+_EXCEL = (".xlsx", ".xlsm")
+_PARQUET = (".parquet", ".pq")
+_STATA = (".dta",)
+_PICKLES = (".pkl", ".pickle", ".joblib")
+_FLAGS = {"main": "path", "features": "features_path", "samples": "samples_path"}
+
+
+def open_table(
+    path: PathLike | pd.DataFrame, role: str, options: FileOptions, expected: Collection[str] = ()
+) -> Table:
+    """Read one file.
+
+    Args:
+        role: "main", "features" or "samples", which decides the options that apply.
+        expected: Names that its header is likely to hold.
+    """
+    if isinstance(path, pd.DataFrame):
+        table = table_from_frame(path, "the table")
+    else:
+        table = _open_file(Path(path).expanduser(), role, options, expected)
+    if not len(table):
+        raise ValueError(f"There are no rows of data in {table.source}.")
+    if options.na_values:
+        table.set_missing(options.na_values)
+    return table
+
+
+def _open_file(path: Path, role: str, options: FileOptions, expected: Collection[str]) -> Table:
+    _check_exists(path, _FLAGS[role])
+    source, suffix = repr(path.name), path.suffix.lower()
+    limits.check_file_size(source, path.stat().st_size)
+    header_row = options.header_row if role == "main" else None
+    holds_features = role == "features" or (role == "main" and options.features_path is None)
+    key = options.key if holds_features else None
+    sheet = options.sheet if role == "main" else key
+    if suffix in _PICKLES:
+        raise ValueError(
+            f"{source} is a pickle, which can run code and is never loaded. Save it as Parquet."
+        )
+    if key is not None and suffix not in matrices.SUFFIXES + (_EXCEL if role != "main" else ()):
+        raise ValueError(f"--data.key is {key!r}, but {source} has no named parts. Remove it.")
+    if role == "main" and sheet is not None and suffix not in _EXCEL:
+        raise ValueError(f"--data.sheet is {sheet!r}, but {source} is no workbook. Remove it.")
+    if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
+        return read_text(path, source, options, expected, header_row)
+    with _naming_damage(source, suffix):
+        if suffix in (*_EXCEL, ".npz", ".pt", ".pth") and zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                limits.check_text_size(source, sum(part.file_size for part in archive.infolist()))
+        if suffix in _EXCEL:
+            flag = "sheet" if role == "main" else "key"
+            return _read_excel(path, source, sheet, flag, expected, header_row, options.decimal)
+        if suffix in _PARQUET:
+            return _read_parquet(path, source)
+        if suffix in _STATA:
+            return _read_stata(path, source)
+        in_rows = holds_features and options.features_in == "rows"
+        return matrices.read_matrix(path, source, key, in_rows, with_features=holds_features)
+
+
+def _check_exists(path: Path, flag: str) -> None:
+    if path.is_dir():
+        inside = listed(sorted(entry.name for entry in path.iterdir()))
+        raise ValueError(f"--data.{flag} is the folder {str(path)!r}. Name a file in it: {inside}.")
+    if not path.exists():
+        beside = os.listdir(path.parent) if path.parent.is_dir() else []
+        raise FileNotFoundError(
+            f"--data.{flag} is {str(path)!r}, but there is no such file."
+            f"{nearest_hint(path.name, beside)}"
+        )
+
+
+@contextmanager
+def _naming_damage(source: str, suffix: str) -> Iterator[None]:
+    """Give the many errors of other libraries one plain form."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        if type(error) is ValueError and source in str(error):
+            raise
+        cause = str(error).partition("\n")[0] or type(error).__name__
+        raise ValueError(
+            f"{source} could not be read as a {suffix} file ({cause}). Check its ending, or save "
+            "it again."
+        ) from error
+
+
+def _read_excel(
+    path: Path,
+    source: str,
+    sheet: str | None,
+    flag: str,
+    expected: Collection[str],
+    header_row: int | None,
+    decimal: str | None,
+) -> Table:
+    openpyxl = import_extra("openpyxl", "excel", f"Reading {source}")
+    with path.open("rb") as file, warnings.catch_warnings():
+        # Its warnings are of styles and extensions, none of values.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for page in book.worksheets:
+            # Some writers state a size that would cut the sheet short.
+            page.reset_dimensions()
+        page = _choose_sheet(book.worksheets, source, sheet, flag, expected)
+        rows: list[list[str]] = []
+        width = 1
+        for cells in page.iter_rows(values_only=True):
+            rows.append([as_text(cell) for cell in cells])
+            while rows[-1] and not rows[-1][-1]:
+                rows[-1].pop()
+            width = max(width, len(rows[-1]))
+            if len(rows) % 10_000 == 0:
+                limits.check_shape(source, len(rows), width)
+    if len(book.worksheets) > 1:
+        source = f"sheet {page.title!r} of {source}"
+    records = ["\t".join(row + [""] * (width - len(row))) if row else "" for row in rows]
+    layout = find_layout(records, "\t", source, expected=expected, header_row=header_row)
+    table = parse_table(layout, "\t", source, ".", told=False)
+    # Real numbers are parsed by now; the mark bears only on numbers stored as text.
+    table.mark, table.mark_told = decimal, decimal is not None
+    return table
+
+
+def _choose_sheet(
+    pages: list[Any], source: str, sheet: str | None, flag: str, expected: Collection[str]
+) -> Any:
+    titles = [page.title for page in pages]
+    if sheet is not None:
+        for page in pages:
+            if page.title.strip().casefold() == str(sheet).strip().casefold():
+                return page
+        raise ValueError(
+            f"--data.{flag} is {sheet!r}, but the sheets of {source} are {listed(titles)}."
+        )
+    wanted = {name.casefold() for name in expected}
+    hits = {}
+    for page in pages:
+        top = [
+            {as_text(cell).casefold() for cell in row} - {""}
+            for row in page.iter_rows(max_row=30, values_only=True)
+        ]
+        if any(top):
+            hits[page] = max(len(row & wanted) for row in top)
+    best = [page for page, count in hits.items() if count == max(hits.values())]
+    if len(best) > 1:
+        raise ValueError(f"{source} has the sheets {listed(titles)}. Name one in --data.{flag}.")
+    return (best or pages)[0]
+
+
+def _read_parquet(path: Path, source: str) -> Table:
+    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {source}")
+    with parquet.ParquetFile(path) as file:
+        limits.check_shape(source, file.metadata.num_rows, file.metadata.num_columns)
+        stored = file.read(use_pandas_metadata=True)
+    frame: pd.DataFrame = stored.to_pandas()
+    for column in stored.schema:
+        if column.name in frame and column.type.num_fields:
+            frame = _with_list_spread(frame, column.name, source)
+    return table_from_frame(frame, source)
+
+
+def _with_list_spread(frame: pd.DataFrame, name: str, source: str) -> pd.DataFrame:
+    """Replace a column of vectors, as embeddings are often stored, by one column a component."""
+    try:
+        vectors = np.stack(frame[name].tolist()).astype(np.float64)
+        names = [f"{name}_{position}" for position in range(vectors.shape[1])]
+        spread = pd.DataFrame(vectors, index=frame.index, columns=names)
+    except (ValueError, TypeError, IndexError):
+        raise ValueError(
+            f"Column {name!r} of {source} is nested, but does not hold vectors of numbers of one "
+            "length. Remove it from the file."
+        ) from None
+    return pd.concat([frame.drop(columns=name), spread], axis=1)
+
+
+def _read_stata(path: Path, source: str) -> Table:
+    limits.check_text_size(source, path.stat().st_size)
+    table = table_from_frame(pd.read_stata(path), source)
+    # A label on a few values, such as 99 "refused", does not make a measurement a category.
+    table.categories = {
+        position: levels
+        for position, levels in table.categories.items()
+        if not any(level.lstrip("-").replace(".", "", 1).isdigit() for level in levels)
+    }
+    return table

@@ -1,0 +1,175 @@
+"""Recognising columns of ids, and matching ids that two files spell differently."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpic.data.cells import Positions, Texts, level_key
+from torchpic.data.dates import looks_like_dates
+from torchpic.data.names import words
+from torchpic.data.numbers import looks_numeric
+from torchpic.data.table import Table
+
+_PERSON = "patient|subject|participant|pat|pt|subj|person|individual"
+_CODE = "id|ids|barcode|uuid|identifier"
+_NUMBER = f"{_CODE}|no|nr|num|number|code|name"
+_PATIENT_NAME = re.compile(
+    rf"(?:bcr )?(?:{_PERSON}|case|donor|case submitter) ?(?:{_NUMBER})"
+    r"|patient|subject|participant|pid|usubjid|mrn|submitter id"
+)
+_ID_NAME = re.compile(
+    rf"(?:.* )?(?:{_CODE})|(?:sample|slide|specimen|record|study|row|case) ?(?:{_NUMBER})"
+    rf"|{_PATIENT_NAME.pattern}|unnamed \d+|seqn|eid|"
+)
+# Ids only if their values are many: a donor may also be "related" or "unrelated".
+_VAGUE_NAME = re.compile("samples?|case|donor|slide|specimen|name|index")
+# A quick test that spares thousands of gene names the slower ones.
+_PERHAPS = re.compile(
+    rf"{_PERSON}|id|barcode|case|donor|sample|slide|specimen|record|study|row|name|index|mrn|seqn"
+    r"|^\W*$",
+    re.IGNORECASE,
+)
+_TCGA = re.compile(r"(TCGA)\W(\w\w)\W(\w{4})(?:\W(\d\d).*)?", re.IGNORECASE)
+
+
+def _phrase(name: str) -> str:
+    return " ".join(words(name))
+
+
+def is_row_number(table: Table, position: int) -> bool:
+    """Say whether a column only counts the rows."""
+    values = table.values[:, position]
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def named_ids(table: Table) -> list[int]:
+    """Return the columns whose names say that they are ids."""
+    found = []
+    for position, name in enumerate(table.names[: table.matrix_start]):
+        if not _PERHAPS.search(name):
+            continue
+        values = table.values[:, position]
+        is_whole = bool((np.isnan(values) | (values == np.floor(values))).all())
+        if _ID_NAME.fullmatch(_phrase(name)):
+            if is_whole and (table.text(position) != "").any():
+                found.append(position)
+        elif _VAGUE_NAME.fullmatch(_phrase(name)):
+            if is_whole and 2 * len(set(table.text(position))) > max(len(table), 4):
+                found.append(position)
+    return found
+
+
+def is_mostly_distinct(texts: Texts) -> bool:
+    """Say whether text has too many different values to be a category."""
+    present = texts[texts != ""]
+    distinct = len(set(present))
+    return (distinct > 20 and 2 * distinct > len(present)) or distinct == len(texts) >= 8
+
+
+def id_candidates(table: Table) -> list[int]:
+    """Return the columns that could name the rows, the likeliest first."""
+    named = named_ids(table)
+    unnamed = []
+    for position in table.texts:
+        if position not in named and (position < 100 or position > len(table.names) - 10):
+            texts = table.text(position)
+            is_label = position == 0 and len(set(texts)) == len(texts) > 1
+            is_varied = is_label or is_mostly_distinct(texts)
+            if is_varied and not looks_numeric(texts) and not looks_like_dates(texts):
+                unnamed.append(position)
+
+    def rank(position: int) -> int:
+        phrase = _phrase(table.names[position])
+        if position not in named:
+            return 3 if position == 0 else 5
+        if not phrase or phrase.startswith(("unnamed", "index", "row")):
+            return 2 if position in table.texts else 6
+        if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}", phrase):
+            return 0
+        if _PATIENT_NAME.fullmatch(phrase):
+            return 1
+        return 4 if is_mostly_distinct(table.text(position)) else 7
+
+    ranks = {position: rank(position) for position in named + unnamed}
+    return sorted((p for p in ranks if ranks[p] < 7), key=lambda p: (ranks[p], p))
+
+
+def patient_column(table: Table) -> int | None:
+    """Return the column whose name says that it gives each row's patient."""
+    for position in named_ids(table):
+        phrase = _phrase(table.names[position])
+        if _PATIENT_NAME.fullmatch(phrase) and not phrase.endswith("name"):
+            # A column "patient" of yes and no is a feature.
+            if " " in phrase or len(set(table.text(position)) - {""}) > min(2, len(table) // 3):
+                return position
+    return None
+
+
+def tcga_patient(sample: str) -> str:
+    """Return the patient of a TCGA barcode, or else the id itself.
+
+    >>> tcga_patient("TCGA.A1.A0SB.01A.11R")
+    'TCGA-A1-A0SB'
+    """
+    found = _TCGA.fullmatch(sample)
+    return "-".join(found.groups()[:3]).upper() if found else sample
+
+
+def is_tcga_normal(sample: str) -> bool:
+    """Say whether a TCGA barcode is that of normal tissue."""
+    found = _TCGA.fullmatch(sample)
+    return bool(found and found[4] and found[4].startswith("1"))
+
+
+def _as_r_writes(text: str) -> str:
+    return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", text.casefold()))
+
+
+_LOOSER: dict[str, Callable[[str], str]] = {
+    "ignoring letter case": str.casefold,
+    "ignoring leading zeros and a trailing '.0'": level_key,
+    "ignoring punctuation ('-' against '.') and the 'X' that R puts before a digit": _as_r_writes,
+}
+
+
+class Match(NamedTuple):
+    """For each id, the position of its first match or -1, and how many needed each loosening."""
+
+    positions: Positions
+    loosened: dict[str, int]
+
+    @property
+    def matched(self) -> int:
+        """The number of ids that were matched."""
+        return int((self.positions >= 0).sum())
+
+
+def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
+    """Find ids among those known. A loose match counts only if it is the only one either way."""
+    ids = list(ids)
+    first: dict[str, int] = {}
+    for position, text in enumerate(known):
+        first.setdefault(text, position)
+    first.pop("", None)
+    distinct = set(ids) - {""}
+    found = {text: first[text] for text in distinct if text in first}
+    loosened = {}
+    for how, key in _LOOSER.items():
+        taken = set(found.values())
+        if len(found) == len(distinct) or len(taken) == len(first):
+            break
+        ours, theirs = {text: key(text) for text in distinct}, {text: key(text) for text in first}
+        counts = Counter(ours.values()) | Counter(theirs.values())
+        free = {theirs[text]: position for text, position in first.items() if position not in taken}
+        more = {
+            text: free[loose]
+            for text, loose in ours.items()
+            if text not in found and loose in free and counts[loose] == 1
+        }
+        if more:
+            found |= more
+            loosened[how] = len(more)
+    return Match(np.array([found.get(text, -1) for text in ids], dtype=np.intp), loosened)

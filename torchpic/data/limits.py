@@ -1,0 +1,64 @@
+"""Limits on what is read. Each is well above real studies, and is checked before memory fills."""
+
+import psutil
+
+MAX_FILE_BYTES = 16 * 2**30
+MAX_FEATURES = 2_000_000
+MAX_LEVELS = 1_000
+
+# The array itself, the subjects and features chosen from it, and their encoded copy.
+_BYTES_PER_CELL = 3 * 8
+# The bytes, their text, and its lines.
+_COPIES_OF_TEXT = 3
+
+
+def _gib(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB"
+
+
+def _check_memory(source: str, what: str, needed: int) -> None:
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise ValueError(
+            f"{source} holds {what}, which needs about {_gib(needed)} of memory; {_gib(free)} is "
+            "free. Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
+        )
+
+
+def check_file_size(source: str, size: int) -> None:
+    """Refuse a file of this many bytes, once unpacked, if it is past the limit."""
+    if size > MAX_FILE_BYTES:
+        raise ValueError(
+            f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked. "
+            "Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
+        )
+
+
+def check_text_size(source: str, size: int) -> None:
+    """Refuse text of at least this many bytes if it is past the limit or cannot fit in memory."""
+    check_file_size(source, size)
+    _check_memory(source, f"at least {_gib(size)} of text", _COPIES_OF_TEXT * size)
+
+
+def check_width(source: str, columns: int) -> None:
+    """Refuse too many columns."""
+    if columns > MAX_FEATURES:
+        raise ValueError(
+            f"{source} has {columns:,} columns or features; the limit is {MAX_FEATURES:,}. "
+            "Keep fewer features in the file."
+        )
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    """Refuse a table that is too wide or cannot fit in memory."""
+    check_width(source, columns)
+    _check_memory(source, f"{rows:,} × {columns:,} values", _BYTES_PER_CELL * rows * columns)
+
+
+def check_levels(name: str, levels: int) -> None:
+    """Refuse a category with too many levels."""
+    if levels > MAX_LEVELS:
+        raise ValueError(
+            f"Column {name!r} has {levels:,} different values; the limit for a category is "
+            f"{MAX_LEVELS:,}. Group its values, or leave it out with --data.exclude."
+        )

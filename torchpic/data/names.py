@@ -1,0 +1,124 @@
+"""Finding columns by name, as people type names."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+from torchpic.data.cells import tidy
+from torchpic.messages import listed, nearest_hint
+
+_JOINERS = re.compile(r"(?<=\w)[ _.\-]+(?=[^\W_])")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_]+")
+
+
+def _loosely(name: str) -> str:
+    # A last sign stays: CD4+ and CD4- are different columns.
+    return _JOINERS.sub("_", tidy(name).casefold())
+
+
+def words(name: str) -> list[str]:
+    """Split a column name into its words, in lower case.
+
+    >>> words("OS.time"), words("PatientID")
+    (['os', 'time'], ['patient', 'id'])
+    """
+    return [word.lower() for word in _WORD.findall(name)]
+
+
+class NameIndex:
+    """Finds a name as typed, or else if only one differs from it in case or in its joiners."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+        self._exact = {name: position for position, name in enumerate(names)}
+        if len(self._exact) < len(names):
+            self._repeated = {name for name, count in Counter(names).items() if count > 1}
+        else:
+            self._repeated = set()
+
+    @cached_property
+    def _loose(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            found.setdefault(_loosely(name), []).append(position)
+        return found
+
+    def find(self, name: str) -> int | None:
+        """Return the name's position, or None if it is absent."""
+        if name in self._exact and name not in self._repeated:
+            return self._exact[name]
+        matches = self._loose.get(_loosely(str(name)), [])
+        if len(matches) > 1:
+            raise ValueError(
+                f"The name {name!r} fits {len(matches)} columns: "
+                f"{listed([self.names[position] for position in matches])}. Rename all but one."
+            )
+        return matches[0] if matches else None
+
+    def require_all(self, names: Sequence[str], source: str = "The data") -> list[int]:
+        """Return the positions of the columns that a model needs."""
+        found = [self.find(name) for name in names]
+        # A loose match must not take a column that is another feature's own.
+        owner = {self._exact[name]: name for name in names if name in self._exact}
+        absent = [
+            name
+            for name, position in zip(names, found, strict=True)
+            if position is None or owner.setdefault(position, name) != name
+        ]
+        if absent:
+            absent = list(dict.fromkeys(absent))
+            raise ValueError(
+                f"{source} has no column {listed(absent)}, which the model uses."
+                f"{nearest_hint(absent[0], self.names)}"
+            )
+        return [position for position in found if position is not None]
+
+    def matching(self, patterns: Iterable[str], flag: str) -> tuple[set[int], set[int]]:
+        """Return the positions that these names and patterns fit, and those named in full."""
+        fitting: set[int] = set()
+        named: set[int] = set()
+        for pattern in map(str, patterns):
+            position = self.find(pattern)
+            if position is not None:
+                named.add(position)
+                continue
+            # Only * and ? are wild, since brackets are common in names.
+            wild = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+            fits = re.compile(rf"{wild}(?:#\d+)?", re.IGNORECASE).fullmatch
+            found = {position for position, name in enumerate(self.names) if fits(name)}
+            if not found:
+                raise ValueError(
+                    f"--data.{flag} names {pattern!r}, but no column fits it."
+                    f"{nearest_hint(pattern, self.names)}"
+                )
+            fitting |= found
+        return fitting | named, named
+
+
+def made_distinct(
+    names: Sequence[str], second: Sequence[str] | None = None
+) -> tuple[list[str], list[str]]:
+    """Tell repeated names apart, by a second label or else by number; also list those repeated.
+
+    No copy keeps the bare name, so a file with only one of them is never matched by chance.
+
+    >>> made_distinct(["A", "B", "A"])
+    (['A#1', 'B', 'A#2'], ['A'])
+    """
+    counts = Counter(names)
+    repeated = [name for name, count in counts.items() if count > 1 and name]
+    if not repeated:
+        return list(names), []
+    if second is not None:
+        labelled = [
+            f"{name}|{label}" if name and label and counts[name] > 1 else name
+            for name, label in zip(names, second, strict=True)
+        ]
+        return made_distinct(labelled)[0], repeated
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(f"{name}#{seen[name]}" if name and counts[name] > 1 else name)
+    return distinct, repeated

@@ -1,0 +1,161 @@
+"""Reading new subjects for a fitted model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import builtin
+from torchpic.data.assembly import pair_samples, read_labels, row_ids
+from torchpic.data.cells import Positions, Texts, counted
+from torchpic.data.cohort import Subjects
+from torchpic.data.encoder import Encoder
+from torchpic.data.features import Part, typed_frame
+from torchpic.data.formats import open_table
+from torchpic.data.ids import id_candidates
+from torchpic.data.join import join_features, read_samples
+from torchpic.data.names import NameIndex, made_distinct
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions, ReadOptions
+from torchpic.data.orient import feature_names, transposed
+from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.table import Table
+from torchpic.files import PathLike
+from torchpic.messages import listed
+
+
+def read_subjects(
+    path: PathLike | pd.DataFrame,
+    encoder: Encoder,
+    columns: Iterable[str] | None = None,
+    *,
+    strata: str | None = None,
+    usual_id: str | None = None,
+    **options: Any,
+) -> Subjects:
+    """Read the columns that a model uses, with the types that it learned. No outcome is needed.
+
+    Each sample is a row of its own, unless ``repeated`` is "first" or "mean".
+
+    Args:
+        path: A table with one row a subject, a matrix with features in rows, or an embedding file.
+        encoder: The encoder of the training data.
+        columns: The encoded columns that the model uses; all by default.
+        strata: The column of strata, for a stratified model.
+        usual_id: The training data's column of ids, used if this file has it too.
+        **options: The fields of ``FileOptions``.
+    """
+    settings = FileOptions.from_keywords(options)
+    needed = encoder.sources(encoder.names if columns is None else columns)
+    notes = Notes()
+    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
+        main, _ = builtin.open_named(path, ReadOptions(**vars(settings)))
+    else:
+        expected = [*encoder.columns, *filter(None, (settings.id, usual_id, strata))]
+        main = open_table(path, "main", settings, expected)
+    notes.add(*main.notes)
+    if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
+        main, id_at = _turned(main, needed, settings, notes), 0
+    elif settings.id is not None:
+        id_at = main.column(settings.id, "id")
+    else:
+        id_at = None if usual_id is None else main.index.find(usual_id)
+
+    joined = None
+    if settings.features_path is not None:
+        joined = join_features(main, id_at, read_samples(settings, notes), settings, notes)
+        id_at = joined.main_id
+    elif id_at is None:
+        features = {*encoder.columns, strata}
+        id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
+    ids = row_ids(main, id_at)
+    rows = np.arange(len(main))
+    tables = [(main, rows)]
+    labels = np.array([f"row {row}" for row in main.rows], dtype=object)
+    if joined is not None:
+        rows, samples = pair_samples(joined, ids, ids, np.ones(len(main), dtype=bool), notes)
+        tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
+
+    frame = _needed_columns(tables, needed, encoder)
+    groups = group_by_patient([ids[rows]], None)
+    if settings.repeated != "refuse":
+        first = settle_repeats(groups, ids[rows], labels, {}, settings.repeated, notes)
+        if settings.repeated == "mean" and needed:
+            frame = averaged(frame, groups, notes)
+        else:
+            frame = frame.iloc[first].reset_index(drop=True)
+        rows = rows[first]
+    elif extra := len(groups) - len(set(groups)):
+        notes.add(f"{counted(extra, 'row')} repeat an id; each is kept (see --data.repeated).")
+    _note_gaps(frame, ids[rows], notes)
+    return Subjects(
+        features=frame,
+        ids=ids[rows].astype(str),
+        id_column=None if id_at is None else main.names[id_at] or None,
+        strata=None if strata is None else _read_strata(main, strata, rows),
+        notes=notes.finish(),
+    )
+
+
+def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) -> bool:
+    if table.matrix_start is not None or options.features_in != "auto":
+        return table.matrix_start is None and options.features_in == "rows"
+    known = {name.casefold() for name in encoder.columns}
+    across = len(known.intersection(name.casefold() for name in table.names))
+    names = feature_names(table, _name_column(table, options))[0]
+    return len(known.intersection(name.casefold() for name in names)) > across
+
+
+def _name_column(table: Table, options: FileOptions) -> int | None:
+    return None if options.features_id is None else table.column(options.features_id, "features_id")
+
+
+def _turned(table: Table, needed: Sequence[str], options: FileOptions, notes: Notes) -> Table:
+    name_at = _name_column(table, options)
+    index = NameIndex(feature_names(table, name_at)[0])
+    notes.add(f"{table.source} has its features in rows.")
+    return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
+
+
+def _needed_columns(
+    tables: list[tuple[Table, Positions]], needed: Sequence[str], encoder: Encoder
+) -> pd.DataFrame:
+    names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
+    source = " with ".join(table.source for table, _ in tables)
+    found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
+    frames, start = [], 0
+    for table, rows in tables:
+        end = start + len(table.names)
+        own = {
+            name: position - start for name, position in found.items() if start <= position < end
+        }
+        frames.append(typed_frame(Part(table, rows, list(own.values()), list(own)), encoder.levels))
+        start = end
+    return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
+
+
+def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
+    gaps = frame.isna().to_numpy()
+    if not gaps.any():
+        return
+    holed = list(frame.columns[gaps.any(axis=0)])
+    notes.add(
+        f"The training mean stands in for {counted(int(gaps.sum()), 'missing value')} in {listed(holed)}."
+    )
+    if empty := list(frame.columns[gaps.all(axis=0)]):
+        notes.warn(f"No subject has a value for {listed(empty)}, which the model uses.")
+    if blank := list(ids[gaps.all(axis=1)]):
+        notes.warn(
+            f"Every feature that the model uses is missing for {listed(blank, 5)}, so the "
+            "prediction there is only that of an average subject."
+        )
+
+
+def _read_strata(table: Table, name: str, rows: Positions) -> Texts:
+    (position,) = table.index.require_all([name], table.source)
+    labels = read_labels(table, position)[rows]
+    if (labels == "").any():
+        row = rows[np.argmax(labels == "")]
+        raise ValueError(f"{table.place(row, position)} is missing. The model needs each stratum.")
+    return labels.astype(str)

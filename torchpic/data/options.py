@@ -1,0 +1,153 @@
+"""Every setting of the readers. Each field is also a ``--data.*`` flag and a YAML key."""
+
+import codecs
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
+
+from torchpic.messages import nearest_hint
+
+EventCode = bool | int | float | str
+
+_CHOICES = {
+    "features_in": ("auto", "rows", "columns"),
+    "repeated": ("refuse", "first", "mean"),
+    "decimal": (None, ".", ","),
+}
+_SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How to read and join files, for fitting and for prediction alike.
+
+    Args:
+        id: Column of the main table that names its rows. By default it is found from the
+            column names, or from the ids of the features file.
+        features_path: A second file, of features, that is joined to the main table by id.
+        features_id: Column of the features file that names its rows: samples, or features
+            where these are in rows. Found by default.
+        features_in: Whether the features file holds its features in rows or in columns.
+        samples_path: A table that gives each sample's patient.
+        repeated: What to do with several rows or samples of one patient: refuse them, keep
+            the first, or take their mean.
+        sheet: Sheet of the main table, if it is in an Excel workbook.
+        key: Part of the file that holds the features: a layer or an obsm entry of an AnnData
+            file, an array of a .npz, .pt or .safetensors file, or a sheet of a workbook.
+        sep: Field separator: one character, or tab or space. Found by default.
+        decimal: Decimal mark, for a file whose numbers (1,234) leave it open.
+        encoding: Encoding of text files that are not Unicode, such as cp1251.
+        header_row: Row of the main table that holds the column names, from 1. Found by default.
+        na_values: Further spellings of a missing value.
+    """
+
+    id: str | None = None
+    features_path: str | None = None
+    features_id: str | None = None
+    features_in: Literal["auto", "rows", "columns"] = "auto"
+    samples_path: str | None = None
+    repeated: Literal["refuse", "first", "mean"] = "refuse"
+    sheet: str | None = None
+    key: str | None = None
+    sep: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    na_values: list[int | float | str] | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, os.PathLike):
+                object.__setattr__(self, name, os.fspath(value))
+            elif name in _LISTS and value is not None:
+                several = hasattr(value, "__iter__") and not isinstance(value, str)
+                object.__setattr__(self, name, list(value) if several else [value])
+            elif name in _CHOICES and value not in _CHOICES[name]:
+                choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
+                raise ValueError(f"--data.{name} is {value!r}; it must be one of {choices}.")
+        if self.sep is not None:
+            object.__setattr__(self, "sep", _SEPARATOR_WORDS.get(self.sep.lower(), self.sep))
+            if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n':
+                raise ValueError(f"--data.sep is {self.sep!r}; give one character, tab or space.")
+        if self.header_row is not None and self.header_row < 1:
+            raise ValueError(f"--data.header_row is {self.header_row}; rows count from 1.")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+            except LookupError:
+                raise ValueError(
+                    f"--data.encoding is {self.encoding!r}, which is no known encoding. "
+                    "Give one such as cp1252, cp1251, gbk or shift_jis."
+                ) from None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Make the options, with the nearest match for a misspelt name."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                raise ValueError(f"There is no option --data.{name}.{nearest_hint(name, known)}")
+        return cls(**keywords)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(FileOptions):
+    """How to read a cohort: its outcome, its design, its features and its files.
+
+    Args:
+        time: Column of follow-up times, or of end dates if start is set.
+        event: Column that says whether the event happened.
+        event_values: The codes in the event column that mean the event; all others are
+            censored. Not needed for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.
+        start: Column of start dates. The follow-up time is then counted in days.
+        date_format: Form of the dates in strptime's codes, where day and month could be swapped.
+        strata: Column of strata, each with its own baseline hazard.
+        weight: Column of case weights.
+        entry: Column of entry times, or of entry dates, for late entry.
+        patient: Column of the main table that names each row's patient, where rows are
+            samples. Found by default.
+        include: Use only these features: names, or patterns with * and ?. A name in full also
+            brings back a column that was left out as an id or another endpoint.
+        exclude: Leave out these features: names or patterns.
+        clinical: Beside a features file, the columns of the main table to use as features too.
+            All of them by default; [] for none.
+        categorical: Columns to take as categories although they hold numbers.
+    """
+
+    time: str | None = None
+    event: str | None = None
+    event_values: list[EventCode] | None = None
+    start: str | None = None
+    date_format: str | None = None
+    strata: str | None = None
+    weight: str | None = None
+    entry: str | None = None
+    patient: str | None = None
+    include: list[str] | None = None
+    exclude: list[str] | None = None
+    clinical: list[str] | None = None
+    categorical: list[str] | None = None
+
+
+# jsonargparse takes a flag's help from the docstring of the class that it is given.
+if ReadOptions.__doc__ and FileOptions.__doc__:
+    ReadOptions.__doc__ = ReadOptions.__doc__.rstrip() + FileOptions.__doc__.partition("Args:")[2]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The columns of one endpoint.
+
+    Args:
+        time: Column of follow-up times, or of end dates if start is set.
+        event: Column that says whether the event happened.
+        event_values: The codes that mean the event; by default, those of the data options.
+        start: Column of start dates; by default, that of the data options.
+    """
+
+    time: str
+    event: str
+    event_values: list[EventCode] | None = None
+    start: str | None = None

@@ -1,0 +1,165 @@
+"""Reading a cohort, or many outcomes on one table of features."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import builtin
+from torchpic.data.assembly import assemble
+from torchpic.data.cells import to_category
+from torchpic.data.cohort import Cohort, Screen
+from torchpic.data.formats import open_table
+from torchpic.data.options import Outcome, ReadOptions
+from torchpic.data.table import Table
+from torchpic.files import PathLike
+from torchpic.messages import listed
+
+
+def read_cohort(path: PathLike | pd.DataFrame, **options: Any) -> Cohort:
+    """Read one cohort: its outcome, its design and its features.
+
+    Args:
+        path: A table with one row a subject: a file, a DataFrame, ``"builtin:NAME"`` or
+            ``"survset:NAME"``.
+        **options: The fields of ``ReadOptions``. A file needs ``time`` and ``event``.
+
+    Raises:
+        ValueError: If the files could be read in more than one way. The message names the cell
+            and the option that settles it.
+
+    >>> cohort = read_cohort("builtin:pbc", strata="sex")
+    >>> cohort.features.shape, int(cohort.event.sum())
+    ((276, 16), 111)
+    """
+    table, settings = _open_main(path, ReadOptions.from_keywords(options), [])
+    time, event = _outcome_columns(table, settings)
+    read, _ = assemble(table, {event: Outcome(time, event)}, None, settings)
+    return Cohort(
+        features=read.features,
+        ids=read.ids,
+        id_column=read.id_column,
+        strata=read.strata,
+        notes=read.notes,
+        event=read.event[0],
+        time=read.time[0],
+        weight=read.weight,
+        entry=read.entry,
+    )
+
+
+def load_cohort(name: str, **options: Any) -> Cohort:
+    """Load "pbc", "lung" or "gbsg", or any cohort of the optional package SurvSet, by name.
+
+    Args:
+        name: The cohort. ``"survset:pbc"`` is SurvSet's version of a built-in one.
+        **options: The fields of ``ReadOptions``; none is needed.
+
+    >>> load_cohort("lung").features.shape
+    (168, 7)
+    """
+    if not name.startswith(builtin.PREFIXES):
+        name = f"{'builtin' if name.lower() in builtin.SHIPPED else 'survset'}:{name}"
+    return read_cohort(name, **options)
+
+
+def read_screen(
+    path: PathLike | pd.DataFrame,
+    *,
+    outcomes: Mapping[str, Outcome | Mapping[str, Any]] | None = None,
+    cohort: str | None = None,
+    **options: Any,
+) -> Screen:
+    """Read many problems that share a table of features: each outcome in each cohort.
+
+    A subject who lacks one outcome is left out of that outcome only.
+
+    Args:
+        path: As for ``read_cohort``.
+        outcomes: Each outcome's columns, by its name. Without it, the options ``time`` and
+            ``event`` give one outcome, or many if both have a ``*``: ``"*_MONTHS"``, ``"*_STATUS"``.
+        cohort: A column that splits the subjects into cohorts.
+        **options: The fields of ``ReadOptions``.
+    """
+    named = {str(name): _as_outcome(name, given) for name, given in (outcomes or {}).items()}
+    expected = [column for outcome in named.values() for column in (outcome.time, outcome.event)]
+    table, settings = _open_main(path, ReadOptions.from_keywords(options), expected)
+    if not named:
+        named = _paired_outcomes(table, *_outcome_columns(table, settings))
+    elif options.get("time") or options.get("event"):
+        raise ValueError("Give either outcomes or --data.time and --data.event, not both.")
+    read, labels = assemble(table, named, cohort, settings)
+    if labels is None:
+        return read
+    cohorts = to_category(labels)
+    count = len(cohorts.categories)
+    members = cohorts.codes == np.arange(count)[:, None]
+    return replace(
+        read,
+        outcomes=tuple(name for name in read.outcomes for _ in range(count)),
+        cohorts=tuple(cohorts.categories) * len(named),
+        event=read.event.repeat(count, axis=0),
+        time=read.time.repeat(count, axis=0),
+        subset=read.subset.repeat(count, axis=0) & np.tile(members, (len(named), 1)),
+    )
+
+
+def _open_main(
+    path: PathLike | pd.DataFrame, options: ReadOptions, expected: list[str]
+) -> tuple[Table, ReadOptions]:
+    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
+        return builtin.open_named(path, options)
+    roles = (options.time, options.event, options.id, options.start, options.strata)
+    return open_table(path, "main", options, [*expected, *filter(None, roles)]), options
+
+
+def _outcome_columns(table: Table, options: ReadOptions) -> tuple[str, str]:
+    if options.time is None or options.event is None:
+        absent = [f"--data.{flag}" for flag in ("time", "event") if getattr(options, flag) is None]
+        likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
+        names = sorted(table.names, key=lambda name: not likely.search(name))
+        raise ValueError(
+            f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has "
+            f"{listed(names, 12)}."
+        )
+    return options.time, options.event
+
+
+def _as_outcome(name: str, given: Outcome | Mapping[str, Any]) -> Outcome:
+    if isinstance(given, Outcome):
+        return given
+    try:
+        return Outcome(**given)
+    except TypeError:
+        raise ValueError(
+            f"The outcome {name!r} is {given!r}. It needs the keys time and event, and may have "
+            "event_values and start."
+        ) from None
+
+
+def _paired_outcomes(table: Table, time: str, event: str) -> dict[str, Outcome]:
+    if "*" not in time + event or table.index.find(time) is not None:
+        return {event: Outcome(time, event)}
+    if time.count("*") != 1 or event.count("*") != 1:
+        raise ValueError(
+            f"--data.time is {time!r} and --data.event is {event!r}; to pair columns, each needs "
+            "one *, as in '*_MONTHS' and '*_STATUS'."
+        )
+    fits = re.compile(re.escape(time).replace(r"\*", "(.+)"), re.IGNORECASE).fullmatch
+    stems = [found[1] for name in table.names if (found := fits(name))]
+    paired = {
+        stem: Outcome(time.replace("*", stem), event.replace("*", stem))
+        for stem in stems
+        if table.index.find(event.replace("*", stem)) is not None
+    }
+    if not paired:
+        raise ValueError(
+            f"No pair of columns in {table.source} fits --data.time {time!r} and --data.event "
+            f"{event!r}. Its columns are {listed(table.names, 12)}."
+        )
+    if unpaired := [time.replace("*", stem) for stem in stems if stem not in paired]:
+        table.notes.append(f"No column of events goes with {listed(unpaired)}.")
+    return paired

@@ -1,0 +1,98 @@
+"""Several rows or samples of one patient, which are never independent subjects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchpic.data.cells import Positions, Texts, counted
+from torchpic.data.notes import Notes
+from torchpic.messages import listed
+
+
+def group_by_patient(labels: Sequence[Texts], within: Texts | None) -> Positions:
+    """Number the patients in order of appearance. Rows that share any label are one patient.
+
+    Args:
+        labels: Each row's id, its patient and so on; an empty label joins nothing.
+        within: Each row's cohort, where cohorts number their patients separately.
+    """
+    size = len(labels[0])
+    groups = np.arange(size)
+    keys = []
+    for label in labels:
+        codes = pd.factorize(label if within is None else within + "\t" + label)[0]
+        keys.append(np.where(label == "", size + np.arange(size), codes))
+    while True:
+        before = groups
+        for key in keys:
+            least = np.full(2 * size, size)
+            np.minimum.at(least, key, groups)
+            groups = least[key]
+        if (groups == before).all():
+            return np.asarray(pd.factorize(groups)[0])
+
+
+def settle_repeats(
+    groups: Positions,
+    patients: Texts,
+    samples: Texts,
+    outcomes: Mapping[str, NDArray[Any]],
+    how: str,
+    notes: Notes,
+) -> Positions:
+    """Refuse repeats unless told what to do with them, and return each patient's first row.
+
+    Args:
+        groups: Each row's patient, numbered in order of appearance.
+        patients: What to call each row's patient.
+        samples: What to call each row.
+        outcomes: What must agree between the rows of a patient, by name.
+    """
+    _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
+    repeated = first[sizes > 1]
+    if not len(repeated):
+        return first
+    example = list(samples[groups == groups[repeated[0]]])
+    found = (
+        f"{counted(len(repeated), 'patient')} {'has' if len(repeated) == 1 else 'have'} several "
+        f"rows or samples ({patients[repeated[0]]!r} has {listed(example, 4)})"
+    )
+    if how == "refuse":
+        raise ValueError(
+            f"{found}, which are not independent subjects. Set --data.repeated to first or mean. "
+            "If they are different patients, name the right columns in --data.id and --data.patient."
+        )
+    for name, values in outcomes.items():
+        leading = values[first[groups]]
+        differs = (values != leading) & ~(pd.isna(values) & pd.isna(leading))
+        if differs.any():
+            who = list(dict.fromkeys(patients[differs]))
+            problem = f"The rows of {listed(who, 5)} disagree on {name}"
+            if how == "mean":
+                raise ValueError(f"{problem}, so they cannot be averaged. Correct them.")
+            notes.warn(f"{problem}; the first row of each was used.")
+    extra = counted(len(groups) - len(first), "more row")
+    done = f"Kept the first of each, and dropped {extra}" if how == "first" else "Took their mean"
+    notes.add(f"{found}. {done}.")
+    return first
+
+
+def averaged(features: pd.DataFrame, groups: Positions, notes: Notes) -> pd.DataFrame:
+    """Average each patient's rows. A category on which they disagree becomes missing."""
+    numeric = features.select_dtypes("float").groupby(groups).mean()
+    coded = {}
+    for name in features.columns.difference(numeric.columns):
+        codes = features[name].cat.codes.astype(float).replace(-1, np.nan).groupby(groups)
+        least, most = codes.min(), codes.max()
+        if disagreeing := int((least < most).sum()):
+            notes.add(
+                f"{name!r} differs between the rows of {counted(disagreeing, 'patient')}, "
+                "for whom it is now missing."
+            )
+        agreed = least.where(least == most, -1).to_numpy(dtype=int)
+        coded[name] = pd.Categorical.from_codes(agreed, features[name].cat.categories)
+    merged = pd.concat([numeric, pd.DataFrame(coded, index=numeric.index)], axis=1)
+    return merged[features.columns].reset_index(drop=True)
