@@ -1,0 +1,1 @@
+"""Tensors in, tensors out. Private: it imports torch alone and trusts its inputs."""

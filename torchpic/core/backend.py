@@ -1,0 +1,66 @@
+"""What depends on the device: precision, random generators and permutations."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+# Below this length one batched sort beats a call of randperm per draw on a CPU.
+_SORTED_PERMUTATIONS_BELOW = 256
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep autocast, TF32 and bfloat16 kernels away from float32 products."""
+    with torch.autocast(device.type, enabled=False), _exact_float32_products():
+        yield
+
+
+@contextmanager
+def _exact_float32_products() -> Iterator[None]:
+    # Torch has an old and a new switch, and refuses to read the old once the new is in use.
+    try:
+        before = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        switches = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined,unused-ignore]
+        settings = [switch.fp32_precision for switch in switches]
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        try:
+            yield
+        finally:
+            for switch, setting in zip(switches, settings, strict=True):
+                switch.fp32_precision = setting
+        return
+    if before == "highest":
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:
+    """Make a private generator on the data's device.
+
+    The seed is hashed, so the draws share no stream with data simulated from the same seed.
+    """
+    digest = hashlib.sha256(f"{purpose}:{seed}".encode()).digest()
+    return torch.Generator(device=device).manual_seed(int.from_bytes(digest[:7], "little"))
+
+
+def permutations(count: int, length: int, generator: torch.Generator) -> Tensor:
+    """Draw uniform permutations, ``(count, length)``."""
+    device = generator.device
+    if device.type != "cpu" or length < _SORTED_PERMUTATIONS_BELOW:
+        # Float32 keys would tie, and a sort breaks ties by position.
+        keys = torch.rand(count, length, dtype=torch.float64, device=device, generator=generator)
+        return keys.argsort(dim=-1)
+    drawn = torch.empty(count, length, dtype=torch.int64, device=device)
+    for row in drawn.unbind():
+        torch.randperm(length, generator=generator, device=device, out=row)
+    return drawn

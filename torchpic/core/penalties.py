@@ -1,0 +1,74 @@
+"""Lasso, SCAD and MCP.
+
+All three have one form. The slope is λ up to a knee, falls at a constant rate, and then stays 0.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+KINDS = ("scad", "mcp", "lasso")
+DEFAULT_CONCAVITY = {"scad": 3.7, "mcp": 3.0}
+
+Level = Tensor | float
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The shape of a penalty, apart from its level.
+
+    Attributes:
+        knee: The size, in units of λ, at which the slope starts to fall.
+        bend: The rate at which it falls; 0 for the lasso.
+    """
+
+    knee: float
+    bend: float
+
+    @classmethod
+    def named(cls, kind: str, concavity: float | None = None) -> "Penalty":
+        """Make a penalty from its name, and SCAD's a or MCP's γ."""
+        if kind == "lasso":
+            return cls(knee=0.0, bend=0.0)
+        concavity = DEFAULT_CONCAVITY[kind] if concavity is None else concavity
+        return cls(1.0, 1 / (concavity - 1)) if kind == "scad" else cls(0.0, 1 / concavity)
+
+    def value(self, size: Tensor, lam: Level) -> Tensor:
+        """Return the penalty of each non-negative size."""
+        if not self.bend:
+            return lam * size
+        size = size.clamp(max=self._flat_from(lam))  # type: ignore[arg-type]
+        return lam * size - self.bend / 2 * (size - self.knee * lam).clamp(min=0).square()
+
+    def slope(self, size: Tensor, lam: Level) -> Tensor:
+        """Return the penalty's right derivative at each non-negative size."""
+        return (lam - self.bend * (size - self.knee * lam).clamp(min=0)).clamp(min=0)
+
+    def concavity(self, size: Tensor, lam: Level) -> Tensor:
+        """Return minus the penalty's second derivative at each non-negative size."""
+        bending = (size > self.knee * lam) & (self.slope(size, lam) > 0)
+        return bending.to(size.dtype) * self.bend
+
+    def prox(self, point: Tensor, step: Level, lam: float) -> Tensor:
+        """Return the global minimiser of ``(b - point)² / 2 + step · penalty(|b|)``."""
+        size = point.abs()
+        shrunk = (size - step * lam).clamp(min=0)
+        if not self.bend:
+            return point.sign() * shrunk
+        knee, flat_from = self.knee * lam, self._flat_from(lam)
+        assert isinstance(flat_from, float)
+        near, far = shrunk.clamp(max=knee), size.clamp(min=flat_from)
+        convexity = torch.as_tensor(1 - step * self.bend, dtype=size.dtype, device=size.device)
+        past_knee = (size - step * lam - knee) / torch.where(convexity > 0, convexity, 1.0)
+        textbook = torch.where(
+            size >= flat_from, far, torch.where(past_knee > 0, knee + past_knee, near)
+        )
+        # With a long step the bent stretch is concave, so the minimum lies on one side of it.
+        far_wins = (far - size).square() / 2 + step * self.value(far, lam) < (
+            near - size
+        ).square() / 2 + step * self.value(near, lam)
+        return point.sign() * torch.where(convexity > 0, textbook, torch.where(far_wins, far, near))
+
+    def _flat_from(self, lam: Level) -> Level:
+        return (self.knee + 1 / self.bend) * lam

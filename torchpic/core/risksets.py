@@ -1,0 +1,166 @@
+"""Who is at risk when. Times are ranked here once, exactly, and not looked at again."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpic.core.intervals import Intervals
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The risk sets of a batch of problems.
+
+    Subjects stand by stratum and then from the latest time down. Every tensor is ``(batch, n)``
+    in that order, but for ``total``. A subject of weight 0 is padding.
+
+    Attributes:
+        order: The input row at each position.
+        first: The first position with the same stratum and time.
+        last: The last such position.
+        event_weight: The weight of each event, and 0 for a censored subject.
+        term_weight: What the log risk sum at each position counts for.
+        log_weight: The logs of the case weights, if there are any.
+        tie_share: Under Efron's rule, the share of the tied events that has left the risk set.
+        at_risk: With strata or late entry, the positions at which each subject is at risk.
+        total: The sum of the weights, ``(batch,)``.
+    """
+
+    order: Tensor
+    first: Tensor
+    last: Tensor
+    event_weight: Tensor
+    term_weight: Tensor
+    log_weight: Tensor | None
+    tie_share: Tensor | None
+    at_risk: Intervals | None
+    total: Tensor
+
+    @classmethod
+    def build(
+        cls,
+        event: Tensor,
+        time: Tensor,
+        *,
+        strata: Tensor | None = None,
+        weight: Tensor | None = None,
+        entry: Tensor | None = None,
+        efron: bool = False,
+    ) -> "RiskSets":
+        """Rank the outcomes, each ``(batch, n)``. Strata are codes from 0 up."""
+        batch, length = time.shape
+        position = torch.arange(length, device=time.device)
+        key, order = time.sort(dim=-1, descending=True, stable=True)
+        reach = None
+        if strata is not None or entry is not None:
+            key, order, reach = _rank_with_reach(key, order, strata, entry)
+        first, last = _tie_bounds(key, position)
+
+        event_weight = event.gather(-1, order).double()
+        total = event_weight.new_full((batch,), length)
+        log_weight = None
+        if weight is not None:
+            weight = weight.gather(-1, order).double()
+            event_weight, total, log_weight = event_weight * weight, weight.sum(-1), weight.log()
+        term_weight, tie_share = event_weight, None
+        if efron:
+            term_weight, tie_share = _efron_terms(event_weight, first, last)
+        at_risk = None if reach is None else Intervals.between(first, reach)
+        return cls(
+            order, first, last, event_weight, term_weight, log_weight, tie_share, at_risk, total
+        )
+
+    def select(self, problems: Tensor) -> "RiskSets":
+        """Keep some problems of the batch."""
+        kept = {
+            name: held.select(problems) if isinstance(held, Intervals) else held[problems]
+            for name, held in vars(self).items()
+            if held is not None
+        }
+        return replace(self, **kept)  # type: ignore[arg-type]
+
+    def sort(self, values: Tensor) -> Tensor:
+        """Put ``(batch, n)`` values from input order into this object's order."""
+        return values.gather(-1, self.order)
+
+    def unsort(self, values: Tensor) -> Tensor:
+        """Put ``(batch, n)`` values back into input order."""
+        return torch.empty_like(values).scatter_(-1, self.order, values)
+
+    def intervals(self) -> Intervals:
+        """Return the positions at which each subject is at risk, in any design."""
+        if self.at_risk is not None:
+            return self.at_risk
+        return Intervals.between(self.first, torch.full_like(self.first, self.first.shape[-1] - 1))
+
+    def log_sum_at_risk(self, logs: Tensor) -> Tensor:
+        """Sum over each position's risk set, on the log scale; ``(batch, n)``."""
+        if self.at_risk is not None:
+            return self.at_risk.log_sum_covering(logs)
+        return logs.logcumsumexp(dim=-1).gather(-1, self.last)
+
+    def sum_at_risk(self, values: Tensor) -> Tensor:
+        """Sum over each position's risk set, ``(batch, k, n)``."""
+        if self.at_risk is not None:
+            return self.at_risk.sum_covering(values)
+        return values.cumsum(dim=-1).gather(-1, self.last.unsqueeze(1).expand_as(values))
+
+    def log_sum_while_at_risk(self, logs: Tensor) -> Tensor:
+        """Sum over the positions where each subject is at risk, on the log scale."""
+        if self.at_risk is not None:
+            return self.at_risk.log_sum_within(logs)
+        return logs.flip(-1).logcumsumexp(dim=-1).flip(-1).gather(-1, self.first)
+
+    def sum_while_at_risk(self, values: Tensor) -> Tensor:
+        """Sum over the positions where each subject is at risk, ``(batch, k, n)``."""
+        if self.at_risk is not None:
+            return self.at_risk.sum_within(values)
+        running = values.flip(-1).cumsum(dim=-1).flip(-1)
+        return running.gather(-1, self.first.unsqueeze(1).expand_as(values))
+
+    def sum_over_ties(self, values: Tensor) -> Tensor:
+        """Sum over each position's group of ties, ``(batch, n)`` or ``(batch, k, n)``."""
+        first = self.first if values.ndim == 2 else self.first.unsqueeze(1).expand_as(values)
+        return _group_sums(values, first)
+
+
+def _group_sums(values: Tensor, first: Tensor) -> Tensor:
+    return torch.zeros_like(values).scatter_add_(-1, first, values).gather(-1, first)
+
+
+def _tie_bounds(key: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+    starts = key != key.roll(1, dims=-1)
+    first = (starts * position).cummax(dim=-1).values
+    # A scatter is cheaper than a second running maximum taken from the far end.
+    sizes = _group_sums(torch.ones_like(first), first)
+    return first, first + sizes - 1
+
+
+def _rank_with_reach(
+    descending: Tensor, order: Tensor, strata: Tensor | None, entry: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Regroup by stratum, and find the last position at which each subject is at risk."""
+    length = order.shape[-1]
+    ascending = descending.flip(-1).contiguous()
+
+    def later_than(moments: Tensor) -> Tensor:
+        return length - torch.searchsorted(ascending, moments.contiguous(), right=True)
+
+    key = later_than(descending)
+    bound = torch.full_like(key, length) if entry is None else later_than(entry.gather(-1, order))
+    if strata is not None:
+        offset = strata.gather(-1, order) * (length + 1)
+        key, regrouped = (key + offset).sort(dim=-1, stable=True)
+        order, bound = order.gather(-1, regrouped), (bound + offset).gather(-1, regrouped)
+    return key, order, torch.searchsorted(key, bound) - 1
+
+
+def _efron_terms(event_weight: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """Give tied events their mean weight, as R's ``coxph`` does, and their shares l / d."""
+    is_event = (event_weight > 0).double()
+    running = is_event.cumsum(dim=-1)
+    earlier = running - is_event
+    before_group = earlier.gather(-1, first)
+    each = is_event / (running.gather(-1, last) - before_group).clamp_(min=1)
+    return _group_sums(event_weight, first) * each, (earlier - before_group) * each
