@@ -1,3 +1,64 @@
 """PIC-Cox in PyTorch: find the few features that drive survival, with no cross-validation."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 __version__ = "0.1.0"
+
+# Names are imported on first use, because importing torch takes seconds.
+_HOMES = {
+    "Guarantee": "model.result",
+    "PICPenalty": "nn.penalty",
+    "PICResult": "model.result",
+    "PICWarning": "messages",
+    "ProximalGradient": "nn.penalty",
+    "SparseCoxHead": "nn.head",
+    "SqrtCoxLoss": "nn.loss",
+    "Status": "model.result",
+    "fit": "model.fitting",
+    "fit_batch": "model.batch",
+    "lambda_pdb": "model.levels",
+    "load": "model.result",
+    "null_statistics": "model.levels",
+    "zero_threshold": "model.levels",
+}
+_SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
+
+__all__ = [
+    "Guarantee",
+    "PICPenalty",
+    "PICResult",
+    "PICWarning",
+    "ProximalGradient",
+    "SparseCoxHead",
+    "SqrtCoxLoss",
+    "Status",
+    "fit",
+    "fit_batch",
+    "lambda_pdb",
+    "load",
+    "null_statistics",
+    "zero_threshold",
+]
+
+if TYPE_CHECKING:
+    from torchpic.messages import PICWarning
+    from torchpic.model.batch import fit_batch
+    from torchpic.model.fitting import fit
+    from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold
+    from torchpic.model.result import Guarantee, PICResult, Status, load
+    from torchpic.nn.head import SparseCoxHead
+    from torchpic.nn.loss import SqrtCoxLoss
+    from torchpic.nn.penalty import PICPenalty, ProximalGradient
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *_SUBMODULES, "__version__"})

@@ -1,0 +1,1 @@
+"""The door: users' arrays and frames become checked tensors here, once. Private."""

@@ -1,0 +1,212 @@
+"""Feature matrices: tensors, arrays, memory maps, sparse matrices and frames."""
+
+import functools
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchpic.core.design import DenseSource, Source
+from torchpic.messages import listed, nearest_hint
+
+# Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
+ArrayLike = Any
+
+_TORCH_READS = {np.dtype(code) for code in ("?", "u1", "i1", "i2", "i4", "i8", "f2", "f4", "f8")}
+
+
+@dataclass(frozen=True)
+class SparseSource:
+    """A SciPy matrix in compressed columns, made dense a few columns at a time."""
+
+    matrix: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.matrix.shape[0]), int(self.matrix.shape[1])
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return _as_tensor(self.matrix[:, start:stop].toarray())
+
+    def take(self, columns: Tensor) -> Tensor:
+        return _as_tensor(self.matrix[:, columns.cpu().numpy()].toarray())
+
+
+@dataclass(frozen=True)
+class Features:
+    """A matrix whose shape and type are checked. Its values are checked as it is first read.
+
+    Attributes:
+        source: The values, shared with the caller where their type allows.
+        names: One for each column.
+        named: Whether the caller gave the names.
+    """
+
+    source: Source
+    names: tuple[str, ...]
+    named: bool
+
+    @property
+    def device(self) -> torch.device:
+        """Where the values lie."""
+        dense = isinstance(self.source, DenseSource)
+        return self.source.values.device if dense else torch.device("cpu")  # type: ignore[attr-defined]
+
+    def positions(self, argument: str, wanted: Sequence[str | int]) -> list[int]:
+        """Find columns by name or position."""
+        found = set()
+        for column in wanted:
+            if isinstance(column, str):
+                if column not in self.names:
+                    raise ValueError(
+                        f"{argument} names {column!r}, which is no column of x."
+                        f"{nearest_hint(column, self.names)} The columns are {listed(self.names)}."
+                    )
+                found.add(self.names.index(column))
+            elif 0 <= column < len(self.names):
+                found.add(column)
+            else:
+                raise ValueError(
+                    f"{argument} holds the position {column}, but x has {len(self.names)} "
+                    f"columns. Use 0 to {len(self.names) - 1}, or names."
+                )
+        return sorted(found)
+
+    def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> str:
+        """Say why a column could not be standardised."""
+        values = self.source.block(column, column + 1)[:, 0].double().cpu().numpy()
+        rows = np.arange(len(values)) if rows is None else rows
+        bad = rows[~np.isfinite(values[rows])]
+        if len(bad):
+            return not_finite_message(self.names[column], int(bad[0]), values[bad[0]], len(bad))
+        return (
+            f"Column {self.names[column]!r} of x reaches {np.abs(values[rows]).max():.3g}, whose "
+            "square float64 cannot hold. Change its units."
+        )
+
+
+def not_finite_message(name: str, row: int, value: float, count: int) -> str:
+    """Word the error for NaN or infinite features."""
+    others = f", and {count - 1:,} more such values" if count > 1 else ""
+    return (
+        f"Column {name!r} of x holds {value} in row {row} (counting from 0){others}. Impute the "
+        "value, as torchpic.data.Encoder does, or drop the row or the column."
+    )
+
+
+def is_frame(x: object) -> bool:
+    """Tell a pandas or Polars frame, without importing either."""
+    return hasattr(x, "columns") and hasattr(x, "dtypes")
+
+
+def is_sparse(x: object) -> bool:
+    """Tell a SciPy sparse matrix, without importing SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(x))
+
+
+def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
+    """Wrap a matrix of subjects by features; a vector is one feature."""
+    if isinstance(x, Features):
+        return x
+    if names is None and is_frame(x):
+        names = x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns
+    source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
+    if 0 in source.shape:
+        raise ValueError(f"x has the shape {source.shape}. Give at least one row and one column.")
+    if names is None:
+        return Features(source, _default_names(source.shape[1]), named=False)
+    return Features(source, _checked_names(names, source.shape[1]), named=True)
+
+
+@functools.lru_cache(maxsize=4)
+def _default_names(count: int) -> tuple[str, ...]:
+    return tuple(f"x{position}" for position in range(count))
+
+
+def _checked_names(names: Sequence[str], count: int) -> tuple[str, ...]:
+    texts = tuple(map(str, names))
+    if len(texts) != count or isinstance(names, str):
+        raise ValueError(
+            f"feature_names has {len(texts)} names, but x has {count} columns. "
+            "Give a list with one name a column."
+        )
+    if len(set(texts)) < count:
+        repeated = [name for name, times in Counter(texts).items() if times > 1]
+        raise ValueError(f"x has several columns named {listed(repeated)}. Rename or drop them.")
+    return texts
+
+
+def _dense(x: ArrayLike) -> Tensor:
+    if isinstance(x, Tensor):
+        if x.layout != torch.strided or x.is_complex():
+            raise ValueError(
+                f"x is a {x.layout} tensor of {x.dtype}. Give real, dense values, "
+                "or a SciPy sparse matrix."
+            )
+        values = x.detach()
+    else:
+        values = _as_tensor(_frame_values(x) if is_frame(x) else _numeric_array(x))
+    if values.ndim == 1:
+        return values.unsqueeze(-1)
+    if values.ndim != 2:
+        raise ValueError(
+            f"x has the shape {tuple(values.shape)}, but must be (subjects, features). "
+            "For a stack of matrices use fit_batch."
+        )
+    return values
+
+
+def _numeric_array(x: ArrayLike) -> NDArray[Any]:
+    if isinstance(x, np.ma.MaskedArray):
+        return np.asarray(x.astype(np.float64).filled(np.nan))
+    try:
+        array = np.asarray(x)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"x is no matrix of numbers ({error}). Encode categories with torchpic.data.Encoder."
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"x holds values of type {array.dtype}, not real numbers. "
+            "Encode categories with torchpic.data.Encoder."
+        )
+    return array
+
+
+def _frame_values(frame: Any) -> NDArray[Any]:
+    if not hasattr(frame, "iloc"):
+        return _numeric_array(frame.to_numpy())
+    types = set(frame.dtypes.tolist())
+    if any(kind.kind not in "biuf" for kind in types):
+        name, kind = next(pair for pair in frame.dtypes.items() if pair[1].kind not in "biuf")
+        raise ValueError(
+            f"Column {str(name)!r} of x has the type {kind}, with values such as "
+            f"{frame[name].iloc[:1].to_numpy().ravel().tolist()}. Drop it, convert it to numbers, "
+            "or encode it with torchpic.data.Encoder."
+        )
+    if len(types) == 1 and isinstance(types.pop(), np.dtype):
+        return np.asarray(frame.to_numpy())
+    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def _as_tensor(array: NDArray[Any]) -> Tensor:
+    if array.dtype not in _TORCH_READS:
+        array = array.astype(np.float64)
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # Read-only maps are welcome, since nothing here writes to a source.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

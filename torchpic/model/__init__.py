@@ -1,0 +1,1 @@
+"""Fitting, results and their use. The public names are exported by ``torchpic``."""

@@ -1,0 +1,1 @@
+"""Parts for hand-written torch loops. The public names are exported by ``torchpic``."""
