@@ -1,0 +1,61 @@
+"""The full Cox fit, with its Wald tests corrected by Benjamini and Hochberg's rule."""
+
+import torch
+from torch import Tensor
+
+from torchpic.checks.features import ArrayLike
+from torchpic.checks.settings import check_number
+from torchpic.core import likelihood
+from torchpic.studies.selection import Selection, Standardised
+
+
+def cox_bh(x: ArrayLike, event: ArrayLike, time: ArrayLike, *, fdr: float = 0.05) -> Selection:
+    """Fit all features, and keep those whose Wald test passes at false discovery rate ``fdr``.
+
+    The coefficients are those of the full fit. A column that is constant, or a combination of
+    earlier ones, is not tested. Unless events outnumber features, nothing is selected and the
+    status is ``"not_applicable"``.
+    """
+    check_number("fdr", fdr, 0, 1)
+    data = Standardised.of(x, event, time)
+    if data.event.sum() <= data.x.shape[1]:
+        return data.selection(status="not_applicable")
+    risk = data.risk_sets()
+    columns = data.columns(risk)
+    tested = _independent(columns)
+    if not tested:
+        return data.selection()
+    full = data.fit_unpenalised(tested)
+    at = likelihood.evaluate(risk, (full.coef_std @ columns[tested]).unsqueeze(0))
+    information = likelihood.hessian(risk, at, columns[tested].unsqueeze(0))[0] * risk.total
+    # A direction with no information has a huge variance, so its features pass no test.
+    curvature, directions = torch.linalg.eigh(information)
+    variance = directions.square() @ curvature.clamp(min=1e-12).reciprocal()
+    passed = benjamini_hochberg(torch.erfc(full.coef_std.abs() / (2 * variance).sqrt()), fdr)
+    return data.selection(
+        [tested[j] for j in passed], full.coef_std[passed].tolist(), full.status.value
+    )
+
+
+def benjamini_hochberg(p_values: Tensor, fdr: float) -> list[int]:
+    """Return the sorted positions of the rejected hypotheses.
+
+    >>> benjamini_hochberg(torch.tensor([0.9, 0.03, 0.02]), 0.05)
+    [1, 2]
+    """
+    ordered, positions = p_values.sort()
+    rank = torch.arange(1, len(ordered) + 1)
+    count = int((rank * (ordered * len(ordered) <= fdr * rank.double())).max())
+    return sorted(positions[:count].tolist())
+
+
+def _independent(columns: Tensor) -> list[int]:
+    """List the standardised columns that are not combinations of earlier ones."""
+    left = columns @ columns.T / columns.shape[1]
+    kept = []
+    for j in range(len(left)):
+        # This is the share of the column's variance that the kept ones leave unexplained.
+        if left[j, j] > 1e-9:
+            kept.append(j)
+            left = left - torch.outer(left[j], left[j]) / left[j, j]
+    return kept

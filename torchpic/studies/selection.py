@@ -1,0 +1,91 @@
+"""What the baselines share: their checked input and their answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchpic.checks.features import ArrayLike
+from torchpic.checks.outcomes import Array
+from torchpic.core.risksets import RiskSets
+from torchpic.model.fitting import fit
+from torchpic.model.options import FitOptions
+from torchpic.model.problems import check_problem
+from torchpic.model.result import PICResult
+
+Floats = NDArray[np.float64]
+
+# Statuses with no answer, and with an answer whose coefficients are not final.
+UNFITTED = ("not_applicable", "no_events", "invalid")
+UNSETTLED = ("separated", "max_iter")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The features that one method chose on one data set.
+
+    Attributes:
+        selected: Sorted column positions.
+        coef_std: The method's coefficient for each of them, per standard deviation.
+        status: ``"converged"``; ``"separated"`` or ``"max_iter"`` if the coefficients are not to
+            be trusted; ``"not_applicable"`` if the method cannot be used on these data.
+        selected_names: The names of those columns.
+    """
+
+    selected: list[int]
+    coef_std: list[float]
+    status: str = "converged"
+    selected_names: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Checked data, whose columns have mean 0 and variance 1, or are 0 throughout."""
+
+    x: Floats
+    event: Array
+    time: Array
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, x: ArrayLike, event: ArrayLike, time: ArrayLike) -> "Standardised":
+        problem = check_problem(x, event, time, FitOptions(lam=0))
+        features, outcomes = problem.features, problem.outcomes
+        values = features.source.block(0, len(features.names)).cpu().double().numpy()
+        with np.errstate(all="ignore"):
+            bad = np.flatnonzero(~np.isfinite(values.std(axis=0)))
+        if len(bad):
+            raise ValueError(features.describe_bad_column(int(bad[0])))
+        # Ranks keep the order exactly, in a type that every library takes without rounding.
+        ranks = np.unique(outcomes.time, return_inverse=True)[1] + 1.0
+        return cls(standardise(values)[0], outcomes.event.copy(), ranks, features.names)
+
+    def take(self, rows: NDArray[np.bool_]) -> "Standardised":
+        """Keep some rows, on the scale of them all."""
+        return replace(self, x=self.x[rows], event=self.event[rows], time=self.time[rows])
+
+    def risk_sets(self) -> RiskSets:
+        return RiskSets.build(torch.from_numpy(self.event[None]), torch.from_numpy(self.time[None]))
+
+    def columns(self, risk: RiskSets) -> Tensor:
+        """Return the features in the order of the risk sets, ``(p, n)``."""
+        return torch.from_numpy(self.x)[risk.order[0]].T.contiguous()
+
+    def fit_unpenalised(self, columns: list[int]) -> PICResult:
+        names = [self.names[j] for j in columns]
+        return fit(self.x[:, columns], self.event, self.time, feature_names=names, lam=0)
+
+    def selection(
+        self, selected: Sequence[int] = (), coef: Sequence[float] = (), status: str = "converged"
+    ) -> Selection:
+        return Selection(list(selected), list(coef), status, [self.names[j] for j in selected])
+
+
+def standardise(x: Floats) -> tuple[Floats, Floats]:
+    """Return standardised columns and their scales; a constant one has an infinite scale."""
+    centred = x - x.mean(axis=0)
+    scale = np.where(np.ptp(x, axis=0) > 0, centred.std(axis=0), np.inf)
+    return centred / scale, scale
