@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, because importing torch takes seconds.
 _HOMES = {
+    "CoefficientPath": "model.resampling",
     "Guarantee": "model.result",
     "PICPenalty": "nn.penalty",
     "PICResult": "model.result",
@@ -15,16 +16,19 @@ _HOMES = {
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
     "Status": "model.result",
+    "coefficient_path": "model.resampling",
     "fit": "model.fitting",
     "fit_batch": "model.batch",
     "lambda_pdb": "model.levels",
     "load": "model.result",
     "null_statistics": "model.levels",
+    "selection_stability": "model.resampling",
     "zero_threshold": "model.levels",
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 
 __all__ = [
+    "CoefficientPath",
     "Guarantee",
     "PICPenalty",
     "PICResult",
@@ -33,11 +37,13 @@ __all__ = [
     "SparseCoxHead",
     "SqrtCoxLoss",
     "Status",
+    "coefficient_path",
     "fit",
     "fit_batch",
     "lambda_pdb",
     "load",
     "null_statistics",
+    "selection_stability",
     "zero_threshold",
 ]
 
@@ -46,6 +52,7 @@ if TYPE_CHECKING:
     from torchpic.model.batch import fit_batch
     from torchpic.model.fitting import fit
     from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold
+    from torchpic.model.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.model.result import Guarantee, PICResult, Status, load
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss

@@ -1,10 +1,219 @@
-"""Refinement of a non-empty fit."""
+"""Refinement: from a non-empty fit to the best nearby subset, for a batch of problems.
 
-from typing import Any
+Subsets are judged by 2nℓ at their unpenalised fit, plus a price for each feature. An explorer adds
+the features with the best scores and sheds the useless ones, keeping those of middling strength,
+since strong features mask each other until nearly all are in. After each round a copy is pruned
+to the features that pay their price, and the best such copy is the answer.
+"""
 
-from torchpic.core.solution import Solution
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood, quadratic
+from torchpic.core.design import Design
+from torchpic.core.nulls import NullModel
+from torchpic.core.penalties import Penalty
+from torchpic.core.risksets import RiskSets
+from torchpic.core.solution import Ending, Solution
+from torchpic.core.solver import Solver
+
+_ENTRANTS = 6
+# The explorer keeps a feature whose likelihood-ratio statistic is this share of its price.
+_EXPLORER_SHARE = 0.3
+# It stops after this many rounds without a better answer.
+_PATIENCE = 3
+_MOST_ROUNDS = 100
+# Likelihood-ratio statistics run high by about this factor times features over events.
+_CROWDING = 2.0
+_LEVEL_SHARE = 0.5
+# Trial fits need their loss only, which is then right to about 1e-7.
+_TRIAL_TOL = 1e-4
+_TRIAL_STEPS = 12
 
 
-def refine(*args: Any, **options: Any) -> Solution:
-    """Not built yet."""
-    raise NotImplementedError("refine=True is not available yet.")
+def refine(
+    design: Design,
+    null: NullModel,
+    problems: Tensor,
+    plain: Solution,
+    candidates: Tensor,
+    *,
+    alpha: float,
+    tol: float,
+    max_iter: int,
+) -> Solution:
+    """Refine the fits that converged and are not empty, and leave the others as they are.
+
+    Args:
+        design: The features.
+        null: The null model of the problems.
+        problems: Their positions in the design.
+        plain: Their penalised fits, with any unpenalised covariates in the first places.
+        candidates: How many features each could select.
+        alpha: About the chance that noise adds a feature to the true ones.
+        tol: For the final, unpenalised fit.
+        max_iter: Likewise.
+    """
+    rows = (plain.selected.any(dim=-1) & (plain.ending == Ending.CONVERGED)).nonzero().squeeze(-1)
+    if not len(rows):
+        return plain
+    covariates = 0 if null.covariates is None else null.covariates.shape[1]
+    whole = _Search(design, null.risk, problems, covariates, alpha, candidates, _dispersion(null))
+    search, start = whole.select(rows), plain.select(rows)
+    best = _explore(search, replace(start, free=start.free | start.selected))
+    final = search.fit(best, tol, max_iter)
+    final = replace(final, free=final.free & ~search.selected(final), steps=start.steps + 1)
+    return plain.with_rows(rows, replace(final, objective=start.objective))
+
+
+def _explore(search: "_Search", start: Solution) -> Solution:
+    explorer = search.fit(start)
+    best = search.prune(explorer, share=1.0)
+    least = search.criterion(best)
+    rows = torch.arange(len(least), device=least.device)
+    idle = torch.zeros_like(rows)
+    for _ in range(_MOST_ROUNDS):
+        before = explorer.loss
+        explorer = search.prune(search.fit(search.grown(explorer)), _EXPLORER_SHARE)
+        pruned = search.prune(explorer, share=1.0)
+        value = search.criterion(pruned)
+        better = (value < least[rows] - 1e-3).nonzero().squeeze(-1)
+        best = best.with_rows(rows[better], pruned.select(better))
+        least[rows[better]] = value[better]
+        idle = (idle + 1).index_fill_(0, better, 0)
+        moved = 2 * search.risk.total * (explorer.loss - before).abs() > 1e-3
+        going = (moved & (idle < _PATIENCE)).nonzero().squeeze(-1)
+        if not len(going):
+            break
+        search, explorer = search.select(going), explorer.select(going)
+        rows, idle = rows[going], idle[going]
+    return best
+
+
+def _dispersion(null: NullModel) -> Tensor:
+    """Return the factor by which case weights inflate a likelihood-ratio statistic."""
+    if null.risk.log_weight is None:
+        return torch.ones_like(null.at.loss)
+    squares = likelihood.residuals(null.risk, null.at).square()
+    return squares.sum(dim=-1) / (squares / null.risk.log_weight.exp()).nansum(dim=-1)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Moves between subsets. A subset is a ``Solution`` in which all its members are ``free``."""
+
+    design: Design
+    risk: RiskSets
+    problems: Tensor
+    covariates: int
+    alpha: float
+    candidates: Tensor
+    dispersion: Tensor
+
+    def select(self, rows: Tensor) -> "_Search":
+        return replace(
+            self,
+            risk=self.risk.select(rows),
+            problems=self.problems[rows],
+            candidates=self.candidates[rows],
+            dispersion=self.dispersion[rows],
+        )
+
+    def selected(self, subset: Solution) -> Tensor:
+        place = torch.arange(subset.free.shape[1], device=subset.free.device)
+        return subset.free & (place >= self.covariates)
+
+    def prices(self, most: int) -> Tensor:
+        """Return the price of the first, second, ... selected feature, ``(batch, most)``."""
+        earlier = torch.arange(most, dtype=torch.float64, device=self.problems.device)
+        rivals = (self.candidates.unsqueeze(-1) - earlier).clamp_(min=1)
+        bound: Tensor = torch.special.ndtri(_LEVEL_SHARE * self.alpha / (2 * rivals)).square()
+        crowding = 1 + _CROWDING * (earlier + self.covariates) / self._events()
+        return bound * crowding * self.dispersion.unsqueeze(-1)
+
+    def criterion(self, subset: Solution) -> Tensor:
+        size = self.selected(subset).sum(dim=-1, keepdim=True)
+        paid = self.prices(subset.free.shape[1]).cumsum(dim=-1).gather(-1, size - 1)
+        return 2 * self.risk.total * subset.loss + paid.squeeze(-1)
+
+    def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
+        width = int(subset.free.sum(dim=-1).amax())
+        front = (~subset.free).argsort(dim=-1, stable=True)[:, :width]
+        parts = (subset.index, subset.value * subset.free, subset.free)
+        start = Solution.starting(*(part.gather(-1, front) for part in parts))
+        arguments = self.design, self.risk, self.problems, start, Penalty.named("lasso"), None
+        return Solver(*arguments, tol=tol, max_iter=steps, warm=True).run()
+
+    def grown(self, subset: Solution) -> Solution:
+        """Add the features with the best scores, while the events outnumber them two to one."""
+        _, at = self._evaluate(subset)
+        residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
+        scores = self.design.correlate(residuals, self.problems).abs_()
+        members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
+        best, index = scores.scatter_add_(-1, subset.index, members).topk(
+            min(_ENTRANTS, scores.shape[1])
+        )
+        size = subset.free.sum(dim=-1, keepdim=True) + torch.ones_like(index).cumsum(dim=-1)
+        return Solution.starting(
+            torch.cat([subset.index, index], dim=-1),
+            torch.nn.functional.pad(subset.value, (0, index.shape[1])),
+            torch.cat([subset.free, (best > 0) & (2 * size <= self._events())], dim=-1),
+        )
+
+    def prune(self, subset: Solution, share: float) -> Solution:
+        """Drop features that gain less than a share of their price, weakest first, down to one."""
+        rows = torch.arange(len(self.problems), device=self.problems.device)
+        search, current = self, subset
+        while True:
+            smaller = search._without_weak(current, share)
+            changed = (smaller.free != current.free).any(dim=-1).nonzero().squeeze(-1)
+            if not len(changed):
+                return subset
+            search, rows = search.select(changed), rows[changed]
+            current = search.fit(smaller.select(changed))
+            subset = subset.with_rows(rows, current)
+
+    def _events(self) -> Tensor:
+        return (self.risk.event_weight > 0).sum(dim=-1, keepdim=True)
+
+    def _evaluate(self, subset: Solution) -> tuple[Tensor, likelihood.Likelihood]:
+        columns = self.design.gather(subset.index, self.risk.order, self.problems)
+        return columns, likelihood.evaluate(self.risk, (subset.value.unsqueeze(1) @ columns)[:, 0])
+
+    def _without_weak(self, subset: Solution, share: float) -> Solution:
+        """Drop weak features one by one in the quadratic model around a fit."""
+        columns, at = self._evaluate(subset)
+        information = likelihood.hessian(self.risk, at, columns)
+        information.diagonal(dim1=-2, dim2=-1).add_(1e-10)
+        factor, definite = quadratic.inverse_factor(quadratic.restricted(information, subset.free))
+        covariance, value = factor.mT @ factor, subset.value
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+
+        # Wald's statistic misleads for rare features. So it is rescaled to the true rise in loss
+        # when a feature goes and the others make up for it as the model says.
+        without = value.unsqueeze(1) - covariance * (value / variance).unsqueeze(-1)
+        losses = [likelihood.evaluate(self.risk, one).loss for one in (without @ columns).unbind(1)]
+        rise = torch.stack(losses, dim=-1) - at.loss.unsqueeze(-1)
+        rescale = (
+            2 * self.risk.total.unsqueeze(-1) * rise * variance / value.square()
+        ).nan_to_num_(0)
+
+        kept, limits = self.selected(subset), share * self.prices(value.shape[1])
+        going = definite.unsqueeze(-1)
+        while True:
+            variance = covariance.diagonal(dim1=-2, dim2=-1)
+            gains = torch.where(kept, rescale * value.square() / variance, torch.inf)
+            gain, weakest = gains.min(dim=-1, keepdim=True)
+            size = kept.sum(dim=-1, keepdim=True)
+            going = going & (size > 1) & (gain < limits.gather(-1, size - 1))
+            if not going.any():
+                return replace(
+                    subset, value=value, free=kept | subset.free & ~self.selected(subset)
+                )
+            row = covariance.gather(1, weakest.unsqueeze(-1).expand(-1, 1, value.shape[1]))[:, 0]
+            shift = torch.where(going, row / variance.gather(-1, weakest), 0.0)
+            value = torch.where(going, value - shift * value.gather(-1, weakest), value)
+            covariance = covariance - shift.unsqueeze(-1) * row.unsqueeze(-2)
+            kept = kept & ~torch.zeros_like(kept).scatter_(-1, weakest, going)

@@ -146,7 +146,7 @@ class BlockFit:
                     null.candidates(),
                     alpha=options.alpha,
                     tol=options.tol,
-                    lam=self._levels.lam,
+                    max_iter=options.max_iter,
                 )
 
     def results(self) -> list[PICResult]:
