@@ -1,0 +1,55 @@
+"""Lightning's parser, with errors of one line and the nearest match for a misspelt key."""
+
+import re
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import get_loader, set_loader
+from pytorch_lightning.cli import LightningArgumentParser
+
+from torchpic.messages import nearest_hint
+
+_MODE = "torchpic_yaml"
+_UNKNOWN_KEY = (
+    r"Unrecognized arguments: (?P<key>--[^\s=]+)",
+    r"Group '(?P<group>[^']+)' does not accept (?:option|nested key) '(?P<key>[^']+)'",
+    r"(?:Option|Key) '(?P<key>[^']+)' is not (?:accepted|expected)",
+)
+
+
+def _load_yaml(text: str) -> Any:
+    settings = get_loader("yaml")(text)
+    # YAML reads the key of `null: pivotal` as nothing at all.
+    for section in (settings, settings.get("model") if isinstance(settings, dict) else None):
+        if isinstance(section, dict) and None in section:
+            section["null"] = section.pop(None)
+    return settings
+
+
+class Parser(LightningArgumentParser):
+    """Raises ``ValueError`` where Lightning's parser prints its whole usage and exits."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        set_loader(_MODE, _load_yaml, exceptions=(yaml.YAMLError,))
+        super().__init__(*args, **(kwargs | {"parser_mode": _MODE, "allow_abbrev": False}))
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """Raise the message on one line."""
+        message = " ".join(message.split())
+        for pattern in _UNKNOWN_KEY:
+            if found := re.search(pattern, message):
+                key = ".".join(filter(None, (found.groupdict().get("group"), found["key"])))
+                raise ValueError(self._unknown(key)) from None
+        raise ValueError(message) from None
+
+    def _unknown(self, key: str) -> str:
+        dashes = "--" if key.startswith("--") else ""
+        known = [action.dest for action in self._actions if action.option_strings]
+        name = key.removeprefix("--")
+        # The right name in the wrong section is a likelier slip than a far-off spelling.
+        moved = [one for one in known if one.rpartition(".")[2] == name.rpartition(".")[2]]
+        choices = moved or {*known, *(one.partition(".")[0] for one in known)}
+        hint = nearest_hint(key, [dashes + choice for choice in choices])
+        if moved and not hint:
+            hint = f" Did you mean {dashes + moved[0]!r}?"
+        return f"There is no option {key!r}.{hint}"

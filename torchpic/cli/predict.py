@@ -1,0 +1,141 @@
+"""``torchpic predict``: score new subjects with a saved model."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+from docstring_parser import parse
+
+from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
+from torchpic.files import write_csv
+from torchpic.messages import nearest_hint
+from torchpic.model.result import PICResult, load
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[0].upper()}{message[1:]}. See torchpic predict --help.")
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="torchpic predict",
+        description="Score new subjects with a saved model. No outcome is needed.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    flags = [
+        add("--model", required=True, help="The model.pt that torchpic fit wrote, or its folder."),
+        add("--data", "--data.path", required=True, help="A table with the model's columns."),
+        add("--out", default="predictions.csv", help="The table to write (%(default)s)."),
+        add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
+        add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
+        add("--data.strata", help="Column of strata; by default that of the training data."),
+    ]
+    helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
+    for field in fields(FileOptions):
+        kinds: dict[str, Any] = {"header_row": {"type": int}, "na_values": {"nargs": "+"}}
+        name = field.name
+        flags.append(
+            add(f"--data.{name}", help=helps.get(name), metavar="X", **kinds.get(name, {}))
+        )
+    known = [option for flag in flags for option in flag.option_strings]
+    for word in argv:
+        if word.startswith("--") and (option := word.partition("=")[0]) not in (*known, "--help"):
+            raise ValueError(f"There is no option {option!r}.{nearest_hint(option, known)}")
+    return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str]) -> None:
+    """Write each subject's id, log-hazard, risk group and survival."""
+    arguments = _parse(argv)
+    options = {
+        name.removeprefix("data."): _listed(value) if isinstance(value, list) else value
+        for name, value in vars(arguments).items()
+        if name.startswith("data.") and value is not None
+    }
+    model, out = Path(arguments.model).expanduser(), Path(arguments.out).expanduser()
+    model = model / "model.pt" if model.is_dir() else model
+    inputs = [model, arguments.data, options.get("features_path"), options.get("samples_path")]
+    if any(given and out.resolve() == Path(given).expanduser().resolve() for given in inputs):
+        raise ValueError(f"--out is {str(out)!r}, which is one of the inputs. Give another file.")
+    if out.is_dir():
+        raise ValueError(f"--out is {str(out)!r}, which is a folder. Give a file, such as x.csv.")
+    times = _times(arguments.times)
+
+    result = load(model)
+    encoder, reading = _encoder(result)
+    needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
+    subjects = _read(arguments.data, encoder, needed, reading, options)
+    print(*subjects.notes, sep="\n")
+    x: Any = encoder.transform(subjects.features, needed)
+    if result.backbone:
+        # Imported only now, since Lightning takes seconds.
+        from torchpic.lightning import PICCoxModule
+
+        x = PICCoxModule.from_result(result, trust=arguments.trust).embed(x)
+    elif not result.named:
+        x = x.reindex(columns=list(result.names), fill_value=0.0)
+    write_csv(_predictions(result, x, subjects, times), out)
+    print(f"Wrote {len(subjects):,} predictions to {out}")
+
+
+def _listed(words: Sequence[str]) -> list[str]:
+    """Take ``a b`` and, as ``torchpic fit`` does, ``[a,b]``."""
+    parts = (part.strip("[] ") for word in words for part in word.split(","))
+    return [part for part in parts if part]
+
+
+def _times(words: Sequence[str]) -> dict[str, float]:
+    try:
+        return {word: float(word) for word in _listed(words)}
+    except ValueError:
+        raise ValueError(
+            f"--times is {' '.join(words)!r}. Give numbers, such as 365 730."
+        ) from None
+
+
+def _encoder(result: PICResult) -> tuple[Encoder, dict[str, Any]]:
+    """Return the training data's encoder, and how that data was read."""
+    state = result.backbone["encoding"] if result.backbone else result.encoding
+    if state is not None:
+        return Encoder.from_state_dict(state), state.get("reading", {})
+    names = result.backbone["columns"] if result.backbone else result.names
+    if names is None:
+        raise ValueError(
+            "This model's backbone was not fitted on a table with named columns. Predict in "
+            "Python, with PICCoxModule.from_result(torchpic.load(path))."
+        )
+    # A model that was fitted on arrays imputed nothing, so a gap stays one and is refused.
+    return Encoder(names, {}, [math.nan] * len(names)), {}
+
+
+def _read(
+    path: str, encoder: Encoder, needed: list[str], reading: dict[str, Any], options: dict[str, Any]
+) -> Subjects:
+    usual = {name: reading.get(name) for name in ("strata", "na_values")}
+    # A layer or an array's name means nothing in a file of another kind.
+    if Path(options.get("features_path", path)).suffix.lower() == reading.get("suffix"):
+        usual["key"] = reading["key"]
+    return read_subjects(path, encoder, needed, usual_id=reading.get("id"), **(usual | options))
+
+
+def _predictions(
+    result: PICResult, x: Any, subjects: Subjects, times: dict[str, float]
+) -> pd.DataFrame:
+    strata = subjects.strata
+    columns = {
+        "log_hazard": result.predict(x),
+        "risk_group": result.risk_groups(x),
+        "median_survival": result.predict_median(x, strata),
+    }
+    if times:
+        survival = result.predict_survival(x, list(times.values()), strata)
+        columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
+    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+    table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)
+    return table

@@ -1,0 +1,7 @@
+"""PIC-Cox under PyTorch Lightning, on raw features or on a neural backbone's output."""
+
+from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
+from torchpic.lightning.datamodule import SurvivalDataModule
+from torchpic.lightning.module import PICCoxModule
+
+__all__ = ["MLP", "HuggingFaceBackbone", "PICCoxModule", "SurvivalDataModule"]

@@ -1,0 +1,196 @@
+"""From a batch of inputs to the features that the head sees."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
+
+from torchpic.lightning.backbones import MLP
+from torchpic.lightning.batches import Outcomes, Rows, as_tensor
+from torchpic.lightning.runtime import evaluating
+from torchpic.lightning.subjects import Subjects
+from torchpic.messages import listed, nearest_hint
+
+
+@dataclass
+class Extractor:
+    """Runs the backbone, and sets the unpenalised covariates, which bypass it, after its output.
+
+    Args:
+        backbone: ``None`` passes a table through unchanged.
+        bypass: Columns of a table, by name or position, or keys of a dict.
+        columns: The table's column names, if it has any.
+        precision: The Trainer's autocast or default dtype, which the backbone alone runs in.
+    """
+
+    backbone: nn.Module | None
+    bypass: Sequence[int | str] = ()
+    columns: Sequence[str] | None = None
+    precision: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    @property
+    def device(self) -> torch.device:
+        """Where the backbone's weights lie."""
+        return self._reference().device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Their precision."""
+        return self._reference().dtype
+
+    def names(self, width: int) -> list[str]:
+        """Name the features: the backbone's units, then the covariates."""
+        named = self.columns
+        covariates = [
+            key if isinstance(key, str) else named[key] if named else f"x{key}"
+            for key in self.bypass
+        ]
+        return [f"unit_{unit}" for unit in range(width - len(covariates))] + covariates
+
+    def __call__(self, x: Any, subjects: int) -> Tensor:
+        """Return ``(subjects, features)`` on the CPU, in at least float32."""
+        if self.backbone is None:
+            return _one_vector_each(x, subjects, "With no backbone, x")
+        inputs, covariates = self.split(x)
+        inputs = apply_to_collection(inputs, Tensor, self._like_weights)
+        with self.precision():
+            output = _call(self.backbone, inputs)
+        # Autocast would hand weights that it cast without a graph to a pass that needs one.
+        torch.clear_autocast_cache()
+        units = _one_vector_each(output, subjects, "The backbone's output")
+        return torch.cat([units, *covariates], dim=1) if covariates else units
+
+    def split(self, x: Any) -> tuple[Any, list[Tensor]]:
+        """Part an input into what the backbone takes and the covariates' columns."""
+        if not self.bypass:
+            return x, []
+        if isinstance(x, Mapping):
+            covariates = [_covariate(x, key) for key in self.bypass]
+            rest = {key: part for key, part in x.items() if key not in self.bypass}
+            return (rest if len(rest) != 1 else next(iter(rest.values()))), covariates
+        if not isinstance(x, Tensor) or x.ndim != 2:
+            raise ValueError(
+                f"unpenalized names {listed(self.bypass)}, but x is not a table. Give x as a dict, "
+                'such as {"image": ..., "age": ...}, and name its keys.'
+            )
+        aside = [self._position(key, x.shape[1]) for key in self.bypass]
+        kept = [column for column in range(x.shape[1]) if column not in aside]
+        return x[:, kept], [x[:, aside].cpu().double()]
+
+    def features(self, subjects: Subjects, rows: Rows, seed: int) -> tuple[Any, Outcomes]:
+        """Like ``embed``, but a whole table that needs no backbone is handed on as it lies."""
+        table = subjects.arrays
+        if self.backbone is None and table is not None and len(rows) == len(table):
+            return table.x, table.outcomes
+        return self.embed(subjects, rows, seed)
+
+    def embed(self, subjects: Subjects, rows: Rows, seed: int) -> tuple[Tensor, Outcomes]:
+        """Embed each subject once, in eval mode, and give every rank all of them."""
+        with nullcontext() if self.backbone is None else evaluating(self.backbone):
+            own = [(self(x, len(read)), read) for x, read in subjects.read_share(rows, seed)]
+        pieces, outcomes = zip(*subjects.ranks.merge(own), strict=True)
+        return self.join(pieces, subjects, rows), Outcomes.join(outcomes)
+
+    def join(self, pieces: Sequence[Tensor], subjects: Subjects, rows: Rows) -> Tensor:
+        """Put batches of features end to end, and name any subject whose are not finite."""
+        widths = sorted({piece.shape[1] for piece in pieces})
+        if len(widths) > 1:
+            raise ValueError(
+                f"The features are {widths[0]} wide in one batch and {widths[-1]} in another. "
+                "Pool over the part whose length varies."
+            )
+        features = torch.cat(list(pieces))
+        if self.backbone is not None and not features.isfinite().all():
+            row, column = (~features.isfinite()).nonzero()[0].tolist()
+            raise ValueError(
+                f"Feature {self.names(widths[0])[column]!r} of {subjects.label(rows[row])} is "
+                f"{features[row, column].item()}. Check that subject's input; if training made "
+                "the backbone diverge, lower backbone_lr."
+            )
+        return features
+
+    def prepare(self, subjects: Subjects, rows: Rows, *, trained: bool) -> None:
+        """Give the backbone what it takes from the data: its input's scale, and lazy layers."""
+        assert self.backbone is not None
+        if trained and isinstance(self.backbone, MLP):
+            own = [self.split(x)[0] for x, _ in subjects.read_share(rows, 0)]
+            table = torch.cat([as_tensor(piece) for piece in subjects.ranks.merge(own)])
+            if not table.isfinite().all():
+                row = int((~table.isfinite()).nonzero()[0, 0])
+                raise ValueError(
+                    f"The input of {subjects.label(rows[row])} is NaN or infinite. Impute it first."
+                )
+            self.backbone.standardize_like(table)
+        if any(map(nn.parameter.is_lazy, self.backbone.parameters())):
+            x, outcomes = next(subjects.read([np.asarray(rows[:1])], [0]))
+            with evaluating(self.backbone):
+                self(x, len(outcomes))
+
+    def _position(self, key: int | str, width: int) -> int:
+        names = list(self.columns or ())
+        if isinstance(key, str) and key in names:
+            return names.index(key)
+        if isinstance(key, int) and 0 <= key < width:
+            return key
+        raise ValueError(
+            f"unpenalized holds {key!r}, which is not among the {width} columns of x."
+            f"{nearest_hint(key, names)}"
+        )
+
+    def _reference(self) -> Tensor:
+        held = (
+            [] if self.backbone is None else [*self.backbone.parameters(), *self.backbone.buffers()]
+        )
+        return next((one for one in held if one.is_floating_point()), torch.empty(0).double())
+
+    def _like_weights(self, x: Tensor) -> Tensor:
+        # The MLP standardises first, and so loses nothing of columns far from zero.
+        if isinstance(self.backbone, MLP):
+            return x
+        weights = self._reference()
+        cast = x.is_floating_point() and weights.numel() > 0
+        return x.to(weights.device, weights.dtype if cast else x.dtype)
+
+
+def _call(backbone: nn.Module, inputs: Any) -> Any:
+    """Spread a dict over the backbone's arguments if they fit; otherwise hand it over whole."""
+    if isinstance(inputs, Mapping):
+        uncompiled = getattr(backbone, "_orig_mod", backbone)
+        try:
+            inspect.signature(uncompiled.forward).bind(**inputs)
+        except TypeError:
+            return backbone(inputs)
+        return backbone(**inputs)
+    return backbone(inputs)
+
+
+def _covariate(x: Mapping[Any, Any], key: int | str) -> Tensor:
+    if key not in x:
+        raise ValueError(
+            f"unpenalized holds {key!r}, but the keys of x are {listed(list(x))}."
+            f"{nearest_hint(key, x)}"
+        )
+    values = x[key]
+    if not isinstance(values, Tensor) or values.numel() != len(values):
+        raise ValueError(f"The unpenalised {key!r} must be one number a subject. Encode it so.")
+    return values.reshape(-1, 1).cpu().double()
+
+
+def _one_vector_each(output: Any, subjects: int, what: str) -> Tensor:
+    if not isinstance(output, Tensor):
+        found = f"is a {type(output).__name__}"
+    elif output.ndim != 2 or len(output) != subjects or output.shape[1] == 0:
+        found = f"has shape {tuple(output.shape)}"
+    else:
+        exact = torch.float32 if output.is_floating_point() else torch.float64
+        return output.cpu().to(torch.promote_types(output.dtype, exact))
+    raise ValueError(
+        f"{what} {found}, but it must be one vector a subject: a tensor of shape "
+        f"({subjects}, features). Use a backbone that pools or flattens to that."
+    )

@@ -1,0 +1,114 @@
+"""Random state, precision and ranks: what must not depend on how the Trainer is set up."""
+
+import random
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import nn
+
+_Item = TypeVar("_Item")
+
+
+def derived_seed(seed: int, *path: int) -> int:
+    """Return an independent seed for each place, such as a step and a batch, in a run."""
+    return int(np.random.SeedSequence([seed % 2**64, len(path), *path]).generate_state(1)[0])
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed Python, NumPy and torch for a block, then give the caller's random state back."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    devices = [] if device is None or device.type == "cpu" else [device]
+    kind = devices[0].type if devices else "cuda"
+    try:
+        with torch.random.fork_rng(devices, device_type=kind):
+            random.seed(seed)
+            np.random.seed(seed)
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                torch.get_device_module(kind).manual_seed(seed)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Undo autocast, and the half default dtype that the ``-true`` precisions set in a step."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.promote_types(default, torch.float32))
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[None]:
+    """Run in eval mode with no graph, then give every layer its own mode back."""
+    modes = [(layer, layer.training) for layer in network.modules()]
+    network.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+def copy_weights(network: nn.Module) -> dict[str, Any]:
+    """Return a ``state_dict`` on the CPU that later steps leave alone."""
+    return {
+        name: value.to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
+        for name, value in network.state_dict().items()
+    }
+
+
+def plain(value: Any) -> Any:
+    """Return a setting in the built-in types that load with ``weights_only=True``."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [plain(part) for part in value]
+    return value if value is None or type(value) in (bool, int, float) else str(value)
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place among those that share a cohort."""
+
+    rank: int = 0
+    count: int = 1
+
+    def share(self, jobs: int) -> range:
+        """Return the jobs that fall to this rank. None is repeated to even out the shares."""
+        return range(self.rank, jobs, self.count)
+
+    def gather(self, own: _Item) -> list[_Item]:
+        """Return every rank's object."""
+        if self.count == 1:
+            return [own]
+        everyones: list[Any] = [None] * self.count
+        dist.all_gather_object(everyones, own)
+        return everyones
+
+    def merge(self, own: list[_Item]) -> list[_Item]:
+        """Put the results of every rank's ``share`` back in the order of the jobs."""
+        shares = self.gather(own)
+        jobs = sum(map(len, shares))
+        return [shares[job % self.count][job // self.count] for job in range(jobs)]
+
+    def agree_on_buffers(self, network: nn.Module) -> None:
+        """Give every rank the first one's running statistics, as DDP does before a step."""
+        if self.count > 1:
+            for buffer in network.buffers():
+                dist.broadcast(buffer, src=0)
