@@ -26,8 +26,7 @@ _EXPLORER_SHARE = 0.3
 _PATIENCE = 3
 _MOST_ROUNDS = 100
 # Likelihood-ratio statistics run high by about this factor times features over events.
-_CROWDING = 2.0
-_LEVEL_SHARE = 0.5
+_CROWDING = 3.0
 # Trial fits need their loss only, which is then right to about 1e-7.
 _TRIAL_TOL = 1e-4
 _TRIAL_STEPS = 12
@@ -129,7 +128,7 @@ class _Search:
         """Return the price of the first, second, ... selected feature, ``(batch, most)``."""
         earlier = torch.arange(most, dtype=torch.float64, device=self.problems.device)
         rivals = (self.candidates.unsqueeze(-1) - earlier).clamp_(min=1)
-        bound: Tensor = torch.special.ndtri(_LEVEL_SHARE * self.alpha / (2 * rivals)).square()
+        bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
         crowding = 1 + _CROWDING * (earlier + self.covariates) / self._events()
         return bound * crowding * self.dispersion.unsqueeze(-1)
 
