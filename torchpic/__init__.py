@@ -13,6 +13,7 @@ _HOMES = {
     "PICResult": "model.result",
     "PICWarning": "messages",
     "ProximalGradient": "nn.penalty",
+    "Refit": "model.hazard_ratios",
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
     "Status": "model.result",
@@ -23,6 +24,8 @@ _HOMES = {
     "load": "model.result",
     "null_statistics": "model.levels",
     "selection_stability": "model.resampling",
+    "refit": "model.refit",
+    "split_refit": "model.refit",
     "zero_threshold": "model.levels",
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
@@ -34,6 +37,7 @@ __all__ = [
     "PICResult",
     "PICWarning",
     "ProximalGradient",
+    "Refit",
     "SparseCoxHead",
     "SqrtCoxLoss",
     "Status",
@@ -44,6 +48,8 @@ __all__ = [
     "load",
     "null_statistics",
     "selection_stability",
+    "refit",
+    "split_refit",
     "zero_threshold",
 ]
 
@@ -51,8 +57,10 @@ if TYPE_CHECKING:
     from torchpic.messages import PICWarning
     from torchpic.model.batch import fit_batch
     from torchpic.model.fitting import fit
+    from torchpic.model.hazard_ratios import Refit
     from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold
     from torchpic.model.resampling import CoefficientPath, coefficient_path, selection_stability
+    from torchpic.model.refit import refit, split_refit
     from torchpic.model.result import Guarantee, PICResult, Status, load
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss

@@ -17,7 +17,7 @@ SMALLEST_SPREAD = 1e-150
 
 
 class Moments(NamedTuple):
-    """Summaries of columns, ``(groups, columns)``; the fingerprints are ``(groups, 2, columns)``."""
+    """Summaries of columns, ``(groups, p)``; the fingerprints are ``(groups, 2, p)``."""
 
     center: Tensor
     scale: Tensor

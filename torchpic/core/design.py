@@ -23,7 +23,7 @@ from torchpic.core.columns import (
 _CACHE_FRIENDLY = 1 << 18
 _STANDARDISED_AT_MOST = 1 << 22
 _NULL_BLOCK = 1 << 24
-_NULL_COLUMNS = 1024
+_NULL_COLUMNS = 512
 
 
 class Source(Protocol):
@@ -65,7 +65,7 @@ class Design(Protocol):
         """Multiply ``(batch, n)`` vectors that sum to 0 by X; 0 for columns that are not usable."""
 
     def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
-        """Return the columns ``(batch, k)`` with rows in ``order``, as float64 ``(batch, k, n)``."""
+        """Return the columns ``(batch, k)`` in float64, ``(batch, k, n)``, rows in ``order``."""
 
     def blocks(self, problem: int) -> Iterator[Tensor]:
         """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""
@@ -88,7 +88,7 @@ class HeldDesign:
         probes = fingerprint_probes(length, device)
         moments = standardise_(stack.clone(), _presence(self._sizes, device), probes)
         self.columns = Columns.of(moments, preferred)
-        # From the stored centre, not the exact one, so that predictions share the baseline's origin.
+        # From the rounded centre that is stored, so that predictions share the same origin.
         stack.sub_(moments.center.unsqueeze(1)).mul_(inverse_scale(moments.scale).unsqueeze(1))
         self._by_column = stack.nan_to_num_().mT.contiguous()
 

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchpic.core import likelihood, quadratic
 from torchpic.core.design import Design
-from torchpic.core.nulls import NullModel
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
+from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
 

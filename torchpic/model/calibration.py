@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpic.core import likelihood, nulls
 from torchpic.core.design import Design
 from torchpic.core.penalties import Penalty
+from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
 from torchpic.messages import listed
@@ -46,7 +47,7 @@ class NullFit:
         device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options.ties, device)
         at = likelihood.evaluate(risk, torch.zeros_like(risk.event_weight))
-        self.model = nulls.NullModel(risk, at, None, strata)
+        self.model = NullModel(risk, at, None, strata)
         self.alive = list(range(len(problems)))
         self.positions = torch.arange(len(problems), device=device)
         covariates = problems[0].unpenalized
@@ -158,7 +159,7 @@ class NullFit:
         ).run()
         covariates = self.design.gather(self.start.index, risk.order, self.positions)
         at = likelihood.evaluate(risk, (self.start.value.unsqueeze(1) @ covariates).squeeze(1))
-        self.model = nulls.NullModel(risk, at, covariates, self.model.strata)
+        self.model = NullModel(risk, at, covariates, self.model.strata)
         ended = zip(
             self.alive, self.start.ending.tolist(), self.start.runaway.tolist(), strict=True
         )

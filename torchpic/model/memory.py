@@ -75,11 +75,11 @@ def plan_memory(
     draws = options.n_draws if options.lam is None and options.null != "bonferroni" else 0
     width = min(p, 2 * n if options.lam == 0 else _USUAL_WORKING_SET)
     column_bytes = 8 * 12 * p
-    null_bytes = 32 * min(min(draws, 1000) * n, max(n, 1 << 23)) + 4 * min(draws, 1000) * min(
+    null_bytes = 32 * min(min(draws, 2048) * n, max(n, 1 << 23)) + 4 * min(draws, 2048) * min(
         p, 1024
     )
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
-    shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 1024), max(n, 1 << 24))
+    shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
     each = 8 * (n * (40 + 5 * width) + 8 * width**2 + 3 * p + 3 * draws)
     each += column_bytes * own_rows + 32 * n * p * own_matrix
     results = n_problems * 8 * (p * (4 if own_rows else 1) + draws + 2 * n)

@@ -200,7 +200,7 @@ class PICResult:
         return SparseCoxHead.from_coefficients(self.coef_std, self.center, self.scale)
 
     def without_guarantee(self, why: str) -> "PICResult":
-        """Return a copy that promises nothing, as when the features were learned on the outcomes."""
+        """Return a copy that promises nothing, as for features learned on these outcomes."""
         return replace(self, guarantee=Guarantee.NONE, voided_because=why)
 
     def save(self, path: PathLike) -> None:

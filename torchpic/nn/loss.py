@@ -1,7 +1,10 @@
 """The square root of the Cox loss, as a module."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +13,14 @@ from torchpic.checks.features import ArrayLike
 from torchpic.checks.settings import TIES, check_choice
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
+
+
+@dataclass(frozen=True)
+class RankedOutcomes:
+    """What ``SqrtCoxLoss.risk_sets`` returns. Its contents are private."""
+
+    risk: RiskSets
+    ties: str
 
 
 class SqrtCoxLoss(nn.Module):
@@ -79,7 +90,7 @@ class SqrtCoxLoss(nn.Module):
         weight: ArrayLike = None,
         entry: ArrayLike = None,
         device: torch.device | str | None = None,
-    ) -> RiskSets:
+    ) -> RankedOutcomes:
         """Check and rank outcomes once, on ``device`` or else on that of ``time``."""
         if time is None:
             raise ValueError("time is missing. Give event and time, or what risk_sets() made.")
@@ -94,7 +105,7 @@ class SqrtCoxLoss(nn.Module):
             return checks.as_vector(name, values, length, of="time")
 
         def batch(values: checks.Array | None) -> Tensor | None:
-            return None if values is None else torch.tensor(values[None].copy(), device=target)
+            return None if values is None else torch.from_numpy(values[None].copy()).to(target)
 
         time = checks.check_numbers("time", vector("time", time))
         if entry is not None:
@@ -104,27 +115,30 @@ class SqrtCoxLoss(nn.Module):
         if weight is not None:
             weight = checks.check_weights(vector("weight", weight))
         event = checks.check_events(vector("event", event))
-        return RiskSets.build(
+        # Without tied events Efron's rule is Breslow's, which is cheaper.
+        efron = self.ties == "efron" and not np.diff(np.sort(time[event])).all()
+        risk = RiskSets.build(
             torch.from_numpy(event[None].copy()).to(target),
             torch.from_numpy(time[None]).to(target),
             strata=batch(strata),
             weight=batch(weight),
             entry=batch(entry),
-            efron=self.ties == "efron",
+            efron=efron,
         )
+        return RankedOutcomes(risk, self.ties)
 
     def _loss(self, log_hz: Tensor, outcomes: tuple[ArrayLike, ...], root: bool) -> Tensor:
-        if not isinstance(outcomes[0], RiskSets):
-            risk = self.risk_sets(*outcomes, device=log_hz.device)  # type: ignore[misc]
-        else:
-            risk = outcomes[0]
-            if any(part is not None for part in outcomes[1:]):
-                raise ValueError("Risk sets hold all the outcomes. Give nothing after them.")
-            if (risk.tie_share is not None) != (self.ties == "efron"):
-                raise ValueError(
-                    f"These risk sets were not built for ties={self.ties!r}. "
-                    "Build them with this loss's risk_sets()."
-                )
+        ranked = outcomes[0]
+        if not isinstance(ranked, RankedOutcomes):
+            ranked = self.risk_sets(*outcomes, device=log_hz.device)  # type: ignore[misc]
+        elif any(part is not None for part in outcomes[1:]):
+            raise ValueError("Risk sets hold all the outcomes. Give nothing after them.")
+        elif ranked.ties != self.ties:
+            raise ValueError(
+                f"These risk sets were built for ties={ranked.ties!r}, not {self.ties!r}. "
+                "Build them with this loss's risk_sets()."
+            )
+        risk = ranked.risk
         length = risk.order.shape[1]
         if log_hz.shape not in ((length,), (length, 1)):
             raise ValueError(
@@ -148,19 +162,19 @@ class _CoxLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, log_hz: Tensor, risk: RiskSets, root: bool) -> Tensor:
-        scores = _sorted_scores(log_hz, risk)
-        if not scores.sum().isfinite():
+        at = likelihood.evaluate(risk, _sorted_scores(log_hz, risk))
+        loss, total = torch.cat([at.loss, risk.total]).tolist()
+        if not math.isfinite(loss):
             checks.check_numbers("log_hz", checks.to_array(log_hz).ravel())
-        at = likelihood.evaluate(risk, scores)
-        # All weights 0 leave 0 / 0.
-        loss = at.loss[0].nan_to_num(0.0)
-        if root:
-            loss = loss.clamp_(min=0).sqrt_()
-        slope = (-1 / (2 * loss * risk.total if root else risk.total)).nan_to_num_(0.0, 0.0, 0.0)
+        if not total or (root and loss <= 0):
+            loss, slope = 0.0, 0.0
+        else:
+            loss = math.sqrt(loss) if root else loss
+            slope = -1 / (2 * loss * total if root else total)
         gradient = risk.unsort(likelihood.residuals(risk, at).mul_(slope))
         context.save_for_backward(log_hz)
-        context.parts = risk, at, gradient, slope, 1 / loss if root else None
-        return loss.to(log_hz.device, torch.promote_types(log_hz.dtype, torch.float32), copy=True)
+        context.parts = risk, at, gradient, slope, 1 / loss if root and loss else 0.0
+        return log_hz.new_full((), loss, dtype=torch.promote_types(log_hz.dtype, torch.float32))
 
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
@@ -189,7 +203,5 @@ class _CoxGradient(torch.autograd.Function):
         direction = _sorted_scores(upstream, risk)
         curved = likelihood.hessian_product(risk, at, direction.unsqueeze(1))[:, 0] * -slope
         curved = risk.unsort(curved)
-        if inverse_root is not None:
-            along = (gradient * risk.unsort(direction)).sum()
-            curved -= gradient * along * inverse_root.nan_to_num(0.0, 0.0)
+        curved -= gradient * (gradient * risk.unsort(direction)).sum() * inverse_root
         return curved.view_as(upstream).to(upstream), None
