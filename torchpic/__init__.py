@@ -47,8 +47,8 @@ __all__ = [
     "lambda_pdb",
     "load",
     "null_statistics",
-    "selection_stability",
     "refit",
+    "selection_stability",
     "split_refit",
     "zero_threshold",
 ]
@@ -59,8 +59,8 @@ if TYPE_CHECKING:
     from torchpic.model.fitting import fit
     from torchpic.model.hazard_ratios import Refit
     from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold
-    from torchpic.model.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.model.refit import refit, split_refit
+    from torchpic.model.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.model.result import Guarantee, PICResult, Status, load
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss

@@ -166,7 +166,7 @@ def _dense(x: ArrayLike) -> Tensor:
 
 def _numeric_array(x: ArrayLike) -> NDArray[Any]:
     if isinstance(x, np.ma.MaskedArray):
-        return np.asarray(x.astype(np.float64).filled(np.nan))
+        return np.asarray(np.ma.filled(x.astype(np.float64), np.nan))
     try:
         array = np.asarray(x)
         if array.dtype.kind == "O":

@@ -45,12 +45,18 @@ class Outcomes:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def design(self) -> tuple[str, ...]:
+        """Which of strata, weight and entry take effect."""
+        parts = {"strata": self.strata, "weight": self.weight, "entry": self.entry}
+        return tuple(name for name, values in parts.items() if values is not None)
+
 
 def to_array(values: ArrayLike) -> Array:
     """Bring values to NumPy without rounding them."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
+        values = (values.double() if values.is_floating_point() else values).numpy()
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):

@@ -43,7 +43,7 @@ def _print_our_warnings_plainly() -> None:
         else:
             usual(message, category, *where, **named)  # type: ignore[arg-type]
 
-    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.showwarning = show
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -164,7 +164,9 @@ class StreamedDesign:
         if self._rows is not None:
             rows = self.columns.per_problem(self._rows, problems)
             order = rows.expand_as(order).gather(-1, order)
-        taken = self._source.take(index.flatten()).to(self._device).T.unflatten(0, index.shape)
+        taken: Tensor = (
+            self._source.take(index.flatten()).to(self._device).T.unflatten(0, index.shape)
+        )
         taken = taken.gather(-1, order.unsqueeze(1).expand(-1, index.shape[1], -1)).double()
         taken -= self.columns.at(self.columns.center, problems, index).unsqueeze(-1)
         return taken.mul_(self.columns.at(self._inverse, problems, index).unsqueeze(-1))

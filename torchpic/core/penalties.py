@@ -38,7 +38,7 @@ class Penalty:
         """Return the penalty of each non-negative size."""
         if not self.bend:
             return lam * size
-        size = size.clamp(max=self._flat_from(lam))  # type: ignore[arg-type]
+        size = size.clamp(max=self._flat_from(lam))
         return lam * size - self.bend / 2 * (size - self.knee * lam).clamp(min=0).square()
 
     def slope(self, size: Tensor, lam: Level) -> Tensor:

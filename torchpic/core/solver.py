@@ -69,6 +69,16 @@ class Solver:
         warm: Whether ``start`` is a nearby fit, to be descended from without the lasso.
     """
 
+    # These have one row for each problem that is still running.
+    _now: Solution
+    _progress: _Progress
+    _risk: RiskSets
+    _problems: Tensor
+    _lam: Tensor
+    _columns: Tensor
+    _at: Likelihood
+    _gradient: Tensor
+
     def __init__(
         self,
         design: Design,

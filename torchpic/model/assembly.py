@@ -65,6 +65,7 @@ def assemble_results(
             PICResult(
                 names=names,
                 named=problem.features.named,
+                design=outcomes.design,
                 selected=selected,
                 unpenalized=list(problem.unpenalized),
                 used_coef_std=torch.from_numpy(value[used]),
@@ -102,6 +103,7 @@ def unfitted_result(
     return PICResult(
         names=features.names,
         named=features.named,
+        design=(),
         selected=[],
         unpenalized=[],
         used_coef_std=unknown[:0],

@@ -226,5 +226,5 @@ class Fitting(BlockFit):
         scores = self._scores[0].cpu()
         position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
         shape = self._penalty.knee, self._penalty.bend, len(self._null.problems[0].outcomes)
-        numbers = [*shape, len(scores), self.lam, scores.max(), scores @ position]
-        return torch.tensor(list(map(float, numbers)), dtype=torch.float64, device="cpu")
+        numbers = [*shape, len(scores), self.lam, float(scores.max()), float(scores @ position)]
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")

@@ -2,7 +2,7 @@
 
 import enum
 import html
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -89,12 +89,13 @@ class PICResult:
     baseline: Baseline | None
     # The rest serves the package itself.
     named: bool
+    design: tuple[str, ...]
     used_coef_std: Tensor
     repeats: dict[int, int]
     score_quantiles: Tensor
     voided_because: str = ""
-    encoding: dict[str, Any] | None = field(default=None)
-    backbone: dict[str, Any] | None = field(default=None)
+    encoding: dict[str, Any] | None = None
+    backbone: dict[str, Any] | None = None
 
     @property
     def selected_names(self) -> list[str]:

@@ -145,7 +145,7 @@ class SqrtCoxLoss(nn.Module):
                 f"log_hz has the shape {tuple(log_hz.shape)}, but there are {length} outcomes. "
                 "Give one score a subject, as (n,) or (n, 1)."
             )
-        loss: Tensor = _CoxLoss.apply(log_hz, risk, root)
+        loss: Tensor = _CoxLoss.apply(log_hz, risk, root)  # type: ignore[no-untyped-call]
         return loss
 
 
@@ -180,7 +180,7 @@ class _CoxLoss(torch.autograd.Function):
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (log_hz,) = context.saved_tensors
         if torch.is_grad_enabled():
-            gradient = _CoxGradient.apply(log_hz, context.parts)
+            gradient = _CoxGradient.apply(log_hz, context.parts)  # type: ignore[no-untyped-call]
         else:
             gradient = context.parts[2].view_as(log_hz).to(upstream)
         return (gradient * upstream).to(log_hz.dtype), None, None
