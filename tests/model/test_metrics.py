@@ -246,6 +246,8 @@ def test_assess_leaves_out_what_does_not_hold(name, words):
     assert found.to_dict().keys() == {"harrell_c", "harrell_c_se"}
     assert found.harrell_c == pytest.approx(metrics.harrell_c(score, event, time, **design))
     assert words in found.notes[0]
+    without = metrics.assess(torchpic.fit(score, event, time, **design), score, event, time)
+    assert f"had {name}=" in without.notes[0]
 
 
 def test_assess_without_events():

@@ -135,6 +135,9 @@ def assess(
         raise ValueError("strata was given, but the model was fitted without. Leave it out.")
     counted = pairs.case_weights(outcomes) > 0
     found = Assessment(n=int(counted.sum()), events=int(outcomes.event[counted].sum()))
+    for name, values in (("weight", weight), ("entry", entry)):
+        if values is None and name in result.design:
+            found = _noted(found, f"The fit had {name}=, but these subjects were given none.")
     index, error = pairs.concordance_and_error(scores, outcomes)
     if np.isnan(index):
         return _noted(found, metrics.NO_PAIRS)
