@@ -5,6 +5,7 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.new_data import read_subjects
 from torchpic.data.options import FileOptions, Outcome, ReadOptions
 from torchpic.data.reading import load_cohort, read_cohort, read_screen
+from torchpic.data.simulation import Simulation, simulate
 
 __all__ = [
     "Cohort",
@@ -13,9 +14,11 @@ __all__ = [
     "Outcome",
     "ReadOptions",
     "Screen",
+    "Simulation",
     "Subjects",
     "load_cohort",
     "read_cohort",
     "read_screen",
     "read_subjects",
+    "simulate",
 ]

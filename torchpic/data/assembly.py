@@ -43,6 +43,8 @@ def assemble(
         id_at = joined.main_id
     else:
         id_at = at.get("id", next((c for c in id_candidates(main) if c not in taken), None))
+        if id_at is not None and "id" not in at and main.names[id_at]:
+            notes.add(f"Took {main.names[id_at]!r} for the ids (see --data.id).")
     ids = row_ids(main, id_at)
     called = np.where(ids != "", ids, [f"row {row}" for row in main.rows]).astype(object)
 
@@ -116,7 +118,7 @@ def read_labels(table: Table, position: int) -> Texts:
     spelt = [
         level.removesuffix(".0") if level[:-2].isdigit() else level for level in category.categories
     ]
-    return np.array([*spelt, ""], dtype=object)[category.codes]
+    return np.asarray(np.array([*spelt, ""], dtype=object)[category.codes])
 
 
 def _read_design(

@@ -24,7 +24,7 @@ _SURVSET_LEAKS = {"flchain": "fac_chapter", "support2": "fac_sfdm2"}
 
 
 def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
-    """Return the table of ``builtin:NAME`` or ``survset:NAME``, and options that name its outcome."""
+    """Return the table of ``builtin:NAME`` or ``survset:NAME``, and options naming its outcome."""
     prefix, _, name = path.partition(":")
     table, event = _open_shipped(name, options) if prefix == "builtin" else _open_survset(name)
     table.source = path
@@ -70,7 +70,7 @@ def _open_survset(name: str) -> tuple[Table, str]:
         frame = frame.drop(columns=leak)
         notes.append(f"Left out {leak!r}, which gives the event away.")
     roles = [column for column in ("pid", "event", "time") if column in frame]
-    features = [column for column in frame if column not in roles]
+    features = [column for column in frame.columns if column not in roles]
     factors = {column: "category" for column in features if column.startswith("fac_")}
     table = table_from_frame(frame[roles + features].astype(factors), cohort)
     # Its features are curated, so none is taken for an id or an endpoint by its name.

@@ -18,14 +18,21 @@ Positions = NDArray[np.intp]
 
 # Missing wherever they stand.
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "\\n", ".", "?", "--", "'--", "---", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?", "#nv", "[not available]", "[not applicable]", "[not evaluated]", "[not reported]", "[discrepancy]", "[unknown]", "[pending]", "[completed]"]
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "\\n", ".", "?"}
+    | {"--", "'--", "---", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+    | {"[not available]", "[not applicable]", "[not evaluated]", "[not reported]"}
+    | {"[discrepancy]", "[unknown]", "[pending]", "[completed]"}
 )
 # Missing as an outcome or a number, but fair levels of a category.
 UNKNOWN = frozenset(
-    ["unknown", "unk", "missing", "not available", "not applicable", "not reported", "not done", "nd", "n.d.", "n/d"]
+    {"unknown", "unk", "missing", "nd", "n.d.", "n/d"}
+    | {"not available", "not applicable", "not reported", "not done"}
 )
 # Missing only among numbers: "none" is a treatment, and "-" is a receptor status.
 NOT_A_NUMBER = UNKNOWN | {"none", "-", "–", "—"}
+
+# Full-width signs, and the true minus. Unicode's own folding would also turn 10² into 102.
+NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {ord("−"): ord("-")}
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\ufeff\u200b\u200e\u200f\u2060\xad]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -54,9 +61,10 @@ def as_text(value: object) -> str:
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
-        if np.isnan(value):
+        number = float(value)
+        if np.isnan(number):
             return ""
-        return str(int(value)) if float(value).is_integer() and abs(value) < 1e18 else str(value)
+        return str(int(number)) if number.is_integer() and abs(number) < 1e18 else str(value)
     if isinstance(value, datetime):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
     return tidy(str(value))
@@ -78,6 +86,7 @@ def level_key(text: str) -> str:
     >>> level_key("Male"), level_key("2.0"), level_key("02"), level_key("Aa")
     ('male', '2', '2', 'Aa')
     """
+    text = text if text.isascii() else text.translate(NARROW)
     if whole := _WHOLE_WITH_POINT.fullmatch(text):
         text = whole[1]
     if text.isascii() and text.isdigit():

@@ -13,10 +13,9 @@ from torchpic.data.dates import looks_like_dates
 from torchpic.data.ids import is_mostly_distinct, is_row_number, named_ids
 from torchpic.data.names import NameIndex, made_distinct, words
 from torchpic.data.notes import Notes
-from torchpic.data.numbers import looks_numeric
 from torchpic.data.options import ReadOptions
 from torchpic.data.orient import note_repeated
-from torchpic.data.table import Table
+from torchpic.data.table import Table, as_slice
 from torchpic.messages import listed
 
 _ENDPOINT = "os|dfs|pfs|dss|rfs|efs|dfi|pfi|dmfs|drfs|mfs|css|bcss|lrfs|ttp|bcr"
@@ -159,7 +158,7 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
             texts = table.text(position)
             if looks_like_dates(texts):
                 why = "of dates"
-            elif is_mostly_distinct(texts) and not looks_numeric(texts):
+            elif is_mostly_distinct(texts) and table.is_wordy(position):
                 why = f"of ids or free text {_BRING_BACK}"
         if why is None:
             kept.append(place)
@@ -188,7 +187,7 @@ def typed_frame(
         texts = chosen.text(position)
         is_category = name in categorical
         if notes is not None and not is_category:
-            is_category = position in table.categories or not looks_numeric(table.text(position))
+            is_category = position in table.categories or table.is_wordy(position)
         if is_category:
             category = to_category(texts, table.categories.get(position, ()))
             if notes is not None:
@@ -212,7 +211,7 @@ def typed_frame(
     table.check_finite(values, part.rows, part.positions)
     is_kept = np.ones(len(part.names), dtype=bool)
     if notes is not None:
-        is_kept = ~np.isnan(values).all(axis=0)
+        is_kept &= ~np.isnan(values).all(axis=0)
         notes.left_out([part.names[k] for k in np.flatnonzero(~is_kept)], "with no values")
     frame = pd.DataFrame(values, columns=pd.Index(part.names, dtype=object), copy=False)
     if categories:
@@ -224,10 +223,8 @@ def typed_frame(
 
 def _gathered(table: Table, rows: Positions, positions: Sequence[int]) -> Floats:
     """Copy these cells, reading the table along its memory."""
-    columns = np.array(positions, dtype=np.intp)
-    if table.values.flags.f_contiguous:
-        return table.values.T[np.ix_(columns, rows)].T
-    return table.values[np.ix_(rows, columns)]
+    chosen = table.values[:, as_slice(positions)]
+    return chosen.T.take(rows, axis=1).T if chosen.flags.f_contiguous else chosen[rows]
 
 
 def _note_spellings(name: str, texts: set[str], levels: set[str], notes: Notes) -> None:

@@ -1,6 +1,7 @@
 """Opening any supported file as a table: text, Excel, Parquet, Stata, AnnData and embeddings."""
 
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -24,6 +25,7 @@ _EXCEL = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
 _STATA = (".dta",)
 _PICKLES = (".pkl", ".pickle", ".joblib")
+_GROUPED = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _FLAGS = {"main": "path", "features": "features_path", "samples": "samples_path"}
 
 
@@ -130,7 +132,7 @@ def _read_excel(
         rows: list[list[str]] = []
         width = 1
         for cells in page.iter_rows(values_only=True):
-            rows.append([as_text(cell) for cell in cells])
+            rows.append([_sheet_text(cell) for cell in cells])
             while rows[-1] and not rows[-1][-1]:
                 rows[-1].pop()
             width = max(width, len(rows[-1]))
@@ -144,6 +146,12 @@ def _read_excel(
     # Real numbers are parsed by now; the mark bears only on numbers stored as text.
     table.mark, table.mark_told = decimal, decimal is not None
     return table
+
+
+def _sheet_text(cell: object) -> str:
+    """Write a cell, with an apostrophe before a 1.234 that is text and so may be thousands."""
+    text = as_text(cell)
+    return f"'{text}" if isinstance(cell, str) and _GROUPED.fullmatch(text) else text
 
 
 def _choose_sheet(

@@ -2,15 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cells import Positions, Texts, level_key
+from torchpic.data.cells import NARROW, Floats, Positions, Texts, level_key
 from torchpic.data.dates import looks_like_dates
 from torchpic.data.names import words
-from torchpic.data.numbers import looks_numeric
 from torchpic.data.table import Table
 
 _PERSON = "patient|subject|participant|pat|pt|subj|person|individual"
@@ -32,6 +31,8 @@ _PERHAPS = re.compile(
     r"|^\W*$",
     re.IGNORECASE,
 )
+_PUNCTUATION = re.compile(r"[\W_]")
+_R_PREFIX = re.compile(r"^x(?=[\d.])")
 _TCGA = re.compile(r"(TCGA)\W(\w\w)\W(\w{4})(?:\W(\d\d).*)?", re.IGNORECASE)
 
 
@@ -45,6 +46,13 @@ def is_row_number(table: Table, position: int) -> bool:
     return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _is_serial(values: Floats) -> bool:
+    """Say whether these are many whole numbers, each above the last."""
+    return len(values) >= 20 and bool(
+        (values == np.floor(values)).all() & (np.diff(values) > 0).all()
+    )
+
+
 def named_ids(table: Table) -> list[int]:
     """Return the columns whose names say that they are ids."""
     found = []
@@ -53,11 +61,10 @@ def named_ids(table: Table) -> list[int]:
             continue
         values = table.values[:, position]
         is_whole = bool((np.isnan(values) | (values == np.floor(values))).all())
-        if _ID_NAME.fullmatch(_phrase(name)):
-            if is_whole and (table.text(position) != "").any():
-                found.append(position)
-        elif _VAGUE_NAME.fullmatch(_phrase(name)):
-            if is_whole and 2 * len(set(table.text(position))) > max(len(table), 4):
+        is_sure = _ID_NAME.fullmatch(_phrase(name))
+        if is_whole and (is_sure or _VAGUE_NAME.fullmatch(_phrase(name))):
+            distinct = len(set(table.text(position)) - {""})
+            if distinct > (0 if is_sure else min(max(len(table) / 2, 2), 20)):
                 found.append(position)
     return found
 
@@ -72,19 +79,20 @@ def is_mostly_distinct(texts: Texts) -> bool:
 def id_candidates(table: Table) -> list[int]:
     """Return the columns that could name the rows, the likeliest first."""
     named = named_ids(table)
-    unnamed = []
+    is_numbered = 0 not in named and table.matrix_start != 0 and _is_serial(table.values[:, 0])
+    unnamed = [0] if is_numbered else []
     for position in table.texts:
         if position not in named and (position < 100 or position > len(table.names) - 10):
             texts = table.text(position)
             is_label = position == 0 and len(set(texts)) == len(texts) > 1
             is_varied = is_label or is_mostly_distinct(texts)
-            if is_varied and not looks_numeric(texts) and not looks_like_dates(texts):
+            if is_varied and table.is_wordy(position) and not looks_like_dates(texts):
                 unnamed.append(position)
 
     def rank(position: int) -> int:
         phrase = _phrase(table.names[position])
         if position not in named:
-            return 3 if position == 0 else 5
+            return 6 if position not in table.texts else 3 if position == 0 else 5
         if not phrase or phrase.startswith(("unnamed", "index", "row")):
             return 2 if position in table.texts else 6
         if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}", phrase):
@@ -101,10 +109,13 @@ def patient_column(table: Table) -> int | None:
     """Return the column whose name says that it gives each row's patient."""
     for position in named_ids(table):
         phrase = _phrase(table.names[position])
-        if _PATIENT_NAME.fullmatch(phrase) and not phrase.endswith("name"):
-            # A column "patient" of yes and no is a feature.
-            if " " in phrase or len(set(table.text(position)) - {""}) > min(2, len(table) // 3):
-                return position
+        if phrase in ("case", "donor"):
+            return position
+        if not _PATIENT_NAME.fullmatch(phrase) or phrase.endswith("name"):
+            continue
+        # A column "patient" of yes and no names nobody.
+        if " " in phrase or len(set(table.text(position)) - {""}) > min(2, len(table) // 3):
+            return position
     return None
 
 
@@ -125,7 +136,7 @@ def is_tcga_normal(sample: str) -> bool:
 
 
 def _as_r_writes(text: str) -> str:
-    return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", text.casefold()))
+    return _R_PREFIX.sub("", _PUNCTUATION.sub(".", text.casefold()))
 
 
 _LOOSER: dict[str, Callable[[str], str]] = {
@@ -133,6 +144,12 @@ _LOOSER: dict[str, Callable[[str], str]] = {
     "ignoring leading zeros and a trailing '.0'": level_key,
     "ignoring punctuation ('-' against '.') and the 'X' that R puts before a digit": _as_r_writes,
 }
+
+
+def _skeletons(texts: Collection[str]) -> set[str]:
+    """Return what no loosening changes. It is quick, so spares 20,000 gene names the rest."""
+    joined = "\n".join(texts).translate(NARROW).casefold()
+    return set(re.sub(r"[^\w\n]|[_x0]", "", joined).split("\n")) if texts else set()
 
 
 class Match(NamedTuple):
@@ -156,8 +173,9 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
     first.pop("", None)
     distinct = set(ids) - {""}
     found = {text: first[text] for text in distinct if text in first}
-    loosened = {}
-    for how, key in _LOOSER.items():
+    loosened: dict[str, int] = {}
+    could_match = not _skeletons(distinct - found.keys()).isdisjoint(_skeletons(first))
+    for how, key in _LOOSER.items() if could_match else ():
         taken = set(found.values())
         if len(found) == len(distinct) or len(taken) == len(first):
             break

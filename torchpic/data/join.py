@@ -17,10 +17,11 @@ from torchpic.data.ids import (
 )
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.data.orient import transposed
+from torchpic.data.orient import label_columns, transposed
 from torchpic.data.table import Table
 from torchpic.messages import listed
 
+_ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")
 _SAMPLES_HEADER = ("PATIENT_ID", "SAMPLE_ID")
 
 
@@ -125,8 +126,8 @@ def join_features(
         same_name = (table.index.find(name) for name in expected)
         columns = list(dict.fromkeys([at for at in same_name if at is not None] + columns))
     sides: list[int | None] = [*columns]
-    if table.matrix_start is None:
-        sides = {"auto": [*sides, None], "rows": [None], "columns": sides}[options.features_in]
+    if table.matrix_start is None and options.features_in != "columns":
+        sides = [None] if options.features_in == "rows" else [*sides, None]
     ids_of = {at: _ids(table, at) for at in sides}
     ways = [
         _Way(at, side, *_match(ids, main.text(at), links))
@@ -153,14 +154,15 @@ def _usable(table: Table, candidates: list[int]) -> list[int]:
     return [
         at
         for at in candidates
-        if not is_row_number(table, at)
-        or table.names[at].lower() not in ("", "unnamed: 0", "index")
+        if not is_row_number(table, at) or table.names[at].lower() not in _ROW_NUMBER_NAMES
     ]
 
 
 def _ids(table: Table, position: int | None) -> Texts:
     if position is None:
-        return np.array(["", *table.names[1:]], dtype=object)
+        header = np.array(table.names, dtype=object)
+        header[label_columns(table)[:1]] = ""
+        return header
     return table.text(position)
 
 
@@ -172,7 +174,7 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
     """Match samples to subjects: through the sample-to-patient file, directly, or by barcode."""
     best, route = match_ids(samples, subjects), ""
     if links is None:
-        if not best.matched:
+        if not best.matched and any(tcga_patient(text) != text for text in samples[:100]):
             for length, how in ((15, "sample"), (12, "patient")):
                 short = [text[:length] if tcga_patient(text) != text else "" for text in samples]
                 if (found := match_ids(short, subjects)).matched:

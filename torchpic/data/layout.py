@@ -115,17 +115,17 @@ def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
     exact, folded = set(expected), {name.casefold() for name in expected}
 
     def hits(place: int) -> tuple[int, bool, int]:
-        record = sheet.records[place].lstrip("# ")
-        is_data = place != searched[0] and sheet.numbers(place) > 0.5 * sheet.filled(place) > 1
-        cells = sheet.start(place) if is_data else record.split(sheet.sep)
-        found = {cell.strip() for cell in cells}
+        # A row of a matrix starts with an expected name too, but goes on with numbers or gaps.
+        start = [cell for cell in sheet.start(place) if cell]
+        values = sum(is_number(cell) or cell.casefold() in MISSING for cell in start)
+        if 2 * values >= len(start):
+            return 0, False, 0
+        found = {cell.strip() for cell in sheet.records[place].lstrip("# ").split(sheet.sep)}
         return len({c.casefold() for c in found} & folded), place in plain, len(found & exact)
 
-    # A column of names, as in a matrix with genes in rows, gives each row one hit.
     scores = {place: hits(place) for place in searched} if expected else {}
-    named = [place for place, score in scores.items() if score[0] > (sheet.numbers(place) > 0)]
-    if named:
-        return max(named, key=scores.__getitem__)
+    if any(score[0] for score in scores.values()):
+        return max(scores, key=scores.__getitem__)
     most = max(map(sheet.filled, searched))
     full = [p for p in searched if 2 * sheet.filled(p) > most or sheet.filled(p) == most - 1 > 0]
     full = full or searched
@@ -208,12 +208,15 @@ def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
     if sheet.numbers(body[0]):
         return False
     below = [sheet.start(place) for place in body[3:13] or body[1:]]
-    words_over_numbers = 0
-    for position, cell in enumerate(sheet.start(body[0])):
-        if cell.casefold() not in MISSING | NOT_A_NUMBER:
-            numbers = sum(position < len(row) and is_number(row[position]) for row in below)
-            words_over_numbers += 2 * numbers > len(below)
-    return words_over_numbers >= 2
+    over_numbers = [
+        cell.casefold()
+        for position, cell in enumerate(sheet.start(body[0]))
+        if 2 * sum(position < len(row) and is_number(row[position]) for row in below) > len(below)
+    ]
+    # Over a single column of numbers, a word may as well be a stray one.
+    has_words = not set(over_numbers) <= MISSING | NOT_A_NUMBER
+    is_dashes = set(sheet.start(body[0])) <= {"", "-", "--", "---"}
+    return is_dashes or (has_words and len(over_numbers) > 1)
 
 
 def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:

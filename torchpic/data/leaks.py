@@ -10,7 +10,8 @@ from torchpic.messages import listed
 # Correlations that prognostic markers do not reach. 0.8 is agreement on about nine events in ten.
 _WITH_TIME = 0.9
 _WITH_EVENT = 0.8
-_COLUMNS_AT_ONCE = 2048
+_FEWEST_SUBJECTS = 10
+_COLUMNS_AT_ONCE = 512
 
 
 def warn_of_leaks(
@@ -21,23 +22,27 @@ def warn_of_leaks(
     ranks = pd.DataFrame(times).rank().to_numpy()
     logs = np.log(times + 1e-3 * np.nanmax(times, initial=0) + 1e-300)
     events = np.where(subset, event, np.nan).T
-    targets = _centred(np.hstack([events, times, ranks, logs]))
+    targets = np.hstack([events, times, ranks, logs])
+    targets = _centred(targets, np.isnan(targets))
     outcomes = events.shape[1]
     limit = np.repeat([_WITH_EVENT, _WITH_TIME], [outcomes, 3 * outcomes])
     # Among many features and few subjects, chance alone gives high correlations.
     chance = np.sqrt(2 * np.log(features.shape[1] * targets.shape[1])) + 2
+    shares = (event & subset).sum(axis=1) / len(features)
+    rarest = np.minimum(shares, subset.mean(axis=1) - shares).min()
     counts = np.tile(subset.sum(axis=1), 4)
 
     def exceeds(correlation: Floats, count: Floats) -> Mask:
         by_chance = np.tanh(chance / np.sqrt(np.maximum(count - 3, 1e-9)))
-        return np.asarray(np.abs(correlation) > np.maximum(limit, by_chance))
+        is_high = np.abs(correlation) > np.maximum(limit, by_chance)
+        return np.asarray(is_high & (count >= _FEWEST_SUBJECTS))
 
     found: dict[str, list[str]] = {}
 
     def record(names: "pd.Index[str]", flags: Mask, what: str) -> None:
-        with_event = flags[:, :outcomes].any(axis=1)
+        with_event = np.asarray(flags[:, :outcomes].any(axis=1))
         found.setdefault(f"{what} the event", []).extend(names[with_event])
-        found.setdefault(f"{what} the time", []).extend(names[flags.any(axis=1) & ~with_event])
+        found.setdefault(f"{what} the time", []).extend(names[~with_event & flags.any(axis=1)])
 
     is_numeric = np.array([dtype.kind == "f" for dtype in features.dtypes.tolist()])
     numeric = features if is_numeric.all() else features.loc[:, is_numeric]
@@ -48,7 +53,8 @@ def warn_of_leaks(
         count = np.minimum(len(values) - gaps.sum(axis=0)[:, None], counts)
         flags = exceeds(_correlation(values, gaps, targets), count)
         record(block.columns, flags, "values follow")
-        holed = gaps.any(axis=0)
+        # Gaps that follow an outcome are about as common as its events, or its censorings.
+        holed = gaps.mean(axis=0) > rarest / 2
         pattern = gaps[:, holed].astype(np.float64)
         flags = exceeds(_correlation(pattern, np.zeros_like(gaps[:, holed]), targets), counts)
         record(block.columns[holed], flags, "gaps follow")
@@ -65,16 +71,19 @@ def warn_of_leaks(
             )
 
 
-def _centred(values: Floats) -> Floats:
+def _centred(values: Floats, gaps: Mask) -> Floats:
     """Subtract each column's mean, and put 0 in its gaps."""
-    present = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    return np.asarray(np.nan_to_num(values - np.nansum(values, axis=0) / present))
+    centred = values.copy(order="K")
+    np.copyto(centred, 0, where=gaps)
+    centred -= centred.sum(axis=0) / np.maximum(len(values) - np.count_nonzero(gaps, axis=0), 1)
+    np.copyto(centred, 0, where=gaps)
+    return centred
 
 
 def _correlation(values: Floats, gaps: Mask, targets: Floats) -> Floats:
     """Correlate each column with each centred target, over the rows where the column is present."""
     if gaps.any():
-        centred, present = _centred(values), (~gaps).T.astype(np.float64)
+        centred, present = _centred(values, gaps), (~gaps).T.astype(np.float64)
         count = np.maximum(present.sum(axis=1, keepdims=True), 1)
         spread = present @ targets**2 - (present @ targets) ** 2 / count
     else:

@@ -85,7 +85,7 @@ class NameIndex:
                 continue
             # Only * and ? are wild, since brackets are common in names.
             wild = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
-            fits = re.compile(rf"{wild}(?:#\d+)?", re.IGNORECASE).fullmatch
+            fits = re.compile(rf"{wild}(?:#\d+|\|.+)?", re.IGNORECASE).fullmatch
             found = {position for position, name in enumerate(self.names) if fits(name)}
             if not found:
                 raise ValueError(

@@ -55,6 +55,7 @@ def read_subjects(
         expected = [*encoder.columns, *filter(None, (settings.id, usual_id, strata))]
         main = open_table(path, "main", settings, expected)
     notes.add(*main.notes)
+    id_at: int | None
     if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
         main, id_at = _turned(main, needed, settings, notes), 0
     elif settings.id is not None:
@@ -103,6 +104,8 @@ def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) 
         return table.matrix_start is None and options.features_in == "rows"
     known = {name.casefold() for name in encoder.columns}
     across = len(known.intersection(name.casefold() for name in table.names))
+    if across >= min(len(known), len(table)):
+        return False
     names = feature_names(table, _name_column(table, options))[0]
     return len(known.intersection(name.casefold() for name in names)) > across
 
@@ -139,11 +142,12 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
     gaps = frame.isna().to_numpy()
     if not gaps.any():
         return
-    holed = list(frame.columns[gaps.any(axis=0)])
+    holed = list(frame.columns[np.flatnonzero(gaps.any(axis=0))])
     notes.add(
-        f"The training mean stands in for {counted(int(gaps.sum()), 'missing value')} in {listed(holed)}."
+        f"The training mean stands in for {counted(int(gaps.sum()), 'missing value')} in "
+        f"{listed(holed)}."
     )
-    if empty := list(frame.columns[gaps.all(axis=0)]):
+    if empty := list(frame.columns[np.flatnonzero(gaps.all(axis=0))]):
         notes.warn(f"No subject has a value for {listed(empty)}, which the model uses.")
     if blank := list(ids[gaps.all(axis=1)]):
         notes.warn(

@@ -1,7 +1,6 @@
 """Numbers as people write them: decimal commas, grouped thousands, and stray words."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
@@ -9,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Texts
+from torchpic.data.cells import MISSING, NARROW, NOT_A_NUMBER, Floats, Texts
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -41,12 +40,7 @@ class Numbers(NamedTuple):
 
 
 def _folded(text: str) -> str:
-    if not text.isascii():
-        # Full-width digits are digits, but 10² is not 102.
-        text = "".join(
-            unicodedata.normalize("NFKC", sign) if "\uff00" < sign < "\uff5f" else sign
-            for sign in text.replace("−", "-")
-        )
+    text = text if text.isascii() else text.translate(NARROW)
     # Spreadsheets guard text with an apostrophe.
     text = text.casefold().removeprefix("'") if text != "'--" else ""
     return _TRUTH.get(text, text)
@@ -54,6 +48,8 @@ def _folded(text: str) -> str:
 
 def _marks(folded: str) -> str:
     """Return the decimal marks under which this is a number."""
+    if folded[:1].isalpha() and not folded.startswith("inf"):
+        return ""
     return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(folded))
 
 
@@ -70,8 +66,12 @@ def proven_marks(texts: Iterable[str]) -> Counter[str]:
 
 def looks_numeric(texts: Texts) -> bool:
     """Say whether a column was meant to hold numbers, whatever stray words it has."""
+    # A quick answer for long columns of names.
+    names = sum(text[:1].isalpha() for text in set(texts))
+    if names > 100 and len(texts) - names <= _MOST_CODES:
+        return False
     counts = {text: n for text, n in Counter(texts).items() if _folded(text) not in _NO_VALUE}
-    numbers = [text for text in counts if is_number(text)]
+    numbers = [text for text in counts if is_number(text.removesuffix("%").rstrip())]
     if not counts or len(numbers) > _MOST_CODES:
         return True
     if 2 * sum(counts[text] for text in numbers) >= sum(counts.values()):
@@ -111,6 +111,8 @@ def read_numbers(texts: Texts, file_mark: str | None = ".", told: bool = False) 
         with_comma = [code for code, text in cells.items() if "," in text]
         # 987 beside 1.234, where nothing shows a decimal point, may well be 987 beside 1234.
         whole = any(text.isdigit() and text != "0" for text in cells.values())
+        # So may 1.234 that a spreadsheet holds as text, which the apostrophe shows.
+        whole = whole or any(text.startswith("'") for text in distinct)
         if file_mark is None and with_comma:
             return stopped("mark", with_comma[0])
         if dotted and (file_mark == "," or (file_mark is None and whole)):

@@ -7,42 +7,49 @@ import numpy as np
 
 from torchpic.data import limits
 from torchpic.data.cells import counted
-from torchpic.data.names import made_distinct, words
+from torchpic.data.ids import is_row_number
+from torchpic.data.names import made_distinct
 from torchpic.data.notes import Notes
-from torchpic.data.numbers import looks_numeric
-from torchpic.data.table import Table
+from torchpic.data.table import Table, as_slice
 from torchpic.messages import listed
 
 # Entrez ids and positions are numbers, so only their names tell them from samples.
 _LABEL_NAME = re.compile(
-    r"(?:hugo|entrez|gene|ensembl|probe|locus|composite element|entity|id ref)(?: [a-z ]+)?"
-    r"|id|symbol|name|description|cytoband|chr|chrom|chromosome|start|end|strand|length|"
+    r"(?:hugo|entrez|gene|ensembl|probe|locus|composite.element|entity)[a-z_. ]*|id.ref|id|symbol"
+    r"|name|description|cytoband|chr|chrom|chromosome|start|end|strand|length|unnamed: 0|",
+    re.IGNORECASE,
 )
 _FORMER_GENE = re.compile(r"\d\d?-(?:Mar|Sep|Dec|Oct)|\d{4}-(?:03|09|10|12)-\d\d")
 _MOST_LABELS = 12
 
 
 def label_columns(table: Table) -> list[int]:
-    """Return the leading columns that would describe features, were these in rows."""
-    labels = [0]
-    for position in range(1, min(len(table.names) - 1, _MOST_LABELS)):
-        is_text = position in table.texts and not looks_numeric(table.text(position))
-        if not is_text and not _LABEL_NAME.fullmatch(" ".join(words(table.names[position]))):
-            break
-        labels.append(position)
-    return labels
+    """Return the columns that would describe features, were these in rows; their name first."""
+    named = [at for at, name in enumerate(table.names) if _LABEL_NAME.fullmatch(name)]
+    # If words are everywhere, they are bad values and not labels.
+    wordy = list(table.texts) if len(table.texts) <= _MOST_LABELS else [0, *named[:_MOST_LABELS]]
+    wordy = [at for at in wordy if table.is_wordy(at)]
+    labels = sorted({*named, *wordy})
+    first = table.values[:, 0]
+    if 0 not in labels and not wordy and (0 in table.texts or (first == np.floor(first)).all()):
+        labels.insert(0, 0)
+
+    def rank(position: int) -> tuple[bool, bool, bool]:
+        texts = table.text(position)
+        is_varied = 2 * len(set(texts) - {""}) > len(texts)
+        return not is_varied, position not in wordy, is_row_number(table, position)
+
+    return sorted(labels[:_MOST_LABELS], key=rank) + labels[_MOST_LABELS:]
 
 
 def feature_names(table: Table, name_at: int | None) -> tuple[list[str], list[str]]:
     """Name each row, by the first label unless another is chosen; also list repeated names."""
     labels = label_columns(table)
-    if name_at is None:
-        # R and pandas may have put row numbers first.
-        is_numbered = not table.names[0] and 0 not in table.texts and len(labels) > 1
-        labels = labels[is_numbered:]
-        name_at = labels[0]
+    if name_at is None and not labels:
+        return [""] * len(table), []
+    name_at = labels[0] if name_at is None else name_at
     names = list(table.verbatim(name_at))
-    others = [position for position in labels if position != name_at]
+    others = [position for position in labels if position != name_at and table.names[position]]
     if not others:
         return made_distinct(names)
     second, kind = list(table.text(others[0])), table.names[others[0]]
@@ -72,14 +79,20 @@ def transposed(
     names, repeated = feature_names(table, name_at)
     labels = {*label_columns(table), name_at} - set(samples or ())
     columns = [at for at, name in enumerate(table.names) if name and at not in labels]
-    rows = np.array([row for row, name in enumerate(names) if name] if wanted is None else wanted)
+    named = [row for row, name in enumerate(names) if name]
+    rows = np.array(named if wanted is None else wanted, dtype=np.intp)
+    if not named:
+        raise ValueError(
+            f"The rows of {table.source} have no names. Add a column that names the features, or "
+            "name it in --data.features_id."
+        )
     if wanted is None:
         _note_names(table, names, repeated, notes)
-    if len(rows) < len(table):
+    if not np.array_equal(rows, np.arange(len(table))):
         table = table.take(rows)
-    values = np.empty((len(columns), len(rows) + 1))
+    values = np.empty((len(columns), len(rows) + 1), order="F")
     values[:, 0] = np.nan
-    values[:, 1:] = table.values.T[columns]
+    values[:, 1:] = table.values[:, as_slice(columns)].T
     needed = set(columns if samples is None else samples)
     for place, position in enumerate(columns):
         if position not in needed:

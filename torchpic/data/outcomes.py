@@ -67,7 +67,7 @@ def _read_event(
     if codes is None:
         meaning = _usual_meaning(table, position, keys, tally(shown))
     else:
-        if position in table.texts and 2 * sum(map(is_number, shown)) > len(shown):
+        if 2 * sum(map(is_number, shown)) > len(shown):
             _refuse_stray_code(table, position, texts, codes)
         meaning = _given_meaning(name, list(spelling), codes, tally(shown), notes, is_quiet)
     if not is_quiet:
@@ -104,7 +104,8 @@ def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> d
     meaning = {key: _known_meaning(key) for key in dict.fromkeys(keys) if key}
     unknown = [key for key, is_event in meaning.items() if is_event is None]
     if unknown:
-        example = max(unknown)
+        codes = [key for key in unknown if key.isdigit()]
+        example = max(codes, key=int) if codes else next(filter(meaning.get, meaning), unknown[0])
         row = table.rows[keys.index(unknown[0])]
         is_stray = 10 * sum(key in unknown for key in keys) < len(keys)
         stray = f" If {unknown[0]!r} (row {row}) is a slip, correct it." if is_stray else ""

@@ -80,7 +80,7 @@ def read_screen(
     Args:
         path: As for ``read_cohort``.
         outcomes: Each outcome's columns, by its name. Without it, the options ``time`` and
-            ``event`` give one outcome, or many if both have a ``*``: ``"*_MONTHS"``, ``"*_STATUS"``.
+            ``event`` give one outcome, or many if both have a ``*``, as in ``"*_MONTHS"``.
         cohort: A column that splits the subjects into cohorts.
         **options: The fields of ``ReadOptions``.
     """

@@ -63,7 +63,7 @@ def settle_repeats(
     if how == "refuse":
         raise ValueError(
             f"{found}, which are not independent subjects. Set --data.repeated to first or mean. "
-            "If they are different patients, name the right columns in --data.id and --data.patient."
+            "If they are different patients, name their ids in --data.id and --data.patient."
         )
     for name, values in outcomes.items():
         leading = values[first[groups]]
@@ -92,7 +92,7 @@ def averaged(features: pd.DataFrame, groups: Positions, notes: Notes) -> pd.Data
                 f"{name!r} differs between the rows of {counted(disagreeing, 'patient')}, "
                 "for whom it is now missing."
             )
-        agreed = least.where(least == most, -1).to_numpy(dtype=int)
+        agreed = least.where(least == most, -1).to_numpy().astype(np.intp)
         coded[name] = pd.Categorical.from_codes(agreed, features[name].cat.categories)
     merged = pd.concat([numeric, pd.DataFrame(coded, index=numeric.index)], axis=1)
     return merged[features.columns].reset_index(drop=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from torchpic.data import limits
 from torchpic.data.cells import MISSING, Floats, Positions, Texts, as_text, as_texts, level_key
 from torchpic.data.names import NameIndex
-from torchpic.data.numbers import is_number, read_numbers
+from torchpic.data.numbers import is_number, looks_numeric, read_numbers
 from torchpic.messages import listed, nearest_hint
 
 
@@ -45,6 +45,8 @@ class Table:
     na_values: frozenset[str] = frozenset()
     matrix_start: int | None = None
     notes: list[str] = field(default_factory=list)
+    _cleared: dict[int, Texts] = field(default_factory=dict, init=False)
+    _wordy: dict[int, bool] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -74,12 +76,21 @@ class Table:
 
     def text(self, position: int) -> Texts:
         """Return a column as tidy text, with missing cells empty."""
-        codes, distinct = pd.factorize(self.verbatim(position))
-        kept = [
-            "" if text.casefold() in MISSING or level_key(text) in self.na_values else text
-            for text in distinct
-        ]
-        return np.array(kept, dtype=object)[codes]
+        if position not in self._cleared:
+            codes, distinct = pd.factorize(self.verbatim(position))
+            kept = ["" if text.casefold() in MISSING else text for text in distinct]
+            if self.na_values:
+                kept = ["" if level_key(text) in self.na_values else text for text in kept]
+            self._cleared[position] = np.array(kept, dtype=object)[codes]
+        return self._cleared[position]
+
+    def is_wordy(self, position: int) -> bool:
+        """Say whether a column was meant to hold words rather than numbers."""
+        if position not in self._wordy:
+            self._wordy[position] = position in self.texts and not looks_numeric(
+                self.text(position)
+            )
+        return self._wordy[position]
 
     def numbers(self, position: int, remedy: str = "") -> Floats:
         """Return a column as numbers, or say which cell is not one."""
@@ -131,6 +142,13 @@ class Table:
         codes = read_numbers(np.array([t for t in texts if is_number(t)], dtype=object)).values
         if len(codes):
             self.values = np.where(np.isin(self.values, codes), np.nan, self.values)
+
+
+def as_slice(positions: Sequence[int] | Positions) -> slice | Positions:
+    """Return positions as a slice if they are a run, since a slice copies much faster."""
+    array = np.asarray(positions, dtype=np.intp)
+    is_run = len(array) and (np.diff(array) == 1).all()
+    return slice(int(array[0]), int(array[-1]) + 1) if is_run else array
 
 
 def table_from_frame(frame: pd.DataFrame, source: str) -> Table:

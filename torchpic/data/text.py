@@ -1,7 +1,5 @@
-"""Reading delimited text. Plain numbers take pandas' fast path; every other cell stays text."""
+"""Reading delimited text. Plain numbers take a fast path; every other cell stays text."""
 
-import csv
-import io
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -9,22 +7,16 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import limits
-from torchpic.data.cells import MISSING, Floats, Mask, Texts
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text
 from torchpic.data.layout import Layout, find_layout
 from torchpic.data.lines import cell_text, find_separator, read_lines, records
 from torchpic.data.numbers import proven_marks
 from torchpic.data.options import FileOptions
+from torchpic.data.plain import plain_numbers
 from torchpic.data.table import Table
 
-# pandas matches these exactly. Any other spelling only sends its column down the slow path.
-_FAST_MISSING = sorted(
-    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
-)
-# Bounds pandas' own memory, which is about 24 bytes a cell.
-_CELLS_AT_ONCE = 2**24
-# Up to here, pay three times the parsing time to get the last bit of each number right.
-_CELLS_READ_EXACTLY = 2**20
-_CELLS_SAMPLED = 20_000
+_CELLS_SAMPLED = 4_000
+_CELLS_READ_SLOWLY = 200_000
 
 
 def read_text(
@@ -50,7 +42,7 @@ def read_text(
     mark, told = _decimal_mark(layout.records, sep, options.decimal)
     if mark == ",":
         layout.notes.append(f"{source} was read with decimal commas.")
-    return parse_table(layout, sep, source, mark, told)
+    return parse_table(layout, sep, source, mark, told, options.na_values)
 
 
 def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str | None, bool]:
@@ -65,14 +57,24 @@ def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str
     return "." if sep == "," else None, False
 
 
-def parse_table(layout: Layout, sep: str, source: str, mark: str | None, told: bool) -> Table:
+def parse_table(
+    layout: Layout,
+    sep: str,
+    source: str,
+    mark: str | None,
+    told: bool,
+    na_values: Collection[object] | None = None,
+) -> Table:
     """Turn records into columns of numbers and columns of text."""
     body, width = layout.records, len(layout.names)
     limits.check_shape(source, len(body), width)
-    values, is_text = _plain_numbers(body, sep, width, "," if mark == "," and sep != "," else ".")
-    if mark is None or (mark == "," and sep == ","):
-        # A point may separate thousands here, which only the slow path weighs.
-        is_text |= _could_be_thousands(values, whole_too=mark == ",")
+    decimal_comma = mark == "," and sep != ","
+    missing = MISSING | NOT_A_NUMBER | {as_text(word).casefold() for word in na_values or ()}
+    values, is_text = plain_numbers(body, sep, width, decimal_comma, missing)
+    # With no number beside them, "none" and "unknown" are levels.
+    is_text |= np.isnan(values).all(axis=0)
+    if mark != "." and not decimal_comma:
+        is_text |= _could_be_thousands(values)
 
     def columns(positions: Sequence[int]) -> dict[int, Texts]:
         last = max(positions, default=-1) + 1
@@ -101,34 +103,10 @@ def _tidied(cells: Texts, sep: str) -> Texts:
     return np.array([cell_text(cell, sep) for cell in distinct], dtype=object)[codes]
 
 
-def _could_be_thousands(values: Floats, whole_too: bool) -> Mask:
-    """Flag columns with fractions, none of which is below 1 as 0.123 is."""
-    size = np.abs(values)
-    fractional = np.isfinite(size) & (size != np.floor(size))
-    flagged = fractional.any(axis=0) & ~(fractional & (size < 1)).any(axis=0)
-    return np.asarray(flagged | whole_too)
-
-
-def _plain_numbers(body: Sequence[str], sep: str, width: int, mark: str) -> tuple[Floats, Mask]:
-    """Parse the columns that hold only plain numbers, and flag the rest."""
-    values = np.empty((len(body), width), order="F")
-    is_text = np.zeros(width, dtype=bool)
-    step = max(1, _CELLS_AT_ONCE // width)
-    for start in range(0, len(body), step):
-        block = pd.read_csv(
-            io.BytesIO("\n".join(body[start : start + step]).encode()),
-            sep=sep,
-            header=None,
-            decimal=mark,
-            quoting=csv.QUOTE_NONE,
-            keep_default_na=False,
-            na_values=_FAST_MISSING,
-            skipinitialspace=sep != " ",
-            skip_blank_lines=False,
-            low_memory=False,
-            float_precision="round_trip" if values.size <= _CELLS_READ_EXACTLY else None,
-        )
-        is_numeric = np.array([dtype.kind in "iuf" for dtype in block.dtypes.tolist()])
-        values[start : start + step, is_numeric] = block.iloc[:, is_numeric].to_numpy(np.float64)
-        is_text |= ~is_numeric
-    return values, is_text
+def _could_be_thousands(values: Floats) -> Mask:
+    """Flag the columns whose points may separate thousands, which only the slow path weighs."""
+    if values.size <= _CELLS_READ_SLOWLY:
+        return np.ones(values.shape[1], dtype=bool)
+    # A large matrix keeps its speed unless a column mixes whole numbers with others.
+    share = (values == np.floor(values)).mean(axis=0)
+    return np.asarray((share > 0.05) & (share < (~np.isnan(values)).mean(axis=0)))

@@ -1,0 +1,122 @@
+"""Which columns become features, the warning of leaks, and the limits."""
+
+import gzip
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.data.helpers import CLEAN_TEXT, EVENT, GENES, TIME, X, clean, outcomes, read, save, told
+from torchpic.data import Encoder, limits
+from torchpic.messages import PICWarning
+
+CODES = np.arange(90) * 7 % 11
+ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event vital_status futime
+    days_to_death DAYS_LAST_FOLLOWUP NEW_TUMOR_EVENT_AFTER_INITIAL_TREATMENT time_to_relapse
+    PERSON_NEOPLASM_CANCER_STATUS cause_of_death OverallSurvival recurrence"""
+FEATURES = """ID1 ID4 BID OS9 PFN1 DSS1 EFS BCR TTR CENPF ER_STATUS ecog_status lipid
+    prothrombin_time prior_relapse recurrence_score family_history_of_death opioid smoking_years"""
+
+
+def features(**options):
+    return list(read(clean(), **options).features)
+
+
+def test_other_endpoints_are_left_out_and_named():
+    cohort = read(clean().assign(**dict.fromkeys(ENDPOINTS.split(), CODES)))
+    assert list(cohort.features) == GENES
+    assert "of other endpoints" in told(cohort)
+
+
+def test_names_that_only_resemble_ids_or_endpoints_stay():
+    names = FEATURES.split()
+    assert list(read(clean().assign(**dict.fromkeys(names, CODES))).features) == GENES + names
+
+
+def test_ids_dates_and_empty_columns_are_left_out():
+    frame = clean().assign(
+        SampleID=np.arange(90) * 3 + 5,
+        X=np.arange(1, 91),
+        accession=[f"GSM{i}" for i in range(90)],
+        seen=["2020-01-01", "2021-05-06"] * 45,
+        blank=np.nan,
+    )
+    cohort = read(frame)
+    assert list(cohort.features) == GENES
+    assert all(repr(name) in told(cohort) for name in frame.columns[15:])
+
+
+def test_first_column_of_rising_whole_numbers_is_the_id():
+    cohort = read(clean().rename(columns={"id": "animal"}).assign(animal=np.arange(90) * 2 + 300))
+    assert (cohort.id_column, cohort.ids[1], list(cohort.features)) == ("animal", "302", GENES)
+
+
+def test_include_and_exclude():
+    assert features(include=["m*", "tp53"], exclude=["MY?"]) == ["TP53", "MKI67", "MARCH1"]
+    assert features(exclude=["id", "time", "TP53"]) == GENES[1:]
+    frame = clean().assign(site_id=CODES, DFS_MONTHS=CODES)
+    assert list(read(frame, include=["*", "site_id"]).features) == [*GENES, "site_id"]
+    with pytest.raises(ValueError, match=r"--data\.exclude names 'MK167'.*'MKI67'"):
+        features(exclude=["MK167"])
+    with pytest.raises(ValueError, match="No features are left"):
+        features(exclude=["*"])
+
+
+def test_excluded_column_may_hold_anything():
+    assert list(read(clean().assign(dose=[*CODES[1:], "?!"]), exclude=["dose"]).features) == GENES
+
+
+def test_categorical_codes_sort_as_numbers():
+    found = read(clean().assign(site=CODES), categorical=["site"]).features["site"]
+    assert list(found.cat.categories) == [str(code) for code in range(11)]
+
+
+NOISE = np.random.default_rng(0).normal(size=90)
+LEAKS = {
+    "the values follow the time": TIME * 30.4 + NOISE,
+    "the values follow the event": EVENT ^ (np.arange(90) < 3),
+    "the gaps follow the event": np.where(EVENT, NOISE, np.nan),
+    "the levels follow the event": np.where(EVENT, np.where(NOISE > 0, "heart", "tumour"), None),
+}
+
+
+@pytest.mark.parametrize("how", LEAKS)
+def test_column_that_gives_the_outcome_away(how):
+    with pytest.warns(PICWarning, match=f"'spy' may give the outcome away: {how}") as caught:
+        assert "spy" in read(clean().assign(spy=LEAKS[how])).features
+    assert len(caught) == 1
+
+
+def test_chance_among_many_features_is_no_leak():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3000))).add_prefix("g")
+    assert "away" not in told(read(pd.concat([outcomes()[:10], noise], axis=1)))
+
+
+def test_limit_on_levels():
+    frame = pd.DataFrame({"time": 1, "event": 1, "town": [f"t{i}" for i in range(1001)] * 3})
+    with pytest.raises(ValueError, match=r"'town' has 1,001 different values; the limit .* 1,000"):
+        read(frame)
+    with pytest.raises(ValueError, match="'town' has 1,001"):
+        Encoder.fit(frame)
+
+
+def test_limit_on_columns(tmp_path):
+    with pytest.raises(ValueError, match="2,000,002 columns"):
+        read(save(tmp_path, "time,event" + "," * 2_000_000))
+
+
+def test_limit_on_size_holds_after_unpacking(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 5000)
+    packed = gzip.compress(CLEAN_TEXT.encode())
+    assert len(packed) < 5000
+    for content in (CLEAN_TEXT, packed):
+        with pytest.raises(ValueError, match="larger than the limit"):
+            read(save(tmp_path, content))
+
+
+def test_matrix_that_cannot_fit_in_memory(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", X)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=10_000))
+    with pytest.raises(ValueError, match="90 × 12 values, which needs about"):
+        read(outcomes(), features_path=tmp_path / "a.npy")

@@ -1,0 +1,107 @@
+"""The fast path: columns that hold only plain numbers and spellings of missing."""
+
+import csv
+import io
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.cells import Floats, Mask, is_plain_number
+from torchpic.data.table import as_slice
+
+# Small enough that a block with a surprise in it is cheap to read again, cell by cell.
+_CELLS_AT_ONCE = 2**17
+# Past 15 digits, rounding exactly costs several times as much.
+_LONG_CELL = 14
+# Turns decimal commas into points, and points into something that is no number.
+_FROM_COMMAS = str.maketrans(",.", ".?")
+
+
+def plain_numbers(
+    records: Sequence[str], sep: str, width: int, decimal_comma: bool, missing: Collection[str]
+) -> tuple[Floats, Mask]:
+    """Parse the columns of plain numbers, and flag the others, whose values are then arbitrary.
+
+    NumPy's parser rounds exactly and is twice as fast as pandas', but stops at any word. A block
+    that stops it is read in Python, which learns the columns of text and the spellings of missing.
+
+    Args:
+        missing: Spellings of missing, in lower case.
+    """
+    values = np.empty((len(records), width))
+    is_text = np.zeros(width, dtype=bool)
+    spellings: set[str] = set()
+    is_long = values.size > 8 * _CELLS_AT_ONCE and len(records[0]) > _LONG_CELL * width
+    step = max(1, _CELLS_AT_ONCE // width)
+    starts = [0, *range(1, len(records), step)]
+    for start, end in zip(starts, [*starts[1:], len(records)], strict=True):
+        numeric = np.flatnonzero(~is_text).tolist()
+        if not numeric:
+            break
+        lines = [_respelt(record, sep, spellings, decimal_comma) for record in records[start:end]]
+        try:
+            if is_long and numeric[0] + len(numeric) == width:
+                block = _parse_long(lines, sep, numeric[0])
+            else:
+                block = np.loadtxt(lines, delimiter=sep, usecols=numeric, comments=None, ndmin=2)
+        except ValueError:
+            for row in range(start, end):
+                cells = records[row].split(sep)
+                values[row] = _cell_by_cell(cells, decimal_comma, missing, is_text, spellings)
+        else:
+            values[start:end, as_slice(numeric)] = block
+    return values, is_text
+
+
+def _parse_long(lines: list[str], sep: str, skipped: int) -> Floats:
+    """Parse long numbers with pandas, as one column; the last digits may be off."""
+    cells = "".join(line.split(sep, skipped)[-1] + sep for line in lines)
+    column = pd.read_csv(
+        io.BytesIO(cells.encode()),
+        sep="\x01",
+        lineterminator=sep,
+        names=["cell"],
+        dtype=np.float64,
+        quoting=csv.QUOTE_NONE,
+        keep_default_na=False,
+        na_values=["nan"],
+        skip_blank_lines=False,
+    )
+    width = lines[0].count(sep) + 1 - skipped
+    return column.to_numpy().reshape(len(lines), width)
+
+
+def _respelt(record: str, sep: str, spellings: set[str], decimal_comma: bool) -> str:
+    if rarer := spellings - {"NA"}:
+        record = f"{sep}{record}{sep}"
+        for spelling in rarer:
+            cell, nan = f"{sep}{spelling}{sep}", f"{sep}nan{sep}"
+            # Twice, since neighbours share a separator.
+            record = record.replace(cell, nan).replace(cell, nan)
+        record = record[1:-1]
+    if "NA" in spellings:
+        # Much quicker without the separators, and safe: a longer cell stays no number.
+        record = record.replace("NA", "nan")
+    return record.translate(_FROM_COMMAS) if decimal_comma else record
+
+
+def _cell_by_cell(
+    cells: list[str],
+    decimal_comma: bool,
+    missing: Collection[str],
+    is_text: Mask,
+    spellings: set[str],
+) -> list[float]:
+    """Parse one record, adding to ``is_text`` and ``spellings``."""
+    row = [np.nan] * len(cells)
+    for position in np.flatnonzero(~is_text).tolist():
+        cell = cells[position].strip()
+        number = cell.translate(_FROM_COMMAS) if decimal_comma else cell
+        if is_plain_number(number):
+            row[position] = float(number)
+        elif cell.casefold() in missing:
+            spellings.add(cells[position])
+        else:
+            is_text[position] = True
+    return row
