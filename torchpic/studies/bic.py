@@ -30,7 +30,7 @@ def forward_bic(
     return data.selection(chosen, final.coef_std.tolist(), status)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def _search(data: Standardised, max_steps: int) -> tuple[list[int], bool]:
     risk = data.risk_sets()
     columns = data.columns(risk)

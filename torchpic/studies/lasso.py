@@ -17,7 +17,7 @@ _LEVELS = 100
 # The nearly saturated end of a path costs many times the rest. It is left out once the
 # cross-validated deviance stands this far above its minimum.
 _CLEAR_RISE = 10.0
-# scikit-survival cannot resume a path, so a later stretch is reached in strides of this many levels.
+# scikit-survival cannot resume a path, so a later stretch is reached in strides of this length.
 _LEAD_IN_STRIDE = 5
 
 
@@ -76,7 +76,7 @@ def deviance_curve(data: Standardised, levels: Floats, fold: NDArray[np.int64]) 
 def _held_out_deviance(
     data: Standardised, levels: Floats, fold: NDArray[np.int64], start: int, stop: int
 ) -> Floats:
-    """A fold's share is the deviance of everyone less that of the others, both at the others' fit."""
+    """A fold adds the deviance of everyone less that of the others, both at the others' fit."""
     total = np.zeros(stop - start)
     for held_out in np.unique(fold):
         others = data.take(fold != held_out)
@@ -92,7 +92,7 @@ def _deviance(data: Standardised, coef: Floats) -> Floats:
 
 
 def _path(data: Standardised, levels: Floats, start: int, stop: int) -> Floats:
-    """Return the coefficients at ``levels[start:stop]``, ``(p, levels)``; NaN where out of reach."""
+    """Return the coefficients at ``levels[start:stop]``, ``(p, levels)``; NaN if out of reach."""
     x, scale = standardise(data.x)
     lead_in = levels[:start:_LEAD_IN_STRIDE]
     wanted = np.concatenate([lead_in, levels[start:stop]])

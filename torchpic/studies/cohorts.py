@@ -1,0 +1,150 @@
+"""Model size and held-out concordance of every method, on the paper's cohorts or on any other."""
+
+import json
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchpic.data import load_cohort
+from torchpic.data.cohort import Cohort
+from torchpic.studies import published
+from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
+from torchpic.studies.runner import Runner
+from torchpic.studies.selection import UNSETTLED
+from torchpic.studies.settings import LABELS, PIC_OPTIONS, CohortsSettings, SplitSettings
+from torchpic.studies.splits import check_cohort, run_splits
+
+TABLES = ("table", "selected", "runs")
+_HEADINGS = {
+    "cohort": "cohort",
+    "method": "method",
+    "median_size": "size",
+    "median_c": "C",
+    "empty_share": "empty",
+    "median_c_nonempty": "C if not empty",
+    "published_size": "paper's size",
+    "published_c": "paper's C",
+}
+
+
+def run(settings: CohortsSettings, runner: Runner) -> StudyResult:
+    cohorts = {name: load_cohort(name) for name in settings.cohorts}
+    return compare_on(cohorts, settings, runner, published.COHORTS)
+
+
+def compare_on(
+    cohorts: Mapping[str, Cohort],
+    settings: SplitSettings,
+    runner: Runner,
+    paper: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
+) -> StudyResult:
+    for cohort in cohorts.values():
+        check_cohort(cohort, settings)
+    with runner.working(len(cohorts) * len(settings.methods) * settings.splits, settings.methods):
+        runs = pd.DataFrame(
+            [row for item in cohorts.items() for row in run_splits(*item, settings, runner)]
+        )
+    table = _summarise(runs)
+    if paper is not None:
+        pairs = zip(table["cohort"], table["method"], strict=True)
+        figures = [paper.get(name, {}).get(method, (np.nan, np.nan)) for name, method in pairs]
+        table[["published_size", "published_c"]] = figures
+    listed = runs.assign(selected=[json.dumps(s, ensure_ascii=False) for s in runs["selected"]])
+    tables = dict(zip(TABLES, (table, _feature_shares(runs, table), listed), strict=True))
+    return StudyResult(tables, _figure(runs, settings), _text(table, settings))
+
+
+def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
+    marked = runs.assign(
+        empty=(runs["size"] == 0).astype(float).where(runs["size"].notna()),
+        c_nonempty=runs["c_index"].where(runs["size"] > 0),
+        unsettled=runs["status"].isin(UNSETTLED) | runs["refit_status"].isin(UNSETTLED),
+    )
+    summary = marked.groupby(["cohort", "method"], sort=False).agg(
+        splits=("size", "count"),
+        median_size=("size", "median"),
+        median_c=("c_index", "median"),
+        c_lower_quartile=("c_index", lambda c: c.quantile(0.25)),
+        c_upper_quartile=("c_index", lambda c: c.quantile(0.75)),
+        empty_share=("empty", "mean"),
+        median_c_nonempty=("c_nonempty", "median"),
+        unsettled=("unsettled", "sum"),
+        cpu_seconds=("cpu_seconds", "sum"),
+    )
+    return summary.reset_index()
+
+
+def _feature_shares(runs: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """List the share of splits in which each method chose each feature, the commonest first."""
+    keys = ["cohort", "method"]
+    chosen = runs.explode("selected").rename(columns={"selected": "feature"})
+    counts = chosen.groupby([*keys, "feature"]).size().rename("count").reset_index()
+    shares = table[[*keys, "splits"]].merge(counts.sort_values("count", ascending=False), on=keys)
+    return shares.assign(share=shares["count"] / shares["splits"])[[*keys, "feature", "share"]]
+
+
+def _text(table: pd.DataFrame, settings: SplitSettings) -> str:
+    shown = table.assign(method=table["method"].map(LABELS))
+    for column, digits in (("median_size", "g"), ("published_size", "g"), ("published_c", ".2f")):
+        if column in shown:
+            shown[column] = [f"{v:{digits}}" if v == v else "-" for v in shown[column]]
+    shown = shown[[column for column in _HEADINGS if column in shown]].rename(columns=_HEADINGS)
+    notes = [
+        f"Medians over {settings.splits:,} splits. C is Harrell's, after an unpenalised refit, on "
+        f"the {settings.test_share:.0%} of subjects held out; an empty model counts as 0.5."
+    ]
+    if settings.null == "pivotal" and PIC_OPTIONS.keys() & set(settings.methods):
+        notes.append(
+            "PIC used the paper's pivotal null, which can be too lax for rare or skewed "
+            "features; --null permutation gives the default of torchpic fit."
+        )
+    for row in table.to_dict("records"):
+        where = f"{row['cohort']}, {LABELS[row['method']]}"
+        if left_out := settings.splits - row["splits"]:
+            why = "events do not outnumber features" if row["method"] == "cox-bh" else "no fit"
+            notes.append(f"{where}: {left_out} of the splits left out ({why}).")
+        if row["unsettled"]:
+            notes.append(
+                f"{where}: in {row['unsettled']} of the splits the fit or refit separated or ran "
+                "out of iterations, and was scored as it stood."
+            )
+    return "\n".join([as_text(shown, 3), "", *(textwrap.fill(note, 100) for note in notes)])
+
+
+def _figure(runs: pd.DataFrame, settings: SplitSettings) -> Figure:
+    names = list(runs["cohort"].unique())
+    methods = settings.methods
+    figure = new_figure(9, 0.6 + len(names) * (0.65 + 0.21 * len(methods)))
+    grid = figure.subplots(len(names), 2, sharey=True, squeeze=False)
+    for axes, name in zip(grid, names, strict=True):
+        for ax, column in zip(axes, ("size", "c_index"), strict=True):
+            for place, method in enumerate(methods):
+                rows = (runs["cohort"] == name) & (runs["method"] == method)
+                values = runs.loc[rows, column].dropna()
+                if values.empty:
+                    where = ax.get_yaxis_transform()
+                    ax.text(0.02, place, "not applicable", va="center", c="0.4", transform=where)
+                    continue
+                ax.boxplot(
+                    values,
+                    positions=[place],
+                    orientation="horizontal",
+                    widths=0.65,
+                    patch_artist=True,
+                    boxprops={"facecolor": STYLES[method][0]},
+                    medianprops={"color": "black", "linewidth": 2},
+                    flierprops={"markersize": 2.5},
+                    manage_ticks=False,
+                )
+            ax.set_yticks(range(len(methods)), [LABELS[method] for method in methods])
+            ax.set_ylim(len(methods) - 0.4, -0.6)
+            ax.spines[["top", "right"]].set_visible(False)
+        axes[0].set_title(textwrap.shorten(name, 50), loc="left", parse_math=False, weight="bold")
+        axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    grid[-1, 0].set_xlabel("Features selected")
+    grid[-1, 1].set_xlabel("Held-out Harrell's C")
+    return figure

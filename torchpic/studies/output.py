@@ -1,0 +1,81 @@
+"""What a study hands back and writes."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+from matplotlib.figure import Figure
+
+from torchpic import __version__
+from torchpic.files import atomic_path, write_csv
+from torchpic.report.style import COLOURS
+
+# A colour and a marker for each method.
+STYLES = {
+    "pic-lasso": (COLOURS[5], "v"),
+    "pic-scad": (COLOURS[0], "o"),
+    "pic-refined": (COLOURS[2], "D"),
+    "cv-lasso": (COLOURS[4], "s"),
+    "bic": (COLOURS[1], "^"),
+    "cox-bh": (COLOURS[3], "x"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """The outcome of a study or a comparison.
+
+    Attributes:
+        tables: By file name. ``"table"`` is the main one; ``"runs"``, where there is one, has a
+            row for each fit.
+        figure: The study's figure.
+        text: The main table, laid out for a terminal, with its notes.
+        settings: The keywords that repeat the run.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    figure: Figure
+    text: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The main table."""
+        return self.tables["table"]
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def write_outputs(result: StudyResult, out: Path) -> None:
+    """Write the tables, the figure, the text and the settings that repeat them."""
+    with atomic_path(out / "figure.png") as scratch:
+        result.figure.savefig(scratch, dpi=110)
+    for name, table in result.tables.items():
+        write_csv(table, out / f"{name}.csv")
+    _write_text(f"{result.text}\n", out / "summary.txt")
+    write_config(result.settings, out)
+
+
+def write_config(settings: dict[str, Any], out: Path) -> None:
+    # The round trip through JSON leaves only types that plain YAML can hold.
+    plain = json.loads(json.dumps(settings, default=lambda number: number.item()))
+    config = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+    _write_text(f"# torchpic=={__version__}\n{config}", out / "config.yaml")
+
+
+def _write_text(text: str, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Make a figure that pyplot does not know of, so that no window or backend is touched."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def as_text(table: pd.DataFrame, digits: int = 2, missing: str = "-") -> str:
+    return table.to_string(index=False, float_format=f"{{:.{digits}f}}".format, na_rep=missing)
