@@ -59,7 +59,7 @@ def penalty_levels(data: Standardised) -> Floats:
     at_zero = likelihood.evaluate(risk, torch.zeros(1, n, dtype=torch.float64))
     residuals = risk.unsort(likelihood.residuals(risk, at_zero))[0].numpy()
     highest = float(np.abs(residuals @ data.x).max()) / n
-    return highest * np.geomspace(1, 1e-2 if n < p else 1e-4, _LEVELS)
+    return np.asarray(highest * np.geomspace(1, 1e-2 if n < p else 1e-4, _LEVELS))
 
 
 def deviance_curve(data: Standardised, levels: Floats, fold: NDArray[np.int64]) -> Floats:
@@ -98,7 +98,9 @@ def _path(data: Standardised, levels: Floats, start: int, stop: int) -> Floats:
     wanted = np.concatenate([lead_in, levels[start:stop]])
     coef = np.zeros((x.shape[1], len(wanted)))
     if data.event.any():
-        outcome = np.rec.fromarrays([data.event, data.time], names="event,time")
+        outcome = np.rec.fromarrays(
+            [data.event, data.time], dtype=[("event", bool), ("time", float)]
+        )
         coef = _coxnet(x, outcome, wanted)
     return coef[:, len(lead_in) :] / scale[:, None]
 

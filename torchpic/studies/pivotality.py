@@ -66,7 +66,11 @@ def _level(settings: PivotalitySettings, share: float) -> Saved:
     if enough.sum() < 2:
         raise ValueError(f"censoring {share} leaves no events among n = {settings.n}; lower it.")
     event, time = data.event[enough], data.time[enough]
-    options = {"alpha": settings.alpha, "n_draws": settings.n_draws, "seed": settings.seed}
+    options: dict[str, Any] = {
+        "alpha": settings.alpha,
+        "n_draws": settings.n_draws,
+        "seed": settings.seed,
+    }
     with quietly():
         fits = fit_batch(x, event, time, null="pivotal", progress=False, **options)
     risk = RiskSets.build(torch.from_numpy(event), torch.from_numpy(time))

@@ -1,16 +1,15 @@
 """Figures of van Cutsem and Sardy's paper. They are shown beside ours and used for nothing else."""
 
 # Median model size and median test C-index.
-COHORTS: dict[str, dict[str, tuple[float, float]]] = {
-    cohort: dict(zip(("pic-lasso", "pic-scad", "cv-lasso", "bic", "cox-bh"), row, strict=False))
-    for cohort, row in {
-        "lung": [(1, 0.58), (1, 0.59), (4.5, 0.61), (2, 0.60), (1, 0.58)],
-        "gbsg": [(3, 0.67), (3, 0.67), (6, 0.67), (3, 0.67), (3, 0.67)],
-        "pbc": [(7, 0.82), (5, 0.81), (9, 0.82), (5, 0.81), (1, 0.71)],
-        "nki70": [(1, 0.67), (1, 0.67), (10.5, 0.66), (12, 0.68)],
-        "mcl": [(1, 0.68), (1, 0.68), (5, 0.65), (23, 0.60)],
-    }.items()
+_METHODS = ("pic-lasso", "pic-scad", "cv-lasso", "bic", "cox-bh")
+_ROWS: dict[str, list[tuple[float, float]]] = {
+    "lung": [(1, 0.58), (1, 0.59), (4.5, 0.61), (2, 0.60), (1, 0.58)],
+    "gbsg": [(3, 0.67), (3, 0.67), (6, 0.67), (3, 0.67), (3, 0.67)],
+    "pbc": [(7, 0.82), (5, 0.81), (9, 0.82), (5, 0.81), (1, 0.71)],
+    "nki70": [(1, 0.67), (1, 0.67), (10.5, 0.66), (12, 0.68)],
+    "mcl": [(1, 0.68), (1, 0.68), (5, 0.65), (23, 0.60)],
 }
+COHORTS = {cohort: dict(zip(_METHODS, row, strict=False)) for cohort, row in _ROWS.items()}
 
 # Coefficients per standard deviation on all of PBC; a feature left out was not selected.
 # fmt: off
