@@ -1,0 +1,156 @@
+"""The page, read back as a reader would find it."""
+
+import base64
+import xml.etree.ElementTree as ET
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpic
+from torchpic.data import load_cohort, simulate
+from torchpic.report import markup, write_report
+
+MARKUP = '<script>alert("x")</script> & $a$ 基因'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.plots, self.links = set(), [], [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.texts)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+        self.plots += [value for name, value in attrs if name == "alt"]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(*arguments, **keywords):
+        write_report(tmp_path / "report.html", *arguments, **keywords)
+        return Page(tmp_path / "report.html")
+
+    return write
+
+
+def small(p=3, s=1, n=120):
+    drawn = simulate(n, p, s)
+    return drawn.x, drawn.event, drawn.time
+
+
+def test_a_full_page_is_self_contained_and_keeps_text_as_text(written):
+    x, event, time = small(n=180)
+    x = pd.DataFrame(x, columns=[f"{MARKUP}{number}" for number in range(3)])
+    data, others = (x[:120], event[:120], time[:120]), (x[120:], event[120:], time[120:])
+    result = torchpic.fit(*data, seed=41)
+    held_out = dict(zip(("x", "event", "time"), others, strict=True))
+    settings = {"data": {"path": MARKUP, "rows": np.int64(3)}}
+    page = written(
+        result, *data, held_out=held_out, notes=[MARKUP], settings=settings, title=MARKUP
+    )
+
+    assert "script" not in page.tags
+    assert page.texts.count(MARKUP) == 3
+    assert result.selected_names[0] in page.texts
+    assert f"{torchpic.metrics.harrell_c(result.predict(others[0]), *others[1:]):.3f}" in page.texts
+    for words in ("Exact guarantee", "optimistic", "Seed 41", "rows: 3", torchpic.__version__):
+        assert words in page.text
+    assert page.plots == [
+        "The data against pure noise",
+        "Feature scores",
+        "Coefficient path",
+        "Selection stability",
+        "Hazard ratios",
+        "Kaplan–Meier by risk group",
+        "Baseline survival",
+        "Baseline cumulative hazard",
+        "Kaplan–Meier by risk group",
+        page.plots[-1],
+    ]
+    for link in page.links:
+        kind, _, picture = link.partition(",")
+        assert kind == "data:image/svg+xml;base64"
+        assert ET.fromstring(base64.b64decode(picture)).tag.endswith("svg")
+
+
+def test_a_saved_model_alone_gives_the_same_page_twice(written, tmp_path):
+    pbc = load_cohort("pbc")
+    torchpic.fit(pbc.features, pbc.event, pbc.time).save(tmp_path / "model.pt")
+    first, second = (written(torchpic.load(tmp_path / "model.pt")) for _ in range(2))
+    assert "Selected: bili, stage, albumin, copper, age, edema." in first.texts
+    assert (first.texts, first.links) == (second.texts, second.links)
+    assert "Hazard ratios" not in first.texts
+
+
+def test_an_empty_wide_model_shows_near_misses_in_a_small_file(written, tmp_path):
+    data = small(20_000, 0, n=100)
+    result = torchpic.fit(*data, n_draws=99)
+    page = written(result, *data)
+    assert "No feature was selected" in page.text
+    assert result.names[result.scores.argmax()] in page.texts
+    assert "Not drawn: the coefficient path and selection stability" in page.text
+    assert (tmp_path / "report.html").stat().st_size < 400_000
+
+
+def test_a_separated_fit_is_flagged_and_has_no_intervals(written):
+    x, event, time = small()
+    x[:, 2] = -time
+    with pytest.warns(torchpic.PICWarning):
+        result = torchpic.fit(x, event, time)
+    page = written(result, x, event, time)
+    assert result.reason in page.texts
+    assert "CI" not in page.text
+    assert "Baseline survival" not in page.plots
+
+
+def test_a_design_and_a_voided_guarantee_are_stated(written):
+    x, event, time = small()
+    design = {"strata": np.arange(120) % 12, "weight": 1 + np.arange(120) % 5, "entry": time / 3}
+    result = torchpic.fit(x, event, time, **design, n_draws=99).without_guarantee("it was learned")
+    page = written(result, x, event, time, **design)
+    for words in ("No guarantee: it was learned", "12 strata", "robust", "entry times"):
+        assert words in page.text
+    assert "no feature matters" not in page.text
+    with pytest.raises(ValueError, match="Give strata= and weight= and entry="):
+        written(result, x, event, time)
+
+
+def test_an_honest_refit_is_shown_as_such(written):
+    refit = torchpic.split_refit(*small())
+    page = written(refit.selection, refit=refit)
+    assert "60 held-out subjects" in page.text
+    assert "optimistic" not in page.text
+    with pytest.raises(ValueError, match="other features"):
+        written(torchpic.fit(*small(), lam=0), refit=refit)
+
+
+@pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
+def test_a_problem_that_was_not_fitted_says_why(written):
+    x, event, time = small()
+    (result,) = torchpic.fit_batch(x, [event & False], time)
+    assert "Not fitted (no_events)" in written(result).text
+
+
+def test_half_the_data_is_refused(written):
+    x, event, time = small()
+    with pytest.raises(ValueError, match="Give 'x', 'event', 'time' together"):
+        written(torchpic.fit(x, event, time), x)
+
+
+def test_an_interruption_leaves_the_earlier_page(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "report.html").write_text("earlier")
+    monkeypatch.setattr(markup.Figure, "savefig", lambda *_, **__: None)
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        write_report(tmp_path / "report.html", torchpic.fit(*small()))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -1,0 +1,209 @@
+"""Plots over time: the model's curves, and those that subjects really followed."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from torchpic.checks.features import ArrayLike
+from torchpic.checks.outcomes import Array, as_vector, check_same_order
+from torchpic.checks.settings import check_choice
+from torchpic.messages import listed, nearest_hint
+from torchpic.model.follow_up import check_follow_up
+from torchpic.model.kaplan_meier import KaplanMeier, kaplan_meier
+from torchpic.model.new_data import used_columns
+from torchpic.model.pairs import case_weights
+from torchpic.model.result import PICResult, Status
+from torchpic.report import style
+
+_MOST_STRATA = 60
+_MOST_MARKS = 150
+_SEPARATED = "The fit is separated, so its curves mean nothing."
+
+
+def plot_baseline(result: PICResult, *, ax: Axes | None = None, kind: str = "survival") -> Axes:
+    """Draw the ``"survival"`` or cumulative ``"hazard"`` at the features' means, by stratum."""
+    style.check_fitted(result)
+    is_hazard = check_choice("kind", kind, ("survival", "hazard")) == "hazard"
+    strata = _strata_by_size(result)
+    some = f" ({_MOST_STRATA} of {len(strata):,} strata)" * (len(strata) > _MOST_STRATA)
+    ax = style.prepared(ax, f"Baseline {'cumulative hazard' if is_hazard else 'survival'}{some}")
+    if result.status == Status.SEPARATED:
+        return style.say(ax, _SEPARATED)
+    few, lines = len(strata) <= len(style.COLOURS), []
+    for rank, stratum in enumerate(strata[:_MOST_STRATA]):
+        times, hazard = _baseline_curve(result, stratum)
+        look = {"color": style.COLOURS[rank]} if few else {"color": style.BLUE, "alpha": 0.35}
+        lines.append(_steps(ax, times, hazard if is_hazard else np.exp(-hazard), **look))
+    if few and len(strata) > 1:
+        labels = style.shortened([str(stratum) for stratum in strata])
+        style.legend(ax, list(zip(lines, labels, strict=True)), title="Stratum", title_fontsize=8)
+    _time_axes(ax, "Cumulative hazard" if is_hazard else "Survival", None if is_hazard else 1.02)
+    return ax
+
+
+def plot_feature_survival(
+    result: PICResult,
+    x: ArrayLike,
+    feature: str | int | None = None,
+    *,
+    ax: Axes | None = None,
+    stratum: object = None,
+) -> Axes:
+    """Draw predicted survival across one feature's quartiles, with the others at their means.
+
+    The curves are for the middle of each quarter of the subjects, or for each value of a feature
+    that has at most four.
+
+    Args:
+        result: A fit, or a refit's ``model``.
+        x: Subjects' features, as ``result.predict`` takes them.
+        feature: A feature of the model, by name or position; by default the strongest.
+        ax: Where to draw.
+        stratum: Whose baseline to use; by default the one with the most event times.
+    """
+    style.check_fitted(result)
+    if feature is None and not result.used:
+        return style.say(style.prepared(ax, "Survival by feature"), "No feature was selected.")
+    position = strongest(result)[0] if feature is None else _position(result, feature)
+    column = used_columns(x, result.names, [position], result.named, result.encoding)[:, 0].numpy()
+    ax = style.prepared(ax, style.shortened([result.names[position]])[0])
+    if result.status == Status.SEPARATED:
+        return style.say(ax, _SEPARATED)
+    strata = _strata_by_size(result)
+    stratum = strata[0] if stratum is None else stratum
+    times, hazard = _baseline_curve(result, stratum)
+    values = _typical_values(column)
+    log_hz = (values - float(result.center[position])) * float(result.coef[position])
+    lines = [
+        _steps(ax, times, np.exp(-hazard * np.exp(min(shift, 300))), color=colour)
+        for shift, colour in zip(log_hz, style.ordered_colours(len(values)), strict=True)
+    ]
+    style.legend(ax, list(zip(lines, _distinct_texts(values), strict=True)), loc="best")
+    _time_axes(ax, "Survival", 1.02)
+    if len(strata) > 1:
+        ax.set_xlabel(f"Time, in stratum {style.shortened([str(stratum)])[0]}", **style.AS_TEXT)
+    return ax
+
+
+def plot_risk_groups(
+    result: PICResult,
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    ax: Axes | None = None,
+    n_groups: int = 3,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+) -> Axes:
+    """Draw the Kaplan–Meier curve of each of ``result.risk_groups``, pooled over any strata.
+
+    Bands are pointwise 95% intervals, and ticks mark censorings. On the training subjects the
+    groups lie further apart than they will on new ones. The curves honour ``weight`` and ``entry``.
+    """
+    style.check_fitted(result)
+    check_same_order(x, event=event, time=time, weight=weight, entry=entry)
+    groups = result.risk_groups(x, n_groups).cpu().numpy()
+    outcomes = check_follow_up(event, as_vector("time", time, len(groups)), None, weight, entry)
+    ax = style.prepared(ax, "Kaplan–Meier by risk group")
+    weights, colours, entries = case_weights(outcomes), style.ordered_colours(n_groups), []
+    for group in np.unique(groups[weights > 0]):
+        rows = (groups == group) & (weights > 0)
+        curve = kaplan_meier(
+            outcomes.event[rows],
+            outcomes.time[rows],
+            weight=weights[rows],
+            entry=None if outcomes.entry is None else outcomes.entry[rows],
+        )
+        name = _group_name(group, n_groups) if result.used else "empty model"
+        label = f"{name}: {rows.sum():,} subjects, {outcomes.event[rows].sum():,} events"
+        entries.append((_kaplan_meier_steps(ax, curve, colours[group]), label))
+    style.legend(ax, entries, loc="upper right")
+    # The legend gets room of its own, since the curves can fill any corner.
+    _time_axes(ax, "Survival", style.headroom(ax, len(entries)))
+    return ax
+
+
+def strongest(result: PICResult) -> list[int]:
+    """Return the selected features by size of effect; the covariates, if none was selected."""
+    sizes = result.coef_std.abs()
+    return sorted(result.selected or result.unpenalized, key=lambda at: -float(sizes[at]))
+
+
+def _position(result: PICResult, feature: str | int) -> int:
+    names = [result.names[position] for position in result.used]
+    if feature in names:
+        return result.used[names.index(str(feature))]
+    if feature in result.used:
+        return int(feature)
+    raise ValueError(
+        f"feature is {feature!r}, which is not in the model.{nearest_hint(feature, names)} "
+        f"The model has {listed(names) or 'no feature'}."
+    )
+
+
+def _typical_values(column: Array) -> Array:
+    distinct, counts = np.unique(column, return_counts=True)
+    if len(distinct) <= 4:
+        return distinct
+    shares = [0.125, 0.375, 0.625, 0.875]
+    values = np.unique(np.quantile(column, shares, method="inverted_cdf"))
+    if len(values) > 1:
+        return values
+    # Nearly everyone shares one value, as with a rare count, so the rest show the contrast.
+    rest = column[column != distinct[counts.argmax()]]
+    return np.union1d(values, np.quantile(rest, [0.25, 0.75], method="inverted_cdf"))
+
+
+def _distinct_texts(values: Array) -> list[str]:
+    for digits in range(4 if np.abs(values).max() >= 1000 else 3, 18):
+        if len({*(texts := [f"{value:.{digits}g}" for value in values])}) == len(values):
+            break
+    return texts
+
+
+def _group_name(group: int, count: int) -> str:
+    words = {2: ("low", "high"), 3: ("low", "middle", "high")}
+    return f"{words[count][group]} risk" if count in words else f"group {group}"
+
+
+def _strata_by_size(result: PICResult) -> list[str | None]:
+    assert result.baseline is not None
+    labels, sizes = result.baseline.strata or (None,), np.diff(result.baseline.bounds)
+    return [labels[at] for at in np.argsort(-sizes, kind="stable")]
+
+
+def _baseline_curve(result: PICResult, stratum: object) -> tuple[Array, Array]:
+    assert result.baseline is not None
+    times, hazard = (np.append(0, part.numpy()) for part in result.baseline.curve(stratum))
+    return times, hazard
+
+
+def _steps(ax: Axes, times: Array, heights: Array, **look: Any) -> Line2D:
+    drawn = style.thinned(len(times))
+    return ax.step(times[drawn], heights[drawn], where="post", **look)[0]
+
+
+def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any) -> Line2D:
+    times = np.append(0, curve.times.numpy())
+    survival, lower, upper = (
+        torch.cat([part.new_ones(1), part]).numpy()
+        for part in (curve.survival, curve.lower, curve.upper)
+    )
+    # Survival 0 has no interval, but the band must still reach the last step.
+    lower, upper = (np.where(survival > 0, end, np.roll(end, 1)) for end in (lower, upper))
+    at = style.thinned(len(times))
+    ax.fill_between(times[at], lower[at], upper[at], step="post", color=colour, alpha=0.14, lw=0)
+    if len(marks := 1 + np.flatnonzero(curve.censored.numpy())) <= _MOST_MARKS:
+        ax.plot(times[marks], survival[marks], "|", color=colour, markersize=5, mew=0.7)
+    return _steps(ax, times, survival, color=colour)
+
+
+def _time_axes(ax: Axes, label: str, top: float | None) -> None:
+    ax.set(xlabel="Time", ylabel=label, xlim=(0, None), ylim=(0, top))
+    if top is not None:
+        ax.set_yticks([0, 0.25, 0.5, 0.75, 1])
+        ax.spines["left"].set_bounds(0, 1)

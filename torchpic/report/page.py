@@ -1,0 +1,153 @@
+"""``write_report``: work out what the page can show, and write it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torchpic.checks.features import ArrayLike
+from torchpic.files import PathLike, atomic_path
+from torchpic.messages import PICWarning, listed
+from torchpic.model import resampling
+from torchpic.model.assessment import Assessment, assess
+from torchpic.model.hazard_ratios import Refit
+from torchpic.model.new_data import used_columns
+from torchpic.model.options import FitOptions
+from torchpic.model.refit import check_design_given
+from torchpic.model.refit import refit as make_refit
+from torchpic.model.result import Guarantee, PICResult, Status
+from torchpic.report import markup, sections
+from torchpic.report.sections import Subjects
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The path and the stability take tens of fits, which stay within seconds up to this much work.
+_PATH_WORK, _STABILITY_WORK, _RESAMPLES = 2_000_000, 250_000, 50
+_NEEDED, _OPTIONAL = ("x", "event", "time"), ("strata", "weight", "entry")
+
+
+def write_report(
+    path: PathLike,
+    result: PICResult,
+    x: ArrayLike = None,
+    event: ArrayLike = None,
+    time: ArrayLike = None,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    refit: Refit | None = None,
+    held_out: Mapping[str, ArrayLike] | None = None,
+    assessment: Assessment | None = None,
+    coefficient_path: resampling.CoefficientPath | None = None,
+    stability: "pd.DataFrame | None" = None,
+    notes: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+    title: str | None = None,
+) -> None:
+    """Write one self-contained HTML page. A failure leaves an earlier file whole.
+
+    The result alone is enough; each further argument adds to the page.
+
+    Args:
+        path: The file to write.
+        result: A fit.
+        x: The features of the subjects that made the selection, as ``result.predict`` takes them.
+        event: Their events; likewise the next four, as they were given to the fit.
+        time: Their times.
+        strata: Their strata.
+        weight: Their weights.
+        entry: Their entry times.
+        refit: The hazard ratios to show; by default those of a refit on ``x``.
+        held_out: Other subjects, under the keys ``x``, ``event`` and ``time``, and ``strata``,
+            ``weight`` and ``entry`` if the fit had them.
+        assessment: The metrics to show; by default those of ``held_out``.
+        coefficient_path: The path to show; by default made from ``x``, if that is small.
+        stability: The table of ``selection_stability``; by default likewise.
+        notes: What was read and dropped, such as a cohort's ``notes``.
+        settings: What to show as the settings; by default the fit's options.
+        title: The page's heading.
+    """
+    given = dict(zip(_NEEDED + _OPTIONAL, (x, event, time, strata, weight, entry), strict=True))
+    training = _subjects("write_report", given)
+    others = _subjects("held_out", held_out or {})
+    if training is not None:
+        check_design_given(result, strata=strata, weight=weight, entry=entry)
+    if refit is not None and refit.names != tuple(result.names[at] for at in result.used):
+        raise ValueError("refit has other features than result. Give refit.selection as result.")
+    parts = [sections.overview(result), sections.data(result, _texts(notes))]
+    with warnings.catch_warnings():
+        # The page states in place whatever these would warn of, and the browser has the glyphs.
+        warnings.simplefilter("ignore", PICWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        if result.baseline is not None:
+            if refit is None and training is not None:
+                refit = make_refit(result, **training)
+            if assessment is None and others is not None:
+                assessment = assess(result, **others)
+            if coefficient_path is None:
+                coefficient_path = _quick_path(result, training)
+            if stability is None:
+                stability = _quick_stability(result, training)
+            parts += [
+                sections.selected(result, coefficient_path, stability),
+                sections.ratios(refit),
+                sections.held_out(result, assessment, others),
+                sections.survival(result, training),
+            ]
+    page = markup.document(title or "PIC-Cox report", [*parts, sections.repeat(result, settings)])
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _texts(notes: Sequence[str]) -> list[str]:
+    return [notes] if isinstance(notes, str) else [str(note) for note in notes]
+
+
+def _subjects(name: str, given: Mapping[str, ArrayLike]) -> Subjects | None:
+    present = {key: values for key, values in given.items() if values is not None}
+    if present and not {*_NEEDED} <= present.keys() <= {*_NEEDED, *_OPTIONAL}:
+        raise ValueError(
+            f"{name} was given {listed([*present])}. Give {listed(_NEEDED)} together, with any of "
+            f"{listed(_OPTIONAL)}."
+        )
+    return present or None
+
+
+def _quick_path(result: PICResult, training: Subjects | None) -> resampling.CoefficientPath | None:
+    if _work(result) > _PATH_WORK or (problem := _problem(result, training)) is None:
+        return None
+    problem["refine"] = False
+    return resampling.coefficient_path(**problem)
+
+
+def _quick_stability(result: PICResult, training: Subjects | None) -> "pd.DataFrame | None":
+    work = _work(result) * max(1, result.options["n_draws"] / FitOptions.n_draws)
+    if work > _STABILITY_WORK or (problem := _problem(result, training)) is None:
+        return None
+    try:
+        return resampling.selection_stability(**problem, n_resamples=_RESAMPLES, progress=False)
+    except ValueError:
+        # A cohort can be just large enough to fit, and none of its subsamples.
+        return None
+
+
+def _work(result: PICResult) -> int:
+    """Guess one fit's cost from its sizes. A clock would make the page differ between runs."""
+    has_intervals = not {"strata", "entry"}.isdisjoint(result.design)
+    return result.n * (len(result.names) + 60 + len(result.used) ** 2) * (6 if has_intervals else 1)
+
+
+def _problem(result: PICResult, training: Subjects | None) -> dict[str, Any] | None:
+    """Return the fit's own arguments, if it is sound and calibrated and all its data are here."""
+    is_sound = result.status == Status.CONVERGED and result.guarantee != Guarantee.NONE
+    if training is None or not is_sound:
+        return None
+    every = [*range(len(result.names))]
+    try:
+        x = used_columns(training["x"], result.names, every, result.named, result.encoding)
+    except ValueError:
+        # The rest of the page needs only the columns that the model uses.
+        return None
+    options = result.options | {"device": None, "unpenalized": result.unpenalized}
+    return {**training, **options, "x": x, "feature_names": result.names}

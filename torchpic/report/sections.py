@@ -1,0 +1,230 @@
+"""The sections of the page."""
+
+import json
+import platform
+from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from torchpic import __version__
+from torchpic.model import hazard_ratios
+from torchpic.model.assessment import Assessment, labelled_rows
+from torchpic.model.hazard_ratios import Refit, p_text
+from torchpic.model.resampling import CoefficientPath
+from torchpic.model.result import Guarantee, PICResult, Status
+from torchpic.model.summary import coefficient_columns, near_misses
+from torchpic.report import curves, effects, selection, style
+from torchpic.report.markup import bullets, element, figure, section, table, wrap
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Subjects = Mapping[str, Any]
+
+_MOST_NAMED, _MOST_PANELS, _MOST_IN_FOREST = 12, 12, 80
+_PANEL_SIZE = (4.0, 3.0)
+_PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
+
+
+def overview(result: PICResult) -> str:
+    """Say what was found, and under which promise."""
+    if result.baseline is None:
+        return element("p", f"Not fitted ({result.status.value}). {result.reason}", "alert")
+    names = [result.names[at] for at in curves.strongest(result)] if result.selected else []
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    finding = f"Selected: {', '.join(names[:_MOST_NAMED])}{more}."
+    if not names:
+        finding = "No feature was selected. That does not show that none matters."
+    facts = {
+        "subjects": f"{result.n:,}",
+        "events": f"{result.events:,}",
+        "features": f"{len(result.names):,}",
+        "selected": f"{len(result.selected):,}",
+        "penalty level λ": f"{result.lam:.3g}",
+    }
+    if result.p_value is not None:
+        draws = 0 if result.null_draws is None else len(result.null_draws)
+        at_floor = draws > 0 and result.p_value * (draws + 1) < 1.5
+        floor = f", the least that {draws:,} draws can show" * at_floor
+        facts[f"p-value of “no feature matters”{floor}"] = p_text(result.p_value)
+    cards = (wrap("div", [element("b", v), element("span", k)]) for k, v in facts.items())
+    promise = result.guarantee_text.replace(":", " guarantee:", 1).replace("None ", "No ", 1)
+    return "".join(
+        [
+            element("p", result.reason, "alert"),
+            element("p", finding, "lead"),
+            wrap("div", cards, "facts"),
+            element("p", promise, "caution" if result.guarantee == Guarantee.NONE else "promise"),
+        ]
+    )
+
+
+def data(result: PICResult, notes: Sequence[str]) -> str:
+    """List what was read and dropped."""
+    facts = []
+    if "strata" in result.design and result.baseline is not None:
+        facts.append(f"Each of {len(result.baseline.strata or ()):,} strata has its own baseline.")
+    if "weight" in result.design:
+        facts.append("Subjects count by their case weights.")
+    if "entry" in result.design:
+        facts.append("Subjects are at risk from their entry times on.")
+    if result.backbone is not None:
+        facts.append("The penalised features are a backbone's outputs, not measured variables.")
+    return section("Data", bullets(dict.fromkeys([*notes, *result.notes, *facts])))
+
+
+def selected(
+    result: PICResult, path: CoefficientPath | None, stability: "pd.DataFrame | None"
+) -> str:
+    """Show the coefficients or the near misses, and the evidence for them."""
+    misses = [] if result.selected else near_misses(result)
+    positions = [*curves.strongest(result)] * bool(result.selected) + result.unpenalized + misses
+    rows = [
+        [name, role.replace("penalized", "penalised"), f"{per_sd:.3f}", f"{per_unit:.4g}"]
+        + (["-", "-"] if role == "unpenalized" else [f"{score:.4f}", p_text(p_value)])
+        for name, role, per_unit, per_sd, score, p_value in _rows(result, positions)
+    ]
+    plots = []
+    if result.null_draws is not None:
+        caption = "Something is selected when the observed λ₀ lies right of the dashed line."
+        plots.append(figure(partial(selection.plot_null, result), caption))
+    if shown := selection.scored_features(result):
+        caption = (
+            "A feature past the line is left out when others explain it away; one short of it "
+            "can be selected once others are in."
+        )
+        size = _at_least_usual(style.size_for_rows(len(shown)))
+        plots.append(figure(partial(selection.plot_scores, result), caption, size))
+    if path is not None:
+        caption = "The fit at each penalty level. Only the dashed level is calibrated."
+        caption += " These fits are not refined." * result.options["refine"]
+        plots.append(figure(partial(effects.plot_path, path), caption, effects.path_size(path)))
+    if stability is not None:
+        caption = f"The whole selection, repeated on {stability['resamples'].max()} subsamples."
+        size = _at_least_usual(
+            style.size_for_rows(len(selection.stable_features(stability, result)))
+        )
+        plots.append(figure(partial(selection.plot_stability, stability, result), caption, size))
+    absent = {"the coefficient path": path is None, "selection stability": stability is None}
+    missing = " and ".join(name for name, is_absent in absent.items() if is_absent)
+    why_missing = f"Not drawn: {missing}. Compute that in Python and give it to write_report."
+    legend = (
+        "Coefficients are the model's own log hazard ratios. The score and its p-value look at "
+        "each feature alone, adjusted for having looked at all; they do not test the coefficient."
+    )
+    return section(
+        "Selection",
+        table(["feature", "role", "coef per SD", "coef per unit", "score", "adjusted p"], rows),
+        element("p", legend * bool(rows), "aside"),
+        wrap("div", plots, "plots"),
+        element("p", why_missing * bool(missing), "aside"),
+    )
+
+
+def ratios(refit: Refit | None) -> str:
+    """Show the refit."""
+    if refit is None or not refit.names:
+        return ""
+    parts = [element("p", hazard_ratios.heading(refit))]
+    parts += [element("p", note, "caution") for note in refit.notes]
+    if refit.coef.isfinite().any():
+        optimistic = hazard_ratios.interval_kind(refit) == "optimistic"
+        parts += [
+            element("p", refit.caveat, "caution" if optimistic else "promise"),
+            table(*hazard_ratios.worded_table(refit)),
+            element("p", hazard_ratios.ph_text(refit)),
+        ]
+        if len(refit.names) <= _MOST_IN_FOREST:
+            size = style.size_for_rows(len(refit.names))
+            forest = figure(partial(effects.plot_hazard_ratios, refit), size=size)
+            parts.append(wrap("div", [forest], "plots"))
+    return section("Hazard ratios", *parts)
+
+
+def survival(result: PICResult, training: Subjects | None) -> str:
+    """Show the model's curves, and the training subjects' own."""
+    plots, panels, about_panels = [], [], ""
+    if result.status != Status.SEPARATED:
+        caption = "For a subject with every feature at its mean."
+        for kind in ("survival", "hazard"):
+            plots.append(figure(partial(curves.plot_baseline, result, kind=kind), caption))
+    if training is not None:
+        caption = "On the subjects that made the selection, so the gaps are optimistic."
+        plots.append(_risk_groups(result, training, caption * bool(result.selected)))
+    if training is not None and result.selected and result.status != Status.SEPARATED:
+        draw = partial(curves.plot_feature_survival, result, training["x"])
+        features = curves.strongest(result)[:_MOST_PANELS]
+        panels = [figure(partial(draw, at), size=_PANEL_SIZE) for at in features]
+        about_panels = (
+            "Predicted survival across each feature's quartiles, with the others at their means"
+            + f", for the {_MOST_PANELS} strongest" * (len(result.selected) > _MOST_PANELS)
+            + ":"
+        )
+    return section(
+        "Survival",
+        wrap("div", plots, "plots"),
+        element("p", about_panels),
+        wrap("div", panels, "panels"),
+    )
+
+
+def held_out(result: PICResult, assessment: Assessment | None, subjects: Subjects | None) -> str:
+    """Show the metrics, and the held-out subjects' curves."""
+    parts, plots = [], []
+    if assessment is not None:
+        parts = [
+            element("p", f"{assessment.n:,} subjects with {assessment.events:,} events."),
+            table(["metric", "value"], labelled_rows(assessment)),
+            bullets(assessment.notes),
+        ]
+    if subjects is not None:
+        plots = [_risk_groups(result, subjects, "On held-out subjects, at the training cuts.")]
+    return section("Held-out subjects", wrap("div", [wrap("div", parts), *plots], "plots"))
+
+
+def repeat(result: PICResult, settings: Mapping[str, Any] | None) -> str:
+    """List what it takes to repeat the run."""
+    source = "given by hand" if result.null is None else f"from the {result.null} null"
+    run = (
+        f"Seed {result.options['seed']}; λ = {result.lam:.6g}, {source}; status "
+        f"{result.status.value} after {result.steps} steps, KKT violation {result.kkt:.1e}."
+    )
+    versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{package} {_version(package)}" for package in _PACKAGES]
+    plain = json.loads(json.dumps(dict(settings or result.options), default=_plain))
+    return section(
+        "Settings",
+        element("p", run),
+        element("pre", yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)),
+        element("p", f"Written with {', '.join(versions)}, on {platform.system()}.", "aside"),
+    )
+
+
+def _rows(result: PICResult, positions: list[int]) -> list[tuple[Any, ...]]:
+    columns = coefficient_columns(result, positions)
+    wanted = "feature", "role", "coef", "coef_std", "score", "marginal_p_value"
+    return list(zip(*(columns[name] for name in wanted), strict=True))
+
+
+def _risk_groups(result: PICResult, subjects: Subjects, caption: str) -> str:
+    given = {name: values for name, values in subjects.items() if name != "strata"}
+    pooled = " Strata are pooled." * ("strata" in result.design)
+    return figure(partial(curves.plot_risk_groups, result, **given), (caption + pooled).strip())
+
+
+def _at_least_usual(size: tuple[float, float]) -> tuple[float, float]:
+    return size[0], max(size[1], style.SIZE[1])
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "(unknown)"

@@ -1,0 +1,128 @@
+"""Plots of why features were selected, and how firmly."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from torchpic.checks.settings import check_count
+from torchpic.model.result import PICResult
+from torchpic.model.summary import near_misses
+from torchpic.report import style
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_SELECTED = 40
+OTHERS = 8
+
+
+def plot_null(result: PICResult, *, ax: Axes | None = None) -> Axes:
+    """Draw the null distribution of λ₀, with the penalty level and the λ₀ of the data."""
+    style.check_fitted(result)
+    ax = style.prepared(ax, "The data against pure noise")
+    if result.null_draws is None:
+        source = "was given" if result.null is None else "is Bonferroni's bound"
+        return style.say(ax, f"λ = {result.lam:.3g} {source}, so no null was drawn.")
+    draws, observed = result.null_draws.numpy(), result.zero_threshold
+    right = 1.06 * max(draws.max(), observed) or 1.0
+    # Rare features give a null with few distinct values, whose bars must still have a width.
+    edges = np.arange(draws.min(), draws.max() + right / 50, max(np.ptp(draws) / 40, right / 150))
+    counts, _ = np.histogram(draws, edges)
+    ax.stairs(counts, edges, fill=True, color=style.GREY, label=f"{result.null} null")
+    level = f"{style.LAMBDA_PDB} = {result.lam:.3g} (α = {result.options['alpha']:g})"
+    p_value = "" if result.p_value is None else f" (p = {result.p_value:.2g})"
+    ax.vlines(result.lam, 0, counts.max(), style.ORANGE, "--", label=level)
+    ax.vlines(observed, 0, counts.max(), style.BLUE, label=f"observed λ₀ = {observed:.3g}{p_value}")
+    ax.set(xlim=(0, right), ylim=(0, style.headroom(ax, 3) * counts.max()), ylabel="Draws")
+    ax.set_xlabel("λ₀, the least penalty that selects nothing")
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
+    return ax
+
+
+def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = OTHERS) -> Axes:
+    """Draw the features' scores in the null model against the penalty level.
+
+    A score looks at one feature alone. One above the line is left out when others explain it
+    away, and one below can be selected once others are in.
+
+    Args:
+        result: A fit.
+        ax: Where to draw.
+        others: How many of the best unselected features to show beside the selected ones.
+    """
+    style.check_fitted(result)
+    shown, scores = scored_features(result, check_count("others", others, 0)), result.scores.numpy()
+    candidates = len(result.names) - len(result.unpenalized)
+    some = f" ({len(shown)} of {candidates:,})" * (0 < len(shown) < candidates)
+    ax = style.prepared(ax, f"Feature scores{some}", style.size_for_rows(len(shown)))
+    if not shown:
+        return style.say(ax, "No penalised feature to show.")
+    names = [result.names[position] for position in shown]
+    kinds = _bars(ax, names, scores[shown].tolist(), [at in result.selected for at in shown])
+    name = "λ" if result.null is None else style.LAMBDA_PDB
+    line = ax.axvline(result.lam, color=style.ORANGE, linestyle="--", label=name)
+    # Whichever of the bars and the line reach further, the corner stays free for the legend.
+    reach = max(1.05 * scores.max(), 1.6 * max(result.lam, scores[shown[-min(3, len(shown))]]))
+    ax.set(xlim=(0, reach), xlabel="Score of the feature alone")
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.legend(handles=[*kinds, line], loc="lower right", frameon=False, fontsize="small")
+    return ax
+
+
+def plot_stability(
+    stability: "pd.DataFrame",
+    result: PICResult | None = None,
+    *,
+    ax: Axes | None = None,
+    others: int = OTHERS,
+) -> Axes:
+    """Draw how often each feature is selected in resamples.
+
+    Args:
+        stability: The table of ``torchpic.selection_stability``.
+        result: The fit to all subjects, whose selection is marked. Without it, the features
+            that most resamples select are marked.
+        ax: Where to draw.
+        others: How many of the most frequent unmarked features to show as well.
+    """
+    shown = stable_features(stability, result, check_count("others", others, 0))
+    ax = style.prepared(ax, "Selection stability", style.size_for_rows(len(shown)))
+    if shown.empty:
+        return style.say(ax, "No feature was selected in any resample.")
+    names, shares = shown["feature"].astype(str).tolist(), shown["share"].tolist()
+    kinds = _bars(ax, names, shares, shown["marked"].tolist())
+    ax.set(xlim=(0, 1), xlabel="Share of resamples that select it")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    if result is not None:
+        ax.legend(handles=kinds, loc="lower right", fontsize="small", edgecolor="none")
+    return ax
+
+
+def scored_features(result: PICResult, others: int = OTHERS) -> list[int]:
+    """Return the positions that ``plot_scores`` shows, from the highest score down."""
+    scores = result.scores.numpy()
+    selected = sorted(result.selected, key=lambda at: -scores[at])[:MOST_SELECTED]
+    return sorted(selected + near_misses(result, others), key=lambda at: -scores[at])
+
+
+def stable_features(
+    stability: "pd.DataFrame", result: PICResult | None, others: int = OTHERS
+) -> "pd.DataFrame":
+    """Return the rows that ``plot_stability`` shows, from the highest share down."""
+    table = stability.sort_values("share", ascending=False, kind="stable")
+    shares = table["share"].to_numpy()
+    marked = shares > 0.5 if result is None else np.isin(table["feature"], result.selected_names)
+    rivals = ~marked & (shares > 0)
+    shown = marked & (marked.cumsum() <= MOST_SELECTED) | rivals & (rivals.cumsum() <= others)
+    return table.assign(marked=marked).iloc[np.flatnonzero(shown)]
+
+
+def _bars(ax: Axes, names: list[str], values: list[float], selected: list[bool]) -> list[Patch]:
+    colours = [style.BLUE if flag else style.GREY for flag in selected]
+    ax.barh(range(len(names)), values, height=0.7, color=colours)
+    style.name_rows(ax, names)
+    kinds = {style.BLUE: "selected", style.GREY: "not selected"}
+    return [Patch(color=colour, label=kind) for colour, kind in kinds.items() if colour in colours]
