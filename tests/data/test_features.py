@@ -14,9 +14,11 @@ from torchpic.messages import PICWarning
 CODES = np.arange(90) * 7 % 11
 ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event vital_status futime
     days_to_death DAYS_LAST_FOLLOWUP NEW_TUMOR_EVENT_AFTER_INITIAL_TREATMENT time_to_relapse
-    PERSON_NEOPLASM_CANCER_STATUS cause_of_death OverallSurvival recurrence"""
+    PERSON_NEOPLASM_CANCER_STATUS cause_of_death OverallSurvival recurrence
+    MET_MONTHS MET_STATUS graft graft.time"""
 FEATURES = """ID1 ID4 BID OS9 PFN1 DSS1 EFS BCR TTR CENPF ER_STATUS ecog_status lipid
-    prothrombin_time prior_relapse recurrence_score family_history_of_death opioid smoking_years"""
+    prothrombin_time prior_relapse recurrence_score family_history_of_death opioid
+    smoking_years smoking_status"""
 
 
 def features(**options):

@@ -111,6 +111,18 @@ def test_anndata(h5ad, tmp_path):
         read(h5ad, key="pca")
 
 
+def test_anndata_row_numbers_are_no_ids(tmp_path):
+    pytest.importorskip("anndata").AnnData(X=X).write_h5ad(tmp_path / "a.h5ad")
+    cohort = read(outcomes().assign(id=range(1, 91)), features_path=tmp_path / "a.h5ad")
+    np.testing.assert_array_equal(cohort.features, X)
+
+
+def test_missing_value_as_r_stores_it():
+    frame = clean()
+    frame["KRAS"] = np.r_[np.array([0x7FF00000000007A2]).view(np.float64), X[1:, 10]]
+    assert read(frame).features.isna().sum().sum() == 1
+
+
 def save_safetensors(path, **arguments):
     pytest.importorskip("safetensors.torch").save_file(filename=path, **arguments)
 

@@ -92,6 +92,9 @@ def test_row_numbers_are_never_joined_on(tmp_path):
     features = by_sample([f"other{i}" for i in range(90)]).to_csv()
     with pytest.raises(ValueError, match="No id"):
         join(tmp_path, features, outcomes().to_csv())
+    filtered = by_sample([f"other{i}" for i in range(90)])[5:].to_csv()
+    with pytest.raises(ValueError, match="No id"):
+        join(tmp_path, filtered, outcomes()[::2].to_csv())
 
 
 def test_id_columns_that_disagree(tmp_path):
@@ -198,6 +201,11 @@ def test_repeats_whose_outcomes_differ():
         read(table, repeated="mean")
     with pytest.warns(PICWarning, match="disagree on 'time'"):
         assert read(table, repeated="first").time[0] == 12.43
+
+
+def test_ids_that_differ_only_in_case():
+    with pytest.warns(PICWarning, match="differ only in case"):
+        assert len(read(clean().assign(id=[IDS[1].lower(), *IDS[1:]]))) == 90
 
 
 def test_mean_of_a_category():

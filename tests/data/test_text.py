@@ -93,6 +93,8 @@ REFUSED = {
     "open quote": (CLEAN_TEXT.replace("DEMO-A1-1001", '"DEMO'), "quote .* opens in row 3"),
     "subject commented out": (CLEAN_TEXT.replace("DEMO-A1-1001", "#1"), "Row 3 .* comment or data"),
     "stray word": (CLEAN_TEXT.replace(",7.8,", ",low,", 1), "Row 3, column 'EGFR' .* 'low'"),
+    "stray word, no numbers": (with_line(2, "P0,lost," + "," * 12), "Row 2, .*'lost'"),
+    "list of codes": (clean().assign(sites="1,2"), "Row 2, column 'sites'.*--data.decimal"),
     "bound": (CLEAN_TEXT.replace(",7.8,", ",<0.1,", 1), "Row 3, column 'EGFR' .*--data.na_values"),
     "two marks": (COMMAS.replace(";7,8;", ";7.8;", 1), "Row 3, column 'EGFR' .* mark differs"),
     "infinity": (CLEAN_TEXT.replace(",7.8,", ",-Inf,", 1), "Row 3, column 'EGFR' .* -inf"),

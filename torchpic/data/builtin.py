@@ -1,5 +1,6 @@
 """Cohorts known by name: three that ship with the package, and those of SurvSet."""
 
+import warnings
 from dataclasses import replace
 from importlib import resources
 
@@ -58,7 +59,10 @@ def _open_survset(name: str) -> tuple[Table, str]:
     if cohort is None:
         hint = nearest_hint(name, [*SHIPPED, *known.values()])
         raise ValueError(f"There is no cohort {name!r} in SurvSet.{hint}")
-    loaded = loader.load_dataset(cohort)
+    with warnings.catch_warnings():
+        # Its tables were saved by an older NumPy.
+        warnings.filterwarnings("ignore", "numpy.core", DeprecationWarning)
+        loaded = loader.load_dataset(cohort)
     frame: pd.DataFrame = loaded["df"].reset_index(drop=True)
     if "time2" in frame:
         raise ValueError(

@@ -263,6 +263,8 @@ def _numbers(frame: pd.DataFrame, positions: Positions) -> Floats:
     return values
 
 
+# R's NA is a signalling NaN, on which sums warn.
+@np.errstate(invalid="ignore")
 def _means_and_gaps(values: Floats) -> tuple[Floats, Positions]:
     gaps = np.isnan(values).sum(axis=0)
     means = values.sum(axis=0) / max(len(values), 1)

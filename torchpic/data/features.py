@@ -35,6 +35,8 @@ _PERHAPS_ENDPOINT = re.compile(
     rf"{_ENDPOINT}|{_FAILURE}|time|status|dea[dt]|died|deceased|alive|follow|cens|cnsr|last|free",
     re.IGNORECASE,
 )
+_DURATIONS = ("time", "months", "days")
+_STEM = re.compile(rf"(.+)([_. ])(?:{'|'.join(_DURATIONS)})")
 _BRING_BACK = "(name one in --data.include to use it)"
 
 
@@ -136,9 +138,23 @@ def _is_endpoint(table: Table, position: int) -> bool:
     return _ENDPOINT_NAME.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
 
 
+def _paired_endpoints(names: Sequence[str]) -> set[str]:
+    """Return the names that pair up as an endpoint's do, such as MET_MONTHS and MET_STATUS."""
+    folded = {name.casefold(): name for name in names}
+    paired: set[str] = set()
+    for name in folded:
+        if name.endswith(_DURATIONS) and (found := _STEM.fullmatch(name)):
+            codes = [found[1] + found[2] + word for word in ("status", "event", "censor")]
+            # Xena's form, in which OS goes with OS.time.
+            codes += [found[1]] if found[2] == "." else []
+            if partners := [code for code in codes if code in folded]:
+                paired.update(folded[key] for key in (name, *partners))
+    return paired
+
+
 def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> Part:
     table = part.table
-    ids = set(named_ids(table))
+    ids, paired = set(named_ids(table)), _paired_endpoints(table.names[: table.matrix_start])
     could_count = (table.values[0] <= 1) & (table.values[-1] - table.values[0] == len(table) - 1)
     kept: list[int] = []
     left_out: dict[str, list[str]] = {}
@@ -152,7 +168,7 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
             pass
         elif position in ids or (could_count[position] and is_row_number(table, position)):
             why = f"of ids {_BRING_BACK}"
-        elif _is_endpoint(table, position):
+        elif name in paired or _is_endpoint(table, position):
             why = f"of other endpoints or follow-up {_BRING_BACK}"
         elif position in table.texts:
             texts = table.text(position)

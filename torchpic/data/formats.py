@@ -44,6 +44,8 @@ def open_table(
         table = _open_file(Path(path).expanduser(), role, options, expected)
     if not len(table):
         raise ValueError(f"There are no rows of data in {table.source}.")
+    if table.mark is None and options.decimal is not None:
+        table.mark, table.mark_told = options.decimal, True
     if options.na_values:
         table.set_missing(options.na_values)
     return table
@@ -73,7 +75,7 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
                 limits.check_text_size(source, sum(part.file_size for part in archive.infolist()))
         if suffix in _EXCEL:
             flag = "sheet" if role == "main" else "key"
-            return _read_excel(path, source, sheet, flag, expected, header_row, options.decimal)
+            return _read_excel(path, source, sheet, flag, expected, header_row)
         if suffix in _PARQUET:
             return _read_parquet(path, source)
         if suffix in _STATA:
@@ -118,7 +120,6 @@ def _read_excel(
     flag: str,
     expected: Collection[str],
     header_row: int | None,
-    decimal: str | None,
 ) -> Table:
     openpyxl = import_extra("openpyxl", "excel", f"Reading {source}")
     with path.open("rb") as file, warnings.catch_warnings():
@@ -144,7 +145,7 @@ def _read_excel(
     layout = find_layout(records, "\t", source, expected=expected, header_row=header_row)
     table = parse_table(layout, "\t", source, ".", told=False)
     # Real numbers are parsed by now; the mark bears only on numbers stored as text.
-    table.mark, table.mark_told = decimal, decimal is not None
+    table.mark = None
     return table
 
 

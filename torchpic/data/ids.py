@@ -43,6 +43,9 @@ def _phrase(name: str) -> str:
 def is_row_number(table: Table, position: int) -> bool:
     """Say whether a column only counts the rows."""
     values = table.values[:, position]
+    # AnnData numbers its rows in text.
+    if position in table.texts and all(map(str.isdecimal, table.texts[position])):
+        values = table.texts[position].astype(np.float64)
     return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 

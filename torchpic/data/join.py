@@ -150,12 +150,13 @@ def join_features(
 
 
 def _usable(table: Table, candidates: list[int]) -> list[int]:
-    """Drop bare row numbers, which agree between any two files."""
-    return [
-        at
-        for at in candidates
-        if not is_row_number(table, at) or table.names[at].lower() not in _ROW_NUMBER_NAMES
+    """Drop row numbers, which agree between any two files, even once rows have been filtered."""
+    nameless = [at for at in candidates if table.names[at].lower() in _ROW_NUMBER_NAMES]
+    has_other = len(nameless) < len(candidates)
+    numbers = [
+        at for at in nameless if is_row_number(table, at) or (has_other and not table.is_wordy(at))
     ]
+    return [at for at in candidates if at not in numbers]
 
 
 def _ids(table: Table, position: int | None) -> Texts:

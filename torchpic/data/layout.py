@@ -208,15 +208,18 @@ def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
     if sheet.numbers(body[0]):
         return False
     below = [sheet.start(place) for place in body[3:13] or body[1:]]
-    over_numbers = [
-        cell.casefold()
-        for position, cell in enumerate(sheet.start(body[0]))
-        if 2 * sum(position < len(row) and is_number(row[position]) for row in below) > len(below)
+    cells = sheet.start(body[0])
+    if set(cells) <= {"", "-", "--", "---"}:
+        return True
+    is_numeric = [
+        2 * sum(position < len(row) and is_number(row[position]) for row in below) > len(below)
+        for position in range(len(cells))
     ]
-    # Over a single column of numbers, a word may as well be a stray one.
-    has_words = not set(over_numbers) <= MISSING | NOT_A_NUMBER
-    is_dashes = set(sheet.start(body[0])) <= {"", "-", "--", "---"}
-    return is_dashes or (has_words and len(over_numbers) > 1)
+    is_word = [cell.casefold() not in MISSING | NOT_A_NUMBER for cell in cells]
+    over_numbers = sum(word and numeric for word, numeric in zip(is_word, is_numeric, strict=True))
+    # One word, in a row that also has an id, is a subject's stray word.
+    has_id = over_numbers < sum(is_word)
+    return sum(is_numeric) > 1 and over_numbers >= (2 if has_id else 1)
 
 
 def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:
@@ -251,7 +254,7 @@ def _squared(
     for place, found in zip(body, widths, strict=True):
         if found != len(names):
             cause = (
-                "Put quotes around cells that hold the separator"
+                "Quote cells that hold the separator, and give every column a name"
                 if found > len(names)
                 else "The file may be cut short; give each row all its cells"
             )

@@ -72,7 +72,8 @@ def looks_numeric(texts: Texts) -> bool:
         return False
     counts = {text: n for text, n in Counter(texts).items() if _folded(text) not in _NO_VALUE}
     numbers = [text for text in counts if is_number(text.removesuffix("%").rstrip())]
-    if not counts or len(numbers) > _MOST_CODES:
+    fractions = sum("." in text or "," in text for text in numbers)
+    if not counts or len(numbers) > _MOST_CODES or fractions > 1:
         return True
     if 2 * sum(counts[text] for text in numbers) >= sum(counts.values()):
         return True
@@ -106,6 +107,9 @@ def read_numbers(texts: Texts, file_mark: str | None = ".", told: bool = False) 
     for code in cells:
         if mark not in marks[code]:
             return stopped("word", code)
+    # Where other numbers have points, 1,2 may be a list.
+    if mark == "," and file_mark == "." and not told:
+        return stopped("mark", next(code for code in cells if marks[code] == ","))
     if not proven and not told:
         dotted = [code for code, text in cells.items() if "." in text]
         with_comma = [code for code, text in cells.items() if "," in text]

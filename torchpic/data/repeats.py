@@ -1,5 +1,6 @@
 """Several rows or samples of one patient, which are never independent subjects."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -53,6 +54,9 @@ def settle_repeats(
     """
     _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
     repeated = first[sizes > 1]
+    spellings = Counter(name.casefold() for name in set(patients))
+    if alike := sorted(name for name in set(patients) if spellings[name.casefold()] > 1):
+        notes.warn(f"The ids {listed(alike)} differ only in case, and count as different patients.")
     if not len(repeated):
         return first
     example = list(samples[groups == groups[repeated[0]]])

@@ -40,7 +40,7 @@ class Table:
     rows: Positions
     written: Callable[[int], Texts] | None = None
     categories: dict[int, list[str]] = field(default_factory=dict)
-    mark: str | None = "."
+    mark: str | None = None
     mark_told: bool = False
     na_values: frozenset[str] = frozenset()
     matrix_start: int | None = None
@@ -100,8 +100,8 @@ class Table:
         values, problem, row = read_numbers(texts, self.mark, self.mark_told)
         if problem == "mark":
             raise ValueError(
-                f"{self.place(row, position)} holds {texts[row]!r}, which could have decimals or "
-                "thousands. Set --data.decimal to '.' or ','."
+                f"{self.place(row, position)} holds {texts[row]!r}, which can be read in two "
+                "ways. Set --data.decimal to '.' or ',', whichever marks decimals there."
             )
         if problem == "word":
             clash = ", whose decimal mark differs from the rest" if is_number(texts[row]) else ""
@@ -151,6 +151,11 @@ def as_slice(positions: Sequence[int] | Positions) -> slice | Positions:
     return slice(int(array[0]), int(array[-1]) + 1) if is_run else array
 
 
+def _quieten(values: Floats) -> None:
+    """Replace R's NA, a signalling NaN on which every sum would warn, by the usual one."""
+    np.copyto(values, np.nan, where=np.isnan(values))
+
+
 def table_from_frame(frame: pd.DataFrame, source: str) -> Table:
     """Make a table of typed columns. An index that says more than the row's place is kept."""
     index = frame.index
@@ -164,6 +169,7 @@ def table_from_frame(frame: pd.DataFrame, source: str) -> Table:
     is_numeric = np.array([dtype.kind in "biuf" for dtype in dtypes], dtype=bool)
     values = np.full(frame.shape, np.nan)
     values[:, is_numeric] = frame.iloc[:, is_numeric].to_numpy(dtype=np.float64, na_value=np.nan)
+    _quieten(values)
     texts, categories = {}, {}
     for position in np.flatnonzero(~is_numeric).tolist():
         column = frame.iloc[:, position]
@@ -189,7 +195,9 @@ def with_matrix(annotations: Table, matrix: Floats, names: Sequence[str]) -> Tab
     """Put a matrix of features beside the table that describes its rows."""
     start, written = len(annotations.names), annotations.written
     values = np.empty((len(matrix), start + len(names)))
-    values[:, :start], values[:, start:] = annotations.values, matrix
+    with np.errstate(invalid="ignore"):
+        values[:, :start], values[:, start:] = annotations.values, matrix
+    _quieten(values)
     return Table(
         source=annotations.source,
         names=[*annotations.names, *names],
