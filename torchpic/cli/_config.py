@@ -11,9 +11,13 @@ from torchpic.messages import nearest_hint
 
 _MODE = "torchpic_yaml"
 _UNKNOWN_KEY = (
-    r"Unrecognized arguments: (?P<key>--[^\s=]+)",
+    r"[Uu]nrecognized arguments: (?P<key>--[^\s=]+)",
     r"Group '(?P<group>[^']+)' does not accept (?:option|nested key) '(?P<key>[^']+)'",
     r"(?:Option|Key) '(?P<key>[^']+)' is not (?:accepted|expected)",
+)
+_WRONG_VALUE = re.compile(
+    r'.*?Parser key "(?P<key>[^"]+)": Does not validate .*? Errors: - (?P<causes>.*?) '
+    r"Given value type: .*? Given value: (?P<value>.*)"
 )
 
 
@@ -26,16 +30,33 @@ def _load_yaml(text: str) -> Any:
     return settings
 
 
+def _plainer(message: str) -> str:
+    """Keep the cause of a refused value, without the list of the types that were tried."""
+    found = _WRONG_VALUE.fullmatch(message)
+    if found is None:
+        return message
+    key, value = found["key"], found["value"]
+    causes = [cause for cause in found["causes"].split(" - ") if "NoneType" not in cause]
+    if causes == ["Expected a <class 'list'>"]:
+        return f"{key} is {value!r}, but it must be a list, such as [{value}]."
+    cause = re.sub(r"<class '([\w.]+)'>", r"\1", "; ".join(causes)).replace(
+        "typing.Literal", "choice of "
+    )
+    shown = "" if "(" in value or "{" in value else f" {value!r}"
+    return f"{key} does not take the value{shown}: {cause}"
+
+
 class Parser(LightningArgumentParser):
     """Raises ``ValueError`` where Lightning's parser prints its whole usage and exits."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         set_loader(_MODE, _load_yaml, exceptions=(yaml.YAMLError,))
-        super().__init__(*args, **(kwargs | {"parser_mode": _MODE, "allow_abbrev": False}))
+        kwargs |= {"parser_mode": _MODE, "allow_abbrev": False}
+        super().__init__(*args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """Raise the message on one line."""
-        message = " ".join(message.split())
+        message = _plainer(" ".join(message.split()))
         for pattern in _UNKNOWN_KEY:
             if found := re.search(pattern, message):
                 key = ".".join(filter(None, (found.groupdict().get("group"), found["key"])))

@@ -5,13 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from torchpic import __version__
 from torchpic.cli._staging import staged
 from torchpic.files import write_csv
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
+from torchpic.lightning.subjects import ArrayDataset
+from torchpic.model.assessment import Assessment, assess
+from torchpic.model.refit import refit
 from torchpic.model.result import PICResult
+from torchpic.report import write_report
 
 _OUTPUTS = (
     "model.pt",
@@ -30,16 +35,56 @@ def write_outputs(
 ) -> None:
     """Print the summary, and replace the outputs in ``out`` as a set."""
     result = module.result
-    print(f"\n{result.summary()}\n")
-    with staged(out, _OUTPUTS) as folder:
+    selecting = _selection_subjects(module, data.train_data)
+    honest = _subjects(module, data.refit_data)
+    hazard_ratios = refit(result, **(honest or selecting), held_out=honest is not None)
+    held_out = _subjects(module, data.val_data)
+    assessment = None if held_out is None else assess(result, **held_out)
+    for part in (result, hazard_ratios if result.used else None, assessment):
+        if part is not None:
+            print(f"\n{part.summary()}")
+
+    with staged(out) as folder:
         _with_reading(result, data, settings["data"]).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
-        summary = json.dumps(_summary(result, data), indent=2, ensure_ascii=False, allow_nan=False)
+        write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
+        summary = json.dumps(_summary(result, data, assessment), indent=2, ensure_ascii=False)
         (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
         config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
         (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
-        written = [name for name in _OUTPUTS if (folder / name).exists()]
-    print(f"Wrote {', '.join(written)} in {out}")
+        write_report(
+            folder / "report.html",
+            result,
+            **selecting,
+            refit=hazard_ratios,
+            held_out=held_out,
+            assessment=assessment,
+            notes=data.notes,
+            settings=_what_was_set(settings),
+        )
+    print(f"\nWrote {', '.join(_OUTPUTS)} in {out}")
+
+
+def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> dict[str, Any] | None:
+    return None if table is None else {"x": module.embed(table.x), **table.outcomes.columns()}
+
+
+def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> dict[str, Any]:
+    rows = np.array(module.selection_rows)
+    # Embedded again on another device, or at another precision, they would not be quite the same.
+    features = module._ready().features
+    if features is None:
+        features = module.embed(table.x.iloc[rows])
+    return {"x": features, **table.outcomes.take(rows).columns()}
+
+
+def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the many settings that are empty."""
+    return {
+        name: _what_was_set(value) if name in ("trainer", "model", "data") else value
+        for name, value in settings.items()
+        if value is not None
+    }
 
 
 def _with_reading(
@@ -54,7 +99,9 @@ def _with_reading(
     return replace(result, backbone={**result.backbone, "encoding": encoding})
 
 
-def _summary(result: PICResult, data: SurvivalDataModule) -> dict[str, Any]:
+def _summary(
+    result: PICResult, data: SurvivalDataModule, assessment: Assessment | None
+) -> dict[str, Any]:
     return {
         "version": 1,
         "torchpic": __version__,
@@ -69,5 +116,8 @@ def _summary(result: PICResult, data: SurvivalDataModule) -> dict[str, Any]:
         "guarantee": result.guarantee.value,
         "status": result.status.value,
         "kkt": result.kkt,
+        "held_out": None
+        if assessment is None
+        else {"n": assessment.n, "events": assessment.events, **assessment.to_dict()},
         "notes": [*data.notes, *result.notes],
     }

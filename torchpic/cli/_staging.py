@@ -5,17 +5,14 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 
 @contextmanager
-def staged(folder: Path, names: Collection[str]) -> Iterator[Path]:
-    """Yield a scratch folder whose files replace those in ``folder`` if the block succeeds.
-
-    An earlier file among ``names`` that this run did not write is removed, lest it pass for new.
-    """
+def staged(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files replace those in ``folder`` if the block succeeds."""
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".part-", dir=folder))
     new, old = scratch / "new", scratch / "old"
@@ -23,6 +20,7 @@ def staged(folder: Path, names: Collection[str]) -> Iterator[Path]:
         new.mkdir()
         old.mkdir()
         yield new
+        names = [written.name for written in new.iterdir()]
         for written in new.iterdir():
             with written.open("rb+") as file:
                 os.fsync(file.fileno())

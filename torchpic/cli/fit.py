@@ -2,6 +2,7 @@
 
 import logging
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,17 +11,20 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.trainer.states import TrainerStatus
-from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torchpic import __version__
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import write_outputs
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
+from torchpic.lightning.extractor import BACKBONE_FAILED
+from torchpic.model.saving import read
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "devices": 1, "enable_model_summary": False}
 
@@ -75,13 +79,13 @@ class _FitCLI(LightningCLI):
 
     def settings(self) -> dict[str, Any]:
         """Return every setting, as a config file that repeats the run from its start."""
-        settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         return settings | {"ckpt_path": None}
 
 
 def main(argv: Sequence[str]) -> None:
     """Fit, print the summary, and write the outputs."""
-    with _lightning_quiet(), _lightning_errors_as_ours():
+    with _lightning_quiet(), _errors_on_one_line():
         cli = _FitCLI(
             PICCoxModule,
             SurvivalDataModule,
@@ -114,21 +118,41 @@ def main(argv: Sequence[str]) -> None:
 def _fit(
     trainer: Trainer, module: PICCoxModule, data: SurvivalDataModule, ckpt_path: str | None
 ) -> None:
+    if ckpt_path is not None:
+        _check_checkpoint(ckpt_path)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
     except SystemExit as stop:
         # Lightning turns an interruption into an exit, and SIGTERM into one that reports success.
         if isinstance(stop, SIGTERMException) or trainer.state.status is TrainerStatus.INTERRUPTED:
+            signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         raise
 
 
+def _check_checkpoint(path: str) -> None:
+    try:
+        saved = read(path)
+    except ValueError:
+        saved = None
+    if not isinstance(saved, dict) or "pytorch-lightning_version" not in saved:
+        raise ValueError(
+            f"--ckpt_path is {path!r}, which is no checkpoint or is damaged. Give the "
+            "checkpoints/last.ckpt of a run."
+        )
+
+
 @contextmanager
-def _lightning_errors_as_ours() -> Iterator[None]:
+def _errors_on_one_line() -> Iterator[None]:
+    """Take a bad Trainer setting, or a backbone that does not fit the data, for bad input."""
     try:
         yield
-    except MisconfigurationException as error:
-        raise ValueError(" ".join(str(error).split())) from None
+    except Exception as error:
+        notes = [note for note in getattr(error, "__notes__", ()) if BACKBONE_FAILED in note]
+        if notes or isinstance(error, MisconfigurationException | ValueError):
+            raise ValueError(" ".join(" ".join([*notes, str(error)]).split())) from None
+        raise
 
 
 @contextmanager

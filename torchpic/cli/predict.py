@@ -53,7 +53,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str]) -> None:
     """Write each subject's id, log-hazard, risk group and survival."""
     arguments = _parse(argv)
-    options = {
+    options: dict[str, Any] = {
         name.removeprefix("data."): _listed(value) if isinstance(value, list) else value
         for name, value in vars(arguments).items()
         if name.startswith("data.") and value is not None
@@ -71,7 +71,6 @@ def main(argv: Sequence[str]) -> None:
     encoder, reading = _encoder(result)
     needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
     subjects = _read(arguments.data, encoder, needed, reading, options)
-    print(*subjects.notes, sep="\n")
     x: Any = encoder.transform(subjects.features, needed)
     if result.backbone:
         # Imported only now, since Lightning takes seconds.
@@ -81,7 +80,7 @@ def main(argv: Sequence[str]) -> None:
     elif not result.named:
         x = x.reindex(columns=list(result.names), fill_value=0.0)
     write_csv(_predictions(result, x, subjects, times), out)
-    print(f"Wrote {len(subjects):,} predictions to {out}")
+    print(*subjects.notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
 
 
 def _listed(words: Sequence[str]) -> list[str]:

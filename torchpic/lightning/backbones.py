@@ -1,6 +1,7 @@
 """Small ready backbones that a YAML file can name."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 import torch
@@ -43,7 +44,7 @@ class MLP(nn.Module):
             nn.LazyLinear(widths[0]) if in_features is None else nn.Linear(in_features, widths[0])
         )
         self.layers = nn.Sequential(first, nn.ReLU())
-        for width, next_width in zip(widths, widths[1:], strict=False):
+        for width, next_width in pairwise(widths):
             self.layers.extend([nn.Dropout(dropout), nn.Linear(width, next_width), nn.ReLU()])
         self._center = torch.zeros((), dtype=torch.float64)
         self._scale = torch.ones((), dtype=torch.float64)

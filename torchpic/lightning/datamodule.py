@@ -157,8 +157,13 @@ class SurvivalDataModule(LightningDataModule):
         """Return the subjects for held-out metrics, or no loader."""
         return [] if self.val_data is None else self._loader(self.val_data)
 
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """Return the subjects that are fitted, in their order."""
+        return self._loader(self.train_data)
+
     def _loader(self, dataset: Any) -> DataLoader[Any]:
-        return DataLoader(dataset, self.batch_size or max(len(dataset), 1), **self._loader_options)
+        batch_size = self.batch_size or max(len(dataset), 1)
+        return DataLoader(dataset, batch_size=batch_size, **self._loader_options)
 
     def _split(self, outcomes: Outcomes) -> tuple[Rows, Rows, Rows]:
         rows = np.arange(len(outcomes))

@@ -17,6 +17,8 @@ from torchpic.lightning.runtime import evaluating
 from torchpic.lightning.subjects import Subjects
 from torchpic.messages import listed, nearest_hint
 
+BACKBONE_FAILED = "The backbone was given input of shape"
+
 
 @dataclass
 class Extractor:
@@ -59,8 +61,13 @@ class Extractor:
             return _one_vector_each(x, subjects, "With no backbone, x")
         inputs, covariates = self.split(x)
         inputs = apply_to_collection(inputs, Tensor, self._like_weights)
-        with self.precision():
-            output = _call(self.backbone, inputs)
+        try:
+            with self.precision():
+                output = _call(self.backbone, inputs)
+        except (RuntimeError, TypeError, IndexError) as error:
+            shapes = apply_to_collection(inputs, (Tensor, str), _shape)
+            error.add_note(f"{BACKBONE_FAILED} {str(shapes)[:200]}.")
+            raise
         # Autocast would hand weights that it cast without a graph to a pass that needs one.
         torch.clear_autocast_cache()
         units = _one_vector_each(output, subjects, "The backbone's output")
@@ -168,6 +175,10 @@ def _call(backbone: nn.Module, inputs: Any) -> Any:
             return backbone(inputs)
         return backbone(**inputs)
     return backbone(inputs)
+
+
+def _shape(part: Tensor | str) -> tuple[int, ...] | str:
+    return tuple(part.shape) if isinstance(part, Tensor) else "text"
 
 
 def _covariate(x: Mapping[Any, Any], key: int | str) -> Tensor:

@@ -12,7 +12,7 @@ from torch import nn
 from torchpic.data import Encoder
 from torchpic.lightning.batches import by_name, count_subjects, take
 from torchpic.lightning.extractor import Extractor
-from torchpic.lightning.runtime import evaluating
+from torchpic.lightning.runtime import copy_weights, evaluating
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, rebuild, set_precision
 from torchpic.model.result import PICResult
 
@@ -24,12 +24,14 @@ class Fitted:
     Args:
         selection: A result that takes the extractor's features as they are.
         rows: Positions of the subjects that selection used.
+        features: Their features, which are not saved.
     """
 
     selection: PICResult
     extractor: Extractor
     encoder: Encoder | None
     rows: list[int]
+    features: Any = None
     _result: PICResult | None = field(default=None, init=False, repr=False)
 
     def result(self, recipe: dict[str, Any] | None) -> PICResult:
@@ -39,7 +41,7 @@ class Fitted:
             if backbone is None:
                 self._result = replace(self.selection, encoding=inputs["encoding"])
             else:
-                weights = dict(backbone.state_dict())
+                weights = copy_weights(backbone)
                 saved = {"version": FORMAT_VERSION, "recipe": recipe, "weights": weights, **inputs}
                 self._result = replace(self.selection, backbone=saved)
         return self._result
@@ -53,7 +55,12 @@ class Fitted:
         if saved is None:
             if backbone is not None:
                 raise ValueError("backbone is given, but the result was fitted without one.")
-            inputs = {"encoding": result.encoding, "bypass": [], "columns": None, "rows": []}
+            inputs: dict[str, Any] = {
+                "encoding": result.encoding,
+                "bypass": [],
+                "columns": None,
+                "rows": [],
+            }
             return cls._assemble(bare, None, inputs)
         check_version(saved)
         backbone = rebuild(saved["recipe"], trust) if backbone is None else backbone

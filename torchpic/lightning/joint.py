@@ -97,11 +97,13 @@ class JointTraining:
         self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
         self.schedule, self.options = schedule, options
         whole = schedule.risk_sets == "cohort"
-        self.steps_per_epoch = 1 if whole else math.ceil(len(rows) / subjects.batch_size)
+        batches = min(math.ceil(len(rows) / subjects.batch_size), len(rows) // 2)
+        self.steps_per_epoch = 1 if whole else batches
         self.head: SparseCoxHead | None = None
         self.progress = _Progress()
         self.logs: dict[str, float] = {}
         self._loss = SqrtCoxLoss(options.ties)
+        self._groups: tuple[int, list[Rows]] | None = None
         self._epoch_reader: Iterator[tuple[Any, Outcomes]] | None = None
 
     def goes_on(self) -> bool:
@@ -195,9 +197,10 @@ class JointTraining:
     def _batches(self, step: int) -> list[Rows]:
         """Return the batches whose subjects share risk sets in one step."""
         epoch, place = divmod(step, self.steps_per_epoch)
-        order = np.random.default_rng(derived_seed(self.options.seed, _ORDER, epoch))
-        groups = np.array_split(order.permutation(self.rows), self.steps_per_epoch)
-        return self.subjects.batches(groups[place])
+        if self._groups is None or self._groups[0] != epoch:
+            order = np.random.default_rng(derived_seed(self.options.seed, _ORDER, epoch))
+            self._groups = epoch, np.array_split(order.permutation(self.rows), self.steps_per_epoch)
+        return self.subjects.batches(self._groups[1][place])
 
     def _read(self, steps: range) -> Iterator[tuple[Any, Outcomes]]:
         batches, seeds = [], []
@@ -237,7 +240,10 @@ class JointTraining:
 
         units = head.in_features - len(self.extractor.bypass)
         penalized, free = (nn.Parameter(part) for part in head.weight.data.tensor_split([units]))
-        groups = [{"params": [penalized]}, {"params": [free], "penalized": False}]
+        groups: list[dict[str, Any]] = [
+            {"params": [penalized]},
+            {"params": [free], "penalized": False},
+        ]
         step_size = self._head_step_size(standard.detach())
         optimizer = ProximalGradient(groups, PICPenalty(lam, "scad"), lr=step_size)
         for _ in range(_HEAD_STEPS[self.schedule.risk_sets]):
@@ -252,7 +258,7 @@ class JointTraining:
         return torch.autograd.grad(loss, features)[0]
 
     def _head_step_size(self, standard: Tensor) -> float:
-        """Return a step short enough for the loss's curvature, which grows with correlated units."""
+        """Return a step short enough for the curvature, which grows with correlated units."""
         direction = standard.norm(dim=0) + standard[0]
         for _ in range(_POWER_ITERATIONS):
             direction = standard.T @ (standard @ nn.functional.normalize(direction, dim=0))

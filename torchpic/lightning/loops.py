@@ -28,11 +28,15 @@ def subjects_of(trainer: Trainer, loop: Loop) -> Subjects | None:
         # A source with no loader at all, since Lightning warns of an empty list.
         source.instance = LightningDataModule()
         return None
-    return Subjects.from_loader(loader, Ranks(trainer.global_rank, trainer.world_size))
+    subjects = Subjects.from_loader(loader, Ranks(trainer.global_rank, trainer.world_size))
+    subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+    return subjects
 
 
 def count_steps_only(trainer: Trainer, loop: Loop, steps: int) -> None:
     """Have a loop count ``steps`` an epoch on every rank, while the module reads the subjects."""
     _source(trainer, loop).instance = range(steps)
     if loop == "train":
-        trainer.log_every_n_steps = min(trainer.log_every_n_steps, steps)
+        # By default only every 50th step is logged, and a whole fit may have fewer.
+        every = min(trainer.log_every_n_steps, steps)  # type: ignore[attr-defined]
+        trainer.log_every_n_steps = every  # type: ignore[attr-defined]

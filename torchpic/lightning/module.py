@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
-from pytorch_lightning import LightningModule
-from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchpic.lightning.assessment import Assessment
+from torchpic.lightning.assessment import Assessor
 from torchpic.lightning.batches import input_of
 from torchpic.lightning.fitted import Fitted
 from torchpic.lightning.joint import Schedule
@@ -102,12 +101,12 @@ class PICCoxModule(LightningModule):
         self._frozen = bool(freeze_backbone) or backbone_epochs == 0
         self._backbone_lr, self._make_optimizer = backbone_lr, optimizer
         self._recipe = describe(backbone)
-        # Lightning counts steps and writes checkpoints, and DDP starts, only if a weight is stepped.
+        # Without a weight to step, Lightning writes no checkpoint and DDP does not start.
         self._placeholder = nn.Parameter(torch.zeros(()))
         self._run: Run | None = None
         self._fitted: Fitted | None = None
         self._progress: dict[str, Any] | None = None
-        self._assessment: Assessment | None = None
+        self._assessor: Assessor | None = None
         self._modes: list[tuple[nn.Module, bool]] = []
         self._held_still: list[Tensor] = []
         for name in ("self", "__class__", "backbone", "optimizer"):
@@ -133,7 +132,9 @@ class PICCoxModule(LightningModule):
     def forward(self, x: Any) -> Tensor:
         """Return the log-hazards of a batch of inputs."""
         with full_precision(self.device):
-            return self.result.predict(self.embed(x))
+            # Only with no backbone does the result itself replay the encoding.
+            result = self.result if self.backbone is None else self._ready().selection
+            return result.predict(self.embed(x))
 
     @classmethod
     def from_result(
@@ -171,7 +172,7 @@ class PICCoxModule(LightningModule):
         loop: Loop = "val" if stage == "fit" else "test" if stage == "test" else "validate"
         self._run = None
         if (assessed := subjects_of(trainer, loop)) is not None:
-            self._assessment = Assessment(assessed, self._options.seed)
+            self._assessor = Assessor(assessed, self._options.seed)
             count_steps_only(trainer, loop, 1)
         if stage != "fit":
             return
@@ -181,7 +182,6 @@ class PICCoxModule(LightningModule):
         options, root = self._options, trainer.strategy.root_device
         if options.device is None and root.type == "cuda":
             options = replace(options, device=str(root))
-        self._release_weights()
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         trained = bool(self._weights())
@@ -191,11 +191,14 @@ class PICCoxModule(LightningModule):
         count_steps_only(trainer, "train", self._run.steps_per_epoch)
         if not trained:
             self.train()  # Embedding sets eval mode itself, and Lightning warns if it finds it.
-        if not trained and self.backbone is not None and isinstance(trainer.strategy, DDPStrategy):
-            # Or DDP would keep, and wait for, a gradient of every frozen weight.
-            self._held_still = [w for w in self.backbone.parameters() if w.requires_grad]
+            self._held_still = [] if self.backbone is None else _trainable(self.backbone)
+            # DDP would keep, and wait for, a gradient of every one of them.
             for weight in self._held_still:
                 weight.requires_grad_(False)
+
+    def configure_callbacks(self) -> Callback:
+        """Return what gives a frozen backbone back as it came, also after an error."""
+        return _Thaw()
 
     def configure_optimizers(self) -> Optimizer:
         """Return the backbone's optimizer. The head and the solver take their own steps."""
@@ -204,9 +207,11 @@ class PICCoxModule(LightningModule):
             return torch.optim.SGD([self._placeholder], lr=0.0)
         if self._make_optimizer is not None:
             return self._make_optimizer(weights)
-        return torch.optim.AdamW(
-            weights, self._backbone_lr or _DEFAULT_LR[self._schedule.risk_sets]
-        )
+        rate = self._backbone_lr or _DEFAULT_LR[self._schedule.risk_sets]
+        if weights[0].dtype == torch.float16:
+            # The usual epsilon and second moments round to 0 there, and the step becomes NaN.
+            return torch.optim.AdamW(weights, rate, betas=(0.9, 0.9), eps=1e-3)
+        return torch.optim.AdamW(weights, rate)
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         """Take a step of the backbone's training or, once that is over, of the solver."""
@@ -251,8 +256,7 @@ class PICCoxModule(LightningModule):
         self.eval()
 
     def _weights(self) -> list[Tensor]:
-        held = () if self.backbone is None or self._frozen else self.backbone.parameters()
-        return [weight for weight in held if weight.requires_grad]
+        return [] if self.backbone is None or self._frozen else _trainable(self.backbone)
 
     def _release_weights(self) -> None:
         while self._held_still:
@@ -268,7 +272,7 @@ class PICCoxModule(LightningModule):
         return []
 
     def validation_step(self, batch: int, batch_idx: int) -> None:
-        """Log ``val_c_index`` and, once selection has begun, ``val_brier``."""
+        """Log ``val_c_index`` and, once the solver has stopped, ``val_brier``."""
         if not self.trainer.sanity_checking:
             self._assess("val")
 
@@ -281,12 +285,13 @@ class PICCoxModule(LightningModule):
         return self.forward(input_of(batch))
 
     def _assess(self, prefix: str) -> None:
-        assert self._assessment is not None
+        assert self._assessor is not None
         with full_precision(self.device):
             if self._run is not None and self._run.joint is not None and not self._selecting():
-                metrics = self._assessment.of_training(self._run.joint)
+                metrics = self._assessor.of_training(self._run.joint)
             else:
-                metrics = self._assessment.of_selection(self._ready())
+                final = self._run is None or self._run.done
+                metrics = self._assessor.of_selection(self._ready(), final=final)
             for name, value in metrics.items():
                 self.log(f"{prefix}_{name}", value, prog_bar=True, batch_size=1, sync_dist=True)
 
@@ -332,3 +337,13 @@ class PICCoxModule(LightningModule):
         self._progress = state["run"]
         if state["has_backbone"] and self.backbone is None:
             self.backbone = rebuild(checkpoint["state_dict"]["_extra_state"]["recipe"])
+
+
+class _Thaw(Callback):
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
+        assert isinstance(module, PICCoxModule)
+        module._release_weights()
+
+
+def _trainable(network: nn.Module) -> list[Tensor]:
+    return [weight for weight in network.parameters() if weight.requires_grad]

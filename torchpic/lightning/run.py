@@ -12,7 +12,7 @@ from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.fitted import Fitted
 from torchpic.lightning.joint import JointTraining, Schedule
 from torchpic.lightning.runtime import copy_weights, plain
-from torchpic.lightning.selection import Selection
+from torchpic.lightning.selection import Selection, remember_training
 from torchpic.lightning.shares import set_aside
 from torchpic.lightning.subjects import Subjects
 from torchpic.model.options import FitOptions
@@ -58,7 +58,7 @@ class Run:
 
     def _plan_training(self, schedule: Schedule) -> None:
         subjects, seed = self.subjects, self.options.seed
-        outcomes = subjects.outcomes(seed)
+        self._outcomes = outcomes = subjects.outcomes(seed)
         check_outcomes(**outcomes.columns())
         training, held_out = set_aside(outcomes, self.rows, schedule.holdout, seed, "holdout")
         if outcomes.weight is not None:
@@ -75,6 +75,7 @@ class Run:
         self.joint = JointTraining(
             self.extractor, subjects, outcomes, training, inner, schedule, self.options
         )
+        remember_training(self.joint.backbone, outcomes, np.concatenate([training, inner]))
         self._settings |= plain(asdict(schedule)) | {"outcomes": outcomes.fingerprint()}
         self._settings["steps an epoch"] = self.joint.steps_per_epoch
         # More epochs may be asked for on resuming.
@@ -148,9 +149,9 @@ class Run:
 
     def _begin_selection(self) -> Selection:
         if self.selection is None:
-            seen = self.joint is not None and len(self.rows) == len(self.subjects)
+            cohort = None if self.joint is None else self._outcomes
             self.selection = Selection(
-                self.extractor, self.subjects, self.rows, self.options, seen=seen
+                self.extractor, self.subjects, self.rows, self.options, cohort
             )
             if self._resumed_selection is not None:
                 self.selection.fitting.load_state_dict(self._resumed_selection)
@@ -160,4 +161,6 @@ class Run:
         extractor = Extractor(
             self.extractor.backbone, self.extractor.bypass, self.extractor.columns
         )
-        return Fitted(result, extractor, self.encoder, self.subjects.positions[self.rows].tolist())
+        assert self.selection is not None
+        rows = self.subjects.positions[self.rows].tolist()
+        return Fitted(result, extractor, self.encoder, rows, self.selection.features)

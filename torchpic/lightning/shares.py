@@ -1,10 +1,9 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
-import numpy as np
-
 from torchpic.checks.outcomes import check_events
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.runtime import derived_seed
+from torchpic.model.resampling import stratified_subsets
 
 # With fewer, next to nothing can be selected or assessed, and the training would be wasted.
 LEAST_EVENTS = 5
@@ -28,10 +27,7 @@ def set_aside(
     if share == 0:
         return rows, rows[:0]
     had_event = check_events(outcomes.event[rows], rows).copy()
-    generator = np.random.default_rng(derived_seed(seed, *name.encode()))
-    aside = np.zeros(len(rows), dtype=bool)
-    for group in (np.flatnonzero(had_event), np.flatnonzero(~had_event)):
-        aside[generator.permutation(group)[: round(share * len(group))]] = True
+    (aside,) = stratified_subsets(had_event, 1, share, derived_seed(seed, *name.encode()))
     if outcomes.weight is not None:
         had_event &= outcomes.weight[rows] > 0
     inside, outside = int(had_event[aside].sum()), int(had_event[~aside].sum())

@@ -16,6 +16,7 @@ from torch.utils.data import (
     RandomSampler,
     WeightedRandomSampler,
 )
+from tqdm import tqdm
 
 from torchpic.data import Encoder
 from torchpic.lightning.batches import (
@@ -78,6 +79,7 @@ class Subjects:
     ranks: Ranks
     collate_fn: Callable[[Any], Any] = collate
     workers: dict[str, Any] = field(default_factory=dict)
+    progress: bool = False
 
     @classmethod
     def from_loader(cls, loader: Any, ranks: Ranks) -> "Subjects":
@@ -122,19 +124,24 @@ class Subjects:
     def batches(self, rows: Rows) -> list[Rows]:
         """Cut rows into batches of nearly one size, and as many for each rank where possible."""
         per_rank = math.ceil(len(rows) / self.batch_size / self.ranks.count)
-        return np.array_split(rows, min(len(rows), per_rank * self.ranks.count))
+        # BatchNorm cannot train on one subject, so an odd one out joins a pair.
+        most = len(rows) if self.batch_size == 1 else max(len(rows) // 2, 1)
+        return np.array_split(rows, min(most, per_rank * self.ranks.count))
 
     def read(self, batches: Sequence[Rows], seeds: Sequence[int]) -> Iterator[tuple[Any, Outcomes]]:
         """Yield each batch's input and outcomes. Its seed fixes any random augmentation."""
+        read: Iterable[tuple[Any, Outcomes]]
         if (arrays := self.arrays) is not None:
-            return ((take(arrays.x, rows), arrays.outcomes.take(rows)) for rows in batches)
-        reader = _SeededBatches(self, batches, seeds)
-        # With a generator of its own, the loader leaves the global random state alone.
-        return iter(
-            DataLoader(
-                reader, None, collate_fn=split_batch, generator=torch.Generator(), **self.workers
-            )
-        )
+            read = ((take(arrays.x, rows), arrays.outcomes.take(rows)) for rows in batches)
+        else:
+            reader = _SeededBatches(self, batches, seeds)
+            # With a generator of its own, the loader leaves the global random state alone.
+            own = torch.Generator()
+            read = DataLoader(reader, None, collate_fn=split_batch, generator=own, **self.workers)
+        if self.progress:
+            # To the Trainer a whole pass is one step, so a long one gets a bar of its own.
+            read = tqdm(read, "Batches", len(batches), leave=False, delay=5, disable=None)
+        return iter(read)
 
     def read_share(self, rows: Rows, seed: int) -> Iterator[tuple[Any, Outcomes]]:
         """Yield this rank's batches of some subjects."""

@@ -103,7 +103,7 @@ class SparseCoxHead(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``.to()``, except that the statistics never drop to half precision."""
         center, scale = self.center, self.scale
-        super()._apply(fn, recurse)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         if self.center.element_size() < 4:
             self.center, self.scale = center.to(self.center.device), scale.to(self.scale.device)
         return self

@@ -1,0 +1,241 @@
+"""``torchpic fit``: its outputs, its options and its errors."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+import torchpic
+from torchpic.cli import _fit_outputs, main
+from torchpic.cli._staging import staged
+from torchpic.data import Encoder, load_cohort
+from torchpic.metrics import harrell_c
+
+ROOT = Path(__file__).parents[2]
+INPUTS = ROOT / "tests" / "data" / "inputs"
+OUTPUTS = {
+    "model.pt",
+    "coefficients.csv",
+    "hazard_ratios.csv",
+    "summary.json",
+    "config.yaml",
+    "report.html",
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing takes most of a run's time, and the first tests cover it."""
+    monkeypatch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+
+
+def fit(words, *more):
+    assert main(["fit", "--out", "out", *words.split(), *map(str, more)]) == 0
+    return json.loads(Path("out/summary.json").read_text(encoding="utf-8"))
+
+
+def contents(folder):
+    return {name: (Path(folder) / name).read_bytes() for name in OUTPUTS}
+
+
+def test_the_pbc_config_gives_the_published_coefficients_from_any_folder(capsys):
+    shutil.copy(ROOT / "configs" / "pbc.yaml", "copy.yaml")
+    assert main(["fit", "--config", "copy.yaml"]) == 0
+    published = {
+        "age": 0.303,
+        "edema": 0.264,
+        "bili": 0.473,
+        "albumin": -0.307,
+        "copper": 0.304,
+        "stage": 0.376,
+    }
+    out = Path("runs/pbc")
+    assert {path.name for path in out.iterdir()} == OUTPUTS | {"checkpoints", "logs"}
+    table = pd.read_csv(out / "coefficients.csv", index_col="feature")
+    assert table["coef_std"].to_dict() == pytest.approx(published, abs=5e-4)
+    summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+    assert summary["selected"] == torchpic.load(out / "model.pt").selected_names == list(published)
+    assert (summary["n"], summary["events"], summary["status"]) == (276, 111, "converged")
+    ratios = pd.read_csv(out / "hazard_ratios.csv")
+    assert np.log(ratios["hr_per_sd"]).tolist() == pytest.approx(list(published.values()), abs=1e-3)
+    assert "Read 276 rows" in (out / "report.html").read_text(encoding="utf-8")
+    printed = capsys.readouterr()
+    assert "Selected 6 features" in printed.out
+    assert printed.err == ""
+
+
+def test_set_aside_subjects_reach_neither_the_encoder_nor_the_selection():
+    pbc = load_cohort("pbc")
+    table = pbc.features.assign(time=pbc.time + np.arange(276) / 1000, event=pbc.event)
+    table.loc[::7, "bili"] = np.nan
+    table.to_csv("gaps.csv", index=False)
+    options = {"time": "time", "event": "event", "val_share": 0.2, "refit_share": 0.3}
+    flags = " ".join(f"--data.{name} {value}" for name, value in options.items())
+    summary = fit(f"--data.path gaps.csv {flags}")
+
+    data = torchpic.lightning.SurvivalDataModule("gaps.csv", **options)
+    data.setup()
+    train, val, honest = (
+        table.iloc[[int(number) - 1 for number in part.ids]]
+        for part in (data.train_data, data.val_data, data.refit_data)
+    )
+    assert sorted([*train.index, *val.index, *honest.index]) == list(range(276))
+    assert (len(val), len(honest)) == (55, 82)
+    fill = {"bili": train["bili"].mean()}
+    names = list(pbc.features.columns)
+    expected = torchpic.fit(train.fillna(fill)[names], train["event"], train["time"])
+    assert "bili" in summary["selected"]
+    torch.testing.assert_close(torchpic.load("out/model.pt").coef, expected.coef)
+    index = harrell_c(expected.predict(val.fillna(fill)), val["event"], val["time"])
+    assert summary["held_out"]["harrell_c"] == pytest.approx(index)
+    plain = torchpic.fit(
+        honest.fillna(fill)[summary["selected"]], honest["event"], honest["time"], lam=0
+    )
+    ratios = pd.read_csv("out/hazard_ratios.csv")["hr_per_unit"]
+    assert ratios.tolist() == pytest.approx(plain.coef.exp().tolist())
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_design_in_yaml_equals_fit_and_the_written_config_repeats_it():
+    pbc = load_cohort("pbc")
+    design = {
+        "strata": pbc.features["trt"],
+        "weight": 1 + np.arange(276) % 3,
+        "entry": pbc.time // 9,
+    }
+    features = pbc.features.drop(columns="trt").astype({"stage": int}).astype({"stage": str})
+    features.assign(days=pbc.time, died=pbc.event, **design).to_csv("design.csv", index=False)
+    Path("design.yaml").write_text(
+        "data: {path: design.csv, time: days, event: died, strata: strata, weight: weight,\n"
+        "       entry: entry, categorical: [stage]}\n"
+        "model: {unpenalized: [stage, age], ties: efron, refine: true, null: riskset}\n"
+    )
+    summary = fit("--config design.yaml")
+    covariates = ["age", "stage=2", "stage=3", "stage=4"]
+    x = Encoder.fit(features.astype({"stage": "category"})).transform(features)
+    expected = torchpic.fit(
+        x, pbc.event, pbc.time, **design, unpenalized=covariates, ties="efron", refine=True
+    )
+    assert (summary["unpenalized"], summary["null"]) == (covariates, "riskset")
+    assert summary["selected"] == expected.selected_names != []
+    torch.testing.assert_close(torchpic.load("out/model.pt").coef, expected.coef)
+    first = contents("out")
+    fit("--config out/config.yaml")
+    assert contents("out") == first
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_cbioportal_download_needs_no_preparation():
+    study = INPUTS / "cbioportal"
+    summary = fit(
+        "--data.time OS_MONTHS --data.event OS_STATUS",
+        *("--data.path", study / "data_clinical_patient.txt"),
+        *("--data.features_path", study / "data_mrna.txt"),
+        *("--data.samples_path", study / "data_clinical_sample.txt"),
+    )
+    assert (summary["n"], set(summary["selected"])) == (90, {"MKI67", "HLA-DRB1"})
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_an_empty_model_and_a_second_file_for_validation():
+    summary = fit("--data.path builtin:lung --data.val_path builtin:lung --model.lam 9")
+    assert (summary["selected"], summary["held_out"]["harrell_c"]) == ([], 0.5)
+    assert pd.read_csv("out/hazard_ratios.csv").empty
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "Set --data.path"),
+        ("--data.path absent.csv", "absent.csv"),
+        ("--config absent.yaml", "absent.yaml"),
+        ("--model.alhpa 0.1", "Did you mean '--model.alpha'?"),
+        ("--data.alpha=0.1", "Did you mean '--model.alpha'?"),
+        ("--config key.yaml", "Did you mean 'data.event_values'?"),
+        ("--config section.yaml", "Did you mean 'model"),
+        ("--config broken.yaml", "line 2"),
+        ("--data.path builtin:pbc --model.alpha many", "model.alpha"),
+        ("--model.unpenalized age", "must be a list, such as [age]"),
+        ("--model.backbone MLP --model.backbone.hiden [3]", "Did you mean 'hidden'?"),
+        ("--data.path builtin:pbc --model.alpha 2", "alpha is 2"),
+        ("--data.path builtin:pbc --model.unpenalized [aeg]", "Did you mean 'age'?"),
+        ("--data.path builtin:pbc --data.val_share 0.01", "val_share sets aside 1%"),
+        ("--data.path builtin:pbc --model.backbone no.Such", "no.Such"),
+        ("--config narrow.yaml", "The backbone was given input of shape (193, 17)"),
+        ("--data.path builtin:pbc --trainer.max_epochs -5", "max_epochs"),
+        ("--data.path builtin:pbc --ckpt_path key.yaml", "key.yaml"),
+        ("--data.path builtin:pbc --out key.yaml", "which is a file"),
+        ("--data.path codes.csv --data.time time --data.event status", "--data.event_values"),
+    ],
+)
+def test_an_error_is_one_line(words, message, capsys):
+    Path("key.yaml").write_text("data: {path: builtin:pbc, event_value: [2]}")
+    Path("section.yaml").write_text("modle: {alpha: 0.1}")
+    Path("narrow.yaml").write_text(
+        "data: {path: builtin:pbc}\n"
+        "model: {backbone: {class_path: torch.nn.Linear,\n"
+        "                   init_args: {in_features: 5, out_features: 2}}}"
+    )
+    Path("broken.yaml").write_text("data: {path: [")
+    shutil.copy(INPUTS / "status_0_1_2.csv", "codes.csv")
+    assert main(["fit", *words.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_print_config_lists_the_readers_options(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--print_config"])
+    settings = yaml.safe_load(capsys.readouterr().out)
+    assert set(vars(torchpic.data.ReadOptions())) < set(settings["data"])
+    assert set(torchpic.model.options.FitOptions.__dataclass_fields__) < set(settings["model"])
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.parametrize(
+    ("fault", "code"), [(OSError("The disk is full."), 1), (KeyboardInterrupt(), 130)]
+)
+def test_a_run_that_fails_at_its_last_file_leaves_the_earlier_outputs(fault, code, monkeypatch):
+    fit("--data.path builtin:pbc")
+    before = contents("out")
+
+    def fail(*_, **__):
+        raise fault
+
+    monkeypatch.setattr(_fit_outputs, "write_report", fail)
+    assert main(["fit", "--data.path", "builtin:gbsg", "--out", "out"]) == code
+    assert contents("out") == before
+    assert {path.name for path in Path("out").iterdir()} == OUTPUTS | {"checkpoints", "logs"}
+
+
+def test_a_failure_among_the_renames_is_rolled_back(tmp_path, monkeypatch):
+    def write(text):
+        with staged(tmp_path) as folder:
+            for name in "abc":
+                (folder / name).write_text(text)
+
+    write("old")
+    replace, calls = Path.replace, []
+
+    def fifth_fails(source, target):
+        calls.append(source)
+        if len(calls) == 5:
+            raise PermissionError("It is open in a spreadsheet.")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", fifth_fails)
+    with pytest.raises(PermissionError):
+        write("new")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
+        "abc", "old"
+    )

@@ -1,0 +1,97 @@
+"""A user's own backbone, named in YAML: killed, resumed, and used to predict."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import torchpic
+from torchpic.cli import _fit_outputs, main
+from torchpic.data import load_cohort
+
+OWN_CODE = """
+import os
+from pytorch_lightning import Callback
+from torch import nn
+
+class Net(nn.Sequential):
+    def __init__(self, inputs: int):
+        scaling = nn.BatchNorm1d(inputs, momentum=None)
+        super().__init__(scaling, nn.Dropout(0.2), nn.Linear(inputs, 4))
+
+class Signal(Callback):
+    def __init__(self, step: int, number: int):
+        self.step, self.number = step, number
+
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == self.step:
+            os.kill(os.getpid(), self.number)
+"""
+CONFIG = """
+data: {path: builtin:pbc, batch_size: 64}
+model:
+  backbone: {class_path: own_code.Net, init_args: {inputs: 16}}
+  optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.03}}
+  backbone_epochs: 5
+  unpenalized: [age]
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A folder with the user's code, a config, and the outputs of a whole run."""
+    folder = tmp_path_factory.mktemp("backbone")
+    (folder / "own_code.py").write_text(OWN_CODE)
+    (folder / "net.yaml").write_text(CONFIG)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.syspath_prepend(folder)
+        assert main(["fit", "--config", "net.yaml", "--out", "whole"]) == 0
+        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        yield folder
+
+
+def signalled(step, number, out):
+    callback = f"{{class_path: own_code.Signal, init_args: {{step: {step}, number: {number:d}}}}}"
+    return ["fit", "--config", "net.yaml", "--out", out, f"--trainer.callbacks+={callback}"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It needs SIGKILL.")
+@pytest.mark.parametrize("step", [3, 8], ids=["in training", "in selection"])
+def test_a_killed_run_resumes_to_the_same_model(folder, step):
+    out = f"killed{step}"
+    command = [sys.executable, "-m", "torchpic", *signalled(step, signal.SIGKILL, out)]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    checkpoint = f"{out}/checkpoints/last.ckpt"
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == step - 1
+    assert main(["fit", "--config", "net.yaml", "--out", out, "--ckpt_path", checkpoint]) == 0
+    resumed, whole = torchpic.load(f"{out}/model.pt"), torchpic.load("whole/model.pt")
+    assert resumed.selected == whole.selected != []
+    torch.testing.assert_close(resumed.coef_std, whole.coef_std, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_fails_and_leaves_the_earlier_model(folder, number):
+    before, handler = Path("whole/model.pt").read_bytes(), signal.getsignal(signal.SIGINT)
+    assert main(signalled(2, number, "whole")) == 130
+    assert Path("whole/model.pt").read_bytes() == before
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_predict_rebuilds_the_backbone(folder):
+    features = load_cohort("pbc").features
+    features[features.columns[::-1]].to_csv("new.csv", index=False)
+    assert main(["predict", "--model", "whole/model.pt", "--data", "new.csv"]) == 0
+    result, network = torchpic.load("whole/model.pt"), sys.modules["own_code"].Net(16).eval()
+    network.load_state_dict(result.backbone["weights"])
+    units = network(torch.tensor(features.drop(columns="age").to_numpy(), dtype=torch.float32))
+    inputs = torch.column_stack([units.detach().double(), torch.tensor(features["age"])])
+    expected = (inputs - result.center) @ result.coef
+    assert pd.read_csv("predictions.csv")["log_hazard"].tolist() == pytest.approx(
+        expected.tolist(), abs=1e-5
+    )

@@ -1,0 +1,88 @@
+"""``torchpic predict``."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpic
+from torchpic.cli import _fit_outputs, main
+from torchpic.data import load_cohort
+
+PBC = load_cohort("pbc")
+TABLE = PBC.features[["age", "bili", "chol"]].assign(
+    patient=[f"{row:04d}" for row in range(276)],
+    edema=np.where(PBC.features["edema"] > 0, "present", "absent"),
+    site=np.where(PBC.features["trt"] == 1, "east", "west"),
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _in_a_folder_with_a_model(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("predict"))
+        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        TABLE.assign(days=PBC.time, died=PBC.event).to_csv("train.csv", index=False)
+        data = "path train.csv,id patient,time days,event died,strata site,na_values [-99]"
+        words = [word for flag in data.split(",") for word in f"--data.{flag}".split()]
+        assert main(["fit", "--out", "run", *words, "--data.exclude", "[chol]"]) == 0
+        yield
+
+
+def predict(table, *words, model="run/model.pt"):
+    table.to_csv("new.csv", index=False)
+    assert main(["predict", "--model", model, "--data", "new.csv", "--out", "out.csv", *words]) == 0
+    return pd.read_csv("out.csv", dtype={"patient": str})
+
+
+def test_replays_the_encoding_and_the_strata_and_keeps_the_ids():
+    x = TABLE[["age", "bili"]].assign(edema=(TABLE["edema"] == "present") * 1.0)
+    expected = torchpic.fit(x, PBC.event, PBC.time, strata=TABLE["site"])
+    assert len(expected.selected) == 3
+    rows = [9, 0, 4]
+    new, x = TABLE.iloc[rows, ::-1].drop(columns="chol"), x.iloc[rows].copy()
+    new.loc[0, "bili"], x.loc[0, "bili"] = -99, TABLE["bili"].mean()
+    new.loc[4, "patient"] = "=1+1"
+    found = predict(new, "--times", "[365,1000]")
+    assert found["patient"].tolist() == ["0009", "0000", "'=1+1"]
+    np.testing.assert_allclose(found["log_hazard"], expected.predict(x))
+    survival = expected.predict_survival(x, [365, 1000], new["site"])
+    np.testing.assert_allclose(found[["survival_365", "survival_1000"]], survival)
+    np.testing.assert_allclose(found["median_survival"], expected.predict_median(x, new["site"]))
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_model_saved_in_python_needs_only_its_own_columns_and_imputes_nothing(named, capsys):
+    x = PBC.features if named else PBC.features.to_numpy()
+    result = torchpic.fit(x, PBC.event, PBC.time)
+    result.save("python.pt")
+    table = pd.DataFrame(np.asarray(x), columns=result.names)[result.selected_names]
+    np.testing.assert_allclose(predict(table, model="python.pt")["log_hazard"], result.predict(x))
+    table.mask(table == table.iloc[3, 0]).to_csv("new.csv", index=False)
+    assert main(["predict", "--model", "python.pt", "--data", "new.csv"]) == 1
+    printed = capsys.readouterr()
+    assert result.selected_names[0] in printed.err
+    assert "training mean" not in printed.out
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "message"),
+    [
+        (lambda t: t.rename(columns={"bili": "bilirubin"}), "", "'bili'"),
+        (lambda t: t.assign(site="north"), "", "north"),
+        (lambda t: t.assign(edema="severe"), "", "severe"),
+        (lambda t: t, "--times soon", "--times is 'soon'"),
+        (lambda t: t, "--data.feature_path x.csv", "Did you mean '--data.features_path'?"),
+        (lambda t: t, "--out new.csv", "one of the inputs"),
+        (lambda t: t, "--model train.csv", "no torchpic model"),
+    ],
+)
+def test_an_error_is_one_line_and_spoils_no_earlier_output(change, words, message, capsys):
+    Path("out.csv").write_text("earlier")
+    change(TABLE).to_csv("new.csv", index=False)
+    command = f"predict --model run --data new.csv --out out.csv {words}"
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert Path("out.csv").read_text() == "earlier"

@@ -1,0 +1,138 @@
+"""Checkpoints and saved models: they load safely, predict the same, and resume."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+
+import torchpic
+from tests.lightning.helpers import arrays, assert_same, cohort, network, noisy_network, train
+from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
+from torchpic.lightning.saved import rebuild
+
+X, EVENT, TIME = cohort()
+
+MODULES = {
+    "raw": lambda seed: PICCoxModule(refine=True),
+    "frozen": lambda seed: PICCoxModule(network(seed=seed), freeze_backbone=True),
+    "two passes": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=4, patience=9),
+    "batches": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=2, risk_sets="batch"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before the epoch")
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+@pytest.mark.parametrize("kind", MODULES)
+def test_resuming_from_any_step_gives_the_same_result(kind, tmp_path):
+    every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
+    whole = train(MODULES[kind](0), arrays(32), callbacks=[every_step], enable_checkpointing=True)
+    assert whole.result.selected
+    last = whole.trainer.global_step
+    for step in {1, 2, 3, last - 2, last - 1, last}:
+        torch.load(tmp_path / f"step={step}.ckpt", weights_only=True)
+        resumed = train(MODULES[kind](1), arrays(32), tmp_path / f"step={step}.ckpt")
+        assert_same(resumed.result, whole.result)
+        assert torch.equal(resumed(X), whole(X))
+        assert resumed.trainer.global_step == max(last, step + 1)
+
+
+def test_a_training_that_the_trainer_cut_short_goes_on(tmp_path):
+    def module():
+        return PICCoxModule(noisy_network(), backbone_epochs=12, backbone_lr=0.1, patience=20)
+
+    train(module(), arrays(32), max_epochs=9).trainer.save_checkpoint(tmp_path / "cut.ckpt")
+    resumed, whole = train(module(), arrays(32), tmp_path / "cut.ckpt"), train(module(), arrays(32))
+    assert torch.equal(resumed.embed(X), whole.embed(X))
+
+
+def test_a_checkpoint_of_another_run_is_never_taken_for_this_ones(tmp_path):
+    path = tmp_path / "other.ckpt"
+    train(PICCoxModule(), arrays()).trainer.save_checkpoint(path)
+    with pytest.raises(ValueError, match=r"its alpha was 0\.05, not 0\.1"):
+        train(PICCoxModule(alpha=0.1), arrays(), path)
+    other = SurvivalDataModule.from_arrays(X.flip(1), EVENT, TIME)
+    with pytest.raises(ValueError, match="other data"):
+        train(PICCoxModule(), other, path)
+
+    train(PICCoxModule(network(), backbone_epochs=1), arrays()).trainer.save_checkpoint(path)
+    reordered = SurvivalDataModule.from_arrays(X.flip(0), EVENT.flip(0), TIME.flip(0))
+    with pytest.raises(ValueError, match="its outcomes were others"):
+        train(PICCoxModule(network(), backbone_epochs=1), reordered, path)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
+@pytest.mark.parametrize("make", [noisy_network, lambda: MLP(hidden=np.array([8]), out_features=4)])
+def test_checkpoints_and_saved_results_predict_the_same(make, precision, tmp_path):
+    module = PICCoxModule(make(), backbone_epochs=np.int64(5), alpha=np.float64(0.1))
+    train(module, arrays(32), precision=precision).trainer.save_checkpoint(tmp_path / "last.ckpt")
+    module.result.save(tmp_path / "model.pt")
+    assert module.result.selected
+
+    def fresh():
+        return {} if isinstance(module.backbone, MLP) else {"backbone": noisy_network(seed=9)}
+
+    for loaded in (
+        PICCoxModule.load_from_checkpoint(tmp_path / "last.ckpt", weights_only=True, **fresh()),
+        PICCoxModule.from_result(torchpic.load(tmp_path / "model.pt"), **fresh()),
+    ):
+        assert torch.equal(loaded(X), module(X))
+        assert loaded.selection_rows == module.selection_rows
+    if fresh():
+        with pytest.raises(ValueError, match="pass an instance as backbone="):
+            PICCoxModule.load_from_checkpoint(tmp_path / "last.ckpt")
+
+
+def test_format_version_1_still_loads_and_resumes():
+    folder = Path(__file__).parent / "formats"
+    stored = torch.load(folder / "v1_scores.pt", weights_only=True)
+    x, scores = stored["x"], stored["log_hazard"]
+    torch.testing.assert_close(PICCoxModule.load_from_checkpoint(folder / "v1.ckpt")(x), scores)
+    torch.testing.assert_close(PICCoxModule.from_result(torchpic.load(folder / "v1.pt"))(x), scores)
+    module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99)
+    data = SurvivalDataModule.from_arrays(x, stored["event"], stored["time"])
+    torch.testing.assert_close(
+        train(module, data, folder / "v1.ckpt")(x), scores, atol=1e-4, rtol=0
+    )
+
+
+def test_a_later_format_is_refused(tmp_path):
+    checkpoint = torch.load(Path(__file__).parent / "formats" / "v1.ckpt", weights_only=True)
+    checkpoint["torchpic"]["version"] = 2
+    torch.save(checkpoint, tmp_path / "later.ckpt")
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        PICCoxModule.load_from_checkpoint(tmp_path / "later.ckpt")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "this.Anything",
+        "pathlib.Path",
+        "torch.hub.load",
+        "torch.nn.Parameter",
+        "torchpic.__main__.main",
+        "torchpic.lightning.HuggingFaceBackbone",
+        "torchmetrics.MeanMetric",
+        "a_script.Net",
+    ],
+)
+def test_a_file_can_name_only_layers_and_the_users_own_modules(path, tmp_path, monkeypatch):
+    (tmp_path / "a_script.py").write_text("raise AssertionError('It was imported.')")
+    monkeypatch.syspath_prepend(tmp_path)
+    nested = {"class_path": "torch.nn.Identity", "init_args": {"inner": [{"class_path": path}]}}
+    for recipe in ({"class_path": path}, nested):
+        with pytest.raises(ValueError, match="backbone"):
+            rebuild(recipe)
+    assert "this" not in sys.modules
+
+
+def test_trust_admits_a_packages_modules_but_nothing_else_of_it():
+    assert (
+        type(rebuild({"class_path": "torchmetrics.MeanMetric"}, ["torchmetrics"])).__name__
+        == "MeanMetric"
+    )
+    with pytest.raises(ValueError, match=r"not a torch\.nn\.Module"):
+        rebuild({"class_path": "pathlib.Path"}, ["pathlib"])

@@ -1,0 +1,56 @@
+"""Two ranks of DDP: ``python -m tests.lightning.two_ranks FOLDER``."""
+
+import sys
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Callback
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from tests.lightning.helpers import arrays, cohort, network, train
+from torchpic.lightning import PICCoxModule
+
+
+class Gradients(Callback):
+    def __init__(self):
+        self.steps = []
+
+    def on_after_backward(self, trainer, module):
+        if module.backbone is not None and module.backbone[0].weight.grad is not None:
+            self.steps.append(module.backbone[0].weight.grad.clone())
+
+
+def padded_loader(ranks):
+    dataset = TensorDataset(*cohort())
+    return DataLoader(dataset, 16, sampler=DistributedSampler(dataset, ranks, 0))
+
+
+def runs(ranks, **options):
+    """Fit 121 subjects in every mode; return what each found."""
+    cases = {
+        "raw": (PICCoxModule(), padded_loader(ranks)),
+        "frozen": (PICCoxModule(network().double(), freeze_backbone=True), arrays(16)),
+        "two passes": (PICCoxModule(network().double(), backbone_epochs=3), padded_loader(ranks)),
+        "one batch": (PICCoxModule(network().double(), backbone_epochs=3, patience=2), arrays()),
+        "batches": (
+            PICCoxModule(network().double(), backbone_epochs=2, risk_sets="batch"),
+            arrays(32, val_data=cohort(seed=1)),
+        ),
+    }
+    found = {}
+    for name, (module, data) in cases.items():
+        gradients = Gradients()
+        train(module, data, callbacks=[gradients], devices=ranks, **options)
+        found[name] = {
+            "n": module.result.n,
+            "coef": module.result.coef_std,
+            "lam": module.result.lam,
+            "gradients": [step for step in gradients.steps if step.any()],
+            "c_index": float(module.trainer.callback_metrics.get("val_c_index", 0)),
+        }
+    return found
+
+
+if __name__ == "__main__":
+    found = runs(2, strategy="ddp")
+    torch.save(found, Path(sys.argv[1], f"rank{torch.distributed.get_rank()}.pt"))
