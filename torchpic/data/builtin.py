@@ -48,7 +48,7 @@ def _open_shipped(name: str, options: ReadOptions) -> tuple[Table, str]:
     study, event = SHIPPED[key]
     with resources.as_file(resources.files(__package__) / "cohorts" / f"{key}.csv") as file:
         table = open_table(file, "main", options)
-    table.notes.append(f"{study}; from the R package survival, by Terry Therneau (LGPL ≥ 2).")
+    table.notes.append(f"{study}; from the R package survival, by Terry Therneau (LGPL >= 2).")
     return table, event
 
 

@@ -107,7 +107,9 @@ def read_lines(path: Path, source: str, encoding: str | None, notes: list[str]) 
         text = text.replace("\x00", "")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    limits.check_shape(source, text.count("\n"), 4)
+    # Each line costs about as much memory as four cells, which matters only if lines are short.
+    if text.count("\n", 0, _CHARACTERS_SNIFFED) > _CHARACTERS_SNIFFED / 100:
+        limits.check_shape(source, text.count("\n"), 4)
     return text.split("\n")
 
 

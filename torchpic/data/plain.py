@@ -81,8 +81,8 @@ def _respelt(record: str, sep: str, spellings: set[str], decimal_comma: bool) ->
             record = record.replace(cell, nan).replace(cell, nan)
         record = record[1:-1]
     if "NA" in spellings:
-        # Much quicker without the separators, and safe: a longer cell stays no number.
-        record = record.replace("NA", "nan")
+        # Makes NAN of NA. One letter is much quicker to find, and no number holds this one.
+        record = record.replace("A", "AN")
     return record.translate(_FROM_COMMAS) if decimal_comma else record
 
 
