@@ -215,6 +215,13 @@ def test_assess_gathers_the_single_metrics():
     assert found.to_frame().set_index("metric")["value"].to_dict() == found.to_dict()
 
 
+def test_assess_at_one_time_shows_that_time():
+    score, event, time = cohort()
+    found = metrics.assess(torchpic.fit(score, event, time), score, event, time, times=[1, 99])
+    assert found.mean_auc == metrics.time_dependent_auc(score, event, time, 1).item()
+    assert "'99' are left out" in found.notes[0]
+
+
 def test_assess_an_empty_model():
     score, event, time = cohort()
     found = metrics.assess(torchpic.fit(score, event, time, lam=9), score, event, time)

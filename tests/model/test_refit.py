@@ -200,6 +200,12 @@ def test_features_that_the_held_out_subjects_cannot_tell_apart_get_no_ratio():
     assert found.model.predict(x).isfinite().all()
 
 
+def test_a_ratio_beyond_float64_is_not_printed_as_zero():
+    x, event, time = simulated(np.random.default_rng(0), 60, -np.ones(1))
+    data = x * 1e-9, event, time
+    assert "exp(-" in torchpic.refit(torchpic.fit(*data), *data).summary()
+
+
 def test_few_events_a_feature_get_a_note():
     data = simulated(np.random.default_rng(0), 40, np.zeros(5))
     assert "too narrow" in torchpic.refit(torchpic.fit(*data, lam=0), *data).notes[0]

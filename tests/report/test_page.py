@@ -113,7 +113,8 @@ def test_a_separated_fit_is_flagged_and_has_no_intervals(written):
 def test_a_design_and_a_voided_guarantee_are_stated(written):
     x, event, time = small()
     design = {"strata": np.arange(120) % 12, "weight": 1 + np.arange(120) % 5, "entry": time / 3}
-    result = torchpic.fit(x, event, time, **design, n_draws=99).without_guarantee("it was learned")
+    result = torchpic.fit(x, event, time, **design, unpenalized=[0], n_draws=99)
+    result = result.without_guarantee("it was learned")
     page = written(result, x, event, time, **design)
     for words in ("No guarantee: it was learned", "12 strata", "robust", "entry times"):
         assert words in page.text

@@ -188,14 +188,14 @@ def _over_time(
     auc = metrics.time_dependent_auc(risk, event, time, grid)
     brier = metrics.brier_score(np.exp(-hazard), event, time, grid)
     found = replace(found, times=torch.from_numpy(grid), auc=auc, brier_score=brier)
-    if len(grid) == 1:
-        return found
     pooled = kaplan_meier(event, time).at(grid).expand(len(time), -1)
+    reference = metrics.brier_score(pooled, event, time, grid)
+    span = f"run from {grid[0]:.5g} to" if len(grid) > 1 else "are of the one time"
     return replace(
-        _noted(found, f"Averages over time run from {grid[0]:g} to {grid[-1]:g}."),
+        _noted(found, f"Averages over time {span} {grid[-1]:.5g}."),
         mean_auc=metrics.average_over(grid, auc.numpy()),
         integrated_brier_score=metrics.average_over(grid, brier.numpy()),
-        reference_brier_score=metrics.integrated_brier_score(pooled, event, time, grid),
+        reference_brier_score=metrics.average_over(grid, reference.numpy()),
     )
 
 

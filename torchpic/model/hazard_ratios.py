@@ -193,10 +193,12 @@ def ratio_text(logs: Tensor) -> str:
     if not logs.isfinite().all():
         return "-"
     ratios = logs.exp().tolist()
-    if logs.abs().max() > math.log(1e4):
+    if logs.abs().max() > math.log(1e300):
+        middle, lower, upper = (f"exp({log:.3g})" for log in logs.tolist())
+    elif logs.abs().max() > math.log(1e4):
         middle, lower, upper = (f"{ratio:.3g}" for ratio in ratios)
     else:
-        finest = max(min(ratios[0] - ratios[1], 10 * ratios[1]), 1e-12)
+        finest = max(min(ratios[0] - ratios[1], ratios[1]), 1e-12)
         digits = max(2, 1 - math.floor(math.log10(finest)))
         middle, lower, upper = (f"{ratio:.{digits}f}" for ratio in ratios)
     return f"{middle} ({lower}, {upper})"

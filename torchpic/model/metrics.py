@@ -159,6 +159,8 @@ def integrated_brier_score(
 
 def average_over(grid: Array, values: Array) -> float:
     """Average a curve over its grid, in real time. torchsurv would integrate over the ranks."""
+    if len(grid) == 1:
+        return float(values[0])
     order = grid.argsort()
     heights = (values[order][1:] + values[order][:-1]) / 2
     return float(heights @ np.diff(grid[order]) / np.ptp(grid))

@@ -129,7 +129,7 @@ def _log_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = sorted(ax.get_xlim())
     steps = [(7, (1, 1.5, 2, 3, 5, 7)), (150, (1, 2, 5)), (np.inf, (1,))]
-    if high / low < 2.5:
+    if high / low < 3:
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
         ax.xaxis.set_major_locator(LogLocator(subs=next(s for t, s in steps if high / low < t)))

@@ -96,7 +96,7 @@ def plot_stability(
     kinds = _bars(ax, names, shares, shown["marked"].tolist())
     ax.set(xlim=(0, 1), xlabel="Share of resamples that select it")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    if result is not None:
+    if result is not None and not shown["marked"].all():
         ax.legend(handles=kinds, loc="lower right", fontsize="small", edgecolor="none")
     return ax
 
