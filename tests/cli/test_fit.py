@@ -12,8 +12,8 @@ import yaml
 
 import torchpic
 from torchpic.cli import _fit_outputs, main
-from torchpic.cli._staging import staged
 from torchpic.data import Encoder, load_cohort
+from torchpic.files import staged
 from torchpic.metrics import harrell_c
 
 ROOT = Path(__file__).parents[2]

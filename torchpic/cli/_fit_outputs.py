@@ -9,8 +9,7 @@ import numpy as np
 import yaml
 
 from torchpic import __version__
-from torchpic.cli._staging import staged
-from torchpic.files import write_csv
+from torchpic.files import staged, write_csv
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.subjects import ArrayDataset
 from torchpic.model.assessment import Assessment, assess
