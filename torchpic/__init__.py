@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, because importing torch takes seconds.
 _HOMES = {
+    "CensoringCheck": "model.censoring",
     "CoefficientPath": "model.resampling",
     "Guarantee": "model.result",
     "PICPenalty": "nn.penalty",
@@ -17,6 +18,7 @@ _HOMES = {
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
     "Status": "model.result",
+    "check_censoring": "model.censoring",
     "coefficient_path": "model.resampling",
     "fit": "model.fitting",
     "fit_batch": "model.batch",
@@ -31,6 +33,7 @@ _HOMES = {
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 
 __all__ = [
+    "CensoringCheck",
     "CoefficientPath",
     "Guarantee",
     "PICPenalty",
@@ -41,6 +44,7 @@ __all__ = [
     "SparseCoxHead",
     "SqrtCoxLoss",
     "Status",
+    "check_censoring",
     "coefficient_path",
     "fit",
     "fit_batch",
@@ -56,6 +60,7 @@ __all__ = [
 if TYPE_CHECKING:
     from torchpic.messages import PICWarning
     from torchpic.model.batch import fit_batch
+    from torchpic.model.censoring import CensoringCheck, check_censoring
     from torchpic.model.fitting import fit
     from torchpic.model.hazard_ratios import Refit
     from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold

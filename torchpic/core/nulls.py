@@ -14,6 +14,7 @@ from torchpic.core import samplers
 from torchpic.core.backend import seeded_generator
 from torchpic.core.design import Design
 from torchpic.core.samplers import NullModel
+from torchpic.core.solver import ATOM_TOLERANCE
 
 NULLS_OF_X_ALONE = ("pivotal", "gaussian", "bonferroni")
 NULLS = ("permutation", "multiplier", "riskset", *NULLS_OF_X_ALONE)
@@ -70,6 +71,12 @@ def quantile_rank(alpha: float, n_draws: int) -> int:
 def quantile(draws: Tensor, alpha: float) -> Tensor:
     """Return the level that each row of draws gives."""
     return draws.kthvalue(quantile_rank(alpha, draws.shape[-1]), dim=-1).values
+
+
+def p_values(draws: Tensor, scores: Tensor) -> Tensor:
+    """Return (1 + the draws that reach each score) / (M + 1), counting ties within rounding."""
+    below = torch.searchsorted(draws.sort().values, scores * (1 - ATOM_TOLERANCE))
+    return (1 + len(draws) - below).double() / (1 + len(draws))
 
 
 def gaussian_unit(size: int) -> float:

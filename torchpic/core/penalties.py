@@ -38,7 +38,7 @@ class Penalty:
         """Return the penalty of each non-negative size."""
         if not self.bend:
             return lam * size
-        size = size.clamp(max=self._flat_from(lam))
+        size = size.clamp(max=self._flat_from * lam)
         return lam * size - self.bend / 2 * (size - self.knee * lam).clamp(min=0).square()
 
     def slope(self, size: Tensor, lam: Level) -> Tensor:
@@ -50,25 +50,25 @@ class Penalty:
         bending = (size > self.knee * lam) & (self.slope(size, lam) > 0)
         return bending.to(size.dtype) * self.bend
 
-    def prox(self, point: Tensor, step: Level, lam: float) -> Tensor:
+    def prox(self, point: Tensor, step: float, lam: float) -> Tensor:
         """Return the global minimiser of ``(b - point)² / 2 + step · penalty(|b|)``."""
         size = point.abs()
         shrunk = (size - step * lam).clamp(min=0)
         if not self.bend:
             return point.sign() * shrunk
-        knee, flat_from = self.knee * lam, self._flat_from(lam)
-        assert isinstance(flat_from, float)
+        knee, flat_from = self.knee * lam, self._flat_from * lam
         near, far = shrunk.clamp(max=knee), size.clamp(min=flat_from)
-        convexity = torch.as_tensor(1 - step * self.bend, dtype=size.dtype, device=size.device)
-        past_knee = (size - step * lam - knee) / torch.where(convexity > 0, convexity, 1.0)
-        textbook = torch.where(
-            size >= flat_from, far, torch.where(past_knee > 0, knee + past_knee, near)
-        )
-        # With a long step the bent stretch is concave, so the minimum lies on one side of it.
-        far_wins = (far - size).square() / 2 + step * self.value(far, lam) < (
-            near - size
-        ).square() / 2 + step * self.value(near, lam)
-        return point.sign() * torch.where(convexity > 0, textbook, torch.where(far_wins, far, near))
+        if step * self.bend < 1:
+            bent = knee + (shrunk - knee) / (1 - step * self.bend)
+            best = torch.where(size >= flat_from, far, torch.where(shrunk > knee, bent, near))
+            return point.sign() * best
 
-    def _flat_from(self, lam: Level) -> Level:
-        return (self.knee + 1 / self.bend) * lam
+        # With a long step the bent stretch is concave, so the minimum lies on one side of it.
+        def cost(candidate: Tensor) -> Tensor:
+            return (candidate - size).square() / 2 + step * self.value(candidate, lam)
+
+        return point.sign() * torch.where(cost(far) < cost(near), far, near)
+
+    @property
+    def _flat_from(self) -> float:
+        return self.knee + 1 / self.bend

@@ -122,18 +122,19 @@ class RiskSets:
     def sum_over_ties(self, values: Tensor) -> Tensor:
         """Sum over each position's group of ties, ``(batch, n)`` or ``(batch, k, n)``."""
         first = self.first if values.ndim == 2 else self.first.unsqueeze(1).expand_as(values)
-        return _group_sums(values, first)
+        return group_sums(values, first)
 
 
-def _group_sums(values: Tensor, first: Tensor) -> Tensor:
-    return torch.zeros_like(values).scatter_add_(-1, first, values).gather(-1, first)
+def group_sums(values: Tensor, group: Tensor) -> Tensor:
+    """Give each value the sum of its group along the last axis; groups are codes below n."""
+    return torch.zeros_like(values).scatter_add_(-1, group, values).gather(-1, group)
 
 
 def _tie_bounds(key: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
     starts = key != key.roll(1, dims=-1)
     first = (starts * position).cummax(dim=-1).values
     # A scatter is cheaper than a second running maximum taken from the far end.
-    sizes = _group_sums(torch.ones_like(first), first)
+    sizes = group_sums(torch.ones_like(first), first)
     return first, first + sizes - 1
 
 
@@ -163,4 +164,4 @@ def _efron_terms(event_weight: Tensor, first: Tensor, last: Tensor) -> tuple[Ten
     earlier = running - is_event
     before_group = earlier.gather(-1, first)
     each = is_event / (running.gather(-1, last) - before_group).clamp_(min=1)
-    return _group_sums(event_weight, first) * each, (earlier - before_group) * each
+    return group_sums(event_weight, first) * each, (earlier - before_group) * each

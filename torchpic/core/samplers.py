@@ -16,12 +16,15 @@ from torch import Generator, Tensor
 from torchpic.core import likelihood, quadratic
 from torchpic.core.backend import permutations
 from torchpic.core.likelihood import Likelihood
-from torchpic.core.risksets import RiskSets
+from torchpic.core.risksets import RiskSets, group_sums
 
 Sampler = Iterator[Callable[[int], Tensor]]
 
 _DRAWS_AT_ONCE = 2048
 _BLOCK_ELEMENTS = 1 << 23
+# The risk-set sampler works in float64, and holds this many times as much for a draw.
+_FLOAT64_BULK = 4
+_MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -124,18 +127,35 @@ def permutation(
 
 
 def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
-    """Flip the residuals' signs, and remove the part along a constant and the covariates."""
-    along = torch.ones_like(model.at.expected).unsqueeze(1)
+    """Flip the residuals' signs, and remove the part along the strata and the covariates."""
+    risk = model.risk
+    residuals, expected = risk.unsort(model.scaled_residuals()), risk.unsort(model.at.expected)
+    # A stratum's code is below n, but padding's can be n itself.
+    strata = torch.zeros_like(risk.order)
+    if model.strata is not None:
+        strata = model.strata.clamp(max=strata.shape[1] - 1)
+    share = (expected / group_sums(expected, strata)).nan_to_num_(0.0)
+    left = right = share.new_zeros(len(share), 0, share.shape[1])
     if model.covariates is not None:
-        along = torch.cat([along, model.covariates], dim=1)
-    back = model.risk.order.argsort(dim=-1)[:, :size].unsqueeze(1).expand(-1, along.shape[1], -1)
-    remover = _remover(along, along * model.at.expected.unsqueeze(1))
-    left, right = (part.gather(-1, back).float() for part in remover)
-    residuals = model.risk.unsort(model.scaled_residuals())[:, :size].float()
+        back = risk.order.argsort(dim=-1).unsqueeze(1).expand_as(model.covariates)
+        along = model.covariates.gather(-1, back)
+        along -= group_sums(along * share.unsqueeze(1), strata.unsqueeze(1).expand_as(along))
+        left, right = _remover(along, along * expected.unsqueeze(1))
+    # Fitting has shrunk each residual already, and the removal would shrink it a second time.
+    leverage = (share + (left * right).sum(dim=1)).clamp_(max=_MOST_LEVERAGE)
+    residuals /= (1 - leverage).sqrt()
+    residuals, share, left, right = (
+        part[..., :size].float() for part in (residuals, share, left, right)
+    )
 
     def vectors(signs: Tensor, problem: int) -> Tensor:
         flipped = signs * residuals[problem]
-        return flipped.addmm_(flipped @ left[problem].T, right[problem], alpha=-1)
+        if model.strata is None:
+            sums = flipped.sum(dim=-1, keepdim=True)
+        else:
+            sums = group_sums(flipped, strata[problem, :size].expand_as(flipped))
+        flipped.addmm_(flipped @ left[problem].T, right[problem], alpha=-1)
+        return flipped.addcmul_(sums, share[problem], value=-1)
 
     for count in _block_counts(n_draws, size):
         yield functools.partial(vectors, _coin_flips(count, size, generator).mul_(2).sub_(1))
@@ -150,8 +170,7 @@ def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> 
         one = model.select(problems[problem : problem + 1])
         return _riskset_vectors(one, uniform[: events[problem]])[:, :size]
 
-    # It works in float64 and holds more at once, so its blocks are smaller.
-    for count in _block_counts(n_draws, 4 * size):
+    for count in _block_counts(n_draws, _FLOAT64_BULK * size):
         uniform = torch.empty(size, count, dtype=torch.float64, device=generator.device)
         yield functools.partial(vectors, uniform.uniform_(generator=generator))
 

@@ -15,8 +15,8 @@ from torchpic.model import metrics, pairs
 from torchpic.model.follow_up import check_follow_up, check_grid
 from torchpic.model.kaplan_meier import kaplan_meier
 from torchpic.model.result import PICResult
-from torchpic.model.summary import _table as table
-from torchpic.model.summary import _wrapped as wrapped
+from torchpic.model.summary import text_table as table
+from torchpic.model.summary import wrapped as wrapped
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, NoReturn, Unpack
 
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -59,34 +59,43 @@ def fit_batch(
     """
     vectors = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
     inputs = check_batch(x, {**vectors, "subset": subset}, lam, feature_names)
+    results: dict[int, PICResult] = {}
+    with progress_bar(len(inputs), progress) as bar:
+        for block in fit_blocks(inputs, dict(options)):
+            results |= block
+            bar.update(len(block))
+    ordered = [results[number] for number in range(len(inputs))]
+    _warn_of_trouble(ordered)
+    return ordered
+
+
+def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoReturn]":
+    """Count fits: always, never, or with ``None`` only for slow work in a terminal."""
+    disable, delay = (None, 2) if shown is None else (not shown, 0)
+    return tqdm(total=total, initial=initial, unit="fit", disable=disable, delay=delay)
+
+
+def fit_blocks(
+    inputs: list[BatchInput], keywords: dict[str, Any], most_at_once: int | None = None
+) -> Iterator[dict[int, PICResult]]:
+    """Yield results by their position in ``inputs``, as each block is finished."""
     levels = [
         None if one.lam is None else check_number("lam", one.lam, 0, low_allowed=True)
         for one in inputs
     ]
     # The least level stands for all when memory is planned.
     least = None if None in levels else min(level or 0.0 for level in levels)
-    settings = FitOptions.from_keywords(lam=least, **options)
-    check_device(settings.device, inputs[0].features.device)
-
-    results: dict[int, PICResult] = {}
-    problems = _pose(
-        [replace(a, lam=b) for a, b in zip(inputs, levels, strict=True)], settings, results
-    )
-    groups = [(group, _plan(group, settings)) for group in _groups(problems)]
-    with tqdm(
-        total=len(inputs),
-        initial=len(results),
-        unit="fit",
-        disable=None if progress is None else not progress,
-        delay=2 if progress is None else 0,
-    ) as bar:
-        for group, plan in groups:
-            for block in _fit_group(group, settings, plan):
-                results |= block
-                bar.update(len(block))
-    ordered = [results[number] for number in range(len(inputs))]
-    _warn_of_trouble(ordered)
-    return ordered
+    options = FitOptions.from_keywords(**{**keywords, "lam": least})
+    check_device(options.device, inputs[0].features.device)
+    refused: dict[int, PICResult] = {}
+    leveled = [replace(one, lam=level) for one, level in zip(inputs, levels, strict=True)]
+    groups = _groups(_pose(leveled, options, refused))
+    # All are planned first, so that one that is too large is refused before any work is done.
+    plans = [_plan(group, options) for group in groups]
+    yield refused
+    for group, plan in zip(groups, plans, strict=True):
+        size = min(plan.block_size, most_at_once or plan.block_size)
+        yield from _fit_group(group, options, replace(plan, block_size=size))
 
 
 def _pose(

@@ -91,6 +91,15 @@ def single_design(
         return build_design([features], [rows], unpenalized, device, plan)
 
 
+def features_design(features: Features, options: FitOptions) -> Design:
+    """Standardise features that come without outcomes, and refuse those that are not finite."""
+    design = single_design(features, None, [], options)
+    any_bad, first_bad = design.columns.scale[0].isnan().max(dim=0)
+    if any_bad:
+        raise ValueError(features.describe_bad_column(int(first_bad)))
+    return design
+
+
 def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     """Fit one problem's null model, and raise what a batch would record."""
     design = single_design(problem.features, problem.outcomes.rows, problem.unpenalized, options)

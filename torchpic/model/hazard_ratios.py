@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchpic.model.kaplan_meier import normal_quantile
 from torchpic.model.result import PICResult, Status
-from torchpic.model.summary import _table as table
-from torchpic.model.summary import _wrapped as wrapped
+from torchpic.model.summary import text_table as table
+from torchpic.model.summary import wrapped as wrapped
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpic.checks.features import ArrayLike, check_features
 from torchpic.core import nulls
 from torchpic.model.calibration import Levels
-from torchpic.model.fitting import exactly, single_design, single_null_fit
+from torchpic.model.fitting import exactly, features_design, single_null_fit
 from torchpic.model.options import FitOptions
 from torchpic.model.problems import check_problem
 
@@ -103,10 +103,7 @@ def _levels(
     size = features.source.shape[0]
     if size < 2:
         raise ValueError("x has 1 row, and a null needs at least 2. Give subjects as rows.")
-    design = single_design(features, None, [], options)
-    any_bad, first_bad = design.columns.scale[0].isnan().max(dim=0)
-    if any_bad:
-        raise ValueError(features.describe_bad_column(int(first_bad)))
+    design = features_design(features, options)
     if kind == "bonferroni":
         return Levels(
             nulls.bonferroni_level(options.alpha, size, design.columns.usable.sum()), None

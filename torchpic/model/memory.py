@@ -139,8 +139,11 @@ class TooLargeError(MemoryError, ValueError):
     """The request would not fit in memory, and was refused before it began."""
 
 
+def _in_gb(size: float) -> str:
+    return f"{size / _GB:,.0f} GB" if size >= 100 * _GB else f"{size / _GB:.3g} GB"
+
+
 def _too_large(what: str, needed: float, allowed: float, remedy: str) -> TooLargeError:
     return TooLargeError(
-        f"{what} needs about {needed / _GB:,.3g} GB of memory, and {allowed / _GB:,.3g} GB "
-        f"can be had. {remedy}"
+        f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(allowed)} can be had. {remedy}"
     )

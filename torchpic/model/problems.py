@@ -67,6 +67,9 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
     unexchangeable = has_covariates or present["weights"]
     if present["late entry"] or (present["strata"] and unexchangeable):
         holding = ["riskset"]
+        # Weights that depend on the outcome blunt the risk-set null, so this is the way out.
+        if present["weights"]:
+            holding.append("multiplier")
     elif unexchangeable:
         holding = ["multiplier", "riskset"]
     elif present["strata"]:

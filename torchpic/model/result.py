@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchpic.checks.features import ArrayLike
 from torchpic.checks.settings import check_count
+from torchpic.core import nulls
 from torchpic.core.columns import inverse_scale
-from torchpic.core.nulls import gaussian_unit
-from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.files import PathLike
 from torchpic.model import saving, summary
 from torchpic.model.baseline import Baseline
@@ -246,12 +245,10 @@ class PICResult:
             return None
         if self.null_draws is None:
             candidates = int((self.scale > 0).sum()) - len(self.repeats)
-            both_tails = torch.special.erfc(scores / gaussian_unit(self.n) / 2**0.5)
+            both_tails = torch.special.erfc(scores / nulls.gaussian_unit(self.n) / 2**0.5)
             bound: Tensor = (max(candidates, 1) * both_tails).clamp(max=1)
             return bound
-        ordered = self.null_draws.sort().values
-        below = torch.searchsorted(ordered, scores * (1 - ATOM_TOLERANCE))
-        return (1 + len(ordered) - below).double() / (1 + len(ordered))
+        return nulls.p_values(self.null_draws, scores)
 
     def _fitted_baseline(self) -> Baseline:
         if self.baseline is None:

@@ -68,14 +68,14 @@ def near_misses(result: "PICResult", count: int = _NEAR_MISSES) -> list[int]:
 def summarise(result: "PICResult") -> str:
     """Describe a result in plain text."""
     if result.baseline is None:
-        return _wrapped(f"Not fitted ({result.status.value}). {result.reason}")
+        return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
     refined = ", refined" if result.options["refine"] else ""
     heading = (
         f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {result.n:,} subjects, "
         f"{result.events:,} events, {len(result.names):,} features"
     )
     parts = [heading, *_findings(result), _calibration(result)]
-    parts += [_wrapped(f"Note: {note}") for note in result.notes]
+    parts += [wrapped(f"Note: {note}") for note in result.notes]
     return "\n\n".join(parts)
 
 
@@ -94,7 +94,7 @@ def _findings(result: "PICResult") -> list[str]:
                 columns["feature"], columns["score"], columns["marginal_p_value"], strict=True
             )
         ]
-        table = _table(["feature", "score", "of lambda", "adjusted p"], rows)
+        table = text_table(["feature", "score", "of lambda", "adjusted p"], rows)
         parts.append(f"No feature was selected. The near misses:\n{table}")
     else:
         parts.append("No feature was selected.")
@@ -111,7 +111,7 @@ def _effects(result: "PICResult", positions: list[int]) -> str:
             columns["feature"], columns["coef_std"], columns["coef"], strict=True
         )
     ]
-    return _table(["feature", "coef per SD", "coef per unit"], rows)
+    return text_table(["feature", "coef per SD", "coef per unit"], rows)
 
 
 def _calibration(result: "PICResult") -> str:
@@ -128,14 +128,15 @@ def _calibration(result: "PICResult") -> str:
         f"Status: {result.status.value} after {result.steps} steps, KKT violation "
         f"{result.kkt:.1e}. {result.reason}".rstrip()
     )
-    return "\n".join(map(_wrapped, lines))
+    return "\n".join(map(wrapped, lines))
 
 
 def _p_text(p_value: float) -> str:
     return "-" if np.isnan(p_value) else f"{p_value:.2g}"
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def text_table(header: list[str], rows: list[list[str]]) -> str:
+    """Align names to the left and numbers to the right."""
     # Control characters in a name would break the table, or drive the terminal.
     cells = [[c if c.isprintable() else repr(c) for c in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -145,5 +146,6 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
     )
 
 
-def _wrapped(text: str) -> str:
+def wrapped(text: str) -> str:
+    """Wrap a paragraph for a terminal."""
     return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
