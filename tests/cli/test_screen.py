@@ -1,0 +1,101 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpic
+from torchpic.cli import main
+from torchpic.data import simulate
+from torchpic.studies import screening
+
+DATA = simulate(120, 10, 2, n_outcomes=5)
+NAMES = ["=SUM(A1)", *"bcdefghij"]
+
+
+@pytest.fixture
+def config(tmp_path):
+    table = pd.DataFrame(DATA.x, columns=NAMES).assign(site=np.repeat(["north", "south"], 60))
+    for number in range(5):
+        table[f"drug{number}_days"] = DATA.time[number if number < 4 else 0]
+        table[f"drug{number}_dead"] = DATA.event[number].astype(int)
+    table.loc[:9, "drug1_days"] = np.nan
+    table["drug4_days"] = np.random.default_rng(0).permutation(table["drug4_days"])
+    table["drug4_dead"] = np.arange(120) % 3 // 2
+    table.to_csv(tmp_path / "drugs.csv", index=False)
+    (tmp_path / "screen.yaml").write_text(
+        f"data:\n  path: {tmp_path / 'drugs.csv'}\n  time: '*_days'\n  event: '*_dead'\n"
+        "  cohort: site\nmodel:\n  n_draws: 199\n  null: permutation\nblock_size: 2\n"
+    )
+    return ["screen", "--config", str(tmp_path / "screen.yaml"), "--out"]
+
+
+def test_the_table_holds_each_single_fit(config, tmp_path):
+    assert main([*config, str(tmp_path / "out")]) == 0
+    table = pd.read_csv(tmp_path / "out" / "screen.csv")
+    assert len(table.groupby(["outcome", "cohort"])) == 10
+    rows = table.query("outcome == 'drug1' and cohort == 'north'")
+    single = torchpic.fit(DATA.x[10:60], DATA.event[1, 10:60], DATA.time[1, 10:60], n_draws=199)
+    assert rows.feature.str.lstrip("'").tolist() == [NAMES[j] for j in single.selected]
+    np.testing.assert_allclose(rows.coef, single.coef[single.selected], rtol=1e-5)
+    assert set(rows.n) == {50}
+    noise = table.query("outcome == 'drug4'")
+    assert noise["size"].tolist() == [0, 0]
+    assert noise.feature.isna().all()
+    assert not table.feature.str.startswith("=", na=False).any()
+
+
+def test_an_interrupted_screen_resumes_and_other_settings_start_anew(
+    config, tmp_path, monkeypatch, capsys
+):
+    fit_blocks = screening.fit_blocks
+
+    def interrupted(*arguments):
+        blocks = fit_blocks(*arguments)
+        yield next(blocks) | next(blocks)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(screening, "fit_blocks", interrupted)
+        assert main([*config, str(tmp_path / "out")]) == 130
+    assert not (tmp_path / "out" / "screen.csv").exists()
+    assert main([*config, str(tmp_path / "out")]) == 0
+    assert "8 fitted now, 2 kept from before" in capsys.readouterr().out
+    again = ["screen", "--config", str(tmp_path / "out" / "config.yaml")]
+    assert main([*again, "--out", str(tmp_path / "whole")]) == 0
+    assert len({(tmp_path / name / "screen.csv").read_text() for name in ("out", "whole")}) == 1
+    assert main([*again, "--model.seed", "1"]) == 0
+    assert "10 fitted now, 0 kept" in capsys.readouterr().out.splitlines()[-1]
+
+
+def test_two_ranks_give_one_processs_table(config, tmp_path):
+    assert main([*config, str(tmp_path / "one")]) == 0
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    done = subprocess.run(
+        [*torchrun, *local, "-m", "torchpic", *config, str(tmp_path / "two")],
+        env=os.environ | loopback,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("10 fitted now") == 1
+    assert "5/5" in done.stderr
+    assert len({(tmp_path / name / "screen.csv").read_text() for name in ("one", "two")}) == 1
+
+
+@pytest.mark.filterwarnings("default::torchpic.PICWarning")
+def test_named_outcomes_and_a_problem_without_events(tmp_path, capsys):
+    table = pd.DataFrame(DATA.x, columns=NAMES).assign(t=DATA.time[0], e=1 * DATA.event[0])
+    table.assign(rare=[1] + [0] * 119).to_csv(tmp_path / "table.csv", index=False)
+    outcomes = "{os: {time: t, event: e}, rare: {time: t, event: rare}}"
+    words = ["--data.path", str(tmp_path / "table.csv"), "--data.outcomes", outcomes]
+    assert main(["screen", *words, "--model.unpenalized", "[b]", "--out", str(tmp_path)]) == 0
+    assert "Warning: Some problems did not converge (1 no_events)" in capsys.readouterr().err
+    table = pd.read_csv(tmp_path / "screen.csv")
+    assert table.query("role == 'unpenalized'").feature.tolist() == ["b"]
+    assert table.query("outcome == 'rare'").status.tolist() == ["no_events"]

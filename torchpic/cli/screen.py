@@ -1,0 +1,118 @@
+"""``torchpic screen``: many outcomes or cohorts in, one table out, on one rank or many."""
+
+import datetime
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+
+from torchpic.checks.settings import check_count
+from torchpic.cli._config import Parser
+from torchpic.data import Outcome, ReadOptions, read_screen
+from torchpic.files import staged, write_csv
+from torchpic.messages import PICWarning
+from torchpic.model.batch import progress_bar
+from torchpic.model.options import FitOptions
+from torchpic.studies.cache import Cache
+from torchpic.studies.screening import Rows, screen_problems, screen_table
+
+# Ranks meet only at the end, and one may have had far less left to do than another.
+_LONGEST_WAIT = datetime.timedelta(days=30)
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="torchpic screen",
+        description="Fit many outcomes or cohorts into one table. Run it again to resume, "
+        "or under torchrun to share the work.",
+    )
+    add = parser.add_argument
+    add("--config", action="config", help="A YAML file of these options.")
+    add("--out", type=str, default="runs/screen", help="The folder for screen.csv.")
+    add("--block_size", type=int, default=64, help="The most problems fitted between two saves.")
+    add("--data.path", type=str | None, help="The main table, builtin:NAME or survset:NAME.")
+    add(
+        "--data.outcomes",
+        type=dict[str, Outcome] | None,
+        help="Each outcome's name, with its time and event columns. Or put a * in both "
+        "--data.time and --data.event, as in '*_MONTHS' and '*_STATUS'.",
+    )
+    add("--data.cohort", type=str | None, help="A column whose values are fitted apart.")
+    parser.add_class_arguments(ReadOptions, "data")
+    parser.add_class_arguments(FitOptions, "model")
+    return parser
+
+
+def main(argv: Sequence[str]) -> None:
+    """Fit this rank's share of the problems; the first rank writes the table."""
+    parser = _parser()
+    config = parser.parse_args(list(argv))
+    data, out = config.data.as_dict(), Path(config.out).expanduser()
+    if data["path"] is None:
+        raise ValueError("--data.path is not set. Give the table that holds the outcomes.")
+    for key in ("path", "features_path", "samples_path"):
+        if data[key] and Path(data[key]).expanduser().resolve() == (out / "screen.csv").resolve():
+            raise ValueError(f"--data.{key} is the file that would be written. Change --out.")
+    options = FitOptions(**config.model.as_dict())
+    block_size = check_count("--block_size", config.block_size, 1)
+    if options.device == "cuda" and "LOCAL_RANK" in os.environ:
+        options = replace(options, device=f"cuda:{os.environ['LOCAL_RANK']}")
+
+    with _ranks() as (rank, world):
+        screen = read_screen(**data)
+        if rank == 0:
+            print(*screen.notes, sep="\n", flush=True)
+        share = range(rank, len(screen.outcomes), world)
+        found: dict[int, tuple[Rows, bool]] = {}
+        with progress_bar(len(share), shown=rank == 0) as bar:
+            work = screen_problems(screen, share, options, Cache(out / "finished"), block_size)
+            for number, rows, kept in work:
+                found[number] = rows, kept
+                bar.update()
+        found = _gathered(found, world)
+    if rank == 0:
+        table = screen_table(screen, {number: rows for number, (rows, _) in found.items()})
+        with staged(out) as folder:
+            write_csv(table.astype({"events": "Int64", "size": "Int64"}), folder / "screen.csv")
+            (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
+        _report(list(found.values()), out)
+
+
+@contextmanager
+def _ranks() -> Iterator[tuple[int, int]]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, 1
+        return
+    # Only table rows travel between ranks, so Gloo serves for GPUs too.
+    dist.init_process_group("gloo", timeout=_LONGEST_WAIT)
+    try:
+        yield dist.get_rank(), dist.get_world_size()
+    finally:
+        dist.destroy_process_group()
+
+
+def _gathered(mine: dict[int, Any], world: int) -> dict[int, Any]:
+    if world == 1:
+        return mine
+    shares: list[Any] = [None] * world
+    dist.all_gather_object(shares, mine)
+    return {number: found for share in shares for number, found in share.items()}
+
+
+def _report(found: list[tuple[Rows, bool]], out: Path) -> None:
+    firsts, kept = [rows[0] for rows, _ in found], sum(kept for _, kept in found)
+    print(
+        f"{len(found):,} problems: {len(found) - kept:,} fitted now, {kept:,} kept from before. "
+        f"{sum(bool(row['size']) for row in firsts):,} selected something. "
+        f"Wrote {out / 'screen.csv'}"
+    )
+    if trouble := Counter(row["status"] for row in firsts if row["status"] != "converged"):
+        counts = ", ".join(f"{count:,} {status}" for status, count in trouble.items())
+        message = f"Some problems did not converge ({counts}). See the status and reason columns."
+        warnings.warn(message, PICWarning, stacklevel=1)
