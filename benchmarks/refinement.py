@@ -1,0 +1,83 @@
+"""Print exact recovery with and without refinement, beside abess on the same data sets.
+
+python -m benchmarks.refinement [--runs 300] [--rows WORD ...] [--without-abess]
+"""
+
+import argparse
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchpic
+from benchmarks.peers import abess_ebic
+from torchpic.data import Simulation, load_cohort, simulate
+
+WEAK, MIDDLING = (0.35, 0.7), (0.6, 1.2)
+
+
+def _planted(name: str, genes: int, **design: Any) -> Simulation:
+    x = load_cohort(f"survset:{name}").features.select_dtypes("number").to_numpy()
+    return simulate(x=x[:, np.argsort(-x.var(axis=0))[:genes]], **design)
+
+
+_partial = functools.partial
+CELLS: dict[str, Callable[..., Simulation]] = {
+    **{f"100 × 100, s = {s}": _partial(simulate, 100, 100, s) for s in (2, 4, 6, 8, 12)},
+    "250 × 50, s = 35": _partial(simulate, 250, 50, 35),
+    "200 × 500, s = 4, weak": _partial(simulate, 200, 500, 4, sizes=WEAK),
+    # The rule was fixed before any of the following was run.
+    "150 × 200, s = 6, AR(0.7)": _partial(simulate, 150, 200, 6, correlation=0.7),
+    "200 × 100, s = 5, middling, all correlated 0.5": _partial(
+        simulate, 200, 100, 5, sizes=MIDDLING, correlation=0.5, structure="equal"
+    ),
+    "200 × 100, s = 3, middling, 70% censored": _partial(
+        simulate, 200, 100, 3, sizes=MIDDLING, censoring=0.7
+    ),
+    "DLBCL, 240 × 500 genes, s = 5": _partial(_planted, "DLBCL", 500, s=5),
+    "DBCD, 295 × 500 genes, s = 3, weak": _partial(_planted, "DBCD", 500, s=3, sizes=WEAK),
+}
+
+
+def _selections(method: str, data: Simulation) -> list[list[int]]:
+    if method == "abess":
+        # Its default range of sizes can stop short of the truth, and a wide one costs it time.
+        most = data.support.shape[1] + 5
+        return [
+            abess_ebic(data.x, *outcome, most)
+            for outcome in zip(data.event, data.time, strict=True)
+        ]
+    results = torchpic.fit_batch(data.x, data.event, data.time, refine=method == "refined")
+    return [result.selected for result in results]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--rows", nargs="+", default=[""], help="Only rows with such words.")
+    parser.add_argument("--without-abess", action="store_true")
+    arguments = parser.parse_args()
+    # abess works on one thread, so both get one and are compared by CPU time.
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", torchpic.PICWarning)
+    methods = ("plain", "refined") + ("abess",) * (not arguments.without_abess)
+    print(f"| Design | {' | '.join(methods)} | Time, refined / {methods[-1]} |")
+    print("|---" * (len(methods) + 2) + "|")
+    for seed, (name, make) in enumerate(CELLS.items()):
+        if not any(word in name for word in arguments.rows):
+            continue
+        data, cells, times = make(n_outcomes=arguments.runs, seed=seed), [], []
+        for method in methods:
+            start = time.process_time()
+            pairs = zip(_selections(method, data), data.support.tolist(), strict=True)
+            times.append(time.process_time() - start)
+            cells.append(f"{np.mean([found == truth for found, truth in pairs]):.2f}")
+        print(f"| {name} | {' | '.join(cells)} | {times[1] / times[-1]:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
