@@ -29,11 +29,10 @@ def coxnet_cross_validated(x: Any, event: Any, time: Any) -> None:
         list(pool.map(lambda rows: coxnet_path(x[rows], event[rows], time[rows], alphas), training))
 
 
-def abess_ebic(x: Any, event: Any, time: Any, most: int | None = None) -> list[int]:
-    """Return the best subset by EBIC, of at most ``most`` features if that is given."""
+def abess_ebic(x: Any, event: Any, time: Any, sizes: range | None = None) -> list[int]:
+    """Return the best subset by EBIC, of one of the ``sizes`` if they are given."""
     from abess.linear import CoxPHSurvivalAnalysis
 
-    sizes = None if most is None else range(most + 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = CoxPHSurvivalAnalysis(ic_type="ebic", support_size=sizes)

@@ -45,10 +45,10 @@ CELLS: dict[str, Callable[..., Simulation]] = {
 
 def _selections(method: str, data: Simulation) -> list[list[int]]:
     if method == "abess":
-        # Its default range of sizes can stop short of the truth, and a wide one costs it time.
-        most = data.support.shape[1] + 5
+        # Its default sizes can stop short of the truth, so it is told that to within five.
+        sizes = range(max(0, data.support.shape[1] - 5), data.support.shape[1] + 6)
         return [
-            abess_ebic(data.x, *outcome, most)
+            abess_ebic(data.x, *outcome, sizes)
             for outcome in zip(data.event, data.time, strict=True)
         ]
     results = torchpic.fit_batch(data.x, data.event, data.time, refine=method == "refined")

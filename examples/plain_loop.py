@@ -9,7 +9,7 @@ pbc = load_cohort("pbc")
 x = torch.tensor(pbc.features.to_numpy())
 x = (x - x.mean(dim=0)) / x.std(dim=0, correction=0)
 
-lam = torchpic.lambda_pdb(x, pbc.event, pbc.time)
+lam = torchpic.lambda_pdb(x, n_draws=50_000)  # the paper's level, about 0.0407
 criterion = torchpic.SqrtCoxLoss()
 risk_sets = criterion.risk_sets(pbc.event, pbc.time)
 beta = torch.zeros(x.shape[1], dtype=x.dtype, requires_grad=True)

@@ -18,11 +18,15 @@ _CONDITIONS = {
     "covariates and that censoring is not informative",
     "riskset": "in large samples, provided that the Cox model holds for any unpenalised "
     "covariates and that censoring and entry are not informative",
+    "pivotal": "in large samples, provided that event and censoring times are both independent "
+    "of the features. With skewed or rare features the chance can be far higher",
+    **dict.fromkeys(
+        ("gaussian", "bonferroni"),
+        "in the limit of many subjects, provided that event and censoring times are both "
+        "independent of the features. That limit comes slowly: with a few hundred subjects the "
+        "chance is over twice as high, and with skewed or rare features higher still",
+    ),
 }
-_PAPERS_CONDITION = (
-    "in large samples, provided that event and censoring times are both independent of the "
-    "features. With skewed or rare features the chance can be far higher"
-)
 
 
 def guarantee_text(result: "PICResult") -> str:
@@ -36,7 +40,7 @@ def guarantee_text(result: "PICResult") -> str:
     return (
         f"{result.guarantee.value.capitalize()}: if no penalised feature matters, the chance of "
         f"selecting any is at most {result.options['alpha']:g}, "
-        f"{_CONDITIONS.get(result.null, _PAPERS_CONDITION)}. "
+        f"{_CONDITIONS[result.null]}. "
         "This is no bound on false discoveries once some features do matter."
     )
 
