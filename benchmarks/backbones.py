@@ -188,6 +188,8 @@ if __name__ == "__main__":
     parser.add_argument("figure", choices=["noise", "nonlinear", "cohort", "memory"])
     parser.add_argument("--runs", type=int)
     arguments = parser.parse_args()
+    # Selecting on the training subjects often separates, and some splits lack a rare level.
+    warnings.filterwarnings("ignore", category=torchpic.PICWarning)
     warnings.filterwarnings("ignore", "Ties in `time` detected")
     counted = arguments.runs is not None and arguments.figure != "memory"
     globals()[arguments.figure](*[arguments.runs] if counted else [])

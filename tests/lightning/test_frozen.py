@@ -124,6 +124,11 @@ def test_a_frozen_backbone_can_be_trained_afterwards_even_if_the_fit_failed():
     assert all(weight.requires_grad for weight in backbone.parameters())
 
 
+def test_selection_runs_to_its_end_even_in_one_epoch():
+    module = train(PICCoxModule(nn.Identity(), freeze_backbone=True), arrays(), max_epochs=1)
+    assert_same(module.result, torchpic.fit(X, EVENT, TIME))
+
+
 def test_dead_units_are_left_out_without_a_warning():
     result = frozen(Apply(lambda x: torch.cat([x, 0 * x], dim=1)), arrays()).result
     assert_same(result, torchpic.fit(torch.cat([X, 0 * X], dim=1), EVENT, TIME))

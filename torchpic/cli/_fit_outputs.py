@@ -32,16 +32,13 @@ _REPLAYED = ("strata", "na_values", "key")
 def write_outputs(
     out: Path, module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any]
 ) -> None:
-    """Print the summary, and replace the outputs in ``out`` as a set."""
+    """Replace the outputs in ``out`` as a set, and print the summary."""
     result = module.result
     selecting = _selection_subjects(module, data.train_data)
     honest = _subjects(module, data.refit_data)
     hazard_ratios = refit(result, **(honest or selecting), held_out=honest is not None)
     held_out = _subjects(module, data.val_data)
     assessment = None if held_out is None else assess(result, **held_out)
-    for part in (result, hazard_ratios if result.used else None, assessment):
-        if part is not None:
-            print(f"\n{part.summary()}")
 
     with staged(out) as folder:
         _with_reading(result, data, settings["data"]).save(folder / "model.pt")
@@ -61,6 +58,10 @@ def write_outputs(
             notes=data.notes,
             settings=_what_was_set(settings),
         )
+    # Only now, so that a closed pipe loses no file.
+    for part in (result, hazard_ratios if result.used else None, assessment):
+        if part is not None:
+            print(f"\n{part.summary()}")
     print(f"\nWrote {', '.join(_OUTPUTS)} in {out}")
 
 

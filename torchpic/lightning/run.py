@@ -116,8 +116,8 @@ class Run:
                 state["latest_weights"] = copy_weights(self.joint.backbone)
             self.joint.finish()
         selection = self._begin_selection()
-        # The Trainer's limits bound a backbone's training, but selection always follows that.
-        while self.joint is not None and not self.done:
+        # The Trainer's limits bound a backbone's work, but selection always follows that.
+        while self.extractor.backbone is not None and not self.done:
             selection.fitting.step()
         return self._fitted(selection.result()), state if cut_short else self.state_dict()
 

@@ -98,8 +98,8 @@ def _trusted_class(path: str, trust: Collection[str]) -> type[nn.Module]:
     if not allowed and package not in trust:
         raise ValueError(
             f"The model names the backbone {path!r}, which would run code outside torch.nn that "
-            f"is not a class of your own. If you trust the file, pass --trust {package} "
-            f"(in Python, trust=[{package!r}])."
+            f"is not a class of your own. If you trust the file, pass --trust {package}; in "
+            f"Python, pass from_result trust=[{package!r}], or an instance as backbone=."
         )
     kind = getattr(importlib.import_module(module), name, None)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
