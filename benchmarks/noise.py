@@ -103,6 +103,11 @@ def _confounded(random: Random, mutations: bool = False, stratified: bool = Fals
     return study | ({"strata": random.integers(4, size=N)} if stratified else {})
 
 
+def _many_covariates(random: Random) -> Study:
+    study = _strata(random, count=2)
+    return study | {"unpenalized": list(range(20))}
+
+
 def _tied(make: Callable[[Random], Study], random: Random) -> Study:
     study = make(random)
     grid = {"time": np.ceil(10 * study["time"]), "ties": "efron"}
@@ -139,6 +144,7 @@ DESIGNS: dict[str, Callable[[Random], Study]] = {
     "Confounding covariates, 3% mutations": _partial(_confounded, mutations=True),
     "Confounding covariates, Efron ties": _partial(_tied, _confounded),
     "Confounding covariates and strata": _partial(_confounded, stratified=True),
+    "Twenty covariates and strata": _many_covariates,
 }
 KNOWN_LIMITS: dict[str, Callable[[Random], Study]] = {
     "A batch with longer follow-up and wider features": _batch,

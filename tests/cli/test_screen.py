@@ -99,3 +99,20 @@ def test_named_outcomes_and_a_problem_without_events(tmp_path, capsys):
     table = pd.read_csv(tmp_path / "screen.csv")
     assert table.query("role == 'unpenalized'").feature.tolist() == ["b"]
     assert table.query("outcome == 'rare'").status.tolist() == ["no_events"]
+
+
+@pytest.mark.filterwarnings("default::torchpic.PICWarning")
+def test_imputed_values_and_a_covariate_that_a_cohort_lacks_are_reported(tmp_path, capsys):
+    table = pd.DataFrame(DATA.x, columns=list("abcdefghij")).assign(
+        t=DATA.time[0], e=1 * DATA.event[0]
+    )
+    table["site"], table["sex"] = np.repeat(["north", "south"], 60), ["f", "m"] * 30 + [None] * 60
+    table.loc[:4, "a"] = np.nan
+    table.to_csv(tmp_path / "table.csv", index=False)
+    words = ["--data.path", str(tmp_path / "table.csv"), "--data.time", "t", "--data.event", "e"]
+    words += ["--data.cohort", "site", "--model.unpenalized", "[a,sex]", "--out", str(tmp_path)]
+    assert main(["screen", *words]) == 0
+    assert "1 problems could not be adjusted" in capsys.readouterr().err
+    rows = pd.read_csv(tmp_path / "screen.csv").query("feature == 'a'")
+    assert rows.imputed.tolist() == [5, 0]
+    assert "Not adjusted for 'sex', which is missing throughout" in rows.notes.iloc[1]

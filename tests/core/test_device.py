@@ -102,8 +102,8 @@ def test_kernels_hold_no_cpu_operand(parts):
         at = likelihood.evaluate(risk, values)
         columns = values.unsqueeze(1).repeat(1, 4, 1)
         outputs = [
-            likelihood.hessian(risk, at, columns),
-            likelihood.hessian_product(risk, at, columns),
+            likelihood.hessian(risk, at, columns, bands=2),
+            likelihood.hessian_product(risk, at, columns, bands=2),
             Penalty.named("scad").prox(values, 0.5, 0.1),
         ]
     assert [tuple(one.shape) for one in outputs] == [(3, 4, 4), (3, 4, 20), (3, 20)]

@@ -150,3 +150,68 @@ def test_a_fit_resumes_from_any_step_and_never_climbs(pbc_data):
     )
     with pytest.raises(ValueError, match="other data, other options"):
         Fitting(*pbc_data, FitOptions(lam=0.05)).load_state_dict(running.state_dict())
+
+
+def with_outlier(value):
+    data = simulate(200, 6, 2, sizes=(0.8, 1), seed=5)
+    first, column = data.time.argmin(), data.support[0]
+    x, event = data.x.copy(), data.event.copy()
+    x[first, column], event[first] = value * np.sign(data.coef[column]), True
+    return x, event, data.time, np.arange(200) != first, int(column)
+
+
+@pytest.mark.parametrize("value", [99, 3000])
+def test_an_outlier_who_fails_first_changes_neither_the_fit_nor_the_null(value):
+    x, event, time, others, column = with_outlier(value)
+    without = x[others], event[others], time[others]
+    np.testing.assert_allclose(
+        torchpic.fit(x, event, time, lam=0).coef, torchpic.fit(*without, lam=0).coef, atol=1e-5
+    )
+    options = {"unpenalized": [column], "null": "riskset"}
+    level = torchpic.lambda_pdb(x, event, time, **options)
+    assert level == pytest.approx(torchpic.lambda_pdb(*without, **options), rel=0.05)
+
+
+def test_shifting_a_covariate_in_each_stratum_alters_nothing():
+    data, strata = simulate(120, 6, 2), np.arange(120) % 4
+    options = {"unpenalized": data.support[:1], "strata": strata, "weight": 1 + strata % 3}
+    shifted = data.x.copy()
+    shifted[:, data.support[0]] += 300 * strata
+    far, usual = (torchpic.fit(x, data.event, data.time, **options) for x in (shifted, data.x))
+    assert far.lam == pytest.approx(usual.lam, rel=1e-4)
+    np.testing.assert_allclose(far.coef, usual.coef, atol=1e-5)
+
+
+def test_a_loose_tolerance_still_goes_on_from_the_lasso():
+    data = simulate(200, 10, 1, sizes=(0.3, 0.3), n_outcomes=20)
+    lams = [
+        0.85 * r.zero_threshold for r in torchpic.fit_batch(data.x, data.event, data.time, lam=9)
+    ]
+    for result, *outcome in zip(
+        torchpic.fit_batch(data.x, data.event, data.time, lam=lams, tol=1e-3),
+        data.event,
+        data.time,
+        strict=True,
+    ):
+        assert oracles.kkt_violation(result, data.x, *outcome) <= 1e-3
+
+
+def test_the_lasso_converges_with_nearly_as_many_features_as_subjects():
+    data = simulate(40, 200, 2)
+    result = torchpic.fit(data.x, data.event, data.time, lam=0.005, penalty="lasso")
+    assert len(result.selected) > 25
+    assert oracles.kkt_violation(result, data.x, data.event, data.time) < 1e-8
+
+
+def test_weights_that_make_the_loss_negative_are_named_and_spare_the_unpenalised_fit():
+    random = np.random.default_rng(0)
+    x, is_case = random.normal(size=(400, 2)), np.arange(400) % 2 == 0
+    x[is_case, 0] += 2
+    design = {"strata": np.arange(400) // 2, "weight": np.where(is_case, 1, 10) / 5.5}
+    arguments = x, is_case, np.ones(400)
+    coef = torchpic.fit(*arguments, lam=0, **design).coef.requires_grad_()
+    loss = oracles.cox_loss(torch.tensor(x) @ coef, *arguments[1:], **design)
+    assert loss < 0
+    assert torch.autograd.grad(loss, coef)[0].abs().max() < 1e-8
+    with pytest.warns(PICWarning, match="With these weights.*not positive"):
+        torchpic.fit(*arguments, lam=0.01, **design)

@@ -18,6 +18,7 @@ OPTIONS = [
     ((), {"lam": 0.05, "penalty": "mcp"}),
     ((), {"null": "pivotal", "refine": True}),
     ((), {"null": "gaussian"}),
+    ((), {"null": "riskset"}),
     (("strata",), {"ties": "efron"}),
     (("weight",), {"unpenalized": [1], "refine": True}),
     (("strata", "weight"), {"unpenalized": [1], "null": "multiplier"}),
@@ -103,14 +104,20 @@ def test_a_problem_that_cannot_be_fitted_spoils_no_other(tmp_path):
     results[0].save(tmp_path / "none.pt")
     unfitted = torchpic.load(tmp_path / "none.pt")
     assert (unfitted.selected, unfitted.p_value, unfitted.guarantee) == ([], None, "none")
+    assert unfitted.coef.isnan().all()
     with pytest.raises(ValueError, match="not fitted"):
         unfitted.predict(DATA.x)
 
 
-def test_rows_outside_a_subset_may_hold_anything():
+@pytest.mark.parametrize("junk", [np.nan, -np.inf, 1e300])
+def test_rows_outside_a_subset_may_hold_anything(junk):
     x, time = DATA.x.copy(), np.where(SUBSETS[:2], DATA.time[:2], np.nan)
-    x[~SUBSETS[:2].any(axis=0)] = np.nan
-    results = torchpic.fit_batch(x, DATA.event[:2], time, SUBSETS[:2], lam=0.06)
+    x[~SUBSETS[:2].any(axis=0)] = junk
+    # Three more problems use those rows, so the junk is most of what the batch sees.
+    event, time = np.vstack([DATA.event[:2], DATA.event[:3]]), np.vstack([time, DATA.time[:3]])
+    subsets = np.vstack([SUBSETS[:2], np.ones((3, 90), dtype=bool)])
+    with pytest.warns(PICWarning, match="3 invalid"):
+        results = torchpic.fit_batch(x, event, time, subsets, lam=0.06)[:2]
     clean = torchpic.fit_batch(DATA.x, DATA.event[:2], DATA.time[:2], SUBSETS[:2], lam=0.06)
     for pair in zip(results, clean, strict=True):
         oracles.assert_same_fit(*pair)
@@ -119,6 +126,7 @@ def test_rows_outside_a_subset_may_hold_anything():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        ({"event": None}, "event has the shape"),
         ({"time": TIME[:3]}, "event has 5, time has 3"),
         ({"time": TIME.T}, r"time has the shape \(90, 5\), but x has 90 rows"),
         ({"subset": SUBSETS.astype(int)}, "Give booleans"),
@@ -151,3 +159,11 @@ def test_a_path_starts_empty_and_marks_the_calibrated_fit(pbc_data):
     marked = path.to_frame().query("is_lam_pdb and coef_std != 0")
     assert marked.feature.tolist() == calibrated.selected_names
     np.testing.assert_allclose(marked.coef_std, calibrated.coef_std[calibrated.selected], atol=1e-7)
+
+
+def test_an_empty_cohort_is_one_without_events():
+    with pytest.warns(PICWarning, match="1 no_events"):
+        results = torchpic.fit_batch(
+            *([part, part[:0]] for part in (DATA.x, DATA.event[0], TIME[0]))
+        )
+    assert [result.status for result in results] == ["converged", "no_events"]

@@ -97,6 +97,8 @@ def with_column(values):
         ({"weight": np.where(ROW == 4, -2, 1)}, "weight holds -2.0 in row 4"),
         ({"entry": np.where(ROW == 6, DATA.time, 0)}, "in row 6.*not before its time"),
         ({"strata": np.where(ROW == 2, np.nan, 1)}, "strata holds nan in row 2"),
+        ({"strata": ["a"] * 89 + [np.nan]}, "strata holds nan in row 89"),
+        ({"feature_names": range(7, -1, -1), "unpenalized": [7]}, "a position or the column named"),
         ({"strata": ROW}, "No event has another subject"),
         (
             {

@@ -124,7 +124,7 @@ def changed(values, row, value):
         ({"x": pd.DataFrame({"a": DATA.time, "b": "m"})}, "Column 'b' of x has the type.*Encoder"),
         ({"x": pd.DataFrame(DATA.x[:, :2], columns=["a", "a"])}, "several columns named 'a'"),
         ({"x": DATA.x[None]}, "use fit_batch"),
-        ({"x": DATA.x[:, :0]}, "at least one row and one column"),
+        ({"x": DATA.x[:, :0]}, "at least one column"),
         ({"time": DATA.time[:99]}, r"time has the shape \(99,\), but x has 100 rows"),
         ({"time": changed(DATA.time, 3, -1.0)}, "time holds -1.0 in row 3"),
         ({"time": changed(DATA.time, 3, np.nan)}, "time holds nan in row 3"),

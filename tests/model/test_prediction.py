@@ -145,3 +145,10 @@ def test_other_files_and_later_versions_are_refused(result, tmp_path):
         torch.save(state, path)
         with pytest.raises(ValueError, match=message):
             torchpic.load(path)
+
+
+def test_values_on_another_scale_get_a_warning_and_no_rows_are_fine(result, pbc_data):
+    x = pbc_data[0]
+    with pytest.warns(torchpic.PICWarning, match="Values of 'age' lie up to"):
+        result.predict(x.assign(age=x["age"] * 365))
+    assert result.predict_survival(x.to_numpy()[:0], [1, 2]).shape == (0, 2)

@@ -64,3 +64,9 @@ def test_groups_can_go_unpenalised_and_a_copy_still_steps():
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         torchpic.PICPenalty(*arguments)
+
+
+def test_the_level_is_part_of_the_state():
+    resumed = PICPenalty(0.0)
+    resumed.load_state_dict(PICPenalty(0.3).state_dict())
+    assert resumed.lam == 0.3

@@ -9,6 +9,8 @@ import numpy as np
 from torchpic.checks.features import ArrayLike, Features, check_features, is_frame
 from torchpic.checks.outcomes import Array, as_vector, check_same_order, to_array
 
+_NEEDED = ("event", "time")
+
 
 @dataclass(frozen=True)
 class BatchInput:
@@ -26,9 +28,12 @@ def check_batch(
     """Split a batch into its problems. What is given once is shared, and not copied."""
     if isinstance(x, list | tuple) and not x:
         raise ValueError("x is an empty list. Give at least one cohort.")
-    given = {name: values for name, values in vectors.items() if values is not None}
+    given = {
+        name: values for name, values in vectors.items() if values is not None or name in _NEEDED
+    }
     one_matrix = _rank(x) < 3
-    length = np.shape(x)[0] if one_matrix else None
+    checked = {id(x): check_features(x, names)} if one_matrix else {}
+    length = checked[id(x)].source.shape[0] if one_matrix else None
     parts = {name: _per_problem(name, values, length) for name, values in given.items()}
     parts["x"] = [x] if one_matrix else list(x)
     parts["lam"] = list(to_array(lam).tolist()) if _rank(lam) else [lam]
@@ -40,7 +45,6 @@ def check_batch(
             "or once for each problem along its first axis."
         )
 
-    checked: dict[int, Features] = {}
     inputs = []
     for number in range(max(counts.values(), default=1)):
         own = {name: values[number % len(values)] for name, values in parts.items()}

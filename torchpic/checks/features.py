@@ -59,29 +59,9 @@ class Features:
         dense = isinstance(self.source, DenseSource)
         return self.source.values.device if dense else torch.device("cpu")  # type: ignore[attr-defined]
 
-    def positions(self, argument: str, wanted: Sequence[str | int]) -> list[int]:
-        """Find columns by name or position."""
-        found = set()
-        for column in wanted:
-            if isinstance(column, str):
-                if column not in self.names:
-                    raise ValueError(
-                        f"{argument} names {column!r}, which is no column of x."
-                        f"{nearest_hint(column, self.names)} The columns are {listed(self.names)}."
-                    )
-                found.add(self.names.index(column))
-            elif 0 <= column < len(self.names):
-                found.add(column)
-            else:
-                raise ValueError(
-                    f"{argument} holds the position {column}, but x has {len(self.names)} "
-                    f"columns. Use 0 to {len(self.names) - 1}, or names."
-                )
-        return sorted(found)
-
     def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> str:
         """Say why a column could not be standardised."""
-        values = self.source.block(column, column + 1)[:, 0].double().cpu().numpy()
+        values = self.source.block(column, column + 1)[:, 0].cpu().double().numpy()
         rows = np.arange(len(values)) if rows is None else rows
         bad = rows[~np.isfinite(values[rows])]
         if len(bad):
@@ -90,6 +70,32 @@ class Features:
             f"Column {self.names[column]!r} of x reaches {np.abs(values[rows]).max():.3g}, whose "
             "square float64 cannot hold. Change its units."
         )
+
+
+def find_covariates(wanted: Sequence[str | int] | None, names: Sequence[str]) -> list[int]:
+    """Return the sorted positions of the columns that ``unpenalized`` lists."""
+    found = set()
+    for column in wanted or ():
+        position = names.index(str(column)) if str(column) in names else None
+        if isinstance(column, str) and position is None:
+            raise ValueError(
+                f"unpenalized names {column!r}, which is no column of x."
+                f"{nearest_hint(column, names)} The columns are {listed(names)}."
+            )
+        if not isinstance(column, str):
+            if position not in (None, column):
+                raise ValueError(
+                    f"unpenalized holds {column}, which could be a position or the column named "
+                    f"'{column}'. Give names, in quotes."
+                )
+            if not 0 <= column < len(names):
+                raise ValueError(
+                    f"unpenalized holds the position {column}, but x has {len(names)} columns. "
+                    f"Use 0 to {len(names) - 1}, or names."
+                )
+            position = column
+        found.add(position or 0)
+    return sorted(found)
 
 
 def not_finite_message(name: str, row: int, value: float, count: int) -> str:
@@ -119,8 +125,8 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     if names is None and is_frame(x):
         names = x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns
     source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
-    if 0 in source.shape:
-        raise ValueError(f"x has the shape {source.shape}. Give at least one row and one column.")
+    if source.shape[1] == 0:
+        raise ValueError(f"x has the shape {source.shape}. Give at least one column.")
     if names is None:
         return Features(source, _default_names(source.shape[1]), named=False)
     return Features(source, _checked_names(names, source.shape[1]), named=True)
@@ -145,13 +151,16 @@ def _checked_names(names: Sequence[str], count: int) -> tuple[str, ...]:
 
 
 def _dense(x: ArrayLike) -> Tensor:
+    if isinstance(x, list | tuple) and x and all(isinstance(row, Tensor) for row in x):
+        x = torch.stack(list(x))
     if isinstance(x, Tensor):
         if x.layout != torch.strided or x.is_complex():
             raise ValueError(
                 f"x is a {x.layout} tensor of {x.dtype}. Give real, dense values, "
                 "or a SciPy sparse matrix."
             )
-        values = x.detach()
+        # Apple's GPUs have no float64, which the solver needs.
+        values = x.detach().cpu() if x.device.type == "mps" else x.detach()
     else:
         values = _as_tensor(_frame_values(x) if is_frame(x) else _numeric_array(x))
     if values.ndim == 1:

@@ -61,7 +61,13 @@ def to_array(values: ArrayLike) -> Array:
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         return np.stack([to_array(value) for value in values])
-    return np.asarray(values)
+    array = np.asarray(values)
+    # In a list with text, NumPy would turn a missing value into the word "nan".
+    return (
+        np.asarray(values, dtype=object)
+        if array.dtype.kind == "U" and array is not values
+        else array
+    )
 
 
 def as_vector(name: str, values: ArrayLike, length: int, of: str = "x") -> Array:

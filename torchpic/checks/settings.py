@@ -59,8 +59,7 @@ def check_concavity(kind: str, concavity: float | None) -> float | None:
 def check_device(wanted: str | torch.device | None, data: torch.device) -> torch.device:
     """Return the device to work on: the one asked for, or else the data's."""
     if wanted is None:
-        # Apple's GPUs have no float64, which the solver needs.
-        return data if data.type == "cuda" else torch.device("cpu")
+        return data
     try:
         device = torch.device(wanted)
     except (RuntimeError, TypeError):

@@ -78,8 +78,9 @@ def main(argv: Sequence[str]) -> None:
         found = _gathered(found, world)
     if rank == 0:
         table = screen_table(screen, {number: rows for number, (rows, _) in found.items()})
+        counts = ("imputed", "events", "size")
         with staged(out) as folder:
-            write_csv(table.astype({"events": "Int64", "size": "Int64"}), folder / "screen.csv")
+            write_csv(table.astype(dict.fromkeys(counts, "Int64")), folder / "screen.csv")
             (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
         _report(list(found.values()), out)
 
@@ -112,6 +113,11 @@ def _report(found: list[tuple[Rows, bool]], out: Path) -> None:
         f"{sum(bool(row['size']) for row in firsts):,} selected something. "
         f"Wrote {out / 'screen.csv'}"
     )
+    if unadjusted := sum(row["notes"].startswith("Not adjusted") for row in firsts):
+        message = (
+            f"{unadjusted:,} problems could not be adjusted for a covariate. See the notes column."
+        )
+        warnings.warn(message, PICWarning, stacklevel=1)
     if trouble := Counter(row["status"] for row in firsts if row["status"] != "converged"):
         counts = ", ".join(f"{count:,} {status}" for status, count in trouble.items())
         message = f"Some problems did not converge ({counts}). See the status and reason columns."

@@ -79,7 +79,9 @@ class HeldDesign:
         self._sizes = [len(matrix) for matrix in matrices]
         length = max(self._sizes)
         shape = (len(matrices), length, matrices[0].shape[1])
-        stack = torch.empty(shape, dtype=torch.float64, device=matrices[0].device)
+        # Stacked where the values lie, to cross over in one piece.
+        beside = matrices[0].device if device.type == "cuda" else device
+        stack = torch.empty(shape, dtype=torch.float64, device=beside)
         for padded, matrix in zip(stack, matrices, strict=True):
             padded[: len(matrix)] = matrix
             if len(matrix) < length:
@@ -144,7 +146,8 @@ class StreamedDesign:
             self._copy = torch.empty(shape, dtype=torch.float32, device=self._device)
         self.columns = Columns.of(self._measure(), preferred)
         self._inverse = inverse_scale(self.columns.scale)
-        self._origin = self.columns.center.nanmedian(dim=0).values
+        centers = torch.where(self.columns.scale > 0, self.columns.center, torch.nan)
+        self._origin = centers.nanmedian(dim=0).values.nan_to_num_(0.0)
 
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
         usable = self.columns.per_problem(self.columns.usable, problems)

@@ -85,31 +85,42 @@ class Intervals:
         table = self._scan_back(logs, -torch.inf, torch.logcumsumexp)
         return torch.logaddexp(*table.gather(-1, self.pieces).chunk(2, dim=-1))
 
-    def covering_sampler(self, mass: Tensor, positions: Tensor) -> Callable[[Tensor], Tensor]:
+    def covering_sampler(self, logs: Tensor, positions: Tensor) -> Callable[[Tensor], Tensor]:
         """Make a sampler of the owners that cover given positions, for a batch of one.
 
         Args:
-            mass: Each owner's chance is proportional to this, ``(n,)``.
+            logs: The log of what each owner's chance is proportional to, ``(n,)``.
             positions: ``(m,)``.
 
         Returns:
             A map from uniform numbers to owners, both ``(m, draws)``.
         """
-        sorted_pieces, by_cell = self.pieces[0].sort(stable=True)
-        owner = by_cell % len(mass)
-        running = torch.cat([mass.new_zeros(1), mass[owner].cumsum(dim=0)])
-        own_cell = self.cells[:, positions].T.contiguous()
-        level = torch.arange(own_cell.shape[1], device=mass.device)
+        levels = len(self.cells)
+        pieces, by_cell = self.pieces[0].sort(stable=True)
+        owner = by_cell % len(logs)
+        block = (pieces >> (pieces >> levels)) << (pieces >> levels)
+        running = _log_sums_in_runs(logs[owner], block)
+        # One sorted key serves all blocks, each of which gets a stretch of its own.
+        floor = running.nan_to_num(neginf=torch.inf).amin() - 1
+        stretch = (block != block.roll(1)).cumsum(dim=0) * (running.amax() - floor + 1)
+        key = running.clamp(min=floor) + stretch
+
         # In each level the covering pieces are neighbours: from the block's start to the cell.
-        start = running[torch.searchsorted(sorted_pieces, (own_cell >> level) << level)]
-        stop = running[torch.searchsorted(sorted_pieces, own_cell, right=True)]
-        up_to_level = (stop - start).cumsum(dim=-1)
+        own_cell = self.cells[:, positions].T.contiguous()
+        level = torch.arange(levels, device=logs.device)
+        last = (torch.searchsorted(pieces, own_cell, right=True) - 1).clamp_(min=0)
+        covers = (block[last] == (own_cell >> level) << level) & (pieces[last] <= own_cell)
+        chance = torch.where(covers, running[last], -torch.inf).softmax(dim=-1)
+        up_to_level = chance.cumsum(dim=-1)
+        top, bottom = key[last], (stretch + floor + 0.5)[last]
 
         def sample(uniform: Tensor) -> Tensor:
             target = ((1 - uniform) * up_to_level[:, -1:]).contiguous()
-            chosen = torch.searchsorted(up_to_level, target).clamp_(max=len(level) - 1)
-            target += (stop - up_to_level).gather(-1, chosen)
-            return owner[(torch.searchsorted(running, target) - 1).clamp_(0, len(owner) - 1)]
+            chosen = torch.searchsorted(up_to_level, target).clamp_(max=levels - 1)
+            target.sub_(up_to_level.gather(-1, chosen)).div_(chance.gather(-1, chosen))
+            target.clamp_(-1, 0).log1p_().add_(top.gather(-1, chosen))
+            target.clamp_(min=bottom.gather(-1, chosen))
+            return owner.take(torch.searchsorted(key, target))
 
         return sample
 
@@ -133,3 +144,12 @@ class Intervals:
         levels = len(self.cells)
         rows = max(1, _TABLE_CELLS // (len(values) * (levels << levels)))
         return torch.cat([function(group) for group in values.split(rows, dim=1)], dim=1)
+
+
+def _log_sums_in_runs(logs: Tensor, run: Tensor) -> Tensor:
+    """Return running sums on the log scale that start anew wherever ``run`` changes."""
+    for doubling in range((len(logs) - 1).bit_length()):
+        gap = 1 << doubling
+        earlier = torch.where(run[gap:] == run[:-gap], logs[:-gap], -torch.inf)
+        logs = torch.cat([logs[:gap], torch.logaddexp(logs[gap:], earlier)])
+    return logs

@@ -3,6 +3,7 @@
 Everything is float64 and in the order of the risk sets.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
 
-# Second derivatives leave the log scale. With the largest risk sum put at e^300, they hold
-# while the risk sums of one problem span less than e^600.
-_HEADROOM = 300.0
-MAX_LOG_SPAN = 2 * _HEADROOM
+# Second derivatives leave the log scale, where float64 holds risk sums that span up to e^600.
+# Events whose sums lie further apart, as beside an outlier, are taken in several such bands.
+_BAND = 600.0
+_MOST_BANDS = 16
+MAX_LOG_SPAN = _BAND * _MOST_BANDS
 
 
 class Likelihood(NamedTuple):
@@ -70,45 +72,76 @@ def log_span(risk: RiskSets, at: Likelihood) -> Tensor:
     return _highest_log_sum(risk, at).squeeze(-1) - lowest
 
 
-def linear_scale(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
-    """Return the subjects' risks, and 1 over each event's risk sum (0 elsewhere), on one scale."""
-    origin = _highest_log_sum(risk, at) - _HEADROOM
-    # The cap touches only subjects who are in no event's risk set.
-    risks = (at.log_risk - origin).clamp_(max=_HEADROOM + 30).exp_()
-    inverse = (origin - at.log_sum).clamp_(max=_HEADROOM + 30).exp_()
-    return risks, inverse * (risk.event_weight > 0)
+def count_bands(span: Tensor) -> Tensor:
+    """Return how many bands a batch with these spans needs.
+
+    The functions below take this as ``bands``. Without it they work it out, with a host sync.
+    """
+    return (span.nan_to_num(0.0).amax() // _BAND + 1).clamp_(1, _MOST_BANDS).long()
 
 
-def risk_set_means(risk: RiskSets, at: Likelihood, values: Tensor) -> Tensor:
+def risk_set_means(
+    risk: RiskSets, at: Likelihood, values: Tensor, bands: int | None = None
+) -> Tensor:
     """Average ``(batch, k, n)`` values over each event's risk set; 0 at other positions."""
-    risks, inverse = linear_scale(risk, at)
-    return _risk_set_sums(risk, values * risks.unsqueeze(1)).mul_(inverse.unsqueeze(1))
+    return _total(
+        _risk_set_sums(risk, values * risks).mul_(inverse)
+        for risks, inverse in _linear_scales(risk, at, bands)
+    )
 
 
-def hessian(risk: RiskSets, at: Likelihood, columns: Tensor) -> Tensor:
+def hessian(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int | None = None) -> Tensor:
     """Return the Hessian of the loss in the coefficients of ``(batch, k, n)`` columns."""
-    risks, inverse = linear_scale(risk, at)
-    means = _risk_set_sums(risk, columns * risks.unsqueeze(1))
-    means *= (inverse * risk.term_weight.sqrt()).unsqueeze(1)
+    means = risk_set_means(risk, at, columns, bands).mul_(risk.term_weight.sqrt().unsqueeze(1))
     second_moment = torch.bmm(columns * at.expected.unsqueeze(1), columns.mT)
     return second_moment.baddbmm_(means, means.mT, alpha=-1).div_(risk.total.view(-1, 1, 1))
 
 
-def hessian_product(risk: RiskSets, at: Likelihood, values: Tensor) -> Tensor:
+def hessian_product(
+    risk: RiskSets, at: Likelihood, values: Tensor, bands: int | None = None
+) -> Tensor:
     """Multiply ``(batch, k, n)`` values by the summed loss's Hessian in the log-hazards."""
-    per_event = risk_set_means(risk, at, values) * risk.term_weight.unsqueeze(1)
-    return values * at.expected.unsqueeze(1) - share_out(risk, at, per_event)
+    per_event = risk_set_means(risk, at, values, bands) * risk.term_weight.unsqueeze(1)
+    return values * at.expected.unsqueeze(1) - share_out(risk, at, per_event, bands)
 
 
-def share_out(risk: RiskSets, at: Likelihood, per_event: Tensor) -> Tensor:
+def share_out(
+    risk: RiskSets, at: Likelihood, per_event: Tensor, bands: int | None = None
+) -> Tensor:
     """Share each event's amount among its risk set by risk: the transpose of the means."""
-    risks, inverse = linear_scale(risk, at)
-    per_unit = per_event * inverse.unsqueeze(1)
-    shares = risk.sum_while_at_risk(per_unit)
-    if risk.tie_share is not None:
-        already_left = risk.sum_over_ties(per_unit * risk.tie_share.unsqueeze(1))
-        shares -= already_left * (risk.event_weight > 0).unsqueeze(1)
-    return shares * risks.unsqueeze(1)
+
+    def in_band(risks: Tensor, inverse: Tensor) -> Tensor:
+        per_unit = per_event * inverse
+        shares = risk.sum_while_at_risk(per_unit)
+        if risk.tie_share is not None:
+            already_left = risk.sum_over_ties(per_unit * risk.tie_share.unsqueeze(1))
+            shares -= already_left * (risk.event_weight > 0).unsqueeze(1)
+        return shares * risks
+
+    return _total(in_band(*scale) for scale in _linear_scales(risk, at, bands))
+
+
+def _linear_scales(
+    risk: RiskSets, at: Likelihood, bands: int | None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the subjects' risks, and 1 over the risk sum of each event in the band."""
+    bands = int(count_bands(log_span(risk, at))) if bands is None else bands
+    highest = _highest_log_sum(risk, at)
+    for band in range(bands):
+        origin, inside = highest - (band + 0.5) * _BAND, risk.event_weight > 0
+        if bands > 1:
+            inside &= (highest - at.log_sum) // _BAND == band
+        # The cap touches only subjects who are in no risk set of this band.
+        risks = (at.log_risk - origin).clamp_(max=0.55 * _BAND).exp_()
+        inverse = (origin - at.log_sum).clamp_(max=0.55 * _BAND).exp_()
+        yield risks.unsqueeze(1), inverse.mul_(inside).unsqueeze(1)
+
+
+def _total(parts: Iterator[Tensor]) -> Tensor:
+    total = next(parts)
+    for part in parts:
+        total += part
+    return total
 
 
 def _highest_log_sum(risk: RiskSets, at: Likelihood) -> Tensor:

@@ -1,10 +1,10 @@
 """The proximal Newton subproblem: a convex quadratic plus a weighted L1 norm, for a batch."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
-# Each round costs one host sync. An unfinished subproblem still gives a descent step.
-_ROUNDS = 5
 # A gradient this close to its bound is rounding, and admits no coefficient.
 _ADMISSION_SLACK = 1e-11
 
@@ -23,7 +23,7 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def minimise(
-    matrix: Tensor, gradient: Tensor, start: Tensor, slope: Tensor, member: Tensor
+    matrix: Tensor, gradient: Tensor, start: Tensor, slope: Tensor, member: Tensor, rounds: Tensor
 ) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + slope·|start + d|`` and return ``start + d``.
 
@@ -37,12 +37,13 @@ def minimise(
         start: The current coefficients.
         slope: The weights of the L1 norm; 0 leaves a coefficient free to change sign.
         member: False for padding, which stays at 0.
+        rounds: The most rounds for each problem, ``(batch,)``. Each costs one host sync.
     """
     point, penalised = start, slope > 0
     bound = torch.where(member, slope + _ADMISSION_SLACK, torch.inf)
     sign = _signs(point, gradient, bound)
     unfinished = torch.ones_like(member[:, :1])
-    for _ in range(_ROUNDS):
+    for finished in itertools.count(1):
         face = (sign != 0) & unfinished
         pull = torch.addcmul(gradient, slope, sign).mul_(face).neg_()
         move = _solve(restricted(matrix, face), pull)
@@ -51,6 +52,7 @@ def minimise(
         next_point, next_gradient = point + move, gradient + _times(matrix, move)
         next_sign = _signs(next_point, next_gradient, bound)
         unfinished = unfinished & (blocked | ((next_sign != 0) & ~face).any(dim=-1, keepdim=True))
+        unfinished &= rounds.unsqueeze(-1) > finished
         any_blocked, any_unfinished = torch.stack([blocked.any(), unfinished.any()]).tolist()
         if any_blocked:
             clipped = _best_clipped(matrix, gradient, point, move, pull, slope, crossing)

@@ -92,7 +92,11 @@ class RiskSets:
         """Return the positions at which each subject is at risk, in any design."""
         if self.at_risk is not None:
             return self.at_risk
-        return Intervals.between(self.first, torch.full_like(self.first, self.first.shape[-1] - 1))
+        # They end before the padding, whose length must not alter what is drawn from them.
+        real = (
+            torch.ones_like(self.first) if self.log_weight is None else self.log_weight.isfinite()
+        )
+        return Intervals.between(self.first, self.first.clamp(min=real.sum(-1, keepdim=True) - 1))
 
     def log_sum_at_risk(self, logs: Tensor) -> Tensor:
         """Sum over each position's risk set, on the log scale; ``(batch, n)``."""

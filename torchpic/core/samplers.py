@@ -165,37 +165,40 @@ def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> 
     """Redraw who fails at each event, from its risk set, and remove the covariates' part."""
     events = (model.risk.event_weight > 0).sum(dim=-1).tolist()
     problems = torch.arange(len(events), device=generator.device)
+    bands = int(likelihood.count_bands(likelihood.log_span(model.risk, model.at)))
 
     def vectors(uniform: Tensor, problem: int) -> Tensor:
         one = model.select(problems[problem : problem + 1])
-        return _riskset_vectors(one, uniform[: events[problem]])[:, :size]
+        return _riskset_vectors(one, uniform[: events[problem]], bands)[:, :size]
 
     for count in _block_counts(n_draws, _FLOAT64_BULK * size):
         uniform = torch.empty(size, count, dtype=torch.float64, device=generator.device)
         yield functools.partial(vectors, uniform.uniform_(generator=generator))
 
 
-def _riskset_vectors(model: NullModel, uniform: Tensor) -> Tensor:
+def _riskset_vectors(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
     """Make one problem's vectors from uniform numbers, ``(events, draws)``."""
     risk, at = model.risk, model.at
     is_event = risk.event_weight[0] > 0
     events = (~is_event).argsort(stable=True)[: len(uniform)]
     log_weight = torch.zeros_like(at.log_risk) if risk.log_weight is None else risk.log_weight
     weight = log_weight[0].exp()
-    hazard = torch.where(weight > 0, (at.log_risk - log_weight)[0].exp(), 0.0)
-    failing = risk.intervals().covering_sampler(hazard, events)(uniform).T
+    log_hz = torch.where(weight > 0, (at.log_risk - log_weight)[0], -torch.inf)
+    failing = risk.intervals().covering_sampler(log_hz, events)(uniform).T
     amount = weight[failing]
     drawn = amount.new_zeros(len(amount), len(weight))
     if risk.log_weight is None:
         expected = at.expected
     else:
         per_event = drawn.index_copy(-1, events, amount).unsqueeze(0)
-        expected = likelihood.share_out(risk, at, per_event)[0]
+        expected = likelihood.share_out(risk, at, per_event, bands)[0]
     drawn.scatter_add_(-1, failing, amount).sub_(expected)
     if model.covariates is not None:
-        curved = likelihood.hessian_product(risk, at, model.covariates)
+        curved = likelihood.hessian_product(risk, at, model.covariates, bands)
         left, right = _remover(model.covariates, curved)
         drawn.addmm_(drawn @ left[0].T, right[0], alpha=-1)
+        # The covariates' fit has used up degrees of freedom, so its risk sets are too lopsided.
+        drawn *= math.sqrt(len(events) / max(1, len(events) - model.covariates.shape[1]))
     return drawn.div_(model.divisor()).float()[:, risk.order[0].argsort()]
 
 

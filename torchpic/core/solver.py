@@ -26,6 +26,10 @@ _LASSO_START_KKT = 1e-5
 _SCREENING_MARGIN = 1e-6
 # A working set may grow by this many features a step, or double.
 _ENTRANTS = 10
+# A few rounds on the subproblem give a good step. A fit that drags on, as with more features in
+# play than events, gets ever more.
+_ROUNDS = 5
+_PATIENT_FROM_STEP = 12
 # Steps are bounded by how far they spread the log-hazards, which copes with rare features.
 _FIRST_RADIUS = 10.0
 # A small gradient is no convergence while steps still spread the log-hazards by this much.
@@ -75,9 +79,11 @@ class Solver:
     _risk: RiskSets
     _problems: Tensor
     _lam: Tensor
+    _lift: Tensor
     _columns: Tensor
     _at: Likelihood
     _gradient: Tensor
+    _bands: int | None
 
     def __init__(
         self,
@@ -132,7 +138,10 @@ class Solver:
         now, progress = self._now, self._progress
         slope = self._slope(now.value)
         matrix, variance = self._curvature(slope)
-        target = quadratic.minimise(matrix, self._gradient, now.value, slope, progress.member)
+        rounds = _ROUNDS * (now.steps - _PATIENT_FROM_STEP).clamp_(1, 20)
+        target = quadratic.minimise(
+            matrix, self._gradient, now.value, slope, progress.member, rounds
+        )
 
         low, high = self._log_hazards(target - now.value).aminmax(dim=-1)
         spread = high - low
@@ -182,6 +191,7 @@ class Solver:
         self._problems, self._lam = problems[progress.problem], lam[progress.problem]
         self._columns = self._design.gather(now.index, self._risk.order, self._problems)
         self._at = likelihood.evaluate(self._risk, self._log_hazards(now.value))
+        self._lift, self._bands = _lift(self._risk) * (self._lam.squeeze(-1) == 0), None
         self._gradient = self._project(self._log_hazard_gradient())
 
     def _log_hazards(self, value: Tensor) -> Tensor:
@@ -191,7 +201,7 @@ class Solver:
         return torch.bmm(vectors.unsqueeze(1), self._columns.mT).squeeze(1)
 
     def _root(self) -> Tensor:
-        return self._at.loss.clamp(min=_SATURATED_LOSS**2).sqrt_()
+        return (self._at.loss + self._lift).clamp_(min=_SATURATED_LOSS**2).sqrt_()
 
     def _log_hazard_gradient(self) -> Tensor:
         divisor = -2 * self._root() * self._risk.total
@@ -207,13 +217,13 @@ class Solver:
     def _objective(self, at: Likelihood, value: Tensor) -> Tensor:
         size, level = value.abs(), self._level()
         each = _choose(self._progress.concave, self._penalty.value(size, level), level * size)
-        return at.loss.clamp(min=0).sqrt_() + each.sum(dim=-1)
+        return (at.loss + self._lift).clamp_(min=0).sqrt_() + each.sum(dim=-1)
 
     def _curvature(self, slope: Tensor) -> tuple[Tensor, Tensor]:
         """Return the step's convex model, and the relative variance of unshrunk coefficients."""
         now, progress, root = self._now, self._progress, self._root()
         unit = (self._risk.event_weight.sum(dim=-1) / self._risk.total / (2 * root)).unsqueeze(-1)
-        upper = likelihood.hessian(self._risk, self._at, self._columns)
+        upper = likelihood.hessian(self._risk, self._at, self._columns, self._bands)
         upper.div_(2 * root.view(-1, 1, 1)).diagonal(dim1=-2, dim2=-1).add_(_RIDGE * unit)
 
         unshrunk = progress.member & (slope == 0) & (now.free | (now.value != 0))
@@ -239,13 +249,14 @@ class Solver:
         stays_zero = (kkt <= self._lam.squeeze(-1) * ATOM_TOLERANCE) & from_zero
         lasso_is_final = self._penalty.bend == 0 or not self._screens
         if not lasso_is_final:
-            concave = self._progress.concave | (kkt <= _LASSO_START_KKT)
+            concave = self._progress.concave | (kkt <= max(_LASSO_START_KKT, self._tol))
             self._progress = replace(self._progress, concave=concave)
             kkt = self._violation()
 
         now, progress = self._now, self._progress
-        saturated = (self._at.loss < _SATURATED_LOSS) | (
-            likelihood.log_span(self._risk, self._at) > likelihood.MAX_LOG_SPAN
+        span = likelihood.log_span(self._risk, self._at)
+        saturated = (self._at.loss + self._lift < _SATURATED_LOSS) | (
+            span > likelihood.MAX_LOG_SPAN
         )
         # Without a step the curvature is unknown, so unpenalised coefficients get at least one.
         examined = (now.steps > 0) | self._screens
@@ -260,7 +271,7 @@ class Solver:
         self._now = replace(
             now, runaway=runaway, loss=self._at.loss, objective=objective, kkt=kkt, ending=ending
         )
-        self._retire()
+        self._retire(likelihood.count_bands(span))
 
     def _violation(self) -> Tensor:
         value = self._now.value
@@ -298,9 +309,9 @@ class Solver:
         )
         self._columns = self._design.gather(self._now.index, self._risk.order, self._problems)
 
-    def _retire(self) -> None:
+    def _retire(self, bands: Tensor) -> None:
         has_ended = self._now.ending != Ending.RUNNING
-        count = int(has_ended.sum())
+        count, self._bands = torch.stack([has_ended.sum(), bands]).tolist()
         if not count:
             return
         running, ended = has_ended.argsort(stable=True).split([len(has_ended) - count, count])
@@ -314,7 +325,16 @@ class Solver:
         self._at = Likelihood(*(part[running] for part in self._at))
         self._problems, self._lam = self._problems[running], self._lam[running]
         self._columns = self._columns.index_select(0, running)
-        self._gradient = self._gradient[running]
+        self._gradient, self._lift = self._gradient[running], self._lift[running]
+
+
+def _lift(risk: RiskSets) -> Tensor:
+    """Return a constant that keeps a weighted loss positive. It moves no unpenalised minimum."""
+    if risk.log_weight is None:
+        return torch.zeros_like(risk.total)
+    log_weight = risk.log_weight.nan_to_num(neginf=0.0)
+    least = (risk.event_weight * log_weight).sum(dim=-1) / risk.total
+    return (1 - least.clamp(max=0)) * (log_weight != 0).any(dim=-1)
 
 
 def _choose(condition: Tensor, chosen: Tensor, otherwise: Tensor | float) -> Tensor:

@@ -13,7 +13,7 @@ from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.messages import listed
 from torchpic.model.baseline import Baseline
-from torchpic.model.calibration import Levels, NullFit
+from torchpic.model.calibration import NO_ROOT, Levels, NullFit
 from torchpic.model.options import FitOptions
 from torchpic.model.result import Guarantee, PICResult, Status
 
@@ -177,12 +177,16 @@ def _verdict(
 ) -> tuple[Status, str]:
     if ending == Ending.CONVERGED:
         return Status.CONVERGED, ""
+    if ending == Ending.SEPARATED and host["loss"][row] < -1e-9 and host["lam"][row] > 0:
+        return Status.SEPARATED, f"The fit broke off, and its coefficients mean nothing. {NO_ROOT}"
     if ending == Ending.SEPARATED:
+        can_shrink = options.penalty != "lasso" and host["lam"][row] > 0 and not options.refine
         blamed = [names[column] for column in sorted(host["index"][row][host["runaway"][row]])]
         return Status.SEPARATED, (
             f"The coefficients of {listed(blamed)} have no finite, unique value: these features "
             "separate the outcomes or are collinear, so their sizes mean nothing. Check them for "
-            "a leak of the outcome or for very few carriers, or use penalty='lasso'."
+            "a leak of the outcome, very few carriers or extreme outliers"
+            + (", or use penalty='lasso'." if can_shrink else ".")
         )
     remedy = "Let it run longer." if ending == Ending.RUNNING else "Raise max_iter."
     return Status.MAX_ITER, (

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchpic.checks.batches import BatchInput, check_batch
-from torchpic.checks.features import ArrayLike
+from torchpic.checks.features import ArrayLike, find_covariates
 from torchpic.checks.outcomes import TooFewEventsError, check_outcomes
 from torchpic.checks.settings import check_device, check_number
 from torchpic.core.design import Design
@@ -106,7 +106,7 @@ def _pose(
     for number, one in enumerate(inputs):
         features = one.features
         if id(features) not in covariates:
-            covariates[id(features)] = features.positions("unpenalized", options.unpenalized or ())
+            covariates[id(features)] = find_covariates(options.unpenalized, features.names)
         try:
             outcomes = check_outcomes(**one.vectors, rows=one.rows)
         except ValueError as error:

@@ -22,6 +22,11 @@ _EXACT_SCORES = 3
 # Covariates get their own allowance, so that a small max_iter cannot spoil the null.
 _COVARIATE_STEPS = 200
 
+NO_ROOT = (
+    "With these weights, rescaled to mean 1, the loss is not positive, so it has no root. "
+    "Trim the extreme weights, or merge small strata."
+)
+
 
 class Levels(NamedTuple):
     """Each problem's penalty level, ``(batch,)``, and the draws behind it, if there are any."""
@@ -160,10 +165,15 @@ class NullFit:
         covariates = self.design.gather(self.start.index, risk.order, self.positions)
         at = likelihood.evaluate(risk, (self.start.value.unsqueeze(1) @ covariates).squeeze(1))
         self.model = NullModel(risk, at, covariates, self.model.strata)
+        positive = (at.loss > 0).tolist()
         ended = zip(
-            self.alive, self.start.ending.tolist(), self.start.runaway.tolist(), strict=True
+            self.alive,
+            self.start.ending.tolist(),
+            self.start.runaway.tolist(),
+            positive,
+            strict=True,
         )
-        for position, ending, runaway in ended:
+        for position, ending, runaway, has_root in ended:
             if ending != Ending.CONVERGED:
                 problem = self.problems[position]
                 names = [problem.features.names[column] for column in problem.unpenalized]
@@ -173,6 +183,8 @@ class NullFit:
                     "fit: they are collinear, constant within strata, or separate the outcomes. "
                     "Drop one, merge rare categories, or stratify on them."
                 )
+            elif not has_root and self.problems[position].lam != 0:
+                self.failures[position] = NO_ROOT
         self._drop_failures()
 
     def _drop_failures(self) -> None:
@@ -185,10 +197,7 @@ class NullFit:
 
 def _describe_no_loss(problem: Problem) -> str:
     if problem.outcomes.weight is not None:
-        return (
-            "With these weights, rescaled to mean 1, the loss at zero is not positive, so it has "
-            "no root. Trim the extreme weights, or merge small strata."
-        )
+        return NO_ROOT
     return (
         "No event has another subject in its risk set, so there is nothing to compare. "
         "Merge the strata, or check the entry times."

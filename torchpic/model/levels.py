@@ -102,7 +102,7 @@ def _levels(
     features = check_features(x)
     size = features.source.shape[0]
     if size < 2:
-        raise ValueError("x has 1 row, and a null needs at least 2. Give subjects as rows.")
+        raise ValueError(f"A null needs at least 2 rows, and x has {size}. Give subjects as rows.")
     design = features_design(features, options)
     if kind == "bonferroni":
         return Levels(

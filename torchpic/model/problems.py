@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpic.checks.features import ArrayLike, Features, check_features
+from torchpic.checks.features import ArrayLike, Features, check_features, find_covariates
 from torchpic.checks.outcomes import Array, Outcomes, as_vector, check_outcomes, check_same_order
 from torchpic.core.risksets import RiskSets
 from torchpic.model.options import FitOptions
@@ -52,7 +52,7 @@ def check_problem(
     check_same_order(x, **given)
     length = features.source.shape[0]
     outcomes = check_outcomes(**{name: as_vector(name, v, length) for name, v in given.items()})
-    unpenalized = features.positions("unpenalized", options.unpenalized or ())
+    unpenalized = find_covariates(options.unpenalized, features.names)
     return Problem.pose(features, outcomes, unpenalized, options.null, options.lam)
 
 
@@ -117,7 +117,9 @@ def build_risk_sets(
         time,
         strata=strata,
         weight=optional("weight", 1.0, 0.0, needed=min(sizes) < max(sizes)),
-        entry=None if entry is None else entry.to(time.dtype),
+        entry=None
+        if entry is None
+        else torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype),
         efron=ties == "efron",
     )
     return risk, strata

@@ -2,6 +2,7 @@
 
 import enum
 import html
+import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from torchpic.checks.settings import check_count
 from torchpic.core import nulls
 from torchpic.core.columns import inverse_scale
 from torchpic.files import PathLike
+from torchpic.messages import PICWarning, listed
 from torchpic.model import saving, summary
 from torchpic.model.baseline import Baseline
 from torchpic.model.new_data import used_columns
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from torchpic.nn.head import SparseCoxHead
+
+_ABSURDLY_FAR = 50
 
 
 class Status(enum.StrEnum):
@@ -109,7 +113,7 @@ class PICResult:
     @property
     def coef_std(self) -> Tensor:
         """The log hazard ratios per standard deviation, ``(p,)``."""
-        coef = self.used_coef_std.new_zeros(len(self.names))
+        coef = self.scores.new_full(self.scores.shape, torch.nan if self.baseline is None else 0.0)
         return coef.index_copy_(0, self._positions(self.used), self.used_coef_std)
 
     @property
@@ -259,7 +263,18 @@ class PICResult:
         self._fitted_baseline()
         values = used_columns(x, self.names, self.used, self.named, self.encoding)
         used = self._positions(self.used)
-        return ((values - self.center[used]) / self.scale[used]) @ self.used_coef_std
+        standardised = (values - self.center[used]) / self.scale[used]
+        # No training subject lies more than √n standard deviations out.
+        far = (standardised.abs() > max(_ABSURDLY_FAR, 2 * self.n**0.5)).any(dim=0)
+        if far.any():
+            names = [self.names[position] for position in used[far].tolist()]
+            warnings.warn(
+                f"Values of {listed(names)} lie up to {standardised.abs().max():,.0f} standard "
+                "deviations from the training mean. Are they on the scale of the training data?",
+                PICWarning,
+                stacklevel=3,
+            )
+        return standardised @ self.used_coef_std
 
 
 def load(path: PathLike) -> PICResult:

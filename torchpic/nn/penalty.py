@@ -45,6 +45,14 @@ class PICPenalty(nn.Module):
     def lam(self, value: float) -> None:
         self._lam = check_number("lam", value, 0, low_allowed=True)
 
+    def get_extra_state(self) -> dict[str, float]:
+        """Put the level into the ``state_dict``, so that a ramp resumes."""
+        return {"lam": self.lam}
+
+    def set_extra_state(self, state: dict[str, float]) -> None:
+        """Restore the level."""
+        self.lam = state["lam"]
+
     def extra_repr(self) -> str:
         return f"lam={self.lam:g}, kind={self.kind!r}"
 

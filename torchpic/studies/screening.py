@@ -1,14 +1,16 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchpic.checks.batches import check_batch
+from torchpic.checks.features import find_covariates
 from torchpic.data import Encoder, Screen
 from torchpic.model.batch import fit_blocks
 from torchpic.model.options import FitOptions
@@ -59,7 +61,8 @@ def _screen_cohort(
     raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
     encoder = Encoder.fit(raw)
     x = encoder.transform(raw)
-    keywords = asdict(options) | {"unpenalized": _covariates(encoder, screen, options)}
+    covariates, notes = _covariates(encoder, raw, options)
+    keywords = asdict(options) | {"unpenalized": covariates}
     vectors = {
         name: None if (values := getattr(screen, name)) is None else values[..., rows]
         for name in ("event", "time", "subset", "strata", "weight", "entry")
@@ -68,11 +71,17 @@ def _screen_cohort(
         vectors["strata"] = vectors["strata"].astype(str)
     inputs = check_batch(x, vectors, options.lam, None)
 
+    missing = raw.isna().sum()
+    gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
+
+    def imputed(feature: str) -> int:
+        return gaps.get(encoder.sources([feature])[0], 0)
+
     # The budget changes no number, and each GPU of a kind draws alike.
     settings = keywords | {"memory_gb": None, "device": (options.device or "cpu").partition(":")[0]}
-    shared = digest(x.to_numpy().T, list(x.columns), settings)
+    shared = digest(x.to_numpy().T, list(x.columns), settings, notes, gaps)
     keys = {
-        number: digest(shared, *inputs[number].vectors.values(), inputs[number].rows)
+        number: digest(shared, *chain(*inputs[number].vectors.items()), inputs[number].rows)
         for number in numbers
     }
     pending = []
@@ -84,21 +93,30 @@ def _screen_cohort(
     if not pending:
         return
     for block in fit_blocks([inputs[number] for number in pending], keywords, block_size):
-        finished = {pending[position]: _rows(result) for position, result in block.items()}
+        finished = {
+            pending[position]: _rows(result, imputed, notes) for position, result in block.items()
+        }
         for number, found in finished.items():
             cache.write(_CACHE_GROUP, keys[number], found)
         yield from ((number, found, False) for number, found in finished.items())
 
 
-def _covariates(encoder: Encoder, screen: Screen, options: FitOptions) -> list[str]:
-    columns = screen.features.columns
-    wanted = options.unpenalized or ()
-    if any(not isinstance(one, str) and not 0 <= one < len(columns) for one in wanted):
-        raise ValueError(f"unpenalized is {wanted}, but there are {len(columns)} features.")
-    return encoder.expand([one if isinstance(one, str) else str(columns[one]) for one in wanted])
+def _covariates(
+    encoder: Encoder, raw: pd.DataFrame, options: FitOptions
+) -> tuple[list[str], list[str]]:
+    """Return a cohort's encoded covariates, and a note for each that it cannot adjust for."""
+    columns, encoded, notes = [str(name) for name in raw.columns], [], []
+    for wanted in options.unpenalized or ():
+        name = wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
+        if name in columns and (levels := raw[name].nunique()) < 2:
+            why = "constant" if levels else "missing throughout"
+            notes.append(f"Not adjusted for {name!r}, which is {why} here.")
+        else:
+            encoded += encoder.expand([name])
+    return encoded, notes
 
 
-def _rows(result: PICResult) -> Rows:
+def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[str]) -> Rows:
     fitted = result.baseline is not None
     problem = {
         "n": result.n,
@@ -110,6 +128,7 @@ def _rows(result: PICResult) -> Rows:
         "guarantee": result.guarantee.value,
         "status": result.status.value,
         "reason": result.reason,
+        "notes": " ".join([*notes, *result.notes]),
     }
     features: Rows = [dict.fromkeys(_FEATURE_COLUMNS)]
     if result.used:
@@ -118,6 +137,7 @@ def _rows(result: PICResult) -> Rows:
         features = [dict(zip(_FEATURE_COLUMNS, cells, strict=True)) for cells in by_feature]
     repeats = result.duplicates
     for row in features:
+        row["imputed"] = imputed(row["feature"]) if result.used else None
         row["same_as"] = "; ".join(name for name, kept in repeats.items() if kept == row["feature"])
     return [{name: _rounded(cell) for name, cell in (row | problem).items()} for row in features]
 
