@@ -15,10 +15,18 @@ CODES = np.arange(90) * 7 % 11
 ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event vital_status futime
     days_to_death DAYS_LAST_FOLLOWUP NEW_TUMOR_EVENT_AFTER_INITIAL_TREATMENT time_to_relapse
     PERSON_NEOPLASM_CANCER_STATUS cause_of_death OverallSurvival recurrence
-    MET_MONTHS MET_STATUS graft graft.time"""
+    MET_MONTHS MET_STATUS graft graft.time PFI.1 PFI.cr DSS_cr X_RFS _OS progression_or_recurrence
+    TREATMENT_OUTCOME_FIRST_COURSE primary_therapy_outcome_success t.dmfs e.dmfs t.rfs e.rfs t.os
+    e.os t.tdm e.tdm PFS_CNSR OS_5yr DMFS_10y PFS_M os_e OS_from_dx time_to_metastasis
+    metastasis_time distant_recurrence local_relapse rtime dtime LFU_date"""
+SPELT_OUT = [
+    "New Neoplasm Event Post Initial Therapy Indicator",
+    "Last Communication Contact from Initial Pathologic Diagnosis Date",
+]
 FEATURES = """ID1 ID4 BID OS9 PFN1 DSS1 EFS BCR TTR CENPF ER_STATUS ecog_status lipid
     prothrombin_time prior_relapse recurrence_score family_history_of_death opioid
-    smoking_years smoking_status"""
+    smoking_years smoking_status protime OS-9 Os01g0100100 BCR.1 BCR_ABL EFS_mut MET MET_status2
+    metastasis distant_metastasis AJCC_METASTASIS_PATHOLOGIC_PM days_to_birth iop_os T_stage"""
 
 
 def features(**options):
@@ -26,7 +34,7 @@ def features(**options):
 
 
 def test_other_endpoints_are_left_out_and_named():
-    cohort = read(clean().assign(**dict.fromkeys(ENDPOINTS.split(), CODES)))
+    cohort = read(clean().assign(**dict.fromkeys(ENDPOINTS.split() + SPELT_OUT, CODES)))
     assert list(cohort.features) == GENES
     assert "of other endpoints" in told(cohort)
 
@@ -34,6 +42,19 @@ def test_other_endpoints_are_left_out_and_named():
 def test_names_that_only_resemble_ids_or_endpoints_stay():
     names = FEATURES.split()
     assert list(read(clean().assign(**dict.fromkeys(names, CODES))).features) == GENES + names
+
+
+@pytest.mark.parametrize("levels", [2, 1000])
+def test_abbreviations_among_genes_are_genes(levels):
+    names = [f"G{i}" for i in range(60)]
+    names[10:50:10] = ["BCR", "DFS", "EFS", "OS9"]
+    genes = pd.DataFrame(np.random.default_rng(0).integers(levels, size=(90, 60)), columns=names)
+    frame = pd.concat([outcomes().assign(PFS=CODES, EFS_MONTHS=CODES), genes], axis=1)
+    assert list(read(frame).features) == names
+
+
+def test_abbreviation_with_negative_values_is_a_gene():
+    assert "DFS" in read(clean().assign(DFS=CODES - 5)).features
 
 
 def test_ids_dates_and_empty_columns_are_left_out():
@@ -67,6 +88,12 @@ def test_include_and_exclude():
 
 def test_excluded_column_may_hold_anything():
     assert list(read(clean().assign(dose=[*CODES[1:], "?!"]), exclude=["dose"]).features) == GENES
+
+
+def test_full_stop_makes_no_new_level():
+    cohort = read(clean().assign(stage=["II.", *["I", "II"] * 44, "I"]))
+    assert list(cohort.features["stage"].cat.categories) == ["I", "II"]
+    assert "read 'II.' as 'II'" in told(cohort)
 
 
 def test_categorical_codes_sort_as_numbers():

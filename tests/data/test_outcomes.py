@@ -49,7 +49,25 @@ def test_other_codes_are_never_guessed(codes):
         read(table(event=codes))
 
 
-@pytest.mark.parametrize("name", ["censored", "is_Censor", "CNSR", "cens", "alive", "event_free"])
+REVERSIBLE = """censored is_Censor CNSR cens alive event_free Survival survival_status oscens OScens
+    OS_cens PFSCNSR Cen csr isalive surv5 eventfree disease_free_status no_event cens_event"""
+
+
+@pytest.mark.parametrize("name", REVERSIBLE.split())
+def test_digits_under_a_name_that_may_reverse_them(name):
+    with pytest.raises(ValueError, match="could mean censored"):
+        read(table(**{name: [1, 0]}), event=name)
+    assert read(table(**{name: [1, 0]}), event=name, event_values=0).event.tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "name", ["OS", "OS_STATUS", "disease_free_survival_event", "license_lost", "recent_relapse"]
+)
+def test_name_that_leaves_no_doubt(name):
+    assert read(table(**{name: [1, 0]}), event=name).event.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("name", [*REVERSIBLE.split(), "OS", "PFS_status"])
 def test_name_that_may_reverse_the_codes(name):
     with pytest.raises(ValueError, match="could mean censored"):
         read(table(**{name: ["yes", "no"]}), event=name)

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from torchpic.data.cells import Mask, Positions, Texts, counted, to_category
 from torchpic.data.cohort import Screen
 from torchpic.data.features import Part, choose_features
-from torchpic.data.ids import id_candidates, is_tcga_normal, patient_column, tcga_patient
+from torchpic.data.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
+from torchpic.data.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.join import Joined, join_features, linked_patients, read_samples
 from torchpic.data.leaks import warn_of_leaks
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
 from torchpic.data.outcomes import Endpoint, read_endpoint, read_weight
 from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.table import Table
 from torchpic.messages import listed
 
@@ -48,10 +50,11 @@ def assemble(
     ids = row_ids(main, id_at)
     called = np.where(ids != "", ids, [f"row {row}" for row in main.rows]).astype(object)
 
-    is_usable = _usable_rows(endpoints, design, called, notes)
+    is_row_kept, is_sample_kept = chosen_samples(ids, joined, options, notes)
+    is_usable = _usable_rows(endpoints, design, called, is_row_kept, notes)
     rows, samples = np.flatnonzero(is_usable), None
     if joined is not None:
-        rows, samples = pair_samples(joined, ids, called, is_usable, notes)
+        rows, samples = pair_samples(joined, ids, called, is_usable, is_sample_kept, notes)
     if not len(rows):
         raise ValueError(f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}")
 
@@ -71,7 +74,20 @@ def assemble(
     who = np.where(patients != "", patients, called)[rows]
     first = settle_repeats(groups, who, sample_names, must_agree, options.repeated, notes)
     used = np.arange(len(rows)) if options.repeated == "mean" else first
-    _warn_of_normal_tissue((ids[rows] if samples is None else sample_names)[used], notes)
+    has_own_ids = joined is not None and joined.features_id is not None
+    warn_of_normal_tissue((sample_names if has_own_ids else ids[rows])[used], notes)
+
+    event, time, subset = _stacked(endpoints, rows[first], notes)
+    kept = {role: values[rows[first]] for role, values in design.items()}
+    compared = Outcomes.of(event, time, subset, kept.get("cohort"))
+    # A user who names the patients has settled who is who.
+    is_open = options.patient is None
+    if is_open:
+        own = {column for end in endpoints.values() for column in end.columns}
+        refuse_hidden_patients(main, rows[first], own, compared, is_main=True)
+        if joined is not None and samples is not None:
+            copies = _copies_of(joined.features, [main.names[column] for column in own])
+            refuse_hidden_patients(joined.features, samples[first], copies, compared, is_main=False)
 
     parts = [Part.of(main, rows[used], {*taken, id_at}, notes)]
     if joined is not None and samples is not None:
@@ -81,13 +97,12 @@ def assemble(
         features = averaged(features, groups, notes)
 
     rows = rows[first]
-    event, time, subset = _stacked(endpoints, rows, notes)
+    check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     warn_of_leaks(features, event, time, subset, notes)
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     notes.add(
         f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
     )
-    kept = {role: values[rows] for role, values in design.items()}
     screen = Screen(
         features=features,
         ids=called[rows].astype(str),
@@ -140,6 +155,7 @@ def _usable_rows(
     endpoints: Mapping[str, Endpoint],
     design: Mapping[str, NDArray[Any]],
     called: Texts,
+    is_kept: Mask,
     notes: Notes,
 ) -> Mask:
     """Drop, each for its first reason, the rows that lack an outcome or a part of the design."""
@@ -152,7 +168,7 @@ def _usable_rows(
     for role, values in design.items():
         noun = "stratum" if role == "strata" else role
         gaps[f"a missing {noun}"] = values == "" if values.dtype == object else np.isnan(values)
-    is_usable = np.ones(len(called), dtype=bool)
+    is_usable = is_kept.copy()
     for why, is_missing in gaps.items():
         notes.dropped(called[is_usable & is_missing], "subject", f"with {why}")
         is_usable &= ~is_missing
@@ -171,7 +187,7 @@ def _usable_rows(
 
 
 def pair_samples(
-    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, notes: Notes
+    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
 ) -> tuple[Positions, Positions]:
     """Return a row of the main table and a row of the features file for each pair, in order."""
     table = joined.features
@@ -182,9 +198,11 @@ def pair_samples(
         has_values = (~np.isnan(table.values) & others).any(axis=1)
         for position in set(table.texts) - {joined.features_id}:
             has_values |= has_values.all() or table.text(position) != ""
+    is_matched = is_sample_kept & (joined.owners >= 0)
+    is_unmatched = is_sample_kept & (joined.owners < 0)
     samples_of: dict[object, list[int]] = {}
     is_by_id = joined.features_id is not None
-    for sample in np.flatnonzero((joined.owners >= 0) & has_values).tolist():
+    for sample in np.flatnonzero(is_matched & has_values).tolist():
         owner = int(joined.owners[sample])
         samples_of.setdefault(ids[owner] if is_by_id else owner, []).append(sample)
     found = {
@@ -192,13 +210,14 @@ def pair_samples(
         for row in np.flatnonzero(is_usable).tolist()
     }
     alone = [called[row] for row, samples in found.items() if not samples]
-    notes.dropped(joined.samples[(joined.owners >= 0) & ~has_values], "sample", "with no values")
-    notes.dropped(alone, "subject", f"with no sample in {table.source}")
-    notes.dropped(joined.samples[joined.owners < 0], "sample", "that matched no subject")
-    if 2 * len(alone) > len(found) and 2 * (joined.owners < 0).sum() > len(table):
+    notes.dropped(joined.samples[is_matched & ~has_values], "sample", "with no values")
+    left = "" if is_sample_kept.all() else " left"
+    notes.dropped(alone, "subject", f"with no sample{left} in {table.source}")
+    notes.dropped(joined.samples[is_unmatched], "sample", "that matched no subject")
+    if 2 * len(alone) > len(found) and 2 * is_unmatched.sum() > is_sample_kept.sum():
         notes.warn(
             f"Most ids of both files found no match ({listed(alone, 2)} against "
-            f"{listed(list(joined.samples[joined.owners < 0]), 2)}). Check --data.id and "
+            f"{listed(list(joined.samples[is_unmatched]), 2)}). Check --data.id and "
             "--data.samples_path."
         )
     pairs = [(row, sample) for row, samples in found.items() for sample in samples]
@@ -215,12 +234,8 @@ def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | No
     return np.array([tcga_patient(text) for text in ids], dtype=object)
 
 
-def _warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
-    if normal := [sample for sample in samples if is_tcga_normal(sample)]:
-        notes.warn(
-            f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
-            f"tissue ({listed(normal, 3)}). Remove them from the file if you study tumours."
-        )
+def _copies_of(table: Table, names: list[str]) -> set[int]:
+    return {position for position, name in enumerate(table.names) if name in names}
 
 
 def _features_part(joined: Joined, samples: Positions, roles: list[str], notes: Notes) -> Part:
@@ -228,7 +243,7 @@ def _features_part(joined: Joined, samples: Positions, roles: list[str], notes: 
     taken: set[int | None] = {joined.features_id, *range(table.matrix_start or 0)}
     if table.matrix_start is None:
         # A copy of the outcome or of the design is no feature.
-        taken |= {position for position, name in enumerate(table.names) if name in roles}
+        taken |= _copies_of(table, roles)
     return Part.of(table, samples, taken, notes)
 
 

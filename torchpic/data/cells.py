@@ -87,6 +87,8 @@ def level_key(text: str) -> str:
     ('male', '2', '2', 'Aa')
     """
     text = text if text.isascii() else text.translate(NARROW)
+    if text.endswith(".") and text[-2:-1].isalpha():
+        text = text[:-1]
     if whole := _WHOLE_WITH_POINT.fullmatch(text):
         text = whole[1]
     if text.isascii() and text.isdigit():

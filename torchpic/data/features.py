@@ -1,6 +1,5 @@
 """Choosing the feature columns, and giving each its type."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -10,33 +9,15 @@ import pandas as pd
 from torchpic.data import limits
 from torchpic.data.cells import Floats, Positions, level_key, to_category
 from torchpic.data.dates import looks_like_dates
+from torchpic.data.endpoints import is_endpoint, paired_endpoints
 from torchpic.data.ids import is_mostly_distinct, is_row_number, named_ids
-from torchpic.data.names import NameIndex, made_distinct, words
+from torchpic.data.names import NameIndex, made_distinct
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
 from torchpic.data.orient import note_repeated
 from torchpic.data.table import Table, as_slice
 from torchpic.messages import listed
 
-_ENDPOINT = "os|dfs|pfs|dss|rfs|efs|dfi|pfi|dmfs|drfs|mfs|css|bcss|lrfs|ttp|bcr"
-_MEASURE = "time|status|event|months?|days?|years?|weeks?|ind|indicator|date|cens|censor(?:ed)?"
-_FAILURE = "recurrence|recur|recurred|relapsed?|progression|progressed|event|surv|fu"
-_ENDPOINT_NAME = re.compile(
-    rf"(?:.* )?(?:{_ENDPOINT}|{_FAILURE}) ?(?:\d )?(?:free )?(?:{_MEASURE})(?: .*)?"
-    rf"|(?:{_MEASURE}) (?:to |of )?(?:{_ENDPOINT}|{_FAILURE})(?: .*)?"
-    r"|(?:.* )?(?:survival|vital status|death|dead|died|deceased|alive|follow ?up|censor(?:ed|ship"
-    r"|ing)?|last contact|new tumou?r event|(?:disease|progression) free)(?: .*)?"
-    rf"|{_FAILURE}|time|status|fustat|cnsr|person neoplasm cancer status|tumor status"
-)
-# What is known at the start of follow-up is a fair feature.
-_BASELINE = re.compile(r"\b(?:prior|previous|history|family|score|risk|predicted|cell|pathway)\b")
-# A quick test that spares thousands of gene names the slower one.
-_PERHAPS_ENDPOINT = re.compile(
-    rf"{_ENDPOINT}|{_FAILURE}|time|status|dea[dt]|died|deceased|alive|follow|cens|cnsr|last|free",
-    re.IGNORECASE,
-)
-_DURATIONS = ("time", "months", "days")
-_STEM = re.compile(rf"(.+)([_. ])(?:{'|'.join(_DURATIONS)})")
 _BRING_BACK = "(name one in --data.include to use it)"
 
 
@@ -124,37 +105,9 @@ def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame
     return pd.concat(frames, axis=1)
 
 
-def _is_endpoint(table: Table, position: int) -> bool:
-    name = table.names[position]
-    if not _PERHAPS_ENDPOINT.search(name):
-        return False
-    phrase = " ".join(words(name))
-    if re.fullmatch(_ENDPOINT, phrase):
-        # EFS and BCR are genes as well, so a bare abbreviation needs more to show.
-        values = table.values[:, position]
-        is_code = len(np.unique(values[~np.isnan(values)])) <= 3 and phrase != "bcr"
-        partner = re.compile(rf"{phrase}[\W_]*(?:{_MEASURE})", re.IGNORECASE)
-        return is_code or phrase not in ("efs", "bcr") or any(map(partner.fullmatch, table.names))
-    return _ENDPOINT_NAME.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
-
-
-def _paired_endpoints(names: Sequence[str]) -> set[str]:
-    """Return the names that pair up as an endpoint's do, such as MET_MONTHS and MET_STATUS."""
-    folded = {name.casefold(): name for name in names}
-    paired: set[str] = set()
-    for name in folded:
-        if name.endswith(_DURATIONS) and (found := _STEM.fullmatch(name)):
-            codes = [found[1] + found[2] + word for word in ("status", "event", "censor")]
-            # Xena's form, in which OS goes with OS.time.
-            codes += [found[1]] if found[2] == "." else []
-            if partners := [code for code in codes if code in folded]:
-                paired.update(folded[key] for key in (name, *partners))
-    return paired
-
-
 def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> Part:
     table = part.table
-    ids, paired = set(named_ids(table)), _paired_endpoints(table.names[: table.matrix_start])
+    ids, paired = set(named_ids(table)), paired_endpoints(table.names[: table.matrix_start])
     could_count = (table.values[0] <= 1) & (table.values[-1] - table.values[0] == len(table) - 1)
     kept: list[int] = []
     left_out: dict[str, list[str]] = {}
@@ -168,7 +121,7 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
             pass
         elif position in ids or (could_count[position] and is_row_number(table, position)):
             why = f"of ids {_BRING_BACK}"
-        elif name in paired or _is_endpoint(table, position):
+        elif name in paired or is_endpoint(table, position):
             why = f"of other endpoints or follow-up {_BRING_BACK}"
         elif position in table.texts:
             texts = table.text(position)

@@ -26,6 +26,11 @@ def words(name: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(name)]
 
 
+def wildcard(pattern: str) -> str:
+    """Translate a pattern to a regular expression. Only * and ? are wild: names have brackets."""
+    return re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+
+
 class NameIndex:
     """Finds a name as typed, or else if only one differs from it in case or in its joiners."""
 
@@ -83,9 +88,7 @@ class NameIndex:
             if position is not None:
                 named.add(position)
                 continue
-            # Only * and ? are wild, since brackets are common in names.
-            wild = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
-            fits = re.compile(rf"{wild}(?:#\d+|\|.+)?", re.IGNORECASE).fullmatch
+            fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|\|.+)?", re.IGNORECASE).fullmatch
             found = {position for position, name in enumerate(self.names) if fits(name)}
             if not found:
                 raise ValueError(

@@ -20,6 +20,7 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, ReadOptions
 from torchpic.data.orient import feature_names, transposed
 from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.table import Table
 from torchpic.files import PathLike
 from torchpic.messages import listed
@@ -71,17 +72,20 @@ def read_subjects(
         features = {*encoder.columns, strata}
         id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
     ids = row_ids(main, id_at)
-    rows = np.arange(len(main))
+    is_row_kept, is_sample_kept = chosen_samples(ids, joined, settings, notes)
+    rows = np.flatnonzero(is_row_kept)
     tables = [(main, rows)]
-    labels = np.array([f"row {row}" for row in main.rows], dtype=object)
+    labels = np.array([f"row {row}" for row in main.rows[rows]], dtype=object)
     if joined is not None:
-        rows, samples = pair_samples(joined, ids, ids, np.ones(len(main), dtype=bool), notes)
+        rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
     frame = _needed_columns(tables, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
         first = settle_repeats(groups, ids[rows], labels, {}, settings.repeated, notes)
+        # Under a patient's id, nothing else would show which tissue was scored.
+        warn_of_normal_tissue(labels if settings.repeated == "mean" else labels[first], notes)
         if settings.repeated == "mean" and needed:
             frame = averaged(frame, groups, notes)
         else:

@@ -19,6 +19,16 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
 
 
+def _patterns(given: list[str] | str) -> list[str]:
+    # A list such as [*-01,*-06] is not valid YAML, so arrives as text.
+    if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
+        given = [part.strip(" '\"") for part in given[1:-1].split(",") if part.strip()]
+    patterns = [given] if isinstance(given, str) else [str(pattern) for pattern in given]
+    if not patterns:
+        raise ValueError("--data.keep_samples is empty. Give a pattern, such as *-01A.")
+    return patterns
+
+
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
     """How to read and join files, for fitting and for prediction alike.
@@ -31,6 +41,8 @@ class FileOptions:
             where these are in rows. Found by default.
         features_in: Whether the features file holds its features in rows or in columns.
         samples_path: A table that gives each sample's patient.
+        keep_samples: Use only the samples whose ids fit one of these patterns, with * and ?.
+            TCGA-??-????-0* keeps TCGA's tumours.
         repeated: What to do with several rows or samples of one patient: refuse them, keep
             the first, or take their mean.
         sheet: Sheet of the main table, if it is in an Excel workbook.
@@ -48,6 +60,7 @@ class FileOptions:
     features_id: str | None = None
     features_in: Literal["auto", "rows", "columns"] = "auto"
     samples_path: str | None = None
+    keep_samples: list[str] | str | None = None
     repeated: Literal["refuse", "first", "mean"] = "refuse"
     sheet: str | None = None
     key: str | None = None
@@ -67,6 +80,8 @@ class FileOptions:
             elif name in _CHOICES and value not in _CHOICES[name]:
                 choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
                 raise ValueError(f"--data.{name} is {value!r}; it must be one of {choices}.")
+        if self.keep_samples is not None:
+            object.__setattr__(self, "keep_samples", _patterns(self.keep_samples))
         if self.sep is not None:
             object.__setattr__(self, "sep", _SEPARATOR_WORDS.get(self.sep.lower(), self.sep))
             if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n':

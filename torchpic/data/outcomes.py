@@ -26,7 +26,12 @@ _STATES = {
     **dict.fromkeys(["alive", "living", "censored", "censor", "no event", "diseasefree"], False),
 }
 _LABELLED = re.compile(r"([0-9]+) ?: ?(.+)")
-_REVERSING_NAME = re.compile(r"censor|\b(?:cens|cnsr|alive|living|surviv(?:ed|or))\b|free$")
+_CENSORING_NAME = re.compile(r"(?<!li)cens(?!us)|cnsr|\b(?:cen|csr)\b|^(?:no|not|non|without) ")
+_SURVIVING_NAME = re.compile(r"alive|living|surv(?!e)|free|remission")
+# In "disease_free_survival_event", the last word says what 1 means.
+_FAILING_NAME = re.compile(r"(?:event|death|dead|died)(?: (?:ind|indicator|flag|observed))?$")
+# Under OS, 1 is a death by convention, but "yes" may well answer "survived?".
+_SURVIVAL_ABBREVIATION = re.compile(r"(?:x )?(?:os|[dpre]fs|dss|css|dmfs)(?: status| \d.*)?")
 
 
 @dataclass
@@ -114,7 +119,7 @@ def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> d
             f"Set --data.event_values, for example [{example}].{stray}"
         )
     answers = [key for key in meaning if key in _ANSWERS]
-    if answers and _REVERSING_NAME.search(" ".join(words(name))):
+    if answers and _may_be_reversed(name, answers):
         no = next((key for key in answers if not _ANSWERS[key]), "0")
         yes = next((key for key in answers if _ANSWERS[key]), "1")
         raise ValueError(
@@ -122,6 +127,17 @@ def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> d
             f"--data.event_values to [{no}] if it does, or to [{yes}] if {yes} is the event."
         )
     return {key: bool(is_event) for key, is_event in meaning.items()}
+
+
+def _may_be_reversed(name: str, answers: Sequence[str]) -> bool:
+    phrase = " ".join(words(name))
+    # Capitals do not always start words: OScens splits as O and Scens.
+    if _CENSORING_NAME.search(phrase) or _CENSORING_NAME.search(name.casefold()):
+        return True
+    if _SURVIVING_NAME.search(name.casefold()):
+        return not _FAILING_NAME.search(phrase) or bool(re.search("alive|living", phrase))
+    is_yes_or_no = not {"yes", "y", "no", "n"}.isdisjoint(answers)
+    return is_yes_or_no and _SURVIVAL_ABBREVIATION.fullmatch(phrase) is not None
 
 
 def _fits(key: str, code: EventCode) -> bool:

@@ -66,8 +66,9 @@ def settle_repeats(
     )
     if how == "refuse":
         raise ValueError(
-            f"{found}, which are not independent subjects. Set --data.repeated to first or mean. "
-            "If they are different patients, name their ids in --data.id and --data.patient."
+            f"{found}, which are not independent subjects. Set --data.repeated to first or mean, "
+            "or choose among them with --data.keep_samples. If they are different patients, name "
+            "their ids in --data.id and --data.patient."
         )
     for name, values in outcomes.items():
         leading = values[first[groups]]

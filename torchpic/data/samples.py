@@ -1,0 +1,52 @@
+"""Choosing samples by their ids."""
+
+import re
+
+import numpy as np
+
+from torchpic.data.cells import Mask, Texts, counted
+from torchpic.data.ids import is_tcga_normal
+from torchpic.data.join import Joined
+from torchpic.data.names import wildcard
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.messages import listed
+
+
+def chosen_samples(
+    ids: Texts, joined: Joined | None, options: FileOptions, notes: Notes
+) -> tuple[Mask, Mask]:
+    """Apply ``keep_samples``, and return the rows to keep of the main table and of the features.
+
+    The samples' ids are those of the features file or, if it has none, those of the main table.
+    """
+    everyone = np.ones(len(ids), dtype=bool)
+    if joined is not None and joined.features_id is not None:
+        return everyone, _fitting(joined.samples, options, notes)
+    return _fitting(ids, options, notes), everyone
+
+
+def _fitting(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
+    is_kept = np.full(len(samples), options.keep_samples is None)
+    for pattern in options.keep_samples or ():
+        fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
+        found = np.array([fits(sample) is not None for sample in samples], dtype=bool)
+        if not found.any():
+            raise ValueError(
+                f"--data.keep_samples has {pattern!r}, but no sample's id fits it. The ids are "
+                f"{listed(list(samples), 3)}. A pattern must fit a whole id; use * and ?."
+            )
+        is_kept |= found
+    notes.dropped(samples[~is_kept], "sample", "by --data.keep_samples")
+    return is_kept
+
+
+def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
+    """Warn of TCGA samples that are not tumours, with the pattern that leaves them out."""
+    if normal := [sample for sample in samples if is_tcga_normal(sample)]:
+        tumours = normal[0][4].join(["TCGA", "??", "????", "0*"])
+        notes.warn(
+            f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
+            f"tissue ({listed(normal, 3)}). If you study tumours, set --data.keep_samples to "
+            f"{tumours!r}."
+        )
