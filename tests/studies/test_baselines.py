@@ -89,7 +89,9 @@ def test_cox_bh_agrees_with_autograd_and_scipy():
     data = simulate(120, 25, 12, sizes=(0.1, 0.7), correlation=0.5)
     x, time = torch.tensor(data.x), np.ceil(data.time)
     (full,) = fit_batch(x, data.event, time, lam=0)
-    information = torch.func.hessian(lambda b: summed_loss(x @ b, data.event, time))(full.coef)
+    information = torch.autograd.functional.hessian(
+        lambda coef: summed_loss(x @ coef, data.event, time), full.coef
+    )
     p_values = 2 * stats.norm.sf(full.coef.abs() / information.inverse().diagonal().sqrt())
     adjusted = stats.false_discovery_control(p_values)
     for edge in np.unique(adjusted)[1:5]:
@@ -139,7 +141,7 @@ def test_cv_lasso_solves_the_breslow_lasso_under_heavy_ties(pbc):
     coef = torch.zeros(x.shape[1], dtype=torch.float64)
     coef[found.selected] = torch.tensor(found.coef_std, dtype=torch.float64)
     z = torch.tensor(stats.zscore(x))
-    pull = torch.func.grad(lambda b: summed_loss(z @ b, event, time))(coef).abs()
+    pull = torch.autograd.functional.jacobian(lambda b: summed_loss(z @ b, event, time), coef).abs()
     assert len(found.selected) > 3
     np.testing.assert_allclose(pull[found.selected], pull.max(), rtol=0.02)
 

@@ -10,7 +10,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from torchpic import __version__
-from torchpic.files import atomic_path, write_csv
+from torchpic.files import atomic_path, staged, write_csv
 from torchpic.report.style import COLOURS
 
 # A colour and a marker for each method.
@@ -51,25 +51,21 @@ class StudyResult:
 
 
 def write_outputs(result: StudyResult, out: Path) -> None:
-    """Write the tables, the figure, the text and the settings that repeat them."""
-    with atomic_path(out / "figure.png") as scratch:
-        result.figure.savefig(scratch, dpi=110)
-    for name, table in result.tables.items():
-        write_csv(table, out / f"{name}.csv")
-    _write_text(f"{result.text}\n", out / "summary.txt")
-    write_config(result.settings, out)
+    """Replace the tables, the figure, the text and the settings that repeat them, all together."""
+    with staged(out) as folder:
+        result.figure.savefig(folder / "figure.png", dpi=110)
+        for name, table in result.tables.items():
+            write_csv(table, folder / f"{name}.csv")
+        (folder / "summary.txt").write_text(f"{result.text}\n", encoding="utf-8")
+        write_config(result.settings, folder)
 
 
 def write_config(settings: dict[str, Any], out: Path) -> None:
     # The round trip through JSON leaves only types that plain YAML can hold.
     plain = json.loads(json.dumps(settings, default=lambda number: number.item()))
     config = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
-    _write_text(f"# torchpic=={__version__}\n{config}", out / "config.yaml")
-
-
-def _write_text(text: str, path: Path) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    with atomic_path(out / "config.yaml") as scratch:
+        scratch.write_text(f"# torchpic=={__version__}\n{config}", encoding="utf-8")
 
 
 def new_figure(width: float, height: float) -> Figure:

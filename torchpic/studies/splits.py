@@ -111,7 +111,8 @@ def _scores(splits: Sequence[_Split], selections: Sequence[Selection]) -> list[d
         )
     for place, refit in zip(places, refits, strict=True):
         test = splits[place].test
-        log_hazard = refit.predict(test.x[:, selections[place].selected])
+        with quietly():
+            log_hazard = refit.predict(test.x[:, selections[place].selected])
         scores[place] = {
             "c_index": harrell_c(log_hazard, test.event, test.time),
             "refit_status": refit.status.value,
