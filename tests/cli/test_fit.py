@@ -148,9 +148,33 @@ def test_a_cbioportal_download_needs_no_preparation():
 
 @pytest.mark.usefixtures("no_plots")
 def test_an_empty_model_and_a_second_file_for_validation():
-    summary = fit("--data.path builtin:lung --data.val_path builtin:lung --model.lam 9")
+    lung = load_cohort("lung")
+    table = lung.features.assign(days=lung.time, died=lung.event)
+    table[:100].to_csv("a.csv", index=False)
+    table[100:].to_csv("b.csv", index=False)
+    summary = fit(
+        "--data.path a.csv --data.val_path b.csv --data.time days --data.event died --model.lam 9"
+    )
     assert (summary["selected"], summary["held_out"]["harrell_c"]) == ([], 0.5)
     assert pd.read_csv("out/hazard_ratios.csv").empty
+
+
+@pytest.mark.usefixtures("no_plots")
+@pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
+def test_a_validation_file_may_lack_columns_and_never_costs_the_model(capsys):
+    pbc = load_cohort("pbc")
+    table = pbc.features.assign(days=pbc.time, died=pbc.event)
+    table[:200].to_csv("a.csv", index=False)
+    command = "--data.path a.csv --data.val_path b.csv --data.time days --data.event died"
+    table[200:].drop(columns="bili").to_csv("b.csv", index=False)
+    summary = fit(command)
+    assert summary["held_out"] is None
+    assert "b.csv lacks the columns 'bili'" in capsys.readouterr().err
+    assert "b.csv lacks the columns 'bili'" in summary["notes"][-1]
+    table[200:][["days", "died", *summary["selected"]]].to_csv("b.csv", index=False)
+    found = fit(command)["held_out"]["harrell_c"]
+    scores = torchpic.load("out/model.pt").predict(table[200:])
+    assert found == pytest.approx(harrell_c(scores, pbc.event[200:], pbc.time[200:]))
 
 
 @pytest.mark.parametrize(

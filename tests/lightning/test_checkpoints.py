@@ -7,11 +7,21 @@ import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
-from tests.lightning.helpers import arrays, assert_same, cohort, network, noisy_network, train
+from tests.lightning.helpers import (
+    arrays,
+    assert_same,
+    cohort,
+    network,
+    noisy_network,
+    train,
+    trainer,
+)
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.saved import rebuild
+from torchpic.messages import PICWarning
 
 X, EVENT, TIME = cohort()
 
@@ -46,6 +56,67 @@ def test_a_training_that_the_trainer_cut_short_goes_on(tmp_path):
     train(module(), arrays(32), max_epochs=9).trainer.save_checkpoint(tmp_path / "cut.ckpt")
     resumed, whole = train(module(), arrays(32), tmp_path / "cut.ckpt"), train(module(), arrays(32))
     assert torch.equal(resumed.embed(X), whole.embed(X))
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+@pytest.mark.parametrize("epochs", [2, 4, 5], ids=["in training", "at its end", "in selection"])
+def test_the_last_checkpoint_holds_the_selection_that_followed_the_trainer(epochs, tmp_path):
+    def module():
+        return PICCoxModule(noisy_network(), backbone_epochs=4)
+
+    saver = ModelCheckpoint(tmp_path, save_last=True)
+    live = train(
+        module(), arrays(), max_epochs=epochs, callbacks=[saver], enable_checkpointing=True
+    )
+    assert live.result.selected
+    for path in (saver.best_model_path, saver.last_model_path):
+        loaded = PICCoxModule.load_from_checkpoint(path, backbone=noisy_network(1))
+        assert torch.equal(loaded(X), live(X))
+    assert torch.equal(train(module(), arrays(), path)(X), train(module(), arrays())(X))
+
+
+def test_the_advice_for_a_best_checkpoint_with_no_selection_works(tmp_path):
+    def module():
+        return PICCoxModule(network(), backbone_epochs=4)
+
+    data, path = arrays(val_share=0.2), tmp_path / "step=2.ckpt"
+    saver = ModelCheckpoint(tmp_path, "{step}", monitor="val_c_index", save_top_k=-1)
+    whole = train(module(), data, callbacks=[saver], enable_checkpointing=True)
+    before = whole(X)
+    with pytest.raises(ValueError, match=r"no selection.*Trainer\(max_steps=2\)"):
+        trainer().validate(whole, datamodule=data, ckpt_path=path)
+    assert torch.equal(whole(X), before)
+    with pytest.raises(RuntimeError, match=r"Trainer\(max_steps=2\)"):
+        PICCoxModule.load_from_checkpoint(path, backbone=network())(X)
+    with pytest.warns(UserWarning, match="Be aware"):
+        advised = train(module(), data, path, max_steps=2)
+    assert_same(advised.result, train(module(), data, max_epochs=2).result)
+
+
+def test_loading_an_unfinished_selection_warns(tmp_path):
+    with pytest.warns(PICWarning):
+        module = train(PICCoxModule(), arrays(), max_steps=1)
+    module.trainer.save_checkpoint(tmp_path / "cut.ckpt")
+    with pytest.warns(PICWarning, match="status 'max_iter'"):
+        PICCoxModule.load_from_checkpoint(tmp_path / "cut.ckpt")
+    with pytest.warns(PICWarning, match="status 'max_iter'"):
+        PICCoxModule.from_result(module.result)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        lambda x, size: SurvivalDataModule.from_arrays(x, EVENT, TIME, size),
+        lambda x, size: DataLoader(TensorDataset(x, EVENT, TIME), size),
+    ],
+    ids=["arrays", "loader"],
+)
+def test_a_backbones_training_resumes_with_other_batches_but_not_other_inputs(data, tmp_path):
+    path = tmp_path / "cut.ckpt"
+    train(PICCoxModule(network()), data(X, 64), max_epochs=1).trainer.save_checkpoint(path)
+    assert train(PICCoxModule(network()), data(X, 50), path, max_epochs=2).trainer.global_step == 2
+    with pytest.raises(ValueError, match="its inputs were others"):
+        train(PICCoxModule(network()), data(X.flip(1), 64), path)
 
 
 def test_a_checkpoint_of_another_run_is_never_taken_for_this_ones(tmp_path):

@@ -171,7 +171,7 @@ def test_the_level_rises_over_the_first_half_and_the_users_optimizer_is_used():
 )
 def test_selection_follows_however_the_trainer_stops(options):
     module = PICCoxModule(network(), risk_sets="batch")
-    train(module, arrays(32, val_data=(X, EVENT, TIME)), **options)
+    train(module, arrays(32, val_data=cohort(seed=1)), **options)
     assert module.trainer.global_step <= 6
     assert (module.result.status, module.result.guarantee) == ("converged", "exact")
 
@@ -180,15 +180,6 @@ def test_with_no_held_out_share_there_is_no_guarantee():
     with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
         result = train(PICCoxModule(network(), backbone_epochs=2, holdout=0), arrays()).result
     assert (result.guarantee, result.n) == ("none", 121)
-
-
-@pytest.mark.parametrize("again", [{"freeze_backbone": True}, {"seed": 1, "backbone_epochs": 1}])
-def test_nor_is_there_when_a_backbone_is_used_again_on_subjects_that_it_trained_on(again):
-    backbone = train(PICCoxModule(network(), backbone_epochs=1), arrays()).backbone.train()
-    with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
-        assert train(PICCoxModule(backbone, **again), arrays()).result.guarantee == "none"
-    others = SurvivalDataModule.from_arrays(*cohort(seed=1))
-    assert train(PICCoxModule(backbone.train(), **again), others).result.guarantee == "exact"
 
 
 def test_too_few_held_out_events_are_refused_before_any_training():

@@ -37,7 +37,12 @@ def write_outputs(
     selecting = _selection_subjects(module, data.train_data)
     honest = _subjects(module, data.refit_data)
     hazard_ratios = refit(result, **(honest or selecting), held_out=honest is not None)
-    held_out = _subjects(module, data.val_data)
+    fitted = module._ready()
+    validation = fitted.layout.align(data.val_data, [])
+    # The fit has warned of this already, and its model is worth keeping.
+    if problem := fitted.layout.lack(validation, fitted.needed):
+        validation, data.notes = None, (*data.notes, f"There are no held-out metrics. {problem}")
+    held_out = _subjects(module, validation)
     assessment = None if held_out is None else assess(result, **held_out)
 
     with staged(out) as folder:

@@ -11,8 +11,12 @@ from torch.utils.data import DataLoader, Dataset
 from torchpic.checks.outcomes import check_same_order
 from torchpic.data import Cohort, Encoder, ReadOptions, read_cohort
 from torchpic.lightning.batches import Outcomes, Rows, by_name, collate, split_batch
+from torchpic.lightning.columns import encode_present
+from torchpic.lightning.external import read_external
 from torchpic.lightning.shares import check_share, set_aside
 from torchpic.lightning.subjects import ArrayDataset
+
+_ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry")
 
 
 class SurvivalDataModule(LightningDataModule):
@@ -23,7 +27,8 @@ class SurvivalDataModule(LightningDataModule):
             survset:NAME.
         batch_size: Subjects that pass through a backbone at once; all of them by default.
         val_share: Share of the subjects set aside, stratified on the event, for held-out metrics.
-        val_path: A second table, laid out like the first, for held-out metrics.
+        val_path: A table of other subjects, for held-out metrics. Of the features it needs only
+            those that the model uses.
         refit_share: Share of the subjects kept from selection, on which the hazard ratios are
             then estimated with honest intervals.
         seed: Seed of these splits.
@@ -98,9 +103,9 @@ class SurvivalDataModule(LightningDataModule):
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:
             val_x, val_outcomes = split_batch(val_data)
-            if isinstance(x, pd.DataFrame) and isinstance(val_x, pd.DataFrame):
+            if names and isinstance(x, pd.DataFrame) and isinstance(val_x, pd.DataFrame):
                 val_x = by_name(val_x, [str(name) for name in x.columns])
-            data.val_data = ArrayDataset(_indexable(val_x), val_outcomes, names)
+            data.val_data = ArrayDataset(_indexable(val_x), val_outcomes, names, origin="val_data")
         return data
 
     @classmethod
@@ -137,16 +142,16 @@ class SurvivalDataModule(LightningDataModule):
         encoder = Encoder.fit(training.features)
         notes = list(cohort.notes)
         if len(val):
-            self.val_data = _encoded(cohort.take(val), encoder)
+            self.val_data = self._encoded(cohort.take(val), encoder, self._path)
             notes.append(f"Set aside {len(val):,} subjects for held-out metrics.")
         if len(refit):
-            self.refit_data = _encoded(cohort.take(refit), encoder)
+            self.refit_data = self._encoded(cohort.take(refit), encoder, self._path)
             notes.append(f"Set aside {len(refit):,} subjects for the hazard ratios.")
         if self._val_path is not None:
-            other = read_cohort(self._val_path, **self._options)
-            self.val_data = _encoded(other, encoder)
+            other = read_external(self._val_path, self._path, cohort, self._options)
+            self.val_data = self._encoded(other, encoder, self._val_path)
             notes += [f"Validation data: {note}" for note in other.notes]
-        self.train_data = _encoded(training, encoder)
+        self.train_data = self._encoded(training, encoder, self._path)
         self.id_column, self.notes = cohort.id_column, (*notes, *encoder.notes)
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -157,9 +162,27 @@ class SurvivalDataModule(LightningDataModule):
         """Return the subjects for held-out metrics, or no loader."""
         return [] if self.val_data is None else self._loader(self.val_data)
 
+    def test_dataloader(self) -> DataLoader[Any]:
+        """Return the subjects for held-out metrics or, if there are none, all subjects."""
+        return self._loader(self.train_data if self.val_data is None else self.val_data)
+
     def predict_dataloader(self) -> DataLoader[Any]:
         """Return the subjects that are fitted, in their order."""
         return self._loader(self.train_data)
+
+    def _encoded(self, cohort: Cohort, encoder: Encoder, path: str) -> ArrayDataset:
+        # A wide table that encoding leaves as it is need not be held twice.
+        is_plain = not encoder.levels and not cohort.features.isna().to_numpy().any()
+        named = {role: self._options[role] for role in _ROLES}
+        return ArrayDataset(
+            encode_present(cohort.features, encoder, "mean"),
+            _outcomes(cohort),
+            ids=cohort.ids.tolist(),
+            encoder=encoder,
+            source=None if is_plain else cohort.features,
+            origin=str(path),
+            roles={column.casefold(): role for role, column in named.items() if column},
+        )
 
     def _loader(self, dataset: Any) -> DataLoader[Any]:
         batch_size = self.batch_size or max(len(dataset), 1)
@@ -177,11 +200,6 @@ class SurvivalDataModule(LightningDataModule):
 
 def _outcomes(cohort: Cohort) -> Outcomes:
     return Outcomes(cohort.event, cohort.time, cohort.strata, cohort.weight, cohort.entry)
-
-
-def _encoded(cohort: Cohort, encoder: Encoder) -> ArrayDataset:
-    table = encoder.transform(cohort.features, unseen="mean")
-    return ArrayDataset(table, _outcomes(cohort), ids=cohort.ids.tolist(), encoder=encoder)
 
 
 def _indexable(x: Any) -> Any:

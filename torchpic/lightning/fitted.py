@@ -11,7 +11,9 @@ from torch import nn
 
 from torchpic.data import Encoder
 from torchpic.lightning.batches import by_name, count_subjects, take
+from torchpic.lightning.columns import Layout
 from torchpic.lightning.extractor import Extractor
+from torchpic.lightning.history import restore_history, saved_history
 from torchpic.lightning.runtime import copy_weights, evaluating
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, rebuild, set_precision
 from torchpic.model.result import PICResult
@@ -24,15 +26,29 @@ class Fitted:
     Args:
         selection: A result that takes the extractor's features as they are.
         rows: Positions of the subjects that selection used.
-        features: Their features, which are not saved.
+        cohort: The fingerprint of the outcomes of all fitted subjects, if it is known.
+        features: The features that selection used, which are not saved.
     """
 
     selection: PICResult
     extractor: Extractor
     encoder: Encoder | None
     rows: list[int]
+    cohort: str | None = None
     features: Any = None
     _result: PICResult | None = field(default=None, init=False, repr=False)
+
+    @property
+    def layout(self) -> Layout:
+        """The training table's columns."""
+        return Layout(self.extractor.columns, self.encoder)
+
+    @property
+    def needed(self) -> list[str] | None:
+        """The columns that new subjects must have; ``None`` for all, which a backbone takes."""
+        if self.extractor.backbone is not None:
+            return None
+        return [self.selection.names[position] for position in self.selection.used]
 
     def result(self, recipe: dict[str, Any] | None) -> PICResult:
         """Return a result whose saved file is enough to predict from raw input."""
@@ -43,6 +59,7 @@ class Fitted:
             else:
                 weights = copy_weights(backbone)
                 saved = {"version": FORMAT_VERSION, "recipe": recipe, "weights": weights, **inputs}
+                saved["trained_on"] = saved_history(backbone)
                 self._result = replace(self.selection, backbone=saved)
         return self._result
 
@@ -58,8 +75,9 @@ class Fitted:
             inputs: dict[str, Any] = {
                 "encoding": result.encoding,
                 "bypass": [],
-                "columns": None,
+                "columns": list(result.names) if result.named else None,
                 "rows": [],
+                "cohort": None,
             }
             return cls._assemble(bare, None, inputs)
         check_version(saved)
@@ -70,6 +88,7 @@ class Fitted:
         except RuntimeError as error:
             problem = " ".join(str(error).split())
             raise ValueError(f"The saved weights do not fit the backbone. {problem}") from None
+        restore_history(backbone, saved["trained_on"])
         return cls._assemble(bare, backbone, saved)
 
     def state_dict(self) -> dict[str, Any]:
@@ -112,6 +131,7 @@ class Fitted:
             "bypass": list(self.extractor.bypass),
             "columns": None if columns is None else list(columns),
             "rows": self.rows,
+            "cohort": self.cohort,
             "dtype": str(self.extractor.dtype),
         }
 
@@ -122,4 +142,4 @@ class Fitted:
         encoding = inputs["encoding"]
         encoder = None if encoding is None else Encoder.from_state_dict(encoding)
         extractor = Extractor(backbone, inputs["bypass"], inputs["columns"])
-        return cls(selection, extractor, encoder, inputs["rows"])
+        return cls(selection, extractor, encoder, inputs["rows"], inputs["cohort"])

@@ -11,17 +11,21 @@ from torch.optim import Optimizer
 
 from torchpic.lightning.assessment import Assessor
 from torchpic.lightning.batches import input_of
+from torchpic.lightning.checkpoints import no_selection_in, rewrite_latest, warn_unless_converged
 from torchpic.lightning.fitted import Fitted
+from torchpic.lightning.history import restore_history, saved_history
 from torchpic.lightning.joint import Schedule
-from torchpic.lightning.loops import Loop, count_steps_only, subjects_of
+from torchpic.lightning.loops import Loop, Uncast, align_predictions, count_steps_only, subjects_of
 from torchpic.lightning.run import Run
 from torchpic.lightning.runtime import full_precision, plain
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, describe, rebuild, set_precision
+from torchpic.lightning.subjects import ArrayDataset
 from torchpic.model.options import FitOptions
 from torchpic.model.result import PICResult
 
 # A whole-cohort step comes once an epoch and has no sampling noise, so it can be far longer.
 _DEFAULT_LR = {"cohort": 2e-2, "batch": 1e-3}
+_NOT_FITTED = "Nothing has been selected yet. Call Trainer.fit first."
 
 
 class PICCoxModule(LightningModule):
@@ -48,8 +52,8 @@ class PICCoxModule(LightningModule):
         null: Which null; "auto" takes the one that holds for the design.
         lam: A penalty level given by hand, which has no guarantee.
         ties: "breslow" or "efron".
-        unpenalized: Covariates that are always in the model, by name or position. They bypass a
-            backbone.
+        unpenalized: Covariates that are always in the model, by name or by position before
+            one-hot coding. They bypass a backbone.
         refine: Search on below the calibrated level when the fit is not empty.
         seed: Seed of the null, the held-out share, the batches and dropout.
         max_iter: Most steps of the solver.
@@ -107,6 +111,7 @@ class PICCoxModule(LightningModule):
         self._fitted: Fitted | None = None
         self._progress: dict[str, Any] | None = None
         self._assessor: Assessor | None = None
+        self._why_unfitted = _NOT_FITTED
         self._modes: list[tuple[nn.Module, bool]] = []
         self._held_still: list[Tensor] = []
         for name in ("self", "__class__", "backbone", "optimizer"):
@@ -147,6 +152,7 @@ class PICCoxModule(LightningModule):
             trust: Installed packages whose classes the file may name as its backbone.
         """
         fitted = Fitted.from_result(result, backbone, trust)
+        warn_unless_converged(result)
         module = cls(fitted.extractor.backbone, freeze_backbone=True)
         module._fitted = fitted
         module._recipe = (result.backbone or {}).get("recipe")
@@ -156,10 +162,7 @@ class PICCoxModule(LightningModule):
         if self._fitted is None and self._run is not None:
             self._fitted = self._run.interim()
         if self._fitted is None:
-            raise RuntimeError(
-                "Nothing has been selected yet. Call Trainer.fit first; for a checkpoint of the "
-                "backbone's training, pass it as ckpt_path."
-            )
+            raise RuntimeError(self._why_unfitted)
         return self._fitted
 
     # Training
@@ -168,12 +171,19 @@ class PICCoxModule(LightningModule):
         """Take over the loaders, and refuse a split that cannot work before anything is trained."""
         trainer = self.trainer
         if stage == "predict":
+            align_predictions(trainer, self._aligned)
             return
         loop: Loop = "val" if stage == "fit" else "test" if stage == "test" else "validate"
-        self._run = None
+        self._run = self._assessor = None
         if (assessed := subjects_of(trainer, loop)) is not None:
             self._assessor = Assessor(assessed, self._options.seed)
             count_steps_only(trainer, loop, 1)
+        elif stage != "fit":
+            raise ValueError(
+                f"Trainer.{loop} has no subjects. Give it a loader or a data module; "
+                "Trainer.validate takes a data module's val_share, val_path or val_data, and "
+                "Trainer.test all its subjects if it has none of these."
+            )
         if stage != "fit":
             return
         subjects = subjects_of(trainer, "train")
@@ -185,10 +195,12 @@ class PICCoxModule(LightningModule):
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         trained = bool(self._weights())
-        self._fitted = None
+        self._fitted, self._why_unfitted = None, _NOT_FITTED
         self._run = Run(self.backbone, subjects, self._schedule if trained else None, options)
         self._run.extractor.precision = trainer.precision_plugin.forward_context
         count_steps_only(trainer, "train", self._run.steps_per_epoch)
+        if self._assessor is not None:
+            self._assessor.follow(self._run, trainer)
         if not trained:
             self.train()  # Embedding sets eval mode itself, and Lightning warns if it finds it.
             self._held_still = [] if self.backbone is None else _trainable(self.backbone)
@@ -243,14 +255,20 @@ class PICCoxModule(LightningModule):
             super().configure_gradient_clipping(optimizer, *args, **kwargs)
 
     def on_train_end(self) -> None:
-        """Leave a result, however early the Trainer stopped."""
+        """Leave a result, in the last checkpoint too, however early the Trainer stopped."""
+        is_late = self._run is not None and self.backbone is not None and not self._run.done
+        self._finish()
+        if self.trainer.strategy.reduce_boolean_decision(is_late, all=False):
+            rewrite_latest(self.trainer)
+
+    def _finish(self) -> None:
         if self._run is not None:
             self._fitted, self._progress = self._run.finish()
             self._run = None
 
     def on_fit_end(self) -> None:
         """Leave a result even if the Trainer took no step, and the module ready to predict."""
-        self.on_train_end()
+        self._finish()
         self._release_weights()
         self._modes = [(layer, layer.training) for layer in self.modules()]
         self.eval()
@@ -280,13 +298,19 @@ class PICCoxModule(LightningModule):
         """Log ``test_c_index`` and ``test_brier``."""
         self._assess("test")
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return the log-hazards of a batch, with or without outcomes."""
-        return self.forward(input_of(batch))
+        return self.forward(batch.x if isinstance(batch, Uncast) else input_of(batch))
+
+    def _aligned(self, table: ArrayDataset) -> Any:
+        fitted = self._ready()
+        return fitted.layout.align(table, fitted.needed, unseen="error")
 
     def _assess(self, prefix: str) -> None:
         assert self._assessor is not None
         with full_precision(self.device):
+            if self._run is None:
+                self._assessor.align(self._ready().layout, self._ready().needed)
             if self._run is not None and self._run.joint is not None and not self._selecting():
                 metrics = self._assessor.of_training(self._run.joint)
             else:
@@ -302,7 +326,12 @@ class PICCoxModule(LightningModule):
         """Return the result, in plain values and tensors."""
         selected = self._fitted is not None or self._selecting()
         fitted = self._ready().state_dict() if selected else None
-        return {"version": FORMAT_VERSION, "recipe": self._recipe, "fitted": fitted}
+        return {
+            "version": FORMAT_VERSION,
+            "recipe": self._recipe,
+            "fitted": fitted,
+            "trained_on": saved_history(self.backbone),
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore the result."""
@@ -312,6 +341,10 @@ class PICCoxModule(LightningModule):
         if saved is not None and self.backbone is not None and self._run is None:
             set_precision(self.backbone, saved["dtype"])
         self._fitted = None if saved is None else Fitted.from_state_dict(saved, self.backbone)
+        if self.backbone is not None:
+            restore_history(self.backbone, state["trained_on"])
+        if self._fitted is not None and self._run is None:
+            warn_unless_converged(self._fitted.selection)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the progress of both stages."""
@@ -334,6 +367,12 @@ class PICCoxModule(LightningModule):
             for name, value in state["run"].get("latest_weights", {}).items():
                 checkpoint["state_dict"][f"backbone.{name}"] = value
             return
+        if state["run"] is not None and checkpoint["state_dict"]["_extra_state"]["fitted"] is None:
+            problem = no_selection_in(checkpoint["global_step"])
+            if self._trainer is not None:
+                # Before the weights and the result that this module has are overwritten.
+                raise ValueError(problem)
+            self._why_unfitted = problem
         self._progress = state["run"]
         if state["has_backbone"] and self.backbone is None:
             self.backbone = rebuild(checkpoint["state_dict"]["_extra_state"]["recipe"])

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpic.checks.outcomes import check_outcomes
+from torchpic.lightning.columns import Layout, covariate_names
 from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.fitted import Fitted
+from torchpic.lightning.history import remember_training
 from torchpic.lightning.joint import JointTraining, Schedule
 from torchpic.lightning.runtime import copy_weights, plain
-from torchpic.lightning.selection import Selection, remember_training
+from torchpic.lightning.selection import Selection, Training
 from torchpic.lightning.shares import set_aside
 from torchpic.lightning.subjects import Subjects
 from torchpic.model.options import FitOptions
@@ -32,23 +34,17 @@ class Run:
         schedule: Schedule | None,
         options: FitOptions,
     ) -> None:
-        table = subjects.arrays
+        table = subjects.table
         self.encoder = None if table is None else table.encoder
-        unpenalized: list[int | str] = list(options.unpenalized or ())
-        if self.encoder is not None and unpenalized:
-            expand = self.encoder.expand
-            unpenalized = [
-                column
-                for key in unpenalized
-                for column in (expand([key]) if isinstance(key, str) else [key])
-            ]
-            options = replace(options, unpenalized=unpenalized)
+        unpenalized = covariate_names(options.unpenalized or (), table)
+        options = replace(options, unpenalized=unpenalized)
         self.subjects, self.options = subjects, options
         bypass = [] if backbone is None else unpenalized
         self.extractor = Extractor(backbone, bypass, None if table is None else table.names)
         self.rows = everyone = np.arange(len(subjects))
         self.joint: JointTraining | None = None
         self.selection: Selection | None = None
+        self._training: Training | None = None
         self._resumed_selection: dict[str, Any] | None = None
         self._settings = {k: v for k, v in asdict(options).items() if k not in _FREE_SETTINGS}
         if schedule is not None:
@@ -58,7 +54,7 @@ class Run:
 
     def _plan_training(self, schedule: Schedule) -> None:
         subjects, seed = self.subjects, self.options.seed
-        self._outcomes = outcomes = subjects.outcomes(seed)
+        outcomes, roster = subjects.survey(seed)
         check_outcomes(**outcomes.columns())
         training, held_out = set_aside(outcomes, self.rows, schedule.holdout, seed, "holdout")
         if outcomes.weight is not None:
@@ -75,11 +71,24 @@ class Run:
         self.joint = JointTraining(
             self.extractor, subjects, outcomes, training, inner, schedule, self.options
         )
-        remember_training(self.joint.backbone, outcomes, np.concatenate([training, inner]))
+        self._training = Training(outcomes, roster, np.concatenate([training, inner]))
+        remember_training(self.joint.backbone, roster.take(self._training.rows))
         self._settings |= plain(asdict(schedule)) | {"outcomes": outcomes.fingerprint()}
+        self._settings["inputs"] = subjects.input_fingerprint(roster)
         self._settings["steps an epoch"] = self.joint.steps_per_epoch
         # More epochs may be asked for on resuming.
         del self._settings["backbone_epochs"]
+
+    @property
+    def layout(self) -> Layout:
+        """The training table's columns."""
+        return Layout(self.extractor.columns, self.encoder)
+
+    def holds_out_any_of(self, others: Subjects) -> bool:
+        """Whether some of these subjects are in the share that the first stage must not see."""
+        if self._training is None or len(self.rows) == len(self.subjects):
+            return False
+        return self._training.roster.take(self.rows).has_copies_in(others.survey(0)[1])
 
     @property
     def steps_per_epoch(self) -> int:
@@ -135,10 +144,13 @@ class Run:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a checkpoint of the same run."""
         saved = state["settings"]
-        for name in sorted(saved.keys() | self._settings.keys()):
+        # Inputs come last, since a change in them is the least telling one.
+        names = sorted((saved.keys() | self._settings.keys()) - {"inputs"})
+        for name in [*names, "inputs"]:
             then, now = saved.get(name), self._settings.get(name)
             if then != now:
-                change = "were others" if name == "outcomes" else f"was {then!r}, not {now!r}"
+                is_data = name in ("outcomes", "inputs")
+                change = "were others" if is_data else f"was {then!r}, not {now!r}"
                 raise ValueError(
                     f"The checkpoint is of another run: its {name} {change}. Resume with the same "
                     "data and settings, or start without ckpt_path."
@@ -149,9 +161,8 @@ class Run:
 
     def _begin_selection(self) -> Selection:
         if self.selection is None:
-            cohort = None if self.joint is None else self._outcomes
             self.selection = Selection(
-                self.extractor, self.subjects, self.rows, self.options, cohort
+                self.extractor, self.subjects, self.rows, self.options, self._training
             )
             if self._resumed_selection is not None:
                 self.selection.fitting.load_state_dict(self._resumed_selection)
@@ -163,4 +174,5 @@ class Run:
         )
         assert self.selection is not None
         rows = self.subjects.positions[self.rows].tolist()
-        return Fitted(result, extractor, self.encoder, rows, self.selection.features)
+        cohort, features = self.selection.cohort, self.selection.features
+        return Fitted(result, extractor, self.encoder, rows, cohort, features)

@@ -1,14 +1,16 @@
 """The stage that every fit ends with: calibrating and solving on fixed features."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
+import numpy as np
 from torch import nn
 
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.extractor import Extractor
+from torchpic.lightning.history import trained_on
+from torchpic.lightning.overlap import Roster
 from torchpic.lightning.subjects import Subjects
 from torchpic.messages import PICWarning
 from torchpic.model.fitting import Fitting
@@ -16,8 +18,6 @@ from torchpic.model.options import FitOptions
 from torchpic.model.result import PICResult
 
 _SEEN = "the backbone was trained on the outcomes of the subjects that selection used"
-# For each live backbone: the rows that it was trained on, by their cohort's fingerprint.
-_TRAINED_ON: WeakKeyDictionary[nn.Module, dict[str, set[int]]] = WeakKeyDictionary()
 
 
 def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: FitOptions) -> Fitting:
@@ -30,17 +30,34 @@ def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: Fit
     return Fitting(x, options=options, feature_names=names, **outcomes.columns())
 
 
-def remember_training(backbone: nn.Module, outcomes: Outcomes, rows: Rows) -> None:
-    """Note whom a backbone is trained on, in case a later fit selects on them with it."""
-    cohorts = _TRAINED_ON.setdefault(backbone, {})
-    cohorts.setdefault(outcomes.fingerprint(), set()).update(rows.tolist())
+@dataclass(frozen=True)
+class Training:
+    """What the first stage of this run knew: everyone's outcomes and digests, and whom it saw."""
+
+    outcomes: Outcomes
+    roster: Roster
+    rows: Rows
+
+
+def _saw(backbone: nn.Module, subjects: Subjects, rows: Rows, training: Training | None) -> bool:
+    """Whether this run, or an earlier one, trained the backbone on any of these rows."""
+    earlier = trained_on(backbone)
+    if training is not None:
+        if np.isin(rows, training.rows).any():
+            return True
+        own = training.roster.take(training.rows).packed()
+        earlier = [packed for packed in earlier if packed != own]
+    if not earlier:
+        return False
+    roster = (subjects.survey(0)[1] if training is None else training.roster).take(rows)
+    return any(Roster.unpack(packed).overlaps(roster) for packed in earlier)
 
 
 class Selection:
     """``fit``, a step at a time, on some subjects' features.
 
     Args:
-        cohort: The outcomes of all subjects, if ``rows`` are only some of them.
+        training: The first stage, if there was one.
     """
 
     def __init__(
@@ -49,16 +66,15 @@ class Selection:
         subjects: Subjects,
         rows: Rows,
         options: FitOptions,
-        cohort: Outcomes | None,
+        training: Training | None,
     ) -> None:
         self.features, outcomes = extractor.features(subjects, rows, options.seed)
         self.fitting = start_fitting(self.features, outcomes, extractor, options)
+        self.cohort = (outcomes if training is None else training.outcomes).fingerprint()
         self.seen, self.note = False, ""
         if extractor.backbone is None:
             return
-        fingerprint = (outcomes if cohort is None else cohort).fingerprint()
-        trained_on = _TRAINED_ON.get(extractor.backbone, {}).get(fingerprint, set())
-        self.seen = not trained_on.isdisjoint(rows.tolist())
+        self.seen = _saw(extractor.backbone, subjects, rows, training)
         self.note = "The backbone must not have been pretrained or chosen on these outcomes."
         if len(rows) < len(subjects):
             self.note = (

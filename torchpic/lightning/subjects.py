@@ -1,8 +1,9 @@
 """A cohort that can be read in any order, and read again alike, whatever loader it came in."""
 
+import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch.utils.data import (
     IterableDataset,
     RandomSampler,
     WeightedRandomSampler,
+    default_collate,
 )
 from tqdm import tqdm
 
@@ -28,18 +30,30 @@ from torchpic.lightning.batches import (
     split_batch,
     take,
 )
+from torchpic.lightning.overlap import Roster, input_digests
 from torchpic.lightning.runtime import Ranks, derived_seed, seeded
 
 
 @dataclass
 class ArrayDataset(Dataset[Any]):
-    """Subjects held in memory, with the names, ids and encoder of the table that they came from."""
+    """Subjects held in memory, with the names, ids and encoder of the table that they came from.
+
+    Args:
+        source: That table before encoding, for a model that has an encoder of its own.
+        origin: What messages call it.
+        roles: The ``--data.*`` option of each column that is no feature, by its folded name.
+        absent: Columns of ``x`` that the table did not have, and that hold NaN.
+    """
 
     x: Any
     outcomes: Outcomes
     names: list[str] | None = None
     ids: Sequence[object] | None = None
     encoder: Encoder | None = None
+    source: pd.DataFrame | None = None
+    origin: str = "x"
+    roles: Mapping[str, str] = field(default_factory=dict)
+    absent: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if count_subjects(self.x) != len(self.outcomes):
@@ -62,7 +76,8 @@ class ArrayDataset(Dataset[Any]):
         """Return some of the subjects."""
         x = self.x.iloc[rows] if isinstance(self.x, pd.DataFrame) else take(self.x, rows)
         ids = None if self.ids is None else [self.ids[row] for row in rows]
-        return ArrayDataset(x, self.outcomes.take(rows), self.names, ids, self.encoder)
+        source = None if self.source is None else self.source.iloc[rows]
+        return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)
 
 
 @dataclass
@@ -114,6 +129,12 @@ class Subjects:
         plain = isinstance(self.dataset, ArrayDataset) and self.collate_fn is collate
         return self.dataset if plain and len(self) == len(self.dataset) else None
 
+    @property
+    def table(self) -> ArrayDataset | None:
+        """The dataset, if its columns reach the module as they are, for all subjects or some."""
+        plain = self.collate_fn in (collate, default_collate)
+        return self.dataset if plain and isinstance(self.dataset, ArrayDataset) else None
+
     def label(self, row: int) -> str:
         """Name a subject in a message."""
         position = self.positions[row]
@@ -149,12 +170,24 @@ class Subjects:
         own = self.ranks.share(len(batches))
         return self.read([batches[job] for job in own], [derived_seed(seed, job) for job in own])
 
-    def outcomes(self, seed: int) -> Outcomes:
-        """Return everyone's outcomes, which takes a pass over a dataset that is not in memory."""
-        if self.arrays is not None:
-            return self.arrays.outcomes
-        own = [outcomes for _, outcomes in self.read_share(np.arange(len(self)), seed)]
-        return Outcomes.join(self.ranks.merge(own))
+    def survey(self, seed: int) -> tuple[Outcomes, Roster]:
+        """Return everyone's outcomes and digests, which takes a pass over the dataset."""
+        batches = self.read_share(np.arange(len(self)), seed)
+        own = [(outcomes, Roster.of(x, outcomes)) for x, outcomes in batches]
+        outcomes, rosters = zip(*self.ranks.merge(own), strict=True)
+        return Outcomes.join(outcomes), Roster.join(rosters)
+
+    def input_fingerprint(self, roster: Roster) -> str | None:
+        """Return a digest of the inputs for any batch size; ``None`` if no two reads agree."""
+        digests = roster.inputs
+        if self.arrays is None:
+            # Augmentation is seeded by the batch, so a sample is read again, one at a time.
+            sample = np.linspace(0, len(self) - 1, min(len(self), 16)).astype(np.intp)
+            read = self.read(np.array_split(sample, len(sample)) * 2, sample.tolist() * 2)
+            digests, again = np.concatenate([input_digests(x, 1) for x, _ in read]).reshape(2, -1)
+            if (digests != again).any():
+                return None
+        return hashlib.sha256(digests.tobytes()).hexdigest()
 
     def _check_ranks_agree(self) -> None:
         if self.ranks.count == 1:

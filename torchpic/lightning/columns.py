@@ -1,0 +1,122 @@
+"""Matching a table's columns to those of training, and finding the covariates among them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from torchpic.checks.features import find_covariates
+from torchpic.data import Encoder
+from torchpic.data.names import NameIndex
+from torchpic.lightning.batches import as_tensor
+from torchpic.lightning.subjects import ArrayDataset
+from torchpic.messages import listed, nearest_hint
+
+
+def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> list[int | str]:
+    """Return the columns that ``unpenalized`` stands for. Positions count before one-hot coding."""
+    if table is None or table.names is None:
+        return list(dict.fromkeys(wanted))
+    encoder = table.encoder
+    columns = table.names if encoder is None else encoder.columns
+    names = [
+        key if isinstance(key, str) else columns[find_covariates([key], columns)[0]]
+        for key in wanted
+    ]
+    if encoder is None:
+        return list(dict.fromkeys(names))
+    for name in names:
+        if name not in columns and (role := table.roles.get(name.casefold())):
+            why = " Each stratum has its own baseline hazard, which adjusts for it already."
+            raise ValueError(
+                f"unpenalized names {name!r}, but that is the column of --data.{role}, which "
+                f"cannot also be a covariate.{why * (role == 'strata')} Take it out of one of them."
+            )
+    return list(encoder.expand(names))
+
+
+def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.DataFrame:
+    """Encode those of the training columns that a frame has."""
+    if frame.columns.tolist() == encoder.columns:
+        return encoder.transform(frame, unseen=unseen)
+    index = NameIndex([str(name) for name in frame.columns])
+    present = {column for column in encoder.columns if index.find(column) is not None}
+    names = [name for name in encoder.names if encoder.sources([name])[0] in present]
+    return encoder.transform(frame, names, unseen=unseen)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of the training table's encoded columns, if it had any, and its encoder."""
+
+    names: Sequence[str] | None
+    encoder: Encoder | None
+
+    def align(self, data: Any, needed: Collection[str] | None, unseen: str = "mean") -> Any:
+        """Return a dataset with the columns, levels and imputation of training.
+
+        Args:
+            needed: The columns that must be there; ``None`` for all. Others are NaN if absent.
+            unseen: What a new level gives, as in ``Encoder.transform``.
+        """
+        if not isinstance(data, ArrayDataset) or data.names is None:
+            return data
+        if self.names is None:
+            if data.encoder is not None:
+                raise ValueError(
+                    f"The model was fitted on columns without names, so those of {data.origin} "
+                    "cannot be matched to them. Use SurvivalDataModule.from_arrays."
+                )
+            return data
+        if data.encoder is self.encoder and data.names == list(self.names):
+            return data
+        frame = self._frame(data, unseen)
+        absent = set(self.names) - set(frame.columns)
+        aligned = replace(
+            data,
+            x=frame.reindex(columns=list(self.names)),
+            names=list(self.names),
+            encoder=self.encoder,
+            absent=frozenset(absent),
+        )
+        if problem := self.lack(aligned, needed):
+            raise ValueError(problem)
+        return aligned
+
+    def lack(self, aligned: Any, needed: Collection[str] | None) -> str | None:
+        """Say which of the needed columns an aligned dataset did not have."""
+        if not isinstance(aligned, ArrayDataset) or not aligned.absent:
+            return None
+        wanted = (self.names or ()) if needed is None else needed
+        missing = [name for name in wanted if name in aligned.absent]
+        if not missing:
+            return None
+        if self.encoder is not None:
+            missing = self.encoder.sources(missing)
+        given = () if aligned.source is None else aligned.source.columns
+        others = set(map(str, given)) - set(self.names or ())
+        return (
+            f"{aligned.origin} lacks the columns {listed(missing)}, which the "
+            f"{'backbone takes' if needed is None else 'model uses'}."
+            f"{nearest_hint(missing[0], others)} Add or rename them."
+        )
+
+    def _frame(self, data: ArrayDataset, unseen: str) -> pd.DataFrame:
+        frame = data.source
+        if frame is None or (self.encoder is not None and data.encoder is self.encoder):
+            frame = data.x if isinstance(data.x, pd.DataFrame) else _as_frame(data.x)
+            frame = frame.set_axis(data.names or [], axis=1)
+        wanted, encoder = set(self.names or ()), self.encoder
+        if twice := [name for name in frame.columns[frame.columns.duplicated()] if name in wanted]:
+            raise ValueError(f"x has several columns named {listed(twice)}. Rename or drop them.")
+        # A frame that has indicator columns in place of their source is encoded already.
+        if encoder is not None and data.encoder is not encoder:
+            indicators = wanted - set(encoder.columns)
+            if indicators.isdisjoint(frame.columns):
+                frame = encode_present(frame, encoder, unseen)
+        return frame[[name for name in frame.columns if name in wanted]]
+
+
+def _as_frame(x: Any) -> pd.DataFrame:
+    return pd.DataFrame(as_tensor(x).detach().cpu().double().numpy())

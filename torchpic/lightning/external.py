@@ -1,0 +1,126 @@
+"""Reading a second file for held-out metrics, and making sure that it is held out."""
+
+import warnings
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
+from torchpic.data.formats import open_table
+from torchpic.data.ids import patient_column, tcga_patient
+from torchpic.data.table import Table
+from torchpic.lightning.batches import Outcomes
+from torchpic.lightning.overlap import Roster
+from torchpic.messages import PICWarning, listed
+
+_REMEDY = "Give other subjects, or use --data.val_share."
+_COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")
+
+
+def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str, Any]) -> Cohort:
+    """Read ``val_path`` as ``cohort`` was read from ``path``; refuse it if they share subjects."""
+    if Path(val_path).expanduser().resolve() == Path(path).expanduser().resolve():
+        raise ValueError(f"--data.val_path is the training data, {str(path)!r}. {_REMEDY}")
+    if any("has no ids: its rows were taken in the order" in note for note in cohort.notes):
+        raise ValueError(
+            f"--data.features_path {options['features_path']!r} has no ids, so its rows belong to "
+            "the training subjects and not to those of --data.val_path. Put both cohorts' "
+            "features in one file with ids, or use --data.val_share."
+        )
+    tables = [_main_table(one, options) for one in (path, val_path)]
+    other = read_cohort(val_path, **{**options, **_without_absent_columns(options, *tables)})
+    own, others = map(_patients, (cohort, other), tables, (options, options))
+    shared = [name for name in others if name in own]
+    # Two cohorts may each number their subjects from 1, unless one features file serves both.
+    if options["features_path"] is None and all(name.isdigit() for name in shared):
+        same = [name for name in shared if own[name] == others[name]]
+        shared = same if 2 * len(same) > len(shared) else []
+    if shared:
+        raise ValueError(
+            f"--data.val_path {str(val_path)!r} shares {len(shared):,} ids or patients with the "
+            f"training data, such as {listed(shared, 3)}, so it is not held out. {_REMEDY} If "
+            "they are other people, give them ids of their own."
+        )
+    _refuse_copies(val_path, cohort, other)
+    return other
+
+
+def warn_of_overlap(what: str) -> None:
+    """Say that metrics on these subjects are not held out."""
+    warnings.warn(
+        f"{what} seems to hold subjects that were fitted, so its metrics are optimistic.",
+        PICWarning,
+        stacklevel=3,
+    )
+
+
+def _main_table(path: str, options: Mapping[str, Any]) -> Table | None:
+    if str(path).startswith(builtin.PREFIXES):
+        return None
+    roles = [options[role] for role in ("time", "event", "id", "start", "strata")]
+    return open_table(path, "main", ReadOptions(**options), [name for name in roles if name])
+
+
+def _without_absent_columns(
+    options: Mapping[str, Any], training: Table | None, other: Table | None
+) -> dict[str, Any]:
+    """Drop, from the lists of columns, those that only the training file has."""
+    if training is None or other is None:
+        return {}
+
+    def has(table: Table, pattern: str) -> bool:
+        if table.index.find(pattern) is not None:
+            return True
+        return any(fnmatchcase(name.casefold(), pattern.casefold()) for name in table.names)
+
+    lists = {
+        name: [one for one in options[name] if has(other, str(one)) or not has(training, str(one))]
+        for name in _COLUMN_LISTS
+        if options[name]
+    }
+    return {name: kept for name, kept in lists.items() if kept or name != "include"}
+
+
+def _patients(
+    cohort: Cohort, table: Table | None, options: Mapping[str, Any]
+) -> dict[str, tuple[float, bool]]:
+    """Return the outcome under each id and each patient's name. Row numbers are neither."""
+    outcomes = list(zip(cohort.time.tolist(), cohort.event.tolist(), strict=True))
+    by_id = dict(zip(cohort.ids.tolist(), outcomes, strict=True))
+    found = {}
+    if cohort.id_column is not None or not all(name.isdigit() for name in by_id):
+        found = {tcga_patient(name): one for name, one in by_id.items() if name[:4] != "row "}
+    if table is not None:
+        named = options["patient"]
+        at = patient_column(table) if named is None else table.column(named, "patient")
+        id_at = None if cohort.id_column is None else table.index.find(cohort.id_column)
+        if at is not None:
+            ids = map(str, range(1, len(table) + 1)) if id_at is None else table.text(id_at)
+            pairs = zip(table.text(at), ids, strict=True)
+            found |= {patient: by_id[name] for patient, name in pairs if patient and name in by_id}
+    return found
+
+
+def _refuse_copies(val_path: str, cohort: Cohort, other: Cohort) -> None:
+    """Catch the same subjects under no ids, or under new ones."""
+    numeric = [set(one.features.select_dtypes("number").columns) for one in (cohort, other)]
+    common = sorted(numeric[0] & numeric[1])
+    own, others = (_roster(one.features[common], one) for one in (cohort, other))
+    if own.has_copies_in(others):
+        raise ValueError(
+            f"--data.val_path {str(val_path)!r} repeats rows of the training data, in features and "
+            f"outcome alike, so it is not held out. {_REMEDY}"
+        )
+    if own.overlaps(others):
+        warn_of_overlap(f"--data.val_path {str(val_path)!r}")
+
+
+def _roster(features: pd.DataFrame, cohort: Cohort) -> Roster:
+    values = features.to_numpy(dtype=np.float64)
+    return Roster.of(
+        np.where(np.isnan(values), np.inf, values), Outcomes(cohort.event, cohort.time)
+    )

@@ -1,0 +1,132 @@
+"""Telling whether two sets of subjects share some, whatever their order and number types."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchpic.lightning.batches import Outcomes, Rows
+
+Digests = NDArray[np.int64]
+
+# Enough of an image or a slide to know it again.
+_MOST_VALUES = 4096
+# Unrelated cohorts from one population fail a test once in 3,000 times, and there are three tests.
+_SHUFFLES = 2999
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """A digest of each subject's input, and one of its time and event."""
+
+    inputs: Digests
+    outcomes: Digests
+
+    @classmethod
+    def of(cls, x: Any, outcomes: Outcomes) -> Self:
+        """Take a batch."""
+        # Bad values pass here, to be named by their row in the cohort rather than in a batch.
+        numbers = pd.to_numeric(outcomes.time, errors="coerce")
+        # Rounded, so that times which went through float32 are still the same.
+        time = np.asarray(numbers, dtype=np.float32).view(np.int32).astype(np.int64)
+        return cls(input_digests(x, len(outcomes)), 2 * time + (outcomes.event == 1))
+
+    @classmethod
+    def join(cls, parts: Sequence["Roster"]) -> Self:
+        """Put batches end to end."""
+        return cls(*np.concatenate([[part.inputs, part.outcomes] for part in parts], axis=1))
+
+    def take(self, rows: Rows) -> Self:
+        """Return some of the subjects."""
+        return type(self)(self.inputs[rows], self.outcomes[rows])
+
+    def packed(self) -> bytes:
+        """Return a form that is plain, hashable and free of the subjects' order."""
+        order = np.lexsort([self.inputs, self.outcomes])
+        return np.stack([self.inputs[order], self.outcomes[order]]).astype("<i8").tobytes()
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Self:
+        """Undo ``packed``."""
+        return cls(*np.frombuffer(packed, "<i8").reshape(2, -1))
+
+    def has_copies_in(self, other: "Roster") -> bool:
+        """Whether subjects agree in both input and outcome, and not by chance."""
+        own, others = self.inputs ^ self.outcomes, other.inputs ^ other.outcomes
+        # Where no two subjects have the same input, a single copy tells.
+        if all(len(np.unique(one.inputs)) == len(one.inputs) for one in (self, other)):
+            return bool(np.isin(own, others).any())
+        return _beyond_chance(own, others)
+
+    def overlaps(self, other: "Roster") -> bool:
+        """Whether some are the same subjects, perhaps under another endpoint or preprocessing."""
+        return (
+            self.has_copies_in(other)
+            or _beyond_chance(self.inputs, other.inputs)
+            or _beyond_chance(self.outcomes, other.outcomes)
+        )
+
+
+def _beyond_chance(first: Digests, second: Digests) -> bool:
+    """Whether two sets agree better than every one of many random splits of their union.
+
+    Coarse times and discrete inputs tie between any two cohorts, but then also within each.
+    """
+    _, codes, counts = np.unique(np.r_[first, second], return_inverse=True, return_counts=True)
+
+    def agreement(chosen: Rows) -> float:
+        inside = np.bincount(chosen, minlength=len(counts))
+        return float((inside * (counts - inside) / counts).sum())
+
+    found, generator = agreement(codes[: len(first)]), np.random.default_rng(0)
+    shuffled = (generator.permutation(codes)[: len(first)] for _ in range(_SHUFFLES))
+    return all(agreement(chosen) < found - 1e-9 for chosen in shuffled)
+
+
+def input_digests(x: Any, subjects: int) -> Digests:
+    """Return a number for each subject of a batch; parts that have no row a subject are ignored."""
+    digests = [hashlib.blake2b(digest_size=8) for _ in range(subjects)]
+    for part in _parts(x, subjects):
+        for digest, one in zip(digests, part, strict=True):
+            digest.update(_as_bytes(one))
+    return np.frombuffer(b"".join(digest.digest() for digest in digests), "<i8")
+
+
+def _parts(x: Any, subjects: int) -> Iterator[Any]:
+    if isinstance(x, Mapping):
+        x = tuple(x[key] for key in sorted(x, key=str))
+    if isinstance(x, Tensor | np.ndarray):
+        if x.ndim and len(x) == subjects:
+            yield _as_array(x)
+    elif isinstance(x, list | tuple):
+        if len(x) == subjects and (isinstance(x, list) or isinstance(x[0], str)):
+            yield x
+        else:
+            for part in x:
+                yield from _parts(part, subjects)
+
+
+def _as_array(values: Any) -> Any:
+    if isinstance(values, Tensor) and values.layout == torch.strided and not values.is_nested:
+        return values.detach().to("cpu", torch.float32).numpy()
+    return values
+
+
+def _as_bytes(one: Any) -> bytes:
+    if isinstance(one, str):
+        return one.encode(errors="replace")
+    one = _as_array(one)
+    if not isinstance(one, np.ndarray | np.number) or one.dtype.kind not in "biuf":
+        return b""
+    values = np.ravel(one).astype(np.float32, copy=False)
+    if len(values) and values[-1] == 0:
+        # How far a subject is padded depends on its batch.
+        is_set = values[::-1] != 0
+        values = values[: len(values) - int(is_set.argmax()) if is_set.any() else 0]
+    return values[:: len(values) // _MOST_VALUES + 1].tobytes()
