@@ -9,6 +9,7 @@ import pytest
 import torchpic
 from torchpic.cli import _fit_outputs, main
 from torchpic.data import load_cohort
+from torchpic.messages import PICWarning
 
 PBC = load_cohort("pbc")
 TABLE = PBC.features[["age", "bili", "chol"]].assign(
@@ -50,6 +51,29 @@ def test_replays_the_encoding_and_the_strata_and_keeps_the_ids():
     survival = expected.predict_survival(x, [365, 1000], new["site"])
     np.testing.assert_allclose(found[["survival_365", "survival_1000"]], survival)
     np.testing.assert_allclose(found["median_survival"], expected.predict_median(x, new["site"]))
+
+
+@pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
+def test_warns_of_what_the_table_does_not_show(capsys):
+    last = PBC.time[PBC.event & (TABLE["site"] == "west")].max()
+    west = TABLE[TABLE["site"] == "west"]
+    predict(west, "--times", f"{last:g}")
+    assert capsys.readouterr().err == ""
+    predict(west, "--times", "365", "9000")
+    assert f"'9000', after the last training event of stratum 'west', at {last:g}" in (
+        capsys.readouterr().err
+    )
+    predict(west.assign(bili=west["bili"] * 1000))
+    assert "standard deviations from the training mean" in capsys.readouterr().err
+    with pytest.warns(PICWarning):
+        torchpic.fit(PBC.features, PBC.event, PBC.time, max_iter=1).save("cut.pt")
+    predict(PBC.features, model="cut.pt")
+    assert "status 'max_iter'" in capsys.readouterr().err
+
+
+def test_takes_several_patterns_of_samples():
+    found = predict(TABLE, "--data.keep_samples", "000?", "0275")
+    assert found["patient"].tolist() == [*TABLE["patient"][:10], "0275"]
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -2,7 +2,8 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,8 +13,8 @@ from docstring_parser import parse
 
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.files import write_csv
-from torchpic.messages import nearest_hint
-from torchpic.model.result import PICResult, load
+from torchpic.messages import PICWarning, listed, nearest_hint
+from torchpic.model.result import PICResult, Status, load
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,11 +39,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     ]
     helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
     for field in fields(FileOptions):
-        kinds: dict[str, Any] = {"header_row": {"type": int}, "na_values": {"nargs": "+"}}
-        name = field.name
-        flags.append(
-            add(f"--data.{name}", help=helps.get(name), metavar="X", **kinds.get(name, {}))
-        )
+        kind: dict[str, Any] = {"type": int} if field.type == int | None else {}
+        if "list[" in str(field.type):
+            kind = {"nargs": "+"}
+        flags.append(add(f"--data.{field.name}", help=helps.get(field.name), metavar="X", **kind))
     known = [option for flag in flags for option in flag.option_strings]
     for word in argv:
         if word.startswith("--") and (option := word.partition("=")[0]) not in (*known, "--help"):
@@ -74,12 +74,14 @@ def main(argv: Sequence[str]) -> None:
     x: Any = encoder.transform(subjects.features, needed)
     if result.backbone:
         # Imported only now, since Lightning takes seconds.
-        from torchpic.lightning import PICCoxModule
+        from torchpic.lightning.fitted import Fitted
 
-        x = PICCoxModule.from_result(result, trust=arguments.trust).embed(x)
+        x = Fitted.from_result(result, None, arguments.trust).embed(x, batch_size=256)
     elif not result.named:
         x = x.reindex(columns=list(result.names), fill_value=0.0)
     write_csv(_predictions(result, x, subjects, times), out)
+    for doubt in _doubts(result, subjects, times):
+        warnings.warn(doubt, PICWarning, stacklevel=1)
     print(*subjects.notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
 
 
@@ -121,6 +123,28 @@ def _read(
     if Path(options.get("features_path", path)).suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
     return read_subjects(path, encoder, needed, usual_id=reading.get("id"), **(usual | options))
+
+
+def _doubts(result: PICResult, subjects: Subjects, times: dict[str, float]) -> Iterator[str]:
+    """Yield what the numbers in the table do not show."""
+    if result.status != Status.CONVERGED:
+        yield (
+            f"The model has the status {result.status.value!r}, so its predictions may be far "
+            f"off. {result.reason}"
+        )
+    assert result.baseline is not None
+    ends = {}
+    for stratum in [None] if subjects.strata is None else dict.fromkeys(subjects.strata.tolist()):
+        steps, _ = result.baseline.curve(stratum)
+        ends[stratum] = float(steps[-1]) if len(steps) else 0.0
+    stratum = min(ends, key=ends.__getitem__)
+    if late := [word for word, time in times.items() if time > ends[stratum]]:
+        where = "" if stratum is None else f" of stratum {stratum!r}"
+        yield (
+            f"--times holds {listed(late)}, after the last training event{where}, at "
+            f"{ends[stratum]:g}. Survival is held flat from there on, so it is likely too high. "
+            "Are the times in the training data's unit?"
+        )
 
 
 def _predictions(
