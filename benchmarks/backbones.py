@@ -1,6 +1,6 @@
 """Measure what docs/backbones.md reports of a sparse head on a trained backbone.
 
-python benchmarks/backbones.py {noise,nonlinear,cohort,memory} [--runs N]
+python -m benchmarks.backbones {noise,nonlinear,cohort,memory} [--runs N]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time the reading of a text matrix, either way round, against ``pandas.read_csv``.
 
-    python benchmarks/reading.py [--samples 500] [--features 20000] [--repeats 3]
+    python -m benchmarks.reading [--samples 500] [--features 20000] [--repeats 3]
 
 Our time is a whole ``read_cohort``: both files, the join, the types and the check for leaks.
 pandas reads the matrix alone. The two alternate, and each row gives the best of the repeats.

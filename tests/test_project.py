@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its wheel and its examples."""
 
 import ast
+import io
 import json
 import os
 import runpy
@@ -85,6 +86,13 @@ def test_a_misspelt_command_gets_the_nearest_match(capsys):
     with pytest.raises(SystemExit):
         main(["perdict"])
     assert "Did you mean 'predict'?" in capsys.readouterr().err
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    monkeypatch.setattr("torchpic.cli.screen.main", lambda _: print("TNFα", flush=True))
+    assert main(["screen"]) == 0
+    assert sys.stdout.buffer.getvalue() == b"TNF\\u03b1\n"
 
 
 def test_the_plain_loop_example_gives_the_published_coefficients(capsys):

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -49,6 +50,9 @@ def _print_our_warnings_plainly() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand; bad input gives one line on standard error and the exit code 1."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     command = parser.parse_args(words[:1]).command
     if command not in _COMMANDS:

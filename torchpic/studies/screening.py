@@ -35,7 +35,7 @@ def screen_problems(
         # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
         members = screen.subset[[one == cohort for one in cohorts]].any(axis=0)
         own = [number for number in numbers if cohorts[number] == cohort]
-        rows = np.flatnonzero(members) if members.any() else np.arange(len(members))
+        rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
         yield from _screen_cohort(screen, rows, own, options, cache, block_size)
 
 
