@@ -47,11 +47,16 @@ class RiskSets:
         weight: Tensor | None = None,
         entry: Tensor | None = None,
         efron: bool = False,
+        order: Tensor | None = None,
     ) -> "RiskSets":
-        """Rank the outcomes, each ``(batch, n)``. Strata are codes from 0 up."""
+        """Rank the outcomes, each ``(batch, n)``. Strata are codes from 0 up.
+
+        A caller who has the rows from the latest time down may pass them as ``order``.
+        """
         batch, length = time.shape
         position = torch.arange(length, device=time.device)
-        key, order = time.sort(dim=-1, descending=True, stable=True)
+        order = time.argsort(dim=-1, descending=True, stable=True) if order is None else order
+        key = time.gather(-1, order)
         reach = None
         if strata is not None or entry is not None:
             key, order, reach = _rank_with_reach(key, order, strata, entry)

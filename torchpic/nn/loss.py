@@ -115,8 +115,10 @@ class SqrtCoxLoss(nn.Module):
         if weight is not None:
             weight = checks.check_weights(vector("weight", weight))
         event = checks.check_events(vector("event", event))
+        # The times are on the host for their checks, and NumPy sorts them several times faster.
+        order = np.argsort(time)[::-1]
         # Without tied events Efron's rule is Breslow's, which is cheaper.
-        efron = self.ties == "efron" and not np.diff(np.sort(time[event])).all()
+        efron = self.ties == "efron" and not np.diff(time[order[event[order]]]).all()
         risk = RiskSets.build(
             torch.from_numpy(event[None].copy()).to(target),
             torch.from_numpy(time[None]).to(target),
@@ -124,6 +126,7 @@ class SqrtCoxLoss(nn.Module):
             weight=batch(weight),
             entry=batch(entry),
             efron=efron,
+            order=batch(order),
         )
         return RankedOutcomes(risk, self.ties)
 
