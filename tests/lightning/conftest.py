@@ -1,6 +1,7 @@
 import warnings
 
 import pytest
+from torch.utils.data import DataLoader
 
 # Lightning's advice about the machine and its installed packages; every other warning is an error.
 ADVICE = (
@@ -15,3 +16,10 @@ ADVICE = (
 def _ignore_advice():
     for message in ADVICE:
         warnings.filterwarnings("ignore", message)
+
+
+@pytest.fixture(autouse=True)
+def _loaders_are_left_unpatched():
+    before = DataLoader.__init__
+    yield
+    assert DataLoader.__init__ is before

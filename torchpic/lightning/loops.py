@@ -1,7 +1,7 @@
 """The one place that reaches into the Trainer's loops, to take over their loaders."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 from lightning_utilities.core.apply_func import apply_to_collection
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer
@@ -53,6 +53,16 @@ class _Collate:
         return Uncast(input_of(self.collate_fn(items)))
 
 
+class _Refusal:
+    """A loader that raises an error as soon as it is read."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def __iter__(self) -> NoReturn:
+        raise self.error
+
+
 class _AlignedSource(LightningModule):
     """Of a data module, Lightning would call the Trainer's own instead of this one."""
 
@@ -61,7 +71,11 @@ class _AlignedSource(LightningModule):
         self.loaders, self.align = loaders, align
 
     def predict_dataloader(self) -> Any:
-        return apply_to_collection(self.loaders, DataLoader, self._aligned)
+        try:
+            return apply_to_collection(self.loaders, DataLoader, self._aligned)
+        except ValueError as error:
+            # Lightning patches DataLoader around this hook, and an error would leave it patched.
+            return _Refusal(error)
 
     def _aligned(self, loader: DataLoader[Any]) -> DataLoader[Any]:
         if not isinstance(loader.dataset, ArrayDataset):
