@@ -6,6 +6,7 @@ python -m benchmarks.scale [--device cuda]
 import argparse
 import functools
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ FORMS = ("float32 array", "memory map, memory_gb=0.5", "sparse (1%), memory_gb=0
 
 
 def _fit(x: Any, **options: Any) -> measure.Work:
+    # Strong effects of sparse columns can separate the outcomes, which does no harm here.
+    warnings.simplefilter("ignore", torchpic.PICWarning)
     first = x[:, :10]
     data = simulate(x=first.toarray() if scipy.sparse.issparse(x) else np.array(first), s=10)
     torchpic.fit(data.x, data.event, data.time, n_draws=19, **options)

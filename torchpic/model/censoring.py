@@ -36,7 +36,7 @@ class CensoringCheck:
         return (
             f"The features predict censoring (p = {self.p_value:.2g}): {listed(self.predictors)}. "
             "The permutation null may then select too often. Stratify on the cause, such as a "
-            "batch, or use null='riskset'."
+            "batch, or use null='multiplier'."
         )
 
 
