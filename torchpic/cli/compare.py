@@ -1,11 +1,9 @@
 """``torchpic compare``: the paper's comparison of selectors, on the user's own cohort."""
 
-import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 from torchpic.cli._config import Parser
+from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.cli.study import add_study_arguments, show, study_keywords
 from torchpic.data import ReadOptions, read_cohort
 from torchpic.studies import compare
@@ -29,21 +27,12 @@ def main(argv: Sequence[str]) -> None:
     data = config.data.as_dict()
     if data["path"] is None:
         raise ValueError("--data.path is not set. Give your table, or builtin:pbc for a trial.")
-    name = re.split(r"[:/\\]", data["path"])[-1].partition(".")[0] or "cohort"
+    name = data_name(data["path"]) or "cohort"
     keywords = study_keywords(config, SplitSettings, f"runs/compare-{name}")
-    _check_inputs_are_safe(data, keywords["out"])
+    check_inputs_are_safe(data, [keywords["out"] / f"{table}.csv" for table in TABLES])
 
     cohort = read_cohort(**data)
     print(*cohort.notes, sep="\n", flush=True)
     result = compare(cohort, name=name, **keywords)
     write_config(result.settings | {"data": data}, keywords["out"])
     show(result, keywords["out"])
-
-
-def _check_inputs_are_safe(data: dict[str, Any], out: Path) -> None:
-    written = {(out / f"{table}.csv").resolve() for table in TABLES}
-    for key in ("path", "features_path", "samples_path"):
-        if data[key] is not None and Path(data[key]).expanduser().resolve() in written:
-            raise ValueError(
-                f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out."
-            )

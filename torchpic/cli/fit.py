@@ -1,7 +1,6 @@
 """``torchpic fit``: a ``LightningCLI`` that fits one cohort, and writes the model and a report."""
 
 import logging
-import re
 import signal
 import sys
 import warnings
@@ -22,6 +21,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torchpic import __version__
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import write_outputs
+from torchpic.cli._paths import data_name
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.extractor import BACKBONE_FAILED
 from torchpic.model.saving import read
@@ -53,8 +53,7 @@ class _FitCLI(LightningCLI):
     def out(self) -> Path:
         if self.config.out is not None:
             return Path(self.config.out).expanduser()
-        name = re.split(r"[:/\\]", self.config.data.path or "")[-1].partition(".")[0]
-        return Path("runs", name or "fit")
+        return Path("runs", data_name(self.config.data.path) or "fit")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init.trainer

@@ -8,14 +8,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch.distributed as dist
 
 from torchpic.checks.settings import check_count
 from torchpic.cli._config import Parser
+from torchpic.cli._paths import check_inputs_are_safe
 from torchpic.data import Outcome, ReadOptions, read_screen
 from torchpic.files import staged, write_csv
+from torchpic.lightning.runtime import Ranks
 from torchpic.messages import PICWarning
 from torchpic.model.batch import progress_bar
 from torchpic.model.options import FitOptions
@@ -56,27 +57,25 @@ def main(argv: Sequence[str]) -> None:
     data, out = config.data.as_dict(), Path(config.out).expanduser()
     if data["path"] is None:
         raise ValueError("--data.path is not set. Give the table that holds the outcomes.")
-    for key in ("path", "features_path", "samples_path"):
-        if data[key] and Path(data[key]).expanduser().resolve() == (out / "screen.csv").resolve():
-            raise ValueError(f"--data.{key} is the file that would be written. Change --out.")
+    check_inputs_are_safe(data, [out / "screen.csv"])
     options = FitOptions(**config.model.as_dict())
     block_size = check_count("--block_size", config.block_size, 1)
     if options.device == "cuda" and "LOCAL_RANK" in os.environ:
         options = replace(options, device=f"cuda:{os.environ['LOCAL_RANK']}")
 
-    with _ranks() as (rank, world):
+    with _ranks() as ranks:
         screen = read_screen(**data)
-        if rank == 0:
+        if ranks.rank == 0:
             print(*screen.notes, sep="\n", flush=True)
-        share = range(rank, len(screen.outcomes), world)
+        share = ranks.share(len(screen.outcomes))
         found: dict[int, tuple[Rows, bool]] = {}
-        with progress_bar(len(share), shown=rank == 0) as bar:
+        with progress_bar(len(share), shown=ranks.rank == 0) as bar:
             work = screen_problems(screen, share, options, Cache(out / "finished"), block_size)
             for number, rows, kept in work:
                 found[number] = rows, kept
                 bar.update()
-        found = _gathered(found, world)
-    if rank == 0:
+        found = {number: one for part in ranks.gather(found) for number, one in part.items()}
+    if ranks.rank == 0:
         table = screen_table(screen, {number: rows for number, (rows, _) in found.items()})
         counts = ("imputed", "events", "size")
         with staged(out) as folder:
@@ -86,24 +85,16 @@ def main(argv: Sequence[str]) -> None:
 
 
 @contextmanager
-def _ranks() -> Iterator[tuple[int, int]]:
+def _ranks() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield 0, 1
+        yield Ranks()
         return
     # Only table rows travel between ranks, so Gloo serves for GPUs too.
     dist.init_process_group("gloo", timeout=_LONGEST_WAIT)
     try:
-        yield dist.get_rank(), dist.get_world_size()
+        yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
-
-
-def _gathered(mine: dict[int, Any], world: int) -> dict[int, Any]:
-    if world == 1:
-        return mine
-    shares: list[Any] = [None] * world
-    dist.all_gather_object(shares, mine)
-    return {number: found for share in shares for number, found in share.items()}
 
 
 def _report(found: list[tuple[Rows, bool]], out: Path) -> None:

@@ -1,0 +1,25 @@
+"""What the commands make of the paths in ``--data.*``."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+
+def data_name(path: str | None) -> str:
+    """Return the data's bare name, after which a default folder is called.
+
+    >>> data_name("studies/brca.tsv.gz"), data_name("builtin:pbc")
+    ('brca', 'pbc')
+    """
+    return re.split(r"[:/\\]", path or "")[-1].partition(".")[0]
+
+
+def check_inputs_are_safe(data: Mapping[str, Any], outputs: Iterable[Path]) -> None:
+    """Refuse to write over a file that the ``--data.*`` options name."""
+    written = {output.resolve() for output in outputs}
+    for key in ("path", "features_path", "samples_path"):
+        if data[key] is not None and Path(data[key]).expanduser().resolve() in written:
+            raise ValueError(
+                f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out."
+            )
