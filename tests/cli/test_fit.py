@@ -263,3 +263,13 @@ def test_a_failure_among_the_renames_is_rolled_back(tmp_path, monkeypatch):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
         "abc", "old"
     )
+
+
+@pytest.mark.parametrize("flag", ["--data.path", "--data.val_path"])
+def test_an_input_named_like_an_output_is_not_overwritten(flag, tmp_path, capsys):
+    table = tmp_path / "coefficients.csv"
+    table.write_text(text := "time,event,a\n1,1,3\n2,1,1\n3,0,2\n")
+    words = ["--data.path", "builtin:pbc", flag, str(table), "--out", str(tmp_path)]
+    assert main(["fit", *words]) == 1
+    assert f"{flag} is {str(table)!r}, which the outputs would replace" in capsys.readouterr().err
+    assert table.read_text() == text

@@ -17,7 +17,7 @@ from torchpic.model.refit import refit
 from torchpic.model.result import PICResult
 from torchpic.report import write_report
 
-_OUTPUTS = (
+OUTPUTS = (
     "model.pt",
     "coefficients.csv",
     "hazard_ratios.csv",
@@ -67,7 +67,7 @@ def write_outputs(
     for part in (result, hazard_ratios if result.used else None, assessment):
         if part is not None:
             print(f"\n{part.summary()}")
-    print(f"\nWrote {', '.join(_OUTPUTS)} in {out}")
+    print(f"\nWrote {', '.join(OUTPUTS)} in {out}")
 
 
 def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> dict[str, Any] | None:

@@ -18,8 +18,8 @@ def data_name(path: str | None) -> str:
 def check_inputs_are_safe(data: Mapping[str, Any], outputs: Iterable[Path]) -> None:
     """Refuse to write over a file that the ``--data.*`` options name."""
     written = {output.resolve() for output in outputs}
-    for key in ("path", "features_path", "samples_path"):
-        if data[key] is not None and Path(data[key]).expanduser().resolve() in written:
+    for key in ("path", "features_path", "samples_path", "val_path"):
+        if data.get(key) is not None and Path(data[key]).expanduser().resolve() in written:
             raise ValueError(
                 f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out."
             )

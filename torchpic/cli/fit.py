@@ -20,8 +20,8 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torchpic import __version__
 from torchpic.cli._config import Parser
-from torchpic.cli._fit_outputs import write_outputs
-from torchpic.cli._paths import data_name
+from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
+from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.extractor import BACKBONE_FAILED
 from torchpic.model.saving import read
@@ -106,6 +106,7 @@ def main(argv: Sequence[str]) -> None:
         module._recipe = settings["model"]["backbone"]
         if cli.out.exists() and not cli.out.is_dir():
             raise ValueError(f"--out is {str(cli.out)!r}, which is a file. Give a folder.")
+        check_inputs_are_safe(settings["data"], [cli.out / name for name in OUTPUTS])
         data.setup()
         if cli.trainer.is_global_zero:
             print(*data.notes, sep="\n")
