@@ -19,9 +19,9 @@ from torch.utils.data import Dataset
 
 import torchpic
 from torchpic.data import Encoder, load_cohort
+from torchpic.fitting.resampling import stratified_subsets
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.metrics import harrell_c
-from torchpic.model.resampling import stratified_subsets
 
 
 def train(module: PICCoxModule, data: SurvivalDataModule) -> PICCoxModule:

@@ -18,7 +18,7 @@ from sksurv.util import Surv
 
 import torchpic
 from torchpic.data import load_cohort
-from torchpic.model.options import FitOptions
+from torchpic.options.fit import FitOptions
 from torchpic.sklearn import PICCox
 
 PBC = load_cohort("pbc")

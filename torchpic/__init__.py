@@ -7,28 +7,28 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, because importing torch takes seconds.
 _HOMES = {
-    "CensoringCheck": "model.censoring",
-    "CoefficientPath": "model.resampling",
-    "Guarantee": "model.result",
+    "CensoringCheck": "fitting.censoring",
+    "CoefficientPath": "fitting.resampling",
+    "Guarantee": "results.result",
     "PICPenalty": "nn.penalty",
-    "PICResult": "model.result",
+    "PICResult": "results.result",
     "PICWarning": "messages",
     "ProximalGradient": "nn.penalty",
-    "Refit": "model.hazard_ratios",
+    "Refit": "inference.hazard_ratios",
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
-    "Status": "model.result",
-    "check_censoring": "model.censoring",
-    "coefficient_path": "model.resampling",
-    "fit": "model.fitting",
-    "fit_batch": "model.batch",
-    "lambda_pdb": "model.levels",
-    "load": "model.result",
-    "null_statistics": "model.levels",
-    "selection_stability": "model.resampling",
-    "refit": "model.refit",
-    "split_refit": "model.refit",
-    "zero_threshold": "model.levels",
+    "Status": "results.result",
+    "check_censoring": "fitting.censoring",
+    "coefficient_path": "fitting.resampling",
+    "fit": "fitting.single",
+    "fit_batch": "fitting.batch",
+    "lambda_pdb": "fitting.levels",
+    "load": "results.result",
+    "null_statistics": "fitting.levels",
+    "selection_stability": "fitting.resampling",
+    "refit": "inference.refitting",
+    "split_refit": "inference.refitting",
+    "zero_threshold": "fitting.levels",
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 
@@ -58,18 +58,18 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchpic.fitting.batch import fit_batch
+    from torchpic.fitting.censoring import CensoringCheck, check_censoring
+    from torchpic.fitting.levels import lambda_pdb, null_statistics, zero_threshold
+    from torchpic.fitting.resampling import CoefficientPath, coefficient_path, selection_stability
+    from torchpic.fitting.single import fit
+    from torchpic.inference.hazard_ratios import Refit
+    from torchpic.inference.refitting import refit, split_refit
     from torchpic.messages import PICWarning
-    from torchpic.model.batch import fit_batch
-    from torchpic.model.censoring import CensoringCheck, check_censoring
-    from torchpic.model.fitting import fit
-    from torchpic.model.hazard_ratios import Refit
-    from torchpic.model.levels import lambda_pdb, null_statistics, zero_threshold
-    from torchpic.model.refit import refit, split_refit
-    from torchpic.model.resampling import CoefficientPath, coefficient_path, selection_stability
-    from torchpic.model.result import Guarantee, PICResult, Status, load
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient
+    from torchpic.results.result import Guarantee, PICResult, Status, load
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,13 +1,178 @@
-"""The warning class, and the wording that errors and notes share."""
+"""Errors, warnings and notes. Each has a code and fields; only people read its wording."""
 
 import difflib
 import importlib
-from collections.abc import Iterable, Sequence
-from types import ModuleType
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from types import FrameType, ModuleType
+from typing import Any, Self
+
+# In a command, the sections that its flags have, such as "data" in --data.path.
+_FLAG_SECTIONS: ContextVar[Collection[str] | None] = ContextVar("flag_sections", default=None)
+
+
+class Note(str):
+    """A sentence for people, with a code and fields for programs.
+
+    >>> note = Note("few_events", "There is 1 event.", events=1)
+    >>> note, note.code, note.fields
+    ('There is 1 event.', 'few_events', {'events': 1})
+    """
+
+    code: str
+    fields: dict[str, Any]
+
+    def __new__(cls, code: str, text: str, /, **fields: Any) -> Self:
+        note = super().__new__(cls, text)
+        note.code, note.fields = code, fields
+        return note
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Note, **self.fields), (self.code, str(self))
+
+    @classmethod
+    def of(cls, text: str) -> "Note":
+        """Return a note as it is, and other text as a note with the code ``"text"``."""
+        return text if isinstance(text, Note) else cls("text", text)
+
+    def after(self, opening: str, **fields: Any) -> "Note":
+        """Return the same note, opened by words that say where it arose."""
+        return Note(self.code, f"{opening}{self}", **(self.fields | fields))
+
+
+class PICError(Exception):
+    """The base of every error raised here. Each is also a built-in, mostly ``ValueError``.
+
+    Attributes:
+        code: A short name for the cause, such as ``"too_few_events"``.
+        fields: The facts, such as the column and the row.
+    """
+
+    def __init__(self, code: str, text: str, /, **fields: Any) -> None:
+        super().__init__(text)
+        self.code, self.fields = code, fields
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, str(self)), vars(self)
+
+
+class InputError(PICError, ValueError):
+    """The data, a file or an option cannot be used."""
+
+
+class UnknownOptionError(PICError, TypeError):
+    """A keyword names no option."""
+
+
+class NotFittedError(PICError, RuntimeError):
+    """There is no model yet."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """The request would not fit in memory, and was refused before it began."""
+
+
+class MissingPackageError(PICError, ImportError):
+    """An optional package is not installed."""
+
+
+class MissingFileError(PICError, FileNotFoundError):
+    """A file is not there."""
+
+
+class FolderError(PICError, IsADirectoryError):
+    """A folder stands where a file should."""
 
 
 class PICWarning(UserWarning):
     """The result needs care before it is trusted."""
+
+    @property
+    def code(self) -> str:
+        """A short name for the cause."""
+        return Note.of(self.args[0]).code
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The facts, such as the columns."""
+        return Note.of(self.args[0]).fields
+
+
+def note_of(error: PICError) -> Note:
+    """Return an error as a note, to record instead of raising it."""
+    return Note(error.code, str(error), **error.fields)
+
+
+def refusal(note: Note) -> InputError:
+    """Return the error that says what a note says."""
+    return InputError(note.code, str(note), **note.fields)
+
+
+def warn(note: Note) -> None:
+    """Raise a ``PICWarning`` at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchpic."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(PICWarning(note), stacklevel=depth)
+
+
+@contextmanager
+def worded_for_command(sections: Collection[str]) -> Iterator[None]:
+    """Have ``option`` and ``option_name`` spell flags, with these sections and without others."""
+    before = _FLAG_SECTIONS.set(sections)
+    try:
+        yield
+    finally:
+        _FLAG_SECTIONS.reset(before)
+
+
+def in_command() -> bool:
+    """Whether the caller typed a command, for a remedy that only one kind of caller has."""
+    return _FLAG_SECTIONS.get() is not None
+
+
+def option_name(key: str) -> str:
+    """Name an option, given by its YAML key, as the caller knows it.
+
+    >>> with worded_for_command(["data"]):
+    ...     option_name("data.sep"), option_name("model.alpha")
+    ('--data.sep', '--alpha')
+    >>> option_name("data.sep")
+    'sep'
+    """
+    sections, (section, _, name) = _FLAG_SECTIONS.get(), key.rpartition(".")
+    if sections is None:
+        return name
+    return f"--{key if section in sections else name}"
+
+
+def option(key: str, value: object = ...) -> str:
+    """Spell the setting of an option, with or without a value, as the caller would type it.
+
+    >>> with worded_for_command(["data"]):
+    ...     option("data.event_values", [2, "dead"])
+    '--data.event_values [2,dead]'
+    >>> option("data.event_values"), option("model.null", "riskset")
+    ('event_values=', "null='riskset'")
+    """
+    if not in_command():
+        return f"{option_name(key)}={'' if value is ... else repr(value)}"
+    typed = f"[{','.join(map(str, value))}]" if isinstance(value, list) else value
+    return option_name(key) if value is ... else f"{option_name(key)} {typed}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Count a regular noun.
+
+    >>> counted(1, "row"), counted(1200, "row")
+    ('1 row', '1,200 rows')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def listed(items: Sequence[object], limit: int = 8) -> str:
@@ -36,7 +201,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingPackageError(
+            "missing_extra",
             f"{purpose} needs the package {module.partition('.')[0]!r}. "
-            f'Install it from the torchpic folder with: pip install ".[{extra}]"'
+            f'Install it from the torchpic folder with: pip install ".[{extra}]"',
+            extra=extra,
         ) from error

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.outcomes import Array, check_same_order
+from torchpic.fitting.single import fit
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, check_same_order
 from torchpic.messages import import_extra
-from torchpic.model.fitting import fit
-from torchpic.model.metrics import harrell_c
+from torchpic.metrics.scores import harrell_c
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn", "torchpic.sklearn")

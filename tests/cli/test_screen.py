@@ -9,7 +9,7 @@ import pytest
 import torchpic
 from torchpic.cli import main
 from torchpic.data import simulate
-from torchpic.studies import screening
+from torchpic.fitting import screening
 
 DATA = simulate(120, 10, 2, n_outcomes=5)
 NAMES = ["=SUM(A1)", *"bcdefghij"]

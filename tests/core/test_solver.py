@@ -10,8 +10,8 @@ import torchpic
 from tests import oracles
 from torchpic import PICWarning
 from torchpic.data import simulate
-from torchpic.model.fitting import Fitting
-from torchpic.model.options import FitOptions
+from torchpic.fitting.single import Fitting
+from torchpic.options.fit import FitOptions
 
 
 @pytest.mark.parametrize("penalty", ["lasso", "scad"])

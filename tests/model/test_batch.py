@@ -8,7 +8,7 @@ from tests import oracles
 from torchpic import PICWarning
 from torchpic.core import samplers
 from torchpic.data import simulate
-from torchpic.model import batch
+from torchpic.fitting import batch
 
 DATA = simulate(90, 25, 3, n_outcomes=5, correlation=0.5)
 TIME = np.ceil(10 * np.log1p(DATA.time))
@@ -139,7 +139,7 @@ def test_shapes_that_do_not_fit_are_refused(change, message):
 
 
 def test_stability_counts_the_single_fits(pbc_data):
-    from torchpic.model.resampling import stratified_subsets
+    from torchpic.fitting.resampling import stratified_subsets
 
     x, event, time = pbc_data
     table = torchpic.selection_stability(*pbc_data, 8, 0.6, n_draws=99, unpenalized=["sex"])

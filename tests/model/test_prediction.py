@@ -7,7 +7,7 @@ import torch
 import torchpic
 from tests import oracles
 from torchpic.data import simulate
-from torchpic.model import saving
+from torchpic.results import saving
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 REFIT = oracles.FITS["pbc_refit"]

@@ -11,8 +11,8 @@ from sksurv.util import Surv
 
 from torchpic.data import load_cohort
 from torchpic.data.simulation import simulate
+from torchpic.fitting.batch import fit_batch
 from torchpic.messages import PICWarning
-from torchpic.model.batch import fit_batch
 from torchpic.studies import cox_bh, cv_lasso, forward_bic, lasso, published
 from torchpic.studies.bh import benjamini_hochberg
 from torchpic.studies.selection import Standardised

@@ -13,7 +13,7 @@ from sksurv.util import Surv
 import torchpic
 from torchpic.cli import main
 from torchpic.data import load_cohort, read_cohort, simulate
-from torchpic.model.resampling import stratified_subsets
+from torchpic.fitting.resampling import stratified_subsets
 from torchpic.studies import compare, run_study
 
 FEW = {"splits": 4, "methods": ["pic-scad"], "progress": False}

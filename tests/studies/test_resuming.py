@@ -80,7 +80,7 @@ def test_a_changed_setting_redoes_just_what_it_bears_on(tmp_path, work, change, 
 
 def test_another_release_reuses_nothing(tmp_path, work, monkeypatch):
     study(tmp_path)
-    monkeypatch.setattr("torchpic.studies.cache.__version__", "99")
+    monkeypatch.setattr("torchpic.fitting.cache.__version__", "99")
     study(tmp_path)
     assert work[3:] == work[:3]
 

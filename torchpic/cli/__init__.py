@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchpic import __version__
-from torchpic.messages import PICWarning, nearest_hint
+from torchpic.messages import PICWarning, nearest_hint, worded_for_command
 
 _COMMANDS = {
     "fit": "select features for one cohort, and write the model and a report",
@@ -31,6 +31,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchpic {__version__}")
     parser.add_argument("command", metavar="COMMAND", help="one of the commands below")
     return parser
+
+
+def _sections(command: str) -> tuple[str, ...]:
+    return ("data", "model", "trainer") if command in ("fit", "screen") else ("data",)
 
 
 def _print_our_warnings_plainly() -> None:
@@ -58,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in _COMMANDS:
         parser.error(f"unknown command {command!r}.{nearest_hint(command, _COMMANDS)}")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), worded_for_command(_sections(command)):
             _print_our_warnings_plainly()
             # Imported only now, so that --help and --version do not wait for torch.
             importlib.import_module(f"torchpic.cli.{command}").main(words[1:])

@@ -10,12 +10,12 @@ import yaml
 
 from torchpic import __version__
 from torchpic.files import staged, write_csv
+from torchpic.inference.refitting import refit
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.subjects import ArrayDataset
-from torchpic.model.assessment import Assessment, assess
-from torchpic.model.refit import refit
-from torchpic.model.result import PICResult
+from torchpic.metrics.assessment import Assessment, assess
 from torchpic.report import write_report
+from torchpic.results.result import PICResult
 
 OUTPUTS = (
     "model.pt",

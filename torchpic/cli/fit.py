@@ -24,7 +24,7 @@ from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.extractor import BACKBONE_FAILED
-from torchpic.model.saving import read
+from torchpic.results.saving import read
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "devices": 1, "enable_model_summary": False}
 

@@ -14,7 +14,7 @@ from docstring_parser import parse
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.files import write_csv
 from torchpic.messages import PICWarning, listed, nearest_hint
-from torchpic.model.result import PICResult, Status, load
+from torchpic.results.result import PICResult, Status, load
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,17 +11,17 @@ from pathlib import Path
 
 import torch.distributed as dist
 
-from torchpic.checks.settings import check_count
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import check_inputs_are_safe
 from torchpic.data import Outcome, ReadOptions, read_screen
 from torchpic.files import staged, write_csv
+from torchpic.fitting.batch import progress_bar
+from torchpic.fitting.cache import Cache
+from torchpic.fitting.screening import Rows, screen_problems, screen_table
 from torchpic.lightning.runtime import Ranks
 from torchpic.messages import PICWarning
-from torchpic.model.batch import progress_bar
-from torchpic.model.options import FitOptions
-from torchpic.studies.cache import Cache
-from torchpic.studies.screening import Rows, screen_problems, screen_table
+from torchpic.options.checks import check_count
+from torchpic.options.fit import FitOptions
 
 # Ranks meet only at the end, and one may have had far less left to do than another.
 _LONGEST_WAIT = datetime.timedelta(days=30)

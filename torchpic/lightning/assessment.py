@@ -16,8 +16,8 @@ from torchpic.lightning.joint import JointTraining
 from torchpic.lightning.run import Run
 from torchpic.lightning.subjects import Subjects
 from torchpic.messages import PICWarning
-from torchpic.model.assessment import assess
-from torchpic.model.metrics import harrell_c
+from torchpic.metrics.assessment import assess
+from torchpic.metrics.scores import harrell_c
 
 
 class Assessor:

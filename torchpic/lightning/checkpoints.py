@@ -6,7 +6,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from torchpic.messages import PICWarning
-from torchpic.model.result import PICResult, Status
+from torchpic.results.result import PICResult, Status
 
 
 def rewrite_latest(trainer: Trainer) -> None:

@@ -8,8 +8,8 @@ import pandas as pd
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.checks.outcomes import check_same_order
 from torchpic.data import Cohort, Encoder, ReadOptions, read_cohort
+from torchpic.inputs.outcomes import check_same_order
 from torchpic.lightning.batches import Outcomes, Rows, by_name, collate, split_batch
 from torchpic.lightning.columns import encode_present
 from torchpic.lightning.external import read_external

@@ -16,7 +16,7 @@ from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.history import restore_history, saved_history
 from torchpic.lightning.runtime import copy_weights, evaluating
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, rebuild, set_precision
-from torchpic.model.result import PICResult
+from torchpic.results.result import PICResult
 
 
 @dataclass

@@ -17,10 +17,10 @@ from torchpic.lightning.selection import start_fitting
 from torchpic.lightning.shares import check_share
 from torchpic.lightning.subjects import Subjects
 from torchpic.messages import PICWarning
-from torchpic.model.options import FitOptions
 from torchpic.nn.head import SparseCoxHead
 from torchpic.nn.loss import SqrtCoxLoss
 from torchpic.nn.penalty import PICPenalty, ProximalGradient
+from torchpic.options.fit import FitOptions
 
 RiskSets = Literal["cohort", "batch"]
 

@@ -20,8 +20,8 @@ from torchpic.lightning.run import Run
 from torchpic.lightning.runtime import full_precision, plain
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, describe, rebuild, set_precision
 from torchpic.lightning.subjects import ArrayDataset
-from torchpic.model.options import FitOptions
-from torchpic.model.result import PICResult
+from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
 
 # A whole-cohort step comes once an epoch and has no sampling noise, so it can be far longer.
 _DEFAULT_LR = {"cohort": 2e-2, "batch": 1e-3}

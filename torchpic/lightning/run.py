@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.checks.outcomes import check_outcomes
+from torchpic.inputs.outcomes import check_outcomes
 from torchpic.lightning.columns import Layout, covariate_names
 from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.fitted import Fitted
@@ -17,8 +17,8 @@ from torchpic.lightning.runtime import copy_weights, plain
 from torchpic.lightning.selection import Selection, Training
 from torchpic.lightning.shares import set_aside
 from torchpic.lightning.subjects import Subjects
-from torchpic.model.options import FitOptions
-from torchpic.model.result import PICResult
+from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
 
 # A resumed run may differ in these, since they do not change the problem.
 _FREE_SETTINGS = ("device", "memory_gb", "max_iter")

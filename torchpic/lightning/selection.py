@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from torchpic.fitting.single import Fitting
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.history import trained_on
 from torchpic.lightning.overlap import Roster
 from torchpic.lightning.subjects import Subjects
 from torchpic.messages import PICWarning
-from torchpic.model.fitting import Fitting
-from torchpic.model.options import FitOptions
-from torchpic.model.result import PICResult
+from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
 
 _SEEN = "the backbone was trained on the outcomes of the subjects that selection used"
 

@@ -1,9 +1,9 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
-from torchpic.checks.outcomes import check_events
+from torchpic.fitting.resampling import stratified_subsets
+from torchpic.inputs.outcomes import check_events
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.runtime import derived_seed
-from torchpic.model.resampling import stratified_subsets
 
 # With fewer, next to nothing can be selected or assessed, and the training would be wasted.
 LEAST_EVENTS = 5

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.checks import outcomes as checks
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.settings import TIES, check_choice
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
+from torchpic.inputs import outcomes as checks
+from torchpic.inputs.features import ArrayLike
+from torchpic.options.checks import TIES, check_choice
 
 
 @dataclass(frozen=True)

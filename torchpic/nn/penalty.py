@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchpic.checks.settings import check_concavity, check_number
 from torchpic.core.penalties import Penalty
+from torchpic.options.checks import check_concavity, check_number
 
 
 class PICPenalty(nn.Module):

@@ -7,16 +7,16 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.outcomes import Array, as_vector, check_same_order
-from torchpic.checks.settings import check_choice
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, as_vector, check_same_order
 from torchpic.messages import listed, nearest_hint
-from torchpic.model.follow_up import check_follow_up
-from torchpic.model.kaplan_meier import KaplanMeier, kaplan_meier
-from torchpic.model.new_data import used_columns
-from torchpic.model.pairs import case_weights
-from torchpic.model.result import PICResult, Status
+from torchpic.metrics.curves import KaplanMeier, kaplan_meier
+from torchpic.metrics.follow_up import check_follow_up
+from torchpic.metrics.pairs import case_weights
+from torchpic.options.checks import check_choice
 from torchpic.report import style
+from torchpic.results.new_data import used_columns
+from torchpic.results.result import PICResult, Status
 
 _MOST_STRATA = 60
 _MOST_MARKS = 150

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from torchpic.checks.outcomes import Array
-from torchpic.checks.settings import check_choice
-from torchpic.model.hazard_ratios import Refit, interval_kind, log_interval
-from torchpic.model.resampling import CoefficientPath
+from torchpic.fitting.resampling import CoefficientPath
+from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval
+from torchpic.inputs.outcomes import Array
+from torchpic.options.checks import check_choice
 from torchpic.report import style
 
 _MOST_NAMED_LINES = 30

@@ -4,19 +4,19 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchpic.checks.features import ArrayLike
 from torchpic.files import PathLike, atomic_path
+from torchpic.fitting import resampling
+from torchpic.inference.hazard_ratios import Refit
+from torchpic.inference.refitting import check_design_given
+from torchpic.inference.refitting import refit as make_refit
+from torchpic.inputs.features import ArrayLike
 from torchpic.messages import PICWarning, listed
-from torchpic.model import resampling
-from torchpic.model.assessment import Assessment, assess
-from torchpic.model.hazard_ratios import Refit
-from torchpic.model.new_data import used_columns
-from torchpic.model.options import FitOptions
-from torchpic.model.refit import check_design_given
-from torchpic.model.refit import refit as make_refit
-from torchpic.model.result import Guarantee, PICResult, Status
+from torchpic.metrics.assessment import Assessment, assess
+from torchpic.options.fit import FitOptions
 from torchpic.report import markup, sections
 from torchpic.report.sections import Subjects
+from torchpic.results.new_data import used_columns
+from torchpic.results.result import Guarantee, PICResult, Status
 
 if TYPE_CHECKING:
     import pandas as pd

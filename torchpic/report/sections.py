@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
-from torchpic.model import hazard_ratios
-from torchpic.model.assessment import Assessment, labelled_rows
-from torchpic.model.hazard_ratios import Refit, p_text
-from torchpic.model.resampling import CoefficientPath
-from torchpic.model.result import Guarantee, PICResult, Status
-from torchpic.model.summary import coefficient_columns, near_misses
+from torchpic.fitting.resampling import CoefficientPath
+from torchpic.inference import hazard_ratios
+from torchpic.inference.hazard_ratios import Refit, p_text
+from torchpic.metrics.assessment import Assessment, labelled_rows
 from torchpic.report import curves, effects, selection, style
 from torchpic.report.markup import bullets, element, figure, section, table, wrap
+from torchpic.results.result import Guarantee, PICResult, Status
+from torchpic.results.summary import coefficient_columns, near_misses
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from torchpic.checks.settings import check_count
-from torchpic.model.result import PICResult
-from torchpic.model.summary import near_misses
+from torchpic.options.checks import check_count
 from torchpic.report import style
+from torchpic.results.result import PICResult
+from torchpic.results.summary import near_misses
 
 if TYPE_CHECKING:
     import pandas as pd

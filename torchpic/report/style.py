@@ -9,8 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from torchpic.checks.outcomes import Array
-from torchpic.model.result import PICResult
+from torchpic.inputs.outcomes import Array
+from torchpic.results.result import PICResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"

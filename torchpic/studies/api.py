@@ -6,10 +6,10 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchpic.checks.settings import check_choice, check_count
 from torchpic.data.cohort import Cohort
 from torchpic.files import PathLike
 from torchpic.messages import nearest_hint
+from torchpic.options.checks import check_choice, check_count
 from torchpic.studies import cohorts, pbc, phase_transition, pivotality
 from torchpic.studies.output import StudyResult, write_outputs
 from torchpic.studies.runner import Runner

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.settings import check_number
 from torchpic.core import likelihood
+from torchpic.inputs.features import ArrayLike
+from torchpic.options.checks import check_number
 from torchpic.studies.selection import Selection, Standardised
 
 

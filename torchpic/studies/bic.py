@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.settings import check_count
 from torchpic.core import likelihood
+from torchpic.inputs.features import ArrayLike
+from torchpic.options.checks import check_count
 from torchpic.studies import race
 from torchpic.studies.selection import Selection, Standardised
 

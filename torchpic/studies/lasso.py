@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.settings import check_count
 from torchpic.core import likelihood
+from torchpic.inputs.features import ArrayLike
 from torchpic.messages import import_extra
+from torchpic.options.checks import check_count
 from torchpic.studies.selection import Floats, Selection, Standardised, standardise
 
 _LEVELS = 100

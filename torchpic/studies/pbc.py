@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchpic.data import load_cohort
-from torchpic.model.batch import fit_batch
-from torchpic.model.result import PICResult
+from torchpic.fitting.batch import fit_batch
 from torchpic.report import plot_baseline, plot_feature_survival, style
+from torchpic.results.result import PICResult
 from torchpic.studies import published
 from torchpic.studies.output import StudyResult, as_text, new_figure
 from torchpic.studies.runner import DataSet, Runner

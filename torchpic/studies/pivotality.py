@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.data.simulation import simulate
-from torchpic.model.batch import fit_batch
-from torchpic.model.levels import null_statistics
-from torchpic.studies.cache import digest
+from torchpic.fitting.batch import fit_batch
+from torchpic.fitting.cache import digest
+from torchpic.fitting.levels import null_statistics
 from torchpic.studies.output import StudyResult, as_text, new_figure
 from torchpic.studies.runner import Runner, Saved, derived_seed, quietly
 from torchpic.studies.selection import Floats

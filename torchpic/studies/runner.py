@@ -13,11 +13,11 @@ from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
+from torchpic.fitting.batch import fit_batch
+from torchpic.fitting.cache import Cache, digest
 from torchpic.messages import PICWarning
-from torchpic.model.batch import fit_batch
 from torchpic.studies.bh import cox_bh
 from torchpic.studies.bic import forward_bic
-from torchpic.studies.cache import Cache, digest
 from torchpic.studies.lasso import cv_lasso, load_coxnet
 from torchpic.studies.selection import Selection
 from torchpic.studies.settings import PIC_OPTIONS, MethodSettings

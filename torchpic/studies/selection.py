@@ -8,13 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpic.checks.features import ArrayLike
-from torchpic.checks.outcomes import Array
 from torchpic.core.risksets import RiskSets
-from torchpic.model.fitting import fit
-from torchpic.model.options import FitOptions
-from torchpic.model.problems import check_problem
-from torchpic.model.result import PICResult
+from torchpic.fitting.problems import check_problem
+from torchpic.fitting.single import fit
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array
+from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
 
 Floats = NDArray[np.float64]
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from torchpic.checks.settings import check_choice, check_count, check_number
 from torchpic.messages import listed
-from torchpic.model.options import FitOptions
+from torchpic.options.checks import check_choice, check_count, check_number
+from torchpic.options.fit import FitOptions
 
 LABELS = {
     "pic-lasso": "PIC-lasso",

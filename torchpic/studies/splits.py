@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from torchpic.data.cohort import Cohort
 from torchpic.data.encoder import Encoder
-from torchpic.model.batch import fit_batch
-from torchpic.model.metrics import harrell_c
-from torchpic.model.resampling import stratified_subsets
+from torchpic.fitting.batch import fit_batch
+from torchpic.fitting.resampling import stratified_subsets
+from torchpic.metrics.scores import harrell_c
 from torchpic.studies.runner import DataSet, Runner, derived_seed, quietly
 from torchpic.studies.selection import UNFITTED, Selection
 from torchpic.studies.settings import SplitSettings

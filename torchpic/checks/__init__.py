@@ -1,1 +1,0 @@
-"""The door: users' arrays and frames become checked tensors here, once. Private."""

@@ -1,0 +1,1 @@
+"""From checked inputs to results: one fit, a batch, resamples and screens."""

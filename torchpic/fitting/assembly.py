@@ -1,0 +1,195 @@
+"""From a block's tensors to one result a problem, with one transfer to the host a tensor."""
+
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood
+from torchpic.core.solution import Ending, Solution
+from torchpic.fitting.calibration import NO_ROOT, Levels, NullFit
+from torchpic.inputs.features import Features
+from torchpic.inputs.outcomes import Array
+from torchpic.messages import listed
+from torchpic.options.fit import FitOptions
+from torchpic.results.baseline import Baseline
+from torchpic.results.result import Guarantee, PICResult, Status
+
+# Quantiles at this many equal steps give exact cuts for 2, 3, 4, 5, 6, 8, 10 or 12 risk groups.
+_QUANTILE_STEPS = 120
+
+
+class _ColumnFacts(NamedTuple):
+    center: Tensor
+    scale: Tensor
+    constant: list[str]
+    repeats: dict[int, int]
+
+
+def assemble_results(
+    null: NullFit, scores: Tensor, levels: Levels, solution: Solution, finished: bool
+) -> list[PICResult]:
+    """Make the result of each living problem of a block."""
+    risk, columns = null.model.risk, null.design.columns
+    features = null.design.gather(solution.index, risk.order, null.positions)
+    log_hz = (solution.value.unsqueeze(1) @ features).squeeze(1)
+    log_steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, log_hz))
+    on_device = {
+        **vars(solution),
+        **vars(columns),
+        "order": risk.order,
+        "log_hz": log_hz,
+        "log_steps": log_steps,
+        "lam": levels.lam,
+    }
+    host = {name: values.cpu().numpy() for name, values in on_device.items()}
+    draws = None if levels.draws is None else levels.draws.cpu().unbind()
+    each_scores, options = scores.cpu().unbind(), asdict(null.options)
+    facts: dict[int, _ColumnFacts] = {}
+    results = []
+    for row, position in enumerate(null.alive):
+        problem = null.problems[position]
+        names, outcomes, size = problem.features.names, problem.outcomes, len(problem.outcomes)
+        group = position if len(host["scale"]) > 1 else 0
+        if group not in facts:
+            facts[group] = _column_facts(host, group, names)
+        index, value, free = host["index"][row], host["value"][row], host["free"][row]
+        used = np.flatnonzero(free | (value != 0))
+        used = used[index[used].argsort()]
+        selected = index[used[~free[used]]].tolist()
+        ending = host["ending"][row] if finished or not null.options.refine else Ending.RUNNING
+        status, reason = _verdict(host, row, ending, names, null.options)
+        results.append(
+            PICResult(
+                names=names,
+                named=problem.features.named,
+                design=outcomes.design,
+                selected=selected,
+                unpenalized=list(problem.unpenalized),
+                used_coef_std=torch.from_numpy(value[used]),
+                center=facts[group].center,
+                scale=facts[group].scale,
+                repeats=facts[group].repeats,
+                scores=each_scores[row],
+                lam=float(host["lam"][row]),
+                null=problem.null,
+                null_draws=None if draws is None or problem.null is None else draws[row],
+                kkt=float(host["kkt"][row]),
+                steps=int(host["steps"][row]),
+                status=status,
+                reason=reason,
+                guarantee=_guarantee(problem.null),
+                notes=_notes(facts[group], names, selected, outcomes.zero_weights),
+                n=size,
+                events=int(np.count_nonzero(outcomes.event)),
+                options=options | {"lam": problem.lam},
+                baseline=Baseline.from_steps(
+                    outcomes, host["order"][row, :size], host["log_steps"][row, :size]
+                ),
+                score_quantiles=_quantiles(host["log_hz"][row, :size]),
+            )
+        )
+    return results
+
+
+def unfitted_result(
+    features: Features, options: FitOptions, status: Status, reason: str, n: int, events: int
+) -> PICResult:
+    """Make the result of a problem that could not be fitted."""
+    unknown = torch.full((1,), torch.nan, dtype=torch.float64, device="cpu")
+    each = unknown.expand(len(features.names))
+    return PICResult(
+        names=features.names,
+        named=features.named,
+        design=(),
+        selected=[],
+        unpenalized=[],
+        used_coef_std=unknown[:0],
+        center=each,
+        scale=each,
+        repeats={},
+        scores=each,
+        lam=torch.nan,
+        null=None,
+        null_draws=None,
+        kkt=torch.nan,
+        steps=0,
+        status=status,
+        reason=reason,
+        guarantee=Guarantee.NONE,
+        notes=(),
+        n=n,
+        events=events,
+        options=asdict(options),
+        baseline=None,
+        score_quantiles=unknown[:0],
+    )
+
+
+def _guarantee(null: str | None) -> Guarantee:
+    if null is None:
+        return Guarantee.NONE
+    return Guarantee.EXACT if null == "permutation" else Guarantee.ASYMPTOTIC
+
+
+def _quantiles(log_hz: Array) -> Tensor:
+    ranks = np.arange(_QUANTILE_STEPS + 1) * (len(log_hz) - 1) // _QUANTILE_STEPS
+    return torch.from_numpy(np.sort(log_hz)[ranks])
+
+
+def _column_facts(host: dict[str, Any], group: int, names: tuple[str, ...]) -> _ColumnFacts:
+    scale, original = host["scale"][group], host["original"][group]
+    repeated = np.flatnonzero(original != np.arange(len(original)))
+    return _ColumnFacts(
+        torch.from_numpy(host["center"][group]),
+        torch.from_numpy(scale),
+        [names[position] for position in np.flatnonzero(scale == 0).tolist()],
+        dict(zip(repeated.tolist(), original[repeated].tolist(), strict=True)),
+    )
+
+
+def _notes(
+    facts: _ColumnFacts, names: tuple[str, ...], selected: list[int], zero_weights: int
+) -> tuple[str, ...]:
+    notes = []
+    if zero_weights:
+        notes.append(f"Rows dropped for a weight of 0: {zero_weights:,}.")
+    if facts.constant:
+        notes.append(f"Constant columns stay at 0: {listed(facts.constant)}.")
+    if facts.repeats:
+        # Repeats of selected features come first, since the data support them just as well.
+        chosen = set(selected)
+        pairs = sorted(facts.repeats.items(), key=lambda pair: pair[1] not in chosen)
+        shown = "; ".join(
+            f"{names[repeat]!r} repeats {names[kept]!r}" for repeat, kept in pairs[:8]
+        )
+        more = f"; {len(pairs) - 8:,} more are in result.duplicates" * (len(pairs) > 8)
+        notes.append(
+            f"Of columns that are identical up to sign and units, one is kept: {shown}{more}."
+        )
+    return tuple(notes)
+
+
+def _verdict(
+    host: dict[str, Any], row: int, ending: int, names: tuple[str, ...], options: FitOptions
+) -> tuple[Status, str]:
+    if ending == Ending.CONVERGED:
+        return Status.CONVERGED, ""
+    if ending == Ending.SEPARATED and host["loss"][row] < -1e-9 and host["lam"][row] > 0:
+        return Status.SEPARATED, f"The fit broke off, and its coefficients mean nothing. {NO_ROOT}"
+    if ending == Ending.SEPARATED:
+        can_shrink = options.penalty != "lasso" and host["lam"][row] > 0 and not options.refine
+        blamed = [names[column] for column in sorted(host["index"][row][host["runaway"][row]])]
+        return Status.SEPARATED, (
+            f"The coefficients of {listed(blamed)} have no finite, unique value: these features "
+            "separate the outcomes or are collinear, so their sizes mean nothing. Check them for "
+            "a leak of the outcome, very few carriers or extreme outliers"
+            + (", or use penalty='lasso'." if can_shrink else ".")
+        )
+    remedy = "Let it run longer." if ending == Ending.RUNNING else "Raise max_iter."
+    return Status.MAX_ITER, (
+        f"The fit stopped after {host['steps'][row]} steps, before it was done (KKT violation "
+        f"{host['kkt'][row]:.1e}, tol {options.tol:g}), so its selection may change. {remedy}"
+    )

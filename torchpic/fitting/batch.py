@@ -1,0 +1,199 @@
+"""``fit_batch``: many problems that advance together, in blocks under a memory budget."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn, Unpack
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchpic.core.design import Design
+from torchpic.fitting.assembly import unfitted_result
+from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.single import BlockFit, exactly
+from torchpic.inputs.batches import BatchInput, check_batch
+from torchpic.inputs.features import ArrayLike, find_covariates
+from torchpic.inputs.outcomes import TooFewEventsError, check_outcomes
+from torchpic.messages import PICWarning
+from torchpic.options.checks import check_device, check_number
+from torchpic.options.fit import FitKeywords, FitOptions
+from torchpic.results.result import PICResult, Status
+
+
+def fit_batch(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    subset: ArrayLike = None,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    lam: float | Sequence[float] | None = None,
+    progress: bool | None = None,
+    **options: Unpack[FitKeywords],
+) -> list[PICResult]:
+    """Fit many problems at once. Each result is what ``fit`` gives for that problem alone.
+
+    A problem that cannot be fitted gets the status ``no_events`` or ``invalid`` and a reason,
+    and spoils no other. One warning counts the problems that did not converge.
+
+    Args:
+        x: One matrix ``(n, p)`` for all, a stack ``(B, n, p)``, or a list of cohorts of any sizes.
+        event: ``(n,)`` for all, ``(B, n)``, or a list; so too the next four.
+        time: Durations.
+        subset: Booleans that mark each problem's rows, on which it is standardised and
+            calibrated. Other rows may hold anything.
+        strata: As in ``fit``.
+        weight: As in ``fit``.
+        entry: As in ``fit``.
+        feature_names: As in ``fit``.
+        lam: One penalty level for all or one for each, to use instead of the calibrated ones.
+        progress: Whether to show a progress bar; by default, for slow work in a terminal.
+        **options: As in ``fit``.
+    """
+    vectors = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
+    inputs = check_batch(x, {**vectors, "subset": subset}, lam, feature_names)
+    results: dict[int, PICResult] = {}
+    with progress_bar(len(inputs), progress) as bar:
+        for block in fit_blocks(inputs, dict(options)):
+            results |= block
+            bar.update(len(block))
+    ordered = [results[number] for number in range(len(inputs))]
+    _warn_of_trouble(ordered)
+    return ordered
+
+
+def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoReturn]":
+    """Count fits: always, never, or with ``None`` only for slow work in a terminal."""
+    disable, delay = (None, 2) if shown is None else (not shown, 0)
+    return tqdm(total=total, initial=initial, unit="fit", disable=disable, delay=delay)
+
+
+def fit_blocks(
+    inputs: list[BatchInput], keywords: dict[str, Any], most_at_once: int | None = None
+) -> Iterator[dict[int, PICResult]]:
+    """Yield results by their position in ``inputs``, as each block is finished."""
+    levels = [
+        None if one.lam is None else check_number("lam", one.lam, 0, low_allowed=True)
+        for one in inputs
+    ]
+    # The least level stands for all when memory is planned.
+    least = None if None in levels else min(level or 0.0 for level in levels)
+    options = FitOptions.from_keywords(**{**keywords, "lam": least})
+    check_device(options.device, inputs[0].features.device)
+    refused: dict[int, PICResult] = {}
+    leveled = [replace(one, lam=level) for one, level in zip(inputs, levels, strict=True)]
+    groups = _groups(_pose(leveled, options, refused))
+    # All are planned first, so that one that is too large is refused before any work is done.
+    plans = [_plan(group, options) for group in groups]
+    yield refused
+    for group, plan in zip(groups, plans, strict=True):
+        size = min(plan.block_size, most_at_once or plan.block_size)
+        yield from _fit_group(group, options, replace(plan, block_size=size))
+
+
+def _pose(
+    inputs: list[BatchInput], options: FitOptions, results: dict[int, PICResult]
+) -> dict[int, Problem]:
+    """Check each problem's values. Those that fail get their results at once."""
+    problems, covariates = {}, {}
+    for number, one in enumerate(inputs):
+        features = one.features
+        if id(features) not in covariates:
+            covariates[id(features)] = find_covariates(options.unpenalized, features.names)
+        try:
+            outcomes = check_outcomes(**one.vectors, rows=one.rows)
+        except ValueError as error:
+            few = isinstance(error, TooFewEventsError)
+            status = Status.NO_EVENTS if few else Status.INVALID
+            size = features.source.shape[0] if one.rows is None else len(one.rows)
+            events = getattr(error, "events", 0)
+            results[number] = unfitted_result(features, options, status, str(error), size, events)
+        else:
+            unpenalized = covariates[id(features)]
+            problems[number] = Problem.pose(features, outcomes, unpenalized, options.null, one.lam)
+    return problems
+
+
+def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
+    """Gather the problems that can share tensors: of one matrix, or small and alike in shape."""
+    sharers = Counter(id(problem.features) for problem in problems.values())
+    groups: dict[object, dict[int, Problem]] = defaultdict(dict)
+    for number, problem in problems.items():
+        length, width = problem.features.source.shape
+        key: object = id(problem.features)
+        if sharers[id(problem.features)] == 1 and length * width <= HELD_AT_MOST:
+            # Sizes within a factor of two keep the padding cheap.
+            key = length.bit_length(), width, tuple(problem.unpenalized), problem.features.device
+        groups[key][number] = problem
+    return list(groups.values())
+
+
+def _plan(group: dict[int, Problem], options: FitOptions) -> Plan:
+    problems = list(group.values())
+    first = problems[0].features
+    own_matrix = any(problem.features is not first for problem in problems)
+    return plan_memory(
+        (max(problem.features.source.shape[0] for problem in problems), len(first.names)),
+        options,
+        check_device(options.device, first.device),
+        n_problems=len(problems),
+        own_rows=own_matrix or any(problem.outcomes.rows is not None for problem in problems),
+        own_matrix=own_matrix,
+    )
+
+
+def _fit_group(
+    group: dict[int, Problem], options: FitOptions, plan: Plan
+) -> Iterator[dict[int, PICResult]]:
+    numbers = list(group)
+    first = group[numbers[0]]
+    device = check_device(options.device, first.features.device)
+    one_design = all(
+        p.features is first.features and p.outcomes.rows is None for p in group.values()
+    )
+    design: Design | None = None
+    known_draws: dict[str, Tensor] = {}
+    for start in range(0, len(numbers), plan.block_size):
+        block = numbers[start : start + plan.block_size]
+        problems = [group[number] for number in block]
+        with exactly(device):
+            if design is None or not one_design:
+                features, rows = [p.features for p in problems], [p.outcomes.rows for p in problems]
+                design, known_draws = (
+                    build_design(features, rows, first.unpenalized, device, plan),
+                    {},
+                )
+            null = NullFit(design, problems, options)
+        results = {}
+        for position, reason in null.failures.items():
+            outcomes = problems[position].outcomes
+            counts = len(outcomes), int(outcomes.event.sum())
+            results[block[position]] = unfitted_result(
+                problems[position].features, options, Status.INVALID, reason, *counts
+            )
+        if null.alive:
+            fitting = BlockFit(null, known_draws)
+            while not fitting.done:
+                fitting.step()
+            results |= zip((block[at] for at in null.alive), fitting.results(), strict=True)
+        yield results
+
+
+def _warn_of_trouble(results: list[PICResult]) -> None:
+    troubled = [number for number, one in enumerate(results) if one.status != Status.CONVERGED]
+    if troubled:
+        counts = Counter(results[number].status.value for number in troubled)
+        warnings.warn(
+            f"Of {len(results):,} problems, {len(troubled):,} did not converge "
+            f"({', '.join(f'{count:,} {status}' for status, count in counts.items())}); see each "
+            f"result's status and reason. Problem {troubled[0]}: {results[troubled[0]].reason}",
+            PICWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,204 @@
+"""The null model of a block of problems, its scores, and the penalty levels that it gives."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood, nulls
+from torchpic.core.design import Design
+from torchpic.core.penalties import Penalty
+from torchpic.core.samplers import NullModel
+from torchpic.core.solution import Ending, Solution
+from torchpic.core.solver import Solver
+from torchpic.fitting.problems import Problem, build_risk_sets
+from torchpic.messages import listed
+from torchpic.options.fit import FitOptions
+
+# The largest float32 scores are computed again in float64, so that λ₀ is exact.
+_EXACT_SCORES = 3
+# Covariates get their own allowance, so that a small max_iter cannot spoil the null.
+_COVARIATE_STEPS = 200
+
+NO_ROOT = (
+    "With these weights, rescaled to mean 1, the loss is not positive, so it has no root. "
+    "Trim the extreme weights, or merge small strata."
+)
+
+
+class Levels(NamedTuple):
+    """Each problem's penalty level, ``(batch,)``, and the draws behind it, if there are any."""
+
+    lam: Tensor
+    draws: Tensor | None
+
+
+class NullFit:
+    """A block of problems fitted without any penalised feature.
+
+    Attributes:
+        failures: Why some problems cannot be fitted, by their position in the block.
+        alive: The positions of the others. Every tensor here has one row for each.
+        positions: The same, as a tensor.
+        start: The fit of the unpenalised covariates.
+        model: The likelihood there.
+    """
+
+    def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
+        self.design, self.problems, self.options = design, problems, options
+        self.failures: dict[int, str] = {}
+        device = design.columns.scale.device
+        risk, strata = build_risk_sets([one.outcomes for one in problems], options.ties, device)
+        at = likelihood.evaluate(risk, torch.zeros_like(risk.event_weight))
+        self.model = NullModel(risk, at, None, strata)
+        self.alive = list(range(len(problems)))
+        self.positions = torch.arange(len(problems), device=device)
+        covariates = problems[0].unpenalized
+        index = torch.tensor(covariates or [0], device=device).expand(len(problems), -1)
+        free = torch.full_like(index, bool(covariates), dtype=torch.bool)
+        self.start = Solution.starting(index, at.loss.new_zeros(index.shape), free)
+        self._check_values()
+        if covariates and self.alive:
+            self._fit_covariates()
+
+    def scores(self) -> Tensor:
+        """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
+        risk, residuals = self.model.risk, self.model.scaled_residuals()
+        scores = self.design.correlate(risk.unsort(residuals), self.positions).abs_().double()
+        if self.model.covariates is not None:
+            scores.scatter_(-1, self.start.index, 0.0)
+        best, index = scores.topk(min(_EXACT_SCORES, scores.shape[1]))
+        columns = self.design.gather(index, risk.order, self.positions)
+        exact = (columns * residuals.unsqueeze(1)).sum(dim=-1).abs_()
+        return scores.scatter_(-1, index, exact * (best > 0))
+
+    def candidates(self) -> Tensor:
+        """Return how many features could be selected, ``(batch,)``."""
+        columns = self.design.columns
+        usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
+        return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
+
+    def levels(self, known: dict[str, Tensor] | None = None) -> Levels:
+        """Calibrate every problem that has no level yet.
+
+        Args:
+            known: Keeps draws that depend on a shared X alone, for the next block.
+        """
+        options, device = self.options, self.positions.device
+        problems = [self.problems[position] for position in self.alive]
+        lam = torch.tensor([one.lam or 0.0 for one in problems], dtype=torch.float64, device=device)
+        draws = None
+        alike: dict[tuple[str, int], list[int]] = defaultdict(list)
+        for row, problem in enumerate(problems):
+            if problem.null is not None:
+                alike[problem.null, len(problem.outcomes)].append(row)
+        for (kind, size), rows in alike.items():
+            where = torch.tensor(rows, device=device)
+            if kind == "bonferroni":
+                lam[where] = nulls.bonferroni_level(options.alpha, size, self.candidates()[where])
+                continue
+            drawn = self._draw(kind, size, rows, where, {} if known is None else known)
+            draws = lam.new_empty(len(problems), options.n_draws) if draws is None else draws
+            draws[where] = drawn
+            lam[where] = nulls.quantile(drawn, options.alpha)
+        return Levels(lam, draws)
+
+    def _draw(
+        self, kind: str, size: int, rows: list[int], where: Tensor, known: dict[str, Tensor]
+    ) -> Tensor:
+        positions = [self.alive[row] for row in rows]
+        settings = size, self.options.n_draws, self.options.seed
+        if kind not in nulls.NULLS_OF_X_ALONE:
+            model = self.model if len(rows) == len(self.alive) else self.model.select(where)
+            return nulls.draw_from_outcomes(kind, self.design, positions, model, *settings)
+        if len(self.design.columns.scale) > 1:
+            return nulls.draw_from_features(kind, self.design, positions, *settings)
+        if kind not in known:
+            known[kind] = nulls.draw_from_features(kind, self.design, [0], *settings)
+        return known[kind]
+
+    def _check_values(self) -> None:
+        columns, count = self.design.columns, len(self.problems)
+        any_bad, first_bad = columns.scale.isnan().max(dim=-1)
+        unusable = self.start.free & ~columns.at(columns.usable, self.positions, self.start.index)
+        findings = [
+            torch.where(any_bad, first_bad, -1).expand(count),
+            torch.where(unusable, self.start.index, -1).amax(dim=-1),
+            (self.model.at.loss > 0).long(),
+        ]
+        for position, (bad, covariate, informative) in enumerate(torch.stack(findings).T.tolist()):
+            problem = self.problems[position]
+            if bad >= 0:
+                reason = problem.features.describe_bad_column(bad, problem.outcomes.rows)
+                self.failures[position] = reason
+            elif covariate >= 0:
+                self.failures[position] = self._describe_unusable(position, covariate)
+            elif not informative:
+                self.failures[position] = _describe_no_loss(problem)
+        self._drop_failures()
+
+    def _describe_unusable(self, position: int, covariate: int) -> str:
+        names, originals = self.problems[position].features.names, self.design.columns.original
+        original = int(originals[position if len(originals) > 1 else 0, covariate])
+        if original == covariate:
+            return f"The unpenalised covariate {names[covariate]!r} is constant. Leave it out."
+        return (
+            f"The unpenalised covariates {names[original]!r} and {names[covariate]!r} are "
+            "collinear: they differ in units at most. Keep one."
+        )
+
+    def _fit_covariates(self) -> None:
+        risk = self.model.risk
+        self.start = Solver(
+            self.design,
+            risk,
+            self.positions,
+            self.start,
+            Penalty.named("lasso"),
+            None,
+            tol=min(self.options.tol, FitOptions.tol),
+            max_iter=_COVARIATE_STEPS,
+            warm=True,
+        ).run()
+        covariates = self.design.gather(self.start.index, risk.order, self.positions)
+        at = likelihood.evaluate(risk, (self.start.value.unsqueeze(1) @ covariates).squeeze(1))
+        self.model = NullModel(risk, at, covariates, self.model.strata)
+        positive = (at.loss > 0).tolist()
+        ended = zip(
+            self.alive,
+            self.start.ending.tolist(),
+            self.start.runaway.tolist(),
+            positive,
+            strict=True,
+        )
+        for position, ending, runaway, has_root in ended:
+            if ending != Ending.CONVERGED:
+                problem = self.problems[position]
+                names = [problem.features.names[column] for column in problem.unpenalized]
+                blamed = [name for name, flag in zip(names, runaway, strict=True) if flag]
+                self.failures[position] = (
+                    f"The unpenalised covariates {listed(blamed or names)} have no unique finite "
+                    "fit: they are collinear, constant within strata, or separate the outcomes. "
+                    "Drop one, merge rare categories, or stratify on them."
+                )
+            elif not has_root and self.problems[position].lam != 0:
+                self.failures[position] = NO_ROOT
+        self._drop_failures()
+
+    def _drop_failures(self) -> None:
+        rows = [row for row, position in enumerate(self.alive) if position not in self.failures]
+        if len(rows) < len(self.alive):
+            kept = torch.tensor(rows, dtype=torch.int64, device=self.positions.device)
+            self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
+            self.model, self.start = self.model.select(kept), self.start.select(kept)
+
+
+def _describe_no_loss(problem: Problem) -> str:
+    if problem.outcomes.weight is not None:
+        return NO_ROOT
+    return (
+        "No event has another subject in its risk set, so there is nothing to compare. "
+        "Merge the strata, or check the entry times."
+    )

@@ -1,0 +1,109 @@
+"""A test of whether the features predict censoring, which the permutation null rules out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpic.core import nulls
+from torchpic.core.design import Source
+from torchpic.fitting.problems import check_problem
+from torchpic.fitting.single import exactly, features_design, single_null_fit
+from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.outcomes import as_vector, check_events, check_same_order
+from torchpic.messages import listed
+from torchpic.options.fit import FitOptions
+
+_OVERALL = "overall spread"
+
+
+@dataclass(frozen=True)
+class CensoringCheck:
+    """Whether the level or the spread of any feature predicts censoring.
+
+    Attributes:
+        p_value: Of "none does", adjusted for all features.
+        predictors: What passed the test's level, strongest first.
+    """
+
+    p_value: float
+    predictors: list[str]
+
+    def __str__(self) -> str:
+        if not self.predictors:
+            return f"No sign that the features predict censoring (p = {self.p_value:.2g})."
+        return (
+            f"The features predict censoring (p = {self.p_value:.2g}): {listed(self.predictors)}. "
+            "The permutation null may then select too often. Stratify on the cause, such as a "
+            "batch, or use null='multiplier'."
+        )
+
+
+@dataclass(frozen=True)
+class _WithSpreads:
+    """The p features, then their p distances from the mean, then the mean of those distances."""
+
+    features: Source
+    center: Tensor
+    overall: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.overall), 2 * len(self.center) + 1
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return self.take(torch.arange(start, stop, device=self.center.device))
+
+    def take(self, columns: Tensor) -> Tensor:
+        columns, width = columns.to(self.center.device), len(self.center)
+        values = self.features.take(columns % width).to(self.center) - self.center[columns % width]
+        values = torch.where(columns < width, values, values.abs())
+        return torch.where(columns < 2 * width, values, self.overall.unsqueeze(-1))
+
+
+def check_censoring(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    strata: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    n_draws: int = 2000,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+) -> CensoringCheck:
+    """Test whether the features predict censoring. The arguments are those of ``fit``.
+
+    Censoring takes the place of the event, and the risk-set null sets the level, so features
+    that drive only the event do not trip it. Spreads are tested too, since a batch with wider
+    features and longer follow-up harms the permutation null without any shift in the means.
+    """
+    options = FitOptions.from_keywords(
+        alpha=alpha, n_draws=n_draws, null="riskset", seed=seed, device=device
+    )
+    features = check_features(x, feature_names)
+    check_same_order(x, event=event, time=time, strata=strata)
+    censored = ~check_events(as_vector("event", event, features.source.shape[0]))
+    if censored.sum() < 2:
+        return CensoringCheck(1.0, [])
+    problem = check_problem(
+        _with_spreads(features, options), censored, time, options, strata=strata
+    )
+    null = single_null_fit(problem, options)
+    with exactly(null.positions.device):
+        scores, (_, draws) = null.scores()[0], null.levels()
+    assert draws is not None
+    ordered, positions = scores.sort(descending=True)
+    p_values = nulls.p_values(draws[0], ordered)
+    passing = positions[p_values <= options.alpha].tolist()
+    return CensoringCheck(float(p_values[0]), [problem.features.names[at] for at in passing])
+
+
+def _with_spreads(features: Features, options: FitOptions) -> Features:
+    design = features_design(features, options)
+    overall = torch.stack([block.abs().sum(dim=1) for block in design.blocks(0)]).sum(dim=0)
+    source = _WithSpreads(features.source, design.columns.center[0], overall.double())
+    names = (*features.names, *(f"spread of {name}" for name in features.names), _OVERALL)
+    return Features(source, names, named=True)

@@ -1,0 +1,125 @@
+"""One problem, the null that holds for it, and a block of problems as padded tensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core.risksets import RiskSets
+from torchpic.inputs.features import ArrayLike, Features, check_features, find_covariates
+from torchpic.inputs.outcomes import Array, Outcomes, as_vector, check_outcomes, check_same_order
+from torchpic.options.fit import FitOptions
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Features, outcomes, and either a penalty level or the null that will give one."""
+
+    features: Features
+    outcomes: Outcomes
+    unpenalized: list[int]
+    lam: float | None
+    null: str | None
+
+    @classmethod
+    def pose(
+        cls,
+        features: Features,
+        outcomes: Outcomes,
+        unpenalized: list[int],
+        null: str,
+        lam: float | None,
+    ) -> "Problem":
+        """Choose the null, unless a level is given."""
+        chosen = choose_null(null, outcomes, bool(unpenalized)) if lam is None else None
+        return cls(features, outcomes, unpenalized, lam, chosen)
+
+
+def check_problem(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    options: FitOptions,
+    feature_names: Sequence[str] | None = None,
+    **design: ArrayLike,
+) -> Problem:
+    """Check a user's single problem; ``design`` may hold strata, weight and entry."""
+    features = check_features(x, feature_names)
+    given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
+    check_same_order(x, **given)
+    length = features.source.shape[0]
+    outcomes = check_outcomes(**{name: as_vector(name, v, length) for name, v in given.items()})
+    unpenalized = find_covariates(options.unpenalized, features.names)
+    return Problem.pose(features, outcomes, unpenalized, options.null, options.lam)
+
+
+def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
+    """Return the null to draw, or refuse one that does not hold for the design."""
+    present = {
+        "unpenalised covariates": has_covariates,
+        "weights": outcomes.weight is not None,
+        "strata": outcomes.strata is not None,
+        "late entry": outcomes.entry is not None,
+    }
+    unexchangeable = has_covariates or present["weights"]
+    if present["late entry"] or (present["strata"] and unexchangeable):
+        holding = ["riskset"]
+        # Weights that depend on the outcome blunt the risk-set null, so this is the way out.
+        if present["weights"]:
+            holding.append("multiplier")
+    elif unexchangeable:
+        holding = ["multiplier", "riskset"]
+    elif present["strata"]:
+        holding = ["permutation", "riskset"]
+    else:
+        return "permutation" if wanted == "auto" else wanted
+    if wanted == "auto":
+        return holding[0]
+    if wanted not in holding:
+        design = " and ".join(name for name, there in present.items() if there)
+        raise ValueError(
+            f"null={wanted!r} does not hold with {design}. Use null={holding[0]!r}, "
+            "which null='auto' chooses."
+        )
+    return wanted
+
+
+def padded(vectors: Sequence[Array], fill: Any, device: torch.device) -> Tensor:
+    """Stack vectors of any lengths; ``fill`` is one value, or one for each vector."""
+    shape = (len(vectors), max(map(len, vectors)))
+    stack = np.empty(shape, dtype=np.result_type(*{vector.dtype for vector in vectors}))
+    stack[:] = np.reshape(fill, (-1, 1))
+    for row, vector in zip(stack, vectors, strict=True):
+        row[: len(vector)] = vector
+    return torch.from_numpy(stack).to(device)
+
+
+def build_risk_sets(
+    outcomes: Sequence[Outcomes], ties: str, device: torch.device
+) -> tuple[RiskSets, Tensor | None]:
+    """Rank a block's outcomes, and return them with their strata. Padding sorts last."""
+    sizes = [len(one) for one in outcomes]
+    time = padded([one.time for one in outcomes], -1, device)
+
+    def optional(name: str, usual: float, fill: float, needed: bool = False) -> Tensor | None:
+        vectors = [getattr(one, name) for one in outcomes]
+        if not needed and all(vector is None for vector in vectors):
+            return None
+        whole = [np.full(n, usual) if v is None else v for n, v in zip(sizes, vectors, strict=True)]
+        return padded(whole, fill, device)
+
+    strata, entry = optional("strata", 0, max(sizes)), optional("entry", -1, -2)
+    risk = RiskSets.build(
+        padded([one.event for one in outcomes], False, device),
+        time,
+        strata=strata,
+        weight=optional("weight", 1.0, 0.0, needed=min(sizes) < max(sizes)),
+        entry=None
+        if entry is None
+        else torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype),
+        efron=ties == "efron",
+    )
+    return risk, strata

@@ -1,0 +1,161 @@
+"""Selection stability and coefficient paths, each from one batch of fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.fitting.batch import fit_batch
+from torchpic.fitting.single import fit
+from torchpic.inputs.features import ArrayLike, check_features
+from torchpic.inputs.outcomes import Array, as_vector, check_events, check_same_order, to_array
+from torchpic.options.checks import check_count, check_number
+from torchpic.results.result import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PATH_POINTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientPath:
+    """Fits over penalty levels. Only the fit at ``lam_pdb`` carries the promise on noise.
+
+    Attributes:
+        lams: The levels, descending, ``lam_pdb`` among them.
+        lam_pdb: The calibrated level.
+        names: The features that are ever in the model.
+        coef_std: Their coefficients per standard deviation, ``(levels, features)``.
+        statuses: How each level's fit ended.
+    """
+
+    lams: Tensor
+    lam_pdb: float
+    names: list[str]
+    coef_std: Tensor
+    statuses: list[Status]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return one row for each level and feature."""
+        import pandas as pd
+
+        lams = self.lams.numpy().repeat(len(self.names))
+        return pd.DataFrame(
+            {
+                "lam": lams,
+                "is_lam_pdb": lams == self.lam_pdb,
+                "status": np.repeat([status.value for status in self.statuses], len(self.names)),
+                "feature": self.names * len(self.lams),
+                "coef_std": self.coef_std.numpy().ravel(),
+            }
+        )
+
+
+def coefficient_path(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    lams: Sequence[float] | None = None,
+    **options: Any,
+) -> CoefficientPath:
+    """Fit at many penalty levels. Each is ``fit(lam=...)``, reached from zero as always.
+
+    Args:
+        x: As in ``fit``.
+        event: As in ``fit``.
+        time: As in ``fit``.
+        lams: By default 30 levels, from above λ₀ and λ_PDB down to 0.6 of the lesser.
+        **options: Those of ``fit``, but for ``lam`` and ``refine``.
+    """
+    for name in ("lam", "refine"):
+        if options.pop(name, None):
+            raise ValueError(f"A path shows the penalised fit over lams=. Leave {name} out.")
+    calibrated = fit(x, event, time, **options)
+    if lams is None:
+        ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
+        lams = np.geomspace(1.05 * max(ends), 0.6 * min(ends), _PATH_POINTS).tolist()
+    given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
+    levels = sorted(given | {calibrated.lam}, reverse=True)
+    results = fit_batch(x, event, time, lam=levels, **options)
+    ever = sorted({position for result in results for position in result.used})
+    return CoefficientPath(
+        lams=torch.from_numpy(np.array(levels)),
+        lam_pdb=calibrated.lam,
+        names=[calibrated.names[position] for position in ever],
+        coef_std=torch.stack([result.coef_std[ever] for result in results]),
+        statuses=[result.status for result in results],
+    )
+
+
+def selection_stability(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    n_resamples: int = 100,
+    fraction: float = 0.8,
+    **options: Any,
+) -> "pd.DataFrame":
+    """Return the share of resamples that select each feature, most stable first.
+
+    A resample holds a fraction of the events and of the censored subjects, without replacement,
+    and is standardised and calibrated on its own rows. The shares are no p-values.
+
+    Args:
+        x: As in ``fit``.
+        event: As in ``fit``.
+        time: As in ``fit``.
+        n_resamples: How many resamples to fit.
+        fraction: The share of subjects in each.
+        **options: Those of ``fit_batch``. ``seed`` also chooses the resamples.
+
+    Returns:
+        A row for each penalised feature: ``feature``, ``share``, ``selected`` (a count),
+        ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
+    """
+    import pandas as pd
+
+    check_same_order(x, event=event, time=time)
+    length = check_features(x).source.shape[0]
+    subsets = stratified_subsets(
+        check_events(as_vector("event", event, length)),
+        check_count("n_resamples", n_resamples, 1),
+        check_number("fraction", fraction, 0, 1),
+        check_count("seed", options.get("seed", 0), 0),
+    )
+    results = fit_batch(x, event, time, subsets, **options)
+    fitted = [result for result in results if result.baseline is not None]
+    if not fitted:
+        raise ValueError(f"No resample could be fitted. {results[0].reason}")
+    chosen: dict[int, list[float]] = {}
+    for result in fitted:
+        for position, coef in zip(result.used, result.used_coef_std.tolist(), strict=True):
+            chosen.setdefault(position, []).append(coef)
+    names = fitted[0].names
+    counts, medians = np.zeros(len(names), dtype=np.int64), np.full(len(names), np.nan)
+    for position, coefs in chosen.items():
+        counts[position], medians[position] = len(coefs), np.median(coefs)
+    table = pd.DataFrame(
+        {
+            "feature": names,
+            "share": counts / len(fitted),
+            "selected": counts,
+            "resamples": len(fitted),
+            "median_coef_std": medians,
+        }
+    ).drop(index=fitted[0].unpenalized)
+    return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)
+
+
+def stratified_subsets(event: Array, count: int, fraction: float, seed: int) -> Array:
+    """Mark a fraction of the events and of the others in each of ``count`` rows."""
+    # The second word keeps this stream apart from data simulated with the same seed.
+    random = np.random.default_rng([seed, 0x5B5E7])
+    subsets = np.zeros((count, len(event)), dtype=bool)
+    for subset in subsets:
+        for group in (np.flatnonzero(event), np.flatnonzero(~event)):
+            subset[random.choice(group, round(fraction * len(group)), replace=False)] = True
+    return subsets

@@ -1,0 +1,148 @@
+"""Many outcomes or cohorts against one table of features, as one tidy table."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data import Encoder, Screen
+from torchpic.fitting.batch import fit_blocks
+from torchpic.fitting.cache import Cache, digest
+from torchpic.inputs.batches import check_batch
+from torchpic.inputs.features import find_covariates
+from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
+from torchpic.results.summary import coefficient_columns
+
+Rows = list[dict[str, Any]]
+
+_CACHE_GROUP = "screen"
+# The null is float32, and its last digits vary with the number of threads.
+_DIGITS = 6
+_FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
+
+
+def screen_problems(
+    screen: Screen, numbers: Sequence[int], options: FitOptions, cache: Cache, block_size: int
+) -> Iterator[tuple[int, Rows, bool]]:
+    """Yield each problem's number, its rows, and whether these were kept from an earlier run."""
+    cohorts = screen.cohorts or ("",) * len(screen.outcomes)
+    for cohort in dict.fromkeys(cohorts[number] for number in numbers):
+        # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
+        members = screen.subset[[one == cohort for one in cohorts]].any(axis=0)
+        own = [number for number in numbers if cohorts[number] == cohort]
+        rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
+        yield from _screen_cohort(screen, rows, own, options, cache, block_size)
+
+
+def screen_table(screen: Screen, rows: dict[int, Rows]) -> pd.DataFrame:
+    """Join all problems' rows. An empty model has one row, with no feature."""
+    records = []
+    for number, outcome in enumerate(screen.outcomes):
+        labels = {"outcome": outcome}
+        if screen.cohorts is not None:
+            labels["cohort"] = screen.cohorts[number]
+        records += [labels | row for row in rows[number]]
+    return pd.DataFrame(records)
+
+
+def _screen_cohort(
+    screen: Screen,
+    rows: np.ndarray[Any, Any],
+    numbers: list[int],
+    options: FitOptions,
+    cache: Cache,
+    block_size: int,
+) -> Iterator[tuple[int, Rows, bool]]:
+    raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
+    encoder = Encoder.fit(raw)
+    x = encoder.transform(raw)
+    covariates, notes = _covariates(encoder, raw, options)
+    keywords = asdict(options) | {"unpenalized": covariates}
+    vectors = {
+        name: None if (values := getattr(screen, name)) is None else values[..., rows]
+        for name in ("event", "time", "subset", "strata", "weight", "entry")
+    }
+    if vectors["strata"] is not None:
+        vectors["strata"] = vectors["strata"].astype(str)
+    inputs = check_batch(x, vectors, options.lam, None)
+
+    missing = raw.isna().sum()
+    gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
+
+    def imputed(feature: str) -> int:
+        return gaps.get(encoder.sources([feature])[0], 0)
+
+    # The budget changes no number, and each GPU of a kind draws alike.
+    settings = keywords | {"memory_gb": None, "device": (options.device or "cpu").partition(":")[0]}
+    shared = digest(x.to_numpy().T, list(x.columns), settings, notes, gaps)
+    keys = {
+        number: digest(shared, *chain(*inputs[number].vectors.items()), inputs[number].rows)
+        for number in numbers
+    }
+    pending = []
+    for number in numbers:
+        if (kept := cache.read(_CACHE_GROUP, keys[number])) is None:
+            pending.append(number)
+        else:
+            yield number, kept, True
+    if not pending:
+        return
+    for block in fit_blocks([inputs[number] for number in pending], keywords, block_size):
+        finished = {
+            pending[position]: _rows(result, imputed, notes) for position, result in block.items()
+        }
+        for number, found in finished.items():
+            cache.write(_CACHE_GROUP, keys[number], found)
+        yield from ((number, found, False) for number, found in finished.items())
+
+
+def _covariates(
+    encoder: Encoder, raw: pd.DataFrame, options: FitOptions
+) -> tuple[list[str], list[str]]:
+    """Return a cohort's encoded covariates, and a note for each that it cannot adjust for."""
+    columns, encoded, notes = [str(name) for name in raw.columns], [], []
+    for wanted in options.unpenalized or ():
+        name = wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
+        if name in columns and (levels := raw[name].nunique()) < 2:
+            why = "constant" if levels else "missing throughout"
+            notes.append(f"Not adjusted for {name!r}, which is {why} here.")
+        else:
+            encoded += encoder.expand([name])
+    return encoded, notes
+
+
+def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[str]) -> Rows:
+    fitted = result.baseline is not None
+    problem = {
+        "n": result.n,
+        "events": result.events if fitted or result.status == "no_events" else None,
+        "size": len(result.selected) if fitted else None,
+        "lam": result.lam,
+        "p_value": result.p_value,
+        "null": result.null,
+        "guarantee": result.guarantee.value,
+        "status": result.status.value,
+        "reason": result.reason,
+        "notes": " ".join([*notes, *result.notes]),
+    }
+    features: Rows = [dict.fromkeys(_FEATURE_COLUMNS)]
+    if result.used:
+        columns = coefficient_columns(result, result.used)
+        by_feature = zip(*(columns[name] for name in _FEATURE_COLUMNS), strict=True)
+        features = [dict(zip(_FEATURE_COLUMNS, cells, strict=True)) for cells in by_feature]
+    repeats = result.duplicates
+    for row in features:
+        row["imputed"] = imputed(row["feature"]) if result.used else None
+        row["same_as"] = "; ".join(name for name, kept in repeats.items() if kept == row["feature"])
+    return [{name: _rounded(cell) for name, cell in (row | problem).items()} for row in features]
+
+
+def _rounded(cell: object) -> object:
+    if not isinstance(cell, float):
+        return cell
+    return float(f"{cell:.{_DIGITS}g}") if math.isfinite(cell) else None

@@ -1,0 +1,92 @@
+"""Standard errors and the test of proportional hazards, at an unpenalised fit.
+
+Both rest on the score and information of the coefficients of x·g(t): g = 1 gives the model's
+own, and g = the rank of time gives those of a drift in each effect.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood
+from torchpic.core.risksets import RiskSets
+from torchpic.inputs.outcomes import Outcomes
+
+# A drift whose variance is under this share of its scale is rounding: there is nothing to test.
+_NO_VARIANCE = 1e-10
+
+
+class Inference(NamedTuple):
+    """The covariance, and the p-values of proportional hazards: each feature's, and of all."""
+
+    covariance: Tensor
+    ph_p_values: Tensor
+    global_ph_p_value: float
+
+
+class _Derivatives:
+    """One problem's derivatives, with everything in the order of its risk sets."""
+
+    def __init__(self, risk: RiskSets, columns: Tensor, coef: Tensor) -> None:
+        self.risk, self.columns = risk, columns.unsqueeze(0)
+        self.at = likelihood.evaluate(risk, coef @ self.columns)
+        self.means = likelihood.risk_set_means(risk, self.at, self.columns)
+
+    def information(self, g: Tensor) -> Tensor:
+        """Sum the events' risk-set covariances, each times its ``g``; ``(k, k)``."""
+        second = (self.columns * self._exposure(g)) @ self.columns.mT
+        return (second - (self.means * (self.risk.term_weight * g)) @ self.means.mT)[0]
+
+    def score_residuals(self, g: Tensor) -> Tensor:
+        """Return each subject's weighted share of the score of x·g, ``(k, n)``."""
+        risk, own_means = self.risk, self.means
+        if risk.tie_share is not None:
+            # Under Efron's rule a tied event is compared with the average of its group's means.
+            tied = risk.sum_over_ties((risk.event_weight > 0).double())
+            own_means = risk.sum_over_ties(own_means) / tied.clamp(min=1)
+        observed = (self.columns - own_means) * (risk.event_weight * g)
+        centres = likelihood.share_out(risk, self.at, self.means * (risk.term_weight * g))
+        return (observed - self.columns * self._exposure(g) + centres)[0]
+
+    def _exposure(self, g: Tensor) -> Tensor:
+        return likelihood.share_out(self.risk, self.at, (self.risk.term_weight * g).unsqueeze(1))
+
+
+def infer(risk: RiskSets, outcomes: Outcomes, standardised: Tensor, coef: Tensor) -> Inference:
+    """Work at the maximum ``coef`` for the ``(n, k)`` columns; with sandwiches under weights."""
+    at_fit = _Derivatives(risk, standardised[risk.order[0]].T.contiguous(), coef)
+    one, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
+    covariance = torch.linalg.inv(at_fit.information(one))
+    # The drifts' scores are tested after taking out what the fitted effects explain of them.
+    crossed, drift_residuals = at_fit.information(drift), at_fit.score_residuals(drift)
+    explained = crossed @ covariance
+    scale = at_fit.information(one).diagonal()
+    if outcomes.weight is None:
+        variance = at_fit.information(drift.square()) - explained @ crossed
+    else:
+        residuals = at_fit.score_residuals(one)
+        influence, net = covariance @ residuals, drift_residuals - explained @ residuals
+        covariance, variance = influence @ influence.T, net @ net.T
+    score = drift_residuals.sum(dim=-1) / scale.sqrt()
+    variance = variance / torch.outer(scale, scale).sqrt()
+    each = torch.where(
+        variance.diagonal() > _NO_VARIANCE, score.square() / variance.diagonal(), torch.nan
+    )
+    together = float("nan")
+    if torch.linalg.eigvalsh(variance)[0] > _NO_VARIANCE:
+        together = float(_chi_square_tail(score @ torch.linalg.solve(variance, score), len(score)))
+    return Inference(covariance, _chi_square_tail(each, 1), together)
+
+
+def _centred_ranks(outcomes: Outcomes) -> Tensor:
+    """Rank all subjects' times, ties at their mean rank, as R's ``cox.zph`` does; ``(1, n)``."""
+    _, place, counts = np.unique(outcomes.time, return_inverse=True, return_counts=True)
+    ranks = (counts.cumsum() - (counts - 1) / 2)[place] / len(place)
+    return torch.from_numpy(ranks - ranks[outcomes.event].mean()).unsqueeze(0)
+
+
+def _chi_square_tail(statistic: Tensor, degrees: int) -> Tensor:
+    tail: Tensor = torch.special.gammaincc(torch.full_like(statistic, degrees / 2), statistic / 2)
+    return tail

@@ -1,0 +1,1 @@
+"""The one door: users' arrays and frames become checked features and outcomes."""

@@ -1,0 +1,100 @@
+"""The shapes that ``fit_batch`` accepts, brought to one input a problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
+from torchpic.inputs.outcomes import Array, as_vector, check_same_order, to_array
+
+_NEEDED = ("event", "time")
+
+
+@dataclass(frozen=True)
+class BatchInput:
+    """One problem, whose shapes are checked and whose values are not yet."""
+
+    features: Features
+    vectors: dict[str, Array]
+    rows: Array | None
+    lam: Any
+
+
+def check_batch(
+    x: ArrayLike, vectors: dict[str, ArrayLike], lam: Any, names: Sequence[str] | None
+) -> list[BatchInput]:
+    """Split a batch into its problems. What is given once is shared, and not copied."""
+    if isinstance(x, list | tuple) and not x:
+        raise ValueError("x is an empty list. Give at least one cohort.")
+    given = {
+        name: values for name, values in vectors.items() if values is not None or name in _NEEDED
+    }
+    one_matrix = _rank(x) < 3
+    checked = {id(x): check_features(x, names)} if one_matrix else {}
+    length = checked[id(x)].source.shape[0] if one_matrix else None
+    parts = {name: _per_problem(name, values, length) for name, values in given.items()}
+    parts["x"] = [x] if one_matrix else list(x)
+    parts["lam"] = list(to_array(lam).tolist()) if _rank(lam) else [lam]
+    counts = {name: len(values) for name, values in parts.items() if len(values) != 1}
+    if len(set(counts.values())) > 1 or 0 in counts.values():
+        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(
+            f"The number of problems is unclear: {found}. Give each argument once for all, "
+            "or once for each problem along its first axis."
+        )
+
+    inputs = []
+    for number in range(max(counts.values(), default=1)):
+        own = {name: values[number % len(values)] for name, values in parts.items()}
+        matrix, level = own.pop("x"), own.pop("lam")
+        try:
+            if id(matrix) not in checked:
+                checked[id(matrix)] = check_features(matrix, names)
+            features = checked[id(matrix)]
+            check_same_order(matrix, **own)
+            arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}
+            rows = _rows(arrays.pop("subset", None))
+        except ValueError as error:
+            raise ValueError(f"Problem {number}: {error}") from None
+        inputs.append(BatchInput(features, arrays, rows, level))
+    return inputs
+
+
+def _rank(values: ArrayLike) -> int:
+    if isinstance(values, list | tuple):
+        return 1 + (_rank(values[0]) if values else 0)
+    return len(getattr(values, "shape", ()))
+
+
+def _per_problem(name: str, values: ArrayLike, length: int | None) -> list[ArrayLike]:
+    if _rank(values) < 2:
+        return [values if hasattr(values, "iloc") else to_array(values)]
+    if isinstance(values, list | tuple):
+        return list(values)
+    if is_frame(values):
+        # A square frame could be read either way, so no frame is guessed at.
+        raise ValueError(
+            f"{name} is a DataFrame. Give (problems, subjects), such as frame.to_numpy().T for "
+            "one column an outcome, or a list of Series."
+        )
+    array = to_array(values)
+    if length is not None and array.shape == (length, 1):
+        return [array[:, 0]]
+    if length is not None and array.shape[1] != length:
+        raise ValueError(
+            f"{name} has the shape {array.shape}, but x has {length} rows. "
+            f"Give (problems, {length}), with one row a problem."
+        )
+    return list(array)
+
+
+def _rows(subset: Array | None) -> Array | None:
+    if subset is None:
+        return None
+    if subset.dtype.kind != "b":
+        raise ValueError(
+            f"subset has the type {subset.dtype}. Give booleans, True for each row that is used."
+        )
+    return None if subset.all() else np.flatnonzero(subset)

@@ -1,0 +1,27 @@
+"""Metrics for predictions and for selections. Outcomes come as ``event, time``."""
+
+from torchpic.metrics.assessment import Assessment, assess
+from torchpic.metrics.curves import KaplanMeier, kaplan_meier
+from torchpic.metrics.scores import (
+    SupportMetrics,
+    brier_score,
+    harrell_c,
+    integrated_brier_score,
+    support_metrics,
+    time_dependent_auc,
+    uno_c,
+)
+
+__all__ = [
+    "Assessment",
+    "KaplanMeier",
+    "SupportMetrics",
+    "assess",
+    "brier_score",
+    "harrell_c",
+    "integrated_brier_score",
+    "kaplan_meier",
+    "support_metrics",
+    "time_dependent_auc",
+    "uno_c",
+]

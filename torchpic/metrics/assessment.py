@@ -1,0 +1,204 @@
+"""Every metric that holds for a design, on held-out subjects."""
+
+import html
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, Outcomes, as_vector, check_same_order
+from torchpic.messages import listed
+from torchpic.metrics import pairs
+from torchpic.metrics import scores as metrics
+from torchpic.metrics.curves import kaplan_meier
+from torchpic.metrics.follow_up import check_follow_up, check_grid
+from torchpic.results.result import PICResult
+from torchpic.results.summary import text_table as table
+from torchpic.results.summary import wrapped as wrapped
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_GRID_QUANTILES = np.linspace(0.1, 0.9, 17)
+_LABELS = {
+    "harrell_c": "Harrell's C",
+    "harrell_c_se": "Standard error of Harrell's C",
+    "uno_c": "Uno's C",
+    "mean_auc": "Time-dependent AUC, averaged",
+    "integrated_brier_score": "Integrated Brier score",
+    "reference_brier_score": "The same for one Kaplan-Meier curve",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Assessment:
+    """Metrics on held-out subjects. One that does not hold is ``None``, and ``notes`` says why.
+
+    Attributes:
+        n: The number of subjects.
+        events: The number of events.
+        harrell_c: Harrell's C, within strata, and honouring weights and late entry.
+        harrell_c_se: Its standard error, by the infinitesimal jackknife.
+        uno_c: Uno's C, over the events up to the last of ``times``.
+        times: Where ``auc`` and ``brier_score`` were taken.
+        auc: The time-dependent AUC at each.
+        brier_score: The Brier score at each.
+        mean_auc: ``auc`` averaged over time, from the first of ``times`` to the last.
+        integrated_brier_score: ``brier_score`` averaged likewise. Lower is better.
+        reference_brier_score: The same for these subjects' own Kaplan–Meier curve.
+        notes: What was left out, and why.
+    """
+
+    n: int
+    events: int
+    harrell_c: float | None = None
+    harrell_c_se: float | None = None
+    uno_c: float | None = None
+    times: Tensor | None = None
+    auc: Tensor | None = None
+    brier_score: Tensor | None = None
+    mean_auc: float | None = None
+    integrated_brier_score: float | None = None
+    reference_brier_score: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, float]:
+        """Return the single-number metrics that hold, by attribute name."""
+        return {name: value for name in _LABELS if (value := getattr(self, name)) is not None}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the same as a table, with the columns ``metric`` and ``value``."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self.to_dict().items()), columns=["metric", "value"])
+
+    def summary(self) -> str:
+        """Describe the metrics in plain text."""
+        parts = [f"Held out: {self.n:,} subjects, {self.events:,} events"]
+        if rows := labelled_rows(self):
+            parts.append(table(["metric", "value"], rows))
+        return "\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        shown = "".join(f", {name}={value:.3f}" for name, value in self.to_dict().items())
+        return f"Assessment(n={self.n}, events={self.events}{shown})"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+def labelled_rows(assessment: Assessment) -> list[list[str]]:
+    """Return each metric's name and value in words."""
+    return [[_LABELS[name], f"{value:.3f}"] for name, value in assessment.to_dict().items()]
+
+
+def assess(
+    result: PICResult,
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    times: ArrayLike = None,
+) -> Assessment:
+    """Assess a model on subjects that it has not seen.
+
+    Args:
+        result: A fit, or a refit's ``model``.
+        x: The subjects' features, as ``result.predict`` takes them.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        strata: Needed if the model has strata. Harrell's C then compares within strata, the AUC
+            and the Brier score use each stratum's own curve, and Uno's C is left out.
+        weight: Case weights. Only Harrell's C is given then.
+        entry: Late entry. Only Harrell's C is given then.
+        times: Where to take the AUC and the Brier score. By default, up to 17 of these subjects'
+            event times, from their 10th percentile to their 90th.
+    """
+    check_same_order(x, event=event, time=time, strata=strata, weight=weight, entry=entry)
+    scores = result.predict(x).cpu().numpy()
+    outcomes = check_follow_up(event, as_vector("time", time, len(scores)), strata, weight, entry)
+    known = (result.baseline.strata if result.baseline else None) or ()
+    if len(known) > 1 and strata is None:
+        raise ValueError(
+            f"The model was fitted within the strata {listed(known)}, so its scores compare "
+            "subjects of one stratum only. Give strata=, with one label a subject."
+        )
+    if not known and strata is not None:
+        raise ValueError("strata was given, but the model was fitted without. Leave it out.")
+    counted = pairs.case_weights(outcomes) > 0
+    found = Assessment(n=int(counted.sum()), events=int(outcomes.event[counted].sum()))
+    for name, values in (("weight", weight), ("entry", entry)):
+        if values is None and name in result.design:
+            found = _noted(found, f"The fit had {name}=, but these subjects were given none.")
+    index, error = pairs.concordance_and_error(scores, outcomes)
+    if np.isnan(index):
+        return _noted(found, metrics.NO_PAIRS)
+    found = replace(found, harrell_c=index, harrell_c_se=error)
+    if obstacle := _obstacle(outcomes, known):
+        return _noted(found, f"Uno's C, the AUC and the Brier score are left out: {obstacle}.")
+    return _over_time(found, result, x, strata, outcomes, times, scores)
+
+
+def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
+    """Say why the metrics that weight for censoring do not hold, if they do not."""
+    if outcomes.weight is not None and np.ptp(outcomes.weight) > 0:
+        return "their weights for censoring do not allow for case weights"
+    if outcomes.entry is not None and outcomes.entry.max() >= outcomes.time.min():
+        return "their weights for censoring do not allow for late entry"
+    if unseen := [label for label in outcomes.strata_labels or () if label not in known_strata]:
+        return f"the model has no baseline hazard for the strata {listed(unseen)}"
+    return ""
+
+
+def _over_time(
+    found: Assessment,
+    result: PICResult,
+    x: ArrayLike,
+    strata: ArrayLike,
+    outcomes: Outcomes,
+    times: ArrayLike,
+    scores: Array,
+) -> Assessment:
+    event, time = outcomes.event, outcomes.time
+    event_times = time[event].astype(np.float64)
+    default = np.quantile(event_times, _GRID_QUANTILES, method="inverted_cdf")
+    asked = np.unique(default if times is None else check_grid(times))
+    grid = asked[(asked >= event_times.min()) & (asked < time.max())]
+    if len(grid) < len(asked) and (times is not None or not len(grid)):
+        outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
+        found = _noted(found, f"The times {outside} are left out: no event yet, or nobody left.")
+    if not len(grid):
+        return found
+    hazard = result.predict_cumulative_hazard(x, grid, strata).cpu().numpy()
+    if len(outcomes.strata_labels or ()) > 1:
+        found = _noted(found, "Harrell's C compares within strata, and Uno's C is left out.")
+        # Across strata only the curves compare. The bounds keep the logarithm finite.
+        risk = np.log(hazard.clip(1e-300, 1e300))
+    else:
+        risk, tmax = scores, float(np.nextafter(grid[-1], np.inf))
+        found = replace(found, uno_c=metrics.uno_c(scores, event, time, tmax=tmax))
+    auc = metrics.time_dependent_auc(risk, event, time, grid)
+    brier = metrics.brier_score(np.exp(-hazard), event, time, grid)
+    found = replace(found, times=torch.from_numpy(grid), auc=auc, brier_score=brier)
+    pooled = kaplan_meier(event, time).at(grid).expand(len(time), -1)
+    reference = metrics.brier_score(pooled, event, time, grid)
+    span = f"run from {grid[0]:.5g} to" if len(grid) > 1 else "are of the one time"
+    return replace(
+        _noted(found, f"Averages over time {span} {grid[-1]:.5g}."),
+        mean_auc=metrics.average_over(grid, auc.numpy()),
+        integrated_brier_score=metrics.average_over(grid, brier.numpy()),
+        reference_brier_score=metrics.average_over(grid, reference.numpy()),
+    )
+
+
+def _noted(found: Assessment, note: str) -> Assessment:
+    return replace(found, notes=(*found.notes, note))

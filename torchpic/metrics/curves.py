@@ -1,0 +1,127 @@
+"""Kaplan–Meier curves, of survival and of censoring."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, Outcomes
+from torchpic.metrics.follow_up import check_follow_up, check_grid
+from torchpic.metrics.pairs import case_weights
+from torchpic.options.checks import check_number
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class KaplanMeier:
+    """A survival curve, at each distinct time of an event or a censoring.
+
+    Attributes:
+        times: Those times, ascending.
+        survival: The chance of surviving past each.
+        lower: The pointwise interval, from Greenwood's variance on the log-log scale. It is NaN
+            under unequal weights, where that variance does not hold, and where survival is 0.
+        upper: Its other end.
+        at_risk: The number at risk, weighted.
+        events: The number of events, weighted.
+        censored: The number censored, weighted.
+    """
+
+    times: Tensor
+    survival: Tensor
+    lower: Tensor
+    upper: Tensor
+    at_risk: Tensor
+    events: Tensor
+    censored: Tensor
+
+    @property
+    def median(self) -> float:
+        """The first time at which survival is at most a half; infinite if it never is."""
+        reached = self.times[self.survival <= 0.5 + 1e-12]
+        return float(reached[0]) if len(reached) else float("inf")
+
+    def at(self, times: ArrayLike) -> Tensor:
+        """Return survival at these times: 1 before the first event, and flat after the last."""
+        steps = self.times.numpy()
+        return torch.from_numpy(_step(steps, self.survival.numpy(), check_grid(times), "right"))
+
+
+def kaplan_meier(
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    level: float = 0.95,
+) -> KaplanMeier:
+    """Estimate one group's survival curve, with case weights and late entry if given.
+
+    >>> kaplan_meier([1, 0, 1, 1], [1, 2, 3, 4]).survival.tolist()
+    [0.75, 0.75, 0.375, 0.0]
+    """
+    outcomes = check_follow_up(event, time, weight=weight, entry=entry)
+    quantile = normal_quantile(level)
+    times, at_risk, events, censored = _counts(outcomes)
+    survival = np.cumprod(1 - events / at_risk)
+    weights = case_weights(outcomes)
+    unit = weights.max() if np.ptp(weights[weights > 0]) == 0 else np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = unit * np.cumsum(events / (at_risk * (at_risk - events)))
+        spread = np.where(variance == 0, 0, quantile * np.sqrt(variance) / -np.log(survival))
+        spread = np.where(survival > 0, spread, np.nan)
+        lower, upper = (np.exp(np.log(survival) * np.exp(s * spread)) for s in (1, -1))
+    columns = {
+        "times": times,
+        "survival": survival,
+        "lower": lower,
+        "upper": upper,
+        "at_risk": at_risk,
+        "events": events,
+        "censored": censored,
+    }
+    return KaplanMeier(**{k: torch.from_numpy(v.astype(np.float64)) for k, v in columns.items()})
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a two-sided interval at this level reaches."""
+    return NormalDist().inv_cdf((1 + check_number("level", level, 0, 1)) / 2)
+
+
+def censoring_weights(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
+    """Return 1 over the chance of being uncensored: up to each subject's time, and past the grid's.
+
+    An event is seen if censoring comes no sooner, so its weight takes the curve just before it.
+    Where nobody is left uncensored, the weight is 0.
+    """
+    times, at_risk, events, censored = _counts(outcomes)
+    uncensored = np.cumprod(1 - censored / np.maximum(at_risk - events, 1))
+    chances = (
+        _step(times, uncensored, outcomes.time, "left"),
+        _step(times, uncensored, grid, "right"),
+    )
+    own, on_grid = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in chances)
+    return own, on_grid
+
+
+def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
+    weight = case_weights(outcomes)
+    kept = weight > 0
+    weight, event = weight[kept], outcomes.event[kept]
+    times, place = np.unique(outcomes.time[kept], return_inverse=True)
+    events, censored = (np.bincount(place, weight * kind) for kind in (event, ~event))
+    at_risk = (events + censored)[::-1].cumsum()[::-1]
+    if outcomes.entry is not None:
+        joins = np.searchsorted(times, outcomes.entry[kept], side="right")
+        waiting = np.bincount(joins, weight, len(times) + 1)[::-1].cumsum()[::-1][1:]
+        # The floor keeps rounding from leaving fewer at risk than leave.
+        at_risk = np.maximum(at_risk - waiting, events + censored)
+    return times, at_risk, events, censored
+
+
+def _step(times: Array, values: Array, asked: Array, side: str) -> Array:
+    place = np.searchsorted(times, asked, side="right" if side == "right" else "left")
+    reached: Array = np.concatenate([[1.0], values])[place]
+    return reached

@@ -1,0 +1,263 @@
+"""How well scores and curves fit outcomes, and how well a selection finds a known truth.
+
+torchsurv casts to float32, so it is given ranks in place of times and scores.
+"""
+
+import numbers
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, Outcomes, to_array
+from torchpic.messages import PICWarning, listed
+from torchpic.metrics import pairs
+from torchpic.metrics.curves import censoring_weights
+from torchpic.metrics.follow_up import check_by_time, check_follow_up, check_grid, check_scores
+from torchpic.options.checks import check_number
+
+# torchsurv keeps a mask of all subjects for each event: 1 GB at 20,000 subjects. Past this size,
+# Uno's C comes from the pair counter behind Harrell's, which gives the same number.
+_TORCHSURV_SUBJECTS = 2000
+# AUC and Brier score hold several subjects-by-times tables, so a long grid goes in pieces.
+_GRID_PIECE = 32
+NO_PAIRS = "No pair of subjects is comparable: no event is outlived by another subject at risk."
+
+
+def harrell_c(
+    log_hz: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+) -> float:
+    """Return the share of comparable pairs in which the earlier event has the higher score.
+
+    A tie in scores counts as half. Two events at one time are not compared, and a subject
+    censored at an event's time outlived it. With no comparable pair, it is NaN, with a warning.
+
+    Args:
+        log_hz: A risk score for each subject, such as ``result.predict(x)``.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        strata: Only subjects of one stratum are compared.
+        weight: A pair counts for the product of its case weights.
+        entry: An event is compared only with the subjects who had entered before it.
+
+    >>> harrell_c([3.0, 1.0, 2.0, 2.0], [1, 1, 1, 0], [1, 2, 3, 4])
+    0.5833333333333334
+    """
+    outcomes = check_follow_up(event, time, strata, weight, entry)
+    weights = pairs.case_weights(outcomes)
+    found = pairs.pairs_as_survivor(check_scores(log_hz, time), outcomes, weights)
+    return _warn_if_undefined(pairs.concordant_share(found, weights))
+
+
+def uno_c(
+    log_hz: ArrayLike, event: ArrayLike, time: ArrayLike, *, tmax: float | None = None
+) -> float:
+    """Return the concordance with each pair weighted up for censoring.
+
+    Censoring is estimated from these subjects, and taken to be independent of the features.
+    With no comparable pair, it is NaN, with a warning.
+
+    Args:
+        log_hz: A risk score for each subject.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        tmax: Only events before it count. Set it where enough subjects are still followed,
+            since late events get large weights.
+    """
+    outcomes = check_follow_up(event, time)
+    scores = check_scores(log_hz, time)
+    weight, _ = censoring_weights(outcomes, np.empty(0))
+    if tmax is not None:
+        weight = weight * (outcomes.time < check_number("tmax", tmax, 0))
+    found = pairs.pairs_as_survivor(scores, outcomes, weight**2)
+    index = pairs.concordant_share(found, np.ones(len(scores)))
+    if np.isnan(index) or len(scores) > _TORCHSURV_SUBJECTS:
+        return _warn_if_undefined(index)
+
+    from torchsurv.metrics.cindex import ConcordanceIndex
+
+    ranked, _ = _ranked_times(outcomes, np.empty(0))
+    given = _tensors(_score_ranks(scores), outcomes.event, ranked, weight)
+    return float(ConcordanceIndex()(*given, instate=False))
+
+
+def time_dependent_auc(
+    log_hz: ArrayLike, event: ArrayLike, time: ArrayLike, times: ArrayLike
+) -> Tensor:
+    """Return the cumulative/dynamic AUC at each of the times, weighted for censoring.
+
+    It is the chance that a subject with an event by then has a higher score than one without.
+    At a time with no event yet, or nobody left, it is NaN, with a warning.
+
+    Args:
+        log_hz: A risk score for each subject, or for each subject and time.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        times: Where to assess.
+    """
+    from torchsurv.metrics.auc import Auc
+
+    outcomes, grid = check_follow_up(event, time), check_grid(times)
+    if to_array(log_hz).shape[1:] in ((), (1,)):
+        ranks = _score_ranks(check_scores(log_hz, time))
+        by_time = np.broadcast_to(ranks[:, None], (len(ranks), len(grid)))
+    else:
+        by_time = np.apply_along_axis(
+            _score_ranks, 0, check_by_time("log_hz", log_hz, time, len(grid))
+        )
+    first_event = outcomes.time[outcomes.event].astype(np.float64).min(initial=np.inf)
+    defined = (grid >= first_event) & (grid < outcomes.time.max())
+    why = "The AUC needs an event by then and a subject followed for longer"
+    return _over_grid(Auc(), by_time, outcomes, grid, defined, why)
+
+
+def brier_score(survival: ArrayLike, event: ArrayLike, time: ArrayLike, times: ArrayLike) -> Tensor:
+    """Return the mean squared error of predicted survival at each time, weighted for censoring.
+
+    From the time when the last subject was censored it is NaN, with a warning.
+
+    Args:
+        survival: Chances of surviving, as from ``result.predict_survival(x, times)``.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        times: The times of the columns of ``survival``.
+    """
+    from torchsurv.metrics.brier_score import BrierScore
+
+    outcomes, grid = check_follow_up(event, time), check_grid(times)
+    chances = check_by_time("survival", survival, time, len(grid))
+    if chances.min() < 0 or chances.max() > 1:
+        raise ValueError(
+            f"survival runs from {chances.min():.3g} to {chances.max():.3g}. Give chances between "
+            "0 and 1, as predict_survival does."
+        )
+    defined = censoring_weights(outcomes, grid)[1] > 0
+    why = "The Brier score is unknown once follow-up has ended"
+    return _over_grid(BrierScore(), chances, outcomes, grid, defined, why)
+
+
+def integrated_brier_score(
+    survival: ArrayLike, event: ArrayLike, time: ArrayLike, times: ArrayLike
+) -> float:
+    """Average ``brier_score`` from the first of the times to the last, by the trapezoid rule."""
+    grid = check_grid(times)
+    if np.ptp(grid) == 0:
+        raise ValueError(f"times holds only {grid[0]:g}. Give at least two, or use brier_score.")
+    return average_over(grid, brier_score(survival, event, time, grid).numpy())
+
+
+def average_over(grid: Array, values: Array) -> float:
+    """Average a curve over its grid, in real time. torchsurv would integrate over the ranks."""
+    if len(grid) == 1:
+        return float(values[0])
+    order = grid.argsort()
+    heights = (values[order][1:] + values[order][:-1]) / 2
+    return float(heights @ np.diff(grid[order]) / np.ptp(grid))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SupportMetrics:
+    """A selection beside the truth.
+
+    Attributes:
+        exact_recovery: Whether they are the same set.
+        true_positive_rate: The share of the true features that was selected; 1 if there are none.
+        false_discovery_rate: The share of the selected features that is false; 0 if there are
+            none. Its mean over data sets is the false discovery rate proper.
+        f1: Twice the true selections over the two sizes' sum; 1 if both are empty.
+    """
+
+    exact_recovery: bool
+    true_positive_rate: float
+    false_discovery_rate: float
+    f1: float
+
+
+def support_metrics(selected: Iterable[int | str], truth: Iterable[int | str]) -> SupportMetrics:
+    """Compare selected features with the true ones, both by position or both by name.
+
+    >>> support_metrics([0, 1, 7, 8], [0, 1]).false_discovery_rate
+    0.5
+    """
+    found, true = _feature_set("selected", selected), _feature_set("truth", truth)
+    if len({isinstance(feature, str) for feature in found | true}) > 1:
+        raise ValueError(
+            "selected and truth mix names with positions. Give result.selected with positions, "
+            "or result.selected_names with names."
+        )
+    hits = len(found & true)
+    return SupportMetrics(
+        exact_recovery=found == true,
+        true_positive_rate=hits / len(true) if true else 1.0,
+        false_discovery_rate=(len(found) - hits) / len(found) if found else 0.0,
+        f1=2 * hits / (len(found) + len(true)) if found or true else 1.0,
+    )
+
+
+def _feature_set(name: str, features: Any) -> set[int | str]:
+    items = features.tolist() if hasattr(features, "tolist") else features
+    items = [items] if isinstance(items, str | numbers.Number) else list(items)
+    is_odd = any(isinstance(f, bool) or not isinstance(f, str | numbers.Integral) for f in items)
+    if is_odd or len(set(items)) < len(items):
+        raise ValueError(
+            f"{name} holds {listed(items)}. Give each feature once, by position or name; "
+            "for a mask or coefficients, use numpy.flatnonzero."
+        )
+    return set(items)
+
+
+def _over_grid(
+    metric: Any, by_time: Array, outcomes: Outcomes, grid: Array, defined: Array, why: str
+) -> Tensor:
+    """Run a torchsurv metric on the times where it is defined."""
+    if not defined.all():
+        shown = listed([f"{moment:g}" for moment in grid[~defined]])
+        warnings.warn(f"{why}, so it is NaN at the times {shown}.", PICWarning, stacklevel=3)
+    ranked, ranked_grid = _ranked_times(outcomes, grid)
+    weight, grid_weight = censoring_weights(outcomes, grid)
+    values = np.full(len(grid), np.nan)
+    pending = np.flatnonzero(defined)
+    # torchsurv refuses outcomes with no event. An event of weight 0 changes nothing.
+    weight = weight * outcomes.event
+    event = outcomes.event if outcomes.event.any() else ~outcomes.event
+    while len(pending):
+        # It also wants its grid ascending and free of repeats.
+        piece = pending[np.unique(grid[pending], return_index=True)[1][:_GRID_PIECE]]
+        names = "estimate", "event", "time", "weight", "new_time", "weight_new_time"
+        given = by_time[:, piece], event, ranked, weight, ranked_grid[piece], grid_weight[piece]
+        values[piece] = metric(**dict(zip(names, _tensors(*given), strict=True)), instate=False)
+        pending = np.setdiff1d(pending, piece)
+    return torch.from_numpy(values)
+
+
+def _ranked_times(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
+    both = np.concatenate([outcomes.time, grid]) if len(grid) else outcomes.time
+    ranks = np.unique(both, return_inverse=True)[1].astype(np.float64)
+    return ranks[: len(outcomes)], ranks[len(outcomes) :]
+
+
+def _score_ranks(scores: Array) -> Array:
+    distinct, place = np.unique(scores, return_inverse=True)
+    ranks: Array = np.cumsum(np.diff(distinct, prepend=distinct[0]) > pairs.TIED_SCORES)[place]
+    return ranks.astype(np.float64)
+
+
+def _tensors(*arrays: Array) -> list[Tensor]:
+    return [torch.from_numpy(np.array(array)) for array in arrays]
+
+
+def _warn_if_undefined(index: float) -> float:
+    if np.isnan(index):
+        warnings.warn(f"{NO_PAIRS} The C-index is NaN.", PICWarning, stacklevel=3)
+    return index

@@ -1,1 +1,0 @@
-"""Fitting, results and their use. The public names are exported by ``torchpic``."""

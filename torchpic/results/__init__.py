@@ -1,0 +1,1 @@
+"""What a fit found: its predictions, its summary and its saved form."""

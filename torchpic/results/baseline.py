@@ -1,0 +1,108 @@
+"""The baseline hazard, and the curves that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Array, Outcomes, as_vector, code_strata, to_array
+from torchpic.messages import listed
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The cumulative hazard of a subject whose features are at the training means.
+
+    It is Breslow's estimator, or Efron's version of it under ``ties="efron"``.
+
+    Attributes:
+        times: The distinct event times, ascending within each stratum.
+        log_cumulative_hazard: The log of the cumulative hazard at each.
+        bounds: Where each stratum starts in those two, and where the last one ends.
+        strata: The strata's labels, or ``None`` for a fit without strata.
+    """
+
+    times: Tensor
+    log_cumulative_hazard: Tensor
+    bounds: tuple[int, ...]
+    strata: tuple[str, ...] | None
+
+    @classmethod
+    def from_steps(cls, outcomes: Outcomes, order: Array, log_steps: Array) -> "Baseline":
+        """Add up the events' steps, which come in the order of the risk sets."""
+        is_event = outcomes.event[order]
+        rows, log_steps = order[is_event], log_steps[is_event]
+        cuts = [0, len(rows)]
+        if outcomes.strata is not None:
+            codes = np.arange(outcomes.strata.max() + 2)
+            cuts = np.searchsorted(outcomes.strata[rows], codes).tolist()
+        times, logs, bounds = [], [], [0]
+        for start, stop in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
+            ascending = outcomes.time[rows[start:stop]][::-1].astype(np.float64)
+            last_of_tie = np.ones(len(ascending), dtype=bool)
+            last_of_tie[:-1] = ascending[1:] != ascending[:-1]
+            times.append(ascending[last_of_tie])
+            logs.append(np.logaddexp.accumulate(log_steps[start:stop][::-1])[last_of_tie])
+            bounds.append(bounds[-1] + len(times[-1]))
+        joined = (torch.from_numpy(np.concatenate(part)) for part in (times, logs))
+        return cls(next(joined), next(joined), tuple(bounds), outcomes.strata_labels)
+
+    def curve(self, stratum: object = None) -> tuple[Tensor, Tensor]:
+        """Return one stratum's event times, and its cumulative hazard at each."""
+        ((_, times, logs),) = self._by_stratum(None if stratum is None else [stratum], 1)
+        return times, logs.exp()
+
+    def cumulative_hazard(self, log_hz: Tensor, times: ArrayLike, strata: ArrayLike) -> Tensor:
+        """Return ``(subjects, times)``: 0 before the first event, and flat after the last."""
+        asked = _check_times(times)
+        hazard = log_hz.new_empty(len(log_hz), len(asked))
+        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
+            from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])
+            reached = from_start[torch.searchsorted(steps, asked, right=True)]
+            hazard[rows] = (log_hz[rows].unsqueeze(-1) + reached).exp()
+        return hazard
+
+    def median(self, log_hz: Tensor, strata: ArrayLike) -> Tensor:
+        """Return the first time at which survival is at most a half; infinite if it never is."""
+        median = torch.empty_like(log_hz)
+        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
+            reached = torch.searchsorted(logs, float(np.log(np.log(2))) - log_hz[rows])
+            median[rows] = torch.cat([steps, steps.new_full((1,), torch.inf)])[reached]
+        return median
+
+    def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield the subjects of each stratum, with its times and log cumulative hazards."""
+        for rows, position in self._assign(strata, count):
+            span = slice(self.bounds[position], self.bounds[position + 1])
+            yield torch.from_numpy(rows), self.times[span], self.log_cumulative_hazard[span]
+
+    def _assign(self, strata: ArrayLike, count: int) -> list[tuple[Array, int]]:
+        if strata is None:
+            if len(self.strata or ()) > 1:
+                raise ValueError(
+                    "The model has a baseline hazard for each of the strata "
+                    f"{listed(self.strata or ())}. Give strata=, with one label a subject."
+                )
+            return [(np.arange(count), 0)]
+        if self.strata is None:
+            raise ValueError("strata was given, but the model was fitted without. Leave it out.")
+        given = to_array(strata)
+        given = np.repeat(given, count) if given.ndim == 0 else as_vector("strata", given, count)
+        codes, labels = code_strata(given)
+        known = {label: position for position, label in enumerate(self.strata)}
+        if unseen := [label for label in labels if label not in known]:
+            raise ValueError(
+                f"strata holds {listed(unseen)}, which the model never saw, so it has no baseline "
+                f"hazard there. Use {listed(self.strata)}, or predict() for log-hazards."
+            )
+        return [(np.flatnonzero(codes == code), known[label]) for code, label in enumerate(labels)]
+
+
+def _check_times(times: ArrayLike) -> Tensor:
+    asked = np.atleast_1d(to_array(times))
+    if asked.ndim != 1 or asked.dtype.kind not in "iuf" or np.isnan(asked).any():
+        raise ValueError(f"times is {times!r}. Give one number or a list of them, without NaN.")
+    return torch.from_numpy(asked.astype(np.float64))

@@ -1,0 +1,78 @@
+"""Finding a model's columns in new data."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpic.inputs.features import ArrayLike, check_features, is_frame, not_finite_message
+from torchpic.messages import listed, nearest_hint
+
+
+def used_columns(
+    x: ArrayLike,
+    names: Sequence[str],
+    used: list[int],
+    named: bool,
+    encoding: dict[str, Any] | None = None,
+) -> Tensor:
+    """Return the ``used`` columns of new data, finite, as float64 ``(n, len(used))`` on the CPU.
+
+    Args:
+        x: Subjects by features, or one subject's features.
+        names: The names of all features at training.
+        used: The positions wanted.
+        named: Whether the user gave those names, so that a frame's columns are matched to them.
+        encoding: An encoder's state, to replay on a frame.
+    """
+    wanted = [names[position] for position in used]
+    if hasattr(x, "to_frame") and not is_frame(x) and len(names) > 1:
+        x = x.to_frame().T.infer_objects()
+    if is_frame(x) and named:
+        values = _by_name(x, wanted, encoding)
+    else:
+        values = _by_position(x, len(names), used)
+    if not (finite := values.isfinite()).all():
+        row, column = (~finite).nonzero()[0].tolist()
+        count = int((~finite[:, column]).sum())
+        raise ValueError(not_finite_message(wanted[column], row, float(values[row, column]), count))
+    return values
+
+
+def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> Tensor:
+    if not wanted or not len(frame):
+        return torch.zeros(len(frame), len(wanted), dtype=torch.float64, device="cpu")
+    labels = {str(label): label for label in frame.columns}
+    if encoding is not None:
+        from torchpic.data import Encoder
+
+        encoder = Encoder.from_state_dict(encoding)
+        # A frame that has indicator columns in place of their source is encoded already.
+        if labels.keys() >= set(encoder.sources(wanted)) or not labels.keys() >= set(wanted):
+            return _by_name(encoder.transform(frame, wanted), wanted, None)
+    if missing := [name for name in wanted if name not in labels]:
+        raise ValueError(
+            f"x lacks the columns {listed(missing)}, which the model uses."
+            f"{nearest_hint(missing[0], labels.keys() - wanted)} Add or rename them."
+        )
+    counts = Counter(map(str, frame.columns))
+    if repeated := [name for name in wanted if counts[name] > 1]:
+        raise ValueError(f"x has several columns named {listed(repeated)}. Rename or drop them.")
+    source = check_features(frame[[labels[name] for name in wanted]]).source
+    return source.block(0, len(wanted)).double()
+
+
+def _by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
+    source = check_features(x).source
+    index = torch.tensor(used, dtype=torch.int64, device="cpu")
+    is_one_row = source.shape == (width, 1) and getattr(x, "ndim", 1) == 1
+    if is_one_row:
+        return source.block(0, 1).cpu().double().T[:, index]
+    if source.shape[1] != width:
+        raise ValueError(
+            f"x has {source.shape[1]} columns, but the model was fitted on {width}. Give them all "
+            "in the same order, or a DataFrame with the model's column names."
+        )
+    return source.take(index).cpu().double()

@@ -1,0 +1,155 @@
+"""A result in words and as a table."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from torchpic.results.result import PICResult
+
+_WIDTH = 92
+_NEAR_MISSES = 5
+_PENALTY_NAMES = {"scad": "SCAD", "mcp": "MCP", "lasso": "lasso"}
+_CONDITIONS = {
+    "permutation": "at any sample size, provided that event and censoring times are both "
+    "independent of the features (within strata, if there are any)",
+    "multiplier": "in large samples, provided that the Cox model holds for any unpenalised "
+    "covariates and that censoring is not informative",
+    "riskset": "in large samples, provided that the Cox model holds for any unpenalised "
+    "covariates and that censoring and entry are not informative",
+    "pivotal": "in large samples, provided that event and censoring times are both independent "
+    "of the features. With skewed or rare features the chance can be far higher",
+    **dict.fromkeys(
+        ("gaussian", "bonferroni"),
+        "in the limit of many subjects, provided that event and censoring times are both "
+        "independent of the features. That limit comes slowly: with a few hundred subjects the "
+        "chance is over twice as high, and with skewed or rare features higher still",
+    ),
+}
+
+
+def guarantee_text(result: "PICResult") -> str:
+    """State the promise on noise with its conditions, or why there is none."""
+    if result.voided_because:
+        return f"None: {result.voided_because.rstrip('.')}."
+    if result.baseline is None:
+        return "None: the problem was not fitted."
+    if result.null is None:
+        return "None: the penalty level was given by hand."
+    return (
+        f"{result.guarantee.value.capitalize()}: if no penalised feature matters, the chance of "
+        f"selecting any is at most {result.options['alpha']:g}, "
+        f"{_CONDITIONS[result.null]}. "
+        "This is no bound on false discoveries once some features do matter."
+    )
+
+
+def coefficient_columns(result: "PICResult", positions: list[int]) -> dict[str, Any]:
+    """Return the columns of the coefficient table, for some features."""
+    roles = dict.fromkeys(result.selected, "selected")
+    roles |= dict.fromkeys(result.unpenalized, "unpenalized")
+    p_values = result.marginal_p_values
+    return {
+        "feature": [result.names[position] for position in positions],
+        "role": [roles.get(position, "not selected") for position in positions],
+        "coef": result.coef.numpy()[positions],
+        "coef_std": result.coef_std.numpy()[positions],
+        "score": result.scores.numpy()[positions],
+        "marginal_p_value": (
+            np.full(len(positions), np.nan) if p_values is None else p_values.numpy()[positions]
+        ),
+    }
+
+
+def near_misses(result: "PICResult", count: int = _NEAR_MISSES) -> list[int]:
+    """Return the positions of the unselected features with the highest scores."""
+    scores = result.scores.numpy().copy()
+    scores[result.used] = 0
+    return [int(at) for at in np.argsort(-scores, kind="stable")[:count] if scores[at] > 0]
+
+
+def summarise(result: "PICResult") -> str:
+    """Describe a result in plain text."""
+    if result.baseline is None:
+        return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
+    refined = ", refined" if result.options["refine"] else ""
+    heading = (
+        f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {result.n:,} subjects, "
+        f"{result.events:,} events, {len(result.names):,} features"
+    )
+    parts = [heading, *_findings(result), _calibration(result)]
+    parts += [wrapped(f"Note: {note}") for note in result.notes]
+    return "\n\n".join(parts)
+
+
+def _findings(result: "PICResult") -> list[str]:
+    count = len(result.selected)
+    parts = []
+    if count:
+        parts.append(
+            f"Selected {count} feature{'s' * (count > 1)}:\n" + _effects(result, result.selected)
+        )
+    elif misses := near_misses(result):
+        columns = coefficient_columns(result, misses)
+        rows = [
+            [name, f"{score:.4f}", f"{score / result.lam:.0%}" if result.lam else "", _p_text(p)]
+            for name, score, p in zip(
+                columns["feature"], columns["score"], columns["marginal_p_value"], strict=True
+            )
+        ]
+        table = text_table(["feature", "score", "of lambda", "adjusted p"], rows)
+        parts.append(f"No feature was selected. The near misses:\n{table}")
+    else:
+        parts.append("No feature was selected.")
+    if result.unpenalized:
+        parts.append("Unpenalised covariates:\n" + _effects(result, result.unpenalized))
+    return parts
+
+
+def _effects(result: "PICResult", positions: list[int]) -> str:
+    columns = coefficient_columns(result, positions)
+    rows = [
+        [name, f"{per_sd:.3f}", f"{per_unit:.4g}"]
+        for name, per_sd, per_unit in zip(
+            columns["feature"], columns["coef_std"], columns["coef"], strict=True
+        )
+    ]
+    return text_table(["feature", "coef per SD", "coef per unit"], rows)
+
+
+def _calibration(result: "PICResult") -> str:
+    source = "given" if result.null is None else f"{result.null} null"
+    if result.null_draws is not None:
+        source += f", {len(result.null_draws):,} draws, seed {result.options['seed']}"
+    lines = [f"Lambda: {result.lam:.4g} ({source}); empty from {result.zero_threshold:.4g} up"]
+    if (p_value := result.p_value) is not None:
+        at_floor = result.null_draws is not None and p_value * (len(result.null_draws) + 1) < 1.5
+        floor = " (the least that these draws can show)" * at_floor
+        lines.append(f"P-value of 'no feature matters': {_p_text(p_value)}{floor}")
+    lines.append(f"Guarantee: {result.guarantee_text[0].lower()}{result.guarantee_text[1:]}")
+    lines.append(
+        f"Status: {result.status.value} after {result.steps} steps, KKT violation "
+        f"{result.kkt:.1e}. {result.reason}".rstrip()
+    )
+    return "\n".join(map(wrapped, lines))
+
+
+def _p_text(p_value: float) -> str:
+    return "-" if np.isnan(p_value) else f"{p_value:.2g}"
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> str:
+    """Align names to the left and numbers to the right."""
+    # Control characters in a name would break the table, or drive the terminal.
+    cells = [[c if c.isprintable() else repr(c) for c in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  " + "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
+        for name, *numbers in cells
+    )
+
+
+def wrapped(text: str) -> str:
+    """Wrap a paragraph for a terminal."""
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
