@@ -2,10 +2,10 @@
 
 from torchpic.data.cohort import Cohort, Screen, Subjects
 from torchpic.data.encoder import Encoder
-from torchpic.data.new_data import read_subjects
 from torchpic.data.options import FileOptions, Outcome, ReadOptions
 from torchpic.data.reading import load_cohort, read_cohort, read_screen
 from torchpic.data.simulation import Simulation, simulate
+from torchpic.data.subjects import read_subjects
 
 __all__ = [
     "Cohort",

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchpic.data import limits
-from torchpic.data.cells import (
+from torchpic.data.io import limits
+from torchpic.data.io.cells import (
     MISSING,
     Floats,
     Mask,
@@ -20,8 +20,8 @@ from torchpic.data.cells import (
     level_key,
     to_category,
 )
-from torchpic.data.names import NameIndex
-from torchpic.data.numbers import looks_numeric, read_numbers
+from torchpic.data.io.names import NameIndex
+from torchpic.data.io.numbers import looks_numeric, read_numbers
 from torchpic.messages import PICWarning, listed, nearest_hint
 
 _VERSION = 1

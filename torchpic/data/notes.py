@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 
-from torchpic.data.cells import counted
+from torchpic.data.io.cells import counted
 from torchpic.messages import PICWarning, listed
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import builtin
-from torchpic.data.assembly import assemble
-from torchpic.data.cells import to_category
 from torchpic.data.cohort import Cohort, Screen
-from torchpic.data.formats import open_table
+from torchpic.data.cohort.assembly import assemble
+from torchpic.data.io.cells import to_category
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.table import Table
 from torchpic.data.options import Outcome, ReadOptions
-from torchpic.data.table import Table
 from torchpic.files import PathLike
 from torchpic.messages import listed
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchpic.data import Encoder
-from torchpic.data.names import NameIndex
+from torchpic.data.io.names import NameIndex
 from torchpic.inputs.features import find_covariates
 from torchpic.lightning.batches import as_tensor
 from torchpic.lightning.subjects import ArrayDataset

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
-from torchpic.data.formats import open_table
-from torchpic.data.ids import patient_column, tcga_patient
-from torchpic.data.table import Table
+from torchpic.data.guards.ids import patient_column, tcga_patient
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.table import Table
 from torchpic.lightning.batches import Outcomes
 from torchpic.lightning.overlap import Roster
 from torchpic.messages import PICWarning, listed

@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import builtin
-from torchpic.data.assembly import pair_samples, read_labels, row_ids
-from torchpic.data.cells import Positions, Texts, counted
 from torchpic.data.cohort import Subjects
+from torchpic.data.cohort.assembly import pair_samples, read_labels, row_ids
+from torchpic.data.cohort.features import Part, typed_frame
+from torchpic.data.cohort.join import join_features, read_samples
+from torchpic.data.cohort.orient import feature_names, transposed
+from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.encoder import Encoder
-from torchpic.data.features import Part, typed_frame
-from torchpic.data.formats import open_table
-from torchpic.data.ids import id_candidates
-from torchpic.data.join import join_features, read_samples
-from torchpic.data.names import NameIndex, made_distinct
+from torchpic.data.guards.ids import id_candidates
+from torchpic.data.io.cells import Positions, Texts, counted
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.names import NameIndex, made_distinct
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, ReadOptions
-from torchpic.data.orient import feature_names, transposed
-from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
-from torchpic.data.samples import chosen_samples, warn_of_normal_tissue
-from torchpic.data.table import Table
 from torchpic.files import PathLike
 from torchpic.messages import listed
 

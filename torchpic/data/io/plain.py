@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Mask, is_plain_number
-from torchpic.data.table import as_slice
+from torchpic.data.io.cells import Floats, Mask, is_plain_number
+from torchpic.data.io.table import as_slice
 
 # Small enough that a block with a surprise in it is cheap to read again, cell by cell.
 _CELLS_AT_ONCE = 2**17

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cells import Positions, Texts, counted
-from torchpic.data.formats import open_table
-from torchpic.data.ids import (
+from torchpic.data.cohort.orient import label_columns, transposed
+from torchpic.data.guards.ids import (
     Match,
     id_candidates,
     is_row_number,
@@ -15,10 +14,11 @@ from torchpic.data.ids import (
     patient_column,
     tcga_patient,
 )
+from torchpic.data.io.cells import Positions, Texts, counted
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.data.orient import label_columns, transposed
-from torchpic.data.table import Table
 from torchpic.messages import listed
 
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpic.data.names import words
-from torchpic.data.table import Table
+from torchpic.data.io.names import words
+from torchpic.data.io.table import Table
 
 _ENDPOINT = "os|dfs|pfs|dss|rfs|efs|dfi|pfi|dmfs|drfs|mfs|css|bcss|lrfs|ttp|bcr"
 _DURATION = "time|months?|days?|years?|weeks?|date"

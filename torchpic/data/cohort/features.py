@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchpic.data import limits
-from torchpic.data.cells import Floats, Positions, level_key, to_category
-from torchpic.data.dates import looks_like_dates
-from torchpic.data.endpoints import is_endpoint, paired_endpoints
-from torchpic.data.ids import is_mostly_distinct, is_row_number, named_ids
-from torchpic.data.names import NameIndex, made_distinct
+from torchpic.data.cohort.orient import note_repeated
+from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
+from torchpic.data.guards.ids import is_mostly_distinct, is_row_number, named_ids
+from torchpic.data.io import limits
+from torchpic.data.io.cells import Floats, Positions, level_key, to_category
+from torchpic.data.io.dates import looks_like_dates
+from torchpic.data.io.names import NameIndex, made_distinct
+from torchpic.data.io.table import Table, as_slice
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
-from torchpic.data.orient import note_repeated
-from torchpic.data.table import Table, as_slice
 from torchpic.messages import listed
 
 _BRING_BACK = "(name one in --data.include to use it)"

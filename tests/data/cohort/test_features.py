@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import CLEAN_TEXT, EVENT, GENES, TIME, X, clean, outcomes, read, save, told
-from torchpic.data import Encoder, limits
+from torchpic.data import Encoder
+from torchpic.data.io import limits
 from torchpic.messages import PICWarning
 
 CODES = np.arange(90) * 7 % 11

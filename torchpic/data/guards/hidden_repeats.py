@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Mask, Positions, Texts, counted
-from torchpic.data.dates import looks_like_dates
-from torchpic.data.endpoints import is_endpoint
-from torchpic.data.ids import named_ids
+from torchpic.data.guards.endpoints import is_endpoint
+from torchpic.data.guards.ids import named_ids
+from torchpic.data.io.cells import Floats, Mask, Positions, Texts, counted
+from torchpic.data.io.dates import looks_like_dates
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.table import Table
 from torchpic.messages import listed
 
 _BEYOND_CHANCE = math.log(1e-3)

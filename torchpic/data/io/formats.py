@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpic.data import limits, matrices
-from torchpic.data.cells import as_text
-from torchpic.data.layout import find_layout
+from torchpic.data.io import limits, matrices
+from torchpic.data.io.cells import as_text
+from torchpic.data.io.layout import find_layout
+from torchpic.data.io.table import Table, table_from_frame
+from torchpic.data.io.text import parse_table, read_text
 from torchpic.data.options import FileOptions
-from torchpic.data.table import Table, table_from_frame
-from torchpic.data.text import parse_table, read_text
 from torchpic.files import PathLike
 from torchpic.messages import import_extra, listed, nearest_hint
 

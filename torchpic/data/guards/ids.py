@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cells import NARROW, Floats, Positions, Texts, level_key
-from torchpic.data.dates import looks_like_dates
-from torchpic.data.names import words
-from torchpic.data.table import Table
+from torchpic.data.io.cells import NARROW, Floats, Positions, Texts, level_key
+from torchpic.data.io.dates import looks_like_dates
+from torchpic.data.io.names import words
+from torchpic.data.io.table import Table
 
 _PERSON = "patient|subject|participant|pat|pt|subj|person|individual"
 _CODE = "id|ids|barcode|uuid|identifier"

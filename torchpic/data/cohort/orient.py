@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpic.data import limits
-from torchpic.data.cells import counted
-from torchpic.data.ids import is_row_number
-from torchpic.data.names import made_distinct
+from torchpic.data.guards.ids import is_row_number
+from torchpic.data.io import limits
+from torchpic.data.io.cells import counted
+from torchpic.data.io.names import made_distinct
+from torchpic.data.io.table import Table, as_slice
 from torchpic.data.notes import Notes
-from torchpic.data.table import Table, as_slice
 from torchpic.messages import listed
 
 # Entrez ids and positions are numbers, so only their names tell them from samples.

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data import limits
-from torchpic.data.cells import as_text
-from torchpic.data.table import Table, table_from_frame, with_matrix
+from torchpic.data.io import limits
+from torchpic.data.io.cells import as_text
+from torchpic.data.io.table import Table, table_from_frame, with_matrix
 from torchpic.messages import import_extra, listed, nearest_hint
 
 SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")

@@ -13,8 +13,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchpic.data import limits
-from torchpic.data.cells import tidy
+from torchpic.data.io import limits
+from torchpic.data.io.cells import tidy
 
 # Stand for a separator and a line end that were inside quotes. Both count as white space.
 HIDDEN_SEPARATOR = "\x1f"

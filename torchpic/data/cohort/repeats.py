@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Positions, Texts, counted
+from torchpic.data.io.cells import Positions, Texts, counted
 from torchpic.data.notes import Notes
 from torchpic.messages import listed
 

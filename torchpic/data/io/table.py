@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchpic.data import limits
-from torchpic.data.cells import MISSING, Floats, Positions, Texts, as_text, as_texts, level_key
-from torchpic.data.names import NameIndex
-from torchpic.data.numbers import is_number, looks_numeric, read_numbers
+from torchpic.data.io import limits
+from torchpic.data.io.cells import MISSING, Floats, Positions, Texts, as_text, as_texts, level_key
+from torchpic.data.io.names import NameIndex
+from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
 from torchpic.messages import listed, nearest_hint
 
 

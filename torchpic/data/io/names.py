@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from torchpic.data.cells import tidy
+from torchpic.data.io.cells import tidy
 from torchpic.messages import listed, nearest_hint
 
 _JOINERS = re.compile(r"(?<=\w)[ _.\-]+(?=[^\W_])")

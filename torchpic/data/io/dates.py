@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import NOT_A_NUMBER, Floats, Texts
-from torchpic.data.table import Table
+from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Texts
+from torchpic.data.io.table import Table
 
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

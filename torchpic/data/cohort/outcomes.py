@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpic.data.cells import UNKNOWN, Floats, Mask, Texts, as_text, level_key
-from torchpic.data.dates import looks_like_dates, read_days
-from torchpic.data.names import words
+from torchpic.data.io.cells import UNKNOWN, Floats, Mask, Texts, as_text, level_key
+from torchpic.data.io.dates import looks_like_dates, read_days
+from torchpic.data.io.names import words
+from torchpic.data.io.numbers import is_number
+from torchpic.data.io.table import Table, tally
 from torchpic.data.notes import Notes
-from torchpic.data.numbers import is_number
 from torchpic.data.options import EventCode, Outcome, ReadOptions
-from torchpic.data.table import Table, tally
 from torchpic.messages import nearest_hint
 
 # These answer the question that the column's name asks.

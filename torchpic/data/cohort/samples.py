@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from torchpic.data.cells import Mask, Texts, counted
-from torchpic.data.ids import is_tcga_normal
-from torchpic.data.join import Joined
-from torchpic.data.names import wildcard
+from torchpic.data.cohort.join import Joined
+from torchpic.data.guards.ids import is_tcga_normal
+from torchpic.data.io.cells import Mask, Texts, counted
+from torchpic.data.io.names import wildcard
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import listed

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpic.data import limits
-from torchpic.data.cells import MISSING, NOT_A_NUMBER, counted
-from torchpic.data.lines import (
+from torchpic.data.io import limits
+from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, counted
+from torchpic.data.io.lines import (
     HIDDEN_LINE_END,
     HIDDEN_SEPARATOR,
     cell_text,
     is_comment,
     usual_count,
 )
-from torchpic.data.numbers import is_number
+from torchpic.data.io.numbers import is_number
 from torchpic.messages import listed
 
 _ROWS_SEARCHED = 200

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchpic.data import limits
-from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text
-from torchpic.data.layout import Layout, find_layout
-from torchpic.data.lines import cell_text, find_separator, read_lines, records
-from torchpic.data.numbers import proven_marks
+from torchpic.data.io import limits
+from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text
+from torchpic.data.io.layout import Layout, find_layout
+from torchpic.data.io.lines import cell_text, find_separator, read_lines, records
+from torchpic.data.io.numbers import proven_marks
+from torchpic.data.io.plain import plain_numbers
+from torchpic.data.io.table import Table
 from torchpic.data.options import FileOptions
-from torchpic.data.plain import plain_numbers
-from torchpic.data.table import Table
 
 _CELLS_SAMPLED = 4_000
 _CELLS_READ_SLOWLY = 200_000

@@ -6,9 +6,9 @@ from importlib import resources
 
 import pandas as pd
 
-from torchpic.data.formats import open_table
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.table import Table, table_from_frame
 from torchpic.data.options import ReadOptions
-from torchpic.data.table import Table, table_from_frame
 from torchpic.messages import import_extra, listed, nearest_hint
 
 PREFIXES = ("builtin:", "survset:")
@@ -46,7 +46,7 @@ def _open_shipped(name: str, options: ReadOptions) -> tuple[Table, str]:
             f"{listed(list(SHIPPED))}, and those of SurvSet as survset:NAME."
         )
     study, event = SHIPPED[key]
-    with resources.as_file(resources.files(__package__) / "cohorts" / f"{key}.csv") as file:
+    with resources.as_file(resources.files(__package__) / f"{key}.csv") as file:
         table = open_table(file, "main", options)
     table.notes.append(f"{study}; from the R package survival, by Terry Therneau (LGPL >= 2).")
     return table, event

@@ -1,4 +1,4 @@
-"""What the readers return."""
+"""Tables to a cohort: joins, outcome coding and features. Here is what the readers return."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -214,7 +214,7 @@ def test_ids_stay_as_typed(tmp_path):
 @pytest.mark.parametrize(("form", "tolerance"), [("%.3f", 0), ("%.17g", 1e-12)])
 @pytest.mark.parametrize("decimal", [".", ","])
 def test_blocks_agree_with_a_cell_by_cell_reading(tmp_path, monkeypatch, form, tolerance, decimal):
-    monkeypatch.setattr("torchpic.data.plain._CELLS_AT_ONCE", 100)
+    monkeypatch.setattr("torchpic.data.io.plain._CELLS_AT_ONCE", 100)
     rng = np.random.default_rng(0)
     cells = np.char.mod(form, rng.normal(size=(200, 12))).astype(object)
     expected = cells.astype(float)

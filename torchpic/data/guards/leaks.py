@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Mask, Positions
+from torchpic.data.io.cells import Floats, Mask, Positions
 from torchpic.data.notes import Notes
 from torchpic.messages import listed
 

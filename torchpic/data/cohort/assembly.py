@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Mask, Positions, Texts, counted, to_category
 from torchpic.data.cohort import Screen
-from torchpic.data.features import Part, choose_features
-from torchpic.data.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
-from torchpic.data.ids import id_candidates, patient_column, tcga_patient
-from torchpic.data.join import Joined, join_features, linked_patients, read_samples
-from torchpic.data.leaks import warn_of_leaks
+from torchpic.data.cohort.features import Part, choose_features
+from torchpic.data.cohort.join import Joined, join_features, linked_patients, read_samples
+from torchpic.data.cohort.outcomes import Endpoint, read_endpoint, read_weight
+from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
+from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
+from torchpic.data.guards.leaks import warn_of_leaks
+from torchpic.data.io.cells import Mask, Positions, Texts, counted, to_category
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
-from torchpic.data.outcomes import Endpoint, read_endpoint, read_weight
-from torchpic.data.repeats import averaged, group_by_patient, settle_repeats
-from torchpic.data.samples import chosen_samples, warn_of_normal_tissue
-from torchpic.data.table import Table
 from torchpic.messages import listed
 
 

@@ -1,0 +1,1 @@
+"""What must not pass for a feature or a subject: ids, other endpoints, leaks and repeats."""

@@ -1,0 +1,1 @@
+"""Bytes to a table: formats, dialects, cells, and the limits on their size."""
