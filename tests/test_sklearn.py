@@ -1,7 +1,6 @@
 """``PICCox`` in scikit-learn's and scikit-survival's machinery."""
 
 import pickle
-from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from sksurv.util import Surv
 
 import torchpic
 from torchpic.data import load_cohort
-from torchpic.options.fit import FitOptions
+from torchpic.options.fit import DEFAULTS
 from torchpic.sklearn import PICCox
 
 PBC = load_cohort("pbc")
@@ -27,7 +26,7 @@ SELECTED = ["age", "edema", "bili", "albumin", "copper", "stage"]
 
 
 def test_its_parameters_are_the_options_of_fit():
-    assert PICCox().get_params() == asdict(FitOptions())
+    assert PICCox().get_params() == DEFAULTS
 
 
 def test_options_reach_the_fit_through_clone_and_pickle():

@@ -13,6 +13,8 @@ _HOMES = {
     "PICPenalty": "nn.penalty",
     "PICResult": "results.result",
     "PICWarning": "messages",
+    "PICError": "messages",
+    "Note": "messages",
     "ProximalGradient": "nn.penalty",
     "Refit": "inference.hazard_ratios",
     "SparseCoxHead": "nn.head",
@@ -36,6 +38,8 @@ __all__ = [
     "CensoringCheck",
     "CoefficientPath",
     "Guarantee",
+    "Note",
+    "PICError",
     "PICPenalty",
     "PICResult",
     "PICWarning",
@@ -65,7 +69,7 @@ if TYPE_CHECKING:
     from torchpic.fitting.single import fit
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
-    from torchpic.messages import PICWarning
+    from torchpic.messages import Note, PICError, PICWarning
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchpic.messages import FolderError, option_name
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -51,7 +53,8 @@ def staged(folder: Path) -> Iterator[Path]:
                 os.fsync(file.fileno())
         for name in names:
             if (folder / name).is_dir():
-                raise IsADirectoryError(f"{folder / name} is a folder. Move it, or change --out.")
+                text = f"{folder / name} is a folder. Move it, or change {option_name('out')}."
+                raise FolderError("folder_in_the_way", text, path=str(folder / name))
         # All the old files leave before a new one comes, so no moment shows a mix of two runs.
         moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
         moves += [(written, folder / written.name) for written in new.iterdir()]

@@ -1,15 +1,18 @@
 """PIC-Cox as a scikit-learn estimator and feature selector."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
 from torchpic.fitting.single import fit
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, check_same_order
-from torchpic.messages import import_extra
+from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.outcomes import DESIGN
+from torchpic.inputs.vectors import Array
+from torchpic.messages import import_extra, listed
 from torchpic.metrics.scores import harrell_c
+from torchpic.options.declaring import refuse_unknown, takes_options
+from torchpic.options.fit import DEFAULTS, FitOptions
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn", "torchpic.sklearn")
@@ -18,9 +21,10 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torchpic.messages import InputError
+
 __all__ = ["PICCox"]
 
-_DESIGN_FIELDS = ("strata", "weight", "entry")
 # Values are checked by the fit, whose messages name the column and the row.
 _ACCEPTED = {"accept_sparse": True, "ensure_all_finite": False}
 
@@ -46,38 +50,16 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     ['age', 'edema', 'bili', 'albumin', 'copper', 'stage']
     """
 
-    def __init__(
-        self,
-        *,
-        penalty: str = "scad",
-        concavity: float | None = None,
-        alpha: float = 0.05,
-        n_draws: int = 2000,
-        null: str = "auto",
-        lam: float | None = None,
-        ties: str = "breslow",
-        unpenalized: Sequence[str | int] | None = None,
-        refine: bool = False,
-        seed: int = 0,
-        max_iter: int = 500,
-        tol: float = 1e-9,
-        device: str | None = None,
-        memory_gb: float | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.concavity = concavity
-        self.alpha = alpha
-        self.n_draws = n_draws
-        self.null = null
-        self.lam = lam
-        self.ties = ties
-        self.unpenalized = unpenalized
-        self.refine = refine
-        self.seed = seed
-        self.max_iter = max_iter
-        self.tol = tol
-        self.device = device
-        self.memory_gb = memory_gb
+    @takes_options
+    def __init__(self, **options: Unpack[FitOptions]) -> None:
+        """Store the options as they are; ``fit`` checks them."""
+        refuse_unknown(FitOptions, options)
+        for name, value in {**DEFAULTS, **options}.items():
+            setattr(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the options that came later.
+        super().__setstate__({**DEFAULTS, **state})
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Select features and estimate their effects. ``sample_weight`` gives case weights."""
@@ -112,7 +94,11 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         log_hz, outcomes = self.predict(X), _outcomes(X, y, sample_weight)
         # Log-hazards do not compare across strata. Weights and entry belong to the new subjects.
         if "strata" in self.result_.design and "strata" not in outcomes:
-            raise ValueError("The model was fitted with strata. Give y a field 'strata' here too.")
+            raise InputError(
+                "design_missing",
+                "The model was fitted with strata. Give y a field 'strata' here too.",
+                missing=["strata"],
+            )
         return harrell_c(log_hz, **outcomes)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -145,20 +131,26 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
 def _outcomes(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> dict[str, Any]:
     """Return ``y``'s fields under the names of ``fit``'s arguments."""
-    check_same_order(X, y=y, sample_weight=sample_weight)
+    check_aligned(X=X, y=y, sample_weight=sample_weight)
     records = y.to_records(index=False) if hasattr(y, "to_records") else np.asarray(y)
     fields = records.dtype.names or ()
-    outcome = [name for name in fields if name not in _DESIGN_FIELDS]
+    outcome = [name for name in fields if name not in DESIGN]
     if len(outcome) != 2:
         found = f"has the fields {list(fields)}" if fields else "has no fields"
-        raise ValueError(
+        raise InputError(
+            "bad_outcome_fields",
             f"y {found}. Give a structured array or a DataFrame of the event and then the time, "
-            "as sksurv.util.Surv.from_arrays makes, with any of 'strata', 'weight' and 'entry'."
+            f"as sksurv.util.Surv.from_arrays makes, with any of {listed([*DESIGN])}.",
+            fields=list(fields),
         )
-    given = {name: records[name] for name in fields if name in _DESIGN_FIELDS}
+    given = {name: records[name] for name in fields if name in DESIGN}
     if sample_weight is not None:
         if "weight" in given:
-            raise ValueError("y has a field 'weight', and sample_weight is given too. Keep one.")
+            raise InputError(
+                "options_conflict",
+                "y has a field 'weight', and sample_weight is given too. Keep one.",
+                options=["y", "sample_weight"],
+            )
         given["weight"] = sample_weight
     given |= {"event": records[outcome[0]], "time": records[outcome[1]]}
     # A field of a structured array has strides that torch cannot share.

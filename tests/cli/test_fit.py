@@ -222,7 +222,7 @@ def test_print_config_lists_the_readers_options(capsys):
         main(["fit", "--print_config"])
     settings = yaml.safe_load(capsys.readouterr().out)
     assert set(vars(torchpic.data.ReadOptions())) < set(settings["data"])
-    assert set(torchpic.options.fit.FitOptions.__dataclass_fields__) < set(settings["model"])
+    assert set(torchpic.options.fit.DEFAULTS) < set(settings["model"])
 
 
 @pytest.mark.usefixtures("no_plots")

@@ -10,8 +10,10 @@ import torchpic
 from tests import oracles
 from torchpic import PICWarning
 from torchpic.data import simulate
-from torchpic.fitting.single import Fitting
-from torchpic.options.fit import FitOptions
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.outcomes import check_cohort
+from torchpic.options.fit import check_options
 
 
 @pytest.mark.parametrize("penalty", ["lasso", "scad"])
@@ -136,20 +138,23 @@ def test_running_out_of_steps_warns(pbc_data):
 
 
 def test_a_fit_resumes_from_any_step_and_never_climbs(pbc_data):
-    options = FitOptions(lam=0.0407, refine=True)
-    running, objectives = Fitting(*pbc_data, options), []
+    def start(**given):
+        options = check_options(given)
+        return Fitting(Problem.pose(*check_cohort(*pbc_data), options), options)
+
+    running, objectives = start(lam=0.0407, refine=True), []
     while not running.done:
         running.step()
         objectives.append(running.objective)
         torch.save(running.state_dict(), file := io.BytesIO())
-        running = Fitting(*pbc_data, options)
+        running = start(lam=0.0407, refine=True)
         running.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert np.diff(objectives).max() < 1e-11
     oracles.assert_same_fit(
         running.result(), torchpic.fit(*pbc_data, lam=0.0407, refine=True), 1e-12
     )
     with pytest.raises(ValueError, match="other data, other options"):
-        Fitting(*pbc_data, FitOptions(lam=0.05)).load_state_dict(running.state_dict())
+        start(lam=0.05).load_state_dict(running.state_dict())
 
 
 def with_outlier(value):

@@ -12,7 +12,7 @@ from torchsurv.metrics.cindex import ConcordanceIndex
 import torchpic
 from torchpic import PICWarning, metrics
 from torchpic.metrics import pairs
-from torchpic.metrics.follow_up import check_follow_up
+from torchpic.metrics.checks import check_follow_up
 
 
 def cohort(n=120, seed=0, tied=False):

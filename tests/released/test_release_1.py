@@ -38,6 +38,7 @@ def test_a_released_name_keeps_its_arguments_and_attributes(name, objects):
             assert_takes(now[attribute], method)
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*Unable to serialize instance Regime")
 @pytest.mark.parametrize("command", SURFACE["commands"])
 def test_a_released_command_keeps_its_flags_and_yaml_keys(command):
     then = SURFACE["commands"][command]

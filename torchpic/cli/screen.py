@@ -6,8 +6,8 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
+from typing import Unpack
 
 import torch.distributed as dist
 
@@ -21,10 +21,16 @@ from torchpic.fitting.screening import Rows, screen_problems, screen_table
 from torchpic.lightning.runtime import Ranks
 from torchpic.messages import PICWarning
 from torchpic.options.checks import check_count
-from torchpic.options.fit import FitOptions
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
 
 # Ranks meet only at the end, and one may have had far less left to do than another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
+
+
+@takes_options
+def _model_options(**options: Unpack[FitOptions]) -> None:
+    """How to fit."""
 
 
 def _parser() -> Parser:
@@ -46,7 +52,7 @@ def _parser() -> Parser:
     )
     add("--data.cohort", type=str | None, help="A column whose values are fitted apart.")
     parser.add_class_arguments(ReadOptions, "data")
-    parser.add_class_arguments(FitOptions, "model")
+    parser.add_function_arguments(_model_options, "model")
     return parser
 
 
@@ -58,10 +64,10 @@ def main(argv: Sequence[str]) -> None:
     if data["path"] is None:
         raise ValueError("--data.path is not set. Give the table that holds the outcomes.")
     check_inputs_are_safe(data, [out / "screen.csv"])
-    options = FitOptions(**config.model.as_dict())
-    block_size = check_count("--block_size", config.block_size, 1)
-    if options.device == "cuda" and "LOCAL_RANK" in os.environ:
-        options = replace(options, device=f"cuda:{os.environ['LOCAL_RANK']}")
+    options = check_options(config.model.as_dict())
+    block_size = check_count("block_size", config.block_size, 1)
+    if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
+        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
 
     with _ranks() as ranks:
         screen = read_screen(**data)

@@ -1,6 +1,5 @@
 """From a block's tensors to one result a problem, with one transfer to the host a tensor."""
 
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,8 @@ from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.fitting.calibration import NO_ROOT, Levels, NullFit
 from torchpic.inputs.features import Features
-from torchpic.inputs.outcomes import Array
-from torchpic.messages import listed
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, listed, option, option_name
 from torchpic.options.fit import FitOptions
 from torchpic.results.baseline import Baseline
 from torchpic.results.result import Guarantee, PICResult, Status
@@ -46,7 +45,7 @@ def assemble_results(
     }
     host = {name: values.cpu().numpy() for name, values in on_device.items()}
     draws = None if levels.draws is None else levels.draws.cpu().unbind()
-    each_scores, options = scores.cpu().unbind(), asdict(null.options)
+    each_scores, options = scores.cpu().unbind(), dict(null.options)
     facts: dict[int, _ColumnFacts] = {}
     results = []
     for row, position in enumerate(null.alive):
@@ -59,7 +58,7 @@ def assemble_results(
         used = np.flatnonzero(free | (value != 0))
         used = used[index[used].argsort()]
         selected = index[used[~free[used]]].tolist()
-        ending = host["ending"][row] if finished or not null.options.refine else Ending.RUNNING
+        ending = host["ending"][row] if finished or not null.options["refine"] else Ending.RUNNING
         status, reason = _verdict(host, row, ending, names, null.options)
         results.append(
             PICResult(
@@ -95,7 +94,7 @@ def assemble_results(
 
 
 def unfitted_result(
-    features: Features, options: FitOptions, status: Status, reason: str, n: int, events: int
+    features: Features, options: FitOptions, reason: Note, n: int, events: int
 ) -> PICResult:
     """Make the result of a problem that could not be fitted."""
     unknown = torch.full((1,), torch.nan, dtype=torch.float64, device="cpu")
@@ -116,13 +115,13 @@ def unfitted_result(
         null_draws=None,
         kkt=torch.nan,
         steps=0,
-        status=status,
+        status=Status.NO_EVENTS if reason.code == "too_few_events" else Status.INVALID,
         reason=reason,
         guarantee=Guarantee.NONE,
         notes=(),
         n=n,
         events=events,
-        options=asdict(options),
+        options=dict(options),
         baseline=None,
         score_quantiles=unknown[:0],
     )
@@ -155,9 +154,11 @@ def _notes(
 ) -> tuple[str, ...]:
     notes = []
     if zero_weights:
-        notes.append(f"Rows dropped for a weight of 0: {zero_weights:,}.")
+        text = f"Rows dropped for a weight of 0: {zero_weights:,}."
+        notes.append(Note("zero_weights", text, count=zero_weights))
     if facts.constant:
-        notes.append(f"Constant columns stay at 0: {listed(facts.constant)}.")
+        text = f"Constant columns stay at 0: {listed(facts.constant)}."
+        notes.append(Note("constant_columns", text, columns=facts.constant))
     if facts.repeats:
         # Repeats of selected features come first, since the data support them just as well.
         chosen = set(selected)
@@ -166,9 +167,8 @@ def _notes(
             f"{names[repeat]!r} repeats {names[kept]!r}" for repeat, kept in pairs[:8]
         )
         more = f"; {len(pairs) - 8:,} more are in result.duplicates" * (len(pairs) > 8)
-        notes.append(
-            f"Of columns that are identical up to sign and units, one is kept: {shown}{more}."
-        )
+        text = f"Of columns that are identical up to sign and units, one is kept: {shown}{more}."
+        notes.append(Note("duplicate_columns", text, count=len(pairs)))
     return tuple(notes)
 
 
@@ -178,18 +178,34 @@ def _verdict(
     if ending == Ending.CONVERGED:
         return Status.CONVERGED, ""
     if ending == Ending.SEPARATED and host["loss"][row] < -1e-9 and host["lam"][row] > 0:
-        return Status.SEPARATED, f"The fit broke off, and its coefficients mean nothing. {NO_ROOT}"
-    if ending == Ending.SEPARATED:
-        can_shrink = options.penalty != "lasso" and host["lam"][row] > 0 and not options.refine
-        blamed = [names[column] for column in sorted(host["index"][row][host["runaway"][row]])]
-        return Status.SEPARATED, (
-            f"The coefficients of {listed(blamed)} have no finite, unique value: these features "
-            "separate the outcomes or are collinear, so their sizes mean nothing. Check them for "
-            "a leak of the outcome, very few carriers or extreme outliers"
-            + (", or use penalty='lasso'." if can_shrink else ".")
+        return Status.SEPARATED, NO_ROOT.after(
+            "The fit broke off, and its coefficients mean nothing. "
         )
-    remedy = "Let it run longer." if ending == Ending.RUNNING else "Raise max_iter."
-    return Status.MAX_ITER, (
-        f"The fit stopped after {host['steps'][row]} steps, before it was done (KKT violation "
-        f"{host['kkt'][row]:.1e}, tol {options.tol:g}), so its selection may change. {remedy}"
+    if ending == Ending.SEPARATED:
+        can_shrink = (
+            options["penalty"] != "lasso" and host["lam"][row] > 0 and not options["refine"]
+        )
+        blamed = [names[column] for column in sorted(host["index"][row][host["runaway"][row]])]
+        other = f", or use {option('model.penalty', 'lasso')}" * bool(can_shrink)
+        return Status.SEPARATED, separation(blamed, other)
+    more = f"Raise {option_name('model.max_iter')}."
+    steps, kkt = int(host["steps"][row]), float(host["kkt"][row])
+    return Status.MAX_ITER, Note(
+        "not_converged",
+        f"The fit stopped after {steps} steps, before it was done (KKT violation {kkt:.1e}, tol "
+        f"{options['tol']:g}), so its selection may change. "
+        f"{'Let it run longer.' if ending == Ending.RUNNING else more}",
+        steps=steps,
+        kkt=kkt,
+    )
+
+
+def separation(columns: list[str], other_remedy: str = "") -> Note:
+    """Say that some coefficients have no finite value."""
+    return Note(
+        "separated",
+        f"The coefficients of {listed(columns)} have no finite, unique value: these features "
+        "separate the outcomes or are collinear, so their sizes mean nothing. Check them for "
+        f"a leak of the outcome, very few carriers or extreme outliers{other_remedy}.",
+        columns=columns,
     )

@@ -1,8 +1,7 @@
 """``fit_batch``: many problems that advance together, in blocks under a memory budget."""
 
-import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn, Unpack
 
@@ -14,16 +13,19 @@ from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory
 from torchpic.fitting.problems import Problem
-from torchpic.fitting.single import BlockFit, exactly
+from torchpic.fitting.stepping import BlockFit, exactly
 from torchpic.inputs.batches import BatchInput, check_batch
-from torchpic.inputs.features import ArrayLike, find_covariates
-from torchpic.inputs.outcomes import TooFewEventsError, check_outcomes
-from torchpic.messages import PICWarning
-from torchpic.options.checks import check_device, check_number
-from torchpic.options.fit import FitKeywords, FitOptions
+from torchpic.inputs.features import ArrayLike, Features, find_covariates
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, note_of, warn
+from torchpic.options.checks import check_device
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, SharedOptions, check_options
 from torchpic.results.result import PICResult, Status
 
 
+@takes_options
 def fit_batch(
     x: ArrayLike,
     event: ArrayLike,
@@ -36,7 +38,7 @@ def fit_batch(
     feature_names: Sequence[str] | None = None,
     lam: float | Sequence[float] | None = None,
     progress: bool | None = None,
-    **options: Unpack[FitKeywords],
+    **options: Unpack[SharedOptions],
 ) -> list[PICResult]:
     """Fit many problems at once. Each result is what ``fit`` gives for that problem alone.
 
@@ -53,20 +55,34 @@ def fit_batch(
         weight: As in ``fit``.
         entry: As in ``fit``.
         feature_names: As in ``fit``.
-        lam: One penalty level for all or one for each, to use instead of the calibrated ones.
+        lam: One λ for all or one for each, to use instead of the calibrated ones.
         progress: Whether to show a progress bar; by default, for slow work in a terminal.
-        **options: As in ``fit``.
     """
     vectors = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
     inputs = check_batch(x, {**vectors, "subset": subset}, lam, feature_names)
+    results = fit_inputs(inputs, options, progress)
+    warn_of_trouble(results)
+    return results
+
+
+def fit_inputs(
+    inputs: list[BatchInput], keywords: Mapping[str, Any], progress: bool | None = False
+) -> list[PICResult]:
+    """Fit checked problems, and leave it to the caller to warn."""
     results: dict[int, PICResult] = {}
     with progress_bar(len(inputs), progress) as bar:
-        for block in fit_blocks(inputs, dict(options)):
+        for block in fit_blocks(inputs, keywords):
             results |= block
             bar.update(len(block))
-    ordered = [results[number] for number in range(len(inputs))]
-    _warn_of_trouble(ordered)
-    return ordered
+    return [results[number] for number in range(len(inputs))]
+
+
+def on_subsets(
+    features: Features, outcomes: Outcomes, subsets: Iterable[Array], lam: float | None
+) -> list[BatchInput]:
+    """Return one problem for each mask over a cohort's subjects."""
+    parts = [outcomes if subset.all() else outcomes.within(subset) for subset in subsets]
+    return [BatchInput(features, part, len(part), lam) for part in parts]
 
 
 def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoReturn]":
@@ -76,20 +92,16 @@ def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoRe
 
 
 def fit_blocks(
-    inputs: list[BatchInput], keywords: dict[str, Any], most_at_once: int | None = None
+    inputs: list[BatchInput], keywords: Mapping[str, Any], most_at_once: int | None = None
 ) -> Iterator[dict[int, PICResult]]:
     """Yield results by their position in ``inputs``, as each block is finished."""
-    levels = [
-        None if one.lam is None else check_number("lam", one.lam, 0, low_allowed=True)
-        for one in inputs
-    ]
-    # The least level stands for all when memory is planned.
-    least = None if None in levels else min(level or 0.0 for level in levels)
-    options = FitOptions.from_keywords(**{**keywords, "lam": least})
-    check_device(options.device, inputs[0].features.device)
+    lams = [one.lam for one in inputs]
+    # The least λ stands for all when memory is planned.
+    least = None if None in lams else min(lam or 0.0 for lam in lams)
+    options = check_options({**keywords, "lam": least})
+    check_device(options["device"], inputs[0].features.device)
     refused: dict[int, PICResult] = {}
-    leveled = [replace(one, lam=level) for one, level in zip(inputs, levels, strict=True)]
-    groups = _groups(_pose(leveled, options, refused))
+    groups = _groups(_pose(inputs, options, refused))
     # All are planned first, so that one that is too large is refused before any work is done.
     plans = [_plan(group, options) for group in groups]
     yield refused
@@ -101,23 +113,21 @@ def fit_blocks(
 def _pose(
     inputs: list[BatchInput], options: FitOptions, results: dict[int, PICResult]
 ) -> dict[int, Problem]:
-    """Check each problem's values. Those that fail get their results at once."""
-    problems, covariates = {}, {}
+    """Pose each problem. Those whose outcomes cannot be fitted get their results at once."""
+    problems = {}
     for number, one in enumerate(inputs):
-        features = one.features
-        if id(features) not in covariates:
-            covariates[id(features)] = find_covariates(options.unpenalized, features.names)
-        try:
-            outcomes = check_outcomes(**one.vectors, rows=one.rows)
-        except ValueError as error:
-            few = isinstance(error, TooFewEventsError)
-            status = Status.NO_EVENTS if few else Status.INVALID
-            size = features.source.shape[0] if one.rows is None else len(one.rows)
-            events = getattr(error, "events", 0)
-            results[number] = unfitted_result(features, options, status, str(error), size, events)
-        else:
-            unpenalized = covariates[id(features)]
-            problems[number] = Problem.pose(features, outcomes, unpenalized, options.null, one.lam)
+        reason = one.outcomes
+        if isinstance(reason, Outcomes):
+            try:
+                problems[number] = Problem.pose(one.features, reason, {**options, "lam": one.lam})
+                continue
+            except InputError as error:
+                if error.code != "too_few_events":
+                    raise
+                reason = note_of(error)
+        find_covariates(options["unpenalized"], one.features.names)
+        events = reason.fields.get("events", 0)
+        results[number] = unfitted_result(one.features, options, reason, one.size, events)
     return problems
 
 
@@ -142,7 +152,7 @@ def _plan(group: dict[int, Problem], options: FitOptions) -> Plan:
     return plan_memory(
         (max(problem.features.source.shape[0] for problem in problems), len(first.names)),
         options,
-        check_device(options.device, first.device),
+        check_device(options["device"], first.device),
         n_problems=len(problems),
         own_rows=own_matrix or any(problem.outcomes.rows is not None for problem in problems),
         own_matrix=own_matrix,
@@ -154,7 +164,7 @@ def _fit_group(
 ) -> Iterator[dict[int, PICResult]]:
     numbers = list(group)
     first = group[numbers[0]]
-    device = check_device(options.device, first.features.device)
+    device = check_device(options["device"], first.features.device)
     one_design = all(
         p.features is first.features and p.outcomes.rows is None for p in group.values()
     )
@@ -176,24 +186,22 @@ def _fit_group(
             outcomes = problems[position].outcomes
             counts = len(outcomes), int(outcomes.event.sum())
             results[block[position]] = unfitted_result(
-                problems[position].features, options, Status.INVALID, reason, *counts
+                problems[position].features, options, reason, *counts
             )
         if null.alive:
-            fitting = BlockFit(null, known_draws)
-            while not fitting.done:
-                fitting.step()
-            results |= zip((block[at] for at in null.alive), fitting.results(), strict=True)
+            fitted = BlockFit(null, known_draws).run().results()
+            results |= zip((block[at] for at in null.alive), fitted, strict=True)
         yield results
 
 
-def _warn_of_trouble(results: list[PICResult]) -> None:
+def warn_of_trouble(results: list[PICResult]) -> None:
+    """Count, in one warning, the problems that did not converge."""
     troubled = [number for number, one in enumerate(results) if one.status != Status.CONVERGED]
     if troubled:
         counts = Counter(results[number].status.value for number in troubled)
-        warnings.warn(
+        text = (
             f"Of {len(results):,} problems, {len(troubled):,} did not converge "
             f"({', '.join(f'{count:,} {status}' for status, count in counts.items())}); see each "
-            f"result's status and reason. Problem {troubled[0]}: {results[troubled[0]].reason}",
-            PICWarning,
-            stacklevel=3,
+            f"result's status and reason. Problem {troubled[0]}: {results[troubled[0]].reason}"
         )
+        warn(Note("problems_not_converged", text, problems=troubled))

@@ -14,17 +14,18 @@ from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
 from torchpic.fitting.problems import Problem, build_risk_sets
-from torchpic.messages import listed
-from torchpic.options.fit import FitOptions
+from torchpic.messages import Note, listed
+from torchpic.options.fit import DEFAULTS, FitOptions
 
 # The largest float32 scores are computed again in float64, so that λ₀ is exact.
 _EXACT_SCORES = 3
 # Covariates get their own allowance, so that a small max_iter cannot spoil the null.
 _COVARIATE_STEPS = 200
 
-NO_ROOT = (
+NO_ROOT = Note(
+    "no_root",
     "With these weights, rescaled to mean 1, the loss is not positive, so it has no root. "
-    "Trim the extreme weights, or merge small strata."
+    "Trim the extreme weights, or merge small strata.",
 )
 
 
@@ -48,9 +49,9 @@ class NullFit:
 
     def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
         self.design, self.problems, self.options = design, problems, options
-        self.failures: dict[int, str] = {}
+        self.failures: dict[int, Note] = {}
         device = design.columns.scale.device
-        risk, strata = build_risk_sets([one.outcomes for one in problems], options.ties, device)
+        risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
         at = likelihood.evaluate(risk, torch.zeros_like(risk.event_weight))
         self.model = NullModel(risk, at, None, strata)
         self.alive = list(range(len(problems)))
@@ -97,19 +98,21 @@ class NullFit:
         for (kind, size), rows in alike.items():
             where = torch.tensor(rows, device=device)
             if kind == "bonferroni":
-                lam[where] = nulls.bonferroni_level(options.alpha, size, self.candidates()[where])
+                lam[where] = nulls.bonferroni_level(
+                    options["alpha"], size, self.candidates()[where]
+                )
                 continue
             drawn = self._draw(kind, size, rows, where, {} if known is None else known)
-            draws = lam.new_empty(len(problems), options.n_draws) if draws is None else draws
+            draws = lam.new_empty(len(problems), options["n_draws"]) if draws is None else draws
             draws[where] = drawn
-            lam[where] = nulls.quantile(drawn, options.alpha)
+            lam[where] = nulls.quantile(drawn, options["alpha"])
         return Levels(lam, draws)
 
     def _draw(
         self, kind: str, size: int, rows: list[int], where: Tensor, known: dict[str, Tensor]
     ) -> Tensor:
         positions = [self.alive[row] for row in rows]
-        settings = size, self.options.n_draws, self.options.seed
+        settings = size, self.options["n_draws"], self.options["seed"]
         if kind not in nulls.NULLS_OF_X_ALONE:
             model = self.model if len(rows) == len(self.alive) else self.model.select(where)
             return nulls.draw_from_outcomes(kind, self.design, positions, model, *settings)
@@ -139,14 +142,17 @@ class NullFit:
                 self.failures[position] = _describe_no_loss(problem)
         self._drop_failures()
 
-    def _describe_unusable(self, position: int, covariate: int) -> str:
+    def _describe_unusable(self, position: int, covariate: int) -> Note:
         names, originals = self.problems[position].features.names, self.design.columns.original
         original = int(originals[position if len(originals) > 1 else 0, covariate])
         if original == covariate:
-            return f"The unpenalised covariate {names[covariate]!r} is constant. Leave it out."
-        return (
+            text = f"The unpenalised covariate {names[covariate]!r} is constant. Leave it out."
+            return Note("constant_covariate", text, column=names[covariate])
+        return Note(
+            "collinear_covariates",
             f"The unpenalised covariates {names[original]!r} and {names[covariate]!r} are "
-            "collinear: they differ in units at most. Keep one."
+            "collinear: they differ in units at most. Keep one.",
+            columns=[names[original], names[covariate]],
         )
 
     def _fit_covariates(self) -> None:
@@ -158,7 +164,7 @@ class NullFit:
             self.start,
             Penalty.named("lasso"),
             None,
-            tol=min(self.options.tol, FitOptions.tol),
+            tol=min(self.options["tol"], DEFAULTS["tol"]),
             max_iter=_COVARIATE_STEPS,
             warm=True,
         ).run()
@@ -178,10 +184,12 @@ class NullFit:
                 problem = self.problems[position]
                 names = [problem.features.names[column] for column in problem.unpenalized]
                 blamed = [name for name, flag in zip(names, runaway, strict=True) if flag]
-                self.failures[position] = (
+                self.failures[position] = Note(
+                    "collinear_covariates",
                     f"The unpenalised covariates {listed(blamed or names)} have no unique finite "
                     "fit: they are collinear, constant within strata, or separate the outcomes. "
-                    "Drop one, merge rare categories, or stratify on them."
+                    "Drop one, merge rare categories, or stratify on them.",
+                    columns=blamed or names,
                 )
             elif not has_root and self.problems[position].lam != 0:
                 self.failures[position] = NO_ROOT
@@ -195,10 +203,11 @@ class NullFit:
             self.model, self.start = self.model.select(kept), self.start.select(kept)
 
 
-def _describe_no_loss(problem: Problem) -> str:
+def _describe_no_loss(problem: Problem) -> Note:
     if problem.outcomes.weight is not None:
         return NO_ROOT
-    return (
+    return Note(
+        "nothing_to_compare",
         "No event has another subject in its risk set, so there is nothing to compare. "
-        "Merge the strata, or check the entry times."
+        "Merge the strata, or check the entry times.",
     )

@@ -1,19 +1,19 @@
 """A test of whether the features predict censoring, which the permutation null rules out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpic.core import nulls
 from torchpic.core.design import Source
-from torchpic.fitting.problems import check_problem
-from torchpic.fitting.single import exactly, features_design, single_null_fit
-from torchpic.inputs.features import ArrayLike, Features, check_features
-from torchpic.inputs.outcomes import as_vector, check_events, check_same_order
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import exactly, features_design, single_null_fit
+from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.outcomes import check_cohort
 from torchpic.messages import listed
-from torchpic.options.fit import FitOptions
+from torchpic.options.fit import DEFAULTS, FitOptions, check_options
 
 _OVERALL = "overall spread"
 
@@ -69,9 +69,9 @@ def check_censoring(
     *,
     strata: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
-    alpha: float = 0.05,
-    n_draws: int = 2000,
-    seed: int = 0,
+    alpha: float = DEFAULTS["alpha"],
+    n_draws: int = DEFAULTS["n_draws"],
+    seed: int = DEFAULTS["seed"],
     device: str | torch.device | None = None,
 ) -> CensoringCheck:
     """Test whether the features predict censoring. The arguments are those of ``fit``.
@@ -80,24 +80,21 @@ def check_censoring(
     that drive only the event do not trip it. Spreads are tested too, since a batch with wider
     features and longer follow-up harms the permutation null without any shift in the means.
     """
-    options = FitOptions.from_keywords(
-        alpha=alpha, n_draws=n_draws, null="riskset", seed=seed, device=device
+    options = check_options(
+        {"alpha": alpha, "n_draws": n_draws, "null": "riskset", "seed": seed, "device": device}
     )
-    features = check_features(x, feature_names)
-    check_same_order(x, event=event, time=time, strata=strata)
-    censored = ~check_events(as_vector("event", event, features.source.shape[0]))
-    if censored.sum() < 2:
+    features, outcomes = check_cohort(x, event, time, feature_names, strata=strata)
+    censored = replace(outcomes, event=~outcomes.event)
+    if censored.event.sum() < 2:
         return CensoringCheck(1.0, [])
-    problem = check_problem(
-        _with_spreads(features, options), censored, time, options, strata=strata
-    )
+    problem = Problem.pose(_with_spreads(features, options), censored, options)
     null = single_null_fit(problem, options)
     with exactly(null.positions.device):
         scores, (_, draws) = null.scores()[0], null.levels()
     assert draws is not None
     ordered, positions = scores.sort(descending=True)
     p_values = nulls.p_values(draws[0], ordered)
-    passing = positions[p_values <= options.alpha].tolist()
+    passing = positions[p_values <= options["alpha"]].tolist()
     return CensoringCheck(float(p_values[0]), [problem.features.names[at] for at in passing])
 
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.fitting.problems import padded
 from torchpic.inputs.features import Features
-from torchpic.inputs.outcomes import Array
-from torchpic.options.fit import FitOptions
+from torchpic.inputs.vectors import Array
+from torchpic.machine import free_host_bytes
+from torchpic.messages import TooLargeError, option_name
+from torchpic.options.fit import FitOptions, draws_needed
 
 # A matrix up to this many elements is held whole in float64; larger ones are streamed.
 HELD_AT_MOST = 1 << 19
@@ -44,12 +44,7 @@ def free_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return float(torch.cuda.mem_get_info(device)[0] + reusable)
-    free = float(psutil.virtual_memory().available)
-    try:  # A container may be allowed less than its host has.
-        limit = float(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - psutil.Process().memory_info().rss)
+    return free_host_bytes()
 
 
 def plan_memory(
@@ -72,8 +67,8 @@ def plan_memory(
         own_matrix: Whether each has a matrix of its own.
     """
     n, p = shape
-    draws = options.n_draws if options.lam is None and options.null != "bonferroni" else 0
-    width = min(p, 2 * n if options.lam == 0 else _USUAL_WORKING_SET)
+    draws = draws_needed(options)
+    width = min(p, 2 * n if options["lam"] == 0 else _USUAL_WORKING_SET)
     column_bytes = 8 * 12 * p
     null_bytes = 32 * min(min(draws, 2048) * n, max(n, 1 << 23)) + 4 * min(draws, 2048) * min(
         p, 1024
@@ -90,10 +85,13 @@ def plan_memory(
         raise _too_large(what, results, host_free, "Fit fewer problems a call, or use fewer draws.")
     free = host_free - results if device.type == "cpu" else free_bytes(device)
     budget = _SHARE_OF_FREE * free
-    if options.memory_gb is not None:
-        budget = min(free, options.memory_gb * _GB)
+    if options["memory_gb"] is not None:
+        budget = min(free, options["memory_gb"] * _GB)
     if shared + each > budget:
-        remedy = "Raise memory_gb, free some memory, or use fewer features or draws."
+        remedy = (
+            f"Raise {option_name('model.memory_gb')}, free some memory, or use fewer features "
+            "or draws."
+        )
         raise _too_large(what, shared + each, budget, remedy)
 
     spare = budget - shared - each
@@ -135,15 +133,15 @@ def build_design(
     return StreamedDesign(source, preferred, index, list(map(len, listed)), plan.keep_copy)
 
 
-class TooLargeError(MemoryError, ValueError):
-    """The request would not fit in memory, and was refused before it began."""
-
-
 def _in_gb(size: float) -> str:
     return f"{size / _GB:,.0f} GB" if size >= 100 * _GB else f"{size / _GB:.3g} GB"
 
 
 def _too_large(what: str, needed: float, allowed: float, remedy: str) -> TooLargeError:
     return TooLargeError(
-        f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(allowed)} can be had. {remedy}"
+        "too_large",
+        f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(allowed)} can be had. "
+        f"{remedy}",
+        needed=needed,
+        allowed=allowed,
     )

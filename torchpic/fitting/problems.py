@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
-from torchpic.inputs.features import ArrayLike, Features, check_features, find_covariates
-from torchpic.inputs.outcomes import Array, Outcomes, as_vector, check_outcomes, check_same_order
+from torchpic.inputs.features import Features, find_covariates
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, option
 from torchpic.options.fit import FitOptions
 
 
@@ -25,35 +27,12 @@ class Problem:
     null: str | None
 
     @classmethod
-    def pose(
-        cls,
-        features: Features,
-        outcomes: Outcomes,
-        unpenalized: list[int],
-        null: str,
-        lam: float | None,
-    ) -> "Problem":
-        """Choose the null, unless a level is given."""
-        chosen = choose_null(null, outcomes, bool(unpenalized)) if lam is None else None
-        return cls(features, outcomes, unpenalized, lam, chosen)
-
-
-def check_problem(
-    x: ArrayLike,
-    event: ArrayLike,
-    time: ArrayLike,
-    options: FitOptions,
-    feature_names: Sequence[str] | None = None,
-    **design: ArrayLike,
-) -> Problem:
-    """Check a user's single problem; ``design`` may hold strata, weight and entry."""
-    features = check_features(x, feature_names)
-    given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
-    check_same_order(x, **given)
-    length = features.source.shape[0]
-    outcomes = check_outcomes(**{name: as_vector(name, v, length) for name, v in given.items()})
-    unpenalized = find_covariates(options.unpenalized, features.names)
-    return Problem.pose(features, outcomes, unpenalized, options.null, options.lam)
+    def pose(cls, features: Features, outcomes: Outcomes, options: FitOptions) -> "Problem":
+        """Make checked inputs ready to fit, and choose the null unless λ is given."""
+        outcomes, lam = outcomes.for_fit(), options["lam"]
+        unpenalized = find_covariates(options["unpenalized"], features.names)
+        null = choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
+        return cls(features, outcomes, unpenalized, lam, null)
 
 
 def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
@@ -80,9 +59,12 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         return holding[0]
     if wanted not in holding:
         design = " and ".join(name for name, there in present.items() if there)
-        raise ValueError(
-            f"null={wanted!r} does not hold with {design}. Use null={holding[0]!r}, "
-            "which null='auto' chooses."
+        raise InputError(
+            "null_does_not_hold",
+            f"{option('model.null', wanted)} does not hold with {design}. Use "
+            f"{option('model.null', holding[0])}, which {option('model.null', 'auto')} chooses.",
+            null=wanted,
+            holding=holding,
         )
     return wanted
 

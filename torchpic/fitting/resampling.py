@@ -1,18 +1,24 @@
 """Selection stability and coefficient paths, each from one batch of fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpic.fitting.batch import fit_batch
-from torchpic.fitting.single import fit
-from torchpic.inputs.features import ArrayLike, check_features
-from torchpic.inputs.outcomes import Array, as_vector, check_events, check_same_order, to_array
+from torchpic.fitting.batch import fit_inputs, on_subsets, warn_of_trouble
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.outcomes import Outcomes, check_cohort
+from torchpic.inputs.vectors import Array, to_array
+from torchpic.messages import InputError, Note, refusal
 from torchpic.options.checks import check_count, check_number
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.result import Status
 
 if TYPE_CHECKING:
@@ -55,32 +61,52 @@ class CoefficientPath:
         )
 
 
+@takes_options
 def coefficient_path(
     x: ArrayLike,
     event: ArrayLike,
     time: ArrayLike,
     lams: Sequence[float] | None = None,
-    **options: Any,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    **options: Unpack[FitOptions],
 ) -> CoefficientPath:
     """Fit at many penalty levels. Each is ``fit(lam=...)``, reached from zero as always.
+
+    The other arguments are those of ``fit``, but ``lam`` and ``refine`` are refused.
 
     Args:
         x: As in ``fit``.
         event: As in ``fit``.
         time: As in ``fit``.
         lams: By default 30 levels, from above λ₀ and λ_PDB down to 0.6 of the lesser.
-        **options: Those of ``fit``, but for ``lam`` and ``refine``.
     """
+    features, outcomes = check_cohort(
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+    )
+    return path_of(features, outcomes, lams, options)
+
+
+def path_of(
+    features: Features, outcomes: Outcomes, lams: Sequence[float] | None, options: Mapping[str, Any]
+) -> CoefficientPath:
+    """``coefficient_path`` for checked inputs."""
     for name in ("lam", "refine"):
-        if options.pop(name, None):
-            raise ValueError(f"A path shows the penalised fit over lams=. Leave {name} out.")
-    calibrated = fit(x, event, time, **options)
+        if options.get(name):
+            text = f"A path shows the penalised fit over lams=. Leave {name} out."
+            raise InputError("options_conflict", text, options=["lams", name])
+    checked = check_options({**options, "lam": None})
+    calibrated = Fitting(Problem.pose(features, outcomes, checked), checked).run().result()
     if lams is None:
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
         lams = np.geomspace(1.05 * max(ends), 0.6 * min(ends), _PATH_POINTS).tolist()
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
     levels = sorted(given | {calibrated.lam}, reverse=True)
-    results = fit_batch(x, event, time, lam=levels, **options)
+    inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in levels]
+    warn_of_trouble(results := fit_inputs(inputs, checked, progress=None))
     ever = sorted({position for result in results for position in result.used})
     return CoefficientPath(
         lams=torch.from_numpy(np.array(levels)),
@@ -91,18 +117,26 @@ def coefficient_path(
     )
 
 
+@takes_options
 def selection_stability(
     x: ArrayLike,
     event: ArrayLike,
     time: ArrayLike,
     n_resamples: int = 100,
     fraction: float = 0.8,
-    **options: Any,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    **options: Unpack[FitOptions],
 ) -> "pd.DataFrame":
     """Return the share of resamples that select each feature, most stable first.
 
     A resample holds a fraction of the events and of the censored subjects, without replacement,
-    and is standardised and calibrated on its own rows. The shares are no p-values.
+    and is standardised and calibrated on its own rows. The shares are no p-values. The other
+    arguments are those of ``fit_batch``.
 
     Args:
         x: As in ``fit``.
@@ -110,26 +144,39 @@ def selection_stability(
         time: As in ``fit``.
         n_resamples: How many resamples to fit.
         fraction: The share of subjects in each.
-        **options: Those of ``fit_batch``. ``seed`` also chooses the resamples.
 
     Returns:
         A row for each penalised feature: ``feature``, ``share``, ``selected`` (a count),
         ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
     """
+    features, outcomes = check_cohort(
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+    )
+    return stability_of(features, outcomes, n_resamples, fraction, check_options(options), progress)
+
+
+def stability_of(
+    features: Features,
+    outcomes: Outcomes,
+    n_resamples: int,
+    fraction: float,
+    options: FitOptions,
+    progress: bool | None = False,
+) -> "pd.DataFrame":
+    """``selection_stability`` for checked inputs."""
     import pandas as pd
 
-    check_same_order(x, event=event, time=time)
-    length = check_features(x).source.shape[0]
     subsets = stratified_subsets(
-        check_events(as_vector("event", event, length)),
+        outcomes.event,
         check_count("n_resamples", n_resamples, 1),
         check_number("fraction", fraction, 0, 1),
-        check_count("seed", options.get("seed", 0), 0),
+        options["seed"],
     )
-    results = fit_batch(x, event, time, subsets, **options)
+    inputs = on_subsets(features, outcomes, subsets, options["lam"])
+    warn_of_trouble(results := fit_inputs(inputs, options, progress))
     fitted = [result for result in results if result.baseline is not None]
     if not fitted:
-        raise ValueError(f"No resample could be fitted. {results[0].reason}")
+        raise refusal(Note.of(results[0].reason).after("No resample could be fitted. "))
     chosen: dict[int, list[float]] = {}
     for result in fitted:
         for position, coef in zip(result.used, result.used_coef_std.tolist(), strict=True):

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -62,14 +60,14 @@ def _screen_cohort(
     encoder = Encoder.fit(raw)
     x = encoder.transform(raw)
     covariates, notes = _covariates(encoder, raw, options)
-    keywords = asdict(options) | {"unpenalized": covariates}
+    keywords = dict(options) | {"unpenalized": covariates}
     vectors = {
         name: None if (values := getattr(screen, name)) is None else values[..., rows]
         for name in ("event", "time", "subset", "strata", "weight", "entry")
     }
     if vectors["strata"] is not None:
         vectors["strata"] = vectors["strata"].astype(str)
-    inputs = check_batch(x, vectors, options.lam, None)
+    inputs = check_batch(x, vectors, options["lam"], None)
 
     missing = raw.isna().sum()
     gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
@@ -78,11 +76,14 @@ def _screen_cohort(
         return gaps.get(encoder.sources([feature])[0], 0)
 
     # The budget changes no number, and each GPU of a kind draws alike.
-    settings = keywords | {"memory_gb": None, "device": (options.device or "cpu").partition(":")[0]}
+    settings = keywords | {
+        "memory_gb": None,
+        "device": str(options["device"] or "cpu").partition(":")[0],
+    }
     shared = digest(x.to_numpy().T, list(x.columns), settings, notes, gaps)
     keys = {
-        number: digest(shared, *chain(*inputs[number].vectors.items()), inputs[number].rows)
-        for number in numbers
+        number: digest(shared, one if isinstance(one, str) else one.digest())
+        for number, one in ((number, inputs[number].outcomes) for number in numbers)
     }
     pending = []
     for number in numbers:
@@ -106,7 +107,7 @@ def _covariates(
 ) -> tuple[list[str], list[str]]:
     """Return a cohort's encoded covariates, and a note for each that it cannot adjust for."""
     columns, encoded, notes = [str(name) for name in raw.columns], [], []
-    for wanted in options.unpenalized or ():
+    for wanted in options["unpenalized"] or ():
         name = wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
         if name in columns and (levels := raw[name].nunique()) < 2:
             why = "constant" if levels else "missing throughout"

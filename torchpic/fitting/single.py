@@ -1,31 +1,18 @@
-"""``fit``, and the steppable fit of a block of problems behind it."""
+"""``fit``."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
-import torch
-from torch import Tensor
-
-from torchpic.core.backend import full_precision
-from torchpic.core.design import Design
-from torchpic.core.penalties import Penalty
-from torchpic.core.refinement import refine
-from torchpic.core.solution import Solution
-from torchpic.core.solver import Solver
-from torchpic.fitting.assembly import assemble_results
-from torchpic.fitting.calibration import NullFit
-from torchpic.fitting.memory import build_design, plan_memory
-from torchpic.fitting.problems import Problem, check_problem
-from torchpic.inputs.features import ArrayLike, Features
-from torchpic.inputs.outcomes import Array
-from torchpic.messages import PICWarning
-from torchpic.options.checks import check_device
-from torchpic.options.fit import FitKeywords, FitOptions
-from torchpic.results.result import PICResult, Status
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import check_cohort
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.result import PICResult
 
 
+@takes_options
 def fit(
     x: ArrayLike,
     event: ArrayLike,
@@ -35,8 +22,7 @@ def fit(
     weight: ArrayLike = None,
     entry: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
-    lam: float | None = None,
-    **options: Unpack[FitKeywords],
+    **options: Unpack[FitOptions],
 ) -> PICResult:
     """Select the features that drive survival, and estimate their effects.
 
@@ -49,191 +35,12 @@ def fit(
         weight: Case weights. They are rescaled to mean 1, and 0 drops a row.
         entry: Late entry. A subject is at risk when ``entry < t <= time``.
         feature_names: By default a DataFrame's columns, or ``x0``, ``x1`` and so on.
-        lam: A penalty level to use instead of the calibrated one, with no guarantee.
-        **options: ``penalty="scad"``, ``concavity=None``, ``alpha=0.05``, ``n_draws=2000``,
-            ``null="auto"``, ``ties="breslow"``, ``unpenalized=None``, ``refine=False``,
-            ``seed=0``, ``max_iter=500``, ``tol=1e-9``, ``device=None`` and ``memory_gb=None``.
 
     >>> from torchpic.data import load_cohort
     >>> pbc = load_cohort("pbc")
     >>> fit(pbc.features, pbc.event, pbc.time).selected_names
     ['age', 'edema', 'bili', 'albumin', 'copper', 'stage']
     """
-    fitting = Fitting(
-        x,
-        event,
-        time,
-        FitOptions.from_keywords(lam=lam, **options),
-        strata=strata,
-        weight=weight,
-        entry=entry,
-        feature_names=feature_names,
-    )
-    while not fitting.done:
-        fitting.step()
-    return fitting.result()
-
-
-@contextmanager
-def exactly(device: torch.device) -> Iterator[None]:
-    """Work without a graph, and out of reach of the caller's precision settings."""
-    with torch.no_grad(), full_precision(device):
-        yield
-
-
-def single_design(
-    features: Features, rows: Array | None, unpenalized: list[int], options: FitOptions
-) -> Design:
-    """Standardise one problem's features, on its device and within its memory."""
-    device = check_device(options.device, features.device)
-    plan = plan_memory(features.source.shape, options, device)
-    with exactly(device):
-        return build_design([features], [rows], unpenalized, device, plan)
-
-
-def features_design(features: Features, options: FitOptions) -> Design:
-    """Standardise features that come without outcomes, and refuse those that are not finite."""
-    design = single_design(features, None, [], options)
-    any_bad, first_bad = design.columns.scale[0].isnan().max(dim=0)
-    if any_bad:
-        raise ValueError(features.describe_bad_column(int(first_bad)))
-    return design
-
-
-def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
-    """Fit one problem's null model, and raise what a batch would record."""
-    design = single_design(problem.features, problem.outcomes.rows, problem.unpenalized, options)
-    with exactly(design.columns.scale.device):
-        null = NullFit(design, [problem], options)
-    if null.failures:
-        raise ValueError(null.failures[0])
-    return null
-
-
-class BlockFit:
-    """Calibrate the living problems of a null fit, and solve them a step at a time."""
-
-    def __init__(self, null: NullFit, known_draws: dict[str, Tensor] | None = None) -> None:
-        self._null, self._device, options = null, null.positions.device, null.options
-        self._penalty = Penalty.named(options.penalty, options.concavity)
-        self._refined: Solution | None = None
-        with exactly(self._device):
-            self._scores, self._levels = null.scores(), null.levels(known_draws)
-            self._solver = Solver(
-                null.design,
-                null.model.risk,
-                null.positions,
-                null.start,
-                self._penalty,
-                self._levels.lam,
-                tol=options.tol,
-                max_iter=options.max_iter,
-            )
-
-    @property
-    def done(self) -> bool:
-        """Whether another step would change nothing."""
-        return self._solver.done and (self._refined is not None or not self._null.options.refine)
-
-    @property
-    def solution(self) -> Solution:
-        """The coefficients so far."""
-        return self._solver.solution if self._refined is None else self._refined
-
-    def step(self) -> None:
-        """Take one proximal step. Refinement, if asked for, is one last step."""
-        null, options = self._null, self._null.options
-        with exactly(self._device):
-            if not self._solver.done:
-                self._solver.step()
-            elif not self.done:
-                self._refined = refine(
-                    null.design,
-                    null.model,
-                    null.positions,
-                    self._solver.solution,
-                    null.candidates(),
-                    alpha=options.alpha,
-                    tol=options.tol,
-                    max_iter=options.max_iter,
-                )
-
-    def results(self) -> list[PICResult]:
-        """Return the result so far of each living problem."""
-        with exactly(self._device):
-            return assemble_results(
-                self._null, self._scores, self._levels, self.solution, finished=self.done
-            )
-
-
-class Fitting(BlockFit):
-    """One ``fit``, checked and calibrated, that the caller advances."""
-
-    def __init__(
-        self,
-        x: ArrayLike,
-        event: ArrayLike,
-        time: ArrayLike,
-        options: FitOptions,
-        *,
-        feature_names: Sequence[str] | None = None,
-        **design: ArrayLike,
-    ) -> None:
-        problem = check_problem(x, event, time, options, feature_names, **design)
-        super().__init__(single_null_fit(problem, options))
-
-    @property
-    def lam(self) -> float:
-        """The penalty level."""
-        return float(self._levels.lam)
-
-    @property
-    def objective(self) -> float:
-        """The criterion of the current stage: the lasso's, and then SCAD's or MCP's."""
-        return float(self.solution.objective)
-
-    @property
-    def kkt(self) -> float:
-        """The largest violation of the first-order conditions, over all features."""
-        return float(self.solution.kkt)
-
-    @property
-    def size(self) -> int:
-        """How many features are selected now."""
-        return int(self.solution.selected.sum())
-
-    def result(self) -> PICResult:
-        """Return the result so far, with a warning unless it has converged."""
-        (result,) = self.results()
-        if result.status != Status.CONVERGED:
-            warnings.warn(result.reason, PICWarning, stacklevel=3)
-        return result
-
-    def state_dict(self) -> dict[str, Any]:
-        """Return the progress, as plain values and tensors."""
-        refined = None if self._refined is None else dict(vars(self._refined))
-        return {
-            "problem": self._fingerprint(),
-            "solver": self._solver.state_dict(),
-            "refined": refined,
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from the progress of a fit of the same problem."""
-        if not torch.allclose(state["problem"].cpu(), self._fingerprint(), rtol=1e-4, atol=1e-9):
-            raise ValueError(
-                "The checkpoint belongs to other data, other options or another kind of device. "
-                "Resume with those, or start a new fit."
-            )
-        with exactly(self._device):
-            self._solver.load_state_dict(state["solver"])
-        self._refined = None
-        if state["refined"] is not None and self._null.options.refine:
-            self._refined = Solution(**{k: v.to(self._device) for k, v in state["refined"].items()})
-
-    def _fingerprint(self) -> Tensor:
-        scores = self._scores[0].cpu()
-        position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
-        shape = self._penalty.knee, self._penalty.bend, len(self._null.problems[0].outcomes)
-        numbers = [*shape, len(scores), self.lam, float(scores.max()), float(scores @ position)]
-        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    checked = check_options(options)
+    cohort = check_cohort(x, event, time, feature_names, strata=strata, weight=weight, entry=entry)
+    return Fitting(Problem.pose(*cohort, checked), checked).run().result()

@@ -1,6 +1,5 @@
 """What a refit found, as numbers, as a table and in words."""
 
-import html
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,8 +9,7 @@ from torch import Tensor
 
 from torchpic.metrics.curves import normal_quantile
 from torchpic.results.result import PICResult, Status
-from torchpic.results.summary import text_table as table
-from torchpic.results.summary import wrapped as wrapped
+from torchpic.results.text import Summarised, p_text, text_table, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +24,7 @@ _CAVEATS = {
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Refit:
+class Refit(Summarised):
     """An unpenalised Cox fit on the selected features and the unpenalised covariates.
 
     Its tensors are float64, with one entry for each of ``names``. What cannot be estimated is NaN.
@@ -101,20 +99,14 @@ class Refit:
         """Describe the refit in plain text."""
         parts = [wrapped(heading(self))]
         if self.coef.isfinite().any():
-            parts += [table(*worded_table(self)), wrapped(ph_text(self)), wrapped(self.caveat)]
+            parts += [text_table(*worded_table(self)), wrapped(ph_text(self)), wrapped(self.caveat)]
         return "\n\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
-
-    def __str__(self) -> str:
-        return self.summary()
 
     def __repr__(self) -> str:
         return (
             f"Refit(status={self.status.value!r}, names={list(self.names)}, "
             f"intervals={interval_kind(self)!r})"
         )
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
 
 def interval_kind(refit: Refit) -> str:
@@ -202,10 +194,3 @@ def ratio_text(logs: Tensor) -> str:
         digits = max(2, 1 - math.floor(math.log10(finest)))
         middle, lower, upper = (f"{ratio:.{digits}f}" for ratio in ratios)
     return f"{middle} ({lower}, {upper})"
-
-
-def p_text(p_value: float) -> str:
-    """Word a p-value."""
-    if math.isnan(p_value):
-        return "-"
-    return f"{p_value:.2g}" if p_value >= 1e-300 else "<1e-300"

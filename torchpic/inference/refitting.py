@@ -1,39 +1,30 @@
 """The unpenalised refit: on the subjects that made the selection, or on others."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
-from torchpic.fitting.batch import fit_batch
-from torchpic.fitting.problems import build_risk_sets
+from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.fitting.single import Fitting, exactly
+from torchpic.fitting.stepping import Fitting, exactly
 from torchpic.inference.covariance import infer
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inputs.features import ArrayLike, check_features
-from torchpic.inputs.outcomes import (
-    Array,
-    Outcomes,
-    as_vector,
-    check_outcomes,
-    check_same_order,
-)
-from torchpic.messages import PICWarning, listed
+from torchpic.inputs.outcomes import DESIGN, Outcomes, check_cohort
+from torchpic.messages import InputError, Note, counted, listed, refusal, warn
 from torchpic.options.checks import check_number
-from torchpic.options.fit import FitKeywords, FitOptions
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import used_columns
 from torchpic.results.result import PICResult, Status
 
 _CPU = torch.device("cpu")
-_DESIGN_WORDS = {"strata": "strata", "weight": "case weights", "entry": "late entry"}
 _LEAST_EVENTS = 5
 _EVENTS_A_FEATURE = 10
 
@@ -73,14 +64,21 @@ def refit(
     [1.35, 1.3, 1.61, 0.74, 1.36, 1.46]
     """
     level = check_number("level", level, 0, 1)
-    if result.baseline is None:
-        raise ValueError(f"This problem was not fitted, so it has no refit. {result.reason}")
-    check_design_given(result, strata=strata, weight=weight, entry=entry)
+    _check_fitted(result)
     values = used_columns(x, result.names, result.used, result.named, result.encoding)
-    vectors = _vectors(x, len(values), event, time, strata, weight, entry)
-    return _refit(result, values, check_outcomes(**vectors), held_out, level)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    outcomes = Outcomes.check(event, time, beside=x, length=len(values), **design)
+    return _refit(result, values, outcomes, held_out, level)
 
 
+def refit_on(result: PICResult, x: ArrayLike, outcomes: Outcomes, held_out: bool = False) -> Refit:
+    """``refit`` for checked outcomes."""
+    _check_fitted(result)
+    values = used_columns(x, result.names, result.used, result.named, result.encoding)
+    return _refit(result, values, outcomes, held_out, 0.95)
+
+
+@takes_options
 def split_refit(
     x: ArrayLike,
     event: ArrayLike,
@@ -92,8 +90,7 @@ def split_refit(
     entry: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     level: float = 0.95,
-    lam: float | None = None,
-    **options: Unpack[FitKeywords],
+    **options: Unpack[FitOptions],
 ) -> Refit:
     """Select on some subjects and refit on the others, for intervals that selection cannot bias.
 
@@ -103,68 +100,44 @@ def split_refit(
     """
     share = check_number("refit_share", refit_share, 0, 1)
     level = check_number("level", level, 0, 1)
-    seed = FitOptions.from_keywords(lam=lam, **options).seed
-    length = check_features(x, feature_names).source.shape[0]
-    vectors = _vectors(x, length, event, time, strata, weight, entry)
-    selecting, refitting = _split(check_outcomes(**vectors), share, seed)
-    with warnings.catch_warnings():
-        # The batch's warning only counts; the result's own reason says more.
-        warnings.simplefilter("ignore", PICWarning)
-        (result,) = fit_batch(
-            x,
-            vectors["event"],
-            vectors["time"],
-            np.isin(np.arange(length), selecting)[None],
-            strata=vectors.get("strata"),
-            weight=vectors.get("weight"),
-            entry=vectors.get("entry"),
-            feature_names=feature_names,
-            lam=lam,
-            progress=False,
-            **options,
-        )
+    checked = check_options(options)
+    features, outcomes = check_cohort(
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+    )
+    selecting, refitting = _split(outcomes, share, checked["seed"])
+    result = Fitting(Problem.pose(features, selecting, checked), checked).run().result()
+    values = used_columns(features, result.names, result.used, named=False)
+    assert refitting.rows is not None
+    return replace(_refit(result, values, refitting, True, level), rows=refitting.rows.tolist())
+
+
+def _check_fitted(result: PICResult) -> None:
     if result.baseline is None:
-        raise ValueError(result.reason)
-    if result.status != Status.CONVERGED:
-        warnings.warn(result.reason, PICWarning, stacklevel=2)
-    values = used_columns(x, result.names, result.used, named=False)
-    found = _refit(result, values, check_outcomes(**vectors, rows=refitting), True, level)
-    return replace(found, rows=refitting.tolist())
+        opening = "This problem was not fitted, so it has no refit. "
+        raise refusal(Note.of(result.reason).after(opening))
 
 
-def check_design_given(result: PICResult, **design: ArrayLike) -> None:
-    """Refuse to go on without the strata, weights or entry times that the fit had."""
-    if missing := [name for name in design if design[name] is None and name in result.design]:
-        raise ValueError(
-            f"The model was fitted with {' and '.join(_DESIGN_WORDS[name] for name in missing)}, "
-            f"and leaving that out would change it. Give {' and '.join(f'{m}=' for m in missing)}."
-        )
-
-
-def _vectors(x: ArrayLike, length: int, *values: ArrayLike) -> dict[str, Array]:
-    named = zip(("event", "time", *_DESIGN_WORDS), values, strict=True)
-    given = {name: v for name, v in named if v is not None or name not in _DESIGN_WORDS}
-    check_same_order(x, **given)
-    return {name: as_vector(name, vector, length) for name, vector in given.items()}
-
-
-def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Array, Array]:
-    """Return the rows that select, and those that refit."""
+def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Outcomes, Outcomes]:
+    """Return the subjects that select, and those that refit."""
+    outcomes = outcomes.within(outcomes.case_weights > 0)
     (aside,) = stratified_subsets(outcomes.event, 1, share, seed)
     events = [int(outcomes.event[part].sum()) for part in (~aside, aside)]
     if min(events) < _LEAST_EVENTS:
-        raise ValueError(
+        raise InputError(
+            "too_few_events",
             f"refit_share is {share:g}, which leaves {events[0]} events to select on and "
             f"{events[1]} to refit on; each part needs {_LEAST_EVENTS}. Move it towards 0.5, or "
-            "use fit and refit on all subjects."
+            "use fit and refit on all subjects.",
+            events=min(events),
         )
-    rows = np.arange(len(outcomes)) if outcomes.rows is None else outcomes.rows
-    return rows[~aside], rows[aside]
+    return outcomes.within(~aside), outcomes.within(aside)
 
 
 def _refit(
     result: PICResult, values: Tensor, outcomes: Outcomes, held_out: bool, level: float
 ) -> Refit:
+    outcomes.check_covers(result.design)
+    outcomes = outcomes.for_fit()
     if outcomes.rows is not None:
         values = values[torch.from_numpy(outcomes.rows)]
     names = tuple(result.names[position] for position in result.used)
@@ -188,12 +161,14 @@ def _refit(
     # The column that stands in for its repeats carries their effects too.
     if lost := sorted({*range(len(names))} - {*free} | {*narrow.repeats.values()}):
         coef[lost] = ph_p_values[lost] = covariance[lost] = covariance[:, lost] = torch.nan
-        problems.append(
-            f"There is no hazard ratio for {listed([names[at] for at in lost])}: among these "
-            "subjects each is constant or repeats another feature."
+        columns = [names[at] for at in lost]
+        text = (
+            f"There is no hazard ratio for {listed(columns)}: among these subjects each is "
+            "constant or repeats another feature."
         )
+        problems.append(Note("no_hazard_ratio", text, columns=columns))
     for problem in problems:
-        warnings.warn(problem, PICWarning, stacklevel=3)
+        warn(problem)
     return Refit(
         selection=result,
         model=_widen(narrow, result),
@@ -211,38 +186,30 @@ def _refit(
 
 def _maximise(values: Tensor, names: tuple[str, ...], outcomes: Outcomes, ties: str) -> PICResult:
     """Fit these columns alone. For an empty model, one constant column gives the baseline."""
-    labels = outcomes.strata_labels
-    codes = np.zeros(len(outcomes), dtype=np.int64) if outcomes.strata is None else outcomes.strata
-    fitting = Fitting(
-        values if names else values.new_zeros(len(values), 1),
-        outcomes.event,
-        outcomes.time,
-        FitOptions(lam=0, ties=ties),
-        feature_names=names or None,
-        strata=None if labels is None else np.array(labels)[codes],
-        weight=outcomes.weight,
-        entry=outcomes.entry,
-    )
-    while not fitting.done:
-        fitting.step()
-    return fitting.results()[0]
+    features = check_features(values if names else values.new_zeros(len(values), 1), names or None)
+    options = check_options({"lam": 0, "ties": ties})
+    problem = Problem(features, replace(outcomes, rows=None, zero_weights=0), [], 0.0, None)
+    return Fitting(problem, options).run().results()[0]
 
 
-def _remarks(coef: Tensor, events: int) -> list[str]:
+def _remarks(coef: Tensor, events: int) -> list[Note]:
     if not len(coef):
-        return ["The model is empty: it has no hazard ratios."]
+        return [Note("empty_model", "The model is empty: it has no hazard ratios.")]
     if events >= _EVENTS_A_FEATURE * (count := int(coef.isfinite().sum())):
         return []
-    return [
-        f"With {events:,} events for {count:,} feature{'s' * (count > 1)}, the estimates tend to "
+    text = (
+        f"With {events:,} events for {counted(count, 'feature')}, the estimates tend to "
         "be too large and the intervals too narrow."
-    ]
+    )
+    return [Note("few_events_a_feature", text, events=events, features=count)]
 
 
-def _why_no_estimates(narrow: PICResult) -> str:
-    # The fit's own remedies, another penalty or more steps, are not open to a refit.
-    cause = narrow.reason.partition(", or use penalty=")[0].removesuffix(" Raise max_iter.")
-    return f"The refit gives no hazard ratios or intervals. {cause.rstrip('.')}."
+def _why_no_estimates(narrow: PICResult) -> Note:
+    cause = Note.of(narrow.reason)
+    if cause.code == "not_converged":
+        # The fit's own remedy, more steps, is not open to a refit.
+        cause = Note(cause.code, f"It was not done after {narrow.steps} steps.", **cause.fields)
+    return cause.after("The refit gives no hazard ratios or intervals. ")
 
 
 def _widen(narrow: PICResult, result: PICResult) -> PICResult:
@@ -270,23 +237,26 @@ def _widen(narrow: PICResult, result: PICResult) -> PICResult:
 
 def _departures(
     result: PICResult, values: Tensor, outcomes: Outcomes, risk: RiskSets, held_out: bool
-) -> list[str]:
+) -> list[Note]:
     """Say how these data differ from the fit's, where the caller may not know that they do."""
     is_same = _is_training_data(result, values, outcomes, risk)
     if held_out and is_same:
-        raise ValueError(
+        raise InputError(
+            "not_held_out",
             "held_out is True, but these are the subjects that made the selection. Give other "
-            "subjects, or use split_refit."
+            "subjects, or use split_refit.",
         )
-    present = [name for name in _DESIGN_WORDS if getattr(outcomes, name) is not None]
-    if added := [_DESIGN_WORDS[name] for name in present if name not in result.design]:
-        return [f"The refit has {' and '.join(added)}, but the selection was made without."]
+    if added := [name for name in outcomes.design if name not in result.design]:
+        words = " and ".join(DESIGN[name] for name in added)
+        text = f"The refit has {words}, but the selection was made without."
+        return [Note("design_added", text, added=added)]
     if held_out or is_same:
         return []
-    return [
+    text = (
         "These are not the data that made the selection: the subjects, features, outcomes or "
         "design differ. If they are all new subjects, set held_out=True."
-    ]
+    )
+    return [Note("other_subjects", text)]
 
 
 def _is_training_data(

@@ -7,19 +7,30 @@ from typing import Any
 import numpy as np
 
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
-from torchpic.inputs.outcomes import Array, as_vector, check_same_order, to_array
+from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array, as_vector, to_array
+from torchpic.messages import InputError, Note, note_of, refusal
+from torchpic.options.checks import check_number
 
 _NEEDED = ("event", "time")
 
 
 @dataclass(frozen=True)
 class BatchInput:
-    """One problem, whose shapes are checked and whose values are not yet."""
+    """One problem of a batch.
+
+    Attributes:
+        features: Its matrix, which it may share.
+        outcomes: Those of its own rows, or why they cannot be used.
+        size: Its number of rows.
+        lam: Its λ, if that is given.
+    """
 
     features: Features
-    vectors: dict[str, Array]
-    rows: Array | None
-    lam: Any
+    outcomes: Outcomes | Note
+    size: int
+    lam: float | None = None
 
 
 def check_batch(
@@ -27,7 +38,7 @@ def check_batch(
 ) -> list[BatchInput]:
     """Split a batch into its problems. What is given once is shared, and not copied."""
     if isinstance(x, list | tuple) and not x:
-        raise ValueError("x is an empty list. Give at least one cohort.")
+        raise InputError("no_problems", "x is an empty list. Give at least one cohort.")
     given = {
         name: values for name, values in vectors.items() if values is not None or name in _NEEDED
     }
@@ -40,25 +51,34 @@ def check_batch(
     counts = {name: len(values) for name, values in parts.items() if len(values) != 1}
     if len(set(counts.values())) > 1 or 0 in counts.values():
         found = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise ValueError(
+        raise InputError(
+            "unclear_batch",
             f"The number of problems is unclear: {found}. Give each argument once for all, "
-            "or once for each problem along its first axis."
+            "or once for each problem along its first axis.",
+            counts=counts,
         )
 
     inputs = []
     for number in range(max(counts.values(), default=1)):
         own = {name: values[number % len(values)] for name, values in parts.items()}
-        matrix, level = own.pop("x"), own.pop("lam")
+        matrix, lam = own.pop("x"), own.pop("lam")
         try:
             if id(matrix) not in checked:
                 checked[id(matrix)] = check_features(matrix, names)
             features = checked[id(matrix)]
-            check_same_order(matrix, **own)
+            check_aligned(x=matrix, **own)
             arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}
             rows = _rows(arrays.pop("subset", None))
-        except ValueError as error:
-            raise ValueError(f"Problem {number}: {error}") from None
-        inputs.append(BatchInput(features, arrays, rows, level))
+        except InputError as error:
+            raise refusal(note_of(error).after(f"Problem {number}: ", problem=number)) from None
+        outcomes: Outcomes | Note
+        try:
+            outcomes = Outcomes.of_columns(arrays, rows)
+        except InputError as error:
+            outcomes = note_of(error)
+        size = features.source.shape[0] if rows is None else len(rows)
+        lam = None if lam is None else check_number("model.lam", lam, 0, low_allowed=True)
+        inputs.append(BatchInput(features, outcomes, size, lam))
     return inputs
 
 
@@ -75,17 +95,22 @@ def _per_problem(name: str, values: ArrayLike, length: int | None) -> list[Array
         return list(values)
     if is_frame(values):
         # A square frame could be read either way, so no frame is guessed at.
-        raise ValueError(
+        raise InputError(
+            "unclear_batch",
             f"{name} is a DataFrame. Give (problems, subjects), such as frame.to_numpy().T for "
-            "one column an outcome, or a list of Series."
+            "one column an outcome, or a list of Series.",
+            argument=name,
         )
     array = to_array(values)
     if length is not None and array.shape == (length, 1):
         return [array[:, 0]]
     if length is not None and array.shape[1] != length:
-        raise ValueError(
+        raise InputError(
+            "wrong_shape",
             f"{name} has the shape {array.shape}, but x has {length} rows. "
-            f"Give (problems, {length}), with one row a problem."
+            f"Give (problems, {length}), with one row a problem.",
+            argument=name,
+            shape=array.shape,
         )
     return list(array)
 
@@ -94,7 +119,8 @@ def _rows(subset: Array | None) -> Array | None:
     if subset is None:
         return None
     if subset.dtype.kind != "b":
-        raise ValueError(
-            f"subset has the type {subset.dtype}. Give booleans, True for each row that is used."
+        raise InputError(
+            "bad_subset",
+            f"subset has the type {subset.dtype}. Give booleans, True for each row that is used.",
         )
     return None if subset.all() else np.flatnonzero(subset)

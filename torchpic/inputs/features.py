@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.design import DenseSource, Source
-from torchpic.messages import listed, nearest_hint
+from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
 
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
 ArrayLike = Any
@@ -59,51 +59,63 @@ class Features:
         dense = isinstance(self.source, DenseSource)
         return self.source.values.device if dense else torch.device("cpu")  # type: ignore[attr-defined]
 
-    def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> str:
+    def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> Note:
         """Say why a column could not be standardised."""
         values = self.source.block(column, column + 1)[:, 0].cpu().double().numpy()
         rows = np.arange(len(values)) if rows is None else rows
         bad = rows[~np.isfinite(values[rows])]
         if len(bad):
-            return not_finite_message(self.names[column], int(bad[0]), values[bad[0]], len(bad))
-        return (
+            return not_finite(self.names[column], int(bad[0]), values[bad[0]], len(bad))
+        return Note(
+            "too_large_to_square",
             f"Column {self.names[column]!r} of x reaches {np.abs(values[rows]).max():.3g}, whose "
-            "square float64 cannot hold. Change its units."
+            "square float64 cannot hold. Change its units.",
+            column=self.names[column],
         )
 
 
 def find_covariates(wanted: Sequence[str | int] | None, names: Sequence[str]) -> list[int]:
     """Return the sorted positions of the columns that ``unpenalized`` lists."""
-    found = set()
+    found, key = set(), option_name("model.unpenalized")
     for column in wanted or ():
         position = names.index(str(column)) if str(column) in names else None
         if isinstance(column, str) and position is None:
-            raise ValueError(
-                f"unpenalized names {column!r}, which is no column of x."
-                f"{nearest_hint(column, names)} The columns are {listed(names)}."
+            raise InputError(
+                "unknown_column",
+                f"{key} names {column!r}, which is no column of x."
+                f"{nearest_hint(column, names)} The columns are {listed(names)}.",
+                column=column,
             )
         if not isinstance(column, str):
             if position not in (None, column):
-                raise ValueError(
-                    f"unpenalized holds {column}, which could be a position or the column named "
-                    f"'{column}'. Give names, in quotes."
+                raise InputError(
+                    "ambiguous_column",
+                    f"{key} holds {column}, which could be a position or the column named "
+                    f"'{column}'. Give names, in quotes.",
+                    column=column,
                 )
             if not 0 <= column < len(names):
-                raise ValueError(
-                    f"unpenalized holds the position {column}, but x has {len(names)} columns. "
-                    f"Use 0 to {len(names) - 1}, or names."
+                raise InputError(
+                    "unknown_column",
+                    f"{key} holds the position {column}, but x has {len(names)} columns. "
+                    f"Use 0 to {len(names) - 1}, or names.",
+                    column=column,
                 )
             position = column
         found.add(position or 0)
     return sorted(found)
 
 
-def not_finite_message(name: str, row: int, value: float, count: int) -> str:
+def not_finite(name: str, row: int, value: float, count: int) -> Note:
     """Word the error for NaN or infinite features."""
     others = f", and {count - 1:,} more such values" if count > 1 else ""
-    return (
+    return Note(
+        "not_finite",
         f"Column {name!r} of x holds {value} in row {row} (counting from 0){others}. Impute the "
-        "value, as torchpic.data.Encoder does, or drop the row or the column."
+        "value, as torchpic.data.Encoder does, or drop the row or the column.",
+        column=name,
+        row=row,
+        count=count,
     )
 
 
@@ -126,7 +138,9 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
         names = x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns
     source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
     if source.shape[1] == 0:
-        raise ValueError(f"x has the shape {source.shape}. Give at least one column.")
+        raise InputError(
+            "no_features", f"x has the shape {source.shape}. Give at least one column."
+        )
     if names is None:
         return Features(source, _default_names(source.shape[1]), named=False)
     return Features(source, _checked_names(names, source.shape[1]), named=True)
@@ -140,14 +154,22 @@ def _default_names(count: int) -> tuple[str, ...]:
 def _checked_names(names: Sequence[str], count: int) -> tuple[str, ...]:
     texts = tuple(map(str, names))
     if len(texts) != count or isinstance(names, str):
-        raise ValueError(
+        raise InputError(
+            "wrong_length",
             f"feature_names has {len(texts)} names, but x has {count} columns. "
-            "Give a list with one name a column."
+            "Give a list with one name a column.",
+            argument="feature_names",
         )
     if len(set(texts)) < count:
         repeated = [name for name, times in Counter(texts).items() if times > 1]
-        raise ValueError(f"x has several columns named {listed(repeated)}. Rename or drop them.")
+        raise repeated_columns(repeated)
     return texts
+
+
+def repeated_columns(names: list[str]) -> InputError:
+    """Return the error for names that several columns have."""
+    text = f"x has several columns named {listed(names)}. Rename or drop them."
+    return InputError("repeated_columns", text, columns=names)
 
 
 def _dense(x: ArrayLike) -> Tensor:
@@ -155,9 +177,11 @@ def _dense(x: ArrayLike) -> Tensor:
         x = torch.stack(list(x))
     if isinstance(x, Tensor):
         if x.layout != torch.strided or x.is_complex():
-            raise ValueError(
+            raise InputError(
+                "not_numbers",
                 f"x is a {x.layout} tensor of {x.dtype}. Give real, dense values, "
-                "or a SciPy sparse matrix."
+                "or a SciPy sparse matrix.",
+                argument="x",
             )
         # Apple's GPUs have no float64, which the solver needs.
         values = x.detach().cpu() if x.device.type == "mps" else x.detach()
@@ -166,9 +190,12 @@ def _dense(x: ArrayLike) -> Tensor:
     if values.ndim == 1:
         return values.unsqueeze(-1)
     if values.ndim != 2:
-        raise ValueError(
+        raise InputError(
+            "wrong_shape",
             f"x has the shape {tuple(values.shape)}, but must be (subjects, features). "
-            "For a stack of matrices use fit_batch."
+            "For a stack of matrices use fit_batch.",
+            argument="x",
+            shape=tuple(values.shape),
         )
     return values
 
@@ -181,13 +208,17 @@ def _numeric_array(x: ArrayLike) -> NDArray[Any]:
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"x is no matrix of numbers ({error}). Encode categories with torchpic.data.Encoder."
+        raise InputError(
+            "not_numbers",
+            f"x is no matrix of numbers ({error}). Encode categories with torchpic.data.Encoder.",
+            argument="x",
         ) from None
     if array.dtype.kind not in "biuf":
-        raise ValueError(
+        raise InputError(
+            "not_numbers",
             f"x holds values of type {array.dtype}, not real numbers. "
-            "Encode categories with torchpic.data.Encoder."
+            "Encode categories with torchpic.data.Encoder.",
+            argument="x",
         )
     return array
 
@@ -198,10 +229,13 @@ def _frame_values(frame: Any) -> NDArray[Any]:
     types = set(frame.dtypes.tolist())
     if any(kind.kind not in "biuf" for kind in types):
         name, kind = next(pair for pair in frame.dtypes.items() if pair[1].kind not in "biuf")
-        raise ValueError(
+        raise InputError(
+            "not_numbers",
             f"Column {str(name)!r} of x has the type {kind}, with values such as "
             f"{frame[name].iloc[:1].to_numpy().ravel().tolist()}. Drop it, convert it to numbers, "
-            "or encode it with torchpic.data.Encoder."
+            "or encode it with torchpic.data.Encoder.",
+            argument="x",
+            column=str(name),
         )
     if len(types) == 1 and isinstance(types.pop(), np.dtype):
         return np.asarray(frame.to_numpy())

@@ -1,245 +1,202 @@
-"""Events, times, strata, weights and entry times."""
+"""Outcomes and the study's design, as one value that is checked once."""
 
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
-from torch import Tensor
 
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs import vectors
+from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, option
 
-Array = NDArray[Any]
-
-
-class TooFewEventsError(ValueError):
-    """There is nothing to rank."""
-
-    events = 0
+# The optional columns, each with its name in a sentence.
+DESIGN = {"strata": "strata", "weight": "case weights", "entry": "late entry"}
+COLUMNS = ("event", "time", *DESIGN)
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """One problem's checked outcomes. A design that changes nothing is ``None``.
+    """Checked outcomes, in NumPy so that no precision setting casts them. Make them by ``check``.
 
     Attributes:
         event: Booleans.
         time: Int64 or float64.
         strata: Codes into ``strata_labels``.
-        strata_labels: The strata as text.
-        weight: Positive, with mean 1.
+        weight: Float64, from 0 up.
         entry: Of the same type as ``time``.
+        strata_labels: The strata that occur, as text.
         rows: The rows of x that these belong to, unless that is all of them.
-        zero_weights: How many rows were dropped for a weight of 0.
+        zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
     """
 
     event: Array
     time: Array
     strata: Array | None = None
-    strata_labels: tuple[str, ...] | None = None
     weight: Array | None = None
     entry: Array | None = None
+    strata_labels: tuple[str, ...] | None = None
     rows: Array | None = None
     zero_weights: int = 0
+
+    @classmethod
+    def check(
+        cls,
+        event: ArrayLike,
+        time: ArrayLike,
+        *,
+        beside: ArrayLike = None,
+        length: int | None = None,
+        signed_times: bool = False,
+        **design: ArrayLike,
+    ) -> Self:
+        """Check what a user gave. Every row stays, and there need be no event.
+
+        Args:
+            beside: The features, whose row labels must agree.
+            length: Their number of rows; by default that of ``time``.
+            signed_times: Whether times may be negative, where only their order matters.
+            **design: Any of ``DESIGN``; ``None`` is as good as absent.
+        """
+        given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
+        check_aligned(x=beside, **given)
+        of = "time" if length is None else "x"
+        if length is None and not (length := len(np.atleast_1d(vectors.to_array(time)))):
+            raise InputError("no_subjects", "time is empty. Give at least one subject.")
+        columns = {name: vectors.as_vector(name, one, length, of) for name, one in given.items()}
+        return cls.of_columns(columns, signed_times=signed_times)
+
+    @classmethod
+    def held_by(cls, holder: Any) -> Self:
+        """Check the outcomes that an object, such as a ``Cohort``, has as attributes."""
+        columns: dict[str, Any] = {name: getattr(holder, name, None) for name in COLUMNS}
+        return cls.check(**columns)
+
+    @classmethod
+    def join(cls, batches: Sequence[Mapping[str, Array]]) -> Self:
+        """Put batches of unchecked columns end to end, and check their values."""
+        return cls.of_columns({n: np.concatenate([one[n] for one in batches]) for n in batches[0]})
+
+    @classmethod
+    def of_columns(
+        cls, columns: Mapping[str, Array], rows: Array | None = None, signed_times: bool = False
+    ) -> Self:
+        """Check ``rows`` of vectors. Other rows, and those of weight 0, may hold anything."""
+        used = {name: values if rows is None else values[rows] for name, values in columns.items()}
+        weight = vectors.check_weights(used.pop("weight"), rows) if "weight" in used else None
+        try:
+            found = cls._of_values(used, rows, signed_times)
+        except InputError:
+            if weight is None or weight.all() or not weight.any():
+                raise
+            stand_in = np.where(weight > 0, np.arange(len(weight)), weight.argmax())
+            used = {name: values[stand_in] for name, values in used.items()}
+            found = cls._of_values(used, stand_in if rows is None else rows[stand_in], signed_times)
+        return replace(found, weight=weight, rows=rows)
+
+    @classmethod
+    def _of_values(cls, used: Mapping[str, Array], rows: Array | None, signed_times: bool) -> Self:
+        event = vectors.check_events(used["event"], rows)
+        time = vectors.check_numbers("time", used["time"], rows)
+        if not signed_times:
+            remedy = "Times are durations from 0 up. Correct it, or drop the row."
+            vectors.refuse("time", time, time < 0, rows, remedy)
+        entry = strata = labels = None
+        if "entry" in used:
+            entry, time = vectors.check_entry(used["entry"], time, rows)
+        if "strata" in used:
+            strata, labels = vectors.code_strata(used["strata"], rows)
+        return cls(event, time, strata=strata, entry=entry, strata_labels=labels)
 
     def __len__(self) -> int:
         return len(self.time)
 
     @property
     def design(self) -> tuple[str, ...]:
-        """Which of strata, weight and entry take effect."""
-        parts = {"strata": self.strata, "weight": self.weight, "entry": self.entry}
-        return tuple(name for name, values in parts.items() if values is not None)
+        """Which optional columns there are."""
+        return tuple(name for name in DESIGN if getattr(self, name) is not None)
 
+    @property
+    def case_weights(self) -> Array:
+        """The weights, which are 1 where none were given."""
+        return np.ones(len(self)) if self.weight is None else self.weight
 
-def to_array(values: ArrayLike) -> Array:
-    """Bring values to NumPy without rounding them."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        values = (values.double() if values.is_floating_point() else values).numpy()
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        return np.stack([to_array(value) for value in values])
-    array = np.asarray(values)
-    # In a list with text, NumPy would turn a missing value into the word "nan".
-    return (
-        np.asarray(values, dtype=object)
-        if array.dtype.kind == "U" and array is not values
-        else array
-    )
+    @property
+    def stratum_names(self) -> Array | None:
+        """Each subject's stratum, as text."""
+        if self.strata_labels is None:
+            return None
+        codes = np.zeros(len(self), dtype=np.int64) if self.strata is None else self.strata
+        return np.array(self.strata_labels)[codes]
 
+    def columns(self) -> dict[str, Array]:
+        """Return the columns as the public functions take them."""
+        found = {name: getattr(self, name) for name in COLUMNS} | {"strata": self.stratum_names}
+        return {name: values for name, values in found.items() if values is not None}
 
-def as_vector(name: str, values: ArrayLike, length: int, of: str = "x") -> Array:
-    """Check that there is one value a subject."""
-    array = to_array(values)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.shape != (length,):
-        raise ValueError(
-            f"{name} has the shape {array.shape}, but {of} has {length} rows. "
-            "Give one value for each row, in the same order."
+    def take(self, rows: Array) -> Self:
+        """Return the outcomes at some positions, or under a mask, as a cohort of their own."""
+        taken = {name: getattr(self, name)[rows] for name in ("event", "time", *self.design)}
+        if self.strata is not None and self.strata_labels is not None:
+            present, taken["strata"] = np.unique(taken["strata"], return_inverse=True)
+            taken["strata_labels"] = tuple(self.strata_labels[code] for code in present)
+        return replace(self, rows=None, **taken)
+
+    def within(self, rows: Array) -> Self:
+        """``take``, but remembering which rows of x they belong to."""
+        of_x = np.arange(len(self)) if self.rows is None else self.rows
+        return replace(self.take(rows), rows=of_x[rows])
+
+    def for_fit(self) -> Self:
+        """Drop rows of weight 0 and columns that change nothing, and scale weights to mean 1."""
+        kept = self
+        if self.weight is not None and not self.weight.all():
+            kept = replace(self.within(self.weight > 0), zero_weights=int((self.weight == 0).sum()))
+        if (events := int(kept.event.sum())) < 2:
+            raise InputError(
+                "too_few_events",
+                f"event marks {events} of {len(kept)} subjects, and a fit needs at least 2 events. "
+                "Check that 1 means the event, or gather more follow-up.",
+                events=events,
+            )
+        weight, entry = kept.weight, kept.entry
+        return replace(
+            kept,
+            strata=kept.strata if len(kept.strata_labels or ()) > 1 else None,
+            weight=None if weight is None or not np.ptp(weight) else weight / weight.mean(),
+            entry=None if entry is None or entry.max() < kept.time.min() else entry,
         )
-    return array
 
-
-def check_same_order(x: ArrayLike, **others: ArrayLike) -> None:
-    """Refuse pandas objects whose labels show that their rows do not line up."""
-    labelled = [
-        (name, values.index)
-        for name, values in {"x": x, **others}.items()
-        if hasattr(values, "iloc")
-    ]
-    for name, index in labelled[1:]:
-        first, reference = labelled[0]
-        if (
-            len(index) == len(reference)
-            and not index.equals(reference)
-            and index.isin(reference).all()
-        ):
-            raise ValueError(
-                f"{first} and {name} have the same index labels in a different order, and rows are "
-                f"matched by position. Use {name}.loc[{first}.index], or pass arrays."
+    def check_covers(self, design: Sequence[str]) -> None:
+        """Refuse to go on without the optional columns that a fit had."""
+        if missing := [name for name in design if name not in self.columns()]:
+            raise InputError(
+                "design_missing",
+                f"The model was fitted with {' and '.join(DESIGN[name] for name in missing)}, and "
+                "leaving that out would change it. Give "
+                f"{' and '.join(option(f'data.{name}') for name in missing)}.",
+                missing=missing,
             )
 
-
-def check_numbers(name: str, values: Array, rows: Array | None = None) -> Array:
-    """Return finite values, as int64 if they are integers and else as float64."""
-    if values.dtype.kind in "biu":
-        return values.astype(np.int64)
-    if values.dtype.kind in "mMc":
-        raise ValueError(
-            f"{name} has the type {values.dtype}. Give real numbers, such as durations in days."
-        )
-    try:
-        numbers = values.astype(np.float64)
-    except (TypeError, ValueError):
-        numbers = np.array([_number_or_nan(value) for value in values])
-    refuse(name, values, ~np.isfinite(numbers), rows, "Give a finite number, or drop the row.")
-    return numbers
+    def digest(self) -> str:
+        """Return a fingerprint of the values, whichever types they came in."""
+        state = hashlib.sha256(repr((len(self), self.design, self.strata_labels)).encode())
+        for values in (*(getattr(self, name) for name in COLUMNS), self.rows):
+            state.update(b"-" if values is None else values.astype("<f8").tobytes())
+        return state.hexdigest()
 
 
-def check_events(values: Array, rows: Array | None = None) -> Array:
-    """Return booleans, from booleans or 0 and 1. Other codes are never guessed."""
-    if values.dtype.kind == "b":
-        return values
-    if values.dtype.kind in "iuf":
-        refuse("event", values, ~np.isfinite(values), rows, "Give 0 or 1, or drop the row.")
-        numbers = values
-    else:
-        numbers = np.array([np.nan if isinstance(v, str) else _number_or_nan(v) for v in values])
-    happened: Array = numbers == 1
-    if not (happened | (numbers == 0)).all():
-        codes, counts = np.unique(values.astype(str), return_counts=True)
-        shown = ", ".join(f"{c} ({k:,} rows)" for c, k in zip(codes[:6], counts, strict=False))
-        remedy = (
-            "Are event and time swapped? The order is x, event, time."
-            if len(codes) > 6
-            else "Give booleans or 0/1, for example event == code with the code of the event."
-        )
-        raise ValueError(f"event holds {shown}, so it is unclear which mean an event. {remedy}")
-    return happened
-
-
-def check_weights(values: Array, rows: Array | None = None) -> Array:
-    """Return non-negative float64 weights."""
-    weight = check_numbers("weight", values, rows).astype(np.float64)
-    refuse("weight", weight, weight < 0, rows, "Weights cannot be negative; 0 drops a row.")
-    return weight
-
-
-def check_entry(values: Array, time: Array, rows: Array | None = None) -> tuple[Array, Array]:
-    """Return entry and exit times in one type, each entry before its exit."""
-    entry = check_numbers("entry", values, rows)
-    if entry.dtype != time.dtype:
-        entry, time = entry.astype(np.float64), time.astype(np.float64)
-    if (late := entry >= time).any():
-        remedy = f"That is not before its time, {time[late][0]}. Correct it, or drop the row."
-        refuse("entry", entry, late, rows, remedy)
-    return entry, time
-
-
-def code_strata(values: Array, rows: Array | None = None) -> tuple[Array, tuple[str, ...]]:
-    """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are one."""
-    if values.dtype.kind in "Of":
-        missing = np.array([_is_missing(value) for value in values.tolist()], dtype=bool)
-        refuse("strata", values, missing, rows, "Give the row a stratum, or drop it.")
-    if values.dtype.kind == "O":
-        values = np.array([_label(value) for value in values])
-    labels, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.int64), tuple(map(_label, labels.tolist()))
-
-
-def refuse(name: str, values: Array, bad: Array, rows: Array | None, remedy: str) -> None:
-    """Raise an error that names the first bad value and its row, if there is one."""
-    if not bad.any():
-        return
-    first, count = int(bad.argmax()), int(bad.sum())
-    others = f", the first of {count:,} such rows" if count > 1 else ""
-    row = first if rows is None else rows[first]
-    value = values[first : first + 1].tolist()[0]
-    raise ValueError(f"{name} holds {value!r} in row {row} (counting from 0){others}. {remedy}")
-
-
-def check_outcomes(
-    event: Array,
-    time: Array,
-    strata: Array | None = None,
-    weight: Array | None = None,
-    entry: Array | None = None,
-    rows: Array | None = None,
-) -> Outcomes:
-    """Check the values of vectors of one length, on ``rows`` of them or on all."""
-
-    def used(values: Array) -> Array:
-        return values if rows is None else values[rows]
-
-    zero_weights = 0
-    if weight is not None:
-        weight = check_weights(used(weight), rows)
-        zero_weights = int((weight == 0).sum())
-        if zero_weights:
-            rows = np.flatnonzero(weight) if rows is None else rows[weight > 0]
-            weight = weight[weight > 0]
-    event = check_events(used(event), rows)
-    time = check_numbers("time", used(time), rows)
-    refuse(
-        "time", time, time < 0, rows, "Times are durations from 0 up. Correct it, or drop the row."
-    )
-    if entry is not None:
-        entry, time = check_entry(used(entry), time, rows)
-    if (events := int(event.sum())) < 2:
-        error = TooFewEventsError(
-            f"event marks {events} of {len(event)} subjects, and a fit needs at least 2 events. "
-            "Check that 1 means the event, or gather more follow-up."
-        )
-        error.events = events
-        raise error
-    checked = Outcomes(event, time, rows=rows, zero_weights=zero_weights)
-    if weight is not None and weight.min() < weight.max():
-        checked = replace(checked, weight=weight / weight.mean())
-    if entry is not None and entry.max() >= time.min():
-        checked = replace(checked, entry=entry)
-    if strata is not None:
-        codes, labels = code_strata(used(strata), rows)
-        checked = replace(checked, strata=codes if len(labels) > 1 else None, strata_labels=labels)
-    return checked
-
-
-def _number_or_nan(value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return float("nan")
-
-
-def _is_missing(value: object) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas' NA has no truth value
-        return True
-
-
-def _label(value: object) -> str:
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if whole else value)  # type: ignore[call-overload]
+def check_cohort(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    feature_names: Sequence[str] | None = None,
+    **design: ArrayLike,
+) -> tuple[Features, Outcomes]:
+    """Check a user's features and outcomes, and that their rows go together."""
+    features = check_features(x, feature_names)
+    length = features.source.shape[0]
+    return features, Outcomes.check(event, time, beside=x, length=length, **design)

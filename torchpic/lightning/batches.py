@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import default_collate
 
-from torchpic.inputs.outcomes import to_array
+from torchpic.inputs.vectors import to_array
 from torchpic.messages import listed, nearest_hint
 
 Rows = NDArray[np.intp]

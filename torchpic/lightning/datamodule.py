@@ -9,7 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from torchpic.data import Cohort, Encoder, ReadOptions, read_cohort
-from torchpic.inputs.outcomes import check_same_order
+from torchpic.inputs.labels import check_aligned
 from torchpic.lightning.batches import Outcomes, Rows, by_name, collate, split_batch
 from torchpic.lightning.columns import encode_present
 from torchpic.lightning.external import read_external
@@ -94,7 +94,7 @@ class SurvivalDataModule(LightningDataModule):
         if val_data is not None and val_share:
             raise ValueError("val_data and val_share are both set. Give one of them.")
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
-        check_same_order(x, event=event, time=time, strata=strata, weight=weight, entry=entry)
+        check_aligned(x=x, event=event, time=time, strata=strata, weight=weight, entry=entry)
         outcomes = Outcomes.of(event, time, strata=strata, weight=weight, entry=entry)
         names = None if feature_names is None else [str(name) for name in feature_names]
         data.train_data = everyone = ArrayDataset(_indexable(x), outcomes, names)

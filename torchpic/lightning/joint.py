@@ -102,7 +102,7 @@ class JointTraining:
         self.head: SparseCoxHead | None = None
         self.progress = _Progress()
         self.logs: dict[str, float] = {}
-        self._loss = SqrtCoxLoss(options.ties)
+        self._loss = SqrtCoxLoss(options["ties"])
         self._groups: tuple[int, list[Rows]] | None = None
         self._epoch_reader: Iterator[tuple[Any, Outcomes]] | None = None
 
@@ -170,7 +170,7 @@ class JointTraining:
         """Return the log-hazards that the backbone and head give at present."""
         assert self.head is not None
         self.subjects.ranks.agree_on_buffers(self.backbone)
-        features, outcomes = self.extractor.embed(subjects, rows, self.options.seed)
+        features, outcomes = self.extractor.embed(subjects, rows, self.options["seed"])
         with evaluating(self.head):
             return self.head(features), outcomes
 
@@ -188,7 +188,7 @@ class JointTraining:
 
     def _calibrate(self) -> None:
         """Find the level that λ rises to. It only shapes the training; selection has its own."""
-        features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options.seed)
+        features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options["seed"])
         self.head = SparseCoxHead(features.shape[1]).double()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PICWarning)
@@ -198,7 +198,7 @@ class JointTraining:
         """Return the batches whose subjects share risk sets in one step."""
         epoch, place = divmod(step, self.steps_per_epoch)
         if self._groups is None or self._groups[0] != epoch:
-            order = np.random.default_rng(derived_seed(self.options.seed, _ORDER, epoch))
+            order = np.random.default_rng(derived_seed(self.options["seed"], _ORDER, epoch))
             self._groups = epoch, np.array_split(order.permutation(self.rows), self.steps_per_epoch)
         return self.subjects.batches(self._groups[1][place])
 
@@ -208,7 +208,7 @@ class JointTraining:
             everyones = self._batches(step)
             for job in self.subjects.ranks.share(len(everyones)):
                 batches.append(everyones[job])
-                seeds.append(derived_seed(self.options.seed, _READING, step, job))
+                seeds.append(derived_seed(self.options["seed"], _READING, step, job))
         return self.subjects.read(batches, seeds)
 
     def _forward(self, batches: list[Rows]) -> Iterator[Tensor]:
@@ -221,7 +221,7 @@ class JointTraining:
         for job in self.subjects.ranks.share(len(batches)):
             x, _ = next(self._epoch_reader)
             with seeded(
-                derived_seed(self.options.seed, _DROPOUT, step, job), self.extractor.device
+                derived_seed(self.options["seed"], _DROPOUT, step, job), self.extractor.device
             ):
                 features = self.extractor(x, len(batches[job]))
             yield features

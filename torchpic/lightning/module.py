@@ -1,8 +1,7 @@
 """The Lightning module: an optional stage that trains a backbone, then selection."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, Unpack
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -20,7 +19,8 @@ from torchpic.lightning.run import Run
 from torchpic.lightning.runtime import full_precision, plain
 from torchpic.lightning.saved import FORMAT_VERSION, check_version, describe, rebuild, set_precision
 from torchpic.lightning.subjects import ArrayDataset
-from torchpic.options.fit import FitOptions
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.result import PICResult
 
 # A whole-cohort step comes once an epoch and has no sampling noise, so it can be far longer.
@@ -45,23 +45,9 @@ class PICCoxModule(LightningModule):
         patience: End this stage after so many epochs with no gain on an inner split, and keep the
             best weights.
         inner_share: Share of this stage's subjects in that inner split.
-        penalty: "scad", "mcp" or "lasso".
-        concavity: SCAD's a or MCP's gamma.
-        alpha: Chance of selecting anything from pure noise.
-        n_draws: Draws from the null that set the penalty level.
-        null: Which null; "auto" takes the one that holds for the design.
-        lam: A penalty level given by hand, which has no guarantee.
-        ties: "breslow" or "efron".
-        unpenalized: Covariates that are always in the model, by name or by position before
-            one-hot coding. They bypass a backbone.
-        refine: Search on below the calibrated level when the fit is not empty.
-        seed: Seed of the null, the held-out share, the batches and dropout.
-        max_iter: Most steps of the solver.
-        tol: The solver stops at this violation of the first-order conditions.
-        device: Where the solver runs; by default the Trainer's GPU, or the CPU.
-        memory_gb: Memory that the solver may use.
     """
 
+    @takes_options
     def __init__(
         self,
         backbone: nn.Module | None = None,
@@ -74,26 +60,12 @@ class PICCoxModule(LightningModule):
         optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None,
         patience: int | None = None,
         inner_share: float = 0.15,
-        penalty: str = FitOptions.penalty,
-        concavity: float | None = None,
-        alpha: float = FitOptions.alpha,
-        n_draws: int = FitOptions.n_draws,
-        null: str = FitOptions.null,
-        lam: float | None = None,
-        ties: str = FitOptions.ties,
-        unpenalized: list[int | str] | None = None,
-        refine: bool = False,
-        seed: int = FitOptions.seed,
-        max_iter: int = FitOptions.max_iter,
-        tol: float = FitOptions.tol,
-        device: str | None = None,
-        memory_gb: float | None = None,
+        **options: Unpack[FitOptions],
     ) -> None:
         super().__init__()
         given = dict(locals())
-        self._options = FitOptions(
-            **{name: given[name] for name in FitOptions.__dataclass_fields__}
-        )
+        self._options = check_options(given.pop("options"))
+        given |= self._options
         self._schedule = Schedule(backbone_epochs, risk_sets, patience, holdout, inner_share)
         if backbone is not None and not isinstance(backbone, nn.Module):
             raise ValueError(f"backbone is {backbone!r}, but it must be a torch.nn.Module.")
@@ -176,7 +148,7 @@ class PICCoxModule(LightningModule):
         loop: Loop = "val" if stage == "fit" else "test" if stage == "test" else "validate"
         self._run = self._assessor = None
         if (assessed := subjects_of(trainer, loop)) is not None:
-            self._assessor = Assessor(assessed, self._options.seed)
+            self._assessor = Assessor(assessed, self._options["seed"])
             count_steps_only(trainer, loop, 1)
         elif stage != "fit":
             raise ValueError(
@@ -190,8 +162,8 @@ class PICCoxModule(LightningModule):
         if subjects is None:
             raise ValueError("There is no data. Give Trainer.fit a datamodule or a loader.")
         options, root = self._options, trainer.strategy.root_device
-        if options.device is None and root.type == "cuda":
-            options = replace(options, device=str(root))
+        if options["device"] is None and root.type == "cuda":
+            options = {**options, "device": str(root)}
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         trained = bool(self._weights())

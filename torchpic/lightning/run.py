@@ -1,13 +1,13 @@
 """One fit from start to end: who is held out, which stage is on, and how to resume it."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.inputs.outcomes import check_outcomes
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning.columns import Layout, covariate_names
 from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.fitted import Fitted
@@ -17,11 +17,8 @@ from torchpic.lightning.runtime import copy_weights, plain
 from torchpic.lightning.selection import Selection, Training
 from torchpic.lightning.shares import set_aside
 from torchpic.lightning.subjects import Subjects
-from torchpic.options.fit import FitOptions
+from torchpic.options.fit import FitOptions, deciding
 from torchpic.results.result import PICResult
-
-# A resumed run may differ in these, since they do not change the problem.
-_FREE_SETTINGS = ("device", "memory_gb", "max_iter")
 
 
 class Run:
@@ -36,8 +33,8 @@ class Run:
     ) -> None:
         table = subjects.table
         self.encoder = None if table is None else table.encoder
-        unpenalized = covariate_names(options.unpenalized or (), table)
-        options = replace(options, unpenalized=unpenalized)
+        unpenalized = covariate_names(options["unpenalized"] or (), table)
+        options = {**options, "unpenalized": unpenalized or None}
         self.subjects, self.options = subjects, options
         bypass = [] if backbone is None else unpenalized
         self.extractor = Extractor(backbone, bypass, None if table is None else table.names)
@@ -46,16 +43,16 @@ class Run:
         self.selection: Selection | None = None
         self._training: Training | None = None
         self._resumed_selection: dict[str, Any] | None = None
-        self._settings = {k: v for k, v in asdict(options).items() if k not in _FREE_SETTINGS}
+        self._settings = deciding(options)
         if schedule is not None:
             self._plan_training(schedule)
         elif backbone is not None:
             self.extractor.prepare(subjects, everyone, trained=False)
 
     def _plan_training(self, schedule: Schedule) -> None:
-        subjects, seed = self.subjects, self.options.seed
+        subjects, seed = self.subjects, self.options["seed"]
         outcomes, roster = subjects.survey(seed)
-        check_outcomes(**outcomes.columns())
+        Outcomes.check(**outcomes.columns()).for_fit()
         training, held_out = set_aside(outcomes, self.rows, schedule.holdout, seed, "holdout")
         if outcomes.weight is not None:
             training = training[outcomes.weight[training] > 0]

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torchpic.fitting.single import Fitting
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.outcomes import check_cohort
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.extractor import Extractor
 from torchpic.lightning.history import trained_on
@@ -26,8 +28,9 @@ def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: Fit
     if extractor.backbone is not None:
         names = extractor.names(x.shape[1])
         covariates = names[len(names) - len(extractor.bypass) :]
-        options = replace(options, unpenalized=covariates or None)
-    return Fitting(x, options=options, feature_names=names, **outcomes.columns())
+        options = {**options, "unpenalized": covariates or None}
+    cohort = check_cohort(x, feature_names=names, **outcomes.columns())
+    return Fitting(Problem.pose(*cohort, options), options)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Selection:
         options: FitOptions,
         training: Training | None,
     ) -> None:
-        self.features, outcomes = extractor.features(subjects, rows, options.seed)
+        self.features, outcomes = extractor.features(subjects, rows, options["seed"])
         self.fitting = start_fitting(self.features, outcomes, extractor, options)
         self.cohort = (outcomes if training is None else training.outcomes).fingerprint()
         self.seen, self.note = False, ""

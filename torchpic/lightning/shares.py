@@ -1,7 +1,7 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.inputs.outcomes import check_events
+from torchpic.inputs.vectors import check_events
 from torchpic.lightning.batches import Outcomes, Rows
 from torchpic.lightning.runtime import derived_seed
 

@@ -3,14 +3,13 @@
 from torchpic.metrics.assessment import Assessment, assess
 from torchpic.metrics.curves import KaplanMeier, kaplan_meier
 from torchpic.metrics.scores import (
-    SupportMetrics,
     brier_score,
     harrell_c,
     integrated_brier_score,
-    support_metrics,
     time_dependent_auc,
     uno_c,
 )
+from torchpic.metrics.support import SupportMetrics, support_metrics
 
 __all__ = [
     "Assessment",

@@ -1,6 +1,5 @@
 """Every metric that holds for a design, on held-out subjects."""
 
-import html
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, Outcomes, as_vector, check_same_order
-from torchpic.messages import listed
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, listed, option, refusal
 from torchpic.metrics import pairs
 from torchpic.metrics import scores as metrics
-from torchpic.metrics.curves import kaplan_meier
-from torchpic.metrics.follow_up import check_follow_up, check_grid
+from torchpic.metrics.checks import check_follow_up, check_grid
+from torchpic.metrics.curves import curve_of
+from torchpic.results.baseline import NO_STRATA, Baseline
 from torchpic.results.result import PICResult
-from torchpic.results.summary import text_table as table
-from torchpic.results.summary import wrapped as wrapped
+from torchpic.results.text import Summarised, text_table, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +34,7 @@ _LABELS = {
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Assessment:
+class Assessment(Summarised):
     """Metrics on held-out subjects. One that does not hold is ``None``, and ``notes`` says why.
 
     Attributes:
@@ -79,18 +79,12 @@ class Assessment:
         """Describe the metrics in plain text."""
         parts = [f"Held out: {self.n:,} subjects, {self.events:,} events"]
         if rows := labelled_rows(self):
-            parts.append(table(["metric", "value"], rows))
+            parts.append(text_table(["metric", "value"], rows))
         return "\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
-
-    def __str__(self) -> str:
-        return self.summary()
 
     def __repr__(self) -> str:
         shown = "".join(f", {name}={value:.3f}" for name, value in self.to_dict().items())
         return f"Assessment(n={self.n}, events={self.events}{shown})"
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
 
 def labelled_rows(assessment: Assessment) -> list[list[str]]:
@@ -123,29 +117,42 @@ def assess(
         times: Where to take the AUC and the Brier score. By default, up to 17 of these subjects'
             event times, from their 10th percentile to their 90th.
     """
-    check_same_order(x, event=event, time=time, strata=strata, weight=weight, entry=entry)
-    scores = result.predict(x).cpu().numpy()
-    outcomes = check_follow_up(event, as_vector("time", time, len(scores)), strata, weight, entry)
+    scores = result.predict(x)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    outcomes = check_follow_up(event, time, beside=x, length=len(scores), **design)
+    return assess_scores(result, scores, outcomes, times)
+
+
+def assess_scores(
+    result: PICResult, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike = None
+) -> Assessment:
+    """``assess`` for the model's log-hazards and checked outcomes."""
+    scores, strata = log_hz.cpu().numpy(), outcomes.strata_labels
     known = (result.baseline.strata if result.baseline else None) or ()
     if len(known) > 1 and strata is None:
-        raise ValueError(
+        raise InputError(
+            "design_missing",
             f"The model was fitted within the strata {listed(known)}, so its scores compare "
-            "subjects of one stratum only. Give strata=, with one label a subject."
+            f"subjects of one stratum only. Give {option('data.strata')}, with one label a "
+            "subject.",
+            missing=["strata"],
         )
     if not known and strata is not None:
-        raise ValueError("strata was given, but the model was fitted without. Leave it out.")
-    counted = pairs.case_weights(outcomes) > 0
+        raise refusal(NO_STRATA)
+    counted = outcomes.case_weights > 0
     found = Assessment(n=int(counted.sum()), events=int(outcomes.event[counted].sum()))
-    for name, values in (("weight", weight), ("entry", entry)):
-        if values is None and name in result.design:
-            found = _noted(found, f"The fit had {name}=, but these subjects were given none.")
+    for name in result.design:
+        if name not in outcomes.columns():
+            text = f"The fit had {option(f'data.{name}')}, but these subjects were given none."
+            found = _noted(found, "design_missing", text, missing=[name])
     index, error = pairs.concordance_and_error(scores, outcomes)
     if np.isnan(index):
-        return _noted(found, metrics.NO_PAIRS)
+        return _noted(found, metrics.NO_PAIRS.code, metrics.NO_PAIRS)
     found = replace(found, harrell_c=index, harrell_c_se=error)
     if obstacle := _obstacle(outcomes, known):
-        return _noted(found, f"Uno's C, the AUC and the Brier score are left out: {obstacle}.")
-    return _over_time(found, result, x, strata, outcomes, times, scores)
+        text = f"Uno's C, the AUC and the Brier score are left out: {obstacle}."
+        return _noted(found, "metrics_left_out", text)
+    return _over_time(found, result._fitted_baseline(), outcomes, times, scores)
 
 
 def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
@@ -160,13 +167,7 @@ def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
 
 
 def _over_time(
-    found: Assessment,
-    result: PICResult,
-    x: ArrayLike,
-    strata: ArrayLike,
-    outcomes: Outcomes,
-    times: ArrayLike,
-    scores: Array,
+    found: Assessment, baseline: Baseline, outcomes: Outcomes, times: ArrayLike, scores: Array
 ) -> Assessment:
     event, time = outcomes.event, outcomes.time
     event_times = time[event].astype(np.float64)
@@ -175,30 +176,34 @@ def _over_time(
     grid = asked[(asked >= event_times.min()) & (asked < time.max())]
     if len(grid) < len(asked) and (times is not None or not len(grid)):
         outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
-        found = _noted(found, f"The times {outside} are left out: no event yet, or nobody left.")
+        text = f"The times {outside} are left out: no event yet, or nobody left."
+        found = _noted(found, "times_left_out", text)
     if not len(grid):
         return found
-    hazard = result.predict_cumulative_hazard(x, grid, strata).cpu().numpy()
+    hazard = baseline.cumulative_hazard(
+        torch.from_numpy(scores), grid, outcomes.stratum_names
+    ).numpy()
     if len(outcomes.strata_labels or ()) > 1:
-        found = _noted(found, "Harrell's C compares within strata, and Uno's C is left out.")
+        text = "Harrell's C compares within strata, and Uno's C is left out."
+        found = _noted(found, "within_strata", text)
         # Across strata only the curves compare. The bounds keep the logarithm finite.
         risk = np.log(hazard.clip(1e-300, 1e300))
     else:
         risk, tmax = scores, float(np.nextafter(grid[-1], np.inf))
-        found = replace(found, uno_c=metrics.uno_c(scores, event, time, tmax=tmax))
-    auc = metrics.time_dependent_auc(risk, event, time, grid)
-    brier = metrics.brier_score(np.exp(-hazard), event, time, grid)
+        found = replace(found, uno_c=metrics.uno_c_of(scores, outcomes, tmax))
+    auc = metrics.auc_of(risk, outcomes, grid)
+    brier = metrics.brier_score_of(np.exp(-hazard), outcomes, grid)
     found = replace(found, times=torch.from_numpy(grid), auc=auc, brier_score=brier)
-    pooled = kaplan_meier(event, time).at(grid).expand(len(time), -1)
-    reference = metrics.brier_score(pooled, event, time, grid)
+    pooled = curve_of(outcomes).at(grid).expand(len(time), -1).numpy()
+    reference = metrics.brier_score_of(pooled, outcomes, grid)
     span = f"run from {grid[0]:.5g} to" if len(grid) > 1 else "are of the one time"
     return replace(
-        _noted(found, f"Averages over time {span} {grid[-1]:.5g}."),
+        _noted(found, "time_span", f"Averages over time {span} {grid[-1]:.5g}."),
         mean_auc=metrics.average_over(grid, auc.numpy()),
         integrated_brier_score=metrics.average_over(grid, brier.numpy()),
         reference_brier_score=metrics.average_over(grid, reference.numpy()),
     )
 
 
-def _noted(found: Assessment, note: str) -> Assessment:
-    return replace(found, notes=(*found.notes, note))
+def _noted(found: Assessment, code: str, text: str, **fields: object) -> Assessment:
+    return replace(found, notes=(*found.notes, Note(code, text, **fields)))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, Outcomes
-from torchpic.metrics.follow_up import check_follow_up, check_grid
-from torchpic.metrics.pairs import case_weights
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.metrics.checks import check_follow_up, check_grid
 from torchpic.options.checks import check_number
 
 
@@ -62,11 +62,15 @@ def kaplan_meier(
     >>> kaplan_meier([1, 0, 1, 1], [1, 2, 3, 4]).survival.tolist()
     [0.75, 0.75, 0.375, 0.0]
     """
-    outcomes = check_follow_up(event, time, weight=weight, entry=entry)
+    return curve_of(check_follow_up(event, time, weight=weight, entry=entry), level)
+
+
+def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
+    """``kaplan_meier`` for checked outcomes, whose strata are pooled."""
     quantile = normal_quantile(level)
     times, at_risk, events, censored = _counts(outcomes)
     survival = np.cumprod(1 - events / at_risk)
-    weights = case_weights(outcomes)
+    weights = outcomes.case_weights
     unit = weights.max() if np.ptp(weights[weights > 0]) == 0 else np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = unit * np.cumsum(events / (at_risk * (at_risk - events)))
@@ -107,7 +111,7 @@ def censoring_weights(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
 
 
 def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
-    weight = case_weights(outcomes)
+    weight = outcomes.case_weights
     kept = weight > 0
     weight, event = weight[kept], outcomes.event[kept]
     times, place = np.unique(outcomes.time[kept], return_inverse=True)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.inputs.outcomes import Array, Outcomes
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
 
 # Scores this close are tied, as in torchsurv and scikit-survival.
 TIED_SCORES = 1e-8
@@ -46,9 +47,15 @@ def pairs_as_event(scores: Array, outcomes: Outcomes, weight: Array) -> Pairs:
     return Pairs(*(found * outcomes.event))
 
 
+def concordance(scores: Array, outcomes: Outcomes) -> float:
+    """Return Harrell's C; NaN if no pair is comparable."""
+    weight = outcomes.case_weights
+    return concordant_share(pairs_as_survivor(scores, outcomes, weight), weight)
+
+
 def concordance_and_error(scores: Array, outcomes: Outcomes) -> tuple[float, float]:
     """Return Harrell's C, and its standard error by the infinitesimal jackknife."""
-    weight = case_weights(outcomes)
+    weight = outcomes.case_weights
     as_survivor = pairs_as_survivor(scores, outcomes, weight)
     index = concordant_share(as_survivor, weight)
     if np.isnan(index):
@@ -62,11 +69,6 @@ def concordant_share(pairs: Pairs, weight: Array) -> float:
     """Return the weighted share of concordant pairs; NaN if there is no pair."""
     total = weight @ pairs.comparable
     return float(weight @ pairs.concordant / total) if total > 0 else float("nan")
-
-
-def case_weights(outcomes: Outcomes) -> Array:
-    """Return the weights, which are 1 where none were given."""
-    return np.ones(len(outcomes)) if outcomes.weight is None else outcomes.weight
 
 
 def _stratum_width(outcomes: Outcomes) -> int:

@@ -1,12 +1,8 @@
-"""How well scores and curves fit outcomes, and how well a selection finds a known truth.
+"""How well scores and curves fit outcomes.
 
 torchsurv casts to float32, so it is given ranks in place of times and scores.
 """
 
-import numbers
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, Outcomes, to_array
-from torchpic.messages import PICWarning, listed
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array, to_array
+from torchpic.messages import InputError, Note, listed, warn
 from torchpic.metrics import pairs
+from torchpic.metrics.checks import check_by_time, check_follow_up, check_grid, check_scores
 from torchpic.metrics.curves import censoring_weights
-from torchpic.metrics.follow_up import check_by_time, check_follow_up, check_grid, check_scores
 from torchpic.options.checks import check_number
 
 # torchsurv keeps a mask of all subjects for each event: 1 GB at 20,000 subjects. Past this size,
@@ -26,7 +23,10 @@ from torchpic.options.checks import check_number
 _TORCHSURV_SUBJECTS = 2000
 # AUC and Brier score hold several subjects-by-times tables, so a long grid goes in pieces.
 _GRID_PIECE = 32
-NO_PAIRS = "No pair of subjects is comparable: no event is outlived by another subject at risk."
+NO_PAIRS = Note(
+    "no_pairs",
+    "No pair of subjects is comparable: no event is outlived by another subject at risk.",
+)
 
 
 def harrell_c(
@@ -54,10 +54,10 @@ def harrell_c(
     >>> harrell_c([3.0, 1.0, 2.0, 2.0], [1, 1, 1, 0], [1, 2, 3, 4])
     0.5833333333333334
     """
-    outcomes = check_follow_up(event, time, strata, weight, entry)
-    weights = pairs.case_weights(outcomes)
-    found = pairs.pairs_as_survivor(check_scores(log_hz, time), outcomes, weights)
-    return _warn_if_undefined(pairs.concordant_share(found, weights))
+    outcomes = check_follow_up(
+        event, time, beside=log_hz, strata=strata, weight=weight, entry=entry
+    )
+    return _warn_if_undefined(pairs.concordance(check_scores(log_hz, time), outcomes))
 
 
 def uno_c(
@@ -75,8 +75,11 @@ def uno_c(
         tmax: Only events before it count. Set it where enough subjects are still followed,
             since late events get large weights.
     """
-    outcomes = check_follow_up(event, time)
-    scores = check_scores(log_hz, time)
+    return uno_c_of(check_scores(log_hz, time), check_follow_up(event, time, beside=log_hz), tmax)
+
+
+def uno_c_of(scores: Array, outcomes: Outcomes, tmax: float | None) -> float:
+    """``uno_c`` for checked inputs."""
     weight, _ = censoring_weights(outcomes, np.empty(0))
     if tmax is not None:
         weight = weight * (outcomes.time < check_number("tmax", tmax, 0))
@@ -106,16 +109,18 @@ def time_dependent_auc(
         time: Durations from 0 up.
         times: Where to assess.
     """
+    outcomes, grid = check_follow_up(event, time, beside=log_hz), check_grid(times)
+    if to_array(log_hz).shape[1:] in ((), (1,)):
+        return auc_of(check_scores(log_hz, time), outcomes, grid)
+    return auc_of(check_by_time("log_hz", log_hz, time, len(grid)), outcomes, grid)
+
+
+def auc_of(scores: Array, outcomes: Outcomes, grid: Array) -> Tensor:
+    """``time_dependent_auc`` for checked inputs."""
     from torchsurv.metrics.auc import Auc
 
-    outcomes, grid = check_follow_up(event, time), check_grid(times)
-    if to_array(log_hz).shape[1:] in ((), (1,)):
-        ranks = _score_ranks(check_scores(log_hz, time))
-        by_time = np.broadcast_to(ranks[:, None], (len(ranks), len(grid)))
-    else:
-        by_time = np.apply_along_axis(
-            _score_ranks, 0, check_by_time("log_hz", log_hz, time, len(grid))
-        )
+    ranks = np.apply_along_axis(_score_ranks, 0, scores.reshape(len(outcomes), -1))
+    by_time = np.broadcast_to(ranks, (len(ranks), len(grid)))
     first_event = outcomes.time[outcomes.event].astype(np.float64).min(initial=np.inf)
     defined = (grid >= first_event) & (grid < outcomes.time.max())
     why = "The AUC needs an event by then and a subject followed for longer"
@@ -133,15 +138,22 @@ def brier_score(survival: ArrayLike, event: ArrayLike, time: ArrayLike, times: A
         time: Durations from 0 up.
         times: The times of the columns of ``survival``.
     """
-    from torchsurv.metrics.brier_score import BrierScore
-
-    outcomes, grid = check_follow_up(event, time), check_grid(times)
+    outcomes, grid = check_follow_up(event, time, beside=survival), check_grid(times)
     chances = check_by_time("survival", survival, time, len(grid))
     if chances.min() < 0 or chances.max() > 1:
-        raise ValueError(
+        raise InputError(
+            "bad_value",
             f"survival runs from {chances.min():.3g} to {chances.max():.3g}. Give chances between "
-            "0 and 1, as predict_survival does."
+            "0 and 1, as predict_survival does.",
+            argument="survival",
         )
+    return brier_score_of(chances, outcomes, grid)
+
+
+def brier_score_of(chances: Array, outcomes: Outcomes, grid: Array) -> Tensor:
+    """``brier_score`` for checked inputs."""
+    from torchsurv.metrics.brier_score import BrierScore
+
     defined = censoring_weights(outcomes, grid)[1] > 0
     why = "The Brier score is unknown once follow-up has ended"
     return _over_grid(BrierScore(), chances, outcomes, grid, defined, why)
@@ -153,7 +165,11 @@ def integrated_brier_score(
     """Average ``brier_score`` from the first of the times to the last, by the trapezoid rule."""
     grid = check_grid(times)
     if np.ptp(grid) == 0:
-        raise ValueError(f"times holds only {grid[0]:g}. Give at least two, or use brier_score.")
+        raise InputError(
+            "bad_value",
+            f"times holds only {grid[0]:g}. Give at least two, or use brier_score.",
+            argument="times",
+        )
     return average_over(grid, brier_score(survival, event, time, grid).numpy())
 
 
@@ -166,64 +182,14 @@ def average_over(grid: Array, values: Array) -> float:
     return float(heights @ np.diff(grid[order]) / np.ptp(grid))
 
 
-@dataclass(frozen=True, kw_only=True)
-class SupportMetrics:
-    """A selection beside the truth.
-
-    Attributes:
-        exact_recovery: Whether they are the same set.
-        true_positive_rate: The share of the true features that was selected; 1 if there are none.
-        false_discovery_rate: The share of the selected features that is false; 0 if there are
-            none. Its mean over data sets is the false discovery rate proper.
-        f1: Twice the true selections over the two sizes' sum; 1 if both are empty.
-    """
-
-    exact_recovery: bool
-    true_positive_rate: float
-    false_discovery_rate: float
-    f1: float
-
-
-def support_metrics(selected: Iterable[int | str], truth: Iterable[int | str]) -> SupportMetrics:
-    """Compare selected features with the true ones, both by position or both by name.
-
-    >>> support_metrics([0, 1, 7, 8], [0, 1]).false_discovery_rate
-    0.5
-    """
-    found, true = _feature_set("selected", selected), _feature_set("truth", truth)
-    if len({isinstance(feature, str) for feature in found | true}) > 1:
-        raise ValueError(
-            "selected and truth mix names with positions. Give result.selected with positions, "
-            "or result.selected_names with names."
-        )
-    hits = len(found & true)
-    return SupportMetrics(
-        exact_recovery=found == true,
-        true_positive_rate=hits / len(true) if true else 1.0,
-        false_discovery_rate=(len(found) - hits) / len(found) if found else 0.0,
-        f1=2 * hits / (len(found) + len(true)) if found or true else 1.0,
-    )
-
-
-def _feature_set(name: str, features: Any) -> set[int | str]:
-    items = features.tolist() if hasattr(features, "tolist") else features
-    items = [items] if isinstance(items, str | numbers.Number) else list(items)
-    is_odd = any(isinstance(f, bool) or not isinstance(f, str | numbers.Integral) for f in items)
-    if is_odd or len(set(items)) < len(items):
-        raise ValueError(
-            f"{name} holds {listed(items)}. Give each feature once, by position or name; "
-            "for a mask or coefficients, use numpy.flatnonzero."
-        )
-    return set(items)
-
-
 def _over_grid(
     metric: Any, by_time: Array, outcomes: Outcomes, grid: Array, defined: Array, why: str
 ) -> Tensor:
     """Run a torchsurv metric on the times where it is defined."""
     if not defined.all():
         shown = listed([f"{moment:g}" for moment in grid[~defined]])
-        warnings.warn(f"{why}, so it is NaN at the times {shown}.", PICWarning, stacklevel=3)
+        text = f"{why}, so it is NaN at the times {shown}."
+        warn(Note("metric_undefined", text, times=grid[~defined].tolist()))
     ranked, ranked_grid = _ranked_times(outcomes, grid)
     weight, grid_weight = censoring_weights(outcomes, grid)
     values = np.full(len(grid), np.nan)
@@ -259,5 +225,5 @@ def _tensors(*arrays: Array) -> list[Tensor]:
 
 def _warn_if_undefined(index: float) -> float:
     if np.isnan(index):
-        warnings.warn(f"{NO_PAIRS} The C-index is NaN.", PICWarning, stacklevel=3)
+        warn(NO_PAIRS.after("The C-index is NaN. "))
     return index

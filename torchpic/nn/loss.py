@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
-from torchpic.inputs import outcomes as checks
+from torchpic.inputs import vectors as checks
 from torchpic.inputs.features import ArrayLike
 from torchpic.options.checks import TIES, check_choice
 

@@ -1,59 +1,101 @@
-"""Numbers, names and devices that users set."""
+"""Checks of what users set. Each takes the option's key, such as ``model.alpha``, and a value."""
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchpic.core.penalties import KINDS
-from torchpic.messages import listed, nearest_hint
+from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
 TIES = ("breslow", "efron")
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
+def bad_option(key: str, value: object, remedy: str) -> InputError:
+    """Return the error for a value that an option does not take."""
+    text = f"{option_name(key)} is {value!r}{remedy}"
+    return InputError("bad_option", text, option=key.rpartition(".")[2], value=value)
+
+
+def check_choice(key: str, value: object, choices: Sequence[str]) -> str:
     """Return one of the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{name} is {value!r}.{nearest_hint(value, choices)} Choose from {listed(choices)}."
+        raise bad_option(
+            key, value, f".{nearest_hint(value, choices)} Choose from {listed(choices)}."
         )
     return str(value)
 
 
 def check_number(
-    name: str, value: Any, low: float, high: float = math.inf, *, low_allowed: bool = False
+    key: str, value: Any, low: float, high: float = math.inf, *, low_allowed: bool = False
 ) -> float:
     """Return a plain float that lies between the bounds."""
-    number = math.nan
-    if not isinstance(value, bool | str):
-        try:
-            number = float(value)
-        except (TypeError, ValueError, RuntimeError):
-            number = math.nan
-    if not (low < number < high or (low_allowed and number == low)):
+    try:
+        found = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        found = math.nan
+    if not (low < found < high or (low_allowed and found == low)):
         lower = f"from {low:g} up" if low_allowed else f"above {low:g}"
         upper = f" and below {high:g}" if high < math.inf else ""
-        raise ValueError(f"{name} is {value!r}. Give a finite number {lower}{upper}.")
-    return number
+        raise bad_option(key, value, f". Give a finite number {lower}{upper}.")
+    return found
 
 
-def check_count(name: str, value: Any, low: int) -> int:
+def check_count(key: str, value: Any, low: int) -> int:
     """Return a plain integer of at least ``low``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
-        raise ValueError(f"{name} is {value!r}. Give a whole number from {low} up.")
+        raise bad_option(key, value, f". Give a whole number from {low} up.")
     return int(value)
+
+
+def check_flag(key: str, value: Any) -> bool:
+    """Return a plain boolean."""
+    if value not in (True, False):
+        raise bad_option(key, value, ". Give True or False.")
+    return bool(value)
+
+
+def choice(choices: Sequence[str]) -> Callable[[str, Any], str]:
+    """Return ``check_choice`` for an ``Option``."""
+    return partial(check_choice, choices=choices)
+
+
+def number(
+    low: float, high: float = math.inf, *, low_allowed: bool = False
+) -> Callable[[str, Any], float]:
+    """Return ``check_number`` for an ``Option``."""
+    return partial(check_number, low=low, high=high, low_allowed=low_allowed)
+
+
+def count(low: int) -> Callable[[str, Any], int]:
+    """Return ``check_count`` for an ``Option``."""
+    return partial(check_count, low=low)
+
+
+def check_columns(key: str, columns: Any) -> list[str | int] | None:
+    """Return one or several names or positions as a list, and none as ``None``."""
+    if hasattr(columns, "tolist"):
+        columns = columns.tolist()
+    if isinstance(columns, str | numbers.Number):
+        columns = [columns]
+    for column in columns:
+        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
+            text = f"{option_name(key)} holds {column!r}. List column names or positions."
+            raise InputError("bad_option", text, option=key.rpartition(".")[2], value=column)
+    return [str(column) if isinstance(column, str) else int(column) for column in columns] or None
 
 
 def check_concavity(kind: str, concavity: float | None) -> float | None:
     """Check a penalty's name, and return its a (SCAD) or γ (MCP) if one is given."""
-    check_choice("penalty", kind, KINDS)
+    check_choice("model.penalty", kind, KINDS)
     if concavity is None:
         return None
     if kind == "lasso":
-        raise ValueError(f"concavity is {concavity!r}, but the lasso has none. Leave it out.")
-    return check_number("concavity", concavity, 2 if kind == "scad" else 1)
+        raise bad_option("model.concavity", concavity, ", but the lasso has none. Leave it out.")
+    return check_number("model.concavity", concavity, 2 if kind == "scad" else 1)
 
 
 def check_device(wanted: str | torch.device | None, data: torch.device) -> torch.device:
@@ -65,10 +107,12 @@ def check_device(wanted: str | torch.device | None, data: torch.device) -> torch
     except (RuntimeError, TypeError):
         device = None
     if device is None or device.type not in ("cpu", "cuda"):
-        raise ValueError(f"device is {wanted!r}. Use 'cpu', 'cuda' or, say, 'cuda:1'.")
+        raise bad_option("model.device", wanted, ". Use 'cpu', 'cuda' or, say, 'cuda:1'.")
     if device.type == "cuda" and (device.index or 0) >= (found := torch.cuda.device_count()):
-        raise ValueError(
-            f"device is {str(wanted)!r}, but torch {torch.__version__} finds {found} CUDA devices "
-            "here. Use device='cpu', or a CUDA build of torch on a machine with a GPU."
+        raise bad_option(
+            "model.device",
+            str(wanted),
+            f", but torch {torch.__version__} finds {found} CUDA devices here. Use "
+            f"{option('model.device', 'cpu')}, or a CUDA build of torch on a machine with a GPU.",
         )
     return device

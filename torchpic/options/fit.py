@@ -1,120 +1,148 @@
-"""The options that every way of fitting shares."""
+"""The options of a fit. Every function, class and command that fits takes them from here.
+
+To add one, add a field to the narrowest set that it bears on.
+"""
 
 import math
-import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, TypedDict
 
 import torch
 
 from torchpic.core.nulls import NULLS, quantile_rank
-from torchpic.messages import nearest_hint
-from torchpic.options import checks as settings
+from torchpic.core.penalties import KINDS
+from torchpic.messages import InputError, option, option_name
+from torchpic.options import checks
+from torchpic.options.checks import choice, count, number
+from torchpic.options.declaring import Option, checked, declared
 
 
-class FitKeywords(TypedDict, total=False):
-    """``FitOptions`` as keyword arguments, but for ``lam``."""
+class DesignOptions(TypedDict, total=False):
+    """What the model without any penalised feature depends on."""
 
-    penalty: str
-    concavity: float | None
-    alpha: float
-    n_draws: int
-    null: str
-    ties: str
-    unpenalized: Sequence[str | int] | None
-    refine: bool
-    seed: int
-    max_iter: int
-    tol: float
-    device: str | torch.device | None
-    memory_gb: float | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitOptions:
-    """How to fit. Values are checked, and stored as plain Python.
-
-    Args:
-        penalty: ``"scad"``, ``"mcp"`` or ``"lasso"``.
-        concavity: SCAD's a (3.7 by default) or MCP's γ (3).
-        alpha: The chance of selecting anything when no feature matters.
-        n_draws: How many draws of the null set the penalty level.
-        null: ``"auto"``, ``"permutation"``, ``"multiplier"``, ``"riskset"``, ``"pivotal"``,
-            ``"gaussian"`` or ``"bonferroni"``.
-        lam: A penalty level to use instead, with no guarantee. 0 gives the unpenalised fit.
-        ties: ``"breslow"`` or ``"efron"``.
-        unpenalized: Columns that are always in the model, by name or position.
-        refine: Whether to go on from a non-empty fit to the best nearby subset.
-        seed: Seeds the null's draws.
-        max_iter: The most solver steps.
-        tol: The KKT violation at which to stop.
-        device: Where to work; by default where the features lie.
-        memory_gb: The budget for working memory; by default most of what is free.
-    """
-
-    penalty: str = "scad"
-    concavity: float | None = None
-    alpha: float = 0.05
-    n_draws: int = 2000
-    null: str = "auto"
-    lam: float | None = None
-    ties: str = "breslow"
-    unpenalized: Sequence[str | int] | None = None
-    refine: bool = False
-    seed: int = 0
-    max_iter: int = 500
-    tol: float = 1e-9
-    device: str | None = None
-    memory_gb: float | None = None
-
-    def __post_init__(self) -> None:
-        plain: dict[str, Any] = {
-            "concavity": settings.check_concavity(self.penalty, self.concavity),
-            "penalty": str(self.penalty),
-            "alpha": settings.check_number("alpha", self.alpha, 0, 1),
-            "n_draws": settings.check_count("n_draws", self.n_draws, 1),
-            "null": settings.check_choice("null", self.null, ("auto", *NULLS)),
-            "ties": settings.check_choice("ties", self.ties, settings.TIES),
-            "unpenalized": _column_list(self.unpenalized),
-            "refine": bool(self.refine),
-            "seed": settings.check_count("seed", self.seed, 0),
-            "max_iter": settings.check_count("max_iter", self.max_iter, 1),
-            "tol": settings.check_number("tol", self.tol, 0),
-            "device": None if self.device is None else str(self.device),
-        }
-        if self.refine not in (True, False):
-            raise ValueError(f"refine is {self.refine!r}. Give True or False.")
-        if self.lam is not None:
-            plain["lam"] = settings.check_number("lam", self.lam, 0, low_allowed=True)
-        if self.memory_gb is not None:
-            plain["memory_gb"] = settings.check_number("memory_gb", self.memory_gb, 0)
-        for name, value in plain.items():
-            object.__setattr__(self, name, value)
-        draws = self.lam is None and self.null != "bonferroni"
-        if draws and quantile_rank(self.alpha, self.n_draws) > self.n_draws:
-            raise ValueError(
-                f"alpha is {self.alpha:g}, too small for n_draws={self.n_draws}. Raise n_draws to "
-                f"at least {math.ceil(1 / self.alpha - 1 - 1e-9):,}, or raise alpha."
-            )
-
-    @classmethod
-    def from_keywords(cls, **keywords: Any) -> "FitOptions":
-        """Make options, and suggest the nearest name for an unknown one."""
-        known = [field.name for field in fields(cls)]
-        for name in keywords.keys() - known:
-            raise TypeError(f"There is no option {name!r}.{nearest_hint(name, known)}")
-        return cls(**keywords)
+    ties: Annotated[
+        str,
+        Option("breslow", choice(checks.TIES), 'The rule for tied times: "breslow" or "efron".'),
+    ]
+    unpenalized: Annotated[
+        Sequence[str | int] | None,
+        Option(
+            None,
+            checks.check_columns,
+            "Covariates that are always in the model, by name or position. A table's column is "
+            "named or counted before one-hot coding. They bypass a backbone.",
+        ),
+    ]
+    device: Annotated[
+        str | torch.device | None,
+        Option(
+            None,
+            lambda _, device: str(device),
+            "Where to work; by default where the features lie, or on the Trainer's GPU.",
+            changes_result=False,
+        ),
+    ]
+    memory_gb: Annotated[
+        float | None,
+        Option(
+            None,
+            number(0),
+            "The budget for working memory; by default most of what is free.",
+            changes_result=False,
+        ),
+    ]
 
 
-def _column_list(columns: Any) -> list[str | int] | None:
-    if columns is None:
-        return None
-    if hasattr(columns, "tolist"):
-        columns = columns.tolist()
-    if isinstance(columns, str | numbers.Number):
-        columns = [columns]
-    for column in columns:
-        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
-            raise ValueError(f"unpenalized holds {column!r}. List column names or positions.")
-    return [str(column) if isinstance(column, str) else int(column) for column in columns] or None
+class NullOptions(DesignOptions, total=False):
+    """What the null's draws depend on."""
+
+    null: Annotated[
+        str,
+        Option(
+            "auto",
+            choice(("auto", *NULLS)),
+            'The null that sets λ: "permutation", "multiplier", "riskset", "pivotal", "gaussian" '
+            'or "bonferroni". "auto" takes the one that holds for the design.',
+        ),
+    ]
+    n_draws: Annotated[int, Option(2000, count(1), "How many draws of the null set λ.")]
+    seed: Annotated[
+        int, Option(0, count(0), "Seeds the null's draws, and any split, batches and dropout.")
+    ]
+
+
+class LambdaOptions(NullOptions, total=False):
+    """What the calibrated λ depends on."""
+
+    alpha: Annotated[
+        float,
+        Option(0.05, number(0, 1), "The chance of selecting anything when no feature matters."),
+    ]
+
+
+class SharedOptions(LambdaOptions, total=False):
+    """What all the problems of a batch share."""
+
+    penalty: Annotated[str, Option("scad", choice(KINDS), '"scad", "mcp" or "lasso".')]
+    concavity: Annotated[
+        float | None, Option(None, lambda _, given: given, "SCAD's a (3.7) or MCP's γ (3).")
+    ]
+    refine: Annotated[
+        bool,
+        Option(
+            False,
+            checks.check_flag,
+            "Whether to go on from a fit that is not empty to the best nearby subset.",
+        ),
+    ]
+    max_iter: Annotated[int, Option(500, count(1), "The most solver steps.", changes_result=False)]
+    tol: Annotated[float, Option(1e-9, number(0), "The KKT violation at which the solver stops.")]
+
+
+class FitOptions(SharedOptions, total=False):
+    """Every option of a fit."""
+
+    lam: Annotated[
+        float | None,
+        Option(
+            None,
+            number(0, low_allowed=True),
+            "A λ to use instead of the calibrated one, with no guarantee. 0 gives the "
+            "unpenalised fit.",
+        ),
+    ]
+
+
+def check_options(given: Mapping[str, Any]) -> FitOptions:
+    """Return every option as plain Python, checked by itself and against the others."""
+    options = checked(FitOptions, given)
+    options["concavity"] = checks.check_concavity(options["penalty"], options["concavity"])
+    alpha, n_draws = options["alpha"], options["n_draws"]
+    if draws_needed(options) and quantile_rank(alpha, n_draws) > n_draws:
+        least = math.ceil(1 / alpha - 1 - 1e-9)
+        raise InputError(
+            "too_few_draws",
+            f"{option_name('model.alpha')} is {alpha:g}, too small for "
+            f"{option('model.n_draws', n_draws)}. Raise {option_name('model.n_draws')} to at "
+            f"least {least:,}, or raise {option_name('model.alpha')}.",
+            least=least,
+        )
+    return options
+
+
+def draws_needed(options: FitOptions) -> int:
+    """Return how many draws of the null a fit makes."""
+    is_drawn = options["lam"] is None and options["null"] != "bonferroni"
+    return options["n_draws"] * is_drawn
+
+
+def deciding(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a result depends on, with the default for any that is missing."""
+    return {
+        name: options.get(name, one.default)
+        for name, one in declared(FitOptions).items()
+        if one.changes_result
+    }
+
+
+DEFAULTS = check_options({})

@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, as_vector, check_same_order
+from torchpic.inputs.vectors import Array
 from torchpic.messages import listed, nearest_hint
+from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import KaplanMeier, kaplan_meier
-from torchpic.metrics.follow_up import check_follow_up
-from torchpic.metrics.pairs import case_weights
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 from torchpic.results.new_data import used_columns
@@ -105,11 +104,12 @@ def plot_risk_groups(
     groups lie further apart than they will on new ones. The curves honour ``weight`` and ``entry``.
     """
     style.check_fitted(result)
-    check_same_order(x, event=event, time=time, weight=weight, entry=entry)
     groups = result.risk_groups(x, n_groups).cpu().numpy()
-    outcomes = check_follow_up(event, as_vector("time", time, len(groups)), None, weight, entry)
+    outcomes = check_follow_up(
+        event, time, beside=x, length=len(groups), weight=weight, entry=entry
+    )
     ax = style.prepared(ax, "Kaplan–Meier by risk group")
-    weights, colours, entries = case_weights(outcomes), style.ordered_colours(n_groups), []
+    weights, colours, entries = outcomes.case_weights, style.ordered_colours(n_groups), []
     for group in np.unique(groups[weights > 0]):
         rows = (groups == group) & (weights > 0)
         curve = kaplan_meier(

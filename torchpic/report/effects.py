@@ -6,7 +6,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval
-from torchpic.inputs.outcomes import Array
+from torchpic.inputs.vectors import Array
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from torchpic.files import PathLike, atomic_path
 from torchpic.fitting import resampling
 from torchpic.inference.hazard_ratios import Refit
-from torchpic.inference.refitting import check_design_given
 from torchpic.inference.refitting import refit as make_refit
 from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import PICWarning, listed
 from torchpic.metrics.assessment import Assessment, assess
-from torchpic.options.fit import FitOptions
+from torchpic.options.fit import DEFAULTS
 from torchpic.report import markup, sections
 from torchpic.report.sections import Subjects
 from torchpic.results.new_data import used_columns
@@ -72,7 +72,9 @@ def write_report(
     training = _subjects("write_report", given)
     others = _subjects("held_out", held_out or {})
     if training is not None:
-        check_design_given(result, strata=strata, weight=weight, entry=entry)
+        Outcomes.check(event, time, strata=strata, weight=weight, entry=entry).check_covers(
+            result.design
+        )
     if refit is not None and refit.names != tuple(result.names[at] for at in result.used):
         raise ValueError("refit has other features than result. Give refit.selection as result.")
     parts = [sections.overview(result), sections.data(result, _texts(notes))]
@@ -122,7 +124,7 @@ def _quick_path(result: PICResult, training: Subjects | None) -> resampling.Coef
 
 
 def _quick_stability(result: PICResult, training: Subjects | None) -> "pd.DataFrame | None":
-    work = _work(result) * max(1, result.options["n_draws"] / FitOptions.n_draws)
+    work = _work(result) * max(1, result.options["n_draws"] / DEFAULTS["n_draws"])
     if work > _STABILITY_WORK or (problem := _problem(result, training)) is None:
         return None
     try:

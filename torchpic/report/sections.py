@@ -12,12 +12,13 @@ import yaml
 from torchpic import __version__
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
-from torchpic.inference.hazard_ratios import Refit, p_text
+from torchpic.inference.hazard_ratios import Refit
 from torchpic.metrics.assessment import Assessment, labelled_rows
 from torchpic.report import curves, effects, selection, style
 from torchpic.report.markup import bullets, element, figure, section, table, wrap
 from torchpic.results.result import Guarantee, PICResult, Status
 from torchpic.results.summary import coefficient_columns, near_misses
+from torchpic.results.text import p_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from torchpic.inputs.outcomes import Array
+from torchpic.inputs.vectors import Array
 from torchpic.results.result import PICResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -8,8 +8,13 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array, Outcomes, as_vector, code_strata, to_array
-from torchpic.messages import listed
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array, as_vector, code_strata, to_array
+from torchpic.messages import InputError, Note, listed, option, refusal
+
+NO_STRATA = Note(
+    "strata_unused", "strata was given, but the model was fitted without. Leave it out."
+)
 
 
 @dataclass(frozen=True)
@@ -82,21 +87,26 @@ class Baseline:
     def _assign(self, strata: ArrayLike, count: int) -> list[tuple[Array, int]]:
         if strata is None:
             if len(self.strata or ()) > 1:
-                raise ValueError(
+                raise InputError(
+                    "design_missing",
                     "The model has a baseline hazard for each of the strata "
-                    f"{listed(self.strata or ())}. Give strata=, with one label a subject."
+                    f"{listed(self.strata or ())}. Give {option('data.strata')}, with one label "
+                    "a subject.",
+                    missing=["strata"],
                 )
             return [(np.arange(count), 0)]
         if self.strata is None:
-            raise ValueError("strata was given, but the model was fitted without. Leave it out.")
+            raise refusal(NO_STRATA)
         given = to_array(strata)
         given = np.repeat(given, count) if given.ndim == 0 else as_vector("strata", given, count)
         codes, labels = code_strata(given)
         known = {label: position for position, label in enumerate(self.strata)}
         if unseen := [label for label in labels if label not in known]:
-            raise ValueError(
+            raise InputError(
+                "unseen_strata",
                 f"strata holds {listed(unseen)}, which the model never saw, so it has no baseline "
-                f"hazard there. Use {listed(self.strata)}, or predict() for log-hazards."
+                f"hazard there. Use {listed(self.strata)}, or predict() for log-hazards.",
+                strata=unseen,
             )
         return [(np.flatnonzero(codes == code), known[label]) for code, label in enumerate(labels)]
 
@@ -104,5 +114,9 @@ class Baseline:
 def _check_times(times: ArrayLike) -> Tensor:
     asked = np.atleast_1d(to_array(times))
     if asked.ndim != 1 or asked.dtype.kind not in "iuf" or np.isnan(asked).any():
-        raise ValueError(f"times is {times!r}. Give one number or a list of them, without NaN.")
+        raise InputError(
+            "bad_value",
+            f"times is {times!r}. Give one number or a list of them, without NaN.",
+            argument="times",
+        )
     return torch.from_numpy(asked.astype(np.float64))

@@ -7,8 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpic.inputs.features import ArrayLike, check_features, is_frame, not_finite_message
-from torchpic.messages import listed, nearest_hint
+from torchpic.inputs.features import (
+    ArrayLike,
+    check_features,
+    is_frame,
+    not_finite,
+    repeated_columns,
+)
+from torchpic.messages import InputError, listed, nearest_hint, refusal
 
 
 def used_columns(
@@ -37,7 +43,7 @@ def used_columns(
     if not (finite := values.isfinite()).all():
         row, column = (~finite).nonzero()[0].tolist()
         count = int((~finite[:, column]).sum())
-        raise ValueError(not_finite_message(wanted[column], row, float(values[row, column]), count))
+        raise refusal(not_finite(wanted[column], row, float(values[row, column]), count))
     return values
 
 
@@ -53,13 +59,15 @@ def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> 
         if labels.keys() >= set(encoder.sources(wanted)) or not labels.keys() >= set(wanted):
             return _by_name(encoder.transform(frame, wanted), wanted, None)
     if missing := [name for name in wanted if name not in labels]:
-        raise ValueError(
+        raise InputError(
+            "missing_columns",
             f"x lacks the columns {listed(missing)}, which the model uses."
-            f"{nearest_hint(missing[0], labels.keys() - wanted)} Add or rename them."
+            f"{nearest_hint(missing[0], labels.keys() - wanted)} Add or rename them.",
+            columns=missing,
         )
     counts = Counter(map(str, frame.columns))
     if repeated := [name for name in wanted if counts[name] > 1]:
-        raise ValueError(f"x has several columns named {listed(repeated)}. Rename or drop them.")
+        raise repeated_columns(repeated)
     source = check_features(frame[[labels[name] for name in wanted]]).source
     return source.block(0, len(wanted)).double()
 
@@ -71,8 +79,11 @@ def _by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
     if is_one_row:
         return source.block(0, 1).cpu().double().T[:, index]
     if source.shape[1] != width:
-        raise ValueError(
+        raise InputError(
+            "wrong_width",
             f"x has {source.shape[1]} columns, but the model was fitted on {width}. Give them all "
-            "in the same order, or a DataFrame with the model's column names."
+            "in the same order, or a DataFrame with the model's column names.",
+            columns=source.shape[1],
+            expected=width,
         )
     return source.take(index).cpu().double()

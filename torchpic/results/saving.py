@@ -1,46 +1,156 @@
-"""The saved model's format.
+"""The saved model's format, written and read here alone.
 
-A file is a dict of plain values and tensors, so it loads with ``weights_only=True``. To change the
-fields, raise ``VERSION``, add a step to ``_MIGRATIONS``, and add a fixture of the new version.
+A file holds plain values and tensors, so it loads with ``weights_only=True``. Its keys are those of
+``_SCHEMA``, whatever the attributes are called. A new key goes there, with the value that it has in
+files that lack it. To change the meaning of a released key, raise ``VERSION``, add a step to
+``_MIGRATIONS``, and add a fixture of the new version.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpic import __version__
 from torchpic.files import PathLike, atomic_path
+from torchpic.messages import InputError, Note
+from torchpic.results.baseline import Baseline
+from torchpic.results.record import FitRecord, Guarantee, Status
 
 FORMAT = "torchpic.model"
-VERSION = 1
+VERSION = 2
+
+
+def plain(value: Any) -> Any:
+    """Return a value in the types that load with ``weights_only=True``."""
+    if isinstance(value, Tensor):
+        # A result from a batch views the batch's tensors, and torch.save would write them whole.
+        return value.clone()
+    if isinstance(value, Mapping):
+        return {plain(key): plain(held) for key, held in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value if value is None or type(value) in (bool, int, float, bytes) else str(value)
+
+
+class _Key(NamedTuple):
+    """How one key of the file is made from an attribute, and back. ``None`` stays ``None``."""
+
+    attribute: str
+    write: Callable[[Any], Any] = lambda value: value
+    read: Callable[[Any], Any] = lambda value: value
+    absent: Any = ...
+
+
+def _record(attribute: str, kind: Callable[..., Any], *keys: str) -> _Key:
+    return _Key(
+        attribute,
+        lambda value: {key: getattr(value, key) for key in keys},
+        lambda saved: kind(**{key: saved[key] for key in keys}),
+    )
+
+
+def _write_note(text: str) -> dict[str, Any]:
+    note = Note.of(text)
+    return {"code": note.code, "text": note, "fields": note.fields}
+
+
+def _read_note(saved: dict[str, Any]) -> str:
+    return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
+
+
+_SCHEMA = {
+    "names": _Key("names"),
+    "named": _Key("named"),
+    "center": _Key("center"),
+    "scale": _Key("scale"),
+    "repeats": _Key("repeats"),
+    "selected": _Key("selected"),
+    "unpenalized": _Key("unpenalized"),
+    "used_coef_std": _Key("used_coef_std"),
+    "scores": _Key("scores"),
+    "lam": _Key("lam"),
+    "null": _Key("null"),
+    "null_draws": _Key("null_draws"),
+    "guarantee": _Key("guarantee", read=Guarantee),
+    "voided_because": _Key("voided_because"),
+    "kkt": _Key("kkt"),
+    "steps": _Key("steps"),
+    "status": _Key("status", read=Status),
+    "reason": _Key("reason", _write_note, _read_note),
+    "notes": _Key(
+        "notes",
+        lambda notes: [*map(_write_note, notes)],
+        lambda saved: tuple(map(_read_note, saved)),
+    ),
+    "n": _Key("n"),
+    "events": _Key("events"),
+    "design": _Key("design"),
+    "options": _Key("options"),
+    "baseline": _record("baseline", Baseline, "times", "log_cumulative_hazard", "bounds", "strata"),
+    "score_quantiles": _Key("score_quantiles"),
+    # The encoder and the backbone each write their own part, with a version of its own.
+    "encoding": _Key("encoding"),
+    "backbone": _Key("backbone"),
+}
+
+
+def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    notes = [*map(_write_note, fields["notes"])]
+    return fields | {"reason": _write_note(fields["reason"]), "notes": notes}
+
 
 # Each step turns the fields of the version that is its key into those of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+_MIGRATIONS = {1: _from_version_1}
 
 
-def stamped(fields: dict[str, Any]) -> dict[str, Any]:
-    """Wrap a result's fields with the format's name and version."""
-    return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": _own(fields)}
+def to_state(record: FitRecord) -> dict[str, Any]:
+    """Return what a file holds."""
+    fields = {}
+    for name, key in _SCHEMA.items():
+        value = getattr(record, key.attribute)
+        fields[name] = None if value is None else plain(key.write(value))
+    return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": fields}
 
 
-def current_fields(state: Any) -> dict[str, Any]:
-    """Unwrap a result's fields, brought up to this version."""
+def from_state(state: Any) -> dict[str, Any]:
+    """Return a record's attributes from what a file of any version holds."""
     if not isinstance(state, dict) or state.get("format") != FORMAT:
-        raise ValueError(
+        raise InputError(
+            "not_a_model",
             "This is no torchpic model. Give the model.pt that save() or 'torchpic fit' wrote; "
-            "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint."
+            "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint.",
         )
+    try:
+        return _attributes(_current_fields(state))
+    except (KeyError, TypeError) as error:
+        text = f"The model is damaged ({error!r}). Fit and save it again."
+        raise InputError("damaged_file", text) from None
+
+
+def _current_fields(state: dict[str, Any]) -> dict[str, Any]:
     if state["version"] > VERSION:
-        raise ValueError(
+        raise InputError(
+            "newer_format",
             f"The model has format version {state['version']}, from torchpic {state['torchpic']}, "
-            f"and this release reads up to {VERSION}. Upgrade torchpic."
+            f"and this release reads up to {VERSION}. Upgrade torchpic.",
+            version=state["version"],
         )
     fields = dict(state["fields"])
     for version in range(state["version"], VERSION):
         fields = _MIGRATIONS[version](fields)
     return fields
+
+
+def _attributes(fields: dict[str, Any]) -> dict[str, Any]:
+    attributes = {}
+    for name, key in _SCHEMA.items():
+        saved = fields[name] if key.absent is ... else fields.get(name, key.absent)
+        attributes[key.attribute] = None if saved is None else key.read(saved)
+    return attributes
 
 
 def write(state: dict[str, Any], path: PathLike) -> None:
@@ -55,14 +165,9 @@ def read(path: PathLike) -> Any:
         try:
             return torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # Torch raises a dozen kinds for files that are not its own.
-            raise ValueError(
+            raise InputError(
+                "damaged_file",
                 f"{path} is damaged or no torchpic model ({type(error).__name__}). "
-                "Give the model.pt that save() or 'torchpic fit' wrote."
+                "Give the model.pt that save() or 'torchpic fit' wrote.",
+                path=str(path),
             ) from error
-
-
-def _own(value: Any) -> Any:
-    # A result from a batch views the batch's tensors, and torch.save would write them whole.
-    if isinstance(value, dict):
-        return {key: _own(held) for key, held in value.items()}
-    return value.clone() if isinstance(value, Tensor) else value

@@ -1,14 +1,12 @@
 """A result in words and as a table."""
 
-import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from torchpic.results.result import PICResult
+from torchpic.results.record import FitRecord
+from torchpic.results.text import p_text, text_table, wrapped
 
-_WIDTH = 92
 _NEAR_MISSES = 5
 _PENALTY_NAMES = {"scad": "SCAD", "mcp": "MCP", "lasso": "lasso"}
 _CONDITIONS = {
@@ -29,7 +27,7 @@ _CONDITIONS = {
 }
 
 
-def guarantee_text(result: "PICResult") -> str:
+def guarantee_text(result: FitRecord) -> str:
     """State the promise on noise with its conditions, or why there is none."""
     if result.voided_because:
         return f"None: {result.voided_because.rstrip('.')}."
@@ -45,7 +43,7 @@ def guarantee_text(result: "PICResult") -> str:
     )
 
 
-def coefficient_columns(result: "PICResult", positions: list[int]) -> dict[str, Any]:
+def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
     """Return the columns of the coefficient table, for some features."""
     roles = dict.fromkeys(result.selected, "selected")
     roles |= dict.fromkeys(result.unpenalized, "unpenalized")
@@ -62,14 +60,14 @@ def coefficient_columns(result: "PICResult", positions: list[int]) -> dict[str, 
     }
 
 
-def near_misses(result: "PICResult", count: int = _NEAR_MISSES) -> list[int]:
+def near_misses(result: FitRecord, count: int = _NEAR_MISSES) -> list[int]:
     """Return the positions of the unselected features with the highest scores."""
     scores = result.scores.numpy().copy()
     scores[result.used] = 0
     return [int(at) for at in np.argsort(-scores, kind="stable")[:count] if scores[at] > 0]
 
 
-def summarise(result: "PICResult") -> str:
+def summarise(result: FitRecord) -> str:
     """Describe a result in plain text."""
     if result.baseline is None:
         return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
@@ -83,7 +81,7 @@ def summarise(result: "PICResult") -> str:
     return "\n\n".join(parts)
 
 
-def _findings(result: "PICResult") -> list[str]:
+def _findings(result: FitRecord) -> list[str]:
     count = len(result.selected)
     parts = []
     if count:
@@ -93,7 +91,7 @@ def _findings(result: "PICResult") -> list[str]:
     elif misses := near_misses(result):
         columns = coefficient_columns(result, misses)
         rows = [
-            [name, f"{score:.4f}", f"{score / result.lam:.0%}" if result.lam else "", _p_text(p)]
+            [name, f"{score:.4f}", f"{score / result.lam:.0%}" if result.lam else "", p_text(p)]
             for name, score, p in zip(
                 columns["feature"], columns["score"], columns["marginal_p_value"], strict=True
             )
@@ -107,7 +105,7 @@ def _findings(result: "PICResult") -> list[str]:
     return parts
 
 
-def _effects(result: "PICResult", positions: list[int]) -> str:
+def _effects(result: FitRecord, positions: list[int]) -> str:
     columns = coefficient_columns(result, positions)
     rows = [
         [name, f"{per_sd:.3f}", f"{per_unit:.4g}"]
@@ -118,7 +116,7 @@ def _effects(result: "PICResult", positions: list[int]) -> str:
     return text_table(["feature", "coef per SD", "coef per unit"], rows)
 
 
-def _calibration(result: "PICResult") -> str:
+def _calibration(result: FitRecord) -> str:
     source = "given" if result.null is None else f"{result.null} null"
     if result.null_draws is not None:
         source += f", {len(result.null_draws):,} draws, seed {result.options['seed']}"
@@ -126,30 +124,11 @@ def _calibration(result: "PICResult") -> str:
     if (p_value := result.p_value) is not None:
         at_floor = result.null_draws is not None and p_value * (len(result.null_draws) + 1) < 1.5
         floor = " (the least that these draws can show)" * at_floor
-        lines.append(f"P-value of 'no feature matters': {_p_text(p_value)}{floor}")
-    lines.append(f"Guarantee: {result.guarantee_text[0].lower()}{result.guarantee_text[1:]}")
+        lines.append(f"P-value of 'no feature matters': {p_text(p_value)}{floor}")
+    promise = guarantee_text(result)
+    lines.append(f"Guarantee: {promise[0].lower()}{promise[1:]}")
     lines.append(
         f"Status: {result.status.value} after {result.steps} steps, KKT violation "
         f"{result.kkt:.1e}. {result.reason}".rstrip()
     )
     return "\n".join(map(wrapped, lines))
-
-
-def _p_text(p_value: float) -> str:
-    return "-" if np.isnan(p_value) else f"{p_value:.2g}"
-
-
-def text_table(header: list[str], rows: list[list[str]]) -> str:
-    """Align names to the left and numbers to the right."""
-    # Control characters in a name would break the table, or drive the terminal.
-    cells = [[c if c.isprintable() else repr(c) for c in row] for row in [header, *rows]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  " + "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
-        for name, *numbers in cells
-    )
-
-
-def wrapped(text: str) -> str:
-    """Wrap a paragraph for a terminal."""
-    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchpic.data.simulation import simulate
-from torchpic.metrics.scores import support_metrics
+from torchpic.metrics import support_metrics
 from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
 from torchpic.studies.runner import DataSet, Runner, derived_seed
 from torchpic.studies.selection import UNFITTED, UNSETTLED

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
-from torchpic.fitting.problems import check_problem
 from torchpic.fitting.single import fit
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Array
-from torchpic.options.fit import FitOptions
+from torchpic.inputs.outcomes import check_cohort
+from torchpic.inputs.vectors import Array
+from torchpic.messages import refusal
 from torchpic.results.result import PICResult
 
 Floats = NDArray[np.float64]
@@ -52,13 +52,13 @@ class Standardised:
 
     @classmethod
     def of(cls, x: ArrayLike, event: ArrayLike, time: ArrayLike) -> "Standardised":
-        problem = check_problem(x, event, time, FitOptions(lam=0))
-        features, outcomes = problem.features, problem.outcomes
+        features, outcomes = check_cohort(x, event, time)
+        outcomes = outcomes.for_fit()
         values = features.source.block(0, len(features.names)).cpu().double().numpy()
         with np.errstate(all="ignore"):
             bad = np.flatnonzero(~np.isfinite(values.std(axis=0)))
         if len(bad):
-            raise ValueError(features.describe_bad_column(int(bad[0])))
+            raise refusal(features.describe_bad_column(int(bad[0])))
         # Ranks keep the order exactly, in a type that every library takes without rounding.
         ranks = np.unique(outcomes.time, return_inverse=True)[1] + 1.0
         return cls(standardise(values)[0], outcomes.event.copy(), ranks, features.names)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torchpic.messages import listed
 from torchpic.options.checks import check_choice, check_count, check_number
-from torchpic.options.fit import FitOptions
+from torchpic.options.fit import check_options
 
 LABELS = {
     "pic-lasso": "PIC-lasso",
@@ -77,7 +77,7 @@ class MethodSettings(Settings):
         _check_list("methods", self.methods)
         for method in self.methods:
             check_choice("One of methods", method, list(LABELS))
-        FitOptions(null=self.null, alpha=self.alpha, n_draws=self.n_draws)
+        check_options({"null": self.null, "alpha": self.alpha, "n_draws": self.n_draws})
         check_count("folds", self.folds, 2)
         check_count("max_steps", self.max_steps, 1)
         check_number("fdr", self.fdr, 0, 1)

@@ -1,0 +1,147 @@
+"""What a fit found, as numbers. ``PICResult`` adds what can be done with them."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpic.core import nulls
+from torchpic.core.columns import inverse_scale
+from torchpic.results.baseline import Baseline
+
+
+class Status(enum.StrEnum):
+    """How a fit ended. The last two occur only in a batch; ``fit`` raises instead."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    SEPARATED = "separated"
+    NO_EVENTS = "no_events"
+    INVALID = "invalid"
+
+
+class Guarantee(enum.StrEnum):
+    """In what sense a fit to pure noise would be empty with probability 1 − α."""
+
+    EXACT = "exact"
+    ASYMPTOTIC = "asymptotic"
+    NONE = "none"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitRecord:
+    """A fitted sparse Cox model. Its tensors are float64 and on the CPU.
+
+    Attributes:
+        names: Every feature's name.
+        selected: The sorted positions of the non-zero penalised coefficients.
+        unpenalized: The sorted positions of the unpenalised covariates.
+        center: Each feature's training mean, ``(p,)``.
+        scale: Its standard deviation, with divisor n; 0 for a constant column.
+        scores: Each penalised feature's score in the null model. The largest is λ₀.
+        lam: λ, the penalty level.
+        null: The null that set it, or ``None`` if it was given.
+        null_draws: That null's draws, if it has any.
+        kkt: The largest violation of the first-order conditions.
+        steps: How many steps the solver took.
+        status: How the fit ended.
+        reason: What went wrong and what to do, as a ``Note``; empty if it converged.
+        guarantee: Whether the promise on noise holds; ``guarantee_text`` gives its conditions.
+        notes: What was left out or looks wrong, a ``Note`` each.
+        n: The number of subjects.
+        events: The number of events.
+        options: The fit's options.
+        baseline: The baseline hazard; ``None`` for a problem that could not be fitted.
+    """
+
+    names: tuple[str, ...]
+    selected: list[int]
+    unpenalized: list[int]
+    center: Tensor
+    scale: Tensor
+    scores: Tensor
+    lam: float
+    null: str | None
+    null_draws: Tensor | None
+    kkt: float
+    steps: int
+    status: Status
+    reason: str
+    guarantee: Guarantee
+    notes: tuple[str, ...]
+    n: int
+    events: int
+    options: dict[str, Any]
+    baseline: Baseline | None
+    # The rest serves the package itself.
+    named: bool
+    design: tuple[str, ...]
+    used_coef_std: Tensor
+    repeats: dict[int, int]
+    score_quantiles: Tensor
+    voided_because: str = ""
+    encoding: dict[str, Any] | None = None
+    backbone: dict[str, Any] | None = None
+
+    @property
+    def selected_names(self) -> list[str]:
+        """The names of the selected features."""
+        return [self.names[position] for position in self.selected]
+
+    @property
+    def used(self) -> list[int]:
+        """The sorted positions of the columns in the model, selected or unpenalised."""
+        return sorted(self.selected + self.unpenalized)
+
+    @property
+    def coef_std(self) -> Tensor:
+        """The log hazard ratios per standard deviation, ``(p,)``."""
+        coef = self.scores.new_full(self.scores.shape, torch.nan if self.baseline is None else 0.0)
+        return coef.index_copy_(0, self._positions(self.used), self.used_coef_std)
+
+    @property
+    def coef(self) -> Tensor:
+        """The log hazard ratios per unit of each feature, ``(p,)``."""
+        return self.coef_std * inverse_scale(self.scale)
+
+    @property
+    def duplicates(self) -> dict[str, str]:
+        """For each column that repeats another, up to sign and units, the one that was kept."""
+        return {self.names[repeat]: self.names[kept] for repeat, kept in self.repeats.items()}
+
+    @property
+    def zero_threshold(self) -> float:
+        """λ₀, the least λ at which nothing is selected."""
+        return float(self.scores.max())
+
+    @property
+    def p_value(self) -> float | None:
+        """The p-value of "no penalised feature matters"; ``None`` where there is no guarantee."""
+        p_values = self._p_values(self.scores.amax(dim=0, keepdim=True))
+        return None if p_values is None else float(p_values)
+
+    @property
+    def marginal_p_values(self) -> Tensor | None:
+        """Each feature's own p-value, adjusted for all features, ``(p,)``; NaN if unpenalised."""
+        p_values = self._p_values(self.scores)
+        if p_values is None:
+            return None
+        p_values[self._positions(list(self.repeats))] = p_values[
+            self._positions(list(self.repeats.values()))
+        ]
+        return p_values.index_fill_(0, self._positions(self.unpenalized), torch.nan)
+
+    def _positions(self, positions: list[int]) -> Tensor:
+        return torch.tensor(positions, dtype=torch.int64, device=self.scores.device)
+
+    def _p_values(self, scores: Tensor) -> Tensor | None:
+        if self.guarantee == Guarantee.NONE:
+            return None
+        if self.null_draws is None:
+            candidates = int((self.scale > 0).sum()) - len(self.repeats)
+            both_tails = torch.special.erfc(scores / nulls.gaussian_unit(self.n) / 2**0.5)
+            bound: Tensor = (max(candidates, 1) * both_tails).clamp(max=1)
+            return bound
+        return nulls.p_values(self.null_draws, scores)
