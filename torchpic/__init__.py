@@ -24,13 +24,13 @@ _HOMES = {
     "coefficient_path": "fitting.resampling",
     "fit": "fitting.single",
     "fit_batch": "fitting.batch",
-    "lambda_pdb": "fitting.levels",
+    "lambda_pdb": "fitting.thresholds",
     "load": "results.result",
-    "null_statistics": "fitting.levels",
+    "null_statistics": "fitting.thresholds",
     "selection_stability": "fitting.resampling",
     "refit": "inference.refitting",
     "split_refit": "inference.refitting",
-    "zero_threshold": "fitting.levels",
+    "zero_threshold": "fitting.thresholds",
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 
@@ -64,9 +64,9 @@ __all__ = [
 if TYPE_CHECKING:
     from torchpic.fitting.batch import fit_batch
     from torchpic.fitting.censoring import CensoringCheck, check_censoring
-    from torchpic.fitting.levels import lambda_pdb, null_statistics, zero_threshold
     from torchpic.fitting.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.fitting.single import fit
+    from torchpic.fitting.thresholds import lambda_pdb, null_statistics, zero_threshold
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
     from torchpic.messages import Note, PICError, PICWarning

@@ -1,4 +1,4 @@
-"""Draws of the zero threshold when no feature matters, and the levels that they give.
+"""Draws of the zero threshold when no feature matters, and the λ that they give.
 
 Blocks of a sampler's vectors meet blocks of columns in float32 products. Block sizes depend on the
 shape alone, so the draws depend only on the seed and the problem.
@@ -6,6 +6,8 @@ shape alone, so the draws depend only on the seed and the problem.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from torch import Tensor
 from torchpic.core import samplers
 from torchpic.core.backend import seeded_generator
 from torchpic.core.design import Design
+from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solver import ATOM_TOLERANCE
 
@@ -23,53 +26,56 @@ NULLS = ("permutation", "multiplier", "riskset", *NULLS_OF_X_ALONE)
 _CORRELATION_AT_MOST = 1024
 
 
-def draw_from_features(
-    kind: str, design: Design, problems: Sequence[int], size: int, n_draws: int, seed: int
-) -> Tensor:
-    """Draw the pivotal or Gaussian null for problems of ``size`` rows, ``(problems, n_draws)``."""
+class Request(NamedTuple):
+    """Which null to draw for problems of ``size`` rows, and whose dual norm to take."""
+
+    kind: str
+    size: int
+    n_draws: int
+    seed: int
+    penalty: Penalty
+
+
+def draw_from_features(request: Request, design: Design, problems: Sequence[int]) -> Tensor:
+    """Draw the pivotal or Gaussian null, ``(problems, n_draws)``."""
+    kind, size, n_draws, seed, penalty = request
     device, width = design.columns.scale.device, design.columns.scale.shape[1]
-    generator = seeded_generator(seed, kind, device)
-    if kind == "pivotal":
-        return _draw(samplers.pivotal(size, n_draws, generator), design.blocks, problems)
-    if not width < size or width > _CORRELATION_AT_MOST:
-        return _draw(samplers.gaussian(size, size, n_draws, generator), design.blocks, problems)
+    if kind == "pivotal" or not width < size or width > _CORRELATION_AT_MOST:
+        make = samplers.pivotal if kind == "pivotal" else partial(samplers.gaussian, size)
+        sampler = make(size, n_draws, seeded_generator(seed, kind, device))
+        return _draw(sampler, design.blocks, problems, penalty)
 
     def by_correlation(problem: int) -> Tensor:
         root = _gram_root(design, problem, size)
         sampler = samplers.gaussian(size, width, n_draws, seeded_generator(seed, kind, device))
-        return _draw(sampler, lambda _: [root], [problem])
+        return _draw(sampler, lambda _: [root], [problem], penalty)
 
     return torch.cat([by_correlation(problem) for problem in problems])
 
 
 def draw_from_outcomes(
-    kind: str,
-    design: Design,
-    problems: Sequence[int],
-    model: NullModel,
-    size: int,
-    n_draws: int,
-    seed: int,
+    request: Request, design: Design, problems: Sequence[int], model: NullModel
 ) -> Tensor:
-    """Draw a null that needs outcomes; ``model`` holds just these problems of ``size`` rows."""
+    """Draw a null that needs outcomes; ``model`` holds just these problems."""
+    kind, size, n_draws, seed, penalty = request
     generator = seeded_generator(seed, kind, model.at.loss.device)
     if kind != "permutation":
         make = samplers.multiplier if kind == "multiplier" else samplers.riskset
-        return _draw(make(model, size, n_draws, generator), design.blocks, problems)
+        return _draw(make(model, size, n_draws, generator), design.blocks, problems, penalty)
     observed = generator.initial_seed() % (n_draws + 1)
     sampler = samplers.permutation(model, size, n_draws + 1, observed, generator)
-    drawn = _draw(sampler, design.blocks, problems)
+    drawn = _draw(sampler, design.blocks, problems, penalty)
     return torch.cat([drawn[:, :observed], drawn[:, observed + 1 :]], dim=-1)
 
 
 def quantile_rank(alpha: float, n_draws: int) -> int:
-    """Return which draw, counted from the smallest, is the level: ⌈(1 − α)(M + 1)⌉."""
+    """Return which draw, counted from the smallest, is λ: ⌈(1 − α)(M + 1)⌉."""
     # The slack keeps 0.95 · 20 from rounding up to 20.
     return math.ceil((1 - alpha) * (n_draws + 1) - 1e-9)
 
 
 def quantile(draws: Tensor, alpha: float) -> Tensor:
-    """Return the level that each row of draws gives."""
+    """Return the λ that each row of draws gives."""
     return draws.kthvalue(quantile_rank(alpha, draws.shape[-1]), dim=-1).values
 
 
@@ -92,21 +98,25 @@ def bonferroni_level(alpha: float, size: int, n_features: Tensor) -> Tensor:
 
 
 def _draw(
-    sampler: samplers.Sampler, blocks: Callable[[int], Iterable[Tensor]], problems: Sequence[int]
+    sampler: samplers.Sampler,
+    blocks: Callable[[int], Iterable[Tensor]],
+    problems: Sequence[int],
+    penalty: Penalty,
 ) -> Tensor:
     drawn, buffer = [], None
     for vectors_of in sampler:
         largest = []
         for row, problem in enumerate(problems):
             vectors = vectors_of(row)
-            best = vectors.new_zeros(len(vectors))
+            best, span = vectors.new_zeros(len(vectors)), slice(0, 0)
             for block in blocks(problem):
                 # One buffer, reduced while it is still in cache, beats one large product.
                 needed = len(vectors) * block.shape[1]
                 if buffer is None or len(buffer) < needed:
                     buffer = vectors.new_empty(needed)
                 product = torch.mm(vectors, block, out=buffer[:needed].view(len(vectors), -1))
-                torch.maximum(best, product.abs_().amax(dim=-1), out=best)
+                span = slice(span.stop, span.stop + block.shape[1])
+                torch.maximum(best, penalty.dual_norms_(product, span).amax(dim=-1), out=best)
             largest.append(best)
         drawn.append(torch.stack(largest))
     return torch.cat(drawn, dim=-1).double()

@@ -1,22 +1,30 @@
-"""Lasso, SCAD and MCP.
+"""Lasso, SCAD and MCP, with all that the solver and the nulls need to know of them.
 
-All three have one form. The slope is λ up to a knee, falls at a constant rate, and then stays 0.
+A penalty has a profile and a geometry. The profile is a function of a term's size: its slope is λ
+up to a knee, falls at a constant rate, and then stays 0. The geometry says what a term is and how
+its size is measured. Here a term is one column. A penalty on wider terms overrides the geometry,
+whose methods are told the ``columns`` that their last axis stands for.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchpic.core import quadratic
+
 KINDS = ("scad", "mcp", "lasso")
 DEFAULT_CONCAVITY = {"scad": 3.7, "mcp": 3.0}
 
-Level = Tensor | float
+Lambda = Tensor | float
+# Positions, a range of them, or all.
+Positions = Tensor | slice | None
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The shape of a penalty, apart from its level.
+    """A penalty, apart from its λ.
 
     Attributes:
         knee: The size, in units of λ, at which the slope starts to fall.
@@ -27,48 +35,89 @@ class Penalty:
     bend: float
 
     @classmethod
-    def named(cls, kind: str, concavity: float | None = None) -> "Penalty":
+    def named(cls, kind: str, concavity: float | None = None) -> Self:
         """Make a penalty from its name, and SCAD's a or MCP's γ."""
         if kind == "lasso":
             return cls(knee=0.0, bend=0.0)
         concavity = DEFAULT_CONCAVITY[kind] if concavity is None else concavity
         return cls(1.0, 1 / (concavity - 1)) if kind == "scad" else cls(0.0, 1 / concavity)
 
-    def value(self, size: Tensor, lam: Level) -> Tensor:
-        """Return the penalty of each non-negative size."""
+    def convex(self) -> Self:
+        """Return the lasso of the same geometry."""
+        return replace(self, knee=0.0, bend=0.0)
+
+    # The profile, at non-negative sizes
+
+    def height(self, size: Tensor, lam: Lambda) -> Tensor:
+        """Return the penalty of each size."""
         if not self.bend:
             return lam * size
         size = size.clamp(max=self._flat_from * lam)
         return lam * size - self.bend / 2 * (size - self.knee * lam).clamp(min=0).square()
 
-    def slope(self, size: Tensor, lam: Level) -> Tensor:
-        """Return the penalty's right derivative at each non-negative size."""
+    def slope(self, size: Tensor, lam: Lambda) -> Tensor:
+        """Return the right derivative at each size."""
         return (lam - self.bend * (size - self.knee * lam).clamp(min=0)).clamp(min=0)
 
-    def concavity(self, size: Tensor, lam: Level) -> Tensor:
-        """Return minus the penalty's second derivative at each non-negative size."""
+    def concavity(self, size: Tensor, lam: Lambda) -> Tensor:
+        """Return minus the second derivative at each size."""
         bending = (size > self.knee * lam) & (self.slope(size, lam) > 0)
         return bending.to(size.dtype) * self.bend
 
-    def prox(self, point: Tensor, step: float, lam: float) -> Tensor:
-        """Return the global minimiser of ``(b - point)² / 2 + step · penalty(|b|)``."""
-        size = point.abs()
-        shrunk = (size - step * lam).clamp(min=0)
+    def shrunk(self, size: Tensor, step: float, lam: float) -> Tensor:
+        """Return the global minimiser of ``(s - size)² / 2 + step · height(s)``."""
+        soft = (size - step * lam).clamp(min=0)
         if not self.bend:
-            return point.sign() * shrunk
+            return soft
         knee, flat_from = self.knee * lam, self._flat_from * lam
-        near, far = shrunk.clamp(max=knee), size.clamp(min=flat_from)
+        near, far = soft.clamp(max=knee), size.clamp(min=flat_from)
         if step * self.bend < 1:
-            bent = knee + (shrunk - knee) / (1 - step * self.bend)
-            best = torch.where(size >= flat_from, far, torch.where(shrunk > knee, bent, near))
-            return point.sign() * best
+            bent = knee + (soft - knee) / (1 - step * self.bend)
+            return torch.where(size >= flat_from, far, torch.where(soft > knee, bent, near))
 
         # With a long step the bent stretch is concave, so the minimum lies on one side of it.
         def cost(candidate: Tensor) -> Tensor:
-            return (candidate - size).square() / 2 + step * self.value(candidate, lam)
+            return (candidate - size).square() / 2 + step * self.height(candidate, lam)
 
-        return point.sign() * torch.where(cost(far) < cost(near), far, near)
+        return torch.where(cost(far) < cost(near), far, near)
 
     @property
     def _flat_from(self) -> float:
         return self.knee + 1 / self.bend
+
+    # The geometry
+
+    def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
+        """Return, for each coefficient, the size of its term."""
+        return coef.abs()
+
+    def value(self, coef: Tensor, lam: Lambda, columns: Positions = None) -> Tensor:
+        """Return each coefficient's share of the penalty."""
+        return self.height(coef.abs(), lam)
+
+    def prox(self, point: Tensor, step: float, lam: float) -> Tensor:
+        """Return the global minimiser of ``|b - point|² / 2 + step · penalty(b)``."""
+        return point.sign() * self.shrunk(point.abs(), step, lam)
+
+    def dual_norms_(self, scores: Tensor, columns: Positions = None) -> Tensor:
+        """Overwrite each score with the least λ at which its term would stay at zero."""
+        return scores.abs_()
+
+    def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For each column of the best ``count`` terms: its norm, its position, its term's rank."""
+        best, columns = norms.topk(min(count, norms.shape[-1]))
+        return best, columns, torch.arange(best.shape[-1], device=best.device)
+
+    def kkt_distances(
+        self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Positions
+    ) -> Tensor:
+        """Return how far minus the gradient lies outside the subdifferential; at most 0 inside."""
+        return (torch.addcmul(gradient, slope, coef.sign()).abs_() - slope * (coef == 0)) * member
+
+    def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Positions) -> None:
+        """Add to a Hessian what the penalty has beyond its tangent in the terms' sizes."""
+        matrix.diagonal(dim1=-2, dim2=-1).sub_(concavity)
+
+    def minimise(self, model: quadratic.Model, rounds: Tensor, columns: Positions) -> Tensor:
+        """Minimise a quadratic model plus the tangent: each term's size times its slope."""
+        return quadratic.minimise(model, rounds)

@@ -1,12 +1,31 @@
 """The proximal Newton subproblem: a convex quadratic plus a weighted L1 norm, for a batch."""
 
 import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 # A gradient this close to its bound is rounding, and admits no coefficient.
 _ADMISSION_SLACK = 1e-11
+
+
+class Model(NamedTuple):
+    """The objective near some coefficients.
+
+    Attributes:
+        matrix: Positive definite, ``(batch, k, k)``.
+        gradient: ``(batch, k)``, like the rest.
+        start: The current coefficients.
+        slope: The penalty's slope; 0 leaves a coefficient free to change sign.
+        member: False for padding, which stays at 0.
+    """
+
+    matrix: Tensor
+    gradient: Tensor
+    start: Tensor
+    slope: Tensor
+    member: Tensor
 
 
 def restricted(matrix: Tensor, kept: Tensor) -> Tensor:
@@ -22,9 +41,7 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(factor, identity, upper=False), failure == 0
 
 
-def minimise(
-    matrix: Tensor, gradient: Tensor, start: Tensor, slope: Tensor, member: Tensor, rounds: Tensor
-) -> Tensor:
+def minimise(model: Model, rounds: Tensor) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + slope·|start + d|`` and return ``start + d``.
 
     This is an active-set method. It fixes the signs, solves for the minimum under them, and goes
@@ -32,13 +49,10 @@ def minimise(
     rounds do not depend on the others in the batch.
 
     Args:
-        matrix: Positive definite, ``(batch, k, k)``.
-        gradient: ``(batch, k)``, like the rest.
-        start: The current coefficients.
-        slope: The weights of the L1 norm; 0 leaves a coefficient free to change sign.
-        member: False for padding, which stays at 0.
+        model: What to minimise.
         rounds: The most rounds for each problem, ``(batch,)``. Each costs one host sync.
     """
+    matrix, gradient, start, slope, member = model
     point, penalised = start, slope > 0
     bound = torch.where(member, slope + _ADMISSION_SLACK, torch.inf)
     sign = _signs(point, gradient, bound)

@@ -22,7 +22,7 @@ from torchpic.core.solution import Ending, Rows, Solution
 ATOM_TOLERANCE = 1e-5
 # The lasso only picks the basin for SCAD or MCP, and is then within about 1e-4 of its solution.
 _LASSO_START_KKT = 1e-5
-# Float32 scores this near the level are checked again in float64.
+# Float32 scores this near λ are checked again in float64.
 _SCREENING_MARGIN = 1e-6
 # A working set may grow by this many features a step, or double.
 _ENTRANTS = 10
@@ -66,8 +66,8 @@ class Solver:
         risk: The risk sets of the problems to solve.
         problems: Their positions in the design, ``(batch,)``.
         start: Where to start, and which coefficients are unpenalised.
-        penalty: The penalty's shape.
-        lam: Its level for each problem. With ``None``, only the unpenalised ones are fitted.
+        penalty: The penalty, which alone knows what a term is.
+        lam: Its λ for each problem. With ``None``, only the unpenalised ones are fitted.
         tol: The KKT violation at which to stop.
         max_iter: The most steps for one problem.
         warm: Whether ``start`` is a nearby fit, to be descended from without the lasso.
@@ -99,7 +99,7 @@ class Solver:
         warm: bool = False,
     ) -> None:
         self._design, self._penalty, self._tol, self._max_iter = design, penalty, tol, max_iter
-        self._screens = lam is not None
+        self._lasso, self._screens = penalty.convex(), lam is not None
         zeros = start.value.new_zeros(len(problems))
         self._all = risk, problems, (zeros if lam is None else lam).unsqueeze(-1)
         self._finished = Solution.starting(start.index, start.value, start.free)
@@ -136,12 +136,11 @@ class Solver:
         if self.done:
             return
         now, progress = self._now, self._progress
-        slope = self._slope(now.value)
+        slope = self._slope()
         matrix, variance = self._curvature(slope)
         rounds = _ROUNDS * (now.steps - _PATIENT_FROM_STEP).clamp_(1, 20)
-        target = quadratic.minimise(
-            matrix, self._gradient, now.value, slope, progress.member, rounds
-        )
+        model = quadratic.Model(matrix, self._gradient, now.value, slope, progress.member)
+        target = self._penalty.minimise(model, rounds, now.index)
 
         low, high = self._log_hazards(target - now.value).aminmax(dim=-1)
         spread = high - low
@@ -207,16 +206,21 @@ class Solver:
         divisor = -2 * self._root() * self._risk.total
         return likelihood.residuals(self._risk, self._at).div_(divisor.unsqueeze(-1))
 
-    def _level(self) -> Tensor:
+    def _lams(self) -> Tensor:
         return self._lam * ~self._now.free
 
-    def _slope(self, value: Tensor) -> Tensor:
-        size = value.abs() * self._progress.concave.unsqueeze(-1)
-        return self._penalty.slope(size, self._level())
+    def _sizes(self) -> Tensor:
+        """Return the terms' sizes, or 0 in the lasso's stage, whose slope is that at 0."""
+        sizes = self._penalty.sizes(self._now.value, self._now.index)
+        return sizes * self._progress.concave.unsqueeze(-1)
+
+    def _slope(self) -> Tensor:
+        return self._penalty.slope(self._sizes(), self._lams())
 
     def _objective(self, at: Likelihood, value: Tensor) -> Tensor:
-        size, level = value.abs(), self._level()
-        each = _choose(self._progress.concave, self._penalty.value(size, level), level * size)
+        given = value, self._lams(), self._now.index
+        stages = self._penalty.value(*given), self._lasso.value(*given)
+        each = _choose(self._progress.concave, *stages)
         return (at.loss + self._lift).clamp_(min=0).sqrt_() + each.sum(dim=-1)
 
     def _curvature(self, slope: Tensor) -> tuple[Tensor, Tensor]:
@@ -234,8 +238,8 @@ class Solver:
         # is always convex. Keeping it, where convexity survives, makes convergence quadratic.
         scaled = self._gradient / root.sqrt().unsqueeze(-1)
         exact = torch.addcmul(upper, scaled.unsqueeze(-1), scaled.unsqueeze(-2), value=-1)
-        size = now.value.abs() * progress.concave.unsqueeze(-1)
-        exact.diagonal(dim1=-2, dim2=-1).sub_(self._penalty.concavity(size, self._level()))
+        concavity = self._penalty.concavity(self._sizes(), self._lams())
+        self._penalty.bend_(exact, now.value, concavity, now.index)
         convex = torch.linalg.cholesky_ex(quadratic.restricted(exact, progress.member)).info == 0
         return _choose(convex, exact, upper), torch.where(unshrunk, variance, 0.0)
 
@@ -274,20 +278,22 @@ class Solver:
         self._retire(likelihood.count_bands(span))
 
     def _violation(self) -> Tensor:
-        value = self._now.value
-        slope = self._slope(value)
-        excess = torch.addcmul(self._gradient, slope, value.sign()).abs_() - slope * (value == 0)
-        return (excess * self._progress.member).amax(dim=-1).clamp_(min=0)
+        now, member = self._now, self._progress.member
+        each = self._penalty.kkt_distances(
+            self._gradient, now.value, self._slope(), member, now.index
+        )
+        return each.amax(dim=-1).clamp_(min=0)
 
     def _renew_working_sets(self, in_log_hazards: Tensor) -> None:
         now, member = self._now, self._progress.member
         held = now.free | (now.value != 0)
-        scores = self._design.correlate(self._risk.unsort(in_log_hazards), self._problems).abs_()
+        scores = self._design.correlate(self._risk.unsort(in_log_hazards), self._problems)
+        scores = self._penalty.dual_norms_(scores)
         scores.scatter_add_(-1, now.index, torch.where(held, -torch.inf, scores.new_zeros(())))
-        best, candidates = scores.topk(min(scores.shape[1], max(_ENTRANTS, held.shape[1])))
+        best, candidates, rank = self._penalty.strongest(scores, max(_ENTRANTS, held.shape[1]))
         quota = held.sum(dim=-1, keepdim=True).clamp_(min=_ENTRANTS)
         entering = best > (self._lam - _SCREENING_MARGIN).clamp_(min=0)
-        entering &= torch.arange(best.shape[1], device=best.device) < quota
+        entering &= rank < quota
         wanted = torch.cat([held, entering], dim=-1)
         changed = entering.any() | (member & ~held).any()
         width, any_change = torch.stack([wanted.sum(dim=-1).amax(), changed]).tolist()

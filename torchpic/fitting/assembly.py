@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
-from torchpic.fitting.calibration import NO_ROOT, Levels, NullFit
+from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
 from torchpic.inputs.features import Features
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option, option_name
@@ -28,7 +28,7 @@ class _ColumnFacts(NamedTuple):
 
 
 def assemble_results(
-    null: NullFit, scores: Tensor, levels: Levels, solution: Solution, finished: bool
+    null: NullFit, scores: Tensor, calibration: Calibration, solution: Solution, finished: bool
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
     risk, columns = null.model.risk, null.design.columns
@@ -41,10 +41,10 @@ def assemble_results(
         "order": risk.order,
         "log_hz": log_hz,
         "log_steps": log_steps,
-        "lam": levels.lam,
+        "lam": calibration.lam,
     }
     host = {name: values.cpu().numpy() for name, values in on_device.items()}
-    draws = None if levels.draws is None else levels.draws.cpu().unbind()
+    draws = None if calibration.draws is None else calibration.draws.cpu().unbind()
     each_scores, options = scores.cpu().unbind(), dict(null.options)
     facts: dict[int, _ColumnFacts] = {}
     results = []

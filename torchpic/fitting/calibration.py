@@ -1,4 +1,4 @@
-"""The null model of a block of problems, its scores, and the penalty levels that it gives."""
+"""The null model of a block of problems, its scores, and the λ that it gives."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -29,11 +29,21 @@ NO_ROOT = Note(
 )
 
 
-class Levels(NamedTuple):
-    """Each problem's penalty level, ``(batch,)``, and the draws behind it, if there are any."""
+class Calibration(NamedTuple):
+    """Each problem's λ, ``(batch,)``, and the draws behind it, if there are any."""
 
     lam: Tensor
     draws: Tensor | None
+
+
+def penalty_of(options: FitOptions) -> Penalty:
+    """Return the penalty that the options describe."""
+    return Penalty.named(options["penalty"], options["concavity"])
+
+
+def null_request(kind: str, size: int, options: FitOptions) -> nulls.Request:
+    """Say what to draw for problems of ``size`` rows."""
+    return nulls.Request(kind, size, options["n_draws"], options["seed"], penalty_of(options))
 
 
 class NullFit:
@@ -49,6 +59,7 @@ class NullFit:
 
     def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
         self.design, self.problems, self.options = design, problems, options
+        self.penalty = penalty_of(options)
         self.failures: dict[int, Note] = {}
         device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
@@ -67,12 +78,13 @@ class NullFit:
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
         risk, residuals = self.model.risk, self.model.scaled_residuals()
-        scores = self.design.correlate(risk.unsort(residuals), self.positions).abs_().double()
+        scores = self.design.correlate(risk.unsort(residuals), self.positions)
+        scores = self.penalty.dual_norms_(scores).double()
         if self.model.covariates is not None:
             scores.scatter_(-1, self.start.index, 0.0)
-        best, index = scores.topk(min(_EXACT_SCORES, scores.shape[1]))
+        best, index, _ = self.penalty.strongest(scores, _EXACT_SCORES)
         columns = self.design.gather(index, risk.order, self.positions)
-        exact = (columns * residuals.unsqueeze(1)).sum(dim=-1).abs_()
+        exact = self.penalty.dual_norms_((columns * residuals.unsqueeze(1)).sum(dim=-1), index)
         return scores.scatter_(-1, index, exact * (best > 0))
 
     def candidates(self) -> Tensor:
@@ -81,8 +93,8 @@ class NullFit:
         usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
         return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
 
-    def levels(self, known: dict[str, Tensor] | None = None) -> Levels:
-        """Calibrate every problem that has no level yet.
+    def calibrate(self, known: dict[str, Tensor] | None = None) -> Calibration:
+        """Calibrate every problem that has no λ yet.
 
         Args:
             known: Keeps draws that depend on a shared X alone, for the next block.
@@ -106,20 +118,20 @@ class NullFit:
             draws = lam.new_empty(len(problems), options["n_draws"]) if draws is None else draws
             draws[where] = drawn
             lam[where] = nulls.quantile(drawn, options["alpha"])
-        return Levels(lam, draws)
+        return Calibration(lam, draws)
 
     def _draw(
         self, kind: str, size: int, rows: list[int], where: Tensor, known: dict[str, Tensor]
     ) -> Tensor:
         positions = [self.alive[row] for row in rows]
-        settings = size, self.options["n_draws"], self.options["seed"]
+        request = null_request(kind, size, self.options)
         if kind not in nulls.NULLS_OF_X_ALONE:
             model = self.model if len(rows) == len(self.alive) else self.model.select(where)
-            return nulls.draw_from_outcomes(kind, self.design, positions, model, *settings)
+            return nulls.draw_from_outcomes(request, self.design, positions, model)
         if len(self.design.columns.scale) > 1:
-            return nulls.draw_from_features(kind, self.design, positions, *settings)
+            return nulls.draw_from_features(request, self.design, positions)
         if kind not in known:
-            known[kind] = nulls.draw_from_features(kind, self.design, [0], *settings)
+            known[kind] = nulls.draw_from_features(request, self.design, [0])
         return known[kind]
 
     def _check_values(self) -> None:

@@ -90,7 +90,7 @@ def check_censoring(
     problem = Problem.pose(_with_spreads(features, options), censored, options)
     null = single_null_fit(problem, options)
     with exactly(null.positions.device):
-        scores, (_, draws) = null.scores()[0], null.levels()
+        scores, (_, draws) = null.scores()[0], null.calibrate()
     assert draws is not None
     ordered, positions = scores.sort(descending=True)
     p_values = nulls.p_values(draws[0], ordered)

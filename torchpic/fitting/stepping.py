@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpic.core.backend import full_precision
 from torchpic.core.design import Design
-from torchpic.core.penalties import Penalty
 from torchpic.core.refinement import refine
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
@@ -66,17 +65,16 @@ class BlockFit:
 
     def __init__(self, null: NullFit, known_draws: dict[str, Tensor] | None = None) -> None:
         self._null, self._device, options = null, null.positions.device, null.options
-        self._penalty = Penalty.named(options["penalty"], options["concavity"])
         self._refined: Solution | None = None
         with exactly(self._device):
-            self._scores, self._levels = null.scores(), null.levels(known_draws)
+            self._scores, self._calibration = null.scores(), null.calibrate(known_draws)
             self._solver = Solver(
                 null.design,
                 null.model.risk,
                 null.positions,
                 null.start,
-                self._penalty,
-                self._levels.lam,
+                null.penalty,
+                self._calibration.lam,
                 tol=options["tol"],
                 max_iter=options["max_iter"],
             )
@@ -119,7 +117,7 @@ class BlockFit:
         """Return the result so far of each living problem."""
         with exactly(self._device):
             return assemble_results(
-                self._null, self._scores, self._levels, self.solution, finished=self.done
+                self._null, self._scores, self._calibration, self.solution, finished=self.done
             )
 
 
@@ -132,7 +130,7 @@ class Fitting(BlockFit):
     @property
     def lam(self) -> float:
         """The penalty level."""
-        return float(self._levels.lam)
+        return float(self._calibration.lam)
 
     @property
     def objective(self) -> float:
@@ -182,6 +180,10 @@ class Fitting(BlockFit):
     def _fingerprint(self) -> Tensor:
         scores = self._scores[0].cpu()
         position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
-        shape = self._penalty.knee, self._penalty.bend, len(self._null.problems[0].outcomes)
+        shape = (
+            self._null.penalty.knee,
+            self._null.penalty.bend,
+            len(self._null.problems[0].outcomes),
+        )
         numbers = [*shape, len(scores), self.lam, float(scores.max()), float(scores @ position)]
         return torch.tensor(numbers, dtype=torch.float64, device="cpu")

@@ -18,7 +18,7 @@ from torchpic.core.risksets import RiskSets
 from torchpic.data.simulation import simulate
 from torchpic.fitting.batch import fit_batch
 from torchpic.fitting.cache import digest
-from torchpic.fitting.levels import null_statistics
+from torchpic.fitting.thresholds import null_statistics
 from torchpic.studies.output import StudyResult, as_text, new_figure
 from torchpic.studies.runner import Runner, Saved, derived_seed, quietly
 from torchpic.studies.selection import Floats

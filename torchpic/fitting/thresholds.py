@@ -5,7 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from torchpic.core import nulls
-from torchpic.fitting.calibration import Levels, NullFit
+from torchpic.fitting.calibration import Calibration, NullFit, null_request
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.inputs.features import ArrayLike, check_features
@@ -38,7 +38,7 @@ def lambda_pdb(
     Without them it is the paper's pivotal λ.
     """
     given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
-    return float(_levels(x, given, check_options(options)).lam)
+    return float(_calibrate(x, given, check_options(options)).lam)
 
 
 @takes_options
@@ -55,7 +55,7 @@ def null_statistics(
     """Return the draws of which ``lambda_pdb`` is a quantile, ``(n_draws,)`` on the CPU."""
     given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
     # No quantile is taken, and α = 0.5 suits any number of draws.
-    draws = _levels(x, given, check_options({"alpha": 0.5, **options})).draws
+    draws = _calibrate(x, given, check_options({"alpha": 0.5, **options})).draws
     if draws is None:
         raise InputError(
             "no_draws",
@@ -88,11 +88,11 @@ def _null_fit(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) ->
     return single_null_fit(Problem.pose(*check_cohort(x, **given), options), options)
 
 
-def _levels(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> Levels:
+def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> Calibration:
     if given["event"] is not None and given["time"] is not None:
         null = _null_fit(x, given, options)
         with exactly(null.positions.device):
-            return null.levels()
+            return null.calibrate()
 
     kind, alpha = "pivotal" if options["null"] == "auto" else options["null"], options["alpha"]
     given = {**given, "unpenalized": options["unpenalized"]}
@@ -108,8 +108,7 @@ def _levels(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> L
         raise InputError("no_subjects", text)
     design = features_design(features, options)
     if kind == "bonferroni":
-        return Levels(nulls.bonferroni_level(alpha, size, design.columns.usable.sum()), None)
+        return Calibration(nulls.bonferroni_level(alpha, size, design.columns.usable.sum()), None)
     with exactly(design.columns.scale.device):
-        settings = size, options["n_draws"], options["seed"]
-        draws = nulls.draw_from_features(kind, design, [0], *settings)
-    return Levels(nulls.quantile(draws, alpha), draws)
+        draws = nulls.draw_from_features(null_request(kind, size, options), design, [0])
+    return Calibration(nulls.quantile(draws, alpha), draws)

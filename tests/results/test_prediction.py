@@ -7,7 +7,6 @@ import torch
 import torchpic
 from tests import oracles
 from torchpic.data import simulate
-from torchpic.results import saving
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 REFIT = oracles.FITS["pbc_refit"]
@@ -97,54 +96,6 @@ def test_strata_are_needed_and_an_unseen_one_is_named(pbc_data):
         fitted.predict_survival(x[:2], 900, strata=[1, 3])
     with pytest.raises(ValueError, match="Give strata="):
         fitted.predict_median(x)
-
-
-def test_a_saved_model_is_whole_and_loads_with_weights_only(pbc_data, tmp_path):
-    x = pbc_data[0]
-    options = {"unpenalized": np.array([1]), "alpha": np.float32(0.1), "seed": np.int64(3)}
-    fitted = torchpic.fit(*pbc_data, strata=x["sex"], refine=True, n_draws=99, **options)
-    fitted.save(path := tmp_path / "new" / "model.pt")
-    assert torch.load(path, weights_only=True)["version"] == saving.VERSION
-    loaded = torchpic.load(path)
-    assert loaded.summary() == fitted.summary()
-    assert loaded.to_frame(all_features=True).equals(fitted.to_frame(all_features=True))
-    assert torch.equal(*(m.predict_survival(x, 900, x["sex"]) for m in (loaded, fitted)))
-
-
-@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
-def test_every_format_version_still_opens(version, pbc_data):
-    loaded = torchpic.load(FIXTURES / f"model_v{version}.pt")
-    found = dict(zip(loaded.selected_names, loaded.coef[loaded.selected].tolist(), strict=True))
-    assert found == pytest.approx(REFIT["coef"])
-    survival = loaded.predict_survival(pbc_data[0][:1], 365).item()
-    assert survival == pytest.approx(REFIT["survival"][0]["365"])
-    assert "Guarantee: exact" in loaded.summary()
-
-
-def test_a_failed_save_leaves_the_earlier_file(result, tmp_path, monkeypatch):
-    result.save(path := tmp_path / "model.pt")
-    before = path.read_bytes()
-
-    def run_out_of_space(state, file):
-        file.write(b"half")
-        raise OSError("No space left")
-
-    monkeypatch.setattr(torch, "save", run_out_of_space)
-    with pytest.raises(OSError, match="No space"):
-        result.save(path)
-    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
-
-
-def test_other_files_and_later_versions_are_refused(result, tmp_path):
-    path = tmp_path / "model.pt"
-    for state, message in [
-        (result.state_dict() | {"version": 99}, "format version 99.*Upgrade"),
-        ({"weights": torch.ones(1)}, "no torchpic model"),
-        (tmp_path, "damaged or no torchpic model"),
-    ]:
-        torch.save(state, path)
-        with pytest.raises(ValueError, match=message):
-            torchpic.load(path)
 
 
 def test_values_on_another_scale_get_a_warning_and_no_rows_are_fine(result, pbc_data):

@@ -1,0 +1,70 @@
+import ast
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchpic
+from torchpic.cli import main
+
+SOURCES = sorted(Path(torchpic.__file__).parent.rglob("*.py"))
+BUILT_IN = {
+    "ValueError",
+    "TypeError",
+    "RuntimeError",
+    "OSError",
+    "FileNotFoundError",
+    "ImportError",
+}
+
+
+def found(is_wanted):
+    return [
+        f"{path.parent.name}/{path.name}:{node.lineno}"
+        for path in SOURCES
+        if path.name != "messages.py"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if is_wanted(node, path)
+    ]
+
+
+def test_every_error_and_warning_has_a_code():
+    def lacks_one(node, _):
+        return isinstance(node, ast.Call) and ast.unparse(node.func) in {*BUILT_IN, "warnings.warn"}
+
+    assert found(lacks_one) == []
+
+
+def test_no_flag_is_spelt_outside_the_commands():
+    def spells_one(node, path):
+        if path.parent.name == "cli" or not isinstance(node, ast.Call | ast.Assign | ast.Return):
+            return False
+        return any(flag in ast.unparse(node) for flag in ("--data.", "--model.", "--out"))
+
+    assert found(spells_one) == []
+
+
+def test_an_error_is_a_value_and_of_its_released_type(pbc_data):
+    x, event, time = pbc_data
+    with pytest.raises(ValueError, match="holds nan") as caught:
+        torchpic.fit(x.assign(bili=np.where(x.index == 3, np.nan, x["bili"])), event, time)
+    for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
+        assert isinstance(error, torchpic.PICError)
+        assert (error.code, str(error)) == ("not_finite", str(caught.value))
+        assert error.fields == {"column": "bili", "row": 3, "count": 1}
+
+
+def test_a_warning_is_a_value_and_points_at_the_caller(pbc_data):
+    with pytest.warns(torchpic.PICWarning) as caught:
+        torchpic.fit(*pbc_data, max_iter=1)
+    assert (caught[0].message.code, caught[0].message.fields["steps"]) == ("not_converged", 1)
+    assert caught[0].filename == __file__
+
+
+def test_a_remedy_is_worded_for_its_caller(pbc_data, capsys, tmp_path):
+    with pytest.raises(ValueError, match="Use null='multiplier'"):
+        torchpic.fit(*pbc_data, null="pivotal", unpenalized=["age"])
+    words = "fit --data.path builtin:pbc --model.null pivotal --model.unpenalized [age] --out"
+    assert main([*words.split(), str(tmp_path)]) == 1
+    assert "Use --model.null multiplier" in capsys.readouterr().err
