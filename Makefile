@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench docs
 
 run: .venv/made-run
 	$(BIN)/torchpic fit --config configs/pbc.yaml
@@ -19,6 +19,10 @@ lint: .venv/made-dev
 bench: .venv/made-bench
 	$(BIN)/python -m benchmarks.speed --peers
 
+docs: .venv/made-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
 # Torch comes first and pinned, or a dependency would bring whichever release is newest.
 .venv/made-torch:
 	$(PYTHON) -m venv .venv
@@ -29,6 +33,6 @@ bench: .venv/made-bench
 	$(PIP) --editable .
 	touch $@
 
-.venv/made-dev .venv/made-bench: .venv/made-%: pyproject.toml .venv/made-torch
+.venv/made-dev .venv/made-bench .venv/made-docs: .venv/made-%: pyproject.toml .venv/made-torch
 	$(PIP) --editable ".[$*]"
 	touch $@

@@ -1,4 +1,4 @@
-"""Measure what docs/backbones.md reports of a sparse head on a trained backbone.
+"""Measure what docs/measurements/backbones.md reports of a sparse head on a trained backbone.
 
 python -m benchmarks.backbones {noise,nonlinear,cohort,memory} [--runs N]
 """

@@ -1,4 +1,4 @@
-"""Print the false-selection rate of each null on noise, as the table in docs/calibration.md.
+"""Print the rate of each null on noise, as in docs/measurements/false-selections.md.
 
 python -m benchmarks.calibration [--datasets 2000] [--draws 399] [--rows WORD ...] [--jobs 2]
 """

@@ -1,4 +1,4 @@
-"""Print the tables of docs/speed.md: whole default fits in units of T, and the loss.
+"""Print the tables of docs/measurements/speed.md: whole default fits in units of T, and the loss.
 
 python -m benchmarks.speed [--peers] [--device cuda] [--rows WORD ...]
 """
