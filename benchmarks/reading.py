@@ -3,7 +3,7 @@
     python -m benchmarks.reading [--samples 500] [--features 20000] [--repeats 3]
 
 Our time is a whole ``read_cohort``: both files, the join, the types and the check for leaks.
-pandas reads the matrix alone. The two alternate, and each row gives the best of the repeats.
+pandas reads the matrix alone. The two alternate, and each row gives the least CPU time.
 """
 
 import argparse
@@ -28,9 +28,9 @@ LAYOUTS = (
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def write_matrix(path: Path, header: list[str], labels: list[str], cells: np.ndarray) -> None:

@@ -37,7 +37,7 @@ def test_survset_traps():
     assert "fac_chapter" not in load_cohort("flchain").features
     for name, message in [
         ("heart", "change with time"),
-        ("follic", "--data.event_values"),
+        ("follic", "event_values="),
         ("retinopathy", "197 patients have several"),
         ("nki7", "Did you mean 'nki70'"),
     ]:

@@ -92,8 +92,8 @@ def test_result_shares_no_memory_with_the_input():
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"a": [1.5, 2.5, "high"]}, "'a' should hold numbers, but subject 3 has 'high'"),
-        ({"a": [1, np.inf]}, "'a' holds inf for subject 2"),
+        ({"a": [1.5, 2.5, "high"]}, "Row 3, column 'a'.*'high', where a number is needed"),
+        ({"a": [1, np.inf]}, "Row 2, column 'a'.* is inf"),
         ({"a": pd.to_datetime(["2020-01-01"])}, "holds dates"),
         ({"a": ["x", "y"], "a=y": [1, 2]}, "More than one column is named 'a=y'"),
     ],

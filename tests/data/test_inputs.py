@@ -29,9 +29,9 @@ def test_every_way_gives_the_clean_cohort_and_its_fit(way):
 @pytest.mark.parametrize(
     ("name", "event", "message"),
     [
-        ("status_1_2.csv", "status", r"1 \(34 rows\) and 2 \(56\).*--data.event_values.*\[2\]"),
-        ("status_0_1_2.csv", "status", r"0 \(29 rows\), 1 \(5\) and 2 \(56\).*--data.event_values"),
-        ("censorship.csv", "censorship", r"could mean censored.*--data.event_values to \[0\]"),
+        ("status_1_2.csv", "status", r"1 \(34 rows\) and 2 \(56\).*event_values=.*\[2\]"),
+        ("status_0_1_2.csv", "status", r"0 \(29 rows\), 1 \(5\) and 2 \(56\).*event_values="),
+        ("censorship.csv", "censorship", r"could mean censored.*event_values= to \[0\]"),
     ],
 )
 def test_unclear_codes_are_refused(name, event, message):

@@ -1,40 +1,40 @@
 """The record of what reading did."""
 
-import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
-from torchpic.data.io.cells import counted
-from torchpic.messages import PICWarning, listed
+from torchpic.messages import Note, counted, listed, warn
 
 
-class Notes:
-    """Sentences for the summary and the report. Those that call for care are also warnings."""
+class Notes(list[Note]):
+    """Notes for the summary and the report. Those that call for care are also warnings."""
 
     def __init__(self) -> None:
-        self._sentences: list[str] = []
-        self._warnings: list[str] = []
+        self._warnings: list[Note] = []
 
-    def add(self, *sentences: str) -> None:
+    def add(self, code: str, text: str, /, **fields: Any) -> None:
         """Record what was done."""
-        self._sentences += sentences
+        self.append(Note(code, text, **fields))
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, code: str, text: str, /, **fields: Any) -> None:
         """Record something that the user should check."""
-        self._sentences.append(sentence)
-        self._warnings.append(sentence)
+        self.add(code, text, **fields)
+        self._warnings.append(self[-1])
 
-    def dropped(self, ids: Iterable[object], noun: str, why: str) -> None:
+    def dropped(self, reason: str, ids: Iterable[object], noun: str, why: str) -> None:
         """Count and name the subjects or samples dropped for one reason."""
-        if names := list(ids):
-            self.add(f"Dropped {counted(len(names), noun)} {why}: {listed(names, 5)}.")
+        if names := list(map(str, ids)):
+            text = f"Dropped {counted(len(names), noun)} {why}: {listed(names, 5)}."
+            self.add(f"dropped_{noun}s", text, reason=reason, ids=names)
 
-    def left_out(self, names: Sequence[str], why: str) -> None:
+    def left_out(self, reason: str, names: Sequence[str], why: str) -> None:
         """Count and name the columns left out for one reason."""
         if names:
-            self.add(f"Left out {counted(len(names), 'column')} {why}: {listed(names, 20)}.")
+            text = f"Left out {counted(len(names), 'column')} {why}: {listed(names, 20)}."
+            self.add("left_out_columns", text, reason=reason, columns=list(names))
 
-    def finish(self) -> tuple[str, ...]:
-        """Raise the warnings, now that reading has succeeded, and return every sentence."""
-        for sentence in dict.fromkeys(self._warnings):
-            warnings.warn(sentence, PICWarning, stacklevel=4)
-        return tuple(dict.fromkeys(self._sentences))
+    def finish(self) -> tuple[Note, ...]:
+        """Raise the warnings, now that reading has succeeded, and return every note."""
+        for note in dict.fromkeys(self._warnings):
+            warn(note)
+        return tuple(dict.fromkeys(self))

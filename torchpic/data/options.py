@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
-from torchpic.messages import nearest_hint
+from torchpic.messages import InputError, nearest_hint, option_name
 
 EventCode = bool | int | float | str
 
@@ -25,7 +25,8 @@ def _patterns(given: list[str] | str) -> list[str]:
         given = [part.strip(" '\"") for part in given[1:-1].split(",") if part.strip()]
     patterns = [given] if isinstance(given, str) else [str(pattern) for pattern in given]
     if not patterns:
-        raise ValueError("--data.keep_samples is empty. Give a pattern, such as *-01A.")
+        message = f"{option_name('data.keep_samples')} is empty. Give a pattern, such as *-01A."
+        raise InputError("bad_option", message, option="keep_samples")
     return patterns
 
 
@@ -79,23 +80,31 @@ class FileOptions:
                 object.__setattr__(self, name, list(value) if several else [value])
             elif name in _CHOICES and value not in _CHOICES[name]:
                 choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
-                raise ValueError(f"--data.{name} is {value!r}; it must be one of {choices}.")
+                message = (
+                    f"{option_name(f'data.{name}')} is {value!r}; it must be one of {choices}."
+                )
+                raise InputError("bad_option", message, option=name)
         if self.keep_samples is not None:
             object.__setattr__(self, "keep_samples", _patterns(self.keep_samples))
         if self.sep is not None:
             object.__setattr__(self, "sep", _SEPARATOR_WORDS.get(self.sep.lower(), self.sep))
             if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n':
-                raise ValueError(f"--data.sep is {self.sep!r}; give one character, tab or space.")
+                message = (
+                    f"{option_name('data.sep')} is {self.sep!r}; give one character, tab or space."
+                )
+                raise InputError("bad_option", message, option="sep")
         if self.header_row is not None and self.header_row < 1:
-            raise ValueError(f"--data.header_row is {self.header_row}; rows count from 1.")
+            message = f"{option_name('data.header_row')} is {self.header_row}; rows count from 1."
+            raise InputError("bad_option", message, option="header_row")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)
             except LookupError:
-                raise ValueError(
-                    f"--data.encoding is {self.encoding!r}, which is no known encoding. "
-                    "Give one such as cp1252, cp1251, gbk or shift_jis."
-                ) from None
+                message = (
+                    f"{option_name('data.encoding')} is {self.encoding!r}, which is no known "
+                    "encoding. Give one such as cp1252, cp1251, gbk or shift_jis."
+                )
+                raise InputError("bad_option", message, option="encoding") from None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -103,7 +112,10 @@ class FileOptions:
         known = [field.name for field in fields(cls)]
         for name in keywords:
             if name not in known:
-                raise ValueError(f"There is no option --data.{name}.{nearest_hint(name, known)}")
+                message = (
+                    f"There is no option {option_name(f'data.{name}')}.{nearest_hint(name, known)}"
+                )
+                raise InputError("unknown_option", message, option=name)
         return cls(**keywords)
 
 

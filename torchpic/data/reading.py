@@ -16,7 +16,7 @@ from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
 from torchpic.data.options import Outcome, ReadOptions
 from torchpic.files import PathLike
-from torchpic.messages import listed
+from torchpic.messages import InputError, listed, option, option_name
 
 
 def read_cohort(path: PathLike | pd.DataFrame, **options: Any) -> Cohort:
@@ -90,7 +90,10 @@ def read_screen(
     if not named:
         named = _paired_outcomes(table, *_outcome_columns(table, settings))
     elif options.get("time") or options.get("event"):
-        raise ValueError("Give either outcomes or --data.time and --data.event, not both.")
+        message = (
+            f"Give either outcomes or {option('data.time')} and {option('data.event')}, not both."
+        )
+        raise InputError("bad_option", message, option="outcomes")
     read, labels = assemble(table, named, cohort, settings)
     if labels is None:
         return read
@@ -118,12 +121,13 @@ def _open_main(
 
 def _outcome_columns(table: Table, options: ReadOptions) -> tuple[str, str]:
     if options.time is None or options.event is None:
-        absent = [f"--data.{flag}" for flag in ("time", "event") if getattr(options, flag) is None]
+        absent = [option(f"data.{key}") for key in ("time", "event") if not getattr(options, key)]
         likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
         names = sorted(table.names, key=lambda name: not likely.search(name))
-        raise ValueError(
+        raise InputError(
+            "no_outcome",
             f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has "
-            f"{listed(names, 12)}."
+            f"{listed(names, 12)}.",
         )
     return options.time, options.event
 
@@ -134,20 +138,22 @@ def _as_outcome(name: str, given: Outcome | Mapping[str, Any]) -> Outcome:
     try:
         return Outcome(**given)
     except TypeError:
-        raise ValueError(
+        message = (
             f"The outcome {name!r} is {given!r}. It needs the keys time and event, and may have "
             "event_values and start."
-        ) from None
+        )
+        raise InputError("bad_option", message, option="outcomes") from None
 
 
 def _paired_outcomes(table: Table, time: str, event: str) -> dict[str, Outcome]:
     if "*" not in time + event or table.index.find(time) is not None:
         return {event: Outcome(time, event)}
     if time.count("*") != 1 or event.count("*") != 1:
-        raise ValueError(
-            f"--data.time is {time!r} and --data.event is {event!r}; to pair columns, each needs "
-            "one *, as in '*_MONTHS' and '*_STATUS'."
+        message = (
+            f"{option_name('data.time')} is {time!r} and {option_name('data.event')} is "
+            f"{event!r}; to pair columns, each needs one *, as in '*_MONTHS' and '*_STATUS'."
         )
+        raise InputError("bad_option", message, option="time")
     fits = re.compile(re.escape(time).replace(r"\*", "(.+)"), re.IGNORECASE).fullmatch
     stems = [found[1] for name in table.names if (found := fits(name))]
     paired = {
@@ -156,10 +162,12 @@ def _paired_outcomes(table: Table, time: str, event: str) -> dict[str, Outcome]:
         if table.index.find(event.replace("*", stem)) is not None
     }
     if not paired:
-        raise ValueError(
-            f"No pair of columns in {table.source} fits --data.time {time!r} and --data.event "
-            f"{event!r}. Its columns are {listed(table.names, 12)}."
+        raise InputError(
+            "no_outcome",
+            f"No pair of columns in {table.source} fits {option('data.time', time)} and "
+            f"{option('data.event', event)}. Its columns are {listed(table.names, 12)}.",
         )
     if unpaired := [time.replace("*", stem) for stem in stems if stem not in paired]:
-        table.notes.append(f"No column of events goes with {listed(unpaired)}.")
+        message = f"No column of events goes with {listed(unpaired)}."
+        table.notes.add("unpaired_times", message, columns=unpaired)
     return paired

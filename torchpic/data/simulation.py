@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from torchpic.messages import InputError
+
 Floats = NDArray[np.float64]
 
 _LOG_BASELINE_HAZARD = np.log(0.1)
@@ -72,9 +74,11 @@ def simulate(
     _check_count("seed", seed, 0)
     count = 1 if n_outcomes is None else _check_count("n_outcomes", n_outcomes, 1)
     if np.shape(sizes) != (2,) or not 0 < sizes[0] <= sizes[1] < np.inf:
-        raise ValueError(f"sizes is {sizes!r}; give (low, high) with 0 < low <= high.")
+        message = f"sizes is {sizes!r}; give (low, high) with 0 < low <= high."
+        raise InputError("bad_option", message, option="sizes")
     if not 0 <= censoring < 1:
-        raise ValueError(f"censoring is {censoring!r}; give a share from 0 to below 1, like 0.3.")
+        message = f"censoring is {censoring!r}; give a share from 0 to below 1, like 0.3."
+        raise InputError("bad_option", message, option="censoring")
 
     feature_seed, outcome_seed = np.random.SeedSequence(seed).spawn(2)
     if x is None:
@@ -85,7 +89,8 @@ def simulate(
     n, p = features.shape
     varying = np.flatnonzero(np.ptp(features, axis=0) > 0)
     if s > len(varying):
-        raise ValueError(f"s is {s}, but only {len(varying)} features vary; lower s.")
+        message = f"s is {s}, but only {len(varying)} features vary; lower s."
+        raise InputError("bad_option", message, option="s")
 
     coef, coef_std = np.zeros((count, p)), np.zeros((count, p))
     support = np.empty((count, s), dtype=np.int64)
@@ -98,10 +103,11 @@ def simulate(
         log_hazard[run] = _LOG_BASELINE_HAZARD + columns @ coef[run, chosen]
         waits[:, run] = rng.standard_exponential((2, n))
     if (largest := np.abs(log_hazard).max()) > _MAX_LOG_HAZARD:
-        raise ValueError(
-            f"sizes {sizes!r} with s={s} give a log-hazard of {largest:.0f}, whose time no "
-            "float can hold; lower sizes or s."
+        message = (
+            f"sizes {sizes!r} with s={s} give a log-hazard of {largest:.0f}, whose time no float "
+            "can hold; lower sizes or s."
         )
+        raise InputError("bad_option", message, option="sizes")
 
     event_time = waits[0] * np.exp(-log_hazard)
     censoring_time = np.full_like(event_time, np.inf)
@@ -114,7 +120,8 @@ def simulate(
 
 def _check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        message = f"{name} is {value!r}; give a whole number of at least {least}."
+        raise InputError("bad_option", message, option=name)
     return int(value)
 
 
@@ -122,9 +129,11 @@ def _gaussian(
     rng: np.random.Generator, shape: tuple[int, int], correlation: float, structure: str
 ) -> Floats:
     if structure not in ("autoregressive", "equal"):
-        raise ValueError(f"structure is {structure!r}; use 'autoregressive' or 'equal'.")
+        message = f"structure is {structure!r}; use 'autoregressive' or 'equal'."
+        raise InputError("bad_option", message, option="structure")
     if not 0 <= correlation < 1:
-        raise ValueError(f"correlation is {correlation!r}; give a number from 0 to below 1.")
+        message = f"correlation is {correlation!r}; give a number from 0 to below 1."
+        raise InputError("bad_option", message, option="correlation")
     x = rng.standard_normal(shape)
     if structure == "equal":
         x *= np.sqrt(1 - correlation)
@@ -139,21 +148,26 @@ def _gaussian(
 
 def _given(x: ArrayLike, n: int | None, p: int | None, correlation: float) -> Floats:
     if correlation != 0:
-        raise ValueError(f"correlation is {correlation!r}, but x is given; leave one of them out.")
+        message = f"correlation is {correlation!r}, but x is given; leave one of them out."
+        raise InputError("bad_option", message, option="correlation")
     try:
         features = np.asarray(x, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"x must hold only numbers ({error}); encode it first.") from error
+        message = f"x must hold only numbers ({error}); encode it first."
+        raise InputError("not_a_number", message) from error
     if features.ndim != 2 or features.shape[0] < 2:
-        raise ValueError(f"x has shape {features.shape}; give (n, p) with at least two subjects.")
+        message = f"x has shape {features.shape}; give (n, p) with at least two subjects."
+        raise InputError("not_a_matrix", message, shape=features.shape)
     for name, asked, actual in zip("np", (n, p), features.shape, strict=True):
         if asked not in (None, actual):
-            raise ValueError(f"{name} is {asked}, but x has shape {features.shape}; leave it out.")
+            message = f"{name} is {asked}, but x has shape {features.shape}; leave it out."
+            raise InputError("bad_option", message, option=name)
     if not np.isfinite(features).all():
         row, column = np.argwhere(~np.isfinite(features))[0]
-        raise ValueError(
+        message = (
             f"x holds {features[row, column]} in row {row}, column {column}; impute or drop it."
         )
+        raise InputError("not_finite", message, row=int(row), column=int(column))
     return features
 
 

@@ -8,22 +8,21 @@ import pandas as pd
 
 from torchpic.data import builtin
 from torchpic.data.cohort import Subjects
-from torchpic.data.cohort.assembly import pair_samples, read_labels, row_ids
 from torchpic.data.cohort.features import Part, typed_frame
-from torchpic.data.cohort.join import join_features, read_samples
+from torchpic.data.cohort.join import id_names, join_features, pair_samples
 from torchpic.data.cohort.orient import feature_names, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
-from torchpic.data.io.cells import Positions, Texts, counted
-from torchpic.data.io.formats import open_table
+from torchpic.data.io.cells import Positions, Texts
+from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, ReadOptions
 from torchpic.files import PathLike
-from torchpic.messages import listed
+from torchpic.messages import counted, listed, option
 
 
 def read_subjects(
@@ -55,7 +54,7 @@ def read_subjects(
     else:
         expected = [*encoder.columns, *filter(None, (settings.id, usual_id, strata))]
         main = open_table(path, "main", settings, expected)
-    notes.add(*main.notes)
+    notes.extend(main.notes)
     id_at: int | None
     if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
         main, id_at = _turned(main, needed, settings, notes), 0
@@ -66,16 +65,19 @@ def read_subjects(
 
     joined = None
     if settings.features_path is not None:
-        joined = join_features(main, id_at, read_samples(settings, notes), settings, notes)
+        matrix = open_table(settings.features_path, "features", settings, id_names(main, id_at))
+        joined = join_features(main, id_at, matrix, open_links(settings, notes), settings, notes)
         id_at = joined.main_id
     elif id_at is None:
         features = {*encoder.columns, strata}
         id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
-    ids = row_ids(main, id_at)
-    is_row_kept, is_sample_kept = chosen_samples(ids, joined, settings, notes)
+    ids = main.ids(id_at)
+    is_row_kept, is_sample_kept = chosen_samples(
+        ids, None if joined is None else joined.own_ids, settings, notes
+    )
     rows = np.flatnonzero(is_row_kept)
     tables = [(main, rows)]
-    labels = np.array([f"row {row}" for row in main.rows[rows]], dtype=object)
+    labels = main.row_names()[rows]
     if joined is not None:
         rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
@@ -92,7 +94,10 @@ def read_subjects(
             frame = frame.iloc[first].reset_index(drop=True)
         rows = rows[first]
     elif extra := len(groups) - len(set(groups)):
-        notes.add(f"{counted(extra, 'row')} repeat an id; each is kept (see --data.repeated).")
+        message = (
+            f"{counted(extra, 'row')} repeat an id; each is kept (see {option('data.repeated')})."
+        )
+        notes.add("repeated_ids", message, rows=extra)
     _note_gaps(frame, ids[rows], notes)
     return Subjects(
         features=frame,
@@ -110,18 +115,14 @@ def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) 
     across = len(known.intersection(name.casefold() for name in table.names))
     if across >= min(len(known), len(table)):
         return False
-    names = feature_names(table, _name_column(table, options))[0]
+    names = feature_names(table, table.optional_column(options.features_id, "features_id"))[0]
     return len(known.intersection(name.casefold() for name in names)) > across
 
 
-def _name_column(table: Table, options: FileOptions) -> int | None:
-    return None if options.features_id is None else table.column(options.features_id, "features_id")
-
-
 def _turned(table: Table, needed: Sequence[str], options: FileOptions, notes: Notes) -> Table:
-    name_at = _name_column(table, options)
+    name_at = table.optional_column(options.features_id, "features_id")
     index = NameIndex(feature_names(table, name_at)[0])
-    notes.add(f"{table.source} has its features in rows.")
+    notes.add("features_in_rows", f"{table.source} has its features in rows.")
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 
 
@@ -147,23 +148,26 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
     if not gaps.any():
         return
     holed = list(frame.columns[np.flatnonzero(gaps.any(axis=0))])
-    notes.add(
+    message = (
         f"The training mean stands in for {counted(int(gaps.sum()), 'missing value')} in "
         f"{listed(holed)}."
     )
+    notes.add("imputed", message, count=int(gaps.sum()), columns=holed)
     if empty := list(frame.columns[np.flatnonzero(gaps.all(axis=0))]):
-        notes.warn(f"No subject has a value for {listed(empty)}, which the model uses.")
+        message = f"No subject has a value for {listed(empty)}, which the model uses."
+        notes.warn("empty_columns", message, columns=empty)
     if blank := list(ids[gaps.all(axis=1)]):
-        notes.warn(
+        message = (
             f"Every feature that the model uses is missing for {listed(blank, 5)}, so the "
             "prediction there is only that of an average subject."
         )
+        notes.warn("empty_subjects", message, ids=blank)
 
 
 def _read_strata(table: Table, name: str, rows: Positions) -> Texts:
     (position,) = table.index.require_all([name], table.source)
-    labels = read_labels(table, position)[rows]
+    labels = table.labels(position)[rows]
     if (labels == "").any():
         row = rows[np.argmax(labels == "")]
-        raise ValueError(f"{table.place(row, position)} is missing. The model needs each stratum.")
+        raise table.refusal("missing_stratum", row, position, ", but the model needs each stratum.")
     return labels.astype(str)

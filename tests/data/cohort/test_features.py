@@ -81,7 +81,7 @@ def test_include_and_exclude():
     assert features(exclude=["id", "time", "TP53"]) == GENES[1:]
     frame = clean().assign(site_id=CODES, DFS_MONTHS=CODES)
     assert list(read(frame, include=["*", "site_id"]).features) == [*GENES, "site_id"]
-    with pytest.raises(ValueError, match=r"--data\.exclude names 'MK167'.*'MKI67'"):
+    with pytest.raises(ValueError, match=r"exclude names 'MK167'.*'MKI67'"):
         features(exclude=["MK167"])
     with pytest.raises(ValueError, match="No features are left"):
         features(exclude=["*"])

@@ -69,7 +69,7 @@ def test_cbioportal_with_its_comments_stripped(tmp_path, strip):
 
 
 def test_samples_that_need_a_samples_file():
-    with pytest.raises(ValueError, match=r"No id .* matches.*--data\.samples_path"):
+    with pytest.raises(ValueError, match=r"No id .* matches.*samples_path="):
         read_cohort(**CBIOPORTAL | {"samples_path": None})
 
 
@@ -99,7 +99,7 @@ def test_row_numbers_are_never_joined_on(tmp_path):
 
 def test_id_columns_that_disagree(tmp_path):
     features = by_sample().assign(matched_id=IDS)
-    with pytest.raises(ValueError, match=r"disagree.*--data\.features_id"):
+    with pytest.raises(ValueError, match=r"disagree.*features_id="):
         join(tmp_path, features)
     assert_is_clean(join(tmp_path, features, features_id="sample"))
 
@@ -107,7 +107,7 @@ def test_id_columns_that_disagree(tmp_path):
 def test_matrix_that_fits_both_ways(tmp_path):
     table = outcomes()[:12]
     features = pd.DataFrame(X[:12], pd.Index(IDS[:12], name="id"), IDS[:12]).reset_index()
-    with pytest.raises(ValueError, match=r"--data\.features_in"):
+    with pytest.raises(ValueError, match=r"features_in="):
         join(tmp_path, features, table)
     np.testing.assert_array_equal(
         join(tmp_path, features, table, features_in="rows").features, X[:12].T
@@ -158,7 +158,7 @@ def test_clinical_columns_join_the_features(tmp_path):
     assert list(join(tmp_path, by_gene(), table).features) == ["age", "sex", *GENES]
     assert list(join(tmp_path, by_gene(), table, clinical=["sex"]).features) == ["sex", *GENES]
     assert_is_clean(join(tmp_path, by_gene(), table, clinical=[]))
-    with pytest.raises(ValueError, match=r"both have the column 'KRAS'.*--data\.clinical"):
+    with pytest.raises(ValueError, match=r"both have the column 'KRAS'.*clinical="):
         join(tmp_path, by_gene(), table.assign(KRAS=["wt", "mut"] * 45))
 
 
@@ -187,7 +187,7 @@ def twice(request, tmp_path):
 
 
 def test_several_samples_of_one_patient(twice):
-    with pytest.raises(ValueError, match=rf"1 patient has several.*{IDS[0]}.*--data\.repeated"):
+    with pytest.raises(ValueError, match=rf"1 patient has several.*{IDS[0]}.*repeated="):
         read(**twice)
     first, mean = read(**twice, repeated="first"), read(**twice, repeated="mean")
     np.testing.assert_array_equal(first.features, X)

@@ -45,7 +45,7 @@ def test_known_codes(tmp_path, codes):
     ],
 )
 def test_other_codes_are_never_guessed(codes):
-    with pytest.raises(ValueError, match=r"--data\.event_values"):
+    with pytest.raises(ValueError, match=r"event_values="):
         read(table(event=codes))
 
 
@@ -117,13 +117,13 @@ def test_time_from_dates(tmp_path, form):
     cohort = read(path, start="begin")
     assert cohort.time.tolist() == [30, 2]
     assert list(cohort.features) == ["x"]
-    with pytest.raises(ValueError, match=r"holds dates.*--data\.start"):
+    with pytest.raises(ValueError, match=r"holds dates.*start="):
         read(path)
 
 
 def test_day_and_month_that_could_be_swapped():
     frame = table(begin=["01/02/2020", "01/03/2020"], time=["01/04/2020", "02/03/2020"])
-    with pytest.raises(ValueError, match=r"Row 1.*--data\.date_format"):
+    with pytest.raises(ValueError, match=r"Row 1.*date_format="):
         read(frame, start="begin")
     assert read(frame, start="begin", date_format="%d/%m/%Y").time.tolist() == [60, 1]
     assert read(frame, start="begin", date_format="%m/%d/%Y").time.tolist() == [2, 31]
@@ -172,7 +172,7 @@ def test_design_columns_are_read_and_are_no_features():
         ({"w": [1, -1]}, {"weight": "w"}, "Row 2, column 'w'.*negative weight"),
         ({"t0": [1, 5]}, {"entry": "t0"}, "Row 2, column 't0'.*not before its 'time'"),
         ({"time": [None, None]}, {}, "No subject .* is left.*missing time"),
-        ({"time": [1, 2]}, {"time": None}, "--data.time"),
+        ({"time": [1, 2]}, {"time": None}, "time="),
         ({"time": [1, 2]}, {"event": "time"}, "both name"),
         ({"time": [1, 2]}, {"evnt_values": [1]}, "Did you mean 'event_values'"),
         ({"time": [1, 2]}, {"repeated": "last"}, "must be one of"),

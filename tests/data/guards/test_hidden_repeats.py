@@ -23,7 +23,7 @@ def slides(column, labels=IDS, table=None):
 def test_patients_under_any_name(column, labels):
     frame = slides(column, labels)
     for options in ({}, {"repeated": "first"}, {"exclude": [column]}):
-        with pytest.raises(ValueError, match=rf"--data\.patient to '{column}'.*--data\.repeated"):
+        with pytest.raises(ValueError, match=rf"patient= to '{column}'.*repeated="):
             read(frame, **options)
     averaged = read(frame, patient=column, repeated="mean").features
     np.testing.assert_allclose(averaged["f"], frame["f"].to_numpy().reshape(3, 90).mean(axis=0))
@@ -69,7 +69,7 @@ def test_copied_rows():
     with pytest.warns(PICWarning, match=f"1 set of rows.*'{IDS[0]}'.*'c0'"):
         read(copied(clean(), 1))
     for frame in (clean(), outcomes().assign(sex=X[:, 0] > np.median(X[:, 0]))):
-        with pytest.raises(ValueError, match=r"sets of rows.*--data\.patient"):
+        with pytest.raises(ValueError, match=r"sets of rows.*patient="):
             read(copied(frame, 90))
     with pytest.warns(PICWarning, match="90 sets"):
         assert len(read(copied(clean(), 90), patient="id")) == 180
@@ -92,10 +92,10 @@ def test_keep_samples_leaves_normal_tissue_out(tmp_path, repeated):
     table = outcomes().assign(id=PATIENTS)
     path = save(tmp_path, MATRIX.T.rename_axis("gene").reset_index())
     files = {"features_path": path, "repeated": repeated}
-    with pytest.warns(PICWarning, match=r"--data\.keep_samples to 'TCGA-\?\?-\?\?\?\?-0\*'"):
+    with pytest.warns(PICWarning, match=r"keep_samples= to 'TCGA-\?\?-\?\?\?\?-0\*'"):
         read(table, **files)
     cohort = read(table, features_path=path, keep_samples=TUMOURS)
-    assert "Dropped 5 samples by --data.keep_samples" in told(cohort)
+    assert "Dropped 5 samples by keep_samples=" in told(cohort)
     encoder = Encoder.fit(cohort.features)
     with pytest.warns(PICWarning, match="normal tissue"):
         read_subjects(table, encoder, **files)

@@ -52,7 +52,7 @@ def test_two_sheets_as_two_files(tmp_path):
         outcomes().to_excel(book, sheet_name="Train", index=False)
         outcomes()[:5].to_excel(book, sheet_name="Test", index=False)
         pd.DataFrame(X.T, index=GENES, columns=IDS).to_excel(book, sheet_name="Genes")
-    with pytest.raises(ValueError, match=r"Name one in --data\.sheet"):
+    with pytest.raises(ValueError, match=r"Name one in sheet="):
         read(path)
     assert_is_clean(read(path, sheet="train", features_path=path, key="Genes"))
 
@@ -61,7 +61,7 @@ def test_text_cell_that_may_hold_thousands(tmp_path):
     pytest.importorskip("openpyxl")
     path = tmp_path / "study.xlsx"
     pd.DataFrame({"time": [3, 4], "event": [1, 0], "x": ["1.234", "5.000"]}).to_excel(path)
-    with pytest.raises(ValueError, match=r"--data\.decimal"):
+    with pytest.raises(ValueError, match=r"decimal="):
         read(path)
     assert read(path, decimal=",").features["x"].tolist() == [1234, 5000]
 
@@ -152,7 +152,7 @@ def test_embeddings(tmp_path, name):
 
 def test_archive_with_its_own_outcomes_and_names(tmp_path):
     np.savez(tmp_path / "a.npz", id=IDS, time=TIME, event=EVENT, x=X, y=-X, feature_names=GENES)
-    with pytest.raises(ValueError, match=r"'x', 'y'.*--data\.key"):
+    with pytest.raises(ValueError, match=r"'x', 'y'.*key="):
         read(tmp_path / "a.npz")
     assert_is_clean(read(tmp_path / "a.npz", key="x"))
 

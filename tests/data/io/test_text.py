@@ -86,7 +86,7 @@ def test_same_cohort(tmp_path, form):
 REFUSED = {
     "empty": ("", "is empty"),
     "header only": (HEAD, "no rows of data"),
-    "no header": (BODY, "Row 1 .* holds numbers .*--data.header_row"),
+    "no header": (BODY, "Row 1 .* holds numbers .*header_row="),
     "short row": (CLEAN_TEXT[:-30], "Row 91 .* cut short"),
     "long row": (CLEAN_TEXT.replace("12.43", "12,43"), "Row 2 .* has 16 cells, but .* has 15"),
     "bare decimal commas": ("id,time,event,x\nA,1,1,0,5\nB,2,0,1,5\nC,1,1,1,7\n", "has 5 cells"),
@@ -94,8 +94,8 @@ REFUSED = {
     "subject commented out": (CLEAN_TEXT.replace("DEMO-A1-1001", "#1"), "Row 3 .* comment or data"),
     "stray word": (CLEAN_TEXT.replace(",7.8,", ",low,", 1), "Row 3, column 'EGFR' .* 'low'"),
     "stray word, no numbers": (with_line(2, "P0,lost," + "," * 12), "Row 2, .*'lost'"),
-    "list of codes": (clean().assign(sites="1,2"), "Row 2, column 'sites'.*--data.decimal"),
-    "bound": (CLEAN_TEXT.replace(",7.8,", ",<0.1,", 1), "Row 3, column 'EGFR' .*--data.na_values"),
+    "list of codes": (clean().assign(sites="1,2"), "Row 2, column 'sites'.*decimal="),
+    "bound": (CLEAN_TEXT.replace(",7.8,", ",<0.1,", 1), "Row 3, column 'EGFR' .*na_values="),
     "two marks": (COMMAS.replace(";7,8;", ";7.8;", 1), "Row 3, column 'EGFR' .* mark differs"),
     "infinity": (CLEAN_TEXT.replace(",7.8,", ",-Inf,", 1), "Row 3, column 'EGFR' .* -inf"),
     "cut gzip": (gzip.compress(CLEAN_TEXT.encode())[:900], "cut short or damaged"),
@@ -141,7 +141,7 @@ def test_numbers_as_people_write_them(tmp_path, cells, expected):
 @pytest.mark.parametrize("digits", ["234", "000"])
 def test_thousands_or_decimals_need_the_flag(tmp_path, sign, digits):
     cells, other = ["987", f"1{sign}{digits}", "45"], "," if sign == "." else "."
-    with pytest.raises(ValueError, match=r"Row 3, column 'x'.*--data\.decimal"):
+    with pytest.raises(ValueError, match=r"Row 3, column 'x'.*decimal="):
         column(tmp_path, cells)
     assert column(tmp_path, cells, decimal=sign) == [987, float(f"1.{digits}"), 45]
     assert column(tmp_path, cells, decimal=other) == [987, float(f"1{digits}"), 45]
@@ -180,7 +180,7 @@ def test_quotes_hold_separators_quotes_and_line_ends(tmp_path):
 
 def test_codes_with_a_word_can_be_made_a_category(tmp_path):
     cells = ["1", "2", "3a", "2.0"]
-    with pytest.raises(ValueError, match=r"Row 4.*'3a'.*--data\.categorical"):
+    with pytest.raises(ValueError, match=r"Row 4.*'3a'.*categorical="):
         column(tmp_path, cells)
     assert column(tmp_path, cells, categorical=["x"]) == ["1", "2", "3a", "2"]
 
@@ -195,7 +195,7 @@ def test_encodings(tmp_path):
     assert western.features.columns[0] == "Größe €"
     assert "Windows-1252" in told(western)
     path = save(tmp_path, CLEAN_TEXT.replace("TP53", "возраст").encode("cp1251"))
-    with pytest.raises(ValueError, match=r"Row 1 .*--data\.encoding"):
+    with pytest.raises(ValueError, match=r"Row 1 .*encoding="):
         read(path)
     assert read(path, encoding="cp1251").features.columns[0] == "возраст"
 

@@ -8,8 +8,9 @@ import pandas as pd
 
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table, table_from_frame
+from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
-from torchpic.messages import import_extra, listed, nearest_hint
+from torchpic.messages import InputError, import_extra, listed, nearest_hint
 
 PREFIXES = ("builtin:", "survset:")
 
@@ -41,14 +42,16 @@ def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
 def _open_shipped(name: str, options: ReadOptions) -> tuple[Table, str]:
     key = name.lower()
     if key not in SHIPPED:
-        raise ValueError(
+        message = (
             f"There is no built-in cohort {name!r}.{nearest_hint(name, SHIPPED)} There are "
             f"{listed(list(SHIPPED))}, and those of SurvSet as survset:NAME."
         )
+        raise InputError("unknown_cohort", message, name=name)
     study, event = SHIPPED[key]
     with resources.as_file(resources.files(__package__) / f"{key}.csv") as file:
         table = open_table(file, "main", options)
-    table.notes.append(f"{study}; from the R package survival, by Terry Therneau (LGPL >= 2).")
+    message = f"{study}; from the R package survival, by Terry Therneau (LGPL >= 2)."
+    table.notes.add("credit", message)
     return table, event
 
 
@@ -58,21 +61,26 @@ def _open_survset(name: str) -> tuple[Table, str]:
     cohort = known.get(_SURVSET_ALIASES.get(name.lower(), name.lower()))
     if cohort is None:
         hint = nearest_hint(name, [*SHIPPED, *known.values()])
-        raise ValueError(f"There is no cohort {name!r} in SurvSet.{hint}")
+        message = f"There is no cohort {name!r} in SurvSet.{hint}"
+        raise InputError("unknown_cohort", message, name=name)
     with warnings.catch_warnings():
         # Its tables were saved by an older NumPy.
         warnings.filterwarnings("ignore", "numpy.core", DeprecationWarning)
         loaded = loader.load_dataset(cohort)
     frame: pd.DataFrame = loaded["df"].reset_index(drop=True)
     if "time2" in frame:
-        raise ValueError(
-            f"SurvSet's {cohort!r} has features that change with time, in several rows a "
-            "subject, which torchpic does not fit. Choose another cohort."
+        message = (
+            f"SurvSet's {cohort!r} has features that change with time, in several rows a subject, "
+            "which torchpic does not fit. Choose another cohort."
         )
-    notes = [f"From SurvSet, by Erik Drysdale (GPL-3), which took it from {loaded['ref']}"]
+        raise InputError("time_varying_cohort", message, name=cohort)
+    notes = Notes()
+    message = f"From SurvSet, by Erik Drysdale (GPL-3), which took it from {loaded['ref']}"
+    notes.add("credit", message)
     if leak := _SURVSET_LEAKS.get(cohort):
         frame = frame.drop(columns=leak)
-        notes.append(f"Left out {leak!r}, which gives the event away.")
+        message = f"Left out {leak!r}, which gives the event away."
+        notes.add("left_out_columns", message, reason="endpoints", columns=[leak])
     roles = [column for column in ("pid", "event", "time") if column in frame]
     features = [column for column in frame.columns if column not in roles]
     factors = {column: "category" for column in features if column.startswith("fac_")}

@@ -17,7 +17,7 @@ class Subjects:
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
         strata: Each row's stratum, as text.
-        notes: What was read, matched and dropped, a sentence each.
+        notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
     """
 
     features: pd.DataFrame

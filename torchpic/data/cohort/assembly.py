@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.features import Part, choose_features
-from torchpic.data.cohort.join import Joined, join_features, linked_patients, read_samples
-from torchpic.data.cohort.outcomes import Endpoint, read_endpoint, read_weight
+from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
+from torchpic.data.cohort.outcomes import Endpoint, read_endpoint
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.guards.leaks import warn_of_leaks
-from torchpic.data.io.cells import Mask, Positions, Texts, counted, to_category
+from torchpic.data.io.cells import Mask, Positions, Texts
+from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option
 
 
 def assemble(
@@ -27,7 +29,8 @@ def assemble(
 ) -> tuple[Screen, Texts | None]:
     """Return one problem for each outcome, and each subject's cohort."""
     notes = Notes()
-    notes.add(f"Read {counted(len(main), 'row')} from {main.source}.", *main.notes)
+    notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
+    notes.extend(main.notes)
     roles = {"id": options.id, "strata": options.strata, "weight": options.weight}
     roles |= {"patient": options.patient, "cohort": cohort}
     at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
@@ -38,30 +41,37 @@ def assemble(
     design = _read_design(main, at, list(endpoints.values()))
     taken = {*at.values(), *(column for end in endpoints.values() for column in end.columns)}
 
-    links = read_samples(options, notes)
+    links = open_links(options, notes)
     joined = None
     if options.features_path is not None:
-        joined = join_features(main, at.get("id"), links, options, notes)
+        matrix = open_table(
+            options.features_path, "features", options, id_names(main, at.get("id"))
+        )
+        joined = join_features(main, at.get("id"), matrix, links, options, notes)
         id_at = joined.main_id
     else:
         id_at = at.get("id", next((c for c in id_candidates(main) if c not in taken), None))
         if id_at is not None and "id" not in at and main.names[id_at]:
-            notes.add(f"Took {main.names[id_at]!r} for the ids (see --data.id).")
-    ids = row_ids(main, id_at)
-    called = np.where(ids != "", ids, [f"row {row}" for row in main.rows]).astype(object)
+            message = f"Took {main.names[id_at]!r} for the ids (see {option('data.id')})."
+            notes.add("id_column", message, column=main.names[id_at])
+    ids = main.ids(id_at)
+    called = np.where(ids != "", ids, main.row_names())
 
-    is_row_kept, is_sample_kept = chosen_samples(ids, joined, options, notes)
+    is_row_kept, is_sample_kept = chosen_samples(
+        ids, None if joined is None else joined.own_ids, options, notes
+    )
     is_usable = _usable_rows(endpoints, design, called, is_row_kept, notes)
     rows, samples = np.flatnonzero(is_usable), None
     if joined is not None:
         rows, samples = pair_samples(joined, ids, called, is_usable, is_sample_kept, notes)
     if not len(rows):
-        raise ValueError(f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}")
+        message = f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}"
+        raise InputError("no_subjects", message)
 
     patient_at = at.get("patient", patient_column(main))
     patients = _patients(main, patient_at, ids, links)
     if joined is None or samples is None:
-        sample_names = np.array([f"row {row}" for row in main.rows[rows]], dtype=object)
+        sample_names = main.row_names()[rows]
         within = design["cohort"][rows] if "cohort" in design else None
     else:
         sample_names, within = joined.samples[samples], None
@@ -100,9 +110,10 @@ def assemble(
     check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     warn_of_leaks(features, event, time, subset, notes)
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
-    notes.add(
+    message = (
         f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
     )
+    notes.add("kept", message, subjects=len(rows), features=features.shape[1])
     screen = Screen(
         features=features,
         ids=called[rows].astype(str),
@@ -120,32 +131,18 @@ def assemble(
     return screen, kept.get("cohort")
 
 
-def row_ids(table: Table, position: int | None) -> Texts:
-    """Return a column of ids, or else each row's number from 1."""
-    if position is None:
-        return np.arange(1, len(table) + 1).astype(str).astype(object)
-    return table.text(position)
-
-
-def read_labels(table: Table, position: int) -> Texts:
-    """Read strata or cohorts, with one spelling for each."""
-    category = to_category(table.text(position))
-    spelt = [
-        level.removesuffix(".0") if level[:-2].isdigit() else level for level in category.categories
-    ]
-    return np.asarray(np.array([*spelt, ""], dtype=object)[category.codes])
-
-
 def _read_design(
     main: Table, at: Mapping[str, int], endpoints: list[Endpoint]
 ) -> dict[str, NDArray[Any]]:
-    design = {role: read_labels(main, at[role]) for role in ("strata", "cohort") if role in at}
+    design = {role: main.labels(at[role]) for role in ("strata", "cohort") if role in at}
     if "weight" in at:
         design["weight"] = read_weight(main, at["weight"])
     if (entry := endpoints[0].entry) is not None:
         if not all(np.array_equal(entry, np.asarray(e.entry), equal_nan=True) for e in endpoints):
-            raise ValueError(
-                "With --data.entry, all outcomes need the same start. Screen them apart."
+            raise InputError(
+                "entry_with_several_starts",
+                f"With {option('data.entry')}, all outcomes need the same start. Screen them "
+                "apart.",
             )
         design["entry time"] = entry
     return design
@@ -170,7 +167,12 @@ def _usable_rows(
         gaps[f"a missing {noun}"] = values == "" if values.dtype == object else np.isnan(values)
     is_usable = is_kept.copy()
     for why, is_missing in gaps.items():
-        notes.dropped(called[is_usable & is_missing], "subject", f"with {why}")
+        notes.dropped(
+            why.removeprefix("a ").replace(" ", "_"),
+            called[is_usable & is_missing],
+            "subject",
+            f"with {why}",
+        )
         is_usable &= ~is_missing
     if len(ends) == 1:
         # Days to death, taken for the time, are missing for the living alone.
@@ -178,51 +180,13 @@ def _usable_rows(
         for kind, side in (("censored", censored), ("uncensored", ends[0].event == 1)):
             lost = np.isnan(ends[0].time[side])
             if lost.sum() >= 5 and lost.mean() > 0.5:
-                notes.warn(
+                message = (
                     f"{lost.sum():,} of {len(lost):,} {kind} subjects have no time, and dropping "
                     "them biases the fit. The time column must hold the time to the event or, "
                     "failing that, to the last follow-up."
                 )
+                notes.warn("lopsided_loss", message, lost=int(lost.sum()), side=kind)
     return is_usable
-
-
-def pair_samples(
-    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
-) -> tuple[Positions, Positions]:
-    """Return a row of the main table and a row of the features file for each pair, in order."""
-    table = joined.features
-    start = table.matrix_start or 0
-    has_values = ~np.isnan(table.values[:, start:]).all(axis=1)
-    if joined.features_id is not None and table.matrix_start is None:
-        others = np.arange(len(table.names)) != joined.features_id
-        has_values = (~np.isnan(table.values) & others).any(axis=1)
-        for position in set(table.texts) - {joined.features_id}:
-            has_values |= has_values.all() or table.text(position) != ""
-    is_matched = is_sample_kept & (joined.owners >= 0)
-    is_unmatched = is_sample_kept & (joined.owners < 0)
-    samples_of: dict[object, list[int]] = {}
-    is_by_id = joined.features_id is not None
-    for sample in np.flatnonzero(is_matched & has_values).tolist():
-        owner = int(joined.owners[sample])
-        samples_of.setdefault(ids[owner] if is_by_id else owner, []).append(sample)
-    found = {
-        row: samples_of.get(ids[row] if is_by_id else row, [])
-        for row in np.flatnonzero(is_usable).tolist()
-    }
-    alone = [called[row] for row, samples in found.items() if not samples]
-    notes.dropped(joined.samples[is_matched & ~has_values], "sample", "with no values")
-    left = "" if is_sample_kept.all() else " left"
-    notes.dropped(alone, "subject", f"with no sample{left} in {table.source}")
-    notes.dropped(joined.samples[is_unmatched], "sample", "that matched no subject")
-    if 2 * len(alone) > len(found) and 2 * is_unmatched.sum() > is_sample_kept.sum():
-        notes.warn(
-            f"Most ids of both files found no match ({listed(alone, 2)} against "
-            f"{listed(list(joined.samples[is_unmatched]), 2)}). Check --data.id and "
-            "--data.samples_path."
-        )
-    pairs = [(row, sample) for row, samples in found.items() for sample in samples]
-    rows, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    return rows, samples
 
 
 def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | None) -> Texts:
@@ -259,6 +223,7 @@ def _stacked(
         if count
     ]
     if lacking:
-        notes.add(f"Subjects who lack an outcome are left out of it alone: {listed(lacking, 20)}.")
+        message = f"Subjects who lack an outcome are left out of it alone: {listed(lacking, 20)}."
+        notes.add("subjects_lack_outcome", message)
     # Any finite time after every entry will do outside the subset.
     return subset & (event == 1), np.where(subset, time, np.nanmax(time)), subset

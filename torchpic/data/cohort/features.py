@@ -8,17 +8,22 @@ import pandas as pd
 
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
-from torchpic.data.guards.ids import is_mostly_distinct, is_row_number, named_ids
+from torchpic.data.guards.ids import is_mostly_distinct, named_ids
 from torchpic.data.io import limits
-from torchpic.data.io.cells import Floats, Positions, level_key, to_category
+from torchpic.data.io.cells import Floats, Positions, as_slice, level_key, to_category
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex, made_distinct
-from torchpic.data.io.table import Table, as_slice
+from torchpic.data.io.table import Table, na_remedy
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
-from torchpic.messages import listed
+from torchpic.messages import InputError, listed, option, option_name
 
-_BRING_BACK = "(name one in --data.include to use it)"
+_INTRUDERS = {
+    "ids": "of ids",
+    "endpoints": "of other endpoints or follow-up",
+    "dates": "of dates",
+    "free_text": "of ids or free text",
+}
 
 
 @dataclass
@@ -62,17 +67,22 @@ def choose_features(parts: list[Part], options: ReadOptions, notes: Notes) -> pd
     if options.clinical is not None:
         main = parts[0]
         if len(parts) == 1 and main.table.matrix_start is None:
-            raise ValueError(
-                "--data.clinical chooses among the columns beside a features file, and there is "
-                "none. Use --data.include."
+            message = (
+                f"{option_name('data.clinical')} chooses among the columns beside a features "
+                f"file, and there is none. Use {option('data.include')}."
             )
+            raise InputError("bad_option", message, option="clinical")
         clinical = [place for place in range(len(main.names)) if main.is_annotation(place)]
         own = NameIndex([main.names[place] for place in clinical] + sorted(others))
         fitting, in_full = own.matching(options.clinical, "clinical")
         wanted = (wanted - set(clinical)) | {clinical[k] for k in fitting if k < len(clinical)}
         named |= {clinical[k] for k in in_full if k < len(clinical)}
     excluded = index.matching(options.exclude or (), "exclude")[0] & wanted
-    notes.left_out([names[k] for k in sorted(excluded) if k < len(names)], "by --data.exclude")
+    notes.left_out(
+        "exclude",
+        [names[k] for k in sorted(excluded) if k < len(names)],
+        f"by {option('data.exclude')}",
+    )
     forced, in_full = index.matching(options.categorical or (), "categorical")
     wanted, named = wanted - excluded, named | in_full
 
@@ -91,17 +101,20 @@ def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame
     frames = [frame for frame in frames if frame.shape[1]]
     sources = " and ".join(part.table.source for part in parts)
     if not frames:
-        raise ValueError(
+        raise InputError(
+            "no_features",
             f"No features are left in {sources}, once ids, outcomes and empty columns are set "
-            "aside. Give --data.features_path, or name columns in --data.include."
+            f"aside. Give {option('data.features_path')}, or name columns in "
+            f"{option('data.include')}.",
         )
     if len(frames) == 1:
         return frames[0]
     if shared := frames[0].columns.intersection(frames[1].columns).tolist():
-        raise ValueError(
+        message = (
             f"{sources} both have the column {listed(shared)}. List the columns to take from the "
-            "first in --data.clinical ([] for none)."
+            f"first in {option('data.clinical')} ([] for none)."
         )
+        raise InputError("shared_columns", message, columns=shared)
     return pd.concat(frames, axis=1)
 
 
@@ -115,26 +128,28 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
         why = None
         if not name:
             if position > 0 and (table.text(position) != "").any():
-                notes.warn(f"Column {position + 1} of {table.source} has no name, so was left out.")
+                message = f"Column {position + 1} of {table.source} has no name, so was left out."
+                notes.warn("nameless_column", message, position=position + 1)
             continue
         if name in insisted or not part.is_annotation(place):
             pass
-        elif position in ids or (could_count[position] and is_row_number(table, position)):
-            why = f"of ids {_BRING_BACK}"
+        elif position in ids or (could_count[position] and table.is_row_number(position)):
+            why = "ids"
         elif name in paired or is_endpoint(table, position):
-            why = f"of other endpoints or follow-up {_BRING_BACK}"
+            why = "endpoints"
         elif position in table.texts:
             texts = table.text(position)
             if looks_like_dates(texts):
-                why = "of dates"
+                why = "dates"
             elif is_mostly_distinct(texts) and table.is_wordy(position):
-                why = f"of ids or free text {_BRING_BACK}"
+                why = "free_text"
         if why is None:
             kept.append(place)
         else:
             left_out.setdefault(why, []).append(name)
     for why, names in left_out.items():
-        notes.left_out(names, why)
+        remedy = "" if why == "dates" else f" (name one in {option('data.include')} to use it)"
+        notes.left_out(why, names, _INTRUDERS[why] + remedy)
     return part.keep(kept)
 
 
@@ -149,6 +164,8 @@ def typed_frame(
     table = part.table
     values = _gathered(table, part.rows, part.positions)
     categories, problems = {}, []
+    lists = f"{option('data.categorical')} or {option('data.exclude')}"
+    remedy = "" if notes is None else f"{na_remedy()}; or list the column in {lists}"
     chosen = table.take(part.rows, with_values=False)
     for place, (position, name) in enumerate(zip(part.positions, part.names, strict=True)):
         if position not in table.texts and name not in categorical:
@@ -165,23 +182,21 @@ def typed_frame(
             categories[place] = category
             values[:, place] = np.where(category.codes < 0, np.nan, 0)
             continue
-        remedy = (
-            "" if notes is None else "; or list the column in --data.categorical or --data.exclude"
-        )
         try:
             values[:, place] = chosen.numbers(position, remedy)
-        except ValueError as error:
+        except InputError as error:
             problems.append((name, error))
     if problems:
-        also = [name for name, _ in problems[1:]]
-        raise ValueError(
-            str(problems[0][1]) + (f" The same goes for {listed(also, 30)}." if also else "")
-        )
+        (_, first), also = problems[0], [name for name, _ in problems[1:]]
+        more = f" The same goes for {listed(also, 30)}." if also else ""
+        raise InputError(first.code, f"{first}{more}", **first.fields, other_columns=also)
     table.check_finite(values, part.rows, part.positions)
     is_kept = np.ones(len(part.names), dtype=bool)
     if notes is not None:
         is_kept &= ~np.isnan(values).all(axis=0)
-        notes.left_out([part.names[k] for k in np.flatnonzero(~is_kept)], "with no values")
+        notes.left_out(
+            "no_values", [part.names[k] for k in np.flatnonzero(~is_kept)], "with no values"
+        )
     frame = pd.DataFrame(values, columns=pd.Index(part.names, dtype=object), copy=False)
     if categories:
         # Joined once: setting columns one by one would split the block of floats each time.
@@ -200,4 +215,4 @@ def _note_spellings(name: str, texts: set[str], levels: set[str], notes: Notes) 
     if merged := sorted(texts - levels - {""}):
         level_of = {level_key(level): level for level in levels}
         pairs = ", ".join(f"{text!r} as {level_of[level_key(text)]!r}" for text in merged[:5])
-        notes.add(f"In {name!r}, read {pairs}.")
+        notes.add("merged_spellings", f"In {name!r}, read {pairs}.", column=name, spellings=merged)

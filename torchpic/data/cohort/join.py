@@ -5,24 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpic.data.cohort.matching import Match, match_ids
 from torchpic.data.cohort.orient import label_columns, transposed
-from torchpic.data.guards.ids import (
-    Match,
-    id_candidates,
-    is_row_number,
-    match_ids,
-    patient_column,
-    tcga_patient,
-)
-from torchpic.data.io.cells import Positions, Texts, counted
-from torchpic.data.io.formats import open_table
+from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
+from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option
 
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")
-_SAMPLES_HEADER = ("PATIENT_ID", "SAMPLE_ID")
 
 
 @dataclass
@@ -43,6 +35,11 @@ class Joined:
     main_id: int | None
     features_id: int | None
 
+    @property
+    def own_ids(self) -> Texts | None:
+        """The samples' ids, unless the features file has none."""
+        return None if self.features_id is None else self.samples
+
 
 class _Way(NamedTuple):
     """One way to join: a column of the main table against a column, or the header, of the other."""
@@ -51,20 +48,6 @@ class _Way(NamedTuple):
     features_id: int | None
     match: Match
     route: str
-
-
-def read_samples(options: FileOptions, notes: Notes) -> Table | None:
-    """Open the sample-to-patient file, if there is one."""
-    if options.samples_path is None:
-        return None
-    table = open_table(options.samples_path, "samples", options, _SAMPLES_HEADER)
-    if len(table.names) < 2:
-        raise ValueError(
-            f"--data.samples_path needs a column of samples and one of patients, but "
-            f"{table.source} has only {listed(table.names)}."
-        )
-    notes.add(*table.notes)
-    return table
 
 
 def _link_columns(links: Table) -> list[int]:
@@ -83,9 +66,12 @@ def _check_one_patient_each(links: Table, sample_at: int, patient_at: int) -> No
     pairs = zip(links.text(sample_at), links.text(patient_at), strict=True)
     for row, (sample, patient) in enumerate(pairs):
         if sample and patient_of.setdefault(sample, patient) != patient:
-            raise ValueError(
-                f"{links.place(row, sample_at)} gives sample {sample!r} to {patient!r}, but an "
-                f"earlier row gives it to {patient_of[sample]!r}. Correct one of them."
+            raise links.refusal(
+                "sample_of_two_patients",
+                row,
+                patient_at,
+                f", so gives sample {sample!r} to that patient, but an earlier row gives it to "
+                f"{patient_of[sample]!r}. Correct one of them.",
             )
 
 
@@ -95,9 +81,10 @@ def linked_patients(ids: Texts, links: Table) -> Texts | None:
     named = patient_column(links)
     counts = {at: match_ids(ids, links.text(at)).matched for at in columns}
     if not any(counts.values()):
-        raise ValueError(
+        raise InputError(
+            "no_id_matches",
             f"No column of {links.source} holds ids such as {listed(list(ids), 2)}. Check "
-            "--data.samples_path and --data.id."
+            f"{option('data.samples_path')} and {option('data.id')}.",
         )
     own = max(counts, key=lambda at: (counts[at], at == named))
     patient_at = min(columns, key=lambda at: len(set(links.text(at)))) if named is None else named
@@ -107,23 +94,28 @@ def linked_patients(ids: Texts, links: Table) -> Texts | None:
     return _linked(ids, links, own, patient_at)[0]
 
 
+def id_names(main: Table, main_id: int | None) -> list[str]:
+    """Return the names that the header of a features file may share with the main table."""
+    return [main.names[at] for at in _id_columns(main, main_id) if main.names[at]]
+
+
 def join_features(
-    main: Table, main_id: int | None, links: Table | None, options: FileOptions, notes: Notes
+    main: Table,
+    main_id: int | None,
+    table: Table,
+    links: Table | None,
+    options: FileOptions,
+    notes: Notes,
 ) -> Joined:
-    """Open the features file, find which way round it is, and match its samples to subjects."""
-    assert options.features_path is not None
-    main_ids = _usable(main, id_candidates(main)) if main_id is None else [main_id]
-    expected = [main.names[at] for at in main_ids if main.names[at]]
-    table = open_table(options.features_path, "features", options, expected)
-    notes.add(*table.notes)
-    chosen = (
-        None if options.features_id is None else table.column(options.features_id, "features_id")
-    )
-    columns = _usable(table, id_candidates(table)) if chosen is None else [chosen]
+    """Find which way round a features file is, and match its samples to subjects."""
+    main_ids = _id_columns(main, main_id)
+    notes.extend(table.notes)
+    chosen = table.optional_column(options.features_id, "features_id")
+    columns = _id_columns(table, chosen)
     if table.matrix_start is not None and not columns:
         return _by_position(main, main_ids[0] if main_ids else None, table, notes)
     if chosen is None:
-        same_name = (table.index.find(name) for name in expected)
+        same_name = (table.index.find(name) for name in id_names(main, main_id))
         columns = list(dict.fromkeys([at for at in same_name if at is not None] + columns))
     sides: list[int | None] = [*columns]
     if table.matrix_start is None and options.features_in != "columns":
@@ -142,19 +134,23 @@ def join_features(
         table = transposed(table, chosen, notes, samples=matched)
         owners, features_id, layout = owners[table.rows - 1], 0, "features in rows"
     loosened = "".join(f"; {count:,} by {how}" for how, count in way.match.loosened.items())
-    notes.add(
+    message = (
         f"Matched {way.match.matched:,} of {counted(len(table), 'sample')} of {table.source} "
         f"({layout}) to the ids in {_called(main, way.main_id)}{way.route}{loosened}."
     )
+    notes.add("matched_samples", message, matched=way.match.matched)
     return Joined(table, table.verbatim(features_id), owners, way.main_id, features_id)
 
 
-def _usable(table: Table, candidates: list[int]) -> list[int]:
-    """Drop row numbers, which agree between any two files, even once rows have been filtered."""
+def _id_columns(table: Table, chosen: int | None) -> list[int]:
+    """Return the columns to join by. Row numbers are none, since they agree between any files."""
+    if chosen is not None:
+        return [chosen]
+    candidates = id_candidates(table)
     nameless = [at for at in candidates if table.names[at].lower() in _ROW_NUMBER_NAMES]
     has_other = len(nameless) < len(candidates)
     numbers = [
-        at for at in nameless if is_row_number(table, at) or (has_other and not table.is_wordy(at))
+        at for at in nameless if table.is_row_number(at) or (has_other and not table.is_wordy(at))
     ]
     return [at for at in candidates if at not in numbers]
 
@@ -202,9 +198,10 @@ def _best(
     ids_of: dict[int | None, Texts],
 ) -> _Way:
     if not main_ids:
-        raise ValueError(
+        raise InputError(
+            "no_id_column",
             f"{main.source} has no evident column of ids to join {table.source} by. Name it in "
-            f"--data.id; its columns are {listed(main.names, 12)}."
+            f"{option('data.id')}; its columns are {listed(main.names, 12)}.",
         )
 
     def subjects(way: _Way) -> int:
@@ -217,11 +214,12 @@ def _best(
             f"{listed([text for text in ids if text][-2:])}"
             for at, ids in list(ids_of.items())[-3:]
         )
-        raise ValueError(
+        raise InputError(
+            "no_id_matches",
             f"No id in {table.source} matches {_called(main, main_ids[0])} of {main.source}, "
             f"which has {listed(list(main.text(main_ids[0])[:2]))}; {seen or 'it has no ids'}. "
-            "Set --data.id and --data.features_id, or give each sample's patient in "
-            "--data.samples_path."
+            f"Set {option('data.id')} and {option('data.features_id')}, or give each sample's "
+            f"patient in {option('data.samples_path')}.",
         )
     best, *rivals = [way for way in ways if subjects(way) == most]
     # Numbered samples and numbered genes overlap by chance, so a near tie settles nothing.
@@ -229,27 +227,71 @@ def _best(
         (way.features_id is None) != (best.features_id is None) and 2 * subjects(way) > most
         for way in ways
     ):
-        raise ValueError(
+        raise InputError(
+            "unclear_orientation",
             f"Both the rows and the columns of {table.source} match the subjects' ids. Set "
-            "--data.features_in to rows or columns."
+            f"{option('data.features_in')} to rows or columns.",
         )
     for rival in rivals:
         ours = main.text(best.main_id)
         if (ours[best.match.positions] != ours[rival.match.positions]).any():
-            raise ValueError(
+            raise InputError(
+                "unclear_join",
                 f"{table.source} can be joined to {main.source} by more than one pair of id "
-                "columns, and they disagree. Set --data.id and --data.features_id."
+                f"columns, and they disagree. Set {option('data.id')} and "
+                f"{option('data.features_id')}.",
             )
     return best
 
 
 def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -> Joined:
     if len(table) != len(main):
-        raise ValueError(
+        message = (
             f"{table.source} has no ids, so its rows must be those of {main.source} in order; but "
             f"it has {len(table):,} rows, against {len(main):,}. Save it as .npz with an array "
-            "'ids', or set --data.features_in to rows if it is the other way round."
+            f"'ids', or set {option('data.features_in')} to rows if it is the other way round."
         )
-    notes.add(f"{table.source} has no ids: its rows were taken in the order of {main.source}.")
-    samples = np.array([f"row {row}" for row in table.rows], dtype=object)
-    return Joined(table, samples, np.arange(len(main)), main_id, None)
+        raise InputError("row_counts_differ", message, rows=len(table), expected=len(main))
+    message = f"{table.source} has no ids: its rows were taken in the order of {main.source}."
+    notes.add("joined_by_position", message)
+    return Joined(table, table.row_names(), np.arange(len(main)), main_id, None)
+
+
+def pair_samples(
+    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
+) -> tuple[Positions, Positions]:
+    """Return a row of the main table and a row of the features file for each pair, in order."""
+    table = joined.features
+    start = table.matrix_start or 0
+    has_values = ~np.isnan(table.values[:, start:]).all(axis=1)
+    if joined.features_id is not None and table.matrix_start is None:
+        others = np.arange(len(table.names)) != joined.features_id
+        has_values = (~np.isnan(table.values) & others).any(axis=1)
+        for position in set(table.texts) - {joined.features_id}:
+            has_values |= has_values.all() or table.text(position) != ""
+    is_matched = is_sample_kept & (joined.owners >= 0)
+    is_unmatched = is_sample_kept & (joined.owners < 0)
+    samples_of: dict[object, list[int]] = {}
+    is_by_id = joined.features_id is not None
+    for sample in np.flatnonzero(is_matched & has_values).tolist():
+        owner = int(joined.owners[sample])
+        samples_of.setdefault(ids[owner] if is_by_id else owner, []).append(sample)
+    found = {
+        row: samples_of.get(ids[row] if is_by_id else row, [])
+        for row in np.flatnonzero(is_usable).tolist()
+    }
+    alone = [called[row] for row, samples in found.items() if not samples]
+    notes.dropped("no_values", joined.samples[is_matched & ~has_values], "sample", "with no values")
+    left = "" if is_sample_kept.all() else " left"
+    notes.dropped("no_sample", alone, "subject", f"with no sample{left} in {table.source}")
+    notes.dropped("no_subject", joined.samples[is_unmatched], "sample", "that matched no subject")
+    if 2 * len(alone) > len(found) and 2 * is_unmatched.sum() > is_sample_kept.sum():
+        message = (
+            f"Most ids of both files found no match ({listed(alone, 2)} against "
+            f"{listed(list(joined.samples[is_unmatched]), 2)}). Check {option('data.id')} and "
+            f"{option('data.samples_path')}."
+        )
+        notes.warn("few_ids_match", message, ids=alone)
+    pairs = [(row, sample) for row, samples in found.items() for sample in samples]
+    rows, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+    return rows, samples

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpic.data.guards.ids import is_row_number
 from torchpic.data.io import limits
-from torchpic.data.io.cells import counted
+from torchpic.data.io.cells import as_slice
 from torchpic.data.io.names import made_distinct
-from torchpic.data.io.table import Table, as_slice
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option
 
 # Entrez ids and positions are numbers, so only their names tell them from samples.
 _LABEL_NAME = re.compile(
@@ -37,7 +36,7 @@ def label_columns(table: Table) -> list[int]:
     def rank(position: int) -> tuple[bool, bool, bool]:
         texts = table.text(position)
         is_varied = 2 * len(set(texts) - {""}) > len(texts)
-        return not is_varied, position not in wordy, is_row_number(table, position)
+        return not is_varied, position not in wordy, table.is_row_number(position)
 
     return sorted(labels[:_MOST_LABELS], key=rank) + labels[_MOST_LABELS:]
 
@@ -82,9 +81,10 @@ def transposed(
     named = [row for row, name in enumerate(names) if name]
     rows = np.array(named if wanted is None else wanted, dtype=np.intp)
     if not named:
-        raise ValueError(
+        raise InputError(
+            "nameless_rows",
             f"The rows of {table.source} have no names. Add a column that names the features, or "
-            "name it in --data.features_id."
+            f"name it in {option('data.features_id')}.",
         )
     if wanted is None:
         _note_names(table, names, repeated, notes)
@@ -112,22 +112,26 @@ def transposed(
 
 def _note_names(table: Table, names: list[str], repeated: list[str], notes: Notes) -> None:
     if nameless := names.count(""):
-        notes.add(
+        message = (
             f"Left out {counted(nameless, 'feature')} of {table.source} with no name, the first "
             f"in row {table.rows[names.index('')]}."
         )
+        notes.add("nameless_features", message, count=nameless)
     note_repeated(repeated, table.source, notes)
     if dates := [name for name in names if "-" in name and _FORMER_GENE.match(name)]:
-        notes.warn(
+        message = (
             f"The features {listed(dates)} of {table.source} look like gene symbols that a "
             "spreadsheet has turned into dates."
         )
+        notes.warn("genes_as_dates", message, columns=dates)
 
 
 def note_repeated(repeated: Sequence[str], source: str, notes: Notes) -> None:
     """Say that repeated names were told apart."""
     if repeated:
-        notes.add(
-            f"{source} repeats {counted(len(repeated), 'name')} ({listed(repeated, 5)}). Each copy "
-            "is a feature of its own, marked with '|' and its second id, or '#' and its number."
+        message = (
+            f"{source} repeats {counted(len(repeated), 'name')} ({listed(repeated, 5)}). Each "
+            "copy is a feature of its own, marked with '|' and its second id, or '#' and its "
+            "number."
         )
+        notes.add("repeated_names", message, columns=list(repeated))

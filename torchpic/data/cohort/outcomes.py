@@ -1,19 +1,20 @@
-"""Event codes, follow-up times and the columns of the design."""
+"""An outcome's columns, and what its event codes mean."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchpic.data.io.cells import UNKNOWN, Floats, Mask, Texts, as_text, level_key
-from torchpic.data.io.dates import looks_like_dates, read_days
+from torchpic.data.cohort.times import read_times
+from torchpic.data.io.cells import UNKNOWN, Floats, as_text, level_key
 from torchpic.data.io.names import words
 from torchpic.data.io.numbers import is_number
-from torchpic.data.io.table import Table, tally
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode, Outcome, ReadOptions
-from torchpic.messages import nearest_hint
+from torchpic.messages import InputError, Note, nearest_hint, option, option_name, refusal
 
 # These answer the question that the column's name asks.
 _ANSWERS = {
@@ -50,13 +51,17 @@ def read_endpoint(
     """Read an outcome's columns, and the entry times on its scale."""
     time_at, event_at = table.column(outcome.time, "time"), table.column(outcome.event, "event")
     if time_at == event_at:
-        raise ValueError(f"--data.time and --data.event both name {outcome.time!r}. Change one.")
+        message = (
+            f"{option_name('data.time')} and {option_name('data.event')} both name "
+            f"{outcome.time!r}. Change one."
+        )
+        raise InputError("time_is_event", message, column=outcome.time)
     codes = options.event_values if outcome.event_values is None else outcome.event_values
     event = _read_event(table, event_at, codes, notes, is_one_of_many)
     start = outcome.start or options.start
-    start_at = None if start is None else table.column(start, "start")
-    entry_at = None if options.entry is None else table.column(options.entry, "entry")
-    time, entry = _read_times(table, time_at, start_at, entry_at, options.date_format, notes)
+    start_at = table.optional_column(start, "start")
+    entry_at = table.optional_column(options.entry, "entry")
+    time, entry = read_times(table, time_at, start_at, entry_at, options.date_format, notes)
     used = [at for at in (time_at, event_at, start_at, entry_at) if at is not None]
     return Endpoint(event, time, entry, used)
 
@@ -70,17 +75,18 @@ def _read_event(
     keys = [level_key(text) for text in texts]
     shown = [(key if key.isdigit() else spelling[key]) for key in keys if key]
     if codes is None:
-        meaning = _usual_meaning(table, position, keys, tally(shown))
+        meaning = _usual_meaning(table, position, keys, _tally(shown))
     else:
         if 2 * sum(map(is_number, shown)) > len(shown):
             _refuse_stray_code(table, position, texts, codes)
-        meaning = _given_meaning(name, list(spelling), codes, tally(shown), notes, is_quiet)
+        meaning = _given_meaning(name, list(spelling), codes, _tally(shown), notes, is_quiet)
     if not is_quiet:
         sides = [
-            tally(text for text in shown if meaning[level_key(text)] is side)
+            _tally(text for text in shown if meaning[level_key(text)] is side)
             for side in (True, False)
         ]
-        notes.add(f"In {name!r}, the event is {sides[0]}; censored is {sides[1]}.")
+        message = f"In {name!r}, the event is {sides[0]}; censored is {sides[1]}."
+        notes.add("event_coding", message, column=name)
     return np.array([meaning[key] if key else np.nan for key in keys], dtype=np.float64)
 
 
@@ -90,9 +96,12 @@ def _refuse_stray_code(
     given = {level_key(as_text(code)) for code in codes}
     for row, text in enumerate(texts):
         if text and not is_number(text) and level_key(text) not in given:
-            raise ValueError(
-                f"{table.place(row, position)} holds {text!r} among numeric codes. Correct it, "
-                "or list it in --data.event_values or --data.na_values."
+            remedy = (
+                f"Correct it, or list it in {option('data.event_values')} or "
+                f"{option('data.na_values')}."
+            )
+            raise table.refusal(
+                "stray_event_code", row, position, f" among numeric codes. {remedy}"
             )
 
 
@@ -114,18 +123,21 @@ def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> d
         row = table.rows[keys.index(unknown[0])]
         is_stray = 10 * sum(key in unknown for key in keys) < len(keys)
         stray = f" If {unknown[0]!r} (row {row}) is a slip, correct it." if is_stray else ""
-        raise ValueError(
+        message = (
             f"Column {name!r} holds {held}, so it is unclear which mean that the event happened. "
-            f"Set --data.event_values, for example [{example}].{stray}"
+            f"Set {option('data.event_values')}, for example [{example}].{stray}"
         )
+        raise InputError("unclear_event_codes", message, column=name, values=unknown)
     answers = [key for key in meaning if key in _ANSWERS]
     if answers and _may_be_reversed(name, answers):
         no = next((key for key in answers if not _ANSWERS[key]), "0")
         yes = next((key for key in answers if _ANSWERS[key]), "1")
-        raise ValueError(
+        message = (
             f"Column {name!r} holds {held}, and by its name {yes} could mean censored. Set "
-            f"--data.event_values to [{no}] if it does, or to [{yes}] if {yes} is the event."
+            f"{option('data.event_values')} to [{no}] if it does, or to [{yes}] if {yes} is the "
+            "event."
         )
+        raise InputError("event_may_be_reversed", message, column=name)
     return {key: bool(is_event) for key, is_event in meaning.items()}
 
 
@@ -153,86 +165,44 @@ def _given_meaning(
     name: str, keys: list[str], codes: Sequence[EventCode], held: str, notes: Notes, is_quiet: bool
 ) -> dict[str, bool]:
     if not codes:
-        raise ValueError(f"--data.event_values is empty. Column {name!r} holds {held}.")
+        message = f"{option_name('data.event_values')} is empty. Column {name!r} holds {held}."
+        raise InputError("bad_option", message, option="event_values")
     for code in codes:
         if not any(_fits(key, code) for key in keys):
-            problem = (
-                f"--data.event_values has {code!r}, but column {name!r} holds {held}."
-                f"{nearest_hint(code, keys)}"
+            problem = Note(
+                "absent_event_code",
+                f"{option_name('data.event_values')} has {code!r}, but column {name!r} holds "
+                f"{held}.{nearest_hint(code, keys)}",
+                column=name,
             )
             # Of many outcomes, one may well lack a code.
             if not is_quiet:
-                raise ValueError(problem)
-            notes.warn(problem)
+                raise refusal(problem)
+            notes.warn(problem.code, problem, **problem.fields)
     meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
     if any(meaning[key] and _STATES.get(key) for key in keys):
         for key in keys:
             if _STATES.get(key) and not meaning[key]:
-                notes.warn(
-                    f"{key!r} in column {name!r} counts as censored, since --data.event_values "
-                    "does not list it."
+                message = (
+                    f"{key!r} in column {name!r} counts as censored, since "
+                    f"{option_name('data.event_values')} does not list it."
                 )
+                notes.warn("unlisted_event_code", message, column=name, value=key)
     return meaning
 
 
-def _read_times(
-    table: Table,
-    time_at: int,
-    start_at: int | None,
-    entry_at: int | None,
-    date_format: str | None,
-    notes: Notes,
-) -> tuple[Floats, Floats | None]:
-    given = [at for at in (time_at, start_at, entry_at) if at is not None]
-    dated = [at for at in given if looks_like_dates(table.text(at), compact=True)]
-    if start_at is None and dated:
-        raise ValueError(
-            f"Column {table.names[dated[0]]!r} of {table.source} holds dates, not durations. "
-            "Name the column of start dates in --data.start."
-        )
-    if start_at is not None and (date_format or time_at in dated or start_at in dated):
-        dated = [at for at in given if at != entry_at or at in dated or at in table.texts]
-        read = dict(zip(dated, read_days(table, dated, date_format), strict=True))
-    else:
-        dated, read = [], {}
-    read |= {at: finite_numbers(table, at) for at in given if at not in read}
-    time, entry = read[time_at], None if entry_at is None else read[entry_at]
-    if start_at is not None:
-        time = time - read[start_at]
-        # An entry that is no date, beside dates, is already a number of days from the start.
-        if entry is not None and (entry_at in dated or not dated):
-            entry = entry - read[start_at]
-        notes.add(
-            f"Time is {'the days ' if dated else ''}from {table.names[start_at]!r} to "
-            f"{table.names[time_at]!r}."
-        )
-    wrong = "a negative time" if start_at is None else f"before its {table.names[start_at]!r}"
-    _refuse_where(time < 0, table, time_at, wrong)
-    if entry is not None and entry_at is not None:
-        _refuse_where(entry >= time, table, entry_at, f"not before its {table.names[time_at]!r}")
-    return time, entry
+def _tally(texts: Iterable[str], limit: int = 8) -> str:
+    """Describe the values of a column with their counts.
 
-
-def read_weight(table: Table, position: int) -> Floats:
-    """Read a column of case weights."""
-    weight = finite_numbers(table, position)
-    _refuse_where(weight < 0, table, position, "a negative weight")
-    return weight
-
-
-def finite_numbers(table: Table, position: int) -> Floats:
-    """Read a column of numbers that may have gaps."""
-    values = np.array(table.numbers(position))
-    table.check_finite(values[:, None], np.arange(len(table)), [position])
-    return values
-
-
-def _refuse_where(is_wrong: Mask, table: Table, position: int, what: str) -> None:
-    if is_wrong.any():
-        row, count = int(np.argmax(is_wrong)), int(is_wrong.sum())
-        texts: Texts = table.verbatim(position)
-        more = f" ({count:,} rows are like this)" if count > 1 else ""
-        raise ValueError(
-            f"{table.place(row, position)} holds {texts[row]}, which is {what}{more}. Correct it, "
-            "or empty the cell to leave the subject out."
-        )
+    >>> _tally(["2", "0", "2"])
+    '0 (1 row) and 2 (2)'
+    """
+    counts = Counter(texts)
+    shown = sorted(text for text, _ in counts.most_common(limit))
+    parts = [f"{text if is_number(text) else repr(text)} ({counts[text]:,})" for text in shown]
+    if not parts:
+        return "no values"
+    parts[0] = f"{parts[0][:-1]} {'row' if counts[shown[0]] == 1 else 'rows'})"
+    if len(counts) > limit:
+        parts.append(f"{len(counts) - limit:,} other values")
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

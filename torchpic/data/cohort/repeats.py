@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.io.cells import Positions, Texts, counted
+from torchpic.data.io.cells import Positions, Texts
 from torchpic.data.notes import Notes
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option
 
 
 def group_by_patient(labels: Sequence[Texts], within: Texts | None) -> Positions:
@@ -56,7 +56,8 @@ def settle_repeats(
     repeated = first[sizes > 1]
     spellings = Counter(name.casefold() for name in set(patients))
     if alike := sorted(name for name in set(patients) if spellings[name.casefold()] > 1):
-        notes.warn(f"The ids {listed(alike)} differ only in case, and count as different patients.")
+        message = f"The ids {listed(alike)} differ only in case, and count as different patients."
+        notes.warn("ids_differ_in_case", message, ids=alike)
     if not len(repeated):
         return first
     example = list(samples[groups == groups[repeated[0]]])
@@ -65,11 +66,13 @@ def settle_repeats(
         f"rows or samples ({patients[repeated[0]]!r} has {listed(example, 4)})"
     )
     if how == "refuse":
-        raise ValueError(
-            f"{found}, which are not independent subjects. Set --data.repeated to first or mean, "
-            "or choose among them with --data.keep_samples. If they are different patients, name "
-            "their ids in --data.id and --data.patient."
+        message = (
+            f"{found}, which are not independent subjects. Set {option('data.repeated')} to first "
+            f"or mean, or choose among them with {option('data.keep_samples')}. If they are "
+            f"different patients, name their ids in {option('data.id')} and "
+            f"{option('data.patient')}."
         )
+        raise InputError("repeated_patients", message, patients=len(repeated))
     for name, values in outcomes.items():
         leading = values[first[groups]]
         differs = (values != leading) & ~(pd.isna(values) & pd.isna(leading))
@@ -77,11 +80,12 @@ def settle_repeats(
             who = list(dict.fromkeys(patients[differs]))
             problem = f"The rows of {listed(who, 5)} disagree on {name}"
             if how == "mean":
-                raise ValueError(f"{problem}, so they cannot be averaged. Correct them.")
-            notes.warn(f"{problem}; the first row of each was used.")
+                message = f"{problem}, so they cannot be averaged. Correct them."
+                raise InputError("repeats_disagree", message, ids=who)
+            notes.warn("repeats_disagree", f"{problem}; the first row of each was used.", ids=who)
     extra = counted(len(groups) - len(first), "more row")
     done = f"Kept the first of each, and dropped {extra}" if how == "first" else "Took their mean"
-    notes.add(f"{found}. {done}.")
+    notes.add("settled_repeats", f"{found}. {done}.", patients=len(repeated), how=how)
     return first
 
 
@@ -93,10 +97,11 @@ def averaged(features: pd.DataFrame, groups: Positions, notes: Notes) -> pd.Data
         codes = features[name].cat.codes.astype(float).replace(-1, np.nan).groupby(groups)
         least, most = codes.min(), codes.max()
         if disagreeing := int((least < most).sum()):
-            notes.add(
-                f"{name!r} differs between the rows of {counted(disagreeing, 'patient')}, "
-                "for whom it is now missing."
+            message = (
+                f"{name!r} differs between the rows of {counted(disagreeing, 'patient')}, for "
+                "whom it is now missing."
             )
+            notes.add("category_disagrees", message, column=name, patients=disagreeing)
         agreed = least.where(least == most, -1).to_numpy().astype(np.intp)
         coded[name] = pd.Categorical.from_codes(agreed, features[name].cat.categories)
     merged = pd.concat([numeric, pd.DataFrame(coded, index=numeric.index)], axis=1)

@@ -4,25 +4,24 @@ import re
 
 import numpy as np
 
-from torchpic.data.cohort.join import Joined
 from torchpic.data.guards.ids import is_tcga_normal
-from torchpic.data.io.cells import Mask, Texts, counted
+from torchpic.data.io.cells import Mask, Texts
 from torchpic.data.io.names import wildcard
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option, option_name
 
 
 def chosen_samples(
-    ids: Texts, joined: Joined | None, options: FileOptions, notes: Notes
+    ids: Texts, samples: Texts | None, options: FileOptions, notes: Notes
 ) -> tuple[Mask, Mask]:
     """Apply ``keep_samples``, and return the rows to keep of the main table and of the features.
 
     The samples' ids are those of the features file or, if it has none, those of the main table.
     """
     everyone = np.ones(len(ids), dtype=bool)
-    if joined is not None and joined.features_id is not None:
-        return everyone, _fitting(joined.samples, options, notes)
+    if samples is not None:
+        return everyone, _fitting(samples, options, notes)
     return _fitting(ids, options, notes), everyone
 
 
@@ -32,12 +31,14 @@ def _fitting(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
         fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
         found = np.array([fits(sample) is not None for sample in samples], dtype=bool)
         if not found.any():
-            raise ValueError(
-                f"--data.keep_samples has {pattern!r}, but no sample's id fits it. The ids are "
-                f"{listed(list(samples), 3)}. A pattern must fit a whole id; use * and ?."
+            message = (
+                f"{option_name('data.keep_samples')} has {pattern!r}, but no sample's id fits it. "
+                f"The ids are {listed(list(samples), 3)}. A pattern must fit a whole id; use * "
+                "and ?."
             )
+            raise InputError("no_sample_fits", message, pattern=pattern)
         is_kept |= found
-    notes.dropped(samples[~is_kept], "sample", "by --data.keep_samples")
+    notes.dropped("keep_samples", samples[~is_kept], "sample", f"by {option('data.keep_samples')}")
     return is_kept
 
 
@@ -45,8 +46,9 @@ def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
     """Warn of TCGA samples that are not tumours, with the pattern that leaves them out."""
     if normal := [sample for sample in samples if is_tcga_normal(sample)]:
         tumours = normal[0][4].join(["TCGA", "??", "????", "0*"])
-        notes.warn(
+        message = (
             f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
-            f"tissue ({listed(normal, 3)}). If you study tumours, set --data.keep_samples to "
-            f"{tumours!r}."
+            f"tissue ({listed(normal, 3)}). If you study tumours, set "
+            f"{option('data.keep_samples')} to {tumours!r}."
         )
+        notes.warn("normal_tissue", message, ids=normal)

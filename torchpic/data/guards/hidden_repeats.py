@@ -9,18 +9,17 @@ import pandas as pd
 
 from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.guards.ids import named_ids
-from torchpic.data.io.cells import Floats, Mask, Positions, Texts, counted
+from torchpic.data.io.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.messages import listed
+from torchpic.messages import InputError, counted, listed, option
 
 _BEYOND_CHANCE = math.log(1e-3)
 _CERTAIN = math.log(1e-12)
 # With fewer sets than this, evidence of the weaker kinds is left alone.
 _SEVERAL = 5
 _PROBED_COLUMNS = 32
-_IF_STRANGERS = "If they are different patients, name their ids in --data.id and --data.patient."
 
 
 class _Agreement(NamedTuple):
@@ -63,6 +62,14 @@ class Outcomes(NamedTuple):
         return cls(codes, np.asarray(event.any(axis=0)), time[0], within)
 
 
+def if_strangers() -> str:
+    """Say how to overrule a refusal of repeats."""
+    return (
+        f"If they are different patients, name their ids in {option('data.id')} and "
+        f"{option('data.patient')}."
+    )
+
+
 def refuse_hidden_patients(
     table: Table, rows: Positions, skipped: Collection[int], outcomes: Outcomes, *, is_main: bool
 ) -> None:
@@ -85,17 +92,18 @@ def refuse_hidden_patients(
             continue
         name, shared = table.names[position], rows[found.example]
         remedy = (
-            f"Set --data.patient to {name!r}"
+            f"Set {option('data.patient')} to {name!r}"
             if is_main
-            else "Copy that column to the main table, set --data.patient to it"
+            else f"Copy that column to the main table, set {option('data.patient')} to it"
         )
-        raise ValueError(
+        message = (
             f"Column {name!r} of {table.source} seems to name patients with several rows, which "
             f"are not independent subjects: for {found.sets:,} of its values, all the rows have "
             f"the same time and event ({table.text(position)[shared[0]]!r} in rows "
             f"{table.rows[shared[0]]} and {table.rows[shared[1]]}). {remedy}, and "
-            f"--data.repeated to first or mean. {_IF_STRANGERS}"
+            f"{option('data.repeated')} to first or mean. {if_strangers()}"
         )
+        raise InputError("hidden_patients", message, column=name, patients=found.sets)
 
 
 def check_copies(
@@ -112,13 +120,13 @@ def check_copies(
         return
     problem = (
         f"Found {counted(found.sets, 'set')} of rows with the same outcome and the same value of "
-        f"every feature, such as {listed(list(called[found.example]), 4)}. Copies of a patient are "
-        "not independent subjects: remove them, or name each row's patient in --data.patient and "
-        "set --data.repeated to first."
+        f"every feature, such as {listed(list(called[found.example]), 4)}. Copies of a patient "
+        "are not independent subjects: remove them, or name each row's patient in "
+        f"{option('data.patient')} and set {option('data.repeated')} to first."
     )
     if may_refuse and found.sets >= _SEVERAL and found.log_chance < _CERTAIN:
-        raise ValueError(f"{problem} {_IF_STRANGERS}")
-    notes.warn(problem)
+        raise InputError("copied_rows", f"{problem} {if_strangers()}", sets=found.sets)
+    notes.warn("copied_rows", problem, sets=found.sets)
 
 
 def _labels(table: Table, position: int, rows: Positions) -> Positions:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchpic.data.io.cells import Floats, Mask, Positions
 from torchpic.data.notes import Notes
-from torchpic.messages import listed
+from torchpic.messages import listed, option
 
 # Correlations that prognostic markers do not reach. 0.8 is agreement on about nine events in ten.
 _WITH_TIME = 0.9
@@ -65,10 +65,12 @@ def warn_of_leaks(
     for what, names in found.items():
         if names:
             subject = "it" if len(names) == 1 else "each"
-            notes.warn(
+            message = (
                 f"{listed(names)} may give the outcome away: the {what} almost exactly. Unless "
-                f"{subject} was known at the start of follow-up, list it in --data.exclude."
+                f"{subject} was known at the start of follow-up, list it in "
+                f"{option('data.exclude')}."
             )
+            notes.warn("leak", message, columns=names)
 
 
 def _centred(values: Floats, gaps: Mask) -> Floats:

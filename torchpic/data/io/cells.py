@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -75,6 +75,12 @@ def as_texts(values: Iterable[object]) -> Texts:
     return np.array([as_text(value) for value in values], dtype=object)
 
 
+def mapped(function: Callable[[str], str], texts: Texts) -> Texts:
+    """Apply a function to a column of text, once for each different cell."""
+    codes, distinct = pd.factorize(texts)
+    return np.array([function(text) for text in distinct], dtype=object)[codes]
+
+
 def is_plain_number(text: str) -> bool:
     """Say whether this is a number as a program writes it."""
     return _PLAIN_NUMBER.fullmatch(text) is not None
@@ -122,10 +128,8 @@ def to_category(texts: Texts, order: Iterable[str] = ()) -> "pd.Categorical[str]
     return pd.Categorical.from_codes(codes, pd.Index([spelling[key] for key in keys], dtype=object))
 
 
-def counted(number: int, noun: str) -> str:
-    """Write a count with its noun.
-
-    >>> counted(1, "row"), counted(1200, "row")
-    ('1 row', '1,200 rows')
-    """
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def as_slice(positions: Sequence[int] | Positions) -> slice | Positions:
+    """Return positions as a slice if they are a run, since a slice copies much faster."""
+    array = np.asarray(positions, dtype=np.intp)
+    is_run = len(array) and (np.diff(array) == 1).all()
+    return slice(int(array[0]), int(array[-1]) + 1) if is_run else array

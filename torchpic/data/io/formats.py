@@ -17,9 +17,19 @@ from torchpic.data.io.cells import as_text
 from torchpic.data.io.layout import find_layout
 from torchpic.data.io.table import Table, table_from_frame
 from torchpic.data.io.text import parse_table, read_text
+from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.files import PathLike
-from torchpic.messages import import_extra, listed, nearest_hint
+from torchpic.messages import (
+    InputError,
+    MissingFileError,
+    PICError,
+    import_extra,
+    listed,
+    nearest_hint,
+    option,
+    option_name,
+)
 
 _EXCEL = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
@@ -39,15 +49,35 @@ def open_table(
         expected: Names that its header is likely to hold.
     """
     if isinstance(path, pd.DataFrame):
+        limits.check_shape("the table", *path.shape)
         table = table_from_frame(path, "the table")
     else:
-        table = _open_file(Path(path).expanduser(), role, options, expected)
+        try:
+            table = _open_file(Path(path).expanduser(), role, options, expected)
+        except PICError as error:
+            error.fields["path"] = str(path)
+            raise
     if not len(table):
-        raise ValueError(f"There are no rows of data in {table.source}.")
+        raise InputError("no_rows", f"There are no rows of data in {table.source}.")
     if table.mark is None and options.decimal is not None:
         table.mark, table.mark_told = options.decimal, True
     if options.na_values:
         table.set_missing(options.na_values)
+    return table
+
+
+def open_links(options: FileOptions, notes: Notes) -> Table | None:
+    """Open the sample-to-patient file, if there is one."""
+    if options.samples_path is None:
+        return None
+    table = open_table(options.samples_path, "samples", options, ("PATIENT_ID", "SAMPLE_ID"))
+    if len(table.names) < 2:
+        message = (
+            f"{option_name('data.samples_path')} needs a column of samples and one of patients, "
+            f"but {table.source} has only {listed(table.names)}."
+        )
+        raise InputError("bad_option", message, option="samples_path")
+    notes.extend(table.notes)
     return table
 
 
@@ -60,13 +90,20 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
     key = options.key if holds_features else None
     sheet = options.sheet if role == "main" else key
     if suffix in _PICKLES:
-        raise ValueError(
-            f"{source} is a pickle, which can run code and is never loaded. Save it as Parquet."
+        raise InputError(
+            "pickle",
+            f"{source} is a pickle, which can run code and is never loaded. Save it as Parquet.",
         )
     if key is not None and suffix not in matrices.SUFFIXES + (_EXCEL if role != "main" else ()):
-        raise ValueError(f"--data.key is {key!r}, but {source} has no named parts. Remove it.")
+        message = (
+            f"{option_name('data.key')} is {key!r}, but {source} has no named parts. Remove it."
+        )
+        raise InputError("bad_option", message, option="key")
     if role == "main" and sheet is not None and suffix not in _EXCEL:
-        raise ValueError(f"--data.sheet is {sheet!r}, but {source} is no workbook. Remove it.")
+        message = (
+            f"{option_name('data.sheet')} is {sheet!r}, but {source} is no workbook. Remove it."
+        )
+        raise InputError("bad_option", message, option="sheet")
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
         return read_text(path, source, options, expected, header_row)
     with _naming_damage(source, suffix):
@@ -87,13 +124,18 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
 def _check_exists(path: Path, flag: str) -> None:
     if path.is_dir():
         inside = listed(sorted(entry.name for entry in path.iterdir()))
-        raise ValueError(f"--data.{flag} is the folder {str(path)!r}. Name a file in it: {inside}.")
+        message = (
+            f"{option_name(f'data.{flag}')} is the folder {str(path)!r}. Name a file in it: "
+            f"{inside}."
+        )
+        raise InputError("path_is_folder", message, option=flag)
     if not path.exists():
         beside = os.listdir(path.parent) if path.parent.is_dir() else []
-        raise FileNotFoundError(
-            f"--data.{flag} is {str(path)!r}, but there is no such file."
-            f"{nearest_hint(path.name, beside)}"
+        message = (
+            f"{option_name(f'data.{flag}')} is {str(path)!r}, but there is no such "
+            f"file.{nearest_hint(path.name, beside)}"
         )
+        raise MissingFileError("missing_file", message, option=flag)
 
 
 @contextmanager
@@ -101,15 +143,14 @@ def _naming_damage(source: str, suffix: str) -> Iterator[None]:
     """Give the many errors of other libraries one plain form."""
     try:
         yield
-    except (ImportError, MemoryError, PermissionError):
+    except (PICError, ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        if type(error) is ValueError and source in str(error):
-            raise
         cause = str(error).partition("\n")[0] or type(error).__name__
-        raise ValueError(
+        raise InputError(
+            "damaged_file",
             f"{source} could not be read as a {suffix} file ({cause}). Check its ending, or save "
-            "it again."
+            "it again.",
         ) from error
 
 
@@ -142,8 +183,9 @@ def _read_excel(
     if len(book.worksheets) > 1:
         source = f"sheet {page.title!r} of {source}"
     records = ["\t".join(row + [""] * (width - len(row))) if row else "" for row in rows]
-    layout = find_layout(records, "\t", source, expected=expected, header_row=header_row)
-    table = parse_table(layout, "\t", source, ".", told=False)
+    notes = Notes()
+    layout = find_layout(records, "\t", source, notes, expected=expected, header_row=header_row)
+    table = parse_table(layout, "\t", source, notes, ".", told=False)
     # Real numbers are parsed by now; the mark bears only on numbers stored as text.
     table.mark = None
     return table
@@ -163,9 +205,11 @@ def _choose_sheet(
         for page in pages:
             if page.title.strip().casefold() == str(sheet).strip().casefold():
                 return page
-        raise ValueError(
-            f"--data.{flag} is {sheet!r}, but the sheets of {source} are {listed(titles)}."
+        message = (
+            f"{option_name(f'data.{flag}')} is {sheet!r}, but the sheets of {source} are "
+            f"{listed(titles)}."
         )
+        raise InputError("unknown_sheet", message, sheets=titles)
     wanted = {name.casefold() for name in expected}
     hits = {}
     for page in pages:
@@ -177,7 +221,8 @@ def _choose_sheet(
             hits[page] = max(len(row & wanted) for row in top)
     best = [page for page, count in hits.items() if count == max(hits.values())]
     if len(best) > 1:
-        raise ValueError(f"{source} has the sheets {listed(titles)}. Name one in --data.{flag}.")
+        message = f"{source} has the sheets {listed(titles)}. Name one in {option(f'data.{flag}')}."
+        raise InputError("unclear_sheet", message, sheets=titles)
     return (best or pages)[0]
 
 
@@ -200,10 +245,11 @@ def _with_list_spread(frame: pd.DataFrame, name: str, source: str) -> pd.DataFra
         names = [f"{name}_{position}" for position in range(vectors.shape[1])]
         spread = pd.DataFrame(vectors, index=frame.index, columns=names)
     except (ValueError, TypeError, IndexError):
-        raise ValueError(
+        message = (
             f"Column {name!r} of {source} is nested, but does not hold vectors of numbers of one "
             "length. Remove it from the file."
-        ) from None
+        )
+        raise InputError("nested_column", message, column=name) from None
     return pd.concat([frame.drop(columns=name), spread], axis=1)
 
 

@@ -1,4 +1,7 @@
-"""Finding the header and the data among titles, comments, units and totals."""
+"""Finding the header and the data among titles, comments, units and totals.
+
+pandas must be told where these are, and pads a row that was cut short without a word.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -7,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, counted
+from torchpic.data.io.cells import MISSING, NOT_A_NUMBER
 from torchpic.data.io.lines import (
     HIDDEN_LINE_END,
     HIDDEN_SEPARATOR,
@@ -16,7 +19,8 @@ from torchpic.data.io.lines import (
     usual_count,
 )
 from torchpic.data.io.numbers import is_number
-from torchpic.messages import listed
+from torchpic.data.notes import Notes
+from torchpic.messages import InputError, counted, listed, option, option_name
 
 _ROWS_SEARCHED = 200
 # A row's kind shows in its first cells, however wide it is.
@@ -31,7 +35,6 @@ class Layout:
     names: list[str]
     records: list[str]
     rows: list[int]
-    notes: list[str]
 
 
 @dataclass
@@ -61,6 +64,7 @@ def find_layout(
     records: Sequence[str],
     sep: str,
     source: str,
+    notes: Notes,
     *,
     expected: Collection[str] = (),
     header_row: int | None = None,
@@ -77,25 +81,31 @@ def find_layout(
     rows = [row for row, record in enumerate(records, 1) if record.lstrip(blank)]
     sheet = _Sheet(source, sep, [records[row - 1] for row in rows], rows)
     if not rows:
-        raise ValueError(f"{source} is empty. Export it again.")
+        raise InputError("no_rows", f"{source} is empty. Export it again.")
     limits.check_width(source, max(map(sheet.width, range(min(len(rows), 10)))))
     if header_row is None:
         header = _find_header(sheet, expected)
     elif header_row in rows:
         header = rows.index(header_row)
     else:
-        raise ValueError(f"--data.header_row is {header_row}, but that row of {source} is empty.")
+        message = (
+            f"{option_name('data.header_row')} is {header_row}, but that row of {source} is empty."
+        )
+        raise InputError("bad_option", message, option="header_row")
     names = [cell_text(cell, sep) for cell in sheet.records[header].split(sep)]
     if names[0].startswith("#") and names[0] not in expected:
         names = names[1:] if sep == " " and names[0] == "#" else [names[0].lstrip("# "), *names[1:]]
     if header_row is None:
         _check_is_header(sheet, header, names)
-    notes = [f"Skipped {counted(header, 'row')} above the header of {source}."] if header else []
+    if header:
+        message = f"Skipped {counted(header, 'row')} above the header of {source}."
+        notes.add("skipped_rows", message, rows=rows[:header])
     body = _data_places(sheet, header, len(names), notes)
     if not body:
-        raise ValueError(f"{source} has a header in row {rows[header]}, but no rows of data.")
+        message = f"{source} has a header in row {rows[header]}, but no rows of data."
+        raise InputError("no_rows", message)
     names, kept = _squared(sheet, names, body, is_quoted, notes)
-    return Layout(names, kept, [rows[place] for place in body], notes)
+    return Layout(names, kept, [rows[place] for place in body])
 
 
 def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
@@ -153,13 +163,14 @@ def _check_is_header(sheet: _Sheet, header: int, names: Sequence[str]) -> None:
     start = names[:_CELLS_SEARCHED]
     decimals = [name for name in start if is_number(name) and not name.isdigit()]
     if 2 * len(decimals) >= len(start) and not _is_counting(start):
-        raise ValueError(
+        message = (
             f"Row {sheet.rows[header]} of {sheet.source} holds numbers ({listed(decimals, 3)}) "
-            "where column names should be. Add a header row, or set --data.header_row."
+            f"where column names should be. Add a header row, or set {option('data.header_row')}."
         )
+        raise InputError("no_header", message, row=sheet.rows[header])
 
 
-def _data_places(sheet: _Sheet, header: int, width: int, notes: list[str]) -> list[int]:
+def _data_places(sheet: _Sheet, header: int, width: int, notes: Notes) -> list[int]:
     skipped: dict[str, list[int]] = {}
     after = range(header + 1, len(sheet.records))
     marked = {place for place in after if is_comment(sheet.records[place])}
@@ -167,10 +178,11 @@ def _data_places(sheet: _Sheet, header: int, width: int, notes: list[str]) -> li
     for place in after:
         record = sheet.records[place]
         if HIDDEN_LINE_END in record and record.count(HIDDEN_SEPARATOR) >= max(width - 1, 2):
-            raise ValueError(
+            message = (
                 f'A quote (") opens in row {sheet.rows[place]} of {sheet.source} and swallows '
                 "the rows below it. Close or remove it."
             )
+            raise InputError("open_quote", message, row=sheet.rows[place])
         if record == sheet.records[header]:
             skipped.setdefault("a repeat of the header", []).append(place)
         elif place in marked and _is_remark(sheet, place, width, 2 * len(marked) > len(after)):
@@ -184,7 +196,8 @@ def _data_places(sheet: _Sheet, header: int, width: int, notes: list[str]) -> li
     for kind, places in skipped.items():
         rows = ", ".join(str(sheet.rows[place]) for place in places[:8])
         rows = f"row {rows}" if len(places) == 1 else f"{len(places):,} rows ({rows})"
-        notes.append(f"Skipped {rows} of {sheet.source} as {kind}.")
+        message = f"Skipped {rows} of {sheet.source} as {kind}."
+        notes.add("skipped_rows", message, rows=[sheet.rows[at] for at in places])
     return body
 
 
@@ -198,10 +211,11 @@ def _is_remark(sheet: _Sheet, place: int, width: int, most_are_marked: bool) -> 
         return False
     if not sheet.numbers(place):
         return True
-    raise ValueError(
+    message = (
         f"Row {sheet.rows[place]} of {sheet.source} starts with {first!r}, so it could be a "
         f"comment or data. Delete the row, or its {first[0]!r}."
     )
+    raise InputError("unclear_comment", message, row=sheet.rows[place])
 
 
 def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
@@ -236,7 +250,7 @@ def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:
 
 
 def _squared(
-    sheet: _Sheet, names: list[str], body: list[int], is_quoted: bool, notes: list[str]
+    sheet: _Sheet, names: list[str], body: list[int], is_quoted: bool, notes: Notes
 ) -> tuple[list[str], list[str]]:
     """Return names and records of one width. A row that differs could be shifted, so is refused."""
     sep = sheet.sep
@@ -250,7 +264,8 @@ def _squared(
         names = names + [""] * extra
     elif extra == 1 and _has_row_names(kept, sep, is_quoted):
         names = ["", *names]
-        notes.append(f"The first column of {sheet.source} has no header, and holds row names.")
+        message = f"The first column of {sheet.source} has no header, and holds row names."
+        notes.add("row_names", message)
     for place, found in zip(body, widths, strict=True):
         if found != len(names):
             cause = (
@@ -258,11 +273,13 @@ def _squared(
                 if found > len(names)
                 else "The file may be cut short; give each row all its cells"
             )
-            raise ValueError(
+            message = (
                 f"Row {sheet.rows[place]} of {sheet.source} has {counted(found, 'cell')}, but its "
                 f"header ({listed(names, 3)}) has {len(names):,}. {cause}. If the header or the "
-                f"separator {sep!r} is wrong, set --data.header_row or --data.sep."
+                f"separator {sep!r} is wrong, set {option('data.header_row')} or "
+                f"{option('data.sep')}."
             )
+            raise InputError("ragged_row", message, row=sheet.rows[place], cells=found)
     return names, kept
 
 

@@ -1,6 +1,7 @@
 """Limits on what is read. Each is well above real studies, and is checked before memory fills."""
 
-import psutil
+from torchpic.machine import free_host_bytes
+from torchpic.messages import InputError, TooLargeError, option
 
 MAX_FILE_BYTES = 16 * 2**30
 MAX_FEATURES = 2_000_000
@@ -17,21 +18,23 @@ def _gib(size: float) -> str:
 
 
 def _check_memory(source: str, what: str, needed: int) -> None:
-    free = psutil.virtual_memory().available
+    free = free_host_bytes()
     if needed > free:
-        raise ValueError(
+        message = (
             f"{source} holds {what}, which needs about {_gib(needed)} of memory; {_gib(free)} is "
             "free. Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
         )
+        raise TooLargeError("too_large", message, needed=needed, free=free)
 
 
 def check_file_size(source: str, size: int) -> None:
     """Refuse a file of this many bytes, once unpacked, if it is past the limit."""
     if size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked. "
-            "Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
+        message = (
+            f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked. Keep fewer "
+            "features in the file, or pass a memory-mapped array to torchpic.fit."
         )
+        raise TooLargeError("too_large", message, limit=MAX_FILE_BYTES)
 
 
 def check_text_size(source: str, size: int) -> None:
@@ -43,10 +46,11 @@ def check_text_size(source: str, size: int) -> None:
 def check_width(source: str, columns: int) -> None:
     """Refuse too many columns."""
     if columns > MAX_FEATURES:
-        raise ValueError(
-            f"{source} has {columns:,} columns or features; the limit is {MAX_FEATURES:,}. "
-            "Keep fewer features in the file."
+        message = (
+            f"{source} has {columns:,} columns or features; the limit is {MAX_FEATURES:,}. Keep "
+            "fewer features in the file."
         )
+        raise InputError("too_many_columns", message, columns=columns)
 
 
 def check_shape(source: str, rows: int, columns: int) -> None:
@@ -58,7 +62,8 @@ def check_shape(source: str, rows: int, columns: int) -> None:
 def check_levels(name: str, levels: int) -> None:
     """Refuse a category with too many levels."""
     if levels > MAX_LEVELS:
-        raise ValueError(
+        message = (
             f"Column {name!r} has {levels:,} different values; the limit for a category is "
-            f"{MAX_LEVELS:,}. Group its values, or leave it out with --data.exclude."
+            f"{MAX_LEVELS:,}. Group its values, or leave it out with {option('data.exclude')}."
         )
+        raise InputError("too_many_levels", message, column=name, levels=levels)

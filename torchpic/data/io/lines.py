@@ -1,4 +1,9 @@
-"""From a file's bytes to records with one separator and no quotes."""
+"""From a file's bytes to records with one separator and no quotes.
+
+The csv module reads only the lines whose quotes hide something: splitting every line into cells
+would cost as much as parsing all the numbers. Its ``Sniffer`` takes a title or a decimal comma
+for the dialect, and pandas knows compression only by a file's ending, so both are found here.
+"""
 
 import bz2
 import codecs
@@ -15,6 +20,8 @@ from typing import Any
 
 from torchpic.data.io import limits
 from torchpic.data.io.cells import tidy
+from torchpic.data.notes import Notes
+from torchpic.messages import InputError, option
 
 # Stand for a separator and a line end that were inside quotes. Both count as white space.
 HIDDEN_SEPARATOR = "\x1f"
@@ -62,19 +69,19 @@ def _read_bytes(path: Path, source: str) -> bytes | bytearray:
                 unpacked += block
                 limits.check_text_size(source, len(unpacked))
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(
-                f"{source} is cut short or damaged ({error}). Copy or download it again."
-            ) from None
+            message = f"{source} is cut short or damaged ({error}). Copy or download it again."
+            raise InputError("damaged_file", message) from None
         return unpacked
 
 
-def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: list[str]) -> str:
+def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: Notes) -> str:
     marked = next((name for bom, name in _BYTE_ORDER_MARKS.items() if raw.startswith(bom)), None)
     start = raw[:2000]
     if marked is None and start.count(0) > 0.3 * len(start):
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if marked is None and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start):
-        raise ValueError(f"{source} is neither text nor a known format. Save it as CSV or Parquet.")
+        message = f"{source} is neither text nor a known format. Save it as CSV or Parquet."
+        raise InputError("unknown_format", message)
     try:
         return raw.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
@@ -86,21 +93,25 @@ def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: li
             failure = error
     # Western text has lone accents; a run of such bytes is another script.
     elif marked is None and not re.search(rb"[\x80-\xff]{4}", raw):
-        notes.append(f"{source} is not UTF-8, and was read as Windows-1252 (see --data.encoding).")
+        notes.add(
+            "guessed_encoding",
+            f"{source} is not UTF-8, and was read as Windows-1252 (see {option('data.encoding')}).",
+        )
         return raw.decode("cp1252", errors="replace")
     line = raw.count(b"\n", 0, failure.start) + 1
-    raise ValueError(
+    message = (
         f"Row {line} of {source} is not {marked or encoding or 'UTF-8'} text. Save the file as "
-        "UTF-8, or set --data.encoding (such as cp1251, gbk or shift_jis)."
+        f"UTF-8, or set {option('data.encoding')} (such as cp1251, gbk or shift_jis)."
     )
+    raise InputError("wrong_encoding", message, row=line)
 
 
-def read_lines(path: Path, source: str, encoding: str | None, notes: list[str]) -> list[str]:
+def read_lines(path: Path, source: str, encoding: str | None, notes: Notes) -> list[str]:
     """Unpack and decode a text file."""
     raw = _read_bytes(path, source)
     for start, what in _NOT_TEXT.items():
         if re.match(start, raw[:300]):
-            raise ValueError(f"{source} {what}.")
+            raise InputError("unknown_format", f"{source} {what}.")
     text = _decode(raw, source, encoding, notes).lstrip("\ufeff").rstrip("\x1a")
     del raw
     if "\x00" in text:

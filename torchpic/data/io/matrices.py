@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torchpic.data.io import limits
 from torchpic.data.io.cells import as_text
 from torchpic.data.io.table import Table, table_from_frame, with_matrix
-from torchpic.messages import import_extra, listed, nearest_hint
+from torchpic.messages import InputError, import_extra, listed, nearest_hint, option, option_name
 
 SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
 
@@ -62,7 +62,7 @@ def _read_anndata(path: Path, source: str, key: str | None, with_features: bool)
             names = list(read(file["raw/var" if part == "raw/X" else "var"]).index)
     matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
     _check_matrix(matrix, f"{part!r} of {source}")
-    annotations.notes.append(f"The matrix of {source} is its {part!r}.")
+    annotations.notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
     return with_matrix(annotations, matrix, [as_text(name) for name in names])
 
 
@@ -71,10 +71,12 @@ def _choose_part(parts: list[str], key: str, source: str) -> str:
         part for part in parts if (key in part.split("/") and part != "raw/X") or key == part[:-2]
     ]
     if len(fitting) != 1:
-        raise ValueError(
-            f"{source} has {'more than one' if fitting else 'no'} matrix {key!r}. Set --data.key "
-            f"to one of {listed(parts, 20)}.{'' if fitting else nearest_hint(key, parts)}"
+        message = (
+            f"{source} has {'more than one' if fitting else 'no'} matrix {key!r}. Set "
+            f"{option('data.key')} to one of "
+            f"{listed(parts, 20)}.{'' if fitting else nearest_hint(key, parts)}"
         )
+        raise InputError("unknown_key", message, keys=parts)
     return fitting[0]
 
 
@@ -84,13 +86,17 @@ def _load_numpy(path: Path, source: str) -> dict[str, NDArray[Any]]:
             return {"x": np.load(path, mmap_mode="r", allow_pickle=False)}
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return {name: archive[name] for name in archive.files}
-    except ValueError as error:
-        if "pickle" not in str(error) and "Python objects" not in str(error):
-            raise
-        raise ValueError(
-            f"{source} holds pickled Python objects, which can run code and are never loaded, or "
-            "is no NumPy file. Save numbers as floats, and ids with np.array(ids, dtype=str)."
-        ) from None
+    except ValueError:
+        remedy = "Save numbers as floats, and ids with np.array(ids, dtype=str)"
+        raise _pickled(source, "NumPy", remedy) from None
+
+
+def _pickled(source: str, kind: str, remedy: str) -> InputError:
+    return InputError(
+        "pickle",
+        f"{source} holds pickled Python objects, which can run code and are never loaded, or is "
+        f"no whole {kind} file. {remedy}.",
+    )
 
 
 def _load_torch(path: Path, source: str) -> dict[str, NDArray[Any]]:
@@ -102,10 +108,8 @@ def _load_torch(path: Path, source: str) -> dict[str, NDArray[Any]]:
             warnings.filterwarnings("ignore", message="Detected pickle protocol")
             loaded = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise ValueError(
-            f"{source} holds pickled Python objects, which can run code and are never loaded, or "
-            "is no torch file. Save only tensors, lists of text and dicts of them."
-        ) from None
+        remedy = "Save only tensors, lists of text and dicts of them"
+        raise _pickled(source, "torch", remedy) from None
     entries = loaded if isinstance(loaded, Mapping) else {"x": loaded}
     return {as_text(name): _as_array(value) for name, value in entries.items()}
 
@@ -135,10 +139,11 @@ def _as_array(value: Any) -> NDArray[Any]:
 
 def _check_matrix(matrix: NDArray[Any], what: str) -> None:
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
-        raise ValueError(
+        message = (
             f"{what} has shape {matrix.shape} and type {matrix.dtype}, but must be real numbers "
             "with one row a sample. Pool patches or tokens into one vector a sample."
         )
+        raise InputError("not_a_matrix", message, shape=matrix.shape)
 
 
 def _from_arrays(
@@ -152,13 +157,17 @@ def _from_arrays(
     if key is None:
         found = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
         if len(found) != 1:
-            raise ValueError(
-                f"{source} holds the arrays {listed(found)}. Name the matrix in --data.key; it "
-                "needs one vector a sample."
+            message = (
+                f"{source} holds the arrays {listed(found)}. Name the matrix in "
+                f"{option('data.key')}; it needs one vector a sample."
             )
+            raise InputError("unclear_key", message, keys=found)
         key = found[0]
     elif key not in arrays:
-        raise ValueError(f"--data.key is {key!r}, but {source} holds {listed(list(arrays))}.")
+        message = (
+            f"{option_name('data.key')} is {key!r}, but {source} holds {listed(list(arrays))}."
+        )
+        raise InputError("unknown_key", message, keys=list(arrays))
     matrix = arrays[key].T if features_in_rows else arrays[key]
     _check_matrix(matrix, f"The array in {source}")
     rows, width = matrix.shape
@@ -171,9 +180,10 @@ def _from_arrays(
         elif array.shape == (rows,):
             beside[name] = array.tolist()
         elif array.ndim == 1 and (array.dtype.kind in "US" or name in ("id", "ids")):
-            raise ValueError(
+            message = (
                 f"{name!r} in {source} has {len(array):,} entries, but the matrix has {rows:,} "
-                "rows. Save one for each row, or set --data.features_in."
+                f"rows. Save one for each row, or set {option('data.features_in')}."
             )
+            raise InputError("row_counts_differ", message, rows=len(array), expected=rows)
     annotations = table_from_frame(pd.DataFrame(beside, index=pd.RangeIndex(rows)), source)
     return with_matrix(annotations, matrix, names)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from torchpic.data.io.cells import tidy
-from torchpic.messages import listed, nearest_hint
+from torchpic.messages import InputError, listed, nearest_hint, option_name
 
 _JOINERS = re.compile(r"(?<=\w)[ _.\-]+(?=[^\W_])")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_]+")
@@ -55,10 +55,11 @@ class NameIndex:
             return self._exact[name]
         matches = self._loose.get(_loosely(str(name)), [])
         if len(matches) > 1:
-            raise ValueError(
+            message = (
                 f"The name {name!r} fits {len(matches)} columns: "
                 f"{listed([self.names[position] for position in matches])}. Rename all but one."
             )
+            raise InputError("unclear_column", message, column=name)
         return matches[0] if matches else None
 
     def require_all(self, names: Sequence[str], source: str = "The data") -> list[int]:
@@ -73,10 +74,11 @@ class NameIndex:
         ]
         if absent:
             absent = list(dict.fromkeys(absent))
-            raise ValueError(
-                f"{source} has no column {listed(absent)}, which the model uses."
-                f"{nearest_hint(absent[0], self.names)}"
+            message = (
+                f"{source} has no column {listed(absent)}, which the model "
+                f"uses.{nearest_hint(absent[0], self.names)}"
             )
+            raise InputError("missing_columns", message, columns=absent)
         return [position for position in found if position is not None]
 
     def matching(self, patterns: Iterable[str], flag: str) -> tuple[set[int], set[int]]:
@@ -91,10 +93,11 @@ class NameIndex:
             fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|\|.+)?", re.IGNORECASE).fullmatch
             found = {position for position, name in enumerate(self.names) if fits(name)}
             if not found:
-                raise ValueError(
-                    f"--data.{flag} names {pattern!r}, but no column fits it."
-                    f"{nearest_hint(pattern, self.names)}"
+                message = (
+                    f"{option_name(f'data.{flag}')} names {pattern!r}, but no column fits "
+                    f"it.{nearest_hint(pattern, self.names)}"
                 )
+                raise InputError("unknown_column", message, column=pattern, option=flag)
             fitting |= found
         return fitting | named, named
 

@@ -1,4 +1,7 @@
-"""Numbers as people write them: decimal commas, grouped thousands, and stray words."""
+"""Numbers as people write them: decimal commas, grouped thousands, and stray words.
+
+pandas takes one decimal mark on trust, so reads 1.234 beside 987 without asking which was meant.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,8 @@
-"""The fast path: columns that hold only plain numbers and spellings of missing."""
+"""The fast path: columns that hold only plain numbers and spellings of missing.
+
+NumPy and pandas do the parsing; this module only feeds them. On a matrix of genes,
+``pandas.read_csv`` alone takes two to three times as long, and rounds exactly only at more cost.
+"""
 
 import csv
 import io
@@ -7,8 +11,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Floats, Mask, is_plain_number
-from torchpic.data.io.table import as_slice
+from torchpic.data.io.cells import Floats, Mask, as_slice, is_plain_number
 
 # Small enough that a block with a surprise in it is cheap to read again, cell by cell.
 _CELLS_AT_ONCE = 2**17
@@ -23,8 +26,8 @@ def plain_numbers(
 ) -> tuple[Floats, Mask]:
     """Parse the columns of plain numbers, and flag the others, whose values are then arbitrary.
 
-    NumPy's parser rounds exactly and is twice as fast as pandas', but stops at any word. A block
-    that stops it is read in Python, which learns the columns of text and the spellings of missing.
+    NumPy's parser stops at any word. A block that stops it is read in Python, which learns the
+    columns of text and the spellings of missing.
 
     Args:
         missing: Spellings of missing, in lower case.

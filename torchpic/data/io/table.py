@@ -1,6 +1,6 @@
 """A file's cells, before any column has a role."""
 
-from collections import Counter
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,11 +8,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, Floats, Positions, Texts, as_text, as_texts, level_key
+from torchpic.data.io.cells import (
+    MISSING,
+    Floats,
+    Positions,
+    Texts,
+    as_text,
+    as_texts,
+    level_key,
+    mapped,
+    to_category,
+)
 from torchpic.data.io.names import NameIndex
 from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
-from torchpic.messages import listed, nearest_hint
+from torchpic.data.notes import Notes
+from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
 
 @dataclass(eq=False)
@@ -44,7 +54,7 @@ class Table:
     mark_told: bool = False
     na_values: frozenset[str] = frozenset()
     matrix_start: int | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     _cleared: dict[int, Texts] = field(default_factory=dict, init=False)
     _wordy: dict[int, bool] = field(default_factory=dict, init=False)
 
@@ -60,11 +70,17 @@ class Table:
         """Return the position of the column that a flag names."""
         position = self.index.find(name)
         if position is None:
-            raise ValueError(
-                f"--data.{flag} is {name!r}, but {self.source} has no such column."
-                f"{nearest_hint(name, self.names)} Its columns are {listed(self.names, 12)}."
+            message = (
+                f"{option_name(f'data.{flag}')} is {name!r}, but {self.source} has no such "
+                f"column.{nearest_hint(name, self.names)} Its columns are "
+                f"{listed(self.names, 12)}."
             )
+            raise InputError("unknown_column", message, column=name, option=flag)
         return position
+
+    def optional_column(self, name: str | None, flag: str) -> int | None:
+        """Do as ``column`` does, for a flag that need not be set."""
+        return None if name is None else self.column(name, flag)
 
     def verbatim(self, position: int) -> Texts:
         """Return a column as tidy text, in which NA is a name like any other."""
@@ -77,12 +93,34 @@ class Table:
     def text(self, position: int) -> Texts:
         """Return a column as tidy text, with missing cells empty."""
         if position not in self._cleared:
-            codes, distinct = pd.factorize(self.verbatim(position))
-            kept = ["" if text.casefold() in MISSING else text for text in distinct]
-            if self.na_values:
-                kept = ["" if level_key(text) in self.na_values else text for text in kept]
-            self._cleared[position] = np.array(kept, dtype=object)[codes]
+            self._cleared[position] = mapped(self._unless_missing, self.verbatim(position))
         return self._cleared[position]
+
+    def _unless_missing(self, text: str) -> str:
+        is_listed = self.na_values and level_key(text) in self.na_values
+        return "" if is_listed or text.casefold() in MISSING else text
+
+    def ids(self, position: int | None) -> Texts:
+        """Return a column of ids, or else each row's number from 1."""
+        return as_texts(range(1, len(self) + 1)) if position is None else self.text(position)
+
+    def labels(self, position: int) -> Texts:
+        """Return a column of strata or cohorts, with one spelling for each."""
+        category = to_category(self.text(position))
+        spelt = [re.sub(r"^(\d+)\.0$", r"\1", level) for level in category.categories]
+        return np.asarray(np.array([*spelt, ""], dtype=object)[category.codes])
+
+    def row_names(self) -> Texts:
+        """Return what to call each row, where it has no id."""
+        return np.array([f"row {row}" for row in self.rows], dtype=object)
+
+    def is_row_number(self, position: int) -> bool:
+        """Say whether a column only counts the rows."""
+        values = self.values[:, position]
+        # AnnData numbers its rows in text.
+        if position in self.texts and all(map(str.isdecimal, self.texts[position])):
+            values = self.texts[position].astype(np.float64)
+        return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
     def is_wordy(self, position: int) -> bool:
         """Say whether a column was meant to hold words rather than numbers."""
@@ -99,16 +137,12 @@ class Table:
         texts = self.text(position)
         values, problem, row = read_numbers(texts, self.mark, self.mark_told)
         if problem == "mark":
-            raise ValueError(
-                f"{self.place(row, position)} holds {texts[row]!r}, which can be read in two "
-                "ways. Set --data.decimal to '.' or ',', whichever marks decimals there."
-            )
+            what = f", which can be read in two ways. Set {option('data.decimal')} to '.' or ','."
+            raise self.refusal("unclear_decimal", row, position, what)
         if problem == "word":
             clash = ", whose decimal mark differs from the rest" if is_number(texts[row]) else ""
-            raise ValueError(
-                f"{self.place(row, position)} holds {texts[row]!r}{clash}, where a number is "
-                f"needed. Correct it, or list it in --data.na_values if it means missing{remedy}."
-            )
+            what = f"{clash}, where a number is needed. {remedy or na_remedy()}."
+            raise self.refusal("not_a_number", row, position, what)
         return values
 
     def take(self, rows: Positions, with_values: bool = True) -> "Table":
@@ -121,19 +155,21 @@ class Table:
             written=lambda position: self.verbatim(position)[rows],
         )
 
-    def place(self, row: int, position: int) -> str:
-        """Name a cell."""
-        return f"Row {self.rows[row]}, column {self.names[position]!r} of {self.source}"
+    def refusal(self, code: str, row: int, position: int, what: str) -> InputError:
+        """Return the error that quotes a cell, and goes on with ``what``."""
+        line, name, cell = int(self.rows[row]), self.names[position], self.verbatim(position)[row]
+        text = f"Row {line}, column {name!r} of {self.source} holds {cell!r}{what}"
+        return InputError(code, text, row=line, column=name, value=cell)
 
-    def check_finite(self, values: Floats, rows: Positions, positions: Sequence[int]) -> None:
+    def check_finite(
+        self, values: Floats, rows: Positions | range, positions: Sequence[int], remedy: str = ""
+    ) -> None:
         """Refuse an infinite number among these, which came from those rows and columns."""
         infinite = np.isinf(values)
         if infinite.any():
             row, column = np.argwhere(infinite)[0]
-            raise ValueError(
-                f"{self.place(rows[row], positions[column])} holds {values[row, column]}. "
-                "Correct it, or list it in --data.na_values if it means missing."
-            )
+            what = f", which is {values[row, column]}. {remedy or na_remedy()}."
+            raise self.refusal("infinite_value", rows[row], positions[column], what)
 
     def set_missing(self, na_values: Iterable[object]) -> None:
         """Take these spellings, and these numbers, for missing values."""
@@ -144,44 +180,49 @@ class Table:
             self.values = np.where(np.isin(self.values, codes), np.nan, self.values)
 
 
-def as_slice(positions: Sequence[int] | Positions) -> slice | Positions:
-    """Return positions as a slice if they are a run, since a slice copies much faster."""
-    array = np.asarray(positions, dtype=np.intp)
-    is_run = len(array) and (np.diff(array) == 1).all()
-    return slice(int(array[0]), int(array[-1]) + 1) if is_run else array
+def na_remedy() -> str:
+    """Say what to do about a cell that is no finite number."""
+    return f"Correct it, or list it in {option('data.na_values')} if it means missing"
 
 
-def _quieten(values: Floats) -> None:
+def _quiet(values: Floats) -> Floats:
     """Replace R's NA, a signalling NaN on which every sum would warn, by the usual one."""
-    np.copyto(values, np.nan, where=np.isnan(values))
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan, values) if gaps.any() else values
 
 
-def table_from_frame(frame: pd.DataFrame, source: str) -> Table:
-    """Make a table of typed columns. An index that says more than the row's place is kept."""
+def table_from_frame(frame: pd.DataFrame, source: str, names: list[str] | None = None) -> Table:
+    """Make a table of typed columns.
+
+    Unless the columns' ``names`` are given, an index that says more than the row's place is kept.
+    """
     index = frame.index
-    if any(name is not None for name in index.names) or index.dtype.kind not in "iu":
+    if names is None and (
+        any(name is not None for name in index.names) or index.dtype.kind not in "iu"
+    ):
         labels = index.to_frame(index=False)
         labels.columns = pd.Index(["" if name is None else name for name in index.names])
         labels = labels.loc[:, [name not in frame.columns for name in labels.columns]]
         frame = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
-    limits.check_shape(source, *frame.shape)
-    dtypes = frame.dtypes.tolist()
-    is_numeric = np.array([dtype.kind in "biuf" for dtype in dtypes], dtype=bool)
-    values = np.full(frame.shape, np.nan)
-    values[:, is_numeric] = frame.iloc[:, is_numeric].to_numpy(dtype=np.float64, na_value=np.nan)
-    _quieten(values)
+    is_numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes.tolist()], dtype=bool)
     texts, categories = {}, {}
+    numeric = frame if is_numeric.all() else frame.iloc[:, is_numeric]
+    values = numbers = _quiet(numeric.to_numpy(dtype=np.float64, na_value=np.nan))
+    if not is_numeric.all():
+        values = np.full(frame.shape, np.nan, order="F")
+        values[:, is_numeric] = numbers
     for position in np.flatnonzero(~is_numeric).tolist():
         column = frame.iloc[:, position]
-        if dtypes[position].kind == "m":
+        if column.dtype.kind == "m":
             values[:, position] = column.dt.total_seconds() / 86_400
-            continue
-        texts[position] = as_texts(column)
-        if isinstance(dtypes[position], pd.CategoricalDtype):
+        elif isinstance(column.dtype, pd.CategoricalDtype):
             categories[position] = list(as_texts(column.cat.categories))
+            texts[position] = as_texts([*categories[position], ""])[column.cat.codes]
+        else:
+            texts[position] = as_texts(column.tolist())
     return Table(
         source=source,
-        names=[as_text(name) for name in frame.columns.tolist()],
+        names=names or [as_text(name) for name in frame.columns.tolist()],
         values=values,
         texts=texts,
         rows=np.arange(1, len(frame) + 1),
@@ -196,33 +237,11 @@ def with_matrix(annotations: Table, matrix: Floats, names: Sequence[str]) -> Tab
     start, written = len(annotations.names), annotations.written
     values = np.empty((len(matrix), start + len(names)))
     with np.errstate(invalid="ignore"):
-        values[:, :start], values[:, start:] = annotations.values, matrix
-    _quieten(values)
-    return Table(
-        source=annotations.source,
+        values[:, :start], values[:, start:] = annotations.values, _quiet(matrix)
+    return replace(
+        annotations,
         names=[*annotations.names, *names],
         values=values,
-        texts=annotations.texts,
-        rows=annotations.rows,
         written=lambda j: written(j) if written and j < start else as_texts(values[:, j].tolist()),
-        categories=annotations.categories,
         matrix_start=start,
-        notes=annotations.notes,
     )
-
-
-def tally(texts: Iterable[str], limit: int = 8) -> str:
-    """Describe the values of a column with their counts.
-
-    >>> tally(["2", "0", "2"])
-    '0 (1 row) and 2 (2)'
-    """
-    counts = Counter(texts)
-    shown = sorted(text for text, _ in counts.most_common(limit))
-    parts = [f"{text if is_number(text) else repr(text)} ({counts[text]:,})" for text in shown]
-    if not parts:
-        return "no values"
-    parts[0] = f"{parts[0][:-1]} {'row' if counts[shown[0]] == 1 else 'rows'})"
-    if len(counts) > limit:
-        parts.append(f"{len(counts) - limit:,} other values")
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

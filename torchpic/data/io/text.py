@@ -1,18 +1,19 @@
 """Reading delimited text. Plain numbers take a fast path; every other cell stays text."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text
+from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped
 from torchpic.data.io.layout import Layout, find_layout
 from torchpic.data.io.lines import cell_text, find_separator, read_lines, records
 from torchpic.data.io.numbers import proven_marks
 from torchpic.data.io.plain import plain_numbers
 from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 
 _CELLS_SAMPLED = 4_000
@@ -23,7 +24,7 @@ def read_text(
     path: Path, source: str, options: FileOptions, expected: Collection[str], header_row: int | None
 ) -> Table:
     """Read CSV, TSV or space-separated text, packed or not."""
-    notes: list[str] = []
+    notes = Notes()
     lines = read_lines(path, source, options.encoding, notes)
     sep = options.sep
     # Of two files, the flag may be meant for the other.
@@ -33,16 +34,16 @@ def read_text(
         list(records(lines, sep)),
         sep,
         source,
+        notes,
         expected=expected,
         header_row=header_row,
         is_quoted=any(line.startswith('"') for line in lines[:20]),
     )
     del lines
-    layout.notes[:0] = notes
     mark, told = _decimal_mark(layout.records, sep, options.decimal)
     if mark == ",":
-        layout.notes.append(f"{source} was read with decimal commas.")
-    return parse_table(layout, sep, source, mark, told, options.na_values)
+        notes.add("decimal_commas", f"{source} was read with decimal commas.")
+    return parse_table(layout, sep, source, notes, mark, told, options.na_values)
 
 
 def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str | None, bool]:
@@ -61,6 +62,7 @@ def parse_table(
     layout: Layout,
     sep: str,
     source: str,
+    notes: Notes,
     mark: str | None,
     told: bool,
     na_values: Collection[object] | None = None,
@@ -82,7 +84,9 @@ def parse_table(
         for row, record in enumerate(body if positions else ()):
             cells = record.split(sep, last)
             picked[row] = [cells[position] for position in positions]
-        return {position: _tidied(picked[:, k], sep) for k, position in enumerate(positions)}
+        return {
+            at: mapped(partial(cell_text, sep=sep), picked[:, k]) for k, at in enumerate(positions)
+        }
 
     values[:, is_text] = np.nan
     return Table(
@@ -94,13 +98,8 @@ def parse_table(
         written=lambda position: columns([position])[position],
         mark=mark,
         mark_told=told,
-        notes=layout.notes,
+        notes=notes,
     )
-
-
-def _tidied(cells: Texts, sep: str) -> Texts:
-    codes, distinct = pd.factorize(cells)
-    return np.array([cell_text(cell, sep) for cell in distinct], dtype=object)[codes]
 
 
 def _could_be_thousands(values: Floats) -> Mask:

@@ -1,0 +1,71 @@
+"""Matching ids that two files spell differently."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpic.data.io.cells import NARROW, Positions, level_key
+
+_PUNCTUATION = re.compile(r"[\W_]")
+_R_PREFIX = re.compile(r"^x(?=[\d.])")
+
+
+def _as_r_writes(text: str) -> str:
+    return _R_PREFIX.sub("", _PUNCTUATION.sub(".", text.casefold()))
+
+
+_LOOSER: dict[str, Callable[[str], str]] = {
+    "ignoring letter case": str.casefold,
+    "ignoring leading zeros and a trailing '.0'": level_key,
+    "ignoring punctuation ('-' against '.') and the 'X' that R puts before a digit": _as_r_writes,
+}
+
+
+def _skeletons(texts: Collection[str]) -> set[str]:
+    """Return what no loosening changes. It is quick, so spares 20,000 gene names the rest."""
+    joined = "\n".join(texts).translate(NARROW).casefold()
+    return set(re.sub(r"[^\w\n]|[_x0]", "", joined).split("\n")) if texts else set()
+
+
+class Match(NamedTuple):
+    """For each id, the position of its first match or -1, and how many needed each loosening."""
+
+    positions: Positions
+    loosened: dict[str, int]
+
+    @property
+    def matched(self) -> int:
+        """The number of ids that were matched."""
+        return int((self.positions >= 0).sum())
+
+
+def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
+    """Find ids among those known. A loose match counts only if it is the only one either way."""
+    ids = list(ids)
+    first: dict[str, int] = {}
+    for position, text in enumerate(known):
+        first.setdefault(text, position)
+    first.pop("", None)
+    distinct = set(ids) - {""}
+    found = {text: first[text] for text in distinct if text in first}
+    loosened: dict[str, int] = {}
+    could_match = not _skeletons(distinct - found.keys()).isdisjoint(_skeletons(first))
+    for how, key in _LOOSER.items() if could_match else ():
+        taken = set(found.values())
+        if len(found) == len(distinct) or len(taken) == len(first):
+            break
+        ours, theirs = {text: key(text) for text in distinct}, {text: key(text) for text in first}
+        counts = Counter(ours.values()) | Counter(theirs.values())
+        free = {theirs[text]: position for text, position in first.items() if position not in taken}
+        more = {
+            text: free[loose]
+            for text, loose in ours.items()
+            if text not in found and loose in free and counts[loose] == 1
+        }
+        if more:
+            found |= more
+            loosened[how] = len(more)
+    return Match(np.array([found.get(text, -1) for text in ids], dtype=np.intp), loosened)
