@@ -21,6 +21,7 @@ from torchpic.messages import (
     option,
     warn,
 )
+from torchpic.options.checks import check_choice
 
 _VERSION = 1
 
@@ -117,9 +118,7 @@ class Encoder:
             unseen: Whether a level that training did not see is an error, or is imputed like a
                 missing value, with a warning.
         """
-        if unseen not in ("error", "mean"):
-            message = f"unseen is {unseen!r}; it must be 'error' or 'mean'."
-            raise InputError("bad_option", message, option="unseen")
+        check_choice("unseen", unseen, ("error", "mean"))
         names = self.names if columns is None else list(columns)
         wanted = self._positions(names)
         sources = [self._sources[position] for position in wanted]

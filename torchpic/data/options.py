@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
 from torchpic.messages import InputError, nearest_hint, option_name
+from torchpic.options.checks import bad_option
 
 EventCode = bool | int | float | str
 
@@ -25,8 +26,7 @@ def _patterns(given: list[str] | str) -> list[str]:
         given = [part.strip(" '\"") for part in given[1:-1].split(",") if part.strip()]
     patterns = [given] if isinstance(given, str) else [str(pattern) for pattern in given]
     if not patterns:
-        message = f"{option_name('data.keep_samples')} is empty. Give a pattern, such as *-01A."
-        raise InputError("bad_option", message, option="keep_samples")
+        raise bad_option("data.keep_samples", given, ". Give a pattern, such as *-01A.")
     return patterns
 
 
@@ -80,31 +80,21 @@ class FileOptions:
                 object.__setattr__(self, name, list(value) if several else [value])
             elif name in _CHOICES and value not in _CHOICES[name]:
                 choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
-                message = (
-                    f"{option_name(f'data.{name}')} is {value!r}; it must be one of {choices}."
-                )
-                raise InputError("bad_option", message, option=name)
+                raise bad_option(f"data.{name}", value, f"; it must be one of {choices}.")
         if self.keep_samples is not None:
             object.__setattr__(self, "keep_samples", _patterns(self.keep_samples))
         if self.sep is not None:
             object.__setattr__(self, "sep", _SEPARATOR_WORDS.get(self.sep.lower(), self.sep))
             if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n':
-                message = (
-                    f"{option_name('data.sep')} is {self.sep!r}; give one character, tab or space."
-                )
-                raise InputError("bad_option", message, option="sep")
+                raise bad_option("data.sep", self.sep, "; give one character, tab or space.")
         if self.header_row is not None and self.header_row < 1:
-            message = f"{option_name('data.header_row')} is {self.header_row}; rows count from 1."
-            raise InputError("bad_option", message, option="header_row")
+            raise bad_option("data.header_row", self.header_row, "; rows count from 1.")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)
             except LookupError:
-                message = (
-                    f"{option_name('data.encoding')} is {self.encoding!r}, which is no known "
-                    "encoding. Give one such as cp1252, cp1251, gbk or shift_jis."
-                )
-                raise InputError("bad_option", message, option="encoding") from None
+                remedy = ". Give a known encoding, such as cp1252, cp1251, gbk or shift_jis."
+                raise bad_option("data.encoding", self.encoding, remedy) from None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:

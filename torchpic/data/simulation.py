@@ -1,13 +1,13 @@
 """Survival data with a known truth, in the design of the paper's simulations."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchpic.messages import InputError
+from torchpic.options.checks import bad_option, check_choice, check_count
 
 Floats = NDArray[np.float64]
 
@@ -70,27 +70,24 @@ def simulate(
     >>> data.x.shape, data.time.shape, data.support.shape
     ((100, 20), (5, 100), (5, 3))
     """
-    _check_count("s", s, 0)
-    _check_count("seed", seed, 0)
-    count = 1 if n_outcomes is None else _check_count("n_outcomes", n_outcomes, 1)
+    check_count("s", s, 0)
+    check_count("seed", seed, 0)
+    count = 1 if n_outcomes is None else check_count("n_outcomes", n_outcomes, 1)
     if np.shape(sizes) != (2,) or not 0 < sizes[0] <= sizes[1] < np.inf:
-        message = f"sizes is {sizes!r}; give (low, high) with 0 < low <= high."
-        raise InputError("bad_option", message, option="sizes")
+        raise bad_option("sizes", sizes, "; give (low, high) with 0 < low <= high.")
     if not 0 <= censoring < 1:
-        message = f"censoring is {censoring!r}; give a share from 0 to below 1, like 0.3."
-        raise InputError("bad_option", message, option="censoring")
+        raise bad_option("censoring", censoring, "; give a share from 0 to below 1, like 0.3.")
 
     feature_seed, outcome_seed = np.random.SeedSequence(seed).spawn(2)
     if x is None:
-        shape = (_check_count("n", n, 2), _check_count("p", p, 1))
+        shape = (check_count("n", n, 2), check_count("p", p, 1))
         features = _gaussian(np.random.default_rng(feature_seed), shape, correlation, structure)
     else:
         features = _given(x, n, p, correlation)
     n, p = features.shape
     varying = np.flatnonzero(np.ptp(features, axis=0) > 0)
     if s > len(varying):
-        message = f"s is {s}, but only {len(varying)} features vary; lower s."
-        raise InputError("bad_option", message, option="s")
+        raise bad_option("s", s, f", but only {len(varying)} features vary; lower s.")
 
     coef, coef_std = np.zeros((count, p)), np.zeros((count, p))
     support = np.empty((count, s), dtype=np.int64)
@@ -118,22 +115,12 @@ def simulate(
     return Simulation(features, event[runs], time[runs], coef[runs], coef_std[runs], support[runs])
 
 
-def _check_count(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        message = f"{name} is {value!r}; give a whole number of at least {least}."
-        raise InputError("bad_option", message, option=name)
-    return int(value)
-
-
 def _gaussian(
     rng: np.random.Generator, shape: tuple[int, int], correlation: float, structure: str
 ) -> Floats:
-    if structure not in ("autoregressive", "equal"):
-        message = f"structure is {structure!r}; use 'autoregressive' or 'equal'."
-        raise InputError("bad_option", message, option="structure")
+    check_choice("structure", structure, ("autoregressive", "equal"))
     if not 0 <= correlation < 1:
-        message = f"correlation is {correlation!r}; give a number from 0 to below 1."
-        raise InputError("bad_option", message, option="correlation")
+        raise bad_option("correlation", correlation, "; give a number from 0 to below 1.")
     x = rng.standard_normal(shape)
     if structure == "equal":
         x *= np.sqrt(1 - correlation)
@@ -148,8 +135,7 @@ def _gaussian(
 
 def _given(x: ArrayLike, n: int | None, p: int | None, correlation: float) -> Floats:
     if correlation != 0:
-        message = f"correlation is {correlation!r}, but x is given; leave one of them out."
-        raise InputError("bad_option", message, option="correlation")
+        raise bad_option("correlation", correlation, ", but x is given; leave one of them out.")
     try:
         features = np.asarray(x, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -160,8 +146,7 @@ def _given(x: ArrayLike, n: int | None, p: int | None, correlation: float) -> Fl
         raise InputError("not_a_matrix", message, shape=features.shape)
     for name, asked, actual in zip("np", (n, p), features.shape, strict=True):
         if asked not in (None, actual):
-            message = f"{name} is {asked}, but x has shape {features.shape}; leave it out."
-            raise InputError("bad_option", message, option=name)
+            raise bad_option(name, asked, f", but x has shape {features.shape}; leave it out.")
     if not np.isfinite(features).all():
         row, column = np.argwhere(~np.isfinite(features))[0]
         message = (

@@ -30,6 +30,7 @@ from torchpic.messages import (
     option,
     option_name,
 )
+from torchpic.options.checks import bad_option
 
 _EXCEL = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
@@ -95,15 +96,9 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
             f"{source} is a pickle, which can run code and is never loaded. Save it as Parquet.",
         )
     if key is not None and suffix not in matrices.SUFFIXES + (_EXCEL if role != "main" else ()):
-        message = (
-            f"{option_name('data.key')} is {key!r}, but {source} has no named parts. Remove it."
-        )
-        raise InputError("bad_option", message, option="key")
+        raise bad_option("data.key", key, f", but {source} has no named parts. Remove it.")
     if role == "main" and sheet is not None and suffix not in _EXCEL:
-        message = (
-            f"{option_name('data.sheet')} is {sheet!r}, but {source} is no workbook. Remove it."
-        )
-        raise InputError("bad_option", message, option="sheet")
+        raise bad_option("data.sheet", sheet, f", but {source} is no workbook. Remove it.")
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
         return read_text(path, source, options, expected, header_row)
     with _naming_damage(source, suffix):
@@ -205,11 +200,9 @@ def _choose_sheet(
         for page in pages:
             if page.title.strip().casefold() == str(sheet).strip().casefold():
                 return page
-        message = (
-            f"{option_name(f'data.{flag}')} is {sheet!r}, but the sheets of {source} are "
-            f"{listed(titles)}."
+        raise bad_option(
+            f"data.{flag}", sheet, f", but the sheets of {source} are {listed(titles)}."
         )
-        raise InputError("unknown_sheet", message, sheets=titles)
     wanted = {name.casefold() for name in expected}
     hits = {}
     for page in pages:

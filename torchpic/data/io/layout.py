@@ -20,7 +20,8 @@ from torchpic.data.io.lines import (
 )
 from torchpic.data.io.numbers import is_number
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError, counted, listed, option, option_name
+from torchpic.messages import InputError, counted, listed, option
+from torchpic.options.checks import bad_option
 
 _ROWS_SEARCHED = 200
 # A row's kind shows in its first cells, however wide it is.
@@ -88,10 +89,7 @@ def find_layout(
     elif header_row in rows:
         header = rows.index(header_row)
     else:
-        message = (
-            f"{option_name('data.header_row')} is {header_row}, but that row of {source} is empty."
-        )
-        raise InputError("bad_option", message, option="header_row")
+        raise bad_option("data.header_row", header_row, f", but that row of {source} is empty.")
     names = [cell_text(cell, sep) for cell in sheet.records[header].split(sep)]
     if names[0].startswith("#") and names[0] not in expected:
         names = names[1:] if sep == " " and names[0] == "#" else [names[0].lstrip("# "), *names[1:]]

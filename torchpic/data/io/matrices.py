@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from torchpic.data.io import limits
 from torchpic.data.io.cells import as_text
 from torchpic.data.io.table import Table, table_from_frame, with_matrix
-from torchpic.messages import InputError, import_extra, listed, nearest_hint, option, option_name
+from torchpic.messages import InputError, import_extra, listed, nearest_hint, option
+from torchpic.options.checks import bad_option
 
 SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
 
@@ -164,10 +165,7 @@ def _from_arrays(
             raise InputError("unclear_key", message, keys=found)
         key = found[0]
     elif key not in arrays:
-        message = (
-            f"{option_name('data.key')} is {key!r}, but {source} holds {listed(list(arrays))}."
-        )
-        raise InputError("unknown_key", message, keys=list(arrays))
+        raise bad_option("data.key", key, f", but {source} holds {listed(list(arrays))}.")
     matrix = arrays[key].T if features_in_rows else arrays[key]
     _check_matrix(matrix, f"The array in {source}")
     rows, width = matrix.shape
