@@ -143,8 +143,8 @@ def _tie_bounds(key: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
     starts = key != key.roll(1, dims=-1)
     first = (starts * position).cummax(dim=-1).values
     # A scatter is cheaper than a second running maximum taken from the far end.
-    sizes = group_sums(torch.ones_like(first), first)
-    return first, first + sizes - 1
+    ends = first.scatter_reduce(-1, first, position.expand_as(first), "amax")
+    return first, ends.gather(-1, first)
 
 
 def _rank_with_reach(

@@ -64,7 +64,8 @@ class Outcomes:
         given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
         check_aligned(x=beside, **given)
         of = "time" if length is None else "x"
-        if length is None and not (length := len(np.atleast_1d(vectors.to_array(time)))):
+        given["time"] = time = vectors.to_array(time)
+        if length is None and not (length := len(time) if time.ndim else 1):
             raise InputError("no_subjects", "time is empty. Give at least one subject.")
         columns = {name: vectors.as_vector(name, one, length, of) for name, one in given.items()}
         return cls.of_columns(columns, signed_times=signed_times)
@@ -95,7 +96,7 @@ class Outcomes:
             stand_in = np.where(weight > 0, np.arange(len(weight)), weight.argmax())
             used = {name: values[stand_in] for name, values in used.items()}
             found = cls._of_values(used, stand_in if rows is None else rows[stand_in], signed_times)
-        return replace(found, weight=weight, rows=rows)
+        return found if weight is rows is None else replace(found, weight=weight, rows=rows)
 
     @classmethod
     def _of_values(cls, used: Mapping[str, Array], rows: Array | None, signed_times: bool) -> Self:

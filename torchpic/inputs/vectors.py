@@ -15,8 +15,10 @@ Array = NDArray[Any]
 def to_array(values: ArrayLike) -> Array:
     """Bring values to NumPy without rounding them."""
     if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        values = (values.double() if values.is_floating_point() else values).numpy()
+        # NumPy lacks some of the narrow floats, and casts the others faster than torch does.
+        is_narrow = values.is_floating_point() and values.element_size() < 4
+        array = (values.float() if is_narrow else values).numpy(force=True)
+        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):

@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchpic.messages import InputError
+
 _MOMENTUM = 0.1
 # A spread this far below the mean is the rounding of float64, so the feature is constant.
 _LEAST_RELATIVE_SPREAD = 1e-14
@@ -17,7 +19,8 @@ class SparseCoxHead(nn.Module):
     A backbone cannot escape a penalty on ``weight`` by inflating its output. The weights start at
     zero, and ``ProximalGradient`` keeps exact zeros in them. Training mode uses the batch's mean
     and spread and keeps a running average; eval mode, and a batch of one, use that average.
-    A constant feature adds nothing and gets no gradient.
+    A constant feature adds nothing and gets no gradient. A call under ``torch.func`` leaves the
+    running average as it was.
 
     Args:
         in_features: Width of the input.
@@ -33,7 +36,11 @@ class SparseCoxHead(nn.Module):
     def __init__(self, in_features: int) -> None:
         super().__init__()
         if in_features < 1:
-            raise ValueError(f"in_features is {in_features}, but it must be at least 1.")
+            raise InputError(
+                "bad_option",
+                f"in_features is {in_features}, but it must be at least 1.",
+                option="in_features",
+            )
         self.in_features = in_features
         self.weight = nn.Parameter(torch.zeros(in_features))
         # In float64, so that features near 1e9 keep their spread.
@@ -45,9 +52,10 @@ class SparseCoxHead(nn.Module):
     def from_coefficients(cls, coef_std: Tensor, center: Tensor, scale: Tensor) -> Self:
         """Return a head in eval mode that gives ``((x - center) / scale) @ coef_std``."""
         if coef_std.ndim != 1 or not coef_std.shape == center.shape == scale.shape:
-            raise ValueError(
+            raise InputError(
+                "wrong_shape",
                 "coef_std, center and scale must be vectors of one length, but their shapes are "
-                f"{tuple(coef_std.shape)}, {tuple(center.shape)} and {tuple(scale.shape)}."
+                f"{tuple(coef_std.shape)}, {tuple(center.shape)} and {tuple(scale.shape)}.",
             )
         head = cls(len(coef_std)).to(coef_std.device)
         head.weight = nn.Parameter(coef_std.detach().clone())
@@ -65,9 +73,11 @@ class SparseCoxHead(nn.Module):
     def standardize(self, x: Tensor) -> Tensor:
         """Return the features as the weights meet them, in at least float32."""
         if x.ndim != 2 or x.shape[1] != self.in_features:
-            raise ValueError(
+            raise InputError(
+                "wrong_shape",
                 f"The head takes features of shape (subjects, {self.in_features}), "
-                f"but got {tuple(x.shape)}."
+                f"but got {tuple(x.shape)}.",
+                shape=tuple(x.shape),
             )
         wide = x.to(torch.promote_types(x.dtype, self.center.dtype))
         center, scale = self.center, self.scale
@@ -91,6 +101,9 @@ class SparseCoxHead(nn.Module):
         constant = variance <= (_LEAST_RELATIVE_SPREAD * center).square()
         # The inner `where` keeps the root's infinite slope at 0 out of the gradient.
         scale = torch.where(constant, 0.0, torch.where(constant, 1.0, variance).sqrt())
+        # A function under torch.func may change nothing outside itself.
+        if torch._C._are_functorch_transforms_active():
+            return center, scale
         with torch.no_grad():
             self.batches_seen += 1
             # A plain mean at first, so that the starting values leave no trace.

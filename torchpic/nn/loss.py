@@ -1,17 +1,24 @@
 """The square root of the Cox loss, as a module."""
 
 import math
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
-from torchpic.inputs import vectors as checks
 from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array, check_numbers, to_array
+from torchpic.messages import InputError
 from torchpic.options.checks import TIES, check_choice
 
 
@@ -29,6 +36,10 @@ class SqrtCoxLoss(nn.Module):
     With weights the divisor is their sum. A loss of 0 or less, as with no events or one subject,
     gives 0 and a zero gradient. The work is done in float64, and the result is float64 for
     float64 scores and float32 otherwise.
+
+    It has derivatives of every order in the scores, and none in the outcomes. It works under
+    ``torch.func``, where ``vmap`` may map the outcomes too, and under ``torch.compile``, where
+    raw outcomes break the graph and what ``risk_sets`` made does not.
 
     Args:
         ties: ``"breslow"`` or ``"efron"``.
@@ -93,41 +104,14 @@ class SqrtCoxLoss(nn.Module):
     ) -> RankedOutcomes:
         """Check and rank outcomes once, on ``device`` or else on that of ``time``."""
         if time is None:
-            raise ValueError("time is missing. Give event and time, or what risk_sets() made.")
+            raise InputError(
+                "missing_time", "time is missing. Give event and time, or what risk_sets() made."
+            )
         if device is None:
             device = time.device if isinstance(time, Tensor) else "cpu"
-        target = _float64_device(torch.device(device))
-        length = len(time)
-        if not length:
-            raise ValueError("time is empty. Give at least one subject.")
-
-        def vector(name: str, values: ArrayLike) -> checks.Array:
-            return checks.as_vector(name, values, length, of="time")
-
-        def batch(values: checks.Array | None) -> Tensor | None:
-            return None if values is None else torch.from_numpy(values[None].copy()).to(target)
-
-        time = checks.check_numbers("time", vector("time", time))
-        if entry is not None:
-            entry, time = checks.check_entry(vector("entry", entry), time)
-        if strata is not None:
-            strata, _ = checks.code_strata(vector("strata", strata))
-        if weight is not None:
-            weight = checks.check_weights(vector("weight", weight))
-        event = checks.check_events(vector("event", event))
-        # The times are on the host for their checks, and NumPy sorts them several times faster.
-        order = np.argsort(time)[::-1]
-        # Without tied events Efron's rule is Breslow's, which is cheaper.
-        efron = self.ties == "efron" and not np.diff(time[order[event[order]]]).all()
-        risk = RiskSets.build(
-            torch.from_numpy(event[None].copy()).to(target),
-            torch.from_numpy(time[None]).to(target),
-            strata=batch(strata),
-            weight=batch(weight),
-            entry=batch(entry),
-            efron=efron,
-            order=batch(order),
-        )
+        rank = partial(_rank, self.ties, torch.device(device))
+        given = event, time, strata, weight, entry
+        risk = _transforms().ranked(rank, given) if _is_transformed() else rank([given])
         return RankedOutcomes(risk, self.ties)
 
     def _loss(self, log_hz: Tensor, outcomes: tuple[ArrayLike, ...], root: bool) -> Tensor:
@@ -135,76 +119,107 @@ class SqrtCoxLoss(nn.Module):
         if not isinstance(ranked, RankedOutcomes):
             ranked = self.risk_sets(*outcomes, device=log_hz.device)  # type: ignore[misc]
         elif any(part is not None for part in outcomes[1:]):
-            raise ValueError("Risk sets hold all the outcomes. Give nothing after them.")
+            raise InputError(
+                "outcomes_twice", "Risk sets hold all the outcomes. Give nothing after them."
+            )
         elif ranked.ties != self.ties:
-            raise ValueError(
+            raise InputError(
+                "other_ties",
                 f"These risk sets were built for ties={ranked.ties!r}, not {self.ties!r}. "
-                "Build them with this loss's risk_sets()."
+                "Build them with this loss's risk_sets().",
+                ties=ranked.ties,
             )
         risk = ranked.risk
         length = risk.order.shape[1]
         if log_hz.shape not in ((length,), (length, 1)):
-            raise ValueError(
+            raise InputError(
+                "wrong_shape",
                 f"log_hz has the shape {tuple(log_hz.shape)}, but there are {length} outcomes. "
-                "Give one score a subject, as (n,) or (n, 1)."
+                "Give one score a subject, as (n,) or (n, 1).",
+                argument="log_hz",
+                shape=tuple(log_hz.shape),
             )
-        loss: Tensor = _CoxLoss.apply(log_hz, risk, root)  # type: ignore[no-untyped-call]
+        if _is_transformed() or forward_ad.unpack_dual(log_hz).tangent is not None:
+            return _transformable_loss(log_hz, risk, root)
+        loss: Tensor = _EagerLoss.apply(log_hz, risk, root)  # type: ignore[no-untyped-call]
         return loss
 
 
-def _float64_device(device: torch.device) -> torch.device:
-    return torch.device("cpu") if device.type == "mps" else device
+def _is_transformed() -> bool:
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
-def _sorted_scores(values: Tensor, risk: RiskSets) -> Tensor:
-    return risk.sort(values.reshape(1, -1).to(risk.order.device).double())
+def _transforms() -> ModuleType:
+    # It loads torch's compiler, which takes seconds.
+    from torchpic.nn import transforms
+
+    return transforms
 
 
-class _CoxLoss(torch.autograd.Function):
-    """The gradient is the residuals, so autograd need not walk through the running sums."""
+def _rank(ties: str, device: torch.device, problems: Sequence[Sequence[ArrayLike]]) -> RiskSets:
+    """Check and rank the outcomes of one problem, or of each that ``vmap`` maps over."""
+    checked = [
+        Outcomes.check(event, time, strata=strata, weight=weight, entry=entry, signed_times=True)
+        for event, time, strata, weight, entry in problems
+    ]
+    # MPS has no float64.
+    device = torch.device("cpu") if device.type == "mps" else device
+
+    def batch(rows: list[Array]) -> Tensor:
+        return torch.from_numpy(np.array(rows)).to(device)
+
+    # The times are on the host for their checks, and NumPy sorts them several times faster.
+    orders = [one.time.argsort()[::-1] for one in checked]
+    # Without tied events Efron's rule is Breslow's, which is cheaper.
+    efron = ties == "efron" and not all(
+        np.diff(one.time[order[one.event[order]]]).all()
+        for one, order in zip(checked, orders, strict=True)
+    )
+    names = "event", "time", *checked[0].design
+    columns = {name: batch([getattr(one, name) for one in checked]) for name in names}
+    return RiskSets.build(**columns, efron=efron, order=batch(orders))
+
+
+def _as_batch(log_hz: Tensor, risk: RiskSets) -> Tensor:
+    return log_hz.reshape(1, -1).to(risk.order.device).double()
+
+
+def _transformable_loss(log_hz: Tensor, risk: RiskSets, root: bool) -> Tensor:
+    loss: Tensor = _transforms().mean_loss(_as_batch(log_hz, risk), risk)[0]
+    if root:
+        # The inner `where` keeps the root's infinite slope at 0 out of the gradient.
+        loss = torch.where(loss > 0, torch.where(loss > 0, loss, 1.0).sqrt(), 0.0)
+    return loss.to(torch.promote_types(log_hz.dtype, torch.float32)).to(log_hz.device)
+
+
+class _EagerLoss(torch.autograd.Function):
+    """The common case, made fast: the gradient is the residuals, so autograd has nothing to do."""
 
     @staticmethod
     def forward(context: Any, log_hz: Tensor, risk: RiskSets, root: bool) -> Tensor:
-        at = likelihood.evaluate(risk, _sorted_scores(log_hz, risk))
-        loss, total = torch.cat([at.loss, risk.total]).tolist()
+        at = likelihood.evaluate(risk, risk.sort(_as_batch(log_hz, risk)))
+        # Without weights the total is known here, which spares a second wait for the device.
+        loss, total = at.loss.item(), len(log_hz) if risk.log_weight is None else risk.total.item()
         if not math.isfinite(loss):
-            checks.check_numbers("log_hz", checks.to_array(log_hz).ravel())
+            check_numbers("log_hz", to_array(log_hz).ravel())
         if not total or (root and loss <= 0):
             loss, slope = 0.0, 0.0
         else:
             loss = math.sqrt(loss) if root else loss
             slope = -1 / (2 * loss * total if root else total)
-        gradient = risk.unsort(likelihood.residuals(risk, at).mul_(slope))
+        context.gradient = risk.unsort(likelihood.residuals(risk, at).mul_(slope))
         context.save_for_backward(log_hz)
-        context.parts = risk, at, gradient, slope, 1 / loss if root and loss else 0.0
+        context.risk, context.root = risk, root
         return log_hz.new_full((), loss, dtype=torch.promote_types(log_hz.dtype, torch.float32))
 
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (log_hz,) = context.saved_tensors
         if torch.is_grad_enabled():
-            gradient = _CoxGradient.apply(log_hz, context.parts)  # type: ignore[no-untyped-call]
-        else:
-            gradient = context.parts[2].view_as(log_hz).to(upstream)
-        return (gradient * upstream).to(log_hz.dtype), None, None
-
-
-class _CoxGradient(torch.autograd.Function):
-    """The gradient as a function of the scores, for second derivatives."""
-
-    @staticmethod
-    def forward(context: Any, log_hz: Tensor, parts: tuple[Any, ...]) -> Tensor:
-        context.parts = parts
-        dtype = torch.promote_types(log_hz.dtype, torch.float32)
-        gradient: Tensor = parts[2].view_as(log_hz).to(log_hz.device, dtype, copy=True)
-        return gradient
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        risk, at, gradient, slope, inverse_root = context.parts
-        direction = _sorted_scores(upstream, risk)
-        curved = likelihood.hessian_product(risk, at, direction.unsqueeze(1))[:, 0] * -slope
-        curved = risk.unsort(curved)
-        curved -= gradient * (gradient * risk.unsort(direction)).sum() * inverse_root
-        return curved.view_as(upstream).to(upstream), None
+            # The gradient is to be differentiated in turn. The view keeps the scores' hooks out,
+            # and the copy lets autograd use risk sets that were made in inference mode.
+            scores = log_hz.view_as(log_hz)
+            loss = _transformable_loss(scores, deepcopy(context.risk), context.root)
+            return torch.autograd.grad(loss, scores, upstream, create_graph=True)[0], None, None
+        # Autograd casts it to the scores' type.
+        return context.gradient.view_as(log_hz).to(upstream) * upstream, None, None

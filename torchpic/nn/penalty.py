@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchpic.core.penalties import Penalty
+from torchpic.messages import InputError
 from torchpic.options.checks import check_concavity, check_number
 
 
@@ -58,7 +59,9 @@ class PICPenalty(nn.Module):
 
     def forward(self, beta: Tensor) -> Tensor:
         """Return the penalty, summed over all coefficients."""
-        return self._shape.value(_at_least_float32(beta).abs(), self.lam).sum()
+        size = _at_least_float32(beta).abs()
+        # As a product with a tensor, a level that changes does not make torch.compile start anew.
+        return self._shape.value(size, size.new_ones(()) * self.lam).sum()
 
     def prox(self, beta: Tensor, step: float) -> Tensor:
         """Return the global minimiser of ``|b - beta|² / 2 + step · penalty(b)``, at any step."""
@@ -81,7 +84,11 @@ class ProximalGradient(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, penalty: PICPenalty, lr: float = 0.5) -> None:
         if not isinstance(penalty, PICPenalty):
-            raise ValueError(f"penalty is {penalty!r}. Give a PICPenalty, such as PICPenalty(lam).")
+            raise InputError(
+                "bad_option",
+                f"penalty is {penalty!r}. Give a PICPenalty, such as PICPenalty(lam).",
+                option="penalty",
+            )
         super().__init__(params, {"lr": check_number("lr", lr, 0), "penalized": True})
         self.penalty = penalty
 
