@@ -68,6 +68,10 @@ class UnknownOptionError(PICError, TypeError):
     """A keyword names no option."""
 
 
+class WrongTypeError(PICError, TypeError):
+    """An argument is another kind of object than the function takes."""
+
+
 class NotFittedError(PICError, RuntimeError):
     """There is no model yet."""
 

@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,9 +16,9 @@ from torchpic.data import Outcome, ReadOptions, read_screen
 from torchpic.files import staged, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
-from torchpic.fitting.screening import Rows, screen_problems, screen_table
+from torchpic.fitting.screening import Screened, screen_problems, screen_table
 from torchpic.lightning.runtime import Ranks
-from torchpic.messages import PICWarning
+from torchpic.messages import InputError, Note, option_name, warn
 from torchpic.options.checks import check_count
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
@@ -62,7 +61,11 @@ def main(argv: Sequence[str]) -> None:
     config = parser.parse_args(list(argv))
     data, out = config.data.as_dict(), Path(config.out).expanduser()
     if data["path"] is None:
-        raise ValueError("--data.path is not set. Give the table that holds the outcomes.")
+        raise InputError(
+            "missing_option",
+            f"{option_name('data.path')} is not set. Give the table that holds the outcomes.",
+            option="path",
+        )
     check_inputs_are_safe(data, [out / "screen.csv"])
     options = check_options(config.model.as_dict())
     block_size = check_count("block_size", config.block_size, 1)
@@ -74,20 +77,17 @@ def main(argv: Sequence[str]) -> None:
         if ranks.rank == 0:
             print(*screen.notes, sep="\n", flush=True)
         share = ranks.share(len(screen.outcomes))
-        found: dict[int, tuple[Rows, bool]] = {}
+        own = []
         with progress_bar(len(share), shown=ranks.rank == 0) as bar:
-            work = screen_problems(screen, share, options, Cache(out / "finished"), block_size)
-            for number, rows, kept in work:
-                found[number] = rows, kept
+            for one in screen_problems(screen, share, options, Cache(out / "finished"), block_size):
+                own.append(one)
                 bar.update()
-        found = {number: one for part in ranks.gather(found) for number, one in part.items()}
+        finished = [one for part in ranks.gather(own) for one in part]
     if ranks.rank == 0:
-        table = screen_table(screen, {number: rows for number, (rows, _) in found.items()})
-        counts = ("imputed", "events", "size")
         with staged(out) as folder:
-            write_csv(table.astype(dict.fromkeys(counts, "Int64")), folder / "screen.csv")
+            write_csv(screen_table(screen, finished), folder / "screen.csv")
             (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
-        _report(list(found.values()), out)
+        _report(finished, out)
 
 
 @contextmanager
@@ -103,19 +103,17 @@ def _ranks() -> Iterator[Ranks]:
         dist.destroy_process_group()
 
 
-def _report(found: list[tuple[Rows, bool]], out: Path) -> None:
-    firsts, kept = [rows[0] for rows, _ in found], sum(kept for _, kept in found)
+def _report(finished: list[Screened], out: Path) -> None:
+    firsts, kept = [one.rows[0] for one in finished], sum(one.kept for one in finished)
     print(
-        f"{len(found):,} problems: {len(found) - kept:,} fitted now, {kept:,} kept from before. "
-        f"{sum(bool(row['size']) for row in firsts):,} selected something. "
+        f"{len(finished):,} problems: {len(finished) - kept:,} fitted now, {kept:,} kept from "
+        f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
         f"Wrote {out / 'screen.csv'}"
     )
-    if unadjusted := sum(row["notes"].startswith("Not adjusted") for row in firsts):
-        message = (
-            f"{unadjusted:,} problems could not be adjusted for a covariate. See the notes column."
-        )
-        warnings.warn(message, PICWarning, stacklevel=1)
+    if count := sum(bool(one.unadjusted) for one in finished):
+        text = f"{count:,} problems could not be adjusted for a covariate. See the notes column."
+        warn(Note("not_adjusted", text, count=count))
     if trouble := Counter(row["status"] for row in firsts if row["status"] != "converged"):
         counts = ", ".join(f"{count:,} {status}" for status, count in trouble.items())
-        message = f"Some problems did not converge ({counts}). See the status and reason columns."
-        warnings.warn(message, PICWarning, stacklevel=1)
+        text = f"Some problems did not converge ({counts}). See the status and reason columns."
+        warn(Note("problems_not_converged", text, statuses=dict(trouble)))

@@ -1,8 +1,8 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
 from torchpic.inputs.batches import check_batch
 from torchpic.inputs.features import find_covariates
+from torchpic.inputs.outcomes import COLUMNS
+from torchpic.messages import Note
 from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult
 from torchpic.results.summary import coefficient_columns
@@ -24,10 +26,26 @@ _DIGITS = 6
 _FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
 
 
+class Screened(NamedTuple):
+    """One finished problem.
+
+    Attributes:
+        number: Its position in the screen.
+        rows: Its rows of the table.
+        kept: Whether those were kept from an earlier run.
+        unadjusted: The covariates that its cohort could not be adjusted for.
+    """
+
+    number: int
+    rows: Rows
+    kept: bool
+    unadjusted: list[Note]
+
+
 def screen_problems(
     screen: Screen, numbers: Sequence[int], options: FitOptions, cache: Cache, block_size: int
-) -> Iterator[tuple[int, Rows, bool]]:
-    """Yield each problem's number, its rows, and whether these were kept from an earlier run."""
+) -> Iterator[Screened]:
+    """Yield the problems with these numbers, each as soon as it is finished."""
     cohorts = screen.cohorts or ("",) * len(screen.outcomes)
     for cohort in dict.fromkeys(cohorts[number] for number in numbers):
         # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
@@ -37,15 +55,15 @@ def screen_problems(
         yield from _screen_cohort(screen, rows, own, options, cache, block_size)
 
 
-def screen_table(screen: Screen, rows: dict[int, Rows]) -> pd.DataFrame:
+def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
     """Join all problems' rows. An empty model has one row, with no feature."""
-    records = []
+    records, rows = [], {one.number: one.rows for one in finished}
     for number, outcome in enumerate(screen.outcomes):
         labels = {"outcome": outcome}
         if screen.cohorts is not None:
             labels["cohort"] = screen.cohorts[number]
         records += [labels | row for row in rows[number]]
-    return pd.DataFrame(records)
+    return pd.DataFrame(records).astype(dict.fromkeys(("imputed", "events", "size"), "Int64"))
 
 
 def _screen_cohort(
@@ -55,7 +73,7 @@ def _screen_cohort(
     options: FitOptions,
     cache: Cache,
     block_size: int,
-) -> Iterator[tuple[int, Rows, bool]]:
+) -> Iterator[Screened]:
     raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
     encoder = Encoder.fit(raw)
     x = encoder.transform(raw)
@@ -63,7 +81,7 @@ def _screen_cohort(
     keywords = dict(options) | {"unpenalized": covariates}
     vectors = {
         name: None if (values := getattr(screen, name)) is None else values[..., rows]
-        for name in ("event", "time", "subset", "strata", "weight", "entry")
+        for name in (*COLUMNS, "subset")
     }
     if vectors["strata"] is not None:
         vectors["strata"] = vectors["strata"].astype(str)
@@ -75,7 +93,7 @@ def _screen_cohort(
     def imputed(feature: str) -> int:
         return gaps.get(encoder.sources([feature])[0], 0)
 
-    # The budget changes no number, and each GPU of a kind draws alike.
+    # Every option counts, but the budget changes no number, and each GPU of a kind draws alike.
     settings = keywords | {
         "memory_gb": None,
         "device": str(options["device"] or "cpu").partition(":")[0],
@@ -90,7 +108,7 @@ def _screen_cohort(
         if (kept := cache.read(_CACHE_GROUP, keys[number])) is None:
             pending.append(number)
         else:
-            yield number, kept, True
+            yield Screened(number, kept, True, notes)
     if not pending:
         return
     for block in fit_blocks([inputs[number] for number in pending], keywords, block_size):
@@ -99,25 +117,26 @@ def _screen_cohort(
         }
         for number, found in finished.items():
             cache.write(_CACHE_GROUP, keys[number], found)
-        yield from ((number, found, False) for number, found in finished.items())
+        yield from (Screened(number, found, False, notes) for number, found in finished.items())
 
 
 def _covariates(
     encoder: Encoder, raw: pd.DataFrame, options: FitOptions
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Note]]:
     """Return a cohort's encoded covariates, and a note for each that it cannot adjust for."""
     columns, encoded, notes = [str(name) for name in raw.columns], [], []
     for wanted in options["unpenalized"] or ():
         name = wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
         if name in columns and (levels := raw[name].nunique()) < 2:
             why = "constant" if levels else "missing throughout"
-            notes.append(f"Not adjusted for {name!r}, which is {why} here.")
+            text = f"Not adjusted for {name!r}, which is {why} here."
+            notes.append(Note("not_adjusted", text, column=name))
         else:
             encoded += encoder.expand([name])
     return encoded, notes
 
 
-def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[str]) -> Rows:
+def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[Note]) -> Rows:
     fitted = result.baseline is not None
     problem = {
         "n": result.n,

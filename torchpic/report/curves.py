@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import listed, nearest_hint
+from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.metrics.checks import check_follow_up
-from torchpic.metrics.curves import KaplanMeier, kaplan_meier
+from torchpic.metrics.curves import KaplanMeier, curve_of
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 from torchpic.results.new_data import used_columns
@@ -104,23 +105,25 @@ def plot_risk_groups(
     groups lie further apart than they will on new ones. The curves honour ``weight`` and ``entry``.
     """
     style.check_fitted(result)
-    groups = result.risk_groups(x, n_groups).cpu().numpy()
+    groups = result.risk_groups(x, n_groups)
     outcomes = check_follow_up(
         event, time, beside=x, length=len(groups), weight=weight, entry=entry
     )
+    return draw_risk_groups(result, groups, outcomes, n_groups, ax)
+
+
+def draw_risk_groups(
+    result: PICResult, groups: Tensor, outcomes: Outcomes, n_groups: int, ax: Axes | None
+) -> Axes:
+    """``plot_risk_groups`` for the subjects' groups and their checked outcomes."""
     ax = style.prepared(ax, "Kaplan–Meier by risk group")
-    weights, colours, entries = outcomes.case_weights, style.ordered_colours(n_groups), []
-    for group in np.unique(groups[weights > 0]):
-        rows = (groups == group) & (weights > 0)
-        curve = kaplan_meier(
-            outcomes.event[rows],
-            outcomes.time[rows],
-            weight=weights[rows],
-            entry=None if outcomes.entry is None else outcomes.entry[rows],
-        )
+    group_of, counts = groups.cpu().numpy(), outcomes.case_weights > 0
+    colours, entries = style.ordered_colours(n_groups), []
+    for group in np.unique(group_of[counts]):
+        members = outcomes.take((group_of == group) & counts)
         name = _group_name(group, n_groups) if result.used else "empty model"
-        label = f"{name}: {rows.sum():,} subjects, {outcomes.event[rows].sum():,} events"
-        entries.append((_kaplan_meier_steps(ax, curve, colours[group]), label))
+        label = f"{name}: {len(members):,} subjects, {members.event.sum():,} events"
+        entries.append((_kaplan_meier_steps(ax, curve_of(members), colours[group]), label))
     style.legend(ax, entries, loc="upper right")
     # The legend gets room of its own, since the curves can fill any corner.
     _time_axes(ax, "Survival", style.headroom(ax, len(entries)))
@@ -139,9 +142,11 @@ def _position(result: PICResult, feature: str | int) -> int:
         return result.used[names.index(str(feature))]
     if feature in result.used:
         return int(feature)
-    raise ValueError(
+    raise InputError(
+        "not_in_model",
         f"feature is {feature!r}, which is not in the model.{nearest_hint(feature, names)} "
-        f"The model has {listed(names) or 'no feature'}."
+        f"The model has {listed(names) or 'no feature'}.",
+        feature=feature,
     )
 
 
@@ -190,8 +195,7 @@ def _steps(ax: Axes, times: Array, heights: Array, **look: Any) -> Line2D:
 def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any) -> Line2D:
     times = np.append(0, curve.times.numpy())
     survival, lower, upper = (
-        torch.cat([part.new_ones(1), part]).numpy()
-        for part in (curve.survival, curve.lower, curve.upper)
+        np.append(1, part.numpy()) for part in (curve.survival, curve.lower, curve.upper)
     )
     # Survival 0 has no interval, but the band must still reach the last step.
     lower, upper = (np.where(survival > 0, end, np.roll(end, 1)) for end in (lower, upper))

@@ -7,6 +7,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval
 from torchpic.inputs.vectors import Array
+from torchpic.messages import WrongTypeError
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 
@@ -21,7 +22,9 @@ _CAVEATS = {
 def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd") -> Axes:
     """Draw a forest plot of a refit's hazard ratios, per ``"sd"`` or per ``"unit"``."""
     if not isinstance(refit, Refit):
-        raise TypeError("Hazard ratios come from a refit. Give torchpic.refit(result, x, ...).")
+        raise WrongTypeError(
+            "not_a_refit", "Hazard ratios come from a refit. Give torchpic.refit(result, x, ...)."
+        )
     unit = {"sd": "standard deviation", "unit": "unit"}[check_choice("per", per, ("sd", "unit"))]
     ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(refit.names)))
     if not refit.names:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 from torchpic.files import PathLike, atomic_path
 from torchpic.fitting import resampling
 from torchpic.inference.hazard_ratios import Refit
-from torchpic.inference.refitting import refit as make_refit
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Outcomes
-from torchpic.messages import PICWarning, listed
-from torchpic.metrics.assessment import Assessment, assess
-from torchpic.options.fit import DEFAULTS
+from torchpic.inference.refitting import refit_on
+from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.outcomes import DESIGN
+from torchpic.messages import InputError, PICWarning, listed
+from torchpic.metrics.assessment import Assessment, assess_scores
+from torchpic.metrics.checks import check_follow_up
+from torchpic.options.fit import DEFAULTS, FitOptions, check_options
 from torchpic.report import markup, sections
 from torchpic.report.sections import Subjects
 from torchpic.results.new_data import used_columns
@@ -22,8 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The path and the stability take tens of fits, which stay within seconds up to this much work.
-_PATH_WORK, _STABILITY_WORK, _RESAMPLES = 2_000_000, 250_000, 50
-_NEEDED, _OPTIONAL = ("x", "event", "time"), ("strata", "weight", "entry")
+_PATH_WORK, _STABILITY_WORK = 2_000_000, 250_000
+_RESAMPLES, _SHARE = 50, 0.8
+_NEEDED = "x", "event", "time"
 
 
 def write_report(
@@ -68,28 +70,29 @@ def write_report(
         settings: What to show as the settings; by default the fit's options.
         title: The page's heading.
     """
-    given = dict(zip(_NEEDED + _OPTIONAL, (x, event, time, strata, weight, entry), strict=True))
-    training = _subjects("write_report", given)
-    others = _subjects("held_out", held_out or {})
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    training = _subjects("write_report", result, {"x": x, "event": event, "time": time} | design)
+    others = _subjects("held_out", result, held_out or {})
     if training is not None:
-        Outcomes.check(event, time, strata=strata, weight=weight, entry=entry).check_covers(
-            result.design
-        )
+        training.outcomes.check_covers(result.design)
     if refit is not None and refit.names != tuple(result.names[at] for at in result.used):
-        raise ValueError("refit has other features than result. Give refit.selection as result.")
-    parts = [sections.overview(result), sections.data(result, _texts(notes))]
-    with warnings.catch_warnings():
-        # The page states in place whatever these would warn of, and the browser has the glyphs.
-        warnings.simplefilter("ignore", PICWarning)
+        raise InputError(
+            "other_features",
+            "refit has other features than result. Give refit.selection as result.",
+        )
+    texts = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    parts = [sections.overview(result), sections.data(result, texts)]
+    # The page states in place whatever these would warn of, and the browser has the glyphs.
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         if result.baseline is not None:
             if refit is None and training is not None:
-                refit = make_refit(result, **training)
+                refit = refit_on(result, training.x, training.outcomes)
             if assessment is None and others is not None:
-                assessment = assess(result, **others)
-            if coefficient_path is None:
+                assessment = assess_scores(result, result.predict(others.x), others.outcomes)
+            if coefficient_path is None and training is not None:
                 coefficient_path = _quick_path(result, training)
-            if stability is None:
+            if stability is None and training is not None:
                 stability = _quick_stability(result, training)
             parts += [
                 sections.selected(result, coefficient_path, stability),
@@ -102,34 +105,40 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _texts(notes: Sequence[str]) -> list[str]:
-    return [notes] if isinstance(notes, str) else [str(note) for note in notes]
-
-
-def _subjects(name: str, given: Mapping[str, ArrayLike]) -> Subjects | None:
+def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> Subjects | None:
     present = {key: values for key, values in given.items() if values is not None}
-    if present and not {*_NEEDED} <= present.keys() <= {*_NEEDED, *_OPTIONAL}:
-        raise ValueError(
+    if present and not {*_NEEDED} <= present.keys() <= {*_NEEDED, *DESIGN}:
+        raise InputError(
+            "incomplete_subjects",
             f"{name} was given {listed([*present])}. Give {listed(_NEEDED)} together, with any of "
-            f"{listed(_OPTIONAL)}."
+            f"{listed([*DESIGN])}.",
+            given=[*present],
         )
-    return present or None
-
-
-def _quick_path(result: PICResult, training: Subjects | None) -> resampling.CoefficientPath | None:
-    if _work(result) > _PATH_WORK or (problem := _problem(result, training)) is None:
+    # A problem that was not fitted has a page all the same, and its data may be the reason.
+    if not present or result.baseline is None:
         return None
-    problem["refine"] = False
-    return resampling.coefficient_path(**problem)
+    x = present.pop("x")
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
+        length = len(result.predict(x))
+    return Subjects(x, check_follow_up(**present, beside=x, length=length))
 
 
-def _quick_stability(result: PICResult, training: Subjects | None) -> "pd.DataFrame | None":
+def _quick_path(result: PICResult, training: Subjects) -> resampling.CoefficientPath | None:
+    if _work(result) > _PATH_WORK or (features := _all_features(result, training)) is None:
+        return None
+    options = _options(result) | {"refine": False}
+    return resampling.path_of(features, training.outcomes, None, options)
+
+
+def _quick_stability(result: PICResult, training: Subjects) -> "pd.DataFrame | None":
     work = _work(result) * max(1, result.options["n_draws"] / DEFAULTS["n_draws"])
-    if work > _STABILITY_WORK or (problem := _problem(result, training)) is None:
+    if work > _STABILITY_WORK or (features := _all_features(result, training)) is None:
         return None
     try:
-        return resampling.selection_stability(**problem, n_resamples=_RESAMPLES, progress=False)
-    except ValueError:
+        return resampling.stability_of(
+            features, training.outcomes, _RESAMPLES, _SHARE, _options(result)
+        )
+    except InputError:
         # A cohort can be just large enough to fit, and none of its subsamples.
         return None
 
@@ -140,16 +149,18 @@ def _work(result: PICResult) -> int:
     return result.n * (len(result.names) + 60 + len(result.used) ** 2) * (6 if has_intervals else 1)
 
 
-def _problem(result: PICResult, training: Subjects | None) -> dict[str, Any] | None:
-    """Return the fit's own arguments, if it is sound and calibrated and all its data are here."""
-    is_sound = result.status == Status.CONVERGED and result.guarantee != Guarantee.NONE
-    if training is None or not is_sound:
+def _all_features(result: PICResult, training: Subjects) -> Features | None:
+    """Return the fit's own features, if it is sound and calibrated and they are all here."""
+    if result.status != Status.CONVERGED or result.guarantee == Guarantee.NONE:
         return None
     every = [*range(len(result.names))]
     try:
-        x = used_columns(training["x"], result.names, every, result.named, result.encoding)
+        x = used_columns(training.x, result.names, every, result.named, result.encoding)
     except ValueError:
         # The rest of the page needs only the columns that the model uses.
         return None
-    options = result.options | {"device": None, "unpenalized": result.unpenalized}
-    return {**training, **options, "x": x, "feature_names": result.names}
+    return check_features(x, result.names)
+
+
+def _options(result: PICResult) -> FitOptions:
+    return check_options(result.options | {"device": None, "unpenalized": result.unpenalized})

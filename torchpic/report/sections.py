@@ -5,7 +5,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import yaml
 
@@ -13,6 +13,8 @@ from torchpic import __version__
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.metrics.assessment import Assessment, labelled_rows
 from torchpic.report import curves, effects, selection, style
 from torchpic.report.markup import bullets, element, figure, section, table, wrap
@@ -23,11 +25,17 @@ from torchpic.results.text import p_text
 if TYPE_CHECKING:
     import pandas as pd
 
-Subjects = Mapping[str, Any]
-
 _MOST_NAMED, _MOST_PANELS, _MOST_IN_FOREST = 12, 12, 80
+_RISK_GROUPS = 3
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
+
+
+class Subjects(NamedTuple):
+    """Features as ``result.predict`` takes them, and the checked outcomes of their rows."""
+
+    x: ArrayLike
+    outcomes: Outcomes
 
 
 def overview(result: PICResult) -> str:
@@ -52,7 +60,8 @@ def overview(result: PICResult) -> str:
         floor = f", the least that {draws:,} draws can show" * at_floor
         facts[f"p-value of “no feature matters”{floor}"] = p_text(result.p_value)
     cards = (wrap("div", [element("b", v), element("span", k)]) for k, v in facts.items())
-    promise = result.guarantee_text.replace(":", " guarantee:", 1).replace("None ", "No ", 1)
+    kind = "No" if result.guarantee == Guarantee.NONE else result.guarantee.value.capitalize()
+    promise = f"{kind} guarantee:{result.guarantee_text.partition(':')[2]}"
     return "".join(
         [
             element("p", result.reason, "alert"),
@@ -156,7 +165,7 @@ def survival(result: PICResult, training: Subjects | None) -> str:
         caption = "On the subjects that made the selection, so the gaps are optimistic."
         plots.append(_risk_groups(result, training, caption * bool(result.selected)))
     if training is not None and result.selected and result.status != Status.SEPARATED:
-        draw = partial(curves.plot_feature_survival, result, training["x"])
+        draw = partial(curves.plot_feature_survival, result, training.x)
         features = curves.strongest(result)[:_MOST_PANELS]
         panels = [figure(partial(draw, at), size=_PANEL_SIZE) for at in features]
         about_panels = (
@@ -211,9 +220,15 @@ def _rows(result: PICResult, positions: list[int]) -> list[tuple[Any, ...]]:
 
 
 def _risk_groups(result: PICResult, subjects: Subjects, caption: str) -> str:
-    given = {name: values for name, values in subjects.items() if name != "strata"}
+    draw = partial(
+        curves.draw_risk_groups,
+        result,
+        result.risk_groups(subjects.x, _RISK_GROUPS),
+        subjects.outcomes,
+        _RISK_GROUPS,
+    )
     pooled = " Strata are pooled." * ("strata" in result.design)
-    return figure(partial(curves.plot_risk_groups, result, **given), (caption + pooled).strip())
+    return figure(draw, (caption + pooled).strip())
 
 
 def _at_least_usual(size: tuple[float, float]) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, refusal
 from torchpic.results.result import PICResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -43,7 +44,9 @@ def prepared(ax: Axes | None, title: str, size: tuple[float, float] = SIZE) -> A
 def check_fitted(result: PICResult) -> None:
     """Refuse a batch's placeholder for a problem that could not be fitted."""
     if result.baseline is None:
-        raise ValueError(f"This problem was not fitted, so it has no plots. {result.reason}")
+        raise refusal(
+            Note.of(result.reason).after("This problem was not fitted, so it has no plots. ")
+        )
 
 
 def say(ax: Axes, message: str) -> Axes:
