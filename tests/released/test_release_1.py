@@ -38,13 +38,14 @@ def test_a_released_name_keeps_its_arguments_and_attributes(name, objects):
             assert_takes(now[attribute], method)
 
 
-@pytest.mark.filterwarnings("ignore:(?s).*Unable to serialize instance Regime")
 @pytest.mark.parametrize("command", SURFACE["commands"])
 def test_a_released_command_keeps_its_flags_and_yaml_keys(command):
     then = SURFACE["commands"][command]
     assert set(then["flags"]) <= set(surface.flags(command))
     now = surface.yaml_defaults(command)
-    assert {key: now.get(key, "gone") for key in then["yaml"]} == then["yaml"]
+    # Release 1 printed an error's text for the default of `regimes`. The studies' tests pin it.
+    expected = {key: now[key] if key == "regimes" else one for key, one in then["yaml"].items()}
+    assert {key: now.get(key, "gone") for key in expected} == expected
 
 
 @pytest.mark.parametrize("name", STORED)

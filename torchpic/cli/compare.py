@@ -6,8 +6,9 @@ from torchpic.cli._config import Parser
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.cli.study import add_study_arguments, show, study_keywords
 from torchpic.data import ReadOptions, read_cohort
+from torchpic.messages import InputError, option_name
 from torchpic.studies import compare
-from torchpic.studies.cohorts import TABLES
+from torchpic.studies.experiments.cohorts import TABLES
 from torchpic.studies.output import write_config
 from torchpic.studies.settings import SplitSettings
 
@@ -26,7 +27,11 @@ def main(argv: Sequence[str]) -> None:
     config = parser.parse_args(list(argv))
     data = config.data.as_dict()
     if data["path"] is None:
-        raise ValueError("--data.path is not set. Give your table, or builtin:pbc for a trial.")
+        raise InputError(
+            "missing_option",
+            f"{option_name('data.path')} is not set. Give your table, or builtin:pbc for a trial.",
+            option="path",
+        )
     name = data_name(data["path"]) or "cohort"
     keywords = study_keywords(config, SplitSettings, f"runs/compare-{name}")
     check_inputs_are_safe(data, [keywords["out"] / f"{table}.csv" for table in TABLES])

@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +9,15 @@ from jsonargparse import Namespace
 
 from torchpic.cli._config import Parser
 from torchpic.messages import nearest_hint
+from torchpic.options.declaring import declared
 from torchpic.studies import StudyResult, run_study
-from torchpic.studies.settings import STUDY_SETTINGS, Settings
-
-_PURPOSES = {
-    "pivotality": "the null statistic at four censoring levels, and its Gaussian limit",
-    "phase-transition": "support recovery of six methods as the true features grow in number",
-    "cohorts": "model size and held-out C-index on five real cohorts",
-    "pbc": "every method's coefficients on PBC, and the survival curves",
-}
+from torchpic.studies.api import STUDIES
 
 
 def main(argv: Sequence[str]) -> None:
     name = _study_name(argv)
-    kind = STUDY_SETTINGS[name]
-    parser = Parser(prog=f"torchpic study {name}", description=f"Study {_PURPOSES[name]}.")
+    kind = STUDIES[name].settings
+    parser = Parser(prog=f"torchpic study {name}", description=f"Study {STUDIES[name].purpose}.")
     add_study_arguments(parser, kind, f"runs/study-{name}")
     keywords = study_keywords(parser.parse_args(list(argv[1:])), kind, f"runs/study-{name}")
     show(run_study(name, **keywords), keywords["out"])
@@ -35,18 +28,18 @@ def _study_name(argv: Sequence[str]) -> str:
         prog="torchpic study",
         description="Run one of the paper's experiments. Run it again to resume it.",
         epilog="studies:\n"
-        + "\n".join(f"  {name:<18}{purpose}" for name, purpose in _PURPOSES.items())
+        + "\n".join(f"  {name:<18}{study.purpose}" for name, study in STUDIES.items())
         + "\n\nRun 'torchpic study NAME --help' for a study's options.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("name", metavar="NAME", help="one of the studies below")
     name: str = parser.parse_args(argv[:1]).name
-    if name not in _PURPOSES:
-        parser.error(f"unknown study {name!r}.{nearest_hint(name, _PURPOSES)}")
+    if name not in STUDIES:
+        parser.error(f"unknown study {name!r}.{nearest_hint(name, STUDIES)}")
     return name
 
 
-def add_study_arguments(parser: Parser, kind: type[Settings], usual_out: str) -> None:
+def add_study_arguments(parser: Parser, kind: type, usual_out: str) -> None:
     """Add what ``torchpic study`` and ``torchpic compare`` have in common."""
     parser.add_argument("--config", action="config", help="A YAML file of these settings.")
     parser.add_argument(
@@ -59,15 +52,16 @@ def add_study_arguments(parser: Parser, kind: type[Settings], usual_out: str) ->
         "--jobs", type=int | None, help="Processes for the baselines; one for each core if unset."
     )
     parser.add_argument("--progress", type=bool, default=True, help="Show a progress bar.")
-    parser.add_class_arguments(kind, as_group=False)
+    for name, one in declared(kind).items():
+        parser.add_argument(f"--{name}", type=one.kind, default=one.default, help=one.help)
 
 
-def study_keywords(config: Namespace, kind: type[Settings], usual_out: str) -> dict[str, Any]:
+def study_keywords(config: Namespace, kind: type, usual_out: str) -> dict[str, Any]:
     """Turn parsed arguments into the keywords of ``run_study`` or ``compare``."""
     given = config.as_dict()
     # A quick run must not overwrite the tables of a full one.
     out = config.out or usual_out + "-quick" * config.quick
-    names = ["quick", "jobs", "progress", *(field.name for field in fields(kind))]
+    names = ["quick", "jobs", "progress", *declared(kind)]
     return {name: given[name] for name in names} | {"out": Path(out).expanduser()}
 
 

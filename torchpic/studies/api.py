@@ -1,28 +1,47 @@
 """The two ways in: run one of the paper's studies, or compare the methods on a cohort."""
 
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from torchpic.data.cohort import Cohort
 from torchpic.files import PathLike
-from torchpic.messages import nearest_hint
+from torchpic.messages import InputError
 from torchpic.options.checks import check_choice, check_count
-from torchpic.studies import cohorts, pbc, phase_transition, pivotality
+from torchpic.studies import settings as kinds
+from torchpic.studies.experiments import cohorts, pbc, phase_transition, pivotality
 from torchpic.studies.output import StudyResult, write_outputs
 from torchpic.studies.runner import Runner
-from torchpic.studies.settings import STUDY_SETTINGS, Settings, SplitSettings
+from torchpic.studies.settings import Settings, SplitSettings, check_settings
 
-_STUDIES: dict[str, Callable[[Any, Runner], StudyResult]] = {
-    "pivotality": pivotality.run,
-    "phase-transition": phase_transition.run,
-    "cohorts": cohorts.run,
-    "pbc": pbc.run,
+
+class Study(NamedTuple):
+    """One of the paper's experiments."""
+
+    run: Callable[[Any, Runner], StudyResult]
+    settings: type[Settings]
+    purpose: str
+
+
+STUDIES = {
+    "pivotality": Study(
+        pivotality.run,
+        kinds.PivotalitySettings,
+        "the null statistic at four censoring levels, and its Gaussian limit",
+    ),
+    "phase-transition": Study(
+        phase_transition.run,
+        kinds.PhaseTransitionSettings,
+        "support recovery of six methods as the true features grow in number",
+    ),
+    "cohorts": Study(
+        cohorts.run, kinds.CohortsSettings, "model size and held-out C-index on five real cohorts"
+    ),
+    "pbc": Study(
+        pbc.run, kinds.PBCSettings, "every method's coefficients on PBC, and the survival curves"
+    ),
 }
-
-S = TypeVar("S", bound=Settings)
 
 
 def run_study(
@@ -45,10 +64,9 @@ def run_study(
         progress: Show a progress bar.
         settings: The keys that ``torchpic study NAME --help`` lists.
     """
-    check_choice("name", name, list(_STUDIES))
-    chosen = _settings(STUDY_SETTINGS[name], settings, quick)
-    result = _STUDIES[name](chosen, _runner(out, quick, jobs, progress))
-    return _finish(result, chosen, out)
+    study = STUDIES[check_choice("name", name, list(STUDIES))]
+    chosen = check_settings(study.settings, settings, quick)
+    return _finish(study.run(chosen, _runner(out, quick, jobs, progress)), chosen, out)
 
 
 def compare(
@@ -70,21 +88,14 @@ def compare(
         settings: The keys that ``torchpic compare --help`` lists, without those of the data.
     """
     if not isinstance(cohort, Cohort):
-        raise ValueError(
+        raise InputError(
+            "not_a_cohort",
             f"cohort is a {type(cohort).__name__}; make one with "
-            "torchpic.data.read_cohort(table, time=..., event=...)."
+            "torchpic.data.read_cohort(table, time=..., event=...).",
         )
-    chosen = _settings(SplitSettings, settings, quick)
+    chosen = check_settings(SplitSettings, settings, quick)
     result = cohorts.compare_on({name: cohort}, chosen, _runner(out, quick, jobs, progress))
     return _finish(result, chosen, out)
-
-
-def _settings(kind: type[S], given: Mapping[str, Any], quick: bool) -> S:
-    known = [field.name for field in fields(kind)]
-    for name in given:
-        if name not in known:
-            raise ValueError(f"There is no setting {name!r} here.{nearest_hint(name, known)}")
-    return kind(**given).quick() if quick else kind(**given)
 
 
 def _runner(out: PathLike | None, quick: bool, jobs: int | None, progress: bool) -> Runner:
@@ -92,12 +103,12 @@ def _runner(out: PathLike | None, quick: bool, jobs: int | None, progress: bool)
         check_count("jobs", jobs, 1)
     if out is not None:
         # An unusable folder should fail before the work, not after it.
-        os.makedirs(out, exist_ok=True)
+        Path(out).mkdir(parents=True, exist_ok=True)
     return Runner(None if out is None else Path(out), jobs or (1 if quick else -1), progress)
 
 
 def _finish(result: StudyResult, settings: Settings, out: PathLike | None) -> StudyResult:
-    result = replace(result, settings=asdict(settings))
+    result = replace(result, settings=dict(settings))
     if out is not None:
         write_outputs(result, Path(out))
     return result

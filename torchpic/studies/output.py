@@ -1,6 +1,5 @@
 """What a study hands back and writes."""
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -61,9 +60,7 @@ def write_outputs(result: StudyResult, out: Path) -> None:
 
 
 def write_config(settings: dict[str, Any], out: Path) -> None:
-    # The round trip through JSON leaves only types that plain YAML can hold.
-    plain = json.loads(json.dumps(settings, default=lambda number: number.item()))
-    config = yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     with atomic_path(out / "config.yaml") as scratch:
         scratch.write_text(f"# torchpic=={__version__}\n{config}", encoding="utf-8")
 

@@ -2,9 +2,10 @@
 
 import time as clock
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,18 @@ from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from torchpic.fitting.batch import fit_batch
+from torchpic.fitting.batch import fit_inputs
 from torchpic.fitting.cache import Cache, digest
+from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.features import check_features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import PICWarning
-from torchpic.studies.bh import cox_bh
-from torchpic.studies.bic import forward_bic
-from torchpic.studies.lasso import cv_lasso, load_coxnet
-from torchpic.studies.selection import Selection
-from torchpic.studies.settings import PIC_OPTIONS, MethodSettings
+from torchpic.results.result import PICResult
+from torchpic.studies.baselines.bh import cox_bh
+from torchpic.studies.baselines.bic import forward_bic
+from torchpic.studies.baselines.lasso import cv_lasso, load_coxnet
+from torchpic.studies.baselines.selection import Selection
+from torchpic.studies.settings import PIC_OPTIONS, MethodSettings, options_of
 
 # An interruption loses at most one chunk a worker.
 _BASELINE_CHUNK, _PIC_CHUNK = 10, 300
@@ -33,8 +38,7 @@ class DataSet:
     """One problem, with the seed of its cross-validation folds."""
 
     x: NDArray[np.float64]
-    event: NDArray[np.bool_]
-    time: NDArray[np.float64]
+    outcomes: Outcomes
     seed: int
 
 
@@ -43,12 +47,19 @@ def derived_seed(seed: int, *labels: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=labels).generate_state(1)[0])
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[object]:
     """Hold back the warnings of single fits, whose statuses the tables count."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PICWarning)
-        yield
+    return warnings.catch_warnings(action="ignore", category=PICWarning)
+
+
+def fit_each(data_sets: Sequence[DataSet], options: Mapping[str, Any]) -> list[PICResult]:
+    """Fit the data sets as one batch, in which those with the same array share a matrix."""
+    features = {id(one.x): check_features(one.x) for one in data_sets}
+    inputs = [
+        BatchInput(features[id(one.x)], one.outcomes, len(one.x), options.get("lam"))
+        for one in data_sets
+    ]
+    return fit_inputs(inputs, options)
 
 
 class Runner:
@@ -82,7 +93,7 @@ class Runner:
     ) -> tuple[list[Selection], list[float]]:
         """Return each data set's selection and its share of the CPU seconds."""
         self._bar.set_description(f"{label}, {method}")
-        options = settings.options_of(method)
+        options = options_of(method, settings)
         size = _PIC_CHUNK if method in PIC_OPTIONS else _BASELINE_CHUNK
         chunks = [data_sets[start : start + size] for start in range(0, len(data_sets), size)]
         keys = [_key(options, chunk) for chunk in chunks]
@@ -100,16 +111,12 @@ class Runner:
             self._bar.update(len(chunks[place]))
         return (
             [Selection(**fields) for part in saved for fields in part["selections"]],
-            [
-                part["cpu_seconds"] / len(part["selections"])
-                for part in saved
-                for _ in part["selections"]
-            ],
+            [seconds for part in saved for seconds in part["seconds"]],
         )
 
 
 def _key(options: dict[str, Any], chunk: Sequence[DataSet]) -> str:
-    return digest(options, *(part for d in chunk for part in (d.x, d.event, d.time, d.seed)))
+    return digest(options, *(part for d in chunk for part in (d.x, d.outcomes.digest(), d.seed)))
 
 
 def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -> Saved:
@@ -118,27 +125,22 @@ def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -
     start = clock.process_time()
     with quietly():
         if method in PIC_OPTIONS:
-            selections = _run_pic(options, chunk)
-        elif method == "cv-lasso":
-            selections = [cv_lasso(d.x, d.event, d.time, seed=d.seed, **options) for d in chunk]
+            selections = [_selection(fit) for fit in fit_each(chunk, options)]
         else:
-            selector = forward_bic if method == "bic" else cox_bh
-            selections = [selector(d.x, d.event, d.time, **options) for d in chunk]
-    return {
-        "selections": [asdict(selection) for selection in selections],
-        "cpu_seconds": clock.process_time() - start,
+            selections = [_run_baseline(method, options, one) for one in chunk]
+    seconds = (clock.process_time() - start) / len(chunk)
+    return {"selections": [asdict(one) for one in selections], "seconds": [seconds] * len(chunk)}
+
+
+def _run_baseline(method: str, options: dict[str, Any], data: DataSet) -> Selection:
+    selectors: dict[str, Callable[..., Selection]] = {
+        "cv-lasso": partial(cv_lasso, seed=data.seed),
+        "bic": forward_bic,
+        "cox-bh": cox_bh,
     }
+    return selectors[method](data.x, **data.outcomes.columns(), **options)
 
 
-def _run_pic(options: dict[str, Any], chunk: Sequence[DataSet]) -> list[Selection]:
-    x: Any = [d.x for d in chunk]
-    event: Any = [d.event for d in chunk]
-    time: Any = [d.time for d in chunk]
-    if all(each is x[0] for each in x):
-        x, event, time = x[0], np.stack(event), np.stack(time)
-    return [
-        Selection(
-            fit.selected, fit.coef_std[fit.selected].tolist(), fit.status.value, fit.selected_names
-        )
-        for fit in fit_batch(x, event, time, progress=False, **options)
-    ]
+def _selection(fit: PICResult) -> Selection:
+    coef = fit.coef_std[fit.selected].tolist()
+    return Selection(fit.selected, coef, fit.status.value, fit.selected_names)

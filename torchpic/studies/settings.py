@@ -1,11 +1,16 @@
 """Settings of the studies. The defaults are the paper's; each field is a flag and a YAML key."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from typing import Annotated, Any, TypedDict, TypeVar, cast
 
-from torchpic.messages import listed
-from torchpic.options.checks import check_choice, check_count, check_number
-from torchpic.options.fit import check_options
+import numpy as np
+
+from torchpic.messages import InputError, UnknownOptionError, listed, note_of, option_name, refusal
+from torchpic.options.checks import bad_option, check_count, choice, count, number
+from torchpic.options.declaring import Option, checked, declared
+from torchpic.options.fit import FitOptions, check_options
 
 LABELS = {
     "pic-lasso": "PIC-lasso",
@@ -20,226 +25,182 @@ PIC_OPTIONS: dict[str, dict[str, Any]] = {
     "pic-scad": {"penalty": "scad"},
     "pic-refined": {"penalty": "scad", "refine": True},
 }
-_QUICK_RUNS = 3
+_FIT = declared(FitOptions)
+_QUICK = 3
+
+_Check = Callable[[str, Any], Any]
+_Chosen = TypeVar("_Chosen", bound="Settings")
 
 
-def _check_list(name: str, values: list[Any]) -> None:
-    if not isinstance(values, list | tuple) or not values:
-        raise ValueError(f"{name} is {values!r}; give a list with at least one entry.")
-    if twice := [value for place, value in enumerate(values) if value in values[:place]]:
-        raise ValueError(f"{name} holds {listed(twice)} more than once; give each once.")
+def _list_of(check: _Check, identity: Callable[[Any], object] = lambda value: value) -> _Check:
+    def check_list(key: str, values: Any) -> list[Any]:
+        if not isinstance(values, list | tuple) or not values:
+            raise bad_option(key, values, "; give a list with at least one entry.")
+        plain = [check(key, value) for value in values]
+        seen = [identity(value) for value in plain]
+        if twice := [one for place, one in enumerate(seen) if one in seen[:place]]:
+            raise bad_option(key, values, f", with {listed(twice)} more than once; give each once.")
+        return plain
+
+    return check_list
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """What all studies share.
-
-    Args:
-        seed: Fixes the data, the splits, the folds and the null draws.
-        alpha: Chance that PIC selects anything on noise.
-        n_draws: Null draws that set PIC's penalty level.
-    """
-
-    seed: int = 0
-    alpha: float = 0.05
-    n_draws: int = 2000
-
-    def __post_init__(self) -> None:
-        check_count("seed", self.seed, 0)
-        check_number("alpha", self.alpha, 0, 1)
-        check_count("n_draws", self.n_draws, 1)
-
-    def quick(self) -> Self:
-        """Return these settings cut down to a run of seconds."""
-        return self
-
-
-@dataclass(frozen=True, kw_only=True)
-class MethodSettings(Settings):
-    """What the comparisons of selectors share.
-
-    Args:
-        methods: Any of pic-lasso, pic-scad, pic-refined, cv-lasso, bic and cox-bh.
-        null: PIC's null. The paper's is pivotal; torchpic fit uses permutation.
-        folds: Folds of the cross-validated lasso.
-        max_steps: Most features that forward BIC may add.
-        fdr: Level of the Benjamini-Hochberg step of Cox+BH.
-    """
-
-    methods: list[str] = field(default_factory=lambda: list(LABELS))
-    null: str = "pivotal"
-    folds: int = 10
-    max_steps: int = 50
-    fdr: float = 0.05
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_list("methods", self.methods)
-        for method in self.methods:
-            check_choice("One of methods", method, list(LABELS))
-        check_options({"null": self.null, "alpha": self.alpha, "n_draws": self.n_draws})
-        check_count("folds", self.folds, 2)
-        check_count("max_steps", self.max_steps, 1)
-        check_number("fdr", self.fdr, 0, 1)
-
-    def options_of(self, method: str) -> dict[str, Any]:
-        """Return every setting that bears on this method's answer for given data."""
-        if method in PIC_OPTIONS:
-            shared = ("null", "alpha", "n_draws", "seed")
-            return PIC_OPTIONS[method] | {name: getattr(self, name) for name in shared}
-        name = {"cv-lasso": "folds", "bic": "max_steps", "cox-bh": "fdr"}[method]
-        return {name: getattr(self, name)}
-
-
-@dataclass(frozen=True, kw_only=True)
-class PivotalitySettings(Settings):
-    """Null statistics across censoring levels, and their Gaussian limit.
-
-    Args:
-        n: Subjects.
-        p: Features.
-        runs: Null data sets at each censoring level, and draws at each n of the limit.
-        censoring: The censoring levels.
-        limit_n: Numbers of subjects at which to compare the null with its Gaussian limit.
-    """
-
-    n: int = 200
-    p: int = 50
-    runs: int = 5000
-    censoring: list[float] = field(default_factory=lambda: [0.3, 0.5, 0.7, 0.9])
-    limit_n: list[int] = field(default_factory=lambda: [50, 200, 1000, 5000, 25000])
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("n", self.n, 10)
-        check_count("p", self.p, 1)
-        check_count("runs", self.runs, 100)
-        _check_list("censoring", self.censoring)
-        for share in self.censoring:
-            check_number("censoring", share, 0, 1)
-        _check_list("limit_n", self.limit_n)
-        for n in self.limit_n:
-            check_count("limit_n", n, 10)
-
-    def quick(self) -> Self:
-        return replace(self, runs=min(self.runs, 300), limit_n=sorted(self.limit_n)[:3])
-
-
-@dataclass(frozen=True)
-class Regime:
-    """One design of the phase transition.
-
-    Args:
-        n: Subjects.
-        p: Features.
-        s: The numbers of true features to try.
-    """
+class Regime(TypedDict):
+    """One design of the phase transition: subjects, features, and numbers of true features."""
 
     n: int
     p: int
     s: list[int]
 
-    def __post_init__(self) -> None:
-        check_count("n", self.n, 10)
-        check_count("p", self.p, 1)
-        _check_list("s", self.s)
-        for s in self.s:
-            check_count("s", s, 0)
-            if s > self.p:
-                raise ValueError(f"s holds {s}, but p is only {self.p}; lower it.")
+
+def _check_regime(key: str, given: Any) -> Regime:
+    if not isinstance(given, Mapping) or given.keys() != {"n", "p", "s"}:
+        raise bad_option(key, given, "; give each regime n, p and a list s.")
+    n, p = check_count("n", given["n"], 10), check_count("p", given["p"], 1)
+    sizes = _list_of(count(0))("s", given["s"])
+    if max(sizes) > p:
+        text = f"In {option_name(key)}, s holds {max(sizes)}, but p is only {p}; lower it."
+        raise InputError("bad_option", text, option="regimes", value=dict(given))
+    return {"n": n, "p": p, "s": sizes}
 
 
-def _paper_regimes() -> list[Regime]:
-    return [
-        Regime(100, 100, [0, 2, 4, 6, 8, 10, 12, 14]),
-        Regime(250, 50, [0, 2, 8, 16, 25, 30, 35]),
+class Settings(TypedDict):
+    """What all studies share."""
+
+    seed: Annotated[
+        int, replace(_FIT["seed"], help="Fixes the data, the splits, the folds and the null draws.")
+    ]
+    alpha: Annotated[float, _FIT["alpha"]]
+    n_draws: Annotated[int, _FIT["n_draws"]]
+
+
+class MethodSettings(Settings):
+    """What the comparisons of selectors share."""
+
+    methods: Annotated[
+        list[str], Option([*LABELS], _list_of(choice([*LABELS])), f"Any of {', '.join(LABELS)}.")
+    ]
+    null: Annotated[str, replace(_FIT["null"], default="pivotal")]
+    folds: Annotated[int, Option(10, count(2), "Folds of the cross-validated lasso.")]
+    max_steps: Annotated[int, Option(50, count(1), "Most features that forward BIC may add.")]
+    fdr: Annotated[
+        float, Option(0.05, number(0, 1), "Level of the Benjamini-Hochberg step of Cox+BH.")
     ]
 
 
-@dataclass(frozen=True, kw_only=True)
+class PivotalitySettings(Settings):
+    """Null statistics across censoring levels, and their Gaussian limit."""
+
+    n: Annotated[int, Option(200, count(10), "Subjects.")]
+    p: Annotated[int, Option(50, count(1), "Features.")]
+    runs: Annotated[
+        int,
+        Option(5000, count(100), "Null data sets a censoring level, and draws an n of the limit."),
+    ]
+    censoring: Annotated[
+        list[float], Option([0.3, 0.5, 0.7, 0.9], _list_of(number(0, 1)), "The censoring levels.")
+    ]
+    limit_n: Annotated[
+        list[int],
+        Option(
+            [50, 200, 1000, 5000, 25000],
+            _list_of(count(10)),
+            "Numbers of subjects at which to compare the null with its Gaussian limit.",
+        ),
+    ]
+
+
 class PhaseTransitionSettings(MethodSettings):
-    """Support recovery as the number of true features grows.
+    """Support recovery as the number of true features grows."""
 
-    Args:
-        regimes: The designs, each with n, p and a list s.
-        runs: Data sets for each s.
-        sizes: Range of the true effects, per standard deviation.
-        censoring: Expected share of censored subjects.
-        correlation: Correlation of neighbouring features.
-    """
+    regimes: Annotated[
+        list[Regime],
+        Option(
+            [
+                {"n": 100, "p": 100, "s": [0, 2, 4, 6, 8, 10, 12, 14]},
+                {"n": 250, "p": 50, "s": [0, 2, 8, 16, 25, 30, 35]},
+            ],
+            _list_of(_check_regime, "{n} x {p}".format_map),
+            "The designs, each with n subjects, p features and a list s of how many are true.",
+        ),
+    ]
+    runs: Annotated[int, Option(300, count(1), "Data sets for each s.")]
+    sizes: Annotated[
+        tuple[float, float],
+        Option(
+            (1.0, 3.0),
+            lambda _, sizes: tuple(np.ravel(sizes).tolist()),  # ``simulate`` checks them
+            "Range of the true effects, per standard deviation.",
+        ),
+    ]
+    censoring: Annotated[
+        float, Option(0.3, number(0, 1, low_allowed=True), "Expected share of censored subjects.")
+    ]
+    correlation: Annotated[
+        float, Option(0.0, number(0, 1, low_allowed=True), "Correlation of neighbouring features.")
+    ]
 
-    regimes: list[Regime] = field(default_factory=_paper_regimes)
-    runs: int = 300
-    sizes: tuple[float, float] = (1.0, 3.0)
-    censoring: float = 0.3
-    correlation: float = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        regimes = [Regime(**each) if isinstance(each, dict) else each for each in self.regimes]
-        object.__setattr__(self, "regimes", regimes)
-        _check_list("regimes", [f"{regime.n} x {regime.p}" for regime in regimes])
-        check_count("runs", self.runs, 1)
-
-    def quick(self) -> Self:
-        regimes = [replace(regime, s=sorted(regime.s)[:3]) for regime in self.regimes]
-        return replace(self, runs=min(self.runs, _QUICK_RUNS), regimes=regimes)
-
-
-@dataclass(frozen=True, kw_only=True)
 class SplitSettings(MethodSettings):
-    """Model size and held-out concordance over random splits.
+    """Model size and held-out concordance over random splits."""
 
-    Args:
-        splits: Number of splits, each stratified on the event.
-        test_share: Share of subjects held out.
-    """
-
-    splits: int = 100
-    test_share: float = 0.3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("splits", self.splits, 1)
-        check_number("test_share", self.test_share, 0, 1)
-
-    def quick(self) -> Self:
-        return replace(self, splits=min(self.splits, _QUICK_RUNS))
+    splits: Annotated[int, Option(100, count(1), "Number of splits, each stratified on the event.")]
+    test_share: Annotated[float, Option(0.3, number(0, 1), "Share of subjects held out.")]
 
 
-@dataclass(frozen=True, kw_only=True)
 class CohortsSettings(SplitSettings):
-    """The splits of the paper's real cohorts.
+    """The splits of the paper's real cohorts."""
 
-    Args:
-        cohorts: Built-in cohorts, or survset:NAME.
-    """
+    cohorts: Annotated[
+        list[str],
+        Option(
+            ["lung", "gbsg", "pbc", "nki70", "mcl"],
+            _list_of(lambda _, name: str(name)),
+            "Built-in cohorts, or survset:NAME.",
+        ),
+    ]
 
-    cohorts: list[str] = field(default_factory=lambda: ["lung", "gbsg", "pbc", "nki70", "mcl"])
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_list("cohorts", self.cohorts)
-
-
-@dataclass(frozen=True, kw_only=True)
 class PBCSettings(MethodSettings):
-    """Every method on all of PBC.
+    """Every method on all of PBC."""
 
-    Args:
-        lam: PIC's penalty level; null to draw it. The default is the pivotal level without its
-            Monte Carlo error, which matters here because age lies near the boundary.
-    """
+    lam: Annotated[
+        float | None,
+        Option(
+            0.0407,
+            lambda key, lam: None if lam is None else _FIT["lam"].check(key, lam),
+            "PIC's penalty level; null to draw it. The default is the pivotal level without its "
+            "Monte Carlo error, which matters here because age lies near the boundary.",
+        ),
+    ]
 
-    lam: float | None = 0.0407
 
-    def options_of(self, method: str) -> dict[str, Any]:
-        return super().options_of(method) | ({"lam": self.lam} if method in PIC_OPTIONS else {})
+def check_settings(kind: type[_Chosen], given: Mapping[str, Any], quick: bool = False) -> _Chosen:
+    """Return all of a study's settings as plain Python; with ``quick``, cut down to seconds."""
+    try:
+        settings: dict[str, Any] = deepcopy(dict(checked(kind, given)))
+    except UnknownOptionError as error:
+        # Here a misspelt name is a ValueError.
+        raise refusal(note_of(error)) from None
+    check_options(of_the_fit(settings))
+    if quick:
+        for name in settings.keys() & {"runs", "splits"}:
+            settings[name] = min(settings[name], 300 if kind is PivotalitySettings else _QUICK)
+        if "limit_n" in settings:
+            settings["limit_n"] = sorted(settings["limit_n"])[:_QUICK]
+        for regime in settings.get("regimes", ()):
+            regime["s"] = sorted(regime["s"])[:_QUICK]
+    return cast(_Chosen, settings)
 
 
-STUDY_SETTINGS: dict[str, type[Settings]] = {
-    "pivotality": PivotalitySettings,
-    "phase-transition": PhaseTransitionSettings,
-    "cohorts": CohortsSettings,
-    "pbc": PBCSettings,
-}
+def options_of(method: str, settings: MethodSettings) -> dict[str, Any]:
+    """Return every setting that bears on a method's answer for given data."""
+    if method in PIC_OPTIONS:
+        return PIC_OPTIONS[method] | of_the_fit(settings)
+    name = {"cv-lasso": "folds", "bic": "max_steps", "cox-bh": "fdr"}[method]
+    return {name: dict(settings)[name]}
+
+
+def of_the_fit(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that are options of a fit."""
+    return {name: value for name, value in settings.items() if name in _FIT}

@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 
 from torchpic.data import load_cohort
 from torchpic.fitting.batch import fit_batch
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.report import plot_baseline, plot_feature_survival, style
 from torchpic.results.result import PICResult
-from torchpic.studies import published
+from torchpic.studies.experiments import published
 from torchpic.studies.output import StudyResult, as_text, new_figure
 from torchpic.studies.runner import DataSet, Runner
-from torchpic.studies.settings import LABELS, PBCSettings
+from torchpic.studies.settings import LABELS, PBCSettings, options_of
 
 _DAYS_A_YEAR = 365.25
 _PANELS_A_ROW = 4
@@ -23,12 +24,12 @@ def run(settings: PBCSettings, runner: Runner) -> StudyResult:
     cohort = load_cohort("pbc")
     x, years = cohort.features, cohort.time / _DAYS_A_YEAR
     (mle,) = fit_batch(x, cohort.event, years, lam=0)
-    (scad,) = fit_batch(x, cohort.event, years, **settings.options_of("pic-scad"))
-    data = DataSet(x.to_numpy(), cohort.event, years, settings.seed)
+    (scad,) = fit_batch(x, cohort.event, years, **options_of("pic-scad", settings))
+    data = DataSet(x.to_numpy(), Outcomes.check(cohort.event, years), settings["seed"])
 
     table = pd.DataFrame({"feature": mle.names, "mle": mle.coef_std.numpy()})
-    with runner.working(len(settings.methods), settings.methods):
-        for method in settings.methods:
+    with runner.working(len(settings["methods"]), settings["methods"]):
+        for method in settings["methods"]:
             (selection,), _ = runner.select(method, [data], settings, "pbc")
             table[method] = pd.Series(selection.coef_std, selection.selected, dtype=float)
     text = as_text(table.rename(columns={"mle": "MLE"} | LABELS), 3, missing="")

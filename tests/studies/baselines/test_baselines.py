@@ -13,9 +13,10 @@ from torchpic.data import load_cohort
 from torchpic.data.simulation import simulate
 from torchpic.fitting.batch import fit_batch
 from torchpic.messages import PICWarning
-from torchpic.studies import cox_bh, cv_lasso, forward_bic, lasso, published
-from torchpic.studies.bh import benjamini_hochberg
-from torchpic.studies.selection import Standardised
+from torchpic.studies import cox_bh, cv_lasso, forward_bic
+from torchpic.studies.baselines import lasso
+from torchpic.studies.baselines.selection import Standardised
+from torchpic.studies.experiments import published
 
 BASELINES = [cox_bh, forward_bic, cv_lasso]
 
@@ -85,7 +86,13 @@ def test_bic_stops_at_a_perfect_ranking_and_says_so():
     assert (found.selected, found.status) == ([6], "separated")
 
 
-def test_cox_bh_agrees_with_autograd_and_scipy():
+def benjamini_hochberg(p_values, fdr):
+    ordered = sorted(p_values)
+    passing = [p for rank, p in enumerate(ordered, 1) if p <= fdr * rank / len(ordered)]
+    return [at for at, p in enumerate(p_values) if p <= max(passing, default=-1)]
+
+
+def test_cox_bh_agrees_with_autograd_and_the_step_up_rule():
     data = simulate(120, 25, 12, sizes=(0.1, 0.7), correlation=0.5)
     x, time = torch.tensor(data.x), np.ceil(data.time)
     (full,) = fit_batch(x, data.event, time, lam=0)
@@ -96,13 +103,13 @@ def test_cox_bh_agrees_with_autograd_and_scipy():
     adjusted = stats.false_discovery_control(p_values)
     for edge in np.unique(adjusted)[1:5]:
         for fdr in (0.999 * edge, 1.001 * edge):
-            expected = np.flatnonzero(adjusted <= fdr).tolist()
+            expected = benjamini_hochberg(p_values, fdr)
             assert cox_bh(x, data.event, time, fdr=fdr).selected == expected
 
 
 def test_benjamini_hochberg_steps_up_past_a_failure():
-    assert benjamini_hochberg(torch.tensor([0.03, 0.036, 0.5, 0.02]), 0.05) == [0, 1, 3]
-    assert benjamini_hochberg(torch.tensor([0.03, 0.06]), 0.05) == []
+    assert benjamini_hochberg([0.03, 0.036, 0.5, 0.02], 0.05) == [0, 1, 3]
+    assert benjamini_hochberg([0.03, 0.06], 0.05) == []
 
 
 def test_cox_bh_needs_more_events_than_features():

@@ -10,11 +10,11 @@ import pytest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
-import torchpic
 from torchpic.cli import main
 from torchpic.data import load_cohort, read_cohort, simulate
 from torchpic.fitting.resampling import stratified_subsets
 from torchpic.studies import compare, run_study
+from torchpic.studies.runner import fit_each
 
 FEW = {"splits": 4, "methods": ["pic-scad"], "progress": False}
 
@@ -51,11 +51,11 @@ def test_a_split_matches_the_protocol_done_by_hand(table, cohort):
 def test_held_out_features_reach_no_fit(cohort, monkeypatch):
     seen = []
 
-    def spy(x, *outcomes, **options):
-        seen.append(x)
-        return torchpic.fit_batch(x, *outcomes, **options)
+    def spy(data_sets, options):
+        seen.append([one.x for one in data_sets])
+        return fit_each(data_sets, options)
 
-    monkeypatch.setattr("torchpic.studies.runner.fit_batch", spy)
+    monkeypatch.setattr("torchpic.studies.runner.fit_each", spy)
     test = stratified_subsets(cohort.event, 1, 0.3, 0)[0]
     changed = cohort.features.copy()
     changed.loc[test, "=marker"] += 100
@@ -77,7 +77,7 @@ def test_empty_models_count_as_a_half_and_are_also_left_out():
 
 def test_compare_is_the_cohorts_study_and_grouping_changes_nothing(monkeypatch):
     study = run_study("cohorts", cohorts=["pbc"], **FEW).tables["runs"]
-    monkeypatch.setattr("torchpic.studies.splits._GROUP_CELLS", 1)
+    monkeypatch.setattr("torchpic.studies.experiments.splits._GROUP_CELLS", 1)
     own = compare(load_cohort("pbc"), name="pbc", **FEW).tables["runs"]
     pd.testing.assert_frame_equal(
         own.drop(columns="cpu_seconds"), study.drop(columns="cpu_seconds")
@@ -101,7 +101,7 @@ def test_the_command_on_a_file_and_again_after_the_file_changes(table, tmp_path,
 
 
 def test_the_shipped_config_runs(tmp_path):
-    config = Path(__file__).parents[2] / "configs" / "compare.yaml"
+    config = Path(__file__).parents[3] / "configs" / "compare.yaml"
     assert main(["compare", "--config", str(config), "--quick", "--out", str(tmp_path)]) == 0
     assert pd.read_csv(tmp_path / "table.csv")["splits"].tolist() == [3] * 6
 
@@ -115,7 +115,7 @@ def test_an_input_is_never_overwritten(table, tmp_path, capsys):
 
 
 def test_designs_that_the_baselines_lack_are_refused(cohort):
-    with pytest.raises(ValueError, match=r"--data\.weight is set"):
+    with pytest.raises(ValueError, match=r"^weight is set"):
         compare(replace(cohort, weight=np.ones(len(cohort))))
     with pytest.raises(ValueError, match="holds out 1 of 4 events"):
         compare(replace(cohort, event=np.arange(len(cohort)) < 4))

@@ -7,8 +7,8 @@ import torch
 from torchpic.core import likelihood
 from torchpic.inputs.features import ArrayLike
 from torchpic.options.checks import check_count
-from torchpic.studies import race
-from torchpic.studies.selection import Selection, Standardised
+from torchpic.studies.baselines import race
+from torchpic.studies.baselines.selection import Selection, Standardised
 
 
 def forward_bic(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -12,40 +11,45 @@ import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.stats import gaussian_kde
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.data.simulation import simulate
-from torchpic.fitting.batch import fit_batch
 from torchpic.fitting.cache import digest
 from torchpic.fitting.thresholds import null_statistics
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.options.checks import bad_option
+from torchpic.studies.baselines.selection import Floats
 from torchpic.studies.output import StudyResult, as_text, new_figure
-from torchpic.studies.runner import Runner, Saved, derived_seed, quietly
-from torchpic.studies.selection import Floats
-from torchpic.studies.settings import PivotalitySettings
+from torchpic.studies.runner import DataSet, Runner, Saved, derived_seed, fit_each
+from torchpic.studies.settings import PivotalitySettings, of_the_fit
 
 
 def run(settings: PivotalitySettings, runner: Runner) -> StudyResult:
-    sizes = sorted(settings.limit_n)
-    shared = {k: v for k, v in asdict(settings).items() if k not in ("censoring", "limit_n")}
-    with runner.working(settings.runs * (len(settings.censoring) + len(sizes))):
+    sizes = sorted(settings["limit_n"])
+    shared = {k: v for k, v in settings.items() if k not in ("censoring", "limit_n")}
+    with runner.working(settings["runs"] * (len(settings["censoring"]) + len(sizes))):
         levels = {
             share: runner.remembered(
-                "censoring", digest(shared, share), settings.runs, partial(_level, settings, share)
+                "censoring",
+                digest(shared, share),
+                settings["runs"],
+                partial(_level, settings, share),
             )
-            for share in sorted(settings.censoring)
+            for share in sorted(settings["censoring"])
         }
         limits = {
             n: runner.remembered(
-                "limit", digest(shared, n), settings.runs, partial(_limit, settings, n)
+                "limit", digest(shared, n), settings["runs"], partial(_limit, settings, n)
             )
             for n in sizes
         }
     runs = pd.concat(pd.DataFrame({"censoring": share} | level) for share, level in levels.items())
-    table, limit = _level_table(runs, settings.alpha), _limit_table(limits, settings)
+    table, limit = _level_table(runs, settings["alpha"]), _limit_table(limits, settings)
     text = (
-        f"{settings.runs:,} null data sets a row, n = {settings.n}, p = {settings.p}. "
-        f"Quantiles are at {1 - settings.alpha:g}.\n{as_text(table, 4)}\n\n"
+        f"{settings['runs']:,} null data sets a row, n = {settings['n']}, p = {settings['p']}. "
+        f"Quantiles are at {1 - settings['alpha']:g}.\n{as_text(table, 4)}\n\n"
         f"The pivotal level and its large-n limit, times 2 sqrt(n log n)\n{as_text(limit, 3)}"
     )
     tables = {"table": table, "limit": limit, "runs": runs.reset_index(drop=True)}
@@ -53,26 +57,22 @@ def run(settings: PivotalitySettings, runner: Runner) -> StudyResult:
 
 
 def _features(settings: PivotalitySettings, n: int) -> Floats:
-    return simulate(n, settings.p, seed=derived_seed(settings.seed, n, settings.p)).x
+    return simulate(n, settings["p"], seed=derived_seed(settings["seed"], n, settings["p"])).x
 
 
 def _level(settings: PivotalitySettings, share: float) -> Saved:
     """Fit noise at one censoring level."""
-    seed = derived_seed(settings.seed, round(share * 1e6))
-    x = _features(settings, settings.n)
-    data = simulate(x=x, censoring=share, n_outcomes=settings.runs, seed=seed)
+    seed = derived_seed(settings["seed"], round(share * 1e6))
+    x = _features(settings, settings["n"])
+    data = simulate(x=x, censoring=share, n_outcomes=settings["runs"], seed=seed)
     # PIC needs two events, and two data sets make a density.
     enough = data.event.sum(axis=1) >= 2
     if enough.sum() < 2:
-        raise ValueError(f"censoring {share} leaves no events among n = {settings.n}; lower it.")
+        raise bad_option("censoring", share, f", which leaves no events among {len(x)}; lower it.")
     event, time = data.event[enough], data.time[enough]
-    options: dict[str, Any] = {
-        "alpha": settings.alpha,
-        "n_draws": settings.n_draws,
-        "seed": settings.seed,
-    }
-    with quietly():
-        fits = fit_batch(x, event, time, null="pivotal", progress=False, **options)
+    outcomes = map(Outcomes.check, event, time)
+    options = {"null": "pivotal"} | of_the_fit(settings)
+    fits = fit_each([DataSet(x, one, seed) for one in outcomes], options)
     risk = RiskSets.build(torch.from_numpy(event), torch.from_numpy(time))
     at_zero = likelihood.evaluate(risk, torch.zeros(time.shape, dtype=torch.float64))
     gradient = risk.unsort(likelihood.residuals(risk, at_zero)) @ torch.from_numpy(x) / len(x)
@@ -88,7 +88,7 @@ def _level(settings: PivotalitySettings, share: float) -> Saved:
 def _limit(settings: PivotalitySettings, n: int) -> Saved:
     """Draw the pivotal null and its limit, on the scale where the limit is free of n."""
     x, scale = _features(settings, n), 2 * math.sqrt(n * math.log(n))
-    draw = partial(null_statistics, x, n_draws=settings.runs, seed=settings.seed)
+    draw = partial(null_statistics, x, n_draws=settings["runs"], seed=settings["seed"])
     return {null: (scale * draw(null=null)).tolist() for null in ("pivotal", "gaussian")}
 
 
@@ -107,7 +107,7 @@ def _level_table(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def _limit_table(limits: Mapping[int, Saved], settings: PivotalitySettings) -> pd.DataFrame:
     rows = []
     for n, both in limits.items():
-        row = {null: np.quantile(draws, 1 - settings.alpha) for null, draws in both.items()}
+        row = {null: np.quantile(draws, 1 - settings["alpha"]) for null, draws in both.items()}
         row["ratio"] = row["pivotal"] / row["gaussian"]
         row["ratio_of_means"] = np.mean(both["pivotal"]) / np.mean(both["gaussian"])
         rows.append({"n": n} | row)
@@ -148,5 +148,4 @@ def _density(ax: Axes, values: Floats, **style: Any) -> None:
     """Draw a Gaussian kernel estimate, with Silverman's bandwidth."""
     width = 0.9 * values.std() * len(values) ** -0.2
     grid = np.linspace(values.min() - 2 * width, values.max() + 2 * width, 200)
-    kernel = np.exp(-0.5 * ((grid[:, None] - values) / width) ** 2)
-    ax.plot(grid, kernel.mean(axis=1) / (width * math.sqrt(2 * math.pi)), **style)
+    ax.plot(grid, gaussian_kde(values, width / values.std(ddof=1))(grid), **style)

@@ -3,6 +3,7 @@
 import json
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,13 @@ from matplotlib.ticker import MaxNLocator
 
 from torchpic.data import load_cohort
 from torchpic.data.cohort import Cohort
-from torchpic.studies import published
+from torchpic.messages import option
+from torchpic.studies.baselines.selection import UNSETTLED
+from torchpic.studies.experiments import published
+from torchpic.studies.experiments.splits import check_splittable, run_splits
 from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
 from torchpic.studies.runner import Runner
-from torchpic.studies.selection import UNSETTLED
 from torchpic.studies.settings import LABELS, PIC_OPTIONS, CohortsSettings, SplitSettings
-from torchpic.studies.splits import check_cohort, run_splits
 
 TABLES = ("table", "selected", "runs")
 _HEADINGS = {
@@ -32,7 +34,7 @@ _HEADINGS = {
 
 
 def run(settings: CohortsSettings, runner: Runner) -> StudyResult:
-    cohorts = {name: load_cohort(name) for name in settings.cohorts}
+    cohorts = {name: load_cohort(name) for name in settings["cohorts"]}
     return compare_on(cohorts, settings, runner, published.COHORTS)
 
 
@@ -42,12 +44,12 @@ def compare_on(
     runner: Runner,
     paper: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
 ) -> StudyResult:
-    for cohort in cohorts.values():
-        check_cohort(cohort, settings)
-    with runner.working(len(cohorts) * len(settings.methods) * settings.splits, settings.methods):
-        runs = pd.DataFrame(
-            [row for item in cohorts.items() for row in run_splits(*item, settings, runner)]
-        )
+    outcomes = {name: check_splittable(cohort, settings) for name, cohort in cohorts.items()}
+    methods, rows = settings["methods"], list[dict[str, Any]]()
+    with runner.working(len(cohorts) * len(methods) * settings["splits"], methods):
+        for name, cohort in cohorts.items():
+            rows += run_splits(name, cohort.features, outcomes[name], settings, runner)
+    runs = pd.DataFrame(rows)
     table = _summarise(runs)
     if paper is not None:
         pairs = zip(table["cohort"], table["method"], strict=True)
@@ -94,17 +96,17 @@ def _text(table: pd.DataFrame, settings: SplitSettings) -> str:
             shown[column] = [f"{v:{digits}}" if v == v else "-" for v in shown[column]]
     shown = shown[[column for column in _HEADINGS if column in shown]].rename(columns=_HEADINGS)
     notes = [
-        f"Medians over {settings.splits:,} splits. C is Harrell's, after an unpenalised refit, on "
-        f"the {settings.test_share:.0%} of subjects held out; an empty model counts as 0.5."
+        f"Medians over {settings['splits']:,} splits. C is Harrell's, after an unpenalised refit, "
+        f"on the {settings['test_share']:.0%} of subjects held out; an empty model counts as 0.5."
     ]
-    if settings.null == "pivotal" and PIC_OPTIONS.keys() & set(settings.methods):
+    if settings["null"] == "pivotal" and PIC_OPTIONS.keys() & set(settings["methods"]):
         notes.append(
             "PIC used the paper's pivotal null, which can be too lax for rare or skewed "
-            "features; --null permutation gives the default of torchpic fit."
+            f"features; {option('model.null', 'permutation')} is a fit's default."
         )
     for row in table.to_dict("records"):
         where = f"{row['cohort']}, {LABELS[row['method']]}"
-        if left_out := settings.splits - row["splits"]:
+        if left_out := settings["splits"] - row["splits"]:
             why = "events do not outnumber features" if row["method"] == "cox-bh" else "no fit"
             notes.append(f"{where}: {left_out} of the splits left out ({why}).")
         if row["unsettled"]:
@@ -117,7 +119,7 @@ def _text(table: pd.DataFrame, settings: SplitSettings) -> str:
 
 def _figure(runs: pd.DataFrame, settings: SplitSettings) -> Figure:
     names = list(runs["cohort"].unique())
-    methods = settings.methods
+    methods = settings["methods"]
     figure = new_figure(9, 0.6 + len(names) * (0.65 + 0.21 * len(methods)))
     grid = figure.subplots(len(names), 2, sharey=True, squeeze=False)
     for axes, name in zip(grid, names, strict=True):

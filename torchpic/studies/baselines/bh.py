@@ -1,12 +1,14 @@
 """The full Cox fit, with its Wald tests corrected by Benjamini and Hochberg's rule."""
 
+import numpy as np
 import torch
+from scipy.stats import false_discovery_control
 from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.inputs.features import ArrayLike
 from torchpic.options.checks import check_number
-from torchpic.studies.selection import Selection, Standardised
+from torchpic.studies.baselines.selection import Selection, Standardised
 
 
 def cox_bh(x: ArrayLike, event: ArrayLike, time: ArrayLike, *, fdr: float = 0.05) -> Selection:
@@ -31,22 +33,11 @@ def cox_bh(x: ArrayLike, event: ArrayLike, time: ArrayLike, *, fdr: float = 0.05
     # A direction with no information has a huge variance, so its features pass no test.
     curvature, directions = torch.linalg.eigh(information)
     variance = directions.square() @ curvature.clamp(min=1e-12).reciprocal()
-    passed = benjamini_hochberg(torch.erfc(full.coef_std.abs() / (2 * variance).sqrt()), fdr)
+    p_values = torch.erfc(full.coef_std.abs() / (2 * variance).sqrt())
+    passed = np.flatnonzero(false_discovery_control(p_values.numpy()) <= fdr).tolist()
     return data.selection(
         [tested[j] for j in passed], full.coef_std[passed].tolist(), full.status.value
     )
-
-
-def benjamini_hochberg(p_values: Tensor, fdr: float) -> list[int]:
-    """Return the sorted positions of the rejected hypotheses.
-
-    >>> benjamini_hochberg(torch.tensor([0.9, 0.03, 0.02]), 0.05)
-    [1, 2]
-    """
-    ordered, positions = p_values.sort()
-    rank = torch.arange(1, len(ordered) + 1)
-    count = int((rank * (ordered * len(ordered) <= fdr * rank.double())).max())
-    return sorted(positions[:count].tolist())
 
 
 def _independent(columns: Tensor) -> list[int]:

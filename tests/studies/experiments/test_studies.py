@@ -1,6 +1,5 @@
 """Every study's quick setting, through the command and its config."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +9,12 @@ import yaml
 from matplotlib.image import imread
 
 from torchpic.cli import main
-from torchpic.studies import published, run_study
-from torchpic.studies.settings import LABELS, STUDY_SETTINGS
+from torchpic.studies import run_study
+from torchpic.studies.api import STUDIES
+from torchpic.studies.experiments import published
+from torchpic.studies.settings import LABELS, check_settings
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = Path(__file__).parents[3] / "configs"
 
 
 def run_quick(name, out):
@@ -23,11 +24,15 @@ def run_quick(name, out):
     return pd.read_csv(out / "table.csv")
 
 
-@pytest.mark.parametrize("name", STUDY_SETTINGS)
-def test_a_config_holds_the_defaults_that_a_wheel_runs_with(name):
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_config_holds_the_defaults_that_a_wheel_runs_with(name, capsys):
     written = yaml.safe_load((CONFIGS / f"study-{name}.yaml").read_text())
-    defaults = yaml.safe_load(yaml.safe_dump(asdict(STUDY_SETTINGS[name]())))
+    defaults = yaml.safe_load(yaml.safe_dump(check_settings(STUDIES[name].settings, {})))
     assert written == defaults
+    with pytest.raises(SystemExit):
+        main(["study", name, "--print_config"])
+    printed = yaml.safe_load(capsys.readouterr().out)
+    assert {key: printed[key] for key in written} == written
 
 
 def test_pivotality(tmp_path):

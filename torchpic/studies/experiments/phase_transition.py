@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchpic.data.simulation import simulate
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.metrics import support_metrics
+from torchpic.studies.baselines.selection import UNFITTED, UNSETTLED
 from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
 from torchpic.studies.runner import DataSet, Runner, derived_seed
-from torchpic.studies.selection import UNFITTED, UNSETTLED
 from torchpic.studies.settings import LABELS, PhaseTransitionSettings
 
 _MEASURES = {
@@ -23,8 +24,12 @@ _MEASURES = {
 
 
 def run(settings: PhaseTransitionSettings, runner: Runner) -> StudyResult:
-    cells = [(regime.n, regime.p, s) for regime in settings.regimes for s in sorted(regime.s)]
-    with runner.working(len(cells) * len(settings.methods) * settings.runs, settings.methods):
+    cells = [
+        (regime["n"], regime["p"], s) for regime in settings["regimes"] for s in sorted(regime["s"])
+    ]
+    with runner.working(
+        len(cells) * len(settings["methods"]) * settings["runs"], settings["methods"]
+    ):
         runs = pd.DataFrame([row for cell in cells for row in _run_cell(*cell, settings, runner)])
     table = _summarise(runs)
     text = _text(table, settings)
@@ -34,20 +39,26 @@ def run(settings: PhaseTransitionSettings, runner: Runner) -> StudyResult:
 def _run_cell(
     n: int, p: int, s: int, settings: PhaseTransitionSettings, runner: Runner
 ) -> Iterator[dict[str, Any]]:
-    x = simulate(n, p, correlation=settings.correlation, seed=derived_seed(settings.seed, n, p)).x
+    x = simulate(
+        n, p, correlation=settings["correlation"], seed=derived_seed(settings["seed"], n, p)
+    ).x
     truth = simulate(
         x=x,
         s=s,
-        sizes=settings.sizes,
-        censoring=settings.censoring,
-        n_outcomes=settings.runs,
-        seed=derived_seed(settings.seed, n, p, s),
+        sizes=settings["sizes"],
+        censoring=settings["censoring"],
+        n_outcomes=settings["runs"],
+        seed=derived_seed(settings["seed"], n, p, s),
     )
     data_sets = [
-        DataSet(x, truth.event[run], truth.time[run], derived_seed(settings.seed, n, p, s, run))
-        for run in range(settings.runs)
+        DataSet(
+            x,
+            Outcomes.check(truth.event[run], truth.time[run]),
+            derived_seed(settings["seed"], n, p, s, run),
+        )
+        for run in range(settings["runs"])
     ]
-    for method in settings.methods:
+    for method in settings["methods"]:
         selections, seconds = runner.select(method, data_sets, settings, f"{n} x {p}, s = {s}")
         for run, selection in enumerate(selections):
             row = {"n": n, "p": p, "s": s, "method": method, "run": run, "status": selection.status}
@@ -74,11 +85,13 @@ def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
 def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
     blocks = []
     for name, title in _MEASURES.items():
-        wide = table.pivot(index=["n", "p", "s"], columns="method", values=name)[settings.methods]
+        wide = table.pivot(index=["n", "p", "s"], columns="method", values=name)[
+            settings["methods"]
+        ]
         wide = wide.rename(columns=LABELS).rename_axis(columns=None).reset_index()
         blocks.append(f"{title}\n{as_text(wide)}")
-    notes = [f"Means over {settings.runs:,} runs; table.csv has their standard errors."]
-    if "cox-bh" in settings.methods:
+    notes = [f"Means over {settings['runs']:,} runs; table.csv has their standard errors."]
+    if "cox-bh" in settings["methods"]:
         notes.append("Cox+BH counts only the runs in which events outnumber features.")
     for method, part in table.groupby("method", sort=False):
         if unsettled := part["unsettled"].sum():
@@ -90,11 +103,13 @@ def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
 
 
 def _figure(table: pd.DataFrame, settings: PhaseTransitionSettings) -> Figure:
-    figure = new_figure(10.5, 0.5 + 2.9 * len(settings.regimes))
-    grid = figure.subplots(len(settings.regimes), 3, sharey=True, sharex="row", squeeze=False)
+    figure = new_figure(10.5, 0.5 + 2.9 * len(settings["regimes"]))
+    grid = figure.subplots(len(settings["regimes"]), 3, sharey=True, sharex="row", squeeze=False)
     handles = {}
-    for axes, regime in zip(grid, settings.regimes, strict=True):
-        fitted = table[(table["n"] == regime.n) & (table["p"] == regime.p) & (table["runs"] > 0)]
+    for axes, regime in zip(grid, settings["regimes"], strict=True):
+        fitted = table[
+            (table["n"] == regime["n"]) & (table["p"] == regime["p"]) & (table["runs"] > 0)
+        ]
         for ax, (name, title) in zip(axes, _MEASURES.items(), strict=True):
             for method, part in fitted.groupby("method", sort=False):
                 color, marker = STYLES[str(method)]
@@ -108,7 +123,7 @@ def _figure(table: pd.DataFrame, settings: PhaseTransitionSettings) -> Figure:
             ax.set(title=title, xlabel="True features, s", ylim=(-0.03, 1.03))
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
             ax.spines[["top", "right"]].set_visible(False)
-        axes[0].set_ylabel(f"n = {regime.n}, p = {regime.p}")
+        axes[0].set_ylabel(f"n = {regime['n']}, p = {regime['p']}")
     if handles:
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=6, frameon=False)
     return figure

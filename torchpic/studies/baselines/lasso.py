@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torchpic.core import likelihood
 from torchpic.inputs.features import ArrayLike
 from torchpic.messages import import_extra
-from torchpic.options.checks import check_count
-from torchpic.studies.selection import Floats, Selection, Standardised, standardise
+from torchpic.options.checks import bad_option, check_count
+from torchpic.studies.baselines.selection import Floats, Selection, Standardised, standardise
 
 _LEVELS = 100
 # The nearly saturated end of a path costs many times the rest. It is left out once the
@@ -37,7 +37,7 @@ def cv_lasso(
     check_count("seed", seed, 0)
     data = Standardised.of(x, event, time)
     if folds > len(data.x):
-        raise ValueError(f"folds is {folds}, but there are only {len(data.x)} subjects; lower it.")
+        raise bad_option("folds", folds, f", but there are only {len(data.x)} subjects; lower it.")
     levels = penalty_levels(data)
     if levels[0] == 0:
         return data.selection()

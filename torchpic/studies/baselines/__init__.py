@@ -1,0 +1,1 @@
+"""The selectors that the paper compares PIC with."""
