@@ -13,12 +13,12 @@ from torchpic.options.checks import check_concavity, check_number
 
 
 class PICPenalty(nn.Module):
-    """SCAD, MCP or the lasso at the level ``lam``, which may be changed between steps.
+    """SCAD, MCP or the lasso at a λ that may be changed between steps.
 
     Adding its value to a loss gives no exact zeros. Hand it to ``ProximalGradient`` instead.
 
     Args:
-        lam: The level, as from ``lambda_pdb``.
+        lam: λ, as from ``lambda_pdb``.
         kind: ``"scad"``, ``"mcp"`` or ``"lasso"``.
         concavity: SCAD's a (3.7 by default) or MCP's γ (3).
 
@@ -39,7 +39,7 @@ class PICPenalty(nn.Module):
 
     @property
     def lam(self) -> float:
-        """The level."""
+        """λ."""
         return self._lam
 
     @lam.setter
@@ -47,11 +47,11 @@ class PICPenalty(nn.Module):
         self._lam = check_number("lam", value, 0, low_allowed=True)
 
     def get_extra_state(self) -> dict[str, float]:
-        """Put the level into the ``state_dict``, so that a ramp resumes."""
+        """Put λ into the ``state_dict``, so that a ramp resumes."""
         return {"lam": self.lam}
 
     def set_extra_state(self, state: dict[str, float]) -> None:
-        """Restore the level."""
+        """Restore λ."""
         self.lam = state["lam"]
 
     def extra_repr(self) -> str:
@@ -60,7 +60,7 @@ class PICPenalty(nn.Module):
     def forward(self, beta: Tensor) -> Tensor:
         """Return the penalty, summed over all coefficients."""
         size = _at_least_float32(beta).abs()
-        # As a product with a tensor, a level that changes does not make torch.compile start anew.
+        # As a product with a tensor, a λ that changes does not make torch.compile start anew.
         return self._shape.value(size, size.new_ones(()) * self.lam).sum()
 
     def prox(self, beta: Tensor, step: float) -> Tensor:

@@ -28,9 +28,9 @@ def load_coxnet() -> ModuleType:
 def cv_lasso(
     x: ArrayLike, event: ArrayLike, time: ArrayLike, *, folds: int = 10, seed: int = 0
 ) -> Selection:
-    """Fit the Cox lasso at the level of least cross-validated deviance (``lambda.min``).
+    """Fit the Cox lasso at the λ of least cross-validated deviance (``lambda.min``).
 
-    The 100 levels and the deviance are glmnet's, and the paths come from scikit-survival.
+    The 100 values of λ and the deviance are glmnet's, and the paths come from scikit-survival.
     ``seed`` fixes the folds.
     """
     check_count("folds", folds, 2)
