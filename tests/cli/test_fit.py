@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -215,6 +217,35 @@ def test_an_error_is_one_line(words, message, capsys):
     assert main(["fit", *words.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_callbacks_and_loggers_may_come_from_either_namespace_but_not_from_both(capsys):
+    pytest.importorskip("lightning.pytorch")
+    config = (
+        "data: {path: builtin:pbc}\n"
+        "model: {backbone: torchpic.lightning.backbones.MLP, backbone_epochs: 1}\n"
+        "trainer:\n"
+        "  callbacks: [{class_path: lightning.pytorch.callbacks.LearningRateMonitor}]\n"
+        "  logger: {class_path: NAMESPACE.loggers.CSVLogger, init_args: {save_dir: own}}\n"
+    )
+    Path("one.yaml").write_text(config.replace("NAMESPACE", "lightning.pytorch"))
+    fit("--config one.yaml")
+    assert "lr-AdamW" in next(Path("own").rglob("metrics.csv")).read_text()
+    assert Path("out/checkpoints/last.ckpt").exists()
+    written = yaml.safe_load(Path("out/config.yaml").read_text())["model"]["backbone"]
+    assert written["class_path"] == "torchpic.lightning.MLP"
+    assert capsys.readouterr().err == ""
+    script = (
+        "import sys; from torchpic.cli import main\n"
+        "assert main('predict --model out --data builtin:pbc'.split()) == 0\n"
+        "assert not {'lightning', 'pytorch_lightning'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+    Path("two.yaml").write_text(config.replace("NAMESPACE", "pytorch_lightning"))
+    assert main(["fit", "--config", "two.yaml"]) == 1
+    assert "No Trainer takes both lightning.pytorch.callbacks.Learn" in capsys.readouterr().err
 
 
 def test_print_config_lists_the_readers_options(capsys):

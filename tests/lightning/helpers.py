@@ -8,6 +8,15 @@ from torch import nn
 from torchpic.data.simulation import simulate
 from torchpic.lightning import SurvivalDataModule
 
+QUIET = {
+    "accelerator": "cpu",
+    "max_epochs": -1,
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
 
 def cohort(n=121, p=6, s=2, seed=0):
     """Return float32 features, events, and whole times that half precision would tie."""
@@ -31,15 +40,7 @@ def noisy_network(seed=0):
 
 
 def trainer(**options):
-    quiet = {
-        "accelerator": "cpu",
-        "max_epochs": -1,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    return Trainer(**(quiet | options))
+    return Trainer(**(QUIET | options))
 
 
 def train(module, data, ckpt_path=None, **options):

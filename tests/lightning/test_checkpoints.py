@@ -1,6 +1,5 @@
 """Checkpoints and saved models: they load safely, predict the same, and resume."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,6 @@ from tests.lightning.helpers import (
     trainer,
 )
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
-from torchpic.lightning.saved import rebuild
 from torchpic.messages import PICWarning
 
 X, EVENT, TIME = cohort()
@@ -169,41 +167,70 @@ def test_format_version_1_still_loads_and_resumes():
     )
 
 
+# Release 1 wrote these two, cut short after two steps, with events as integers and as floats.
+V1 = Path(__file__).parent / "formats"
+V1_DESIGN = {
+    "strata": np.array([10, 2, 7])[np.arange(121) % 3],
+    "weight": np.arange(121) % 4,
+    "entry": (TIME - 60).long(),
+}
+
+
+def v1_module(**changed):
+    options = {"backbone_epochs": 4, "n_draws": 99, "unpenalized": [2], "patience": 3}
+    return PICCoxModule(network(5), **options | changed)
+
+
+def test_format_1_resumes_a_training_whose_outcomes_it_digested_as_they_were_typed():
+    def data(**changed):
+        return SurvivalDataModule.from_arrays(X, EVENT.int(), TIME, **V1_DESIGN | changed)
+
+    resumed, whole = train(v1_module(), data(), V1 / "v1_training.ckpt"), train(v1_module(), data())
+    torch.testing.assert_close(resumed.embed(X), whole.embed(X), atol=1e-4, rtol=0)
+    assert resumed.result.guarantee == whole.result.guarantee != "none"
+    for module, other, differs in [
+        (v1_module(), data(strata=V1_DESIGN["strata"] + 1), "outcomes"),
+        (v1_module(), data(weight=V1_DESIGN["weight"] ** 2), "outcomes"),
+        (v1_module(patience=2), data(), "patience"),
+        (v1_module(freeze_backbone=True), data(), "backbone"),
+    ]:
+        with pytest.raises(torchpic.PICError) as refused:
+            train(module, other, V1 / "v1_training.ckpt")
+        assert (refused.value.code, refused.value.fields) == ("other_run", {"differs": differs})
+
+
+def test_format_1_resumes_a_selection_and_knows_its_cohort():
+    resumed = train(PICCoxModule(n_draws=99), arrays(), V1 / "v1_selection.ckpt")
+    assert_same(resumed.result, torchpic.fit(X, EVENT, TIME, n_draws=99), atol=1e-7)
+    with pytest.warns(PICWarning, match="status 'max_iter'"):
+        loaded = PICCoxModule.load_from_checkpoint(V1 / "v1_selection.ckpt")
+    with pytest.warns(PICWarning, match="subjects that were fitted"):
+        trainer().test(loaded, arrays(), verbose=False)
+
+
+def test_format_1_still_tells_whom_its_backbone_was_trained_on():
+    stored = torch.load(V1 / "v1_scores.pt", weights_only=True)
+    data = SurvivalDataModule.from_arrays(stored["x"], stored["event"], stored["time"])
+    for module in (
+        PICCoxModule.from_result(torchpic.load(V1 / "v1.pt")),
+        PICCoxModule.load_from_checkpoint(V1 / "v1.ckpt", freeze_backbone=True),
+    ):
+        with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
+            assert train(module, data).result.guarantee == "none"
+
+
+def test_a_checkpoint_from_before_an_option_resumes_with_its_default_only(tmp_path):
+    checkpoint = torch.load(V1 / "v1_selection.ckpt", weights_only=True)
+    del checkpoint["torchpic"]["run"]["settings"]["ties"], checkpoint["hyper_parameters"]["ties"]
+    torch.save(checkpoint, path := tmp_path / "earlier.ckpt")
+    assert train(PICCoxModule(n_draws=99), arrays(), path).result.status == "converged"
+    with pytest.raises(ValueError, match="its ties was 'breslow', not 'efron'"):
+        train(PICCoxModule(n_draws=99, ties="efron"), arrays(), path)
+
+
 def test_a_later_format_is_refused(tmp_path):
     checkpoint = torch.load(Path(__file__).parent / "formats" / "v1.ckpt", weights_only=True)
-    checkpoint["torchpic"]["version"] = 2
+    checkpoint["torchpic"]["version"] = 3
     torch.save(checkpoint, tmp_path / "later.ckpt")
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         PICCoxModule.load_from_checkpoint(tmp_path / "later.ckpt")
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "this.Anything",
-        "pathlib.Path",
-        "torch.hub.load",
-        "torch.nn.Parameter",
-        "torchpic.__main__.main",
-        "torchpic.lightning.HuggingFaceBackbone",
-        "torchmetrics.MeanMetric",
-        "a_script.Net",
-    ],
-)
-def test_a_file_can_name_only_layers_and_the_users_own_modules(path, tmp_path, monkeypatch):
-    (tmp_path / "a_script.py").write_text("raise AssertionError('It was imported.')")
-    monkeypatch.syspath_prepend(tmp_path)
-    nested = {"class_path": "torch.nn.Identity", "init_args": {"inner": [{"class_path": path}]}}
-    for recipe in ({"class_path": path}, nested):
-        with pytest.raises(ValueError, match="backbone"):
-            rebuild(recipe)
-    assert "this" not in sys.modules
-
-
-def test_trust_admits_a_packages_modules_but_nothing_else_of_it():
-    assert (
-        type(rebuild({"class_path": "torchmetrics.MeanMetric"}, ["torchmetrics"])).__name__
-        == "MeanMetric"
-    )
-    with pytest.raises(ValueError, match=r"not a torch\.nn\.Module"):
-        rebuild({"class_path": "pathlib.Path"}, ["pathlib"])

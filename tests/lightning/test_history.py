@@ -2,7 +2,6 @@
 
 import copy
 
-import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import EarlyStopping
@@ -12,8 +11,6 @@ import torchpic
 from tests.lightning.helpers import network, train
 from torchpic.data import simulate
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.lightning.batches import Outcomes
-from torchpic.lightning.overlap import Roster, input_digests
 from torchpic.messages import PICWarning
 
 from_arrays = SurvivalDataModule.from_arrays
@@ -88,26 +85,6 @@ def test_the_held_out_share_and_weights_that_were_put_back_are_clean():
     assert trained(backbone.train()).result.guarantee == "exact"
     backbone.load_state_dict(network().state_dict())
     assert train(frozen(backbone), from_arrays(X, EVENT, TIME)).result.guarantee == "exact"
-
-
-@pytest.mark.parametrize("steps", [40, 2000])
-def test_chance_ties_of_coarse_data_are_no_overlap_but_shared_subjects_are(steps):
-    generator = np.random.default_rng(0)
-
-    def roster():
-        outcomes = Outcomes(generator.random(300) < 0.6, generator.integers(steps, size=300))
-        return Roster.of(generator.integers(2, size=(300, 3)), outcomes)
-
-    assert not any(roster().overlaps(roster()) for _ in range(40))
-    one = roster()
-    assert one.take(np.arange(210)).overlaps(Roster(roster().inputs, one.outcomes))
-
-
-def test_a_subjects_digest_does_not_depend_on_its_batch():
-    short = {"tokens": torch.tensor([[5, 7]]), "text": ["a"]}
-    padded = {"text": ["b", "a"], "tokens": torch.tensor([[5, 7, 0], [5, 7, 0]])}
-    assert (input_digests(padded, 2) == input_digests(short, 1)).tolist() == [False, True]
-    assert input_digests([X[:2], X[2:5]], 2)[0] == input_digests(X[None, :2], 1)[0]
 
 
 def test_early_stopping_may_not_watch_the_held_out_share():

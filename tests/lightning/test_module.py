@@ -189,7 +189,7 @@ def test_a_second_fit_starts_anew(expected):
         (lambda: arrays(0), "batch_size is 0"),
         (lambda: SurvivalDataModule("builtin:pbc", tiem="t"), "Did you mean 'time'"),
         (lambda: SurvivalDataModule.from_arrays(X[:9], EVENT, TIME), "x has 9 rows"),
-        (lambda: SurvivalDataModule.from_arrays(X, EVENT, TIME[:9]), "time has 9 values"),
+        (lambda: SurvivalDataModule.from_arrays(X, EVENT, TIME[:9]), r"time has the shape \(9,\)"),
         (
             lambda: SurvivalDataModule.from_arrays(X, EVENT, TIME.bfloat16()),
             "time is torch.bfloat16",

@@ -105,7 +105,7 @@ def test_a_position_counts_before_one_hot_coding_and_may_not_be_anothers_name(ba
     for data in (file(numbered), frame):
         with pytest.raises(ValueError, match="a position or the column named '2'"):
             train(module(2), data)
-    with pytest.raises(ValueError, match=r"--data\.strata, which cannot also be a covariate"):
+    with pytest.raises(ValueError, match=r"column of strata, which cannot also be a covariate"):
         train(module("stage"), file(TRAIN, strata="stage"))
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 from pytorch_lightning import Callback
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset, WeightedRandomSampler
 
 from tests.lightning.helpers import arrays, cohort, network, train
 from torchpic.lightning import PICCoxModule
@@ -27,8 +27,12 @@ def padded_loader(ranks):
 
 def runs(ranks, **options):
     """Fit 121 subjects in every mode; return what each found."""
+    dataset, resampler = TensorDataset(*cohort()), WeightedRandomSampler(torch.ones(121), 20)
+    batches = [list(range(60)), list(range(60, 121))]
     cases = {
         "raw": (PICCoxModule(), padded_loader(ranks)),
+        "resampled": (PICCoxModule(), DataLoader(dataset, 16, sampler=resampler)),
+        "own batches": (PICCoxModule(), DataLoader(dataset, batch_sampler=batches)),
         "frozen": (PICCoxModule(network().double(), freeze_backbone=True), arrays(16)),
         "two passes": (PICCoxModule(network().double(), backbone_epochs=3), padded_loader(ranks)),
         "one batch": (PICCoxModule(network().double(), backbone_epochs=3, patience=2), arrays()),

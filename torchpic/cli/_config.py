@@ -1,13 +1,12 @@
-"""Lightning's parser, with errors of one line and the nearest match for a misspelt key."""
+"""The commands' parser, with errors of one line and the nearest match for a misspelt key."""
 
 import re
 from typing import Any, NoReturn
 
 import yaml
-from jsonargparse import get_loader, set_loader
-from pytorch_lightning.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser, get_loader, set_loader
 
-from torchpic.messages import nearest_hint
+from torchpic.messages import InputError, nearest_hint
 
 _MODE = "torchpic_yaml"
 _UNKNOWN_KEY = (
@@ -15,6 +14,7 @@ _UNKNOWN_KEY = (
     r"Group '(?P<group>[^']+)' does not accept (?:option|nested key) '(?P<key>[^']+)'",
     r"(?:Option|Key) '(?P<key>[^']+)' is not (?:accepted|expected)",
 )
+_WRONG_CLASS = re.compile(r"Import path (?P<path>\S+) does not correspond to a subclass")
 _WRONG_VALUE = re.compile(
     r'.*?Parser key "(?P<key>[^"]+)": Does not validate .*? Errors: - (?P<causes>.*?) '
     r"Given value type: .*? Given value: (?P<value>.*)"
@@ -46,8 +46,8 @@ def _plainer(message: str) -> str:
     return f"{key} does not take the value{shown}: {cause}"
 
 
-class Parser(LightningArgumentParser):
-    """Raises ``ValueError`` where Lightning's parser prints its whole usage and exits."""
+class Parser(ArgumentParser):
+    """Raises ``InputError`` where jsonargparse prints its whole usage and exits."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         set_loader(_MODE, _load_yaml, exceptions=(yaml.YAMLError,))
@@ -60,8 +60,10 @@ class Parser(LightningArgumentParser):
         for pattern in _UNKNOWN_KEY:
             if found := re.search(pattern, message):
                 key = ".".join(filter(None, (found.groupdict().get("group"), found["key"])))
-                raise ValueError(self._unknown(key)) from None
-        raise ValueError(message) from None
+                raise InputError("unknown_option", self._unknown(key), option=key) from None
+        if found := _WRONG_CLASS.search(message):
+            raise InputError("wrong_class", message, path=found["path"]) from None
+        raise InputError("bad_option", message) from None
 
     def _unknown(self, key: str) -> str:
         dashes = "--" if key.startswith("--") else ""

@@ -1,7 +1,6 @@
 """What ``torchpic fit`` prints and writes."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,12 @@ import numpy as np
 import yaml
 
 from torchpic import __version__
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.assessment import NO_METRICS
+from torchpic.deep.saving import with_reading
 from torchpic.files import staged, write_csv
 from torchpic.inference.refitting import refit
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.lightning.subjects import ArrayDataset
 from torchpic.metrics.assessment import Assessment, assess
 from torchpic.report import write_report
 from torchpic.results.result import PICResult
@@ -40,13 +41,13 @@ def write_outputs(
     fitted = module._ready()
     validation = fitted.layout.align(data.val_data, [])
     # The fit has warned of this already, and its model is worth keeping.
-    if problem := fitted.layout.lack(validation, fitted.needed):
-        validation, data.notes = None, (*data.notes, f"There are no held-out metrics. {problem}")
+    if lack := fitted.layout.lack(validation, fitted.needed):
+        validation, data.notes = None, (*data.notes, lack.after(NO_METRICS))
     held_out = _subjects(module, validation)
     assessment = None if held_out is None else assess(result, **held_out)
 
     with staged(out) as folder:
-        _with_reading(result, data, settings["data"]).save(folder / "model.pt")
+        with_reading(result, _reading(data, settings["data"])).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
         summary = json.dumps(_summary(result, data, assessment), indent=2, ensure_ascii=False)
@@ -92,16 +93,10 @@ def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _with_reading(
-    result: PICResult, data: SurvivalDataModule, options: dict[str, Any]
-) -> PICResult:
-    """Store, beside the encoder, what ``torchpic predict`` needs to read new subjects alike."""
-    reading = {name: options[name] for name in _REPLAYED} | {"id": data.id_column}
-    reading["suffix"] = Path(options["features_path"] or options["path"]).suffix.lower()
-    if result.backbone is None:
-        return replace(result, encoding={**(result.encoding or {}), "reading": reading})
-    encoding = {**result.backbone["encoding"], "reading": reading}
-    return replace(result, backbone={**result.backbone, "encoding": encoding})
+def _reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
+    """Return what ``torchpic predict`` needs to read new subjects alike."""
+    suffix = Path(options["features_path"] or options["path"]).suffix.lower()
+    return {name: options[name] for name in _REPLAYED} | {"id": data.id_column, "suffix": suffix}
 
 
 def _summary(

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from torchpic.messages import InputError
+
 
 def data_name(path: str | None) -> str:
     """Return the data's bare name, after which a default folder is called.
@@ -20,6 +22,9 @@ def check_inputs_are_safe(data: Mapping[str, Any], outputs: Iterable[Path]) -> N
     written = {output.resolve() for output in outputs}
     for key in ("path", "features_path", "samples_path", "val_path"):
         if data.get(key) is not None and Path(data[key]).expanduser().resolve() in written:
-            raise ValueError(
-                f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out."
+            raise InputError(
+                "output_replaces_input",
+                f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out.",
+                option=key,
+                path=data[key],
             )

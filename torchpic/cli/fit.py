@@ -1,5 +1,6 @@
 """``torchpic fit``: a ``LightningCLI`` that fits one cohort, and writes the model and a report."""
 
+import importlib
 import logging
 import signal
 import sys
@@ -7,33 +8,38 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import yaml
-from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, TQDMProgressBar
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
-from pytorch_lightning.loggers import CSVLogger
-from pytorch_lightning.trainer.states import TrainerStatus
-from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torchpic import __version__
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.lightning.extractor import BACKBONE_FAILED
+from torchpic.lightning.namespaces import NAMESPACES
+from torchpic.messages import InputError, Note, PICError
+from torchpic.options.checks import bad_option
 from torchpic.results.saving import read
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.cli import LightningCLI as _Base
+else:
+    _Base = object
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "devices": 1, "enable_model_summary": False}
 
 
-class _FitCLI(LightningCLI):
+class _Fit(_Base):
+    """What the command adds to the ``LightningCLI`` of a namespace."""
+
+    namespace: ModuleType
     model: PICCoxModule
     datamodule: SurvivalDataModule
 
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+    def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_argument(
             "--out",
             type=str | None,
@@ -45,7 +51,7 @@ class _FitCLI(LightningCLI):
             help="Resume from this, such as OUT/checkpoints/last.ckpt.",
         )
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+    def parse_arguments(self, parser: Any, args: Any) -> None:
         # Lightning's own warns whenever it is handed the arguments, as a subcommand must be.
         self.config = parser.parse_args(args)
 
@@ -55,25 +61,25 @@ class _FitCLI(LightningCLI):
             return Path(self.config.out).expanduser()
         return Path("runs", data_name(self.config.data.path) or "fit")
 
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        given = self.config_init.trainer
+    def instantiate_trainer(self, **kwargs: Any) -> "Trainer":
+        given, kinds = self.config_init.trainer, self.namespace.callbacks
         root = given.default_root_dir or self.out
         if given.logger in (None, True):
-            kwargs["logger"] = CSVLogger(root, name="logs")
+            kwargs["logger"] = self.namespace.loggers.CSVLogger(root, name="logs")
         callbacks = given.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
-        has_own = any(isinstance(callback, Checkpoint) for callback in callbacks)
+        has_own = any(isinstance(callback, kinds.Checkpoint) for callback in callbacks)
         if given.enable_checkpointing is not False and not has_own:
-            latest = ModelCheckpoint(
+            latest = kinds.ModelCheckpoint(
                 Path(root, "checkpoints"), "last", enable_version_counter=False
             )
             callbacks = [*callbacks, latest]
-        has_own = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        has_own = any(isinstance(callback, kinds.ProgressBar) for callback in callbacks)
         if not has_own and given.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
         if not has_own and kwargs.get("enable_progress_bar", given.enable_progress_bar):
             # The default bar would count towards max_epochs, where the fit stops by itself.
-            callbacks = [*callbacks, TQDMProgressBar()]
+            callbacks = [*callbacks, kinds.TQDMProgressBar()]
         return super().instantiate_trainer(default_root_dir=root, callbacks=callbacks, **kwargs)
 
     def settings(self) -> dict[str, Any]:
@@ -85,47 +91,73 @@ class _FitCLI(LightningCLI):
 def main(argv: Sequence[str]) -> None:
     """Fit, print the summary, and write the outputs."""
     with _lightning_quiet(), _errors_on_one_line():
-        cli = _FitCLI(
-            PICCoxModule,
-            SurvivalDataModule,
-            save_config_callback=None,
-            trainer_defaults=_TRAINER_DEFAULTS,
-            seed_everything_default=0,
-            parser_class=Parser,
-            parser_kwargs={
-                "prog": "torchpic fit",
-                "description": "Select features for one cohort, and write the model and a report.",
-                "dump_header": [f"torchpic=={__version__}"],
-            },
-            args=list(argv),
-            run=False,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
+        cli = _parse(argv)
         module, data, settings = cli.model, cli.datamodule, cli.settings()
         module._recipe = settings["model"]["backbone"]
         if cli.out.exists() and not cli.out.is_dir():
-            raise ValueError(f"--out is {str(cli.out)!r}, which is a file. Give a folder.")
+            raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
         check_inputs_are_safe(settings["data"], [cli.out / name for name in OUTPUTS])
         data.setup()
         if cli.trainer.is_global_zero:
             print(*data.notes, sep="\n")
-        _fit(cli.trainer, module, data, cli.config.ckpt_path)
+        _fit(cli)
     if cli.trainer.is_global_zero:
         write_outputs(cli.out, module, data, settings)
 
 
-def _fit(
-    trainer: Trainer, module: PICCoxModule, data: SurvivalDataModule, ckpt_path: str | None
-) -> None:
+def _parse(argv: Sequence[str]) -> _Fit:
+    """Build the Trainer of the namespace that the config's callbacks and loggers are from."""
+    refused: list[InputError] = []
+    for namespace in NAMESPACES:
+        try:
+            return _parse_in(namespace, argv)
+        except InputError as error:
+            if error.code != "wrong_class":
+                raise
+            refused.append(error)
+    paths = [error.fields["path"] for error in refused]
+    if paths[0] == paths[-1]:
+        raise refused[0]
+    raise InputError(
+        "mixed_namespaces",
+        f"No Trainer takes both {paths[0]} and {paths[-1]}. Take all callbacks, loggers and "
+        "plugins from pytorch_lightning, or all from lightning.pytorch.",
+        paths=paths,
+    )
+
+
+def _parse_in(namespace: ModuleType, argv: Sequence[str]) -> _Fit:
+    cli = importlib.import_module(f"{namespace.__name__}.cli")
+    found: _Fit = type("FitCLI", (_Fit, cli.LightningCLI), {"namespace": namespace})(
+        PICCoxModule,
+        SurvivalDataModule,
+        save_config_callback=None,
+        trainer_defaults=_TRAINER_DEFAULTS,
+        seed_everything_default=0,
+        parser_class=type("FitParser", (Parser, cli.LightningArgumentParser), {}),
+        parser_kwargs={
+            "prog": "torchpic fit",
+            "description": "Select features for one cohort, and write the model and a report.",
+            "dump_header": [f"torchpic=={__version__}"],
+        },
+        args=list(argv),
+        run=False,
+        auto_configure_optimizers=False,
+        load_from_checkpoint_support=False,
+    )
+    return found
+
+
+def _fit(cli: _Fit) -> None:
+    trainer, ckpt_path = cli.trainer, cli.config.ckpt_path
     if ckpt_path is not None:
         _check_checkpoint(ckpt_path)
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(module, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
-    except SystemExit as stop:
+        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=ckpt_path, weights_only=True)
+    except SystemExit:
         # Lightning turns an interruption into an exit, and SIGTERM into one that reports success.
-        if isinstance(stop, SIGTERMException) or trainer.state.status is TrainerStatus.INTERRUPTED:
+        if trainer.received_sigterm or trainer.interrupted:
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         raise
@@ -137,35 +169,43 @@ def _check_checkpoint(path: str) -> None:
     except ValueError:
         saved = None
     if not isinstance(saved, dict) or "pytorch-lightning_version" not in saved:
-        raise ValueError(
+        raise InputError(
+            "not_a_checkpoint",
             f"--ckpt_path is {path!r}, which is no checkpoint or is damaged. Give the "
-            "checkpoints/last.ckpt of a run."
+            "checkpoints/last.ckpt of a run.",
+            path=path,
         )
 
 
 @contextmanager
 def _errors_on_one_line() -> Iterator[None]:
     """Take a bad Trainer setting, or a backbone that does not fit the data, for bad input."""
+    settings = tuple(one.utilities.exceptions.MisconfigurationException for one in NAMESPACES)
     try:
         yield
     except Exception as error:
-        notes = [note for note in getattr(error, "__notes__", ()) if BACKBONE_FAILED in note]
-        if notes or isinstance(error, MisconfigurationException | ValueError):
-            raise ValueError(" ".join(" ".join([*notes, str(error)]).split())) from None
-        raise
+        notes = [Note.of(note) for note in getattr(error, "__notes__", ())]
+        notes = [note for note in notes if note.code == "backbone_failed"]
+        if not (notes or isinstance(error, (ValueError, *settings))):
+            raise
+        code = (
+            error.code if isinstance(error, PICError) else notes[0].code if notes else "bad_option"
+        )
+        raise InputError(code, " ".join(" ".join([*notes, str(error)]).split())) from None
 
 
 @contextmanager
 def _lightning_quiet() -> Iterator[None]:
     """Leave out Lightning's tips and its list of hardware; its warnings stay."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    names = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
-            warnings.filterwarnings("ignore", category=FutureWarning, module="pytorch_lightning")
+            warnings.filterwarnings("ignore", category=FutureWarning, module="|".join(names))
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

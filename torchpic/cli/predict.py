@@ -2,8 +2,7 @@
 
 import argparse
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,14 +11,18 @@ import pandas as pd
 from docstring_parser import parse
 
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
+from torchpic.deep import saving
+from torchpic.deep.fitted import warn_unless_converged
 from torchpic.files import write_csv
-from torchpic.messages import PICWarning, listed, nearest_hint
-from torchpic.results.result import PICResult, Status, load
+from torchpic.messages import InputError, Note, listed, nearest_hint, warn
+from torchpic.results.result import PICResult, load
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message[0].upper()}{message[1:]}. See torchpic predict --help.")
+        raise InputError(
+            "bad_option", f"{message[0].upper()}{message[1:]}. See torchpic predict --help."
+        )
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -46,7 +49,11 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     known = [option for flag in flags for option in flag.option_strings]
     for word in argv:
         if word.startswith("--") and (option := word.partition("=")[0]) not in (*known, "--help"):
-            raise ValueError(f"There is no option {option!r}.{nearest_hint(option, known)}")
+            raise InputError(
+                "unknown_option",
+                f"There is no option {option!r}.{nearest_hint(option, known)}",
+                option=option,
+            )
     return parser.parse_args(argv)
 
 
@@ -62,26 +69,32 @@ def main(argv: Sequence[str]) -> None:
     model = model / "model.pt" if model.is_dir() else model
     inputs = [model, arguments.data, options.get("features_path"), options.get("samples_path")]
     if any(given and out.resolve() == Path(given).expanduser().resolve() for given in inputs):
-        raise ValueError(f"--out is {str(out)!r}, which is one of the inputs. Give another file.")
+        raise InputError(
+            "output_replaces_input",
+            f"--out is {str(out)!r}, which is one of the inputs. Give another file.",
+            path=str(out),
+        )
     if out.is_dir():
-        raise ValueError(f"--out is {str(out)!r}, which is a folder. Give a file, such as x.csv.")
+        raise InputError(
+            "bad_option",
+            f"--out is {str(out)!r}, which is a folder. Give a file, such as x.csv.",
+            option="out",
+            value=str(out),
+        )
     times = _times(arguments.times)
 
     result = load(model)
-    encoder, reading = _encoder(result)
+    encoder, reading = _encoder(result), saving.reading_of(result)
     needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
     subjects = _read(arguments.data, encoder, needed, reading, options)
     x: Any = encoder.transform(subjects.features, needed)
     if result.backbone:
-        # Imported only now, since Lightning takes seconds.
-        from torchpic.lightning.fitted import Fitted
-
-        x = Fitted.from_result(result, None, arguments.trust).embed(x, batch_size=256)
+        x = saving.from_result(result, None, arguments.trust)[0].embed(x)
     elif not result.named:
         x = x.reindex(columns=list(result.names), fill_value=0.0)
     write_csv(_predictions(result, x, subjects, times), out)
-    for doubt in _doubts(result, subjects, times):
-        warnings.warn(doubt, PICWarning, stacklevel=1)
+    warn_unless_converged(result)
+    _warn_of_late_times(result, subjects, times)
     print(*subjects.notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
 
 
@@ -95,24 +108,27 @@ def _times(words: Sequence[str]) -> dict[str, float]:
     try:
         return {word: float(word) for word in _listed(words)}
     except ValueError:
-        raise ValueError(
-            f"--times is {' '.join(words)!r}. Give numbers, such as 365 730."
+        raise InputError(
+            "bad_option",
+            f"--times is {' '.join(words)!r}. Give numbers, such as 365 730.",
+            option="times",
+            value=list(words),
         ) from None
 
 
-def _encoder(result: PICResult) -> tuple[Encoder, dict[str, Any]]:
-    """Return the training data's encoder, and how that data was read."""
-    state = result.backbone["encoding"] if result.backbone else result.encoding
-    if state is not None:
-        return Encoder.from_state_dict(state), state.get("reading", {})
-    names = result.backbone["columns"] if result.backbone else result.names
+def _encoder(result: PICResult) -> Encoder:
+    layout = saving.layout_of(result)
+    if layout.encoder is not None:
+        return layout.encoder
+    names = layout.names if result.backbone else result.names
     if names is None:
-        raise ValueError(
+        raise InputError(
+            "unnamed_columns",
             "This model's backbone was not fitted on a table with named columns. Predict in "
-            "Python, with PICCoxModule.from_result(torchpic.load(path))."
+            "Python, with PICCoxModule.from_result(torchpic.load(path)).",
         )
     # A model that was fitted on arrays imputed nothing, so a gap stays one and is refused.
-    return Encoder(names, {}, [math.nan] * len(names)), {}
+    return Encoder(names, {}, [math.nan] * len(names))
 
 
 def _read(
@@ -125,13 +141,7 @@ def _read(
     return read_subjects(path, encoder, needed, usual_id=reading.get("id"), **(usual | options))
 
 
-def _doubts(result: PICResult, subjects: Subjects, times: dict[str, float]) -> Iterator[str]:
-    """Yield what the numbers in the table do not show."""
-    if result.status != Status.CONVERGED:
-        yield (
-            f"The model has the status {result.status.value!r}, so its predictions may be far "
-            f"off. {result.reason}"
-        )
+def _warn_of_late_times(result: PICResult, subjects: Subjects, times: dict[str, float]) -> None:
     assert result.baseline is not None
     ends = {}
     for stratum in [None] if subjects.strata is None else dict.fromkeys(subjects.strata.tolist()):
@@ -140,11 +150,12 @@ def _doubts(result: PICResult, subjects: Subjects, times: dict[str, float]) -> I
     stratum = min(ends, key=ends.__getitem__)
     if late := [word for word, time in times.items() if time > ends[stratum]]:
         where = "" if stratum is None else f" of stratum {stratum!r}"
-        yield (
+        text = (
             f"--times holds {listed(late)}, after the last training event{where}, at "
             f"{ends[stratum]:g}. Survival is held flat from there on, so it is likely too high. "
             "Are the times in the training data's unit?"
         )
+        warn(Note("times_after_last_event", text, times=late, last=ends[stratum]))
 
 
 def _predictions(

@@ -13,11 +13,11 @@ import torch.distributed as dist
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import check_inputs_are_safe
 from torchpic.data import Outcome, ReadOptions, read_screen
+from torchpic.deep.runtime import Ranks
 from torchpic.files import staged, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
 from torchpic.fitting.screening import Screened, screen_problems, screen_table
-from torchpic.lightning.runtime import Ranks
 from torchpic.messages import InputError, Note, option_name, warn
 from torchpic.options.checks import check_count
 from torchpic.options.declaring import takes_options

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -12,9 +12,19 @@ _SORTED_PERMUTATIONS_BELOW = 256
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Keep autocast, TF32 and bfloat16 kernels away from float32 products."""
-    with torch.autocast(device.type, enabled=False), _exact_float32_products():
+def full_precision(device: torch.device, *, exact_products: bool = True) -> Iterator[None]:
+    """Keep autocast, a half default dtype, and TF32 and bfloat16 kernels away from float32 work.
+
+    Args:
+        exact_products: False leaves those kernels to a user's network that runs inside.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        if (default := torch.get_default_dtype()).itemsize < 4:
+            torch.set_default_dtype(torch.float32)
+            stack.callback(torch.set_default_dtype, default)
+        if exact_products:
+            stack.enter_context(_exact_float32_products())
         yield
 
 

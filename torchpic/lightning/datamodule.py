@@ -1,25 +1,23 @@
 """A cohort for Lightning: from files, arrays or a dataset."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
-from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import Cohort, Encoder, ReadOptions, read_cohort
-from torchpic.inputs.labels import check_aligned
-from torchpic.lightning.batches import Outcomes, Rows, by_name, collate, split_batch
-from torchpic.lightning.columns import encode_present
-from torchpic.lightning.external import read_external
-from torchpic.lightning.shares import check_share, set_aside
-from torchpic.lightning.subjects import ArrayDataset
+from torchpic.data import ReadOptions
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.batches import checked_parts, collate
+from torchpic.deep.columns import Layout
+from torchpic.deep.options import both_set
+from torchpic.deep.shares import Split, read_shares
+from torchpic.lightning.namespaces import EitherDataModule
+from torchpic.messages import InputError, option_name
+from torchpic.options.checks import check_count
 
-_ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry")
 
-
-class SurvivalDataModule(LightningDataModule):
+class SurvivalDataModule(EitherDataModule):
     """A cohort from a file. Categories and gaps are encoded as the training rows suggest.
 
     Args:
@@ -32,6 +30,7 @@ class SurvivalDataModule(LightningDataModule):
         refit_share: Share of the subjects kept from selection, on which the hazard ratios are
             then estimated with honest intervals.
         seed: Seed of these splits.
+        **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``.
     """
 
     def __init__(
@@ -49,16 +48,11 @@ class SurvivalDataModule(LightningDataModule):
         ReadOptions.from_keywords(options)  # Refuses a misspelt name with its nearest match.
         # From this call the command's parser learns which options there are.
         self._options = vars(ReadOptions(**options))
-        if batch_size is not None and batch_size < 1:
-            raise ValueError(f"batch_size is {batch_size}, but it must be at least 1, or None.")
-        if val_path is not None and val_share:
-            raise ValueError("val_path and val_share are both set. Give one of them.")
-        self._path, self._val_path = path, val_path
-        self._val_share = check_share("val_share", val_share)
-        self._refit_share = check_share("refit_share", refit_share)
-        self._seed = seed
+        self._path, self._split = path, Split.check(val_share, val_path, refit_share, seed)
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
-        self.batch_size = batch_size
+        self.batch_size = (
+            None if batch_size is None else check_count("data.batch_size", batch_size, 1)
+        )
         self.train_data: Any = None
         self.val_data: Any = None
         self.refit_data: Any = None
@@ -87,25 +81,24 @@ class SurvivalDataModule(LightningDataModule):
             x: What ``fit`` takes; for a backbone also a tensor of any shape, a list of bags or
                 strings, or a dict of these, with the subjects along the first axis.
             val_data: ``(x, event, time)`` of other subjects, for held-out metrics. A fourth part
-                may be a dict with their ``strata``, ``weight`` and ``entry``.
+                may be a dict with their ``strata`` and the like.
             val_share: Share of the subjects set aside for held-out metrics instead.
             seed: Seed of that split.
         """
         if val_data is not None and val_share:
-            raise ValueError("val_data and val_share are both set. Give one of them.")
+            raise both_set("val_data", "val_share")
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
-        check_aligned(x=x, event=event, time=time, strata=strata, weight=weight, entry=entry)
-        outcomes = Outcomes.of(event, time, strata=strata, weight=weight, entry=entry)
-        names = None if feature_names is None else [str(name) for name in feature_names]
-        data.train_data = everyone = ArrayDataset(_indexable(x), outcomes, names)
+        given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
+        data.train_data = everyone = ArrayDataset.check(x, given, feature_names)
         if val_share:
-            train, val, _ = data._split(outcomes)
+            train, val, _ = data._split.rows(everyone.outcomes)
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:
-            val_x, val_outcomes = split_batch(val_data)
-            if names and isinstance(x, pd.DataFrame) and isinstance(val_x, pd.DataFrame):
-                val_x = by_name(val_x, [str(name) for name in x.columns])
-            data.val_data = ArrayDataset(_indexable(val_x), val_outcomes, names, origin="val_data")
+            val_x, given = checked_parts(val_data)
+            both_are_frames = isinstance(x, pd.DataFrame) and isinstance(val_x, pd.DataFrame)
+            if feature_names is not None and both_are_frames:
+                val_x = Layout([str(name) for name in x.columns]).match(val_x)
+            data.val_data = ArrayDataset.check(val_x, given, feature_names, origin="val_data")
         return data
 
     @classmethod
@@ -135,24 +128,11 @@ class SurvivalDataModule(LightningDataModule):
         if self.train_data is not None:
             return
         if self._path is None:
-            raise ValueError("There is no data. Set --data.path to a file, or to builtin:pbc.")
-        cohort = read_cohort(self._path, **self._options)
-        train, val, refit = self._split(_outcomes(cohort))
-        training = cohort if len(train) == len(cohort) else cohort.take(train)
-        encoder = Encoder.fit(training.features)
-        notes = list(cohort.notes)
-        if len(val):
-            self.val_data = self._encoded(cohort.take(val), encoder, self._path)
-            notes.append(f"Set aside {len(val):,} subjects for held-out metrics.")
-        if len(refit):
-            self.refit_data = self._encoded(cohort.take(refit), encoder, self._path)
-            notes.append(f"Set aside {len(refit):,} subjects for the hazard ratios.")
-        if self._val_path is not None:
-            other = read_external(self._val_path, self._path, cohort, self._options)
-            self.val_data = self._encoded(other, encoder, self._val_path)
-            notes += [f"Validation data: {note}" for note in other.notes]
-        self.train_data = self._encoded(training, encoder, self._path)
-        self.id_column, self.notes = cohort.id_column, (*notes, *encoder.notes)
+            text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
+            raise InputError("no_data", text)
+        shares = read_shares(self._path, self._options, self._split)
+        self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
+        self.id_column, self.notes = shares.id_column, shares.notes
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Return the subjects that are fitted."""
@@ -170,40 +150,6 @@ class SurvivalDataModule(LightningDataModule):
         """Return the subjects that are fitted, in their order."""
         return self._loader(self.train_data)
 
-    def _encoded(self, cohort: Cohort, encoder: Encoder, path: str) -> ArrayDataset:
-        # A wide table that encoding leaves as it is need not be held twice.
-        is_plain = not encoder.levels and not cohort.features.isna().to_numpy().any()
-        named = {role: self._options[role] for role in _ROLES}
-        return ArrayDataset(
-            encode_present(cohort.features, encoder, "mean"),
-            _outcomes(cohort),
-            ids=cohort.ids.tolist(),
-            encoder=encoder,
-            source=None if is_plain else cohort.features,
-            origin=str(path),
-            roles={column.casefold(): role for role, column in named.items() if column},
-        )
-
     def _loader(self, dataset: Any) -> DataLoader[Any]:
         batch_size = self.batch_size or max(len(dataset), 1)
         return DataLoader(dataset, batch_size=batch_size, **self._loader_options)
-
-    def _split(self, outcomes: Outcomes) -> tuple[Rows, Rows, Rows]:
-        rows = np.arange(len(outcomes))
-        if self._val_share + self._refit_share >= 1:
-            raise ValueError("val_share and refit_share leave no subjects to fit. Lower them.")
-        rows, val = set_aside(outcomes, rows, self._val_share, self._seed, "val_share")
-        share_of_rest = self._refit_share / (1 - self._val_share)
-        rows, refit = set_aside(outcomes, rows, share_of_rest, self._seed, "refit_share")
-        return rows, val, refit
-
-
-def _outcomes(cohort: Cohort) -> Outcomes:
-    return Outcomes(cohort.event, cohort.time, cohort.strata, cohort.weight, cohort.entry)
-
-
-def _indexable(x: Any) -> Any:
-    """Return x so that an array of rows can index it."""
-    if isinstance(x, Mapping):
-        return {key: _indexable(part) for key, part in x.items()}
-    return x.tocsr() if hasattr(x, "tocsr") else x

@@ -1,41 +1,41 @@
-"""The one place that reaches into the Trainer's loops, to take over their loaders."""
+"""The one place that reaches into the Trainer, to take over its loaders for the length of a call.
 
-from collections.abc import Callable
-from typing import Any, Literal, NoReturn
+Every loader passes through the strategy's ``process_dataloader``. It is swapped there for a
+counter of steps, and the module reads the subjects itself.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from lightning_utilities.core.apply_func import apply_to_collection
-from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 from torch.utils.data import DataLoader
 
-from torchpic.lightning.batches import input_of
-from torchpic.lightning.runtime import Ranks
-from torchpic.lightning.subjects import ArrayDataset, Subjects
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.batches import input_of
+from torchpic.deep.runtime import Ranks
+from torchpic.deep.subjects import Subjects
 
-Loop = Literal["train", "val", "validate", "test", "predict"]
+if TYPE_CHECKING:
+    from pytorch_lightning import Trainer
 
-
-def _source(trainer: Trainer, loop: Loop) -> Any:
-    loops = {
-        "train": trainer.fit_loop,
-        "val": trainer.fit_loop.epoch_loop.val_loop,
-        "validate": trainer.validate_loop,
-        "test": trainer.test_loop,
-        "predict": trainer.predict_loop,
-    }
-    return loops[loop]._data_source  # type: ignore[attr-defined]
+# Until an epoch's length is known: so long that none of the Trainer's intervals exceeds it.
+_UNKNOWN_STEPS = 10**9
 
 
-def subjects_of(trainer: Trainer, loop: Loop) -> Subjects | None:
-    """Return the subjects that a loop was given, by loader or by data module."""
-    source = _source(trainer, loop)
-    loader = source.dataloader() if source.is_defined() else []
-    if isinstance(loader, list) and not loader:
-        # A source with no loader at all, since Lightning warns of an empty list.
-        source.instance = LightningDataModule()
-        return None
-    subjects = Subjects.from_loader(loader, Ranks(trainer.global_rank, trainer.world_size))
-    subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
-    return subjects
+class _Counter:
+    """Stands in for a loader, and yields the numbers of its steps."""
+
+    def __init__(self, loader: Any, steps: int) -> None:
+        self.loader, self.steps = loader, range(0 if _is_none(loader) else steps)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.steps)
 
 
 class Uncast:
@@ -45,60 +45,131 @@ class Uncast:
         self.x = x
 
 
-class _Collate:
-    def __init__(self, collate_fn: Callable[[Any], Any]) -> None:
-        self.collate_fn = collate_fn
+@dataclass
+class _CollateUncast:
+    collate_fn: Callable[[Any], Any]
 
     def __call__(self, items: Any) -> Uncast:
         return Uncast(input_of(self.collate_fn(items)))
 
 
-class _Refusal:
-    """A loader that raises an error as soon as it is read."""
+class Loops:
+    """What is changed on a Trainer for one call, until ``give_back``."""
 
-    def __init__(self, error: Exception) -> None:
-        self.error = error
+    def __init__(self, trainer: "Trainer") -> None:
+        self._trainer: Any = trainer
+        self._undo = ExitStack()
+        self._steps = 1
+        self._saved_at: dict[str, int] = {}
 
-    def __iter__(self) -> NoReturn:
-        raise self.error
+    def give_back(self) -> None:
+        """Leave the Trainer as it came."""
+        self._undo.close()
 
+    def assessed_subjects(self, stage: str) -> Subjects | None:
+        """Take over the loaders; return the subjects to validate or test on, if there are any."""
+        trainer = self._trainer
+        self._set(trainer.strategy, process_dataloader=self._counter)
+        if trainer.distributed_sampler_kwargs:
+            # Lightning's sampler would hide the user's, and this switch has no public name.
+            self._set(trainer._accelerator_connector, use_distributed_sampler=False)
+        if stage == "test":
+            return self._subjects(trainer.test_loop, "test_dataloaders", "limit_test_batches")
+        if stage == "validate":
+            return self._subjects(trainer.validate_loop, "val_dataloaders", "limit_val_batches")
+        loop, found = trainer.fit_loop.epoch_loop.val_loop, None
+        if trainer.enable_validation:
+            found = self._subjects(loop, "val_dataloaders", "limit_val_batches")
+        if found is None:
+            self._set(trainer, limit_val_batches=0)
+        return found
 
-class _AlignedSource(LightningModule):
-    """Of a data module, Lightning would call the Trainer's own instead of this one."""
+    def training_subjects(self) -> Subjects | None:
+        """Return the subjects to fit, once the loaders have been taken over."""
+        self._steps = _UNKNOWN_STEPS
+        return self._subjects(self._trainer.fit_loop, "train_dataloader", "limit_train_batches")
 
-    def __init__(self, loaders: Any, align: Callable[[ArrayDataset], ArrayDataset]) -> None:
-        super().__init__()
-        self.loaders, self.align = loaders, align
-
-    def predict_dataloader(self) -> Any:
-        try:
-            return apply_to_collection(self.loaders, DataLoader, self._aligned)
-        except ValueError as error:
-            # Lightning patches DataLoader around this hook, and an error would leave it patched.
-            return _Refusal(error)
-
-    def _aligned(self, loader: DataLoader[Any]) -> DataLoader[Any]:
-        if not isinstance(loader.dataset, ArrayDataset):
-            return loader
-        batching: dict[str, Any] = {"batch_size": loader.batch_size, "sampler": loader.sampler}
-        if loader.batch_size is None and loader.batch_sampler is not None:
-            batching = {"batch_sampler": loader.batch_sampler}
-        collate_fn = _Collate(loader.collate_fn)
-        return DataLoader(self.align(loader.dataset), collate_fn=collate_fn, **batching)
-
-
-def align_predictions(trainer: Trainer, align: Callable[[ArrayDataset], ArrayDataset]) -> None:
-    """Have the predict loop pass its tables through ``align``, once any checkpoint is loaded."""
-    source = _source(trainer, "predict")
-    if source.is_defined():
-        source.instance = _AlignedSource(source.dataloader(), align)
-        source.instance.trainer = trainer
-
-
-def count_steps_only(trainer: Trainer, loop: Loop, steps: int) -> None:
-    """Have a loop count ``steps`` an epoch on every rank, while the module reads the subjects."""
-    _source(trainer, loop).instance = range(steps)
-    if loop == "train":
+    def count_steps(self, steps: int) -> None:
+        """Have an epoch of training count so many steps on every rank."""
+        trainer, self._steps = self._trainer, steps
         # By default only every 50th step is logged, and a whole fit may have fewer.
-        every = min(trainer.log_every_n_steps, steps)  # type: ignore[attr-defined]
-        trainer.log_every_n_steps = every  # type: ignore[attr-defined]
+        self._set(trainer, log_every_n_steps=min(trainer.log_every_n_steps, steps))
+        # At this interval a reload is always due.
+        with _changed(trainer, reload_dataloaders_every_n_epochs=-1, overfit_batches=0):
+            trainer.fit_loop.setup_data()
+
+    def align_predictions(self, align: Callable[[ArrayDataset], ArrayDataset]) -> None:
+        """Have the predict loop pass its tables through ``align``, once a checkpoint is loaded."""
+        usual = self._trainer.strategy.process_dataloader
+
+        def aligned(loader: Any) -> Any:
+            if not (isinstance(loader, DataLoader) and isinstance(loader.dataset, ArrayDataset)):
+                return usual(loader)
+            batching: dict[str, Any] = {"batch_sampler": loader.batch_sampler}
+            if loader.batch_sampler is None:
+                batching = {"batch_size": None, "sampler": loader.sampler}
+            collate_fn = _CollateUncast(loader.collate_fn)
+            return usual(DataLoader(align(loader.dataset), collate_fn=collate_fn, **batching))
+
+        self._set(self._trainer.strategy, process_dataloader=aligned)
+
+    def watch_checkpoints(self) -> None:
+        """Note which checkpoints are written, and at which step."""
+        trainer, save = self._trainer, self._trainer.save_checkpoint
+
+        def noted(filepath: Any, *args: Any, **kwargs: Any) -> None:
+            self._saved_at[str(filepath)] = trainer.global_step
+            save(filepath, *args, **kwargs)
+
+        self._set(trainer, save_checkpoint=noted)
+
+    def rewrite_latest(self) -> None:
+        """Write the checkpoints of the run's end again, now that they can hold its selection.
+
+        One that was kept for a monitored score stays the model that had this score.
+        """
+        trainer = self._trainer
+        for saver in trainer.checkpoint_callbacks:
+            paths = [getattr(saver, "last_model_path", "")]
+            best = getattr(saver, "best_model_path", "")
+            if self._saved_at.get(best) == trainer.global_step and saver.monitor is None:
+                paths.append(best)
+            for path in sorted(self._saved_at.keys() & paths):
+                trainer.save_checkpoint(path, saver.save_weights_only)
+
+    def _subjects(self, loop: Any, loaders: str, limit: str) -> Subjects | None:
+        trainer = self._trainer
+        with _changed(trainer, overfit_batches=0, **{limit: getattr(trainer, limit) or 1}):
+            with warnings.catch_warnings():
+                # No loader is no fault, and the order of one changes nothing.
+                warnings.filterwarnings("ignore", "Total length of|.* sampler has shuffling")
+                loop.setup_data()
+            given = apply_to_collection(getattr(trainer, loaders), _Counter, lambda one: one.loader)
+        if _is_none(given):
+            return None
+        subjects = Subjects.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
+        subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        return subjects
+
+    def _counter(self, loader: Any) -> _Counter:
+        return _Counter(loader, self._steps if self._trainer.training else 1)
+
+    def _set(self, owner: Any, **values: Any) -> None:
+        self._undo.enter_context(_changed(owner, **values))
+
+
+def _is_none(loader: Any) -> bool:
+    return isinstance(loader, list) and not loader
+
+
+@contextmanager
+def _changed(owner: Any, **values: Any) -> Iterator[None]:
+    own = vars(owner)
+    before = {name: own[name] for name in values if name in own}
+    own.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del own[name]
+        own.update(before)

@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 
 from tests.lightning.helpers import cohort, train
+from torchpic.deep.saving import VERSION
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
-from torchpic.lightning.saved import FORMAT_VERSION
 
 if __name__ == "__main__":
     torch.manual_seed(0)
@@ -14,7 +14,7 @@ if __name__ == "__main__":
     module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99)
     train(module, SurvivalDataModule.from_arrays(x, event, time))
     assert module.result.selected
-    stem = Path(__file__).parent / f"v{FORMAT_VERSION}"
+    stem = Path(__file__).parent / f"v{VERSION}"
     module.trainer.save_checkpoint(f"{stem}.ckpt", weights_only=False)
     module.result.save(f"{stem}.pt")
     torch.save({"x": x, "event": event, "time": time, "log_hazard": module(x)}, f"{stem}_scores.pt")

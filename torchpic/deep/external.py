@@ -1,6 +1,5 @@
 """Reading a second file for held-out metrics, and making sure that it is held out."""
 
-import warnings
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,23 +12,25 @@ from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
-from torchpic.lightning.batches import Outcomes
-from torchpic.lightning.overlap import Roster
-from torchpic.messages import PICWarning, listed
+from torchpic.deep.overlap import Roster, input_digests
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, Note, listed, option, option_name, warn
 
-_REMEDY = "Give other subjects, or use --data.val_share."
 _COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")
 
 
 def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str, Any]) -> Cohort:
     """Read ``val_path`` as ``cohort`` was read from ``path``; refuse it if they share subjects."""
     if Path(val_path).expanduser().resolve() == Path(path).expanduser().resolve():
-        raise ValueError(f"--data.val_path is the training data, {str(path)!r}. {_REMEDY}")
-    if any("has no ids: its rows were taken in the order" in note for note in cohort.notes):
-        raise ValueError(
-            f"--data.features_path {options['features_path']!r} has no ids, so its rows belong to "
-            "the training subjects and not to those of --data.val_path. Put both cohorts' "
-            "features in one file with ids, or use --data.val_share."
+        raise _not_held_out(val_path, "is the training data")
+    if any(Note.of(note).code == "joined_by_position" for note in cohort.notes):
+        raise InputError(
+            "features_have_no_ids",
+            f"{option_name('data.features_path')} {options['features_path']!r} has no ids, so its "
+            "rows belong to the training subjects and not to those of "
+            f"{option_name('data.val_path')}. Put both cohorts' features in one file with ids, or "
+            f"use {option('data.val_share')}.",
+            path=options["features_path"],
         )
     tables = [_main_table(one, options) for one in (path, val_path)]
     other = read_cohort(val_path, **{**options, **_without_absent_columns(options, *tables)})
@@ -40,10 +41,11 @@ def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str
         same = [name for name in shared if own[name] == others[name]]
         shared = same if 2 * len(same) > len(shared) else []
     if shared:
-        raise ValueError(
-            f"--data.val_path {str(val_path)!r} shares {len(shared):,} ids or patients with the "
-            f"training data, such as {listed(shared, 3)}, so it is not held out. {_REMEDY} If "
-            "they are other people, give them ids of their own."
+        raise _not_held_out(
+            val_path,
+            f"shares {len(shared):,} ids or patients with the training data, such as "
+            f"{listed(shared, 3)}",
+            " If they are other people, give them ids of their own.",
         )
     _refuse_copies(val_path, cohort, other)
     return other
@@ -51,10 +53,16 @@ def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str
 
 def warn_of_overlap(what: str) -> None:
     """Say that metrics on these subjects are not held out."""
-    warnings.warn(
-        f"{what} seems to hold subjects that were fitted, so its metrics are optimistic.",
-        PICWarning,
-        stacklevel=3,
+    text = f"{what} seems to hold subjects that were fitted, so its metrics are optimistic."
+    warn(Note("assessed_on_fitted", text))
+
+
+def _not_held_out(val_path: str, why: str, more: str = "") -> InputError:
+    return InputError(
+        "not_held_out",
+        f"{option_name('data.val_path')} {str(val_path)!r} {why}, so it is not held out. Give "
+        f"other subjects, or use {option('data.val_share')}.{more}",
+        path=str(val_path),
     )
 
 
@@ -111,16 +119,12 @@ def _refuse_copies(val_path: str, cohort: Cohort, other: Cohort) -> None:
     common = sorted(numeric[0] & numeric[1])
     own, others = (_roster(one.features[common], one) for one in (cohort, other))
     if own.has_copies_in(others):
-        raise ValueError(
-            f"--data.val_path {str(val_path)!r} repeats rows of the training data, in features and "
-            f"outcome alike, so it is not held out. {_REMEDY}"
-        )
+        raise _not_held_out(val_path, "repeats rows of training, in features and outcome alike")
     if own.overlaps(others):
-        warn_of_overlap(f"--data.val_path {str(val_path)!r}")
+        warn_of_overlap(f"{option_name('data.val_path')} {str(val_path)!r}")
 
 
 def _roster(features: pd.DataFrame, cohort: Cohort) -> Roster:
     values = features.to_numpy(dtype=np.float64)
-    return Roster.of(
-        np.where(np.isnan(values), np.inf, values), Outcomes(cohort.event, cohort.time)
-    )
+    inputs = input_digests(np.where(np.isnan(values), np.inf, values), len(values))
+    return Roster.of(inputs, Outcomes(cohort.event, cohort.time))

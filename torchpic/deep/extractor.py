@@ -3,21 +3,20 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
-from torchpic.lightning.backbones import MLP
-from torchpic.lightning.batches import Outcomes, Rows, as_tensor
-from torchpic.lightning.runtime import evaluating
-from torchpic.lightning.subjects import Subjects
-from torchpic.messages import listed, nearest_hint
-
-BACKBONE_FAILED = "The backbone was given input of shape"
+from torchpic.deep.backbones import MLP
+from torchpic.deep.batches import Rows, as_tensor
+from torchpic.deep.columns import Layout
+from torchpic.deep.runtime import evaluating
+from torchpic.deep.subjects import Subjects
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
 
 
 @dataclass
@@ -27,13 +26,13 @@ class Extractor:
     Args:
         backbone: ``None`` passes a table through unchanged.
         bypass: Columns of a table, by name or position, or keys of a dict.
-        columns: The table's column names, if it has any.
-        precision: The Trainer's autocast or default dtype, which the backbone alone runs in.
+        layout: The table's columns, if it is one.
+        precision: A trainer's autocast or default dtype, which the backbone alone runs in.
     """
 
     backbone: nn.Module | None
     bypass: Sequence[int | str] = ()
-    columns: Sequence[str] | None = None
+    layout: Layout = field(default_factory=Layout)
     precision: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     @property
@@ -48,7 +47,7 @@ class Extractor:
 
     def names(self, width: int) -> list[str]:
         """Name the features: the backbone's units, then the covariates."""
-        named = self.columns
+        named = self.layout.names
         covariates = [
             key if isinstance(key, str) else named[key] if named else f"x{key}"
             for key in self.bypass
@@ -66,7 +65,8 @@ class Extractor:
                 output = _call(self.backbone, inputs)
         except (RuntimeError, TypeError, IndexError) as error:
             shapes = apply_to_collection(inputs, (Tensor, str), _shape)
-            error.add_note(f"{BACKBONE_FAILED} {str(shapes)[:200]}.")
+            text = f"The backbone was given input of shape {str(shapes)[:200]}."
+            error.add_note(Note("backbone_failed", text))
             raise
         # Autocast would hand weights that it cast without a graph to a pass that needs one.
         torch.clear_autocast_cache()
@@ -82,9 +82,10 @@ class Extractor:
             rest = {key: part for key, part in x.items() if key not in self.bypass}
             return (rest if len(rest) != 1 else next(iter(rest.values()))), covariates
         if not isinstance(x, Tensor) or x.ndim != 2:
-            raise ValueError(
+            raise InputError(
+                "not_a_table",
                 f"unpenalized names {listed(self.bypass)}, but x is not a table. Give x as a dict, "
-                'such as {"image": ..., "age": ...}, and name its keys.'
+                'such as {"image": ..., "age": ...}, and name its keys.',
             )
         aside = [self._position(key, x.shape[1]) for key in self.bypass]
         kept = [column for column in range(x.shape[1]) if column not in aside]
@@ -100,25 +101,29 @@ class Extractor:
     def embed(self, subjects: Subjects, rows: Rows, seed: int) -> tuple[Tensor, Outcomes]:
         """Embed each subject once, in eval mode, and give every rank all of them."""
         with nullcontext() if self.backbone is None else evaluating(self.backbone):
-            own = [(self(x, len(read)), read) for x, read in subjects.read_share(rows, seed)]
-        pieces, outcomes = zip(*subjects.ranks.merge(own), strict=True)
-        return self.join(pieces, subjects, rows), Outcomes.join(outcomes)
+            pieces, outcomes = subjects.map(self, rows, seed)
+        return self.join(pieces, subjects, rows), outcomes
 
     def join(self, pieces: Sequence[Tensor], subjects: Subjects, rows: Rows) -> Tensor:
         """Put batches of features end to end, and name any subject whose are not finite."""
         widths = sorted({piece.shape[1] for piece in pieces})
         if len(widths) > 1:
-            raise ValueError(
+            raise InputError(
+                "varying_width",
                 f"The features are {widths[0]} wide in one batch and {widths[-1]} in another. "
-                "Pool over the part whose length varies."
+                "Pool over the part whose length varies.",
+                widths=widths,
             )
         features = torch.cat(list(pieces))
         if self.backbone is not None and not features.isfinite().all():
             row, column = (~features.isfinite()).nonzero()[0].tolist()
-            raise ValueError(
+            raise InputError(
+                "not_finite",
                 f"Feature {self.names(widths[0])[column]!r} of {subjects.label(rows[row])} is "
                 f"{features[row, column].item()}. Check that subject's input; if training made "
-                "the backbone diverge, lower backbone_lr."
+                f"the backbone diverge, lower {option_name('model.backbone_lr')}.",
+                column=column,
+                row=int(rows[row]),
             )
         return features
 
@@ -126,28 +131,31 @@ class Extractor:
         """Give the backbone what it takes from the data: its input's scale, and lazy layers."""
         assert self.backbone is not None
         if trained and isinstance(self.backbone, MLP):
-            own = [self.split(x)[0] for x, _ in subjects.read_share(rows, 0)]
-            table = torch.cat([as_tensor(piece) for piece in subjects.ranks.merge(own)])
+            table = torch.cat(subjects.map(lambda x, _: as_tensor(self.split(x)[0]), rows, 0)[0])
             if not table.isfinite().all():
                 row = int((~table.isfinite()).nonzero()[0, 0])
-                raise ValueError(
-                    f"The input of {subjects.label(rows[row])} is NaN or infinite. Impute it first."
+                raise InputError(
+                    "not_finite",
+                    f"The input of {subjects.label(rows[row])} is not finite. Impute it first.",
+                    row=int(rows[row]),
                 )
             self.backbone.standardize_like(table)
         if any(map(nn.parameter.is_lazy, self.backbone.parameters())):
-            x, outcomes = next(subjects.read([np.asarray(rows[:1])], [0]))
+            x, _ = next(subjects.read([rows[:1]], [0]))
             with evaluating(self.backbone):
-                self(x, len(outcomes))
+                self(x, 1)
 
     def _position(self, key: int | str, width: int) -> int:
-        names = list(self.columns or ())
+        names = list(self.layout.names or ())
         if isinstance(key, str) and key in names:
             return names.index(key)
         if isinstance(key, int) and 0 <= key < width:
             return key
-        raise ValueError(
-            f"unpenalized holds {key!r}, which is not among the {width} columns of x."
-            f"{nearest_hint(key, names)}"
+        raise InputError(
+            "unknown_column",
+            f"{option_name('model.unpenalized')} holds {key!r}, which is not among the {width} "
+            f"columns of x.{nearest_hint(key, names)}",
+            column=key,
         )
 
     def _reference(self) -> Tensor:
@@ -183,13 +191,19 @@ def _shape(part: Tensor | str) -> tuple[int, ...] | str:
 
 def _covariate(x: Mapping[Any, Any], key: int | str) -> Tensor:
     if key not in x:
-        raise ValueError(
+        raise InputError(
+            "unknown_column",
             f"unpenalized holds {key!r}, but the keys of x are {listed(list(x))}."
-            f"{nearest_hint(key, x)}"
+            f"{nearest_hint(key, x)}",
+            column=key,
         )
     values = x[key]
     if not isinstance(values, Tensor) or values.numel() != len(values):
-        raise ValueError(f"The unpenalised {key!r} must be one number a subject. Encode it so.")
+        raise InputError(
+            "wrong_shape",
+            f"The unpenalised {key!r} must be one number a subject. Encode it so.",
+            column=key,
+        )
     return values.reshape(-1, 1).cpu().double()
 
 
@@ -201,7 +215,8 @@ def _one_vector_each(output: Any, subjects: int, what: str) -> Tensor:
     else:
         exact = torch.float32 if output.is_floating_point() else torch.float64
         return output.cpu().to(torch.promote_types(output.dtype, exact))
-    raise ValueError(
+    raise InputError(
+        "wrong_shape",
         f"{what} {found}, but it must be one vector a subject: a tensor of shape "
-        f"({subjects}, features). Use a backbone that pools or flattens to that."
+        f"({subjects}, features). Use a backbone that pools or flattens to that.",
     )

@@ -2,12 +2,11 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import torch
 from torch.utils.data import (
     DataLoader,
@@ -20,71 +19,31 @@ from torch.utils.data import (
 )
 from tqdm import tqdm
 
-from torchpic.data import Encoder
-from torchpic.lightning.batches import (
-    Outcomes,
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.batches import (
+    Columns,
     Rows,
     collate,
     count_subjects,
-    is_one_subject,
+    one_subject,
+    parts_of,
     split_batch,
     take,
 )
-from torchpic.lightning.overlap import Roster, input_digests
-from torchpic.lightning.runtime import Ranks, derived_seed, seeded
+from torchpic.deep.overlap import Roster, input_digests
+from torchpic.deep.runtime import Ranks, derived_seed, seeded
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import as_vector
+from torchpic.messages import InputError
 
-
-@dataclass
-class ArrayDataset(Dataset[Any]):
-    """Subjects held in memory, with the names, ids and encoder of the table that they came from.
-
-    Args:
-        source: That table before encoding, for a model that has an encoder of its own.
-        origin: What messages call it.
-        roles: The ``--data.*`` option of each column that is no feature, by its folded name.
-        absent: Columns of ``x`` that the table did not have, and that hold NaN.
-    """
-
-    x: Any
-    outcomes: Outcomes
-    names: list[str] | None = None
-    ids: Sequence[object] | None = None
-    encoder: Encoder | None = None
-    source: pd.DataFrame | None = None
-    origin: str = "x"
-    roles: Mapping[str, str] = field(default_factory=dict)
-    absent: frozenset[str] = frozenset()
-
-    def __post_init__(self) -> None:
-        if count_subjects(self.x) != len(self.outcomes):
-            raise ValueError(
-                f"x has {count_subjects(self.x):,} rows but event has {len(self.outcomes):,}. "
-                "Give one of each for each subject."
-            )
-        if self.names is None and isinstance(self.x, pd.DataFrame):
-            self.names = [str(name) for name in self.x.columns]
-
-    def __len__(self) -> int:
-        return len(self.outcomes)
-
-    def __getitem__(self, row: int) -> tuple[Any, ...]:
-        design = {name: column[row] for name, column in self.outcomes.columns().items()}
-        subject = (take(self.x, row), design.pop("event"), design.pop("time"))
-        return (*subject, design) if design else subject
-
-    def subset(self, rows: Rows) -> "ArrayDataset":
-        """Return some of the subjects."""
-        x = self.x.iloc[rows] if isinstance(self.x, pd.DataFrame) else take(self.x, rows)
-        ids = None if self.ids is None else [self.ids[row] for row in rows]
-        source = None if self.source is None else self.source.iloc[rows]
-        return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)
+_Found = TypeVar("_Found")
 
 
 @dataclass
 class Subjects:
     """The subjects of a loader, each once.
 
-    The module reads them itself. Lightning's own pass over a loader would pad it with repeats,
+    They are read here, since a trainer's own pass over a loader would pad it with repeats,
     cast its times to half precision, and give no way to hold subjects out or to replay a batch.
     """
 
@@ -95,13 +54,23 @@ class Subjects:
     collate_fn: Callable[[Any], Any] = collate
     workers: dict[str, Any] = field(default_factory=dict)
     progress: bool = False
+    _outcomes: Outcomes | None = field(default=None, init=False)
+    _roster: Roster | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if (table := self.table) is not None:
+            self._outcomes = table.outcomes.take(self.positions)
 
     @classmethod
     def from_loader(cls, loader: Any, ranks: Ranks) -> "Subjects":
         """Take a loader's dataset, batch size, collation and workers, and its sampler's subset."""
         if isinstance(loader, list | tuple) and loader and isinstance(loader[0], DataLoader):
             if len(loader) > 1:
-                raise ValueError(f"Got {len(loader)} loaders. Join their datasets into one.")
+                raise InputError(
+                    "several_loaders",
+                    f"Got {len(loader)} loaders. Join their datasets into one.",
+                    count=len(loader),
+                )
             loader = loader[0]
         if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
             items, batch_size = _unbatched(loader)
@@ -116,12 +85,17 @@ class Subjects:
             positions, size = _sampled(loader, ranks)
             subjects = cls(loader.dataset, positions, size, ranks, loader.collate_fn, workers)
         if len(subjects) == 0:
-            raise ValueError("The loader holds no subjects.")
+            raise InputError("no_subjects", "The loader holds no subjects.")
         subjects._check_ranks_agree()
         return subjects
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def everyone(self) -> Rows:
+        """All the rows."""
+        return np.arange(len(self))
 
     @property
     def arrays(self) -> ArrayDataset | None:
@@ -149,56 +123,79 @@ class Subjects:
         most = len(rows) if self.batch_size == 1 else max(len(rows) // 2, 1)
         return np.array_split(rows, min(most, per_rank * self.ranks.count))
 
-    def read(self, batches: Sequence[Rows], seeds: Sequence[int]) -> Iterator[tuple[Any, Outcomes]]:
+    def read(self, batches: Sequence[Rows], seeds: Sequence[int]) -> Iterator[tuple[Any, Columns]]:
         """Yield each batch's input and outcomes. Its seed fixes any random augmentation."""
-        read: Iterable[tuple[Any, Outcomes]]
+        read: Iterable[tuple[Any, Columns]]
         if (arrays := self.arrays) is not None:
-            read = ((take(arrays.x, rows), arrays.outcomes.take(rows)) for rows in batches)
+            events = arrays.outcomes.event
+            read = ((take(arrays.x, rows), {"event": events[rows]}) for rows in batches)
         else:
             reader = _SeededBatches(self, batches, seeds)
             # With a generator of its own, the loader leaves the global random state alone.
             own = torch.Generator()
             read = DataLoader(reader, None, collate_fn=split_batch, generator=own, **self.workers)
         if self.progress:
-            # To the Trainer a whole pass is one step, so a long one gets a bar of its own.
+            # To a trainer a whole pass is one step, so a long one gets a bar of its own.
             read = tqdm(read, "Batches", len(batches), leave=False, delay=5, disable=None)
         return iter(read)
 
-    def read_share(self, rows: Rows, seed: int) -> Iterator[tuple[Any, Outcomes]]:
-        """Yield this rank's batches of some subjects."""
+    def map(
+        self, function: Callable[[Any, int], _Found], rows: Rows, seed: int
+    ) -> tuple[list[_Found], Outcomes]:
+        """Share out a pass over some subjects; give every rank its results, and their outcomes.
+
+        Args:
+            function: Takes a batch's input and its number of subjects.
+        """
         batches = self.batches(rows)
-        own = self.ranks.share(len(batches))
-        return self.read([batches[job] for job in own], [derived_seed(seed, job) for job in own])
+        jobs = self.ranks.share(len(batches))
+        read = self.read([batches[job] for job in jobs], [derived_seed(seed, job) for job in jobs])
+        own = [(function(x, len(columns["event"])), columns) for x, columns in read]
+        found, columns = zip(*self.ranks.merge(own), strict=True)
+        if self._outcomes is not None:
+            return list(found), self._outcomes.take(rows)
+        outcomes = Outcomes.join(columns)
+        if len(outcomes) == len(self):
+            self._outcomes = outcomes
+        return list(found), outcomes
 
     def survey(self, seed: int) -> tuple[Outcomes, Roster]:
-        """Return everyone's outcomes and digests, which takes a pass over the dataset."""
-        batches = self.read_share(np.arange(len(self)), seed)
-        own = [(outcomes, Roster.of(x, outcomes)) for x, outcomes in batches]
-        outcomes, rosters = zip(*self.ranks.merge(own), strict=True)
-        return Outcomes.join(outcomes), Roster.join(rosters)
+        """Return everyone's outcomes and digests, which the first time takes a pass."""
+        if self._roster is None or self._outcomes is None:
+            digests, self._outcomes = self.map(input_digests, self.everyone, seed)
+            self._roster = Roster.of(np.concatenate(digests), self._outcomes)
+        return self._outcomes, self._roster
 
     def input_fingerprint(self, roster: Roster) -> str | None:
         """Return a digest of the inputs for any batch size; ``None`` if no two reads agree."""
         digests = roster.inputs
         if self.arrays is None:
             # Augmentation is seeded by the batch, so a sample is read again, one at a time.
-            sample = np.linspace(0, len(self) - 1, min(len(self), 16)).astype(np.intp)
-            read = self.read(np.array_split(sample, len(sample)) * 2, sample.tolist() * 2)
+            sample = self._sample(16)
+            read = self.read(sample * 2, [int(row) for (row,) in sample] * 2)
             digests, again = np.concatenate([input_digests(x, 1) for x, _ in read]).reshape(2, -1)
             if (digests != again).any():
                 return None
         return hashlib.sha256(digests.tobytes()).hexdigest()
 
+    def _sample(self, count: int) -> list[Rows]:
+        """Return batches of one, spread over the cohort."""
+        rows = np.linspace(0, len(self) - 1, min(len(self), count)).astype(np.intp)
+        return np.array_split(rows, len(rows))
+
     def _check_ranks_agree(self) -> None:
         if self.ranks.count == 1:
             return
-        sample = np.linspace(0, len(self) - 1, min(len(self), 8)).astype(np.intp)
-        read = self.read(np.array_split(sample, len(sample)), range(len(sample)))
-        own = (len(self), Outcomes.join([outcomes for _, outcomes in read]).fingerprint())
+        if self._outcomes is None:
+            read = self.read(self._sample(8), range(8))
+            own = repr([len(self), *(sorted(columns.items()) for _, columns in read)])
+        else:
+            own = self._outcomes.digest()
         if len(set(self.ranks.gather(own))) > 1:
-            raise ValueError(
+            raise InputError(
+                "ranks_differ",
                 "The ranks hold different subjects, or hold them in different orders. Give every "
-                "rank the whole dataset, and seed any random split; the module shares it out."
+                "rank the whole dataset, and seed any random split; the module shares it out.",
             )
 
 
@@ -247,10 +244,11 @@ def _unbatched(batches: Iterable[Any]) -> tuple[list[Any], int]:
     items: list[Any] = []
     batch_size = 1
     for batch in batches:
-        if is_one_subject(batch):
+        if np.ndim(parts_of(batch)[1]["event"]) == 0:
             items.append(batch)
             continue
-        held = ArrayDataset(*split_batch(batch))
-        items += [held[row] for row in range(len(held))]
-        batch_size = max(batch_size, len(held))
+        x, columns = split_batch(batch)
+        size = len(as_vector("event", columns["event"], count_subjects(x)))
+        items += [one_subject(x, columns, row) for row in range(size)]
+        batch_size = max(batch_size, size)
     return items, batch_size

@@ -1,7 +1,7 @@
-"""Random state, precision and ranks: what must not depend on how the Trainer is set up."""
+"""Random state, modes and ranks: what must not depend on how a trainer is set up."""
 
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -39,18 +39,6 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Undo autocast, and the half default dtype that the ``-true`` precisions set in a step."""
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.promote_types(default, torch.float32))
-    try:
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        torch.set_default_dtype(default)
-
-
-@contextmanager
 def evaluating(network: nn.Module) -> Iterator[None]:
     """Run in eval mode with no graph, then give every layer its own mode back."""
     modes = [(layer, layer.training) for layer in network.modules()]
@@ -63,23 +51,17 @@ def evaluating(network: nn.Module) -> Iterator[None]:
             layer.training = training
 
 
+def trainable(network: nn.Module | None) -> list[torch.Tensor]:
+    """Return the weights that take a gradient."""
+    return [] if network is None else [one for one in network.parameters() if one.requires_grad]
+
+
 def copy_weights(network: nn.Module) -> dict[str, Any]:
     """Return a ``state_dict`` on the CPU that later steps leave alone."""
     return {
         name: value.to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
         for name, value in network.state_dict().items()
     }
-
-
-def plain(value: Any) -> Any:
-    """Return a setting in the built-in types that load with ``weights_only=True``."""
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: plain(part) for key, part in value.items()}
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return [plain(part) for part in value]
-    return value if value is None or type(value) in (bool, int, float) else str(value)
 
 
 @dataclass(frozen=True)

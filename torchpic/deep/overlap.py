@@ -1,17 +1,17 @@
 """Telling whether two sets of subjects share some, whatever their order and number types."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpic.lightning.batches import Outcomes, Rows
+from torchpic.deep.batches import Rows
+from torchpic.inputs.outcomes import Outcomes
 
 Digests = NDArray[np.int64]
 
@@ -29,18 +29,11 @@ class Roster:
     outcomes: Digests
 
     @classmethod
-    def of(cls, x: Any, outcomes: Outcomes) -> Self:
-        """Take a batch."""
-        # Bad values pass here, to be named by their row in the cohort rather than in a batch.
-        numbers = pd.to_numeric(outcomes.time, errors="coerce")
+    def of(cls, inputs: Digests, outcomes: Outcomes) -> Self:
+        """Take the subjects' ``input_digests`` and outcomes."""
         # Rounded, so that times which went through float32 are still the same.
-        time = np.asarray(numbers, dtype=np.float32).view(np.int32).astype(np.int64)
-        return cls(input_digests(x, len(outcomes)), 2 * time + (outcomes.event == 1))
-
-    @classmethod
-    def join(cls, parts: Sequence["Roster"]) -> Self:
-        """Put batches end to end."""
-        return cls(*np.concatenate([[part.inputs, part.outcomes] for part in parts], axis=1))
+        time = outcomes.time.astype(np.float32).view(np.int32).astype(np.int64)
+        return cls(inputs, 2 * time + outcomes.event)
 
     def take(self, rows: Rows) -> Self:
         """Return some of the subjects."""

@@ -8,10 +8,10 @@ import pandas as pd
 
 from torchpic.data import Encoder
 from torchpic.data.io.names import NameIndex
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.batches import as_tensor
 from torchpic.inputs.features import find_covariates
-from torchpic.lightning.batches import as_tensor
-from torchpic.lightning.subjects import ArrayDataset
-from torchpic.messages import listed, nearest_hint
+from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, refusal
 
 
 def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> list[int | str]:
@@ -29,9 +29,13 @@ def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> 
     for name in names:
         if name not in columns and (role := table.roles.get(name.casefold())):
             why = " Each stratum has its own baseline hazard, which adjusts for it already."
-            raise ValueError(
-                f"unpenalized names {name!r}, but that is the column of --data.{role}, which "
-                f"cannot also be a covariate.{why * (role == 'strata')} Take it out of one of them."
+            raise InputError(
+                "column_has_role",
+                f"{option_name('model.unpenalized')} names {name!r}, but that is the column of "
+                f"{option_name(f'data.{role}')}, which cannot also be a covariate."
+                f"{why * (role == 'strata')} Take it out of one of them.",
+                column=name,
+                role=role,
             )
     return list(encoder.expand(names))
 
@@ -50,8 +54,17 @@ def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.Dat
 class Layout:
     """The names of the training table's encoded columns, if it had any, and its encoder."""
 
-    names: Sequence[str] | None
-    encoder: Encoder | None
+    names: Sequence[str] | None = None
+    encoder: Encoder | None = None
+
+    def match(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return all the columns of training from a frame, by name."""
+        if self.names is None:
+            return frame
+        found = self._present(frame.rename(columns=str), "error", encoded=False)
+        if lack := self._lack("x", set(self.names) - set(found.columns), None, frame.columns):
+            raise refusal(lack)
+        return found[list(self.names)]
 
     def align(self, data: Any, needed: Collection[str] | None, unseen: str = "mean") -> Any:
         """Return a dataset with the columns, levels and imputation of training.
@@ -64,14 +77,19 @@ class Layout:
             return data
         if self.names is None:
             if data.encoder is not None:
-                raise ValueError(
+                raise InputError(
+                    "unnamed_columns",
                     f"The model was fitted on columns without names, so those of {data.origin} "
-                    "cannot be matched to them. Use SurvivalDataModule.from_arrays."
+                    "cannot be matched to them. Use SurvivalDataModule.from_arrays.",
                 )
             return data
         if data.encoder is self.encoder and data.names == list(self.names):
             return data
-        frame = self._frame(data, unseen)
+        frame, encoded = data.source, self.encoder is not None and data.encoder is self.encoder
+        if frame is None or encoded:
+            frame = data.x if isinstance(data.x, pd.DataFrame) else _as_frame(data.x)
+            frame = frame.set_axis(data.names, axis=1)
+        frame = self._present(frame, unseen, encoded)
         absent = set(self.names) - set(frame.columns)
         aligned = replace(
             data,
@@ -80,40 +98,47 @@ class Layout:
             encoder=self.encoder,
             absent=frozenset(absent),
         )
-        if problem := self.lack(aligned, needed):
-            raise ValueError(problem)
+        if lack := self.lack(aligned, needed):
+            raise refusal(lack)
         return aligned
 
-    def lack(self, aligned: Any, needed: Collection[str] | None) -> str | None:
+    def lack(self, aligned: Any, needed: Collection[str] | None) -> Note | None:
         """Say which of the needed columns an aligned dataset did not have."""
-        if not isinstance(aligned, ArrayDataset) or not aligned.absent:
+        if not isinstance(aligned, ArrayDataset):
             return None
+        given = () if aligned.source is None else aligned.source.columns
+        return self._lack(aligned.origin, aligned.absent, needed, given)
+
+    def _lack(
+        self, origin: str, absent: Collection[str], needed: Collection[str] | None, given: Any
+    ) -> Note | None:
         wanted = (self.names or ()) if needed is None else needed
-        missing = [name for name in wanted if name in aligned.absent]
-        if not missing:
+        if not absent or not (missing := [name for name in wanted if name in absent]):
             return None
         if self.encoder is not None:
             missing = self.encoder.sources(missing)
-        given = () if aligned.source is None else aligned.source.columns
         others = set(map(str, given)) - set(self.names or ())
-        return (
-            f"{aligned.origin} lacks the columns {listed(missing)}, which the "
+        return Note(
+            "missing_columns",
+            f"{origin} lacks the columns {listed(missing)}, which the "
             f"{'backbone takes' if needed is None else 'model uses'}."
-            f"{nearest_hint(missing[0], others)} Add or rename them."
+            f"{nearest_hint(missing[0], others)} Add or rename them.",
+            columns=missing,
         )
 
-    def _frame(self, data: ArrayDataset, unseen: str) -> pd.DataFrame:
-        frame = data.source
-        if frame is None or (self.encoder is not None and data.encoder is self.encoder):
-            frame = data.x if isinstance(data.x, pd.DataFrame) else _as_frame(data.x)
-            frame = frame.set_axis(data.names or [], axis=1)
+    def _present(self, frame: pd.DataFrame, unseen: str, encoded: bool) -> pd.DataFrame:
+        """Return those of the encoded columns that a frame has, or gives."""
         wanted, encoder = set(self.names or ()), self.encoder
         if twice := [name for name in frame.columns[frame.columns.duplicated()] if name in wanted]:
-            raise ValueError(f"x has several columns named {listed(twice)}. Rename or drop them.")
-        # A frame that has indicator columns in place of their source is encoded already.
-        if encoder is not None and data.encoder is not encoder:
-            indicators = wanted - set(encoder.columns)
-            if indicators.isdisjoint(frame.columns):
+            raise InputError(
+                "repeated_columns",
+                f"x has several columns named {listed(twice)}. Rename or drop them.",
+                columns=twice,
+            )
+        if encoder is not None and not encoded:
+            # A frame that has indicator columns in place of their source is encoded already.
+            has_indicators = not (wanted - set(encoder.columns)).isdisjoint(frame.columns)
+            if not has_indicators or set(encoder.columns) <= set(frame.columns):
                 frame = encode_present(frame, encoder, unseen)
         return frame[[name for name in frame.columns if name in wanted]]
 

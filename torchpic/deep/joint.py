@@ -4,26 +4,27 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.lightning.batches import Outcomes, Rows
-from torchpic.lightning.extractor import Extractor
-from torchpic.lightning.runtime import copy_weights, derived_seed, evaluating, seeded
-from torchpic.lightning.selection import start_fitting
-from torchpic.lightning.shares import check_share
-from torchpic.lightning.subjects import Subjects
-from torchpic.messages import PICWarning
+from torchpic.deep.batches import Columns, Rows
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.options import TrainingOptions
+from torchpic.deep.runtime import copy_weights, derived_seed, evaluating, seeded
+from torchpic.deep.selection import start_fitting
+from torchpic.deep.subjects import Subjects
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, PICWarning, option
 from torchpic.nn.head import SparseCoxHead
 from torchpic.nn.loss import SqrtCoxLoss
 from torchpic.nn.penalty import PICPenalty, ProximalGradient
 from torchpic.options.fit import FitOptions
 
-RiskSets = Literal["cohort", "batch"]
-
+# A whole-cohort step comes once an epoch and has no sampling noise, so it can be far longer.
+_DEFAULT_LR = {"cohort": 2e-2, "batch": 1e-3}
 _LONGEST_HEAD_STEP = 0.5
 _POWER_ITERATIONS = 8
 # A pass over the cohort is dear and a step on its embeddings is cheap, so the head takes many.
@@ -32,30 +33,21 @@ _HEAD_STEPS = {"cohort": 20, "batch": 1}
 _ORDER, _READING, _DROPOUT = range(3)
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """How long the stage lasts and whom it sees, as ``PICCoxModule`` documents them."""
-
-    backbone_epochs: int
-    risk_sets: RiskSets
-    patience: int | None
-    holdout: float
-    inner_share: float
-
-    def __post_init__(self) -> None:
-        if self.backbone_epochs < 0:
-            raise ValueError(f"backbone_epochs is {self.backbone_epochs}; it must be at least 0.")
-        if self.risk_sets not in _HEAD_STEPS:
-            raise ValueError(f"risk_sets is {self.risk_sets!r}; it must be 'cohort' or 'batch'.")
-        if self.patience is not None and self.patience < 1:
-            raise ValueError(f"patience is {self.patience}; it must be at least 1, or None.")
-        check_share("holdout", self.holdout)
-        if check_share("inner_share", self.inner_share) == 0 and self.patience is not None:
-            raise ValueError("patience is set, but inner_share is 0. Raise inner_share.")
+def make_optimizer(weights: list[Tensor], training: TrainingOptions) -> torch.optim.Optimizer:
+    """Return the backbone's optimizer. The head and the solver take their own steps."""
+    if training["optimizer"] is not None:
+        return training["optimizer"](weights)
+    rate = training["backbone_lr"] or _DEFAULT_LR[training["risk_sets"]]
+    if weights[0].dtype == torch.float16:
+        # The usual epsilon and second moments round to 0 there, and the step becomes NaN.
+        return torch.optim.AdamW(weights, rate, betas=(0.9, 0.9), eps=1e-3)
+    return torch.optim.AdamW(weights, rate)
 
 
 @dataclass
-class _Progress:
+class TrainingProgress:
+    """What resuming needs beside the backbone's weights and its optimizer."""
+
     steps: int = 0
     epochs_reviewed: int = 0
     best_epoch: int = 0
@@ -63,6 +55,7 @@ class _Progress:
     best_weights: dict[str, Any] | None = None
     lam: float | None = None
     finished: bool = False
+    head: dict[str, Tensor] | None = None
 
 
 class JointTraining:
@@ -83,7 +76,8 @@ class JointTraining:
         outcomes: Outcomes,
         rows: Rows,
         inner_rows: Rows,
-        schedule: Schedule,
+        epochs: int,
+        training: TrainingOptions,
         options: FitOptions,
     ) -> None:
         assert extractor.backbone is not None
@@ -95,25 +89,25 @@ class JointTraining:
             np.average(outcomes.event[rows], weights=outcomes.take(rows).weight)
         )
         self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
-        self.schedule, self.options = schedule, options
-        whole = schedule.risk_sets == "cohort"
+        self.epochs, self.training, self.options = epochs, training, options
+        whole = training["risk_sets"] == "cohort"
         batches = min(math.ceil(len(rows) / subjects.batch_size), len(rows) // 2)
         self.steps_per_epoch = 1 if whole else batches
         self.head: SparseCoxHead | None = None
-        self.progress = _Progress()
+        self.progress = TrainingProgress()
         self.logs: dict[str, float] = {}
         self._loss = SqrtCoxLoss(options["ties"])
         self._groups: tuple[int, list[Rows]] | None = None
-        self._epoch_reader: Iterator[tuple[Any, Outcomes]] | None = None
+        self._epoch_reader: Iterator[tuple[Any, Columns]] | None = None
 
     def goes_on(self) -> bool:
         """Review an epoch that has just ended, and say whether another step is due."""
-        progress, patience = self.progress, self.schedule.patience
+        progress, patience = self.progress, self.training["patience"]
         epochs = progress.steps // self.steps_per_epoch
         if not progress.finished:
             self._review(epochs)
             stalled = patience is not None and epochs - progress.best_epoch >= patience
-            if stalled or epochs >= self.schedule.backbone_epochs:
+            if stalled or epochs >= self.epochs:
                 self.finish()
         return not progress.finished
 
@@ -174,17 +168,16 @@ class JointTraining:
         with evaluating(self.head):
             return self.head(features), outcomes
 
-    def state_dict(self) -> dict[str, Any]:
-        """Return what resuming needs beside the backbone's weights and its optimizer."""
-        head = None if self.head is None else dict(self.head.state_dict())
-        return {"progress": dict(vars(self.progress)), "head": head}
+    def snapshot(self) -> TrainingProgress:
+        """Return the progress, which later steps leave alone."""
+        return replace(self.progress, head=None if self.head is None else copy_weights(self.head))
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from a ``state_dict``."""
-        self.progress = _Progress(**state["progress"])
-        if state["head"] is not None:
-            self.head = SparseCoxHead(len(state["head"]["weight"])).double()
-            self.head.load_state_dict(state["head"])
+    def resume(self, progress: TrainingProgress) -> None:
+        """Go on from a ``snapshot``."""
+        self.progress = replace(progress, head=None)
+        if progress.head is not None:
+            self.head = SparseCoxHead(len(progress.head["weight"])).double()
+            self.head.load_state_dict(progress.head)
 
     def _calibrate(self) -> None:
         """Find the level that λ rises to. It only shapes the training; selection has its own."""
@@ -202,7 +195,7 @@ class JointTraining:
             self._groups = epoch, np.array_split(order.permutation(self.rows), self.steps_per_epoch)
         return self.subjects.batches(self._groups[1][place])
 
-    def _read(self, steps: range) -> Iterator[tuple[Any, Outcomes]]:
+    def _read(self, steps: range) -> Iterator[tuple[Any, Columns]]:
         batches, seeds = [], []
         for step in steps:
             everyones = self._batches(step)
@@ -232,7 +225,7 @@ class JointTraining:
         assert head is not None
         assert lam is not None
         # A head at zero sends the backbone no gradient, so λ starts at 0.
-        half = self.schedule.backbone_epochs * self.steps_per_epoch / 2
+        half = self.epochs * self.steps_per_epoch / 2
         lam *= min(self.progress.steps / half, 1.0)
         features = features.detach().requires_grad_()
         standard = head.standardize(features)
@@ -246,7 +239,7 @@ class JointTraining:
         ]
         step_size = self._head_step_size(standard.detach())
         optimizer = ProximalGradient(groups, PICPenalty(lam, "scad"), lr=step_size)
-        for _ in range(_HEAD_STEPS[self.schedule.risk_sets]):
+        for _ in range(_HEAD_STEPS[self.training["risk_sets"]]):
             optimizer.zero_grad()
             root_loss(standard.detach() @ torch.cat([penalized, free])).backward()
             optimizer.step()
@@ -277,7 +270,7 @@ class JointTraining:
 
     def _review(self, epochs: int) -> None:
         progress = self.progress
-        if self.schedule.patience is None or epochs <= progress.epochs_reviewed:
+        if self.training["patience"] is None or epochs <= progress.epochs_reviewed:
             return
         progress.epochs_reviewed = epochs
         log_hz, _ = self.score(self.subjects, self.inner_rows)
@@ -291,8 +284,9 @@ class JointTraining:
 def _check_replay(again: Tensor, first: Tensor) -> None:
     # Loose enough for half-precision kernels that differ with and without a graph.
     if (again - first).norm() > 0.05 * first.norm():
-        raise ValueError(
+        raise InputError(
+            "replay_differs",
             "A batch gave other features when it was replayed, so its gradient would be wrong. "
             "Draw dropout and augmentation from the global generators of torch, NumPy or Python, "
-            "which are seeded for each batch, or set risk_sets='batch'."
+            f"which are seeded for each batch, or set {option('model.risk_sets', 'batch')}.",
         )

@@ -10,53 +10,38 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
-from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
-from torchpic.lightning.runtime import seeded
+from torchpic.deep import backbones
+from torchpic.deep.backbones import PUBLIC_MODULE, READY
+from torchpic.deep.runtime import seeded
+from torchpic.messages import InputError, MissingPackageError, in_command
 
-FORMAT_VERSION = 1
+# A class_path and its init_args, as in a YAML file.
+Recipe = dict[str, Any]
 
-
-def check_version(state: Mapping[str, Any]) -> None:
-    """Refuse a state that another release wrote in a format unknown here."""
-    if state.get("version") != FORMAT_VERSION:
-        raise ValueError(
-            f"The saved module has format version {state.get('version')!r}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade torchpic."
-        )
+_HOMES_OF_READY = (PUBLIC_MODULE, f"{PUBLIC_MODULE}.backbones", backbones.__name__)
 
 
-def describe(backbone: nn.Module | None) -> dict[str, Any] | None:
-    """Return the ``class_path`` and ``init_args`` of one of the package's own backbones."""
-    if type(backbone) not in (MLP, HuggingFaceBackbone):
+def describe(backbone: Any) -> Recipe | None:
+    """Return the recipe of one of the package's own backbones."""
+    name = type(backbone).__name__
+    if READY.get(name) is not type(backbone):
         return None
-    assert isinstance(backbone, MLP | HuggingFaceBackbone)
-    return {
-        "class_path": f"torchpic.lightning.{type(backbone).__name__}",
-        "init_args": dict(backbone.init_args),
-    }
+    return {"class_path": f"{PUBLIC_MODULE}.{name}", "init_args": dict(backbone.init_args)}
 
 
-def set_precision(backbone: nn.Module, saved: str) -> None:
-    """Cast a backbone as a ``-true`` precision left it, so that it gives the same features."""
-    own = next((weight.dtype for weight in backbone.parameters()), None)
-    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
-        if saved == str(dtype) and own not in (None, dtype):
-            backbone.to(dtype)
-
-
-def rebuild(recipe: Mapping[str, Any] | None, trust: Collection[str] = ()) -> nn.Module:
+def rebuild(recipe: Recipe | None, trust: Collection[str] = ()) -> nn.Module:
     """Build the untrained backbone that a saved file describes.
 
     Args:
         trust: Installed packages whose modules the file may name.
     """
     if recipe is None:
-        raise ValueError(
+        raise InputError(
+            "no_recipe",
             "This model's backbone was built in Python, so the file cannot describe it. Load it "
-            "in Python and pass an instance as backbone=; its weights are then filled in."
+            "in Python and pass an instance as backbone=; its weights are then filled in.",
         )
     # Its first weights are thrown away, so drawing them must not move the global random state.
     with seeded(0):
@@ -76,8 +61,10 @@ def _build(value: Any, trust: Collection[str]) -> Any:
     try:
         return kind(**arguments)
     except TypeError as error:
-        raise ValueError(
-            f"{value['class_path']} does not take its saved arguments: {error}"
+        raise InputError(
+            "bad_recipe",
+            f"{value['class_path']} does not take its saved arguments: {error}",
+            path=value["class_path"],
         ) from None
 
 
@@ -86,24 +73,38 @@ def _trusted_class(path: str, trust: Collection[str]) -> type[nn.Module]:
     module, _, name = path.rpartition(".")
     package = module.partition(".")[0]
     if not re.fullmatch(r"\w+(\.\w+)+", path) or "__main__" in path.split("."):
-        raise ValueError(f"The saved backbone {path!r} is not the path of an importable class.")
+        raise InputError(
+            "bad_recipe",
+            f"The saved backbone {path!r} is not the path of an importable class.",
+            path=path,
+        )
+    is_ready = module in _HOMES_OF_READY and name in READY
     if package == "torchpic":
         # It fetches whichever model the file names.
         package = "transformers" if name == "HuggingFaceBackbone" else package
-        allowed = module in ("torchpic.lightning", MLP.__module__) and name == "MLP"
+        allowed = is_ready and package == "torchpic"
     elif package == "torch":
         allowed = re.fullmatch(r"torch\.nn(\.modules\.\w+)?", module) is not None
     else:
         allowed = package in trust or _is_own_class(module, name)
     if not allowed and package not in trust:
-        raise ValueError(
+        in_python = f"from_result trust=[{package!r}], or an instance as backbone="
+        raise InputError(
+            "untrusted_backbone",
             f"The model names the backbone {path!r}, which would run code outside torch.nn that "
-            f"is not a class of your own. If you trust the file, pass --trust {package}; in "
-            f"Python, pass from_result trust=[{package!r}], or an instance as backbone=."
+            "is not a class of your own. If you trust the file, pass "
+            f"{f'--trust {package}' if in_command() else in_python}.",
+            path=path,
+            package=package,
         )
-    kind = getattr(importlib.import_module(module), name, None)
+    # The ready ones are not looked up in their public module, which would import Lightning.
+    kind = READY[name] if is_ready else getattr(importlib.import_module(module), name, None)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise ValueError(f"The saved backbone {path!r} is not a torch.nn.Module, so it is refused.")
+        raise InputError(
+            "bad_recipe",
+            f"The saved backbone {path!r} is not a torch.nn.Module, so it is refused.",
+            path=path,
+        )
     return kind
 
 
@@ -117,9 +118,11 @@ def _is_own_class(module: str, name: str) -> bool:
     for part in (package, module):
         spec = importlib.util.find_spec(part)
         if spec is None:
-            raise ImportError(
+            raise MissingPackageError(
+                "backbone_not_found",
                 f"The model's backbone is in {module!r}, which is not found. Install it, or put "
-                "its folder on PYTHONPATH."
+                "its folder on PYTHONPATH.",
+                module=module,
             )
         places = [spec.origin] if spec.origin else list(spec.submodule_search_locations or ())
         if any(

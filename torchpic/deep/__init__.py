@@ -1,0 +1,1 @@
+"""Backbones, their training and selection on held-out subjects, in plain torch."""

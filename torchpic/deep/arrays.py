@@ -1,0 +1,73 @@
+"""Subjects that lie in memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+from torch.utils.data import Dataset
+
+from torchpic.data import Encoder
+from torchpic.deep.batches import Columns, Rows, count_subjects, one_subject, refuse_half, take
+from torchpic.inputs.outcomes import Outcomes
+
+
+@dataclass
+class ArrayDataset(Dataset[Any]):
+    """Inputs and outcomes, with the names, ids and encoder of the table that they came from.
+
+    Args:
+        source: That table before encoding, for a model that has an encoder of its own.
+        origin: What messages call it.
+        roles: The reader's option of each column that is no feature, by its folded name.
+        absent: Columns of ``x`` that the table did not have, and that hold NaN.
+    """
+
+    x: Any
+    outcomes: Outcomes
+    names: list[str] | None = None
+    ids: Sequence[object] | None = None
+    encoder: Encoder | None = None
+    source: pd.DataFrame | None = None
+    origin: str = "x"
+    roles: Mapping[str, str] = field(default_factory=dict)
+    absent: frozenset[str] = frozenset()
+
+    @classmethod
+    def check(
+        cls, x: Any, given: Mapping[str, Any], names: Sequence[str] | None, origin: str = "x"
+    ) -> Self:
+        """Hold what a user gave: the input, and the outcomes' columns by name."""
+        refuse_half(given)
+        outcomes = Outcomes.check(**given, beside=x, length=count_subjects(x))
+        names = None if names is None else [str(name) for name in names]
+        return cls(_indexable(x), outcomes, names, origin=origin)
+
+    def __post_init__(self) -> None:
+        if self.names is None and isinstance(self.x, pd.DataFrame):
+            self.names = [str(name) for name in self.x.columns]
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, row: int) -> tuple[Any, ...]:
+        return one_subject(self.x, self._columns, row)
+
+    def subset(self, rows: Rows) -> Self:
+        """Return some of the subjects."""
+        x = self.x.iloc[rows] if isinstance(self.x, pd.DataFrame) else take(self.x, rows)
+        ids = None if self.ids is None else [self.ids[row] for row in rows]
+        source = None if self.source is None else self.source.iloc[rows]
+        return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return self.outcomes.columns()
+
+
+def _indexable(x: Any) -> Any:
+    """Return x so that an array of rows can index it."""
+    if isinstance(x, Mapping):
+        return {key: _indexable(part) for key, part in x.items()}
+    return x.tocsr() if hasattr(x, "tocsr") else x

@@ -1,0 +1,56 @@
+"""Metrics on validation or test subjects."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torchpic.deep.columns import Layout
+from torchpic.deep.digests import has_digest
+from torchpic.deep.external import warn_of_overlap
+from torchpic.deep.fitted import Fitted
+from torchpic.deep.joint import JointTraining
+from torchpic.deep.subjects import Subjects
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import warn
+from torchpic.metrics.assessment import assess_scores
+from torchpic.metrics.pairs import concordance
+
+NO_METRICS = "There are no held-out metrics. "
+
+
+class Assessor:
+    """Scores one set of subjects, again and again as a fit goes on."""
+
+    def __init__(self, subjects: Subjects, seed: int) -> None:
+        self.subjects, self.seed = subjects, seed
+        self._embedded: tuple[Any, Outcomes] | None = None
+
+    def align(self, layout: Layout, needed: list[str] | None) -> None:
+        """Give the subjects the columns of training, before they are first scored."""
+        self.subjects = replace(self.subjects, dataset=layout.align(self.subjects.dataset, needed))
+
+    def of_training(self, joint: JointTraining) -> dict[str, float]:
+        """Return the C-index of the backbone and head in training, which have no baseline yet."""
+        log_hz, outcomes = joint.score(self.subjects, self.subjects.everyone)
+        return {"c_index": concordance(log_hz.numpy(), outcomes)}
+
+    def of_selection(self, fitted: Fitted, *, final: bool) -> dict[str, float]:
+        """Return Harrell's C and, for a final model, the far slower integrated Brier score."""
+        subjects = self.subjects
+        if lack := fitted.layout.lack(subjects.dataset, fitted.needed):
+            # The fit is worth more than its metrics, and may yet drop that column.
+            if final:
+                warn(lack.after(NO_METRICS))
+            return {"c_index": math.nan}
+        # The backbone no longer changes, so once is enough.
+        if self._embedded is None:
+            self._embedded = fitted.extractor.features(subjects, subjects.everyone, self.seed)
+            if fitted.cohort is not None and has_digest(self._embedded[1], fitted.cohort):
+                warn_of_overlap("The data for assessment")
+        features, outcomes = self._embedded
+        log_hz = fitted.selection.predict(features).cpu()
+        metrics = {"c_index": concordance(log_hz.numpy(), outcomes)}
+        if final:
+            brier = assess_scores(fitted.selection, log_hz, outcomes).integrated_brier_score
+            metrics |= {} if brier is None else {"brier": brier}
+        return metrics

@@ -1,0 +1,168 @@
+"""The shapes that a batch may have, and the outcomes inside it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import default_collate
+
+from torchpic.inputs.outcomes import DESIGN
+from torchpic.inputs.vectors import Array, as_vector
+from torchpic.messages import InputError, listed, nearest_hint
+
+Rows = NDArray[np.intp]
+# Outcomes by name, unchecked, so that a bad one can be named by its row in the whole cohort.
+Columns = dict[str, Array]
+
+
+def parts_of(batch: Any) -> tuple[Any, dict[str, Any]]:
+    """Part a subject or a batch into the backbone's input, and the outcomes by name."""
+    parts = list(batch) if isinstance(batch, list | tuple) else [batch]
+    design = parts.pop() if len(parts) > 2 and isinstance(parts[-1], Mapping) else {}
+    if len(parts) == 2 and isinstance(parts[1], list | tuple):
+        parts = [parts[0], *parts[1]]
+    if len(parts) != 3:
+        found = ", ".join(type(part).__name__ for part in parts)
+        raise InputError(
+            "bad_batch",
+            f"A subject or batch must be (x, event, time) or (x, (event, time)), not ({found}).",
+        )
+    design = {name: values for name, values in design.items() if values is not None}
+    return parts[0], {**design, "event": parts[1], "time": parts[2]}
+
+
+def checked_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
+    """Return ``parts_of`` a batch whose outcomes are going to be used."""
+    x, given = parts_of(batch)
+    for key in given.keys() - {"event", "time", *DESIGN}:
+        raise InputError(
+            "bad_batch",
+            f"A batch's last part holds {key!r}, but it may hold only {listed(list(DESIGN))}."
+            f"{nearest_hint(key, DESIGN)}",
+            key=key,
+        )
+    return x, given
+
+
+def split_batch(batch: Any) -> tuple[Any, Columns]:
+    """Part a batch into the backbone's input and vectors of outcomes."""
+    x, given = checked_parts(batch)
+    refuse_half(given)
+    length = len(given["event"]) if np.ndim(given["event"]) else 1
+    return x, {name: as_vector(name, values, length, "event") for name, values in given.items()}
+
+
+def refuse_half(given: Mapping[str, Any]) -> None:
+    """Refuse times that half precision has rounded."""
+    for name in ("time", "entry"):
+        times = given.get(name)
+        if isinstance(times, Tensor) and times.dtype in (torch.float16, torch.bfloat16):
+            raise InputError(
+                "half_precision_times",
+                f"{name} is {times.dtype}, which cannot tell 2,048 from 2,049. "
+                "Give times as integers, float32 or float64.",
+                argument=name,
+            )
+
+
+def one_subject(x: Any, columns: Columns, row: int) -> tuple[Any, ...]:
+    """Return a row of a batch as a dataset's item."""
+    return _joined(take(x, row), {name: column[row] for name, column in columns.items()})
+
+
+def _joined(x: Any, outcomes: dict[str, Any]) -> tuple[Any, ...]:
+    batch = (x, outcomes.pop("event"), outcomes.pop("time"))
+    return (*batch, outcomes) if outcomes else batch
+
+
+def input_of(batch: Any) -> Any:
+    """Return the input of a batch that may or may not carry outcomes."""
+    if not isinstance(batch, list | tuple):
+        return batch
+    if len(batch) == 1 and not isinstance(batch[0], str):
+        return batch[0]
+    try:
+        x, given = parts_of(batch)
+    except InputError:
+        return batch
+    event = given["event"]
+    # Three bags, or three strings, are no (x, event, time).
+    return x if isinstance(event, Tensor) and event.numel() == count_subjects(x) else batch
+
+
+def collate(items: Sequence[Any]) -> tuple[Any, ...]:
+    """Stack subjects into a batch. Bags of different sizes stay a list; masked text is padded."""
+    inputs, outcomes = zip(*map(parts_of, items), strict=True)
+    return _joined(_collate_inputs(inputs), default_collate(list(outcomes)))
+
+
+def _collate_inputs(inputs: Sequence[Any], *, pad: bool = False) -> Any:
+    first = inputs[0]
+    if isinstance(first, Mapping):
+        # Zeros are safe padding only where a mask tells the backbone to pass over them.
+        masked = any("mask" in str(key) for key in first)
+        return {key: _collate_inputs([one[key] for one in inputs], pad=masked) for key in first}
+    if isinstance(first, str):
+        return list(inputs)
+    if isinstance(first, tuple):
+        return tuple(_collate_inputs(part) for part in zip(*inputs, strict=True))
+    tensors = [as_tensor(one) for one in inputs]
+    if len({one.shape for one in tensors}) == 1:
+        return torch.stack(tensors)
+    return pad_sequence(tensors, batch_first=True) if pad else tensors
+
+
+def as_tensor(values: Any) -> Tensor:
+    """Return numbers as a tensor of their own precision."""
+    if isinstance(values, Tensor):
+        return values
+    if isinstance(values, pd.DataFrame):
+        words = [name for name, kind in values.dtypes.items() if kind.kind not in "biuf"]
+        if words:
+            raise InputError(
+                "not_numbers",
+                f"The columns {listed(words)} are not numbers. Encode them first, for example "
+                "with torchpic.data.Encoder.",
+                columns=[str(name) for name in words],
+            )
+        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    return torch.from_numpy(np.array(values, order="C"))
+
+
+def count_subjects(x: Any) -> int:
+    """Return how many subjects an input holds."""
+    if isinstance(x, Mapping | tuple):
+        counts = {count_subjects(part) for part in (x.values() if isinstance(x, Mapping) else x)}
+        if len(counts) != 1:
+            raise InputError(
+                "wrong_length",
+                f"The parts of x have the lengths {sorted(counts)}. Give each one row a subject.",
+                lengths=sorted(counts),
+            )
+        return counts.pop()
+    return int(x.shape[0]) if getattr(x, "shape", ()) else len(x)
+
+
+def take(x: Any, rows: Any) -> Any:
+    """Return the input of one subject, or the batch of an array of them."""
+    if isinstance(x, Mapping):
+        if np.ndim(rows) and any(isinstance(part, list) for part in x.values()):
+            return _collate_inputs([take(x, row) for row in rows])
+        return {key: take(part, rows) for key, part in x.items()}
+    if isinstance(x, tuple):
+        return tuple(take(part, rows) for part in x)
+    if isinstance(x, pd.DataFrame):
+        table = as_tensor(x.iloc[np.atleast_1d(rows)])
+        return table if np.ndim(rows) else table[0]
+    if isinstance(x, pd.Series):
+        x = x.to_numpy()
+    if isinstance(x, list) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU"):
+        return _collate_inputs([x[row] for row in rows]) if np.ndim(rows) else x[rows]
+    return as_tensor(x[rows])

@@ -1,0 +1,68 @@
+"""A selection, with all that turns a subject's input into the features that it weighs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchpic.deep.batches import count_subjects, take
+from torchpic.deep.columns import Layout
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.runtime import evaluating
+from torchpic.messages import InputError, Note, warn
+from torchpic.results.result import PICResult, Status
+
+
+@dataclass
+class Fitted:
+    """The layout, then the extractor, then the selection.
+
+    Args:
+        selection: A result that takes the extractor's features as they are.
+        rows: Positions of the subjects that selection used.
+        cohort: The digest of the outcomes of all fitted subjects, if it is known.
+        features: The features that selection used, which are not saved.
+        result: The selection together with all the rest, once that has been asked for.
+    """
+
+    selection: PICResult
+    extractor: Extractor
+    rows: list[int]
+    cohort: str | None = None
+    features: Any = None
+    result: PICResult | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """The training table's columns."""
+        return self.extractor.layout
+
+    @property
+    def needed(self) -> list[str] | None:
+        """The columns that new subjects must have; ``None`` for all, which a backbone takes."""
+        if self.extractor.backbone is not None:
+            return None
+        return [self.selection.names[position] for position in self.selection.used]
+
+    def embed(self, x: Any, batch_size: int = 256) -> Any:
+        """Return the features that ``result`` takes; with no backbone that is the input itself."""
+        if self.extractor.backbone is None:
+            return x
+        if isinstance(x, pd.DataFrame):
+            x = self.layout.match(x)
+        subjects = count_subjects(x)
+        if subjects == 0:
+            raise InputError("no_subjects", "x holds no subjects.")
+        batches = np.array_split(np.arange(subjects), range(batch_size, subjects, batch_size))
+        with evaluating(self.extractor.backbone):
+            return torch.cat([self.extractor(take(x, rows), len(rows)) for rows in batches])
+
+
+def warn_unless_converged(result: PICResult) -> None:
+    """Repeat, for a model that is being loaded, the warning that its fit gave or held back."""
+    if result.status != Status.CONVERGED:
+        status = result.status.value
+        text = f"The model has the status {status!r}, so its predictions may be far off."
+        warn(Note("not_converged", f"{text} {result.reason}", status=status))

@@ -1,0 +1,214 @@
+"""One fit from start to end: who is held out, which stage is on, and how to resume it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpic.deep.columns import Layout, covariate_names
+from torchpic.deep.digests import has_digest
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.fitted import Fitted
+from torchpic.deep.history import remember_training, trained_on
+from torchpic.deep.joint import JointTraining, TrainingProgress
+from torchpic.deep.options import ModuleOptions, TrainingOptions
+from torchpic.deep.overlap import Roster
+from torchpic.deep.runtime import copy_weights
+from torchpic.deep.selection import Selection
+from torchpic.deep.shares import set_aside
+from torchpic.deep.subjects import Subjects
+from torchpic.messages import InputError, option, option_name
+from torchpic.options.declaring import declared
+from torchpic.options.fit import FitOptions
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands, and what it is a run of.
+
+    Args:
+        options: Those that decide the result. One that is missing has its default.
+        digests: Of the parts of the data, by name. One that is missing is not compared.
+        training: The first stage's progress, if there is such a stage.
+        selection: The solver's, once it has begun.
+        latest_weights: The backbone's, where early stopping has put the best in their place.
+    """
+
+    options: dict[str, Any]
+    digests: dict[str, str]
+    steps_per_epoch: int
+    training: TrainingProgress | None
+    selection: dict[str, Any] | None
+    latest_weights: dict[str, Any] | None = None
+
+
+class Run:
+    """The backbone's training, for so many ``epochs`` or for none, and then selection."""
+
+    def __init__(
+        self,
+        backbone: nn.Module | None,
+        subjects: Subjects,
+        epochs: int,
+        training: TrainingOptions,
+        options: FitOptions,
+    ) -> None:
+        table = subjects.table
+        unpenalized = covariate_names(options["unpenalized"] or (), table)
+        self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
+        layout = Layout() if table is None else Layout(table.names, table.encoder)
+        self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
+        self.rows = subjects.everyone
+        self.joint: JointTraining | None = None
+        self.selection: Selection | None = None
+        self._trained_rows = self.rows[:0]
+        self._resumed_selection: dict[str, Any] | None = None
+        given: dict[str, Any] = {**self.options, **(training if epochs else {})}
+        self._deciding = {
+            name: given[name]
+            for name, one in declared(ModuleOptions).items()
+            if one.changes_result and name in given
+        }
+        self._digests: dict[str, str] = {}
+        if epochs:
+            self._plan_training(epochs, training)
+        elif backbone is not None:
+            self.extractor.prepare(subjects, self.rows, trained=False)
+
+    def _plan_training(self, epochs: int, training: TrainingOptions) -> None:
+        subjects, seed = self.subjects, self.options["seed"]
+        outcomes, roster = subjects.survey(seed)
+        outcomes.for_fit()  # Refuses too few events before anything is trained.
+        rows, held_out = set_aside(outcomes, self.rows, training["holdout"], seed, "model.holdout")
+        rows = rows[outcomes.case_weights[rows] > 0]
+        inner_share = 0.0 if training["patience"] is None else training["inner_share"]
+        rows, inner = set_aside(outcomes, rows, inner_share, seed, "model.inner_share")
+        if training["risk_sets"] == "batch" and subjects.batch_size < 2:
+            raise InputError(
+                "batch_of_one",
+                f"{option_name('model.risk_sets')} is 'batch', but a batch of one subject has no "
+                f"one to compare it with. Raise {option_name('data.batch_size')}, or set "
+                f"{option('model.risk_sets', 'cohort')}.",
+            )
+        self.extractor.prepare(subjects, rows, trained=True)
+        self.rows = held_out if len(held_out) else self.rows
+        self.joint = JointTraining(
+            self.extractor, subjects, outcomes, rows, inner, epochs, training, self.options
+        )
+        self._trained_rows = np.concatenate([rows, inner])
+        remember_training(self.joint.backbone, roster.take(self._trained_rows))
+        self._digests["outcomes"] = outcomes.digest()
+        if inputs := subjects.input_fingerprint(roster):
+            self._digests["inputs"] = inputs
+
+    def holds_out_any_of(self, others: Subjects) -> bool:
+        """Whether some of these subjects are in the share that the first stage must not see."""
+        if len(self.rows) == len(self.subjects):
+            return False
+        return self._roster().take(self.rows).has_copies_in(others.survey(0)[1])
+
+    @property
+    def steps_per_epoch(self) -> int:
+        """Steps that make an epoch."""
+        return 1 if self.joint is None else self.joint.steps_per_epoch
+
+    @property
+    def done(self) -> bool:
+        """Whether the solver has stopped."""
+        return self.selection is not None and self.selection.fitting.done
+
+    def step(
+        self, weights: list[Tensor], loss_scale: float
+    ) -> tuple[list[Tensor], dict[str, float]]:
+        """Take the step that is due; return the gradient in ``weights``, and what to log."""
+        if self.joint is not None and self.joint.goes_on():
+            return self.joint.step(weights, loss_scale), self.joint.logs
+        selection = self._begin_selection()
+        if not self.done:
+            selection.fitting.step()
+        return [torch.zeros_like(weight) for weight in weights], selection.logs()
+
+    def interim(self) -> Fitted | None:
+        """Return the selection so far, if it has begun."""
+        return None if self.selection is None else self._fitted(self.selection, final=False)
+
+    def finish(self) -> tuple[Fitted, Progress]:
+        """Return the result, and the progress from which a run that was cut short goes on."""
+        cut_short = None
+        if self.joint is not None and not self.joint.progress.finished:
+            cut_short = self.progress()
+            if self.joint.training["patience"] is not None:
+                cut_short = replace(cut_short, latest_weights=copy_weights(self.joint.backbone))
+            self.joint.finish()
+        selection = self._begin_selection()
+        # The caller's limits bound a backbone's work, but selection always follows that.
+        while self.extractor.backbone is not None and not self.done:
+            selection.fitting.step()
+        return self._fitted(selection, final=True), cut_short or self.progress()
+
+    def progress(self) -> Progress:
+        """Return the progress of both stages."""
+        training = None if self.joint is None else self.joint.snapshot()
+        selection = self.selection
+        solver = self._resumed_selection if selection is None else selection.fitting.state_dict()
+        return Progress(self._deciding, self._digests, self.steps_per_epoch, training, solver)
+
+    def resume(self, progress: Progress) -> None:
+        """Go on from the progress of the same run, and refuse that of another."""
+        if (progress.training is None) != (self.joint is None):
+            did = "no" if progress.training is None else "a"
+            raise _other_run("backbone", f"another run, which trained {did} backbone")
+        for name, now in self._deciding.items():
+            if (then := progress.options.get(name, declared(ModuleOptions)[name].default)) != now:
+                its = option_name(f"model.{name}")
+                raise _other_run(name, f"another run: its {its} was {then!r}, not {now!r}")
+        for name, now in self._digests.items():
+            then = progress.digests.get(name, now)
+            if then != now and not (
+                name == "outcomes" and has_digest(self.subjects.survey(0)[0], then)
+            ):
+                raise _other_run(name, f"other data: its {name} were others")
+        if progress.steps_per_epoch != self.steps_per_epoch:
+            steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
+            raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
+        if self.joint is not None and progress.training is not None:
+            self.joint.resume(progress.training)
+        self._resumed_selection = progress.selection
+
+    def _begin_selection(self) -> Selection:
+        if self.selection is None:
+            seen = self._backbone_saw_selection()
+            self.selection = Selection(self.extractor, self.subjects, self.rows, self.options, seen)
+            if self._resumed_selection is not None:
+                self.selection.fitting.load_state_dict(self._resumed_selection)
+        return self.selection
+
+    def _backbone_saw_selection(self) -> bool:
+        """Whether this run, or an earlier one, trained it on any subject that selection uses."""
+        if np.isin(self.rows, self._trained_rows).any():
+            return True
+        earlier = [] if self.extractor.backbone is None else trained_on(self.extractor.backbone)
+        if not earlier:
+            return False
+        own, selecting = (self._roster().take(rows) for rows in (self._trained_rows, self.rows))
+        return any(Roster.unpack(one).overlaps(selecting) for one in earlier if one != own.packed())
+
+    def _roster(self) -> Roster:
+        return self.subjects.survey(0)[1]
+
+    def _fitted(self, selection: Selection, *, final: bool) -> Fitted:
+        extractor = Extractor(self.extractor.backbone, self.extractor.bypass, self.extractor.layout)
+        rows = self.subjects.positions[self.rows].tolist()
+        cohort = self._digests.get("outcomes") or selection.outcomes.digest()
+        return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
+
+
+def _other_run(what: str, of: str) -> InputError:
+    return InputError(
+        "other_run",
+        f"The checkpoint is of {of}. Resume with the same data and settings, or start without "
+        f"{option_name('ckpt_path')}.",
+        differs=what,
+    )

@@ -1,0 +1,260 @@
+"""What a saved model and a checkpoint hold of a module: every key, written and read here alone.
+
+Each part is plain values and tensors, so it loads with ``weights_only=True``, and has a version.
+
+    PICResult.backbone              version, recipe, weights, trained_on, and the inputs
+    state_dict["_extra_state"]      version, recipe, trained_on, fitted (selection and the inputs)
+    checkpoint["torchpic"]          version, has_backbone, run
+    the inputs                      encoding, bypass, columns, rows, cohort, dtype
+
+Read a new key with ``get`` and a default, so that earlier files keep opening.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchpic.data import Encoder
+from torchpic.deep.columns import Layout
+from torchpic.deep.digests import AS_GIVEN
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.fitted import Fitted
+from torchpic.deep.history import restore_history, saved_history
+from torchpic.deep.joint import TrainingProgress
+from torchpic.deep.recipes import Recipe, rebuild
+from torchpic.deep.run import Progress
+from torchpic.deep.runtime import copy_weights
+from torchpic.messages import InputError
+from torchpic.results.result import PICResult
+
+VERSION = 2
+
+State = dict[str, Any]
+
+# A saved model
+
+
+def to_result(fitted: Fitted, recipe: Recipe | None) -> PICResult:
+    """Return a result whose saved file is enough to predict from raw input."""
+    backbone, inputs = fitted.extractor.backbone, _write_inputs(fitted)
+    if backbone is None:
+        return replace(fitted.selection, encoding=inputs["encoding"])
+    saved = {
+        "version": VERSION,
+        "recipe": recipe,
+        "weights": copy_weights(backbone),
+        "trained_on": saved_history(backbone),
+    }
+    return replace(fitted.selection, backbone=saved | inputs)
+
+
+def from_result(
+    result: PICResult, backbone: nn.Module | None, trust: Collection[str]
+) -> tuple[Fitted, Recipe | None]:
+    """Undo ``to_result``, filling the given backbone or else a new one."""
+    bare, saved = replace(result, encoding=None, backbone=None), result.backbone
+    if saved is None:
+        if backbone is not None:
+            text = "backbone is given, but the result was fitted without one."
+            raise InputError("backbone_mismatch", text)
+        return Fitted(bare, Extractor(None, [], layout_of(result)), []), None
+    version = _version(saved)
+    backbone = rebuild(saved["recipe"], trust) if backbone is None else backbone
+    _set_precision(backbone, saved["dtype"])
+    try:
+        backbone.load_state_dict(saved["weights"])
+    except RuntimeError as error:
+        text = f"The saved weights do not fit the backbone. {' '.join(str(error).split())}"
+        raise InputError("backbone_mismatch", text) from None
+    restore_history(backbone, saved["trained_on"])
+    return _read_inputs(saved, version, bare, backbone), saved["recipe"]
+
+
+def layout_of(result: PICResult) -> Layout:
+    """Return the columns of the table that a result was fitted on."""
+    if result.backbone is None:
+        return _layout(list(result.names) if result.named else None, result.encoding)
+    return _layout(result.backbone["columns"], result.backbone["encoding"])
+
+
+def with_reading(result: PICResult, reading: Mapping[str, Any]) -> PICResult:
+    """Store, beside the encoder, how the training data were read."""
+    encoding = {**_encoding(result), "reading": dict(reading)}
+    if result.backbone is None:
+        return replace(result, encoding=encoding)
+    return replace(result, backbone=result.backbone | {"encoding": encoding})
+
+
+def reading_of(result: PICResult) -> State:
+    """Return what ``with_reading`` stored, or nothing."""
+    return dict(_encoding(result).get("reading", {}))
+
+
+def _encoding(result: PICResult) -> State:
+    return (result.encoding if result.backbone is None else result.backbone["encoding"]) or {}
+
+
+# A module's state, which is all that a spawned process hands back
+
+
+def write_module(fitted: Fitted | None, backbone: nn.Module | None, recipe: Recipe | None) -> State:
+    """Return all but the backbone's weights."""
+    return {
+        "version": VERSION,
+        "recipe": recipe,
+        "trained_on": saved_history(backbone),
+        "fitted": fitted and {"selection": fitted.selection.state_dict(), **_write_inputs(fitted)},
+    }
+
+
+def read_module(
+    state: State, backbone: nn.Module | None, *, cast: bool
+) -> tuple[Fitted | None, Recipe | None]:
+    """Undo ``write_module``.
+
+    Args:
+        cast: Whether to give the backbone the precision that it had.
+    """
+    version, saved = _version(state), state["fitted"]
+    if backbone is not None:
+        restore_history(backbone, state["trained_on"])
+        if cast and saved is not None:
+            _set_precision(backbone, saved["dtype"])
+    if saved is None:
+        return None, state["recipe"]
+    selection = PICResult.from_state_dict(saved["selection"])
+    return _read_inputs(saved, version, selection, backbone), state["recipe"]
+
+
+def _write_inputs(fitted: Fitted) -> State:
+    names, encoder = fitted.layout.names, fitted.layout.encoder
+    return {
+        "encoding": None if encoder is None else encoder.state_dict(),
+        "bypass": list(fitted.extractor.bypass),
+        "columns": None if names is None else list(names),
+        "rows": fitted.rows,
+        "cohort": fitted.cohort,
+        "dtype": str(fitted.extractor.dtype),
+    }
+
+
+def _read_inputs(
+    saved: State, version: int, selection: PICResult, backbone: nn.Module | None
+) -> Fitted:
+    extractor = Extractor(backbone, saved["bypass"], _layout(saved["columns"], saved["encoding"]))
+    cohort = AS_GIVEN + saved["cohort"] if version == 1 and saved["cohort"] else saved["cohort"]
+    return Fitted(selection, extractor, saved["rows"], cohort)
+
+
+def _layout(names: list[str] | None, encoding: State | None) -> Layout:
+    return Layout(names, None if encoding is None else Encoder.from_state_dict(encoding))
+
+
+def _set_precision(backbone: nn.Module, saved: str) -> None:
+    """Cast a backbone as a ``-true`` precision left it, so that it gives the same features."""
+    own = next((weight.dtype for weight in backbone.parameters()), None)
+    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
+        if saved == str(dtype) and own not in (None, dtype):
+            backbone.to(dtype)
+
+
+# A checkpoint, which holds the module's state and a run's progress
+
+
+def write_checkpoint(checkpoint: State, progress: Progress | None, has_backbone: bool) -> None:
+    """Add the progress of both stages."""
+    run = progress and {
+        "options": progress.options,
+        "digests": progress.digests,
+        "steps_per_epoch": progress.steps_per_epoch,
+        "training": progress.training and _write_training(progress.training),
+        "selection": progress.selection,
+        "latest_weights": progress.latest_weights,
+    }
+    checkpoint["torchpic"] = {"version": VERSION, "has_backbone": has_backbone, "run": run}
+
+
+def read_progress(checkpoint: State) -> Progress | None:
+    """Return the progress of the run that wrote a checkpoint, if a run did."""
+    if "torchpic" not in checkpoint:
+        raise InputError("not_a_checkpoint", "The checkpoint was not written by a PICCoxModule.")
+    version, run = _version(checkpoint["torchpic"]), checkpoint["torchpic"]["run"]
+    if run is None:
+        return None
+    if version == 1:
+        run = _run_of_format_1(run)
+    return Progress(
+        options=run["options"],
+        digests=run["digests"],
+        steps_per_epoch=run["steps_per_epoch"],
+        training=run["training"] and _read_training(run["training"]),
+        selection=run["selection"],
+        latest_weights=run["latest_weights"],
+    )
+
+
+def holds_selection(checkpoint: State) -> bool:
+    """Whether a checkpoint can predict."""
+    return checkpoint["state_dict"]["_extra_state"]["fitted"] is not None
+
+
+def backbone_of(checkpoint: State) -> nn.Module | None:
+    """Build a checkpoint's backbone, if it has one, for its weights to be loaded into."""
+    recipe = checkpoint["state_dict"]["_extra_state"]["recipe"]
+    return rebuild(recipe) if checkpoint["torchpic"]["has_backbone"] else None
+
+
+def _write_training(progress: TrainingProgress) -> State:
+    return {
+        "steps": progress.steps,
+        "epochs_reviewed": progress.epochs_reviewed,
+        "best_epoch": progress.best_epoch,
+        "best_loss": progress.best_loss,
+        "best_weights": progress.best_weights,
+        "lam": progress.lam,
+        "finished": progress.finished,
+        "head": progress.head,
+    }
+
+
+def _read_training(saved: State) -> TrainingProgress:
+    return TrainingProgress(
+        steps=saved["steps"],
+        epochs_reviewed=saved["epochs_reviewed"],
+        best_epoch=saved["best_epoch"],
+        best_loss=saved["best_loss"],
+        best_weights=saved["best_weights"],
+        lam=saved["lam"],
+        finished=saved["finished"],
+        head=saved["head"],
+    )
+
+
+def _run_of_format_1(run: State) -> State:
+    """Format 1 kept options and digests together, and digests only of a backbone's training."""
+    options, joint = dict(run["settings"]), run["joint"]
+    options["unpenalized"] = options["unpenalized"] or None
+    outcomes = options.pop("outcomes", None)
+    digests = {"outcomes": outcomes and AS_GIVEN + outcomes, "inputs": options.pop("inputs", None)}
+    return {
+        "steps_per_epoch": options.pop("steps an epoch", 1),
+        "options": options,
+        "digests": {name: digest for name, digest in digests.items() if digest},
+        "training": joint and {**joint["progress"], "head": joint["head"]},
+        "selection": run["selection"],
+        "latest_weights": run.get("latest_weights"),
+    }
+
+
+def _version(state: State) -> int:
+    if (version := state.get("version")) not in range(1, VERSION + 1):
+        raise InputError(
+            "later_format",
+            f"The saved module has format version {version!r}, and this release reads up to "
+            f"{VERSION}. Upgrade torchpic.",
+            version=version,
+        )
+    return int(version)

@@ -1,0 +1,131 @@
+"""Setting subjects aside: for selection, early stopping, validation or an honest refit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from torchpic.data import Cohort, Encoder, read_cohort
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.batches import Rows
+from torchpic.deep.columns import encode_present
+from torchpic.deep.external import read_external
+from torchpic.deep.options import both_set, check_share
+from torchpic.deep.runtime import derived_seed
+from torchpic.fitting.resampling import stratified_subsets
+from torchpic.inputs.outcomes import COLUMNS, Outcomes
+from torchpic.messages import InputError, Note, option_name
+
+# With fewer, next to nothing can be selected or assessed, and the training would be wasted.
+LEAST_EVENTS = 5
+# The reader's options that name a column which is no feature.
+_ROLES = ("id", "patient", "start", *COLUMNS)
+
+
+def set_aside(
+    outcomes: Outcomes, rows: Rows, share: float, seed: int, key: str
+) -> tuple[Rows, Rows]:
+    """Split rows at random, stratified on the event; return the rest, then the share.
+
+    Args:
+        key: The option that asked for the split, such as ``model.holdout``.
+    """
+    if share == 0:
+        return rows, rows[:0]
+    name = key.rpartition(".")[2]
+    (aside,) = stratified_subsets(
+        outcomes.event[rows], 1, share, derived_seed(seed, *name.encode())
+    )
+    counts = outcomes.event[rows] & (outcomes.case_weights[rows] > 0)
+    inside, outside = int(counts[aside].sum()), int(counts[~aside].sum())
+    if min(inside, outside) < LEAST_EVENTS:
+        raise InputError(
+            "share_has_few_events",
+            f"{option_name(key)} sets aside {share:.0%} of {len(rows):,} subjects, with {inside} "
+            f"events, and leaves {outside}; each part needs at least {LEAST_EVENTS}. Change it, "
+            "or use a cohort with more events.",
+            option=name,
+            events=[inside, outside],
+        )
+    return rows[~aside], rows[aside]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Whom the fit does not get, as ``SurvivalDataModule`` documents it."""
+
+    val_share: float
+    val_path: str | None
+    refit_share: float
+    seed: int
+
+    @classmethod
+    def check(cls, val_share: float, val_path: str | None, refit_share: float, seed: int) -> Self:
+        """Take what a user set."""
+        val_share = check_share("data.val_share", val_share)
+        refit_share = check_share("data.refit_share", refit_share)
+        if val_path is not None and val_share:
+            raise both_set("data.val_path", "data.val_share")
+        if val_share + refit_share >= 1:
+            raise both_set(
+                "data.val_share", "data.refit_share", "Lower them, to leave some to fit."
+            )
+        return cls(val_share, val_path, refit_share, seed)
+
+    def rows(self, outcomes: Outcomes) -> tuple[Rows, Rows, Rows]:
+        """Return the rows to fit, to validate on and to refit on."""
+        rows = np.arange(len(outcomes))
+        rows, val = set_aside(outcomes, rows, self.val_share, self.seed, "data.val_share")
+        share_of_rest = self.refit_share / (1 - self.val_share)
+        rows, refit = set_aside(outcomes, rows, share_of_rest, self.seed, "data.refit_share")
+        return rows, val, refit
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A file's subjects, parted, and encoded as the training rows suggest."""
+
+    train: ArrayDataset
+    val: ArrayDataset | None
+    refit: ArrayDataset | None
+    id_column: str | None
+    notes: tuple[str, ...]
+
+
+def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
+    """Read, split and encode a file."""
+    cohort = read_cohort(path, **reading)
+    outcomes = Outcomes.held_by(cohort)
+    train, val, refit = split.rows(outcomes)
+    training = cohort if len(train) == len(cohort) else cohort.take(train)
+    encoder, notes = Encoder.fit(training.features), list(cohort.notes)
+    roles = {reading[role].casefold(): role for role in _ROLES if reading.get(role)}
+
+    def encoded(part: Cohort, outcomes: Outcomes, origin: str = path) -> ArrayDataset:
+        # A wide table that encoding leaves as it is need not be held twice.
+        is_plain = not encoder.levels and not part.features.isna().to_numpy().any()
+        return ArrayDataset(
+            encode_present(part.features, encoder, "mean"),
+            outcomes,
+            ids=part.ids.tolist(),
+            encoder=encoder,
+            source=None if is_plain else part.features,
+            origin=str(origin),
+            roles=roles,
+        )
+
+    def aside(rows: Rows, purpose: str) -> ArrayDataset | None:
+        if not len(rows):
+            return None
+        text = f"Set aside {len(rows):,} subjects for {purpose}."
+        notes.append(Note("set_aside", text, count=len(rows)))
+        return encoded(cohort.take(rows), outcomes.take(rows))
+
+    val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")
+    if split.val_path is not None:
+        other = read_external(split.val_path, path, cohort, reading)
+        val_data = encoded(other, Outcomes.held_by(other), split.val_path)
+        notes += [Note.of(note).after("Validation data: ") for note in other.notes]
+    train_data = encoded(training, outcomes.take(train))
+    return Shares(train_data, val_data, refit_data, cohort.id_column, (*notes, *encoder.notes))
