@@ -233,8 +233,8 @@ def test_callbacks_and_loggers_may_come_from_either_namespace_but_not_from_both(
     fit("--config one.yaml")
     assert "lr-AdamW" in next(Path("own").rglob("metrics.csv")).read_text()
     assert Path("out/checkpoints/last.ckpt").exists()
-    written = yaml.safe_load(Path("out/config.yaml").read_text())["model"]["backbone"]
-    assert written["class_path"] == "torchpic.lightning.MLP"
+    recipe = torchpic.load("out/model.pt").backbone["recipe"]
+    assert recipe["class_path"] == "torchpic.lightning.MLP"
     assert capsys.readouterr().err == ""
     script = (
         "import sys; from torchpic.cli import main\n"

@@ -158,8 +158,12 @@ def test_format_version_1_still_loads_and_resumes():
     folder = Path(__file__).parent / "formats"
     stored = torch.load(folder / "v1_scores.pt", weights_only=True)
     x, scores = stored["x"], stored["log_hazard"]
-    torch.testing.assert_close(PICCoxModule.load_from_checkpoint(folder / "v1.ckpt")(x), scores)
-    torch.testing.assert_close(PICCoxModule.from_result(torchpic.load(folder / "v1.pt"))(x), scores)
+    for loaded in (
+        PICCoxModule.load_from_checkpoint(folder / "v1.ckpt"),
+        PICCoxModule.from_result(torchpic.load(folder / "v1.pt")),
+    ):
+        # The backbone is float32, whose rounding differs from one processor to the next.
+        torch.testing.assert_close(loaded(x), scores, atol=1e-5, rtol=0)
     module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99)
     data = SurvivalDataModule.from_arrays(x, stored["event"], stored["time"])
     torch.testing.assert_close(

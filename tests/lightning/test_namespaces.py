@@ -31,7 +31,7 @@ def module():
 def test_each_namespace_fits_with_its_own_callbacks_and_resumes_the_others_run(both, tmp_path):
     one, other = both
     data = arrays(32, val_share=0.2)
-    saver = one.callbacks.ModelCheckpoint(tmp_path, "last")
+    saver = one.callbacks.ModelCheckpoint(tmp_path / "saved", "last")
     stopper = one.callbacks.EarlyStopping("val_c_index", mode="max", patience=99)
     own = {"logger": one.loggers.CSVLogger(tmp_path), "callbacks": [saver, stopper]}
     settings = QUIET | {"gradient_clip_val": 0.1}
@@ -77,7 +77,6 @@ def test_each_namespaces_cli_takes_the_classes(both, by_path, tmp_path, monkeypa
     )
     assert (type(cli.trainer), type(cli.model.backbone)) == (both[0].Trainer, MLP)
     assert cli.model.result.status == "converged"
-    assert "class_path: torchpic.lightning.MLP" in (tmp_path / "config.yaml").read_text()
 
 
 SCRIPT = """

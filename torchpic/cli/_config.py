@@ -37,7 +37,7 @@ def _plainer(message: str) -> str:
         return message
     key, value = found["key"], found["value"]
     causes = [cause for cause in found["causes"].split(" - ") if "NoneType" not in cause]
-    if causes == ["Expected a <class 'list'>"]:
+    if causes in (["Expected a <class 'list'>"], ["Expected a <class 'collections.abc.Sequence'>"]):
         return f"{key} is {value!r}, but it must be a list, such as [{value}]."
     cause = re.sub(r"<class '([\w.]+)'>", r"\1", "; ".join(causes)).replace(
         "typing.Literal", "choice of "

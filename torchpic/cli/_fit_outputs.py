@@ -12,9 +12,10 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.saving import with_reading
 from torchpic.files import staged, write_csv
-from torchpic.inference.refitting import refit
+from torchpic.inference.refitting import refit_on
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.metrics.assessment import Assessment, assess
+from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.report import write_report
 from torchpic.results.result import PICResult
 
@@ -28,6 +29,8 @@ OUTPUTS = (
 )
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key")
+# Features as the result takes them, and their outcomes.
+_Subjects = tuple[Any, Outcomes]
 
 
 def write_outputs(
@@ -37,14 +40,14 @@ def write_outputs(
     result = module.result
     selecting = _selection_subjects(module, data.train_data)
     honest = _subjects(module, data.refit_data)
-    hazard_ratios = refit(result, **(honest or selecting), held_out=honest is not None)
+    hazard_ratios = refit_on(result, *(honest or selecting), held_out=honest is not None)
     fitted = module._ready()
     validation = fitted.layout.align(data.val_data, [])
     # The fit has warned of this already, and its model is worth keeping.
     if lack := fitted.layout.lack(validation, fitted.needed):
         validation, data.notes = None, (*data.notes, lack.after(NO_METRICS))
     held_out = _subjects(module, validation)
-    assessment = None if held_out is None else assess(result, **held_out)
+    assessment = held_out and assess_scores(result, result.predict(held_out[0]), held_out[1])
 
     with staged(out) as folder:
         with_reading(result, _reading(data, settings["data"])).save(folder / "model.pt")
@@ -57,9 +60,9 @@ def write_outputs(
         write_report(
             folder / "report.html",
             result,
-            **selecting,
+            **_named(selecting),
             refit=hazard_ratios,
-            held_out=held_out,
+            held_out=held_out and _named(held_out),
             assessment=assessment,
             notes=data.notes,
             settings=_what_was_set(settings),
@@ -71,17 +74,21 @@ def write_outputs(
     print(f"\nWrote {', '.join(OUTPUTS)} in {out}")
 
 
-def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> dict[str, Any] | None:
-    return None if table is None else {"x": module.embed(table.x), **table.outcomes.columns()}
+def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> _Subjects | None:
+    return None if table is None else (module.embed(table.x), table.outcomes)
 
 
-def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> dict[str, Any]:
+def _named(subjects: _Subjects) -> dict[str, Any]:
+    return {"x": subjects[0], **subjects[1].columns()}
+
+
+def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> _Subjects:
     rows = np.array(module.selection_rows)
     # Embedded again on another device, or at another precision, they would not be quite the same.
     features = module._ready().features
     if features is None:
         features = module.embed(table.x.iloc[rows])
-    return {"x": features, **table.outcomes.take(rows).columns()}
+    return features, table.outcomes.take(rows)
 
 
 def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:

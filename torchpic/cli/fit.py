@@ -93,7 +93,7 @@ def main(argv: Sequence[str]) -> None:
     with _lightning_quiet(), _errors_on_one_line():
         cli = _parse(argv)
         module, data, settings = cli.model, cli.datamodule, cli.settings()
-        module._recipe = settings["model"]["backbone"]
+        module._recipe = module._recipe or settings["model"]["backbone"]
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
         check_inputs_are_safe(settings["data"], [cli.out / name for name in OUTPUTS])
