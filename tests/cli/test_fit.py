@@ -231,9 +231,12 @@ def test_callbacks_and_loggers_may_come_from_either_namespace_but_not_from_both(
     )
     Path("one.yaml").write_text(config.replace("NAMESPACE", "lightning.pytorch"))
     fit("--config one.yaml")
+    flag = "--trainer.callbacks+=lightning.pytorch.callbacks.LearningRateMonitor"
+    assert main(["fit", flag, "--data.path", "builtin:pbc"]) == 0
     assert "lr-AdamW" in next(Path("own").rglob("metrics.csv")).read_text()
     assert Path("out/checkpoints/last.ckpt").exists()
     recipe = torchpic.load("out/model.pt").backbone["recipe"]
+    assert recipe == yaml.safe_load(Path("out/config.yaml").read_text())["model"]["backbone"]
     assert recipe["class_path"] == "torchpic.lightning.MLP"
     assert capsys.readouterr().err == ""
     script = (

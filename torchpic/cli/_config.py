@@ -14,7 +14,10 @@ _UNKNOWN_KEY = (
     r"Group '(?P<group>[^']+)' does not accept (?:option|nested key) '(?P<key>[^']+)'",
     r"(?:Option|Key) '(?P<key>[^']+)' is not (?:accepted|expected)",
 )
-_WRONG_CLASS = re.compile(r"Import path (?P<path>\S+) does not correspond to a subclass")
+_WRONG_CLASS = (
+    r"Import path (?P<path>\S+) does not correspond to a subclass",
+    r"Import path does not correspond to a subclass.* Given value: (?P<path>\S+)",
+)
 _WRONG_VALUE = re.compile(
     r'.*?Parser key "(?P<key>[^"]+)": Does not validate .*? Errors: - (?P<causes>.*?) '
     r"Given value type: .*? Given value: (?P<value>.*)"
@@ -56,13 +59,15 @@ class Parser(ArgumentParser):
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """Raise the message on one line."""
-        message = _plainer(" ".join(message.split()))
+        whole = " ".join(message.split())
+        message = _plainer(whole)
         for pattern in _UNKNOWN_KEY:
             if found := re.search(pattern, message):
                 key = ".".join(filter(None, (found.groupdict().get("group"), found["key"])))
                 raise InputError("unknown_option", self._unknown(key), option=key) from None
-        if found := _WRONG_CLASS.search(message):
-            raise InputError("wrong_class", message, path=found["path"]) from None
+        for pattern in _WRONG_CLASS:
+            if found := re.search(pattern, whole):
+                raise InputError("wrong_class", message, path=found["path"]) from None
         raise InputError("bad_option", message) from None
 
     def _unknown(self, key: str) -> str:

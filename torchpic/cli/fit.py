@@ -19,7 +19,7 @@ from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.lightning.namespaces import NAMESPACES
-from torchpic.messages import InputError, Note, PICError
+from torchpic.messages import InputError, Note
 from torchpic.options.checks import bad_option
 from torchpic.results.saving import read
 
@@ -93,7 +93,10 @@ def main(argv: Sequence[str]) -> None:
     with _lightning_quiet(), _errors_on_one_line():
         cli = _parse(argv)
         module, data, settings = cli.model, cli.datamodule, cli.settings()
-        module._recipe = module._recipe or settings["model"]["backbone"]
+        # A ready backbone names its public path; any other is described by its config.
+        module._recipe = settings["model"]["backbone"] = (
+            module._recipe or settings["model"]["backbone"]
+        )
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
         check_inputs_are_safe(settings["data"], [cli.out / name for name in OUTPUTS])
@@ -188,9 +191,7 @@ def _errors_on_one_line() -> Iterator[None]:
         notes = [note for note in notes if note.code == "backbone_failed"]
         if not (notes or isinstance(error, (ValueError, *settings))):
             raise
-        code = (
-            error.code if isinstance(error, PICError) else notes[0].code if notes else "bad_option"
-        )
+        code = getattr(error, "code", notes[0].code if notes else "bad_option")
         raise InputError(code, " ".join(" ".join([*notes, str(error)]).split())) from None
 
 

@@ -262,7 +262,8 @@ class JointTraining:
 
     def _root_loss(self, rows: Rows) -> Callable[[Tensor], Tensor]:
         """Return √ℓ of these subjects on the cohort's scale, where λ has its meaning."""
-        risk_sets = self._loss.risk_sets(**self.outcomes.take(rows).columns())
+        columns: dict[str, Any] = self.outcomes.take(rows).columns()
+        risk_sets = self._loss.risk_sets(**columns)
         if len(rows) == len(self.rows):
             return lambda log_hz: self._loss(log_hz, risk_sets)
         shift = self._event_share * math.log(len(self.rows) / len(rows))

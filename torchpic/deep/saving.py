@@ -257,4 +257,4 @@ def _version(state: State) -> int:
             f"{VERSION}. Upgrade torchpic.",
             version=version,
         )
-    return int(version)
+    return int(state["version"])
