@@ -34,6 +34,9 @@ VERSION = 2
 
 State = dict[str, Any]
 
+_EARLY_STOPPING_KEYS = ("epochs_reviewed", "best_epoch", "best_loss", "best_weights")
+_TRAINING_KEYS = ("steps", "finished", "lam", "head", *_EARLY_STOPPING_KEYS)
+
 # A saved model
 
 
@@ -166,11 +169,12 @@ def _set_precision(backbone: nn.Module, saved: str) -> None:
 
 def write_checkpoint(checkpoint: State, progress: Progress | None, has_backbone: bool) -> None:
     """Add the progress of both stages."""
+    training = progress and progress.training
     run = progress and {
         "options": progress.options,
         "digests": progress.digests,
         "steps_per_epoch": progress.steps_per_epoch,
-        "training": progress.training and _write_training(progress.training),
+        "training": training and {key: getattr(training, key) for key in _TRAINING_KEYS},
         "selection": progress.selection,
         "latest_weights": progress.latest_weights,
     }
@@ -190,7 +194,7 @@ def read_progress(checkpoint: State) -> Progress | None:
         options=run["options"],
         digests=run["digests"],
         steps_per_epoch=run["steps_per_epoch"],
-        training=run["training"] and _read_training(run["training"]),
+        training=run["training"] and TrainingProgress(**run["training"]),
         selection=run["selection"],
         latest_weights=run["latest_weights"],
     )
@@ -205,32 +209,6 @@ def backbone_of(checkpoint: State) -> nn.Module | None:
     """Build a checkpoint's backbone, if it has one, for its weights to be loaded into."""
     recipe = checkpoint["state_dict"]["_extra_state"]["recipe"]
     return rebuild(recipe) if checkpoint["torchpic"]["has_backbone"] else None
-
-
-def _write_training(progress: TrainingProgress) -> State:
-    return {
-        "steps": progress.steps,
-        "epochs_reviewed": progress.epochs_reviewed,
-        "best_epoch": progress.best_epoch,
-        "best_loss": progress.best_loss,
-        "best_weights": progress.best_weights,
-        "lam": progress.lam,
-        "finished": progress.finished,
-        "head": progress.head,
-    }
-
-
-def _read_training(saved: State) -> TrainingProgress:
-    return TrainingProgress(
-        steps=saved["steps"],
-        epochs_reviewed=saved["epochs_reviewed"],
-        best_epoch=saved["best_epoch"],
-        best_loss=saved["best_loss"],
-        best_weights=saved["best_weights"],
-        lam=saved["lam"],
-        finished=saved["finished"],
-        head=saved["head"],
-    )
 
 
 def _run_of_format_1(run: State) -> State:
