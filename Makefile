@@ -15,6 +15,7 @@ lint: .venv/made-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
 
 bench: .venv/made-bench
 	$(BIN)/python -m benchmarks.speed --peers

@@ -19,10 +19,6 @@ from tests import oracles
 from torchpic.cli import main
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "core messages machine files options inputs nn data results fitting metrics inference deep "
-    "report lightning sklearn studies cli"
-)
 SCAD = oracles.FITS["pbc"]["coef_std_at_lambda_0.0407"]["scad"]
 
 
@@ -34,17 +30,15 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS.split())
-def test_a_layer_imports_only_those_above_it(layer):
-    allowed = {"__version__", *LAYERS.split()[: LAYERS.split().index(layer) + 1]}
-    package = ROOT / "torchpic"
-    paths = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]
-    assert paths or layer == "deep"
+def test_the_core_imports_torch_alone():
+    # The layers of the package itself are import-linter's to check: see pyproject.toml.
+    paths = [*(ROOT / "torchpic" / "core").glob("*.py")]
+    assert paths
     for path in paths:
         for first, *rest in imports(path):
             if first == "torchpic":
-                assert rest[0] in allowed, f"{path.name} imports {rest}"
-            elif layer == "core":
+                assert rest[0] == "core", f"{path.name} imports {rest}"
+            else:
                 assert first == "torch" or first in sys.stdlib_module_names
 
 

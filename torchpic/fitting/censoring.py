@@ -20,11 +20,11 @@ _OVERALL = "overall spread"
 
 @dataclass(frozen=True)
 class CensoringCheck:
-    """Whether the level or the spread of any feature predicts censoring.
+    """Whether the mean or the spread of any feature predicts censoring.
 
     Attributes:
         p_value: Of "none does", adjusted for all features.
-        predictors: What passed the test's level, strongest first.
+        predictors: What passed the test, strongest first.
     """
 
     p_value: float
@@ -76,7 +76,7 @@ def check_censoring(
 ) -> CensoringCheck:
     """Test whether the features predict censoring. The arguments are those of ``fit``.
 
-    Censoring takes the place of the event, and the risk-set null sets the level, so features
+    Censoring takes the place of the event, and the risk-set null sets the bound, so features
     that drive only the event do not trip it. Spreads are tested too, since a batch with wider
     features and longer follow-up harms the permutation null without any shift in the means.
     """

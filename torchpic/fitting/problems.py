@@ -18,7 +18,7 @@ from torchpic.options.fit import FitOptions
 
 @dataclass(frozen=True)
 class Problem:
-    """Features, outcomes, and either a penalty level or the null that will give one."""
+    """Features, outcomes, and either λ or the null that will give one."""
 
     features: Features
     outcomes: Outcomes

@@ -29,14 +29,14 @@ _PATH_POINTS = 30
 
 @dataclass(frozen=True, eq=False)
 class CoefficientPath:
-    """Fits over penalty levels. Only the fit at ``lam_pdb`` carries the promise on noise.
+    """Fits over penalty levels. Only the fit at ``lam_pdb`` carries the guarantee.
 
     Attributes:
-        lams: The levels, descending, ``lam_pdb`` among them.
-        lam_pdb: The calibrated level.
+        lams: The values of λ, descending, ``lam_pdb`` among them.
+        lam_pdb: The calibrated λ.
         names: The features that are ever in the model.
-        coef_std: Their coefficients per standard deviation, ``(levels, features)``.
-        statuses: How each level's fit ended.
+        coef_std: Their coefficients per standard deviation, ``(lams, features)``.
+        statuses: How each fit ended.
     """
 
     lams: Tensor
@@ -46,7 +46,7 @@ class CoefficientPath:
     statuses: list[Status]
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return one row for each level and feature."""
+        """Return one row for each λ and feature."""
         import pandas as pd
 
         lams = self.lams.numpy().repeat(len(self.names))
@@ -82,7 +82,7 @@ def coefficient_path(
         x: As in ``fit``.
         event: As in ``fit``.
         time: As in ``fit``.
-        lams: By default 30 levels, from above λ₀ and λ_PDB down to 0.6 of the lesser.
+        lams: By default 30 values, from above λ₀ and λ_PDB down to 0.6 of the lesser.
     """
     features, outcomes = check_cohort(
         x, event, time, feature_names, strata=strata, weight=weight, entry=entry
@@ -104,12 +104,12 @@ def path_of(
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
         lams = np.geomspace(1.05 * max(ends), 0.6 * min(ends), _PATH_POINTS).tolist()
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
-    levels = sorted(given | {calibrated.lam}, reverse=True)
-    inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in levels]
+    lams = sorted(given | {calibrated.lam}, reverse=True)
+    inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
     warn_of_trouble(results := fit_inputs(inputs, checked, progress=None))
     ever = sorted({position for result in results for position in result.used})
     return CoefficientPath(
-        lams=torch.from_numpy(np.array(levels)),
+        lams=torch.from_numpy(np.array(lams)),
         lam_pdb=calibrated.lam,
         names=[calibrated.names[position] for position in ever],
         coef_std=torch.stack([result.coef_std[ever] for result in results]),

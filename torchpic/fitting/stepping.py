@@ -129,7 +129,7 @@ class Fitting(BlockFit):
 
     @property
     def lam(self) -> float:
-        """The penalty level."""
+        """λ."""
         return float(self._calibration.lam)
 
     @property

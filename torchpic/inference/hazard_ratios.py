@@ -36,7 +36,7 @@ class Refit(Summarised):
         coef: The log hazard ratios per unit.
         covariance: Their covariance matrix.
         robust: Whether that is the sandwich estimate, as it is under weights.
-        level: The level of the intervals.
+        level: The coverage of the intervals.
         ph_p_values: Each feature's p-value of proportional hazards. A small one says that its
             effect drifts with time.
         global_ph_p_value: The same for all features together.

@@ -54,7 +54,7 @@ def refit(
         weight: Needed if the fit had weights. Standard errors are then robust.
         entry: Needed if the fit had late entry.
         held_out: Says that none of these subjects played a part in the selection.
-        level: The level of the intervals.
+        level: The coverage of the intervals.
 
     >>> from torchpic import fit
     >>> from torchpic.data import load_cohort

@@ -52,7 +52,7 @@ def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> 
         return torch.zeros(len(frame), len(wanted), dtype=torch.float64, device="cpu")
     labels = {str(label): label for label in frame.columns}
     if encoding is not None:
-        from torchpic.data import Encoder
+        from torchpic.data.encoder import Encoder
 
         encoder = Encoder.from_state_dict(encoding)
         # A frame that has indicator columns in place of their source is encoded already.

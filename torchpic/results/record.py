@@ -48,7 +48,7 @@ class FitRecord:
         steps: How many steps the solver took.
         status: How the fit ended.
         reason: What went wrong and what to do, as a ``Note``; empty if it converged.
-        guarantee: Whether the promise on noise holds; ``guarantee_text`` gives its conditions.
+        guarantee: Whether noise would give an empty fit; ``guarantee_text`` gives its conditions.
         notes: What was left out or looks wrong, a ``Note`` each.
         n: The number of subjects.
         events: The number of events.

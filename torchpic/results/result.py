@@ -32,7 +32,7 @@ class PICResult(FitRecord, Summarised):
 
     @property
     def guarantee_text(self) -> str:
-        """The promise on noise, with its conditions, or why there is none."""
+        """The guarantee, with its conditions, or why there is none."""
         return summary.guarantee_text(self)
 
     def predict(self, x: ArrayLike) -> Tensor:
