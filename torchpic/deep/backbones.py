@@ -14,7 +14,29 @@ from torchpic.options.checks import check_choice
 PUBLIC_MODULE = "torchpic.lightning"
 
 
-class MLP(nn.Module):
+class Standardizing(nn.Module):
+    """A backbone that centres and scales its input, in the precision that the input came in."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._center = torch.zeros((), dtype=torch.float64)
+        self._scale = torch.ones((), dtype=torch.float64)
+
+    def standardize_like(self, x: Tensor) -> None:
+        """Centre and scale all later input by these rows, unless that has been done before."""
+        if self._center.ndim == 0:
+            spread, self._center = torch.std_mean(x.double().cpu(), dim=0, correction=0)
+            self._scale = torch.where(spread > 1e-14 * self._center.abs(), spread, 1.0)
+
+    # Extra state, not buffers: half precision must not round it, and its size comes with the data.
+    def get_extra_state(self) -> Tensor:
+        return torch.stack([self._center, self._scale])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._center, self._scale = state.cpu().double()
+
+
+class MLP(Standardizing):
     """A multilayer perceptron for tables, with a ReLU after every layer.
 
     ``PICCoxModule`` has it standardise its input, by the means and spreads of the subjects that
@@ -57,14 +79,6 @@ class MLP(nn.Module):
         self.layers = nn.Sequential(first, nn.ReLU())
         for width, next_width in pairwise(widths):
             self.layers.extend([nn.Dropout(dropout), nn.Linear(width, next_width), nn.ReLU()])
-        self._center = torch.zeros((), dtype=torch.float64)
-        self._scale = torch.ones((), dtype=torch.float64)
-
-    def standardize_like(self, x: Tensor) -> None:
-        """Centre and scale all later input by these rows, unless that has been done before."""
-        if self._center.ndim == 0:
-            spread, self._center = torch.std_mean(x.double().cpu(), dim=0, correction=0)
-            self._scale = torch.where(spread > 1e-14 * self._center.abs(), spread, 1.0)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map ``(subjects, in_features)`` to ``(subjects, out_features)``."""
@@ -81,13 +95,6 @@ class MLP(nn.Module):
         standard = (x - self._center.to(x.device)) / self._scale.to(x.device)
         features: Tensor = self.layers(standard.to(weight.device, weight.dtype))
         return features
-
-    # Extra state, not buffers: half precision must not round it, and its size comes with the data.
-    def get_extra_state(self) -> Tensor:
-        return torch.stack([self._center, self._scale])
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self._center, self._scale = state.cpu().double()
 
 
 class HuggingFaceBackbone(nn.Module):
@@ -140,9 +147,6 @@ class HuggingFaceBackbone(nn.Module):
             return_tensors="pt",
         )
         return dict(tokens.to(self.model.device))
-
-
-READY = {kind.__name__: kind for kind in (MLP, HuggingFaceBackbone)}
 
 
 def _pretrained(kind: str, name: str, **options: bool) -> Any:

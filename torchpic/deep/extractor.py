@@ -10,13 +10,17 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
-from torchpic.deep.backbones import MLP
+from torchpic.deep.backbones import MLP, Standardizing
+from torchpic.deep.bags import AttentionMIL, spread_patches
 from torchpic.deep.batches import Rows, as_tensor
 from torchpic.deep.columns import Layout
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.subjects import Subjects
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
+
+# Enough for the patches' means and spreads, which need not cost a pass over every slide.
+_BAGS_FOR_SCALE = 64
 
 
 @dataclass
@@ -140,6 +144,10 @@ class Extractor:
                     row=int(rows[row]),
                 )
             self.backbone.standardize_like(table)
+        if trained and isinstance(self.backbone, AttentionMIL):
+            some = rows[:: len(rows) // _BAGS_FOR_SCALE + 1]
+            patches, _ = subjects.map(lambda x, _: spread_patches(self.split(x)[0]), some, 0)
+            self.backbone.standardize_like(torch.cat(patches))
         if any(map(nn.parameter.is_lazy, self.backbone.parameters())):
             x, _ = next(subjects.read([rows[:1]], [0]))
             with evaluating(self.backbone):
@@ -165,8 +173,8 @@ class Extractor:
         return next((one for one in held if one.is_floating_point()), torch.empty(0).double())
 
     def _like_weights(self, x: Tensor) -> Tensor:
-        # The MLP standardises first, and so loses nothing of columns far from zero.
-        if isinstance(self.backbone, MLP):
+        # It standardises first, and so loses nothing of columns far from zero.
+        if isinstance(self.backbone, Standardizing):
             return x
         weights = self._reference()
         cast = x.is_floating_point() and weights.numel() > 0

@@ -13,13 +13,15 @@ from typing import Any
 from torch import nn
 
 from torchpic.deep import backbones
-from torchpic.deep.backbones import PUBLIC_MODULE, READY
+from torchpic.deep.backbones import MLP, PUBLIC_MODULE, HuggingFaceBackbone
+from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.runtime import seeded
 from torchpic.messages import InputError, MissingPackageError, in_command
 
 # A class_path and its init_args, as in a YAML file.
 Recipe = dict[str, Any]
 
+READY = {kind.__name__: kind for kind in (MLP, AttentionMIL, HuggingFaceBackbone)}
 _HOMES_OF_READY = (PUBLIC_MODULE, f"{PUBLIC_MODULE}.backbones", backbones.__name__)
 
 

@@ -1,7 +1,8 @@
 """PIC-Cox under PyTorch Lightning, on raw features or on a neural backbone's output."""
 
+from torchpic.deep.bags import AttentionMIL
 from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.module import PICCoxModule
 
-__all__ = ["MLP", "HuggingFaceBackbone", "PICCoxModule", "SurvivalDataModule"]
+__all__ = ["MLP", "AttentionMIL", "HuggingFaceBackbone", "PICCoxModule", "SurvivalDataModule"]
