@@ -15,6 +15,7 @@ _HOMES = {
     "PICWarning": "messages",
     "PICError": "messages",
     "Note": "messages",
+    "ProximalAdamW": "nn.adamw",
     "ProximalGradient": "nn.penalty",
     "Refit": "inference.hazard_ratios",
     "SparseCoxHead": "nn.head",
@@ -43,6 +44,7 @@ __all__ = [
     "PICPenalty",
     "PICResult",
     "PICWarning",
+    "ProximalAdamW",
     "ProximalGradient",
     "Refit",
     "SparseCoxHead",
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
     from torchpic.messages import Note, PICError, PICWarning
+    from torchpic.nn.adamw import ProximalAdamW
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient

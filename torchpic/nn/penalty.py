@@ -15,7 +15,8 @@ from torchpic.options.checks import check_concavity, check_number
 class PICPenalty(nn.Module):
     """SCAD, MCP or the lasso at a λ that may be changed between steps.
 
-    Adding its value to a loss gives no exact zeros. Hand it to ``ProximalGradient`` instead.
+    Adding its value to a loss gives no exact zeros. Hand it to ``ProximalGradient`` or
+    ``ProximalAdamW`` instead.
 
     Args:
         lam: λ, as from ``lambda_pdb``.
@@ -28,7 +29,8 @@ class PICPenalty(nn.Module):
 
     def __init__(self, lam: float, kind: str = "scad", concavity: float | None = None) -> None:
         super().__init__()
-        self._shape = Penalty.named(kind, check_concavity(kind, concavity))
+        self._concavity = check_concavity(kind, concavity)
+        self._shape = Penalty.named(kind, self._concavity)
         self._kind = kind
         self.lam = lam
 
@@ -36,6 +38,11 @@ class PICPenalty(nn.Module):
     def kind(self) -> str:
         """The penalty's name."""
         return self._kind
+
+    @property
+    def concavity(self) -> float | None:
+        """SCAD's a or MCP's γ, if it was given."""
+        return self._concavity
 
     @property
     def lam(self) -> float:
@@ -62,6 +69,10 @@ class PICPenalty(nn.Module):
         size = _at_least_float32(beta).abs()
         # As a product with a tensor, a λ that changes does not make torch.compile start anew.
         return self._shape.value(size, size.new_ones(()) * self.lam).sum()
+
+    def slope(self, beta: Tensor) -> Tensor:
+        """Return the derivative in each coefficient's size, which is λ at zero."""
+        return self._shape.slope(_at_least_float32(beta).abs(), self.lam)
 
     def prox(self, beta: Tensor, step: float) -> Tensor:
         """Return the global minimiser of ``|b - beta|² / 2 + step · penalty(b)``, at any step."""
