@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
-from torchpic.fitting.single import fit
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import DESIGN
@@ -17,11 +16,19 @@ from torchpic.options.fit import DEFAULTS, FitOptions
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn", "torchpic.sklearn")
 
+from dataclasses import replace
+
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.features import check_features, is_frame, references_of
+from torchpic.inputs.outcomes import check_cohort
+from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError
+from torchpic.options.fit import check_options
 
 __all__ = ["PICCox"]
 
@@ -40,6 +47,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         result_: The ``PICResult``.
         coef_: The log hazard ratios per unit, ``(p,)``.
         lam_: The penalty level.
+        unique_times_: The distinct training times.
         n_iter_: How many steps the solver took.
 
     >>> from sksurv.util import Surv
@@ -60,16 +68,32 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks the options that came later.
         super().__setstate__({**DEFAULTS, **state})
+        if "result_" in state and "unique_times_" not in state:
+            self.unique_times_ = np.unique(self.result_._fitted_baseline().times.numpy())
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Select features and estimate their effects. ``sample_weight`` gives case weights."""
-        outcomes = _outcomes(X, y, sample_weight)
-        values = validate_data(self, X, **_ACCEPTED)
+        given, options = _outcomes(X, y, sample_weight), check_options(self.get_params())
+        values = validate_data(self, _as_numbers(X), **_ACCEPTED)
+        self._labels = list(X.columns) if is_frame(X) else None
         names = getattr(self, "feature_names_in_", None)
-        self.result_ = fit(values, **outcomes, feature_names=names, **self.get_params())
+        features, outcomes = check_cohort(values, feature_names=names, **given)
+        features = replace(features, references=references_of(X))
+        self.result_ = Fitting(Problem.pose(features, outcomes, options), options).run().result()
         self.coef_ = self.result_.coef.numpy()
         self.lam_, self.n_iter_ = self.result_.lam, self.result_.steps
+        self.unique_times_ = np.unique(outcomes.time).astype(np.float64)
         return self
+
+    @property
+    def cum_baseline_hazard_(self) -> Any:
+        """The cumulative hazard of a subject whose features are all 0, as a step function."""
+        return self._at_zero(survival=False)
+
+    @property
+    def baseline_survival_(self) -> Any:
+        """The same subject's survival."""
+        return self._at_zero(survival=True)
 
     def predict(self, X: ArrayLike) -> Array:
         """Return log-hazards ``(n,)``: the higher, the sooner the event."""
@@ -78,16 +102,27 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict_survival(self, X: ArrayLike, times: ArrayLike, strata: ArrayLike = None) -> Array:
         """Return the chances of surviving past the times, ``(n, len(times))``."""
-        values = self._checked(X)
+        values = self._checked(X, strata)
         return self.result_.predict_survival(values, times, strata).numpy()
 
-    def predict_survival_function(self, X: ArrayLike, strata: ArrayLike = None) -> Array:
-        """Return one of scikit-survival's step functions a subject, as its own models do."""
-        return self._step_functions(X, strata, survival=True)
+    def predict_survival_function(
+        self, X: ArrayLike, strata: ArrayLike = None, return_array: bool = False
+    ) -> Array:
+        """Return one of scikit-survival's step functions a subject, as its own models do.
 
-    def predict_cumulative_hazard_function(self, X: ArrayLike, strata: ArrayLike = None) -> Array:
+        With ``return_array``, return their values at ``unique_times_`` instead.
+        """
+        return self._curves(X, strata, return_array, survival=True)
+
+    def predict_cumulative_hazard_function(
+        self, X: ArrayLike, strata: ArrayLike = None, return_array: bool = False
+    ) -> Array:
         """Return the same for the cumulative hazard."""
-        return self._step_functions(X, strata, survival=False)
+        return self._curves(X, strata, return_array, survival=False)
+
+    def transform(self, X: ArrayLike) -> ArrayLike:
+        """Keep the selected and the unpenalised columns."""
+        return super().transform(self._in_order(X))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
         """Return Harrell's C, within the strata of ``y`` and with its weights and entry times."""
@@ -113,27 +148,66 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return np.isin(np.arange(len(self.coef_)), self.result_.used)
 
-    def _checked(self, X: ArrayLike) -> ArrayLike:
-        check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_ACCEPTED)
+    def _in_order(self, X: ArrayLike) -> ArrayLike:
+        """Match labels that are not text, which scikit-learn ignores."""
+        labels = getattr(self, "_labels", None)
+        if labels is None or hasattr(self, "feature_names_in_") or not is_frame(X):
+            return X
+        given = {label_text(label): label for label in X.columns}
+        wanted = [label_text(label) for label in labels]
+        if sorted(given) == sorted(wanted):
+            return X[[given[label] for label in wanted]]
+        if len(given) == len(wanted) and labels != [*range(len(labels))]:
+            missing = [label for label in wanted if label not in given]
+            text = f"X lacks the columns {listed(missing)}, which the fit had. Add or rename them."
+            raise InputError("missing_columns", text, columns=missing)
+        return X
 
-    def _step_functions(self, X: ArrayLike, strata: ArrayLike, survival: bool) -> Array:
-        step = import_extra("sksurv.functions", "studies", "A step function").StepFunction
-        values = self._checked(X)
-        baseline = self.result_.baseline
-        assert baseline is not None
+    def _checked(self, X: ArrayLike, strata: ArrayLike = None) -> ArrayLike:
+        check_is_fitted(self)
+        check_aligned(X=X, strata=strata)
+        return validate_data(self, _as_numbers(self._in_order(X)), reset=False, **_ACCEPTED)
+
+    def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
+        values = self._checked(X, strata)
+        baseline = self.result_._fitted_baseline()
+        if isinstance(strata, bool) and baseline.strata is None:
+            # In scikit-survival the second argument is return_array.
+            strata, as_array = None, strata
         # A step at 0 makes each curve right before the first event too.
-        times = np.union1d(0.0, baseline.times.numpy())
+        times = self.unique_times_ if as_array else np.union1d(0.0, baseline.times.numpy())
         hazards = self.result_.predict_cumulative_hazard(values, times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards
-        return np.array([step(times, curve, domain=(0, np.inf)) for curve in curves])
+        return curves if as_array else np.array([_step_function(times, one) for one in curves])
+
+    def _at_zero(self, survival: bool) -> Any:
+        if not hasattr(self, "result_") or "strata" in self.result_.design:
+            raise AttributeError("Only a fitted model without strata has one baseline.")
+        origin = -(self.result_.center @ self.result_.coef).reshape(1)
+        baseline = self.result_._fitted_baseline()
+        hazard = baseline.cumulative_hazard(origin, self.unique_times_, None)[0].numpy()
+        return _step_function(self.unique_times_, np.exp(-hazard) if survival else hazard)
+
+
+def _step_function(times: Array, values: Array) -> Any:
+    step = import_extra("sksurv.functions", "studies", "A step function").StepFunction
+    return step(times, values, domain=(0, np.inf))
+
+
+def _as_numbers(X: ArrayLike) -> ArrayLike:
+    """Spare scikit-learn the frames whose types it cannot convert, such as objects with gaps."""
+    is_pandas = hasattr(X, "iloc") and is_frame(X)
+    if not is_pandas or all(isinstance(k, np.dtype) and k.kind in "biuf" for k in set(X.dtypes)):
+        return X
+    values = check_features(X).source.block(0, X.shape[1]).numpy()
+    return type(X)(values, index=X.index, columns=X.columns)
 
 
 def _outcomes(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> dict[str, Any]:
     """Return ``y``'s fields under the names of ``fit``'s arguments."""
     check_aligned(X=X, y=y, sample_weight=sample_weight)
-    records = y.to_records(index=False) if hasattr(y, "to_records") else np.asarray(y)
-    fields = records.dtype.names or ()
+    records = y if is_frame(y) else np.asarray(y)
+    fields = tuple(y.columns) if is_frame(y) else records.dtype.names or ()
     outcome = [name for name in fields if name not in DESIGN]
     if len(outcome) != 2:
         found = f"has the fields {list(fields)}" if fields else "has no fields"

@@ -40,11 +40,16 @@ def batch(shape, count, p=12):
 every_shape = pytest.mark.parametrize("shape", ["shared", "streamed", "stack", "subsets"])
 
 
+# What raises on CUDA under Trainer(deterministic=True), on some torch from 2.8 up.
+NOT_DETERMINISTIC = ("median.dim", "nanmedian.dim", "kthvalue", "histc", "bincount", "put")
+
+
 class RejectMeta(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         out = function(*args, **(kwargs or {}))
         for tensor in tree_leaves((args, kwargs, out)):
             assert not getattr(tensor, "is_meta", False), f"{function} forgot its device"
+        assert not function.__name__.startswith(NOT_DETERMINISTIC), f"CUDA may refuse {function}"
         return out
 
 
@@ -91,6 +96,27 @@ def test_the_loss_and_predictions_name_their_devices_and_the_check_can_fail():
         torchpic.fit(data.x, data.event, data.time, n_draws=39).predict_survival(data.x, [1.0])
         with pytest.raises(AssertionError, match="forgot its device"):
             torch.zeros(1)
+        with pytest.raises(AssertionError, match="CUDA may refuse"):
+            scores.nanmedian(dim=0)
+
+
+@every_shape
+def test_deterministic_mode_changes_nothing(shape):
+    # It also fills fresh memory with NaN, and so finds whatever is read before it is written.
+    usual = torchpic.fit_batch(*batch(shape, 3), n_draws=39, **OPTIONS[6])
+    torch.use_deterministic_algorithms(True)
+    try:
+        strict = torchpic.fit_batch(*batch(shape, 3), n_draws=39, **OPTIONS[6])
+    finally:
+        torch.use_deterministic_algorithms(False)
+    for pair in zip(strict, usual, strict=True):
+        oracles.assert_same_fit(*pair)
+
+
+def test_work_meant_for_an_apple_gpu_is_done_on_the_cpu():
+    x, event, time, _ = batch("shared", 1)
+    fits = (torchpic.fit(x, event[0], time[0], device=device) for device in ("mps", "cpu"))
+    oracles.assert_same_fit(*fits)
 
 
 @pytest.mark.parametrize("parts", [(), ("strata", "weight", "entry")])

@@ -95,3 +95,32 @@ def test_objects_that_release_1_pickled_still_open(pbc_data):
     assert "Harrell" in kept["assessment"].summary()
     assert kept["penalty"].prox(torch.ones(1), 1.0).item() == pytest.approx(0.5)
     assert kept["encoder"].transform(pbc_data[0]).shape == pbc_data[0].shape
+
+
+@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
+def test_a_flipped_bit_is_refused_or_changes_nothing(version, tmp_path):
+    whole = (FIXTURES / f"model_v{version}.pt").read_bytes()
+    expected = saving.content_digest(torchpic.load(FIXTURES / f"model_v{version}.pt").state_dict())
+    random, refused = np.random.default_rng(version), 0
+    # The archive's own directory, at the end, has no checksum: each of its bytes gets a turn.
+    places = [*random.integers(len(whole), size=200), *range(whole.index(b"PK\1\2"), len(whole))]
+    for place in places:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << random.integers(8)
+        (tmp_path / "model.pt").write_bytes(damaged)
+        try:
+            loaded = torchpic.load(tmp_path / "model.pt")
+        except ValueError:
+            refused += 1
+        else:
+            assert saving.content_digest(loaded.state_dict()) == expected
+    assert refused > 200
+
+
+def test_the_digest_finds_a_change_that_the_archive_does_not(result, tmp_path):
+    result.save(path := tmp_path / "model.pt")
+    state = torch.load(path, weights_only=True)
+    state["fields"]["used_coef_std"].neg_()
+    torch.save(state, path)
+    with pytest.raises(ValueError, match="contents have changed"):
+        torchpic.load(path)

@@ -21,6 +21,7 @@ class Moments(NamedTuple):
 
     center: Tensor
     scale: Tensor
+    kurtosis: Tensor
     fingerprints: Tensor
 
 
@@ -51,7 +52,10 @@ def standardise_(block: Tensor, present: Tensor | None, probes: Tensor) -> Momen
     if present is not None:
         block *= present
     center = origin + mean
-    scale = (block.square().sum(dim=1) / count).sqrt_()
+    squares = block.square()
+    variance = squares.sum(dim=1) / count
+    kurtosis = squares.square_().sum(dim=1) / count / variance.square()
+    scale = variance.sqrt_()
     projected = probes[:, : block.shape[1]] @ block
     vanishing = (scale < SMALLEST_SPREAD) & (projected[:, 0] != 0)
     scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
@@ -59,7 +63,7 @@ def standardise_(block: Tensor, present: Tensor | None, probes: Tensor) -> Momen
     inverse = inverse_scale(scale).unsqueeze(1)
     block *= inverse
     root = count**0.5 if present is None else present.sum(dim=1, keepdim=True).sqrt()
-    return Moments(center, scale, projected * inverse / root)
+    return Moments(center, scale, kurtosis, projected * inverse / root)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:
@@ -74,12 +78,14 @@ class Columns:
     Attributes:
         center: The mean.
         scale: The standard deviation; 0 if constant, NaN if not finite.
+        kurtosis: The mean fourth power, once standardised; NaN if there is none.
         original: The column that this one repeats, up to sign and units; else its own position.
         usable: Whether the column may be selected.
     """
 
     center: Tensor
     scale: Tensor
+    kurtosis: Tensor
     original: Tensor
     usable: Tensor
 
@@ -100,7 +106,8 @@ class Columns:
         best = torch.full_like(order, 2 * width)
         best.scatter_reduce_(-1, family, priority.gather(-1, order), "amin")
         original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
-        return cls(moments.center, moments.scale, original, varies & (original == position))
+        usable = varies & (original == position)
+        return cls(moments.center, moments.scale, moments.kurtosis, original, usable)
 
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""

@@ -146,8 +146,11 @@ class StreamedDesign:
             self._copy = torch.empty(shape, dtype=torch.float32, device=self._device)
         self.columns = Columns.of(self._measure(), preferred)
         self._inverse = inverse_scale(self.columns.scale)
-        centers = torch.where(self.columns.scale > 0, self.columns.center, torch.nan)
-        self._origin = centers.nanmedian(dim=0).values.nan_to_num_(0.0)
+        # The median centre, by sorting: CUDA's own median is refused in deterministic mode.
+        varies = self.columns.scale > 0
+        centers = torch.where(varies, self.columns.center, torch.inf).sort(dim=0).values
+        middle = (varies.sum(dim=0, keepdim=True) - 1).clamp_(min=0) // 2
+        self._origin = centers.gather(0, middle)[0].nan_to_num_(posinf=0.0)
 
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
         usable = self.columns.per_problem(self.columns.usable, problems)
@@ -206,7 +209,8 @@ class StreamedDesign:
         probes = fingerprint_probes(length, self._device)
         present = _presence(self._sizes, self._device)
         center = probes.new_empty(groups, self._width)
-        whole = Moments(center, torch.empty_like(center), probes.new_empty(groups, 2, self._width))
+        scale, kurtosis = torch.empty_like(center), torch.empty_like(center)
+        whole = Moments(center, scale, kurtosis, probes.new_empty(groups, 2, self._width))
         at_once = max(1, 4 * _CACHE_FRIENDLY // (length * min(self._step, self._width)))
         for span, block in self._raw_blocks(0, self._width):
             for first in range(0, groups, at_once):

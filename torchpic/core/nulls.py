@@ -76,7 +76,9 @@ def quantile_rank(alpha: float, n_draws: int) -> int:
 
 def quantile(draws: Tensor, alpha: float) -> Tensor:
     """Return the λ that each row of draws gives."""
-    return draws.kthvalue(quantile_rank(alpha, draws.shape[-1]), dim=-1).values
+    # Not kthvalue, which CUDA refuses in deterministic mode on torch 2.8.
+    above = draws.shape[-1] - quantile_rank(alpha, draws.shape[-1]) + 1
+    return draws.topk(above, sorted=False).values.amin(dim=-1)
 
 
 def p_values(draws: Tensor, scores: Tensor) -> Tensor:

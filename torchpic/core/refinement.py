@@ -59,7 +59,8 @@ def refine(
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
-    whole = _Search(design, null.risk, problems, covariates, alpha, candidates, _dispersion(null))
+    prices = alpha, candidates, _dispersion(null)
+    whole = _Search(design, null.risk, problems, covariates, null.prior, *prices)
     search, start = whole.select(rows), plain.select(rows)
     best = _explore(search, replace(start, free=start.free | start.selected))
     final = search.fit(best, tol, max_iter)
@@ -107,6 +108,7 @@ class _Search:
     risk: RiskSets
     problems: Tensor
     covariates: int
+    prior: Tensor | None
     alpha: float
     candidates: Tensor
     dispersion: Tensor
@@ -116,6 +118,7 @@ class _Search:
             self,
             risk=self.risk.select(rows),
             problems=self.problems[rows],
+            prior=None if self.prior is None else self.prior[rows],
             candidates=self.candidates[rows],
             dispersion=self.dispersion[rows],
         )
@@ -143,7 +146,7 @@ class _Search:
         parts = (subset.index, subset.value * subset.free, subset.free)
         start = Solution.starting(*(part.gather(-1, front) for part in parts))
         arguments = self.design, self.risk, self.problems, start, Penalty.named("lasso"), None
-        return Solver(*arguments, tol=tol, max_iter=steps, warm=True).run()
+        return Solver(*arguments, tol=tol, max_iter=steps, warm=True, prior=self.prior).run()
 
     def grown(self, subset: Solution) -> Solution:
         """Add the features with the best scores, while the events outnumber them two to one."""
@@ -186,6 +189,9 @@ class _Search:
         columns, at = self._evaluate(subset)
         information = likelihood.hessian(self.risk, at, columns)
         information.diagonal(dim1=-2, dim2=-1).add_(1e-10)
+        if self.prior is not None:
+            held = information.diagonal(dim1=-2, dim2=-1)[:, : self.covariates]
+            held += self.prior / self.risk.total.unsqueeze(-1)
         factor, definite = quadratic.inverse_factor(quadratic.restricted(information, subset.free))
         covariance, value = factor.mT @ factor, subset.value
         variance = covariance.diagonal(dim1=-2, dim2=-1)

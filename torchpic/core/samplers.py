@@ -36,12 +36,14 @@ class NullModel:
         at: The likelihood there.
         covariates: The unpenalised columns in the risk sets' order, ``(batch, k, n)``, if any.
         strata: Codes in input order, ``(batch, n)``, if any.
+        prior: The precisions of a prior that keeps the covariates finite, ``(batch, k)``, if any.
     """
 
     risk: RiskSets
     at: Likelihood
     covariates: Tensor | None
     strata: Tensor | None
+    prior: Tensor | None = None
 
     def divisor(self) -> Tensor:
         """Return 2 n √ℓ, ``(batch, 1)``."""
@@ -56,8 +58,10 @@ class NullModel:
         return NullModel(
             self.risk.select(problems),
             Likelihood(*(part[problems] for part in self.at)),
-            None if self.covariates is None else self.covariates[problems],
-            None if self.strata is None else self.strata[problems],
+            *(
+                None if part is None else part[problems]
+                for part in (self.covariates, self.strata, self.prior)
+            ),
         )
 
 
@@ -140,7 +144,7 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
         back = risk.order.argsort(dim=-1).unsqueeze(1).expand_as(model.covariates)
         along = model.covariates.gather(-1, back)
         along -= group_sums(along * share.unsqueeze(1), strata.unsqueeze(1).expand_as(along))
-        left, right = _remover(along, along * expected.unsqueeze(1))
+        left, right = _remover(along, along * expected.unsqueeze(1), model.prior)
     # Fitting has shrunk each residual already, and the removal would shrink it a second time.
     leverage = (share + (left * right).sum(dim=1)).clamp_(max=_MOST_LEVERAGE)
     residuals /= (1 - leverage).sqrt()
@@ -195,16 +199,17 @@ def _riskset_vectors(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
     drawn.scatter_add_(-1, failing, amount).sub_(expected)
     if model.covariates is not None:
         curved = likelihood.hessian_product(risk, at, model.covariates, bands)
-        left, right = _remover(model.covariates, curved)
+        left, right = _remover(model.covariates, curved, model.prior)
         drawn.addmm_(drawn @ left[0].T, right[0], alpha=-1)
         # The covariates' fit has used up degrees of freedom, so its risk sets are too lopsided.
         drawn *= math.sqrt(len(events) / max(1, len(events) - model.covariates.shape[1]))
     return drawn.div_(model.divisor()).float()[:, risk.order[0].argsort()]
 
 
-def _remover(along: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+def _remover(along: Tensor, weighted: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return A and B, ``(batch, k, n)``, so that v − (v Aᵀ) B is orthogonal to ``along``."""
-    factor, _ = quadratic.inverse_factor(weighted @ along.mT)
+    gram = weighted @ along.mT
+    factor, _ = quadratic.inverse_factor(gram if prior is None else gram + prior.diag_embed())
     return factor @ along, factor @ weighted
 
 

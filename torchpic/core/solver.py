@@ -71,6 +71,8 @@ class Solver:
         tol: The KKT violation at which to stop.
         max_iter: The most steps for one problem.
         warm: Whether ``start`` is a nearby fit, to be descended from without the lasso.
+        prior: The precisions of a Gaussian prior on the first few coefficients, ``(batch, k)``.
+            These must be unpenalised. The loss then includes the prior.
     """
 
     # These have one row for each problem that is still running.
@@ -97,9 +99,11 @@ class Solver:
         tol: float,
         max_iter: int,
         warm: bool = False,
+        prior: Tensor | None = None,
     ) -> None:
         self._design, self._penalty, self._tol, self._max_iter = design, penalty, tol, max_iter
         self._lasso, self._screens = penalty.convex(), lam is not None
+        self._prior = prior
         zeros = start.value.new_zeros(len(problems))
         self._all = risk, problems, (zeros if lam is None else lam).unsqueeze(-1)
         self._finished = Solution.starting(start.index, start.value, start.free)
@@ -147,7 +151,7 @@ class Solver:
         length = (progress.radius / spread).clamp_(max=1)
         # At length 1 lerp returns the target itself, exact zeros included.
         trial = torch.lerp(now.value, target, length.unsqueeze(-1))
-        there = likelihood.evaluate(self._risk, self._log_hazards(trial))
+        there = self._evaluate(trial)
         kept = self._objective(there, trial) <= now.objective * (1 + _ROUNDING)
         moved = length * spread
 
@@ -189,15 +193,32 @@ class Solver:
         self._risk = risk.select(progress.problem)
         self._problems, self._lam = problems[progress.problem], lam[progress.problem]
         self._columns = self._design.gather(now.index, self._risk.order, self._problems)
-        self._at = likelihood.evaluate(self._risk, self._log_hazards(now.value))
+        self._at = self._evaluate(now.value)
         self._lift, self._bands = _lift(self._risk) * (self._lam.squeeze(-1) == 0), None
         self._gradient = self._project(self._log_hazard_gradient())
 
     def _log_hazards(self, value: Tensor) -> Tensor:
         return torch.bmm(value.unsqueeze(1), self._columns).squeeze(1)
 
-    def _project(self, vectors: Tensor) -> Tensor:
-        return torch.bmm(vectors.unsqueeze(1), self._columns.mT).squeeze(1)
+    def _precisions(self) -> Tensor | None:
+        """Return the prior's curvature in the loss, for each coefficient of the working sets."""
+        if self._prior is None:
+            return None
+        prior = self._prior[self._progress.problem] / self._risk.total.unsqueeze(-1)
+        return torch.nn.functional.pad(prior, (0, self._columns.shape[1] - prior.shape[1]))
+
+    def _evaluate(self, value: Tensor) -> Likelihood:
+        at = likelihood.evaluate(self._risk, self._log_hazards(value))
+        if (precisions := self._precisions()) is None:
+            return at
+        return at._replace(loss=at.loss + (precisions * value.square()).sum(dim=-1) / 2)
+
+    def _project(self, in_log_hazards: Tensor) -> Tensor:
+        """Return the gradient in the coefficients, from that in the log-hazards."""
+        gradient = torch.bmm(in_log_hazards.unsqueeze(1), self._columns.mT).squeeze(1)
+        if (precisions := self._precisions()) is None:
+            return gradient
+        return gradient + precisions * self._now.value / (2 * self._root().unsqueeze(-1))
 
     def _root(self) -> Tensor:
         return (self._at.loss + self._lift).clamp_(min=_SATURATED_LOSS**2).sqrt_()
@@ -228,6 +249,8 @@ class Solver:
         now, progress, root = self._now, self._progress, self._root()
         unit = (self._risk.event_weight.sum(dim=-1) / self._risk.total / (2 * root)).unsqueeze(-1)
         upper = likelihood.hessian(self._risk, self._at, self._columns, self._bands)
+        if (precisions := self._precisions()) is not None:
+            upper.diagonal(dim1=-2, dim2=-1).add_(precisions)
         upper.div_(2 * root.view(-1, 1, 1)).diagonal(dim1=-2, dim2=-1).add_(_RIDGE * unit)
 
         unshrunk = progress.member & (slope == 0) & (now.free | (now.value != 0))

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
+from torchpic.fitting.guarding import Findings
 from torchpic.inputs.features import Features
+from torchpic.inputs.repeats import WHY_VOID
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option, option_name
 from torchpic.options.fit import FitOptions
@@ -28,7 +30,12 @@ class _ColumnFacts(NamedTuple):
 
 
 def assemble_results(
-    null: NullFit, scores: Tensor, calibration: Calibration, solution: Solution, finished: bool
+    null: NullFit,
+    scores: Tensor,
+    calibration: Calibration,
+    solution: Solution,
+    findings: list[Findings],
+    finished: bool,
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
     risk, columns = null.model.risk, null.design.columns
@@ -60,6 +67,9 @@ def assemble_results(
         selected = index[used[~free[used]]].tolist()
         ending = host["ending"][row] if finished or not null.options["refine"] else Ending.RUNNING
         status, reason = _verdict(host, row, ending, names, null.options)
+        doubts = findings[row].notes([names[column] for column in index[used]])
+        doubts += null.cautions.get(position, [])
+        is_void = bool(findings[row].repeated)
         results.append(
             PICResult(
                 names=names,
@@ -79,8 +89,9 @@ def assemble_results(
                 steps=int(host["steps"][row]),
                 status=status,
                 reason=reason,
-                guarantee=_guarantee(problem.null),
-                notes=_notes(facts[group], names, selected, outcomes.zero_weights),
+                guarantee=Guarantee.NONE if is_void else _guarantee(problem.null),
+                voided_because=WHY_VOID * is_void,
+                notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
                 n=size,
                 events=int(np.count_nonzero(outcomes.event)),
                 options=options | {"lam": problem.lam},

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.guarding import cautions
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
@@ -195,7 +196,17 @@ def _fit_group(
 
 
 def warn_of_trouble(results: list[PICResult]) -> None:
-    """Count, in one warning, the problems that did not converge."""
+    """Give one warning for each kind of doubt, and one for the problems that did not converge."""
+    doubts: dict[str, dict[int, Note]] = defaultdict(dict)
+    for number, result in enumerate(results):
+        for note in cautions(result):
+            doubts[note.code].setdefault(number, note)
+    for notes in doubts.values():
+        first = min(notes)
+        opening = (
+            f"In {len(notes):,} of {len(results):,} problems; see their notes. Problem {first}: "
+        )
+        warn(notes[first].after(opening, problems=list(notes)))
     troubled = [number for number, one in enumerate(results) if one.status != Status.CONVERGED]
     if troubled:
         counts = Counter(results[number].status.value for number in troubled)

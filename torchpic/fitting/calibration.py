@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,9 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
+from torchpic.fitting import categories
 from torchpic.fitting.problems import Problem, build_risk_sets
+from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed
 from torchpic.options.fit import DEFAULTS, FitOptions
 
@@ -51,6 +54,7 @@ class NullFit:
 
     Attributes:
         failures: Why some problems cannot be fitted, by their position in the block.
+        cautions: What to say of their covariates, likewise.
         alive: The positions of the others. Every tensor here has one row for each.
         positions: The same, as a tensor.
         start: The fit of the unpenalised covariates.
@@ -61,6 +65,7 @@ class NullFit:
         self.design, self.problems, self.options = design, problems, options
         self.penalty = penalty_of(options)
         self.failures: dict[int, Note] = {}
+        self.cautions: dict[int, list[Note]] = {}
         device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
         at = likelihood.evaluate(risk, torch.zeros_like(risk.event_weight))
@@ -168,10 +173,60 @@ class NullFit:
         )
 
     def _fit_covariates(self) -> None:
-        risk = self.model.risk
-        self.start = Solver(
+        risk, problems = self.model.risk, [self.problems[position] for position in self.alive]
+        covariates = self.design.gather(self.start.index, risk.order, self.positions)
+        names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
+        values, order = covariates.cpu().numpy(), risk.order.cpu().numpy()
+        lopsided, held = [], np.zeros(values.shape[:2], dtype=bool)
+        for row, problem in enumerate(problems):
+            size, references = len(problem.outcomes), problem.features.references
+            event = problem.outcomes.event[order[row, :size]]
+            lopsided.append(
+                categories.one_sided(values[row, :, :size], names[row], references, event)
+            )
+            for category in lopsided[row]:
+                held[row, category.columns] |= not category.has_events
+
+        found, prior = self._solve_covariates(covariates, held)
+        failed = (found.ending != Ending.CONVERGED).cpu().numpy()
+        if failed.any():
+            runaway = found.runaway.cpu().numpy()
+            # The prior mends a maximum at infinity, but must not hide columns that say nothing new.
+            for row in np.flatnonzero(failed & self._are_distinct(covariates, prior)).tolist():
+                is_event = _is_the_event(values[row], problems[row].outcomes.event, order[row])
+                held[row] |= runaway[row] & ~is_event
+            found, prior = self._solve_covariates(covariates, held)
+
+        at = likelihood.evaluate(risk, (found.value.unsqueeze(1) @ covariates).squeeze(1))
+        if prior is not None:
+            at = at._replace(loss=found.loss)
+        self.start, self.model = found, NullModel(risk, at, covariates, self.model.strata, prior)
+        ended = zip(
+            found.ending.tolist(), found.runaway.tolist(), (at.loss > 0).tolist(), strict=True
+        )
+        for row, (ending, flags, has_root) in enumerate(ended):
+            position = self.alive[row]
+            self.cautions[position] = categories.worded(lopsided[row], held[row], names[row])
+            if ending != Ending.CONVERGED:
+                blamed = [name for name, flag in zip(names[row], flags, strict=True) if flag]
+                self.failures[position] = Note(
+                    "collinear_covariates",
+                    f"The unpenalised covariates {listed(blamed or names[row])} have no unique "
+                    "finite fit: they are collinear, constant within strata, or the event itself. "
+                    "Drop one, or stratify on them.",
+                    columns=blamed or names[row],
+                )
+            elif not has_root and problems[row].lam != 0:
+                self.failures[position] = NO_ROOT
+        self._drop_failures()
+
+    def _solve_covariates(self, covariates: Tensor, held: Array) -> tuple[Solution, Tensor | None]:
+        prior = None
+        if held.any():
+            prior = categories.weak_prior(covariates) * torch.from_numpy(held).to(covariates.device)
+        found = Solver(
             self.design,
-            risk,
+            self.model.risk,
             self.positions,
             self.start,
             Penalty.named("lasso"),
@@ -179,33 +234,17 @@ class NullFit:
             tol=min(self.options["tol"], DEFAULTS["tol"]),
             max_iter=_COVARIATE_STEPS,
             warm=True,
+            prior=prior,
         ).run()
-        covariates = self.design.gather(self.start.index, risk.order, self.positions)
-        at = likelihood.evaluate(risk, (self.start.value.unsqueeze(1) @ covariates).squeeze(1))
-        self.model = NullModel(risk, at, covariates, self.model.strata)
-        positive = (at.loss > 0).tolist()
-        ended = zip(
-            self.alive,
-            self.start.ending.tolist(),
-            self.start.runaway.tolist(),
-            positive,
-            strict=True,
-        )
-        for position, ending, runaway, has_root in ended:
-            if ending != Ending.CONVERGED:
-                problem = self.problems[position]
-                names = [problem.features.names[column] for column in problem.unpenalized]
-                blamed = [name for name, flag in zip(names, runaway, strict=True) if flag]
-                self.failures[position] = Note(
-                    "collinear_covariates",
-                    f"The unpenalised covariates {listed(blamed or names)} have no unique finite "
-                    "fit: they are collinear, constant within strata, or separate the outcomes. "
-                    "Drop one, merge rare categories, or stratify on them.",
-                    columns=blamed or names,
-                )
-            elif not has_root and self.problems[position].lam != 0:
-                self.failures[position] = NO_ROOT
-        self._drop_failures()
+        return found, prior
+
+    def _are_distinct(self, covariates: Tensor, prior: Tensor | None) -> Array:
+        """Return, for each problem, whether the risk sets tell its covariates apart at all."""
+        information = likelihood.hessian(self.model.risk, self.model.at, covariates)
+        if prior is not None:
+            information += (prior / self.model.risk.total.unsqueeze(-1)).diag_embed()
+        distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).cpu().numpy()
+        return distinct
 
     def _drop_failures(self) -> None:
         rows = [row for row, position in enumerate(self.alive) if position not in self.failures]
@@ -213,6 +252,13 @@ class NullFit:
             kept = torch.tensor(rows, dtype=torch.int64, device=self.positions.device)
             self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
             self.model, self.start = self.model.select(kept), self.start.select(kept)
+
+
+def _is_the_event(covariates: Array, event: Array, order: Array) -> Array:
+    """Return which of ``(k, n)`` columns, whose rows are in ``order``, are the event itself."""
+    values, event = covariates[:, : len(event)], event[order[: len(event)]]
+    as_first_event = values == values[:, event][:, :1]
+    return np.asarray((as_first_event == event).all(axis=1))
 
 
 def _describe_no_loss(problem: Problem) -> Note:

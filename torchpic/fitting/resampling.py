@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpic.fitting.batch import fit_inputs, on_subsets, warn_of_trouble
 from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import Fitting
+from torchpic.fitting.stepping import Fitting, warn_of_data
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes, check_cohort
@@ -104,9 +104,10 @@ def path_of(
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
         lams = np.geomspace(1.05 * max(ends), 0.6 * min(ends), _PATH_POINTS).tolist()
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
-    lams = sorted(given | {calibrated.lam}, reverse=True)
+    levels = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
-    warn_of_trouble(results := fit_inputs(inputs, checked, progress=None))
+    results = fit_inputs(inputs, {**checked, "check_data": False}, progress=None)
+    warn_of_trouble(results)
     ever = sorted({position for result in results for position in result.used})
     return CoefficientPath(
         lams=torch.from_numpy(np.array(lams)),
@@ -172,8 +173,10 @@ def stability_of(
         check_number("fraction", fraction, 0, 1),
         options["seed"],
     )
+    if options["check_data"]:
+        warn_of_data(features, outcomes, options)
     inputs = on_subsets(features, outcomes, subsets, options["lam"])
-    warn_of_trouble(results := fit_inputs(inputs, options, progress))
+    warn_of_trouble(results := fit_inputs(inputs, {**options, "check_data": False}, progress))
     fitted = [result for result in results if result.baseline is not None]
     if not fitted:
         raise refusal(Note.of(results[0].reason).after("No resample could be fitted. "))

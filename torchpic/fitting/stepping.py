@@ -14,9 +14,11 @@ from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
 from torchpic.fitting.assembly import assemble_results
 from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.guarding import cautions, look_at
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.problems import Problem
 from torchpic.inputs.features import Features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, refusal, warn
 from torchpic.options.checks import check_device
@@ -60,6 +62,16 @@ def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     return null
 
 
+def warn_of_data(features: Features, outcomes: Outcomes, options: FitOptions) -> None:
+    """Look at a whole cohort, for work that fits only parts of it."""
+    options = {**options, "lam": 1.0, "unpenalized": None}
+    null = single_null_fit(Problem.pose(features, outcomes, options), options)
+    with exactly(null.positions.device):
+        (findings,) = look_at(null)
+    for note in findings.notes(()):
+        warn(note)
+
+
 class BlockFit:
     """Calibrate the living problems of a null fit, and solve them a step at a time."""
 
@@ -68,6 +80,7 @@ class BlockFit:
         self._refined: Solution | None = None
         with exactly(self._device):
             self._scores, self._calibration = null.scores(), null.calibrate(known_draws)
+            self._findings = look_at(null)
             self._solver = Solver(
                 null.design,
                 null.model.risk,
@@ -77,6 +90,7 @@ class BlockFit:
                 self._calibration.lam,
                 tol=options["tol"],
                 max_iter=options["max_iter"],
+                prior=null.model.prior,
             )
 
     @property
@@ -117,7 +131,12 @@ class BlockFit:
         """Return the result so far of each living problem."""
         with exactly(self._device):
             return assemble_results(
-                self._null, self._scores, self._calibration, self.solution, finished=self.done
+                self._null,
+                self._scores,
+                self._calibration,
+                self.solution,
+                self._findings,
+                finished=self.done,
             )
 
 
@@ -148,8 +167,10 @@ class Fitting(BlockFit):
         return int(self.solution.selected.sum())
 
     def result(self) -> PICResult:
-        """Return the result so far, with a warning unless it has converged."""
+        """Return the result so far, with a warning for whatever needs care."""
         (result,) = self.results()
+        for note in cautions(result):
+            warn(note)
         if result.status != Status.CONVERGED:
             warn(Note.of(result.reason))
         return result

@@ -6,11 +6,12 @@ from torch import Tensor
 
 from torchpic.core import nulls
 from torchpic.fitting.calibration import Calibration, NullFit, null_request
+from torchpic.fitting.guarding import look_at
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import check_cohort
-from torchpic.messages import InputError
+from torchpic.messages import InputError, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import (
     DesignOptions,
@@ -92,6 +93,9 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
     if given["event"] is not None and given["time"] is not None:
         null = _null_fit(x, given, options)
         with exactly(null.positions.device):
+            for findings in look_at(null):
+                for note in findings.repeated:
+                    warn(note)
             return null.calibrate()
 
     kind, alpha = "pivotal" if options["null"] == "auto" else options["null"], options["alpha"]

@@ -54,11 +54,13 @@ class _Derivatives:
         return likelihood.share_out(self.risk, self.at, (self.risk.term_weight * g).unsqueeze(1))
 
 
-def infer(risk: RiskSets, outcomes: Outcomes, standardised: Tensor, coef: Tensor) -> Inference:
-    """Work at the maximum ``coef`` for the ``(n, k)`` columns; with sandwiches under weights."""
+def infer(
+    risk: RiskSets, outcomes: Outcomes, standardised: Tensor, coef: Tensor, prior: Tensor
+) -> Inference:
+    """Work at the maximum ``coef`` for ``(n, k)`` columns, under a prior of these precisions."""
     at_fit = _Derivatives(risk, standardised[risk.order[0]].T.contiguous(), coef)
     one, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
-    covariance = torch.linalg.inv(at_fit.information(one))
+    covariance = torch.linalg.inv(at_fit.information(one) + prior.diag())
     # The drifts' scores are tested after taking out what the fitted effects explain of them.
     crossed, drift_residuals = at_fit.information(drift), at_fit.score_residuals(drift)
     explained = crossed @ covariance

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
+from torchpic.fitting.categories import weak_prior
+from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import stratified_subsets
 from torchpic.fitting.stepping import Fitting, exactly
@@ -144,7 +146,9 @@ def _refit(
     with exactly(_CPU):
         risk, _ = build_risk_sets([outcomes], result.options["ties"], _CPU)
         problems = _departures(result, values, outcomes, risk, held_out)
-        narrow = _maximise(values, names, outcomes, result.options["ties"])
+        covariates = [result.used.index(column) for column in result.unpenalized]
+        narrow = _maximise(values, names, covariates, outcomes, result.options["ties"])
+        held = [name for note in cautions(narrow) for name in note.fields["columns"]]
         coef, ph_p_values = values.new_full((2, len(names)), torch.nan)
         covariance, global_p = torch.outer(coef, coef), float("nan")
         # A coefficient of exactly 0 is an estimate too, so this is not the model's own list.
@@ -154,19 +158,25 @@ def _refit(
         elif free:
             scale, index = narrow.scale[free], torch.tensor(free, device=_CPU)
             standardised = (values[:, free] - narrow.center[free]) / scale
-            found = infer(risk, outcomes, standardised, narrow.coef_std[free])
+            is_held = scale.new_tensor([names[at] in held for at in free])
+            prior = weak_prior(standardised.T) * is_held
+            found = infer(risk, outcomes, standardised, narrow.coef_std[free], prior)
             coef[free], ph_p_values[free] = narrow.coef[free], found.ph_p_values
             covariance[index[:, None], index] = found.covariance / torch.outer(scale, scale)
             global_p = found.global_ph_p_value
     # The column that stands in for its repeats carries their effects too.
     if lost := sorted({*range(len(names))} - {*free} | {*narrow.repeats.values()}):
-        coef[lost] = ph_p_values[lost] = covariance[lost] = covariance[:, lost] = torch.nan
         columns = [names[at] for at in lost]
         text = (
             f"There is no hazard ratio for {listed(columns)}: among these subjects each is "
             "constant or repeats another feature."
         )
         problems.append(Note("no_hazard_ratio", text, columns=columns))
+    if held:
+        text = f"There is no hazard ratio for {listed(held)}: a category has one outcome only."
+        problems.append(Note("no_hazard_ratio", text, columns=held))
+    lost += map(names.index, held)
+    coef[lost] = ph_p_values[lost] = covariance[lost] = covariance[:, lost] = torch.nan
     for problem in problems:
         warn(problem)
     return Refit(
@@ -184,12 +194,18 @@ def _refit(
     )
 
 
-def _maximise(values: Tensor, names: tuple[str, ...], outcomes: Outcomes, ties: str) -> PICResult:
+def _maximise(
+    values: Tensor, names: tuple[str, ...], covariates: list[int], outcomes: Outcomes, ties: str
+) -> PICResult:
     """Fit these columns alone. For an empty model, one constant column gives the baseline."""
     features = check_features(values if names else values.new_zeros(len(values), 1), names or None)
-    options = check_options({"lam": 0, "ties": ties})
+    options = check_options({"lam": 0, "ties": ties, "check_data": False})
     problem = Problem(features, replace(outcomes, rows=None, zero_weights=0), [], 0.0, None)
-    return Fitting(problem, options).run().results()[0]
+    try:
+        return Fitting(replace(problem, unpenalized=covariates), options).run().results()[0]
+    except InputError:
+        # Among other subjects a covariate may be constant, which costs only its own ratio.
+        return Fitting(problem, options).run().results()[0]
 
 
 def _remarks(coef: Tensor, events: int) -> list[Note]:

@@ -90,9 +90,11 @@ def _rank(values: ArrayLike) -> int:
 
 def _per_problem(name: str, values: ArrayLike, length: int | None) -> list[ArrayLike]:
     if _rank(values) < 2:
-        return [values if hasattr(values, "iloc") else to_array(values)]
+        return [values if hasattr(values, "keys") else to_array(values)]
     if isinstance(values, list | tuple):
         return list(values)
+    if is_frame(values) and name == "strata":
+        return [values]
     if is_frame(values):
         # A square frame could be read either way, so no frame is guessed at.
         raise InputError(

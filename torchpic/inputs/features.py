@@ -4,8 +4,10 @@ import functools
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.design import DenseSource, Source
-from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
+from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, warn
 
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
 ArrayLike = Any
@@ -47,11 +49,13 @@ class Features:
         source: The values, shared with the caller where their type allows.
         names: One for each column.
         named: Whether the caller gave the names.
+        references: For an indicator that an ``Encoder`` made, the category that it left out.
     """
 
     source: Source
     names: tuple[str, ...]
     named: bool
+    references: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def device(self) -> torch.device:
@@ -121,7 +125,7 @@ def not_finite(name: str, row: int, value: float, count: int) -> Note:
 
 def is_frame(x: object) -> bool:
     """Tell a pandas or Polars frame, without importing either."""
-    return hasattr(x, "columns") and hasattr(x, "dtypes")
+    return hasattr(type(x), "columns") and hasattr(type(x), "dtypes")
 
 
 def is_sparse(x: object) -> bool:
@@ -134,8 +138,11 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     """Wrap a matrix of subjects by features; a vector is one feature."""
     if isinstance(x, Features):
         return x
-    if names is None and is_frame(x):
-        names = x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns
+    if is_frame(x):
+        own = list(map(str, x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns))
+        if names is not None:
+            _refuse_other_order(own, list(map(str, names)))
+        names = own if names is None else names
     source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
     if source.shape[1] == 0:
         raise InputError(
@@ -143,7 +150,26 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
         )
     if names is None:
         return Features(source, _default_names(source.shape[1]), named=False)
-    return Features(source, _checked_names(names, source.shape[1]), named=True)
+    return Features(source, _checked_names(names, source.shape[1]), True, references_of(x))
+
+
+def references_of(x: ArrayLike) -> Mapping[str, str]:
+    """Return the reference categories that an ``Encoder`` noted on its frame."""
+    noted = x.attrs.get("references") if hasattr(x, "iloc") else None
+    return noted if isinstance(noted, Mapping) else {}
+
+
+def _refuse_other_order(own: list[str], given: list[str]) -> None:
+    """New names may replace a frame's, but must not give one column the name of another."""
+    others = set(own)
+    moved = [new for old, new in zip(own, given, strict=False) if new != old and new in others]
+    if moved and len(own) == len(given):
+        raise InputError(
+            "labels_differ",
+            f"feature_names puts {listed(moved)} in other places than x has them. Leave it out, "
+            "or reorder x's columns.",
+            columns=moved,
+        )
 
 
 @functools.lru_cache(maxsize=4)
@@ -224,22 +250,38 @@ def _numeric_array(x: ArrayLike) -> NDArray[Any]:
 
 
 def _frame_values(frame: Any) -> NDArray[Any]:
-    if not hasattr(frame, "iloc"):
+    is_pandas = hasattr(frame, "iloc")
+    types = set(frame.dtypes.tolist() if is_pandas else frame.dtypes)
+    if not is_pandas and all(kind.is_integer() or kind.is_float() for kind in types):
         return _numeric_array(frame.to_numpy())
-    types = set(frame.dtypes.tolist())
-    if any(kind.kind not in "biuf" for kind in types):
-        name, kind = next(pair for pair in frame.dtypes.items() if pair[1].kind not in "biuf")
+    if is_pandas and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in types):
+        return np.asarray(frame.to_numpy(dtype=None if len(types) == 1 else np.float64))
+    columns = frame.items() if is_pandas else zip(frame.columns, frame, strict=True)
+    return np.stack([_column_values(str(name), column) for name, column in columns]).T
+
+
+def _column_values(name: str, column: Any) -> NDArray[np.float64]:
+    """Return the numbers that a column of any type holds, with NaN for its gaps."""
+    if getattr(column.dtype, "kind", "O") in "biuf":
+        return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    cells = np.array(column.to_list(), dtype=object)
+    cells[np.asarray(column.isna() if hasattr(column, "isna") else column.is_null())] = np.nan
+    if not all(isinstance(cell, Real | Decimal | np.bool_) for cell in cells):
         raise InputError(
             "not_numbers",
-            f"Column {str(name)!r} of x has the type {kind}, with values such as "
-            f"{frame[name].iloc[:1].to_numpy().ravel().tolist()}. Drop it, convert it to numbers, "
-            "or encode it with torchpic.data.Encoder.",
+            f"Column {name!r} of x has the type {column.dtype}, with values such as "
+            f"{[next(cell for cell in cells if not isinstance(cell, Real | Decimal))]}. Drop it, "
+            "convert it to numbers, or encode it with torchpic.data.Encoder.",
             argument="x",
-            column=str(name),
+            column=name,
         )
-    if len(types) == 1 and isinstance(types.pop(), np.dtype):
-        return np.asarray(frame.to_numpy())
-    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
+    if len(getattr(column.dtype, "categories", ())) > 2 and not column.dtype.ordered:
+        text = (
+            f"Column {name!r} of x has unordered categories, and is taken as the numbers that "
+            "they are. For one effect a category, encode it with torchpic.data.Encoder."
+        )
+        warn(Note("categories_as_numbers", text, column=name))
+    return cells.astype(np.float64)
 
 
 def _as_tensor(array: NDArray[Any]) -> Tensor:

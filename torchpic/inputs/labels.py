@@ -1,22 +1,89 @@
-"""Row labels, which must agree wherever two inputs have them."""
+"""The one rule for row labels: rows are never paired by position against them."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from torchpic.inputs.features import ArrayLike
-from torchpic.messages import InputError
+from torchpic.inputs.vectors import label_text
+from torchpic.messages import InputError, Note, warn
 
 
 def check_aligned(**inputs: ArrayLike) -> None:
-    """Refuse pandas objects whose labels show that their rows do not line up."""
-    labelled = [(name, values.index) for name, values in inputs.items() if hasattr(values, "iloc")]
-    for name, index in labelled[1:]:
-        first, reference = labelled[0]
-        if (
-            len(index) == len(reference)
-            and not index.equals(reference)
-            and index.isin(reference).all()
-        ):
-            raise InputError(
-                "labels_differ",
-                f"{first} and {name} have the same index labels in a different order, and rows are "
-                f"matched by position. Use {name}.loc[{first}.index], or pass arrays.",
-                inputs=[first, name],
-            )
+    """Refuse inputs whose row labels disagree, and warn where they cannot be compared."""
+    distinct: list[tuple[str, Any]] = []
+    for name, index in _indexes(inputs):
+        if not any(index.equals(seen) for _, seen in distinct):
+            distinct.append((name, index))
+    pairs = itertools.combinations(distinct, 2)
+    doubts = [_compare(*first, *second) for first, second in pairs]
+    if doubt := next(filter(None, doubts), None):
+        warn(doubt)
+
+
+def _indexes(inputs: dict[str, ArrayLike]) -> Iterator[tuple[str, Any]]:
+    for name, values in inputs.items():
+        if hasattr(values, "iloc"):
+            yield name, values.index
+        elif isinstance(values, dict):
+            yield from _indexes({str(key): part for key, part in values.items()})
+        elif name == "strata" and isinstance(values, list | tuple) and len(values) < 100:
+            yield from _indexes({f"{name}[{at}]": part for at, part in enumerate(values)})
+
+
+def _keys(index: Any) -> list[str]:
+    """Spell labels so that 7, 7.0 and "007" are one, and so are "P.1" and "p-1"."""
+    texts = (
+        " ".join(map(label_text, label)) if isinstance(label, tuple) else label_text(label)
+        for label in index.tolist()
+    )
+    return [re.sub(r"^0+(?=\d)", "", re.sub(r"[\W_]+", "-", t.strip().casefold())) for t in texts]
+
+
+def _shortened(keys: list[str], to: list[str]) -> list[str]:
+    """Cut ids to as many parts as others have, as from a sample's barcode to its patient's."""
+    parts = max(key.count("-") for key in to) + 1
+    return ["-".join(key.split("-")[:parts]) for key in keys]
+
+
+def _is_default(index: Any) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def _compare(name: str, index: Any, other_name: str, other: Any) -> Note | None:
+    if len(index) != len(other):
+        return None
+    ours, theirs = _keys(index), _keys(other)
+    has_default = _is_default(index) or _is_default(other)
+    if not has_default and set(ours).isdisjoint(theirs):
+        ours, theirs = _shortened(ours, theirs), _shortened(theirs, ours)
+    if ours == theirs:
+        return None
+    row = next(at for at, pair in enumerate(zip(ours, theirs, strict=True)) if pair[0] != pair[1])
+    example = f"row {row} is {str(index[row])!r} in one and {str(other[row])!r} in the other"
+    facts = {"inputs": [name, other_name], "row": row}
+    if sorted(ours) == sorted(theirs):
+        raise InputError(
+            "labels_differ",
+            f"{name} and {other_name} have the same index labels in a different order: {example}. "
+            f"Use {other_name}.loc[{name}.index], or pass arrays to pair them by position.",
+            **facts,
+        )
+    if not has_default and (shared := len(set(ours) & set(theirs))):
+        raise InputError(
+            "labels_differ",
+            f"{name} and {other_name} have partly different index labels, {shared:,} of them "
+            f"shared: {example}. Keep the shared ones in one order, as with "
+            f"{name}.align({other_name}, join='inner', axis=0).",
+            **facts,
+        )
+    why = "one has the default index" if has_default else "their index labels have none in common"
+    return Note(
+        "paired_by_position",
+        f"{name} and {other_name} are paired by position, since {why}: {example}. If their rows "
+        "are in one order, give them one index, or pass arrays.",
+        **facts,
+    )

@@ -56,7 +56,7 @@ class Outcomes:
         """Check what a user gave. Every row stays, and there need be no event.
 
         Args:
-            beside: The features, whose row labels must agree.
+            beside: The features, or a dict of other inputs by name, whose row labels must agree.
             length: Their number of rows; by default that of ``time``.
             signed_times: Whether times may be negative, where only their order matters.
             **design: Any of ``DESIGN``; ``None`` is as good as absent.
@@ -107,6 +107,9 @@ class Outcomes:
             vectors.refuse("time", time, time < 0, rows, remedy)
         entry = strata = labels = None
         if "entry" in used:
+            if vectors.is_duration(used["entry"]) != vectors.is_duration(used["time"]):
+                text = "Of time and entry, only one holds durations. Give both in one type."
+                raise InputError("mixed_units", text)
             entry, time = vectors.check_entry(used["entry"], time, rows)
         if "strata" in used:
             strata, labels = vectors.code_strata(used["strata"], rows)

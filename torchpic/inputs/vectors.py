@@ -1,12 +1,14 @@
 """Vectors with one value a subject, from any container, and the checks of their values."""
 
+from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.messages import InputError
 
 Array = NDArray[Any]
@@ -34,7 +36,7 @@ def to_array(values: ArrayLike) -> Array:
 
 def as_vector(name: str, values: ArrayLike, length: int, of: str = "x") -> Array:
     """Check that there is one value a subject."""
-    array = to_array(values)
+    array = _several_strata(values, length) if name == "strata" else to_array(values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.shape != (length,):
@@ -49,8 +51,66 @@ def as_vector(name: str, values: ArrayLike, length: int, of: str = "x") -> Array
     return array
 
 
+def joined_strata(columns: Mapping[str, Array], named: bool = True) -> Array:
+    """Return one label a row from several columns, and ``None`` where any is missing.
+
+    Named columns are put in the order of their names, so that their own cannot matter.
+
+    >>> joined_strata({"site": np.array([1.0, np.nan]), "sex": np.array(["F", "M"])}).tolist()
+    ['sex=F, site=1', None]
+    """
+    if len(columns) == 1:
+        return next(iter(columns.values()))
+
+    def part(name: str, value: object) -> str:
+        text = label_text(value)
+        return f"{name}=" * named + (repr(text) if "," in text else text)
+
+    names = sorted(columns) if named else list(columns)
+    labels = [
+        None if any(map(_is_missing, row)) else ", ".join(map(part, names, row))
+        for row in zip(*(columns[name].tolist() for name in names), strict=True)
+    ]
+    return np.array(labels, dtype=object)
+
+
+def _several_strata(values: ArrayLike, length: int) -> Array:
+    if is_frame(values):
+        values = {name: values[name] for name in values.columns}
+    if isinstance(values, Mapping) and values:
+        each = {str(name): as_vector(f"strata {name!r}", v, length) for name, v in values.items()}
+        return joined_strata(each)
+    array = to_array(values)
+    if array.ndim != 2 or length not in array.shape or not array.size:
+        return array
+    if len(array) != length and all(getattr(part, "name", None) for part in values):
+        return _several_strata({part.name: part for part in values}, length)
+    columns = array.T if len(array) == length else array
+    return joined_strata({str(at): column for at, column in enumerate(columns)}, named=False)
+
+
+def is_duration(values: Array) -> bool:
+    """Tell durations, in NumPy's type or as objects, from numbers."""
+    if values.dtype.kind == "O":
+        return any(isinstance(one, timedelta | np.timedelta64) for one in values.ravel())
+    return values.dtype.kind == "m"
+
+
+def in_days(values: Array) -> Array:
+    """Return durations as days, with NaN for what is none; and other values as they are."""
+    if not is_duration(values) or values.dtype in ("m8", "m8[M]", "m8[Y]"):
+        return values
+    if values.dtype.kind == "O":
+        spans = [v if isinstance(v, timedelta | np.timedelta64) else "NaT" for v in values.ravel()]
+        values = np.array(spans, dtype="m8[us]").reshape(values.shape)
+    days: Array = values / np.timedelta64(1, "D")
+    return days
+
+
 def check_numbers(name: str, values: Array, rows: Array | None = None) -> Array:
     """Return finite values, as int64 if they are integers and else as float64."""
+    if name in ("time", "entry", "times"):
+        values = in_days(values)
     if values.dtype.kind in "biu":
         return values.astype(np.int64)
     if values.dtype.kind in "mMc":
@@ -117,9 +177,9 @@ def code_strata(values: Array, rows: Array | None = None) -> tuple[Array, tuple[
         missing = np.array([_is_missing(value) for value in values.tolist()], dtype=bool)
         refuse("strata", values, missing, rows, "Give the row a stratum, or drop it.")
     if values.dtype.kind == "O":
-        values = np.array([_label(value) for value in values])
+        values = np.array([label_text(value) for value in values])
     labels, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.int64), tuple(map(_label, labels.tolist()))
+    return codes.astype(np.int64), tuple(map(label_text, labels.tolist()))
 
 
 def refuse(name: str, values: Array, bad: Array, rows: Array | None, remedy: str) -> None:
@@ -153,6 +213,7 @@ def _is_missing(value: object) -> bool:
         return True
 
 
-def _label(value: object) -> str:
+def label_text(value: object) -> str:
+    """Spell a label, so that 2 and 2.0 are one."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)  # type: ignore[call-overload]

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector, check_numbers, refuse, to_array
-from torchpic.messages import InputError
+from torchpic.inputs.vectors import Array, as_vector, check_numbers, in_days, refuse, to_array
+from torchpic.messages import InputError, listed
 
 
 def check_follow_up(event: ArrayLike, time: ArrayLike, **others: ArrayLike) -> Outcomes:
@@ -19,10 +18,9 @@ def check_follow_up(event: ArrayLike, time: ArrayLike, **others: ArrayLike) -> O
     return outcomes
 
 
-def check_scores(log_hz: ArrayLike, time: ArrayLike) -> Array:
-    """Return one finite float64 score for each of the times."""
-    check_aligned(log_hz=log_hz, time=time)
-    scores = as_vector("log_hz", log_hz, len(time), "time")
+def check_scores(log_hz: ArrayLike, outcomes: Outcomes) -> Array:
+    """Return one finite float64 score for each subject."""
+    scores = as_vector("log_hz", log_hz, len(outcomes), "time")
     return check_numbers("log_hz", scores).astype(np.float64)
 
 
@@ -41,17 +39,37 @@ def check_grid(times: ArrayLike) -> Array:
     return grid
 
 
-def check_by_time(name: str, values: ArrayLike, time: ArrayLike, count: int) -> Array:
-    """Return finite float64 values, one for each subject at each of ``count`` times."""
-    check_aligned(**{name: values, "time": time})
+def check_by_time(name: str, values: ArrayLike, outcomes: Outcomes, grid: Array) -> Array:
+    """Return finite float64 values, one for each subject at each time of the grid."""
+    count = len(grid)
+    if is_frame(values):
+        _refuse_other_times(name, list(values.columns), grid)
     table = to_array(values)
     table = table[:, None] if table.ndim == 1 else table
-    if table.shape != (len(time), count):
+    if table.shape != (len(outcomes), count):
         raise InputError(
             "wrong_shape",
-            f"{name} has the shape {table.shape}, but there are {len(time)} subjects and "
+            f"{name} has the shape {table.shape}, but there are {len(outcomes)} subjects and "
             f"{count} times. Give one row a subject and one column a time.",
             argument=name,
             shape=table.shape,
         )
     return np.stack([check_numbers(name, column) for column in table.T], axis=1).astype(np.float64)
+
+
+def _refuse_other_times(name: str, labels: list[object], grid: Array) -> None:
+    """Columns that are labelled by time must be those of the grid."""
+    if labels == [*range(len(labels))] or len(labels) != len(grid):
+        return
+    try:
+        labelled = in_days(np.array(labels, dtype=object)).astype(np.float64)
+    except (TypeError, ValueError):
+        return
+    # Labels that are merely rounded, or in another unit, put no time in another's place.
+    if np.isin(labelled, grid)[labelled != grid].any():
+        raise InputError(
+            "labels_differ",
+            f"The columns of {name} are labelled {listed(labels)}, but times is "
+            f"{listed(grid.tolist())}. Give times={name}.columns.",
+            inputs=[name, "times"],
+        )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, to_array
+from torchpic.inputs.vectors import Array, in_days, to_array
 from torchpic.messages import InputError, Note, listed, warn
 from torchpic.metrics import pairs
 from torchpic.metrics.checks import check_by_time, check_follow_up, check_grid, check_scores
@@ -55,9 +55,9 @@ def harrell_c(
     0.5833333333333334
     """
     outcomes = check_follow_up(
-        event, time, beside=log_hz, strata=strata, weight=weight, entry=entry
+        event, time, beside={"log_hz": log_hz}, strata=strata, weight=weight, entry=entry
     )
-    return _warn_if_undefined(pairs.concordance(check_scores(log_hz, time), outcomes))
+    return _warn_if_undefined(pairs.concordance(check_scores(log_hz, outcomes), outcomes))
 
 
 def uno_c(
@@ -75,14 +75,17 @@ def uno_c(
         tmax: Only events before it count. Set it where enough subjects are still followed,
             since late events get large weights.
     """
-    return uno_c_of(check_scores(log_hz, time), check_follow_up(event, time, beside=log_hz), tmax)
+    outcomes = check_follow_up(event, time, beside={"log_hz": log_hz})
+    return uno_c_of(check_scores(log_hz, outcomes), outcomes, tmax)
 
 
 def uno_c_of(scores: Array, outcomes: Outcomes, tmax: float | None) -> float:
     """``uno_c`` for checked inputs."""
     weight, _ = censoring_weights(outcomes, np.empty(0))
     if tmax is not None:
-        weight = weight * (outcomes.time < check_number("tmax", tmax, 0))
+        weight = weight * (
+            outcomes.time < check_number("tmax", in_days(np.asarray(tmax)).item(), 0)
+        )
     found = pairs.pairs_as_survivor(scores, outcomes, weight**2)
     index = pairs.concordant_share(found, np.ones(len(scores)))
     if np.isnan(index) or len(scores) > _TORCHSURV_SUBJECTS:
@@ -109,10 +112,10 @@ def time_dependent_auc(
         time: Durations from 0 up.
         times: Where to assess.
     """
-    outcomes, grid = check_follow_up(event, time, beside=log_hz), check_grid(times)
+    outcomes, grid = check_follow_up(event, time, beside={"log_hz": log_hz}), check_grid(times)
     if to_array(log_hz).shape[1:] in ((), (1,)):
-        return auc_of(check_scores(log_hz, time), outcomes, grid)
-    return auc_of(check_by_time("log_hz", log_hz, time, len(grid)), outcomes, grid)
+        return auc_of(check_scores(log_hz, outcomes), outcomes, grid)
+    return auc_of(check_by_time("log_hz", log_hz, outcomes, grid), outcomes, grid)
 
 
 def auc_of(scores: Array, outcomes: Outcomes, grid: Array) -> Tensor:
@@ -138,8 +141,8 @@ def brier_score(survival: ArrayLike, event: ArrayLike, time: ArrayLike, times: A
         time: Durations from 0 up.
         times: The times of the columns of ``survival``.
     """
-    outcomes, grid = check_follow_up(event, time, beside=survival), check_grid(times)
-    chances = check_by_time("survival", survival, time, len(grid))
+    outcomes, grid = check_follow_up(event, time, beside={"survival": survival}), check_grid(times)
+    chances = check_by_time("survival", survival, outcomes, grid)
     if chances.min() < 0 or chances.max() > 1:
         raise InputError(
             "bad_value",

@@ -106,6 +106,8 @@ def check_device(wanted: str | torch.device | None, data: torch.device) -> torch
         device = torch.device(wanted)
     except (RuntimeError, TypeError):
         device = None
+    if device is not None and device.type == "mps":
+        return torch.device("cpu")  # Apple's GPUs have no float64.
     if device is None or device.type not in ("cpu", "cuda"):
         raise bad_option("model.device", wanted, ". Use 'cpu', 'cuda' or, say, 'cuda:1'.")
     if device.type == "cuda" and (device.index or 0) >= (found := torch.cuda.device_count()):

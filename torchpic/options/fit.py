@@ -95,6 +95,16 @@ class SharedOptions(LambdaOptions, total=False):
             "Whether to go on from a fit that is not empty to the best nearby subset.",
         ),
     ]
+    check_data: Annotated[
+        bool,
+        Option(
+            True,
+            checks.check_flag,
+            "Whether to warn of columns that leak the outcome, of a few wild cells, and of rows "
+            "that repeat a subject. The last also withdraws the guarantee.",
+            changes_result=False,
+        ),
+    ]
     max_iter: Annotated[int, Option(500, count(1), "The most solver steps.", changes_result=False)]
     tol: Annotated[float, Option(1e-9, number(0), "The KKT violation at which the solver stops.")]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector, code_strata, to_array
+from torchpic.inputs.vectors import Array, as_vector, code_strata, in_days, to_array
 from torchpic.messages import InputError, Note, listed, option, refusal
 
 NO_STRATA = Note(
@@ -97,9 +97,9 @@ class Baseline:
             return [(np.arange(count), 0)]
         if self.strata is None:
             raise refusal(NO_STRATA)
-        given = to_array(strata)
-        given = np.repeat(given, count) if given.ndim == 0 else as_vector("strata", given, count)
-        codes, labels = code_strata(given)
+        if not hasattr(strata, "keys") and to_array(strata).ndim == 0:
+            strata = np.repeat(to_array(strata), count)
+        codes, labels = code_strata(as_vector("strata", strata, count))
         known = {label: position for position, label in enumerate(self.strata)}
         if unseen := [label for label in labels if label not in known]:
             raise InputError(
@@ -112,7 +112,7 @@ class Baseline:
 
 
 def _check_times(times: ArrayLike) -> Tensor:
-    asked = np.atleast_1d(to_array(times))
+    asked = in_days(np.atleast_1d(to_array(times)))
     if asked.ndim != 1 or asked.dtype.kind not in "iuf" or np.isnan(asked).any():
         raise InputError(
             "bad_value",

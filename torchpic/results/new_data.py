@@ -34,9 +34,13 @@ def used_columns(
         encoding: An encoder's state, to replay on a frame.
     """
     wanted = [names[position] for position in used]
-    if hasattr(x, "to_frame") and not is_frame(x) and len(names) > 1:
-        x = x.to_frame().T.infer_objects()
-    if is_frame(x) and named:
+    if hasattr(x, "iloc") and not is_frame(x):
+        if len(names) > 1:
+            x = x.to_frame().T.infer_objects()
+        elif named and isinstance(x.name, str) and len(x) > 1:
+            x = x.to_frame()
+    # The names x0, x1 and so on are labels too, once a frame has them.
+    if is_frame(x) and (named or set(map(str, x.columns)) == set(names)):
         values = _by_name(x, wanted, encoding)
     else:
         values = _by_position(x, len(names), used)

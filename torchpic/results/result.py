@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.labels import check_aligned
 from torchpic.messages import Note, listed, refusal, warn
 from torchpic.options.checks import check_count
 from torchpic.results import saving, summary
@@ -46,6 +47,7 @@ class PICResult(FitRecord, Summarised):
         self, x: ArrayLike, times: ArrayLike, strata: ArrayLike = None
     ) -> Tensor:
         """Return cumulative hazards, ``(n, len(times))``. They stay flat after the last event."""
+        check_aligned(x=x, strata=strata)
         hazard = self._fitted_baseline().cumulative_hazard(self._log_hazards(x), times, strata)
         return _beside(x, hazard)
 
@@ -55,6 +57,7 @@ class PICResult(FitRecord, Summarised):
 
     def predict_median(self, x: ArrayLike, strata: ArrayLike = None) -> Tensor:
         """Return median survival times, ``(n,)``; infinite where a curve stays above a half."""
+        check_aligned(x=x, strata=strata)
         return _beside(x, self._fitted_baseline().median(self._log_hazards(x), strata))
 
     def risk_groups(self, x: ArrayLike, n_groups: int = 3) -> Tensor:

@@ -6,8 +6,10 @@ files that lack it. To change the meaning of a released key, raise ``VERSION``, 
 ``_MIGRATIONS``, and add a fixture of the new version.
 """
 
+import hashlib
+import zipfile
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +22,8 @@ from torchpic.results.record import FitRecord, Guarantee, Status
 
 FORMAT = "torchpic.model"
 VERSION = 2
+# The attribute of a folder in a zip archive.
+_FOLDER = 0x10
 
 
 def plain(value: Any) -> Any:
@@ -153,21 +157,62 @@ def _attributes(fields: dict[str, Any]) -> dict[str, Any]:
     return attributes
 
 
+def content_digest(value: Any) -> str:
+    """Return a fingerprint of nested plain values and tensors."""
+    state = hashlib.sha256()
+
+    def add(part: Any) -> None:
+        if isinstance(part, Tensor):
+            state.update(f"{part.dtype}{tuple(part.shape)}".encode())
+            flat = part.detach().cpu().to_dense().flatten().contiguous()
+            state.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
+        elif isinstance(part, Mapping | list | tuple):
+            state.update(f"[{len(part)}".encode())
+            for one in part.items() if isinstance(part, Mapping) else part:
+                add(one)
+        else:
+            state.update(f"{part!a},".encode())
+
+    add(value)
+    return state.hexdigest()
+
+
 def write(state: dict[str, Any], path: PathLike) -> None:
-    """Write a state, leaving an earlier file whole on failure."""
+    """Write a state with its digest, leaving an earlier file whole on failure."""
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        torch.save(state, file)
+        torch.save(state | {"digest": content_digest(state)}, file)
 
 
 def read(path: PathLike) -> Any:
-    """Read a state, without running anything that the file holds."""
+    """Read and verify a file of ``torch.save``, without running anything that it holds."""
     with open(path, "rb") as file:
         try:
-            return torch.load(file, map_location="cpu", weights_only=True)
+            check_container(file)
+            state = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # Torch raises a dozen kinds for files that are not its own.
-            raise InputError(
-                "damaged_file",
-                f"{path} is damaged or no torchpic model ({type(error).__name__}). "
-                "Give the model.pt that save() or 'torchpic fit' wrote.",
-                path=str(path),
-            ) from error
+            raise _damaged(path, type(error).__name__) from error
+    digest = state.pop("digest", None) if isinstance(state, dict) else None
+    if digest is not None and digest != content_digest(state):
+        raise _damaged(path, "its contents have changed")
+    return state
+
+
+def check_container(file: BinaryIO) -> None:
+    """Raise ``BadZipFile`` unless each part has the checksum that torch stores but never reads."""
+    with zipfile.ZipFile(file) as archive:
+        parts = archive.infolist()
+        # Torch can be told to leave all checksums 0, and reads nothing of a part marked a folder.
+        if any(part.external_attr & _FOLDER for part in parts) or (
+            any(part.CRC for part in parts) and archive.testzip() is not None
+        ):
+            raise zipfile.BadZipFile
+    file.seek(0)
+
+
+def _damaged(path: PathLike, sign: str) -> InputError:
+    return InputError(
+        "damaged_file",
+        f"{path} is damaged or no torchpic model ({sign}). Give the model.pt that save() or "
+        "'torchpic fit' wrote, from a backup if need be.",
+        path=str(path),
+    )

@@ -1,0 +1,89 @@
+"""Categories, among the unpenalised covariates, in which nobody or everybody has the event.
+
+With no event a category's coefficient has no finite maximum. That is routine in a small cohort, so
+such columns get a weak Gaussian prior, and the user is told.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, counted, listed
+
+# Of the log hazard ratio from a column's least value to its greatest.
+PRIOR_SD = 2.5
+_REMEDY = "Merge it with a neighbouring category, or stratify on the covariate."
+_HELD = (
+    f"A weak prior (standard deviation {PRIOR_SD}) keeps the fit finite, so the sizes of these "
+    "coefficients mean little:"
+)
+
+
+class Category(NamedTuple):
+    """A category with one outcome, and the positions among the covariates that code it."""
+
+    name: str
+    size: int
+    has_events: bool
+    columns: list[int]
+
+
+def weak_prior(covariates: Tensor) -> Tensor:
+    """Return the prior's precision for each of ``(..., k, n)`` standardised columns."""
+    return ((covariates.amax(dim=-1) - covariates.amin(dim=-1)) / PRIOR_SD).square()
+
+
+def one_sided(
+    covariates: Array, names: Sequence[str], references: Mapping[str, str], event: Array
+) -> list[Category]:
+    """Find such categories among ``(k, n)`` columns, the reference categories included."""
+    high = covariates == covariates.max(axis=1, keepdims=True)
+    low = covariates == covariates.min(axis=1, keepdims=True)
+    found = []
+    for family in _families(np.flatnonzero((high | low).all(axis=1)).tolist(), high, names):
+        indicators = [names[at] for at in family]
+        reference = f"The reference category (none of {listed(indicators)})"
+        if indicators[0] in references:
+            reference = f"The reference category {references[indicators[0]]!r}"
+        members = [(f"The category {names[at]!r}", high[at], [at]) for at in family]
+        for name, rows, columns in (*members, (reference, ~high[family].any(axis=0), family)):
+            has_events = bool(event[rows].any())
+            # A column that is the event itself is no category, and must not be made to fit.
+            is_the_event = (rows == event).all() or (rows != event).all()
+            if rows.any() and not is_the_event and (not has_events or event[rows].all()):
+                found.append(Category(name, int(rows.sum()), has_events, columns))
+    return [] if event.all() else found
+
+
+def _families(binary: list[int], high: Array, names: Sequence[str]) -> Iterator[list[int]]:
+    """Yield the runs of indicators that exclude each other, as those of one variable do."""
+    family: list[int] = []
+    for at in binary:
+        is_other = family and names[at].partition("=")[0] != names[family[0]].partition("=")[0]
+        if (is_other and "=" in names[at] + names[family[0]]) or high[family][:, high[at]].any():
+            yield family
+            family = []
+        family.append(at)
+    if family:
+        yield family
+
+
+def worded(categories: Sequence[Category], held: Array, names: Sequence[str]) -> list[Note]:
+    """Word the categories, given which covariates have the prior."""
+    notes, unexplained = [], set(np.flatnonzero(held).tolist())
+    for name, size, has_events, columns in categories:
+        finite = [names[at] for at in columns if held[at]]
+        unexplained -= set(columns)
+        effect = f"{_HELD} {listed(finite)}. {_REMEDY}" if finite else "Its estimate is finite."
+        text = (
+            f"{name} has no {'survivors' if has_events else 'events'} among its "
+            f"{counted(size, 'subject')}. {effect}"
+        )
+        notes.append(Note("one_sided_category", text, subjects=size, columns=finite))
+    if finite := [names[at] for at in sorted(unexplained)]:
+        text = f"Unpenalised covariates separate the outcomes. {_HELD} {listed(finite)}."
+        notes.append(Note("covariates_held_finite", text, columns=finite))
+    return notes

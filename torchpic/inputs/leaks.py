@@ -1,0 +1,255 @@
+"""Finding columns that were not known at the start of follow-up.
+
+However strong a true predictor is, it acts on the event alone, and says little of who is censored
+when. A column that was written down later says much: one that gives the event away marks the
+events and spares the censored, and one that grows with follow-up puts off both. So each column is
+scored twice, against the event and against censoring. And a true predictor that marks who has the
+event also marks whose comes first.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood
+from torchpic.core.risksets import RiskSets
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, listed, option
+
+# So many columns at most, those with the best scores, get a close look.
+MOST_SUSPECTS = 32
+_FEWEST_SUBJECTS = 10
+_ROWS_LOOKED_AT = 5000
+_COLUMNS_AT_ONCE = 1024
+# In standard errors: both scores, for a close look; and, beyond what chance gives, for a warning.
+_SUSPECT_Z = 2.5
+_SURE_Z = 3.0
+# In standard deviations of the ranks: how far those who leave lie from those who stay at risk.
+# The follow-up time itself has 0.87 for both ways of leaving.
+_TRACKING = 0.35
+_APART = 1.0
+# Of the pull on censoring that the event itself would have.
+_SHARE_OF_EVENT = 0.5
+# Correlations that prognostic markers do not reach, for cohorts whose censoring shows nothing.
+_WITH_EVENT = 0.8
+_WITH_TIME = 0.97
+# A weaker one is a sign, if the column hardly correlates with how early the events come.
+_CLOSE_TO_EVENT = 0.58
+_HASTENS = 0.12
+# For a column that puts off both ways of leaving: correlations with the time, each with the skew,
+# in standard errors, that a hazard of that strength would stay below.
+_CLOSE_TO_TIME = ((0.0, 2.0), (0.68, -0.2), (0.88, -1.0))
+# In standard deviations of the events' ranks: a group that all fail by risk fails sooner.
+_SOONER = 0.3
+# Minus the log of the chance that a count is 0 by luck, in one column.
+_SURE_ZERO = 7.0
+# Days, weeks, months and years, in either direction.
+_UNITS = np.array([1, 7, 12, 30, 30.4375, 365, 365.25, 1 / 7, 1 / 12, 1 / 30.4375, 1 / 365.25])
+
+_FINDINGS = {
+    "event": "the values follow the event",
+    "time": "the values follow the follow-up time",
+    "bound": "the values are bounded by the follow-up time",
+    "gaps_event": "the gaps follow the event",
+    "gaps_time": "the gaps follow the follow-up time",
+}
+
+
+class Leak(NamedTuple):
+    """A column's name, and a key of ``_FINDINGS``."""
+
+    column: str
+    finding: str
+
+
+def probes_of(risk: RiskSets) -> Tensor:
+    """Return the residuals of the event and of censoring, and the centred event; ``(batch, 3, n)``.
+
+    They are in input order, and count every subject once, whatever its weight.
+    """
+    event = (risk.event_weight > 0).double()
+    real = (
+        torch.ones_like(event) if risk.log_weight is None else risk.log_weight.isfinite().double()
+    )
+    found = []
+    for leaving in (event, real - event):
+        plain = replace(
+            risk, event_weight=leaving, term_weight=leaving, log_weight=real.log(), tie_share=None
+        )
+        found.append(likelihood.residuals(plain, likelihood.evaluate(plain, real * 0)))
+    centred = (event - event.sum(-1, keepdim=True) / real.sum(-1, keepdim=True)) * real
+    return torch.stack([risk.unsort(one) for one in (*found, centred)], dim=1)
+
+
+def suspicion(products: Tensor, probes: Tensor, size: Tensor) -> Tensor:
+    """Score standardised columns by their ``(batch, 3, p)`` products; from 1 up, look closely."""
+    z = products.abs() / probes.norm(dim=-1, keepdim=True).clamp(min=1e-6)
+    with_hazard, with_event = (z[:, ::2] / size.sqrt().view(-1, 1, 1)).unbind(dim=1)
+    # A hazard shows in the residuals more than in the bare event, and a leak the other way round.
+    bare = (z[:, 2] > z[:, 0]) * z[:, 2] / (2 * _SUSPECT_Z)
+    both = z[:, :2].amin(dim=1) / _SUSPECT_Z
+    return torch.stack([both, bare, with_hazard / 0.7, with_event / 0.5]).amax(dim=0)
+
+
+def find_leaks(
+    values: Array,
+    names: Sequence[str],
+    event: Array,
+    time: Array,
+    strata: Array | None = None,
+    entry: Array | None = None,
+) -> list[Note]:
+    """Look at every column of ``(n, p)`` values, in which NaN is a gap, and word what is found."""
+    if len(time) < _FEWEST_SUBJECTS or not len(names):
+        return []
+    outcomes = Outcomes.check(event, time, strata=strata, entry=entry, signed_times=True)
+    design: dict[str, Any] = {
+        name: torch.tensor(getattr(outcomes, name)[None]) for name in outcomes.design
+    }
+    ranked = (torch.tensor(one[None]) for one in (outcomes.event, outcomes.time))
+    probes = probes_of(RiskSets.build(*ranked, **design))
+    size, scores = probes.new_tensor([len(time)]), []
+    for start in range(0, len(names), _COLUMNS_AT_ONCE):
+        block = torch.tensor(values[:, start : start + _COLUMNS_AT_ONCE], dtype=torch.float64)
+        gaps = block.isnan()
+        parts = [(block - block.nanmean(dim=0)).nan_to_num_(0, 0, 0)]
+        if gaps.any():
+            parts.append(gaps.double() - gaps.double().mean(dim=0))
+        products = (probes @ one / one.norm(dim=0) * size.sqrt() for one in parts)
+        each = [suspicion(one.nan_to_num_(0, 0, 0), probes, size)[0] for one in products]
+        scores.append(torch.stack(each).amax(dim=0))
+    best, columns = torch.cat(scores).topk(min(4 * MOST_SUSPECTS, len(names)))
+    suspects = sorted(columns[best >= 1].tolist())
+    chosen = [names[column] for column in suspects]
+    return worded(examine(values[:, suspects].T, chosen, outcomes, probes[0].numpy(), len(names)))
+
+
+def examine(
+    columns: Array, names: Sequence[str], outcomes: Outcomes, probes: Array, among: int
+) -> list[Leak]:
+    """Look closely at ``(k, n)`` columns that were the most suspect ``among`` so many."""
+    if len(outcomes) < _FEWEST_SUBJECTS:
+        return []
+    rows = np.arange(len(outcomes))
+    if len(rows) > _ROWS_LOOKED_AT:
+        rows = np.random.default_rng(0).choice(rows, _ROWS_LOOKED_AT, replace=False)
+    cohort = _Cohort(outcomes.take(rows), probes[:, rows], among)
+    findings = zip(names, (cohort.finding(column[rows]) for column in columns), strict=True)
+    return [Leak(name, finding) for name, finding in findings if finding]
+
+
+def worded(leaks: Sequence[Leak], used: Sequence[str] = ()) -> list[Note]:
+    """Return one note for each kind of finding, and one apart for columns that a model uses."""
+    alike: dict[tuple[bool, str], list[str]] = {}
+    for column, finding in leaks:
+        alike.setdefault((column not in used, finding), []).append(column)
+    return [
+        Note(
+            "leak",
+            f"{listed(names)}{'' if unused else ', in the model,'} may give the outcome away: "
+            f"{_FINDINGS[finding]}. Unless {'it' if len(names) == 1 else 'each'} was known at the "
+            f"start of follow-up, leave it out ({option('data.exclude')} when reading a table).",
+            columns=names,
+            finding=finding,
+            in_model=not unused,
+        )
+        for (unused, finding), names in sorted(alike.items())
+    ]
+
+
+def _standard_ranks(values: Array) -> Array:
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (counts.cumsum() - (counts - 1) / 2)[place]
+    standard: Array = (ranks - ranks.mean()) / (ranks.std() or 1.0)
+    return standard
+
+
+class _Cohort:
+    """The tests of one column against one cohort's outcomes."""
+
+    def __init__(self, outcomes: Outcomes, probes: Array, among: int) -> None:
+        self._outcomes, self._residuals = outcomes, probes[:2]
+        self._leaving = np.stack([outcomes.event, ~outcomes.event])
+        self._chance = np.sqrt(2 * np.log(among))
+        self._sure_zero = _SURE_ZERO + np.log(among)
+
+    def finding(self, values: Array) -> str:
+        """Return a key of ``_FINDINGS``, or nothing."""
+        known = ~np.isnan(values)
+        if not known.all() and (found := self._follows(known, np.ones_like(known))):
+            return f"gaps_{found}"
+        if known.sum() < _FEWEST_SUBJECTS:
+            return ""
+        if np.quantile(values[known], 0.02) > -1e-6 and self._is_bounded(values, known):
+            return "bound"
+        # Imputing leaves the gaps of a column at one value.
+        distinct, counts = np.unique(values[known], return_counts=True)
+        usual = values == distinct[counts.argmax()]
+        return (
+            self._follows(values, known)
+            or (len(distinct) > 2 and self._follows(usual, known))
+            or ""
+        )
+
+    def _follows(self, values: Array, known: Array) -> str:
+        ranks, leaving = _standard_ranks(values[known]), self._leaving[:, known]
+        if np.ptp(ranks) == 0 or not leaving[0].any():
+            return ""
+        residuals, time = self._residuals[:, known], self._outcomes.time[known]
+        event, by_chance = _standard_ranks(leaving[0]), (self._chance + 2) / np.sqrt(len(time) - 3)
+        lateness, earliness = _standard_ranks(time), -_standard_ranks(time[leaving[0]])
+        with_event, with_time = ranks @ event / len(ranks), ranks @ lateness / len(ranks)
+        hastens = np.sign(with_event) * (_standard_ranks(ranks[leaving[0]]) * earliness).mean()
+        if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 3, np.tanh(by_chance)):
+            return "event"
+        if abs(with_time) > max(_WITH_TIME, np.tanh(by_chance)):
+            return "time"
+
+        z = residuals @ ranks / np.linalg.norm(residuals, axis=1).clip(1e-6)
+        pull, event_pull = (residuals @ one / leaving.sum(axis=1).clip(1) for one in (ranks, event))
+        both_sure = np.abs(z).min() > _SURE_Z and np.abs(z).max() > self._chance + 1
+        if both_sure and z[0] * z[1] > 0 and np.abs(pull).min() > _TRACKING:
+            # A low hazard still lets some leave early, but what takes time to grow does not.
+            cubes = (lateness - np.sign(with_time) * ranks) ** 3
+            lopsided = cubes.sum() / np.linalg.norm(cubes)
+            if any(abs(with_time) > close and lopsided > skew for close, skew in _CLOSE_TO_TIME):
+                return "time"
+
+        signs = (
+            abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance)),
+            hastens < _HASTENS,
+            both_sure
+            and z[0] * z[1] < 0
+            and np.ptp(pull) > _APART
+            and abs(pull[1] * event_pull[0]) > _SHARE_OF_EVENT * abs(pull[0] * event_pull[1]),
+        )
+        ends = ranks == ranks.min(), ranks == ranks.max()
+        is_one_way = any(
+            self._all_have_it(end, leaving[0], earliness, residuals[1]) for end in ends
+        )
+        return "event" if sum(signs) > 1 or is_one_way else ""
+
+    def _all_have_it(self, group: Array, event: Array, earliness: Array, censoring: Array) -> bool:
+        """Whether a whole group has the event, as by a cause of death, and yet no sooner."""
+        if not event[group].all():
+            return False
+        is_no_sooner = earliness[group[event]].mean() < _SOONER
+        by_count = -group.sum() * np.log(event.mean()) * is_no_sooner
+        return bool(max(by_count / 2, -censoring[group].sum()) > self._sure_zero)
+
+    def _is_bounded(self, values: Array, known: Array) -> bool:
+        """Whether, in some unit, no value passes its own time though many pass other rows'."""
+        values, time, entry = values[known], self._outcomes.time[known], self._outcomes.entry
+        scaled = _UNITS[:, None] * values * 0.98
+        beyond = (scaled > time).sum(axis=1)
+        by_luck = np.searchsorted(np.sort(time), scaled).sum(axis=1) / len(time)
+        is_bounded = (by_luck > 2 * self._sure_zero) & (beyond < 0.02 * by_luck)
+        # What cannot pass the time of entry, such as the age then, was known at entry.
+        if entry is not None:
+            is_bounded &= (scaled > entry[known]).mean(axis=1) > 0.05
+        return bool(is_bounded.any())

@@ -1,0 +1,195 @@
+"""Finding rows that are not independent subjects, although no id says so.
+
+Every null takes the rows as independent. With each given twice, most fits to noise are not empty.
+Ties in time and identical rows of a few categories are ordinary, so each sign below is measured
+against what comes next to it: rows with the next time, or the next nearest rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, counted, option
+
+# So many columns stand in for all.
+SKETCH_WIDTH = 48
+WHY_VOID = "some rows seem to be of one subject, and the null takes them as independent"
+
+# A subject with more rows than this is taken for a cluster, or a heap of tied times.
+_MOST_ROWS = 16
+_FEWEST_ROWS = 12
+# Each looked-at row meets all others, up to so many distances in all.
+_DISTANCES = 1 << 21
+_LEAST_LOOKED_AT = 48
+# Minus the log of the chance of a false alarm, and the same in standard errors.
+_SURE = 14.0
+_SURE_Z = 5.0
+# Twins lie within this share of the distance to the next subjects.
+_TWIN_DISTANCE = 0.35
+# Smaller squared distances are lost in float32.
+_ROUNDING = 0.01
+
+
+class Sketch:
+    """Some standardised columns of a cohort, ``(n, k)``, and which rows are near each other."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values.astype(np.float32)
+
+    def distances(self, first: Array, second: Array) -> Array:
+        """Return the squared distance within each pair of rows."""
+        squares: Array = np.square(self.values[first] - self.values[second]).sum(axis=1)
+        return squares
+
+    @cached_property
+    def twins(self) -> tuple[Array, int]:
+        """The pairs that are too close for chance in continuous columns, and the rows looked at."""
+        sample = np.sort(self.values[:: max(1, len(self.values) // 500)], axis=0)
+        tenth = max(_MOST_ROWS // 2, len(sample) // 10)
+        is_continuous = (sample[tenth:] != sample[:-tenth]).all(axis=0)
+        values, nothing = self.values[:, is_continuous], np.empty((0, 2), dtype=np.intp)
+        # A few columns of whole numbers, such as age and blood pressure, coincide by chance.
+        ties = (np.diff(sample[:, is_continuous], axis=0) == 0).mean(axis=0)
+        distinct = len(sample) * (1 - ties) / (ties + 1e-3)
+        if np.log(distinct / 3).sum() < 2 * np.log(len(values)) + _SURE / 2:
+            return nothing, len(values)
+        rows, near, squares = _nearest(values)
+        reach = near.shape[1] // 2
+        if values.shape[1] < 3 or reach < 4 or not squares[:, reach].all():
+            return nothing, len(rows)
+        # How fast distances grow with rank gives the dimension, and so the chance of a close pair.
+        dimension = 2 * np.log(2) / np.log(squares[:, -1] / squares[:, reach]).mean().clip(1e-3)
+        ratio = np.sqrt(
+            np.square(values[rows] - values[near[:, 0]]).sum(axis=1) / squares[:, reach]
+        )
+        by_chance = (np.exp(-_SURE) / (reach * len(rows))) ** (1 / dimension)
+        is_twin = (ratio < min(_TWIN_DISTANCE, by_chance)) & (squares[:, reach] > _ROUNDING)
+        return np.stack([rows, near[:, 0]], axis=1)[is_twin], len(rows)
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """Some rows, and the nearest others of each."""
+        return _nearest(self.values)[:2]
+
+
+def find_repeats(sketch: Sketch, outcomes: Outcomes) -> list[Note]:
+    """Return a note if some rows seem to be of one subject."""
+    if len(outcomes) < _FEWEST_ROWS:
+        return []
+    ending = _endings(outcomes)
+    sign, pairs = "nearly the same features", _twins(sketch, outcomes, ending)
+    if not len(pairs) and ending.max() + 1 < len(ending):
+        sign, pairs = "one outcome and similar features", _alike_in_ties(sketch, outcomes, ending)
+        pairs = pairs if len(pairs) else _tied_neighbours(sketch, ending)
+        if not len(pairs):
+            sign, pairs = "one outcome, beyond what ties explain", _too_tied(outcomes, ending)
+    if not len(pairs):
+        return []
+    shown = np.unique(np.sort(pairs if outcomes.rows is None else outcomes.rows[pairs]), axis=0)
+    text = (
+        f"Some rows look like repeated subjects: at least {counted(len(shown), 'pair')} of rows "
+        f"with {sign}, such as rows {shown[0, 0]} and {shown[0, 1]} (counting from 0). Noise is "
+        "then selected far too often, so there is no guarantee. Give one row a subject, such as "
+        f"their mean; {option('data.subject')} for grouped rows is not offered yet. If the rows "
+        f"are independent, set {option('model.check_data', False)}."
+    )
+    return [Note("repeated_rows", text, pairs=shown[:100].tolist())]
+
+
+def _nearest(values: Array) -> tuple[Array, Array, Array]:
+    """Return some rows, their nearest others in order, and the squared distances to those."""
+    size = len(values)
+    random = np.random.default_rng(0)
+    count = min(size, max(_LEAST_LOOKED_AT, _DISTANCES // size))
+    # In a random order, so that the file's own does not decide among equally near rows.
+    order = random.permutation(size)
+    shuffled, reach = values[order], min(2 * _MOST_ROWS, size // 3)
+    lengths = np.square(shuffled).sum(axis=1)
+    squares = lengths - 2 * shuffled[:count] @ shuffled.T
+    squares[np.arange(count), np.arange(count)] = np.inf
+    near = squares.argpartition(reach, axis=1)[:, :reach]
+    found = np.take_along_axis(squares, near, axis=1) + lengths[:count, None]
+    by_distance = found.argsort(axis=1)
+    near, found = (np.take_along_axis(one, by_distance, axis=1) for one in (near, found))
+    return order[:count], order[near], found.clip(0)
+
+
+def _endings(outcomes: Outcomes) -> Array:
+    """Number the distinct outcomes, the censored and then the events, each by time."""
+    rank = np.unique(outcomes.time, return_inverse=True)[1]
+    return np.unique(outcomes.event * len(rank) + rank, return_inverse=True)[1]
+
+
+def _surprise(observed: float, expected: float) -> float:
+    """Return a bound on minus the log of the chance of so large a Poisson count."""
+    if observed <= expected:
+        return 0.0
+    return float(observed * np.log(observed / expected) - observed + expected)
+
+
+def _twins(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
+    """Return near-identical rows that share their outcome, or all if there are many."""
+    pairs, looked_at = sketch.twins
+    if outcomes.entry is not None:
+        # Episodes of one follow-up are never at risk together, which the null allows for.
+        pairs = pairs[outcomes.entry[pairs].max(axis=1) < outcomes.time[pairs].min(axis=1)]
+    are_many = len(pairs) >= max(6, looked_at / 20)
+    return pairs.compress(are_many | (ending[pairs[:, 0]] == ending[pairs[:, 1]]), axis=0)
+
+
+def _in_sequence(ending: Array) -> tuple[Array, Array]:
+    """Pair each row with the next in the order of outcomes; and say which pairs are small ties."""
+    shuffle = np.random.default_rng(0).permutation(len(ending))
+    order = shuffle[ending[shuffle].argsort(kind="stable")]
+    pairs = np.stack([order[:-1], order[1:]], axis=1)
+    first, second = ending[pairs].T
+    return pairs, (first == second) & (np.bincount(ending)[first] <= _MOST_ROWS)
+
+
+def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
+    """Return tied events, if they are closer in features than rows whose times are next."""
+    pairs, is_tied = _in_sequence(ending)
+    # Subjects censored on one day often entered on one day, and so are alike.
+    counts = outcomes.event[pairs].all(axis=1)
+    tied, others = pairs[is_tied & counts], pairs[(np.diff(ending[pairs])[:, 0] > 0) & counts]
+    if len(tied) < 3 or len(others) < _FEWEST_ROWS:
+        return tied[:0]
+    within, between = sketch.distances(*tied.T), np.sort(sketch.distances(*others.T))
+    below, up_to = (np.searchsorted(between, within, side) for side in ("left", "right"))
+    place = (below + up_to) / (2 * len(between))
+    z = (0.5 - place.mean()) * np.sqrt(12 / (1 / len(tied) + 1 / len(others)))
+    # Under chance, the closest pairs of all are tied ones as often as any are.
+    closest = (up_to == 0).sum() * np.log1p(len(others) / len(tied))
+    if closest > _SURE:
+        return tied.compress(up_to == 0, axis=0)
+    return tied.compress(place < 0.5, axis=0) if z > _SURE_Z and place.mean() < 0.4 else tied[:0]
+
+
+def _tied_neighbours(sketch: Sketch, ending: Array) -> Array:
+    """Return nearest rows that share an outcome, if far more do than the next nearest."""
+    rows, near = sketch.neighbours
+    shares = ending[near] == ending[rows, None]
+    expected = (shares[:, near.shape[1] // 2 :].sum(axis=0).mean() + 1) * 1.5
+    # Both rows of a pair may count it.
+    is_sure = _surprise(shares[:, 0].sum() / 2, expected / 2) > _SURE
+    return np.stack([rows, near[:, 0]], axis=1).compress(shares[:, 0] & is_sure, axis=0)
+
+
+def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
+    """Return tied rows, if times are too finely recorded to tie so often."""
+    pairs, is_tied = _in_sequence(ending)
+    gaps = np.diff(np.unique(outcomes.time))
+    sizes = np.bincount(ending)
+    groups = int(((sizes > 1) & (sizes <= _MOST_ROWS)).sum())
+    if groups < max(_FEWEST_ROWS, len(sizes) / 5) or not len(gaps):
+        return pairs[:0]
+    # By chance, times fall on one step about half as often as on neighbouring steps; and where
+    # times are heaped, as at visits, an event and a censoring share some of them.
+    next_steps, mixed = (
+        int((gaps < 1.5 * np.quantile(gaps, 0.03)).sum()),
+        len(sizes) - len(gaps) - 1,
+    )
+    is_sure = _surprise(groups, 1 + next_steps + 4 * mixed) > _SURE
+    return pairs[is_tied & is_sure]
