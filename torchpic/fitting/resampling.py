@@ -104,7 +104,7 @@ def path_of(
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
         lams = np.geomspace(1.05 * max(ends), 0.6 * min(ends), _PATH_POINTS).tolist()
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
-    levels = sorted(given | {calibrated.lam}, reverse=True)
+    lams = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
     results = fit_inputs(inputs, {**checked, "check_data": False}, progress=None)
     warn_of_trouble(results)
