@@ -108,7 +108,9 @@ def test_separation_ends_quickly_and_is_named(case):
     _, leak, event, time, options = case
     x = np.column_stack([simulate(80, 2, seed=2).x, leak])
     with pytest.warns(PICWarning, match="coefficients of 'leak' have no finite"):
-        result = torchpic.fit(x, event, time, feature_names=["a", "b", "leak"], **options)
+        result = torchpic.fit(
+            x, event, time, feature_names=["a", "b", "leak"], check_data=False, **options
+        )
     assert result.status == "separated"
     assert result.steps < 60
     assert result.coef.isfinite().all()
@@ -170,7 +172,9 @@ def test_an_outlier_who_fails_first_changes_neither_the_fit_nor_the_null(value):
     x, event, time, others, column = with_outlier(value)
     without = x[others], event[others], time[others]
     np.testing.assert_allclose(
-        torchpic.fit(x, event, time, lam=0).coef, torchpic.fit(*without, lam=0).coef, atol=1e-5
+        torchpic.fit(x, event, time, lam=0, check_data=False).coef,
+        torchpic.fit(*without, lam=0, check_data=False).coef,
+        atol=1e-5,
     )
     options = {"unpenalized": [column], "null": "riskset"}
     level = torchpic.lambda_pdb(x, event, time, **options)

@@ -96,7 +96,7 @@ def test_a_problem_that_cannot_be_fitted_spoils_no_other(tmp_path):
     with pytest.warns(
         PICWarning, match=r"4 did not converge \(1 no_events, 2 invalid, 1 separated"
     ):
-        results = torchpic.fit_batch(x, event, time)
+        results = torchpic.fit_batch(x, event, time, check_data=False)
     assert "at least 2 events" in results[0].reason
     assert "'x2' of x holds nan in row 4" in results[1].reason
     assert "time holds -1.0 in row 7" in results[2].reason

@@ -22,7 +22,7 @@ LEAKS = {
     "the event": lambda random, event, time: event * 1.0,
     "progression": lambda random, event, time: random.random(len(time)) < 0.15 + 0.75 * event,
     "a cause of death": lambda random, event, time: event & (random.random(len(time)) < 0.5),
-    "visits": lambda random, event, time: random.poisson(6 * time / time.mean()),
+    "visits": lambda random, event, time: random.poisson(12 * time / time.mean()),
     "months to relapse": lambda random, event, time: time / 30 * random.uniform(0.2, 1, len(time)),
     "days to treatment": lambda random, event, time: time * random.random(len(time)),
     "imputed days to death": lambda random, event, time: np.where(event, time, time[event].mean()),

@@ -45,5 +45,5 @@ def test_a_true_feature_that_separates_is_kept_and_reported():
     immune = np.random.default_rng(0).random(150) < 0.25
     arguments = np.column_stack([data.x, immune]), data.event & ~immune, data.time
     with pytest.warns(torchpic.PICWarning, match="'x10' have no finite"):
-        result = torchpic.fit(*arguments, penalty="lasso", refine=True)
+        result = torchpic.fit(*arguments, penalty="lasso", refine=True, check_data=False)
     assert result.selected == [*data.support, 10]

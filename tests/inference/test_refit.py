@@ -181,7 +181,7 @@ def test_an_empty_model_gives_the_nelson_aalen_curve(pbc):
 def test_a_separated_refit_gives_no_numbers(leak):
     x, event, time = simulated(np.random.default_rng(0), 80, np.array([1.0, 0.0]))
     x[:, 1] = -time if leak == "orders the times" else time < np.quantile(time, 0.1)
-    result = torchpic.fit(x, event, time, penalty="lasso", lam=0.01)
+    result = torchpic.fit(x, event, time, penalty="lasso", lam=0.01, check_data=False)
     with pytest.warns(PICWarning, match="no hazard ratios or intervals.*'x1'"):
         found = torchpic.refit(result, x, event, time)
     assert found.status == "separated"

@@ -50,7 +50,7 @@ def assemble_results(
         "log_steps": log_steps,
         "lam": calibration.lam,
     }
-    host = {name: values.cpu().numpy() for name, values in on_device.items()}
+    host = {name: values.numpy(force=True) for name, values in on_device.items()}
     draws = None if calibration.draws is None else calibration.draws.cpu().unbind()
     each_scores, options = scores.cpu().unbind(), dict(null.options)
     facts: dict[int, _ColumnFacts] = {}

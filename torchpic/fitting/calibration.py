@@ -176,7 +176,7 @@ class NullFit:
         risk, problems = self.model.risk, [self.problems[position] for position in self.alive]
         covariates = self.design.gather(self.start.index, risk.order, self.positions)
         names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
-        values, order = covariates.cpu().numpy(), risk.order.cpu().numpy()
+        values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
         lopsided, held = [], np.zeros(values.shape[:2], dtype=bool)
         for row, problem in enumerate(problems):
             size, references = len(problem.outcomes), problem.features.references
@@ -188,9 +188,9 @@ class NullFit:
                 held[row, category.columns] |= not category.has_events
 
         found, prior = self._solve_covariates(covariates, held)
-        failed = (found.ending != Ending.CONVERGED).cpu().numpy()
+        failed = (found.ending != Ending.CONVERGED).numpy(force=True)
         if failed.any():
-            runaway = found.runaway.cpu().numpy()
+            runaway = found.runaway.numpy(force=True)
             # The prior mends a maximum at infinity, but must not hide columns that say nothing new.
             for row in np.flatnonzero(failed & self._are_distinct(covariates, prior)).tolist():
                 is_event = _is_the_event(values[row], problems[row].outcomes.event, order[row])
@@ -243,7 +243,7 @@ class NullFit:
         information = likelihood.hessian(self.model.risk, self.model.at, covariates)
         if prior is not None:
             information += (prior / self.model.risk.total.unsqueeze(-1)).diag_embed()
-        distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).cpu().numpy()
+        distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).numpy(force=True)
         return distinct
 
     def _drop_failures(self) -> None:

@@ -65,7 +65,7 @@ def _for_leaks(null: NullFit, findings: list[Findings]) -> None:
         design.columns.at(one, null.positions, index).unsqueeze(-1)
         for one in (design.columns.scale, design.columns.center)
     )
-    raw, on_host = (values * scale + center).cpu().numpy(), probes.cpu().numpy()
+    raw, on_host = (values * scale + center).numpy(force=True), probes.numpy(force=True)
     for row, (problem, count, at) in enumerate(zip(problems, counts, index.tolist(), strict=True)):
         if count:
             names, size = problem.features.names, len(problem.outcomes)
@@ -82,7 +82,7 @@ def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
     oddness = torch.where(columns.usable, (columns.kurtosis / 3).log().abs(), torch.inf)
     width = min(repeats.SKETCH_WIDTH, oddness.shape[1])
     index = columns.per_problem(oddness, positions).topk(width, largest=False).indices
-    values = _in_input_order(null, index, positions).float().mT.cpu().numpy()
+    values = _in_input_order(null, index, positions).float().mT.numpy(force=True)
     sketch = None
     for row, position in enumerate(null.alive):
         outcomes = null.problems[position].outcomes
@@ -93,7 +93,7 @@ def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
 
 def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
     columns = null.design.columns
-    is_heavy = (columns.usable & (columns.kurtosis > wild_cells.LEAST_KURTOSIS)).cpu().numpy()
+    is_heavy = (columns.usable & (columns.kurtosis > wild_cells.LEAST_KURTOSIS)).numpy(force=True)
     is_shared = len(is_heavy) == 1
     sharers: dict[int, list[int]] = defaultdict(list)
     for row, position in enumerate(null.alive[:1] if is_shared else null.alive):
@@ -105,7 +105,7 @@ def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
         step = max(1, _CELLS_AT_ONCE // features.source.shape[0])
         for start in range(0, len(suspects), step):
             part = suspects[start : start + step]
-            values = features.source.take(torch.from_numpy(part)).cpu().double().numpy()
+            values = features.source.take(torch.from_numpy(part)).double().numpy(force=True)
             for row, own in zip(rows, heavy[:, part], strict=True):
                 names = [features.names[column] for column in part[own]]
                 used = null.problems[null.alive[row]].outcomes.rows

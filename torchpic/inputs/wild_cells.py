@@ -15,10 +15,11 @@ from torchpic.messages import Note, counted, listed, option
 LEAST_KURTOSIS = 7.0
 # Cells 3 standard deviations out that hold nine tenths, as up to 10% of a code for "missing" do.
 _FAR_SQUARE, _NEARLY_ALL = 8.5, 0.9
-# Or cells that are 7 out, or hold a tenth each, and together hold most.
-_VERY_FAR_SQUARE, _MOST = 50.0, 0.55
-# With more of the other cells at one value the column is a rare indicator or count.
-_CONTINUOUS_UP_TO = 0.8
+# Or cells that are 10 out, or hold a fifth each, and together hold most.
+_VERY_FAR_SQUARE, _MOST = 100.0, 0.55
+# With more of its cells at one value, a column is a count. It is a rare one past the second share,
+# and between the two it is named only if its wild cells hold the third.
+_CONTINUOUS_UP_TO, _RARE_FROM, _ALL_BUT_A_TRACE = 0.5, 0.9, 0.97
 
 
 class WildCell(NamedTuple):
@@ -37,7 +38,7 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
     standard = values - values.mean(axis=0)
     standard /= np.sqrt(np.einsum("ij,ij->j", standard, standard) / len(rows))
     squares, share = np.square(standard), np.zeros(len(names))
-    very_far = np.clip(len(rows) / 10, _FAR_SQUARE, _VERY_FAR_SQUARE)
+    very_far = np.clip(len(rows) / 5, _FAR_SQUARE, _VERY_FAR_SQUARE)
     for far, limit in ((_FAR_SQUARE, _NEARLY_ALL), (very_far, _MOST)):
         others = standard * (ordinary := squares < far)
         left = np.einsum("ij,ij->j", others, others) - others.sum(axis=0) ** 2 / ordinary.sum(
@@ -47,7 +48,9 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
         share = np.maximum(share, held * (held > limit))
     found = np.flatnonzero(share)
     at_median = (values[:, found] == np.median(values[:, found], axis=0)).mean(axis=0)
-    found = found[at_median < _CONTINUOUS_UP_TO]
+    found = found[
+        at_median < np.where(share[found] > _ALL_BUT_A_TRACE, _RARE_FROM, _CONTINUOUS_UP_TO)
+    ]
     return [
         WildCell(float(share[at]), names[at], int(rows[row]), float(values[row, at]))
         for at, row in zip(found, squares[:, found].argmax(axis=0), strict=True)
