@@ -1,9 +1,11 @@
 """Time the reading of a text matrix, either way round, against ``pandas.read_csv``.
 
     python -m benchmarks.reading [--samples 500] [--features 20000] [--repeats 3]
+                                 [--endpoints 200]
 
 Our time is a whole ``read_cohort``: both files, the join, the types and the check for leaks.
 pandas reads the matrix alone. The two alternate, and each row gives the least CPU time.
+A second table times ``read_screen`` on so many endpoints, and on ten times as many.
 """
 
 import argparse
@@ -16,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchpic.data import Encoder, read_cohort
+from torchpic.data import Encoder, read_cohort, read_screen
 
 LAYOUTS = (
     "genes in rows",
@@ -65,12 +67,32 @@ def write_study(folder: Path, layout: str, samples: int, features: int) -> dict[
     return {"path": clinical, "features_path": matrix}
 
 
+def write_screen(path: Path, samples: int, endpoints: int) -> None:
+    """Write a table of 20 features, with a time and a status for each endpoint."""
+    rng = np.random.default_rng(0)
+    columns = {f"GENE{j}": rng.normal(size=samples).round(4) for j in range(20)}
+    for k in range(endpoints):
+        columns[f"E{k}_MONTHS"] = rng.exponential(30, samples).round(2)
+        columns[f"E{k}_STATUS"] = rng.integers(2, size=samples)
+    pd.DataFrame(columns).to_csv(path, sep="\t", index=False)
+
+
+def time_screens(samples: int, endpoints: int) -> None:
+    print("\n| Endpoints | `read_screen` | For each endpoint |\n|---|---|---|")
+    for count in (endpoints, 10 * endpoints):
+        with tempfile.TemporaryDirectory() as name:
+            write_screen(path := Path(name) / "screen.tsv", samples, count)
+            taken = seconds(partial(read_screen, path, time="*_MONTHS", event="*_STATUS"))
+        print(f"| {count:,} | {taken:.2f} s | {1000 * taken / count:.1f} ms |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--features", type=int, default=20_000)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS)
+    parser.add_argument("--endpoints", type=int, default=200)
+    parser.add_argument("--layouts", nargs="*", choices=LAYOUTS, default=LAYOUTS)
     settings = parser.parse_args()
     print(f"{settings.samples:,} × {settings.features:,}, pandas {pd.__version__}\n")
     print("| Layout | `pandas.read_csv` | `read_cohort` | Ratio | `Encoder`: fit and transform |")
@@ -86,6 +108,7 @@ def main() -> None:
         base, read = np.min(pairs, axis=0)
         encode = seconds(lambda frame=frame: Encoder.fit(frame).transform(frame))
         print(f"| {layout} | {base:.2f} s | {read:.2f} s | {read / base:.2f} | {encode:.2f} s |")
+    time_screens(settings.samples, settings.endpoints)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ import pandas as pd
 
 from torchpic.data.io import limits
 from torchpic.data.io.cells import Floats, Positions, Texts, as_slice, level_key, to_category
+from torchpic.data.io.frames import Frame, as_pandas, table_from_frame
 from torchpic.data.io.names import NameIndex
-from torchpic.data.io.table import Table, table_from_frame
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.messages import (
     InputError,
@@ -77,13 +78,14 @@ class Encoder:
         return [f"{column}={level}" for level in self.levels[column][1:]]
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame) -> "Encoder":
+    def fit(cls, frame: Frame) -> "Encoder":
         """Learn levels and means from these rows. Text and category columns are categories."""
+        frame = as_pandas(frame)
         columns = _column_names(frame)
         table = _as_table(frame, columns)
         coded = {
             at: to_category(table.text(at), table.categories.get(at, ()))
-            for at in table.texts
+            for at in sorted({*table.texts, *table.categories})
             if at in table.categories or table.is_wordy(at)
         }
         means, gaps = _means_and_gaps(_numbers(table, coded))
@@ -105,7 +107,7 @@ class Encoder:
 
     def transform(
         self,
-        frame: pd.DataFrame,
+        frame: Frame,
         columns: Iterable[str] | None = None,
         *,
         unseen: Literal["error", "mean"] = "error",
@@ -113,13 +115,15 @@ class Encoder:
         """Encode rows as float64 columns.
 
         Args:
-            frame: Rows to encode. Its columns are matched by name.
+            frame: Rows to encode, of pandas or Polars. Its columns are matched by label, and
+                its row labels are kept.
             columns: The encoded columns wanted, all by default. Only their sources are needed.
             unseen: Whether a level that training did not see is an error, or is imputed like a
                 missing value, with a warning.
         """
         check_choice("unseen", unseen, ("error", "mean"))
-        names = self.names if columns is None else list(columns)
+        frame = as_pandas(frame)
+        names = self.names if columns is None else list(map(str, columns))
         wanted = self._positions(names)
         sources = [self._sources[position] for position in wanted]
         given = _column_names(frame)
@@ -158,7 +162,7 @@ class Encoder:
 
     def _positions(self, names: Iterable[str]) -> list[int]:
         try:
-            return [self._position[name] for name in names]
+            return [self._position[str(name)] for name in names]
         except KeyError as error:
             name = error.args[0]
             message = f"There is no feature {name!r}.{nearest_hint(name, self.names)}"
@@ -225,7 +229,7 @@ def _as_table(frame: pd.DataFrame, names: list[str]) -> Table:
 
 
 def _numbers(table: Table, categories: Collection[int]) -> Floats:
-    """Return all columns as floats, with 0 in the categories; it may be a view of the frame."""
+    """Return all columns as floats, but for the categories; it may be a view of the frame."""
     remedy = "Correct it; if the column is a category, give it the category type before fitting"
     for position in table.texts:
         table.values[:, position] = 0 if position in categories else table.numbers(position, remedy)

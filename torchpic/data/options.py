@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
+from torchpic.data.io.names import as_names
 from torchpic.messages import InputError, nearest_hint, option_name
 from torchpic.options.checks import bad_option
 
@@ -14,9 +15,11 @@ EventCode = bool | int | float | str
 _CHOICES = {
     "features_in": ("auto", "rows", "columns"),
     "repeated": ("refuse", "first", "mean"),
+    "blank_event": ("missing", "censored", "event"),
     "decimal": (None, ".", ","),
 }
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry")
 _LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
 
 
@@ -114,13 +117,17 @@ class ReadOptions(FileOptions):
     """How to read a cohort: its outcome, its design, its features and its files.
 
     Args:
-        time: Column of follow-up times, or of end dates if start is set.
+        time: Column of follow-up times, or of end dates if start is set. Several columns
+            hold the time of the event and of the last follow-up, as the GDC gives them.
         event: Column that says whether the event happened.
         event_values: The codes in the event column that mean the event; all others are
             censored. Not needed for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.
+        blank_event: What an empty cell of the event column means. If it is censored, the column
+            may also be the date or the time of the event.
         start: Column of start dates. The follow-up time is then counted in days.
         date_format: Form of the dates in strptime's codes, where day and month could be swapped.
-        strata: Column of strata, each with its own baseline hazard.
+        strata: Column of strata, each with its own baseline hazard. With several columns, each
+            combination of their values is a stratum.
         weight: Column of case weights.
         entry: Column of entry times, or of entry dates, for late entry.
         patient: Column of the main table that names each row's patient, where rows are
@@ -133,12 +140,13 @@ class ReadOptions(FileOptions):
         categorical: Columns to take as categories although they hold numbers.
     """
 
-    time: str | None = None
+    time: list[str] | str | None = None
     event: str | None = None
     event_values: list[EventCode] | None = None
+    blank_event: Literal["missing", "censored", "event"] = "missing"
     start: str | None = None
     date_format: str | None = None
-    strata: str | None = None
+    strata: list[str] | str | None = None
     weight: str | None = None
     entry: str | None = None
     patient: str | None = None
@@ -146,6 +154,11 @@ class ReadOptions(FileOptions):
     exclude: list[str] | None = None
     clinical: list[str] | None = None
     categorical: list[str] | None = None
+
+
+def named_columns(options: Mapping[str, Any]) -> dict[str, str]:
+    """Return the columns that these options give a role, each with the option that does."""
+    return {name: role for role in _ROLES for name in as_names(options.get(role))}
 
 
 # jsonargparse takes a flag's help from the docstring of the class that it is given.
@@ -158,13 +171,14 @@ class Outcome:
     """The columns of one endpoint.
 
     Args:
-        time: Column of follow-up times, or of end dates if start is set.
+        time: Column of follow-up times, or of end dates if start is set. Several columns
+            hold the time of the event and of the last follow-up, as the GDC gives them.
         event: Column that says whether the event happened.
         event_values: The codes that mean the event; by default, those of the data options.
         start: Column of start dates; by default, that of the data options.
     """
 
-    time: str
+    time: list[str] | str
     event: str
     event_values: list[EventCode] | None = None
     start: str | None = None

@@ -6,25 +6,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchpic.data import builtin
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
+from torchpic.data.cohort.outcomes import pair_columns
 from torchpic.data.io.cells import to_category
 from torchpic.data.io.formats import open_table
+from torchpic.data.io.frames import Frame
+from torchpic.data.io.names import as_names
 from torchpic.data.io.table import Table
 from torchpic.data.options import Outcome, ReadOptions
 from torchpic.files import PathLike
-from torchpic.messages import InputError, listed, option, option_name
+from torchpic.messages import InputError, Note, listed, option
 
 
-def read_cohort(path: PathLike | pd.DataFrame, **options: Any) -> Cohort:
+def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
     """Read one cohort: its outcome, its design and its features.
 
     Args:
-        path: A table with one row a subject: a file, a DataFrame, ``"builtin:NAME"`` or
-            ``"survset:NAME"``.
+        path: A table with one row a subject: a file, a DataFrame of pandas or Polars,
+            ``"builtin:NAME"`` or ``"survset:NAME"``.
         **options: The fields of ``ReadOptions``. A file needs ``time`` and ``event``.
 
     Raises:
@@ -37,7 +39,7 @@ def read_cohort(path: PathLike | pd.DataFrame, **options: Any) -> Cohort:
     """
     table, settings = _open_main(path, ReadOptions.from_keywords(options), [])
     time, event = _outcome_columns(table, settings)
-    read, _ = assemble(table, {event: Outcome(time, event)}, None, settings)
+    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, settings)
     return Cohort(
         features=read.features,
         ids=read.ids,
@@ -67,7 +69,7 @@ def load_cohort(name: str, **options: Any) -> Cohort:
 
 
 def read_screen(
-    path: PathLike | pd.DataFrame,
+    path: PathLike | Frame,
     *,
     outcomes: Mapping[str, Outcome | Mapping[str, Any]] | None = None,
     cohort: str | None = None,
@@ -75,7 +77,8 @@ def read_screen(
 ) -> Screen:
     """Read many problems that share a table of features: each outcome in each cohort.
 
-    A subject who lacks one outcome is left out of that outcome only.
+    A subject who lacks one outcome is left out of that outcome only. An outcome that cannot
+    be read, or a column that a pattern leaves without a partner, is listed in ``skipped``.
 
     Args:
         path: As for ``read_cohort``.
@@ -85,16 +88,23 @@ def read_screen(
         **options: The fields of ``ReadOptions``.
     """
     named = {str(name): _as_outcome(name, given) for name, given in (outcomes or {}).items()}
-    expected = [column for outcome in named.values() for column in (outcome.time, outcome.event)]
+    expected = [
+        column for outcome in named.values() for column in (*as_names(outcome.time), outcome.event)
+    ]
     table, settings = _open_main(path, ReadOptions.from_keywords(options), expected)
+    unpaired: dict[str, Note] = {}
     if not named:
-        named = _paired_outcomes(table, *_outcome_columns(table, settings))
-    elif options.get("time") or options.get("event"):
+        time, event = _outcome_columns(table, settings)
+        if isinstance(time, str) and "*" in f"{time}{event}" and table.index.find(time) is None:
+            named, unpaired = pair_columns(table, time, event)
+        else:
+            named = {str(event): Outcome(time, event)}
+    elif as_names(options.get("time")) or options.get("event"):
         message = (
             f"Give either outcomes or {option('data.time')} and {option('data.event')}, not both."
         )
         raise InputError("bad_option", message, option="outcomes")
-    read, labels = assemble(table, named, cohort, settings)
+    read, labels = assemble(table, named, unpaired, cohort, settings)
     if labels is None:
         return read
     cohorts = to_category(labels)
@@ -111,17 +121,21 @@ def read_screen(
 
 
 def _open_main(
-    path: PathLike | pd.DataFrame, options: ReadOptions, expected: list[str]
+    path: PathLike | Frame, options: ReadOptions, expected: list[str]
 ) -> tuple[Table, ReadOptions]:
     if isinstance(path, str) and path.startswith(builtin.PREFIXES):
         return builtin.open_named(path, options)
     roles = (options.time, options.event, options.id, options.start, options.strata)
-    return open_table(path, "main", options, [*expected, *filter(None, roles)]), options
+    return open_table(
+        path, "main", options, [*expected, *(name for role in roles for name in as_names(role))]
+    ), options
 
 
-def _outcome_columns(table: Table, options: ReadOptions) -> tuple[str, str]:
+def _outcome_columns(table: Table, options: ReadOptions) -> tuple[list[str] | str, str]:
     if options.time is None or options.event is None:
-        absent = [option(f"data.{key}") for key in ("time", "event") if not getattr(options, key)]
+        absent = [
+            option(f"data.{key}") for key in ("time", "event") if getattr(options, key) is None
+        ]
         likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
         names = sorted(table.names, key=lambda name: not likely.search(name))
         raise InputError(
@@ -143,31 +157,3 @@ def _as_outcome(name: str, given: Outcome | Mapping[str, Any]) -> Outcome:
             "event_values and start."
         )
         raise InputError("bad_option", message, option="outcomes") from None
-
-
-def _paired_outcomes(table: Table, time: str, event: str) -> dict[str, Outcome]:
-    if "*" not in time + event or table.index.find(time) is not None:
-        return {event: Outcome(time, event)}
-    if time.count("*") != 1 or event.count("*") != 1:
-        message = (
-            f"{option_name('data.time')} is {time!r} and {option_name('data.event')} is "
-            f"{event!r}; to pair columns, each needs one *, as in '*_MONTHS' and '*_STATUS'."
-        )
-        raise InputError("bad_option", message, option="time")
-    fits = re.compile(re.escape(time).replace(r"\*", "(.+)"), re.IGNORECASE).fullmatch
-    stems = [found[1] for name in table.names if (found := fits(name))]
-    paired = {
-        stem: Outcome(time.replace("*", stem), event.replace("*", stem))
-        for stem in stems
-        if table.index.find(event.replace("*", stem)) is not None
-    }
-    if not paired:
-        raise InputError(
-            "no_outcome",
-            f"No pair of columns in {table.source} fits {option('data.time', time)} and "
-            f"{option('data.event', event)}. Its columns are {listed(table.names, 12)}.",
-        )
-    if unpaired := [time.replace("*", stem) for stem in stems if stem not in paired]:
-        message = f"No column of events goes with {listed(unpaired)}."
-        table.notes.add("unpaired_times", message, columns=unpaired)
-    return paired

@@ -17,7 +17,8 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
 from torchpic.data.io.cells import Positions, Texts
 from torchpic.data.io.formats import open_links, open_table
-from torchpic.data.io.names import NameIndex, made_distinct
+from torchpic.data.io.frames import Frame
+from torchpic.data.io.names import NameIndex, Names, as_names, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, ReadOptions
@@ -26,11 +27,11 @@ from torchpic.messages import counted, listed, option
 
 
 def read_subjects(
-    path: PathLike | pd.DataFrame,
+    path: PathLike | Frame,
     encoder: Encoder,
     columns: Iterable[str] | None = None,
     *,
-    strata: str | None = None,
+    strata: Names | None = None,
     usual_id: str | None = None,
     **options: Any,
 ) -> Subjects:
@@ -42,17 +43,17 @@ def read_subjects(
         path: A table with one row a subject, a matrix with features in rows, or an embedding file.
         encoder: The encoder of the training data.
         columns: The encoded columns that the model uses; all by default.
-        strata: The column of strata, for a stratified model.
+        strata: The column or columns of strata, for a stratified model.
         usual_id: The training data's column of ids, used if this file has it too.
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
     needed = encoder.sources(encoder.names if columns is None else columns)
-    notes = Notes()
+    notes, by = Notes(), as_names(strata)
     if isinstance(path, str) and path.startswith(builtin.PREFIXES):
         main, _ = builtin.open_named(path, ReadOptions(**vars(settings)))
     else:
-        expected = [*encoder.columns, *filter(None, (settings.id, usual_id, strata))]
+        expected = [*encoder.columns, *as_names(settings.id), *as_names(usual_id), *by]
         main = open_table(path, "main", settings, expected)
     notes.extend(main.notes)
     id_at: int | None
@@ -69,7 +70,7 @@ def read_subjects(
         joined = join_features(main, id_at, matrix, open_links(settings, notes), settings, notes)
         id_at = joined.main_id
     elif id_at is None:
-        features = {*encoder.columns, strata}
+        features = {*encoder.columns, *by}
         id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
     ids = main.ids(id_at)
     is_row_kept, is_sample_kept = chosen_samples(
@@ -103,7 +104,7 @@ def read_subjects(
         features=frame,
         ids=ids[rows].astype(str),
         id_column=None if id_at is None else main.names[id_at] or None,
-        strata=None if strata is None else _read_strata(main, strata, rows),
+        strata=_read_strata(main, by, rows) if by else None,
         notes=notes.finish(),
     )
 
@@ -164,10 +165,10 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
         notes.warn("empty_subjects", message, ids=blank)
 
 
-def _read_strata(table: Table, name: str, rows: Positions) -> Texts:
-    (position,) = table.index.require_all([name], table.source)
-    labels = table.labels(position)[rows]
-    if (labels == "").any():
-        row = rows[np.argmax(labels == "")]
-        raise table.refusal("missing_stratum", row, position, ", but the model needs each stratum.")
-    return labels.astype(str)
+def _read_strata(table: Table, names: list[str], rows: Positions) -> Texts:
+    positions = table.index.require_all(list(dict.fromkeys(names)), table.source)
+    for position in positions:
+        if len(empty := rows[table.text(position)[rows] == ""]):
+            what = ", but the model needs each stratum."
+            raise table.refusal("missing_stratum", empty[0], position, what)
+    return table.labels(positions)[rows].astype(str)

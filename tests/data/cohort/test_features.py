@@ -19,7 +19,10 @@ ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event 
     MET_MONTHS MET_STATUS graft graft.time PFI.1 PFI.cr DSS_cr X_RFS _OS progression_or_recurrence
     TREATMENT_OUTCOME_FIRST_COURSE primary_therapy_outcome_success t.dmfs e.dmfs t.rfs e.rfs t.os
     e.os t.tdm e.tdm PFS_CNSR OS_5yr DMFS_10y PFS_M os_e OS_from_dx time_to_metastasis
-    metastasis_time distant_recurrence local_relapse rtime dtime LFU_date"""
+    metastasis_time distant_recurrence local_relapse rtime dtime LFU_date PF_STATUS DF_STATUS
+    MTS_MONTHS MT_STATUS diagnoses.progression_or_recurrence progression_or_recurrence.diagnoses
+    follow_ups.disease_response progression_or_recurrence_type site_of_first_recurrence INT_DOD
+    days_to_additional_surgery_metastatic_procedure DURABLE_CLINICAL_BENEFIT _TIME_TO_EVENT"""
 SPELT_OUT = [
     "New Neoplasm Event Post Initial Therapy Indicator",
     "Last Communication Contact from Initial Pathologic Diagnosis Date",
@@ -27,7 +30,8 @@ SPELT_OUT = [
 FEATURES = """ID1 ID4 BID OS9 PFN1 DSS1 EFS BCR TTR CENPF ER_STATUS ecog_status lipid
     prothrombin_time prior_relapse recurrence_score family_history_of_death opioid
     smoking_years smoking_status protime OS-9 Os01g0100100 BCR.1 BCR_ABL EFS_mut MET MET_status2
-    metastasis distant_metastasis AJCC_METASTASIS_PATHOLOGIC_PM days_to_birth iop_os T_stage"""
+    metastasis distant_metastasis AJCC_METASTASIS_PATHOLOGIC_PM days_to_birth iop_os T_stage
+    PF4 RF_STATUS TTF1_STATUS diagnoses.age_at_diagnosis donor_age primary_site current_smoker"""
 
 
 def features(**options):
@@ -38,6 +42,12 @@ def test_other_endpoints_are_left_out_and_named():
     cohort = read(clean().assign(**dict.fromkeys(ENDPOINTS.split() + SPELT_OUT, CODES)))
     assert list(cohort.features) == GENES
     assert "of other endpoints" in told(cohort)
+
+
+def test_status_is_known_by_its_codes_under_any_name():
+    frame = clean().assign(XYZ=["0:CENSORED", "1:PROGRESSION"] * 45, now=["Dead", "Alive"] * 45)
+    frame = frame.assign(graft=["living", "deceased"] * 45, sex=["0:male", "1:female"] * 45)
+    assert list(read(frame).features) == [*GENES, "graft", "sex"]
 
 
 def test_names_that_only_resemble_ids_or_endpoints_stay():

@@ -164,6 +164,32 @@ def test_spellings_of_missing(tmp_path):
     np.testing.assert_array_equal(found, [1.5] + [np.nan] * 13)
 
 
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "[Null]",
+        "[Not Performed]",
+        "[Not Submitted]",
+        "'--",
+        "NA_real_",
+        "#NULL!",
+        ".a",
+        ".Z",
+        "._",
+        "#N/D",
+    ],
+)
+def test_missing_among_numbers_and_levels_alike(tmp_path, spelling):
+    np.testing.assert_array_equal(column(tmp_path, ["1.5", spelling, "2.5"]), [1.5, np.nan, 2.5])
+    assert pd.isna(column(tmp_path, ["low", spelling, "high"])).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("word", ["Not Allowed To Collect", "not_reported", "not collected"])
+def test_unknown_status_is_not_censored(tmp_path, word):
+    frame = clean().assign(event=[word, *(["Relapse", "Well"] * 45)[1:]])
+    assert len(read(save(tmp_path, frame), event_values="Relapse")) == 89
+
+
 def test_words_that_are_missing_only_among_numbers_stay_levels(tmp_path):
     assert column(tmp_path, ["None", "-", "Unknown", "+"]) == ["None", "-", "Unknown", "+"]
 

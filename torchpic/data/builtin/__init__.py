@@ -7,7 +7,8 @@ from importlib import resources
 import pandas as pd
 
 from torchpic.data.io.formats import open_table
-from torchpic.data.io.table import Table, table_from_frame
+from torchpic.data.io.frames import table_from_frame
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
 from torchpic.messages import InputError, import_extra, listed, nearest_hint

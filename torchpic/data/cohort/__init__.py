@@ -1,11 +1,14 @@
 """Tables to a cohort: joins, outcome coding and features. Here is what the readers return."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+
+from torchpic.messages import Note
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -16,7 +19,7 @@ class Subjects:
         features: Float and category columns, not yet encoded or imputed.
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
-        strata: Each row's stratum, as text.
+        strata: Each row's stratum, as text; the labels of several columns are joined by ", ".
         notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
     """
 
@@ -73,6 +76,7 @@ class Screen(Subjects):
         subset: ``(problems, subjects)``; which subjects belong to each problem.
         weight: Case weights.
         entry: Entry times.
+        skipped: The outcomes that were asked for but could not be read, each with the reason.
     """
 
     outcomes: tuple[str, ...]
@@ -82,3 +86,4 @@ class Screen(Subjects):
     subset: NDArray[np.bool_]
     weight: NDArray[np.float64] | None = None
     entry: NDArray[np.float64] | None = None
+    skipped: Mapping[str, Note] = field(default_factory=dict)

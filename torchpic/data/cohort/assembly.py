@@ -9,37 +9,45 @@ from numpy.typing import NDArray
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.features import Part, choose_features
 from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
-from torchpic.data.cohort.outcomes import Endpoint, read_endpoint
+from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.guards.leaks import warn_of_leaks
+from torchpic.data.guards.losses import warn_of_losses
 from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
-from torchpic.messages import InputError, counted, listed, option
+from torchpic.messages import InputError, Note, counted, listed, option
 
 
 def assemble(
-    main: Table, outcomes: Mapping[str, Outcome], cohort: str | None, options: ReadOptions
+    main: Table,
+    outcomes: Mapping[str, Outcome],
+    unpaired: Mapping[str, Note],
+    cohort: str | None,
+    options: ReadOptions,
 ) -> tuple[Screen, Texts | None]:
     """Return one problem for each outcome, and each subject's cohort."""
     notes = Notes()
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
     notes.extend(main.notes)
-    roles = {"id": options.id, "strata": options.strata, "weight": options.weight}
-    roles |= {"patient": options.patient, "cohort": cohort}
+    roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
     at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
-    endpoints = {
-        name: read_endpoint(main, outcome, options, notes, is_one_of_many=len(outcomes) > 1)
-        for name, outcome in outcomes.items()
+    labels = {
+        "strata": main.columns(options.strata, "strata"),
+        "cohort": main.columns(cohort, "cohort"),
     }
-    design = _read_design(main, at, list(endpoints.values()))
-    taken = {*at.values(), *(column for end in endpoints.values() for column in end.columns)}
+    endpoints, unread, own = read_endpoints(main, outcomes, options, notes)
+    skipped = {**unread, **unpaired}
+    _warn_of_skipped(skipped, notes)
+    design = {role: main.labels(columns) for role, columns in labels.items() if columns}
+    design |= _read_design(main, at, list(endpoints.values()))
+    taken = {*at.values(), *labels["strata"], *labels["cohort"], *own}
 
     links = open_links(options, notes)
     joined = None
@@ -78,14 +86,21 @@ def assemble(
     groups = group_by_patient([patients[rows], ids[rows]], within)
     must_agree = {f"the {role}": values[rows] for role, values in design.items()}
     for end in endpoints.values():
-        time_at, event_at = end.columns[:2]
-        must_agree[repr(main.names[time_at])] = end.time[rows]
-        must_agree[repr(main.names[event_at])] = end.event[rows]
-    who = np.where(patients != "", patients, called)[rows]
-    first = settle_repeats(groups, who, sample_names, must_agree, options.repeated, notes)
+        must_agree[repr(end.time_name)] = end.time[rows]
+        must_agree[repr(end.event_name)] = end.event[rows]
+    who = np.where(patients != "", patients, called)
+    first = settle_repeats(groups, who[rows], sample_names, must_agree, options.repeated, notes)
     used = np.arange(len(rows)) if options.repeated == "mean" else first
     has_own_ids = joined is not None and joined.features_id is not None
     warn_of_normal_tissue((sample_names if has_own_ids else ids[rows])[used], notes)
+
+    is_kept = np.isin(np.arange(len(main)), rows[first])
+    is_counted = _one_row_each(
+        who if within is None else who + design["cohort"], is_row_kept, is_kept
+    )
+    warn_of_losses(
+        {name: (end.event, end.time) for name, end in endpoints.items()}, is_counted, is_kept, notes
+    )
 
     event, time, subset = _stacked(endpoints, rows[first], notes)
     kept = {role: values[rows[first]] for role, values in design.items()}
@@ -93,15 +108,14 @@ def assemble(
     # A user who names the patients has settled who is who.
     is_open = options.patient is None
     if is_open:
-        own = {column for end in endpoints.values() for column in end.columns}
         refuse_hidden_patients(main, rows[first], own, compared, is_main=True)
         if joined is not None and samples is not None:
-            copies = _copies_of(joined.features, [main.names[column] for column in own])
+            copies = _copies_of(joined.features, {main.names[column] for column in own})
             refuse_hidden_patients(joined.features, samples[first], copies, compared, is_main=False)
 
     parts = [Part.of(main, rows[used], {*taken, id_at}, notes)]
     if joined is not None and samples is not None:
-        parts.append(_features_part(joined, samples[used], [main.names[c] for c in taken], notes))
+        parts.append(_features_part(joined, samples[used], {main.names[c] for c in taken}, notes))
     features = choose_features(parts, options, notes)
     if len(used) > len(first):
         features = averaged(features, groups, notes)
@@ -127,6 +141,7 @@ def assemble(
         subset=subset,
         weight=kept.get("weight"),
         entry=kept.get("entry time"),
+        skipped=skipped,
     )
     return screen, kept.get("cohort")
 
@@ -134,7 +149,7 @@ def assemble(
 def _read_design(
     main: Table, at: Mapping[str, int], endpoints: list[Endpoint]
 ) -> dict[str, NDArray[Any]]:
-    design = {role: main.labels(at[role]) for role in ("strata", "cohort") if role in at}
+    design = {}
     if "weight" in at:
         design["weight"] = read_weight(main, at["weight"])
     if (entry := endpoints[0].entry) is not None:
@@ -174,19 +189,25 @@ def _usable_rows(
             f"with {why}",
         )
         is_usable &= ~is_missing
-    if len(ends) == 1:
-        # Days to death, taken for the time, are missing for the living alone.
-        censored = ends[0].event == 0
-        for kind, side in (("censored", censored), ("uncensored", ends[0].event == 1)):
-            lost = np.isnan(ends[0].time[side])
-            if lost.sum() >= 5 and lost.mean() > 0.5:
-                message = (
-                    f"{lost.sum():,} of {len(lost):,} {kind} subjects have no time, and dropping "
-                    "them biases the fit. The time column must hold the time to the event or, "
-                    "failing that, to the last follow-up."
-                )
-                notes.warn("lopsided_loss", message, lost=int(lost.sum()), side=kind)
     return is_usable
+
+
+def _one_row_each(patients: Texts, is_chosen: Mask, is_kept: Mask) -> Mask:
+    """Return a row for each chosen patient, the kept one if any: further rows are no loss."""
+    order = np.r_[np.flatnonzero(is_kept), np.flatnonzero(is_chosen & ~is_kept)]
+    first = np.unique(patients[order], return_index=True)[1]
+    return np.isin(np.arange(len(patients)), order[first])
+
+
+def _warn_of_skipped(skipped: Mapping[str, Note], notes: Notes) -> None:
+    for name, reason in skipped.items():
+        notes.append(reason.after(f"Skipped the outcome {name!r}. ", outcome=name))
+    if skipped:
+        message = (
+            f"Skipped {counted(len(skipped), 'outcome')} that could not be read: "
+            f"{listed(list(skipped), 20)}. {next(iter(skipped.values()))}"
+        )
+        notes.warn("skipped_outcomes", message, outcomes=list(skipped))
 
 
 def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | None) -> Texts:
@@ -198,11 +219,11 @@ def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | No
     return np.array([tcga_patient(text) for text in ids], dtype=object)
 
 
-def _copies_of(table: Table, names: list[str]) -> set[int]:
+def _copies_of(table: Table, names: set[str]) -> set[int]:
     return {position for position, name in enumerate(table.names) if name in names}
 
 
-def _features_part(joined: Joined, samples: Positions, roles: list[str], notes: Notes) -> Part:
+def _features_part(joined: Joined, samples: Positions, roles: set[str], notes: Notes) -> Part:
     table = joined.features
     taken: set[int | None] = {joined.features_id, *range(table.matrix_start or 0)}
     if table.matrix_start is None:

@@ -168,7 +168,11 @@ def typed_frame(
     remedy = "" if notes is None else f"{na_remedy()}; or list the column in {lists}"
     chosen = table.take(part.rows, with_values=False)
     for place, (position, name) in enumerate(zip(part.positions, part.names, strict=True)):
-        if position not in table.texts and name not in categorical:
+        if (
+            position not in table.texts
+            and position not in table.categories
+            and name not in categorical
+        ):
             continue
         texts = chosen.text(position)
         is_category = name in categorical

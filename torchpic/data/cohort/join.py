@@ -1,19 +1,21 @@
 """Joining a features file to the main table by id."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cohort.matching import Match, match_ids
+from torchpic.data.cohort.matching import Match, match_barcodes, match_ids
 from torchpic.data.cohort.orient import label_columns, transposed
-from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
+from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
 from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option
 
+_BY_BARCODE = "the part that their TCGA barcodes share"
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")
 
 
@@ -113,7 +115,9 @@ def join_features(
     chosen = table.optional_column(options.features_id, "features_id")
     columns = _id_columns(table, chosen)
     if table.matrix_start is not None and not columns:
-        return _by_position(main, main_ids[0] if main_ids else None, table, notes)
+        columns = _numbered_like(main, main_ids, table, notes)
+        if not columns:
+            return _by_position(main, main_ids[0] if main_ids else None, table, notes)
     if chosen is None:
         same_name = (table.index.find(name) for name in id_names(main, main_id))
         columns = list(dict.fromkeys([at for at in same_name if at is not None] + columns))
@@ -171,14 +175,15 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
     """Match samples to subjects: through the sample-to-patient file, directly, or by barcode."""
     best, route = match_ids(samples, subjects), ""
     if links is None:
-        if not best.matched and any(tcga_patient(text) != text for text in samples[:100]):
-            for length, how in ((15, "sample"), (12, "patient")):
-                short = [text[:length] if tcga_patient(text) != text else "" for text in samples]
-                if (found := match_ids(short, subjects)).matched:
-                    return found, f", by the {how} part of their TCGA barcodes"
-        return best, route
+        return _with_barcodes(best, samples, subjects), route
     columns = _link_columns(links)
     counts = {at: match_ids(samples, links.text(at)).matched for at in columns}
+    if not any(counts.values()):
+        deepest = max(columns, key=lambda at: len(tcga_parts(links.text(at)[0])))
+        listed_as = links.text(deepest)
+        found = _with_barcodes(match_ids(samples, listed_as), samples, listed_as)
+        samples = np.where(found.positions >= 0, listed_as[found.positions], "")
+        counts[deepest] = found.matched
     for sample_at in [at for at in columns if counts[at] == max(counts.values()) > 0]:
         for patient_at in [at for at in columns if at != sample_at]:
             patients, first = _linked(samples, links, sample_at, patient_at)
@@ -188,6 +193,18 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
                 best = Match(second.positions, first.loosened | second.loosened)
                 route = f", through {links.source}"
     return best, route
+
+
+def _with_barcodes(match: Match, samples: Texts, subjects: Texts) -> Match:
+    """Match the samples that are left by their TCGA barcodes, at whatever depth each file stops."""
+    left = np.flatnonzero(match.positions < 0)
+    parts = [tcga_parts(text) for text in samples[left]]
+    if not any(parts):
+        return match
+    positions = match.positions.copy()
+    positions[left] = match_barcodes(parts, [tcga_parts(text) for text in subjects])
+    count = int((positions[left] >= 0).sum())
+    return Match(positions, match.loosened | ({_BY_BARCODE: count} if count else {}))
 
 
 def _best(
@@ -221,6 +238,7 @@ def _best(
             f"Set {option('data.id')} and {option('data.features_id')}, or give each sample's "
             f"patient in {option('data.samples_path')}.",
         )
+    ways = sorted(ways, key=lambda way: _BY_BARCODE in way.match.loosened)
     best, *rivals = [way for way in ways if subjects(way) == most]
     # Numbered samples and numbered genes overlap by chance, so a near tie settles nothing.
     if any(
@@ -232,8 +250,9 @@ def _best(
             f"Both the rows and the columns of {table.source} match the subjects' ids. Set "
             f"{option('data.features_in')} to rows or columns.",
         )
+    # A column of samples and one of patients may find different rows of the same patient.
+    ours = np.array([*map(tcga_patient, main.text(best.main_id)), ""])
     for rival in rivals:
-        ours = main.text(best.main_id)
         if (ours[best.match.positions] != ours[rival.match.positions]).any():
             raise InputError(
                 "unclear_join",
@@ -242,6 +261,26 @@ def _best(
                 f"{option('data.features_id')}.",
             )
     return best
+
+
+def _numbered_like(main: Table, main_ids: list[int], table: Table, notes: Notes) -> list[int]:
+    """Return a matrix's row numbers if they are the main table's ids in another order.
+
+    Numbers from 0 may be only the default labels, so are paired by position, with a warning.
+    """
+    for at, own in product(id_candidates(table), main_ids):
+        numbers, ids = table.text(at).tolist(), main.text(own).tolist()
+        if numbers == ids or set(numbers) != set(ids):
+            continue
+        if numbers[0] != "0":
+            return [at]
+        message = (
+            f"The rows of {table.source} are numbered from 0, and {_called(main, own)} of "
+            f"{main.source} has those numbers in another order. Rows were paired by position; if "
+            f"the numbers are ids, set {option('data.features_id', table.names[at])}."
+        )
+        notes.warn("paired_by_position", message, column=main.names[own])
+    return []
 
 
 def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -> Joined:

@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchpic.data.io.cells import NARROW, Positions, level_key
+
+Parts = tuple[str, ...]
 
 _PUNCTUATION = re.compile(r"[\W_]")
 _R_PREFIX = re.compile(r"^x(?=[\d.])")
@@ -69,3 +71,23 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
             found |= more
             loosened[how] = len(more)
     return Match(np.array([found.get(text, -1) for text in ids], dtype=np.intp), loosened)
+
+
+def match_barcodes(ours: Sequence[Parts], theirs: Sequence[Parts]) -> Positions:
+    """Find barcodes among others that stop at another depth, and return -1 for no match.
+
+    Each takes the longest that it starts with, or else the first in order that starts with it,
+    which is a tumour before normal tissue and vial A before vial B.
+    """
+    whole: dict[Parts, int] = {}
+    begun: dict[Parts, int] = {}
+    for parts, position in sorted((parts, at) for at, parts in enumerate(theirs) if parts):
+        whole.setdefault(parts, position)
+        for depth in range(1, len(parts)):
+            begun.setdefault(parts[:depth], position)
+
+    def find(parts: Parts) -> int:
+        starts = (parts[:depth] for depth in range(len(parts), 0, -1))
+        return next((whole[start] for start in starts if start in whole), begun.get(parts, -1))
+
+    return np.array([find(parts) for parts in ours], dtype=np.intp)

@@ -1,38 +1,21 @@
-"""An outcome's columns, and what its event codes mean."""
+"""Finding each outcome's columns, and reading them."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from torchpic.data.cohort.events import known_meaning, read_event
 from torchpic.data.cohort.times import read_times
-from torchpic.data.io.cells import UNKNOWN, Floats, as_text, level_key
-from torchpic.data.io.names import words
-from torchpic.data.io.numbers import is_number
+from torchpic.data.guards.endpoints import is_endpoint
+from torchpic.data.io.cells import NOT_A_NUMBER, Floats, level_key
+from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import EventCode, Outcome, ReadOptions
-from torchpic.messages import InputError, Note, nearest_hint, option, option_name, refusal
-
-# These answer the question that the column's name asks.
-_ANSWERS = {
-    **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
-    **dict.fromkeys(["0", "false", "f", "no", "n"], False),
-}
-# These say it themselves.
-_STATES = {
-    **dict.fromkeys(["dead", "deceased", "died", "death", "event", "recurred/progressed"], True),
-    **dict.fromkeys(["alive", "living", "censored", "censor", "no event", "diseasefree"], False),
-}
-_LABELLED = re.compile(r"([0-9]+) ?: ?(.+)")
-_CENSORING_NAME = re.compile(r"(?<!li)cens(?!us)|cnsr|\b(?:cen|csr)\b|^(?:no|not|non|without) ")
-_SURVIVING_NAME = re.compile(r"alive|living|surv(?!e)|free|remission")
-# In "disease_free_survival_event", the last word says what 1 means.
-_FAILING_NAME = re.compile(r"(?:event|death|dead|died)(?: (?:ind|indicator|flag|observed))?$")
-# Under OS, 1 is a death by convention, but "yes" may well answer "survived?".
-_SURVIVAL_ABBREVIATION = re.compile(r"(?:x )?(?:os|[dpre]fs|dss|css|dmfs)(?: status| \d.*)?")
+from torchpic.data.options import Outcome, ReadOptions
+from torchpic.messages import InputError, Note, listed, note_of, option, option_name
+from torchpic.options.checks import bad_option
 
 
 @dataclass
@@ -42,167 +25,131 @@ class Endpoint:
     event: Floats
     time: Floats
     entry: Floats | None
-    columns: list[int]
+    event_name: str
+    time_name: str
 
 
-def read_endpoint(
-    table: Table, outcome: Outcome, options: ReadOptions, notes: Notes, *, is_one_of_many: bool
+@dataclass
+class _Columns:
+    times: list[int]
+    event: int
+    start: int | None
+    entry: int | None
+
+    def all(self) -> list[int]:
+        return [at for at in (*self.times, self.event, self.start, self.entry) if at is not None]
+
+
+def read_endpoints(
+    table: Table, outcomes: Mapping[str, Outcome], options: ReadOptions, notes: Notes
+) -> tuple[dict[str, Endpoint], dict[str, Note], set[int]]:
+    """Return the outcomes that can be read, why the others cannot, and the columns of all."""
+    columns = {name: _find(table, outcome, options) for name, outcome in outcomes.items()}
+    taken = {at for found in columns.values() for at in found.all()}
+    table.read_ahead(taken)
+    endpoints, errors = {}, {}
+    for name, outcome in outcomes.items():
+        try:
+            endpoints[name] = _read(
+                table, outcome, columns[name], options, notes, len(outcomes) > 1
+            )
+        except InputError as error:
+            errors[name] = error
+    if not endpoints:
+        raise next(iter(errors.values()))
+    return endpoints, {name: note_of(error) for name, error in errors.items()}, taken
+
+
+def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _Columns:
+    times, event = table.columns(outcome.time, "time"), table.column(outcome.event, "event")
+    if not times:
+        raise bad_option("data.time", outcome.time, ". Name one column or more.")
+    start = table.optional_column(outcome.start or options.start, "start")
+    return _Columns(times, event, start, table.optional_column(options.entry, "entry"))
+
+
+def _read(
+    table: Table, outcome: Outcome, at: _Columns, options: ReadOptions, notes: Notes, is_quiet: bool
 ) -> Endpoint:
-    """Read an outcome's columns, and the entry times on its scale."""
-    time_at, event_at = table.column(outcome.time, "time"), table.column(outcome.event, "event")
-    if time_at == event_at:
-        message = (
-            f"{option_name('data.time')} and {option_name('data.event')} both name "
-            f"{outcome.time!r}. Change one."
-        )
-        raise InputError("time_is_event", message, column=outcome.time)
+    name, texts = table.names[at.event], table.text(at.event)
     codes = options.event_values if outcome.event_values is None else outcome.event_values
-    event = _read_event(table, event_at, codes, notes, is_one_of_many)
-    start = outcome.start or options.start
-    start_at = table.optional_column(start, "start")
-    entry_at = table.optional_column(options.entry, "entry")
-    time, entry = read_times(table, time_at, start_at, entry_at, options.date_format, notes)
-    used = [at for at in (time_at, event_at, start_at, entry_at) if at is not None]
-    return Endpoint(event, time, entry, used)
-
-
-def _read_event(
-    table: Table, position: int, codes: Sequence[EventCode] | None, notes: Notes, is_quiet: bool
-) -> Floats:
-    name = table.names[position]
-    texts = ["" if text.casefold() in UNKNOWN else text for text in table.text(position)]
-    spelling = {level_key(text): text for text in reversed(texts) if text}
-    keys = [level_key(text) for text in texts]
-    shown = [(key if key.isdigit() else spelling[key]) for key in keys if key]
-    if codes is None:
-        meaning = _usual_meaning(table, position, keys, _tally(shown))
+    if at.times == [at.event]:
+        message = (
+            f"{option_name('data.time')} and {option_name('data.event')} both name {name!r}. "
+            "Change one."
+        )
+        raise InputError("time_is_event", message, column=name)
+    if at.event in at.times or (codes is None and looks_like_dates(texts, compact=True)):
+        if options.blank_event != "censored":
+            message = (
+                f"Column {name!r} holds times or dates, not codes. If they are those of the "
+                "events, and the others are censored, set "
+                f"{option('data.blank_event', 'censored')}."
+            )
+            raise InputError("times_as_events", message, column=name)
+        event = np.array([np.nan if text.casefold() in NOT_A_NUMBER else 1.0 for text in texts])
     else:
-        if 2 * sum(map(is_number, shown)) > len(shown):
-            _refuse_stray_code(table, position, texts, codes)
-        meaning = _given_meaning(name, list(spelling), codes, _tally(shown), notes, is_quiet)
-    if not is_quiet:
-        sides = [
-            _tally(text for text in shown if meaning[level_key(text)] is side)
-            for side in (True, False)
-        ]
-        message = f"In {name!r}, the event is {sides[0]}; censored is {sides[1]}."
-        notes.add("event_coding", message, column=name)
-    return np.array([meaning[key] if key else np.nan for key in keys], dtype=np.float64)
+        event = read_event(table, at.event, codes, notes, is_quiet)
+    if options.blank_event != "missing":
+        event[texts == ""] = options.blank_event == "event"
+        message = f"Empty cells of {name!r} were read as {options.blank_event!r}."
+        notes.add("blank_events", message, column=name, rows=int((texts == "").sum()))
+    time, entry = read_times(table, at.times, event, at.start, at.entry, options.date_format, notes)
+    return Endpoint(event, time, entry, name, " or ".join(table.names[k] for k in at.times))
 
 
-def _refuse_stray_code(
-    table: Table, position: int, texts: Sequence[str], codes: Sequence[EventCode]
-) -> None:
-    given = {level_key(as_text(code)) for code in codes}
-    for row, text in enumerate(texts):
-        if text and not is_number(text) and level_key(text) not in given:
-            remedy = (
-                f"Correct it, or list it in {option('data.event_values')} or "
-                f"{option('data.na_values')}."
-            )
-            raise table.refusal(
-                "stray_event_code", row, position, f" among numeric codes. {remedy}"
-            )
-
-
-def _known_meaning(key: str) -> bool | None:
-    if labelled := _LABELLED.fullmatch(key):
-        digit = _ANSWERS.get(labelled[1])
-        # The digit decides, unless its label says plainly the opposite.
-        return digit if _STATES.get(labelled[2], digit) == digit else None
-    return _STATES.get(key, _ANSWERS.get(key))
-
-
-def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> dict[str, bool]:
-    name = table.names[position]
-    meaning = {key: _known_meaning(key) for key in dict.fromkeys(keys) if key}
-    unknown = [key for key, is_event in meaning.items() if is_event is None]
-    if unknown:
-        codes = [key for key in unknown if key.isdigit()]
-        example = max(codes, key=int) if codes else next(filter(meaning.get, meaning), unknown[0])
-        row = table.rows[keys.index(unknown[0])]
-        is_stray = 10 * sum(key in unknown for key in keys) < len(keys)
-        stray = f" If {unknown[0]!r} (row {row}) is a slip, correct it." if is_stray else ""
-        message = (
-            f"Column {name!r} holds {held}, so it is unclear which mean that the event happened. "
-            f"Set {option('data.event_values')}, for example [{example}].{stray}"
+def pair_columns(table: Table, time: str, event: str) -> tuple[dict[str, Outcome], dict[str, Note]]:
+    """Pair the columns that two patterns fit, and say why each that is left over is no outcome."""
+    if time.count("*") != 1 or event.count("*") != 1:
+        remedy = "; to pair columns, each needs one *, as in '*_MONTHS' and '*_STATUS'."
+        raise bad_option(
+            "data.time", time, f" and {option_name('data.event')} is {event!r}{remedy}"
         )
-        raise InputError("unclear_event_codes", message, column=name, values=unknown)
-    answers = [key for key in meaning if key in _ANSWERS]
-    if answers and _may_be_reversed(name, answers):
-        no = next((key for key in answers if not _ANSWERS[key]), "0")
-        yes = next((key for key in answers if _ANSWERS[key]), "1")
-        message = (
-            f"Column {name!r} holds {held}, and by its name {yes} could mean censored. Set "
-            f"{option('data.event_values')} to [{no}] if it does, or to [{yes}] if {yes} is the "
-            "event."
+    times, events = _fitting(table, time), _fitting(table, event)
+    by_folded = {stem.casefold(): stem for stem in events}
+    partners = {stem: stem if stem in events else by_folded.get(stem.casefold()) for stem in times}
+    paired = {stem: Outcome(times[stem], events[own]) for stem, own in partners.items() if own}
+    if not paired:
+        raise InputError(
+            "no_outcome",
+            f"No pair of columns in {table.source} fits {option('data.time', time)} and "
+            f"{option('data.event', event)}. Its columns are {listed(table.names, 12)}.",
         )
-        raise InputError("event_may_be_reversed", message, column=name)
-    return {key: bool(is_event) for key, is_event in meaning.items()}
+    used = {*times.values(), *(outcome.event for outcome in paired.values())}
+    # A bare * fits every column, and *_STATUS fits ER_STATUS too.
+    spare = {stem: name for stem, name in events.items() if name not in used and event != "*"}
+    alone = {
+        stem: (name, event) for stem, name in times.items() if stem not in paired and time != "*"
+    }
+    position = {name: at for at, name in enumerate(table.names)}
+    table.read_ahead(position[name] for name in spare.values())
+    alone |= {
+        stem: (name, time) for stem, name in spare.items() if _has_events(table, position[name])
+    }
+    return paired, {
+        stem: Note(
+            "unpaired_column",
+            f"No column {pattern.replace('*', stem)!r} goes with {name!r}. If another does, pair "
+            f"them in {option('data.outcomes')}.",
+            column=name,
+        )
+        for stem, (name, pattern) in alone.items()
+    }
 
 
-def _may_be_reversed(name: str, answers: Sequence[str]) -> bool:
-    phrase = " ".join(words(name))
-    # Capitals do not always start words: OScens splits as O and Scens.
-    if _CENSORING_NAME.search(phrase) or _CENSORING_NAME.search(name.casefold()):
-        return True
-    if _SURVIVING_NAME.search(name.casefold()):
-        return not _FAILING_NAME.search(phrase) or bool(re.search("alive|living", phrase))
-    is_yes_or_no = not {"yes", "y", "no", "n"}.isdisjoint(answers)
-    return is_yes_or_no and _SURVIVAL_ABBREVIATION.fullmatch(phrase) is not None
+def _fitting(table: Table, pattern: str) -> dict[str, str]:
+    """Return the columns that a pattern fits, in any case and with any joiner, by their stems."""
+    exact = re.escape(pattern).replace(r"\*", "(.+)")
+    loose = re.sub(r"\\[ .\-]|_", "[ _.-]", exact)
+    found: dict[str, str] = {}
+    for fits in (re.compile(form, re.IGNORECASE).fullmatch for form in (exact, loose)):
+        for name in table.names:
+            if match := fits(name):
+                found.setdefault(match[1], name)
+    return found
 
 
-def _fits(key: str, code: EventCode) -> bool:
-    # YAML turns yes and no into booleans, and typed files turn booleans into 1 and 0.
-    wanted = level_key(as_text(code))
-    if wanted in ("true", "false") or (key in ("true", "false") and wanted in ("0", "1")):
-        return _ANSWERS.get(key) is _ANSWERS[wanted]
-    labelled = _LABELLED.fullmatch(key)
-    return key == wanted or (labelled is not None and wanted in labelled.groups())
-
-
-def _given_meaning(
-    name: str, keys: list[str], codes: Sequence[EventCode], held: str, notes: Notes, is_quiet: bool
-) -> dict[str, bool]:
-    if not codes:
-        message = f"{option_name('data.event_values')} is empty. Column {name!r} holds {held}."
-        raise InputError("bad_option", message, option="event_values")
-    for code in codes:
-        if not any(_fits(key, code) for key in keys):
-            problem = Note(
-                "absent_event_code",
-                f"{option_name('data.event_values')} has {code!r}, but column {name!r} holds "
-                f"{held}.{nearest_hint(code, keys)}",
-                column=name,
-            )
-            # Of many outcomes, one may well lack a code.
-            if not is_quiet:
-                raise refusal(problem)
-            notes.warn(problem.code, problem, **problem.fields)
-    meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
-    if any(meaning[key] and _STATES.get(key) for key in keys):
-        for key in keys:
-            if _STATES.get(key) and not meaning[key]:
-                message = (
-                    f"{key!r} in column {name!r} counts as censored, since "
-                    f"{option_name('data.event_values')} does not list it."
-                )
-                notes.warn("unlisted_event_code", message, column=name, value=key)
-    return meaning
-
-
-def _tally(texts: Iterable[str], limit: int = 8) -> str:
-    """Describe the values of a column with their counts.
-
-    >>> _tally(["2", "0", "2"])
-    '0 (1 row) and 2 (2)'
-    """
-    counts = Counter(texts)
-    shown = sorted(text for text, _ in counts.most_common(limit))
-    parts = [f"{text if is_number(text) else repr(text)} ({counts[text]:,})" for text in shown]
-    if not parts:
-        return "no values"
-    parts[0] = f"{parts[0][:-1]} {'row' if counts[shown[0]] == 1 else 'rows'})"
-    if len(counts) > limit:
-        parts.append(f"{len(counts) - limit:,} other values")
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+def _has_events(table: Table, position: int) -> bool:
+    codes = set(table.text(position)) - {""}
+    is_coded = any(known_meaning(level_key(code)) is not None for code in codes)
+    return (is_coded and len(codes) <= 4) or is_endpoint(table, position)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchpic.data.guards.ids import is_tcga_normal
+from torchpic.data.guards.ids import is_tcga_normal, tcga_patient
 from torchpic.data.io.cells import Mask, Texts
 from torchpic.data.io.names import wildcard
 from torchpic.data.notes import Notes
@@ -45,10 +45,15 @@ def _fitting(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
 def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
     """Warn of TCGA samples that are not tumours, with the pattern that leaves them out."""
     if normal := [sample for sample in samples if is_tcga_normal(sample)]:
-        tumours = normal[0][4].join(["TCGA", "??", "????", "0*"])
+        tumours = _tumour_pattern(normal[0])
         message = (
             f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
             f"tissue ({listed(normal, 3)}). If you study tumours, set "
             f"{option('data.keep_samples')} to {tumours!r}."
         )
         notes.warn("normal_tissue", message, ids=normal)
+
+
+def _tumour_pattern(barcode: str) -> str:
+    project, site, patient = tcga_patient(barcode).split("-")
+    return barcode[len(project)].join([project, "?" * len(site), "?" * len(patient), "0*"])

@@ -6,24 +6,33 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Mask
-from torchpic.data.io.dates import COMPACT, NAMED, YEAR_FIRST, YEAR_LAST, looks_like_dates
+from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Mask, Positions
+from torchpic.data.io.dates import (
+    COMPACT,
+    NAMED,
+    YEAR_FIRST,
+    YEAR_LAST,
+    duration_in_days,
+    looks_like_dates,
+)
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError, option
+from torchpic.messages import InputError, counted, listed, option
 
 _EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
 
 
 def read_times(
     table: Table,
-    time_at: int,
+    time_columns: Sequence[int],
+    event: Floats,
     start_at: int | None,
     entry_at: int | None,
     date_format: str | None,
     notes: Notes,
 ) -> tuple[Floats, Floats | None]:
-    given = [at for at in (time_at, start_at, entry_at) if at is not None]
+    """Return each row's time and entry time."""
+    given = [at for at in (*time_columns, start_at, entry_at) if at is not None]
     dated = [at for at in given if looks_like_dates(table.text(at), compact=True)]
     if start_at is None and dated:
         message = (
@@ -31,13 +40,17 @@ def read_times(
             f"the column of start dates in {option('data.start')}."
         )
         raise InputError("dates_as_times", message, column=table.names[dated[0]])
-    if start_at is not None and (date_format or time_at in dated or start_at in dated):
+    if start_at is not None and (date_format or set(dated) - {entry_at}):
         dated = [at for at in given if at != entry_at or at in dated or at in table.texts]
         read = dict(zip(dated, _read_days(table, dated, date_format), strict=True))
     else:
         dated, read = [], {}
-    read |= {at: _finite_numbers(table, at) for at in given if at not in read}
-    time, entry = read[time_at], None if entry_at is None else read[entry_at]
+    read |= {at: _read_durations(table, at, notes) for at in given if at not in read}
+    times = np.array([read[at] for at in time_columns])
+    chosen = _choose_times(times, event, table, time_columns, notes)
+    time, time_at = times[chosen, np.arange(len(table))], np.array(time_columns)[chosen]
+    entry = None if entry_at is None else read[entry_at]
+    called = " or ".join(repr(table.names[at]) for at in time_columns)
     if start_at is not None:
         time = time - read[start_at]
         # An entry that is no date, beside dates, is already a number of days from the start.
@@ -45,16 +58,59 @@ def read_times(
             entry = entry - read[start_at]
         notes.add(
             "time_from_start",
-            f"Time is {'the days ' if dated else ''}from {table.names[start_at]!r} to "
-            f"{table.names[time_at]!r}.",
+            f"Time is {'the days ' if dated else ''}from {table.names[start_at]!r} to {called}.",
         )
     wrong = "a negative time" if start_at is None else f"before its {table.names[start_at]!r}"
     _refuse_where("negative_time", time < 0, table, time_at, wrong)
     if entry is not None and entry_at is not None:
-        _refuse_where(
-            "late_entry", entry >= time, table, entry_at, f"not before its {table.names[time_at]!r}"
-        )
+        _refuse_where("late_entry", entry >= time, table, entry_at, f"not before its {called}")
     return time, entry
+
+
+def _choose_times(
+    times: Floats, event: Floats, table: Table, positions: Sequence[int], notes: Notes
+) -> Positions:
+    """Return which of several columns gives each row's time.
+
+    The latest holds, but for an event, whose own column does: follow-up may go on after a relapse,
+    and the last visit comes before a death. That column is known by being filled in for events.
+    """
+    is_filled = ~np.isnan(times)
+    latest: Positions = np.where(is_filled, times, -np.inf).argmax(axis=0)
+    if len(times) == 1:
+        return latest
+    happened, censored = event == 1, event == 0
+    shares = [is_filled[:, side].sum(axis=1) / max(side.sum(), 1) for side in (happened, censored)]
+    own = int(np.argmax(shares[0] - shares[1]))
+    names = [table.names[at] for at in positions]
+    message = (
+        f"The time of an event is its {names[own]!r}; other times are the latest of "
+        f"{listed(names)}."
+    )
+    notes.add("time_in_several_columns", message, column=names[own], columns=names)
+    if len(rows := table.rows[happened & ~is_filled[own] & is_filled.any(axis=0)].tolist()):
+        message = (
+            f"{names[own]!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]}), "
+            "so the last follow-up stands in for the time of the event."
+        )
+        notes.warn("event_at_follow_up", message, column=names[own], rows=rows)
+    return np.where(happened & is_filled[own], own, latest)
+
+
+def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
+    """Read a column of numbers, or of durations such as "123 days"."""
+    texts = table.text(position).tolist() if position in table.texts else []
+    days = {text: duration_in_days(text) for text in set(texts)}
+    if all(day is None for day in days.values()):
+        return _finite_numbers(table, position)
+    gaps = {"", *NOT_A_NUMBER}
+    is_other = [days[text] is None and text.casefold() not in gaps for text in texts]
+    _refuse_where(
+        "not_a_duration", np.array(is_other), table, position, "no duration like the rest"
+    )
+    name = table.names[position]
+    notes.add("durations", f"The durations in {name!r} were read as days.", column=name)
+    return np.array([days[text] for text in texts], dtype=np.float64)
 
 
 def read_weight(table: Table, position: int) -> Floats:
@@ -71,9 +127,10 @@ def _finite_numbers(table: Table, position: int) -> Floats:
     return values
 
 
-def _refuse_where(code: str, is_wrong: Mask, table: Table, position: int, what: str) -> None:
+def _refuse_where(code: str, is_wrong: Mask, table: Table, at: int | Positions, what: str) -> None:
     if is_wrong.any():
         row, count = int(np.argmax(is_wrong)), int(is_wrong.sum())
+        position = at if isinstance(at, int) else int(at[row])
         more = f" ({count:,} rows are like this)" if count > 1 else ""
         remedy = "Correct it, or empty the cell to leave the subject out."
         raise table.refusal(code, row, position, f", which is {what}{more}. {remedy}")

@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
+from torchpic.data.io.cells import UNKNOWN
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
 
 _ENDPOINT = "os|dfs|pfs|dss|rfs|efs|dfi|pfi|dmfs|drfs|mfs|css|bcss|lrfs|ttp|bcr"
+# These are endpoints only before a measure, as in PF_STATUS.
+_CLIPPED = "pf|df|ttnt|tfi|dmfi|dmf|lrc|dfr|idfs|ddfs|rfi|tte"
 _DURATION = "time|months?|days?|years?|weeks?|date"
 _MEASURE = f"{_DURATION}|status|event|ind|indicator|cens|censor(?:ed)?|cnsr"
 _RELAPSE = "recurrence|recur|recurred|relapsed?|progression|progressed"
@@ -20,18 +24,24 @@ _UNIT = "[dmy]|mos?|mths?|yrs?|wks?"
 _HORIZON = rf"\d+ (?:{_UNIT}|{_DURATION})"
 _ENDPOINT_NAME = re.compile(
     rf"(?:.* )?(?:{_ENDPOINT}|{_FAILURE}) ?(?:\d )?(?:free )?(?:{_MEASURE})(?: .*)?"
+    rf"|(?:.* )?(?:{_CLIPPED}) (?:{_MEASURE})(?: .*)?"
     rf"|(?:{_MEASURE}) (?:to |of )?(?:{_ENDPOINT}|{_FAILURE})(?: .*)?"
     rf"|(?:x )?(?:{_ENDPOINT}|{_FAILURE}) (?:{_UNIT}|[te]|cr|flag|outcome|(?:at )?{_HORIZON})"
     rf"|(?:{_ENDPOINT}) (?:from|since) .*|(?:[te]|(?:x )?{_HORIZON}) (?:{_ENDPOINT}|{_FAILURE})"
     rf"|(?:(?:{_WHERE}|{_RELAPSE}) )*(?:{_RELAPSE})(?: (?:{_WHERE}|{_RELAPSE}|{_SPREAD}))*"
     rf"|(?:.* )?(?:{_DURATION}) (?:.* )?(?:to|until) (?:(?:{_WHERE}) )*(?:{_RELAPSE}|{_SPREAD})"
     rf"(?: .*)?|(?:(?:{_WHERE}) )*(?:{_SPREAD}) (?:free|{_DURATION})(?: .*)?"
-    r"|(?:.* )?(?:survival|vital status|death|dead|died|deceased|alive|follow ?up|censor(?:ed|ship"
-    r"|ing)?|cnsr|last (?:contact|communication|known|seen|visit)|new (?:tumou?r|neoplasm) event"
+    r"|(?:.* )?(?:survival|vital status|death|dead|died|deceased|alive|follow ?ups?|cnsr"
+    r"|censor(?:ed|ship|ing)?|last (?:contact|communication|known|seen|visit)"
+    r"|new (?:tumou?r|neoplasm) event"
     r"|(?:treatment|therapy) (?:outcome|success)|best (?:overall )?response"
     rf"|(?:disease|event|{_RELAPSE}) free)(?: .*)?"
     rf"|(?:x )?(?:{_FAILURE})|time|status|fustat|[rd] ?time|(?:death|relapse|recur)time"
-    r"|person neoplasm cancer status|tumor status"
+    r"|person neoplasm cancer status|tumou?r status|(?:(?:date|year|int) )?dod"
+    r"|(?:year|int) contact|disease response|(?:durable )?clinical benefit"
+    r"|(?:days to )?additional (?:surgery|radiation|pharmaceutical) .*"
+    rf"|(?:{_RELAPSE})(?: or (?:{_RELAPSE}))? (?:type|(?:anatomic )?site|location)s?"
+    rf"|(?:type|site|location) of (?:(?:{_WHERE}) )*(?:{_RELAPSE})|progress free .*"
 )
 # PFI, X_RFS or PFI.1; but OS9 and DSS1 are genes.
 _ABBREVIATION = re.compile(rf"(?:x?[_.])?({_ENDPOINT})(?:[._]\d\d?)?", re.IGNORECASE)
@@ -42,7 +52,17 @@ _BASELINE = re.compile(
 # A quick test that spares thousands of gene names the slower one.
 _PERHAPS_ENDPOINT = re.compile(
     rf"{_ENDPOINT}|{_FAILURE}|time|status|dea[dt]|died|deceased|alive|follow|cens|cnsr|last|free"
-    r"|met|outcome|success|response",
+    rf"|met|outcome|success|response|dod|contact|benefit|additional|{_CLIPPED}",
+    re.IGNORECASE,
+)
+# The GDC puts the name of a column's table before it, and Xena after it.
+_GDC_TABLE = re.compile(
+    r"^(?:cases|demographic|diagnoses|treatments)\.|\.(?:demographic|diagnoses)$"
+)
+# What a status column holds, whatever its name; cBioPortal puts 0: or 1: before each.
+_STATUS = re.compile(
+    r"[01] ?: ?.*(?:censor|living|alive|dead|deceased|progress|recur|relaps|free|event).*"
+    r"|dead|alive|censored|recurred/progressed|diseasefree",
     re.IGNORECASE,
 )
 _GENE_SYMBOL = re.compile(r"[A-Z][A-Za-z0-9.\-]*(?:\|\d+)?")
@@ -52,7 +72,9 @@ _STEM = re.compile(rf"(.+)([_. ])(?:{'|'.join(_DURATIONS)})")
 
 
 def is_endpoint(table: Table, position: int) -> bool:
-    """Say whether a column, by its name, was recorded during follow-up."""
+    """Say whether a column, by its name or its codes, was recorded during follow-up."""
+    if position in table.texts and _holds_status(table, position):
+        return True
     name = table.names[position]
     if not _PERHAPS_ENDPOINT.search(name):
         return False
@@ -73,8 +95,14 @@ def is_endpoint(table: Table, position: int) -> bool:
     return any(map(partner.fullmatch, table.names))
 
 
+def _holds_status(table: Table, position: int) -> bool:
+    codes = {text for text in set(table.text(position)) if text and text.casefold() not in UNKNOWN}
+    is_status = 1 < len(codes) <= 4 and all(map(_STATUS.fullmatch, codes))
+    return is_status and not _BASELINE.search(" ".join(words(table.names[position])))
+
+
 def _is_endpoint_name(name: str) -> bool:
-    phrase = " ".join(words(name))
+    phrase = " ".join(words(_GDC_TABLE.sub("", name)))
     return _ENDPOINT_NAME.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
 
 
@@ -98,7 +126,9 @@ def paired_endpoints(names: Sequence[str]) -> set[str]:
     paired: set[str] = set()
     for name in folded:
         if name.endswith(_DURATIONS) and (found := _STEM.fullmatch(name)):
-            codes = [found[1] + found[2] + word for word in ("status", "event", "censor")]
+            # Some studies drop the last letter: DSS_MONTHS goes with DS_STATUS.
+            stems = [found[1], found[1][:-1]] if re.fullmatch(r"\w{2,3}s", found[1]) else [found[1]]
+            codes = [found[2].join(pair) for pair in product(stems, ("status", "event", "censor"))]
             # Xena's form, in which OS goes with OS.time.
             codes += [found[1]] if found[2] == "." else []
             if partners := [code for code in codes if code in folded]:

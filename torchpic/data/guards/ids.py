@@ -28,7 +28,8 @@ _PERHAPS = re.compile(
     r"|^\W*$",
     re.IGNORECASE,
 )
-_TCGA = re.compile(r"(TCGA)\W(\w\w)\W(\w{4})(?:\W(\d\d).*)?", re.IGNORECASE)
+# Project, site and patient; then the sample's type, and vial, portion, analyte, plate and centre.
+_TCGA = re.compile(r"(TCGA|TARGET)[\W_](\w\w)[\W_]([^\W_]{4,6})(?:[\W_](\d\d.*))?", re.IGNORECASE)
 
 
 def _phrase(name: str) -> str:
@@ -116,6 +117,17 @@ def tcga_patient(sample: str) -> str:
     """
     found = _TCGA.fullmatch(sample)
     return "-".join(found.groups()[:3]).upper() if found else sample
+
+
+def tcga_parts(sample: str) -> tuple[str, ...]:
+    """Split a TCGA or TARGET barcode at each depth from the patient on; other ids have no parts.
+
+    >>> tcga_parts("TCGA.A1.A0SB.01A.11R")
+    ('TCGA-A1-A0SB', '01', 'A', '11', 'R')
+    """
+    if not (found := _TCGA.fullmatch(sample)):
+        return ()
+    return tcga_patient(sample), *re.findall(r"\d+|[A-Z]+", (found[4] or "").upper())
 
 
 def is_tcga_normal(sample: str) -> bool:

@@ -1,10 +1,12 @@
 """The text of single cells: tidying, spellings of missing, and levels of categories."""
 
 import re
+import string
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,17 +18,33 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 
-# Missing wherever they stand.
-MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "\\n", ".", "?"}
-    | {"--", "'--", "---", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
-    | {"[not available]", "[not applicable]", "[not evaluated]", "[not reported]"}
-    | {"[discrepancy]", "[unknown]", "[pending]", "[completed]"}
-)
 # Missing as an outcome or a number, but fair levels of a category.
 UNKNOWN = frozenset(
-    {"unknown", "unk", "missing", "nd", "n.d.", "n/d"}
-    | {"not available", "not applicable", "not reported", "not done"}
+    {"unknown", "unk", "missing", "nd", "n.d.", "n/d", "no data", "unspecified", "undetermined"}
+    | {"pending", "discrepancy", "redacted", "restricted", "restricted access"}
+    | {
+        f"not{space}{word}"
+        for space in " _"
+        for word in (
+            *("available", "applicable", "reported", "done", "evaluated", "performed", "known"),
+            *("collected", "provided", "submitted", "determined", "assessed", "specified"),
+            *("recorded", "allowed to collect"),
+        )
+    }
+)
+# Missing wherever they stand.
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "\\n", "?"}
+    | {"(null)", "<null>", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+    # R
+    | {"na_real_", "na_integer_", "na_character_"}
+    # SAS, Stata and SPSS
+    | {".", *(f".{letter}" for letter in f"_{string.ascii_lowercase}"), "#null!", "$null$"}
+    # Spreadsheets, in English and in the commonest other languages
+    | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#spill!", "#calc!"}
+    | {"#error!", "#n/a n/a", "#nv", "#n/d", "#n/b", "#wert!", "#zahl!", "#valeur!", "#¡valor!"}
+    # The GDC, and TCGA's own tables, which cBioPortal passes on
+    | {"--", "'--", "---", *(f"[{word}]" for word in (*UNKNOWN, "completed", "null", "na"))}
 )
 # Missing only among numbers: "none" is a treatment, and "-" is a receptor status.
 NOT_A_NUMBER = UNKNOWN | {"none", "-", "–", "—"}
@@ -60,11 +78,11 @@ def as_text(value: object) -> str:
         return tidy(value.decode(errors="replace"))
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
-    if isinstance(value, float | np.floating):
+    if isinstance(value, float | np.floating | Decimal):
         number = float(value)
         if np.isnan(number):
             return ""
-        return str(int(number)) if number.is_integer() and abs(number) < 1e18 else str(value)
+        return str(int(value)) if number.is_integer() and abs(number) < 1e18 else str(value)
     if isinstance(value, datetime):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
     return tidy(str(value))

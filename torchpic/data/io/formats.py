@@ -14,8 +14,9 @@ import pandas as pd
 
 from torchpic.data.io import limits, matrices
 from torchpic.data.io.cells import as_text
+from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
 from torchpic.data.io.layout import find_layout
-from torchpic.data.io.table import Table, table_from_frame
+from torchpic.data.io.table import Table
 from torchpic.data.io.text import parse_table, read_text
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
@@ -41,7 +42,7 @@ _FLAGS = {"main": "path", "features": "features_path", "samples": "samples_path"
 
 
 def open_table(
-    path: PathLike | pd.DataFrame, role: str, options: FileOptions, expected: Collection[str] = ()
+    path: PathLike | Frame, role: str, options: FileOptions, expected: Collection[str] = ()
 ) -> Table:
     """Read one file.
 
@@ -49,9 +50,10 @@ def open_table(
         role: "main", "features" or "samples", which decides the options that apply.
         expected: Names that its header is likely to hold.
     """
-    if isinstance(path, pd.DataFrame):
-        limits.check_shape("the table", *path.shape)
-        table = table_from_frame(path, "the table")
+    if not isinstance(path, str | os.PathLike):
+        frame = as_pandas(path)
+        limits.check_shape("the table", *frame.shape)
+        table = table_from_frame(frame, "the table")
     else:
         try:
             table = _open_file(Path(path).expanduser(), role, options, expected)
@@ -113,7 +115,10 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
         if suffix in _STATA:
             return _read_stata(path, source)
         in_rows = holds_features and options.features_in == "rows"
-        return matrices.read_matrix(path, source, key, in_rows, with_features=holds_features)
+        stored = matrices.read_matrix(path, source, key, in_rows, with_features=holds_features)
+        table = table_from_frame(stored.annotations, source)
+        table.notes.extend(stored.notes)
+        return table if stored.matrix is None else with_matrix(table, stored.matrix, stored.names)
 
 
 def _check_exists(path: Path, flag: str) -> None:

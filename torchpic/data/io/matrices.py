@@ -5,7 +5,7 @@ import pickle
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from torchpic.data.io import limits
 from torchpic.data.io.cells import as_text
-from torchpic.data.io.table import Table, table_from_frame, with_matrix
-from torchpic.messages import InputError, import_extra, listed, nearest_hint, option
+from torchpic.messages import InputError, Note, import_extra, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 
 SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
@@ -22,9 +21,18 @@ SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAME_KEYS = ("feature_names", "columns", "var_names", "genes")
 
 
+class Stored(NamedTuple):
+    """What a file says of its rows and, if that was asked for, its matrix with named columns."""
+
+    annotations: pd.DataFrame
+    matrix: NDArray[Any] | None = None
+    names: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+
 def read_matrix(
     path: Path, source: str, key: str | None, features_in_rows: bool, with_features: bool
-) -> Table:
+) -> Stored:
     """Read a matrix with one row a sample, beside whatever the file says of its rows."""
     suffix = path.suffix.lower()
     if suffix == ".h5ad":
@@ -38,15 +46,15 @@ def read_matrix(
     return _from_arrays(arrays, source, key, features_in_rows)
 
 
-def _read_anndata(path: Path, source: str, key: str | None, with_features: bool) -> Table:
+def _read_anndata(path: Path, source: str, key: str | None, with_features: bool) -> Stored:
     read = import_extra("anndata", "anndata", f"Reading {source}").io.read_elem
     h5py = import_extra("h5py", "anndata", f"Reading {source}")
     # Part by part, so that only the wanted matrix is loaded.
     with h5py.File(path, "r") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*without encoding metadata")
-        annotations = table_from_frame(read(file["obs"]), source)
+        annotations = read(file["obs"])
         if not with_features:
-            return annotations
+            return Stored(annotations)
         parts = [part for part in ("X", "raw/X") if part in file]
         parts += [f"{group}/{name}" for group in ("layers", "obsm") for name in file.get(group, ())]
         part = _choose_part(parts, "X" if key is None else key, source)
@@ -63,8 +71,8 @@ def _read_anndata(path: Path, source: str, key: str | None, with_features: bool)
             names = list(read(file["raw/var" if part == "raw/X" else "var"]).index)
     matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
     _check_matrix(matrix, f"{part!r} of {source}")
-    annotations.notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
-    return with_matrix(annotations, matrix, [as_text(name) for name in names])
+    note = Note("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
+    return Stored(annotations, matrix, tuple(map(as_text, names)), (note,))
 
 
 def _choose_part(parts: list[str], key: str, source: str) -> str:
@@ -149,7 +157,7 @@ def _check_matrix(matrix: NDArray[Any], what: str) -> None:
 
 def _from_arrays(
     arrays: dict[str, NDArray[Any]], source: str, key: str | None, features_in_rows: bool
-) -> Table:
+) -> Stored:
     shapes = {array.shape for array in arrays.values()}
     is_by_id = len(arrays) > 1 and len(shapes) == 1 and all(s[:-1] in ((), (1,)) for s in shapes)
     if key is None and is_by_id and all(array.dtype.kind == "f" for array in arrays.values()):
@@ -183,5 +191,4 @@ def _from_arrays(
                 f"rows. Save one for each row, or set {option('data.features_in')}."
             )
             raise InputError("row_counts_differ", message, rows=len(array), expected=rows)
-    annotations = table_from_frame(pd.DataFrame(beside, index=pd.RangeIndex(rows)), source)
-    return with_matrix(annotations, matrix, names)
+    return Stored(pd.DataFrame(beside, index=pd.RangeIndex(rows)), matrix, tuple(names))

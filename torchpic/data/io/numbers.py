@@ -31,7 +31,7 @@ _TRUTH = {"true": "1", "false": "0"}
 _WITH_UNIT = re.compile(r"[<>≤≥=~$€£(]* ?[+-]?[0-9][0-9.,]* ?(?:[^\W\d]|[%/°$€£)²])*")
 _NO_VALUE = MISSING | NOT_A_NUMBER
 # With more different numbers than this, a column is a measurement and not a set of codes.
-_MOST_CODES = 10
+MOST_CODES = 10
 
 
 class Numbers(NamedTuple):
@@ -71,17 +71,17 @@ def looks_numeric(texts: Texts) -> bool:
     """Say whether a column was meant to hold numbers, whatever stray words it has."""
     # A quick answer for long columns of names.
     names = sum(text[:1].isalpha() for text in set(texts))
-    if names > 100 and len(texts) - names <= _MOST_CODES:
+    if names > 100 and len(texts) - names <= MOST_CODES:
         return False
     counts = {text: n for text, n in Counter(texts).items() if _folded(text) not in _NO_VALUE}
     numbers = [text for text in counts if is_number(text.removesuffix("%").rstrip())]
     fractions = sum("." in text or "," in text for text in numbers)
-    if not counts or len(numbers) > _MOST_CODES or fractions > 1:
+    if not counts or len(numbers) > MOST_CODES or fractions > 1:
         return True
     if 2 * sum(counts[text] for text in numbers) >= sum(counts.values()):
         return True
     with_unit = sum(_WITH_UNIT.fullmatch(text) is not None for text in counts)
-    return with_unit > 2 * _MOST_CODES and with_unit > 0.9 * len(counts)
+    return with_unit > 2 * MOST_CODES and with_unit > 0.9 * len(counts)
 
 
 def read_numbers(texts: Texts, file_mark: str | None = ".", told: bool = False) -> Numbers:

@@ -1,12 +1,12 @@
 """A file's cells, before any column has a role."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from torchpic.data.io.cells import (
     MISSING,
@@ -19,7 +19,7 @@ from torchpic.data.io.cells import (
     mapped,
     to_category,
 )
-from torchpic.data.io.names import NameIndex
+from torchpic.data.io.names import NameIndex, Names, as_names
 from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, listed, nearest_hint, option, option_name
@@ -35,7 +35,7 @@ class Table:
         values: The plain numbers, ``(rows, columns)``; NaN in columns of text.
         texts: The other columns, by position. These may yet hold numbers, such as ``1 234,5``.
         rows: Each row's number in the file.
-        written: Returns a column of numbers as the file spells it, since ids keep their zeros.
+        written: Returns columns of numbers as the file spells them, since ids keep their zeros.
         categories: Levels of the columns that the file itself calls categories.
         mark: The decimal mark that the file shows, if any.
         mark_told: Whether the user gave that mark.
@@ -48,7 +48,7 @@ class Table:
     values: Floats
     texts: dict[int, Texts]
     rows: Positions
-    written: Callable[[int], Texts] | None = None
+    written: Callable[[Sequence[int]], list[Texts]] | None = None
     categories: dict[int, list[str]] = field(default_factory=dict)
     mark: str | None = None
     mark_told: bool = False
@@ -82,12 +82,18 @@ class Table:
         """Do as ``column`` does, for a flag that need not be set."""
         return None if name is None else self.column(name, flag)
 
+    def columns(self, names: Names | None, flag: str) -> list[int]:
+        """Do as ``column`` does, for a flag that takes one name or several."""
+        if isinstance(names, tuple) and (position := self.index.find(str(names))) is not None:
+            return [position]
+        return list(dict.fromkeys(self.column(name, flag) for name in as_names(names)))
+
     def verbatim(self, position: int) -> Texts:
         """Return a column as tidy text, in which NA is a name like any other."""
         if position in self.texts:
             return self.texts[position]
         if self.written is not None:
-            return self.written(position)
+            return self.written([position])[0]
         return as_texts(self.values[:, position].tolist())
 
     def text(self, position: int) -> Texts:
@@ -95,6 +101,13 @@ class Table:
         if position not in self._cleared:
             self._cleared[position] = mapped(self._unless_missing, self.verbatim(position))
         return self._cleared[position]
+
+    def read_ahead(self, positions: Iterable[int]) -> None:
+        """Prepare ``text`` for many columns in one pass over the file, not one pass for each."""
+        if self.written is not None:
+            numeric = [position for position in positions if position not in self.texts]
+            for position, texts in zip(numeric, self.written(numeric), strict=True):
+                self._cleared[position] = mapped(self._unless_missing, texts)
 
     def _unless_missing(self, text: str) -> str:
         is_listed = self.na_values and level_key(text) in self.na_values
@@ -104,11 +117,22 @@ class Table:
         """Return a column of ids, or else each row's number from 1."""
         return as_texts(range(1, len(self) + 1)) if position is None else self.text(position)
 
-    def labels(self, position: int) -> Texts:
-        """Return a column of strata or cohorts, with one spelling for each."""
-        category = to_category(self.text(position))
-        spelt = [re.sub(r"^(\d+)\.0$", r"\1", level) for level in category.categories]
-        return np.asarray(np.array([*spelt, ""], dtype=object)[category.codes])
+    def labels(self, positions: Sequence[int]) -> Texts:
+        """Return strata or cohorts, one spelling for each, with several columns joined by ", "."""
+        parts = []
+        for position in positions:
+            category = to_category(self.text(position))
+            spelt = [re.sub(r"^(\d+)\.0$", r"\1", level) for level in category.categories]
+            parts.append(np.array([*spelt, ""], dtype=object)[category.codes])
+        rows = list(zip(*parts, strict=True))
+        joined = {row: ", ".join(row) for row in rows if all(row)}
+        if alike := [label for label, count in Counter(joined.values()).items() if count > 1]:
+            message = (
+                f"Different values of {listed([self.names[at] for at in positions])} join to the "
+                f"same label, {alike[0]!r}. Remove the commas from them."
+            )
+            raise InputError("labels_collide", message, label=alike[0])
+        return np.array([joined.get(row, "") for row in rows], dtype=object)
 
     def row_names(self) -> Texts:
         """Return what to call each row, where it has no id."""
@@ -152,7 +176,7 @@ class Table:
             values=self.values[rows] if with_values else self.values[rows, :0],
             texts={position: texts[rows] for position, texts in self.texts.items()},
             rows=self.rows[rows],
-            written=lambda position: self.verbatim(position)[rows],
+            written=lambda positions: [self.verbatim(position)[rows] for position in positions],
         )
 
     def refusal(self, code: str, row: int, position: int, what: str) -> InputError:
@@ -183,65 +207,3 @@ class Table:
 def na_remedy() -> str:
     """Say what to do about a cell that is no finite number."""
     return f"Correct it, or list it in {option('data.na_values')} if it means missing"
-
-
-def _quiet(values: Floats) -> Floats:
-    """Replace R's NA, a signalling NaN on which every sum would warn, by the usual one."""
-    gaps = np.isnan(values)
-    return np.where(gaps, np.nan, values) if gaps.any() else values
-
-
-def table_from_frame(frame: pd.DataFrame, source: str, names: list[str] | None = None) -> Table:
-    """Make a table of typed columns.
-
-    Unless the columns' ``names`` are given, an index that says more than the row's place is kept.
-    """
-    index = frame.index
-    if names is None and (
-        any(name is not None for name in index.names) or index.dtype.kind not in "iu"
-    ):
-        labels = index.to_frame(index=False)
-        labels.columns = pd.Index(["" if name is None else name for name in index.names])
-        labels = labels.loc[:, [name not in frame.columns for name in labels.columns]]
-        frame = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
-    is_numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes.tolist()], dtype=bool)
-    texts, categories = {}, {}
-    numeric = frame if is_numeric.all() else frame.iloc[:, is_numeric]
-    values = numbers = _quiet(numeric.to_numpy(dtype=np.float64, na_value=np.nan))
-    if not is_numeric.all():
-        values = np.full(frame.shape, np.nan, order="F")
-        values[:, is_numeric] = numbers
-    for position in np.flatnonzero(~is_numeric).tolist():
-        column = frame.iloc[:, position]
-        if column.dtype.kind == "m":
-            values[:, position] = column.dt.total_seconds() / 86_400
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            categories[position] = list(as_texts(column.cat.categories))
-            texts[position] = as_texts([*categories[position], ""])[column.cat.codes]
-        else:
-            texts[position] = as_texts(column.tolist())
-    return Table(
-        source=source,
-        names=names or [as_text(name) for name in frame.columns.tolist()],
-        values=values,
-        texts=texts,
-        rows=np.arange(1, len(frame) + 1),
-        # From the frame, since floats cannot hold long whole-number ids.
-        written=lambda position: as_texts(frame.iloc[:, position]),
-        categories=categories,
-    )
-
-
-def with_matrix(annotations: Table, matrix: Floats, names: Sequence[str]) -> Table:
-    """Put a matrix of features beside the table that describes its rows."""
-    start, written = len(annotations.names), annotations.written
-    values = np.empty((len(matrix), start + len(names)))
-    with np.errstate(invalid="ignore"):
-        values[:, :start], values[:, start:] = annotations.values, _quiet(matrix)
-    return replace(
-        annotations,
-        names=[*annotations.names, *names],
-        values=values,
-        written=lambda j: written(j) if written and j < start else as_texts(values[:, j].tolist()),
-        matrix_start=start,
-    )

@@ -78,24 +78,23 @@ def parse_table(
     if mark != "." and not decimal_comma:
         is_text |= _could_be_thousands(values)
 
-    def columns(positions: Sequence[int]) -> dict[int, Texts]:
+    def columns(positions: Sequence[int]) -> list[Texts]:
         last = max(positions, default=-1) + 1
         picked = np.empty((len(body), len(positions)), dtype=object)
         for row, record in enumerate(body if positions else ()):
             cells = record.split(sep, last)
             picked[row] = [cells[position] for position in positions]
-        return {
-            at: mapped(partial(cell_text, sep=sep), picked[:, k]) for k, at in enumerate(positions)
-        }
+        return [mapped(partial(cell_text, sep=sep), cells) for cells in picked.T]
 
     values[:, is_text] = np.nan
+    wordy = np.flatnonzero(is_text).tolist()
     return Table(
         source=source,
         names=layout.names,
         values=values,
-        texts=columns(np.flatnonzero(is_text).tolist()),
+        texts=dict(zip(wordy, columns(wordy), strict=True)),
         rows=np.array(layout.rows),
-        written=lambda position: columns([position])[position],
+        written=columns,
         mark=mark,
         mark_told=told,
         notes=notes,

@@ -1,0 +1,180 @@
+"""What the codes of an event column mean."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from torchpic.data.io.cells import UNKNOWN, Floats, as_text, level_key, mapped
+from torchpic.data.io.names import words
+from torchpic.data.io.numbers import is_number
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import EventCode
+from torchpic.messages import InputError, Note, nearest_hint, option, option_name, refusal
+
+# These answer the question that the column's name asks.
+_ANSWERS = {
+    **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
+    **dict.fromkeys(["0", "false", "f", "no", "n"], False),
+}
+# These say it themselves.
+_STATES = {
+    **dict.fromkeys(["dead", "deceased", "died", "death", "event", "recurred/progressed"], True),
+    **dict.fromkeys(["alive", "living", "censored", "censor", "no event", "diseasefree"], False),
+}
+_LABELLED = re.compile(r"([0-9]+) ?: ?(.+)")
+_CENSORING_NAME = re.compile(r"(?<!li)cens(?!us)|cnsr|\b(?:cen|csr)\b|^(?:no|not|non|without) ")
+_SURVIVING_NAME = re.compile(r"alive|living|surv(?!e)|free|remission")
+# In "disease_free_survival_event", the last word says what 1 means.
+_FAILING_NAME = re.compile(r"(?:event|death|dead|died)(?: (?:ind|indicator|flag|observed))?$")
+# Under OS, 1 is a death by convention, but "yes" may well answer "survived?".
+_SURVIVAL_ABBREVIATION = re.compile(r"(?:x )?(?:os|[dpre]fs|dss|css|dmfs)(?: status| \d.*)?")
+
+
+def read_event(
+    table: Table, position: int, codes: Sequence[EventCode] | None, notes: Notes, is_quiet: bool
+) -> Floats:
+    """Return 1 for an event, 0 for a censoring and NaN for a gap."""
+    name = table.names[position]
+    texts = mapped(
+        lambda text: "" if text.casefold() in UNKNOWN else text, table.text(position)
+    ).tolist()
+    key_of = {text: level_key(text) for text in dict.fromkeys(texts)}
+    spelling = {key: text for text, key in reversed(key_of.items()) if text}
+    keys = [key_of[text] for text in texts]
+    shown = [(key if key.isdigit() else spelling[key]) for key in keys if key]
+    if codes is None:
+        meaning = _usual_meaning(table, position, keys, _tally(shown))
+    else:
+        if 2 * sum(map(is_number, shown)) > len(shown):
+            _refuse_stray_code(table, position, texts, codes)
+        meaning = _given_meaning(name, list(spelling), codes, _tally(shown), notes, is_quiet)
+    if not is_quiet:
+        sides = [
+            _tally(text for text in shown if meaning[level_key(text)] is side)
+            for side in (True, False)
+        ]
+        message = f"In {name!r}, the event is {sides[0]}; censored is {sides[1]}."
+        notes.add("event_coding", message, column=name)
+    return np.array([meaning[key] if key else np.nan for key in keys], dtype=np.float64)
+
+
+def _refuse_stray_code(
+    table: Table, position: int, texts: Sequence[str], codes: Sequence[EventCode]
+) -> None:
+    given = {level_key(as_text(code)) for code in codes}
+    for row, text in enumerate(texts):
+        if text and not is_number(text) and level_key(text) not in given:
+            remedy = (
+                f"Correct it, or list it in {option('data.event_values')} or "
+                f"{option('data.na_values')}."
+            )
+            raise table.refusal(
+                "stray_event_code", row, position, f" among numeric codes. {remedy}"
+            )
+
+
+def known_meaning(key: str) -> bool | None:
+    """Say whether a usual code, given by its ``level_key``, means an event."""
+    if labelled := _LABELLED.fullmatch(key):
+        digit = _ANSWERS.get(labelled[1])
+        # The digit decides, unless its label says plainly the opposite.
+        return digit if _STATES.get(labelled[2], digit) == digit else None
+    return _STATES.get(key, _ANSWERS.get(key))
+
+
+def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> dict[str, bool]:
+    name = table.names[position]
+    meaning = {key: known_meaning(key) for key in dict.fromkeys(keys) if key}
+    unknown = [key for key, is_event in meaning.items() if is_event is None]
+    if unknown:
+        codes = [key for key in unknown if key.isdigit()]
+        example = max(codes, key=int) if codes else next(filter(meaning.get, meaning), unknown[0])
+        row = table.rows[keys.index(unknown[0])]
+        is_stray = 10 * sum(key in unknown for key in keys) < len(keys)
+        stray = f" If {unknown[0]!r} (row {row}) is a slip, correct it." if is_stray else ""
+        message = (
+            f"Column {name!r} holds {held}, so it is unclear which mean that the event happened. "
+            f"Set {option('data.event_values')}, for example [{example}].{stray}"
+        )
+        raise InputError("unclear_event_codes", message, column=name, values=unknown)
+    answers = [key for key in meaning if key in _ANSWERS]
+    if answers and _may_be_reversed(name, answers):
+        no = next((key for key in answers if not _ANSWERS[key]), "0")
+        yes = next((key for key in answers if _ANSWERS[key]), "1")
+        message = (
+            f"Column {name!r} holds {held}, and by its name {yes} could mean censored. Set "
+            f"{option('data.event_values')} to [{no}] if it does, or to [{yes}] if {yes} is the "
+            "event."
+        )
+        raise InputError("event_may_be_reversed", message, column=name)
+    return {key: bool(is_event) for key, is_event in meaning.items()}
+
+
+def _may_be_reversed(name: str, answers: Sequence[str]) -> bool:
+    phrase = " ".join(words(name))
+    # Capitals do not always start words: OScens splits as O and Scens.
+    if _CENSORING_NAME.search(phrase) or _CENSORING_NAME.search(name.casefold()):
+        return True
+    if _SURVIVING_NAME.search(name.casefold()):
+        return not _FAILING_NAME.search(phrase) or bool(re.search("alive|living", phrase))
+    is_yes_or_no = not {"yes", "y", "no", "n"}.isdisjoint(answers)
+    return is_yes_or_no and _SURVIVAL_ABBREVIATION.fullmatch(phrase) is not None
+
+
+def _fits(key: str, code: EventCode) -> bool:
+    # YAML turns yes and no into booleans, and typed files turn booleans into 1 and 0.
+    wanted = level_key(as_text(code))
+    if wanted in ("true", "false") or (key in ("true", "false") and wanted in ("0", "1")):
+        return _ANSWERS.get(key) is _ANSWERS[wanted]
+    labelled = _LABELLED.fullmatch(key)
+    return key == wanted or (labelled is not None and wanted in labelled.groups())
+
+
+def _given_meaning(
+    name: str, keys: list[str], codes: Sequence[EventCode], held: str, notes: Notes, is_quiet: bool
+) -> dict[str, bool]:
+    if not codes:
+        message = f"{option_name('data.event_values')} is empty. Column {name!r} holds {held}."
+        raise InputError("bad_option", message, option="event_values")
+    for code in codes:
+        if not any(_fits(key, code) for key in keys):
+            problem = Note(
+                "absent_event_code",
+                f"{option_name('data.event_values')} has {code!r}, but column {name!r} holds "
+                f"{held}.{nearest_hint(code, keys)}",
+                column=name,
+            )
+            # Of many outcomes, one may well lack a code.
+            if not is_quiet:
+                raise refusal(problem)
+            notes.warn(problem.code, problem, **problem.fields)
+    meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
+    if any(meaning[key] and _STATES.get(key) for key in keys):
+        for key in keys:
+            if _STATES.get(key) and not meaning[key]:
+                message = (
+                    f"{key!r} in column {name!r} counts as censored, since "
+                    f"{option_name('data.event_values')} does not list it."
+                )
+                notes.warn("unlisted_event_code", message, column=name, value=key)
+    return meaning
+
+
+def _tally(texts: Iterable[str], limit: int = 8) -> str:
+    """Describe the values of a column with their counts.
+
+    >>> _tally(["2", "0", "2"])
+    '0 (1 row) and 2 (2)'
+    """
+    counts = Counter(texts)
+    shown = sorted(text for text, _ in counts.most_common(limit))
+    parts = [f"{text if is_number(text) else repr(text)} ({counts[text]:,})" for text in shown]
+    if not parts:
+        return "no values"
+    parts[0] = f"{parts[0][:-1]} {'row' if counts[shown[0]] == 1 else 'rows'})"
+    if len(counts) > limit:
+        parts.append(f"{len(counts) - limit:,} other values")
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
