@@ -110,3 +110,20 @@ def test_an_error_is_one_line_and_spoils_no_earlier_output(change, words, messag
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert Path("out.csv").read_text() == "earlier"
+
+
+def test_strata_and_time_in_several_columns(tmp_path):
+    data = torchpic.data.simulate(120, 4, 2)
+    by = pd.DataFrame({"site": [1, 2, 3] * 40, "sex": ["F", "M"] * 60})
+    x = pd.DataFrame(data.x, columns=list("abcd"))
+    table = x.join(by).assign(dead=data.event, end=data.time, seen=data.time / (1 + data.event))
+    table.assign(end=table.end.where(data.event)).to_csv(path := tmp_path / "t.csv", index=False)
+    flags = ["--data.time", "[end,seen]", "--data.event", "dead", "--data.strata", "[site,sex]"]
+    out = tmp_path / "run"
+    assert main(["fit", "--data.path", str(path), *flags, "--out", str(out)]) == 0
+    expected = torchpic.fit(x, data.event, data.time, strata=by).predict_survival(x, [2], by)
+    for given in ([], ["--data.strata", "sex", "site"], ["--data.strata", "[sex,site]"]):
+        files = ["--model", str(out), "--data", str(path), "--out", str(tmp_path / "p.csv")]
+        assert main(["predict", *files, "--times", "2", *given]) == 0
+        found = pd.read_csv(tmp_path / "p.csv").filter(like="survival_")
+        np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -116,3 +116,21 @@ def test_imputed_values_and_a_covariate_that_a_cohort_lacks_are_reported(tmp_pat
     rows = pd.read_csv(tmp_path / "screen.csv").query("feature == 'a'")
     assert rows.imputed.tolist() == [5, 0]
     assert "Not adjusted for 'sex', which is missing throughout" in rows.notes.iloc[1]
+
+
+@pytest.mark.filterwarnings("default::torchpic.PICWarning")
+def test_every_outcome_asked_for_has_a_row(config, tmp_path):
+    path = tmp_path / "drugs.csv"
+    table = pd.read_csv(path).rename(columns={"drug0_dead": "drugO_dead"})
+    table = table.assign(
+        drug2_dead=table.drug2_dead + 1, drug3_dead=table.drug3_dead.replace(0, np.nan)
+    )
+    table.assign(drug4_days=np.nan).to_csv(path, index=False)
+    assert main([*config, str(tmp_path / "out")]) == 0
+    found = pd.read_csv(tmp_path / "out" / "screen.csv").groupby("outcome").first()
+    assert found.index[found.status == "skipped"].tolist() == ["drug0", "drug2", "drugO"]
+    assert "'drug0_dead'" in found.reason["drug0"]
+    assert "--data.event_values" in found.reason["drug2"]
+    assert "--data.blank_event censored" in found.notes["drug3"]
+    assert (found.status["drug1"], found.n["drug4"]) == ("converged", 0)
+    assert found.reason["drug4"]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from torchpic.data import read_cohort
 
@@ -48,6 +49,13 @@ def save(folder, content, name="cohort.csv"):
         content = content.to_csv(index=False, lineterminator="\n")
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return folder / name
+
+
+def save_anndata(path, **parts):
+    anndata = pytest.importorskip("anndata")
+    # pandas 3 holds text in a type that anndata writes only when asked.
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        anndata.AnnData(**parts).write_h5ad(path)
 
 
 def read(path, **options):

@@ -58,6 +58,11 @@ def test_one_column_never_serves_two_features():
         encoder.transform(pd.DataFrame({"KIT": [1.0]}))
 
 
+def test_indicators_know_their_reference_level():
+    found = ENCODER.transform(TRAINING, ["age", "stage=III"])
+    assert found.attrs == {"references": {"stage=III": "stage=I"}}
+
+
 def test_expand():
     assert ENCODER.expand(["Stage", "age", "stage=II"]) == ["stage=II", "stage=III", "age"]
     with pytest.raises(ValueError, match="Did you mean 'stage'"):

@@ -38,7 +38,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         add("--out", default="predictions.csv", help="The table to write (%(default)s)."),
         add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
         add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
-        add("--data.strata", help="Column of strata; by default that of the training data."),
+        add("--data.strata", nargs="+", help="Columns of strata; by default the training data's."),
     ]
     helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
     for field in fields(FileOptions):
@@ -61,7 +61,7 @@ def main(argv: Sequence[str]) -> None:
     """Write each subject's id, log-hazard, risk group and survival."""
     arguments = _parse(argv)
     options: dict[str, Any] = {
-        name.removeprefix("data."): _listed(value) if isinstance(value, list) else value
+        name.removeprefix("data."): _value(name, value)
         for name, value in vars(arguments).items()
         if name.startswith("data.") and value is not None
     }
@@ -96,6 +96,12 @@ def main(argv: Sequence[str]) -> None:
     warn_unless_converged(result)
     _warn_of_late_times(result, subjects, times)
     print(*subjects.notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
+
+
+def _value(flag: str, value: Any) -> Any:
+    # One column's name may hold a comma.
+    is_names = flag == "data.strata" and not value[0].startswith("[")
+    return _listed(value) if isinstance(value, list) and not is_names else value
 
 
 def _listed(words: Sequence[str]) -> list[str]:

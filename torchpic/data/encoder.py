@@ -142,7 +142,12 @@ class Encoder:
             values[:, place] = np.where(np.isnan(codes[source]), np.nan, codes[source] == level)
         if (gaps := np.isnan(values)).any():
             np.copyto(values, self._means[wanted], where=gaps)
-        return pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+        encoded = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+        if indicators:
+            # So that a fit can name the level that has no column.
+            first = {source: f"{source}={self.levels[source][0]}" for source in codes}
+            encoded.attrs["references"] = {names[at]: first[sources[at]] for at in indicators}
+        return encoded
 
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
         known = {level_key(level): code for code, level in enumerate(self.levels[source])}

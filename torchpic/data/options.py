@@ -2,14 +2,14 @@
 
 import codecs
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
-from torchpic.data.io.names import as_names
 from torchpic.messages import InputError, nearest_hint, option_name
 from torchpic.options.checks import bad_option
 
+Names = str | Sequence[str]
 EventCode = bool | int | float | str
 
 _CHOICES = {
@@ -21,6 +21,13 @@ _CHOICES = {
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry")
 _LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
+
+
+def as_names(given: Names | None) -> list[str]:
+    """Return what an option that takes one column or several holds."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [str(given)]
+    return [str(name) for name in given]
 
 
 def _patterns(given: list[str] | str) -> list[str]:

@@ -14,9 +14,8 @@ from torchpic.data.cohort.outcomes import pair_columns
 from torchpic.data.io.cells import to_category
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
-from torchpic.data.io.names import as_names
 from torchpic.data.io.table import Table
-from torchpic.data.options import Outcome, ReadOptions
+from torchpic.data.options import Outcome, ReadOptions, as_names, named_columns
 from torchpic.files import PathLike
 from torchpic.messages import InputError, Note, listed, option
 
@@ -113,10 +112,10 @@ def read_screen(
     return replace(
         read,
         outcomes=tuple(name for name in read.outcomes for _ in range(count)),
-        cohorts=tuple(cohorts.categories) * len(named),
+        cohorts=tuple(cohorts.categories) * len(read.outcomes),
         event=read.event.repeat(count, axis=0),
         time=read.time.repeat(count, axis=0),
-        subset=read.subset.repeat(count, axis=0) & np.tile(members, (len(named), 1)),
+        subset=read.subset.repeat(count, axis=0) & np.tile(members, (len(read.outcomes), 1)),
     )
 
 
@@ -125,10 +124,7 @@ def _open_main(
 ) -> tuple[Table, ReadOptions]:
     if isinstance(path, str) and path.startswith(builtin.PREFIXES):
         return builtin.open_named(path, options)
-    roles = (options.time, options.event, options.id, options.start, options.strata)
-    return open_table(
-        path, "main", options, [*expected, *(name for role in roles for name in as_names(role))]
-    ), options
+    return open_table(path, "main", options, [*expected, *named_columns(vars(options))]), options
 
 
 def _outcome_columns(table: Table, options: ReadOptions) -> tuple[list[str] | str, str]:

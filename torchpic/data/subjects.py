@@ -18,10 +18,10 @@ from torchpic.data.guards.ids import id_candidates
 from torchpic.data.io.cells import Positions, Texts
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.frames import Frame
-from torchpic.data.io.names import NameIndex, Names, as_names, made_distinct
+from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions, ReadOptions
+from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
 from torchpic.files import PathLike
 from torchpic.messages import counted, listed, option
 
@@ -104,7 +104,7 @@ def read_subjects(
         features=frame,
         ids=ids[rows].astype(str),
         id_column=None if id_at is None else main.names[id_at] or None,
-        strata=_read_strata(main, by, rows) if by else None,
+        strata=_read_strata(main, main.named(strata), rows) if by else None,
         notes=notes.finish(),
     )
 
@@ -166,9 +166,9 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
 
 
 def _read_strata(table: Table, names: list[str], rows: Positions) -> Texts:
-    positions = table.index.require_all(list(dict.fromkeys(names)), table.source)
+    positions = table.index.require_all(names, table.source)
     for position in positions:
         if len(empty := rows[table.text(position)[rows] == ""]):
             what = ", but the model needs each stratum."
             raise table.refusal("missing_stratum", empty[0], position, what)
-    return table.labels(positions)[rows].astype(str)
+    return table.labels(names, "strata")[rows].astype(str)

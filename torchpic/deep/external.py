@@ -12,6 +12,7 @@ from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
+from torchpic.data.options import named_columns
 from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
@@ -69,8 +70,7 @@ def _not_held_out(val_path: str, why: str, more: str = "") -> InputError:
 def _main_table(path: str, options: Mapping[str, Any]) -> Table | None:
     if str(path).startswith(builtin.PREFIXES):
         return None
-    roles = [options[role] for role in ("time", "event", "id", "start", "strata")]
-    return open_table(path, "main", ReadOptions(**options), [name for name in roles if name])
+    return open_table(path, "main", ReadOptions(**options), named_columns(options))
 
 
 def _without_absent_columns(

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.data import Cohort, Encoder, read_cohort
+from torchpic.data.options import named_columns
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import Rows
 from torchpic.deep.columns import encode_present
@@ -14,13 +15,12 @@ from torchpic.deep.external import read_external
 from torchpic.deep.options import both_set, check_share
 from torchpic.deep.runtime import derived_seed
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.inputs.outcomes import COLUMNS, Outcomes
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option_name
 
 # With fewer, next to nothing can be selected or assessed, and the training would be wasted.
 LEAST_EVENTS = 5
 # The reader's options that name a column which is no feature.
-_ROLES = ("id", "patient", "start", *COLUMNS)
 
 
 def set_aside(
@@ -100,7 +100,7 @@ def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
     train, val, refit = split.rows(outcomes)
     training = cohort if len(train) == len(cohort) else cohort.take(train)
     encoder, notes = Encoder.fit(training.features), list(cohort.notes)
-    roles = {reading[role].casefold(): role for role in _ROLES if reading.get(role)}
+    roles = {name.casefold(): role for name, role in named_columns(reading).items()}
 
     def encoded(part: Cohort, outcomes: Outcomes, origin: str = path) -> ArrayDataset:
         # A wide table that encoding leaves as it is need not be held twice.

@@ -56,14 +56,22 @@ def screen_problems(
 
 
 def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
-    """Join all problems' rows. An empty model has one row, with no feature."""
+    """Join all problems' rows. An empty model has one row, and so has a skipped outcome."""
     records, rows = [], {one.number: one.rows for one in finished}
+    # What reading warned of, for one outcome or another.
+    doubts: dict[str, list[str]] = {}
+    for note in map(Note.of, screen.notes):
+        for outcome in note.fields.get("outcomes", ()):
+            doubts.setdefault(outcome, []).append(note)
     for number, outcome in enumerate(screen.outcomes):
         labels = {"outcome": outcome}
         if screen.cohorts is not None:
             labels["cohort"] = screen.cohorts[number]
-        records += [labels | row for row in rows[number]]
-    return pd.DataFrame(records).astype(dict.fromkeys(("imputed", "events", "size"), "Int64"))
+        notes = " ".join(filter(None, [rows[number][0]["notes"], *doubts.get(outcome, ())]))
+        records += [labels | row | {"notes": notes} for row in rows[number]]
+    for outcome, reason in screen.skipped.items():
+        records.append({"outcome": outcome, "status": "skipped", "reason": str(reason)})
+    return pd.DataFrame(records).astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
 
 
 def _screen_cohort(

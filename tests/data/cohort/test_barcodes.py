@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.helpers import GENES, TIME, X, outcomes, read, save
+from tests.data.helpers import GENES, TIME, X, outcomes, read, save, save_anndata
 from torchpic.messages import InputError, PICWarning
 
 PATIENTS = [f"TCGA-AB-{i:04}" for i in range(90)]
@@ -70,11 +70,11 @@ def test_samples_file_at_another_depth(tmp_path):
 
 
 def test_numbered_rows_that_are_the_ids_in_another_order(tmp_path):
-    anndata, path = pytest.importorskip("anndata"), tmp_path / "a.h5ad"
-    anndata.AnnData(X, pd.DataFrame(index=[str(i) for i in range(1, 91)])).write_h5ad(path)
+    path = tmp_path / "a.h5ad"
+    save_anndata(path, X=X, obs=pd.DataFrame(index=[str(i) for i in range(1, 91)]))
     cohort = read(outcomes().assign(id=range(1, 91))[::-1], features_path=path)
     np.testing.assert_array_equal(cohort.features, X[::-1])
-    anndata.AnnData(X).write_h5ad(path)
+    save_anndata(path, X=X)
     table = outcomes().assign(id=range(90))[::-1]
     with pytest.warns(PICWarning, match="paired by position"):
         np.testing.assert_array_equal(read(table, features_path=path).features, X)

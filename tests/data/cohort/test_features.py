@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import CLEAN_TEXT, EVENT, GENES, TIME, X, clean, outcomes, read, save, told
-from torchpic.data import Encoder
+from torchpic.data import Encoder, read_screen
 from torchpic.data.io import limits
 from torchpic.messages import PICWarning
 
@@ -113,19 +113,28 @@ def test_categorical_codes_sort_as_numbers():
 
 
 NOISE = np.random.default_rng(0).normal(size=90)
-LEAKS = {
-    "the values follow the time": TIME * 30.4 + NOISE,
-    "the values follow the event": EVENT ^ (np.arange(90) < 3),
-    "the gaps follow the event": np.where(EVENT, NOISE, np.nan),
-    "the levels follow the event": np.where(EVENT, np.where(NOISE > 0, "heart", "tumour"), None),
-}
+CAUSES = np.where(NOISE > 0, "heart", "tumour")
+LEAKS = [
+    ("the values .* the follow-up time", TIME * 30.4 + NOISE),
+    ("the values follow the event", EVENT ^ (np.arange(90) < 3)),
+    ("the gaps follow the event", np.where(EVENT, NOISE, np.nan)),
+    ("the gaps follow the event", np.where(EVENT, CAUSES, None)),
+    ("the values follow the event", np.where(EVENT, CAUSES, "no")),
+]
 
 
-@pytest.mark.parametrize("how", LEAKS)
-def test_column_that_gives_the_outcome_away(how):
+@pytest.mark.parametrize(("how", "spy"), LEAKS)
+def test_column_that_gives_the_outcome_away(how, spy):
     with pytest.warns(PICWarning, match=f"'spy' may give the outcome away: {how}") as caught:
-        assert "spy" in read(clean().assign(spy=LEAKS[how])).features
+        assert "spy" in read(clean().assign(spy=spy)).features
     assert len(caught) == 1
+
+
+def test_gaps_that_follow_one_outcome_of_a_wide_screen():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 1200))).add_prefix("g")
+    frame = noise.assign(a_t=TIME[::-1], a_e=EVENT[::-1], b_t=TIME, b_e=EVENT, spy=LEAKS[2][1])
+    with pytest.warns(PICWarning, match="^'spy' may give the outcome away: the gaps"):
+        read_screen(frame, time="*_t", event="*_e")
 
 
 def test_chance_among_many_features_is_no_leak():

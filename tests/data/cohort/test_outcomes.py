@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import clean, read, save, told
+from torchpic.data import Encoder, read_subjects
 from torchpic.messages import PICWarning
 
 
@@ -181,6 +182,19 @@ def test_design_columns_are_read_and_are_no_features():
 def test_bad_input(columns, options, message):
     with pytest.raises(ValueError, match=message):
         read(table(**columns), **options)
+
+
+def test_several_columns_of_strata():
+    frame = table(site=[1, 2, 1, None], sex=["F", "F", "f", "M"])
+    cohort = read(frame, strata=["site", "sex"])
+    assert cohort.strata.tolist() == ["sex=F, site=1", "sex=F, site=2", "sex=F, site=1"]
+    assert list(cohort.features) == ["x"]
+    assert read(frame, strata=["site"]).strata.tolist() == ["1", "2", "1"]
+    encoder = Encoder.fit(cohort.features)
+    new = read_subjects(frame[:3], encoder, strata=("sex", "site"))
+    assert new.strata.tolist() == cohort.strata.tolist()
+    with pytest.raises(ValueError, match="Row 4, column 'site'"):
+        read_subjects(frame, encoder, strata=["sex", "site"])
 
 
 def test_time_known_only_for_the_dead():

@@ -20,6 +20,7 @@ from tests.data.helpers import (
     outcomes,
     read,
     save,
+    save_anndata,
 )
 
 NUMBERED = [f"x{j}" for j in range(12)]
@@ -88,16 +89,16 @@ def test_stata_with_value_labels(tmp_path):
 
 @pytest.fixture(scope="module")
 def h5ad(tmp_path_factory):
-    anndata, sparse = pytest.importorskip("anndata"), pytest.importorskip("scipy.sparse")
-    data = anndata.AnnData(
+    path = tmp_path_factory.mktemp("anndata") / "study.h5ad"
+    sparse = pytest.importorskip("scipy.sparse")
+    save_anndata(
+        path,
         X=sparse.csr_matrix(X),
         obs=outcomes().set_index("id").rename_axis(None).assign(sex=["f", "m"] * 45),
         var=pd.DataFrame(index=GENES),
         layers={"doubled": 2 * X},
         obsm={"X_pca": X[:, :2]},
     )
-    path = tmp_path_factory.mktemp("anndata") / "study.h5ad"
-    data.write_h5ad(path)
     return path
 
 
@@ -112,7 +113,7 @@ def test_anndata(h5ad, tmp_path):
 
 
 def test_anndata_row_numbers_are_no_ids(tmp_path):
-    pytest.importorskip("anndata").AnnData(X=X).write_h5ad(tmp_path / "a.h5ad")
+    save_anndata(tmp_path / "a.h5ad", X=X)
     cohort = read(outcomes().assign(id=range(1, 91)), features_path=tmp_path / "a.h5ad")
     np.testing.assert_array_equal(cohort.features, X)
 

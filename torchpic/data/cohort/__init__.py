@@ -19,7 +19,7 @@ class Subjects:
         features: Float and category columns, not yet encoded or imputed.
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
-        strata: Each row's stratum, as text; the labels of several columns are joined by ", ".
+        strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".
         notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
     """
 

@@ -1,6 +1,7 @@
 """From tables to subjects: who is kept, with which outcome and which features."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,16 +39,13 @@ def assemble(
     notes.extend(main.notes)
     roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
     at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
-    labels = {
-        "strata": main.columns(options.strata, "strata"),
-        "cohort": main.columns(cohort, "cohort"),
-    }
+    by = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
+    design = {role: main.labels(names, role) for role, names in by.items() if names}
     endpoints, unread, own = read_endpoints(main, outcomes, options, notes)
     skipped = {**unread, **unpaired}
     _warn_of_skipped(skipped, notes)
-    design = {role: main.labels(columns) for role, columns in labels.items() if columns}
     design |= _read_design(main, at, list(endpoints.values()))
-    taken = {*at.values(), *labels["strata"], *labels["cohort"], *own}
+    taken = {*at.values(), *own, *(main.column(name, role) for role in by for name in by[role])}
 
     links = open_links(options, notes)
     joined = None
@@ -122,18 +120,11 @@ def assemble(
 
     rows = rows[first]
     check_copies(features, compared, called[rows], notes, may_refuse=is_open)
-    warn_of_leaks(features, event, time, subset, notes)
-    events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
-    message = (
-        f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
-    )
-    notes.add("kept", message, subjects=len(rows), features=features.shape[1])
     screen = Screen(
         features=features,
         ids=called[rows].astype(str),
         id_column=None if id_at is None else main.names[id_at] or None,
         strata=kept["strata"].astype(str) if "strata" in kept else None,
-        notes=notes.finish(),
         outcomes=tuple(endpoints),
         cohorts=None,
         event=event,
@@ -143,7 +134,13 @@ def assemble(
         entry=kept.get("entry time"),
         skipped=skipped,
     )
-    return screen, kept.get("cohort")
+    warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes)
+    events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
+    message = (
+        f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
+    )
+    notes.add("kept", message, subjects=len(rows), features=features.shape[1])
+    return replace(screen, notes=notes.finish()), kept.get("cohort")
 
 
 def _read_design(

@@ -61,7 +61,8 @@ def read_endpoints(
 
 
 def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _Columns:
-    times, event = table.columns(outcome.time, "time"), table.column(outcome.event, "event")
+    times = [table.column(name, "time") for name in table.named(outcome.time)]
+    event = table.column(outcome.event, "event")
     if not times:
         raise bad_option("data.time", outcome.time, ". Name one column or more.")
     start = table.optional_column(outcome.start or options.start, "start")

@@ -8,17 +8,8 @@ from functools import cached_property
 from torchpic.data.io.cells import tidy
 from torchpic.messages import InputError, listed, nearest_hint, option_name
 
-Names = str | Sequence[str]
-
 _JOINERS = re.compile(r"(?<=\w)[ _.\-]+(?=[^\W_])")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+|[^\W\d_]+")
-
-
-def as_names(given: Names | None) -> list[str]:
-    """Return what an option that takes one column or several holds."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        return [] if given is None else [str(given)]
-    return [str(name) for name in given]
 
 
 def _loosely(name: str) -> str:

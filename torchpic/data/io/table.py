@@ -1,7 +1,6 @@
 """A file's cells, before any column has a role."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,9 +18,11 @@ from torchpic.data.io.cells import (
     mapped,
     to_category,
 )
-from torchpic.data.io.names import NameIndex, Names, as_names
+from torchpic.data.io.names import NameIndex
 from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
 from torchpic.data.notes import Notes
+from torchpic.data.options import Names, as_names
+from torchpic.inputs.vectors import joined_strata
 from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
 
@@ -82,11 +83,10 @@ class Table:
         """Do as ``column`` does, for a flag that need not be set."""
         return None if name is None else self.column(name, flag)
 
-    def columns(self, names: Names | None, flag: str) -> list[int]:
-        """Do as ``column`` does, for a flag that takes one name or several."""
-        if isinstance(names, tuple) and (position := self.index.find(str(names))) is not None:
-            return [position]
-        return list(dict.fromkeys(self.column(name, flag) for name in as_names(names)))
+    def named(self, given: Names | None) -> list[str]:
+        """Return the names in an option that takes one or several. A tuple may be one label."""
+        is_label = isinstance(given, tuple) and self.index.find(str(given)) is not None
+        return [str(given)] if is_label else list(dict.fromkeys(as_names(given)))
 
     def verbatim(self, position: int) -> Texts:
         """Return a column as tidy text, in which NA is a name like any other."""
@@ -117,22 +117,14 @@ class Table:
         """Return a column of ids, or else each row's number from 1."""
         return as_texts(range(1, len(self) + 1)) if position is None else self.text(position)
 
-    def labels(self, positions: Sequence[int]) -> Texts:
-        """Return strata or cohorts, one spelling for each, with several columns joined by ", "."""
-        parts = []
-        for position in positions:
-            category = to_category(self.text(position))
+    def labels(self, names: Names, flag: str) -> Texts:
+        """Return strata or cohorts, with one spelling for each. Several columns give one label."""
+        parts = {}
+        for name in self.named(names):
+            category = to_category(self.text(self.column(name, flag)))
             spelt = [re.sub(r"^(\d+)\.0$", r"\1", level) for level in category.categories]
-            parts.append(np.array([*spelt, ""], dtype=object)[category.codes])
-        rows = list(zip(*parts, strict=True))
-        joined = {row: ", ".join(row) for row in rows if all(row)}
-        if alike := [label for label, count in Counter(joined.values()).items() if count > 1]:
-            message = (
-                f"Different values of {listed([self.names[at] for at in positions])} join to the "
-                f"same label, {alike[0]!r}. Remove the commas from them."
-            )
-            raise InputError("labels_collide", message, label=alike[0])
-        return np.array([joined.get(row, "") for row in rows], dtype=object)
+            parts[name] = np.array([*spelt, None], dtype=object)[category.codes]
+        return np.array([label or "" for label in joined_strata(parts)], dtype=object)
 
     def row_names(self) -> Texts:
         """Return what to call each row, where it has no id."""
