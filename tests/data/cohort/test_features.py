@@ -137,6 +137,12 @@ def test_gaps_that_follow_one_outcome_of_a_wide_screen():
         read_screen(frame, time="*_t", event="*_e")
 
 
+def test_cost_that_grows_with_a_stay_that_is_never_censored():
+    cost = TIME + 10 * NOISE
+    with pytest.warns(PICWarning, match="^'cost' may give the outcome away"):
+        read(clean().assign(event=1, cost=cost))
+
+
 def test_chance_among_many_features_is_no_leak():
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3000))).add_prefix("g")
     assert "away" not in told(read(pd.concat([outcomes()[:10], noise], axis=1)))
