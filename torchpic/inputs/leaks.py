@@ -220,9 +220,12 @@ class _Cohort:
             if any(abs(with_time) > close and lopsided > skew for close, skew in _CLOSE_TO_TIME):
                 return "time"
 
+        # Where the event itself pulls clearly on censoring, so must a column that follows it.
+        due = with_event * (residuals[1] @ event) / np.linalg.norm(residuals[1]).clip(1e-6)
+        is_cleared = abs(due) > _SURE_Z and z[1] / due < _SHARE_OF_EVENT
         signs = (
             abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance)),
-            hastens < _HASTENS,
+            hastens < _HASTENS and not is_cleared,
             both_sure
             and z[0] * z[1] < 0
             and np.ptp(pull) > _APART
