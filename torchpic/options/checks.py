@@ -34,7 +34,8 @@ def check_number(
 ) -> float:
     """Return a plain float that lies between the bounds."""
     try:
-        found = math.nan if isinstance(value, bool | str) else float(value)
+        # A tuple, since torch 2.8 cannot compile a union.
+        found = math.nan if isinstance(value, (bool, str)) else float(value)
     except (TypeError, ValueError, RuntimeError):
         found = math.nan
     if not (low < found < high or (low_allowed and found == low)):
