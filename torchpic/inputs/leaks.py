@@ -223,9 +223,11 @@ class _Cohort:
         # Where the event itself pulls clearly on censoring, so must a column that follows it.
         due = with_event * (residuals[1] @ event) / np.linalg.norm(residuals[1]).clip(1e-6)
         is_cleared = abs(due) > _SURE_Z and z[1] / due < _SHARE_OF_EVENT
+        # With nearly all events at one value, their order says nothing.
+        has_contrast = (ranks[leaving[0]] != np.median(ranks[leaving[0]])).sum() >= 5
         signs = (
             abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance)),
-            hastens < _HASTENS and not is_cleared,
+            hastens < _HASTENS and has_contrast and not is_cleared,
             both_sure
             and z[0] * z[1] < 0
             and np.ptp(pull) > _APART

@@ -17,7 +17,7 @@ LEAST_KURTOSIS = 7.0
 _FAR_SQUARE, _NEARLY_ALL = 8.5, 0.9
 # Or cells that are 10 out, or hold a fifth each, and together hold most.
 _VERY_FAR_SQUARE, _MOST = 100.0, 0.55
-# With more of its cells at one value, a column is a count. It is a rare one past the second share,
+# With more of its other cells at one value, a column is a count. It is a rare one past the second share,
 # and between the two it is named only if its wild cells hold the third.
 _CONTINUOUS_UP_TO, _RARE_FROM, _ALL_BUT_A_TRACE = 0.5, 0.9, 0.97
 
@@ -47,7 +47,8 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
         held = 1 - left / len(rows)
         share = np.maximum(share, held * (held > limit))
     found = np.flatnonzero(share)
-    at_median = (values[:, found] == np.median(values[:, found], axis=0)).mean(axis=0)
+    at_median = (values[:, found] == np.median(values[:, found], axis=0)).sum(axis=0)
+    at_median = at_median / (squares[:, found] < _FAR_SQUARE).sum(axis=0)
     found = found[
         at_median < np.where(share[found] > _ALL_BUT_A_TRACE, _RARE_FROM, _CONTINUOUS_UP_TO)
     ]
