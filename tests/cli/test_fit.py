@@ -251,6 +251,65 @@ def test_callbacks_and_loggers_may_come_from_either_namespace_but_not_from_both(
     assert "No Trainer takes both lightning.pytorch.callbacks.Learn" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("no_plots")
+def test_resuming_after_a_correction_or_from_a_damaged_file_is_refused(capsys):
+    pbc = load_cohort("pbc")
+    table = pbc.features.assign(days=pbc.time, died=pbc.event)
+    table.to_csv("t.csv", index=False)
+    command, path = (
+        "--data.path t.csv --data.time days --data.event died",
+        "out/checkpoints/last.ckpt",
+    )
+    assert fit(command) == fit(command, "--ckpt_path", path)
+    before, whole = contents("out"), Path(path).read_bytes()
+    table.assign(edema=1 - table["edema"]).to_csv("t.csv", index=False)
+    Path("damaged.ckpt").write_bytes(whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:])
+    for checkpoint, message in [
+        (path, "values of 'edema' were others"),
+        ("damaged.ckpt", "damaged"),
+    ]:
+        assert main(["fit", "--out", "out", *command.split(), "--ckpt_path", checkpoint]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert message in line
+    assert (contents("out"), Path(path).read_bytes()) == (before, whole)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_time_and_strata_in_two_columns_each_reach_the_fit_and_its_predictions(capsys):
+    pbc = load_cohort("pbc")
+    time, by = pd.Series(pbc.time), pbc.features[["trt", "hepato"]]
+    table = pbc.features.assign(to_death=time.where(pbc.event), seen=time.mask(pbc.event))
+    table = table.assign(died=pbc.event)
+    table[:200].to_csv("a.csv", index=False)
+    table[200:].to_csv("b.csv", index=False)
+    command = "--data.path a.csv --data.time [to_death,seen] --data.event died"
+    command += " --data.strata [trt,hepato] --data.val_path b.csv"
+    assert fit(command)["held_out"]["n"] == 76
+    x = pbc.features.drop(columns=by.columns)
+    expected = torchpic.fit(x[:200], pbc.event[:200], pbc.time[:200], strata=by[:200])
+    survival = expected.predict_survival(x[200:], [900], by[200:])[:, 0]
+    for flags in ("", "--data.strata hepato trt", "--data.strata [trt,hepato]"):
+        assert main(f"predict --model out --data b.csv --times 900 {flags}".split()) == 0
+        np.testing.assert_allclose(pd.read_csv("predictions.csv")["survival_900"], survival)
+    assert main(["fit", *command.split(), "--model.unpenalized", "[hepato]"]) == 1
+    assert "column of --data.strata, which cannot" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
+@pytest.mark.parametrize("more", ["", "--model.backbone MLP --model.backbone_epochs 2"])
+def test_each_doubt_about_the_data_is_one_warning(more, capsys):
+    pbc = load_cohort("pbc")
+    table = pbc.features.assign(days=pbc.time, died=pbc.event, flag=pbc.event * 1.0)
+    table.loc[:9, "flag"] = 1 - table["flag"]
+    table.loc[5, "albumin"] = -999
+    table.to_csv("t.csv", index=False)
+    summary = fit(f"--data.path t.csv --data.time days --data.event died {more}")
+    warned = capsys.readouterr().err
+    for words in ("may give the outcome away", "most of the variance"):
+        assert warned.count(words) == 1
+        assert any(words in note for note in summary["notes"])
+
+
 def test_print_config_lists_the_readers_options(capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--print_config"])

@@ -3,7 +3,8 @@ import hashlib
 import numpy as np
 import pytest
 
-from torchpic.deep.digests import AS_GIVEN, has_digest
+from torchpic.deep.digests import AS_GIVEN, changed_columns, column_digests, has_digest
+from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 
 EVENT, TIME = np.array([1, 0, 1, 1]), np.array([3, 5, 8, 9])
@@ -32,3 +33,19 @@ def test_a_digest_of_either_format_knows_its_outcomes_and_no_others(events, othe
     for digest in (as_format_1(given), outcomes.digest()):
         assert has_digest(outcomes, digest)
         assert not has_digest(changed, digest)
+
+
+@pytest.mark.parametrize("rows", [2, 300])
+def test_column_digests_name_any_changed_column_and_no_other(rows):
+    def digests(values):
+        return column_digests(check_features(values), np.arange(rows))
+
+    x = np.random.default_rng(0).integers(1, 9, size=(rows, 500)) + np.arange(rows)[:, None] * 9
+    assert digests(x) == digests(np.asfortranarray(x, dtype="float32"))
+    assert digests(0.0 * x) == digests(-0.0 * x)
+    changed = x.astype(float)
+    changed[:, 3] *= -1
+    changed[:, 250] *= 2
+    changed[[0, 1], 251] = changed[[1, 0], 251]
+    changed[1, 499] = np.nextafter(changed[1, 499], np.inf)
+    assert changed_columns(digests(x), digests(changed)) == [3, 250, 251, 499]

@@ -33,6 +33,7 @@ MODULES = {
 
 @pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before the epoch")
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+@pytest.mark.filterwarnings("ignore:The frozen backbone's weights are not the checkpoint's")
 @pytest.mark.parametrize("kind", MODULES)
 def test_resuming_from_any_step_gives_the_same_result(kind, tmp_path):
     every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
@@ -113,7 +114,7 @@ def test_a_backbones_training_resumes_with_other_batches_but_not_other_inputs(da
     path = tmp_path / "cut.ckpt"
     train(PICCoxModule(network()), data(X, 64), max_epochs=1).trainer.save_checkpoint(path)
     assert train(PICCoxModule(network()), data(X, 50), path, max_epochs=2).trainer.global_step == 2
-    with pytest.raises(ValueError, match="its inputs were others"):
+    with pytest.raises(ValueError, match=r"(its inputs|values of 'x0'.*) were others"):
         train(PICCoxModule(network()), data(X.flip(1), 64), path)
 
 

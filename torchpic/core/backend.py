@@ -9,6 +9,12 @@ from torch import Tensor
 
 # Below this length one batched sort beats a call of randperm per draw on a CPU.
 _SORTED_PERMUTATIONS_BELOW = 256
+_WITHOUT_FLOAT64 = ("mps",)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Return where to do a device's float64 work: there or, for Apple's GPUs, on the CPU."""
+    return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device
 
 
 @contextmanager

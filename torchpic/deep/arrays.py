@@ -1,6 +1,7 @@
 """Subjects that lie in memory."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,8 +10,24 @@ import pandas as pd
 from torch.utils.data import Dataset
 
 from torchpic.data import Encoder
-from torchpic.deep.batches import Columns, Rows, count_subjects, one_subject, refuse_half, take
+from torchpic.deep.batches import (
+    Columns,
+    Rows,
+    count_subjects,
+    indexable,
+    labelled,
+    one_subject,
+    parts_by_key,
+    refuse_half,
+    take,
+)
+from torchpic.inputs.features import Features, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, Note
+from torchpic.results.saving import plain
+
+# For a dict or a tuple of inputs, the like for each key; for a frame, its columns; or else None.
+Parts = dict[Any, "Parts"] | list[str] | None
 
 
 @dataclass
@@ -22,6 +39,8 @@ class ArrayDataset(Dataset[Any]):
         origin: What messages call it.
         roles: The reader's option of each column that is no feature, by its folded name.
         absent: Columns of ``x`` that the table did not have, and that hold NaN.
+        parts: The keys and columns of an ``x`` that has several parts.
+        notes: What reading the table noted.
     """
 
     x: Any
@@ -33,6 +52,8 @@ class ArrayDataset(Dataset[Any]):
     origin: str = "x"
     roles: Mapping[str, str] = field(default_factory=dict)
     absent: frozenset[str] = frozenset()
+    parts: Parts = None
+    notes: Sequence[Note] = ()
 
     @classmethod
     def check(
@@ -40,9 +61,13 @@ class ArrayDataset(Dataset[Any]):
     ) -> Self:
         """Hold what a user gave: the input, and the outcomes' columns by name."""
         refuse_half(given)
-        outcomes = Outcomes.check(**given, beside=x, length=count_subjects(x))
+        outcomes = Outcomes.check(**given, beside=labelled(x), length=count_subjects(x))
         names = None if names is None else [str(name) for name in names]
-        return cls(_indexable(x), outcomes, names, origin=origin)
+        x = indexable(x)
+        if names is not None and is_frame(x):
+            check_features(x.iloc[:1], names)  # Refuses to give one column the name of another.
+        parts = _parts_of(x) if isinstance(x, Mapping | tuple) else None
+        return cls(x, outcomes, names, origin=origin, parts=parts)
 
     def __post_init__(self) -> None:
         if self.names is None and isinstance(self.x, pd.DataFrame):
@@ -61,13 +86,20 @@ class ArrayDataset(Dataset[Any]):
         source = None if self.source is None else self.source.iloc[rows]
         return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)
 
+    @property
+    def features(self) -> Features | None:
+        """The input, if it is a matrix of numbers."""
+        if len(getattr(self.x, "shape", ())) == 2:
+            with suppress(InputError):
+                return check_features(self.x, self.names)
+        return None
+
     @cached_property
     def _columns(self) -> Columns:
         return self.outcomes.columns()
 
 
-def _indexable(x: Any) -> Any:
-    """Return x so that an array of rows can index it."""
-    if isinstance(x, Mapping):
-        return {key: _indexable(part) for key, part in x.items()}
-    return x.tocsr() if hasattr(x, "tocsr") else x
+def _parts_of(x: Any) -> Parts:
+    if isinstance(x, Mapping | tuple):
+        return {plain(key): _parts_of(part) for key, part in parts_by_key(x)}
+    return [str(name) for name in x.columns] if is_frame(x) else None

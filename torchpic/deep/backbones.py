@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torchpic.core.backend import float64_device
 from torchpic.messages import InputError, import_extra
 from torchpic.options.checks import check_choice
 
@@ -19,13 +20,13 @@ class Standardizing(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._center = torch.zeros((), dtype=torch.float64)
-        self._scale = torch.ones((), dtype=torch.float64)
+        self._center = torch.zeros((), dtype=torch.float64, device="cpu")
+        self._scale = torch.ones((), dtype=torch.float64, device="cpu")
 
     def standardize_like(self, x: Tensor) -> None:
         """Centre and scale all later input by these rows, unless that has been done before."""
         if self._center.ndim == 0:
-            spread, self._center = torch.std_mean(x.double().cpu(), dim=0, correction=0)
+            spread, self._center = torch.std_mean(x.cpu().double(), dim=0, correction=0)
             self._scale = torch.where(spread > 1e-14 * self._center.abs(), spread, 1.0)
 
     # Extra state, not buffers: half precision must not round it, and its size comes with the data.
@@ -91,9 +92,9 @@ class MLP(Standardizing):
                 "it inferred.",
                 shape=tuple(x.shape),
             )
-        weight = next(self.parameters())
+        weight, x = next(self.parameters()), x.to(float64_device(x.device))
         standard = (x - self._center.to(x.device)) / self._scale.to(x.device)
-        features: Tensor = self.layers(standard.to(weight.device, weight.dtype))
+        features: Tensor = self.layers(standard.to(weight.dtype).to(weight.device))
         return features
 
 

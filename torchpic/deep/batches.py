@@ -1,6 +1,9 @@
 """The shapes that a batch may have, and the outcomes inside it."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from contextlib import suppress
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import default_collate
 
+from torchpic.data.io.frames import as_pandas
+from torchpic.inputs.features import check_features, is_frame
 from torchpic.inputs.outcomes import DESIGN
 from torchpic.inputs.vectors import Array, as_vector
 from torchpic.messages import InputError, listed, nearest_hint
@@ -53,6 +58,11 @@ def split_batch(batch: Any) -> tuple[Any, Columns]:
     """Part a batch into the backbone's input and vectors of outcomes."""
     x, given = checked_parts(batch)
     refuse_half(given)
+    strata = given.get("strata")
+    if isinstance(strata, list | tuple) and len(strata) and math.prod(np.shape(strata[0])) > 1:
+        # Collated tuples lie columns first, and a square batch could not tell which way it lies.
+        text = 'Give a subject\'s several strata as a dict, such as {"sex": ..., "site": ...}.'
+        raise InputError("bad_batch", text, key="strata")
     length = len(given["event"]) if np.ndim(given["event"]) else 1
     return x, {name: as_vector(name, values, length, "event") for name, values in given.items()}
 
@@ -98,7 +108,11 @@ def input_of(batch: Any) -> Any:
 def collate(items: Sequence[Any]) -> tuple[Any, ...]:
     """Stack subjects into a batch. Bags of different sizes stay a list; masked text is padded."""
     inputs, outcomes = zip(*map(parts_of, items), strict=True)
-    return _joined(_collate_inputs(inputs), default_collate(list(outcomes)))
+    columns = {name: [one[name] for one in outcomes] for name in outcomes[0]}
+    for name, values in columns.items():
+        is_duration = isinstance(values[0], timedelta | np.timedelta64)
+        columns[name] = values if is_duration else default_collate(values)
+    return _joined(_collate_inputs(inputs), columns)
 
 
 def _collate_inputs(inputs: Sequence[Any], *, pad: bool = False) -> Any:
@@ -121,19 +135,47 @@ def as_tensor(values: Any) -> Tensor:
     """Return numbers as a tensor of their own precision."""
     if isinstance(values, Tensor):
         return values
-    if isinstance(values, pd.DataFrame):
-        words = [name for name, kind in values.dtypes.items() if kind.kind not in "biuf"]
-        if words:
-            raise InputError(
-                "not_numbers",
-                f"The columns {listed(words)} are not numbers. Encode them first, for example "
-                "with torchpic.data.Encoder.",
-                columns=[str(name) for name in words],
-            )
-        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if is_frame(values):
+        return _frame_values(values).clone(memory_format=torch.contiguous_format)
     if hasattr(values, "toarray"):
         values = values.toarray()
     return torch.from_numpy(np.array(values, order="C"))
+
+
+def indexable(x: Any) -> Any:
+    """Return a user's input so that ``take`` can index it, with its frames in pandas."""
+    if isinstance(x, Mapping):
+        return {key: indexable(part) for key, part in x.items()}
+    if isinstance(x, tuple):
+        return tuple(map(indexable, x))
+    if is_frame(x):
+        x = as_pandas(x)
+        if not all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(x.dtypes)):
+            with suppress(InputError):  # Words are left for a model's encoder.
+                x, attrs = pd.DataFrame(_frame_values(x).numpy(), x.index, x.columns), x.attrs
+                x.attrs = attrs
+    elif hasattr(x, "to_frame"):
+        series, x = x, x.to_numpy()
+        if x.dtype.kind == "O" and len(x) and not isinstance(x[0], Sized):
+            x = _frame_values(series.to_frame())[:, 0]
+    return x.tocsr() if hasattr(x, "tocsr") else x
+
+
+def labelled(x: Any) -> Any:
+    """Return an input as ``check_aligned`` looks into it."""
+    if not isinstance(x, Mapping | tuple):
+        return x
+    return {key: labelled(part) for key, part in parts_by_key(x)}
+
+
+def parts_by_key(x: Mapping[Any, Any] | tuple[Any, ...]) -> Iterable[tuple[Any, Any]]:
+    """Return the parts of a dict or a tuple, each with its key or position."""
+    return x.items() if isinstance(x, Mapping) else enumerate(x)
+
+
+def _frame_values(frame: Any) -> Tensor:
+    source = check_features(frame).source
+    return source.block(0, source.shape[1]).double()
 
 
 def count_subjects(x: Any) -> int:
@@ -161,8 +203,6 @@ def take(x: Any, rows: Any) -> Any:
     if isinstance(x, pd.DataFrame):
         table = as_tensor(x.iloc[np.atleast_1d(rows)])
         return table if np.ndim(rows) else table[0]
-    if isinstance(x, pd.Series):
-        x = x.to_numpy()
     if isinstance(x, list) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU"):
         return _collate_inputs([x[row] for row in rows]) if np.ndim(rows) else x[rows]
     return as_tensor(x[rows])

@@ -1,16 +1,17 @@
 """Matching a table's columns to those of training, and finding the covariates among them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from torchpic.data import Encoder
+from torchpic.data.io.frames import as_pandas
 from torchpic.data.io.names import NameIndex
-from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.batches import as_tensor
-from torchpic.inputs.features import find_covariates
+from torchpic.deep.arrays import ArrayDataset, Parts
+from torchpic.deep.batches import as_tensor, parts_by_key
+from torchpic.inputs.features import find_covariates, is_frame, repeated_columns
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, refusal
 
 
@@ -52,15 +53,26 @@ def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.Dat
 
 @dataclass(frozen=True)
 class Layout:
-    """The names of the training table's encoded columns, if it had any, and its encoder."""
+    """The training table's encoded columns, if named, and its encoder; or the input's parts."""
 
     names: Sequence[str] | None = None
     encoder: Encoder | None = None
+    parts: Parts = None
 
-    def match(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return all the columns of training from a frame, by name."""
-        if self.names is None:
-            return frame
+    def match(self, x: Any) -> Any:
+        """Return an input with the keys and all the columns of training, in its order."""
+        if isinstance(self.parts, dict) and isinstance(x, Mapping | tuple):
+            given = dict(parts_by_key(x))
+            matched = {
+                key: (Layout(own) if isinstance(own, list) else Layout(parts=own)).match(given[key])
+                for key, own in self.parts.items()
+                if key in given
+            }
+            matched |= {key: part for key, part in given.items() if key not in matched}
+            return matched if isinstance(x, Mapping) else tuple(map(matched.get, given))
+        if self.names is None or not is_frame(x):
+            return x
+        frame = as_pandas(x)
         found = self._present(frame.rename(columns=str), "error", encoded=False)
         if lack := self._lack("x", set(self.names) - set(found.columns), None, frame.columns):
             raise refusal(lack)
@@ -73,8 +85,10 @@ class Layout:
             needed: The columns that must be there; ``None`` for all. Others are NaN if absent.
             unseen: What a new level gives, as in ``Encoder.transform``.
         """
-        if not isinstance(data, ArrayDataset) or data.names is None:
+        if not isinstance(data, ArrayDataset):
             return data
+        if data.names is None:
+            return data if data.parts is None else replace(data, x=self.match(data.x))
         if self.names is None:
             if data.encoder is not None:
                 raise InputError(
@@ -130,11 +144,7 @@ class Layout:
         """Return those of the encoded columns that a frame has, or gives."""
         wanted, encoder = set(self.names or ()), self.encoder
         if twice := [name for name in frame.columns[frame.columns.duplicated()] if name in wanted]:
-            raise InputError(
-                "repeated_columns",
-                f"x has several columns named {listed(twice)}. Rename or drop them.",
-                columns=twice,
-            )
+            raise repeated_columns(twice)
         if encoder is not None and not encoded:
             # A frame that has indicator columns in place of their source is encoded already.
             has_indicators = not (wanted - set(encoder.columns)).isdisjoint(frame.columns)

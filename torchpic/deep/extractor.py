@@ -178,7 +178,7 @@ class Extractor:
             return x
         weights = self._reference()
         cast = x.is_floating_point() and weights.numel() > 0
-        return x.to(weights.device, weights.dtype if cast else x.dtype)
+        return x.to(weights.dtype if cast else x.dtype).to(weights.device)
 
 
 def _call(backbone: nn.Module, inputs: Any) -> Any:

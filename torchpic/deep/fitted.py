@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
-from torchpic.deep.batches import count_subjects, take
+from torchpic.deep.batches import count_subjects, indexable, labelled, take
 from torchpic.deep.columns import Layout
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.runtime import evaluating
+from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, Note, warn
 from torchpic.results.result import PICResult, Status
 
@@ -50,8 +50,8 @@ class Fitted:
         """Return the features that ``result`` takes; with no backbone that is the input itself."""
         if self.extractor.backbone is None:
             return x
-        if isinstance(x, pd.DataFrame):
-            x = self.layout.match(x)
+        check_aligned(x=labelled(x))
+        x = indexable(self.layout.match(x))
         subjects = count_subjects(x)
         if subjects == 0:
             raise InputError("no_subjects", "x holds no subjects.")

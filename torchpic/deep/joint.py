@@ -1,7 +1,6 @@
 """The first stage with a trained backbone: backbone and head learn together."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ from torchpic.deep.runtime import copy_weights, derived_seed, evaluating, seeded
 from torchpic.deep.selection import start_fitting
 from torchpic.deep.subjects import Subjects
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.messages import InputError, PICWarning, option
+from torchpic.messages import InputError, option
 from torchpic.nn.head import SparseCoxHead
 from torchpic.nn.loss import SqrtCoxLoss
 from torchpic.nn.penalty import PICPenalty, ProximalGradient
@@ -183,9 +182,7 @@ class JointTraining:
         """Find the level that λ rises to. It only shapes the training; selection has its own."""
         features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options["seed"])
         self.head = SparseCoxHead(features.shape[1]).double()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PICWarning)
-            self.progress.lam = start_fitting(features, outcomes, self.extractor, self.options).lam
+        self.progress.lam = start_fitting(features, outcomes, self.extractor, self.options).lam
 
     def _batches(self, step: int) -> list[Rows]:
         """Return the batches whose subjects share risk sets in one step."""

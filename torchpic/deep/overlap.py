@@ -82,12 +82,16 @@ def _beyond_chance(first: Digests, second: Digests) -> bool:
     return all(agreement(chosen) < found - 1e-9 for chosen in shuffled)
 
 
-def input_digests(x: Any, subjects: int) -> Digests:
-    """Return a number for each subject of a batch; parts that have no row a subject are ignored."""
+def input_digests(x: Any, subjects: int, *, exact: bool = False) -> Digests:
+    """Return a number for each subject of a batch; parts that have no row a subject are ignored.
+
+    Args:
+        exact: Take every bit of every value, and not only enough to know the subject again.
+    """
     digests = [hashlib.blake2b(digest_size=8) for _ in range(subjects)]
     for part in _parts(x, subjects):
         for digest, one in zip(digests, part, strict=True):
-            digest.update(_as_bytes(one))
+            digest.update(_as_bytes(one, exact))
     return np.frombuffer(b"".join(digest.digest() for digest in digests), "<i8")
 
 
@@ -107,19 +111,23 @@ def _parts(x: Any, subjects: int) -> Iterator[Any]:
 
 def _as_array(values: Any) -> Any:
     if isinstance(values, Tensor) and values.layout == torch.strided and not values.is_nested:
-        return values.detach().to("cpu", torch.float32).numpy()
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     return values
 
 
-def _as_bytes(one: Any) -> bytes:
+def _as_bytes(one: Any, exact: bool) -> bytes:
     if isinstance(one, str):
         return one.encode(errors="replace")
     one = _as_array(one)
     if not isinstance(one, np.ndarray | np.number) or one.dtype.kind not in "biuf":
         return b""
     values = np.ravel(one).astype(np.float32, copy=False)
+    # Values that float32 holds give one digest in whichever type they come.
+    if exact and one.dtype != np.float32 and not np.array_equal(values, np.ravel(one), True):
+        values = np.ravel(one).astype(np.float64)
     if len(values) and values[-1] == 0:
         # How far a subject is padded depends on its batch.
         is_set = values[::-1] != 0
         values = values[: len(values) - int(is_set.argmax()) if is_set.any() else 0]
-    return values[:: len(values) // _MOST_VALUES + 1].tobytes()
+    return values[:: 1 if exact else len(values) // _MOST_VALUES + 1].tobytes()

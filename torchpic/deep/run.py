@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpic.deep.columns import Layout, covariate_names
-from torchpic.deep.digests import has_digest
+from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import remember_training, trained_on
@@ -19,9 +19,10 @@ from torchpic.deep.runtime import copy_weights
 from torchpic.deep.selection import Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
-from torchpic.messages import InputError, option, option_name
+from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
 from torchpic.options.fit import FitOptions
+from torchpic.results.saving import content_digest
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,13 @@ class Run:
         table = subjects.table
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
-        layout = Layout() if table is None else Layout(table.names, table.encoder)
+        layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)
         self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
         self.rows = subjects.everyone
         self.joint: JointTraining | None = None
         self.selection: Selection | None = None
         self._trained_rows = self.rows[:0]
-        self._resumed_selection: dict[str, Any] | None = None
+        self._resumed: Progress | None = None
         given: dict[str, Any] = {**self.options, **(training if epochs else {})}
         self._deciding = {
             name: given[name]
@@ -99,9 +100,9 @@ class Run:
         )
         self._trained_rows = np.concatenate([rows, inner])
         remember_training(self.joint.backbone, roster.take(self._trained_rows))
-        self._digests["outcomes"] = outcomes.digest()
-        if inputs := subjects.input_fingerprint(roster):
-            self._digests["inputs"] = inputs
+        self._digests = subjects.digests(seed)
+        if rough := subjects.rough_digest(seed):
+            self._digests[ROUGH] = rough
 
     def holds_out_any_of(self, others: Subjects) -> bool:
         """Whether some of these subjects are in the share that the first stage must not see."""
@@ -151,9 +152,12 @@ class Run:
     def progress(self) -> Progress:
         """Return the progress of both stages."""
         training = None if self.joint is None else self.joint.snapshot()
-        selection = self.selection
-        solver = self._resumed_selection if selection is None else selection.fitting.state_dict()
-        return Progress(self._deciding, self._digests, self.steps_per_epoch, training, solver)
+        digests, solver = self._digests, None
+        if self.selection is not None:
+            solver = self.selection.fitting.state_dict()
+        elif self._resumed is not None:
+            digests, solver = self._resumed.digests | digests, self._resumed.selection
+        return Progress(self._deciding, digests, self.steps_per_epoch, training, solver)
 
     def resume(self, progress: Progress) -> None:
         """Go on from the progress of the same run, and refuse that of another."""
@@ -164,25 +168,42 @@ class Run:
             if (then := progress.options.get(name, declared(ModuleOptions)[name].default)) != now:
                 its = option_name(f"model.{name}")
                 raise _other_run(name, f"another run: its {its} was {then!r}, not {now!r}")
-        for name, now in self._digests.items():
-            then = progress.digests.get(name, now)
-            if then != now and not (
-                name == "outcomes" and has_digest(self.subjects.survey(0)[0], then)
-            ):
-                raise _other_run(name, f"other data: its {name} were others")
+        self._check_data(progress.digests)
         if progress.steps_per_epoch != self.steps_per_epoch:
             steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
             raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
         if self.joint is not None and progress.training is not None:
             self.joint.resume(progress.training)
-        self._resumed_selection = progress.selection
+        self._resumed = progress
+
+    def _check_data(self, saved: dict[str, str]) -> None:
+        subjects, seed = self.subjects, self.options["seed"]
+        self._digests = self._digests or subjects.digests(seed)
+        for name, now in self._digests.items():
+            then = saved.get(name, now)
+            if then == now or (name == "outcomes" and has_digest(subjects.survey(seed)[0], then)):
+                continue
+            table = subjects.table
+            if name == "values" and table and table.features and (at := changed_columns(then, now)):
+                columns = [table.features.names[column] for column in at]
+                what = f"other data: the values of {listed(columns)} were others"
+                raise _other_run("inputs", what, columns=columns)
+            name = name if name in ("columns", "categories", "outcomes") else "inputs"
+            raise _other_run(name, f"other data: its {name} were others")
 
     def _begin_selection(self) -> Selection:
         if self.selection is None:
             seen = self._backbone_saw_selection()
             self.selection = Selection(self.extractor, self.subjects, self.rows, self.options, seen)
-            if self._resumed_selection is not None:
-                self.selection.fitting.load_state_dict(self._resumed_selection)
+            # Only now, since the pass that embedded the subjects has also digested them.
+            digests = self._digests or self.subjects.digests(self.options["seed"])
+            features = self.selection.features
+            if self.extractor.backbone is None and self.subjects.arrays:
+                features = digests.get("values") or digests.get("inputs")
+            self._digests = digests | {"features": content_digest(features)}
+            if (resumed := self._resumed) is not None and resumed.selection is not None:
+                same = resumed.digests.get("features") == self._digests["features"]
+                self.selection.resume(resumed.selection, verified=same)
         return self.selection
 
     def _backbone_saw_selection(self) -> bool:
@@ -196,19 +217,20 @@ class Run:
         return any(Roster.unpack(one).overlaps(selecting) for one in earlier if one != own.packed())
 
     def _roster(self) -> Roster:
-        return self.subjects.survey(0)[1]
+        return self.subjects.survey(self.options["seed"])[1]
 
     def _fitted(self, selection: Selection, *, final: bool) -> Fitted:
         extractor = Extractor(self.extractor.backbone, self.extractor.bypass, self.extractor.layout)
         rows = self.subjects.positions[self.rows].tolist()
-        cohort = self._digests.get("outcomes") or selection.outcomes.digest()
+        cohort = self._digests["outcomes"]
         return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
 
 
-def _other_run(what: str, of: str) -> InputError:
+def _other_run(what: str, of: str, **fields: Any) -> InputError:
     return InputError(
         "other_run",
         f"The checkpoint is of {of}. Resume with the same data and settings, or start without "
         f"{option_name('ckpt_path')}.",
         differs=what,
+        **fields,
     )

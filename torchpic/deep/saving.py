@@ -4,22 +4,25 @@ Each part is plain values and tensors, so it loads with ``weights_only=True``, a
 
     PICResult.backbone              version, recipe, weights, trained_on, and the inputs
     state_dict["_extra_state"]      version, recipe, trained_on, fitted (selection and the inputs)
-    checkpoint["torchpic"]          version, has_backbone, run
-    the inputs                      encoding, bypass, columns, rows, cohort, dtype
+    checkpoint["torchpic"]          version, has_backbone, run, seal
+    the inputs                      encoding, bypass, columns, parts, rows, cohort, dtype
 
 Read a new key with ``get`` and a default, so that earlier files keep opening.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchpic.data import Encoder
 from torchpic.deep.columns import Layout
-from torchpic.deep.digests import AS_GIVEN
+from torchpic.deep.digests import AS_GIVEN, ROUGH
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import restore_history, saved_history
@@ -29,6 +32,7 @@ from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
+from torchpic.results.saving import check_container, content_digest
 
 VERSION = 2
 
@@ -138,6 +142,7 @@ def _write_inputs(fitted: Fitted) -> State:
         "encoding": None if encoder is None else encoder.state_dict(),
         "bypass": list(fitted.extractor.bypass),
         "columns": None if names is None else list(names),
+        "parts": fitted.layout.parts,
         "rows": fitted.rows,
         "cohort": fitted.cohort,
         "dtype": str(fitted.extractor.dtype),
@@ -147,7 +152,8 @@ def _write_inputs(fitted: Fitted) -> State:
 def _read_inputs(
     saved: State, version: int, selection: PICResult, backbone: nn.Module | None
 ) -> Fitted:
-    extractor = Extractor(backbone, saved["bypass"], _layout(saved["columns"], saved["encoding"]))
+    layout = replace(_layout(saved["columns"], saved["encoding"]), parts=saved.get("parts"))
+    extractor = Extractor(backbone, saved["bypass"], layout)
     cohort = AS_GIVEN + saved["cohort"] if version == 1 and saved["cohort"] else saved["cohort"]
     return Fitted(selection, extractor, saved["rows"], cohort)
 
@@ -179,6 +185,7 @@ def write_checkpoint(checkpoint: State, progress: Progress | None, has_backbone:
         "latest_weights": progress.latest_weights,
     }
     checkpoint["torchpic"] = {"version": VERSION, "has_backbone": has_backbone, "run": run}
+    checkpoint["torchpic"]["seal"] = _seal(checkpoint)
 
 
 def read_progress(checkpoint: State) -> Progress | None:
@@ -186,6 +193,11 @@ def read_progress(checkpoint: State) -> Progress | None:
     if "torchpic" not in checkpoint:
         raise InputError("not_a_checkpoint", "The checkpoint was not written by a PICCoxModule.")
     version, run = _version(checkpoint["torchpic"]), checkpoint["torchpic"]["run"]
+    if version > 1:
+        then, now = checkpoint["torchpic"]["seal"], _seal(checkpoint)
+        # A subclass may leave weights out, such as a frozen backbone's.
+        if any(then.get(part, digest) != digest for part, digest in now.items()):
+            raise _damaged(None)
     if run is None:
         return None
     if version == 1:
@@ -200,6 +212,40 @@ def read_progress(checkpoint: State) -> Progress | None:
     )
 
 
+@contextmanager
+def verified(source: Any) -> Iterator[None]:
+    """Refuse a checkpoint that the block is to load if its file fails its own checksums."""
+    is_path = isinstance(source, str | PathLike)
+    if is_path and not Path(source).is_file():  # A remote one has only its seal.
+        yield
+        return
+    with open(source, "rb") if is_path else nullcontext(source) as file:
+        is_zip, failure = file.read(2) == b"PK", None
+        try:
+            check_container(file)
+        except Exception:  # A damaged archive raises many kinds.
+            failure = _damaged(str(source) if is_path else None)
+        file.seek(0)
+    if failure and is_zip:
+        raise failure
+    try:
+        yield
+    except Exception as error:
+        # What is no archive may be in a plugin's format, so only now is it known to be damaged.
+        if failure:
+            raise failure from error
+        raise
+
+
+def holds_other_weights(checkpoint: State, backbone: nn.Module) -> bool:
+    """Whether loading a checkpoint would change a backbone."""
+    for name, own in backbone.named_parameters(prefix="backbone"):
+        saved = checkpoint["state_dict"].get(name)
+        if saved is not None and not torch.equal(saved.cpu(), own.cpu().to(saved.dtype)):
+            return True
+    return False
+
+
 def holds_selection(checkpoint: State) -> bool:
     """Whether a checkpoint can predict."""
     return checkpoint["state_dict"]["_extra_state"]["fitted"] is not None
@@ -211,12 +257,25 @@ def backbone_of(checkpoint: State) -> nn.Module | None:
     return rebuild(recipe) if checkpoint["torchpic"]["has_backbone"] else None
 
 
+def _seal(checkpoint: State) -> dict[str, str]:
+    """Return digests of our parts of a checkpoint, and of its weights under one of their names."""
+    state = checkpoint["state_dict"]
+    weights = {k: v for k, v in state.items() if isinstance(v, Tensor) and not v.is_quantized}
+    own = [checkpoint["torchpic"]["run"], state["_extra_state"]]
+    return {"own": content_digest(own), content_digest(list(weights)): content_digest(weights)}
+
+
+def _damaged(path: str | None) -> InputError:
+    text = f"{path or 'The file'} is damaged, or no checkpoint. Use an earlier one, or fit anew."
+    return InputError("damaged_file", text, path=path)
+
+
 def _run_of_format_1(run: State) -> State:
     """Format 1 kept options and digests together, and digests only of a backbone's training."""
     options, joint = dict(run["settings"]), run["joint"]
     options["unpenalized"] = options["unpenalized"] or None
     outcomes = options.pop("outcomes", None)
-    digests = {"outcomes": outcomes and AS_GIVEN + outcomes, "inputs": options.pop("inputs", None)}
+    digests = {"outcomes": outcomes and AS_GIVEN + outcomes, ROUGH: options.pop("inputs", None)}
     return {
         "steps_per_epoch": options.pop("steps an epoch", 1),
         "options": options,
@@ -230,7 +289,7 @@ def _run_of_format_1(run: State) -> State:
 def _version(state: State) -> int:
     if (version := state.get("version")) not in range(1, VERSION + 1):
         raise InputError(
-            "later_format",
+            "newer_format",
             f"The saved module has format version {version!r}, and this release reads up to "
             f"{VERSION}. Upgrade torchpic.",
             version=version,

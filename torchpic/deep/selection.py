@@ -5,14 +5,18 @@ from typing import Any
 
 from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
+from torchpic.deep.guarding import doubts_behind_backbone, is_news
 from torchpic.deep.subjects import Subjects
+from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.repeats import WHY_VOID
 from torchpic.messages import Note, warn
 from torchpic.options.fit import FitOptions
-from torchpic.results.result import PICResult
+from torchpic.results.result import PICResult, Status
+from torchpic.results.saving import plain
 
 _SEEN = "the backbone was trained on the outcomes of the subjects that selection used"
 
@@ -23,6 +27,7 @@ def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: Fit
     if extractor.backbone is not None:
         names = extractor.names(x.shape[1])
         options = options | {"unpenalized": names[len(names) - len(extractor.bypass) :] or None}
+        options["check_data"] = False  # The input is looked at, and not its units.
     return Fitting(Problem.pose(check_features(x, names), outcomes, options), options)
 
 
@@ -38,7 +43,8 @@ class Selection:
     ) -> None:
         self.features, self.outcomes = extractor.features(subjects, rows, options["seed"])
         self.fitting = start_fitting(self.features, self.outcomes, extractor, options)
-        self._seen, self._notes = seen, []
+        self._subjects, self._seen = subjects, seen
+        self._notes: list[Note] = []
         if extractor.backbone is not None:
             text = "The backbone must not have been pretrained or chosen on these outcomes."
             if others := len(subjects) - len(rows):
@@ -46,22 +52,45 @@ class Selection:
                     f"Selected on {len(rows):,} held-out subjects; the backbone was trained on "
                     f"the other {others:,}. {text}"
                 )
-            self._notes = [Note("behind_backbone", text, selected_on=len(rows), trained_on=others)]
+            if not seen:
+                self._notes.append(Note("behind_backbone", text, trained_on=others))
+            if options["check_data"]:
+                found = self.features, self.outcomes
+                self._notes += doubts_behind_backbone(extractor, subjects, *found, options)
 
     def logs(self) -> dict[str, float]:
         """Return the solver's present state."""
         fitting = self.fitting
         return {"objective": fitting.objective, "kkt": fitting.kkt, "size": float(fitting.size)}
 
+    def resume(self, solver: dict[str, Any], *, verified: bool) -> None:
+        """Go on from a solver's state or, unless it is known to be of these features, do without.
+
+        The solver's own check of a state is blind to a column's sign, among much else.
+        """
+        fresh = None if verified else plain(self.fitting.state_dict())
+        self.fitting.load_state_dict(solver)
+        if fresh is not None:
+            self.fitting.load_state_dict(fresh)
+            while not self.fitting.done:
+                self.fitting.step()
+
     def result(self, *, final: bool) -> PICResult:
-        """Return the result as it stands. Only the final one warns of what needs care."""
-        result = self.fitting.result() if final else self.fitting.results()[0]
-        if not self._seen:
-            return replace(result, notes=(*self._notes, *result.notes))
-        if final:
+        """Return the result as it stands. Only the final one warns, and on one rank."""
+        (result,) = self.fitting.results()
+        result = replace(result, notes=(*self._notes, *result.notes))
+        doubts = [note for note in cautions(result) if is_news(note, self._subjects.table)]
+        if any(note.code == "repeated_rows" for note in doubts):
+            result = result.without_guarantee(WHY_VOID)
+        if result.status != Status.CONVERGED:
+            doubts.append(Note.of(result.reason))
+        if self._seen:
             text = (
                 f"There is no false-selection guarantee: {_SEEN}, and then pure noise is usually "
                 "selected too. Use a new backbone with holdout above 0, or select on others."
             )
-            warn(Note("backbone_saw_outcomes", text))
-        return result.without_guarantee(_SEEN)
+            doubts.append(Note("backbone_saw_outcomes", text))
+            result = result.without_guarantee(_SEEN)
+        for note in doubts if final and self._subjects.ranks.rank == 0 else ():
+            warn(note)
+        return result

@@ -20,7 +20,6 @@ from torchpic.messages import InputError, Note, option_name
 
 # With fewer, next to nothing can be selected or assessed, and the training would be wasted.
 LEAST_EVENTS = 5
-# The reader's options that name a column which is no feature.
 
 
 def set_aside(
@@ -113,6 +112,7 @@ def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
             source=None if is_plain else part.features,
             origin=str(origin),
             roles=roles,
+            notes=[*map(Note.of, cohort.notes)],
         )
 
     def aside(rows: Rows, purpose: str) -> ArrayDataset | None:

@@ -25,18 +25,23 @@ from torchpic.deep.batches import (
     Rows,
     collate,
     count_subjects,
+    indexable,
     one_subject,
     parts_of,
     split_batch,
     take,
 )
-from torchpic.deep.overlap import Roster, input_digests
+from torchpic.deep.digests import column_digests
+from torchpic.deep.overlap import Digests, Roster, input_digests
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
+from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector
 from torchpic.messages import InputError
+from torchpic.results.saving import content_digest
 
 _Found = TypeVar("_Found")
+_SAMPLE = 16
 
 
 @dataclass
@@ -56,6 +61,7 @@ class Subjects:
     progress: bool = False
     _outcomes: Outcomes | None = field(default=None, init=False)
     _roster: Roster | None = field(default=None, init=False)
+    _exact: Digests | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if (table := self.table) is not None:
@@ -150,8 +156,16 @@ class Subjects:
         batches = self.batches(rows)
         jobs = self.ranks.share(len(batches))
         read = self.read([batches[job] for job in jobs], [derived_seed(seed, job) for job in jobs])
-        own = [(function(x, len(columns["event"])), columns) for x, columns in read]
-        found, columns = zip(*self.ranks.merge(own), strict=True)
+        # The first whole pass also digests the inputs, so that they need not be read for it.
+        digests = self._exact is None and len(rows) == len(self) and not self._matrix
+        own = []
+        for x, read_outcomes in read:
+            count = len(read_outcomes["event"])
+            exact = input_digests(x, count, exact=True) if digests else None
+            own.append((function(x, count), read_outcomes, exact))
+        found, columns, exacts = zip(*self.ranks.merge(own), strict=True)
+        if digests:
+            self._exact = np.concatenate(exacts)
         if self._outcomes is not None:
             return list(found), self._outcomes.take(rows)
         outcomes = Outcomes.join(columns)
@@ -166,17 +180,43 @@ class Subjects:
             self._roster = Roster.of(np.concatenate(digests), self._outcomes)
         return self._outcomes, self._roster
 
-    def input_fingerprint(self, roster: Roster) -> str | None:
-        """Return a digest of the inputs for any batch size; ``None`` if no two reads agree."""
-        digests = roster.inputs
-        if self.arrays is None:
-            # Augmentation is seeded by the batch, so a sample is read again, one at a time.
-            sample = self._sample(16)
-            read = self.read(sample * 2, [int(row) for (row,) in sample] * 2)
-            digests, again = np.concatenate([input_digests(x, 1) for x, _ in read]).reshape(2, -1)
-            if (digests != again).any():
-                return None
-        return hashlib.sha256(digests.tobytes()).hexdigest()
+    def digests(self, seed: int) -> dict[str, str]:
+        """Return a digest of each part of the data that reads alike every time, by its name."""
+        table, found = self.table, {}
+        if table is not None:
+            found["columns"] = content_digest([table.names, table.parts])
+            found["categories"] = content_digest((table.encoder and table.encoder.levels) or {})
+        if self._outcomes is None or (self._exact is None and not self._matrix):
+            self.survey(seed)
+        assert self._outcomes is not None
+        found["outcomes"] = self._outcomes.digest()
+        if matrix := self._matrix:
+            return found | {"values": column_digests(matrix, self.positions)}
+        assert self._exact is not None
+        inputs, alone = self._exact, self._read_alone(exact=True)
+        if alone is None:
+            return found
+        if np.array_equal(alone, inputs[np.concatenate(self._sample(_SAMPLE)) % len(inputs)]):
+            return found | {"inputs": _digest(inputs)}
+        # Augmentation is seeded by the batch, so only the sample holds for other batches too.
+        batching = f"inputs in batches of {self.batch_size} on {self.ranks.count} ranks"
+        return found | {batching: _digest(inputs), "sampled inputs": _digest(alone)}
+
+    def rough_digest(self, seed: int) -> str | None:
+        """Return the digest of the inputs that format 1 took, which can miss a small change."""
+        digests = self.survey(seed)[1].inputs if self.arrays else self._read_alone(exact=False)
+        return None if digests is None else _digest(digests)
+
+    @property
+    def _matrix(self) -> Features | None:
+        return None if self.table is None else self.table.features
+
+    def _read_alone(self, *, exact: bool) -> Digests | None:
+        """Return the digests of a sample, read one at a time; ``None`` if no two reads agree."""
+        sample = self._sample(_SAMPLE)
+        read = self.read(sample * 2, [int(row) for (row,) in sample] * 2)
+        found = np.concatenate([input_digests(x, 1, exact=exact) for x, _ in read]).reshape(2, -1)
+        return found[0] if np.array_equal(*found) else None
 
     def _sample(self, count: int) -> list[Rows]:
         """Return batches of one, spread over the cohort."""
@@ -217,6 +257,10 @@ class _SeededBatches(Dataset[Any]):
             return self.subjects.collate_fn(items)
 
 
+def _digest(digests: Digests) -> str:
+    return hashlib.sha256(digests.tobytes()).hexdigest()
+
+
 def _sampled(loader: DataLoader[Any], ranks: Ranks) -> tuple[Rows, int]:
     """Return the positions that a loader can draw, and its batch size."""
     assert loader.batch_sampler is not None
@@ -248,7 +292,7 @@ def _unbatched(batches: Iterable[Any]) -> tuple[list[Any], int]:
             items.append(batch)
             continue
         x, columns = split_batch(batch)
-        size = len(as_vector("event", columns["event"], count_subjects(x)))
+        x, size = indexable(x), len(as_vector("event", columns["event"], count_subjects(x)))
         items += [one_subject(x, columns, row) for row in range(size)]
         batch_size = max(batch_size, size)
     return items, batch_size

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import pandas as pd
 from torch.utils.data import DataLoader, Dataset
 
 from torchpic.data import ReadOptions
@@ -12,6 +11,7 @@ from torchpic.deep.batches import checked_parts, collate
 from torchpic.deep.columns import Layout
 from torchpic.deep.options import both_set
 from torchpic.deep.shares import Split, read_shares
+from torchpic.inputs.features import is_frame
 from torchpic.lightning.namespaces import EitherDataModule
 from torchpic.messages import InputError, option_name
 from torchpic.options.checks import check_count
@@ -95,10 +95,13 @@ class SurvivalDataModule(EitherDataModule):
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:
             val_x, given = checked_parts(val_data)
-            both_are_frames = isinstance(x, pd.DataFrame) and isinstance(val_x, pd.DataFrame)
-            if feature_names is not None and both_are_frames:
-                val_x = Layout([str(name) for name in x.columns]).match(val_x)
-            data.val_data = ArrayDataset.check(val_x, given, feature_names, origin="val_data")
+            names = None if feature_names is None else everyone.names
+            if names and is_frame(val_x):
+                # It has the new names already or, as x may, those that they replace.
+                is_renamed = set(names) <= set(map(str, val_x.columns))
+                if is_renamed or is_frame(x):
+                    val_x = Layout(names if is_renamed else list(map(str, x.columns))).match(val_x)
+            data.val_data = ArrayDataset.check(val_x, given, names, origin="val_data")
         return data
 
     @classmethod

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
+from torchpic.core.backend import float64_device
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import input_of
 from torchpic.deep.runtime import Ranks
+from torchpic.deep.saving import verified
 from torchpic.deep.subjects import Subjects
 
 if TYPE_CHECKING:
@@ -61,6 +63,13 @@ class Loops:
         self._undo = ExitStack()
         self._steps = 1
         self._saved_at: dict[str, int] = {}
+        load = trainer.strategy.load_checkpoint
+
+        def load_if_whole(path: Any, *args: Any, **kwargs: Any) -> Any:
+            with verified(path):
+                return load(path, *args, **kwargs)
+
+        self._set(trainer.strategy, load_checkpoint=load_if_whole)
 
     def give_back(self) -> None:
         """Leave the Trainer as it came."""
@@ -111,7 +120,11 @@ class Loops:
             collate_fn = _CollateUncast(loader.collate_fn)
             return usual(DataLoader(align(loader.dataset), collate_fn=collate_fn, **batching))
 
-        self._set(self._trainer.strategy, process_dataloader=aligned)
+        strategy = self._trainer.strategy
+        self._set(strategy, process_dataloader=aligned)
+        if float64_device(strategy.root_device) != strategy.root_device:
+            # A float64 batch cannot go there. The backbone's input is cast first, and then moved.
+            self._set(strategy, batch_to_device=lambda batch, *_, **__: batch)
 
     def watch_checkpoints(self) -> None:
         """Note which checkpoints are written, and at which step."""

@@ -20,12 +20,17 @@ from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
 from torchpic.lightning.loops import Loops, Uncast
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
-from torchpic.messages import InputError, Note, NotFittedError, refusal
+from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
 from torchpic.options.checks import bad_option, check_count
 from torchpic.options.declaring import takes_options
 from torchpic.results.result import PICResult
 
 _NOT_FITTED = Note("not_fitted", "Nothing has been selected yet. Call Trainer.fit first.")
+_OTHER_WEIGHTS = Note(
+    "other_backbone",
+    "The frozen backbone's weights are not the checkpoint's, which now replace them. To select on "
+    "the weights that were given, start without a checkpoint.",
+)
 
 
 class PICCoxModule(EitherModule):
@@ -112,6 +117,12 @@ class PICCoxModule(EitherModule):
         module = cls(fitted.extractor.backbone, freeze_backbone=True)
         module._fitted, module._recipe = fitted, recipe
         return module.eval()
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Load as Lightning does, but refuse a file that is damaged."""
+        with saving.verified(checkpoint_path):
+            return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def _ready(self) -> Fitted:
         if self._fitted is None and self._run is not None:
@@ -310,6 +321,9 @@ class PICCoxModule(EitherModule):
                 text = "The checkpoint is of a module that was not being trained."
                 raise InputError("other_run", text)
             self._run.resume(progress)
+            frozen = self.backbone if self._run.joint is None else None
+            if frozen is not None and saving.holds_other_weights(checkpoint, frozen):
+                warn(_OTHER_WEIGHTS)
             for name, value in (progress.latest_weights or {}).items():
                 checkpoint["state_dict"][f"backbone.{name}"] = value
             return

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchpic.core.backend import float64_device
 from torchpic.messages import InputError
 
 _MOMENTUM = 0.1
@@ -43,10 +44,11 @@ class SparseCoxHead(nn.Module):
             )
         self.in_features = in_features
         self.weight = nn.Parameter(torch.zeros(in_features))
-        # In float64, so that features near 1e9 keep their spread.
-        self.register_buffer("center", torch.zeros(in_features, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(in_features, dtype=torch.float64))
-        self.register_buffer("batches_seen", torch.zeros((), dtype=torch.int64))
+        # In float64, so that features near 1e9 keep their spread; beside an Apple GPU, on the CPU.
+        home = float64_device(self.weight.device)
+        self.register_buffer("center", torch.zeros(in_features, dtype=torch.float64, device=home))
+        self.register_buffer("scale", torch.ones(in_features, dtype=torch.float64, device=home))
+        self.register_buffer("batches_seen", torch.zeros((), dtype=torch.int64, device=home))
 
     @classmethod
     def from_coefficients(cls, coef_std: Tensor, center: Tensor, scale: Tensor) -> Self:
@@ -79,14 +81,14 @@ class SparseCoxHead(nn.Module):
                 f"but got {tuple(x.shape)}.",
                 shape=tuple(x.shape),
             )
-        wide = x.to(torch.promote_types(x.dtype, self.center.dtype))
+        wide = x.to(float64_device(x.device)).to(torch.promote_types(x.dtype, self.center.dtype))
         center, scale = self.center, self.scale
         if self.training and x.shape[0] > 1:
             center, scale = self._measure(wide)
         varies = scale > 0
         standard = (wide - center) * varies / torch.where(varies, scale, 1.0)
         dtype = torch.promote_types(x.dtype, self.weight.dtype)
-        return standard.to(torch.promote_types(dtype, torch.float32))
+        return standard.to(torch.promote_types(dtype, torch.float32)).to(x.device)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features ``(subjects, in_features)`` to log-hazards ``(subjects,)``."""
@@ -114,9 +116,17 @@ class SparseCoxHead(nn.Module):
         return center, scale
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow ``.to()``, except that the statistics never drop to half precision."""
-        center, scale = self.center, self.scale
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-        if self.center.element_size() < 4:
-            self.center, self.scale = center.to(self.center.device), scale.to(self.scale.device)
+        """Follow ``.to()``, except that the statistics never drop to half precision or to MPS."""
+        moved = fn(torch.empty(0, dtype=torch.float32, device=self.weight.device))
+        home = float64_device(moved.device)
+        statistics = list(self.buffers(recurse=False))
+
+        def follow(tensor: Tensor) -> Tensor:
+            stays_exact = moved.element_size() < 4 or home != moved.device
+            is_statistic = any(tensor is one for one in statistics)
+            return tensor.to(home) if stays_exact and is_statistic else fn(tensor)
+
+        if home != moved.device and self.weight.dtype == torch.float64:
+            self.weight.data = self.weight.data.float()  # As ``to_head`` makes them.
+        super()._apply(follow, recurse)  # type: ignore[no-untyped-call]
         return self

@@ -1,0 +1,60 @@
+"""Looking for leaks, repeated rows and wild cells where a backbone stands before the fit."""
+
+from typing import Any
+
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.subjects import Subjects
+from torchpic.fitting.guarding import Findings, look_at
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import exactly, single_null_fit
+from torchpic.inputs.features import Features, check_features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, Note
+from torchpic.options.fit import FitOptions
+
+
+def doubts_behind_backbone(
+    extractor: Extractor, subjects: Subjects, features: Any, outcomes: Outcomes, options: FitOptions
+) -> list[Note]:
+    """Return what looks wrong in a whole cohort, part of which gave selection these features."""
+    table = subjects.table
+    # A table tells more than what the backbone makes of it, and has names that the user knows.
+    if table and (columns := table.features) and (table.names or _is_real(columns)):
+        whole = table.outcomes.within(subjects.positions)
+        if found := _look(columns, whole, options):
+            return found.notes(columns.names)
+    names = extractor.names(features.shape[1])
+    found = _look(check_features(features, names), outcomes, options) or Findings()
+    # A unit that few subjects set off is no error in the data.
+    covariates = names[len(names) - len(extractor.bypass) :]
+    found.wild = [cell for cell in found.wild if cell.column in covariates]
+    if len(outcomes) < len(subjects):
+        # A patient's rows may lie on both sides of the split. Trained units would seem to leak.
+        features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
+        found.repeated = (_look(check_features(features), outcomes, options) or found).repeated
+    return found.notes(())
+
+
+def is_news(note: Note, table: ArrayDataset | None) -> bool:
+    """Whether a note says more than the warnings that reading the table gave."""
+    if note.code != "leak" or table is None or table.encoder is None:
+        return True
+    said = {name for one in table.notes if one.code == "leak" for name in one.fields["columns"]}
+    columns = [name for name in note.fields["columns"] if name in table.encoder.names]
+    return not columns or not said.issuperset(table.encoder.sources(columns))
+
+
+def _is_real(features: Features) -> bool:
+    """Tell measurements from the ids of tokens."""
+    return features.source.block(0, 1).is_floating_point()
+
+
+def _look(features: Features, outcomes: Outcomes, options: FitOptions) -> Findings | None:
+    options = options | {"lam": 1.0, "unpenalized": None}
+    try:
+        null = single_null_fit(Problem.pose(features, outcomes, options), options)
+    except InputError:  # A backbone may take what a fit does not, such as gaps.
+        return None
+    with exactly(null.positions.device):
+        return look_at(null)[0]
