@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ import torchpic
 from torchpic.cli import main
 from torchpic.data import simulate
 from torchpic.fitting import screening
+from torchpic.fitting.cache import digest
+from torchpic.options.fit import DEFAULTS
 
 DATA = simulate(120, 10, 2, n_outcomes=5)
 NAMES = ["=SUM(A1)", *"bcdefghij"]
@@ -134,3 +137,77 @@ def test_every_outcome_asked_for_has_a_row(config, tmp_path):
     assert "--data.blank_event censored" in found.notes["drug3"]
     assert (found.status["drug1"], found.n["drug4"]) == ("converged", 0)
     assert found.reason["drug4"]
+
+
+@pytest.fixture
+def screened(tmp_path, capsys):
+    """Run a screen on a table, and return screen.csv and how many problems were fitted anew."""
+
+    def run(table, *words, out="out"):
+        table.to_csv(tmp_path / "table.csv", index=False)
+        data = ["--data.path", str(tmp_path / "table.csv"), "--data.time", "*_t"]
+        data += ["--data.event", "*_e", "--data.strata", "site", "--data.weight", "w"]
+        options = ["--data.entry", "since", "--model.n_draws", "39", "--out", str(tmp_path / out)]
+        assert main(["screen", *data, *options, *words]) == 0
+        printed = capsys.readouterr()
+        run.warnings = printed.err
+        fitted = int(re.search(r"(\d+) fitted now", printed.out)[1])
+        return pd.read_csv(tmp_path / out / "screen.csv"), fitted
+
+    return run
+
+
+def designed():
+    table = pd.DataFrame(DATA.x, columns=list("abcdefghij"))
+    for number, name in enumerate(("os", "dfs")):
+        table[f"{name}_t"], table[f"{name}_e"] = 1 + DATA.time[number], 1 * DATA.event[number]
+    return table.assign(site=["x", "y"] * 60, w=[1.0, 1.0, 2.0] * 40, since=0.0)
+
+
+def with_cell(column, value):
+    return lambda table: table.assign(**{column: table[column].mask(table.index == 3, value)})
+
+
+EDITS = {
+    "sign": (lambda table: table.assign(**{name: -table[name] for name in "abcdefghij"}), 2),
+    "names": (lambda table: table.set_axis([*"jihgfedcba", *table.columns[10:]], axis=1), 2),
+    "cell": (with_cell("a", 0.25), 2),
+    "gap": (with_cell("a", np.nan), 2),
+    "stratum": (with_cell("site", "x"), 2),
+    "weight": (with_cell("w", 3.0), 2),
+    "entry": (with_cell("since", 0.5), 2),
+    "time": (with_cell("os_t", 2.0), 1),
+    "event": (with_cell("dfs_e", 1 - DATA.event[1, 3]), 1),
+    "no time": (with_cell("os_t", np.nan), 1),
+    "nothing": (lambda table: table, 0),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_edited_data_are_fitted_anew_where_the_edit_bears(screened, edit):
+    change, count = EDITS[edit]
+    screened(designed())
+    resumed, fitted = screened(change(designed()))
+    assert fitted == count
+    pd.testing.assert_frame_equal(resumed, screened(change(designed()), out="fresh")[0])
+
+
+def test_every_option_but_where_and_in_how_much_memory_is_in_the_key(screened, monkeypatch):
+    keys = []
+    monkeypatch.setattr(screening, "digest", lambda *parts: keys.append(parts) or digest(*parts))
+    screened(designed())
+    assert next(part for part in keys[0] if isinstance(part, dict)).keys() == DEFAULTS.keys()
+    assert screened(designed(), "--model.memory_gb", "2", "--model.device", "cpu")[1] == 0
+    for words in (["--model.max_iter", "400"], ["--model.check_data", "false"]):
+        assert screened(designed(), *words)[1] == 2
+    assert screened(designed(), "--data.event_values", "[0]")[1] == 2
+
+
+@pytest.mark.filterwarnings("always::torchpic.PICWarning")
+def test_a_leak_is_warned_of_again_when_its_problem_is_kept(screened):
+    table = designed().assign(j=lambda table: table["os_t"] * 30 + table["j"] / 100)
+    for count in (2, 0):
+        found, fitted = screened(table)
+        assert fitted == count
+        assert "1 problems have a column that may give the outcome away" in screened.warnings
+        assert "'j'" in found.query("outcome == 'os'").notes.iloc[0]

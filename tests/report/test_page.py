@@ -155,3 +155,12 @@ def test_an_interruption_leaves_the_earlier_page(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_report(tmp_path / "report.html", torchpic.fit(*small()))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_doubt_about_the_data_stands_once_above_the_figures(written):
+    data = [np.repeat(part, 3, axis=0) for part in small(n=40)]
+    with pytest.warns(torchpic.PICWarning) as caught:
+        result = torchpic.fit(*data, n_draws=99)
+    texts, doubt = written(result).texts, str(caught[0].message)
+    assert texts.count(doubt) == 1
+    assert texts.index(doubt) < texts.index("subjects")

@@ -160,3 +160,11 @@ def test_an_empty_model_says_so(pbc):
     }
     for words, ax in plots.items():
         assert words in " ".join(filter(None, drawn_texts(ax)))
+
+
+def test_a_stability_table_under_other_names_is_refused(pbc):
+    table = pd.DataFrame({"feature": ["x1", "x7"], "share": [0.9, 0.8]})
+    with pytest.raises(ValueError, match="lacks the selected 'age'"):
+        report.plot_stability(table, pbc[0], ax=new_axes())
+    part = table.assign(feature=["bili", "ast"])
+    assert row_names(report.plot_stability(part, pbc[0], ax=new_axes())) == ["bili", "ast"]

@@ -25,6 +25,14 @@ from torchpic.options.fit import FitOptions, check_options
 
 # Ranks meet only at the end, and one may have had far less left to do than another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
+_DOUBTS = {
+    "not_adjusted": "could not be adjusted for a covariate",
+    "leak": "have a column that may give the outcome away",
+    "repeated_rows": "have repeated rows, and so no guarantee",
+    "wild_cells": "have a column in which a few cells hold most of the variance",
+    "one_sided_category": "have a category with no events or no survivors",
+    "covariates_held_finite": "have covariates that separate the outcomes",
+}
 
 
 @takes_options
@@ -110,9 +118,9 @@ def _report(finished: list[Screened], out: Path) -> None:
         f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
         f"Wrote {out / 'screen.csv'}"
     )
-    if count := sum(bool(one.unadjusted) for one in finished):
-        text = f"{count:,} problems could not be adjusted for a covariate. See the notes column."
-        warn(Note("not_adjusted", text, count=count))
+    for code, count in Counter(code for one in finished for code in one.doubts).items():
+        what = _DOUBTS.get(code, "need care")
+        warn(Note(code, f"{count:,} problems {what}. See the notes column.", count=count))
     if trouble := Counter(row["status"] for row in firsts if row["status"] != "converged"):
         counts = ", ".join(f"{count:,} {status}" for status, count in trouble.items())
         text = f"Some problems did not converge ({counts}). See the status and reason columns."

@@ -10,7 +10,8 @@ import pandas as pd
 from torchpic.data import Encoder, Screen
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
-from torchpic.inputs.batches import check_batch
+from torchpic.fitting.guarding import cautions
+from torchpic.inputs.batches import BatchInput, check_batch
 from torchpic.inputs.features import find_covariates
 from torchpic.inputs.outcomes import COLUMNS
 from torchpic.messages import Note
@@ -31,15 +32,15 @@ class Screened(NamedTuple):
 
     Attributes:
         number: Its position in the screen.
+        kept: Whether it was kept from an earlier run.
         rows: Its rows of the table.
-        kept: Whether those were kept from an earlier run.
-        unadjusted: The covariates that its cohort could not be adjusted for.
+        doubts: The codes of those of its notes that call for a warning.
     """
 
     number: int
-    rows: Rows
     kept: bool
-    unadjusted: list[Note]
+    rows: Rows
+    doubts: list[str]
 
 
 def screen_problems(
@@ -88,12 +89,13 @@ def _screen_cohort(
     covariates, notes = _covariates(encoder, raw, options)
     keywords = dict(options) | {"unpenalized": covariates}
     vectors = {
-        name: None if (values := getattr(screen, name)) is None else values[..., rows]
+        name: values[np.ix_(np.array(numbers), rows)] if values.ndim == 2 else values[rows]
         for name in (*COLUMNS, "subset")
+        if (values := getattr(screen, name)) is not None
     }
-    if vectors["strata"] is not None:
+    if "strata" in vectors:
         vectors["strata"] = vectors["strata"].astype(str)
-    inputs = check_batch(x, vectors, options["lam"], None)
+    inputs = dict(zip(numbers, check_batch(x, vectors, options["lam"], None), strict=True))
 
     missing = raw.isna().sum()
     gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
@@ -107,25 +109,30 @@ def _screen_cohort(
         "device": str(options["device"] or "cpu").partition(":")[0],
     }
     shared = digest(x.to_numpy().T, list(x.columns), settings, notes, gaps)
-    keys = {
-        number: digest(shared, one if isinstance(one, str) else one.digest())
-        for number, one in ((number, inputs[number].outcomes) for number in numbers)
-    }
+    keys = {number: _key(shared, one) for number, one in inputs.items()}
     pending = []
     for number in numbers:
         if (kept := cache.read(_CACHE_GROUP, keys[number])) is None:
             pending.append(number)
         else:
-            yield Screened(number, kept, True, notes)
+            yield Screened(number, True, **kept)
     if not pending:
         return
     for block in fit_blocks([inputs[number] for number in pending], keywords, block_size):
-        finished = {
-            pending[position]: _rows(result, imputed, notes) for position, result in block.items()
-        }
-        for number, found in finished.items():
-            cache.write(_CACHE_GROUP, keys[number], found)
-        yield from (Screened(number, found, False, notes) for number, found in finished.items())
+        finished: dict[int, dict[str, Any]] = {}
+        for position, result in block.items():
+            number = pending[position]
+            doubts = sorted({note.code for note in (*notes, *cautions(result))})
+            finished[number] = {"rows": _rows(result, imputed, notes), "doubts": doubts}
+            cache.write(_CACHE_GROUP, keys[number], finished[number])
+        yield from (Screened(number, False, **found) for number, found in finished.items())
+
+
+def _key(shared: str, problem: BatchInput) -> str:
+    outcomes = problem.outcomes
+    return digest(
+        shared, problem.size, outcomes if isinstance(outcomes, str) else outcomes.digest()
+    )
 
 
 def _covariates(

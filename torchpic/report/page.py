@@ -163,4 +163,6 @@ def _all_features(result: PICResult, training: Subjects) -> Features | None:
 
 
 def _options(result: PICResult) -> FitOptions:
-    return check_options(result.options | {"device": None, "unpenalized": result.unpenalized})
+    # What looks wrong in the data is in the result's notes already.
+    own = {"device": None, "unpenalized": result.unpenalized, "check_data": False}
+    return check_options(result.options | own)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import yaml
 
 from torchpic import __version__
+from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
@@ -66,6 +67,7 @@ def overview(result: PICResult) -> str:
         [
             element("p", result.reason, "alert"),
             element("p", finding, "lead"),
+            *(element("p", note, "caution") for note in cautions(result)),
             wrap("div", cards, "facts"),
             element("p", promise, "caution" if result.guarantee == Guarantee.NONE else "promise"),
         ]
@@ -83,7 +85,9 @@ def data(result: PICResult, notes: Sequence[str]) -> str:
         facts.append("Subjects are at risk from their entry times on.")
     if result.backbone is not None:
         facts.append("The penalised features are a backbone's outputs, not measured variables.")
-    return section("Data", bullets(dict.fromkeys([*notes, *result.notes, *facts])))
+    above = cautions(result)
+    texts = dict.fromkeys([*notes, *result.notes, *facts])
+    return section("Data", bullets(text for text in texts if text not in above))
 
 
 def selected(

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from torchpic.messages import InputError, listed
 from torchpic.options.checks import check_count
 from torchpic.report import style
 from torchpic.results.result import PICResult
@@ -112,12 +113,26 @@ def stable_features(
     stability: "pd.DataFrame", result: PICResult | None, others: int = OTHERS
 ) -> "pd.DataFrame":
     """Return the rows that ``plot_stability`` shows, from the highest share down."""
+    if result is not None:
+        _check_same_features(stability["feature"].tolist(), result)
     table = stability.sort_values("share", ascending=False, kind="stable")
     shares = table["share"].to_numpy()
     marked = shares > 0.5 if result is None else np.isin(table["feature"], result.selected_names)
     rivals = ~marked & (shares > 0)
     shown = marked & (marked.cumsum() <= MOST_SELECTED) | rivals & (rivals.cumsum() <= others)
     return table.assign(marked=marked).iloc[np.flatnonzero(shown)]
+
+
+def _check_same_features(names: list[str], result: PICResult) -> None:
+    """Refuse a table under other names, which would show the selection as not selected."""
+    missing = [name for name in result.selected_names if name not in names]
+    if missing and not {*names} <= {*result.names}:
+        raise InputError(
+            "other_features",
+            f"stability has other features than result, and lacks the selected {listed(missing)}. "
+            "Make both from the same columns, under the same names.",
+            columns=missing,
+        )
 
 
 def _bars(ax: Axes, names: list[str], values: list[float], selected: list[bool]) -> list[Patch]:

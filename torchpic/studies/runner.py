@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +20,8 @@ from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import PICWarning
 from torchpic.results.result import PICResult
-from torchpic.studies.baselines.bh import cox_bh
-from torchpic.studies.baselines.bic import forward_bic
-from torchpic.studies.baselines.lasso import cv_lasso, load_coxnet
-from torchpic.studies.baselines.selection import Selection
+from torchpic.studies.baselines import bh, bic, lasso
+from torchpic.studies.baselines.selection import Selection, Standardised
 from torchpic.studies.settings import PIC_OPTIONS, MethodSettings, options_of
 
 # An interruption loses at most one chunk a worker.
@@ -59,7 +56,8 @@ def fit_each(data_sets: Sequence[DataSet], options: Mapping[str, Any]) -> list[P
         BatchInput(features[id(one.x)], one.outcomes, len(one.x), options.get("lam"))
         for one in data_sets
     ]
-    return fit_inputs(inputs, options)
+    # Splits and simulated data need no look for leaks and repeats of their own.
+    return fit_inputs(inputs, {"check_data": False, **options})
 
 
 class Runner:
@@ -75,7 +73,7 @@ class Runner:
     def working(self, total: int, methods: Sequence[str] = ()) -> Iterator[None]:
         """Show a bar of ``total`` fits. A missing dependency is found now, not an hour in."""
         if "cv-lasso" in methods:
-            load_coxnet()
+            lasso.load_coxnet()
         with tqdm(total=total, unit="fit", disable=not self._progress, smoothing=0.05) as self._bar:
             yield
 
@@ -121,7 +119,7 @@ def _key(options: dict[str, Any], chunk: Sequence[DataSet]) -> str:
 
 def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -> Saved:
     if method == "cv-lasso":
-        load_coxnet()  # in a new worker, before the clock starts
+        lasso.load_coxnet()  # in a new worker, before the clock starts
     start = clock.process_time()
     with quietly():
         if method in PIC_OPTIONS:
@@ -133,12 +131,10 @@ def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -
 
 
 def _run_baseline(method: str, options: dict[str, Any], data: DataSet) -> Selection:
-    selectors: dict[str, Callable[..., Selection]] = {
-        "cv-lasso": partial(cv_lasso, seed=data.seed),
-        "bic": forward_bic,
-        "cox-bh": cox_bh,
-    }
-    return selectors[method](data.x, **data.outcomes.columns(), **options)
+    checked = Standardised.of_checked(check_features(data.x), data.outcomes)
+    if method == "cv-lasso":
+        return lasso.select(checked, seed=data.seed, **options)
+    return (bic.select if method == "bic" else bh.select)(checked, **options)
 
 
 def _selection(fit: PICResult) -> Selection:

@@ -179,3 +179,11 @@ def test_bad_input_is_named(selector):
     data.x[4, 1] = np.nan
     with pytest.raises(ValueError, match=r"'x1'.*row 4"):
         selector(data.x, data.event, data.time)
+
+
+@pytest.mark.parametrize("selector", BASELINES)
+def test_repeated_patients_are_warned_of(selector):
+    data, rows = simulate(40, 4), np.repeat(np.arange(40), 3)
+    with pytest.warns(PICWarning) as caught:
+        selector(data.x[rows], data.event[rows], data.time[rows])
+    assert [warning.message.code for warning in caught] == ["repeated_rows"]

@@ -10,6 +10,7 @@ import pytest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
+import torchpic
 from torchpic.cli import main
 from torchpic.data import load_cohort, read_cohort, simulate
 from torchpic.fitting.resampling import stratified_subsets
@@ -121,3 +122,27 @@ def test_designs_that_the_baselines_lack_are_refused(cohort):
         compare(replace(cohort, event=np.arange(len(cohort)) < 4))
     with pytest.raises(ValueError, match="read_cohort"):
         compare(cohort.features)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda cohort: {"features": cohort.features.assign(noise=cohort.features["noise"] + 1e-6)},
+        lambda cohort: {"time": cohort.time[::-1]},
+        lambda cohort: {"event": cohort.event ^ (np.arange(len(cohort)) < 2)},
+    ],
+)
+def test_a_comparison_keeps_nothing_of_other_data(cohort, tmp_path, edit, monkeypatch):
+    monkeypatch.setattr("torchpic.studies.api.write_outputs", lambda *_: None)
+    settings = FEW | {"methods": ["pic-scad", "bic"], "splits": 2, "n_draws": 39, "jobs": 1}
+    for one, files in ((cohort, 2), (cohort, 2), (replace(cohort, **edit(cohort)), 4)):
+        compare(one, out=tmp_path, **settings)
+        assert len([*tmp_path.glob("cache/*/*.json")]) == files
+
+
+def test_repeated_patients_are_warned_of_and_stated_under_the_table(cohort):
+    thrice = cohort.take(np.repeat(np.arange(60), 3))
+    with pytest.warns(torchpic.PICWarning) as caught:
+        result = compare(thrice, **FEW | {"splits": 1})
+    (warning,) = [one for one in caught if one.message.code == "repeated_rows"]
+    assert str(warning.message) in " ".join(result.text.split())

@@ -19,7 +19,11 @@ def cox_bh(x: ArrayLike, event: ArrayLike, time: ArrayLike, *, fdr: float = 0.05
     status is ``"not_applicable"``.
     """
     check_number("fdr", fdr, 0, 1)
-    data = Standardised.of(x, event, time)
+    return select(Standardised.of(x, event, time), fdr)
+
+
+def select(data: Standardised, fdr: float) -> Selection:
+    """``cox_bh`` for checked inputs."""
     if data.event.sum() <= data.x.shape[1]:
         return data.selection(status="not_applicable")
     risk = data.risk_sets()

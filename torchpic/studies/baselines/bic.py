@@ -20,7 +20,11 @@ def forward_bic(
     ranks the outcomes perfectly or all but so; the status is then ``"separated"``.
     """
     check_count("max_steps", max_steps, 1)
-    data = Standardised.of(x, event, time)
+    return select(Standardised.of(x, event, time), max_steps)
+
+
+def select(data: Standardised, max_steps: int) -> Selection:
+    """``forward_bic`` for checked inputs."""
     chosen, saturated = _search(data, max_steps)
     if not chosen:
         return data.selection()

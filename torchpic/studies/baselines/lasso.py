@@ -35,7 +35,11 @@ def cv_lasso(
     """
     check_count("folds", folds, 2)
     check_count("seed", seed, 0)
-    data = Standardised.of(x, event, time)
+    return select(Standardised.of(x, event, time), folds, seed)
+
+
+def select(data: Standardised, folds: int, seed: int) -> Selection:
+    """``cv_lasso`` for checked inputs."""
     if folds > len(data.x):
         raise bad_option("folds", folds, f", but there are only {len(data.x)} subjects; lower it.")
     levels = penalty_levels(data)

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.single import fit
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import check_cohort
+from torchpic.fitting.stepping import warn_of_data
+from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.outcomes import Outcomes, check_cohort
 from torchpic.inputs.vectors import Array
 from torchpic.messages import refusal
+from torchpic.options.fit import DEFAULTS
 from torchpic.results.result import PICResult
 
 Floats = NDArray[np.float64]
@@ -52,7 +54,14 @@ class Standardised:
 
     @classmethod
     def of(cls, x: ArrayLike, event: ArrayLike, time: ArrayLike) -> "Standardised":
+        """Check what a user gave, and warn of it as ``fit`` does."""
         features, outcomes = check_cohort(x, event, time)
+        data = cls.of_checked(features, outcomes)
+        warn_of_data(features, outcomes, DEFAULTS)
+        return data
+
+    @classmethod
+    def of_checked(cls, features: Features, outcomes: Outcomes) -> "Standardised":
         outcomes = outcomes.for_fit()
         values = features.source.block(0, len(features.names)).cpu().double().numpy()
         with np.errstate(all="ignore"):
@@ -76,7 +85,9 @@ class Standardised:
 
     def fit_unpenalised(self, columns: list[int]) -> PICResult:
         names = [self.names[j] for j in columns]
-        return fit(self.x[:, columns], self.event, self.time, feature_names=names, lam=0)
+        return fit(
+            self.x[:, columns], self.event, self.time, feature_names=names, lam=0, check_data=False
+        )
 
     def selection(
         self, selected: Sequence[int] = (), coef: Sequence[float] = (), status: str = "converged"

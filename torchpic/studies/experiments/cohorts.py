@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from torchpic.data import load_cohort
 from torchpic.data.cohort import Cohort
-from torchpic.messages import option
+from torchpic.messages import Note, option, warn
 from torchpic.studies.baselines.selection import UNSETTLED
 from torchpic.studies.experiments import published
-from torchpic.studies.experiments.splits import check_splittable, run_splits
+from torchpic.studies.experiments.splits import check_splittable, doubts_about, run_splits
 from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
 from torchpic.studies.runner import Runner
 from torchpic.studies.settings import LABELS, PIC_OPTIONS, CohortsSettings, SplitSettings
@@ -45,6 +45,15 @@ def compare_on(
     paper: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
 ) -> StudyResult:
     outcomes = {name: check_splittable(cohort, settings) for name, cohort in cohorts.items()}
+    doubts = [
+        note.after(f"{name}: ", cohort=name)
+        for name, cohort in cohorts.items()
+        # The paper's own cohorts are taken as it took them.
+        if name not in (paper or ())
+        for note in doubts_about(cohort.features, outcomes[name])
+    ]
+    for note in doubts:
+        warn(note)
     methods, rows = settings["methods"], list[dict[str, Any]]()
     with runner.working(len(cohorts) * len(methods) * settings["splits"], methods):
         for name, cohort in cohorts.items():
@@ -57,7 +66,7 @@ def compare_on(
         table[["published_size", "published_c"]] = figures
     listed = runs.assign(selected=[json.dumps(s, ensure_ascii=False) for s in runs["selected"]])
     tables = dict(zip(TABLES, (table, _feature_shares(runs, table), listed), strict=True))
-    return StudyResult(tables, _figure(runs, settings), _text(table, settings))
+    return StudyResult(tables, _figure(runs, settings), _text(table, settings, doubts))
 
 
 def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +98,7 @@ def _feature_shares(runs: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     return shares.assign(share=shares["count"] / shares["splits"])[[*keys, "feature", "share"]]
 
 
-def _text(table: pd.DataFrame, settings: SplitSettings) -> str:
+def _text(table: pd.DataFrame, settings: SplitSettings, doubts: list[Note]) -> str:
     shown = table.assign(method=table["method"].map(LABELS))
     for column, digits in (("median_size", "g"), ("published_size", "g"), ("published_c", ".2f")):
         if column in shown:
@@ -114,7 +123,9 @@ def _text(table: pd.DataFrame, settings: SplitSettings) -> str:
                 f"{where}: in {row['unsettled']} of the splits the fit or refit separated or ran "
                 "out of iterations, and was scored as it stood."
             )
-    return "\n".join([as_text(shown, 3), "", *(textwrap.fill(note, 100) for note in notes)])
+    return "\n".join(
+        [as_text(shown, 3), "", *(textwrap.fill(note, 100) for note in (*notes, *doubts))]
+    )
 
 
 def _figure(runs: pd.DataFrame, settings: SplitSettings) -> Figure:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from torchpic.data.cohort import Cohort
 from torchpic.data.encoder import Encoder
+from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.inputs.outcomes import DESIGN, Outcomes
+from torchpic.fitting.single import fit
+from torchpic.inputs.outcomes import COLUMNS, DESIGN, Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, option, option_name
+from torchpic.messages import InputError, Note, option, option_name
 from torchpic.metrics.scores import harrell_c
 from torchpic.studies.baselines.selection import UNFITTED, Selection
 from torchpic.studies.runner import DataSet, Runner, derived_seed, fit_each, quietly
@@ -32,7 +34,9 @@ class _Split:
 
 def check_splittable(cohort: Cohort, settings: SplitSettings) -> Outcomes:
     """Return the outcomes of a cohort that every method can take and every split can score."""
-    outcomes, share = Outcomes.held_by(cohort), settings["test_share"]
+    columns: dict[str, Any] = {name: getattr(cohort, name) for name in COLUMNS}
+    outcomes = Outcomes.check(**columns, beside=cohort.features, length=len(cohort))
+    share = settings["test_share"]
     for name in outcomes.design:
         raise InputError(
             "design_not_supported",
@@ -50,6 +54,13 @@ def check_splittable(cohort: Cohort, settings: SplitSettings) -> Outcomes:
             events=events,
         )
     return outcomes
+
+
+def doubts_about(features: pd.DataFrame, outcomes: Outcomes) -> list[Note]:
+    """Look for leaks and repeated rows, which flatter every method on the held-out subjects."""
+    with quietly():
+        x = Encoder.fit(features).transform(features)
+        return cautions(fit(x, outcomes.event, outcomes.time, null="bonferroni"))
 
 
 def run_splits(
