@@ -15,6 +15,7 @@ _HOMES = {
     "PICWarning": "messages",
     "PICError": "messages",
     "Note": "messages",
+    "Predictor": "results.predictor",
     "ProximalAdamW": "nn.adamw",
     "ProximalGradient": "nn.penalty",
     "Refit": "inference.hazard_ratios",
@@ -44,6 +45,7 @@ __all__ = [
     "PICPenalty",
     "PICResult",
     "PICWarning",
+    "Predictor",
     "ProximalAdamW",
     "ProximalGradient",
     "Refit",
@@ -76,6 +78,7 @@ if TYPE_CHECKING:
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient
+    from torchpic.results.predictor import Predictor
     from torchpic.results.result import Guarantee, PICResult, Status, load
 else:
 

@@ -59,7 +59,7 @@ def refine(
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
-    prices = alpha, candidates, _dispersion(null)
+    prices = alpha, candidates, null.dispersion()
     whole = _Search(design, null.risk, problems, covariates, null.prior, *prices)
     search, start = whole.select(rows), plain.select(rows)
     best = _explore(search, replace(start, free=start.free | start.selected))
@@ -90,14 +90,6 @@ def _explore(search: "_Search", start: Solution) -> Solution:
         search, explorer = search.select(going), explorer.select(going)
         rows, idle = rows[going], idle[going]
     return best
-
-
-def _dispersion(null: NullModel) -> Tensor:
-    """Return the factor by which case weights inflate a likelihood-ratio statistic."""
-    if null.risk.log_weight is None:
-        return torch.ones_like(null.at.loss)
-    squares = likelihood.residuals(null.risk, null.at).square()
-    return squares.sum(dim=-1) / (squares / null.risk.log_weight.exp()).nansum(dim=-1)
 
 
 @dataclass(frozen=True)

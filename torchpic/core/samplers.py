@@ -53,6 +53,13 @@ class NullModel:
         """Return the residuals over the divisor, in the risk sets' order."""
         return likelihood.residuals(self.risk, self.at) / self.divisor()
 
+    def dispersion(self) -> Tensor:
+        """Return the factor by which case weights inflate a likelihood-ratio statistic."""
+        if self.risk.log_weight is None:
+            return torch.ones_like(self.at.loss)
+        squares = likelihood.residuals(self.risk, self.at).square()
+        return squares.sum(dim=-1) / (squares / self.risk.log_weight.exp()).nansum(dim=-1)
+
     def select(self, problems: Tensor) -> "NullModel":
         """Keep some problems of the batch."""
         return NullModel(

@@ -10,12 +10,15 @@ from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
 from torchpic.fitting.guarding import Findings
+from torchpic.fitting.predictor import Predictors
 from torchpic.inputs.features import Features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.repeats import WHY_VOID
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option, option_name
 from torchpic.options.fit import FitOptions
 from torchpic.results.baseline import Baseline
+from torchpic.results.record import Linear, Mixture
 from torchpic.results.result import Guarantee, PICResult, Status
 
 # Quantiles at this many equal steps give exact cuts for 2, 3, 4, 5, 6, 8, 10 or 12 risk groups.
@@ -35,6 +38,7 @@ def assemble_results(
     calibration: Calibration,
     solution: Solution,
     findings: list[Findings],
+    predictors: Predictors | None,
     finished: bool,
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
@@ -50,6 +54,13 @@ def assemble_results(
         "log_steps": log_steps,
         "lam": calibration.lam,
     }
+    has_reference = predictors is not None or null.model.covariates is not None
+    if has_reference:
+        on_device |= _reference_tensors(null)
+    if predictors is not None:
+        steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, predictors.log_hz))
+        on_device |= {f"mixture_{k}": v for k, v in predictors._asdict().items()}
+        on_device["mixture_log_steps"] = steps
     host = {name: values.numpy(force=True) for name, values in on_device.items()}
     draws = None if calibration.draws is None else calibration.draws.cpu().unbind()
     each_scores, options = scores.cpu().unbind(), dict(null.options)
@@ -69,6 +80,14 @@ def assemble_results(
         status, reason = _verdict(host, row, ending, names, null.options)
         doubts = findings[row].notes([names[column] for column in index[used]])
         doubts += null.cautions.get(position, [])
+        mixture = None if predictors is None else _mixture(host, row, outcomes)
+        if predictors is not None:
+            doubts += _predictor_notes(host, row)
+        alone = None
+        if has_reference:
+            covariates = np.array(problem.unpenalized, dtype=np.int64)
+            coef = host["alone_coef_std"][row, : len(covariates)]
+            alone = _linear(host, "alone", row, outcomes, covariates, coef)
         is_void = bool(findings[row].repeated)
         results.append(
             PICResult(
@@ -99,9 +118,55 @@ def assemble_results(
                     outcomes, host["order"][row, :size], host["log_steps"][row, :size]
                 ),
                 score_quantiles=_quantiles(host["log_hz"][row, :size]),
+                mixture=mixture,
+                covariates_alone=alone,
             )
         )
     return results
+
+
+def _reference_tensors(null: NullFit) -> dict[str, Tensor]:
+    """Return the fit of the covariates alone, which a validation compares the others with."""
+    model, coef = null.model, null.start.value
+    log_hz = torch.zeros_like(model.at.expected)
+    if model.covariates is not None:
+        log_hz = (coef.unsqueeze(1) @ model.covariates).squeeze(1)
+    steps = likelihood.log_hazard_steps(model.risk, model.at)
+    return {"alone_coef_std": coef, "alone_log_hz": log_hz, "alone_log_steps": steps}
+
+
+def _linear(
+    host: dict[str, Any], model: str, row: int, outcomes: Outcomes, used: Array, coef: Array
+) -> Linear:
+    order, steps, log_hz = (
+        host[name][row, : len(outcomes)]
+        for name in ("order", f"{model}_log_steps", f"{model}_log_hz")
+    )
+    baseline = Baseline.from_steps(outcomes, order, steps)
+    return Linear(torch.from_numpy(used), torch.from_numpy(coef), baseline, _quantiles(log_hz))
+
+
+def _mixture(host: dict[str, Any], row: int, outcomes: Outcomes) -> Mixture:
+    coef = host["mixture_coef_std"][row]
+    used = np.flatnonzero(coef)
+    facts = {n: host[f"mixture_{n}"][row].item() for n in ("sparse_share", "variance", "converged")}
+    return Mixture(**vars(_linear(host, "mixture", row, outcomes, used, coef[used])), **facts)
+
+
+def _predictor_notes(host: dict[str, Any], row: int) -> list[Note]:
+    notes = []
+    if not host["mixture_converged"][row]:
+        text = (
+            "The predictor did not converge, so its risks may be off. Look for a column that "
+            "separates the outcomes, or for extreme values."
+        )
+        notes.append(Note("predictor_not_converged", text))
+    if count := int(host["mixture_directions"][row]):
+        text = (
+            f"For time or memory, the predictor keeps the {count:,} leading principal directions."
+        )
+        notes.append(Note("predictor_truncated", text, directions=count))
+    return notes
 
 
 def unfitted_result(

@@ -16,7 +16,14 @@ from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
 _CELLS_AT_ONCE = 1 << 18
-_CAUTIONS = ("leak", "repeated_rows", "wild_cells", "one_sided_category", "covariates_held_finite")
+_CAUTIONS = (
+    "leak",
+    "repeated_rows",
+    "wild_cells",
+    "one_sided_category",
+    "covariates_held_finite",
+    "predictor_not_converged",
+)
 
 
 @dataclass

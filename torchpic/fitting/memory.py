@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
+from torchpic.core.directions import count_directions
 from torchpic.fitting.problems import padded
 from torchpic.inputs.features import Features
 from torchpic.inputs.vectors import Array
 from torchpic.machine import free_host_bytes
-from torchpic.messages import TooLargeError, option_name
+from torchpic.messages import TooLargeError, option, option_name
 from torchpic.options.fit import FitOptions, draws_needed
 
 # A matrix up to this many elements is held whole in float64; larger ones are streamed.
@@ -22,6 +23,7 @@ _SHARE_OF_FREE = 0.8
 _CPU_BLOCK_BYTES = 1 << 28
 _CPU_BLOCK_NULL_PRODUCTS = 2e11
 _USUAL_WORKING_SET = 32
+_FEWEST_DIRECTIONS = 16
 
 
 @dataclass(frozen=True)
@@ -77,16 +79,16 @@ def plan_memory(
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
     each = 8 * (n * (40 + 5 * width) + 8 * width**2 + 3 * p + 3 * draws)
     each += column_bytes * own_rows + 32 * n * p * own_matrix
-    results = n_problems * 8 * (p * (4 if own_rows else 1) + draws + 2 * n)
+    results = (
+        n_problems * 8 * (p * (1 + 4 * own_rows + 2 * bool(options["predictor"])) + draws + 2 * n)
+    )
 
     what = f"Fitting {n_problems:,} × {n:,} subjects × {p:,} features with {draws:,} draws"
     host_free = free_bytes(torch.device("cpu"))
     if results > host_free:
         raise _too_large(what, results, host_free, "Fit fewer problems a call, or use fewer draws.")
     free = host_free - results if device.type == "cpu" else free_bytes(device)
-    budget = _SHARE_OF_FREE * free
-    if options["memory_gb"] is not None:
-        budget = min(free, options["memory_gb"] * _GB)
+    budget = _budget(free, options)
     if shared + each > budget:
         remedy = (
             f"Raise {option_name('model.memory_gb')}, free some memory, or use fewer features "
@@ -104,6 +106,28 @@ def plan_memory(
         by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * max(draws, 100)))
         block_size = min(block_size, 1 + _CPU_BLOCK_BYTES / each, by_work)
     return Plan(keep_copy, move_source, int(block_size))
+
+
+def affordable_directions(n: int, p: int, options: FitOptions, device: torch.device) -> int:
+    """Return how many principal directions the predictor can have, or raise an error."""
+
+    def needed(count: int) -> int:
+        return 8 * (n * (6 * count + 300) + 6 * count**2)
+
+    count, budget = count_directions(n, p), _budget(free_bytes(device), options)
+    while count > _FEWEST_DIRECTIONS and needed(count) > budget:
+        count = max(_FEWEST_DIRECTIONS, count * 3 // 4)
+    if needed(count) > budget:
+        remedy = (
+            f"Raise {option_name('model.memory_gb')}, or set {option('model.predictor', False)}."
+        )
+        raise _too_large(f"The predictor of {n:,} subjects", needed(count), budget, remedy)
+    return count
+
+
+def _budget(free: float, options: FitOptions) -> float:
+    allowed = options["memory_gb"]
+    return _SHARE_OF_FREE * free if allowed is None else min(free, allowed * _GB)
 
 
 def build_design(

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PATH_POINTS = 30
+# Of these many fits only the selections are kept.
+_BARE = {"check_data": False, "predictor": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ def path_of(
         if options.get(name):
             text = f"A path shows the penalised fit over lams=. Leave {name} out."
             raise InputError("options_conflict", text, options=["lams", name])
-    checked = check_options({**options, "lam": None})
+    checked = check_options({**options, "lam": None, "predictor": False})
     calibrated = Fitting(Problem.pose(features, outcomes, checked), checked).run().result()
     if lams is None:
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
@@ -106,7 +108,7 @@ def path_of(
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
     lams = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
-    results = fit_inputs(inputs, {**checked, "check_data": False}, progress=None)
+    results = fit_inputs(inputs, {**checked, **_BARE}, progress=None)
     warn_of_trouble(results)
     ever = sorted({position for result in results for position in result.used})
     return CoefficientPath(
@@ -176,7 +178,7 @@ def stability_of(
     if options["check_data"]:
         warn_of_data(features, outcomes, options)
     inputs = on_subsets(features, outcomes, subsets, options["lam"])
-    warn_of_trouble(results := fit_inputs(inputs, {**options, "check_data": False}, progress))
+    warn_of_trouble(results := fit_inputs(inputs, {**options, **_BARE}, progress))
     fitted = [result for result in results if result.baseline is not None]
     if not fitted:
         raise refusal(Note.of(results[0].reason).after("No resample could be fitted. "))

@@ -16,6 +16,7 @@ from torchpic.fitting.assembly import assemble_results
 from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.guarding import cautions, look_at
 from torchpic.fitting.memory import build_design, plan_memory
+from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
 from torchpic.fitting.problems import Problem
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
@@ -78,6 +79,7 @@ class BlockFit:
     def __init__(self, null: NullFit, known_draws: dict[str, Tensor] | None = None) -> None:
         self._null, self._device, options = null, null.positions.device, null.options
         self._refined: Solution | None = None
+        self._predictors: Predictors | None = None
         with exactly(self._device):
             self._scores, self._calibration = null.scores(), null.calibrate(known_draws)
             self._findings = look_at(null)
@@ -127,15 +129,22 @@ class BlockFit:
             self.step()
         return self
 
-    def results(self) -> list[PICResult]:
-        """Return the result so far of each living problem."""
+    def results(self, is_last: bool = False) -> list[PICResult]:
+        """Return the result so far of each living problem; with its predictor, if none follows."""
+        null = self._null
+        shape = null.model.risk.order.shape[1], self._scores.shape[1]
         with exactly(self._device):
+            predictors = self._predictors
+            if predictors is None and (self.done or is_last) and is_wanted(null.options, *shape):
+                predictors = fit_predictors(null, self.solution)
+            self._predictors = predictors if self.done else None
             return assemble_results(
                 self._null,
                 self._scores,
                 self._calibration,
                 self.solution,
                 self._findings,
+                predictors,
                 finished=self.done,
             )
 
@@ -168,7 +177,7 @@ class Fitting(BlockFit):
 
     def result(self) -> PICResult:
         """Return the result so far, with a warning for whatever needs care."""
-        (result,) = self.results()
+        (result,) = self.results(is_last=True)
         for note in cautions(result):
             warn(note)
         if result.status != Status.CONVERGED:
@@ -194,7 +203,7 @@ class Fitting(BlockFit):
             )
         with exactly(self._device):
             self._solver.load_state_dict(state["solver"])
-        self._refined = None
+        self._refined = self._predictors = None
         if state["refined"] is not None and self._null.options["refine"]:
             self._refined = Solution(**{k: v.to(self._device) for k, v in state["refined"].items()})
 

@@ -247,6 +247,7 @@ def _widen(narrow: PICResult, result: PICResult) -> PICResult:
         notes=narrow.notes if result.used else (),
         encoding=result.encoding,
         backbone=result.backbone,
+        covariates_alone=None,
     )
     return widened.without_guarantee("this is an unpenalised refit of features chosen before")
 

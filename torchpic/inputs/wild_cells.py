@@ -17,8 +17,8 @@ LEAST_KURTOSIS = 7.0
 _FAR_SQUARE, _NEARLY_ALL = 8.5, 0.9
 # Or cells that are 10 out, or hold a fifth each, and together hold most.
 _VERY_FAR_SQUARE, _MOST = 100.0, 0.55
-# With more of its other cells at one value, a column is a count. It is a rare one past the second share,
-# and between the two it is named only if its wild cells hold the third.
+# With more of its other cells at one value, a column is a count. It is a rare one past the second
+# share, and between the two it is named only if its wild cells hold the third.
 _CONTINUOUS_UP_TO, _RARE_FROM, _ALL_BUT_A_TRACE = 0.5, 0.9, 0.97
 
 

@@ -16,6 +16,15 @@ from torchpic.options import checks
 from torchpic.options.checks import choice, count, number
 from torchpic.options.declaring import Option, checked, declared
 
+# Declared apart, since what builds on a fit may give it another default.
+PREDICTOR = Option(
+    False,
+    lambda key, wanted: None if wanted is None else checks.check_flag(key, wanted),
+    "Whether to fit the predictor too: the best risk score, from all features. It never changes "
+    "the selection. If left empty, it is fitted where that takes seconds.",
+    changes_result=False,
+)
+
 
 class DesignOptions(TypedDict, total=False):
     """What the model without any penalised feature depends on."""
@@ -95,6 +104,7 @@ class SharedOptions(LambdaOptions, total=False):
             "Whether to go on from a fit that is not empty to the best nearby subset.",
         ),
     ]
+    predictor: Annotated[bool | None, PREDICTOR]
     check_data: Annotated[
         bool,
         Option(

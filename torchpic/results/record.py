@@ -30,6 +30,25 @@ class Guarantee(enum.StrEnum):
     NONE = "none"
 
 
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A model's columns, their coefficients, its baseline, and its training log-hazards' spread."""
+
+    used: Tensor
+    coef_std: Tensor
+    baseline: Baseline
+    score_quantiles: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Linear):
+    """The predictor. ``variance`` is that of its dense part's prior, averaged as the models are."""
+
+    sparse_share: float
+    variance: float
+    converged: bool
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FitRecord:
     """A fitted sparse Cox model. Its tensors are float64 and on the CPU.
@@ -84,6 +103,8 @@ class FitRecord:
     voided_because: str = ""
     encoding: dict[str, Any] | None = None
     backbone: dict[str, Any] | None = None
+    mixture: Mixture | None = None
+    covariates_alone: Linear | None = None
 
     @property
     def selected_names(self) -> list[str]:

@@ -3,18 +3,13 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
-
 from torchpic.files import PathLike
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.labels import check_aligned
-from torchpic.messages import Note, listed, refusal, warn
-from torchpic.options.checks import check_count
+from torchpic.messages import InputError, Note, option, refusal
 from torchpic.results import saving, summary
 from torchpic.results.baseline import Baseline
-from torchpic.results.new_data import used_columns
-from torchpic.results.record import FitRecord, Guarantee, Status
+from torchpic.results.prediction import RiskModel
+from torchpic.results.predictor import Predictor
+from torchpic.results.record import FitRecord, Guarantee, Linear, Status
 from torchpic.results.text import Summarised
 
 if TYPE_CHECKING:
@@ -25,10 +20,8 @@ if TYPE_CHECKING:
 # Release 1's pickles look for the two enums here.
 __all__ = ["Guarantee", "PICResult", "Status", "load"]
 
-_ABSURDLY_FAR = 50
 
-
-class PICResult(FitRecord, Summarised):
+class PICResult(FitRecord, RiskModel, Summarised):
     __doc__ = FitRecord.__doc__
 
     @property
@@ -36,39 +29,19 @@ class PICResult(FitRecord, Summarised):
         """The guarantee, with its conditions, or why there is none."""
         return summary.guarantee_text(self)
 
-    def predict(self, x: ArrayLike) -> Tensor:
-        """Return log-hazards ``(n,)``, relative to a subject at the training means.
+    @property
+    def has_predictor(self) -> bool:
+        """Whether ``predictor`` was fitted."""
+        return self.mixture is not None
 
-        A DataFrame's columns are matched by name, and it needs only those that the model uses.
-        """
-        return _beside(x, self._log_hazards(x))
-
-    def predict_cumulative_hazard(
-        self, x: ArrayLike, times: ArrayLike, strata: ArrayLike = None
-    ) -> Tensor:
-        """Return cumulative hazards, ``(n, len(times))``. They stay flat after the last event."""
-        check_aligned(x=x, strata=strata)
-        hazard = self._fitted_baseline().cumulative_hazard(self._log_hazards(x), times, strata)
-        return _beside(x, hazard)
-
-    def predict_survival(self, x: ArrayLike, times: ArrayLike, strata: ArrayLike = None) -> Tensor:
-        """Return the chances of surviving past the times, ``(n, len(times))``."""
-        return self.predict_cumulative_hazard(x, times, strata).neg_().exp_()
-
-    def predict_median(self, x: ArrayLike, strata: ArrayLike = None) -> Tensor:
-        """Return median survival times, ``(n,)``; infinite where a curve stays above a half."""
-        check_aligned(x=x, strata=strata)
-        return _beside(x, self._fitted_baseline().median(self._log_hazards(x), strata))
-
-    def risk_groups(self, x: ArrayLike, n_groups: int = 3) -> Tensor:
-        """Return groups from 0 (lowest risk) up, cut at quantiles of the *training* log-hazards."""
-        n_groups = check_count("n_groups", n_groups, 1)
-        log_hz, intervals = self._log_hazards(x), len(self.score_quantiles) - 1
-        cuts = self.score_quantiles[
-            self._positions([round(intervals * k / n_groups) for k in range(1, n_groups)])
-        ]
-        # The margin keeps rounding from splitting subjects who are tied at a cut.
-        return _beside(x, torch.searchsorted(cuts + 1e-9, log_hz))
+    @property
+    def predictor(self) -> Predictor:
+        """The best risk score, beside the selection. It is fitted with ``predictor=True``."""
+        self._fitted_baseline()
+        if self.mixture is None:
+            text = f"This model has no predictor. Fit it with {option('model.predictor', True)}."
+            raise InputError("no_predictor", text)
+        return Predictor(self, self.mixture)
 
     def summary(self) -> str:
         """Describe the fit in plain text."""
@@ -117,28 +90,11 @@ class PICResult(FitRecord, Summarised):
             raise refusal(Note.of(self.reason).after(opening))
         return self.baseline
 
-    def _log_hazards(self, x: ArrayLike) -> Tensor:
-        self._fitted_baseline()
-        values = used_columns(x, self.names, self.used, self.named, self.encoding)
-        used = self._positions(self.used)
-        standardised = (values - self.center[used]) / self.scale[used]
-        # No training subject lies more than √n standard deviations out.
-        far = (standardised.abs() > max(_ABSURDLY_FAR, 2 * self.n**0.5)).any(dim=0)
-        if far.any():
-            names = [self.names[position] for position in used[far].tolist()]
-            text = (
-                f"Values of {listed(names)} lie up to {standardised.abs().max():,.0f} standard "
-                "deviations from the training mean. Are they on the scale of the training data?"
-            )
-            warn(Note("far_from_training", text, columns=names))
-        return standardised @ self.used_coef_std
+    def _parts(self) -> tuple[FitRecord, Linear]:
+        used, baseline = self._positions(self.used), self._fitted_baseline()
+        return self, Linear(used, self.used_coef_std, baseline, self.score_quantiles)
 
 
 def load(path: PathLike) -> PICResult:
     """Read a model that ``PICResult.save`` wrote. Nothing in the file is run."""
     return PICResult.from_state_dict(saving.read(path))
-
-
-def _beside(x: ArrayLike, values: Tensor) -> Tensor:
-    on_gpu = isinstance(x, Tensor) and x.is_cuda
-    return values.to(x.device) if on_gpu else values

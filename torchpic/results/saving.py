@@ -9,6 +9,7 @@ files that lack it. To change the meaning of a released key, raise ``VERSION``, 
 import hashlib
 import zipfile
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from torchpic import __version__
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
 from torchpic.results.baseline import Baseline
-from torchpic.results.record import FitRecord, Guarantee, Status
+from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
 
 FORMAT = "torchpic.model"
 VERSION = 2
@@ -49,12 +50,24 @@ class _Key(NamedTuple):
     absent: Any = ...
 
 
-def _record(attribute: str, kind: Callable[..., Any], *keys: str) -> _Key:
+def _record(attribute: str, kind: Callable[..., Any], schema: Mapping[str, _Key]) -> _Key:
+    """Return the key of a part that has a schema of its own, and that a file may lack."""
     return _Key(
-        attribute,
-        lambda value: {key: getattr(value, key) for key in keys},
-        lambda saved: kind(**{key: saved[key] for key in keys}),
+        attribute, partial(_fields, schema), lambda saved: kind(**_attributes(schema, saved)), None
     )
+
+
+def _fields(schema: Mapping[str, _Key], record: object) -> dict[str, Any]:
+    values = {name: getattr(record, key.attribute) for name, key in schema.items()}
+    return {name: None if v is None else schema[name].write(v) for name, v in values.items()}
+
+
+def _attributes(schema: Mapping[str, _Key], fields: dict[str, Any]) -> dict[str, Any]:
+    attributes = {}
+    for name, key in schema.items():
+        saved = fields[name] if key.absent is ... else fields.get(name, key.absent)
+        attributes[key.attribute] = None if saved is None else key.read(saved)
+    return attributes
 
 
 def _write_note(text: str) -> dict[str, Any]:
@@ -66,6 +79,23 @@ def _read_note(saved: dict[str, Any]) -> str:
     return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
 
 
+_BASELINE = {
+    "times": _Key("times"),
+    "log_cumulative_hazard": _Key("log_cumulative_hazard"),
+    "bounds": _Key("bounds"),
+    "strata": _Key("strata"),
+}
+_LINEAR = {
+    "used": _Key("used"),
+    "coef_std": _Key("coef_std"),
+    "baseline": _record("baseline", Baseline, _BASELINE),
+    "score_quantiles": _Key("score_quantiles"),
+}
+_MIXTURE = _LINEAR | {
+    "sparse_share": _Key("sparse_share"),
+    "variance": _Key("variance"),
+    "converged": _Key("converged"),
+}
 _SCHEMA = {
     "names": _Key("names"),
     "named": _Key("named"),
@@ -94,8 +124,10 @@ _SCHEMA = {
     "events": _Key("events"),
     "design": _Key("design"),
     "options": _Key("options"),
-    "baseline": _record("baseline", Baseline, "times", "log_cumulative_hazard", "bounds", "strata"),
+    "baseline": _record("baseline", Baseline, _BASELINE),
     "score_quantiles": _Key("score_quantiles"),
+    "predictor": _record("mixture", Mixture, _MIXTURE),
+    "covariates_alone": _record("covariates_alone", Linear, _LINEAR),
     # The encoder and the backbone each write their own part, with a version of its own.
     "encoding": _Key("encoding"),
     "backbone": _Key("backbone"),
@@ -113,10 +145,7 @@ _MIGRATIONS = {1: _from_version_1}
 
 def to_state(record: FitRecord) -> dict[str, Any]:
     """Return what a file holds."""
-    fields = {}
-    for name, key in _SCHEMA.items():
-        value = getattr(record, key.attribute)
-        fields[name] = None if value is None else plain(key.write(value))
+    fields = plain(_fields(_SCHEMA, record))
     return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": fields}
 
 
@@ -129,7 +158,7 @@ def from_state(state: Any) -> dict[str, Any]:
             "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint.",
         )
     try:
-        return _attributes(_current_fields(state))
+        return _attributes(_SCHEMA, _current_fields(state))
     except (KeyError, TypeError) as error:
         text = f"The model is damaged ({error!r}). Fit and save it again."
         raise InputError("damaged_file", text) from None
@@ -147,14 +176,6 @@ def _current_fields(state: dict[str, Any]) -> dict[str, Any]:
     for version in range(state["version"], VERSION):
         fields = _MIGRATIONS[version](fields)
     return fields
-
-
-def _attributes(fields: dict[str, Any]) -> dict[str, Any]:
-    attributes = {}
-    for name, key in _SCHEMA.items():
-        saved = fields[name] if key.absent is ... else fields.get(name, key.absent)
-        attributes[key.attribute] = None if saved is None else key.read(saved)
-    return attributes
 
 
 def content_digest(value: Any) -> str:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.results.record import FitRecord
+from torchpic.messages import counted
+from torchpic.results.record import FitRecord, Mixture
 from torchpic.results.text import p_text, text_table, wrapped
 
 _NEAR_MISSES = 5
@@ -77,8 +78,20 @@ def summarise(result: FitRecord) -> str:
         f"{result.events:,} events, {len(result.names):,} features"
     )
     parts = [heading, *_findings(result), _calibration(result)]
+    if result.mixture is not None:
+        parts.append(predictor_text(result, result.mixture))
     parts += [wrapped(f"Note: {note}") for note in result.notes]
     return "\n\n".join(parts)
+
+
+def predictor_text(result: FitRecord, mixture: Mixture) -> str:
+    """Describe a predictor in one paragraph."""
+    share = f", with {mixture.sparse_share:.0%} on those that single out the selection"
+    return wrapped(
+        f"Predictor: Bayesian Cox models on {counted(len(mixture.used), 'feature')}, averaged by "
+        f"their evidence{share * bool(result.selected)}. The guarantee is not about it."
+        f"{'' if mixture.converged else ' It did not converge.'}"
+    )
 
 
 def _findings(result: FitRecord) -> list[str]:
