@@ -17,7 +17,7 @@ from torch.utils.data import (
 from torchsurv.metrics.cindex import ConcordanceIndex
 
 import torchpic
-from tests.lightning.helpers import arrays, assert_same, cohort, train, trainer
+from tests.lightning.helpers import arrays, assert_same, cohort, network, train, trainer
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICWarning
 
@@ -209,3 +209,10 @@ def test_bad_input_is_named(attempt, message):
 def test_there_is_no_result_before_a_fit():
     with pytest.raises(RuntimeError, match=r"Trainer\.fit first"):
         _ = PICCoxModule().result
+
+
+@pytest.mark.parametrize("backbone", [lambda: None, network])
+def test_the_predictor_is_fitted_unless_it_is_declined(backbone):
+    assert train(PICCoxModule(backbone(), backbone_epochs=2), arrays()).result.has_predictor
+    declined = PICCoxModule(backbone(), backbone_epochs=2, predictor=False)
+    assert not train(declined, arrays()).result.has_predictor

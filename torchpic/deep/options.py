@@ -1,6 +1,7 @@
 """The options of a backbone's training, which come on top of those of a fit."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, TypedDict
 
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch.optim import Optimizer
 from torchpic.messages import InputError, option_name
 from torchpic.options.checks import choice, count, number
 from torchpic.options.declaring import Option, checked, declared
-from torchpic.options.fit import FitOptions, check_options
+from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 
 check_share = number(0, 1, low_allowed=True)
 
@@ -70,6 +71,11 @@ class TrainingOptions(TypedDict, total=False):
 
 class ModuleOptions(TrainingOptions, FitOptions, total=False):
     """The options of both stages."""
+
+    predictor: Annotated[
+        bool | None,
+        replace(PREDICTOR, default=None, help=f"{PREDICTOR.help} Behind a backbone, always."),
+    ]
 
 
 def check_stages(given: Mapping[str, Any]) -> tuple[TrainingOptions, FitOptions]:

@@ -28,6 +28,7 @@ def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: Fit
         names = extractor.names(x.shape[1])
         options = options | {"unpenalized": names[len(names) - len(extractor.bypass) :] or None}
         options["check_data"] = False  # The input is looked at, and not its units.
+        options["predictor"] = options["predictor"] is not False
     return Fitting(Problem.pose(check_features(x, names), outcomes, options), options)
 
 
@@ -77,7 +78,7 @@ class Selection:
 
     def result(self, *, final: bool) -> PICResult:
         """Return the result as it stands. Only the final one warns, and on one rank."""
-        (result,) = self.fitting.results()
+        (result,) = self.fitting.results(is_last=final)
         result = replace(result, notes=(*self._notes, *result.notes))
         doubts = [note for note in cautions(result) if is_news(note, self._subjects.table)]
         if any(note.code == "repeated_rows" for note in doubts):
