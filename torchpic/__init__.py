@@ -22,6 +22,8 @@ _HOMES = {
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
     "Status": "results.result",
+    "Validation": "inference.validation",
+    "cross_validate": "inference.cross_validation",
     "check_censoring": "fitting.censoring",
     "coefficient_path": "fitting.resampling",
     "fit": "fitting.single",
@@ -52,8 +54,10 @@ __all__ = [
     "SparseCoxHead",
     "SqrtCoxLoss",
     "Status",
+    "Validation",
     "check_censoring",
     "coefficient_path",
+    "cross_validate",
     "fit",
     "fit_batch",
     "lambda_pdb",
@@ -71,8 +75,10 @@ if TYPE_CHECKING:
     from torchpic.fitting.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.fitting.single import fit
     from torchpic.fitting.thresholds import lambda_pdb, null_statistics, zero_threshold
+    from torchpic.inference.cross_validation import cross_validate
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
+    from torchpic.inference.validation import Validation
     from torchpic.messages import Note, PICError, PICWarning
     from torchpic.nn.adamw import ProximalAdamW
     from torchpic.nn.head import SparseCoxHead

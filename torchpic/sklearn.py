@@ -29,6 +29,8 @@ from torchpic.inputs.outcomes import check_cohort
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError
 from torchpic.options.fit import check_options
+from torchpic.results.predictor import Predictor
+from torchpic.results.result import PICResult
 
 __all__ = ["PICCox"]
 
@@ -42,6 +44,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     ``y`` is scikit-survival's structured array: the event and then the time, under any names.
     Further fields named ``strata``, ``weight`` and ``entry`` give the design, and so follow the
     subjects through every split. As a selector it keeps the selected and unpenalised columns.
+    With ``predictor=True``, the predictions, the score and ``coef_`` are the predictor's.
 
     Attributes:
         result_: The ``PICResult``.
@@ -80,10 +83,14 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         features, outcomes = check_cohort(values, feature_names=names, **given)
         features = replace(features, references=references_of(X))
         self.result_ = Fitting(Problem.pose(features, outcomes, options), options).run().result()
-        self.coef_ = self.result_.coef.numpy()
+        self.coef_ = self._model.coef.numpy()
         self.lam_, self.n_iter_ = self.result_.lam, self.result_.steps
         self.unique_times_ = np.unique(outcomes.time).astype(np.float64)
         return self
+
+    @property
+    def _model(self) -> PICResult | Predictor:
+        return self.result_.predictor if self.result_.has_predictor else self.result_
 
     @property
     def cum_baseline_hazard_(self) -> Any:
@@ -98,12 +105,12 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: ArrayLike) -> Array:
         """Return log-hazards ``(n,)``: the higher, the sooner the event."""
         values = self._checked(X)
-        return self.result_.predict(values).numpy()
+        return self._model.predict(values).numpy()
 
     def predict_survival(self, X: ArrayLike, times: ArrayLike, strata: ArrayLike = None) -> Array:
         """Return the chances of surviving past the times, ``(n, len(times))``."""
         values = self._checked(X, strata)
-        return self.result_.predict_survival(values, times, strata).numpy()
+        return self._model.predict_survival(values, times, strata).numpy()
 
     def predict_survival_function(
         self, X: ArrayLike, strata: ArrayLike = None, return_array: bool = False
@@ -170,21 +177,21 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
         values = self._checked(X, strata)
-        baseline = self.result_._fitted_baseline()
+        baseline = self._model._parts()[1].baseline
         if isinstance(strata, bool) and baseline.strata is None:
             # In scikit-survival the second argument is return_array.
             strata, as_array = None, strata
         # A step at 0 makes each curve right before the first event too.
         times = self.unique_times_ if as_array else np.union1d(0.0, baseline.times.numpy())
-        hazards = self.result_.predict_cumulative_hazard(values, times, strata).numpy()
+        hazards = self._model.predict_cumulative_hazard(values, times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards
         return curves if as_array else np.array([_step_function(times, one) for one in curves])
 
     def _at_zero(self, survival: bool) -> Any:
         if not hasattr(self, "result_") or "strata" in self.result_.design:
             raise AttributeError("Only a fitted model without strata has one baseline.")
-        origin = -(self.result_.center @ self.result_.coef).reshape(1)
-        baseline = self.result_._fitted_baseline()
+        origin = -(self.result_.center @ self._model.coef).reshape(1)
+        baseline = self._model._parts()[1].baseline
         hazard = baseline.cumulative_hazard(origin, self.unique_times_, None)[0].numpy()
         return _step_function(self.unique_times_, np.exp(-hazard) if survival else hazard)
 

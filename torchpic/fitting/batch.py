@@ -120,13 +120,15 @@ def _pose(
         reason = one.outcomes
         if isinstance(reason, Outcomes):
             try:
-                problems[number] = Problem.pose(one.features, reason, {**options, "lam": one.lam})
+                own = options | {"lam": one.lam}
+                problems[number] = Problem.pose(one.features, reason, own, one.unpenalized)
                 continue
             except InputError as error:
                 if error.code != "too_few_events":
                     raise
                 reason = note_of(error)
-        find_covariates(options["unpenalized"], one.features.names)
+        if one.unpenalized is None:
+            find_covariates(options["unpenalized"], one.features.names)
         events = reason.fields.get("events", 0)
         results[number] = unfitted_result(one.features, options, reason, one.size, events)
     return problems
@@ -138,7 +140,7 @@ def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
     groups: dict[object, dict[int, Problem]] = defaultdict(dict)
     for number, problem in problems.items():
         length, width = problem.features.source.shape
-        key: object = id(problem.features)
+        key: object = id(problem.features), tuple(problem.unpenalized)
         if sharers[id(problem.features)] == 1 and length * width <= HELD_AT_MOST:
             # Sizes within a factor of two keep the padding cheap.
             key = length.bit_length(), width, tuple(problem.unpenalized), problem.features.device

@@ -112,7 +112,7 @@ def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
         step = max(1, _CELLS_AT_ONCE // features.source.shape[0])
         for start in range(0, len(suspects), step):
             part = suspects[start : start + step]
-            values = features.source.take(torch.from_numpy(part)).double().numpy(force=True)
+            values = features.columns(part)
             for row, own in zip(rows, heavy[:, part], strict=True):
                 names = [features.names[column] for column in part[own]]
                 used = null.problems[null.alive[row]].outcomes.rows

@@ -90,7 +90,8 @@ def _fit_some(
         # Padding sorts last, and keeps its zeros.
         own[width : width + len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
 
-    scales = _prior_scales(solution, model.prior, columns.shape[1] - width)
+    is_wide = dense.sum(dim=-1) > risk.total
+    scales = _prior_scales(solution, model.prior, _tilt(columns[:, width:], is_wide))
     prices = _prices(solution, dense)[:, : scales.shape[1]].repeat_interleave(len(VARIANCES), 1)
     modes = find_modes(risk, columns, scales.flatten(1, 2), prices, 1 / model.dispersion())
     weights = modes.log_evidence.softmax(dim=-1)
@@ -112,7 +113,19 @@ def _fit_some(
     )
 
 
-def _prior_scales(solution: Solution, held: Tensor | None, directions: int) -> Tensor:
+def _tilt(scores: Tensor, is_wide: Tensor) -> Tensor:
+    """Return each direction's prior variance, ``(batch, r)``, for a log-hazard of variance 1.
+
+    With more features than subjects the lesser directions are mostly sampling noise, so the prior
+    leans to the leading ones: in proportion to their spread.
+    """
+    variances = scores.square().sum(dim=-1)
+    tilt = torch.where(is_wide.unsqueeze(-1), variances.sqrt(), 1.0)
+    total, tilted = (one.sum(dim=-1, keepdim=True) for one in (variances, variances * tilt))
+    return tilt * total / tilted.clamp(min=1e-300)
+
+
+def _prior_scales(solution: Solution, held: Tensor | None, tilt: Tensor) -> Tensor:
     """Return the prior standard deviations, ``(batch, families, variances, columns)``."""
     precision = torch.full_like(solution.value, _COVARIATE_SD**-2)
     if held is not None:
@@ -123,8 +136,8 @@ def _prior_scales(solution: Solution, held: Tensor | None, directions: int) -> T
     if selected.any():
         families.append(covariates + selected * squares.sqrt().clamp(*_SELECTED_SD).unsqueeze(-1))
     own = torch.stack(families, dim=1).unsqueeze(2).expand(-1, -1, len(VARIANCES), -1)
-    spread = own.new_tensor(VARIANCES).sqrt().unsqueeze(-1).expand(*own.shape[:3], directions)
-    return torch.cat([own, spread], dim=-1)
+    spread = own.new_tensor(VARIANCES).unsqueeze(-1) * tilt[:, None, None]
+    return torch.cat([own, spread.sqrt().expand(*own.shape[:3], -1)], dim=-1)
 
 
 def _prices(solution: Solution, dense: Tensor) -> Tensor:

@@ -27,10 +27,17 @@ class Problem:
     null: str | None
 
     @classmethod
-    def pose(cls, features: Features, outcomes: Outcomes, options: FitOptions) -> "Problem":
+    def pose(
+        cls,
+        features: Features,
+        outcomes: Outcomes,
+        options: FitOptions,
+        unpenalized: list[int] | None = None,
+    ) -> "Problem":
         """Make checked inputs ready to fit, and choose the null unless λ is given."""
         outcomes, lam = outcomes.for_fit(), options["lam"]
-        unpenalized = find_covariates(options["unpenalized"], features.names)
+        if unpenalized is None:
+            unpenalized = find_covariates(options["unpenalized"], features.names)
         null = choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
         return cls(features, outcomes, unpenalized, lam, null)
 

@@ -63,14 +63,15 @@ def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     return null
 
 
-def warn_of_data(features: Features, outcomes: Outcomes, options: FitOptions) -> None:
+def warn_of_data(features: Features, outcomes: Outcomes, options: FitOptions) -> list[Note]:
     """Look at a whole cohort, for work that fits only parts of it."""
     options = {**options, "lam": 1.0, "unpenalized": None}
     null = single_null_fit(Problem.pose(features, outcomes, options), options)
     with exactly(null.positions.device):
         (findings,) = look_at(null)
-    for note in findings.notes(()):
+    for note in (notes := findings.notes(())):
         warn(note)
+    return notes
 
 
 class BlockFit:

@@ -25,12 +25,14 @@ class BatchInput:
         outcomes: Those of its own rows, or why they cannot be used.
         size: Its number of rows.
         lam: Its λ, if that is given.
+        unpenalized: Its covariates, if they are not those of the options.
     """
 
     features: Features
     outcomes: Outcomes | Note
     size: int
     lam: float | None = None
+    unpenalized: list[int] | None = None
 
 
 def check_batch(

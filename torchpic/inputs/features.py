@@ -42,6 +42,24 @@ class SparseSource:
 
 
 @dataclass(frozen=True)
+class SomeRows:
+    """Some rows of another source, which are copied only as its columns are read."""
+
+    whole: Source
+    rows: NDArray[np.intp]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.whole.shape[1]
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return self.whole.block(start, stop)[torch.from_numpy(self.rows)]
+
+    def take(self, columns: Tensor) -> Tensor:
+        return self.whole.take(columns)[torch.from_numpy(self.rows)]
+
+
+@dataclass(frozen=True)
 class Features:
     """A matrix whose shape and type are checked. Its values are checked as it is first read.
 
@@ -63,9 +81,14 @@ class Features:
         dense = isinstance(self.source, DenseSource)
         return self.source.values.device if dense else torch.device("cpu")  # type: ignore[attr-defined]
 
+    def columns(self, positions: Sequence[int] | NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return some columns as they were given, on the host."""
+        index = torch.as_tensor(positions, dtype=torch.int64, device="cpu")
+        return self.source.take(index).double().numpy(force=True)
+
     def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> Note:
         """Say why a column could not be standardised."""
-        values = self.source.block(column, column + 1)[:, 0].cpu().double().numpy()
+        values = self.columns([column])[:, 0]
         rows = np.arange(len(values)) if rows is None else rows
         bad = rows[~np.isfinite(values[rows])]
         if len(bad):

@@ -171,11 +171,13 @@ def check_entry(values: Array, time: Array, rows: Array | None = None) -> tuple[
     return entry, time
 
 
-def code_strata(values: Array, rows: Array | None = None) -> tuple[Array, tuple[str, ...]]:
+def code_strata(
+    values: Array, rows: Array | None = None, name: str = "strata"
+) -> tuple[Array, tuple[str, ...]]:
     """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are one."""
     if values.dtype.kind in "Of":
         missing = np.array([_is_missing(value) for value in values.tolist()], dtype=bool)
-        refuse("strata", values, missing, rows, "Give the row a stratum, or drop it.")
+        refuse(name, values, missing, rows, "Give the row a label, or drop it.")
     if values.dtype.kind == "O":
         values = np.array([label_text(value) for value in values])
     labels, codes = np.unique(values, return_inverse=True)

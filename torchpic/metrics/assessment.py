@@ -16,6 +16,7 @@ from torchpic.metrics import scores as metrics
 from torchpic.metrics.checks import check_follow_up, check_grid
 from torchpic.metrics.curves import curve_of
 from torchpic.results.baseline import NO_STRATA, Baseline
+from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, text_table, wrapped
 
@@ -93,7 +94,7 @@ def labelled_rows(assessment: Assessment) -> list[list[str]]:
 
 
 def assess(
-    result: PICResult,
+    result: PICResult | Submodel,
     x: ArrayLike,
     event: ArrayLike,
     time: ArrayLike,
@@ -106,7 +107,7 @@ def assess(
     """Assess a model on subjects that it has not seen.
 
     Args:
-        result: A fit, or a refit's ``model``.
+        result: A fit, its ``predictor``, or a refit's ``model``.
         x: The subjects' features, as ``result.predict`` takes them.
         event: Booleans or 0/1, with 1 for the event.
         time: Durations from 0 up.
@@ -124,11 +125,12 @@ def assess(
 
 
 def assess_scores(
-    result: PICResult, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike = None
+    result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike = None
 ) -> Assessment:
     """``assess`` for the model's log-hazards and checked outcomes."""
     scores, strata = log_hz.cpu().numpy(), outcomes.strata_labels
-    known = (result.baseline.strata if result.baseline else None) or ()
+    record, linear = result._parts()
+    known = linear.baseline.strata or ()
     if len(known) > 1 and strata is None:
         raise InputError(
             "design_missing",
@@ -141,7 +143,7 @@ def assess_scores(
         raise refusal(NO_STRATA)
     counted = outcomes.case_weights > 0
     found = Assessment(n=int(counted.sum()), events=int(outcomes.event[counted].sum()))
-    for name in result.design:
+    for name in record.design:
         if name not in outcomes.columns():
             text = f"The fit had {option(f'data.{name}')}, but these subjects were given none."
             found = _noted(found, "design_missing", text, missing=[name])
@@ -152,15 +154,32 @@ def assess_scores(
     if obstacle := _obstacle(outcomes, known):
         text = f"Uno's C, the AUC and the Brier score are left out: {obstacle}."
         return _noted(found, "metrics_left_out", text)
-    return _over_time(found, result._fitted_baseline(), outcomes, times, scores)
+    return _over_time(found, linear.baseline, outcomes, times, scores)
 
 
-def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
-    """Say why the metrics that weight for censoring do not hold, if they do not."""
+def unweighable(outcomes: Outcomes) -> str:
+    """Say why the metrics that weight for censoring do not hold for a design, if they do not."""
     if outcomes.weight is not None and np.ptp(outcomes.weight) > 0:
         return "their weights for censoring do not allow for case weights"
     if outcomes.entry is not None and outcomes.entry.max() >= outcomes.time.min():
         return "their weights for censoring do not allow for late entry"
+    return ""
+
+
+def default_grid(outcomes: Outcomes) -> Array:
+    """Return up to 17 event times, from their 10th percentile to their 90th."""
+    times = outcomes.time[outcomes.event].astype(np.float64)
+    grid = (
+        np.unique(np.quantile(times, _GRID_QUANTILES, method="inverted_cdf"))
+        if len(times)
+        else times
+    )
+    return grid.compress(grid < outcomes.time.max())
+
+
+def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
+    if why := unweighable(outcomes):
+        return why
     if unseen := [label for label in outcomes.strata_labels or () if label not in known_strata]:
         return f"the model has no baseline hazard for the strata {listed(unseen)}"
     return ""
@@ -171,10 +190,10 @@ def _over_time(
 ) -> Assessment:
     event, time = outcomes.event, outcomes.time
     event_times = time[event].astype(np.float64)
-    default = np.quantile(event_times, _GRID_QUANTILES, method="inverted_cdf")
-    asked = np.unique(default if times is None else check_grid(times))
+    asked = default_grid(outcomes) if times is None else np.unique(check_grid(times))
+    asked = asked if len(asked) else event_times[:1]
     grid = asked[(asked >= event_times.min()) & (asked < time.max())]
-    if len(grid) < len(asked) and (times is not None or not len(grid)):
+    if len(grid) < len(asked):
         outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
         text = f"The times {outside} are left out: no event yet, or nobody left."
         found = _noted(found, "times_left_out", text)

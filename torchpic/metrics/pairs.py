@@ -55,14 +55,20 @@ def concordance(scores: Array, outcomes: Outcomes) -> float:
 
 def concordance_and_error(scores: Array, outcomes: Outcomes) -> tuple[float, float]:
     """Return Harrell's C, and its standard error by the infinitesimal jackknife."""
+    index, influence = concordance_and_influence(scores, outcomes)
+    return index, float(np.linalg.norm(influence))
+
+
+def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float, Array]:
+    """Return Harrell's C, and how much each subject moves it."""
     weight = outcomes.case_weights
     as_survivor = pairs_as_survivor(scores, outcomes, weight)
     index = concordant_share(as_survivor, weight)
     if np.isnan(index):
-        return index, index
+        return index, weight * index
     concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
     influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
-    return index, float(np.linalg.norm(influence))
+    return index, influence
 
 
 def concordant_share(pairs: Pairs, weight: Array) -> float:

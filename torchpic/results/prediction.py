@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchpic.inputs.features import ArrayLike, check_features, is_frame
+from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import Note, listed, warn
 from torchpic.options.checks import check_count
@@ -60,7 +60,8 @@ class RiskModel:
 
     def _log_hazards(self, x: ArrayLike) -> Tensor:
         record, linear = self._parts()
-        parts, far, typical = [], {}, []
+        parts, typical = [], []
+        far: dict[int, float] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
             used = linear.used[span]
             standardised = (values - record.center[used]) / record.scale[used]
@@ -88,8 +89,10 @@ def _column_blocks(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield the used columns, a few at a time of a matrix that may not fit in memory."""
     step = max(1, len(used))
-    if len(getattr(x, "shape", ())) == 2 and not is_frame(x):
-        step, x = max(1, _CELLS_AT_ONCE // max(1, x.shape[0])), check_features(x)
+    if isinstance(x, Features) or (len(getattr(x, "shape", ())) == 2 and not is_frame(x)):
+        x = check_features(x)
+        # Of some rows, all are read first.
+        step = max(1, _CELLS_AT_ONCE // max(record.n, x.source.shape[0]))
     for start in range(0, max(1, len(used)), step):
         span = slice(start, start + step)
         yield span, used_columns(x, record.names, used[span], record.named, record.encoding)

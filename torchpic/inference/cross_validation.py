@@ -1,0 +1,207 @@
+"""``cross_validate``: everything that a fit learns, learned again inside each fold."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Unpack
+
+import numpy as np
+
+from torchpic.data.encoder import Encoder
+from torchpic.fitting.batch import fit_inputs, warn_of_trouble
+from torchpic.fitting.stepping import warn_of_data
+from torchpic.inference.folds import assign_folds
+from torchpic.inference.validation import Fold, Validation, models_of, validate
+from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.features import (
+    ArrayLike,
+    Features,
+    SomeRows,
+    check_features,
+    find_covariates,
+    is_frame,
+)
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, PICWarning, refusal
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import PREDICTOR, FitOptions, check_options
+from torchpic.results.result import PICResult
+
+_CELLS_AT_ONCE = 1 << 22
+
+
+class ValidationOptions(FitOptions, total=False):
+    """A fit's options, with the predictor on."""
+
+    predictor: Annotated[bool | None, replace(PREDICTOR, default=True)]
+
+
+@takes_options
+def cross_validate(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    folds: Any = 5,
+    repeats: int = 1,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    **options: Unpack[ValidationOptions],
+) -> Validation:
+    """Measure how well the covariates, the selection and the predictor do on new subjects.
+
+    Imputing, encoding, standardising, calibrating, selecting and the predictor are all repeated
+    inside each fold, and the folds run as one batch. Nothing is tuned on them.
+
+    Args:
+        x: As in ``fit``, but it may have gaps and, as a frame, categories.
+        event: As in ``fit``.
+        time: As in ``fit``.
+        folds: How many, stratified on the event. Or your own: a label for each subject, a list of
+            ``(train, test)`` positions, or one of scikit-learn's splitters.
+        repeats: How often to draw the folds.
+        strata: As in ``fit``.
+        weight: As in ``fit``.
+        entry: As in ``fit``.
+        feature_names: As in ``fit``.
+        progress: As in ``fit_batch``.
+
+    >>> from torchpic.data import load_cohort
+    >>> pbc = load_cohort("pbc")
+    >>> check = cross_validate(pbc.features, pbc.event, pbc.time, unpenalized=["age"])
+    >>> {name: round(c_index, 1) for name, c_index in check.c_index.items()}
+    {'covariates': 0.6, 'selection': 0.8, 'predictor': 0.8}
+    """
+    checked, table = check_options({"predictor": True, **options}), _plain_or_raw(x, feature_names)
+    length = table.source.shape[0] if isinstance(table, Features) else len(table)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
+    labelled = {"x": x, "event": event, "time": time}
+    labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
+    doubts = []
+    if checked["check_data"]:
+        whole = table if isinstance(table, Features) else Encoder.fit(table).transform(table)
+        doubts = warn_of_data(check_features(whole), outcomes, checked)
+    return _cross_validate(table, outcomes, labels, checked, progress, doubts)
+
+
+def cross_validate_on(
+    x: ArrayLike, outcomes: Outcomes, labels: Array, options: FitOptions
+) -> Validation:
+    """``cross_validate`` for checked outcomes and folds, on data that a fit has looked at."""
+    return _cross_validate(_plain_or_raw(x, None), outcomes, labels, options, None, [])
+
+
+def _cross_validate(
+    table: Any,
+    outcomes: Outcomes,
+    labels: Array,
+    options: FitOptions,
+    progress: bool | None,
+    doubts: list[Note],
+) -> Validation:
+    tests = [(at, one == fold) for at, one in enumerate(labels) for fold in range(one.max() + 1)]
+    prepare = _on_shared if isinstance(table, Features) else _encoded
+    inputs, held_out, encodings = zip(
+        *(prepare(table, outcomes, test, options) for _, test in tests), strict=True
+    )
+    results, folds = fit_inputs(list(inputs), {**options, "check_data": False}, progress), []
+    for number, result in enumerate(results):
+        if result.baseline is None:
+            raise refusal(Note.of(result.reason).after(f"Fold {number} could not be fitted. "))
+        repeat, test = tests[number]
+        with warnings.catch_warnings():
+            # A fold's odd values are the cohort's own, and on its scale.
+            warnings.simplefilter("ignore", PICWarning)
+            fold = Fold.scored(np.flatnonzero(test), result, held_out[number], repeat)
+        folds.append(fold._replace(result=replace(result, encoding=encodings[number])))
+    warn_of_trouble(results)
+    first = [fold.result for fold in folds if fold.repeat == 0]
+    return validate(folds, outcomes, _instability(first), doubts)
+
+
+def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None) -> Any:
+    """Return features that every fold can share, or else a frame to impute and encode in each."""
+    import pandas as pd
+
+    from torchpic.data.io.frames import as_pandas
+
+    if is_frame(x):
+        x = as_pandas(x)
+        if any(kind.kind not in "biuf" for kind in set(x.dtypes)):
+            named = x.columns if names is None else check_features(x.isna(), names).names
+            return x.set_axis([*map(str, named)], axis=1)
+    features = check_features(x, names)
+    length, width = features.source.shape
+    step = max(1, _CELLS_AT_ONCE // max(1, length))
+    if not any(features.source.block(at, at + step).isnan().any() for at in range(0, width, step)):
+        return features
+    values = features.source.block(0, width).double().numpy(force=True)
+    return pd.DataFrame(values, columns=list(features.names), copy=False)
+
+
+def _on_shared(
+    features: Features, outcomes: Outcomes, test: Array, options: FitOptions
+) -> tuple[BatchInput, ArrayLike, None]:
+    training = outcomes.within(~test)
+    covariates = find_covariates(options["unpenalized"], features.names)
+    held_out = replace(features, source=SomeRows(features.source, np.flatnonzero(test)))
+    varying = _varying(features, covariates, ~test)
+    return BatchInput(features, training, len(training), options["lam"], varying), held_out, None
+
+
+def _encoded(
+    frame: Any, outcomes: Outcomes, test: Array, options: FitOptions
+) -> tuple[BatchInput, ArrayLike, dict[str, Any]]:
+    raw, training = frame.iloc[~test], outcomes.take(~test)
+    encoder = Encoder.fit(raw)
+    features, covariates = check_features(encoder.transform(raw)), []
+    for wanted in options["unpenalized"] or ():
+        try:
+            source = (
+                wanted
+                if isinstance(wanted, str)
+                else frame.columns[find_covariates([wanted], [*frame.columns])[0]]
+            )
+            covariates += find_covariates(encoder.expand([source]), features.names)
+        except InputError:
+            # A category that only the fold itself has is no column here, but is one of the cohort.
+            if not isinstance(wanted, str) or not Encoder.fit(frame).expand([wanted]):
+                raise
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PICWarning)
+        held_out = check_features(encoder.transform(frame.iloc[test], unseen="mean"))
+    varying = _varying(features, sorted({*covariates}), slice(None))
+    one = BatchInput(features, training, len(training), options["lam"], varying)
+    return one, held_out, encoder.state_dict()
+
+
+def _varying(features: Features, covariates: list[int], rows: Array | slice) -> list[int]:
+    """Leave out a covariate whose few carriers are all in the fold."""
+    values = features.columns(covariates)[rows]
+    return [
+        at for at, spread in zip(covariates, np.ptp(values, axis=0), strict=True) if spread != 0
+    ]
+
+
+def _instability(results: list[PICResult]) -> dict[str, float]:
+    """Return the share of each model's coefficients that is the luck of its training subjects.
+
+    Two of K folds' training sets share (K − 2) / (K − 1) of their subjects, and that is the cosine
+    of two models that are all luck.
+    """
+    places = {name: at for at, name in enumerate({*itertools.chain(*(r.names for r in results))})}
+    shares = {}
+    for name in set.intersection(*(set(models_of(result)) for result in results)):
+        coefs = np.zeros((len(results), len(places)))
+        for row, result in zip(coefs, results, strict=True):
+            row[[places[one] for one in result.names]] = models_of(result)[name].coef_std.numpy()
+        coefs /= np.linalg.norm(coefs, axis=1, keepdims=True).clip(1e-300)
+        cosine = (coefs @ coefs.T)[np.triu_indices(len(results), 1)].mean()
+        shares[name] = float(np.clip((1 - cosine) * (len(results) - 1), 0, 1))
+    return shares

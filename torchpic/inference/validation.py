@@ -1,0 +1,312 @@
+"""The covariates, the selection and the predictor side by side, on subjects that they never saw."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.features import ArrayLike, check_features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, counted, note_of
+from torchpic.metrics import pairs
+from torchpic.metrics.assessment import default_grid, unweighable
+from torchpic.metrics.checks import check_grid
+from torchpic.metrics.curves import curve_of, normal_quantile
+from torchpic.metrics.scores import average_over, brier_score_of
+from torchpic.options.checks import check_choice, check_count
+from torchpic.options.fit import check_options
+from torchpic.results.baseline import Baseline
+from torchpic.results.predictor import Submodel
+from torchpic.results.result import PICResult, Status
+from torchpic.results.text import Summarised, text_table, wrapped
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COVERAGE = 0.95
+_Interval = tuple[float, float]
+
+
+class Fold(NamedTuple):
+    """Some subjects, the fit that never saw them, and each of its models' log-hazards for them."""
+
+    rows: Array
+    result: PICResult
+    log_hazards: dict[str, Tensor]
+    repeat: int = 0
+
+    @classmethod
+    def scored(cls, rows: Array, result: PICResult, x: ArrayLike, repeat: int = 0) -> "Fold":
+        """Predict for ``x``, which holds just these rows."""
+        found = {"covariates": torch.zeros(len(rows), dtype=torch.float64, device="cpu")}
+        found |= {name: model.predict(x).cpu() for name, model in models_of(result).items()}
+        return cls(rows, result, found, repeat)
+
+    def baseline(self, model: str) -> Baseline | None:
+        """Return a model's baseline, unless that is of no covariates and was not kept."""
+        found = models_of(self.result).get(model)
+        return None if found is None else found.baseline
+
+
+def models_of(result: PICResult) -> dict[str, PICResult | Submodel]:
+    """Return the models that a fit holds."""
+    models: dict[str, PICResult | Submodel] = {"selection": result}
+    if result.covariates_alone is not None:
+        models = {"covariates": Submodel(result, result.covariates_alone), **models}
+    return models | ({"predictor": result.predictor} if result.has_predictor else {})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Validation(Summarised):
+    """How well each model predicts for subjects that it never saw.
+
+    Each dict has the keys ``"covariates"`` (the unpenalised ones alone), ``"selection"`` and, if
+    it was fitted, ``"predictor"``. Risks are compared within a fold only, and within strata. A
+    model without any column scores 0.5. What cannot be estimated is NaN, and ``notes`` says why.
+
+    Attributes:
+        n: The number of subjects.
+        events: The number of events.
+        c_index: Harrell's C, over the pairs of all folds, and averaged over repeats.
+        c_index_interval: Its 95% interval.
+        gain: The C-index less that of the covariates, on the same pairs.
+        gain_interval: Its 95% interval.
+        integrated_brier_score: The Brier score averaged over ``times``. Lower is better.
+        calibration_slope: The Cox coefficient of the log-hazard. Below 1, risks are too extreme.
+        times: From the 10th percentile of the event times to the 90th.
+        empty_folds: How many folds selected nothing.
+        results: Each fold's fit, repeat by repeat.
+        notes: What was left out, and why.
+    """
+
+    n: int
+    events: int
+    c_index: dict[str, float]
+    c_index_interval: dict[str, _Interval]
+    gain: dict[str, float]
+    gain_interval: dict[str, _Interval]
+    integrated_brier_score: dict[str, float]
+    calibration_slope: dict[str, float]
+    times: Tensor
+    empty_folds: int
+    results: list[PICResult]
+    notes: tuple[str, ...]
+    _folds: Sequence[Fold]
+    _outcomes: Outcomes
+
+    @property
+    def folds(self) -> Tensor:
+        """Each subject's fold, from 0: ``(n,)``, or ``(repeats, n)`` if there are several."""
+        return _one_or_all(torch.from_numpy(_labels(self._folds, self.n)))
+
+    @property
+    def out_of_fold(self) -> dict[str, Tensor]:
+        """Each model's log-hazards, in the shape of ``folds``. They compare within a fold only."""
+        return {name: _one_or_all(_risks(self._folds, name, self.n)) for name in self.c_index}
+
+    def risk_groups(self, n_groups: int = 3, model: str | None = None) -> Tensor:
+        """Return groups from 0 (lowest risk) up, in the shape of ``folds``.
+
+        They are cut at quantiles of each fold's own log-hazards, which takes no outcome. ``model``
+        is by default the predictor, or else the selection.
+        """
+        n_groups, name = check_count("n_groups", n_groups, 1), self._named(model)
+        groups = np.zeros((self._folds[-1].repeat + 1, self.n), dtype=np.int64)
+        for fold in self._folds:
+            risks = fold.log_hazards[name].numpy()
+            cuts = np.quantile(risks, np.arange(1, n_groups) / n_groups) + pairs.TIED_SCORES
+            groups[fold.repeat, fold.rows] = np.searchsorted(cuts, risks)
+        return _one_or_all(torch.from_numpy(groups))
+
+    def predict_survival(self, times: ArrayLike, model: str | None = None) -> Tensor:
+        """Return out-of-fold chances of surviving, in the shape of ``folds`` by ``len(times)``."""
+        chances = _survival(self._folds, self._named(model), self._outcomes, check_grid(times))
+        return _one_or_all(torch.from_numpy(chances))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return one row a model."""
+        import pandas as pd
+
+        columns = ["c_index", "c_index_lower", "c_index_upper", "gain", "gain_lower", "gain_upper"]
+        columns = ["model", *columns, "integrated_brier_score", "calibration_slope"]
+        return pd.DataFrame(
+            [(name, *self._numbers(name)) for name in self.c_index], columns=columns
+        )
+
+    def summary(self) -> str:
+        """Describe the comparison in plain text."""
+        repeats, count = self._folds[-1].repeat + 1, len(self._folds)
+        how = f"Cross-validated ({count // repeats} folds{f', {repeats} times' * (repeats > 1)})"
+        heading = f"{how if count > 1 else 'Held out'}: {self.n:,} subjects, {self.events:,} events"
+        notes = (wrapped(f"Note: {note}") for note in self.notes)
+        return "\n".join([heading, text_table(*worded_table(self)), *notes])
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value:.3f}" for name, value in self.c_index.items())
+        return f"Validation(n={self.n}, c_index: {shown})"
+
+    def _numbers(self, name: str) -> tuple[float, ...]:
+        ranking = self.c_index[name], *self.c_index_interval[name]
+        curves = self.integrated_brier_score[name], self.calibration_slope[name]
+        return *ranking, self.gain[name], *self.gain_interval[name], *curves
+
+    def _named(self, model: str | None) -> str:
+        if model == "predictor" and model not in self.c_index:
+            raise InputError("no_predictor", "There is no predictor. Ask for predictor=True.")
+        names = list(self.c_index)
+        return names[-1] if model is None else check_choice("model", model, names)
+
+
+def worded_table(validation: Validation) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the rows of the comparison, as text."""
+    rows = []
+    for name in validation.c_index:
+        numbers = validation._numbers(name)
+        c_index = "{:.3f} ({:.3f}, {:.3f})".format(*numbers[:3])
+        gain = "" if name == "covariates" else "{:+.3f} ({:+.3f}, {:+.3f})".format(*numbers[3:6])
+        rows.append(
+            [name, c_index, gain, *("-" if np.isnan(v) else f"{v:.3f}" for v in numbers[6:])]
+        )
+    return ["model", "C-index (95% CI)", "gain over covariates", "Brier", "slope"], rows
+
+
+def validate(
+    folds: Sequence[Fold],
+    outcomes: Outcomes,
+    instability: Mapping[str, float] | None = None,
+    notes: Sequence[str] = (),
+) -> Validation:
+    """Compare the models of folds that cover every subject once a repeat.
+
+    Args:
+        instability: For each model, the share of its log-hazards' variance that is the luck of its
+            training subjects; by default all of it. Each fold's outcomes train the other folds'
+            models, so this share counts twice in the variance of a C-index.
+    """
+    names = [name for name in folds[0].log_hazards if all(name in f.log_hazards for f in folds)]
+    within = [_by_fold(outcomes, labels) for labels in _labels(folds, len(outcomes))]
+    risks = {name: _risks(folds, name, len(outcomes)).numpy() for name in names}
+    found, widening = {}, {}
+    for name in names:
+        each = [
+            pairs.concordance_and_influence(*pair) for pair in zip(risks[name], within, strict=True)
+        ]
+        found[name] = float(np.mean([c for c, _ in each])), np.mean([i for _, i in each], axis=0)
+        widening[name] = (1 + (instability or {}).get(name, 1.0) * (len(folds) > 1)) ** 0.5
+
+    def interval(middle: float, influence: Array, name: str, least: float) -> _Interval:
+        reach = normal_quantile(_COVERAGE) * widening[name] * float(np.linalg.norm(influence))
+        return max(middle - reach, least), min(middle + reach, 1.0)
+
+    alone, its_influence = found["covariates"]
+    gain = {name: c_index - alone for name, (c_index, _) in found.items()}
+    grid, brier, why_not = _brier_scores(folds, names, outcomes)
+    counts = outcomes.case_weights > 0
+    empty = sum(not fold.result.selected for fold in folds)
+    if empty and len(folds) > 1:
+        text = (
+            f"Nothing was selected in {empty} of {counted(len(folds), 'fold')}. There the "
+            "selection scores as the covariates do, or 0.5 if there are none."
+        )
+        why_not.append(Note("empty_folds", text, count=empty))
+    return Validation(
+        n=len(outcomes),
+        events=int(outcomes.event[counts].sum()),
+        c_index={name: c_index for name, (c_index, _) in found.items()},
+        c_index_interval={name: interval(*found[name], name, 0.0) for name in names},
+        gain=gain,
+        gain_interval={n: interval(gain[n], found[n][1] - its_influence, n, -1.0) for n in names},
+        integrated_brier_score=brier,
+        calibration_slope={n: float(np.mean([*map(_slope, risks[n], within)])) for n in names},
+        times=torch.from_numpy(grid),
+        empty_folds=empty,
+        results=[fold.result for fold in folds],
+        notes=(*notes, *why_not),
+        _folds=folds,
+        _outcomes=outcomes,
+    )
+
+
+def validate_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validation:
+    """Compare one fit's models on other subjects."""
+    outcomes.check_covers([name for name in result.design if name == "strata"])
+    return validate([Fold.scored(np.arange(len(outcomes)), result, x)], outcomes)
+
+
+def _one_or_all(by_repeat: Tensor) -> Tensor:
+    return by_repeat[0] if len(by_repeat) == 1 else by_repeat
+
+
+def _labels(folds: Sequence[Fold], n: int) -> Array:
+    labels = np.full((folds[-1].repeat + 1, n), -1)
+    for fold in folds:
+        labels[fold.repeat, fold.rows] = labels[fold.repeat].max() + 1
+    return labels
+
+
+def _risks(folds: Sequence[Fold], model: str, n: int) -> Tensor:
+    risks = np.empty((folds[-1].repeat + 1, n))
+    for fold in folds:
+        risks[fold.repeat, fold.rows] = fold.log_hazards[model].numpy()
+    return torch.from_numpy(risks)
+
+
+def _by_fold(outcomes: Outcomes, labels: Array) -> Outcomes:
+    """Make each fold, of each stratum, a stratum."""
+    crossed = labels if outcomes.strata is None else labels * len(outcomes) + outcomes.strata
+    present, codes = np.unique(crossed, return_inverse=True)
+    return replace(outcomes, strata=codes, strata_labels=tuple(map(str, present)))
+
+
+def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
+    chances = np.empty((folds[-1].repeat + 1, len(outcomes), len(grid)))
+    strata = outcomes.stratum_names
+    for fold in folds:
+        if (baseline := fold.baseline(model)) is None:
+            chances[fold.repeat, fold.rows] = curve_of(outcomes).at(grid).numpy()
+            continue
+        own = None if strata is None or baseline.strata is None else strata[fold.rows]
+        hazards = baseline.cumulative_hazard(fold.log_hazards[model], grid, own)
+        chances[fold.repeat, fold.rows] = hazards.neg_().exp_().numpy()
+    return chances
+
+
+def _brier_scores(
+    folds: Sequence[Fold], names: list[str], outcomes: Outcomes
+) -> tuple[Array, dict[str, float], list[Note]]:
+    grid, unknown = default_grid(outcomes), dict.fromkeys(names, float("nan"))
+    opening = "The Brier score is left out: "
+    if obstacle := unweighable(outcomes) or ("there are too few event times" * (not len(grid))):
+        return grid, unknown, [Note("metrics_left_out", f"{opening}{obstacle}.")]
+    try:
+        chances = {name: _survival(folds, name, outcomes, grid) for name in names}
+    except InputError as error:
+        if error.code != "unseen_strata":
+            raise
+        return grid, unknown, [note_of(error).after(opening)]
+    scores = {
+        name: float(
+            np.mean(
+                [average_over(grid, brier_score_of(one, outcomes, grid).numpy()) for one in each]
+            )
+        )
+        for name, each in chances.items()
+    }
+    return grid, scores, []
+
+
+def _slope(risks: Array, within: Outcomes) -> float:
+    options = check_options({"lam": 0, "check_data": False})
+    try:
+        found = Fitting(Problem.pose(check_features(risks), within, options), options).run()
+    except InputError:
+        return float("nan")
+    (result,) = found.results()
+    is_estimate = result.status == Status.CONVERGED and result.selected
+    return float(result.coef[0]) if is_estimate else float("nan")
