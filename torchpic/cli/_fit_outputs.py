@@ -28,7 +28,7 @@ OUTPUTS = (
     "report.html",
 )
 # The data options that say how new subjects must be read to mean the same.
-_REPLAYED = ("strata", "na_values", "key")
+_REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
 # Features as the result takes them, and their outcomes.
 _Subjects = tuple[Any, Outcomes]
 
@@ -87,7 +87,7 @@ def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> _Subjects:
     # Embedded again on another device, or at another precision, they would not be quite the same.
     features = module._ready().features
     if features is None:
-        features = module.embed(table.x.iloc[rows])
+        features = module.embed(table.subset(rows).x)
     return features, table.outcomes.take(rows)
 
 

@@ -17,7 +17,8 @@ from torchpic import __version__
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
 from torchpic.cli._paths import check_inputs_are_safe, data_name
-from torchpic.lightning import PICCoxModule, SurvivalDataModule
+from torchpic.deep.backbones import PUBLIC_MODULE
+from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.messages import InputError, Note
 from torchpic.options.checks import bad_option
@@ -54,6 +55,11 @@ class _Fit(_Base):
     def parse_arguments(self, parser: Any, args: Any) -> None:
         # Lightning's own warns whenever it is handed the arguments, as a subcommand must be.
         self.config = parser.parse_args(args)
+
+    def before_instantiate_classes(self) -> None:
+        if self.config.data.slides_path is not None and self.config.model.backbone is None:
+            pooling = ["--model.backbone", f"{PUBLIC_MODULE}.{AttentionMIL.__name__}"]
+            self.config.model.backbone = self.parser.parse_args(pooling).model.backbone
 
     @property
     def out(self) -> Path:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import pandas as pd
 from docstring_parser import parse
 
+from torchpic.cli._predict_slides import embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.deep import saving
 from torchpic.deep.fitted import warn_unless_converged
@@ -34,11 +35,12 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add = parser.add_argument
     flags = [
         add("--model", required=True, help="The model.pt that torchpic fit wrote, or its folder."),
-        add("--data", "--data.path", required=True, help="A table with the model's columns."),
+        add("--data", "--data.path", help="A table with the model's columns."),
         add("--out", default="predictions.csv", help="The table to write (%(default)s)."),
         add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
         add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
         add("--data.strata", nargs="+", help="Columns of strata; by default the training data's."),
+        *slide_flags(parser),
     ]
     helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
     for field in fields(FileOptions):
@@ -84,14 +86,10 @@ def main(argv: Sequence[str]) -> None:
     times = _times(arguments.times)
 
     result = load(model)
-    encoder, reading = _encoder(result), saving.reading_of(result)
-    needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
-    subjects = _read(arguments.data, encoder, needed, reading, options)
-    x: Any = encoder.transform(subjects.features, needed)
-    if result.backbone:
-        x = saving.from_result(result, None, arguments.trust)[0].embed(x)
-    elif not result.named:
-        x = x.reindex(columns=list(result.names), fill_value=0.0)
+    if is_for_slides(result, arguments, options):
+        subjects, x = embed_slides(result, arguments, options)
+    else:
+        subjects, x = _embed_table(result, arguments, options)
     write_csv(_predictions(result, x, subjects, times), out)
     warn_unless_converged(result)
     _warn_of_late_times(result, subjects, times)
@@ -102,6 +100,20 @@ def _value(flag: str, value: Any) -> Any:
     # One column's name may hold a comma.
     is_names = flag == "data.strata" and not value[0].startswith("[")
     return _listed(value) if isinstance(value, list) and not is_names else value
+
+
+def _embed_table(
+    result: PICResult, arguments: argparse.Namespace, options: dict[str, Any]
+) -> tuple[Subjects, Any]:
+    encoder, reading = _encoder(result), saving.reading_of(result)
+    needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
+    subjects = _read(arguments.data, encoder, needed, reading, options)
+    x: Any = encoder.transform(subjects.features, needed)
+    if result.backbone:
+        x = saving.from_result(result, None, arguments.trust)[0].embed(x)
+    elif not result.named:
+        x = x.reindex(columns=list(result.names), fill_value=0.0)
+    return subjects, x
 
 
 def _listed(words: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.options import FileOptions, Outcome, ReadOptions
 from torchpic.data.reading import load_cohort, read_cohort, read_screen
 from torchpic.data.simulation import Simulation, simulate
+from torchpic.data.slides import Slides
 from torchpic.data.subjects import read_subjects
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "ReadOptions",
     "Screen",
     "Simulation",
+    "Slides",
     "Subjects",
     "load_cohort",
     "read_cohort",

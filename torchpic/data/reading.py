@@ -36,9 +36,13 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
     >>> cohort.features.shape, int(cohort.event.sum())
     ((276, 16), 111)
     """
-    table, settings = _open_main(path, ReadOptions.from_keywords(options), [])
-    time, event = _outcome_columns(table, settings)
-    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, settings)
+    return cohort_of(*_open_main(path, ReadOptions.from_keywords(options), []))
+
+
+def cohort_of(table: Table, options: ReadOptions, slide_at: int | None = None) -> Cohort:
+    """Do as ``read_cohort`` does, for an open table; ``slide_at`` is its column of slides."""
+    time, event = _outcome_columns(table, options)
+    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, options, slide_at)
     return Cohort(
         features=read.features,
         ids=read.ids,

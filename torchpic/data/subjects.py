@@ -27,7 +27,7 @@ from torchpic.messages import counted, listed, option
 
 
 def read_subjects(
-    path: PathLike | Frame,
+    path: PathLike | Frame | Table,
     encoder: Encoder,
     columns: Iterable[str] | None = None,
     *,

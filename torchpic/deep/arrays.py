@@ -9,8 +9,9 @@ from typing import Any, Self
 import pandas as pd
 from torch.utils.data import Dataset
 
-from torchpic.data import Encoder
+from torchpic.data import Encoder, Slides
 from torchpic.deep.batches import (
+    SLIDES,
     Columns,
     Rows,
     count_subjects,
@@ -27,7 +28,8 @@ from torchpic.messages import InputError, Note
 from torchpic.results.saving import plain
 
 # For a dict or a tuple of inputs, the like for each key; for a frame, its columns; or else None.
-Parts = dict[Any, "Parts"] | list[str] | None
+# Slides from files are a dict, with the width of a patch under their key.
+Parts = dict[Any, "Parts"] | list[str] | int | None
 
 
 @dataclass
@@ -72,6 +74,8 @@ class ArrayDataset(Dataset[Any]):
     def __post_init__(self) -> None:
         if self.names is None and isinstance(self.x, pd.DataFrame):
             self.names = [str(name) for name in self.x.columns]
+        if isinstance(self.x, Slides):
+            self.names, self.parts = list(self.x.features.columns), {SLIDES: self.x.width}
 
     def __len__(self) -> int:
         return len(self.outcomes)
@@ -81,7 +85,8 @@ class ArrayDataset(Dataset[Any]):
 
     def subset(self, rows: Rows) -> Self:
         """Return some of the subjects."""
-        x = self.x.iloc[rows] if isinstance(self.x, pd.DataFrame) else take(self.x, rows)
+        is_unread = isinstance(self.x, pd.DataFrame | Slides)
+        x = self.x.take(rows) if is_unread else take(self.x, rows)
         ids = None if self.ids is None else [self.ids[row] for row in rows]
         source = None if self.source is None else self.source.iloc[rows]
         return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)

@@ -227,7 +227,7 @@ def _check(bags: Any, mask: Tensor | None, width: int | None) -> None:
             "A mask goes with one padded tensor of (subjects, patches, features), and has the "
             "shape (subjects, patches). A list of bags needs none.",
         )
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
         return
     sizes = [shape[0] for shape in shapes] if mask is None else mask.sum(dim=1).tolist()
     if 0 in sizes:

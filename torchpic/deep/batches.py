@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import default_collate
 
 from torchpic.data.io.frames import as_pandas
+from torchpic.data.slides import Slides
 from torchpic.inputs.features import check_features, is_frame
 from torchpic.inputs.outcomes import DESIGN
 from torchpic.inputs.vectors import Array, as_vector
@@ -23,6 +24,8 @@ from torchpic.messages import InputError, listed, nearest_hint
 Rows = NDArray[np.intp]
 # Outcomes by name, unchecked, so that a bad one can be named by its row in the whole cohort.
 Columns = dict[str, Array]
+# The keys of a batch of slides that has columns of a table beside it.
+SLIDES, COLUMNS = "slides", "columns"
 
 
 def parts_of(batch: Any) -> tuple[Any, dict[str, Any]]:
@@ -117,6 +120,8 @@ def collate(items: Sequence[Any]) -> tuple[Any, ...]:
 
 def _collate_inputs(inputs: Sequence[Any], *, pad: bool = False) -> Any:
     first = inputs[0]
+    if isinstance(first, Slides):
+        return _loaded(inputs)
     if isinstance(first, Mapping):
         # Zeros are safe padding only where a mask tells the backbone to pass over them.
         masked = any("mask" in str(key) for key in first)
@@ -129,6 +134,15 @@ def _collate_inputs(inputs: Sequence[Any], *, pad: bool = False) -> Any:
     if len({one.shape for one in tensors}) == 1:
         return torch.stack(tensors)
     return pad_sequence(tensors, batch_first=True) if pad else tensors
+
+
+def _loaded(patients: Sequence[Slides]) -> Any:
+    """Return a list of bags, or a dict of that and of the columns that join the head."""
+    bags = [one.bag(0) for one in patients]
+    if patients[0].features.shape[1] == 0:
+        return bags
+    columns = np.concatenate([one.features.to_numpy(np.float64) for one in patients])
+    return {SLIDES: bags, COLUMNS: torch.from_numpy(columns)}
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -194,6 +208,8 @@ def count_subjects(x: Any) -> int:
 
 def take(x: Any, rows: Any) -> Any:
     """Return the input of one subject, or the batch of an array of them."""
+    if isinstance(x, Slides):
+        return _loaded([x.take(row) for row in rows]) if np.ndim(rows) else x.take(rows)
     if isinstance(x, Mapping):
         if np.ndim(rows) and any(isinstance(part, list) for part in x.values()):
             return _collate_inputs([take(x, row) for row in rows])

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from torchpic.data import Encoder
+from torchpic.data import Encoder, Slides
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.io.names import NameIndex
 from torchpic.deep.arrays import ArrayDataset, Parts
-from torchpic.deep.batches import as_tensor, parts_by_key
+from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, parts_by_key
 from torchpic.inputs.features import find_covariates, is_frame, repeated_columns
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, refusal
 
@@ -59,8 +59,19 @@ class Layout:
     encoder: Encoder | None = None
     parts: Parts = None
 
+    @property
+    def slide_width(self) -> int | None:
+        """The width of a patch, if the input is slides; ``names`` then go past the backbone."""
+        width = self.parts.get(SLIDES) if isinstance(self.parts, dict) else None
+        return width if isinstance(width, int) else None
+
     def match(self, x: Any) -> Any:
         """Return an input with the keys and all the columns of training, in its order."""
+        if isinstance(x, Slides):
+            return replace(x, features=self._beside_slides(x.features, len(x)))
+        if self.slide_width is not None and self.names:
+            bags, given = (x[SLIDES], x.get(COLUMNS)) if isinstance(x, Mapping) else (x, None)
+            return {SLIDES: bags, COLUMNS: self._beside_slides(given, count_subjects(bags))}
         if isinstance(self.parts, dict) and isinstance(x, Mapping | tuple):
             given = dict(parts_by_key(x))
             matched = {
@@ -78,6 +89,11 @@ class Layout:
             raise refusal(lack)
         return found[list(self.names)]
 
+    def _beside_slides(self, columns: Any, subjects: int) -> Any:
+        if columns is None or self.slide_width is None or not self.names:
+            columns = pd.DataFrame(index=range(subjects))
+        return Layout(self.names, self.encoder).match(columns) if self.names else columns
+
     def align(self, data: Any, needed: Collection[str] | None, unseen: str = "mean") -> Any:
         """Return a dataset with the columns, levels and imputation of training.
 
@@ -87,6 +103,9 @@ class Layout:
         """
         if not isinstance(data, ArrayDataset):
             return data
+        if isinstance(data.x, Slides):
+            table = self.align(replace(data, x=data.x.features), needed, unseen)
+            return replace(table, x=replace(data.x, features=table.x))
         if data.names is None:
             return data if data.parts is None else replace(data, x=self.match(data.x))
         if self.names is None:

@@ -1,6 +1,6 @@
 """Reading a second file for held-out metrics, and making sure that it is held out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
 from torchpic.data.options import named_columns
+from torchpic.data.slides import SlideCohort
 from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
@@ -20,7 +21,13 @@ from torchpic.messages import InputError, Note, listed, option, option_name, war
 _COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")
 
 
-def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str, Any]) -> Cohort:
+def read_external(
+    val_path: str,
+    path: str,
+    cohort: Cohort,
+    options: Mapping[str, Any],
+    read: Callable[..., Cohort] = read_cohort,
+) -> Cohort:
     """Read ``val_path`` as ``cohort`` was read from ``path``; refuse it if they share subjects."""
     if Path(val_path).expanduser().resolve() == Path(path).expanduser().resolve():
         raise _not_held_out(val_path, "is the training data")
@@ -34,7 +41,7 @@ def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str
             path=options["features_path"],
         )
     tables = [_main_table(one, options) for one in (path, val_path)]
-    other = read_cohort(val_path, **{**options, **_without_absent_columns(options, *tables)})
+    other = read(val_path, **{**options, **_without_absent_columns(options, *tables)})
     own, others = map(_patients, (cohort, other), tables, (options, options))
     shared = [name for name in others if name in own]
     # Two cohorts may each number their subjects from 1, unless one features file serves both.
@@ -48,6 +55,10 @@ def read_external(val_path: str, path: str, cohort: Cohort, options: Mapping[str
             f"{listed(shared, 3)}",
             " If they are other people, give them ids of their own.",
         )
+    if isinstance(cohort, SlideCohort) and isinstance(other, SlideCohort):
+        known = {file.digest for files in cohort.files for file in files}
+        if same := [file.name for files in other.files for file in files if file.digest in known]:
+            raise _not_held_out(val_path, f"has slides of the training data, {listed(same, 3)}")
     _refuse_copies(val_path, cohort, other)
     return other
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchpic.deep.backbones import MLP, Standardizing
 from torchpic.deep.bags import AttentionMIL, spread_patches
-from torchpic.deep.batches import Rows, as_tensor
+from torchpic.deep.batches import COLUMNS, SLIDES, Rows, as_tensor
 from torchpic.deep.columns import Layout
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.subjects import Subjects
@@ -49,17 +49,27 @@ class Extractor:
         """Their precision."""
         return self._reference().dtype
 
+    @property
+    def joined(self) -> list[str]:
+        """The columns beside slides that go past the backbone too, but are penalised."""
+        names = () if self.layout.slide_width is None else self.layout.names or ()
+        return [name for name in names if name not in self.bypass]
+
     def names(self, width: int) -> list[str]:
-        """Name the features: the backbone's units, then the covariates."""
+        """Name the features: the backbone's units, the ``joined`` columns, the covariates."""
         named = self.layout.names
         covariates = [
             key if isinstance(key, str) else named[key] if named else f"x{key}"
             for key in self.bypass
         ]
-        return [f"unit_{unit}" for unit in range(width - len(covariates))] + covariates
+        beside = self.joined + covariates
+        return [f"unit_{unit}" for unit in range(width - len(beside))] + beside
 
     def __call__(self, x: Any, subjects: int) -> Tensor:
         """Return ``(subjects, features)`` on the CPU, in at least float32."""
+        if self.backbone is None and self.layout.slide_width is not None:
+            text = "Slides need a backbone that pools them. Use PICCoxModule(AttentionMIL())."
+            raise InputError("no_backbone", text)
         if self.backbone is None:
             return _one_vector_each(x, subjects, "With no backbone, x")
         inputs, covariates = self.split(x)
@@ -79,6 +89,11 @@ class Extractor:
 
     def split(self, x: Any) -> tuple[Any, list[Tensor]]:
         """Part an input into what the backbone takes and the covariates' columns."""
+        if self.layout.slide_width is not None and (names := self.layout.names):
+            places = {name: place for place, name in enumerate(names)}
+            order = [places[name] for name in self.joined]
+            order += [self._position(key, len(names)) for key in self.bypass]
+            return x[SLIDES], [x[COLUMNS][:, order].cpu().double()]
         if not self.bypass:
             return x, []
         if isinstance(x, Mapping):

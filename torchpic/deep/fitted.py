@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpic.data import Slides
 from torchpic.deep.batches import count_subjects, indexable, labelled, take
 from torchpic.deep.columns import Layout
 from torchpic.deep.extractor import Extractor
@@ -55,6 +56,8 @@ class Fitted:
         subjects = count_subjects(x)
         if subjects == 0:
             raise InputError("no_subjects", "x holds no subjects.")
+        if isinstance(x, Slides):
+            batch_size = min(batch_size, x.batch_size)
         batches = np.array_split(np.arange(subjects), range(batch_size, subjects, batch_size))
         with evaluating(self.extractor.backbone):
             return torch.cat([self.extractor(take(x, rows), len(rows)) for rows in batches])

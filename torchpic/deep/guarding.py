@@ -29,7 +29,8 @@ def doubts_behind_backbone(
     # A unit that few subjects set off is no error in the data.
     covariates = names[len(names) - len(extractor.bypass) :]
     found.wild = [cell for cell in found.wild if cell.column in covariates]
-    if len(outcomes) < len(subjects):
+    # The slides' reader has pooled each patient's rows and looked for copies, which spares a pass.
+    if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split. Trained units would seem to leak.
         features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
         found.repeated = (_look(check_features(features), outcomes, options) or found).repeated

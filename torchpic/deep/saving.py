@@ -84,7 +84,8 @@ def layout_of(result: PICResult) -> Layout:
     """Return the columns of the table that a result was fitted on."""
     if result.backbone is None:
         return _layout(list(result.names) if result.named else None, result.encoding)
-    return _layout(result.backbone["columns"], result.backbone["encoding"])
+    layout = _layout(result.backbone["columns"], result.backbone["encoding"])
+    return replace(layout, parts=result.backbone.get("parts"))
 
 
 def with_reading(result: PICResult, reading: Mapping[str, Any]) -> PICResult:

@@ -1,13 +1,16 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from torchpic.data import Cohort, Encoder, read_cohort
+from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.options import named_columns
+from torchpic.data.slides import SlideCohort, Slides, read_slide_cohort
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import Rows
 from torchpic.deep.columns import encode_present
@@ -92,9 +95,14 @@ class Shares:
     notes: tuple[str, ...]
 
 
-def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
+def read_shares(
+    path: str, reading: Mapping[str, Any], split: Split, slides: SlideOptions | None = None
+) -> Shares:
     """Read, split and encode a file."""
-    cohort = read_cohort(path, **reading)
+    read: Callable[..., Cohort] = read_cohort
+    if slides is not None:
+        read = partial(read_slide_cohort, slides=slides)
+    cohort = read(path, **reading)
     outcomes = Outcomes.held_by(cohort)
     train, val, refit = split.rows(outcomes)
     training = cohort if len(train) == len(cohort) else cohort.take(train)
@@ -104,8 +112,11 @@ def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
     def encoded(part: Cohort, outcomes: Outcomes, origin: str = path) -> ArrayDataset:
         # A wide table that encoding leaves as it is need not be held twice.
         is_plain = not encoder.levels and not part.features.isna().to_numpy().any()
+        x: Any = encode_present(part.features, encoder, "mean")
         return ArrayDataset(
-            encode_present(part.features, encoder, "mean"),
+            Slides(features=x, ids=part.ids, files=part.files)
+            if isinstance(part, SlideCohort)
+            else x,
             outcomes,
             ids=part.ids.tolist(),
             encoder=encoder,
@@ -124,7 +135,9 @@ def read_shares(path: str, reading: Mapping[str, Any], split: Split) -> Shares:
 
     val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")
     if split.val_path is not None:
-        other = read_external(split.val_path, path, cohort, reading)
+        if slides is not None and isinstance(cohort, SlideCohort):
+            read = partial(read, slides=slides.for_validation(), width=cohort.files[0][0].width)
+        other = read_external(split.val_path, path, cohort, reading, read)
         val_data = encoded(other, Outcomes.held_by(other), split.val_path)
         notes += [Note.of(note).after("Validation data: ") for note in other.notes]
     train_data = encoded(training, outcomes.take(train))

@@ -19,6 +19,7 @@ from torch.utils.data import (
 )
 from tqdm import tqdm
 
+from torchpic.data import Slides
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import (
     Columns,
@@ -66,6 +67,11 @@ class Subjects:
     def __post_init__(self) -> None:
         if (table := self.table) is not None:
             self._outcomes = table.outcomes.take(self.positions)
+            if (slides := self._slides) is not None:
+                # They were digested when their files were checked, which spares a pass.
+                self._roster = Roster.of(slides.digests()[self.positions], self._outcomes)
+                columns = slides.features.to_numpy(np.float64)[self.positions]
+                self._exact = self._roster.inputs ^ input_digests(columns, len(self), exact=True)
 
     @classmethod
     def from_loader(cls, loader: Any, ranks: Ranks) -> "Subjects":
@@ -107,7 +113,8 @@ class Subjects:
     def arrays(self) -> ArrayDataset | None:
         """The whole cohort, if it lies in memory as it will be read."""
         plain = isinstance(self.dataset, ArrayDataset) and self.collate_fn is collate
-        return self.dataset if plain and len(self) == len(self.dataset) else None
+        whole = plain and self._slides is None and len(self) == len(self.dataset)
+        return self.dataset if whole else None
 
     @property
     def table(self) -> ArrayDataset | None:
@@ -193,6 +200,8 @@ class Subjects:
         if matrix := self._matrix:
             return found | {"values": column_digests(matrix, self.positions)}
         assert self._exact is not None
+        if self._slides is not None:
+            return found | {"inputs": _digest(self._exact)}
         inputs, alone = self._exact, self._read_alone(exact=True)
         if alone is None:
             return found
@@ -204,8 +213,15 @@ class Subjects:
 
     def rough_digest(self, seed: int) -> str | None:
         """Return the digest of the inputs that format 1 took, which can miss a small change."""
+        if self._slides is not None:
+            return None
         digests = self.survey(seed)[1].inputs if self.arrays else self._read_alone(exact=False)
         return None if digests is None else _digest(digests)
+
+    @property
+    def _slides(self) -> Slides | None:
+        x = None if self.table is None else self.table.x
+        return x if isinstance(x, Slides) else None
 
     @property
     def _matrix(self) -> Features | None:

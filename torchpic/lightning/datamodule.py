@@ -1,16 +1,18 @@
 """A cohort for Lightning: from files, arrays or a dataset."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import ReadOptions
+from torchpic.data import ReadOptions, Slides
+from torchpic.data.cohort.slides import SlideOptions
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import checked_parts, collate
 from torchpic.deep.columns import Layout
 from torchpic.deep.options import both_set
 from torchpic.deep.shares import Split, read_shares
+from torchpic.deep.slides import suitable_workers
 from torchpic.inputs.features import is_frame
 from torchpic.lightning.namespaces import EitherDataModule
 from torchpic.messages import InputError, option_name
@@ -23,13 +25,22 @@ class SurvivalDataModule(EitherDataModule):
     Args:
         path: A table with a row a subject, or builtin:pbc, builtin:lung, builtin:gbsg or
             survset:NAME.
-        batch_size: Subjects that pass through a backbone at once; all of them by default.
+        batch_size: Subjects that pass through a backbone at once; all of them by default, or
+            as many as hold some 250 MB of slides.
         val_share: Share of the subjects set aside, stratified on the event, for held-out metrics.
         val_path: A table of other subjects, for held-out metrics. Of the features it needs only
             those that the model uses.
         refit_share: Share of the subjects kept from selection, on which the hazard ratios are
             then estimated with honest intervals.
         seed: Seed of these splits.
+        slides_path: A folder of .pt, .h5 or .npy files of patch features, one a slide. The table
+            may then have a row a slide. A patient's slides are pooled into one bag, and the
+            table's features join the head.
+        slide: Column that names each row's slides. Found by default.
+        slides_key: The array that holds the features in those files. Found by default.
+        missing_slides: What to do with the slides that the table names but that have no file.
+        val_slides_path: The folder of the slides of val_path, if it is another.
+        num_workers: Processes that load slides. By default up to 4, where the slides are large.
         **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``.
     """
 
@@ -42,6 +53,12 @@ class SurvivalDataModule(EitherDataModule):
         val_path: str | None = None,
         refit_share: float = 0.0,
         seed: int = 0,
+        slides_path: str | None = None,
+        slide: str | None = None,
+        slides_key: str | None = None,
+        missing_slides: Literal["refuse", "drop"] = "refuse",
+        val_slides_path: str | None = None,
+        num_workers: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -50,6 +67,11 @@ class SurvivalDataModule(EitherDataModule):
         self._options = vars(ReadOptions(**options))
         self._path, self._split = path, Split.check(val_share, val_path, refit_share, seed)
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
+        if num_workers is not None:
+            self._loader_options["num_workers"] = check_count("data.num_workers", num_workers, 0)
+        self._slides = SlideOptions.check(
+            slides_path, slide, slides_key, missing_slides, val_slides_path, val_path
+        )
         self.batch_size = (
             None if batch_size is None else check_count("data.batch_size", batch_size, 1)
         )
@@ -133,7 +155,7 @@ class SurvivalDataModule(EitherDataModule):
         if self._path is None:
             text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
             raise InputError("no_data", text)
-        shares = read_shares(self._path, self._options, self._split)
+        shares = read_shares(self._path, self._options, self._split, self._slides)
         self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
         self.id_column, self.notes = shares.id_column, shares.notes
 
@@ -154,5 +176,8 @@ class SurvivalDataModule(EitherDataModule):
         return self._loader(self.train_data)
 
     def _loader(self, dataset: Any) -> DataLoader[Any]:
-        batch_size = self.batch_size or max(len(dataset), 1)
-        return DataLoader(dataset, batch_size=batch_size, **self._loader_options)
+        batch_size, options = self.batch_size or max(len(dataset), 1), self._loader_options
+        if isinstance(dataset, ArrayDataset) and isinstance(slides := dataset.x, Slides):
+            batch_size = self.batch_size or slides.batch_size
+            options = {"num_workers": suitable_workers(slides, batch_size)} | options
+        return DataLoader(dataset, batch_size=batch_size, **options)

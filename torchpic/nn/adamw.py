@@ -1,7 +1,6 @@
 """AdamW that applies the penalty by proximal steps."""
 
-from collections.abc import Callable
-from typing import Any, overload
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT, StateDict
 
 from torchpic.messages import InputError, nearest_hint
-from torchpic.nn.penalty import PICPenalty
+from torchpic.nn.penalty import GroupwiseOptimizer, PICPenalty
 from torchpic.options.checks import bad_option, check_flag, check_number
 
 # At a minimum the gradient of an unshrunk coefficient is 0, so Adam's steps would grow until they
@@ -20,7 +19,7 @@ _HALF = (torch.float16, torch.bfloat16)
 Group = dict[str, Any]
 
 
-class ProximalAdamW(torch.optim.Optimizer):
+class ProximalAdamW(GroupwiseOptimizer):
     """AdamW for backbone and head together, with exact zeros in the groups that have a penalty.
 
     Backpropagate the loss alone. A group without a ``"penalty"`` takes ``torch.optim.AdamW``'s
@@ -64,21 +63,6 @@ class ProximalAdamW(torch.optim.Optimizer):
             param_group.setdefault("weight_decay", 0.0)
         _check_group(self.defaults | param_group)
         super().add_param_group(param_group)
-
-    @overload
-    def step(self, closure: None = None) -> None: ...
-
-    @overload
-    def step(self, closure: Callable[[], float]) -> float: ...
-
-    def step(self, closure: Callable[[], float] | None = None) -> float | None:
-        """Take one step, after calling ``closure`` if one is given."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        with torch.no_grad():
-            for group in self.param_groups:
-                self._step_group(group)
-        return loss
 
     def _step_group(self, group: Group) -> None:
         parameters = [one for one in group["params"] if one.grad is not None]

@@ -1,5 +1,6 @@
 """The penalty as a module, and the optimizer that applies it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, overload
 
@@ -80,7 +81,29 @@ class PICPenalty(nn.Module):
         return self._shape.prox(_at_least_float32(beta), step, self.lam).to(beta.dtype)
 
 
-class ProximalGradient(torch.optim.Optimizer):
+class GroupwiseOptimizer(torch.optim.Optimizer, ABC):
+    """An optimizer that steps one group of parameters after another."""
+
+    @overload
+    def step(self, closure: None = None) -> None: ...
+
+    @overload
+    def step(self, closure: Callable[[], float]) -> float: ...
+
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:
+        """Take one step, after calling ``closure`` if one is given."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                self._step_group(group)
+        return loss
+
+    @abstractmethod
+    def _step_group(self, group: dict[str, Any]) -> None: ...
+
+
+class ProximalGradient(GroupwiseOptimizer):
     """A gradient step followed by the penalty's proximal map, which gives exact zeros.
 
     Backpropagate the loss alone, without the penalty. A parameter group with
@@ -106,26 +129,14 @@ class ProximalGradient(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "penalty": self.penalty}
 
-    @overload
-    def step(self, closure: None = None) -> None: ...
-
-    @overload
-    def step(self, closure: Callable[[], float]) -> float: ...
-
-    def step(self, closure: Callable[[], float] | None = None) -> float | None:
-        """Take one step, after calling ``closure`` if one is given."""
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        with torch.no_grad():
-            for group in self.param_groups:
-                for parameter in group["params"]:
-                    if parameter.grad is None:
-                        continue
-                    moved = _at_least_float32(parameter).add(parameter.grad, alpha=-group["lr"])
-                    if group["penalized"]:
-                        moved = self.penalty.prox(moved, group["lr"])
-                    parameter.copy_(moved)
-        return loss
+    def _step_group(self, group: dict[str, Any]) -> None:
+        for parameter in group["params"]:
+            if parameter.grad is None:
+                continue
+            moved = _at_least_float32(parameter).add(parameter.grad, alpha=-group["lr"])
+            if group["penalized"]:
+                moved = self.penalty.prox(moved, group["lr"])
+            parameter.copy_(moved)
 
 
 def _at_least_float32(values: Tensor) -> Tensor:

@@ -32,8 +32,13 @@ def assemble(
     unpaired: Mapping[str, Note],
     cohort: str | None,
     options: ReadOptions,
+    slide_at: int | None = None,
 ) -> tuple[Screen, Texts | None]:
-    """Return one problem for each outcome, and each subject's cohort."""
+    """Return one problem for each outcome, and each subject's cohort.
+
+    Args:
+        slide_at: The column that names slides, beside which there need be no features.
+    """
     notes = Notes()
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
     notes.extend(main.notes)
@@ -111,15 +116,16 @@ def assemble(
             copies = _copies_of(joined.features, {main.names[column] for column in own})
             refuse_hidden_patients(joined.features, samples[first], copies, compared, is_main=False)
 
-    parts = [Part.of(main, rows[used], {*taken, id_at}, notes)]
+    parts = [Part.of(main, rows[used], {*taken, id_at, slide_at}, notes)]
     if joined is not None and samples is not None:
         parts.append(_features_part(joined, samples[used], {main.names[c] for c in taken}, notes))
-    features = choose_features(parts, options, notes)
+    features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
     if len(used) > len(first):
         features = averaged(features, groups, notes)
 
     rows = rows[first]
-    check_copies(features, compared, called[rows], notes, may_refuse=is_open)
+    if features.shape[1]:
+        check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     screen = Screen(
         features=features,
         ids=called[rows].astype(str),
@@ -134,7 +140,8 @@ def assemble(
         entry=kept.get("entry time"),
         skipped=skipped,
     )
-    warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes)
+    if features.shape[1]:
+        warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes)
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     message = (
         f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."

@@ -55,7 +55,9 @@ class Part:
         return self.table.matrix_start is None or self.positions[place] < self.table.matrix_start
 
 
-def choose_features(parts: list[Part], options: ReadOptions, notes: Notes) -> pd.DataFrame:
+def choose_features(
+    parts: list[Part], options: ReadOptions, notes: Notes, *, beside_slides: bool = False
+) -> pd.DataFrame:
     """Apply the user's lists, leave out ids and endpoints, and type what remains."""
     names = [name for part in parts for name in part.names]
     # Columns with another role may be listed too, harmlessly.
@@ -66,7 +68,7 @@ def choose_features(parts: list[Part], options: ReadOptions, notes: Notes) -> pd
         wanted, named = index.matching(options.include, "include")
     if options.clinical is not None:
         main = parts[0]
-        if len(parts) == 1 and main.table.matrix_start is None:
+        if len(parts) == 1 and main.table.matrix_start is None and not beside_slides:
             message = (
                 f"{option_name('data.clinical')} chooses among the columns beside a features "
                 f"file, and there is none. Use {option('data.include')}."
@@ -94,6 +96,8 @@ def choose_features(parts: list[Part], options: ReadOptions, notes: Notes) -> pd
         offset += len(part.names)
         part = _without_intruders(part.keep(places), insisted, notes)
         frames.append(typed_frame(part, categorical, notes=notes))
+    if beside_slides and not any(frame.shape[1] for frame in frames):
+        return frames[0]
     return _side_by_side(frames, parts)
 
 

@@ -42,7 +42,7 @@ _FLAGS = {"main": "path", "features": "features_path", "samples": "samples_path"
 
 
 def open_table(
-    path: PathLike | Frame, role: str, options: FileOptions, expected: Collection[str] = ()
+    path: PathLike | Frame | Table, role: str, options: FileOptions, expected: Collection[str] = ()
 ) -> Table:
     """Read one file.
 
@@ -50,6 +50,8 @@ def open_table(
         role: "main", "features" or "samples", which decides the options that apply.
         expected: Names that its header is likely to hold.
     """
+    if isinstance(path, Table):
+        return path
     if not isinstance(path, str | os.PathLike):
         frame = as_pandas(path)
         limits.check_shape("the table", *frame.shape)

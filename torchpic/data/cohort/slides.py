@@ -1,0 +1,286 @@
+"""From a table's rows to patients, each with the files of all their slides."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.cohort.join import linked_patients
+from torchpic.data.cohort.repeats import group_by_patient
+from torchpic.data.cohort.samples import warn_of_normal_tissue
+from torchpic.data.guards.ids import named_ids, patient_column, tcga_parts, tcga_patient
+from torchpic.data.io.cells import Positions, Texts
+from torchpic.data.io.formats import open_links
+from torchpic.data.io.slides import find_slides, slide_name
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.files import PathLike
+from torchpic.messages import (
+    InputError,
+    MissingFileError,
+    counted,
+    listed,
+    nearest_hint,
+    option,
+    option_name,
+)
+from torchpic.options.checks import bad_option, check_choice
+
+_SLIDE_COLUMN = re.compile("slide|wsi|file", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class SlideOptions:
+    """Where the slides are, as ``SurvivalDataModule`` documents it."""
+
+    slides_path: str
+    slide: str | None = None
+    slides_key: str | None = None
+    missing_slides: Literal["refuse", "drop"] = "refuse"
+    val_slides_path: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("data.missing_slides", self.missing_slides, ("refuse", "drop"))
+
+    @classmethod
+    def check(
+        cls,
+        slides_path: PathLike | None,
+        slide: str | None,
+        slides_key: str | None,
+        missing_slides: Literal["refuse", "drop"],
+        val_slides_path: PathLike | None,
+        val_path: PathLike | None,
+    ) -> "SlideOptions | None":
+        """Take what a user set, and refuse what would have no effect."""
+        if val_slides_path is not None and val_path is None:
+            remedy = f", but {option_name('data.val_path')} gives no table for them."
+            raise bad_option("data.val_slides_path", str(val_slides_path), remedy)
+        other = None if val_slides_path is None else os.fspath(val_slides_path)
+        if slides_path is not None:
+            return cls(os.fspath(slides_path), slide, slides_key, missing_slides, other)
+        given = {"slide": slide, "slides_key": slides_key, "val_slides_path": other}
+        for name, value in given.items():
+            if value is not None:
+                remedy = f", but there are no slides. Set {option_name('data.slides_path')}."
+                raise bad_option(f"data.{name}", value, remedy)
+        return None
+
+    def for_validation(self) -> "SlideOptions":
+        """Return the options for the slides of ``val_path``."""
+        return replace(self, slides_path=self.val_slides_path or self.slides_path)
+
+
+@dataclass(frozen=True)
+class Patients:
+    """A table with one row a patient.
+
+    Attributes:
+        id_at: Its column of ids, which are all different.
+        slide_at: The column that named the slides.
+        paths: The files of each id, sorted.
+        varying: The columns that differed between a patient's rows, each with such patients.
+    """
+
+    table: Table
+    id_at: int
+    slide_at: int
+    paths: dict[str, list[Path]]
+    varying: dict[str, list[str]]
+
+    def warn_of_varying(self, used: Collection[str], notes: Notes) -> None:
+        """Say which of the columns in use were taken from a patient's first row alone."""
+        if columns := [name for name in self.varying if name in used]:
+            text = (
+                f"The rows of a patient, such as {self.varying[columns[0]][0]!r}, differ in "
+                f"{listed(columns)}; the first row of each was used."
+            )
+            notes.warn("repeats_disagree", text, columns=columns)
+
+
+def one_row_a_patient(
+    table: Table,
+    slides: SlideOptions,
+    options: FileOptions,
+    patient: str | None,
+    must_agree: Collection[str],
+    notes: Notes,
+) -> Patients:
+    """Find each row's files, and pool the rows of a patient.
+
+    Args:
+        patient: The column of patients, if the user named one.
+        must_agree: The columns, such as the outcome's, that a patient's rows may not differ in.
+    """
+    files = find_slides(slides.slides_path)
+    patient_at = patient_column(table) if patient is None else table.column(patient, "patient")
+    id_at = table.optional_column(options.id, "id")
+    slide_at, named = _name_slides(table, files, slides, {patient_at, id_at}, notes)
+    named = _without_missing(named, files, slides, notes)
+
+    cells = table.text(slide_at)
+    owners = [table.text(at) for at in (patient_at, id_at) if at is not None]
+    links = open_links(options, Notes())
+    if links is not None and (linked := linked_patients([*owners, cells][0], links)) is not None:
+        owners.append(linked)
+    barcodes = [tcga_patient(own[0]) if own and tcga_parts(own[0]) else "" for own in named]
+    groups = group_by_patient([*owners, cells, np.array(barcodes, dtype=object)], None)
+    first = np.unique(groups, return_index=True)[1]
+    # Unless the user has said otherwise, a patient is called as a patient, and not as a slide.
+    id_at = next(at for at in (id_at, patient_at, slide_at) if at is not None)
+    ids = np.where(table.text(id_at) != "", table.text(id_at), cells)
+    called = np.where(ids != "", ids, table.row_names())[first][groups]
+    _refuse_shared(named, called, owners[0] if owners else called)
+
+    pooled: dict[str, set[str]] = {name: set() for name in called}
+    for name, own in zip(called, named, strict=True):
+        pooled[name].update(own)
+    notes.dropped(
+        "no_slide", [name for name in pooled if not pooled[name]], "subject", "with no slide"
+    )
+    paths = {name: [files[one] for one in sorted(own)] for name, own in pooled.items() if own}
+    if not paths:
+        raise InputError("no_subjects", f"No row of {table.source} names a slide that is there.")
+    varying = _varying(table, first[groups], called)
+    for name in must_agree:
+        if (at := table.index.find(name)) is not None and (who := varying.get(table.names[at])):
+            text = f"The rows of {listed(who, 5)} disagree on {table.names[at]!r}. Correct them."
+            raise InputError("repeats_disagree", text, ids=who, column=table.names[at])
+    _note_pooling(pooled, files, is_told=bool(owners) or any(barcodes), notes=notes)
+
+    rows = first[[name in paths for name in called[first]]]
+    kept = table.take(rows)
+    kept.values[:, id_at] = np.nan
+    names = [name or "id" if at == id_at else name for at, name in enumerate(table.names)]
+    kept = replace(kept, names=names, texts=kept.texts | {id_at: called[rows]})
+    return Patients(kept, id_at, slide_at, paths, varying)
+
+
+def _name_slides(
+    table: Table,
+    files: Mapping[str, Path],
+    slides: SlideOptions,
+    owners: Collection[int | None],
+    notes: Notes,
+) -> tuple[int, list[list[str]]]:
+    """Return the column that names the slides, and each row's slides."""
+    if slides.slide is not None:
+        candidates = [table.column(slides.slide, "slide")]
+    else:
+        named = [at for at in owners if at is not None] + named_ids(table)
+        candidates = sorted({*named, *(at for at in table.texts if at < 100 or table.is_wordy(at))})
+    by_column = {at: [_listed_in(cell, files) for cell in table.text(at)] for at in candidates}
+    by_start = set()
+    for at, own in by_column.items():
+        is_id = len(set(table.text(at))) == len(table) and not _SLIDE_COLUMN.search(table.names[at])
+        if (at in owners or is_id) and not all(name in files for row in own for name in row):
+            by_column[at] = _starting_with(table.text(at), files)
+            by_start.add(at)
+
+    def rank(at: int) -> tuple[bool, int, bool]:
+        found = len(files.keys() & {name for row in by_column[at] for name in row})
+        # A column of slides says more than the patients' ids, even if some of its files are gone.
+        return found > 0 and bool(_SLIDE_COLUMN.search(table.names[at])), found, at not in by_start
+
+    best = max(candidates, key=rank, default=None)
+    if best is None or not rank(best)[1]:
+        where = "No column" if slides.slide is None else f"Nothing in column {slides.slide!r}"
+        raise InputError(
+            "no_slide_column",
+            f"{where} of {table.source} names a file of {slides.slides_path!r}, which holds "
+            f"{listed([file.name for file in files.values()], 3)}. Set {option('data.slide')} to "
+            f"the column of slides, among {listed(table.names, 12)}.",
+        )
+    how = (
+        "the files whose names start with the ids in" if best in by_start else "the files named in"
+    )
+    text = f"Took {how} {table.names[best]!r} (see {option('data.slide')})."
+    notes.add("slide_column", text, column=table.names[best])
+    return best, by_column[best]
+
+
+def _listed_in(cell: str, files: Mapping[str, Path]) -> list[str]:
+    """Return the slide that a cell names, or the several that it lists."""
+    parts = [slide_name(part.strip(" []'\"")) for part in re.split("[;,|]", cell)]
+    found = sum(part in files for part in parts)
+    is_list = found > 1 or (slide_name(cell) not in files and (found or cell.startswith("[")))
+    return [name for name in (parts if is_list else [slide_name(cell)]) if name]
+
+
+def _starting_with(ids: Texts, files: Mapping[str, Path]) -> list[list[str]]:
+    """Give each file to the longest id that its name starts with, up to a sign such as - or _."""
+    found: dict[str, list[str]] = {tcga_patient(text): [] for text in ids}
+    for name in files:
+        starts = [name[: sign.start()] for sign in re.finditer(r"[\W_]|$", name)]
+        owners = [one for one in (tcga_patient(name), *reversed(starts)) if one and one in found]
+        if owners:
+            found[owners[0]].append(name)
+    return [(found[tcga_patient(text)] or [text]) if text else [] for text in ids]
+
+
+def _without_missing(
+    named: list[list[str]], files: Mapping[str, Path], slides: SlideOptions, notes: Notes
+) -> list[list[str]]:
+    wanted = dict.fromkeys(name for row in named for name in row)
+    missing = [name for name in wanted if name not in files]
+    if missing and slides.missing_slides == "refuse":
+        raise MissingFileError(
+            "missing_slides",
+            f"{slides.slides_path!r} has no file for {len(missing):,} of "
+            f"{counted(len(wanted), 'slide')}: {listed(missing, 50)}."
+            f"{nearest_hint(missing[0], files.keys() - wanted.keys())} Add them, or set "
+            f"{option('data.missing_slides', 'drop')}.",
+            slides=missing,
+            path=slides.slides_path,
+        )
+    notes.dropped("no_file", missing, "slide", "with no file")
+    return [[name for name in row if name in files] for row in named]
+
+
+def _refuse_shared(named: Sequence[list[str]], called: Texts, owners: Texts) -> None:
+    seen: dict[str, str] = {}
+    for own, name, owner in zip(named, called, owners, strict=True):
+        for slide in own:
+            if (other := seen.setdefault(slide, owner or name)) != (owner or name):
+                raise InputError(
+                    "shared_slide",
+                    f"The slide {slide!r} is given to both {other!r} and {owner or name!r}. A "
+                    "slide has one patient, so correct the table.",
+                    slide=slide,
+                )
+
+
+def _varying(table: Table, leaders: Positions, called: Texts) -> dict[str, list[str]]:
+    later = np.flatnonzero(leaders != np.arange(len(table)))
+    own, first = table.values[later], table.values[leaders[later]]
+    differs = (own != first) & ~(pd.isna(own) & pd.isna(first))
+    for at in table.texts:
+        differs[:, at] = table.text(at)[later] != table.text(at)[leaders[later]]
+    return {
+        table.names[at]: list(dict.fromkeys(called[later[differs[:, at]]]))
+        for at in np.flatnonzero(differs.any(axis=0))
+    }
+
+
+def _note_pooling(
+    pooled: Mapping[str, set[str]], files: Mapping[str, Path], *, is_told: bool, notes: Notes
+) -> None:
+    used, sizes = set().union(*pooled.values()), Counter(map(len, pooled.values()))
+    patients, several = len(pooled) - sizes[0], len(pooled) - sizes[0] - sizes[1]
+    text = f"Found {counted(len(used), 'slide')} of {counted(patients, 'patient')}."
+    if several:
+        text += f" Pooled the slides of the {several:,} with more than one."
+    if not is_told:
+        text += f" Each row was taken for another patient (see {option('data.patient')})."
+    notes.add("slides", text, slides=len(used), patients=patients)
+    if unused := [name for name in files if name not in used]:
+        text = f"Passed over {counted(len(unused), 'file')} of no row: {listed(unused, 3)}."
+        notes.add("unused_slides", text, slides=unused)
+    warn_of_normal_tissue(np.array(sorted(used), dtype=object), notes)

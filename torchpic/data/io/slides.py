@@ -1,0 +1,259 @@
+"""Files of patch features, one a slide, as CLAM and TRIDENT write them."""
+
+import hashlib
+import os
+import pickle
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchpic.files import PathLike
+from torchpic.messages import (
+    InputError,
+    MissingFileError,
+    PICError,
+    import_extra,
+    listed,
+    option,
+    option_name,
+)
+
+# Of a slide's several files the first of these is read: an .h5 beside a .pt may hold only coords.
+SUFFIXES = (".pt", ".pth", ".npy", ".h5", ".hdf5")
+_HDF5 = (".h5", ".hdf5")
+# A name may hold other dots, so only what is known to be an extension is taken off.
+_EXTENSIONS = re.compile(
+    r"(?:\.(?:svs|ome|tiff?|ndpi|mrxs|scn|vm[su]|bif|btf|svslide|czi|isyntax|i2syntax|dcm|qptiff"
+    r"|sdpc|kfb|vsi|zarr|png|jpe?g|pth?|npy|h5|hdf5))+$",
+    re.IGNORECASE,
+)
+_CLAM_FOLDERS = {"pt_files", "h5_files"}
+_FEATURE_KEYS = ("features", "feats", "embeddings")
+_COORDINATE_KEYS = ("coords", "coordinates")
+
+
+def slide_name(text: str) -> str:
+    """Return a slide's name, without its folders and extensions.
+
+    >>> slide_name("scans/TCGA-A1-A0SB-01Z-00-DX1.B34C.svs"), slide_name("12.3.svs.pt")
+    ('TCGA-A1-A0SB-01Z-00-DX1.B34C', '12.3')
+    """
+    return _EXTENSIONS.sub("", re.split(r"[/\\]", text.strip())[-1])
+
+
+def find_slides(folder: PathLike) -> dict[str, Path]:
+    """Return the feature file of each slide in a folder, or in the one place below that has any."""
+    root, flag = Path(folder).expanduser(), option_name("data.slides_path")
+    if not root.is_dir():
+        text = f"{flag} is {str(folder)!r}, which is no folder. Give that of the feature files."
+        raise MissingFileError("missing_folder", text, path=str(folder))
+    files = _files_in(root)
+    if not files:
+        # The patches folders of CLAM and TRIDENT hold coordinates alone.
+        below = [Path(one) for one, _, _ in os.walk(root) if Path(one).name != "patches"]
+        below = sorted({*below, *(root / name for name in _CLAM_FOLDERS)} - {root})
+        below = [one for one in below if _files_in(one)]
+        is_clam = {one.name for one in below} == _CLAM_FOLDERS and below[0].parent == below[
+            1
+        ].parent
+        if len(below) > 1 + is_clam:
+            text = f"Several folders hold feature files. Set {flag} to one of {listed(below)}."
+            raise InputError("unclear_folder", text, folders=list(map(str, below)))
+        files = [file for one in below for file in _files_in(one)]
+    if not files:
+        text = f"{flag} is {str(folder)!r}, which holds no .pt, .h5 or .npy file."
+        raise MissingFileError("no_slides", text, path=str(folder))
+    found: dict[str, Path] = {}
+    for file in sorted(files, key=lambda one: (SUFFIXES.index(one.suffix.lower()), one.name)):
+        if (first := found.setdefault(slide_name(file.name), file)).stem != file.stem:
+            text = f"{first} and {file} would both be the same slide. Rename or move one."
+            raise InputError("unclear_slide", text, paths=[str(first), str(file)])
+    return dict(sorted(found.items()))
+
+
+def _files_in(folder: Path) -> list[Path]:
+    files = folder.iterdir() if folder.is_dir() else ()
+    # Hidden ones, such as the ._ files that a Mac leaves on other disks, are no slides.
+    return [one for one in files if one.suffix.lower() in SUFFIXES and one.name[0] != "."]
+
+
+@dataclass(frozen=True)
+class SlideFile:
+    """A file that has been read once and found whole, and that is read again when needed.
+
+    Attributes:
+        key: The name of its array of features, if the user gave one.
+        digest: Of the features, whichever format they are in.
+    """
+
+    path: Path
+    key: str | None
+    patches: int
+    width: int
+    digest: bytes
+
+    @classmethod
+    def check(cls, path: Path, key: str | None) -> "SlideFile":
+        """Read a whole file, and refuse it by name if it is damaged, empty or not finite."""
+        with _naming_damage(path):
+            _check_archive(path)
+            bag = _read_features(path, key)
+        # Some thousand patches at a time, so that no copy of a large slide is made.
+        checksum, start = 0, 0
+        for block in bag.split(2048):
+            values = block.float().contiguous().numpy()
+            if not np.isfinite(values).all():
+                patch = start + int(np.isfinite(values).all(axis=1).argmin())
+                text = (
+                    f"Patch {patch} of {path} has a feature that is not finite. Extract it again."
+                )
+                raise InputError("not_finite", text, path=str(path), patch=patch)
+            checksum, start = zlib.crc32(values.data, checksum), start + len(block)
+        digest = hashlib.blake2b(f"{checksum}{bag[0].tolist()}".encode(), digest_size=8).digest()
+        return cls(path.absolute(), key, len(bag), bag.shape[1], digest)
+
+    @property
+    def name(self) -> str:
+        """The slide's name."""
+        return slide_name(self.path.name)
+
+    def features(self) -> Tensor:
+        """Return ``(patches, width)`` in the file's precision, mapped from disk where possible."""
+        with _naming_damage(self.path):
+            bag = _read_features(self.path, self.key)
+        if bag.shape != (self.patches, self.width):
+            text = f"{self.path} has changed since it was first read. Start again."
+            raise InputError("changed_file", text, path=str(self.path))
+        return bag
+
+    def coordinates(self) -> NDArray[Any] | None:
+        """Return ``(patches, 2)`` from this file, or from where CLAM or TRIDENT keep them."""
+        above, stem = self.path.parent.parent, self.path.stem
+        places = [self.path, self.path.with_suffix(".h5"), above / "h5_files" / f"{stem}.h5"]
+        places += [above / "patches" / f"{stem}{ending}.h5" for ending in ("_patches", "")]
+        for path in filter(Path.is_file, places):
+            with _naming_damage(path), _arrays(path) as arrays:
+                key = next((key for key in _COORDINATE_KEYS if key in arrays), None)
+                if key is None:
+                    continue
+                found = _unbatched(_as_tensor(arrays[key])).numpy()
+            if found.ndim != 2 or len(found) != self.patches or found.shape[1] < 2:
+                raise InputError(
+                    "coordinates_differ",
+                    f"The coordinates in {path} have shape {found.shape}, but {self.path} has "
+                    f"{self.patches:,} patches. They must come from one run of patching.",
+                    path=str(path),
+                )
+            return found[:, :2]
+        return None
+
+
+def _read_features(path: Path, key: str | None) -> Tensor:
+    with _arrays(path) as arrays:
+        bag = _unbatched(_as_tensor(arrays[_feature_key(arrays, key, path)]))
+    if bag.numel() == 0:
+        text = f"{path} holds no patches. Extract them again, or take that slide out."
+        raise InputError("empty_bag", text, path=str(path))
+    if bag.ndim != 2 or bag.is_complex():
+        raise InputError(
+            "not_a_bag",
+            f"The features in {path} have shape {tuple(bag.shape)}, but must be real numbers, "
+            "with a row a patch. One vector a slide is a table, which needs no pooling.",
+            path=str(path),
+        )
+    return bag if bag.is_floating_point() else bag.float()
+
+
+def _feature_key(arrays: Mapping[str, Any], key: str | None, path: Path) -> str:
+    if list(arrays) == [""]:
+        return ""
+    found = [name for name in (_FEATURE_KEYS if key is None else [key]) if name in arrays]
+    if not found and key is None:
+        others = [name for name in arrays if not str(name).startswith("coord")]
+        found = [name for name in others if len(getattr(arrays[name], "shape", ())) > 1]
+        found = found if len(found) == 1 else []
+    if not found:
+        raise InputError(
+            "unclear_key",
+            f"{path} has no array {key or _FEATURE_KEYS[0]!r}; it holds "
+            f"{listed(list(arrays)) or 'nothing'}. Name the features in "
+            f"{option('data.slides_key')}, or give the folder that feature extraction wrote.",
+            path=str(path),
+        )
+    return found[0]
+
+
+@contextmanager
+def _arrays(path: Path) -> Iterator[Mapping[str, Any]]:
+    """Open a file's arrays by name; a lone one has the empty name."""
+    suffix = path.suffix.lower()
+    if suffix in _HDF5:
+        with import_extra("h5py", "slides", f"Reading {path.name!r}").File(path, "r") as file:
+            yield file
+    elif suffix == ".npy":
+        yield {"": np.load(path, mmap_mode="c", allow_pickle=False)}
+    else:
+        with warnings.catch_warnings(), torch.serialization.safe_globals(_plain_arrays()):
+            warnings.filterwarnings("ignore", message="Detected pickle protocol")
+            loaded = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+        yield loaded if isinstance(loaded, Mapping) else {"": loaded}
+
+
+def _plain_arrays() -> list[Any]:
+    """Return what a .pt file needs to hold NumPy arrays of numbers, and of nothing else."""
+    rebuild = np.zeros(0).__reduce__()[0]
+    names = [(rebuild, f"numpy.{core}.multiarray._reconstruct") for core in ("core", "_core")]
+    needed = [*names, np.ndarray, np.dtype, *(type(np.dtype(code)) for code in "efdil")]
+    # Leaving the block withdraws them, which must not undo what the caller had allowed.
+    allowed = torch.serialization.get_safe_globals()
+    return [one for one in needed if one not in allowed]
+
+
+def _as_tensor(array: Any) -> Tensor:
+    if isinstance(array, Tensor):
+        return array.detach().to_dense()
+    values = np.asarray(array)
+    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), copy=False))
+
+
+def _unbatched(array: Tensor) -> Tensor:
+    return array[0] if array.ndim == 3 and len(array) == 1 else array
+
+
+def _check_archive(path: Path) -> None:
+    """Compare a .pt file with its own checksums, which loading does not."""
+    if path.suffix.lower() in (".pt", ".pth") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            # torch can be told to write none.
+            if any(part.CRC for part in archive.infolist()) and archive.testzip() is not None:
+                raise zipfile.BadZipFile
+
+
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (PICError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        text = f"{path} cannot be opened: {os.strerror(error.errno or 0)}."
+        raise InputError("unreadable_file", text, path=str(path)) from None
+    except Exception as error:  # Each format's reader raises many kinds.
+        is_pickle = isinstance(error, pickle.UnpicklingError) or "object" in str(error).lower()
+        more = ", or holds Python objects, which can run code and are never loaded" * is_pickle
+        raise InputError(
+            "damaged_file",
+            f"{path} is damaged or is no array of numbers{more}. Write it again.",
+            path=str(path),
+        ) from error

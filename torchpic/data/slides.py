@@ -1,0 +1,236 @@
+"""Patients whose features are the patches of their slides, which stay on disk until needed."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+from tqdm import tqdm
+
+from torchpic.data.cohort import Cohort, Subjects
+from torchpic.data.cohort.slides import SlideOptions, one_row_a_patient
+from torchpic.data.encoder import Encoder
+from torchpic.data.guards.ids import patient_column
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.frames import Frame
+from torchpic.data.io.slides import SlideFile, find_slides
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions, Names, ReadOptions, as_names, named_columns
+from torchpic.data.reading import cohort_of
+from torchpic.data.subjects import read_subjects
+from torchpic.files import PathLike
+from torchpic.messages import InputError, Note, counted, listed, option
+
+# A batch holds about so many numbers, 256 MB in float32.
+_BATCH_VALUES = 1 << 26
+_LARGEST_BATCH = 32
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Slides(Subjects):
+    """Patients, one a row, with the files of their slides. A module takes it as its input.
+
+    Attributes:
+        files: Each patient's slides, as a tuple.
+        features: The columns that join the slides' features in the head, if any.
+    """
+
+    files: NDArray[np.object_]
+
+    @property
+    def width(self) -> int:
+        """The number of features of a patch."""
+        return int(self.files[0][0].width)
+
+    @property
+    def mean_size(self) -> float:
+        """The mean number of values in a patient's bag."""
+        return sum(int(file.patches) for own in self.files for file in own) * self.width / len(self)
+
+    @property
+    def batch_size(self) -> int:
+        """As many patients as are loaded at once by default."""
+        return int(np.clip(_BATCH_VALUES // self.mean_size, 2, _LARGEST_BATCH))
+
+    def take(self, rows: ArrayLike) -> Self:
+        """Return the patients at these positions, with their slides still on disk."""
+        at = np.atleast_1d(rows)
+        strata = None if self.strata is None else self.strata[at]
+        features = self.features.iloc[at]
+        return replace(
+            self, files=self.files[at], ids=self.ids[at], strata=strata, features=features
+        )
+
+    def bag(self, row: int) -> Tensor:
+        """Load all the patches of a patient, slide after slide."""
+        bags = [file.features() for file in self.files[row]]
+        return bags[0] if len(bags) == 1 else torch.cat(bags)
+
+    def patches(self, row: int) -> pd.DataFrame:
+        """Return, for each patch of that bag, its slide, its row there, and its x and y."""
+        frames = []
+        for file in self.files[row]:
+            found = file.coordinates()
+            x, y = np.full((2, file.patches), np.nan) if found is None else found.T
+            columns = {"slide": file.name, "patch": np.arange(file.patches), "x": x, "y": y}
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def digests(self) -> NDArray[np.int64]:
+        """Return a number for each patient's slides, without reading them again."""
+        joined = (b"".join(file.digest for file in own) for own in self.files)
+        digests = (hashlib.blake2b(one, digest_size=8).digest() for one in joined)
+        return np.frombuffer(b"".join(digests), "<i8")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SlideCohort(Cohort):
+    """A cohort whose patients have slides, as ``Slides.files`` holds them."""
+
+    files: NDArray[np.object_]
+
+
+def read_slide_cohort(
+    path: PathLike | Frame, slides: SlideOptions, width: int | None = None, **options: Any
+) -> SlideCohort:
+    """Do as ``read_cohort`` does, for a table that may have a row a slide and no features."""
+    settings, notes, roles = ReadOptions.from_keywords(options), Notes(), named_columns(options)
+    table = open_table(path, "main", settings, [*roles, *as_names(slides.slide)])
+    outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
+    patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
+    settings = replace(settings, id=patients.table.names[patients.id_at])
+    cohort = cohort_of(patients.table, settings, patients.slide_at)
+    patients.warn_of_varying(cohort.features.columns, notes)
+    files = _checked([patients.paths[name] for name in cohort.ids], slides.slides_key, width)
+    _warn_of_copies(files, cohort.ids, notes)
+    if columns := list(cohort.features.columns):
+        text = (
+            f"Beside the slides, the head takes {listed(columns)}. For the slides alone, set "
+            f"{option('data.clinical', [])}."
+        )
+        notes.add("columns_beside_slides", text, columns=columns)
+    rows = Note("read", f"Read {counted(len(table), 'row')} from {table.source}.", rows=len(table))
+    found = notes.finish()
+    late = tuple(note for note in found if note.code == "columns_beside_slides")
+    told = (rows, *(note for note in found if note not in late), *cohort.notes[1:], *late)
+    return SlideCohort(**vars(replace(cohort, notes=told)), files=files)
+
+
+def read_new_slides(
+    path: PathLike | Frame | None,
+    slides: SlideOptions,
+    encoder: Encoder,
+    width: int,
+    usual: Mapping[str, Any],
+    *,
+    patient: str | None = None,
+    strata: Names | None = None,
+    **options: Any,
+) -> Slides:
+    """Do as ``read_subjects`` does. With no table, each file of the folder is a patient.
+
+    Args:
+        usual: The training table's columns ``id``, ``patient`` and ``slide``, each used if this
+            table has it too.
+    """
+    settings, notes = FileOptions.from_keywords(options), Notes()
+    if path is None:
+        if needed := [*encoder.columns, *as_names(strata)]:
+            raise InputError(
+                "missing_columns",
+                f"Beside the slides, the model takes {listed(needed)}. Give a table that has "
+                f"these and the slides' names, in {option('data.path')}.",
+                columns=needed,
+            )
+        found = find_slides(slides.slides_path)
+        text = "With no table, each file was scored alone. Give one to pool a patient's slides."
+        return Slides(
+            files=_checked([[file] for file in found.values()], slides.slides_key, width),
+            features=pd.DataFrame(index=range(len(found))),
+            ids=np.array(list(found)),
+            id_column="slide",
+            notes=(Note("no_table", text),),
+        )
+    expected = [*encoder.columns, *as_names(strata), *as_names(slides.slide), *as_names(patient)]
+    table = open_table(path, "main", settings, expected)
+    known = {
+        role: name
+        for role in ("id", "patient", "slide")
+        if (name := usual.get(role)) is not None and table.index.find(name) is not None
+    }
+    patient, slides = (
+        patient or known.get("patient"),
+        replace(slides, slide=slides.slide or known.get("slide")),
+    )
+    if patient is not None or patient_column(table) is None:
+        settings = replace(settings, id=settings.id or known.get("id"))
+    patients = one_row_a_patient(table, slides, settings, patient, as_names(strata), notes)
+    patients.warn_of_varying(encoder.columns, notes)
+    options["id"] = patients.table.names[patients.id_at]
+    subjects = read_subjects(patients.table, encoder, strata=strata, **options)
+    files = _checked([patients.paths[name] for name in subjects.ids], slides.slides_key, width)
+    subjects = replace(subjects, notes=(*notes.finish(), *subjects.notes))
+    return Slides(**vars(subjects), files=files)
+
+
+def _checked(
+    paths: Sequence[list[Path]], key: str | None, width: int | None
+) -> NDArray[np.object_]:
+    """Read every file once, so that all the bad ones are named before any work is done."""
+    files, errors = {}, []
+    every = list(dict.fromkeys(path for own in paths for path in own))
+    for path in tqdm(every, "Checking slides", leave=False, delay=5, disable=None):
+        try:
+            files[path] = SlideFile.check(path, key)
+        except InputError as error:
+            errors.append(error)
+    if files:
+        errors += _of_other_width(files.values(), width)
+    if errors:
+        bad, first = [error.fields["path"] for error in errors], errors[0]
+        names = listed([Path(path).name for path in bad[1:]], 50)
+        more = f" These cannot be used either: {names}." if names else ""
+        raise InputError(
+            first.code, f"{first}{more}", **first.fields, paths=bad
+        ) from first.__cause__
+    checked = np.empty(len(paths), dtype=object)
+    for row, own in enumerate(paths):
+        checked[row] = tuple(files[path] for path in own)
+    return checked
+
+
+def _of_other_width(files: Iterable[SlideFile], width: int | None) -> list[InputError]:
+    whose = "most slides have" if width is None else "the model takes"
+    width = width or Counter(file.width for file in files).most_common(1)[0][0]
+    return [
+        InputError(
+            "wrong_width",
+            f"{file.path} has {file.width:,} features a patch, but {whose} {width:,}. Extract "
+            "all with one encoder.",
+            path=str(file.path),
+        )
+        for file in files
+        if file.width != width
+    ]
+
+
+def _warn_of_copies(files: NDArray[np.object_], ids: NDArray[Any], notes: Notes) -> None:
+    seen: dict[bytes, tuple[SlideFile, str]] = {}
+    for own, name in zip(files, ids.tolist(), strict=True):
+        for file in own:
+            other, owner = seen.setdefault(file.digest, (file, name))
+            if owner != name:
+                notes.warn(
+                    "copied_slides",
+                    f"{other.path} of {owner!r} and {file.path} of {name!r} hold the same "
+                    "features. Copies are not independent subjects, so take one of them out.",
+                    paths=[str(other.path), str(file.path)],
+                )
+                return

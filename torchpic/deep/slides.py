@@ -1,0 +1,67 @@
+"""Slides from files, as a module takes them."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any, Literal
+
+from torchpic.data import Slides
+from torchpic.data.cohort.slides import SlideOptions
+from torchpic.data.io.frames import Frame
+from torchpic.data.slides import read_new_slides
+from torchpic.deep import saving
+from torchpic.files import PathLike
+from torchpic.messages import InputError
+from torchpic.results.result import PICResult
+
+_MOST_WORKERS = 4
+# Workers start anew for each pass, which costs more than reading smaller batches does.
+_LEAST_VALUES_FOR_WORKERS = 1 << 22
+_SHARED_MEMORY = Path("/dev/shm")
+
+
+def read_slides(
+    result: PICResult,
+    slides_path: PathLike,
+    path: PathLike | Frame | None = None,
+    *,
+    slide: str | None = None,
+    slides_key: str | None = None,
+    missing_slides: Literal["refuse", "drop"] = "refuse",
+    **options: Any,
+) -> Slides:
+    """Check new slides for a model that was fitted on slides. No outcome is needed.
+
+    Args:
+        result: That model.
+        slides_path: The folder of feature files.
+        path: A table that names the slides and their patients, and holds the columns that joined
+            the head. Without one, each file is a patient.
+        slide: As in ``SurvivalDataModule``, like the next two.
+        **options: ``patient``, ``strata`` and the fields of ``torchpic.data.FileOptions``.
+
+    Returns:
+        What the module takes as its input, with the patients' ``ids`` in the order of its scores.
+    """
+    layout, reading = saving.layout_of(result), saving.reading_of(result)
+    if layout.slide_width is None or layout.encoder is None:
+        raise InputError("not_for_slides", "The model was not fitted on a folder of slides.")
+    slides_key = slides_key or reading.get("slides_key")
+    slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
+    usual = {name: reading.get(name) for name in ("strata", "na_values")}
+    if Path(options.get("features_path") or "").suffix.lower() == reading.get("suffix"):
+        usual["key"] = reading["key"]
+    return read_new_slides(
+        path, slides, layout.encoder, layout.slide_width, reading, **(usual | options)
+    )
+
+
+def suitable_workers(slides: Slides, batch_size: int) -> int:
+    """Return as many workers as pay, and as there are cores and shared memory for."""
+    values = slides.mean_size * batch_size
+    if values < _LEAST_VALUES_FOR_WORKERS or not _SHARED_MEMORY.is_dir():
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+    # Each keeps two batches ready, and two readers may be at work; a container often has 64 MB.
+    room = shutil.disk_usage(_SHARED_MEMORY).free / (4 * values * 8)
+    return int(min(_MOST_WORKERS, cores - 1, room))
