@@ -34,6 +34,7 @@ _HOMES = {
     "selection_stability": "fitting.resampling",
     "refit": "inference.refitting",
     "split_refit": "inference.refitting",
+    "stand_ins": "inference.stand_ins",
     "zero_threshold": "fitting.thresholds",
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
@@ -66,6 +67,7 @@ __all__ = [
     "refit",
     "selection_stability",
     "split_refit",
+    "stand_ins",
     "zero_threshold",
 ]
 
@@ -78,6 +80,7 @@ if TYPE_CHECKING:
     from torchpic.inference.cross_validation import cross_validate
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
+    from torchpic.inference.stand_ins import stand_ins
     from torchpic.inference.validation import Validation
     from torchpic.messages import Note, PICError, PICWarning
     from torchpic.nn.adamw import ProximalAdamW

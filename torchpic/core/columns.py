@@ -80,6 +80,7 @@ class Columns:
         scale: The standard deviation; 0 if constant, NaN if not finite.
         kurtosis: The mean fourth power, once standardised; NaN if there is none.
         original: The column that this one repeats, up to sign and units; else its own position.
+        sign: -1 where it repeats that column with the opposite sign; else 1.
         usable: Whether the column may be selected.
     """
 
@@ -87,6 +88,7 @@ class Columns:
     scale: Tensor
     kurtosis: Tensor
     original: Tensor
+    sign: Tensor
     usable: Tensor
 
     @classmethod
@@ -107,7 +109,8 @@ class Columns:
         best.scatter_reduce_(-1, family, priority.gather(-1, order), "amin")
         original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
         usable = varies & (original == position)
-        return cls(moments.center, moments.scale, moments.kurtosis, original, usable)
+        sign = 1 - 2 * (first * first.gather(-1, original) < 0).to(torch.int8)
+        return cls(moments.center, moments.scale, moments.kurtosis, original, sign, usable)
 
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""

@@ -18,6 +18,7 @@ from torchpic.core.design import Design
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solver import ATOM_TOLERANCE
+from torchpic.core.tallies import Tally
 
 NULLS_OF_X_ALONE = ("pivotal", "gaussian", "bonferroni")
 NULLS = ("permutation", "multiplier", "riskset", *NULLS_OF_X_ALONE)
@@ -54,17 +55,30 @@ def draw_from_features(request: Request, design: Design, problems: Sequence[int]
 
 
 def draw_from_outcomes(
-    request: Request, design: Design, problems: Sequence[int], model: NullModel
+    request: Request,
+    design: Design,
+    problems: Sequence[int],
+    model: NullModel,
+    tally: Tally | None = None,
+    rows: Sequence[int] = (),
 ) -> Tensor:
-    """Draw a null that needs outcomes; ``model`` holds just these problems."""
+    """Draw a null that needs outcomes.
+
+    ``model`` holds just these problems, and ``rows`` are their rows in ``tally``.
+    """
     kind, size, n_draws, seed, penalty = request
     generator = seeded_generator(seed, kind, model.at.loss.device)
     if kind != "permutation":
         make = samplers.multiplier if kind == "multiplier" else samplers.riskset
-        return _draw(make(model, size, n_draws, generator), design.blocks, problems, penalty)
+        sampler = make(model, size, n_draws, generator)
+        drawn = _draw(sampler, design.blocks, problems, penalty, tally, rows)
+        if tally is not None:
+            for row in rows:
+                tally.add_observed(row)
+        return drawn
     observed = generator.initial_seed() % (n_draws + 1)
     sampler = samplers.permutation(model, size, n_draws + 1, observed, generator)
-    drawn = _draw(sampler, design.blocks, problems, penalty)
+    drawn = _draw(sampler, design.blocks, problems, penalty, tally, rows)
     return torch.cat([drawn[:, :observed], drawn[:, observed + 1 :]], dim=-1)
 
 
@@ -104,6 +118,8 @@ def _draw(
     blocks: Callable[[int], Iterable[Tensor]],
     problems: Sequence[int],
     penalty: Penalty,
+    tally: Tally | None = None,
+    rows: Sequence[int] = (),
 ) -> Tensor:
     drawn, buffer = [], None
     for vectors_of in sampler:
@@ -118,7 +134,10 @@ def _draw(
                     buffer = vectors.new_empty(needed)
                 product = torch.mm(vectors, block, out=buffer[:needed].view(len(vectors), -1))
                 span = slice(span.stop, span.stop + block.shape[1])
-                torch.maximum(best, penalty.dual_norms_(product, span).amax(dim=-1), out=best)
+                sizes = penalty.dual_norms_(product, span)
+                torch.maximum(best, sizes.amax(dim=-1), out=best)
+                if tally is not None:
+                    tally.add_(rows[row], span, sizes)
             largest.append(best)
         drawn.append(torch.stack(largest))
     return torch.cat(drawn, dim=-1).double()

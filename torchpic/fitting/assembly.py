@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
+from torchpic.core.tallies import Marginals
 from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
 from torchpic.fitting.guarding import Findings
 from torchpic.fitting.predictor import Predictors
@@ -36,6 +37,7 @@ def assemble_results(
     null: NullFit,
     scores: Tensor,
     calibration: Calibration,
+    marginals: Marginals,
     solution: Solution,
     findings: list[Findings],
     predictors: Predictors | None,
@@ -64,6 +66,7 @@ def assemble_results(
     host = {name: values.numpy(force=True) for name, values in on_device.items()}
     draws = None if calibration.draws is None else calibration.draws.cpu().unbind()
     each_scores, options = scores.cpu().unbind(), dict(null.options)
+    each_z, each_p = (values.cpu().unbind() for values in marginals)
     facts: dict[int, _ColumnFacts] = {}
     results = []
     for row, position in enumerate(null.alive):
@@ -101,6 +104,7 @@ def assemble_results(
                 scale=facts[group].scale,
                 repeats=facts[group].repeats,
                 scores=each_scores[row],
+                marginals=Marginals(each_z[row], each_p[row]),
                 lam=float(host["lam"][row]),
                 null=problem.null,
                 null_draws=None if draws is None or problem.null is None else draws[row],

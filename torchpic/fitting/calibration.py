@@ -14,6 +14,7 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
+from torchpic.core.tallies import Marginals, Tally
 from torchpic.fitting import categories
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.inputs.vectors import Array
@@ -82,15 +83,44 @@ class NullFit:
 
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
+        return self.signed_scores().abs_()
+
+    def signed_scores(self) -> Tensor:
+        """Return the scores, negative for features that go with a lower hazard."""
         risk, residuals = self.model.risk, self.model.scaled_residuals()
         scores = self.design.correlate(risk.unsort(residuals), self.positions)
+        is_negative = scores < 0
         scores = self.penalty.dual_norms_(scores).double()
         if self.model.covariates is not None:
             scores.scatter_(-1, self.start.index, 0.0)
         best, index, _ = self.penalty.strongest(scores, _EXACT_SCORES)
         columns = self.design.gather(index, risk.order, self.positions)
         exact = self.penalty.dual_norms_((columns * residuals.unsqueeze(1)).sum(dim=-1), index)
-        return scores.scatter_(-1, index, exact * (best > 0))
+        scores.scatter_(-1, index, exact * (best > 0))
+        return torch.where(is_negative, -scores, scores)
+
+    def calibrate_and_test(
+        self, known: dict[str, Tensor] | None = None
+    ) -> tuple[Tensor, Calibration, Marginals]:
+        """Return ``scores``, ``calibrate``, and each feature's own test from the same draws."""
+        scores, columns = self.signed_scores(), self.design.columns
+        usable, kurtosis, original, sign = (
+            columns.per_problem(values, self.positions).expand_as(scores)
+            for values in (columns.usable, columns.kurtosis, columns.original, columns.sign)
+        )
+        if self.model.covariates is not None:
+            usable = usable.scatter(-1, self.start.index, False)
+        problems = [self.problems[position] for position in self.alive]
+        sizes = scores.new_tensor([[len(one.outcomes)] for one in problems])
+        spread = self.model.scaled_residuals().norm(dim=-1, keepdim=True) / (1 - 1 / sizes).sqrt()
+        is_plain = [
+            not (one.unpenalized or one.outcomes.design or one.null in ("multiplier", "riskset"))
+            for one in problems
+        ]
+        tally = Tally(scores, usable, kurtosis, spread, is_plain)
+        calibration = self.calibrate(known, tally)
+        z, p_values = (values.gather(-1, original) for values in tally.marginals())
+        return scores.abs(), calibration, Marginals(z.mul_(sign), p_values)
 
     def candidates(self) -> Tensor:
         """Return how many features could be selected, ``(batch,)``."""
@@ -98,11 +128,14 @@ class NullFit:
         usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
         return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
 
-    def calibrate(self, known: dict[str, Tensor] | None = None) -> Calibration:
+    def calibrate(
+        self, known: dict[str, Tensor] | None = None, tally: Tally | None = None
+    ) -> Calibration:
         """Calibrate every problem that has no λ yet.
 
         Args:
             known: Keeps draws that depend on a shared X alone, for the next block.
+            tally: Is fed the draws that depend on the outcomes.
         """
         options, device = self.options, self.positions.device
         problems = [self.problems[position] for position in self.alive]
@@ -119,20 +152,26 @@ class NullFit:
                     options["alpha"], size, self.candidates()[where]
                 )
                 continue
-            drawn = self._draw(kind, size, rows, where, {} if known is None else known)
+            drawn = self._draw(kind, size, rows, where, {} if known is None else known, tally)
             draws = lam.new_empty(len(problems), options["n_draws"]) if draws is None else draws
             draws[where] = drawn
             lam[where] = nulls.quantile(drawn, options["alpha"])
         return Calibration(lam, draws)
 
     def _draw(
-        self, kind: str, size: int, rows: list[int], where: Tensor, known: dict[str, Tensor]
+        self,
+        kind: str,
+        size: int,
+        rows: list[int],
+        where: Tensor,
+        known: dict[str, Tensor],
+        tally: Tally | None,
     ) -> Tensor:
         positions = [self.alive[row] for row in rows]
         request = null_request(kind, size, self.options)
         if kind not in nulls.NULLS_OF_X_ALONE:
             model = self.model if len(rows) == len(self.alive) else self.model.select(where)
-            return nulls.draw_from_outcomes(request, self.design, positions, model)
+            return nulls.draw_from_outcomes(request, self.design, positions, model, tally, rows)
         if len(self.design.columns.scale) > 1:
             return nulls.draw_from_features(request, self.design, positions)
         if kind not in known:

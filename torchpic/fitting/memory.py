@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchpic.core import tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
 from torchpic.fitting.problems import padded
@@ -78,9 +79,10 @@ def plan_memory(
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
     each = 8 * (n * (40 + 5 * width) + 8 * width**2 + 3 * p + 3 * draws)
+    each += tallies.bytes_needed(p)
     each += column_bytes * own_rows + 32 * n * p * own_matrix
     results = (
-        n_problems * 8 * (p * (1 + 4 * own_rows + 2 * bool(options["predictor"])) + draws + 2 * n)
+        n_problems * 8 * (p * (3 + 4 * own_rows + 2 * bool(options["predictor"])) + draws + 2 * n)
     )
 
     what = f"Fitting {n_problems:,} × {n:,} subjects × {p:,} features with {draws:,} draws"

@@ -82,7 +82,7 @@ class BlockFit:
         self._refined: Solution | None = None
         self._predictors: Predictors | None = None
         with exactly(self._device):
-            self._scores, self._calibration = null.scores(), null.calibrate(known_draws)
+            self._scores, self._calibration, self._marginals = null.calibrate_and_test(known_draws)
             self._findings = look_at(null)
             self._solver = Solver(
                 null.design,
@@ -143,6 +143,7 @@ class BlockFit:
                 self._null,
                 self._scores,
                 self._calibration,
+                self._marginals,
                 self.solution,
                 self._findings,
                 predictors,

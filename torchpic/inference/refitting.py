@@ -243,6 +243,7 @@ def _widen(narrow: PICResult, result: PICResult) -> PICResult:
         scale=result.scale,
         used_coef_std=narrow.coef[narrow.used] * result.scale[kept],
         scores=result.scores,
+        marginals=result.marginals,
         repeats=result.repeats,
         notes=narrow.notes if result.used else (),
         encoding=result.encoding,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpic.core import nulls
 from torchpic.core.columns import inverse_scale
+from torchpic.core.tallies import Marginals
 from torchpic.results.baseline import Baseline
 
 
@@ -105,6 +106,7 @@ class FitRecord:
     backbone: dict[str, Any] | None = None
     mixture: Mixture | None = None
     covariates_alone: Linear | None = None
+    marginals: Marginals | None = None
 
     @property
     def selected_names(self) -> list[str]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchpic.files import PathLike
 from torchpic.messages import InputError, Note, option, refusal
 from torchpic.results import saving, summary
+from torchpic.results.associations import association_table
 from torchpic.results.baseline import Baseline
 from torchpic.results.prediction import RiskModel
 from torchpic.results.predictor import Predictor
@@ -53,6 +54,26 @@ class PICResult(FitRecord, RiskModel, Summarised):
 
         positions = list(range(len(self.names))) if all_features else self.used
         return pd.DataFrame(summary.coefficient_columns(self, positions))
+
+    def associations(self, path: PathLike | None = None) -> "pd.DataFrame":
+        """Return each feature's marginal association with the outcome, given the covariates.
+
+        A feature that is merely correlated with a driver is associated too. Covariates and columns
+        that they or the strata determine, constants among them, are no tests and have NaN.
+        Duplicates count as one test. Where a whole column is not valid it is NaN, with a warning.
+
+        Args:
+            path: Where to write it as well: a ``.csv`` table, or a ``.rnk`` list of z for GSEA.
+
+        Returns:
+            A row a feature, in column order. ``z`` is the score in standard deviations of its null,
+            positive for a higher hazard. ``p_value`` is the feature's own, two-sided. ``q_value``
+            is Benjamini and Hochberg's, and ``p_adjusted`` is ``marginal_p_values``.
+        """
+        if self.baseline is None:
+            opening = "This problem was not fitted, so it has no associations. "
+            raise refusal(Note.of(self.reason).after(opening))
+        return association_table(self, path)
 
     def to_head(self) -> "SparseCoxHead":
         """Return a module in eval mode that gives the same log-hazards."""

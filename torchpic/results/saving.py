@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpic import __version__
+from torchpic.core.tallies import Marginals
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
 from torchpic.results.baseline import Baseline
@@ -96,6 +97,7 @@ _MIXTURE = _LINEAR | {
     "variance": _Key("variance"),
     "converged": _Key("converged"),
 }
+_MARGINALS = {"z": _Key("z"), "p_values": _Key("p_values")}
 _SCHEMA = {
     "names": _Key("names"),
     "named": _Key("named"),
@@ -106,6 +108,7 @@ _SCHEMA = {
     "unpenalized": _Key("unpenalized"),
     "used_coef_std": _Key("used_coef_std"),
     "scores": _Key("scores"),
+    "marginals": _record("marginals", Marginals, _MARGINALS),
     "lam": _Key("lam"),
     "null": _Key("null"),
     "null_draws": _Key("null_draws"),

@@ -1,0 +1,137 @@
+"""Each feature's own null distribution, tallied while the draws go by.
+
+Nothing of draws × features is kept. A feature has a count of the draws that reach its score, and
+their sum of squares. That resolves p-values down to about 1/100. Beyond, the standardised draws of
+all features of like kurtosis are pooled in one histogram, so that a rare mutation is judged by the
+tail of rare mutations. Any source of draws can feed a tally, in blocks of any shape.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpic.core.solver import ATOM_TOLERANCE
+
+_POOLED_BELOW = 0.01
+# Pools hold a kurtosis below 6, below 12, and so on. One more takes the columns that are no test.
+_POOLS = 8
+_BINS, _BINS_A_UNIT = 512, 32
+# Only the tail is wanted, so only the largest of this many draws is binned.
+_RUN = 64
+# With less than this share of the plain spread, the strata or covariates determine a feature.
+_LEAST_SPREAD = 1e-3
+
+
+class Marginals(NamedTuple):
+    """Each feature's signed score in its null's standard deviations, and its two-sided p-value."""
+
+    z: Tensor
+    p_values: Tensor
+
+
+def bytes_needed(width: int) -> int:
+    """Return the most memory that the tally of one problem with ``width`` features takes."""
+    return 8 * (14 * width + 2 * (_POOLS + 1) * _BINS)
+
+
+class Tally:
+    """The tallies of a batch of problems. The observed scores count as one of the draws.
+
+    Args:
+        scores: Signed, ``(batch, p)``.
+        tested: Which of them are tests, likewise.
+        kurtosis: The columns', ``(batch, p)`` or ``(1, p)``.
+        plain_spread: The standard deviation of any score when all subjects are shuffled,
+            ``(batch, 1)``.
+        is_plain: For each problem, whether that is its null's. Else the draws measure it.
+    """
+
+    def __init__(
+        self,
+        scores: Tensor,
+        tested: Tensor,
+        kurtosis: Tensor,
+        plain_spread: Tensor,
+        is_plain: list[bool],
+    ) -> None:
+        self._scores, self._tested, self._is_plain = scores, tested, is_plain
+        self._plain_spread = plain_spread
+        self._least_spread = (_LEAST_SPREAD * plain_spread).float().clamp_(min=1e-30)
+        # Draws that tie with a score reach it, however float32 rounds them.
+        self._bars = (scores.abs() * (1 - ATOM_TOLERANCE) - ATOM_TOLERANCE * plain_spread).float()
+        pools = (kurtosis / 3).log2().nan_to_num_(0.0).clamp_(0, _POOLS - 1).long()
+        self._pools = torch.where(tested, pools, _POOLS)
+        self._first_bins = self._pools * _BINS
+        self._reached, self._squares = torch.zeros_like(self._bars), torch.zeros_like(self._bars)
+        self._histogram = self._pools.new_zeros(len(scores), (_POOLS + 1) * _BINS)
+        self._one = self._pools.new_ones(())
+        self._seen = [0] * len(scores)
+        factor = _BINS_A_UNIT * _LEAST_SPREAD / self._least_spread
+        by_feature = self._bars, self._first_bins, self._reached, self._squares
+        # Indexing in every call would cost as much as a small problem's counting.
+        self._rows = list(
+            zip(*by_feature, factor, self._least_spread, self._histogram, strict=True)
+        )
+
+    def add_(self, row: int, span: slice, sizes: Tensor) -> None:
+        """Count one problem's absolute scores, ``(draws, span)``, and overwrite them.
+
+        A block of draws comes for all columns, from the first on, before the next does.
+        """
+        if span.start == 0:
+            self._seen[row] += len(sizes)
+        bars, first_bins, reached, squares, factor, least, histogram = self._rows[row]
+        if sizes.shape[1] < len(bars):
+            bars, first_bins, reached, squares = (
+                v[span] for v in (bars, first_bins, reached, squares)
+            )
+        whole, ones = len(sizes) - len(sizes) % _RUN, sizes.new_ones(len(sizes))
+        peaks = torch.cat(
+            [sizes[:whole].view(_RUN, whole // _RUN, len(bars)).amax(dim=0), sizes[whole:]]
+        )
+        if not self._is_plain[row]:
+            squares.addmv_(sizes.square_().T, ones)
+            bars = bars * bars.abs()
+            factor = _BINS_A_UNIT / (squares / self._seen[row]).sqrt_().clamp_(min=least)
+        reached.addmv_(sizes.ge_(bars).T, ones)
+        bins = peaks.mul_(factor).clamp_max_(_BINS - 1).long().add_(first_bins).view(-1)
+        histogram.scatter_add_(0, bins, self._one.expand_as(bins))
+
+    def add_observed(self, row: int) -> None:
+        """Count the observed scores, after draws that do not include them."""
+        sizes = self._scores[row : row + 1].abs().float()
+        self.add_(row, slice(0, sizes.shape[1]), sizes)
+
+    def marginals(self) -> Marginals:
+        """Return ``(batch, p)`` tensors, with NaN for what is no test or was not tallied."""
+        scores, plain_spread = self._scores, self._plain_spread
+        seen = scores.new_tensor(self._seen).unsqueeze(-1)
+        is_plain = self._tested.new_tensor(self._is_plain).unsqueeze(-1)
+        spread = torch.where(is_plain, plain_spread, (self._squares / seen).sqrt())
+        # Pooling treats the observed score as any other draw, but z must not be bounded by it.
+        of_others = ((self._squares - scores.square()).clamp_(min=0) / (seen - 1)).sqrt()
+        tested = self._tested & (spread > _LEAST_SPREAD * plain_spread)
+        z = scores / torch.where(is_plain, plain_spread, of_others.clamp_(min=self._least_spread))
+
+        own = self._reached.clamp(min=1) / seen
+        limit = seen.reciprocal().clamp_(min=_POOLED_BELOW)
+        # A feature that its own draws show to be unlike its pool is not given the pool's tail.
+        pooled = self._pooled(self._bars / spread, tested, seen).clamp_((own - 2 / seen) / 3, limit)
+        p_values = torch.where(own <= limit * (1 + 1e-9), pooled, own)
+        return Marginals(
+            torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
+        )
+
+    def _pooled(self, sizes: Tensor, tested: Tensor, seen: Tensor) -> Tensor:
+        """Return the share of each pool's draws that reach its features' standardised scores."""
+        bins = (sizes * _BINS_A_UNIT).nan_to_num_(0.0).clamp_(
+            0, _BINS - 1
+        ).long() + self._first_bins
+        up_to = self._histogram.cumsum(dim=-1)
+        above = up_to.gather(-1, self._first_bins + (_BINS - 1)) - up_to.gather(-1, bins)
+        members = self._pools.new_zeros(len(sizes), _POOLS + 1)
+        members = members.scatter_add_(-1, self._pools, tested.long()).gather(-1, self._pools)
+        share = (above + self._histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
+        # A run's largest draw reaches a level with the chance 1 − (1 − p)^run.
+        return -(torch.log1p(-(share * _RUN).clamp_(max=1)) / _RUN).expm1()

@@ -1,0 +1,126 @@
+"""Which other features could take a selected feature's place."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchpic.core.rivals import Rivals
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import exactly, single_null_fit
+from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, refusal
+from torchpic.options.checks import check_number
+from torchpic.options.fit import check_options
+from torchpic.results.new_data import used_columns
+from torchpic.results.result import PICResult
+
+_MOST_LISTED = 10
+_LEADERS = 3
+
+
+def stand_ins(
+    result: PICResult,
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    level: float = 0.95,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+) -> dict[str, dict[str, float]]:
+    """Find, for each selected feature, the fewest features that hold the evidence for its place.
+
+    Among correlated features, the selected one is often a neighbour of the one that matters. Each
+    feature is weighed by its Bayes factor, given the other selected features and the covariates.
+    This assumes that one feature belongs in the place, and that it was measured.
+
+    Args:
+        result: The fit that made the selection. Its rule for ties is kept.
+        x: The subjects' features, as ``result.predict`` takes them, but with every column.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up.
+        level: The share of the evidence that each set holds at least.
+        strata: Needed if the fit had strata.
+        weight: Needed if the fit had weights.
+        entry: Needed if the fit had late entry.
+
+    Returns:
+        ``{selected name: {candidate name: probability}}``, most probable first. A feature that is
+        alone in its set is pinned down. Duplicates come together, and share the evidence.
+
+    >>> from torchpic import fit
+    >>> from torchpic.data import load_cohort
+    >>> pbc = load_cohort("pbc")
+    >>> data = pbc.features, pbc.event, pbc.time
+    >>> list(stand_ins(fit(*data), *data)["bili"])
+    ['bili']
+    """
+    features = _all_features(result, x)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0], **design)
+    return stand_ins_on(result, features, outcomes, level)
+
+
+def stand_ins_on(
+    result: PICResult, x: ArrayLike, outcomes: Outcomes, level: float = 0.95
+) -> dict[str, dict[str, float]]:
+    """``stand_ins`` for checked outcomes."""
+    level, features = check_number("level", level, 0, 1), _all_features(result, x)
+    outcomes.check_covers(result.design)
+    if not result.selected:
+        return {}
+    kept = {name: result.options[name] for name in ("ties", "memory_gb")}
+    options = check_options({"lam": 1.0, **kept})
+    null = single_null_fit(Problem(features, outcomes.for_fit(), [], 0.0, None), options)
+    original = null.design.columns.original[0].numpy(force=True)
+    with exactly(null.positions.device):
+        worth = 1 / null.model.dispersion()
+        rivals = Rivals(null.design, null.model.risk, result.selected, result.unpenalized, worth)
+        return {
+            name: _fewest(chances.numpy(force=True), original, result.names, level)
+            for name, chances in zip(result.selected_names, rivals.probabilities(), strict=True)
+        }
+
+
+def stand_in_text(name: str, candidates: Mapping[str, float]) -> str:
+    """Word one selected feature's set for a summary.
+
+    >>> stand_in_text("a", {"a": 0.99}), stand_in_text("a", {"b": 0.6, "a": 0.37})
+    ('pinned down', 'stand-ins: b (0.60), a (0.37)')
+    """
+    if list(candidates) == [name]:
+        return "pinned down"
+    # Control characters in a name would break the line, or drive the terminal.
+    shown = [f"{n if n.isprintable() else repr(n)} ({p:.2f})" for n, p in candidates.items()]
+    if 0 < len(shown) <= _MOST_LISTED:
+        return f"stand-ins: {', '.join(shown)}"
+    leaders = f", led by {', '.join(shown[:_LEADERS])}" * bool(shown)
+    return f"not pinned down: {len(shown):,} candidates{leaders}"
+
+
+def _all_features(result: PICResult, x: ArrayLike) -> Features:
+    """Find all of the model's columns. A matrix is not copied, since it may not fit in memory."""
+    if result.baseline is None:
+        opening = "This problem was not fitted, so it has no stand-ins. "
+        raise refusal(Note.of(result.reason).after(opening))
+    if is_frame(x):
+        every = list(range(len(result.names)))
+        x = used_columns(x, result.names, every, result.named, result.encoding)
+    features = check_features(x)
+    # This refuses a matrix of another width.
+    used_columns(features, result.names, result.used, named=False)
+    return Features(features.source, result.names, result.named)
+
+
+def _fewest(
+    chances: Array, original: Array, names: tuple[str, ...], level: float
+) -> dict[str, float]:
+    """Take the likeliest distinct columns up to ``level``, and share each among its repeats."""
+    order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
+    kept = order[: np.searchsorted(chances[order].cumsum(), level) + 1]
+    members = np.flatnonzero(np.isin(original, kept))
+    shares = (chances / np.bincount(original, minlength=len(names)).clip(min=1))[original[members]]
+    return {names[members[at]]: float(shares[at]) for at in np.argsort(-shares, kind="stable")}

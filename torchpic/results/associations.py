@@ -1,0 +1,100 @@
+"""Each feature's marginal association with the outcome, as a table and as a ranked list."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchpic.core.nulls import NULLS_OF_X_ALONE
+from torchpic.files import PathLike, as_spreadsheet_text, atomic_path, write_csv
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, listed, option_name, warn
+from torchpic.results.record import FitRecord, Guarantee
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame":
+    """Return the table, with a warning if it has gaps, and write it if there is a path."""
+    import pandas as pd
+
+    suffix = None if path is None else Path(path).suffix.lower()
+    if suffix not in (None, ".csv", ".rnk"):
+        text = f"{path} must end in .csv, for the table, or in .rnk, for the ranked list."
+        raise InputError("unknown_format", text, path=str(path))
+    columns, gap = association_columns(record)
+    if gap is not None:
+        needed = ["z"] if suffix == ".rnk" else ["z", "p_adjusted"]
+        if set(needed) <= set(gap.fields["missing"]):
+            raise InputError("no_associations", str(gap), **gap.fields)
+        warn(gap)
+    table = pd.DataFrame(columns)
+    if path is not None and suffix == ".rnk":
+        write_ranked_list(record.names, columns["z"], path)
+    elif path is not None:
+        write_csv(table, path)
+    return table
+
+
+def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]:
+    """Return the table's columns, and why some of them are all NaN, if any are."""
+    z, own, adjusted = np.full((3, len(record.names)), np.nan)
+    if record.marginals is not None:
+        z = record.marginals.z.numpy().copy()
+    if (family_wise := record.marginal_p_values) is not None:
+        adjusted = family_wise.numpy()
+        if record.marginals is not None:
+            found = record.marginals.p_values
+            if record.null in NULLS_OF_X_ALONE:
+                found = torch.special.erfc(record.marginals.z.abs() / 2**0.5)
+            own = np.minimum(found.numpy(), adjusted)
+    original = np.arange(len(z))
+    original[list(record.repeats)] = list(record.repeats.values())
+    q = _q_values(np.where(original == np.arange(len(z)), own, np.nan))[original]
+    columns = {"z": z, "p_value": own, "q_value": q, "p_adjusted": adjusted}
+    gap = None
+    if why := _why_incomplete(record):
+        missing = [name for name, values in columns.items() if np.isnan(values).all()]
+        text = f"The associations have no {', '.join(missing)}: {why}"
+        gap = Note("associations_incomplete", text, missing=missing)
+    return {"feature": list(record.names), **columns}, gap
+
+
+def write_ranked_list(names: Sequence[str], z: Array, path: PathLike) -> None:
+    """Write a name, a tab and z on each line, from the highest z down, leaving out NaN."""
+    order = np.argsort(-z, kind="stable")[: np.count_nonzero(~np.isnan(z))].tolist()
+    ranked = [names[position] for position in order]
+    # The format has no quoting: readers would take these for comments, or join or split lines.
+    if bad := [n for n in ranked if not (n.strip() and n.isprintable()) or n[0] in '#"']:
+        raise InputError(
+            "unwritable_names",
+            f"A .rnk file cannot hold the names {listed(bad)}: each is blank, starts with # or a "
+            "quote, or has a tab or another control character. Rename them, or write a .csv.",
+            columns=bad,
+        )
+    pairs = zip(map(as_spreadsheet_text, ranked), z[order].tolist(), strict=True)
+    with atomic_path(path) as scratch:
+        lines = "".join(f"{name}\t{value!r}\n" for name, value in pairs)
+        scratch.write_text(lines, encoding="utf-8", newline="\n")
+
+
+def _q_values(p_values: Array) -> Array:
+    """Adjust by Benjamini and Hochberg's rule; NaN is no test."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    rates = p_values[order] * len(order) / np.arange(1, len(order) + 1)
+    q = np.full_like(p_values, np.nan)
+    q[order] = np.minimum.accumulate(rates[::-1])[::-1]
+    return np.maximum(q, p_values)
+
+
+def _why_incomplete(record: FitRecord) -> str:
+    if record.voided_because:
+        return f"the guarantee is withdrawn, since {record.voided_because}."
+    if record.guarantee == Guarantee.NONE:
+        return f"λ was given, so no null was drawn. Fit without {option_name('model.lam')}."
+    if record.marginals is None:
+        return "the model was saved by a release that did not keep them. Fit it again."
+    return ""
