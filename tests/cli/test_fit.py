@@ -100,9 +100,8 @@ def test_set_aside_subjects_reach_neither_the_encoder_nor_the_selection():
     torch.testing.assert_close(torchpic.load("out/model.pt").coef, expected.coef)
     index = harrell_c(expected.predict(val.fillna(fill)), val["event"], val["time"])
     assert summary["held_out"]["harrell_c"] == pytest.approx(index)
-    plain = torchpic.fit(
-        honest.fillna(fill)[summary["selected"]], honest["event"], honest["time"], lam=0
-    )
+    chosen = honest.fillna(fill)[summary["selected"]]
+    plain = torchpic.fit(chosen, honest["event"], honest["time"], lam=0, check_data=False)
     ratios = pd.read_csv("out/hazard_ratios.csv")["hr_per_unit"]
     assert ratios.tolist() == pytest.approx(plain.coef.exp().tolist())
 

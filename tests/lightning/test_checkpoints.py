@@ -26,7 +26,10 @@ X, EVENT, TIME = cohort()
 MODULES = {
     "raw": lambda seed: PICCoxModule(refine=True),
     "frozen": lambda seed: PICCoxModule(network(seed=seed), freeze_backbone=True),
-    "two passes": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=4, patience=9),
+    "dense": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=3),
+    "two passes": lambda seed: PICCoxModule(
+        noisy_network(seed), backbone_epochs=4, patience=9, training="joint"
+    ),
     "batches": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=2, risk_sets="batch"),
 }
 
@@ -89,7 +92,7 @@ def test_the_advice_for_a_best_checkpoint_with_no_selection_works(tmp_path):
         PICCoxModule.load_from_checkpoint(path, backbone=network())(X)
     with pytest.warns(UserWarning, match="Be aware"):
         advised = train(module(), data, path, max_steps=2)
-    assert_same(advised.result, train(module(), data, max_epochs=2).result)
+    assert_same(advised.result, train(module(), data, max_steps=2).result)
 
 
 def test_loading_an_unfinished_selection_warns(tmp_path):
@@ -113,7 +116,7 @@ def test_loading_an_unfinished_selection_warns(tmp_path):
 def test_a_backbones_training_resumes_with_other_batches_but_not_other_inputs(data, tmp_path):
     path = tmp_path / "cut.ckpt"
     train(PICCoxModule(network()), data(X, 64), max_epochs=1).trainer.save_checkpoint(path)
-    assert train(PICCoxModule(network()), data(X, 50), path, max_epochs=2).trainer.global_step == 2
+    assert train(PICCoxModule(network()), data(X, 50), path, max_epochs=2).trainer.global_step == 6
     with pytest.raises(ValueError, match=r"(its inputs|values of 'x0'.*) were others"):
         train(PICCoxModule(network()), data(X.flip(1), 64), path)
 
@@ -190,13 +193,15 @@ def test_format_1_resumes_a_training_whose_outcomes_it_digested_as_they_were_typ
     def data(**changed):
         return SurvivalDataModule.from_arrays(X, EVENT.int(), TIME, **V1_DESIGN | changed)
 
-    resumed, whole = train(v1_module(), data(), V1 / "v1_training.ckpt"), train(v1_module(), data())
+    resumed = train(v1_module(), data(), V1 / "v1_training.ckpt")
+    whole = train(v1_module(training="joint"), data())
     torch.testing.assert_close(resumed.embed(X), whole.embed(X), atol=1e-4, rtol=0)
     assert resumed.result.guarantee == whole.result.guarantee != "none"
     for module, other, differs in [
         (v1_module(), data(strata=V1_DESIGN["strata"] + 1), "outcomes"),
         (v1_module(), data(weight=V1_DESIGN["weight"] ** 2), "outcomes"),
         (v1_module(patience=2), data(), "patience"),
+        (v1_module(training="dense"), data(), "training"),
         (v1_module(freeze_backbone=True), data(), "backbone"),
     ]:
         with pytest.raises(torchpic.PICError) as refused:

@@ -36,13 +36,13 @@ class FirstStep(Callback):
             self.hook.remove()
             self.gradient = [weight.grad.clone() for weight in module.backbone.parameters()]
             self.buffers = [buffer.clone() for buffer in module.backbone.buffers()]
-            self.head = module._run.joint.head.weight.detach().clone()
+            self.head = module._run.training.head.layer.weight.detach().clone()
             self.loss = float(trainer.callback_metrics["train_loss"])
 
 
 def first_step(backbone, batch_size, trainer_options=(), **options):
     step = FirstStep(backbone)
-    module = PICCoxModule(backbone, backbone_epochs=1, **options)
+    module = PICCoxModule(backbone, backbone_epochs=1, training="joint", **options)
     train(module, arrays(batch_size), callbacks=[step], **dict(trainer_options))
     return step, module
 
@@ -111,7 +111,7 @@ def test_half_precision_changes_the_gradient_only_by_rounding(options):
     assert module.result.lam == pytest.approx(expected.lam, rel=0.01)
 
 
-@pytest.mark.parametrize("risk_sets", ["cohort", "batch"])
+@pytest.mark.parametrize("risk_sets", ["auto", "cohort", "batch"])
 def test_selection_is_fit_on_the_held_out_share_which_training_never_sees(risk_sets):
     def run(x, time):
         module = PICCoxModule(noisy_network(), risk_sets=risk_sets, patience=2, backbone_epochs=5)
@@ -141,7 +141,9 @@ class Record(Callback):
 
 def test_early_stopping_keeps_the_best_weights_and_selection_leaves_them_alone():
     record = Record()
-    module = PICCoxModule(network(), backbone_epochs=200, backbone_lr=0.1, patience=3)
+    module = PICCoxModule(
+        network(), backbone_epochs=200, backbone_lr=0.1, patience=3, risk_sets="cohort"
+    )
     train(
         module, arrays(), callbacks=[record], gradient_clip_val=1, gradient_clip_algorithm="value"
     )
@@ -154,7 +156,9 @@ def test_early_stopping_keeps_the_best_weights_and_selection_leaves_them_alone()
 
 def test_the_level_rises_over_the_first_half_and_the_users_optimizer_is_used():
     record = Record()
-    module = PICCoxModule(network(), backbone_epochs=4, optimizer=lambda w: torch.optim.SGD(w, 0.0))
+    module = PICCoxModule(
+        network(), backbone_epochs=4, training="joint", optimizer=lambda w: torch.optim.SGD(w, 0.0)
+    )
     train(module, arrays(), callbacks=[record])
     levels = np.array([logs["head_lam"] for logs in record.logs[:4]])
     assert levels / levels[-1] == pytest.approx([0, 0.5, 1, 1])
@@ -190,7 +194,7 @@ def test_too_few_held_out_events_are_refused_before_any_training():
         train(PICCoxModule(backbone), data)
 
 
-@pytest.mark.parametrize("risk_sets", ["cohort", "batch"])
+@pytest.mark.parametrize("risk_sets", ["auto", "cohort", "batch"])
 def test_pairs_with_no_event_and_an_odd_one_out_are_fine(risk_sets):
     data = SurvivalDataModule.from_arrays(X, torch.arange(121) % 6 == 0, TIME, 2)
     module = train(PICCoxModule(noisy_network(), backbone_epochs=1, risk_sets=risk_sets), data)

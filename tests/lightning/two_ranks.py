@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from pytorch_lightning import Callback
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset, WeightedRandomSampler
 
 from tests.lightning.helpers import arrays, cohort, network, train
@@ -25,6 +26,10 @@ def padded_loader(ranks):
     return DataLoader(dataset, 16, sampler=DistributedSampler(dataset, ranks, 0))
 
 
+def plateau(optimizer):
+    return ReduceLROnPlateau(optimizer, factor=0.5, patience=0, threshold=0.5)
+
+
 def runs(ranks, **options):
     """Fit 121 subjects in every mode; return what each found."""
     dataset, resampler = TensorDataset(*cohort()), WeightedRandomSampler(torch.ones(121), 20)
@@ -34,11 +39,19 @@ def runs(ranks, **options):
         "resampled": (PICCoxModule(), DataLoader(dataset, 16, sampler=resampler)),
         "own batches": (PICCoxModule(), DataLoader(dataset, batch_sampler=batches)),
         "frozen": (PICCoxModule(network().double(), freeze_backbone=True), arrays(16)),
-        "two passes": (PICCoxModule(network().double(), backbone_epochs=3), padded_loader(ranks)),
+        "two passes": (
+            PICCoxModule(network().double(), backbone_epochs=3, training="joint"),
+            padded_loader(ranks),
+        ),
+        "dense": (PICCoxModule(network().double(), backbone_epochs=4), arrays(7)),
         "one batch": (PICCoxModule(network().double(), backbone_epochs=3, patience=2), arrays()),
         "batches": (
             PICCoxModule(network().double(), backbone_epochs=2, risk_sets="batch"),
             arrays(32, val_data=cohort(seed=1)),
+        ),
+        "scheduled": (
+            PICCoxModule(network().double(), backbone_epochs=4, scheduler=plateau),
+            arrays(),
         ),
     }
     found = {}

@@ -136,8 +136,10 @@ FITS = {
     "estimator": estimator,
     "module": module(False),
     "frozen backbone": module(True, 32, freeze_backbone=True),
-    "trained backbone": module(True, 32, backbone_epochs=6),
-    "backbone by batches": module(True, 32, backbone_epochs=3, risk_sets="batch", patience=2),
+    "trained backbone": module(True, 32, backbone_epochs=6, training="joint"),
+    "backbone by batches": module(
+        True, 32, backbone_epochs=3, risk_sets="batch", patience=2, training="joint"
+    ),
     "fit and predict": fit_and_predict,
     "screen": screen,
 }

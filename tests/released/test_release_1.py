@@ -13,6 +13,10 @@ HERE = Path(__file__).parent
 SURFACE = json.loads((HERE / "surface_1.json").read_text())
 STORED = json.loads((HERE / "fits_1.json").read_text())
 
+# The module's defaults that have changed. With training="joint" they are release 1's, as the
+# seeded fits and tests/lightning/test_dense.py show.
+CHANGED = {"backbone_epochs": None, "risk_sets": "auto", "patience": "auto"}
+
 
 @pytest.fixture(scope="module")
 def objects():
@@ -29,6 +33,9 @@ def assert_takes(now, then):
 @pytest.mark.parametrize("name", SURFACE["names"])
 def test_a_released_name_keeps_its_arguments_and_attributes(name, objects):
     then = SURFACE["names"][name]
+    if name == "torchpic.lightning.PICCoxModule":
+        defaults = then["arguments"]["defaults"] | {key: repr(now) for key, now in CHANGED.items()}
+        then = then | {"arguments": then["arguments"] | {"defaults": defaults}}
     if "arguments" in then:
         assert_takes(surface.arguments(objects[name]), then["arguments"])
     now = surface.attributes(objects[name]) if "attributes" in then else {}
@@ -45,6 +52,8 @@ def test_a_released_command_keeps_its_flags_and_yaml_keys(command):
     now = surface.yaml_defaults(command)
     # Release 1 printed an error's text for the default of `regimes`. The studies' tests pin it.
     expected = {key: now[key] if key == "regimes" else one for key, one in then["yaml"].items()}
+    if command == "fit":
+        expected |= {f"model.{key}": one for key, one in CHANGED.items()}
     assert {key: now.get(key, "gone") for key in expected} == expected
 
 

@@ -8,8 +8,8 @@ from torchpic.deep.columns import Layout
 from torchpic.deep.digests import has_digest
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.joint import JointTraining
 from torchpic.deep.subjects import Subjects
+from torchpic.deep.training import Training
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import warn
 from torchpic.metrics.assessment import assess_scores
@@ -29,9 +29,9 @@ class Assessor:
         """Give the subjects the columns of training, before they are first scored."""
         self.subjects = replace(self.subjects, dataset=layout.align(self.subjects.dataset, needed))
 
-    def of_training(self, joint: JointTraining) -> dict[str, float]:
+    def of_training(self, training: Training) -> dict[str, float]:
         """Return the C-index of the backbone and head in training, which have no baseline yet."""
-        log_hz, outcomes = joint.score(self.subjects, self.subjects.everyone)
+        log_hz, outcomes = training.score(self.subjects, self.subjects.everyone)
         return {"c_index": concordance(log_hz.numpy(), outcomes)}
 
     def of_selection(self, fitted: Fitted, *, final: bool) -> dict[str, float]:

@@ -2,22 +2,49 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Annotated, Any, Literal, TypedDict, cast
 
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from torchpic.messages import InputError, option_name
-from torchpic.options.checks import choice, count, number
+from torchpic.options.checks import bad_option, check_choice, check_count, choice, number
 from torchpic.options.declaring import Option, checked, declared
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 
 check_share = number(0, 1, low_allowed=True)
+_JOINT_DEFAULTS = {"risk_sets": "cohort", "patience": None}
+
+
+def _word_or_count(words: tuple[str, ...], low: int) -> Callable[[str, Any], str | int]:
+    def check(key: str, value: Any) -> str | int:
+        if isinstance(value, str) or value is None:
+            return check_choice(key, value, words)
+        return check_count(key, value, low)
+
+    return check
+
+
+def _check_maker(key: str, make: Any) -> Any:
+    if not callable(make):
+        raise bad_option(key, make, ". Give a function or a class that makes one.")
+    return make
 
 
 class TrainingOptions(TypedDict, total=False):
     """How the first stage trains a backbone, and whom it sees."""
 
+    training: Annotated[
+        Literal["dense", "joint"] | None,
+        Option(
+            None,
+            choice(("dense", "joint")),
+            'The head that the backbone is trained under: "dense", or with "joint" a sparse one '
+            'that takes proximal steps, as in release 1. If left empty it is "dense", or what a '
+            "resumed checkpoint began with.",
+        ),
+    ]
     holdout: Annotated[
         float,
         Option(
@@ -28,12 +55,13 @@ class TrainingOptions(TypedDict, total=False):
         ),
     ]
     risk_sets: Annotated[
-        Literal["cohort", "batch"],
+        Literal["auto", "cohort", "batch"] | int,
         Option(
-            "cohort",
-            choice(("cohort", "batch")),
-            'In the first stage, "cohort" takes one exact step an epoch, in two passes; "batch" '
-            "takes a step a batch, on that batch's own risk sets.",
+            "auto",
+            _word_or_count(("auto", "cohort", "batch"), 2),
+            "Who shares risk sets in a step of the first stage: so many subjects, whatever the "
+            'batch size; the "cohort", in one exact step an epoch; or a "batch". "auto" is an '
+            'eighth of the subjects, but 32 to 256, and "cohort" in joint training.',
         ),
     ]
     backbone_lr: Annotated[
@@ -41,8 +69,8 @@ class TrainingOptions(TypedDict, total=False):
         Option(
             None,
             number(0),
-            'AdamW\'s learning rate: by default 0.02 for "cohort" and 0.001 for "batch". Both '
-            "suit a new network; a pretrained one needs less.",
+            'AdamW\'s learning rate: by default 0.003, or 0.02 for "cohort" and 0.001 for "batch". '
+            "These suit a new network; a pretrained one needs less.",
             changes_result=False,
         ),
     ]
@@ -50,18 +78,29 @@ class TrainingOptions(TypedDict, total=False):
         Callable[[Iterable[Tensor]], Optimizer] | None,
         Option(
             None,
-            lambda _, make: make,
+            _check_maker,
             "Makes the backbone's optimizer from its parameters, in AdamW's place.",
             changes_result=False,
         ),
     ]
-    patience: Annotated[
-        int | None,
+    scheduler: Annotated[
+        Callable[[Optimizer], LRScheduler] | None,
         Option(
             None,
-            count(1),
+            _check_maker,
+            "Makes that optimizer's scheduler, which steps once an epoch. ReduceLROnPlateau "
+            'watches the inner split\'s loss, or with mode="max" its C-index.',
+            changes_result=False,
+        ),
+    ]
+    patience: Annotated[
+        Literal["auto"] | int | None,
+        Option(
+            "auto",
+            lambda key, value: None if value is None else _word_or_count(("auto",), 1)(key, value),
             "End the first stage after so many epochs with no gain on an inner split, and keep "
-            "the best weights.",
+            'the best weights. If left empty there is no such split. "auto" is 12, but empty in '
+            "joint training and where the split would have too few events.",
         ),
     ]
     inner_share: Annotated[
@@ -84,11 +123,23 @@ def check_stages(given: Mapping[str, Any]) -> tuple[TrainingOptions, FitOptions]
     training: Any = {name: options.pop(name) for name in declared(TrainingOptions)}
     if training["optimizer"] is not None and training["backbone_lr"] is not None:
         raise both_set("model.optimizer", "model.backbone_lr", "Give the optimizer its rate.")
-    if training["patience"] is not None and training["inner_share"] == 0:
+    if isinstance(training["patience"], int) and training["inner_share"] == 0:
         share = option_name("model.inner_share")
         text = f"{option_name('model.patience')} is set, but {share} is 0. Raise {share}."
         raise InputError("bad_option", text, option="inner_share", value=0)
     return training, check_options(options)
+
+
+def settled(given: TrainingOptions, began_as: str | None = None) -> TrainingOptions:
+    """Return the options with the kind of training decided, and the defaults that follow from it.
+
+    Args:
+        began_as: The kind of a run that is being resumed.
+    """
+    options: Any = {**given, "training": given["training"] or began_as or "dense"}
+    if options["training"] == "joint":
+        options |= {name: one for name, one in _JOINT_DEFAULTS.items() if options[name] == "auto"}
+    return cast(TrainingOptions, options)
 
 
 def both_set(first: str, second: str, remedy: str = "Give one of them.") -> InputError:

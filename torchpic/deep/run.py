@@ -12,13 +12,13 @@ from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import remember_training, trained_on
-from torchpic.deep.joint import JointTraining, TrainingProgress
 from torchpic.deep.options import ModuleOptions, TrainingOptions
 from torchpic.deep.overlap import Roster
 from torchpic.deep.runtime import copy_weights
 from torchpic.deep.selection import Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
+from torchpic.deep.training import Training, TrainingProgress
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
 from torchpic.options.fit import FitOptions
@@ -46,13 +46,18 @@ class Progress:
 
 
 class Run:
-    """The backbone's training, for so many ``epochs`` or for none, and then selection."""
+    """The backbone's training, if there is one, and then selection.
+
+    Args:
+        epochs: The most that the training may take: 0 for none, and ``None`` for its default.
+        training: Options that are ``settled``.
+    """
 
     def __init__(
         self,
         backbone: nn.Module | None,
         subjects: Subjects,
-        epochs: int,
+        epochs: int | None,
         training: TrainingOptions,
         options: FitOptions,
     ) -> None:
@@ -62,44 +67,49 @@ class Run:
         layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)
         self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
         self.rows = subjects.everyone
-        self.joint: JointTraining | None = None
+        self.training: Training | None = None
         self.selection: Selection | None = None
         self._trained_rows = self.rows[:0]
         self._resumed: Progress | None = None
-        given: dict[str, Any] = {**self.options, **(training if epochs else {})}
+        given: dict[str, Any] = {**self.options, **(training if epochs != 0 else {})}
         self._deciding = {
             name: given[name]
             for name, one in declared(ModuleOptions).items()
             if one.changes_result and name in given
         }
         self._digests: dict[str, str] = {}
-        if epochs:
+        if epochs != 0:
             self._plan_training(epochs, training)
         elif backbone is not None:
             self.extractor.prepare(subjects, self.rows, trained=False)
 
-    def _plan_training(self, epochs: int, training: TrainingOptions) -> None:
+    def _plan_training(self, epochs: int | None, training: TrainingOptions) -> None:
         subjects, seed = self.subjects, self.options["seed"]
         outcomes, roster = subjects.survey(seed)
         outcomes.for_fit()  # Refuses too few events before anything is trained.
         rows, held_out = set_aside(outcomes, self.rows, training["holdout"], seed, "model.holdout")
         rows = rows[outcomes.case_weights[rows] > 0]
         inner_share = 0.0 if training["patience"] is None else training["inner_share"]
-        rows, inner = set_aside(outcomes, rows, inner_share, seed, "model.inner_share")
+        try:
+            rows, inner = set_aside(outcomes, rows, inner_share, seed, "model.inner_share")
+        except InputError:
+            if training["patience"] != "auto":
+                raise
+            inner = rows[:0]
         if training["risk_sets"] == "batch" and subjects.batch_size < 2:
             raise InputError(
                 "batch_of_one",
                 f"{option_name('model.risk_sets')} is 'batch', but a batch of one subject has no "
                 f"one to compare it with. Raise {option_name('data.batch_size')}, or set "
-                f"{option('model.risk_sets', 'cohort')}.",
+                f"{option('model.risk_sets', 'auto')}.",
             )
         self.extractor.prepare(subjects, rows, trained=True)
         self.rows = held_out if len(held_out) else self.rows
-        self.joint = JointTraining(
+        self.training = Training(
             self.extractor, subjects, outcomes, rows, inner, epochs, training, self.options
         )
         self._trained_rows = np.concatenate([rows, inner])
-        remember_training(self.joint.backbone, roster.take(self._trained_rows))
+        remember_training(self.training.backbone, roster.take(self._trained_rows))
         self._digests = subjects.digests(seed)
         if rough := subjects.rough_digest(seed):
             self._digests[ROUGH] = rough
@@ -113,7 +123,7 @@ class Run:
     @property
     def steps_per_epoch(self) -> int:
         """Steps that make an epoch."""
-        return 1 if self.joint is None else self.joint.steps_per_epoch
+        return 1 if self.training is None else self.training.steps_per_epoch
 
     @property
     def done(self) -> bool:
@@ -124,8 +134,8 @@ class Run:
         self, weights: list[Tensor], loss_scale: float
     ) -> tuple[list[Tensor], dict[str, float]]:
         """Take the step that is due; return the gradient in ``weights``, and what to log."""
-        if self.joint is not None and self.joint.goes_on():
-            return self.joint.step(weights, loss_scale), self.joint.logs
+        if self.training is not None and self.training.goes_on():
+            return self.training.step(weights, loss_scale), self.training.logs
         selection = self._begin_selection()
         if not self.done:
             selection.fitting.step()
@@ -138,11 +148,11 @@ class Run:
     def finish(self) -> tuple[Fitted, Progress]:
         """Return the result, and the progress from which a run that was cut short goes on."""
         cut_short = None
-        if self.joint is not None and not self.joint.progress.finished:
+        if self.training is not None and not self.training.progress.finished:
             cut_short = self.progress()
-            if self.joint.training["patience"] is not None:
-                cut_short = replace(cut_short, latest_weights=copy_weights(self.joint.backbone))
-            self.joint.finish()
+            if self.training.stops_early:
+                cut_short = replace(cut_short, latest_weights=copy_weights(self.training.backbone))
+            self.training.finish()
         selection = self._begin_selection()
         # The caller's limits bound a backbone's work, but selection always follows that.
         while self.extractor.backbone is not None and not self.done:
@@ -151,7 +161,7 @@ class Run:
 
     def progress(self) -> Progress:
         """Return the progress of both stages."""
-        training = None if self.joint is None else self.joint.snapshot()
+        training = None if self.training is None else self.training.snapshot()
         digests, solver = self._digests, None
         if self.selection is not None:
             solver = self.selection.fitting.state_dict()
@@ -161,7 +171,7 @@ class Run:
 
     def resume(self, progress: Progress) -> None:
         """Go on from the progress of the same run, and refuse that of another."""
-        if (progress.training is None) != (self.joint is None):
+        if (progress.training is None) != (self.training is None):
             did = "no" if progress.training is None else "a"
             raise _other_run("backbone", f"another run, which trained {did} backbone")
         for name, now in self._deciding.items():
@@ -172,8 +182,8 @@ class Run:
         if progress.steps_per_epoch != self.steps_per_epoch:
             steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
             raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
-        if self.joint is not None and progress.training is not None:
-            self.joint.resume(progress.training)
+        if self.training is not None and progress.training is not None:
+            self.training.resume(progress.training)
         self._resumed = progress
 
     def _check_data(self, saved: dict[str, str]) -> None:

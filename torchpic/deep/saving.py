@@ -26,10 +26,10 @@ from torchpic.deep.digests import AS_GIVEN, ROUGH
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import restore_history, saved_history
-from torchpic.deep.joint import TrainingProgress
 from torchpic.deep.recipes import Recipe, rebuild
 from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
+from torchpic.deep.training import TrainingProgress
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
 from torchpic.results.saving import check_container, content_digest
@@ -38,7 +38,7 @@ VERSION = 2
 
 State = dict[str, Any]
 
-_EARLY_STOPPING_KEYS = ("epochs_reviewed", "best_epoch", "best_loss", "best_weights")
+_EARLY_STOPPING_KEYS = ("epochs_reviewed", "best_epoch", "best_loss", "best_weights", "inner")
 _TRAINING_KEYS = ("steps", "finished", "lam", "head", *_EARLY_STOPPING_KEYS)
 
 # A saved model
@@ -204,7 +204,8 @@ def read_progress(checkpoint: State) -> Progress | None:
     if version == 1:
         run = _run_of_format_1(run)
     return Progress(
-        options=run["options"],
+        # There was only joint training before there was that option.
+        options=({"training": "joint"} if run["training"] else {}) | run["options"],
         digests=run["digests"],
         steps_per_epoch=run["steps_per_epoch"],
         training=run["training"] and TrainingProgress(**run["training"]),

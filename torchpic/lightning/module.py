@@ -13,11 +13,11 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import Assessor
 from torchpic.deep.batches import input_of
 from torchpic.deep.fitted import Fitted, warn_unless_converged
-from torchpic.deep.joint import make_optimizer
-from torchpic.deep.options import ModuleOptions, check_stages
+from torchpic.deep.options import ModuleOptions, check_stages, settled
 from torchpic.deep.recipes import describe
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
+from torchpic.deep.subjects import Subjects
 from torchpic.lightning.loops import Loops, Uncast
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
@@ -25,6 +25,7 @@ from torchpic.options.checks import bad_option, check_count
 from torchpic.options.declaring import takes_options
 from torchpic.results.result import PICResult
 
+_MAKERS = ("optimizer", "scheduler")
 _NOT_FITTED = Note("not_fitted", "Nothing has been selected yet. Call Trainer.fit first.")
 _OTHER_WEIGHTS = Note(
     "other_backbone",
@@ -44,7 +45,7 @@ class PICCoxModule(EitherModule):
         self,
         backbone: nn.Module | None = None,
         freeze_backbone: bool = False,
-        backbone_epochs: int = 15,
+        backbone_epochs: int | None = None,
         **options: Unpack[ModuleOptions],
     ) -> None:
         """Check the options.
@@ -52,11 +53,14 @@ class PICCoxModule(EitherModule):
         Args:
             backbone: A network that gives one vector a subject.
             freeze_backbone: Only embed with the backbone, and select on all subjects.
-            backbone_epochs: Length of the first stage, which trains backbone and head together.
+            backbone_epochs: The most epochs of the first stage, which trains the backbone: by
+                default 200, or 15 in joint training and without early stopping.
         """
         super().__init__()
         self._training, self._options = check_stages(options)
-        epochs = check_count("model.backbone_epochs", backbone_epochs, 0)
+        epochs = backbone_epochs
+        if epochs is not None:
+            epochs = check_count("model.backbone_epochs", epochs, 0)
         if backbone is not None and not isinstance(backbone, nn.Module):
             raise bad_option("model.backbone", backbone, ", but it must be a torch.nn.Module.")
         self.backbone, self._recipe = backbone, describe(backbone)
@@ -74,7 +78,7 @@ class PICCoxModule(EitherModule):
         own = {"freeze_backbone": bool(freeze_backbone), "backbone_epochs": epochs}
         # Checked options are plain values, so a checkpoint loads with weights_only=True.
         settings = {**own, **self._training, **self._options}
-        self.hparams.update({name: one for name, one in settings.items() if name != "optimizer"})
+        self.hparams.update({name: one for name, one in settings.items() if name not in _MAKERS})
 
     # What a fitted module offers
 
@@ -150,31 +154,37 @@ class PICCoxModule(EitherModule):
                 "val_path or val_data, and Trainer.test all its subjects if it has none of these.",
             )
         if stage == "fit":
-            self._start_run(loops)
+            self._start_fit(loops)
 
-    def _start_run(self, loops: Loops) -> None:
-        trainer, options, subjects = self.trainer, self._options, loops.training_subjects()
+    def _start_fit(self, loops: Loops) -> None:
+        trainer, subjects = self.trainer, loops.training_subjects()
         if subjects is None:
             text = "There is no data. Give Trainer.fit a datamodule or a loader."
             raise InputError("no_data", text)
-        if options["device"] is None and trainer.strategy.root_device.type == "cuda":
-            options = options | {"device": str(trainer.strategy.root_device)}
         for layer, training in [] if self.training else self._modes:
             layer.training = training
-        epochs = self._epochs if self._weights() else 0
         self._fitted, self._why_unfitted = None, _NOT_FITTED
-        self._run = run = Run(self.backbone, subjects, epochs, self._training, options)
-        run.extractor.precision = trainer.precision_plugin.forward_context
-        loops.count_steps(run.steps_per_epoch)
+        run = self._plan_run(subjects)
         loops.watch_checkpoints()
         if self._assessor is not None:
             # Which columns a linear model needs is known only once it has selected.
             self._assessor.align(run.extractor.layout, [] if self.backbone is None else None)
             _refuse_steering_by_held_out(trainer, run, self._assessor)
-        if not epochs:
+        if run.training is None:
             self.train()  # Embedding sets eval mode itself, and Lightning warns if it finds it.
             # DDP would keep, and wait for, a gradient of every one of them.
             self._held_still = [weight.requires_grad_(False) for weight in trainable(self.backbone)]
+
+    def _plan_run(self, subjects: Subjects, began_as: str | None = None) -> Run:
+        trainer, options = self.trainer, self._options
+        assert self._loops is not None
+        if options["device"] is None and trainer.strategy.root_device.type == "cuda":
+            options = options | {"device": str(trainer.strategy.root_device)}
+        epochs, training = self._epochs if self._weights() else 0, settled(self._training, began_as)
+        self._run = run = Run(self.backbone, subjects, epochs, training, options)
+        run.extractor.precision = trainer.precision_plugin.forward_context
+        self._loops.count_steps(run.steps_per_epoch)
+        return run
 
     def teardown(self, stage: str) -> None:
         """Leave the Trainer, and a frozen backbone, as they came."""
@@ -199,11 +209,18 @@ class PICCoxModule(EitherModule):
 
     # Training
 
-    def configure_optimizers(self) -> Optimizer:
+    def configure_optimizers(self) -> Any:
         """Return the backbone's optimizer. The head and the solver take their own steps."""
-        if weights := self._weights():
-            return make_optimizer(weights, self._training)
-        return torch.optim.SGD([self._placeholder], lr=0.0)
+        if self._run is None or self._run.training is None:
+            return torch.optim.SGD([self._placeholder], lr=0.0)
+        optimizer, scheduler = self._run.training.make_optimizer(self._weights())
+        if scheduler is None:
+            return optimizer
+        # Lightning saves it and shows it to callbacks, but has no metric to give it.
+        return [optimizer], [{"scheduler": scheduler, "reduce_on_plateau": False}]
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        """Leave it to the training, which steps it alike wherever a run was resumed."""
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         """Take a step of the backbone's training or, once that is over, of the solver."""
@@ -234,6 +251,12 @@ class PICCoxModule(EitherModule):
         if not self._selecting():
             super().configure_gradient_clipping(optimizer, *args, **kwargs)
 
+    def on_train_epoch_end(self) -> None:
+        """Log ``inner_loss`` and ``inner_c_index``, of the split that early stopping watches."""
+        if self._run is not None and self._run.training is not None:
+            with full_precision(self.device, exact_products=False):
+                self.log_dict(self._run.training.review(), prog_bar=True, sync_dist=True)
+
     def on_train_end(self) -> None:
         """Leave a result, in the last checkpoint too, however early the Trainer stopped."""
         is_late = self._run is not None and self.backbone is not None and not self._run.done
@@ -253,7 +276,7 @@ class PICCoxModule(EitherModule):
             self._run = None
 
     def _weights(self) -> list[Tensor]:
-        return trainable(self.backbone) if self._epochs else []
+        return trainable(self.backbone) if self._epochs != 0 else []
 
     def _selecting(self) -> bool:
         return self._run is not None and self._run.selection is not None
@@ -284,8 +307,8 @@ class PICCoxModule(EitherModule):
         with full_precision(self.device, exact_products=False):
             if run is None:
                 assessor.align(self._ready().layout, self._ready().needed)
-            if run is not None and run.joint is not None and not self._selecting():
-                metrics = assessor.of_training(run.joint)
+            if run is not None and run.training is not None and not self._selecting():
+                metrics = assessor.of_training(run.training)
             else:
                 metrics = assessor.of_selection(self._ready(), final=run is None or run.done)
             named = {f"{prefix}_{name}": value for name, value in metrics.items()}
@@ -320,8 +343,10 @@ class PICCoxModule(EitherModule):
             if progress is None:
                 text = "The checkpoint is of a module that was not being trained."
                 raise InputError("other_run", text)
+            if self._run.training is not None and progress.options.get("training") == "joint":
+                self._plan_run(self._run.subjects, "joint")
             self._run.resume(progress)
-            frozen = self.backbone if self._run.joint is None else None
+            frozen = self.backbone if self._run.training is None else None
             if frozen is not None and saving.holds_other_weights(checkpoint, frozen):
                 warn(_OTHER_WEIGHTS)
             for name, value in (progress.latest_weights or {}).items():
@@ -351,7 +376,7 @@ def _refuse_steering_by_held_out(trainer: Any, run: Run, assessor: Assessor) -> 
                 "not_held_out",
                 f"{type(callback).__name__} watches validation data that repeats subjects held "
                 "out for selection, so the backbone would be chosen on their outcomes. Validate "
-                "on other subjects, as val_share does, or set patience instead.",
+                "on other subjects, as val_share does, or leave the choice to patience.",
             )
 
 
@@ -360,7 +385,7 @@ def _no_selection_in(step: int) -> Note:
         "no_selection_in_checkpoint",
         f"The checkpoint is from step {step} of the backbone's training, so it holds no selection. "
         f"To select on the backbone as it was then, run Trainer(max_steps={step}).fit(module, "
-        "datamodule=data, ckpt_path=...) and use that module. To have a fit keep its best "
-        "backbone by itself, set patience.",
+        "datamodule=data, ckpt_path=...) and use that module. With patience, a fit keeps its "
+        "best backbone by itself.",
         step=step,
     )

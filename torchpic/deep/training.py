@@ -1,0 +1,336 @@
+"""The first stage with a trained backbone: it learns under a head that selection then replaces."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from torchpic.deep.batches import Columns, Rows
+from torchpic.deep.extractor import Extractor
+from torchpic.deep.heads import DenseHead, Head, ProximalHead, RootLoss
+from torchpic.deep.options import TrainingOptions
+from torchpic.deep.runtime import copy_weights, derived_seed, seeded
+from torchpic.deep.selection import start_fitting
+from torchpic.deep.subjects import Subjects
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, option, option_name
+from torchpic.metrics.pairs import concordance
+from torchpic.nn.loss import SqrtCoxLoss
+from torchpic.options.fit import FitOptions
+
+# With early stopping the first is only a bound; without it, the second keeps overfitting mild.
+_MOST_EPOCHS, _FIXED_EPOCHS = 200, 15
+_PATIENCE = 12
+# By default an epoch has this many steps, as far as their sizes stay within the bounds.
+_STEPS, _LEAST_IN_STEP, _MOST_IN_STEP = 8, 32, 256
+# A pass over the cohort is dear and a step on its embeddings is cheap, so a sparse head takes many.
+_PROXIMAL_STEPS_A_PASS = 20
+# The purposes that seeds are derived for.
+_ORDER, _READING, _DROPOUT, _HEAD = range(4)
+
+
+def _default_rate(options: TrainingOptions) -> float:
+    # A whole-cohort step comes once an epoch and has no sampling noise, so it can be far longer.
+    return {"cohort": 2e-2, "batch": 1e-3}.get(str(options["risk_sets"]), 3e-3)
+
+
+@dataclass
+class TrainingProgress:
+    """What resuming needs beside the backbone's weights, its optimizer and its scheduler.
+
+    Args:
+        inner: The last review's ``inner_loss`` and ``inner_c_index``.
+    """
+
+    steps: int = 0
+    epochs_reviewed: int = 0
+    best_epoch: int = 0
+    best_loss: float = math.inf
+    best_weights: dict[str, Any] | None = None
+    inner: dict[str, float] = field(default_factory=dict)
+    lam: float | None = None
+    finished: bool = False
+    head: dict[str, Any] | None = None
+
+
+class Training:
+    """Gives the backbone's gradient a step at a time, and moves the head.
+
+    Every shuffle, augmentation and dropout mask follows from the seed and the step's number, so a
+    resumed run, or one on more ranks, takes the same steps.
+
+    Args:
+        rows: The subjects that are trained on.
+        inner_rows: The subjects that early stopping watches; with none, there is no such thing.
+    """
+
+    def __init__(
+        self,
+        extractor: Extractor,
+        subjects: Subjects,
+        outcomes: Outcomes,
+        rows: Rows,
+        inner_rows: Rows,
+        epochs: int | None,
+        training: TrainingOptions,
+        options: FitOptions,
+    ) -> None:
+        assert extractor.backbone is not None
+        self.extractor, self.backbone, self.subjects = extractor, extractor.backbone, subjects
+        if outcomes.weight is not None:
+            # Their scale shifts the loss under the root, so it is that of `fit`.
+            outcomes = replace(outcomes, weight=outcomes.weight / outcomes.weight[rows].mean())
+        self._event_share = float(
+            np.average(outcomes.event[rows], weights=outcomes.take(rows).weight)
+        )
+        self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
+        self.training, self.options = training, options
+        self._is_joint = training["training"] == "joint"
+        self.stops_early = len(inner_rows) > 0
+        self.epochs = epochs or (
+            _MOST_EPOCHS if self.stops_early and not self._is_joint else _FIXED_EPOCHS
+        )
+        self.steps_per_epoch = min(math.ceil(len(rows) / self._step_size()), len(rows) // 2)
+        self.head: Head | None = None
+        self.progress = TrainingProgress()
+        self.logs: dict[str, float] = {}
+        self._loss = SqrtCoxLoss(options["ties"])
+        self._scheduler: LRScheduler | None = None
+        self._groups: tuple[int, list[Rows]] | None = None
+        self._epoch_reader: Iterator[tuple[Any, Columns]] | None = None
+
+    def make_optimizer(self, weights: list[Tensor]) -> tuple[Optimizer, LRScheduler | None]:
+        """Return the backbone's optimizer, and its scheduler, which ``step`` advances."""
+        make, schedule = self.training["optimizer"], self.training["scheduler"]
+        rate = self.training["backbone_lr"] or _default_rate(self.training)
+        if make is not None:
+            optimizer = make(weights)
+        elif weights[0].dtype == torch.float16:
+            # The usual epsilon and second moments round to 0 there, and the step becomes NaN.
+            optimizer = torch.optim.AdamW(weights, rate, betas=(0.9, 0.9), eps=1e-3)
+        else:
+            optimizer = torch.optim.AdamW(weights, rate)
+        self._scheduler = None if schedule is None else schedule(optimizer)
+        if isinstance(self._scheduler, ReduceLROnPlateau) and not self.stops_early:
+            raise InputError(
+                "conflicting_options",
+                f"{option_name('model.scheduler')} watches the inner split, but there is none. "
+                f"Set {option_name('model.patience')}, or choose another scheduler.",
+                options=["scheduler", "patience"],
+            )
+        return optimizer, self._scheduler
+
+    def review(self) -> dict[str, float]:
+        """Score the inner split, and return what it gave, if an epoch has ended since last time."""
+        progress = self.progress
+        epochs = progress.steps // self.steps_per_epoch
+        if not self.stops_early or progress.finished or epochs <= progress.epochs_reviewed:
+            return {}
+        progress.epochs_reviewed = epochs
+        log_hz, _ = self.score(self.subjects, self.inner_rows)
+        outcomes = self.outcomes.take(self.inner_rows)
+        loss = float(self._loss(log_hz, **outcomes.columns()))
+        index = concordance(log_hz.numpy(), outcomes)
+        progress.inner = {"inner_loss": loss, "inner_c_index": index}
+        if loss < progress.best_loss:
+            progress.best_loss, progress.best_epoch = loss, epochs
+            progress.best_weights = copy_weights(self.backbone)
+        return progress.inner
+
+    def goes_on(self) -> bool:
+        """Say whether another step is due, and end the stage if not."""
+        self.review()
+        progress, patience = self.progress, self.training["patience"]
+        epochs = progress.steps // self.steps_per_epoch
+        wait = patience if isinstance(patience, int) else _PATIENCE
+        if epochs >= self.epochs or (self.stops_early and epochs - progress.best_epoch >= wait):
+            self.finish()
+        return not progress.finished
+
+    def finish(self) -> None:
+        """End the stage, with the best weights if early stopping has been watching."""
+        if self.progress.finished:
+            return
+        self.review()
+        if self.progress.best_weights is not None:
+            self.backbone.load_state_dict(self.progress.best_weights)
+        self.subjects.ranks.agree_on_buffers(self.backbone)
+        self.progress.best_weights, self._epoch_reader = None, None
+        self.progress.finished = True
+
+    def step(self, weights: Sequence[Tensor], loss_scale: float) -> list[Tensor]:
+        """Move the head, and return this rank's part of the loss's gradient in ``weights``.
+
+        Args:
+            loss_scale: Keeps float16 gradients from underflowing; it is divided out again.
+        """
+        if self.head is None:
+            self._start_head()
+        step = self.progress.steps
+        place = step % self.steps_per_epoch
+        if step and not place:
+            self._advance_scheduler()
+        # One reader for a whole epoch lets its workers read ahead.
+        if not place or self._epoch_reader is None:
+            self._epoch_reader = self._read(range(step, step - place + self.steps_per_epoch))
+        batches = self._batches(step)
+        rows = np.concatenate(batches)
+        own = self.subjects.ranks.share(len(batches))
+        keep_graph = not self._is_replayed(batches)
+        buffers = [] if keep_graph else [buffer.clone() for buffer in self.backbone.buffers()]
+        with torch.set_grad_enabled(keep_graph):
+            first_pass = list(self._forward(batches))
+        pieces = self.subjects.ranks.merge([piece.detach() for piece in first_pass])
+        features = self.extractor.join(pieces, self.subjects, rows)
+        slopes = self._step_head(features, rows)
+
+        # BatchNorm must count each batch once, so the first pass leaves no trace in it.
+        for buffer, before in zip(self.backbone.buffers(), buffers, strict=False):
+            buffer.copy_(before)
+        slopes_by_batch = (slopes * loss_scale).split([len(batch) for batch in batches])
+        totals = [
+            torch.zeros_like(w, dtype=torch.promote_types(w.dtype, torch.float32)) for w in weights
+        ]
+        for job, output in zip(
+            own, first_pass if keep_graph else self._forward(batches), strict=True
+        ):
+            _check_replay(output.detach(), pieces[job])
+            parts = torch.autograd.grad(output, weights, slopes_by_batch[job], allow_unused=True)
+            for total, part in zip(totals, parts, strict=True):
+                if part is not None:
+                    total.add_(part, alpha=1 / loss_scale)
+        self.progress.steps += 1
+        return totals
+
+    def score(self, subjects: Subjects, rows: Rows) -> tuple[Tensor, Outcomes]:
+        """Return the log-hazards that the backbone and head give at present."""
+        assert self.head is not None
+        self.subjects.ranks.agree_on_buffers(self.backbone)
+        features, outcomes = self.extractor.embed(subjects, rows, self.options["seed"])
+        return self.head.scores(features), outcomes
+
+    def snapshot(self) -> TrainingProgress:
+        """Return the progress, which later steps leave alone."""
+        return replace(self.progress, head=None if self.head is None else self.head.state_dict())
+
+    def resume(self, progress: TrainingProgress) -> None:
+        """Go on from a ``snapshot``."""
+        self.progress = replace(progress, head=None)
+        if progress.head is not None:
+            self.head = self._new_head(len(progress.head["weight"]))
+            self.head.load_state_dict(progress.head)
+
+    def _step_size(self) -> int:
+        """Return how many subjects share risk sets in one step, at most."""
+        asked, subjects = self.training["risk_sets"], len(self.rows)
+        if isinstance(asked, int):
+            return asked
+        usual = min(max(math.ceil(subjects / _STEPS), _LEAST_IN_STEP), _MOST_IN_STEP)
+        return {"cohort": subjects, "batch": self.subjects.batch_size, "auto": usual}[asked]
+
+    def _new_head(self, width: int) -> Head:
+        covariates = len(self.extractor.bypass)
+        if not self._is_joint:
+            return DenseHead(width, covariates, _default_rate(self.training))
+        steps = _PROXIMAL_STEPS_A_PASS if self.training["risk_sets"] == "cohort" else 1
+        return ProximalHead(width, covariates, steps, self._event_share, len(self.rows))
+
+    def _start_head(self) -> None:
+        features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options["seed"])
+        self.head = self._new_head(features.shape[1])
+        if isinstance(self.head, DenseHead):
+            with seeded(derived_seed(self.options["seed"], _HEAD)):
+                self.head.start(features)
+        else:
+            # The level that λ rises to. It only shapes the training; selection has its own.
+            self.progress.lam = start_fitting(features, outcomes, self.extractor, self.options).lam
+
+    def _advance_scheduler(self) -> None:
+        scheduler = self._scheduler
+        if isinstance(scheduler, ReduceLROnPlateau):
+            watched = "inner_c_index" if scheduler.mode == "max" else "inner_loss"
+            scheduler.step(self.progress.inner[watched])
+        elif scheduler is not None:
+            scheduler.step()
+
+    def _batches(self, step: int) -> list[Rows]:
+        """Return the batches whose subjects share risk sets in one step."""
+        epoch, place = divmod(step, self.steps_per_epoch)
+        if self._groups is None or self._groups[0] != epoch:
+            self._groups = epoch, np.array_split(self._shuffled(epoch), self.steps_per_epoch)
+        return self.subjects.batches(self._groups[1][place])
+
+    def _shuffled(self, epoch: int) -> Rows:
+        random = np.random.default_rng(derived_seed(self.options["seed"], _ORDER, epoch))
+        rows, strata = random.permutation(self.rows), self.outcomes.strata
+        if strata is None or self._is_joint or 4 * (strata.max() + 1) <= self._step_size():
+            return rows
+        # Small strata, such as matched sets, stay together, or a step would hold no comparison.
+        return rows[random.permutation(strata.max() + 1)[strata[rows]].argsort(kind="stable")]
+
+    def _is_replayed(self, batches: list[Rows]) -> bool:
+        """With one batch a rank its graph can simply be kept; with more, each is read twice."""
+        return len(batches) > self.subjects.ranks.count
+
+    def _read(self, steps: range) -> Iterator[tuple[Any, Columns]]:
+        batches, seeds = [], []
+        for step in steps:
+            everyones = self._batches(step)
+            jobs = list(self.subjects.ranks.share(len(everyones)))
+            for job in jobs * (1 + self._is_replayed(everyones)):
+                batches.append(everyones[job])
+                seeds.append(derived_seed(self.options["seed"], _READING, step, job))
+        return self.subjects.read(batches, seeds)
+
+    def _forward(self, batches: list[Rows]) -> Iterator[Tensor]:
+        """Yield the features of this rank's batches; a second call gives the same again."""
+        step = self.progress.steps
+        assert self._epoch_reader is not None
+        for job in self.subjects.ranks.share(len(batches)):
+            x, _ = next(self._epoch_reader)
+            with seeded(
+                derived_seed(self.options["seed"], _DROPOUT, step, job), self.extractor.device
+            ):
+                features = self.extractor(x, len(batches[job]))
+            yield features
+
+    def _step_head(self, features: Tensor, rows: Rows) -> Tensor:
+        """Move the head; return the loss's gradient in the features there."""
+        head, progress = self.head, self.progress
+        assert head is not None
+        # A sparse head at zero sends the backbone no gradient, so λ starts at 0.
+        half = self.epochs * self.steps_per_epoch / 2
+        lam = (progress.lam or 0.0) * min(progress.steps / half, 1.0)
+        features = features.detach().requires_grad_()
+        with seeded(derived_seed(self.options["seed"], _HEAD, progress.steps)):
+            loss = head.step(features, self._root_loss(rows), lam)
+        self.logs = {"train_loss": loss.item(), "head_size": float(head.size), "head_lam": lam}
+        if progress.inner:
+            self.logs["inner_loss"] = progress.inner["inner_loss"]
+        return torch.autograd.grad(loss, features)[0]
+
+    def _root_loss(self, rows: Rows) -> RootLoss:
+        """Return √ℓ of these subjects on the cohort's scale, where λ has its meaning."""
+        columns: dict[str, Any] = self.outcomes.take(rows).columns()
+        risk_sets = self._loss.risk_sets(**columns)
+        if len(rows) == len(self.rows):
+            return lambda log_hz: self._loss(log_hz, risk_sets)
+        shift = self._event_share * math.log(len(self.rows) / len(rows))
+        return lambda log_hz: (self._loss.mean_loss(log_hz, risk_sets).clamp(min=0) + shift).sqrt()
+
+
+def _check_replay(again: Tensor, first: Tensor) -> None:
+    # Loose enough for half-precision kernels that differ with and without a graph.
+    if (again - first).norm() > 0.05 * first.norm():
+        raise InputError(
+            "replay_differs",
+            "A batch gave other features when it was replayed, so its gradient would be wrong. "
+            "Draw dropout and augmentation from the global generators of torch, NumPy or Python, "
+            f"which are seeded for each batch, or set {option('model.risk_sets', 'batch')}.",
+        )
