@@ -58,7 +58,7 @@ def test_each_namespace_fits_with_its_own_callbacks_and_resumes_the_others_run(b
 def test_no_trainer_takes_an_inherited_hook_for_an_overridden_one(both):
     fitted = PICCoxModule(n_draws=99)
     both[0].Trainer(**QUIET).fit(fitted, arrays())
-    for hook in ("configure_model", "optimizer_step", "lr_scheduler_step", "predict_dataloader"):
+    for hook in ("configure_model", "optimizer_step", "optimizer_zero_grad", "predict_dataloader"):
         assert getattr(fitted, hook).__func__ is getattr(both[0].LightningModule, hook)
 
 

@@ -92,6 +92,7 @@ class Training:
         self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
         self.training, self.options = training, options
         self._is_joint = training["training"] == "joint"
+        self._joined = len(extractor.joined)
         self.stops_early = len(inner_rows) > 0
         self.epochs = epochs or (
             _MOST_EPOCHS if self.stops_early and not self._is_joint else _FIXED_EPOCHS
@@ -213,7 +214,7 @@ class Training:
         assert self.head is not None
         self.subjects.ranks.agree_on_buffers(self.backbone)
         features, outcomes = self.extractor.embed(subjects, rows, self.options["seed"])
-        return self.head.scores(features), outcomes
+        return self.head.scores(self._for_head(features)), outcomes
 
     def snapshot(self) -> TrainingProgress:
         """Return the progress, which later steps leave alone."""
@@ -234,6 +235,13 @@ class Training:
         usual = min(max(math.ceil(subjects / _STEPS), _LEAST_IN_STEP), _MOST_IN_STEP)
         return {"cohort": subjects, "batch": self.subjects.batch_size, "auto": usual}[asked]
 
+    def _for_head(self, features: Tensor) -> Tensor:
+        """Leave out joined columns: a dense head would overfit thousands, and stop the training."""
+        if self._is_joint or not self._joined:
+            return features
+        end = features.shape[1] - len(self.extractor.bypass)
+        return torch.cat([features[:, : end - self._joined], features[:, end:]], dim=1)
+
     def _new_head(self, width: int) -> Head:
         covariates = len(self.extractor.bypass)
         if not self._is_joint:
@@ -243,10 +251,10 @@ class Training:
 
     def _start_head(self) -> None:
         features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options["seed"])
-        self.head = self._new_head(features.shape[1])
+        self.head = self._new_head(self._for_head(features).shape[1])
         if isinstance(self.head, DenseHead):
             with seeded(derived_seed(self.options["seed"], _HEAD)):
-                self.head.start(features)
+                self.head.start(self._for_head(features))
         else:
             # The level that λ rises to. It only shapes the training; selection has its own.
             self.progress.lam = start_fitting(features, outcomes, self.extractor, self.options).lam
@@ -309,7 +317,7 @@ class Training:
         lam = (progress.lam or 0.0) * min(progress.steps / half, 1.0)
         features = features.detach().requires_grad_()
         with seeded(derived_seed(self.options["seed"], _HEAD, progress.steps)):
-            loss = head.step(features, self._root_loss(rows), lam)
+            loss = head.step(self._for_head(features), self._root_loss(rows), lam)
         self.logs = {"train_loss": loss.item(), "head_size": float(head.size), "head_lam": lam}
         if progress.inner:
             self.logs["inner_loss"] = progress.inner["inner_loss"]
