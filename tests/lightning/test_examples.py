@@ -28,6 +28,12 @@ def test_the_cnn_nears_the_true_risk():
     )
 
 
+def test_the_callback_on_an_own_module_keeps_its_guarantee_and_nears_that_modules_head():
+    made = runpy.run_path(str(ROOT / "examples" / "own_module.py"))
+    assert made["selection"].result.p_value < 0.01
+    assert made["c_index"]["selection"] > made["c_index"]["own head"] - 0.03
+
+
 def test_the_mlp_example_and_its_config_predict_on_a_real_cohort():
     pytest.importorskip("SurvSet")
     assert runpy.run_path(str(ROOT / "examples" / "mlp_tabular.py"))["scores"]["MLP"] > 0.65

@@ -149,6 +149,9 @@ class Encoder:
             encoded.attrs["references"] = {names[at]: first[sources[at]] for at in indicators}
         return encoded
 
+    def _means_of(self, names: Iterable[str]) -> Floats:
+        return self._means[self._positions(names)]
+
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
         known = {level_key(level): code for code, level in enumerate(self.levels[source])}
         codes, texts = pd.factorize(column)

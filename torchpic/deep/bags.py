@@ -90,6 +90,17 @@ class AttentionMIL(Standardizing):
         weights = [weights for _, weights in self._pool(x, mask, sample=False)]
         return weights[0] if isinstance(_unpacked(x, mask)[0], Tensor) else weights
 
+    def _patch_features(self, x: Bags) -> tuple[Tensor, Tensor, Tensor]:
+        """Return, for the first bag, its patches' positions, weights and features.
+
+        The last layer is linear, so the bag's features are the weighted mean of these.
+        """
+        bags, mask = _unpacked(x, None)
+        bag = bags[0]
+        positions = torch.arange(len(bag)) if mask is None else mask[0].nonzero()[:, 0]
+        embedded, scores = self._embed(bag if mask is None else bag[positions], None)
+        return positions, scores.softmax(dim=-1), self.output(embedded)
+
     def _pool(
         self, x: Bags, mask: Tensor | None, *, sample: bool = True
     ) -> Iterator[tuple[Tensor, Tensor]]:

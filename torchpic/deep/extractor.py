@@ -76,7 +76,7 @@ class Extractor:
         inputs = apply_to_collection(inputs, Tensor, self._like_weights)
         try:
             with self.precision():
-                output = _call(self.backbone, inputs)
+                output = call_backbone(self.backbone, inputs)
         except (RuntimeError, TypeError, IndexError) as error:
             shapes = apply_to_collection(inputs, (Tensor, str), _shape)
             text = f"The backbone was given input of shape {str(shapes)[:200]}."
@@ -196,7 +196,7 @@ class Extractor:
         return x.to(weights.dtype if cast else x.dtype).to(weights.device)
 
 
-def _call(backbone: nn.Module, inputs: Any) -> Any:
+def call_backbone(backbone: nn.Module, inputs: Any) -> Any:
     """Spread a dict over the backbone's arguments if they fit; otherwise hand it over whole."""
     if isinstance(inputs, Mapping):
         uncompiled = getattr(backbone, "_orig_mod", backbone)

@@ -22,10 +22,10 @@ def doubts_behind_backbone(
     # A table tells more than what the backbone makes of it, and has names that the user knows.
     if table and (columns := table.features) and (table.names or _is_real(columns)):
         whole = table.outcomes.within(subjects.positions)
-        if found := _look(columns, whole, options):
+        if found := look(columns, whole, options):
             return found.notes(columns.names)
     names = extractor.names(features.shape[1])
-    found = _look(check_features(features, names), outcomes, options) or Findings()
+    found = look(check_features(features, names), outcomes, options) or Findings()
     # A unit that few subjects set off is no error in the data.
     covariates = names[len(names) - len(extractor.bypass) :]
     found.wild = [cell for cell in found.wild if cell.column in covariates]
@@ -33,7 +33,7 @@ def doubts_behind_backbone(
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split. Trained units would seem to leak.
         features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
-        found.repeated = (_look(check_features(features), outcomes, options) or found).repeated
+        found.repeated = (look(check_features(features), outcomes, options) or found).repeated
     return found.notes(())
 
 
@@ -51,7 +51,8 @@ def _is_real(features: Features) -> bool:
     return features.source.block(0, 1).is_floating_point()
 
 
-def _look(features: Features, outcomes: Outcomes, options: FitOptions) -> Findings | None:
+def look(features: Features, outcomes: Outcomes, options: FitOptions) -> Findings | None:
+    """Return what looks wrong in some features, or ``None`` if a fit would refuse them."""
     options = options | {"lam": 1.0, "unpenalized": None}
     try:
         null = single_null_fit(Problem.pose(features, outcomes, options), options)

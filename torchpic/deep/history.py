@@ -3,7 +3,7 @@
 The record lies on each layer that has weights. It thus follows a copy, a slice or a wrapper.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torchpic.deep.overlap import Roster
 _ATTRIBUTE = "_torchpic_trained_on"
 # A layer's weights before a training, in brief, if they are known; and that training's roster.
 _Entry = tuple[tuple[float, ...] | None, bytes]
+# Each layer's weights in brief, and its record, at some moment.
+Snapshot = dict[nn.Module, tuple[tuple[float, ...], tuple[_Entry, ...]]]
 
 
 def remember_training(backbone: nn.Module, roster: Roster) -> None:
@@ -23,20 +25,51 @@ def remember_training(backbone: nn.Module, roster: Roster) -> None:
         vars(layer)[_ATTRIBUTE] = (*_entries(layer), (_in_brief(layer), packed))
 
 
+def snapshot(network: nn.Module) -> Snapshot:
+    """Return how a network stands before a training whose subjects are not yet known."""
+    return {layer: (_in_brief(layer), _entries(layer)) for layer in _weighted_layers(network)}
+
+
+def changed_since(before: Snapshot, layers: Iterable[nn.Module] | None = None) -> bool:
+    """Whether any weight has changed, of these layers or of all. Unknown layers count as so."""
+    weighted = (one for one in layers or before if list(one.parameters(recurse=False)))
+    return any(one not in before or before[one][0] != _in_brief(one) for one in weighted)
+
+
+def remember_since(before: Snapshot, rosters: Sequence[bytes]) -> None:
+    """Note whom a network has been trained on. It lapses at once on layers that did not change."""
+    for layer, (brief, entries) in before.items() if rosters else ():
+        vars(layer)[_ATTRIBUTE] = (*entries, *((brief, packed) for packed in rosters))
+
+
 def trained_on(backbone: nn.Module) -> list[bytes]:
     """Return the packed roster of each training that has left its mark on the weights."""
-    return list(dict.fromkeys(one for layer in backbone.modules() for _, one in _entries(layer)))
+    return trained_by_layer(backbone.modules())
+
+
+def trained_by_layer(layers: Iterable[nn.Module]) -> list[bytes]:
+    """Do the same for some layers, without those inside them."""
+    return list(dict.fromkeys(one for layer in layers for _, one in _entries(layer)))
 
 
 def saved_history(backbone: nn.Module | None) -> list[Tensor]:
     """Return the record as tensors."""
-    rosters = [] if backbone is None else trained_on(backbone)
+    return as_tensors([] if backbone is None else trained_on(backbone))
+
+
+def as_tensors(rosters: Iterable[bytes]) -> list[Tensor]:
+    """Return packed rosters in the form that a file holds."""
     return [torch.from_numpy(np.frombuffer(one, "<i8").astype(np.int64)) for one in rosters]
+
+
+def as_packed(saved: Iterable[Tensor]) -> list[bytes]:
+    """Undo ``as_tensors``."""
+    return [one.cpu().numpy().astype("<i8").tobytes() for one in saved]
 
 
 def restore_history(backbone: nn.Module, saved: Iterable[Tensor]) -> None:
     """Add the record that came with some weights."""
-    loaded = [(None, one.cpu().numpy().astype("<i8").tobytes()) for one in saved]
+    loaded = [(None, one) for one in as_packed(saved)]
     for layer in _weighted_layers(backbone) if loaded else ():
         # First, since these weights owe nothing to the layer's own past, and never lapse with it.
         vars(layer)[_ATTRIBUTE] = tuple(dict.fromkeys([*loaded, *vars(layer).get(_ATTRIBUTE, ())]))
@@ -52,7 +85,8 @@ def _entries(layer: nn.Module) -> tuple[_Entry, ...]:
 
 
 def _in_brief(layer: nn.Module) -> tuple[float, ...]:
-    weights = (weight.detach().cpu().double() for weight in layer.parameters(recurse=False))
+    made = (one for one in layer.parameters(recurse=False) if not nn.parameter.is_lazy(one))
+    weights = (weight.detach().cpu().double() for weight in made)
     return tuple(float(total) for one in weights for total in (one.sum(), one.norm()))
 
 

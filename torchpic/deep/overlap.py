@@ -1,7 +1,7 @@
 """Telling whether two sets of subjects share some, whatever their order and number types."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -31,13 +31,27 @@ class Roster:
     @classmethod
     def of(cls, inputs: Digests, outcomes: Outcomes) -> Self:
         """Take the subjects' ``input_digests`` and outcomes."""
+        return cls.of_columns(inputs, outcomes.event, outcomes.time)
+
+    @classmethod
+    def of_columns(cls, inputs: Digests, event: NDArray[Any], time: NDArray[Any]) -> Self:
+        """Do the same for outcomes that have not been checked."""
         # Rounded, so that times which went through float32 are still the same.
-        time = outcomes.time.astype(np.float32).view(np.int32).astype(np.int64)
-        return cls(inputs, 2 * time + outcomes.event)
+        return cls(inputs, 2 * time.astype(np.float32).view(np.int32).astype(np.int64) + event)
+
+    @classmethod
+    def join(cls, parts: Sequence["Roster"]) -> Self:
+        """Put batches end to end."""
+        return cls(*np.concatenate([(one.inputs, one.outcomes) for one in parts], axis=1))
 
     def take(self, rows: Rows) -> Self:
         """Return some of the subjects."""
         return type(self)(self.inputs[rows], self.outcomes[rows])
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether subjects with different outcomes share an input, which thus names no one."""
+        return len(np.unique(self.inputs)) < len(np.unique(self.inputs ^ self.outcomes))
 
     def packed(self) -> bytes:
         """Return a form that is plain, hashable and free of the subjects' order."""

@@ -94,7 +94,7 @@ class Subjects:
         else:
             options = ("num_workers", "worker_init_fn", "multiprocessing_context")
             workers = {name: getattr(loader, name) for name in options}
-            positions, size = _sampled(loader, ranks)
+            positions, size = sampled(loader, ranks)
             subjects = cls(loader.dataset, positions, size, ranks, loader.collate_fn, workers)
         if len(subjects) == 0:
             raise InputError("no_subjects", "The loader holds no subjects.")
@@ -277,7 +277,7 @@ def _digest(digests: Digests) -> str:
     return hashlib.sha256(digests.tobytes()).hexdigest()
 
 
-def _sampled(loader: DataLoader[Any], ranks: Ranks) -> tuple[Rows, int]:
+def sampled(loader: DataLoader[Any], ranks: Ranks) -> tuple[Rows, int]:
     """Return the positions that a loader can draw, and its batch size."""
     assert loader.batch_sampler is not None
     everyone = np.arange(len(loader.dataset))  # type: ignore[arg-type]

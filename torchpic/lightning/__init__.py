@@ -3,6 +3,7 @@
 from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.slides import read_slides
 from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
+from torchpic.lightning.callback import PICSelection
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.module import PICCoxModule
 
@@ -11,6 +12,7 @@ __all__ = [
     "AttentionMIL",
     "HuggingFaceBackbone",
     "PICCoxModule",
+    "PICSelection",
     "SurvivalDataModule",
     "read_slides",
 ]

@@ -1,8 +1,9 @@
 """The Lightning module: an optional stage that trains a backbone, then selection."""
 
 from collections.abc import Collection
-from typing import Any, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -12,6 +13,8 @@ from torchpic.deep import saving
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import Assessor
 from torchpic.deep.batches import input_of
+from torchpic.deep.explaining import explain
+from torchpic.deep.exporting import LogHazard
 from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.options import ModuleOptions, check_stages, settled
 from torchpic.deep.recipes import describe
@@ -105,6 +108,33 @@ class PICCoxModule(EitherModule):
             # Only with no backbone does the result itself replay the encoding.
             result = self.result if self.backbone is None else self._ready().selection
             return result.predict(self.embed(x))
+
+    def to_module(self, use: Literal["selection", "predictor"] = "selection") -> LogHazard:
+        """Return a plain copy, in eval mode, from a batch of inputs to ``(n,)`` log-hazards.
+
+        It is differentiable in its inputs, and passes ``torch.export`` and ONNX.
+        """
+        return LogHazard(self._ready(), use)
+
+    def explain(self, data: Any, subjects: int = 5, patches: int = 3) -> pd.DataFrame:
+        """Return the subjects, and their patches, at both ends of each selected learned feature.
+
+        Args:
+            data: Inputs as ``embed`` takes them, a dataset, a loader, or a data module.
+            subjects: How many at each end.
+            patches: With ``AttentionMIL``, how many of each such subject; 0 for none.
+
+        Returns:
+            The columns ``feature``, ``end``, ``rank``, ``subject``, ``row``, the standardised
+            value ``z``, and what that adds to the ``log_hazard``. With patches there is a row for
+            each: ``patch``, ``attention``, its share ``patch_z`` of ``z`` and, for slides from
+            files, ``slide``, ``x`` and ``y``.
+        """
+        if hasattr(data, "train_dataloader"):
+            data.setup("fit")
+            data = data.train_dataloader()
+        with full_precision(self.device, exact_products=False):
+            return explain(self._ready(), data, subjects, patches)
 
     @classmethod
     def from_result(

@@ -1,0 +1,149 @@
+"""A fitted model as one plain module, from inputs to log-hazards."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
+
+from torchpic.core.backend import float64_device
+from torchpic.data import Slides
+from torchpic.deep.backbones import Standardizing
+from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, indexable, take
+from torchpic.deep.extractor import call_backbone
+from torchpic.deep.fitted import Fitted
+from torchpic.inputs.features import is_frame
+from torchpic.messages import InputError, listed
+from torchpic.options.checks import check_choice
+
+Use = Literal["selection", "predictor"]
+
+
+class LogHazard(nn.Module):
+    """A fitted backbone and head. ``PICCoxModule.to_module`` makes one.
+
+    Attributes:
+        backbone: A copy of the backbone, or ``None``.
+        input_names: The columns of a table, in the order in which a tensor must have them; a
+            category is its indicators, such as ``"stage=II"``. Empty if they have no names.
+        column_names: The columns of ``columns``, for an input that is no table.
+    """
+
+    center: Tensor
+    coef: Tensor
+    gaps: Tensor | None
+
+    def __init__(self, fitted: Fitted, use: Use) -> None:
+        super().__init__()
+        extractor, result = fitted.extractor, fitted.selection
+        is_predictor = check_choice("use", use, ("selection", "predictor")) == "predictor"
+        model = result.predictor if is_predictor else result
+        # The compiled wrapper cannot be exported, and gives the same values.
+        backbone = getattr(extractor.backbone, "_orig_mod", extractor.backbone)
+        self.backbone: nn.Module | None = copy.deepcopy(backbone)
+        self._layout = layout = fitted.layout
+        self._width = len(result.names) if backbone is None else None
+        self._needed = [result.names[at] for at in model.used] if backbone is None else None
+        self._bypass = list(extractor.bypass)
+        names = list(layout.names or ())
+        self._aside = [names.index(key) if key in names else key for key in self._bypass]
+        self.input_names, self.column_names = names, [] if names else list(map(str, self._bypass))
+        if layout.slide_width is not None:
+            self._aside = [*map(names.index, extractor.joined), *self._aside]
+            self.input_names, self.column_names = [], names
+        means = None if layout.encoder is None or not names else layout.encoder._means_of(names)
+        gaps = None if means is None else torch.from_numpy(means)
+        for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
+            own = None if values is None else values.to(float64_device(extractor.device), copy=True)
+            self.register_buffer(name, own)
+        self.requires_grad_(False).eval()
+
+    def forward(self, x: Any, mask: Tensor | None = None, columns: Tensor | None = None) -> Tensor:
+        """Return ``(subjects,)`` log-hazards.
+
+        Args:
+            x: A batch of inputs, as in training. In a table NaN is a gap, which gets the training
+                mean if the table was read from a file.
+            mask: For padded bags, ``(subjects, patches)``: true at patches.
+            columns: What bypasses the backbone, in the order of ``column_names``, unless ``x`` is
+                a dict that holds it.
+        """
+        if is_frame(x) or isinstance(x, np.ndarray | Slides):
+            x = self.encode(x)
+        inputs, beside = self._split(x, columns)
+        features = inputs if self.backbone is None else self._units(inputs, mask)
+        features = torch.cat([part.to(self.coef) for part in (features, *beside)], dim=1)
+        # A column that the model does not use may hold anything.
+        return (torch.where(self.coef != 0, features - self.center, 0) * self.coef).sum(dim=1)
+
+    def encode(self, x: Any) -> Any:
+        """Return the tensors that stand for a frame with categories and gaps, or for slides."""
+        if self._needed is not None and self.input_names and is_frame(x):
+            frame = replace(self._layout, names=self._needed).match(x)
+            return as_tensor(frame.reindex(columns=self.input_names, fill_value=0.0))
+        x = indexable(self._layout.match(x))
+        return take(x, np.arange(count_subjects(x)))
+
+    # Nothing below asks for a tensor's ``len``, which would fix the batch size of an export.
+
+    def _split(self, x: Any, columns: Tensor | None) -> tuple[Any, list[Tensor]]:
+        """Part an input into what the backbone takes and what goes past it."""
+        if self._layout.slide_width is not None:
+            if isinstance(x, Mapping) and SLIDES in x:
+                x, columns = x[SLIDES], x.get(COLUMNS, columns)
+            if not self.column_names:
+                return x, []
+            return x, [self._filled(self._beside(columns))[:, self._aside]]
+        if self.backbone is None or self.input_names:
+            x = self._filled(_table("x", x, self._width or len(self.input_names), self.input_names))
+        if not self._bypass:
+            return x, []
+        if isinstance(x, Mapping) and all(key in x for key in self._bypass):
+            rest = {key: part for key, part in x.items() if key not in self._bypass}
+            inputs = rest if len(rest) != 1 else next(iter(rest.values()))
+            return inputs, [x[key].reshape(-1, 1) for key in self._bypass]
+        if columns is None and all(isinstance(at, int) for at in self._aside):
+            kept = [column for column in range(x.shape[1]) if column not in self._aside]
+            return x[:, kept], [x[:, self._aside]]
+        return x, [self._beside(columns)]
+
+    def _beside(self, columns: Tensor | None) -> Tensor:
+        return _table("columns", columns, len(self.column_names), self.column_names)
+
+    def _filled(self, table: Tensor) -> Tensor:
+        if self.gaps is None:
+            return table
+        table = table.to(self.gaps)
+        return torch.where(table.isnan(), self.gaps, table)
+
+    def _units(self, inputs: Any, mask: Tensor | None) -> Tensor:
+        assert self.backbone is not None
+        held = [*self.backbone.parameters(), *self.backbone.buffers()]
+        weight = next((one for one in held if one.is_floating_point()), None)
+        if weight is not None and not isinstance(self.backbone, Standardizing):
+            inputs = apply_to_collection(inputs, Tensor, _like, weight)
+        units: Tensor = (
+            call_backbone(self.backbone, inputs) if mask is None else self.backbone(inputs, mask)
+        )
+        return units
+
+
+def _like(x: Tensor, weight: Tensor) -> Tensor:
+    return x.to(weight if x.is_floating_point() else weight.device)
+
+
+def _table(argument: str, given: Any, width: int, names: list[str]) -> Tensor:
+    if isinstance(given, Tensor) and given.ndim == 2 and given.shape[1] == width:
+        return given
+    found = tuple(given.shape) if isinstance(given, Tensor) else type(given).__name__
+    order = f", with the columns {listed(names)} in this order" if names else ""
+    raise InputError(
+        "wrong_shape",
+        f"{argument} is {found}, but it must be a tensor of (subjects, {width}){order}.",
+        argument=argument,
+        columns=names,
+    )

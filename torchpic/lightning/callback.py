@@ -1,0 +1,343 @@
+"""Selection on held-out subjects at the end of the training of a user's own module."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Unpack
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from torchpic.deep import history, saving
+from torchpic.deep.exposure import Exposure, share_items
+from torchpic.deep.own_batches import Embed
+from torchpic.deep.own_selection import (
+    CHOSEN,
+    TRAINED,
+    Embedded,
+    as_loader,
+    embed_each,
+    named_features,
+    select_on,
+)
+from torchpic.deep.runtime import Ranks, trainable
+from torchpic.files import PathLike
+from torchpic.lightning.loops import Loops
+from torchpic.lightning.namespaces import EitherCallback
+from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import PREDICTOR, FitOptions, check_options
+from torchpic.results.result import PICResult, load
+
+_VERSION = 1
+
+
+class SelectionOptions(FitOptions, total=False):
+    """The options of a fit, with the predictor."""
+
+    predictor: Annotated[bool | None, replace(PREDICTOR, default=True)]  # type: ignore[misc]
+
+
+class PICSelection(EitherCallback):
+    """Selects among your own module's features, on held-out subjects, when its training ends.
+
+    The result has no guarantee, and a warning says so, if those subjects are found among the
+    ones that trained the features or whose validation chose the weights.
+    """
+
+    @takes_options
+    def __init__(
+        self,
+        embed: Embed,
+        loader: Any,
+        *,
+        feature_names: Sequence[str] | None = None,
+        name: str = "",
+        **options: Unpack[SelectionOptions],
+    ) -> None:
+        """Check the options.
+
+        Args:
+            embed: A function of ``(module, batch)`` or of ``(batch)``, a submodule, or the name
+                of a method or submodule. It gets the batch or, if it does not take that, the
+                batch's input. It returns ``(subjects, features)``, or ``(features, event, time)``
+                where the batch does not show its outcomes.
+            loader: The held-out subjects: a loader, a dataset, or a function that returns either.
+            feature_names: By default ``unit_0``, ``unit_1`` and so on.
+            name: Tells several of these callbacks apart in a checkpoint.
+        """
+        super().__init__()
+        if not (isinstance(embed, str) or callable(embed)):
+            text = f"embed is a {type(embed).__name__}, not a function, a submodule or a name."
+            raise WrongTypeError("wrong_type", text, argument="embed")
+        if isinstance(loader, str) or not (
+            isinstance(loader, Iterable | Dataset) or callable(loader)
+        ):
+            text = f"loader is a {type(loader).__name__}, not a loader of held-out subjects."
+            raise WrongTypeError("wrong_type", text, argument="loader")
+        self._options = check_options({"predictor": True, **options})
+        self._embed, self._names, self._name = embed, feature_names, name
+        self._loader = list(loader) if isinstance(loader, Iterator) else loader
+        self._result: PICResult | None = None
+        self._loops: Loops | None = None
+        # A Trainer that spawns its processes hands nothing of a callback back, so a file does.
+        self._home = os.getpid()
+        self._handover = Path(tempfile.gettempdir(), f"torchpic-{uuid.uuid4().hex}.pt")
+        self._forget()
+
+    def _forget(self) -> None:
+        self._training, self._validation = Exposure(), Exposure()
+        self._before: history.Snapshot | None = None
+        self._selected_on: history.Snapshot | None = None
+        self._training_keys: set[str] | None = None
+        self._trained_on: list[bytes] = []
+        self._chosen_on: list[bytes] = []
+        self._shares_items: set[str] = set()
+        self._is_due = self._is_training = False
+
+    @property
+    def result(self) -> PICResult:
+        """The selection. Its features are those of ``embed``."""
+        if os.getpid() == self._home and self._handover.exists():
+            self._result = load(self._handover)
+            self._handover.unlink()
+        if self._result is None:
+            text = "Nothing has been selected on these weights yet. Call Trainer.fit, or select."
+            raise NotFittedError("not_fitted", text)
+        return self._result
+
+    def select(self, module: nn.Module) -> PICResult:
+        """Select again, on a module's present weights, such as those of its best checkpoint."""
+        trainer = None
+        with suppress(AttributeError, RuntimeError):  # None is attached.
+            trainer = module.trainer
+        return self._select(trainer, module, Ranks())
+
+    @staticmethod
+    def load_result(path: PathLike, name: str = "") -> PICResult:
+        """Return the result in a checkpoint, which needs neither the module nor the data."""
+        with saving.verified(path):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        state = checkpoint.get("callbacks", {}).get(_state_key(name), {})
+        if state.get("result") is None:
+            raise InputError(
+                "no_selection_in_checkpoint",
+                f"{path} holds no selection: it is from before the end of training, or of weights "
+                "alone. Load the module from it, and give that to the callback's select.",
+                path=str(path),
+            )
+        return PICResult.from_state_dict(state["result"])
+
+    # Watching the training
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """Begin a fit with no result."""
+        if stage == "fit":
+            self._forget()
+            self._result, self._is_due = None, True
+            self._handover.unlink(missing_ok=True)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Try one batch, so that a mistake shows before the training and not after it."""
+        loader = as_loader(self._loader)
+        trial = self._embedded(trainer, pl_module, loader, _ranks(trainer), trial=True)
+        named_features(trial, self._names)
+        self._result, self._is_due, self._is_training = None, True, True
+        self._before = history.snapshot(pl_module)
+        # Of several, the last rewrites the checkpoints, which then hold every result.
+        if self is [one for one in trainer.callbacks if isinstance(one, PICSelection)][-1]:
+            self._loops = Loops(trainer)
+            self._loops.watch_checkpoints()
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        """Watch the first epochs."""
+        self._training.begin_pass(trainer.train_dataloader, _ranks(trainer))
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
+        """Note whom the module is trained on."""
+        self._training.see(batch)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        """Watch the first validations of a fit."""
+        if self._is_training:
+            if self._training_keys is None:
+                self._training_keys = set(trainer.callback_metrics)
+            self._validation.begin_pass(trainer.val_dataloaders, _ranks(trainer))
+
+    def on_validation_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
+        """Note whom it is validated on."""
+        if self._is_training:
+            self._validation.see(batch)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        """Select, and put the result into the checkpoints of the run's end."""
+        assert self._before is not None
+        ranks, loader = _ranks(trainer), as_loader(self._loader)
+        self._trained_on = self._training.rosters(ranks)
+        history.remember_since(self._before, self._trained_on)
+        self._training = Exposure()
+        if share_items(trainer.train_dataloader, loader, ranks):
+            self._shares_items.add(TRAINED)
+        if self._is_steered(trainer):
+            self._chosen_on += self._validation.rosters(ranks)
+            if share_items(trainer.val_dataloaders, loader, ranks):
+                self._shares_items.add(CHOSEN)
+        self._validation = Exposure()
+        self._select(trainer, pl_module, ranks)
+        if self._loops is not None:
+            self._loops.rewrite_latest()
+        self._give_back()
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
+        is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
+        if self._is_due or (is_stale and stage == "fit"):
+            self._select(trainer, pl_module, _ranks(trainer))
+        if os.getpid() != self._home and trainer.is_global_zero and self._result is not None:
+            self._result.save(self._handover)
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        """Leave the Trainer as it came, and the weights marked with whom they have seen."""
+        if self._before is not None:
+            history.remember_since(self._before, self._training.rosters(Ranks()))
+        self._is_due = False
+        self._give_back()
+
+    def _give_back(self) -> None:
+        self._is_training = False
+        if self._loops is not None:
+            self._loops.give_back()
+            self._loops = None
+
+    def _is_steered(self, trainer: Any) -> bool:
+        """Whether stopping, the best checkpoint or the learning rate follows a validation score."""
+        if self._training_keys is None:
+            return False
+        followers = (*trainer.callbacks, *trainer.lr_scheduler_configs)
+        watched = {getattr(one, "monitor", None) for one in followers} - self._training_keys
+        keys = {key for key in watched if isinstance(key, str)} - {"step", "epoch"}
+        return any(not key.startswith("train") for key in keys)
+
+    # Selecting
+
+    def _select(self, trainer: Any, module: nn.Module, ranks: Ranks) -> PICResult:
+        embedded = self._embedded(trainer, module, as_loader(self._loader), ranks)
+        if len(set(ranks.gather(embedded.outcomes.digest()))) > 1:
+            raise InputError(
+                "ranks_differ",
+                "The ranks hold out different subjects. Give every rank the whole held-out "
+                "dataset, and seed any random split.",
+            )
+        result, doubts = select_on(embedded, self._names, self._options, self._why_void(embedded))
+        if ranks.count > 1:  # Running statistics differ by rank, and the first one's are saved.
+            result = PICResult.from_state_dict(ranks.gather(result.state_dict())[0])
+        self._result, self._selected_on, self._is_due = result, history.snapshot(module), False
+        self._handover.unlink(missing_ok=True)
+        for note in doubts if ranks.rank == 0 else ():
+            warn(note)
+        return result
+
+    def _why_void(self, embedded: Embedded) -> str | None:
+        if embedded.is_among(history.trained_by_layer(embedded.layers)):
+            return TRAINED
+        # Layers that this training left as they were owe it nothing.
+        if self._before is not None and not history.changed_since(self._before, embedded.layers):
+            return None
+        # A module that was loaded anew bears no record.
+        if TRAINED in self._shares_items or embedded.is_among(self._trained_on):
+            return TRAINED
+        is_chosen = CHOSEN in self._shares_items or embedded.is_among(self._chosen_on)
+        return CHOSEN if is_chosen else None
+
+    def _embedded(
+        self, trainer: Any, module: nn.Module, loader: Any, ranks: Ranks, trial: bool = False
+    ) -> Embedded:
+        deliver, seed = partial(_delivered, trainer, module), self._options["seed"]
+        with _predicting(trainer):
+            return embed_each(self._embed, module, loader, deliver, ranks, seed, trial=trial)
+
+    # Checkpoints
+
+    @property
+    def state_key(self) -> str:
+        """The key of this callback's state in a checkpoint."""
+        return _state_key(self._name)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the result, if there is one, in plain values and tensors."""
+        return {"version": _VERSION, "result": self._result and self._result.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the result. If the checkpoint has none, the present one is of other weights."""
+        saved, had_one = state_dict["result"], self._result is not None or self._handover.exists()
+        self._is_due = saved is None and (self._is_due or had_one)
+        self._result, self._selected_on = saved and PICResult.from_state_dict(saved), None
+        self._handover.unlink(missing_ok=True)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Add whom the weights have seen, for a run that goes on with other loaders."""
+        if state := checkpoint.get("callbacks", {}).get(self.state_key):
+            trained = [*history.trained_on(pl_module), *self._training.rosters(Ranks())]
+            chosen = self._validation.rosters(Ranks()) if self._is_steered(trainer) else []
+            state["trained_on"] = history.as_tensors(dict.fromkeys(trained))
+            state["chosen_on"] = history.as_tensors(dict.fromkeys(self._chosen_on + chosen))
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Restore that."""
+        state = checkpoint.get("callbacks", {}).get(self.state_key, {})
+        for layer in pl_module.modules():
+            if len(trainable(layer)) == len(list(layer.parameters())):
+                history.restore_history(layer, state.get("trained_on", ()))
+        self._chosen_on += history.as_packed(state.get("chosen_on", ()))
+
+
+def _state_key(name: str) -> str:
+    return f"PICSelection[{name}]" if name else "PICSelection"
+
+
+def _ranks(trainer: Any) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size)
+
+
+@contextmanager
+def _predicting(trainer: Any) -> Iterator[None]:
+    """Keep hooks that ask ``trainer.training`` from augmenting a batch."""
+    if trainer is None:
+        yield
+        return
+    stage, trainer.predicting = trainer.state.stage, True
+    try:
+        yield
+    finally:
+        trainer.state.stage = stage
+
+
+def _delivered(trainer: Any, module: Any, batch: Any) -> tuple[Any, Any]:
+    """Return a batch after the transfer hooks: never in half precision, and as training gets it."""
+    weight = next((one for one in module.parameters() if one.is_floating_point()), torch.empty(0))
+    if trainer is None:
+        moved = apply_to_collection(batch, Tensor, Tensor.to, weight.device, allow_frozen=True)
+        return moved, moved
+
+    def transferred(one: Any) -> Any:
+        # Lightning asks the data module if that has the hook, and otherwise the module.
+        own = getattr(trainer.datamodule, "on_before_batch_transfer", None)
+        is_own = own is not None and not own.__qualname__.startswith("DataHooks.")
+        one = (own if own is not None and is_own else module.on_before_batch_transfer)(one, 0)
+        return trainer.strategy.batch_to_device(one, weight.device)
+
+    def cast(one: Tensor, dtype: torch.dtype) -> Tensor:
+        return one.to(dtype, copy=True) if one.is_floating_point() else one
+
+    if not trainer.precision.endswith("-true") or trainer.precision == "32-true":
+        moved = transferred(apply_to_collection(batch, Tensor, Tensor.clone, allow_frozen=True))
+        return moved, moved
+    wide = apply_to_collection(batch, Tensor, cast, weight.dtype, allow_frozen=True)
+    return transferred(wide), transferred(trainer.precision_plugin.convert_input(batch))
