@@ -199,6 +199,12 @@ def test_copied_slides_and_columns_that_vary_within_a_patient_warn(tmp_path):
     assert {one.message.code for one in caught} == {"copied_slides", "repeats_disagree"}
 
 
+def test_one_time_spelt_in_two_ways_is_no_disagreement(tmp_path):
+    write_slides(tmp_path, "abc")
+    cohort = read(tmp_path, case_id=tuple("ppq"), slide_id=tuple("abc"), time=("１２", "12.0", "3"))
+    assert cohort.time.tolist() == [12, 3]
+
+
 def test_omics_join_by_patient(tmp_path):
     write_slides(tmp_path / "slides", "abcd")
     (tmp_path / "genes.csv").write_text("gene,r,q,p\nTP53,3.5,2.5,1.5\nMYC,6.5,5.5,4.5\n")

@@ -4,7 +4,7 @@ import torch
 import torchpic
 from benchmarks.bags import simulate_bags
 from tests.lightning.helpers import train
-from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
+from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule, read_slides
 from torchpic.metrics import harrell_c
 
 
@@ -28,6 +28,12 @@ def test_bags_of_any_scale_are_learned_and_saved(cohort, tmp_path):
     module.result.save(tmp_path / "model.pt")
     loaded = PICCoxModule.from_result(torchpic.load(tmp_path / "model.pt"))
     assert torch.equal(loaded(bags[300:]), scores)
+    (tmp_path / "new").mkdir()
+    for row in range(3):
+        torch.save(bags[300 + row], tmp_path / "new" / f"{row}.pt")
+    torch.testing.assert_close(
+        loaded(read_slides(loaded.result, tmp_path / "new")), scores[:3], atol=1e-5, rtol=0
+    )
 
 
 def test_a_dataset_of_masked_bags_gives_what_a_list_gives(cohort):

@@ -10,7 +10,7 @@ from torchpic.data import Slides, Subjects
 from torchpic.deep import saving
 from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.runtime import evaluating
-from torchpic.deep.slides import read_slides
+from torchpic.deep.slides import patch_width, read_slides
 from torchpic.files import staged, write_csv
 from torchpic.messages import InputError, Note, warn
 from torchpic.options.checks import bad_option
@@ -37,7 +37,7 @@ def is_for_slides(
     result: PICResult, arguments: argparse.Namespace, options: dict[str, Any]
 ) -> bool:
     """Say whether the model takes slides, and refuse the flags of the other kind."""
-    if saving.layout_of(result).slide_width is not None:
+    if patch_width(result) is not None:
         return True
     given = {f"data.{name}": options.get(name) for name in _HELPS}
     for key, value in (given | {"attention": arguments.attention}).items():

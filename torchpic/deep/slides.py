@@ -5,11 +5,12 @@ import shutil
 from pathlib import Path
 from typing import Any, Literal
 
-from torchpic.data import Slides
+from torchpic.data import Encoder, Slides
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.io.frames import Frame
 from torchpic.data.slides import read_new_slides
 from torchpic.deep import saving
+from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.files import PathLike
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
@@ -44,16 +45,26 @@ def read_slides(
         What the module takes as its input, with the patients' ``ids`` in the order of its scores.
     """
     layout, reading = saving.layout_of(result), saving.reading_of(result)
-    if layout.slide_width is None or layout.encoder is None:
-        raise InputError("not_for_slides", "The model was not fitted on a folder of slides.")
+    if (width := patch_width(result)) is None:
+        raise InputError("not_for_slides", "The model was not fitted on slides.")
     slides_key = slides_key or reading.get("slides_key")
     slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
     usual = {name: reading.get(name) for name in ("strata", "na_values")}
     if Path(options.get("features_path") or "").suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
-    return read_new_slides(
-        path, slides, layout.encoder, layout.slide_width, reading, **(usual | options)
-    )
+    encoder = layout.encoder or Encoder([], {}, [])
+    return read_new_slides(path, slides, encoder, width, reading, **(usual | options))
+
+
+def patch_width(result: PICResult) -> int | None:
+    """Return the width of a patch, if a model was fitted on slides or on bags alone."""
+    saved = result.backbone
+    if (width := saving.layout_of(result).slide_width) is not None or saved is None:
+        return width
+    is_pooling = (saved["recipe"] or {}).get("class_path") == f"{PUBLIC_MODULE}.AttentionMIL"
+    if not is_pooling or saved["bypass"]:
+        return None
+    return int(saved["weights"]["project.weight"].shape[1])
 
 
 def suitable_workers(slides: Slides, batch_size: int) -> int:

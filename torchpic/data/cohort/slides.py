@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -15,7 +16,7 @@ from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.repeats import group_by_patient
 from torchpic.data.cohort.samples import warn_of_normal_tissue
 from torchpic.data.guards.ids import named_ids, patient_column, tcga_parts, tcga_patient
-from torchpic.data.io.cells import Positions, Texts
+from torchpic.data.io.cells import Positions, Texts, level_key, mapped
 from torchpic.data.io.formats import open_links
 from torchpic.data.io.slides import find_slides, slide_name
 from torchpic.data.io.table import Table
@@ -86,20 +87,20 @@ class Patients:
         id_at: Its column of ids, which are all different.
         slide_at: The column that named the slides.
         paths: The files of each id, sorted.
-        varying: The columns that differed between a patient's rows, each with such patients.
+        varying: The columns that differed between a patient's rows, each with such a patient.
     """
 
     table: Table
     id_at: int
     slide_at: int
     paths: dict[str, list[Path]]
-    varying: dict[str, list[str]]
+    varying: dict[str, str]
 
     def warn_of_varying(self, used: Collection[str], notes: Notes) -> None:
         """Say which of the columns in use were taken from a patient's first row alone."""
         if columns := [name for name in self.varying if name in used]:
             text = (
-                f"The rows of a patient, such as {self.varying[columns[0]][0]!r}, differ in "
+                f"The rows of a patient, such as {self.varying[columns[0]]!r}, differ in "
                 f"{listed(columns)}; the first row of each was used."
             )
             notes.warn("repeats_disagree", text, columns=columns)
@@ -148,11 +149,16 @@ def one_row_a_patient(
     paths = {name: [files[one] for one in sorted(own)] for name, own in pooled.items() if own}
     if not paths:
         raise InputError("no_subjects", f"No row of {table.source} names a slide that is there.")
-    varying = _varying(table, first[groups], called)
-    for name in must_agree:
-        if (at := table.index.find(name)) is not None and (who := varying.get(table.names[at])):
-            text = f"The rows of {listed(who, 5)} disagree on {table.names[at]!r}. Correct them."
-            raise InputError("repeats_disagree", text, ids=who, column=table.names[at])
+    differing = _differing_rows(table, first[groups])
+    for at in [at for at in differing if at in set(map(table.index.find, must_agree))]:
+        row = differing[at][0]
+        own, other = called[row], first[groups[row]]
+        what = (
+            f", but row {table.rows[other]}, which is also of {own!r}, holds "
+            f"{table.verbatim(at)[other]!r}. A patient has one outcome, so correct the table."
+        )
+        raise table.refusal("repeats_disagree", row, at, what)
+    varying = {table.names[at]: called[rows[0]] for at, rows in differing.items()}
     _note_pooling(pooled, files, is_told=bool(owners) or any(barcodes), notes=notes)
 
     rows = first[[name in paths for name in called[first]]]
@@ -257,16 +263,19 @@ def _refuse_shared(named: Sequence[list[str]], called: Texts, owners: Texts) -> 
                 )
 
 
-def _varying(table: Table, leaders: Positions, called: Texts) -> dict[str, list[str]]:
+def _differing_rows(table: Table, leaders: Positions) -> dict[int, Positions]:
+    """Return, for each column that has any, the rows that differ from their patient's first."""
     later = np.flatnonzero(leaders != np.arange(len(table)))
     own, first = table.values[later], table.values[leaders[later]]
     differs = (own != first) & ~(pd.isna(own) & pd.isna(first))
     for at in table.texts:
-        differs[:, at] = table.text(at)[later] != table.text(at)[leaders[later]]
-    return {
-        table.names[at]: list(dict.fromkeys(called[later[differs[:, at]]]))
-        for at in np.flatnonzero(differs.any(axis=0))
-    }
+        keys = mapped(level_key, table.text(at))
+        differs[:, at] = keys[later] != keys[leaders[later]]
+        if differs[:, at].any() and not table.is_wordy(at):
+            with suppress(InputError):  # One number may be spelt in two ways.
+                numbers = table.numbers(at)
+                differs[:, at] &= numbers[later] != numbers[leaders[later]]
+    return {int(at): later[differs[:, at]] for at in np.flatnonzero(differs.any(axis=0))}
 
 
 def _note_pooling(
