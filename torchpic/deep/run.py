@@ -231,7 +231,7 @@ class Run:
 
     def _fitted(self, selection: Selection, *, final: bool) -> Fitted:
         extractor = Extractor(self.extractor.backbone, self.extractor.bypass, self.extractor.layout)
-        rows = self.subjects.positions[self.rows].tolist()
+        rows = self.subjects.positions[selection.rows].tolist()
         cohort = self._digests["outcomes"]
         return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
 

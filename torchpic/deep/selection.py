@@ -42,16 +42,17 @@ class Selection:
     def __init__(
         self, extractor: Extractor, subjects: Subjects, rows: Rows, options: FitOptions, seen: bool
     ) -> None:
-        self.features, self.outcomes = extractor.features(subjects, rows, options["seed"])
+        self.rows, self._notes = subjects.independent(rows, options["seed"])
+        self.features, self.outcomes = extractor.features(subjects, self.rows, options["seed"])
         self.fitting = start_fitting(self.features, self.outcomes, extractor, options)
         self._subjects, self._seen = subjects, seen
-        self._notes: list[Note] = []
         if extractor.backbone is not None:
             text = "The backbone must not have been pretrained or chosen on these outcomes."
             if others := len(subjects) - len(rows):
+                of_others = "" if self.outcomes.subject is None else " rows"
                 text = (
-                    f"Selected on {len(rows):,} held-out subjects; the backbone was trained on "
-                    f"the other {others:,}. {text}"
+                    f"Selected on {len(self.rows):,} held-out subjects; the backbone was trained "
+                    f"on the other {others:,}{of_others}. {text}"
                 )
             if not seen:
                 self._notes.append(Note("behind_backbone", text, trained_on=others))

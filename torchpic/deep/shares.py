@@ -18,6 +18,7 @@ from torchpic.deep.external import read_external
 from torchpic.deep.options import both_set, check_share
 from torchpic.deep.runtime import derived_seed
 from torchpic.fitting.resampling import stratified_subsets
+from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option_name
 
@@ -30,27 +31,29 @@ def set_aside(
 ) -> tuple[Rows, Rows]:
     """Split rows at random, stratified on the event; return the rest, then the share.
 
+    A subject's rows stay together.
+
     Args:
         key: The option that asked for the split, such as ``model.holdout``.
     """
     if share == 0:
         return rows, rows[:0]
     name = key.rpartition(".")[2]
-    (aside,) = stratified_subsets(
-        outcomes.event[rows], 1, share, derived_seed(seed, *name.encode())
-    )
-    counts = outcomes.event[rows] & (outcomes.case_weights[rows] > 0)
+    outcomes = outcomes.take(rows)
+    subject, event = by_subject(outcomes, outcomes.event)
+    (aside,) = stratified_subsets(event, 1, share, derived_seed(seed, *name.encode()))
+    _, counts = by_subject(outcomes, outcomes.event & (outcomes.case_weights > 0))
     inside, outside = int(counts[aside].sum()), int(counts[~aside].sum())
     if min(inside, outside) < LEAST_EVENTS:
         raise InputError(
             "share_has_few_events",
-            f"{option_name(key)} sets aside {share:.0%} of {len(rows):,} subjects, with {inside} "
+            f"{option_name(key)} sets aside {share:.0%} of {len(event):,} subjects, with {inside} "
             f"events, and leaves {outside}; each part needs at least {LEAST_EVENTS}. Change it, "
             "or use a cohort with more events.",
             option=name,
             events=[inside, outside],
         )
-    return rows[~aside], rows[aside]
+    return rows[~aside[subject]], rows[aside[subject]]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,12 +33,14 @@ from torchpic.deep.batches import (
     take,
 )
 from torchpic.deep.digests import column_digests
+from torchpic.deep.grouping import subject_of
 from torchpic.deep.overlap import Digests, Roster, input_digests
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
+from torchpic.inputs.clusters import independent_rows
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector
-from torchpic.messages import InputError
+from torchpic.messages import InputError, Note
 from torchpic.results.saving import content_digest
 
 _Found = TypeVar("_Found")
@@ -176,6 +178,8 @@ class Subjects:
         if self._outcomes is not None:
             return list(found), self._outcomes.take(rows)
         outcomes = Outcomes.join(columns)
+        if (subject := subject_of(self.dataset)) is not None:
+            outcomes = replace(outcomes, subject=subject[self.positions[rows]])
         if len(outcomes) == len(self):
             self._outcomes = outcomes
         return list(found), outcomes
@@ -186,6 +190,22 @@ class Subjects:
             digests, self._outcomes = self.map(input_digests, self.everyone, seed)
             self._roster = Roster.of(np.concatenate(digests), self._outcomes)
         return self._outcomes, self._roster
+
+    def outcomes(self, seed: int) -> Outcomes:
+        """Return everyone's outcomes, which takes a pass only if they are not known."""
+        return self.survey(seed)[0] if self._outcomes is None else self._outcomes
+
+    def independent(self, rows: Rows, seed: int) -> tuple[Rows, list[Note]]:
+        """Return those of some rows that a null may take, and a note if that is not all."""
+        if subject_of(self.dataset) is None:
+            return rows, []
+        kept = rows[independent_rows(self.outcomes(seed).take(rows), seed)]
+        text = (
+            f"Rows of one subject are not independent, so the fit took one row of each of "
+            f"{len(kept):,} subjects, drawn at random from their {len(rows):,}."
+        )
+        note = Note("one_row_a_subject", text, subjects=len(kept), rows=len(rows))
+        return kept, [note] * (len(kept) < len(rows))
 
     def digests(self, seed: int) -> dict[str, str]:
         """Return a digest of each part of the data that reads alike every time, by its name."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
@@ -18,6 +19,8 @@ def assign_folds(
 ) -> Array:
     """Return folds from 0 up, ``(repeats, n)``, each of which has an event.
 
+    A subject's rows share a fold.
+
     Args:
         folds: A count; a label for each subject; ``(train, test)`` positions, which may go through
             all subjects several times; or one of scikit-learn's splitters.
@@ -28,12 +31,14 @@ def assign_folds(
         outcomes.event & (outcomes.case_weights > 0),
     )
     if isinstance(folds, numbers.Number | str):
-        return _drawn(check_count("folds", folds, 2), repeats, counted, seed)
+        subject, counted = by_subject(outcomes, counted)
+        return _drawn(check_count("folds", folds, 2), repeats, counted, seed)[:, subject]
     if repeats > 1:
         text = f"{option_name('repeats')} is {repeats}, but the folds are given. Leave it out."
         raise InputError("options_conflict", text, options=["folds", "repeats"])
     if hasattr(folds, "get_n_splits"):
-        folds = folds.split(np.zeros(len(outcomes)), outcomes.event)
+        groups = () if outcomes.subject is None else (outcomes.subject,)
+        folds = folds.split(np.zeros(len(outcomes)), outcomes.event, *groups)
     folds = folds if hasattr(folds, "__len__") else list(folds)
     if (
         isinstance(folds, list | tuple)
@@ -47,6 +52,7 @@ def assign_folds(
         codes, names = code_strata(as_vector("folds", folds, len(outcomes)), name="folds")
         labels = codes[None]
     for one in labels:
+        _check_subjects_whole(one, names, outcomes)
         events = np.bincount(one, counted)
         if len(events) < 2 or not events.all():
             name = names[int(events.argmin())]
@@ -54,6 +60,23 @@ def assign_folds(
             text = f"Fold {name!r} {cause}. Merge folds so that each has events, or give a count."
             raise InputError("bad_fold", text, fold=name)
     return labels
+
+
+def _check_subjects_whole(labels: Array, names: tuple[str, ...], outcomes: Outcomes) -> None:
+    if outcomes.subject is None:
+        return
+    _, first, subject = np.unique(outcomes.subject, return_index=True, return_inverse=True)
+    if len(apart := np.flatnonzero(labels != labels[first[subject]])):
+        rows = [int(first[subject[apart[0]]]), int(apart[0])]
+        folds = [names[labels[row]] for row in rows]
+        raise InputError(
+            "subject_in_two_folds",
+            f"Rows {rows[0]} and {rows[1]} (counting from 0) are of one subject, but lie in folds "
+            f"{folds[0]!r} and {folds[1]!r}, so a model would be assessed on a subject that it "
+            "was trained on. Split by subject, or give a count of folds.",
+            rows=rows,
+            folds=folds,
+        )
 
 
 def _drawn(count: int, repeats: int, event: Array, seed: int) -> Array:

@@ -201,6 +201,8 @@ def validate(
         widening[name] = (1 + (instability or {}).get(name, 1.0) * (len(folds) > 1)) ** 0.5
 
     def interval(middle: float, influence: Array, name: str, least: float) -> _Interval:
+        if outcomes.subject is not None:
+            influence = np.bincount(outcomes.subject, influence)
         reach = normal_quantile(_COVERAGE) * widening[name] * float(np.linalg.norm(influence))
         return max(middle - reach, least), min(middle + reach, 1.0)
 

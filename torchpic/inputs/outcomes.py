@@ -29,6 +29,8 @@ class Outcomes:
         weight: Float64, from 0 up.
         entry: Of the same type as ``time``.
         strata_labels: The strata that occur, as text.
+        subject: Codes; rows that share one are not independent. No null knows of it, so it is
+            not among ``DESIGN``, and a fit takes only ``clusters.independent_rows``.
         rows: The rows of x that these belong to, unless that is all of them.
         zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
     """
@@ -41,6 +43,7 @@ class Outcomes:
     strata_labels: tuple[str, ...] | None = None
     rows: Array | None = None
     zero_weights: int = 0
+    subject: Array | None = None
 
     @classmethod
     def check(
@@ -59,7 +62,7 @@ class Outcomes:
             beside: The features, or a dict of other inputs by name, whose row labels must agree.
             length: Their number of rows; by default that of ``time``.
             signed_times: Whether times may be negative, where only their order matters.
-            **design: Any of ``DESIGN``; ``None`` is as good as absent.
+            **design: Any of ``DESIGN``, or ``subject``; ``None`` is as good as absent.
         """
         given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
         check_aligned(x=beside, **given)
@@ -105,7 +108,7 @@ class Outcomes:
         if not signed_times:
             remedy = "Times are durations from 0 up. Correct it, or drop the row."
             vectors.refuse("time", time, time < 0, rows, remedy)
-        entry = strata = labels = None
+        entry = strata = labels = subject = None
         if "entry" in used:
             if vectors.is_duration(used["entry"]) != vectors.is_duration(used["time"]):
                 text = "Of time and entry, only one holds durations. Give both in one type."
@@ -113,7 +116,9 @@ class Outcomes:
             entry, time = vectors.check_entry(used["entry"], time, rows)
         if "strata" in used:
             strata, labels = vectors.code_strata(used["strata"], rows)
-        return cls(event, time, strata=strata, entry=entry, strata_labels=labels)
+        if "subject" in used:
+            subject, _ = vectors.code_strata(used["subject"], rows, "subject")
+        return cls(event, time, strata=strata, entry=entry, strata_labels=labels, subject=subject)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -147,7 +152,8 @@ class Outcomes:
         if self.strata is not None and self.strata_labels is not None:
             present, taken["strata"] = np.unique(taken["strata"], return_inverse=True)
             taken["strata_labels"] = tuple(self.strata_labels[code] for code in present)
-        return replace(self, rows=None, **taken)
+        subject = None if self.subject is None else self.subject[rows]
+        return replace(self, rows=None, subject=subject, **taken)
 
     def within(self, rows: Array) -> Self:
         """``take``, but remembering which rows of x they belong to."""
@@ -190,6 +196,8 @@ class Outcomes:
         state = hashlib.sha256(repr((len(self), self.design, self.strata_labels)).encode())
         for values in (*(getattr(self, name) for name in COLUMNS), self.rows):
             state.update(b"-" if values is None else values.astype("<f8").tobytes())
+        if self.subject is not None:
+            state.update(self.subject.astype("<f8").tobytes())
         return state.hexdigest()
 
 

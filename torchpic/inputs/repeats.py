@@ -76,7 +76,7 @@ class Sketch:
 
 def find_repeats(sketch: Sketch, outcomes: Outcomes) -> list[Note]:
     """Return a note if some rows seem to be of one subject."""
-    if len(outcomes) < _FEWEST_ROWS:
+    if len(outcomes) < _FEWEST_ROWS or outcomes.subject is not None:
         return []
     ending = _endings(outcomes)
     sign, pairs = "nearly the same features", _twins(sketch, outcomes, ending)
@@ -92,8 +92,8 @@ def find_repeats(sketch: Sketch, outcomes: Outcomes) -> list[Note]:
         f"Some rows look like repeated subjects: at least {counted(len(shown), 'pair')} of rows "
         f"with {sign}, such as rows {shown[0, 0]} and {shown[0, 1]} (counting from 0). Noise is "
         "then selected far too often, so there is no guarantee. Give one row a subject, such as "
-        f"their mean; {option('data.subject')} for grouped rows is not offered yet. If the rows "
-        f"are independent, set {option('model.check_data', False)}."
+        "their mean, or fit in Python with SurvivalDataModule.from_arrays(..., subject=ids). If "
+        f"the rows are independent, set {option('model.check_data', False)}."
     )
     return [Note("repeated_rows", text, pairs=shown[:100].tolist())]
 

@@ -10,6 +10,7 @@ from torchpic.data.cohort.slides import SlideOptions
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import checked_parts, collate
 from torchpic.deep.columns import Layout
+from torchpic.deep.grouping import with_subject
 from torchpic.deep.options import both_set
 from torchpic.deep.shares import Split, read_shares
 from torchpic.deep.slides import suitable_workers
@@ -92,6 +93,7 @@ class SurvivalDataModule(EitherDataModule):
         strata: Any = None,
         weight: Any = None,
         entry: Any = None,
+        subject: Any = None,
         feature_names: Sequence[str] | None = None,
         val_data: Sequence[Any] | None = None,
         val_share: float = 0.0,
@@ -102,6 +104,9 @@ class SurvivalDataModule(EitherDataModule):
         Args:
             x: What ``fit`` takes; for a backbone also a tensor of any shape, a list of bags or
                 strings, or a dict of these, with the subjects along the first axis.
+            subject: An id for each row, where some rows are not independent. They stay separate
+                rows, and stay together in every split. A backbone trains on all of them, and
+                selection takes one of each subject, at random.
             val_data: ``(x, event, time)`` of other subjects, for held-out metrics. A fourth part
                 may be a dict with their ``strata`` and the like.
             val_share: Share of the subjects set aside for held-out metrics instead.
@@ -111,7 +116,9 @@ class SurvivalDataModule(EitherDataModule):
             raise both_set("val_data", "val_share")
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
-        data.train_data = everyone = ArrayDataset.check(x, given, feature_names)
+        data.train_data = everyone = ArrayDataset.check(
+            x, given | {"subject": subject}, feature_names
+        )
         if val_share:
             train, val, _ = data._split.rows(everyone.outcomes)
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
@@ -132,6 +139,7 @@ class SurvivalDataModule(EitherDataModule):
         dataset: Dataset[Any],
         batch_size: int = 32,
         *,
+        subject: Any = None,
         val_data: Dataset[Any] | None = None,
         collate_fn: Callable[[Any], Any] | None = None,
         num_workers: int = 0,
@@ -139,12 +147,14 @@ class SurvivalDataModule(EitherDataModule):
         """Hold a dataset whose items are ``(x, event, time)`` or ``(x, (event, time))``.
 
         Args:
+            subject: An id for each item, as in ``from_arrays``.
             val_data: Other subjects, for held-out metrics.
             collate_fn: By default inputs of one shape are stacked, bags of different sizes stay
                 a list, and tokenised text is padded.
         """
         data = cls(batch_size=batch_size)
-        data.train_data, data.val_data = dataset, val_data
+        data.train_data = dataset if subject is None else with_subject(dataset, subject)
+        data.val_data = val_data
         data._loader_options = {"collate_fn": collate_fn or collate, "num_workers": num_workers}
         return data
 

@@ -1,0 +1,96 @@
+"""Rows of one subject stay together, and the selection takes one of them."""
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import TensorDataset
+
+import torchpic
+from torchpic.deep.shares import set_aside
+from torchpic.inference.folds import assign_folds
+from torchpic.inputs.clusters import independent_rows
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
+
+
+def visits(n=90, seed=0):
+    """Noise, with one to three near copies of each subject, in no order."""
+    random = np.random.default_rng(seed)
+    ids = random.permutation(np.repeat(np.arange(n), random.integers(1, 4, n)))
+    x = random.normal(size=(n, 6))[ids] + 0.01 * random.normal(size=(len(ids), 6))
+    return x, (random.random(n) < 0.7)[ids], random.exponential(size=n)[ids], ids
+
+
+def fitted(module, data):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    pl.Trainer(max_epochs=-1, enable_model_summary=False, **quiet).fit(module, datamodule=data)
+    return module
+
+
+def test_shares_and_folds_keep_a_subject_whole():
+    _, event, time, ids = visits()
+    outcomes = Outcomes.check(event, time, subject=[f"p{one}" for one in ids])
+    rest, share = set_aside(outcomes, np.arange(len(ids)), 0.3, 0, "model.holdout")
+    assert not set(ids[rest]) & set(ids[share])
+    assert len(rest) + len(share) == len(ids)
+    assert len(set(ids[share])) == 27
+    (folds,) = assign_folds(5, 1, outcomes, 0)
+    assert [len(set(ids[folds == fold])) for fold in range(5)] == [18] * 5
+    with pytest.raises(torchpic.PICError) as caught:
+        assign_folds(np.arange(len(ids)) % 3, 1, outcomes, 0)
+    assert caught.value.code == "subject_in_two_folds"
+    assert len(set(ids[caught.value.fields["rows"]])) == 1
+
+
+def test_val_share_keeps_a_subject_whole():
+    x, event, time, ids = visits()
+    data = SurvivalDataModule.from_arrays(x, event, time, subject=ids, val_share=0.3)
+    assert not set(data.train_data.outcomes.time) & set(data.val_data.outcomes.time)
+
+
+def test_without_a_backbone_the_fit_is_that_of_one_row_a_subject():
+    x, event, time, ids = visits()
+    module = fitted(PICCoxModule(), SurvivalDataModule.from_arrays(x, event, time, subject=ids))
+    rows = module.selection_rows
+    assert sorted(ids[rows]) == list(range(90))
+    assert module.result.p_value == torchpic.fit(x[rows], event[rows], time[rows]).p_value
+    assert "one_row_a_subject" in [note.code for note in module.result.notes]
+
+
+@pytest.mark.parametrize("kind", ["arrays", "dataset"])
+def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
+    x, event, time, ids = visits()
+    x = torch.tensor(np.c_[ids, x], dtype=torch.float32)
+    data = SurvivalDataModule.from_arrays(x, event, time, subject=ids)
+    if kind == "dataset":
+        items = TensorDataset(x, torch.tensor(event), torch.tensor(time))
+        data = SurvivalDataModule.from_dataset(items, 64, subject=ids)
+    backbone, trained_on = MLP(7, hidden=[4]), set()
+    backbone.register_forward_pre_hook(
+        lambda own, given: trained_on.update(given[0][:, 0].tolist() if own.training else ())
+    )
+    module = fitted(PICCoxModule(backbone, backbone_epochs=2), data)
+    selecting = ids[module.selection_rows]
+    assert trained_on
+    assert not trained_on & set(selecting)
+    assert len(set(selecting)) == len(selecting) == module.result.n
+    assert module.result.guarantee == "exact"
+
+
+def test_the_row_is_drawn_without_the_outcomes_and_episodes_all_stay():
+    _, event, time, ids = visits()
+    rows = independent_rows(Outcomes.check(event, time, subject=ids), 0)
+    other = Outcomes.check(~event[::-1], time[::-1], subject=ids)
+    assert rows.tolist() == independent_rows(other, 0).tolist()
+    design = {"entry": [0, 2, 0], "subject": ["a", "a", "b"]}
+    assert len(independent_rows(Outcomes.check([0, 1, 1], [2, 5, 3], **design), 0)) == 3
+    assert len(independent_rows(Outcomes.check([1, 1, 1], [2, 5, 3], **design), 0)) == 2
+
+
+def test_ids_of_another_length_are_refused():
+    x, event, time, ids = visits()
+    with pytest.raises(ValueError, match="subject"):
+        SurvivalDataModule.from_arrays(x, event, time, subject=ids[1:])
+    with pytest.raises(ValueError, match="subject"):
+        SurvivalDataModule.from_dataset(list(zip(x, event, time, strict=True)), subject=ids[1:])

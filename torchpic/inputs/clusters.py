@@ -1,0 +1,37 @@
+"""Rows that belong to one subject: splitting them as one, and finding independent ones."""
+
+import numpy as np
+
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+
+
+def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
+    """Return each row's subject, numbered from 0, and whether each subject has a flagged row."""
+    if outcomes.subject is None:
+        return np.arange(len(outcomes)), flags
+    subject = np.unique(outcomes.subject, return_inverse=True)[1]
+    return subject, np.bincount(subject, flags) > 0
+
+
+def independent_rows(outcomes: Outcomes, seed: int) -> Array:
+    """Return rows that a null may take as independent: one of each subject, drawn at random."""
+    if outcomes.subject is None or _are_episodes(outcomes):
+        return np.arange(len(outcomes))
+    # The second word keeps this stream apart from data simulated with the same seed.
+    order = np.random.default_rng([seed, 0x50B1EC]).permutation(len(outcomes))
+    order = order[np.argsort(outcomes.case_weights[order] == 0, kind="stable")]
+    return np.sort(order[np.unique(outcomes.subject[order], return_index=True)[1]])
+
+
+def _are_episodes(outcomes: Outcomes) -> bool:
+    """Whether each subject's rows are pieces of one follow-up, which ends at its first event.
+
+    Such rows are never at risk together, which the null for late entry allows for.
+    """
+    if outcomes.entry is None or outcomes.subject is None:
+        return False
+    order = np.lexsort([outcomes.entry, outcomes.subject])
+    first, then = order[:-1], order[1:]
+    follows = (outcomes.entry[then] >= outcomes.time[first]) & ~outcomes.event[first]
+    return bool((follows | (outcomes.subject[first] != outcomes.subject[then])).all())
