@@ -1,10 +1,7 @@
 """``torchpic fit``: a ``LightningCLI`` that fits one cohort, and writes the model and a report."""
 
 import importlib
-import logging
-import signal
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +17,7 @@ from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.namespaces import NAMESPACES
+from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, Note
 from torchpic.options.checks import bad_option
 from torchpic.results.saving import read
@@ -96,7 +94,7 @@ class _Fit(_Base):
 
 def main(argv: Sequence[str]) -> None:
     """Fit, print the summary, and write the outputs."""
-    with _lightning_quiet(), _errors_on_one_line():
+    with lightning_quiet(), _errors_on_one_line():
         cli = _parse(argv)
         module, data, settings = cli.model, cli.datamodule, cli.settings()
         # A ready backbone names its public path; any other is described by its config.
@@ -161,15 +159,8 @@ def _fit(cli: _Fit) -> None:
     trainer, ckpt_path = cli.trainer, cli.config.ckpt_path
     if ckpt_path is not None:
         _check_checkpoint(ckpt_path)
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
+    with interruptible(trainer):
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=ckpt_path, weights_only=True)
-    except SystemExit:
-        # Lightning turns an interruption into an exit, and SIGTERM into one that reports success.
-        if trainer.received_sigterm or trainer.interrupted:
-            signal.signal(signal.SIGINT, on_interrupt)
-            raise KeyboardInterrupt from None
-        raise
 
 
 def _check_checkpoint(path: str) -> None:
@@ -199,21 +190,3 @@ def _errors_on_one_line() -> Iterator[None]:
             raise
         code = getattr(error, "code", notes[0].code if notes else "bad_option")
         raise InputError(code, " ".join(" ".join([*notes, str(error)]).split())) from None
-
-
-@contextmanager
-def _lightning_quiet() -> Iterator[None]:
-    """Leave out Lightning's tips and its list of hardware; its warnings stay."""
-    names = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
-    loggers = [logging.getLogger(name) for name in names]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
-            warnings.filterwarnings("ignore", category=FutureWarning, module="|".join(names))
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -4,15 +4,18 @@ from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.slides import read_slides
 from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
 from torchpic.lightning.callback import PICSelection
+from torchpic.lightning.cross_fitting import CrossFit, cross_fit
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.module import PICCoxModule
 
 __all__ = [
     "MLP",
     "AttentionMIL",
+    "CrossFit",
     "HuggingFaceBackbone",
     "PICCoxModule",
     "PICSelection",
     "SurvivalDataModule",
+    "cross_fit",
     "read_slides",
 ]

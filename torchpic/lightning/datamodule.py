@@ -76,6 +76,7 @@ class SurvivalDataModule(EitherDataModule):
         self.batch_size = (
             None if batch_size is None else check_count("data.batch_size", batch_size, 1)
         )
+        self._subject: Any = None
         self.train_data: Any = None
         self.val_data: Any = None
         self.refit_data: Any = None
@@ -115,6 +116,7 @@ class SurvivalDataModule(EitherDataModule):
         if val_data is not None and val_share:
             raise both_set("val_data", "val_share")
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
+        data._subject = subject
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
         data.train_data = everyone = ArrayDataset.check(
             x, given | {"subject": subject}, feature_names
@@ -154,7 +156,7 @@ class SurvivalDataModule(EitherDataModule):
         """
         data = cls(batch_size=batch_size)
         data.train_data = dataset if subject is None else with_subject(dataset, subject)
-        data.val_data = val_data
+        data.val_data, data._subject = val_data, subject
         data._loader_options = {"collate_fn": collate_fn or collate, "num_workers": num_workers}
         return data
 

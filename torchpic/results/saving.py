@@ -23,6 +23,8 @@ from torchpic.results.baseline import Baseline
 from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
 
 FORMAT = "torchpic.model"
+# A file of several such models, one a fold, which deep.ensemble writes.
+FOLDS_FORMAT = "torchpic.folds"
 VERSION = 2
 # The attribute of a folder in a zip archive.
 _FOLDER = 0x10
@@ -154,6 +156,11 @@ def to_state(record: FitRecord) -> dict[str, Any]:
 
 def from_state(state: Any) -> dict[str, Any]:
     """Return a record's attributes from what a file of any version holds."""
+    if isinstance(state, dict) and state.get("format") == FOLDS_FORMAT:
+        text = (
+            "This file holds a model for each fold. Open it with torchpic.lightning.CrossFit.load."
+        )
+        raise InputError("holds_folds", text)
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise InputError(
             "not_a_model",

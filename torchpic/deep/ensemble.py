@@ -1,0 +1,244 @@
+"""The folds' models as one predictor, with what their assessment showed, and its saved form."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchpic import __version__
+from torchpic.data import Encoder, Slides
+from torchpic.deep import saving
+from torchpic.deep.batches import COLUMNS, as_tensor
+from torchpic.deep.columns import Layout
+from torchpic.deep.fitted import Fitted, warn_unless_converged
+from torchpic.deep.folds import encoded_for_fold
+from torchpic.deep.out_of_fold import Findings
+from torchpic.files import PathLike
+from torchpic.inputs.features import ArrayLike, is_frame
+from torchpic.messages import InputError, Note, counted
+from torchpic.options.checks import check_count
+from torchpic.results import saving as files
+from torchpic.results.predictor import Predictor
+from torchpic.results.result import PICResult
+from torchpic.results.text import Summarised, p_text, text_table, wrapped
+
+_VERSION = 1
+
+
+class Ensemble(Summarised):
+    """All of ``CrossFit`` that needs no Lightning.
+
+    Args:
+        results: Each fold's model, as it is saved.
+        fitted: The same, ready to run.
+        encoder: That of the whole cohort, which knows every category that any fold does.
+    """
+
+    def __init__(
+        self,
+        results: Sequence[PICResult],
+        fitted: Sequence[Fitted],
+        findings: Findings,
+        encoder: Encoder | None,
+    ) -> None:
+        self.results, self._fitted, self._encoder = list(results), list(fitted), encoder
+        self._findings = findings
+        self.n, self.events, self.notes = findings.n, findings.events, findings.notes
+        self.fold, self.out_of_fold = findings.fold, findings.out_of_fold
+        self.c_index, self.c_index_interval = findings.c_index, findings.c_index_interval
+        self.p_value, self.fold_p_values = findings.p_value, findings.fold_p_values
+        self.held_out = findings.held_out
+
+    def predict(self, x: Any) -> Tensor:
+        """Return the mean of the folds' predictors: log-hazards ``(n,)`` for new subjects.
+
+        For the cohort's own subjects use ``out_of_fold``, since most models have seen them.
+        """
+        return self._embedded(x).predict()
+
+    def predict_survival(self, x: Any, times: ArrayLike, strata: ArrayLike = None) -> Tensor:
+        """Return the mean of the folds' chances of surviving, ``(n, len(times))``."""
+        return self._embedded(x).survival(times, strata)
+
+    def risk_groups(self, x: Any, n_groups: int = 3) -> Tensor:
+        """Return groups from 0 (lowest risk) up, cut at quantiles of the out-of-fold risks."""
+        return self._groups(self.predict(x), n_groups)
+
+    def _groups(self, log_hazards: Tensor, n_groups: int = 3) -> Tensor:
+        shares = np.arange(1, check_count("n_groups", n_groups, 1)) / n_groups
+        cuts = torch.from_numpy(np.nanquantile(self.out_of_fold.numpy(), shares))
+        return torch.searchsorted(cuts, log_hazards)
+
+    def _embedded(self, x: Any) -> "Embedded":
+        models = [one.selection.predictor for one in self._fitted]
+        inputs = zip(self._fitted, self._inputs(x), strict=True)
+        return Embedded(models, [fitted.embed(own) for fitted, own in inputs])
+
+    def _inputs(self, x: Any) -> Iterator[Any]:
+        """Yield the input as each fold would have encoded it."""
+        whole = self._encoder
+        if whole is None or not whole.names:
+            yield from (x for _ in self._fitted)
+        elif isinstance(x, Slides):
+            yield from (replace(x, features=own) for own in self._inputs(x.features))
+        elif isinstance(x, dict) and COLUMNS in x:
+            yield from (x | {COLUMNS: own} for own in self._inputs(x[COLUMNS]))
+        elif self._fitted[0].layout.slide_width is not None and isinstance(x, list):
+            yield from (x for _ in self._fitted)  # Each says which columns it lacks.
+        else:
+            if not is_frame(x) and np.shape(x)[1:] != (len(whole.names),):
+                text = (
+                    f"x has shape {tuple(np.shape(x))}, and the model {len(whole.names)} columns."
+                )
+                raise InputError("wrong_shape", f"{text} Give a frame with the table's columns.")
+            frame = x if is_frame(x) else pd.DataFrame(as_tensor(x).numpy(), columns=whole.names)
+            encoded = Layout(whole.names, whole).match(frame)  # Refuses what no fold knows.
+            is_raw = set(whole.levels) <= set(map(str, frame.columns))
+            for fitted in self._fitted:
+                own = fitted.layout.encoder
+                assert own is not None
+                yield encoded_for_fold(frame, own) if is_raw else encoded[own.names]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row a fold: its size, C-index and p-value, and how its model's fit ended."""
+        numbers = range(len(self.results))
+        columns = {
+            "fold": numbers,
+            "rows": [int((self.fold == number).sum()) for number in numbers],
+            "c_index": self._findings.fold_c_indices,
+            "p_value": self.fold_p_values,
+            "selected": [len(result.selected) for result in self.results],
+            "status": [result.status.value for result in self.results],
+        }
+        return pd.DataFrame(columns)
+
+    def summary(self) -> str:
+        """Describe the assessment in plain text."""
+        header, rows = self._findings.comparison
+        if not self._findings.has_covariates:
+            header, *rows = ([*row[:2], *row[3:]] for row in (header, *rows[1:]))
+        folds = counted(len(self.results), "fold")
+        heading = f"Cross-fitted ({folds}): {self.n:,} subjects, {self.events:,} events"
+        sentences = [*self._verdicts(), *(f"Note: {note}" for note in self.notes)]
+        return "\n".join([heading, text_table(header, rows), *map(wrapped, sentences)])
+
+    def _verdicts(self) -> Iterator[str]:
+        if self.p_value is None:
+            yield "There is no p-value, since some rows seem to be of one subject."
+        else:
+            is_adjusted, is_exact = self._findings.has_covariates, self._findings.is_exact
+            claim = "add nothing to the covariates" if is_adjusted else "do not matter"
+            yield (
+                f'The p-value of "the inputs {claim}" is {p_text(self.p_value)}, from each '
+                f"fold's {'exact' if is_exact else 'asymptotic'} test of its out-of-fold risks."
+            )
+        if self.held_out is not None:
+            yield concordance_text(self.held_out)
+
+    def __repr__(self) -> str:
+        p_value = None if self.p_value is None else float(f"{self.p_value:.3g}")
+        numbers = f"folds={len(self.results)}, n={self.n}, c_index={self.c_index:.3f}"
+        return f"{type(self).__name__}({numbers}, p_value={p_value})"
+
+    def save(self, path: PathLike) -> None:
+        """Write all the folds' models and their assessment as one file, atomically."""
+        notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
+        state = {
+            "format": files.FOLDS_FORMAT,
+            "version": _VERSION,
+            "torchpic": __version__,
+            "models": [result.state_dict() for result in self.results],
+            "findings": files.plain(vars(self._findings) | {"notes": notes}),
+            "encoding": self._encoder and self._encoder.state_dict(),
+        }
+        files.write(state, path)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        make_backbone: Callable[[], nn.Module] | None = None,
+        *,
+        trust: Collection[str] = (),
+    ) -> Self:
+        """Read what ``save`` or ``torchpic fit`` wrote. Nothing in the file is run.
+
+        Args:
+            make_backbone: Gives a new instance of a backbone of your own, for each fold's weights.
+            trust: Installed packages whose classes the file may name as its backbone.
+        """
+        return cls.from_state(files.read(path), make_backbone, trust)
+
+    @classmethod
+    def from_state(
+        cls, state: Any, make_backbone: Callable[[], nn.Module] | None, trust: Collection[str]
+    ) -> Self:
+        """``load`` for a file that has been read."""
+        if not holds_folds(state):
+            text = (
+                "This file was not written by cross_fit. A single model opens with torchpic.load."
+            )
+            raise InputError("not_a_model", text)
+        if state["version"] > _VERSION:
+            text = f"The folds are from torchpic {state['torchpic']}. Upgrade torchpic."
+            raise InputError("newer_format", text, version=state["version"])
+        results = [PICResult.from_state_dict(one) for one in state["models"]]
+        backbones = [make_backbone() if make_backbone else None for _ in results]
+        if make_backbone and len(set(map(id, backbones))) < len(backbones):
+            text = "make_backbone returned one network twice. Build a new one in each call."
+            raise InputError("shared_backbone", text)
+        pairs = zip(results, backbones, strict=True)
+        fitted = [saving.from_result(result, backbone, trust)[0] for result, backbone in pairs]
+        for result in results:
+            warn_unless_converged(result)
+        saved, encoding = state["findings"], state["encoding"]
+        notes = tuple(Note(code, text, **fields) for code, text, fields in saved["notes"])
+        encoder = encoding and Encoder.from_state_dict(encoding)
+        return cls(results, fitted, Findings(**saved | {"notes": notes}), encoder)
+
+
+def concordance_text(numbers: Mapping[str, Any]) -> str:
+    """Word a ``concordance_summary`` of the mean predictor."""
+    return (
+        "On {n:,} other subjects, with {events:,} events, the mean of the predictors has a "
+        "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f})."
+    ).format(**numbers)
+
+
+def holds_folds(state: Any) -> bool:
+    """Whether a file that has been read is one of ``Ensemble.save``."""
+    return isinstance(state, dict) and state.get("format") == files.FOLDS_FORMAT
+
+
+class Embedded:
+    """Some subjects as each fold's predictor takes them, so that the backbones run only once."""
+
+    def __init__(self, models: Sequence[Predictor], features: Sequence[Any]) -> None:
+        self._pairs = list(zip(models, features, strict=True))
+
+    def predict(self) -> Tensor:
+        """Return the mean log-hazard."""
+        return torch.stack([model.predict(x).cpu() for model, x in self._pairs]).mean(dim=0)
+
+    def survival(self, times: ArrayLike, strata: ArrayLike) -> Tensor:
+        """Return the mean chance of surviving past each time."""
+        each = (model.predict_survival(x, times, strata).cpu() for model, x in self._pairs)
+        return sum(each, torch.zeros(())) / len(self._pairs)
+
+    def median(self, strata: ArrayLike) -> Tensor:
+        """Return the time at which the mean curve first reaches a half, or infinity."""
+        steps = torch.cat([model.baseline.times.double() for model, _ in self._pairs]).unique()
+        scored = [(model.baseline, model.predict(x).cpu()) for model, x in self._pairs]
+        medians, labels = [], None if strata is None else np.asarray(strata)
+        for rows in torch.arange(len(scored[0][1])).split(max(1, (1 << 22) // len(steps))):
+            own = None if labels is None else labels[rows.numpy()]
+            curves = (
+                one.cumulative_hazard(risk[rows], steps, own).neg_().exp_() for one, risk in scored
+            )
+            is_above = sum(curves, torch.zeros(())) / len(scored) > 0.5
+            medians.append(torch.cat([steps, steps.new_tensor([torch.inf])])[is_above.sum(dim=1)])
+        return torch.cat(medians)

@@ -1,0 +1,153 @@
+"""Assessing each fold by the model that never saw it, and all the folds together."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.deep.batches import Rows
+from torchpic.deep.fitted import Fitted
+from torchpic.deep.subjects import Subjects
+from torchpic.inference.fold_tests import FoldTest, combined, fold_test
+from torchpic.inference.validation import Fold, Validation, validate, worded_table
+from torchpic.inputs.clusters import independent_rows
+from torchpic.inputs.features import check_features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, PICWarning
+from torchpic.metrics.curves import normal_quantile
+from torchpic.metrics.pairs import concordance, concordance_and_influence
+from torchpic.options.fit import FitOptions
+
+# Notes of a fold's fit that are about the data, and so about the whole.
+_OF_THE_DATA = ("leak", "repeated_rows", "wild_cells")
+
+
+class Scored(NamedTuple):
+    """A fold's log-hazards, and its test."""
+
+    fold: Fold
+    test: FoldTest
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """What the folds showed, in plain values. ``CrossFit`` documents them."""
+
+    n: int
+    events: int
+    fold: Tensor
+    out_of_fold: Tensor
+    c_index: float
+    c_index_interval: tuple[float, float]
+    p_value: float | None
+    is_exact: bool
+    has_covariates: bool
+    fold_p_values: list[float]
+    fold_c_indices: list[float]
+    comparison: tuple[list[str], list[list[str]]]
+    notes: tuple[str, ...]
+    held_out: dict[str, float] | None = None
+
+
+def score_fold(fitted: Fitted, subjects: Subjects, rows: Rows, options: FitOptions) -> Scored:
+    """Score the subjects of a fold, which are these rows of the cohort."""
+    result = fitted.selection
+    x, outcomes = fitted.extractor.features(subjects, subjects.everyone, options["seed"])
+    features = check_features(x, result.names)
+    with warnings.catch_warnings():
+        # A fold's odd values are the cohort's own, and on its scale.
+        warnings.simplefilter("ignore", PICWarning)
+        fold = Fold.scored(rows, result, features)
+    risk, covariates = fold.log_hazards["predictor"].numpy(), features.columns(result.unpenalized)
+    return Scored(fold, fold_test(risk, covariates, outcomes, options))
+
+
+def assess_folds(
+    scored: Sequence[Scored], outcomes: Outcomes, seed: int, notes: Sequence[str]
+) -> tuple[Findings, Validation]:
+    """Put the folds together."""
+    folds, p_values = [one.fold for one in scored], [one.test.p_value for one in scored]
+    labels, risks = torch.full((len(outcomes),), -1), torch.full((len(outcomes),), torch.nan)
+    risks = risks.double()
+    for number, fold in enumerate(folds):
+        labels[fold.rows], risks[fold.rows] = number, fold.log_hazards["predictor"]
+    assessed = np.flatnonzero(labels.numpy() >= 0)
+    kept = assessed[independent_rows(outcomes.take(assessed), seed)]
+    once = [_once_each(fold, kept, outcomes) for fold in folds]
+    validation = validate(once, outcomes.take(kept))
+    of_fits = (Note.of(note) for fold in folds for note in fold.result.notes)
+    doubts = {note.code: note for note in of_fits if note.code in _OF_THE_DATA}
+    notes = [*notes, *doubts.values(), *validation.notes]
+    if len(kept) < len(assessed):
+        text = (
+            f"The {len(assessed):,} rows are of {len(kept):,} subjects, and each counts once: "
+            "by one of its rows, drawn at random, which in the C-index has the mean risk of all "
+            "that share its outcome."
+        )
+        notes.append(Note("one_row_a_subject", text, subjects=len(kept), rows=len(assessed)))
+    findings = Findings(
+        n=len(kept) if outcomes.subject is None else len(np.unique(outcomes.subject[kept])),
+        events=validation.events,
+        fold=labels,
+        out_of_fold=risks,
+        c_index=validation.c_index["predictor"],
+        c_index_interval=validation.c_index_interval["predictor"],
+        p_value=None if "repeated_rows" in doubts else combined(p_values),
+        is_exact=all(one.test.is_exact for one in scored),
+        has_covariates=bool(folds[0].result.unpenalized),
+        fold_p_values=p_values,
+        fold_c_indices=[
+            concordance(fold.log_hazards["predictor"].numpy(), outcomes.take(kept[fold.rows]))
+            for fold in once
+        ],
+        comparison=worded_table(validation),
+        notes=tuple(notes),
+    )
+    return findings, validation
+
+
+def assess_mean(models: Sequence[Fitted], others: Subjects, seed: int) -> dict[str, float]:
+    """Return the C-index of the mean of the predictors, on subjects from outside the cohort."""
+    risks = []
+    for fitted in models:
+        own = replace(others, dataset=fitted.layout.align(others.dataset, None))
+        x, outcomes = fitted.extractor.features(own, own.everyone, seed)
+        risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
+    return concordance_summary(np.mean(risks, axis=0), outcomes)
+
+
+def concordance_summary(risk: Array, outcomes: Outcomes) -> dict[str, float]:
+    """Return the C-index of a model that was fitted on others, with its 95% interval."""
+    c_index, influence = concordance_and_influence(risk, outcomes)
+    reach = normal_quantile(0.95) * float(np.linalg.norm(influence))
+    return {
+        "n": len(outcomes),
+        "events": int(outcomes.event.sum()),
+        "c_index": c_index,
+        "c_index_lower": max(c_index - reach, 0.0),
+        "c_index_upper": min(c_index + reach, 1.0),
+    }
+
+
+def _once_each(fold: Fold, kept: Rows, outcomes: Outcomes) -> Fold:
+    """Cut a fold down to the kept rows, each with the mean of its subject's rows of its outcome."""
+    is_kept, log_hazards = np.isin(fold.rows, kept), fold.log_hazards
+    if outcomes.subject is not None:
+        own = outcomes.take(fold.rows)
+        keys = np.column_stack(
+            [outcomes.subject[fold.rows], own.event, np.unique(own.time, return_inverse=True)[1]]
+        )
+        alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        log_hazards = {
+            name: torch.from_numpy((np.bincount(alike, one.numpy()) / np.bincount(alike))[alike])
+            for name, one in log_hazards.items()
+        }
+    return fold._replace(
+        rows=np.searchsorted(kept, fold.rows[is_kept]),
+        log_hazards={name: one[torch.from_numpy(is_kept)] for name, one in log_hazards.items()},
+    )

@@ -1,0 +1,69 @@
+"""One p-value for "these risks predict", from folds whose models never saw them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.clusters import independent_rows
+from torchpic.inputs.features import check_features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError
+from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.result import Guarantee, PICResult
+
+_DRAWS = 9999
+
+
+class FoldTest(NamedTuple):
+    """A fold's p-value, and whether its null is exact."""
+
+    p_value: float
+    is_exact: bool
+
+
+def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOptions) -> FoldTest:
+    """Test whether a risk adds to the covariates, under the null that holds for the design.
+
+    The risk is a single column that owes nothing to these outcomes, so this is a fit's own test.
+    Where higher risks do not fare worse, or nothing can be tested, the p-value is 1.
+    """
+    rows = independent_rows(outcomes, options["seed"])
+    outcomes, covariates = outcomes.take(rows), covariates[rows]
+    x = np.column_stack([risk[rows], covariates[:, np.ptp(covariates, axis=0) > 0]])
+    # These two are chosen where shuffling would not hold, as when features predict censoring.
+    null = options["null"] if options["null"] in ("multiplier", "riskset") else "auto"
+    shared = {"ties": options["ties"], "seed": options["seed"], "check_data": False}
+    shared["unpenalized"] = list(range(1, x.shape[1])) or None
+
+    def fitted(**own: object) -> PICResult:
+        checked = check_options(shared | own)
+        (result,) = (
+            Fitting(Problem.pose(check_features(x), outcomes, checked), checked).run().results()
+        )
+        return result
+
+    try:
+        tested, points_right = fitted(null=null, n_draws=_DRAWS), fitted(lam=0).coef[0] > 0
+    except InputError:
+        return FoldTest(1.0, True)
+    p_value = tested.p_value if points_right else None
+    return FoldTest(p_value or 1.0, tested.guarantee != Guarantee.ASYMPTOTIC)
+
+
+def combined(p_values: Sequence[float]) -> float:
+    """Return e times the geometric mean, which is a p-value under any dependence.
+
+    Each fold's outcomes train the other folds' models, so their p-values are dependent. The rule
+    is from Vovk and Wang, "Combining p-values via averaging" (2020).
+
+    >>> round(combined([0.001, 0.1]), 4), combined([0.02])
+    (0.0272, 0.02)
+    """
+    if len(p_values) == 1:
+        return p_values[0]
+    return min(1.0, math.exp(1 + float(np.log(p_values).mean())))
