@@ -93,6 +93,25 @@ def test_predictions_are_those_of_the_pooled_bags_and_attention_finds_the_tumour
     assert in_tumour[True] > in_tumour[False]
 
 
+def test_the_drivers_are_patches_with_their_slides_and_coordinates():
+    drivers, result = pd.read_csv("runs/slides/drivers.csv"), torchpic.load("runs/slides/model.pt")
+    assert set(drivers["feature"]) == {n for n in result.selected_names if n.startswith("unit_")}
+    for line in drivers.itertuples():
+        assert line.slide.startswith(line.subject)
+        (file,) = Path("simulated_slides/cohort").glob(f"{Path(line.slide).stem}.*")
+        assert torch.load(file)["coords"][line.patch].tolist() == [line.x, line.y]
+    assert (drivers["x"] == 0).mean() > 0.5  # The tumour's patches.
+
+
+def test_the_plain_module_takes_slides_or_bags_and_columns():
+    module = PICCoxModule.from_result(torchpic.load("runs/slides/model.pt"))
+    slides, plain = read_slides(module.result, NEW[3], NEW[1]), module.to_module()
+    x = plain.encode(slides)
+    torch.testing.assert_close(plain(slides), module(slides))
+    torch.testing.assert_close(plain(x["slides"], columns=x["columns"]), module(slides))
+    assert plain.column_names == ["age", "site=B", "site=C"]
+
+
 def test_predict_says_what_it_lacks_and_names_a_slide_of_another_width(capsys):
     assert main(["predict", "--model", "runs/slides", "--data", "simulated_slides/new"]) != 0
     assert "'age', 'site'" in capsys.readouterr().err

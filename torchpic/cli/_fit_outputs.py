@@ -27,6 +27,8 @@ OUTPUTS = (
     "config.yaml",
     "report.html",
 )
+# Written only with a backbone.
+DRIVERS = "drivers.csv"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
 # Features as the result takes them, and their outcomes.
@@ -53,6 +55,9 @@ def write_outputs(
         with_reading(result, _reading(data, settings["data"])).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
+        if module.backbone is not None:
+            # A row's position among those fitted is not its place in the file.
+            write_csv(module.explain(data).drop(columns="row"), folder / DRIVERS)
         summary = json.dumps(_summary(result, data, assessment), indent=2, ensure_ascii=False)
         (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
         config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
@@ -67,11 +72,14 @@ def write_outputs(
             notes=data.notes,
             settings=_what_was_set(settings),
         )
+    if module.backbone is None:
+        (out / DRIVERS).unlink(missing_ok=True)  # An earlier run's.
     # Only now, so that a closed pipe loses no file.
     for part in (result, hazard_ratios if result.used else None, assessment):
         if part is not None:
             print(f"\n{part.summary()}")
-    print(f"\nWrote {', '.join(OUTPUTS)} in {out}")
+    written = OUTPUTS if module.backbone is None else (*OUTPUTS, DRIVERS)
+    print(f"\nWrote {', '.join(written)} in {out}")
 
 
 def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> _Subjects | None:

@@ -12,7 +12,7 @@ import yaml
 
 from torchpic import __version__
 from torchpic.cli._config import Parser
-from torchpic.cli._fit_outputs import OUTPUTS, write_outputs
+from torchpic.cli._fit_outputs import DRIVERS, OUTPUTS, write_outputs
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
@@ -103,7 +103,7 @@ def main(argv: Sequence[str]) -> None:
         )
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
-        check_inputs_are_safe(settings["data"], [cli.out / name for name in OUTPUTS])
+        check_inputs_are_safe(settings["data"], [cli.out / name for name in (*OUTPUTS, DRIVERS)])
         data.setup()
         if cli.trainer.is_global_zero:
             print(*data.notes, sep="\n")

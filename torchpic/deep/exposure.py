@@ -58,7 +58,8 @@ class Exposure:
 def _each_once(roster: Roster) -> Roster:
     """Drop what a sampler drew again, unless inputs are so coarse that subjects share them."""
     first = np.unique(roster.inputs, return_index=True)[1]
-    return roster if roster.is_coarse else roster.take(first)
+    can_tell = len(np.unique(roster.outcomes)) > 1
+    return roster.take(first) if can_tell and not roster.is_coarse else roster
 
 
 def each_loader(loaders: Any) -> Iterator[Any]:
