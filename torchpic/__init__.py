@@ -23,6 +23,8 @@ _HOMES = {
     "SqrtCoxLoss": "nn.loss",
     "Status": "results.result",
     "Validation": "inference.validation",
+    "adapt": "inference.external",
+    "validate": "inference.external",
     "cross_validate": "inference.cross_validation",
     "check_censoring": "fitting.censoring",
     "coefficient_path": "fitting.resampling",
@@ -56,6 +58,7 @@ __all__ = [
     "SqrtCoxLoss",
     "Status",
     "Validation",
+    "adapt",
     "check_censoring",
     "coefficient_path",
     "cross_validate",
@@ -68,6 +71,7 @@ __all__ = [
     "selection_stability",
     "split_refit",
     "stand_ins",
+    "validate",
     "zero_threshold",
 ]
 
@@ -78,6 +82,7 @@ if TYPE_CHECKING:
     from torchpic.fitting.single import fit
     from torchpic.fitting.thresholds import lambda_pdb, null_statistics, zero_threshold
     from torchpic.inference.cross_validation import cross_validate
+    from torchpic.inference.external import adapt, validate
     from torchpic.inference.hazard_ratios import Refit
     from torchpic.inference.refitting import refit, split_refit
     from torchpic.inference.stand_ins import stand_ins

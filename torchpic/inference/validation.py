@@ -143,7 +143,10 @@ class Validation(Summarised):
         """Describe the comparison in plain text."""
         repeats, count = self._folds[-1].repeat + 1, len(self._folds)
         how = f"Cross-validated ({count // repeats} folds{f', {repeats} times' * (repeats > 1)})"
-        heading = f"{how if count > 1 else 'Held out'}: {self.n:,} subjects, {self.events:,} events"
+        if count == 1:
+            is_seen = any(Note.of(note).code == "assessed_on_fitted" for note in self.notes)
+            how = "Not held out" if is_seen else "Held out"
+        heading = f"{how}: {self.n:,} subjects, {self.events:,} events"
         notes = (wrapped(f"Note: {note}") for note in self.notes)
         return "\n".join([heading, text_table(*worded_table(self)), *notes])
 

@@ -3,16 +3,22 @@
 from torchpic.report.curves import plot_baseline, plot_feature_survival, plot_risk_groups
 from torchpic.report.effects import plot_hazard_ratios, plot_path
 from torchpic.report.page import write_report
+from torchpic.report.performance import plot_calibration, plot_gain, plot_validation_groups
 from torchpic.report.selection import plot_null, plot_scores, plot_stability
+from torchpic.report.volcano import plot_volcano
 
 __all__ = [
     "plot_baseline",
+    "plot_calibration",
     "plot_feature_survival",
+    "plot_gain",
     "plot_hazard_ratios",
     "plot_null",
     "plot_path",
     "plot_risk_groups",
     "plot_scores",
     "plot_stability",
+    "plot_validation_groups",
+    "plot_volcano",
     "write_report",
 ]

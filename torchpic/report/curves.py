@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
@@ -98,36 +99,82 @@ def plot_risk_groups(
     n_groups: int = 3,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    at_risk: bool = False,
 ) -> Axes:
     """Draw the Kaplan–Meier curve of each of ``result.risk_groups``, pooled over any strata.
 
     Bands are pointwise 95% intervals, and ticks mark censorings. On the training subjects the
     groups lie further apart than they will on new ones. The curves honour ``weight`` and ``entry``.
+    ``at_risk`` adds, below the axis, how many subjects of each group are at risk.
     """
     style.check_fitted(result)
     groups = result.risk_groups(x, n_groups)
     outcomes = check_follow_up(
         event, time, beside=x, length=len(groups), weight=weight, entry=entry
     )
-    return draw_risk_groups(result, groups, outcomes, n_groups, ax)
+    return draw_risk_groups(result, groups, outcomes, n_groups, ax, at_risk)
 
 
 def draw_risk_groups(
-    result: PICResult, groups: Tensor, outcomes: Outcomes, n_groups: int, ax: Axes | None
+    result: PICResult,
+    groups: Tensor,
+    outcomes: Outcomes,
+    n_groups: int,
+    ax: Axes | None,
+    at_risk: bool = True,
 ) -> Axes:
     """``plot_risk_groups`` for the subjects' groups and their checked outcomes."""
-    ax = style.prepared(ax, "Kaplan–Meier by risk group")
+    ax = style.prepared(ax, "Kaplan–Meier by risk group", style.TALL if at_risk else style.SIZE)
+    return draw_groups(ax, groups, outcomes, n_groups, at_risk=at_risk, is_empty=not result.used)
+
+
+def draw_groups(
+    ax: Axes,
+    groups: Tensor,
+    outcomes: Outcomes,
+    n_groups: int,
+    *,
+    at_risk: bool,
+    is_empty: bool = False,
+) -> Axes:
+    """Draw each group's Kaplan–Meier curve."""
     group_of, counts = groups.cpu().numpy(), outcomes.case_weights > 0
-    colours, entries = style.ordered_colours(n_groups), []
-    for group in np.unique(group_of[counts]):
+    colours, entries, rows = style.ordered_colours(n_groups), [], []
+    present = np.unique(group_of[counts])
+    for group in present:
         members = outcomes.take((group_of == group) & counts)
-        name = _group_name(group, n_groups) if result.used else "empty model"
+        name = "everyone" if len(present) == 1 and group == 0 else _group_name(group, n_groups)
+        name = "empty model" if is_empty else name
         label = f"{name}: {len(members):,} subjects, {members.event.sum():,} events"
         entries.append((_kaplan_meier_steps(ax, curve_of(members), colours[group]), label))
+        rows.append((name, colours[group], members))
     style.legend(ax, entries, loc="upper right")
     # The legend gets room of its own, since the curves can fill any corner.
-    _time_axes(ax, "Survival", style.headroom(ax, len(entries)))
+    _time_axes(ax, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
+    if at_risk:
+        _numbers_at_risk(ax, rows)
     return ax
+
+
+def _numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
+    """Count subjects, unweighted, under each tick of the time axis."""
+    end = ax.get_xlim()[1]
+    ticks = [t for t in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, end) if 0 <= t <= end]
+    ax.set_xticks(ticks)
+
+    def write(text: str, time: float, line: int, shift: int = 0, **look: Any) -> None:
+        place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "va": "top", "size": 8.5}
+        offset = shift, -34 - 12 * line
+        ax.annotate(text, (time, 0), offset, textcoords="offset points", **place, **look)
+
+    write("At risk", 0, 0, -20, ha="right", weight="bold")
+    for line, (name, colour, members) in enumerate(rows, 1):
+        write(name, 0, line, -20, ha="right", color=colour)
+        for tick in ticks:
+            is_in = members.time >= tick
+            if members.entry is not None:
+                is_in &= (members.entry < tick) | (members.entry == 0)
+            write(f"{is_in.sum():,}", tick, line, ha="center")
 
 
 def strongest(result: PICResult) -> list[int]:

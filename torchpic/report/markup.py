@@ -3,7 +3,10 @@
 import base64
 import html
 import io
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import resources
 
 import matplotlib as mpl
@@ -17,6 +20,10 @@ from torchpic.report import style
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # Text stays text, so the browser's fonts cover every script; the salt makes two runs agree.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "torchpic"}
+# Journals and editors want TrueType, and not matplotlib's usual Type 3.
+_PDF = {"pdf.fonttype": 42}
+_FILES: ContextVar[dict[str, bytes] | None] = ContextVar("figure_files", default=None)
+TRAINING = "Training data"
 
 
 def element(tag: str, text: object, css: str = "") -> str:
@@ -47,17 +54,44 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return wrap("div", [wrap("table", [head, body])], "scroll") if rows else ""
 
 
+@contextmanager
+def keeping_figures(wanted: bool) -> Iterator[dict[str, bytes]]:
+    """Yield a dict that, if wanted, gets each figure as a PDF and an SVG file, by their names."""
+    files: dict[str, bytes] = {}
+    before = _FILES.set(files if wanted else None)
+    try:
+        yield files
+    finally:
+        _FILES.reset(before)
+
+
 def figure(
-    draw: Callable[..., Axes], caption: str = "", size: tuple[float, float] = style.SIZE
+    draw: Callable[..., Axes],
+    name: str,
+    caption: str = "",
+    size: tuple[float, float] = style.SIZE,
+    source: str = "",
 ) -> str:
-    """Draw a plot, apart from pyplot and the user's style, and embed it."""
+    """Draw a plot, apart from pyplot and the user's style, and embed it.
+
+    Args:
+        name: The stem of its files.
+        source: Whose data it shows. That is written into the picture, to travel with it.
+    """
     picture = io.BytesIO()
-    with mpl.style.context("default"), mpl.rc_context(_SVG):  # type: ignore[arg-type]
+    with mpl.style.context("default"), mpl.rc_context(_SVG | _PDF):  # type: ignore[arg-type]
         canvas = Figure(figsize=size, layout="constrained")
         title = draw(ax=canvas.add_subplot()).get_title()
+        if source:
+            canvas.supxlabel(source, x=0.99, ha="right", size=8, style="italic", color=style.INK)
         canvas.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
-    image = f'<img alt="{html.escape(title)}" src="{source}">'
+        if (files := _FILES.get()) is not None:
+            canvas.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+            files |= {f"{name}.svg": picture.getvalue(), f"{name}.pdf": pdf.getvalue()}
+    compact = re.sub(rb">\n +<", b"><", picture.getvalue())
+    address = f"data:image/svg+xml;base64,{base64.b64encode(compact).decode()}"
+    image = f'<img alt="{html.escape(title)}" src="{address}">'
+    caption = f"{source}. {caption}" if source and caption else caption
     return wrap("figure", [image, element("figcaption", caption)])
 
 

@@ -1,30 +1,31 @@
 """``write_report``: work out what the page can show, and write it."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchpic.files import PathLike, atomic_path
+from torchpic.files import PathLike, atomic_path, staged
 from torchpic.fitting import resampling
+from torchpic.inference.external import compare_on
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.refitting import refit_on
-from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inference.validation import Validation
+from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import DESIGN
-from torchpic.messages import InputError, PICWarning, listed
+from torchpic.messages import InputError, PICWarning, WrongTypeError, listed
 from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.metrics.checks import check_follow_up
-from torchpic.options.fit import DEFAULTS, FitOptions, check_options
-from torchpic.report import markup, sections
-from torchpic.report.sections import Subjects
-from torchpic.results.new_data import used_columns
-from torchpic.results.result import Guarantee, PICResult, Status
+from torchpic.options.checks import check_number
+from torchpic.report import evidence, extras, markup, sections
+from torchpic.report.extras import Subjects
+from torchpic.report.methods import methods_text
+from torchpic.results.result import PICResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The path and the stability take tens of fits, which stay within seconds up to this much work.
-_PATH_WORK, _STABILITY_WORK = 2_000_000, 250_000
-_RESAMPLES, _SHARE = 50, 0.8
 _NEEDED = "x", "event", "time"
 
 
@@ -46,6 +47,10 @@ def write_report(
     notes: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     title: str | None = None,
+    validation: Validation | bool = True,
+    stand_ins: Mapping[str, Mapping[str, float]] | None = None,
+    horizon: float | None = None,
+    figures: PathLike | None = None,
 ) -> None:
     """Write one self-contained HTML page. A failure leaves an earlier file whole.
 
@@ -69,6 +74,12 @@ def write_report(
         notes: What was read and dropped, such as a cohort's ``notes``.
         settings: What to show as the settings; by default the fit's options.
         title: The page's heading.
+        validation: The comparison of the models to show, from ``cross_validate``, ``validate`` or
+            cross-fitting. By default ``x`` is cross-validated, if that takes seconds; ``False``
+            leaves it out.
+        stand_ins: Those of ``torchpic.stand_ins``; by default found from ``x``, if that is small.
+        horizon: The time of the calibration plot; by default about the median event time.
+        figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
     """
     design = {"strata": strata, "weight": weight, "entry": entry}
     training = _subjects("write_report", result, {"x": x, "event": event, "time": time} | design)
@@ -80,29 +91,97 @@ def write_report(
             "other_features",
             "refit has other features than result. Give refit.selection as result.",
         )
-    texts = [notes] if isinstance(notes, str) else [str(note) for note in notes]
-    parts = [sections.overview(result), sections.data(result, texts)]
-    # The page states in place whatever these would warn of, and the browser has the glyphs.
-    with warnings.catch_warnings(action="ignore", category=PICWarning):
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        if result.baseline is not None:
-            if refit is None and training is not None:
+    if not isinstance(validation, Validation | bool | None):
+        text = f"validation is a {type(validation).__name__}. Give a Validation, or False."
+        raise WrongTypeError("wrong_type", text)
+    horizon = None if horizon is None else check_number("horizon", horizon, 0)
+    texts = (
+        [notes] if isinstance(notes, str) else [n if isinstance(n, str) else str(n) for n in notes]
+    )
+    with _page(path, title or "PIC-Cox report", figures) as parts:
+        if result.baseline is None:
+            parts += [sections.overview(result, texts, ""), sections.data(result, texts)]
+            parts.append(sections.repeat(result, settings))
+            return
+        rivals: Mapping[str, Mapping[str, float]] | str | None = stand_ins
+        compared = [validation] if isinstance(validation, Validation) else []
+        if training is not None:
+            if refit is None:
                 refit = refit_on(result, training.x, training.outcomes)
-            if assessment is None and others is not None:
+            if coefficient_path is None:
+                coefficient_path = extras.quick_path(result, training)
+            if stability is None:
+                stability = extras.quick_stability(result, training)
+            if rivals is None:
+                rivals = extras.quick_stand_ins(result, training)
+            if validation is True or validation is None:
+                found = extras.quick_validation(result, training)
+                if isinstance(found, Validation):
+                    compared.append(found)
+                else:
+                    texts.append(found)
+        if others is not None:
+            if assessment is None:
                 assessment = assess_scores(result, result.predict(others.x), others.outcomes)
-            if coefficient_path is None and training is not None:
-                coefficient_path = _quick_path(result, training)
-            if stability is None and training is not None:
-                stability = _quick_stability(result, training)
-            parts += [
-                sections.selected(result, coefficient_path, stability),
-                sections.ratios(refit),
-                sections.held_out(result, assessment, others),
-                sections.survival(result, training),
-            ]
-    page = markup.document(title or "PIC-Cox report", [*parts, sections.repeat(result, settings)])
+            is_shown = any(len(one.results) == 1 for one in compared)
+            if assessment.harrell_c is not None and not is_shown:
+                compared.append(compare_on(result, others.x, others.outcomes))
+        has_stand_ins = bool(rivals) and not isinstance(rivals, str)
+        methods = methods_text(result, compared, texts, has_stand_ins=has_stand_ins)
+        parts += [
+            sections.overview(result, texts, evidence.headline(result, next(iter(compared), None))),
+            sections.data(result, texts),
+            sections.selected(result, coefficient_path, stability),
+            evidence.stand_ins(result, rivals),
+            sections.ratios(refit),
+            *(evidence.comparison(one, horizon) for one in compared),
+            sections.held_out(result, assessment, others),
+            evidence.associations(result),
+            sections.survival(result, training),
+            markup.section("Methods", markup.element("p", methods)),
+            sections.repeat(result, settings),
+        ]
+
+
+def write_assessment(
+    path: PathLike,
+    validation: Validation,
+    notes: Sequence[str],
+    horizon: float | None,
+    figures: PathLike | None,
+) -> None:
+    """Write the page of one fit on another cohort, of whose reading ``notes`` tell."""
+    (result,) = validation.results
+    methods = methods_text(result, [validation], (), has_stand_ins=False)
+    urgent = [note for note in sections.warnings_in(result, notes) if note in notes]
+    with _page(path, "PIC-Cox validation", figures) as parts:
+        parts += [
+            *(markup.element("p", note, "warning") for note in urgent),
+            markup.element("p", evidence.headline(result, validation), "lead"),
+            evidence.comparison(validation, horizon),
+            markup.section("Data", markup.bullets(note for note in notes if note not in urgent)),
+            markup.section("The model", markup.element("pre", result.summary(), "plain")),
+            markup.section("Methods", markup.element("p", methods)),
+        ]
+
+
+@contextmanager
+def _page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[str]]:
+    """Yield a list for the page's parts, and then write it and its figures."""
+    parts: list[str] = []
+    # The page states in place whatever these would warn of, and the browser has the glyphs.
+    with (
+        warnings.catch_warnings(action="ignore", category=PICWarning),
+        markup.keeping_figures(figures is not None) as files,
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield parts
+    if figures is not None:
+        with staged(Path(figures)) as folder:
+            for name, content in files.items():
+                (folder / name).write_bytes(content)
     with atomic_path(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")
+        scratch.write_text(markup.document(title, parts), encoding="utf-8", errors="replace")
 
 
 def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> Subjects | None:
@@ -121,48 +200,3 @@ def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> S
     with warnings.catch_warnings(action="ignore", category=PICWarning):
         length = len(result.predict(x))
     return Subjects(x, check_follow_up(**present, beside=x, length=length))
-
-
-def _quick_path(result: PICResult, training: Subjects) -> resampling.CoefficientPath | None:
-    if _work(result) > _PATH_WORK or (features := _all_features(result, training)) is None:
-        return None
-    options = _options(result) | {"refine": False}
-    return resampling.path_of(features, training.outcomes, None, options)
-
-
-def _quick_stability(result: PICResult, training: Subjects) -> "pd.DataFrame | None":
-    work = _work(result) * max(1, result.options["n_draws"] / DEFAULTS["n_draws"])
-    if work > _STABILITY_WORK or (features := _all_features(result, training)) is None:
-        return None
-    try:
-        return resampling.stability_of(
-            features, training.outcomes, _RESAMPLES, _SHARE, _options(result)
-        )
-    except InputError:
-        # A cohort can be just large enough to fit, and none of its subsamples.
-        return None
-
-
-def _work(result: PICResult) -> int:
-    """Guess one fit's cost from its sizes. A clock would make the page differ between runs."""
-    has_intervals = not {"strata", "entry"}.isdisjoint(result.design)
-    return result.n * (len(result.names) + 60 + len(result.used) ** 2) * (6 if has_intervals else 1)
-
-
-def _all_features(result: PICResult, training: Subjects) -> Features | None:
-    """Return the fit's own features, if it is sound and calibrated and they are all here."""
-    if result.status != Status.CONVERGED or result.guarantee == Guarantee.NONE:
-        return None
-    every = [*range(len(result.names))]
-    try:
-        x = used_columns(training.x, result.names, every, result.named, result.encoding)
-    except ValueError:
-        # The rest of the page needs only the columns that the model uses.
-        return None
-    return check_features(x, result.names)
-
-
-def _options(result: PICResult) -> FitOptions:
-    # What looks wrong in the data is in the result's notes already.
-    own = {"device": None, "unpenalized": result.unpenalized, "check_data": False}
-    return check_options(result.options | own)

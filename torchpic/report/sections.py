@@ -5,7 +5,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
@@ -14,11 +14,11 @@ from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment, labelled_rows
 from torchpic.report import curves, effects, selection, style
-from torchpic.report.markup import bullets, element, figure, section, table, wrap
+from torchpic.report.extras import Subjects
+from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
 from torchpic.results.result import Guarantee, PICResult, Status
 from torchpic.results.summary import coefficient_columns, near_misses
 from torchpic.results.text import p_text
@@ -28,19 +28,31 @@ if TYPE_CHECKING:
 
 _MOST_NAMED, _MOST_PANELS, _MOST_IN_FOREST = 12, 12, 80
 _RISK_GROUPS = 3
+_READERS_WARNINGS = (
+    *("leak", "copied_rows", "repeats_disagree", "normal_tissue", "paired_by_position"),
+    *("few_ids_match", "event_at_follow_up", "unlisted_event_code", "genes_as_dates"),
+    *("empty_columns", "empty_subjects", "blank_events_dropped", "lopsided_loss", "large_loss"),
+)
+_training_figure = partial(figure, source=TRAINING)
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
 
 
-class Subjects(NamedTuple):
-    """Features as ``result.predict`` takes them, and the checked outcomes of their rows."""
+def warnings_in(result: PICResult, notes: Sequence[str]) -> list[Note]:
+    """Return the doubts about the data, the fit's and the reader's, each once."""
+    own = cautions(result)
+    named = {(note.code, name) for note in own for name in note.fields.get("columns", [None])}
+    read = [
+        note
+        for note in map(Note.of, notes)
+        if note.code in _READERS_WARNINGS
+        and not {(note.code, name) for name in note.fields.get("columns", [None])} <= named
+    ]
+    return list(dict.fromkeys([*own, *read]))
 
-    x: ArrayLike
-    outcomes: Outcomes
 
-
-def overview(result: PICResult) -> str:
-    """Say what was found, and under which promise."""
+def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:
+    """Say what was found, under which promise, and how well it predicts."""
     if result.baseline is None:
         return element("p", f"Not fitted ({result.status.value}). {result.reason}", "alert")
     names = [result.names[at] for at in curves.strongest(result)] if result.selected else []
@@ -48,6 +60,8 @@ def overview(result: PICResult) -> str:
     finding = f"Selected: {', '.join(names[:_MOST_NAMED])}{more}."
     if not names:
         finding = "No feature was selected. That does not show that none matters."
+        if misses := [result.names[at] for at in near_misses(result, 3)]:
+            finding += f" The nearest misses: {', '.join(misses)}."
     facts = {
         "subjects": f"{result.n:,}",
         "events": f"{result.events:,}",
@@ -66,8 +80,9 @@ def overview(result: PICResult) -> str:
     return "".join(
         [
             element("p", result.reason, "alert"),
+            *(element("p", note, "warning") for note in warnings_in(result, notes)),
             element("p", finding, "lead"),
-            *(element("p", note, "caution") for note in cautions(result)),
+            element("p", achieved, "lead"),
             wrap("div", cards, "facts"),
             element("p", promise, "caution" if result.guarantee == Guarantee.NONE else "promise"),
         ]
@@ -85,7 +100,7 @@ def data(result: PICResult, notes: Sequence[str]) -> str:
         facts.append("Subjects are at risk from their entry times on.")
     if result.backbone is not None:
         facts.append("The penalised features are a backbone's outputs, not measured variables.")
-    above = cautions(result)
+    above = warnings_in(result, notes)
     texts = dict.fromkeys([*notes, *result.notes, *facts])
     return section("Data", bullets(text for text in texts if text not in above))
 
@@ -104,24 +119,27 @@ def selected(
     plots = []
     if result.null_draws is not None:
         caption = "Something is selected when the observed λ₀ lies right of the dashed line."
-        plots.append(figure(partial(selection.plot_null, result), caption))
+        plots.append(_training_figure(partial(selection.plot_null, result), "null", caption))
     if shown := selection.scored_features(result):
         caption = (
             "A feature past the line is left out when others explain it away; one short of it "
             "can be selected once others are in."
         )
         size = _at_least_usual(style.size_for_rows(len(shown)))
-        plots.append(figure(partial(selection.plot_scores, result), caption, size))
+        draw = partial(selection.plot_scores, result)
+        plots.append(_training_figure(draw, "scores", caption, size))
     if path is not None:
         caption = "The fit at each penalty level. Only the dashed level is calibrated."
         caption += " These fits are not refined." * result.options["refine"]
-        plots.append(figure(partial(effects.plot_path, path), caption, effects.path_size(path)))
+        draw = partial(effects.plot_path, path)
+        plots.append(_training_figure(draw, "path", caption, effects.path_size(path)))
     if stability is not None:
         caption = f"The whole selection, repeated on {stability['resamples'].max()} subsamples."
         size = _at_least_usual(
             style.size_for_rows(len(selection.stable_features(stability, result)))
         )
-        plots.append(figure(partial(selection.plot_stability, stability, result), caption, size))
+        draw = partial(selection.plot_stability, stability, result)
+        plots.append(_training_figure(draw, "stability", caption, size))
     absent = {"the coefficient path": path is None, "selection stability": stability is None}
     missing = " and ".join(name for name, is_absent in absent.items() if is_absent)
     why_missing = f"Not drawn: {missing}. Compute that in Python and give it to write_report."
@@ -153,7 +171,9 @@ def ratios(refit: Refit | None) -> str:
         ]
         if len(refit.names) <= _MOST_IN_FOREST:
             size = style.size_for_rows(len(refit.names))
-            forest = figure(partial(effects.plot_hazard_ratios, refit), size=size)
+            source = "" if hazard_ratios.interval_kind(refit) == "held out" else TRAINING
+            draw = partial(effects.plot_hazard_ratios, refit)
+            forest = figure(draw, "hazard_ratios", size=size, source=source)
             parts.append(wrap("div", [forest], "plots"))
     return section("Hazard ratios", *parts)
 
@@ -164,14 +184,18 @@ def survival(result: PICResult, training: Subjects | None) -> str:
     if result.status != Status.SEPARATED:
         caption = "For a subject with every feature at its mean."
         for kind in ("survival", "hazard"):
-            plots.append(figure(partial(curves.plot_baseline, result, kind=kind), caption))
+            baseline = partial(curves.plot_baseline, result, kind=kind)
+            plots.append(_training_figure(baseline, f"baseline_{kind}", caption))
     if training is not None:
         caption = "On the subjects that made the selection, so the gaps are optimistic."
-        plots.append(_risk_groups(result, training, caption * bool(result.selected)))
+        plots.append(_risk_groups(result, training, caption * bool(result.selected), TRAINING))
     if training is not None and result.selected and result.status != Status.SEPARATED:
         draw = partial(curves.plot_feature_survival, result, training.x)
         features = curves.strongest(result)[:_MOST_PANELS]
-        panels = [figure(partial(draw, at), size=_PANEL_SIZE) for at in features]
+        panels = [
+            _training_figure(partial(draw, at), f"feature_{rank}", size=_PANEL_SIZE)
+            for rank, at in enumerate(features, 1)
+        ]
         about_panels = (
             "Predicted survival across each feature's quartiles, with the others at their means"
             + f", for the {_MOST_PANELS} strongest" * (len(result.selected) > _MOST_PANELS)
@@ -196,7 +220,9 @@ def held_out(result: PICResult, assessment: Assessment | None, subjects: Subject
         ]
     if subjects is not None:
         plots = [_risk_groups(result, subjects, "On held-out subjects, at the training cuts.")]
-    return section("Held-out subjects", wrap("div", [wrap("div", parts), *plots], "plots"))
+    return section(
+        "The selection on held-out subjects", wrap("div", [wrap("div", parts), *plots], "plots")
+    )
 
 
 def repeat(result: PICResult, settings: Mapping[str, Any] | None) -> str:
@@ -223,7 +249,7 @@ def _rows(result: PICResult, positions: list[int]) -> list[tuple[Any, ...]]:
     return list(zip(*(columns[name] for name in wanted), strict=True))
 
 
-def _risk_groups(result: PICResult, subjects: Subjects, caption: str) -> str:
+def _risk_groups(result: PICResult, subjects: Subjects, caption: str, source: str = "") -> str:
     draw = partial(
         curves.draw_risk_groups,
         result,
@@ -232,7 +258,8 @@ def _risk_groups(result: PICResult, subjects: Subjects, caption: str) -> str:
         _RISK_GROUPS,
     )
     pooled = " Strata are pooled." * ("strata" in result.design)
-    return figure(draw, (caption + pooled).strip())
+    name = "training_risk_groups" if source else "held_out_groups_at_training_cuts"
+    return figure(draw, name, (caption + pooled).strip(), style.TALL, source)
 
 
 def _at_least_usual(size: tuple[float, float]) -> tuple[float, float]:

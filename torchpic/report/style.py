@@ -17,7 +17,7 @@ from torchpic.results.result import PICResult
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 GREY, INK = "#a9b0b8", "#30363d"
-SIZE = (6.4, 4.0)
+SIZE, TALL, FLAT = (6.4, 4.0), (6.4, 4.8), (6.4, 2.4)
 # Users' names are never mathematics or TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 LAMBDA_PDB = r"$\lambda_\mathrm{PDB}$"
@@ -76,7 +76,7 @@ def row_font(ax: Axes, count: int) -> float:
     return min(9.0, 0.8 * _height_in_points(ax) / max(count, 1))
 
 
-def headroom(ax: Axes, lines: int) -> float:
+def headroom(ax: Axes, lines: float) -> float:
     """Return by what factor to raise the top, so that a legend of so many lines clears the data."""
     return 1 / max(0.5, 1 - (12 + 13 * lines) / _height_in_points(ax))
 

@@ -62,6 +62,12 @@ class NameIndex:
             raise InputError("unclear_column", message, column=name)
         return matches[0] if matches else None
 
+    def present(self, names: Sequence[str]) -> list[str]:
+        """Return those of a model's columns that ``require_all`` finds."""
+        owner = {self._exact[name]: name for name in names if name in self._exact}
+        found = ((name, self.find(name)) for name in names)
+        return [name for name, at in found if at is not None and owner.setdefault(at, name) == name]
+
     def require_all(self, names: Sequence[str], source: str = "The data") -> list[int]:
         """Return the positions of the columns that a model needs."""
         found = [self.find(name) for name in names]

@@ -1,0 +1,329 @@
+"""A fitted model on another cohort: putting that on the training scale, and assessing it there."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchpic.data.encoder import Encoder
+from torchpic.data.io.frames import as_pandas
+from torchpic.data.io.names import NameIndex
+from torchpic.inference.validation import Validation, models_of, validate_on
+from torchpic.inputs.features import ArrayLike, check_features, is_frame
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, Note, counted, listed, note_of, option, option_name, warn
+from torchpic.metrics.checks import check_follow_up
+from torchpic.metrics.scores import NO_PAIRS
+from torchpic.options.checks import bad_option
+from torchpic.results.result import PICResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# With fewer, a cohort's own means and spreads are mostly noise.
+_LEAST_TO_STANDARDIZE = 10
+# Weeks for days is the smallest common mix-up.
+_OTHER_UNIT = 6
+
+
+def validate(
+    result: PICResult,
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    standardize: bool | Sequence[str] = False,
+    fill_absent: bool = False,
+) -> Validation:
+    """Measure how well a fit's covariates, selection and predictor do on another cohort.
+
+    Args:
+        result: The fit. Nothing of it is fitted again.
+        x: The cohort's features, as ``result.predict`` takes them. If it lacks columns that only
+            the predictor uses, the predictor is left out, with a warning.
+        event: Booleans or 0/1, with 1 for the event.
+        time: Durations from 0 up, in the unit of the training data.
+        strata: Needed if the fit had strata.
+        weight: Case weights.
+        entry: Entry times.
+        standardize: As in ``adapt``.
+        fill_absent: As in ``adapt``.
+
+    >>> from torchpic import fit
+    >>> from torchpic.data import load_cohort
+    >>> old, new = (load_cohort("pbc").take(range(start, 276, 2)) for start in (0, 1))
+    >>> result = fit(old.features, old.event, old.time, predictor=True)
+    >>> round(validate(result, new.features, new.event, new.time).c_index["predictor"], 1)
+    0.8
+    """
+    given, notes = x, list[Note]()
+    if standardize or fill_absent:
+        x, notes = adapted(result, x, standardize, fill_absent)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    outcomes = check_follow_up(event, time, beside=given, length=len(result.predict(x)), **design)
+    found = compare_on(result, x, outcomes, notes)
+    for note in doubts(found.notes):
+        warn(note)
+    return found
+
+
+def adapt(
+    result: PICResult,
+    x: ArrayLike,
+    *,
+    standardize: bool | Sequence[str] = False,
+    fill_absent: bool = False,
+) -> "pd.DataFrame":
+    """Put a cohort from another platform on the scale of a fit's training data.
+
+    Args:
+        result: The fit.
+        x: The whole new cohort.
+        standardize: Shift and scale columns so that, over this cohort, they have their training
+            mean and standard deviation. That assumes a like mix of patients. ``True`` takes every
+            penalised column with over two values; or give names, or patterns with * and ?.
+        fill_absent: Give the training mean to columns that ``x`` lacks, and to gaps, with a
+            warning that says how much of each model's weight was missing.
+
+    Returns:
+        Every encoded column, for ``result`` and its predictor. ``attrs["missing_weight"]`` holds,
+        for each model, the share of its absolute coefficients per standard deviation that lies on
+        columns which are absent, empty, or constant where they were to be standardised.
+    """
+    frame, notes = adapted(result, x, standardize, fill_absent)
+    for note in doubts(notes):
+        warn(note)
+    return frame
+
+
+def doubts(notes: Sequence[str]) -> list[Note]:
+    """Return the notes on another cohort that call for care."""
+    codes = "missing_weight", "predictor_left_out", "assessed_on_fitted", "other_time_unit"
+    return [note for note in map(Note.of, notes) if note.code in codes]
+
+
+def compare_on(
+    result: PICResult, x: ArrayLike, outcomes: Outcomes, notes: Sequence[str] = ()
+) -> Validation:
+    """``validate`` for checked outcomes. It notes what that warns of."""
+    notes = [*notes, *_against_training(result, outcomes)]
+    if result.has_predictor:
+        try:
+            result.predictor.predict(x)
+        except InputError as error:
+            notes.append(predictor_left_out(error))
+            result = replace(result, mixture=None)
+    found = validate_on(result, x, outcomes)
+    if math.isnan(found.c_index["selection"]):
+        raise InputError(NO_PAIRS.code, str(NO_PAIRS))
+    if result.unpenalized and result.covariates_alone is None:
+        text = "The model was saved without its covariates' own fit, so there is no gain over it."
+        notes.append(Note("no_covariates_alone", text))
+        found = _without_covariates(found)
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def predictor_left_out(error: InputError) -> Note:
+    """Say why a table that serves the selection does not serve the predictor."""
+    text = f"The predictor is left out, since it weighs every feature. {note_of(error)}"
+    if error.code == "missing_columns":
+        text += f" Or have the training means stand in, with {option('fill_absent', True)}."
+    return Note("predictor_left_out", text, **{"cause": error.code, **error.fields})
+
+
+def _without_covariates(found: Validation) -> Validation:
+    unknown = dict.fromkeys(found.gain, math.nan)
+    changes: dict[str, Any] = {
+        name: getattr(found, name) | {"covariates": math.nan}
+        for name in ("c_index", "integrated_brier_score", "calibration_slope")
+    }
+    changes["c_index_interval"] = found.c_index_interval | {"covariates": (math.nan, math.nan)}
+    intervals = dict.fromkeys(unknown, (math.nan, math.nan))
+    return replace(found, gain=unknown, gain_interval=intervals, **changes)
+
+
+def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
+    """Compare the event times with those of training, which the baseline holds."""
+    baseline = result._fitted_baseline()
+    old = np.unique(np.concatenate([baseline.curve(one)[0] for one in baseline.strata or [None]]))
+    times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
+    if not len(times) or not len(old):
+        return []
+    new = np.unique(times)
+    shared, fewer = len(np.intersect1d(old, new)), min(len(old), len(new))
+    is_same = len(times) == result.events and shared == len(old) == len(new)
+    # Coarse times, such as whole months, agree between any two cohorts.
+    is_fine = len(old) > 0.7 * result.events and len(new) > 0.7 * len(times) and fewer >= 10
+    if is_same or (is_fine and shared > 0.9 * fewer):
+        text = (
+            "These subjects share their event times with the training data, so they seem to "
+            "include those that were fitted. This is no validation: its figures are optimistic."
+        )
+        return [Note("assessed_on_fitted", text)]
+    before, now = float(np.median(old)), float(np.median(new))
+    if max(before, now) > _OTHER_UNIT * min(before, now):
+        text = (
+            f"Event times are typically {now:.3g} here and were {before:.3g} in training. If the "
+            "unit differs, the Brier score and the calibration plot are wrong; the C-index holds."
+        )
+        return [Note("other_time_unit", text, training=before, here=now)]
+    return []
+
+
+def encoder_of(result: PICResult) -> Encoder:
+    """Return a fit's encoder. One of arrays imputed nothing, so a gap stays one and is refused."""
+    if result.encoding is not None:
+        return Encoder.from_state_dict(result.encoding)
+    return Encoder(result.names, {}, [math.nan] * len(result.names))
+
+
+def adapted(
+    result: PICResult,
+    x: ArrayLike,
+    standardize: bool | Sequence[str],
+    fill_absent: bool,
+    clinical: Sequence[str] = (),
+) -> tuple["pd.DataFrame", list[Note]]:
+    """``adapt`` with its notes. ``standardize=True`` leaves the ``clinical`` columns alone too."""
+    import pandas as pd
+
+    check_adaptable(result)
+    encoder, names = encoder_of(result), list(result.names)
+    frame = _named_frame(result, x)
+    weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
+    is_needed = sum(weights.values()) > 0
+    sources = [encoder.sources([name])[0] for name in names]
+    present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
+    is_read = np.array([source in present for source in sources]) | is_needed & (not fill_absent)
+    values = np.full((len(frame), len(names)), np.nan)
+    keeping_gaps = Encoder(encoder.columns, encoder.levels, [math.nan] * len(encoder.names))
+    wanted = [names[at] for at in np.flatnonzero(is_read)]
+    if wanted:
+        values[:, is_read] = keeping_gaps.transform(frame, wanted).to_numpy()
+    is_missing, center = np.isnan(values).all(axis=0), result.center.numpy()
+
+    notes = []
+    if standardize:
+        is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
+        chosen = _chosen(result, values, is_measured, standardize, clinical)
+        is_missing[chosen] = _standardize(values, chosen, center, result.scale.numpy())
+        others = np.setdiff1d(np.flatnonzero(is_needed & ~is_missing), chosen)
+        kept = list(dict.fromkeys(sources[at] for at in others))
+        text = (
+            f"Standardised {counted(len(chosen), 'column')} on this cohort"
+            f"{f', and kept the scale of {listed(kept)}' * bool(kept)}. So each prediction "
+            "depends on the other subjects, and survival holds only for a like mix of patients."
+        )
+        notes.append(Note("standardized", text, count=len(chosen), kept=kept))
+    means = dict(zip(encoder.names, encoder.state_dict()["means"], strict=True))
+    fill = np.array([means[name] for name in names])
+    fill = np.where(is_missing & (fill_absent | ~is_needed), center, fill)
+    fill = np.where(np.isnan(fill) & (fill_absent | ~is_needed), center, fill)
+    np.copyto(values, fill, where=np.isnan(values))
+
+    shares = {
+        name: float(w[is_missing].sum() / w.sum()) if w.any() else 0.0
+        for name, w in weights.items()
+    }
+    if (is_missing & is_needed).any():
+        lost = np.flatnonzero(is_missing & is_needed)
+        lost = lost[np.argsort(-sum(weights.values())[lost], kind="stable")]
+        columns = list(dict.fromkeys(sources[at] for at in lost))
+        if len(lost) == is_needed.sum():
+            text = f"The data have values for none of the model's columns, {listed(columns)}."
+            raise InputError("missing_columns", f"{text} Add or rename them.", columns=columns)
+        each = ", ".join(
+            f"{shares[name]:.1%} of the {name}" for name in shares if weights[name].any()
+        )
+        text = (
+            f"The training mean stands in for {counted(len(columns), 'column')} that this cohort "
+            f"does not measure ({listed(columns, 5)}). The weight that is missing: {each}."
+        )
+        notes.append(Note("missing_weight", text, columns=columns, shares=shares))
+    found = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+    found.attrs["missing_weight"] = shares
+    return found, notes
+
+
+def check_adaptable(result: PICResult) -> None:
+    """Refuse a model whose input is not its features."""
+    result._fitted_baseline()
+    if result.backbone is not None:
+        raise InputError(
+            "options_conflict",
+            f"{option_name('standardize')} and {option_name('fill_absent')} do not work behind a "
+            "backbone, whose inputs have no weights of their own. Prepare them as in training.",
+            options=["standardize", "fill_absent"],
+        )
+
+
+def _named_frame(result: PICResult, x: ArrayLike) -> "pd.DataFrame":
+    import pandas as pd
+
+    if is_frame(x) and (result.named or set(map(str, x.columns)) <= set(result.names)):
+        return as_pandas(x)
+    source = check_features(x).source
+    if (width := source.shape[1]) != len(result.names):
+        raise InputError(
+            "wrong_width",
+            f"x has {width} columns, but the model was fitted on {len(result.names)}. Give a "
+            "DataFrame with the model's column names, or NaN in the columns that are absent.",
+            columns=width,
+            expected=len(result.names),
+        )
+    values = source.block(0, width).double().numpy(force=True)
+    return pd.DataFrame(values, index=getattr(x, "index", None) if is_frame(x) else None).set_axis(
+        list(result.names), axis=1
+    )
+
+
+def _chosen(
+    result: PICResult,
+    values: Array,
+    is_measured: Array,
+    standardize: bool | Sequence[str],
+    clinical: Sequence[str],
+) -> Array:
+    """Return the positions to standardise: never a category, and by default no marker."""
+    if len(values) < _LEAST_TO_STANDARDIZE:
+        raise InputError(
+            "too_few_subjects",
+            f"{option_name('standardize')} needs at least {_LEAST_TO_STANDARDIZE} subjects, and "
+            f"there are {len(values)}. Give the whole cohort.",
+            subjects=len(values),
+        )
+    if isinstance(standardize, bool | np.bool_):
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        is_between = ((values > low) & (values < high)).any(axis=0)
+        center, variance = result.center.numpy(), result.scale.numpy() ** 2
+        was_indicator = np.isclose(variance, center * (1 - center))
+        # A constant is a gene that this platform does not see, unless it is a marker nobody has.
+        is_chosen = is_between | ((low == high) & ~was_indicator)
+        is_chosen[result.unpenalized] = False
+        is_chosen &= ~np.isin(result.names, list(clinical))
+    else:
+        place = {name: at for at, name in enumerate(result.names)}
+        is_chosen = np.zeros(len(place), dtype=bool)
+        for word in [standardize] if isinstance(standardize, str) else map(str, standardize):
+            found = [word] if word in place else [n for n in place if fnmatchcase(n, word)]
+            if not found:
+                raise bad_option("standardize", word, ", which fits no numeric column of the fit.")
+            is_chosen[[place[name] for name in found]] = True
+    return np.flatnonzero(is_chosen & is_measured)
+
+
+def _standardize(values: Array, chosen: Array, center: Array, scale: Array) -> Array:
+    """Map columns in place, with their gaps at the mean; return which of them are constant."""
+    part = values[:, chosen]
+    is_constant: Array = np.fmin.reduce(part) == np.fmax.reduce(part)
+    part = np.nan_to_num(part - np.nanmean(part, axis=0))
+    part /= np.where(is_constant, np.inf, part.std(axis=0))
+    values[:, chosen] = center[chosen] + scale[chosen] * part
+    return is_constant

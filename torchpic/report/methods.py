@@ -1,0 +1,114 @@
+"""A run's methods, as a paragraph for a paper."""
+
+from collections.abc import Sequence
+
+from torchpic import __version__
+from torchpic.inference.validation import Validation
+from torchpic.messages import Note, counted
+from torchpic.report.performance import has_covariates, whose
+from torchpic.results.result import Guarantee, PICResult
+
+_PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
+_MOST_COVARIATES = 12
+
+
+def methods_text(
+    result: PICResult,
+    validations: Sequence[Validation],
+    notes: Sequence[str],
+    *,
+    has_stand_ins: bool,
+) -> str:
+    """Describe what was done, with this run's settings and nothing that it left out."""
+    sentences = [*_data(result, notes), *_selection(result)]
+    if has_stand_ins:
+        sentences.append(
+            "For each selected feature, its stand-ins are the fewest features that hold 95% of "
+            "the evidence for its place, by their Bayes factors given the rest of the model."
+        )
+    if result.marginals is not None and result.guarantee != Guarantee.NONE:
+        sentences.append(
+            "Marginal associations are score tests of each feature alone"
+            f"{', given the covariates' * bool(result.unpenalized)}, with Benjamini–Hochberg "
+            "q-values."
+        )
+    if result.has_predictor:
+        sentences.append(
+            "The risk predictor averages Bayesian Cox models on all features by their evidence; "
+            "the error control of the selection does not extend to it."
+        )
+    sentences += [_how_validated(one) for one in validations]
+    if validations:
+        gain = ", its paired gain over the covariates alone" * has_covariates(validations[0])
+        sentences.append(
+            f"We report Harrell's C with a 95% interval{gain}, the calibration slope and, where "
+            "the design allows, the integrated Brier score."
+        )
+    return " ".join(sentences)
+
+
+def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
+    candidates = counted(len(result.names) - len(result.unpenalized), "candidate feature")
+    sentences = [
+        f"We analysed {result.n:,} subjects with {counted(result.events, 'event')} and "
+        f"{candidates} by PIC-Cox, with torchpic {__version__}."
+    ]
+    if result.backbone is not None:
+        sentences.append("The candidates were the outputs of a neural network.")
+    codes = {Note.of(note).code for note in notes}
+    if "one_hot_coded" in codes:
+        sentences.append("Categories were coded as indicators against a reference level.")
+    if "imputed" in codes:
+        sentences.append("Missing values were replaced by the training mean.")
+    return sentences
+
+
+def _selection(result: PICResult) -> list[str]:
+    options = result.options
+    designs = {"strata": "a baseline for each stratum", "weight": "case weights"}
+    designs["entry"] = "late entry"
+    design = [f"{options['ties'].capitalize()}'s rule for ties"]
+    design += [designs[name] for name in result.design if name in designs]
+    sentences = [
+        f"Features were standardised and selected under {_PENALTIES[options['penalty']]} penalty "
+        f"on the square root of the Cox partial-likelihood loss, with {_joined(design)}."
+    ]
+    if covariates := [result.names[at] for at in result.unpenalized]:
+        if (more := len(covariates) - _MOST_COVARIATES) > 0:
+            covariates[_MOST_COVARIATES:] = [f"{more:,} more"]
+        sentences.append(f"The model adjusted for {_joined(covariates)} without a penalty.")
+    if result.null is None:
+        sentences.append(f"The penalty level λ = {result.lam:.3g} was set by hand.")
+    else:
+        source = "Bonferroni's bound on"
+        draws = ""
+        if result.null_draws is not None:
+            source = f"the {result.null} null's estimate of"
+            draws = f" ({len(result.null_draws):,} draws, seed {options['seed']})"
+        sentences.append(
+            f"The penalty level, λ = {result.lam:.3g}, was not tuned: it is {source} the level "
+            f"at which noise selects anything with probability α = {options['alpha']:g}{draws}."
+        )
+    if result.voided_because:
+        sentences.append(f"That control does not hold here: {result.voided_because.rstrip('.')}.")
+    if options["refine"]:
+        sentences.append("The selection was then refined by a local search.")
+    return sentences
+
+
+def _how_validated(validation: Validation) -> str:
+    size = f"{validation.n:,} subjects with {counted(validation.events, 'event')}"
+    if whose(validation) == "training data":
+        return f"Performance was measured on {size}, who seem to include those that were fitted."
+    if len(validation.results) == 1:
+        return f"The fixed models were assessed on {size}, who took no part in fitting."
+    repeats = validation.folds.numel() // validation.n
+    return (
+        f"Performance was estimated by {len(validation.results) // repeats}-fold cross-validation"
+        f"{f', repeated {repeats} times' * (repeats > 1)}. Every step of the fit was repeated "
+        "inside each fold, and risks were compared within folds only."
+    )
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,0 +1,152 @@
+"""Plots of a ``Validation``: how the models do on subjects that they never saw."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from torchpic.inference.validation import Validation
+from torchpic.messages import InputError, Note
+from torchpic.metrics.curves import curve_of
+from torchpic.options.checks import check_count, check_number
+from torchpic.report import curves, style
+
+_MODEL_COLOURS = {"covariates": style.INK, "selection": style.BLUE, "predictor": style.ORANGE}
+_EVENTS_A_POINT, _MOST_POINTS = 20, 10
+
+
+class CalibrationPoint(NamedTuple):
+    """One group's mean predicted chance of the event, and its Kaplan–Meier estimate."""
+
+    predicted: float
+    observed: float
+    lower: float
+    upper: float
+
+
+def plot_validation_groups(
+    validation: Validation, *, ax: Axes | None = None, model: str | None = None, n_groups: int = 3
+) -> Axes:
+    """Draw the Kaplan–Meier curves of ``validation.risk_groups``, with the numbers at risk.
+
+    Args:
+        validation: From ``cross_validate`` or ``validate``. Of several repeats the first is drawn.
+        ax: Where to draw.
+        model: ``"covariates"``, ``"selection"`` or ``"predictor"``; by default the last there is.
+        n_groups: How many groups.
+    """
+    name = validation._named(model)
+    groups = validation.risk_groups(n_groups, name).reshape(-1, validation.n)[0]
+    title = f"Risk groups of the {name}, {whose(validation)}"
+    ax = style.prepared(ax, title, style.TALL)
+    return curves.draw_groups(ax, groups, validation._outcomes, n_groups, at_risk=True)
+
+
+def plot_calibration(
+    validation: Validation,
+    horizon: float | None = None,
+    *,
+    ax: Axes | None = None,
+    model: str | None = None,
+    n_groups: int | None = None,
+) -> Axes:
+    """Draw the observed against the predicted chance of the event by some time.
+
+    Subjects are grouped by their predicted chance. Each group's Kaplan–Meier estimate has a 95%
+    interval, and a group that nobody follows up to the horizon is left out.
+
+    Args:
+        validation: From ``cross_validate`` or ``validate``. Of several repeats the first is drawn.
+        horizon: That time; by default about the median of the event times.
+        ax: Where to draw.
+        model: Whose predictions; by default the selection's and the predictor's.
+        n_groups: How many groups; by default one for every 20 events, from 2 to 10.
+    """
+    horizon = horizon_of(validation, horizon)
+    usual = min(max(validation.events // _EVENTS_A_POINT, 2), _MOST_POINTS)
+    n_groups = usual if n_groups is None else check_count("n_groups", n_groups, 1)
+    names = [*validation.c_index][1:] if model is None else [validation._named(model)]
+    ax = style.prepared(ax, f"Calibration at time {horizon:g}, {whose(validation)}", style.TALL)
+    try:
+        points = {name: calibration_points(validation, name, horizon, n_groups) for name in names}
+    except InputError as error:
+        if error.code != "unseen_strata":
+            raise
+        return style.say(ax, "Some subjects' strata have no baseline in the model.")
+    if not any(points.values()):
+        return style.say(ax, f"Nobody was followed up to time {horizon:g}.")
+    for name, found in points.items():
+        predicted, observed, lower, upper = np.reshape(found, (-1, 4)).T
+        colour = _MODEL_COLOURS[name]
+        ax.vlines(predicted, lower, upper, colour, linewidth=1, alpha=0.6)
+        ax.plot(predicted, observed, "o-", color=colour, markersize=5, linewidth=1, label=name)
+    top = min(1.0, 1.1 * np.nanmax([point for found in points.values() for point in found]) + 0.01)
+    ax.plot([0, top], [0, top], "--", color=style.GREY, zorder=0, label="perfect")
+    ax.set(xlim=(0, 1.02 * top), ylim=(0, 1.02 * top))
+    ax.set(xlabel="Predicted chance of the event", ylabel="Observed (Kaplan–Meier)")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    ax.legend(loc="upper left", frameon=False, fontsize="small")
+    return ax
+
+
+def plot_gain(validation: Validation, *, ax: Axes | None = None) -> Axes:
+    """Draw each model's gain in C-index over the covariates alone, with its 95% interval."""
+    over = "the covariates" if has_covariates(validation) else "chance"
+    ax = style.prepared(ax, f"Gain over {over}, {whose(validation)}", style.FLAT)
+    names = [*validation.c_index][1:]
+    if np.isnan(alone := validation.c_index["covariates"]):
+        return style.say(ax, "The covariates alone were not assessed.")
+    for row, name in enumerate(names):
+        gain, (lower, upper) = validation.gain[name], validation.gain_interval[name]
+        ax.hlines(row, lower, upper, _MODEL_COLOURS[name], linewidth=2)
+        ax.plot(gain, row, "s", color=_MODEL_COLOURS[name])
+        text = f"{gain:+.3f} ({lower:+.3f}, {upper:+.3f})"
+        place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
+        ax.annotate(text, (gain, row), size="small", **place)  # type: ignore[arg-type]
+    ax.axvline(0, color=style.GREY, linewidth=1, zorder=0)
+    style.name_rows(ax, [f"{name}, C = {validation.c_index[name]:.3f}" for name in names])
+    ax.margins(x=0.15)
+    ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.set_xlabel(f"C-index less that of {over} ({alone:.3f}), with 95% intervals")
+    return ax
+
+
+def calibration_points(
+    validation: Validation, model: str, horizon: float, n_groups: int
+) -> list[CalibrationPoint]:
+    """Return the groups that were followed up to the horizon, from the lowest chance up."""
+    chances = 1 - validation.predict_survival([horizon], model).reshape(-1, validation.n)[0].numpy()
+    weights = validation._outcomes.case_weights
+    cuts = np.quantile(chances[weights > 0], np.arange(1, n_groups) / n_groups)
+    groups, points = np.where(weights > 0, np.searchsorted(cuts + 1e-12, chances), -1), []
+    for group in np.unique(groups[weights > 0]):
+        curve = curve_of(validation._outcomes.take(groups == group))
+        if curve.times[-1] < horizon and curve.survival[-1] > 0:
+            continue
+        step = int((curve.times <= horizon).sum())
+        ends = [1 - np.append(1, one)[step] for one in (curve.survival, curve.upper, curve.lower)]
+        mean = np.average(chances[groups == group], weights=weights[groups == group])
+        points.append(CalibrationPoint(float(mean), *ends))
+    return points
+
+
+def horizon_of(validation: Validation, horizon: float | None) -> float:
+    """Return the horizon that was given, or else the median event time, to two digits."""
+    if horizon is not None:
+        return check_number("report.horizon", horizon, 0)
+    outcomes = validation._outcomes
+    return float(f"{np.median(outcomes.time[outcomes.event]):.2g}")
+
+
+def has_covariates(validation: Validation) -> bool:
+    """Whether there is more than chance to compare with."""
+    return any(result.unpenalized for result in validation.results)
+
+
+def whose(validation: Validation) -> str:
+    """Say in two words whom the figures are of."""
+    if any(Note.of(note).code == "assessed_on_fitted" for note in validation.notes):
+        return "training data"
+    return "out of fold" if len(validation.results) > 1 else "held out"
