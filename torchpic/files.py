@@ -6,8 +6,8 @@ import signal
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,8 +38,12 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder whose files replace those in ``folder`` if the block succeeds."""
+def staged(folder: Path, stale: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yield a scratch folder whose files replace those in ``folder`` if the block succeeds.
+
+    Args:
+        stale: Files that an earlier run may have left, which go even if nothing replaces them.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".part-", dir=folder))
     new, old = scratch / "new", scratch / "old"
@@ -47,19 +51,24 @@ def staged(folder: Path) -> Iterator[Path]:
         new.mkdir()
         old.mkdir()
         yield new
-        names = [written.name for written in new.iterdir()]
-        for written in new.iterdir():
-            with written.open("rb+") as file:
+        names = [written.relative_to(new) for written in new.rglob("*") if written.is_file()]
+        for name in names:
+            with (new / name).open("rb+") as file:
                 os.fsync(file.fileno())
         for name in names:
             if (folder / name).is_dir():
                 text = f"{folder / name} is a folder. Move it, or change {option_name('out')}."
                 raise FolderError("folder_in_the_way", text, path=str(folder / name))
+            (folder / name).parent.mkdir(exist_ok=True)
         # All the old files leave before a new one comes, so no moment shows a mix of two runs.
-        moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
-        moves += [(written, folder / written.name) for written in new.iterdir()]
+        leaving = [path for path in {*stale, *(folder / name for name in names)} if path.is_file()]
+        moves = [(path, old / "-".join(path.relative_to(folder).parts)) for path in sorted(leaving)]
+        moves += [(new / name, folder / name) for name in names]
         with _signals_deferred():
             _move_all(moves)
+        for emptied in {path.parent for path in leaving} - {folder}:
+            with suppress(OSError):
+                emptied.rmdir()
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -34,7 +34,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _sections(command: str) -> tuple[str, ...]:
-    return ("data", "model", "trainer") if command in ("fit", "screen") else ("data",)
+    return (
+        ("data", "model", "trainer", "cv", "report") if command in ("fit", "screen") else ("data",)
+    )
 
 
 def _print_our_warnings_plainly() -> None:

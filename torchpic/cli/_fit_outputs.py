@@ -1,23 +1,34 @@
 """What ``torchpic fit`` prints and writes."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from torchpic import __version__
+from torchpic.cli._assessment import figures_in, validation_summary, write_json
+from torchpic.cli._fit_validation import cross_validated
+from torchpic.cli._predict_assessment import OUTCOME_OPTIONS
+from torchpic.data import ReadOptions, builtin
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.saving import with_reading
 from torchpic.files import staged, write_csv
+from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
-from torchpic.inputs.outcomes import Outcomes
+from torchpic.inference.stand_ins import stand_in_text
+from torchpic.inference.validation import Validation
+from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
+from torchpic.messages import InputError, Note, note_of, option
 from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.report import write_report
+from torchpic.report.extras import StandIns, Subjects, quick_stand_ins
+from torchpic.results.associations import association_columns, write_ranked_list
 from torchpic.results.result import PICResult
+from torchpic.results.text import wrapped
 
 OUTPUTS = (
     "model.pt",
@@ -26,40 +37,64 @@ OUTPUTS = (
     "summary.json",
     "config.yaml",
     "report.html",
+    # These are written by the runs that have them.
+    "predictor.csv",
+    "comparison.csv",
+    "out_of_fold.csv",
+    "associations.csv",
+    "associations.rnk",
+    "stand_ins.csv",
+    "drivers.csv",
 )
-# Written only with a backbone.
-DRIVERS = "drivers.csv"
+_FIGURES = "report_figures"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
-# Features as the result takes them, and their outcomes.
-_Subjects = tuple[Any, Outcomes]
+
+
+def output_paths(out: Path) -> list[Path]:
+    """Return every file that a run replaces or removes."""
+    return [*(out / name for name in OUTPUTS), *figures_in(out / _FIGURES)]
 
 
 def write_outputs(
-    out: Path, module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any]
+    out: Path,
+    module: PICCoxModule,
+    data: SurvivalDataModule,
+    settings: dict[str, Any],
+    folds: Array | None = None,
 ) -> None:
     """Replace the outputs in ``out`` as a set, and print the summary."""
     result = module.result
     selecting = _selection_subjects(module, data.train_data)
     honest = _subjects(module, data.refit_data)
     hazard_ratios = refit_on(result, *(honest or selecting), held_out=honest is not None)
-    fitted = module._ready()
-    validation = fitted.layout.align(data.val_data, [])
-    # The fit has warned of this already, and its model is worth keeping.
-    if lack := fitted.layout.lack(validation, fitted.needed):
-        validation, data.notes = None, (*data.notes, lack.after(NO_METRICS))
-    held_out = _subjects(module, validation)
-    assessment = held_out and assess_scores(result, result.predict(held_out[0]), held_out[1])
+    held_out = _held_out(module, data)
+    assessment = held_out and assess_scores(result, result.predict(held_out.x), held_out.outcomes)
+    compared = None
+    if held_out and assessment and assessment.harrell_c is not None:
+        compared = compare_on(result, *held_out)
+    crossed, rivals = (
+        cross_validated(module, data, settings, folds),
+        quick_stand_ins(result, selecting),
+    )
+    skipped = [one for one in (_why_no_predictor(result), crossed, rivals) if isinstance(one, Note)]
+    validation = crossed if isinstance(crossed, Validation) else None
+    stand_ins = None if isinstance(rivals, Note) else rivals
 
-    with staged(out) as folder:
+    with staged(out, stale=output_paths(out)) as folder:
         with_reading(result, _reading(data, settings["data"])).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
         if module.backbone is not None:
             # A row's position among those fitted is not its place in the file.
-            write_csv(module.explain(data).drop(columns="row"), folder / DRIVERS)
-        summary = json.dumps(_summary(result, data, assessment), indent=2, ensure_ascii=False)
-        (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
+            write_csv(module.explain(data).drop(columns="row"), folder / "drivers.csv")
+        skipped += _write_findings(folder, result, stand_ins)
+        _write_comparison(folder, data, validation, compared)
+        summary = _summary(result, [*data.notes, *result.notes, *skipped], assessment)
+        summary["stand_ins"] = stand_ins
+        summary["cross_validation"] = validation_summary(validation)
+        summary["held_out_comparison"] = validation_summary(compared)
+        write_json(summary, folder / "summary.json")
         config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
         (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
         write_report(
@@ -69,34 +104,106 @@ def write_outputs(
             refit=hazard_ratios,
             held_out=held_out and _named(held_out),
             assessment=assessment,
-            notes=data.notes,
+            notes=[*data.notes, *(note for note in skipped if note is not rivals)],
             settings=_what_was_set(settings),
+            validation=validation or False,
+            stand_ins=stand_ins,
+            horizon=settings["report"]["horizon"],
+            figures=folder / _FIGURES if settings["report"]["figures"] else None,
         )
-    if module.backbone is None:
-        (out / DRIVERS).unlink(missing_ok=True)  # An earlier run's.
+        written = [name for name in (*OUTPUTS, _FIGURES) if (folder / name).exists()]
     # Only now, so that a closed pipe loses no file.
-    for part in (result, hazard_ratios if result.used else None, assessment):
+    print(f"\n{result.summary()}")
+    if stand_ins:
+        print("\nCould another feature take its place?")
+        for name, candidates in stand_ins.items():
+            shown = name if name.isprintable() else repr(name)
+            print(wrapped(f"  {shown}: {stand_in_text(name, candidates)}"))
+    for part in (hazard_ratios if result.used else None, validation, assessment, compared):
         if part is not None:
             print(f"\n{part.summary()}")
-    written = OUTPUTS if module.backbone is None else (*OUTPUTS, DRIVERS)
+    print(*(f"\n{wrapped(note)}" for note in skipped), sep="", end="\n" * bool(skipped))
     print(f"\nWrote {', '.join(written)} in {out}")
 
 
-def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> _Subjects | None:
-    return None if table is None else (module.embed(table.x), table.outcomes)
+def _why_no_predictor(result: PICResult) -> Note | None:
+    if result.has_predictor or result.options["predictor"] is not None:
+        return None
+    text = f"No predictor: it would take more than seconds. {option('model.predictor', 'true')}"
+    return Note("predictor_skipped", f"{text} fits it.")
 
 
-def _named(subjects: _Subjects) -> dict[str, Any]:
-    return {"x": subjects[0], **subjects[1].columns()}
+def _write_findings(folder: Path, result: PICResult, stand_ins: StandIns | None) -> list[Note]:
+    """Write the tables that have a row a feature, and say which could not be written."""
+    if result.has_predictor:
+        write_csv(result.predictor.to_frame(), folder / "predictor.csv")
+    if stand_ins:
+        rows = [
+            (name, *rival, list(found) == [name])
+            for name, found in stand_ins.items()
+            for rival in found.items()
+        ]
+        table = pd.DataFrame(rows, columns=["feature", "candidate", "probability", "pinned_down"])
+        write_csv(table, folder / "stand_ins.csv")
+    columns, gap = association_columns(result)
+    notes = [] if gap is None else [gap]
+    if not np.isnan(columns["z"]).all():
+        write_csv(pd.DataFrame(columns), folder / "associations.csv")
+        try:
+            write_ranked_list(result.names, columns["z"], folder / "associations.rnk")
+        except InputError as error:
+            notes.append(note_of(error).after("There is no associations.rnk. "))
+    return notes
 
 
-def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> _Subjects:
+def _write_comparison(
+    folder: Path, data: SurvivalDataModule, crossed: Validation | None, held_out: Validation | None
+) -> None:
+    kinds = {"out of fold": crossed, "held out": held_out}
+    if tables := {kind: one.to_frame() for kind, one in kinds.items() if one is not None}:
+        table = pd.concat(tables, names=["subjects"]).reset_index(level=0)
+        write_csv(table, folder / "comparison.csv")
+    if crossed is None:
+        return
+    repeats, outcomes = crossed.folds.numel() // crossed.n, data.train_data.outcomes
+    columns = {"repeat": np.arange(repeats).repeat(crossed.n), "fold": crossed.folds}
+    columns |= {"time": np.tile(outcomes.time, repeats)}
+    columns |= {"event": np.tile(outcomes.event, repeats).astype(int)}
+    columns |= {f"{name}_log_hazard": risks for name, risks in crossed.out_of_fold.items()}
+    columns["risk_group"] = crossed.risk_groups()
+    table = pd.DataFrame({name: np.asarray(values).ravel() for name, values in columns.items()})
+    ids = [*data.train_data.ids] * repeats
+    table.insert(0, data.id_column or "id", ids, allow_duplicates=True)
+    write_csv(table, folder / "out_of_fold.csv")
+
+
+def _held_out(module: PICCoxModule, data: SurvivalDataModule) -> Subjects | None:
+    fitted = module._ready()
+    table = fitted.layout.align(data.val_data, [])
+    # The fit has warned of this already, and its model is worth keeping.
+    if lack := fitted.layout.lack(table, fitted.needed):
+        table, data.notes = None, (*data.notes, lack.after(NO_METRICS))
+    if table is not None and table.absent:
+        # Left as gaps, they would be imputed for the predictor without a word.
+        return Subjects(table.x.drop(columns=list(table.absent)), table.outcomes)
+    return _subjects(module, table)
+
+
+def _subjects(module: PICCoxModule, table: ArrayDataset | None) -> Subjects | None:
+    return None if table is None else Subjects(module.embed(table.x), table.outcomes)
+
+
+def _named(subjects: Subjects) -> dict[str, Any]:
+    return {"x": subjects.x, **subjects.outcomes.columns()}
+
+
+def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> Subjects:
     rows = np.array(module.selection_rows)
     # Embedded again on another device, or at another precision, they would not be quite the same.
     features = module._ready().features
     if features is None:
         features = module.embed(table.subset(rows).x)
-    return features, table.outcomes.take(rows)
+    return Subjects(features, table.outcomes.take(rows))
 
 
 def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
@@ -111,12 +218,15 @@ def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
 def _reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
     """Return what ``torchpic predict`` needs to read new subjects alike."""
     suffix = Path(options["features_path"] or options["path"]).suffix.lower()
-    return {name: options[name] for name in _REPLAYED} | {"id": data.id_column, "suffix": suffix}
+    outcome = {name: options[name] for name in OUTCOME_OPTIONS}
+    if options["path"].startswith(builtin.PREFIXES):
+        own = builtin.open_named(options["path"], ReadOptions(**outcome))[1]
+        outcome |= {"time": own.time, "event": own.event}
+    found = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
+    return {name: options[name] for name in _REPLAYED} | found
 
 
-def _summary(
-    result: PICResult, data: SurvivalDataModule, assessment: Assessment | None
-) -> dict[str, Any]:
+def _summary(result: PICResult, notes: list[str], assessment: Assessment | None) -> dict[str, Any]:
     return {
         "version": 1,
         "torchpic": __version__,
@@ -134,5 +244,11 @@ def _summary(
         "held_out": None
         if assessment is None
         else {"n": assessment.n, "events": assessment.events, **assessment.to_dict()},
-        "notes": [*data.notes, *result.notes],
+        "notes": notes,
+        "predictor": None
+        if not result.has_predictor
+        else {
+            "status": result.predictor.status.value,
+            "sparse_share": result.predictor.sparse_share,
+        },
     }

@@ -12,7 +12,8 @@ import yaml
 
 from torchpic import __version__
 from torchpic.cli._config import Parser
-from torchpic.cli._fit_outputs import DRIVERS, OUTPUTS, write_outputs
+from torchpic.cli._fit_outputs import output_paths, write_outputs
+from torchpic.cli._fit_validation import CrossValidation, Report, read_with_folds
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
@@ -49,6 +50,8 @@ class _Fit(_Base):
             type=str | None,
             help="Resume from this, such as OUT/checkpoints/last.ckpt.",
         )
+        parser.add_class_arguments(CrossValidation, "cv")
+        parser.add_class_arguments(Report, "report")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         # Lightning's own warns whenever it is handed the arguments, as a subcommand must be.
@@ -103,13 +106,13 @@ def main(argv: Sequence[str]) -> None:
         )
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
-        check_inputs_are_safe(settings["data"], [cli.out / name for name in (*OUTPUTS, DRIVERS)])
-        data.setup()
+        check_inputs_are_safe(settings["data"], output_paths(cli.out))
+        folds = read_with_folds(module, data, settings)
         if cli.trainer.is_global_zero:
             print(*data.notes, sep="\n")
         _fit(cli)
     if cli.trainer.is_global_zero:
-        write_outputs(cli.out, module, data, settings)
+        write_outputs(cli.out, module, data, settings, folds)
 
 
 def _parse(argv: Sequence[str]) -> _Fit:

@@ -2,21 +2,44 @@
 
 import argparse
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import pandas as pd
 from docstring_parser import parse
 
+from torchpic.cli._assessment import figures_in
+from torchpic.cli._predict_assessment import (
+    OUTCOME_OPTIONS,
+    assess,
+    assessment_flags,
+    assessment_paths,
+    write_assessment_files,
+)
 from torchpic.cli._predict_slides import embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
+from torchpic.data.io.table import Table
+from torchpic.data.options import as_names
+from torchpic.data.subjects import open_main
 from torchpic.deep import saving
 from torchpic.deep.fitted import warn_unless_converged
-from torchpic.files import write_csv
+from torchpic.files import staged, write_csv
+from torchpic.inference.external import adapted, check_adaptable, doubts, predictor_left_out
 from torchpic.messages import InputError, Note, listed, nearest_hint, warn
+from torchpic.options.checks import check_number
+from torchpic.results.prediction import RiskModel
 from torchpic.results.result import PICResult, load
+
+
+class _Input(NamedTuple):
+    """New subjects, their features as the result takes them, and what was done to those."""
+
+    subjects: Subjects
+    x: Any
+    notes: Sequence[Note] = ()
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +52,7 @@ class _Parser(argparse.ArgumentParser):
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="torchpic predict",
-        description="Score new subjects with a saved model. No outcome is needed.",
+        description="Score new subjects with a saved model. Assess it, if they have outcomes.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -40,6 +63,20 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
         add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
         add("--data.strata", nargs="+", help="Columns of strata; by default the training data's."),
+        add(
+            "--standardize",
+            nargs="*",
+            metavar="COLUMN",
+            help="For another platform: give columns their training mean and spread, over this "
+            "cohort. Name them, with * and ?; by default the penalised ones with over two "
+            "values, and with a features file only its own.",
+        ),
+        add(
+            "--fill_absent",
+            action="store_true",
+            help="Give the training mean to columns that the data lack, and report their weight.",
+        ),
+        *assessment_flags(parser),
         *slide_flags(parser),
     ]
     helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
@@ -60,7 +97,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str]) -> None:
-    """Write each subject's id, log-hazard, risk group and survival."""
+    """Write each subject's id, log-hazard, risk group and survival, and any assessment."""
     arguments = _parse(argv)
     options: dict[str, Any] = {
         name.removeprefix("data."): _value(name, value)
@@ -69,13 +106,50 @@ def main(argv: Sequence[str]) -> None:
     }
     model, out = Path(arguments.model).expanduser(), Path(arguments.out).expanduser()
     model = model / "model.pt" if model.is_dir() else model
+    outcome = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
     inputs = [model, arguments.data, options.get("features_path"), options.get("samples_path")]
-    if any(given and out.resolve() == Path(given).expanduser().resolve() for given in inputs):
-        raise InputError(
-            "output_replaces_input",
-            f"--out is {str(out)!r}, which is one of the inputs. Give another file.",
-            path=str(out),
-        )
+    _check_out(out, inputs)
+    if arguments.horizon is not None:
+        check_number("horizon", arguments.horizon, 0)
+    times = _times(arguments.times)
+
+    result = load(model)
+    reading, has_slides = saving.reading_of(result), is_for_slides(result, arguments, options)
+    if arguments.standardize is not None or arguments.fill_absent:
+        check_adaptable(result)
+    table = _main_table(result, arguments.data, options)
+    if has_slides:
+        subjects, x, notes = _Input(*embed_slides(result, arguments, options))
+    else:
+        assert table is not None
+        subjects, x, notes = _embed_table(result, table, arguments, options)
+    if any(note.code == "predictor_left_out" for note in notes):
+        result = replace(result, mixture=None)
+    predictions = _predictions(result, x, subjects, times)
+    validation, read = assess(
+        result, x, subjects, table, reading.get("outcome", {}), outcome, notes
+    )
+
+    paths = assessment_paths(out)
+    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+        write_csv(predictions, folder / out.name)
+        if validation is not None:
+            missing = getattr(x, "attrs", {}).get("missing_weight")
+            own = assessment_paths(folder / out.name)
+            write_assessment_files(own, validation, [*subjects.notes, *read], missing, arguments)
+    warn_unless_converged(result)
+    _warn_of_late_times(result, subjects, times)
+    # To score the training table is no mistake, and its summary says what that is worth.
+    for note in doubts(notes if validation is None else validation.notes):
+        if note.code != "assessed_on_fitted":
+            warn(note)
+    told = [] if validation else [note for note in notes if note not in doubts(notes)]
+    print(*subjects.notes, *told, *read, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
+    if validation is not None:
+        print(f"\n{validation.summary()}\n\nWrote {paths['html']}, and its .csv and .json")
+
+
+def _check_out(out: Path, inputs: list[Any]) -> None:
     if out.is_dir():
         raise InputError(
             "bad_option",
@@ -83,37 +157,87 @@ def main(argv: Sequence[str]) -> None:
             option="out",
             value=str(out),
         )
-    times = _times(arguments.times)
-
-    result = load(model)
-    if is_for_slides(result, arguments, options):
-        subjects, x = embed_slides(result, arguments, options)
-    else:
-        subjects, x = _embed_table(result, arguments, options)
-    write_csv(_predictions(result, x, subjects, times), out)
-    warn_unless_converged(result)
-    _warn_of_late_times(result, subjects, times)
-    print(*subjects.notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
+    given = {Path(path).expanduser().resolve() for path in inputs if path}
+    for path in (out, *assessment_paths(out).values()):
+        if path.resolve() in given:
+            raise InputError(
+                "output_replaces_input",
+                f"--out would write {str(path)!r}, which is one of the inputs. Give another file.",
+                path=str(path),
+            )
 
 
 def _value(flag: str, value: Any) -> Any:
     # One column's name may hold a comma.
-    is_names = flag == "data.strata" and not value[0].startswith("[")
+    is_names = flag in ("data.strata", "data.time") and not value[0].startswith("[")
     return _listed(value) if isinstance(value, list) and not is_names else value
 
 
+def _main_table(result: PICResult, path: str | None, options: dict[str, Any]) -> Table | None:
+    has_slides = saving.layout_of(result).slide_width is not None
+    if path is None or (has_slides and Path(path).expanduser().is_dir()):
+        return None
+    known = _as_in_training(result, path, options)
+    files = {field.name: known[field.name] for field in fields(FileOptions) if field.name in known}
+    named = [*as_names(known["usual_id"]), *as_names(known["strata"])]
+    return open_main(path, FileOptions(**files), [*_encoder(result).columns, *named])
+
+
 def _embed_table(
-    result: PICResult, arguments: argparse.Namespace, options: dict[str, Any]
-) -> tuple[Subjects, Any]:
-    encoder, reading = _encoder(result), saving.reading_of(result)
-    needed = encoder.names if result.backbone else [result.names[at] for at in result.used]
-    subjects = _read(arguments.data, encoder, needed, reading, options)
-    x: Any = encoder.transform(subjects.features, needed)
+    result: PICResult, table: Table, arguments: argparse.Namespace, options: dict[str, Any]
+) -> _Input:
+    encoder, options = _encoder(result), _as_in_training(result, arguments.data, options)
     if result.backbone:
-        x = saving.from_result(result, None, arguments.trust)[0].embed(x)
-    elif not result.named:
-        x = x.reindex(columns=list(result.names), fill_value=0.0)
-    return subjects, x
+        subjects = read_subjects(table, encoder, **options)
+        fitted = saving.from_result(result, None, arguments.trust)[0]
+        return _Input(subjects, fitted.embed(encoder.transform(subjects.features)))
+
+    def read(used: list[int]) -> _Input:
+        needed = [result.names[at] for at in used]
+        skips = arguments.fill_absent
+        subjects = read_subjects(table, encoder, needed, skip_absent=skips, **options)
+        if arguments.standardize is None and not skips:
+            x = encoder.transform(subjects.features, needed)
+            if not result.named:
+                x = x.reindex(columns=list(result.names), fill_value=0.0)
+            return _Input(subjects, x)
+        # Beside a features file, the main table is clinical, and knows no platform.
+        clinical = table.index.present(needed) if "features_path" in options else []
+        which = arguments.standardize is not None and (_listed(arguments.standardize) or True)
+        model = result if used is everything else replace(result, mixture=None)
+        return _Input(subjects, *adapted(model, subjects.features, which, skips, clinical))
+
+    everything = sorted({*result.used, *(result.predictor.used if result.has_predictor else ())})
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = read(everything)
+            if result.has_predictor:
+                result.predictor.predict(found.x)
+    except InputError as error:
+        if everything == result.used:
+            raise
+        # What only the predictor lacks must not cost the selection its predictions.
+        return (found := read(result.used))._replace(
+            notes=[*found.notes, predictor_left_out(error)]
+        )
+    for one in caught:
+        if getattr(one.message, "code", None) != "far_from_training":
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+    _warn_of_blank_subjects(result, encoder, found.subjects)
+    return found
+
+
+def _warn_of_blank_subjects(result: PICResult, encoder: Encoder, subjects: Subjects) -> None:
+    """The reader looked at all of the predictor's columns, and not at the selection's alone."""
+    sources = encoder.sources(result.names[at] for at in result.used)
+    gaps = subjects.features.isna()
+    is_blank = gaps.reindex(columns=sources, fill_value=True).all(axis=1) & ~gaps.all(axis=1)
+    if sources and (blank := subjects.ids[is_blank.to_numpy()].tolist()):
+        text = (
+            f"Every feature that the selection uses is missing for {listed(blank, 5)}, so its "
+            "prediction there is only that of an average subject."
+        )
+        warn(Note("empty_subjects", text, ids=blank))
 
 
 def _listed(words: Sequence[str]) -> list[str]:
@@ -149,14 +273,13 @@ def _encoder(result: PICResult) -> Encoder:
     return Encoder(names, {}, [math.nan] * len(names))
 
 
-def _read(
-    path: str, encoder: Encoder, needed: list[str], reading: dict[str, Any], options: dict[str, Any]
-) -> Subjects:
+def _as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> dict[str, Any]:
+    reading = saving.reading_of(result)
     usual = {name: reading.get(name) for name in ("strata", "na_values")}
     # A layer or an array's name means nothing in a file of another kind.
     if Path(options.get("features_path", path)).suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
-    return read_subjects(path, encoder, needed, usual_id=reading.get("id"), **(usual | options))
+    return usual | {"usual_id": reading.get("id")} | options
 
 
 def _warn_of_late_times(result: PICResult, subjects: Subjects, times: dict[str, float]) -> None:
@@ -179,15 +302,22 @@ def _warn_of_late_times(result: PICResult, subjects: Subjects, times: dict[str, 
 def _predictions(
     result: PICResult, x: Any, subjects: Subjects, times: dict[str, float]
 ) -> pd.DataFrame:
-    strata = subjects.strata
-    columns = {
-        "log_hazard": result.predict(x),
-        "risk_group": result.risk_groups(x),
-        "median_survival": result.predict_median(x, strata),
-    }
-    if times:
-        survival = result.predict_survival(x, list(times.values()), strata)
-        columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
+    columns = _columns(result, x, subjects.strata, times)
+    if result.has_predictor:
+        own = _columns(result.predictor, x, subjects.strata, times)
+        columns |= {f"predictor_{name}": values for name, values in own.items()}
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
     table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)
     return table
+
+
+def _columns(model: RiskModel, x: Any, strata: Any, times: dict[str, float]) -> dict[str, Any]:
+    columns = {
+        "log_hazard": model.predict(x),
+        "risk_group": model.risk_groups(x),
+        "median_survival": model.predict_median(x, strata),
+    }
+    if times:
+        survival = model.predict_survival(x, list(times.values()), strata)
+        columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
+    return columns

@@ -76,6 +76,14 @@ def main(argv: Sequence[str]) -> None:
         )
     check_inputs_are_safe(data, [out / "screen.csv"])
     options = check_options(config.model.as_dict())
+    if options["predictor"]:
+        raise InputError(
+            "options_conflict",
+            f"{option_name('model.predictor')} does not work in a screen, which writes no model. "
+            "Leave it out, and run torchpic fit on the outcomes that you want to predict.",
+            options=["predictor"],
+        )
+    options["predictor"] = False
     block_size = check_count("block_size", config.block_size, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"

@@ -33,6 +33,7 @@ def read_subjects(
     *,
     strata: Names | None = None,
     usual_id: str | None = None,
+    skip_absent: bool = False,
     **options: Any,
 ) -> Subjects:
     """Read the columns that a model uses, with the types that it learned. No outcome is needed.
@@ -45,20 +46,17 @@ def read_subjects(
         columns: The encoded columns that the model uses; all by default.
         strata: The column or columns of strata, for a stratified model.
         usual_id: The training data's column of ids, used if this file has it too.
+        skip_absent: Leave out the columns that the data lack, instead of refusing them.
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
     needed = encoder.sources(encoder.names if columns is None else columns)
     notes, by = Notes(), as_names(strata)
-    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
-        main, _ = builtin.open_named(path, ReadOptions(**vars(settings)))
-    else:
-        expected = [*encoder.columns, *as_names(settings.id), *as_names(usual_id), *by]
-        main = open_table(path, "main", settings, expected)
+    main = open_main(path, settings, [*encoder.columns, *as_names(usual_id), *by])
     notes.extend(main.notes)
     id_at: int | None
     if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
-        main, id_at = _turned(main, needed, settings, notes), 0
+        main, id_at = _turned(main, needed, settings, notes, skip_absent), 0
     elif settings.id is not None:
         id_at = main.column(settings.id, "id")
     else:
@@ -83,6 +81,9 @@ def read_subjects(
         rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
+    if skip_absent:
+        names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
+        needed = NameIndex(names).present(needed) or needed
     frame = _needed_columns(tables, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
@@ -109,6 +110,13 @@ def read_subjects(
     )
 
 
+def open_main(path: PathLike | Frame | Table, options: FileOptions, expected: list[str]) -> Table:
+    """Open the main table of new subjects, whose header is likely to hold the expected names."""
+    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
+        return builtin.open_named(path, ReadOptions(**vars(options)))[0]
+    return open_table(path, "main", options, [*expected, *as_names(options.id)])
+
+
 def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) -> bool:
     if table.matrix_start is not None or options.features_in != "auto":
         return table.matrix_start is None and options.features_in == "rows"
@@ -120,9 +128,12 @@ def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) 
     return len(known.intersection(name.casefold() for name in names)) > across
 
 
-def _turned(table: Table, needed: Sequence[str], options: FileOptions, notes: Notes) -> Table:
+def _turned(
+    table: Table, needed: Sequence[str], options: FileOptions, notes: Notes, skip_absent: bool
+) -> Table:
     name_at = table.optional_column(options.features_id, "features_id")
     index = NameIndex(feature_names(table, name_at)[0])
+    needed = (index.present(needed) or needed) if skip_absent else needed
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 

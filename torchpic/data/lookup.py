@@ -1,0 +1,96 @@
+"""Further columns of the main table, for subjects who were read without them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchpic.data.cohort.outcomes import read_endpoints
+from torchpic.data.cohort.times import read_weight
+from torchpic.data.guards.ids import patient_column, tcga_patient
+from torchpic.data.guards.losses import warn_of_losses
+from torchpic.data.io.cells import Positions
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import Outcome, ReadOptions
+from torchpic.messages import InputError, listed, option
+
+
+def rows_of(table: Table, id_column: str | None, ids: Sequence[object]) -> list[list[int]]:
+    """Return the rows that bear each subject's id."""
+    at = None if id_column is None else table.index.find(id_column)
+    nameless = [position for position, name in enumerate(table.names) if not name]
+    for position in [*nameless, None] if at is None else [at]:
+        rows = defaultdict(list)
+        pairs = zip(table.ids(position), table.row_names(), strict=True)
+        for row, (name, fallback) in enumerate(pairs):
+            rows[name].append(row)
+            if not name:
+                rows[fallback].append(row)
+        if all(str(name) in rows for name in ids):
+            return [rows[str(name)] for name in ids]
+    text = f"The subjects cannot be traced to the rows of {table.source}. Set {option('data.id')}."
+    raise InputError("no_ids", text)
+
+
+def one_value_each(
+    values: NDArray[Any], rows: list[list[int]], ids: Sequence[object], what: str
+) -> NDArray[Any]:
+    """Return each subject's value, on which those of its rows that have one must agree."""
+    is_given = values != "" if values.dtype == object else ~np.isnan(values)
+    chosen = []
+    for name, own in zip(ids, rows, strict=True):
+        given = [row for row in own if is_given[row]] or own[:1]
+        if len({*values[given].tolist()}) > 1:
+            text = f"The rows of {str(name)!r} disagree on {what}. Correct them."
+            raise InputError("repeats_disagree", text, ids=[str(name)])
+        chosen.append(given[0])
+    return values[chosen]
+
+
+def read_outcomes(
+    table: Table, id_column: str | None, ids: Sequence[object], options: ReadOptions, notes: Notes
+) -> tuple[Positions, dict[str, NDArray[Any]]]:
+    """Return the positions of the subjects who have an outcome, and its columns for them."""
+    assert options.time is not None
+    assert options.event is not None
+    outcome = {options.event: Outcome(options.time, options.event)}
+    (end,) = read_endpoints(table, outcome, options, notes)[0].values()
+    found = {"event": end.event, "time": end.time, "entry": end.entry, "weight": None}
+    if options.weight is not None:
+        found["weight"] = read_weight(table, table.column(options.weight, "weight"))
+    rows = rows_of(table, id_column, ids)
+    _refuse_repeats(table, rows, ids, options.patient)
+    columns = {
+        name: one_value_each(values, rows, ids, f"the {name}")
+        for name, values in found.items()
+        if values is not None
+    }
+    is_kept = ~np.isnan(np.sum(list(columns.values()), axis=0))
+    if not (columns["event"][is_kept] == 1).any():
+        raise InputError("no_events", "No subject has both an event and a time.")
+    notes.dropped("no_outcome", np.asarray(ids)[~is_kept], "subject", "from the assessment alone")
+    ends = {options.event: (columns["event"], columns["time"])}
+    warn_of_losses(ends, np.ones_like(is_kept), is_kept, notes)
+    return np.flatnonzero(is_kept), {name: values[is_kept] for name, values in columns.items()}
+
+
+def _refuse_repeats(
+    table: Table, rows: list[list[int]], ids: Sequence[object], patient: str | None
+) -> None:
+    """Several rows of one patient would make every interval too narrow."""
+    at = patient_column(table) if patient is None else table.column(patient, "patient")
+    names = [tcga_patient(str(name)) for name in ids]
+    if at is not None:
+        patients = table.text(at)
+        names = [patients[own[0]] or name for own, name in zip(rows, names, strict=True)]
+    distinct, counts = np.unique(names, return_counts=True)
+    if repeated := distinct[counts > 1].tolist():
+        raise InputError(
+            "repeated_patients",
+            f"Some patients have several rows, such as {listed(repeated, 3)}. Give one row each, "
+            f"or the patients' column in {option('data.id')} and {option('data.repeated')}.",
+            ids=repeated,
+        )
