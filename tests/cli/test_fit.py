@@ -27,6 +27,12 @@ OUTPUTS = {
     "summary.json",
     "config.yaml",
     "report.html",
+    "predictor.csv",
+    "comparison.csv",
+    "out_of_fold.csv",
+    "associations.csv",
+    "associations.rnk",
+    "stand_ins.csv",
 }
 
 
@@ -47,7 +53,7 @@ def fit(words, *more):
 
 
 def contents(folder):
-    return {name: (Path(folder) / name).read_bytes() for name in OUTPUTS}
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
 def test_the_pbc_config_gives_the_published_coefficients_from_any_folder(capsys):
