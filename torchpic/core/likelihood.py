@@ -3,7 +3,7 @@
 Everything is float64 and in the order of the risk sets.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from torchpic.core.risksets import RiskSets
 _BAND = 600.0
 _MOST_BANDS = 16
 MAX_LOG_SPAN = _BAND * _MOST_BANDS
+
+_Scales = Iterable[tuple[Tensor, Tensor]]
 
 
 class Likelihood(NamedTuple):
@@ -84,10 +86,7 @@ def risk_set_means(
     risk: RiskSets, at: Likelihood, values: Tensor, bands: int | None = None
 ) -> Tensor:
     """Average ``(batch, k, n)`` values over each event's risk set; 0 at other positions."""
-    return _total(
-        _risk_set_sums(risk, values * risks).mul_(inverse)
-        for risks, inverse in _linear_scales(risk, at, bands)
-    )
+    return _means(risk, _linear_scales(risk, at, bands), values)
 
 
 def hessian(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int | None = None) -> Tensor:
@@ -101,15 +100,34 @@ def hessian_product(
     risk: RiskSets, at: Likelihood, values: Tensor, bands: int | None = None
 ) -> Tensor:
     """Multiply ``(batch, k, n)`` values by the summed loss's Hessian in the log-hazards."""
-    per_event = risk_set_means(risk, at, values, bands) * risk.term_weight.unsqueeze(1)
-    return values * at.expected.unsqueeze(1) - share_out(risk, at, per_event, bands)
+    return hessian_operator(risk, at, bands)(values)
+
+
+def hessian_operator(
+    risk: RiskSets, at: Likelihood, bands: int | None = None
+) -> Callable[[Tensor], Tensor]:
+    """Return ``hessian_product`` as a function of the values, for many products at one point."""
+    scales = list(_linear_scales(risk, at, bands))
+
+    def product(values: Tensor) -> Tensor:
+        per_event = _means(risk, scales, values) * risk.term_weight.unsqueeze(1)
+        return values * at.expected.unsqueeze(1) - _shares(risk, scales, per_event)
+
+    return product
 
 
 def share_out(
     risk: RiskSets, at: Likelihood, per_event: Tensor, bands: int | None = None
 ) -> Tensor:
     """Share each event's amount among its risk set by risk: the transpose of the means."""
+    return _shares(risk, _linear_scales(risk, at, bands), per_event)
 
+
+def _means(risk: RiskSets, scales: _Scales, values: Tensor) -> Tensor:
+    return _total(_risk_set_sums(risk, values * risks).mul_(inverse) for risks, inverse in scales)
+
+
+def _shares(risk: RiskSets, scales: _Scales, per_event: Tensor) -> Tensor:
     def in_band(risks: Tensor, inverse: Tensor) -> Tensor:
         per_unit = per_event * inverse
         shares = risk.sum_while_at_risk(per_unit)
@@ -118,7 +136,7 @@ def share_out(
             shares -= already_left * (risk.event_weight > 0).unsqueeze(1)
         return shares * risks
 
-    return _total(in_band(*scale) for scale in _linear_scales(risk, at, bands))
+    return _total(in_band(*scale) for scale in scales)
 
 
 def _linear_scales(

@@ -114,7 +114,7 @@ def find_modes(
 
 
 def _newton_step(models: _Models, at: Likelihood, downhill: Tensor, diagonal: Tensor) -> Tensor:
-    bands = int(likelihood.count_bands(likelihood.log_span(models.risk, at)))
+    times_hessian = likelihood.hessian_operator(models.risk, at)
     step, residual = torch.zeros_like(downhill), downhill
     direction = residual / diagonal
     first = size = (residual * direction).sum(dim=-1, keepdim=True)
@@ -123,9 +123,7 @@ def _newton_step(models: _Models, at: Likelihood, downhill: Tensor, diagonal: Te
         if not going.any():
             break
         along = models.log_hazards(direction).unsqueeze(1)
-        curved = (
-            models.project(likelihood.hessian_product(models.risk, at, along, bands)) + direction
-        )
+        curved = models.project(times_hessian(along)) + direction
         length = torch.where(going, size / (direction * curved).sum(dim=-1, keepdim=True), 0.0)
         step, residual = step + length * direction, residual - length * curved
         before, size = size, (residual.square() / diagonal).sum(dim=-1, keepdim=True)

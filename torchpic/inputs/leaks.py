@@ -133,7 +133,7 @@ def examine(
     columns: Array, names: Sequence[str], outcomes: Outcomes, probes: Array, among: int
 ) -> list[Leak]:
     """Look closely at ``(k, n)`` columns that were the most suspect ``among`` so many."""
-    if len(outcomes) < _FEWEST_SUBJECTS:
+    if len(outcomes) < _FEWEST_SUBJECTS or not len(columns) or not outcomes.event.any():
         return []
     rows = np.arange(len(outcomes))
     if len(rows) > _ROWS_LOOKED_AT:
@@ -177,6 +177,7 @@ class _Cohort:
         self._leaving = np.stack([outcomes.event, ~outcomes.event])
         self._chance = np.sqrt(2 * np.log(among))
         self._sure_zero = _SURE_ZERO + np.log(among)
+        self._ranked = self._ranked_outcomes(np.ones(len(outcomes), dtype=bool))
 
     def finding(self, values: Array) -> str:
         """Return a key of ``_FINDINGS``, or nothing."""
@@ -185,24 +186,29 @@ class _Cohort:
             return f"gaps_{found}"
         if known.sum() < _FEWEST_SUBJECTS:
             return ""
-        if np.quantile(values[known], 0.02) > -1e-6 and self._is_bounded(values, known):
+        if (values[known] < -1e-6).mean() < 0.02 and self._is_bounded(values, known):
             return "bound"
+        if found := self._follows(values, known):
+            return found
         # Imputing leaves the gaps of a column at one value.
         distinct, counts = np.unique(values[known], return_counts=True)
-        usual = values == distinct[counts.argmax()]
-        return (
-            self._follows(values, known)
-            or (len(distinct) > 2 and self._follows(usual, known))
-            or ""
-        )
+        has_spike = len(distinct) > 2 and counts.max() > len(values) / 10
+        return self._follows(values == distinct[counts.argmax()], known) if has_spike else ""
+
+    def _ranked_outcomes(self, known: Array) -> tuple[Array, Array, Array]:
+        """Return the standard ranks of the event, of the time, and of the events' earliness."""
+        event, time = self._outcomes.event[known], self._outcomes.time[known]
+        return _standard_ranks(event), _standard_ranks(time), -_standard_ranks(time[event])
 
     def _follows(self, values: Array, known: Array) -> str:
         ranks, leaving = _standard_ranks(values[known]), self._leaving[:, known]
         if np.ptp(ranks) == 0 or not leaving[0].any():
             return ""
-        residuals, time = self._residuals[:, known], self._outcomes.time[known]
-        event, by_chance = _standard_ranks(leaving[0]), (self._chance + 2) / np.sqrt(len(time) - 3)
-        lateness, earliness = _standard_ranks(time), -_standard_ranks(time[leaving[0]])
+        residuals, by_chance = (
+            self._residuals[:, known],
+            (self._chance + 2) / np.sqrt(len(ranks) - 3),
+        )
+        event, lateness, earliness = self._ranked if known.all() else self._ranked_outcomes(known)
         with_event, with_time = ranks @ event / len(ranks), ranks @ lateness / len(ranks)
         hastens = np.sign(with_event) * (_standard_ranks(ranks[leaving[0]]) * earliness).mean()
         if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 3, np.tanh(by_chance)):
