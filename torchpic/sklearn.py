@@ -24,7 +24,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.features import check_features, is_frame, references_of
+from torchpic.inputs.features import (
+    check_features,
+    is_frame,
+    materialised,
+    references_of,
+    repeated_ids,
+)
 from torchpic.inputs.outcomes import check_cohort
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError
@@ -76,12 +82,13 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Select features and estimate their effects. ``sample_weight`` gives case weights."""
+        X = materialised(X)
         given, options = _outcomes(X, y, sample_weight), check_options(self.get_params())
         values = validate_data(self, _as_numbers(X), **_ACCEPTED)
         self._labels = list(X.columns) if is_frame(X) else None
         names = getattr(self, "feature_names_in_", None)
         features, outcomes = check_cohort(values, feature_names=names, **given)
-        features = replace(features, references=references_of(X))
+        features = replace(features, references=references_of(X), row_ids=repeated_ids(X))
         self.result_ = Fitting(Problem.pose(features, outcomes, options), options).run().result()
         self.coef_ = self._model.coef.numpy()
         self.lam_, self.n_iter_ = self.result_.lam, self.result_.steps
@@ -157,14 +164,19 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _in_order(self, X: ArrayLike) -> ArrayLike:
         """Match labels that are not text, which scikit-learn ignores."""
-        labels = getattr(self, "_labels", None)
-        if labels is None or hasattr(self, "feature_names_in_") or not is_frame(X):
+        X, names = materialised(X), getattr(self, "feature_names_in_", None)
+        if not is_frame(X) or (names is not None and all(isinstance(c, str) for c in X.columns)):
             return X
+        # A fit that knew no labels, as a pickle of release 1, takes those from 0 up as positions.
+        labels = getattr(self, "_labels", None) if names is None else names
         given = {label_text(label): label for label in X.columns}
-        wanted = [label_text(label) for label in labels]
+        wanted = [*map(label_text, range(len(given)) if labels is None else labels)]
         if sorted(given) == sorted(wanted):
-            return X[[given[label] for label in wanted]]
-        if len(given) == len(wanted) and labels != [*range(len(labels))]:
+            ordered = X[[given[label] for label in wanted]]
+            return ordered if names is None else ordered.set_axis(names, axis=1)
+        by_default = [*map(str, range(len(given)))]
+        is_default = [*given] == by_default or (wanted == by_default and not given.keys() & wanted)
+        if labels is not None and len(given) == len(wanted) and not is_default:
             missing = [label for label in wanted if label not in given]
             text = f"X lacks the columns {listed(missing)}, which the fit had. Add or rename them."
             raise InputError("missing_columns", text, columns=missing)

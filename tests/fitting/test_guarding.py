@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchpic
@@ -156,3 +157,39 @@ def test_wild_cells_are_named_in_one_line(n, cells):
     assert sorted(found.fields["columns"]) == sorted(["x3", *(f"x{at}" for at in range(100, 300))])
     assert "holds 9999 in row 5" in str(found)
     assert len(str(found)) < 500
+
+
+@pytest.mark.parametrize("cells", [13, 48, 90])
+def test_a_code_in_many_cells_is_named_too(cells):
+    data = simulate(120, 4, 0)
+    x = data.x.copy()
+    x[-cells:, 1] = -999
+    with pytest.warns(torchpic.PICWarning, match=f"1 column.*'x1' holds -999 in row {120 - cells}"):
+        torchpic.fit(x, data.event, data.time, lam=1.0)
+
+
+def test_small_parts_of_pbc_are_only_skewed(pbc_data):
+    x, event, time = pbc_data
+    parts = (np.random.default_rng(seed).permutation(276)[:85] for seed in range(20))
+    assert sum(bool(codes(x.iloc[at], event[at], time[at], lam=1.0)) for at in parts) <= 2
+
+
+def test_visits_and_a_strong_indicator_raise_no_alarm():
+    for seed in range(15):
+        random = np.random.default_rng(seed)
+        x, failure = random.normal(size=(400, 3)), random.exponential(size=400)
+        end = random.uniform(0, 4, 400)
+        at_visits = np.where(failure <= end, np.ceil(12 * failure) / 12, end)
+        assert codes(x[:200], (failure <= end)[:200], at_visits[:200], lam=1.0) == []
+        end = random.uniform(1, 2, 400)
+        for log_ratio in (2.0, 4.0):
+            fails = failure * 5 / np.exp(log_ratio * (x[:, 0] > 0))
+            assert codes(x > 0, fails <= end, np.minimum(fails, end), lam=1.0) == []
+
+
+def test_rows_that_share_a_label_and_an_outcome_are_repeats():
+    random = np.random.default_rng(0)
+    x = pd.DataFrame(random.normal(size=(120, 5)), index=np.arange(40).repeat(3))
+    event, years = random.random(120) < 0.7, np.ceil(random.exponential(3, 120))
+    assert codes(x, event[x.index], years[x.index], lam=1.0) == ["repeated_rows"]
+    assert codes(x, event, years, lam=1.0) == []

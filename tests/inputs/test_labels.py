@@ -126,3 +126,9 @@ def test_the_estimator_matches_labels_that_are_numbers():
     np.testing.assert_array_equal(model.transform(genes.iloc[:, ::-1]), model.transform(genes))
     with pytest.raises(ValueError, match="lacks the columns '4609'"):
         model.predict(genes.rename(columns={4609: 1}))
+    y, plain = np.rec.fromarrays([DATA.event, DATA.time]), pd.DataFrame(DATA.x)
+    for fitted_on in (plain, plain.rename(columns=str), DATA.x):
+        other = PICCox(n_draws=39).fit(fitted_on, y)
+        np.testing.assert_allclose(other.predict(plain.iloc[:, ::-1]), model.predict(genes))
+    with pytest.raises(ValueError, match="lacks the columns '0'"):
+        PICCox(n_draws=39).fit(plain, y).predict(plain.set_axis([3, 2, 1, 9], axis=1))

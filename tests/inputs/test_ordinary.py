@@ -5,6 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -38,6 +39,8 @@ BY = pd.DataFrame({"sex": np.arange(90) % 2, "arm": np.arange(90) // 45})
 def test_durations_are_days(time):
     result = torchpic.fit(X, EVENT, time, n_draws=39)
     assert torch.equal(result.baseline.times, PLAIN.baseline.times)
+    with pytest.warns(torchpic.PICWarning, match="fitted on plain numbers"):
+        PLAIN.predict_survival(X, time[:3])
     assert torch.equal(result.predict_survival(X, time[:3]), PLAIN.predict_survival(X, DAYS[:3]))
     assert metrics.kaplan_meier(EVENT, time).median == metrics.kaplan_meier(EVENT, DAYS).median
     (batched,) = torchpic.fit_batch(X, EVENT, time, n_draws=39)
@@ -77,6 +80,7 @@ CONVERSIONS = {
     **{kind: lambda v, kind=kind: v.astype(kind) for kind in ("Int64", "Float32", "O")},
     "arrow": lambda values: values.astype("int32[pyarrow]"),
     "sparse": lambda values: values.astype(pd.SparseDtype(float, 0)),
+    "text": lambda values: values.astype("string") if values.name else values,
     "decimal": lambda values: values.map(Decimal),
     "ordered": lambda values: values.astype(pd.CategoricalDtype(ordered=True)),
 }
@@ -123,3 +127,25 @@ def test_code_for_scikit_survival_gets_its_answers():
     for name in ("cum_baseline_hazard_", "baseline_survival_"):
         np.testing.assert_allclose(getattr(ours, name)(DAYS), getattr(theirs, name)(DAYS), 1e-5)
     assert not hasattr(PICCox(), "baseline_survival_")
+
+
+def test_a_list_of_series_is_of_columns_whatever_their_names_and_number():
+    twins = [X["c"] > -5, X["c"] > 5]
+    result = torchpic.fit(X, EVENT, DAYS, strata=twins, n_draws=39)
+    assert len(result.baseline.strata) == 3
+    two = result.predict_median(X[:2], [part[:2] for part in twins])
+    assert torch.equal(two, result.predict_median(X, twins)[:2])
+    with pytest.raises(ValueError, match="square list"):
+        result.predict_median(X[:2], [[False, False], [True, False]])
+    with pytest.raises(ValueError, match="differ in length"):
+        torchpic.fit(X, EVENT, DAYS, strata=[EVENT, EVENT[:50]])
+
+
+def test_arrow_tables_and_lazy_frames_are_matched_by_name():
+    reverse = X.iloc[:, ::-1].to_dict("list")
+    model = PICCox(n_draws=39).fit(X, Surv.from_arrays(EVENT, DAYS))
+    for x in (pa.table(reverse), pl.LazyFrame(reverse)):
+        torch.testing.assert_close(PLAIN.predict(x), PLAIN.predict(X))
+        assert set(torchpic.fit(x, EVENT, DAYS).selected_names) == set(PLAIN.selected_names)
+        with pytest.raises(ValueError, match="same order"):
+            model.predict(x)

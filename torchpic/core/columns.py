@@ -21,6 +21,7 @@ class Moments(NamedTuple):
 
     center: Tensor
     scale: Tensor
+    skew: Tensor
     kurtosis: Tensor
     fingerprints: Tensor
 
@@ -54,6 +55,7 @@ def standardise_(block: Tensor, present: Tensor | None, probes: Tensor) -> Momen
     center = origin + mean
     squares = block.square()
     variance = squares.sum(dim=1) / count
+    skew = (squares * block).sum(dim=1) / count / variance**1.5
     kurtosis = squares.square_().sum(dim=1) / count / variance.square()
     scale = variance.sqrt_()
     projected = probes[:, : block.shape[1]] @ block
@@ -63,7 +65,7 @@ def standardise_(block: Tensor, present: Tensor | None, probes: Tensor) -> Momen
     inverse = inverse_scale(scale).unsqueeze(1)
     block *= inverse
     root = count**0.5 if present is None else present.sum(dim=1, keepdim=True).sqrt()
-    return Moments(center, scale, kurtosis, projected * inverse / root)
+    return Moments(center, scale, skew, kurtosis, projected * inverse / root)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:
@@ -78,7 +80,8 @@ class Columns:
     Attributes:
         center: The mean.
         scale: The standard deviation; 0 if constant, NaN if not finite.
-        kurtosis: The mean fourth power, once standardised; NaN if there is none.
+        skew: The mean third power, once standardised; NaN if there is none.
+        kurtosis: The mean fourth power, likewise.
         original: The column that this one repeats, up to sign and units; else its own position.
         sign: -1 where it repeats that column with the opposite sign; else 1.
         usable: Whether the column may be selected.
@@ -86,6 +89,7 @@ class Columns:
 
     center: Tensor
     scale: Tensor
+    skew: Tensor
     kurtosis: Tensor
     original: Tensor
     sign: Tensor
@@ -110,7 +114,7 @@ class Columns:
         original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
         usable = varies & (original == position)
         sign = 1 - 2 * (first * first.gather(-1, original) < 0).to(torch.int8)
-        return cls(moments.center, moments.scale, moments.kurtosis, original, sign, usable)
+        return cls(*moments[:4], original, sign, usable)
 
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""

@@ -209,8 +209,8 @@ class StreamedDesign:
         probes = fingerprint_probes(length, self._device)
         present = _presence(self._sizes, self._device)
         center = probes.new_empty(groups, self._width)
-        scale, kurtosis = torch.empty_like(center), torch.empty_like(center)
-        whole = Moments(center, scale, kurtosis, probes.new_empty(groups, 2, self._width))
+        scale, skew, kurtosis = (torch.empty_like(center) for _ in range(3))
+        whole = Moments(center, scale, skew, kurtosis, probes.new_empty(groups, 2, self._width))
         at_once = max(1, 4 * _CACHE_FRIENDLY // (length * min(self._step, self._width)))
         for span, block in self._raw_blocks(0, self._width):
             for first in range(0, groups, at_once):

@@ -60,10 +60,14 @@ def one_sided(
 
 def _families(binary: list[int], high: Array, names: Sequence[str]) -> Iterator[list[int]]:
     """Yield the runs of indicators that exclude each other, as those of one variable do."""
+    # As the Encoder and pandas name them: stage=II, stage_II.
+    stems = {
+        at: names[at].partition("=")[0] if "=" in names[at] else names[at].rpartition("_")[0]
+        for at in binary
+    }
     family: list[int] = []
-    for at in binary:
-        is_other = family and names[at].partition("=")[0] != names[family[0]].partition("=")[0]
-        if (is_other and "=" in names[at] + names[family[0]]) or high[family][:, high[at]].any():
+    for at in sorted(binary, key=stems.__getitem__):
+        if family and (stems[at] != stems[family[0]] or high[family][:, high[at]].any()):
             yield family
             family = []
         family.append(at)

@@ -95,12 +95,16 @@ def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
         outcomes = null.problems[position].outcomes
         if sketch is None or len(values) > 1:
             sketch = repeats.Sketch(values[row, : len(outcomes)])
-        findings[row].repeated = repeats.find_repeats(sketch, outcomes)
+        findings[row].repeated = repeats.find_repeats(
+            sketch, outcomes, null.problems[position].features.row_ids
+        )
 
 
 def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
     columns = null.design.columns
-    is_heavy = (columns.usable & (columns.kurtosis > wild_cells.LEAST_KURTOSIS)).numpy(force=True)
+    is_heavy = (columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)).numpy(
+        force=True
+    )
     is_shared = len(is_heavy) == 1
     sharers: dict[int, list[int]] = defaultdict(list)
     for row, position in enumerate(null.alive[:1] if is_shared else null.alive):

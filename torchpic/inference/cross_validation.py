@@ -21,6 +21,7 @@ from torchpic.inputs.features import (
     check_features,
     find_covariates,
     is_frame,
+    materialised,
 )
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -131,7 +132,7 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None) -> Any:
 
     from torchpic.data.io.frames import as_pandas
 
-    if is_frame(x):
+    if is_frame(x := materialised(x)):
         x = as_pandas(x)
         if any(kind.kind not in "biuf" for kind in set(x.dtypes)):
             named = x.columns if names is None else check_features(x.isna(), names).names

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -68,12 +69,14 @@ class Features:
         names: One for each column.
         named: Whether the caller gave the names.
         references: For an indicator that an ``Encoder`` made, the category that it left out.
+        row_ids: The rows' labels as codes, if some rows share one.
     """
 
     source: Source
     names: tuple[str, ...]
     named: bool
     references: Mapping[str, str] = field(default_factory=dict)
+    row_ids: NDArray[np.intp] | None = None
 
     @property
     def device(self) -> torch.device:
@@ -151,6 +154,13 @@ def is_frame(x: object) -> bool:
     return hasattr(type(x), "columns") and hasattr(type(x), "dtypes")
 
 
+def materialised(x: ArrayLike) -> ArrayLike:
+    """Return an Arrow table or a lazy Polars frame as a frame, and anything else as it is."""
+    if hasattr(type(x), "column_names") and hasattr(x, "to_pandas"):
+        return x.to_pandas()
+    return x.collect() if is_frame(x) and hasattr(type(x), "collect") else x
+
+
 def is_sparse(x: object) -> bool:
     """Tell a SciPy sparse matrix, without importing SciPy."""
     sparse = sys.modules.get("scipy.sparse")
@@ -161,7 +171,7 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     """Wrap a matrix of subjects by features; a vector is one feature."""
     if isinstance(x, Features):
         return x
-    if is_frame(x):
+    if is_frame(x := materialised(x)):
         own = list(map(str, x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns))
         if names is not None:
             _refuse_other_order(own, list(map(str, names)))
@@ -173,7 +183,16 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
         )
     if names is None:
         return Features(source, _default_names(source.shape[1]), named=False)
-    return Features(source, _checked_names(names, source.shape[1]), True, references_of(x))
+    return Features(
+        source, _checked_names(names, source.shape[1]), True, references_of(x), repeated_ids(x)
+    )
+
+
+def repeated_ids(x: ArrayLike) -> NDArray[np.intp] | None:
+    """Return a frame's row labels as codes, if some rows share one."""
+    if not hasattr(x, "iloc") or x.index.is_unique:
+        return None
+    return np.asarray(x.index.factorize(use_na_sentinel=False)[0])
 
 
 def references_of(x: ArrayLike) -> Mapping[str, str]:
@@ -289,6 +308,9 @@ def _column_values(name: str, column: Any) -> NDArray[np.float64]:
         return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
     cells = np.array(column.to_list(), dtype=object)
     cells[np.asarray(column.isna() if hasattr(column, "isna") else column.is_null())] = np.nan
+    if "categ" not in str(column.dtype).lower():
+        with suppress(TypeError, ValueError):  # Numbers may be held as text too.
+            cells = np.array([float(c) if isinstance(c, str) else c for c in cells], dtype=object)
     if not all(isinstance(cell, Real | Decimal | np.bool_) for cell in cells):
         raise InputError(
             "not_numbers",

@@ -45,7 +45,7 @@ _HASTENS = 0.12
 # in standard errors, that a hazard of that strength would stay below.
 _CLOSE_TO_TIME = ((0.0, 2.0), (0.68, -0.2), (0.88, -1.0))
 # In standard deviations of the events' ranks: a group that all fail by risk fails sooner.
-_SOONER = 0.3
+_SOONER = 0.45
 # Minus the log of the chance that a count is 0 by luck, in one column.
 _SURE_ZERO = 7.0
 # Days, weeks, months and years, in either direction.
@@ -211,7 +211,7 @@ class _Cohort:
         event, lateness, earliness = self._ranked if known.all() else self._ranked_outcomes(known)
         with_event, with_time = ranks @ event / len(ranks), ranks @ lateness / len(ranks)
         hastens = np.sign(with_event) * (_standard_ranks(ranks[leaving[0]]) * earliness).mean()
-        if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 3, np.tanh(by_chance)):
+        if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 1.5, np.tanh(by_chance)):
             return "event"
         if abs(with_time) > max(_WITH_TIME, np.tanh(by_chance)):
             return "time"
@@ -249,7 +249,8 @@ class _Cohort:
         """Whether a whole group has the event, as by a cause of death, and yet no sooner."""
         if not event[group].all():
             return False
-        is_no_sooner = earliness[group[event]].mean() < _SOONER
+        inside, outside = earliness[group[event]], earliness[~group[event]]
+        is_no_sooner = len(outside) >= 5 and inside.mean() - outside.mean() < _SOONER
         by_count = -group.sum() * np.log(event.mean()) * is_no_sooner
         return bool(max(by_count / 2, -censoring[group].sum()) > self._sure_zero)
 

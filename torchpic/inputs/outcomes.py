@@ -33,6 +33,7 @@ class Outcomes:
             not among ``DESIGN``, and a fit takes only ``clusters.independent_rows``.
         rows: The rows of x that these belong to, unless that is all of them.
         zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
+        in_days: Whether the times came as durations, so that their unit is known.
     """
 
     event: Array
@@ -44,6 +45,7 @@ class Outcomes:
     rows: Array | None = None
     zero_weights: int = 0
     subject: Array | None = None
+    in_days: bool = False
 
     @classmethod
     def check(
@@ -118,7 +120,15 @@ class Outcomes:
             strata, labels = vectors.code_strata(used["strata"], rows)
         if "subject" in used:
             subject, _ = vectors.code_strata(used["subject"], rows, "subject")
-        return cls(event, time, strata=strata, entry=entry, strata_labels=labels, subject=subject)
+        return cls(
+            event,
+            time,
+            strata=strata,
+            entry=entry,
+            strata_labels=labels,
+            subject=subject,
+            in_days=vectors.is_duration(used["time"]),
+        )
 
     def __len__(self) -> int:
         return len(self.time)

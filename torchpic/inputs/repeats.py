@@ -74,12 +74,14 @@ class Sketch:
         return _nearest(self.values)[:2]
 
 
-def find_repeats(sketch: Sketch, outcomes: Outcomes) -> list[Note]:
-    """Return a note if some rows seem to be of one subject."""
+def find_repeats(sketch: Sketch, outcomes: Outcomes, ids: Array | None = None) -> list[Note]:
+    """Return a note if some rows seem to be of one subject. ``ids`` codes x's row labels."""
     if len(outcomes) < _FEWEST_ROWS or outcomes.subject is not None:
         return []
     ending = _endings(outcomes)
     sign, pairs = "nearly the same features", _twins(sketch, outcomes, ending)
+    if not len(pairs) and ending.max() + 1 < len(ending):
+        sign, pairs = "one label and one outcome", _same_label(ids, outcomes, ending)
     if not len(pairs) and ending.max() + 1 < len(ending):
         sign, pairs = "one outcome and similar features", _alike_in_ties(sketch, outcomes, ending)
         pairs = pairs if len(pairs) else _tied_neighbours(sketch, ending)
@@ -139,6 +141,18 @@ def _twins(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
     return pairs.compress(are_many | (ending[pairs[:, 0]] == ending[pairs[:, 1]]), axis=0)
 
 
+def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
+    """Return rows with one label and outcome. Two tables put end to end share only labels."""
+    if ids is None:
+        return np.empty((0, 2), dtype=np.intp)
+    ids = ids if outcomes.rows is None else ids[outcomes.rows]
+    order = ids.argsort(kind="stable")
+    pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(ids[order]) == 0]
+    agree = ending[pairs[:, 0]] == ending[pairs[:, 1]]
+    by_chance = np.square(np.bincount(ending) / len(ending)).sum() * len(pairs)
+    return pairs.compress(agree & (_surprise(agree.sum(), by_chance + 1e-9) > _SURE), axis=0)
+
+
 def _in_sequence(ending: Array) -> tuple[Array, Array]:
     """Pair each row with the next in the order of outcomes; and say which pairs are small ties."""
     shuffle = np.random.default_rng(0).permutation(len(ending))
@@ -192,4 +206,12 @@ def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
         len(sizes) - len(gaps) - 1,
     )
     is_sure = _surprise(groups, 1 + next_steps + 4 * mixed) > _SURE
+    # Events may be dated by visits and censorings by the day, but a repeat is of either.
+    ties = [
+        (sizes[ending[side]] > 1).mean() for side in (outcomes.event, ~outcomes.event) if side.any()
+    ]
+    on_own_steps = np.diff(np.unique(outcomes.time[outcomes.event]))
+    if len(on_own_steps) < 2 or min(ties) < max(ties) / 2:
+        return pairs[:0]
+    is_sure &= (on_own_steps < 1.5 * np.quantile(on_own_steps, 0.03)).mean() < 0.5
     return pairs[is_tied & is_sure]

@@ -25,7 +25,11 @@ def to_array(values: ArrayLike) -> Array:
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         return np.stack([to_array(value) for value in values])
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        text = f"The parts of an argument differ in length ({error}). Give each one value a row."
+        raise InputError("wrong_shape", text) from None
     # In a list with text, NumPy would turn a missing value into the word "nan".
     return (
         np.asarray(values, dtype=object)
@@ -83,10 +87,17 @@ def _several_strata(values: ArrayLike, length: int) -> Array:
     array = to_array(values)
     if array.ndim != 2 or length not in array.shape or not array.size:
         return array
-    if len(array) != length and all(getattr(part, "name", None) for part in values):
-        return _several_strata({part.name: part for part in values}, length)
-    columns = array.T if len(array) == length else array
-    return joined_strata({str(at): column for at, column in enumerate(columns)}, named=False)
+    is_list = isinstance(values, list | tuple)
+    if is_list and all(hasattr(part, "to_frame") for part in values):
+        if len({part.name for part in values} - {None, ""}) == len(values):
+            return _several_strata({part.name: part for part in values}, length)
+        array = array.T
+    elif is_list and array.shape == (length, length) and length > 1:
+        text = "strata is a square list, which could be of rows or of columns. Give a DataFrame."
+        raise InputError("wrong_shape", text, argument="strata", shape=array.shape)
+    elif len(array) != length:
+        array = array.T
+    return joined_strata({str(at): column for at, column in enumerate(array.T)}, named=False)
 
 
 def is_duration(values: Array) -> bool:

@@ -7,12 +7,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, counted, listed, option
 
-# A column of lower kurtosis cannot pass either test below, from 25 rows up.
-LEAST_KURTOSIS = 7.0
+# With a lower kurtosis, a few cells cannot hold most of the variance, from 25 rows up.
+_LEAST_KURTOSIS = 7.0
+# Many cells at one extreme value are a code too, if they leave the others this share at most.
+_FLATTENED = 0.005
+# After logs, a skewed measurement has no cell this many standard deviations out.
+_TAME_LOGS = 4.5
+_FEWEST_OTHERS = 10
 # Cells 3 standard deviations out that hold nine tenths, as up to 10% of a code for "missing" do.
 _FAR_SQUARE, _NEARLY_ALL = 8.5, 0.9
 # Or cells that are 10 out, or hold a fifth each, and together hold most.
@@ -31,31 +37,51 @@ class WildCell(NamedTuple):
     value: float
 
 
+def are_suspect(skew: Tensor, kurtosis: Tensor) -> Tensor:
+    """Mark the columns that have heavy tails, or nearly but not quite two values."""
+    beyond_two_values = kurtosis - skew.square() - 1
+    is_split = (beyond_two_values > 1e-11) & (beyond_two_values < 0.1)
+    return (kurtosis > _LEAST_KURTOSIS) | is_split
+
+
 def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> list[WildCell]:
     """Look at ``(n, k)`` columns, on ``rows`` of them or on all."""
     rows = np.arange(len(values)) if rows is None else rows
     values = values[rows].astype(np.float64, copy=False)
     standard = values - values.mean(axis=0)
     standard /= np.sqrt(np.einsum("ij,ij->j", standard, standard) / len(rows))
-    squares, share = np.square(standard), np.zeros(len(names))
-    very_far = np.clip(len(rows) / 5, _FAR_SQUARE, _VERY_FAR_SQUARE)
-    for far, limit in ((_FAR_SQUARE, _NEARLY_ALL), (very_far, _MOST)):
-        others = standard * (ordinary := squares < far)
-        left = np.einsum("ij,ij->j", others, others) - others.sum(axis=0) ** 2 / ordinary.sum(
-            axis=0
-        )
+    squares, very_far = np.square(standard), np.clip(len(rows) / 5, _FAR_SQUARE, _VERY_FAR_SQUARE)
+    ends = values.min(axis=0), values.max(axis=0)
+    tests = [(squares < _FAR_SQUARE, _NEARLY_ALL), (squares < very_far, _MOST)]
+    tests += [(values != end, 1 - _FLATTENED) for end in ends]
+    share, wildest = np.zeros(len(names)), np.zeros(len(names), dtype=np.intp)
+    for ordinary, limit in tests:
+        others, count = standard * ordinary, ordinary.sum(axis=0)
+        left = np.einsum("ij,ij->j", others, others) - others.sum(axis=0) ** 2 / count
         held = 1 - left / len(rows)
-        share = np.maximum(share, held * (held > limit))
+        found = np.flatnonzero((held > limit) & (share == 0) & (count >= _FEWEST_OTHERS))
+        # Rare indicators, of which there may be thousands, are cleared together.
+        kept = np.where(ordinary[:, found], values[:, found], np.nan)
+        for at in found[np.nanmin(kept, axis=0) < np.nanmax(kept, axis=0)]:
+            if _is_continuous(values[:, at], ordinary[:, at], held[at]):
+                share[at], wildest[at] = held[at], (squares[:, at] * ~ordinary[:, at]).argmax()
     found = np.flatnonzero(share)
-    at_median = (values[:, found] == np.median(values[:, found], axis=0)).sum(axis=0)
-    at_median = at_median / (squares[:, found] < _FAR_SQUARE).sum(axis=0)
-    found = found[
-        at_median < np.where(share[found] > _ALL_BUT_A_TRACE, _RARE_FROM, _CONTINUOUS_UP_TO)
-    ]
     return [
         WildCell(float(share[at]), names[at], int(rows[row]), float(values[row, at]))
-        for at, row in zip(found, squares[:, found].argmax(axis=0), strict=True)
+        for at, row in zip(found, wildest[found], strict=True)
     ]
+
+
+def _is_continuous(column: Array, ordinary: Array, share: float) -> bool:
+    """Tell a measurement with wild cells from a count, and from one that is merely skewed."""
+    others = column[ordinary]
+    at_median = (others == np.median(others)).mean()
+    if at_median >= (_RARE_FROM if share > _ALL_BUT_A_TRACE else _CONTINUOUS_UP_TO):
+        return False
+    if share > _NEARLY_ALL or column.min() <= 0:
+        return True
+    logs = np.log(column)
+    return bool(np.abs(logs - logs.mean()).max() > _TAME_LOGS * logs.std())
 
 
 def worded(cells: Sequence[WildCell]) -> list[Note]:

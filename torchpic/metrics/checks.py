@@ -5,7 +5,7 @@ import numpy as np
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, as_vector, check_numbers, in_days, refuse, to_array
-from torchpic.messages import InputError, listed
+from torchpic.messages import InputError, Note, listed, warn
 
 
 def check_follow_up(event: ArrayLike, time: ArrayLike, **others: ArrayLike) -> Outcomes:
@@ -73,3 +73,6 @@ def _refuse_other_times(name: str, labels: list[object], grid: Array) -> None:
             f"{listed(grid.tolist())}. Give times={name}.columns.",
             inputs=[name, "times"],
         )
+    if not np.allclose(labelled, grid, rtol=0.01):
+        text = f"The columns of {name}, labelled {listed(labels)}, are taken for other times."
+        warn(Note("paired_by_position", text, inputs=[name, "times"]))

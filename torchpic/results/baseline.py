@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector, code_strata, in_days, to_array
-from torchpic.messages import InputError, Note, listed, option, refusal
+from torchpic.inputs.vectors import Array, as_vector, code_strata, in_days, is_duration, to_array
+from torchpic.messages import InputError, Note, listed, option, refusal, warn
 
 NO_STRATA = Note(
     "strata_unused", "strata was given, but the model was fitted without. Leave it out."
@@ -28,12 +28,14 @@ class Baseline:
         log_cumulative_hazard: The log of the cumulative hazard at each.
         bounds: Where each stratum starts in those two, and where the last one ends.
         strata: The strata's labels, or ``None`` for a fit without strata.
+        in_days: Whether the training times were durations, which count as days.
     """
 
     times: Tensor
     log_cumulative_hazard: Tensor
     bounds: tuple[int, ...]
     strata: tuple[str, ...] | None
+    in_days: bool = False
 
     @classmethod
     def from_steps(cls, outcomes: Outcomes, order: Array, log_steps: Array) -> "Baseline":
@@ -53,7 +55,9 @@ class Baseline:
             logs.append(np.logaddexp.accumulate(log_steps[start:stop][::-1])[last_of_tie])
             bounds.append(bounds[-1] + len(times[-1]))
         joined = (torch.from_numpy(np.concatenate(part)) for part in (times, logs))
-        return cls(next(joined), next(joined), tuple(bounds), outcomes.strata_labels)
+        return cls(
+            next(joined), next(joined), tuple(bounds), outcomes.strata_labels, outcomes.in_days
+        )
 
     def curve(self, stratum: object = None) -> tuple[Tensor, Tensor]:
         """Return one stratum's event times, and its cumulative hazard at each."""
@@ -63,6 +67,12 @@ class Baseline:
     def cumulative_hazard(self, log_hz: Tensor, times: ArrayLike, strata: ArrayLike) -> Tensor:
         """Return ``(subjects, times)``: 0 before the first event, and flat after the last."""
         asked = _check_times(times)
+        if not self.in_days and is_duration(to_array(times)):
+            text = (
+                "times holds durations, which count as days, but the model was fitted on plain "
+                "numbers. Unless those were days, give times in their unit."
+            )
+            warn(Note("unit_unknown", text))
         hazard = log_hz.new_empty(len(log_hz), len(asked))
         for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
             from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])

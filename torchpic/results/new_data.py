@@ -11,6 +11,7 @@ from torchpic.inputs.features import (
     ArrayLike,
     check_features,
     is_frame,
+    materialised,
     not_finite,
     repeated_columns,
 )
@@ -33,7 +34,7 @@ def used_columns(
         named: Whether the user gave those names, so that a frame's columns are matched to them.
         encoding: An encoder's state, to replay on a frame.
     """
-    wanted = [names[position] for position in used]
+    wanted, x = [names[position] for position in used], materialised(x)
     if hasattr(x, "iloc") and not is_frame(x):
         if len(names) > 1:
             x = x.to_frame().T.infer_objects()

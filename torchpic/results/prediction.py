@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
+from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import Note, listed, warn
 from torchpic.options.checks import check_count
@@ -88,7 +88,7 @@ def _column_blocks(
     x: ArrayLike, record: FitRecord, used: list[int]
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield the used columns, a few at a time of a matrix that may not fit in memory."""
-    step = max(1, len(used))
+    step, x = max(1, len(used)), materialised(x)
     if isinstance(x, Features) or (len(getattr(x, "shape", ())) == 2 and not is_frame(x)):
         x = check_features(x)
         # Of some rows, all are read first.

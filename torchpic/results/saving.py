@@ -87,6 +87,7 @@ _BASELINE = {
     "log_cumulative_hazard": _Key("log_cumulative_hazard"),
     "bounds": _Key("bounds"),
     "strata": _Key("strata"),
+    "in_days": _Key("in_days", absent=False),
 }
 _LINEAR = {
     "used": _Key("used"),

@@ -82,3 +82,11 @@ def test_event_without_its_own_time_is_warned_of():
     with pytest.warns(PICWarning) as caught:
         cohort = read(table(end=[4, None, None], visit=[None, 2, 3]), time=["end", "visit"])
     assert (cohort.time.tolist(), caught[0].message.fields["rows"]) == ([4, 2, 3], [3])
+
+
+def test_two_columns_that_are_always_filled_do_not_depend_on_their_order_in_silence():
+    frame = table(event=[1, 0, 1], end=[4, 0, 5], visit=[0, 6, 0])
+    for columns in (["end", "visit"], ["visit", "end"]):
+        assert read(frame, time=columns).time.tolist() == [4, 6, 5]
+    with pytest.warns(PICWarning, match="do not show which is the event's"):
+        read(table(event=[1, 0, 1], end=[4, 6, 5], visit=[9, 6, 8]), time=["visit", "end"])

@@ -21,6 +21,9 @@ from torchpic.messages import InputError, counted, listed, option
 
 _EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
 
+# In the share of rows filled in, by which one column must stand out as the event's.
+_CLEAR_LEAD = 0.2
+
 
 def read_times(
     table: Table,
@@ -75,11 +78,16 @@ def _choose_times(
     The latest holds, but for an event, whose own column does: follow-up may go on after a relapse,
     and the last visit comes before a death. That column is known by being filled in for events.
     """
-    is_filled = ~np.isnan(times)
-    latest: Positions = np.where(is_filled, times, -np.inf).argmax(axis=0)
     if len(times) == 1:
-        return latest
+        return np.zeros(len(event), dtype=np.intp)
     happened, censored = event == 1, event == 0
+    # A column that is 0 for most of one side has 0 for "does not apply".
+    zeros = (times == 0) & (times > 0).any(axis=0)
+    pads = [zeros[:, side].sum(axis=1) > side.sum() / 2 for side in (happened, censored)]
+    is_filled = ~np.isnan(times) & ~(
+        zeros & (pads[0][:, None] & happened | pads[1][:, None] & censored)
+    )
+    latest: Positions = np.where(is_filled, times, -np.inf).argmax(axis=0)
     shares = [is_filled[:, side].sum(axis=1) / max(side.sum(), 1) for side in (happened, censored)]
     own = int(np.argmax(shares[0] - shares[1]))
     names = [table.names[at] for at in positions]
@@ -87,7 +95,13 @@ def _choose_times(
         f"The time of an event is its {names[own]!r}; other times are the latest of "
         f"{listed(names)}."
     )
-    notes.add("time_in_several_columns", message, column=names[own], columns=names)
+    lead = np.sort(shares[0] - shares[1])
+    differ = (is_filled & (times != times[own]))[:, happened & is_filled[own]].any()
+    if differ and lead[-1] - lead[-2] < _CLEAR_LEAD:
+        message += " Their gaps do not show which is the event's: on a tie it is the first listed."
+        notes.warn("unclear_time_column", message, column=names[own], columns=names)
+    else:
+        notes.add("time_in_several_columns", message, column=names[own], columns=names)
     if len(rows := table.rows[happened & ~is_filled[own] & is_filled.any(axis=0)].tolist()):
         message = (
             f"{names[own]!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]}), "
