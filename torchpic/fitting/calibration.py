@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,19 +11,15 @@ from torchpic.core import likelihood, nulls
 from torchpic.core.design import Design
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
-from torchpic.core.solution import Ending, Solution
-from torchpic.core.solver import Solver
+from torchpic.core.solution import Solution
 from torchpic.core.tallies import Marginals, Tally
-from torchpic.fitting import categories
+from torchpic.fitting.covariates import fit_covariates
 from torchpic.fitting.problems import Problem, build_risk_sets
-from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, listed
+from torchpic.messages import Note
 from torchpic.options.fit import DEFAULTS, FitOptions
 
 # The largest float32 scores are computed again in float64, so that λ₀ is exact.
 _EXACT_SCORES = 3
-# Covariates get their own allowance, so that a small max_iter cannot spoil the null.
-_COVARIATE_STEPS = 200
 
 NO_ROOT = Note(
     "no_root",
@@ -212,78 +207,18 @@ class NullFit:
         )
 
     def _fit_covariates(self) -> None:
-        risk, problems = self.model.risk, [self.problems[position] for position in self.alive]
-        covariates = self.design.gather(self.start.index, risk.order, self.positions)
-        names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
-        values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
-        lopsided, held = [], np.zeros(values.shape[:2], dtype=bool)
-        for row, problem in enumerate(problems):
-            size, references = len(problem.outcomes), problem.features.references
-            event = problem.outcomes.event[order[row, :size]]
-            lopsided.append(
-                categories.one_sided(values[row, :, :size], names[row], references, event)
-            )
-            for category in lopsided[row]:
-                held[row, category.columns] |= not category.has_events
-
-        found, prior = self._solve_covariates(covariates, held)
-        failed = (found.ending != Ending.CONVERGED).numpy(force=True)
-        if failed.any():
-            runaway = found.runaway.numpy(force=True)
-            # The prior mends a maximum at infinity, but must not hide columns that say nothing new.
-            for row in np.flatnonzero(failed & self._are_distinct(covariates, prior)).tolist():
-                is_event = _is_the_event(values[row], problems[row].outcomes.event, order[row])
-                held[row] |= runaway[row] & ~is_event
-            found, prior = self._solve_covariates(covariates, held)
-
-        at = likelihood.evaluate(risk, (found.value.unsqueeze(1) @ covariates).squeeze(1))
-        if prior is not None:
-            at = at._replace(loss=found.loss)
-        self.start, self.model = found, NullModel(risk, at, covariates, self.model.strata, prior)
-        ended = zip(
-            found.ending.tolist(), found.runaway.tolist(), (at.loss > 0).tolist(), strict=True
-        )
-        for row, (ending, flags, has_root) in enumerate(ended):
-            position = self.alive[row]
-            self.cautions[position] = categories.worded(lopsided[row], held[row], names[row])
-            if ending != Ending.CONVERGED:
-                blamed = [name for name, flag in zip(names[row], flags, strict=True) if flag]
-                self.failures[position] = Note(
-                    "collinear_covariates",
-                    f"The unpenalised covariates {listed(blamed or names[row])} have no unique "
-                    "finite fit: they are collinear, constant within strata, or the event itself. "
-                    "Drop one, or stratify on them.",
-                    columns=blamed or names[row],
-                )
-            elif not has_root and problems[row].lam != 0:
-                self.failures[position] = NO_ROOT
+        problems = [self.problems[position] for position in self.alive]
+        tol = min(self.options["tol"], DEFAULTS["tol"])
+        found = fit_covariates(self.design, self.positions, problems, self.model, self.start, tol)
+        self.start, self.model = found.solution, found.model
+        self.cautions = dict(zip(self.alive, found.cautions, strict=True))
+        has_root = (self.model.at.loss > 0).tolist()
+        for position, failure, is_positive in zip(
+            self.alive, found.failures, has_root, strict=True
+        ):
+            if failure or not (is_positive or self.problems[position].lam == 0):
+                self.failures[position] = failure or NO_ROOT
         self._drop_failures()
-
-    def _solve_covariates(self, covariates: Tensor, held: Array) -> tuple[Solution, Tensor | None]:
-        prior = None
-        if held.any():
-            prior = categories.weak_prior(covariates) * torch.from_numpy(held).to(covariates.device)
-        found = Solver(
-            self.design,
-            self.model.risk,
-            self.positions,
-            self.start,
-            Penalty.named("lasso"),
-            None,
-            tol=min(self.options["tol"], DEFAULTS["tol"]),
-            max_iter=_COVARIATE_STEPS,
-            warm=True,
-            prior=prior,
-        ).run()
-        return found, prior
-
-    def _are_distinct(self, covariates: Tensor, prior: Tensor | None) -> Array:
-        """Return, for each problem, whether the risk sets tell its covariates apart at all."""
-        information = likelihood.hessian(self.model.risk, self.model.at, covariates)
-        if prior is not None:
-            information += (prior / self.model.risk.total.unsqueeze(-1)).diag_embed()
-        distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).numpy(force=True)
-        return distinct
 
     def _drop_failures(self) -> None:
         rows = [row for row, position in enumerate(self.alive) if position not in self.failures]
@@ -291,13 +226,6 @@ class NullFit:
             kept = torch.tensor(rows, dtype=torch.int64, device=self.positions.device)
             self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
             self.model, self.start = self.model.select(kept), self.start.select(kept)
-
-
-def _is_the_event(covariates: Array, event: Array, order: Array) -> Array:
-    """Return which of ``(k, n)`` columns, whose rows are in ``order``, are the event itself."""
-    values, event = covariates[:, : len(event)], event[order[: len(event)]]
-    as_first_event = values == values[:, event][:, :1]
-    return np.asarray((as_first_event == event).all(axis=1))
 
 
 def _describe_no_loss(problem: Problem) -> Note:

@@ -1,0 +1,99 @@
+"""The fit of the unpenalised covariates alone, kept finite where a category has one outcome."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood
+from torchpic.core.design import Design
+from torchpic.core.penalties import Penalty
+from torchpic.core.samplers import NullModel
+from torchpic.core.solution import Ending, Solution
+from torchpic.core.solver import Solver
+from torchpic.fitting import categories
+from torchpic.fitting.problems import Problem
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, listed
+
+# Covariates get their own allowance, so that a small max_iter cannot spoil the null.
+_MOST_STEPS = 200
+
+
+class CovariateFit(NamedTuple):
+    """The fit and the likelihood there; and for each problem what to say, and why it failed."""
+
+    solution: Solution
+    model: NullModel
+    cautions: list[list[Note]]
+    failures: list[Note | None]
+
+
+def fit_covariates(
+    design: Design,
+    positions: Tensor,
+    problems: Sequence[Problem],
+    empty: NullModel,
+    start: Solution,
+    tol: float,
+) -> CovariateFit:
+    """Fit the columns of ``start``, for the problems at these positions in the design."""
+    risk = empty.risk
+    covariates = design.gather(start.index, risk.order, positions)
+    values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
+    names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
+    lopsided, (held, is_event) = [], np.zeros((2, *values.shape[:2]), dtype=bool)
+    for row, problem in enumerate(problems):
+        size, references = len(problem.outcomes), problem.features.references
+        own, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
+        is_event[row] = ((own == own[:, event][:, :1]) == event).all(axis=1)
+        lopsided.append(categories.one_sided(own, names[row], references, event))
+        for category in lopsided[row]:
+            held[row, category.columns] |= not category.has_events
+
+    def solve() -> tuple[Solution, Tensor | None]:
+        prior = None
+        if held.any():
+            prior = categories.weak_prior(covariates) * torch.from_numpy(held).to(positions.device)
+        given = design, risk, positions, start, Penalty.named("lasso"), None
+        return Solver(*given, tol=tol, max_iter=_MOST_STEPS, warm=True, prior=prior).run(), prior
+
+    found, prior = solve()
+    if (failed := (found.ending != Ending.CONVERGED).numpy(force=True)).any():
+        # The prior mends a maximum at infinity, but must not hide columns that say nothing new.
+        can_mend = failed & _are_distinct(empty, covariates, prior)
+        held |= can_mend[:, None] & found.runaway.numpy(force=True) & ~is_event
+        found, prior = solve()
+
+    at = likelihood.evaluate(risk, (found.value.unsqueeze(1) @ covariates).squeeze(1))
+    at = at if prior is None else at._replace(loss=found.loss)
+    return CovariateFit(
+        found,
+        replace(empty, at=at, covariates=covariates, prior=prior),
+        [*map(categories.worded, lopsided, held, names)],
+        [*map(_failure, found.ending.tolist(), found.runaway.tolist(), names)],
+    )
+
+
+def _are_distinct(empty: NullModel, covariates: Tensor, prior: Tensor | None) -> Array:
+    """Return, for each problem, whether the risk sets tell its covariates apart at all."""
+    information = likelihood.hessian(empty.risk, empty.at, covariates)
+    if prior is not None:
+        information += (prior / empty.risk.total.unsqueeze(-1)).diag_embed()
+    distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).numpy(force=True)
+    return distinct
+
+
+def _failure(ending: int, runaway: list[bool], names: list[str]) -> Note | None:
+    if ending == Ending.CONVERGED:
+        return None
+    blamed = [name for name, flag in zip(names, runaway, strict=True) if flag] or names
+    return Note(
+        "collinear_covariates",
+        f"The unpenalised covariates {listed(blamed)} have no unique finite fit: they are "
+        "collinear, constant within strata, or the event itself. Drop one, or stratify on them.",
+        columns=blamed,
+    )
