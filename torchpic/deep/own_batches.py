@@ -52,7 +52,7 @@ def roster_of(batch: Any) -> Roster | None:
     """Digest a batch's subjects; ``None`` if it holds no arrays."""
     x, given = own_parts(batch)
     parts = list(_leaves(x if given else batch))
-    arrays = [one for one in (given.get("time"), *parts) if getattr(one, "ndim", 0)]
+    arrays: list[Any] = [one for one in (given.get("time"), *parts) if getattr(one, "ndim", 0)]
     if not arrays:
         return None
     count = len(arrays[0])
