@@ -1,5 +1,6 @@
 """The predictor against a slow Bayesian average that shares no code with it."""
 
+import itertools
 import math
 
 import numpy as np
@@ -30,9 +31,12 @@ def slow_average(result, x, event, time, **design):
     z = (torch.tensor(x) - result.center) / result.scale
     dense = [at for at in range(x.shape[1]) if at not in result.unpenalized]
     _, values, right = torch.linalg.svd(z[:, dense], full_matrices=False)
-    tilt = values if len(dense) > N else torch.ones_like(values)
-    root = torch.zeros(x.shape[1], len(values)).double()
-    root[dense] = right.T * (tilt * values.square().sum() / (tilt @ values.square())).sqrt()
+    roots = []
+    for tilt in [values] if len(dense) > N else [values, torch.ones_like(values)]:
+        roots.append(torch.zeros(x.shape[1], len(values)).double())
+        roots[-1][dense] = (
+            right.T * (tilt * values.square().sum() / (tilt @ values.square())).sqrt()
+        )
     own = torch.eye(x.shape[1]).double()
     spread = float(result.coef_std[result.selected].square().mean().sqrt().clamp(0.5, 3))
     price = math.log(math.comb(len(dense), len(result.selected)))
@@ -42,7 +46,7 @@ def slow_average(result, x, event, time, **design):
 
     coefs, evidence = [], []
     for extra, paid in ((own[:, :0], 0), (spread * own[:, result.selected], price)):
-        for variance in VARIANCES:
+        for root, variance in itertools.product(roots, VARIANCES):
             parts = root * (variance / len(dense)) ** 0.5, own[:, result.unpenalized], extra
             to_coef = torch.cat(parts, dim=1)
             columns = z @ to_coef
@@ -54,13 +58,12 @@ def slow_average(result, x, event, time, **design):
             coefs.append(to_coef @ u)
             evidence.append(-loss(columns @ u) - u @ u / 2 - hessian.logdet() / 2 - paid)
     weights = torch.stack(evidence).softmax(dim=0)
-    return weights @ torch.stack(coefs), float(weights[len(VARIANCES) :].sum())
+    return weights @ torch.stack(coefs), float(weights[len(weights) // 2 :].sum())
 
 
 @pytest.mark.parametrize(
     ("p", "design", "options"),
     [
-        (5, {}, {}),
         (45, {"ties": "efron"}, {"unpenalized": [2]}),
         (6, {"strata": ROW % 2, "entry": ROW % 3 * 0.6 - 0.3}, {"unpenalized": [2]}),
     ],

@@ -90,13 +90,19 @@ def _fit_some(
         # Padding sorts last, and keeps its zeros.
         own[width : width + len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
 
+    # With more features than subjects the lesser directions are mostly sampling noise.
     is_wide = dense.sum(dim=-1) > risk.total
-    scales = _prior_scales(solution, model.prior, _tilt(columns[:, width:], is_wide))
-    prices = _prices(solution, dense)[:, : scales.shape[1]].repeat_interleave(len(VARIANCES), 1)
-    modes = find_modes(risk, columns, scales.flatten(1, 2), prices, 1 / model.dispersion())
+    shapes = _shapes(columns[:, width:])[:, int(is_wide.all()) :]
+    scales = _prior_scales(solution, model.prior, shapes)
+    prices = torch.zeros_like(scales[..., 0])
+    prices += _prices(solution, dense)[:, : scales.shape[1], None, None]
+    prices[:, :, :-1] += torch.where(is_wide, torch.inf, 0.0).view(-1, 1, 1, 1)
+    modes = find_modes(
+        risk, columns, scales.flatten(1, 3), prices.flatten(1), 1 / model.dispersion()
+    )
     weights = modes.log_evidence.softmax(dim=-1)
     coef = (weights.unsqueeze(1) @ modes.coef).squeeze(1)
-    by_family = weights.view(scales.shape[:3])
+    by_family = weights.view_as(prices).sum(dim=2)
 
     duals = torch.zeros_like(columns[:, 0])
     for dual, own, one in zip(duals, coef[:, width:], found, strict=True):
@@ -113,20 +119,19 @@ def _fit_some(
     )
 
 
-def _tilt(scores: Tensor, is_wide: Tensor) -> Tensor:
-    """Return each direction's prior variance, ``(batch, r)``, for a log-hazard of variance 1.
+def _shapes(scores: Tensor) -> Tensor:
+    """Return the directions' prior variances for a log-hazard of variance 1, ``(batch, 2, r)``.
 
-    With more features than subjects the lesser directions are mostly sampling noise, so the prior
-    leans to the leading ones: in proportion to their spread.
+    The first shape is ridge's. The second leans to the leading directions, by their spread.
     """
     variances = scores.square().sum(dim=-1)
-    tilt = torch.where(is_wide.unsqueeze(-1), variances.sqrt(), 1.0)
+    tilt = variances.sqrt()
     total, tilted = (one.sum(dim=-1, keepdim=True) for one in (variances, variances * tilt))
-    return tilt * total / tilted.clamp(min=1e-300)
+    return torch.stack([torch.ones_like(tilt), tilt * total / tilted.clamp(min=1e-300)], dim=1)
 
 
-def _prior_scales(solution: Solution, held: Tensor | None, tilt: Tensor) -> Tensor:
-    """Return the prior standard deviations, ``(batch, families, variances, columns)``."""
+def _prior_scales(solution: Solution, held: Tensor | None, shapes: Tensor) -> Tensor:
+    """Return the prior standard deviations, ``(batch, families, shapes, variances, columns)``."""
     precision = torch.full_like(solution.value, _COVARIATE_SD**-2)
     if held is not None:
         precision[:, : held.shape[1]].clamp_(min=held)
@@ -135,9 +140,10 @@ def _prior_scales(solution: Solution, held: Tensor | None, tilt: Tensor) -> Tens
     families = [covariates]
     if selected.any():
         families.append(covariates + selected * squares.sqrt().clamp(*_SELECTED_SD).unsqueeze(-1))
-    own = torch.stack(families, dim=1).unsqueeze(2).expand(-1, -1, len(VARIANCES), -1)
-    spread = own.new_tensor(VARIANCES).unsqueeze(-1) * tilt[:, None, None]
-    return torch.cat([own, spread.sqrt().expand(*own.shape[:3], -1)], dim=-1)
+    own = torch.stack(families, dim=1)[:, :, None, None]
+    spread = (own.new_tensor(VARIANCES).unsqueeze(-1) * shapes[:, None, :, None]).sqrt()
+    grid = len(own), len(families), *spread.shape[2:4], -1
+    return torch.cat([own.expand(grid), spread.expand(grid)], dim=-1)
 
 
 def _prices(solution: Solution, dense: Tensor) -> Tensor:
