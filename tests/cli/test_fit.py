@@ -136,6 +136,7 @@ def test_a_design_in_yaml_equals_fit_and_the_written_config_repeats_it():
     assert (summary["unpenalized"], summary["null"]) == (covariates, "riskset")
     assert summary["selected"] == expected.selected_names != []
     torch.testing.assert_close(torchpic.load("out/model.pt").coef, expected.coef)
+    assert summary["cross_validation"]["models"]["predictor"]["gain"] > 0
     first = contents("out")
     fit("--config out/config.yaml")
     assert contents("out") == first

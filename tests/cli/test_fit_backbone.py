@@ -95,3 +95,6 @@ def test_predict_rebuilds_the_backbone(folder):
     assert pd.read_csv("predictions.csv")["log_hazard"].tolist() == pytest.approx(
         expected.tolist(), abs=1e-5
     )
+    expected = (inputs - result.center) @ result.predictor.coef
+    found = pd.read_csv("predictions.csv")["predictor_log_hazard"]
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=1e-4)

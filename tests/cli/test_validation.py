@@ -118,7 +118,7 @@ def test_outcomes_are_found_as_in_training_and_a_gap_costs_no_prediction(capsys)
     predictor = torchpic.load("run/model.pt").predictor
     np.testing.assert_allclose(found["predictor_log_hazard"], predictor.predict(new))
     survival = predictor.predict_survival(new, [1])
-    np.testing.assert_allclose(found[["predictor_survival_1"]], survival)
+    np.testing.assert_allclose(found[["predictor_surv_1"]], survival)
     known = new["days"].notna().to_numpy()
     for model, column in (("selection", "log_hazard"), ("predictor", "predictor_log_hazard")):
         index = harrell_c(

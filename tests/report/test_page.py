@@ -106,6 +106,16 @@ def test_an_empty_wide_model_shows_near_misses_in_a_small_file(written, tmp_path
     assert (tmp_path / "report.html").stat().st_size < 400_000
 
 
+def test_an_empty_page_says_what_the_predictor_achieves(written, monkeypatch):
+    monkeypatch.setattr(markup.Figure, "savefig", lambda *_, **__: None)
+    data = small(5000, 0, n=60)
+    result = torchpic.fit(*data, n_draws=99, predictor=True)
+    index = torchpic.cross_validate(*data, n_draws=99).c_index["predictor"]
+    text = written(result, *data).text
+    assert f"The nearest misses: {result.names[result.scores.argmax()]}," in text
+    assert f"Out of fold, the predictor has a C-index of {index:.3f}" in text
+
+
 def test_a_separated_fit_is_flagged_and_has_no_intervals(written):
     x, event, time = small()
     x[:, 2] = -time

@@ -31,7 +31,7 @@ from torchpic.inference.external import adapted, check_adaptable, doubts, predic
 from torchpic.messages import InputError, Note, listed, nearest_hint, warn
 from torchpic.options.checks import check_number
 from torchpic.results.prediction import RiskModel
-from torchpic.results.result import PICResult, load
+from torchpic.results.result import PICResult, Status, load
 
 
 class _Input(NamedTuple):
@@ -138,6 +138,8 @@ def main(argv: Sequence[str]) -> None:
             own = assessment_paths(folder / out.name)
             write_assessment_files(own, validation, [*subjects.notes, *read], missing, arguments)
     warn_unless_converged(result)
+    if result.has_predictor and result.predictor.status != Status.CONVERGED:
+        warn(Note("predictor_not_converged", "The predictor did not converge, so may be far off."))
     _warn_of_late_times(result, subjects, times)
     # To score the training table is no mistake, and its summary says what that is worth.
     for note in doubts(notes if validation is None else validation.notes):
@@ -305,7 +307,8 @@ def _predictions(
     columns = _columns(result, x, subjects.strata, times)
     if result.has_predictor:
         own = _columns(result.predictor, x, subjects.strata, times)
-        columns |= {f"predictor_{name}": values for name, values in own.items()}
+        # Programs pick the selection's curve by the "survival_" in its columns' names.
+        columns |= {f"predictor_{n.replace('survival_', 'surv_')}": v for n, v in own.items()}
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
     table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)
     return table

@@ -177,7 +177,7 @@ def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
     return []
 
 
-def encoder_of(result: PICResult) -> Encoder:
+def _encoder_of(result: PICResult) -> Encoder:
     """Return a fit's encoder. One of arrays imputed nothing, so a gap stays one and is refused."""
     if result.encoding is not None:
         return Encoder.from_state_dict(result.encoding)
@@ -195,7 +195,7 @@ def adapted(
     import pandas as pd
 
     check_adaptable(result)
-    encoder, names = encoder_of(result), list(result.names)
+    encoder, names = _encoder_of(result), list(result.names)
     frame = _named_frame(result, x)
     weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
     is_needed = sum(weights.values()) > 0

@@ -25,8 +25,9 @@ def headline(result: PICResult, validation: Validation | None) -> str:
         remedy = f"Many small effects can still predict: {option('model.predictor', True)} tries."
         return remedy * (not result.selected and not result.has_predictor)
     (lower, upper), gain = validation.c_index_interval[name], validation.gain[name]
+    whose = performance.whose(validation).replace("training", "on the training")
     text = (
-        f"{performance.whose(validation).capitalize()}, the {name} has a C-index of "
+        f"{whose.capitalize()}, the {name} has a C-index of "
         f"{validation.c_index[name]:.3f} (95% CI {lower:.3f} to {upper:.3f})"
     )
     least, most = validation.gain_interval[name]

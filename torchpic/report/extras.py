@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchpic.data.encoder import Encoder
+from torchpic.data.io.frames import as_pandas
 from torchpic.fitting import resampling
 from torchpic.inference.cross_validation import cross_validate_on
 from torchpic.inference.folds import assign_folds
@@ -81,7 +82,8 @@ def quick_validation(
 ) -> Validation | Note:
     """Return the default cross-validation, or why there is none."""
     n, p = result.n, len(result.names)
-    work = FOLDS * n * (p + 1000) * (result.options["n_draws"] + result.has_predictor * min(n, p))
+    draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
+    work = FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p))
     if result.backbone is not None:
         why = "each fold needs a backbone of its own, which torchpic.lightning.cross_fit trains."
     elif result.voided_because:
@@ -122,8 +124,6 @@ def validation_on(
 def _raw_table(result: PICResult, x: ArrayLike) -> ArrayLike:
     """Return the table before imputing and encoding, if that is what ``x`` is."""
     if result.encoding is not None and is_frame(x):
-        from torchpic.data.io.frames import as_pandas
-
         encoder, frame = Encoder.from_state_dict(result.encoding), as_pandas(x).rename(columns=str)
         if set(encoder.columns) <= set(frame.columns):
             return frame[encoder.columns].astype(dict.fromkeys(encoder.levels, "category"))

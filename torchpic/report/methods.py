@@ -6,10 +6,15 @@ from torchpic import __version__
 from torchpic.inference.validation import Validation
 from torchpic.messages import Note, counted
 from torchpic.report.performance import has_covariates, whose
-from torchpic.results.result import Guarantee, PICResult
+from torchpic.results.result import PICResult
 
 _PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
 _MOST_COVARIATES = 12
+_ADAPTED = {
+    "standardized": "Measurements were rescaled, within that cohort, to the training means and "
+    "standard deviations.",
+    "missing_weight": "Features that it did not measure were set to their training means.",
+}
 
 
 def methods_text(
@@ -17,7 +22,8 @@ def methods_text(
     validations: Sequence[Validation],
     notes: Sequence[str],
     *,
-    has_stand_ins: bool,
+    has_stand_ins: bool = False,
+    has_associations: bool = False,
 ) -> str:
     """Describe what was done, with this run's settings and nothing that it left out."""
     sentences = [*_data(result, notes), *_selection(result)]
@@ -26,7 +32,7 @@ def methods_text(
             "For each selected feature, its stand-ins are the fewest features that hold 95% of "
             "the evidence for its place, by their Bayes factors given the rest of the model."
         )
-    if result.marginals is not None and result.guarantee != Guarantee.NONE:
+    if has_associations:
         sentences.append(
             "Marginal associations are score tests of each feature alone"
             f"{', given the covariates' * bool(result.unpenalized)}, with Benjamini–Hochberg "
@@ -37,7 +43,10 @@ def methods_text(
             "The risk predictor averages Bayesian Cox models on all features by their evidence; "
             "the error control of the selection does not extend to it."
         )
-    sentences += [_how_validated(one) for one in validations]
+    for validation in validations:
+        sentences.append(_how_validated(validation))
+        codes = [Note.of(note).code for note in validation.notes]
+        sentences += [_ADAPTED[code] for code in codes if code in _ADAPTED]
     if validations:
         gain = ", its paired gain over the covariates alone" * has_covariates(validations[0])
         sentences.append(

@@ -127,7 +127,14 @@ def write_report(
             if assessment.harrell_c is not None and not is_shown:
                 compared.append(compare_on(result, others.x, others.outcomes))
         has_stand_ins = bool(rivals) and not isinstance(rivals, str)
-        methods = methods_text(result, compared, texts, has_stand_ins=has_stand_ins)
+        associations = evidence.associations(result)
+        methods = methods_text(
+            result,
+            compared,
+            texts,
+            has_stand_ins=has_stand_ins,
+            has_associations=bool(associations),
+        )
         parts += [
             sections.overview(result, texts, evidence.headline(result, next(iter(compared), None))),
             sections.data(result, texts),
@@ -136,7 +143,7 @@ def write_report(
             sections.ratios(refit),
             *(evidence.comparison(one, horizon) for one in compared),
             sections.held_out(result, assessment, others),
-            evidence.associations(result),
+            associations,
             sections.survival(result, training),
             markup.section("Methods", markup.element("p", methods)),
             sections.repeat(result, settings),
@@ -152,7 +159,7 @@ def write_assessment(
 ) -> None:
     """Write the page of one fit on another cohort, of whose reading ``notes`` tell."""
     (result,) = validation.results
-    methods = methods_text(result, [validation], (), has_stand_ins=False)
+    methods = methods_text(result, [validation], ())
     urgent = [note for note in sections.warnings_in(result, notes) if note in notes]
     with _page(path, "PIC-Cox validation", figures) as parts:
         parts += [

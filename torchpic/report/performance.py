@@ -61,10 +61,10 @@ def plot_calibration(
         horizon: That time; by default about the median of the event times.
         ax: Where to draw.
         model: Whose predictions; by default the selection's and the predictor's.
-        n_groups: How many groups; by default one for every 20 events, from 2 to 10.
+        n_groups: How many groups; by default one for every 20 events, from 3 to 10.
     """
     horizon = horizon_of(validation, horizon)
-    usual = min(max(validation.events // _EVENTS_A_POINT, 2), _MOST_POINTS)
+    usual = min(max(validation.events // _EVENTS_A_POINT, 3), _MOST_POINTS)
     n_groups = usual if n_groups is None else check_count("n_groups", n_groups, 1)
     names = [*validation.c_index][1:] if model is None else [validation._named(model)]
     ax = style.prepared(ax, f"Calibration at time {horizon:g}, {whose(validation)}", style.TALL)
@@ -108,7 +108,7 @@ def plot_gain(validation: Validation, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=style.GREY, linewidth=1, zorder=0)
     style.name_rows(ax, [f"{name}, C = {validation.c_index[name]:.3f}" for name in names])
     ax.margins(x=0.15)
-    ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.set_xlabel(f"C-index less that of {over} ({alone:.3f}), with 95% intervals")
     return ax
 
