@@ -58,6 +58,7 @@ def quick(data, **options):
 def test_the_example_learns_from_the_slides_beside_the_clinical_columns():
     summary = json.loads(Path("runs/slides/summary.json").read_text(encoding="utf-8"))
     assert summary["held_out"]["n"] == 80
+    assert summary["held_out"]["harrell_c"] > 0.5 + 3 * 0.04  # Three standard errors.
     assert summary["unpenalized"] == ["age"]
     assert any(name.startswith("unit_") for name in summary["selected"])
     assert torchpic.load("runs/slides/model.pt").names[-3:] == ("site=B", "site=C", "age")
