@@ -1,6 +1,6 @@
 """Measure what docs/measurements/backbones.md reports of a sparse head on a trained backbone.
 
-python -m benchmarks.backbones {noise,nonlinear,cohort,memory} [--runs N]
+python -m benchmarks.backbones {accuracy,noise,memory} [--runs N] [--data NAME ...]
 """
 
 import argparse
@@ -8,8 +8,10 @@ import logging
 import math
 import multiprocessing
 import resource
-import statistics
 import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +20,12 @@ from torch import nn
 from torch.utils.data import Dataset
 
 import torchpic
+from benchmarks.bags import simulate_bags
 from torchpic.data import Encoder, load_cohort
+from torchpic.deep.batches import take
+from torchpic.deep.runtime import copy_weights
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
+from torchpic.lightning import MLP, AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.metrics import harrell_c
 
 
@@ -45,107 +50,117 @@ def noise(runs: int = 400) -> None:
     found = {"the held-out share": 0, "the training subjects": 0}
     for seed in range(runs):
         torch.manual_seed(seed)
-        x, (event, time) = torch.randn(500, 10), outcomes(torch.zeros(500))
-        module = train(
-            PICCoxModule(MLP(10), seed=seed), SurvivalDataModule.from_arrays(x, event, time)
-        )
-        seen = np.setdiff1d(np.arange(500), module.selection_rows)
+        x, (event, time) = torch.randn(200, 10), outcomes(torch.zeros(200))
+        module = PICCoxModule(MLP(10), seed=seed, predictor=False)
+        train(module, SurvivalDataModule.from_arrays(x, event, time))
+        seen = np.setdiff1d(np.arange(200), module.selection_rows)
         naive = torchpic.fit(module.embed(x[seen]), event[seen], time[seen], seed=seed)
         found["the held-out share"] += bool(module.result.selected)
         found["the training subjects"] += bool(naive.selected)
-    for subjects, count in found.items():
-        print(f"Selecting on {subjects}: {count} of {runs} ({count / runs:.3f})")
+        if (seed + 1) % 20 == 0 or seed + 1 == runs:
+            print(f"Of {seed + 1} runs, selecting on", found, flush=True)
     print(f"Standard error at a rate of 0.05: {math.sqrt(0.05 * 0.95 / runs):.3f}")
 
 
-def nonlinear(runs: int = 5) -> None:
-    """Fit 3,000 subjects whose risk is 1.5 (|x1| - |x2|), and test on 10,000 more."""
-    rows: dict[str, list[tuple[float, int]]] = {}
-    for seed in range(runs):
-        torch.manual_seed(seed)
+class Case(NamedTuple):
+    """Training and test subjects, each ``(x, event, time)``, and the test subjects' true risk."""
+
+    training: tuple
+    test: tuple
+    backbone: Callable[[], nn.Module]
+    batch_size: int
+    risk: torch.Tensor | None = None
+
+
+def draw(name: str, seed: int) -> Case:
+    """Simulate a cohort, or split one of SurvSet's 80/20."""
+    torch.manual_seed(seed)
+    if name == "bags":
+        *cohort, risk = simulate_bags(1320, seed)
+        return Case(*_cut(cohort, 320), partial(AttentionMIL, 64), 32, risk[320:])
+    if name == "nonlinear":
         x = torch.randn(13_000, 10)
         risk = 1.5 * (x[:, 0].abs() - x[:, 1].abs())
-        event, time = outcomes(risk)
-        data = SurvivalDataModule.from_arrays(x[:3000], event[:3000], time[:3000], 256)
-        test = event[3000:], time[3000:]
-        rows.setdefault("true risk", []).append((harrell_c(risk[3000:], *test), 2))
-        for name, module in {
-            "MLP, whole-cohort risk sets": PICCoxModule(MLP(10), seed=seed),
-            "MLP, per-batch risk sets": PICCoxModule(MLP(10), risk_sets="batch", seed=seed),
-            "linear fit": PICCoxModule(seed=seed),
-        }.items():
-            index = harrell_c(train(module, data)(x[3000:]), *test)
-            rows.setdefault(name, []).append((index, len(module.result.selected)))
-    report(rows)
+        return Case(*_cut([x, *outcomes(risk)], 3000), partial(MLP, 10), 256, risk[3000:])
+    subjects = load_cohort(f"survset:{name}")
+    (test,) = stratified_subsets(subjects.event, 1, 0.2, seed)
+    encoder = Encoder.fit(subjects.features[~test])
+    x = encoder.transform(subjects.features, unseen="mean").to_numpy()
+    order = np.argsort(test, kind="stable")
+    cohort = [torch.tensor(part[order]) for part in (x, subjects.event, subjects.time)]
+    return Case(*_cut(cohort, int((~test).sum())), partial(MLP, x.shape[1]), 256)
 
 
-def dense_head(x: torch.Tensor, event: torch.Tensor, time: torch.Tensor, seed: int) -> nn.Module:
-    """Train the same MLP with a dense head and torchsurv's loss, stopped early on 15% of rows."""
+def _cut(cohort: list, at: int) -> tuple[tuple, tuple]:
+    return tuple(part[:at] for part in cohort), tuple(part[at:] for part in cohort)
+
+
+def dense_head(case: Case, seed: int) -> dict[str, torch.Tensor]:
+    """Train on everyone with torchsurv's loss: AdamW at 0.003, patience 12 on 15% of them."""
     from torchsurv.loss.cox import neg_partial_log_likelihood
 
-    backbone = MLP(x.shape[1], dropout=0.1)
-    backbone.standardize_like(x)
+    (x, event, time), backbone = case.training, case.backbone()
+    backbone.standardize_like(torch.cat(x) if isinstance(x, list) else x)
     network = nn.Sequential(backbone, nn.Linear(32, 1, bias=False), nn.Flatten(0))
-    optimizer = torch.optim.AdamW(network.parameters(), lr=1e-3)
+    optimizer = torch.optim.AdamW(network.parameters(), lr=3e-3)
     inner = torch.from_numpy(stratified_subsets(event.numpy(), 1, 0.15, seed + 1000)[0])
     rows, best = (~inner).nonzero()[:, 0], (math.inf, 0, {})
 
     def loss(subjects: torch.Tensor) -> torch.Tensor:
-        scores = network(x[subjects])
+        scores = network(take(x, subjects.numpy()))
         return neg_partial_log_likelihood(scores, event[subjects], time[subjects], "breslow")
 
-    for epoch in range(100):
-        network.train()
-        for batch in rows[torch.randperm(len(rows))].tensor_split(math.ceil(len(rows) / 256)):
+    for epoch in range(200):
+        steps = math.ceil(len(rows) / case.batch_size)
+        for batch in rows[torch.randperm(len(rows))].tensor_split(steps):
             optimizer.zero_grad()
             loss(batch).backward()
             optimizer.step()
         with torch.no_grad():
-            network.eval()
-            if (inner_loss := float(loss(inner))) < best[0]:
-                best = inner_loss, epoch, {k: v.clone() for k, v in network.state_dict().items()}
-        if epoch - best[1] >= 5:
+            if (inner_loss := float(loss(inner.nonzero()[:, 0]))) < best[0]:
+                best = inner_loss, epoch, copy_weights(network)
+        if epoch - best[1] >= 12:
             break
     network.load_state_dict(best[2])
-    return network.requires_grad_(False)
+    return {"dense head": network.requires_grad_(False)(case.test[0])}
 
 
-def cohort(runs: int = 10) -> None:
-    """Compare sparse, dense and linear on 80/20 splits of two real cohorts."""
-    for name in ("support2", "rott2"):
-        subjects, rows = load_cohort(f"survset:{name}"), {}
-        event, time = torch.tensor(subjects.event), torch.tensor(subjects.time)
-        for seed, test in enumerate(stratified_subsets(subjects.event, runs, 0.2, seed=1)):
-            torch.manual_seed(seed)
-            encoder = Encoder.fit(subjects.features[~test])
-            x = torch.tensor(encoder.transform(subjects.features, unseen="mean").to_numpy())
-            training = x[~test], event[~test], time[~test]
-            data = SurvivalDataModule.from_arrays(*training, 512)
-            sparse = PICCoxModule(MLP(dropout=0.1), backbone_epochs=40, patience=5, seed=seed)
-            for label, model in {
-                "sparse head": train(sparse, data),
-                "dense head": dense_head(*training, seed),
-                "linear fit": train(PICCoxModule(seed=seed), data),
-            }.items():
-                size = len(model.result.selected) if isinstance(model, PICCoxModule) else 32
-                index = harrell_c(model(x[test]), event[test], time[test])
-                rows.setdefault(label, []).append((index, size))
-        print(f"{name}: {len(event):,} subjects, {x.shape[1]} columns")
-        report(rows)
-        gaps = [
-            d - s for (d, _), (s, _) in zip(rows["dense head"], rows["sparse head"], strict=True)
-        ]
-        error = statistics.stdev(gaps) / math.sqrt(runs)
-        print(f"  dense minus sparse: mean {statistics.mean(gaps):.4f}, standard error {error:.4f}")
+def default_module(case: Case, seed: int) -> dict[str, torch.Tensor]:
+    """Fit with no option set but the seed."""
+    module = PICCoxModule(case.backbone(), seed=seed)
+    train(module, SurvivalDataModule.from_arrays(*case.training, case.batch_size))
+    result, features = module.result, module.embed(case.test[0])
+    return {
+        "sparse head": result.predict(features),
+        "predictor": result.predictor.predict(features),
+    }
 
 
-def report(rows: dict[str, list[tuple[float, int]]]) -> None:
-    for name, runs in rows.items():
-        indices, sizes = zip(*runs, strict=True)
-        print(
-            f"  {name:<28} median C {statistics.median(indices):.3f} ({min(indices):.3f} to "
-            f"{max(indices):.3f}), size {statistics.median(sizes):g} ({min(sizes)} to {max(sizes)})"
-        )
+# Each returns the test subjects' log-hazards, by the name of a column of the table.
+RIVALS = {"dense": dense_head, "module": default_module}
+# The defaults were chosen on other cohorts, another non-linear risk and other seeds of the bags.
+DATA = ("bags", "nonlinear", "rott2", "nwtco", "dataDIVAT1", "flchain", "support2")
+
+
+def accuracy(runs: int = 5, data: Sequence[str] = DATA) -> None:
+    """Print each mean test C-index, and its paired difference from the dense head's."""
+    for name in data:
+        found: dict[str, list[float]] = {}
+        for seed in range(runs):
+            case = draw(name, seed)
+            scores = {} if case.risk is None else {"true risk": case.risk}
+            for rival in RIVALS.values():
+                torch.manual_seed(seed)
+                scores |= rival(case, seed)
+            for label, log_hz in scores.items():
+                found.setdefault(label, []).append(harrell_c(log_hz, *case.test[1:]))
+        print(f"{name}: {len(case.training[1]):,} training subjects, {runs} seeds")
+        for label, indices in found.items():
+            gaps = np.subtract(indices, found["dense head"])
+            error = gaps.std(ddof=1) / math.sqrt(runs)
+            print(
+                f"  {label:<12} {np.mean(indices):.3f} {gaps.mean():+.3f} ± {error:.3f}", flush=True
+            )
 
 
 class Images(Dataset):
@@ -185,11 +200,12 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", choices=["noise", "nonlinear", "cohort", "memory"])
+    parser.add_argument("figure", choices=["accuracy", "noise", "memory"])
     parser.add_argument("--runs", type=int)
-    arguments = parser.parse_args()
+    parser.add_argument("--data", nargs="+", help="For accuracy: bags, nonlinear or SurvSet's.")
+    arguments = vars(parser.parse_args())
     # Selecting on the training subjects often separates, and some splits lack a rare level.
     warnings.filterwarnings("ignore", category=torchpic.PICWarning)
     warnings.filterwarnings("ignore", "Ties in `time` detected")
-    counted = arguments.runs is not None and arguments.figure != "memory"
-    globals()[arguments.figure](*[arguments.runs] if counted else [])
+    figure = globals()[arguments.pop("figure")]
+    figure(**{name: value for name, value in arguments.items() if value is not None})
