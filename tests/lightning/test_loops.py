@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from pytorch_lightning.loops import fit_loop
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 import torchpic
@@ -79,3 +80,22 @@ def test_a_bad_outcome_in_a_loader_is_named_by_its_row_in_the_cohort():
     with pytest.raises(torchpic.PICError) as refused:
         train(PICCoxModule(), loader)
     assert refused.value.fields["row"] == 77
+
+
+@pytest.mark.parametrize("filler", [torch.nan, 0.0, -1.0])
+def test_placeholder_outcomes_serve_for_prediction_only(filler):
+    module, unknown = train(PICCoxModule(n_draws=99), arrays()), torch.full((121,), filler)
+    data = SurvivalDataModule.from_arrays(X, unknown, unknown)
+    torch.testing.assert_close(torch.cat(trainer().predict(module, datamodule=data)), module(X))
+    with pytest.raises(ValueError, match="event holds" if filler else "event"):
+        train(PICCoxModule(), data)
+
+
+def test_a_bare_list_of_subjects_is_one_loader():
+    subjects, combined = list(zip(X, EVENT, TIME, strict=True)), fit_loop.CombinedLoader
+    module, expected = train(PICCoxModule(), subjects), train(PICCoxModule(), arrays())
+    assert_same(module.result, expected.result)
+    found = trainer().test(module, list(zip(*cohort(seed=1), strict=True)), verbose=False)
+    other = SurvivalDataModule.from_arrays(*cohort(seed=1))
+    assert found == trainer().test(module, other, verbose=False)
+    assert fit_loop.CombinedLoader is combined

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from torch.utils.data import Dataset
 
@@ -23,7 +24,9 @@ from torchpic.deep.batches import (
     take,
 )
 from torchpic.inputs.features import Features, check_features, is_frame
+from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import as_vector
 from torchpic.messages import InputError, Note
 from torchpic.results.saving import plain
 
@@ -43,6 +46,8 @@ class ArrayDataset(Dataset[Any]):
         absent: Columns of ``x`` that the table did not have, and that hold NaN.
         parts: The keys and columns of an ``x`` that has several parts.
         notes: What reading the table noted.
+        placeholders: Columns that are no valid outcomes, which prediction does not need. Then
+            ``outcomes`` only has their length.
     """
 
     x: Any
@@ -56,6 +61,7 @@ class ArrayDataset(Dataset[Any]):
     absent: frozenset[str] = frozenset()
     parts: Parts = None
     notes: Sequence[Note] = ()
+    placeholders: Columns | None = None
 
     @classmethod
     def check(
@@ -63,13 +69,21 @@ class ArrayDataset(Dataset[Any]):
     ) -> Self:
         """Hold what a user gave: the input, and the outcomes' columns by name."""
         refuse_half(given)
-        outcomes = Outcomes.check(**given, beside=labelled(x), length=count_subjects(x))
+        length, placeholders = count_subjects(x), None
+        try:
+            outcomes = Outcomes.check(**given, beside=labelled(x), length=length)
+        except InputError:
+            # Only the values may wait until they are used; labels and lengths are refused now.
+            given = {name: one for name, one in given.items() if one is not None}
+            check_aligned(x=labelled(x), **given)
+            placeholders = {name: as_vector(name, one, length, "x") for name, one in given.items()}
+            outcomes = Outcomes(np.zeros(length, bool), np.zeros(length))
         names = None if names is None else [str(name) for name in names]
         x = indexable(x)
         if names is not None and is_frame(x):
             check_features(x.iloc[:1], names)  # Refuses to give one column the name of another.
         parts = _parts_of(x) if isinstance(x, Mapping | tuple) else None
-        return cls(x, outcomes, names, origin=origin, parts=parts)
+        return cls(x, outcomes, names, origin=origin, parts=parts, placeholders=placeholders)
 
     def __post_init__(self) -> None:
         if self.names is None and isinstance(self.x, pd.DataFrame):
@@ -83,8 +97,14 @@ class ArrayDataset(Dataset[Any]):
     def __getitem__(self, row: int) -> tuple[Any, ...]:
         return one_subject(self.x, self._columns, row)
 
+    def require_outcomes(self) -> None:
+        """Refuse placeholders, and name the first bad value."""
+        if self.placeholders is not None:
+            Outcomes.of_columns(self.placeholders)
+
     def subset(self, rows: Rows) -> Self:
         """Return some of the subjects."""
+        self.require_outcomes()
         is_unread = isinstance(self.x, pd.DataFrame | Slides)
         x = self.x.take(rows) if is_unread else take(self.x, rows)
         ids = None if self.ids is None else [self.ids[row] for row in rows]
@@ -101,7 +121,7 @@ class ArrayDataset(Dataset[Any]):
 
     @cached_property
     def _columns(self) -> Columns:
-        return self.outcomes.columns()
+        return self.placeholders or self.outcomes.columns()
 
 
 def _parts_of(x: Any) -> Parts:

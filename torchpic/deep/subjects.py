@@ -68,6 +68,7 @@ class Subjects:
 
     def __post_init__(self) -> None:
         if (table := self.table) is not None:
+            table.require_outcomes()
             self._outcomes = table.outcomes.take(self.positions)
             if (slides := self._slides) is not None:
                 # They were digested when their files were checked, which spares a pass.

@@ -122,6 +122,7 @@ class SurvivalDataModule(EitherDataModule):
             x, given | {"subject": subject}, feature_names
         )
         if val_share:
+            everyone.require_outcomes()
             train, val, _ = data._split.rows(everyone.outcomes)
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:

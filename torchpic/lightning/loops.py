@@ -4,7 +4,9 @@ Every loader passes through the strategy's ``process_dataloader``. It is swapped
 counter of steps, and the module reads the subjects itself.
 """
 
+import sys
 import warnings
+from collections import UserList
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -156,13 +158,29 @@ class Loops:
             with warnings.catch_warnings():
                 # No loader is no fault, and the order of one changes nothing.
                 warnings.filterwarnings("ignore", "Total length of|.* sampler has shuffling")
-                loop.setup_data()
+                try:
+                    loop.setup_data()
+                except TypeError:
+                    self._keep_lists_whole(loop)
+                    loop.setup_data()
             given = apply_to_collection(getattr(trainer, loaders), _Counter, lambda one: one.loader)
         if _is_none(given):
             return None
         subjects = Subjects.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
         subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
         return subjects
+
+    def _keep_lists_whole(self, loop: Any) -> None:
+        """Have a loop take a list of subjects as one loader, and not each of their numbers."""
+        home = sys.modules[loop.setup_data.__module__]
+
+        class Whole(home.CombinedLoader):  # type: ignore[misc, name-defined]
+            def __init__(self, given: Any, *args: Any) -> None:
+                super().__init__(
+                    UserList(given) if isinstance(given, list | tuple) else given, *args
+                )
+
+        self._set(home, CombinedLoader=Whole)
 
     def _counter(self, loader: Any) -> _Counter:
         return _Counter(loader, self._steps if self._trainer.training else 1)
