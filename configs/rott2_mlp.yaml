@@ -12,5 +12,3 @@ model:
       hidden: [64]
       out_features: 32
       dropout: 0.1
-  backbone_epochs: 40
-  patience: 5

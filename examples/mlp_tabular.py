@@ -12,9 +12,7 @@ data = SurvivalDataModule("survset:rott2", batch_size=512, val_share=0.2)
 
 modules = {
     "linear": PICCoxModule(),
-    "MLP": PICCoxModule(
-        MLP(hidden=[64], out_features=32, dropout=0.1), backbone_epochs=40, patience=5
-    ),
+    "MLP": PICCoxModule(MLP(hidden=[64], out_features=32, dropout=0.1)),
 }
 scores = {}
 for name, module in modules.items():
