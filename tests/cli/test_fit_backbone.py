@@ -38,6 +38,7 @@ model:
   backbone: {class_path: own_code.Net, init_args: {inputs: 16}}
   optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.03}}
   backbone_epochs: 5
+  risk_sets: cohort
   unpenalized: [age]
 """
 
