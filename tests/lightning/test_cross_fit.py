@@ -112,7 +112,7 @@ def test_a_killed_run_goes_on_at_its_fold(folds, tmp_path, namespace):
     for other in (
         (tiny, arrays(x, event, time), LABELS),
         (tiny, arrays(), LABELS[::-1]),
-        (lambda: tiny(alpha=0.1), arrays(), LABELS),
+        (lambda: tiny(backbone_lr=0.1), arrays(), LABELS),
         (lambda: PICCoxModule(MLP(4, [9], 4), backbone_epochs=2, n_draws=100), arrays(), LABELS),
     ):
         assert code_of(*other, **options) == "other_run"

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
-import pytorch_lightning as pl
 import torch
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
+from tests.lightning.helpers import cohort, noisy_network, trainer
+from tests.lightning.own_module import Own
 from torchpic.deep.shares import set_aside
 from torchpic.inference.folds import assign_folds
 from torchpic.inputs.clusters import independent_rows
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
+from torchpic.lightning import MLP, PICCoxModule, PICSelection, SurvivalDataModule
 
 
 def visits(n=90, seed=0):
@@ -23,8 +24,7 @@ def visits(n=90, seed=0):
 
 
 def fitted(module, data):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    pl.Trainer(max_epochs=-1, enable_model_summary=False, **quiet).fit(module, datamodule=data)
+    trainer().fit(module, datamodule=data)
     return module
 
 
@@ -76,6 +76,18 @@ def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
     assert not trained_on & set(selecting)
     assert len(set(selecting)) == len(selecting) == module.result.n
     assert module.result.guarantee == "exact"
+
+
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
+def test_the_callback_selects_on_one_row_a_subject():
+    x, event, time = cohort(200)
+    ids = np.arange(160) // 2
+    held_out = SurvivalDataModule.from_arrays(x[ids], event[ids], time[ids], subject=ids)
+    callback = PICSelection(lambda batch: batch[0], held_out.train_dataloader())
+    train = DataLoader(TensorDataset(x[80:], event[80:], time[80:]), 64)
+    trainer(max_epochs=1, callbacks=[callback]).fit(Own(noisy_network()), train)
+    assert callback.result.p_value == torchpic.fit(x[:80], event[:80], time[:80]).p_value
+    assert callback.result.n == 80
 
 
 def test_the_row_is_drawn_without_the_outcomes_and_episodes_all_stay():

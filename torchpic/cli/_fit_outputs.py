@@ -46,14 +46,14 @@ OUTPUTS = (
     "stand_ins.csv",
     "drivers.csv",
 )
-_FIGURES = "report_figures"
+FIGURES = "report_figures"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
 
 
 def output_paths(out: Path) -> list[Path]:
     """Return every file that a run replaces or removes."""
-    return [*(out / name for name in OUTPUTS), *figures_in(out / _FIGURES)]
+    return [*(out / name for name in OUTPUTS), *figures_in(out / FIGURES)]
 
 
 def write_outputs(
@@ -82,7 +82,7 @@ def write_outputs(
     stand_ins = None if isinstance(rivals, Note) else rivals
 
     with staged(out, stale=output_paths(out)) as folder:
-        with_reading(result, _reading(data, settings["data"])).save(folder / "model.pt")
+        with_reading(result, reading(data, settings["data"])).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
         if module.backbone is not None:
@@ -105,13 +105,13 @@ def write_outputs(
             held_out=held_out and _named(held_out),
             assessment=assessment,
             notes=[*data.notes, *(note for note in skipped if note is not rivals)],
-            settings=_what_was_set(settings),
+            settings=what_was_set(settings),
             validation=validation or False,
             stand_ins=stand_ins,
             horizon=settings["report"]["horizon"],
-            figures=folder / _FIGURES if settings["report"]["figures"] else None,
+            figures=folder / FIGURES if settings["report"]["figures"] else None,
         )
-        written = [name for name in (*OUTPUTS, _FIGURES) if (folder / name).exists()]
+        written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
     # Only now, so that a closed pipe loses no file.
     print(f"\n{result.summary()}")
     if stand_ins:
@@ -206,16 +206,16 @@ def _selection_subjects(module: PICCoxModule, table: ArrayDataset) -> Subjects:
     return Subjects(features, table.outcomes.take(rows))
 
 
-def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
+def what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
     """Leave out the many settings that are empty."""
     return {
-        name: _what_was_set(value) if name in ("trainer", "model", "data") else value
+        name: what_was_set(value) if name in ("trainer", "model", "data") else value
         for name, value in settings.items()
         if value is not None
     }
 
 
-def _reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
+def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
     """Return what ``torchpic predict`` needs to read new subjects alike."""
     suffix = Path(options["features_path"] or options["path"]).suffix.lower()
     outcome = {name: options[name] for name in OUTCOME_OPTIONS}

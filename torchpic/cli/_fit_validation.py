@@ -54,17 +54,17 @@ class Report:
 
 
 def read_with_folds(
-    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any]
+    module: PICCoxModule | None, data: SurvivalDataModule, settings: dict[str, Any]
 ) -> Array | None:
     """Read the data, and return the folds that were asked for. A bad request costs no fit."""
     wanted, horizon = CrossValidation(**settings["cv"]), settings["report"]["horizon"]
     check_count("cv.repeats", wanted.repeats, 1)
-    if wanted.is_asked_for and module.backbone is not None:
+    if wanted.is_asked_for and module is not None and module.backbone is not None:
         raise InputError(
             "options_conflict",
             f"{option_name('cv.folds')} and {option_name('cv.repeats')} do not work with "
             f"{option_name('model.backbone')}: each fold needs a backbone of its own. Use "
-            f"cross-fitting, or {option_name('data.val_share')}.",
+            f"{option_name('cross_fit')}, or {option_name('data.val_share')}.",
             options=["folds", "backbone"],
         )
     folds: Any = extras.FOLDS if wanted.folds is None else wanted.folds

@@ -68,22 +68,40 @@ def assess(
     """
     read = Notes()
     try:
-        options = _outcome_options(table, usual, given, read)
-        if options is None or table is None:
+        if (known := outcomes_in(subjects, table, usual, given, read)) is None:
             return None, []
-        rows, columns = read_outcomes(table, subjects.id_column, [*subjects.ids], options, read)
-        strata = None if subjects.strata is None else subjects.strata[rows]
-        outcomes = Outcomes.check(**columns, strata=strata)
+        rows, outcomes = known
         x = x.iloc[rows] if hasattr(x, "iloc") else x[rows]
         # Predicting has said what there is to say of the features.
         with warnings.catch_warnings(action="ignore", category=PICWarning):
             found = compare_on(result, x, outcomes, notes)
     except InputError as error:
-        note = note_of(error).after("Not assessed: ")
-        if given:
-            warn(note)
-        return None, [] if given else [note]
+        return None, not_assessed(error, is_asked_for=bool(given))
     return found, list(read.finish())
+
+
+def outcomes_in(
+    subjects: Subjects,
+    table: Table | None,
+    usual: dict[str, Any],
+    given: dict[str, Any],
+    read: Notes,
+) -> tuple[Any, Outcomes] | None:
+    """Return the rows that have outcomes, and those; ``None`` if there is no sign of any."""
+    options = _outcome_options(table, usual, given, read)
+    if options is None or table is None:
+        return None
+    rows, columns = read_outcomes(table, subjects.id_column, [*subjects.ids], options, read)
+    strata = None if subjects.strata is None else subjects.strata[rows]
+    return rows, Outcomes.check(**columns, strata=strata)
+
+
+def not_assessed(error: InputError, *, is_asked_for: bool) -> list[Note]:
+    """Warn of why there is no assessment if one was asked for, or else return that as a note."""
+    note = note_of(error).after("Not assessed: ")
+    if is_asked_for:
+        warn(note)
+    return [] if is_asked_for else [note]
 
 
 def _outcome_options(

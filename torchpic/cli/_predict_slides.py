@@ -1,6 +1,7 @@
 """What ``torchpic predict`` does for a model that was fitted on slides."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torchpic.data import Slides, Subjects
 from torchpic.deep import saving
 from torchpic.deep.bags import AttentionMIL
+from torchpic.deep.fitted import Fitted
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.slides import patch_width, read_slides
 from torchpic.files import staged, write_csv
@@ -53,31 +55,43 @@ def embed_slides(
     result: PICResult, arguments: argparse.Namespace, options: dict[str, Any]
 ) -> tuple[Subjects, Any]:
     """Return the patients and their features, and write the attention if it is asked for."""
+    fitted = saving.from_result(result, None, arguments.trust)[0]
+    slides = attended_slides(result, [fitted], arguments, options)
+    return slides, fitted.embed(slides)
+
+
+def attended_slides(
+    result: PICResult,
+    models: Sequence[Fitted],
+    arguments: argparse.Namespace,
+    options: dict[str, Any],
+) -> Slides:
+    """Return the patients, and write the models' mean attention if it is asked for."""
     table, options = arguments.data, dict(options)
     if "slides_path" not in options and table is not None and Path(table).expanduser().is_dir():
         table, options["slides_path"] = None, table
     if "slides_path" not in options:
         text = "The model was fitted on slides. Give their folder in --data.slides_path."
         raise InputError("bad_option", text, option="slides_path")
-    fitted = saving.from_result(result, None, arguments.trust)[0]
-    backbone, folder = fitted.extractor.backbone, arguments.attention
-    if folder is not None and not isinstance(backbone, AttentionMIL):
+    backbones, folder = [one.extractor.backbone for one in models], arguments.attention
+    attending = [one for one in backbones if isinstance(one, AttentionMIL)]
+    if folder is not None and not attending:
         raise bad_option("attention", folder, ", but the model's backbone is no AttentionMIL.")
     if folder is not None and Path(folder).expanduser().is_file():
         raise bad_option("attention", folder, ", which is a file. Give a folder.")
     slides = read_slides(result, path=table, **options)
-    x = fitted.embed(slides)
-    if folder is not None and isinstance(backbone, AttentionMIL):
-        _write_attention(backbone, slides, Path(folder).expanduser())
+    if folder is not None:
+        _write_attention(attending, slides, Path(folder).expanduser())
         print(f"Wrote the attention of each slide's patches in {folder}")
-    return slides, x
+    return slides
 
 
-def _write_attention(backbone: AttentionMIL, slides: Slides, folder: Path) -> None:
+def _write_attention(backbones: list[AttentionMIL], slides: Slides, folder: Path) -> None:
     unplaced = []
-    with staged(folder) as scratch, evaluating(backbone):
+    with staged(folder) as scratch, evaluating(torch.nn.ModuleList(backbones)):
         for row, patient in enumerate(slides.ids.tolist()):
-            weights = torch.cat(list(backbone.attention([slides.bag(row)])))
+            bag = [slides.bag(row)]
+            weights = torch.stack([one.attention(bag)[0] for one in backbones]).mean(dim=0)
             table = slides.patches(row).assign(attention=weights.numpy())
             table.insert(0, "patient", patient)
             for name, patches in table.groupby("slide"):

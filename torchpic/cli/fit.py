@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
+from torchpic.cli import _fit_folds
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import output_paths, write_outputs
 from torchpic.cli._fit_validation import CrossValidation, Report, read_with_folds
@@ -50,6 +51,7 @@ class _Fit(_Base):
             type=str | None,
             help="Resume from this, such as OUT/checkpoints/last.ckpt.",
         )
+        parser.add_argument("--cross_fit", type=int | str | None, help=_fit_folds.HELP)
         parser.add_class_arguments(CrossValidation, "cv")
         parser.add_class_arguments(Report, "report")
 
@@ -76,7 +78,9 @@ class _Fit(_Base):
         callbacks = given.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
         has_own = any(isinstance(callback, kinds.Checkpoint) for callback in callbacks)
-        if given.enable_checkpointing is not False and not has_own:
+        if self.config.cross_fit is not None and not has_own:
+            kwargs["enable_checkpointing"] = False  # It is finished folds that are kept.
+        elif given.enable_checkpointing is not False and not has_own:
             latest = kinds.ModelCheckpoint(
                 Path(root, "checkpoints"), "last", enable_version_counter=False
             )
@@ -88,6 +92,13 @@ class _Fit(_Base):
             # The default bar would count towards max_epochs, where the fit stops by itself.
             callbacks = [*callbacks, kinds.TQDMProgressBar()]
         return super().instantiate_trainer(default_root_dir=root, callbacks=callbacks, **kwargs)
+
+    def afresh(self) -> tuple[PICCoxModule, "Trainer"]:
+        """Build another module and Trainer."""
+        recipe = self.model._recipe
+        self.instantiate_classes()
+        self.model._recipe = recipe
+        return self.model, self.trainer
 
     def settings(self) -> dict[str, Any]:
         """Return every setting, as a config file that repeats the run from its start."""
@@ -107,6 +118,11 @@ def main(argv: Sequence[str]) -> None:
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
         check_inputs_are_safe(settings["data"], output_paths(cli.out))
+        if settings["cross_fit"] is not None:
+            if cli.config.ckpt_path is not None:
+                raise _fit_folds.conflict("ckpt_path", "the same command resumes by itself")
+            _fit_folds.run(cli.afresh, data, settings, cli.out, cli.trainer.is_global_zero)
+            return
         folds = read_with_folds(module, data, settings)
         if cli.trainer.is_global_zero:
             print(*data.notes, sep="\n")

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 import pandas as pd
 from docstring_parser import parse
 
-from torchpic.cli._assessment import figures_in
+from torchpic.cli import _predict_folds
+from torchpic.cli._assessment import figures_in, write_json
 from torchpic.cli._predict_assessment import (
     OUTCOME_OPTIONS,
     assess,
@@ -19,19 +20,21 @@ from torchpic.cli._predict_assessment import (
     assessment_paths,
     write_assessment_files,
 )
-from torchpic.cli._predict_slides import embed_slides, is_for_slides, slide_flags
+from torchpic.cli._predict_slides import attended_slides, embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.data.io.table import Table
 from torchpic.data.options import as_names
 from torchpic.data.subjects import open_main
 from torchpic.deep import saving
+from torchpic.deep.ensemble import Ensemble, concordance_text, holds_folds
 from torchpic.deep.fitted import warn_unless_converged
 from torchpic.files import staged, write_csv
 from torchpic.inference.external import adapted, check_adaptable, doubts, predictor_left_out
 from torchpic.messages import InputError, Note, listed, nearest_hint, warn
 from torchpic.options.checks import check_number
 from torchpic.results.prediction import RiskModel
-from torchpic.results.result import PICResult, Status, load
+from torchpic.results.result import PICResult, Status
+from torchpic.results.saving import read as read_file
 
 
 class _Input(NamedTuple):
@@ -113,7 +116,11 @@ def main(argv: Sequence[str]) -> None:
         check_number("horizon", arguments.horizon, 0)
     times = _times(arguments.times)
 
-    result = load(model)
+    if holds_folds(state := read_file(model)):
+        folds = Ensemble.from_state(state, None, arguments.trust)
+        _predict_by_folds(folds, arguments, options, outcome, times)
+        return
+    result = PICResult.from_state_dict(state)
     reading, has_slides = saving.reading_of(result), is_for_slides(result, arguments, options)
     if arguments.standardize is not None or arguments.fill_absent:
         check_adaptable(result)
@@ -149,6 +156,43 @@ def main(argv: Sequence[str]) -> None:
     print(*subjects.notes, *told, *read, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
     if validation is not None:
         print(f"\n{validation.summary()}\n\nWrote {paths['html']}, and its .csv and .json")
+
+
+def _predict_by_folds(
+    folds: Ensemble,
+    arguments: argparse.Namespace,
+    options: dict[str, Any],
+    outcome: dict[str, Any],
+    times: dict[str, float],
+) -> None:
+    first, out = folds.results[0], Path(arguments.out).expanduser()
+    for flag in ("standardize", "fill_absent", "horizon", "figures"):
+        if getattr(arguments, flag) not in (None, False):
+            text = f"--{flag} does not work with a cross-fitted model. Leave it out."
+            raise InputError("options_conflict", text, options=[flag, "model"])
+    has_slides = is_for_slides(first, arguments, options)
+    table = _main_table(first, arguments.data, options)
+    if has_slides:
+        subjects: Subjects = attended_slides(first, folds._fitted, arguments, options)
+        x: Any = subjects
+    else:
+        assert table is not None
+        encoder = folds._encoder or _encoder(first)
+        subjects = read_subjects(table, encoder, **_as_in_training(first, arguments.data, options))
+        x = subjects.features if folds._encoder else encoder.transform(subjects.features)
+    predictions = _predict_folds.predictions(folds, x, subjects, times)
+    usual, paths = saving.reading_of(first).get("outcome", {}), assessment_paths(out)
+    risk = predictions.iloc[:, 1]
+    numbers, notes = _predict_folds.assessment(folds, risk, subjects, table, usual, outcome)
+    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+        write_csv(predictions, folder / out.name)
+        if numbers is not None:
+            write_json(numbers, folder / paths["json"].name)
+    last = max(folds.results, key=lambda one: float(one.predictor.baseline.times.max()))
+    _warn_of_late_times(last, subjects, times)
+    print(*subjects.notes, *notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
+    if numbers is not None:
+        print(f"\n{concordance_text(numbers)}\n\nWrote {paths['json']}")
 
 
 def _check_out(out: Path, inputs: list[Any]) -> None:

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
+from torchpic.deep.grouping import subject_of
 from torchpic.deep.guarding import look
 from torchpic.deep.overlap import Roster
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
@@ -23,6 +24,7 @@ from torchpic.deep.subjects import sampled
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.clusters import one_row_a_subject
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.repeats import WHY_VOID
@@ -104,7 +106,10 @@ def embed_each(
     if not layers or any(isinstance(one, torch.jit.ScriptModule) for one in module.modules()):
         layers = list(module.modules())
     roster = None if None in rosters else Roster.join(rosters)
-    return Embedded(torch.cat(pieces), Outcomes.join(columns), roster, layers)
+    outcomes = Outcomes.join(columns)
+    if not trial and is_indexed(loader) and (subject := subject_of(loader.dataset)) is not None:
+        outcomes = replace(outcomes, subject=subject[sampled(loader, ranks)[0]])
+    return Embedded(torch.cat(pieces), outcomes, roster, layers)
 
 
 def named_features(embedded: Embedded, names: Sequence[str] | None) -> Features:
@@ -121,6 +126,10 @@ def select_on(
     Args:
         void: Why there is no guarantee, if there is none.
     """
+    rows, told = one_row_a_subject(embedded.outcomes, options["seed"])
+    if told:
+        kept = embedded.features[rows], embedded.outcomes.take(rows)
+        embedded = replace(embedded, features=kept[0], outcomes=kept[1])
     features, outcomes = named_features(embedded, names), embedded.outcomes
     unchecked = options | {"check_data": False}
     fitting = Fitting(Problem.pose(features, outcomes, unchecked), unchecked)
@@ -136,7 +145,7 @@ def select_on(
         found.wild = []  # A unit that few subjects set off is no error in the data.
         found.repeated = [note for note in found.repeated if _are_subjects(note, embedded)]
         notes += found.notes(())
-    result = replace(result, notes=(*notes, *result.notes))
+    result = replace(result, notes=(*told, *notes, *result.notes))
     doubts = list(cautions(result))
     if any(note.code == "repeated_rows" for note in doubts):
         result = result.without_guarantee(WHY_VOID)

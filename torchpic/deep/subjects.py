@@ -36,7 +36,7 @@ from torchpic.deep.digests import column_digests
 from torchpic.deep.grouping import subject_of
 from torchpic.deep.overlap import Digests, Roster, input_digests
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
-from torchpic.inputs.clusters import independent_rows
+from torchpic.inputs.clusters import one_row_a_subject
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector
@@ -200,13 +200,8 @@ class Subjects:
         """Return those of some rows that a null may take, and a note if that is not all."""
         if subject_of(self.dataset) is None:
             return rows, []
-        kept = rows[independent_rows(self.outcomes(seed).take(rows), seed)]
-        text = (
-            f"Rows of one subject are not independent, so the fit took one row of each of "
-            f"{len(kept):,} subjects, drawn at random from their {len(rows):,}."
-        )
-        note = Note("one_row_a_subject", text, subjects=len(kept), rows=len(rows))
-        return kept, [note] * (len(kept) < len(rows))
+        kept, notes = one_row_a_subject(self.outcomes(seed).take(rows), seed)
+        return rows[kept], notes
 
     def digests(self, seed: int) -> dict[str, str]:
         """Return a digest of each part of the data that reads alike every time, by its name."""

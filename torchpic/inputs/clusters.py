@@ -4,6 +4,7 @@ import numpy as np
 
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
+from torchpic.messages import Note
 
 
 def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
@@ -22,6 +23,17 @@ def independent_rows(outcomes: Outcomes, seed: int) -> Array:
     order = np.random.default_rng([seed, 0x50B1EC]).permutation(len(outcomes))
     order = order[np.argsort(outcomes.case_weights[order] == 0, kind="stable")]
     return np.sort(order[np.unique(outcomes.subject[order], return_index=True)[1]])
+
+
+def one_row_a_subject(outcomes: Outcomes, seed: int) -> tuple[Array, list[Note]]:
+    """Return the ``independent_rows`` for a fit, and a note if that is not all."""
+    kept = independent_rows(outcomes, seed)
+    text = (
+        "Rows of one subject are not independent, so the fit took one row of each of "
+        f"{len(kept):,} subjects, drawn at random from their {len(outcomes):,}."
+    )
+    note = Note("one_row_a_subject", text, subjects=len(kept), rows=len(outcomes))
+    return kept, [note] * (len(kept) < len(outcomes))
 
 
 def _are_episodes(outcomes: Outcomes) -> bool:

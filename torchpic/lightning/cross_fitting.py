@@ -31,8 +31,8 @@ from torchpic.lightning.module import PICCoxModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, PICWarning, WrongTypeError, option, option_name, warn
-from torchpic.options.checks import check_count
-from torchpic.results.saving import content_digest
+from torchpic.options.checks import check_count, check_number
+from torchpic.results.saving import content_digest, plain
 
 _QUIET = {
     "max_epochs": -1,
@@ -76,6 +76,20 @@ class CrossFit(Ensemble):
         """Each fold's module. Its ``selection_rows`` count within that fold's training rows."""
         pairs = zip(self.results, self._fitted, strict=True)
         return [PICCoxModule.from_result(result, one.extractor.backbone) for result, one in pairs]
+
+    def write_report(
+        self, path: PathLike, *, horizon: float | None = None, figures: PathLike | None = None
+    ) -> None:
+        """Write one self-contained HTML page. The options are those of ``write_report``."""
+        # Only now, since fitting needs no matplotlib.
+        from torchpic.report.folds import write_folds_report
+
+        if self.validation is None:
+            text = "A saved file holds no outcomes to plot. Write the report right after cross_fit."
+            raise InputError("no_outcomes", text)
+        horizon = None if horizon is None else check_number("horizon", horizon, 0)
+        settings = plain(dict(self.modules[0].hparams))
+        write_folds_report(path, self, self.validation, self.notes, settings, horizon, figures)
 
 
 def cross_fit(

@@ -8,11 +8,9 @@ from typing import Any
 
 from torch import nn
 
-from torchpic.deep.options import ModuleOptions
 from torchpic.files import PathLike
 from torchpic.lightning.module import PICCoxModule
 from torchpic.messages import InputError
-from torchpic.options.declaring import declared
 from torchpic.results import saving
 from torchpic.results.result import PICResult
 
@@ -59,10 +57,10 @@ class FinishedFolds:
 
 def module_digests(modules: list[PICCoxModule]) -> dict[str, str]:
     """Return digests of the options and the networks of modules that are yet to be trained."""
-    options, each = declared(ModuleOptions), []
+    each = []
     for module in modules:
         given = {**module.hparams, **module._training}
-        deciding = {k: v for k, v in given.items() if k not in options or options[k].changes_result}
+        deciding = {k: v for k, v in given.items() if k not in ("device", "memory_gb")}
         layers = module.backbone or nn.Identity()
         weights = [one for one in layers.parameters() if not nn.parameter.is_lazy(one)]
         network = [_text(layers), module._recipe, [one.requires_grad for one in weights], weights]

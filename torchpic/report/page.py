@@ -98,7 +98,7 @@ def write_report(
     texts = (
         [notes] if isinstance(notes, str) else [n if isinstance(n, str) else str(n) for n in notes]
     )
-    with _page(path, title or "PIC-Cox report", figures) as parts:
+    with page(path, title or "PIC-Cox report", figures) as parts:
         if result.baseline is None:
             parts += [sections.overview(result, texts, ""), sections.data(result, texts)]
             parts.append(sections.repeat(result, settings))
@@ -161,7 +161,7 @@ def write_assessment(
     (result,) = validation.results
     methods = methods_text(result, [validation], ())
     urgent = [note for note in sections.warnings_in(result, notes) if note in notes]
-    with _page(path, "PIC-Cox validation", figures) as parts:
+    with page(path, "PIC-Cox validation", figures) as parts:
         parts += [
             *(markup.element("p", note, "warning") for note in urgent),
             markup.element("p", evidence.headline(result, validation), "lead"),
@@ -173,7 +173,7 @@ def write_assessment(
 
 
 @contextmanager
-def _page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[str]]:
+def page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[str]]:
     """Yield a list for the page's parts, and then write it and its figures."""
     parts: list[str] = []
     # The page states in place whatever these would warn of, and the browser has the glyphs.

@@ -1,0 +1,154 @@
+"""``torchpic fit --cross_fit``: its options, its run, and what it prints and writes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from torchpic import __version__
+from torchpic.cli._assessment import validation_summary, write_json
+from torchpic.cli._fit_outputs import FIGURES, OUTPUTS, output_paths, reading, what_was_set
+from torchpic.cli._fit_validation import CrossValidation, read_with_folds
+from torchpic.deep.saving import with_reading
+from torchpic.files import staged, write_csv
+from torchpic.lightning import CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
+from torchpic.lightning.finished_folds import trainer_digest
+from torchpic.messages import InputError
+from torchpic.options.checks import check_count
+from torchpic.report.folds import write_folds_report
+
+HELP = (
+    "Fit a model without each fold, assess it on that fold, and save their mean. Give a count, a "
+    "folder of files like splits_0.csv, a table of ids and folds, or a column of the main table. "
+    "After a kill, the same command goes on at the fold where it stopped."
+)
+_FINISHED = "finished_folds"
+
+
+class _Builder:
+    """Builds each fold's module and Trainer from the config."""
+
+    def __init__(
+        self, build: Callable[[], tuple[PICCoxModule, Any]], settings: dict[str, Any]
+    ) -> None:
+        self._build = build
+        # A resumption knows these by their config, which tells more than the objects do.
+        built = {name: settings["model"][name] for name in ("backbone", "optimizer", "scheduler")}
+        self.config = trainer_digest(settings["trainer"] | built)
+
+    def module(self) -> PICCoxModule:
+        return self._build()[0]
+
+    def __call__(self, fold: int) -> Any:
+        # Only when it is due: built before the first has started its ranks, it would start more.
+        return self._build()[1]
+
+    def __repr__(self) -> str:
+        return self.config
+
+
+def run(
+    build: Callable[[], tuple[PICCoxModule, Any]],
+    data: SurvivalDataModule,
+    settings: dict[str, Any],
+    out: Path,
+    is_writer: bool,
+) -> None:
+    """Cross-fit, replace the outputs in ``out`` as a set, and print the summary."""
+    folds, builder = _read(data, settings, out), _Builder(build, settings)
+    if is_writer:
+        print(*data.notes, sep="\n")
+    seed, kept = settings["model"]["seed"], out / _FINISHED
+    found = cross_fit(builder.module, data, folds, trainer=builder, seed=seed, resume_dir=kept)
+    if not is_writer:
+        return
+    written = _write(out, found, data, settings)
+    # They are all in the model now, and would stand in the way of another run.
+    for number in range(len(found.results)):
+        (kept / f"fold_{number}.pt").unlink(missing_ok=True)
+    with suppress(OSError):
+        kept.rmdir()
+    print(f"\n{found.summary()}\n\nWrote {', '.join(written)} in {out}")
+
+
+def conflict(key: str, why: str) -> InputError:
+    """Refuse an option that cannot go with cross-fitting."""
+    text = f"--{key} does not go with --cross_fit, since {why}. Leave it out."
+    return InputError("options_conflict", text, options=["cross_fit", key.rpartition(".")[2]])
+
+
+def _read(data: SurvivalDataModule, settings: dict[str, Any], out: Path) -> Any:
+    """Read the data, and return the folds as ``cross_fit`` takes them."""
+    if CrossValidation(**settings["cv"]).is_asked_for:
+        raise conflict("cv.folds", "that assesses in folds itself")
+    folds, column = settings["cross_fit"], None
+    if isinstance(folds, int):
+        check_count("cross_fit", folds, 2)
+    elif (path := Path(folds).expanduser()).resolve() in map(Path.resolve, output_paths(out)):
+        text = f"--cross_fit is {folds!r}, which the outputs would replace. Change --out."
+        raise InputError("output_replaces_input", text, option="cross_fit", path=folds)
+    elif not path.exists() and folds == path.stem:
+        column = folds
+    try:
+        labels = read_with_folds(None, data, settings | {"cv": {"folds": column}})
+    except InputError as error:
+        if error.code != "bad_option" or error.fields.get("option") != "folds":
+            raise
+        text = f"--cross_fit is {folds!r}, which is no count, file, folder or column."
+        raise InputError("bad_option", text, option="cross_fit", value=folds) from None
+    return folds if labels is None else labels[0]
+
+
+def _write(
+    out: Path, found: CrossFit, data: SurvivalDataModule, settings: dict[str, Any]
+) -> list[str]:
+    validation, notes = found.validation, [*data.notes, *found.notes]
+    assert validation is not None
+    how = reading(data, settings["data"])
+    found.results = [with_reading(result, how) for result in found.results]
+    with staged(out, stale=output_paths(out)) as folder:
+        found.save(folder / "model.pt")
+        write_csv(_out_of_fold(found, data), folder / "out_of_fold.csv")
+        write_csv(validation.to_frame(), folder / "comparison.csv")
+        write_json(_summary(found, notes), folder / "summary.json")
+        config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+        (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+        write_folds_report(
+            folder / "report.html",
+            found,
+            validation,
+            notes=notes,
+            settings=what_was_set(settings),
+            horizon=settings["report"]["horizon"],
+            figures=folder / FIGURES if settings["report"]["figures"] else None,
+        )
+        return [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
+
+
+def _out_of_fold(found: CrossFit, data: SurvivalDataModule) -> pd.DataFrame:
+    assert found.validation is not None
+    outcomes = data.train_data.outcomes
+    columns = {"fold": found.fold.numpy(), "time": outcomes.time, "event": outcomes.event * 1}
+    table = pd.DataFrame(columns | {"predictor_log_hazard": found.out_of_fold.numpy()})
+    table.insert(0, data.id_column or "id", data.train_data.ids, allow_duplicates=True)
+    return table[columns["fold"] >= 0].assign(risk_group=found.validation.risk_groups().numpy())
+
+
+def _summary(found: CrossFit, notes: list[str]) -> dict[str, Any]:
+    numbers = {"c_index": found.c_index, "c_index_lower": found.c_index_interval[0]}
+    numbers["c_index_upper"] = found.c_index_interval[1]
+    return {
+        "version": 1,
+        "torchpic": __version__,
+        "n": found.n,
+        "events": found.events,
+        **{name: None if pd.isna(value) else value for name, value in numbers.items()},
+        "p_value": found.p_value,
+        "folds": found.to_frame().astype(object).where(pd.notna, None).to_dict("records"),
+        "cross_validation": validation_summary(found.validation),
+        "held_out": found.held_out,
+        "notes": notes,
+    }

@@ -1,0 +1,63 @@
+"""What ``torchpic predict`` does with the folds of a cross-fitting."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic import __version__
+from torchpic.cli._predict_assessment import not_assessed, outcomes_in
+from torchpic.data import Subjects
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.deep.ensemble import Ensemble
+from torchpic.deep.out_of_fold import concordance_summary
+from torchpic.messages import InputError, Note, refusal
+from torchpic.metrics.scores import NO_PAIRS
+
+_SEEN = Note(
+    "assessed_on_fitted",
+    "These seem to be the subjects that were cross-fitted, whom most of the models "
+    "have seen. Their honest risks are in out_of_fold.csv.",
+)
+
+
+def predictions(
+    folds: Ensemble, x: Any, subjects: Subjects, times: dict[str, float]
+) -> pd.DataFrame:
+    """Return a row a subject, from the mean of the folds' predictors."""
+    embedded = folds._embedded(x)
+    risk, strata = embedded.predict(), subjects.strata
+    columns = {"log_hazard": risk, "risk_group": folds._groups(risk)}
+    columns["median_survival"] = embedded.median(strata)
+    if times:
+        survival = embedded.survival(list(times.values()), strata)
+        columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
+    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+    table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)
+    return table
+
+
+def assessment(
+    folds: Ensemble,
+    risk: Any,
+    subjects: Subjects,
+    table: Table | None,
+    usual: dict[str, Any],
+    given: dict[str, Any],
+) -> tuple[dict[str, Any] | None, list[Note]]:
+    """Return the C-index of these risks, if the table has outcomes, and the notes on that."""
+    read = Notes()
+    try:
+        if (known := outcomes_in(subjects, table, usual, given, read)) is None:
+            return None, []
+        rows, outcomes = known
+        if (len(outcomes), outcomes.event.sum()) == (folds.n, folds.events):
+            raise refusal(_SEEN)
+        numbers = concordance_summary(np.asarray(risk)[rows], outcomes)
+        if np.isnan(numbers["c_index"]):
+            raise refusal(NO_PAIRS)
+    except InputError as error:
+        return None, not_assessed(error, is_asked_for=bool(given))
+    notes = list(read.finish())
+    return {"version": 1, "torchpic": __version__, **numbers, "notes": notes}, notes
