@@ -36,9 +36,9 @@ def one_run(effect: float, most_rows: int, seed: int) -> dict[str, float]:
     lower, upper = folds.c_index_interval
     assert folds.p_value is not None
     return {
-        "e times the geometric mean": folds.p_value,
+        "K times the least": folds.p_value,
         "twice the mean": 2 * float(np.mean(folds.fold_p_values)),
-        "K times the least": FOLDS * min(folds.fold_p_values),
+        "e times the geometric mean": float(np.exp(1 + np.log(folds.fold_p_values).mean())),
         "C-index": folds.c_index,
         "interval holds 0.5": lower <= 0.5 <= upper,
     }

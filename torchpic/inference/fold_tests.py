@@ -1,6 +1,5 @@
 """One p-value for "these risks predict", from folds whose models never saw them."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -56,14 +55,11 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
 
 
 def combined(p_values: Sequence[float]) -> float:
-    """Return e times the geometric mean, which is a p-value under any dependence.
+    """Return K times the least of K, which is a p-value under any dependence.
 
-    Each fold's outcomes train the other folds' models, so their p-values are dependent. The rule
-    is from Vovk and Wang, "Combining p-values via averaging" (2020).
+    Each fold's outcomes train the other folds' models, so their p-values are dependent.
 
-    >>> round(combined([0.001, 0.1]), 4), combined([0.02])
-    (0.0272, 0.02)
+    >>> combined([0.01, 0.4]), combined([0.6, 0.9])
+    (0.02, 1.0)
     """
-    if len(p_values) == 1:
-        return p_values[0]
-    return min(1.0, math.exp(1 + float(np.log(p_values).mean())))
+    return min(1.0, len(p_values) * min(p_values))

@@ -56,8 +56,8 @@ class CrossFit(Ensemble):
         fold: The fold that assessed each row, from 0; or -1.
         c_index: Harrell's C of these risks, over the pairs within folds.
         c_index_interval: Its 95% interval.
-        p_value: Of "the inputs do not matter", or add nothing to the unpenalised covariates: e
-            times the geometric mean of ``fold_p_values``. ``None`` if rows seem to be repeated.
+        p_value: Of "the inputs do not matter", or add nothing to the unpenalised covariates: K
+            times the least of the K ``fold_p_values``. ``None`` if rows seem to be repeated.
         fold_p_values: Each fold's test of its out-of-fold risks.
         n: The number of subjects assessed.
         events: The number of their events.

@@ -25,10 +25,7 @@ _METHODS = (
     "predictor scored the fold. Harrell's C-index counts the pairs within folds. In each fold, "
     "a score test of the out-of-fold risk gave a p-value{combined}."
 )
-_COMBINED = (
-    "; these were combined as e times their geometric mean, which is valid under any dependence "
-    "(Vovk and Wang, 2020)"
-)
+_COMBINED = "; the least was multiplied by their number, which is valid under any dependence"
 
 
 def write_folds_report(
