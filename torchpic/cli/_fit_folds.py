@@ -134,7 +134,8 @@ def _out_of_fold(found: CrossFit, data: SurvivalDataModule) -> pd.DataFrame:
     columns = {"fold": found.fold.numpy(), "time": outcomes.time, "event": outcomes.event * 1}
     table = pd.DataFrame(columns | {"predictor_log_hazard": found.out_of_fold.numpy()})
     table.insert(0, data.id_column or "id", data.train_data.ids, allow_duplicates=True)
-    return table[columns["fold"] >= 0].assign(risk_group=found.validation.risk_groups().numpy())
+    assessed: pd.DataFrame = table[columns["fold"] >= 0]
+    return assessed.assign(risk_group=found.validation.risk_groups().numpy())
 
 
 def _summary(found: CrossFit, notes: list[str]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def read_splits(
         sources: Files, folders of them, or frames.
         ids: For each row of the cohort, all that a file may call it.
     """
-    finder, splits = _Finder(ids), {}
+    finder, splits = _Finder(ids), dict[str, Split]()
     for source in (one for given in sources for one in _expanded(given)):
         table = open_table(source, "main", FileOptions(), [*_PARTS, "fold"])
         columns = {name: table.text(at).tolist() for at, name in enumerate(table.names)}

@@ -36,5 +36,5 @@ def subject_of(dataset: Any) -> Array | None:
     if isinstance(dataset, Grouped):
         return dataset.subject
     if isinstance(dataset, Subset) and (codes := subject_of(dataset.dataset)) is not None:
-        return codes[np.asarray(dataset.indices)]
+        return codes.take(list(dataset.indices))
     return None

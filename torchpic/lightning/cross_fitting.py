@@ -136,7 +136,7 @@ def cross_fit(
     finished = None
     if resume_dir is not None:
         finished = FinishedFolds(resume_dir, _run(subjects, splits, modules, trainer, seed))
-    saved = [finished and finished.read(number) for number in range(len(splits))]
+    saved = [finished.read(number) if finished else None for number in range(len(splits))]
 
     scored, warned = [], set[str]()
     bar = tqdm(splits, "Folds", leave=False, disable=None if progress is None else not progress)
