@@ -139,7 +139,7 @@ def default_module(case: Case, seed: int) -> dict[str, torch.Tensor]:
 # Each returns the test subjects' log-hazards, by the name of a column of the table.
 RIVALS = {"dense": dense_head, "module": default_module}
 # The defaults were chosen on other cohorts, another non-linear risk and other seeds of the bags.
-DATA = ("bags", "nonlinear", "rott2", "nwtco", "dataDIVAT1", "flchain", "support2")
+DATA = ("bags", "nonlinear", "LeukSurv", "grace", "Aids2", "rott2")
 
 
 def accuracy(runs: int = 5, data: Sequence[str] = DATA) -> None:
@@ -183,7 +183,7 @@ def peak_rise(subjects: int, batch_size: int) -> float:
         torch.manual_seed(0)
         layers = nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 32, 1), nn.ReLU()
         cnn = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
-        module = PICCoxModule(cnn, backbone_epochs=1, n_draws=99)
+        module = PICCoxModule(cnn, backbone_epochs=1, n_draws=99, training="joint")
         train(module, SurvivalDataModule.from_dataset(Images(count), size))
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)  # Linux: in kB.
     return peaks[1] - peaks[0]

@@ -280,7 +280,8 @@ class Training:
         if strata is None or self._is_joint or 4 * (strata.max() + 1) <= self._step_size():
             return rows
         # Small strata, such as matched sets, stay together, or a step would hold no comparison.
-        return rows[random.permutation(strata.max() + 1)[strata[rows]].argsort(kind="stable")]
+        places: Rows = random.permutation(strata.max() + 1)[strata[rows]]
+        return rows[places.argsort(kind="stable")]
 
     def _is_replayed(self, batches: list[Rows]) -> bool:
         """With one batch a rank its graph can simply be kept; with more, each is read twice."""
