@@ -43,14 +43,21 @@ def runs(ranks, **options):
             PICCoxModule(network().double(), backbone_epochs=3, training="joint"),
             padded_loader(ranks),
         ),
-        "dense": (PICCoxModule(network().double(), backbone_epochs=4), arrays(7)),
-        "one batch": (PICCoxModule(network().double(), backbone_epochs=3, patience=2), arrays()),
+        "dense": (PICCoxModule(network().double(), backbone_epochs=4, backbone_lr=0.03), arrays(7)),
+        "one batch": (
+            PICCoxModule(network().double(), backbone_epochs=3, patience=2, training="joint"),
+            arrays(),
+        ),
         "batches": (
-            PICCoxModule(network().double(), backbone_epochs=2, risk_sets="batch"),
+            PICCoxModule(
+                network().double(), backbone_epochs=2, risk_sets="batch", training="joint"
+            ),
             arrays(32, val_data=cohort(seed=1)),
         ),
         "scheduled": (
-            PICCoxModule(network().double(), backbone_epochs=4, scheduler=plateau),
+            PICCoxModule(
+                network().double(), backbone_epochs=4, backbone_lr=0.03, scheduler=plateau
+            ),
             arrays(),
         ),
     }
