@@ -90,9 +90,9 @@ def _read(
         data = fitted.layout.align(data, None)
         ids, data = data.ids, data.x
     elif isinstance(data, Dataset | DataLoader):
-        is_loader = isinstance(data, DataLoader)
-        loader = data if is_loader else DataLoader(data, _BATCH_SIZE, collate_fn=collate)
-        cohort = Subjects.from_loader(loader, Ranks())
+        if not isinstance(data, DataLoader):
+            data = DataLoader(data, _BATCH_SIZE, collate_fn=collate)
+        cohort = Subjects.from_loader(data, Ranks())
         features, _ = fitted.extractor.embed(cohort, cohort.everyone, 0)
 
         def read_one(row: int) -> Any:

@@ -150,7 +150,8 @@ def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
     pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(ids[order]) == 0]
     agree = ending[pairs[:, 0]] == ending[pairs[:, 1]]
     by_chance = np.square(np.bincount(ending) / len(ending)).sum() * len(pairs)
-    return pairs.compress(agree & (_surprise(agree.sum(), by_chance + 1e-9) > _SURE), axis=0)
+    is_sure = _surprise(agree.sum(), by_chance + 1e-9) > _SURE
+    return np.asarray(pairs[agree & is_sure])
 
 
 def _in_sequence(ending: Array) -> tuple[Array, Array]:
@@ -214,4 +215,4 @@ def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
     if len(on_own_steps) < 2 or min(ties) < max(ties) / 2:
         return pairs[:0]
     is_sure &= (on_own_steps < 1.5 * np.quantile(on_own_steps, 0.03)).mean() < 0.5
-    return pairs[is_tied & is_sure]
+    return pairs.compress(is_tied & is_sure, axis=0)

@@ -68,7 +68,7 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
     found = np.flatnonzero(share)
     return [
         WildCell(float(share[at]), names[at], int(rows[row]), float(values[row, at]))
-        for at, row in zip(found, wildest[found], strict=True)
+        for at, row in zip(found.tolist(), wildest[found], strict=True)
     ]
 
 

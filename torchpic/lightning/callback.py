@@ -42,7 +42,7 @@ _VERSION = 1
 class SelectionOptions(FitOptions, total=False):
     """The options of a fit, with the predictor."""
 
-    predictor: Annotated[bool | None, replace(PREDICTOR, default=True)]  # type: ignore[misc]
+    predictor: Annotated[bool | None, replace(PREDICTOR, default=True)]
 
 
 class PICSelection(EitherCallback):
