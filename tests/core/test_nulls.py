@@ -38,7 +38,9 @@ def test_permutation_draws_follow_real_shuffles_of_the_outcomes(stratified):
     shuffles = np.tile(np.arange(40), (1500, 1))
     for stratum in set(strata):
         shuffles[:, strata == stratum] = random.permuted(shuffles[:, strata == stratum], axis=1)
-    refitted = torchpic.fit_batch(x, event[shuffles], time[shuffles], strata=strata, lam=9.0)
+    refitted = torchpic.fit_batch(
+        x, event[shuffles], time[shuffles], strata=strata, lam=9.0, check_data=False
+    )
     draws = torchpic.null_statistics(x, event, time, strata=strata)
     assert stats.ks_2samp(draws, [one.zero_threshold for one in refitted]).pvalue > 0.01
 
@@ -48,7 +50,7 @@ def test_the_permutation_p_value_is_uniform_even_on_a_small_grid():
     for seed in range(100):
         x, time = np.exp(random.normal(size=(12, 12, 2))), random.random((12, 12))
         fits = torchpic.fit_batch(
-            x, np.ones(12), time, n_draws=7, alpha=0.2, seed=seed, penalty="lasso"
+            x, np.ones(12), time, n_draws=7, alpha=0.2, seed=seed, penalty="lasso", check_data=False
         )
         ranks += [round(8 * one.p_value) for one in fits]
     assert stats.chisquare(np.bincount(ranks, minlength=9)[1:]).pvalue > 0.01

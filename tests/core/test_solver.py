@@ -218,9 +218,9 @@ def test_weights_that_make_the_loss_negative_are_named_and_spare_the_unpenalised
     x[is_case, 0] += 2
     design = {"strata": np.arange(400) // 2, "weight": np.where(is_case, 1, 10) / 5.5}
     arguments = x, is_case, np.ones(400)
-    coef = torchpic.fit(*arguments, lam=0, **design).coef.requires_grad_()
+    coef = torchpic.fit(*arguments, lam=0, check_data=False, **design).coef.requires_grad_()
     loss = oracles.cox_loss(torch.tensor(x) @ coef, *arguments[1:], **design)
     assert loss < 0
     assert torch.autograd.grad(loss, coef)[0].abs().max() < 1e-8
     with pytest.warns(PICWarning, match="With these weights.*not positive"):
-        torchpic.fit(*arguments, lam=0.01, **design)
+        torchpic.fit(*arguments, lam=0.01, check_data=False, **design)

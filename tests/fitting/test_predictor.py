@@ -194,3 +194,5 @@ def test_features_on_another_scale_get_a_warning():
     result = torchpic.fit(data.x, data.event, data.time, predictor=True, n_draws=39)
     with pytest.warns(torchpic.PICWarning, match="Most values lie over 3 standard deviations"):
         result.predictor.predict(data.x + 8)
+    with pytest.warns(torchpic.PICWarning, match="Most values lie over 3 standard deviations"):
+        result.predict(data.x + 8)

@@ -125,14 +125,16 @@ def test_a_covariate_whose_only_carrier_is_in_the_fold_stops_nothing(encoded):
 
 def test_repeated_rows_are_named_since_they_flatter_every_model():
     twice = [np.repeat(part, 2, axis=0) for part in (DATA.x, *OUTCOMES)]
-    with pytest.warns(torchpic.PICWarning, match="repeated subjects"):
-        assert torchpic.cross_validate(*twice, 2, **QUICK).notes[0].code == "repeated_rows"
+    with pytest.warns(torchpic.PICWarning, match="repeated subjects|optimistic"):
+        notes = torchpic.cross_validate(*twice, 2, **QUICK).notes
+    assert [note.code for note in notes[:2]] == ["repeated_rows", "optimistic"]
 
 
 @pytest.mark.parametrize(
     ("given", "message"),
     [
         ({"folds": 100}, r"folds is 100, but there are \d+ events.*Use fewer folds"),
+        ({"folds": None}, "folds is None"),
         ({"folds": 1}, "folds is 1"),
         ({"folds": np.where(DATA.event, np.arange(N) % 2, 7)}, "Fold '7' has no events. Merge"),
         ({"folds": np.zeros(N)}, "holds every subject"),

@@ -106,3 +106,12 @@ def test_what_spoils_a_validation_is_warned_of(result):
 def test_a_model_without_its_covariates_own_fit_claims_no_gain(result):
     found = torchpic.validate(replace(result, covariates_alone=None), NEW, *OUTCOME)
     assert np.isnan([found.gain["selection"], found.c_index["covariates"]]).all()
+
+
+def test_fitted_subjects_are_told_among_others_where_times_tie():
+    data = torchpic.data.simulate(400, 30, 0)
+    time, fitted, others = np.ceil(data.time / 3), slice(160), slice(200, None)
+    result = torchpic.fit(data.x[fitted], data.event[fitted], time[fitted], predictor=True)
+    with pytest.warns(torchpic.PICWarning, match="no validation"):
+        torchpic.validate(result, data.x[:200], data.event[:200], time[:200])
+    assert not torchpic.validate(result, data.x[others], data.event[others], time[others]).notes

@@ -93,7 +93,8 @@ def outcomes_in(
         return None
     rows, columns = read_outcomes(table, subjects.id_column, [*subjects.ids], options, read)
     strata = None if subjects.strata is None else subjects.strata[rows]
-    return rows, Outcomes.check(**columns, strata=strata)
+    given = {**columns, "strata": strata}
+    return rows, Outcomes.check(**given)
 
 
 def not_assessed(error: InputError, *, is_asked_for: bool) -> list[Note]:

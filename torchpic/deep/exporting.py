@@ -50,7 +50,7 @@ class LogHazard(nn.Module):
         self._needed = [result.names[at] for at in model.used] if backbone is None else None
         self._bypass = list(extractor.bypass)
         names = list(layout.names or ())
-        self._aside = [names.index(key) if key in names else key for key in self._bypass]
+        self._aside: list[Any] = [names.index(key) if key in names else key for key in self._bypass]
         self.input_names, self.column_names = names, [] if names else list(map(str, self._bypass))
         if layout.slide_width is not None:
             self._aside = [*map(names.index, extractor.joined), *self._aside]

@@ -25,7 +25,7 @@ from torchpic.inputs.features import (
 )
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning, refusal
+from torchpic.messages import InputError, Note, PICWarning, refusal, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.results.result import PICResult
@@ -88,6 +88,10 @@ def cross_validate(
     if checked["check_data"]:
         whole = table if isinstance(table, Features) else Encoder.fit(table).transform(table)
         doubts = warn_of_data(check_features(whole), outcomes, checked)
+    if any(note.code == "repeated_rows" for note in doubts):
+        text = "These figures are optimistic, unless folds= keeps each subject's rows in one fold."
+        warn(caveat := Note("optimistic", text))
+        doubts.append(caveat)
     return _cross_validate(table, outcomes, labels, checked, progress, doubts)
 
 

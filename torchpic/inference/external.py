@@ -15,7 +15,17 @@ from torchpic.inference.validation import Validation, models_of, validate_on
 from torchpic.inputs.features import ArrayLike, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, counted, listed, note_of, option, option_name, warn
+from torchpic.messages import (
+    InputError,
+    Note,
+    counted,
+    in_command,
+    listed,
+    note_of,
+    option,
+    option_name,
+    warn,
+)
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
@@ -28,6 +38,13 @@ if TYPE_CHECKING:
 _LEAST_TO_STANDARDIZE = 10
 # Weeks for days is the smallest common mix-up.
 _OTHER_UNIT = 6
+# Log-hazards this close are one subject's, computed twice.
+_SAME_RISK = 2e-5
+_SEEN = Note(
+    "assessed_on_fitted",
+    "These subjects share their event times with the training data, so they seem to include "
+    "those that were fitted. This is no validation: its figures are optimistic.",
+)
 
 
 def validate(
@@ -127,14 +144,36 @@ def compare_on(
         text = "The model was saved without its covariates' own fit, so there is no gain over it."
         notes.append(Note("no_covariates_alone", text))
         found = _without_covariates(found)
+    if _SEEN not in notes and _repeats_training_risks(result, found, outcomes):
+        notes.append(_SEEN)
     return replace(found, notes=(*notes, *found.notes))
+
+
+def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outcomes) -> bool:
+    """Tell fitted subjects, where times tie, by the training log-hazards that a model keeps."""
+    baseline = result._fitted_baseline()
+    if np.isin(baseline.times.numpy(), outcomes.time[outcomes.event]).mean() < 0.5:
+        return False
+    for name, model in models_of(result).items():
+        kept, risks = model._parts()[1].score_quantiles.numpy(), found.out_of_fold[name].numpy()
+        distinct = np.unique(kept.round(4))
+        # A few categories give the same risks in any cohort, and a large one is near every value.
+        if name != "covariates" and len(distinct) > 0.9 * min(len(kept), result.n):
+            same, near = (
+                np.mean([np.abs(risks - one - shift).min() < _SAME_RISK for one in kept])
+                for shift in (0, 10 * _SAME_RISK)
+            )
+            if same > near + 0.5:
+                return True
+    return False
 
 
 def predictor_left_out(error: InputError) -> Note:
     """Say why a table that serves the selection does not serve the predictor."""
     text = f"The predictor is left out, since it weighs every feature. {note_of(error)}"
     if error.code == "missing_columns":
-        text += f" Or have the training means stand in, with {option('fill_absent', True)}."
+        switch = option("fill_absent") if in_command() else option("fill_absent", True)
+        text += f" Or have the training means stand in, with {switch}."
     return Note("predictor_left_out", text, **{"cause": error.code, **error.fields})
 
 
@@ -162,11 +201,7 @@ def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
     # Coarse times, such as whole months, agree between any two cohorts.
     is_fine = len(old) > 0.7 * result.events and len(new) > 0.7 * len(times) and fewer >= 10
     if is_same or (is_fine and shared > 0.9 * fewer):
-        text = (
-            "These subjects share their event times with the training data, so they seem to "
-            "include those that were fitted. This is no validation: its figures are optimistic."
-        )
-        return [Note("assessed_on_fitted", text)]
+        return [_SEEN]
     before, now = float(np.median(old)), float(np.median(new))
     if max(before, now) > _OTHER_UNIT * min(before, now):
         text = (
@@ -198,7 +233,8 @@ def adapted(
     encoder, names = _encoder_of(result), list(result.names)
     frame = _named_frame(result, x)
     weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
-    is_needed = sum(weights.values()) > 0
+    weight = np.sum(list(weights.values()), axis=0)
+    is_needed = weight > 0
     sources = [encoder.sources([name])[0] for name in names]
     present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
     is_read = np.array([source in present for source in sources]) | is_needed & (not fill_absent)
@@ -234,7 +270,7 @@ def adapted(
     }
     if (is_missing & is_needed).any():
         lost = np.flatnonzero(is_missing & is_needed)
-        lost = lost[np.argsort(-sum(weights.values())[lost], kind="stable")]
+        lost = lost[np.argsort(-weight[lost], kind="stable")]
         columns = list(dict.fromkeys(sources[at] for at in lost))
         if len(lost) == is_needed.sum():
             text = f"The data have values for none of the model's columns, {listed(columns)}."

@@ -30,7 +30,7 @@ def assign_folds(
         check_count("repeats", repeats, 1),
         outcomes.event & (outcomes.case_weights > 0),
     )
-    if isinstance(folds, numbers.Number | str):
+    if folds is None or isinstance(folds, numbers.Number | str):
         subject, counted = by_subject(outcomes, counted)
         return _drawn(check_count("folds", folds, 2), repeats, counted, seed)[:, subject]
     if repeats > 1:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import Note, listed, warn
+from torchpic.messages import Note, in_command, listed, warn
 from torchpic.options.checks import check_count
 from torchpic.results.new_data import used_columns
 from torchpic.results.record import FitRecord, Linear
@@ -60,7 +60,7 @@ class RiskModel:
 
     def _log_hazards(self, x: ArrayLike) -> Tensor:
         record, linear = self._parts()
-        parts, typical = [], []
+        parts, typical, count = [], [], 0
         far: dict[int, float] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
             used = linear.used[span]
@@ -68,17 +68,20 @@ class RiskModel:
             parts.append(standardised @ linear.coef_std[span])
             if standardised.numel():
                 sizes = standardised.abs_()
+                count += sizes.numel()
                 typical.append(float((sizes > _TYPICALLY_FAR).double().mean()))
                 # No training subject lies more than √n standard deviations out.
                 is_far = sizes.amax(dim=0) > max(_ABSURDLY_FAR, 2 * record.n**0.5)
                 far |= dict(zip(used[is_far].tolist(), sizes.amax(0)[is_far].tolist(), strict=True))
         question = "from the training mean. Are they on the scale of the training data?"
+        if in_command():
+            question += " For another platform, see --standardize."
         if names := [record.names[position] for position in far]:
             text = (
                 f"Values of {listed(names)} lie up to {max(far.values()):,.0f} standard deviations"
             )
             warn(Note("far_from_training", f"{text} {question}", columns=names))
-        elif len(linear.used) >= 20 and sum(typical) > len(typical) / 2:
+        elif count >= 20 and sum(typical) > len(typical) / 2:
             text = f"Most values lie over {_TYPICALLY_FAR} standard deviations {question}"
             warn(Note("far_from_training", text, columns=[]))
         return torch.stack(parts).sum(dim=0)
