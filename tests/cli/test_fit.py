@@ -203,7 +203,7 @@ def test_a_validation_file_may_lack_columns_and_never_costs_the_model(capsys):
         ("--data.path builtin:pbc --model.unpenalized [aeg]", "Did you mean 'age'?"),
         ("--data.path builtin:pbc --data.val_share 0.01", "val_share sets aside 1%"),
         ("--data.path builtin:pbc --model.backbone no.Such", "no.Such"),
-        ("--config narrow.yaml", "The backbone was given input of shape (193, 17)"),
+        ("--config narrow.yaml", "The backbone was given input of shape (164, 17)"),
         ("--data.path builtin:pbc --trainer.max_epochs -5", "max_epochs"),
         ("--data.path builtin:pbc --ckpt_path key.yaml", "key.yaml"),
         ("--data.path builtin:pbc --out key.yaml", "which is a file"),

@@ -26,7 +26,9 @@ def test_help_shows_every_option_with_its_default(taker):
     parameters = inspect.signature(taker).parameters
     assert not [one for one in parameters.values() if one.kind == one.VAR_KEYWORD]
     for name, option in declared(FitOptions).items():
-        assert parameters[name].default == option.default
+        # The module fits the predictor behind a backbone, so its default is its own.
+        is_own = (taker, name) == (PICCoxModule.__init__, "predictor")
+        assert parameters[name].default == (None if is_own else option.default)
         assert f"{name}: {option.help}" in words(taker.__doc__) or name == "lam"
 
 

@@ -34,6 +34,7 @@ class AttentionMIL(Standardizing):
         max_patches: In training, draw at most so many patches from a bag, anew at each step.
             Selection and prediction use them all.
 
+    >>> import torch
     >>> AttentionMIL(in_features=8)([torch.randn(5, 8), torch.randn(70, 8)]).shape
     torch.Size([2, 32])
     """

@@ -204,8 +204,9 @@ class Ensemble(Summarised):
 def concordance_text(numbers: Mapping[str, Any]) -> str:
     """Word a ``concordance_summary`` of the mean predictor."""
     return (
-        "On {n:,} other subjects, with {events:,} events, the mean of the predictors has a "
-        "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f})."
+        "On these {n:,} subjects, with {events:,} events, the mean of the predictors has a "
+        "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f}). "
+        "That is optimistic if the folds were trained on any of them."
     ).format(**numbers)
 
 
