@@ -157,6 +157,7 @@ def test_a_penalised_column_is_selected_beside_the_slides():
     assert "gene" in quick(data).result.selected_names
 
 
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before the epoch")
 def test_a_changed_slide_is_noticed_on_resuming(tmp_path):
     shutil.copytree("simulated_slides/cohort", tmp_path / "slides")
 

@@ -26,7 +26,7 @@ X, EVENT, TIME = cohort()
 MODULES = {
     "raw": lambda seed: PICCoxModule(refine=True),
     "frozen": lambda seed: PICCoxModule(network(seed=seed), freeze_backbone=True),
-    "dense": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=3),
+    "dense": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=6, backbone_lr=0.03),
     "two passes": lambda seed: PICCoxModule(
         noisy_network(seed), backbone_epochs=4, patience=9, training="joint"
     ),
