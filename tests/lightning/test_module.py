@@ -98,7 +98,7 @@ DESIGN = {
 def test_every_option_works_as_in_fit(options, design, tmp_path):
     frame, time = pd.DataFrame(X.numpy(), columns=list("abcdef")), TIME // 3 * 3 + 3
     design = {name: DESIGN[name] for name in design}
-    expected = torchpic.fit(frame, EVENT, time, **design, **options)
+    expected = torchpic.fit(frame, EVENT, time, **design, **options, predictor=True)
     data = SurvivalDataModule.from_arrays(frame, EVENT, time, **design)
     result = train(PICCoxModule(**options), data).result
     assert_same(result, expected)

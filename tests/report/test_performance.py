@@ -41,9 +41,9 @@ def test_calibration_sets_mean_predictions_against_shares(result, check, ax):
 
 def test_calibration_shows_nothing_past_the_follow_up(result, ax):
     end = np.median(TIME)
-    check = torchpic.validate(
-        result, X, np.less(TIME, end) & (np.arange(120) % 2 == 0), TIME.clip(max=end)
-    )
+    # All others are followed to the end: a curve that falls to 0 would be known for ever after.
+    event = np.less(TIME, end) & (np.arange(120) % 2 == 0)
+    check = torchpic.validate(result, X, event, np.where(event, TIME, end))
     assert not report.plot_calibration(check, 2 * end, ax=ax).lines
 
 
