@@ -42,7 +42,7 @@ class Slides(Subjects):
         features: The columns that join the slides' features in the head, if any.
     """
 
-    files: NDArray[np.object_]
+    files: NDArray[Any]
 
     @property
     def width(self) -> int:
@@ -94,7 +94,7 @@ class Slides(Subjects):
 class SlideCohort(Cohort):
     """A cohort whose patients have slides, as ``Slides.files`` holds them."""
 
-    files: NDArray[np.object_]
+    files: NDArray[Any]
 
 
 def read_slide_cohort(
@@ -180,9 +180,7 @@ def read_new_slides(
     return Slides(**vars(subjects), files=files)
 
 
-def _checked(
-    paths: Sequence[list[Path]], key: str | None, width: int | None
-) -> NDArray[np.object_]:
+def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) -> NDArray[Any]:
     """Read every file once, so that all the bad ones are named before any work is done."""
     files, errors = {}, []
     every = list(dict.fromkeys(path for own in paths for path in own))
@@ -221,7 +219,7 @@ def _of_other_width(files: Iterable[SlideFile], width: int | None) -> list[Input
     ]
 
 
-def _warn_of_copies(files: NDArray[np.object_], ids: NDArray[Any], notes: Notes) -> None:
+def _warn_of_copies(files: NDArray[Any], ids: NDArray[Any], notes: Notes) -> None:
     seen: dict[bytes, tuple[SlideFile, str]] = {}
     for own, name in zip(files, ids.tolist(), strict=True):
         for file in own:
