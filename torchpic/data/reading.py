@@ -49,6 +49,7 @@ def cohort_of(table: Table, options: ReadOptions, slide_at: int | None = None) -
         id_column=read.id_column,
         strata=read.strata,
         notes=read.notes,
+        types=read.types,
         event=read.event[0],
         time=read.time[0],
         weight=read.weight,

@@ -21,6 +21,7 @@ class Subjects:
         id_column: The column that the ids came from, if any.
         strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".
         notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
+        types: Each feature's data type, such as "clinical" or "mutation". Empty for a lone table.
     """
 
     features: pd.DataFrame
@@ -28,6 +29,7 @@ class Subjects:
     id_column: str | None = None
     strata: NDArray[Any] | None = None
     notes: tuple[str, ...] = ()
+    types: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cohort import Screen
-from torchpic.data.cohort.features import Part, choose_features
+from torchpic.data.cohort.features import Part, choose_features, types_of
 from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
 from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
@@ -128,6 +128,7 @@ def assemble(
         check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     screen = Screen(
         features=features,
+        types=types_of(parts, features),
         ids=called[rows].astype(str),
         id_column=None if id_at is None else main.names[id_at] or None,
         strata=kept["strata"].astype(str) if "strata" in kept else None,

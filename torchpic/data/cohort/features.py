@@ -101,6 +101,15 @@ def choose_features(
     return _side_by_side(frames, parts)
 
 
+def types_of(parts: list[Part], features: pd.DataFrame) -> dict[str, str]:
+    """Return the data type of each chosen feature; a lone table has none."""
+    main = parts[0]
+    if len(parts) == 1 and main.table.matrix_start is None:
+        return {}
+    clinical = {name for place, name in enumerate(main.names) if main.is_annotation(place)}
+    return {name: "clinical" if name in clinical else "features" for name in features.columns}
+
+
 def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame:
     frames = [frame for frame in frames if frame.shape[1]]
     sources = " and ".join(part.table.source for part in parts)
