@@ -16,6 +16,8 @@ from torchpic.messages import InputError, option
 # The optional columns, each with its name in a sentence.
 DESIGN = {"strata": "strata", "weight": "case weights", "entry": "late entry"}
 COLUMNS = ("event", "time", *DESIGN)
+# Those that risk sets are built from, and so a loss takes.
+LOSS_DESIGN = ("strata", "weight", "entry")
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,10 @@ class Outcomes:
         """Return the columns as the public functions take them."""
         found = {name: getattr(self, name) for name in COLUMNS} | {"strata": self.stratum_names}
         return {name: values for name, values in found.items() if values is not None}
+
+    def loss_columns(self) -> dict[str, Array]:
+        """Return the columns as a loss takes them."""
+        return {name: values for name, values in self.columns().items() if name != "subject"}
 
     def take(self, rows: Array) -> Self:
         """Return the outcomes at some positions, or under a mask, as a cohort of their own."""
