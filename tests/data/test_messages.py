@@ -1,6 +1,7 @@
 """Errors and notes are values, and name an option as the caller would type it."""
 
 import pickle
+from unittest.mock import ANY
 
 import pytest
 
@@ -27,8 +28,8 @@ def test_bad_file_has_its_path(tmp_path):
 def test_notes_say_who_was_dropped_and_survive_pickling():
     notes = pickle.loads(pickle.dumps(read_cohort(**CBIOPORTAL))).notes
     assert [note.fields for note in notes if note.code == "dropped_subjects"] == [
-        {"reason": "missing_time", "ids": ["DEMO-A0-2000"]},
-        {"reason": "no_sample", "ids": ["DEMO-A0-2001"]},
+        {"reason": "missing_time", "ids": ["DEMO-A0-2000"], "why": ANY},
+        {"reason": "no_sample", "ids": ["DEMO-A0-2001"], "why": ANY},
     ]
 
 

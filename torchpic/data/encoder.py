@@ -74,6 +74,11 @@ class Encoder:
     def __repr__(self) -> str:
         return f"Encoder({len(self.columns):,} columns to {len(self.names):,})"
 
+    @property
+    def origins(self) -> list[str]:
+        """The source column of each encoded column."""
+        return list(self._sources)
+
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]
 

@@ -25,7 +25,7 @@ class Notes(list[Note]):
         """Count and name the subjects or samples dropped for one reason."""
         if names := list(map(str, ids)):
             text = f"Dropped {counted(len(names), noun)} {why}: {listed(names, 5)}."
-            self.add(f"dropped_{noun}s", text, reason=reason, ids=names)
+            self.add(f"dropped_{noun}s", text, reason=reason, ids=names, why=why)
 
     def left_out(self, reason: str, names: Sequence[str], why: str) -> None:
         """Count and name the columns left out for one reason."""
