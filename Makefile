@@ -1,12 +1,15 @@
 # Each target makes the environment that it needs, in .venv or beside it.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet $(PIP_OPTIONS)
 PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 # A few minutes of tests that between them call every dependency.
 QUICK_TESTS ?= torchpic tests/released tests/data tests/metrics tests/results tests/inference \
 	tests/nn/test_transforms.py tests/report/test_plots.py tests/lightning/test_frozen.py \
 	tests/cli/test_predict.py tests/studies/experiments/test_compare.py tests/test_sklearn.py
+
+# Without cached bytecode, every new process compiles what it imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-minimum test-pandas3 lint bench docs
 
@@ -16,9 +19,8 @@ run: .venv/made-run
 test: .venv/made-dev
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
 
-# uv compiles no bytecode, and without it every import of torch takes many times as long.
 test-minimum: .venv-minimum/made
-	PYTHONDONTWRITEBYTECODE= .venv-minimum/bin/python -m pytest $(PYTEST_OPTIONS) $(QUICK_TESTS)
+	.venv-minimum/bin/python -m pytest $(PYTEST_OPTIONS) $(QUICK_TESTS)
 
 # TESTS names the tests to run; by default all.
 test-pandas3: .venv/made-pandas3

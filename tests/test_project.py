@@ -53,7 +53,7 @@ def test_every_public_name_exists_and_is_in_the_reference():
 
 def test_the_wheel_runs_the_main_job_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "torchpic", source / "torchpic")
+    shutil.copytree(ROOT / "torchpic", source / "torchpic", ignore=lambda *_: ["__pycache__"])
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
