@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "CensoringCheck": "fitting.censoring",
     "CoefficientPath": "fitting.resampling",
+    "CompetingRisks": "results.competing",
     "Guarantee": "results.result",
     "PICPenalty": "nn.penalty",
     "PICResult": "results.result",
@@ -30,8 +31,9 @@ _HOMES = {
     "coefficient_path": "fitting.resampling",
     "fit": "fitting.single",
     "fit_batch": "fitting.batch",
+    "fit_competing": "fitting.competing",
     "lambda_pdb": "fitting.thresholds",
-    "load": "results.result",
+    "load": "results.loading",
     "null_statistics": "fitting.thresholds",
     "selection_stability": "fitting.resampling",
     "refit": "inference.refitting",
@@ -44,6 +46,7 @@ _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 __all__ = [
     "CensoringCheck",
     "CoefficientPath",
+    "CompetingRisks",
     "Guarantee",
     "Note",
     "PICError",
@@ -64,6 +67,7 @@ __all__ = [
     "cross_validate",
     "fit",
     "fit_batch",
+    "fit_competing",
     "lambda_pdb",
     "load",
     "null_statistics",
@@ -78,6 +82,7 @@ __all__ = [
 if TYPE_CHECKING:
     from torchpic.fitting.batch import fit_batch
     from torchpic.fitting.censoring import CensoringCheck, check_censoring
+    from torchpic.fitting.competing import fit_competing
     from torchpic.fitting.resampling import CoefficientPath, coefficient_path, selection_stability
     from torchpic.fitting.single import fit
     from torchpic.fitting.thresholds import lambda_pdb, null_statistics, zero_threshold
@@ -92,8 +97,10 @@ if TYPE_CHECKING:
     from torchpic.nn.head import SparseCoxHead
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient
+    from torchpic.results.competing import CompetingRisks
+    from torchpic.results.loading import load
     from torchpic.results.predictor import Predictor
-    from torchpic.results.result import Guarantee, PICResult, Status, load
+    from torchpic.results.result import Guarantee, PICResult, Status
 else:
 
     def __getattr__(name: str) -> object:

@@ -34,7 +34,8 @@ from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
-from torchpic.results.result import PICResult, load
+from torchpic.results.loading import load
+from torchpic.results.result import PICResult
 
 _VERSION = 1
 

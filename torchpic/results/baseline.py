@@ -11,6 +11,7 @@ from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, as_vector, code_strata, in_days, is_duration, to_array
 from torchpic.messages import InputError, Note, listed, option, refusal, warn
+from torchpic.results.paths import Paths
 
 NO_STRATA = Note(
     "strata_unused", "strata was given, but the model was fitted without. Leave it out."
@@ -64,8 +65,27 @@ class Baseline:
         ((_, times, logs),) = self._by_stratum(None if stratum is None else [stratum], 1)
         return times, logs.exp()
 
-    def cumulative_hazard(self, log_hz: Tensor, times: ArrayLike, strata: ArrayLike) -> Tensor:
+    def cumulative_hazard(
+        self, log_hz: Tensor, times: ArrayLike, strata: ArrayLike, paths: Paths | None = None
+    ) -> Tensor:
         """Return ``(subjects, times)``: 0 before the first event, and flat after the last."""
+        asked = self.checked_times(times)
+        hazard = log_hz.new_empty(len(log_hz), len(asked))
+        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
+            if paths is None:
+                gathered = _reached(steps, logs, asked)
+            else:
+                start, stop = paths.start[rows, None], paths.stop[rows, None]
+                gathered = _log_gain(
+                    *(_reached(steps, logs, t) for t in (start, stop.minimum(asked)))
+                )
+            hazard[rows] = (log_hz[rows].unsqueeze(-1) + gathered).exp()
+        if paths is None:
+            return hazard
+        return hazard.new_zeros(len(paths), len(asked)).index_add_(0, paths.owner, hazard)
+
+    def checked_times(self, times: ArrayLike) -> Tensor:
+        """Return the times at which to predict, as float64."""
         asked = _check_times(times)
         if not self.in_days and is_duration(to_array(times)):
             text = (
@@ -73,12 +93,20 @@ class Baseline:
                 "numbers. Unless those were days, give times in their unit."
             )
             warn(Note("unit_unknown", text))
-        hazard = log_hz.new_empty(len(log_hz), len(asked))
-        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
-            from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])
-            reached = from_start[torch.searchsorted(steps, asked, right=True)]
-            hazard[rows] = (log_hz[rows].unsqueeze(-1) + reached).exp()
-        return hazard
+        return asked
+
+    def positions(self, strata: ArrayLike, count: int) -> Tensor:
+        """Return the position of each subject's stratum."""
+        found = np.zeros(count, dtype=np.int64)
+        for rows, position in self._assign(strata, count):
+            found[rows] = position
+        return torch.from_numpy(found)
+
+    def log_steps(self, grid: Tensor, positions: list[int]) -> Tensor:
+        """Return the log of what the hazard gains up to each time of a grid, for these strata."""
+        ends = torch.cat([grid.new_full((1,), -torch.inf), grid])
+        logs = torch.stack([_reached(*self._stratum(position), ends) for position in positions])
+        return _log_gain(logs[:, :-1], logs[:, 1:])
 
     def median(self, log_hz: Tensor, strata: ArrayLike) -> Tensor:
         """Return the first time at which survival is at most a half; infinite if it never is."""
@@ -91,8 +119,11 @@ class Baseline:
     def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the subjects of each stratum, with its times and log cumulative hazards."""
         for rows, position in self._assign(strata, count):
-            span = slice(self.bounds[position], self.bounds[position + 1])
-            yield torch.from_numpy(rows), self.times[span], self.log_cumulative_hazard[span]
+            yield torch.from_numpy(rows), *self._stratum(position)
+
+    def _stratum(self, position: int) -> tuple[Tensor, Tensor]:
+        span = slice(self.bounds[position], self.bounds[position + 1])
+        return self.times[span], self.log_cumulative_hazard[span]
 
     def _assign(self, strata: ArrayLike, count: int) -> list[tuple[Array, int]]:
         if strata is None:
@@ -119,6 +150,16 @@ class Baseline:
                 strata=unseen,
             )
         return [(np.flatnonzero(codes == code), known[label]) for code, label in enumerate(labels)]
+
+
+def _reached(steps: Tensor, logs: Tensor, times: Tensor) -> Tensor:
+    from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])
+    return from_start[torch.searchsorted(steps, times, right=True)]
+
+
+def _log_gain(before: Tensor, after: Tensor) -> Tensor:
+    """Return log(exp(after) − exp(before)), which is −∞ where nothing is gained."""
+    return torch.where(after > before, after + (-(before - after).expm1()).log(), -torch.inf)
 
 
 def _check_times(times: ArrayLike) -> Tensor:

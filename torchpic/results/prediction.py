@@ -10,6 +10,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.messages import Note, in_command, listed, warn
 from torchpic.options.checks import check_count
 from torchpic.results.new_data import used_columns
+from torchpic.results.paths import Paths
 from torchpic.results.record import FitRecord, Linear
 
 _ABSURDLY_FAR = 50
@@ -34,16 +35,43 @@ class RiskModel:
         return _beside(x, self._log_hazards(x))
 
     def predict_cumulative_hazard(
-        self, x: ArrayLike, times: ArrayLike, strata: ArrayLike = None
+        self,
+        x: ArrayLike,
+        times: ArrayLike,
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
     ) -> Tensor:
-        """Return cumulative hazards, ``(n, len(times))``. They stay flat after the last event."""
-        check_aligned(x=x, strata=strata)
-        baseline = self._parts()[1].baseline
-        return _beside(x, baseline.cumulative_hazard(self._log_hazards(x), times, strata))
+        """Return minus the log of ``predict_survival``. It stays flat after the last event."""
+        check_aligned(x=x, strata=strata, entry=entry, subject=subject)
+        baseline, log_hz = self._parts()[1].baseline, self._log_hazards(x)
+        is_plain = entry is None and subject is None
+        paths = None if is_plain else Paths.check(len(log_hz), entry, subject)
+        return _beside(x, baseline.cumulative_hazard(log_hz, times, strata, paths))
 
-    def predict_survival(self, x: ArrayLike, times: ArrayLike, strata: ArrayLike = None) -> Tensor:
-        """Return the chances of surviving past the times, ``(n, len(times))``."""
-        return self.predict_cumulative_hazard(x, times, strata).neg_().exp_()
+    def predict_survival(
+        self,
+        x: ArrayLike,
+        times: ArrayLike,
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> Tensor:
+        """Return the chances of surviving past the times, ``(n, len(times))``.
+
+        Args:
+            x: Features, as ``predict`` takes them.
+            times: One time or several.
+            strata: Needed if the fit had strata.
+            entry: When each row starts to hold. The chances are then those of a subject who is
+                alive at its first entry.
+            subject: Chains rows into paths. Each holds until its subject's next entry, and the
+                last for ever. The answer has a row a subject, in order of first appearance.
+        """
+        hazard = self.predict_cumulative_hazard(x, times, strata, entry=entry, subject=subject)
+        return hazard.neg_().exp_()
 
     def predict_median(self, x: ArrayLike, strata: ArrayLike = None) -> Tensor:
         """Return median survival times, ``(n,)``; infinite where a curve stays above a half."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchpic.nn.head import SparseCoxHead
 
 # Release 1's pickles look for the two enums here.
-__all__ = ["Guarantee", "PICResult", "Status", "load"]
+__all__ = ["Guarantee", "PICResult", "Status"]
 
 
 class PICResult(FitRecord, RiskModel, Summarised):
@@ -114,8 +114,3 @@ class PICResult(FitRecord, RiskModel, Summarised):
     def _parts(self) -> tuple[FitRecord, Linear]:
         used, baseline = self._positions(self.used), self._fitted_baseline()
         return self, Linear(used, self.used_coef_std, baseline, self.score_quantiles)
-
-
-def load(path: PathLike) -> PICResult:
-    """Read a model that ``PICResult.save`` wrote. Nothing in the file is run."""
-    return PICResult.from_state_dict(saving.read(path))

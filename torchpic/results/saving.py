@@ -25,6 +25,8 @@ from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Statu
 FORMAT = "torchpic.model"
 # A file of several such models, one a fold, which deep.ensemble writes.
 FOLDS_FORMAT = "torchpic.folds"
+# A file of several such models, one a competing cause.
+CAUSES_FORMAT = "torchpic.causes"
 VERSION = 2
 # The attribute of a folder in a zip archive.
 _FOLDER = 0x10
@@ -162,6 +164,9 @@ def from_state(state: Any) -> dict[str, Any]:
             "This file holds a model for each fold. Open it with torchpic.lightning.CrossFit.load."
         )
         raise InputError("holds_folds", text)
+    if holds_causes(state):
+        text = "This file holds a model for each competing cause. Open it with torchpic.load."
+        raise InputError("holds_causes", text)
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise InputError(
             "not_a_model",
@@ -173,6 +178,24 @@ def from_state(state: Any) -> dict[str, Any]:
     except (KeyError, TypeError) as error:
         text = f"The model is damaged ({error!r}). Fit and save it again."
         raise InputError("damaged_file", text) from None
+
+
+def holds_causes(state: Any) -> bool:
+    """Whether a file holds a model for each competing cause."""
+    return isinstance(state, dict) and state.get("format") == CAUSES_FORMAT
+
+
+def causes_to_state(records: Mapping[Any, FitRecord], alpha: float) -> dict[str, Any]:
+    """Return what a file of competing causes holds. Each model has a version of its own."""
+    models = {cause: to_state(record) for cause, record in records.items()}
+    return {"format": CAUSES_FORMAT, "alpha": alpha, "models": models}
+
+
+def causes_from_state(state: Any) -> tuple[dict[Any, dict[str, Any]], float]:
+    """Return each cause's attributes, and the α that they share."""
+    if not holds_causes(state) or not state.keys() >= {"alpha", "models"}:
+        raise InputError("not_a_model", "This is no model of competing causes, or it is damaged.")
+    return {cause: from_state(one) for cause, one in state["models"].items()}, state["alpha"]
 
 
 def _current_fields(state: dict[str, Any]) -> dict[str, Any]:

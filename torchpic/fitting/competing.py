@@ -1,0 +1,114 @@
+"""``fit_competing``: one problem for each cause, in one batch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Unpack
+
+from torchpic.fitting.batch import fit_inputs
+from torchpic.fitting.guarding import cautions
+from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.causes import Cause, Causes, Endings
+from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import as_vector, to_array
+from torchpic.messages import InputError, Note, listed, note_of, refusal, warn
+from torchpic.options.declaring import takes_options
+from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.result import PICResult, Status
+
+
+@takes_options
+def fit_competing(
+    x: ArrayLike,
+    cause: ArrayLike,
+    time: ArrayLike,
+    *,
+    causes: Causes | None = None,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    feature_names: Sequence[str] | None = None,
+    **options: Unpack[FitOptions],
+) -> CompetingRisks:
+    """Select the features that drive each of several causes, of which the first ends follow-up.
+
+    Each cause is fitted with the others censored, and has an equal share of ``alpha``.
+
+    Args:
+        x: As in ``fit``.
+        cause: What ended each row: 0 or ``"censored"``, or else a cause's number or name.
+        time: Durations from 0 up.
+        causes: The codes that are causes, as a list or as ``{code: name}``; all others are
+            censored. Codes that share a name are one cause.
+        strata: As in ``fit``; so too the next three.
+        weight: Case weights.
+        entry: Late entry.
+        feature_names: The columns' names.
+    """
+    checked = check_options(options)
+    features = check_features(x, feature_names)
+    design = {"strata": strata, "weight": weight, "entry": entry}
+    found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
+    return fit_causes(features, *found, checked)
+
+
+def check_endings(
+    cause: ArrayLike,
+    time: ArrayLike,
+    causes: Causes | None,
+    beside: ArrayLike = None,
+    length: int | None = None,
+    **design: ArrayLike,
+) -> tuple[Endings, Outcomes]:
+    """Check a user's causes and times. In the outcomes, the event is that of any cause."""
+    check_aligned(x=beside, cause=cause, time=time, **design)
+    as_vector("cause", cause, to_array(time).size if length is None else length)
+    endings = Endings.check(cause, causes)
+    return endings, Outcomes.check(endings.any_event, time, length=length, **design)
+
+
+def fit_causes(
+    features: Features, endings: Endings, outcomes: Outcomes, options: FitOptions
+) -> CompetingRisks:
+    """``fit_competing`` for checked values."""
+    endings.check_events(outcomes)
+    count = len(endings.causes)
+    try:
+        shared = check_options(options | {"alpha": options["alpha"] / count})
+    except InputError as error:
+        raise refusal(note_of(error).after(f"For each of {count} causes, ")) from None
+    inputs = [
+        BatchInput(features, endings.of(cause, outcomes), len(outcomes), options["lam"])
+        for cause in endings.causes
+    ]
+    results = dict(zip(endings.causes, fit_inputs(inputs, shared), strict=True))
+    for cause, result in results.items():
+        if result.baseline is None:
+            raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
+    _warn_of_trouble(results)
+    noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
+    return CompetingRisks(noted, options["alpha"])
+
+
+def _warn_of_trouble(results: dict[Cause, PICResult]) -> None:
+    doubted: dict[Note, list[Cause]] = {}
+    for cause, result in results.items():
+        unsettled = [Note.of(result.reason)] * (result.status != Status.CONVERGED)
+        for note in (*cautions(result), *unsettled):
+            doubted.setdefault(note, []).append(cause)
+    for note, causes in doubted.items():
+        opening = "" if len(causes) == len(results) else f"Cause {listed(causes)}: "
+        warn(note.after(opening, causes=causes))
+
+
+def _noted(result: PICResult, cause: Cause, endings: Endings) -> PICResult:
+    """Have a result say what it is, even when it travels alone."""
+    if not (others := [other for other in endings.causes if other != cause]):
+        return result
+    text = (
+        f"This is the hazard of cause {cause!r}, with {listed(others)} censored. One minus its "
+        "survival overstates its cumulative incidence."
+    )
+    return replace(result, notes=(*result.notes, Note("cause_specific", text, cause=cause)))
