@@ -12,7 +12,7 @@ def validation_summary(validation: Validation | None) -> dict[str, Any] | None:
     """Return the comparison as plain values, with ``None`` for what could not be estimated."""
     if validation is None:
         return None
-    repeats = validation.folds.numel() // validation.n
+    repeats = validation.folds.numel() // validation.n_rows
     folds = {"folds": len(validation.results) // repeats, "repeats": repeats}
     folds["empty_folds"] = validation.empty_folds
     models = {

@@ -165,8 +165,8 @@ def _write_comparison(
         write_csv(table, folder / "comparison.csv")
     if crossed is None:
         return
-    repeats, outcomes = crossed.folds.numel() // crossed.n, data.train_data.outcomes
-    columns = {"repeat": np.arange(repeats).repeat(crossed.n), "fold": crossed.folds}
+    repeats, outcomes = crossed.folds.numel() // crossed.n_rows, data.train_data.outcomes
+    columns = {"repeat": np.arange(repeats).repeat(crossed.n_rows), "fold": crossed.folds}
     columns |= {"time": np.tile(outcomes.time, repeats)}
     columns |= {"event": np.tile(outcomes.event, repeats).astype(int)}
     columns |= {f"{name}_log_hazard": risks for name, risks in crossed.out_of_fold.items()}

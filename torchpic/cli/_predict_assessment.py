@@ -24,7 +24,7 @@ from torchpic.results.result import PICResult
 
 # Each of the outcome's two columns, with the options that say how to read it.
 _READ_WITH = {"time": ("start", "date_format", "entry"), "event": ("event_values", "blank_event")}
-OUTCOME_OPTIONS = ("time", "event", *_READ_WITH["time"], *_READ_WITH["event"], "weight")
+OUTCOME_OPTIONS = ("time", "event", *_READ_WITH["time"], *_READ_WITH["event"], "weight", "subject")
 
 
 def assessment_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
@@ -125,7 +125,8 @@ def _outcome_options(
     if table is None or "time" not in options or "event" not in options:
         flags = f"{option('data.time')} and {option('data.event')}"
         raise InputError("no_outcome", f"Give a table, and its outcome's columns in {flags}.")
-    if absent := [r for r in ("weight", "entry") if r in usual.keys() - given and not has(r)]:
+    inherited = [role for role in ("weight", "entry", "subject") if role in usual.keys() - given]
+    if absent := [role for role in inherited if not has(role)]:
         names = [options.pop(role) for role in absent]
         text = f"Training had {listed(names)} for its {' and '.join(absent)}; this table has not."
         notes.add("design_missing", text, missing=absent)

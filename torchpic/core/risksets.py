@@ -24,7 +24,8 @@ class RiskSets:
         log_weight: The logs of the case weights, if there are any.
         tie_share: Under Efron's rule, the share of the tied events that has left the risk set.
         at_risk: With strata or late entry, the positions at which each subject is at risk.
-        total: The sum of the weights, ``(batch,)``.
+        total: The sum of the weights, or the number of subjects, ``(batch,)``.
+        subject: Where a subject can have several rows, each row's, from 0 up.
     """
 
     order: Tensor
@@ -36,6 +37,7 @@ class RiskSets:
     tie_share: Tensor | None
     at_risk: Intervals | None
     total: Tensor
+    subject: Tensor | None = None
 
     @classmethod
     def build(

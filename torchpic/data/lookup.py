@@ -1,6 +1,6 @@
 """Further columns of the main table, for subjects who were read without them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cohort.outcomes import read_endpoints
+from torchpic.data.cohort.subject import read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.guards.losses import warn_of_losses
@@ -33,6 +34,13 @@ def rows_of(table: Table, id_column: str | None, ids: Sequence[object]) -> list[
             return [rows[str(name)] for name in ids]
     text = f"The subjects cannot be traced to the rows of {table.source}. Set {option('data.id')}."
     raise InputError("no_ids", text)
+
+
+def row_by_row(rows: list[list[int]], ids: Sequence[object]) -> list[list[int]]:
+    """Where an id was read as often as it has rows, give each reading its own row."""
+    counts, unread = Counter(ids), {name: iter(own) for name, own in zip(ids, rows, strict=True)}
+    pairs = zip(ids, rows, strict=True)
+    return [[next(unread[name])] if counts[name] == len(own) else own for name, own in pairs]
 
 
 def one_value_each(
@@ -62,7 +70,10 @@ def read_outcomes(
     if options.weight is not None:
         found["weight"] = read_weight(table, table.column(options.weight, "weight"))
     rows = rows_of(table, id_column, ids)
-    _refuse_repeats(table, rows, ids, options.patient)
+    if options.subject is None:
+        _refuse_repeats(table, rows, ids, options.patient)
+    else:
+        rows = row_by_row(rows, ids)
     columns = {
         name: one_value_each(values, rows, ids, f"the {name}")
         for name, values in found.items()
@@ -74,6 +85,11 @@ def read_outcomes(
     notes.dropped("no_outcome", np.asarray(ids)[~is_kept], "subject", "from the assessment alone")
     ends = {options.event: (columns["event"], columns["time"])}
     warn_of_losses(ends, np.ones_like(is_kept), is_kept, notes)
+    if options.subject is not None:
+        own = np.array([some[0] for some in rows])
+        is_used = np.isin(np.arange(len(table)), own[is_kept])
+        subject = read_subject(table, table.column(options.subject, "subject"), is_used)
+        columns["subject"] = subject[own]
     return np.flatnonzero(is_kept), {name: values[is_kept] for name, values in columns.items()}
 
 
@@ -91,6 +107,7 @@ def _refuse_repeats(
         raise InputError(
             "repeated_patients",
             f"Some patients have several rows, such as {listed(repeated, 3)}. Give one row each, "
-            f"or the patients' column in {option('data.id')} and {option('data.repeated')}.",
+            f"or the patients' column in {option('data.subject')}, or in {option('data.id')} with "
+            f"{option('data.repeated')}.",
             ids=repeated,
         )

@@ -19,7 +19,7 @@ _CHOICES = {
     "decimal": (None, ".", ","),
 }
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry")
+_ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry", "subject")
 _LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
 
 
@@ -137,6 +137,8 @@ class ReadOptions(FileOptions):
             combination of their values is a stratum.
         weight: Column of case weights.
         entry: Column of entry times, or of entry dates, for late entry.
+        subject: Column that says which rows are not independent: a patient's episodes, events
+            or samples, or the members of a family or a matched set. They all stay.
         patient: Column of the main table that names each row's patient, where rows are
             samples. Found by default.
         include: Use only these features: names, or patterns with * and ?. A name in full also
@@ -156,6 +158,7 @@ class ReadOptions(FileOptions):
     strata: list[str] | str | None = None
     weight: str | None = None
     entry: str | None = None
+    subject: str | None = None
     patient: str | None = None
     include: list[str] | None = None
     exclude: list[str] | None = None

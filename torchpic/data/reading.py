@@ -54,6 +54,7 @@ def cohort_of(table: Table, options: ReadOptions, slide_at: int | None = None) -
         time=read.time[0],
         weight=read.weight,
         entry=read.entry,
+        subject=read.subject,
     )
 
 

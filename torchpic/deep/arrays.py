@@ -121,7 +121,7 @@ class ArrayDataset(Dataset[Any]):
 
     @cached_property
     def _columns(self) -> Columns:
-        return self.placeholders or self.outcomes.columns()
+        return self.placeholders or self.outcomes.loss_columns()
 
 
 def _parts_of(x: Any) -> Parts:

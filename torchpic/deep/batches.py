@@ -17,7 +17,7 @@ from torch.utils.data import default_collate
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.slides import Slides
 from torchpic.inputs.features import check_features, is_frame
-from torchpic.inputs.outcomes import DESIGN
+from torchpic.inputs.outcomes import LOSS_DESIGN
 from torchpic.inputs.vectors import Array, as_vector
 from torchpic.messages import InputError, listed, nearest_hint
 
@@ -47,11 +47,11 @@ def parts_of(batch: Any) -> tuple[Any, dict[str, Any]]:
 def checked_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
     """Return ``parts_of`` a batch whose outcomes are going to be used."""
     x, given = parts_of(batch)
-    for key in given.keys() - {"event", "time", *DESIGN}:
+    for key in given.keys() - {"event", "time", *LOSS_DESIGN}:
         raise InputError(
             "bad_batch",
-            f"A batch's last part holds {key!r}, but it may hold only {listed(list(DESIGN))}."
-            f"{nearest_hint(key, DESIGN)}",
+            f"A batch's last part holds {key!r}, but it may hold only {listed(list(LOSS_DESIGN))}."
+            f"{nearest_hint(key, LOSS_DESIGN)}",
             key=key,
         )
     return x, given

@@ -46,7 +46,7 @@ def has_digest(outcomes: Outcomes, digest: str) -> bool:
         return outcomes.digest() == digest
     spellings = [
         {f"{name!r}: {values.tolist()!r}" for values in _in_each_type(column)}
-        for name, column in outcomes.columns().items()
+        for name, column in outcomes.loss_columns().items()
     ]
     texts = ("{" + ", ".join(parts) + "}" for parts in product(*spellings))
     return any(AS_GIVEN + hashlib.sha256(text.encode()).hexdigest() == digest for text in texts)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchpic.deep.batches import Columns, as_tensor, checked_parts, split_batch
 from torchpic.deep.overlap import Roster, input_digests
-from torchpic.inputs.outcomes import DESIGN
+from torchpic.inputs.outcomes import LOSS_DESIGN
 from torchpic.inputs.vectors import to_array
 from torchpic.messages import InputError, Note, nearest_hint
 
@@ -33,7 +33,7 @@ def own_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
         event, time = ([keys[k] for k in one if k in keys] for one in (_EVENT_KEYS, _TIME_KEYS))
         named = {}
         if event and time:
-            named = {"event": event[0], "time": time[0]} | {k: k for k in DESIGN if k in batch}
+            named = {"event": event[0], "time": time[0]} | {k: k for k in LOSS_DESIGN if k in batch}
         rest = {key: part for key, part in batch.items() if key not in named.values()}
         x = next(iter(rest.values())) if len(rest) == 1 else rest
         return x, {name: batch[key] for name, key in named.items()}
@@ -131,7 +131,7 @@ def _checked(features: Any, given: dict[str, Any]) -> tuple[Tensor, Columns]:
             "The outcomes are not found: a batch is not (x, event, time) or (x, (event, time)), "
             'and has no keys "event" and "time". Have embed return (features, event, time).',
         )
-    design = {name: given[name] for name in DESIGN if name in given}
+    design = {name: given[name] for name in LOSS_DESIGN if name in given}
     _, columns = split_batch((None, given["event"], given["time"], design))
     features, subjects = as_tensor(features).detach().cpu(), len(columns["event"])
     if features.ndim == 1 and (subjects == 1 or len(features) == subjects):

@@ -136,7 +136,7 @@ class Training:
         progress.epochs_reviewed = epochs
         log_hz, _ = self.score(self.subjects, self.inner_rows)
         outcomes = self.outcomes.take(self.inner_rows)
-        loss = float(self._loss(log_hz, **outcomes.columns()))
+        loss = float(self._loss(log_hz, **outcomes.loss_columns()))
         index = concordance(log_hz.numpy(), outcomes)
         progress.inner = {"inner_loss": loss, "inner_c_index": index}
         if loss < progress.best_loss:
@@ -326,7 +326,7 @@ class Training:
 
     def _root_loss(self, rows: Rows) -> RootLoss:
         """Return √ℓ of these subjects on the cohort's scale, where λ has its meaning."""
-        columns: dict[str, Any] = self.outcomes.take(rows).columns()
+        columns: dict[str, Any] = self.outcomes.take(rows).loss_columns()
         risk_sets = self._loss.risk_sets(**columns)
         if len(rows) == len(self.rows):
             return lambda log_hz: self._loss(log_hz, risk_sets)

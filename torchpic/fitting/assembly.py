@@ -115,7 +115,7 @@ def assemble_results(
                 guarantee=Guarantee.NONE if is_void else _guarantee(problem.null),
                 voided_because=WHY_VOID * is_void,
                 notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
-                n=size,
+                n=outcomes.n_subjects,
                 events=int(np.count_nonzero(outcomes.event)),
                 options=options | {"lam": problem.lam},
                 baseline=Baseline.from_steps(

@@ -36,6 +36,7 @@ def fit_batch(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     lam: float | Sequence[float] | None = None,
     progress: bool | None = None,
@@ -48,19 +49,21 @@ def fit_batch(
 
     Args:
         x: One matrix ``(n, p)`` for all, a stack ``(B, n, p)``, or a list of cohorts of any sizes.
-        event: ``(n,)`` for all, ``(B, n)``, or a list; so too the next four.
+        event: ``(n,)`` for all, ``(B, n)``, or a list; so too ``time`` and the design.
         time: Durations.
         subset: Booleans that mark each problem's rows, on which it is standardised and
             calibrated. Other rows may hold anything.
         strata: As in ``fit``.
         weight: As in ``fit``.
         entry: As in ``fit``.
+        subject: As in ``fit``.
         feature_names: As in ``fit``.
         lam: One λ for all or one for each, to use instead of the calibrated ones.
         progress: Whether to show a progress bar; by default, for slow work in a terminal.
     """
-    vectors = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
-    inputs = check_batch(x, {**vectors, "subset": subset}, lam, feature_names)
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    vectors = {"event": event, "time": time, **design, "subset": subset}
+    inputs = check_batch(x, vectors, lam, feature_names)
     results = fit_inputs(inputs, options, progress)
     warn_of_trouble(results)
     return results
@@ -187,7 +190,7 @@ def _fit_group(
         results = {}
         for position, reason in null.failures.items():
             outcomes = problems[position].outcomes
-            counts = len(outcomes), int(outcomes.event.sum())
+            counts = outcomes.n_subjects, int(outcomes.event.sum())
             results[block[position]] = unfitted_result(
                 problems[position].features, options, reason, *counts
             )

@@ -1,7 +1,7 @@
 """One problem, the null that holds for it, and a block of problems as padded tensors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
+from torchpic.inputs.clusters import join_episodes
 from torchpic.inputs.features import Features, find_covariates
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -35,7 +36,7 @@ class Problem:
         unpenalized: list[int] | None = None,
     ) -> "Problem":
         """Make checked inputs ready to fit, and choose the null unless λ is given."""
-        outcomes, lam = outcomes.for_fit(), options["lam"]
+        outcomes, lam = join_episodes(features, outcomes.for_fit()), options["lam"]
         if unpenalized is None:
             unpenalized = find_covariates(options["unpenalized"], features.names)
         null = choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
@@ -48,10 +49,13 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         "unpenalised covariates": has_covariates,
         "weights": outcomes.weight is not None,
         "strata": outcomes.strata is not None,
-        "late entry": outcomes.entry is not None,
+        "late entry": outcomes.has_late_entry,
+        "several rows a subject": outcomes.has_repeats,
     }
     unexchangeable = has_covariates or present["weights"]
-    if present["late entry"] or (present["strata"] and unexchangeable):
+    if outcomes.has_repeats:
+        holding = ["score"]
+    elif present["late entry"] or (present["strata"] and unexchangeable):
         holding = ["riskset"]
         # Weights that depend on the outcome blunt the risk-set null, so this is the way out.
         if present["weights"]:
@@ -111,4 +115,8 @@ def build_risk_sets(
         else torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype),
         efron=ties == "efron",
     )
+    if any(one.subject is not None for one in outcomes):
+        own = [np.arange(len(one)) if one.subject is None else one.subject for one in outcomes]
+        total = risk.total.new_tensor([one.n_subjects for one in outcomes])
+        risk = replace(risk, total=total, subject=risk.sort(padded(own, 0, device)))
     return risk, strata

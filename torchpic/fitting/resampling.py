@@ -12,6 +12,7 @@ from torchpic.fitting.batch import fit_inputs, on_subsets, warn_of_trouble
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting, warn_of_data
 from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes, check_cohort
 from torchpic.inputs.vectors import Array, to_array
@@ -73,6 +74,7 @@ def coefficient_path(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     **options: Unpack[FitOptions],
 ) -> CoefficientPath:
@@ -87,7 +89,7 @@ def coefficient_path(
         lams: By default 30 values, from above λ₀ and λ_PDB down to 0.6 of the lesser.
     """
     features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
     )
     return path_of(features, outcomes, lams, options)
 
@@ -131,15 +133,16 @@ def selection_stability(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     progress: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> "pd.DataFrame":
     """Return the share of resamples that select each feature, most stable first.
 
-    A resample holds a fraction of the events and of the censored subjects, without replacement,
-    and is standardised and calibrated on its own rows. The shares are no p-values. The other
-    arguments are those of ``fit_batch``.
+    A resample holds a fraction of the events and of the censored subjects, without replacement
+    and each with all its rows, and is standardised and calibrated by itself. The shares are no
+    p-values. The other arguments are those of ``fit_batch``.
 
     Args:
         x: As in ``fit``.
@@ -153,7 +156,7 @@ def selection_stability(
         ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
     """
     features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
     )
     return stability_of(features, outcomes, n_resamples, fraction, check_options(options), progress)
 
@@ -169,8 +172,8 @@ def stability_of(
     """``selection_stability`` for checked inputs."""
     import pandas as pd
 
-    subsets = stratified_subsets(
-        outcomes.event,
+    subsets = subject_subsets(
+        outcomes,
         check_count("n_resamples", n_resamples, 1),
         check_number("fraction", fraction, 0, 1),
         options["seed"],
@@ -200,6 +203,12 @@ def stability_of(
         }
     ).drop(index=fitted[0].unpenalized)
     return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)
+
+
+def subject_subsets(outcomes: Outcomes, count: int, fraction: float, seed: int) -> Array:
+    """``stratified_subsets`` of whole subjects, by whether they have any event."""
+    subject, has_event = by_subject(outcomes, outcomes.event)
+    return stratified_subsets(has_event, count, fraction, seed)[:, subject]
 
 
 def stratified_subsets(event: Array, count: int, fraction: float, seed: int) -> Array:

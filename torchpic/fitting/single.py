@@ -21,6 +21,7 @@ def fit(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     **options: Unpack[FitOptions],
 ) -> PICResult:
@@ -34,6 +35,8 @@ def fit(
         strata: A label for each subject. Each stratum has its own baseline hazard.
         weight: Case weights. They are rescaled to mean 1, and 0 drops a row.
         entry: Late entry. A subject is at risk when ``entry < t <= time``.
+        subject: An id for each row, where rows are not independent: episodes of one follow-up,
+            recurrent events, several samples, or the members of a family or a matched set.
         feature_names: By default a DataFrame's columns, or ``x0``, ``x1`` and so on.
 
     >>> from torchpic.data import load_cohort
@@ -42,5 +45,6 @@ def fit(
     ['age', 'edema', 'bili', 'albumin', 'copper', 'stage']
     """
     checked = check_options(options)
-    cohort = check_cohort(x, event, time, feature_names, strata=strata, weight=weight, entry=entry)
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    cohort = check_cohort(x, event, time, feature_names, **design)
     return Fitting(Problem.pose(*cohort, checked), checked).run().result()

@@ -31,6 +31,7 @@ def lambda_pdb(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     **options: Unpack[LambdaOptions],
 ) -> float:
     """Return the λ at which a fit to pure noise is empty with probability 1 − α.
@@ -38,7 +39,8 @@ def lambda_pdb(
     With outcomes this is the λ that ``fit`` would use, and the arguments are its own.
     Without them it is the paper's pivotal λ.
     """
-    given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    given = {"event": event, "time": time, **design}
     return float(_calibrate(x, given, check_options(options)).lam)
 
 
@@ -51,10 +53,12 @@ def null_statistics(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     **options: Unpack[NullOptions],
 ) -> Tensor:
     """Return the draws of which ``lambda_pdb`` is a quantile, ``(n_draws,)`` on the CPU."""
-    given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    given = {"event": event, "time": time, **design}
     # No quantile is taken, and α = 0.5 suits any number of draws.
     draws = _calibrate(x, given, check_options({"alpha": 0.5, **options})).draws
     if draws is None:
@@ -75,10 +79,12 @@ def zero_threshold(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     **options: Unpack[DesignOptions],
 ) -> float:
     """Return λ₀, the least λ at which a fit selects nothing."""
-    given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    given = {"event": event, "time": time, **design}
     # Any given λ spares the choice of a null.
     null = _null_fit(x, given, check_options({**options, "lam": 1.0}))
     with exactly(null.positions.device):

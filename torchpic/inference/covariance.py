@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
+from torchpic.core.score_null import score_residuals, sum_by
 from torchpic.inputs.outcomes import Outcomes
 
 # A drift whose variance is under this share of its scale is rounding: there is nothing to test.
@@ -40,22 +41,21 @@ class _Derivatives:
         return (second - (self.means * (self.risk.term_weight * g)) @ self.means.mT)[0]
 
     def score_residuals(self, g: Tensor) -> Tensor:
-        """Return each subject's weighted share of the score of x·g, ``(k, n)``."""
-        risk, own_means = self.risk, self.means
-        if risk.tie_share is not None:
-            # Under Efron's rule a tied event is compared with the average of its group's means.
-            tied = risk.sum_over_ties((risk.event_weight > 0).double())
-            own_means = risk.sum_over_ties(own_means) / tied.clamp(min=1)
-        observed = (self.columns - own_means) * (risk.event_weight * g)
-        centres = likelihood.share_out(risk, self.at, self.means * (risk.term_weight * g))
-        return (observed - self.columns * self._exposure(g) + centres)[0]
+        """Return each subject's weighted share of the score of x·g, ``(k, subjects)``."""
+        found, subject = score_residuals(self.risk, self.at, self.columns, g), self.risk.subject
+        return (found if subject is None else sum_by(found, subject, int(self.risk.total)))[0]
 
     def _exposure(self, g: Tensor) -> Tensor:
         return likelihood.share_out(self.risk, self.at, (self.risk.term_weight * g).unsqueeze(1))
 
 
 def infer(
-    risk: RiskSets, outcomes: Outcomes, standardised: Tensor, coef: Tensor, prior: Tensor
+    risk: RiskSets,
+    outcomes: Outcomes,
+    standardised: Tensor,
+    coef: Tensor,
+    prior: Tensor,
+    robust: bool,
 ) -> Inference:
     """Work at the maximum ``coef`` for ``(n, k)`` columns, under a prior of these precisions."""
     at_fit = _Derivatives(risk, standardised[risk.order[0]].T.contiguous(), coef)
@@ -65,7 +65,7 @@ def infer(
     crossed, drift_residuals = at_fit.information(drift), at_fit.score_residuals(drift)
     explained = crossed @ covariance
     scale = at_fit.information(one).diagonal()
-    if outcomes.weight is None:
+    if not robust:
         variance = at_fit.information(drift.square()) - explained @ crossed
     else:
         residuals = at_fit.score_residuals(one)

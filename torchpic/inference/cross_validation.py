@@ -50,6 +50,7 @@ def cross_validate(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     progress: bool | None = None,
     **options: Unpack[ValidationOptions],
@@ -69,6 +70,7 @@ def cross_validate(
         strata: As in ``fit``.
         weight: As in ``fit``.
         entry: As in ``fit``.
+        subject: As in ``fit``. A subject's rows share a fold, and count as one in the intervals.
         feature_names: As in ``fit``.
         progress: As in ``fit_batch``.
 
@@ -80,7 +82,7 @@ def cross_validate(
     """
     checked, table = check_options({"predictor": True, **options}), _plain_or_raw(x, feature_names)
     length = table.source.shape[0] if isinstance(table, Features) else len(table)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
     labelled = {"x": x, "event": event, "time": time}
     labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
@@ -89,7 +91,7 @@ def cross_validate(
         whole = table if isinstance(table, Features) else Encoder.fit(table).transform(table)
         doubts = warn_of_data(check_features(whole), outcomes, checked)
     if any(note.code == "repeated_rows" for note in doubts):
-        text = "These figures are optimistic, unless folds= keeps each subject's rows in one fold."
+        text = "These figures are optimistic, unless subject= keeps a subject's rows in one fold."
         warn(caveat := Note("optimistic", text))
         doubts.append(caveat)
     return _cross_validate(table, outcomes, labels, checked, progress, doubts)

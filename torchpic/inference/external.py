@@ -56,6 +56,7 @@ def validate(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     standardize: bool | Sequence[str] = False,
     fill_absent: bool = False,
 ) -> Validation:
@@ -70,6 +71,7 @@ def validate(
         strata: Needed if the fit had strata.
         weight: Case weights.
         entry: Entry times.
+        subject: An id for each row, where rows are not independent.
         standardize: As in ``adapt``.
         fill_absent: As in ``adapt``.
 
@@ -83,7 +85,7 @@ def validate(
     given, notes = x, list[Note]()
     if standardize or fill_absent:
         x, notes = adapted(result, x, standardize, fill_absent)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = check_follow_up(event, time, beside=given, length=len(result.predict(x)), **design)
     found = compare_on(result, x, outcomes, notes)
     for note in doubts(found.notes):

@@ -35,7 +35,7 @@ class Refit(Summarised):
         names: The features, in the order of ``selection.used``.
         coef: The log hazard ratios per unit.
         covariance: Their covariance matrix.
-        robust: Whether that is the sandwich estimate, as it is under weights.
+        robust: Whether that is the sandwich estimate, as it is with weights or ``subject``.
         level: The coverage of the intervals.
         ph_p_values: Each feature's p-value of proportional hazards. A small one says that its
             effect drifts with time.

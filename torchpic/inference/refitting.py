@@ -12,7 +12,7 @@ from torchpic.core.risksets import RiskSets
 from torchpic.fitting.categories import weak_prior
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem, build_risk_sets
-from torchpic.fitting.resampling import stratified_subsets
+from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
 from torchpic.inference.covariance import infer
 from torchpic.inference.hazard_ratios import Refit
@@ -40,6 +40,7 @@ def refit(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     held_out: bool = False,
     level: float = 0.95,
 ) -> Refit:
@@ -55,6 +56,8 @@ def refit(
         strata: Needed if the fit had strata.
         weight: Needed if the fit had weights. Standard errors are then robust.
         entry: Needed if the fit had late entry.
+        subject: Needed if the fit had it. Standard errors are then robust, as with ``cluster`` in
+            R's ``coxph``.
         held_out: Says that none of these subjects played a part in the selection.
         level: The coverage of the intervals.
 
@@ -68,7 +71,7 @@ def refit(
     level = check_number("level", level, 0, 1)
     _check_fitted(result)
     values = used_columns(x, result.names, result.used, result.named, result.encoding)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=len(values), **design)
     return _refit(result, values, outcomes, held_out, level)
 
@@ -90,13 +93,15 @@ def split_refit(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     level: float = 0.95,
     **options: Unpack[FitOptions],
 ) -> Refit:
     """Select on some subjects and refit on the others, for intervals that selection cannot bias.
 
-    The split is random, stratified on the event, and fixed by ``seed``. ``refit_share`` is the
+    The split is random, stratified on the event, and fixed by ``seed``; it keeps each subject's
+    rows together. ``refit_share`` is the
     share of the subjects kept for the refit, and the other arguments are those of ``fit`` and
     ``refit``. The answer's ``selection`` is the first part's result, and ``rows`` the second part.
     """
@@ -104,7 +109,7 @@ def split_refit(
     level = check_number("level", level, 0, 1)
     checked = check_options(options)
     features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry
+        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
     )
     selecting, refitting = _split(outcomes, share, checked["seed"])
     result = Fitting(Problem.pose(features, selecting, checked), checked).run().result()
@@ -122,7 +127,7 @@ def _check_fitted(result: PICResult) -> None:
 def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Outcomes, Outcomes]:
     """Return the subjects that select, and those that refit."""
     outcomes = outcomes.within(outcomes.case_weights > 0)
-    (aside,) = stratified_subsets(outcomes.event, 1, share, seed)
+    (aside,) = subject_subsets(outcomes, 1, share, seed)
     events = [int(outcomes.event[part].sum()) for part in (~aside, aside)]
     if min(events) < _LEAST_EVENTS:
         raise InputError(
@@ -139,7 +144,8 @@ def _refit(
     result: PICResult, values: Tensor, outcomes: Outcomes, held_out: bool, level: float
 ) -> Refit:
     outcomes.check_covers(result.design)
-    outcomes = outcomes.for_fit()
+    robust, outcomes = outcomes.subject is not None, outcomes.for_fit()
+    robust |= outcomes.weight is not None
     if outcomes.rows is not None:
         values = values[torch.from_numpy(outcomes.rows)]
     names = tuple(result.names[position] for position in result.used)
@@ -160,7 +166,7 @@ def _refit(
             standardised = (values[:, free] - narrow.center[free]) / scale
             is_held = scale.new_tensor([names[at] in held for at in free])
             prior = weak_prior(standardised.T) * is_held
-            found = infer(risk, outcomes, standardised, narrow.coef_std[free], prior)
+            found = infer(risk, outcomes, standardised, narrow.coef_std[free], prior, robust)
             coef[free], ph_p_values[free] = narrow.coef[free], found.ph_p_values
             covariance[index[:, None], index] = found.covariance / torch.outer(scale, scale)
             global_p = found.global_ph_p_value
@@ -185,7 +191,7 @@ def _refit(
         names=names,
         coef=coef,
         covariance=covariance,
-        robust=outcomes.weight is not None,
+        robust=robust,
         level=level,
         ph_p_values=ph_p_values,
         global_ph_p_value=global_p,
@@ -281,7 +287,7 @@ def _is_training_data(
     result: PICResult, values: Tensor, outcomes: Outcomes, risk: RiskSets
 ) -> bool:
     """Tell by the baseline hazard, which depends on every subject, but not on their order."""
-    if len(outcomes) != result.n or result.baseline is None:
+    if outcomes.n_subjects != result.n or result.baseline is None:
         return False
     used = result.used
     log_hz = ((values - result.center[used]) / result.scale[used]) @ result.used_coef_std

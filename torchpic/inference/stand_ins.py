@@ -30,6 +30,7 @@ def stand_ins(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
 ) -> dict[str, dict[str, float]]:
     """Find, for each selected feature, the fewest features that hold the evidence for its place.
 
@@ -46,6 +47,7 @@ def stand_ins(
         strata: Needed if the fit had strata.
         weight: Needed if the fit had weights.
         entry: Needed if the fit had late entry.
+        subject: Needed if the fit had it.
 
     Returns:
         ``{selected name: {candidate name: probability}}``, most probable first. A feature that is
@@ -59,7 +61,7 @@ def stand_ins(
     ['bili']
     """
     features = _all_features(result, x)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0], **design)
     return stand_ins_on(result, features, outcomes, level)
 

@@ -101,14 +101,19 @@ class Validation(Summarised):
     _outcomes: Outcomes
 
     @property
+    def n_rows(self) -> int:
+        """The number of rows, of which a subject may have several."""
+        return len(self._outcomes)
+
+    @property
     def folds(self) -> Tensor:
-        """Each subject's fold, from 0: ``(n,)``, or ``(repeats, n)`` if there are several."""
-        return _one_or_all(torch.from_numpy(_labels(self._folds, self.n)))
+        """Each row's fold, from 0: ``(rows,)``, or ``(repeats, rows)`` if there are several."""
+        return _one_or_all(torch.from_numpy(_labels(self._folds, self.n_rows)))
 
     @property
     def out_of_fold(self) -> dict[str, Tensor]:
         """Each model's log-hazards, in the shape of ``folds``. They compare within a fold only."""
-        return {name: _one_or_all(_risks(self._folds, name, self.n)) for name in self.c_index}
+        return {name: _one_or_all(_risks(self._folds, name, self.n_rows)) for name in self.c_index}
 
     def risk_groups(self, n_groups: int = 3, model: str | None = None) -> Tensor:
         """Return groups from 0 (lowest risk) up, in the shape of ``folds``.
@@ -117,7 +122,7 @@ class Validation(Summarised):
         is by default the predictor, or else the selection.
         """
         n_groups, name = check_count("n_groups", n_groups, 1), self._named(model)
-        groups = np.zeros((self._folds[-1].repeat + 1, self.n), dtype=np.int64)
+        groups = np.zeros((self._folds[-1].repeat + 1, self.n_rows), dtype=np.int64)
         for fold in self._folds:
             risks = fold.log_hazards[name].numpy()
             cuts = np.quantile(risks, np.arange(1, n_groups) / n_groups) + pairs.TIED_SCORES
@@ -204,8 +209,6 @@ def validate(
         widening[name] = (1 + (instability or {}).get(name, 1.0) * (len(folds) > 1)) ** 0.5
 
     def interval(middle: float, influence: Array, name: str, least: float) -> _Interval:
-        if outcomes.subject is not None:
-            influence = np.bincount(outcomes.subject, influence)
         reach = normal_quantile(_COVERAGE) * widening[name] * float(np.linalg.norm(influence))
         return max(middle - reach, least), min(middle + reach, 1.0)
 
@@ -221,7 +224,7 @@ def validate(
         )
         why_not.append(Note("empty_folds", text, count=empty))
     return Validation(
-        n=len(outcomes),
+        n=outcomes.n_subjects,
         events=int(outcomes.event[counts].sum()),
         c_index={name: c_index for name, (c_index, _) in found.items()},
         c_index_interval={name: interval(*found[name], name, 0.0) for name in names},

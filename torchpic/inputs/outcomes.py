@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,12 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, option
 
 # The optional columns, each with its name in a sentence.
-DESIGN = {"strata": "strata", "weight": "case weights", "entry": "late entry"}
+DESIGN = {
+    "strata": "strata",
+    "weight": "case weights",
+    "entry": "late entry",
+    "subject": "several rows a subject",
+}
 COLUMNS = ("event", "time", *DESIGN)
 # Those that risk sets are built from, and so a loss takes.
 LOSS_DESIGN = ("strata", "weight", "entry")
@@ -31,8 +37,7 @@ class Outcomes:
         weight: Float64, from 0 up.
         entry: Of the same type as ``time``.
         strata_labels: The strata that occur, as text.
-        subject: Codes; rows that share one are not independent. No null knows of it, so it is
-            not among ``DESIGN``, and a fit takes only ``clusters.independent_rows``.
+        subject: Codes; rows that share one are not independent. ``for_fit`` closes their gaps.
         rows: The rows of x that these belong to, unless that is all of them.
         zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
         in_days: Whether the times came as durations, so that their unit is known.
@@ -66,7 +71,7 @@ class Outcomes:
             beside: The features, or a dict of other inputs by name, whose row labels must agree.
             length: Their number of rows; by default that of ``time``.
             signed_times: Whether times may be negative, where only their order matters.
-            **design: Any of ``DESIGN``, or ``subject``; ``None`` is as good as absent.
+            **design: Any of ``DESIGN``; ``None`` is as good as absent.
         """
         given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
         check_aligned(x=beside, **given)
@@ -145,6 +150,33 @@ class Outcomes:
         """The weights, which are 1 where none were given."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
+    @cached_property
+    def n_subjects(self) -> int:
+        """How many subjects there are, not counting rows of weight 0."""
+        if self.subject is None:
+            return len(self) if self.weight is None else int(np.count_nonzero(self.weight))
+        return int(np.count_nonzero(np.bincount(self.subject, self.case_weights)))
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether some subject has several rows."""
+        return self.subject is not None and bool(np.bincount(self.subject).max(initial=0) > 1)
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether some row enters after another has left."""
+        return self.entry is not None and bool(self.entry.max() >= self.time.min())
+
+    @cached_property
+    def shares(self) -> Array | None:
+        """Each row's share of its subject's follow-up, unless each subject has one row."""
+        if self.subject is None or not self.has_repeats:
+            return None
+        lengths = (self.time - (0 if self.entry is None else self.entry.clip(0))).astype(np.float64)
+        lengths += np.bincount(self.subject, lengths)[self.subject] == 0
+        shares: Array = lengths / np.bincount(self.subject, lengths)[self.subject]
+        return shares
+
     @property
     def stratum_names(self) -> Array | None:
         """Each subject's stratum, as text."""
@@ -168,8 +200,7 @@ class Outcomes:
         if self.strata is not None and self.strata_labels is not None:
             present, taken["strata"] = np.unique(taken["strata"], return_inverse=True)
             taken["strata_labels"] = tuple(self.strata_labels[code] for code in present)
-        subject = None if self.subject is None else self.subject[rows]
-        return replace(self, rows=None, subject=subject, **taken)
+        return replace(self, rows=None, **taken)
 
     def within(self, rows: Array) -> Self:
         """``take``, but remembering which rows of x they belong to."""
@@ -177,7 +208,10 @@ class Outcomes:
         return replace(self.take(rows), rows=of_x[rows])
 
     def for_fit(self) -> Self:
-        """Drop rows of weight 0 and columns that change nothing, and scale weights to mean 1."""
+        """Drop rows of weight 0 and columns that change nothing, and scale weights to mean 1.
+
+        That mean is over subjects, so it is the same however a follow-up is cut into episodes.
+        """
         kept = self
         if self.weight is not None and not self.weight.all():
             kept = replace(self.within(self.weight > 0), zero_weights=int((self.weight == 0).sum()))
@@ -188,12 +222,15 @@ class Outcomes:
                 "Check that 1 means the event, or gather more follow-up.",
                 events=events,
             )
-        weight, entry = kept.weight, kept.entry
+        weight, subject = kept.weight, kept.subject if kept.has_repeats else None
+        if weight is not None:
+            weight = weight / np.average(weight, weights=kept.shares) if np.ptp(weight) else None
         return replace(
             kept,
             strata=kept.strata if len(kept.strata_labels or ()) > 1 else None,
-            weight=None if weight is None or not np.ptp(weight) else weight / weight.mean(),
-            entry=None if entry is None or entry.max() < kept.time.min() else entry,
+            weight=weight,
+            entry=kept.entry if kept.has_late_entry or subject is not None else None,
+            subject=None if subject is None else np.unique(subject, return_inverse=True)[1],
         )
 
     def check_covers(self, design: Sequence[str]) -> None:
@@ -210,7 +247,7 @@ class Outcomes:
     def digest(self) -> str:
         """Return a fingerprint of the values, whichever types they came in."""
         state = hashlib.sha256(repr((len(self), self.design, self.strata_labels)).encode())
-        for values in (*(getattr(self, name) for name in COLUMNS), self.rows):
+        for values in (self.event, self.time, self.strata, self.weight, self.entry, self.rows):
             state.update(b"-" if values is None else values.astype("<f8").tobytes())
         if self.subject is not None:
             state.update(self.subject.astype("<f8").tobytes())

@@ -93,8 +93,8 @@ def find_repeats(sketch: Sketch, outcomes: Outcomes, ids: Array | None = None) -
     text = (
         f"Some rows look like repeated subjects: at least {counted(len(shown), 'pair')} of rows "
         f"with {sign}, such as rows {shown[0, 0]} and {shown[0, 1]} (counting from 0). Noise is "
-        "then selected far too often, so there is no guarantee. Give one row a subject, such as "
-        "their mean, or fit in Python with SurvivalDataModule.from_arrays(..., subject=ids). If "
+        "then selected far too often, so there is no guarantee. Name each row's subject in "
+        f"{option('data.subject')}, or give one row a subject, such as their mean. If "
         f"the rows are independent, set {option('model.check_data', False)}."
     )
     return [Note("repeated_rows", text, pairs=shown[:100].tolist())]

@@ -102,6 +102,7 @@ def assess(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     times: ArrayLike = None,
 ) -> Assessment:
     """Assess a model on subjects that it has not seen.
@@ -115,11 +116,12 @@ def assess(
             and the Brier score use each stratum's own curve, and Uno's C is left out.
         weight: Case weights. Only Harrell's C is given then.
         entry: Late entry. Only Harrell's C is given then.
+        subject: An id for each row. A subject's rows count as one in the standard error.
         times: Where to take the AUC and the Brier score. By default, up to 17 of these subjects'
             event times, from their 10th percentile to their 90th.
     """
     scores = result.predict(x)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = check_follow_up(event, time, beside=x, length=len(scores), **design)
     return assess_scores(result, scores, outcomes, times)
 
@@ -142,7 +144,7 @@ def assess_scores(
     if not known and strata is not None:
         raise refusal(NO_STRATA)
     counted = outcomes.case_weights > 0
-    found = Assessment(n=int(counted.sum()), events=int(outcomes.event[counted].sum()))
+    found = Assessment(n=outcomes.n_subjects, events=int(outcomes.event[counted].sum()))
     for name in record.design:
         if name not in outcomes.columns():
             text = f"The fit had {option(f'data.{name}')}, but these subjects were given none."
@@ -161,7 +163,7 @@ def unweighable(outcomes: Outcomes) -> str:
     """Say why the metrics that weight for censoring do not hold for a design, if they do not."""
     if outcomes.weight is not None and np.ptp(outcomes.weight) > 0:
         return "their weights for censoring do not allow for case weights"
-    if outcomes.entry is not None and outcomes.entry.max() >= outcomes.time.min():
+    if outcomes.has_late_entry:
         return "their weights for censoring do not allow for late entry"
     return ""
 

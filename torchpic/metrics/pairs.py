@@ -64,11 +64,13 @@ def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float,
     weight = outcomes.case_weights
     as_survivor = pairs_as_survivor(scores, outcomes, weight)
     index = concordant_share(as_survivor, weight)
-    if np.isnan(index):
-        return index, weight * index
-    concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
-    influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
-    return index, influence
+    influence = weight * index
+    if not np.isnan(index):
+        concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
+        influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
+    return index, influence if outcomes.subject is None else np.bincount(
+        outcomes.subject, influence
+    )
 
 
 def concordant_share(pairs: Pairs, weight: Array) -> float:

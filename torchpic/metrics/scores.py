@@ -37,6 +37,7 @@ def harrell_c(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
 ) -> float:
     """Return the share of comparable pairs in which the earlier event has the higher score.
 
@@ -50,13 +51,13 @@ def harrell_c(
         strata: Only subjects of one stratum are compared.
         weight: A pair counts for the product of its case weights.
         entry: An event is compared only with the subjects who had entered before it.
+        subject: As in ``fit``. It bears only on the standard error, which ``assess`` gives.
 
     >>> harrell_c([3.0, 1.0, 2.0, 2.0], [1, 1, 1, 0], [1, 2, 3, 4])
     0.5833333333333334
     """
-    outcomes = check_follow_up(
-        event, time, beside={"log_hz": log_hz}, strata=strata, weight=weight, entry=entry
-    )
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    outcomes = check_follow_up(event, time, beside={"log_hz": log_hz}, **design)
     return _warn_if_undefined(pairs.concordance(check_scores(log_hz, outcomes), outcomes))
 
 

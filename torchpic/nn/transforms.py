@@ -23,7 +23,7 @@ from torchpic.messages import InputError
 # Risk sets as an operator takes them: tensors that all begin with the batch.
 Parts = Sequence[Any]
 
-_NAMES = [field.name for field in fields(RiskSets) if field.name != "at_risk"]
+_NAMES = [field.name for field in fields(RiskSets) if field.name not in ("at_risk", "subject")]
 _PARTS = ", ".join(f"Tensor? {name}" for name in [*_NAMES, "pieces", "cells"])
 
 

@@ -39,7 +39,7 @@ def headline(result: PICResult, validation: Validation | None) -> str:
 def comparison(validation: Validation, horizon: float | None) -> str:
     """Return the table of the models and its plots."""
     whose, outcomes = performance.whose(validation), validation._outcomes
-    repeats, count = validation.folds.numel() // validation.n, len(validation.results)
+    repeats, count = validation.folds.numel() // validation.n_rows, len(validation.results)
     about, stem = f"{validation.n:,} subjects with {validation.events:,} events", "held_out"
     cuts = "Groups are the thirds of these subjects' log-hazards."
     if count > 1:

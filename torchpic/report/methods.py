@@ -111,7 +111,7 @@ def _how_validated(validation: Validation) -> str:
         return f"Performance was measured on {size}, who seem to include those that were fitted."
     if len(validation.results) == 1:
         return f"The fixed models were assessed on {size}, who took no part in fitting."
-    repeats = validation.folds.numel() // validation.n
+    repeats = validation.folds.numel() // validation.n_rows
     return (
         f"Performance was estimated by {len(validation.results) // repeats}-fold cross-validation"
         f"{f', repeated {repeats} times' * (repeats > 1)}. Every step of the fit was repeated "

@@ -39,6 +39,7 @@ def write_report(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     refit: Refit | None = None,
     held_out: Mapping[str, ArrayLike] | None = None,
     assessment: Assessment | None = None,
@@ -60,14 +61,15 @@ def write_report(
         path: The file to write.
         result: A fit.
         x: The features of the subjects that made the selection, as ``result.predict`` takes them.
-        event: Their events; likewise the next four, as they were given to the fit.
+        event: Their events; likewise the next five, as they were given to the fit.
         time: Their times.
         strata: Their strata.
         weight: Their weights.
         entry: Their entry times.
+        subject: Their ids, where a subject has several rows.
         refit: The hazard ratios to show; by default those of a refit on ``x``.
         held_out: Other subjects, under the keys ``x``, ``event`` and ``time``, and ``strata``,
-            ``weight`` and ``entry`` if the fit had them.
+            ``weight``, ``entry`` and ``subject`` if the fit had them.
         assessment: The metrics to show; by default those of ``held_out``.
         coefficient_path: The path to show; by default made from ``x``, if that is small.
         stability: The table of ``selection_stability``; by default likewise.
@@ -81,7 +83,7 @@ def write_report(
         horizon: The time of the calibration plot; by default about the median event time.
         figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
     """
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     training = _subjects("write_report", result, {"x": x, "event": event, "time": time} | design)
     others = _subjects("held_out", result, held_out or {})
     if training is not None:

@@ -37,7 +37,7 @@ def plot_validation_groups(
         n_groups: How many groups.
     """
     name = validation._named(model)
-    groups = validation.risk_groups(n_groups, name).reshape(-1, validation.n)[0]
+    groups = validation.risk_groups(n_groups, name).reshape(-1, validation.n_rows)[0]
     title = f"Risk groups of the {name}, {whose(validation)}"
     ax = style.prepared(ax, title, style.TALL)
     return curves.draw_groups(ax, groups, validation._outcomes, n_groups, at_risk=True)
@@ -117,7 +117,9 @@ def calibration_points(
     validation: Validation, model: str, horizon: float, n_groups: int
 ) -> list[CalibrationPoint]:
     """Return the groups that were followed up to the horizon, from the lowest chance up."""
-    chances = 1 - validation.predict_survival([horizon], model).reshape(-1, validation.n)[0].numpy()
+    chances = (
+        1 - validation.predict_survival([horizon], model).reshape(-1, validation.n_rows)[0].numpy()
+    )
     weights = validation._outcomes.case_weights
     cuts = np.quantile(chances[weights > 0], np.arange(1, n_groups) / n_groups)
     groups, points = np.where(weights > 0, np.searchsorted(cuts + 1e-12, chances), -1), []

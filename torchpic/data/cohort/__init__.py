@@ -35,7 +35,8 @@ class Subjects:
         return len(self.ids)
 
     def __repr__(self) -> str:
-        size = f"{len(self):,} subjects, {self.features.shape[1]:,} features"
+        noun = "subjects" if getattr(self, "subject", None) is None else "rows"
+        size = f"{len(self):,} {noun}, {self.features.shape[1]:,} features"
         return "\n  ".join([f"{type(self).__name__}: {size}", *self.notes])
 
 
@@ -48,12 +49,14 @@ class Cohort(Subjects):
         time: Each subject's follow-up time.
         weight: Case weights.
         entry: Entry times.
+        subject: Each row's subject, as text, where rows are not independent.
     """
 
     event: NDArray[np.bool_]
     time: NDArray[np.float64]
     weight: NDArray[np.float64] | None = None
     entry: NDArray[np.float64] | None = None
+    subject: NDArray[Any] | None = None
 
     def take(self, rows: ArrayLike) -> "Cohort":
         """Return the subjects at these positions, or under this mask."""
@@ -78,6 +81,7 @@ class Screen(Subjects):
         subset: ``(problems, subjects)``; which subjects belong to each problem.
         weight: Case weights.
         entry: Entry times.
+        subject: Each row's subject, as text, where rows are not independent.
         skipped: The outcomes that were asked for but could not be read, each with the reason.
     """
 
@@ -88,4 +92,5 @@ class Screen(Subjects):
     subset: NDArray[np.bool_]
     weight: NDArray[np.float64] | None = None
     entry: NDArray[np.float64] | None = None
+    subject: NDArray[Any] | None = None
     skipped: Mapping[str, Note] = field(default_factory=dict)

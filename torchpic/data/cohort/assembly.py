@@ -13,6 +13,7 @@ from torchpic.data.cohort.join import Joined, id_names, join_features, linked_pa
 from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
@@ -43,6 +44,7 @@ def assemble(
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
     notes.extend(main.notes)
     roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
+    roles["subject"] = options.subject
     at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
     by = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
     design = {role: main.labels(names, role) for role, names in by.items() if names}
@@ -61,7 +63,8 @@ def assemble(
         joined = join_features(main, at.get("id"), matrix, links, options, notes)
         id_at = joined.main_id
     else:
-        id_at = at.get("id", next((c for c in id_candidates(main) if c not in taken), None))
+        likely = (c for c in id_candidates(main) if c not in taken or c == at.get("subject"))
+        id_at = at.get("id", next(likely, at.get("subject")))
         if id_at is not None and "id" not in at and main.names[id_at]:
             message = f"Took {main.names[id_at]!r} for the ids (see {option('data.id')})."
             notes.add("id_column", message, column=main.names[id_at])
@@ -71,7 +74,10 @@ def assemble(
     is_row_kept, is_sample_kept = chosen_samples(
         ids, None if joined is None else joined.own_ids, options, notes
     )
-    is_usable = _usable_rows(endpoints, design, called, is_row_kept, notes)
+    unit = "row" if "subject" in at else "subject"
+    is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
+    if "subject" in at:
+        design["subject"] = read_subject(main, at["subject"], is_usable)
     rows, samples = np.flatnonzero(is_usable), None
     if joined is not None:
         rows, samples = pair_samples(joined, ids, called, is_usable, is_sample_kept, notes)
@@ -92,7 +98,13 @@ def assemble(
         must_agree[repr(end.time_name)] = end.time[rows]
         must_agree[repr(end.event_name)] = end.event[rows]
     who = np.where(patients != "", patients, called)
-    first = settle_repeats(groups, who[rows], sample_names, must_agree, options.repeated, notes)
+    if "subject" in at and options.repeated == "refuse":
+        check_patients_whole(groups, who[rows], design["subject"][rows])
+        if samples is not None:
+            check_pairing(rows, samples, called)
+        first = np.arange(len(rows))
+    else:
+        first = settle_repeats(groups, who[rows], sample_names, must_agree, options.repeated, notes)
     used = np.arange(len(rows)) if options.repeated == "mean" else first
     has_own_ids = joined is not None and joined.features_id is not None
     warn_of_normal_tissue((sample_names if has_own_ids else ids[rows])[used], notes)
@@ -109,7 +121,7 @@ def assemble(
     kept = {role: values[rows[first]] for role, values in design.items()}
     compared = Outcomes.of(event, time, subset, kept.get("cohort"))
     # A user who names the patients has settled who is who.
-    is_open = options.patient is None
+    is_open = options.patient is None and options.subject is None
     if is_open:
         refuse_hidden_patients(main, rows[first], own, compared, is_main=True)
         if joined is not None and samples is not None:
@@ -124,7 +136,7 @@ def assemble(
         features = averaged(features, groups, notes)
 
     rows = rows[first]
-    if features.shape[1]:
+    if features.shape[1] and "subject" not in at:
         check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     screen = Screen(
         features=features,
@@ -139,15 +151,16 @@ def assemble(
         subset=subset,
         weight=kept.get("weight"),
         entry=kept.get("entry time"),
+        subject=kept["subject"].astype(str) if "subject" in kept else None,
         skipped=skipped,
     )
     if features.shape[1]:
         warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes)
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
-    message = (
-        f"Kept {counted(len(rows), 'subject')}{events} and {counted(features.shape[1], 'feature')}."
-    )
-    notes.add("kept", message, subjects=len(rows), features=features.shape[1])
+    count = len(set(kept.get("subject", range(len(rows)))))
+    whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
+    message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
+    notes.add("kept", message, subjects=count, features=features.shape[1])
     return replace(screen, notes=notes.finish()), kept.get("cohort")
 
 
@@ -173,6 +186,7 @@ def _usable_rows(
     design: Mapping[str, NDArray[Any]],
     called: Texts,
     is_kept: Mask,
+    unit: str,
     notes: Notes,
 ) -> Mask:
     """Drop, each for its first reason, the rows that lack an outcome or a part of the design."""
@@ -190,7 +204,7 @@ def _usable_rows(
         notes.dropped(
             why.removeprefix("a ").replace(" ", "_"),
             called[is_usable & is_missing],
-            "subject",
+            unit,
             f"with {why}",
         )
         is_usable &= ~is_missing

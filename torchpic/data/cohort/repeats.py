@@ -67,7 +67,8 @@ def settle_repeats(
     )
     if how == "refuse":
         message = (
-            f"{found}, which are not independent subjects. Set {option('data.repeated')} to first "
+            f"{found}, which are not independent subjects. Keep them all by naming the patients' "
+            f"column in {option('data.subject')}, set {option('data.repeated')} to first "
             f"or mean, or choose among them with {option('data.keep_samples')}. If they are "
             f"different patients, name their ids in {option('data.id')} and "
             f"{option('data.patient')}."

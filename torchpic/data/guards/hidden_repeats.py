@@ -101,7 +101,8 @@ def refuse_hidden_patients(
             f"are not independent subjects: for {found.sets:,} of its values, all the rows have "
             f"the same time and event ({table.text(position)[shared[0]]!r} in rows "
             f"{table.rows[shared[0]]} and {table.rows[shared[1]]}). {remedy}, and "
-            f"{option('data.repeated')} to first or mean. {if_strangers()}"
+            f"{option('data.repeated')} to first or mean; or keep all rows, by naming it in "
+            f"{option('data.subject')}. {if_strangers()}"
         )
         raise InputError("hidden_patients", message, column=name, patients=found.sets)
 
@@ -122,7 +123,8 @@ def check_copies(
         f"Found {counted(found.sets, 'set')} of rows with the same outcome and the same value of "
         f"every feature, such as {listed(list(called[found.example]), 4)}. Copies of a patient "
         "are not independent subjects: remove them, or name each row's patient in "
-        f"{option('data.patient')} and set {option('data.repeated')} to first."
+        f"{option('data.subject')}, or in {option('data.patient')} with {option('data.repeated')} "
+        "set to first."
     )
     if may_refuse and found.sets >= _SEVERAL and found.log_chance < _CERTAIN:
         raise InputError("copied_rows", f"{problem} {if_strangers()}", sets=found.sets)
