@@ -25,7 +25,7 @@ from torchpic.data import Encoder, load_cohort
 from torchpic.deep.batches import take
 from torchpic.deep.runtime import copy_weights
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.lightning import MLP, AttentionMIL, PICCoxModule, SurvivalDataModule
+from torchpic.lightning import MLP, AttentionMIL, PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.metrics import harrell_c
 
 
@@ -78,10 +78,11 @@ def draw(name: str, seed: int) -> Case:
     if name == "bags":
         *cohort, risk = simulate_bags(1320, seed)
         return Case(*_cut(cohort, 320), partial(AttentionMIL, 64), 32, risk[320:])
-    if name == "nonlinear":
-        x = torch.randn(13_000, 10)
+    if name.startswith("nonlinear"):
+        size = int(name.partition(":")[2] or 3000)
+        x = torch.randn(size + 10_000, 10)
         risk = 1.5 * (x[:, 0].abs() - x[:, 1].abs())
-        return Case(*_cut([x, *outcomes(risk)], 3000), partial(MLP, 10), 256, risk[3000:])
+        return Case(*_cut([x, *outcomes(risk)], size), partial(MLP, 10), 256, risk[size:])
     subjects = load_cohort(f"survset:{name}")
     (test,) = stratified_subsets(subjects.event, 1, 0.2, seed)
     encoder = Encoder.fit(subjects.features[~test])
@@ -136,10 +137,18 @@ def default_module(case: Case, seed: int) -> dict[str, torch.Tensor]:
     }
 
 
+def cross_fitted(case: Case, seed: int) -> dict[str, torch.Tensor]:
+    """Take the mean of five folds' predictors."""
+    data = SurvivalDataModule.from_arrays(*case.training, case.batch_size)
+    folds = cross_fit(lambda: PICCoxModule(case.backbone(), seed=seed), data, seed=seed)
+    return {"cross_fit": folds.predict(case.test[0])}
+
+
 # Each returns the test subjects' log-hazards, by the name of a column of the table.
-RIVALS = {"dense": dense_head, "module": default_module}
+RIVALS = {"dense": dense_head, "module": default_module, "cross_fit": cross_fitted}
 # The defaults were chosen on other cohorts, another non-linear risk and other seeds of the bags.
-DATA = ("bags", "nonlinear", "LeukSurv", "grace", "Aids2", "rott2")
+SIMULATED = ("bags", "nonlinear:200", "nonlinear", "nonlinear:50000")
+DATA = (*SIMULATED, "grace", "LeukSurv", "Aids2", "rott2", "nwtco", "flchain", "support2")
 
 
 def accuracy(runs: int = 5, data: Sequence[str] = DATA) -> None:
@@ -202,7 +211,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=["accuracy", "noise", "memory"])
     parser.add_argument("--runs", type=int)
-    parser.add_argument("--data", nargs="+", help="For accuracy: bags, nonlinear or SurvSet's.")
+    parser.add_argument("--data", nargs="+", help="For accuracy: bags, nonlinear[:N] or SurvSet's.")
     arguments = vars(parser.parse_args())
     # Selecting on the training subjects often separates, and some splits lack a rare level.
     warnings.filterwarnings("ignore", category=torchpic.PICWarning)

@@ -32,8 +32,6 @@ def cohort(tmp_path, monkeypatch):
     return table
 
 
-# A unit that hardly varies among two dozen selecting subjects lies far out for some others.
-@pytest.mark.filterwarnings("ignore:Values of .unit_")
 def test_a_table_is_cross_fitted_resumed_and_predicted(cohort, monkeypatch, capsys):
     cohort.assign(part=np.arange(N) % 3).to_csv("cohort.csv", index=False)
     command = [*FIT, "--cross_fit", "part", "--model.backbone", "torchpic.lightning.MLP"]

@@ -129,17 +129,15 @@ def test_what_would_carry_over_between_folds_is_refused(folds):
     assert code_of(lambda: tiny(predictor=False), arrays()) == "options_conflict"
 
 
-def test_a_subject_counts_once_and_lies_in_one_fold():
+def test_a_subject_keeps_its_rows_and_lies_in_one_fold():
     x, event, time, ids = visits()
     items = TensorDataset(*map(torch.tensor, (x, event, time)))
     data = SurvivalDataModule.from_dataset(items, 256, subject=ids)
     found = cross_fit(lambda: PICCoxModule(MLP(6, [4], 4), backbone_epochs=1), data, 3)
-    rows = pd.DataFrame({"risk": found.out_of_fold, "event": event, "time": time})
-    rows["fold"] = found.fold
-    assert (rows.groupby(ids).fold.nunique() == 1).all()
-    risk, event, time, fold = rows.groupby(ids).agg(lambda one: one.mean()).to_numpy().T
+    assert (pd.Series(found.fold).groupby(ids).nunique() == 1).all()
+    risk, fold = found.out_of_fold.numpy(), found.fold.numpy()
     assert found.n == 90
-    assert found.c_index == pytest.approx(within_folds(risk, event > 0, time, fold))
+    assert found.c_index == pytest.approx(within_folds(risk, event, time, fold))
     assert code_of(linear, data, np.arange(len(ids)) % 3) == "subject_in_two_folds"
     assert code_of(linear, data, [(np.arange(100), np.arange(100, 150))]) == "subject_in_two_folds"
 
@@ -221,6 +219,15 @@ def test_risks_that_point_the_wrong_way_are_no_evidence():
     assert fold_test(x[:, 0], x[:, :0], outcomes, options) == (1e-4, True)
     assert fold_test(-x[:, 0], x[:, :0], outcomes, options).p_value == 1
     assert fold_test(x[:, 0] + 0.1 * x[:, 1], x[:, :1], outcomes, options).p_value > 0.01
+
+
+def test_one_outlying_risk_does_not_blunt_a_folds_test():
+    x, event, time = cohort()
+    x[time.argmax(), 0] = 1e4
+    assert fold_test(x[:, 0], x[:, :0], Outcomes.check(event, time), check_options({})) == (
+        1e-4,
+        True,
+    )
 
 
 def test_the_rule_holds_where_dependence_is_at_its_worst():

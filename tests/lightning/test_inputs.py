@@ -150,3 +150,21 @@ def test_three_slides_a_patient_cost_a_backbone_its_guarantee(epochs):
     loader = DataLoader(list(zip(x.view(-1, 2, 3), event, time, strict=True)), 64)
     assert codes_warned(module, loader) == ["repeated_rows"]
     assert module.result.guarantee == "none"
+
+
+def test_strangers_with_one_discrete_input_are_not_taken_for_repeats():
+    _, event, time = cohort(n=300, s=0)
+    tokens = torch.randint(6, (300, 3), generator=torch.Generator().manual_seed(0))
+    torch.manual_seed(0)
+    module = PICCoxModule(nn.Sequential(nn.Embedding(6, 2), nn.Flatten(), network()), True)
+    assert train(module, from_arrays(tokens, event, time)).result.guarantee == "exact"
+
+
+def test_a_learned_unit_that_leaks_sends_the_user_to_the_input():
+    x = torch.cat([EVENT[:, None].float(), cohort()[0][:, 1:]], dim=1).view(-1, 2, 3)
+    module = PICCoxModule(nn.Flatten(), lam=1.0)
+    assert codes_warned(module, DataLoader(list(zip(x, EVENT, TIME, strict=True)), 64)) == ["leak"]
+    (note,) = (note for note in module.result.notes if note.code == "leak")
+    assert note.fields["columns"] == ["unit_0"]
+    assert "all of the input" in note
+    assert "exclude" not in note

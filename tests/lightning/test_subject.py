@@ -1,4 +1,4 @@
-"""Rows of one subject stay together, and the selection takes one of them."""
+"""Rows of one subject stay together, and the selection knows whose they are."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,10 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
-from tests.lightning.helpers import cohort, noisy_network, trainer
+from tests.lightning.helpers import assert_same, cohort, noisy_network, trainer
 from tests.lightning.own_module import Own
 from torchpic.deep.shares import set_aside
 from torchpic.inference.folds import assign_folds
-from torchpic.inputs.clusters import independent_rows
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning import MLP, PICCoxModule, PICSelection, SurvivalDataModule
 
@@ -49,13 +48,12 @@ def test_val_share_keeps_a_subject_whole():
     assert not set(data.train_data.outcomes.time) & set(data.val_data.outcomes.time)
 
 
-def test_without_a_backbone_the_fit_is_that_of_one_row_a_subject():
+def test_without_a_backbone_the_fit_is_that_of_all_the_rows():
     x, event, time, ids = visits()
     module = fitted(PICCoxModule(), SurvivalDataModule.from_arrays(x, event, time, subject=ids))
-    rows = module.selection_rows
-    assert sorted(ids[rows]) == list(range(90))
-    assert module.result.p_value == torchpic.fit(x[rows], event[rows], time[rows]).p_value
-    assert "one_row_a_subject" in [note.code for note in module.result.notes]
+    assert module.selection_rows == list(range(len(ids)))
+    assert (module.result.n, module.result.null) == (90, "score")
+    assert_same(module.result, torchpic.fit(x, event, time, subject=ids))
 
 
 @pytest.mark.parametrize("kind", ["arrays", "dataset"])
@@ -74,30 +72,21 @@ def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
     selecting = ids[module.selection_rows]
     assert trained_on
     assert not trained_on & set(selecting)
-    assert len(set(selecting)) == len(selecting) == module.result.n
-    assert module.result.guarantee == "exact"
+    assert len(set(selecting)) == module.result.n == 27
+    assert len(selecting) == np.isin(ids, selecting).sum()
+    assert module.result.null == "score"
 
 
 @pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
-def test_the_callback_selects_on_one_row_a_subject():
+def test_the_callback_selects_on_all_rows_and_knows_their_subjects():
     x, event, time = cohort(200)
     ids = np.arange(160) // 2
     held_out = SurvivalDataModule.from_arrays(x[ids], event[ids], time[ids], subject=ids)
     callback = PICSelection(lambda batch: batch[0], held_out.train_dataloader())
     train = DataLoader(TensorDataset(x[80:], event[80:], time[80:]), 64)
     trainer(max_epochs=1, callbacks=[callback]).fit(Own(noisy_network()), train)
-    assert callback.result.p_value == torchpic.fit(x[:80], event[:80], time[:80]).p_value
+    assert callback.result.lam == torchpic.fit(x[ids], event[ids], time[ids], subject=ids).lam
     assert callback.result.n == 80
-
-
-def test_the_row_is_drawn_without_the_outcomes_and_episodes_all_stay():
-    _, event, time, ids = visits()
-    rows = independent_rows(Outcomes.check(event, time, subject=ids), 0)
-    other = Outcomes.check(~event[::-1], time[::-1], subject=ids)
-    assert rows.tolist() == independent_rows(other, 0).tolist()
-    design = {"entry": [0, 2, 0], "subject": ["a", "a", "b"]}
-    assert len(independent_rows(Outcomes.check([0, 1, 1], [2, 5, 3], **design), 0)) == 3
-    assert len(independent_rows(Outcomes.check([1, 1, 1], [2, 5, 3], **design), 0)) == 2
 
 
 def test_ids_of_another_length_are_refused():

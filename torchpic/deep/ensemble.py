@@ -60,9 +60,17 @@ class Ensemble(Summarised):
         """
         return self._embedded(x).predict()
 
-    def predict_survival(self, x: Any, times: ArrayLike, strata: ArrayLike = None) -> Tensor:
-        """Return the mean of the folds' chances of surviving, ``(n, len(times))``."""
-        return self._embedded(x).survival(times, strata)
+    def predict_survival(
+        self,
+        x: Any,
+        times: ArrayLike,
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> Tensor:
+        """Return the mean of the folds' chances of surviving, as ``PICResult`` gives its own."""
+        return self._embedded(x).survival(times, strata, entry=entry, subject=subject)
 
     def risk_groups(self, x: Any, n_groups: int = 3) -> Tensor:
         """Return groups from 0 (lowest risk) up, cut at quantiles of the out-of-fold risks."""
@@ -225,9 +233,9 @@ class Embedded:
         """Return the mean log-hazard."""
         return torch.stack([model.predict(x).cpu() for model, x in self._pairs]).mean(dim=0)
 
-    def survival(self, times: ArrayLike, strata: ArrayLike) -> Tensor:
+    def survival(self, times: ArrayLike, strata: ArrayLike, **path: ArrayLike) -> Tensor:
         """Return the mean chance of surviving past each time."""
-        each = (model.predict_survival(x, times, strata).cpu() for model, x in self._pairs)
+        each = (model.predict_survival(x, times, strata, **path).cpu() for model, x in self._pairs)
         return sum(each, torch.zeros(())) / len(self._pairs)
 
     def median(self, strata: ArrayLike) -> Tensor:

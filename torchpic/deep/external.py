@@ -113,6 +113,8 @@ def _patients(
     found = {}
     if cohort.id_column is not None or not all(name.isdigit() for name in by_id):
         found = {tcga_patient(name): one for name, one in by_id.items() if name[:4] != "row "}
+    if cohort.subject is not None:
+        found |= dict(zip(map(str, cohort.subject.tolist()), outcomes, strict=True))
     if table is not None:
         named = options["patient"]
         at = patient_column(table) if named is None else table.column(named, "patient")

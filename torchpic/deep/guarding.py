@@ -1,17 +1,27 @@
 """Looking for leaks, repeated rows and wild cells where a backbone stands before the fit."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.extractor import Extractor
+from torchpic.deep.overlap import Roster
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import Findings, look_at
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, single_null_fit
+from torchpic.inputs import leaks
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note
 from torchpic.options.fit import FitOptions
+
+_CHECK_THE_INPUT = (
+    "The network makes that of its input, so check that all of the input was known at the start "
+    "of follow-up."
+)
 
 
 def doubts_behind_backbone(
@@ -26,15 +36,42 @@ def doubts_behind_backbone(
             return found.notes(columns.names)
     names = extractor.names(features.shape[1])
     found = look(check_features(features, names), outcomes, options) or Findings()
-    # A unit that few subjects set off is no error in the data.
-    covariates = names[len(names) - len(extractor.bypass) :]
-    found.wild = [cell for cell in found.wild if cell.column in covariates]
     # The slides' reader has pooled each patient's rows and looked for copies, which spares a pass.
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split. Trained units would seem to leak.
         features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
         found.repeated = (look(check_features(features), outcomes, options) or found).repeated
-    return found.notes(())
+    roster = subjects.survey(options["seed"])[1] if found.repeated else None
+    units = names[: len(names) - len(extractor.bypass) - len(extractor.joined)]
+    return notes_on_units(found, units, outcomes, roster)
+
+
+def notes_on_units(
+    found: Findings, units: Sequence[str], outcomes: Outcomes, roster: Roster | None
+) -> list[Note]:
+    """Word the findings in features of which some are learned, and drop those that mislead there.
+
+    Args:
+        outcomes: Those of the rows that ``found.repeated`` counts.
+        roster: The digests of the network's inputs, if they are known.
+    """
+    learned = set(units)
+    of_units = [leak for leak in found.leaked if leak.column in learned]
+    kept = Findings(
+        leaked=[leak for leak in found.leaked if leak.column not in learned],
+        repeated=[note for note in found.repeated if _are_subjects(note, outcomes, roster)],
+        # A unit that few subjects set off is no error in the data.
+        wild=[cell for cell in found.wild if cell.column not in learned],
+    )
+    return [*leaks.worded(of_units, remedy=_CHECK_THE_INPUT), *kept.notes(())]
+
+
+def _are_subjects(repeats: Note, outcomes: Outcomes, roster: Roster | None) -> bool:
+    """Tell repeated subjects from twins that coarse inputs or dead units make of strangers."""
+    if roster is not None and roster.is_coarse:
+        return False
+    times = outcomes.time[np.array(repeats.fields["pairs"])]
+    return bool((times[:, 0] == times[:, 1]).mean() > 0.5)
 
 
 def is_news(note: Note, table: ArrayDataset | None) -> bool:

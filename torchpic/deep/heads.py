@@ -15,8 +15,9 @@ from torchpic.nn.penalty import PICPenalty, ProximalGradient
 RootLoss = Callable[[Tensor], Tensor]
 
 # Selection keeps a few units, so each has to carry the risk without leaning on the others.
-_DROPOUT = 0.5
-_UNITS_FOR_FULL_DROPOUT = 16
+_MOST_DROPOUT = 0.75
+# A narrow backbone has few to spare.
+_DROPOUT_A_UNIT = 1 / 32
 # A covariate has one weight to learn by, where the units have the whole backbone's.
 _COVARIATE_PACE = 5.0
 _LONGEST_PROXIMAL_STEP = 0.5
@@ -49,23 +50,22 @@ class DenseHead:
     def __init__(self, width: int, covariates: int, rate: float) -> None:
         self.size = width - covariates
         self.weight = torch.zeros(width, dtype=torch.float64, device="cpu", requires_grad=True)
-        self.center, self.scale = torch.zeros_like(self.weight), torch.ones_like(self.weight)
+        self.scale = torch.ones_like(self.weight)
         self._optimizer = torch.optim.AdamW([self.weight], rate)
 
     def start(self, features: Tensor) -> None:
         """Draw the weights, and fix the scale by the untrained backbone's features."""
         units = self.size
-        spread, self.center = torch.std_mean(features.double(), dim=0, correction=0)
+        spread = features.double().std(dim=0, correction=0)
         # Standardising each unit at each step was worse: it blows up those that are nearly dead.
         self.scale[:units] = spread[:units].square().mean().sqrt().clamp(min=1)
         self.scale[units:] = torch.where(spread[units:] > 0, spread[units:], 1) / _COVARIATE_PACE
-        self.center[:units] *= self.center[:units].abs() > 3 * self.scale[:units]
         self.weight.data[:units].uniform_(-(units**-0.5), units**-0.5)
 
     def step(self, features: Tensor, root_loss: RootLoss, lam: float) -> Tensor:
         """Take one step; return the loss before it, with its graph back to the features."""
         units, covariates = self._scaled(features).tensor_split([self.size], dim=1)
-        share = _DROPOUT * min((self.size - 1) / _UNITS_FOR_FULL_DROPOUT, 1)
+        share = min((self.size - 1) * _DROPOUT_A_UNIT, _MOST_DROPOUT)
         kept = torch.cat([nn.functional.dropout(units, share), covariates], dim=1)
         # A copy, since the graph outlives the step.
         loss = root_loss(kept @ self.weight.clone())
@@ -77,19 +77,25 @@ class DenseHead:
         """Return the log-hazards."""
         return self._scaled(features) @ self.weight.detach()
 
+    @property
+    def coef(self) -> Tensor:
+        """The log hazard ratios per unit of each feature."""
+        return self.weight.detach() / self.scale
+
     def state_dict(self) -> dict[str, Any]:
         """Return the weights, the scale and Adam's moments."""
-        own = {"weight": self.weight.detach(), "center": self.center, "scale": self.scale}
+        own = {"weight": self.weight.detach(), "scale": self.scale}
         return deepcopy(own | {"optimizer": self._optimizer.state_dict()})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a ``state_dict``."""
         self.weight.data.copy_(state["weight"])
-        self.center, self.scale = state["center"].cpu(), state["scale"].cpu()
+        self.scale = state["scale"].cpu()
         self._optimizer.load_state_dict(deepcopy(state["optimizer"]))
 
     def _scaled(self, features: Tensor) -> Tensor:
-        return (features - self.center) / self.scale
+        # The loss ignores a shift, but dropout does not: it would push units to rest at 0.
+        return (features.double() - features.double().mean(dim=0)) / self.scale
 
 
 class ProximalHead:

@@ -14,7 +14,6 @@ from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import Subjects
 from torchpic.inference.fold_tests import FoldTest, combined, fold_test
 from torchpic.inference.validation import Fold, Validation, validate, worded_table
-from torchpic.inputs.clusters import independent_rows
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -64,11 +63,12 @@ def score_fold(fitted: Fitted, subjects: Subjects, rows: Rows, options: FitOptio
         warnings.simplefilter("ignore", PICWarning)
         fold = Fold.scored(rows, result, features)
     risk, covariates = fold.log_hazards["predictor"].numpy(), features.columns(result.unpenalized)
-    return Scored(fold, fold_test(risk, covariates, outcomes, options))
+    of_covariates = covariates @ result.predictor.coef[result.unpenalized].numpy()
+    return Scored(fold, fold_test(risk - of_covariates, covariates, outcomes, options))
 
 
 def assess_folds(
-    scored: Sequence[Scored], outcomes: Outcomes, seed: int, notes: Sequence[str]
+    scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[str]
 ) -> tuple[Findings, Validation]:
     """Put the folds together."""
     folds, p_values = [one.fold for one in scored], [one.test.p_value for one in scored]
@@ -77,21 +77,13 @@ def assess_folds(
     for number, fold in enumerate(folds):
         labels[fold.rows], risks[fold.rows] = number, fold.log_hazards["predictor"]
     assessed = np.flatnonzero(labels.numpy() >= 0)
-    kept = assessed[independent_rows(outcomes.take(assessed), seed)]
-    once = [_once_each(fold, kept, outcomes) for fold in folds]
-    validation = validate(once, outcomes.take(kept))
+    among = [fold._replace(rows=np.searchsorted(assessed, fold.rows)) for fold in folds]
+    validation = validate(among, outcomes.take(assessed))
     of_fits = (Note.of(note) for fold in folds for note in fold.result.notes)
     doubts = {note.code: note for note in of_fits if note.code in _OF_THE_DATA}
     notes = [*notes, *doubts.values(), *validation.notes]
-    if len(kept) < len(assessed):
-        text = (
-            f"The {len(assessed):,} rows are of {len(kept):,} subjects, and each counts once: "
-            "by one of its rows, drawn at random, which in the C-index has the mean risk of all "
-            "that share its outcome."
-        )
-        notes.append(Note("one_row_a_subject", text, subjects=len(kept), rows=len(assessed)))
     findings = Findings(
-        n=len(kept) if outcomes.subject is None else len(np.unique(outcomes.subject[kept])),
+        n=validation.n,
         events=validation.events,
         fold=labels,
         out_of_fold=risks,
@@ -102,8 +94,8 @@ def assess_folds(
         has_covariates=bool(folds[0].result.unpenalized),
         fold_p_values=p_values,
         fold_c_indices=[
-            concordance(fold.log_hazards["predictor"].numpy(), outcomes.take(kept[fold.rows]))
-            for fold in once
+            concordance(fold.log_hazards["predictor"].numpy(), outcomes.take(fold.rows))
+            for fold in folds
         ],
         comparison=worded_table(validation),
         notes=tuple(notes),
@@ -126,28 +118,9 @@ def concordance_summary(risk: Array, outcomes: Outcomes) -> dict[str, float]:
     c_index, influence = concordance_and_influence(risk, outcomes)
     reach = normal_quantile(0.95) * float(np.linalg.norm(influence))
     return {
-        "n": len(outcomes),
+        "n": outcomes.n_subjects,
         "events": int(outcomes.event.sum()),
         "c_index": c_index,
         "c_index_lower": max(c_index - reach, 0.0),
         "c_index_upper": min(c_index + reach, 1.0),
     }
-
-
-def _once_each(fold: Fold, kept: Rows, outcomes: Outcomes) -> Fold:
-    """Cut a fold down to the kept rows, each with the mean of its subject's rows of its outcome."""
-    is_kept, log_hazards = np.isin(fold.rows, kept), fold.log_hazards
-    if outcomes.subject is not None:
-        own = outcomes.take(fold.rows)
-        keys = np.column_stack(
-            [outcomes.subject[fold.rows], own.event, np.unique(own.time, return_inverse=True)[1]]
-        )
-        alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        log_hazards = {
-            name: torch.from_numpy((np.bincount(alike, one.numpy()) / np.bincount(alike))[alike])
-            for name, one in log_hazards.items()
-        }
-    return fold._replace(
-        rows=np.searchsorted(kept, fold.rows[is_kept]),
-        log_hazards={name: one[torch.from_numpy(is_kept)] for name, one in log_hazards.items()},
-    )

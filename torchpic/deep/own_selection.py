@@ -16,15 +16,15 @@ from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
 from torchpic.deep.grouping import subject_of
-from torchpic.deep.guarding import look
+from torchpic.deep.guarding import look, notes_on_units
 from torchpic.deep.overlap import Roster
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
+from torchpic.deep.predictor import steadied
 from torchpic.deep.runtime import Ranks, evaluating, seeded
 from torchpic.deep.subjects import sampled
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.clusters import one_row_a_subject
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.repeats import WHY_VOID
@@ -126,26 +126,21 @@ def select_on(
     Args:
         void: Why there is no guarantee, if there is none.
     """
-    rows, told = one_row_a_subject(embedded.outcomes, options["seed"])
-    if told:
-        kept = embedded.features[rows], embedded.outcomes.take(rows)
-        embedded = replace(embedded, features=kept[0], outcomes=kept[1])
     features, outcomes = named_features(embedded, names), embedded.outcomes
     unchecked = options | {"check_data": False}
     fitting = Fitting(Problem.pose(features, outcomes, unchecked), unchecked)
     while not fitting.done:
         fitting.step()
     (result,) = fitting.results()
+    result = steadied(result, embedded.features, outcomes, len(result.names))
     text = (
-        f"Selected on {len(outcomes):,} held-out subjects. The network must not have been "
-        "trained or chosen on their outcomes."
+        f"Selected on {outcomes.n_subjects:,} held-out subjects. The network must not have "
+        "been trained or chosen on their outcomes."
     )
     notes = [] if void else [Note("behind_backbone", text)]
     if options["check_data"] and (found := look(features, outcomes, options)):
-        found.wild = []  # A unit that few subjects set off is no error in the data.
-        found.repeated = [note for note in found.repeated if _are_subjects(note, embedded)]
-        notes += found.notes(())
-    result = replace(result, notes=(*told, *notes, *result.notes))
+        notes += notes_on_units(found, features.names, outcomes, embedded.roster)
+    result = replace(result, notes=(*notes, *result.notes))
     doubts = list(cautions(result))
     if any(note.code == "repeated_rows" for note in doubts):
         result = result.without_guarantee(WHY_VOID)
@@ -159,14 +154,6 @@ def select_on(
         doubts.append(Note("backbone_saw_outcomes", text, in_validation=void == CHOSEN))
         result = result.without_guarantee(void)
     return result, doubts
-
-
-def _are_subjects(repeats: Note, embedded: Embedded) -> bool:
-    """Tell repeated subjects from twins that coarse inputs or dead units make of strangers."""
-    if embedded.roster is not None and embedded.roster.is_coarse:
-        return False
-    times = embedded.outcomes.time[np.array(repeats.fields["pairs"])]
-    return bool((times[:, 0] == times[:, 1]).mean() > 0.5)
 
 
 def _each_subject_once(loader: Any, ranks: Ranks) -> Iterable[Any]:

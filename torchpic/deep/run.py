@@ -204,7 +204,10 @@ class Run:
     def _begin_selection(self) -> Selection:
         if self.selection is None:
             seen = self._backbone_saw_selection()
-            self.selection = Selection(self.extractor, self.subjects, self.rows, self.options, seen)
+            head = None if self.training is None else self.training.progress.best_head
+            self.selection = Selection(
+                self.extractor, self.subjects, self.rows, self.options, seen, head
+            )
             # Only now, since the pass that embedded the subjects has also digested them.
             digests = self._digests or self.subjects.digests(self.options["seed"])
             features = self.selection.features

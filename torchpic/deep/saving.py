@@ -39,7 +39,7 @@ VERSION = 2
 State = dict[str, Any]
 
 _EARLY_STOPPING_KEYS = ("epochs_reviewed", "best_epoch", "best_loss", "best_weights", "inner")
-_TRAINING_KEYS = ("steps", "finished", "lam", "head", *_EARLY_STOPPING_KEYS)
+_TRAINING_KEYS = ("steps", "finished", "lam", "head", "best_head", *_EARLY_STOPPING_KEYS)
 
 # A saved model
 

@@ -3,9 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
 from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.guarding import doubts_behind_backbone, is_news
+from torchpic.deep.predictor import steadied
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
@@ -37,22 +40,30 @@ class Selection:
 
     Args:
         seen: Whether the backbone was trained on any of these subjects.
+        trained_head: The first stage's coefficients, if early stopping has vouched for them.
     """
 
     def __init__(
-        self, extractor: Extractor, subjects: Subjects, rows: Rows, options: FitOptions, seen: bool
+        self,
+        extractor: Extractor,
+        subjects: Subjects,
+        rows: Rows,
+        options: FitOptions,
+        seen: bool,
+        trained_head: Tensor | None = None,
     ) -> None:
-        self.rows, self._notes = subjects.independent(rows, options["seed"])
+        self.rows, self._notes = rows, list[Note]()
         self.features, self.outcomes = extractor.features(subjects, self.rows, options["seed"])
         self.fitting = start_fitting(self.features, self.outcomes, extractor, options)
         self._subjects, self._seen = subjects, seen
+        self._extractor, self._trained_head = extractor, trained_head
         if extractor.backbone is not None:
             text = "The backbone must not have been pretrained or chosen on these outcomes."
             if others := len(subjects) - len(rows):
                 of_others = "" if self.outcomes.subject is None else " rows"
                 text = (
-                    f"Selected on {len(self.rows):,} held-out subjects; the backbone was trained "
-                    f"on the other {others:,}{of_others}. {text}"
+                    f"Selected on {self.outcomes.n_subjects:,} held-out subjects; the backbone was "
+                    f"trained on the other {others:,}{of_others}. {text}"
                 )
             if not seen:
                 self._notes.append(Note("behind_backbone", text, trained_on=others))
@@ -80,6 +91,9 @@ class Selection:
     def result(self, *, final: bool) -> PICResult:
         """Return the result as it stands. Only the final one warns, and on one rank."""
         (result,) = self.fitting.results(is_last=final)
+        if (extractor := self._extractor).backbone is not None:
+            units = len(result.names) - len(extractor.joined) - len(extractor.bypass)
+            result = steadied(result, self.features, self.outcomes, units, self._trained_head)
         result = replace(result, notes=(*self._notes, *result.notes))
         doubts = [note for note in cautions(result) if is_news(note, self._subjects.table)]
         if any(note.code == "repeated_rows" for note in doubts):

@@ -36,11 +36,10 @@ from torchpic.deep.digests import column_digests
 from torchpic.deep.grouping import subject_of
 from torchpic.deep.overlap import Digests, Roster, input_digests
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
-from torchpic.inputs.clusters import one_row_a_subject
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector
-from torchpic.messages import InputError, Note
+from torchpic.messages import InputError
 from torchpic.results.saving import content_digest
 
 _Found = TypeVar("_Found")
@@ -195,13 +194,6 @@ class Subjects:
     def outcomes(self, seed: int) -> Outcomes:
         """Return everyone's outcomes, which takes a pass only if they are not known."""
         return self.survey(seed)[0] if self._outcomes is None else self._outcomes
-
-    def independent(self, rows: Rows, seed: int) -> tuple[Rows, list[Note]]:
-        """Return those of some rows that a null may take, and a note if that is not all."""
-        if subject_of(self.dataset) is None:
-            return rows, []
-        kept, notes = one_row_a_subject(self.outcomes(seed).take(rows), seed)
-        return rows[kept], notes
 
     def digests(self, seed: int) -> dict[str, str]:
         """Return a digest of each part of the data that reads alike every time, by its name."""

@@ -45,6 +45,7 @@ class TrainingProgress:
     """What resuming needs beside the backbone's weights, its optimizer and its scheduler.
 
     Args:
+        best_head: The dense head's coefficients at the best epoch.
         inner: The last review's ``inner_loss`` and ``inner_c_index``.
     """
 
@@ -53,6 +54,7 @@ class TrainingProgress:
     best_epoch: int = 0
     best_loss: float = math.inf
     best_weights: dict[str, Any] | None = None
+    best_head: Tensor | None = None
     inner: dict[str, float] = field(default_factory=dict)
     lam: float | None = None
     finished: bool = False
@@ -142,6 +144,8 @@ class Training:
         if loss < progress.best_loss:
             progress.best_loss, progress.best_epoch = loss, epochs
             progress.best_weights = copy_weights(self.backbone)
+            if isinstance(self.head, DenseHead) and not self._joined:
+                progress.best_head = self.head.coef
         return progress.inner
 
     def goes_on(self) -> bool:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.clusters import independent_rows
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -16,6 +17,8 @@ from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.result import Guarantee, PICResult
 
 _DRAWS = 9999
+# Risks that agree this far differ by rounding alone.
+_DECIMALS = 10
 
 
 class FoldTest(NamedTuple):
@@ -29,13 +32,12 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
     """Test whether a risk adds to the covariates, under the null that holds for the design.
 
     The risk is a single column that owes nothing to these outcomes, so this is a fit's own test.
+    Only its order counts, so it should hold no part of the covariates', whose ranks would be bent.
     Where higher risks do not fare worse, or nothing can be tested, the p-value is 1.
     """
-    rows = independent_rows(outcomes, options["seed"])
-    outcomes, covariates = outcomes.take(rows), covariates[rows]
-    x = np.column_stack([risk[rows], covariates[:, np.ptp(covariates, axis=0) > 0]])
-    # These two are chosen where shuffling would not hold, as when features predict censoring.
-    null = options["null"] if options["null"] in ("multiplier", "riskset") else "auto"
+    x = np.column_stack([_normal_scores(risk), covariates[:, np.ptp(covariates, axis=0) > 0]])
+    # These are chosen where shuffling would not hold, as when features predict censoring.
+    null = options["null"] if options["null"] in ("multiplier", "riskset", "score") else "auto"
     shared = {"ties": options["ties"], "seed": options["seed"], "check_data": False}
     shared["unpenalized"] = list(range(1, x.shape[1])) or None
 
@@ -52,6 +54,12 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
         return FoldTest(1.0, True)
     p_value = tested.p_value if points_right else None
     return FoldTest(p_value or 1.0, tested.guarantee != Guarantee.ASYMPTOTIC)
+
+
+def _normal_scores(risk: Array) -> Array:
+    """Replace risks by the normal quantiles of their ranks, so that no outlier blunts the test."""
+    scores: Array = ndtri(rankdata(risk.round(_DECIMALS)) / (len(risk) + 1))
+    return scores
 
 
 def combined(p_values: Sequence[float]) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note
 
 _CELLS_AT_ONCE = 1 << 20
 
@@ -57,37 +56,3 @@ def _continuations(outcomes: Outcomes) -> tuple[Array, Array]:
     follows = outcomes.subject[before] == outcomes.subject[after]
     follows &= outcomes.entry[after] == outcomes.time[before]
     return before[follows], after[follows]
-
-
-def independent_rows(outcomes: Outcomes, seed: int) -> Array:
-    """Return rows that a null may take as independent: one of each subject, drawn at random."""
-    if outcomes.subject is None or _are_episodes(outcomes):
-        return np.arange(len(outcomes))
-    # The second word keeps this stream apart from data simulated with the same seed.
-    order = np.random.default_rng([seed, 0x50B1EC]).permutation(len(outcomes))
-    order = order[np.argsort(outcomes.case_weights[order] == 0, kind="stable")]
-    return np.sort(order[np.unique(outcomes.subject[order], return_index=True)[1]])
-
-
-def one_row_a_subject(outcomes: Outcomes, seed: int) -> tuple[Array, list[Note]]:
-    """Return the ``independent_rows`` for a fit, and a note if that is not all."""
-    kept = independent_rows(outcomes, seed)
-    text = (
-        "Rows of one subject are not independent, so the fit took one row of each of "
-        f"{len(kept):,} subjects, drawn at random from their {len(outcomes):,}."
-    )
-    note = Note("one_row_a_subject", text, subjects=len(kept), rows=len(outcomes))
-    return kept, [note] * (len(kept) < len(outcomes))
-
-
-def _are_episodes(outcomes: Outcomes) -> bool:
-    """Whether each subject's rows are pieces of one follow-up, which ends at its first event.
-
-    Such rows are never at risk together, which the null for late entry allows for.
-    """
-    if outcomes.entry is None or outcomes.subject is None:
-        return False
-    order = np.lexsort([outcomes.entry, outcomes.subject])
-    first, then = order[:-1], order[1:]
-    follows = (outcomes.entry[then] >= outcomes.time[first]) & ~outcomes.event[first]
-    return bool((follows | (outcomes.subject[first] != outcomes.subject[then])).all())

@@ -143,8 +143,15 @@ def examine(
     return [Leak(name, finding) for name, finding in findings if finding]
 
 
-def worded(leaks: Sequence[Leak], used: Sequence[str] = ()) -> list[Note]:
+def worded(leaks: Sequence[Leak], used: Sequence[str] = (), remedy: str = "") -> list[Note]:
     """Return one note for each kind of finding, and one apart for columns that a model uses."""
+
+    def leave_out(names: list[str]) -> str:
+        return (
+            f"Unless {'it' if len(names) == 1 else 'each'} was known at the start of follow-up, "
+            f"leave it out ({option('data.exclude')} when reading a table)."
+        )
+
     alike: dict[tuple[bool, str], list[str]] = {}
     for column, finding in leaks:
         alike.setdefault((column not in used, finding), []).append(column)
@@ -152,8 +159,7 @@ def worded(leaks: Sequence[Leak], used: Sequence[str] = ()) -> list[Note]:
         Note(
             "leak",
             f"{listed(names)}{'' if unused else ', in the model,'} may give the outcome away: "
-            f"{_FINDINGS[finding]}. Unless {'it' if len(names) == 1 else 'each'} was known at the "
-            f"start of follow-up, leave it out ({option('data.exclude')} when reading a table).",
+            f"{_FINDINGS[finding]}. {remedy or leave_out(names)}",
             columns=names,
             finding=finding,
             in_model=not unused,

@@ -64,8 +64,8 @@ class CrossFit(Ensemble):
         held_out: If the data have ``val_data`` or ``val_path``, the mean predictor's
             ``c_index`` there, with ``c_index_lower``, ``c_index_upper``, ``n`` and ``events``.
         results: Each fold's ``PICResult``.
-        validation: The covariates, the selection and the predictor side by side, a row an
-            assessed subject. It holds the outcomes, and so is not saved: ``None`` after ``load``.
+        validation: The covariates, the selection and the predictor side by side, on the
+            assessed rows. It holds the outcomes, and so is not saved: ``None`` after ``load``.
         notes: What looked wrong, and what was left out.
     """
 
@@ -151,7 +151,7 @@ def cross_fit(
             assessed = Subjects.from_loader(test.train_dataloader(), Ranks())
             scored.append(score_fold(module._ready(), assessed, split[1], options))
 
-    findings, validation = assess_folds(scored, outcomes, seed, notes)
+    findings, validation = assess_folds(scored, outcomes, notes)
     encoder = subjects.dataset.encoder if isinstance(subjects.dataset, ArrayDataset) else None
     results, fitted = [one.result for one in modules], [one._ready() for one in modules]
     if data.val_data is not None:
