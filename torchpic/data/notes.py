@@ -21,6 +21,11 @@ class Notes(list[Note]):
         self.add(code, text, **fields)
         self._warnings.append(self[-1])
 
+    def take_over(self, other: "Notes", without: str | None = None) -> None:
+        """Record another's notes and warnings, but for those with one code."""
+        self.extend(note for note in other if note.code != without)
+        self._warnings += other._warnings
+
     def dropped(self, reason: str, ids: Iterable[object], noun: str, why: str) -> None:
         """Count and name the subjects or samples dropped for one reason."""
         if names := list(map(str, ids)):

@@ -1,12 +1,14 @@
 """Choosing the feature columns, and giving each its type."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from torchpic.data.cohort.orient import note_repeated
+from torchpic.data.cohort.repeats import averaged
+from torchpic.data.data_types import CLINICAL, UNNAMED
 from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
 from torchpic.data.guards.ids import is_mostly_distinct, named_ids
 from torchpic.data.io import limits
@@ -24,16 +26,24 @@ _INTRUDERS = {
     "dates": "of dates",
     "free_text": "of ids or free text",
 }
+_MOST_MIXED_CODES = 15
 
 
 @dataclass
 class Part:
-    """The candidate features of one file, and its row for each subject or sample."""
+    """The candidate features of one file, and its row for each subject or sample.
+
+    Attributes:
+        kind: Their data type, if the file is one of several.
+        slots: In such a file, the subject whom each row serves, and the number of subjects.
+    """
 
     table: Table
     rows: Positions
     positions: list[int]
     names: list[str]
+    kind: str | None = None
+    slots: tuple[Positions, int] | None = None
 
     @classmethod
     def of(
@@ -48,7 +58,7 @@ class Part:
     def keep(self, places: Sequence[int]) -> "Part":
         """Return the part with only these of its columns."""
         positions, names = [self.positions[k] for k in places], [self.names[k] for k in places]
-        return Part(self.table, self.rows, positions, names)
+        return replace(self, positions=positions, names=names)
 
     def is_annotation(self, place: int) -> bool:
         """Say whether a column stands beside the file's matrix, if it has one."""
@@ -68,7 +78,8 @@ def choose_features(
         wanted, named = index.matching(options.include, "include")
     if options.clinical is not None:
         main = parts[0]
-        if len(parts) == 1 and main.table.matrix_start is None and not beside_slides:
+        is_beside = beside_slides or main.table.is_lenient
+        if len(parts) == 1 and main.table.matrix_start is None and not is_beside:
             message = (
                 f"{option_name('data.clinical')} chooses among the columns beside a features "
                 f"file, and there is none. Use {option('data.include')}."
@@ -104,10 +115,12 @@ def choose_features(
 def types_of(parts: list[Part], features: pd.DataFrame) -> dict[str, str]:
     """Return the data type of each chosen feature; a lone table has none."""
     main = parts[0]
-    if len(parts) == 1 and main.table.matrix_start is None:
+    if len(parts) == 1 and main.table.matrix_start is None and not main.table.is_lenient:
         return {}
     clinical = {name for place, name in enumerate(main.names) if main.is_annotation(place)}
-    return {name: "clinical" if name in clinical else "features" for name in features.columns}
+    kinds = dict.fromkeys(clinical, CLINICAL)
+    kinds |= {name: part.kind for part in parts if part.kind for name in part.names}
+    return {name: kinds.get(name, UNNAMED) for name in features.columns.tolist()}
 
 
 def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame:
@@ -148,7 +161,7 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
             pass
         elif position in ids or (could_count[position] and table.is_row_number(position)):
             why = "ids"
-        elif name in paired or is_endpoint(table, position):
+        elif table.names[position] in paired or is_endpoint(table, position):
             why = "endpoints"
         elif position in table.texts:
             texts = table.text(position)
@@ -156,6 +169,8 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
                 why = "dates"
             elif is_mostly_distinct(texts) and table.is_wordy(position):
                 why = "free_text"
+            elif table.is_lenient and _has_stray_words(table, position, name, notes):
+                continue
         if why is None:
             kept.append(place)
         else:
@@ -164,6 +179,26 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
         remedy = "" if why == "dates" else f" (name one in {option('data.include')} to use it)"
         notes.left_out(why, names, _INTRUDERS[why] + remedy)
     return part.keep(kept)
+
+
+def _has_stray_words(table: Table, position: int, name: str, notes: Notes) -> bool:
+    """Warn of a measurement with words in it, such as ">89". Few codes are made a category."""
+    if position in table.categories or table.is_wordy(position):
+        return False
+    try:
+        table.numbers(position)
+    except InputError as error:
+        if len(set(table.text(position))) <= _MOST_MIXED_CODES:
+            table.categories[position] = []
+            return False
+        message = (
+            f"Left out {name!r}, which holds {error.fields['value']!r} among numbers. To use it, "
+            f"list that in {option('data.na_values')}, or the column in "
+            f"{option('data.categorical')}."
+        )
+        notes.warn("left_out_columns", message, reason="stray_words", columns=[name])
+        return True
+    return False
 
 
 def typed_frame(
@@ -219,7 +254,23 @@ def typed_frame(
         # Joined once: setting columns one by one would split the block of floats each time.
         coded = pd.DataFrame({part.names[place]: found for place, found in categories.items()})
         frame = pd.concat([frame.drop(columns=coded.columns), coded], axis=1)[frame.columns]
-    return frame if is_kept.all() else frame.loc[:, is_kept]
+    frame = frame if is_kept.all() else frame.loc[:, is_kept]
+    return (
+        frame
+        if part.slots is None
+        else _in_slots(frame, *part.slots, Notes() if notes is None else notes)
+    )
+
+
+def _in_slots(frame: pd.DataFrame, slots: Positions, size: int, notes: Notes) -> pd.DataFrame:
+    """Return a row for each subject: the mean of its samples, or gaps if it has none."""
+    present, groups = np.unique(slots, return_inverse=True)
+    if len(present) < len(slots):
+        frame = averaged(frame, groups, notes)
+    if len(present) == size:
+        return frame
+    frame.index = pd.Index(present)
+    return frame.reindex(pd.RangeIndex(size))
 
 
 def _gathered(table: Table, rows: Positions, positions: Sequence[int]) -> Floats:

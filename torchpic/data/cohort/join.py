@@ -173,15 +173,15 @@ def _called(table: Table, position: int) -> str:
 
 def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match, str]:
     """Match samples to subjects: through the sample-to-patient file, directly, or by barcode."""
-    best, route = match_ids(samples, subjects), ""
     if links is None:
-        return _with_barcodes(best, samples, subjects), route
+        return match_samples(samples, subjects), ""
+    best, route = match_ids(samples, subjects), ""
     columns = _link_columns(links)
     counts = {at: match_ids(samples, links.text(at)).matched for at in columns}
     if not any(counts.values()):
         deepest = max(columns, key=lambda at: len(tcga_parts(links.text(at)[0])))
         listed_as = links.text(deepest)
-        found = _with_barcodes(match_ids(samples, listed_as), samples, listed_as)
+        found = match_samples(samples, listed_as)
         samples = np.where(found.positions >= 0, listed_as[found.positions], "")
         counts[deepest] = found.matched
     for sample_at in [at for at in columns if counts[at] == max(counts.values()) > 0]:
@@ -195,8 +195,9 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
     return best, route
 
 
-def _with_barcodes(match: Match, samples: Texts, subjects: Texts) -> Match:
-    """Match the samples that are left by their TCGA barcodes, at whatever depth each file stops."""
+def match_samples(samples: Texts, subjects: Texts) -> Match:
+    """Match ids, and those that are left by their TCGA barcodes, at whatever depth each stops."""
+    match = match_ids(samples, subjects)
     left = np.flatnonzero(match.positions < 0)
     parts = [tcga_parts(text) for text in samples[left]]
     if not any(parts):
@@ -296,10 +297,8 @@ def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -
     return Joined(table, table.row_names(), np.arange(len(main)), main_id, None)
 
 
-def pair_samples(
-    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
-) -> tuple[Positions, Positions]:
-    """Return a row of the main table and a row of the features file for each pair, in order."""
+def rows_with_values(joined: Joined) -> Mask:
+    """Flag the samples for which the features file holds anything."""
     table = joined.features
     start = table.matrix_start or 0
     has_values = ~np.isnan(table.values[:, start:]).all(axis=1)
@@ -308,6 +307,14 @@ def pair_samples(
         has_values = (~np.isnan(table.values) & others).any(axis=1)
         for position in set(table.texts) - {joined.features_id}:
             has_values |= has_values.all() or table.text(position) != ""
+    return np.asarray(has_values)
+
+
+def pair_samples(
+    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
+) -> tuple[Positions, Positions]:
+    """Return a row of the main table and a row of the features file for each pair, in order."""
+    table, has_values = joined.features, rows_with_values(joined)
     is_matched = is_sample_kept & (joined.owners >= 0)
     is_unmatched = is_sample_kept & (joined.owners < 0)
     samples_of: dict[object, list[int]] = {}

@@ -15,16 +15,22 @@ from torchpic.messages import InputError, counted, listed, option
 # Entrez ids and positions are numbers, so only their names tell them from samples.
 _LABEL_NAME = re.compile(
     r"(?:hugo|entrez|gene|ensembl|probe|locus|composite.element|entity)[a-z_. ]*|id.ref|id|symbol"
-    r"|name|description|cytoband|chr|chrom|chromosome|start|end|strand|length|unnamed: 0|",
+    r"|name|description|transcript_id|cytoband|chr|chrom|chromosome|start|end|strand|length"
+    r"|unnamed: 0|",
     re.IGNORECASE,
 )
 _FORMER_GENE = re.compile(r"\d\d?-(?:Mar|Sep|Dec|Oct)|\d{4}-(?:03|09|10|12)-\d\d")
 _MOST_LABELS = 12
 
 
+def is_label_name(name: str) -> bool:
+    """Say whether a column's name is that of a label of features, and so of no sample."""
+    return _LABEL_NAME.fullmatch(name) is not None
+
+
 def label_columns(table: Table) -> list[int]:
     """Return the columns that would describe features, were these in rows; their name first."""
-    named = [at for at, name in enumerate(table.names) if _LABEL_NAME.fullmatch(name)]
+    named = [at for at, name in enumerate(table.names) if is_label_name(name)]
     # If words are everywhere, they are bad values and not labels.
     wordy = list(table.texts) if len(table.texts) <= _MOST_LABELS else [0, *named[:_MOST_LABELS]]
     wordy = [at for at in wordy if table.is_wordy(at)]

@@ -43,6 +43,7 @@ def settle_repeats(
     outcomes: Mapping[str, NDArray[Any]],
     how: str,
     notes: Notes,
+    where: str = "",
 ) -> Positions:
     """Refuse repeats unless told what to do with them, and return each patient's first row.
 
@@ -51,6 +52,7 @@ def settle_repeats(
         patients: What to call each row's patient.
         samples: What to call each row.
         outcomes: What must agree between the rows of a patient, by name.
+        where: Names the file, if there are several.
     """
     _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
     repeated = first[sizes > 1]
@@ -63,9 +65,13 @@ def settle_repeats(
     example = list(samples[groups == groups[repeated[0]]])
     found = (
         f"{counted(len(repeated), 'patient')} {'has' if len(repeated) == 1 else 'have'} several "
-        f"rows or samples ({patients[repeated[0]]!r} has {listed(example, 4)})"
+        f"rows or samples{where} ({patients[repeated[0]]!r} has {listed(example, 4)})"
     )
     if how == "refuse":
+        in_one_file = (
+            f"{found}. Set {option('data.repeated')} to first or mean, or choose among them with "
+            f"{option('data.keep_samples')}."
+        )
         message = (
             f"{found}, which are not independent subjects. Keep them all by naming the patients' "
             f"column in {option('data.subject')}, set {option('data.repeated')} to first "
@@ -73,7 +79,9 @@ def settle_repeats(
             f"different patients, name their ids in {option('data.id')} and "
             f"{option('data.patient')}."
         )
-        raise InputError("repeated_patients", message, patients=len(repeated))
+        raise InputError(
+            "repeated_patients", in_one_file if where else message, patients=len(repeated)
+        )
     for name, values in outcomes.items():
         leading = values[first[groups]]
         differs = (values != leading) & ~(pd.isna(values) & pd.isna(leading))

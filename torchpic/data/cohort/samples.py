@@ -21,11 +21,12 @@ def chosen_samples(
     """
     everyone = np.ones(len(ids), dtype=bool)
     if samples is not None:
-        return everyone, _fitting(samples, options, notes)
-    return _fitting(ids, options, notes), everyone
+        return everyone, fitting_samples(samples, options, notes)
+    return fitting_samples(ids, options, notes), everyone
 
 
-def _fitting(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
+def fitting_samples(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
+    """Flag the samples that ``keep_samples`` keeps."""
     is_kept = np.full(len(samples), options.keep_samples is None)
     for pattern in options.keep_samples or ():
         fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch

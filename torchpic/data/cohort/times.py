@@ -64,6 +64,10 @@ def read_times(
             f"Time is {'the days ' if dated else ''}from {table.names[start_at]!r} to {called}.",
         )
     wrong = "a negative time" if start_at is None else f"before its {table.names[start_at]!r}"
+    if table.is_lenient and start_at is None and (count := int((time < 0).sum())):
+        message = f"{called} is negative in {counted(count, 'row')}, and was taken as missing."
+        notes.warn("negative_time", message, rows=table.rows[time < 0].tolist())
+        time = np.where(time < 0, np.nan, time)
     _refuse_where("negative_time", time < 0, table, time_at, wrong)
     if entry is not None and entry_at is not None:
         _refuse_where("late_entry", entry >= time, table, entry_at, f"not before its {called}")

@@ -16,6 +16,7 @@ from torchpic.data.io import limits, matrices
 from torchpic.data.io.cells import as_text
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
 from torchpic.data.io.layout import find_layout
+from torchpic.data.io.lines import is_lfs_pointer, read_start
 from torchpic.data.io.table import Table
 from torchpic.data.io.text import parse_table, read_text
 from torchpic.data.notes import Notes
@@ -87,7 +88,7 @@ def open_links(options: FileOptions, notes: Notes) -> Table | None:
 
 
 def _open_file(path: Path, role: str, options: FileOptions, expected: Collection[str]) -> Table:
-    _check_exists(path, _FLAGS[role])
+    check_exists(path, _FLAGS[role])
     source, suffix = repr(path.name), path.suffix.lower()
     limits.check_file_size(source, path.stat().st_size)
     header_row = options.header_row if role == "main" else None
@@ -105,6 +106,8 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
         raise bad_option("data.sheet", sheet, f", but {source} is no workbook. Remove it.")
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
         return read_text(path, source, options, expected, header_row)
+    if path.is_file() and is_lfs_pointer(path):
+        read_start(path, source)
     with _naming_damage(source, suffix):
         if suffix in (*_EXCEL, ".npz", ".pt", ".pth") and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
@@ -123,7 +126,14 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
         return table if stored.matrix is None else with_matrix(table, stored.matrix, stored.names)
 
 
-def _check_exists(path: Path, flag: str) -> None:
+def is_text_file(path: Path) -> bool:
+    """Say whether a file would be read as text, and can be read twice, as a pipe cannot."""
+    endings = _EXCEL + _PARQUET + _STATA + _PICKLES + matrices.SUFFIXES
+    return path.is_file() and path.suffix.lower() not in endings
+
+
+def check_exists(path: Path, flag: str) -> None:
+    """Refuse a folder, or a path at which there is nothing."""
     if path.is_dir():
         inside = listed(sorted(entry.name for entry in path.iterdir()))
         message = (

@@ -6,6 +6,7 @@ from torchpic.messages import InputError, TooLargeError, option
 MAX_FILE_BYTES = 16 * 2**30
 MAX_FEATURES = 2_000_000
 MAX_LEVELS = 1_000
+MAX_MEMBERS = 100_000
 
 # The array itself, the subjects and features chosen from it, and their encoded copy.
 _BYTES_PER_CELL = 3 * 8
@@ -33,6 +34,16 @@ def check_file_size(source: str, size: int) -> None:
         message = (
             f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked. Keep fewer "
             "features in the file, or pass a memory-mapped array to torchpic.fit."
+        )
+        raise TooLargeError("too_large", message, limit=MAX_FILE_BYTES)
+
+
+def check_archive(source: str, size: int, members: int) -> None:
+    """Refuse an archive of at least this many bytes and members if it is past a limit."""
+    if size > MAX_FILE_BYTES or members > MAX_MEMBERS:
+        message = (
+            f"{source} unpacks to more than the limit of {_gib(MAX_FILE_BYTES)} or of "
+            f"{MAX_MEMBERS:,} files. Unpack it yourself, and give the folder."
         )
         raise TooLargeError("too_large", message, limit=MAX_FILE_BYTES)
 

@@ -39,9 +39,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_LFS_POINTER = b"version https://git-lfs"
 _NOT_TEXT = {
-    rb"version https://git-lfs": "is only a Git LFS pointer. Download the file that it stands for",
-    rb"(?s:.{257})ustar": "is a tar archive. Unpack it, and name the table inside",
+    _LFS_POINTER: "is only a Git LFS pointer. Download the file that it stands for (git lfs pull)",
+    rb"(?s:.{257})ustar": "is a tar archive. Unpack it, or give a study the ending .tar.gz",
     rb"PK\x03\x04": "is a zip archive. Unpack it, or give a workbook the ending .xlsx",
     rb"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as .xlsx or CSV",
     rb"\x80[\x02-\x05]": "is a pickle, which can run code and is never loaded. Save it as Parquet",
@@ -51,20 +52,26 @@ _NOT_TEXT = {
 }
 _SEPARATORS = "\t;,| "
 _BLOCK = 2**24
+# Enough for the comments and the header of 50,000 samples.
+_START = 2**22
+_LINES_AT_START = 30
 _LINES_SNIFFED = 100
 _CHARACTERS_SNIFFED = 2_000_000
 
 
-def _read_bytes(path: Path, source: str) -> bytes | bytearray:
-    limits.check_text_size(source, path.stat().st_size)
+def _read_bytes(path: Path, source: str, only_start: bool = False) -> bytes | bytearray:
+    if not only_start:
+        limits.check_text_size(source, path.stat().st_size)
     with path.open("rb") as file:
         start = file.peek(8)
         opener = next((o for magic, o in _UNPACKERS.items() if start.startswith(magic)), None)
         if opener is None and path.is_file():
-            return file.read()
+            return file.read(_START if only_start else -1)
         stream = file if opener is None else opener(file)
         unpacked = bytearray()
         try:
+            if only_start:
+                return bytes(stream.read(_START))
             while block := stream.read(_BLOCK):
                 unpacked += block
                 limits.check_text_size(source, len(unpacked))
@@ -74,11 +81,16 @@ def _read_bytes(path: Path, source: str) -> bytes | bytearray:
         return unpacked
 
 
-def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: Notes) -> str:
+def _wide_encoding(raw: bytes | bytearray) -> str | None:
     marked = next((name for bom, name in _BYTE_ORDER_MARKS.items() if raw.startswith(bom)), None)
     start = raw[:2000]
     if marked is None and start.count(0) > 0.3 * len(start):
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return marked
+
+
+def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: Notes) -> str:
+    marked, start = _wide_encoding(raw), raw[:2000]
     if marked is None and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start):
         message = f"{source} is neither text nor a known format. Save it as CSV or Parquet."
         raise InputError("unknown_format", message)
@@ -109,9 +121,7 @@ def _decode(raw: bytes | bytearray, source: str, encoding: str | None, notes: No
 def read_lines(path: Path, source: str, encoding: str | None, notes: Notes) -> list[str]:
     """Unpack and decode a text file."""
     raw = _read_bytes(path, source)
-    for start, what in _NOT_TEXT.items():
-        if re.match(start, raw[:300]):
-            raise InputError("unknown_format", f"{source} {what}.")
+    _check_is_text(raw, source)
     text = _decode(raw, source, encoding, notes).lstrip("\ufeff").rstrip("\x1a")
     del raw
     if "\x00" in text:
@@ -122,6 +132,26 @@ def read_lines(path: Path, source: str, encoding: str | None, notes: Notes) -> l
     if text.count("\n", 0, _CHARACTERS_SNIFFED) > _CHARACTERS_SNIFFED / 100:
         limits.check_shape(source, text.count("\n"), 4)
     return text.split("\n")
+
+
+def _check_is_text(raw: bytes | bytearray, source: str) -> None:
+    for start, what in _NOT_TEXT.items():
+        if re.match(start, raw[:300]):
+            raise InputError("unknown_format", f"{source} {what}.")
+
+
+def read_start(path: Path, source: str) -> list[str]:
+    """Return a text file's first lines, well enough decoded to tell what it holds."""
+    raw = _read_bytes(path, source, only_start=True)
+    _check_is_text(raw, source)
+    text = raw.decode(_wide_encoding(raw) or "utf-8", errors="replace").lstrip("\ufeff")
+    return re.split(r"\r\n?|\n", text, maxsplit=_LINES_AT_START)[:_LINES_AT_START]
+
+
+def is_lfs_pointer(path: Path) -> bool:
+    """Say whether Git LFS has left a pointer in a file's place."""
+    with path.open("rb") as file:
+        return file.read(len(_LFS_POINTER)) == _LFS_POINTER
 
 
 def is_comment(line: str) -> bool:

@@ -96,7 +96,7 @@ class NameIndex:
             if position is not None:
                 named.add(position)
                 continue
-            fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|\|.+)?", re.IGNORECASE).fullmatch
+            fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|[|:].+)?", re.IGNORECASE).fullmatch
             found = {position for position, name in enumerate(self.names) if fits(name)}
             if not found:
                 message = (

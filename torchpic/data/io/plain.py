@@ -6,7 +6,7 @@ NumPy and pandas do the parsing; this module only feeds them. On a matrix of gen
 
 import csv
 import io
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,12 @@ _FROM_COMMAS = str.maketrans(",.", ".?")
 
 
 def plain_numbers(
-    records: Sequence[str], sep: str, width: int, decimal_comma: bool, missing: Collection[str]
+    records: Sequence[str],
+    sep: str,
+    width: int,
+    decimal_comma: bool,
+    missing: Collection[str],
+    advance: Callable[[int], object],
 ) -> tuple[Floats, Mask]:
     """Parse the columns of plain numbers, and flag the others, whose values are then arbitrary.
 
@@ -31,6 +36,7 @@ def plain_numbers(
 
     Args:
         missing: Spellings of missing, in lower case.
+        advance: Is told how many more records are done.
     """
     values = np.empty((len(records), width))
     is_text = np.zeros(width, dtype=bool)
@@ -54,6 +60,7 @@ def plain_numbers(
                 values[row] = _cell_by_cell(cells, decimal_comma, missing, is_text, spellings)
         else:
             values[start:end, as_slice(numeric)] = block
+        advance(end - start)
     return values, is_text
 
 

@@ -42,6 +42,8 @@ class Table:
         mark_told: Whether the user gave that mark.
         na_values: The user's spellings of missing.
         matrix_start: In a file that holds a matrix beside its annotations, where the matrix starts.
+        is_lenient: Whether it is a download that the user cannot be asked to correct. A faulty
+            column is then left out, and a negative time dropped, with a warning.
     """
 
     source: str
@@ -55,6 +57,7 @@ class Table:
     mark_told: bool = False
     na_values: frozenset[str] = frozenset()
     matrix_start: int | None = None
+    is_lenient: bool = False
     notes: Notes = field(default_factory=Notes)
     _cleared: dict[int, Texts] = field(default_factory=dict, init=False)
     _wordy: dict[int, bool] = field(default_factory=dict, init=False)

@@ -12,6 +12,7 @@ from torchpic.data.io.layout import Layout, find_layout
 from torchpic.data.io.lines import cell_text, find_separator, read_lines, records
 from torchpic.data.io.numbers import proven_marks
 from torchpic.data.io.plain import plain_numbers
+from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
@@ -72,7 +73,8 @@ def parse_table(
     limits.check_shape(source, len(body), width)
     decimal_comma = mark == "," and sep != ","
     missing = MISSING | NOT_A_NUMBER | {as_text(word).casefold() for word in na_values or ()}
-    values, is_text = plain_numbers(body, sep, width, decimal_comma, missing)
+    with progress(f"Reading {source}", len(body), "row") as bar:
+        values, is_text = plain_numbers(body, sep, width, decimal_comma, missing, bar.update)
     # With no number beside them, "none" and "unknown" are levels.
     is_text |= np.isnan(values).all(axis=0)
     if mark != "." and not decimal_comma:

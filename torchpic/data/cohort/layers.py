@@ -1,0 +1,260 @@
+"""Joining several matrices to the main table, one for each data type."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchpic.data.cohort.features import Part
+from torchpic.data.cohort.join import Joined, id_names, join_features, rows_with_values
+from torchpic.data.cohort.orient import note_repeated
+from torchpic.data.cohort.repeats import settle_repeats
+from torchpic.data.cohort.samples import fitting_samples, warn_of_normal_tissue
+from torchpic.data.cohort.sources import Reader, StudyTable, listed_readers
+from torchpic.data.data_types import (
+    CLINICAL,
+    MUTATION,
+    as_in_training,
+    counterparts,
+    gene_of,
+    told_apart,
+)
+from torchpic.data.io.cells import Mask, Positions, Texts
+from torchpic.data.io.names import made_distinct
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.messages import InputError, counted, listed, option, option_name
+
+_STUDY_OPTIONS = {"types": None, "tumors": "primary"}
+
+
+@dataclass
+class Layer:
+    """One data type, with a row a sample.
+
+    Attributes:
+        kind: The data type.
+        table: Its matrix.
+        id_at: The table's column of ids, if it has one.
+        ids: Each sample's id.
+        samples: For each row of the main table, its rows here: none, one or several.
+        names: The name in the cohort of each of the table's columns.
+    """
+
+    kind: str
+    table: Table
+    id_at: int | None
+    ids: Texts
+    samples: list[list[int]]
+    names: list[str] = field(default_factory=list)
+
+    @property
+    def is_present(self) -> Mask:
+        """Whether each row of the main table has this type."""
+        return np.array([bool(own) for own in self.samples], dtype=bool)
+
+    def part(
+        self, rows: Positions, called: Texts, roles: Collection[str], how: str, notes: Notes
+    ) -> Part:
+        """Offer its columns for these rows of the main table, but for copies of the ``roles``."""
+        pairs = [(place, at) for place, row in enumerate(rows) for at in self.samples[row]]
+        places, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        groups = np.unique(places, return_inverse=True)[1]
+        where = f" in {self.table.source}"
+        first = settle_repeats(
+            groups, called[rows][places], self.ids[samples], {}, how, notes, where
+        )
+        if how != "mean":
+            places, samples = places[first], samples[first]
+        warn_of_normal_tissue(self.ids[samples], notes)
+        is_matrix = self.table.matrix_start is not None
+        positions = [
+            at
+            for at, name in enumerate(self.names)
+            if name and (is_matrix or self.table.names[at] not in roles)
+        ]
+        names = [self.names[at] for at in positions]
+        return Part(self.table, samples, positions, names, self.kind, (places, len(rows)))
+
+
+def join_layers(
+    main: Table,
+    id_at: int | None,
+    links: Table | None,
+    options: FileOptions,
+    trained: Mapping[str, str] | None,
+    notes: Notes,
+) -> tuple[list[Layer], int | None]:
+    """Read a study's matrices and those of ``features_path``, unless that is one plain matrix.
+
+    Args:
+        trained: For new subjects, the data type of each column that the model was given.
+
+    Returns:
+        The layers, and the main table's column of ids.
+    """
+    own = main.readers if isinstance(main, StudyTable) else {}
+    if own and isinstance(options.features_path, str):
+        options = replace(options, features_path=[options.features_path])
+    others = listed_readers(options, id_names(main, id_at))
+    _check_options(main, own, others, options)
+    before = counterparts([*own, *others], trained or {})
+    layers = []
+    for kind, read in {**own, **others}.items():
+        genes = None
+        if trained and before.get(kind) == MUTATION:
+            genes = [gene_of(name, MUTATION) for name, old in trained.items() if old == MUTATION]
+        if kind in own and isinstance(main, StudyTable):
+            layers.append(_of_study(kind, main, read(genes, notes), options, notes))
+        else:
+            joined = join_features(main, id_at, read(genes, notes), links, options, notes)
+            id_at = joined.main_id
+            layers.append(_of_file(kind, main, joined, options, notes))
+    _name_columns(main, layers, before, trained, notes)
+    return layers, id_at
+
+
+def _check_options(
+    main: Table, own: Mapping[str, Reader], others: Mapping[str, Reader], options: FileOptions
+) -> None:
+    idle = [
+        name
+        for name, default in _STUDY_OPTIONS.items()
+        if getattr(options, name) != default and not isinstance(main, StudyTable)
+    ]
+    if idle:
+        message = (
+            f"{option_name(f'data.{idle[0]}')} chooses within a study's folder, but "
+            f"{main.source} is a table. Remove it, or give the folder."
+        )
+        raise InputError("bad_option", message, option=idle[0])
+    if both := sorted(own.keys() & others.keys()):
+        message = (
+            f"The study and {option_name('data.features_path')} both have {listed(both)}. Leave "
+            f"it out of {option('data.types')}, or give the file another name, as in {{own: FILE}}."
+        )
+        raise InputError("bad_option", message, option="features_path")
+
+
+def _of_study(
+    kind: str, main: StudyTable, table: Table, options: FileOptions, notes: Notes
+) -> Layer:
+    assert main.samples is not None
+    settings = replace(options, features_in="rows", features_id=None)
+    told = Notes()
+    joined = join_features(main.samples, 0, table, None, settings, told)
+    notes.take_over(told, without="matched_samples")
+    is_usable = rows_with_values(joined) & (joined.owners >= 0)
+    # Of several aliquots of one sample, the first by its barcode.
+    ordered = sorted(np.flatnonzero(is_usable).tolist(), key=lambda at: joined.samples[at])
+    of_sample: dict[int, list[int]] = {}
+    for at in ordered:
+        of_sample.setdefault(int(joined.owners[at]), [at])
+    unknown = joined.samples[joined.owners < 0]
+    notes.dropped(
+        "no_subject", unknown, "sample", f"of {table.source} that the study does not list"
+    )
+    samples = [of_sample.get(main.sample_of.get(patient, -1), []) for patient in main.text(0)]
+    return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
+
+
+def _of_file(kind: str, main: Table, joined: Joined, options: FileOptions, notes: Notes) -> Layer:
+    is_kept = np.ones(len(joined.samples), dtype=bool)
+    if joined.own_ids is not None:
+        is_kept = fitting_samples(joined.samples, options, notes)
+    unknown = joined.samples[is_kept & (joined.owners < 0)]
+    why = f"of {joined.features.source} that matched no subject"
+    notes.dropped("no_subject", unknown, "sample", why)
+    keys = main.ids(None if joined.features_id is None else joined.main_id)
+    of_id: dict[str, list[int]] = {}
+    for at in np.flatnonzero(is_kept & (joined.owners >= 0) & rows_with_values(joined)).tolist():
+        of_id.setdefault(keys[joined.owners[at]], []).append(at)
+    samples = [of_id.get(key, []) for key in keys]
+    return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
+
+
+def _name_columns(
+    main: Table,
+    layers: Sequence[Layer],
+    before: Mapping[str, str],
+    trained: Mapping[str, str] | None,
+    notes: Notes,
+) -> None:
+    """Give each layer the cohort's names, and no name to what is no feature."""
+    names = {}
+    for layer in layers:
+        table = layer.table
+        names[layer.kind], repeated = made_distinct(table.names)
+        note_repeated(repeated, table.source, notes)
+        for at in {layer.id_at, *range(table.matrix_start or 0)} - {None}:
+            names[layer.kind][at or 0] = ""
+    # A model of one plain table knows no types, so its columns go by their names alone.
+    if trained and set(trained.values()) != {CLINICAL}:
+        names = {
+            kind: as_in_training(own, kind, before.get(kind), trained)
+            for kind, own in names.items()
+        }
+    else:
+        names = told_apart(names, main.names)
+    for layer in layers:
+        layer.names, layer.kind = names[layer.kind], before.get(layer.kind, layer.kind)
+
+
+def with_tumor(main: Table, called: Texts, is_usable: Mask, notes: Notes) -> Mask:
+    """Drop the patients of a study for whom no sample was chosen, if a matrix needs one."""
+    if not isinstance(main, StudyTable) or not main.readers:
+        return is_usable
+    reasons = np.array([main.without_sample.get(one, "") for one in main.text(0)], dtype=object)
+    for why in sorted(set(reasons) - {""}):
+        lost = called[is_usable & (reasons == why)]
+        notes.dropped(why.replace(" ", "_"), lost, "subject", f"with {why}")
+    return np.asarray(is_usable & (reasons == ""))
+
+
+def with_types(
+    layers: Sequence[Layer], called: Texts, is_usable: Mask, how: str, notes: Notes
+) -> Mask:
+    """Drop the rows that lack a type, or only those that lack all; say what each file costs."""
+    if not layers:
+        return is_usable
+    lacks = np.array([is_usable & ~layer.is_present for layer in layers])
+    is_lost = lacks.all(axis=0) if how == "keep" else lacks.any(axis=0)
+    if (is_lost == is_usable).all() and is_usable.any():
+        seen = "; ".join(
+            f"{layer.table.source} has {listed(list(called[is_usable & ~gaps]), 2) or 'none'}"
+            for layer, gaps in zip(layers, lacks, strict=True)
+        )
+        message = (
+            f"No patient is in every file. Of those that can be used, {seen}. Leave one out, or "
+            f"set {option('data.missing_types', 'keep')}."
+        )
+        raise InputError("no_common_patients", message)
+    if how == "keep":
+        notes.dropped("no_sample", called[is_lost], "subject", "with none of the data types")
+        lacks &= ~is_lost
+    else:
+        for place, layer in enumerate(layers):
+            lost = called[lacks[place] & ~lacks[:place].any(axis=0)]
+            why = f"with no {layer.kind} data in {layer.table.source}"
+            notes.dropped(f"no_{layer.kind}", lost, "subject", why)
+    if len(layers) > 1 and lacks.any():
+        _note_costs([layer.kind for layer in layers], lacks, how, notes)
+    return np.asarray(is_usable & ~is_lost)
+
+
+def _note_costs(kinds: Sequence[str], lacks: Mask, how: str, notes: Notes) -> None:
+    lacking = dict(zip(kinds, lacks.sum(axis=1).tolist(), strict=True))
+    alone = dict(zip(kinds, lacks[:, lacks.sum(axis=0) == 1].sum(axis=1).tolist(), strict=True))
+    if how == "keep":
+        counts = ", ".join(f"{count:,} lack {kind}" for kind, count in lacking.items() if count)
+        message = f"Kept the subjects who lack a type, whose values are imputed: {counts}."
+    else:
+        counts = ", ".join(f"{kind} {count:,}" for kind, count in alone.items())
+        message = (
+            f"Subjects who would be kept without each type: {counts}. "
+            f"{option('data.missing_types', 'keep')} keeps "
+            f"{counted(int((lacks.any(axis=0) & ~lacks.all(axis=0)).sum()), 'subject')} more, and "
+            "imputes what they lack."
+        )
+    notes.add("cost_of_types", message, lacking=lacking, alone=alone)

@@ -1,0 +1,229 @@
+"""From a list of changes to a table with a row a sample and a column a gene."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.cohort.join import match_samples
+from torchpic.data.io import limits
+from torchpic.data.io.cells import MISSING, Floats, Mask, Positions, Texts, is_plain_number
+from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.messages import InputError, counted, listed, nearest_hint, option
+from torchpic.options.checks import bad_option
+
+# The classes of the MAF specification and of Oncotator, in lower case and without punctuation.
+_NON_SILENT = re.compile(
+    r"(?:missense|nonsense|nonstop)(?:mutation)?|(?:frameshift|inframe)(?:del|ins)?|splicesite\w*"
+    r"|translationstartsite|startcodon\w+|stopcodon\w+|denovostart(?:in|outof)frame"
+)
+_SILENT = re.compile(r"silent|synonymous|intron|igr|[35](?:utr|flank)|(?:linc)?rna|spliceregion")
+# cBioPortal does not load these either.
+_NO_MUTATION = ("wildtype", "none", "loh", "uncalled")
+# An exome has dozens of changes, so many samples with none are a sign of a file that ends early.
+_MANY_CHANGES = 20
+_MANY_WITHOUT = 0.2
+
+
+@dataclass
+class Sequenced:
+    """Whom and what a MAF covers, as far as other files tell.
+
+    Attributes:
+        samples: The samples that were sequenced; empty if no file lists them.
+        source: What to call the list.
+        panels: The genes of the samples that were sequenced on a known panel.
+        unknown_panels: The panels in use whose genes no file lists.
+        is_mixed: Whether the samples differ in their panels.
+    """
+
+    samples: Sequence[str] = ()
+    source: str = ""
+    panels: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    unknown_panels: Sequence[str] = ()
+    is_mixed: bool = False
+
+
+def mutation_table(
+    changes: Changes,
+    sequenced: Sequenced,
+    classes: Sequence[str] | None,
+    genes: Sequence[str] | None,
+    notes: Notes,
+) -> Table:
+    """Return 1 where a sequenced sample has a change of these classes in a gene, and else 0.
+
+    Args:
+        genes: The genes wanted, mutated or not. By default, those with a carrier.
+    """
+    samples, rows = _samples(changes, sequenced, notes)
+    is_counted = _is_counted(changes, classes, notes) & _is_named(changes, notes)
+    found = sorted(set(changes.genes[is_counted]))
+    names = found if genes is None else list(genes)
+    if unmutated := sorted(set(names).difference(found)):
+        message = (
+            f"{changes.source} has no such mutation in {counted(len(unmutated), 'gene')} "
+            f"({listed(unmutated, 5)}), so each is 0 in every sequenced sample."
+        )
+        notes.add("unmutated_genes", message, genes=unmutated)
+    if sequenced.unknown_panels and (sequenced.is_mixed or unmutated):
+        message = (
+            f"No file lists the genes of the study's panels ({listed(sequenced.unknown_panels)}), "
+            "so a gene that a sample's panel lacks counts as unmutated. To make it missing, put "
+            "cBioPortal's data_gene_panel_*.txt files in the study's folder."
+        )
+        notes.warn("unknown_panels", message, panels=list(sequenced.unknown_panels))
+    values = _zeros(changes.source, samples, names)
+    outside = {
+        panel: np.array([False, *(name not in panel for name in names)])
+        for panel in set(sequenced.panels.values())
+    }
+    for row, sample in enumerate(samples):
+        if sample in sequenced.panels:
+            values[row, outside[sequenced.panels[sample]]] = np.nan
+    columns = pd.Index(names, dtype=object).get_indexer(pd.Index(changes.genes, dtype=object))
+    is_counted &= columns >= 0
+    values[rows[is_counted], columns[is_counted] + 1] = 1
+    return _table(changes.source, samples, names, values)
+
+
+def copy_number_table(changes: Changes, notes: Notes) -> Table:
+    """Spread long copy number. A pair with no row is missing, or 0 in a file that lists no 0."""
+    rows, samples = pd.factorize(changes.samples)
+    codes, texts = pd.factorize(changes.columns[VALUE])
+    if words := [t for t in texts if not is_plain_number(t) and t.casefold() not in MISSING]:
+        message = f"Column {VALUE!r} of {changes.source} holds {listed(words)}. Give numbers."
+        raise InputError("not_a_number", message, column=VALUE, value=words[0])
+    numbers = np.array([float(text) if is_plain_number(text) else np.nan for text in texts])[codes]
+    is_named = _is_named(changes, notes)
+    columns, names = pd.factorize(changes.genes[is_named], sort=True)
+    values = _zeros(changes.source, list(samples), list(names))
+    if (numbers == 0).any():
+        values[:] = np.nan
+    cells, numbers = (rows[is_named], columns + 1), numbers[is_named]
+    values[cells] = numbers
+    if len(clashes := np.flatnonzero((values[cells] != numbers) & ~np.isnan(numbers))):
+        gene, sample = names[columns[clashes[0]]], samples[cells[0][clashes[0]]]
+        message = f"{changes.source} gives {gene!r} two values in {sample!r}. Remove one."
+        raise InputError("repeats_disagree", message, ids=[sample])
+    return _table(changes.source, list(samples), list(names), values)
+
+
+def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Floats:
+    limits.check_shape(source, len(samples), len(genes))
+    values = np.zeros((len(samples), len(genes) + 1), order="F")
+    values[:, 0] = np.nan
+    return values
+
+
+def _table(source: str, samples: Sequence[str], genes: Sequence[str], values: Floats) -> Table:
+    return Table(
+        source=source,
+        names=[SAMPLE, *genes],
+        values=values,
+        texts={0: np.array(samples, dtype=object)},
+        rows=np.arange(1, len(samples) + 1),
+        matrix_start=1,
+    )
+
+
+def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list[str], Positions]:
+    """Return every sequenced sample, and the place among them of each row's."""
+    codes, own = pd.factorize(changes.samples)
+    if "" in own:
+        message = f"{changes.source} has rows with no {SAMPLE!r}. Fill them in, or remove them."
+        raise InputError("no_ids", message)
+    known = list(sequenced.samples or changes.sequenced)
+    where = sequenced.source if sequenced.samples else f"the comment atop {changes.source}"
+    if not known:
+        if not len(own):
+            raise InputError("no_rows", f"There are no mutations in {changes.source}.")
+        message = (
+            f"Nothing lists the sequenced samples, so only the {len(own):,} with a row in "
+            f"{changes.source} count as sequenced. List all in {option('data.sequenced_path')}."
+        )
+        notes.add("no_case_list", message, samples=len(own))
+        return list(own), codes
+    places = match_samples(own, np.array(known, dtype=object)).positions
+    if len(own) and (places < 0).all():
+        message = (
+            f"No sample of {changes.source} ({listed(list(own), 2)}) is among those of {where} "
+            f"({listed(known, 2)}). Give a list with the same ids in "
+            f"{option('data.sequenced_path')}."
+        )
+        raise InputError("no_id_matches", message)
+    without = len(known) - len(set(places.tolist()) - {-1})
+    unlisted = own[places < 0].tolist()
+    places[places < 0] = len(known) + np.arange(len(unlisted))
+    more = f" So were {len(unlisted):,} that it lacks, since they have rows." if unlisted else ""
+    message = (
+        f"By {where}, {counted(len(known), 'sample')} were sequenced, {without:,} of them with no "
+        f"row in {changes.source}.{more}"
+    )
+    is_exome = not len(own) or np.median(np.bincount(codes)) >= _MANY_CHANGES
+    if is_exome and without >= max(5, _MANY_WITHOUT * len(known)):
+        remedy = "They count as unmutated; check that the file was not cut short."
+        notes.warn("many_without_mutations", f"{message} {remedy}", samples=without)
+    else:
+        notes.add("sequenced_samples", message, samples=len(known), without=without)
+    return known + unlisted, places[codes]
+
+
+def _class_key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) -> Mask:
+    classes = changes.columns[CLASS]
+    counts = Counter(classes.tolist())
+    keys = {_class_key(str(name)) for name in wanted or ["non_silent"]}
+    present = {_class_key(name) for name in counts} | {"all", "nonsilent"}
+    for name in wanted or ():
+        key = _class_key(str(name))
+        if not (key in present or _NON_SILENT.fullmatch(key) or _SILENT.fullmatch(key)):
+            why = f", but {changes.source} has {listed(sorted(counts), 20)}."
+            raise bad_option("data.mutation_classes", name, why + nearest_hint(name, counts))
+
+    def is_wanted(key: str) -> bool:
+        is_named = bool(keys & {"all", key, key.removesuffix("mutation")})
+        return is_named or ("nonsilent" in keys and _NON_SILENT.fullmatch(key) is not None)
+
+    taken = [name for name in counts if is_wanted(_class_key(name))]
+    others = [name for name, _ in counts.most_common() if name not in taken]
+    is_counted = _is_among(classes, taken)
+    if STATUS in changes.columns:
+        statuses = changes.columns[STATUS]
+        uncalled = [name for name in set(statuses) if name.casefold() in _NO_MUTATION]
+        is_counted &= ~_is_among(statuses, uncalled)
+        others += sorted(uncalled)
+    left = f", and left out {listed(others, 12)}" if others else ""
+    message = (
+        f"Counted {is_counted.sum():,} of {counted(len(classes), 'mutation')} in {changes.source}"
+        f"{left} (see {option('data.mutation_classes')})."
+    )
+    unknown = sum(
+        count
+        for name, count in counts.items()
+        if name not in taken and not _SILENT.fullmatch(_class_key(name))
+    )
+    is_doubtful = wanted is None and unknown > 0.05 * len(classes)
+    report = notes.warn if is_doubtful else notes.add
+    report("mutation_classes", message, counted=taken, left_out=others)
+    return is_counted
+
+
+def _is_among(texts: Texts, chosen: Collection[str]) -> Mask:
+    return np.array(pd.Index(texts, dtype=object).isin(chosen))
+
+
+def _is_named(changes: Changes, notes: Notes) -> Mask:
+    is_named = np.asarray(changes.genes != "", dtype=bool)
+    if count := int((~is_named).sum()):
+        message = f"Left out {counted(count, 'row')} of {changes.source} with no gene."
+        notes.add("nameless_features", message, count=count)
+    return is_named

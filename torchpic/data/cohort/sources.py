@@ -1,0 +1,152 @@
+"""The matrices that go with a main table, each under its data type and not yet read."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutation_table
+from torchpic.data.data_types import CLINICAL, MUTATION, type_in
+from torchpic.data.io.archives import Folder, is_archive
+from torchpic.data.io.formats import check_exists, is_text_file, open_table
+from torchpic.data.io.maf import Changes, list_kind, read_case_list, read_changes
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.messages import InputError, counted, option_name
+from torchpic.options.checks import bad_option
+
+# Takes the genes that a model needs, if one does.
+Reader = Callable[[Sequence[str] | None, Notes], Table]
+
+
+@dataclass(eq=False)
+class StudyTable(Table):
+    """A study's patients, one a row, with what it takes to join its matrices.
+
+    Attributes:
+        readers: Each chosen data type's.
+        samples: Every sample's id, in one column.
+        sample_of: The row there of each patient's chosen sample.
+        without_sample: Why each other patient has none.
+        with_clinical: Whether the table's own columns are features.
+    """
+
+    readers: Mapping[str, Reader] = field(default_factory=dict)
+    samples: Table | None = None
+    sample_of: Mapping[str, int] = field(default_factory=dict)
+    without_sample: Mapping[str, str] = field(default_factory=dict)
+    with_clinical: bool = True
+
+
+def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, Reader]:
+    """Return a reader for each type in ``features_path``; none if that is one plain matrix."""
+    given = options.features_path
+    if given is None:
+        return {}
+    is_named = isinstance(given, dict)
+    paths = [Path(path).expanduser() for path in options.feature_files]
+    forms = [_form(path) for path in paths]
+    if isinstance(given, str) and forms == [None]:
+        return {}
+    labels = list(given) if is_named else _labels(paths, forms)
+    readers: dict[str, Reader] = {}
+    for label, path, form in zip(labels, paths, forms, strict=True):
+        if form == MUTATION and (not is_named or forms.count(MUTATION) == 1):
+            # The filter on carriers knows mutations by this name.
+            mafs = [one for one, other in zip(paths, forms, strict=True) if other == MUTATION]
+            readers[MUTATION] = partial(_read_mafs, mafs, options)
+        elif label in readers or label == CLINICAL or (label == MUTATION and MUTATION in forms):
+            why = f", where {label!r} is taken. Name the types, as in {{rna: FILE, protein: FILE}}."
+            raise bad_option("data.features_path", given, why)
+        elif form == MUTATION:
+            readers[label] = partial(_read_mafs, [path], options)
+        else:
+            readers[label] = matrix_reader(path, options, expected, is_long=form is not None)
+    return readers
+
+
+def matrix_reader(
+    path: Path, options: FileOptions, expected: Sequence[str], *, is_long: bool
+) -> Reader:
+    """Return the reader of a matrix, or of copy number in the long form."""
+
+    def read(_: Sequence[str] | None, notes: Notes) -> Table:
+        if is_long:
+            return copy_number_table(read_changes(path, options.encoding, notes), notes)
+        return open_table(path, "features", options, expected)
+
+    return read
+
+
+def case_list(path: Path) -> Sequenced:
+    """Read the list of sequenced samples."""
+    check_exists(path, "sequenced_path")
+    return Sequenced(read_case_list(path), repr(path.name))
+
+
+def _form(path: Path) -> str | None:
+    if path.is_dir() or is_archive(path):
+        return MUTATION
+    check_exists(path, "features_path")
+    if not is_text_file(path):
+        return None
+    return MUTATION if _is_maf(PurePosixPath(path.name)) else list_kind(path)
+
+
+def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
+    """Call each file by the type in its name or, where that does not tell it apart, by its name."""
+    kinds = [form or type_in(path.name) for path, form in zip(paths, forms, strict=True)]
+    counts = Counter(kinds)
+    return [
+        kind if kind and counts[kind] == 1 else path.name.partition(".")[0]
+        for kind, path in zip(kinds, paths, strict=True)
+    ]
+
+
+def _is_maf(name: PurePosixPath) -> bool:
+    return name.name.lower().removesuffix(".gz").removesuffix(".txt").endswith(".maf")
+
+
+def _read_mafs(
+    paths: Sequence[Path], options: FileOptions, genes: Sequence[str] | None, notes: Notes
+) -> Table:
+    """Read MAF files as one. The GDC gives a folder or an archive, with a file for each sample."""
+    parts = []
+    for path in paths:
+        folder = Folder(path, _is_maf, depth=3) if path.is_dir() or is_archive(path) else None
+        if folder is not None and not folder.files:
+            message = (
+                f"{option_name('data.features_path')} is {str(path)!r}, which holds no .maf or "
+                f".maf.gz files. Name a file in it, or give a study in {option_name('data.path')}."
+            )
+            raise InputError("path_is_folder", message, option="features_path")
+        files = [path] if folder is None else folder.files.values()
+        parts += [read_changes(file, options.encoding, notes) for file in files]
+    beside = paths[0].parent / "case_lists" / "cases_sequenced.txt"
+    sequenced = Sequenced()
+    if options.sequenced_path is not None or beside.is_file():
+        sequenced = case_list(Path(options.sequenced_path or beside).expanduser())
+    changes = parts[0] if len(parts) == 1 else _stacked(parts, notes)
+    return mutation_table(changes, sequenced, options.mutation_classes, genes, notes)
+
+
+def _stacked(parts: Sequence[Changes], notes: Notes) -> Changes:
+    if empty := [part.source for part in parts if not len(part.samples)]:
+        message = f"With no row, and so no sample's id: {counted(len(empty), 'MAF file')}."
+        notes.add("empty_mafs", message, files=empty)
+
+    def column(part: Changes, name: str) -> np.typing.NDArray[np.object_]:
+        return part.columns.get(name, np.full(len(part.samples), "", dtype=object))
+
+    names = {name for part in parts for name in part.columns}
+    return Changes(
+        source=f"the {len(parts):,} MAF files",
+        samples=np.concatenate([part.samples for part in parts]),
+        genes=np.concatenate([part.genes for part in parts]),
+        columns={name: np.concatenate([column(part, name) for part in parts]) for name in names},
+        sequenced=list(dict.fromkeys(sample for part in parts for sample in part.sequenced)),
+    )

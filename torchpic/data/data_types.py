@@ -1,0 +1,75 @@
+"""The names of data types, what a file's name says of its type, and genes that are in two."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+CLINICAL, MUTATION, UNNAMED = "clinical", "mutation", "features"
+
+# The first that fits holds: data_mirna_expression.txt is microRNA.
+_IN_NAMES = {
+    kind: re.compile(rf"(?<![a-z])(?:{words})")
+    for kind, words in {
+        MUTATION: r"mutations?|muts?(?![a-z])|maf(?![a-z])",
+        "cna": r"(?:log2|linear)?cn[av](?![a-z])|copy.?number|gistic",
+        "mirna": r"mi(?:cro)?.?rna",
+        "methylation": r"methyl",
+        "phosphoprotein": r"phospho",
+        "protein": r"rppa|prote(?:in|om)",
+        "expression": r"m?rna|expr|hiseq|rsem|[fr]pkm|tpm",
+    }.items()
+}
+KNOWN = tuple(_IN_NAMES)
+
+
+def type_in(name: str) -> str | None:
+    """Return the data type that a word or a file's name stands for.
+
+    >>> type_in("data_RNA_Seq_v2_expression_median.txt"), type_in("rppa"), type_in("table.csv")
+    ('expression', 'protein', None)
+    """
+    return next((kind for kind, words in _IN_NAMES.items() if words.search(name.lower())), None)
+
+
+def gene_of(column: str, kind: str) -> str:
+    """Return a column's name in its file.
+
+    >>> gene_of("TP53:cna", "cna")
+    'TP53'
+    """
+    return column.removesuffix(f":{kind}")
+
+
+def told_apart(names: Mapping[str, Sequence[str]], clinical: Sequence[str]) -> dict[str, list[str]]:
+    """Add its type to each name that occurs in two types. Clinical columns keep theirs.
+
+    >>> told_apart({"expression": ["AR", "TP53"], "mutation": ["TP53"]}, ["AGE"])
+    {'expression': ['AR', 'TP53:expression'], 'mutation': ['TP53:mutation']}
+    """
+    counts = Counter(name for own in (clinical, *names.values()) for name in own if name)
+    return {
+        kind: [f"{name}:{kind}" if counts[name] > 1 else name for name in own]
+        for kind, own in names.items()
+    }
+
+
+def counterparts(kinds: Sequence[str], trained: Mapping[str, str]) -> dict[str, str]:
+    """Return, for each type of new data, the type that it was in training, if it was any."""
+    before = [kind for kind in dict.fromkeys(trained.values()) if kind != CLINICAL]
+    pairs = {kind: kind for kind in kinds if kind in before}
+    for kind in kinds:
+        alike = [old for old in before if type_in(old) == type_in(kind) is not None]
+        if kind not in pairs and len(alike) == 1 and alike[0] not in pairs.values():
+            pairs[kind] = alike[0]
+    if len(kinds) == len(before) == 1 and None in (type_in(kinds[0]), type_in(before[0])):
+        pairs[kinds[0]] = before[0]
+    return pairs
+
+
+def as_in_training(
+    names: Sequence[str], kind: str, old: str | None, trained: Mapping[str, str]
+) -> list[str]:
+    """Name a type's columns as training did, so that none passes for a gene of another type."""
+    if old is None:
+        return [name and f"{name}:{kind}" for name in names]
+    return [name if trained.get(name) == old or not name else f"{name}:{old}" for name in names]

@@ -1,0 +1,130 @@
+"""A cBioPortal study, in a folder or an archive: a table of patients, and matrices to join."""
+
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+from torchpic.data.cohort.sources import StudyTable
+from torchpic.data.data_types import CLINICAL, type_in
+from torchpic.data.io.archives import is_archive
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.data.study import clinical, profiles
+from torchpic.data.study.catalog import PANELS, PATIENTS, SAMPLES, Catalog
+from torchpic.data.study.clinical import PATIENT_ID, SAMPLE_ID, Samples
+from torchpic.data.study.profiles import Profile
+from torchpic.messages import InputError, listed, option, option_name
+
+_NOT_FOR_STUDIES = ("samples_path", "sheet", "header_row")
+
+
+def is_study(path: object) -> bool:
+    """Say whether a path is a folder or an archive, and so can only be a study."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    return Path(path).expanduser().is_dir() or is_archive(Path(path).expanduser())
+
+
+@dataclass
+class Study:
+    """A study's files, patients and samples, before any data type is chosen."""
+
+    catalog: Catalog
+    options: FileOptions
+    patients: Table | None
+    samples: Samples
+    notes: Notes
+
+    @classmethod
+    def open(cls, path: Path, options: FileOptions, expected: Collection[str] = ()) -> "Study":
+        """Read the clinical tables."""
+        for name in _NOT_FOR_STUDIES:
+            if getattr(options, name) is not None:
+                message = f"{option_name(f'data.{name}')} does not apply to a study. Remove it."
+                raise InputError("bad_option", message, option=name)
+        catalog, notes = Catalog(path), Notes()
+        # The format has no separator of thousands, so 1.234 is not in doubt.
+        options = replace(options, decimal=options.decimal or ".", key=None)
+        tables = {
+            role: open_table(file, "samples", options, [PATIENT_ID, SAMPLE_ID, *expected])
+            for role in (PATIENTS, SAMPLES)
+            if (file := catalog.first(role)) is not None
+        }
+        for name, kind in catalog.absent.items():
+            message = f"A meta file of {catalog.source} names {name!r}, which is not there."
+            if kind in (PATIENTS, SAMPLES) and kind not in tables:
+                raise InputError("missing_file", f"{message} Download the study again.", file=name)
+            if kind != PANELS and not catalog.of_kind(kind):
+                notes.warn("missing_file", f"{message} The download may be cut short.", file=name)
+        if not tables:
+            message = f"{catalog.source} has no data_clinical_patient.txt. Download it again."
+            raise InputError("missing_file", message)
+        for table in tables.values():
+            notes.take_over(table.notes)
+        if SAMPLES not in tables:
+            files = [one for own in profiles.profiles_of(catalog, options).values() for one in own]
+            patients = tables[PATIENTS]
+            own = patients.text(clinical.id_column(patients, PATIENT_ID)).tolist()
+            ids = [sample for one in files if not one.file.is_pointer for sample in one.samples]
+            source = "the study's matrices"
+            tables[SAMPLES] = clinical.id_table(source, SAMPLE_ID, list(dict.fromkeys(ids or own)))
+        samples = clinical.read_samples(tables[SAMPLES], tables.get(PATIENTS), options, notes)
+        return cls(catalog, options, tables.get(PATIENTS), samples, notes)
+
+    def choose(self, trained: Mapping[str, str] | None = None) -> dict[str, Profile]:
+        """Return the file of each data type to use.
+
+        Args:
+            trained: For new subjects, each type that the model was given, with its file's name.
+        """
+        found = self.catalog, self.samples, self.options
+        if self.options.types is not None:
+            return profiles.named_profiles(self.options.types, *found)
+        if trained and all(name or type_in(kind) for kind, name in trained.items()):
+            return profiles.trained_profiles(trained, *found, self.notes)
+        if trained is not None and not trained:
+            return {}
+        return profiles.usual_profiles(*found, self.notes)
+
+    def table(self, chosen: Mapping[str, Profile]) -> StudyTable:
+        """Return a row for each patient, with the columns of one tumour."""
+        samples, notes, options = self.samples, self.notes, self.options
+        self._note_files(chosen)
+        sample_of = clinical.choose_samples(
+            samples, [one.covers(samples) for one in chosen.values()]
+        )
+        clinical.note_samples(samples, sample_of, notes)
+        lack = "no sample left"
+        if options.keep_samples is None:
+            lack = "no primary tumour" if options.tumors == "primary" else "no tumour"
+            if chosen:
+                clinical.note_other_tumors(samples, sample_of, notes)
+        table = clinical.one_table(self.patients, samples, sample_of)
+        sampled = set(samples.owners)
+        cells = {field.name: getattr(table, field.name) for field in fields(Table) if field.init}
+        return StudyTable(
+            **cells | {"notes": notes, "is_lenient": True},
+            readers={kind: profile.read for kind, profile in chosen.items()},
+            samples=clinical.id_table(samples.table.source, SAMPLE_ID, samples.ids),
+            sample_of=sample_of,
+            without_sample={
+                patient: lack if patient in sampled else "no sample"
+                for patient in table.text(0)
+                if patient not in sample_of
+            },
+            with_clinical=options.types is None or CLINICAL in map(str.casefold, options.types),
+        )
+
+    def _note_files(self, chosen: Mapping[str, Profile]) -> None:
+        files = {kind: profile.file.name for kind, profile in chosen.items()}
+        took = ", ".join(f"{kind} from {name!r}" for kind, name in files.items())
+        message = f"Of the study {self.catalog.source}, took {took or 'the clinical tables alone'}."
+        self.notes.add("chosen_types", message, files=files)
+        tables = map(self.catalog.first, (PATIENTS, SAMPLES, PANELS))
+        used = {*files.values(), *(path.name for path in tables if path is not None)}
+        if others := sorted({file.name for file in self.catalog.files} - used):
+            message = f"Did not read {listed(others, 30)} (see {option('data.types')})."
+            self.notes.add("unread_files", message, files=others)

@@ -1,0 +1,204 @@
+"""A study's patient and sample tables, made into one table with a row a patient."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchpic.data.cohort.matching import match_ids
+from torchpic.data.cohort.samples import fitting_samples
+from torchpic.data.guards.ids import id_candidates, tcga_parts, tcga_patient
+from torchpic.data.io.cells import Mask, Positions, Texts
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.messages import InputError, counted, listed, option
+
+PATIENT_ID, SAMPLE_ID = "PATIENT_ID", "SAMPLE_ID"
+# In the order of preference. Samples of no stated type count as primary.
+PRIMARY, UNSTATED, OTHER, NORMAL = range(4)
+
+_TYPE_COLUMNS = ("SAMPLE_TYPE", "TUMOR_TYPE", "SAMPLE_CLASS", "TISSUE_TYPE")
+_TYPE_WORDS = {
+    NORMAL: re.compile(r"(?<!ab)normal|germline|control|non.?tumou?r", re.IGNORECASE),
+    OTHER: re.compile(
+        r"metasta|\bmets?\b|recur|relaps|progress|additional|xenograft|pdx|cell.?line|organoid"
+        r"|c[ft]dna",
+        re.IGNORECASE,
+    ),
+    PRIMARY: re.compile(r"primary|diagnos", re.IGNORECASE),
+}
+_PRIMARY_CODES = ("01", "03", "09")
+
+
+@dataclass
+class Samples:
+    """A study's samples.
+
+    Attributes:
+        table: The sample table or, if the study has none, the ids in its matrices.
+        ids: Each sample's id.
+        owners: Each sample's patient.
+        is_eligible: Whether it may stand for its patient.
+        tissues: Whether it is primary, other or normal.
+    """
+
+    table: Table
+    ids: Texts
+    owners: Texts
+    tissues: Positions
+    is_eligible: Mask
+
+
+def id_table(source: str, name: str, ids: Sequence[str] | Texts) -> Table:
+    """Return a table that holds only ids."""
+    values, texts = np.full((len(ids), 1), np.nan), {0: np.array(ids, dtype=object)}
+    return Table(source, [name], values, texts, np.arange(1, len(ids) + 1))
+
+
+def id_column(table: Table, name: str) -> int:
+    """Return the column of patients or of samples, which some older studies call otherwise."""
+    at = table.index.find(name)
+    if at is None and not (others := id_candidates(table)):
+        message = f"{table.source} has no column {name!r}; it has {listed(table.names, 12)}."
+        raise InputError("no_id_column", message)
+    return others[0] if at is None else at
+
+
+def read_samples(
+    table: Table, patients: Table | None, options: FileOptions, notes: Notes
+) -> Samples:
+    """Find each sample's patient and tissue, and whether the options allow it."""
+    ids, at = table.text(id_column(table, SAMPLE_ID)), table.index.find(PATIENT_ID)
+    owners = np.array([*map(tcga_patient, ids)], dtype=object) if at is None else table.text(at)
+    if patients is not None:
+        known = patients.text(id_column(patients, PATIENT_ID))
+        found = match_ids(owners, known).positions
+        if len(ids) and (found < 0).all():
+            message = (
+                f"No patient of {table.source} ({listed(list(owners), 2)}) is in "
+                f"{patients.source} ({listed(list(known), 2)}). They must share {PATIENT_ID!r}."
+            )
+            raise InputError("no_id_matches", message)
+        owners = np.where(found >= 0, known[found], owners)
+    owner_of: dict[str, str] = {}
+    for sample, owner in zip(ids, owners, strict=True):
+        if sample and owner_of.setdefault(sample, owner) != owner:
+            message = (
+                f"{table.source} gives sample {sample!r} to both {owner_of[sample]!r} and "
+                f"{owner!r}. Correct one of them."
+            )
+            raise InputError("sample_of_two_patients", message, value=sample)
+    tissues = _tissues(table, ids)
+    is_eligible = tissues <= (UNSTATED if options.tumors == "primary" else OTHER)
+    if options.keep_samples is not None:
+        is_eligible = fitting_samples(ids, options, notes)
+    elif not is_eligible.any() and len(ids):
+        is_eligible = tissues <= OTHER
+        notes.add("no_primary_tumors", f"{table.source} has no primary tumour, so any is taken.")
+    # A sample that is listed twice is one sample.
+    is_first = np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1])
+    return Samples(
+        table, ids, owners, tissues, is_eligible & is_first & (ids != "") & (owners != "")
+    )
+
+
+def _tissues(table: Table, ids: Texts) -> Positions:
+    columns = [table.text(at) for n in _TYPE_COLUMNS if (at := table.index.find(n)) is not None]
+    tissues = np.full(len(ids), UNSTATED)
+    for row, sample in enumerate(ids):
+        words = " ".join(column[row] for column in columns)
+        said = [tissue for tissue, pattern in _TYPE_WORDS.items() if pattern.search(words)][:1]
+        # Some studies call every sample primary, whatever its barcode says.
+        if code := tcga_parts(sample)[1:2]:
+            is_normal = code[0].startswith("1")
+            said.append(NORMAL if is_normal else PRIMARY if code[0] in _PRIMARY_CODES else OTHER)
+        tissues[row] = max(said, default=UNSTATED)
+    return tissues
+
+
+def choose_samples(samples: Samples, coverage: Collection[Mask]) -> dict[str, int]:
+    """Return each patient's sample: a primary tumour, with the most data types, first by its id."""
+    counts = np.sum([*coverage, np.zeros(len(samples.ids))], axis=0)
+
+    def rank(row: int) -> tuple[bool, int, float, str]:
+        return not counts[row], samples.tissues[row], -counts[row], samples.ids[row]
+
+    chosen: dict[str, int] = {}
+    for row in sorted(np.flatnonzero(samples.is_eligible).tolist(), key=rank):
+        chosen.setdefault(samples.owners[row], row)
+    return chosen
+
+
+def note_samples(samples: Samples, chosen: dict[str, int], notes: Notes) -> None:
+    """Say which samples stand for their patients, and why the others do not."""
+    is_chosen = np.isin(np.arange(len(samples.ids)), list(chosen.values()))
+    is_primary = bool((samples.tissues[is_chosen] <= UNSTATED).all())
+    message = (
+        f"Took one {'primary tumour' if is_primary else 'sample'} for each of "
+        f"{counted(len(chosen), 'patient')}, of {counted(len(samples.ids), 'sample')}."
+    )
+    ids = {patient: samples.ids[row] for patient, row in chosen.items()}
+    notes.add("chosen_samples", message, samples=ids)
+    is_barred = ~samples.is_eligible
+    for reason, is_dropped, why in [
+        ("normal_tissue", is_barred & (samples.tissues == NORMAL), "of normal tissue"),
+        ("not_primary", is_barred & (samples.tissues == OTHER), "that are no primary tumour"),
+        ("second_sample", ~is_barred & ~is_chosen, "whose patient has another"),
+    ]:
+        notes.dropped(reason, samples.ids[is_dropped], "sample", why)
+
+
+def note_other_tumors(samples: Samples, chosen: Collection[str], notes: Notes) -> None:
+    """Offer the patients whose only tumours are not primary."""
+    if others := set(samples.owners[samples.tissues == OTHER]).difference(chosen):
+        message = (
+            f"For {counted(len(others), 'patient')} the only tumours are metastases, recurrences "
+            f"or the like. {option('data.tumors', 'any')} keeps them."
+        )
+        report = notes.warn if 4 * len(others) > len(chosen) else notes.add
+        report("other_tumors", message, patients=len(others))
+
+
+def one_table(patients: Table | None, samples: Samples, chosen: dict[str, int]) -> Table:
+    """Return each patient's id, own columns, and the columns of the chosen sample."""
+    own = [] if patients is None else patients.text(id_column(patients, PATIENT_ID)).tolist()
+    listed_before = {*own, ""}
+    others = [owner for owner in dict.fromkeys(samples.owners) if owner not in listed_before]
+    ids = own + others
+    table = id_table((patients or samples.table).source, PATIENT_ID, ids)
+    rows = dict(chosen)
+    if patients is not None:
+        at = np.r_[np.arange(len(own)), np.full(len(others), -1)].astype(np.intp)
+        table = _beside(table, patients, at, id_column(patients, PATIENT_ID))
+    else:
+        # The outcomes are in the sample table, where any sample tells them.
+        rows = {owner: row for row, owner in reversed(list(enumerate(samples.owners)))} | rows
+    at = np.array([rows.get(patient, -1) for patient in ids], dtype=np.intp)
+    return _beside(table, samples.table, at, id_column(samples.table, SAMPLE_ID))
+
+
+def _beside(left: Table, right: Table, rows: Positions, without: int) -> Table:
+    """Add the columns that are new, from these rows; -1 is a row of gaps."""
+    start, is_gap = len(left.names), rows < 0
+    new = [at for at, name in enumerate(right.names) if at != without and name not in left.names]
+
+    def text(at: int) -> Texts:
+        return np.where(is_gap, "", right.verbatim(at)[rows])
+
+    def written(positions: Sequence[int]) -> list[Texts]:
+        return [left.verbatim(at) if at < start else text(new[at - start]) for at in positions]
+
+    values = np.where(is_gap[:, None], np.nan, right.values[:, new][rows])
+    texts = {start + place: text(at) for place, at in enumerate(new) if at in right.texts}
+    # Messages cite the rows of the first table that was added.
+    like = right if start == 1 else left
+    return replace(
+        like,
+        names=[*left.names, *(right.names[at] for at in new)],
+        values=np.hstack([left.values, values]),
+        texts=left.texts | texts,
+        rows=np.where(is_gap, 0, right.rows[rows]) if start == 1 else left.rows,
+        written=written,
+    )

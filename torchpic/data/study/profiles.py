@@ -1,0 +1,209 @@
+"""A study's matrices: whom each covers, which version of a type to take, and which types."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from torchpic.data.cohort.join import match_samples
+from torchpic.data.cohort.mutations import Sequenced, mutation_table
+from torchpic.data.cohort.orient import is_label_name
+from torchpic.data.cohort.sources import case_list, matrix_reader
+from torchpic.data.data_types import CLINICAL, KNOWN, MUTATION, type_in
+from torchpic.data.io.cells import Mask, Texts
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.lines import cell_text, find_separator, is_comment, read_start, records
+from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.data.study.catalog import PANELS, Catalog, DataFile
+from torchpic.data.study.clinical import SAMPLE_ID, Samples, id_column
+from torchpic.messages import InputError, listed, nearest_hint, option, option_name
+
+_WHOLE_EXOME = ("", "WES", "WXS", "WGS", "WXS/WGS")
+# Methylation by probe can be ten times all else together.
+_LARGE_METHYLATION = 2**30
+
+
+class Profile:
+    """One data file, of which as little is read as each question needs."""
+
+    def __init__(self, file: DataFile, kind: str, catalog: Catalog, options: FileOptions) -> None:
+        self.file, self.kind = file, kind
+        self._catalog, self._options, self._notes = catalog, options, Notes()
+
+    @cached_property
+    def _form(self) -> str | None:
+        # An unnamed file of a type that should be a MAF may be a matrix of 0 and 1.
+        is_maf = self.file.meta.get("datatype", "").upper() == "MAF"
+        return list_kind(self.file.path) or (MUTATION if is_maf else None)
+
+    @cached_property
+    def _changes(self) -> Changes:
+        return read_changes(self.file.path, self._options.encoding, self._notes)
+
+    @cached_property
+    def _sequenced(self) -> Sequenced:
+        given = self._options.sequenced_path
+        path = self._catalog.case_list() if given is None else Path(given).expanduser()
+        sequenced = Sequenced() if path is None else case_list(path)
+        panel_of, source = self._panel_of()
+        if not sequenced.samples and panel_of:
+            sequenced = Sequenced(list(panel_of), source)
+        if not panel_of and (panel := self.file.meta.get("gene_panel")):
+            panel_of = dict.fromkeys(sequenced.samples or self._changes.samples, panel)
+        genes = {name: frozenset(split_ids(own)) for name, own in self._catalog.panels().items()}
+        sequenced.panels = {one: genes[name] for one, name in panel_of.items() if name in genes}
+        used = set(panel_of.values())
+        sequenced.unknown_panels = sorted(n for n in used - set(genes) if n not in _WHOLE_EXOME)
+        sequenced.is_mixed = len({"" if name in _WHOLE_EXOME else name for name in used}) > 1
+        return sequenced
+
+    def _panel_of(self) -> tuple[dict[str, str], str]:
+        if (path := self._catalog.first(PANELS)) is None:
+            return {}, ""
+        table = open_table(path, "samples", self._options, [SAMPLE_ID, "mutations"])
+        at = table.index.find(self.file.meta.get("stable_id", "mutations"))
+        if at is None:
+            return {}, ""
+        pairs = zip(table.text(id_column(table, SAMPLE_ID)), table.text(at), strict=True)
+        return {sample: panel for sample, panel in pairs if panel}, table.source
+
+    @cached_property
+    def samples(self) -> Texts:
+        """The ids of the samples that it covers."""
+        if self._form is None:
+            lines = read_start(self.file.path, repr(self.file.name))
+            sep = find_separator(lines[:20])
+            rows = (line for line in lines[:200] if sep in line and not is_comment(line))
+            header = next(records([max(rows, key=lambda line: line.count(sep), default="")], sep))
+            names = [cell_text(cell, sep) for cell in header.split(sep)]
+            return np.array([name for name in names if not is_label_name(name)], dtype=object)
+        ids = self._sequenced.samples if self._form == MUTATION else ()
+        ids = ids or [*self._changes.sequenced, *self._changes.samples]
+        return np.array(list(dict.fromkeys(ids)), dtype=object)
+
+    def covers(self, samples: Samples) -> Mask:
+        """Flag the study's samples that it has."""
+        found = match_samples(self.samples, samples.ids).positions
+        return np.isin(np.arange(len(samples.ids)), found)
+
+    def patients(self, samples: Samples) -> set[str]:
+        """Return the patients for whom it has a sample that may be used."""
+        return set(samples.owners[self.covers(samples) & samples.is_eligible])
+
+    def read(self, genes: Sequence[str] | None, notes: Notes) -> Table:
+        """Read the whole file."""
+        if self._form != MUTATION:
+            is_long = self._form is not None
+            return matrix_reader(self.file.path, self._options, (), is_long=is_long)(genes, notes)
+        changes, classes = self._changes, self._options.mutation_classes
+        notes.extend(self._notes)
+        return mutation_table(changes, self._sequenced, classes, genes, notes)
+
+
+def profiles_of(catalog: Catalog, options: FileOptions) -> dict[str, list[Profile]]:
+    """Return the versions of each data type that a study has."""
+    found = {
+        kind: [Profile(file, kind, catalog, options) for file in catalog.of_kind(kind)]
+        for kind in sorted(KNOWN, key=lambda kind: kind != "expression")
+    }
+    return {kind: versions for kind, versions in found.items() if versions}
+
+
+def best_version(versions: Sequence[Profile], samples: Samples) -> Profile:
+    """Take measured or discrete values before others, then the most patients, then the smallest."""
+
+    def standing(profile: Profile) -> tuple[int, bool, bool]:
+        name = profile.file.name.lower()
+        return profile.file.scale[0], not profile.file.meta, "mskcc" in name or "merged_m" in name
+
+    def rank(profile: Profile) -> tuple[int, bool, int]:
+        # A pointer's size and patients are unknown, so it is asked for them and refuses.
+        is_counts = "count" in profile.file.name.lower()
+        return -len(profile.patients(samples)), is_counts, profile.file.path.stat().st_size
+
+    best = [one for one in versions if standing(one) == min(map(standing, versions))]
+    return best[0] if len(best) == 1 else min(best, key=rank)
+
+
+def named_profiles(
+    wanted: Sequence[str], catalog: Catalog, samples: Samples, options: FileOptions
+) -> dict[str, Profile]:
+    """Return what ``types`` asks for, by data type or by file."""
+    versions, chosen = profiles_of(catalog, options), {}
+    for word in wanted:
+        if word.casefold() == CLINICAL:
+            continue
+        files = [file for file in catalog.files if word.casefold() in _spellings(file)]
+        kind = word.casefold() if word.casefold() in KNOWN else None
+        if kind is None and files:
+            own = files[0].kind or files[0].name.removeprefix("data_").partition(".")[0]
+            profile = Profile(files[0], own, catalog, options)
+        elif "." not in word and "z" not in word and (kind := type_in(word)) in versions:
+            profile = best_version(versions[kind], samples)
+        else:
+            choices = [CLINICAL, *versions]
+            names = [file.name for file in catalog.files]
+            message = (
+                f"{option_name('data.types')} has {word!r}, but {catalog.source} has "
+                f"{listed(choices)}.{nearest_hint(word, choices + names)} Or name a file."
+            )
+            raise InputError("unknown_type", message, type=word, types=choices)
+        if chosen.setdefault(profile.kind, profile).file != profile.file:
+            chosen[profile.file.name.removeprefix("data_").partition(".")[0]] = profile
+    return chosen
+
+
+def _spellings(file: DataFile) -> set[str]:
+    stem = file.name.casefold().partition(".")[0]
+    return {file.name.casefold(), stem} | (
+        {stem.removeprefix("data_")} if "_" in stem[5:] else set()
+    )
+
+
+def trained_profiles(
+    files: Mapping[str, str], catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
+) -> dict[str, Profile]:
+    """Return the types that a model was given, each in the version that is likest its own."""
+    versions, chosen = profiles_of(catalog, options), {}
+    for old, name in files.items():
+        same = [file for file in catalog.files if file.name == name]
+        if same:
+            chosen[old] = Profile(same[0], old, catalog, options)
+        elif (kind := type_in(old)) in versions:
+            scale = DataFile(Path(name), kind, {}).scale[1]
+            alike = [one for one in versions[kind] if one.file.scale[1] == scale]
+            chosen[old] = best_version(alike or versions[kind], samples)
+            if name and kind != MUTATION:
+                message = (
+                    f"The model's {old} came from {name!r}, but this study's is "
+                    f"{chosen[old].file.name!r}. Check that the two are on one scale."
+                )
+                notes.warn("other_version", message, type=old)
+    return chosen
+
+
+def usual_profiles(
+    catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
+) -> dict[str, Profile]:
+    """Take types, the most complete first, while half of the first one's patients have them all."""
+    best = {kind: best_version(own, samples) for kind, own in profiles_of(catalog, options).items()}
+    patients = {kind: profile.patients(samples) for kind, profile in best.items()}
+    order = sorted(best, key=lambda kind: -len(patients[kind]))
+    common, left_out = patients[order[0]] if order else set(), {}
+    for kind in order:
+        # One that shares no id with the study is taken, so that the join says what is wrong.
+        is_known = best[kind].covers(samples).any()
+        if kind == "methylation" and best[kind].file.path.stat().st_size > _LARGE_METHYLATION:
+            left_out[kind] = "whose file is over 1 GiB"
+        elif is_known and 2 * len(common & patients[kind]) < len(patients[order[0]]):
+            left_out[kind] = f"which would leave {len(common & patients[kind]):,} patients"
+        else:
+            common = common & patients[kind] if is_known else common
+    for kind, why in left_out.items():
+        message = f"Left out {kind}, {why}. Name it in {option('data.types')} to use it."
+        notes.add("left_out_type", message, type=kind)
+    return {kind: profile for kind, profile in best.items() if kind not in left_out}
