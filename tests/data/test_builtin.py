@@ -36,7 +36,6 @@ def test_survset_traps():
     pytest.importorskip("SurvSet")
     assert "fac_chapter" not in load_cohort("flchain").features
     for name, message in [
-        ("heart", "change with time"),
         ("follic", "event_values="),
         ("retinopathy", "197 patients have several"),
         ("nki7", "Did you mean 'nki70'"),

@@ -13,6 +13,7 @@ from torchpic.messages import PICWarning, nearest_hint, worded_for_command
 _COMMANDS = {
     "fit": "select features for one cohort, and write the model and a report",
     "predict": "score new subjects with a saved model",
+    "visits": "turn a table of visits into rows of time-varying features",
     "screen": "fit many outcomes or cohorts at once, into one table",
     "compare": "compare PIC with the usual selectors on your own cohort",
     "study": "run one of the paper's experiments",

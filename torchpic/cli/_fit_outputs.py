@@ -20,6 +20,7 @@ from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, note_of, option
@@ -90,7 +91,7 @@ def write_outputs(
             write_csv(module.explain(data).drop(columns="row"), folder / "drivers.csv")
         skipped += _write_findings(folder, result, stand_ins)
         _write_comparison(folder, data, validation, compared)
-        summary = _summary(result, [*data.notes, *result.notes, *skipped], assessment)
+        summary = fit_summary(result, [*data.notes, *result.notes, *skipped], assessment)
         summary["stand_ins"] = stand_ins
         summary["cross_validation"] = validation_summary(validation)
         summary["held_out_comparison"] = validation_summary(compared)
@@ -221,12 +222,26 @@ def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]
     outcome = {name: options[name] for name in OUTCOME_OPTIONS}
     if options["path"].startswith(builtin.PREFIXES):
         own = builtin.open_named(options["path"], ReadOptions(**outcome))[1]
-        outcome |= {"time": own.time, "event": own.event}
+        outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
     found = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
+    found["episodes"] = _are_episodes(data.train_data.outcomes)
     return {name: options[name] for name in _REPLAYED} | found
 
 
-def _summary(result: PICResult, notes: list[str], assessment: Assessment | None) -> dict[str, Any]:
+def _are_episodes(outcomes: Outcomes) -> bool:
+    """Whether some subject has several rows, and none is at risk in two at once."""
+    if outcomes.entry is None or outcomes.subject is None:
+        return False
+    order = np.lexsort((outcomes.entry, outcomes.subject))
+    follows = np.diff(outcomes.subject[order]) == 0
+    is_apart = outcomes.entry[order[1:]] >= outcomes.time[order[:-1]]
+    return bool(follows.any() and is_apart[follows].all())
+
+
+def fit_summary(
+    result: PICResult, notes: list[str], assessment: Assessment | None
+) -> dict[str, Any]:
+    """Return what summary.json says of one fit."""
     return {
         "version": 1,
         "torchpic": __version__,

@@ -20,7 +20,7 @@ def data_name(path: str | None) -> str:
 def check_inputs_are_safe(data: Mapping[str, Any], outputs: Iterable[Path]) -> None:
     """Refuse to write over a file that the ``--data.*`` options name."""
     written = {output.resolve() for output in outputs}
-    for key in ("path", "features_path", "samples_path", "val_path"):
+    for key in ("path", "features_path", "samples_path", "val_path", "visits_path"):
         if data.get(key) is not None and Path(data[key]).expanduser().resolve() in written:
             raise InputError(
                 "output_replaces_input",

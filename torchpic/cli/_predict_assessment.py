@@ -11,6 +11,7 @@ from docstring_parser import parse
 from torchpic import __version__
 from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.data import ReadOptions, Subjects
+from torchpic.data.cohort.outcomes import named_endings
 from torchpic.data.io.table import Table
 from torchpic.data.lookup import read_outcomes
 from torchpic.data.notes import Notes
@@ -18,12 +19,16 @@ from torchpic.data.options import as_names
 from torchpic.files import write_csv
 from torchpic.inference.external import compare_on
 from torchpic.inference.validation import Validation
+from torchpic.inputs.causes import Endings
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, PICWarning, listed, note_of, option, warn
 from torchpic.results.result import PICResult
 
 # Each of the outcome's two columns, with the options that say how to read it.
-_READ_WITH = {"time": ("start", "date_format", "entry"), "event": ("event_values", "blank_event")}
+_READ_WITH = {
+    "time": ("start", "date_format", "entry"),
+    "event": ("event_values", "causes", "blank_event"),
+}
 OUTCOME_OPTIONS = ("time", "event", *_READ_WITH["time"], *_READ_WITH["event"], "weight", "subject")
 
 
@@ -32,7 +37,7 @@ def assessment_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     helps = {entry.arg_name: entry.description for entry in parse(ReadOptions.__doc__ or "").params}
     add, flags = parser.add_argument, []
     for name in OUTCOME_OPTIONS:
-        kind: dict[str, Any] = {"nargs": "+"} if name in ("time", "event_values") else {}
+        kind: dict[str, Any] = {"nargs": "+"} if name in ("time", "event_values", "causes") else {}
         text = f"{helps[name]} By default as in training."
         flags.append(add(f"--data.{name}", help=text, metavar="X", **kind))
     horizon = "The time of the calibration plot; by default about the median event time."
@@ -70,7 +75,7 @@ def assess(
     try:
         if (known := outcomes_in(subjects, table, usual, given, read)) is None:
             return None, []
-        rows, outcomes = known
+        rows, outcomes, _ = known
         x = x.iloc[rows] if hasattr(x, "iloc") else x[rows]
         # Predicting has said what there is to say of the features.
         with warnings.catch_warnings(action="ignore", category=PICWarning):
@@ -86,15 +91,18 @@ def outcomes_in(
     usual: dict[str, Any],
     given: dict[str, Any],
     read: Notes,
-) -> tuple[Any, Outcomes] | None:
-    """Return the rows that have outcomes, and those; ``None`` if there is no sign of any."""
+) -> tuple[Any, Outcomes, Endings | None] | None:
+    """Return the rows with outcomes, those, and any causes; ``None`` if there is no sign of any."""
     options = _outcome_options(table, usual, given, read)
     if options is None or table is None:
         return None
     rows, columns = read_outcomes(table, subjects.id_column, [*subjects.ids], options, read)
     strata = None if subjects.strata is None else subjects.strata[rows]
+    endings = None
+    if options.causes is not None:
+        endings = Endings.of_names(named_endings(columns.pop("cause"), options), options.causes)
     given = {**columns, "strata": strata}
-    return rows, Outcomes.check(**given)
+    return rows, Outcomes.check(**given), endings
 
 
 def not_assessed(error: InputError, *, is_asked_for: bool) -> list[Note]:

@@ -51,7 +51,7 @@ def assessment(
     try:
         if (known := outcomes_in(subjects, table, usual, given, read)) is None:
             return None, []
-        rows, outcomes = known
+        rows, outcomes, _ = known
         if (len(outcomes), outcomes.event.sum()) == (folds.n, folds.events):
             raise refusal(_SEEN)
         numbers = concordance_summary(np.asarray(risk)[rows], outcomes)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
-from torchpic.cli import _fit_folds
+from torchpic.cli import _fit_causes, _fit_folds
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_outputs import output_paths, write_outputs
 from torchpic.cli._fit_validation import CrossValidation, Report, read_with_folds
@@ -118,6 +118,11 @@ def main(argv: Sequence[str]) -> None:
         if cli.out.exists() and not cli.out.is_dir():
             raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
         check_inputs_are_safe(settings["data"], output_paths(cli.out))
+        if settings["data"]["causes"] is not None:
+            _fit_causes.refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path})
+            if cli.trainer.is_global_zero:
+                _fit_causes.run(module, data, settings, cli.out)
+            return
         if settings["cross_fit"] is not None:
             if cli.config.ckpt_path is not None:
                 raise _fit_folds.conflict("ckpt_path", "the same command resumes by itself")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import pandas as pd
 from docstring_parser import parse
 
-from torchpic.cli import _predict_folds
+from torchpic.cli import _predict_causes, _predict_folds
 from torchpic.cli._assessment import figures_in, write_json
 from torchpic.cli._predict_assessment import (
     OUTCOME_OPTIONS,
@@ -20,6 +20,7 @@ from torchpic.cli._predict_assessment import (
     assessment_paths,
     write_assessment_files,
 )
+from torchpic.cli._predict_paths import read_paths
 from torchpic.cli._predict_slides import attended_slides, embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.data.io.table import Table
@@ -32,8 +33,11 @@ from torchpic.files import staged, write_csv
 from torchpic.inference.external import adapted, check_adaptable, doubts, predictor_left_out
 from torchpic.messages import InputError, Note, listed, nearest_hint, warn
 from torchpic.options.checks import check_number
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.paths import Paths
 from torchpic.results.prediction import RiskModel
 from torchpic.results.result import PICResult, Status
+from torchpic.results.saving import holds_causes
 from torchpic.results.saving import read as read_file
 
 
@@ -120,6 +124,11 @@ def main(argv: Sequence[str]) -> None:
         folds = Ensemble.from_state(state, None, arguments.trust)
         _predict_by_folds(folds, arguments, options, outcome, times)
         return
+    if holds_causes(state):
+        _predict_by_causes(
+            CompetingRisks.from_state_dict(state), arguments, options, outcome, times
+        )
+        return
     result = PICResult.from_state_dict(state)
     reading, has_slides = saving.reading_of(result), is_for_slides(result, arguments, options)
     if arguments.standardize is not None or arguments.fill_absent:
@@ -132,7 +141,8 @@ def main(argv: Sequence[str]) -> None:
         subjects, x, notes = _embed_table(result, table, arguments, options)
     if any(note.code == "predictor_left_out" for note in notes):
         result = replace(result, mixture=None)
-    predictions = _predictions(result, x, subjects, times)
+    along, how = read_paths(subjects, table, reading, outcome) if times else (None, [])
+    predictions = _predictions(result, x, subjects, times, along)
     validation, read = assess(
         result, x, subjects, table, reading.get("outcome", {}), outcome, notes
     )
@@ -153,9 +163,52 @@ def main(argv: Sequence[str]) -> None:
         if note.code != "assessed_on_fitted":
             warn(note)
     told = [] if validation else [note for note in notes if note not in doubts(notes)]
+    told += how
     print(*subjects.notes, *told, *read, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
     if validation is not None:
         print(f"\n{validation.summary()}\n\nWrote {paths['html']}, and its .csv and .json")
+
+
+def _predict_by_causes(
+    model: CompetingRisks,
+    arguments: argparse.Namespace,
+    options: dict[str, Any],
+    outcome: dict[str, Any],
+    times: dict[str, float],
+) -> None:
+    first, out = next(iter(model.results.values())), Path(arguments.out).expanduser()
+    is_for_slides(first, arguments, options)
+    if arguments.horizon is not None:
+        text = "--horizon does not work with competing causes, whose plots show all times."
+        raise InputError("options_conflict", text, options=["horizon", "model"])
+    table = _main_table(first, arguments.data, options)
+    assert table is not None
+    read = {
+        cause: _embed_table(one, table, arguments, options) for cause, one in model.results.items()
+    }
+    notes = [*dict.fromkeys(n for one in read.values() for n in (*one.subjects.notes, *one.notes))]
+    if any(Note.of(note).code == "predictor_left_out" for note in notes):
+        bare = {cause: replace(result, mixture=None) for cause, result in model.results.items()}
+        model = replace(model, results=bare)
+    subjects = replace(next(iter(read.values())).subjects, notes=tuple(notes))
+    x = {cause: one.x for cause, one in read.items()}
+    reading, paths = saving.reading_of(first), assessment_paths(out)
+    along, how = read_paths(subjects, table, reading, outcome) if times else (None, [])
+    predictions = _predict_causes.predictions(model, x, subjects, times, along)
+    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+        write_csv(predictions, folder / out.name)
+        own = assessment_paths(folder / out.name)
+        both = reading.get("outcome", {}), outcome
+        told = _predict_causes.assess(model, x, subjects, table, both, own, arguments)
+    for result in model.results.values():
+        warn_unless_converged(result)
+    for note in doubts([*dict.fromkeys(note for one in read.values() for note in one.notes)]):
+        warn(note)
+    last = max(model.results.values(), key=lambda one: float(one._fitted_baseline().times.max()))
+    _warn_of_late_times(last, subjects, times)
+    print(*notes, *how, f"Wrote {len(subjects):,} predictions to {out}", *told, sep="\n")
+    if paths["html"].exists():
+        print(f"\nWrote {paths['html']}, and its .csv and .json")
 
 
 def _predict_by_folds(
@@ -214,6 +267,9 @@ def _check_out(out: Path, inputs: list[Any]) -> None:
 
 
 def _value(flag: str, value: Any) -> Any:
+    if flag == "data.causes" and value[0].startswith("{"):
+        pairs = (pair.partition(":") for pair in " ".join(value).strip("{}").split(","))
+        return {code.strip(): name.strip() for code, _, name in pairs}
     # One column's name may hold a comma.
     is_names = flag in ("data.strata", "data.time") and not value[0].startswith("[")
     return _listed(value) if isinstance(value, list) and not is_names else value
@@ -346,11 +402,11 @@ def _warn_of_late_times(result: PICResult, subjects: Subjects, times: dict[str, 
 
 
 def _predictions(
-    result: PICResult, x: Any, subjects: Subjects, times: dict[str, float]
+    result: PICResult, x: Any, subjects: Subjects, times: dict[str, float], paths: Paths | None
 ) -> pd.DataFrame:
-    columns = _columns(result, x, subjects.strata, times)
+    columns = _columns(result, x, subjects.strata, times, paths)
     if result.has_predictor:
-        own = _columns(result.predictor, x, subjects.strata, times)
+        own = _columns(result.predictor, x, subjects.strata, times, paths)
         # Programs pick the selection's curve by the "survival_" in its columns' names.
         columns |= {f"predictor_{n.replace('survival_', 'surv_')}": v for n, v in own.items()}
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
@@ -358,13 +414,17 @@ def _predictions(
     return table
 
 
-def _columns(model: RiskModel, x: Any, strata: Any, times: dict[str, float]) -> dict[str, Any]:
+def _columns(
+    model: RiskModel, x: Any, strata: Any, times: dict[str, float], paths: Paths | None
+) -> dict[str, Any]:
     columns = {
         "log_hazard": model.predict(x),
         "risk_group": model.risk_groups(x),
         "median_survival": model.predict_median(x, strata),
     }
     if times:
-        survival = model.predict_survival(x, list(times.values()), strata)
+        along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
+        survival = model.predict_survival(x, list(times.values()), strata, **along)
+        survival = survival if paths is None else survival[paths.owner]
         columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
     return columns

@@ -7,6 +7,7 @@ from torchpic.data.reading import load_cohort, read_cohort, read_screen
 from torchpic.data.simulation import Simulation, simulate
 from torchpic.data.slides import Slides
 from torchpic.data.subjects import read_subjects
+from torchpic.data.visits import merge_visits
 
 __all__ = [
     "Cohort",
@@ -19,6 +20,7 @@ __all__ = [
     "Slides",
     "Subjects",
     "load_cohort",
+    "merge_visits",
     "read_cohort",
     "read_screen",
     "read_subjects",

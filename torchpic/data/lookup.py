@@ -67,6 +67,7 @@ def read_outcomes(
     outcome = {options.event: Outcome(options.time, options.event)}
     (end,) = read_endpoints(table, outcome, options, notes)[0].values()
     found = {"event": end.event, "time": end.time, "entry": end.entry, "weight": None}
+    found["cause"] = end.cause
     if options.weight is not None:
         found["weight"] = read_weight(table, table.column(options.weight, "weight"))
     rows = rows_of(table, id_column, ids)

@@ -129,6 +129,8 @@ class ReadOptions(FileOptions):
         event: Column that says whether the event happened.
         event_values: The codes in the event column that mean the event; all others are
             censored. Not needed for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.
+        causes: For competing risks, the codes in the event column that are causes: a list such
+            as [1,2], or each code with its name. All others are censored.
         blank_event: What an empty cell of the event column means. If it is censored, the column
             may also be the date or the time of the event.
         start: Column of start dates. The follow-up time is then counted in days.
@@ -152,6 +154,7 @@ class ReadOptions(FileOptions):
     time: list[str] | str | None = None
     event: str | None = None
     event_values: list[EventCode] | None = None
+    causes: list[EventCode] | dict[Any, str | int] | None = None
     blank_event: Literal["missing", "censored", "event"] = "missing"
     start: str | None = None
     date_format: str | None = None

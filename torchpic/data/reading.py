@@ -55,6 +55,7 @@ def cohort_of(table: Table, options: ReadOptions, slide_at: int | None = None) -
         weight=read.weight,
         entry=read.entry,
         subject=read.subject,
+        cause=read.cause,
     )
 
 
@@ -97,6 +98,12 @@ def read_screen(
         column for outcome in named.values() for column in (*as_names(outcome.time), outcome.event)
     ]
     table, settings = _open_main(path, ReadOptions.from_keywords(options), expected)
+    if settings.causes is not None:
+        message = (
+            f"{option('data.causes')} does not work in a screen. Give each cause as an outcome "
+            "with its own event_values, or fit them together with fit_competing or torchpic fit."
+        )
+        raise InputError("options_conflict", message, options=["causes"])
     unpaired: dict[str, Note] = {}
     if not named:
         time, event = _outcome_columns(table, settings)

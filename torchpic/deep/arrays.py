@@ -23,6 +23,7 @@ from torchpic.deep.batches import (
     refuse_half,
     take,
 )
+from torchpic.inputs.causes import Endings
 from torchpic.inputs.features import Features, check_features, is_frame
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
@@ -48,6 +49,7 @@ class ArrayDataset(Dataset[Any]):
         notes: What reading the table noted.
         placeholders: Columns that are no valid outcomes, which prediction does not need. Then
             ``outcomes`` only has their length.
+        endings: Which competing cause ended each row, if the table names causes.
     """
 
     x: Any
@@ -62,6 +64,7 @@ class ArrayDataset(Dataset[Any]):
     parts: Parts = None
     notes: Sequence[Note] = ()
     placeholders: Columns | None = None
+    endings: Endings | None = None
 
     @classmethod
     def check(
@@ -109,7 +112,8 @@ class ArrayDataset(Dataset[Any]):
         x = self.x.take(rows) if is_unread else take(self.x, rows)
         ids = None if self.ids is None else [self.ids[row] for row in rows]
         source = None if self.source is None else self.source.iloc[rows]
-        return replace(self, x=x, outcomes=self.outcomes.take(rows), ids=ids, source=source)
+        outcomes, endings = self.outcomes.take(rows), self.endings and self.endings.take(rows)
+        return replace(self, x=x, outcomes=outcomes, ids=ids, source=source, endings=endings)
 
     @property
     def features(self) -> Features | None:

@@ -18,6 +18,7 @@ from torchpic.deep.external import read_external
 from torchpic.deep.options import both_set, check_share
 from torchpic.deep.runtime import derived_seed
 from torchpic.fitting.resampling import stratified_subsets
+from torchpic.inputs.causes import Endings
 from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option_name
@@ -127,6 +128,7 @@ def read_shares(
             origin=str(origin),
             roles=roles,
             notes=[*map(Note.of, cohort.notes)],
+            endings=None if part.cause is None else Endings.of_names(part.cause, reading["causes"]),
         )
 
     def aside(rows: Rows, purpose: str) -> ArrayDataset | None:

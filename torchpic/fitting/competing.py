@@ -7,11 +7,9 @@ from typing import Unpack
 from torchpic.fitting.batch import fit_inputs
 from torchpic.fitting.guarding import cautions
 from torchpic.inputs.batches import BatchInput
-from torchpic.inputs.causes import Cause, Causes, Endings
+from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
 from torchpic.inputs.features import ArrayLike, Features, check_features
-from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import as_vector, to_array
 from torchpic.messages import InputError, Note, listed, note_of, refusal, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
@@ -29,6 +27,7 @@ def fit_competing(
     strata: ArrayLike = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     **options: Unpack[FitOptions],
 ) -> CompetingRisks:
@@ -42,31 +41,17 @@ def fit_competing(
         time: Durations from 0 up.
         causes: The codes that are causes, as a list or as ``{code: name}``; all others are
             censored. Codes that share a name are one cause.
-        strata: As in ``fit``; so too the next three.
+        strata: As in ``fit``; so too the next four.
         weight: Case weights.
         entry: Late entry.
+        subject: Which rows belong together.
         feature_names: The columns' names.
     """
     checked = check_options(options)
     features = check_features(x, feature_names)
-    design = {"strata": strata, "weight": weight, "entry": entry}
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
     return fit_causes(features, *found, checked)
-
-
-def check_endings(
-    cause: ArrayLike,
-    time: ArrayLike,
-    causes: Causes | None,
-    beside: ArrayLike = None,
-    length: int | None = None,
-    **design: ArrayLike,
-) -> tuple[Endings, Outcomes]:
-    """Check a user's causes and times. In the outcomes, the event is that of any cause."""
-    check_aligned(x=beside, cause=cause, time=time, **design)
-    as_vector("cause", cause, to_array(time).size if length is None else length)
-    endings = Endings.check(cause, causes)
-    return endings, Outcomes.check(endings.any_event, time, length=length, **design)
 
 
 def fit_causes(
@@ -89,7 +74,7 @@ def fit_causes(
             raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
     _warn_of_trouble(results)
     noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
-    return CompetingRisks(noted, options["alpha"])
+    return CompetingRisks(noted, options["alpha"], endings.named)
 
 
 def _warn_of_trouble(results: dict[Cause, PICResult]) -> None:

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, code_strata, label_text, to_array
+from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, to_array
 from torchpic.messages import InputError, Note, counted, listed, option, option_name, warn
 from torchpic.options.checks import bad_option
 
@@ -36,17 +37,22 @@ def named_causes(causes: Causes) -> dict[Any, Cause]:
     return named
 
 
+def cause_names(causes: Causes) -> list[Cause]:
+    """Return the distinct causes, in order."""
+    return [*dict.fromkeys(named_causes(causes).values())]
+
+
 @dataclass(frozen=True)
 class Endings:
     """How each row ended.
 
     Attributes:
-        causes: Their names.
-        codes: Each row's position among them, or -1 if it was censored.
+        named: Each code's cause.
+        places: Each row's position among the ``causes``, or -1 if it was censored.
     """
 
-    causes: tuple[Cause, ...]
-    codes: Array
+    named: dict[str, Cause]
+    places: Array
 
     @classmethod
     def check(cls, cause: ArrayLike, causes: Causes | None = None) -> Self:
@@ -65,20 +71,32 @@ class Endings:
                 warn(several_censored("cause", others))
         names = tuple(dict.fromkeys(named.values()))
         places = [names.index(named[label]) if label in named else -1 for label in labels]
-        return cls(names, np.array(places, dtype=np.int64)[found])
+        return cls(named, np.array(places, dtype=np.int64)[found])
+
+    @classmethod
+    def of_names(cls, cause: Array, causes: Causes) -> Self:
+        """Hold a ``Cohort``'s causes, which were read with this option."""
+        named = {label_text(code): name for code, name in named_causes(causes).items()}
+        place = {name: at for at, name in enumerate(cause_names(causes))}
+        return cls(named, np.array([place.get(one, -1) for one in cause], dtype=np.int64))
+
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        """Their names."""
+        return tuple(dict.fromkeys(self.named.values()))
 
     @property
     def any_event(self) -> Array:
         """Whether each row ended by any cause."""
-        return self.codes >= 0
+        return self.places >= 0
 
     def take(self, rows: Array) -> Self:
         """Return the rows at some positions, or under a mask."""
-        return replace(self, codes=self.codes[rows])
+        return replace(self, places=self.places[rows])
 
     def of(self, cause: Cause, outcomes: Outcomes) -> Outcomes:
         """Return the outcomes of one cause, for which the others are censorings."""
-        return replace(outcomes, event=self.codes == self.causes.index(cause))
+        return replace(outcomes, event=self.places == self.causes.index(cause))
 
     def check_events(self, outcomes: Outcomes) -> None:
         """Refuse a cause that cannot be fitted, since no incidence is right without it."""
@@ -93,6 +111,21 @@ class Endings:
                     cause=cause,
                     events=events,
                 )
+
+
+def check_endings(
+    cause: ArrayLike,
+    time: ArrayLike,
+    causes: Causes | None,
+    beside: ArrayLike = None,
+    length: int | None = None,
+    **design: ArrayLike,
+) -> tuple[Endings, Outcomes]:
+    """Check a user's causes and times. In the outcomes, the event is that of any cause."""
+    check_aligned(x=beside, cause=cause, time=time, **design)
+    as_vector("cause", cause, to_array(time).size if length is None else length)
+    endings = Endings.check(cause, causes)
+    return endings, Outcomes.check(endings.any_event, time, length=length, **design)
 
 
 def several_censored(column: str, codes: list[str]) -> Note:

@@ -189,6 +189,12 @@ class SurvivalDataModule(EitherDataModule):
         return self._loader(self.train_data)
 
     def _loader(self, dataset: Any) -> DataLoader[Any]:
+        if self._options["causes"] is not None:
+            text = (
+                f"{option_name('data.causes')} does not work under a Trainer, which fits one "
+                "outcome. Use torchpic.fit_competing, or the command torchpic fit."
+            )
+            raise InputError("options_conflict", text, options=["causes"])
         batch_size, options = self.batch_size or max(len(dataset), 1), self._loader_options
         if isinstance(dataset, ArrayDataset) and isinstance(slides := dataset.x, Slides):
             batch_size = self.batch_size or slides.batch_size

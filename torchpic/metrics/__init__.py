@@ -2,6 +2,7 @@
 
 from torchpic.metrics.assessment import Assessment, assess
 from torchpic.metrics.curves import KaplanMeier, kaplan_meier
+from torchpic.metrics.incidence import Incidence, aalen_johansen
 from torchpic.metrics.scores import (
     brier_score,
     harrell_c,
@@ -13,8 +14,10 @@ from torchpic.metrics.support import SupportMetrics, support_metrics
 
 __all__ = [
     "Assessment",
+    "Incidence",
     "KaplanMeier",
     "SupportMetrics",
+    "aalen_johansen",
     "assess",
     "brier_score",
     "harrell_c",

@@ -2,6 +2,7 @@
 
 from torchpic.report.curves import plot_baseline, plot_feature_survival, plot_risk_groups
 from torchpic.report.effects import plot_hazard_ratios, plot_path
+from torchpic.report.incidence import plot_incidence
 from torchpic.report.page import write_report
 from torchpic.report.performance import plot_calibration, plot_gain, plot_validation_groups
 from torchpic.report.selection import plot_null, plot_scores, plot_stability
@@ -13,6 +14,7 @@ __all__ = [
     "plot_feature_survival",
     "plot_gain",
     "plot_hazard_ratios",
+    "plot_incidence",
     "plot_null",
     "plot_path",
     "plot_risk_groups",

@@ -143,7 +143,7 @@ def draw_groups(
     present = np.unique(group_of[counts])
     for group in present:
         members = outcomes.take((group_of == group) & counts)
-        name = "everyone" if len(present) == 1 and group == 0 else _group_name(group, n_groups)
+        name = "everyone" if len(present) == 1 and group == 0 else group_name(group, n_groups)
         name = "empty model" if is_empty else name
         label = f"{name}: {len(members):,} subjects, {members.event.sum():,} events"
         entries.append((_kaplan_meier_steps(ax, curve_of(members), colours[group]), label))
@@ -152,11 +152,11 @@ def draw_groups(
     # The legend gets room of its own, since the curves can fill any corner.
     _time_axes(ax, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
     if at_risk:
-        _numbers_at_risk(ax, rows)
+        numbers_at_risk(ax, rows)
     return ax
 
 
-def _numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
+def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
     """Count subjects, unweighted, under each tick of the time axis."""
     end = ax.get_xlim()[1]
     ticks = [t for t in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, end) if 0 <= t <= end]
@@ -217,7 +217,8 @@ def _distinct_texts(values: Array) -> list[str]:
     return texts
 
 
-def _group_name(group: int, count: int) -> str:
+def group_name(group: int, count: int) -> str:
+    """Name one of so many risk groups."""
     words = {2: ("low", "high"), 3: ("low", "middle", "high")}
     return f"{words[count][group]} risk" if count in words else f"group {group}"
 

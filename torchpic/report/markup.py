@@ -23,6 +23,7 @@ _SVG = {"svg.fonttype": "none", "svg.hashsalt": "torchpic"}
 # Journals and editors want TrueType, and not matplotlib's usual Type 3.
 _PDF = {"pdf.fonttype": 42}
 _FILES: ContextVar[dict[str, bytes] | None] = ContextVar("figure_files", default=None)
+_PREFIX: ContextVar[str] = ContextVar("figure_prefix", default="")
 TRAINING = "Training data"
 
 
@@ -65,6 +66,16 @@ def keeping_figures(wanted: bool) -> Iterator[dict[str, bytes]]:
         _FILES.reset(before)
 
 
+@contextmanager
+def naming_figures(prefix: str) -> Iterator[None]:
+    """Start the files of the block's figures with a prefix, for sections that a page repeats."""
+    before = _PREFIX.set(prefix)
+    try:
+        yield
+    finally:
+        _PREFIX.reset(before)
+
+
 def figure(
     draw: Callable[..., Axes],
     name: str,
@@ -78,7 +89,7 @@ def figure(
         name: The stem of its files.
         source: Whose data it shows. That is written into the picture, to travel with it.
     """
-    picture = io.BytesIO()
+    picture, name = io.BytesIO(), _PREFIX.get() + name
     with mpl.style.context("default"), mpl.rc_context(_SVG | _PDF):  # type: ignore[arg-type]
         canvas = Figure(figsize=size, layout="constrained")
         title = draw(ax=canvas.add_subplot()).get_title()

@@ -18,9 +18,11 @@ from torchpic.messages import InputError, PICWarning, WrongTypeError, listed
 from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.metrics.checks import check_follow_up
 from torchpic.options.checks import check_number
-from torchpic.report import evidence, extras, markup, sections
+from torchpic.report import causes, evidence, extras, markup, sections
 from torchpic.report.extras import Subjects
+from torchpic.report.incidence import Followed
 from torchpic.report.methods import methods_text
+from torchpic.results.competing import CompetingRisks
 from torchpic.results.result import PICResult
 
 if TYPE_CHECKING:
@@ -31,7 +33,7 @@ _NEEDED = "x", "event", "time"
 
 def write_report(
     path: PathLike,
-    result: PICResult,
+    result: PICResult | CompetingRisks,
     x: ArrayLike = None,
     event: ArrayLike = None,
     time: ArrayLike = None,
@@ -59,7 +61,8 @@ def write_report(
 
     Args:
         path: The file to write.
-        result: A fit.
+        result: A fit. For that of ``fit_competing``, ``event`` holds the causes, here and in
+            ``held_out``, and the page works out each cause's refit and validation itself.
         x: The features of the subjects that made the selection, as ``result.predict`` takes them.
         event: Their events; likewise the next five, as they were given to the fit.
         time: Their times.
@@ -84,7 +87,25 @@ def write_report(
         figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    training = _subjects("write_report", result, {"x": x, "event": event, "time": time} | design)
+    given = {"x": x, "event": event, "time": time} | design
+    texts = (
+        [notes] if isinstance(notes, str) else [n if isinstance(n, str) else str(n) for n in notes]
+    )
+    if isinstance(result, CompetingRisks):
+        of_one = {"refit": refit, "assessment": assessment, "coefficient_path": coefficient_path}
+        _refuse_for_causes(
+            **of_one,
+            stability=stability,
+            stand_ins=stand_ins,
+            horizon=horizon,
+            validation=None if isinstance(validation, bool) else validation,
+        )
+        pair = _followed("write_report", result, given), _followed("held_out", result, held_out)
+        with page(path, title or causes.TITLE, figures) as parts:
+            each = causes.examine(result, *pair, folds=validation is not False)
+            parts += causes.parts(result, each, *pair, texts, settings)
+        return
+    training = _subjects("write_report", result, given)
     others = _subjects("held_out", result, held_out or {})
     if training is not None:
         training.outcomes.check_covers(result.design)
@@ -97,9 +118,6 @@ def write_report(
         text = f"validation is a {type(validation).__name__}. Give a Validation, or False."
         raise WrongTypeError("wrong_type", text)
     horizon = None if horizon is None else check_number("horizon", horizon, 0)
-    texts = (
-        [notes] if isinstance(notes, str) else [n if isinstance(n, str) else str(n) for n in notes]
-    )
     with page(path, title or "PIC-Cox report", figures) as parts:
         if result.baseline is None:
             parts += [sections.overview(result, texts, ""), sections.data(result, texts)]
@@ -193,7 +211,24 @@ def page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[
         scratch.write_text(markup.document(title, parts), encoding="utf-8", errors="replace")
 
 
-def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> Subjects | None:
+def _refuse_for_causes(**of_one_fit: Any) -> None:
+    if given := [name for name, value in of_one_fit.items() if value is not None]:
+        text = f"Leave out {listed(given)}, which is for one fit and not for competing causes."
+        raise InputError("options_conflict", text, options=given)
+
+
+def _followed(
+    name: str, model: CompetingRisks, given: Mapping[str, ArrayLike] | None
+) -> Followed | None:
+    if not (present := _complete(name, given or {})):
+        return None
+    followed = Followed.check(model, cause=present.pop("event"), **present)
+    if name != "held_out":
+        followed.outcomes.check_covers(next(iter(model.results.values())).design)
+    return followed
+
+
+def _complete(name: str, given: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
     present = {key: values for key, values in given.items() if values is not None}
     if present and not {*_NEEDED} <= present.keys() <= {*_NEEDED, *DESIGN}:
         raise InputError(
@@ -202,6 +237,11 @@ def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> S
             f"{listed([*DESIGN])}.",
             given=[*present],
         )
+    return present
+
+
+def _subjects(name: str, result: PICResult, given: Mapping[str, ArrayLike]) -> Subjects | None:
+    present = _complete(name, given)
     # A problem that was not fitted has a page all the same, and its data may be the reason.
     if not present or result.baseline is None:
         return None

@@ -32,6 +32,7 @@ _READERS_WARNINGS = (
     *("leak", "copied_rows", "repeats_disagree", "normal_tissue", "paired_by_position"),
     *("few_ids_match", "event_at_follow_up", "unlisted_event_code", "genes_as_dates"),
     *("empty_columns", "empty_subjects", "blank_events_dropped", "lopsided_loss", "large_loss"),
+    *("unlisted_cause", "cause_without_events", "clock_restarts"),
 )
 _training_figure = partial(figure, source=TRAINING)
 _PANEL_SIZE = (4.0, 3.0)
@@ -232,9 +233,14 @@ def repeat(result: PICResult, settings: Mapping[str, Any] | None) -> str:
         f"Seed {result.options['seed']}; λ = {result.lam:.6g}, {source}; status "
         f"{result.status.value} after {result.steps} steps, KKT violation {result.kkt:.1e}."
     )
+    return settings_section(settings or result.options, run)
+
+
+def settings_section(settings: Mapping[str, Any], run: str = "") -> str:
+    """List the settings and the versions."""
     versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {_version(package)}" for package in _PACKAGES]
-    plain = json.loads(json.dumps(dict(settings or result.options), default=_plain))
+    plain = json.loads(json.dumps(dict(settings), default=_plain))
     return section(
         "Settings",
         element("p", run),

@@ -30,10 +30,12 @@ class CompetingRisks(Summarised):
         results: Each cause's fit, with the others censored and an equal share of ``alpha``. Its
             survival curve is that of a world without the others: use ``predict_incidence``.
         alpha: The chance of selecting anything, for any cause, when no feature matters.
+        codes: The cause that each code of the training data stands for.
     """
 
     results: dict[Cause, PICResult]
     alpha: float
+    codes: dict[str, Cause]
 
     @property
     def selected_names(self) -> dict[Cause, list[str]]:
@@ -114,13 +116,13 @@ class CompetingRisks(Summarised):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the models as plain values and tensors, with their format's version."""
-        return saving.causes_to_state(self.results, self.alpha)
+        return saving.causes_to_state(self.results, self.alpha, self.codes)
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         """Rebuild the models from their ``state_dict``."""
-        each, alpha = saving.causes_from_state(state)
-        return cls({cause: PICResult(**fields) for cause, fields in each.items()}, alpha)
+        each, alpha, codes = saving.causes_from_state(state)
+        return cls({cause: PICResult(**fields) for cause, fields in each.items()}, alpha, codes)
 
     def __repr__(self) -> str:
         return f"CompetingRisks(selected_names={self.selected_names}, alpha={self.alpha:g})"

@@ -185,17 +185,20 @@ def holds_causes(state: Any) -> bool:
     return isinstance(state, dict) and state.get("format") == CAUSES_FORMAT
 
 
-def causes_to_state(records: Mapping[Any, FitRecord], alpha: float) -> dict[str, Any]:
+def causes_to_state(
+    records: Mapping[Any, FitRecord], alpha: float, codes: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return what a file of competing causes holds. Each model has a version of its own."""
     models = {cause: to_state(record) for cause, record in records.items()}
-    return {"format": CAUSES_FORMAT, "alpha": alpha, "models": models}
+    return {"format": CAUSES_FORMAT, "alpha": alpha, "codes": dict(codes), "models": models}
 
 
-def causes_from_state(state: Any) -> tuple[dict[Any, dict[str, Any]], float]:
-    """Return each cause's attributes, and the α that they share."""
-    if not holds_causes(state) or not state.keys() >= {"alpha", "models"}:
+def causes_from_state(state: Any) -> tuple[dict[Any, dict[str, Any]], float, dict[str, Any]]:
+    """Return each cause's attributes, the α that they share, and their codes."""
+    if not holds_causes(state) or not state.keys() >= {"alpha", "codes", "models"}:
         raise InputError("not_a_model", "This is no model of competing causes, or it is damaged.")
-    return {cause: from_state(one) for cause, one in state["models"].items()}, state["alpha"]
+    each = {cause: from_state(one) for cause, one in state["models"].items()}
+    return each, state["alpha"], state["codes"]
 
 
 def _current_fields(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Cohorts known by name: three that ship with the package, and those of SurvSet."""
+"""Cohorts known by name: four that ship with the package, and those of SurvSet."""
 
 import warnings
 from dataclasses import replace
@@ -20,6 +20,7 @@ SHIPPED = {
     "pbc": ("Mayo Clinic trial in primary biliary cirrhosis", "death"),
     "lung": ("North Central Cancer Treatment Group", "death"),
     "gbsg": ("German Breast Cancer Study Group", "event"),
+    "mgus2": ("Mayo Clinic cohort with monoclonal gammopathy", "status"),
 }
 _SURVSET_ALIASES = {"mcl": "mclcleaned"}
 # Columns recorded after the outcome: the cause of death, and function at two months or death.
@@ -32,6 +33,8 @@ def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
     table, event = _open_shipped(name, options) if prefix == "builtin" else _open_survset(name)
     table.source = path
     named_id = next((column for column in ("id", "pid") if column in table.names), None)
+    if prefix == "survset" and "entry" in table.names:
+        options = replace(options, entry=options.entry or "entry", subject=options.subject or "pid")
     return table, replace(
         options,
         time=options.time or "time",
@@ -70,11 +73,7 @@ def _open_survset(name: str) -> tuple[Table, str]:
         loaded = loader.load_dataset(cohort)
     frame: pd.DataFrame = loaded["df"].reset_index(drop=True)
     if "time2" in frame:
-        message = (
-            f"SurvSet's {cohort!r} has features that change with time, in several rows a subject, "
-            "which torchpic does not fit. Choose another cohort."
-        )
-        raise InputError("time_varying_cohort", message, name=cohort)
+        frame = frame.rename(columns={"time": "entry", "time2": "time"})
     notes = Notes()
     message = f"From SurvSet, by Erik Drysdale (GPL-3), which took it from {loaded['ref']}"
     notes.add("credit", message)
@@ -82,7 +81,7 @@ def _open_survset(name: str) -> tuple[Table, str]:
         frame = frame.drop(columns=leak)
         message = f"Left out {leak!r}, which gives the event away."
         notes.add("left_out_columns", message, reason="endpoints", columns=[leak])
-    roles = [column for column in ("pid", "event", "time") if column in frame]
+    roles = [column for column in ("pid", "event", "entry", "time") if column in frame]
     features = [column for column in frame.columns if column not in roles]
     factors = {column: "category" for column in features if column.startswith("fac_")}
     table = table_from_frame(frame[roles + features].astype(factors), cohort)

@@ -50,6 +50,8 @@ class Cohort(Subjects):
         weight: Case weights.
         entry: Entry times.
         subject: Each row's subject, as text, where rows are not independent.
+        cause: With the option ``causes``, what ended each row: 0, or a cause's code or name.
+            ``event`` is then that of any cause.
     """
 
     event: NDArray[np.bool_]
@@ -57,6 +59,7 @@ class Cohort(Subjects):
     weight: NDArray[np.float64] | None = None
     entry: NDArray[np.float64] | None = None
     subject: NDArray[Any] | None = None
+    cause: NDArray[Any] | None = None
 
     def take(self, rows: ArrayLike) -> "Cohort":
         """Return the subjects at these positions, or under this mask."""
@@ -93,4 +96,5 @@ class Screen(Subjects):
     weight: NDArray[np.float64] | None = None
     entry: NDArray[np.float64] | None = None
     subject: NDArray[Any] | None = None
+    cause: NDArray[Any] | None = None
     skipped: Mapping[str, Note] = field(default_factory=dict)

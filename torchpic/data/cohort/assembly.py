@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cohort import Screen
+from torchpic.data.cohort.episodes import check_not_episodes
 from torchpic.data.cohort.features import Part, choose_features, types_of
 from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
-from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
+from torchpic.data.cohort.outcomes import Endpoint, named_endings, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
@@ -78,6 +79,8 @@ def assemble(
     is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
     if "subject" in at:
         design["subject"] = read_subject(main, at["subject"], is_usable)
+        if options.entry is None:
+            check_not_episodes(main, design["subject"], endpoints, options, notes)
     rows, samples = np.flatnonzero(is_usable), None
     if joined is not None:
         rows, samples = pair_samples(joined, ids, called, is_usable, is_sample_kept, notes)
@@ -152,6 +155,7 @@ def assemble(
         weight=kept.get("weight"),
         entry=kept.get("entry time"),
         subject=kept["subject"].astype(str) if "subject" in kept else None,
+        cause=named_endings(kept["cause"], options) if "cause" in kept else None,
         skipped=skipped,
     )
     if features.shape[1]:
@@ -170,6 +174,8 @@ def _read_design(
     design = {}
     if "weight" in at:
         design["weight"] = read_weight(main, at["weight"])
+    if endpoints[0].cause is not None:
+        design["cause"] = endpoints[0].cause
     if (entry := endpoints[0].entry) is not None:
         if not all(np.array_equal(entry, np.asarray(e.entry), equal_nan=True) for e in endpoints):
             raise InputError(

@@ -12,6 +12,7 @@ from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode
+from torchpic.inputs.causes import Causes, cause_names, named_causes, several_censored
 from torchpic.messages import InputError, Note, nearest_hint, option, option_name, refusal
 
 # These answer the question that the column's name asks.
@@ -38,19 +39,14 @@ def read_event(
 ) -> Floats:
     """Return 1 for an event, 0 for a censoring and NaN for a gap."""
     name = table.names[position]
-    texts = mapped(
-        lambda text: "" if text.casefold() in UNKNOWN else text, table.text(position)
-    ).tolist()
-    key_of = {text: level_key(text) for text in dict.fromkeys(texts)}
-    spelling = {key: text for text, key in reversed(key_of.items()) if text}
-    keys = [key_of[text] for text in texts]
-    shown = [(key if key.isdigit() else spelling[key]) for key in keys if key]
+    texts, keys, shown = _codes_in(table, position)
     if codes is None:
         meaning = _usual_meaning(table, position, keys, _tally(shown))
     else:
         if 2 * sum(map(is_number, shown)) > len(shown):
-            _refuse_stray_code(table, position, texts, codes)
-        meaning = _given_meaning(name, list(spelling), codes, _tally(shown), notes, is_quiet)
+            _refuse_stray_code(table, position, texts, codes, "event_values")
+        found = [*dict.fromkeys(filter(None, keys))]
+        meaning = _given_meaning(name, found, codes, _tally(shown), notes, is_quiet)
     if not is_quiet:
         sides = [
             _tally(text for text in shown if meaning[level_key(text)] is side)
@@ -61,14 +57,53 @@ def read_event(
     return np.array([meaning[key] if key else np.nan for key in keys], dtype=np.float64)
 
 
+def read_causes(table: Table, position: int, causes: Causes, notes: Notes) -> Floats:
+    """Return each row's position among the causes, -1 for a censoring and NaN for a gap."""
+    name, named = table.names[position], named_causes(causes)
+    texts, keys, shown = _codes_in(table, position)
+    if 2 * sum(map(is_number, shown)) > len(shown):
+        _refuse_stray_code(table, position, texts, [*named], "causes")
+    names, place = cause_names(causes), dict.fromkeys(filter(None, keys), -1)
+    for code, cause in named.items():
+        fitting = [key for key in place if _fits(key, code)]
+        if not fitting:
+            message = (
+                f"{option_name('data.causes')} has {code!r}, but column {name!r} holds "
+                f"{_tally(shown)}.{nearest_hint(code, place)}"
+            )
+            notes.warn("cause_without_events", message, column=name, causes=[cause])
+        place |= dict.fromkeys(fitting, names.index(cause))
+    sides = [
+        f"{what} is {_tally(text for text in shown if place[level_key(text)] == at)}"
+        for at, what in enumerate(["censored", *(f"cause {one!r}" for one in names)], -1)
+    ]
+    notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name)
+    censored = [key for key, at in place.items() if at < 0]
+    if len(censored) > 1 and any(known_meaning(key) is not False for key in censored):
+        doubt = several_censored(name, sorted(censored))
+        notes.warn(doubt.code, doubt, **doubt.fields)
+    return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64)
+
+
+def _codes_in(table: Table, position: int) -> tuple[list[str], list[str], list[str]]:
+    """Return each row's text and key, and how to show each code that is there."""
+    texts = mapped(
+        lambda text: "" if text.casefold() in UNKNOWN else text, table.text(position)
+    ).tolist()
+    key_of = {text: level_key(text) for text in dict.fromkeys(texts)}
+    spelling = {key: text for text, key in reversed(key_of.items()) if text}
+    keys = [key_of[text] for text in texts]
+    return texts, keys, [(key if key.isdigit() else spelling[key]) for key in keys if key]
+
+
 def _refuse_stray_code(
-    table: Table, position: int, texts: Sequence[str], codes: Sequence[EventCode]
+    table: Table, position: int, texts: Sequence[str], codes: Sequence[EventCode], listing: str
 ) -> None:
     given = {level_key(as_text(code)) for code in codes}
     for row, text in enumerate(texts):
         if text and not is_number(text) and level_key(text) not in given:
             remedy = (
-                f"Correct it, or list it in {option('data.event_values')} or "
+                f"Correct it, or list it in {option(f'data.{listing}')} or "
                 f"{option('data.na_values')}."
             )
             raise table.refusal(
@@ -95,9 +130,10 @@ def _usual_meaning(table: Table, position: int, keys: list[str], held: str) -> d
         row = table.rows[keys.index(unknown[0])]
         is_stray = 10 * sum(key in unknown for key in keys) < len(keys)
         stray = f" If {unknown[0]!r} (row {row}) is a slip, correct it." if is_stray else ""
+        competing = f" For competing risks, set {option('data.causes')}." * (len(meaning) > 2)
         message = (
             f"Column {name!r} holds {held}, so it is unclear which mean that the event happened. "
-            f"Set {option('data.event_values')}, for example [{example}].{stray}"
+            f"Set {option('data.event_values')}, for example [{example}].{stray or competing}"
         )
         raise InputError("unclear_event_codes", message, column=name, values=unknown)
     answers = [key for key in meaning if key in _ANSWERS]

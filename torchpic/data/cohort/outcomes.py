@@ -3,10 +3,12 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torchpic.data.cohort.events import known_meaning, read_event
+from torchpic.data.cohort.events import known_meaning, read_causes, read_event
 from torchpic.data.cohort.times import read_times
 from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.io.cells import NOT_A_NUMBER, Floats, level_key
@@ -14,6 +16,7 @@ from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
+from torchpic.inputs.causes import cause_names
 from torchpic.messages import InputError, Note, listed, note_of, option, option_name
 from torchpic.options.checks import bad_option
 
@@ -27,6 +30,8 @@ class Endpoint:
     entry: Floats | None
     event_name: str
     time_name: str
+    # With competing causes: each row's position among them, or -1.
+    cause: Floats | None = None
 
 
 @dataclass
@@ -80,7 +85,19 @@ def _read(
             "Change one."
         )
         raise InputError("time_is_event", message, column=name)
-    if at.event in at.times or (codes is None and looks_like_dates(texts, compact=True)):
+    cause = None
+    if options.causes is not None:
+        if codes is not None or options.blank_event == "event":
+            other = (
+                option("data.blank_event", "event")
+                if codes is None
+                else option("data.event_values")
+            )
+            message = f"{option('data.causes')} says which rows are events, so leave out {other}."
+            raise InputError("options_conflict", message, options=["causes", "event_values"])
+        cause = read_causes(table, at.event, options.causes, notes)
+        event, cause = np.minimum(cause + 1, 1), np.nan_to_num(cause, nan=-1)
+    elif at.event in at.times or (codes is None and looks_like_dates(texts, compact=True)):
         if options.blank_event != "censored":
             message = (
                 f"Column {name!r} holds times or dates, not codes. If they are those of the "
@@ -96,7 +113,14 @@ def _read(
         message = f"Empty cells of {name!r} were read as {options.blank_event!r}."
         notes.add("blank_events", message, column=name, rows=int((texts == "").sum()))
     time, entry = read_times(table, at.times, event, at.start, at.entry, options.date_format, notes)
-    return Endpoint(event, time, entry, name, " or ".join(table.names[k] for k in at.times))
+    time_name = " or ".join(table.names[k] for k in at.times)
+    return Endpoint(event, time, entry, name, time_name, cause)
+
+
+def named_endings(places: Floats, options: ReadOptions) -> NDArray[Any]:
+    """Return each row's cause by name, and 0 for a censoring."""
+    names = np.array([*cause_names(options.causes or ()), 0], dtype=object)
+    return names[places.astype(np.intp)]
 
 
 def pair_columns(table: Table, time: str, event: str) -> tuple[dict[str, Outcome], dict[str, Note]]:

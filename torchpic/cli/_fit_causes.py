@@ -1,0 +1,164 @@
+"""``torchpic fit --data.causes``: its run, and what it prints and writes."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from torchpic import __version__
+from torchpic.cli._assessment import validation_summary, write_json
+from torchpic.cli._fit_outputs import (
+    FIGURES,
+    OUTPUTS,
+    fit_summary,
+    output_paths,
+    reading,
+    what_was_set,
+)
+from torchpic.cli._fit_validation import CrossValidation, read_with_folds
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.columns import Layout, covariate_names
+from torchpic.deep.saving import with_reading
+from torchpic.files import staged, write_csv
+from torchpic.fitting.competing import fit_causes
+from torchpic.inputs.causes import Cause
+from torchpic.inputs.features import check_features
+from torchpic.lightning import PICCoxModule, SurvivalDataModule
+from torchpic.messages import InputError, Note
+from torchpic.report import causes
+from torchpic.report.incidence import Followed
+from torchpic.report.page import page
+from torchpic.results.associations import association_columns
+from torchpic.results.competing import CompetingRisks, by_cause
+from torchpic.results.text import wrapped
+
+_REFUSED = {
+    "model.backbone": "a backbone learns from one outcome",
+    "data.slides_path": "a backbone learns from one outcome",
+    "cross_fit": "--cv.folds assesses each cause in folds",
+    "ckpt_path": "that fit writes no checkpoint",
+    "report.horizon": "its plots show all times",
+}
+
+
+def run(
+    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any], out: Path
+) -> None:
+    """Fit each cause, replace the outputs in ``out`` as a set, and print the summary."""
+    folds = read_with_folds(module, data, settings)
+    print(*data.notes, sep="\n")
+    table: ArrayDataset = data.train_data
+    assert table.endings is not None
+    assert table.encoder is not None
+    options = module._options.copy()
+    options["unpenalized"] = covariate_names(options["unpenalized"] or (), table) or None
+    model = fit_causes(check_features(table.x), table.endings, table.outcomes, options)
+    encoding, how = table.encoder.state_dict(), reading(data, settings["data"])
+    results = {
+        cause: with_reading(replace(result, encoding=encoding), how)
+        for cause, result in model.results.items()
+    }
+    model = replace(model, results=results)
+
+    notes = list(data.notes)
+    training, honest = _followed(model, table), _followed(model, data.refit_data)
+    held_out = _followed(model, _usable(model, table, data.val_data, notes))
+    wanted = not CrossValidation(**settings["cv"]).is_off if folds is None else folds
+    found = causes.examine(
+        model, training, held_out, honest=honest, folds=wanted, source=table.source
+    )
+    with staged(out, stale=output_paths(out)) as folder:
+        model.save(folder / "model.pt")
+        _write_tables(folder, model, found)
+        write_json(_summary(model, found, notes), folder / "summary.json")
+        config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+        (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+        figures = folder / FIGURES if settings["report"]["figures"] else None
+        with page(folder / "report.html", causes.TITLE, figures) as parts:
+            parts += causes.parts(model, found, training, held_out, notes, what_was_set(settings))
+        written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
+    print(f"\n{model.summary()}")
+    for cause, own in found.items():
+        refit = own.refit if model.results[cause].used else None
+        texts = [one.summary() for one in (refit, own.crossed, own.held_out) if one is not None]
+        if texts := [*texts, *map(wrapped, own.notes)]:
+            print(f"\n== Cause {cause!r} ==", "\n\n".join(texts), sep="\n")
+    print(*(f"\n{wrapped(note)}\n" for note in notes[len(data.notes) :]), sep="", end="")
+    print(f"\nWrote {', '.join(written)} in {out}")
+
+
+def refuse_conflicts(settings: dict[str, Any]) -> None:
+    """Refuse the options that cannot go with competing causes."""
+    for key, why in _REFUSED.items():
+        section, _, name = key.rpartition(".")
+        if (settings[section] if section else settings)[name] is not None:
+            text = f"--{key} does not go with --data.causes, since {why}. Leave it out."
+            raise InputError("options_conflict", text, options=["causes", name])
+
+
+def _usable(
+    model: CompetingRisks, training: ArrayDataset, other: ArrayDataset | None, notes: list[str]
+) -> ArrayDataset | None:
+    """Return the held-out subjects, unless they lack a column that a model uses."""
+    layout = Layout(training.names, training.encoder)
+    table: ArrayDataset | None = layout.align(other, [])
+    needed = {one.names[at] for one in model.results.values() for at in one.used}
+    if lack := layout.lack(table, needed):
+        notes.append(lack.after("There are no held-out metrics: "))
+        return None
+    # Left as gaps, absent columns would be imputed for the predictor without a word.
+    return None if table is None else replace(table, x=table.x.drop(columns=list(table.absent)))
+
+
+def _followed(model: CompetingRisks, table: ArrayDataset | None) -> Followed | None:
+    if table is None or table.endings is None:
+        return None
+    return Followed(dict.fromkeys(model.results, table.x), table.endings, table.outcomes)
+
+
+def _comparison_table(found: dict[Cause, causes.Findings]) -> pd.DataFrame | None:
+    tables = {}
+    for cause, own in found.items():
+        kinds = {"out of fold": own.crossed, "held out": own.held_out}
+        if each := {kind: one.to_frame() for kind, one in kinds.items() if one is not None}:
+            tables[cause] = pd.concat(each, names=["subjects"]).reset_index(level=0)
+    return by_cause(tables) if tables else None
+
+
+def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, causes.Findings]) -> None:
+    results = model.results.items()
+    tables = {
+        "coefficients": {cause: one.to_frame() for cause, one in results},
+        "hazard_ratios": {cause: own.refit.to_frame() for cause, own in found.items() if own.refit},
+        "predictor": {c: one.predictor.to_frame() for c, one in results if one.has_predictor},
+        "associations": {c: pd.DataFrame(association_columns(one)[0]) for c, one in results},
+    }
+    for name, each in tables.items():
+        if each:
+            write_csv(by_cause(each), folder / f"{name}.csv")
+    if (compared := _comparison_table(found)) is not None:
+        write_csv(compared, folder / "comparison.csv")
+
+
+def _summary(
+    model: CompetingRisks, found: dict[Cause, causes.Findings], notes: list[str]
+) -> dict[str, Any]:
+    each = {}
+    for cause, result in model.results.items():
+        own = found[cause]
+        each[str(cause)] = fit_summary(result, [*result.notes, *own.notes], None) | {
+            "stand_ins": None if isinstance(own.stand_ins, Note) else own.stand_ins,
+            "cross_validation": validation_summary(own.crossed),
+            "held_out_comparison": validation_summary(own.held_out),
+        }
+    return {
+        "version": 1,
+        "torchpic": __version__,
+        "alpha": model.alpha,
+        "p_value": model.p_value,
+        "guarantee": model.guarantee.value,
+        "causes": each,
+        "notes": notes,
+    }

@@ -1,0 +1,81 @@
+"""Cumulative incidence as it was observed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
+from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.metrics.checks import check_grid
+from torchpic.metrics.curves import curve_of, normal_quantile
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Incidence:
+    """One cause's cumulative incidence, at each distinct time of an event or a censoring.
+
+    Attributes:
+        times: Those times, ascending.
+        incidence: The chance of having failed by this cause by each.
+        se: Its standard error, of Greenwood's kind; NaN where ``KaplanMeier`` has no interval.
+        lower: The pointwise interval, on the log-log scale.
+        upper: Its other end.
+    """
+
+    times: Tensor
+    incidence: Tensor
+    se: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def at(self, times: ArrayLike) -> Tensor:
+        """Return the incidence at these times: 0 before the first event, flat after the last."""
+        place = torch.searchsorted(self.times, torch.from_numpy(check_grid(times)), right=True)
+        return torch.nn.functional.pad(self.incidence, (1, 0))[place]
+
+
+def aalen_johansen(
+    cause: ArrayLike,
+    time: ArrayLike,
+    *,
+    causes: Causes | None = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    level: float = 0.95,
+) -> dict[Cause, Incidence]:
+    """Estimate one group's incidence of each cause. The arguments are as in ``fit_competing``.
+
+    >>> aalen_johansen([1, 0, 2, 1], [1, 2, 3, 4])[1].incidence.tolist()
+    [0.25, 0.25, 0.25, 0.625]
+    """
+    endings, outcomes = check_endings(cause, time, causes, weight=weight, entry=entry)
+    return {one: incidence_of(one, endings, outcomes, level) for one in endings.causes}
+
+
+def incidence_of(
+    cause: Cause, endings: Endings, outcomes: Outcomes, level: float = 0.95
+) -> Incidence:
+    """``aalen_johansen`` for one cause and checked outcomes, whose strata are pooled."""
+    overall = curve_of(outcomes, level)
+    at_risk, ended = overall.at_risk, overall.events
+    own = curve_of(endings.of(cause, outcomes)).events / at_risk
+    free = torch.nn.functional.pad(overall.survival, (1, 0), value=1)[:-1]
+    found = (free * own).cumsum(dim=0)
+    # The delta method sums, over the steps so far, a quadratic in the incidence since each.
+    square = torch.where(at_risk > ended, ended / (at_risk * (at_risk - ended)), 0)
+    linear = free * own / at_risk
+    constant = free * linear * (1 - own) + found * (found * square + 2 * linear)
+    variance = (
+        found.square() * square.cumsum(dim=0)
+        - 2 * found * (found * square + linear).cumsum(dim=0)
+        + constant.cumsum(dim=0)
+    )
+    se = (variance.clamp(min=0) * float(np.max(outcomes.case_weights))).sqrt()
+    se[overall.lower.isnan()] = torch.nan
+    spread = torch.where(se == 0, 0, normal_quantile(level) * se / -(found * found.log()))
+    lower, upper = (found ** (sign * spread).exp() for sign in (1, -1))
+    lower[se.isnan()] = upper[se.isnan()] = torch.nan
+    return Incidence(times=overall.times, incidence=found, se=se, lower=lower, upper=upper)
