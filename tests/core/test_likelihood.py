@@ -31,7 +31,8 @@ def test_owners_are_drawn_in_proportion_to_their_mass():
     mass, draws = random.uniform(0.1, 3, 21), 20000
     intervals = Intervals.between(torch.tensor(low)[None], torch.tensor(high)[None])
     evenly = ((torch.arange(draws).double() + 0.5) / draws).expand(21, -1)
-    owners = intervals.covering_sampler(torch.tensor(mass).log() - 900, torch.arange(21))(evenly)
+    logs, positions = torch.tensor(mass).log()[None] - 900, torch.arange(21)[None]
+    (owners,) = intervals.covering_sampler(logs, positions)(evenly)
     for position, drawn in enumerate(owners):
         chances = mass * (low <= position) * (position <= high)
         shares = np.bincount(drawn, minlength=21) / draws

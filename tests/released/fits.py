@@ -13,6 +13,10 @@ from torchpic.data import load_cohort
 from torchpic.lightning import PICCoxModule
 from torchpic.sklearn import PICCox
 
+# The options that give release 1's numbers.
+OLD = {"sampler": "product", "dip": False}
+OLD_FLAGS = " ".join(f"--model.{name} {value}".lower() for name, value in OLD.items())
+
 
 def made_up(n=150, p=12):
     random = np.random.default_rng(2024)
@@ -42,7 +46,8 @@ def facts(result):
 def designed(*parts, p=12, **options):
     def run(_):
         data, design = made_up(p=p)
-        return facts(torchpic.fit(*data, **{part: design[part] for part in parts}, **options))
+        given = {part: design[part] for part in parts} | OLD | options
+        return facts(torchpic.fit(*data, **given))
 
     return run
 
@@ -50,7 +55,7 @@ def designed(*parts, p=12, **options):
 def pbc(_):
     cohort = load_cohort("pbc")
     data = cohort.features, cohort.event, cohort.time
-    result = torchpic.fit(*data)
+    result = torchpic.fit(*data, **OLD)
     return facts(result) | {
         "se": torchpic.refit(result, *data).se.tolist(),
         "survival": result.predict_survival(data[0][:3], [365, 1825]).flatten().tolist(),
@@ -61,26 +66,26 @@ def pbc(_):
 def batch(_):
     data, design = made_up()
     subset = np.random.default_rng(1).random((3, 150)) < 0.8
-    results = torchpic.fit_batch(*data, subset, strata=design["strata"])
+    results = torchpic.fit_batch(*data, subset, strata=design["strata"], **OLD)
     return {f"{key} {at}": v for at, one in enumerate(results) for key, v in facts(one).items()}
 
 
 def split(_):
-    found = torchpic.split_refit(*made_up(300)[0])
+    found = torchpic.split_refit(*made_up(300)[0], **OLD)
     return facts(found.selection) | {"refit": found.coef.tolist(), "rows": found.rows[:10]}
 
 
 def estimator(_):
     (x, event, time), _ = made_up()
     y = np.rec.fromarrays([event, time])
-    model = PICCox(penalty="mcp", seed=3).fit(x, y)
+    model = PICCox(penalty="mcp", seed=3, **OLD).fit(x, y)
     return facts(model.result_) | {"score": model.score(x, y)}
 
 
 def module(backbone, batch_size=None, **options):
     def run(_):
         torch.manual_seed(0)
-        made = PICCoxModule(network() if backbone else None, n_draws=199, **options)
+        made = PICCoxModule(network() if backbone else None, n_draws=199, **OLD, **options)
         fitted = train(made, arrays(batch_size))
         return facts(fitted.result) | {"rows": fitted.selection_rows[:10]}
 
@@ -99,7 +104,7 @@ def fit_and_predict(folder):
     table.loc[:4, "b"] = np.nan
     table.to_csv(path := folder / "cohort.csv", index=False)
     words = f"--data.path {path} --data.time days --data.event died --data.strata site"
-    options = f"--model.unpenalized [grade] --data.val_share 0.2 --out {folder}"
+    options = f"--model.unpenalized [grade] --data.val_share 0.2 --out {folder} {OLD_FLAGS}"
     assert main(f"fit {words} {options}".split()) == 0
     words = f"--model {folder} --data {path} --times 50 --out {folder / 'scores.csv'}"
     assert main(f"predict {words}".split()) == 0
@@ -116,7 +121,7 @@ def screen(folder):
     table = table.assign(a_days=time, a_dead=event * 1, b_days=time[::-1], b_dead=event[::-1] * 1)
     table.to_csv(path := folder / "outcomes.csv", index=False)
     words = f"--data.path {path} --data.time *_days --data.event *_dead --data.cohort site"
-    assert main(f"screen {words} --out {folder}".split()) == 0
+    assert main(f"screen {words} --out {folder} {OLD_FLAGS}".split()) == 0
     return numbers(folder / "screen.csv")
 
 

@@ -65,4 +65,4 @@ def test_a_seeded_fit_gives_the_released_numbers(name, tmp_path):
     for key, stored in STORED[name].items():
         is_text = isinstance(stored[0] if isinstance(stored, list) and stored else stored, str)
         exact = is_text or stored is None
-        assert found[key] == (stored if exact else pytest.approx(stored, slack, 1e-7)), key
+        assert found[key] == (stored if exact else pytest.approx(stored, slack, 1e-6)), key

@@ -8,7 +8,7 @@ from scipy import stats
 
 import torchpic
 from tests import oracles
-from torchpic.core import samplers
+from torchpic.core import drawing
 from torchpic.data import simulate
 
 NUMBERS = ["z", "p_value", "q_value", "p_adjusted"]
@@ -118,7 +118,7 @@ def test_q_values_keep_the_false_discovery_rate():
 def test_draws_may_come_in_many_blocks(monkeypatch):
     data = simulate(100, 600, 3)
     whole = table_of(data, unpenalized=[0])
-    monkeypatch.setattr(samplers, "_DRAWS_AT_ONCE", 150)
+    monkeypatch.setattr(drawing, "DRAWS_AT_ONCE", 150)
     parts = table_of(data, unpenalized=[0])
     np.testing.assert_allclose(parts.z, whole.z, rtol=0.1)
     np.testing.assert_allclose(parts.p_value, whole.p_value, atol=0.06)

@@ -13,7 +13,7 @@ _ROUNDING = 2 * torch.finfo(torch.float64).eps
 # Two random projections of different columns both agree this well about once in 1e17 pairs.
 _SAME_FINGERPRINT = 1e-9
 # Squares of smaller numbers underflow, so their spread cannot be measured.
-SMALLEST_SPREAD = 1e-150
+_SMALLEST_SPREAD = 1e-150
 
 
 class Moments(NamedTuple):
@@ -26,46 +26,57 @@ class Moments(NamedTuple):
     fingerprints: Tensor
 
 
-def fingerprint_probes(length: int, device: torch.device) -> Tensor:
-    """Make the two fixed random vectors on which columns are projected, ``(2, length)``."""
-    generator = seeded_generator(0, "fingerprints", device)
-    probes = torch.rand(length, 2, dtype=torch.float64, device=device, generator=generator)
-    return probes.sub_(0.5).T.contiguous()
-
-
-def standardise_(block: Tensor, present: Tensor | None, probes: Tensor) -> Moments:
-    """Standardise a float64 block ``(groups, n, columns)`` in place, with divisor n.
-
-    A constant column becomes 0 and gets the scale 0. One that is not finite, or whose spread
-    is out of float64's reach, becomes 0 or NaN and gets the scale NaN.
+class PowerSums:
+    """Sums of the powers of columns, to which tiles of a matrix are added in one pass over it.
 
     Args:
-        block: The values. Rows of padding repeat the first row.
-        present: 1 for real rows and 0 for padding, ``(groups, n, 1)``.
-        probes: From ``fingerprint_probes``.
+        weights: Each row's, ``(groups, n)``; 0 for padding.
+        width: The number of columns.
     """
-    count = block.shape[1] if present is None else present.sum(dim=1)
-    # Taking off the first row is exact for values near 1e9, and leaves constants at exactly 0.
-    origin = block[:, 0].clone()
-    block -= origin.unsqueeze(1)
-    mean = block.sum(dim=1) / count
-    block -= mean.unsqueeze(1)
-    if present is not None:
-        block *= present
-    center = origin + mean
-    squares = block.square()
-    variance = squares.sum(dim=1) / count
-    skew = (squares * block).sum(dim=1) / count / variance**1.5
-    kurtosis = squares.square_().sum(dim=1) / count / variance.square()
-    scale = variance.sqrt_()
-    projected = probes[:, : block.shape[1]] @ block
-    vanishing = (scale < SMALLEST_SPREAD) & (projected[:, 0] != 0)
-    scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
-    scale = torch.where(vanishing | scale.isinf(), torch.nan, scale)
-    inverse = inverse_scale(scale).unsqueeze(1)
-    block *= inverse
-    root = count**0.5 if present is None else present.sum(dim=1, keepdim=True).sqrt()
-    return Moments(center, scale, skew, kurtosis, projected * inverse / root)
+
+    def __init__(self, weights: Tensor, width: int) -> None:
+        groups, length = weights.shape
+        generator = seeded_generator(0, "fingerprints", weights.device)
+        probes = weights.new_empty(length, 2).uniform_(-0.5, 0.5, generator=generator).T
+        self._count = weights.sum(dim=-1, keepdim=True)
+        # The weights, and the two fixed random vectors on which the columns are projected.
+        self._rows = torch.cat([weights.unsqueeze(1), probes * (weights > 0).unsqueeze(1)], dim=1)
+        self._origin = weights.new_empty(groups, 1, width)
+        self._sums = weights.new_zeros(groups, 6, width)
+
+    def add_(self, tile: Tensor, spare: Tensor, groups: slice, first_row: int, span: slice) -> None:
+        """Add float64 values ``(groups, rows, span)``, and overwrite them and ``spare``."""
+        origin, sums = self._origin[groups, :, span], self._sums[groups, :, span]
+        if first_row == 0:
+            # The median of three is near the mean, so that little cancels. And taking off one of a
+            # column's own values is exact near 1e9, and leaves a constant at exactly 0.
+            first, middle, last = (tile[:, at, None] for at in (0, tile.shape[1] // 2, -1))
+            torch.clamp(middle, first.minimum(last), first.maximum(last), out=origin)
+        rows = self._rows[groups, :, first_row : first_row + tile.shape[1]]
+        weights, linear = rows[:, :1], rows @ tile.sub_(origin)
+        second = weights @ torch.mul(tile, tile, out=spare)
+        sums += torch.cat(
+            [linear, second, weights @ tile.mul_(spare), weights @ spare.square_()], 1
+        )
+
+    def moments(self) -> Moments:
+        """Return the moments, with the sum of the weights as divisor.
+
+        A constant column has the scale 0. One that is not finite, or whose spread is out of
+        float64's reach, has the scale NaN.
+        """
+        mean, _, _, second, third, fourth = (self._sums / self._count.unsqueeze(1)).unbind(dim=1)
+        center, square = self._origin.squeeze(1) + mean, mean.square()
+        variance = (second - square).clamp_(min=0)
+        skew = (third - mean * (3 * second - 2 * square)) / variance**1.5
+        fourth -= mean * (4 * third - mean * (6 * second - 3 * square))
+        kurtosis, scale = fourth / variance.square(), variance.sqrt()
+        vanishing = (scale < _SMALLEST_SPREAD) & (self._sums[:, 1] != 0)
+        scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
+        scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
+        of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
+        unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
+        return Moments(center, scale, skew, kurtosis, (self._sums[:, 1:3] - of_mean) * unit)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:

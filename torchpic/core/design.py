@@ -4,26 +4,27 @@ A design offers the three things that need X: its product with residuals, a few 
 float32 blocks for the null. Problems with fewer rows are padded with repeats of their first row.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchpic.core.columns import (
-    Columns,
-    Moments,
-    fingerprint_probes,
-    inverse_scale,
-    standardise_,
-)
+from torchpic.core.columns import Columns, PowerSums, inverse_scale
 
 # Block sizes, in elements. They depend on the shape alone, so a memory budget changes no number.
+_CPU_TILE, _GPU_TILE = 1 << 17, 1 << 22
 _CACHE_FRIENDLY = 1 << 18
 _STANDARDISED_AT_MOST = 1 << 22
 _NULL_BLOCK = 1 << 24
 _NULL_COLUMNS = 512
+# A product with raw columns keeps seven digits, if their means are within so many deviations of 0.
+_OFFSET_AT_MOST = {torch.float32: 16.0, torch.float64: 1e6}
+# A standardised copy pays only for work that reads the matrix more often than this.
+_READS_WITHOUT_COPY = 3
 
 
 class Source(Protocol):
@@ -56,51 +57,90 @@ class DenseSource:
         return self.values[:, columns.to(self.values.device)]
 
 
-class Design(Protocol):
+class Design(ABC):
     """Standardised features. ``problems`` lists positions in the batch."""
 
     columns: Columns
+    _sizes: list[int]
 
+    @abstractmethod
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
-        """Multiply ``(batch, n)`` vectors that sum to 0 by X; 0 for columns that are not usable."""
+        """Multiply ``(batch, n)`` or ``(batch, k, n)`` vectors that sum to 0 by X.
 
+        Columns that are not usable give 0. The rest are good to about seven digits.
+        """
+
+    @abstractmethod
     def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
         """Return the columns ``(batch, k)`` in float64, ``(batch, k, n)``, rows in ``order``."""
 
+    @abstractmethod
+    def block(self, problems: Tensor, span: slice, size: int) -> Tensor:
+        """Return some columns of problems with ``size`` rows, in float32 and not to be written to.
+
+        The shape is ``(problems, size, span)``, or ``(1, size, span)`` where all have the same.
+        """
+
+    def size(self, problem: int) -> int:
+        """Return a problem's number of rows."""
+        return self._sizes[problem if len(self._sizes) > 1 else 0]
+
     def blocks(self, problem: int) -> Iterator[Tensor]:
-        """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""
+        """Yield all of one problem's columns as float32 blocks ``(its rows, some columns)``."""
+        size, scale = self.size(problem), self.columns.scale
+        step = max(1, min(_NULL_COLUMNS, _NULL_BLOCK // size))
+        position = torch.tensor([problem], device=scale.device)
+        for span in _spans(0, scale.shape[1], step):
+            yield self.block(position, span, size)[0]
+
+    def _for_product(self, values: Tensor, problems: Tensor, product: Tensor) -> Tensor:
+        own = self.columns.per_problem(values, problems)
+        return own if product.ndim == 2 else own.unsqueeze(1)
 
 
-class HeldDesign:
-    """Small matrices, held whole in float64: one for each problem, or one for them all."""
+class HeldDesign(Design):
+    """Small matrices, held whole in float64: one for each problem, or one for them all.
 
-    def __init__(self, matrices: Sequence[Tensor], preferred: Tensor) -> None:
+    Args:
+        matrices: The matrices.
+        preferred: The columns to keep among repeats. Its device is where the work is done.
+        shares: What each row counts for in the means and spreads, ``(matrices, n)``; else 1.
+    """
+
+    def __init__(
+        self, matrices: Sequence[Tensor], preferred: Tensor, shares: Tensor | None = None
+    ) -> None:
         device = preferred.device
         self._sizes = [len(matrix) for matrix in matrices]
-        length = max(self._sizes)
-        shape = (len(matrices), length, matrices[0].shape[1])
+        length, width = max(self._sizes), matrices[0].shape[1]
         # Stacked where the values lie, to cross over in one piece.
         beside = matrices[0].device if device.type == "cuda" else device
-        stack = torch.empty(shape, dtype=torch.float64, device=beside)
-        for padded, matrix in zip(stack, matrices, strict=True):
-            padded[: len(matrix)] = matrix
-            if len(matrix) < length:
-                padded[len(matrix) :] = matrix[0]
-        stack = stack.to(device)
-        probes = fingerprint_probes(length, device)
-        moments = standardise_(stack.clone(), _presence(self._sizes, device), probes)
-        self.columns = Columns.of(moments, preferred)
+        if len({matrix.dtype for matrix in matrices}) > 1:
+            matrices = [matrix.to(beside).double() for matrix in matrices]
+        stack = torch.cat(list(matrices)).to(beside).double()
+        if min(self._sizes) < length:
+            sizes = torch.tensor(self._sizes, device=beside).unsqueeze(-1)
+            row = torch.arange(length, device=beside)
+            stack = stack[sizes.cumsum(dim=0) - sizes + row * (row < sizes)]
+        by_column = stack.to(device).view(-1, length, width).mT.contiguous()
+        sums = PowerSums(_row_weights(self._sizes, shares, device), width)
+        sums.add_(by_column.clone().mT, torch.empty_like(by_column).mT, slice(None), 0, slice(None))
+        self.columns = Columns.of(sums.moments(), preferred)
         # From the rounded centre that is stored, so that predictions share the same origin.
-        stack.sub_(moments.center.unsqueeze(1)).mul_(inverse_scale(moments.scale).unsqueeze(1))
-        self._by_column = stack.nan_to_num_().mT.contiguous()
+        by_column.sub_(self.columns.center.unsqueeze(-1))
+        self._by_column = by_column.mul_(inverse_scale(self.columns.scale).unsqueeze(-1))
+        self._by_column.nan_to_num_()
 
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
         if len(self._by_column) == 1:
-            return (vectors @ self._by_column[0].T).mul_(self.columns.usable)
-        # Zeros for the finished problems cost less than a copy of the others' matrices.
-        spread = vectors.new_zeros(len(self._by_column), 1, vectors.shape[1])
-        spread[problems, 0] = vectors
-        return (spread @ self._by_column.mT)[problems, 0].mul_(self.columns.usable[problems])
+            product = vectors @ self._by_column[0].T
+        else:
+            # Zeros for the finished problems cost less than a copy of the others' matrices.
+            spread = vectors.new_zeros(len(self._by_column), *vectors.shape[1:])
+            spread[problems] = vectors
+            product = spread.view(len(spread), -1, spread.shape[-1]) @ self._by_column.mT
+            product = product[problems].view(*vectors.shape[:-1], -1)
+        return product.mul_(self._for_product(self.columns.usable, problems, product))
 
     def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
         groups, width, length = self._by_column.shape
@@ -109,21 +149,21 @@ class HeldDesign:
         taken = taken.view(*index.shape, length)
         return taken.gather(-1, order.unsqueeze(1).expand_as(taken))
 
-    def blocks(self, problem: int) -> Iterator[Tensor]:
-        group = problem if len(self._sizes) > 1 else 0
-        for block in self._by_column[group, :, : self._sizes[group]].split(_NULL_COLUMNS):
-            yield block.float().T
+    def block(self, problems: Tensor, span: slice, size: int) -> Tensor:
+        return self.columns.per_problem(self._by_column[:, span, :size], problems).float().mT
 
 
-class StreamedDesign:
-    """One matrix of any size, read in column blocks, of which each problem may use some rows.
+class StreamedDesign(Design):
+    """One matrix of any size, read in place, of which each problem may use some rows.
 
     Args:
         source: The matrix.
         preferred: The columns to keep among repeats. Its device is where the work is done.
         rows: Each problem's rows, ``(batch, n)``; ``None`` if all use every row.
         sizes: How many of them are not padding.
-        keep_copy: Whether to keep a standardised float32 copy, where one serves all problems.
+        keep_copy: Whether there is room for a standardised float32 copy. It is made only if one
+            serves all problems, and once the matrix has had to be standardised several times.
+        shares: What each row counts for in the means and spreads, ``(batch, n)``; else 1.
     """
 
     def __init__(
@@ -133,6 +173,7 @@ class StreamedDesign:
         rows: Tensor | None = None,
         sizes: Sequence[int] | None = None,
         keep_copy: bool = True,
+        shares: Tensor | None = None,
     ) -> None:
         self._source, self._rows, self._device = source, rows, preferred.device
         length, self._width = source.shape
@@ -140,31 +181,35 @@ class StreamedDesign:
         self._step = max(
             1, min(max(32, _CACHE_FRIENDLY // length), _STANDARDISED_AT_MOST // length)
         )
-        self._copy = None
-        if keep_copy and len(self._sizes) == 1:
-            shape = (self._sizes[0], self._width)
-            self._copy = torch.empty(shape, dtype=torch.float32, device=self._device)
-        self.columns = Columns.of(self._measure(), preferred)
+        self._may_copy = keep_copy and len(self._sizes) == 1
+        self._copy: Tensor | None = None
+        self._columns_read = 0
+        self.columns = Columns.of(self._measure(shares).moments(), preferred)
         self._inverse = inverse_scale(self.columns.scale)
-        # The median centre, by sorting: CUDA's own median is refused in deterministic mode.
-        varies = self.columns.scale > 0
-        centers = torch.where(varies, self.columns.center, torch.inf).sort(dim=0).values
-        middle = (varies.sum(dim=0, keepdim=True) - 1).clamp_(min=0) // 2
-        self._origin = centers.gather(0, middle)[0].nan_to_num_(posinf=0.0)
+        self._raw = self._raw_if_it_serves()
 
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
-        usable = self.columns.per_problem(self.columns.usable, problems)
-        if self._copy is not None:
-            return (vectors.float() @ self._copy).mul_(usable)
+        usable = self._for_product(self.columns.usable, problems, vectors)
+        if self._raw is None and self._may_copy:
+            return (vectors.float() @ self._copied()).mul_(usable)
         if self._rows is not None:
-            rows = self.columns.per_problem(self._rows, problems).expand_as(vectors)
-            on_all_rows = vectors.new_zeros(len(vectors), self._source.shape[0])
+            rows = self._for_product(self._rows, problems, vectors).expand_as(vectors)
+            on_all_rows = vectors.new_zeros(*vectors.shape[:-1], self._source.shape[0])
             vectors = on_all_rows.scatter_add_(-1, rows, vectors)
-        product = vectors.new_empty(len(vectors), self._width)
-        for span, block in self._raw_blocks(0, self._width):
-            # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
-            product[:, span] = vectors @ block.sub_(self._origin[span]).nan_to_num_(0, 0, 0)
-        return product.mul_(self.columns.per_problem(self._inverse, problems)).mul_(usable)
+        if self._raw is not None:
+            vectors = vectors.to(self._raw.dtype)
+            # Once rounded, the vectors no longer quite sum to 0.
+            sums = vectors.sum(dim=-1, keepdim=True, dtype=torch.float64)
+            center = self._for_product(self.columns.center, problems, vectors)
+            product = torch.addcmul(vectors @ self._raw, sums, center, value=-1)
+        else:
+            product = vectors.new_empty(*vectors.shape[:-1], self._width)
+            for span in _spans(0, self._width, self._step):
+                block = self._source.block(span.start, span.stop).to(self._device, copy=True)
+                # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
+                block = block.double().sub_(self._origin[span]).nan_to_num_(0, 0, 0)
+                product[..., span] = vectors @ block
+        return product.mul_(self._for_product(self._inverse, problems, vectors)).mul_(usable)
 
     def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
         if self._rows is not None:
@@ -177,55 +222,101 @@ class StreamedDesign:
         taken -= self.columns.at(self.columns.center, problems, index).unsqueeze(-1)
         return taken.mul_(self.columns.at(self._inverse, problems, index).unsqueeze(-1))
 
-    def blocks(self, problem: int) -> Iterator[Tensor]:
-        group = problem if len(self._sizes) > 1 else 0
-        size = self._sizes[group]
-        step = max(1, min(_NULL_COLUMNS, _NULL_BLOCK // size))
-        for start in range(0, self._width, step):
-            stop = min(start + step, self._width)
-            if self._copy is not None:
-                yield self._copy[:, start:stop]
-                continue
-            built = torch.empty(size, stop - start, dtype=torch.float32, device=self._device)
-            for span, block in self._raw_blocks(start, stop):
-                if self._rows is not None:
-                    block = block.index_select(0, self._rows[group, :size])
-                block.sub_(self.columns.center[group, span]).mul_(self._inverse[group, span])
-                built[:, span.start - start : span.stop - start] = block
-            yield built
+    def block(self, problems: Tensor, span: slice, size: int) -> Tensor:
+        self._columns_read += span.stop - span.start
+        is_due = self._may_copy and self._columns_read > _READS_WITHOUT_COPY * self._width
+        if is_due or self._copy is not None:
+            return self._copied()[None, :, span]
+        return self._standardised(problems, span, size)
 
-    def _raw_blocks(self, start: int, stop: int) -> Iterator[tuple[slice, Tensor]]:
-        """Yield float64 blocks that the caller may overwrite. They share one buffer."""
-        length = self._source.shape[0]
-        size = length * min(self._step, stop - start)
-        buffer = torch.empty(size, dtype=torch.float64, device=self._device)
-        for left in range(start, stop, self._step):
-            right = min(left + self._step, stop)
-            block = buffer[: length * (right - left)].view(length, -1)
-            yield slice(left, right), block.copy_(self._source.block(left, right))
+    def _copied(self) -> Tensor:
+        if self._copy is None:
+            first = torch.zeros(1, dtype=torch.int64, device=self._device)
+            self._copy = self._standardised(first, slice(0, self._width), self._sizes[0])[0]
+        return self._copy
 
-    def _measure(self) -> Moments:
-        groups, length = len(self._sizes), max(self._sizes)
-        probes = fingerprint_probes(length, self._device)
-        present = _presence(self._sizes, self._device)
-        center = probes.new_empty(groups, self._width)
-        scale, skew, kurtosis = (torch.empty_like(center) for _ in range(3))
-        whole = Moments(center, scale, skew, kurtosis, probes.new_empty(groups, 2, self._width))
-        at_once = max(1, 4 * _CACHE_FRIENDLY // (length * min(self._step, self._width)))
-        for span, block in self._raw_blocks(0, self._width):
-            for first in range(0, groups, at_once):
-                some = slice(first, first + at_once)
-                values = block.unsqueeze(0) if self._rows is None else block[self._rows[some]]
-                part = standardise_(values, None if present is None else present[some], probes)
-                for target, found in zip(whole, part, strict=True):
-                    target[some, ..., span] = found
-                if self._copy is not None:
-                    self._copy[:, span] = values[0]
-        return whole
+    def _standardised(self, problems: Tensor, span: slice, size: int) -> Tensor:
+        center, inverse = (
+            self.columns.per_problem(values[:, None, span], problems)
+            for values in (self.columns.center, self._inverse)
+        )
+        rows = None if self._rows is None else self.columns.per_problem(self._rows, problems)
+        shape = len(center), size, span.stop - span.start
+        built = torch.empty(shape, dtype=torch.float32, device=self._device)
+        for tile, _, some_rows, some in self._tiles(span, None if rows is None else rows[:, :size]):
+            own = slice(some.start - span.start, some.stop - span.start)
+            built[:, some_rows, own] = tile.sub_(center[..., own]).mul_(inverse[..., own])
+        return built
+
+    def _measure(self, shares: Tensor | None) -> PowerSums:
+        sums = PowerSums(_row_weights(self._sizes, shares, self._device), self._width)
+        at_once = max(1, _STANDARDISED_AT_MOST // (32 * max(self._sizes)))
+        for groups in _spans(0, len(self._sizes), at_once):
+            rows = None if self._rows is None else self._rows[groups]
+            for tile, spare, some_rows, span in self._tiles(slice(0, self._width), rows):
+                sums.add_(tile, spare, groups, some_rows.start, span)
+        return sums
+
+    def _tiles(
+        self, span: slice, rows: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor, slice, slice]]:
+        """Yield float64 tiles ``(groups, some rows, some columns)``, each with a spare one.
+
+        The caller may overwrite both. All tiles share those two buffers.
+        """
+        groups, length = (1, self._source.shape[0]) if rows is None else rows.shape
+        # A view costs nothing however wide it is, but other sources make what they are asked for.
+        is_view = isinstance(self._source, DenseSource)
+        room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
+        step = max(128, room // length) if is_view else self._step
+        step = min(
+            step if groups == 1 else max(32, room // (groups * length)), span.stop - span.start
+        )
+        height = min(length, max(16, room // (groups * step)))
+        buffers = torch.empty(2, groups * height * step, dtype=torch.float64, device=self._device)
+        for some in _spans(span.start, span.stop, step):
+            block = self._source.block(some.start, some.stop)
+            block = block if is_view and rows is None else block.to(self._device)
+            for some_rows in _spans(0, length, height):
+                values = block[None, some_rows] if rows is None else block[rows[:, some_rows]]
+                held = buffers[:, : values.numel()]
+                # A frame lies column by column, and turning it over would cost more than the rest.
+                if values.stride(1) == 1:
+                    tile, spare = held.view(2, *values.mT.shape).mT
+                else:
+                    tile, spare = held.view(2, *values.shape)
+                yield tile.copy_(values), spare, some_rows, some
+
+    def _raw_if_it_serves(self) -> Tensor | None:
+        """Return the matrix, if a product with it as it lies is as good as with a copy."""
+        values = self._source.values if isinstance(self._source, DenseSource) else None
+        if values is None or values.dtype not in _OFFSET_AT_MOST or 1 not in values.stride():
+            return None
+        if values.device != self.columns.scale.device or 0 in values.stride():
+            return None
+        center, scale = self.columns.center.abs(), self.columns.scale
+        is_tame = (center <= _OFFSET_AT_MOST[values.dtype] * scale) | (scale == 0)
+        is_tame &= (scale + center < 1e20) & ((scale > 1e-20) | (scale == 0))
+        if self._rows is not None:
+            # Rows that no problem uses may hold anything.
+            is_tame &= values.sum(dim=0).isfinite()
+        return values if is_tame.all() else None
+
+    @cached_property
+    def _origin(self) -> Tensor:
+        """The median centre, by sorting: CUDA's own median is refused in deterministic mode."""
+        varies = self.columns.scale > 0
+        centers = torch.where(varies, self.columns.center, torch.inf).sort(dim=0).values
+        middle = (varies.sum(dim=0, keepdim=True) - 1).clamp_(min=0) // 2
+        return centers.gather(0, middle)[0].nan_to_num_(posinf=0.0)
 
 
-def _presence(sizes: Sequence[int], device: torch.device) -> Tensor | None:
-    if min(sizes) == max(sizes):
-        return None
+def _spans(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+def _row_weights(sizes: Sequence[int], shares: Tensor | None, device: torch.device) -> Tensor:
+    if shares is not None:
+        return shares
     row = torch.arange(max(sizes), device=device)
-    return (row < torch.tensor(sizes, device=device).unsqueeze(-1)).double().unsqueeze(-1)
+    return (row < torch.tensor(sizes, device=device).unsqueeze(-1)).double()

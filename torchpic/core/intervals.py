@@ -86,41 +86,49 @@ class Intervals:
         return torch.logaddexp(*table.gather(-1, self.pieces).chunk(2, dim=-1))
 
     def covering_sampler(self, logs: Tensor, positions: Tensor) -> Callable[[Tensor], Tensor]:
-        """Make a sampler of the owners that cover given positions, for a batch of one.
+        """Make a sampler of the owners that cover given positions.
 
         Args:
-            logs: The log of what each owner's chance is proportional to, ``(n,)``.
-            positions: ``(m,)``.
+            logs: The log of what each owner's chance is proportional to, ``(batch, n)``.
+            positions: ``(batch, m)``.
 
         Returns:
-            A map from uniform numbers to owners, both ``(m, draws)``.
+            A map from uniform numbers ``(m, draws)`` to owners ``(batch, m, draws)``.
         """
         levels = len(self.cells)
-        pieces, by_cell = self.pieces[0].sort(stable=True)
-        owner = by_cell % len(logs)
+        pieces, by_cell = self.pieces.sort(dim=-1, stable=True)
+        owner = by_cell % logs.shape[1]
         block = (pieces >> (pieces >> levels)) << (pieces >> levels)
-        running = _log_sums_in_runs(logs[owner], block)
+        running = _log_sums_in_runs(logs.gather(-1, owner), block)
         # One sorted key serves all blocks, each of which gets a stretch of its own.
-        floor = running.nan_to_num(neginf=torch.inf).amin() - 1
-        stretch = (block != block.roll(1)).cumsum(dim=0) * (running.amax() - floor + 1)
+        floor = running.nan_to_num(neginf=torch.inf).amin(dim=-1, keepdim=True) - 1
+        stretch = (block != block.roll(1, dims=-1)).cumsum(dim=-1)
+        stretch = stretch * (running.amax(dim=-1, keepdim=True) - floor + 1)
         key = running.clamp(min=floor) + stretch
 
+        def taken(values: Tensor, index: Tensor) -> Tensor:
+            return values.gather(-1, index.flatten(1)).view_as(index)
+
+        def found(ordered: Tensor, values: Tensor, right: bool = False) -> Tensor:
+            return torch.searchsorted(ordered, values.flatten(1), right=right).view_as(values)
+
         # In each level the covering pieces are neighbours: from the block's start to the cell.
-        own_cell = self.cells[:, positions].T.contiguous()
+        own_cell = self.cells.T[positions].contiguous()
         level = torch.arange(levels, device=logs.device)
-        last = (torch.searchsorted(pieces, own_cell, right=True) - 1).clamp_(min=0)
-        covers = (block[last] == (own_cell >> level) << level) & (pieces[last] <= own_cell)
-        chance = torch.where(covers, running[last], -torch.inf).softmax(dim=-1)
+        last = (found(pieces, own_cell, right=True) - 1).clamp_(min=0)
+        covers = taken(block, last) == (own_cell >> level) << level
+        covers &= taken(pieces, last) <= own_cell
+        chance = torch.where(covers, taken(running, last), -torch.inf).softmax(dim=-1)
         up_to_level = chance.cumsum(dim=-1)
-        top, bottom = key[last], (stretch + floor + 0.5)[last]
+        top, bottom = taken(key, last), taken(stretch + floor + 0.5, last)
 
         def sample(uniform: Tensor) -> Tensor:
-            target = ((1 - uniform) * up_to_level[:, -1:]).contiguous()
+            target = ((1 - uniform) * up_to_level[..., -1:]).contiguous()
             chosen = torch.searchsorted(up_to_level, target).clamp_(max=levels - 1)
             target.sub_(up_to_level.gather(-1, chosen)).div_(chance.gather(-1, chosen))
             target.clamp_(-1, 0).log1p_().add_(top.gather(-1, chosen))
             target.clamp_(min=bottom.gather(-1, chosen))
-            return owner.take(torch.searchsorted(key, target))
+            return taken(owner, found(key, target))
 
         return sample
 
@@ -148,8 +156,8 @@ class Intervals:
 
 def _log_sums_in_runs(logs: Tensor, run: Tensor) -> Tensor:
     """Return running sums on the log scale that start anew wherever ``run`` changes."""
-    for doubling in range((len(logs) - 1).bit_length()):
+    for doubling in range((logs.shape[1] - 1).bit_length()):
         gap = 1 << doubling
-        earlier = torch.where(run[gap:] == run[:-gap], logs[:-gap], -torch.inf)
-        logs = torch.cat([logs[:gap], torch.logaddexp(logs[gap:], earlier)])
+        earlier = torch.where(run[:, gap:] == run[:, :-gap], logs[:, :-gap], -torch.inf)
+        logs = torch.cat([logs[:, :gap], torch.logaddexp(logs[:, gap:], earlier)], dim=-1)
     return logs

@@ -1,57 +1,55 @@
-"""Draws of the zero threshold when no feature matters, and the λ that they give.
-
-Blocks of a sampler's vectors meet blocks of columns in float32 products. Block sizes depend on the
-shape alone, so the draws depend only on the seed and the problem.
-"""
+"""Draws of the zero threshold when no feature matters, and the λ that they give."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchpic.core import samplers
+from torchpic.core import drawing, samplers
 from torchpic.core.backend import seeded_generator
 from torchpic.core.design import Design
+from torchpic.core.drawing import Enough, Sampler
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
+from torchpic.core.shifts import shifts
 from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.core.tallies import Tally
 
 NULLS_OF_X_ALONE = ("pivotal", "gaussian", "bonferroni")
 NULLS = ("permutation", "multiplier", "riskset", *NULLS_OF_X_ALONE)
+SAMPLERS = ("auto", "shifts", "product")
 
 # Up to this many features, the Gaussian null is cheaper by way of their correlation matrix.
 _CORRELATION_AT_MOST = 1024
+# From so many subjects up, shifts beat the product. The GPU's figure is a guess.
+_CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4096
 
 
 class Request(NamedTuple):
-    """Which null to draw for problems of ``size`` rows, and whose dual norm to take."""
+    """Which null to draw for problems of ``size`` rows, how, and whose dual norm to take."""
 
     kind: str
     size: int
     n_draws: int
     seed: int
     penalty: Penalty
+    sampler: str = "auto"
 
 
 def draw_from_features(request: Request, design: Design, problems: Sequence[int]) -> Tensor:
     """Draw the pivotal or Gaussian null, ``(problems, n_draws)``."""
-    kind, size, n_draws, seed, penalty = request
+    size, n_draws, penalty = request.size, request.n_draws, request.penalty
     device, width = design.columns.scale.device, design.columns.scale.shape[1]
-    if kind == "pivotal" or not width < size or width > _CORRELATION_AT_MOST:
-        make = samplers.pivotal if kind == "pivotal" else partial(samplers.gaussian, size)
-        sampler = make(size, n_draws, seeded_generator(seed, kind, device))
-        return _draw(sampler, design.blocks, problems, penalty)
-
-    def by_correlation(problem: int) -> Tensor:
-        root = _gram_root(design, problem, size)
-        sampler = samplers.gaussian(size, width, n_draws, seeded_generator(seed, kind, device))
-        return _draw(sampler, lambda _: [root], [problem], penalty)
-
-    return torch.cat([by_correlation(problem) for problem in problems])
+    generator = seeded_generator(request.seed, request.kind, device)
+    if request.kind == "pivotal":
+        sampler = samplers.pivotal(size, n_draws, generator)
+    elif not width < size or width > _CORRELATION_AT_MOST:
+        sampler = samplers.gaussian(size, size, n_draws, generator)
+    else:
+        return _by_correlation(request, design, problems, generator)
+    return drawing.draw(sampler, design, problems, penalty)
 
 
 def draw_from_outcomes(
@@ -60,26 +58,39 @@ def draw_from_outcomes(
     problems: Sequence[int],
     model: NullModel,
     tally: Tally | None = None,
-    rows: Sequence[int] = (),
+    enough: Enough | None = None,
 ) -> Tensor:
-    """Draw a null that needs outcomes.
+    """Draw a null that needs outcomes. The last three arguments hold just these problems."""
+    generator = seeded_generator(request.seed, request.kind, model.at.loss.device)
+    if request.kind == "permutation":
+        sampler = _permutation(request, model, generator)
+    else:
+        make = {"multiplier": samplers.multiplier, "riskset": samplers.riskset}[request.kind]
+        sampler = make(model, request.size, request.n_draws, generator)
+    return drawing.draw(sampler, design, problems, request.penalty, tally, enough)
 
-    ``model`` holds just these problems, and ``rows`` are their rows in ``tally``.
-    """
-    kind, size, n_draws, seed, penalty = request
-    generator = seeded_generator(seed, kind, model.at.loss.device)
-    if kind != "permutation":
-        make = samplers.multiplier if kind == "multiplier" else samplers.riskset
-        sampler = make(model, size, n_draws, generator)
-        drawn = _draw(sampler, design.blocks, problems, penalty, tally, rows)
-        if tally is not None:
-            for row in rows:
-                tally.add_observed(row)
-        return drawn
-    observed = generator.initial_seed() % (n_draws + 1)
-    sampler = samplers.permutation(model, size, n_draws + 1, observed, generator)
-    drawn = _draw(sampler, design.blocks, problems, penalty, tally, rows)
-    return torch.cat([drawn[:, :observed], drawn[:, observed + 1 :]], dim=-1)
+
+def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
+    """Return whether the permutation null of subjects without strata is drawn by shifts."""
+    least = _CPU_SHIFTS_FROM if device.type == "cpu" else _GPU_SHIFTS_FROM
+    return sampler == "shifts" or (sampler == "auto" and size >= least)
+
+
+def _permutation(request: Request, model: NullModel, generator: Generator) -> Sampler:
+    size, n_cells = request.size, request.n_draws + 1
+    observed = generator.initial_seed() % n_cells
+    residuals = model.risk.unsort(model.scaled_residuals())[:, :size].float()
+    if model.strata is None and takes_shifts(request.sampler, size, generator.device):
+        return shifts(residuals, n_cells, observed, generator)
+    strata = None if model.strata is None else model.strata[:, :size]
+    return samplers.permutation(residuals, strata, n_cells, observed, generator)
+
+
+def enough_to_be_empty(zero_thresholds: Tensor, alpha: float, n_draws: int) -> Enough:
+    """Return when a fit is sure to be empty, whatever the remaining draws would be."""
+    # Half of the tolerance that the solver allows, so that rounding cannot overturn it.
+    bars = zero_thresholds * (1 - ATOM_TOLERANCE / 2)
+    return Enough(bars, n_draws - quantile_rank(alpha, n_draws) + 1)
 
 
 def quantile_rank(alpha: float, n_draws: int) -> int:
@@ -89,10 +100,13 @@ def quantile_rank(alpha: float, n_draws: int) -> int:
 
 
 def quantile(draws: Tensor, alpha: float) -> Tensor:
-    """Return the λ that each row of draws gives."""
+    """Return the λ that each row of draws gives; an estimate where some are NaN, as not drawn."""
     # Not kthvalue, which CUDA refuses in deterministic mode on torch 2.8.
     above = draws.shape[-1] - quantile_rank(alpha, draws.shape[-1]) + 1
-    return draws.topk(above, sorted=False).values.amin(dim=-1)
+    largest = draws.nan_to_num(nan=-torch.inf).topk(above).values
+    drawn = draws.shape[-1] - draws.isnan().sum(dim=-1, keepdim=True)
+    own_above = (alpha * (drawn + 1).double() + 1e-9).long().clamp_(1, above)
+    return largest.gather(-1, own_above - 1).squeeze(-1)
 
 
 def p_values(draws: Tensor, scores: Tensor) -> Tensor:
@@ -113,44 +127,30 @@ def bonferroni_level(alpha: float, size: int, n_features: Tensor) -> Tensor:
     return level
 
 
-def _draw(
-    sampler: samplers.Sampler,
-    blocks: Callable[[int], Iterable[Tensor]],
-    problems: Sequence[int],
-    penalty: Penalty,
-    tally: Tally | None = None,
-    rows: Sequence[int] = (),
+def _by_correlation(
+    request: Request, design: Design, problems: Sequence[int], generator: Generator
 ) -> Tensor:
-    drawn, buffer = [], None
-    for vectors_of in sampler:
-        largest = []
-        for row, problem in enumerate(problems):
-            vectors = vectors_of(row)
-            best, span = vectors.new_zeros(len(vectors)), slice(0, 0)
-            for block in blocks(problem):
-                # One buffer, reduced while it is still in cache, beats one large product.
-                needed = len(vectors) * block.shape[1]
-                if buffer is None or len(buffer) < needed:
-                    buffer = vectors.new_empty(needed)
-                product = torch.mm(vectors, block, out=buffer[:needed].view(len(vectors), -1))
-                span = slice(span.stop, span.stop + block.shape[1])
-                sizes = penalty.dual_norms_(product, span)
-                torch.maximum(best, sizes.amax(dim=-1), out=best)
-                if tally is not None:
-                    tally.add_(rows[row], span, sizes)
-            largest.append(best)
-        drawn.append(torch.stack(largest))
-    return torch.cat(drawn, dim=-1).double()
+    """Draw the Gaussian null from R with RᵀR = XᵀX, so that a draw costs p² and not n p."""
+    size, width = request.size, design.columns.scale.shape[1]
+    sampler = samplers.gaussian(size, width, request.n_draws, generator)
+    step = max(1, drawing.VECTOR_ELEMENTS // size)
+    spans = [slice(start, min(start + step, width)) for start in range(0, width, step)]
+    firsts = range(0, sampler.n_cells, sampler.at_once)
+    cells = [slice(first, min(first + sampler.at_once, sampler.n_cells)) for first in firsts]
 
+    def of_chunk(chunk: Tensor) -> Tensor:
+        gram = design.columns.scale.new_empty(len(chunk), width, width)
+        for at, left_span in enumerate(spans):
+            left = design.block(chunk, left_span, size).double()
+            gram[:, left_span, left_span] = left.mT @ left
+            for span in spans[:at]:
+                gram[:, left_span, span] = left.mT @ design.block(chunk, span, size).double()
+        # The jitter lets constant and repeated columns through.
+        gram.diagonal(dim1=-2, dim2=-1).add_(1e-10 * size)
+        root = torch.linalg.cholesky_ex(gram).L.mT.float()
+        scores = (sampler.scorer(some, chunk)(root) for some in cells)
+        return torch.cat([request.penalty.dual_norms_(one).amax(dim=-1) for one in scores], dim=-1)
 
-def _gram_root(design: Design, problem: int, size: int) -> Tensor:
-    """Return R with RᵀR = XᵀX, so that a draw costs p² and not n p."""
-    rows = [
-        torch.cat([left.T @ right.double() for right in design.blocks(problem)], dim=-1)
-        for left in (block.double() for block in design.blocks(problem))
-    ]
-    gram = torch.cat(rows)
-    # The jitter lets constant and repeated columns through.
-    gram.diagonal().add_(1e-10 * size)
-    root: Tensor = torch.linalg.cholesky_ex(gram, upper=True).L.float()
-    return root
+    at_once = max(1, step // max(width, sampler.at_once * width // size))
+    positions = torch.tensor(problems, device=generator.device)
+    return torch.cat([of_chunk(chunk) for chunk in positions.split(at_once)]).double()

@@ -103,6 +103,10 @@ class Penalty:
         """Overwrite each score with the least λ at which its term would stay at zero."""
         return scores.abs_()
 
+    def spans(self, width: int, step: int) -> list[slice]:
+        """Cut the columns into ranges of about ``step``, such that no term lies in two."""
+        return [slice(start, min(start + step, width)) for start in range(0, width, step)]
+
     def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """For each column of the best ``count`` terms: its norm, its position, its term's rank."""
         best, columns = norms.topk(min(count, norms.shape[-1]))

@@ -1,13 +1,10 @@
-"""Residual vectors as they would be if no feature mattered.
+"""The nulls that multiply X by residual vectors as they would be if no feature mattered.
 
-Each vector v is already divided by 2 n √ℓ, so that ‖Xᵀv‖∞ is a draw of the zero threshold. A
-sampler yields one function for each block of draws, which makes a problem's float32 vectors
-``(draws, n)`` from random numbers that all problems of that size share.
+Each vector v is already divided by 2 n √ℓ, so that ‖Xᵀv‖∞ is a draw of the zero threshold. All
+problems of one size share the random numbers, and a chunk of them takes one batched product.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -15,13 +12,10 @@ from torch import Generator, Tensor
 
 from torchpic.core import likelihood, quadratic
 from torchpic.core.backend import permutations
+from torchpic.core.drawing import RandomBlocks, Sampler, Scorer, draws_at_once, times
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets, group_sums
 
-Sampler = Iterator[Callable[[int], Tensor]]
-
-_DRAWS_AT_ONCE = 2048
-_BLOCK_ELEMENTS = 1 << 23
 # The risk-set sampler works in float64, and holds this many times as much for a draw.
 _FLOAT64_BULK = 4
 _MOST_LEVERAGE = 0.75
@@ -75,70 +69,101 @@ class NullModel:
 def pivotal(size: int, n_draws: int, generator: Generator) -> Sampler:
     """The paper's sampler, with subjects from the earliest time on."""
     at_risk = torch.arange(size, 0, -1, dtype=torch.float32, device=generator.device)
-    for count in _block_counts(n_draws, size):
-        events = _coin_flips(count, size, generator)
+
+    def vectors(cells: range) -> Tensor:
+        events = _coin_flips(len(cells), size, generator)
         divisor = 2 * (size * (events @ at_risk.log())).sqrt().unsqueeze(-1)
         residuals = events - (events / at_risk).cumsum(dim=-1)
         residuals *= torch.where(divisor > 0, divisor.reciprocal(), 0.0)
-        yield _for_all(residuals.gather(-1, permutations(count, size, generator)))
+        return residuals.gather(-1, permutations(len(cells), size, generator))
+
+    at_once = draws_at_once(n_draws, size)
+    blocks = RandomBlocks(n_draws, at_once, generator, vectors)
+    return Sampler(n_draws, at_once, lambda cells, _: times(blocks.of(cells)))
 
 
 def gaussian(size: int, length: int, n_draws: int, generator: Generator) -> Sampler:
     """The large-n limit, as vectors to multiply by X or by a root of XᵀX with ``length`` rows."""
-    for count in _block_counts(n_draws, length):
-        normal = torch.empty(count, length, dtype=torch.float32, device=generator.device)
-        yield _for_all(
-            normal.normal_(0, 1 / (2 * size * math.log(size) ** 0.5), generator=generator)
-        )
+
+    def vectors(cells: range) -> Tensor:
+        normal = torch.empty(len(cells), length, dtype=torch.float32, device=generator.device)
+        return normal.normal_(0, 1 / (2 * size * math.log(size) ** 0.5), generator=generator)
+
+    at_once = draws_at_once(n_draws, length)
+    blocks = RandomBlocks(n_draws, at_once, generator, vectors)
+    return Sampler(n_draws, at_once, lambda cells, _: times(blocks.of(cells)))
 
 
 def permutation(
-    model: NullModel, size: int, n_cells: int, observed: int, generator: Generator
+    residuals: Tensor, strata: Tensor | None, n_cells: int, observed: int, generator: Generator
 ) -> Sampler:
-    """Shuffle the residuals, inside strata if there are any.
+    """Shuffle float32 residuals ``(batch, n)``, inside strata if there are any.
 
     Drawing a permutation costs more than using it. So the cells of a grid each compose their
     row's permutation with their column's. Every cell is uniform and any two are independent, so
     a quantile is as precise as from independent draws. The row and the column of the cell
     ``observed``, itself picked at random, are the identity. The data are then a random cell of an
-    exchangeable grid, which keeps the level exact once the caller has dropped that cell.
+    exchangeable grid, which keeps the level exact once that cell is dropped.
     """
-    residuals = model.risk.unsort(model.scaled_residuals())[:, :size].float()
-    at_once = _block_counts(n_cells, size)[0]
-    rows_at_once = max(1, at_once // math.isqrt(n_cells))
-    width = at_once // rows_at_once
+    size = residuals.shape[1]
+    most = draws_at_once(n_cells, size)
+    rows_at_once = max(1, most // math.isqrt(n_cells))
+    width = most // rows_at_once
     identity = torch.arange(size, device=generator.device)
     columns = permutations(width, size, generator)
     columns[observed % width] = identity
-    # Fresh memory for each block would cost more than filling it.
-    buffer = residuals.new_empty(rows_at_once, width, size)
 
-    def within_strata(shuffles: Tensor, problem: int) -> Tensor:
-        if model.strata is None:
-            return shuffles
-        # Sorting a uniform shuffle by stratum leaves a uniform shuffle inside each.
-        strata = model.strata[problem, :size]
-        grouped = shuffles.gather(-1, strata[shuffles].argsort(dim=-1, stable=True))
-        return grouped[:, strata.argsort(stable=True).argsort()]
+    def grid_rows(cells: range) -> Tensor:
+        rows = permutations(math.ceil(len(cells) / width), size, generator)
+        if observed in cells:
+            rows[(observed - cells.start) // width] = identity
+        return rows
 
-    columns_of = functools.lru_cache(maxsize=1)(functools.partial(within_strata, columns))
+    blocks = RandomBlocks(n_cells, rows_at_once * width, generator, grid_rows)
+    # Problems with the same strata share the sorting, which is dearer than the shuffling.
+    if strata is not None and bool((strata == strata[:1]).all()):
+        strata, columns = strata[:1], _within_strata(columns, strata[:1])[0]
 
-    def vectors(rows: Tensor, count: int, problem: int) -> Tensor:
-        shuffled = residuals[problem][within_strata(rows, problem)].unsqueeze(1)
-        grid = buffer[: len(rows)]
-        torch.gather(shuffled.expand_as(grid), -1, columns_of(problem).expand_as(grid), out=grid)
-        return grid.flatten(0, 1)[:count]
+    def scorer(cells: slice, chunk: Tensor) -> Scorer:
+        rows, place = blocks.holding(cells)
+        first, start = divmod(place.start, width)
+        rows, across = rows[first : math.ceil(place.stop / width)], columns
+        if strata is not None and len(strata) > 1:
+            across = _within_strata(columns, strata[chunk]).unsqueeze(1)
+        if strata is not None:
+            rows = _within_strata(rows, strata[chunk] if len(strata) > 1 else strata)
+        shape = len(chunk), rows.shape[-2], width, size
+        own = residuals[chunk].unsqueeze(1).expand(-1, shape[1], -1)
+        shuffled = own.gather(-1, rows.expand_as(own)).unsqueeze(2)
+        grid = shuffled.expand(shape).gather(-1, across.expand(shape)).flatten(1, 2)
+        return times(grid[:, start : start + place.stop - place.start])
 
-    for first in range(0, n_cells, rows_at_once * width):
-        count = min(rows_at_once * width, n_cells - first)
-        rows = permutations(math.ceil(count / width), size, generator)
-        if first <= observed < first + count:
-            rows[(observed - first) // width] = identity
-        yield functools.partial(vectors, rows, count)
+    return Sampler(n_cells, rows_at_once * width, scorer, size, observed)
+
+
+def _within_strata(shuffles: Tensor, strata: Tensor) -> Tensor:
+    """Sort ``(k, n)`` uniform shuffles by each problem's strata, which leaves one inside each."""
+    shape = len(strata), *shuffles.shape
+    grouped = shuffles.expand(shape).gather(-1, strata[:, shuffles].argsort(dim=-1, stable=True))
+    back = strata.argsort(dim=-1, stable=True).argsort(dim=-1)
+    return grouped.gather(-1, back.unsqueeze(1).expand(shape))
+
+
+def signs(length: int, n_draws: int, generator: Generator) -> tuple[RandomBlocks, int]:
+    """Return random signs, ``length`` for each draw, and how many draws make a block of them."""
+
+    def flipped(cells: range) -> Tensor:
+        return _coin_flips(len(cells), length, generator).mul_(2).sub_(1)
+
+    at_once = draws_at_once(n_draws, length)
+    return RandomBlocks(n_draws, at_once, generator, flipped), at_once
 
 
 def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
-    """Flip the residuals' signs, and remove the part along the strata and the covariates."""
+    """Flip the residuals' signs, and remove the part along the strata and the covariates.
+
+    The removal is linear, so it is done once, to the columns, and not to every draw.
+    """
     risk = model.risk
     residuals, expected = risk.unsort(model.scaled_residuals()), risk.unsort(model.at.expected)
     # A stratum's code is below n, but padding's can be n itself.
@@ -155,62 +180,80 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
     # Fitting has shrunk each residual already, and the removal would shrink it a second time.
     leverage = (share + (left * right).sum(dim=1)).clamp_(max=_MOST_LEVERAGE)
     residuals /= (1 - leverage).sqrt()
-    residuals, share, left, right = (
-        part[..., :size].float() for part in (residuals, share, left, right)
-    )
+    if model.strata is None:
+        left = torch.cat([left, torch.ones_like(share).unsqueeze(1)], dim=1)
+        right = torch.cat([right, share.unsqueeze(1)], dim=1)
+    parts = [part[..., :size].float() for part in (residuals, share, left, right)]
+    blocks, at_once = signs(size, n_draws, generator)
 
-    def vectors(signs: Tensor, problem: int) -> Tensor:
-        flipped = signs * residuals[problem]
-        if model.strata is None:
-            sums = flipped.sum(dim=-1, keepdim=True)
-        else:
-            sums = group_sums(flipped, strata[problem, :size].expand_as(flipped))
-        flipped.addmm_(flipped @ left[problem].T, right[problem], alpha=-1)
-        return flipped.addcmul_(sums, share[problem], value=-1)
+    def scorer(cells: slice, chunk: Tensor) -> Scorer:
+        residuals, share, left, right = (part[chunk] for part in parts)
 
-    for count in _block_counts(n_draws, size):
-        yield functools.partial(vectors, _coin_flips(count, size, generator).mul_(2).sub_(1))
+        def prepare(block: Tensor) -> Tensor:
+            block = block.expand(len(chunk), -1, -1)
+            rest = torch.baddbmm(block, left.mT, right @ block, alpha=-1)
+            if model.strata is not None:
+                group = strata[chunk, :size].unsqueeze(1).expand_as(block.mT)
+                rest -= group_sums(block.mT * share.unsqueeze(1), group).mT
+            return rest.mul_(residuals.unsqueeze(-1))
+
+        return times(blocks.of(cells), prepare)
+
+    return Sampler(n_draws, at_once, scorer)
 
 
 def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
     """Redraw who fails at each event, from its risk set, and remove the covariates' part."""
-    events = (model.risk.event_weight > 0).sum(dim=-1).tolist()
-    problems = torch.arange(len(events), device=generator.device)
+    most_events = int((model.risk.event_weight > 0).sum(dim=-1).amax())
     bands = int(likelihood.count_bands(likelihood.log_span(model.risk, model.at)))
-
-    def vectors(uniform: Tensor, problem: int) -> Tensor:
-        one = model.select(problems[problem : problem + 1])
-        return _riskset_vectors(one, uniform[: events[problem]], bands)[:, :size]
-
-    for count in _block_counts(n_draws, _FLOAT64_BULK * size):
-        uniform = torch.empty(size, count, dtype=torch.float64, device=generator.device)
-        yield functools.partial(vectors, uniform.uniform_(generator=generator))
-
-
-def _riskset_vectors(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
-    """Make one problem's vectors from uniform numbers, ``(events, draws)``."""
-    risk, at = model.risk, model.at
-    is_event = risk.event_weight[0] > 0
-    events = (~is_event).argsort(stable=True)[: len(uniform)]
-    log_weight = torch.zeros_like(at.log_risk) if risk.log_weight is None else risk.log_weight
-    weight = log_weight[0].exp()
-    log_hz = torch.where(weight > 0, (at.log_risk - log_weight)[0], -torch.inf)
-    failing = risk.intervals().covering_sampler(log_hz, events)(uniform).T
-    amount = weight[failing]
-    drawn = amount.new_zeros(len(amount), len(weight))
-    if risk.log_weight is None:
-        expected = at.expected
-    else:
-        per_event = drawn.index_copy(-1, events, amount).unsqueeze(0)
-        expected = likelihood.share_out(risk, at, per_event, bands)[0]
-    drawn.scatter_add_(-1, failing, amount).sub_(expected)
+    remover = None
     if model.covariates is not None:
-        curved = likelihood.hessian_product(risk, at, model.covariates, bands)
-        left, right = _remover(model.covariates, curved, model.prior)
-        drawn.addmm_(drawn @ left[0].T, right[0], alpha=-1)
-        # The covariates' fit has used up degrees of freedom, so its risk sets are too lopsided.
-        drawn *= math.sqrt(len(events) / max(1, len(events) - model.covariates.shape[1]))
-    return drawn.div_(model.divisor()).float()[:, risk.order[0].argsort()]
+        curved = likelihood.hessian_product(model.risk, model.at, model.covariates, bands)
+        remover = _remover(model.covariates, curved, model.prior)
+
+    def uniform(cells: range) -> Tensor:
+        numbers = torch.empty(size, len(cells), dtype=torch.float64, device=generator.device)
+        return numbers.uniform_(generator=generator).T
+
+    at_once = draws_at_once(n_draws, _FLOAT64_BULK * size)
+    blocks = RandomBlocks(n_draws, at_once, generator, uniform)
+
+    def scorer(cells: slice, chunk: Tensor) -> Scorer:
+        some = model.select(chunk)
+        drawn = _redrawn(some, blocks.of(cells).T[:most_events], bands)
+        if remover is not None:
+            left, right = (part[chunk] for part in remover)
+            drawn.baddbmm_(drawn @ left.mT, right, alpha=-1)
+            # The covariates' fit has used up degrees of freedom, so its risk sets are too lopsided.
+            events = (some.risk.event_weight > 0).sum(dim=-1).double().view(-1, 1, 1)
+            drawn *= (events / (events - left.shape[1]).clamp_(min=1)).sqrt_()
+        back = some.risk.order.argsort(dim=-1)[:, :size].unsqueeze(1)
+        scaled = drawn.div_(some.divisor().unsqueeze(-1)).float()
+        return times(scaled.gather(-1, back.expand(-1, drawn.shape[1], -1)))
+
+    return Sampler(n_draws, at_once, scorer, size)
+
+
+def _redrawn(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
+    """Make residuals ``(batch, draws, n)`` from uniform numbers ``(events, draws)``."""
+    risk, at = model.risk, model.at
+    # A problem with fewer events than the others fills up with positions that count for nothing.
+    is_event = risk.event_weight > 0
+    events = (~is_event).argsort(dim=-1, stable=True)[:, : len(uniform)]
+    counts = is_event.gather(-1, events)
+    log_weight = torch.zeros_like(at.log_risk) if risk.log_weight is None else risk.log_weight
+    weight = log_weight.exp()
+    log_hz = torch.where(weight > 0, at.log_risk - log_weight, -torch.inf)
+    sample = risk.intervals().covering_sampler(log_hz, torch.where(counts, events, events[:, :1]))
+    failing = sample(uniform).mT
+    amount = weight.unsqueeze(1).expand(-1, failing.shape[1], -1).gather(-1, failing)
+    amount *= counts.unsqueeze(1)
+    drawn = amount.new_zeros(*amount.shape[:2], weight.shape[1])
+    expected = at.expected.unsqueeze(1)
+    if risk.log_weight is not None:
+        per_event = drawn.scatter(-1, events.unsqueeze(1).expand_as(amount), amount)
+        expected = likelihood.share_out(risk, at, per_event, bands)
+    return drawn.scatter_add_(-1, failing, amount).sub_(expected)
 
 
 def _remover(along: Tensor, weighted: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -223,12 +266,3 @@ def _remover(along: Tensor, weighted: Tensor, prior: Tensor | None) -> tuple[Ten
 def _coin_flips(count: int, size: int, generator: torch.Generator) -> Tensor:
     flips = torch.empty(count, size, dtype=torch.float32, device=generator.device)
     return flips.bernoulli_(0.5, generator=generator)
-
-
-def _for_all(vectors: Tensor) -> Callable[[int], Tensor]:
-    return lambda _: vectors
-
-
-def _block_counts(n_draws: int, length: int) -> list[int]:
-    at_once = max(1, min(_DRAWS_AT_ONCE, _BLOCK_ELEMENTS // length))
-    return [min(at_once, n_draws - done) for done in range(0, n_draws, at_once)]

@@ -44,16 +44,11 @@ class Tally:
         kurtosis: The columns', ``(batch, p)`` or ``(1, p)``.
         plain_spread: The standard deviation of any score when all subjects are shuffled,
             ``(batch, 1)``.
-        is_plain: For each problem, whether that is its null's. Else the draws measure it.
+        is_plain: Whether that is their null's. Else the draws measure it.
     """
 
     def __init__(
-        self,
-        scores: Tensor,
-        tested: Tensor,
-        kurtosis: Tensor,
-        plain_spread: Tensor,
-        is_plain: list[bool],
+        self, scores: Tensor, tested: Tensor, kurtosis: Tensor, plain_spread: Tensor, is_plain: bool
     ) -> None:
         self._scores, self._tested, self._is_plain = scores, tested, is_plain
         self._plain_spread = plain_spread
@@ -65,54 +60,53 @@ class Tally:
         self._first_bins = self._pools * _BINS
         self._reached, self._squares = torch.zeros_like(self._bars), torch.zeros_like(self._bars)
         self._histogram = self._pools.new_zeros(len(scores), (_POOLS + 1) * _BINS)
+        self._problems = torch.arange(len(scores), device=scores.device)
+        self._cells = self._first_bins + self._problems.unsqueeze(-1) * self._histogram.shape[1]
         self._one = self._pools.new_ones(())
-        self._seen = [0] * len(scores)
-        factor = _BINS_A_UNIT * _LEAST_SPREAD / self._least_spread
-        by_feature = self._bars, self._first_bins, self._reached, self._squares
-        # Indexing in every call would cost as much as a small problem's counting.
-        self._rows = list(
-            zip(*by_feature, factor, self._least_spread, self._histogram, strict=True)
-        )
+        self._seen = torch.zeros_like(self._least_spread)
+        self._factor = _BINS_A_UNIT * _LEAST_SPREAD / self._least_spread
 
-    def add_(self, row: int, span: slice, sizes: Tensor) -> None:
-        """Count one problem's absolute scores, ``(draws, span)``, and overwrite them.
+    def add_(self, rows: Tensor, span: slice, sizes: Tensor) -> None:
+        """Count some problems' absolute scores, ``(rows, draws, span)``, and overwrite them.
 
         A block of draws comes for all columns, from the first on, before the next does.
         """
+        # Indexing by all rows would cost as much as a small problem's counting.
+        some = slice(None) if len(rows) == len(self._bars) else rows
+        count = sizes.shape[1]
         if span.start == 0:
-            self._seen[row] += len(sizes)
-        bars, first_bins, reached, squares, factor, least, histogram = self._rows[row]
-        if sizes.shape[1] < len(bars):
-            bars, first_bins, reached, squares = (
-                v[span] for v in (bars, first_bins, reached, squares)
-            )
-        whole, ones = len(sizes) - len(sizes) % _RUN, sizes.new_ones(len(sizes))
-        peaks = torch.cat(
-            [sizes[:whole].view(_RUN, whole // _RUN, len(bars)).amax(dim=0), sizes[whole:]]
-        )
-        if not self._is_plain[row]:
-            squares.addmv_(sizes.square_().T, ones)
+            self._seen[some] += count
+        whole = count - count % _RUN
+        runs = sizes[:, :whole].unflatten(1, (_RUN, whole // _RUN)).amax(dim=1)
+        peaks, bars = torch.cat([runs, sizes[:, whole:]], dim=1), self._bars[some, span]
+        if self._is_plain:
+            factor = self._factor[some]
+        else:
+            self._squares[some, span] += sizes.square_().sum(dim=1)
+            spread = (self._squares[some, span] / self._seen[some]).sqrt_()
+            factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
             bars = bars * bars.abs()
-            factor = _BINS_A_UNIT / (squares / self._seen[row]).sqrt_().clamp_(min=least)
-        reached.addmv_(sizes.ge_(bars).T, ones)
-        bins = peaks.mul_(factor).clamp_max_(_BINS - 1).long().add_(first_bins).view(-1)
-        histogram.scatter_add_(0, bins, self._one.expand_as(bins))
+        self._reached[some, span] += sizes.ge_(bars.unsqueeze(1)).sum(dim=1)
+        bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
+        bins = bins.add_(self._cells[some, span].unsqueeze(1)).flatten()
+        self._histogram.view(-1).scatter_add_(0, bins, self._one.expand_as(bins))
 
-    def add_observed(self, row: int) -> None:
+    def add_observed(self) -> None:
         """Count the observed scores, after draws that do not include them."""
-        sizes = self._scores[row : row + 1].abs().float()
-        self.add_(row, slice(0, sizes.shape[1]), sizes)
+        sizes = self._scores.abs().float().unsqueeze(1)
+        self.add_(self._problems, slice(0, sizes.shape[-1]), sizes)
 
     def marginals(self) -> Marginals:
         """Return ``(batch, p)`` tensors, with NaN for what is no test or was not tallied."""
         scores, plain_spread = self._scores, self._plain_spread
-        seen = scores.new_tensor(self._seen).unsqueeze(-1)
-        is_plain = self._tested.new_tensor(self._is_plain).unsqueeze(-1)
-        spread = torch.where(is_plain, plain_spread, (self._squares / seen).sqrt())
-        # Pooling treats the observed score as any other draw, but z must not be bounded by it.
-        of_others = ((self._squares - scores.square()).clamp_(min=0) / (seen - 1)).sqrt()
+        seen, spread, of_others = self._seen.double(), plain_spread, plain_spread
+        if not self._is_plain:
+            spread = (self._squares / seen).sqrt()
+            # Pooling treats the observed score as any other draw, but z must not be bounded by it.
+            of_others = ((self._squares - scores.square()).clamp_(min=0) / (seen - 1)).sqrt()
+            of_others.clamp_(min=self._least_spread)
         tested = self._tested & (spread > _LEAST_SPREAD * plain_spread)
-        z = scores / torch.where(is_plain, plain_spread, of_others.clamp_(min=self._least_spread))
+        z = scores / of_others
 
         own = self._reached.clamp(min=1) / seen
         limit = seen.reciprocal().clamp_(min=_POOLED_BELOW)

@@ -64,7 +64,7 @@ def assemble_results(
         on_device |= {f"mixture_{k}": v for k, v in predictors._asdict().items()}
         on_device["mixture_log_steps"] = steps
     host = {name: values.numpy(force=True) for name, values in on_device.items()}
-    draws = None if calibration.draws is None else calibration.draws.cpu().unbind()
+    draws = None if calibration.draws is None else calibration.draws.numpy(force=True)
     each_scores, options = scores.cpu().unbind(), dict(null.options)
     each_z, each_p = (values.cpu().unbind() for values in marginals)
     facts: dict[int, _ColumnFacts] = {}
@@ -92,6 +92,10 @@ def assemble_results(
             coef = host["alone_coef_std"][row, : len(covariates)]
             alone = _linear(host, "alone", row, outcomes, covariates, coef)
         is_void = bool(findings[row].repeated)
+        own_draws = None if draws is None or problem.null is None else draws[row]
+        if own_draws is not None and null.options["early_stop"]:
+            own_draws = own_draws[~np.isnan(own_draws)]
+            doubts += _stopped_early(len(own_draws), null.options["n_draws"])
         results.append(
             PICResult(
                 names=names,
@@ -107,7 +111,7 @@ def assemble_results(
                 marginals=Marginals(each_z[row], each_p[row]),
                 lam=float(host["lam"][row]),
                 null=problem.null,
-                null_draws=None if draws is None or problem.null is None else draws[row],
+                null_draws=None if own_draws is None else torch.from_numpy(own_draws),
                 kkt=float(host["kkt"][row]),
                 steps=int(host["steps"][row]),
                 status=status,
@@ -127,6 +131,14 @@ def assemble_results(
             )
         )
     return results
+
+
+def _stopped_early(drawn: int, wanted: int) -> list[Note]:
+    text = (
+        f"The fit was sure to be empty after {drawn:,} of {wanted:,} draws, so λ is an estimate "
+        "from those. The p-value is valid."
+    )
+    return [Note("stopped_early", text, draws=drawn)] * (drawn < wanted)
 
 
 def _reference_tensors(null: NullFit) -> dict[str, Tensor]:

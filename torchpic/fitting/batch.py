@@ -12,7 +12,7 @@ from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.guarding import cautions
-from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory
+from torchpic.fitting.memory import HELD_AT_MOST, Plan, are_alike, build_design, plan_memory
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
 from torchpic.inputs.batches import BatchInput, check_batch
@@ -151,6 +151,12 @@ def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
     return list(groups.values())
 
 
+def _share_a_design(problems: list[Problem]) -> bool:
+    first = problems[0].features
+    is_whole = all(one.features is first and one.outcomes.rows is None for one in problems)
+    return is_whole and are_alike([one.outcomes.shares for one in problems])
+
+
 def _plan(group: dict[int, Problem], options: FitOptions) -> Plan:
     problems = list(group.values())
     first = problems[0].features
@@ -160,7 +166,7 @@ def _plan(group: dict[int, Problem], options: FitOptions) -> Plan:
         options,
         check_device(options["device"], first.device),
         n_problems=len(problems),
-        own_rows=own_matrix or any(problem.outcomes.rows is not None for problem in problems),
+        own_rows=not _share_a_design(problems),
         own_matrix=own_matrix,
     )
 
@@ -171,9 +177,7 @@ def _fit_group(
     numbers = list(group)
     first = group[numbers[0]]
     device = check_device(options["device"], first.features.device)
-    one_design = all(
-        p.features is first.features and p.outcomes.rows is None for p in group.values()
-    )
+    one_design = _share_a_design(list(group.values()))
     design: Design | None = None
     known_draws: dict[str, Tensor] = {}
     for start in range(0, len(numbers), plan.block_size):
@@ -182,10 +186,9 @@ def _fit_group(
         with exactly(device):
             if design is None or not one_design:
                 features, rows = [p.features for p in problems], [p.outcomes.rows for p in problems]
-                design, known_draws = (
-                    build_design(features, rows, first.unpenalized, device, plan),
-                    {},
-                )
+                shares = [problem.outcomes.shares for problem in problems]
+                design = build_design(features, rows, first.unpenalized, device, plan, shares)
+                known_draws = {}
             null = NullFit(design, problems, options)
         results = {}
         for position, reason in null.failures.items():

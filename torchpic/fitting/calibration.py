@@ -1,7 +1,9 @@
 """The null model of a block of problems, its scores, and the λ that it gives."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood, nulls
 from torchpic.core.design import Design
+from torchpic.core.drawing import Enough
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Solution
@@ -20,6 +23,8 @@ from torchpic.options.fit import DEFAULTS, FitOptions
 
 # The largest float32 scores are computed again in float64, so that λ₀ is exact.
 _EXACT_SCORES = 3
+# In place of a null's name, where λ is given.
+_GIVEN = "given"
 
 NO_ROOT = Note(
     "no_root",
@@ -29,7 +34,7 @@ NO_ROOT = Note(
 
 
 class Calibration(NamedTuple):
-    """Each problem's λ, ``(batch,)``, and the draws behind it, if there are any."""
+    """Each problem's λ, ``(batch,)``, and the draws behind it, if any; NaN where spared."""
 
     lam: Tensor
     draws: Tensor | None
@@ -42,7 +47,25 @@ def penalty_of(options: FitOptions) -> Penalty:
 
 def null_request(kind: str, size: int, options: FitOptions) -> nulls.Request:
     """Say what to draw for problems of ``size`` rows."""
-    return nulls.Request(kind, size, options["n_draws"], options["seed"], penalty_of(options))
+    given = options["n_draws"], options["seed"], penalty_of(options), options["sampler"]
+    return nulls.Request(kind, size, *given)
+
+
+class _Alike(NamedTuple):
+    """What problems must share to be drawn together."""
+
+    kind: str
+    size: int
+    subjects: int
+    has_strata: bool
+    is_plain: bool
+
+    @classmethod
+    def of(cls, problem: Problem, kind: str) -> "_Alike":
+        outcomes = problem.outcomes
+        is_shuffled = kind in ("permutation", _GIVEN, *nulls.NULLS_OF_X_ALONE)
+        is_plain = is_shuffled and not (problem.unpenalized or outcomes.design)
+        return cls(kind, len(outcomes), outcomes.n_subjects, outcomes.strata is not None, is_plain)
 
 
 class NullFit:
@@ -105,17 +128,23 @@ class NullFit:
         )
         if self.model.covariates is not None:
             usable = usable.scatter(-1, self.start.index, False)
-        problems = [self.problems[position] for position in self.alive]
-        sizes = scores.new_tensor([[len(one.outcomes)] for one in problems])
-        spread = self.model.scaled_residuals().norm(dim=-1, keepdim=True) / (1 - 1 / sizes).sqrt()
-        is_plain = [
-            not (one.unpenalized or one.outcomes.design or one.null in ("multiplier", "riskset"))
-            for one in problems
-        ]
-        tally = Tally(scores, usable, kurtosis, spread, is_plain)
-        calibration = self.calibrate(known, tally)
-        z, p_values = (values.gather(-1, original) for values in tally.marginals())
-        return scores.abs(), calibration, Marginals(z.mul_(sign), p_values)
+        spread = self.model.scaled_residuals().norm(dim=-1, keepdim=True)
+        tallies: list[tuple[Tensor | slice, Tally]] = []
+
+        def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
+            shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
+            made = Tally(scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain)
+            tallies.append((rows, made))
+            return made
+
+        sizes = scores.abs()
+        stops_at = sizes.amax(dim=-1) if self.options["early_stop"] else None
+        calibration = self._calibrate({} if known is None else known, tally, stops_at)
+        found = scores.new_empty(2, *scores.shape)
+        for rows, one in tallies:
+            found[:, rows] = torch.stack(one.marginals())
+        z, p_values = found.gather(-1, original.expand_as(found))
+        return sizes, calibration, Marginals(z.mul_(sign), p_values)
 
     def candidates(self) -> Tensor:
         """Return how many features could be selected, ``(batch,)``."""
@@ -123,55 +152,72 @@ class NullFit:
         usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
         return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
 
-    def calibrate(
-        self, known: dict[str, Tensor] | None = None, tally: Tally | None = None
+    def calibrate(self) -> Calibration:
+        """Calibrate every problem that has no λ yet."""
+        return self._calibrate({}, None, None)
+
+    def draw(
+        self,
+        request: nulls.Request,
+        rows: list[int],
+        tally: Tally | None = None,
+        enough: Enough | None = None,
+    ) -> Tensor:
+        """Draw any null for some of the living problems, of one size and number of subjects."""
+        positions = [self.alive[row] for row in rows]
+        if request.kind in nulls.NULLS_OF_X_ALONE:
+            return nulls.draw_from_features(request, self.design, positions)
+        model = self.model
+        if len(rows) < len(self.alive):
+            model = model.select(torch.tensor(rows, device=self.positions.device))
+        if all(self.problems[position].outcomes.strata is None for position in positions):
+            model = replace(model, strata=None)
+        return nulls.draw_from_outcomes(request, self.design, positions, model, tally, enough)
+
+    def request(self, kind: str, size: int) -> nulls.Request:
+        """Say what the options would have drawn for problems of ``size`` rows."""
+        return null_request(kind, size, self.options)._replace(penalty=self.penalty)
+
+    def _calibrate(
+        self,
+        known: dict[str, Tensor],
+        tally_of: Callable[[Tensor | slice, _Alike], Tally] | None,
+        zero_thresholds: Tensor | None,
     ) -> Calibration:
-        """Calibrate every problem that has no λ yet.
+        """Calibrate, a group of alike problems at a time.
 
         Args:
             known: Keeps draws that depend on a shared X alone, for the next block.
-            tally: Is fed the draws that depend on the outcomes.
+            tally_of: Makes the tally of a group, which is fed the draws that depend on outcomes.
+            zero_thresholds: With these, a problem that is sure to be empty stops drawing.
         """
-        options, device = self.options, self.positions.device
+        alpha, n_draws = self.options["alpha"], self.options["n_draws"]
         problems = [self.problems[position] for position in self.alive]
-        lam = torch.tensor([one.lam or 0.0 for one in problems], dtype=torch.float64, device=device)
+        lam = self.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
         draws = None
-        alike: dict[tuple[str, int], list[int]] = defaultdict(list)
+        groups: dict[_Alike, list[int]] = defaultdict(list)
         for row, problem in enumerate(problems):
-            if problem.null is not None:
-                alike[problem.null, len(problem.outcomes)].append(row)
-        for (kind, size), rows in alike.items():
-            where = torch.tensor(rows, device=device)
-            if kind == "bonferroni":
-                lam[where] = nulls.bonferroni_level(
-                    options["alpha"], size, self.candidates()[where]
-                )
+            groups[_Alike.of(problem, problem.null or _GIVEN)].append(row)
+        for alike, rows in groups.items():
+            where = slice(None) if len(groups) == 1 else self.positions.new_tensor(rows)
+            tally = None if tally_of is None else tally_of(where, alike)
+            if alike.kind == "bonferroni":
+                lam[where] = nulls.bonferroni_level(alpha, alike.size, self.candidates()[where])
+            if alike.kind in (_GIVEN, "bonferroni"):
                 continue
-            drawn = self._draw(kind, size, rows, where, {} if known is None else known, tally)
-            draws = lam.new_empty(len(problems), options["n_draws"]) if draws is None else draws
+            request, enough = self.request(alike.kind, alike.size), None
+            if zero_thresholds is not None:
+                enough = nulls.enough_to_be_empty(zero_thresholds[where], alpha, n_draws)
+            if alike.kind in nulls.NULLS_OF_X_ALONE and len(self.design.columns.scale) == 1:
+                if alike.kind not in known:
+                    known[alike.kind] = self.draw(request, rows[:1])
+                drawn = known[alike.kind]
+            else:
+                drawn = self.draw(request, rows, tally, enough)
+            draws = lam.new_empty(len(problems), n_draws) if draws is None else draws
             draws[where] = drawn
-            lam[where] = nulls.quantile(drawn, options["alpha"])
+            lam[where] = nulls.quantile(drawn, alpha)
         return Calibration(lam, draws)
-
-    def _draw(
-        self,
-        kind: str,
-        size: int,
-        rows: list[int],
-        where: Tensor,
-        known: dict[str, Tensor],
-        tally: Tally | None,
-    ) -> Tensor:
-        positions = [self.alive[row] for row in rows]
-        request = null_request(kind, size, self.options)
-        if kind not in nulls.NULLS_OF_X_ALONE:
-            model = self.model if len(rows) == len(self.alive) else self.model.select(where)
-            return nulls.draw_from_outcomes(request, self.design, positions, model, tally, rows)
-        if len(self.design.columns.scale) > 1:
-            return nulls.draw_from_features(request, self.design, positions)
-        if kind not in known:
-            known[kind] = nulls.draw_from_features(request, self.design, [0])
-        return known[kind]
 
     def _check_values(self) -> None:
         columns, count = self.design.columns, len(self.problems)

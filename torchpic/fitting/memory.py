@@ -138,25 +138,43 @@ def build_design(
     unpenalized: list[int],
     device: torch.device,
     plan: Plan,
+    shares: Sequence[Array | None] = (),
 ) -> Design:
-    """Standardise a block's features: all of one matrix, or each small and of one width."""
+    """Standardise a block's features: all of one matrix, or each small and of one width.
+
+    ``shares`` say, for each problem, what its rows count for.
+    """
     preferred = torch.tensor(unpenalized, dtype=torch.int64, device=device)
     source = features[0].source
     length, width = source.shape
     shared = all(one is features[0] for one in features)
-    if shared and all(used is None for used in rows):
-        features, rows = features[:1], rows[:1]
+    if shared and all(used is None for used in rows) and are_alike(shares):
+        features, rows, shares = features[:1], rows[:1], shares[:1]
+    listed = [
+        np.arange(one.source.shape[0]) if used is None else used
+        for one, used in zip(features, rows, strict=True)
+    ]
+    weights = None
+    if any(own is not None for own in shares):
+        pairs = zip(listed, shares, strict=True)
+        weights = padded([np.ones(len(at)) if own is None else own for at, own in pairs], 0, device)
     if not shared or (len(rows) == 1 and length * width <= HELD_AT_MOST):
-        matrices = [one.source.block(0, width) for one in features]
-        pairs = zip(matrices, rows, strict=True)
-        return HeldDesign([m if r is None else m[torch.from_numpy(r)] for m, r in pairs], preferred)
+        matrices = [
+            one.source.block(0, width)[slice(None) if used is None else torch.from_numpy(used)]
+            for one, used in zip(features, rows, strict=True)
+        ]
+        return HeldDesign(matrices, preferred, weights)
     if plan.move_source and isinstance(source, DenseSource):
         source = DenseSource(source.values.to(device))
     if len(rows) == 1 and rows[0] is None:
-        return StreamedDesign(source, preferred, keep_copy=plan.keep_copy)
-    listed = [np.arange(length) if used is None else used for used in rows]
+        return StreamedDesign(source, preferred, keep_copy=plan.keep_copy, shares=weights)
     index = padded(listed, [used[0] for used in listed], device)
-    return StreamedDesign(source, preferred, index, list(map(len, listed)), plan.keep_copy)
+    return StreamedDesign(source, preferred, index, [*map(len, listed)], plan.keep_copy, weights)
+
+
+def are_alike(shares: Sequence[Array | None]) -> bool:
+    """Return whether all problems' rows count for the same, so that one design serves them."""
+    return all(own is shares[0] or np.array_equal(own, shares[0]) for own in shares)  # type: ignore[arg-type]
 
 
 def _in_gb(size: float) -> str:

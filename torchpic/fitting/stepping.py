@@ -20,7 +20,6 @@ from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
 from torchpic.fitting.problems import Problem
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, refusal, warn
 from torchpic.options.checks import check_device
 from torchpic.options.fit import FitOptions
@@ -35,13 +34,14 @@ def exactly(device: torch.device) -> Iterator[None]:
 
 
 def single_design(
-    features: Features, rows: Array | None, unpenalized: list[int], options: FitOptions
+    features: Features, outcomes: Outcomes | None, unpenalized: list[int], options: FitOptions
 ) -> Design:
     """Standardise one problem's features, on its device and within its memory."""
     device = check_device(options["device"], features.device)
     plan = plan_memory(features.source.shape, options, device)
+    rows, shares = (None, None) if outcomes is None else (outcomes.rows, outcomes.shares)
     with exactly(device):
-        return build_design([features], [rows], unpenalized, device, plan)
+        return build_design([features], [rows], unpenalized, device, plan, [shares])
 
 
 def features_design(features: Features, options: FitOptions) -> Design:
@@ -55,7 +55,7 @@ def features_design(features: Features, options: FitOptions) -> Design:
 
 def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     """Fit one problem's null model, and raise what a batch would record."""
-    design = single_design(problem.features, problem.outcomes.rows, problem.unpenalized, options)
+    design = single_design(problem.features, problem.outcomes, problem.unpenalized, options)
     with exactly(design.columns.scale.device):
         null = NullFit(design, [problem], options)
     if null.failures:

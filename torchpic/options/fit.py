@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypedDict
 
 import torch
 
-from torchpic.core.nulls import NULLS, quantile_rank
+from torchpic.core.nulls import NULLS, SAMPLERS, quantile_rank
 from torchpic.core.penalties import KINDS
 from torchpic.messages import InputError, option, option_name
 from torchpic.options import checks
@@ -74,6 +74,16 @@ class NullOptions(DesignOptions, total=False):
             'or "bonferroni". "auto" takes the one that holds for the design.',
         ),
     ]
+    sampler: Annotated[
+        str,
+        Option(
+            "auto",
+            choice(SAMPLERS),
+            'How the permutation null is drawn: "shifts", by FFT, or "product", by shuffles and a '
+            'matrix product. "auto" takes the faster for the shape and device. The level is the '
+            "same.",
+        ),
+    ]
     n_draws: Annotated[int, Option(2000, count(1), "How many draws of the null set λ.")]
     seed: Annotated[
         int, Option(0, count(0), "Seeds the null's draws, and any split, batches and dropout.")
@@ -102,6 +112,24 @@ class SharedOptions(LambdaOptions, total=False):
             False,
             checks.check_flag,
             "Whether to go on from a fit that is not empty to the best nearby subset.",
+        ),
+    ]
+    dip: Annotated[
+        bool,
+        Option(
+            True,
+            checks.check_flag,
+            "Whether a SCAD or MCP fit that is not empty looks for a better minimum, by way of a "
+            "slightly lower λ.",
+        ),
+    ]
+    early_stop: Annotated[
+        bool,
+        Option(
+            False,
+            checks.check_flag,
+            "Whether to stop drawing the null once the fit is sure to be empty. The selection is "
+            "the same and the p-value valid, but an empty fit's λ is then an estimate.",
         ),
     ]
     predictor: Annotated[bool | None, PREDICTOR]

@@ -1,0 +1,182 @@
+"""Running a sampler over a design: ranges of draws, chunks of problems, blocks of columns.
+
+Each block of scores is reduced while it is still in cache. How the columns and the random numbers
+are cut up depends on the shape alone, so the draws depend only on the seed and the problem.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchpic.core.design import Design
+from torchpic.core.penalties import Penalty
+from torchpic.core.tallies import Tally
+
+# Turns float32 columns ``(1 or chunk, n, k)`` into scores ``(chunk, draws, k)`` to overwrite.
+Scorer = Callable[[Tensor], Tensor]
+
+DRAWS_AT_ONCE = 2048
+COLUMNS_AT_ONCE = 512
+# The most numbers in a block of one problem's vectors, and in a block of its columns.
+VECTOR_ELEMENTS = 1 << 23
+_COLUMN_ELEMENTS = 1 << 24
+# Problems are taken together up to so many numbers: what a CPU's cache holds, or keeps a GPU busy.
+_CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 27
+_FIRST_LOOK = 256
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A null's draws for some problems of one size, which share its random numbers.
+
+    Attributes:
+        n_cells: How many draws there are, with the observed data if those are among them.
+        at_once: The random numbers come in blocks of so many draws.
+        scorer: Given some draws of one block, and a chunk of problems, makes their ``Scorer``.
+        held: How many float32 numbers that takes for each draw of each problem.
+        observed: The cell that is the observed data, if any is.
+        columns: The most columns to score at a time.
+    """
+
+    n_cells: int
+    at_once: int
+    scorer: Callable[[slice, Tensor], Scorer]
+    held: int = 0
+    observed: int | None = None
+    columns: int = COLUMNS_AT_ONCE
+
+
+class Enough(NamedTuple):
+    """A problem needs no more draws once ``count`` of them have reached its bar."""
+
+    bars: Tensor
+    count: int
+
+
+class RandomBlocks:
+    """Random numbers for blocks of draws, which are the same in whatever order they are asked for.
+
+    Args:
+        make: Draws the numbers of a range of cells.
+    """
+
+    def __init__(
+        self, n_cells: int, at_once: int, generator: Generator, make: Callable[[range], Tensor]
+    ) -> None:
+        self._cells, self._at_once = range(n_cells), at_once
+        self._generator, self._make = generator, make
+        self._states = [generator.get_state()]
+        self._last: tuple[int, Tensor] | None = None
+
+    def holding(self, cells: slice) -> tuple[Tensor, slice]:
+        """Return the numbers of the block that these cells lie in, and their place in it."""
+        wanted, start = divmod(cells.start, self._at_once)
+        while self._last is None or self._last[0] != wanted:
+            block, self._last = min(wanted, len(self._states) - 1), None
+            self._generator.set_state(self._states[block])
+            self._last = block, self._make(self._cells[block * self._at_once :][: self._at_once])
+            if block + 1 == len(self._states):
+                self._states.append(self._generator.get_state())
+        return self._last[1], slice(start, start + cells.stop - cells.start)
+
+    def of(self, cells: slice) -> Tensor:
+        """Return the cells' own numbers, where there is a row for each."""
+        numbers, place = self.holding(cells)
+        return numbers[place]
+
+
+def draws_at_once(n_draws: int, length: int) -> int:
+    """Return how many vectors of this length make a block."""
+    return max(1, min(n_draws, DRAWS_AT_ONCE, VECTOR_ELEMENTS // length))
+
+
+def times(vectors: Tensor, prepare: Callable[[Tensor], Tensor] | None = None) -> Scorer:
+    """Score by one batched product.
+
+    Args:
+        vectors: ``(draws, length)`` for all problems, or ``(chunk, draws, length)``.
+        prepare: Turns the columns into what the vectors multiply, ``(chunk, length, k)``.
+    """
+
+    def score(block: Tensor) -> Tensor:
+        block = block if prepare is None else prepare(block)
+        if len(block) == 1:
+            return (vectors @ block[0]).view(-1, vectors.shape[-2], block.shape[-1])
+        return torch.bmm(vectors.expand(len(block), -1, -1), block)
+
+    return score
+
+
+def draw(
+    sampler: Sampler,
+    design: Design,
+    problems: Sequence[int],
+    penalty: Penalty,
+    tally: Tally | None = None,
+    enough: Enough | None = None,
+) -> Tensor:
+    """Return each draw's largest score, ``(problems, draws)``; NaN for draws that were spared.
+
+    Args:
+        problems: Positions in the design. The sampler, ``tally`` and ``enough`` hold just these.
+    """
+    scale, size = design.columns.scale, design.size(problems[0])
+    step = max(1, min(sampler.columns, _COLUMN_ELEMENTS // size))
+    spans = penalty.spans(scale.shape[1], step)
+    positions = torch.tensor(problems, device=scale.device)
+    running = torch.arange(len(problems), device=scale.device)
+    largest = scale.new_full((len(problems), sampler.n_cells), torch.nan, dtype=torch.float32)
+    width = max(span.stop - span.start for span in spans)
+    room = _CPU_CHUNK if scale.device.type == "cpu" else _GPU_CHUNK
+    for stage in _stages(sampler, stops=enough is not None):
+        for cells in stage:
+            count = cells.stop - cells.start
+            each = count * max(width, sampler.held) + size * width
+            for rows in running.split(max(1, room // each)):
+                score, chunk = sampler.scorer(cells, rows), positions[rows]
+                best = None
+                for span in spans:
+                    sizes = penalty.dual_norms_(score(design.block(chunk, span, size)), span)
+                    found = sizes.amax(dim=-1)
+                    best = found if best is None else torch.maximum(best, found, out=best)
+                    if tally is not None:
+                        tally.add_(rows, span, sizes)
+                assert best is not None
+                largest[rows, cells] = best
+        if enough is not None:
+            reached = (_without(largest, sampler.observed) >= enough.bars.unsqueeze(-1)).sum(dim=-1)
+            running = (reached < enough.count).nonzero().squeeze(-1)
+            if not len(running):
+                break
+    if tally is not None and sampler.observed is None:
+        tally.add_observed()
+    return _without(largest, sampler.observed).double()
+
+
+def _without(cells: Tensor, observed: int | None) -> Tensor:
+    if observed is None:
+        return cells
+    return torch.cat([cells[:, :observed], cells[:, observed + 1 :]], dim=-1)
+
+
+def _stages(sampler: Sampler, stops: bool) -> Iterator[list[slice]]:
+    """Yield the cells to draw before each look at who can stop.
+
+    The cells so far are always the one range, of a fixed halving of all cells, that holds the
+    observed cell. That cell is then uniform among them, so their p-value is valid at every look.
+    """
+    n_cells, at_once, anchor = sampler.n_cells, sampler.at_once, sampler.observed or 0
+    size, done = (_FIRST_LOOK if stops else n_cells), range(anchor, anchor)
+    while len(done) < n_cells:
+        so_far = range(n_cells)[anchor - anchor % size :][:size]
+        fresh = [(so_far.start, done.start), (done.stop, so_far.stop)]
+        yield [
+            slice(max(start, first), min(stop, first + at_once))
+            for start, stop in (fresh if done else [(so_far.start, so_far.stop)])
+            if start < stop
+            for first in range(start - start % at_once, stop, at_once)
+        ]
+        size, done = 2 * size, so_far

@@ -1,0 +1,85 @@
+"""The permutation null by cyclic shifts: one FFT scores a feature for a whole cycle of draws.
+
+The subjects stand, in a random order, in rings of L places, where L is a power of two. Those left
+over fill shorter rings, whose lengths are the binary digits of their number and so divide L. One
+shuffle of the residuals, turned by 0 to L − 1 places in every ring at once, makes a cycle of L
+draws. Each is a uniform shuffle, and the data are put at a random one, so the level is exact.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchpic.core.backend import permutations
+from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
+
+_SHORTEST_CYCLE, _LONGEST_CYCLE = 32, 1024
+# The transforms of so many columns stay in a CPU's cache; with a power of two they would collide.
+_CPU_COLUMNS = 120
+_CPU_BLOCK_ELEMENTS = 1 << 21
+
+
+def cycle_length(size: int, n_cells: int) -> int:
+    """Return L. Short cycles need more shuffles and more rings, and long ones a dearer FFT."""
+    balanced = 1 << round(math.log2(8 * size) / 2)
+    # A quarter of the subjects at most, or a cycle's draws would be much alike.
+    most = min(_LONGEST_CYCLE, max(2, size // 3), n_cells)
+    return min(max(_SHORTEST_CYCLE, balanced), 1 << most.bit_length() - 1)
+
+
+def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator) -> Sampler:
+    """Shift and shuffle float32 residuals ``(batch, n)``, of which cell ``observed`` is the data.
+
+    Two cycles share a transform, as its real and imaginary parts, so their cells alternate.
+    """
+    size, device = residuals.shape[1], generator.device
+    length = cycle_length(size, n_cells)
+    places, is_own = _rings(size, length, device)
+    subjects = permutations(1, size, generator)[0][places]
+
+    def shuffled(cells: range) -> Tensor:
+        count = 2 * math.ceil(len(cells) / (2 * length))
+        whose = permutations(count, size, generator)[:, places]
+        if observed in cells:
+            pair, cell = divmod(observed - cells.start, 2 * length)
+            whose[2 * pair + cell % 2] = subjects.roll(-(cell // 2), dims=-1)
+        # A short ring's columns go round and round, so its residuals must stand there only once.
+        return torch.where(is_own, whose, size).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
+
+    blocks = RandomBlocks(n_cells, DRAWS_AT_ONCE, generator, shuffled)
+    with_zero = torch.nn.functional.pad(residuals, (0, 1))
+
+    def scorer(cells: slice, rows: Tensor) -> Scorer:
+        whose, place = blocks.holding(cells)
+        first, start = divmod(place.start, 2 * length)
+        whose = whose[first : math.ceil(place.stop / (2 * length))]
+        pairs = with_zero[rows].index_select(1, whose.flatten()).view(-1, *whose.shape[1:])
+        spectra = torch.fft.ifft(torch.view_as_complex(pairs)).permute(2, 0, 1).contiguous()
+        wanted = slice(start, start + place.stop - place.start)
+        return lambda block: _correlate(spectra, block, subjects, len(rows))[:, wanted]
+
+    if device.type != "cpu":
+        return Sampler(n_cells, DRAWS_AT_ONCE, scorer, 4 * len(places), observed)
+    columns = min(_CPU_COLUMNS, max(8, _CPU_BLOCK_ELEMENTS // size))
+    return Sampler(n_cells, DRAWS_AT_ONCE, scorer, 4 * len(places), observed, columns)
+
+
+def _rings(size: int, length: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the rank at each place of each ring, and which places are not a short one's repeat."""
+    lengths = [length] * (size // length)
+    lengths += [1 << bit for bit in range(length.bit_length() - 1) if size >> bit & 1]
+    each = torch.tensor(lengths, device=device).unsqueeze(-1)
+    place = torch.arange(length, device=device)
+    return each.cumsum(dim=0) - each + place % each, place < each
+
+
+def _correlate(spectra: Tensor, block: Tensor, subjects: Tensor, chunk: int) -> Tensor:
+    """Return the scores ``(chunk, cells, k)``, from spectra ``(L, chunk × pairs, rings)``."""
+    (rings, length), (groups, _, width) = subjects.shape, block.shape
+    placed = block.index_select(1, subjects.T.flatten()).view(groups, length, rings, width)
+    columns = torch.fft.fft(placed, dim=1).permute(1, 0, 3, 2).reshape(-1, width, rings)
+    summed = torch.bmm(columns, spectra.view(length * groups, -1, rings).mT)
+    scores = torch.fft.ifft(summed.view(length, -1).T, norm="forward")
+    by_column = torch.view_as_real(scores).reshape(groups, width, chunk // groups, -1)
+    return by_column.permute(0, 2, 3, 1).flatten(0, 1)
