@@ -1,9 +1,14 @@
-"""Data sets in which no penalised feature matters, for the calibration table and its tests."""
+"""Data sets for the calibration table and its tests.
+
+In each, no penalised feature matters but the last, and that only if it is given an effect: its log
+hazard ratio per standard deviation.
+"""
 
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,24 +16,46 @@ import torchpic
 
 Random = np.random.Generator
 Study = dict[str, Any]
+Maker = Callable[[Random, float], Study]
 
 N, P = 200, 100
 # Data sets share a seed of the null in groups of this many, so its error averages out too.
 _GROUP = 50
 
 
-def _outcomes(random: Random, log_hz: Any = 0.0, censoring: float = 0.3, n: int = N) -> Study:
-    death = random.exponential(size=n) / np.exp(log_hz)
-    leaving = random.exponential((1 - censoring) / censoring, size=n)
+class Scenario(NamedTuple):
+    """A maker of data sets, and an effect that the oracle finds in about half of them."""
+
+    make: Maker
+    effect: float
+
+    def __call__(self, random: Random, has_signal: bool = False) -> Study:
+        return self.make(random, self.effect * has_signal)
+
+
+def _signal(x: Any, effect: float) -> Any:
+    last = x[:, -1].astype(float)
+    return effect * (last - last.mean()) / (last.std() or 1)
+
+
+def _ended(death: Any, leaving: Any) -> Study:
     return {"event": death <= leaving, "time": np.minimum(death, leaving)}
+
+
+def _outcomes(random: Random, log_hz: Any, censoring: float = 0.3) -> Study:
+    death = random.exponential(size=len(log_hz)) / np.exp(log_hz)
+    return _ended(death, random.exponential((1 - censoring) / censoring, size=len(log_hz)))
 
 
 def _gaussian(random: Random, n: int = N) -> Any:
     return random.standard_normal((n, P))
 
 
-def _plain(features: Callable[[Random], Any], censoring: float) -> Callable[[Random], Study]:
-    return lambda random: {"x": features(random), **_outcomes(random, censoring=censoring)}
+def _plain(
+    random: Random, effect: float, features: Callable[..., Any] = _gaussian, censoring: float = 0.3
+) -> Study:
+    x = features(random)
+    return {"x": x, **_outcomes(random, _signal(x, effect), censoring)}
 
 
 def _mutations(random: Random) -> Any:
@@ -39,9 +66,18 @@ def _single_carriers(random: Random) -> Any:
     return np.arange(N)[:, None] == random.integers(N, size=P)
 
 
-def _whole_years(random: Random) -> Study:
-    study = _plain(_gaussian, 0.3)(random)
-    return study | {"time": np.ceil(2 * study["time"])}
+def _log_normal(random: Random) -> Any:
+    return np.exp(_gaussian(random))
+
+
+def _relu(random: Random) -> Any:
+    return (_gaussian(random) - 1).clip(0)
+
+
+def _coarse(make: Maker, steps: float, ties: str, random: Random, effect: float) -> Study:
+    study = make(random, effect)
+    grid = {"time": np.ceil(steps * study["time"]), "ties": ties}
+    return study | grid | ({"entry": np.floor(steps * study["entry"])} if "entry" in study else {})
 
 
 @functools.cache
@@ -50,126 +86,232 @@ def _cohort(name: str) -> Study:
 
     cohort = load_cohort(f"survset:{name}")
     x = Encoder.fit(cohort.features).transform(cohort.features).to_numpy()
-    return {"x": x, "event": cohort.event, "time": cohort.time}
+    order = cohort.time.argsort()
+    return {"x": x, "event": cohort.event[order], "time": cohort.time[order]}
 
 
-def _expression(name: str, random: Random) -> Study:
+def _expression(name: str, random: Random, effect: float) -> Study:
+    """Deal out real outcomes, earliest first: events by the hazards, and the others evenly."""
     x, event, time = _cohort(name).values()
-    genes, shuffle = random.permutation(x.shape[1])[:P], random.permutation(len(x))
-    return {"x": x[:, genes], "event": event[shuffle], "time": time[shuffle]}
+    x = x[:, random.permutation(x.shape[1])[:P]]
+    clocks = random.exponential(size=(2, len(x)))
+    clocks[1] /= np.exp(_signal(x, effect))
+    queues, owners = [iter(one.argsort().tolist()) for one in clocks], dict[int, None]()
+    for is_event in event.tolist():
+        owners[next(one for one in queues[is_event] if one not in owners)] = None
+    return {"x": x[list(owners)], "event": event, "time": time}
 
 
-def _strata(random: Random, count: int = 4, tracking: float = 0.0) -> Study:
+def _strata(random: Random, effect: float, count: int = 4, tracking: float = 0.0) -> Study:
     strata = random.permutation(N) % count
-    effect = random.standard_normal(count)[strata]
-    x = _gaussian(random) + tracking * effect[:, None]
-    return {"x": x, "strata": strata, **_outcomes(random, effect)}
+    baseline, x = random.standard_normal(count)[strata], _gaussian(random)
+    outcomes = _outcomes(random, baseline + _signal(x, effect))
+    return {"x": x + tracking * baseline[:, None], "strata": strata, **outcomes}
 
 
-def _weights(random: Random) -> Study:
-    return _plain(_gaussian, 0.3)(random) | {"weight": random.lognormal(0, 0.5, N)}
+def _adjusted(make: Maker, count: int, random: Random, effect: float) -> Study:
+    return make(random, effect) | {"unpenalized": list(range(count))}
 
 
-def _case_cohort(random: Random, stratified: bool = False) -> Study:
-    whole = _outcomes(random, censoring=0.9, n=700)
+def _weights(random: Random, effect: float) -> Study:
+    return _plain(random, effect) | {"weight": random.lognormal(0, 0.5, N)}
+
+
+def _case_cohort(random: Random, effect: float, strata: int = 0, late: bool = False) -> Study:
+    true = random.standard_normal(700)
+    whole = _outcomes(random, effect * true, censoring=0.9)
     sampled = whole["event"] | (random.random(700) < 0.2)
-    study = {name: values[sampled] for name, values in whole.items()}
-    n = len(study["time"])
-    study |= {"x": _gaussian(random, n), "weight": np.where(study["event"], 1.0, 5.0)}
-    return study | ({"strata": random.integers(3, size=n)} if stratified else {})
+    study, n = {name: values[sampled] for name, values in whole.items()}, sampled.sum()
+    study["x"] = np.c_[_gaussian(random, n)[:, 1:], true[sampled]]
+    study["weight"] = np.where(study["event"], 1.0, 5.0)
+    if late:
+        study["entry"] = random.uniform(0, 0.1, n)
+        study["time"] += study["entry"]
+    return study | ({"strata": random.integers(strata, size=n)} if strata else {})
 
 
-def _late_entry(random: Random, tracking: float = 0.0) -> Study:
+def _late_entry(random: Random, effect: float, tracking: float = 0.0) -> Study:
     # The hazard is constant, so the time after entry is as from the start.
-    entry, study = random.uniform(0, 2, N), _outcomes(random)
-    x = _gaussian(random) + tracking * entry[:, None]
+    entry, x = random.uniform(0, 2, N), _gaussian(random)
+    study = _outcomes(random, _signal(x, effect))
+    x += tracking * entry[:, None]
     return study | {"x": x, "entry": entry, "time": entry + study["time"]}
 
 
-def _batch(random: Random) -> Study:
-    later = random.random(N) < 0.3
-    death, leaving = random.exponential(size=N), random.exponential(np.where(later, 5.0, 0.3))
-    x = _gaussian(random) * np.where(later, 2.0, 1.0)[:, None]
-    return {"x": x, "event": death <= leaving, "time": np.minimum(death, leaving)}
+def _batch(
+    random: Random, effect: float, spread: float = 2, columns: int = P, strata: int = 0
+) -> Study:
+    later, x = random.random(N) < 0.3, _gaussian(random)
+    x[later, :columns] *= spread
+    death = random.exponential(size=N) / np.exp(_signal(x, effect))
+    study = {"x": x, **_ended(death, random.exponential(np.where(later, 5.0, 0.3)))}
+    return study | ({"strata": random.integers(strata, size=N)} if strata else {})
 
 
-def _confounded(random: Random, mutations: bool = False, stratified: bool = False) -> Study:
+def _confounded(random: Random, effect: float, mutations: bool = False, strata: int = 0) -> Study:
     z = random.standard_normal((N, 2))
-    drive = z @ random.normal(0, 0.6, (2, P))
-    x = drive + _gaussian(random)
+    x = z @ random.normal(0, 0.6, (2, P)) + _gaussian(random)
     if mutations:
         x = x > np.quantile(x, 0.97, axis=0)
-    study = {"x": np.hstack([z, x]), "unpenalized": [0, 1], **_outcomes(random, z @ [0.8, -0.5])}
-    return study | ({"strata": random.integers(4, size=N)} if stratified else {})
+    study = _outcomes(random, z @ [0.8, -0.5] + _signal(x, effect))
+    study |= {"x": np.hstack([z, x]), "unpenalized": [0, 1]}
+    return study | ({"strata": random.integers(strata, size=N)} if strata else {})
 
 
-def _many_covariates(random: Random) -> Study:
-    study = _strata(random, count=2)
-    return study | {"unpenalized": list(range(20))}
+def _doubled(random: Random, effect: float) -> Study:
+    rows = np.arange(N).repeat(2)
+    return {name: one[rows] for name, one in _plain(random, effect).items()} | {"subject": rows}
 
 
-def _tied(make: Callable[[Random], Study], random: Random) -> Study:
-    study = make(random)
-    grid = {"time": np.ceil(10 * study["time"]), "ties": "efron"}
-    return study | grid | ({"entry": np.floor(10 * study["entry"])} if "entry" in study else {})
+def _families(random: Random, effect: float, count: int, largest: int = 0) -> Study:
+    """Half of each feature's variance, and a frailty, are the family's."""
+    family = np.r_[np.zeros(largest, int), np.arange(N - largest) % count]
+    x = (_gaussian(random) + _gaussian(random, count)[family]) / 2**0.5
+    log_hz = 0.7 * random.standard_normal(count)[family] + _signal(x, effect)
+    return {"x": x, "subject": family, **_outcomes(random, log_hz)}
 
 
-_partial = functools.partial
+def _visits(random: Random, effect: float, count: int = 4) -> Study:
+    """Features drift from visit to visit, and the hazard follows them."""
+    subject = np.arange(N).repeat(count)
+    x = (_gaussian(random)[subject] + _gaussian(random, len(subject))) / 2**0.5
+    gaps = random.uniform(0.1, 0.6, (N, count))
+    entry = np.c_[np.zeros(N), gaps.cumsum(axis=1)[:, :-1]].ravel()
+    study = _ended(random.exponential(size=len(x)) / np.exp(_signal(x, effect)), gaps.ravel())
+    event = study["event"].reshape(N, count)
+    time = np.where(study["event"], entry + study["time"], gaps.cumsum(axis=1).ravel())
+    study |= {"x": x, "entry": entry, "time": time, "subject": subject}
+    is_alive = (event.cumsum(axis=1) == event).ravel()
+    return {name: values[is_alive] for name, values in study.items()}
 
-EXCHANGEABLE: dict[str, Callable[[Random], Study]] = {
-    "Gaussian, 30% censored": _plain(_gaussian, 0.3),
-    "Gaussian, 90% censored": _plain(_gaussian, 0.9),
-    "Gaussian, times in whole years": _whole_years,
-    **{
-        f"Expression, {name}, shuffled": _partial(_expression, name)
-        for name in ("DLBCL", "DBCD", "NSBCD", "vdv", "AML_Bull")
-    },
-    "Log-normal, 30% censored": _plain(lambda random: np.exp(_gaussian(random)), 0.3),
-    "Sparse ReLU, 85% censored": _plain(lambda random: (_gaussian(random) - 1).clip(0), 0.85),
-    "2% mutations, 10% censored": _plain(_mutations, 0.1),
-    "2% mutations, 70% censored": _plain(_mutations, 0.7),
-    "2% mutations, 95% censored": _plain(_mutations, 0.95),
-    "Single carriers, 30% censored": _plain(_single_carriers, 0.3),
+
+def _recurrent(random: Random, effect: float, count: int = 100, most: int = 12) -> Study:
+    x, end = _gaussian(random, count), random.uniform(0.5, 2, (count, 1))
+    rate = random.gamma(2, 0.5, count) * np.exp(_signal(x, effect))
+    arrival = (random.exponential(size=(count, most)) / rate[:, None]).cumsum(axis=1)
+    entry = np.c_[np.zeros(count), arrival[:, :-1]]
+    subject, _ = rows = np.nonzero(entry < end)
+    study = {name: one[rows] for name, one in _ended(arrival, end).items()}
+    return study | {"x": x[subject], "entry": entry[rows], "subject": subject}
+
+
+def _competing(random: Random, effect: float) -> Study:
+    x = _gaussian(random)
+    ends = random.exponential([3.0, 1.0, 1.5], (N, 3))
+    ends[:, 1] /= np.exp(_signal(x, effect))
+    return {"x": x, "cause": ends.argmin(axis=1), "time": ends.min(axis=1)}
+
+
+def _shuffled(name: str, effect: float) -> dict[str, Scenario]:
+    return {f"Expression, {name}, shuffled": Scenario(partial(_expression, name), effect)}
+
+
+def _features(features: Callable[..., Any], censoring: float, effect: float) -> Scenario:
+    return Scenario(partial(_plain, features=features, censoring=censoring), effect)
+
+
+_STRATA_OF_THREE = partial(_strata, count=N // 3, tracking=1.5)
+_ADJUSTED_STRATA = partial(_confounded, strata=4)
+
+EXCHANGEABLE = {
+    "Gaussian, 30% censored": _features(_gaussian, 0.3, 0.35),
+    "Gaussian, 90% censored": _features(_gaussian, 0.9, 0.35),
+    "Gaussian, times in whole years": Scenario(partial(_coarse, _plain, 2, "breslow"), 0.35),
+    **_shuffled("DLBCL", 0.35),
+    **_shuffled("DBCD", 0.45),
+    **_shuffled("NSBCD", 0.7),
+    **_shuffled("vdv", 0.75),
+    **_shuffled("AML_Bull", 0.5),
+    "Log-normal, 30% censored": _features(_log_normal, 0.3, 0.6),
+    "Sparse ReLU, 85% censored": _features(_relu, 0.85, 0.6),
+    "2% mutations, 10% censored": _features(_mutations, 0.1, -0.5),
+    "2% mutations, 70% censored": _features(_mutations, 0.7, 0.5),
+    "2% mutations, 95% censored": _features(_mutations, 0.95, 0.5),
+    "Single carriers, 30% censored": _features(_single_carriers, 0.3, 0.5),
 }
-DESIGNS: dict[str, Callable[[Random], Study]] = {
-    "Four strata": _strata,
-    "Four strata that the features track": _partial(_strata, tracking=1.5),
-    "Strata of three that the features track": _partial(_strata, count=N // 3, tracking=1.5),
-    "Log-normal weights": _weights,
-    "Case-cohort weights": _case_cohort,
-    "Late entry": _late_entry,
-    "Late entry that the features track": _partial(_late_entry, tracking=2.0),
-    "Late entry, Efron ties": _partial(_tied, _late_entry),
-    "Confounding covariates, Gaussian": _confounded,
-    "Confounding covariates, 3% mutations": _partial(_confounded, mutations=True),
-    "Confounding covariates, Efron ties": _partial(_tied, _confounded),
-    "Confounding covariates and strata": _partial(_confounded, stratified=True),
-    "Twenty covariates and strata": _many_covariates,
+CENSORING = {
+    "A batch with longer follow-up and wider features": Scenario(_batch, 0.4),
+    "The batch, only a fifth wider": Scenario(partial(_batch, spread=1.2), 0.45),
+    "The batch, wider in five features": Scenario(partial(_batch, spread=3, columns=5), 0.5),
+    "The batch, across four strata": Scenario(partial(_batch, strata=4), 0.4),
 }
-KNOWN_LIMITS: dict[str, Callable[[Random], Study]] = {
-    "A batch with longer follow-up and wider features": _batch,
-    "Case-cohort weights and strata": _partial(_case_cohort, stratified=True),
+DESIGNS = {
+    "Four strata": Scenario(_strata, 0.35),
+    "Four strata that the features track": Scenario(partial(_strata, tracking=1.5), 0.35),
+    "Strata of three that the features track": Scenario(_STRATA_OF_THREE, 0.6),
+    "Log-normal weights": Scenario(_weights, 0.4),
+    "Case-cohort weights": Scenario(_case_cohort, 0.6),
+    "Case-cohort weights and strata": Scenario(partial(_case_cohort, strata=3), 0.6),
+    "Case-cohort weights and late entry": Scenario(partial(_case_cohort, late=True), 0.6),
+    "Late entry": Scenario(_late_entry, 0.35),
+    "Late entry that the features track": Scenario(partial(_late_entry, tracking=2.0), 0.35),
+    "Late entry, Efron ties": Scenario(partial(_coarse, _late_entry, 10, "efron"), 0.35),
+    "Confounding covariates, Gaussian": Scenario(_confounded, 0.5),
+    "Confounding covariates, 3% mutations": Scenario(partial(_confounded, mutations=True), -0.5),
+    "Confounding covariates, Efron ties": Scenario(partial(_coarse, _confounded, 10, "efron"), 0.5),
+    "Confounding covariates and strata": Scenario(_ADJUSTED_STRATA, 0.5),
+    "Coarse times, strata and covariates": Scenario(
+        partial(_coarse, _ADJUSTED_STRATA, 1, "breslow"), 0.5
+    ),
+    "Coarse times, strata and covariates, Efron ties": Scenario(
+        partial(_coarse, _ADJUSTED_STRATA, 1, "efron"), 0.5
+    ),
+    "3% mutations, strata and covariates": Scenario(
+        partial(_confounded, mutations=True, strata=4), -0.5
+    ),
+    "Twenty covariates and strata": Scenario(
+        partial(_adjusted, partial(_strata, count=2), 20), 0.4
+    ),
+    "Strata of ten and a covariate": Scenario(
+        partial(_adjusted, partial(_strata, count=N // 10), 1), 0.45
+    ),
+    "Strata of three and a covariate": Scenario(partial(_adjusted, _STRATA_OF_THREE, 1), 0.6),
+    "Two competing causes": Scenario(_competing, 0.4),
 }
-SCENARIOS = EXCHANGEABLE | DESIGNS | KNOWN_LIMITS
+SUBJECTS = {
+    "Each row twice": Scenario(_doubled, 0.35),
+    "100 families with a shared frailty": Scenario(partial(_families, count=100), 0.45),
+    "30 families with a shared frailty": Scenario(partial(_families, count=30), 0.55),
+    "15 families with a shared frailty": Scenario(partial(_families, count=15), 0.7),
+    "60 families, one with half the rows": Scenario(partial(_families, count=60, largest=100), 0.6),
+    "Visits": Scenario(_visits, 0.35),
+    "Visits, Efron ties": Scenario(partial(_coarse, _visits, 10, "efron"), 0.35),
+    "Recurrent events": Scenario(_recurrent, 0.55),
+}
+SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS
+
+
+def draw_group(scenario: str, random: Random, has_signal: bool = False) -> Study:
+    """Return some data sets, as ``fit_batch`` takes them."""
+    studies = [SCENARIOS[scenario](random, has_signal) for _ in range(_GROUP)]
+    return {
+        name: value if name in ("unpenalized", "ties") else [one[name] for one in studies]
+        for name, value in studies[0].items()
+    }
+
+
+def fits(
+    scenario: str, count: int, has_signal: bool = False, seed: int = 0, **options: Any
+) -> list[list[torchpic.PICResult]]:
+    """Return each data set's results: one, or one for each cause."""
+    random, found = np.random.default_rng([seed, has_signal, *scenario.encode()]), []
+    for group in range(count // _GROUP):
+        given = draw_group(scenario, random, has_signal) | options | {"seed": group}
+        with warnings.catch_warnings():
+            # A rare mutation that is selected by chance often separates the outcomes.
+            warnings.simplefilter("ignore", torchpic.PICWarning)
+            if "cause" in given:
+                each = zip(*(given.pop(name) for name in ("x", "cause", "time")), strict=True)
+                found += [[*torchpic.fit_competing(*one, **given).results.values()] for one in each]
+            else:
+                found += [[one] for one in torchpic.fit_batch(**given, progress=False)]
+    return [results for results in found if results[0].null is not None]
 
 
 def false_selections(
     scenario: str, count: int, null: str = "auto", n_draws: int = 2000, seed: int = 0
 ) -> tuple[float, str]:
     """Return the share of data sets with any selection, and the null that was used."""
-    random = np.random.default_rng([seed, *scenario.encode()])
-    results = []
-    for group in range(count // _GROUP):
-        studies = [SCENARIOS[scenario](random) for _ in range(_GROUP)]
-        arguments = {
-            name: value if name in ("unpenalized", "ties") else [one[name] for one in studies]
-            for name, value in studies[0].items()
-        }
-        with warnings.catch_warnings():
-            # A rare mutation that is selected by chance often separates the outcomes.
-            warnings.simplefilter("ignore", torchpic.PICWarning)
-            results += torchpic.fit_batch(
-                **arguments, null=null, n_draws=n_draws, seed=group, progress=False
-            )
-    fitted = [result for result in results if result.null is not None]
-    return float(np.mean([bool(result.selected) for result in fitted])), str(fitted[0].null)
+    found = fits(scenario, count, seed=seed, null=null, n_draws=n_draws, check_data=False)
+    share = np.mean([any(one.selected for one in results) for results in found])
+    return float(share), str(found[0][0].null)

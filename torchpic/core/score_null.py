@@ -4,22 +4,25 @@ The shares are Lin, Wei and Ying's score residuals, which are linear in the feat
 columns is mapped once, and every draw is then a vector of signs times the mapped block.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpic.core import likelihood, quadratic
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
-from torchpic.core.risksets import RiskSets, group_sums
+from torchpic.core.risksets import RiskSets
 from torchpic.core.samplers import NullModel
 
 _MOST_LEVERAGE = 0.75
 # Differences of running sums keep seven digits while the risk sums lie within e^20 of each other.
 _SPAN_OF_DIFFERENCES = 20.0
-SMALL_STRATUM = 5
+# Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
+_ROUNDING = 1e-6
 
 
 def score_residuals(
@@ -64,72 +67,89 @@ class ScoreMap:
     def __init__(self, model: NullModel, length: int) -> None:
         self._at, self._length = model.at, length
         self._risk, self._bands = _for_many_columns(model.risk, model.at)
-        risk, at, bands = self._risk, self._at, self._bands
-        self._units, is_whole = _units(model, length)
-        # What a row has in common with the means that it is compared with.
-        shared = _own_shares(model.risk, at) * ~is_whole
+        risk = model.risk
+        # Padding has no share in anything, so it may count to any subject.
+        self._subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
+        by_row = _row_powers(risk, model.at)
+        powers = self._by_subject(by_row)
+        variance = powers[:, 0] - powers[:, 1]
+        if risk.subject is not None:
+            powers = sum_by(*_subject_powers(risk, model.at), length)
+        # A subject's share shrinks as far as it is part of the means that it is compared with.
+        once, twice, thrice = powers.unbind(1)
+        leverage = (twice - thrice) / (once - twice + _ROUNDING * once)
         self._removal = None
         if model.covariates is not None:
-            curved = likelihood.hessian_product(risk, at, model.covariates, bands)
+            curved = likelihood.hessian_product(self._risk, model.at, model.covariates, self._bands)
             gram = curved @ model.covariates.mT
             gram = gram if model.prior is None else gram + model.prior.diag_embed()
             factor, _ = quadratic.inverse_factor(gram)
             curved = factor @ curved
-            self._removal = curved.mT, factor @ self._summed(model.covariates)
-            if risk.subject is None:
-                shared += curved.square().sum(dim=1)
-            else:
-                # By subject, so that cutting a follow-up into episodes changes nothing.
-                whole = group_sums(curved, risk.subject.unsqueeze(1).expand_as(curved))
-                shared += (curved * whole).sum(dim=1)
-        shared, expected = sum_by(
-            torch.stack([shared, at.expected], 1), self._units, length
-        ).unbind(1)
-        leverage = (shared / expected).nan_to_num_(0.0).clamp_(0, _MOST_LEVERAGE)
+            self._removal = curved.mT, factor @ self._scores(model.covariates)
+            # A feature may differ among a subject's rows, or not.
+            apart = self._by_subject(curved.square().sum(dim=1, keepdim=True)).squeeze(1)
+            leverage += apart.maximum(self._by_subject(curved).square_().sum(dim=1)) / variance
+        leverage.nan_to_num_(0.0).clamp_(0, _MOST_LEVERAGE)
         self._scale = ((1 - leverage).rsqrt() / model.divisor()).unsqueeze(1)
 
     def __call__(self, columns: Tensor) -> Tensor:
         """Map ``(batch, k, n)`` columns in input order to float64 ``(batch, k, length)``."""
-        order = self._risk.order.unsqueeze(1).expand_as(columns)
-        columns = columns.gather(-1, order).double()
-        found = self._summed(columns)
+        columns = columns.gather(-1, self._risk.order.unsqueeze(1).expand_as(columns)).double()
+        found = self._scores(columns)
         if self._removal is not None:
             found.baddbmm_(columns @ self._removal[0], self._removal[1], alpha=-1)
         return found.mul_(self._scale)
 
-    def _summed(self, columns: Tensor) -> Tensor:
-        residuals = score_residuals(self._risk, self._at, columns, bands=self._bands)
-        return sum_by(residuals, self._units, self._length)
+    def _scores(self, columns: Tensor) -> Tensor:
+        return self._by_subject(score_residuals(self._risk, self._at, columns, bands=self._bands))
+
+    def _by_subject(self, values: Tensor) -> Tensor:
+        return sum_by(values, self._subject, self._length)
 
 
-def _units(model: NullModel, length: int) -> tuple[Tensor, Tensor]:
-    """Return whose sign each position takes, and whether that is a whole stratum's.
+def _row_powers(risk: RiskSets, at: Likelihood) -> Tensor:
+    """Sum each row's share of the events' risk sets, its square and its cube; ``(batch, 3, n)``."""
+    return _powers(risk, at, at.log_risk, risk.log_sum_while_at_risk)
 
-    The rows of a small stratum are compared only with each other, so their shares mirror each
-    other. Its whole score is independent of the rest, unless it shares a subject with another.
-    """
-    risk = model.risk
-    subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
-    if model.strata is None:
-        return subject, torch.zeros_like(subject, dtype=torch.bool)
-    is_real = torch.ones_like(subject) if risk.log_weight is None else risk.log_weight.isfinite()
-    strata = risk.sort(model.strata).clamp(max=subject.shape[1] - 1)
-    real = is_real.double()
-    part = real / group_sums(real, subject).clamp_(min=1)
-    size = group_sums(part, strata)
-    strays = (group_sums(strata * part, subject) - strata).abs_().mul_(real)
-    crossing = group_sums(group_sums(strays, subject).mul_(real), strata)
-    is_whole = (size < SMALL_STRATUM + 0.5) & (crossing < 1e-6)
-    first = torch.full_like(subject, length - 1).scatter_reduce_(
-        -1, strata, torch.where(real > 0, subject, length - 1), "amin"
+
+def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
+    """The same for the stretches over which a subject has the same rows at risk, and whose."""
+    assert risk.subject is not None
+    length = risk.order.shape[1]
+    ends = torch.cat([risk.first, _stops(risk)], dim=-1)
+    key, order = (ends + risk.subject.repeat(1, 2) * (length + 1)).sort(dim=-1, stable=True)
+    hazard = torch.where(at.expected > 0, at.log_risk.exp(), 0.0)
+    changes = torch.stack([hazard, hazard.sign()], dim=1)
+    changes = torch.cat([changes, -changes], dim=-1).gather(
+        -1, order.unsqueeze(1).expand(-1, 2, -1)
     )
-    return torch.where(is_whole, first.gather(-1, strata), subject), is_whole
+    total, rows = changes.cumsum(dim=-1).unbind(1)
+    start = key % (length + 1)
+    stop = start.roll(-1, dims=-1)
+    log_risk = torch.where((rows > 0) & (stop > start), total.clamp(min=0).log(), -torch.inf)
+    stretches = Intervals.between(start, start.maximum(stop - 1))
+
+    def log_sum_within(logs: Tensor) -> Tensor:
+        return stretches.log_sum_within(pad(logs, (0, length), value=-torch.inf))
+
+    return _powers(risk, at, log_risk, log_sum_within), key // (length + 1)
 
 
-def _own_shares(risk: RiskSets, at: Likelihood) -> Tensor:
-    """Return Σₖ wₖ Pᵢₖ² over the events k, where Pᵢₖ is the row's share of the risk set."""
-    per_event = risk.term_weight.log() - 2 * at.log_sum
-    return (2 * at.log_risk + risk.log_sum_while_at_risk(per_event)).exp_()
+def _powers(
+    risk: RiskSets, at: Likelihood, log_risk: Tensor, log_sum_within: Callable[[Tensor], Tensor]
+) -> Tensor:
+    log_sum, log_weight = at.log_sum, risk.event_weight.log()
+    if risk.tie_share is not None:
+        # Shares of Efron's reduced sums could pass 1.
+        log_sum = torch.where(risk.event_weight > 0, risk.log_sum_at_risk(at.log_risk), 0.0)
+    sums = [k * log_risk + log_sum_within(log_weight - k * log_sum) for k in (1, 2, 3)]
+    return torch.stack(sums, dim=1).exp_()
+
+
+def _stops(risk: RiskSets) -> Tensor:
+    """Return the position after the last at which each row is at risk."""
+    lengths = risk.sum_while_at_risk(torch.ones_like(risk.event_weight).unsqueeze(1))
+    return risk.first + lengths.squeeze(1).long()
 
 
 @dataclass(frozen=True)
@@ -145,7 +165,7 @@ class _Differences:
         return changes.scatter_add_(-1, self.start.expand_as(values), values).cumsum_(-1)[..., :-1]
 
     def sum_within(self, values: Tensor) -> Tensor:
-        running = torch.nn.functional.pad(values, (1, 0)).cumsum_(-1)
+        running = pad(values, (1, 0)).cumsum_(-1)
         found = running.gather(-1, self.stop.expand_as(values))
         return found.sub_(running.gather(-1, self.start.expand_as(values)))
 
@@ -158,9 +178,7 @@ def _for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
     ).tolist()
     if risk.at_risk is None or not is_narrow:
         return risk, bands
-    lengths = risk.at_risk.sum_within(torch.ones_like(at.expected).unsqueeze(1)).long()
     # A row in no event's risk set can have any hazard, so it is sent to the spare end.
-    is_idle, end = (at.expected == 0).unsqueeze(1), risk.order.shape[1]
-    start = risk.first.unsqueeze(1)
-    quick = _Differences(*(one.masked_fill(is_idle, end) for one in (start, start + lengths)))
-    return replace(risk, at_risk=cast(Intervals, quick)), bands
+    is_idle, end = at.expected == 0, risk.order.shape[1]
+    bounds = (one.masked_fill(is_idle, end).unsqueeze(1) for one in (risk.first, _stops(risk)))
+    return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), bands
