@@ -14,7 +14,7 @@ from torchpic.lightning import PICCoxModule
 from torchpic.sklearn import PICCox
 
 # The options that give release 1's numbers.
-OLD = {"sampler": "product", "dip": False}
+OLD = {"sampler": "product", "dip": False, "null": "release1"}
 OLD_FLAGS = " ".join(f"--model.{name} {value}".lower() for name, value in OLD.items())
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchpic.core import drawing, samplers
+from torchpic.core import drawing, samplers, score_null
 from torchpic.core.backend import seeded_generator
 from torchpic.core.design import Design
 from torchpic.core.drawing import Enough, Sampler
@@ -18,8 +18,13 @@ from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.core.tallies import Tally
 
 NULLS_OF_X_ALONE = ("pivotal", "gaussian", "bonferroni")
-NULLS = ("permutation", "multiplier", "riskset", *NULLS_OF_X_ALONE)
+NULLS = ("permutation", "score", "multiplier", "riskset", *NULLS_OF_X_ALONE)
 SAMPLERS = ("auto", "shifts", "product")
+_ASYMPTOTIC = {
+    "score": score_null.score,
+    "multiplier": samplers.multiplier,
+    "riskset": samplers.riskset,
+}
 
 # Up to this many features, the Gaussian null is cheaper by way of their correlation matrix.
 _CORRELATION_AT_MOST = 1024
@@ -65,8 +70,7 @@ def draw_from_outcomes(
     if request.kind == "permutation":
         sampler = _permutation(request, model, generator)
     else:
-        make = {"multiplier": samplers.multiplier, "riskset": samplers.riskset}[request.kind]
-        sampler = make(model, request.size, request.n_draws, generator)
+        sampler = _ASYMPTOTIC[request.kind](model, request.size, request.n_draws, generator)
     return drawing.draw(sampler, design, problems, request.penalty, tally, enough)
 
 

@@ -4,15 +4,18 @@ The shares are Lin, Wei and Ying's score residuals, which are linear in the feat
 columns is mapped once, and every draw is then a vector of signs times the mapped block.
 """
 
+import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from torch import Generator, Tensor
+from torch.nn.functional import embedding, pad
 
 from torchpic.core import likelihood, quadratic
+from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, draws_at_once, times
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets
@@ -23,6 +26,52 @@ _MOST_LEVERAGE = 0.75
 _SPAN_OF_DIFFERENCES = 20.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
+# The map works in float64 on so many numbers at a time: a CPU's cache, or enough for a GPU.
+_CPU_PIECE, _GPU_PIECE = 1 << 17, 1 << 24
+
+
+def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
+    """Flip each subject's score residuals, for problems of ``size`` rows and as many subjects."""
+    length = size if model.risk.subject is None else round(float(model.risk.total[0]))
+    whole, device = ScoreMap(model, length), generator.device
+    # Signs are kept as bits, so that all draws are one block and the columns are mapped once.
+    bits = torch.arange(256, device=device).unsqueeze(-1) >> torch.arange(8, device=device)
+    signs_of_byte = (bits & 1).float().mul_(2).sub_(1)
+
+    def random_bytes(cells: range) -> Tensor:
+        made = torch.empty(len(cells), (length + 7) // 8, dtype=torch.uint8, device=device)
+        return made.random_(generator=generator)
+
+    at_once, step = min(n_draws, DRAWS_AT_ONCE), draws_at_once(n_draws, length)
+    blocks = RandomBlocks(n_draws, at_once, generator, random_bytes)
+
+    @functools.lru_cache(maxsize=1)
+    def by_signs(start: int, stop: int) -> Scorer:
+        return times(
+            embedding(blocks.of(slice(start, stop)).int(), signs_of_byte).flatten(1)[:, :length]
+        )
+
+    def scorer(cells: slice, chunk: Tensor) -> Scorer:
+        some = whole if len(chunk) == len(model.risk.total) else whole.select(chunk)
+
+        def scores(block: Tensor) -> Tensor:
+            mapped = some.in_pieces(block.expand(len(chunk), -1, -1).mT).mT
+            starts = range(cells.start, cells.stop, step)
+            parts = [by_signs(start, min(start + step, cells.stop))(mapped) for start in starts]
+            return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+        return scores
+
+    return Sampler(n_draws, at_once, scorer)
+
+
+def design_effect(model: NullModel, columns: Tensor) -> Tensor:
+    """Return how far the dependence of rows inflates the variance of these columns' scores."""
+    robust = ScoreMap(replace(model, covariates=None), model.risk.order.shape[1])(columns)
+    columns = columns.gather(-1, model.risk.order.unsqueeze(1).expand_as(columns))
+    information = columns * likelihood.hessian_product(model.risk, model.at, columns)
+    ratio = (robust * model.divisor().unsqueeze(-1)).square_().sum((1, 2)) / information.sum((1, 2))
+    return ratio.nan_to_num_(1.0, 1.0).clamp_(min=1)
 
 
 def score_residuals(
@@ -94,11 +143,35 @@ class ScoreMap:
 
     def __call__(self, columns: Tensor) -> Tensor:
         """Map ``(batch, k, n)`` columns in input order to float64 ``(batch, k, length)``."""
-        columns = columns.gather(-1, self._risk.order.unsqueeze(1).expand_as(columns)).double()
+        order = self._risk.order
+        if columns.shape[-1] < order.shape[-1]:
+            columns = pad(columns, (0, order.shape[-1] - columns.shape[-1]))
+        columns = columns.gather(-1, order.unsqueeze(1).expand_as(columns)).double()
         found = self._scores(columns)
         if self._removal is not None:
             found.baddbmm_(columns @ self._removal[0], self._removal[1], alpha=-1)
         return found.mul_(self._scale)
+
+    def in_pieces(self, columns: Tensor) -> Tensor:
+        """Map any number of columns, to float32."""
+        room = _CPU_PIECE if columns.device.type == "cpu" else _GPU_PIECE
+        step = max(1, room // self._risk.order.numel())
+        found = columns.new_empty(*columns.shape[:2], self._length, dtype=torch.float32)
+        for piece, place in zip(columns.split(step, 1), found.split(step, 1), strict=True):
+            place.copy_(self(piece))
+        return found
+
+    def select(self, problems: Tensor) -> "ScoreMap":
+        """Keep some problems of the batch."""
+        some = copy.copy(self)
+        some._risk, some._at = (
+            self._risk.select(problems),
+            Likelihood(*(a[problems] for a in self._at)),
+        )
+        some._subject, some._scale = self._subject[problems], self._scale[problems]
+        if self._removal is not None:
+            some._removal = self._removal[0][problems], self._removal[1][problems]
+        return some
 
     def _scores(self, columns: Tensor) -> Tensor:
         return self._by_subject(score_residuals(self._risk, self._at, columns, bands=self._bands))
@@ -158,6 +231,9 @@ class _Differences:
 
     start: Tensor
     stop: Tensor
+
+    def __getitem__(self, problems: Tensor) -> "_Differences":
+        return _Differences(self.start[problems], self.stop[problems])
 
     def sum_covering(self, values: Tensor) -> Tensor:
         changes = values.new_zeros(*values.shape[:2], values.shape[2] + 1)

@@ -10,8 +10,10 @@ from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.tallies import Marginals
 from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
+from torchpic.fitting.gate import gate_note
 from torchpic.fitting.guarding import Findings
 from torchpic.fitting.predictor import Predictors
+from torchpic.inputs.clusters import WHY_TOO_FEW, too_few_subjects
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.repeats import WHY_VOID
@@ -56,6 +58,8 @@ def assemble_results(
         "log_steps": log_steps,
         "lam": calibration.lam,
     }
+    if calibration.gate is not None:
+        on_device |= {f"gate_{name}": one for name, one in calibration.gate._asdict().items()}
     has_reference = predictors is not None or null.model.covariates is not None
     if has_reference:
         on_device |= _reference_tensors(null)
@@ -91,7 +95,11 @@ def assemble_results(
             covariates = np.array(problem.unpenalized, dtype=np.int64)
             coef = host["alone_coef_std"][row, : len(covariates)]
             alone = _linear(host, "alone", row, outcomes, covariates, coef)
-        is_void = bool(findings[row].repeated)
+        why_void = WHY_VOID if findings[row].repeated else ""
+        if problem.null is not None and (few := too_few_subjects(outcomes)):
+            doubts, why_void = doubts + few, WHY_TOO_FEW
+        if calibration.gate is not None and host["gate_floor"][row] > 0:
+            doubts.append(gate_note(float(host["gate_p_value"][row])))
         own_draws = None if draws is None or problem.null is None else draws[row]
         if own_draws is not None and null.options["early_stop"]:
             own_draws = own_draws[~np.isnan(own_draws)]
@@ -116,8 +124,8 @@ def assemble_results(
                 steps=int(host["steps"][row]),
                 status=status,
                 reason=reason,
-                guarantee=Guarantee.NONE if is_void else _guarantee(problem.null),
-                voided_because=WHY_VOID * is_void,
+                guarantee=Guarantee.NONE if why_void else _guarantee(problem.null),
+                voided_because=why_void,
                 notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
                 n=outcomes.n_subjects,
                 events=int(np.count_nonzero(outcomes.event)),
@@ -125,7 +133,9 @@ def assemble_results(
                 baseline=Baseline.from_steps(
                     outcomes, host["order"][row, :size], host["log_steps"][row, :size]
                 ),
-                score_quantiles=_quantiles(host["log_hz"][row, :size]),
+                score_quantiles=_quantiles(
+                    host["log_hz"][row, :size], outcomes, host["order"][row]
+                ),
                 mixture=mixture,
                 covariates_alone=alone,
             )
@@ -159,7 +169,12 @@ def _linear(
         for name in ("order", f"{model}_log_steps", f"{model}_log_hz")
     )
     baseline = Baseline.from_steps(outcomes, order, steps)
-    return Linear(torch.from_numpy(used), torch.from_numpy(coef), baseline, _quantiles(log_hz))
+    return Linear(
+        torch.from_numpy(used),
+        torch.from_numpy(coef),
+        baseline,
+        _quantiles(log_hz, outcomes, order),
+    )
 
 
 def _mixture(host: dict[str, Any], row: int, outcomes: Outcomes) -> Mixture:
@@ -225,9 +240,15 @@ def _guarantee(null: str | None) -> Guarantee:
     return Guarantee.EXACT if null == "permutation" else Guarantee.ASYMPTOTIC
 
 
-def _quantiles(log_hz: Array) -> Tensor:
-    ranks = np.arange(_QUANTILE_STEPS + 1) * (len(log_hz) - 1) // _QUANTILE_STEPS
-    return torch.from_numpy(np.sort(log_hz)[ranks])
+def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
+    """Those of the subjects, each of whose rows counts by its share. The rows are in ``order``."""
+    steps = np.arange(_QUANTILE_STEPS + 1)
+    if outcomes.shares is None:
+        return torch.from_numpy(np.sort(log_hz)[steps * (len(log_hz) - 1) // _QUANTILE_STEPS])
+    rising = log_hz.argsort()
+    reached = outcomes.shares[order[rising]].cumsum()
+    ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
+    return torch.from_numpy(log_hz[rising[ranks]])
 
 
 def _column_facts(host: dict[str, Any], group: int, names: tuple[str, ...]) -> _ColumnFacts:

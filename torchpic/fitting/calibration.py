@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, nulls
+from torchpic.core import likelihood, nulls, score_null
 from torchpic.core.design import Design
 from torchpic.core.drawing import Enough
 from torchpic.core.penalties import Penalty
@@ -17,6 +17,7 @@ from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Solution
 from torchpic.core.tallies import Marginals, Tally
 from torchpic.fitting.covariates import fit_covariates
+from torchpic.fitting.gate import Gate, pass_gate
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.messages import Note
 from torchpic.options.fit import DEFAULTS, FitOptions
@@ -25,6 +26,8 @@ from torchpic.options.fit import DEFAULTS, FitOptions
 _EXACT_SCORES = 3
 # In place of a null's name, where λ is given.
 _GIVEN = "given"
+# So many columns, evenly spaced, measure the design effect of dependent rows.
+_EFFECT_COLUMNS = 32
 
 NO_ROOT = Note(
     "no_root",
@@ -38,6 +41,12 @@ class Calibration(NamedTuple):
 
     lam: Tensor
     draws: Tensor | None
+    gate: Gate | None = None
+
+    @property
+    def solved_at(self) -> Tensor:
+        """λ, or where the gate is shut, a level at which the fit is empty."""
+        return self.lam if self.gate is None else self.lam.maximum(self.gate.floor)
 
 
 def penalty_of(options: FitOptions) -> Penalty:
@@ -98,6 +107,8 @@ class NullFit:
         self._check_values()
         if covariates and self.alive:
             self._fit_covariates()
+        if self.alive and risk.subject is not None:
+            self._measure_design_effect()
 
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
@@ -140,6 +151,12 @@ class NullFit:
         sizes = scores.abs()
         stops_at = sizes.amax(dim=-1) if self.options["early_stop"] else None
         calibration = self._calibrate({} if known is None else known, tally, stops_at)
+
+        def tally_anew(rows: list[int]) -> Tally:
+            alike = _Alike.of(self.problems[self.alive[rows[0]]], "score")
+            return tally(self.positions.new_tensor(rows), alike)
+
+        calibration = calibration._replace(gate=pass_gate(self, sizes, calibration.lam, tally_anew))
         found = scores.new_empty(2, *scores.shape)
         for rows, one in tallies:
             found[:, rows] = torch.stack(one.marginals())
@@ -265,6 +282,16 @@ class NullFit:
             if failure or not (is_positive or self.problems[position].lam == 0):
                 self.failures[position] = failure or NO_ROOT
         self._drop_failures()
+
+    def _measure_design_effect(self) -> None:
+        width, order = self.design.columns.scale.shape[1], self.model.risk.order
+        index = torch.arange(0, width, math.ceil(width / _EFFECT_COLUMNS), device=order.device)
+        rows = torch.arange(order.shape[1], device=order.device).expand_as(order)
+        columns = self.design.gather(index.expand(len(order), -1), rows, self.positions)
+        effect = score_null.design_effect(self.model, columns)
+        has_repeats = [self.problems[position].outcomes.has_repeats for position in self.alive]
+        effect[~effect.new_tensor(has_repeats, dtype=torch.bool)] = torch.nan
+        self.model = replace(self.model, design_effect=effect)
 
     def _drop_failures(self) -> None:
         rows = [row for row, position in enumerate(self.alive) if position not in self.failures]

@@ -35,8 +35,8 @@ class CensoringCheck:
             return f"No sign that the features predict censoring (p = {self.p_value:.2g})."
         return (
             f"The features predict censoring (p = {self.p_value:.2g}): {listed(self.predictors)}. "
-            "The permutation null may then select too often. Stratify on the cause, such as a "
-            "batch, or use null='multiplier'."
+            "The permutation null alone may then select too often, which the default's gate "
+            "mends. Better, stratify on the cause, such as a batch, or use null='score'."
         )
 
 
@@ -90,7 +90,7 @@ def check_censoring(
     problem = Problem.pose(_with_spreads(features, options), censored, options)
     null = single_null_fit(problem, options)
     with exactly(null.positions.device):
-        scores, (_, draws) = null.scores()[0], null.calibrate()
+        scores, draws = null.scores()[0], null.calibrate().draws
     assert draws is not None
     ordered, positions = scores.sort(descending=True)
     p_values = nulls.p_values(draws[0], ordered)

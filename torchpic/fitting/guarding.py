@@ -19,6 +19,7 @@ _CELLS_AT_ONCE = 1 << 18
 _CAUTIONS = (
     "leak",
     "repeated_rows",
+    "few_subjects",
     "wild_cells",
     "one_sided_category",
     "covariates_held_finite",

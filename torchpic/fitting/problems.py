@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.core.nulls import NULLS_OF_X_ALONE
 from torchpic.core.risksets import RiskSets
 from torchpic.inputs.clusters import join_episodes
 from torchpic.inputs.features import Features, find_covariates
@@ -53,21 +54,20 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         "several rows a subject": outcomes.has_repeats,
     }
     unexchangeable = has_covariates or present["weights"]
+    # The first of these was release 1's default.
+    others = ["permutation", "riskset"]
     if outcomes.has_repeats:
-        holding = ["score"]
+        others = []
     elif present["late entry"] or (present["strata"] and unexchangeable):
-        holding = ["riskset"]
-        # Weights that depend on the outcome blunt the risk-set null, so this is the way out.
-        if present["weights"]:
-            holding.append("multiplier")
+        others = ["riskset", "multiplier"] if present["weights"] else ["riskset"]
     elif unexchangeable:
-        holding = ["multiplier", "riskset"]
-    elif present["strata"]:
-        holding = ["permutation", "riskset"]
-    else:
-        return "permutation" if wanted == "auto" else wanted
-    if wanted == "auto":
-        return holding[0]
+        others = ["multiplier", "riskset"]
+    elif not present["strata"]:
+        others += ["multiplier", *NULLS_OF_X_ALONE]
+    default = "permutation" if "permutation" in others else "score"
+    holding = list(dict.fromkeys([default, "score", *others]))
+    if wanted in ("auto", "release1"):
+        return others[0] if others else default
     if wanted not in holding:
         design = " and ".join(name for name, there in present.items() if there)
         raise InputError(

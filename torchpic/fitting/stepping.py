@@ -90,7 +90,7 @@ class BlockFit:
                 null.positions,
                 null.start,
                 null.penalty,
-                self._calibration.lam,
+                self._calibration.solved_at,
                 tol=options["tol"],
                 max_iter=options["max_iter"],
                 prior=null.model.prior,

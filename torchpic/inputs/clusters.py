@@ -7,8 +7,11 @@ import numpy as np
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, counted, option
 
 _CELLS_AT_ONCE = 1 << 20
+FEWEST_SUBJECTS = 30
+WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
 
 
 def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
@@ -17,6 +20,18 @@ def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
         return np.arange(len(outcomes)), flags
     subject = np.unique(outcomes.subject, return_inverse=True)[1]
     return subject, np.bincount(subject, flags) > 0
+
+
+def too_few_subjects(outcomes: Outcomes) -> list[Note]:
+    """Return a note if subjects with several rows are too few for a null that flips their signs."""
+    if not outcomes.has_repeats or outcomes.n_subjects >= FEWEST_SUBJECTS:
+        return []
+    text = (
+        f"The {len(outcomes):,} rows belong to only {counted(outcomes.n_subjects, 'subject')}, and "
+        f"the null needs {FEWEST_SUBJECTS}, so there is no guarantee. If they are sites or batches "
+        f"of independent patients, give them as {option('data.strata')} instead."
+    )
+    return [Note("few_subjects", text, subjects=outcomes.n_subjects)]
 
 
 def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:

@@ -69,9 +69,11 @@ class NullOptions(DesignOptions, total=False):
         str,
         Option(
             "auto",
-            choice(("auto", *NULLS)),
-            'The null that sets λ: "permutation", "multiplier", "riskset", "pivotal", "gaussian" '
-            'or "bonferroni". "auto" takes the one that holds for the design.',
+            choice(("auto", *NULLS, "release1")),
+            'The null that sets λ: "permutation", "score", "multiplier", "riskset", "pivotal", '
+            '"gaussian" or "bonferroni". "auto" takes the first, behind a gate for features that '
+            'predict censoring, where it is exact, and else the second. "release1" chooses as '
+            "release 1 did.",
         ),
     ]
     sampler: Annotated[
