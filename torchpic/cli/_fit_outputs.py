@@ -14,6 +14,7 @@ from torchpic.cli._predict_assessment import OUTCOME_OPTIONS
 from torchpic.data import ReadOptions, builtin
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
+from torchpic.deep.folds import as_read
 from torchpic.deep.saving import with_reading
 from torchpic.files import staged, write_csv
 from torchpic.inference.external import compare_on
@@ -26,6 +27,7 @@ from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, note_of, option
 from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.report import write_report
+from torchpic.report.describing import usual_table
 from torchpic.report.extras import StandIns, Subjects, quick_stand_ins
 from torchpic.results.associations import association_columns, write_ranked_list
 from torchpic.results.result import PICResult
@@ -50,6 +52,7 @@ OUTPUTS = (
 FIGURES = "report_figures"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
+_STEPS = ("where", "levels")
 
 
 def output_paths(out: Path) -> list[Path]:
@@ -110,6 +113,7 @@ def write_outputs(
             validation=validation or False,
             stand_ins=stand_ins,
             horizon=settings["report"]["horizon"],
+            characteristics=described(result, data),
             figures=folder / FIGURES if settings["report"]["figures"] else None,
         )
         written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
@@ -125,6 +129,13 @@ def write_outputs(
             print(f"\n{part.summary()}")
     print(*(f"\n{wrapped(note)}" for note in skipped), sep="", end="\n" * bool(skipped))
     print(f"\nWrote {', '.join(written)} in {out}")
+
+
+def described(result: PICResult, data: SurvivalDataModule) -> pd.DataFrame:
+    """Return the characteristics of each part of the cohort, from its columns as they were read."""
+    parts = {"Fitted": data.train_data, "Refit": data.refit_data, "Held out": data.val_data}
+    groups = {name: (as_read(one), one.outcomes) for name, one in parts.items() if one is not None}
+    return usual_table(result, groups, data.train_data.encoder)
 
 
 def _why_no_predictor(result: PICResult) -> Note | None:
@@ -225,6 +236,7 @@ def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]
         outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
     found = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
     found["episodes"] = _are_episodes(data.train_data.outcomes)
+    found |= {name: data._options[name] for name in _STEPS}
     return {name: options[name] for name in _REPLAYED} | found
 
 

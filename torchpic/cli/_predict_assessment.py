@@ -29,7 +29,15 @@ _READ_WITH = {
     "time": ("start", "date_format", "entry"),
     "event": ("event_values", "causes", "blank_event"),
 }
-OUTCOME_OPTIONS = ("time", "event", *_READ_WITH["time"], *_READ_WITH["event"], "weight", "subject")
+OUTCOME_OPTIONS = (
+    "time",
+    "event",
+    *_READ_WITH["time"],
+    *_READ_WITH["event"],
+    "weight",
+    "subject",
+    "censor_at",
+)
 
 
 def assessment_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
@@ -38,6 +46,7 @@ def assessment_flags(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add, flags = parser.add_argument, []
     for name in OUTCOME_OPTIONS:
         kind: dict[str, Any] = {"nargs": "+"} if name in ("time", "event_values", "causes") else {}
+        kind |= {"type": float} if name == "censor_at" else {}
         text = f"{helps[name]} By default as in training."
         flags.append(add(f"--data.{name}", help=text, metavar="X", **kind))
     horizon = "The time of the calibration plot; by default about the median event time."

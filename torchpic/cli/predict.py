@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import pandas as pd
+import yaml
 from docstring_parser import parse
 
 from torchpic.cli import _predict_causes, _predict_folds
@@ -40,6 +41,8 @@ from torchpic.results.result import PICResult, Status
 from torchpic.results.saving import holds_causes
 from torchpic.results.saving import read as read_file
 
+_STEPS = ("where", "levels")
+
 
 class _Input(NamedTuple):
     """New subjects, their features as the result takes them, and what was done to those."""
@@ -54,6 +57,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(
             "bad_option", f"{message[0].upper()}{message[1:]}. See torchpic predict --help."
         )
+
+
+def _plain_data(text: str) -> Any:
+    try:
+        return yaml.safe_load(text) or {}
+    except yaml.YAMLError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not YAML") from None
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -89,7 +99,9 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     helps = {entry.arg_name: entry.description for entry in parse(FileOptions.__doc__ or "").params}
     for field in fields(FileOptions):
         kind: dict[str, Any] = {"type": int} if field.type == int | None else {}
-        if "list[" in str(field.type):
+        if field.name in _STEPS:
+            kind = {"type": _plain_data}
+        elif "list[" in str(field.type):
             kind = {"nargs": "+"}
         flags.append(add(f"--data.{field.name}", help=helps.get(field.name), metavar="X", **kind))
     known = [option for flag in flags for option in flag.option_strings]
@@ -231,7 +243,10 @@ def _predict_by_folds(
     else:
         assert table is not None
         encoder = folds._encoder or _encoder(first)
-        subjects = read_subjects(table, encoder, **_as_in_training(first, arguments.data, options))
+        # A column that the whole cohort's filters drop may pass those of a fold.
+        own = [one.layout.encoder or encoder for one in folds._fitted] * encoder._prepares
+        known = _as_in_training(first, arguments.data, options)
+        subjects = read_subjects(table, encoder._widened(own), **known)
         x = subjects.features if folds._encoder else encoder.transform(subjects.features)
     predictions = _predict_folds.predictions(folds, x, subjects, times)
     usual, paths = saving.reading_of(first).get("outcome", {}), assessment_paths(out)
@@ -377,7 +392,7 @@ def _encoder(result: PICResult) -> Encoder:
 
 def _as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> dict[str, Any]:
     reading = saving.reading_of(result)
-    usual = {name: reading.get(name) for name in ("strata", "na_values")}
+    usual = {name: reading.get(name) for name in ("strata", "na_values", *_STEPS)}
     # A layer or an array's name means nothing in a file of another kind.
     if Path(options.get("features_path", path)).suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]

@@ -12,7 +12,8 @@ import torch.distributed as dist
 
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import check_inputs_are_safe
-from torchpic.data import Outcome, ReadOptions, read_screen
+from torchpic.data import Outcome, Preparation, read_screen
+from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.runtime import Ranks
 from torchpic.files import staged, write_csv
 from torchpic.fitting.batch import progress_bar
@@ -58,7 +59,7 @@ def _parser() -> Parser:
         "--data.time and --data.event, as in '*_MONTHS' and '*_STATUS'.",
     )
     add("--data.cohort", type=str | None, help="A column whose values are fitted apart.")
-    parser.add_class_arguments(ReadOptions, "data")
+    parser.add_class_arguments(DataOptions, "data")
     parser.add_function_arguments(_model_options, "model")
     return parser
 
@@ -87,15 +88,16 @@ def main(argv: Sequence[str]) -> None:
     block_size = check_count("block_size", config.block_size, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
+    preparation, cache = Preparation.among(data), Cache(out / "finished")
 
     with _ranks() as ranks:
-        screen = read_screen(**data)
+        screen = read_screen(**for_reading(data))
         if ranks.rank == 0:
             print(*screen.notes, sep="\n", flush=True)
         share = ranks.share(len(screen.outcomes))
         own = []
         with progress_bar(len(share), shown=ranks.rank == 0) as bar:
-            for one in screen_problems(screen, share, options, Cache(out / "finished"), block_size):
+            for one in screen_problems(screen, share, options, cache, block_size, preparation):
                 own.append(one)
                 bar.update()
         finished = [one for part in ranks.gather(own) for one in part]

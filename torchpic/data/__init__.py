@@ -3,6 +3,7 @@
 from torchpic.data.cohort import Cohort, Screen, Subjects
 from torchpic.data.encoder import Encoder
 from torchpic.data.options import FileOptions, Outcome, ReadOptions
+from torchpic.data.preparation import Preparation
 from torchpic.data.reading import load_cohort, read_cohort, read_screen
 from torchpic.data.simulation import Simulation, simulate
 from torchpic.data.slides import Slides
@@ -14,6 +15,7 @@ __all__ = [
     "Encoder",
     "FileOptions",
     "Outcome",
+    "Preparation",
     "ReadOptions",
     "Screen",
     "Simulation",

@@ -1,43 +1,56 @@
-"""One-hot coding and mean imputation, learned on training rows and replayed on new ones."""
+"""From a table to numbers: preparing, coding and imputing, learned once and replayed."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from torchpic.data.categories import OTHER, learn_categories, pool
+from torchpic.data.clinical import merge
 from torchpic.data.io import limits
-from torchpic.data.io.cells import Floats, Positions, Texts, as_slice, level_key, to_category
-from torchpic.data.io.frames import Frame, as_pandas, table_from_frame
+from torchpic.data.io.cells import Floats, Positions, Texts, as_slice, level_key
+from torchpic.data.io.columns import Columns
+from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex
-from torchpic.data.io.table import Table
+from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
+from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
+from torchpic.data.steps import PREPARED, Steps
 from torchpic.messages import (
     InputError,
     Note,
+    WrongTypeError,
     counted,
     listed,
     nearest_hint,
     option,
+    option_name,
     warn,
 )
 from torchpic.options.checks import check_choice
 
-_VERSION = 1
+# Release 1 reads the first, and must refuse the second, whose steps it would skip.
+_PLAIN, _WITH_STEPS = 1, "1+steps"
 
 
 class Encoder:
     """Turns a table with categories and gaps into numbers. Make one with ``Encoder.fit``.
 
     A category becomes one indicator, ``column=level``, for each level but its first. A missing
-    value becomes the training mean of its column, or of each of its indicators.
+    value becomes the training mean of its column, or of each of its indicators. A ``Preparation``
+    adds transforms and filters. A transformed column keeps its name, and the encoded frame says in
+    its ``attrs`` that it is prepared, so that a model does not transform it again.
 
     Attributes:
-        columns: Names of the source columns.
+        columns: Names of the source columns, with those that a filter left out.
         names: Names of the encoded columns.
         levels: Each category's levels; the first is the reference.
-        notes: What was coded and imputed in the training rows.
+        types: Each source column's data type, if they have any.
+        notes: What was prepared, coded and imputed in the training rows.
 
     >>> frame = pd.DataFrame({"age": [50.0, None, 70.0], "stage": ["I", "II", "II"]})
     >>> Encoder.fit(frame).transform(frame)
@@ -47,13 +60,21 @@ class Encoder:
     2  70.0       1.0
     """
 
+    # For the pickles of release 1.
+    types: Mapping[str, str] = MappingProxyType({})
+    _steps = Steps()
+
     def __init__(
         self,
         columns: Sequence[str],
         levels: Mapping[str, Sequence[str]],
         means: Sequence[float] | Floats,
         notes: Sequence[str] = (),
+        *,
+        types: Mapping[str, str] | None = None,
+        _steps: Steps | None = None,
     ) -> None:
+        self.types, self._steps = dict(types or {}), _steps or Steps()
         self.columns = list(columns)
         self.levels = {column: list(found) for column, found in levels.items()}
         self.notes = tuple(map(Note.of, notes))
@@ -61,6 +82,8 @@ class Encoder:
         self._sources: list[str] = []
         self.names: list[str] = []
         for column in self.columns:
+            if column in self._steps.dropped:
+                continue
             made = self._indicators(column) if column in self.levels else [column]
             self.names += made
             self._sources += [column] * len(made)
@@ -79,36 +102,95 @@ class Encoder:
         """The source column of each encoded column."""
         return list(self._sources)
 
+    @property
+    def _prepares(self) -> bool:
+        """Whether it does more than code and impute, here or perhaps on other rows."""
+        return bool(self._steps) or MUTATION in self.types.values()
+
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]
 
     @classmethod
-    def fit(cls, frame: Frame) -> "Encoder":
-        """Learn levels and means from these rows. Text and category columns are categories."""
-        frame = as_pandas(frame)
-        columns = _column_names(frame)
-        table = _as_table(frame, columns)
-        coded = {
-            at: to_category(table.text(at), table.categories.get(at, ()))
-            for at in sorted({*table.texts, *table.categories})
-            if at in table.categories or table.is_wordy(at)
-        }
-        means, gaps = _means_and_gaps(_numbers(table, coded))
-        levels: dict[str, list[str]] = {}
-        shares: dict[int, Floats] = {}
-        for position, category in coded.items():
-            limits.check_levels(columns[position], len(category.categories))
-            levels[columns[position]] = list(category.categories)
+    def fit(
+        cls,
+        frame: Frame,
+        preparation: Preparation | None = None,
+        types: Mapping[str, str] | None = None,
+    ) -> "Encoder":
+        """Learn levels, means and any preparation from these rows.
+
+        Args:
+            frame: The training rows. Text and category columns are categories.
+            preparation: Transforms and filters, and what to do with the levels of categories.
+            types: Each column's data type, as in ``Cohort.types``. One not listed is clinical.
+        """
+        encoder, notes = cls._learned(frame, preparation, types)
+        notes.finish()
+        return encoder
+
+    def refit(self, frame: Frame, kept: Collection[str] = ()) -> "Encoder":
+        """Learn the same again from other rows, such as a fold's.
+
+        Args:
+            frame: The rows, not yet encoded.
+            kept: Columns, source or encoded, that no filter may leave out, such as covariates.
+        """
+        if kept and self._prepares:
+            index = NameIndex(self.columns)
+            found = (
+                self._sources[self._position[one]] if one in self._position else one for one in kept
+            )
+            kept = {self.columns[at] for at in map(index.find, found) if at is not None}
+        return self._learned(frame, self._steps.preparation, self.types, kept)[0]
+
+    @classmethod
+    def _learned(
+        cls,
+        frame: Frame,
+        preparation: Preparation | None,
+        types: Mapping[str, str] | None,
+        kept: Collection[str] | None = None,
+    ) -> tuple["Encoder", Notes]:
+        """Without ``kept`` these are the first rows, against which the settings are checked."""
+        if not isinstance(preparation := preparation or Preparation(), Preparation):
+            text = f"preparation is a {type(preparation).__name__}. Give a Preparation."
+            raise WrongTypeError("wrong_type", text)
+        columns, notes = Columns(frame), Notes()
+        names, summary = columns.names, Summary.empty(len(columns.names))
+        scopes = Scopes(names, types or {}, is_strict=kept is None)
+        categories = learn_categories(columns, preparation, scopes, notes)
+        for at, category in categories.coded.items():
+            summary.gaps[at] = (category.codes < 0).sum()
+        numeric = Measurements(
+            columns, scopes, ~np.isin(np.arange(len(names)), [*categories.coded])
+        )
+        if kept is None:
+            preparation = numeric.settled(preparation, notes)
+        scales, dropped = numeric.learn(preparation, summary, kept or (), notes)
+        steps = Steps(preparation, categories.merges, categories.pooled, scales, dropped)
+        steps.check_not_prepared(columns.frame)
+
+        is_kept = np.array([name not in dropped for name in names], dtype=bool)
+        levels, pieces, start = {}, [], 0
+        for at, category in categories.coded.items():
+            levels[names[at]] = list(category.categories)
             counts = np.bincount(category.codes.astype(np.intp) + 1)
-            gaps[position], shares[position] = counts[0], counts[2:] / max(counts[1:].sum(), 1)
-        pieces, start = [], 0
-        for position, share in shares.items():
-            pieces += [means[start:position], share]
-            start = position + 1
-        encoded_means = np.concatenate([*pieces, means[start:]])
+            shares = counts[2:] / max(counts[1:].sum(), 1)
+            pieces += [
+                summary.means[start:at][is_kept[start:at]],
+                shares[: len(shares) * is_kept[at]],
+            ]
+            start = at + 1
+        means = np.concatenate([*pieces, summary.means[start:][is_kept[start:]]])
         if levels:
-            limits.check_shape("The one-hot coded table", len(frame), len(encoded_means))
-        return cls(columns, levels, encoded_means, _notes(columns, levels, gaps, len(frame)))
+            limits.check_shape("The one-hot coded table", len(columns), len(means))
+        if dropped and not len(means):
+            text = " ".join(note for note in notes if note.code == "filtered")
+            raise InputError("no_features", f"The filters leave no feature. {text} Loosen them.")
+        coded = {name: own for name, own in levels.items() if name not in dropped}
+        notes += _notes(names, coded, summary.gaps * is_kept, len(columns))
+        own = {name: types.get(name, CLINICAL) for name in names} if types else {}
+        return cls(names, levels, means, notes, types=own, _steps=steps), notes
 
     def transform(
         self,
@@ -127,38 +209,78 @@ class Encoder:
                 missing value, with a warning.
         """
         check_choice("unseen", unseen, ("error", "mean"))
-        frame = as_pandas(frame)
-        names = self.names if columns is None else list(map(str, columns))
-        wanted = self._positions(names)
-        sources = [self._sources[position] for position in wanted]
-        given = _column_names(frame)
-        found = np.array(NameIndex(given).require_all(sources), dtype=np.intp)
-        needed, places = np.unique(found, return_inverse=True)
-        table = _as_table(frame.iloc[:, as_slice(needed)], [given[at] for at in needed.tolist()])
-        indicators = [place for place, source in enumerate(sources) if source in self.levels]
-        coded = {int(places[place]): sources[place] for place in indicators}
-        values = _numbers(table, coded).T[places].T
-        codes = {
-            source: self._codes(source, table.text(at), unseen) for at, source in coded.items()
-        }
+        return self._encoded(frame, columns, unseen, imputes=True)
+
+    def _encoded(
+        self, frame: Frame, columns: Iterable[str] | None, unseen: str, *, imputes: bool
+    ) -> pd.DataFrame:
+        given, names = Columns(frame), self.names if columns is None else list(map(str, columns))
+        wanted = np.array(self._positions(names), dtype=np.intp)
+        sources = [self._sources[position] for position in wanted.tolist()]
+        found = np.array(NameIndex(given.names).require_all(sources), dtype=np.intp)
+        is_coded = np.array([source in self.levels for source in sources], dtype=bool)
+        indicators, numeric = np.flatnonzero(is_coded).tolist(), np.flatnonzero(~is_coded)
+        values = np.empty((len(given), len(names)), order="F")
+
+        def fill(places: Positions, block: Floats) -> None:
+            if imputes and (gaps := np.isnan(block)).any():
+                block = np.where(gaps, self._means[wanted[places]], block)
+            values[:, as_slice(places)] = block
+
+        scales = self._steps.scales_for(given.frame, self._has_indicators(given.names))
+        own = [sources[place] for place in numeric.tolist()]
+        factors = scales.factors(given, own)
+        for span, block in given.blocks(found[numeric]):
+            fill(numeric[span], scales.apply(block, own[span], factors) if scales else block)
+        coded = {sources[place]: int(found[place]) for place in indicators}
+        table = given.table([*coded.values()])
+        codes = {one: self._codes(one, table.text(at), unseen) for at, one in enumerate(coded)}
         for place in indicators:
             source = sources[place]
             level = self.levels[source].index(names[place][len(source) + 1 :])
-            values[:, place] = np.where(np.isnan(codes[source]), np.nan, codes[source] == level)
-        if (gaps := np.isnan(values)).any():
-            np.copyto(values, self._means[wanted], where=gaps)
-        encoded = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+            column = np.where(np.isnan(codes[source]), np.nan, codes[source] == level)
+            fill(np.array([place]), column[:, None])
+        encoded = pd.DataFrame(values, index=given.frame.index, columns=names, copy=False)
+        self._mark(encoded)
         if indicators:
             # So that a fit can name the level that has no column.
             first = {source: f"{source}={self.levels[source][0]}" for source in codes}
             encoded.attrs["references"] = {names[at]: first[sources[at]] for at in indicators}
         return encoded
 
+    def _mark(self, encoded: pd.DataFrame) -> None:
+        if self._steps.scales:
+            encoded.attrs[PREPARED] = self._steps.mark
+
+    def _has_indicators(self, names: Sequence[str]) -> bool:
+        """Say whether a frame has a category's indicators in place of it, and so is encoded."""
+        absent = self.levels.keys() - {*names}
+        return not {*names}.isdisjoint(name for one in absent for name in self._indicators(one))
+
+    def _is_prepared(self, frame: pd.DataFrame) -> bool:
+        """Say whether a frame is past the transforms, which so cannot be learned from it."""
+        is_encoded = PREPARED in frame.attrs or self._has_indicators([*map(str, frame.columns)])
+        return self._steps.has_changes and is_encoded
+
+    def _widened(self, others: Sequence["Encoder"]) -> "Encoder":
+        """Return an encoder only to read with, which needs the columns of these too."""
+        if not others:
+            return self
+        used = {source for one in others for source in one._sources}
+        dropped = {name: why for name, why in self._steps.dropped.items() if name not in used}
+        steps = replace(self._steps, dropped=dropped)
+        return Encoder(self.columns, self.levels, [], types=self.types, _steps=steps)
+
     def _means_of(self, names: Iterable[str]) -> Floats:
         return self._means[self._positions(names)]
 
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
         known = {level_key(level): code for code, level in enumerate(self.levels[source])}
+        if source in self._steps.merges:
+            column = merge(source, column, self._steps.merges[source])
+        if has_pool := source in self._steps.pooled:
+            column = pool(column, self._steps.pooled[source])
+        instead = known[level_key(OTHER)] if has_pool else np.nan
         codes, texts = pd.factorize(column)
         if new := [text for text in texts if text and level_key(text) not in known]:
             row = int(np.argmax(column == new[0])) + 1
@@ -167,11 +289,12 @@ class Encoder:
                 f"did not see; its levels were {listed(self.levels[source])}."
             )
             facts = {"column": source, "row": row, "levels": new}
-            if unseen == "error":
+            if unseen == "error" and not has_pool:
                 message = f"{problem} Correct it, or empty the cell to have it imputed."
                 raise InputError("unseen_level", message, **facts)
-            warn(Note("unseen_level", f"{problem} It was imputed as missing.", **facts))
-        return np.array([known.get(level_key(text), np.nan) for text in texts])[codes]
+            done = "pooled with the rare ones" if has_pool else "imputed as missing"
+            warn(Note("unseen_level", f"{problem} It was {done}.", **facts))
+        return np.array([known.get(level_key(t), instead) if t else np.nan for t in texts])[codes]
 
     def _positions(self, names: Iterable[str]) -> list[int]:
         try:
@@ -185,9 +308,21 @@ class Encoder:
         """Return the source columns of these encoded columns, each once."""
         return list(dict.fromkeys(self._sources[position] for position in self._positions(names)))
 
+    def needed(self, names: Iterable[str], among: Sequence[str] | None = None) -> list[str]:
+        """Return ``sources``, and the other counts that go into their counts per million.
+
+        Args:
+            names: Encoded columns.
+            among: The columns that there are. Counts that are not among them are done without.
+        """
+        sources = self.sources(names)
+        others = self._steps.scales.companions(sources)
+        others = others if among is None or not others else NameIndex(among).present(others)
+        return list(dict.fromkeys([*sources, *others]))
+
     def expand(self, names: Iterable[str]) -> list[str]:
         """Return the encoded columns that these names stand for: a category gives them all."""
-        choices = [*self.levels, *self.names]
+        choices = [*self.levels, *self.names, *self._steps.dropped]
         index = NameIndex(list(dict.fromkeys(choices)))
         expanded: list[str] = []
         for name in names:
@@ -199,70 +334,41 @@ class Encoder:
                 )
                 raise InputError("unknown_feature", message, column=name)
             found = index.names[position]
+            if (cause := self._steps.dropped.get(found)) is not None:
+                message = (
+                    f"{option_name(f'data.{cause}')} left out {found!r}, which is asked for. "
+                    "Loosen it, or do without that column."
+                )
+                raise InputError("filtered_feature", message, column=found, option=cause)
             expanded += self._indicators(found) if found in self.levels else [found]
         return list(dict.fromkeys(expanded))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the state as plain lists, numbers and text."""
+        """Return the state as plain lists, numbers and text, and tensors for any ranks."""
+        more: dict[str, Any] = {"types": dict(self.types)} if self.types else {}
+        if self._steps:
+            more["steps"] = self._steps.state_dict()
         return {
-            "version": _VERSION,
+            "version": _WITH_STEPS if self._steps else _PLAIN,
             "columns": list(self.columns),
             "levels": {column: list(found) for column, found in self.levels.items()},
             "means": self._means.tolist(),
             "notes": list(map(str, self.notes)),
+            **more,
         }
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Encoder":
         """Rebuild an encoder from its ``state_dict``."""
-        if state.get("version") != _VERSION:
+        if state.get("version") not in (_PLAIN, _WITH_STEPS):
             message = (
                 f"The encoding has format version {state.get('version')!r}, and this release "
-                f"reads version {_VERSION}. Upgrade torchpic."
+                f"reads version {_PLAIN}. Upgrade torchpic."
             )
             raise InputError("newer_format", message, version=state.get("version"))
-        return cls(state["columns"], state["levels"], state["means"], state["notes"])
-
-
-def _column_names(frame: pd.DataFrame) -> list[str]:
-    return [str(name) for name in frame.columns.tolist()]
-
-
-def _as_table(frame: pd.DataFrame, names: list[str]) -> Table:
-    if dated := [dtype for dtype in set(frame.dtypes.tolist()) if dtype.kind in "mM"]:
-        name = names[frame.dtypes.tolist().index(dated[0])]
-        message = (
-            f"Column {name!r} holds dates or durations. Turn it into a number, such as days, or "
-            "leave it out."
-        )
-        raise InputError("dates_as_feature", message, column=name)
-    table = table_from_frame(frame, "the table", names)
-    table.mark = "."
-    return table
-
-
-def _numbers(table: Table, categories: Collection[int]) -> Floats:
-    """Return all columns as floats, but for the categories; it may be a view of the frame."""
-    remedy = "Correct it; if the column is a category, give it the category type before fitting"
-    for position in table.texts:
-        table.values[:, position] = 0 if position in categories else table.numbers(position, remedy)
-    remedy = "Correct it, or make it missing to have it imputed"
-    table.check_finite(table.values, range(len(table)), range(len(table.names)), remedy)
-    return table.values
-
-
-def _means_and_gaps(values: Floats) -> tuple[Floats, Positions]:
-    means = values.sum(axis=0) / max(len(values), 1)
-    gaps = np.zeros(len(means), dtype=np.intp)
-    holed = np.flatnonzero(np.isnan(means))
-    if len(holed):
-        part = values[:, holed]
-        gaps[holed] = np.isnan(part).sum(axis=0)
-        # Measured from a value of the column, so that a constant one stays exactly constant.
-        origin = np.nan_to_num(np.fmax.reduce(part, axis=0))
-        present = np.maximum(len(values) - gaps[holed], 1)
-        means[holed] = origin + np.nansum(part - origin, axis=0) / present
-    return means, gaps
+        steps = Steps.from_state_dict(state["steps"]) if "steps" in state else None
+        parts = (state[key] for key in ("columns", "levels", "means", "notes"))
+        return cls(*parts, types=state.get("types"), _steps=steps)
 
 
 def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int) -> Notes:

@@ -65,12 +65,16 @@ def read_outcomes(
     assert options.time is not None
     assert options.event is not None
     outcome = {options.event: Outcome(options.time, options.event)}
-    (end,) = read_endpoints(table, outcome, options, notes)[0].values()
+    rows = rows_of(table, id_column, ids)
+    among = np.isin(np.arange(len(table)), np.concatenate(rows))
+    (end,) = read_endpoints(table, outcome, options, notes, among)[0].values()
+    if end.entry is not None:
+        # Censoring at a horizon leaves later entries no follow-up.
+        end.time[end.entry >= end.time] = np.nan
     found = {"event": end.event, "time": end.time, "entry": end.entry, "weight": None}
     found["cause"] = end.cause
     if options.weight is not None:
         found["weight"] = read_weight(table, table.column(options.weight, "weight"))
-    rows = rows_of(table, id_column, ids)
     if options.subject is None:
         _refuse_repeats(table, rows, ids, options.patient)
     else:

@@ -1,17 +1,29 @@
 """Every setting of the readers. Each field is also a ``--data.*`` flag and a YAML key."""
 
 import codecs
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
+from torchpic.data.rules import Conditions, Levels, check_conditions, check_levels
 from torchpic.messages import InputError, nearest_hint, option_name
-from torchpic.options.checks import bad_option
+from torchpic.options.checks import bad_option, check_count, check_number
 
 Names = str | Sequence[str]
 EventCode = bool | int | float | str
 
+LEAST_CARRIERS = 5
+
+_OF_THE_ENCODER = (
+    "transform",
+    "min_variance",
+    "top_variance",
+    "max_missing",
+    "pool_rare",
+    "reference",
+)
 _CHOICES = {
     "features_in": ("auto", "rows", "columns"),
     "repeated": ("refuse", "first", "mean"),
@@ -64,6 +76,12 @@ class FileOptions:
         encoding: Encoding of text files that are not Unicode, such as cp1251.
         header_row: Row of the main table that holds the column names, from 1. Found by default.
         na_values: Further spellings of a missing value.
+        where: Keep the rows of the main table that meet a condition for each of these columns: a
+            value or pattern, a list of them, or tests, as in {SEX: Female, AGE: {at_least: 18}}.
+            The tests are is, not, above, at_least, below, at_most and or_missing.
+        levels: Each of these columns' levels in order, or each new level with the values and
+            patterns that it merges, as in {STAGE: {I: [IA, IB], II: [IIA, IIB]}}. The first is the
+            reference, and a level named NA is missing.
     """
 
     id: str | None = None
@@ -80,6 +98,8 @@ class FileOptions:
     encoding: str | None = None
     header_row: int | None = None
     na_values: list[int | float | str] | None = None
+    where: Conditions | None = None
+    levels: Levels | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -91,6 +111,9 @@ class FileOptions:
             elif name in _CHOICES and value not in _CHOICES[name]:
                 choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
                 raise bad_option(f"data.{name}", value, f"; it must be one of {choices}.")
+        for name, check in {"where": check_conditions, "levels": check_levels}.items():
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check(given))
         if self.keep_samples is not None:
             object.__setattr__(self, "keep_samples", _patterns(self.keep_samples))
         if self.sep is not None:
@@ -111,6 +134,12 @@ class FileOptions:
         """Make the options, with the nearest match for a misspelt name."""
         known = [field.name for field in fields(cls)]
         for name in keywords:
+            if name in _OF_THE_ENCODER and name not in known:
+                message = (
+                    f"{option_name(f'data.{name}')} is learned from the training rows, so reading "
+                    "does not take it. Give it in a Preparation, to Encoder.fit or cross_validate."
+                )
+                raise InputError("unknown_option", message, option=name)
             if name not in known:
                 message = (
                     f"There is no option {option_name(f'data.{name}')}.{nearest_hint(name, known)}"
@@ -149,6 +178,9 @@ class ReadOptions(FileOptions):
         clinical: Beside a features file, the columns of the main table to use as features too.
             All of them by default; [] for none.
         categorical: Columns to take as categories although they hold numbers.
+        censor_at: End everyone's follow-up at this time; later events count as censored there.
+        min_carriers: Leave out the mutations, and other columns that are not clinical, that are
+            non-zero in fewer subjects than this. By default 5, for mutations only.
     """
 
     time: list[str] | str | None = None
@@ -167,6 +199,17 @@ class ReadOptions(FileOptions):
     exclude: list[str] | None = None
     clinical: list[str] | None = None
     categorical: list[str] | None = None
+    censor_at: float | None = None
+    min_carriers: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.censor_at is not None:
+            is_off = self.censor_at == math.inf
+            horizon = None if is_off else check_number("data.censor_at", self.censor_at, 0)
+            object.__setattr__(self, "censor_at", horizon)
+        if self.min_carriers is not None:
+            check_count("data.min_carriers", self.min_carriers, 0)
 
 
 def named_columns(options: Mapping[str, Any]) -> dict[str, str]:

@@ -104,6 +104,7 @@ def read_slide_cohort(
     settings, notes, roles = ReadOptions.from_keywords(options), Notes(), named_columns(options)
     table = open_table(path, "main", settings, [*roles, *as_names(slides.slide)])
     outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
+    outcome += settings.where or ()
     patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
     settings = replace(settings, id=patients.table.names[patients.id_at])
     cohort = cohort_of(patients.table, settings, patients.slide_at)
@@ -142,7 +143,7 @@ def read_new_slides(
     """
     settings, notes = FileOptions.from_keywords(options), Notes()
     if path is None:
-        if needed := [*encoder.columns, *as_names(strata)]:
+        if needed := [*encoder.sources(encoder.names), *as_names(strata)]:
             raise InputError(
                 "missing_columns",
                 f"Beside the slides, the model takes {listed(needed)}. Give a table that has "

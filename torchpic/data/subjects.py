@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import builtin
+from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.features import Part, typed_frame
 from torchpic.data.cohort.join import id_names, join_features, pair_samples
@@ -50,17 +51,20 @@ def read_subjects(
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
-    needed = encoder.sources(encoder.names if columns is None else columns)
+    wanted = encoder.names if columns is None else list(columns)
+    needed = encoder.sources(wanted)
     notes, by = Notes(), as_names(strata)
     main = open_main(path, settings, [*encoder.columns, *as_names(usual_id), *by])
     notes.extend(main.notes)
     id_at: int | None
     if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
-        main, id_at = _turned(main, needed, settings, notes, skip_absent), 0
+        main, id_at = _turned(main, encoder, wanted, settings, notes, skip_absent), 0
     elif settings.id is not None:
         id_at = main.column(settings.id, "id")
     else:
         id_at = None if usual_id is None else main.index.find(usual_id)
+    chosen = Chosen(main, settings, notes, is_new=True)
+    main = chosen.table
 
     joined = None
     if settings.features_path is not None:
@@ -74,6 +78,9 @@ def read_subjects(
     is_row_kept, is_sample_kept = chosen_samples(
         ids, None if joined is None else joined.own_ids, settings, notes
     )
+    is_row_kept = chosen.among(
+        is_row_kept, np.where(ids != "", ids, main.row_names()), "row", notes
+    )
     rows = np.flatnonzero(is_row_kept)
     tables = [(main, rows)]
     labels = main.row_names()[rows]
@@ -81,8 +88,9 @@ def read_subjects(
         rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
+    names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
+    needed = encoder.needed(wanted, names)
     if skip_absent:
-        names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
         needed = NameIndex(names).present(needed) or needed
     frame = _needed_columns(tables, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
@@ -129,10 +137,16 @@ def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) 
 
 
 def _turned(
-    table: Table, needed: Sequence[str], options: FileOptions, notes: Notes, skip_absent: bool
+    table: Table,
+    encoder: Encoder,
+    wanted: Sequence[str],
+    options: FileOptions,
+    notes: Notes,
+    skip_absent: bool,
 ) -> Table:
     name_at = table.optional_column(options.features_id, "features_id")
     index = NameIndex(feature_names(table, name_at)[0])
+    needed = encoder.needed(wanted, index.names)
     needed = (index.present(needed) or needed) if skip_absent else needed
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))

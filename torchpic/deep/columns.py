@@ -47,7 +47,8 @@ def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.Dat
         return encoder.transform(frame, unseen=unseen)
     index = NameIndex([str(name) for name in frame.columns])
     present = {column for column in encoder.columns if index.find(column) is not None}
-    names = [name for name in encoder.names if encoder.sources([name])[0] in present]
+    pairs = zip(encoder.names, encoder.origins, strict=True)
+    names = [name for name, source in pairs if source in present]
     return encoder.transform(frame, names, unseen=unseen)
 
 
@@ -167,7 +168,7 @@ class Layout:
         if encoder is not None and not encoded:
             # A frame that has indicator columns in place of their source is encoded already.
             has_indicators = not (wanted - set(encoder.columns)).isdisjoint(frame.columns)
-            if not has_indicators or set(encoder.columns) <= set(frame.columns):
+            if not has_indicators or set(encoder.origins) <= set(frame.columns):
                 frame = encode_present(frame, encoder, unseen)
         return frame[[name for name in frame.columns if name in wanted]]
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpic import __version__
 from torchpic.data import Encoder, Slides
+from torchpic.data.io.frames import as_pandas
 from torchpic.deep import saving
 from torchpic.deep.batches import COLUMNS, as_tensor
 from torchpic.deep.columns import Layout
@@ -104,8 +105,11 @@ class Ensemble(Summarised):
                 )
                 raise InputError("wrong_shape", f"{text} Give a frame with the table's columns.")
             frame = x if is_frame(x) else pd.DataFrame(as_tensor(x).numpy(), columns=whole.names)
+            if whole._steps.has_changes and (not is_frame(x) or whole._is_prepared(as_pandas(x))):
+                text = "Each fold has its own transforms and filters, so give the table as it was"
+                raise InputError("prepared_already", f"{text} read: a frame, not yet encoded.")
             encoded = Layout(whole.names, whole).match(frame)  # Refuses what no fold knows.
-            is_raw = set(whole.levels) <= set(map(str, frame.columns))
+            is_raw = whole._steps.has_changes or set(whole.levels) <= set(map(str, frame.columns))
             for fitted in self._fitted:
                 own = fitted.layout.encoder
                 assert own is not None

@@ -125,19 +125,20 @@ def parted(dataset: Any, split: Split) -> tuple[Any, Any]:
         return train, test
     parts = [dataset.subset(rows) for rows in split]
     if dataset.encoder is not None:
-        encoder = Encoder.fit(_raw(parts[0]))
+        encoder = dataset.encoder.refit(as_read(parts[0]))
         parts = [_encoded(part, encoder) for part in parts]
     return parts[0], parts[1]
 
 
-def _raw(table: ArrayDataset) -> Any:
+def as_read(table: ArrayDataset) -> Any:
+    """Return a dataset's columns before encoding."""
     if table.source is not None:
         return table.source
     return table.x.features if isinstance(table.x, Slides) else table.x
 
 
 def _encoded(table: ArrayDataset, encoder: Encoder) -> ArrayDataset:
-    x = encoded_for_fold(_raw(table), encoder)
+    x = encoded_for_fold(as_read(table), encoder)
     x = replace(table.x, features=x) if isinstance(table.x, Slides) else x
     return replace(table, x=x, names=None, encoder=encoder)
 

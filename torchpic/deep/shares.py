@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchpic.data import Cohort, Encoder, read_cohort
+from torchpic.data import Cohort, Encoder, Preparation, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.options import named_columns
 from torchpic.data.slides import SlideCohort, Slides, read_slide_cohort
@@ -100,7 +100,11 @@ class Shares:
 
 
 def read_shares(
-    path: str, reading: Mapping[str, Any], split: Split, slides: SlideOptions | None = None
+    path: str,
+    reading: Mapping[str, Any],
+    split: Split,
+    slides: SlideOptions | None = None,
+    preparation: Preparation | None = None,
 ) -> Shares:
     """Read, split and encode a file."""
     read: Callable[..., Cohort] = read_cohort
@@ -110,12 +114,15 @@ def read_shares(
     outcomes = Outcomes.held_by(cohort)
     train, val, refit = split.rows(outcomes)
     training = cohort if len(train) == len(cohort) else cohort.take(train)
-    encoder, notes = Encoder.fit(training.features), list(cohort.notes)
+    preparation = (preparation or Preparation()).for_columns(training.features.columns)
+    encoder, notes = Encoder.fit(training.features, preparation, cohort.types), list(cohort.notes)
     roles = {name.casefold(): role for name, role in named_columns(reading).items()}
 
     def encoded(part: Cohort, outcomes: Outcomes, origin: str = path) -> ArrayDataset:
         # A wide table that encoding leaves as it is need not be held twice.
-        is_plain = not encoder.levels and not part.features.isna().to_numpy().any()
+        is_plain = (
+            not (encoder.levels or encoder._prepares) and not part.features.isna().to_numpy().any()
+        )
         x: Any = encode_present(part.features, encoder, "mean")
         return ArrayDataset(
             Slides(features=x, ids=part.ids, files=part.files)
@@ -135,7 +142,7 @@ def read_shares(
         if not len(rows):
             return None
         text = f"Set aside {len(rows):,} subjects for {purpose}."
-        notes.append(Note("set_aside", text, count=len(rows)))
+        notes.append(Note("set_aside", text, count=len(rows), purpose=purpose))
         return encoded(cohort.take(rows), outcomes.take(rows))
 
     val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")

@@ -49,7 +49,7 @@ def read_slides(
         raise InputError("not_for_slides", "The model was not fitted on slides.")
     slides_key = slides_key or reading.get("slides_key")
     slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
-    usual = {name: reading.get(name) for name in ("strata", "na_values")}
+    usual = {name: reading.get(name) for name in ("strata", "na_values", "where", "levels")}
     if Path(options.get("features_path") or "").suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
     encoder = layout.encoder or Encoder([], {}, [])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchpic.data import Encoder, Screen
+from torchpic.data import Encoder, Preparation, Screen
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
 from torchpic.fitting.guarding import cautions
@@ -24,6 +24,7 @@ Rows = list[dict[str, Any]]
 _CACHE_GROUP = "screen"
 # The null is float32, and its last digits vary with the number of threads.
 _DIGITS = 6
+_DONE = ("transformed", "filtered", "pooled_levels")
 _FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
 
 
@@ -44,16 +45,24 @@ class Screened(NamedTuple):
 
 
 def screen_problems(
-    screen: Screen, numbers: Sequence[int], options: FitOptions, cache: Cache, block_size: int
+    screen: Screen,
+    numbers: Sequence[int],
+    options: FitOptions,
+    cache: Cache,
+    block_size: int,
+    preparation: Preparation | None = None,
 ) -> Iterator[Screened]:
     """Yield the problems with these numbers, each as soon as it is finished."""
+    # The settings are checked against all subjects, since one cohort may lack a level.
+    preparation = (preparation or Preparation()).for_columns(screen.features.columns)
+    whole = Encoder.fit(screen.features, preparation, screen.types)
     cohorts = screen.cohorts or ("",) * len(screen.outcomes)
     for cohort in dict.fromkeys(cohorts[number] for number in numbers):
         # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
         members = screen.subset[[one == cohort for one in cohorts]].any(axis=0)
         own = [number for number in numbers if cohorts[number] == cohort]
         rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
-        yield from _screen_cohort(screen, rows, own, options, cache, block_size)
+        yield from _screen_cohort(screen, whole, rows, own, options, cache, block_size)
 
 
 def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
@@ -77,6 +86,7 @@ def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
 
 def _screen_cohort(
     screen: Screen,
+    whole: Encoder,
     rows: np.ndarray[Any, Any],
     numbers: list[int],
     options: FitOptions,
@@ -84,9 +94,12 @@ def _screen_cohort(
     block_size: int,
 ) -> Iterator[Screened]:
     raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
-    encoder = Encoder.fit(raw)
+    kept_columns = _covariate_names(raw, options)
+    is_whole = raw is screen.features and not (kept_columns and whole._prepares)
+    encoder = whole if is_whole else whole.refit(raw, kept_columns)
     x = encoder.transform(raw)
-    covariates, notes = _covariates(encoder, raw, options)
+    covariates, notes = _covariates(encoder, raw, kept_columns)
+    notes += [note for note in encoder.notes if note.code in _DONE]
     keywords = dict(options) | {"unpenalized": covariates}
     vectors = {
         name: values[np.ix_(np.array(numbers), rows)] if values.ndim == 2 else values[rows]
@@ -122,7 +135,7 @@ def _screen_cohort(
         finished: dict[int, dict[str, Any]] = {}
         for position, result in block.items():
             number = pending[position]
-            doubts = sorted({note.code for note in (*notes, *cautions(result))})
+            doubts = sorted({note.code for note in (*notes, *cautions(result))} - {*_DONE})
             finished[number] = {"rows": _rows(result, imputed, notes), "doubts": doubts}
             cache.write(_CACHE_GROUP, keys[number], finished[number])
         yield from (Screened(number, False, **found) for number, found in finished.items())
@@ -135,13 +148,20 @@ def _key(shared: str, problem: BatchInput) -> str:
     )
 
 
+def _covariate_names(raw: pd.DataFrame, options: FitOptions) -> list[str]:
+    columns = [str(name) for name in raw.columns]
+    return [
+        wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
+        for wanted in options["unpenalized"] or ()
+    ]
+
+
 def _covariates(
-    encoder: Encoder, raw: pd.DataFrame, options: FitOptions
+    encoder: Encoder, raw: pd.DataFrame, names: list[str]
 ) -> tuple[list[str], list[Note]]:
     """Return a cohort's encoded covariates, and a note for each that it cannot adjust for."""
     columns, encoded, notes = [str(name) for name in raw.columns], [], []
-    for wanted in options["unpenalized"] or ():
-        name = wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
+    for name in names:
         if name in columns and (levels := raw[name].nunique()) < 2:
             why = "constant" if levels else "missing throughout"
             text = f"Not adjusted for {name!r}, which is {why} here."

@@ -2,13 +2,15 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from torchpic.data.encoder import Encoder
+from torchpic.data.preparation import Preparation
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.stepping import warn_of_data
 from torchpic.inference.folds import assign_folds
@@ -31,6 +33,8 @@ from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.results.result import PICResult
 
 _CELLS_AT_ONCE = 1 << 22
+# Each fold has its own copy of an encoded table, and together they may take this many cells.
+_ENCODED_AT_ONCE = 1 << 25
 
 
 class ValidationOptions(FitOptions, total=False):
@@ -52,13 +56,15 @@ def cross_validate(
     entry: ArrayLike = None,
     subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
+    preparation: Preparation | None = None,
+    types: Mapping[str, str] | None = None,
     progress: bool | None = None,
     **options: Unpack[ValidationOptions],
 ) -> Validation:
     """Measure how well the covariates, the selection and the predictor do on new subjects.
 
-    Imputing, encoding, standardising, calibrating, selecting and the predictor are all repeated
-    inside each fold, and the folds run as one batch. Nothing is tuned on them.
+    Preparing, imputing, encoding, standardising, calibrating, selecting and the predictor are all
+    repeated inside each fold, and the folds run as one batch. Nothing is tuned on them.
 
     Args:
         x: As in ``fit``, but it may have gaps and, as a frame, categories.
@@ -72,6 +78,8 @@ def cross_validate(
         entry: As in ``fit``.
         subject: As in ``fit``. A subject's rows share a fold, and count as one in the intervals.
         feature_names: As in ``fit``.
+        preparation: Transforms and filters, as in ``Encoder.fit``. No filter drops a covariate.
+        types: Each column's data type, as in ``Encoder.fit``.
         progress: As in ``fit_batch``.
 
     >>> from torchpic.data import load_cohort
@@ -80,28 +88,43 @@ def cross_validate(
     >>> {name: round(c_index, 1) for name, c_index in check.c_index.items()}
     {'covariates': 0.6, 'selection': 0.8, 'predictor': 0.8}
     """
-    checked, table = check_options({"predictor": True, **options}), _plain_or_raw(x, feature_names)
+    checked = check_options({"predictor": True, **options})
+    table = _plain_or_raw(x, feature_names, is_raw=bool(preparation or types))
     length = table.source.shape[0] if isinstance(table, Features) else len(table)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
     labelled = {"x": x, "event": event, "time": time}
     labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
-    doubts = []
+    doubts, encoder = [], None
+    if not isinstance(table, Features):
+        encoder, notes = Encoder._learned(table, preparation, types)
+        if checked["check_data"]:
+            notes.finish()
     if checked["check_data"]:
-        whole = table if isinstance(table, Features) else Encoder.fit(table).transform(table)
+        whole = table if encoder is None else encoder.transform(table)
         doubts = warn_of_data(check_features(whole), outcomes, checked)
+        del whole
     if any(note.code == "repeated_rows" for note in doubts):
         text = "These figures are optimistic, unless subject= keeps a subject's rows in one fold."
         warn(caveat := Note("optimistic", text))
         doubts.append(caveat)
-    return _cross_validate(table, outcomes, labels, checked, progress, doubts)
+    return _cross_validate(table, outcomes, labels, checked, progress, doubts, encoder)
 
 
 def cross_validate_on(
-    x: ArrayLike, outcomes: Outcomes, labels: Array, options: FitOptions
+    x: ArrayLike,
+    outcomes: Outcomes,
+    labels: Array,
+    options: FitOptions,
+    encoder: Encoder | None = None,
 ) -> Validation:
-    """``cross_validate`` for checked outcomes and folds, on data that a fit has looked at."""
-    return _cross_validate(_plain_or_raw(x, None), outcomes, labels, options, None, [])
+    """``cross_validate`` for checked outcomes and folds, on data that a fit has looked at.
+
+    Args:
+        encoder: The fit's own, if ``x`` is the table that it was learned from.
+    """
+    table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder._prepares)
+    return _cross_validate(table, outcomes, labels, options, None, [], encoder)
 
 
 def _cross_validate(
@@ -111,28 +134,38 @@ def _cross_validate(
     options: FitOptions,
     progress: bool | None,
     doubts: list[Note],
+    encoder: Encoder | None,
 ) -> Validation:
     tests = [(at, one == fold) for at, one in enumerate(labels) for fold in range(one.max() + 1)]
-    prepare = _on_shared if isinstance(table, Features) else _encoded
-    inputs, held_out, encodings = zip(
-        *(prepare(table, outcomes, test, options) for _, test in tests), strict=True
-    )
-    results, folds = fit_inputs(list(inputs), {**options, "check_data": False}, progress), []
-    for number, result in enumerate(results):
-        if result.baseline is None:
-            raise refusal(Note.of(result.reason).after(f"Fold {number} could not be fitted. "))
-        repeat, test = tests[number]
-        with warnings.catch_warnings():
-            # A fold's odd values are the cohort's own, and on its scale.
-            warnings.simplefilter("ignore", PICWarning)
-            fold = Fold.scored(np.flatnonzero(test), result, held_out[number], repeat)
-        folds.append(fold._replace(result=replace(result, encoding=encodings[number])))
-    warn_of_trouble(results)
+    prepare, step, folds = _on_shared, len(tests), list[Fold]()
+    if not isinstance(table, Features):
+        encoder = encoder or Encoder([], {}, [])
+        width = len(encoder.names) or table.shape[1]
+        prepare, step = partial(_encoded, encoder), max(1, _ENCODED_AT_ONCE // (len(table) * width))
+    for start in range(0, len(tests), step):
+        some = tests[start : start + step]
+        inputs, held_out, encodings = zip(
+            *(prepare(table, outcomes, test, options) for _, test in some), strict=True
+        )
+        results = fit_inputs(list(inputs), {**options, "check_data": False}, progress)
+        del inputs
+        for (repeat, test), result, x, state in zip(
+            some, results, held_out, encodings, strict=True
+        ):
+            if result.baseline is None:
+                opening = f"Fold {len(folds)} could not be fitted. "
+                raise refusal(Note.of(result.reason).after(opening))
+            with warnings.catch_warnings():
+                # A fold's odd values are the cohort's own, and on its scale.
+                warnings.simplefilter("ignore", PICWarning)
+                fold = Fold.scored(np.flatnonzero(test), result, x, repeat)
+            folds.append(fold._replace(result=replace(result, encoding=state)))
+    warn_of_trouble([fold.result for fold in folds])
     first = [fold.result for fold in folds if fold.repeat == 0]
     return validate(folds, outcomes, _instability(first), doubts)
 
 
-def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None) -> Any:
+def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) -> Any:
     """Return features that every fold can share, or else a frame to impute and encode in each."""
     import pandas as pd
 
@@ -140,13 +173,16 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None) -> Any:
 
     if is_frame(x := materialised(x)):
         x = as_pandas(x)
-        if any(kind.kind not in "biuf" for kind in set(x.dtypes)):
+        if is_raw or any(kind.kind not in "biuf" for kind in set(x.dtypes)):
             named = x.columns if names is None else check_features(x.isna(), names).names
-            return x.set_axis([*map(str, named)], axis=1)
+            x = x.copy(deep=False)
+            x.columns = pd.Index([*map(str, named)])
+            return x
     features = check_features(x, names)
     length, width = features.source.shape
     step = max(1, _CELLS_AT_ONCE // max(1, length))
-    if not any(features.source.block(at, at + step).isnan().any() for at in range(0, width, step)):
+    gaps = (features.source.block(at, at + step).isnan().any() for at in range(0, width, step))
+    if not is_raw and not any(gaps):
         return features
     values = features.source.block(0, width).double().numpy(force=True)
     return pd.DataFrame(values, columns=list(features.names), copy=False)
@@ -154,7 +190,7 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None) -> Any:
 
 def _on_shared(
     features: Features, outcomes: Outcomes, test: Array, options: FitOptions
-) -> tuple[BatchInput, ArrayLike, None]:
+) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
     training = outcomes.within(~test)
     covariates = find_covariates(options["unpenalized"], features.names)
     held_out = replace(features, source=SomeRows(features.source, np.flatnonzero(test)))
@@ -163,22 +199,21 @@ def _on_shared(
 
 
 def _encoded(
-    frame: Any, outcomes: Outcomes, test: Array, options: FitOptions
-) -> tuple[BatchInput, ArrayLike, dict[str, Any]]:
-    raw, training = frame.iloc[~test], outcomes.take(~test)
-    encoder = Encoder.fit(raw)
+    whole: Encoder, frame: Any, outcomes: Outcomes, test: Array, options: FitOptions
+) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
+    raw, training, columns = frame.iloc[~test], outcomes.take(~test), frame.columns.tolist()
+    wanted = [
+        one if isinstance(one, str) else columns[find_covariates([one], columns)[0]]
+        for one in options["unpenalized"] or ()
+    ]
+    encoder = whole.refit(raw, wanted)
     features, covariates = check_features(encoder.transform(raw)), []
-    for wanted in options["unpenalized"] or ():
+    for name in wanted:
         try:
-            source = (
-                wanted
-                if isinstance(wanted, str)
-                else frame.columns[find_covariates([wanted], [*frame.columns])[0]]
-            )
-            covariates += find_covariates(encoder.expand([source]), features.names)
+            covariates += find_covariates(encoder.expand([name]), features.names)
         except InputError:
             # A category that only the fold itself has is no column here, but is one of the cohort.
-            if not isinstance(wanted, str) or not Encoder.fit(frame).expand([wanted]):
+            if not (whole if whole.columns else whole.refit(frame)).expand([name]):
                 raise
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PICWarning)

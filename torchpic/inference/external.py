@@ -237,14 +237,14 @@ def adapted(
     weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
     weight = np.sum(list(weights.values()), axis=0)
     is_needed = weight > 0
-    sources = [encoder.sources([name])[0] for name in names]
+    origins = encoder.origins
+    sources = [origins[at] for at in encoder._positions(names)]
     present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
     is_read = np.array([source in present for source in sources]) | is_needed & (not fill_absent)
     values = np.full((len(frame), len(names)), np.nan)
-    keeping_gaps = Encoder(encoder.columns, encoder.levels, [math.nan] * len(encoder.names))
     wanted = [names[at] for at in np.flatnonzero(is_read)]
     if wanted:
-        values[:, is_read] = keeping_gaps.transform(frame, wanted).to_numpy()
+        values[:, is_read] = encoder._encoded(frame, wanted, "error", imputes=False).to_numpy()
     is_missing, center = np.isnan(values).all(axis=0), result.center.numpy()
 
     notes = []
@@ -260,8 +260,7 @@ def adapted(
             "depends on the other subjects, and survival holds only for a like mix of patients."
         )
         notes.append(Note("standardized", text, count=len(chosen), kept=kept))
-    means = dict(zip(encoder.names, encoder.state_dict()["means"], strict=True))
-    fill = np.array([means[name] for name in names])
+    fill = encoder._means_of(names)
     fill = np.where(is_missing & (fill_absent | ~is_needed), center, fill)
     fill = np.where(np.isnan(fill) & (fill_absent | ~is_needed), center, fill)
     np.copyto(values, fill, where=np.isnan(values))
@@ -287,6 +286,7 @@ def adapted(
         notes.append(Note("missing_weight", text, columns=columns, shares=shares))
     found = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
     found.attrs["missing_weight"] = shares
+    encoder._mark(found)
     return found, notes
 
 

@@ -5,8 +5,9 @@ from typing import Any, Literal, Self
 
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import ReadOptions, Slides
+from torchpic.data import Preparation, Slides
 from torchpic.data.cohort.slides import SlideOptions
+from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import checked_parts, collate
 from torchpic.deep.columns import Layout
@@ -42,7 +43,8 @@ class SurvivalDataModule(EitherDataModule):
         missing_slides: What to do with the slides that the table names but that have no file.
         val_slides_path: The folder of the slides of val_path, if it is another.
         num_workers: Processes that load slides. By default up to 4, where the slides are large.
-        **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``.
+        **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``,
+            and of ``torchpic.data.Preparation``, such as ``transform``.
     """
 
     def __init__(
@@ -63,9 +65,10 @@ class SurvivalDataModule(EitherDataModule):
         **options: Any,
     ) -> None:
         super().__init__()
-        ReadOptions.from_keywords(options)  # Refuses a misspelt name with its nearest match.
+        DataOptions.from_keywords(options)  # Refuses a misspelt name with its nearest match.
         # From this call the command's parser learns which options there are.
-        self._options = vars(ReadOptions(**options))
+        checked = vars(DataOptions(**options))
+        self._options, self._preparation = for_reading(checked), Preparation.among(checked)
         self._path, self._split = path, Split.check(val_share, val_path, refit_share, seed)
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
         if num_workers is not None:
@@ -168,7 +171,9 @@ class SurvivalDataModule(EitherDataModule):
         if self._path is None:
             text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
             raise InputError("no_data", text)
-        shares = read_shares(self._path, self._options, self._split, self._slides)
+        shares = read_shares(
+            self._path, self._options, self._split, self._slides, self._preparation
+        )
         self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
         self.id_column, self.notes = shares.id_column, shares.notes
 

@@ -1,6 +1,7 @@
 """Plots, and the page that gathers them. Each plot draws on ``ax``, or on a new figure."""
 
 from torchpic.report.curves import plot_baseline, plot_feature_survival, plot_risk_groups
+from torchpic.report.describing import characteristics
 from torchpic.report.effects import plot_hazard_ratios, plot_path
 from torchpic.report.incidence import plot_incidence
 from torchpic.report.page import write_report
@@ -9,6 +10,7 @@ from torchpic.report.selection import plot_null, plot_scores, plot_stability
 from torchpic.report.volcano import plot_volcano
 
 __all__ = [
+    "characteristics",
     "plot_baseline",
     "plot_calibration",
     "plot_feature_survival",

@@ -109,9 +109,9 @@ def validation_on(
     own = {"unpenalized": covariates, "predictor": result.has_predictor, "device": device}
     try:
         with warnings.catch_warnings(record=True, action="always", category=PICWarning) as caught:
-            x = _raw_table(result, training.x)
+            x, encoder = _raw_table(result, training.x)
             options = check_options(_options(result) | own)
-            found = cross_validate_on(x, training.outcomes, labels, options)
+            found = cross_validate_on(x, training.outcomes, labels, options, encoder)
     except InputError as error:
         return Note("not_cross_validated", f"{NOT_CROSS_VALIDATED}{error}", cause=error.code)
     notes = [Note.of(one.message.args[0]) for one in caught if isinstance(one.message, PICWarning)]
@@ -121,13 +121,19 @@ def validation_on(
     return replace(found, notes=(*notes, *found.notes))
 
 
-def _raw_table(result: PICResult, x: ArrayLike) -> ArrayLike:
-    """Return the table before imputing and encoding, if that is what ``x`` is."""
+def _raw_table(result: PICResult, x: ArrayLike) -> tuple[ArrayLike, Encoder | None]:
+    """Return the table before encoding, with its encoder, if that is what ``x`` is."""
     if result.encoding is not None and is_frame(x):
-        encoder, frame = Encoder.from_state_dict(result.encoding), as_pandas(x).rename(columns=str)
-        if set(encoder.columns) <= set(frame.columns):
-            return frame[encoder.columns].astype(dict.fromkeys(encoder.levels, "category"))
-    return _all_features(result, x)
+        encoder, frame = Encoder.from_state_dict(result.encoding), as_pandas(x)
+        if set(encoder.columns) <= set(map(str, frame.columns)) and not encoder._is_prepared(frame):
+            if frame.columns.tolist() != encoder.columns:
+                frame = frame.rename(columns=str)[encoder.columns]
+            frame = frame.copy(deep=False)
+            for name in encoder.levels:
+                if frame[name].dtype != "category":
+                    frame[name] = frame[name].astype("category")
+            return frame, encoder
+    return _all_features(result, x), None
 
 
 def _work(result: PICResult) -> int:

@@ -65,11 +65,25 @@ def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
     if result.backbone is not None:
         sentences.append("The candidates were the outputs of a neural network.")
     codes = {Note.of(note).code for note in notes}
+    sentences += dict.fromkeys(filter(None, (_step(Note.of(note)) for note in notes)))
     if "one_hot_coded" in codes:
         sentences.append("Categories were coded as indicators against a reference level.")
     if "imputed" in codes:
         sentences.append("Missing values were replaced by the training mean.")
     return sentences
+
+
+def _step(note: Note) -> str | None:
+    """Word a step of preparation."""
+    if note.code == "censored_at":
+        return f"Follow-up was censored at time {note.fields['horizon']:g}."
+    if note.code == "transformed":
+        return f"We used {note.fields['what']}."
+    if note.code == "filtered":
+        return f"{note.fields['rule']} were left out."
+    if note.code == "pooled_levels":
+        return f"Levels with {note.fields['rule']} were pooled."
+    return None
 
 
 def _selection(result: PICResult) -> list[str]:

@@ -18,7 +18,8 @@ from torchpic.messages import InputError, PICWarning, WrongTypeError, listed
 from torchpic.metrics.assessment import Assessment, assess_scores
 from torchpic.metrics.checks import check_follow_up
 from torchpic.options.checks import check_number
-from torchpic.report import causes, evidence, extras, markup, sections
+from torchpic.report import causes, cohort, evidence, extras, markup, sections
+from torchpic.report.describing import usual_table
 from torchpic.report.extras import Subjects
 from torchpic.report.incidence import Followed
 from torchpic.report.methods import methods_text
@@ -54,6 +55,7 @@ def write_report(
     stand_ins: Mapping[str, Mapping[str, float]] | None = None,
     horizon: float | None = None,
     figures: PathLike | None = None,
+    characteristics: "pd.DataFrame | None" = None,
 ) -> None:
     """Write one self-contained HTML page. A failure leaves an earlier file whole.
 
@@ -85,6 +87,8 @@ def write_report(
         stand_ins: Those of ``torchpic.stand_ins``; by default found from ``x``, if that is small.
         horizon: The time of the calibration plot; by default about the median event time.
         figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
+        characteristics: The table of ``characteristics``; by default that of the clinical
+            columns of ``x``, or of all in a narrow frame.
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     given = {"x": x, "event": event, "time": time} | design
@@ -119,8 +123,12 @@ def write_report(
         raise WrongTypeError("wrong_type", text)
     horizon = None if horizon is None else check_number("horizon", horizon, 0)
     with page(path, title or "PIC-Cox report", figures) as parts:
+        if characteristics is None and training is not None:
+            groups = {"Fitted": training} | ({} if others is None else {"Held out": others})
+            characteristics = usual_table(result, groups)
+        opening = cohort.cohort(result, texts, characteristics)
         if result.baseline is None:
-            parts += [sections.overview(result, texts, ""), sections.data(result, texts)]
+            parts += [sections.overview(result, texts, ""), opening, sections.data(result, texts)]
             parts.append(sections.repeat(result, settings))
             return
         rivals: Mapping[str, Mapping[str, float]] | str | None = stand_ins
@@ -157,6 +165,7 @@ def write_report(
         )
         parts += [
             sections.overview(result, texts, evidence.headline(result, next(iter(compared), None))),
+            opening,
             sections.data(result, texts),
             sections.selected(result, coefficient_path, stability),
             evidence.stand_ins(result, rivals),

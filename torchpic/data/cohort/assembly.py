@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.episodes import check_not_episodes
 from torchpic.data.cohort.features import Part, choose_features, types_of
@@ -44,12 +45,14 @@ def assemble(
     notes = Notes()
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
     notes.extend(main.notes)
+    chosen = Chosen(main, options, notes)
+    main = chosen.table
     roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
     roles["subject"] = options.subject
     at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
     by = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
     design = {role: main.labels(names, role) for role, names in by.items() if names}
-    endpoints, unread, own = read_endpoints(main, outcomes, options, notes)
+    endpoints, unread, own = read_endpoints(main, outcomes, options, notes, chosen.is_kept)
     skipped = {**unread, **unpaired}
     _warn_of_skipped(skipped, notes)
     design |= _read_design(main, at, list(endpoints.values()))
@@ -76,6 +79,8 @@ def assemble(
         ids, None if joined is None else joined.own_ids, options, notes
     )
     unit = "row" if "subject" in at else "subject"
+    chosen.drop_late(design.get("entry time"), options.censor_at)
+    is_row_kept = chosen.among(is_row_kept, called, unit, notes)
     is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
     if "subject" in at:
         design["subject"] = read_subject(main, at["subject"], is_usable)

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpic.data.clinical import censored
 from torchpic.data.cohort.events import known_meaning, read_causes, read_event
 from torchpic.data.cohort.times import read_times
 from torchpic.data.guards.endpoints import is_endpoint
-from torchpic.data.io.cells import NOT_A_NUMBER, Floats, level_key
+from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Mask, level_key
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -46,12 +47,22 @@ class _Columns:
 
 
 def read_endpoints(
-    table: Table, outcomes: Mapping[str, Outcome], options: ReadOptions, notes: Notes
+    table: Table,
+    outcomes: Mapping[str, Outcome],
+    options: ReadOptions,
+    notes: Notes,
+    among: Mask | None = None,
 ) -> tuple[dict[str, Endpoint], dict[str, Note], set[int]]:
-    """Return the outcomes that can be read, why the others cannot, and the columns of all."""
+    """Return the outcomes that can be read, why the others cannot, and the columns of all.
+
+    Args:
+        among: The rows to read. The others count as missing, whatever they hold.
+    """
     columns = {name: _find(table, outcome, options) for name, outcome in outcomes.items()}
     taken = {at for found in columns.values() for at in found.all()}
     table.read_ahead(taken)
+    if among is not None and not among.all():
+        table = table.take(np.flatnonzero(among))
     endpoints, errors = {}, {}
     for name, outcome in outcomes.items():
         try:
@@ -62,7 +73,19 @@ def read_endpoints(
             errors[name] = error
     if not endpoints:
         raise next(iter(errors.values()))
+    if among is not None:
+        endpoints = {name: _spread(end, among) for name, end in endpoints.items()}
     return endpoints, {name: note_of(error) for name, error in errors.items()}, taken
+
+
+def _spread(end: Endpoint, among: Mask) -> Endpoint:
+    places = np.where(among, among.cumsum() - 1, -1)
+    arrays: dict[str, Any] = {
+        name: np.append(values, np.nan)[places]
+        for name, values in vars(end).items()
+        if isinstance(values, np.ndarray)
+    }
+    return replace(end, **arrays)
 
 
 def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _Columns:
@@ -113,6 +136,9 @@ def _read(
         message = f"Empty cells of {name!r} were read as {options.blank_event!r}."
         notes.add("blank_events", message, column=name, rows=int((texts == "").sum()))
     time, entry = read_times(table, at.times, event, at.start, at.entry, options.date_format, notes)
+    if options.censor_at is not None:
+        cause = None if cause is None else np.where(time > options.censor_at, -1, cause)
+        event, time = censored(event, time, options.censor_at, name, notes)
     time_name = " or ".join(table.names[k] for k in at.times)
     return Endpoint(event, time, entry, name, time_name, cause)
 

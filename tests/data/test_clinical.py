@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.data.helpers import read, save, told
+from torchpic.messages import InputError, PICWarning
+
+STAGES = ["Stage IA", "STAGE IB", "Stage I", "Stage IIA", "Stage IIIC", "Stage IV", "Stage X", None]
+MERGES = {
+    "IV": "Stage IV",
+    "I": "Stage I*",
+    "II": "Stage II*",
+    "III": "Stage III*",
+    "NA": "Stage X",
+}
+MERGED = ["I", "I", "I", "II", "III", "IV", np.nan, np.nan]
+
+
+def patients(n=48):
+    random = np.random.default_rng(0)
+    columns = {"id": [f"P{at}" for at in range(n)], "time": random.permutation(n) + 1.0}
+    columns |= {"event": random.integers(0, 2, n), "stage": STAGES * (n // 8)}
+    columns |= {"age": random.normal(60, 10, n).round(1), "treated": ["Yes", "No", "No"] * (n // 3)}
+    frame = pd.DataFrame(columns)
+    frame.loc[[3, 4], "age"] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("where", "query"),
+    [
+        ({"treated": "yes"}, "treated == 'Yes'"),
+        ({"treated": False}, "treated == 'No'"),
+        ({"age": {"at_least": 55, "below": 70}}, "55 <= age < 70"),
+        ({"age": {"above": 55, "or_missing": True}}, "not age <= 55"),
+        ({"stage": ["I", "stage iv"], "treated": "No"}, "merged in ['I', 'IV'] & treated == 'No'"),
+        ({"stage": {"not": "Stage I?"}}, "stage in ['Stage I', 'Stage IIA', 'Stage IIIC']"),
+    ],
+)
+def test_conditions_keep_the_rows_that_pandas_keeps(tmp_path, where, query):
+    frame = patients()
+    cohort = read(save(tmp_path, frame), where=where, levels={"stage": MERGES})
+    expected = frame.assign(merged=MERGED * 6).query(query)
+    assert cohort.ids.tolist() == expected["id"].tolist()
+    np.testing.assert_array_equal(cohort.time, expected["time"])
+    lost = [one for n in cohort.notes if n.code == "dropped_subjects" for one in n.fields["ids"]]
+    assert sorted(lost) == sorted(set(frame["id"]) - set(cohort.ids))
+
+
+def test_a_row_that_is_left_out_may_hold_a_bad_time():
+    frame = patients()
+    frame.loc[7, "time"] = -3
+    assert len(read(frame, where={"time": {"above": 0}})) == 47
+
+
+def test_levels_are_merged_in_their_order_in_features_and_strata():
+    cohort = read(patients(), levels={"stage": MERGES, "treated": [True, False]})
+    assert cohort.features["stage"].cat.categories.tolist() == ["IV", "I", "II", "III"]
+    assert cohort.features["stage"].astype(object).fillna("").tolist()[:8] == [*MERGED[:6], "", ""]
+    assert cohort.features["treated"].cat.categories.tolist() == ["yes", "no"]
+    assert "'Stage I', 'Stage IA', 'STAGE IB' as 'I'" in told(cohort)
+    options = {"levels": {"stage": MERGES}, "where": {"stage": "*"}, "strata": "stage"}
+    assert read(patients(), **options).strata.tolist() == MERGED[:6] * 6
+
+
+def test_censoring_keeps_an_event_at_the_horizon_and_drops_later_entries():
+    frame = patients()
+    frame["entry"] = frame["time"] * 0.75
+    frame.loc[frame["time"] == 30, "event"] = 1
+    cohort, expected = read(frame, censor_at=30, entry="entry"), frame[frame["entry"] < 30]
+    np.testing.assert_array_equal(cohort.time, expected["time"].clip(upper=30))
+    np.testing.assert_array_equal(cohort.event, (expected["event"] == 1) & (expected["time"] <= 30))
+    assert "Dropped 9 subjects entering at or after 30" in told(cohort)
+
+
+def test_a_misspelt_value_gets_a_warning():
+    with pytest.warns(PICWarning, match="'Stage 4', which 'stage' never holds"):
+        read(patients(), where={"stage": {"not": "Stage 4"}})
+    with pytest.warns(PICWarning, match="lists 'Stage 1B'.* and not .*'STAGE IB'"):
+        read(patients(), levels={"stage": {"I": ["Stage IA", "Stage 1B"]}})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "age > 50"}, "by column"),
+        ({"where": {"age": "> 50"}}, "at_least"),
+        ({"where": {"age": {"atleast": 50}}}, "Did you mean 'at_least'"),
+        ({"where": {"age": {"above": "old"}}}, "Give a number"),
+        ({"where": {"age": {"is": {"class_path": "os.getcwd"}}}}, "Give a value"),
+        ({"where": {"agee": 1}}, "Did you mean 'age'"),
+        ({"where": {"treated": "maybe"}}, "No row .* it holds 'No', 'Yes'"),
+        ({"where": {"stage": {"above": 1}}}, "where a number is needed"),
+        ({"levels": {"stage": {1: [1, 2], 2: [3]}}}, "'2' of 'stage' in two levels"),
+        ({"levels": {"stage": {"a": "Stage I*", "b": "*tage IA"}}}, "go into 'a', 'b'"),
+        ({"levels": {"stage": {"I": ["IA", "IB"]}}}, "never holds"),
+        ({"levels": {"event": {"dead": 1}}}, "event_values"),
+        ({"censor_at": 0}, "above 0"),
+        ({"censor_at": 0.5}, "before the first event"),
+        ({"transform": "log"}, "Encoder"),
+    ],
+)
+def test_a_bad_step_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        read(patients(), **options)

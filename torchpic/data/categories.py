@@ -1,0 +1,129 @@
+"""Preparing a table's categories: merging and pooling levels, and choosing the reference."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.clinical import merge
+from torchpic.data.io import limits
+from torchpic.data.io.cells import Texts, level_key, mapped, to_category
+from torchpic.data.io.columns import Columns
+from torchpic.data.io.names import NameIndex
+from torchpic.data.notes import Notes
+from torchpic.data.preparation import Preparation, Scopes
+from torchpic.data.rules import closeness
+from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
+
+OTHER = "Other"
+
+
+@dataclass
+class Categories:
+    """The categories of the training rows, by position, each with its reference first.
+
+    Attributes:
+        merges: The part of ``levels`` that is for these, by their exact names.
+        pooled: The levels that went into "Other", by name.
+    """
+
+    coded: dict[int, "pd.Categorical[str]"]
+    merges: dict[str, Any]
+    pooled: dict[str, list[str]]
+
+
+def learn_categories(
+    columns: Columns, preparation: Preparation, scopes: Scopes, notes: Notes
+) -> Categories:
+    """Find the categories: the text and category columns, and those whose levels are listed."""
+    merges = _by_position("levels", preparation.levels, scopes)
+    references = _by_position("reference", preparation.reference, scopes)
+    positions = sorted({*columns.not_plain(), *merges, *references})
+    table, coded = columns.table(positions), {}
+    for place, at in enumerate(positions):
+        order, name = table.categories.get(place, []), columns.names[at]
+        if at in merges:
+            texts = merge(name, table.text(place), merges[at], notes)
+            coded[at] = to_category(texts, [*merges[at], *order])
+        elif place in table.categories or table.is_wordy(place) or at in references:
+            coded[at] = to_category(table.text(place), order)
+    is_coded, pooled = np.isin(np.arange(len(columns.names)), [*coded]), {}
+    for _, own, least in scopes.groups("pool_rare", preparation.pool_rare, is_coded, is_coded):
+        for at in own.tolist():
+            name = columns.names[at]
+            coded[at], rare = _pooled(name, coded[at], least, references.get(at), notes)
+            if rare:
+                pooled[name] = rare
+    for at, level in references.items():
+        coded[at] = _with_reference(columns.names[at], coded[at], level, scopes.is_strict)
+    for at, category in coded.items():
+        limits.check_levels(columns.names[at], len(category.categories))
+    return Categories(coded, {columns.names[at]: one for at, one in merges.items()}, pooled)
+
+
+def _by_position(name: str, given: Mapping[str, Any] | None, scopes: Scopes) -> dict[int, Any]:
+    if not given:
+        return {}
+    index, found = NameIndex(scopes.columns), {}
+    for column, rule in given.items():
+        if (at := index.find(column)) is not None:
+            found[at] = rule
+        elif scopes.is_strict:
+            text = (
+                f"{option_name(f'data.{name}')} names {column!r}, which is no feature."
+                f"{nearest_hint(column, scopes.columns)} Correct it, or take it out."
+            )
+            raise InputError("unknown_column", text, column=column, option=name)
+    return found
+
+
+def _is_level(wanted: str, level: str) -> bool:
+    # YAML may have made yes or no of a column's true or false.
+    return closeness({"yes": True, "no": False}.get(wanted, wanted), level) == np.inf
+
+
+def _pooled(
+    name: str, category: "pd.Categorical[str]", least: float, reference: str | None, notes: Notes
+) -> tuple["pd.Categorical[str]", list[str]]:
+    levels = list(category.categories)
+    counts = np.bincount(category.codes[category.codes >= 0], minlength=len(levels))
+    sizes = counts / max(counts.sum(), 1) if least < 1 else counts
+    other = next((level for level in levels if level_key(level) == level_key(OTHER)), OTHER)
+    rare = [
+        level
+        for level, size in zip(levels, sizes, strict=True)
+        if size < least and level != other and not (reference and _is_level(reference, level))
+    ]
+    if not rare:
+        return category, []
+    few = f"under {100 * least:g}% of the" if least < 1 else f"fewer than {least:g}"
+    text = (
+        f"In {name!r}, pooled as {other!r} {counted(len(rare), 'level')} with {few} subjects: "
+        f"{listed(rare)}."
+    )
+    notes.add("pooled_levels", text, column=name, levels=rare, rule=f"{few} subjects")
+    texts = np.array([*levels, ""], dtype=object)[category.codes]
+    order = [level for level in levels if level != other]
+    return to_category(pool(texts, rare, other), order), rare
+
+
+def pool(texts: Texts, rare: list[str], other: str = OTHER) -> Texts:
+    """Return a column with these levels pooled."""
+    keys = set(map(level_key, rare))
+    return mapped(lambda cell: other if level_key(cell) in keys else cell, texts)
+
+
+def _with_reference(
+    name: str, category: "pd.Categorical[str]", wanted: str, is_strict: bool
+) -> "pd.Categorical[str]":
+    levels = list(category.categories)
+    if is_strict and not any(_is_level(wanted, level) for level in levels):
+        text = (
+            f"{option_name('data.reference')} is {wanted!r} for {name!r}, but no subject has that "
+            f"level.{nearest_hint(wanted, levels)} Choose from {listed(levels, 12)}, as they are "
+            f"after any {option('data.levels')}."
+        )
+        raise InputError("unknown_level", text, column=name, level=wanted)
+    return category.reorder_categories(sorted(levels, key=lambda one: not _is_level(wanted, one)))

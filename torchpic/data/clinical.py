@@ -1,0 +1,214 @@
+"""Clinical columns as papers use them: whom to keep, which levels to merge, when to censor."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchpic.data.io.cells import Floats, Mask, Texts, mapped, to_category
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions, named_columns
+from torchpic.data.rules import BOUNDS, Value, closeness, merged_level, spelt
+from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
+
+Merges = Mapping[str, Sequence[Value]]
+
+
+class Chosen:
+    """A main table with its levels merged, and the rows that meet the conditions.
+
+    Args:
+        is_new: Whether these are new subjects, who need not have every column and value.
+    """
+
+    def __init__(
+        self, table: Table, options: FileOptions, notes: Notes, *, is_new: bool = False
+    ) -> None:
+        self.table = _with_levels(table, options, notes, is_new)
+        self.is_kept = np.ones(len(table), dtype=bool)
+        self._losses: list[tuple[str, Mask, str]] = []
+        conditions: dict[str, Any] = options.where or {}
+        for name, tests in conditions.items():
+            if is_new and table.index.find(name) is None:
+                text = (
+                    f"The model is for subjects whose {name!r} is {_worded(tests)}, but "
+                    f"{table.source} has no such column, so nobody was left out by it."
+                )
+                notes.warn("condition_not_applied", text, column=name)
+                continue
+            at = table.column(name, "where")
+            is_gap, meets = _tested(table, self.table, at, tests, None if is_new else notes)
+            name = table.names[at]
+            self.drop("where", ~meets & ~is_gap, f"unless {name!r} is {_worded(tests)}")
+            if not tests.get("or_missing"):
+                self.drop("where", is_gap, f"with {name!r} missing")
+            if not self.is_kept.any():
+                is_sum = any(spelt(value).startswith(("<", ">")) for value in tests.get("is", ()))
+                raise InputError(
+                    "no_subjects",
+                    f"No row of {table.source} is left once {name!r} must be {_worded(tests)}; "
+                    f"it holds {listed(_levels(table.text(at)))}. Change {option('data.where')}."
+                    + " Write a bound as in {at_least: 18}."
+                    * is_sum,
+                    column=name,
+                )
+
+    def drop(self, reason: str, is_lost: Mask, why: str) -> None:
+        """Leave out these rows, unless an earlier reason has."""
+        self._losses.append((reason, self.is_kept & is_lost, why))
+        self.is_kept = self.is_kept & ~is_lost
+
+    def drop_late(self, entry: Floats | None, horizon: float | None) -> None:
+        """Leave out the rows that censoring at the horizon leaves no follow-up."""
+        if entry is not None and horizon is not None:
+            self.drop("censor_at", entry >= horizon, f"entering at or after {horizon:g}")
+
+    def among(self, is_kept: Mask, ids: Texts, noun: str, notes: Notes) -> Mask:
+        """Return those of some rows that are kept, and note the others by their ids."""
+        for reason, is_lost, why in self._losses:
+            notes.dropped(reason, ids[is_kept & is_lost], noun, why)
+        return is_kept & self.is_kept
+
+
+def _levels(texts: Texts) -> list[str]:
+    return list(to_category(texts).categories)
+
+
+def _tested(
+    raw: Table, merged: Table, at: int, tests: Mapping[str, Any], notes: Notes | None
+) -> tuple[Mask, Mask]:
+    """Return the rows with a gap, and those that pass. A value may be an old level or a new one."""
+    forms = raw.text(at), merged.text(at)
+    is_gap, meets = forms[1] == "", np.ones(len(raw), dtype=bool)
+    for test, given in tests.items():
+        if test in BOUNDS:
+            numbers = raw.numbers(at)
+            is_gap, meets = is_gap | np.isnan(numbers), meets & BOUNDS[test](numbers, given)
+        elif test in ("is", "not"):
+            fits = [_fitting(value, forms[0]) | _fitting(value, forms[1]) for value in given]
+            meets &= np.any(fits, axis=0) == (test == "is")
+            unused = [spelt(v) for v, found in zip(given, fits, strict=True) if not found.any()]
+            if unused and notes is not None:
+                levels = _levels(forms[1])
+                text = (
+                    f"{option_name('data.where')} names {listed(unused)}, which {raw.names[at]!r} "
+                    f"never holds.{nearest_hint(unused[0], levels)} It holds {listed(levels)}."
+                )
+                notes.warn("unused_value", text, column=raw.names[at], values=unused)
+    return is_gap, meets
+
+
+def _fitting(value: Value, texts: Texts) -> Mask:
+    fits = {cell: bool(cell and closeness(value, cell)) for cell in set(texts)}
+    return np.array([fits[cell] for cell in texts], dtype=bool)
+
+
+def _worded(tests: Mapping[str, Any]) -> str:
+    def either(values: Sequence[Value]) -> str:
+        return " or ".join(repr(spelt(value)) for value in values)
+
+    parts = [
+        f"{test.replace('_', ' ')} {given:g}"
+        if test in BOUNDS
+        else "other than " * (test == "not") + either(given)
+        for test, given in tests.items()
+        if test != "or_missing"
+    ]
+    return " and ".join(parts) + " or missing" * bool(tests.get("or_missing"))
+
+
+def _with_levels(table: Table, options: FileOptions, notes: Notes, is_new: bool) -> Table:
+    rules: dict[str, Any] = options.levels or {}
+    if not rules:
+        return table
+    roles = {table.index.find(name): role for name, role in named_columns(vars(options)).items()}
+    texts, categories = dict(table.texts), dict(table.categories)
+    for name, merges in rules.items():
+        if is_new and table.index.find(name) is None:
+            continue
+        at = table.column(name, "levels")
+        if (role := roles.get(at, "strata")) != "strata":
+            codes = f" List the codes of the event in {option('data.event_values')}."
+            text = (
+                f"{option_name('data.levels')} names {name!r}, which is the column of "
+                f"{option_name(f'data.{role}')}. Take it out.{codes * (role == 'event')}"
+            )
+            raise InputError("column_has_role", text, column=name, role=role)
+        texts[at] = merge(table.names[at], table.text(at), merges, notes, must_fit=not is_new)
+        categories[at] = [*merges, *table.categories.get(at, ())]
+    return replace(table, texts=texts, categories=categories)
+
+
+def merge(
+    column: str, texts: Texts, merges: Merges, notes: Notes | None = None, *, must_fit: bool = False
+) -> Texts:
+    """Return a column with its levels merged. A level that is not listed stays as it is.
+
+    Args:
+        must_fit: Whether to speak up if the listed values seem to be another column's or misspelt.
+    """
+    found = {cell: merged_level(column, cell, merges) for cell in set(texts)}
+    if notes is not None:
+        cells = _levels(texts)
+        _note_merges(column, {cell: found[cell] for cell in cells}, merges, notes)
+        if must_fit:
+            _check_fit(column, cells, [c for c in cells if found[c] is None], merges, notes)
+    return mapped(lambda cell: cell if (new := found[cell]) is None else new, texts)
+
+
+def _note_merges(
+    column: str, found: Mapping[str, str | None], merges: Merges, notes: Notes
+) -> None:
+    olds = {new: [cell for cell in found if found[cell] == new] for new in (*merges, "")}
+    parts = [
+        f"{listed(cells, 12)} as {repr(new) if new else 'missing'}"
+        for new, cells in olds.items()
+        if cells and cells != [new]
+    ]
+    if parts:
+        others = [cell for cell, new in found.items() if new is None]
+        rest = f" Left as they are: {listed(others, 12)}." * bool(others)
+        notes.add("merged_levels", f"In {column!r}, took {'; '.join(parts)}.{rest}", column=column)
+
+
+def _check_fit(
+    column: str, cells: Collection[str], others: Sequence[str], merges: Merges, notes: Notes
+) -> None:
+    unused = [
+        spelt(old)
+        for new, olds in merges.items()
+        for old in olds
+        if not any(closeness(old, cell) or cell == new for cell in cells)
+    ]
+    if not unused or not others:
+        return
+    text = (
+        f"{option_name('data.levels')} lists {listed(unused)}, which {column!r} never holds, and "
+        f"not {listed(others)}, which it does. Check the spelling."
+    )
+    if len(others) == len(cells):
+        raise InputError("unused_value", text, column=column, values=unused)
+    notes.warn("unused_value", text, column=column, values=unused)
+
+
+def censored(
+    event: Floats, time: Floats, horizon: float, name: str, notes: Notes
+) -> tuple[Floats, Floats]:
+    """End follow-up at a horizon. An event at the horizon itself still counts."""
+    is_later = time > horizon
+    lost = int((event[is_later] == 1).sum())
+    if lost and lost == (event[~np.isnan(time)] == 1).sum():
+        text = (
+            f"{option_name('data.censor_at')} is {horizon:g}, before the first event of {name!r}, "
+            f"at {np.nanmin(time[event == 1]):g}. Give it in the unit of the times."
+        )
+        raise InputError("no_events", text, horizon=horizon)
+    text = (
+        f"Censored {name!r} at {horizon:g}, which shortens {counted(int(is_later.sum()), 'time')} "
+        f"and leaves out {counted(lost, 'later event')}."
+    )
+    notes.add("censored_at", text, horizon=horizon, events=lost)
+    # An unknown status stays unknown: it may have come about before the last visit.
+    return np.where(is_later & (event == 1), 0, event), np.where(is_later, horizon, time)

@@ -1,0 +1,168 @@
+"""Logarithms, counts per million and normal scores: learned on training rows, and replayed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+
+from torchpic.data.io.cells import Floats, Positions
+from torchpic.data.io.columns import Columns
+from torchpic.data.io.names import NameIndex
+from torchpic.messages import InputError, Note, counted, listed, option_name, warn
+
+# Every training value is kept for the ranks up to this many in all, which take 24 MB.
+_MOST_KNOTS, _LEAST_KNOTS = 2_000_000, 65
+# Shares of a library that other subjects' table may lack: without a word, and at all.
+_SLIGHT, _TOO_MUCH = 0.01, 0.5
+
+
+@dataclass
+class Scales:
+    """The transforms of a table's numeric columns.
+
+    Attributes:
+        logged: The columns that get a logarithm, those of the libraries among them.
+        libraries: Columns whose sum is a subject's library size, each with its training share.
+        ranked: The columns that get normal scores.
+        knots: For each of those, training values in rising order.
+        scores: The normal score of each knot.
+    """
+
+    logged: list[str] = field(default_factory=list)
+    libraries: list[dict[str, float]] = field(default_factory=list)
+    ranked: list[str] = field(default_factory=list)
+    knots: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    scores: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __bool__(self) -> bool:
+        return bool(self.logged or self.ranked)
+
+    @cached_property
+    def _library_of(self) -> dict[str, int]:
+        """Each logged column's library, or -1."""
+        own = {name: at for at, library in enumerate(self.libraries) for name in library}
+        return dict.fromkeys(self.logged, -1) | own
+
+    def companions(self, names: Sequence[str]) -> list[str]:
+        """Return the columns that go into the library sizes of these."""
+        return [name for at in self._libraries(names) for name in self.libraries[at]]
+
+    def _libraries(self, names: Sequence[str]) -> list[int]:
+        return sorted({self._library_of.get(name, -1) for name in names} - {-1})
+
+    def add_library(self, columns: Columns, positions: Positions) -> None:
+        """Learn a library from the training rows."""
+        totals = np.concatenate([np.nansum(v, axis=0) for _, v in columns.blocks(positions)])
+        shares = totals / (totals.sum() or 1)
+        names = [columns.names[at] for at in positions.tolist()]
+        self.libraries.append(dict(zip(names, shares.tolist(), strict=True)))
+
+    def factors(self, columns: Columns, names: Sequence[str]) -> Floats:
+        """Return what turns counts into counts per million: a row a subject, a column a library.
+
+        The last column is 1, for a plain logarithm. A count that is not there is taken to have its
+        training share of the library.
+        """
+        factors = np.ones((len(columns), len(self.libraries) + 1))
+        for at in self._libraries(names):
+            library, index = self.libraries[at], NameIndex(columns.names)
+            present = index.present(list(library))
+            _check_library(library, present)
+            shares = np.array([library[name] for name in present])
+            sizes, known = np.zeros(len(columns)), np.full(len(columns), 1.0)
+            known -= sum(library[name] for name in library.keys() - {*present})
+            for span, values in columns.blocks(np.array(index.require_all(present))):
+                _refuse_negative(values, present[span])
+                sizes += np.nansum(values, axis=1)
+                if (gaps := np.isnan(values)).any():
+                    known -= gaps @ shares[span]
+            factors[:, at] = 1e6 * known / np.where((sizes > 0) & (known > 1e-9), sizes, np.nan)
+        return factors
+
+    def log(self, values: Floats, names: Sequence[str], factors: Floats) -> Floats:
+        """Return a block of columns with its logarithms taken."""
+        at = [place for place, name in enumerate(names) if name in self._library_of]
+        if not at:
+            return values
+        logged, values = [names[place] for place in at], values.copy(order="F")
+        _refuse_negative(part := values[:, at], logged)
+        if self.libraries:
+            part *= factors[:, [self._library_of[name] for name in logged]]
+        values[:, at] = np.log2(part + 1)
+        return values
+
+    def learn_ranks(self, columns: Columns, positions: Positions, factors: Floats) -> None:
+        """Keep the order statistics of these columns: all, or as many as a model can carry."""
+        self.ranked = [columns.names[at] for at in positions.tolist()]
+        count = min(len(columns), max(_LEAST_KNOTS, _MOST_KNOTS // len(positions)))
+        grid = np.linspace(0, 1, count)
+        if count < len(columns):
+            # Even in the score, so that no value is more than one step of it off.
+            grid[1:-1] = ndtr(ndtri(0.5 / len(columns)) * (1 - 2 * grid[1:-1]))
+        self.knots = np.zeros((len(positions), count))
+        self.scores = np.zeros((len(positions), count), dtype=np.float32)
+        for span, values in columns.blocks(positions):
+            ordered = np.sort(self.log(values, self.ranked[span], factors).T, axis=1)
+            sizes = (~np.isnan(ordered)).sum(axis=1, keepdims=True).clip(1)
+            ordered[np.isnan(ordered)] = np.inf
+            knots = np.take_along_axis(ordered, np.rint(grid * (sizes - 1)).astype(np.intp), 1)
+            pair = [torch.from_numpy(np.ascontiguousarray(one)) for one in (ordered, knots)]
+            ranks = (torch.searchsorted(*pair) + torch.searchsorted(*pair, right=True)).numpy() / 2
+            is_empty = np.isinf(knots)
+            self.knots[span] = np.where(is_empty, 0, knots)
+            self.scores[span] = ndtri(np.where(is_empty, 0.5, ranks / sizes))
+
+    @cached_property
+    def _row_of(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.ranked)}
+
+    def apply(self, values: Floats, names: Sequence[str], factors: Floats) -> Floats:
+        """Return a block of columns on the model's scale."""
+        values = self.log(values, names, factors)
+        if rows := [(at, self._row_of[one]) for at, one in enumerate(names) if one in self._row_of]:
+            values = values.copy(order="F")
+            for at, row in rows:
+                scores = np.interp(values[:, at], self.knots[row], self.scores[row])
+                values[:, at] = np.where(np.isnan(values[:, at]), np.nan, scores)
+        return values
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state as lists, numbers and two tensors."""
+        ranks = {"knots": torch.from_numpy(self.knots), "scores": torch.from_numpy(self.scores)}
+        names = {"logged": self.logged, "libraries": self.libraries, "ranked": self.ranked}
+        return names | (ranks if self.ranked else {})
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild the transforms."""
+        ranks = [state[key].numpy(force=True) for key in ("knots", "scores") if key in state]
+        return cls(state["logged"], state["libraries"], state["ranked"], *ranks)
+
+
+def _refuse_negative(values: Floats, names: Sequence[str]) -> None:
+    if (is_negative := values < 0).any():
+        row, place = np.argwhere(is_negative)[0].tolist()
+        text = (
+            f"Column {names[place]!r} holds {values[row, place]:g} (subject {row + 1}), but the "
+            f"logarithm of {option_name('data.transform')} needs counts or other values from 0 up. "
+            "Are these logarithms or z-scores already?"
+        )
+        raise InputError("negative_count", text, column=names[place], row=row + 1)
+
+
+def _check_library(library: Mapping[str, float], present: Sequence[str]) -> None:
+    absent = sorted(library.keys() - {*present}, key=lambda name: (-library[name], name))
+    if (share := sum(library[name] for name in absent)) <= _SLIGHT:
+        return
+    text = (
+        f"Counts per million need each subject's total, but the data lack "
+        f"{counted(len(absent), 'column')} that held {share:.0%} of it in training "
+        f"({listed(absent, 3)})."
+    )
+    if share > _TOO_MUCH:
+        raise InputError("partial_library", f"{text} Give the whole matrix.", share=share)
+    warn(Note("partial_library", f"{text} The totals were scaled up to match.", share=share))

@@ -1,0 +1,86 @@
+"""The page's first section: the flow of subjects from the files to the fit, and who they are."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from torchpic.messages import Note, counted
+from torchpic.report.markup import element, section, table, wrap
+from torchpic.results.result import PICResult
+
+_CAPTION = (
+    "Counts with their share of those who have a value, or medians with their quartiles; "
+    "unweighted, and before any imputing. Follow-up is by the reverse Kaplan–Meier method."
+)
+
+
+class Stage(NamedTuple):
+    """How many are left at some point, and how many were lost on the way there, and why."""
+
+    losses: list[tuple[int, str]]
+    left: str
+
+
+def flow(notes: Sequence[str], result: PICResult) -> list[Stage]:
+    """Follow the subjects through a reader's notes; nothing, unless those tell of reading."""
+    every = [*map(Note.of, notes)]
+    codes = [note.code for note in every]
+    if "read" not in codes or "kept" not in codes:
+        return []
+    # Notes of the same kinds on a validation file come later.
+    reading = every[codes.index("read") : codes.index("kept") + 1]
+    if not reading or "rows" not in reading[0].fields or "subjects" not in reading[-1].fields:
+        return []
+    rows, kept = reading[0].fields["rows"], reading[-1].fields["subjects"]
+    losses = list(_losses(reading))
+    if (repeats := rows - sum(count for count, _ in losses) - kept) > 0:
+        losses.append((repeats, "further rows of the same subjects"))
+    is_by_row = repeats != 0 or "dropped_rows" in codes
+    stages = [Stage([], f"{counted(rows, 'row' if is_by_row else 'subject')} in the files")]
+
+    aside = [
+        (note.fields["count"], f"set aside for {note.fields.get('purpose', 'later')}")
+        for note in every
+        if note.code == "set_aside"
+    ]
+    if (rest := kept - sum(count for count, _ in aside) - result.n) > 0:
+        why = (
+            "not given to the fit" if result.backbone is None else "kept for training the backbone"
+        )
+        aside.append((rest, why))
+    if aside and losses:
+        stages.append(Stage(losses, f"{counted(kept, 'subject')} in the cohort"))
+    events = f", with {counted(result.events, 'event')}" * (result.baseline is not None)
+    end = "fitted" if result.backbone is None else "used for selection"
+    return [*stages, Stage(aside or losses, f"{counted(result.n, 'subject')} {end}{events}")]
+
+
+def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:
+    # Beside a features file, a patient who loses every sample is named in a note of their own.
+    has_samples = any(note.code == "matched_samples" for note in reading)
+    for note in reading:
+        is_row = note.fields.get("reason") == "keep_samples" and not has_samples
+        if note.code in ("dropped_subjects", "dropped_rows") or is_row:
+            yield len(note.fields["ids"]), note.fields.get("why", note.fields["reason"])
+
+
+def cohort(result: PICResult, notes: Sequence[str], described: pd.DataFrame | None) -> str:
+    """Return the section."""
+    boxes = []
+    for stage in flow(notes, result):
+        lost = (element("li", f"{count:,} {why}") for count, why in stage.losses)
+        if stage.losses:
+            boxes.append(wrap("div", [element("b", "Left out"), wrap("ul", lost)], "lost"))
+        boxes.append(element("div", stage.left, "stage"))
+    parts = [wrap("div", boxes, "flow")]
+    if described is not None:
+        rows, last = [], None
+        for name, level, *cells in described.astype(str).itertuples(index=False):
+            rows.append(["" if name == last else name, level, *cells])
+            last = name
+        header = ["Characteristic", "", *map(str, described.columns[2:])]
+        more = described.attrs.get("left_out", 0)
+        caption = _CAPTION + f" {counted(more, 'further column')} left out." * bool(more)
+        parts.append(wrap("div", [table(header, rows), element("p", caption, "aside")], "people"))
+    return section("Cohort", wrap("div", parts, "cohort"))

@@ -1,0 +1,203 @@
+"""A table of the subjects' characteristics, as a paper's first table has them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.encoder import Encoder
+from torchpic.data.io.cells import Texts, as_texts, to_category
+from torchpic.data.io.columns import Columns
+from torchpic.data.io.frames import Frame, as_pandas
+from torchpic.data.preparation import CLINICAL
+from torchpic.inputs.features import ArrayLike, is_frame
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import as_vector, code_strata
+from torchpic.metrics.checks import check_follow_up
+from torchpic.metrics.curves import curve_of
+from torchpic.results.result import PICResult
+
+MOST_COLUMNS = 30
+_MOST_LEVELS = 10
+# Numbers with so few values are codes, such as a stage.
+_MOST_CODES = 5
+
+
+class Group(NamedTuple):
+    """Some subjects: their columns as they were read, and their outcomes."""
+
+    frame: pd.DataFrame
+    outcomes: Outcomes
+
+
+def characteristics(
+    x: Frame,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    by: ArrayLike = None,
+    entry: ArrayLike = None,
+    subject: ArrayLike = None,
+) -> pd.DataFrame:
+    """Describe a cohort: its events, its follow-up and each column of ``x``.
+
+    Args:
+        x: The columns to describe, with their categories and gaps.
+        event: As in ``fit``.
+        time: As in ``fit``.
+        by: A label for each row, such as a trial's arm, for a column each.
+        entry: As in ``fit``.
+        subject: As in ``fit``. Each subject is described by its first row.
+
+    Returns:
+        Text, under ``characteristic``, ``level``, and ``All`` or each label.
+
+    >>> from torchpic.data import load_cohort
+    >>> lung = load_cohort("lung")
+    >>> characteristics(lung.features[["age"]], lung.event, lung.time).iloc[[1, -1]]
+      characteristic           level         All
+    1         Events                   121 (72%)
+    3            age  median (Q1–Q3)  64 (57–70)
+    """
+    frame = as_pandas(x)
+    outcomes = check_follow_up(
+        event, time, beside=x, length=len(frame), entry=entry, subject=subject
+    )
+    groups = {"All": Group(frame, outcomes)}
+    if by is not None:
+        codes, labels = code_strata(as_vector("by", by, len(frame)), name="by")
+        rows = {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+        groups = {label: Group(frame.iloc[at], outcomes.take(at)) for label, at in rows.items()}
+    return table_of(groups, [*map(str, frame.columns)])
+
+
+def usual_table(
+    result: PICResult, groups: Mapping[str, tuple[Any, Outcomes]], encoder: Encoder | None = None
+) -> pd.DataFrame:
+    """Describe a fit's subjects by their clinical columns, or else by those that it uses.
+
+    Args:
+        groups: Each group's table and outcomes. Of an array, only the outcomes are described.
+    """
+    if encoder is None and result.encoding is not None:
+        encoder = Encoder.from_state_dict(result.encoding)
+    frames = {
+        name: Group(as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(own))), own)
+        for name, (x, own) in groups.items()
+    }
+    columns = [*map(str, next(iter(frames.values())).frame.columns)]
+    origin = {} if encoder is None else dict(zip(encoder.names, encoder.origins, strict=True))
+    used = {origin.get(result.names[at], result.names[at]) for at in result.used}
+    if encoder is not None and encoder.types:
+        columns = [name for name in columns if encoder.types.get(name) == CLINICAL]
+    elif len(columns) > 2 * MOST_COLUMNS:
+        columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
+    shown = set(sorted(columns, key=lambda name: name not in used)[:MOST_COLUMNS])
+    table = table_of(frames, [name for name in columns if name in shown])
+    table.attrs["left_out"] = len(columns) - len(shown)
+    return table
+
+
+def table_of(groups: Mapping[str, Group], columns: Sequence[str]) -> pd.DataFrame:
+    """``characteristics`` for checked groups. A column that a group lacks is missing there."""
+    ends = [_outcome_cells(group.outcomes) for group in groups.values()]
+    rows = [[name, "", *(own[name] for own in ends)] for name in ends[0]]
+    firsts = [_first_rows(group.outcomes) for group in groups.values()]
+    readers = [Columns(group.frame) for group in groups.values()]
+    places = [{name: at for at, name in enumerate(reader.names)} for reader in readers]
+    for name in columns:
+        parts = [
+            reader.frame.iloc[first, own[name]] if name in own else pd.Series(np.nan, first)
+            for reader, first, own in zip(readers, firsts, places, strict=True)
+        ]
+        rows += [[name, *cells] for cells in _described(parts)]
+    return pd.DataFrame(rows, columns=["characteristic", "level", *groups])
+
+
+def _first_rows(outcomes: Outcomes) -> Any:
+    """Return each subject's earliest row."""
+    if outcomes.subject is None:
+        return np.arange(len(outcomes))
+    order = np.argsort(outcomes.time, kind="stable")
+    return order[np.unique(outcomes.subject[order], return_index=True)[1]]
+
+
+def _outcome_cells(outcomes: Outcomes) -> dict[str, str]:
+    events, last, entry = int(outcomes.event.sum()), np.arange(len(outcomes)), outcomes.entry
+    cells = {"Subjects": f"{outcomes.n_subjects:,}", "Events": _counted(events, len(outcomes))}
+    if outcomes.subject is not None:
+        order = np.argsort(-outcomes.time.astype(np.float64), kind="stable")
+        last = order[np.unique(outcomes.subject[order], return_index=True)[1]]
+        entry = None if entry is None else entry[_first_rows(outcomes)]
+        cells |= {"Rows": f"{len(outcomes):,}", "Events": f"{events:,}"}
+    is_censored = ~outcomes.event[last]
+    median = math.inf
+    if is_censored.any():
+        median = curve_of(Outcomes(is_censored, outcomes.time[last], entry=entry)).median
+    return cells | {"Median follow-up": _number(median) if median < math.inf else "not reached"}
+
+
+def _described(parts: list["pd.Series[Any]"]) -> Iterator[list[str]]:
+    """Yield the rows of one column: a level or a statistic, and then a cell for each group."""
+    tables = [Columns(part.to_frame()) for part in parts]
+    if any(part.dtype.kind in "mM" for part in parts):
+        return
+    read = [table.table([0]) for table in tables]
+    is_coded = any(one.categories or one.is_wordy(0) for one in read)
+    if not is_coded:
+        values = [one.numbers(0) for one in read]
+        known = [own[~np.isnan(own)] for own in values]
+        distinct = np.unique(np.concatenate(known))
+        if len(distinct) > _MOST_CODES or not len(distinct):
+            yield ["median (Q1–Q3)", *map(_quartiles, known)]
+        elif {*distinct} <= {0, 1}:
+            yield ["1", *(_counted(int(own.sum()), len(own)) for own in known)]
+        else:
+            yield from _levels([as_texts(own.tolist()) for own in known], ())
+        gaps = [len(own) - len(some) for own, some in zip(values, known, strict=True)]
+    else:
+        texts = [one.text(0) for one in read]
+        yield from _levels([own[own != ""] for own in texts], read[0].categories.get(0, ()))
+        gaps = [int((own == "").sum()) for own in texts]
+    if any(gaps):
+        yield ["missing", *(f"{count:,}" for count in gaps)]
+
+
+def _levels(texts: list[Texts], order: Sequence[str]) -> Iterator[list[str]]:
+    category = to_category(np.concatenate(texts), order)
+    levels, sizes = list(category.categories), [len(own) for own in texts]
+    pieces = np.split(np.asarray(category.codes), np.cumsum(sizes)[:-1])
+    counts = np.array([np.bincount(codes, minlength=len(levels)) for codes in pieces]).T
+    if len(levels) > _MOST_LEVELS:
+        by_size = np.argsort(-counts.sum(axis=1), kind="stable")
+        common, rare = np.sort(by_size[: _MOST_LEVELS - 1]), by_size[_MOST_LEVELS - 1 :]
+        levels = [*(levels[at] for at in common), f"{len(rare):,} rarer levels"]
+        counts = np.vstack([counts[common], counts[rare].sum(axis=0)])
+    for level, own in zip(levels, counts.tolist(), strict=True):
+        yield [level, *map(_counted, own, sizes)]
+
+
+def _counted(count: int, total: int) -> str:
+    if not total:
+        return "-"
+    share = f"{count / total:.0%}"
+    is_rounded_away = 0 < count < total and share in ("0%", "100%")
+    return f"{count:,} ({('<1%' if share == '0%' else '>99%') if is_rounded_away else share})"
+
+
+def _quartiles(values: Any) -> str:
+    if not len(values):
+        return "-"
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    # Enough digits to tell the quartiles apart, as for a year or a pH.
+    digits = 3 + int(
+        np.clip(np.log10(max(abs(middle), 1e-300) / (high - low or np.inf) + 1) - 0.5, 0, 5)
+    )
+    ends = (_number(one, digits) for one in (low, high))
+    return f"{_number(middle, digits)} ({(' to ' if low < 0 else '–').join(ends)})"
+
+
+def _number(value: float, digits: int = 3) -> str:
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
