@@ -1,45 +1,59 @@
-"""Print the rate of each null on noise, as in docs/measurements/false-selections.md.
+"""Print the tables of docs/measurements/false-selections.md.
 
-python -m benchmarks.calibration [--datasets 2000] [--draws 399] [--rows WORD ...] [--jobs 2]
+python -m benchmarks.calibration [--nulls] [--datasets 2000] [--draws 399] [--rows WORD ...]
 """
 
 import argparse
 
 from joblib import Parallel, delayed
 
-from benchmarks.noise import SCENARIOS, false_selections
+from benchmarks.noise import SCENARIOS, false_selections, level_and_power
 
-NULLS = ("permutation", "multiplier", "riskset", "pivotal", "gaussian", "bonferroni")
+NULLS = ("permutation", "score", "multiplier", "riskset", "pivotal", "gaussian", "bonferroni")
 
 
-def table_row(scenario: str, count: int, n_draws: int) -> str:
-    """Run every null that the design allows; the default is in bold."""
-    _, default = false_selections(scenario, 50, n_draws=19)
-    cells = []
+def default_row(scenario: str, count: int, n_draws: int) -> list[str]:
+    """Measure the default null beside the oracle."""
+    found = level_and_power(scenario, count, n_draws)
+    ratio = f"{found.power / found.oracle:.2f}" if found.oracle >= 0.01 else "–"
+    return [
+        scenario,
+        found.null,
+        f"{found.level:.3f}",
+        f"{found.power:.2f}",
+        f"{found.oracle:.2f}",
+        ratio,
+    ]
+
+
+def nulls_row(scenario: str, count: int, n_draws: int) -> list[str]:
+    """Run every null that the design allows, by its name."""
+    cells = [scenario]
     for null in NULLS:
         try:
-            rate, _ = false_selections(scenario, count, null, n_draws)
+            cells.append(f"{false_selections(scenario, count, null, n_draws)[0]:.3f}")
         except ValueError as error:
-            if "does not hold" not in str(error):
+            if getattr(error, "code", None) != "null_does_not_hold":
                 raise
             cells.append("–")
-        else:
-            cells.append(f"**{rate:.3f}**" if null == default else f"{rate:.3f}")
-    return f"| {scenario} | {' | '.join(cells)} |"
+    return cells
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nulls", action="store_true", help="The level of each named null.")
     parser.add_argument("--datasets", type=int, default=2000, help="Noise data sets a row.")
     parser.add_argument("--draws", type=int, default=399, help="Draws of the null for each.")
     parser.add_argument("--rows", nargs="+", default=[""], help="Only rows with such words.")
     parser.add_argument("--jobs", type=int, default=2, help="Processes.")
     arguments = parser.parse_args()
     rows = [name for name in SCENARIOS if any(word in name for word in arguments.rows)]
-    print(f"| Data | {' | '.join(NULLS)} |\n|---|{'---|' * len(NULLS)}")
-    work = (delayed(table_row)(name, arguments.datasets, arguments.draws) for name in rows)
-    for line in Parallel(arguments.jobs, return_as="generator")(work):
-        print(line, flush=True)
+    header = NULLS if arguments.nulls else ("Null", "Level", "Power", "Oracle's", "Ratio")
+    print(f"| Data | {' | '.join(header)} |\n|---|{'---|' * len(header)}")
+    measure = delayed(nulls_row if arguments.nulls else default_row)
+    work = (measure(name, arguments.datasets, arguments.draws) for name in rows)
+    for cells in Parallel(arguments.jobs, return_as="generator")(work):
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -171,6 +171,11 @@ def _families(random: Random, effect: float, count: int, largest: int = 0) -> St
     return {"x": x, "subject": family, **_outcomes(random, log_hz)}
 
 
+def _matched(random: Random, effect: float) -> Study:
+    study = _strata(random, effect, N // 3, tracking=1.5)
+    return study | {"subject": study["strata"]}
+
+
 def _visits(random: Random, effect: float, count: int = 4) -> Study:
     """Features drift from visit to visit, and the hazard follows them."""
     subject = np.arange(N).repeat(count)
@@ -215,7 +220,7 @@ _ADJUSTED_STRATA = partial(_confounded, strata=4)
 
 EXCHANGEABLE = {
     "Gaussian, 30% censored": _features(_gaussian, 0.3, 0.35),
-    "Gaussian, 90% censored": _features(_gaussian, 0.9, 0.35),
+    "Gaussian, 90% censored": _features(_gaussian, 0.9, 0.9),
     "Gaussian, times in whole years": Scenario(partial(_coarse, _plain, 2, "breslow"), 0.35),
     **_shuffled("DLBCL", 0.35),
     **_shuffled("DBCD", 0.45),
@@ -274,9 +279,10 @@ SUBJECTS = {
     "30 families with a shared frailty": Scenario(partial(_families, count=30), 0.55),
     "15 families with a shared frailty": Scenario(partial(_families, count=15), 0.7),
     "60 families, one with half the rows": Scenario(partial(_families, count=60, largest=100), 0.6),
-    "Visits": Scenario(_visits, 0.35),
-    "Visits, Efron ties": Scenario(partial(_coarse, _visits, 10, "efron"), 0.35),
-    "Recurrent events": Scenario(_recurrent, 0.55),
+    "Visits": Scenario(_visits, 0.3),
+    "Visits, Efron ties": Scenario(partial(_coarse, _visits, 10, "efron"), 0.3),
+    "Matched sets of three, also as strata": Scenario(_matched, 0.55),
+    "Recurrent events": Scenario(_recurrent, 0.45),
 }
 SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS
 
@@ -296,7 +302,8 @@ def fits(
     """Return each data set's results: one, or one for each cause."""
     random, found = np.random.default_rng([seed, has_signal, *scenario.encode()]), []
     for group in range(count // _GROUP):
-        given = draw_group(scenario, random, has_signal) | options | {"seed": group}
+        given = draw_group(scenario, random, has_signal) | options
+        given |= {"seed": group, "check_data": False}
         with warnings.catch_warnings():
             # A rare mutation that is selected by chance often separates the outcomes.
             warnings.simplefilter("ignore", torchpic.PICWarning)
@@ -312,6 +319,32 @@ def false_selections(
     scenario: str, count: int, null: str = "auto", n_draws: int = 2000, seed: int = 0
 ) -> tuple[float, str]:
     """Return the share of data sets with any selection, and the null that was used."""
-    found = fits(scenario, count, seed=seed, null=null, n_draws=n_draws, check_data=False)
-    share = np.mean([any(one.selected for one in results) for results in found])
-    return float(share), str(found[0][0].null)
+    found = fits(scenario, count, seed=seed, null=null, n_draws=n_draws)
+    return _share_selecting(found), str(found[0][0].null)
+
+
+class Calibrated(NamedTuple):
+    """How often noise selects anything; how often the true feature is found, and by the oracle."""
+
+    null: str
+    level: float
+    power: float
+    oracle: float
+
+
+def level_and_power(scenario: str, count: int, n_draws: int, seed: int = 0) -> Calibrated:
+    """Measure the default on so many noise data sets, and on half as many with a true feature.
+
+    The oracle compares that feature's score with the quantile of λ₀ over the noise data sets.
+    """
+    noise = fits(scenario, count, seed=seed, n_draws=n_draws)
+    first = [results[0] for results in noise]
+    bar = np.quantile([one.zero_threshold for one in first], 1 - first[0].options["alpha"])
+    signal = [results[0] for results in fits(scenario, count // 2, True, seed, n_draws=n_draws)]
+    power = np.mean([len(one.names) - 1 in one.selected for one in signal])
+    oracle = np.mean([one.scores[-1] > bar * (1 + 1e-5) for one in signal])
+    return Calibrated(str(first[0].null), _share_selecting(noise), float(power), float(oracle))
+
+
+def _share_selecting(found: list[list[torchpic.PICResult]]) -> float:
+    return float(np.mean([any(one.selected for one in results) for results in found]))

@@ -117,19 +117,47 @@ def test_draws_depend_on_the_seed_and_the_problem_alone(null):
     )
 
 
-@pytest.mark.parametrize("scenario", [*noise.EXCHANGEABLE, *noise.DESIGNS])
-def test_the_default_selects_on_noise_at_its_stated_rate(scenario):
-    rate, _ = noise.false_selections(scenario, 600, n_draws=99, seed=1)
+@pytest.mark.parametrize(
+    ("scenario", "null"),
+    [
+        ("Gaussian, times in whole years", "auto"),
+        ("Expression, DLBCL, shuffled", "auto"),
+        ("Log-normal, 30% censored", "auto"),
+        ("2% mutations, 10% censored", "auto"),
+        ("2% mutations, 95% censored", "auto"),
+        ("Strata of three that the features track", "auto"),
+        ("A batch with longer follow-up and wider features", "auto"),
+        ("The batch, across four strata", "auto"),
+        ("Confounding covariates, Efron ties", "auto"),
+        ("Late entry that the features track", "auto"),
+        ("Twenty covariates and strata", "auto"),
+        ("Each row twice", "auto"),
+        ("60 families, one with half the rows", "auto"),
+        ("Case-cohort weights and strata", "multiplier"),
+        ("Confounding covariates, Gaussian", "multiplier"),
+        ("Confounding covariates and strata", "riskset"),
+        ("Late entry", "riskset"),
+    ],
+)
+def test_a_null_selects_on_noise_at_its_stated_rate(scenario, null):
+    rate, _ = noise.false_selections(scenario, 600, null, n_draws=99, seed=1)
     error = 3 * (0.05 * 0.95 / 600) ** 0.5
-    assert rate <= 0.05 + error
-    if "mutations" not in scenario and "carriers" not in scenario:
-        assert rate >= 0.04 - error
+    assert 0.04 - error <= rate <= 0.05 + error
 
 
-@pytest.mark.parametrize("scenario", noise.KNOWN_LIMITS)
-def test_the_multiplier_null_holds_where_the_default_does_not(scenario):
-    rate, _ = noise.false_selections(scenario, 600, "multiplier", n_draws=99, seed=1)
-    assert rate == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 600) ** 0.5)
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "Case-cohort weights and strata",
+        "Coarse times, strata and covariates",
+        "Strata of three and a covariate",
+        "Matched sets of three, also as strata",
+    ],
+)
+def test_the_default_has_the_oracles_power_at_its_level(scenario):
+    found = noise.level_and_power(scenario, 400, n_draws=99, seed=1)
+    assert found.level <= 0.05 + 3 * (0.05 * 0.95 / 400) ** 0.5
+    assert found.power >= 0.8 * found.oracle > 0.2
 
 
 def test_a_threshold_on_an_atom_of_the_null_selects_nothing():

@@ -40,6 +40,15 @@ def test_robust_errors_and_concordance_are_those_of_r(study, which):
     assert scores.harrell_c_se == pytest.approx(expected["c_index_se"], rel=1e-6)
 
 
+@pytest.mark.parametrize("study", ["cgd", "rats"])
+def test_the_robust_kaplan_meier_band_is_that_of_r(study):
+    table, expected = R[study]["data"], R[study]["curve"]
+    design = {name: table.get(name) for name in ("weight", "entry", "subject")}
+    curve = torchpic.metrics.kaplan_meier(table["event"], table["time"], **design)
+    for name, values in expected.items():
+        assert getattr(curve, name)[curve.events > 0].tolist() == pytest.approx(values, abs=1e-6)
+
+
 def test_copies_of_rows_narrow_no_interval():
     (x, event, time), _ = families()
     once, twice = np.arange(len(x)), np.arange(len(x)).repeat(2)

@@ -13,8 +13,16 @@ answers <- function(data, columns, ties, weighted = FALSE, stratified = FALSE) {
        c_index = unname(fit$concordance["concordance"]), c_index_se = unname(fit$concordance["std"]))
 }
 
+curve <- function(data) {
+  outcome <- if (is.null(data$entry)) "Surv(time, event)" else "Surv(entry, time, event)"
+  fit <- survfit(reformulate("1", outcome), data, weights = weight, cluster = subject,
+                 id = seq_along(time), robust = TRUE, conf.type = "log-log")
+  some <- fit$n.event > 0
+  list(times = fit$time[some], survival = fit$surv[some], lower = fit$lower[some], upper = fit$upper[some])
+}
+
 study <- function(data, columns) {
-  list(data = data, fits = list(answers(data, columns, "breslow"), answers(data, columns, "efron"),
+  list(data = data, curve = curve(data), fits = list(answers(data, columns, "breslow"), answers(data, columns, "efron"),
                                 answers(data, columns, "efron", TRUE, TRUE)))
 }
 

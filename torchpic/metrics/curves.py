@@ -23,6 +23,7 @@ class KaplanMeier:
         survival: The chance of surviving past each.
         lower: The pointwise interval, from Greenwood's variance on the log-log scale. It is NaN
             under unequal weights, where that variance does not hold, and where survival is 0.
+            With ``subject`` the variance is the robust one, which holds under weights too.
         upper: Its other end.
         at_risk: The number at risk, weighted.
         events: The number of events, weighted.
@@ -55,14 +56,18 @@ def kaplan_meier(
     *,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     level: float = 0.95,
 ) -> KaplanMeier:
     """Estimate one group's survival curve, with case weights and late entry if given.
 
+    With ``subject``, the interval allows for rows that are not independent, and for weights.
+
     >>> kaplan_meier([1, 0, 1, 1], [1, 2, 3, 4]).survival.tolist()
     [0.75, 0.75, 0.375, 0.0]
     """
-    return curve_of(check_follow_up(event, time, weight=weight, entry=entry), level)
+    design = {"weight": weight, "entry": entry, "subject": subject}
+    return curve_of(check_follow_up(event, time, **design), level)
 
 
 def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
@@ -74,6 +79,8 @@ def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
     unit = weights.max() if np.ptp(weights[weights > 0]) == 0 else np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = unit * np.cumsum(events / (at_risk * (at_risk - events)))
+        if outcomes.subject is not None:
+            variance = _robust_variance(outcomes.take(weights > 0), times, at_risk, events)
         spread = np.where(variance == 0, 0, quantile * np.sqrt(variance) / -np.log(survival))
         spread = np.where(survival > 0, spread, np.nan)
         lower, upper = (np.exp(np.log(survival) * np.exp(s * spread)) for s in (1, -1))
@@ -87,6 +94,31 @@ def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
         "censored": censored,
     }
     return KaplanMeier(**{k: torch.from_numpy(v.astype(np.float64)) for k, v in columns.items()})
+
+
+def _robust_variance(outcomes: Outcomes, times: Array, at_risk: Array, events: Array) -> Array:
+    """Return the variance of log survival by the infinitesimal jackknife over subjects.
+
+    Between two of its entries or exits, a subject's influence is a level, less its weight at risk
+    times a curve that all share. So three running sums give the sum of squares at every time.
+    """
+    assert outcomes.subject is not None
+    step = np.divide(1, at_risk - events, out=np.zeros_like(events), where=at_risk > events)
+    curve, weight = np.r_[0, np.cumsum(step * events / at_risk)], outcomes.case_weights
+    last = np.searchsorted(times, outcomes.time)
+    first = 0 * last if outcomes.entry is None else np.searchsorted(times, outcomes.entry, "right")
+    place, subject = np.r_[first, last], np.tile(outcomes.subject, 2)
+    leaving = outcomes.event * step[last] - curve[last + 1]
+    order = np.lexsort([place, subject])
+    changes = np.stack([np.r_[weight * curve[first], weight * leaving], np.r_[weight, -weight]])
+    after, subject = changes[:, order].cumsum(axis=1), subject[order]
+    before = after - changes[:, order]
+    origin = before[:, np.searchsorted(subject, subject)]
+    (level, held), (old_level, old_held) = after - origin, before - origin
+    growth = level**2 - old_level**2, level * held - old_level * old_held, held**2 - old_held**2
+    levels, both, helds = (np.bincount(place[order], one, len(times)).cumsum() for one in growth)
+    variance: Array = (levels - 2 * curve[1:] * both + curve[1:] ** 2 * helds).clip(0)
+    return variance
 
 
 def normal_quantile(level: float) -> float:

@@ -99,18 +99,19 @@ def plot_risk_groups(
     n_groups: int = 3,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     at_risk: bool = False,
 ) -> Axes:
     """Draw the Kaplan–Meier curve of each of ``result.risk_groups``, pooled over any strata.
 
     Bands are pointwise 95% intervals, and ticks mark censorings. On the training subjects the
-    groups lie further apart than they will on new ones. The curves honour ``weight`` and ``entry``.
-    ``at_risk`` adds, below the axis, how many subjects of each group are at risk.
+    groups lie further apart than they will on new ones. The curves honour ``weight``, ``entry``
+    and ``subject``. ``at_risk`` adds, below the axis, how many subjects of each group are at risk.
     """
     style.check_fitted(result)
     groups = result.risk_groups(x, n_groups)
     outcomes = check_follow_up(
-        event, time, beside=x, length=len(groups), weight=weight, entry=entry
+        event, time, beside=x, length=len(groups), weight=weight, entry=entry, subject=subject
     )
     return draw_risk_groups(result, groups, outcomes, n_groups, ax, at_risk)
 
@@ -145,7 +146,7 @@ def draw_groups(
         members = outcomes.take((group_of == group) & counts)
         name = "everyone" if len(present) == 1 and group == 0 else group_name(group, n_groups)
         name = "empty model" if is_empty else name
-        label = f"{name}: {len(members):,} subjects, {members.event.sum():,} events"
+        label = f"{name}: {members.n_subjects:,} subjects, {members.event.sum():,} events"
         entries.append((_kaplan_meier_steps(ax, curve_of(members), colours[group]), label))
         rows.append((name, colours[group], members))
     style.legend(ax, entries, loc="upper right")

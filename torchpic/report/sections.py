@@ -98,7 +98,10 @@ def data(result: PICResult, notes: Sequence[str]) -> str:
     if "weight" in result.design:
         facts.append("Subjects count by their case weights.")
     if "entry" in result.design:
-        facts.append("Subjects are at risk from their entry times on.")
+        whose = "Rows" if "subject" in result.design else "Subjects"
+        facts.append(f"{whose} are at risk from their entry times on.")
+    if "subject" in result.design:
+        facts.append("A subject's rows count as one in the null, the intervals and every split.")
     if result.backbone is not None:
         facts.append("The penalised features are a backbone's outputs, not measured variables.")
     above = warnings_in(result, notes)
