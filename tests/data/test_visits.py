@@ -1,0 +1,170 @@
+"""Features that change with time: their files, ``merge_visits``, and survival along a path."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpic
+from tests.oracles import REFERENCE
+from torchpic import PICWarning
+from torchpic.cli import _fit_outputs, main
+from torchpic.data import load_cohort, merge_visits, read_cohort
+
+R = json.loads((REFERENCE / "visits.json").read_text())
+PBCSEQ = REFERENCE.parents[1] / "torchpic/data/builtin/pbcseq.csv"
+DEATH = {"subject": "id", "visit_time": "day", "time": "futime", "event": "status"}
+COLUMNS = ["age", "bili", "albumin"]
+VISITS = pd.DataFrame({"id": [*"abaab"], "day": [30, 10, -5, 60, 20], "crp": [2, 7, 1, None, 8]})
+ENDS = pd.DataFrame({"id": [*"ab"], "days": [90, 40], "died": [1, 0], "sex": [*"FM"]})
+NAMED = {"subject": "id", "visit_time": "day", "time": "days", "event": "died"}
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return merge_visits(PBCSEQ, **DEATH, event_values=[2])
+
+
+@pytest.fixture(scope="module")
+def result(rows):
+    design = {"entry": rows["entry"], "subject": rows["id"]}
+    return torchpic.fit(rows[COLUMNS], rows["event"], rows["time"], lam=0, **design)
+
+
+def test_the_rows_are_those_of_tmerge(rows):
+    theirs = pd.read_csv(REFERENCE / "tmerge.csv")
+    ours = rows[["id", "entry", "time", "event", "bili", "chol"]][: len(theirs)].astype(float)
+    expected = theirs[["id", "tstart", "tstop", "death", "bili", "chol"]].astype(float)
+    np.testing.assert_array_equal(ours, expected)
+    assert len(rows) == R["rows"]
+
+
+def test_the_fit_and_the_paths_match_r(rows, result):
+    design = {"entry": rows["entry"], "subject": rows["id"]}
+    refit = torchpic.refit(result, rows[COLUMNS], rows["event"], rows["time"], **design)
+    np.testing.assert_allclose([refit.coef, refit.se], [R["coef"], R["robust_se"]], atol=1e-7)
+    some = rows[rows["id"].astype(int).isin(R["subjects"])][::-1]
+    found = result.predict_survival(some, R["times"], entry=some["entry"], subject=some["id"])
+    np.testing.assert_allclose(found, R["paths"][::-1], atol=1e-7)
+
+
+def test_an_entry_conditions_on_being_alive(rows, result):
+    whole = result.predict_survival(rows[:2], [1000, 2000])
+    found = result.predict_survival(rows[:2], [500, 2000], entry=[1000, 1000])
+    np.testing.assert_allclose(found, np.c_[[1, 1], whole[:, 1] / whole[:, 0]])
+    with pytest.raises(ValueError, match="rows of subject '1' start at once"):
+        result.predict_survival(rows[:2], 500, subject=rows["id"][:2])
+
+
+@pytest.mark.parametrize(
+    ("name", "entry", "time", "event"),
+    [("tmerge", "tstart", "tstop", "death"), ("lifelines", "start", "stop", "event")],
+)
+def test_reads_what_others_write(rows, name, entry, time, event):
+    path, outcome = REFERENCE / f"{name}.csv", {"time": time, "event": event}
+    cohort = read_cohort(path, subject="id", entry=entry, **outcome)
+    ours = rows[rows["id"].astype(int) <= 40]
+    if name == "lifelines":
+        # It makes no new row for a visit at which nothing changed.
+        ours = ours.groupby(ours[COLUMNS].diff().ne(0).any(axis=1).cumsum())
+        ours = ours.last().assign(entry=ours["entry"].first())
+    assert sorted(cohort.features.columns.drop("chol", errors="ignore")) == sorted(COLUMNS)
+    np.testing.assert_array_equal(cohort.features[COLUMNS], ours[COLUMNS])
+    read = np.c_[cohort.subject.astype(int), cohort.entry, cohort.time, cohort.event]
+    np.testing.assert_array_equal(read, ours[["id", "entry", "time", "event"]].astype(float))
+    with pytest.raises(ValueError, match="subject="):
+        read_cohort(path, entry=entry, **outcome)
+    with pytest.raises(ValueError, match=f"set entry='{entry}'"):
+        read_cohort(path, subject="id", **outcome)
+    with pytest.warns(PICWarning, match="restarts the clock"):
+        read_cohort(path, subject="id", start=entry, **outcome)
+
+
+def test_survset_has_episodes():
+    pytest.importorskip("SurvSet")
+    heart = load_cohort("heart")
+    assert (len(heart), len(set(heart.subject)), heart.event.sum()) == (172, 103, 75)
+    assert (heart.entry > 0).sum() == 69
+
+
+def table(frame):
+    return frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+
+
+def test_values_go_forward_and_never_back():
+    with pytest.warns(PICWarning, match=r"\('b'\) start before any visit"):
+        found = merge_visits(VISITS, ENDS, **NAMED)
+    assert list(found) == ["id", "entry", "time", "event", "sex", "crp"]
+    expected = [
+        ["a", 0, 30, 0, "F", 1],
+        ["a", 30, 60, 0, "F", 2],
+        ["a", 60, 90, 1, "F", 2],
+        ["b", 0, 10, 0, "M", None],
+        ["b", 10, 20, 0, "M", 7],
+        ["b", 20, 40, 0, "M", 8],
+    ]
+    assert table(found) == expected
+    late = merge_visits(VISITS, ENDS, **NAMED, before_first="drop")
+    assert table(late) == expected[:3] + expected[4:]
+    assert merge_visits(VISITS, ENDS, **NAMED, initial={"crp": 0})["crp"][3] == 0
+    entered = merge_visits(VISITS, ENDS.assign(since=[45, 10]), **NAMED, entry="since")
+    assert table(entered) == [["a", 45, 60, 0, "F", 2], expected[2], *expected[4:]]
+
+
+def test_dates_and_causes():
+    origin = pd.Timestamp("2020-02-01")
+    visits = VISITS.assign(day=origin + pd.to_timedelta(VISITS["day"], "D"))
+    ends = ENDS.assign(days=origin + pd.to_timedelta(ENDS["days"], "D"), on=origin, died=[2, 1])
+    found = merge_visits(visits, ends, **NAMED, start="on", causes=[1, 2], before_first="drop")
+    assert found[["time", "cause"]].to_numpy().T.tolist() == [[30, 60, 90, 20, 40], [0, 0, 2, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("visits", "ends", "message"),
+    [
+        (VISITS, ENDS.assign(days=[90, 15]), "1 visit after the end of follow-up, of 'b'"),
+        (VISITS, ENDS[:1], "no outcome for 'b'"),
+        (VISITS, ENDS.assign(died=[1, None]), "with no outcome: 'b'"),
+        (VISITS[VISITS["id"] == "a"], ENDS, "with no visit: 'b'"),
+    ],
+)
+def test_what_is_dropped_is_named(visits, ends, message):
+    with pytest.warns(PICWarning, match=message):
+        found = merge_visits(visits, ends, **NAMED, before_first="drop")
+    assert 8 not in found["crp"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("visits", "ends", "message"),
+    [
+        (VISITS.assign(id=["a", None, *"aab"]), ENDS, "has no subject"),
+        (VISITS.assign(day=[30, None, -5, 60, 20]), ENDS, "a visit of 'b' has no time"),
+        (VISITS.assign(day=[30, 20, -5, 60, 20]), ENDS, "visits of 'b' at time 20 disagree"),
+        (VISITS.assign(id=[*"xyxxy"]), ENDS, "No id is in both"),
+        (VISITS, ENDS.assign(id="a"), "several rows of 'a'"),
+        (VISITS.assign(days=90, died=[0, 0, 0, 1, 0]), None, "rows of 'a' disagree"),
+        (VISITS.assign(time=1), ENDS, "a column 'time' of their own"),
+    ],
+)
+def test_bad_tables_are_refused_by_name(visits, ends, message):
+    with pytest.raises(ValueError, match=message):
+        merge_visits(visits, ends, **NAMED)
+
+
+def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+    read = f"--data.visits_path {PBCSEQ} --data.subject id --data.visit_time day"
+    commands = [
+        f"visits {read} --data.time futime --data.event status --data.event_values [2]",
+        "fit --data.path rows.csv --data.subject id --data.entry entry --data.time time "
+        "--data.event event --data.include [age,bili,albumin] --model.lam 0 --cv.folds 0 "
+        "--model.predictor false --out run",
+        f"visits {read} --out new.csv",
+        "predict --model run --data new.csv --times 500 1500",
+    ]
+    assert [main(command.split()) for command in commands] == [0] * 4
+    found = pd.read_csv("predictions.csv").drop_duplicates("id").set_index("id")
+    curves = found.loc[R["subjects"], ["survival_500", "survival_1500"]]
+    np.testing.assert_allclose(curves, np.array(R["paths"])[:, 1::2], atol=1e-7)
