@@ -96,6 +96,8 @@ def test_the_reader_names_the_causes():
 def test_what_fits_one_outcome_refuses_causes():
     with pytest.raises(ValueError, match="does not work in a screen"):
         read_screen(TABLE, causes=[1, 2], **READ)
+    with pytest.raises(ValueError, match="compared on one outcome"):
+        torchpic.studies.compare(read_cohort(TABLE, causes=[1, 2], **READ))
     data = SurvivalDataModule("train.csv", causes=[1, 2], **READ)
     data.setup()
     with pytest.raises(ValueError, match="does not work under a Trainer"):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchpic.data import Subjects
-from torchpic.data.cohort.since import read_since
 from torchpic.data.cohort.subject import read_subject
+from torchpic.data.cohort.times import read_since
 from torchpic.data.io.table import Table
 from torchpic.data.lookup import row_by_row, rows_of
 from torchpic.data.notes import Notes

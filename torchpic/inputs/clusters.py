@@ -34,6 +34,16 @@ def too_few_subjects(outcomes: Outcomes) -> list[Note]:
     return [Note("few_subjects", text, subjects=outcomes.n_subjects)]
 
 
+def are_episodes(outcomes: Outcomes) -> bool:
+    """Whether some subject has several rows, and none is at risk in two at once."""
+    if outcomes.entry is None or outcomes.subject is None:
+        return False
+    order = np.lexsort((outcomes.entry, outcomes.subject))
+    follows = np.diff(outcomes.subject[order]) == 0
+    is_apart = outcomes.entry[order[1:]] >= outcomes.time[order[:-1]]
+    return bool(follows.any() and is_apart[follows].all())
+
+
 def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
     """Make one row of consecutive episodes between which nothing happens or changes.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
+from torchpic.inputs.clusters import are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.metrics.checks import check_grid
@@ -74,7 +75,8 @@ def incidence_of(
         + constant.cumsum(dim=0)
     )
     se = (variance.clamp(min=0) * float(np.max(outcomes.case_weights))).sqrt()
-    se[overall.lower.isnan()] = torch.nan
+    are_related = outcomes.has_repeats and not are_episodes(outcomes)
+    se[overall.lower.isnan() | are_related] = torch.nan
     spread = torch.where(se == 0, 0, normal_quantile(level) * se / -(found * found.log()))
     lower, upper = (found ** (sign * spread).exp() for sign in (1, -1))
     lower[se.isnan()] = upper[se.isnan()] = torch.nan

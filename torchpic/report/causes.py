@@ -1,9 +1,11 @@
 """The page of competing causes: their incidence together, and then each cause's own evidence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from torchpic.inference.external import compare_on
 from torchpic.inference.hazard_ratios import Refit
@@ -13,6 +15,8 @@ from torchpic.inputs.causes import Cause
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, note_of
 from torchpic.report import evidence, extras, markup, performance, sections, style
+from torchpic.report.cohort import cohort
+from torchpic.report.describing import usual_table
 from torchpic.report.extras import StandIns, Subjects
 from torchpic.report.incidence import Followed, cause_name, draw_incidence
 from torchpic.report.markup import bullets, element, figure, section, table, wrap
@@ -82,13 +86,18 @@ def parts(
     held_out: Followed | None,
     notes: Sequence[str],
     settings: Mapping[str, Any] | None,
+    described: pd.DataFrame | None = None,
 ) -> list[str]:
-    """Return the page's sections."""
+    """Return the page's sections; ``described`` is the table of characteristics."""
     first = next(iter(model.results.values()))
+    if described is None and training is not None:
+        subjects = next(iter(training.x.values())), training.outcomes
+        described = usual_table(pooled(model), {"Fitted": subjects})
     urgent = [note for note in sections.warnings_in(first, notes) if note in notes]
     made = [
         *(element("p", note, "warning") for note in urgent),
         _overview(model),
+        cohort(pooled(model), notes, described),
         _incidence(model, training, held_out),
         section("Data", bullets(note for note in notes if note not in urgent)),
     ]
@@ -111,6 +120,13 @@ def assessment(
     for cause, validation in found.items():
         made += [element("h1", f"The hazard of {cause_name(cause)}"), _comparison(validation)]
     return [*made, section("Data", bullets(notes))]
+
+
+def pooled(model: CompetingRisks) -> PICResult:
+    """Return what describes the cohort: a fit with every cause's events and columns."""
+    results = [*model.results.values()]
+    selected = sorted({at for one in results for at in one.selected})
+    return replace(results[0], selected=selected, events=sum(one.events for one in results))
 
 
 def _of(cause: Cause, followed: Followed) -> Subjects:

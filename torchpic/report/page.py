@@ -107,7 +107,7 @@ def write_report(
         pair = _followed("write_report", result, given), _followed("held_out", result, held_out)
         with page(path, title or causes.TITLE, figures) as parts:
             each = causes.examine(result, *pair, folds=validation is not False)
-            parts += causes.parts(result, each, *pair, texts, settings)
+            parts += causes.parts(result, each, *pair, texts, settings, characteristics)
         return
     training = _subjects("write_report", result, given)
     others = _subjects("held_out", result, held_out or {})

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchpic.data.cohort import Cohort
 from torchpic.files import PathLike
-from torchpic.messages import InputError
+from torchpic.messages import InputError, option
 from torchpic.options.checks import check_choice, check_count
 from torchpic.studies import settings as kinds
 from torchpic.studies.experiments import cohorts, pbc, phase_transition, pivotality
@@ -93,6 +93,12 @@ def compare(
             f"cohort is a {type(cohort).__name__}; make one with "
             "torchpic.data.read_cohort(table, time=..., event=...).",
         )
+    if cohort.cause is not None:
+        text = (
+            f"The methods are compared on one outcome. In place of {option('data.causes')}, "
+            f"choose one cause with {option('data.event_values')}."
+        )
+        raise InputError("options_conflict", text, options=["causes"])
     chosen = check_settings(SplitSettings, settings, quick)
     result = cohorts.compare_on({name: cohort}, chosen, _runner(out, quick, jobs, progress))
     return _finish(result, chosen, out)
