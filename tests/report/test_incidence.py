@@ -45,6 +45,6 @@ def test_the_page_keeps_each_causes_figures_apart(causes, tmp_path, monkeypatch)
     write_report(page, causes, X, CAUSE, TIME, validation=False, figures=figures)
     names = {path.stem for path in figures.iterdir()}
     assert names >= {f"cause_{k}_{plot}" for k in (1, 2) for plot in ("null", "training_incidence")}
-    assert "Kaplan" not in page.read_text()
+    assert not any("risk_groups" in name or "baseline" in name for name in names)
     with pytest.raises(ValueError, match="Leave out 'horizon'"):
         write_report(page, causes, horizon=1)
