@@ -60,6 +60,15 @@ def test_it_converges_to_the_published_fit(pbc):
     assert_same(descend(pbc, start, PICPenalty(LAM), 400), published, 1e-3)
 
 
+def test_from_zero_scad_reaches_a_stationary_point(pbc):
+    (x, cohort), penalty = pbc, PICPenalty(LAM)
+    beta = descend(pbc, torch.zeros(17).double(), penalty, 400).requires_grad_()
+    (SqrtCoxLoss()(x @ beta, cohort.event, cohort.time) + penalty(beta)).backward()
+    assert 0 < beta.count_nonzero() < 10
+    assert beta.grad[beta != 0].abs().max() < 1e-4
+    assert beta.grad[beta == 0].abs().max() <= LAM
+
+
 @every_kind
 @pytest.mark.parametrize("lr", [1e-4, 0.1, 100.0])
 def test_zero_is_kept_exactly_where_the_gradient_is_within_lambda(kind, lr):

@@ -1,5 +1,7 @@
 """One fit from start to end: who is held out, which stage is on, and how to resume it."""
 
+import zlib
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import remember_training, trained_on
 from torchpic.deep.options import ModuleOptions, TrainingOptions
 from torchpic.deep.overlap import Roster
-from torchpic.deep.runtime import copy_weights
+from torchpic.deep.runtime import copy_weights, seeded, trainable
 from torchpic.deep.selection import Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
@@ -103,7 +105,10 @@ class Run:
                 f"one to compare it with. Raise {option_name('data.batch_size')}, or set "
                 f"{option('model.risk_sets', 'auto')}.",
             )
-        self.extractor.prepare(subjects, rows, trained=True)
+        # Starting ranks resets the global generator, from which lazy layers draw their weights.
+        is_dense, backbone = training["training"] == "dense", self.extractor.backbone
+        with seeded(_seed_of(backbone)) if is_dense else nullcontext():
+            self.extractor.prepare(subjects, rows, trained=True)
         self.rows = held_out if len(held_out) else self.rows
         self.training = Training(
             self.extractor, subjects, outcomes, rows, inner, epochs, training, self.options
@@ -237,6 +242,13 @@ class Run:
         rows = self.subjects.positions[selection.rows].tolist()
         cohort = self._digests["outcomes"]
         return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
+
+
+def _seed_of(backbone: nn.Module | None) -> int:
+    """Return a seed that follows from the weights drawn so far, and so from the caller's seed."""
+    made = [one for one in trainable(backbone) if not nn.parameter.is_lazy(one)]
+    digest = content_digest([one.detach().flatten()[:8].cpu().float() for one in made])
+    return zlib.crc32(digest.encode())
 
 
 def _other_run(what: str, of: str, **fields: Any) -> InputError:
