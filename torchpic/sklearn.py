@@ -54,7 +54,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes:
         result_: The ``PICResult``.
-        coef_: The log hazard ratios per unit, ``(p,)``.
+        coef_: The log hazard ratios per unit, ``(p,)``, without any curves and interactions.
         lam_: The penalty level.
         unique_times_: The distinct training times.
         n_iter_: How many steps the solver took.
@@ -203,6 +203,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         if not hasattr(self, "result_") or "strata" in self.result_.design:
             raise AttributeError("Only a fitted model without strata has one baseline.")
         origin = -(self.result_.center @ self._model.coef).reshape(1)
+        for term in self._model.bent:
+            origin += term.log_hazard(term.center.unsqueeze(0) * 0)
         baseline = self._model._parts()[1].baseline
         hazard = baseline.cumulative_hazard(origin, self.unique_times_, None)[0].numpy()
         return _step_function(self.unique_times_, np.exp(-hazard) if survival else hazard)

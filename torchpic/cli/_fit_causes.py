@@ -21,6 +21,7 @@ from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import Layout, covariate_names
 from torchpic.deep.saving import with_reading
+from torchpic.deep.terms import terms_for_table
 from torchpic.files import staged, write_csv
 from torchpic.fitting.competing import fit_causes
 from torchpic.inputs.causes import Cause
@@ -52,7 +53,7 @@ def run(
     table: ArrayDataset = data.train_data
     assert table.endings is not None
     assert table.encoder is not None
-    options = module._options.copy()
+    options = terms_for_table(module._options.copy(), table)
     options["unpenalized"] = covariate_names(options["unpenalized"] or (), table) or None
     model = fit_causes(check_features(table.x), table.endings, table.outcomes, options)
     encoding, how = table.encoder.state_dict(), reading(data, settings["data"])
@@ -131,9 +132,12 @@ def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, causes
     results = model.results.items()
     tables = {
         "coefficients": {cause: one.to_frame() for cause, one in results},
+        "terms": {c: one.term_table() for c, one in results if one.candidates is not None},
         "hazard_ratios": {cause: own.refit.to_frame() for cause, own in found.items() if own.refit},
         "predictor": {c: one.predictor.to_frame() for c, one in results if one.has_predictor},
-        "associations": {c: pd.DataFrame(association_columns(one)[0]) for c, one in results},
+        "associations": {
+            c: pd.DataFrame(association_columns(one.by_term)[0]) for c, one in results
+        },
     }
     for name, each in tables.items():
         if each:

@@ -49,14 +49,15 @@ def count_directions(n: int, p: int) -> int:
 def find_directions(
     design: Design, problem: int, size: int, dense: Tensor, most: int
 ) -> Directions:
-    """Return at most so many directions of the columns that ``dense`` marks, ``(p,)``."""
+    """Return at most so many directions of the columns that ``dense`` marks, the first ``(p,)``."""
     width = len(dense)
 
     def blocks() -> Iterator[Tensor]:
         start = 0
         for block in design.blocks(problem):
-            yield block * dense[start : start + block.shape[1]]
-            start += block.shape[1]
+            yield block[:, : width - start] * dense[start : start + block.shape[1]]
+            if (start := start + block.shape[1]) >= width:
+                return
 
     count = dense.sum().clamp(min=1).double()
     if most < min(size, width):

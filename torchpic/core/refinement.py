@@ -3,7 +3,8 @@
 Subsets are judged by 2nℓ at their unpenalised fit, plus a price for each feature. An explorer adds
 the features with the best scores and sheds the useless ones, keeping those of middling strength,
 since strong features mask each other until nearly all are in. After each round a copy is pruned
-to the features that pay their price, and the best such copy is the answer.
+to the features that pay their price, and the best such copy is the answer. Wider terms come and
+go whole, at the price of a feature times their weight squared.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood, quadratic
 from torchpic.core.design import Design
+from torchpic.core.groups import GroupPenalty
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
 from torchpic.core.samplers import NullModel
@@ -42,6 +44,7 @@ def refine(
     alpha: float,
     tol: float,
     max_iter: int,
+    penalty: Penalty | None = None,
 ) -> Solution:
     """Refine the fits that converged and are not empty, and leave the others as they are.
 
@@ -54,6 +57,7 @@ def refine(
         alpha: About the chance that noise adds a feature to the true ones.
         tol: For the final, unpenalised fit.
         max_iter: Likewise.
+        penalty: The fit's, which knows its terms.
     """
     rows = (plain.selected.any(dim=-1) & (plain.ending == Ending.CONVERGED)).nonzero().squeeze(-1)
     if not len(rows):
@@ -61,6 +65,8 @@ def refine(
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
     prices = alpha, candidates, null.dispersion()
     whole = _Search(design, null.risk, problems, covariates, null.prior, *prices)
+    if isinstance(penalty, GroupPenalty):
+        whole = _TermSearch(**vars(whole), terms=penalty)
     search, start = whole.select(rows), plain.select(rows)
     best = _explore(search, replace(start, free=start.free | start.selected))
     final = search.fit(best, tol, max_iter)
@@ -119,12 +125,12 @@ class _Search:
         place = torch.arange(subset.free.shape[1], device=subset.free.device)
         return subset.free & (place >= self.covariates)
 
-    def prices(self, most: int) -> Tensor:
-        """Return the price of the first, second, ... selected feature, ``(batch, most)``."""
+    def prices(self, most: int, width: Tensor | float = 1.0) -> Tensor:
+        """Return the price of the first, second, ... selected term, ``(batch, most)``."""
         earlier = torch.arange(most, dtype=torch.float64, device=self.problems.device)
         rivals = (self.candidates.unsqueeze(-1) - earlier).clamp_(min=1)
         bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
-        crowding = 1 + _CROWDING * (earlier + self.covariates) / self._events()
+        crowding = 1 + _CROWDING * (earlier * width + self.covariates) / self._events()
         return bound * crowding * self.dispersion.unsqueeze(-1)
 
     def criterion(self, subset: Solution) -> Tensor:
@@ -176,8 +182,8 @@ class _Search:
         columns = self.design.gather(subset.index, self.risk.order, self.problems)
         return columns, likelihood.evaluate(self.risk, (subset.value.unsqueeze(1) @ columns)[:, 0])
 
-    def _without_weak(self, subset: Solution, share: float) -> Solution:
-        """Drop weak features one by one in the quadratic model around a fit."""
+    def _around(self, subset: Solution) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return a fit's columns, loss and covariance, and whether it has one."""
         columns, at = self._evaluate(subset)
         information = likelihood.hessian(self.risk, at, columns)
         information.diagonal(dim1=-2, dim2=-1).add_(1e-10)
@@ -185,17 +191,22 @@ class _Search:
             held = information.diagonal(dim1=-2, dim2=-1)[:, : self.covariates]
             held += self.prior / self.risk.total.unsqueeze(-1)
         factor, definite = quadratic.inverse_factor(quadratic.restricted(information, subset.free))
-        covariance, value = factor.mT @ factor, subset.value
-        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        return columns, at.loss, factor.mT @ factor, definite
+
+    def _rises(self, trials: Tensor, columns: Tensor, loss: Tensor) -> Tensor:
+        """Return the likelihood-ratio statistic of each of ``(batch, k, k)`` coefficients."""
+        losses = [likelihood.evaluate(self.risk, one).loss for one in (trials @ columns).unbind(1)]
+        return 2 * self.risk.total.unsqueeze(-1) * (torch.stack(losses, -1) - loss.unsqueeze(-1))
+
+    def _without_weak(self, subset: Solution, share: float) -> Solution:
+        """Drop weak features one by one in the quadratic model around a fit."""
+        columns, loss, covariance, definite = self._around(subset)
+        value, variance = subset.value, covariance.diagonal(dim1=-2, dim2=-1)
 
         # Wald's statistic misleads for rare features. So it is rescaled to the true rise in loss
         # when a feature goes and the others make up for it as the model says.
         without = value.unsqueeze(1) - covariance * (value / variance).unsqueeze(-1)
-        losses = [likelihood.evaluate(self.risk, one).loss for one in (without @ columns).unbind(1)]
-        rise = torch.stack(losses, dim=-1) - at.loss.unsqueeze(-1)
-        rescale = (
-            2 * self.risk.total.unsqueeze(-1) * rise * variance / value.square()
-        ).nan_to_num_(0)
+        rescale = (self._rises(without, columns, loss) * variance / value.square()).nan_to_num_(0)
 
         kept, limits = self.selected(subset), share * self.prices(value.shape[1])
         going = definite.unsqueeze(-1)
@@ -214,3 +225,67 @@ class _Search:
             value = torch.where(going, value - shift * value.gather(-1, weakest), value)
             covariance = covariance - shift.unsqueeze(-1) * row.unsqueeze(-2)
             kept = kept & ~torch.zeros_like(kept).scatter_(-1, weakest, going)
+
+
+@dataclass(frozen=True)
+class _TermSearch(_Search):
+    """The same moves, by whole terms."""
+
+    terms: GroupPenalty
+
+    def criterion(self, subset: Solution) -> Tensor:
+        kept = self.selected(subset)
+        weights = torch.where(kept, self.terms.inverse[subset.index] ** -2, 0.0)
+        count, parts = self._count(subset, kept)
+        prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
+        paid = prices.cumsum(dim=-1).gather(-1, count - 1) / count * (weights * parts)
+        return 2 * self.risk.total * subset.loss + paid.sum(dim=-1)
+
+    def grown(self, subset: Solution) -> Solution:
+        _, at = self._evaluate(subset)
+        residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
+        scores = self.terms.dual_norms_(self.design.correlate(residuals, self.problems))
+        members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
+        count = min(_ENTRANTS, len(self.terms.widths))
+        best, index, rank = self.terms.strongest(
+            scores.scatter_add_(-1, subset.index, members), count
+        )
+        wanted = ((best > 0) & (rank < count)).unflatten(-1, (count, -1))
+        size = subset.free.sum(dim=-1, keepdim=True) + wanted.sum(dim=-1).cumsum(dim=-1)
+        wanted = wanted & (2 * size <= self._events()).unsqueeze(-1)
+        return Solution.starting(
+            torch.cat([subset.index, index], dim=-1),
+            torch.nn.functional.pad(subset.value, (0, index.shape[1])),
+            torch.cat([subset.free, wanted.flatten(1)], dim=-1),
+        )
+
+    def _count(self, subset: Solution, kept: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how many terms these columns make, and each column's part of one."""
+        parts = kept.double() / self.terms.widths[self.terms.term[subset.index]]
+        return parts.sum(dim=-1, keepdim=True).round().long(), parts
+
+    def _without_weak(self, subset: Solution, share: float) -> Solution:
+        columns, loss, covariance, definite = self._around(subset)
+        value, kept, going = subset.value, self.selected(subset), definite.unsqueeze(-1)
+        same = self.terms.same(subset.index) * (kept.unsqueeze(-1) & kept.unsqueeze(-2))
+        rescale = None
+        while True:
+            factor, _ = quadratic.inverse_factor(quadratic.restricted(covariance * same, kept))
+            precision = factor.mT @ factor
+            pulls = same * (value.unsqueeze(1) @ precision)
+            wald = (pulls * value.unsqueeze(1)).sum(dim=-1)
+            if rescale is None:
+                rises = self._rises(value.unsqueeze(1) - pulls @ covariance, columns, loss)
+                rescale = (rises / wald).nan_to_num_(0) * self.terms.inverse[subset.index].square()
+            gain, weakest = torch.where(kept, rescale * wald, torch.inf).min(dim=-1, keepdim=True)
+            count, _ = self._count(subset, kept)
+            prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
+            going = going & (count > 1) & (gain < share * prices.gather(-1, count - 1))
+            if not going.any():
+                free = kept | subset.free & ~self.selected(subset)
+                return replace(subset, value=value, free=free)
+            lost = same.gather(1, weakest.unsqueeze(-1).expand(-1, 1, kept.shape[1])) > 0
+            lost = lost & going.unsqueeze(-1)
+            shift = torch.where(going.unsqueeze(-1), covariance @ (precision * lost), 0.0)
+            value = value - (shift @ value.unsqueeze(-1)).squeeze(-1)
+            covariance, kept = covariance - shift @ covariance, kept & ~lost.squeeze(1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpic.core.groups import GroupPenalty
 from torchpic.core.solver import ATOM_TOLERANCE
 
 _POOLED_BELOW = 0.01
@@ -45,18 +46,34 @@ class Tally:
         plain_spread: The standard deviation of any score when all subjects are shuffled,
             ``(batch, 1)``.
         is_plain: Whether that is their null's. Else the draws measure it.
+        terms: The penalty, if it has weighted the scores. A term of several columns is in no pool.
     """
 
     def __init__(
-        self, scores: Tensor, tested: Tensor, kurtosis: Tensor, plain_spread: Tensor, is_plain: bool
+        self,
+        scores: Tensor,
+        tested: Tensor,
+        kurtosis: Tensor,
+        plain_spread: Tensor,
+        is_plain: bool,
+        terms: GroupPenalty | None = None,
     ) -> None:
+        self._weighted, self._weights, is_pooled = scores, None, tested
+        if terms is not None:
+            weights = terms.weights[terms.term].nan_to_num(posinf=0.0)
+            scores, tested, self._weights = (
+                scores * weights,
+                tested & (weights > 0),
+                weights.float(),
+            )
+            is_pooled = tested & terms.alone
         self._scores, self._tested, self._is_plain = scores, tested, is_plain
         self._plain_spread = plain_spread
         self._least_spread = (_LEAST_SPREAD * plain_spread).float().clamp_(min=1e-30)
         # Draws that tie with a score reach it, however float32 rounds them.
         self._bars = (scores.abs() * (1 - ATOM_TOLERANCE) - ATOM_TOLERANCE * plain_spread).float()
         pools = (kurtosis / 3).log2().nan_to_num_(0.0).clamp_(0, _POOLS - 1).long()
-        self._pools = torch.where(tested, pools, _POOLS)
+        self._pools = torch.where(is_pooled, pools, _POOLS)
         self._first_bins = self._pools * _BINS
         self._reached, self._squares = torch.zeros_like(self._bars), torch.zeros_like(self._bars)
         self._histogram = self._pools.new_zeros(len(scores), (_POOLS + 1) * _BINS)
@@ -74,6 +91,8 @@ class Tally:
         # Indexing by all rows would cost as much as a small problem's counting.
         some = slice(None) if len(rows) == len(self._bars) else rows
         count = sizes.shape[1]
+        if self._weights is not None:
+            sizes.mul_(self._weights[span])
         if span.start == 0:
             self._seen[some] += count
         whole = count - count % _RUN
@@ -93,7 +112,7 @@ class Tally:
 
     def add_observed(self) -> None:
         """Count the observed scores, after draws that do not include them."""
-        sizes = self._scores.abs().float().unsqueeze(1)
+        sizes = self._weighted.abs().float().unsqueeze(1)
         self.add_(self._problems, slice(0, sizes.shape[-1]), sizes)
 
     def marginals(self) -> Marginals:
@@ -112,7 +131,7 @@ class Tally:
         limit = seen.reciprocal().clamp_(min=_POOLED_BELOW)
         # A feature that its own draws show to be unlike its pool is not given the pool's tail.
         pooled = self._pooled(self._bars / spread, tested, seen).clamp_((own - 2 / seen) / 3, limit)
-        p_values = torch.where(own <= limit * (1 + 1e-9), pooled, own)
+        p_values = torch.where((own <= limit * (1 + 1e-9)) & (self._pools < _POOLS), pooled, own)
         return Marginals(
             torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
         )

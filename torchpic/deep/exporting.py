@@ -19,8 +19,26 @@ from torchpic.deep.fitted import Fitted
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, listed
 from torchpic.options.checks import check_choice
+from torchpic.results.terms import Term
 
 Use = Literal["selection", "predictor"]
+
+
+class _Bent(nn.Module):
+    """A curve or an interaction, with its tensors as buffers."""
+
+    def __init__(self, term: Term, device: torch.device) -> None:
+        super().__init__()
+        self._term, self._features = term, term.features
+        for name, values in (vars(term) | vars(term.basis)).items():
+            if name in ("coef", "center", "scale", "transform", "offset", "knots"):
+                self.register_buffer(name, None if values is None else values.to(device, copy=True))
+
+    def forward(self, features: Tensor) -> Tensor:
+        held: dict[str, Any] = dict(self.named_buffers())
+        own = {name: held.pop(name) for name in ("coef", "center", "scale")}
+        term = replace(self._term, basis=replace(self._term.basis, **held), **own)
+        return term.log_hazard(features[:, self._features])
 
 
 class LogHazard(nn.Module):
@@ -60,6 +78,7 @@ class LogHazard(nn.Module):
         for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
             own = None if values is None else values.to(float64_device(extractor.device), copy=True)
             self.register_buffer(name, own)
+        self.bent = nn.ModuleList(_Bent(term, self.coef.device) for term in model.bent)
         self.requires_grad_(False).eval()
 
     def forward(self, x: Any, mask: Tensor | None = None, columns: Tensor | None = None) -> Tensor:
@@ -78,7 +97,8 @@ class LogHazard(nn.Module):
         features = inputs if self.backbone is None else self._units(inputs, mask)
         features = torch.cat([part.to(self.coef) for part in (features, *beside)], dim=1)
         # A column that the model does not use may hold anything.
-        return (torch.where(self.coef != 0, features - self.center, 0) * self.coef).sum(dim=1)
+        linear = (torch.where(self.coef != 0, features - self.center, 0) * self.coef).sum(dim=1)
+        return sum((term(features) for term in self.bent), linear)
 
     def encode(self, x: Any) -> Any:
         """Return the tensors that stand for a frame with categories and gaps, or for slides."""

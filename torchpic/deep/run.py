@@ -20,6 +20,7 @@ from torchpic.deep.runtime import copy_weights, seeded, trainable
 from torchpic.deep.selection import Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
+from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
 from torchpic.deep.training import Training, TrainingProgress
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
@@ -64,6 +65,9 @@ class Run:
         options: FitOptions,
     ) -> None:
         table = subjects.table
+        if backbone is not None:
+            refuse_terms_of_units(options)
+        options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
         layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)

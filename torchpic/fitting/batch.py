@@ -15,6 +15,7 @@ from torchpic.fitting.guarding import cautions
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, are_alike, build_design, plan_memory
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
+from torchpic.fitting.terms import one_at_a_time
 from torchpic.inputs.batches import BatchInput, check_batch
 from torchpic.inputs.features import ArrayLike, Features, find_covariates
 from torchpic.inputs.outcomes import Outcomes
@@ -111,6 +112,8 @@ def fit_blocks(
     yield refused
     for group, plan in zip(groups, plans, strict=True):
         size = min(plan.block_size, most_at_once or plan.block_size)
+        if one_at_a_time(options, own_rows=not _share_a_design(list(group.values()))):
+            size = 1
         yield from _fit_group(group, options, replace(plan, block_size=size))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpic.core import likelihood, nulls, score_null
 from torchpic.core.design import Design
 from torchpic.core.drawing import Enough
+from torchpic.core.groups import GroupPenalty
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Solution
@@ -144,7 +145,8 @@ class NullFit:
 
         def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
             shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
-            made = Tally(scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain)
+            given = scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain
+            made = Tally(*given, self.penalty if isinstance(self.penalty, GroupPenalty) else None)
             tallies.append((rows, made))
             return made
 
@@ -218,7 +220,9 @@ class NullFit:
         for alike, rows in groups.items():
             where = slice(None) if len(groups) == 1 else self.positions.new_tensor(rows)
             tally = None if tally_of is None else tally_of(where, alike)
-            if alike.kind == "bonferroni":
+            if alike.kind == "bonferroni" and isinstance(self.penalty, GroupPenalty):
+                lam[where] = self.penalty.union_level(alpha) * nulls.gaussian_unit(alike.size)
+            elif alike.kind == "bonferroni":
                 lam[where] = nulls.bonferroni_level(alpha, alike.size, self.candidates()[where])
             if alike.kind in (_GIVEN, "bonferroni"):
                 continue

@@ -1,19 +1,22 @@
 """The predictor of a block of problems: dense Bayesian Cox models, averaged by their evidence.
 
 One family has a Gaussian prior on every feature. The other also gives the selected features a wide
-prior of their own, and pays for having chosen them on the same outcomes.
+prior of their own, and pays for having chosen them on the same outcomes. Each data type has its own
+share of the first prior's variance. Curves, interactions and gene sets enter only once selected.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpic.core.directions import Directions, count_directions, find_directions
+from torchpic.core.directions import EXACT_UP_TO, Directions, count_directions, find_directions
 from torchpic.core.posterior import find_modes
 from torchpic.core.solution import Solution
 from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.memory import affordable_directions
+from torchpic.fitting.terms import OnTerms
 from torchpic.options.fit import FitOptions
 
 # The prior variances of the dense part's log-hazard.
@@ -54,49 +57,71 @@ def is_wanted(options: FitOptions, n: int, p: int) -> bool:
     return work < _QUICK_WORK if options["predictor"] is None else options["predictor"]
 
 
-def fit_predictors(null: NullFit, solution: Solution) -> Predictors:
+def fit_predictors(on_terms: OnTerms, solution: Solution) -> Predictors:
     """Fit the predictor of each living problem, given its selection."""
+    null, types = on_terms.null, on_terms.dense_parts()
     columns, length = null.design.columns, null.model.risk.order.shape[1]
     dense = columns.per_problem(columns.usable, null.positions).clone()
     dense[:, null.problems[0].unpenalized] = False
-    most = affordable_directions(length, dense.shape[1], null.options, dense.device)
-    shared = None
-    if len(columns.usable) == 1:
-        shared = find_directions(null.design, 0, length, dense[0], most)
-    dense = dense.expand(len(null.alive), -1)
+    dense = (dense.unsqueeze(1) if types is None else types).expand(len(null.alive), -1, -1)
+    most = affordable_directions(length, dense.shape[2], null.options, dense.device)
+    if dense.shape[1] > 1:
+        most = min(most, EXACT_UP_TO // dense.shape[1])
+
+    def directions(row: int) -> list[Directions]:
+        size = len(null.problems[null.alive[row]].outcomes)
+        return [
+            find_directions(null.design, null.alive[row], size, one, most) for one in dense[row]
+        ]
+
+    shared = directions(0) if len(columns.usable) == 1 else None
     at_once, parts = max(1, _CELLS_AT_ONCE // (length * (most + 100))), []
     for start in range(0, len(null.alive), at_once):
         rows = range(start, min(start + at_once, len(null.alive)))
-        sizes = [len(null.problems[null.alive[row]].outcomes) for row in rows]
-        found = [
-            shared or find_directions(null.design, null.alive[row], size, dense[row], most)
-            for row, size in zip(rows, sizes, strict=True)
-        ]
+        found = zip(*(shared or directions(row) for row in rows), strict=True)
         where = torch.arange(rows.start, rows.stop, device=dense.device)
-        parts.append(_fit_some(null, where, solution.select(where), dense[where], found))
+        each = [_Part(dense[where, at], own, 1.0) for at, own in enumerate(found)]
+        fit = partial(_fit_some, null, where, solution.select(where), on_terms.prices())
+        if len(each) > 1:
+            # Each data type's part of the variance is what it takes when it is fitted alone.
+            alone = torch.stack([fit([part]).variance.unsqueeze(-1) for part in each])
+            each = [
+                part._replace(share=v) for part, v in zip(each, alone / alone.sum(0), strict=True)
+            ]
+        parts.append(fit(each))
     return Predictors(*map(torch.cat, zip(*parts, strict=True)))
 
 
+class _Part(NamedTuple):
+    """A data type in some problems: its columns, its directions and its share of the variance."""
+
+    dense: Tensor
+    found: tuple[Directions, ...]
+    share: Tensor | float
+
+
 def _fit_some(
-    null: NullFit, rows: Tensor, solution: Solution, dense: Tensor, found: list[Directions]
+    null: NullFit, rows: Tensor, solution: Solution, term_prices: Tensor | None, parts: list[_Part]
 ) -> Predictors:
     model, positions = null.model.select(rows), null.positions[rows]
     risk, width = model.risk, solution.index.shape[1]
-    columns = risk.total.new_zeros(
-        len(rows), width + max(len(one.scores) for one in found), risk.order.shape[1]
-    )
-    columns[:, :width] = null.design.gather(solution.index, risk.order, positions)
-    for own, order, (scores, _) in zip(columns, risk.order, found, strict=True):
-        # Padding sorts last, and keeps its zeros.
-        own[width : width + len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
-
+    sizes = [width, *(max(len(one.scores) for one in part.found) for part in parts)]
+    columns = risk.total.new_zeros(len(rows), sum(sizes), risk.order.shape[1])
+    chosen, *of_parts = columns.split(sizes, dim=1)
+    chosen.copy_(null.design.gather(solution.index, risk.order, positions))
     # With more features than subjects the lesser directions are mostly sampling noise.
-    is_wide = dense.sum(dim=-1) > risk.total
-    shapes = _shapes(columns[:, width:])[:, int(is_wide.all()) :]
-    scales = _prior_scales(solution, model.prior, shapes)
+    is_wide = torch.stack([part.dense.sum(dim=-1) > risk.total for part in parts])
+    shapes = []
+    for part, block, wide in zip(parts, of_parts, is_wide, strict=True):
+        for own, order, (scores, _) in zip(block, risk.order, part.found, strict=True):
+            # Padding sorts last, and keeps its zeros.
+            own[: len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
+        ridge, tilted = (one * part.share for one in _shapes(block).unbind(dim=1))
+        shapes.append(torch.stack([ridge.where(~wide.unsqueeze(-1), tilted), tilted], dim=1))
+
+    scales = _prior_scales(solution, model.prior, torch.cat(shapes, -1)[:, int(is_wide.all()) :])
     prices = torch.zeros_like(scales[..., 0])
-    prices += _prices(solution, dense)[:, : scales.shape[1], None, None]
-    prices[:, :, :-1] += torch.where(is_wide, torch.inf, 0.0).view(-1, 1, 1, 1)
+    prices += _prices(solution, parts[0].dense, term_prices)[:, : scales.shape[1], None, None]
     modes = find_modes(
         risk, columns, scales.flatten(1, 3), prices.flatten(1), 1 / model.dispersion()
     )
@@ -104,18 +129,25 @@ def _fit_some(
     coef = (weights.unsqueeze(1) @ modes.coef).squeeze(1)
     by_family = weights.view_as(prices).sum(dim=2)
 
-    duals = torch.zeros_like(columns[:, 0])
-    for dual, own, one in zip(duals, coef[:, width:], found, strict=True):
-        dual[: one.scores.shape[1]] = one.to_subjects(own[: len(one.scores)])
-    coef_std = null.design.correlate(duals, positions).double() * dense
-    coef_std /= dense.sum(dim=-1, keepdim=True).clamp(min=1)
+    row_shares = [null.problems[position].outcomes.shares for position in positions.tolist()]
+    coef_std = coef.new_zeros(len(rows), null.design.columns.scale.shape[1])
+    for (dense, found, _), along in zip(parts, coef.split(sizes, dim=1)[1:], strict=True):
+        duals = torch.zeros_like(columns[:, 0])
+        for dual, own, one, shares in zip(duals, along, found, row_shares, strict=True):
+            dual[: one.scores.shape[1]] = one.to_subjects(own[: len(one.scores)])
+            if shares is not None:
+                # The product wants a sum of 0, and the columns are orthogonal to the shares.
+                dual[: len(shares)] -= dual.sum() * dual.new_tensor(shares / shares.sum())
+        products = null.design.correlate(duals, positions)[:, : dense.shape[1]].double() * dense
+        coef_std[:, : dense.shape[1]] += products / dense.sum(dim=-1, keepdim=True).clamp(min=1)
+    kept = [[0 if one.duals is None else len(one.duals) for one in part.found] for part in parts]
     return Predictors(
         coef_std=coef_std.scatter_add_(-1, solution.index, coef[:, :width]),
         log_hz=(coef.unsqueeze(1) @ columns).squeeze(1),
         sparse_share=by_family[:, 1:].sum(dim=(1, 2)),
         variance=by_family.sum(dim=1) @ weights.new_tensor(VARIANCES),
         converged=(modes.converged | (weights < 1e-6)).all(dim=-1),
-        directions=rows.new_tensor([0 if one.duals is None else len(one.duals) for one in found]),
+        directions=rows.new_tensor(kept).amax(dim=0),
     )
 
 
@@ -146,8 +178,12 @@ def _prior_scales(solution: Solution, held: Tensor | None, shapes: Tensor) -> Te
     return torch.cat([own.expand(grid), spread.expand(grid)], dim=-1)
 
 
-def _prices(solution: Solution, dense: Tensor) -> Tensor:
-    """Return each family's price, ``(batch, 2)``: nothing, and log C(p, k)."""
-    p, k = dense.sum(dim=-1).double(), solution.selected.sum(dim=-1).double()
-    ways = (p + 1).lgamma() - (k + 1).lgamma() - (p - k + 1).lgamma()
+def _prices(solution: Solution, dense: Tensor, term_prices: Tensor | None) -> Tensor:
+    """Return each family's price, ``(batch, 2)``: nothing, and log C(p, k) or the terms' like."""
+    if term_prices is None:
+        p, k = dense.sum(dim=-1).double(), solution.selected.sum(dim=-1).double()
+        ways = (p + 1).lgamma() - (k + 1).lgamma() - (p - k + 1).lgamma()
+    else:
+        paid, k = (term_prices[:, solution.index] * solution.selected).sum(dim=-1)
+        ways = (paid - (k + 1).lgamma()).clamp_(min=0)
     return torch.stack([torch.zeros_like(ways), torch.where(k > 0, ways, torch.inf)], dim=-1)

@@ -1,5 +1,6 @@
 """Selection stability and coefficient paths, each from one batch of fits."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
@@ -37,8 +38,9 @@ class CoefficientPath:
     Attributes:
         lams: The values of λ, descending, ``lam_pdb`` among them.
         lam_pdb: The calibrated λ.
-        names: The features that are ever in the model.
-        coef_std: Their coefficients per standard deviation, ``(lams, features)``.
+        names: The features, or the terms, that are ever in the model.
+        coef_std: Their coefficients per standard deviation, ``(lams, features)``; for a term
+            of several columns, its ``size``.
         statuses: How each fit ended.
     """
 
@@ -112,11 +114,12 @@ def path_of(
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
     results = fit_inputs(inputs, {**checked, **_BARE}, progress=None)
     warn_of_trouble(results)
+    results = [result.by_term for result in results]
     ever = sorted({position for result in results for position in result.used})
     return CoefficientPath(
         lams=torch.from_numpy(np.array(lams)),
         lam_pdb=calibrated.lam,
-        names=[calibrated.names[position] for position in ever],
+        names=[results[0].names[position] for position in ever],
         coef_std=torch.stack([result.coef_std[ever] for result in results]),
         statuses=[result.status for result in results],
     )
@@ -152,7 +155,7 @@ def selection_stability(
         fraction: The share of subjects in each.
 
     Returns:
-        A row for each penalised feature: ``feature``, ``share``, ``selected`` (a count),
+        A row for each penalised feature or term: ``feature``, ``share``, ``selected`` (a count),
         ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
     """
     features, outcomes = check_cohort(
@@ -182,20 +185,22 @@ def stability_of(
         warn_of_data(features, outcomes, options)
     inputs = on_subsets(features, outcomes, subsets, options["lam"])
     warn_of_trouble(results := fit_inputs(inputs, {**options, **_BARE}, progress))
-    fitted = [result for result in results if result.baseline is not None]
+    fitted = [result.by_term for result in results if result.baseline is not None]
     if not fitted:
         raise refusal(Note.of(results[0].reason).after("No resample could be fitted. "))
-    chosen: dict[int, list[float]] = {}
+    chosen: dict[str, list[float]] = {}
     for result in fitted:
         for position, coef in zip(result.used, result.used_coef_std.tolist(), strict=True):
-            chosen.setdefault(position, []).append(coef)
-    names = fitted[0].names
-    counts, medians = np.zeros(len(names), dtype=np.int64), np.full(len(names), np.nan)
-    for position, coefs in chosen.items():
-        counts[position], medians[position] = len(coefs), np.median(coefs)
+            chosen.setdefault(result.names[position], []).append(coef)
+    # A resample can lack a term that others have, such as the curve of a column with few values.
+    every = {id(result.names): result.names for result in fitted}.values()
+    places = {name: at for at, name in enumerate(dict.fromkeys(itertools.chain(*every)))}
+    counts, medians = np.zeros(len(places), dtype=np.int64), np.full(len(places), np.nan)
+    for name, coefs in chosen.items():
+        counts[places[name]], medians[places[name]] = len(coefs), np.median(coefs)
     table = pd.DataFrame(
         {
-            "feature": names,
+            "feature": list(places),
             "share": counts / len(fitted),
             "selected": counts,
             "resamples": len(fitted),

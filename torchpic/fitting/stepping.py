@@ -18,6 +18,8 @@ from torchpic.fitting.guarding import cautions, look_at
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
 from torchpic.fitting.problems import Problem
+from torchpic.fitting.term_results import on_features
+from torchpic.fitting.terms import with_terms
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, refusal, warn
@@ -78,12 +80,15 @@ class BlockFit:
     """Calibrate the living problems of a null fit, and solve them a step at a time."""
 
     def __init__(self, null: NullFit, known_draws: dict[str, Tensor] | None = None) -> None:
-        self._null, self._device, options = null, null.positions.device, null.options
+        self._device, options = null.positions.device, null.options
+        self._shape = null.model.risk.order.shape[1], null.design.columns.scale.shape[1]
         self._refined: Solution | None = None
         self._predictors: Predictors | None = None
         with exactly(self._device):
-            self._scores, self._calibration, self._marginals = null.calibrate_and_test(known_draws)
             self._findings = look_at(null)
+            self._on_terms = with_terms(null)
+            self._null = null = self._on_terms.null
+            self._scores, self._calibration, self._marginals = null.calibrate_and_test(known_draws)
             self._solver = Solver(
                 null.design,
                 null.model.risk,
@@ -118,7 +123,8 @@ class BlockFit:
                     null.model,
                     null.positions,
                     self._solver.solution,
-                    null.candidates(),
+                    self._on_terms.candidates(),
+                    penalty=null.penalty,
                     alpha=options["alpha"],
                     tol=options["tol"],
                     max_iter=options["max_iter"],
@@ -132,14 +138,13 @@ class BlockFit:
 
     def results(self, is_last: bool = False) -> list[PICResult]:
         """Return the result so far of each living problem; with its predictor, if none follows."""
-        null = self._null
-        shape = null.model.risk.order.shape[1], self._scores.shape[1]
+        null, shape = self._null, self._shape
         with exactly(self._device):
             predictors = self._predictors
             if predictors is None and (self.done or is_last) and is_wanted(null.options, *shape):
-                predictors = fit_predictors(null, self.solution)
+                predictors = fit_predictors(self._on_terms, self.solution)
             self._predictors = predictors if self.done else None
-            return assemble_results(
+            results = assemble_results(
                 self._null,
                 self._scores,
                 self._calibration,
@@ -149,6 +154,7 @@ class BlockFit:
                 predictors,
                 finished=self.done,
             )
+            return on_features(self._on_terms, results)
 
 
 class Fitting(BlockFit):

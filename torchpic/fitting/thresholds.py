@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+import numpy as np
 from torch import Tensor
 
 from torchpic.core import nulls
@@ -9,6 +10,7 @@ from torchpic.fitting.calibration import Calibration, NullFit, null_request
 from torchpic.fitting.guarding import look_at
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
+from torchpic.fitting.terms import with_terms
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import check_cohort
 from torchpic.messages import InputError, warn
@@ -20,6 +22,7 @@ from torchpic.options.fit import (
     NullOptions,
     check_options,
 )
+from torchpic.options.terms import asked_for
 
 
 @takes_options
@@ -88,7 +91,7 @@ def zero_threshold(
     # Any given λ spares the choice of a null.
     null = _null_fit(x, given, check_options({**options, "lam": 1.0}))
     with exactly(null.positions.device):
-        return float(null.scores().max())
+        return float(with_terms(null).null.scores().max())
 
 
 def _null_fit(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> NullFit:
@@ -102,9 +105,12 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
             for findings in look_at(null):
                 for note in findings.repeated:
                     warn(note)
-            return null.calibrate()
+            return with_terms(null).null.calibrate()
 
-    kind, alpha = "pivotal" if options["null"] == "auto" else options["null"], options["alpha"]
+    kind, alpha = (
+        "pivotal" if options["null"] in ("auto", "release1") else options["null"],
+        options["alpha"],
+    )
     given = {**given, "unpenalized": options["unpenalized"]}
     wanting = [name for name, value in given.items() if value is not None]
     if wanting or kind not in nulls.NULLS_OF_X_ALONE:
@@ -116,6 +122,10 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
     if size < 2:
         text = f"A null needs at least 2 rows, and x has {size}. Give subjects as rows."
         raise InputError("no_subjects", text)
+    if asked_for(options):
+        # These nulls never look at the outcomes, so any will do.
+        anyhow = {"event": np.ones(size, dtype=bool), "time": np.arange(size)}
+        return _calibrate(features, anyhow, options | {"null": kind})
     design = features_design(features, options)
     if kind == "bonferroni":
         return Calibration(nulls.bonferroni_level(alpha, size, design.columns.usable.sum()), None)

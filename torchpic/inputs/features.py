@@ -104,9 +104,11 @@ class Features:
         )
 
 
-def find_covariates(wanted: Sequence[str | int] | None, names: Sequence[str]) -> list[int]:
-    """Return the sorted positions of the columns that ``unpenalized`` lists."""
-    found, key = set(), option_name("model.unpenalized")
+def find_covariates(
+    wanted: Sequence[str | int] | None, names: Sequence[str], key: str = "model.unpenalized"
+) -> list[int]:
+    """Return the sorted positions of the columns that an option lists."""
+    found, key = set(), option_name(key)
     for column in wanted or ():
         position = names.index(str(column)) if str(column) in names else None
         if isinstance(column, str) and position is None:

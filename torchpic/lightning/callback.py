@@ -28,6 +28,7 @@ from torchpic.deep.own_selection import (
     select_on,
 )
 from torchpic.deep.runtime import Ranks, trainable
+from torchpic.deep.terms import refuse_terms_of_units
 from torchpic.files import PathLike
 from torchpic.lightning.loops import Loops
 from torchpic.lightning.namespaces import EitherCallback
@@ -84,6 +85,7 @@ class PICSelection(EitherCallback):
             text = f"loader is a {type(loader).__name__}, not a loader of held-out subjects."
             raise WrongTypeError("wrong_type", text, argument="loader")
         self._options = check_options({"predictor": True, **options})
+        refuse_terms_of_units(self._options)
         self._embed, self._names, self._name = embed, feature_names, name
         self._loader = list(loader) if isinstance(loader, Iterator) else loader
         self._result: PICResult | None = None

@@ -145,13 +145,15 @@ def _proximal_step(
     square = state["exp_avg_sq"].lerp_(gradient.square(), 1 - second)
     if group["amsgrad"]:
         square = state["max_exp_avg_sq"].clamp_(min=square)
+    # A group has one step size, or its proximal map would have no closed form.
+    square = penalty._group_means(square)
     metric = (square / (1 - second**steps)).sqrt_().clamp_(min=_LEAST_METRIC * penalty.lam)
     step_sizes = group["lr"] / metric.add_(group["eps"])
     # The penalty's tangent stands in for it. SCAD's and MCP's own proximal maps, at steps this
     # long, would leap from zero to the flat part even where the gradient is within λ.
     threshold = step_sizes * penalty.slope(weight)
     weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(step_sizes * mean)
-    weight.sub_(weight.clamp(-threshold, threshold))
+    penalty._soft_threshold_(weight, threshold)
 
 
 def _check_group(group: Group) -> None:
@@ -175,7 +177,8 @@ def _check_group(group: Group) -> None:
 
 
 def _described(penalty: PICPenalty) -> dict[str, Any]:
-    return {"lam": penalty.lam, "kind": penalty.kind, "concavity": penalty.concavity}
+    groups = {} if penalty.groups is None else {"groups": penalty.groups}
+    return {"lam": penalty.lam, "kind": penalty.kind, "concavity": penalty.concavity, **groups}
 
 
 def _restored(saved: dict[str, Any] | None, own: PICPenalty | None) -> PICPenalty | None:

@@ -1,7 +1,7 @@
 """The penalty as a module, and the optimizer that applies it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 import torch
@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchpic.core.penalties import Penalty
+from torchpic.core.shares import width_weights
 from torchpic.messages import InputError
-from torchpic.options.checks import check_concavity, check_number
+from torchpic.options.checks import bad_option, check_concavity, check_number
+from torchpic.options.terms import check_labels
 
 
 class PICPenalty(nn.Module):
@@ -23,17 +25,40 @@ class PICPenalty(nn.Module):
         lam: λ, as from ``lambda_pdb``.
         kind: ``"scad"``, ``"mcp"`` or ``"lasso"``.
         concavity: SCAD's a (3.7 by default) or MCP's γ (3).
+        groups: A label for each coefficient, along the last axis. Those with one label enter or
+            leave together, under the weight that ``fit`` gives a group of their number. For
+            ``lambda_pdb(groups=...)`` to hold, each group's columns must be orthonormal.
 
     >>> PICPenalty(0.5, "lasso").prox(torch.tensor([0.3, -2.0]), step=1.0)
     tensor([ 0.0000, -1.5000])
     """
 
-    def __init__(self, lam: float, kind: str = "scad", concavity: float | None = None) -> None:
+    # The defaults of a penalty that was pickled by release 1.
+    _groups: list[int] | None = None
+
+    def __init__(
+        self,
+        lam: float,
+        kind: str = "scad",
+        concavity: float | None = None,
+        groups: Sequence[str | int | None] | Tensor | None = None,
+    ) -> None:
         super().__init__()
         self._concavity = check_concavity(kind, concavity)
         self._shape = Penalty.named(kind, self._concavity)
         self._kind = kind
         self.lam = lam
+        if groups is not None:
+            self._groups = _group_codes(groups)
+            self._codes = torch.tensor(self._groups, device="cpu")
+            widths = self._codes.bincount()
+            found = width_weights(1 / len(widths), torch.cat([widths.new_ones(1), widths]))
+            self._weights, self._widths = (found[1:] / found[0])[self._codes], widths[self._codes]
+
+    @property
+    def groups(self) -> list[int] | None:
+        """Each coefficient's group, numbered from 0, if there are groups."""
+        return self._groups
 
     @property
     def kind(self) -> str:
@@ -67,18 +92,58 @@ class PICPenalty(nn.Module):
 
     def forward(self, beta: Tensor) -> Tensor:
         """Return the penalty, summed over all coefficients."""
-        size = _at_least_float32(beta).abs()
+        size = self._norms(_at_least_float32(beta))
         # As a product with a tensor, a λ that changes does not make torch.compile start anew.
-        return self._shape.value(size, size.new_ones(()) * self.lam).sum()
+        lam = size.new_ones(()) * self.lam
+        if self._groups is None:
+            return self._shape.height(size, lam).sum()
+        heights = self._shape.height(size, lam * self._weights.to(size))
+        return (heights / self._widths.to(size)).sum()
 
     def slope(self, beta: Tensor) -> Tensor:
-        """Return the derivative in each coefficient's size, which is λ at zero."""
-        return self._shape.slope(_at_least_float32(beta).abs(), self.lam)
+        """Return the derivative in each coefficient's size, or its group's, which is λ at zero."""
+        size = self._norms(_at_least_float32(beta))
+        weights = 1.0 if self._groups is None else self._weights.to(size)
+        return self._shape.slope(size, self.lam * weights)
 
     def prox(self, beta: Tensor, step: float) -> Tensor:
         """Return the global minimiser of ``|b - beta|² / 2 + step · penalty(b)``, at any step."""
         step = check_number("step", step, 0, low_allowed=True)
-        return self._shape.prox(_at_least_float32(beta), step, self.lam).to(beta.dtype)
+        point = _at_least_float32(beta)
+        if self._groups is None:
+            return self._shape.prox(point, step, self.lam).to(beta.dtype)
+        size = self._norms(point) / self._weights.to(point)
+        kept = self._shape.shrunk(size, step, self.lam) / size.where(size > 0, 1.0)
+        return (point * kept).to(beta.dtype)
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        """Return, for each value, the mean in its group."""
+        if self._groups is None:
+            return values
+        if values.shape[-1:] != self._codes.shape:
+            raise InputError(
+                "wrong_length",
+                f"groups has {len(self._groups):,} labels, but the coefficients have the shape "
+                f"{tuple(values.shape)}. Give one label for each place along the last axis.",
+                argument="groups",
+            )
+        codes = self._codes.to(values.device)
+        sums = torch.zeros_like(values).index_add(-1, codes, values)
+        return sums[..., codes] / self._widths.to(values)
+
+    def _norms(self, beta: Tensor) -> Tensor:
+        if self._groups is None:
+            return beta.abs()
+        squares = self._group_means(beta.square()) * self._widths.to(beta)
+        # The root of 0 would have an infinite gradient.
+        return squares.where(squares > 0, 1.0).sqrt() * (squares > 0)
+
+    def _soft_threshold_(self, beta: Tensor, threshold: Tensor) -> None:
+        """Shrink each coefficient, or its group, toward zero by so much."""
+        if self._groups is None:
+            beta.sub_(beta.clamp(-threshold, threshold))
+        else:
+            beta.mul_((1 - threshold / self._norms(beta)).nan_to_num_(0.0).clamp_(min=0))
 
 
 class GroupwiseOptimizer(torch.optim.Optimizer, ABC):
@@ -137,6 +202,14 @@ class ProximalGradient(GroupwiseOptimizer):
             if group["penalized"]:
                 moved = self.penalty.prox(moved, group["lr"])
             parameter.copy_(moved)
+
+
+def _group_codes(groups: Any) -> list[int]:
+    if not isinstance(labels := check_labels("groups", groups), list) or not labels:
+        raise bad_option("groups", groups, ". Give a label for each coefficient.")
+    codes: dict[object, int] = {}
+    own = ((at,) if label is None else str(label) for at, label in enumerate(labels))
+    return [codes.setdefault(label, len(codes)) for label in own]
 
 
 def _at_least_float32(values: Tensor) -> Tensor:

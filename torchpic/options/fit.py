@@ -5,7 +5,7 @@ To add one, add a field to the narrowest set that it bears on.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any
 
 import torch
 
@@ -15,6 +15,7 @@ from torchpic.messages import InputError, option, option_name
 from torchpic.options import checks
 from torchpic.options.checks import choice, count, number
 from torchpic.options.declaring import Option, checked, declared
+from torchpic.options.terms import TermOptions
 
 # Declared apart, since what builds on a fit may give it another default.
 PREDICTOR = Option(
@@ -26,8 +27,8 @@ PREDICTOR = Option(
 )
 
 
-class DesignOptions(TypedDict, total=False):
-    """What the model without any penalised feature depends on."""
+class DesignOptions(TermOptions, total=False):
+    """What the model without any penalised feature, and its scores, depend on."""
 
     ties: Annotated[
         str,

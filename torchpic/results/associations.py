@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchpic.core.nulls import NULLS_OF_X_ALONE
+from torchpic.core.shares import chi_tail
 from torchpic.files import PathLike, as_spreadsheet_text, atomic_path, write_csv
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, listed, option_name, warn
@@ -25,7 +26,7 @@ def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame
     if suffix not in (None, ".csv", ".rnk"):
         text = f"{path} must end in .csv, for the table, or in .rnk, for the ranked list."
         raise InputError("unknown_format", text, path=str(path))
-    columns, gap = association_columns(record)
+    columns, gap = association_columns(record.by_term)
     if gap is not None:
         needed = ["z"] if suffix == ".rnk" else ["z", "p_adjusted"]
         if set(needed) <= set(gap.fields["missing"]):
@@ -33,23 +34,26 @@ def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame
         warn(gap)
     table = pd.DataFrame(columns)
     if path is not None and suffix == ".rnk":
-        write_ranked_list(record.names, columns["z"], path)
+        write_ranked_list(record.names, association_columns(record)[0]["z"], path)
     elif path is not None:
         write_csv(table, path)
     return table
 
 
 def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]:
-    """Return the table's columns, and why some of them are all NaN, if any are."""
+    """Return the columns, of a fit or its ``by_term``, and why some are all NaN, if any are."""
     z, own, adjusted = np.full((3, len(record.names)), np.nan)
+    widths, kinds = torch.ones_like(record.scores), {}
+    if record.candidates is not None and record.candidates.names is record.names:
+        widths, kinds = record.candidates.widths.double(), {"kind": record.candidates.kind_names()}
     if record.marginals is not None:
-        z = record.marginals.z.numpy().copy()
+        z = record.marginals.z.where(widths == 1, torch.nan).numpy()
     if (family_wise := record.marginal_p_values) is not None:
         adjusted = family_wise.numpy()
         if record.marginals is not None:
             found = record.marginals.p_values
             if record.null in NULLS_OF_X_ALONE:
-                found = torch.special.erfc(record.marginals.z.abs() / 2**0.5)
+                found = chi_tail(record.marginals.z, widths)
             own = np.minimum(found.numpy(), adjusted)
     original = np.arange(len(z))
     original[list(record.repeats)] = list(record.repeats.values())
@@ -60,7 +64,7 @@ def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]
         missing = [name for name, values in columns.items() if np.isnan(values).all()]
         text = f"The associations have no {', '.join(missing)}: {why}"
         gap = Note("associations_incomplete", text, missing=missing)
-    return {"feature": list(record.names), **columns}, gap
+    return {"feature": list(record.names), **columns, **kinds}, gap
 
 
 def write_ranked_list(names: Sequence[str], z: Array, path: PathLike) -> None:

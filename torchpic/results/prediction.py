@@ -28,7 +28,7 @@ class RiskModel:
         raise NotImplementedError
 
     def predict(self, x: ArrayLike) -> Tensor:
-        """Return log-hazards ``(n,)``, relative to a subject at the training means.
+        """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.
 
         A DataFrame's columns are matched by name, and it needs only those that the model uses.
         """
@@ -90,8 +90,11 @@ class RiskModel:
         record, linear = self._parts()
         parts, typical, count = [], [], 0
         far: dict[int, float] = {}
+        needed, kept = {at for term in linear.bent for at in term.features}, {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
             used = linear.used[span]
+            if needed:
+                kept |= {at: values[:, k] for k, at in enumerate(used.tolist()) if at in needed}
             standardised = (values - record.center[used]) / record.scale[used]
             parts.append(standardised @ linear.coef_std[span])
             if standardised.numel():
@@ -112,6 +115,8 @@ class RiskModel:
         elif count >= 20 and sum(typical) > len(typical) / 2:
             text = f"Most values lie over {_TYPICALLY_FAR} standard deviations {question}"
             warn(Note("far_from_training", text, columns=[]))
+        for term in linear.bent:
+            parts.append(term.log_hazard(torch.stack([kept[at] for at in term.features], dim=1)))
         return torch.stack(parts).sum(dim=0)
 
 

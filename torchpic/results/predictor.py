@@ -11,6 +11,7 @@ from torchpic.results.baseline import Baseline
 from torchpic.results.prediction import RiskModel
 from torchpic.results.record import FitRecord, Linear, Mixture, Status
 from torchpic.results.summary import predictor_text
+from torchpic.results.terms import Term
 from torchpic.results.text import Summarised
 
 if TYPE_CHECKING:
@@ -36,6 +37,11 @@ class Submodel(RiskModel):
     def used(self) -> list[int]:
         """The sorted positions of the columns that this model needs."""
         return [int(position) for position in self._linear.used.tolist()]
+
+    @property
+    def bent(self) -> tuple[Term, ...]:
+        """Its curves and interactions, which ``coef`` leaves out."""
+        return self._linear.bent
 
     @property
     def coef_std(self) -> Tensor:
@@ -75,11 +81,16 @@ class Predictor(Submodel, Summarised):
         return Status.CONVERGED if self._linear.converged else Status.MAX_ITER
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return one row a feature, with ``coef`` and ``coef_std``."""
+        """Return one row a feature, with ``coef`` and ``coef_std``, and one a ``bent`` term."""
         import pandas as pd
 
-        coefs = {"coef": self.coef.numpy(), "coef_std": self.coef_std.numpy()}
-        return pd.DataFrame({"feature": self.names, **coefs})
+        return pd.DataFrame(
+            {
+                "feature": [*self.names, *(term.name for term in self.bent)],
+                "coef": self.coef.tolist() + [torch.nan] * len(self.bent),
+                "coef_std": self.coef_std.tolist() + [term.size for term in self.bent],
+            }
+        )
 
     def summary(self) -> str:
         """Describe the predictor in plain text."""

@@ -1,16 +1,17 @@
 """What a fit found, as numbers. ``PICResult`` adds what can be done with them."""
 
 import enum
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchpic.core import nulls
+from torchpic.core import nulls, shares
 from torchpic.core.columns import inverse_scale
 from torchpic.core.tallies import Marginals
 from torchpic.results.baseline import Baseline
+from torchpic.results.terms import Candidates, Term
 
 
 class Status(enum.StrEnum):
@@ -33,12 +34,16 @@ class Guarantee(enum.StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """A model's columns, their coefficients, its baseline, and its training log-hazards' spread."""
+    """A model's columns, their coefficients, its baseline, and its training log-hazards' spread.
+
+    The curves and interactions in ``bent`` come on top. Their features are among the ``used``.
+    """
 
     used: Tensor
     coef_std: Tensor
     baseline: Baseline
     score_quantiles: Tensor
+    bent: tuple[Term, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +61,12 @@ class FitRecord:
 
     Attributes:
         names: Every feature's name.
-        selected: The sorted positions of the non-zero penalised coefficients.
+        selected: The sorted positions of the selected features: those of every selected term.
         unpenalized: The sorted positions of the unpenalised covariates.
         center: Each feature's training mean, ``(p,)``.
         scale: Its standard deviation, with divisor n; 0 for a constant column.
-        scores: Each penalised feature's score in the null model. The largest is λ₀.
+        scores: Each penalised feature's score in the null model, or that of its best term. The
+            largest is λ₀.
         lam: λ, the penalty level.
         null: The null that set it, or ``None`` if it was given.
         null_draws: That null's draws, if it has any.
@@ -107,6 +113,9 @@ class FitRecord:
     mixture: Mixture | None = None
     covariates_alone: Linear | None = None
     marginals: Marginals | None = None
+    # These two are None unless the fit had other terms than single columns of one type.
+    model_terms: tuple[Term, ...] | None = None
+    candidates: Candidates | None = None
 
     @property
     def selected_names(self) -> list[str]:
@@ -114,20 +123,69 @@ class FitRecord:
         return [self.names[position] for position in self.selected]
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms in the model, selected or unpenalised. Their log-hazards sum to its own."""
+        if self.model_terms is not None:
+            return self.model_terms
+        return tuple(
+            Term.of_column(self.names[at], at, coef, at in self.selected, self.center, self.scale)
+            for at, coef in zip(self.used, self.used_coef_std.tolist(), strict=True)
+        )
+
+    @property
+    def selected_terms(self) -> list[str]:
+        """The names of the selected terms, such as ``"age (curve)"`` or ``"age × bili"``."""
+        return [term.name for term in self.terms if term.penalized]
+
+    @property
+    def bent(self) -> tuple[Term, ...]:
+        """The model's curves and interactions, which ``coef`` leaves out."""
+        return tuple(term for term in self.model_terms or () if not term.is_linear)
+
+    @property
+    def by_term(self) -> Self:
+        """The fit with each candidate term as a feature, for tables and plots of scores.
+
+        A term's coefficient is its ``size``, and only a single column has a scale. The view of a
+        fit on terms cannot predict.
+        """
+        found = self.candidates
+        if found is None or found.names is self.names:
+            return self
+        place = {name: at for at, name in enumerate(found.names)}
+        terms = sorted(self.terms, key=lambda term: place[term.name])
+        alone = [at for at, name in enumerate(self.names) if name in place]
+        center, scale = torch.full_like(found.scores, torch.nan).repeat(2, 1)
+        where = [place[self.names[at]] for at in alone]
+        center[where], scale[where] = self.center[alone], self.scale[alone]
+        return replace(
+            self,
+            names=found.names,
+            selected=[place[term.name] for term in terms if term.penalized],
+            unpenalized=[place[term.name] for term in terms if not term.penalized],
+            used_coef_std=found.scores.new_tensor([term.size for term in terms]),
+            center=center,
+            scale=scale,
+            scores=found.scores,
+            repeats=found.repeats,
+            marginals=Marginals(found.z, found.p_values),
+        )
+
+    @property
     def used(self) -> list[int]:
         """The sorted positions of the columns in the model, selected or unpenalised."""
-        return sorted(self.selected + self.unpenalized)
+        return sorted({*self.selected, *self.unpenalized})
 
     @property
     def coef_std(self) -> Tensor:
-        """The log hazard ratios per standard deviation, ``(p,)``."""
+        """The log hazard ratios per standard deviation, ``(p,)``, without the ``bent`` terms."""
         coef = self.scores.new_full(self.scores.shape, torch.nan if self.baseline is None else 0.0)
         return coef.index_copy_(0, self._positions(self.used), self.used_coef_std)
 
     @property
     def coef(self) -> Tensor:
-        """The log hazard ratios per unit of each feature, ``(p,)``."""
-        return self.coef_std * inverse_scale(self.scale)
+        """The log hazard ratios per unit of each feature, ``(p,)``, without the ``bent`` terms."""
+        return (self.coef_std * inverse_scale(self.scale)).where(~self.scale.isnan(), torch.nan)
 
     @property
     def duplicates(self) -> dict[str, str]:
@@ -162,6 +220,9 @@ class FitRecord:
     def _p_values(self, scores: Tensor) -> Tensor | None:
         if self.guarantee == Guarantee.NONE:
             return None
+        if self.null_draws is None and self.candidates is not None:
+            sizes = scores / nulls.gaussian_unit(self.n)
+            return shares.union_bound(sizes, *self.candidates.weighed())
         if self.null_draws is None:
             candidates = int((self.scale > 0).sum()) - len(self.repeats)
             both_tails = torch.special.erfc(scores / nulls.gaussian_unit(self.n) / 2**0.5)

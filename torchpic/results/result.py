@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from torchpic.core.bases import GENE_SET
 from torchpic.files import PathLike
-from torchpic.messages import InputError, Note, option, refusal
-from torchpic.results import saving, summary
+from torchpic.messages import InputError, Note, listed, option, refusal
+from torchpic.results import saving, summary, term_tables
 from torchpic.results.associations import association_table
 from torchpic.results.baseline import Baseline
 from torchpic.results.prediction import RiskModel
@@ -49,11 +50,47 @@ class PICResult(FitRecord, RiskModel, Summarised):
         return summary.summarise(self)
 
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
-        """Return one row for each feature in the model, or for every feature."""
+        """Return one row for each feature in the model, or for every feature.
+
+        After a fit on terms, the column ``terms`` names those that each feature is in.
+        """
         import pandas as pd
 
         positions = list(range(len(self.names))) if all_features else self.used
-        return pd.DataFrame(summary.coefficient_columns(self, positions))
+        columns = summary.coefficient_columns(self, positions)
+        if self.candidates is not None:
+            within: dict[int, list[str]] = {}
+            for term in self.terms:
+                for at in term.features:
+                    within.setdefault(at, []).append(term.name)
+            columns["terms"] = ["; ".join(within.get(at, ())) for at in positions]
+        return pd.DataFrame(columns)
+
+    def term_table(self, all_terms: bool = False) -> "pd.DataFrame":
+        """Return one row for each term in the model, or for every term that was weighed.
+
+        Returns:
+            ``term``, ``kind``, ``role``, ``df`` (its columns), ``weight`` (on λ), ``size`` (as in
+            ``Term``), ``score`` and ``p_adjusted``; with gene sets, ``genes_found`` and
+            ``genes_listed``.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(term_tables.term_columns(self, all_terms))
+
+    def gene_table(self) -> "pd.DataFrame":
+        """Return one row for each gene of each selected gene set, the set's strongest first.
+
+        Returns:
+            ``gene_set``, ``gene``, ``coef_std`` (within that term), the gene's own ``z``, its
+            ``share`` of the set's score, and whether it ``carries`` the set: whether it is among
+            the fewest genes that make up 80% of that score.
+        """
+        import pandas as pd
+
+        sets = (term for term in self.terms if term.kind == GENE_SET)
+        rows = [row for term in sets for row in term_tables.gene_rows(self, term)]
+        return pd.DataFrame(rows, columns=["gene_set", "gene", "coef_std", "z", "share", "carries"])
 
     def associations(self, path: PathLike | None = None) -> "pd.DataFrame":
         """Return each feature's marginal association with the outcome, given the covariates.
@@ -68,7 +105,9 @@ class PICResult(FitRecord, RiskModel, Summarised):
         Returns:
             A row a feature, in column order. ``z`` is the score in standard deviations of its null,
             positive for a higher hazard. ``p_value`` is the feature's own, two-sided. ``q_value``
-            is Benjamini and Hochberg's, and ``p_adjusted`` is ``marginal_p_values``.
+            is Benjamini and Hochberg's, and ``p_adjusted`` is ``marginal_p_values``. After a fit
+            on terms there is a row a term, with its ``kind``: features and groups in column order,
+            and then the others. A term of several columns has no sign, so its ``z`` is NaN.
         """
         if self.baseline is None:
             opening = "This problem was not fitted, so it has no associations. "
@@ -80,6 +119,12 @@ class PICResult(FitRecord, RiskModel, Summarised):
         from torchpic.nn.head import SparseCoxHead
 
         self._fitted_baseline()
+        if bent := [term.name for term in self.bent]:
+            text = (
+                f"A head is linear, so it cannot hold {listed(bent)}. Use predict, or fit a "
+                "PICCoxModule and call its to_module."
+            )
+            raise InputError("not_linear", text, terms=bent)
         return SparseCoxHead.from_coefficients(self.coef_std, self.center, self.scale)
 
     def without_guarantee(self, why: str) -> "PICResult":
@@ -100,8 +145,11 @@ class PICResult(FitRecord, RiskModel, Summarised):
         return cls(**saving.from_state(state))
 
     def __repr__(self) -> str:
+        chosen = f"selected_names={self.selected_names}"
+        if self.candidates is not None:
+            chosen = f"selected_terms={self.selected_terms}"
         return (
-            f"PICResult(status={self.status.value!r}, selected_names={self.selected_names}, "
+            f"PICResult(status={self.status.value!r}, {chosen}, "
             f"lam={self.lam:.4g}, guarantee={self.guarantee.value!r})"
         )
 
@@ -113,4 +161,5 @@ class PICResult(FitRecord, RiskModel, Summarised):
 
     def _parts(self) -> tuple[FitRecord, Linear]:
         used, baseline = self._positions(self.used), self._fitted_baseline()
-        return self, Linear(used, self.used_coef_std, baseline, self.score_quantiles)
+        parts = used, self.used_coef_std, baseline, self.score_quantiles
+        return self, Linear(*parts, bent=self.bent)

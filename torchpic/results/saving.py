@@ -16,11 +16,13 @@ import torch
 from torch import Tensor
 
 from torchpic import __version__
+from torchpic.core.bases import Basis
 from torchpic.core.tallies import Marginals
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
 from torchpic.results.baseline import Baseline
 from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
+from torchpic.results.terms import Candidates, Family, Term
 
 FORMAT = "torchpic.model"
 # A file of several such models, one a fold, which deep.ensemble writes.
@@ -62,6 +64,23 @@ def _record(attribute: str, kind: Callable[..., Any], schema: Mapping[str, _Key]
     )
 
 
+def _records(
+    attribute: str, kind: Callable[..., Any], schema: Mapping[str, _Key], absent: Any
+) -> _Key:
+    """Return the key of a tuple of such parts."""
+    one = _record(attribute, kind, schema)
+    return _Key(
+        attribute,
+        lambda all_: [*map(one.write, all_)],
+        lambda all_: tuple(map(one.read, all_)),
+        absent,
+    )
+
+
+def _keys(*names: str) -> dict[str, _Key]:
+    return {name: _Key(name) for name in names}
+
+
 def _fields(schema: Mapping[str, _Key], record: object) -> dict[str, Any]:
     values = {name: getattr(record, key.attribute) for name, key in schema.items()}
     return {name: None if v is None else schema[name].write(v) for name, v in values.items()}
@@ -91,11 +110,22 @@ _BASELINE = {
     "strata": _Key("strata"),
     "in_days": _Key("in_days", absent=False),
 }
+_BASIS = _keys("kind", "inputs", "transform", "offset", "knots", "split")
+_TERM = _keys("name", "coef", "penalized", "center", "scale") | {
+    "basis": _record("basis", Basis, _BASIS)
+}
+_FAMILY = _keys("block", "kind", "terms", "share", "weight")
+_CANDIDATES = {
+    **_keys("names", "kinds", "widths", "weights", "scores", "z", "p_values", "repeats"),
+    "families": _records("families", Family, _FAMILY, ...),
+    "gene_sets": _Key("gene_sets"),
+}
 _LINEAR = {
     "used": _Key("used"),
     "coef_std": _Key("coef_std"),
     "baseline": _record("baseline", Baseline, _BASELINE),
     "score_quantiles": _Key("score_quantiles"),
+    "bent": _records("bent", Term, _TERM, ()),
 }
 _MIXTURE = _LINEAR | {
     "sparse_share": _Key("sparse_share"),
@@ -114,6 +144,8 @@ _SCHEMA = {
     "used_coef_std": _Key("used_coef_std"),
     "scores": _Key("scores"),
     "marginals": _record("marginals", Marginals, _MARGINALS),
+    "terms": _records("model_terms", Term, _TERM, None),
+    "candidates": _record("candidates", Candidates, _CANDIDATES),
     "lam": _Key("lam"),
     "null": _Key("null"),
     "null_draws": _Key("null_draws"),

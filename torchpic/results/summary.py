@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.messages import counted
+from torchpic.results import term_tables
 from torchpic.results.record import FitRecord, Mixture
 from torchpic.results.text import p_text, text_table, wrapped
 
@@ -17,6 +18,8 @@ _CONDITIONS = {
     "covariates and that censoring is not informative",
     "riskset": "in large samples, provided that the Cox model holds for any unpenalised "
     "covariates and that censoring and entry are not informative",
+    "score": "with many subjects, provided that they are independent of each other and that "
+    "censoring and entry are not informative",
     "pivotal": "in large samples, provided that event and censoring times are both independent "
     "of the features. With skewed or rare features the chance can be far higher",
     **dict.fromkeys(
@@ -77,6 +80,8 @@ def summarise(result: FitRecord) -> str:
         f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {result.n:,} subjects, "
         f"{result.events:,} events, {len(result.names):,} features"
     )
+    if result.candidates is not None:
+        heading += f", {counted(len(result.candidates.names), 'term')}"
     parts = [heading, *_findings(result), _calibration(result)]
     if result.mixture is not None:
         parts.append(predictor_text(result, result.mixture))
@@ -95,24 +100,26 @@ def predictor_text(result: FitRecord, mixture: Mixture) -> str:
 
 
 def _findings(result: FitRecord) -> list[str]:
-    count = len(result.selected)
-    parts = []
-    if count:
+    count, view = len(result.selected), result.by_term
+    noun, parts = "feature" if view is result else "term", []
+    if count and view is not result:
+        parts.append(term_tables.selected_text(result))
+    elif count:
         parts.append(
             f"Selected {count} feature{'s' * (count > 1)}:\n" + _effects(result, result.selected)
         )
-    elif misses := near_misses(result):
-        columns = coefficient_columns(result, misses)
+    elif misses := near_misses(view):
+        columns = coefficient_columns(view, misses)
         rows = [
             [name, f"{score:.4f}", f"{score / result.lam:.0%}" if result.lam else "", p_text(p)]
             for name, score, p in zip(
                 columns["feature"], columns["score"], columns["marginal_p_value"], strict=True
             )
         ]
-        table = text_table(["feature", "score", "of lambda", "adjusted p"], rows)
-        parts.append(f"No feature was selected. The near misses:\n{table}")
+        table = text_table([noun, "score", "of lambda", "adjusted p"], rows)
+        parts.append(f"No {noun} was selected. The near misses:\n{table}")
     else:
-        parts.append("No feature was selected.")
+        parts.append(f"No {noun} was selected.")
     if result.unpenalized:
         parts.append("Unpenalised covariates:\n" + _effects(result, result.unpenalized))
     return parts
@@ -134,6 +141,8 @@ def _calibration(result: FitRecord) -> str:
     if result.null_draws is not None:
         source += f", {len(result.null_draws):,} draws, seed {result.options['seed']}"
     lines = [f"Lambda: {result.lam:.4g} ({source}); empty from {result.zero_threshold:.4g} up"]
+    if result.candidates is not None and len(result.candidates.families) > 1:
+        lines.append(term_tables.shares_text(result.candidates.families))
     if (p_value := result.p_value) is not None:
         at_floor = result.null_draws is not None and p_value * (len(result.null_draws) + 1) < 1.5
         floor = " (the least that these draws can show)" * at_floor

@@ -1,0 +1,50 @@
+"""How terms of several widths share α: by the tails of χ², as their scores do in large samples."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# The weights share out this α whatever a fit's own is. So they do not move with it, and a p-value
+# is the least α at which the fit is not empty.
+REFERENCE_ALPHA = 0.05
+_HALVINGS = 50
+# No norm of standard normals lies this far above the root of their number, in float64.
+_FAR = 40
+
+
+def width_weights(share: float, widths: Tensor) -> Tensor:
+    """Return the norm that a term of each width passes by chance with this share of α."""
+    distinct, which = widths.unique(return_inverse=True)
+    degrees = distinct.double()
+    found = _crossing(lambda size: chi_tail(size, degrees), share * REFERENCE_ALPHA, degrees.sqrt())
+    return found[which]
+
+
+def union_bound(sizes: Tensor, widths: Tensor, weights: Tensor) -> Tensor:
+    """Bound the chance that any term's norm of standard normals, over its weight, is so large."""
+    chance = torch.zeros_like(sizes)
+    for width in widths.unique():
+        distinct, counts = weights[widths == width].unique(return_counts=True)
+        chance += (chi_tail(sizes.unsqueeze(-1) * distinct, width.double()) * counts).sum(dim=-1)
+    return chance.clamp_(max=1)
+
+
+def union_level(alpha: float, widths: Tensor, weights: Tensor) -> Tensor:
+    """Return the size at which that bound is α."""
+    start = torch.cat([widths.sqrt() / weights, weights.new_zeros(1)]).amax()
+    return _crossing(lambda size: union_bound(size, widths, weights), alpha, start)
+
+
+def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
+    """Return the chance that so many standard normals have at least this norm."""
+    tail: Tensor = torch.special.gammaincc(degrees / 2, size.square() / 2)
+    return tail
+
+
+def _crossing(falling: Callable[[Tensor], Tensor], level: float, typical: Tensor) -> Tensor:
+    low, step = torch.zeros_like(typical), typical + _FAR
+    for _ in range(_HALVINGS):
+        step = step / 2
+        low = torch.where(falling(low + step) > level, low + step, low)
+    return low + step

@@ -1,0 +1,175 @@
+"""From a result on terms' columns to one that takes the features, and names its terms."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpic.core import bases
+from torchpic.core.bases import Basis
+from torchpic.core.groups import GroupPenalty
+from torchpic.core.tallies import Marginals
+from torchpic.fitting.terms import OnTerms, Terms
+from torchpic.messages import Note, counted, listed
+from torchpic.results.record import Mixture
+from torchpic.results.result import PICResult
+from torchpic.results.terms import Candidates, Term
+
+_CPU = torch.device("cpu")
+
+
+def on_features(fitted: OnTerms, results: list[PICResult]) -> list[PICResult]:
+    """Return the results as they are, unless the fit was on terms."""
+    if fitted.terms is None:
+        return results
+    assert isinstance(fitted.null.penalty, GroupPenalty)
+    return list(map(_Translator(fitted.terms, fitted.null.penalty).translate, results))
+
+
+class _Translator:
+    def __init__(self, terms: Terms, penalty: GroupPenalty) -> None:
+        self._terms, self._expansion, self._width = terms, terms.expansion, len(terms.raw.names)
+        self._term, self._first = penalty.term.cpu(), penalty.first.cpu()
+        self._widths, self._kinds = penalty.widths.cpu(), terms.kinds.cpu()
+        self._weights = penalty.weights.where(terms.shares > 0, torch.inf).cpu()
+        # A group stands where its first feature would.
+        sections = self._kinds * (self._kinds != bases.KINDS.index(bases.GROUP))
+        places = terms.expansion.places.cpu()
+        places = places + sections * (places.max() + 1)
+        places[terms.expansion.grouped] = -1
+        self._listed = places.argsort(stable=True)[len(terms.expansion.grouped) :]
+        self._place = torch.full_like(places, -1)
+        self._place[self._listed] = torch.arange(len(self._listed), device=_CPU)
+        self._names = tuple(terms.expansion.names[at] for at in self._listed.tolist())
+
+    def translate(self, wide: PICResult) -> PICResult:
+        p, grouped = self._width, {*self._expansion.grouped}
+        terms = tuple(self._terms_of(wide, wide.used, wide.coef_std))
+        selected = {at for term in terms if term.penalized for at in _own(term, wide.unpenalized)}
+        used = sorted(selected.union(wide.unpenalized))
+        assert wide.marginals is not None
+        candidates = self._candidates(wide, wide.marginals)
+        is_alone = self._place[:p] >= 0
+        kept = [note for note in wide.notes if Note.of(note).code != "duplicate_columns"]
+        return replace(
+            wide,
+            names=self._terms.raw.names,
+            selected=sorted(selected),
+            used_coef_std=self._linear_part(terms)[used],
+            center=wide.center[:p],
+            scale=wide.scale[:p],
+            repeats={a: b for a, b in wide.repeats.items() if max(a, b) < p and a not in grouped},
+            scores=self._best_scores(wide),
+            marginals=Marginals(*(one[:p].where(is_alone, torch.nan) for one in wide.marginals)),
+            notes=(*kept, *self._notes(candidates)),
+            mixture=None if wide.mixture is None else self._mixture(wide, wide.mixture),
+            model_terms=terms,
+            candidates=candidates,
+        )
+
+    def _terms_of(self, wide: PICResult, columns: list[int], coef: Tensor) -> Iterator[Term]:
+        """Yield the terms that have these columns, in the order in which terms are listed."""
+        terms = self._term[columns].unique()
+        for term in terms[self._place[terms].argsort()].tolist():
+            name, first = self._expansion.names[term], int(self._first[term])
+            if term < self._width:
+                is_penalised = term not in wide.unpenalized
+                given = float(coef[term]), is_penalised, wide.center, wide.scale
+                yield Term.of_column(name, term, *given)
+                continue
+            span = slice(first, first + int(self._widths[term]))
+            basis = _standardised(self._expansion.basis_at(first).to(_CPU), wide, span)
+            inputs = basis.inputs[0]
+            yield Term(
+                name, coef[span].clone(), True, wide.center[inputs], wide.scale[inputs], basis
+            )
+
+    def _linear_part(self, terms: tuple[Term, ...]) -> Tensor:
+        coef = torch.zeros(self._width, dtype=torch.float64, device=_CPU)
+        for term in terms:
+            coef.index_add_(0, term.basis.inputs[0], term.feature_coef_std)
+        return coef
+
+    def _mixture(self, wide: PICResult, mixture: Mixture) -> Mixture:
+        coef = torch.zeros_like(wide.scale).index_copy_(0, mixture.used, mixture.coef_std)
+        terms = tuple(
+            self._terms_of(wide, mixture.used[mixture.used >= self._width].tolist(), coef)
+        )
+        linear = coef[: self._width] + self._linear_part(terms)
+        bent = tuple(term for term in terms if not term.is_linear)
+        is_used = linear != 0
+        is_used[[at for term in bent for at in term.features]] = True
+        used = is_used.nonzero().squeeze(-1)
+        return replace(mixture, used=used, coef_std=linear[used], bent=bent)
+
+    def _best_scores(self, wide: PICResult) -> Tensor:
+        """Return, for each feature, the highest score of a term that would have it selected."""
+        best = wide.scores[: self._width].clone()
+        is_free = torch.zeros_like(best, dtype=torch.bool)
+        is_free[wide.unpenalized] = True
+        for basis, start in zip(self._expansion.bases, self._expansion.starts, strict=False):
+            inputs = basis.inputs.cpu()
+            scores = wide.scores[start : start + len(basis) * basis.width : basis.width, None]
+            is_own = ~is_free[inputs] | is_free[inputs].all(dim=-1, keepdim=True)
+            best.scatter_reduce_(0, inputs.flatten(), (scores * is_own).flatten(), "amax")
+        return best
+
+    def _candidates(self, wide: PICResult, marginals: Marginals) -> Candidates:
+        listed, wanted = self._listed, self._terms.wanted
+        first, renamed = self._first[listed], self._expansion.set_names
+        pairs = first.new_tensor([*wide.repeats.items()]).view(-1, 2)
+        repeats = self._place[self._term[pairs]]
+        return Candidates(
+            names=self._names,
+            kinds=self._kinds[listed].to(torch.int8),
+            widths=self._widths[listed].int(),
+            weights=self._weights[listed],
+            scores=wide.scores[first],
+            z=marginals.z[first],
+            p_values=marginals.p_values[first],
+            repeats=dict(repeats[(repeats >= 0).all(dim=-1)].tolist()),
+            families=self._terms.families,
+            gene_sets={
+                renamed.get(name, name): (len(own), wanted.listed_genes[name])
+                for name, own in wanted.sets.items()
+            },
+        )
+
+    def _notes(self, candidates: Candidates) -> Iterator[Note]:
+        wanted, names = self._terms.wanted, self._terms.raw.names
+        yield from wanted.notes
+        if repeats := [*candidates.repeats.items()]:
+            shown = (f"{self._names[a]!r} repeats {self._names[b]!r}" for a, b in repeats[:8])
+            more = f", and {len(repeats) - 8:,} more" * (len(repeats) > 8)
+            text = f"Of terms that say the same, one is kept: {'; '.join(shown)}{more}."
+            yield Note("duplicate_columns", text, count=len(repeats))
+        curves = (basis for basis in self._expansion.bases if basis.kind == bases.CURVE)
+        curved = {at for basis in curves for at in basis.inputs[:, 0].tolist()}
+        if straight := [names[at] for at in wanted.curves or () if at not in curved]:
+            text = (
+                f"There is no curve for {listed(straight)}: a curve needs "
+                f"{bases.LEAST_DISTINCT} distinct values."
+            )
+            yield Note("no_curve", text, columns=straight)
+        if sizes := candidates.gene_sets:
+            found, genes = map(sum, zip(*sizes.values(), strict=True))
+            small = [name for name, (count, _) in sizes.items() if count < 2]
+            left_out = f" Left out, with fewer than two: {listed(small, 4)}." * bool(small)
+            text = (
+                f"Of the genes in {counted(len(sizes), 'gene set')}, {min(found / genes, 1):.0%} "
+                f"are columns of x.{left_out}"
+            )
+            yield Note("genes_found", text, found=found, listed=genes, left_out=small)
+
+
+def _own(term: Term, unpenalized: list[int]) -> list[int]:
+    """Return the features that a term brings in. A covariate counts only in a term of its own."""
+    return [at for at in term.features if at not in unpenalized] or term.features
+
+
+def _standardised(basis: Basis, wide: PICResult, span: slice) -> Basis:
+    """Take into a recipe the design's own last touch to its columns."""
+    center, scale = wide.center[span], wide.scale[span]
+    transform, offset = basis.transform / scale.unsqueeze(-1), (basis.offset - center) / scale
+    return replace(basis, transform=transform, offset=offset)

@@ -1,0 +1,222 @@
+"""From a null fit on features to one on terms, and how the terms share α.
+
+A *family* is the terms of one data type and one kind, with groups counted among single columns.
+Each family has a share of α. Within it, χ² weighs terms of several widths. Between families, draws
+of their own do, since products, splines and rare mutations all have heavier tails than χ² says.
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpic.core import bases, nulls, shares
+from torchpic.core.backend import permutations, seeded_generator
+from torchpic.core.design import Design
+from torchpic.core.groups import GroupPenalty, Pilot
+from torchpic.core.samplers import NullModel
+from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.expansion import Expansion, expand
+from torchpic.fitting.memory import build_design, plan_memory
+from torchpic.fitting.problems import Problem, choose_null
+from torchpic.inputs.features import Features
+from torchpic.inputs.terms import Wanted, find_terms
+from torchpic.options.terms import asked_for
+from torchpic.results.terms import Family
+
+# Beside each other kind of term, single columns and groups have twice its share.
+_PLAIN_SHARE = 2.0
+_MIXED = "mixed"
+# A family's own draws should pass its quantile about this often.
+_EXCEEDANCES = 12
+_PILOT_DRAWS = (499, 4999)
+# Only a family that the strata or covariates determine has a scale this small beside another's.
+_LEAST_SCALE = 0.05
+# Beyond this many cells of derived columns, no float32 copy is kept.
+_COPIED_AT_MOST = 1 << 24
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What a fit on terms needs to speak of the features again.
+
+    Attributes:
+        raw: The features as they were given.
+        wanted: What the options asked for.
+        expansion: The terms' columns; ``None`` where they are just the features.
+        kinds: Each term's position in ``bases.KINDS``, ``(terms,)`` like the next two.
+        types: Its data type.
+        shares: Its share of α; 0 if it cannot be selected.
+        families: Their sizes, shares and weights.
+    """
+
+    raw: Features
+    wanted: Wanted
+    expansion: Expansion
+    kinds: Tensor
+    types: Tensor
+    shares: Tensor
+    families: tuple[Family, ...]
+
+
+class OnTerms(NamedTuple):
+    """A null fit that the solver can take, and its terms unless they are just its features."""
+
+    null: NullFit
+    terms: Terms | None
+
+    def candidates(self) -> Tensor:
+        """Return among how many terms of weight 1 the whole of α would be shared, ``(batch,)``."""
+        count = self.null.candidates()
+        if self.terms is None or not self.terms.families:
+            return count
+        unit = min(self.terms.families, key=lambda family: abs(family.weight - 1))
+        return torch.full_like(count, round(unit.terms / unit.share))
+
+    def dense_parts(self) -> Tensor | None:
+        """Mark, for each data type, the leading columns that are features' or groups'."""
+        if self.terms is None:
+            return None
+        penalty, terms = self.null.penalty, self.terms
+        assert isinstance(penalty, GroupPenalty)
+        term = penalty.term[terms.kinds[penalty.term] <= bases.KINDS.index(bases.GROUP)]
+        is_dense, types = terms.shares[term] > 0, terms.types[term]
+        present = types[is_dense].unique() if is_dense.any() else types[:1]
+        return is_dense & (types == present.unsqueeze(-1))
+
+    def prices(self) -> Tensor | None:
+        """Return each column's part of minus the log of its term's share of α, and of the term."""
+        if self.terms is None:
+            return None
+        penalty = self.null.penalty
+        assert isinstance(penalty, GroupPenalty)
+        each = -self.terms.shares.log().nan_to_num_(neginf=0.0)
+        return torch.stack([each, torch.ones_like(each)]).div_(penalty.widths)[:, penalty.term]
+
+
+def one_at_a_time(options: Mapping[str, Any], own_rows: bool) -> bool:
+    """Whether problems have terms or weights of their own, and so cannot share a penalty."""
+    asked = asked_for(options)
+    return bool(asked) and (own_rows or asked != ["groups"])
+
+
+def with_terms(null: NullFit) -> OnTerms:
+    """Put terms in the features' place. The problems must share their features and rows."""
+    if not asked_for(null.options):
+        return OnTerms(null, None)
+    problem = null.problems[null.alive[0]]
+    wanted = find_terms(problem.features, null.options)
+    if wanted.is_plain:
+        null.cautions = {at: [*null.cautions.get(at, ()), *wanted.notes] for at in null.alive}
+        return OnTerms(null, None)
+    expansion = expand(problem, null.design.columns, wanted)
+    widths, kinds, types = _describe(expansion, wanted)
+    names = np.array(expansion.names, dtype=object).repeat(widths.numpy(force=True))
+    features = replace(problem.features, source=expansion, names=tuple(names))
+
+    wide = copy.copy(null)
+    wide.problems = [replace(one, features=features) for one in null.problems]
+    if expansion.bases:
+        wide.design = _design(wide, wide.problems[null.alive[0]], widths, kinds)
+    wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
+    can_enter = wide.design.columns.usable[0, wide.penalty.first]
+    can_enter[expansion.grouped + problem.unpenalized] = False
+    weights, share, families = _weigh(wide, can_enter, kinds, types, [*wanted.type_names, _MIXED])
+    weights[problem.unpenalized] = 1.0
+    wide.penalty = wide.penalty.reweighted(weights)
+    return OnTerms(wide, Terms(problem.features, wanted, expansion, kinds, types, share, families))
+
+
+def _describe(expansion: Expansion, wanted: Wanted) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each term's width, kind and data type. Inputs of several types make one more."""
+    of_features = torch.from_numpy(wanted.types).to(expansion.places.device)
+    counts = of_features.new_tensor([len(of_features), *map(len, expansion.bases)])
+    widths = counts.new_tensor([1, *(basis.width for basis in expansion.bases)])
+    kinds = counts.new_tensor([0, *(bases.KINDS.index(basis.kind) for basis in expansion.bases)])
+    ranges = (of_features[basis.inputs].aminmax(dim=-1) for basis in expansion.bases)
+    types = [torch.where(low == high, low, len(wanted.type_names)) for low, high in ranges]
+    return (
+        widths.repeat_interleave(counts),
+        kinds.repeat_interleave(counts),
+        torch.cat([of_features, *types]),
+    )
+
+
+def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> Design:
+    device, (length, width) = widths.device, problem.features.source.shape
+    plan = plan_memory((length, width), null.options, device)
+    derived = width - int((kinds == 0).sum())
+    plan = replace(plan, keep_copy=plan.keep_copy and length * derived <= _COPIED_AT_MOST)
+    # A group of rank 1 repeats its own features, and it is the group that must stay.
+    is_narrow = (kinds == bases.KINDS.index(bases.GROUP)) & (widths == 1)
+    preferred = problem.unpenalized + (widths.cumsum(0) - 1)[is_narrow].tolist()
+    rows, own_shares = [problem.outcomes.rows], [problem.outcomes.shares]
+    return build_design([problem.features], rows, preferred, device, plan, own_shares)
+
+
+def _weigh(
+    null: NullFit, can_enter: Tensor, kinds: Tensor, types: Tensor, type_names: list[str]
+) -> tuple[Tensor, Tensor, tuple[Family, ...]]:
+    """Return each term's weight and share of α, and the families."""
+    penalty = null.penalty
+    assert isinstance(penalty, GroupPenalty)
+    codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
+    present = [divmod(code, len(bases.KINDS)) for code in codes[can_enter].unique().tolist()]
+    parts = {(kind_of, kind): 1.0 if kind else _PLAIN_SHARE for kind_of, kind in present}
+    totals = {one: sum(v for key, v in parts.items() if key[0] == one) for one, _ in present}
+    weights, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
+    found = []
+    for (data_type, kind), part in parts.items():
+        members = can_enter & (codes == data_type * len(bases.KINDS) + kind)
+        share, count = part / totals[data_type] / len(totals), int(members.sum())
+        own = shares.width_weights(
+            share / count, torch.cat([kinds.new_ones(1), penalty.widths[members]])
+        )
+        weights[members], each[members] = own[1:], share / count
+        scale = 1.0
+        if len(parts) > 1:
+            scale = _null_scale(null, penalty.reweighted(weights.where(members, torch.inf)), share)
+        name = type_names[data_type] if len(type_names) > 2 else None
+        found.append((members, scale, Family(name, bases.KINDS[kind], count, share, float(own[0]))))
+
+    least = _LEAST_SCALE * max((scale for _, scale, _ in found), default=1.0) or 1.0
+    found = [(members, max(scale, least), family) for members, scale, family in found]
+    singles = [(family.kind != bases.COLUMN, family.weight * scale) for _, scale, family in found]
+    unit = min(singles, default=(False, 1.0))[1]
+    for members, scale, _ in found:
+        weights[members] *= scale / unit
+    families = (family._replace(weight=family.weight * scale / unit) for _, scale, family in found)
+    return weights, each, tuple(families)
+
+
+def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
+    """Return the λ at which one family, the only terms with finite weights, has its share."""
+    problem, options = null.problems[null.alive[0]], null.options
+    kind = problem.null or choose_null(options["null"], problem.outcomes, bool(problem.unpenalized))
+    if kind == "bonferroni":
+        return 1.0
+    alpha = share * shares.REFERENCE_ALPHA
+    count = min(max(_PILOT_DRAWS[0], math.ceil(_EXCEEDANCES / alpha) - 1), _PILOT_DRAWS[1])
+    generator = seeded_generator(options["seed"], "weights", null.positions.device)
+    pilot = copy.copy(null)
+    pilot.penalty = Pilot(**vars(family))
+    if kind == "permutation":
+        pilot.model = _shuffled(null.model, generator)
+    request = pilot.request(kind, len(problem.outcomes))
+    draws = pilot.draw(request._replace(n_draws=count, seed=generator.initial_seed()), [0])
+    return float(nulls.quantile(draws, max(alpha, 1 / (count + 1))))
+
+
+def _shuffled(model: NullModel, generator: torch.Generator) -> NullModel:
+    """Deal the outcomes anew, within strata. Weights blind to the pairing keep the null exact."""
+    order = model.risk.order
+    dealt = permutations(1, order.shape[1], generator)
+    if model.strata is not None:
+        strata = model.strata.gather(-1, order.gather(-1, dealt))
+        dealt = dealt.gather(-1, strata.argsort(dim=-1, stable=True))
+    return replace(model, risk=replace(model.risk, order=order.gather(-1, dealt)))

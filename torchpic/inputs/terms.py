@@ -1,0 +1,312 @@
+"""Finding, among the features, what ``groups``, ``smooth`` and the like name."""
+
+import fnmatch
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchpic.inputs.features import Features, find_covariates
+from torchpic.inputs.vectors import Array
+from torchpic.messages import (
+    InputError,
+    Note,
+    TooLargeError,
+    counted,
+    listed,
+    nearest_hint,
+    option,
+    option_name,
+)
+from torchpic.options.terms import asked_for
+
+MOST_PAIRS = 2_000_000
+MOST_IN_A_GROUP = 1_000
+OTHER = "other"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The terms that the options ask for, by the positions of their columns.
+
+    Attributes:
+        groups: Each group of several columns, by its name.
+        curves: The columns that are listed for a curve; ``None`` for all that are in no group.
+        pairs: ``(k, 2)``. A group is given by its first column.
+        sets: Each gene set's columns.
+        listed_genes: How many genes each lists.
+        types: Each column's data type, as a position in ``type_names``.
+        notes: What to tell the user.
+    """
+
+    groups: dict[str, list[int]]
+    curves: list[int] | None
+    pairs: Array
+    sets: dict[str, list[int]]
+    listed_genes: dict[str, int]
+    types: Array
+    type_names: list[str]
+    notes: list[Note]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all this comes to single columns of one type."""
+        is_derived = self.groups or self.curves != [] or len(self.pairs) or self.sets
+        return not is_derived and len(self.type_names) < 2
+
+
+def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
+    """Look up checked options."""
+    finder, notes = _Finder(features), []
+    members = defaultdict(list)
+    for column, label in enumerate(finder.labels("groups", options["groups"])):
+        if label is not None:
+            members[label].append(column)
+    finder.groups = {label: columns for label, columns in members.items() if len(columns) > 1}
+    _refuse_wide(finder.groups)
+    if options["groups"] is True and not finder.categories:
+        text = (
+            f"{option('model.groups', True)} made no group: no columns are named as a category's "
+            "indicators are, such as 'stage=II'."
+        )
+        notes.append(Note("no_categories", text))
+    types = [OTHER if one is None else one for one in finder.labels("blocks", options["blocks"])]
+    codes = {name: code for code, name in enumerate(dict.fromkeys(types))}
+    smooth, sets = options["smooth"], options["gene_sets"] or {}
+    return Wanted(
+        groups=finder.groups,
+        curves=None if smooth is True else sorted({*finder.all("smooth", smooth or ())}),
+        pairs=_pairs(finder, options["interactions"]),
+        sets=_sets(finder, sets, types) if sets else {},
+        listed_genes={name: len({*genes}) for name, genes in sets.items()},
+        types=np.array([codes[name] for name in types]),
+        type_names=list(codes),
+        notes=notes,
+    )
+
+
+def for_encoded(
+    options: Mapping[str, Any], columns: Sequence[str], kept: Collection[str]
+) -> dict[str, Any]:
+    """Return the options on terms as they hold for a table after one-hot coding.
+
+    Args:
+        options: Their positions, and their lists of labels, count the table's own columns.
+        columns: Those columns.
+        kept: The ones that the coding has kept.
+    """
+    lost = {*columns}.difference(kept)
+
+    def named(key: str, given: Sequence[str | int]) -> list[str]:
+        found = (
+            one if isinstance(one, str) else columns[find_covariates([one], columns, key)[0]]
+            for one in given
+        )
+        return [name for name in found if name not in lost]
+
+    found = {key: options[key] for key in asked_for(options)}
+    for key, given in found.items():
+        at = f"model.{key}"
+        if isinstance(given, bool):
+            continue
+        if key == "gene_sets":
+            if _are_positions(given, columns):
+                found[key] = {name: named(at, genes) for name, genes in given.items()}
+        elif key == "smooth":
+            found[key] = named(at, given)
+        elif key == "interactions" and given and isinstance(given[0], list):
+            found[key] = [pair for one in given if len(pair := named(at, one)) == 2]
+        elif key == "interactions":
+            among = named(at, given)
+            found[key] = among if len(among) > 1 or len(given) == 1 else []
+        elif isinstance(given, dict):
+            lists = {label: named(at, one) for label, one in given.items() if isinstance(one, list)}
+            each = ((named(at, [name]), one) for name, one in given.items() if name not in lists)
+            found[key] = lists | {name[0]: label for name, label in each if name}
+        elif len(given) == len(columns):
+            found[key] = {
+                n: label for n, label in zip(columns, given, strict=True) if n not in lost
+            }
+    return found
+
+
+class _Finder:
+    """Finds columns by position, name, category, group or wildcard."""
+
+    def __init__(self, features: Features) -> None:
+        self.names, self._references = features.names, features.references
+        self.position = {name: at for at, name in enumerate(self.names)}
+        self.groups: dict[str, list[int]] = {}
+
+    @cached_property
+    def categories(self) -> dict[str, list[int]]:
+        """Each categorical column's indicators, which an ``Encoder`` names ``column=level``."""
+        found = defaultdict(list)
+        for at, name in enumerate(self.names):
+            source, sign, _ = name.partition("=")
+            if name in self._references:
+                found[_source_of(name, self._references[name])].append(at)
+            elif sign and not self._references and source[-1:] not in "<>!":
+                found[source].append(at)
+        return dict(found)
+
+    def one(self, key: str, column: str | int) -> list[int]:
+        if not isinstance(column, str):
+            return find_covariates([column], self.names, f"model.{key}")
+        if column in self.position:
+            return [self.position[column]]
+        if found := self.categories.get(column) or self.groups.get(column):
+            return found
+        if "*" in column:
+            pattern = "*".join(part.replace("[", "[[]") for part in column.split("*"))
+            found = [
+                self.position[name] for name in self.names if fnmatch.fnmatchcase(name, pattern)
+            ]
+        if found:
+            return found
+        raise InputError(
+            "unknown_column",
+            f"{option_name(f'model.{key}')} names {column!r}, which is no column of x."
+            f"{nearest_hint(column, [*self.categories, *self.groups, *self.names])} "
+            f"The columns are {listed(self.names)}.",
+            column=column,
+            option=key,
+        )
+
+    def all(self, key: str, columns: Sequence[str | int]) -> list[int]:
+        return [at for column in columns for at in self.one(key, column)]
+
+    def labels(self, key: str, given: Any) -> list[str | None]:
+        """Return each column's label, from any form of ``groups`` or ``blocks``."""
+        if isinstance(given, list):
+            if len(given) != len(self.names):
+                raise InputError(
+                    "wrong_length",
+                    f"{option_name(f'model.{key}')} has {counted(len(given), 'label')}, but x has "
+                    f"{counted(len(self.names), 'column')}. Give one label a column, or a mapping "
+                    "from labels to lists of columns.",
+                    argument=key,
+                )
+            return [None if label is None else str(label) for label in given]
+        labels: list[str | None] = [None] * len(self.names)
+        for name, one in (self.categories if given is True else given or {}).items():
+            label, columns = (name, one) if isinstance(one, list) else (one, [name])
+            label = None if label is None else str(label)
+            for at in columns if given is True else self.all(key, columns):
+                if labels[at] not in (None, label):
+                    raise InputError(
+                        "overlapping_labels",
+                        f"{option_name(f'model.{key}')} puts {self.names[at]!r} in both "
+                        f"{labels[at]!r} and {label!r}. Keep one; only "
+                        f"{option_name('model.gene_sets')} may overlap.",
+                        column=self.names[at],
+                    )
+                labels[at] = label
+        return labels
+
+
+def _source_of(indicator: str, reference: str) -> str:
+    """Cut at the first sign, unless a column's own name has one, as in ``age>=65=yes``."""
+    cuts = [at for at, sign in enumerate(indicator) if sign == "="]
+    cuts = [at for at in cuts if reference.startswith(indicator[: at + 1])]
+    return indicator[: next((at for at in cuts[::-1] if indicator[at - 1] not in "<>!"), cuts[0])]
+
+
+def _refuse_wide(groups: dict[str, list[int]]) -> None:
+    for name, columns in groups.items():
+        if len(columns) > MOST_IN_A_GROUP:
+            raise TooLargeError(
+                "group_too_wide",
+                f"The group {name!r} has {len(columns):,} columns, and the limit is "
+                f"{MOST_IN_A_GROUP:,}: each costs a degree of freedom. For a pathway use "
+                f"{option_name('model.gene_sets')}, and for a data type "
+                f"{option_name('model.blocks')}.",
+                group=name,
+                columns=len(columns),
+            )
+
+
+def _pairs(finder: _Finder, given: Any) -> Array:
+    if not given:
+        return np.zeros((0, 2), dtype=np.int64)
+    leader = np.arange(len(finder.names))
+    for columns in finder.groups.values():
+        leader[columns] = columns[0]
+
+    def leaders(columns: Sequence[str | int]) -> Array:
+        return np.unique(leader[finder.all("interactions", columns)])
+
+    if given is True or not isinstance(given[0], list):
+        among = np.unique(leader) if given is True else leaders(given)
+        _refuse_many(len(among) * (len(among) - 1) // 2)
+        pairs: Array = among[np.stack(np.triu_indices(len(among), 1), axis=1)]
+    else:
+        sides = [(leaders([left]), leaders([right])) for left, right in given]
+        _refuse_many(sum(len(left) * len(right) for left, right in sides))
+        grids = [np.stack(np.meshgrid(*pair, indexing="ij"), -1).reshape(-1, 2) for pair in sides]
+        pairs = np.concatenate(grids)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        unordered = pairs.min(axis=1) * len(leader) + pairs.max(axis=1)
+        pairs = pairs[np.sort(np.unique(unordered, return_index=True)[1])]
+    if not len(pairs) and given is not True:
+        example = option("model.interactions", [["treatment", "*"]])
+        raise InputError(
+            "no_pairs",
+            f"{option_name('model.interactions')} names no two different features. List at least "
+            f"two, or give pairs: {example} pairs one with all others. For a feature with "
+            f"itself use {option_name('model.smooth')}.",
+        )
+    return pairs
+
+
+def _refuse_many(count: int) -> None:
+    if count > MOST_PAIRS:
+        raise TooLargeError(
+            "too_many_pairs",
+            f"{option_name('model.interactions')} asks for {count:,} pairs, and the limit is "
+            f"{MOST_PAIRS:,}. List the columns to pair among themselves, at most 2,000, or list "
+            "pairs. Choose them without looking at these outcomes.",
+            pairs=count,
+            limit=MOST_PAIRS,
+        )
+
+
+def _are_positions(sets: Mapping[str, Sequence[str | int]], names: Sequence[str]) -> bool:
+    """Whole numbers are Entrez ids if any names a column, or if any is beyond the columns."""
+    numbers = {gene for genes in sets.values() for gene in genes if isinstance(gene, int)}
+    in_range = all(0 <= number < len(names) for number in numbers)
+    return in_range and {*map(str, numbers)}.isdisjoint(names)
+
+
+def _sets(
+    finder: _Finder, sets: Mapping[str, Sequence[str | int]], types: list[str]
+) -> dict[str, list[int]]:
+    columns_of: dict[str | int, list[int]] = defaultdict(list)
+    are_positions = _are_positions(sets, finder.names)
+    for at, name in enumerate(finder.names):
+        # A study names a gene that it has in several data types TP53:expression, TP53:mutation.
+        for gene in {name, name.removesuffix(f":{types[at]}"), *[at] * are_positions}:
+            columns_of[gene].append(at)
+    found = {
+        name: sorted(
+            {at for g in genes for at in columns_of.get(g if are_positions else str(g), ())}
+        )
+        for name, genes in sets.items()
+    }
+    if all(len(columns) < 2 for columns in found.values()):
+        genes = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
+        folded = {name.casefold() for name in finder.names}
+        why = "Both must use one kind of name, such as symbols, Entrez ids or Ensembl ids."
+        if any(found.values()):
+            why = "Check that x holds the sets' genes, under the same kind of name."
+        elif any(str(gene).casefold() in folded for gene in genes):
+            why = "Some differ only in case, as the symbols of mice and humans do."
+        raise InputError(
+            "no_genes_found",
+            f"No set in {option_name('model.gene_sets')} has two genes that are columns of x. The "
+            f"sets hold {listed(genes, 4)}, and the columns are {listed(finder.names, 4)}. {why}",
+        )
+    return found

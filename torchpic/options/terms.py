@@ -1,0 +1,147 @@
+"""The options that make terms out of columns. What they name is looked up in ``inputs.terms``."""
+
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, TypedDict
+
+from torchpic.messages import InputError, option_name
+from torchpic.options.checks import check_columns
+from torchpic.options.declaring import Option, declared
+from torchpic.options.gmt import read_gmt
+
+_Column = str | int
+_Labels = bool | Sequence[_Column | None] | Mapping[_Column, _Column | Sequence[_Column]] | None
+
+
+def _refused(key: str, found: str, remedy: str) -> InputError:
+    text = f"{option_name(key)} {found}. {remedy}"
+    return InputError("bad_option", text, option=key.rpartition(".")[2])
+
+
+def _plain(given: Any) -> Any:
+    return given.tolist() if hasattr(given, "tolist") else given
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+
+
+def _columns(key: str, given: Any) -> list[_Column]:
+    given = _plain(given)
+    if isinstance(given, set | frozenset):
+        given = sorted(given, key=str)
+    return check_columns(key, list(given) if _is_list(given) else [given]) or []
+
+
+def _label(key: str, label: Any) -> _Column | None:
+    label = _plain(label)
+    if label is None or isinstance(label, str):
+        return None if label is None else str(label)
+    if isinstance(label, float) and not label.is_integer():
+        return None if label != label else str(label)
+    if isinstance(label, numbers.Real):
+        return str(label) if isinstance(label, bool) else int(label)  # type: ignore[call-overload,no-any-return]
+    remedy = "Give a name or a whole number for each column, or {label: [columns]}."
+    raise _refused(key, f"holds {str(label)[:60]}, which is no label", remedy)
+
+
+def check_labels(key: str, given: Any) -> Any:
+    """Return a label for each column as a plain list or mapping, or a switch."""
+    if hasattr(given, "iloc") and given.ndim == 1 and given.index.dtype.kind not in "iu":
+        given = dict(zip(map(str, given.index), given.tolist(), strict=True))
+    if (given := _plain(given)) is False or (given is True and key.endswith("groups")):
+        return given
+    if isinstance(given, Mapping):
+        return {
+            _label(key, name): _columns(key, one) if _is_list(_plain(one)) else _label(key, one)
+            for name, one in given.items()
+        }
+    if not _is_list(given) or isinstance(given, set | frozenset):
+        remedy = "Give a label for each column, {column: label} or {label: [columns]}."
+        raise _refused(key, f"is {str(given)[:60]}", remedy)
+    return [_label(key, label) for label in given]
+
+
+def _check_smooth(key: str, given: Any) -> bool | list[_Column]:
+    return given if isinstance(given := _plain(given), bool) else _columns(key, given)
+
+
+def _check_interactions(key: str, given: Any) -> Any:
+    if isinstance(given := _plain(given), bool):
+        return given
+    items = sorted(given, key=str) if isinstance(given, set) else given
+    items = list(map(_plain, items)) if _is_list(items) else [items]
+    if not any(map(_is_list, items)):
+        return _columns(key, items)
+    pairs = [_columns(key, item) for item in items]
+    if odd := [pair for pair in pairs if len(pair) != 2]:
+        raise _refused(
+            key, f"holds {odd[0]}, which is no pair", "List only pairs, or only columns."
+        )
+    return pairs
+
+
+def _check_gene_sets(key: str, given: Any) -> dict[str, list[_Column]]:
+    if isinstance(given, str | os.PathLike):
+        # Read at once, so that checkpoints, caches and saved models hold the sets and no path.
+        return read_gmt(given)
+    if not isinstance(given, Mapping) or not given:
+        raise _refused(key, f"is {str(given)[:60]}", "Give {name: [columns]}, or a .gmt file.")
+    return {str(name): _columns(key, genes) for name, genes in given.items()}
+
+
+class TermOptions(TypedDict, total=False):
+    """Which terms there are, beside or in place of single columns."""
+
+    groups: Annotated[
+        _Labels,
+        Option(
+            None,
+            check_labels,
+            "Columns that enter or leave together: a label for each column, {column: label} or "
+            "{label: [columns]}. True makes a group of each categorical column of a table.",
+        ),
+    ]
+    blocks: Annotated[
+        _Labels,
+        Option(
+            None,
+            check_labels,
+            "Each column's data type, in the forms that groups takes. A type gets an equal share "
+            "of α, its own scale of null and its own prior variance in the predictor.",
+        ),
+    ]
+    smooth: Annotated[
+        bool | Sequence[_Column] | None,
+        Option(
+            None,
+            _check_smooth,
+            "The columns that get a curve beside their line; True for every continuous one.",
+        ),
+    ]
+    interactions: Annotated[
+        bool | Sequence[_Column | Sequence[_Column]] | None,
+        Option(
+            None,
+            _check_interactions,
+            "True for all pairs of features, a list of columns for the pairs among them, or a "
+            'list of pairs. The pair ["treatment", "*"] pairs the treatment with each feature.',
+        ),
+    ]
+    gene_sets: Annotated[
+        str | Mapping[str, Sequence[_Column]] | None,
+        Option(
+            None,
+            _check_gene_sets,
+            "{name: [columns]}, or a .gmt file. Each set is a term beside the single genes.",
+        ),
+    ]
+
+
+WITHOUT_TERMS: Any = dict.fromkeys(declared(TermOptions))
+
+
+def asked_for(options: Mapping[str, Any]) -> list[str]:
+    """Return the names of those of these options that are set."""
+    return [name for name in WITHOUT_TERMS if options.get(name) not in (None, False)]

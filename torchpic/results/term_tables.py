@@ -1,0 +1,125 @@
+"""A model's terms as tables and in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from torchpic.core import bases
+from torchpic.messages import counted
+from torchpic.results.record import FitRecord
+from torchpic.results.terms import Family, Term
+from torchpic.results.text import text_table, wrapped
+
+_MOST_SHOWN = 8
+# The genes that carry a set are the fewest that make up this much of its score.
+_CARRIED = 0.8
+_PLURALS = {
+    bases.COLUMN: "single columns and groups",
+    bases.CURVE: "curves",
+    bases.INTERACTION: "interactions",
+    bases.GENE_SET: "gene sets",
+}
+
+
+def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
+    """Return the columns of the table of terms."""
+    view, found = result.by_term, result.candidates
+    rows = list(range(len(view.names))) if all_terms else view.used
+    roles = dict.fromkeys(view.selected, "selected") | dict.fromkeys(
+        view.unpenalized, "unpenalized"
+    )
+    p_values = view.marginal_p_values
+    columns = {
+        "term": [view.names[at] for at in rows],
+        "kind": [bases.COLUMN] * len(rows) if found is None else found.kind_names(rows),
+        "role": [roles.get(at, "not selected") for at in rows],
+        "df": np.ones(len(rows), dtype=np.int32) if found is None else found.widths.numpy()[rows],
+        "weight": np.ones(len(rows)) if found is None else found.weights.numpy()[rows],
+        "size": view.coef_std.numpy()[rows],
+        "score": view.scores.numpy()[rows],
+        "p_adjusted": np.full(len(rows), np.nan) if p_values is None else p_values.numpy()[rows],
+    }
+    if found is not None and found.gene_sets:
+        sizes = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
+        columns["genes_found"], columns["genes_listed"] = np.reshape(sizes, (-1, 2)).T
+    return columns
+
+
+def gene_rows(result: FitRecord, term: Term) -> list[dict[str, Any]]:
+    """Return a row for each gene of a selected set, by its share of the set's score."""
+    assert result.marginals is not None
+    coef, z = term.feature_coef_std.numpy(), result.marginals.z.numpy()[term.features]
+    parts = np.nan_to_num(coef * z)
+    shares = parts / (parts.sum() or np.nan)
+    order = np.argsort(-parts, kind="stable")
+    before = np.cumsum(parts[order]) - parts[order]
+    is_needed = np.logical_and.accumulate(before < _CARRIED * parts.sum())
+    return [
+        {
+            "gene_set": term.name,
+            "gene": result.names[term.features[at]],
+            "coef_std": coef[at],
+            "z": z[at],
+            "share": shares[at],
+            "carries": bool(carries),
+        }
+        for at, carries in zip(order, is_needed, strict=True)
+    ]
+
+
+def selected_text(result: FitRecord) -> str:
+    """List the selected terms, and then what each wider one is made of."""
+    terms = [term for term in result.terms if term.penalized]
+    rows = [
+        [
+            term.name,
+            str(len(term.coef)),
+            f"{term.size:.3f}",
+            f"{term.size / float(term.scale):.4g}" if term.kind == bases.COLUMN else "",
+        ]
+        for term in terms
+    ]
+    table = text_table(["term", "df", "coef per SD", "coef per unit"], rows)
+    lines = [f"Selected {counted(len(terms), 'term')}:", *map(str.rstrip, table.splitlines())]
+    if any(len(term.coef) > 1 for term in terms):
+        lines.append(
+            "With df above 1, the figure is the SD of the term's log-hazard, and has no sign."
+        )
+    lines += [wrapped(_printable(text)) for term in terms for text in _details(result, term)]
+    return "\n".join(lines)
+
+
+def shares_text(families: tuple[Family, ...]) -> str:
+    """Say how α was shared."""
+    each = (
+        f"{one.share:.0%} to {'' if one.block is None else f'{one.block} '}"
+        f"{_PLURALS[one.kind] if one.kind != bases.COLUMN or one.block is None else 'features'} "
+        f"({one.terms:,}, weight {one.weight:.2f})"
+        for one in families
+    )
+    return _printable(f"Shares of alpha: {'; '.join(each)}")
+
+
+def _details(result: FitRecord, term: Term) -> Iterator[str]:
+    if term.kind == bases.GROUP:
+        pairs = zip(term.features, (term.feature_coef_std / term.scale).tolist(), strict=True)
+        yield f"{term.name}, per unit: {_some([f'{result.names[at]} {v:.4g}' for at, v in pairs])}."
+    elif (knots := term.knots) is not None:
+        yield f"{term.name} has knots at {_some([f'{knot:.4g}' for knot in knots.tolist()])}."
+    elif term.kind == bases.GENE_SET and result.candidates is not None:
+        found, listed = result.candidates.gene_sets.get(term.name, (len(term.features),) * 2)
+        rows = [row for row in gene_rows(result, term) if row["carries"]]
+        genes = [f"{row['gene']} ({'+' if row['coef_std'] > 0 else '-'})" for row in rows]
+        carried = f"; carried by {_some(genes)}" * bool(genes)
+        yield f"{term.name}: {found:,} of its {listed:,} genes were found{carried}."
+
+
+def _some(items: list[str]) -> str:
+    more = f" and {len(items) - _MOST_SHOWN:,} more" * (len(items) > _MOST_SHOWN)
+    return ", ".join(items[:_MOST_SHOWN]) + more
+
+
+def _printable(text: str) -> str:
+    # Control characters in a name would break the line, or drive the terminal.
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
