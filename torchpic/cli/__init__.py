@@ -11,6 +11,7 @@ from torchpic import __version__
 from torchpic.messages import PICWarning, nearest_hint, worded_for_command
 
 _COMMANDS = {
+    "inspect": "show what a table or a study holds, and print a config for it",
     "fit": "select features for one cohort, and write the model and a report",
     "predict": "score new subjects with a saved model",
     "visits": "turn a table of visits into rows of time-varying features",

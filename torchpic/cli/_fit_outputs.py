@@ -12,6 +12,8 @@ from torchpic.cli._assessment import figures_in, validation_summary, write_json
 from torchpic.cli._fit_validation import cross_validated
 from torchpic.cli._predict_assessment import OUTCOME_OPTIONS
 from torchpic.data import ReadOptions, builtin
+from torchpic.data.opening import files_taken
+from torchpic.data.options import as_paths
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.folds import as_read
@@ -52,7 +54,7 @@ OUTPUTS = (
 FIGURES = "report_figures"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
-_STEPS = ("where", "levels")
+_STEPS = ("where", "levels", "tumors", "missing_types", "mutation_classes")
 
 
 def output_paths(out: Path) -> list[Path]:
@@ -229,12 +231,13 @@ def what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
 
 def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
     """Return what ``torchpic predict`` needs to read new subjects alike."""
-    suffix = Path(options["features_path"] or options["path"]).suffix.lower()
+    suffix = Path(as_paths(options["features_path"] or options["path"])[0]).suffix.lower()
     outcome = {name: options[name] for name in OUTCOME_OPTIONS}
     if options["path"].startswith(builtin.PREFIXES):
         own = builtin.open_named(options["path"], ReadOptions(**outcome))[1]
         outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
     found = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
+    found["files"] = files_taken(data.notes)
     found["episodes"] = _are_episodes(data.train_data.outcomes)
     found |= {name: data._options[name] for name in _STEPS}
     return {name: options[name] for name in _REPLAYED} | found

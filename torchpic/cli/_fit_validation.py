@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchpic.data import ReadOptions, builtin
-from torchpic.data.io.formats import open_table
+from torchpic.data import ReadOptions
 from torchpic.data.lookup import one_value_each, rows_of
+from torchpic.data.opening import open_main
 from torchpic.data.options import named_columns
 from torchpic.inference.folds import assign_folds
 from torchpic.inference.validation import Validation
@@ -72,10 +72,7 @@ def read_with_folds(
         path, reading = settings["data"]["path"] or "", ReadOptions(**data._options)
         if not path:
             data.setup()
-        if path.startswith(builtin.PREFIXES):
-            table = builtin.open_named(path, reading)[0]
-        else:
-            table = open_table(path, "main", reading, named_columns(data._options))
+        table = open_main(path, reading)[0]
         if (at := table.index.find(folds)) is None:
             why = f", which is no count and no column of {listed(table.names, 12)}."
             raise bad_option("cv.folds", folds, why)

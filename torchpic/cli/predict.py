@@ -25,7 +25,8 @@ from torchpic.cli._predict_paths import read_paths
 from torchpic.cli._predict_slides import attended_slides, embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.data.io.table import Table
-from torchpic.data.options import as_names
+from torchpic.data.options import as_names, as_paths
+from torchpic.data.study import is_study
 from torchpic.data.subjects import open_main
 from torchpic.deep import saving
 from torchpic.deep.ensemble import Ensemble, concordance_text, holds_folds
@@ -75,7 +76,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add = parser.add_argument
     flags = [
         add("--model", required=True, help="The model.pt that torchpic fit wrote, or its folder."),
-        add("--data", "--data.path", help="A table with the model's columns."),
+        add("--data", "--data.path", help="A table with the model's columns, or a study."),
         add("--out", default="predictions.csv", help="The table to write (%(default)s)."),
         add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
         add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
@@ -126,7 +127,8 @@ def main(argv: Sequence[str]) -> None:
     model, out = Path(arguments.model).expanduser(), Path(arguments.out).expanduser()
     model = model / "model.pt" if model.is_dir() else model
     outcome = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
-    inputs = [model, arguments.data, options.get("features_path"), options.get("samples_path")]
+    inputs = [model, arguments.data, *as_paths(options.get("features_path"))]
+    inputs += [options.get("samples_path"), options.get("sequenced_path")]
     _check_out(out, inputs)
     if arguments.horizon is not None:
         check_number("horizon", arguments.horizon, 0)
@@ -285,9 +287,19 @@ def _value(flag: str, value: Any) -> Any:
     if flag == "data.causes" and value[0].startswith("{"):
         pairs = (pair.partition(":") for pair in " ".join(value).strip("{}").split(","))
         return {code.strip(): name.strip() for code, _, name in pairs}
+    if flag == "data.features_path":
+        is_yaml = value[0].startswith(("[", "{"))
+        return _plain_files(" ".join(value)) if is_yaml else value if value[1:] else value[0]
     # One column's name may hold a comma.
     is_names = flag in ("data.strata", "data.time") and not value[0].startswith("[")
     return _listed(value) if isinstance(value, list) and not is_names else value
+
+
+def _plain_files(text: str) -> Any:
+    try:
+        return _plain_data(text)
+    except argparse.ArgumentTypeError as error:
+        raise InputError("bad_option", f"--data.features_path: {error}.") from None
 
 
 def _main_table(result: PICResult, path: str | None, options: dict[str, Any]) -> Table | None:
@@ -297,7 +309,8 @@ def _main_table(result: PICResult, path: str | None, options: dict[str, Any]) ->
     known = _as_in_training(result, path, options)
     files = {field.name: known[field.name] for field in fields(FileOptions) if field.name in known}
     named = [*as_names(known["usual_id"]), *as_names(known["strata"])]
-    return open_main(path, FileOptions(**files), [*_encoder(result).columns, *named])
+    encoder, versions = _encoder(result), saving.reading_of(result).get("files")
+    return open_main(path, FileOptions(**files), [*encoder.columns, *named], encoder, versions)
 
 
 def _embed_table(
@@ -319,7 +332,8 @@ def _embed_table(
                 x = x.reindex(columns=list(result.names), fill_value=0.0)
             return _Input(subjects, x)
         # Beside a features file, the main table is clinical, and knows no platform.
-        clinical = table.index.present(needed) if "features_path" in options else []
+        is_beside = "features_path" in options or is_study(arguments.data)
+        clinical = table.index.present(needed) if is_beside else []
         which = arguments.standardize is not None and (_listed(arguments.standardize) or True)
         model = result if used is everything else replace(result, mixture=None)
         return _Input(subjects, *adapted(model, subjects.features, which, skips, clinical))
@@ -393,8 +407,12 @@ def _encoder(result: PICResult) -> Encoder:
 def _as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> dict[str, Any]:
     reading = saving.reading_of(result)
     usual = {name: reading.get(name) for name in ("strata", "na_values", *_STEPS)}
+    replayed = ("missing_types", "mutation_classes", *["tumors"] * is_study(path))
+    usual |= {name: reading[name] for name in replayed if name in reading}
     # A layer or an array's name means nothing in a file of another kind.
-    if Path(options.get("features_path", path)).suffix.lower() == reading.get("suffix"):
+    if Path(as_paths(options.get("features_path") or path)[0]).suffix.lower() == reading.get(
+        "suffix"
+    ):
         usual["key"] = reading["key"]
     return usual | {"usual_id": reading.get("id")} | options
 

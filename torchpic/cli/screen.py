@@ -1,10 +1,13 @@
 """``torchpic screen``: many outcomes or cohorts in, one table out, on one rank or many."""
 
 import datetime
+import json
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Unpack
 
@@ -12,13 +15,14 @@ import torch.distributed as dist
 
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import check_inputs_are_safe
-from torchpic.data import Outcome, Preparation, read_screen
+from torchpic.cli._screen_studies import Fit, screen_studies, studies_in
+from torchpic.data import Outcome, Preparation, Screen, read_screen
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.runtime import Ranks
 from torchpic.files import staged, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
-from torchpic.fitting.screening import Screened, screen_problems, screen_table
+from torchpic.fitting.screening import Rows, Screened, screen_problems, screen_rows, screen_table
 from torchpic.messages import InputError, Note, option_name, warn
 from torchpic.options.checks import check_count
 from torchpic.options.declaring import takes_options
@@ -26,6 +30,7 @@ from torchpic.options.fit import FitOptions, check_options
 
 # Ranks meet only at the end, and one may have had far less left to do than another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
+_OF_STUDIES = ("heat_map.png", "notes.txt")
 _DOUBTS = {
     "not_adjusted": "could not be adjusted for a covariate",
     "leak": "have a column that may give the outcome away",
@@ -44,14 +49,19 @@ def _model_options(**options: Unpack[FitOptions]) -> None:
 def _parser() -> Parser:
     parser = Parser(
         prog="torchpic screen",
-        description="Fit many outcomes or cohorts into one table. Run it again to resume, "
+        description="Fit many outcomes, cohorts or studies into one table. Run it again to resume, "
         "or under torchrun to share the work.",
     )
     add = parser.add_argument
     add("--config", action="config", help="A YAML file of these options.")
     add("--out", type=str, default="runs/screen", help="The folder for screen.csv.")
     add("--block_size", type=int, default=64, help="The most problems fitted between two saves.")
-    add("--data.path", type=str | None, help="The main table, builtin:NAME or survset:NAME.")
+    add(
+        "--data.path",
+        type=list[str] | str | None,
+        help="The main table, builtin:NAME or survset:NAME. Or studies: their folders or archives, "
+        "a pattern such as 'studies/*_tcga', or the folder that holds them.",
+    )
     add(
         "--data.outcomes",
         type=dict[str, Outcome] | None,
@@ -67,7 +77,7 @@ def _parser() -> Parser:
 def main(argv: Sequence[str]) -> None:
     """Fit this rank's share of the problems; the first rank writes the table."""
     parser = _parser()
-    config = parser.parse_args(list(argv))
+    config = parser.parse_args(_with_paths_as_a_list(argv))
     data, out = config.data.as_dict(), Path(config.out).expanduser()
     if data["path"] is None:
         raise InputError(
@@ -76,6 +86,7 @@ def main(argv: Sequence[str]) -> None:
             option="path",
         )
     check_inputs_are_safe(data, [out / "screen.csv"])
+    studies = studies_in(data["path"])
     options = check_options(config.model.as_dict())
     if options["predictor"]:
         raise InputError(
@@ -90,22 +101,55 @@ def main(argv: Sequence[str]) -> None:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
     preparation, cache = Preparation.among(data), Cache(out / "finished")
 
+    fit = partial(
+        screen_problems,
+        options=options,
+        cache=cache,
+        block_size=block_size,
+        preparation=preparation,
+    )
     with _ranks() as ranks:
-        screen = read_screen(**for_reading(data))
-        if ranks.rank == 0:
-            print(*screen.notes, sep="\n", flush=True)
-        share = ranks.share(len(screen.outcomes))
-        own = []
-        with progress_bar(len(share), shown=ranks.rank == 0) as bar:
-            for one in screen_problems(screen, share, options, cache, block_size, preparation):
-                own.append(one)
-                bar.update()
-        finished = [one for part in ranks.gather(own) for one in part]
+        if studies:
+            rows, finished, notes = screen_studies(studies, data, options, fit, cache, ranks)
+        else:
+            rows, finished = _screen_table(read_screen(**for_reading(data)), fit, ranks)
+    if ranks.rank != 0:
+        return
+    table = screen_table(rows)
+    with staged(out, stale=[out / name for name in _OF_STUDIES]) as folder:
+        write_csv(table, folder / "screen.csv")
+        (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
+        if studies:
+            # Only now, since a table's screen needs no matplotlib.
+            from torchpic.report.heat_map import write_heat_map
+
+            write_heat_map(table, folder / "heat_map.png")
+            (folder / "notes.txt").write_text(notes, encoding="utf-8")
+    _report(finished, out, _OF_STUDIES if studies else ())
+
+
+def _with_paths_as_a_list(argv: Sequence[str]) -> list[str]:
+    """Gather the words into which the shell has expanded ``--data.path studies/*``."""
+    words = list(argv)
+    if "--data.path" in words:
+        start = words.index("--data.path") + 1
+        paths = list(takewhile(lambda word: not word.startswith("--"), words[start:]))
+        if len(paths) > 1:
+            words[start : start + len(paths)] = [json.dumps(paths)]
+    return words
+
+
+def _screen_table(screen: Screen, fit: Fit, ranks: Ranks) -> tuple[Rows, list[Screened]]:
     if ranks.rank == 0:
-        with staged(out) as folder:
-            write_csv(screen_table(screen, finished), folder / "screen.csv")
-            (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
-        _report(finished, out)
+        print(*screen.notes, sep="\n", flush=True)
+    share = ranks.share(len(screen.outcomes))
+    own = []
+    with progress_bar(len(share), shown=ranks.rank == 0) as bar:
+        for one in fit(screen, share):
+            own.append(one)
+            bar.update()
+    finished = [one for part in ranks.gather(own) for one in part]
+    return screen_rows(screen, finished), finished
 
 
 @contextmanager
@@ -121,12 +165,12 @@ def _ranks() -> Iterator[Ranks]:
         dist.destroy_process_group()
 
 
-def _report(finished: list[Screened], out: Path) -> None:
+def _report(finished: list[Screened], out: Path, more: Sequence[str]) -> None:
     firsts, kept = [one.rows[0] for one in finished], sum(one.kept for one in finished)
     print(
         f"{len(finished):,} problems: {len(finished) - kept:,} fitted now, {kept:,} kept from "
         f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
-        f"Wrote {out / 'screen.csv'}"
+        f"Wrote {out / 'screen.csv'}" + "".join(f", {name}" for name in more)
     )
     for code, count in Counter(code for one in finished for code in one.doubts).items():
         what = _DOUBTS.get(code, "need care")

@@ -31,6 +31,11 @@ def type_in(name: str) -> str | None:
     return next((kind for kind, words in _IN_NAMES.items() if words.search(name.lower())), None)
 
 
+def data_types_in(types: Mapping[str, str]) -> list[str]:
+    """Return the types of some columns, but for clinical ones and those of a nameless matrix."""
+    return [kind for kind in dict.fromkeys(types.values()) if kind not in (CLINICAL, UNNAMED)]
+
+
 def gene_of(column: str, kind: str) -> str:
     """Return a column's name in its file.
 

@@ -1,15 +1,17 @@
 """Opening what ``path`` names: a file or a frame, a study, or a cohort that has a name."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from torchpic.data import builtin
+from torchpic.data.data_types import UNNAMED, data_types_in
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
 from torchpic.data.options import ReadOptions, named_columns
 from torchpic.data.study import Study, is_study
 from torchpic.files import PathLike
+from torchpic.messages import Note
 
 
 def open_main(
@@ -31,3 +33,16 @@ def open_main(
         study = Study.open(Path(str(path)).expanduser(), options, expected)
         return study.table(study.choose(files)), options
     return open_table(path, "main", options, expected), options
+
+
+def trained_files(types: Mapping[str, str], names: Mapping[str, str]) -> dict[str, str] | None:
+    """Return the ``files`` of a model's columns; nothing if it does not know their types."""
+    if not types or UNNAMED in types.values():
+        return None
+    return {kind: names.get(kind, "") for kind in data_types_in(types)}
+
+
+def files_taken(notes: Iterable[str]) -> dict[str, str]:
+    """Return the file from which each type of a study was taken, as the reader's notes tell."""
+    chosen = (note for note in map(Note.of, notes) if note.code == "chosen_types")
+    return next((dict(note.fields["files"]) for note in chosen), {})

@@ -29,10 +29,13 @@ _CHOICES = {
     "repeated": ("refuse", "first", "mean"),
     "blank_event": ("missing", "censored", "event"),
     "decimal": (None, ".", ","),
+    "tumors": ("primary", "any"),
+    "missing_types": ("drop", "keep"),
 }
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry", "subject")
 _LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
+_LISTS_OF_WORDS = ("types", "mutation_classes")
 
 
 def as_names(given: Names | None) -> list[str]:
@@ -52,6 +55,18 @@ def _patterns(given: list[str] | str) -> list[str]:
     return patterns
 
 
+def as_paths(given: Names | Mapping[str, str] | None) -> list[str]:
+    """Return the files in an option that takes one, several, or several by name."""
+    return as_names([*given.values()] if isinstance(given, Mapping) else given)
+
+
+def _files(given: Any) -> list[str] | dict[str, str] | str | None:
+    """Make plain text of one path, of several, or of paths by name."""
+    if isinstance(given, Mapping):
+        return {str(name): str(path) for name, path in given.items()} or None
+    return given if isinstance(given, str) else as_names(given) or None
+
+
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
     """How to read and join files, for fitting and for prediction alike.
@@ -59,7 +74,8 @@ class FileOptions:
     Args:
         id: Column of the main table that names its rows. By default it is found from the
             column names, or from the ids of the features file.
-        features_path: A second file, of features, that is joined to the main table by id.
+        features_path: A second file, of features or a MAF, that is joined to the main table by
+            id. Or one for each data type, as in [FILE, FILE] or {rna: FILE, protein: FILE}.
         features_id: Column of the features file that names its rows: samples, or features
             where these are in rows. Found by default.
         features_in: Whether the features file holds its features in rows or in columns.
@@ -68,6 +84,15 @@ class FileOptions:
             TCGA-??-????-0* keeps TCGA's tumours.
         repeated: What to do with several rows or samples of one patient: refuse them, keep
             the first, or take their mean.
+        types: The data types to take from a study, such as [clinical, expression, mutation, cna,
+            protein, methylation], or its files. By default all but those that few patients have.
+        tumors: Whether a study's patient needs a primary tumour, or any will do in its absence.
+        missing_types: Whether to drop the patients who lack a data type, or to keep them and
+            impute it.
+        mutation_classes: The classes in a MAF that count, such as [non_silent, 5'Flank], or all.
+            By default those that change the protein.
+        sequenced_path: A case list, or a file of ids, of the samples that a MAF covers. By default
+            the study's own.
         sheet: Sheet of the main table, if it is in an Excel workbook.
         key: Part of the file that holds the features: a layer or an obsm entry of an AnnData
             file, an array of a .npz, .pt or .safetensors file, or a sheet of a workbook.
@@ -85,12 +110,17 @@ class FileOptions:
     """
 
     id: str | None = None
-    features_path: str | None = None
+    features_path: list[str] | dict[str, str] | str | None = None
     features_id: str | None = None
     features_in: Literal["auto", "rows", "columns"] = "auto"
     samples_path: str | None = None
     keep_samples: list[str] | str | None = None
     repeated: Literal["refuse", "first", "mean"] = "refuse"
+    types: list[str] | None = None
+    tumors: Literal["primary", "any"] = "primary"
+    missing_types: Literal["drop", "keep"] = "drop"
+    mutation_classes: list[str] | None = None
+    sequenced_path: str | None = None
     sheet: str | None = None
     key: str | None = None
     sep: str | None = None
@@ -108,6 +138,10 @@ class FileOptions:
             elif name in _LISTS and value is not None:
                 several = hasattr(value, "__iter__") and not isinstance(value, str)
                 object.__setattr__(self, name, list(value) if several else [value])
+            elif name in _LISTS_OF_WORDS and value is not None:
+                object.__setattr__(self, name, as_names(value))
+            elif name == "features_path":
+                object.__setattr__(self, name, _files(value))
             elif name in _CHOICES and value not in _CHOICES[name]:
                 choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
                 raise bad_option(f"data.{name}", value, f"; it must be one of {choices}.")

@@ -12,10 +12,10 @@ from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
 from torchpic.data.cohort.outcomes import pair_columns
 from torchpic.data.io.cells import to_category
-from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
-from torchpic.data.options import Outcome, ReadOptions, as_names, named_columns
+from torchpic.data.opening import open_main
+from torchpic.data.options import Outcome, ReadOptions, as_names
 from torchpic.files import PathLike
 from torchpic.messages import InputError, Note, listed, option
 
@@ -25,7 +25,7 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
 
     Args:
         path: A table with one row a subject: a file, a DataFrame of pandas or Polars,
-            ``"builtin:NAME"`` or ``"survset:NAME"``.
+            ``"builtin:NAME"`` or ``"survset:NAME"``. Or a cBioPortal study's folder or archive.
         **options: The fields of ``ReadOptions``. A file needs ``time`` and ``event``.
 
     Raises:
@@ -36,13 +36,18 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
     >>> cohort.features.shape, int(cohort.event.sum())
     ((276, 16), 111)
     """
-    return cohort_of(*_open_main(path, ReadOptions.from_keywords(options), []))
+    return cohort_of(*open_main(path, ReadOptions.from_keywords(options)))
 
 
-def cohort_of(table: Table, options: ReadOptions, slide_at: int | None = None) -> Cohort:
-    """Do as ``read_cohort`` does, for an open table; ``slide_at`` is its column of slides."""
+def cohort_of(
+    table: Table,
+    options: ReadOptions,
+    slide_at: int | None = None,
+    trained: Mapping[str, str] | None = None,
+) -> Cohort:
+    """Do as ``read_cohort`` does, for an open table. ``assemble`` has the other arguments."""
     time, event = _outcome_columns(table, options)
-    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, options, slide_at)
+    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, options, slide_at, trained)
     return Cohort(
         features=read.features,
         ids=read.ids,
@@ -75,7 +80,7 @@ def load_cohort(name: str, **options: Any) -> Cohort:
 
 
 def read_screen(
-    path: PathLike | Frame,
+    path: PathLike | Frame | Table,
     *,
     outcomes: Mapping[str, Outcome | Mapping[str, Any]] | None = None,
     cohort: str | None = None,
@@ -97,7 +102,7 @@ def read_screen(
     expected = [
         column for outcome in named.values() for column in (*as_names(outcome.time), outcome.event)
     ]
-    table, settings = _open_main(path, ReadOptions.from_keywords(options), expected)
+    table, settings = open_main(path, ReadOptions.from_keywords(options), expected)
     if settings.causes is not None:
         message = (
             f"{option('data.causes')} does not work in a screen. Give each cause as an outcome "
@@ -130,14 +135,6 @@ def read_screen(
         time=read.time.repeat(count, axis=0),
         subset=read.subset.repeat(count, axis=0) & np.tile(members, (len(read.outcomes), 1)),
     )
-
-
-def _open_main(
-    path: PathLike | Frame, options: ReadOptions, expected: list[str]
-) -> tuple[Table, ReadOptions]:
-    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
-        return builtin.open_named(path, options)
-    return open_table(path, "main", options, [*expected, *named_columns(vars(options))]), options
 
 
 def _outcome_columns(table: Table, options: ReadOptions) -> tuple[list[str] | str, str]:

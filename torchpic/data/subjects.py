@@ -1,19 +1,23 @@
 """Reading new subjects for a fitted model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchpic.data import builtin
+from torchpic.data import opening
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.features import Part, typed_frame
 from torchpic.data.cohort.join import id_names, join_features, pair_samples
+from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
 from torchpic.data.cohort.orient import feature_names, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.sources import StudyTable
+from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
 from torchpic.data.io.cells import Positions, Texts
@@ -24,7 +28,7 @@ from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
 from torchpic.files import PathLike
-from torchpic.messages import counted, listed, option
+from torchpic.messages import InputError, counted, listed, option
 
 
 def read_subjects(
@@ -43,6 +47,7 @@ def read_subjects(
 
     Args:
         path: A table with one row a subject, a matrix with features in rows, or an embedding file.
+            Or a cBioPortal study's folder or archive.
         encoder: The encoder of the training data.
         columns: The encoded columns that the model uses; all by default.
         strata: The column or columns of strata, for a stratified model.
@@ -54,10 +59,11 @@ def read_subjects(
     wanted = encoder.names if columns is None else list(columns)
     needed = encoder.sources(wanted)
     notes, by = Notes(), as_names(strata)
-    main = open_main(path, settings, [*encoder.columns, *as_names(usual_id), *by])
-    notes.extend(main.notes)
+    main = open_main(path, settings, [*encoder.columns, *as_names(usual_id), *by], encoder)
+    notes.take_over(main.notes)
     id_at: int | None
-    if settings.features_path is None and _has_features_in_rows(main, encoder, settings):
+    is_alone = settings.features_path is None and not isinstance(main, StudyTable)
+    if is_alone and _has_features_in_rows(main, encoder, settings):
         main, id_at = _turned(main, encoder, wanted, settings, notes, skip_absent), 0
     elif settings.id is not None:
         id_at = main.column(settings.id, "id")
@@ -66,10 +72,12 @@ def read_subjects(
     chosen = Chosen(main, settings, notes, is_new=True)
     main = chosen.table
 
-    joined = None
-    if settings.features_path is not None:
+    links = open_links(settings, notes) if settings.features_path is not None else None
+    layers, id_at = join_layers(main, id_at, links, settings, encoder.types, notes)
+    settings, joined = beside_layers(main, layers, settings), None
+    if isinstance(settings.features_path, str):
         matrix = open_table(settings.features_path, "features", settings, id_names(main, id_at))
-        joined = join_features(main, id_at, matrix, open_links(settings, notes), settings, notes)
+        joined = join_features(main, id_at, matrix, links, settings, notes)
         id_at = joined.main_id
     elif id_at is None:
         features = {*encoder.columns, *by}
@@ -78,9 +86,9 @@ def read_subjects(
     is_row_kept, is_sample_kept = chosen_samples(
         ids, None if joined is None else joined.own_ids, settings, notes
     )
-    is_row_kept = chosen.among(
-        is_row_kept, np.where(ids != "", ids, main.row_names()), "row", notes
-    )
+    called = np.where(ids != "", ids, main.row_names())
+    is_row_kept = with_tumor(main, called, chosen.among(is_row_kept, called, "row", notes), notes)
+    is_row_kept = with_types(layers, called, is_row_kept, settings.missing_types, "subject", notes)
     rows = np.flatnonzero(is_row_kept)
     tables = [(main, rows)]
     labels = main.row_names()[rows]
@@ -88,11 +96,17 @@ def read_subjects(
         rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
-    names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
+    # Beside matrices of known types, a gene is never the clinical column of that name.
+    is_typed = (layers or isinstance(main, StudyTable)) and data_types_in(encoder.types)
+    genes = {name for name, kind in encoder.types.items() if kind != CLINICAL and is_typed}
+    parts = [_all_columns(table, own, genes) for table, own in tables]
+    parts += [layer.part(rows, called, (), settings.repeated, notes) for layer in layers]
+    _check_type_is_known(layers, parts, needed, encoder)
+    names = [name for part in parts for name in part.names]
     needed = encoder.needed(wanted, names)
     if skip_absent:
         needed = NameIndex(names).present(needed) or needed
-    frame = _needed_columns(tables, needed, encoder)
+    frame = _needed_columns(parts, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
         first = settle_repeats(groups, ids[rows], labels, {}, settings.repeated, notes)
@@ -115,14 +129,24 @@ def read_subjects(
         id_column=None if id_at is None else main.names[id_at] or None,
         strata=_read_strata(main, main.named(strata), rows) if by else None,
         notes=notes.finish(),
+        types={name: encoder.types[name] for name in needed if name in encoder.types},
     )
 
 
-def open_main(path: PathLike | Frame | Table, options: FileOptions, expected: list[str]) -> Table:
-    """Open the main table of new subjects, whose header is likely to hold the expected names."""
-    if isinstance(path, str) and path.startswith(builtin.PREFIXES):
-        return builtin.open_named(path, ReadOptions(**vars(options)))[0]
-    return open_table(path, "main", options, [*expected, *as_names(options.id)])
+def open_main(
+    path: PathLike | Frame | Table,
+    options: FileOptions,
+    expected: list[str],
+    encoder: Encoder,
+    files: Mapping[str, str] | None = None,
+) -> Table:
+    """Open the main table of new subjects, whose header is likely to hold the expected names.
+
+    Args:
+        files: The file from which training took each data type.
+    """
+    usual = opening.trained_files(encoder.types, files or {})
+    return opening.open_main(path, ReadOptions(**vars(options)), expected, usual)[0]
 
 
 def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) -> bool:
@@ -149,22 +173,50 @@ def _turned(
     needed = encoder.needed(wanted, index.names)
     needed = (index.present(needed) or needed) if skip_absent else needed
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
+    if len(kinds := data_types_in(encoder.types)) > 1:
+        message = (
+            f"The model has the data types {listed(kinds)}, and {table.source} does not say which "
+            "it holds, so genes were found by their names alone."
+        )
+        notes.warn("type_unknown", message, types=kinds)
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 
 
-def _needed_columns(
-    tables: list[tuple[Table, Positions]], needed: Sequence[str], encoder: Encoder
-) -> pd.DataFrame:
-    names = [name for table, _ in tables for name in made_distinct(table.names)[0]]
-    source = " with ".join(table.source for table, _ in tables)
+def _all_columns(table: Table, rows: Positions, but: Collection[str]) -> Part:
+    own = {at: name for at, name in enumerate(made_distinct(table.names)[0]) if name not in but}
+    return Part(table, rows, list(own), list(own.values()))
+
+
+def _check_type_is_known(
+    layers: Sequence[Layer], parts: Sequence[Part], needed: Sequence[str], encoder: Encoder
+) -> None:
+    """A model of one plain matrix could take a gene's mutation for its expression."""
+    if len(layers) < 2 or data_types_in(encoder.types):
+        return
+    kinds, clinical = [layer.kind for layer in layers], NameIndex(parts[0].names)
+    bare = (name for name in needed if name.rpartition(":")[2] not in kinds)
+    if genes := [name for name in bare if clinical.find(name) is None]:
+        message = (
+            f"The model does not know the data type of {listed(genes, 3)}, and the data have "
+            f"{listed(kinds)}. Give only that one, in {option('data.types')} or "
+            f"{option('data.features_path')}."
+        )
+        raise InputError("type_unknown", message, types=kinds)
+
+
+def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) -> pd.DataFrame:
+    names = [name for part in parts for name in part.names]
+    source = " with ".join(part.table.source for part in parts)
     found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
     frames, start = [], 0
-    for table, rows in tables:
-        end = start + len(table.names)
+    for part in parts:
+        end = start + len(part.names)
         own = {
             name: position - start for name, position in found.items() if start <= position < end
         }
-        frames.append(typed_frame(Part(table, rows, list(own.values()), list(own)), encoder.levels))
+        frames.append(
+            typed_frame(replace(part.keep([*own.values()]), names=[*own]), encoder.levels)
+        )
         start = end
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
 from torchpic.data.guards.ids import patient_column, tcga_patient
-from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
-from torchpic.data.options import named_columns
+from torchpic.data.opening import files_taken, open_main, trained_files
+from torchpic.data.reading import cohort_of
 from torchpic.data.slides import SlideCohort
 from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import Outcomes
@@ -40,8 +40,13 @@ def read_external(
             f"use {option('data.val_share')}.",
             path=options["features_path"],
         )
-    tables = [_main_table(one, options) for one in (path, val_path)]
-    other = read(val_path, **{**options, **_without_absent_columns(options, *tables)})
+    files = trained_files(cohort.types, files_taken(cohort.notes))
+    tables = [_main_table(one, options, files) for one in (path, val_path)]
+    own_options = {**options, **_without_absent_columns(options, *tables)}
+    if read is read_cohort and tables[1] is not None:
+        other = cohort_of(tables[1], ReadOptions(**own_options), trained=cohort.types)
+    else:
+        other = read(val_path, **own_options)
     own, others = map(_patients, (cohort, other), tables, (options, options))
     shared = [name for name in others if name in own]
     # Two cohorts may each number their subjects from 1, unless one features file serves both.
@@ -78,10 +83,12 @@ def _not_held_out(val_path: str, why: str, more: str = "") -> InputError:
     )
 
 
-def _main_table(path: str, options: Mapping[str, Any]) -> Table | None:
+def _main_table(
+    path: str, options: Mapping[str, Any], files: Mapping[str, str] | None
+) -> Table | None:
     if str(path).startswith(builtin.PREFIXES):
         return None
-    return open_table(path, "main", ReadOptions(**options), named_columns(options))
+    return open_main(path, ReadOptions(**options), files=files)[0]
 
 
 def _without_absent_columns(

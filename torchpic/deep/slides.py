@@ -50,7 +50,7 @@ def read_slides(
     slides_key = slides_key or reading.get("slides_key")
     slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
     usual = {name: reading.get(name) for name in ("strata", "na_values", "where", "levels")}
-    if Path(options.get("features_path") or "").suffix.lower() == reading.get("suffix"):
+    if Path(str(options.get("features_path"))).suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
     encoder = layout.encoder or Encoder([], {}, [])
     return read_new_slides(path, slides, encoder, width, reading, **(usual | options))

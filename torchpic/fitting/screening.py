@@ -1,7 +1,7 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchpic.inputs.features import find_covariates
 from torchpic.inputs.outcomes import COLUMNS
 from torchpic.messages import Note
 from torchpic.options.fit import FitOptions
+from torchpic.results.associations import _q_values
 from torchpic.results.result import PICResult
 from torchpic.results.summary import coefficient_columns
 
@@ -24,6 +25,7 @@ Rows = list[dict[str, Any]]
 _CACHE_GROUP = "screen"
 # The null is float32, and its last digits vary with the number of threads.
 _DIGITS = 6
+_LABELS = ("study", "outcome", "cohort")
 _DONE = ("transformed", "filtered", "pooled_levels")
 _FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
 
@@ -65,7 +67,7 @@ def screen_problems(
         yield from _screen_cohort(screen, whole, rows, own, options, cache, block_size)
 
 
-def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
+def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
     """Join all problems' rows. An empty model has one row, and so has a skipped outcome."""
     records, rows = [], {one.number: one.rows for one in finished}
     # What reading warned of, for one outcome or another.
@@ -81,7 +83,21 @@ def screen_table(screen: Screen, finished: Iterable[Screened]) -> pd.DataFrame:
         records += [labels | row | {"notes": notes} for row in rows[number]]
     for outcome, reason in screen.skipped.items():
         records.append({"outcome": outcome, "status": "skipped", "reason": str(reason)})
-    return pd.DataFrame(records).astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
+    return records
+
+
+def screen_table(rows: Rows) -> pd.DataFrame:
+    """Make the table, with Benjamini and Hochberg's q-value over all its problems."""
+    fitted = [row for row in rows if "p_value" in row]
+    table = pd.DataFrame(
+        rows, columns=[*dict.fromkeys(key for row in fitted + rows for key in row)]
+    )
+    problems = table.groupby([key for key in _LABELS if key in table], dropna=False).ngroup()
+    p_values = table["p_value"].astype(float).groupby(problems).first().to_numpy()
+    table["q_value"] = [_rounded(q) for q in _q_values(p_values)[problems].tolist()]
+    return table.astype(
+        dict.fromkeys(("imputed", "n", "events", "size"), "Int64") | {"q_value": float}
+    )
 
 
 def _screen_cohort(
@@ -116,12 +132,7 @@ def _screen_cohort(
     def imputed(feature: str) -> int:
         return gaps.get(encoder.sources([feature])[0], 0)
 
-    # Every option counts, but the budget changes no number, and each GPU of a kind draws alike.
-    settings = keywords | {
-        "memory_gb": None,
-        "device": str(options["device"] or "cpu").partition(":")[0],
-    }
-    shared = digest(x.to_numpy().T, list(x.columns), settings, notes, gaps)
+    shared = digest(x.to_numpy().T, list(x.columns), bearing_on_numbers(keywords), notes, gaps)
     keys = {number: _key(shared, one) for number, one in inputs.items()}
     pending = []
     for number in numbers:
@@ -139,6 +150,15 @@ def _screen_cohort(
             finished[number] = {"rows": _rows(result, imputed, notes), "doubts": doubts}
             cache.write(_CACHE_GROUP, keys[number], finished[number])
         yield from (Screened(number, False, **found) for number, found in finished.items())
+
+
+def bearing_on_numbers(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options without the budget, which changes no number, or the number of a GPU."""
+    return {
+        **options,
+        "memory_gb": None,
+        "device": str(options["device"] or "cpu").partition(":")[0],
+    }
 
 
 def _key(shared: str, problem: BatchInput) -> str:

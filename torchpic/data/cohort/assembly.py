@@ -12,9 +12,11 @@ from torchpic.data.cohort import Screen
 from torchpic.data.cohort.episodes import check_not_episodes
 from torchpic.data.cohort.features import Part, choose_features, types_of
 from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
+from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
 from torchpic.data.cohort.outcomes import Endpoint, named_endings, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
@@ -36,15 +38,17 @@ def assemble(
     cohort: str | None,
     options: ReadOptions,
     slide_at: int | None = None,
+    trained: Mapping[str, str] | None = None,
 ) -> tuple[Screen, Texts | None]:
     """Return one problem for each outcome, and each subject's cohort.
 
     Args:
         slide_at: The column that names slides, beside which there need be no features.
+        trained: For a second cohort, the data type of each of the first one's features.
     """
     notes = Notes()
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
-    notes.extend(main.notes)
+    notes.take_over(main.notes)
     chosen = Chosen(main, options, notes)
     main = chosen.table
     roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
@@ -59,14 +63,15 @@ def assemble(
     taken = {*at.values(), *own, *(main.column(name, role) for role in by for name in by[role])}
 
     links = open_links(options, notes)
-    joined = None
-    if options.features_path is not None:
+    layers, id_at = join_layers(main, at.get("id"), links, options, trained, notes)
+    options, joined = _for_main_table(main, layers, options, notes), None
+    if isinstance(options.features_path, str):
         matrix = open_table(
             options.features_path, "features", options, id_names(main, at.get("id"))
         )
         joined = join_features(main, at.get("id"), matrix, links, options, notes)
         id_at = joined.main_id
-    else:
+    elif id_at is None:
         likely = (c for c in id_candidates(main) if c not in taken or c == at.get("subject"))
         id_at = at.get("id", next(likely, at.get("subject")))
         if id_at is not None and "id" not in at and main.names[id_at]:
@@ -81,7 +86,9 @@ def assemble(
     unit = "row" if "subject" in at else "subject"
     chosen.drop_late(design.get("entry time"), options.censor_at)
     is_row_kept = chosen.among(is_row_kept, called, unit, notes)
+    is_row_kept = with_tumor(main, called, is_row_kept, notes)
     is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
+    is_usable = with_types(layers, called, is_usable, options.missing_types, unit, notes)
     if "subject" in at:
         design["subject"] = read_subject(main, at["subject"], is_usable)
         if options.entry is None:
@@ -137,9 +144,14 @@ def assemble(
             refuse_hidden_patients(joined.features, samples[first], copies, compared, is_main=False)
 
     parts = [Part.of(main, rows[used], {*taken, id_at, slide_at}, notes)]
+    copied = {main.names[column] for column in taken}
     if joined is not None and samples is not None:
-        parts.append(_features_part(joined, samples[used], {main.names[c] for c in taken}, notes))
+        parts.append(_features_part(joined, samples[used], copied, notes))
+    parts += [layer.part(rows[used], called, copied, options.repeated, notes) for layer in layers]
     features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
+    types = types_of(parts, features)
+    # The files' own copies of the matrices are as large as the features.
+    del parts, layers, joined
     if len(used) > len(first):
         features = averaged(features, groups, notes)
 
@@ -148,7 +160,7 @@ def assemble(
         check_copies(features, compared, called[rows], notes, may_refuse=is_open)
     screen = Screen(
         features=features,
-        types=types_of(parts, features),
+        types=types,
         ids=called[rows].astype(str),
         id_column=None if id_at is None else main.names[id_at] or None,
         strata=kept["strata"].astype(str) if "strata" in kept else None,
@@ -171,6 +183,17 @@ def assemble(
     message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
     notes.add("kept", message, subjects=count, features=features.shape[1])
     return replace(screen, notes=notes.finish()), kept.get("cohort")
+
+
+def _for_main_table(
+    main: Table, layers: list[Layer], options: ReadOptions, notes: Notes
+) -> ReadOptions:
+    is_unasked = isinstance(main, StudyTable) and not main.with_clinical
+    if is_unasked and options.clinical is None and options.include is None:
+        message = f"Took no clinical column. List any that you need in {option('data.clinical')}."
+        notes.add("no_clinical", message)
+        options = replace(options, clinical=[])
+    return beside_layers(main, layers, options)
 
 
 def _read_design(

@@ -72,6 +72,7 @@ def choose_features(
     names = [name for part in parts for name in part.names]
     # Columns with another role may be listed too, harmlessly.
     others = {name for part in parts for name in part.table.names}.difference(names)
+    others -= {part.table.names[at] for part in parts if part.kind for at in part.positions}
     index = NameIndex([*names, *sorted(others)])
     wanted, named = set(range(len(names))), set[int]()
     if options.include is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from torchpic.data.cohort.repeats import settle_repeats
 from torchpic.data.cohort.samples import fitting_samples, warn_of_normal_tissue
 from torchpic.data.cohort.sources import Reader, StudyTable, listed_readers
 from torchpic.data.data_types import (
-    CLINICAL,
     MUTATION,
     as_in_training,
     counterparts,
+    data_types_in,
     gene_of,
     told_apart,
 )
@@ -26,6 +27,8 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option, option_name
 
+_Options = TypeVar("_Options", bound=FileOptions)
+_SYMBOL = "Hugo_Symbol"
 _STUDY_OPTIONS = {"types": None, "tumors": "primary"}
 
 
@@ -95,7 +98,8 @@ def join_layers(
         The layers, and the main table's column of ids.
     """
     own = main.readers if isinstance(main, StudyTable) else {}
-    if own and isinstance(options.features_path, str):
+    is_typed = own or data_types_in(trained or {})
+    if is_typed and isinstance(options.features_path, str):
         options = replace(options, features_path=[options.features_path])
     others = listed_readers(options, id_names(main, id_at))
     _check_options(main, own, others, options)
@@ -108,11 +112,22 @@ def join_layers(
         if kind in own and isinstance(main, StudyTable):
             layers.append(_of_study(kind, main, read(genes, notes), options, notes))
         else:
-            joined = join_features(main, id_at, read(genes, notes), links, options, notes)
+            table, is_alone = read(genes, notes), len(own) + len(others) == 1
+            # Of several files, the flag may be meant for another.
+            is_meant = is_alone or table.index.find(options.features_id or "") is not None
+            settings = options if is_meant else replace(options, features_id=None)
+            joined = join_features(main, id_at, table, links, settings, notes)
             id_at = joined.main_id
-            layers.append(_of_file(kind, main, joined, options, notes))
+            layers.append(_of_file(kind, main, joined, options, notes, is_alone=is_alone))
     _name_columns(main, layers, before, trained, notes)
     return layers, id_at
+
+
+def beside_layers(main: Table, layers: Sequence[Layer], options: _Options) -> _Options:
+    """Return the options as they bear on the main table, once the layers have had theirs."""
+    if not layers and not isinstance(main, StudyTable):
+        return options
+    return replace(options, keep_samples=None, features_path=None)
 
 
 def _check_options(
@@ -141,7 +156,8 @@ def _of_study(
     kind: str, main: StudyTable, table: Table, options: FileOptions, notes: Notes
 ) -> Layer:
     assert main.samples is not None
-    settings = replace(options, features_in="rows", features_id=None)
+    has_symbols = _SYMBOL in table.names and table.is_wordy(table.names.index(_SYMBOL))
+    settings = replace(options, features_in="rows", features_id=_SYMBOL if has_symbols else None)
     told = Notes()
     joined = join_features(main.samples, 0, table, None, settings, told)
     notes.take_over(told, without="matched_samples")
@@ -159,10 +175,19 @@ def _of_study(
     return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
 
 
-def _of_file(kind: str, main: Table, joined: Joined, options: FileOptions, notes: Notes) -> Layer:
+def _of_file(
+    kind: str, main: Table, joined: Joined, options: FileOptions, notes: Notes, *, is_alone: bool
+) -> Layer:
     is_kept = np.ones(len(joined.samples), dtype=bool)
-    if joined.own_ids is not None:
-        is_kept = fitting_samples(joined.samples, options, notes)
+    try:
+        if joined.own_ids is not None:
+            is_kept = fitting_samples(joined.samples, options, notes)
+    except InputError:
+        # Beside files of samples there may be one of patients, which no pattern is meant for.
+        if is_alone or set(joined.samples).isdisjoint(main.ids(joined.main_id)):
+            raise
+        message = f"No id of {joined.features.source} fits {option('data.keep_samples')}; all stay."
+        notes.warn("no_sample_fits", message)
     unknown = joined.samples[is_kept & (joined.owners < 0)]
     why = f"of {joined.features.source} that matched no subject"
     notes.dropped("no_subject", unknown, "sample", why)
@@ -190,7 +215,7 @@ def _name_columns(
         for at in {layer.id_at, *range(table.matrix_start or 0)} - {None}:
             names[layer.kind][at or 0] = ""
     # A model of one plain table knows no types, so its columns go by their names alone.
-    if trained and set(trained.values()) != {CLINICAL}:
+    if trained and data_types_in(trained):
         names = {
             kind: as_in_training(own, kind, before.get(kind), trained)
             for kind, own in names.items()
@@ -213,7 +238,7 @@ def with_tumor(main: Table, called: Texts, is_usable: Mask, notes: Notes) -> Mas
 
 
 def with_types(
-    layers: Sequence[Layer], called: Texts, is_usable: Mask, how: str, notes: Notes
+    layers: Sequence[Layer], called: Texts, is_usable: Mask, how: str, unit: str, notes: Notes
 ) -> Mask:
     """Drop the rows that lack a type, or only those that lack all; say what each file costs."""
     if not layers:
@@ -231,13 +256,13 @@ def with_types(
         )
         raise InputError("no_common_patients", message)
     if how == "keep":
-        notes.dropped("no_sample", called[is_lost], "subject", "with none of the data types")
+        notes.dropped("no_sample", called[is_lost], unit, "with none of the data types")
         lacks &= ~is_lost
     else:
         for place, layer in enumerate(layers):
             lost = called[lacks[place] & ~lacks[:place].any(axis=0)]
             why = f"with no {layer.kind} data in {layer.table.source}"
-            notes.dropped(f"no_{layer.kind}", lost, "subject", why)
+            notes.dropped(f"no_{layer.kind}", lost, unit, why)
     if len(layers) > 1 and lacks.any():
         _note_costs([layer.kind for layer in layers], lacks, how, notes)
     return np.asarray(is_usable & ~is_lost)

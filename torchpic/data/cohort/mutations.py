@@ -124,7 +124,7 @@ def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Floats:
 def _table(source: str, samples: Sequence[str], genes: Sequence[str], values: Floats) -> Table:
     return Table(
         source=source,
-        names=[SAMPLE, *genes],
+        names=["SAMPLE_ID", *genes],
         values=values,
         texts={0: np.array(samples, dtype=object)},
         rows=np.arange(1, len(samples) + 1),

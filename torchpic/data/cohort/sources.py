@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 
@@ -15,9 +15,11 @@ from torchpic.data.io.formats import check_exists, is_text_file, open_table
 from torchpic.data.io.maf import Changes, list_kind, read_case_list, read_changes
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions
+from torchpic.data.options import FileOptions, as_paths
 from torchpic.messages import InputError, counted, option_name
 from torchpic.options.checks import bad_option
+
+_WITH_PARTS = (".h5ad", ".npz", ".pt", ".pth", ".safetensors", ".xlsx", ".xlsm")
 
 # Takes the genes that a model needs, if one does.
 Reader = Callable[[Sequence[str] | None, Notes], Table]
@@ -47,11 +49,11 @@ def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, R
     given = options.features_path
     if given is None:
         return {}
-    is_named = isinstance(given, dict)
-    paths = [Path(path).expanduser() for path in options.feature_files]
+    paths = [Path(path).expanduser() for path in as_paths(given)]
     forms = [_form(path) for path in paths]
     if isinstance(given, str) and forms == [None]:
         return {}
+    is_named = isinstance(given, dict)
     labels = list(given) if is_named else _labels(paths, forms)
     readers: dict[str, Reader] = {}
     for label, path, form in zip(labels, paths, forms, strict=True):
@@ -77,7 +79,9 @@ def matrix_reader(
     def read(_: Sequence[str] | None, notes: Notes) -> Table:
         if is_long:
             return copy_number_table(read_changes(path, options.encoding, notes), notes)
-        return open_table(path, "features", options, expected)
+        has_parts = path.suffix.lower() in _WITH_PARTS
+        settings = options if has_parts else replace(options, key=None)
+        return open_table(path, "features", settings, expected)
 
     return read
 

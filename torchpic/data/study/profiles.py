@@ -98,10 +98,20 @@ class Profile:
         """Read the whole file."""
         if self._form != MUTATION:
             is_long = self._form is not None
-            return matrix_reader(self.file.path, self._options, (), is_long=is_long)(genes, notes)
+            table = matrix_reader(self.file.path, self._options, (), is_long=is_long)(genes, notes)
+            _check_last_row(table)
+            return table
         changes, classes = self._changes, self._options.mutation_classes
         notes.extend(self._notes)
         return mutation_table(changes, self._sequenced, classes, genes, notes)
+
+
+def _check_last_row(table: Table) -> None:
+    """A gene's name with no values after it would pass for a footnote, which studies never have."""
+    for note in table.notes:
+        if note.code == "skipped_rows" and (row := max(note.fields["rows"])) > table.rows[-1]:
+            message = f"Row {row} of {table.source} has no values. The file may be cut short."
+            raise InputError("ragged_row", message, row=row)
 
 
 def profiles_of(catalog: Catalog, options: FileOptions) -> dict[str, list[Profile]]:

@@ -1,0 +1,94 @@
+"""What ``torchpic inspect`` says of a study's files, and of a matrix or a MAF alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from torchpic.data import ReadOptions
+from torchpic.data.cohort.orient import is_label_name
+from torchpic.data.cohort.sources import listed_readers
+from torchpic.data.data_types import CLINICAL
+from torchpic.data.io.formats import is_text_file
+from torchpic.data.io.maf import list_kind
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.study import Study
+from torchpic.data.study.profiles import best_version, profiles_of
+from torchpic.messages import counted, listed
+from torchpic.results.text import text_table, wrapped
+
+_LEAST_MATRIX = 10
+_HOW_TO_JOIN = "Found no endpoint. Inspect the clinical table, with this in --data.features_path."
+
+
+def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
+    """Print a study's data types and their overlap. Return its main table, and ``types``."""
+    study = Study.open(path, options)
+    versions, pointers = profiles_of(study.catalog, study.options), []
+    for file in [file for file in study.catalog.files if file.kind in versions and file.is_pointer]:
+        study.catalog.files.remove(file)
+        pointers.append(file.name)
+    versions, chosen = profiles_of(study.catalog, study.options), study.choose()
+    table, used = study.table(chosen), [profile.file for profile in chosen.values()]
+    sizes = counted(len(table), "patient"), counted(len(study.samples.ids), "sample")
+    print(f"The study {study.catalog.source}: {' and '.join(sizes)}")
+    if rows := [
+        [
+            profile.file.name,
+            kind,
+            profile.file.scale[1] if kind != "mutation" else "changes",
+            f"{len(profile.patients(study.samples)):,}",
+            "yes" if profile.file in used else "no",
+        ]
+        for kind, own in versions.items()
+        for profile in own
+    ]:
+        print(
+            "\nData types",
+            text_table(["file", "type", "holds", "patients", "used"], rows),
+            sep="\n",
+        )
+    if pointers:
+        print(
+            wrapped(
+                f"  Only Git LFS pointers, until git lfs pull fetches them: {listed(pointers, 30)}."
+            )
+        )
+    best = {kind: best_version(own, study.samples) for kind, own in versions.items()} | chosen
+    _print_overlap({kind: profile.patients(study.samples) for kind, profile in best.items()})
+    # A pointer's type is named by file, since fit would otherwise ask for the pointer.
+    named = [profile.file.name if pointers else kind for kind, profile in chosen.items()]
+    return table, options.types or [CLINICAL, *named]
+
+
+def _print_overlap(patients: Mapping[str, set[str]]) -> None:
+    if len(patients) > 1:
+        rows = [
+            [kind, *(f"{len(own & others):,}" for others in patients.values())]
+            for kind, own in patients.items()
+        ]
+        print("\nPatients with both types", text_table(["", *patients], rows), sep="\n")
+
+
+def describe_changes(name: str, options: ReadOptions) -> bool:
+    """Describe a MAF or a like list, and say whether this is one."""
+    path = Path(name).expanduser()
+    if not is_text_file(path) or list_kind(path) is None:
+        return False
+    ((kind, read),) = listed_readers(replace(options, features_path=name), ()).items()
+    table = read(None, notes := Notes())
+    size = f"{counted(len(table), 'sample')} and {counted(len(table.names) - 1, 'gene')}"
+    print(f"{table.source}: {kind} data of {size}", *map(wrapped, notes), _HOW_TO_JOIN, sep="\n")
+    return True
+
+
+def describe_matrix(table: Table) -> bool:
+    """Describe a table of nothing but labels and numbers, and say whether this is one."""
+    labels = [at for at, name in enumerate(table.names) if not at or is_label_name(name)]
+    others = [name for at, name in enumerate(table.names) if at not in labels]
+    if len(others) < _LEAST_MATRIX or any(table.is_wordy(at) for at in {*table.texts} - {*labels}):
+        return False
+    rows = listed(list(table.verbatim(0)), 3)
+    print(wrapped(f"A matrix, with the rows {rows} and the columns {listed(others, 3)}."))
+    print(_HOW_TO_JOIN)
+    return True

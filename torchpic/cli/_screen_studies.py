@@ -1,0 +1,181 @@
+"""The part of ``torchpic screen`` that goes through many studies, one at a time."""
+
+import glob
+import hashlib
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchpic.data import ReadOptions, Screen, read_screen
+from torchpic.data.data_types import CLINICAL, gene_of
+from torchpic.data.io.archives import ENDINGS
+from torchpic.data.opening import open_main
+from torchpic.data.options import as_names, as_paths
+from torchpic.data.preparation import DataOptions, for_reading
+from torchpic.data.study import is_study
+from torchpic.data.study.catalog import is_study_file
+from torchpic.deep.runtime import Ranks
+from torchpic.fitting.cache import Cache, digest
+from torchpic.fitting.screening import Rows, Screened, bearing_on_numbers, screen_rows
+from torchpic.messages import (
+    InputError,
+    MissingFileError,
+    Note,
+    PICWarning,
+    listed,
+    option_name,
+    warn,
+)
+from torchpic.options.fit import FitOptions
+
+Fit = Callable[[Screen, Sequence[int]], Iterator[Screened]]
+
+_CACHE_GROUP = "studies"
+_OF_THE_SCREEN = ("outcomes", "cohort")
+_USUAL_ENDPOINTS = {"time": "*_MONTHS", "event": "*_STATUS"}
+
+
+def studies_in(given: str | Sequence[str]) -> dict[str, Path]:
+    """Return the studies that paths, patterns and folders of studies stand for, by name.
+
+    There are none if ``given`` is one table.
+    """
+    found: list[Path] = []
+    for word in as_names(given):
+        path = Path(word).expanduser()
+        is_pattern = not path.exists() and bool({*"*?"} & {*word})
+        fitting = [Path(one) for one in sorted(glob.glob(str(path))) if is_study(one)]
+        if isinstance(given, str) and not is_pattern and not is_study(path):
+            return {}
+        if not (fitting if is_pattern else is_study(path)):
+            message = f"{option_name('data.path')} has {word!r}, which is no folder and no .tar.gz."
+            raise MissingFileError("missing_file", message, option="path")
+        found += [study for one in (fitting if is_pattern else [path]) for study in _within(one)]
+    paths = list({path.resolve(): path for path in found}.values())
+    names = [_name(path) for path in paths]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        message = (
+            f"Two studies are called {listed(twice)}. Leave out the folder or its archive, or "
+            "rename one."
+        )
+        raise InputError("repeated_studies", message, studies=twice)
+    return dict(zip(names, paths, strict=True))
+
+
+def _name(path: Path) -> str:
+    name = path.resolve().name if path.is_dir() else path.name
+    return next((name[: -len(end)] for end in ENDINGS if name.lower().endswith(end)), name)
+
+
+def _within(path: Path) -> list[Path]:
+    """Return a study itself, or the studies in a folder of them."""
+    inside = sorted(path.iterdir()) if path.is_dir() else []
+    if any(is_study_file(one.name) for one in inside):
+        return [path]
+    studies = [one for one in inside if is_study(one) and not one.name.startswith(".")]
+    # An archive beside the folder that it was unpacked into is the same study.
+    folders = {one.name for one in studies if one.is_dir()}
+    return [one for one in studies if one.is_dir() or _name(one) not in folders] or [path]
+
+
+def fingerprint(path: Path, options: Mapping[str, Any]) -> str:
+    """Digest a study's bytes and those of the options' files: far quicker than reading them."""
+    others = [*as_paths(options["features_path"]), *as_names(options["sequenced_path"])]
+    digests = []
+    for root in (path, *(Path(other).expanduser() for other in others)):
+        for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
+            if file.is_file():
+                with file.open("rb") as stream:
+                    own = hashlib.file_digest(stream, "sha256").hexdigest()
+                digests.append((file.relative_to(root).as_posix(), own))
+    return digest(digests)
+
+
+def _read_study(path: Path, data: Mapping[str, Any]) -> Screen:
+    """Read the endpoints that were asked for, or all. One that this study lacks is skipped."""
+    options = {key: value for key, value in data.items() if key not in _OF_THE_SCREEN}
+    if not (data["outcomes"] or data["time"] or data["event"]):
+        options |= _USUAL_ENDPOINTS
+    table = open_main(path, ReadOptions(**options))[0]
+    outcomes, absent = dict(data["outcomes"] or {}), {}
+    for name, outcome in outcomes.items():
+        columns = [*as_names(outcome["time"]), outcome["event"]]
+        if lacking := [column for column in columns if table.index.find(column) is None]:
+            absent[name] = Note("unknown_column", f"The study has no column {listed(lacking)}.")
+    present = {name: outcome for name, outcome in outcomes.items() if name not in absent}
+    screen = read_screen(table, outcomes=present or outcomes, cohort=data["cohort"], **options)
+    return replace(screen, skipped={**screen.skipped, **absent})
+
+
+def screen_studies(
+    studies: Mapping[str, Path],
+    data: Mapping[str, Any],
+    options: FitOptions,
+    fit: Fit,
+    cache: Cache,
+    ranks: Ranks,
+) -> tuple[Rows, list[Screened], str]:
+    """Screen this rank's studies. Return all ranks' rows and problems, and the readers' notes."""
+    data = {key: value for key, value in data.items() if key != "path"}
+    DataOptions(**{key: value for key, value in data.items() if key not in _OF_THE_SCREEN})
+    names, own = list(studies), []
+    for number in ranks.share(len(names)):
+        name = names[number]
+        key = digest(fingerprint(studies[name], data), data, bearing_on_numbers(options))
+        done = cache.read(_CACHE_GROUP, key)
+        if done is None:
+            done = _screen_study(studies[name], data, fit)
+            # What could not be read may have failed for want of memory, so is tried again.
+            if done["problems"]:
+                kept = [one._replace(kept=True) for one in done["problems"]]
+                cache.write(_CACHE_GROUP, key, done | {"problems": kept})
+        own.append(done)
+        print(f"[{number + 1}/{len(names)}] {name}: {done['notes'][-1]}", flush=True)
+    everyones = dict(zip(names, ranks.merge(own), strict=True))
+    finished = [Screened(*one) for done in everyones.values() for one in done["problems"]]
+    if not finished:
+        message = f"No study could be screened. {names[0]}: {everyones[names[0]]['notes'][-1]}"
+        raise InputError("no_studies", message)
+    if ranks.rank == 0:
+        _warn(everyones)
+    rows = [{"study": name} | row for name, done in everyones.items() for row in done["rows"]]
+    notes = ("\n  ".join([name, *done["notes"]]) + "\n" for name, done in everyones.items())
+    return rows, finished, "\n".join(notes)
+
+
+def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, Any]:
+    """Return a study's work as plain data. One that cannot be read spoils no other."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PICWarning)
+            screen = _read_study(path, for_reading(data))
+            finished = list(fit(screen, range(len(screen.outcomes))))
+    except (InputError, MissingFileError) as error:
+        row = {"status": "skipped", "reason": str(error)}
+        return {"rows": [row], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}
+    ours = [one.message for one in caught if isinstance(one.message, PICWarning)]
+    warned = {warning.code: str(warning) for warning in ours}
+    notes = [f"Warning: {text}" for text in dict.fromkeys(map(str, ours))]
+    notes += [str(note) for note in screen.notes if f"Warning: {note}" not in notes]
+    rows = screen_rows(screen, finished)
+    for row in rows:
+        # A gene's name says its type only in a study that has it twice.
+        name = row.get("feature") or ""
+        kind = screen.types.get(name) or screen.types.get(name.partition("=")[0])
+        row |= {"type": kind, "gene": gene_of(name, kind) if kind not in (None, CLINICAL) else None}
+    return {"rows": rows, "problems": finished, "notes": notes, "warnings": warned}
+
+
+def _warn(studies: Mapping[str, Mapping[str, Any]]) -> None:
+    """Give each kind of warning once, with the studies that it concerns."""
+    for code in dict.fromkeys(code for done in studies.values() for code in done["warnings"]):
+        first, *others = [name for name, done in studies.items() if code in done["warnings"]]
+        more = f" The like goes for {listed(others)}; see notes.txt." if others else ""
+        text = f"In {first!r}: {studies[first]['warnings'][code]}{more}"
+        warn(Note(code, text, studies=[first, *others]))
+    if skipped := [name for name, done in studies.items() if not done["problems"]]:
+        text = f"Skipped {listed(skipped, 20)}. See the reason column."
+        warn(Note("skipped_studies", text, studies=skipped))

@@ -1,0 +1,181 @@
+"""``torchpic inspect``: what a file or a study holds, and a config that fits it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from torchpic.cli._config import Parser
+from torchpic.cli._inspect_files import describe_changes, describe_matrix, describe_study
+from torchpic.cli._paths import check_inputs_are_safe, data_name
+from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
+from torchpic.data.candidates import likely_outcomes, read_candidate
+from torchpic.data.io.table import Table
+from torchpic.data.opening import open_main
+from torchpic.data.options import as_names
+from torchpic.data.reading import cohort_of
+from torchpic.data.study import is_study
+from torchpic.files import atomic_path
+from torchpic.messages import InputError, Note, PICWarning, counted, listed
+from torchpic.metrics import kaplan_meier
+from torchpic.results.text import text_table, wrapped
+
+_ABOUT_COLUMNS = ("left_out_columns", "leak", "nameless_column", "genes_as_dates")
+# These are told in the tables above the notes.
+_TOLD = ("read", "skipped_rows", "id_column", "unread_files", "chosen_types")
+_UNREADABLE = ("not_a_number", "too_many_levels", "infinite_value", "unclear_decimal")
+_MOST_REMEDIES = 20
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="torchpic inspect",
+        description="Show what a table or a study holds, and print a config that fits it.",
+    )
+    add = parser.add_argument
+    add("path", type=str, metavar="PATH", help="A table, or a study's folder or .tar.gz.")
+    add("--out", type=str | None, help="Write the config to this file too.")
+    parser.add_class_arguments(ReadOptions, "data")
+    return parser
+
+
+def main(argv: Sequence[str]) -> None:
+    """Print the patients, data types, endpoints and suspect columns, and then the config."""
+    config = _parser().parse_args([word for word in argv if word != "--data.path"])
+    path, options = config.path, ReadOptions(**config.data.as_dict())
+    data = {"path": path} | {
+        one.name: getattr(options, one.name)
+        for one in fields(options)
+        if getattr(options, one.name) != one.default
+    }
+    out = None if config.out is None else Path(config.out).expanduser()
+    check_inputs_are_safe(data, [out] if out else [])
+    if is_study(path):
+        table, types = describe_study(Path(path).expanduser(), options)
+        data |= {"types": types}
+    elif describe_changes(path, options):
+        return
+    else:
+        table, options = open_main(path, options)
+        print(f"{table.source}: {counted(len(table), 'row')} and {len(table.names):,} columns")
+        if options.event is None and not likely_outcomes(table) and describe_matrix(table):
+            return
+
+    outcome = _describe_endpoints(table, options)
+    checks = []
+    if outcome.event_values is not None:
+        checks.append(f"that {listed(outcome.event_values)} in {outcome.event!r} is the event")
+    data = {"path": path, "time": outcome.time, "event": outcome.event} | data
+    data |= {"event_values": outcome.event_values} if outcome.event_values else {}
+    cohort, warned = _read_with_remedies(table, data, checks)
+    _describe_cohort(cohort, warned, data)
+
+    settings = {"data": data, "out": f"runs/{data_name(path) or 'fit'}"}
+    text = "".join(f"# Check {' '.join(check.split())}.\n" for check in checks)
+    text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    if out is not None:
+        with atomic_path(out) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+    how = "Save this as config.yaml, and run" if out is None else f"Wrote {out}. Run"
+    print(f"\n# {how}: torchpic fit --config {out or 'config.yaml'}\n{text}", end="")
+
+
+def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
+    """Print the candidates, and return the first that can be read."""
+    candidates = likely_outcomes(table)
+    if options.time is not None and options.event is not None:
+        others = [one for one in candidates if one.event != options.event]
+        candidates = [Outcome(options.time, options.event), *others]
+    usable, rows, problems = [], [], []
+    for candidate in candidates:
+        is_given = candidate.event == options.event
+        try:
+            own = options if is_given else ReadOptions(blank_event=options.blank_event)
+            outcome, end = read_candidate(table, candidate, own)
+        except InputError as error:
+            if is_given:
+                raise
+            problems.append(wrapped(f"  {candidate.event!r} cannot be read. {error}"))
+            continue
+        known = ~np.isnan(end.event + end.time)
+        event, time = end.event[known] == 1, end.time[known]
+        # Counting the censorings as the events gives the follow-up that deaths cut short.
+        median = kaplan_meier(~event, time).median if not event.all() else math.inf
+        guess = "" if outcome.event_values is None else f" = {listed(outcome.event_values)}?"
+        rows.append(
+            [
+                f"{' or '.join(as_names(outcome.time))}, {outcome.event}{guess}",
+                f"{known.sum():,}",
+                f"{event.sum():,}",
+                f"{median:,.1f}" if math.isfinite(median) else "-",
+            ]
+        )
+        usable += [outcome] * bool(event.any())
+    if rows or problems:
+        header = ["time, event", "patients", "events", "median follow-up"]
+        print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *problems, sep="\n")
+    if not usable:
+        raise InputError(
+            "no_outcome",
+            f"Found no endpoint in {table.source}, whose columns are {listed(table.names, 30)}. "
+            "Name one in --data.time and --data.event, and dates' start in --data.start.",
+        )
+    return usable[0]
+
+
+def _read_with_remedies(
+    table: Table, data: dict[str, Any], checks: list[str]
+) -> tuple[Cohort, list[Note]]:
+    """Read as ``torchpic fit`` will, and add to ``data`` the options that this takes."""
+    for attempt in range(_MOST_REMEDIES):
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                cohort = cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
+                Encoder.fit(cohort.features, types=cohort.types)
+            break
+        except InputError as error:
+            column = error.fields.get("column")
+            if attempt + 1 == _MOST_REMEDIES:
+                raise
+            if error.code == "repeated_patients" and "repeated" not in data:
+                data["repeated"] = "first"
+                checks.append("that each patient's first row is the one to use")
+            elif error.code == "no_common_patients" and "missing_types" not in data:
+                data["missing_types"] = "keep"
+            elif error.code in _UNREADABLE and column in table.names:
+                _exclude(data, [column, *error.fields.get("other_columns", ())])
+            else:
+                raise
+            print(f"\n{wrapped(f'The config works around this: {error}')}")
+    own = [one.message for one in caught if isinstance(one.message, PICWarning)]
+    return cohort, [Note.of(warning.args[0]) for warning in own]
+
+
+def _exclude(data: dict[str, Any], columns: Sequence[str]) -> None:
+    data["exclude"] = list(dict.fromkeys([*data.get("exclude", ()), *columns]))
+
+
+def _describe_cohort(cohort: Cohort, warned: list[Note], data: dict[str, Any]) -> None:
+    """Print the reader's notes, and add to ``data`` what their warnings call for."""
+    notes = [*map(Note.of, dict.fromkeys([*cohort.notes, *warned]))]
+    for note in notes:
+        if note.code == "leak" and len(note.fields["columns"]) < cohort.features.shape[1]:
+            _exclude(data, note.fields["columns"])
+        elif note.code == "raw_counts" and note.fields["type"]:
+            data.setdefault("transform", {})[note.fields["type"]] = "log"
+    sections = {
+        "Suspect columns": [note for note in notes if note.code in _ABOUT_COLUMNS],
+        f"The cohort for {data['event']!r}": [
+            note for note in notes if note.code not in (*_ABOUT_COLUMNS, *_TOLD)
+        ],
+    }
+    for title, own in sections.items():
+        lines = [wrapped(f"  {'Warning: ' * (note in warned)}{note}") for note in own]
+        print(
+            f"\n{title}", *(line.replace("\n", "\n  ") for line in lines or ["  None."]), sep="\n"
+        )

@@ -1,0 +1,93 @@
+"""Finding the columns of a table that could be an endpoint."""
+
+import re
+from dataclasses import replace
+
+from torchpic.data.cohort.events import known_meaning
+from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
+from torchpic.data.guards.endpoints import is_endpoint
+from torchpic.data.io.cells import UNKNOWN, level_key
+from torchpic.data.io.names import words
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import EventCode, Outcome, ReadOptions
+from torchpic.messages import InputError
+
+_TIME = re.compile(r"times?|months?|days?|years?|weeks?|t|mos?|duration|[a-z]{1,5}time")
+_STATUS = re.compile(r"status|event|e|ind|indicator|cens|censor(?:ed|ship)?|cnsr|fustat")
+_DEATH = re.compile(r"(?:.* )?(?:os|overall survival|vital status|death|dead|died)(?: status)?")
+_GDC_TIMES = re.compile(r"(?:.* )?days (?:to )?(?:death|last follow ?up)(?: \w+)?")
+_MOST_CODES, _MOST_GUESSES = 4, 3
+
+
+def likely_outcomes(table: Table) -> list[Outcome]:
+    """Pair times with statuses, by their stems where they have any. Overall survival is first."""
+    times, events = [], []
+    for at, name in enumerate(table.names[: table.matrix_start]):
+        own = words(name)
+        is_timed = any(map(_TIME.fullmatch, own)) or "survival" in own
+        if not (is_timed or any(map(_STATUS.fullmatch, own)) or is_endpoint(table, at)):
+            continue
+        codes = {text for text in table.text(at) if text and text.casefold() not in UNKNOWN}
+        if len(codes) > _MOST_CODES and not table.is_wordy(at):
+            times += [name] * (is_timed or is_endpoint(table, at))
+        elif 1 < len(codes) <= _MOST_CODES:
+            events.append(name)
+    found = [
+        Outcome(time, event)
+        for event in events
+        for time in times
+        if _stem(time) == _stem(event) and any(map(_TIME.fullmatch, words(time)))
+    ]
+    gdc = [name for name in times if _GDC_TIMES.fullmatch(_phrase(name))]
+    vital = [name for name in events if "vital status" in _phrase(name)]
+    if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(_phrase(o.event)) for o in found):
+        found.append(Outcome(gdc, vital[0]))
+    if not found:
+        times, events = ([n for n in own if _is_of_follow_up(table, n)] for own in (times, events))
+        found = [Outcome(t, e) for e in events[:_MOST_GUESSES] for t in times[:_MOST_GUESSES]]
+    return sorted(found, key=lambda outcome: not _DEATH.fullmatch(_phrase(outcome.event)))
+
+
+def _phrase(name: str) -> str:
+    return " ".join(words(name))
+
+
+def _stem(name: str) -> list[str]:
+    return [
+        word for word in words(name) if not _TIME.fullmatch(word) and not _STATUS.fullmatch(word)
+    ]
+
+
+def _is_of_follow_up(table: Table, name: str) -> bool:
+    return not _stem(name) or is_endpoint(table, table.names.index(name))
+
+
+def read_candidate(
+    table: Table, outcome: Outcome, options: ReadOptions
+) -> tuple[Outcome, Endpoint]:
+    """Read an outcome. Where its codes are unclear, return it with a guess of ``event_values``."""
+
+    def read(outcome: Outcome) -> tuple[Outcome, Endpoint]:
+        return outcome, read_endpoints(table, {"": outcome}, options, Notes())[0][""]
+
+    try:
+        return read(outcome)
+    except InputError as error:
+        if error.code not in ("unclear_event_codes", "event_may_be_reversed"):
+            raise
+        return read(replace(outcome, event_values=_guessed_codes(table, outcome.event, error.code)))
+
+
+def _guessed_codes(table: Table, name: str, problem: str) -> list[EventCode]:
+    codes = sorted(set(table.text(table.column(name, "event"))) - {""})
+    meanings = {code: known_meaning(level_key(code)) for code in codes}
+    if problem == "event_may_be_reversed":
+        means_censored = re.search("cens|cnsr|alive|living", name, re.IGNORECASE) is not None
+        guess = [code for code in codes if meanings[code] is not means_censored]
+    elif all(level_key(code).isdigit() for code in codes):
+        guess = [max(codes, key=float)]
+    else:
+        failures = re.compile("dea[dt]|died|deceas|recur|progress|relaps", re.IGNORECASE)
+        guess = [code for code in codes if meanings[code] or failures.match(code)] or codes[-1:]
+    return [int(level_key(code)) if level_key(code).isdigit() else code for code in guess]

@@ -1,0 +1,88 @@
+"""A screen's table as one picture."""
+
+import math
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+
+from torchpic.report import style
+
+# Cells are named while each has room for its words.
+_MOST_NAMED = (8, 60)
+_CELL, _SMALL_CELL = (1.7, 0.52), (0.3, 0.2)
+_LARGEST = 40
+_LEAST_Q, _FEATURES_SHOWN, _LONGEST_LINE = 1e-3, 2, 22
+
+
+def write_heat_map(table: pd.DataFrame, path: Path) -> None:
+    """Draw each study's endpoints, coloured by their q-values, with the strongest features."""
+    cohorts = table["cohort"].fillna("") if "cohort" in table else ""
+    named = table.assign(row=(table["study"] + " " + cohorts).str.strip())
+    rows, columns = (list(named[key].dropna().unique()) for key in ("row", "outcome"))
+    is_named = len(columns) <= _MOST_NAMED[0] and len(rows) <= _MOST_NAMED[1]
+    width, height = _CELL if is_named else _SMALL_CELL
+    size = max(6, 3.5 + width * len(columns)), max(2.8, 1.4 + height * len(rows))
+    q = np.full((len(rows), max(len(columns), 1)), np.nan)
+    with mpl.style.context("default"):
+        canvas = Figure(
+            figsize=(min(size[0], _LARGEST), min(size[1], _LARGEST)), layout="constrained"
+        )
+        ax = style.prepared(
+            canvas.add_subplot(), "Does any feature matter, and which are selected?"
+        )
+        for (row, column), cell in named.groupby(["row", "outcome"], sort=False):
+            y, x = rows.index(row), columns.index(column)
+            q[y, x] = cell["q_value"].iloc[0]
+            if is_named:
+                colour = "white" if q[y, x] < 0.01 else style.INK
+                ax.text(
+                    x,
+                    y,
+                    _words(cell),
+                    ha="center",
+                    va="center",
+                    size=7.5,
+                    color=colour,
+                    **style.AS_TEXT,
+                )
+        colours = LinearSegmentedColormap.from_list("q", [style.BLUE, "#f4f8fb"])
+        mesh = ax.pcolormesh(
+            np.arange(q.shape[1] + 1) - 0.5,
+            np.arange(len(rows) + 1) - 0.5,
+            q,
+            cmap=colours.with_extremes(bad="#dcdfe3"),
+            norm=LogNorm(_LEAST_Q, 1, clip=True),
+            edgecolors="white",
+        )
+        ax.set_xticks(
+            range(len(columns)),
+            style.shortened(columns),
+            size=9,
+            rotation=0 if is_named else 90,
+            **style.AS_TEXT,
+        )
+        style.name_rows(ax, rows)
+        ax.tick_params(length=0)
+        ax.spines[:].set_visible(False)
+        bar = canvas.colorbar(mesh, ax=ax, ticks=[1, 0.05, 0.01, _LEAST_Q], format="%g")
+        bar.set_label("q-value; grey: not fitted")
+        bar.minorticks_off()
+        canvas.savefig(path, dpi=150)
+
+
+def _words(cell: pd.DataFrame) -> str:
+    first = cell.iloc[0]
+    if math.isnan(first["q_value"]):
+        return str(first["status"]).replace("_", " ")
+    selected = cell[cell["role"] == "selected"]
+    strongest = selected["coef_std"].abs().sort_values(ascending=False).index[:_FEATURES_SHOWN]
+    names = style.shortened(selected.loc[strongest, "feature"].tolist())
+    lines = [
+        name if len(name) <= _LONGEST_LINE else f"{name[: _LONGEST_LINE - 1]}…" for name in names
+    ]
+    more = f", {len(selected) - len(names)} more" if len(selected) > len(names) else ""
+    return "\n".join([*lines, f"q = {first['q_value']:.2g}{more}"])
