@@ -18,6 +18,7 @@ from tests.lightning.helpers import (
     train,
     trainer,
 )
+from tests.released.fits import OLD
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICWarning
 
@@ -168,6 +169,7 @@ def test_format_version_1_still_loads_and_resumes():
     ):
         # The backbone is float32, whose rounding differs from one processor to the next.
         torch.testing.assert_close(loaded(x), scores, atol=1e-5, rtol=0)
+        assert loaded.result.options.items() >= OLD.items()
     module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99)
     data = SurvivalDataModule.from_arrays(x, stored["event"], stored["time"])
     torch.testing.assert_close(
@@ -194,8 +196,11 @@ def test_format_1_resumes_a_training_whose_outcomes_it_digested_as_they_were_typ
         return SurvivalDataModule.from_arrays(X, EVENT.int(), TIME, **V1_DESIGN | changed)
 
     resumed = train(v1_module(), data(), V1 / "v1_training.ckpt")
-    whole = train(v1_module(training="joint"), data())
-    torch.testing.assert_close(resumed.embed(X), whole.embed(X), atol=1e-4, rtol=0)
+    whole = train(v1_module(training="joint", **OLD), data())
+    # The last bias has no gradient but rounding, which Adam scales up: each processor's differs.
+    apart = resumed.embed(X) - whole.embed(X)
+    assert (apart - apart.mean(dim=0)).abs().max() < 1e-4
+    assert resumed.result.lam == pytest.approx(whole.result.lam, rel=1e-3)
     assert resumed.result.guarantee == whole.result.guarantee != "none"
     for module, other, differs in [
         (v1_module(), data(strata=V1_DESIGN["strata"] + 1), "outcomes"),
@@ -211,7 +216,7 @@ def test_format_1_resumes_a_training_whose_outcomes_it_digested_as_they_were_typ
 
 def test_format_1_resumes_a_selection_and_knows_its_cohort():
     resumed = train(PICCoxModule(n_draws=99), arrays(), V1 / "v1_selection.ckpt")
-    assert_same(resumed.result, torchpic.fit(X, EVENT, TIME, n_draws=99), atol=1e-7)
+    assert_same(resumed.result, torchpic.fit(X, EVENT, TIME, n_draws=99, **OLD), atol=1e-7)
     with pytest.warns(PICWarning, match="status 'max_iter'"):
         loaded = PICCoxModule.load_from_checkpoint(V1 / "v1_selection.ckpt")
     with pytest.warns(PICWarning, match="subjects that were fitted"):

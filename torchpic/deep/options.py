@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from torchpic.messages import InputError, option_name
 from torchpic.options.checks import bad_option, check_choice, check_count, choice, number
 from torchpic.options.declaring import Option, checked, declared
-from torchpic.options.fit import PREDICTOR, FitOptions, check_options
+from torchpic.options.fit import DEFAULTS, PREDICTOR, RELEASE_1, FitOptions, check_options
 
 check_share = number(0, 1, low_allowed=True)
 _JOINT_DEFAULTS = {"risk_sets": "cohort", "patience": None}
@@ -140,6 +140,14 @@ def settled(given: TrainingOptions, began_as: str | None = None) -> TrainingOpti
     if options["training"] == "joint":
         options |= {name: one for name, one in _JOINT_DEFAULTS.items() if options[name] == "auto"}
     return cast(TrainingOptions, options)
+
+
+def as_begun(given: FitOptions, began_with: Mapping[str, Any]) -> FitOptions:
+    """Return the options with release 1's defaults in place of today's, if a run began so."""
+    own: Mapping[str, Any] = given
+    defaults: Mapping[str, Any] = DEFAULTS
+    old = {k: v for k, v in RELEASE_1.items() if began_with.get(k) == v and own[k] == defaults[k]}
+    return cast(FitOptions, {**given, **old})
 
 
 def both_set(first: str, second: str, remedy: str = "Give one of them.") -> InputError:

@@ -31,6 +31,7 @@ from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
 from torchpic.deep.training import TrainingProgress
 from torchpic.messages import InputError
+from torchpic.options.fit import of_release_1
 from torchpic.results.result import PICResult
 from torchpic.results.saving import check_container, content_digest
 
@@ -274,7 +275,7 @@ def _damaged(path: str | None) -> InputError:
 
 def _run_of_format_1(run: State) -> State:
     """Format 1 kept options and digests together, and digests only of a backbone's training."""
-    options, joint = dict(run["settings"]), run["joint"]
+    options, joint = of_release_1(run["settings"]), run["joint"]
     options["unpenalized"] = options["unpenalized"] or None
     outcomes = options.pop("outcomes", None)
     digests = {"outcomes": outcomes and AS_GIVEN + outcomes, ROUGH: options.pop("inputs", None)}

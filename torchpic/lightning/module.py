@@ -16,7 +16,7 @@ from torchpic.deep.batches import input_of
 from torchpic.deep.explaining import explain
 from torchpic.deep.exporting import LogHazard
 from torchpic.deep.fitted import Fitted, warn_unless_converged
-from torchpic.deep.options import ModuleOptions, check_stages, settled
+from torchpic.deep.options import ModuleOptions, as_begun, check_stages, settled
 from torchpic.deep.recipes import describe
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
@@ -194,7 +194,7 @@ class PICCoxModule(EitherModule):
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         self._fitted, self._why_unfitted = None, _NOT_FITTED
-        run = self._plan_run(subjects)
+        run = self._plan_run(subjects, {})
         loops.watch_checkpoints()
         if self._assessor is not None:
             # Which columns a linear model needs is known only once it has selected.
@@ -205,8 +205,9 @@ class PICCoxModule(EitherModule):
             # DDP would keep, and wait for, a gradient of every one of them.
             self._held_still = [weight.requires_grad_(False) for weight in trainable(self.backbone)]
 
-    def _plan_run(self, subjects: Subjects, began_as: str | None = None) -> Run:
-        trainer, options = self.trainer, self._options
+    def _plan_run(self, subjects: Subjects, began_with: dict[str, Any]) -> Run:
+        trainer, options = self.trainer, as_begun(self._options, began_with)
+        began_as = began_with.get("training")
         assert self._loops is not None
         if options["device"] is None and trainer.strategy.root_device.type == "cuda":
             options = options | {"device": str(trainer.strategy.root_device)}
@@ -373,8 +374,9 @@ class PICCoxModule(EitherModule):
             if progress is None:
                 text = "The checkpoint is of a module that was not being trained."
                 raise InputError("other_run", text)
-            if self._run.training is not None and progress.options.get("training") == "joint":
-                self._plan_run(self._run.subjects, "joint")
+            is_joint = self._run.training and progress.options.get("training") == "joint"
+            if is_joint or as_begun(self._options, progress.options) != self._options:
+                self._plan_run(self._run.subjects, progress.options)
             self._run.resume(progress)
             frozen = self.backbone if self._run.training is None else None
             if frozen is not None and saving.holds_other_weights(checkpoint, frozen):

@@ -20,6 +20,7 @@ from torchpic.core.bases import Basis
 from torchpic.core.tallies import Marginals
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
+from torchpic.options.fit import of_release_1
 from torchpic.results.baseline import Baseline
 from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
 from torchpic.results.terms import Candidates, Family, Term
@@ -176,7 +177,8 @@ _SCHEMA = {
 
 def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     notes = [*map(_write_note, fields["notes"])]
-    return fields | {"reason": _write_note(fields["reason"]), "notes": notes}
+    options = of_release_1(fields["options"])
+    return fields | {"reason": _write_note(fields["reason"]), "notes": notes, "options": options}
 
 
 # Each step turns the fields of the version that is its key into those of the next.
