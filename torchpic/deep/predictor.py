@@ -48,12 +48,13 @@ def steadied(
     log_hz, used = standard @ coef, coef.nonzero()[:, 0]
     risk, _ = build_risk_sets([outcomes], result.options["ties"], values.device)
     steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
+    order = risk.order[0].numpy()
     mixture = replace(
         result.mixture,
         used=used,
         coef_std=coef[used],
-        baseline=Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy()),
-        score_quantiles=_quantiles(log_hz.numpy()),
+        baseline=Baseline.from_steps(outcomes, order, steps[0].numpy()),
+        score_quantiles=_quantiles(log_hz.numpy()[order], outcomes, order),
     )
     return replace(result, mixture=mixture)
 
