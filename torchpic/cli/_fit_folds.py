@@ -10,7 +10,14 @@ import yaml
 
 from torchpic import __version__
 from torchpic.cli._assessment import validation_summary, write_json
-from torchpic.cli._fit_outputs import FIGURES, OUTPUTS, output_paths, reading, what_was_set
+from torchpic.cli._fit_outputs import (
+    FIGURES,
+    OUTPUTS,
+    described,
+    output_paths,
+    reading,
+    what_was_set,
+)
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.saving import with_reading
 from torchpic.files import staged, write_csv
@@ -124,6 +131,7 @@ def _write(
             settings=what_was_set(settings),
             horizon=settings["report"]["horizon"],
             figures=folder / FIGURES if settings["report"]["figures"] else None,
+            described=described(found.results[0], data),
         )
         return [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
 

@@ -63,6 +63,8 @@ class Encoder:
     # For the pickles of release 1.
     types: Mapping[str, str] = MappingProxyType({})
     _steps = Steps()
+    # The standard deviation of each numeric column, once encoded, unless an old model lacks them.
+    _spreads: Floats | None = None
 
     def __init__(
         self,
@@ -190,7 +192,10 @@ class Encoder:
         coded = {name: own for name, own in levels.items() if name not in dropped}
         notes += _notes(names, coded, summary.gaps * is_kept, len(columns))
         own = {name: types.get(name, CLINICAL) for name in names} if types else {}
-        return cls(names, levels, means, notes, types=own, _steps=steps), notes
+        encoder = cls(names, levels, means, notes, types=own, _steps=steps)
+        spreads = dict(zip(names, np.sqrt(summary.squares / max(len(columns), 1)), strict=True))
+        encoder._spreads = np.array([spreads[source] for source in encoder._sources])
+        return encoder, notes
 
     def transform(
         self,
@@ -346,6 +351,8 @@ class Encoder:
     def state_dict(self) -> dict[str, Any]:
         """Return the state as plain lists, numbers and text, and tensors for any ranks."""
         more: dict[str, Any] = {"types": dict(self.types)} if self.types else {}
+        if self._spreads is not None:
+            more["spreads"] = self._spreads.tolist()
         if self._steps:
             more["steps"] = self._steps.state_dict()
         return {
@@ -368,7 +375,9 @@ class Encoder:
             raise InputError("newer_format", message, version=state.get("version"))
         steps = Steps.from_state_dict(state["steps"]) if "steps" in state else None
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
-        return cls(*parts, types=state.get("types"), _steps=steps)
+        encoder = cls(*parts, types=state.get("types"), _steps=steps)
+        encoder._spreads = np.array(state["spreads"]) if "spreads" in state else None
+        return encoder
 
 
 def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int) -> Notes:

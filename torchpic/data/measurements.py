@@ -35,7 +35,8 @@ class Summary:
     means: Floats
     gaps: Positions
     carriers: Positions
-    variance: Floats
+    # Sums of squares about the means.
+    squares: Floats
     is_indicator: Mask
     # Subjects who have nothing of a column's data type, and so do not count against it.
     absent: Positions
@@ -45,6 +46,14 @@ class Summary:
         """Return the summary of columns that have not been looked at."""
         kinds = float, np.intp, np.intp, float, bool, np.intp
         return cls(*(np.zeros(width, kind) for kind in kinds))
+
+    def add(self, at: Positions, values: Floats) -> None:
+        """Take in the means, the gaps and the spreads of some columns."""
+        self.means[at], self.gaps[at] = _means_and_gaps(values)
+        centred = values - self.means[at]
+        if self.gaps[at].any():
+            centred[np.isnan(centred)] = 0
+        self.squares[at] = np.einsum("ij,ij->j", centred, centred)
 
 
 class Measurements:
@@ -139,7 +148,7 @@ class Measurements:
             scales.learn_ranks(self.columns, ranked, factors)
             for span, values in self.columns.blocks(ranked):
                 scores = scales.apply(values, scales.ranked[span], factors)
-                summary.means[ranked[span]] = _means_and_gaps(scores)[0]
+                summary.add(ranked[span], scores)
         return scales, dropped
 
     def _called(self, key: str, positions: Positions) -> str:
@@ -159,13 +168,11 @@ class Measurements:
                 at = positions[span]
                 if scales:
                     values = scales.log(values, [self.columns.names[k] for k in at], factors)
-                summary.means[at], summary.gaps[at] = _means_and_gaps(values)
+                summary.add(at, values)
                 is_absent &= summary.gaps[at].all() and np.isnan(values).all(axis=1)
                 if kind == MUTATION or preparation.min_carriers:
                     summary.carriers[at] = (values != 0).sum(axis=0) - summary.gaps[at]
                 if has_variance:
-                    squares = np.nansum((values - summary.means[at]) ** 2, axis=0)
-                    summary.variance[at] = squares / (len(values) - summary.gaps[at] - 1).clip(1)
                     summary.is_indicator[at] = _are_indicators(values)
             if not is_absent.all():
                 summary.absent[positions] = is_absent.sum()
@@ -209,9 +216,10 @@ def _failing(name: str, summary: Summary, at: Positions, limit: Any, rows: int) 
         return shares > limit, f"missing in over {100 * limit:g}% of the subjects"
     if name == "min_carriers":
         return summary.carriers[at] < limit, f"with fewer than {counted(limit, 'carrier')}"
+    variance = summary.squares[at] / (rows - summary.gaps[at] - 1).clip(1)
     if name == "min_variance":
-        return summary.variance[at] < limit, f"with a variance below {limit:g}"
-    places = np.argsort(np.argsort(-summary.variance[at], kind="stable"))
+        return variance < limit, f"with a variance below {limit:g}"
+    places = np.argsort(np.argsort(-variance, kind="stable"))
     return places >= limit, f"outside the {limit:,} of largest variance"
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Unpack
@@ -117,14 +117,16 @@ def cross_validate_on(
     labels: Array,
     options: FitOptions,
     encoder: Encoder | None = None,
+    finish: Callable[[PICResult, Array], PICResult] | None = None,
 ) -> Validation:
     """``cross_validate`` for checked outcomes and folds, on data that a fit has looked at.
 
     Args:
         encoder: The fit's own, if ``x`` is the table that it was learned from.
+        finish: A last step of the fit, which takes a fold's result and its training rows.
     """
     table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder._prepares)
-    return _cross_validate(table, outcomes, labels, options, None, [], encoder)
+    return _cross_validate(table, outcomes, labels, options, None, [], encoder, finish)
 
 
 def _cross_validate(
@@ -135,6 +137,7 @@ def _cross_validate(
     progress: bool | None,
     doubts: list[Note],
     encoder: Encoder | None,
+    finish: Callable[[PICResult, Array], PICResult] | None = None,
 ) -> Validation:
     tests = [(at, one == fold) for at, one in enumerate(labels) for fold in range(one.max() + 1)]
     prepare, step, folds = _on_shared, len(tests), list[Fold]()
@@ -155,6 +158,7 @@ def _cross_validate(
             if result.baseline is None:
                 opening = f"Fold {len(folds)} could not be fitted. "
                 raise refusal(Note.of(result.reason).after(opening))
+            result = result if finish is None else finish(result, np.flatnonzero(~test))
             with warnings.catch_warnings():
                 # A fold's odd values are the cohort's own, and on its scale.
                 warnings.simplefilter("ignore", PICWarning)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,15 @@ _SEEN = Note(
 )
 
 
+class _Trained(NamedTuple):
+    """The columns in training, which behind a backbone are those of its input."""
+
+    names: Sequence[str]
+    center: Array
+    scale: Array
+    unpenalized: list[int]
+
+
 def validate(
     result: PICResult,
     x: ArrayLike,
@@ -84,6 +93,8 @@ def validate(
     """
     given, notes = x, list[Note]()
     if standardize or fill_absent:
+        if result.backbone is not None:
+            raise _not_behind_backbone("Call adapt, and validate on the module's embed of that.")
         x, notes = adapted(result, x, standardize, fill_absent)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = check_follow_up(event, time, beside=given, length=len(result.predict(x)), **design)
@@ -112,7 +123,8 @@ def adapt(
             warning that says how much of each model's weight was missing.
 
     Returns:
-        Every encoded column, for ``result`` and its predictor. ``attrs["missing_weight"]`` holds,
+        Every encoded column, for ``result`` and its predictor or, behind a backbone that takes a
+        table, for the module's ``embed``. Without a backbone, ``attrs["missing_weight"]`` holds,
         for each model, the share of its absolute coefficients per standard deviation that lies on
         columns which are absent, empty, or constant where they were to be standardised.
     """
@@ -133,13 +145,14 @@ def compare_on(
 ) -> Validation:
     """``validate`` for checked outcomes. It notes what that warns of."""
     notes = [*notes, *_against_training(result, outcomes)]
-    if result.has_predictor:
-        try:
-            result.predictor.predict(x)
-        except InputError as error:
-            notes.append(predictor_left_out(error))
-            result = replace(result, mixture=None)
-    found = validate_on(result, x, outcomes)
+    try:
+        found = validate_on(result, x, outcomes)
+    except InputError as error:
+        if not result.has_predictor:
+            raise
+        # If the fault is not the predictor's, this raises it again.
+        found = validate_on(result := replace(result, mixture=None), x, outcomes)
+        notes.append(predictor_left_out(error))
     if math.isnan(found.c_index["selection"]):
         raise InputError(NO_PAIRS.code, str(NO_PAIRS))
     if result.unpenalized and result.covariates_alone is None:
@@ -232,6 +245,8 @@ def adapted(
     import pandas as pd
 
     check_adaptable(result)
+    if result.backbone is not None:
+        return _adapted_input(result.backbone, as_pandas(x), standardize, fill_absent, clinical)
     encoder, names = _encoder_of(result), list(result.names)
     frame = _named_frame(result, x)
     weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
@@ -250,16 +265,12 @@ def adapted(
     notes = []
     if standardize:
         is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
-        chosen = _chosen(result, values, is_measured, standardize, clinical)
+        trained = _Trained(names, center, result.scale.numpy(), result.unpenalized)
+        chosen = _chosen(trained, values, is_measured, standardize, clinical)
         is_missing[chosen] = _standardize(values, chosen, center, result.scale.numpy())
         others = np.setdiff1d(np.flatnonzero(is_needed & ~is_missing), chosen)
         kept = list(dict.fromkeys(sources[at] for at in others))
-        text = (
-            f"Standardised {counted(len(chosen), 'column')} on this cohort"
-            f"{f', and kept the scale of {listed(kept)}' * bool(kept)}. So each prediction "
-            "depends on the other subjects, and survival holds only for a like mix of patients."
-        )
-        notes.append(Note("standardized", text, count=len(chosen), kept=kept))
+        notes.append(_standardized(len(chosen), kept))
     fill = encoder._means_of(names)
     fill = np.where(is_missing & (fill_absent | ~is_needed), center, fill)
     fill = np.where(np.isnan(fill) & (fill_absent | ~is_needed), center, fill)
@@ -290,16 +301,68 @@ def adapted(
     return found, notes
 
 
-def check_adaptable(result: PICResult) -> None:
-    """Refuse a model whose input is not its features."""
-    result._fitted_baseline()
-    if result.backbone is not None:
-        raise InputError(
-            "options_conflict",
-            f"{option_name('standardize')} and {option_name('fill_absent')} do not work behind a "
-            "backbone, whose inputs have no weights of their own. Prepare them as in training.",
-            options=["standardize", "fill_absent"],
+def _standardized(count: int, kept: list[str]) -> Note:
+    text = (
+        f"Standardised {counted(count, 'column')} on this cohort"
+        f"{f', and kept the scale of {listed(kept)}' * bool(kept)}. So each prediction "
+        "depends on the other subjects, and survival holds only for a like mix of patients."
+    )
+    return Note("standardized", text, count=count, kept=kept)
+
+
+def _adapted_input(
+    backbone: dict[str, Any],
+    frame: "pd.DataFrame",
+    standardize: bool | Sequence[str],
+    fill_absent: bool,
+    clinical: Sequence[str],
+) -> tuple["pd.DataFrame", list[Note]]:
+    """``adapted`` for the table that a backbone takes, whose columns have no weights."""
+    encoder = Encoder.from_state_dict(backbone["encoding"])
+    names, sources = encoder.names, encoder.origins
+    present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
+    pairs = zip(names, sources, strict=True)
+    wanted = [name for name, source in pairs if source in present or not fill_absent]
+    found = encoder._encoded(frame, wanted, "error", imputes=False).reindex(columns=names)
+    values, notes = found.to_numpy(np.float64, copy=True), []
+    is_missing, center = np.isnan(values).all(axis=0), encoder._means
+    if standardize:
+        if encoder._spreads is None:
+            raise _not_behind_backbone(
+                "This one was saved without its input's scale. Fit it again."
+            )
+        bypass = [at for at, name in enumerate(names) if name in backbone["bypass"]]
+        trained = _Trained(names, center, encoder._spreads, bypass)
+        is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
+        chosen = _chosen(trained, values, is_measured, standardize, clinical)
+        is_missing[chosen] = _standardize(values, chosen, center, trained.scale)
+        others = np.setdiff1d(np.flatnonzero(~is_missing), chosen)
+        notes.append(_standardized(len(chosen), [*dict.fromkeys(sources[at] for at in others)]))
+    if lost := list(dict.fromkeys(sources[at] for at in np.flatnonzero(is_missing))):
+        if is_missing.all():
+            text = f"The data have values for none of the model's columns, {listed(lost)}."
+            raise InputError("missing_columns", f"{text} Add or rename them.", columns=lost)
+        text = (
+            f"The training mean stands in for {len(lost):,} of the backbone's "
+            f"{counted(len(set(sources)), 'column')}, which this cohort does not measure "
+            f"({listed(lost, 5)}). How much they weigh in the network is unknown."
         )
+        notes.append(Note("missing_weight", text, columns=lost, shares={}))
+    found.iloc[:] = np.where(np.isnan(values), center, values)
+    return found, notes
+
+
+def check_adaptable(result: PICResult) -> None:
+    """Refuse a model whose input is no table."""
+    result._fitted_baseline()
+    if result.backbone and (not result.backbone["encoding"] or result.backbone.get("parts")):
+        raise _not_behind_backbone("This one takes no table from a file. Prepare as in training.")
+
+
+def _not_behind_backbone(remedy: str) -> InputError:
+    flags = f"{option_name('standardize')} and {option_name('fill_absent')}"
+    text = f"Behind a backbone, {flags} act on the table that it takes. {remedy}"
+    return InputError("options_conflict", text, options=["standardize", "fill_absent"])
 
 
 def _named_frame(result: PICResult, x: ArrayLike) -> "pd.DataFrame":
@@ -323,7 +386,7 @@ def _named_frame(result: PICResult, x: ArrayLike) -> "pd.DataFrame":
 
 
 def _chosen(
-    result: PICResult,
+    trained: _Trained,
     values: Array,
     is_measured: Array,
     standardize: bool | Sequence[str],
@@ -340,14 +403,14 @@ def _chosen(
     if isinstance(standardize, bool | np.bool_):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         is_between = ((values > low) & (values < high)).any(axis=0)
-        center, variance = result.center.numpy(), result.scale.numpy() ** 2
+        center, variance = trained.center, trained.scale**2
         was_indicator = np.isclose(variance, center * (1 - center))
         # A constant is a gene that this platform does not see, unless it is a marker nobody has.
         is_chosen = is_between | ((low == high) & ~was_indicator)
-        is_chosen[result.unpenalized] = False
-        is_chosen &= ~np.isin(result.names, list(clinical))
+        is_chosen[trained.unpenalized] = False
+        is_chosen &= ~np.isin(trained.names, list(clinical))
     else:
-        place = {name: at for at, name in enumerate(result.names)}
+        place = {name: at for at, name in enumerate(trained.names)}
         is_chosen = np.zeros(len(place), dtype=bool)
         for word in [standardize] if isinstance(standardize, str) else map(str, standardize):
             found = [word] if word in place else [n for n in place if fnmatchcase(n, word)]

@@ -15,7 +15,7 @@ from torchpic.inputs.causes import Cause
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, note_of
 from torchpic.report import evidence, extras, markup, performance, sections, style
-from torchpic.report.cohort import cohort
+from torchpic.report.cohort import End, cohort
 from torchpic.report.describing import usual_table
 from torchpic.report.extras import StandIns, Subjects
 from torchpic.report.incidence import Followed, cause_name, draw_incidence
@@ -97,7 +97,7 @@ def parts(
     made = [
         *(element("p", note, "warning") for note in urgent),
         _overview(model),
-        cohort(pooled(model), notes, described),
+        cohort(End.of(pooled(model)), notes, described),
         _incidence(model, training, held_out),
         section("Data", bullets(note for note in notes if note not in urgent)),
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from torchpic.messages import Note, counted
+from torchpic.report.extras import has_fixed_backbone
 from torchpic.report.markup import element, section, table, wrap
 from torchpic.results.result import PICResult
 
@@ -22,7 +23,24 @@ class Stage(NamedTuple):
     left: str
 
 
-def flow(notes: Sequence[str], result: PICResult) -> list[Stage]:
+class End(NamedTuple):
+    """Those who reached the fit, what was done with them, and what with any others."""
+
+    subjects: int
+    events: int | None
+    done: str = "fitted"
+    rest: str = "not given to the fit"
+
+    @classmethod
+    def of(cls, result: PICResult) -> "End":
+        """Count one fit's subjects."""
+        end = cls(result.n, None if result.baseline is None else result.events)
+        if result.backbone is None or has_fixed_backbone(result):
+            return end
+        return end._replace(done="used for selection", rest="used to train the backbone only")
+
+
+def flow(notes: Sequence[str], end: End) -> list[Stage]:
     """Follow the subjects through a reader's notes; nothing, unless those tell of reading."""
     every = [*map(Note.of, notes)]
     codes = [note.code for note in every]
@@ -44,16 +62,13 @@ def flow(notes: Sequence[str], result: PICResult) -> list[Stage]:
         for note in every
         if note.code == "set_aside"
     ]
-    if (rest := kept - sum(count for count, _ in aside) - result.n) > 0:
-        why = (
-            "not given to the fit" if result.backbone is None else "kept for training the backbone"
-        )
-        aside.append((rest, why))
+    if (rest := kept - sum(count for count, _ in aside) - end.subjects) > 0:
+        aside.append((rest, end.rest))
     if aside and losses:
         stages.append(Stage(losses, f"{counted(kept, 'subject')} in the cohort"))
-    events = f", with {counted(result.events, 'event')}" * (result.baseline is not None)
-    end = "fitted" if result.backbone is None else "used for selection"
-    return [*stages, Stage(aside or losses, f"{counted(result.n, 'subject')} {end}{events}")]
+    events = "" if end.events is None else f", with {counted(end.events, 'event')}"
+    last = f"{counted(end.subjects, 'subject')} {end.done}{events}"
+    return [*stages, Stage(aside or losses, last)]
 
 
 def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:
@@ -65,10 +80,10 @@ def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:
             yield len(note.fields["ids"]), note.fields.get("why", note.fields["reason"])
 
 
-def cohort(result: PICResult, notes: Sequence[str], described: pd.DataFrame | None) -> str:
+def cohort(end: End, notes: Sequence[str], described: pd.DataFrame | None) -> str:
     """Return the section."""
     boxes = []
-    for stage in flow(notes, result):
+    for stage in flow(notes, end):
         lost = (element("li", f"{count:,} {why}") for count, why in stage.losses)
         if stage.losses:
             boxes.append(wrap("div", [element("b", "Left out"), wrap("ul", lost)], "lost"))

@@ -2,10 +2,12 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
+from torchpic.deep.predictor import steadied
 from torchpic.fitting import resampling
 from torchpic.inference.cross_validation import cross_validate_on
 from torchpic.inference.folds import assign_folds
@@ -77,6 +79,12 @@ def quick_stand_ins(result: PICResult, training: Subjects) -> StandIns | Note:
         return note_of(error).after(opening)
 
 
+def has_fixed_backbone(result: PICResult) -> bool:
+    """Whether the features came from a backbone that learned nothing from these outcomes."""
+    notes = map(Note.of, result.notes)
+    return any(note.code == "behind_backbone" and not note.fields["trained_on"] for note in notes)
+
+
 def quick_validation(
     result: PICResult, training: Subjects, device: Any = None
 ) -> Validation | Note:
@@ -84,7 +92,7 @@ def quick_validation(
     n, p = result.n, len(result.names)
     draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
     work = FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p))
-    if result.backbone is not None:
+    if result.backbone is not None and not has_fixed_backbone(result):
         why = "each fold needs a backbone of its own, which torchpic.lightning.cross_fit trains."
     elif result.voided_because:
         why = f"it would be optimistic, since {result.voided_because.rstrip('.')}."
@@ -111,14 +119,24 @@ def validation_on(
         with warnings.catch_warnings(record=True, action="always", category=PICWarning) as caught:
             x, encoder = _raw_table(result, training.x)
             options = check_options(_options(result) | own)
-            found = cross_validate_on(x, training.outcomes, labels, options, encoder)
+            finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
+            found = cross_validate_on(x, training.outcomes, labels, options, encoder, finish)
     except InputError as error:
         return Note("not_cross_validated", f"{NOT_CROSS_VALIDATED}{error}", cause=error.code)
     notes = [Note.of(one.message.args[0]) for one in caught if isinstance(one.message, PICWarning)]
+    if result.backbone is not None:
+        text = "The backbone is fixed, so its input was prepared and embedded once, for all folds."
+        notes.append(Note("embedded_once", text))
     if result.voided_because:
         text = f"These figures are optimistic, since {result.voided_because.rstrip('.')}."
         notes.append(Note("optimistic", text))
     return replace(found, notes=(*notes, *found.notes))
+
+
+def _steadied(x: Features, outcomes: Outcomes, result: PICResult, rows: Array) -> PICResult:
+    """Give a fold the predictor that a fit behind a backbone has."""
+    units = sum(name == f"unit_{at}" for at, name in enumerate(result.names))
+    return steadied(result, x.columns([*range(len(x.names))])[rows], outcomes.take(rows), units)
 
 
 def _raw_table(result: PICResult, x: ArrayLike) -> tuple[ArrayLike, Encoder | None]:

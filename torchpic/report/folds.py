@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import yaml
 
 from torchpic import __version__
@@ -10,6 +11,7 @@ from torchpic.deep.ensemble import Ensemble
 from torchpic.files import PathLike
 from torchpic.inference.validation import Validation
 from torchpic.report import evidence, sections
+from torchpic.report.cohort import End, cohort
 from torchpic.report.markup import bullets, element, section, table
 from torchpic.report.page import page
 from torchpic.results.text import p_text
@@ -36,6 +38,7 @@ def write_folds_report(
     settings: Mapping[str, Any] | None,
     horizon: float | None,
     figures: PathLike | None,
+    described: pd.DataFrame | None = None,
 ) -> None:
     """Write one self-contained HTML page. A failure leaves an earlier file whole."""
     count, first = len(folds.results), folds.results[0]
@@ -56,6 +59,7 @@ def write_folds_report(
             *(element("p", note, "warning") for note in urgent),
             element("p", evidence.headline(first, validation), "lead"),
             *(element("p", sentence) for sentence in folds._verdicts()),
+            cohort(End(folds.n, folds.events, "assessed", "in no assessed fold"), notes, described),
             evidence.comparison(validation, horizon),
             section("The folds", table(_HEADER, rows), element("p", _APART, "aside")),
             section("Data", bullets(n for n in notes if n not in (*urgent, *validation.notes))),

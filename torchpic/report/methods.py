@@ -11,6 +11,7 @@ from torchpic.results.result import PICResult
 _PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
 _MOST_COVARIATES = 12
 _ADAPTED = {
+    "embedded_once": "The network was fixed, and its outputs were computed once for all folds.",
     "standardized": "Measurements were rescaled, within that cohort, to the training means and "
     "standard deviations.",
     "missing_weight": "Features that it did not measure were set to their training means.",

@@ -126,7 +126,7 @@ def write_report(
         if characteristics is None and training is not None:
             groups = {"Fitted": training} | ({} if others is None else {"Held out": others})
             characteristics = usual_table(result, groups)
-        opening = cohort.cohort(result, texts, characteristics)
+        opening = cohort.cohort(cohort.End.of(result), texts, characteristics)
         if result.baseline is None:
             parts += [sections.overview(result, texts, ""), opening, sections.data(result, texts)]
             parts.append(sections.repeat(result, settings))

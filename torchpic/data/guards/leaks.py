@@ -1,13 +1,18 @@
 """Warning of features that give the outcome away, before imputing hides their gaps."""
 
+from collections import Counter
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Floats, Mask, Texts
+from torchpic.data.io.cells import Floats, Mask, Positions, Texts
+from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.inputs.leaks import Leak, find_leaks, worded
 
-# For many outcomes, a wider table is searched only where a fit cannot: in its gaps and categories.
+# A wider matrix is left to the fit, which runs the same test, but for its gaps and categories. A
+# lone table may hide clinical columns among its genes, so for one outcome it is searched whole.
 _NARROW = 1000
 _SHARE_OF_GAPS = 0.05
 _WITH_TIME = 0.9
@@ -21,9 +26,10 @@ def warn_of_leaks(
     strata: Texts | None,
     entry: Floats | None,
     notes: Notes,
+    types: Mapping[str, str] | None = None,
 ) -> None:
     """Warn of columns that follow an outcome, given as ``(outcomes, subjects)`` arrays."""
-    values, sources = _as_numbers(features, len(event) > 1 and features.shape[1] > _NARROW)
+    values, sources = _as_numbers(Columns(features), types or {}, len(event) > 1)
     found: dict[str, str] = {}
     for happened, times, is_in in zip(event, time, subset, strict=True):
         if not happened.any():
@@ -58,15 +64,33 @@ def _is_proportional(values: Floats, time: Floats) -> Mask:
     return np.asarray(is_close & (agree > len(time) / 2))
 
 
-def _as_numbers(features: pd.DataFrame, only_holed: bool) -> tuple[Floats, list[str]]:
+def _as_numbers(
+    columns: Columns, types: Mapping[str, str], has_many: bool
+) -> tuple[Floats, list[str]]:
     """Return the numbers and an indicator for each level, with the column that each came from."""
-    is_numeric = np.array([dtype.kind == "f" for dtype in features.dtypes.tolist()])
-    numeric = features if is_numeric.all() else features.loc[:, is_numeric]
-    if only_holed:
-        numeric = numeric.loc[:, numeric.isna().mean() > _SHARE_OF_GAPS]
-    blocks, sources = [numeric.to_numpy(np.float64)], numeric.columns.tolist()
-    for name in features.columns[~is_numeric]:
-        codes = features[name].cat.codes.to_numpy()[:, None]
-        blocks.append(np.where(codes < 0, np.nan, codes == np.arange(codes.max() + 1)))
-        sources += [name] * blocks[-1].shape[1]
-    return blocks[0] if len(blocks) == 1 else np.hstack(blocks), sources
+    coded, kinds = columns.not_plain(), [types.get(name) for name in columns.names]
+    wide = {kind for kind, size in Counter(kinds).items() if size > _NARROW and (kind or has_many)}
+    is_numeric = ~np.isin(np.arange(len(kinds)), coded)
+    is_left = is_numeric & np.array([kind in wide for kind in kinds])
+    is_left[_with_own_gaps(columns, np.flatnonzero(is_left))] = False
+    numeric = np.flatnonzero(is_numeric & ~is_left)
+    sources, indicators = [columns.names[at] for at in numeric.tolist()], []
+    for at in coded:
+        codes = columns.frame.iloc[:, at].cat.codes.to_numpy()[:, None]
+        indicators.append(np.where(codes < 0, np.nan, codes == np.arange(codes.max() + 1)))
+        sources += [columns.names[at]] * indicators[-1].shape[1]
+    values = np.empty((len(columns), len(sources)), order="F")
+    for span, block in columns.blocks(numeric):
+        values[:, : len(numeric)][:, span] = block
+    values[:, len(numeric) :] = np.hstack([values[:, :0], *indicators])
+    return values, sources
+
+
+def _with_own_gaps(columns: Columns, positions: Positions) -> Positions:
+    """Return a column for each pattern of many gaps. Who lacks a data type lacks all its genes."""
+    first: dict[bytes, int] = {}
+    for span, block in columns.blocks(positions):
+        gaps = np.isnan(block)
+        for place in np.flatnonzero(gaps.mean(axis=0) > _SHARE_OF_GAPS):
+            first.setdefault(np.packbits(gaps[:, place]).tobytes(), positions[span][place])
+    return np.array([*first.values()], dtype=np.intp)

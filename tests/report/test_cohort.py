@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+
+from tests.data.helpers import clean, read
+from torchpic.data import load_cohort
+from torchpic.messages import Note
+from torchpic.report import characteristics
+from torchpic.report.cohort import End, cohort, flow
+
+LUNG = load_cohort("lung")
+
+
+def test_the_flow_accounts_for_every_row():
+    frame = clean()
+    frame.loc[:1, "time"] = np.nan
+    notes = read(pd.concat([frame, frame[5:8]], ignore_index=True), repeated="first").notes
+    aside = Note("set_aside", "", count=20, purpose="held-out metrics")
+    assert flow([*notes, aside, *notes], End(60, 31)) == [
+        ([], "93 rows in the files"),
+        (
+            [(2, "with a missing time"), (3, "further rows of the same subjects")],
+            "88 subjects in the cohort",
+        ),
+        (
+            [(20, "set aside for held-out metrics"), (8, "not given to the fit")],
+            "60 subjects fitted, with 31 events",
+        ),
+    ]
+    assert flow([*map(str, notes)], End(60, 31)) == []
+
+
+def test_characteristics_by_group_agree_with_pandas():
+    frame = LUNG.features[["age", "ph.ecog"]].copy()
+    frame.loc[:9, "age"] = np.nan
+    sex = LUNG.features["sex"].map({1: "male", 2: "female"})
+    table = characteristics(frame, LUNG.event, LUNG.time, by=sex)
+    table = table.set_index(["characteristic", "level"])
+    for name, own in frame.groupby(sex):
+        low, middle, high = own["age"].quantile([0.25, 0.5, 0.75])
+        assert table[name]["age", "median (Q1–Q3)"] == f"{middle:.3g} ({low:.3g}–{high:.3g})"
+        assert table[name]["age", "missing"] == str(own["age"].isna().sum())
+        is_one = own["ph.ecog"] == 1
+        assert table[name]["ph.ecog", "1"] == f"{is_one.sum()} ({is_one.mean():.0%})"
+
+
+def test_follow_up_is_that_of_the_censored_and_a_subject_counts_once():
+    # Of a, b and c, only b and c are censored: after 4 half are still followed.
+    rows = {"entry": [2, 0, 0, 0], "subject": ["b", "b", "a", "c"]}
+    frame = pd.DataFrame({"dose": [0, 1, 1, 0]})
+    table = characteristics(frame, [0, 0, 1, 0], [4, 2, 1, 9], **rows)
+    found = dict(zip(table["characteristic"], table["All"], strict=True))
+    assert [found[row] for row in ("Subjects", "Median follow-up", "dose")] == ["3", "4", "2 (67%)"]
+
+
+def test_names_and_levels_stay_text():
+    frame = pd.DataFrame({"<b>": ["<script>", "x", "x"]})
+    page = cohort(End(3, 2), [], characteristics(frame, [1, 0, 1], [1, 2, 3]))
+    assert "&lt;script&gt;" in page
+    assert "<script>" not in page
+    assert "<b>" not in page
