@@ -58,6 +58,7 @@ def test_from_inspect_to_predictions_on_another_study(run, studies):
     run(f"fit --config config.yaml {FIT} --data.val_path {studies}/second --data.exclude [STAGE]")
     model = torchpic.load("runs/first/model.pt")
     assert {"MKI67:expression", "TP53:mutation"} <= set(model.selected_names)
+    assert [*model.options["blocks"]] == ["clinical", "expression", "mutation", "cna"]
 
     run(f"predict --model runs/first --data {packed(studies / 'second', Path('new.tar.gz'))}")
     features = by_pandas(studies / "second")[1]
@@ -69,10 +70,9 @@ def test_from_inspect_to_predictions_on_another_study(run, studies):
     held_out = json.loads(Path("runs/first/summary.json").read_text())["held_out"]
     assert held_out["n"] == len(features)
 
-    # With the mutations alone, TP53 is no longer named by its type in the study.
     new = shutil.copytree(studies / "second", "renamed")
-    for file in Path(new).glob("*_mrna_seq_v2_rsem.txt"):
-        file.unlink()
+    for file in Path(new).glob("data_mrna_seq_v2_rsem.txt"):
+        file.rename(file.with_stem(f"{file.stem}_tpm"))
     assert "Check that the two are on one scale" in run(f"predict --model runs/first --data {new}")
     told = run(f"predict --model runs/first --data {new} --data.types mutation", code=1)
     assert "no column 'MKI67:expression'" in told

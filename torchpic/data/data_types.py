@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 CLINICAL, MUTATION, UNNAMED = "clinical", "mutation", "features"
 
@@ -34,6 +35,20 @@ def type_in(name: str) -> str | None:
 def data_types_in(types: Mapping[str, str]) -> list[str]:
     """Return the types of some columns, but for clinical ones and those of a nameless matrix."""
     return [kind for kind in dict.fromkeys(types.values()) if kind not in (CLINICAL, UNNAMED)]
+
+
+def usual_blocks(given: Any, types: Mapping[str, str]) -> Any:
+    """Return ``blocks`` as it was set or else, for named data types, a block for each.
+
+    >>> usual_blocks(None, {"AGE": "clinical", "TP53": "mutation"})
+    {'clinical': ['AGE'], 'mutation': ['TP53']}
+    """
+    if given is not None or not data_types_in(types) or len(set(types.values())) < 2:
+        return given
+    blocks: dict[str, list[str]] = {}
+    for name, kind in types.items():
+        blocks.setdefault(kind, []).append(name)
+    return blocks
 
 
 def gene_of(column: str, kind: str) -> str:

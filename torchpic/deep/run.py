@@ -67,7 +67,8 @@ class Run:
         table = subjects.table
         if backbone is not None:
             refuse_terms_of_units(options)
-        options = terms_for_table(options, table)
+        else:
+            options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
         layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)

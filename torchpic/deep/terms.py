@@ -2,6 +2,7 @@
 
 from typing import cast
 
+from torchpic.data.data_types import usual_blocks
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.inputs.terms import for_encoded
 from torchpic.messages import InputError, option_name
@@ -10,9 +11,13 @@ from torchpic.options.terms import asked_for
 
 
 def terms_for_table(options: FitOptions, table: ArrayDataset | None) -> FitOptions:
-    """Return the options with the columns of a table counted before its one-hot coding."""
+    """Return the options with the columns of a table counted before its one-hot coding.
+
+    Its data types are blocks, unless ``blocks`` is set.
+    """
     if table is None or table.encoder is None:
         return options
+    options = options | {"blocks": usual_blocks(options["blocks"], table.encoder.types)}
     own = for_encoded(options, table.encoder.columns, table.encoder.origins)
     return cast(FitOptions, {**options, **own})
 

@@ -109,7 +109,8 @@ class TermOptions(TypedDict, total=False):
             None,
             check_labels,
             "Each column's data type, in the forms that groups takes. A type gets an equal share "
-            "of α, its own scale of null and its own prior variance in the predictor.",
+            "of α, its own scale of null and its own prior variance in the predictor. A study's "
+            "types and those of several files are blocks by default; False turns that off.",
         ),
     ]
     smooth: Annotated[
