@@ -15,7 +15,7 @@ from torchpic.nn.penalty import PICPenalty, ProximalGradient
 RootLoss = Callable[[Tensor], Tensor]
 
 # Selection keeps a few units, so each has to carry the risk without leaning on the others.
-_MOST_DROPOUT = 0.75
+_MOST_DROPOUT = 0.5
 # A narrow backbone has few to spare.
 _DROPOUT_A_UNIT = 1 / 32
 # A covariate has one weight to learn by, where the units have the whole backbone's.
