@@ -63,8 +63,8 @@ def test_a_warning_is_a_value_and_points_at_the_caller(pbc_data):
 
 
 def test_a_remedy_is_worded_for_its_caller(pbc_data, capsys, tmp_path):
-    with pytest.raises(ValueError, match="Use null='multiplier'"):
+    with pytest.raises(ValueError, match="Use null='score'"):
         torchpic.fit(*pbc_data, null="pivotal", unpenalized=["age"])
     words = "fit --data.path builtin:pbc --model.null pivotal --model.unpenalized [age] --out"
     assert main([*words.split(), str(tmp_path)]) == 1
-    assert "Use --model.null multiplier" in capsys.readouterr().err
+    assert "Use --model.null score" in capsys.readouterr().err

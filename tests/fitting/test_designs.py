@@ -29,7 +29,7 @@ def test_unpenalised_lung_fits_match_r(part, ties):
 
 
 @pytest.mark.parametrize(
-    ("parts", "null", "refused"),
+    ("parts", "of_release_1", "refused"),
     [
         (["strata"], "permutation", "pivotal"),
         (["weight"], "multiplier", "permutation"),
@@ -39,8 +39,10 @@ def test_unpenalised_lung_fits_match_r(part, ties):
         (["strata", "unpenalized"], "riskset", "multiplier"),
     ],
 )
-def test_the_null_suits_the_design_and_others_are_refused(parts, null, refused):
+def test_the_null_suits_the_design_and_others_are_refused(parts, of_release_1, refused):
     design = {name: PARTS[name] for name in parts}
+    null = "permutation" if of_release_1 == "permutation" else "score"
+    assert torchpic.fit(*ARGUMENTS, n_draws=19, null="release1", **design).null == of_release_1
     result = torchpic.fit(*ARGUMENTS, n_draws=99, **design)
     assert (result.null, result.guarantee == "exact") == (null, null == "permutation")
     assert torchpic.lambda_pdb(*ARGUMENTS, n_draws=99, **design) == result.lam

@@ -66,11 +66,14 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
 
 
 def design_effect(model: NullModel, columns: Tensor) -> Tensor:
-    """Return how far the dependence of rows inflates the variance of these columns' scores."""
-    robust = ScoreMap(replace(model, covariates=None), model.risk.order.shape[1])(columns)
-    columns = columns.gather(-1, model.risk.order.unsqueeze(1).expand_as(columns))
-    information = columns * likelihood.hessian_product(model.risk, model.at, columns)
-    ratio = (robust * model.divisor().unsqueeze(-1)).square_().sum((1, 2)) / information.sum((1, 2))
+    """Return how far dependent rows inflate the variance of ``(batch, k, n)`` columns' scores."""
+    (risk, bands), at = _for_many_columns(model.risk, model.at), model.at
+    assert risk.subject is not None
+    order = risk.order.unsqueeze(1).expand_as(columns)
+    columns = columns.gather(-1, order)
+    shares = sum_by(score_residuals(risk, at, columns, bands=bands), risk.subject, order.shape[-1])
+    information = columns * likelihood.hessian_product(risk, at, columns, bands)
+    ratio = shares.square_().sum(dim=(1, 2)) / information.sum(dim=(1, 2))
     return ratio.nan_to_num_(1.0, 1.0).clamp_(min=1)
 
 

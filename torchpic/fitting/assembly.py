@@ -98,8 +98,10 @@ def assemble_results(
         why_void = WHY_VOID if findings[row].repeated else ""
         if problem.null is not None and (few := too_few_subjects(outcomes)):
             doubts, why_void = doubts + few, WHY_TOO_FEW
-        if calibration.gate is not None and host["gate_floor"][row] > 0:
-            doubts.append(gate_note(float(host["gate_p_value"][row])))
+        gate_p = None
+        if calibration.gate is not None and not np.isnan(host["gate_p_value"][row]):
+            gate_p = float(host["gate_p_value"][row])
+            doubts += [gate_note(gate_p)] if host["gate_floor"][row] > 0 else []
         own_draws = None if draws is None or problem.null is None else draws[row]
         if own_draws is not None and null.options["early_stop"]:
             own_draws = own_draws[~np.isnan(own_draws)]
@@ -127,7 +129,9 @@ def assemble_results(
                 guarantee=Guarantee.NONE if why_void else _guarantee(problem.null),
                 voided_because=why_void,
                 notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
+                gate_p_value=gate_p,
                 n=outcomes.n_subjects,
+                extra_rows=size + outcomes.joined_rows - outcomes.n_subjects,
                 events=int(np.count_nonzero(outcomes.event)),
                 options=options | {"lam": problem.lam},
                 baseline=Baseline.from_steps(

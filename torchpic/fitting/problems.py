@@ -66,7 +66,9 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         others += ["multiplier", *NULLS_OF_X_ALONE]
     default = "permutation" if "permutation" in others else "score"
     holding = list(dict.fromkeys([default, "score", *others]))
-    if wanted in ("auto", "release1"):
+    if wanted == "auto":
+        return default
+    if wanted == "release1":
         return others[0] if others else default
     if wanted not in holding:
         design = " and ".join(name for name, there in present.items() if there)

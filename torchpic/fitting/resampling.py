@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -113,6 +113,8 @@ def path_of(
     lams = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
     results = fit_inputs(inputs, {**checked, **_BARE}, progress=None)
+    # Only the calibrated fit went through the gate.
+    results[lams.index(calibrated.lam)] = replace(calibrated, notes=())
     warn_of_trouble(results)
     results = [result.by_term for result in results]
     ever = sorted({position for result in results for position in result.used})

@@ -69,7 +69,7 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
     while (first[first] != first).any():
         first = first[first]
     is_last = ~np.isin(np.arange(len(outcomes)), before)
-    return replace(outcomes, entry=outcomes.entry[first]).within(is_last)
+    return replace(outcomes, entry=outcomes.entry[first], joined_rows=len(before)).within(is_last)
 
 
 def _continuations(outcomes: Outcomes) -> tuple[Array, Array]:

@@ -40,6 +40,7 @@ class Outcomes:
         subject: Codes; rows that share one are not independent. ``for_fit`` closes their gaps.
         rows: The rows of x that these belong to, unless that is all of them.
         zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
+        joined_rows: How many episodes were joined to others.
         in_days: Whether the times came as durations, so that their unit is known.
     """
 
@@ -53,6 +54,7 @@ class Outcomes:
     zero_weights: int = 0
     subject: Array | None = None
     in_days: bool = False
+    joined_rows: int = 0
 
     @classmethod
     def check(

@@ -76,6 +76,8 @@ class FitRecord:
         reason: What went wrong and what to do, as a ``Note``; empty if it converged.
         guarantee: Whether noise would give an empty fit; ``guarantee_text`` gives its conditions.
         notes: What was left out or looks wrong, a ``Note`` each.
+        gate_p_value: Where the features predict censoring, the score null's p-value, which a
+            selection had to bring down to α as well; else ``None``.
         n: The number of subjects.
         events: The number of events.
         options: The fit's options.
@@ -101,6 +103,7 @@ class FitRecord:
     events: int
     options: dict[str, Any]
     baseline: Baseline | None
+    gate_p_value: float | None = None
     # The rest serves the package itself.
     named: bool
     design: tuple[str, ...]
@@ -108,6 +111,7 @@ class FitRecord:
     repeats: dict[int, int]
     score_quantiles: Tensor
     voided_because: str = ""
+    extra_rows: int = 0
     encoding: dict[str, Any] | None = None
     backbone: dict[str, Any] | None = None
     mixture: Mixture | None = None
@@ -116,6 +120,11 @@ class FitRecord:
     # These two are None unless the fit had other terms than single columns of one type.
     model_terms: tuple[Term, ...] | None = None
     candidates: Candidates | None = None
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, of which a subject may have several."""
+        return self.n + self.extra_rows
 
     @property
     def selected_names(self) -> list[str]:
@@ -228,4 +237,4 @@ class FitRecord:
             both_tails = torch.special.erfc(scores / nulls.gaussian_unit(self.n) / 2**0.5)
             bound: Tensor = (max(candidates, 1) * both_tails).clamp(max=1)
             return bound
-        return nulls.p_values(self.null_draws, scores)
+        return nulls.p_values(self.null_draws, scores).clamp_(min=self.gate_p_value or 0.0)

@@ -39,10 +39,11 @@ def guarantee_text(result: FitRecord) -> str:
         return "None: the problem was not fitted."
     if result.null is None:
         return "None: the penalty level was given by hand."
+    gated = ". Censoring does depend on them here, so it rests on the score null, in large samples"
     return (
         f"{result.guarantee.value.capitalize()}: if no penalised feature matters, the chance of "
         f"selecting any is at most {result.options['alpha']:g}, "
-        f"{_CONDITIONS[result.null]}. "
+        f"{_CONDITIONS[result.null]}{gated * (result.gate_p_value is not None)}. "
         "This is no bound on false discoveries once some features do matter."
     )
 
@@ -77,7 +78,7 @@ def summarise(result: FitRecord) -> str:
         return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
     refined = ", refined" if result.options["refine"] else ""
     heading = (
-        f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {result.n:,} subjects, "
+        f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {subjects_text(result)}, "
         f"{result.events:,} events, {len(result.names):,} features"
     )
     if result.candidates is not None:
@@ -87,6 +88,11 @@ def summarise(result: FitRecord) -> str:
         parts.append(predictor_text(result, result.mixture))
     parts += [wrapped(f"Note: {note}") for note in result.notes]
     return "\n\n".join(parts)
+
+
+def subjects_text(result: FitRecord) -> str:
+    """Count the subjects, and their rows where those are more."""
+    return f"{result.n:,} subjects" + f" in {result.n_rows:,} rows" * (result.n_rows > result.n)
 
 
 def predictor_text(result: FitRecord, mixture: Mixture) -> str:
@@ -147,6 +153,11 @@ def _calibration(result: FitRecord) -> str:
         at_floor = result.null_draws is not None and p_value * (len(result.null_draws) + 1) < 1.5
         floor = " (the least that these draws can show)" * at_floor
         lines.append(f"P-value of 'no feature matters': {p_text(p_value)}{floor}")
+    if result.gate_p_value is not None:
+        lines.append(
+            "Gate: the features predict censoring, so the fit had to beat the score null too "
+            f"(p = {p_text(result.gate_p_value)})"
+        )
     promise = guarantee_text(result)
     lines.append(f"Guarantee: {promise[0].lower()}{promise[1:]}")
     lines.append(
