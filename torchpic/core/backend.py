@@ -69,10 +69,12 @@ def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Gen
     return torch.Generator(device=device).manual_seed(int.from_bytes(digest[:7], "little"))
 
 
-def permutations(count: int, length: int, generator: torch.Generator) -> Tensor:
-    """Draw uniform permutations, ``(count, length)``."""
+def permutations(
+    count: int, length: int, generator: torch.Generator, few_kernels: bool = False
+) -> Tensor:
+    """Draw uniform permutations, ``(count, length)``; with ``few_kernels``, longer ones at once."""
     device = generator.device
-    if device.type != "cpu" or length < _SORTED_PERMUTATIONS_BELOW:
+    if device.type != "cpu" or length < _SORTED_PERMUTATIONS_BELOW * (2 if few_kernels else 1):
         # Float32 keys would tie, and a sort breaks ties by position.
         keys = torch.rand(count, length, dtype=torch.float64, device=device, generator=generator)
         return keys.argsort(dim=-1)

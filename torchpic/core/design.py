@@ -54,7 +54,11 @@ class DenseSource:
         return self.values[:, start:stop]
 
     def take(self, columns: Tensor) -> Tensor:
-        return self.values[:, columns.to(self.values.device)]
+        columns = columns.to(self.values.device)
+        # Each is several times as fast as plain indexing, on its layout.
+        if self.values.stride(0) == 1:
+            return self.values.T.index_select(0, columns).T
+        return self.values.gather(1, columns.expand(len(self.values), -1))
 
 
 class Design(ABC):
@@ -71,7 +75,7 @@ class Design(ABC):
         """
 
     @abstractmethod
-    def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
+    def gather(self, index: Tensor, order: Tensor | None, problems: Tensor) -> Tensor:
         """Return the columns ``(batch, k)`` in float64, ``(batch, k, n)``, rows in ``order``."""
 
     @abstractmethod
@@ -142,12 +146,12 @@ class HeldDesign(Design):
             product = product[problems].view(*vectors.shape[:-1], -1)
         return product.mul_(self._for_product(self.columns.usable, problems, product))
 
-    def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
+    def gather(self, index: Tensor, order: Tensor | None, problems: Tensor) -> Tensor:
         groups, width, length = self._by_column.shape
         flat = index if groups == 1 else index + problems.unsqueeze(-1) * width
         taken = self._by_column.view(-1, length).index_select(0, flat.flatten())
         taken = taken.view(*index.shape, length)
-        return taken.gather(-1, order.unsqueeze(1).expand_as(taken))
+        return taken if order is None else taken.gather(-1, order.unsqueeze(1).expand_as(taken))
 
     def block(self, problems: Tensor, span: slice, size: int) -> Tensor:
         return self.columns.per_problem(self._by_column[:, span, :size], problems).float().mT
@@ -211,14 +215,19 @@ class StreamedDesign(Design):
                 product[..., span] = vectors @ block
         return product.mul_(self._for_product(self._inverse, problems, vectors)).mul_(usable)
 
-    def gather(self, index: Tensor, order: Tensor, problems: Tensor) -> Tensor:
+    def gather(self, index: Tensor, order: Tensor | None, problems: Tensor) -> Tensor:
         if self._rows is not None:
-            rows = self.columns.per_problem(self._rows, problems)
-            order = rows.expand_as(order).gather(-1, order)
-        taken: Tensor = (
-            self._source.take(index.flatten()).to(self._device).T.unflatten(0, index.shape)
-        )
-        taken = taken.gather(-1, order.unsqueeze(1).expand(-1, index.shape[1], -1)).double()
+            rows = self.columns.per_problem(self._rows, problems).expand(len(index), -1)
+            order = rows if order is None else rows.gather(-1, order)
+        taken = self._source.take(index.flatten()).to(self._device)
+        if order is None:
+            taken = taken.T.unflatten(0, index.shape).double()
+        elif len(order) == 1 and taken.stride(1) == 1:
+            # Whole rows are moved far faster than single numbers.
+            taken = taken.index_select(0, order[0]).T.contiguous().double().unsqueeze(0)
+        else:
+            order = order.unsqueeze(1).expand(-1, index.shape[1], -1)
+            taken = taken.T.unflatten(0, index.shape).gather(-1, order).double()
         taken -= self.columns.at(self.columns.center, problems, index).unsqueeze(-1)
         return taken.mul_(self.columns.at(self._inverse, problems, index).unsqueeze(-1))
 

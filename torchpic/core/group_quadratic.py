@@ -1,7 +1,5 @@
 """The proximal Newton subproblem with wider terms: a convex quadratic plus weighted norms."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,7 @@ _ADMISSION_SLACK = 1e-11
 _LENGTHS = (1.0, 0.5, 0.25, 0.0)
 
 
-def minimise(model: Model, rounds: Tensor, same: Tensor) -> Tensor:
+def minimise(model: Model, rounds: int, same: Tensor) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + Σ slope·‖start + d‖`` and return ``start + d``.
 
     A round takes one short proximal step, which lets terms in and out, and then a Newton step in
@@ -21,7 +19,7 @@ def minimise(model: Model, rounds: Tensor, same: Tensor) -> Tensor:
 
     Args:
         model: What to minimise. A term's coefficients all have its slope.
-        rounds: The most rounds for each problem, ``(batch,)``. Each costs one host sync.
+        rounds: The most rounds. Each costs one host sync.
         same: 1 where two coefficients are of one term, ``(batch, k, k)``; 0 for padding.
     """
     matrix = restricted(model.matrix, model.member).unsqueeze(1)
@@ -40,7 +38,7 @@ def minimise(model: Model, rounds: Tensor, same: Tensor) -> Tensor:
         return (values.square() @ same).sqrt_()
 
     is_in = (norms(point) > 0) | (member & (slope == 0))
-    for finished in itertools.count(1):
+    for _ in range(rounds):
         entering = admits & ~is_in & (norms(gradient) > slope + _ADMISSION_SLACK)
         ahead = point - gradient / stiffness
         kept = (1 - slope / (stiffness * norms(ahead))).nan_to_num_(1.0).clamp_(min=0)
@@ -75,7 +73,6 @@ def minimise(model: Model, rounds: Tensor, same: Tensor) -> Tensor:
         admits = ~(face & ~is_in).any(dim=-1, keepdim=True)
         waiting = entering | (~is_in & (norms(gradient) > slope + _ADMISSION_SLACK))
         unfinished = unfinished & ((first < 1) | waiting.any(dim=-1, keepdim=True))
-        unfinished &= rounds.view(-1, 1, 1, 1) > finished
         if not unfinished.any():
             break
     return point[:, 0, 0]

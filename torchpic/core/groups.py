@@ -120,7 +120,7 @@ class GroupPenalty(Penalty):
         along = (coef / self._norms(coef, columns)).nan_to_num_(0.0)
         matrix -= (concavity * along).unsqueeze(-1) * along.unsqueeze(-2) * self.same(columns)
 
-    def minimise(self, model: quadratic.Model, rounds: Tensor, columns: Positions) -> Tensor:
+    def minimise(self, model: quadratic.Model, rounds: int, columns: Positions) -> Tensor:
         assert isinstance(columns, Tensor)
         slope = torch.where(model.member, model.slope / self.inverse[columns], 0.0).nan_to_num_(0.0)
         if not self.runs:

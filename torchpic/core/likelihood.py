@@ -16,6 +16,11 @@ from torchpic.core.risksets import RiskSets
 _BAND = 600.0
 _MOST_BANDS = 16
 MAX_LOG_SPAN = _BAND * _MOST_BANDS
+# As ``bands``: the log-hazards lie so close together that nothing needs the log scale.
+NARROW = 0
+_NARROW_SPAN = 250.0
+# The log scale takes fewer kernels, and so is faster for up to this many numbers.
+_FEW_NUMBERS = 2048
 
 _Scales = Iterable[tuple[Tensor, Tensor]]
 
@@ -38,21 +43,38 @@ class Likelihood(NamedTuple):
     shift: Tensor
 
 
-def evaluate(risk: RiskSets, log_hz: Tensor) -> Likelihood:
-    """Evaluate the likelihood on the log scale, so that no log-hazard overflows."""
+def room_for_narrow(risk: RiskSets) -> float:
+    """Return how far the log-hazards may lie apart, for ``bands`` to be ``NARROW``."""
+    if risk.log_weight is None:
+        return _NARROW_SPAN
+    return _NARROW_SPAN - float(risk.log_weight.nan_to_num(neginf=0.0).abs().amax())
+
+
+def evaluate(risk: RiskSets, log_hz: Tensor, bands: int | None = None) -> Likelihood:
+    """Evaluate the likelihood, on the log scale wherever a hazard could overflow."""
     shift = log_hz.amax(dim=-1, keepdim=True)
     log_hz = log_hz - shift
     log_risk = log_hz if risk.log_weight is None else log_hz + risk.log_weight
     is_event = risk.event_weight > 0
-    log_sum = torch.where(is_event, risk.log_sum_at_risk(log_risk), 0.0)
+    risks = None
+    if bands == NARROW and (risk.at_risk is not None or log_hz.numel() > _FEW_NUMBERS):
+        risks = log_risk.exp().unsqueeze(1)
+        log_sum = torch.where(is_event, risk.sum_at_risk(risks).squeeze(1), 1.0).log_()
+    else:
+        log_sum = torch.where(is_event, risk.log_sum_at_risk(log_risk), 0.0)
     already_left = None
     if risk.tie_share is not None:
         own_share = torch.where(is_event, log_risk - log_sum, -torch.inf).exp_()
         remaining = 1 - risk.tie_share * risk.sum_over_ties(own_share)
         log_sum = log_sum + remaining.log()
         already_left = own_share * risk.sum_over_ties(risk.term_weight * risk.tie_share / remaining)
-    loss = (risk.term_weight * log_sum - risk.event_weight * log_hz).sum(dim=-1) / risk.total
-    expected = (log_risk + risk.log_sum_while_at_risk(risk.term_weight.log() - log_sum)).exp_()
+    terms = torch.addcmul(risk.term_weight * log_sum, risk.event_weight, log_hz, value=-1)
+    loss = terms.sum(dim=-1) / risk.total
+    if risks is None:
+        expected = (log_risk + risk.log_sum_while_at_risk(risk.term_weight.log() - log_sum)).exp_()
+    else:
+        steps = (risk.term_weight / log_sum.exp()).unsqueeze(1)
+        expected = risk.sum_while_at_risk(steps).mul_(risks).squeeze(1)
     if already_left is not None:
         expected -= already_left
     return Likelihood(loss, expected, log_risk, log_sum, shift)
@@ -91,7 +113,8 @@ def risk_set_means(
 
 def hessian(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int | None = None) -> Tensor:
     """Return the Hessian of the loss in the coefficients of ``(batch, k, n)`` columns."""
-    means = risk_set_means(risk, at, columns, bands).mul_(risk.term_weight.sqrt().unsqueeze(1))
+    scales = _linear_scales(risk, at, bands, risk.term_weight.sqrt())
+    means = _means(risk, scales, columns)
     second_moment = torch.bmm(columns * at.expected.unsqueeze(1), columns.mT)
     return second_moment.baddbmm_(means, means.mT, alpha=-1).div_(risk.total.view(-1, 1, 1))
 
@@ -140,15 +163,19 @@ def _shares(risk: RiskSets, scales: _Scales, per_event: Tensor) -> Tensor:
 
 
 def _linear_scales(
-    risk: RiskSets, at: Likelihood, bands: int | None
+    risk: RiskSets, at: Likelihood, bands: int | None, amounts: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the subjects' risks, and 1 over the risk sum of each event in the band."""
+    """Yield the subjects' risks, and each event's amount, or 1, over its risk sum in the band."""
+    amounts = risk.event_weight > 0 if amounts is None else amounts
+    if bands == NARROW:
+        yield at.log_risk.exp().unsqueeze(1), (amounts / at.log_sum.exp()).unsqueeze(1)
+        return
     bands = int(count_bands(log_span(risk, at))) if bands is None else bands
     highest = _highest_log_sum(risk, at)
     for band in range(bands):
-        origin, inside = highest - (band + 0.5) * _BAND, risk.event_weight > 0
+        origin, inside = highest - (band + 0.5) * _BAND, amounts
         if bands > 1:
-            inside &= (highest - at.log_sum) // _BAND == band
+            inside = amounts * ((highest - at.log_sum) // _BAND == band)
         # The cap touches only subjects who are in no risk set of this band.
         risks = (at.log_risk - origin).clamp_(max=0.55 * _BAND).exp_()
         inverse = (origin - at.log_sum).clamp_(max=0.55 * _BAND).exp_()

@@ -53,16 +53,16 @@ class Penalty:
         if not self.bend:
             return lam * size
         size = size.clamp(max=self._flat_from * lam)
-        return lam * size - self.bend / 2 * (size - self.knee * lam).clamp(min=0).square()
+        past = self._past_knee(size, lam)
+        return torch.addcmul(lam * size, past, past, value=-self.bend / 2)
 
     def slope(self, size: Tensor, lam: Lambda) -> Tensor:
         """Return the right derivative at each size."""
-        return (lam - self.bend * (size - self.knee * lam).clamp(min=0)).clamp(min=0)
+        return torch.rsub(self._past_knee(size, lam), lam, alpha=self.bend).clamp(min=0)
 
-    def concavity(self, size: Tensor, lam: Lambda) -> Tensor:
-        """Return minus the second derivative at each size."""
-        bending = (size > self.knee * lam) & (self.slope(size, lam) > 0)
-        return bending.to(size.dtype) * self.bend
+    def concavity(self, slope: Tensor, lam: Lambda) -> Tensor:
+        """Return minus the second derivative, at the sizes that have these slopes."""
+        return (lam - slope).mul_(slope).sign_().mul_(self.bend)
 
     def shrunk(self, size: Tensor, step: float, lam: float) -> Tensor:
         """Return the global minimiser of ``(s - size)² / 2 + step · height(s)``."""
@@ -80,6 +80,9 @@ class Penalty:
             return (candidate - size).square() / 2 + step * self.height(candidate, lam)
 
         return torch.where(cost(far) < cost(near), far, near)
+
+    def _past_knee(self, size: Tensor, lam: Lambda) -> Tensor:
+        return torch.sub(size, lam, alpha=self.knee).clamp(min=0)
 
     @property
     def _flat_from(self) -> float:
@@ -116,12 +119,13 @@ class Penalty:
         self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Positions
     ) -> Tensor:
         """Return how far minus the gradient lies outside the subdifferential; at most 0 inside."""
-        return (torch.addcmul(gradient, slope, coef.sign()).abs_() - slope * (coef == 0)) * member
+        pull = torch.addcmul(gradient, slope, coef.sign()).abs_()
+        return pull.addcmul_(slope, coef == 0, value=-1)
 
     def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Positions) -> None:
         """Add to a Hessian what the penalty has beyond its tangent in the terms' sizes."""
         matrix.diagonal(dim1=-2, dim2=-1).sub_(concavity)
 
-    def minimise(self, model: quadratic.Model, rounds: Tensor, columns: Positions) -> Tensor:
+    def minimise(self, model: quadratic.Model, rounds: int, columns: Positions) -> Tensor:
         """Minimise a quadratic model plus the tangent: each term's size times its slope."""
         return quadratic.minimise(model, rounds)

@@ -1,6 +1,5 @@
 """The proximal Newton subproblem: a convex quadratic plus a weighted L1 norm, for a batch."""
 
-import itertools
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 # A gradient this close to its bound is rounding, and admits no coefficient.
 _ADMISSION_SLACK = 1e-11
+_LENGTHS = ((1.0,), (0.5,), (0.25,))
 
 
 class Model(NamedTuple):
@@ -18,7 +18,7 @@ class Model(NamedTuple):
         gradient: ``(batch, k)``, like the rest.
         start: The current coefficients.
         slope: The penalty's slope; 0 leaves a coefficient free to change sign.
-        member: False for padding, which stays at 0.
+        member: False for padding, which has no gradient and no bearing on the rest.
     """
 
     matrix: Tensor
@@ -41,51 +41,54 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(factor, identity, upper=False), failure == 0
 
 
-def minimise(model: Model, rounds: Tensor) -> Tensor:
+def minimise(model: Model, rounds: int) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + slope·|start + d|`` and return ``start + d``.
 
     This is an active-set method. It fixes the signs, solves for the minimum under them, and goes
-    as far toward it as pays while clipping at zero. Every round lowers the value. A problem's
-    rounds do not depend on the others in the batch.
+    as far toward it as pays while clipping at zero. Every round lowers the value, and a problem
+    that is solved stays where it is.
 
     Args:
         model: What to minimise.
-        rounds: The most rounds for each problem, ``(batch,)``. Each costs one host sync.
+        rounds: The most rounds. Each costs a host sync or two.
     """
-    matrix, gradient, start, slope, member = model
-    point, penalised = start, slope > 0
-    bound = torch.where(member, slope + _ADMISSION_SLACK, torch.inf)
-    sign = _signs(point, gradient, bound)
-    unfinished = torch.ones_like(member[:, :1])
-    for finished in itertools.count(1):
-        face = (sign != 0) & unfinished
-        pull = torch.addcmul(gradient, slope, sign).mul_(face).neg_()
-        move = _solve(restricted(matrix, face), pull)
-        crossing = penalised & ((point + move) * sign < 0)
+    matrix, gradient, point, slope, member = model
+    bound, is_free = slope + _ADMISSION_SLACK, member & (slope == 0)
+    bounds = -bound, bound
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    signed = _signed(slope, point, gradient, bounds)
+    for _ in range(rounds):
+        face = signed.logical_or(is_free)
+        uphill = (gradient + signed).mul_(face)
+        on_face = torch.where(face.unsqueeze(-1) & face.unsqueeze(-2), matrix, identity)
+        back = _solve(on_face, uphill)
+        next_point, next_gradient = point - back, _less_product(gradient, matrix, back)
+        next_signed = _signed(slope, next_point, next_gradient, bounds)
+        if torch.equal(next_signed, signed):
+            return next_point
+        crossing = next_point * signed < 0
         blocked = crossing.any(dim=-1, keepdim=True)
-        next_point, next_gradient = point + move, gradient + _times(matrix, move)
-        next_sign = _signs(next_point, next_gradient, bound)
-        unfinished = unfinished & (blocked | ((next_sign != 0) & ~face).any(dim=-1, keepdim=True))
-        unfinished &= rounds.unsqueeze(-1) > finished
-        any_blocked, any_unfinished = torch.stack([blocked.any(), unfinished.any()]).tolist()
-        if any_blocked:
-            clipped = _best_clipped(matrix, gradient, point, move, pull, slope, crossing)
+        if blocked.any():
+            clipped = _best_clipped(matrix, gradient, point, back, uphill, slope, crossing)
             next_point = torch.where(blocked, clipped, next_point)
-            next_gradient = gradient + _times(matrix, next_point - point)
+            next_gradient = _less_product(gradient, matrix, point - next_point)
             # Nothing enters until the smaller face is solved, or the method could zigzag.
-            next_sign = torch.where(blocked, sign * ~(crossing & (clipped == 0)), next_sign)
-        point, gradient, sign = next_point, next_gradient, next_sign
-        if not any_unfinished:
-            break
+            smaller = signed.masked_fill(crossing & (clipped == 0), 0.0)
+            next_signed = torch.where(blocked, smaller, next_signed)
+        point, gradient, signed = next_point, next_gradient, next_signed
     return point
 
 
-def _signs(point: Tensor, gradient: Tensor, bound: Tensor) -> Tensor:
-    return torch.where(point != 0, point, -gradient * (gradient.abs() > bound)).sign_()
+def _signed(
+    slope: Tensor, point: Tensor, gradient: Tensor, bounds: tuple[Tensor, Tensor]
+) -> Tensor:
+    """Give the slope the coefficient's sign, or at zero the sign with which it would enter."""
+    entering = gradient.clamp(*bounds).sub_(gradient)
+    return entering.add_(point, alpha=1e300).sign_().mul_(slope)
 
 
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector.unsqueeze(-2)).sum(dim=-1)
+def _less_product(start: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
+    return start.unsqueeze(1).baddbmm(vector.unsqueeze(1), matrix, alpha=-1).squeeze(1)
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -100,25 +103,24 @@ def _best_clipped(
     matrix: Tensor,
     gradient: Tensor,
     point: Tensor,
-    move: Tensor,
-    pull: Tensor,
+    back: Tensor,
+    uphill: Tensor,
     slope: Tensor,
     crossing: Tensor,
 ) -> Tensor:
-    """Try a few lengths of the move, each clipped at zero, and return the best point."""
-    move = move * ~(crossing & (point == 0))
-    zero_at = torch.where(crossing & (point != 0), -point / move, torch.inf)
+    """Try a few lengths of the move against ``back``, each clipped at zero; return the best."""
+    zero_at = torch.where(crossing, point / back, torch.inf)
+    # What would cross from zero itself stays there, and cuts no length short.
+    stays = zero_at == 0
+    back, point = back.masked_fill(stays, 0.0).unsqueeze(1), point.unsqueeze(1)
+    first = zero_at.masked_fill(stays, torch.inf).amin(dim=-1).view(-1, 1, 1)
     # The minimum along the move, cut at the first clipping, is sure to descend.
-    exact = (pull * move).sum(-1, keepdim=True) / (_times(matrix, move) * move).sum(
-        -1, keepdim=True
-    )
-    safe = torch.minimum(exact.nan_to_num_(0.0).clamp_(0, 1), zero_at.amin(dim=-1, keepdim=True))
-    halvings = 0.5 ** torch.arange(3, dtype=point.dtype, device=point.device)
-    lengths = torch.cat([halvings.expand(len(point), -1), safe], dim=-1).unsqueeze(-1)
-    point = point.unsqueeze(1)
-    tried = torch.where(lengths >= zero_at.unsqueeze(1), 0.0, point + lengths * move.unsqueeze(1))
+    exact = back.bmm(uphill.unsqueeze(-1)).div_(back.bmm(matrix).bmm(back.mT))
+    safe = exact.nan_to_num_(0.0).clamp_(0, 1).clamp_(max=first)
+    lengths = torch.cat([safe.new_tensor(_LENGTHS).expand(len(safe), -1, -1), safe], dim=1)
+    tried = point.addcmul(lengths, back, value=-1).masked_fill_(lengths >= zero_at.unsqueeze(1), 0)
     change = tried - point
     value = change * torch.baddbmm(gradient.unsqueeze(1), change, matrix, alpha=0.5)
-    value += slope.unsqueeze(1) * (tried.abs() - point.abs())
+    value.addcmul_(slope.unsqueeze(1), tried.abs().sub_(point.abs()))
     best = value.sum(dim=-1, keepdim=True).argmin(dim=1, keepdim=True)
     return tried.gather(1, best.expand_as(point)).squeeze(1)

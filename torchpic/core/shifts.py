@@ -40,7 +40,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
 
     def shuffled(cells: range) -> Tensor:
         count = 2 * math.ceil(len(cells) / (2 * length))
-        whose = permutations(count, size, generator)[:, places]
+        whose = permutations(count, size, generator, few_kernels=True)[:, places]
         if observed in cells:
             pair, cell = divmod(observed - cells.start, 2 * length)
             whose[2 * pair + cell % 2] = subjects.roll(-(cell // 2), dims=-1)
@@ -55,7 +55,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
         first, start = divmod(place.start, 2 * length)
         whose = whose[first : math.ceil(place.stop / (2 * length))]
         pairs = with_zero[rows].index_select(1, whose.flatten()).view(-1, *whose.shape[1:])
-        spectra = torch.fft.ifft(torch.view_as_complex(pairs)).permute(2, 0, 1).contiguous()
+        spectra = _as_real_matrices(torch.fft.ifft(torch.view_as_complex(pairs)))
         wanted = slice(start, start + place.stop - place.start)
         return lambda block: _correlate(spectra, block, subjects, len(rows))[:, wanted]
 
@@ -74,12 +74,27 @@ def _rings(size: int, length: int, device: torch.device) -> tuple[Tensor, Tensor
     return each.cumsum(dim=0) - each + place % each, place < each
 
 
+def _as_real_matrices(spectra: Tensor) -> Tensor:
+    """Turn ``(pairs, rings, L)`` complex numbers into ``(L, 2 pairs, 2 rings)`` real ones.
+
+    A real product is several times as fast as a complex one on some CPUs.
+    """
+    by_part = torch.stack([spectra.conj(), spectra.conj() * 1j], dim=1).permute(3, 0, 1, 2)
+    return torch.view_as_real(by_part.contiguous()).flatten(3).flatten(1, 2)
+
+
 def _correlate(spectra: Tensor, block: Tensor, subjects: Tensor, chunk: int) -> Tensor:
-    """Return the scores ``(chunk, cells, k)``, from spectra ``(L, chunk × pairs, rings)``."""
+    """Return the scores ``(chunk, cells, k)`` of a block ``(1 or chunk, n, k)``."""
     (rings, length), (groups, _, width) = subjects.shape, block.shape
-    placed = block.index_select(1, subjects.T.flatten()).view(groups, length, rings, width)
-    columns = torch.fft.fft(placed, dim=1).permute(1, 0, 3, 2).reshape(-1, width, rings)
-    summed = torch.bmm(columns, spectra.view(length * groups, -1, rings).mT)
-    scores = torch.fft.ifft(summed.view(length, -1).T, norm="forward")
-    by_column = torch.view_as_real(scores).reshape(groups, width, chunk // groups, -1)
-    return by_column.permute(0, 2, 3, 1).flatten(0, 1)
+    if block.stride(1) == 1:
+        by_column = block.mT.flatten(0, 1)
+        placed = by_column.gather(-1, subjects.view(1, -1).expand(len(by_column), -1))
+        columns = torch.fft.fft(placed.view(groups, width, rings, length)).permute(3, 0, 1, 2)
+    else:
+        placed = block.index_select(1, subjects.T.flatten()).view(groups, length, rings, width)
+        columns = torch.fft.fft(placed, dim=1).permute(1, 0, 3, 2)
+    columns = torch.view_as_real(columns.contiguous()).view(-1, width, 2 * rings)
+    summed = torch.bmm(columns, spectra.view(length * groups, -1, 2 * rings).mT)
+    scores = torch.fft.ifft(torch.view_as_complex(summed.view(length, -1, 2)).T, norm="forward")
+    by_problem = torch.view_as_real(scores).reshape(groups, width, chunk // groups, -1)
+    return by_problem.permute(0, 2, 3, 1).flatten(0, 1)

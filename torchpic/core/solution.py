@@ -1,8 +1,10 @@
 """Sparse coefficients for a batch, and how each problem's fit ended."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import accumulate
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +17,27 @@ class Ending(enum.IntEnum):
     CONVERGED = 1
     MAX_ITER = 2
     SEPARATED = 3
+
+
+class Point(NamedTuple):
+    """Some problems' coefficients at one time, as in a ``Solution``."""
+
+    index: Tensor  # type: ignore[assignment]
+    value: Tensor
+    free: Tensor
+    runaway: Tensor | None
+
+
+class Outcome(NamedTuple):
+    """One problem's row of a ``Solution``. Its coefficients are a row of a point."""
+
+    point: Point
+    row: int
+    loss: float
+    objective: float
+    kkt: float
+    steps: int
+    ending: Ending
 
 
 @dataclass(frozen=True)
@@ -71,6 +94,37 @@ class Solution(Rows):
         return cls(
             index, value, free, torch.zeros_like(free), unknown, unknown, unknown, zero, zero
         )
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome]) -> "Solution":
+        """Put problems together, in a few operations for each distinct point."""
+        points = {id(one.point.value): one.point for one in outcomes}
+        width = max(point.value.shape[1] for point in points.values())
+        starts = dict(
+            zip(
+                points, accumulate((len(p.value) for p in points.values()), initial=0), strict=False
+            )
+        )
+        index, value, *_ = outcomes[0].point
+        whole = [(starts[id(one.point.value)] + one.row, *one[-2:]) for one in outcomes]
+        rows, steps, ending = index.new_tensor(whole).unbind(dim=1)
+        loss, objective, kkt = value.new_tensor([one[2:5] for one in outcomes]).unbind(dim=1)
+        filled = (
+            (*point[:3], torch.zeros_like(point.free) if point.runaway is None else point.runaway)
+            for point in points.values()
+        )
+        index, value, free, runaway = (
+            torch.cat([_widened(one, width) for one in part]).index_select(0, rows)
+            for part in zip(*filled, strict=True)
+        )
+        return cls(index, value, free, runaway, loss, objective, kkt, steps, ending)
+
+    def outcomes(self) -> list[Outcome]:
+        """Undo ``of``."""
+        point = Point(self.index, self.value, self.free, self.runaway)
+        numbers = (one.tolist() for one in (self.loss, self.objective, self.kkt, self.steps))
+        rows = zip(*numbers, map(Ending, self.ending.tolist()), strict=True)
+        return [Outcome(point, row, *found) for row, found in enumerate(rows)]
 
     @property
     def selected(self) -> Tensor:

@@ -4,58 +4,77 @@ It finds the local minimum reached from zero by way of the lasso. A step models 
 loss by a quadratic and the penalty by its tangent, minimises that on the working set, and is kept
 if the true objective falls. One product with X then checks every feature and renews the working
 set. A problem's steps do not depend on the others in its batch, and finished ones drop out.
+
+A few numbers a problem come to the host after each step, and every decision is made there, so
+that only the kernels that are needed get launched.
 """
 
+import enum
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, quadratic
+from torchpic.core import likelihood
 from torchpic.core.design import Design
-from torchpic.core.likelihood import Likelihood
+from torchpic.core.iterate import SATURATED_LOSS, Iterate, WorkingSets
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
-from torchpic.core.solution import Ending, Rows, Solution
+from torchpic.core.solution import Ending, Outcome, Point, Solution
 
 # Discrete features give the null atoms, so λ₀ can equal λ. Rounding must not decide then.
 ATOM_TOLERANCE = 1e-5
-# The lasso only picks the basin for SCAD or MCP, and is then within about 1e-4 of its solution.
-_LASSO_START_KKT = 1e-5
-# Float32 scores this near λ are checked again in float64.
-_SCREENING_MARGIN = 1e-6
-# A working set may grow by this many features a step, or double.
-_ENTRANTS = 10
+# The lasso and the dip only pick a basin, and are then within about 1e-4 of their solutions.
+_BASIN_KKT = 1e-5
+_DIP_TO = 0.9
+# The dip has an allowance of its own, and is given up after that.
+_MOST_DIP_STEPS = 60
 # A few rounds on the subproblem give a good step. A fit that drags on, as with more features in
 # play than events, gets ever more.
 _ROUNDS = 5
 _PATIENT_FROM_STEP = 12
 # Steps are bounded by how far they spread the log-hazards, which copes with rare features.
 _FIRST_RADIUS = 10.0
-# A small gradient is no convergence while steps still spread the log-hazards by this much.
+# A small gradient is no convergence while steps still spread the log-hazards by this much. A step
+# of less hardly changes the other features' scores, so they are checked only when a stage ends.
 _SETTLED_SPREAD = 0.05
-# The next three are relative to the curvature of an ordinary standardised feature.
-_RIDGE = 1e-11
+# Relative to the variance of an ordinary standardised feature's coefficient.
 _RUNAWAY_VARIANCE = 1e9
 _NAMED_VARIANCE = 1e6
 # The other coefficients are final once the gradient is this small.
 _RUNAWAY_KKT = 1e-7
-# Below this loss the outcomes are ranked perfectly, and its root has no usable derivative.
-_SATURATED_LOSS = 1e-7
-# The objective is a sum of n terms, so a rise this small is rounding.
+# The objective is a sum of n terms, so a change this small is rounding.
 _ROUNDING = 1e-12
+_WORTH_A_DIP = 1e-9
 
 
-@dataclass(frozen=True)
-class _Progress(Rows):
-    """The rest of what defines the running problems' next step."""
+class _Stage(enum.IntEnum):
+    LASSO = 0
+    CONCAVE = 1
+    DIP = 2
+    BACK = 3
 
-    problem: Tensor
-    member: Tensor
-    concave: Tensor
-    radius: Tensor
-    spread: Tensor
-    singular: Tensor
+
+@dataclass(slots=True)
+class _Course:
+    """How one running problem is getting on.
+
+    Attributes:
+        spread: How far the last full step would have spread the log-hazards.
+        reach: A bound on how far they lie apart now.
+    """
+
+    problem: int
+    lam: float
+    stage: _Stage
+    radius: float = _FIRST_RADIUS
+    spread: float = 0.0
+    reach: float = 0.0
+    loss: float = math.inf
+    objective: float = math.inf
+    kkt: float = math.inf
+    is_saturated: bool = False
 
 
 class Solver:
@@ -69,23 +88,16 @@ class Solver:
         penalty: The penalty, which alone knows what a term is.
         lam: Its λ for each problem. With ``None``, only the unpenalised ones are fitted.
         tol: The KKT violation at which to stop.
-        max_iter: The most steps for one problem.
+        max_iter: The most steps for one problem, not counting the dip's.
         warm: Whether ``start`` is a nearby fit, to be descended from without the lasso.
         prior: The precisions of a Gaussian prior on the first few coefficients, ``(batch, k)``.
             These must be unpenalised. The loss then includes the prior.
+        dip: Whether a concave fit that is not empty then descends at a lower λ, comes back, and
+            keeps the better of the two minima.
     """
 
-    # These have one row for each problem that is still running.
-    _now: Solution
-    _progress: _Progress
-    _risk: RiskSets
-    _problems: Tensor
-    _lam: Tensor
-    _lift: Tensor
-    _columns: Tensor
-    _at: Likelihood
-    _gradient: Tensor
-    _bands: int | None
+    _courses: list[_Course]
+    _now: Iterate
 
     def __init__(
         self,
@@ -100,80 +112,82 @@ class Solver:
         max_iter: int,
         warm: bool = False,
         prior: Tensor | None = None,
+        dip: bool = False,
     ) -> None:
         self._design, self._penalty, self._tol, self._max_iter = design, penalty, tol, max_iter
-        self._lasso, self._screens = penalty.convex(), lam is not None
-        self._prior = prior
-        zeros = start.value.new_zeros(len(problems))
-        self._all = risk, problems, (zeros if lam is None else lam).unsqueeze(-1)
-        self._finished = Solution.starting(start.index, start.value, start.free)
-        never = torch.zeros_like(zeros, dtype=torch.bool)
-        progress = _Progress(
-            problem=torch.arange(len(problems), device=problems.device),
-            member=start.free | (start.value != 0),
-            concave=never | (warm and penalty.bend > 0),
-            radius=zeros + _FIRST_RADIUS,
-            spread=zeros,
-            singular=never,
-        )
-        self._resume(self._finished, progress)
-        self._survey(from_zero=not warm)
+        self._all, self._screens = (risk, problems, prior), lam is not None
+        self._bends = penalty.bend > 0 and self._screens
+        self._dips = dip and self._bends
+        self._lams: list[float] = [0.0] * len(problems) if lam is None else lam.tolist()
+        self._steps = 0
+        # Of problems that have ended, and of those in a dip the minimum to beat.
+        self._outcomes: dict[int, Outcome] = {}
+        stage = _Stage.CONCAVE if warm and self._bends else _Stage.LASSO
+        courses = [_Course(problem, own, stage) for problem, own in enumerate(self._lams)]
+        member = start.value.logical_or(start.free)
+        self._resume(courses, WorkingSets(start.index, start.value, start.free, member))
+        self._survey([True] * len(courses), from_zero=not warm)
 
     @property
     def done(self) -> bool:
         """Whether every problem has ended."""
-        return len(self._progress.problem) == 0
+        return not self._courses
 
     @property
     def solution(self) -> Solution:
         """The coefficients of all problems, those still running included."""
-        return self._finished.with_rows(self._progress.problem, self._now)
+        outcomes = dict(self._outcomes)
+        for row, course in enumerate(self._courses):
+            so_far = outcomes.get(course.problem) or self._outcome(row, Ending.RUNNING)
+            outcomes[course.problem] = so_far._replace(steps=self._steps, ending=Ending.RUNNING)
+        return Solution.of([outcomes[problem] for problem in range(len(self._lams))])
 
     def run(self) -> Solution:
         """Step until every problem has ended."""
         while not self.done:
             self.step()
-        return self._finished
+        return self.solution
 
     def step(self) -> None:
         """Advance every running problem by one proximal Newton step."""
         if self.done:
             return
-        now, progress = self._now, self._progress
-        slope = self._slope()
-        matrix, variance = self._curvature(slope)
-        rounds = _ROUNDS * (now.steps - _PATIENT_FROM_STEP).clamp_(1, 20)
-        model = quadratic.Model(matrix, self._gradient, now.value, slope, progress.member)
-        target = self._penalty.minimise(model, rounds, now.index)
-
-        low, high = self._log_hazards(target - now.value).aminmax(dim=-1)
-        spread = high - low
-        length = (progress.radius / spread).clamp_(max=1)
-        # At length 1 lerp returns the target itself, exact zeros included.
-        trial = torch.lerp(now.value, target, length.unsqueeze(-1))
-        there = self._evaluate(trial)
-        kept = self._objective(there, trial) <= now.objective * (1 + _ROUNDING)
-        moved = length * spread
-
-        self._at = Likelihood(*(_choose(kept, *pair) for pair in zip(there, self._at, strict=True)))
-        self._now = replace(
-            now,
-            value=_choose(kept, trial, now.value),
-            runaway=variance > _NAMED_VARIANCE,
-            steps=now.steps + 1,
-        )
-        self._progress = replace(
-            progress,
-            radius=torch.where(kept, torch.maximum(progress.radius, 2 * moved), moved / 4),
-            spread=spread,
-            singular=variance.amax(dim=-1) > _RUNAWAY_VARIANCE,
-        )
-        self._survey()
+        now, courses = self._now, self._courses
+        value = now.sets.value
+        target = now.newton_target(_ROUNDS * min(max(self._steps - _PATIENT_FROM_STEP, 1), 20))
+        moves = []
+        for course, spread in zip(courses, _spreads(now.log_hazards(target - value)), strict=True):
+            course.spread = spread
+            moves.append(min(spread, course.radius))
+            course.reach += moves[-1]
+        if not all(course.spread <= course.radius for course in courses):
+            lengths = [min(one.radius / (one.spread or math.ulp(0)), 1.0) for one in courses]
+            # At length 1 lerp returns the target itself, exact zeros included.
+            target = torch.lerp(value, target, value.new_tensor(lengths).unsqueeze(-1))
+        before = [course.objective * (1 + _ROUNDING) for course in courses]
+        self._move_to(target)
+        kept = [course.objective <= bar for course, bar in zip(courses, before, strict=True)]
+        if not all(kept):
+            self._move_to(target.where(now.sets.free.new_tensor(kept).unsqueeze(-1), value))
+        for course, moved, is_kept in zip(courses, moves, kept, strict=True):
+            course.radius = max(course.radius, 2 * moved) if is_kept else moved / 4
+        self._steps += 1
+        self._survey([not course.spread < _SETTLED_SPREAD for course in courses])
 
     def state_dict(self) -> dict[str, dict[str, Tensor]]:
         """Return all that a solver of the same problems needs to go on from here."""
-        parts = {"finished": self._finished, "now": self._now, "progress": self._progress}
-        return {name: dict(vars(part)) for name, part in parts.items()}
+        running = [self._outcome(row, Ending.RUNNING) for row in range(len(self._courses))]
+        known = {one.problem: it for one, it in zip(self._courses, running, strict=True)}
+        known |= self._outcomes
+        finished = Solution.of([known[problem] for problem in range(len(self._lams))])
+        now = Solution.of(running) if running else finished.select(finished.steps[:0])
+        progress = {
+            name: like.new_tensor([getattr(course, name) for course in self._courses])
+            for like, names in ((now.steps, ("problem", "stage")), (now.loss, ("radius", "spread")))
+            for name in names
+        }
+        progress["member"] = self._now.sets.member if running else now.free
+        return {"finished": dict(vars(finished)), "now": dict(vars(now)), "progress": progress}
 
     def load_state_dict(self, state: dict[str, dict[str, Tensor]]) -> None:
         """Go on from a ``state_dict``."""
@@ -182,190 +196,165 @@ class Solver:
             name: {key: held.to(device) for key, held in part.items()}
             for name, part in state.items()
         }
-        self._finished = Solution(**on_device["finished"])
-        self._resume(Solution(**on_device["now"]), _Progress(**on_device["progress"]))
+        now, progress = Solution(**on_device["now"]), on_device["progress"]
+        # Format 1 had no dip, and said only whether the lasso was over.
+        stages = progress["stage"] if "stage" in progress else progress["concave"].long()
+        listed = (progress["problem"], stages, progress["radius"], progress["spread"])
+        courses = [
+            _Course(problem, self._lams[problem], _Stage(stage), radius, spread)
+            for problem, stage, radius, spread in zip(*(v.tolist() for v in listed), strict=True)
+        ]
+        outcomes = enumerate(Solution(**on_device["finished"]).outcomes())
+        fresh = {course.problem for course in courses if course.stage < _Stage.DIP}
+        self._outcomes = {problem: one for problem, one in outcomes if problem not in fresh}
+        self._steps = int(now.steps[0]) if courses else 0
+        self._resume(courses, WorkingSets(now.index, now.value, now.free, progress["member"]))
 
-    def _resume(self, now: Solution, progress: _Progress) -> None:
-        self._now, self._progress = now, progress
+    def _resume(self, courses: list[_Course], sets: WorkingSets) -> None:
+        self._courses = courses
         if self.done:
             return
-        risk, problems, lam = self._all
-        self._risk = risk.select(progress.problem)
-        self._problems, self._lam = problems[progress.problem], lam[progress.problem]
-        self._columns = self._design.gather(now.index, self._risk.order, self._problems)
-        self._at = self._evaluate(now.value)
-        self._lift, self._bands = _lift(self._risk) * (self._lam.squeeze(-1) == 0), None
-        self._gradient = self._project(self._log_hazard_gradient())
+        risk, problems, prior = self._all
+        if len(courses) < len(problems):
+            rows = problems.new_tensor([course.problem for course in courses])
+            risk, problems = risk.select(rows), problems[rows]
+            prior = None if prior is None else prior[rows]
+        lifted = sets.free.new_tensor([course.lam == 0 for course in courses])
+        self._now = Iterate(self._design, risk, problems, sets, self._penalty, prior, lifted)
+        self._room = likelihood.room_for_narrow(risk)
+        for course, reach in zip(courses, _spreads(self._now.log_hazards(sets.value)), strict=True):
+            course.reach = reach
+        self._penalise()
+        self._move_to(sets.value)
 
-    def _log_hazards(self, value: Tensor) -> Tensor:
-        return torch.bmm(value.unsqueeze(1), self._columns).squeeze(1)
+    def _move_to(self, value: Tensor) -> None:
+        now = self._now
+        is_narrow = all(course.reach < self._room for course in self._courses)
+        now.bands = likelihood.NARROW if is_narrow else None
+        now.move_to(value)
+        self._measure()
 
-    def _precisions(self) -> Tensor | None:
-        """Return the prior's curvature in the loss, for each coefficient of the working sets."""
-        if self._prior is None:
-            return None
-        prior = self._prior[self._progress.problem] / self._risk.total.unsqueeze(-1)
-        return torch.nn.functional.pad(prior, (0, self._columns.shape[1] - prior.shape[1]))
+    def _penalise(self) -> None:
+        lams = [one.lam * (_DIP_TO if one.stage == _Stage.DIP else 1) for one in self._courses]
+        self._now.penalise(lams, [one.stage != _Stage.LASSO for one in self._courses])
 
-    def _evaluate(self, value: Tensor) -> Likelihood:
-        at = likelihood.evaluate(self._risk, self._log_hazards(value))
-        if (precisions := self._precisions()) is None:
-            return at
-        return at._replace(loss=at.loss + (precisions * value.square()).sum(dim=-1) / 2)
+    def _measure(self) -> None:
+        now, more = self._now, ()
+        if now.bands != likelihood.NARROW:
+            span = likelihood.log_span(now.risk, now.at)
+            low, high = now.log_hazards(now.sets.value).aminmax(dim=-1)
+            more = span, high - low, likelihood.count_bands(span).expand_as(span)  # type: ignore[assignment]
+        for course, found in zip(self._courses, now.measure(*more), strict=True):
+            course.loss, root, penalty, kkt, *wide = found
+            course.objective, course.kkt = root + penalty, max(kkt, 0.0)
+            course.is_saturated = root * root < SATURATED_LOSS
+            if wide:
+                course.is_saturated |= wide[0] > likelihood.MAX_LOG_SPAN
+                course.reach, now.bands = wide[1], int(wide[2])
 
-    def _project(self, in_log_hazards: Tensor) -> Tensor:
-        """Return the gradient in the coefficients, from that in the log-hazards."""
-        gradient = torch.bmm(in_log_hazards.unsqueeze(1), self._columns.mT).squeeze(1)
-        if (precisions := self._precisions()) is None:
-            return gradient
-        return gradient + precisions * self._now.value / (2 * self._root().unsqueeze(-1))
-
-    def _root(self) -> Tensor:
-        return (self._at.loss + self._lift).clamp_(min=_SATURATED_LOSS**2).sqrt_()
-
-    def _log_hazard_gradient(self) -> Tensor:
-        divisor = -2 * self._root() * self._risk.total
-        return likelihood.residuals(self._risk, self._at).div_(divisor.unsqueeze(-1))
-
-    def _lams(self) -> Tensor:
-        return self._lam * ~self._now.free
-
-    def _sizes(self) -> Tensor:
-        """Return the terms' sizes, or 0 in the lasso's stage, whose slope is that at 0."""
-        sizes = self._penalty.sizes(self._now.value, self._now.index)
-        return sizes * self._progress.concave.unsqueeze(-1)
-
-    def _slope(self) -> Tensor:
-        return self._penalty.slope(self._sizes(), self._lams())
-
-    def _objective(self, at: Likelihood, value: Tensor) -> Tensor:
-        given = value, self._lams(), self._now.index
-        stages = self._penalty.value(*given), self._lasso.value(*given)
-        each = _choose(self._progress.concave, *stages)
-        return (at.loss + self._lift).clamp_(min=0).sqrt_() + each.sum(dim=-1)
-
-    def _curvature(self, slope: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the step's convex model, and the relative variance of unshrunk coefficients."""
-        now, progress, root = self._now, self._progress, self._root()
-        unit = (self._risk.event_weight.sum(dim=-1) / self._risk.total / (2 * root)).unsqueeze(-1)
-        upper = likelihood.hessian(self._risk, self._at, self._columns, self._bands)
-        if (precisions := self._precisions()) is not None:
-            upper.diagonal(dim1=-2, dim2=-1).add_(precisions)
-        upper.div_(2 * root.view(-1, 1, 1)).diagonal(dim1=-2, dim2=-1).add_(_RIDGE * unit)
-
-        unshrunk = progress.member & (slope == 0) & (now.free | (now.value != 0))
-        factor, definite = quadratic.inverse_factor(quadratic.restricted(upper, unshrunk))
-        variance = _choose(definite, factor.square().sum(dim=-2) * unit, torch.inf)
-
-        # The root and the penalty both bend downward. Leaving that out gives an upper model that
-        # is always convex. Keeping it, where convexity survives, makes convergence quadratic.
-        scaled = self._gradient / root.sqrt().unsqueeze(-1)
-        exact = torch.addcmul(upper, scaled.unsqueeze(-1), scaled.unsqueeze(-2), value=-1)
-        concavity = self._penalty.concavity(self._sizes(), self._lams())
-        self._penalty.bend_(exact, now.value, concavity, now.index)
-        convex = torch.linalg.cholesky_ex(quadratic.restricted(exact, progress.member)).info == 0
-        return _choose(convex, exact, upper), torch.where(unshrunk, variance, 0.0)
-
-    def _survey(self, from_zero: bool = False) -> None:
-        """Check every feature, renew the working sets, and let go of the problems that ended."""
-        in_log_hazards = self._log_hazard_gradient()
-        if self._screens:
-            self._renew_working_sets(in_log_hazards)
-        self._gradient = self._project(in_log_hazards)
-        kkt = self._violation()
-        stays_zero = (kkt <= self._lam.squeeze(-1) * ATOM_TOLERANCE) & from_zero
-        lasso_is_final = self._penalty.bend == 0 or not self._screens
-        if not lasso_is_final:
-            concave = self._progress.concave | (kkt <= max(_LASSO_START_KKT, self._tol))
-            self._progress = replace(self._progress, concave=concave)
-            kkt = self._violation()
-
-        now, progress = self._now, self._progress
-        span = likelihood.log_span(self._risk, self._at)
-        saturated = (self._at.loss + self._lift < _SATURATED_LOSS) | (
-            span > likelihood.MAX_LOG_SPAN
+    def _survey(self, is_due: list[bool], from_zero: bool = False) -> None:
+        """Renew working sets, move problems on to their next stages, and let go of some."""
+        courses = self._courses
+        near = max(_BASIN_KKT, self._tol)
+        self._renew(
+            [
+                due or one.kkt <= self._near_end(one) or one.is_saturated or self._is_spent(one)
+                for one, due in zip(courses, is_due, strict=True)
+            ]
         )
+        stays = [from_zero and one.kkt <= one.lam * ATOM_TOLERANCE for one in courses]
+        passing = [one for one in courses if one.stage in self._passed_stages and one.kkt <= near]
+        for course in passing:
+            course.stage = _Stage(course.stage + 1)
+        if passing:
+            self._penalise()
+            self._measure()
+        ended, dipping = self._end(stays)
+        if dipping:
+            self._penalise()
+            if not self._renew([row in dipping for row in range(len(courses))]):
+                self._measure()
+            ended |= {row for row in dipping if courses[row].kkt <= near}
+        if ended:
+            running = [row for row in range(len(courses)) if row not in ended]
+            self._courses = [courses[row] for row in running]
+            if running:
+                self._now.keep(running)
+
+    @property
+    def _passed_stages(self) -> tuple[_Stage, ...]:
+        return (_Stage.LASSO, _Stage.DIP) if self._bends else ()
+
+    def _near_end(self, course: _Course) -> float:
+        return max(self._tol, _BASIN_KKT if course.stage in self._passed_stages else _RUNAWAY_KKT)
+
+    def _is_spent(self, course: _Course) -> bool:
+        if course.stage < _Stage.DIP:
+            return self._steps >= self._max_iter
+        return self._steps >= self._outcomes[course.problem].steps + _MOST_DIP_STEPS
+
+    def _renew(self, is_due: list[bool]) -> bool:
+        has_changed = self._screens and any(is_due) and self._now.renew(is_due)
+        if has_changed:
+            self._measure()
+        return has_changed
+
+    def _end(self, stays_zero: list[bool]) -> tuple[set[int], set[int]]:
+        """Record the minima that are reached; return the rows that are done, and those to dip."""
+        courses, ended, dipping = self._courses, set(), set()
+        bar = max(self._tol, _RUNAWAY_KKT)
+        closing = [
+            row
+            for row, one in enumerate(courses)
+            if one.kkt <= bar or one.is_saturated or stays_zero[row] or self._is_spent(one)
+        ]
+        if not closing:
+            return ended, dipping
+        index, value, free, _ = self._now.sets
+        runaway, worst = None, [0.0] * len(courses)
+        if self._steps:
+            variances = self._now.variances()
+            runaway, worst = variances > _NAMED_VARIANCE, variances.amax(dim=-1).tolist()
+        if any(courses[row].is_saturated for row in closing):
+            largest = value.abs() > 0.1 * value.abs().amax(dim=-1, keepdim=True)
+            saturated = free.new_tensor([[course.is_saturated] for course in courses])
+            runaway = torch.where(saturated, largest, False if runaway is None else runaway)
+        point = Point(index, value, free, runaway)
+        selects = (value.masked_fill(free, 0.0).any(dim=-1)).tolist() if self._dips else None
+        for row in closing:
+            course = courses[row]
+            ending = self._ending(course, worst[row] > _RUNAWAY_VARIANCE, stays_zero[row])
+            if ending == Ending.RUNNING:
+                continue
+            outcome, is_minimum = self._outcome(row, ending, point), ending == Ending.CONVERGED
+            if course.stage >= _Stage.DIP:
+                first = self._outcomes[course.problem]
+                if not (is_minimum and outcome.objective < first.objective * (1 - _WORTH_A_DIP)):
+                    outcome = first._replace(steps=self._steps)
+            self._outcomes[course.problem] = outcome
+            may_dip = is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0
+            if may_dip and selects is not None and selects[row]:
+                courses[row] = replace(course, stage=_Stage.DIP)
+                dipping.add(row)
+            else:
+                ended.add(row)
+        return ended, dipping
+
+    def _ending(self, course: _Course, is_singular: bool, stays_zero: bool) -> Ending:
+        if course.is_saturated or (is_singular and course.kkt <= _RUNAWAY_KKT):
+            return Ending.SEPARATED
         # Without a step the curvature is unknown, so unpenalised coefficients get at least one.
-        examined = (now.steps > 0) | self._screens
-        settled = (kkt <= self._tol) & (progress.spread < _SETTLED_SPREAD) & examined
-        ending = torch.where(now.steps >= self._max_iter, Ending.MAX_ITER, Ending.RUNNING)
-        ending = torch.where(settled | stays_zero, Ending.CONVERGED, ending)
-        separated = saturated | (progress.singular & (kkt <= _RUNAWAY_KKT))
-        ending = torch.where(separated, Ending.SEPARATED, ending)
-        size = now.value.abs()
-        runaway = _choose(saturated, size > 0.1 * size.amax(dim=-1, keepdim=True), now.runaway)
-        objective = self._objective(self._at, now.value)
-        self._now = replace(
-            now, runaway=runaway, loss=self._at.loss, objective=objective, kkt=kkt, ending=ending
-        )
-        self._retire(likelihood.count_bands(span))
+        is_examined = self._steps > 0 or self._screens
+        is_settled = course.kkt <= self._tol and course.spread < _SETTLED_SPREAD and is_examined
+        if is_settled or stays_zero:
+            return Ending.CONVERGED
+        return Ending.MAX_ITER if self._is_spent(course) else Ending.RUNNING
 
-    def _violation(self) -> Tensor:
-        now, member = self._now, self._progress.member
-        each = self._penalty.kkt_distances(
-            self._gradient, now.value, self._slope(), member, now.index
-        )
-        return each.amax(dim=-1).clamp_(min=0)
-
-    def _renew_working_sets(self, in_log_hazards: Tensor) -> None:
-        now, member = self._now, self._progress.member
-        held = now.free | (now.value != 0)
-        scores = self._design.correlate(self._risk.unsort(in_log_hazards), self._problems)
-        scores = self._penalty.dual_norms_(scores)
-        scores.scatter_add_(-1, now.index, torch.where(held, -torch.inf, scores.new_zeros(())))
-        best, candidates, rank = self._penalty.strongest(scores, max(_ENTRANTS, held.shape[1]))
-        quota = held.sum(dim=-1, keepdim=True).clamp_(min=_ENTRANTS)
-        entering = best > (self._lam - _SCREENING_MARGIN).clamp_(min=0)
-        entering &= rank < quota
-        wanted = torch.cat([held, entering], dim=-1)
-        changed = entering.any() | (member & ~held).any()
-        width, any_change = torch.stack([wanted.sum(dim=-1).amax(), changed]).tolist()
-        if not any_change:
-            return
-        front = (~wanted).argsort(dim=-1, stable=True)[:, : max(1, width)]
-
-        def packed(old: Tensor, new: Tensor | None = None) -> Tensor:
-            new = old.new_zeros(entering.shape) if new is None else new
-            return torch.cat([old, new], dim=-1).gather(-1, front)
-
-        self._progress = replace(self._progress, member=packed(held, entering))
-        self._now = replace(
-            now,
-            index=packed(now.index, candidates),
-            value=packed(now.value),
-            free=packed(now.free),
-            runaway=packed(now.runaway),
-        )
-        self._columns = self._design.gather(self._now.index, self._risk.order, self._problems)
-
-    def _retire(self, bands: Tensor) -> None:
-        has_ended = self._now.ending != Ending.RUNNING
-        count, self._bands = torch.stack([has_ended.sum(), bands]).tolist()
-        if not count:
-            return
-        running, ended = has_ended.argsort(stable=True).split([len(has_ended) - count, count])
-        self._finished = self._finished.with_rows(
-            self._progress.problem[ended], self._now.select(ended)
-        )
-        self._now, self._progress = self._now.select(running), self._progress.select(running)
-        if self.done:
-            return
-        self._risk = self._risk.select(running)
-        self._at = Likelihood(*(part[running] for part in self._at))
-        self._problems, self._lam = self._problems[running], self._lam[running]
-        self._columns = self._columns.index_select(0, running)
-        self._gradient, self._lift = self._gradient[running], self._lift[running]
+    def _outcome(self, row: int, ending: Ending, point: Point | None = None) -> Outcome:
+        course, point = self._courses[row], point or Point(*self._now.sets[:3], None)
+        return Outcome(point, row, course.loss, course.objective, course.kkt, self._steps, ending)
 
 
-def _lift(risk: RiskSets) -> Tensor:
-    """Return a constant that keeps a weighted loss positive. It moves no unpenalised minimum."""
-    if risk.log_weight is None:
-        return torch.zeros_like(risk.total)
-    log_weight = risk.log_weight.nan_to_num(neginf=0.0)
-    least = (risk.event_weight * log_weight).sum(dim=-1) / risk.total
-    return (1 - least.clamp(max=0)) * (log_weight != 0).any(dim=-1)
-
-
-def _choose(condition: Tensor, chosen: Tensor, otherwise: Tensor | float) -> Tensor:
-    """``torch.where`` with one condition a problem."""
-    return torch.where(condition.view(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
+def _spreads(log_hazards: Tensor) -> list[float]:
+    lows, highs = torch.stack(log_hazards.aminmax(dim=-1)).tolist()
+    return [high - low for low, high in zip(lows, highs, strict=True)]

@@ -96,16 +96,20 @@ class Tally:
         if span.start == 0:
             self._seen[some] += count
         whole = count - count % _RUN
-        runs = sizes[:, :whole].unflatten(1, (_RUN, whole // _RUN)).amax(dim=1)
+        # Any draws may make a run. Torch is slow unless the innermost axis is a long one.
+        if sizes.stride(1) == 1:
+            runs = sizes[:, :whole].unflatten(1, (whole // _RUN, _RUN)).amax(dim=2)
+        else:
+            runs = sizes[:, :whole].unflatten(1, (_RUN, whole // _RUN)).amax(dim=1)
         peaks, bars = torch.cat([runs, sizes[:, whole:]], dim=1), self._bars[some, span]
         if self._is_plain:
             factor = self._factor[some]
         else:
-            self._squares[some, span] += sizes.square_().sum(dim=1)
+            _add_(self._squares[:, span], some, sizes.square_().sum(dim=1))
             spread = (self._squares[some, span] / self._seen[some]).sqrt_()
             factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
             bars = bars * bars.abs()
-        self._reached[some, span] += sizes.ge_(bars.unsqueeze(1)).sum(dim=1)
+        _add_(self._reached[:, span], some, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
         bins = bins.add_(self._cells[some, span].unsqueeze(1)).flatten()
         self._histogram.view(-1).scatter_add_(0, bins, self._one.expand_as(bins))
@@ -148,3 +152,10 @@ class Tally:
         share = (above + self._histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
         # A run's largest draw reaches a level with the chance 1 − (1 − p)^run.
         return -(torch.log1p(-(share * _RUN).clamp_(max=1)) / _RUN).expm1()
+
+
+def _add_(totals: Tensor, rows: Tensor | slice, amounts: Tensor) -> None:
+    if isinstance(rows, slice):
+        totals.add_(amounts)
+    else:
+        totals.index_add_(0, rows, amounts)

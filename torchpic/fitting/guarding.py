@@ -54,21 +54,18 @@ def look_at(null: NullFit) -> list[Findings]:
     return findings
 
 
-def _in_input_order(null: NullFit, index: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
-    order = torch.arange(null.model.risk.order.shape[1], device=index.device)
-    return null.design.gather(index, order.expand(len(index), -1), positions)
-
-
 def _for_leaks(null: NullFit, findings: list[Findings]) -> None:
     design, problems = null.design, [null.problems[position] for position in null.alive]
     probes = leaks.probes_of(null.model.risk)
-    products = torch.stack([design.correlate(one, null.positions) for one in probes.unbind(1)], 1)
+    products = design.correlate(probes, null.positions)
     sizes = probes.new_tensor([len(problem.outcomes) for problem in problems])
     scores = leaks.suspicion(products, probes, sizes)
     best, index = scores.topk(min(leaks.MOST_SUSPECTS, scores.shape[1]))
     counts = (best >= 1).sum(dim=-1).tolist()
-    index = index[:, : max(1, *counts)]
-    values = _in_input_order(null, index, null.positions)
+    if not any(counts):
+        return
+    index = index[:, : max(counts)]
+    values = design.gather(index, None, null.positions)
     scale, center = (
         design.columns.at(one, null.positions, index).unsqueeze(-1)
         for one in (design.columns.scale, design.columns.center)
@@ -90,7 +87,7 @@ def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
     oddness = torch.where(columns.usable, (columns.kurtosis / 3).log().abs(), torch.inf)
     width = min(repeats.SKETCH_WIDTH, oddness.shape[1])
     index = columns.per_problem(oddness, positions).topk(width, largest=False).indices
-    values = _in_input_order(null, index, positions).float().mT.numpy(force=True)
+    values = null.design.gather(index, None, positions).float().mT.numpy(force=True)
     sketch = None
     for row, position in enumerate(null.alive):
         outcomes = null.problems[position].outcomes

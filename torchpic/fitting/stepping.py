@@ -99,6 +99,7 @@ class BlockFit:
                 tol=options["tol"],
                 max_iter=options["max_iter"],
                 prior=null.model.prior,
+                dip=options["dip"],
             )
 
     @property

@@ -8,6 +8,7 @@ against what comes next to it: rows with the next time, or the next nearest rows
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -36,7 +37,7 @@ class Sketch:
     """Some standardised columns of a cohort, ``(n, k)``, and which rows are near each other."""
 
     def __init__(self, values: Array) -> None:
-        self.values = values.astype(np.float32)
+        self.values = np.ascontiguousarray(values, dtype=np.float32)
 
     def distances(self, first: Array, second: Array) -> Array:
         """Return the squared distance within each pair of rows."""
@@ -49,7 +50,8 @@ class Sketch:
         sample = np.sort(self.values[:: max(1, len(self.values) // 500)], axis=0)
         tenth = max(_MOST_ROWS // 2, len(sample) // 10)
         is_continuous = (sample[tenth:] != sample[:-tenth]).all(axis=0)
-        values, nothing = self.values[:, is_continuous], np.empty((0, 2), dtype=np.intp)
+        values = self.values if is_continuous.all() else self.values.compress(is_continuous, axis=1)
+        nothing = np.empty((0, 2), dtype=np.intp)
         # A few columns of whole numbers, such as age and blood pressure, coincide by chance.
         ties = (np.diff(sample[:, is_continuous], axis=0) == 0).mean(axis=0)
         distinct = len(sample) * (1 - ties) / (ties + 1e-3)
@@ -77,6 +79,8 @@ class Sketch:
 def find_repeats(sketch: Sketch, outcomes: Outcomes, ids: Array | None = None) -> list[Note]:
     """Return a note if some rows seem to be of one subject. ``ids`` codes x's row labels."""
     if len(outcomes) < _FEWEST_ROWS or outcomes.subject is not None:
+        return []
+    if not len(sketch.twins[0]) and np.diff(np.sort(outcomes.time)).all():
         return []
     ending = _endings(outcomes)
     sign, pairs = "nearly the same features", _twins(sketch, outcomes, ending)
@@ -107,15 +111,14 @@ def _nearest(values: Array) -> tuple[Array, Array, Array]:
     count = min(size, max(_LEAST_LOOKED_AT, _DISTANCES // size))
     # In a random order, so that the file's own does not decide among equally near rows.
     order = random.permutation(size)
-    shuffled, reach = values[order], min(2 * _MOST_ROWS, size // 3)
-    lengths = np.square(shuffled).sum(axis=1)
-    squares = lengths - 2 * shuffled[:count] @ shuffled.T
-    squares[np.arange(count), np.arange(count)] = np.inf
-    near = squares.argpartition(reach, axis=1)[:, :reach]
-    found = np.take_along_axis(squares, near, axis=1) + lengths[:count, None]
-    by_distance = found.argsort(axis=1)
-    near, found = (np.take_along_axis(one, by_distance, axis=1) for one in (near, found))
-    return order[:count], order[near], found.clip(0)
+    shuffled, reach = values.take(order, axis=0), min(2 * _MOST_ROWS, size // 3)
+    lengths = np.einsum("ij,ij->i", shuffled, shuffled)
+    # In torch, whose threads would fight with those of NumPy's products.
+    rows = torch.from_numpy(shuffled)
+    squares = torch.from_numpy(lengths).addmm(rows[:count], rows.T, alpha=-2)
+    squares.diagonal().fill_(torch.inf)
+    found, near = (one.numpy() for one in squares.topk(reach, largest=False))
+    return order[:count], order[near], (found + lengths[:count, None]).clip(0)
 
 
 def _endings(outcomes: Outcomes) -> Array:

@@ -14,6 +14,8 @@ from torchpic.messages import Note, counted, listed, option
 
 # With a lower kurtosis, a few cells cannot hold most of the variance, from 25 rows up.
 _LEAST_KURTOSIS = 7.0
+# From this kurtosis up, the cells of a code for "missing" are few enough to lie far out.
+_MOSTLY_FAR_FROM = 9.0
 # Many cells at one extreme value are a code too, if they leave the others this share at most.
 _FLATTENED = 0.005
 # After logs, a skewed measurement has no cell this many standard deviations out.
@@ -47,10 +49,18 @@ def are_suspect(skew: Tensor, kurtosis: Tensor) -> Tensor:
 def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> list[WildCell]:
     """Look at ``(n, k)`` columns, on ``rows`` of them or on all."""
     rows = np.arange(len(values)) if rows is None else rows
-    values = values[rows].astype(np.float64, copy=False)
+    values = (values if len(rows) == len(values) else values[rows]).astype(np.float64, copy=False)
     standard = values - values.mean(axis=0)
     standard /= np.sqrt(np.einsum("ij,ij->j", standard, standard) / len(rows))
     squares, very_far = np.square(standard), np.clip(len(rows) / 5, _FAR_SQUARE, _VERY_FAR_SQUARE)
+    # Most skewed columns are cleared by two sums. Cells that hold a share s of the squares, and
+    # lie beyond the square q, hold at most s q / (q - 1) of the variance.
+    may_be = np.einsum("ij,ij->j", squares, squares) <= _MOSTLY_FAR_FROM * len(rows)
+    for far, limit in ((_FAR_SQUARE, _NEARLY_ALL), (very_far, _MOST)):
+        share = np.einsum("ij,ij->j", squares, squares >= far) / len(rows)
+        may_be |= share * far / (far - 1) > limit
+    values, standard, squares = (one[:, may_be] for one in (values, standard, squares))
+    names = [name for name, is_kept in zip(names, may_be, strict=True) if is_kept]
     ends = values.min(axis=0), values.max(axis=0)
     tests = [(squares < _FAR_SQUARE, _NEARLY_ALL), (squares < very_far, _MOST)]
     tests += [(values != end, 1 - _FLATTENED) for end in ends]
