@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -38,6 +38,14 @@ class Source(Protocol):
 
     def take(self, columns: Tensor) -> Tensor:
         """Return the listed columns."""
+
+
+@runtime_checkable
+class HasShortcut(Protocol):
+    """A source that can multiply by a range of its columns without making them."""
+
+    def shortcut(self, vectors: Tensor) -> tuple[slice, Tensor]:
+        """Return that range, and its product with float64 vectors that sum to 0."""
 
 
 @dataclass(frozen=True)
@@ -208,7 +216,13 @@ class StreamedDesign(Design):
             product = torch.addcmul(vectors @ self._raw, sums, center, value=-1)
         else:
             product = vectors.new_empty(*vectors.shape[:-1], self._width)
-            for span in _spans(0, self._width, self._step):
+            done = slice(0, 0)
+            if isinstance(self._source, HasShortcut):
+                done, found = self._source.shortcut(vectors)
+                product[..., done] = found
+            for span in _spans(0, done.start, self._step) + _spans(
+                done.stop, self._width, self._step
+            ):
                 block = self._source.block(span.start, span.stop).to(self._device, copy=True)
                 # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
                 block = block.double().sub_(self._origin[span]).nan_to_num_(0, 0, 0)

@@ -107,8 +107,10 @@ class Solution(Rows):
         )
         index, value, *_ = outcomes[0].point
         whole = [(starts[id(one.point.value)] + one.row, *one[-2:]) for one in outcomes]
-        rows, steps, ending = index.new_tensor(whole).unbind(dim=1)
-        loss, objective, kkt = value.new_tensor([one[2:5] for one in outcomes]).unbind(dim=1)
+        rows, steps, ending = index.new_tensor([*zip(*whole, strict=True)])
+        loss, objective, kkt = value.new_tensor(
+            [*zip(*(one[2:5] for one in outcomes), strict=True)]
+        )
         filled = (
             (*point[:3], torch.zeros_like(point.free) if point.runaway is None else point.runaway)
             for point in points.values()
