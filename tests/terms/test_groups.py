@@ -198,3 +198,13 @@ def test_adamw_takes_whole_groups_and_saves_them():
     assert other.param_groups[0]["penalty"].groups == [0, 0, 1, 1, 2]
     with pytest.raises(ValueError, match="groups has 5 labels"):
         penalty(torch.ones(4))
+
+
+@pytest.mark.parametrize(("rare", "named"), [(0, "its reference level"), (2, "its level 'x1'")])
+def test_a_level_with_no_events_is_named(outcomes_of, rare, named):
+    level = np.random.default_rng(6).integers(4, size=120)
+    event, time = outcomes_of(1.5 * (level == 1))
+    x, options = np.eye(4)[level, 1:], {"groups": ["stage"] * 3, "check_data": False}
+    with pytest.warns(torchpic.PICWarning, match=f"of 'stage' have no finite.*{named} has no"):
+        result = torchpic.fit(x, event & (level != rare), time, **options)
+    assert result.status == "separated"

@@ -28,7 +28,7 @@ def test_a_curve_and_its_line_are_a_natural_spline(outcomes_of):
 
     def natural(values):
         spline, inside = CubicSpline(knots, np.eye(5), bc_type="natural"), values.clip(*knots[::4])
-        return (spline(inside) + spline(inside, 1) * (values - inside))[:, 0, 1:]
+        return (spline(inside) + spline(inside, 1) * (values - inside)[..., None])[:, 0, 1:]
 
     by_hand, new = torchpic.fit(natural(x), *given, lam=0), np.linspace(-0.5, 4, 40)[:, None]
     np.testing.assert_allclose(result.predict(new), by_hand.predict(natural(new)), atol=1e-6)

@@ -43,6 +43,8 @@ OUTPUTS = (
     "config.yaml",
     "report.html",
     # These are written by the runs that have them.
+    "terms.csv",
+    "genes.csv",
     "predictor.csv",
     "comparison.csv",
     "out_of_fold.csv",
@@ -149,6 +151,10 @@ def _why_no_predictor(result: PICResult) -> Note | None:
 
 def _write_findings(folder: Path, result: PICResult, stand_ins: StandIns | None) -> list[Note]:
     """Write the tables that have a row a feature, and say which could not be written."""
+    if result.candidates is not None:
+        write_csv(result.term_table(all_terms=True), folder / "terms.csv")
+    if len(genes := result.gene_table()):
+        write_csv(genes, folder / "genes.csv")
     if result.has_predictor:
         write_csv(result.predictor.to_frame(), folder / "predictor.csv")
     if stand_ins:
@@ -159,12 +165,13 @@ def _write_findings(folder: Path, result: PICResult, stand_ins: StandIns | None)
         ]
         table = pd.DataFrame(rows, columns=["feature", "candidate", "probability", "pinned_down"])
         write_csv(table, folder / "stand_ins.csv")
-    columns, gap = association_columns(result)
+    columns, gap = association_columns(result.by_term)
     notes = [] if gap is None else [gap]
-    if not np.isnan(columns["z"]).all():
+    if not np.isnan([columns["z"], columns["p_value"]]).all():
         write_csv(pd.DataFrame(columns), folder / "associations.csv")
+    if not np.isnan(z := association_columns(result)[0]["z"]).all():
         try:
-            write_ranked_list(result.names, columns["z"], folder / "associations.rnk")
+            write_ranked_list(result.names, z, folder / "associations.rnk")
         except InputError as error:
             notes.append(note_of(error).after("There is no associations.rnk. "))
     return notes
@@ -264,6 +271,7 @@ def fit_summary(
         "events": result.events,
         "features": len(result.names),
         "selected": result.selected_names,
+        "selected_terms": result.selected_terms,
         "unpenalized": [result.names[position] for position in result.unpenalized],
         "lam": result.lam,
         "null": result.null,

@@ -98,6 +98,21 @@ class Expansion:
             built[where] = self._columns(basis.select(terms))[which, own % basis.width]
         return built.T
 
+    def shortcut(self, vectors: Tensor) -> tuple[slice, Tensor]:
+        """Multiply by many pairs of single features, by way of Zᵀ diag(v) Z."""
+        for basis, start in zip(self.bases, self.starts, strict=False):
+            if basis.split and basis.inputs.shape[1] == 2 and len(basis) >= self.starts[0]:
+                left, right = (side.unique(return_inverse=True) for side in basis.inputs.T)
+                if len(left[0]) * len(right[0]) > _READ_OFTEN * len(basis):
+                    continue
+                # NaN can stand only in rows that the vectors leave out.
+                a, b = (self.inputs[side[0]].nan_to_num_(0, 0, 0).T for side in (left, right))
+                both = (a.T * vectors.unsqueeze(-2) @ b)[..., left[1], right[1]]
+                parts = [(vectors @ a)[..., left[1]], (vectors @ b)[..., right[1]], both]
+                found = (torch.stack(parts, dim=-1) * basis.transform[:, 0]).sum(dim=-1)
+                return slice(start, start + len(basis)), found
+        return slice(0, 0), vectors[..., :0]
+
     def basis_at(self, column: int) -> Basis:
         """Return the recipe of the one term that has this column, which is no feature's own."""
         at = bisect.bisect_right(self.starts, column) - 1

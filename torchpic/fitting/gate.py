@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood, nulls
 from torchpic.core.drawing import COLUMNS_AT_ONCE
+from torchpic.core.groups import GroupPenalty
 from torchpic.core.risksets import RiskSets
 from torchpic.core.score_null import score_residuals
 from torchpic.core.solver import ATOM_TOLERANCE
@@ -111,6 +112,9 @@ def _mean_squares(null: "NullFit", rows: list[int]) -> Tensor:
             for start in range(0, width, stride):
                 span = slice(start, min(start + step, width))
                 block = null.design.block(null.positions[chunk], span, size)
+                if isinstance(null.penalty, GroupPenalty):
+                    # A group's own features would make the gate depend on their coding.
+                    block = block * (null.penalty.inverse[span] > 0)
                 found[chunk, :size] += block.square().sum(dim=-1)
     return found
 

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import Encoder, Preparation, Screen
+from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
 from torchpic.fitting.guarding import cautions
 from torchpic.inputs.batches import BatchInput, check_batch
 from torchpic.inputs.features import find_covariates
 from torchpic.inputs.outcomes import COLUMNS
+from torchpic.inputs.terms import for_encoded
 from torchpic.messages import Note
 from torchpic.options.fit import FitOptions
 from torchpic.results.associations import _q_values
@@ -116,7 +118,9 @@ def _screen_cohort(
     x = encoder.transform(raw)
     covariates, notes = _covariates(encoder, raw, kept_columns)
     notes += [note for note in encoder.notes if note.code in _DONE]
-    keywords = dict(options) | {"unpenalized": covariates}
+    keywords = dict(options) | {"blocks": usual_blocks(options["blocks"], encoder.types)}
+    keywords |= for_encoded(keywords, encoder.columns, encoder.origins)
+    keywords["unpenalized"] = covariates
     vectors = {
         name: values[np.ix_(np.array(numbers), rows)] if values.ndim == 2 else values[rows]
         for name in (*COLUMNS, "subset")
@@ -193,6 +197,8 @@ def _covariates(
 
 def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[Note]) -> Rows:
     fitted = result.baseline is not None
+    gaps = {t.name: max(imputed(result.names[at]) for at in t.features) for t in result.terms}
+    result = result.by_term
     problem = {
         "n": result.n,
         "events": result.events if fitted or result.status == "no_events" else None,
@@ -212,7 +218,7 @@ def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[Note]) -
         features = [dict(zip(_FEATURE_COLUMNS, cells, strict=True)) for cells in by_feature]
     repeats = result.duplicates
     for row in features:
-        row["imputed"] = imputed(row["feature"]) if result.used else None
+        row["imputed"] = gaps.get(row["feature"])
         row["same_as"] = "; ".join(name for name, kept in repeats.items() if kept == row["feature"])
     return [{name: _rounded(cell) for name, cell in (row | problem).items()} for row in features]
 

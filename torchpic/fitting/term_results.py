@@ -10,6 +10,7 @@ from torchpic.core import bases
 from torchpic.core.bases import Basis
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.tallies import Marginals
+from torchpic.fitting.assembly import separation
 from torchpic.fitting.terms import OnTerms, Terms
 from torchpic.messages import Note, counted, listed
 from torchpic.results.record import Mixture
@@ -63,6 +64,7 @@ class _Translator:
             scores=self._best_scores(wide),
             marginals=Marginals(*(one[:p].where(is_alone, torch.nan) for one in wide.marginals)),
             notes=(*kept, *self._notes(candidates)),
+            reason=_reason(Note.of(wide.reason), terms, self._terms.raw.names) or wide.reason,
             mixture=None if wide.mixture is None else self._mixture(wide, wide.mixture),
             model_terms=terms,
             candidates=candidates,
@@ -161,6 +163,26 @@ class _Translator:
                 f"are columns of x.{left_out}"
             )
             yield Note("genes_found", text, found=found, listed=genes, left_out=small)
+
+
+def _reason(reason: Note, terms: tuple[Term, ...], names: tuple[str, ...]) -> Note | None:
+    """Name once each term that has no finite coefficients, and say what a category needs."""
+    if reason.code != "separated":
+        return None
+    blamed, remedy = list(dict.fromkeys(reason.fields["columns"])), ""
+    for term in (one for one in terms if one.kind == bases.GROUP and one.name in blamed):
+        per_unit = (term.feature_coef_std / term.scale).abs()
+        # All coefficients run away together where the level has no column of its own.
+        is_reference = per_unit.amin() > per_unit.amax() / 2
+        level = f"level {names[term.features[per_unit.argmax()]]!r}"
+        level = "reference level" if is_reference else level
+        remedy += (
+            f". If {term.name!r} is a category and its {level} "
+            "has no events, merge that with another"
+        )
+    if not remedy and blamed == reason.fields["columns"]:
+        return None
+    return separation(blamed, remedy)
 
 
 def _own(term: Term, unpenalized: list[int]) -> list[int]:

@@ -1,12 +1,13 @@
 """From a null fit on features to one on terms, and how the terms share α.
 
 A *family* is the terms of one data type and one kind, with groups counted among single columns.
-Each family has a share of α. Within it, χ² weighs terms of several widths. Between families, draws
-of their own do, since products, splines and rare mutations all have heavier tails than χ² says.
+Each kind has a share of α, which its data types divide equally. Within a family, χ² weighs terms of
+several widths. Between families, draws of their own do, since products, splines and rare mutations
+all have heavier tails than χ² says.
 """
 
 import copy
-import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -29,12 +30,15 @@ from torchpic.inputs.terms import Wanted, find_terms
 from torchpic.options.terms import asked_for
 from torchpic.results.terms import Family
 
-# Beside each other kind of term, single columns and groups have twice its share.
-_PLAIN_SHARE = 2.0
+# Each kind's part of α. The threshold grows only with the root of the log of a share, so a small
+# part costs curves and pairs little, and leaves straight effects nearly all their power.
+_PARTS = {bases.COLUMN: 16, bases.GENE_SET: 8, bases.CURVE: 1, bases.INTERACTION: 1}
+# No more pairs than features, as of a treatment with each, are a question and no blanket search.
+_FEW_PAIRS_PART = 8
 _MIXED = "mixed"
-# A family's own draws should pass its quantile about this often.
-_EXCEEDANCES = 12
-_PILOT_DRAWS = (499, 4999)
+_PILOT_DRAWS = 999
+# Those draws measure no rarer quantile than this. From there on χ² gives the slope.
+_RAREST = 0.012
 # Only a family that the strata or covariates determine has a scale this small beside another's.
 _LEAST_SCALE = 0.05
 # Beyond this many cells of derived columns, no float32 copy is kept.
@@ -166,20 +170,20 @@ def _weigh(
     penalty = null.penalty
     assert isinstance(penalty, GroupPenalty)
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
-    present = [divmod(code, len(bases.KINDS)) for code in codes[can_enter].unique().tolist()]
-    parts = {(kind_of, kind): 1.0 if kind else _PLAIN_SHARE for kind_of, kind in present}
-    totals = {one: sum(v for key, v in parts.items() if key[0] == one) for one, _ in present}
+    distinct, counts = (one.tolist() for one in codes[can_enter].unique(return_counts=True))
+    present = [divmod(code, len(bases.KINDS)) for code in distinct]
+    of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts)
     weights, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
     found = []
-    for (data_type, kind), part in parts.items():
+    for (data_type, kind), count in zip(present, counts, strict=True):
         members = can_enter & (codes == data_type * len(bases.KINDS) + kind)
-        share, count = part / totals[data_type] / len(totals), int(members.sum())
+        share = of_kind[bases.KINDS[kind]]
         own = shares.width_weights(
             share / count, torch.cat([kinds.new_ones(1), penalty.widths[members]])
         )
         weights[members], each[members] = own[1:], share / count
         scale = 1.0
-        if len(parts) > 1:
+        if len(present) > 1:
             scale = _null_scale(null, penalty.reweighted(weights.where(members, torch.inf)), share)
         name = type_names[data_type] if len(type_names) > 2 else None
         found.append((members, scale, Family(name, bases.KINDS[kind], count, share, float(own[0]))))
@@ -194,22 +198,33 @@ def _weigh(
     return weights, each, tuple(families)
 
 
+def _shares_of_kinds(kinds: list[str], counts: list[int]) -> dict[str, float]:
+    """Given each family's kind and size, return the share of α that one of each kind has."""
+    terms: Counter[str] = Counter()
+    for kind, count in zip(kinds, counts, strict=True):
+        terms[kind] += count
+    parts = {kind: _PARTS[kind] for kind in terms}
+    if 0 < terms[bases.INTERACTION] <= terms[bases.COLUMN]:
+        parts[bases.INTERACTION] = _FEW_PAIRS_PART
+    return {kind: part / sum(parts.values()) / kinds.count(kind) for kind, part in parts.items()}
+
+
 def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
     """Return the λ at which one family, the only terms with finite weights, has its share."""
     problem, options = null.problems[null.alive[0]], null.options
     kind = problem.null or choose_null(options["null"], problem.outcomes, bool(problem.unpenalized))
     if kind == "bonferroni":
         return 1.0
-    alpha = share * shares.REFERENCE_ALPHA
-    count = min(max(_PILOT_DRAWS[0], math.ceil(_EXCEEDANCES / alpha) - 1), _PILOT_DRAWS[1])
     generator = seeded_generator(options["seed"], "weights", null.positions.device)
     pilot = copy.copy(null)
     pilot.penalty = Pilot(**vars(family))
     if kind == "permutation":
         pilot.model = _shuffled(null.model, generator)
     request = pilot.request(kind, len(problem.outcomes))
-    draws = pilot.draw(request._replace(n_draws=count, seed=generator.initial_seed()), [0])
-    return float(nulls.quantile(draws, max(alpha, 1 / (count + 1))))
+    draws = pilot.draw(request._replace(n_draws=_PILOT_DRAWS, seed=generator.initial_seed()), [0])
+    if (alpha := share * shares.REFERENCE_ALPHA) >= _RAREST:
+        return float(nulls.quantile(draws, alpha))
+    return float(nulls.quantile(draws, _RAREST) / family.union_level(_RAREST))
 
 
 def _shuffled(model: NullModel, generator: torch.Generator) -> NullModel:

@@ -123,8 +123,12 @@ def for_encoded(
             among = named(at, given)
             found[key] = among if len(among) > 1 or len(given) == 1 else []
         elif isinstance(given, dict):
-            lists = {label: named(at, one) for label, one in given.items() if isinstance(one, list)}
-            each = ((named(at, [name]), one) for name, one in given.items() if name not in lists)
+            lists = {
+                str(label): named(at, one) for label, one in given.items() if isinstance(one, list)
+            }
+            each = (
+                (named(at, [name]), one) for name, one in given.items() if str(name) not in lists
+            )
             found[key] = lists | {name[0]: label for name, label in each if name}
         elif len(given) == len(columns):
             found[key] = {

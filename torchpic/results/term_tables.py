@@ -50,7 +50,8 @@ def gene_rows(result: FitRecord, term: Term) -> list[dict[str, Any]]:
     """Return a row for each gene of a selected set, by its share of the set's score."""
     assert result.marginals is not None
     coef, z = term.feature_coef_std.numpy(), result.marginals.z.numpy()[term.features]
-    parts = np.nan_to_num(coef * z)
+    # A gene that is in a group has no z of its own.
+    parts = coef**2 if np.isnan(z).any() else coef * z
     shares = parts / (parts.sum() or np.nan)
     order = np.argsort(-parts, kind="stable")
     before = np.cumsum(parts[order]) - parts[order]

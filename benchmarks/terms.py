@@ -1,0 +1,265 @@
+"""Print the tables of docs/measurements/terms.md.
+
+python -m benchmarks.terms [recovery noise trial pathway types cohorts pairs] [--runs 200]
+"""
+
+import argparse
+import functools
+import resource
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import torchpic
+from benchmarks.measure import in_new_process
+from torchpic.data import Encoder, load_cohort
+from torchpic.metrics import harrell_c
+
+Random = np.random.Generator
+Rows = Iterator[list[Any]]
+
+_BENT = {"smooth": True, "interactions": True}
+_fit = functools.partial(torchpic.fit, check_data=False)
+
+
+def _streams(name: str, runs: int) -> Iterator[tuple[int, Random]]:
+    return ((run, np.random.default_rng([run, *name.encode()])) for run in range(runs))
+
+
+def _outcomes(random: Random, log_hz: Any, follow_up: float = 3.0) -> tuple[Any, Any]:
+    death = random.exponential(size=len(log_hz)) / np.exp(log_hz - np.mean(log_hz))
+    leaving = random.exponential(follow_up, size=len(log_hz))
+    return death <= leaving, np.minimum(death, leaving)
+
+
+def _shares(counts: Counter[Any], keys: Any, runs: int) -> list[str]:
+    return [f"{counts[key] / runs:.3f}" for key in keys]
+
+
+def recovery(runs: int) -> Rows:
+    """How often the selected inputs are just the true ones."""
+    yield ["Log-hazard", "Terms", "Terms, refined", "Plain"]
+    cases: dict[str, tuple[Callable[[Any], Any], int]] = {
+        "1.5(abs(x₁) − abs(x₂))": (lambda x: 1.5 * (abs(x[:, 0]) - abs(x[:, 1])), 2),
+        "x₁x₂ + 0.7x₃": (lambda x: x[:, 0] * x[:, 1] + 0.7 * x[:, 2], 3),
+        "0.4(x₁ + … + x₄)": (lambda x: 0.4 * x[:, :4].sum(axis=1), 4),
+        "Noise": (lambda x: 0 * x[:, 0], 0),
+    }
+    for name, (log_hazard, size) in cases.items():
+        exact: Counter[int] = Counter()
+        for run, random in _streams(name, runs):
+            x = random.standard_normal((300, 50))
+            given = x, *_outcomes(random, log_hazard(x))
+            found = _fit(*given, seed=run, **_BENT)
+            refined = _fit(*given, seed=run, refine=True, **_BENT) if found.selected else found
+            for at, result in enumerate([found, refined, _fit(*given, seed=run)]):
+                exact[at] += result.selected == list(range(size))
+        yield [name, *_shares(exact, range(3), runs)]
+
+
+def _categories(random: Random, chances: list[float], count: int = 12) -> dict[str, Any]:
+    levels = random.choice(len(chances), (200, count), p=chances)
+    x = np.eye(len(chances))[levels][..., 1:].reshape(200, -1)
+    return {"x": x, "groups": np.arange(count).repeat(len(chances) - 1)}
+
+
+def _skewed(random: Random, width: int = 20) -> dict[str, Any]:
+    return {"x": random.lognormal(size=(200, width))}
+
+
+def _gaussian(random: Random, width: int = 20) -> dict[str, Any]:
+    return {"x": random.standard_normal((200, width))}
+
+
+def _mutations(random: Random, width: int) -> Any:
+    return random.random((200, width)) < 0.02
+
+
+def _two_types(random: Random) -> dict[str, Any]:
+    x = np.hstack([_gaussian(random)["x"], _mutations(random, 200)])
+    return {"x": x, "blocks": {"protein": range(20)}}
+
+
+def _real_sets(random: Random) -> dict[str, Any]:
+    x = _expression()[:200]
+    return {"x": x[:, random.permutation(x.shape[1])[:100]], "gene_sets": _sets(random, 100, 20)}
+
+
+def _sets(random: Random, width: int, count: int, size: int = 15) -> dict[str, Any]:
+    return {f"set {at}": random.permutation(width)[:size] for at in range(count)}
+
+
+def _with_covariate(make: Callable[[Random], dict[str, Any]], random: Random) -> dict[str, Any]:
+    study, treated = make(random), random.random(200) < 0.5
+    study["x"] = np.column_stack([study["x"], treated])
+    if "groups" in study:
+        study["groups"] = [*study["groups"], None]
+    return study | {"unpenalized": [study["x"].shape[1] - 1], "log_hz": -0.7 * treated}
+
+
+_RARE = [0.8, 0.15, 0.03, 0.01, 0.01]
+NOISE: dict[str, Callable[[Random], dict[str, Any]]] = {
+    "Groups: five equal levels": lambda r: _categories(r, [0.2] * 5),
+    "Groups: levels down to 1%": lambda r: _categories(r, _RARE),
+    "Groups: the same, with a covariate": lambda r: _with_covariate(
+        lambda r: _categories(r, _RARE), r
+    ),
+    "Curves: Gaussian": lambda r: _gaussian(r) | {"smooth": True},
+    "Curves: log-normal": lambda r: _skewed(r) | {"smooth": True},
+    "Pairs: log-normal": lambda r: _skewed(r) | {"interactions": True},
+    "Pairs: of categories with levels down to 1%": lambda r: (
+        _categories(r, _RARE, 5) | {"interactions": True}
+    ),
+    "Curves and pairs: log-normal, with a covariate": lambda r: _with_covariate(_skewed, r) | _BENT,
+    "Curves and pairs: log-normal, late entry": lambda r: (
+        _skewed(r) | _BENT | {"entry": r.uniform(0, 2, 200)}
+    ),
+    "Gene sets: DLBCL's genes": _real_sets,
+    "Gene sets: 2% mutations": lambda r: {"x": _mutations(r, 100), "gene_sets": _sets(r, 100, 20)},
+    "Data types: Gaussian beside 2% mutations": _two_types,
+}
+
+
+def noise(runs: int) -> Rows:
+    """How often anything is selected when nothing matters."""
+    yield ["Terms", "Null", "Level"]
+    for name, make in NOISE.items():
+        selections = 0
+        for run, random in _streams(name, runs):
+            study = make(random)
+            event, times = _outcomes(random, study.pop("log_hz", np.zeros(200)))
+            times = times + study.get("entry", 0)
+            result = _fit(event=event, time=times, seed=run, n_draws=399, **study)
+            selections += bool(result.selected)
+        yield [name, result.null, f"{selections / runs:.3f}"]
+
+
+def trial(runs: int) -> Rows:
+    """A treatment with each of 50 features: the first is prognostic, and the second predictive."""
+    yield ["Trial", "Prognostic × treatment", "Predictive × treatment", "Any other pair"]
+    for name, effect, treated_share in [
+        ("No predictive marker", 0.0, 0.5),
+        ("No predictive marker, 3:1 allocation", 0.0, 0.75),
+        ("A predictive marker", 0.6, 0.5),
+    ]:
+        found: Counter[int] = Counter()
+        for run, random in _streams(name, runs):
+            x, treated = random.standard_normal((400, 50)), random.random(400) < treated_share
+            log_hz = 0.8 * x[:, 0] + treated * (effect * x[:, 1] - 0.7)
+            given = np.column_stack([x, treated]), *_outcomes(random, log_hz)
+            result = _fit(*given, unpenalized=[50], interactions=[(50, "*")], seed=run)
+            found.update({min(term.features[1], 2) for term in result.bent})
+        yield [name, *_shares(found, range(3), runs)]
+
+
+@functools.cache
+def _expression() -> Any:
+    features = load_cohort("survset:DLBCL").features
+    x = Encoder.fit(features).transform(features).to_numpy()
+    return (x - x.mean(axis=0)) / x.std(axis=0)
+
+
+def pathway(runs: int) -> Rows:
+    """Plant 30 weak genes in DLBCL's matrix, as one of 50 sets of 30."""
+    yield [
+        "The pathway's genes",
+        "Its set",
+        "Another set",
+        "Any gene, with sets",
+        "Any gene, plain",
+    ]
+    x = _expression()
+    for name in ("At random, one sign", "Co-expressed", "At random, random signs"):
+        found: Counter[int] = Counter()
+        for run, random in _streams(name, runs):
+            sets = _sets(random, x.shape[1], 50, 30)
+            signs = random.choice([-1, 1], 30) if "random signs" in name else np.ones(30)
+            if name == "Co-expressed":
+                likeness = x.T @ x[:, sets["set 0"][0]]
+                sets["set 0"] = random.permutation(np.argsort(-abs(likeness))[:300])[:30]
+                signs = np.sign(likeness[sets["set 0"]])
+            score = x[:, sets["set 0"]] @ signs
+            given = x, *_outcomes(random, 0.4 * score / score.std())
+            result = _fit(*given, gene_sets=sets, seed=run, n_draws=399)
+            kinds = ((term.kind, term.name == "set 0") for term in result.terms)
+            found.update({2 if kind == "column" else 1 - is_true for kind, is_true in kinds})
+            found[3] += bool(_fit(*given, seed=run, n_draws=399).selected)
+        yield [name, *_shares(found, range(4), runs)]
+
+
+def types(runs: int) -> Rows:
+    """How often one protein of 200 is found beside 800 mutations, each in 1% to 3%."""
+    yield ["Follow-up", "Proteins alone", "With mutations", "With mutations and `blocks`"]
+    for name, follow_up in [("25% censored", 3.0), ("5% censored", 20.0), ("75% censored", 0.32)]:
+        found: Counter[int] = Counter()
+        for run, random in _streams(name, runs):
+            mutations = random.random((250, 800)) < random.uniform(0.01, 0.03, 800)
+            x = np.hstack([random.standard_normal((250, 200)), mutations])
+            given = _outcomes(random, 0.3 * x[:, 0] * (1 + 1 / follow_up) ** 0.5, follow_up)
+            ways = [(x[:, :200], None), (x, None), (x, {"protein": range(200)})]
+            for at, (columns, blocks) in enumerate(ways):
+                result = _fit(columns, *given, blocks=blocks, seed=run, n_draws=399)
+                found[at] += 0 in result.selected
+        yield [name, *_shares(found, range(3), runs)]
+
+
+def cohorts(runs: int) -> Rows:
+    """The terms on all subjects, and the mean test C-index over 70/30 splits."""
+    yield ["Cohort", "Options", "Selection", "Predictor", "Terms on all subjects"]
+    ways: dict[str, dict[str, Any]] = {"linear": {}, "`smooth`": {"smooth": True}}
+    ways |= {"and `interactions`": _BENT, "and `refine`": _BENT | {"refine": True}}
+    for name in ("gbsg", "pbc"):
+        cohort = load_cohort(name)
+        data = cohort.features, cohort.event, cohort.time
+        for way, options in ways.items():
+            scores = []
+            for run, random in _streams(name, runs // 4):
+                train = random.permutation(len(cohort.time)) < 0.7 * len(cohort.time)
+                result = _fit(*(one[train] for one in data), seed=run, predictor=True, **options)
+                x, *outcomes = (one[~train] for one in data)
+                scores.append(
+                    [harrell_c(m.predict(x), *outcomes) for m in (result, result.predictor)]
+                )
+            chosen = ", ".join(_fit(*data, **options).selected_terms)
+            yield [name.upper(), way, *(f"{c:.3f}" for c in np.mean(scores, axis=0)), chosen]
+
+
+def _all_pairs(width: int) -> tuple[float, float]:
+    random = np.random.default_rng(0)
+    x = random.standard_normal((500, width))
+    given = _outcomes(random, x[:, 0] * x[:, 1] + 0.7 * x[:, 2])
+    _fit(x[:, :10], *given, interactions=True)
+    start = time.process_time()
+    _fit(x, *given, interactions=True)
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def pairs(runs: int) -> Rows:
+    """All pairs on 500 subjects. The memory is the whole process's, torch included."""
+    yield ["Features", "Pairs", "CPU seconds", "µs a pair", "Peak MB"]
+    for width in (125, 250, 500):
+        count, (seconds, peak) = width * (width - 1) // 2, in_new_process(_all_pairs, width)
+        yield [width, f"{count:,}", f"{seconds:.1f}", f"{1e6 * seconds / count:.0f}", f"{peak:.0f}"]
+
+
+def main() -> None:
+    tables = {one.__name__: one for one in (recovery, noise, trial, pathway, types, cohorts, pairs)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(tables))
+    parser.add_argument("--runs", type=int, default=200, help="Data sets a row.")
+    arguments = parser.parse_args()
+    # A rare category or mutation that is selected by chance often separates the outcomes.
+    warnings.simplefilter("ignore", torchpic.PICWarning)
+    for name in arguments.tables:
+        header = next(rows := tables[name](arguments.runs))
+        print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+        for row in rows:
+            print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
