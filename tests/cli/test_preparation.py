@@ -95,8 +95,8 @@ def test_the_report_opens_with_each_loss_and_the_patients_as_they_were_fitted(ru
         fitted.event[fitted.time <= 2].sum(),
     )
     assert opening.startswith(
-        f"Cohort 150 subjects in the files Left out {young.sum()} unless 'age' is at least 50 "
-        f"{treated} unless 'treated' is 'no' {len(table) - len(fitted)} with a missing time "
+        f"Cohort 150 subjects in the files Left out {young.sum()} whose 'age' is below 50 "
+        f"{treated} whose 'treated' is other than 'no' {len(table) - len(fitted)} with a missing time "
         f"{len(fitted)} subjects fitted, with {events} events"
     )
     late = fitted["stage"] == "Stage III"

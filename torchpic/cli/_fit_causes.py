@@ -12,6 +12,7 @@ from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_outputs import (
     FIGURES,
     OUTPUTS,
+    described,
     fit_summary,
     output_paths,
     reading,
@@ -78,7 +79,8 @@ def run(
         (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
         figures = folder / FIGURES if settings["report"]["figures"] else None
         with page(folder / "report.html", causes.TITLE, figures) as parts:
-            parts += causes.parts(model, found, training, held_out, notes, what_was_set(settings))
+            shown = what_was_set(settings), described(causes.pooled(model), data)
+            parts += causes.parts(model, found, training, held_out, notes, *shown)
         written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
     print(f"\n{model.summary()}")
     for cause, own in found.items():

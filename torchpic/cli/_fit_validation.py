@@ -59,12 +59,13 @@ def read_with_folds(
     """Read the data, and return the folds that were asked for. A bad request costs no fit."""
     wanted, horizon = CrossValidation(**settings["cv"]), settings["report"]["horizon"]
     check_count("cv.repeats", wanted.repeats, 1)
-    if wanted.is_asked_for and module is not None and module.backbone is not None:
+    if wanted.is_asked_for and module is not None and module._weights():
         raise InputError(
             "options_conflict",
-            f"{option_name('cv.folds')} and {option_name('cv.repeats')} do not work with "
-            f"{option_name('model.backbone')}: each fold needs a backbone of its own. Use "
-            f"{option_name('cross_fit')}, or {option_name('data.val_share')}.",
+            f"{option_name('cv.folds')} and {option_name('cv.repeats')} do not work with a "
+            f"{option_name('model.backbone')} that is trained: each fold needs its own. Use "
+            f"{option_name('cross_fit')}, {option_name('data.val_share')} or "
+            f"{option_name('model.freeze_backbone')}.",
             options=["folds", "backbone"],
         )
     folds: Any = extras.FOLDS if wanted.folds is None else wanted.folds
@@ -107,6 +108,9 @@ def cross_validated(
         return None
     table, result, device = data.train_data, module.result, module.result.options["device"]
     training = extras.Subjects(table.x if table.source is None else table.source, table.outcomes)
+    if extras.has_fixed_backbone(result) or (folds is not None and result.backbone):
+        features = module._ready().features
+        training = training._replace(x=module.embed(table.x) if features is None else features)
     if folds is None:
         return extras.quick_validation(result, training, device)
     found = extras.validation_on(result, training, folds, device)

@@ -317,24 +317,27 @@ def _embed_table(
     result: PICResult, table: Table, arguments: argparse.Namespace, options: dict[str, Any]
 ) -> _Input:
     encoder, options = _encoder(result), _as_in_training(result, arguments.data, options)
+    skips = arguments.fill_absent
+    which = arguments.standardize is not None and (_listed(arguments.standardize) or True)
+    # Beside a features file, the main table is clinical, and knows no platform.
+    is_beside = "features_path" in options or is_study(arguments.data)
+    clinical = table.index.present(encoder.names) if is_beside and which else []
     if result.backbone:
-        subjects = read_subjects(table, encoder, **options)
+        subjects = read_subjects(table, encoder, skip_absent=skips, **options)
         fitted = saving.from_result(result, None, arguments.trust)[0]
-        return _Input(subjects, fitted.embed(encoder.transform(subjects.features)))
+        if not which and not skips:
+            return _Input(subjects, fitted.embed(encoder.transform(subjects.features)))
+        inputs, notes = adapted(result, subjects.features, which, skips, clinical)
+        return _Input(subjects, fitted.embed(inputs), notes)
 
     def read(used: list[int]) -> _Input:
         needed = [result.names[at] for at in used]
-        skips = arguments.fill_absent
         subjects = read_subjects(table, encoder, needed, skip_absent=skips, **options)
-        if arguments.standardize is None and not skips:
+        if not which and not skips:
             x = encoder.transform(subjects.features, needed)
             if not result.named:
                 x = x.reindex(columns=list(result.names), fill_value=0.0)
             return _Input(subjects, x)
-        # Beside a features file, the main table is clinical, and knows no platform.
-        is_beside = "features_path" in options or is_study(arguments.data)
-        clinical = table.index.present(needed) if is_beside else []
-        which = arguments.standardize is not None and (_listed(arguments.standardize) or True)
         model = result if used is everything else replace(result, mixture=None)
         return _Input(subjects, *adapted(model, subjects.features, which, skips, clinical))
 

@@ -41,7 +41,9 @@ class Chosen:
             at = table.column(name, "where")
             is_gap, meets = _tested(table, self.table, at, tests, None if is_new else notes)
             name = table.names[at]
-            self.drop("where", ~meets & ~is_gap, f"unless {name!r} is {_worded(tests)}")
+            self.drop(
+                "where", ~meets & ~is_gap, f"whose {name!r} is {_worded(_opposite(tests), ' or ')}"
+            )
             if not tests.get("or_missing"):
                 self.drop("where", is_gap, f"with {name!r} missing")
             if not self.is_kept.any():
@@ -105,7 +107,13 @@ def _fitting(value: Value, texts: Texts) -> Mask:
     return np.array([fits[cell] for cell in texts], dtype=bool)
 
 
-def _worded(tests: Mapping[str, Any]) -> str:
+def _opposite(tests: Mapping[str, Any]) -> dict[str, Any]:
+    pairs = {"is": "not", "above": "at_most", "at_least": "below"}
+    pairs |= {second: first for first, second in pairs.items()}
+    return {pairs[test]: given for test, given in tests.items() if test in pairs}
+
+
+def _worded(tests: Mapping[str, Any], joiner: str = " and ") -> str:
     def either(values: Sequence[Value]) -> str:
         return " or ".join(repr(spelt(value)) for value in values)
 
@@ -116,7 +124,7 @@ def _worded(tests: Mapping[str, Any]) -> str:
         for test, given in tests.items()
         if test != "or_missing"
     ]
-    return " and ".join(parts) + " or missing" * bool(tests.get("or_missing"))
+    return joiner.join(parts) + " or missing" * bool(tests.get("or_missing"))
 
 
 def _with_levels(table: Table, options: FileOptions, notes: Notes, is_new: bool) -> Table:

@@ -176,7 +176,7 @@ def assemble(
         skipped=skipped,
     )
     if features.shape[1]:
-        warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes)
+        warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes, types)
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     count = len(set(kept.get("subject", range(len(rows)))))
     whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
