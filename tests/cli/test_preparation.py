@@ -96,8 +96,8 @@ def test_the_report_opens_with_each_loss_and_the_patients_as_they_were_fitted(ru
     )
     assert opening.startswith(
         f"Cohort 150 subjects in the files Left out {young.sum()} whose 'age' is below 50 "
-        f"{treated} whose 'treated' is other than 'no' {len(table) - len(fitted)} with a missing time "
-        f"{len(fitted)} subjects fitted, with {events} events"
+        f"{treated} whose 'treated' is other than 'no' {len(table) - len(fitted)} with a "
+        f"missing time {len(fitted)} subjects fitted, with {events} events"
     )
     late = fitted["stage"] == "Stage III"
     assert f"stage late {late.sum()} ({late.mean():.0%}) early {(~late).sum()}" in opening

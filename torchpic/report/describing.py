@@ -94,6 +94,9 @@ def usual_table(
         columns = [name for name in columns if encoder.types.get(name) == CLINICAL]
     elif len(columns) > 2 * MOST_COLUMNS:
         columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
+    if encoder is not None:
+        constant = {name for name, levels in encoder.levels.items() if len(levels) < 2}
+        columns = [name for name in columns if name not in constant]
     shown = set(sorted(columns, key=lambda name: name not in used)[:MOST_COLUMNS])
     table = table_of(frames, [name for name in columns if name in shown])
     table.attrs["left_out"] = len(columns) - len(shown)
@@ -107,6 +110,10 @@ def table_of(groups: Mapping[str, Group], columns: Sequence[str]) -> pd.DataFram
     firsts = [_first_rows(group.outcomes) for group in groups.values()]
     readers = [Columns(group.frame) for group in groups.values()]
     places = [{name: at for at, name in enumerate(reader.names)} for reader in readers]
+    strata = [group.outcomes.stratum_names for group in groups.values()]
+    if all(own is not None for own in strata):
+        texts = [as_texts(np.asarray(own)[at]) for own, at in zip(strata, firsts, strict=True)]
+        rows += [["Stratum", *cells] for cells in _levels(texts, ())]
     for name in columns:
         parts = [
             reader.frame.iloc[first, own[name]] if name in own else pd.Series(np.nan, first)
@@ -141,10 +148,9 @@ def _outcome_cells(outcomes: Outcomes) -> dict[str, str]:
 
 def _described(parts: list["pd.Series[Any]"]) -> Iterator[list[str]]:
     """Yield the rows of one column: a level or a statistic, and then a cell for each group."""
-    tables = [Columns(part.to_frame()) for part in parts]
     if any(part.dtype.kind in "mM" for part in parts):
         return
-    read = [table.table([0]) for table in tables]
+    read = [Columns(part.to_frame()).table([0]) for part in parts]
     is_coded = any(one.categories or one.is_wordy(0) for one in read)
     if not is_coded:
         values = [one.numbers(0) for one in read]
