@@ -4,6 +4,7 @@ Both rest on the score and information of the coefficients of x·g(t): g = 1 giv
 own, and g = the rank of time gives those of a drift in each effect.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,29 @@ from torchpic.core.risksets import RiskSets
 from torchpic.core.score_null import score_residuals, sum_by
 from torchpic.inputs.outcomes import Outcomes
 
-# A drift whose variance is under this share of its scale is rounding: there is nothing to test.
+# A test whose variance is under this share of its scale is rounding: there is nothing to test.
 _NO_VARIANCE = 1e-10
 
 
 class Inference(NamedTuple):
-    """The covariance, and the p-values of proportional hazards: each feature's, and of all."""
+    """The covariance, and the scores of a drift in each effect with their own covariance."""
 
     covariance: Tensor
-    ph_p_values: Tensor
-    global_ph_p_value: float
+    drift: Tensor
+    drift_covariance: Tensor
+
+    def ph_p_value(self, columns: list[int]) -> float:
+        """Test that these columns' hazards are proportional."""
+        return chi_square_test(self.drift[columns], self.drift_covariance[columns][:, columns])[1]
+
+
+def chi_square_test(estimate: Tensor, covariance: Tensor) -> tuple[float, float]:
+    """Return χ² and the p-value of all being 0; NaN if the covariance is singular."""
+    if not len(estimate) or torch.linalg.eigvalsh(covariance)[0] <= _NO_VARIANCE:
+        return math.nan, math.nan
+    statistic = estimate @ torch.linalg.solve(covariance, estimate)
+    tail = torch.special.gammaincc(torch.full_like(statistic, len(estimate) / 2), statistic / 2)
+    return float(statistic), float(tail)
 
 
 class _Derivatives:
@@ -72,14 +86,7 @@ def infer(
         influence, net = covariance @ residuals, drift_residuals - explained @ residuals
         covariance, variance = influence @ influence.T, net @ net.T
     score = drift_residuals.sum(dim=-1) / scale.sqrt()
-    variance = variance / torch.outer(scale, scale).sqrt()
-    each = torch.where(
-        variance.diagonal() > _NO_VARIANCE, score.square() / variance.diagonal(), torch.nan
-    )
-    together = float("nan")
-    if torch.linalg.eigvalsh(variance)[0] > _NO_VARIANCE:
-        together = float(_chi_square_tail(score @ torch.linalg.solve(variance, score), len(score)))
-    return Inference(covariance, _chi_square_tail(each, 1), together)
+    return Inference(covariance, score, variance / torch.outer(scale, scale).sqrt())
 
 
 def _centred_ranks(outcomes: Outcomes) -> Tensor:
@@ -87,8 +94,3 @@ def _centred_ranks(outcomes: Outcomes) -> Tensor:
     _, place, counts = np.unique(outcomes.time, return_inverse=True, return_counts=True)
     ranks = (counts.cumsum() - (counts - 1) / 2)[place] / len(place)
     return torch.from_numpy(ranks - ranks[outcomes.event].mean()).unsqueeze(0)
-
-
-def _chi_square_tail(statistic: Tensor, degrees: int) -> Tensor:
-    tail: Tensor = torch.special.gammaincc(torch.full_like(statistic, degrees / 2), statistic / 2)
-    return tail

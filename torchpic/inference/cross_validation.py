@@ -9,6 +9,7 @@ from typing import Annotated, Any, Unpack
 
 import numpy as np
 
+from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.preparation import Preparation
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
@@ -26,10 +27,12 @@ from torchpic.inputs.features import (
     materialised,
 )
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, PICWarning, refusal, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
+from torchpic.options.terms import asked_for
 from torchpic.results.result import PICResult
 
 _CELLS_AT_ONCE = 1 << 22
@@ -63,8 +66,8 @@ def cross_validate(
 ) -> Validation:
     """Measure how well the covariates, the selection and the predictor do on new subjects.
 
-    Preparing, imputing, encoding, standardising, calibrating, selecting and the predictor are all
-    repeated inside each fold, and the folds run as one batch. Nothing is tuned on them.
+    Preparing, imputing, encoding, standardising, making terms, calibrating, selecting and the
+    predictor are all repeated inside each fold. Nothing is tuned on them.
 
     Args:
         x: As in ``fit``, but it may have gaps and, as a frame, categories.
@@ -145,12 +148,17 @@ def _cross_validate(
         encoder = encoder or Encoder([], {}, [])
         width = len(encoder.names) or table.shape[1]
         prepare, step = partial(_encoded, encoder), max(1, _ENCODED_AT_ONCE // (len(table) * width))
+        # Folds can keep different columns, which the options on terms name.
+        step = 1 if asked_for(options) else step
     for start in range(0, len(tests), step):
         some = tests[start : start + step]
         inputs, held_out, encodings = zip(
             *(prepare(table, outcomes, test, options) for _, test in some), strict=True
         )
-        results = fit_inputs(list(inputs), {**options, "check_data": False}, progress)
+        own = {**options, "check_data": False}
+        if encodings[0] is not None and asked_for(options):
+            own |= _terms_in_fold(options, Encoder.from_state_dict(encodings[0]))
+        results = fit_inputs(list(inputs), own, progress)
         del inputs
         for (repeat, test), result, x, state in zip(
             some, results, held_out, encodings, strict=True
@@ -167,6 +175,20 @@ def _cross_validate(
     warn_of_trouble([fold.result for fold in folds])
     first = [fold.result for fold in folds if fold.repeat == 0]
     return validate(folds, outcomes, _instability(first), doubts)
+
+
+def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
+    """Return the options on terms for the columns that a fold has kept."""
+    blocks: Any = options["blocks"]
+    by_type = usual_blocks(None, encoder.types)
+    # A fit's blocks list only its own columns, and a fold's filters may keep others.
+    if isinstance(blocks, dict) and by_type:
+        is_by_type = all(
+            isinstance(own, list) and {*own} <= {*by_type.get(label, ())}
+            for label, own in blocks.items()
+        )
+        blocks = by_type if is_by_type and blocks.keys() == by_type.keys() else blocks
+    return for_encoded({**options, "blocks": blocks}, encoder.columns, encoder.origins)
 
 
 def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) -> Any:
@@ -241,12 +263,16 @@ def _instability(results: list[PICResult]) -> dict[str, float]:
     Two of K folds' training sets share (K − 2) / (K − 1) of their subjects, and that is the cosine
     of two models that are all luck.
     """
-    places = {name: at for at, name in enumerate({*itertools.chain(*(r.names for r in results))})}
+    bent = (term.name for one in results for m in models_of(one).values() for term in m.bent)
+    every = {*itertools.chain(bent, *(result.names for result in results))}
+    places = {name: at for at, name in enumerate(every)}
     shares = {}
     for name in set.intersection(*(set(models_of(result)) for result in results)):
         coefs = np.zeros((len(results), len(places)))
         for row, result in zip(coefs, results, strict=True):
-            row[[places[one] for one in result.names]] = models_of(result)[name].coef_std.numpy()
+            model = models_of(result)[name]
+            row[[places[one] for one in result.names]] = model.coef_std.numpy()
+            row[[places[term.name] for term in model.bent]] = [term.size for term in model.bent]
         coefs /= np.linalg.norm(coefs, axis=1, keepdims=True).clip(1e-300)
         cosine = (coefs @ coefs.T)[np.triu_indices(len(results), 1)].mean()
         shares[name] = float(np.clip((1 - cosine) * (len(results) - 1), 0, 1))

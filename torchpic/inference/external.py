@@ -29,6 +29,7 @@ from torchpic.messages import (
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
+from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 
 if TYPE_CHECKING:
@@ -249,7 +250,7 @@ def adapted(
         return _adapted_input(result.backbone, as_pandas(x), standardize, fill_absent, clinical)
     encoder, names = _encoder_of(result), list(result.names)
     frame = _named_frame(result, x)
-    weights = {name: model.coef_std.abs().numpy() for name, model in models_of(result).items()}
+    weights = {name: _weights(model) for name, model in models_of(result).items()}
     weight = np.sum(list(weights.values()), axis=0)
     is_needed = weight > 0
     origins = encoder.origins
@@ -350,6 +351,14 @@ def _adapted_input(
         notes.append(Note("missing_weight", text, columns=lost, shares={}))
     found.iloc[:] = np.where(np.isnan(values), center, values)
     return found, notes
+
+
+def _weights(model: PICResult | Submodel) -> Array:
+    """Return each feature's absolute coefficient, with an equal part of each bent term's size."""
+    weights: Array = model.coef_std.abs().numpy()
+    for term in model.bent:
+        weights[term.features] += abs(term.size) / len(term.features)
+    return weights
 
 
 def check_adaptable(result: PICResult) -> None:

@@ -1,12 +1,13 @@
 """What a refit found, as numbers, as a table and in words."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpic.inference.term_columns import TermColumns
 from torchpic.metrics.curves import normal_quantile
 from torchpic.results.result import PICResult, Status
 from torchpic.results.text import Summarised, p_text, text_table, wrapped
@@ -23,6 +24,15 @@ _CAVEATS = {
 }
 
 
+class TermTest(NamedTuple):
+    """Wald's test of one term's columns together, and their test of proportional hazards."""
+
+    df: int = 0
+    chi_square: float = math.nan
+    p_value: float = math.nan
+    ph_p_value: float = math.nan
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Refit(Summarised):
     """An unpenalised Cox fit on the selected features and the unpenalised covariates.
@@ -32,7 +42,8 @@ class Refit(Summarised):
     Attributes:
         selection: The fit that chose the features.
         model: The refitted model. It predicts from the same input as ``selection``.
-        names: The features, in the order of ``selection.used``.
+        names: The features, in the order of ``selection.used``. After a fit on terms, their
+            columns: features, products, and numbered ones for a curve or a gene set.
         coef: The log hazard ratios per unit.
         covariance: Their covariance matrix.
         robust: Whether that is the sandwich estimate, as it is with weights or ``subject``.
@@ -57,6 +68,9 @@ class Refit(Summarised):
     held_out: bool
     rows: list[int] | None = None
     notes: tuple[str, ...] = ()
+    # After a fit on terms; these serve the package itself.
+    layout: TermColumns | None = None
+    tests: dict[str, TermTest] = field(default_factory=dict)
 
     @property
     def status(self) -> Status:
@@ -71,6 +85,8 @@ class Refit(Summarised):
     @property
     def sd(self) -> Tensor:
         """Each feature's standard deviation among the subjects that made the selection."""
+        if self.layout is not None:
+            return self.coef.new_tensor([column.sd for column in self.layout.columns])
         return self.selection.scale[self.selection.used]
 
     @property
@@ -90,16 +106,32 @@ class Refit(Summarised):
         return _CAVEATS[interval_kind(self)]
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return one row a feature, with hazard ratios per unit and per standard deviation."""
+        """Return one row a feature, with hazard ratios per unit and per standard deviation.
+
+        After a fit on terms, ``term`` and ``term_p_value`` give each row's term and its one test.
+        The columns of a curve or a gene set have no ratios or tests of their own.
+        """
         import pandas as pd
 
         return pd.DataFrame(columns(self))
+
+    def term_table(self) -> "pd.DataFrame":
+        """Return one row a term, with Wald's test of all its columns together.
+
+        Returns:
+            ``term``, ``role``, ``df``, ``chi_square``, ``p_value`` and ``ph_p_value``. The role
+            ``"parent"`` marks what was added for the sake of a curve or an interaction.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(term_rows(self), columns=["term", "role", *TermTest._fields])
 
     def summary(self) -> str:
         """Describe the refit in plain text."""
         parts = [wrapped(heading(self))]
         if self.coef.isfinite().any():
-            parts += [text_table(*worded_table(self)), wrapped(ph_text(self)), wrapped(self.caveat)]
+            parts += [text_table(*table) for table in worded_tables(self)]
+            parts += [wrapped(ph_text(self)), wrapped(self.caveat)]
         return "\n\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
 
     def __repr__(self) -> str:
@@ -125,20 +157,62 @@ def log_interval(refit: Refit, per: str) -> Tensor:
     return logs * refit.sd if per == "sd" else logs
 
 
+def log_contrast(refit: Refit, values: Tensor, reference: Tensor) -> Tensor:
+    """Return log hazard ratios and their limits ``(3, n)``, between rows of the used features."""
+    if refit.layout is not None:
+        values, reference = map(refit.layout.made_from, (values, reference))
+    gaps, is_lost = values - reference, refit.coef.isnan()
+    middle = gaps @ refit.coef.nan_to_num()
+    middle[(gaps[:, is_lost].abs() > 1e-9 * refit.sd[is_lost]).any(dim=-1)] = torch.nan
+    variance = (gaps @ refit.covariance.nan_to_num() * gaps).sum(dim=-1)
+    reach = normal_quantile(refit.level) * variance.clamp(min=0).sqrt()
+    return torch.stack([middle, middle - reach, middle + reach])
+
+
+def roles(refit: Refit) -> list[str]:
+    """Say why each column is in the refit."""
+    if refit.layout is not None:
+        return [column.role for column in refit.layout.columns]
+    free = refit.selection.unpenalized
+    return ["unpenalized" if at in free else "selected" for at in refit.selection.used]
+
+
+def with_ratios(refit: Refit) -> list[int]:
+    """Return the positions of the columns whose hazard ratios mean something."""
+    every = range(len(refit.names))
+    return [at for at in every if refit.layout is None or refit.layout.columns[at].has_ratio]
+
+
+def term_rows(refit: Refit) -> list[tuple[Any, ...]]:
+    """Return each term's name, role and test."""
+    role = roles(refit)
+    if refit.layout is not None:
+        return [(n, role[own[0]], *refit.tests[n]) for n, own in refit.layout.tests().items()]
+    numbers = torch.stack([(refit.coef / refit.se).square(), refit.p_values, refit.ph_p_values])
+    return [(n, role[at], 1, *numbers[:, at].tolist()) for at, n in enumerate(refit.names)]
+
+
 def columns(refit: Refit) -> dict[str, Any]:
     """Return the columns of the table of hazard ratios."""
-    free, count = refit.selection.unpenalized, len(refit.names)
     numbers = {"coef": refit.coef, "se": refit.se, "sd": refit.sd}
     for per in ("unit", "sd"):
         labels = (f"hr_per_{per}{end}" for end in ("", "_lower", "_upper"))
         numbers |= dict(zip(labels, log_interval(refit, per).exp(), strict=True))
     numbers |= {"p_value": refit.p_values, "ph_p_value": refit.ph_p_values}
     kind = f"{100 * refit.level:g}%{', robust' * refit.robust}, {interval_kind(refit)}"
+    terms: dict[str, Any] = {}
+    if refit.layout is not None:
+        blank = torch.full_like(refit.coef, torch.nan)
+        blank[with_ratios(refit)] = 0
+        numbers |= {n: v + blank for n, v in numbers.items() if n not in ("coef", "se", "sd")}
+        terms["term"] = [column.test for column in refit.layout.columns]
+        terms["term_p_value"] = [refit.tests[name].p_value for name in terms["term"]]
     return {
         "feature": list(refit.names),
-        "role": ["unpenalized" if at in free else "selected" for at in refit.selection.used],
+        "role": roles(refit),
         **{name: values.numpy() for name, values in numbers.items()},
-        "intervals": [kind] * count,
+        "intervals": [kind] * len(refit.names),
+        **terms,
     }
 
 
@@ -151,20 +225,30 @@ def heading(refit: Refit) -> str:
     )
 
 
-def worded_table(refit: Refit) -> tuple[list[str], list[list[str]]]:
-    """Return the header and the rows of the hazard ratios, as text."""
+def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
+    """Return the header and the rows of any tests of wider terms, and of the hazard ratios."""
+    tests = [
+        [name, str(df), "-" if math.isnan(chi) else f"{chi:.1f}", p_text(p_value), p_text(ph)]
+        for name, _, df, chi, p_value, ph in term_rows(refit)
+    ]
+    is_plain = [row[0] for row in tests] == list(refit.names)
+    tables = [(["term", "df", "chi2", "p", "PH p"], [] if is_plain else tests), _ratios(refit)]
+    return [(header, rows) for header, rows in tables if rows]
+
+
+def _ratios(refit: Refit) -> tuple[list[str], list[list[str]]]:
     level = f"({100 * refit.level:g}% CI)"
     header = ["feature", f"HR per unit {level}", f"HR per SD {level}", "p", "PH p"]
     per_unit, per_sd = (log_interval(refit, per).T for per in ("unit", "sd"))
     return header, [
         [
-            name,
+            refit.names[at],
             ratio_text(per_unit[at]),
             ratio_text(per_sd[at]),
             p_text(float(refit.p_values[at])),
             p_text(float(refit.ph_p_values[at])),
         ]
-        for at, name in enumerate(refit.names)
+        for at in with_ratios(refit)
     ]
 
 

@@ -14,8 +14,9 @@ from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
-from torchpic.inference.covariance import infer
-from torchpic.inference.hazard_ratios import Refit
+from torchpic.inference.covariance import Inference, chi_square_test, infer
+from torchpic.inference.hazard_ratios import Refit, TermTest
+from torchpic.inference.term_columns import TermColumns
 from torchpic.inputs.clusters import FEWEST_SUBJECTS
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import DESIGN, Outcomes, check_cohort
@@ -48,6 +49,8 @@ def refit(
     """Fit the selected features and the unpenalised covariates again, with no penalty.
 
     On the subjects that made the selection the intervals are optimistic; see ``split_refit``.
+    After a fit on terms, each has one test. A curve is then refitted with its line, and an
+    interaction with both its sides.
 
     Args:
         result: The fit that chose the features. Its rule for ties is kept.
@@ -149,12 +152,17 @@ def _refit(
     robust |= outcomes.weight is not None
     if outcomes.rows is not None:
         values = values[torch.from_numpy(outcomes.rows)]
+    layout = None if result.candidates is None else TermColumns.of(result, values)
     names = tuple(result.names[position] for position in result.used)
+    covariates, made = [result.used.index(column) for column in result.unpenalized], values
+    if layout is not None:
+        names, made = tuple(one.name for one in layout.columns), layout.made_from(values)
+        covariates = layout.covariates(made)
+    tests = dict.fromkeys(() if layout is None else layout.tests(), TermTest())
     with exactly(_CPU):
         risk, _ = build_risk_sets([outcomes], result.options["ties"], _CPU)
         problems = _departures(result, values, outcomes, risk, held_out)
-        covariates = [result.used.index(column) for column in result.unpenalized]
-        narrow = _maximise(values, names, covariates, outcomes, result.options["ties"])
+        narrow = _maximise(made, names, covariates, outcomes, result.options["ties"])
         held = [name for note in cautions(narrow) for name in note.fields["columns"]]
         coef, ph_p_values = values.new_full((2, len(names)), torch.nan)
         covariance, global_p = torch.outer(coef, coef), float("nan")
@@ -164,13 +172,16 @@ def _refit(
             problems.append(_why_no_estimates(narrow))
         elif free:
             scale, index = narrow.scale[free], torch.tensor(free, device=_CPU)
-            standardised = (values[:, free] - narrow.center[free]) / scale
+            standardised = (made[:, free] - narrow.center[free]) / scale
             is_held = scale.new_tensor([names[at] in held for at in free])
             prior = weak_prior(standardised.T) * is_held
             found = infer(risk, outcomes, standardised, narrow.coef_std[free], prior, robust)
-            coef[free], ph_p_values[free] = narrow.coef[free], found.ph_p_values
+            coef[free] = narrow.coef[free]
+            ph_p_values[free] = coef.new_tensor([found.ph_p_value([at]) for at in range(len(free))])
             covariance[index[:, None], index] = found.covariance / torch.outer(scale, scale)
-            global_p = found.global_ph_p_value
+            global_p = found.ph_p_value([*range(len(free))])
+            if layout is not None:
+                tests = _test_terms(layout, free, narrow.coef_std[free], found)
     # The column that stands in for its repeats carries their effects too.
     if lost := sorted({*range(len(names))} - {*free} | {*narrow.repeats.values()}):
         columns = [names[at] for at in lost]
@@ -194,7 +205,9 @@ def _refit(
         warn(problem)
     return Refit(
         selection=result,
-        model=_widen(narrow, result),
+        model=_widen(narrow, result)
+        if layout is None
+        else _as_terms(narrow, layout, values, outcomes),
         names=names,
         coef=coef,
         covariance=covariance,
@@ -203,8 +216,22 @@ def _refit(
         ph_p_values=ph_p_values,
         global_ph_p_value=global_p,
         held_out=bool(held_out),
-        notes=(*problems, *_remarks(coef, narrow.events)),
+        notes=(*problems, *_remarks(coef, narrow.events), *(layout.notes() if layout else ())),
+        layout=layout,
+        tests=tests,
     )
+
+
+def _test_terms(
+    layout: TermColumns, free: list[int], coef: Tensor, found: Inference
+) -> dict[str, TermTest]:
+    """Test each term's columns together, of those that are ``free``."""
+    tests = {}
+    for name, columns in layout.tests().items():
+        own = [free.index(at) for at in columns if at in free]
+        wald = chi_square_test(coef[own], found.covariance[own][:, own])
+        tests[name] = TermTest(len(own), *wald, found.ph_p_value(own))
+    return tests
 
 
 def _maximise(
@@ -246,6 +273,27 @@ def _widen(narrow: PICResult, result: PICResult) -> PICResult:
     kept = [result.used[at] for at in narrow.used]
     center = result.center.clone()
     center[kept] = narrow.center[narrow.used]
+    return _among_all(narrow, result, kept, center, narrow.coef[narrow.used] * result.scale[kept])
+
+
+def _as_terms(
+    narrow: PICResult, layout: TermColumns, values: Tensor, outcomes: Outcomes
+) -> PICResult:
+    """``_widen`` for a fit of terms' columns."""
+    result, center = layout.result, layout.result.center.clone()
+    shares = values.new_tensor([1] * len(values) if outcomes.shares is None else outcomes.shares)
+    shares /= shares.sum()
+    terms, coef = layout.fitted(narrow.coef, values, shares), torch.zeros_like(center)
+    for term in terms:
+        coef[term.features] += term.feature_coef_std
+    center[result.used] = shares @ values
+    widened = _among_all(narrow, result, result.used, center, coef[result.used])
+    return replace(widened, model_terms=terms, candidates=result.candidates)
+
+
+def _among_all(
+    narrow: PICResult, result: PICResult, kept: list[int], center: Tensor, coef_std: Tensor
+) -> PICResult:
     widened = replace(
         narrow,
         names=result.names,
@@ -254,7 +302,7 @@ def _widen(narrow: PICResult, result: PICResult) -> PICResult:
         unpenalized=[position for position in kept if position in result.unpenalized],
         center=center,
         scale=result.scale,
-        used_coef_std=narrow.coef[narrow.used] * result.scale[kept],
+        used_coef_std=coef_std,
         scores=result.scores,
         marginals=result.marginals,
         repeats=result.repeats,
@@ -298,6 +346,8 @@ def _is_training_data(
         return False
     used = result.used
     log_hz = ((values - result.center[used]) / result.scale[used]) @ result.used_coef_std
+    for term in result.bent:
+        log_hz += term.log_hazard(values[:, [*map(used.index, term.features)]])
     steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
     ours = Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy())
     theirs = result.baseline

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 
+from torchpic.core.bases import COLUMN
 from torchpic.core.rivals import Rivals
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, single_null_fit
@@ -37,6 +39,9 @@ def stand_ins(
     Among correlated features, the selected one is often a neighbour of the one that matters. Each
     feature is weighed by its Bayes factor, given the other selected features and the covariates.
     This assumes that one feature belongs in the place, and that it was measured.
+
+    Only single columns have stand-ins. Groups, curves, interactions and gene sets stay in the
+    model as they are, and so do the features that a curve or an interaction is made of.
 
     Args:
         result: The fit that made the selection. Its rule for ties is kept.
@@ -72,19 +77,42 @@ def stand_ins_on(
     """``stand_ins`` for checked outcomes."""
     level, features = check_number("level", level, 0, 1), _all_features(result, x)
     outcomes.check_covers(result.design)
-    if not result.selected:
+    if not (places := _single_columns(result)):
         return {}
+    features, others = _beside_terms(result, features, places)
     kept = {name: result.options[name] for name in ("ties", "memory_gb")}
     options = check_options({"lam": 1.0, **kept})
     null = single_null_fit(Problem(features, outcomes.for_fit(), [], 0.0, None), options)
     original = null.design.columns.original[0].numpy(force=True)
     with exactly(null.positions.device):
         worth = 1 / null.model.dispersion()
-        rivals = Rivals(null.design, null.model.risk, result.selected, result.unpenalized, worth)
+        rivals = Rivals(null.design, null.model.risk, places, others, worth)
         return {
-            name: _fewest(chances.numpy(force=True), original, result.names, level)
-            for name, chances in zip(result.selected_names, rivals.probabilities(), strict=True)
+            result.names[at]: _fewest(chances.numpy(force=True), original, features.names, level)
+            for at, chances in zip(places, rivals.probabilities(), strict=True)
         }
+
+
+def _single_columns(result: PICResult) -> list[int]:
+    """Return the selected features that are terms by themselves, and in no curve or pair."""
+    bent = {at for term in result.bent for at in term.features}
+    alone = (term for term in result.terms if term.penalized and term.kind == COLUMN)
+    return [term.features[0] for term in alone if term.features[0] not in bent]
+
+
+def _beside_terms(
+    result: PICResult, features: Features, places: list[int]
+) -> tuple[Features, list[int]]:
+    """Append the columns of the wider terms, and return all that stay in every model."""
+    width, wider = len(result.names), [term for term in result.terms if term.kind != COLUMN]
+    singles = (term.features[0] for term in result.terms if term.kind == COLUMN)
+    staying = [at for at in singles if at not in places]
+    if not wider:
+        return features, staying
+    values = features.source.block(0, width).cpu().double()
+    made = torch.cat([values, *(term.columns(values[:, term.features]) for term in wider)], dim=1)
+    names = [f"{term.name} [{at + 1}]" for term in wider for at in range(len(term.coef))]
+    return check_features(made, [*result.names, *names]), [*staying, *range(width, made.shape[1])]
 
 
 def stand_in_text(name: str, candidates: Mapping[str, float]) -> str:

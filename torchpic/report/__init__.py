@@ -7,6 +7,7 @@ from torchpic.report.incidence import plot_incidence
 from torchpic.report.page import write_report
 from torchpic.report.performance import plot_calibration, plot_gain, plot_validation_groups
 from torchpic.report.selection import plot_null, plot_scores, plot_stability
+from torchpic.report.terms import plot_term
 from torchpic.report.volcano import plot_volcano
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "plot_risk_groups",
     "plot_scores",
     "plot_stability",
+    "plot_term",
     "plot_validation_groups",
     "plot_volcano",
     "write_report",

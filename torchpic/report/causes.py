@@ -103,7 +103,7 @@ def parts(
     ]
     for number, (cause, result) in enumerate(model.results.items(), 1):
         with markup.naming_figures(f"cause_{number}_"):
-            made += _one_cause(cause, result, found[cause], notes)
+            made += _one_cause(cause, result, found[cause], training, notes)
     shared = first.options | {"alpha": model.alpha}
     return [*made, sections.settings_section(settings or shared)]
 
@@ -143,7 +143,7 @@ def _cross_validated(
 
 def _overview(model: CompetingRisks) -> str:
     rows = [
-        [cause_name(cause), f"{one.events:,}", ", ".join(one.selected_names) or "nothing"]
+        [cause_name(cause), f"{one.events:,}", ", ".join(one.selected_terms) or "nothing"]
         for cause, one in model.results.items()
     ]
     lead = f"{len(rows)} causes compete, and the first to come ends follow-up." * (len(rows) > 1)
@@ -189,7 +189,9 @@ def _incidence(model: CompetingRisks, training: Followed | None, held_out: Follo
     )
 
 
-def _one_cause(cause: Cause, result: PICResult, own: Findings, notes: Sequence[str]) -> list[str]:
+def _one_cause(
+    cause: Cause, result: PICResult, own: Findings, training: Followed | None, notes: Sequence[str]
+) -> list[str]:
     compared = [one for one in (own.crossed, own.held_out) if one is not None]
     associations = evidence.associations(result)
     methods = methods_text(
@@ -210,6 +212,7 @@ def _one_cause(cause: Cause, result: PICResult, own: Findings, notes: Sequence[s
         sections.data(result, own.notes),
         sections.selected(result, None, None),
         evidence.stand_ins(result, own.stand_ins),
+        sections.wider_terms(result, own.refit, training and _of(cause, training)),
         sections.ratios(own.refit),
         *map(_comparison, compared),
         associations,

@@ -76,13 +76,17 @@ def plot_feature_survival(
     strata = _strata_by_size(result)
     stratum = strata[0] if stratum is None else stratum
     times, hazard = _baseline_curve(result, stratum)
-    values = _typical_values(column)
+    values = typical_values(column)
     log_hz = (values - float(result.center[position])) * float(result.coef[position])
+    for term in result.bent:
+        settings = result.center.repeat(len(values), 1)
+        settings[:, position] = settings.new_tensor(values)
+        log_hz += term.log_hazard(settings[:, term.features]).numpy()
     lines = [
         _steps(ax, times, np.exp(-hazard * np.exp(min(shift, 300))), color=colour)
         for shift, colour in zip(log_hz, style.ordered_colours(len(values)), strict=True)
     ]
-    style.legend(ax, list(zip(lines, _distinct_texts(values), strict=True)), loc="best")
+    style.legend(ax, list(zip(lines, distinct_texts(values), strict=True)), loc="best")
     _time_axes(ax, "Survival", 1.02)
     if len(strata) > 1:
         ax.set_xlabel(f"Time, in stratum {style.shortened([str(stratum)])[0]}", **style.AS_TEXT)
@@ -181,6 +185,8 @@ def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
 def strongest(result: PICResult) -> list[int]:
     """Return the selected features by size of effect; the covariates, if none was selected."""
     sizes = result.coef_std.abs()
+    for term in result.bent:
+        sizes[term.features] += abs(term.size)
     return sorted(result.selected or result.unpenalized, key=lambda at: -float(sizes[at]))
 
 
@@ -198,7 +204,8 @@ def _position(result: PICResult, feature: str | int) -> int:
     )
 
 
-def _typical_values(column: Array) -> Array:
+def typical_values(column: Array) -> Array:
+    """Return the middle of each quarter of a column, or all its values if it has at most four."""
     distinct, counts = np.unique(column, return_counts=True)
     if len(distinct) <= 4:
         return distinct
@@ -211,7 +218,8 @@ def _typical_values(column: Array) -> Array:
     return np.union1d(values, np.quantile(rest, [0.25, 0.75], method="inverted_cdf"))
 
 
-def _distinct_texts(values: Array) -> list[str]:
+def distinct_texts(values: Array) -> list[str]:
+    """Write numbers with the digits that tell them apart."""
     for digits in range(4 if np.abs(values).max() >= 1000 else 3, 18):
         if len({*(texts := [f"{value:.{digits}g}" for value in values])}) == len(values):
             break

@@ -5,13 +5,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from torchpic.fitting.resampling import CoefficientPath
-from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval
+from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval, roles, with_ratios
+from torchpic.inference.term_columns import PARENT
 from torchpic.inputs.vectors import Array
 from torchpic.messages import WrongTypeError
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 
 _MOST_NAMED_LINES = 30
+_ROLES = {
+    "selected": ("selected", style.BLUE, "s"),
+    "unpenalized": ("unpenalised", style.INK, "D"),
+    PARENT: ("added for a term", style.GREY, "o"),
+}
 _CAVEATS = {
     "optimistic": "optimistic: the same subjects chose the features",
     "held out": "from subjects that played no part in selection",
@@ -26,25 +32,28 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
             "not_a_refit", "Hazard ratios come from a refit. Give torchpic.refit(result, x, ...)."
         )
     unit = {"sd": "standard deviation", "unit": "unit"}[check_choice("per", per, ("sd", "unit"))]
-    ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(refit.names)))
-    if not refit.names:
-        return style.say(ax, "No feature was selected.")
+    shown = with_ratios(refit)
+    ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(shown)))
+    if not shown:
+        return style.say(
+            ax, "No term has one ratio." if refit.names else "No feature was selected."
+        )
     if not refit.coef.isfinite().any():
         return style.say(ax, f"The refit has no estimates (status: {refit.status.value}).")
-    is_free = np.isin(refit.selection.used, refit.selection.unpenalized)
-    logs = log_interval(refit, per).numpy()
+    role, logs = np.array(roles(refit))[shown], log_interval(refit, per).numpy()[:, shown]
+    is_free = role != "selected"
     order = np.lexsort((-logs[0], is_free))
     # The bound keeps a ratio per unit of a tiny unit on an axis that float64 can hold.
     middle, lower, upper = np.exp(logs[:, order].clip(-200, 200))
-    for kind, colour, free in (("selected", style.BLUE, False), ("unpenalised", style.INK, True)):
-        if len(rows := np.flatnonzero(is_free[order] == free)):
+    for name, (kind, colour, marker) in _ROLES.items():
+        if len(rows := np.flatnonzero(role[order] == name)):
             ax.hlines(rows, lower[rows], upper[rows], colour, linewidth=1.5)
-            ax.plot(middle[rows], rows, "Ds"[not free], color=colour, markersize=5, label=kind)
+            ax.plot(middle[rows], rows, marker, color=colour, markersize=5, label=kind)
     for row in np.flatnonzero(np.isnan(middle)):
         ax.text(1, float(row), " no estimate", va="center", size="small", color=style.INK)
     ax.axvline(1, color=style.GREY, linewidth=1, zorder=0)
     _log_axis(ax)
-    style.name_rows(ax, [refit.names[at] for at in order])
+    style.name_rows(ax, [refit.names[shown[at]] for at in order])
     ax.set_xlabel(
         f"Per {unit}, with {100 * refit.level:g}% intervals\n({_CAVEATS[interval_kind(refit)]})",
         size="small",

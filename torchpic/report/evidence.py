@@ -92,26 +92,28 @@ def stand_ins(result: PICResult, found: Mapping[str, Mapping[str, float]] | str 
         "Among correlated features, the selected one can be a neighbour of the one that matters. "
         "Each set is the fewest features that hold the evidence for a place, with their shares."
     )
+    legend += " Only single columns have stand-ins." * (result.candidates is not None)
     listing = wrap("div", [table(["selected", "who could take its place"], rows)], "wordy")
     return section("Stand-ins", listing, element("p", legend, "aside"))
 
 
 def associations(result: PICResult) -> str:
     """Show the volcano and the strongest features, if the fit has their p-values."""
+    noun, result = "feature" if result.candidates is None else "term", result.by_term
     columns, _ = association_columns(result)
     if not (count := np.count_nonzero(~np.isnan(columns["p_value"]))):
         return ""
     order = np.lexsort((-np.abs(columns["z"]), columns["p_value"]))[: min(count, _STRONGEST)]
     rows = [
-        [result.names[at], f"{columns['z'][at]:+.2f}"]
+        [result.names[at], f"{columns['z'][at]:+.2f}".replace("+nan", "-")]
         + [p_text(columns[name][at]) for name in ("p_value", "q_value", "p_adjusted")]
         for at in order
     ]
     about = (
-        f"{np.count_nonzero(columns['q_value'] <= 0.1):,} of {count:,} features have q ≤ 0.1. "
+        f"{np.count_nonzero(columns['q_value'] <= 0.1):,} of {count:,} {noun}s have q ≤ 0.1. "
         f"Each is tested alone{', given the covariates' * bool(result.unpenalized)}, so one that "
         "only follows another is among them."
     )
     volcano = figure(partial(plot_volcano, result), "volcano", source=TRAINING)
-    listing = table(["feature", "z", "p", "q", "adjusted p"], rows)
+    listing = table([noun, "z", "p", "q", "adjusted p"], rows)
     return section("Associations", element("p", about), wrap("div", [volcano, listing], "plots"))

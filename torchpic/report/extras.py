@@ -29,6 +29,7 @@ _PATH_WORK, _STABILITY_WORK = 2_000_000, 250_000
 _RESAMPLES, _SHARE = 50, 0.8
 # In multiplications, of which two cores do this many in about ten seconds.
 _FOLDS_WORK = 3e11
+_TERMS_OVERHEAD = 500
 _STAND_IN_CELLS = 5e8
 FOLDS = 5
 NOT_CROSS_VALIDATED = "Not cross-validated: "
@@ -89,7 +90,7 @@ def quick_validation(
     result: PICResult, training: Subjects, device: Any = None
 ) -> Validation | Note:
     """Return the default cross-validation, or why there is none."""
-    n, p = result.n, len(result.names)
+    n, p = result.n, _width(result)
     draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
     work = FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p))
     if result.backbone is not None and not has_fixed_backbone(result):
@@ -156,8 +157,16 @@ def _raw_table(result: PICResult, x: ArrayLike) -> tuple[ArrayLike, Encoder | No
 
 def _work(result: PICResult) -> int:
     """Guess one fit's cost from its sizes. A clock would make the page differ between runs."""
+    fitted = sum(len(term.coef) for term in result.terms)
     has_intervals = not {"strata", "entry"}.isdisjoint(result.design)
-    return result.n * (len(result.names) + 60 + len(result.used) ** 2) * (6 if has_intervals else 1)
+    return result.n * (_width(result) + 60 + fitted**2) * (6 if has_intervals else 1)
+
+
+def _width(result: PICResult) -> int:
+    """Count the columns that a fit weighs. Terms cost more, as their fits run one at a time."""
+    if result.candidates is None:
+        return len(result.names)
+    return 2 * int(result.candidates.widths.sum()) + _TERMS_OVERHEAD
 
 
 def _calibrated(result: PICResult, training: Subjects) -> Features | None:

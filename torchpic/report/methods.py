@@ -1,8 +1,10 @@
 """A run's methods, as a paragraph for a paper."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from torchpic import __version__
+from torchpic.core import bases
 from torchpic.inference.validation import Validation
 from torchpic.messages import Note, counted
 from torchpic.report.performance import has_covariates, whose
@@ -10,6 +12,13 @@ from torchpic.results.result import PICResult
 
 _PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
 _MOST_COVARIATES = 12
+_TERMS = {
+    bases.COLUMN: ("single column", ""),
+    bases.GROUP: ("group", ""),
+    bases.CURVE: ("curve", " (natural cubic splines with five knots, apart from the line)"),
+    bases.INTERACTION: ("pairwise interaction", ""),
+    bases.GENE_SET: ("gene set", " (each its mean and up to two principal components)"),
+}
 _ADAPTED = {
     "embedded_once": "The network was fixed, and its outputs were computed once for all folds.",
     "standardized": "Measurements were rescaled, within that cohort, to the training means and "
@@ -29,8 +38,9 @@ def methods_text(
     """Describe what was done, with this run's settings and nothing that it left out."""
     sentences = [*_data(result, notes), *_selection(result)]
     if has_stand_ins:
+        noun = "feature" if result.candidates is None else "single column"
         sentences.append(
-            "For each selected feature, its stand-ins are the fewest features that hold 95% of "
+            f"For each selected {noun}, its stand-ins are the fewest features that hold 95% of "
             "the evidence for its place, by their Bayes factors given the rest of the model."
         )
     if has_associations:
@@ -101,6 +111,7 @@ def _selection(result: PICResult) -> list[str]:
         if (more := len(covariates) - _MOST_COVARIATES) > 0:
             covariates[_MOST_COVARIATES:] = [f"{more:,} more"]
         sentences.append(f"The model adjusted for {_joined(covariates)} without a penalty.")
+    sentences += _terms(result)
     if result.null is None:
         sentences.append(f"The penalty level λ = {result.lam:.3g} was set by hand.")
     else:
@@ -117,6 +128,19 @@ def _selection(result: PICResult) -> list[str]:
         sentences.append(f"That control does not hold here: {result.voided_because.rstrip('.')}.")
     if options["refine"]:
         sentences.append("The selection was then refined by a local search.")
+    return sentences
+
+
+def _terms(result: PICResult) -> list[str]:
+    if result.candidates is None:
+        return []
+    counts = Counter(result.candidates.kind_names())
+    kinds = [counted(counts[k], noun) + how for k, (noun, how) in _TERMS.items() if counts[k]]
+    sentences = [f"Selection was among terms, whose columns enter together: {_joined(kinds)}."]
+    ways = {"the kinds of term": "kind", "the data types": "block"}
+    families = result.candidates.families
+    if among := [way for way, key in ways.items() if len({getattr(f, key) for f in families}) > 1]:
+        sentences.append(f"The error rate α was shared among {_joined(among)}.")
     return sentences
 
 

@@ -113,7 +113,7 @@ def write_report(
     others = _subjects("held_out", result, held_out or {})
     if training is not None:
         training.outcomes.check_covers(result.design)
-    if refit is not None and refit.names != tuple(result.names[at] for at in result.used):
+    if refit is not None and _term_names(refit.selection) != _term_names(result):
         raise InputError(
             "other_features",
             "refit has other features than result. Give refit.selection as result.",
@@ -169,6 +169,7 @@ def write_report(
             sections.data(result, texts),
             sections.selected(result, coefficient_path, stability),
             evidence.stand_ins(result, rivals),
+            sections.wider_terms(result, refit, training),
             sections.ratios(refit),
             *(evidence.comparison(one, horizon) for one in compared),
             sections.held_out(result, assessment, others),
@@ -218,6 +219,10 @@ def page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[
                 (folder / name).write_bytes(content)
     with atomic_path(path) as scratch:
         scratch.write_text(markup.document(title, parts), encoding="utf-8", errors="replace")
+
+
+def _term_names(result: PICResult) -> list[str]:
+    return [term.name for term in result.terms]
 
 
 def _refuse_for_causes(**of_one_fit: Any) -> None:

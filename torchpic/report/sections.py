@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
+from torchpic.core import bases
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment, labelled_rows
-from torchpic.report import curves, effects, selection, style
+from torchpic.report import curves, effects, selection, style, terms
 from torchpic.report.extras import Subjects
 from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
 from torchpic.results.result import Guarantee, PICResult, Status
@@ -34,6 +35,12 @@ _READERS_WARNINGS = (
     *("empty_columns", "empty_subjects", "blank_events_dropped", "lopsided_loss", "large_loss"),
     *("unlisted_cause", "cause_without_events", "clock_restarts"),
 )
+_TERM_CAPTIONS = {
+    bases.GROUP: "A group's columns enter together. Any counts are of rows.",
+    bases.CURVE: "The feature's line and curve together. It is straight beyond the outer knots.",
+    bases.INTERACTION: "Without the interaction, these would be parallel.",
+    bases.GENE_SET: "The fewest genes that make up 80% of the score. None is a finding by itself.",
+}
 _training_figure = partial(figure, source=TRAINING)
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
@@ -56,6 +63,7 @@ def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:
     """Say what was found, under which promise, and how well it predicts."""
     if result.baseline is None:
         return element("p", f"Not fitted ({result.status.value}). {result.reason}", "alert")
+    features, result = len(result.names), result.by_term
     names = [result.names[at] for at in curves.strongest(result)] if result.selected else []
     more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
     finding = f"Selected: {', '.join(names[:_MOST_NAMED])}{more}."
@@ -66,7 +74,8 @@ def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:
     facts = {
         "subjects": f"{result.n:,}",
         "events": f"{result.events:,}",
-        "features": f"{len(result.names):,}",
+        "features": f"{features:,}",
+        **({} if result.candidates is None else {"terms": f"{len(result.names):,}"}),
         "selected": f"{len(result.selected):,}",
         "penalty level λ": f"{result.lam:.3g}",
     }
@@ -113,10 +122,16 @@ def selected(
     result: PICResult, path: CoefficientPath | None, stability: "pd.DataFrame | None"
 ) -> str:
     """Show the coefficients or the near misses, and the evidence for them."""
+    noun, result = "feature" if result.candidates is None else "term", result.by_term
     misses = [] if result.selected else near_misses(result)
     positions = [*curves.strongest(result)] * bool(result.selected) + result.unpenalized + misses
     rows = [
-        [name, role.replace("penalized", "penalised"), f"{per_sd:.3f}", f"{per_unit:.4g}"]
+        [
+            name,
+            role.replace("penalized", "penalised"),
+            f"{per_sd:.3f}",
+            f"{per_unit:.4g}".replace("nan", "-"),
+        ]
         + (["-", "-"] if role == "unpenalized" else [f"{score:.4f}", p_text(p_value)])
         for name, role, per_unit, per_sd, score, p_value in _rows(result, positions)
     ]
@@ -151,9 +166,11 @@ def selected(
         "Coefficients are the model's own log hazard ratios. The score and its p-value look at "
         "each feature alone, adjusted for having looked at all; they do not test the coefficient."
     )
+    if result.candidates is not None:
+        legend += " A term of several columns has the SD of its log-hazard, which has no sign."
     return section(
         "Selection",
-        table(["feature", "role", "coef per SD", "coef per unit", "score", "adjusted p"], rows),
+        table([noun, "role", "coef per SD", "coef per unit", "score", "adjusted p"], rows),
         element("p", legend * bool(rows), "aside"),
         wrap("div", plots, "plots"),
         element("p", why_missing * bool(missing), "aside"),
@@ -170,11 +187,11 @@ def ratios(refit: Refit | None) -> str:
         optimistic = hazard_ratios.interval_kind(refit) == "optimistic"
         parts += [
             element("p", refit.caveat, "caution" if optimistic else "promise"),
-            table(*hazard_ratios.worded_table(refit)),
+            *(table(*one) for one in hazard_ratios.worded_tables(refit)),
             element("p", hazard_ratios.ph_text(refit)),
         ]
-        if len(refit.names) <= _MOST_IN_FOREST:
-            size = style.size_for_rows(len(refit.names))
+        if 0 < (count := len(hazard_ratios.with_ratios(refit))) <= _MOST_IN_FOREST:
+            size = style.size_for_rows(count)
             source = "" if hazard_ratios.interval_kind(refit) == "held out" else TRAINING
             draw = partial(effects.plot_hazard_ratios, refit)
             forest = figure(draw, "hazard_ratios", size=size, source=source)
@@ -182,11 +199,38 @@ def ratios(refit: Refit | None) -> str:
     return section("Hazard ratios", *parts)
 
 
+def wider_terms(result: PICResult, refit: Refit | None, training: Subjects | None) -> str:
+    """Draw each selected term that is more than a single column."""
+    wider = [term for term in result.terms if term.kind != bases.COLUMN]
+    wider.sort(key=lambda term: -abs(term.size))
+    about, source = "These are the selection's own, penalised estimates.", TRAINING
+    fit: Refit | PICResult = result
+    if refit is not None and refit.coef.isfinite().any():
+        fit, source = refit, "" if refit.held_out else TRAINING
+        about = f"From the refit, with pointwise {100 * refit.level:g}% intervals. {refit.caveat}"
+    plots = [
+        figure(
+            partial(terms.plot_term, fit, None if training is None else training.x, term.name),
+            f"term_{rank}",
+            _TERM_CAPTIONS[term.kind],
+            terms.size_of(term),
+            TRAINING if term.kind == bases.GENE_SET else source,
+        )
+        for rank, term in enumerate(wider[:_MOST_PANELS], 1)
+    ]
+    has_effects = any(term.kind != bases.GENE_SET for term in wider)
+    about = f"The model's other features are at their means. {about}" * has_effects
+    about += f" The {len(plots)} strongest of {len(wider):,} are drawn." * (len(wider) > len(plots))
+    return section("Terms", element("p", about.strip()), wrap("div", plots, "plots"))
+
+
 def survival(result: PICResult, training: Subjects | None) -> str:
     """Show the model's curves, and the training subjects' own."""
     plots, panels, about_panels = [], [], ""
     if result.status != Status.SEPARATED:
         caption = "For a subject with every feature at its mean."
+        if result.bent:
+            caption = "For a subject with the mean log-hazard."
         for kind in ("survival", "hazard"):
             baseline = partial(curves.plot_baseline, result, kind=kind)
             plots.append(_training_figure(baseline, f"baseline_{kind}", caption))
@@ -195,20 +239,22 @@ def survival(result: PICResult, training: Subjects | None) -> str:
         plots.append(_risk_groups(result, training, caption * bool(result.selected), TRAINING))
     if training is not None and result.selected and result.status != Status.SEPARATED:
         draw = partial(curves.plot_feature_survival, result, training.x)
-        features = curves.strongest(result)[:_MOST_PANELS]
+        # A level of a category, or a gene of a set, does not move by itself.
+        apart = {t.features[0] for t in result.terms if t.kind in (bases.COLUMN, bases.CURVE)}
+        features = [at for at in curves.strongest(result) if at in apart]
         panels = [
             _training_figure(partial(draw, at), f"feature_{rank}", size=_PANEL_SIZE)
-            for rank, at in enumerate(features, 1)
+            for rank, at in enumerate(features[:_MOST_PANELS], 1)
         ]
         about_panels = (
             "Predicted survival across each feature's quartiles, with the others at their means"
-            + f", for the {_MOST_PANELS} strongest" * (len(result.selected) > _MOST_PANELS)
+            + f", for the {_MOST_PANELS} strongest" * (len(features) > _MOST_PANELS)
             + ":"
         )
     return section(
         "Survival",
         wrap("div", plots, "plots"),
-        element("p", about_panels),
+        element("p", about_panels * bool(panels)),
         wrap("div", panels, "panels"),
     )
 

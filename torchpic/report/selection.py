@@ -55,10 +55,11 @@ def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = OTHE
         others: How many of the best unselected features to show beside the selected ones.
     """
     style.check_fitted(result)
+    noun, result = "feature" if result.candidates is None else "term", result.by_term
     shown, scores = scored_features(result, check_count("others", others, 0)), result.scores.numpy()
     candidates = len(result.names) - len(result.unpenalized)
     some = f" ({len(shown)} of {candidates:,})" * (0 < len(shown) < candidates)
-    ax = style.prepared(ax, f"Feature scores{some}", style.size_for_rows(len(shown)))
+    ax = style.prepared(ax, f"{noun.capitalize()} scores{some}", style.size_for_rows(len(shown)))
     if not shown:
         return style.say(ax, "No penalised feature to show.")
     names = [result.names[position] for position in shown]
@@ -67,7 +68,7 @@ def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = OTHE
     line = ax.axvline(result.lam, color=style.ORANGE, linestyle="--", label=name)
     # Whichever of the bars and the line reach further, the corner stays free for the legend.
     reach = max(1.05 * scores.max(), 1.6 * max(result.lam, scores[shown[-min(3, len(shown))]]))
-    ax.set(xlim=(0, reach), xlabel="Score of the feature alone")
+    ax.set(xlim=(0, reach), xlabel=f"Score of the {noun} alone")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.legend(handles=[*kinds, line], loc="lower right", frameon=False, fontsize="small")
     return ax
@@ -114,6 +115,7 @@ def stable_features(
 ) -> "pd.DataFrame":
     """Return the rows that ``plot_stability`` shows, from the highest share down."""
     if result is not None:
+        result = result.by_term
         _check_same_features(stability["feature"].tolist(), result)
     table = stability.sort_values("share", ascending=False, kind="stable")
     shares = table["share"].to_numpy()
