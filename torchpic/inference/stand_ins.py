@@ -77,9 +77,11 @@ def stand_ins_on(
     """``stand_ins`` for checked outcomes."""
     level, features = check_number("level", level, 0, 1), _all_features(result, x)
     outcomes.check_covers(result.design)
-    if not (places := _single_columns(result)):
+    places, others = result.selected, result.unpenalized
+    if result.candidates is not None and (places := _single_columns(result)):
+        features, others = _beside_terms(result, features, places)
+    if not places:
         return {}
-    features, others = _beside_terms(result, features, places)
     kept = {name: result.options[name] for name in ("ties", "memory_gb")}
     options = check_options({"lam": 1.0, **kept})
     null = single_null_fit(Problem(features, outcomes.for_fit(), [], 0.0, None), options)

@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from torchpic.core import bases
 from torchpic.inference.hazard_ratios import Refit, log_contrast
 from torchpic.inference.term_columns import side_names
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, references_of
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.report import style
@@ -130,7 +130,7 @@ def _references(result: PICResult, x: ArrayLike) -> dict[str, str]:
     """Return each indicator's reference level, where an encoder has named it."""
     levels = (result.encoding or {}).get("levels", {})
     saved = {f"{name}={one}": f"{name}={own[0]}" for name, own in levels.items() for one in own}
-    return {**getattr(x, "attrs", {}).get("references", {}), **saved}
+    return {**references_of(x), **saved}
 
 
 def _side(
