@@ -17,6 +17,7 @@ _HOMES = {
     "PICError": "messages",
     "Note": "messages",
     "Predictor": "results.predictor",
+    "Term": "results.terms",
     "ProximalAdamW": "nn.adamw",
     "ProximalGradient": "nn.penalty",
     "Refit": "inference.hazard_ratios",
@@ -60,6 +61,7 @@ __all__ = [
     "SparseCoxHead",
     "SqrtCoxLoss",
     "Status",
+    "Term",
     "Validation",
     "adapt",
     "check_censoring",
@@ -101,6 +103,7 @@ if TYPE_CHECKING:
     from torchpic.results.loading import load
     from torchpic.results.predictor import Predictor
     from torchpic.results.result import Guarantee, PICResult, Status
+    from torchpic.results.terms import Term
 else:
 
     def __getattr__(name: str) -> object:
