@@ -24,8 +24,8 @@ _DONE = {
 _SAMPLE = 400
 # No logarithm of a measurement is this large.
 _LARGE = 50
-# A lone table may be clinical, where a few skewed laboratory values are no matrix of counts.
-_LEAST_COLUMNS, _LEAST_IN_LONE_TABLE = 8, 100
+# A lone table, or one with categories, may be clinical: a few skewed laboratory values are fine.
+_LEAST_COLUMNS, _LEAST_IF_MIXED = 8, 100
 
 
 @dataclass
@@ -86,11 +86,13 @@ class Measurements:
         for _, own, _ in self._transforms(preparation):
             is_left[own] = False
         for kind in types:
-            if self._look(self.scopes.of_type[kind] & is_left, is_lone=not kind) == "counts":
+            own = self.scopes.of_type[kind]
+            is_mixed = not kind or not self.is_numeric[own].all()
+            if self._look(own & is_left, is_mixed=is_mixed) == "counts":
                 _warn_of_counts(kind, notes)
         return preparation
 
-    def _look(self, is_chosen: Mask, *, is_lone: bool = False) -> str:
+    def _look(self, is_chosen: Mask, *, is_mixed: bool = False) -> str:
         """Say whether columns hold "counts" or like abundances, "calls" from -2 to 2, or other."""
         positions = np.flatnonzero(is_chosen & self.is_numeric)
         sample = positions[:: max(1, -(-len(positions) // _SAMPLE))]
@@ -109,7 +111,7 @@ class Measurements:
             return "other"
         part = values[:, large]
         is_skewed = (np.nanmean(part, axis=0) > np.nanmedian(part, axis=0)).mean() > 0.8
-        is_wide = not is_lone or len(positions) >= _LEAST_IN_LONE_TABLE
+        is_wide = not is_mixed or len(positions) >= _LEAST_IF_MIXED
         is_counted = is_whole[is_varied].mean() > 0.9 and (is_wide or large.sum() >= _LEAST_COLUMNS)
         return "counts" if is_counted or (is_skewed and is_wide) else "other"
 
@@ -151,9 +153,13 @@ class Measurements:
                 summary.add(ranked[span], scores)
         return scales, dropped
 
+    def _noun(self, key: str) -> str:
+        is_type = key in self.scopes.of_type and key not in ("", "features")
+        return f"{key} column" if is_type else "column"
+
     def _called(self, key: str, positions: Positions) -> str:
         if key and key in self.scopes.of_type:
-            return counted(len(positions), f"{key} column")
+            return counted(len(positions), self._noun(key))
         names = [self.columns.names[at] for at in positions.tolist()]
         return listed(names) if len(names) < 4 else f"{len(names):,} columns ({listed(names, 5)})"
 
@@ -200,7 +206,7 @@ class Measurements:
                 if len(lost := left[fails & ~is_safe[left]]):
                     is_dropped[lost] = True
                     dropped |= {names[at]: name for at in lost.tolist()}
-                    kind = f"{key} column" if key and key in self.scopes.of_type else "column"
+                    kind = self._noun(key)
                     text = (
                         f"Left out {len(lost):,} of {counted(len(left), kind)} {why} "
                         f"(see {option(f'data.{name}')}): {listed([names[k] for k in lost], 5)}."

@@ -108,7 +108,10 @@ def _without_absent_columns(
         for name in _COLUMN_LISTS
         if options[name]
     }
-    return {name: kept for name, kept in lists.items() if kept or name != "include"}
+    merges = (options["levels"] or {}).items()
+    levels = {name: rule for name, rule in merges if other.index.find(name) is not None}
+    kept = {name: own for name, own in lists.items() if own or name != "include"}
+    return kept | {"levels": levels}
 
 
 def _patients(
