@@ -106,6 +106,8 @@ def test_few_subjects_withdraw_the_guarantee(tmp_path):
     for one in (result, torchpic.load(tmp_path / "model.pt")):
         assert (one.guarantee, one.p_value, one.n, one.n_rows) == ("none", None, 15, 200)
         assert "too few independent subjects" in one.guarantee_text
+    with pytest.warns(torchpic.PICWarning, match="only 15 subjects"):
+        torchpic.lambda_pdb(**study, **QUICK)
     with pytest.warns(torchpic.PICWarning, match="Robust errors from only 15 subjects"):
         torchpic.refit(result, **study)
 
@@ -116,3 +118,5 @@ def test_bad_input_is_named():
         torchpic.fit(X, EVENT, TIME, subject=subject, null="permutation")
     with pytest.raises(ValueError, match="subject holds nan in row 6"):
         torchpic.fit(X, EVENT, TIME, subject=np.where(subject == 3, np.nan, subject))
+    with pytest.raises(ValueError, match="subject holds '' in row 6"):
+        torchpic.fit(X, EVENT, TIME, subject=np.where(subject == 3, "", subject.astype(str)))

@@ -22,8 +22,8 @@ from torchpic.core.risksets import RiskSets
 from torchpic.core.samplers import NullModel
 
 _MOST_LEVERAGE = 0.75
-# Differences of running sums keep seven digits while the risk sums lie within e^20 of each other.
-_SPAN_OF_DIFFERENCES = 20.0
+# Differences of running sums are exact enough while no risk sum is under e^-15 of the top hazard.
+_SPAN_OF_DIFFERENCES = 15.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
 # The map works in float64 on so many numbers at a time: a CPU's cache, or enough for a GPU.
@@ -66,12 +66,12 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
 
 
 def design_effect(model: NullModel, columns: Tensor) -> Tensor:
-    """Return how far dependent rows inflate the variance of ``(batch, k, n)`` columns' scores."""
+    """Return how far dependent rows inflate the variance of sorted columns' scores."""
     (risk, bands), at = _for_many_columns(model.risk, model.at), model.at
     assert risk.subject is not None
-    order = risk.order.unsqueeze(1).expand_as(columns)
-    columns = columns.gather(-1, order)
-    shares = sum_by(score_residuals(risk, at, columns, bands=bands), risk.subject, order.shape[-1])
+    shares = sum_by(
+        score_residuals(risk, at, columns, bands=bands), risk.subject, columns.shape[-1]
+    )
     information = columns * likelihood.hessian_product(risk, at, columns, bands)
     ratio = shares.square_().sum(dim=(1, 2)) / information.sum(dim=(1, 2))
     return ratio.nan_to_num_(1.0, 1.0).clamp_(min=1)
@@ -251,13 +251,11 @@ class _Differences:
 
 def _for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
     """Return risk sets that sum as fast as these hazards allow, and the bands that they need."""
-    span = likelihood.log_span(risk, at)
-    bands, is_narrow = torch.stack(
-        [likelihood.count_bands(span), (span.amax() < _SPAN_OF_DIFFERENCES).long()]
-    ).tolist()
-    if risk.at_risk is None or not is_narrow:
-        return risk, bands
+    if float(at.log_sum.amin()) < -_SPAN_OF_DIFFERENCES:
+        return risk, int(likelihood.count_bands(likelihood.log_span(risk, at)))
+    if risk.at_risk is None:
+        return risk, likelihood.NARROW
     # A row in no event's risk set can have any hazard, so it is sent to the spare end.
     is_idle, end = at.expected == 0, risk.order.shape[1]
     bounds = (one.masked_fill(is_idle, end).unsqueeze(1) for one in (risk.first, _stops(risk)))
-    return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), bands
+    return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), likelihood.NARROW

@@ -290,7 +290,7 @@ class NullFit:
     def _measure_design_effect(self) -> None:
         width, order = self.design.columns.scale.shape[1], self.model.risk.order
         index = torch.arange(0, width, math.ceil(width / _EFFECT_COLUMNS), device=order.device)
-        columns = self.design.gather(index.expand(len(order), -1), None, self.positions)
+        columns = self.design.gather(index.expand(len(order), -1), order, self.positions)
         effect = score_null.design_effect(self.model, columns)
         has_repeats = [self.problems[position].outcomes.has_repeats for position in self.alive]
         effect[~effect.new_tensor(has_repeats, dtype=torch.bool)] = torch.nan

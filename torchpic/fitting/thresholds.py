@@ -11,6 +11,7 @@ from torchpic.fitting.guarding import look_at
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.fitting.terms import with_terms
+from torchpic.inputs.clusters import too_few_subjects
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import check_cohort
 from torchpic.messages import InputError, warn
@@ -105,6 +106,8 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
             for findings in look_at(null):
                 for note in findings.repeated:
                     warn(note)
+            for note in too_few_subjects(null.problems[0].outcomes):
+                warn(note)
             return with_terms(null).null.calibrate()
 
     kind, alpha = (

@@ -128,7 +128,11 @@ class Outcomes:
         if "strata" in used:
             strata, labels = vectors.code_strata(used["strata"], rows)
         if "subject" in used:
-            subject, _ = vectors.code_strata(used["subject"], rows, "subject")
+            subject, ids = vectors.code_strata(used["subject"], rows, "subject")
+            is_blank = np.array([not one.strip() for one in ids], dtype=bool)[subject]
+            vectors.refuse(
+                "subject", used["subject"], is_blank, rows, "Give the row an id, or drop it."
+            )
         return cls(
             event,
             time,

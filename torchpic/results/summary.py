@@ -92,7 +92,8 @@ def summarise(result: FitRecord) -> str:
 
 def subjects_text(result: FitRecord) -> str:
     """Count the subjects, and their rows where those are more."""
-    return f"{result.n:,} subjects" + f" in {result.n_rows:,} rows" * (result.n_rows > result.n)
+    rows = f" in {result.n_rows:,} rows" * (result.n_rows > result.n)
+    return counted(result.n, "subject") + rows
 
 
 def predictor_text(result: FitRecord, mixture: Mixture) -> str:
