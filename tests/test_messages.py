@@ -1,5 +1,7 @@
 import ast
+import functools
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,28 +21,39 @@ BUILT_IN = {
 }
 
 
+@functools.cache
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def found(is_wanted):
     return [
         f"{path.parent.name}/{path.name}:{node.lineno}"
         for path in SOURCES
         if path.name != "messages.py"
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        for node in nodes(path)
         if is_wanted(node, path)
     ]
 
 
 def test_every_error_and_warning_has_a_code():
     def lacks_one(node, _):
-        return isinstance(node, ast.Call) and ast.unparse(node.func) in {*BUILT_IN, "warnings.warn"}
+        called = getattr(node, "func", None)
+        if isinstance(called, ast.Attribute):
+            return called.attr == "warn" and ast.unparse(called) == "warnings.warn"
+        return getattr(called, "id", None) in BUILT_IN
 
     assert found(lacks_one) == []
 
 
 def test_no_flag_is_spelt_outside_the_commands():
     def spells_one(node, path):
-        if path.parent.name == "cli" or not isinstance(node, ast.Call | ast.Assign | ast.Return):
+        if not isinstance(node, ast.Constant) or not re.search(
+            "--(data.|model.|out)", str(node.value)
+        ):
             return False
-        return any(flag in ast.unparse(node) for flag in ("--data.", "--model.", "--out"))
+        is_docstring = any(isinstance(one, ast.Expr) and one.value is node for one in nodes(path))
+        return path.parent.name != "cli" and not is_docstring
 
     assert found(spells_one) == []
 

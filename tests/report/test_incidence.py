@@ -39,8 +39,7 @@ def test_the_plot_draws_each_group_as_observed_and_as_predicted(causes):
     np.testing.assert_allclose(predicted.get_ydata(), mean)
 
 
-def test_the_page_keeps_each_causes_figures_apart(causes, tmp_path, monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+def test_the_page_keeps_each_causes_figures_apart(causes, tmp_path):
     page, figures = tmp_path / "page.html", tmp_path / "figures"
     write_report(page, causes, X, CAUSE, TIME, validation=False, figures=figures)
     names = {path.stem for path in figures.iterdir()}

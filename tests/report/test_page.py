@@ -10,7 +10,7 @@ import pytest
 
 import torchpic
 from torchpic.data import load_cohort, simulate
-from torchpic.report import markup, write_report
+from torchpic.report import write_report
 
 MARKUP = '<script>alert("x")</script> & $a$ 基因'
 
@@ -45,6 +45,7 @@ def small(p=3, s=1, n=120):
     return drawn.x, drawn.event, drawn.time
 
 
+@pytest.mark.usefixtures("rendered")
 def test_a_full_page_is_self_contained_and_keeps_text_as_text(written):
     x, event, time = small(n=180)
     x = pd.DataFrame(x, columns=[f"{MARKUP}{number}" for number in range(3)])
@@ -87,6 +88,7 @@ def test_a_full_page_is_self_contained_and_keeps_text_as_text(written):
         assert ET.fromstring(base64.b64decode(picture)).tag.endswith("svg")
 
 
+@pytest.mark.usefixtures("rendered")
 def test_a_saved_model_alone_gives_the_same_page_twice(written, tmp_path):
     pbc = load_cohort("pbc")
     torchpic.fit(pbc.features, pbc.event, pbc.time).save(tmp_path / "model.pt")
@@ -96,6 +98,7 @@ def test_a_saved_model_alone_gives_the_same_page_twice(written, tmp_path):
     assert "Hazard ratios" not in first.texts
 
 
+@pytest.mark.usefixtures("rendered")
 def test_an_empty_wide_model_shows_near_misses_in_a_small_file(written, tmp_path):
     data = small(20_000, 0, n=100)
     result = torchpic.fit(*data, n_draws=99)
@@ -106,8 +109,7 @@ def test_an_empty_wide_model_shows_near_misses_in_a_small_file(written, tmp_path
     assert (tmp_path / "report.html").stat().st_size < 400_000
 
 
-def test_an_empty_page_says_what_the_predictor_achieves(written, monkeypatch):
-    monkeypatch.setattr(markup.Figure, "savefig", lambda *_, **__: None)
+def test_an_empty_page_says_what_the_predictor_achieves(written):
     data = small(5000, 0, n=60)
     result = torchpic.fit(*data, n_draws=99, predictor=True)
     index = torchpic.cross_validate(*data, n_draws=99).c_index["predictor"]
@@ -167,7 +169,6 @@ def test_an_interruption_leaves_the_earlier_page(tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     (tmp_path / "report.html").write_text("earlier")
-    monkeypatch.setattr(markup.Figure, "savefig", lambda *_, **__: None)
     monkeypatch.setattr("os.fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write_report(tmp_path / "report.html", torchpic.fit(*small()))

@@ -69,6 +69,7 @@ def test_the_volcano_shows_the_associations(result, ax):
     np.testing.assert_allclose(10**-height, table["p_value"])
 
 
+@pytest.mark.usefixtures("rendered")
 def test_the_page_takes_a_validation_and_saves_its_figures(result, check, tmp_path):
     report.write_report(tmp_path / "r.html", result, validation=check, horizon=3, figures=tmp_path)
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
