@@ -159,7 +159,7 @@ def _write_findings(folder: Path, result: PICResult, stand_ins: StandIns | None)
         write_csv(result.predictor.to_frame(), folder / "predictor.csv")
     if stand_ins:
         rows = [
-            (name, *rival, list(found) == [name])
+            (name, *rival, len(found) == 1 and name in found)
             for name, found in stand_ins.items()
             for rival in found.items()
         ]

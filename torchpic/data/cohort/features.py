@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ _INTRUDERS = {
     "free_text": "of ids or free text",
 }
 _MOST_MIXED_CODES = 15
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass
@@ -100,17 +102,56 @@ def choose_features(
     forced, in_full = index.matching(options.categorical or (), "categorical")
     wanted, named = wanted - excluded, named | in_full
 
-    frames, offset = [], 0
+    insisted = {names[k] for k in named if k < len(names)}
+    categorical = {names[k] for k in forced if k < len(names)}
+    chosen, offset = [], 0
     for part in parts:
         places = [place for place in range(len(part.names)) if place + offset in wanted]
-        insisted = {names[k] for k in named if k < len(names)}
-        categorical = {names[k] for k in forced if k < len(names)}
         offset += len(part.names)
-        part = _without_intruders(part.keep(places), insisted, notes)
-        frames.append(typed_frame(part, categorical, notes=notes))
+        chosen.append(_without_intruders(part.keep(places), insisted, notes))
+    if parts[-1].kind is None:
+        frames = [typed_frame(part, categorical, notes=notes) for part in chosen]
+    else:
+        frames = [_in_one_block(chosen, categorical, notes)]
     if beside_slides and not any(frame.shape[1] for frame in frames):
         return frames[0]
     return _side_by_side(frames, parts)
+
+
+def _in_one_block(parts: list[Part], categorical: Collection[str], notes: Notes) -> pd.DataFrame:
+    """Join several matrices, a few columns at a time, so that none is ever held three times.
+
+    Their tables are emptied on the way.
+    """
+    size, width = len(parts[0].rows), sum(len(part.names) for part in parts)
+    floats, step = np.empty((size, width), order="F"), max(1, _CELLS_AT_ONCE // size)
+    names: list[str] = []
+    categories: dict[int, pd.Series[Any]] = {}
+    for part in parts:
+        told, before = Notes(), len(names)
+        for start in range(0, len(part.names), step):
+            some = part.keep(range(start, min(start + step, len(part.names))))
+            frame = typed_frame(some, categorical, notes=told)
+            is_float = np.array([dtype.kind == "f" for dtype in frame.dtypes.tolist()], dtype=bool)
+            at = len(names) - len(categories)
+            numeric = frame if is_float.all() else frame.loc[:, is_float]
+            floats[:, at : at + numeric.shape[1]] = numeric.to_numpy()
+            categories |= {
+                len(names) + k: frame.iloc[:, k] for k in np.flatnonzero(~is_float).tolist()
+            }
+            names += frame.columns.tolist()
+        notes.take_over(told, without="left_out_columns")
+        kept = set(names[before:])
+        notes.left_out(
+            "no_values", [name for name in part.names if name not in kept], "with no values"
+        )
+        if part.kind is not None:
+            part.table.values = part.table.values[:, :0].copy()
+    labels = pd.Index([name for at, name in enumerate(names) if at not in categories], dtype=object)
+    joined = pd.DataFrame(floats[:, : len(labels)], columns=labels, copy=False)
+    for at, column in categories.items():
+        joined.insert(at, names[at], column, allow_duplicates=True)
+    return joined
 
 
 def types_of(parts: list[Part], features: pd.DataFrame) -> dict[str, str]:
