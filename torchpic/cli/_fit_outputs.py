@@ -23,6 +23,7 @@ from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
+from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
@@ -81,10 +82,9 @@ def write_outputs(
     compared = None
     if held_out and assessment and assessment.harrell_c is not None:
         compared = compare_on(result, *held_out)
-    crossed, rivals = (
-        cross_validated(module, data, settings, folds),
-        quick_stand_ins(result, selecting),
-    )
+    crossed = cross_validated(module, data, settings, folds)
+    # A frame would be matched to the model's names, and so copied.
+    rivals = quick_stand_ins(result, selecting._replace(x=check_features(selecting.x)))
     skipped = [one for one in (_why_no_predictor(result), crossed, rivals) if isinstance(one, Note)]
     validation = crossed if isinstance(crossed, Validation) else None
     stand_ins = None if isinstance(rivals, Note) else rivals
