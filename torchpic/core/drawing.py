@@ -24,7 +24,7 @@ COLUMNS_AT_ONCE = 512
 VECTOR_ELEMENTS = 1 << 23
 _COLUMN_ELEMENTS = 1 << 24
 # Problems are taken together up to so many numbers: what a CPU's cache holds, or keeps a GPU busy.
-_CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 27
+_CPU_CHUNK, _GPU_CHUNK = 1 << 22, 1 << 27
 _FIRST_LOOK = 256
 
 

@@ -4,6 +4,7 @@ These are the solver's tensors, with one row a running problem. The decisions ar
 Tensors that a ``Solution`` holds are replaced, never written to.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,12 +18,11 @@ from torchpic.core.risksets import RiskSets
 
 # Below this loss the outcomes are ranked perfectly, and its root has no usable derivative.
 SATURATED_LOSS = 1e-7
-# Float32 scores this near λ are checked again in float64.
-_SCREENING_MARGIN = 1e-6
 # A working set may grow by this many features a step, or double.
 _ENTRANTS = 10
 # Relative to the curvature of an ordinary standardised feature.
 _RIDGE = 1e-11
+_UNTIL_THE_NEXT_MOVE = ("_residuals", "_divisor", "_scores")
 
 
 class WorkingSets(NamedTuple):
@@ -51,8 +51,8 @@ class Iterate:
     _residuals: Tensor
     _divisor: Tensor
     _gradient: Tensor
+    _scores: Tensor
     _slope: Tensor
-    _lam: Tensor
     _lams: Tensor
     # One answer for all problems, or one for each.
     _is_concave: bool | Tensor
@@ -95,8 +95,7 @@ class Iterate:
 
     def penalise(self, lam: list[float], is_concave: list[bool]) -> None:
         """Set each problem's λ, and whether its penalty is the concave one or the lasso."""
-        self._lam = self.sets.value.new_tensor(lam).unsqueeze(-1)
-        self._lams = self._lam.masked_fill(self.sets.free, 0.0)
+        self._lams = self.sets.value.new_tensor(lam).unsqueeze(-1).masked_fill(self.sets.free, 0.0)
         self._is_concave = is_concave[0]
         if any(is_concave) != all(is_concave):
             self._is_concave = self.sets.free.new_tensor(is_concave).unsqueeze(-1)
@@ -117,8 +116,12 @@ class Iterate:
         found = self.at.loss, self._root.squeeze(-1), each.sum(dim=-1), distances.amax(dim=-1)
         return torch.stack([*found, *more], dim=-1).tolist()
 
-    def newton_target(self, rounds: int) -> Tensor:
-        """Minimise a quadratic model of the root of the loss, plus the penalty's tangent."""
+    def newton_target(self, rounds: int) -> tuple[Tensor, Tensor]:
+        """Minimise a quadratic model of the root of the loss, plus the penalty's tangent.
+
+        Returns:
+            The minimum; and the least pivot of the exact model's factor, 0 if it has none.
+        """
         index, value, _, member = self.sets
         # The root and the penalty both bend downward. Leaving that out gives an upper model that
         # is always convex. Keeping it, where convexity survives, makes convergence quadratic.
@@ -127,10 +130,12 @@ class Iterate:
         if self._is_concave is not False:
             concavity = self._penalty.concavity(self._slope, self._lams)
             self._penalty.bend_(exact, value, concavity, index)
-        is_convex = torch.linalg.cholesky_ex(exact).info == 0
+        factor, failure = torch.linalg.cholesky_ex(exact)
+        is_convex = failure == 0
+        pivot = factor.diagonal(dim1=-2, dim2=-1).where(member, 1.0).amin(dim=-1).mul_(is_convex)
         matrix = torch.where(is_convex.view(-1, 1, 1), exact, upper)
         model = quadratic.Model(matrix, gradient, value, self._slope, member)
-        return self._penalty.minimise(model, rounds, index)
+        return self._penalty.minimise(model, rounds, index), pivot
 
     def variances(self) -> Tensor:
         """Return each unshrunk coefficient's variance, relative to an ordinary feature's."""
@@ -141,25 +146,29 @@ class Iterate:
         variance = factor.square().sum(dim=-2) * self._event_share / (2 * self._root)
         return torch.where(is_definite.unsqueeze(-1), variance, torch.inf).where(unshrunk, 0.0)
 
-    def renew(self, is_due: list[bool]) -> bool:
-        """Check every feature of some problems, and say whether any working set changed."""
+    def look_outside(self) -> tuple[list[float], list[float]]:
+        """Return each problem's best score among the features at zero, and its members at zero."""
         index, value, free, member = self.sets
-        if self._scores is None:
-            in_log_hazards = self.risk.unsort(self._residuals / self._divisor)
-            self._scores = self._penalty.dual_norms_(
-                self._design.correlate(in_log_hazards, self._problems)
-            )
-        held, bar = value.logical_or(free), (self._lam - _SCREENING_MARGIN).clamp_(min=0)
-        if not all(is_due):
-            waits = ~free.new_tensor(is_due).unsqueeze(-1)
-            held, bar = held | (member & waits), bar.masked_fill_(waits, torch.inf)
-        shut = torch.where(held, -torch.inf, 0.0).to(self._scores.dtype)
-        scores = self._scores.scatter_add(-1, index, shut)
-        if torch.equal(held, member) and not (scores.amax(dim=-1, keepdim=True) > bar).any():
-            return False
+        in_log_hazards = self.risk.unsort(self._residuals / self._divisor)
+        scores = self._penalty.dual_norms_(self._design.correlate(in_log_hazards, self._problems))
+        held = value.logical_or(free)
+        shut = torch.zeros_like(value, dtype=scores.dtype).masked_fill_(held, -torch.inf)
+        self._scores = scores.scatter_add_(-1, index, shut)
+        best, idle = torch.stack([scores.amax(dim=-1), (member ^ held).any(dim=-1)]).tolist()
+        return best, idle
 
-        best, candidates, rank = self._penalty.strongest(scores, max(_ENTRANTS, held.shape[1]))
+    def renew(self, bars: list[float]) -> None:
+        """Let in the best features that ``look_outside`` found above these bars; idle ones leave.
+
+        A problem whose bar is infinite keeps its working set.
+        """
+        index, value, free, member = self.sets
+        bar, held = value.new_tensor(bars).unsqueeze(-1), value.logical_or(free)
         quota = held.sum(dim=-1, keepdim=True).clamp_(min=_ENTRANTS)
+        if math.inf in bars:
+            held = torch.where(bar == math.inf, member, held)
+        count = max(_ENTRANTS, held.shape[1])
+        best, candidates, rank = self._penalty.strongest(self._scores, count)
         wanted = torch.cat([held, (best > bar) & (rank < quota)], dim=-1)
         width = max(1, int(wanted.sum(dim=-1).amax()))
         member, front = wanted.sort(dim=-1, descending=True, stable=True)
@@ -167,10 +176,7 @@ class Iterate:
         value, free = (torch.constant_pad_nd(one, more).gather(-1, front) for one in (value, free))
         index = torch.cat([index, candidates], dim=-1).gather(-1, front)
         self._take(WorkingSets(index, value, free, member[:, :width]))
-        self._lams, scores = self._lam.masked_fill(free, 0.0), self._scores
         self._differentiate()
-        self._scores = scores
-        return True
 
     def keep(self, rows: list[int]) -> None:
         """Let go of the other problems."""
@@ -178,10 +184,8 @@ class Iterate:
         self.risk = self.risk.select(kept)
         self.sets = WorkingSets(*(part.index_select(0, kept) for part in self.sets))
         self.at = Likelihood(*(part.index_select(0, kept) for part in self.at))
-        # The residuals and scores are not needed again before the next move.
-        self._scores = None
         for name, held in vars(self).items():
-            if isinstance(held, Tensor) and name not in ("_residuals", "_divisor"):
+            if isinstance(held, Tensor) and name not in _UNTIL_THE_NEXT_MOVE:
                 setattr(self, name, held.index_select(0, kept))
 
     def _take(self, sets: WorkingSets) -> None:
@@ -202,17 +206,13 @@ class Iterate:
         self._gradient = product.div_(self._divisor)
         if (precisions := self._precisions()) is not None:
             self._gradient += precisions * self.sets.value / (2 * self._root)
-        self._upper: Tensor | None = None
-        self._scores: Tensor | None = None
 
     def _upper_model(self) -> Tensor:
-        if self._upper is None:
-            upper = likelihood.hessian(self.risk, self.at, self._columns, self.bands)
-            diagonal = upper.diagonal(dim1=-2, dim2=-1).add_(self._event_share, alpha=_RIDGE)
-            if (precisions := self._precisions()) is not None:
-                diagonal.add_(precisions)
-            self._upper = upper.div_(2 * self._root.unsqueeze(-1))
-        return self._upper
+        upper = likelihood.hessian(self.risk, self.at, self._columns, self.bands)
+        diagonal = upper.diagonal(dim1=-2, dim2=-1).add_(self._event_share, alpha=_RIDGE)
+        if (precisions := self._precisions()) is not None:
+            diagonal.add_(precisions)
+        return upper.div_(2 * self._root.unsqueeze(-1))
 
 
 def _lift(risk: RiskSets, log_weight: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.intervals import Intervals
+from torchpic.core.strata import StrataTable
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class RiskSets:
         at_risk: With strata or late entry, the positions at which each subject is at risk.
         total: The sum of the weights, or the number of subjects, ``(batch,)``.
         subject: Where a subject can have several rows, each row's, from 0 up.
+        by_stratum: A faster way to the sums of ``at_risk``, if ``with_shortcuts`` found one.
+        may_tie: False if that found no ties.
     """
 
     order: Tensor
@@ -38,6 +41,8 @@ class RiskSets:
     at_risk: Intervals | None
     total: Tensor
     subject: Tensor | None = None
+    by_stratum: StrataTable | None = None
+    may_tie: bool = True
 
     @classmethod
     def build(
@@ -78,12 +83,23 @@ class RiskSets:
             order, first, last, event_weight, term_weight, log_weight, tie_share, at_risk, total
         )
 
+    def with_shortcuts(self, only_strata: Tensor | None) -> "RiskSets":
+        """Look once, from the host, for what makes sums cheaper.
+
+        Args:
+            only_strata: The strata's codes in input order, if there is no late entry.
+        """
+        if only_strata is None:
+            return replace(self, may_tie=not torch.equal(self.first, self.last))
+        table = StrataTable.of(self.sort(only_strata), self.first, self.last)
+        return replace(self, by_stratum=table)
+
     def select(self, problems: Tensor) -> "RiskSets":
         """Keep some problems of the batch."""
         kept = {
             name: held.select(problems) if isinstance(held, Intervals) else held[problems]
             for name, held in vars(self).items()
-            if held is not None
+            if held is not None and not isinstance(held, bool)
         }
         return replace(self, **kept)  # type: ignore[arg-type]
 
@@ -107,28 +123,34 @@ class RiskSets:
 
     def log_sum_at_risk(self, logs: Tensor) -> Tensor:
         """Sum over each position's risk set, on the log scale; ``(batch, n)``."""
-        if self.at_risk is not None:
-            return self.at_risk.log_sum_covering(logs)
-        return logs.logcumsumexp(dim=-1).gather(-1, self.last)
+        if (sums := self._sums) is not None:
+            return sums.log_sum_covering(logs)
+        return self._at_tie(logs.logcumsumexp(dim=-1), self.last)
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
         """Sum over each position's risk set, ``(batch, k, n)``."""
-        if self.at_risk is not None:
-            return self.at_risk.sum_covering(values)
-        return values.cumsum(dim=-1).gather(-1, self.last.unsqueeze(1).expand_as(values))
+        if (sums := self._sums) is not None:
+            return sums.sum_covering(values)
+        return self._at_tie(values.cumsum(dim=-1), self.last.unsqueeze(1))
 
     def log_sum_while_at_risk(self, logs: Tensor) -> Tensor:
         """Sum over the positions where each subject is at risk, on the log scale."""
-        if self.at_risk is not None:
-            return self.at_risk.log_sum_within(logs)
-        return logs.flip(-1).logcumsumexp(dim=-1).flip(-1).gather(-1, self.first)
+        if (sums := self._sums) is not None:
+            return sums.log_sum_within(logs)
+        return self._at_tie(logs.flip(-1).logcumsumexp(dim=-1).flip(-1), self.first)
 
     def sum_while_at_risk(self, values: Tensor) -> Tensor:
         """Sum over the positions where each subject is at risk, ``(batch, k, n)``."""
-        if self.at_risk is not None:
-            return self.at_risk.sum_within(values)
-        running = values.flip(-1).cumsum(dim=-1).flip(-1)
-        return running.gather(-1, self.first.unsqueeze(1).expand_as(values))
+        if (sums := self._sums) is not None:
+            return sums.sum_within(values)
+        return self._at_tie(values.flip(-1).cumsum_(dim=-1).flip(-1), self.first.unsqueeze(1))
+
+    @property
+    def _sums(self) -> StrataTable | Intervals | None:
+        return self.at_risk if self.by_stratum is None else self.by_stratum
+
+    def _at_tie(self, running: Tensor, end: Tensor) -> Tensor:
+        return running.gather(-1, end.expand_as(running)) if self.may_tie else running
 
     def sum_over_ties(self, values: Tensor) -> Tensor:
         """Sum over each position's group of ties, ``(batch, n)`` or ``(batch, k, n)``."""

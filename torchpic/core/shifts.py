@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torchpic.core.backend import permutations
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 
-_SHORTEST_CYCLE, _LONGEST_CYCLE = 32, 1024
+_SHORTEST_CYCLE, _LONGEST_CYCLE = 32, 128
 # The transforms of so many columns stay in a CPU's cache; with a power of two they would collide.
 _CPU_COLUMNS = 120
 _CPU_BLOCK_ELEMENTS = 1 << 21
@@ -22,8 +22,8 @@ _CPU_BLOCK_ELEMENTS = 1 << 21
 
 def cycle_length(size: int, n_cells: int) -> int:
     """Return L. Short cycles need more shuffles and more rings, and long ones a dearer FFT."""
-    balanced = 1 << round(math.log2(8 * size) / 2)
-    # A quarter of the subjects at most, or a cycle's draws would be much alike.
+    balanced = 1 << round(math.log2(size) / 3 + 2.7)
+    # A third of the subjects at most, or a cycle's draws would be much alike.
     most = min(_LONGEST_CYCLE, max(2, size // 3), n_cells)
     return min(max(_SHORTEST_CYCLE, balanced), 1 << most.bit_length() - 1)
 
@@ -37,6 +37,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
     length = cycle_length(size, n_cells)
     places, is_own = _rings(size, length, device)
     subjects = permutations(1, size, generator)[0][places]
+    transform = _ColumnTransform(subjects)
 
     def shuffled(cells: range) -> Tensor:
         count = 2 * math.ceil(len(cells) / (2 * length))
@@ -57,7 +58,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
         pairs = with_zero[rows].index_select(1, whose.flatten()).view(-1, *whose.shape[1:])
         spectra = _as_real_matrices(torch.fft.ifft(torch.view_as_complex(pairs)))
         wanted = slice(start, start + place.stop - place.start)
-        return lambda block: _correlate(spectra, block, subjects, len(rows))[:, wanted]
+        return lambda block: _correlate(spectra, transform(block), len(rows))[:, wanted]
 
     if device.type != "cpu":
         return Sampler(n_cells, DRAWS_AT_ONCE, scorer, 4 * len(places), observed)
@@ -74,27 +75,48 @@ def _rings(size: int, length: int, device: torch.device) -> tuple[Tensor, Tensor
     return each.cumsum(dim=0) - each + place % each, place < each
 
 
+class _ColumnTransform:
+    """The Fourier transform of columns round each ring.
+
+    It is short, so a product with cosines and sines beats an FFT, whose result would have to be
+    turned over for the next product.
+    """
+
+    def __init__(self, subjects: Tensor) -> None:
+        self._rings, self._length = subjects.shape
+        self._rows = subjects.T.flatten()
+        place = torch.arange(self._length, device=subjects.device)
+        angles = place[: self._length // 2 + 1].outer(place).double() * (math.tau / self._length)
+        self._waves = torch.stack([angles.cos(), angles.sin()], dim=1).flatten(0, 1).float()
+        self._mirrored = place.minimum(self._length - place)
+
+    def __call__(self, block: Tensor) -> Tensor:
+        """Map ``(groups, n, k)`` to ``(L, groups, 2 rings, k)``: the cosine, then the sine parts.
+
+        Frequencies f and L − f get the same numbers; the latter's sines have the wrong sign.
+        """
+        groups, _, width = block.shape
+        placed = block.index_select(1, self._rows).view(groups, self._length, -1)
+        half = self._waves.expand(groups, -1, -1).bmm(placed)
+        half = half.view(groups, -1, 2 * self._rings, width).transpose(0, 1)
+        return half.index_select(0, self._mirrored)
+
+
 def _as_real_matrices(spectra: Tensor) -> Tensor:
     """Turn ``(pairs, rings, L)`` complex numbers into ``(L, 2 pairs, 2 rings)`` real ones.
 
-    A real product is several times as fast as a complex one on some CPUs.
+    They multiply a ``_ColumnTransform``. A complex product is several times slower on some CPUs.
     """
-    by_part = torch.stack([spectra.conj(), spectra.conj() * 1j], dim=1).permute(3, 0, 1, 2)
-    return torch.view_as_real(by_part.contiguous()).flatten(3).flatten(1, 2)
+    by_sine = spectra * 1j
+    by_sine[..., : spectra.shape[-1] // 2].neg_()
+    both = torch.view_as_real(torch.stack([spectra, by_sine], dim=1))
+    return both.permute(3, 0, 4, 1, 2).flatten(3).flatten(1, 2).contiguous()
 
 
-def _correlate(spectra: Tensor, block: Tensor, subjects: Tensor, chunk: int) -> Tensor:
-    """Return the scores ``(chunk, cells, k)`` of a block ``(1 or chunk, n, k)``."""
-    (rings, length), (groups, _, width) = subjects.shape, block.shape
-    if block.stride(1) == 1:
-        by_column = block.mT.flatten(0, 1)
-        placed = by_column.gather(-1, subjects.view(1, -1).expand(len(by_column), -1))
-        columns = torch.fft.fft(placed.view(groups, width, rings, length)).permute(3, 0, 1, 2)
-    else:
-        placed = block.index_select(1, subjects.T.flatten()).view(groups, length, rings, width)
-        columns = torch.fft.fft(placed, dim=1).permute(1, 0, 3, 2)
-    columns = torch.view_as_real(columns.contiguous()).view(-1, width, 2 * rings)
-    summed = torch.bmm(columns, spectra.view(length * groups, -1, 2 * rings).mT)
+def _correlate(spectra: Tensor, columns: Tensor, chunk: int) -> Tensor:
+    """Return the scores ``(chunk, cells, k)``."""
+    length, groups, parts, width = columns.shape
+    summed = torch.bmm(columns.flatten(0, 1).mT, spectra.view(length * groups, -1, parts).mT)
     scores = torch.fft.ifft(torch.view_as_complex(summed.view(length, -1, 2)).T, norm="forward")
     by_problem = torch.view_as_real(scores).reshape(groups, width, chunk // groups, -1)
     return by_problem.permute(0, 2, 3, 1).flatten(0, 1)

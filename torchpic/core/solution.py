@@ -98,7 +98,7 @@ class Solution(Rows):
     @classmethod
     def of(cls, outcomes: Sequence[Outcome]) -> "Solution":
         """Put problems together, in a few operations for each distinct point."""
-        points = {id(one.point.value): one.point for one in outcomes}
+        points = {id(one.point): one.point for one in outcomes}
         width = max(point.value.shape[1] for point in points.values())
         starts = dict(
             zip(
@@ -106,7 +106,7 @@ class Solution(Rows):
             )
         )
         index, value, *_ = outcomes[0].point
-        whole = [(starts[id(one.point.value)] + one.row, *one[-2:]) for one in outcomes]
+        whole = [(starts[id(one.point)] + one.row, *one[-2:]) for one in outcomes]
         rows, steps, ending = index.new_tensor([*zip(*whole, strict=True)])
         loss, objective, kkt = value.new_tensor(
             [*zip(*(one[2:5] for one in outcomes), strict=True)]

@@ -11,7 +11,7 @@ that only the kernels that are needed get launched.
 
 import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -37,11 +37,15 @@ _PATIENT_FROM_STEP = 12
 # Steps are bounded by how far they spread the log-hazards, which copes with rare features.
 _FIRST_RADIUS = 10.0
 # A small gradient is no convergence while steps still spread the log-hazards by this much. A step
-# of less hardly changes the other features' scores, so they are checked only when a stage ends.
+# of less hardly changes the other features' scores, so those wait for the stage's end.
 _SETTLED_SPREAD = 0.05
+# Float32 scores this near λ are checked again in float64.
+_SCREENING_MARGIN = 1e-6
 # Relative to the variance of an ordinary standardised feature's coefficient.
 _RUNAWAY_VARIANCE = 1e9
 _NAMED_VARIANCE = 1e6
+# With no pivot of the Hessian below this, no variance comes near those.
+_SOUND_PIVOT = 1e-4
 # The other coefficients are final once the gradient is this small.
 _RUNAWAY_KKT = 1e-7
 # The objective is a sum of n terms, so a change this small is rounding.
@@ -75,6 +79,15 @@ class _Course:
     objective: float = math.inf
     kkt: float = math.inf
     is_saturated: bool = False
+    is_sound: bool = False
+
+    @property
+    def level(self) -> float:
+        return self.lam * _DIP_TO if self.stage == _Stage.DIP else self.lam
+
+    @property
+    def bar(self) -> float:
+        return max(self.level - _SCREENING_MARGIN, 0.0)
 
 
 class Solver:
@@ -137,8 +150,8 @@ class Solver:
     def solution(self) -> Solution:
         """The coefficients of all problems, those still running included."""
         outcomes = dict(self._outcomes)
-        for row, course in enumerate(self._courses):
-            so_far = outcomes.get(course.problem) or self._outcome(row, Ending.RUNNING)
+        for course, now in zip(self._courses, self._running(), strict=True):
+            so_far = outcomes.get(course.problem, now)
             outcomes[course.problem] = so_far._replace(steps=self._steps, ending=Ending.RUNNING)
         return Solution.of([outcomes[problem] for problem in range(len(self._lams))])
 
@@ -154,11 +167,14 @@ class Solver:
             return
         now, courses = self._now, self._courses
         value = now.sets.value
-        target = now.newton_target(_ROUNDS * min(max(self._steps - _PATIENT_FROM_STEP, 1), 20))
+        rounds = _ROUNDS * min(max(self._steps - _PATIENT_FROM_STEP, 1), 20)
+        target, pivots = now.newton_target(rounds)
+        found = torch.stack([*now.log_hazards(target - value).aminmax(dim=-1), pivots], dim=-1)
         moves = []
-        for course, spread in zip(courses, _spreads(now.log_hazards(target - value)), strict=True):
-            course.spread = spread
-            moves.append(min(spread, course.radius))
+        for course, (low, high, pivot) in zip(courses, found.tolist(), strict=True):
+            course.spread = high - low
+            course.is_sound = pivot * pivot * math.sqrt(max(course.loss, 0.0)) > _SOUND_PIVOT
+            moves.append(min(course.spread, course.radius))
             course.reach += moves[-1]
         if not all(course.spread <= course.radius for course in courses):
             lengths = [min(one.radius / (one.spread or math.ulp(0)), 1.0) for one in courses]
@@ -176,7 +192,7 @@ class Solver:
 
     def state_dict(self) -> dict[str, dict[str, Tensor]]:
         """Return all that a solver of the same problems needs to go on from here."""
-        running = [self._outcome(row, Ending.RUNNING) for row in range(len(self._courses))]
+        running = self._running()
         known = {one.problem: it for one, it in zip(self._courses, running, strict=True)}
         known |= self._outcomes
         finished = Solution.of([known[problem] for problem in range(len(self._lams))])
@@ -222,8 +238,9 @@ class Solver:
         lifted = sets.free.new_tensor([course.lam == 0 for course in courses])
         self._now = Iterate(self._design, risk, problems, sets, self._penalty, prior, lifted)
         self._room = likelihood.room_for_narrow(risk)
-        for course, reach in zip(courses, _spreads(self._now.log_hazards(sets.value)), strict=True):
-            course.reach = reach
+        reaches = self._now.log_hazards(sets.value).abs_().amax(dim=-1)
+        for course, reach in zip(courses, reaches.tolist(), strict=True):
+            course.reach = 2 * reach
         self._penalise()
         self._move_to(sets.value)
 
@@ -235,8 +252,8 @@ class Solver:
         self._measure()
 
     def _penalise(self) -> None:
-        lams = [one.lam * (_DIP_TO if one.stage == _Stage.DIP else 1) for one in self._courses]
-        self._now.penalise(lams, [one.stage != _Stage.LASSO for one in self._courses])
+        is_concave = [course.stage != _Stage.LASSO for course in self._courses]
+        self._now.penalise([course.level for course in self._courses], is_concave)
 
     def _measure(self) -> None:
         now, more = self._now, ()
@@ -252,79 +269,70 @@ class Solver:
                 course.is_saturated |= wide[0] > likelihood.MAX_LOG_SPAN
                 course.reach, now.bands = wide[1], int(wide[2])
 
-    def _survey(self, is_due: list[bool], from_zero: bool = False) -> None:
+    def _survey(self, has_moved: list[bool], from_zero: bool = False) -> None:
         """Renew working sets, move problems on to their next stages, and let go of some."""
-        courses = self._courses
-        near = max(_BASIN_KKT, self._tol)
-        self._renew(
-            [
-                due or one.kkt <= self._near_end(one) or one.is_saturated or self._is_spent(one)
-                for one, due in zip(courses, is_due, strict=True)
-            ]
-        )
-        stays = [from_zero and one.kkt <= one.lam * ATOM_TOLERANCE for one in courses]
-        passing = [one for one in courses if one.stage in self._passed_stages and one.kkt <= near]
-        for course in passing:
-            course.stage = _Stage(course.stage + 1)
-        if passing:
+        courses, rows = self._courses, range(len(self._courses))
+        due = [row for row in rows if has_moved[row] or self._is_near_a_turn(courses[row])]
+        if not due:
+            return
+        best, idle = [-math.inf] * len(rows), [0.0] * len(rows)
+        if self._screens:
+            best, idle = self._now.look_outside()
+        # Their violation is known only once those who would enter are in their working sets.
+        waiting = {row for row in due if best[row] > courses[row].bar}
+        renewing = waiting | {row for row in due if idle[row]}
+        ended: set[int] = set()
+        while True:
+            turned = self._turn([row for row in due if row not in waiting], ended, from_zero)
+            dipping = {row for row in turned if courses[row].stage == _Stage.DIP}
+            renewing = (renewing - ended) | {row for row in dipping if best[row] > courses[row].bar}
+            if not (renewing or turned):
+                break
+            if renewing:
+                self._now.renew([courses[r].bar if r in renewing else math.inf for r in rows])
             self._penalise()
             self._measure()
-        ended, dipping = self._end(stays)
-        if dipping:
-            self._penalise()
-            if not self._renew([row in dipping for row in range(len(courses))]):
-                self._measure()
-            ended |= {row for row in dipping if courses[row].kkt <= near}
+            ended |= {row for row in dipping if courses[row].kkt <= max(_BASIN_KKT, self._tol)}
+            due, waiting, renewing = sorted((waiting | turned) - dipping), set(), set()
         if ended:
-            running = [row for row in range(len(courses)) if row not in ended]
+            running = [row for row in rows if row not in ended]
             self._courses = [courses[row] for row in running]
             if running:
                 self._now.keep(running)
 
-    @property
-    def _passed_stages(self) -> tuple[_Stage, ...]:
-        return (_Stage.LASSO, _Stage.DIP) if self._bends else ()
+    def _picks_a_basin(self, course: _Course) -> bool:
+        return self._bends and course.stage in (_Stage.LASSO, _Stage.DIP)
 
-    def _near_end(self, course: _Course) -> float:
-        return max(self._tol, _BASIN_KKT if course.stage in self._passed_stages else _RUNAWAY_KKT)
+    def _is_near_a_turn(self, course: _Course) -> bool:
+        near = max(self._tol, _BASIN_KKT if self._picks_a_basin(course) else _RUNAWAY_KKT)
+        return course.kkt <= near or course.is_saturated or self._is_spent(course)
 
     def _is_spent(self, course: _Course) -> bool:
         if course.stage < _Stage.DIP:
             return self._steps >= self._max_iter
         return self._steps >= self._outcomes[course.problem].steps + _MOST_DIP_STEPS
 
-    def _renew(self, is_due: list[bool]) -> bool:
-        has_changed = self._screens and any(is_due) and self._now.renew(is_due)
-        if has_changed:
-            self._measure()
-        return has_changed
-
-    def _end(self, stays_zero: list[bool]) -> tuple[set[int], set[int]]:
-        """Record the minima that are reached; return the rows that are done, and those to dip."""
-        courses, ended, dipping = self._courses, set(), set()
-        bar = max(self._tol, _RUNAWAY_KKT)
-        closing = [
-            row
-            for row, one in enumerate(courses)
-            if one.kkt <= bar or one.is_saturated or stays_zero[row] or self._is_spent(one)
-        ]
-        if not closing:
-            return ended, dipping
-        index, value, free, _ = self._now.sets
-        runaway, worst = None, [0.0] * len(courses)
-        if self._steps:
-            variances = self._now.variances()
-            runaway, worst = variances > _NAMED_VARIANCE, variances.amax(dim=-1).tolist()
-        if any(courses[row].is_saturated for row in closing):
-            largest = value.abs() > 0.1 * value.abs().amax(dim=-1, keepdim=True)
-            saturated = free.new_tensor([[course.is_saturated] for course in courses])
-            runaway = torch.where(saturated, largest, False if runaway is None else runaway)
-        point = Point(index, value, free, runaway)
-        selects = (value.masked_fill(free, 0.0).any(dim=-1)).tolist() if self._dips else None
-        for row in closing:
+    def _turn(self, rows: list[int], ended: set[int], from_zero: bool) -> set[int]:
+        """Record the minima that some rows have reached; return those that begin a new stage."""
+        courses, turned, closing = self._courses, set(), {}
+        for row in rows:
             course = courses[row]
-            ending = self._ending(course, worst[row] > _RUNAWAY_VARIANCE, stays_zero[row])
-            if ending == Ending.RUNNING:
+            stays_zero = from_zero and course.kkt <= course.lam * ATOM_TOLERANCE
+            is_through = self._picks_a_basin(course) and course.kkt <= max(_BASIN_KKT, self._tol)
+            if is_through and not (stays_zero or course.is_saturated):
+                course.stage = _Stage(course.stage + 1)
+                turned.add(row)
+            elif stays_zero or self._is_near_a_turn(course):
+                closing[row] = stays_zero
+        if not closing:
+            return turned
+        point, is_singular = self._examined([courses[row] for row in closing])
+        selects = [False] * len(courses)
+        if self._dips and any(courses[row].stage == _Stage.CONCAVE for row in closing):
+            selects = point.value.masked_fill(point.free, 0.0).any(dim=-1).tolist()
+        for row, stays_zero in closing.items():
+            course = courses[row]
+            if (ending := self._ending(course, is_singular[row], stays_zero)) == Ending.RUNNING:
                 continue
             outcome, is_minimum = self._outcome(row, ending, point), ending == Ending.CONVERGED
             if course.stage >= _Stage.DIP:
@@ -332,13 +340,26 @@ class Solver:
                 if not (is_minimum and outcome.objective < first.objective * (1 - _WORTH_A_DIP)):
                     outcome = first._replace(steps=self._steps)
             self._outcomes[course.problem] = outcome
-            may_dip = is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0
-            if may_dip and selects is not None and selects[row]:
-                courses[row] = replace(course, stage=_Stage.DIP)
-                dipping.add(row)
+            if is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0 and selects[row]:
+                course.stage = _Stage.DIP
+                turned.add(row)
             else:
                 ended.add(row)
-        return ended, dipping
+        return turned
+
+    def _examined(self, closing: list[_Course]) -> tuple[Point, list[bool]]:
+        """Return the coefficients with those that run away, and which problems are singular."""
+        index, value, free, _ = self._now.sets
+        runaway, is_singular = None, [False] * len(value)
+        if self._steps and not all(course.is_sound for course in closing):
+            variances = self._now.variances()
+            runaway = variances > _NAMED_VARIANCE
+            is_singular = (variances.amax(dim=-1) > _RUNAWAY_VARIANCE).tolist()
+        if any(course.is_saturated for course in closing):
+            largest = value.abs() > 0.1 * value.abs().amax(dim=-1, keepdim=True)
+            is_saturated = free.new_tensor([[course.is_saturated] for course in self._courses])
+            runaway = torch.where(is_saturated, largest, False if runaway is None else runaway)
+        return Point(index, value, free, runaway), is_singular
 
     def _ending(self, course: _Course, is_singular: bool, stays_zero: bool) -> Ending:
         if course.is_saturated or (is_singular and course.kkt <= _RUNAWAY_KKT):
@@ -350,11 +371,12 @@ class Solver:
             return Ending.CONVERGED
         return Ending.MAX_ITER if self._is_spent(course) else Ending.RUNNING
 
-    def _outcome(self, row: int, ending: Ending, point: Point | None = None) -> Outcome:
-        course, point = self._courses[row], point or Point(*self._now.sets[:3], None)
+    def _running(self) -> list[Outcome]:
+        if self.done:
+            return []
+        point = Point(*self._now.sets[:3], None)
+        return [self._outcome(row, Ending.RUNNING, point) for row in range(len(self._courses))]
+
+    def _outcome(self, row: int, ending: Ending, point: Point) -> Outcome:
+        course = self._courses[row]
         return Outcome(point, row, course.loss, course.objective, course.kkt, self._steps, ending)
-
-
-def _spreads(log_hazards: Tensor) -> list[float]:
-    lows, highs = torch.stack(log_hazards.aminmax(dim=-1)).tolist()
-    return [high - low for low, high in zip(lows, highs, strict=True)]

@@ -101,7 +101,9 @@ class Tally:
             runs = sizes[:, :whole].unflatten(1, (whole // _RUN, _RUN)).amax(dim=2)
         else:
             runs = sizes[:, :whole].unflatten(1, (_RUN, whole // _RUN)).amax(dim=1)
-        peaks, bars = torch.cat([runs, sizes[:, whole:]], dim=1), self._bars[some, span]
+        peaks, bars = runs, self._bars[some, span]
+        if whole < count:
+            peaks = torch.cat([runs.mT, sizes[:, whole:].mT.amax(dim=2, keepdim=True)], dim=2).mT
         if self._is_plain:
             factor = self._factor[some]
         else:
@@ -111,7 +113,8 @@ class Tally:
             bars = bars * bars.abs()
         _add_(self._reached[:, span], some, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
-        bins = bins.add_(self._cells[some, span].unsqueeze(1)).flatten()
+        bins = bins.add_(self._cells[some, span].unsqueeze(1))
+        bins = (bins if bins.is_contiguous() else bins.mT).flatten()
         self._histogram.view(-1).scatter_add_(0, bins, self._one.expand_as(bins))
 
     def add_observed(self) -> None:

@@ -121,4 +121,4 @@ def build_risk_sets(
         own = [np.arange(len(one)) if one.subject is None else one.subject for one in outcomes]
         total = risk.total.new_tensor([one.n_subjects for one in outcomes])
         risk = replace(risk, total=total, subject=risk.sort(padded(own, 0, device)))
-    return risk, strata
+    return risk.with_shortcuts(strata if entry is None else None), strata

@@ -8,7 +8,7 @@ derivative, in any mode and of any order.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ from torchpic.messages import InputError
 # Risk sets as an operator takes them: tensors that all begin with the batch.
 Parts = Sequence[Any]
 
-_NAMES = [field.name for field in fields(RiskSets) if field.name not in ("at_risk", "subject")]
+_NAMES = [one.name for one in fields(RiskSets) if one.default is MISSING and one.name != "at_risk"]
 _PARTS = ", ".join(f"Tensor? {name}" for name in [*_NAMES, "pieces", "cells"])
 
 
