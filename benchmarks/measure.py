@@ -1,31 +1,17 @@
-"""Timing in units of one matrix product, and peak memory."""
+"""Timing in units of one matrix product, peak memory, and counts of operations."""
 
 import gc
 import multiprocessing
 import statistics
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
 import psutil
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
-Work = Callable[[], object]
-
-
-def seconds(work: Work, device: str = "cpu") -> float:
-    start = time.perf_counter()
-    work()
-    if device != "cpu":
-        torch.cuda.synchronize(device)
-    return time.perf_counter() - start
-
-
-def unit_seconds(device: str = "cpu") -> float:
-    """Return T: one warm 2000 × 2000 × 2000 float32 product."""
-    matrix = torch.randn(2000, 2000, device=device)
-    return statistics.median([seconds(lambda: matrix @ matrix, device) for _ in range(4)][1:])
+from torchpic.studies.timing import Work, seconds, unit_seconds
 
 
 def in_units(work: Work, repeats: int, device: str = "cpu") -> float:
@@ -58,6 +44,21 @@ def peak_megabytes(work: Work, device: str = "cpu") -> float:
         finished.set()
         watcher.join()
     return (max(samples) - samples[0]) / 1e6
+
+
+class _Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+def operations(work: Work) -> int:
+    """Return how many operations torch dispatches, views aside: about a GPU's kernel launches."""
+    with _Operations() as counter:
+        work()
+    return counter.count
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -29,6 +29,16 @@ def coxnet_cross_validated(x: Any, event: Any, time: Any) -> None:
         list(pool.map(lambda rows: coxnet_path(x[rows], event[rows], time[rows], alphas), training))
 
 
+def adelie_cross_validated(x: Any, event: Any, time: Any) -> None:
+    """Choose the lasso's level by ten folds, and fit all subjects down to it."""
+    import adelie
+
+    time, standardised = np.asarray(time, dtype=float), np.asfortranarray(_standardised(x))
+    cox = adelie.glm.cox(start=np.zeros_like(time), stop=time, status=np.asarray(event, float))
+    given = {"X": standardised, "glm": cox, "intercept": False, "progress_bar": False}
+    adelie.cv_grpnet(n_folds=10, seed=0, **given).fit(**given)
+
+
 def abess_ebic(x: Any, event: Any, time: Any, sizes: range | None = None) -> list[int]:
     """Return the best subset by EBIC, of one of the ``sizes`` if they are given."""
     from abess.linear import CoxPHSurvivalAnalysis

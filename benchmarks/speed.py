@@ -1,6 +1,6 @@
 """Print the tables of docs/measurements/speed.md: whole default fits in units of T, and the loss.
 
-python -m benchmarks.speed [--peers] [--device cuda] [--rows WORD ...]
+python -m benchmarks.speed [--peers [WORD ...]] [--device cuda] [--rows WORD ...]
 """
 
 import argparse
@@ -8,9 +8,10 @@ import functools
 import multiprocessing
 import statistics
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 import torchpic
@@ -30,17 +31,34 @@ def _simulated(n: int, p: int, s: int, n_outcomes: int | None = None) -> Data:
     return data.x, data.event, data.time
 
 
-# Each row has its data, its null and its target.
-WORK: dict[str, tuple[Callable[[], Data], str, float]] = {
-    "PBC, 276 × 17": (lambda: _cohort("pbc"), "auto", 0.35),
-    "DLBCL, 240 × 7,399": (lambda: _cohort("survset:DLBCL"), "auto", 1.1),
-    "500 × 20,000": (lambda: _simulated(500, 20_000, 10), "auto", 3.5),
-    "10,000 × 768": (lambda: _simulated(10_000, 768, 10), "auto", 5),
-    "100,000 × 100": (lambda: _simulated(100_000, 100, 10), "auto", 20),
-    "100,000 × 100, Gaussian null": (lambda: _simulated(100_000, 100, 10), "gaussian", 5),
-    "300 outcomes, 100 × 100, pivotal": (lambda: _simulated(100, 100, 6, 300), "pivotal", 3),
+def _screen() -> Data:
+    """A thousand outcomes, of which one in twenty has three true features."""
+    noise, signal = (simulate(200, 1000, s, n_outcomes=count) for s, count in ((0, 950), (3, 50)))
+    return noise.x, np.vstack([noise.event, signal.event]), np.vstack([noise.time, signal.time])
+
+
+class Row(NamedTuple):
+    make: Callable[[], Data]
+    target: float | None = None
+    options: Mapping[str, Any] = {}
+    has_peers: bool = True
+
+
+_ADJUSTED = {"unpenalized": [0, 1], "strata": np.arange(100) % 3}
+_outcomes = functools.partial(_simulated, 100, 100, 6, 300)
+WORK = {
+    "PBC, 276 × 17": Row(lambda: _cohort("pbc"), 0.2),
+    "DLBCL, 240 × 7,399": Row(lambda: _cohort("survset:DLBCL"), 0.45),
+    "500 × 20,000": Row(lambda: _simulated(500, 20_000, 10), 1.5),
+    "10,000 × 768": Row(lambda: _simulated(10_000, 768, 10), 1.2),
+    "100,000 × 100": Row(lambda: _simulated(100_000, 100, 10), 4.5),
+    "300 outcomes, 100 × 100": Row(_outcomes, 1.5),
+    "300 adjusted, stratified": Row(_outcomes, None, _ADJUSTED, False),
+    "Screen of 1,000, 200 × 1,000": Row(_screen, has_peers=False),
+    "Screen with early_stop": Row(_screen, None, {"early_stop": True}, False),
 }
 PEERS = {
+    "adelie, 10 folds": peers.adelie_cross_validated,
     "Coxnet path": peers.coxnet_path,
     "Coxnet, 10 folds": peers.coxnet_cross_validated,
     "abess": peers.abess_ebic,
@@ -49,14 +67,16 @@ PEERS = {
 PEER_OUTCOMES = 5
 
 
-def ours(row: str, device: str, repeats: int) -> tuple[float, float]:
-    make, null, _ = WORK[row]
-    x, event, time = make()
+def ours(name: str, device: str, repeats: int, sampler: str) -> list[str]:
+    """Return the cells: the time in T, the operations and the peak memory."""
+    warnings.simplefilter("ignore", torchpic.PICWarning)
+    x, event, time = WORK[name].make()
     fit = torchpic.fit_batch if event.ndim == 2 else torchpic.fit
-    torchpic.fit(*_simulated(50, 5, 1), n_draws=19, device=device)
-    work = functools.partial(fit, x, event, time, null=null, device=device)
-    peak = measure.peak_megabytes(work, device)
-    return measure.in_units(work, repeats, device), peak
+    torchpic.fit(*_simulated(100, 5, 1), n_draws=19, device=device)
+    options = {**WORK[name].options, "sampler": sampler, "device": device}
+    work = functools.partial(fit, x, event, time, **options)
+    peak, ratio = measure.peak_megabytes(work, device), measure.in_units(work, repeats, device)
+    return [f"{ratio:.2f}", f"{measure.operations(work):,}", f"{peak:.0f}"]
 
 
 def _run_peer(name: str, data: Data, pipe: Any) -> None:
@@ -126,26 +146,30 @@ def loss_rows(device: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="Where torchpic and T run.")
-    parser.add_argument("--peers", action="store_true", help="Time the peers too, on the CPU.")
-    parser.add_argument("--peer-seconds", type=float, default=20, help="Stop a peer after this.")
+    parser.add_argument("--sampler", default="auto", choices=("auto", "product"))
+    parser.add_argument(
+        "--peers", nargs="*", help="Time the peers with such words, or all, on the CPU."
+    )
+    parser.add_argument("--peer-seconds", type=float, default=300, help="Stop a peer after this.")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--rows", nargs="+", default=[""], help="Only rows with such words.")
     arguments = parser.parse_args()
     torchpic.lambda_pdb([0, 1], null="bonferroni", device=arguments.device)
     unit = measure.unit_seconds(arguments.device)
     print(f"T = {unit * 1e3:.0f} ms on {arguments.device}, {torch.get_num_threads()} threads\n")
-    header = ["Work", "Target", "torchpic", "Peak MB", *(PEERS if arguments.peers else ())]
+    wanted = [""] if arguments.peers == [] else arguments.peers or []
+    rivals = [name for name in PEERS if any(word in name for word in wanted)]
+    header = ["Work", "Target", "torchpic", "Operations", "Peak MB", *rivals]
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row, (make, null, target) in WORK.items():
-        if not any(word in row for word in arguments.rows):
+    for name, row in WORK.items():
+        if not any(word in name for word in arguments.rows):
             continue
-        ratio, peak = measure.in_new_process(ours, row, arguments.device, arguments.repeats)
-        cells = [row, f"{target:g}", f"{ratio:.2f}", f"{peak:.0f}"]
-        if arguments.peers:
-            data, limit = make(), arguments.peer_seconds
-            cells += [
-                "" if null == "gaussian" else peer_cell(name, data, limit, unit) for name in PEERS
-            ]
+        settings = arguments.device, arguments.repeats, arguments.sampler
+        cells = [name, f"{row.target or ''}", *measure.in_new_process(ours, name, *settings)]
+        cells += [
+            peer_cell(peer, row.make(), arguments.peer_seconds, unit) if row.has_peers else ""
+            for peer in rivals
+        ]
         print(f"| {' | '.join(cells)} |", flush=True)
     if any(word in "loss" for word in arguments.rows):
         loss_rows(arguments.device)

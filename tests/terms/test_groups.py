@@ -148,7 +148,9 @@ def test_refinement_finds_masked_groups_whole(outcomes_of):
     random = np.random.default_rng(4)
     x, labels = random.normal(size=(130, 80)), np.arange(80) // 2
     given = x, *outcomes_of(x[:, :16] @ random.choice([-1.0, 1.0], 16) * 1.4)
-    plain, refined = (torchpic.fit(*given, groups=labels, refine=r) for r in (False, True))
+    plain, refined = (
+        torchpic.fit(*given, groups=labels, dip=False, refine=refine) for refine in (False, True)
+    )
     assert 0 < len(plain.selected) < 16
     assert refined.selected == list(range(16))
     unpenalised = torchpic.fit(x[:, :16], *given[1:], lam=0)

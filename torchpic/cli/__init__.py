@@ -18,6 +18,7 @@ _COMMANDS = {
     "screen": "fit many outcomes or cohorts at once, into one table",
     "compare": "compare PIC with the usual selectors on your own cohort",
     "study": "run one of the paper's experiments",
+    "gpu": "check a GPU against the CPU, and time it",
 }
 
 

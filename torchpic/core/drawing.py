@@ -93,6 +93,11 @@ def draws_at_once(n_draws: int, length: int) -> int:
     return max(1, min(n_draws, DRAWS_AT_ONCE, VECTOR_ELEMENTS // length))
 
 
+def chunk_elements(device: torch.device) -> int:
+    """Return how many scores and columns' numbers the problems of one chunk may have in all."""
+    return _CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK
+
+
 def times(vectors: Tensor, prepare: Callable[[Tensor], Tensor] | None = None) -> Scorer:
     """Score by one batched product.
 
@@ -130,7 +135,7 @@ def draw(
     running = torch.arange(len(problems), device=scale.device)
     largest = scale.new_full((len(problems), sampler.n_cells), torch.nan, dtype=torch.float32)
     width = max(span.stop - span.start for span in spans)
-    room = _CPU_CHUNK if scale.device.type == "cpu" else _GPU_CHUNK
+    room = chunk_elements(scale.device)
     for stage in _stages(sampler, stops=enough is not None):
         for cells in stage:
             count = cells.stop - cells.start

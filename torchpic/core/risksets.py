@@ -61,13 +61,12 @@ class RiskSets:
         A caller who has the rows from the latest time down may pass them as ``order``.
         """
         batch, length = time.shape
-        position = torch.arange(length, device=time.device)
         order = time.argsort(dim=-1, descending=True, stable=True) if order is None else order
         key = time.gather(-1, order)
         reach = None
         if strata is not None or entry is not None:
             key, order, reach = _rank_with_reach(key, order, strata, entry)
-        first, last = _tie_bounds(key, position)
+        first, last = tie_bounds(key)
 
         event_weight = event.gather(-1, order).double()
         total = event_weight.new_full((batch,), length)
@@ -163,7 +162,9 @@ def group_sums(values: Tensor, group: Tensor) -> Tensor:
     return torch.zeros_like(values).scatter_add_(-1, group, values).gather(-1, group)
 
 
-def _tie_bounds(key: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+def tie_bounds(key: Tensor) -> tuple[Tensor, Tensor]:
+    """Return, for sorted keys, the first and the last position that has the same key."""
+    position = torch.arange(key.shape[-1], device=key.device)
     starts = key != key.roll(1, dims=-1)
     first = (starts * position).cummax(dim=-1).values
     # A scatter is cheaper than a second running maximum taken from the far end.

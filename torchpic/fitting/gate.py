@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpic.core import likelihood, nulls
 from torchpic.core.drawing import COLUMNS_AT_ONCE
 from torchpic.core.groups import GroupPenalty
-from torchpic.core.risksets import RiskSets
+from torchpic.core.risksets import RiskSets, tie_bounds
 from torchpic.core.score_null import score_residuals
 from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.core.tallies import Tally
@@ -125,11 +125,11 @@ def _predict_censoring(risk: RiskSets, values: Tensor) -> Tensor:
     if risk.log_weight is not None:
         censored *= risk.log_weight.isfinite()
         values = torch.where(risk.log_weight.isfinite().unsqueeze(1), values, torch.inf)
-    ordered = values.sort(dim=-1).values
-    ranks = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    ordered, order = values.sort(dim=-1)
+    ranks = torch.empty_like(order).scatter_(-1, order, torch.add(*tie_bounds(ordered)))
     risk = replace(risk, event_weight=censored, term_weight=censored, tie_share=None)
-    at = likelihood.evaluate(risk, torch.zeros_like(censored))
-    residuals = score_residuals(risk, at, ranks.double(), bands=1)
+    at = likelihood.evaluate(risk, torch.zeros_like(censored), likelihood.NARROW)
+    residuals = score_residuals(risk, at, ranks.double(), bands=likelihood.NARROW)
     # Ranks differ by 1 at least, so a smaller variance is rounding.
     variance = residuals.square().sum(dim=-1).clamp_(min=1e-6)
     return (residuals.sum(dim=-1).square() > _TRIPS_FROM * variance).any(dim=-1)

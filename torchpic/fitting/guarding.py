@@ -45,11 +45,13 @@ def cautions(result: FitRecord) -> list[Note]:
     return [note for note in map(Note.of, result.notes) if note.code in _CAUTIONS]
 
 
-def look_at(null: NullFit) -> list[Findings]:
+def look_at(null: NullFit, only_repeats: bool = False) -> list[Findings]:
     """Return the findings of each living problem."""
     findings = [Findings() for _ in null.alive]
     if null.options["check_data"]:
-        for look in (_for_leaks, _for_repeats, _for_wild_cells):
+        for look in (
+            (_for_repeats,) if only_repeats else (_for_leaks, _for_repeats, _for_wild_cells)
+        ):
             look(null, findings)
     return findings
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchpic.core import tallies
+from torchpic.core import drawing, tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
 from torchpic.fitting.problems import padded
@@ -24,6 +24,8 @@ _SHARE_OF_FREE = 0.8
 _CPU_BLOCK_BYTES = 1 << 28
 _CPU_BLOCK_NULL_PRODUCTS = 2e11
 _USUAL_WORKING_SET = 32
+# A float32 score, and what the sampler and the tally make on the way.
+_BYTES_A_DRAWN_NUMBER = 16
 _FEWEST_DIRECTIONS = 16
 
 
@@ -103,7 +105,9 @@ def plan_memory(
     spare -= 4 * n * p * keep_copy
     move_source = device.type != "cpu" and not own_matrix and 16 * n * p <= spare
     spare -= 8 * n * p * move_source
-    block_size = 1 + spare / each
+    # Each further problem joins the null's chunk, until that is full.
+    full_chunk = _BYTES_A_DRAWN_NUMBER * drawing.chunk_elements(device)
+    block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
     if device.type == "cpu":
         by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * max(draws, 100)))
         block_size = min(block_size, 1 + _CPU_BLOCK_BYTES / each, by_work)

@@ -41,7 +41,21 @@ class Problem:
         if unpenalized is None:
             unpenalized = find_covariates(options["unpenalized"], features.names)
         null = choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
+        if null is not None:
+            check_sampler(options["sampler"], null, outcomes.strata is not None)
         return cls(features, outcomes, unpenalized, lam, null)
+
+
+def check_sampler(sampler: str, null: str, has_strata: bool) -> None:
+    """Refuse shifts where they cannot be drawn."""
+    if sampler == "shifts" and (has_strata or null != "permutation"):
+        raise InputError(
+            "sampler_does_not_hold",
+            f"{option('model.sampler', sampler)} draws only the permutation null without strata, "
+            f"and this fit takes the {null} null{' with strata' * has_strata}. "
+            f"Use {option('model.sampler', 'auto')}.",
+            null=null,
+        )
 
 
 def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:

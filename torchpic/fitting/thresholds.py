@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpic.core import nulls
 from torchpic.fitting.calibration import Calibration, NullFit, null_request
 from torchpic.fitting.guarding import look_at
-from torchpic.fitting.problems import Problem
+from torchpic.fitting.problems import Problem, check_sampler
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.fitting.terms import with_terms
 from torchpic.inputs.clusters import too_few_subjects
@@ -103,10 +103,8 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
     if given["event"] is not None and given["time"] is not None:
         null = _null_fit(x, given, options)
         with exactly(null.positions.device):
-            for findings in look_at(null):
-                for note in findings.repeated:
-                    warn(note)
-            for note in too_few_subjects(null.problems[0].outcomes):
+            (findings,) = look_at(null, only_repeats=True)
+            for note in (*findings.repeated, *too_few_subjects(null.problems[0].outcomes)):
                 warn(note)
             return with_terms(null).null.calibrate()
 
@@ -120,6 +118,7 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
         what = wanting[0] if wanting else f"null={kind!r}"
         text = f"With {what}, both event and time are needed. Give them, or x alone."
         raise InputError("outcomes_needed", text)
+    check_sampler(options["sampler"], kind, has_strata=False)
     features = check_features(x)
     size = features.source.shape[0]
     if size < 2:
