@@ -16,6 +16,7 @@ from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
 from torchpic.inference.covariance import Inference, chi_square_test, infer
 from torchpic.inference.hazard_ratios import Refit, TermTest
+from torchpic.inference.refitted_model import on_features, on_terms
 from torchpic.inference.term_columns import TermColumns
 from torchpic.inputs.clusters import FEWEST_SUBJECTS
 from torchpic.inputs.features import ArrayLike, check_features
@@ -205,9 +206,9 @@ def _refit(
         warn(problem)
     return Refit(
         selection=result,
-        model=_widen(narrow, result)
+        model=on_features(narrow, result)
         if layout is None
-        else _as_terms(narrow, layout, values, outcomes),
+        else on_terms(narrow, layout, values, outcomes),
         names=names,
         coef=coef,
         covariance=covariance,
@@ -266,52 +267,6 @@ def _why_no_estimates(narrow: PICResult) -> Note:
         # The fit's own remedy, more steps, is not open to a refit.
         cause = Note(cause.code, f"It was not done after {narrow.steps} steps.", **cause.fields)
     return cause.after("The refit gives no hazard ratios or intervals. ")
-
-
-def _widen(narrow: PICResult, result: PICResult) -> PICResult:
-    """Put a fit of the used columns back among all features, so that it takes the same input."""
-    kept = [result.used[at] for at in narrow.used]
-    center = result.center.clone()
-    center[kept] = narrow.center[narrow.used]
-    return _among_all(narrow, result, kept, center, narrow.coef[narrow.used] * result.scale[kept])
-
-
-def _as_terms(
-    narrow: PICResult, layout: TermColumns, values: Tensor, outcomes: Outcomes
-) -> PICResult:
-    """``_widen`` for a fit of terms' columns."""
-    result, center = layout.result, layout.result.center.clone()
-    shares = values.new_tensor([1] * len(values) if outcomes.shares is None else outcomes.shares)
-    shares /= shares.sum()
-    terms, coef = layout.fitted(narrow.coef, values, shares), torch.zeros_like(center)
-    for term in terms:
-        coef[term.features] += term.feature_coef_std
-    center[result.used] = shares @ values
-    widened = _among_all(narrow, result, result.used, center, coef[result.used])
-    return replace(widened, model_terms=terms, candidates=result.candidates)
-
-
-def _among_all(
-    narrow: PICResult, result: PICResult, kept: list[int], center: Tensor, coef_std: Tensor
-) -> PICResult:
-    widened = replace(
-        narrow,
-        names=result.names,
-        named=result.named,
-        selected=[position for position in kept if position in result.selected],
-        unpenalized=[position for position in kept if position in result.unpenalized],
-        center=center,
-        scale=result.scale,
-        used_coef_std=coef_std,
-        scores=result.scores,
-        marginals=result.marginals,
-        repeats=result.repeats,
-        notes=narrow.notes if result.used else (),
-        encoding=result.encoding,
-        backbone=result.backbone,
-        covariates_alone=None,
-    )
-    return widened.without_guarantee("this is an unpenalised refit of features chosen before")
 
 
 def _departures(
