@@ -134,7 +134,10 @@ def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, causes
     results = model.results.items()
     tables = {
         "coefficients": {cause: one.to_frame() for cause, one in results},
-        "terms": {c: one.term_table() for c, one in results if one.candidates is not None},
+        "terms": {
+            c: one.term_table(all_terms=True) for c, one in results if one.candidates is not None
+        },
+        "genes": {c: genes for c, one in results if len(genes := one.gene_table())},
         "hazard_ratios": {cause: own.refit.to_frame() for cause, own in found.items() if own.refit},
         "predictor": {c: one.predictor.to_frame() for c, one in results if one.has_predictor},
         "associations": {

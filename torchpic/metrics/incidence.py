@@ -1,6 +1,6 @@
 """Cumulative incidence as it was observed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ class Incidence:
     Attributes:
         times: Those times, ascending.
         incidence: The chance of having failed by this cause by each.
-        se: Its standard error, of Greenwood's kind; NaN where ``KaplanMeier`` has no interval.
+        se: Its standard error, of Greenwood's kind; NaN under unequal weights.
         lower: The pointwise interval, on the log-log scale.
         upper: Its other end.
     """
@@ -60,9 +60,10 @@ def incidence_of(
     cause: Cause, endings: Endings, outcomes: Outcomes, level: float = 0.95
 ) -> Incidence:
     """``aalen_johansen`` for one cause and checked outcomes, whose strata are pooled."""
-    overall = curve_of(outcomes, level)
+    pooled = replace(outcomes, subject=None)
+    overall = curve_of(pooled)
     at_risk, ended = overall.at_risk, overall.events
-    own = curve_of(endings.of(cause, outcomes)).events / at_risk
+    own = curve_of(endings.of(cause, pooled)).events / at_risk
     free = torch.nn.functional.pad(overall.survival, (1, 0), value=1)[:-1]
     found = (free * own).cumsum(dim=0)
     # The delta method sums, over the steps so far, a quadratic in the incidence since each.
@@ -75,9 +76,12 @@ def incidence_of(
         + constant.cumsum(dim=0)
     )
     se = (variance.clamp(min=0) * float(np.max(outcomes.case_weights))).sqrt()
-    are_related = outcomes.has_repeats and not are_episodes(outcomes)
-    se[overall.lower.isnan() | are_related] = torch.nan
-    spread = torch.where(se == 0, 0, normal_quantile(level) * se / -(found * found.log()))
+    weights = outcomes.case_weights[outcomes.case_weights > 0]
+    if np.ptp(weights) or (outcomes.has_repeats and not are_episodes(outcomes)):
+        se.fill_(torch.nan)
+    spread = torch.where(
+        (se == 0) | (found >= 1), 0, normal_quantile(level) * se / -(found * found.log())
+    )
     lower, upper = (found ** (sign * spread).exp() for sign in (1, -1))
     lower[se.isnan()] = upper[se.isnan()] = torch.nan
     return Incidence(times=overall.times, incidence=found, se=se, lower=lower, upper=upper)

@@ -43,6 +43,11 @@ class CompetingRisks(Summarised):
         return {cause: result.selected_names for cause, result in self.results.items()}
 
     @property
+    def selected_terms(self) -> dict[Cause, list[str]]:
+        """The names of each cause's selected terms."""
+        return {cause: result.selected_terms for cause, result in self.results.items()}
+
+    @property
     def p_value(self) -> float | None:
         """The p-value of "no feature matters to any cause"; ``None`` without a guarantee."""
         each = [one.p_value for one in self.results.values() if one.p_value is not None]
@@ -125,7 +130,7 @@ class CompetingRisks(Summarised):
         return cls({cause: PICResult(**fields) for cause, fields in each.items()}, alpha, codes)
 
     def __repr__(self) -> str:
-        return f"CompetingRisks(selected_names={self.selected_names}, alpha={self.alpha:g})"
+        return f"CompetingRisks(selected_terms={self.selected_terms}, alpha={self.alpha:g})"
 
 
 def by_cause(tables: dict[Cause, "pd.DataFrame"]) -> "pd.DataFrame":
