@@ -212,7 +212,7 @@ def _one_cause(
         sections.data(result, own.notes),
         sections.selected(result, None, None),
         evidence.stand_ins(result, own.stand_ins),
-        sections.wider_terms(result, own.refit, training and _of(cause, training)),
+        evidence.wider_terms(result, own.refit, training and _of(cause, training)),
         sections.ratios(own.refit),
         *map(_comparison, compared),
         associations,

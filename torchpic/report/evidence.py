@@ -1,22 +1,31 @@
-"""The sections on prediction, associations and stand-ins."""
+"""The sections on prediction, terms, associations and stand-ins."""
 
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
+from torchpic.core import bases
 from torchpic.inference.external import doubts
+from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation, worded_table
 from torchpic.messages import option
-from torchpic.report import curves, performance, style
+from torchpic.report import curves, performance, style, terms
+from torchpic.report.extras import Subjects
 from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
 from torchpic.report.volcano import plot_volcano
 from torchpic.results.associations import association_columns
 from torchpic.results.result import PICResult
 from torchpic.results.text import p_text
 
-_STRONGEST = 10
+_STRONGEST, _MOST_TERMS = 10, 12
+_TERM_CAPTIONS = {
+    bases.GROUP: "A group's columns enter together. Any counts are of rows.",
+    bases.CURVE: "The feature's line and curve together. It is straight beyond the outer knots.",
+    bases.INTERACTION: "Without the interaction, these would be parallel.",
+    bases.GENE_SET: "The fewest genes that make up 80% of the score. None is a finding by itself.",
+}
 
 
 def headline(result: PICResult, validation: Validation | None) -> str:
@@ -80,6 +89,31 @@ def comparison(validation: Validation, horizon: float | None) -> str:
         bullets(note for note in validation.notes if note not in urgent),
         wrap("div", plots, "plots"),
     )
+
+
+def wider_terms(result: PICResult, refit: Refit | None, training: Subjects | None) -> str:
+    """Draw each selected term that is more than a single column."""
+    wider = [term for term in result.terms if term.kind != bases.COLUMN]
+    wider.sort(key=lambda term: -abs(term.size))
+    about, source = "These are the selection's own, penalised estimates.", TRAINING
+    fit: Refit | PICResult = result
+    if refit is not None and refit.coef.isfinite().any():
+        fit, source = refit, "" if refit.held_out else TRAINING
+        about = f"From the refit, with pointwise {100 * refit.level:g}% intervals. {refit.caveat}"
+    plots = [
+        figure(
+            partial(terms.plot_term, fit, None if training is None else training.x, term.name),
+            f"term_{rank}",
+            _TERM_CAPTIONS[term.kind],
+            terms.size_of(term),
+            TRAINING if term.kind == bases.GENE_SET else source,
+        )
+        for rank, term in enumerate(wider[:_MOST_TERMS], 1)
+    ]
+    has_effects = any(term.kind != bases.GENE_SET for term in wider)
+    about = f"The model's other features are at their means. {about}" * has_effects
+    about += f" The {len(plots)} strongest of {len(wider):,} are drawn." * (len(wider) > len(plots))
+    return section("Terms", element("p", about.strip()), wrap("div", plots, "plots"))
 
 
 def stand_ins(result: PICResult, found: Mapping[str, Mapping[str, float]] | str | None) -> str:

@@ -169,7 +169,7 @@ def write_report(
             sections.data(result, texts),
             sections.selected(result, coefficient_path, stability),
             evidence.stand_ins(result, rivals),
-            sections.wider_terms(result, refit, training),
+            evidence.wider_terms(result, refit, training),
             sections.ratios(refit),
             *(evidence.comparison(one, horizon) for one in compared),
             sections.held_out(result, assessment, others),

@@ -17,7 +17,7 @@ from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment, labelled_rows
-from torchpic.report import curves, effects, selection, style, terms
+from torchpic.report import curves, effects, selection, style
 from torchpic.report.extras import Subjects
 from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
 from torchpic.results.result import Guarantee, PICResult, Status
@@ -35,12 +35,6 @@ _READERS_WARNINGS = (
     *("empty_columns", "empty_subjects", "blank_events_dropped", "lopsided_loss", "large_loss"),
     *("unlisted_cause", "cause_without_events", "clock_restarts"),
 )
-_TERM_CAPTIONS = {
-    bases.GROUP: "A group's columns enter together. Any counts are of rows.",
-    bases.CURVE: "The feature's line and curve together. It is straight beyond the outer knots.",
-    bases.INTERACTION: "Without the interaction, these would be parallel.",
-    bases.GENE_SET: "The fewest genes that make up 80% of the score. None is a finding by itself.",
-}
 _training_figure = partial(figure, source=TRAINING)
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
@@ -197,31 +191,6 @@ def ratios(refit: Refit | None) -> str:
             forest = figure(draw, "hazard_ratios", size=size, source=source)
             parts.append(wrap("div", [forest], "plots"))
     return section("Hazard ratios", *parts)
-
-
-def wider_terms(result: PICResult, refit: Refit | None, training: Subjects | None) -> str:
-    """Draw each selected term that is more than a single column."""
-    wider = [term for term in result.terms if term.kind != bases.COLUMN]
-    wider.sort(key=lambda term: -abs(term.size))
-    about, source = "These are the selection's own, penalised estimates.", TRAINING
-    fit: Refit | PICResult = result
-    if refit is not None and refit.coef.isfinite().any():
-        fit, source = refit, "" if refit.held_out else TRAINING
-        about = f"From the refit, with pointwise {100 * refit.level:g}% intervals. {refit.caveat}"
-    plots = [
-        figure(
-            partial(terms.plot_term, fit, None if training is None else training.x, term.name),
-            f"term_{rank}",
-            _TERM_CAPTIONS[term.kind],
-            terms.size_of(term),
-            TRAINING if term.kind == bases.GENE_SET else source,
-        )
-        for rank, term in enumerate(wider[:_MOST_PANELS], 1)
-    ]
-    has_effects = any(term.kind != bases.GENE_SET for term in wider)
-    about = f"The model's other features are at their means. {about}" * has_effects
-    about += f" The {len(plots)} strongest of {len(wider):,} are drawn." * (len(wider) > len(plots))
-    return section("Terms", element("p", about.strip()), wrap("div", plots, "plots"))
 
 
 def survival(result: PICResult, training: Subjects | None) -> str:
