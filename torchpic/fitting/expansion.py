@@ -35,9 +35,9 @@ class _Inputs:
     def __getitem__(self, inputs: Tensor) -> Tensor:
         flat = inputs.flatten()
         if self._copy is not None:
-            return self._copy.index_select(0, flat).unflatten(0, inputs.shape)
+            return torch.unflatten(self._copy.index_select(0, flat), 0, inputs.shape)
         values = self._source.take(flat).T.to(self._center) - self._center[flat, None]
-        return values.mul_(self._inverse[flat, None]).contiguous().unflatten(0, inputs.shape)
+        return torch.unflatten(values.mul_(self._inverse[flat, None]).contiguous(), 0, inputs.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +158,8 @@ def expand(problem: Problem, columns: Columns, wanted: Wanted) -> Expansion:
             ):
                 of_width[basis.width].append((kept + some.start, basis))
         for parts in of_width.values():
-            kept = torch.cat([part[0] for part in parts]).numpy(force=True)
-            learned.append((Basis.joined([part[1] for part in parts]), request, kept))
+            which = torch.cat([part[0] for part in parts]).numpy(force=True)
+            learned.append((Basis.joined([part[1] for part in parts]), request, which))
     # Neighbours of one width have their norms taken at once.
     learned.sort(key=lambda one: (bases.KINDS.index(one[0].kind), one[0].width))
     width = source.shape[1]

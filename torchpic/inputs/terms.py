@@ -1,7 +1,7 @@
 """Finding, among the features, what ``groups``, ``smooth`` and the like name."""
 
 import fnmatch
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,11 +61,13 @@ class Wanted:
 def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
     """Look up checked options."""
     finder, notes = _Finder(features), []
-    members = defaultdict(list)
-    for column, label in enumerate(finder.labels("groups", options["groups"])):
-        if label is not None:
-            members[label].append(column)
-    finder.groups = {label: columns for label, columns in members.items() if len(columns) > 1}
+    labels = finder.labels("groups", options["groups"])
+    finder.groups = {
+        label: [] for label, n in Counter(labels).items() if n > 1 and label is not None
+    }
+    for column, label in enumerate(labels if finder.groups else ()):
+        if label in finder.groups:
+            finder.groups[label].append(column)
     _refuse_wide(finder.groups)
     if options["groups"] is True and not finder.categories:
         text = (
@@ -142,8 +144,11 @@ class _Finder:
 
     def __init__(self, features: Features) -> None:
         self.names, self._references = features.names, features.references
-        self.position = {name: at for at, name in enumerate(self.names)}
         self.groups: dict[str, list[int]] = {}
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.names)}
 
     @cached_property
     def categories(self) -> dict[str, list[int]]:
@@ -196,10 +201,11 @@ class _Finder:
                 )
             return [None if label is None else str(label) for label in given]
         labels: list[str | None] = [None] * len(self.names)
-        for name, one in (self.categories if given is True else given or {}).items():
+        entries: Mapping[Any, Any] = self.categories if given is True else given or {}
+        for name, one in entries.items():
             label, columns = (name, one) if isinstance(one, list) else (one, [name])
             label = None if label is None else str(label)
-            for at in columns if given is True else self.all(key, columns):
+            for at in one if given is True else self.all(key, columns):
                 if labels[at] not in (None, label):
                     raise InputError(
                         "overlapping_labels",
@@ -292,8 +298,10 @@ def _sets(
     are_positions = _are_positions(sets, finder.names)
     for at, name in enumerate(finder.names):
         # A study names a gene that it has in several data types TP53:expression, TP53:mutation.
-        for gene in {name, name.removesuffix(f":{types[at]}"), *[at] * are_positions}:
+        for gene in {name, name.removesuffix(f":{types[at]}")}:
             columns_of[gene].append(at)
+        if are_positions:
+            columns_of[at].append(at)
     found = {
         name: sorted(
             {at for g in genes for at in columns_of.get(g if are_positions else str(g), ())}

@@ -60,7 +60,7 @@ def check_labels(key: str, given: Any) -> Any:
     if not _is_list(given) or isinstance(given, set | frozenset):
         remedy = "Give a label for each column, {column: label} or {label: [columns]}."
         raise _refused(key, f"is {str(given)[:60]}", remedy)
-    return [_label(key, label) for label in given]
+    return [label if type(label) in (int, str) else _label(key, label) for label in given]
 
 
 def _check_smooth(key: str, given: Any) -> bool | list[_Column]:

@@ -90,7 +90,8 @@ class RiskModel:
         record, linear = self._parts()
         parts, typical, count = [], [], 0
         far: dict[int, float] = {}
-        needed, kept = {at for term in linear.bent for at in term.features}, {}
+        needed = {at for term in linear.bent for at in term.features}
+        kept: dict[int, Tensor] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
             used = linear.used[span]
             if needed:

@@ -30,7 +30,7 @@ def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
         view.unpenalized, "unpenalized"
     )
     p_values = view.marginal_p_values
-    columns = {
+    columns: dict[str, Any] = {
         "term": [view.names[at] for at in rows],
         "kind": [bases.COLUMN] * len(rows) if found is None else found.kind_names(rows),
         "role": [roles.get(at, "not selected") for at in rows],
@@ -41,7 +41,7 @@ def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
         "p_adjusted": np.full(len(rows), np.nan) if p_values is None else p_values.numpy()[rows],
     }
     if found is not None and found.gene_sets:
-        sizes = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
+        sizes: list[Any] = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
         columns["genes_found"], columns["genes_listed"] = np.reshape(sizes, (-1, 2)).T
     return columns
 
