@@ -243,7 +243,7 @@ def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]
     if options["path"].startswith(builtin.PREFIXES):
         own = builtin.open_named(options["path"], ReadOptions(**outcome))[1]
         outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
-    found = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
+    found: dict[str, Any] = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
     found["files"] = files_taken(data.notes)
     found["episodes"] = _are_episodes(data.train_data.outcomes)
     found |= {name: data._options[name] for name in _STEPS}

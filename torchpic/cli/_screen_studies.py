@@ -165,7 +165,7 @@ def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, An
         # A gene's name says its type only in a study that has it twice.
         name = row.get("feature") or ""
         kind = screen.types.get(name) or screen.types.get(name.partition("=")[0])
-        row |= {"type": kind, "gene": gene_of(name, kind) if kind not in (None, CLINICAL) else None}
+        row |= {"type": kind, "gene": gene_of(name, kind) if kind and kind != CLINICAL else None}
     return {"rows": rows, "problems": finished, "notes": notes, "warnings": warned}
 
 

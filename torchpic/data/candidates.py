@@ -3,10 +3,10 @@
 import re
 from dataclasses import replace
 
+from torchpic.data.cells import UNKNOWN, level_key
 from torchpic.data.cohort.events import known_meaning
 from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
 from torchpic.data.guards.endpoints import is_endpoint
-from torchpic.data.io.cells import UNKNOWN, level_key
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Texts, level_key, mapped, to_category
 from torchpic.data.clinical import merge
 from torchpic.data.io import limits
-from torchpic.data.io.cells import Texts, level_key, mapped, to_category
 from torchpic.data.io.columns import Columns
 from torchpic.data.io.names import NameIndex
 from torchpic.data.notes import Notes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.data.io.cells import Floats, Mask, Texts, mapped, to_category
+from torchpic.data.cells import Floats, Mask, Texts, mapped, to_category
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, named_columns

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.categories import OTHER, learn_categories, pool
+from torchpic.data.cells import Floats, Positions, Texts, as_slice, level_key
 from torchpic.data.clinical import merge
 from torchpic.data.io import limits
-from torchpic.data.io.cells import Floats, Positions, Texts, as_slice, level_key
 from torchpic.data.io.columns import Columns
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex

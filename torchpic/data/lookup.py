@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpic.data.cells import Positions
 from torchpic.data.cohort.outcomes import read_endpoints
 from torchpic.data.cohort.subject import read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.guards.losses import warn_of_losses
-from torchpic.data.io.cells import Positions
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchpic.data.io.cells import Floats, Mask, Positions
+from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
@@ -86,9 +86,9 @@ class Measurements:
         for _, own, _ in self._transforms(preparation):
             is_left[own] = False
         for kind in types:
-            own = self.scopes.of_type[kind]
-            is_mixed = not kind or not self.is_numeric[own].all()
-            if self._look(own & is_left, is_mixed=is_mixed) == "counts":
+            is_own = self.scopes.of_type[kind]
+            is_mixed = not kind or not self.is_numeric[is_own].all()
+            if self._look(is_own & is_left, is_mixed=is_mixed) == "counts":
                 _warn_of_counts(kind, notes)
         return preparation
 
@@ -100,7 +100,7 @@ class Measurements:
             return "other"
         values = np.hstack([block for _, block in self.columns.blocks(sample)])
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        is_whole = ~(values % 1 > 0).any(axis=0)
+        is_whole: Mask = ~np.any(values % 1 > 0, axis=0)
         if is_whole.all() and not ((low < -2) | (high > 2)).any():
             return "calls"
         # Beside the genes of a lone table there may be an age or a stage.
@@ -198,7 +198,8 @@ class Measurements:
             "top_variance": (preparation.top_variance, is_spread, self.is_numeric),
         }
         is_safe = np.array([name in kept for name in names], dtype=bool)
-        is_dropped, dropped = ~everything, {}
+        is_dropped = ~everything
+        dropped: dict[str, str] = {}
         for name, (given, usual, possible) in filters.items():
             for key, own, limit in self.scopes.groups(name, given, usual, possible):
                 left = own[~is_dropped[own]]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchpic.data.io.cells import Mask, Positions
+from torchpic.data.cells import Mask, Positions
 from torchpic.data.io.names import NameIndex
 from torchpic.data.options import ReadOptions
 from torchpic.data.rules import Levels, Value, by_column, check_levels, check_values, spelt

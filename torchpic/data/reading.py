@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchpic.data import builtin
+from torchpic.data.cells import to_category
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
 from torchpic.data.cohort.outcomes import pair_columns
-from torchpic.data.io.cells import to_category
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
 from torchpic.data.opening import open_main

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.data.io.cells import MISSING, as_text, is_plain_number, level_key
-from torchpic.data.io.names import wildcard
+from torchpic.data.cells import MISSING, as_text, is_plain_number, level_key, wildcard
 from torchpic.messages import InputError, listed, nearest_hint, option_name
 
 # Spelt out, since jsonargparse would import a class that a value of any type named.

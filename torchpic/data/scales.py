@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from torchpic.data.io.cells import Floats, Positions
+from torchpic.data.cells import Floats, Positions
 from torchpic.data.io.columns import Columns
 from torchpic.data.io.names import NameIndex
 from torchpic.messages import InputError, Note, counted, listed, option_name, warn

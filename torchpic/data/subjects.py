@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import opening
+from torchpic.data.cells import Positions, Texts
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.features import Part, typed_frame
@@ -20,7 +21,6 @@ from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
-from torchpic.data.io.cells import Positions, Texts
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex, made_distinct

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchpic.data.cells import Floats, Positions, mapped
 from torchpic.data.cohort.features import Part, typed_frame
 from torchpic.data.cohort.outcomes import named_endings, read_endpoints
 from torchpic.data.cohort.subject import read_subject
 from torchpic.data.cohort.times import read_since
-from torchpic.data.io.cells import Floats, Positions, mapped
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table

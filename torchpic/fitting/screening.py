@@ -96,10 +96,9 @@ def screen_table(rows: Rows) -> pd.DataFrame:
     )
     problems = table.groupby([key for key in _LABELS if key in table], dropna=False).ngroup()
     p_values = table["p_value"].astype(float).groupby(problems).first().to_numpy()
-    table["q_value"] = [_rounded(q) for q in _q_values(p_values)[problems].tolist()]
-    return table.astype(
-        dict.fromkeys(("imputed", "n", "events", "size"), "Int64") | {"q_value": float}
-    )
+    q_values = [_rounded(q) for q in _q_values(p_values)[problems].tolist()]
+    table["q_value"] = np.array(q_values, dtype=float)
+    return table.astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
 
 
 def _screen_cohort(

@@ -205,7 +205,8 @@ class _Finder:
         for name, one in entries.items():
             label, columns = (name, one) if isinstance(one, list) else (one, [name])
             label = None if label is None else str(label)
-            for at in one if given is True else self.all(key, columns):
+            positions: list[int] = one if given is True else self.all(key, columns)
+            for at in positions:
                 if labels[at] not in (None, label):
                     raise InputError(
                         "overlapping_labels",
@@ -298,8 +299,8 @@ def _sets(
     are_positions = _are_positions(sets, finder.names)
     for at, name in enumerate(finder.names):
         # A study names a gene that it has in several data types TP53:expression, TP53:mutation.
-        for gene in {name, name.removesuffix(f":{types[at]}")}:
-            columns_of[gene].append(at)
+        for symbol in {name, name.removesuffix(f":{types[at]}")}:
+            columns_of[symbol].append(at)
         if are_positions:
             columns_of[at].append(at)
     found = {

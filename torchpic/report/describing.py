@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Texts, as_texts, to_category
 from torchpic.data.encoder import Encoder
-from torchpic.data.io.cells import Texts, as_texts, to_category
 from torchpic.data.io.columns import Columns
 from torchpic.data.io.frames import Frame, as_pandas
 from torchpic.data.preparation import CLINICAL

@@ -205,9 +205,8 @@ def _draw_interaction(ax: Axes, effect: _Effect, along: _Side, across: _Side) ->
             entries.append(_band(ax, along.grid, found, colour))
             continue
         if along.observed is not None and across.observed is not None and across.grid is None:
-            found[:, ~(_carriers(along) & _carriers(across)[:, [at]]).any(axis=0)[:MOST_ROWS]] = (
-                np.nan
-            )
+            carriers = np.sum(_carriers(along) & _carriers(across)[:, [at]], axis=0)
+            found[:, carriers[:MOST_ROWS] == 0] = np.nan
         places = np.arange(len(settings)) + 0.4 * (at - (count - 1) / 2) / count
         ax.vlines(places, found[1], found[2], colour, linewidth=1.2)
         entries += ax.plot(places, found[0], "s:", color=colour, markersize=5, linewidth=1)
@@ -224,8 +223,8 @@ def _draw_interaction(ax: Axes, effect: _Effect, along: _Side, across: _Side) ->
     ax.set_ylim(low, low + (high - low) * style.headroom(ax, 2 + (count > 4)))
     box = ax.get_legend()
     assert box is not None
-    box.set_title(style.shortened([across.name])[0] + some, {"size": 8})
-    box.get_title().set(**style.AS_TEXT)
+    box.set_title(style.shortened([across.name])[0] + some)
+    box.get_title().set(size=8, **style.AS_TEXT)
     return ax
 
 

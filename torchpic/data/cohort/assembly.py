@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.episodes import check_not_episodes
@@ -23,7 +24,6 @@ from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_h
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.guards.leaks import warn_of_leaks
 from torchpic.data.guards.losses import warn_of_losses
-from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

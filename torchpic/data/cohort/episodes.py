@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Texts
 from torchpic.data.cohort.outcomes import Endpoint
-from torchpic.data.io.cells import Texts
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions, as_names

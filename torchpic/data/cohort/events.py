@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from torchpic.data.io.cells import UNKNOWN, Floats, as_text, level_key, mapped
+from torchpic.data.cells import UNKNOWN, Floats, as_text, level_key, mapped
 from torchpic.data.io.names import words
 from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table

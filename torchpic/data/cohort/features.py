@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Floats, Positions, as_slice, level_key, to_category
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import averaged
 from torchpic.data.data_types import CLINICAL, UNNAMED
 from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
 from torchpic.data.guards.ids import is_mostly_distinct, named_ids
 from torchpic.data.io import limits
-from torchpic.data.io.cells import Floats, Positions, as_slice, level_key, to_category
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table, na_remedy

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.matching import Match, match_barcodes, match_ids
 from torchpic.data.cohort.orient import label_columns, transposed
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
-from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions

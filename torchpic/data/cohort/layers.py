@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.features import Part
 from torchpic.data.cohort.join import Joined, id_names, join_features, rows_with_values
 from torchpic.data.cohort.orient import note_repeated
@@ -20,7 +21,6 @@ from torchpic.data.data_types import (
     gene_of,
     told_apart,
 )
-from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.io.cells import NARROW, Positions, level_key
+from torchpic.data.cells import NARROW, Positions, level_key
 
 Parts = tuple[str, ...]
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import MISSING, Floats, Mask, Positions, Texts, is_plain_number
 from torchpic.data.cohort.join import match_samples
 from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, Floats, Mask, Positions, Texts, is_plain_number
 from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

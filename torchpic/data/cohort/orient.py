@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchpic.data.cells import as_slice
 from torchpic.data.io import limits
-from torchpic.data.io.cells import as_slice
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

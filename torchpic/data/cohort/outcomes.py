@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpic.data.cells import NOT_A_NUMBER, Floats, Mask, level_key
 from torchpic.data.clinical import censored
 from torchpic.data.cohort.events import known_meaning, read_causes, read_event
 from torchpic.data.cohort.times import read_times
 from torchpic.data.guards.endpoints import is_endpoint
-from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Mask, level_key
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

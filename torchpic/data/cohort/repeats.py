@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.io.cells import Positions, Texts
+from torchpic.data.cells import Positions, Texts
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option
 

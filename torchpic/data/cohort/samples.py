@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
+from torchpic.data.cells import Mask, Texts, wildcard
 from torchpic.data.guards.ids import is_tcga_normal, tcga_patient
-from torchpic.data.io.cells import Mask, Texts
-from torchpic.data.io.names import wildcard
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option, option_name

@@ -12,11 +12,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Positions, Texts, level_key, mapped
 from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.repeats import group_by_patient
 from torchpic.data.cohort.samples import warn_of_normal_tissue
 from torchpic.data.guards.ids import named_ids, patient_column, tcga_parts, tcga_patient
-from torchpic.data.io.cells import Positions, Texts, level_key, mapped
 from torchpic.data.io.formats import open_links
 from torchpic.data.io.slides import find_slides, slide_name
 from torchpic.data.io.table import Table

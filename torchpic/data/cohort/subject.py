@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Mask, Positions, Texts
+from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.io.table import Table
 from torchpic.messages import InputError, listed, option
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import NOT_A_NUMBER, Floats, Mask, Positions
+from torchpic.data.cells import NOT_A_NUMBER, Floats, Mask, Positions
 from torchpic.data.io.dates import (
     COMPACT,
     NAMED,

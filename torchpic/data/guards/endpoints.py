@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from torchpic.data.io.cells import UNKNOWN
+from torchpic.data.cells import UNKNOWN
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import Floats, Mask, Positions, Texts
 from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.guards.ids import named_ids
-from torchpic.data.io.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchpic.data.io.cells import Floats, Texts
+from torchpic.data.cells import Floats, Texts
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Floats, Mask, Positions, Texts
+from torchpic.data.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.inputs.leaks import Leak, find_leaks, worded

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from torchpic.data.io.cells import Floats, Mask
+from torchpic.data.cells import Floats, Mask
 from torchpic.data.notes import Notes
 from torchpic.messages import Note, counted, listed, option
 

@@ -95,7 +95,7 @@ class Folder:
 def _check_end(archive: tarfile.TarFile) -> None:
     """tarfile stops without a word at a missing header, and so never reaches gzip's checksum."""
     rest = 0
-    while block := archive.fileobj.read(_BLOCK):  # type: ignore[union-attr]
+    while block := archive.fileobj.read(_BLOCK):
         rest += len(block)
         limits.check_file_size("The archive", rest)
     if rest < tarfile.BLOCKSIZE:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Floats, Positions, as_slice
+from torchpic.data.cells import Floats, Positions, as_slice
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame
 from torchpic.data.io.table import Table
 from torchpic.messages import InputError

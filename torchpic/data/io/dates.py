@@ -2,7 +2,7 @@
 
 import re
 
-from torchpic.data.io.cells import NOT_A_NUMBER, Texts
+from torchpic.data.cells import NOT_A_NUMBER, Texts
 
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchpic.data.cells import as_text
 from torchpic.data.io import limits, matrices
-from torchpic.data.io.cells import as_text
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
 from torchpic.data.io.layout import find_layout
 from torchpic.data.io.lines import is_lfs_pointer, read_start

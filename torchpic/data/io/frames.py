@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, Floats, Texts, as_text, as_texts
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Texts, as_text, as_texts
 from torchpic.data.io.numbers import MOST_CODES
 from torchpic.data.io.table import Table
 from torchpic.messages import InputError

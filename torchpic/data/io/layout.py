@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchpic.data.cells import MISSING, NOT_A_NUMBER
 from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, NOT_A_NUMBER
 from torchpic.data.io.lines import (
     HIDDEN_LINE_END,
     HIDDEN_SEPARATOR,

@@ -18,8 +18,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from torchpic.data.cells import tidy
 from torchpic.data.io import limits
-from torchpic.data.io.cells import tidy
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, option
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpic.data.io.cells import MISSING, Texts, mapped, tidy
+from torchpic.data.cells import MISSING, Texts, mapped, tidy
 from torchpic.data.io.lines import find_separator, read_lines, read_start, records
 from torchpic.data.io.progress import progress
 from torchpic.data.notes import Notes
@@ -93,7 +93,7 @@ def read_changes(path: Path, encoding: str | None, notes: Notes) -> Changes:
     columns = {name: mapped(_plain, column) for name, column in zip(at, cells.T, strict=True)}
     symbols, numbers = (columns.pop(n, np.full(len(cells), "", object)) for n in (_SYMBOL, _ENTREZ))
     symbols = mapped(_symbol, symbols)
-    comments = [found[1] for line in lines[:start] if (found := _SEQUENCED.match(line))]
+    comments = [ids[1] for line in lines[:start] if (ids := _SEQUENCED.match(line))]
     return Changes(
         source=source,
         samples=columns.pop(sample),
@@ -145,7 +145,7 @@ def _cells(body: list[str], sep: str, positions: list[int], source: str, first_r
                 raise InputError("ragged_row", message, row=first_row + place, cells=count + 1)
             widths[min(count, width)] += 1
             rows.append(pick(line.split(sep, last + 1)))
-        bar.update(bar.total - bar.n)
+        bar.update(len(body) - 1 - bar.n)
     return np.array(rows, dtype=object).reshape(len(rows), len(positions))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchpic.data.cells import as_text
 from torchpic.data.io import limits
-from torchpic.data.io.cells import as_text
 from torchpic.messages import InputError, Note, import_extra, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 

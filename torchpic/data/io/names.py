@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from torchpic.data.io.cells import tidy
+from torchpic.data.cells import tidy, wildcard
 from torchpic.messages import InputError, listed, nearest_hint, option_name
 
 _JOINERS = re.compile(r"(?<=\w)[ _.\-]+(?=[^\W_])")
@@ -24,11 +24,6 @@ def words(name: str) -> list[str]:
     (['os', 'time'], ['patient', 'id'])
     """
     return [word.lower() for word in _WORD.findall(name)]
-
-
-def wildcard(pattern: str) -> str:
-    """Translate a pattern to a regular expression. Only * and ? are wild: names have brackets."""
-    return re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
 
 
 class NameIndex:

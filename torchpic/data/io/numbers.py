@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import MISSING, NARROW, NOT_A_NUMBER, Floats, Texts
+from torchpic.data.cells import MISSING, NARROW, NOT_A_NUMBER, Floats, Texts
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:

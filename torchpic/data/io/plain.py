@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from torchpic.data.io.cells import Floats, Mask, as_slice, is_plain_number
+from torchpic.data.cells import Floats, Mask, as_slice, is_plain_number
 
 # Small enough that a block with a surprise in it is cheap to read again, cell by cell.
 _CELLS_AT_ONCE = 2**17

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchpic.data.io.cells import (
+from torchpic.data.cells import (
     MISSING,
     Floats,
     Positions,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped
 from torchpic.data.io import limits
-from torchpic.data.io.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped
 from torchpic.data.io.layout import Layout, find_layout
 from torchpic.data.io.lines import cell_text, find_separator, read_lines, records
 from torchpic.data.io.numbers import proven_marks

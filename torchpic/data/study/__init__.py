@@ -105,8 +105,9 @@ class Study:
         table = clinical.one_table(self.patients, samples, sample_of)
         sampled = set(samples.owners)
         cells = {field.name: getattr(table, field.name) for field in fields(Table) if field.init}
+        cells |= {"notes": notes, "is_lenient": True}
         return StudyTable(
-            **cells | {"notes": notes, "is_lenient": True},
+            **cells,
             readers={kind: profile.read for kind, profile in chosen.items()},
             samples=clinical.id_table(samples.table.source, SAMPLE_ID, samples.ids),
             sample_of=sample_of,

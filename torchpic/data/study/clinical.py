@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.matching import match_ids
 from torchpic.data.cohort.samples import fitting_samples
 from torchpic.data.guards.ids import id_candidates, tcga_parts, tcga_patient
-from torchpic.data.io.cells import Mask, Positions, Texts
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions

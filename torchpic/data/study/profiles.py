@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpic.data.cells import Mask, Texts
 from torchpic.data.cohort.join import match_samples
 from torchpic.data.cohort.mutations import Sequenced, mutation_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, matrix_reader
 from torchpic.data.data_types import CLINICAL, KNOWN, MUTATION, type_in
-from torchpic.data.io.cells import Mask, Texts
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.lines import cell_text, find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
@@ -143,7 +143,8 @@ def named_profiles(
     wanted: Sequence[str], catalog: Catalog, samples: Samples, options: FileOptions
 ) -> dict[str, Profile]:
     """Return what ``types`` asks for, by data type or by file."""
-    versions, chosen = profiles_of(catalog, options), {}
+    versions = profiles_of(catalog, options)
+    chosen: dict[str, Profile] = {}
     for word in wanted:
         if word.casefold() == CLINICAL:
             continue

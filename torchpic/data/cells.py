@@ -1,4 +1,4 @@
-"""The text of single cells: tidying, spellings of missing, and levels of categories."""
+"""The text of single cells: tidying, spellings of missing, patterns and levels of categories."""
 
 import re
 import string
@@ -118,6 +118,11 @@ def level_key(text: str) -> str:
     if text.isascii() and text.isdigit():
         return text.lstrip("0") or "0"
     return text if _GENOTYPE.fullmatch(text) else text.casefold()
+
+
+def wildcard(pattern: str) -> str:
+    """Translate a pattern to a regular expression. Only * and ? are wild: names have brackets."""
+    return re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
 
 
 def _natural_order(level: str) -> list[tuple[float, str]]:
