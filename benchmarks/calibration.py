@@ -7,14 +7,14 @@ import argparse
 
 from joblib import Parallel, delayed
 
-from benchmarks.noise import SCENARIOS, false_selections, level_and_power
+from benchmarks.noise import SCENARIOS, level_and_power
 
 NULLS = ("permutation", "score", "multiplier", "riskset", "pivotal", "gaussian", "bonferroni")
 
 
 def default_row(scenario: str, count: int, n_draws: int) -> list[str]:
     """Measure the default null beside the oracle."""
-    found = level_and_power(scenario, count, n_draws)
+    found = level_and_power(scenario, count, n_draws=n_draws)
     ratio = f"{found.power / found.oracle:.2f}" if found.oracle >= 0.01 else "–"
     return [
         scenario,
@@ -27,28 +27,32 @@ def default_row(scenario: str, count: int, n_draws: int) -> list[str]:
 
 
 def nulls_row(scenario: str, count: int, n_draws: int) -> list[str]:
-    """Run every null that the design allows, by its name."""
-    cells = [scenario]
+    """Measure every null that the design allows, by its name, on the same data sets."""
+    cells, oracle = [scenario], float("nan")
     for null in NULLS:
         try:
-            cells.append(f"{false_selections(scenario, count, null, n_draws)[0]:.3f}")
+            _, level, power, oracle = level_and_power(scenario, count, null=null, n_draws=n_draws)
         except ValueError as error:
             if getattr(error, "code", None) != "null_does_not_hold":
                 raise
             cells.append("–")
-    return cells
+        else:
+            cells.append(f"{level:.3f}, {power:.2f}")
+    return [*cells, f"{oracle:.2f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nulls", action="store_true", help="The level of each named null.")
+    parser.add_argument("--nulls", action="store_true", help="Compare the nulls by name.")
     parser.add_argument("--datasets", type=int, default=2000, help="Noise data sets a row.")
     parser.add_argument("--draws", type=int, default=399, help="Draws of the null for each.")
     parser.add_argument("--rows", nargs="+", default=[""], help="Only rows with such words.")
     parser.add_argument("--jobs", type=int, default=2, help="Processes.")
     arguments = parser.parse_args()
     rows = [name for name in SCENARIOS if any(word in name for word in arguments.rows)]
-    header = NULLS if arguments.nulls else ("Null", "Level", "Power", "Oracle's", "Ratio")
+    header = (
+        (*NULLS, "Oracle") if arguments.nulls else ("Null", "Level", "Power", "Oracle", "Ratio")
+    )
     print(f"| Data | {' | '.join(header)} |\n|---|{'---|' * len(header)}")
     measure = delayed(nulls_row if arguments.nulls else default_row)
     work = (measure(name, arguments.datasets, arguments.draws) for name in rows)

@@ -21,6 +21,7 @@ Maker = Callable[[Random, float], Study]
 N, P = 200, 100
 # Data sets share a seed of the null in groups of this many, so its error averages out too.
 _GROUP = 50
+_MOST_WITH_SIGNAL = 500
 
 
 class Scenario(NamedTuple):
@@ -113,6 +114,14 @@ def _adjusted(make: Maker, count: int, random: Random, effect: float) -> Study:
     return make(random, effect) | {"unpenalized": list(range(count))}
 
 
+def _beside_a_covariate(scenario: Scenario) -> Scenario:
+    def make(random: Random, effect: float) -> Study:
+        study = scenario.make(random, effect)
+        return study | {"x": np.c_[random.standard_normal(N), study["x"]], "unpenalized": [0]}
+
+    return Scenario(make, scenario.effect)
+
+
 def _weights(random: Random, effect: float) -> Study:
     return _plain(random, effect) | {"weight": random.lognormal(0, 0.5, N)}
 
@@ -146,6 +155,13 @@ def _batch(
     death = random.exponential(size=N) / np.exp(_signal(x, effect))
     study = {"x": x, **_ended(death, random.exponential(np.where(later, 5.0, 0.3)))}
     return study | ({"strata": random.integers(strata, size=N)} if strata else {})
+
+
+def _dropout(random: Random, effect: float, loading: float = 0.0) -> Study:
+    """The first feature drives censoring, and all have this loading on one factor."""
+    x = loading * random.standard_normal((N, 1)) + (1 - loading**2) ** 0.5 * _gaussian(random)
+    death = random.exponential(size=N) / np.exp(_signal(x, effect))
+    return {"x": x, **_ended(death, random.exponential(size=N) / np.exp(1.5 * x[:, 0]))}
 
 
 def _confounded(random: Random, effect: float, mutations: bool = False, strata: int = 0) -> Study:
@@ -222,6 +238,7 @@ EXCHANGEABLE = {
     "Gaussian, 30% censored": _features(_gaussian, 0.3, 0.35),
     "Gaussian, 90% censored": _features(_gaussian, 0.9, 0.9),
     "Gaussian, times in whole years": Scenario(partial(_coarse, _plain, 2, "breslow"), 0.35),
+    "Gaussian, Efron ties": Scenario(partial(_coarse, _plain, 10, "efron"), 0.35),
     **_shuffled("DLBCL", 0.35),
     **_shuffled("DBCD", 0.45),
     **_shuffled("NSBCD", 0.7),
@@ -238,7 +255,10 @@ CENSORING = {
     "A batch with longer follow-up and wider features": Scenario(_batch, 0.4),
     "The batch, only a fifth wider": Scenario(partial(_batch, spread=1.2), 0.45),
     "The batch, wider in five features": Scenario(partial(_batch, spread=3, columns=5), 0.5),
+    "The batch, with narrower features": Scenario(partial(_batch, spread=0.5), 0.65),
     "The batch, across four strata": Scenario(partial(_batch, strata=4), 0.4),
+    "One feature drives censoring": Scenario(_dropout, 0.4),
+    "It does, and all are correlated": Scenario(partial(_dropout, loading=0.8), 0.4),
 }
 DESIGNS = {
     "Four strata": Scenario(_strata, 0.35),
@@ -264,6 +284,10 @@ DESIGNS = {
     "3% mutations, strata and covariates": Scenario(
         partial(_confounded, mutations=True, strata=4), -0.5
     ),
+    **{
+        f"{name}, and a covariate": _beside_a_covariate(EXCHANGEABLE[name])
+        for name in ("2% mutations, 95% censored", "Sparse ReLU, 85% censored")
+    },
     "Twenty covariates and strata": Scenario(
         partial(_adjusted, partial(_strata, count=2), 20), 0.4
     ),
@@ -278,6 +302,9 @@ SUBJECTS = {
     "100 families with a shared frailty": Scenario(partial(_families, count=100), 0.45),
     "30 families with a shared frailty": Scenario(partial(_families, count=30), 0.55),
     "15 families with a shared frailty": Scenario(partial(_families, count=15), 0.7),
+    "60 families, one with a quarter of the rows": Scenario(
+        partial(_families, count=60, largest=50), 0.6
+    ),
     "60 families, one with half the rows": Scenario(partial(_families, count=60, largest=100), 0.6),
     "Visits": Scenario(_visits, 0.3),
     "Visits, Efron ties": Scenario(partial(_coarse, _visits, 10, "efron"), 0.3),
@@ -332,16 +359,18 @@ class Calibrated(NamedTuple):
     oracle: float
 
 
-def level_and_power(scenario: str, count: int, n_draws: int, seed: int = 0) -> Calibrated:
-    """Measure the default on so many noise data sets, and on half as many with a true feature.
+def level_and_power(scenario: str, count: int, **options: Any) -> Calibrated:
+    """Measure a null on so many noise data sets, and on up to 500 with a true feature.
 
-    The oracle compares that feature's score with the quantile of λ₀ over the noise data sets.
+    That feature is found if its score passes λ in a fit that is not empty. For λ the oracle takes
+    the quantile of λ₀ over the noise data sets.
     """
-    noise = fits(scenario, count, seed=seed, n_draws=n_draws)
+    noise = fits(scenario, count, **options)
     first = [results[0] for results in noise]
     bar = np.quantile([one.zero_threshold for one in first], 1 - first[0].options["alpha"])
-    signal = [results[0] for results in fits(scenario, count // 2, True, seed, n_draws=n_draws)]
-    power = np.mean([len(one.names) - 1 in one.selected for one in signal])
+    with_signal = min(count // 2, _MOST_WITH_SIGNAL)
+    signal = [results[0] for results in fits(scenario, with_signal, True, **options)]
+    power = np.mean([bool(one.selected and one.scores[-1] > one.lam) for one in signal])
     oracle = np.mean([one.scores[-1] > bar * (1 + 1e-5) for one in signal])
     return Calibrated(str(first[0].null), _share_selecting(noise), float(power), float(oracle))
 
