@@ -1,6 +1,6 @@
 """Measure what docs/measurements/backbones.md reports of a sparse head on a trained backbone.
 
-python -m benchmarks.backbones {accuracy,noise,memory} [--runs N] [--data NAME ...]
+python -m benchmarks.backbones {accuracy,noise,memory} [--runs N] [--first SEED] [--data NAME ...]
 """
 
 import argparse
@@ -8,9 +8,12 @@ import logging
 import math
 import multiprocessing
 import resource
+import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +23,7 @@ from torch import nn
 from torch.utils.data import Dataset
 
 import torchpic
-from benchmarks.bags import simulate_bags
+from benchmarks.bags import simulate_bags, write_slides
 from torchpic.data import Encoder, load_cohort
 from torchpic.deep.batches import take
 from torchpic.deep.runtime import copy_weights
@@ -45,21 +48,38 @@ def outcomes(risk: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     return death <= censoring, torch.minimum(death, censoring)
 
 
-def noise(runs: int = 400) -> None:
+def noise(runs: int = 400, data: Sequence[str] = ("table", "slides"), first: int = 0) -> None:
     """Count the runs that select anything, held out and on the same backbone's training rows."""
-    found = {"the held-out share": 0, "the training subjects": 0}
-    for seed in range(runs):
-        torch.manual_seed(seed)
-        x, (event, time) = torch.randn(200, 10), outcomes(torch.zeros(200))
-        module = PICCoxModule(MLP(10), seed=seed, predictor=False)
-        train(module, SurvivalDataModule.from_arrays(x, event, time))
-        seen = np.setdiff1d(np.arange(200), module.selection_rows)
-        naive = torchpic.fit(module.embed(x[seen]), event[seen], time[seen], seed=seed)
-        found["the held-out share"] += bool(module.result.selected)
-        found["the training subjects"] += bool(naive.selected)
-        if (seed + 1) % 20 == 0 or seed + 1 == runs:
-            print(f"Of {seed + 1} runs, selecting on", found, flush=True)
+    for name in data:
+        found: Counter[str] = Counter()
+        for done, seed in enumerate(range(first, first + runs), 1):
+            torch.manual_seed(seed)
+            with tempfile.TemporaryDirectory() as folder:
+                backbone, cohort = NOISE[name](seed, Path(folder))
+                module = train(PICCoxModule(backbone, seed=seed), cohort)
+                subjects = cohort.train_data
+                seen = subjects.subset(np.setdiff1d(range(len(subjects)), module.selection_rows))
+                ended = seen.outcomes.event, seen.outcomes.time
+                naive = torchpic.fit(module.embed(seen.x), *ended, seed=seed)
+            found["held out"] += bool(module.result.selected)
+            found["held out, p <= 0.2"] += module.result.p_value <= 0.2
+            found["trained on"] += bool(naive.selected)
+            if done % 20 == 0 or done == runs:
+                print(f"{name}, {done} runs: {dict(found)}", flush=True)
     print(f"Standard error at a rate of 0.05: {math.sqrt(0.05 * 0.95 / runs):.3f}")
+
+
+def noise_table(seed: int, folder: Path) -> tuple[nn.Module, SurvivalDataModule]:
+    return MLP(10), SurvivalDataModule.from_arrays(
+        torch.randn(200, 10), *outcomes(torch.zeros(200))
+    )
+
+
+def noise_slides(seed: int, folder: Path) -> tuple[nn.Module, SurvivalDataModule]:
+    return AttentionMIL(), write_slides(folder, 120, 0.0, seed)
+
+
+NOISE = {"table": noise_table, "slides": noise_slides}
 
 
 class Case(NamedTuple):
@@ -151,11 +171,11 @@ SIMULATED = ("bags", "nonlinear:200", "nonlinear", "nonlinear:50000")
 DATA = (*SIMULATED, "grace", "LeukSurv", "Aids2", "rott2", "nwtco", "flchain", "support2")
 
 
-def accuracy(runs: int = 5, data: Sequence[str] = DATA) -> None:
+def accuracy(runs: int = 5, data: Sequence[str] = DATA, first: int = 0) -> None:
     """Print each mean test C-index, and its paired difference from the dense head's."""
     for name in data:
         found: dict[str, list[float]] = {}
-        for seed in range(runs):
+        for seed in range(first, first + runs):
             case = draw(name, seed)
             scores = {} if case.risk is None else {"true risk": case.risk}
             for rival in RIVALS.values():
@@ -163,6 +183,7 @@ def accuracy(runs: int = 5, data: Sequence[str] = DATA) -> None:
                 scores |= rival(case, seed)
             for label, log_hz in scores.items():
                 found.setdefault(label, []).append(harrell_c(log_hz, *case.test[1:]))
+            print(name, seed, *(f"{one[-1]:.4f}" for one in found.values()), flush=True)
         print(f"{name}: {len(case.training[1]):,} training subjects, {runs} seeds")
         for label, indices in found.items():
             gaps = np.subtract(indices, found["dense head"])
@@ -211,7 +232,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=["accuracy", "noise", "memory"])
     parser.add_argument("--runs", type=int)
-    parser.add_argument("--data", nargs="+", help="For accuracy: bags, nonlinear[:N] or SurvSet's.")
+    parser.add_argument("--first", type=int, help="The first seed.")
+    kinds = "For noise: table or slides. For accuracy: bags, nonlinear[:N] or SurvSet's names."
+    parser.add_argument("--data", nargs="+", help=kinds)
     arguments = vars(parser.parse_args())
     # Selecting on the training subjects often separates, and some splits lack a rare level.
     warnings.filterwarnings("ignore", category=torchpic.PICWarning)

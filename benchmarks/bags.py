@@ -1,7 +1,13 @@
 """Simulated bags of patches, of which a tenth carry the subject's risk."""
 
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
+
+from torchpic.lightning import SurvivalDataModule
 
 
 def simulate_bags(
@@ -31,3 +37,23 @@ def simulate_bags(
     death = torch.empty(subjects).exponential_(generator=generator) / risk.exp()
     censoring = 3 * torch.empty(subjects).exponential_(generator=generator)
     return bags, death <= censoring, torch.minimum(death, censoring), risk
+
+
+def write_slides(folder: Path, patients: int, effect: float, seed: int) -> SurvivalDataModule:
+    """Write one to three small slides a patient, and a table with a row a slide.
+
+    A patient's patches share a mean, by which a network would know the patient again if a split
+    parted the slides. The log-hazard is ``effect`` times the first of its eight entries.
+    """
+    random, rows = np.random.default_rng(seed), []
+    for patient, mean in enumerate(random.normal(size=(patients, 8))):
+        death, end = random.exponential([np.exp(-effect * mean[0]), 3])
+        for slide in range(random.integers(1, 4)):
+            patches = mean + random.normal(size=(random.integers(5, 15), 8))
+            np.save(folder / f"{patient}_{slide}.npy", patches.astype(np.float32))
+            rows.append(
+                [f"P{patient}", f"{patient}_{slide}.svs", min(death, end), int(death < end)]
+            )
+    path = folder / "clinical.csv"
+    pd.DataFrame(rows, columns=["case_id", "slide_id", "time", "dead"]).to_csv(path, index=False)
+    return SurvivalDataModule(str(path), slides_path=str(folder), time="time", event="dead")

@@ -4,35 +4,47 @@ python -m benchmarks.cross_fit SETTING RUNS [FIRST_SEED]
 """
 
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 
-from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule, cross_fit
+from benchmarks.bags import write_slides
+from torchpic.lightning import MLP, AttentionMIL, PICCoxModule, SurvivalDataModule, cross_fit
 
 SUBJECTS, FEATURES, FOLDS = 150, 5, 3
-# The true log-hazard's coefficient, and the most rows of a subject.
-SETTINGS = {"noise": (0.0, 1), "rows": (0.0, 4), "signal": (0.7, 1)}
+# The true log-hazard's coefficient, and the most rows of a subject; none stands for slides.
+SETTINGS = {"noise": (0.0, 1), "rows": (0.0, 4), "slides": (0.0, None), "signal": (0.7, 1)}
 LEVELS = (0.05, 0.2)
 
 
-def one_run(effect: float, most_rows: int, seed: int) -> dict[str, float]:
-    """Cross-fit a tiny network on one simulated cohort, and return each rule's p-value."""
+def table(effect: float, most_rows: int, seed: int) -> SurvivalDataModule:
+    """Simulate subjects, and give each some near copies of its row."""
     random = np.random.default_rng(seed)
     x = random.normal(size=(SUBJECTS, FEATURES))
     death, end = random.exponential(np.exp(-effect * x[:, 0])), random.exponential(3, SUBJECTS)
     ids = np.repeat(np.arange(SUBJECTS), random.integers(1, most_rows + 1, SUBJECTS))
     rows = x[ids] + 0.1 * random.normal(size=(len(ids), FEATURES))
     outcome = (death < end)[ids], np.minimum(death, end)[ids]
-    data = SurvivalDataModule.from_arrays(rows, *outcome, subject=ids if most_rows > 1 else None)
+    return SurvivalDataModule.from_arrays(rows, *outcome, subject=ids if most_rows > 1 else None)
+
+
+def one_run(effect: float, most_rows: int | None, seed: int) -> dict[str, float]:
+    """Cross-fit a tiny network on one simulated cohort, and return each rule's p-value."""
 
     def make_module() -> PICCoxModule:
-        backbone = MLP(FEATURES, [16], 8)
+        backbone = MLP(FEATURES, [16], 8) if most_rows else AttentionMIL(8, 16, 8, 8)
         return PICCoxModule(
             backbone, backbone_epochs=3, backbone_lr=0.03, n_draws=100, check_data=False
         )
 
-    folds = cross_fit(make_module, data, FOLDS, seed=seed, progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        if most_rows is None:
+            data = write_slides(Path(folder), SUBJECTS, effect, seed)
+        else:
+            data = table(effect, most_rows, seed)
+        folds = cross_fit(make_module, data, FOLDS, seed=seed, progress=False)
     lower, upper = folds.c_index_interval
     assert folds.p_value is not None
     return {
