@@ -55,8 +55,8 @@ def noise(runs: int = 400, data: Sequence[str] = ("table", "slides"), first: int
         for done, seed in enumerate(range(first, first + runs), 1):
             torch.manual_seed(seed)
             with tempfile.TemporaryDirectory() as folder:
-                backbone, cohort = NOISE[name](seed, Path(folder))
-                module = train(PICCoxModule(backbone, seed=seed), cohort)
+                module, cohort = NOISE[name](seed, Path(folder))
+                train(module, cohort)
                 subjects = cohort.train_data
                 seen = subjects.subset(np.setdiff1d(range(len(subjects)), module.selection_rows))
                 ended = seen.outcomes.event, seen.outcomes.time
@@ -69,14 +69,15 @@ def noise(runs: int = 400, data: Sequence[str] = ("table", "slides"), first: int
     print(f"Standard error at a rate of 0.05: {math.sqrt(0.05 * 0.95 / runs):.3f}")
 
 
-def noise_table(seed: int, folder: Path) -> tuple[nn.Module, SurvivalDataModule]:
-    return MLP(10), SurvivalDataModule.from_arrays(
-        torch.randn(200, 10), *outcomes(torch.zeros(200))
-    )
+def noise_table(seed: int, folder: Path) -> tuple[PICCoxModule, SurvivalDataModule]:
+    data = SurvivalDataModule.from_arrays(torch.randn(200, 10), *outcomes(torch.zeros(200)))
+    return PICCoxModule(MLP(10), seed=seed, predictor=False), data
 
 
-def noise_slides(seed: int, folder: Path) -> tuple[nn.Module, SurvivalDataModule]:
-    return AttentionMIL(), write_slides(folder, 120, 0.0, seed)
+def noise_slides(seed: int, folder: Path) -> tuple[PICCoxModule, SurvivalDataModule]:
+    """Overfit in a few epochs, which is quick, and hard on the split."""
+    options = {"backbone_epochs": 5, "backbone_lr": 0.02, "patience": None, "predictor": False}
+    return PICCoxModule(AttentionMIL(), seed=seed, **options), write_slides(folder, 100, 0.0, seed)
 
 
 NOISE = {"table": noise_table, "slides": noise_slides}
@@ -164,21 +165,19 @@ def cross_fitted(case: Case, seed: int) -> dict[str, torch.Tensor]:
     return {"cross_fit": folds.predict(case.test[0])}
 
 
-# Each returns the test subjects' log-hazards, by the name of a column of the table.
-RIVALS = {"dense": dense_head, "module": default_module, "cross_fit": cross_fitted}
 # The defaults were chosen on other cohorts, another non-linear risk and other seeds of the bags.
 SIMULATED = ("bags", "nonlinear:200", "nonlinear", "nonlinear:50000")
 DATA = (*SIMULATED, "grace", "LeukSurv", "Aids2", "rott2", "nwtco", "flchain", "support2")
 
 
-def accuracy(runs: int = 5, data: Sequence[str] = DATA, first: int = 0) -> None:
+def accuracy(runs: int = 5, data: Sequence[str] = DATA, first: int = 0, folds: bool = True) -> None:
     """Print each mean test C-index, and its paired difference from the dense head's."""
     for name in data:
         found: dict[str, list[float]] = {}
         for seed in range(first, first + runs):
             case = draw(name, seed)
             scores = {} if case.risk is None else {"true risk": case.risk}
-            for rival in RIVALS.values():
+            for rival in [dense_head, default_module] + [cross_fitted] * folds:
                 torch.manual_seed(seed)
                 scores |= rival(case, seed)
             for label, log_hz in scores.items():
@@ -233,6 +232,7 @@ if __name__ == "__main__":
     parser.add_argument("figure", choices=["accuracy", "noise", "memory"])
     parser.add_argument("--runs", type=int)
     parser.add_argument("--first", type=int, help="The first seed.")
+    parser.add_argument("--folds", action=argparse.BooleanOptionalAction, help="Cross-fit too.")
     kinds = "For noise: table or slides. For accuracy: bags, nonlinear[:N] or SurvSet's names."
     parser.add_argument("--data", nargs="+", help=kinds)
     arguments = vars(parser.parse_args())

@@ -59,15 +59,17 @@ def test_a_table_is_cross_fitted_resumed_and_predicted(cohort, monkeypatch, caps
     assert (summary["p_value"], summary["c_index"]) == (folds.p_value, folds.c_index)
     assert f"{folds.c_index:.3f}" in Path("run/report.html").read_text()
 
-    new = cohort[:50].sample(frac=1, random_state=0)
+    new = cohort.sample(frac=1, random_state=0).assign(time=lambda table: 1.01 * table.time)
     new.to_csv("new.csv", index=False)
     assert main(["predict", "--model", "run", "--data", "new.csv", "--times", "0.5"]) == 0
     found = pd.read_csv("predictions.csv")
     np.testing.assert_allclose(found.log_hazard, folds.predict(new))
     np.testing.assert_allclose(found["survival_0.5"], folds.predict_survival(new, [0.5])[:, 0])
     assert ((found.median_survival <= 0.5) == (found["survival_0.5"] <= 0.5)).all()
-    assert json.loads(Path("predictions.assessment.json").read_text())["n"] == 50
-    assert main(["predict", "--model", "run", "--data", "cohort.csv"]) == 0
+    assert json.loads(Path("predictions.assessment.json").read_text())["n"] == N
+    pd.concat([cohort[:30], new[new.index >= 30]]).to_csv("mixed.csv", index=False)
+    assert main(["predict", "--model", "run", "--data", "mixed.csv"]) == 0
+    assert "seem to include subjects that were cross-fitted" in capsys.readouterr().out
     assert not Path("predictions.assessment.json").exists()
 
 

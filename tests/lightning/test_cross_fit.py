@@ -171,6 +171,8 @@ def test_other_subjects_assess_the_mean():
     found = cross_fit(linear, arrays(val_data=(x, event, time)), 2)
     expected = within_folds(found.predict(x).numpy(), event, time, np.zeros(N))
     assert found.held_out["c_index"] == pytest.approx(expected)
+    with pytest.warns(torchpic.PICWarning, match="seems to hold subjects that were fitted"):
+        cross_fit(linear, arrays(val_data=[part[:40] for part in cohort()]), 2)
 
 
 def write_clam(folder, ids, labels, **replaced):

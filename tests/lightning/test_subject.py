@@ -78,11 +78,15 @@ def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
 
 
 @pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
-def test_the_callback_selects_on_all_rows_and_knows_their_subjects():
+@pytest.mark.parametrize("told_by", ["dataset", "keyword"])
+def test_the_callback_selects_on_all_rows_and_knows_their_subjects(told_by):
     x, event, time = cohort(200)
     ids = np.arange(160) // 2
     held_out = SurvivalDataModule.from_arrays(x[ids], event[ids], time[ids], subject=ids)
     callback = PICSelection(lambda batch: batch[0], held_out.train_dataloader())
+    if told_by == "keyword":
+        loader = DataLoader(TensorDataset(x[ids], event[ids], time[ids]), 64, shuffle=True)
+        callback = PICSelection(lambda batch: batch[0], loader, subject=ids)
     train = DataLoader(TensorDataset(x[80:], event[80:], time[80:]), 64)
     trainer(max_epochs=1, callbacks=[callback]).fit(Own(noisy_network()), train)
     assert callback.result.lam == torchpic.fit(x[ids], event[ids], time[ids], subject=ids).lam

@@ -17,8 +17,8 @@ from torchpic.metrics.scores import NO_PAIRS
 
 _SEEN = Note(
     "assessed_on_fitted",
-    "These seem to be the subjects that were cross-fitted, whom most of the models "
-    "have seen. Their honest risks are in out_of_fold.csv.",
+    "These seem to include subjects that were cross-fitted, whom most of the models have "
+    "seen. Their honest risks are in out_of_fold.csv; leave them out to assess the others.",
 )
 
 
@@ -52,7 +52,7 @@ def assessment(
         if (known := outcomes_in(subjects, table, usual, given, read)) is None:
             return None, []
         rows, outcomes, _ = known
-        if (len(outcomes), outcomes.event.sum()) == (folds.n, folds.events):
+        if folds._findings.seem_to_include(outcomes):
             raise refusal(_SEEN)
         numbers = concordance_summary(np.asarray(risk)[rows], outcomes)
         if np.isnan(numbers["c_index"]):

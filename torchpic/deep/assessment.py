@@ -8,9 +8,11 @@ from torchpic.deep.columns import Layout
 from torchpic.deep.digests import has_digest
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
+from torchpic.deep.history import trained_on
 from torchpic.deep.subjects import Subjects
 from torchpic.deep.training import Training
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.messages import warn
 from torchpic.metrics.assessment import assess_scores
 from torchpic.metrics.pairs import concordance
@@ -45,7 +47,7 @@ class Assessor:
         # The backbone no longer changes, so once is enough.
         if self._embedded is None:
             self._embedded = fitted.extractor.features(subjects, subjects.everyone, self.seed)
-            if fitted.cohort is not None and has_digest(self._embedded[1], fitted.cohort):
+            if _seem_fitted(fitted, self._embedded[1]):
                 warn_of_overlap("The data for assessment")
         features, outcomes = self._embedded
         log_hz = fitted.selection.predict(features).cpu()
@@ -54,3 +56,11 @@ class Assessor:
             brier = assess_scores(fitted.selection, log_hz, outcomes).integrated_brier_score
             metrics |= {} if brier is None else {"brier": brier}
         return metrics
+
+
+def _seem_fitted(fitted: Fitted, outcomes: Outcomes) -> bool:
+    if fitted.cohort is not None and has_digest(outcomes, fitted.cohort):
+        return True
+    backbone = fitted.extractor.backbone
+    records = () if backbone is None else trained_on(backbone)
+    return any(seem_among(outcomes, Roster.unpack(one).outcomes) for one in records)

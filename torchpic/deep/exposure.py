@@ -8,10 +8,10 @@ import numpy as np
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
 from torchpic.deep.batches import Rows
-from torchpic.deep.overlap import Roster
 from torchpic.deep.own_batches import roster_of
 from torchpic.deep.runtime import Ranks
 from torchpic.deep.subjects import sampled
+from torchpic.inputs.overlap import Roster
 
 # A pass that leaves subjects out is followed by others, but digests must not tax a whole training.
 _MOST_PASSES = 3

@@ -14,8 +14,8 @@ from torchpic.data.io.table import Table
 from torchpic.data.opening import files_taken, open_main, trained_files
 from torchpic.data.reading import cohort_of
 from torchpic.data.slides import SlideCohort
-from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
 
 _COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")

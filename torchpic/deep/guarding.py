@@ -7,7 +7,6 @@ import numpy as np
 
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.extractor import Extractor
-from torchpic.deep.overlap import Roster
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import Findings, look_at
 from torchpic.fitting.problems import Problem
@@ -15,6 +14,7 @@ from torchpic.fitting.stepping import exactly, single_null_fit
 from torchpic.inputs import leaks
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, Note
 from torchpic.options.fit import FitOptions
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.deep.overlap import Roster
+from torchpic.inputs.overlap import Roster
 
 _ATTRIBUTE = "_torchpic_trained_on"
 # A layer's weights before a training, in brief, if they are known; and that training's roster.

@@ -16,6 +16,7 @@ from torchpic.inference.fold_tests import FoldTest, combined, fold_test
 from torchpic.inference.validation import Fold, Validation, validate, worded_table
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import outcome_digests, seem_among
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, PICWarning
 from torchpic.metrics.curves import normal_quantile
@@ -50,7 +51,12 @@ class Findings:
     fold_c_indices: list[float]
     comparison: tuple[list[str], list[list[str]]]
     notes: tuple[str, ...]
+    outcome_digests: Tensor
     held_out: dict[str, float] | None = None
+
+    def seem_to_include(self, outcomes: Outcomes) -> bool:
+        """Whether some of these subjects seem to be of the cohort, and so no test of the mean."""
+        return seem_among(outcomes, self.outcome_digests.numpy())
 
 
 def score_fold(fitted: Fitted, subjects: Subjects, rows: Rows, options: FitOptions) -> Scored:
@@ -99,6 +105,7 @@ def assess_folds(
         ],
         comparison=worded_table(validation),
         notes=tuple(notes),
+        outcome_digests=torch.from_numpy(np.sort(outcome_digests(outcomes.event, outcomes.time))),
     )
     return findings, validation
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpic.deep.batches import Columns, as_tensor, checked_parts, split_batch
-from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import LOSS_DESIGN
+from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.inputs.vectors import to_array
 from torchpic.messages import InputError, Note, nearest_hint
 

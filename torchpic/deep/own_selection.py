@@ -15,9 +15,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
-from torchpic.deep.grouping import subject_of
+from torchpic.deep.grouping import subject_of, with_subject
 from torchpic.deep.guarding import look, notes_on_units
-from torchpic.deep.overlap import Roster
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
 from torchpic.deep.predictor import steadied
 from torchpic.deep.runtime import Ranks, evaluating, seeded
@@ -25,9 +24,11 @@ from torchpic.deep.subjects import sampled
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.features import Features, check_features
+from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster
 from torchpic.inputs.repeats import WHY_VOID
+from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note
 from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult, Status
@@ -106,10 +107,14 @@ def embed_each(
     if not layers or any(isinstance(one, torch.jit.ScriptModule) for one in module.modules()):
         layers = list(module.modules())
     roster = None if None in rosters else Roster.join(rosters)
-    outcomes = Outcomes.join(columns)
-    if not trial and is_indexed(loader) and (subject := subject_of(loader.dataset)) is not None:
-        outcomes = replace(outcomes, subject=subject[sampled(loader, ranks)[0]])
-    return Embedded(torch.cat(pieces), outcomes, roster, layers)
+    return Embedded(torch.cat(pieces), Outcomes.join(columns), roster, layers)
+
+
+def subject_of_rows(loader: Any, given: ArrayLike, ranks: Ranks) -> Array | None:
+    """Return a code for the subject of each embedded row, if the user or the dataset tells it."""
+    dataset = loader.dataset if is_indexed(loader) else None
+    codes = subject_of(dataset if given is None else with_subject(dataset, given))
+    return None if codes is None else codes[sampled(loader, ranks)[0]]
 
 
 def named_features(embedded: Embedded, names: Sequence[str] | None) -> Features:

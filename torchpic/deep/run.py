@@ -15,13 +15,13 @@ from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import remember_training, trained_on
 from torchpic.deep.options import ModuleOptions, TrainingOptions
-from torchpic.deep.overlap import Roster
 from torchpic.deep.runtime import copy_weights, seeded, trainable
 from torchpic.deep.selection import Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
 from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
 from torchpic.deep.training import Training, TrainingProgress
+from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
 from torchpic.options.fit import FitOptions

@@ -34,10 +34,10 @@ from torchpic.deep.batches import (
 )
 from torchpic.deep.digests import column_digests
 from torchpic.deep.grouping import subject_of
-from torchpic.deep.overlap import Digests, Roster, input_digests
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Digests, Roster, input_digests
 from torchpic.inputs.vectors import as_vector
 from torchpic.messages import InputError
 from torchpic.results.saving import content_digest

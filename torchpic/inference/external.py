@@ -14,6 +14,7 @@ from torchpic.data.io.names import NameIndex
 from torchpic.inference.validation import Validation, models_of, validate_on
 from torchpic.inputs.features import ArrayLike, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -216,7 +217,7 @@ def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
     is_same = len(times) == result.events and shared == len(old) == len(new)
     # Coarse times, such as whole months, agree between any two cohorts.
     is_fine = len(old) > 0.7 * result.events and len(new) > 0.7 * len(times) and fewer >= 10
-    if is_same or (is_fine and shared > 0.9 * fewer):
+    if is_same or (is_fine and shared > 0.9 * fewer) or _trained_the_backbone(result, outcomes):
         return [_SEEN]
     before, now = float(np.median(old)), float(np.median(new))
     if max(before, now) > _OTHER_UNIT * min(before, now):
@@ -226,6 +227,12 @@ def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
         )
         return [Note("other_time_unit", text, training=before, here=now)]
     return []
+
+
+def _trained_the_backbone(result: PICResult, outcomes: Outcomes) -> bool:
+    """The baseline knows only the held-out share, but a backbone remembers the others."""
+    records = result.backbone["trained_on"] if result.backbone else ()
+    return any(seem_among(outcomes, Roster.from_tensor(one).outcomes) for one in records)
 
 
 def _encoder_of(result: PICResult) -> Encoder:

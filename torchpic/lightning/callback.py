@@ -26,10 +26,12 @@ from torchpic.deep.own_selection import (
     embed_each,
     named_features,
     select_on,
+    subject_of_rows,
 )
 from torchpic.deep.runtime import Ranks, trainable
 from torchpic.deep.terms import refuse_terms_of_units
 from torchpic.files import PathLike
+from torchpic.inputs.features import ArrayLike
 from torchpic.lightning.loops import Loops
 from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
@@ -60,6 +62,7 @@ class PICSelection(EitherCallback):
         embed: Embed,
         loader: Any,
         *,
+        subject: ArrayLike = None,
         feature_names: Sequence[str] | None = None,
         name: str = "",
         **options: Unpack[SelectionOptions],
@@ -72,6 +75,8 @@ class PICSelection(EitherCallback):
                 batch's input. It returns ``(subjects, features)``, or ``(features, event, time)``
                 where the batch does not show its outcomes.
             loader: The held-out subjects: a loader, a dataset, or a function that returns either.
+            subject: An id for each item of the loader's dataset, where some are not independent,
+                such as the slides of one patient. None of theirs may be trained on.
             feature_names: By default ``unit_0``, ``unit_1`` and so on.
             name: Tells several of these callbacks apart in a checkpoint.
         """
@@ -88,6 +93,7 @@ class PICSelection(EitherCallback):
         refuse_terms_of_units(self._options)
         self._embed, self._names, self._name = embed, feature_names, name
         self._loader = list(loader) if isinstance(loader, Iterator) else loader
+        self._subject = subject
         self._result: PICResult | None = None
         self._loops: Loops | None = None
         # A Trainer that spawns its processes hands nothing of a callback back, so a file does.
@@ -264,7 +270,9 @@ class PICSelection(EitherCallback):
     ) -> Embedded:
         deliver, seed = partial(_delivered, trainer, module), self._options["seed"]
         with _predicting(trainer):
-            return embed_each(self._embed, module, loader, deliver, ranks, seed, trial=trial)
+            found = embed_each(self._embed, module, loader, deliver, ranks, seed, trial=trial)
+        subject = subject_of_rows(loader, self._subject, ranks)
+        return found if trial else replace(found, outcomes=replace(found.outcomes, subject=subject))
 
     # Checkpoints
 

@@ -15,15 +15,16 @@ from torchpic.data.splits import Split
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import Layout
 from torchpic.deep.ensemble import Ensemble
+from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.folds import parted, plan_folds
 from torchpic.deep.history import trained_on
 from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold
-from torchpic.deep.overlap import Roster
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
 from torchpic.deep.subjects import Subjects
 from torchpic.files import PathLike
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import is_frame
+from torchpic.inputs.overlap import Roster
 from torchpic.inputs.vectors import label_text, to_array
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.finished_folds import FinishedFolds, module_digests, trainer_digest
@@ -158,6 +159,8 @@ def cross_fit(
         others = Subjects.from_loader(data.val_dataloader(), Ranks())
         with _once(warned):
             findings = replace(findings, held_out=assess_mean(fitted, others, seed))
+        if findings.seem_to_include(others.outcomes(seed)):
+            warn_of_overlap("The data for assessment")
     whole = CrossFit(results, fitted, findings, encoder)
     whole.validation, whole.modules = validation, modules
     return whole

@@ -109,8 +109,7 @@ class SurvivalDataModule(EitherDataModule):
             x: What ``fit`` takes; for a backbone also a tensor of any shape, a list of bags or
                 strings, or a dict of these, with the subjects along the first axis.
             subject: An id for each row, where some rows are not independent. They stay separate
-                rows, and stay together in every split. A backbone trains on all of them, and
-                selection takes one of each subject, at random.
+                rows, and stay together in every split. Selection takes them as ``fit`` does.
             val_data: ``(x, event, time)`` of other subjects, for held-out metrics. A fourth part
                 may be a dict with their ``strata`` and the like.
             val_share: Share of the subjects set aside for held-out metrics instead.

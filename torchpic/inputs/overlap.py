@@ -10,7 +10,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpic.deep.batches import Rows
 from torchpic.inputs.outcomes import Outcomes
 
 Digests = NDArray[np.int64]
@@ -36,15 +35,14 @@ class Roster:
     @classmethod
     def of_columns(cls, inputs: Digests, event: NDArray[Any], time: NDArray[Any]) -> Self:
         """Do the same for outcomes that have not been checked."""
-        # Rounded, so that times which went through float32 are still the same.
-        return cls(inputs, 2 * time.astype(np.float32).view(np.int32).astype(np.int64) + event)
+        return cls(inputs, outcome_digests(event, time))
 
     @classmethod
     def join(cls, parts: Sequence["Roster"]) -> Self:
         """Put batches end to end."""
         return cls(*np.concatenate([(one.inputs, one.outcomes) for one in parts], axis=1))
 
-    def take(self, rows: Rows) -> Self:
+    def take(self, rows: NDArray[np.intp]) -> Self:
         """Return some of the subjects."""
         return type(self)(self.inputs[rows], self.outcomes[rows])
 
@@ -63,6 +61,11 @@ class Roster:
         """Undo ``packed``."""
         return cls(*np.frombuffer(packed, "<i8").reshape(2, -1))
 
+    @classmethod
+    def from_tensor(cls, saved: Tensor) -> Self:
+        """Undo ``packed`` in the form that a file holds."""
+        return cls(*saved.cpu().numpy().reshape(2, -1))
+
     def has_copies_in(self, other: "Roster") -> bool:
         """Whether subjects agree in both input and outcome, and not by chance."""
         own, others = self.inputs ^ self.outcomes, other.inputs ^ other.outcomes
@@ -80,6 +83,18 @@ class Roster:
         )
 
 
+def outcome_digests(event: NDArray[Any], time: NDArray[Any]) -> Digests:
+    """Return a number for each subject's event and time."""
+    # Rounded, so that times which went through float32 are still the same.
+    digests: Digests = 2 * time.astype(np.float32).view(np.int32).astype(np.int64) + event
+    return digests
+
+
+def seem_among(outcomes: Outcomes, known: Digests) -> bool:
+    """Whether subjects seem to include some of those whose ``outcome_digests`` are known."""
+    return _beyond_chance(known, outcome_digests(outcomes.event, outcomes.time))
+
+
 def _beyond_chance(first: Digests, second: Digests) -> bool:
     """Whether two sets agree better than every one of many random splits of their union.
 
@@ -87,7 +102,7 @@ def _beyond_chance(first: Digests, second: Digests) -> bool:
     """
     _, codes, counts = np.unique(np.r_[first, second], return_inverse=True, return_counts=True)
 
-    def agreement(chosen: Rows) -> float:
+    def agreement(chosen: NDArray[np.intp]) -> float:
         inside = np.bincount(chosen, minlength=len(counts))
         return float((inside * (counts - inside) / counts).sum())
 

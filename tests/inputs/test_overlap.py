@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchpic.deep.overlap import Roster, input_digests
 from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster, input_digests
 
 X = torch.arange(30.0).reshape(5, 6)
 
