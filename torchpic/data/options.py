@@ -5,9 +5,10 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeGuard
 
 from torchpic.data.rules import Conditions, Levels, check_conditions, check_levels
+from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, nearest_hint, option_name
 from torchpic.options.checks import bad_option, check_count, check_number
 
@@ -57,14 +58,31 @@ def _patterns(given: list[str] | str) -> list[str]:
 
 def as_paths(given: Names | Mapping[str, str] | None) -> list[str]:
     """Return the files in an option that takes one, several, or several by name."""
+    if is_frame(given):
+        return []
     return as_names([*given.values()] if isinstance(given, Mapping) else given)
 
 
-def _files(given: Any) -> list[str] | dict[str, str] | str | None:
-    """Make plain text of one path, of several, or of paths by name."""
+def is_one_table(given: object) -> TypeGuard[Any]:
+    """Say whether ``features_path`` is one file or a frame, rather than none or several."""
+    return isinstance(given, str) or is_frame(given)
+
+
+def _files(given: Any) -> Any:
+    """Make plain text of one path, of several, or of paths by name. A frame stays as it is."""
+    if is_one_table(given):
+        return given
+    if isinstance(given, Iterable):
+        given = given if isinstance(given, Mapping) else list(given)
+        if any(map(is_frame, given.values() if isinstance(given, Mapping) else given)):
+            message = (
+                f"{option_name('data.features_path')} takes several files, but only one frame. "
+                "Join the frames, or write each to a file."
+            )
+            raise InputError("bad_option", message, option="features_path")
     if isinstance(given, Mapping):
         return {str(name): str(path) for name, path in given.items()} or None
-    return given if isinstance(given, str) else as_names(given) or None
+    return as_names(given) or None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -84,4 +84,4 @@ def test_a_features_file_joins_rows_or_samples_but_not_both(tmp_path):
     cohort = read_cohort(table[1::2], **OUTCOME, **options)
     assert cohort.subject.tolist() == table["id"].tolist()
     assert np.allclose(cohort.features["gene"], table["marker"])
-    assert refusal(table, **options).code == "unclear_join"
+    assert refusal(table, entry="start", **options).code == "unclear_join"

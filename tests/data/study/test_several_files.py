@@ -46,6 +46,15 @@ def test_each_files_cost_is_told_and_those_who_lack_a_type_can_be_kept(tmp_path)
     assert cells(kept, "batch") == {"A": "y", "B": "x", "C": None, "D": None, "E": "x"}
 
 
+def test_a_frame_joins_a_study_but_is_refused_among_files(tmp_path):
+    frame = pd.DataFrame({"id": [*"DCBA"], "dose": [4.5, 3.5, 2.5, 1.5]})
+    alone, joined = (small(tmp_path / "study", features_path=one) for one in (None, frame))
+    assert [*joined.features] == [*alone.features, "dose"]
+    assert cells(joined, "dose") == {"A": 1.5, "B": 2.5, "C": 3.5, "D": 4.5}
+    with pytest.raises(ValueError, match="several files, but only one frame"):
+        read(tmp_path, features_path={"rna": tmp_path / "rna.tsv", "drugs": frame})
+
+
 def test_files_with_no_patient_in_common_show_ids_from_each(tmp_path):
     with pytest.raises(ValueError, match=r"'rna.tsv' has 'A', 'B' .*'rppa.csv' has 'E'"):
         read(tmp_path, {"rppa.csv": "id,AKT\nE,0.5\nF,0.2\n"})

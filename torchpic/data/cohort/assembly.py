@@ -27,7 +27,7 @@ from torchpic.data.guards.losses import warn_of_losses
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import Outcome, ReadOptions
+from torchpic.data.options import Outcome, ReadOptions, is_one_table
 from torchpic.messages import InputError, Note, counted, listed, option
 
 
@@ -65,7 +65,7 @@ def assemble(
     links = open_links(options, notes)
     layers, id_at = join_layers(main, at.get("id"), links, options, trained, notes)
     options, joined = _for_main_table(main, layers, options, notes), None
-    if isinstance(options.features_path, str):
+    if is_one_table(options.features_path):
         matrix = open_table(
             options.features_path, "features", options, id_names(main, at.get("id"))
         )

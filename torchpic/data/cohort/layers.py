@@ -21,10 +21,11 @@ from torchpic.data.data_types import (
     gene_of,
     told_apart,
 )
+from torchpic.data.io.formats import open_table
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions
+from torchpic.data.options import FileOptions, is_one_table
 from torchpic.messages import InputError, counted, listed, option, option_name
 
 _Options = TypeVar("_Options", bound=FileOptions)
@@ -101,7 +102,10 @@ def join_layers(
     is_typed = own or data_types_in(trained or {})
     if is_typed and isinstance(options.features_path, str):
         options = replace(options, features_path=[options.features_path])
-    others = listed_readers(options, id_names(main, id_at))
+    expected = id_names(main, id_at)
+    others = listed_readers(options, expected)
+    if is_typed and is_one_table(frame := options.features_path):
+        others = {"features": lambda *_: open_table(frame, "features", options, expected)}
     _check_options(main, own, others, options)
     before = counterparts([*own, *others], trained or {})
     layers = []
