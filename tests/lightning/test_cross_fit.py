@@ -142,6 +142,13 @@ def test_a_subject_keeps_its_rows_and_lies_in_one_fold():
     assert code_of(linear, data, [(np.arange(100), np.arange(100, 150))]) == "subject_in_two_folds"
 
 
+def test_folds_too_small_for_their_test_are_named():
+    x, event, time, ids = visits()
+    with pytest.warns(torchpic.PICWarning, match="4 of the 4 folds have fewer"):
+        found = cross_fit(linear, arrays(x, event, time, subject=ids), 4)
+    assert "asymptotic test" in found.summary()
+
+
 @pytest.fixture
 def table(tmp_path):
     x, event, time = cohort()

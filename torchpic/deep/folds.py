@@ -16,7 +16,7 @@ from torchpic.deep.columns import encode_present
 from torchpic.deep.grouping import Grouped, subject_of
 from torchpic.deep.subjects import Subjects
 from torchpic.inference.folds import assign_folds
-from torchpic.inputs.clusters import by_subject
+from torchpic.inputs.clusters import FEWEST_SUBJECTS, by_subject, too_few_subjects
 from torchpic.inputs.features import is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, PICWarning, counted, option_name
@@ -54,6 +54,13 @@ def plan_folds(
     if left := len(outcomes) - sum(len(test) for _, test in named.values()):
         text = f"No fold assesses {counted(left, 'row')}, which so have no out-of-fold risk."
         notes.append(Note("never_assessed", text, count=left))
+    if small := [name for name, one in named.items() if too_few_subjects(outcomes.take(one[1]))]:
+        text = (
+            f"With several rows a subject, a fold's test needs {FEWEST_SUBJECTS} subjects, and "
+            f"{len(small)} of the {len(named)} folds have fewer. Their p-values count as 1, "
+            "whatever the data show. Use fewer folds."
+        )
+        notes.append(Note("small_folds", text, folds=small))
     return list(named.values()), notes
 
 

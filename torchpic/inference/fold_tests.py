@@ -53,7 +53,7 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
     except InputError:
         return FoldTest(1.0, True)
     p_value = tested.p_value if points_right else None
-    return FoldTest(p_value or 1.0, tested.guarantee != Guarantee.ASYMPTOTIC)
+    return FoldTest(p_value or 1.0, tested.guarantee == Guarantee.EXACT)
 
 
 def _normal_scores(risk: Array) -> Array:
