@@ -130,13 +130,13 @@ def test_what_would_carry_over_between_folds_is_refused(folds):
 
 
 def test_a_subject_keeps_its_rows_and_lies_in_one_fold():
-    x, event, time, ids = visits()
+    x, event, time, ids = visits(160)
     items = TensorDataset(*map(torch.tensor, (x, event, time)))
     data = SurvivalDataModule.from_dataset(items, 256, subject=ids)
     found = cross_fit(lambda: PICCoxModule(MLP(6, [4], 4), backbone_epochs=1), data, 3)
     assert (pd.Series(found.fold).groupby(ids).nunique() == 1).all()
     risk, fold = found.out_of_fold.numpy(), found.fold.numpy()
-    assert found.n == 90
+    assert found.n == 160
     assert found.c_index == pytest.approx(within_folds(risk, event, time, fold))
     assert code_of(linear, data, np.arange(len(ids)) % 3) == "subject_in_two_folds"
     assert code_of(linear, data, [(np.arange(100), np.arange(100, 150))]) == "subject_in_two_folds"

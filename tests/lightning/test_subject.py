@@ -58,7 +58,7 @@ def test_without_a_backbone_the_fit_is_that_of_all_the_rows():
 
 @pytest.mark.parametrize("kind", ["arrays", "dataset"])
 def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
-    x, event, time, ids = visits()
+    x, event, time, ids = visits(110)
     x = torch.tensor(np.c_[ids, x], dtype=torch.float32)
     data = SurvivalDataModule.from_arrays(x, event, time, subject=ids)
     if kind == "dataset":
@@ -72,7 +72,7 @@ def test_the_backbone_sees_no_row_of_a_subject_that_selects(kind):
     selecting = ids[module.selection_rows]
     assert trained_on
     assert not trained_on & set(selecting)
-    assert len(set(selecting)) == module.result.n == 27
+    assert len(set(selecting)) == module.result.n == 33
     assert len(selecting) == np.isin(ids, selecting).sum()
     assert module.result.null == "score"
 

@@ -65,8 +65,11 @@ class Selection:
                     f"Selected on {self.outcomes.n_subjects:,} held-out subjects; the backbone was "
                     f"trained on the other {others:,}{of_others}. {text}"
                 )
+            if with_head := trained_head is not None and options["predictor"] is not False:
+                text += " The predictor is averaged with the head from that training."
             if not seen:
-                self._notes.append(Note("behind_backbone", text, trained_on=others))
+                fields = {"trained_on": others, "with_head": with_head}
+                self._notes.append(Note("behind_backbone", text, **fields))
             if options["check_data"]:
                 found = self.features, self.outcomes
                 self._notes += doubts_behind_backbone(extractor, subjects, *found, options)

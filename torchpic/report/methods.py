@@ -54,6 +54,8 @@ def methods_text(
             "The risk predictor averages Bayesian Cox models on all features by their evidence; "
             "the error control of the selection does not extend to it."
         )
+        if _of_training(result, "with_head"):
+            sentences.append("It was then averaged with the dense head that trained the network.")
     for validation in validations:
         sentences.append(_how_validated(validation))
         codes = [Note.of(note).code for note in validation.notes]
@@ -75,6 +77,9 @@ def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
     ]
     if result.backbone is not None:
         sentences.append("The candidates were the outputs of a neural network.")
+    if others := _of_training(result, "trained_on"):
+        whom = counted(others, "row" if result.n_rows > result.n else "subject")
+        sentences.append(f"It was trained on a further {whom}, and never saw those analysed.")
     codes = {Note.of(note).code for note in notes}
     sentences += dict.fromkeys(filter(None, (_step(Note.of(note)) for note in notes)))
     if "one_hot_coded" in codes:
@@ -82,6 +87,12 @@ def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
     if "imputed" in codes:
         sentences.append("Missing values were replaced by the training mean.")
     return sentences
+
+
+def _of_training(result: PICResult, field: str) -> int:
+    """Return a figure of the backbone's training, or 0 if there was none."""
+    notes = (note for note in map(Note.of, result.notes) if note.code == "behind_backbone")
+    return next((note.fields.get(field, 0) for note in notes), 0)
 
 
 def _step(note: Note) -> str | None:
