@@ -8,7 +8,8 @@ from torch import Tensor
 # The weights share out this α whatever a fit's own is. So they do not move with it, and a p-value
 # is the least α at which the fit is not empty.
 REFERENCE_ALPHA = 0.05
-_HALVINGS = 50
+# A search cuts its interval into so many pieces, so often.
+_PIECES, _ROUNDS = 32, 10
 # No norm of standard normals lies this far above the root of their number, in float64.
 _FAR = 40
 
@@ -16,24 +17,20 @@ _FAR = 40
 def width_weights(share: float, widths: Tensor) -> Tensor:
     """Return the norm that a term of each width passes by chance with this share of α."""
     distinct, which = widths.unique(return_inverse=True)
-    degrees = distinct.double()
+    degrees = distinct.double().unsqueeze(-1)
     found = _crossing(lambda size: chi_tail(size, degrees), share * REFERENCE_ALPHA, degrees.sqrt())
     return found[which]
 
 
 def union_bound(sizes: Tensor, widths: Tensor, weights: Tensor) -> Tensor:
     """Bound the chance that any term's norm of standard normals, over its weight, is so large."""
-    chance = torch.zeros_like(sizes)
-    for width in widths.unique():
-        distinct, counts = weights[widths == width].unique(return_counts=True)
-        chance += (chi_tail(sizes.unsqueeze(-1) * distinct, width.double()) * counts).sum(dim=-1)
-    return chance.clamp_(max=1)
+    return _bound_of(widths, weights)(sizes)
 
 
 def union_level(alpha: float, widths: Tensor, weights: Tensor) -> Tensor:
     """Return the size at which that bound is α."""
-    start = torch.cat([widths.sqrt() / weights, weights.new_zeros(1)]).amax()
-    return _crossing(lambda size: union_bound(size, widths, weights), alpha, start)
+    start = torch.cat([widths.sqrt() / weights, weights.new_zeros(1)]).amax(dim=0, keepdim=True)
+    return _crossing(_bound_of(widths, weights), alpha, start)
 
 
 def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
@@ -42,9 +39,26 @@ def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
     return tail
 
 
+def _bound_of(widths: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return ``union_bound`` as a function of sizes, which counts alike terms at once."""
+    alike = [
+        (w.double(), *weights[widths == w].unique(return_counts=True)) for w in widths.unique()
+    ]
+
+    def bound(sizes: Tensor) -> Tensor:
+        chance = torch.zeros_like(sizes)
+        for degrees, distinct, counts in alike:
+            chance += (chi_tail(sizes.unsqueeze(-1) * distinct, degrees) * counts).sum(dim=-1)
+        return chance.clamp_(max=1)
+
+    return bound
+
+
 def _crossing(falling: Callable[[Tensor], Tensor], level: float, typical: Tensor) -> Tensor:
+    """Return where each function falls to the level, ``(...)`` for typical sizes ``(..., 1)``."""
     low, step = torch.zeros_like(typical), typical + _FAR
-    for _ in range(_HALVINGS):
-        step = step / 2
-        low = torch.where(falling(low + step) > level, low + step, low)
-    return low + step
+    grid = torch.arange(1, _PIECES, dtype=typical.dtype, device=typical.device)
+    for _ in range(_ROUNDS):
+        step = step / _PIECES
+        low = low + step * (falling(low + step * grid) > level).sum(dim=-1, keepdim=True)
+    return (low + step).squeeze(-1)
