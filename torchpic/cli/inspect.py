@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from torchpic.cli._config import Parser
@@ -30,6 +31,7 @@ _ABOUT_COLUMNS = ("left_out_columns", "leak", "nameless_column", "genes_as_dates
 _TOLD = ("read", "skipped_rows", "id_column", "unread_files", "chosen_types")
 _UNREADABLE = ("not_a_number", "too_many_levels", "infinite_value", "unclear_decimal")
 _MOST_REMEDIES = 20
+_EVENTS_A_LEVEL = 3
 
 
 def _parser() -> Parser:
@@ -75,7 +77,8 @@ def main(argv: Sequence[str]) -> None:
     cohort, warned = _read_with_remedies(table, data, checks)
     _describe_cohort(cohort, warned, data)
 
-    settings = {"data": data, "out": f"runs/{data_name(path) or 'fit'}"}
+    model = {"model": {"groups": True}} if _can_group(cohort, data, checks) else {}
+    settings = {"data": data, **model, "out": f"runs/{data_name(path) or 'fit'}"}
     text = "".join(f"# Check {' '.join(check.split())}.\n" for check in checks)
     text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
     if out is not None:
@@ -154,6 +157,23 @@ def _read_with_remedies(
             print(f"\n{wrapped(f'The config works around this: {error}')}")
     own = [one.message for one in caught if isinstance(one.message, PICWarning)]
     return cohort, [Note.of(warning.args[0]) for warning in own]
+
+
+def _can_group(cohort: Cohort, data: dict[str, Any], checks: list[str]) -> bool:
+    """Whether there are categories to select whole. A level without events has no finite fit."""
+    categories = cohort.features.select_dtypes("category")
+    is_event = pd.Series(cohort.event, index=categories.index)
+    events = {
+        name: is_event.groupby(column.array, observed=True).sum()
+        for name, column in categories.items()
+        if name not in data.get("exclude", ()) and column.nunique() > 2
+    }
+    if thin := [name for name, counts in events.items() if counts.min() < _EVENTS_A_LEVEL]:
+        checks.append(
+            f"the levels of {listed(thin)}: merge those with few events, and then "
+            "model.groups can select each category whole"
+        )
+    return bool(events) and not thin
 
 
 def _exclude(data: dict[str, Any], columns: Sequence[str]) -> None:
