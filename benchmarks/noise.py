@@ -1,7 +1,7 @@
 """Data sets for the calibration table and its tests.
 
 In each, no penalised feature matters but the last, and that only if it is given an effect: its log
-hazard ratio per standard deviation.
+hazard ratio per standard deviation. Where there are terms, the last term has that effect.
 """
 
 import functools
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchpic
+from torchpic.options.terms import WITHOUT_TERMS
 
 Random = np.random.Generator
 Study = dict[str, Any]
@@ -21,6 +22,7 @@ Maker = Callable[[Random, float], Study]
 N, P = 200, 100
 # Data sets share a seed of the null in groups of this many, so its error averages out too.
 _GROUP = 50
+_SHARED = ("unpenalized", "ties", *WITHOUT_TERMS)
 _MOST_WITH_SIGNAL = 500
 
 
@@ -223,6 +225,68 @@ def _competing(random: Random, effect: float) -> Study:
     return {"x": x, "cause": ends.argmin(axis=1), "time": ends.min(axis=1)}
 
 
+def _of_term(random: Random, effect: float, x: Any, term: Any, **options: Any) -> Study:
+    return {"x": x, **_outcomes(random, _signal(term[:, None], effect)), **options}
+
+
+def _categories(random: Random, effect: float, count: int = 12, **options: Any) -> Study:
+    """The last category's second level acts or, with pairs, that of the last two together."""
+    chances = [0.75, 0.2, 0.03, 0.01, 0.01]
+    levels = random.choice(len(chances), (N, count), p=chances)
+    x = np.eye(len(chances))[levels][..., 1:].reshape(N, -1)
+    flags = (levels == 1) - chances[1]
+    term = flags[:, -1] * (flags[:, -2] if "interactions" in options else 1)
+    groups = {f"c{at}": own for at, own in enumerate(np.arange(x.shape[1]).reshape(count, -1))}
+    return _of_term(random, effect, x, term, groups=groups, **options)
+
+
+def _bent(random: Random, effect: float, **options: Any) -> Study:
+    """Of 20 log-normal features the last has a U-shaped effect, or the last two interact."""
+    z = random.standard_normal((N, 20))
+    x = np.exp(z)
+    last = x[:, -2:] - x[:, -2:].mean(axis=0)
+    term = last.prod(axis=1) if "interactions" in options else abs(z[:, -1] - 0.5)
+    return _of_term(random, effect, x, term, **options)
+
+
+def _treated(make: Maker, random: Random, effect: float) -> Study:
+    """Put first an unpenalised treatment, which doubles the times to event and to censoring."""
+    study, treated = make(random, effect), random.random(N) < 0.5
+    study |= {"x": np.c_[treated, study["x"]], "time": study["time"] * (1 + treated)}
+    if "groups" in study:
+        study["groups"] = {name: own + 1 for name, own in study["groups"].items()}
+    return study | {"unpenalized": [0]}
+
+
+def _entering_late(make: Maker, random: Random, effect: float) -> Study:
+    study, entry = make(random, effect), random.uniform(0, 2, N)
+    return study | {"entry": entry, "time": entry + study["time"]}
+
+
+def _in_families(make: Maker, random: Random, effect: float) -> Study:
+    """Neighbours in the first feature are a family of two, and share a frailty."""
+    study = make(random, effect)
+    family = study["x"][:, 0].argsort().argsort() // 2
+    frailty = np.exp(0.7 * random.standard_normal(N // 2))[family]
+    return study | {"subject": family, "time": study["time"] / frailty}
+
+
+def _genes(random: Random) -> Any:
+    x = _cohort("DLBCL")["x"][:N]
+    return x[:, random.permutation(x.shape[1])[:P]]
+
+
+def _in_sets(random: Random, effect: float, features: Callable[..., Any]) -> Study:
+    """Each of 18 sets of 15 overlaps its neighbours. The last one's genes all act alike."""
+    x, sets = features(random), {f"set {at}": range(at, at + 15) for at in range(0, P - 14, 5)}
+    return _of_term(random, effect, x, x[:, -15:].sum(axis=1), gene_sets=sets)
+
+
+def _two_types(random: Random, effect: float) -> Study:
+    x = np.c_[_mutations(random), _mutations(random), _gaussian(random)[:, :20]]
+    return _of_term(random, effect, x, x[:, -1], blocks={"mutation": range(2 * P)})
+
+
 def _shuffled(name: str, effect: float) -> dict[str, Scenario]:
     return {f"Expression, {name}, shuffled": Scenario(partial(_expression, name), effect)}
 
@@ -311,14 +375,36 @@ SUBJECTS = {
     "Matched sets of three, also as strata": Scenario(_matched, 0.55),
     "Recurrent events": Scenario(_recurrent, 0.45),
 }
-SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS
+_CURVES_AND_PAIRS = partial(_bent, smooth=True, interactions=True)
+TERMS = {
+    "Terms: categories with levels of 1%": Scenario(_categories, 0.45),
+    "Terms: such categories, and a covariate": Scenario(partial(_treated, _categories), 0.45),
+    "Terms: pairs of such categories": Scenario(
+        partial(_categories, count=4, interactions=True), 0.6
+    ),
+    "Terms: curves, log-normal": Scenario(partial(_bent, smooth=True), 0.5),
+    "Terms: pairs, log-normal": Scenario(partial(_bent, interactions=True), 1.0),
+    "Terms: curves and pairs, log-normal, a covariate": Scenario(
+        partial(_treated, _CURVES_AND_PAIRS), 1.0
+    ),
+    "Terms: curves, log-normal, late entry": Scenario(
+        partial(_entering_late, partial(_bent, smooth=True)), 0.5
+    ),
+    "Terms: curves, log-normal, 100 families": Scenario(
+        partial(_in_families, partial(_bent, smooth=True)), 0.6
+    ),
+    "Terms: gene sets, DLBCL's genes": Scenario(partial(_in_sets, features=_genes), 0.35),
+    "Terms: gene sets, 2% mutations": Scenario(partial(_in_sets, features=_mutations), 0.45),
+    "Terms: Gaussian beside 2% mutations, as blocks": Scenario(_two_types, 0.3),
+}
+SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS | TERMS
 
 
 def draw_group(scenario: str, random: Random, has_signal: bool = False) -> Study:
     """Return some data sets, as ``fit_batch`` takes them."""
     studies = [SCENARIOS[scenario](random, has_signal) for _ in range(_GROUP)]
     return {
-        name: value if name in ("unpenalized", "ties") else [one[name] for one in studies]
+        name: value if name in _SHARED else [one[name] for one in studies]
         for name, value in studies[0].items()
     }
 
@@ -369,7 +455,7 @@ def level_and_power(scenario: str, count: int, **options: Any) -> Calibrated:
     first = [results[0] for results in noise]
     bar = np.quantile([one.zero_threshold for one in first], 1 - first[0].options["alpha"])
     with_signal = min(count // 2, _MOST_WITH_SIGNAL)
-    signal = [results[0] for results in fits(scenario, with_signal, True, **options)]
+    signal = [results[0].by_term for results in fits(scenario, with_signal, True, **options)]
     power = np.mean([bool(one.selected and one.scores[-1] > one.lam) for one in signal])
     oracle = np.mean([one.scores[-1] > bar * (1 + 1e-5) for one in signal])
     return Calibrated(str(first[0].null), _share_selecting(noise), float(power), float(oracle))

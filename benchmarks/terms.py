@@ -1,6 +1,6 @@
 """Print the tables of docs/measurements/terms.md.
 
-python -m benchmarks.terms [recovery noise trial pathway types cohorts pairs] [--runs 200]
+python -m benchmarks.terms [recovery trial pathway types cohorts pairs] [--runs 200]
 """
 
 import argparse
@@ -61,83 +61,6 @@ def recovery(runs: int) -> Rows:
         yield [name, *_shares(exact, range(3), runs)]
 
 
-def _categories(random: Random, chances: list[float], count: int = 12) -> dict[str, Any]:
-    levels = random.choice(len(chances), (200, count), p=chances)
-    x = np.eye(len(chances))[levels][..., 1:].reshape(200, -1)
-    return {"x": x, "groups": np.arange(count).repeat(len(chances) - 1)}
-
-
-def _skewed(random: Random, width: int = 20) -> dict[str, Any]:
-    return {"x": random.lognormal(size=(200, width))}
-
-
-def _gaussian(random: Random, width: int = 20) -> dict[str, Any]:
-    return {"x": random.standard_normal((200, width))}
-
-
-def _mutations(random: Random, width: int) -> Any:
-    return random.random((200, width)) < 0.02
-
-
-def _two_types(random: Random) -> dict[str, Any]:
-    x = np.hstack([_gaussian(random)["x"], _mutations(random, 200)])
-    return {"x": x, "blocks": {"protein": range(20)}}
-
-
-def _real_sets(random: Random) -> dict[str, Any]:
-    x = _expression()[:200]
-    return {"x": x[:, random.permutation(x.shape[1])[:100]], "gene_sets": _sets(random, 100, 20)}
-
-
-def _sets(random: Random, width: int, count: int, size: int = 15) -> dict[str, Any]:
-    return {f"set {at}": random.permutation(width)[:size] for at in range(count)}
-
-
-def _with_covariate(make: Callable[[Random], dict[str, Any]], random: Random) -> dict[str, Any]:
-    study, treated = make(random), random.random(200) < 0.5
-    study["x"] = np.column_stack([study["x"], treated])
-    if "groups" in study:
-        study["groups"] = [*study["groups"], None]
-    return study | {"unpenalized": [study["x"].shape[1] - 1], "log_hz": -0.7 * treated}
-
-
-_RARE = [0.8, 0.15, 0.03, 0.01, 0.01]
-NOISE: dict[str, Callable[[Random], dict[str, Any]]] = {
-    "Groups: five equal levels": lambda r: _categories(r, [0.2] * 5),
-    "Groups: levels down to 1%": lambda r: _categories(r, _RARE),
-    "Groups: the same, with a covariate": lambda r: _with_covariate(
-        lambda r: _categories(r, _RARE), r
-    ),
-    "Curves: Gaussian": lambda r: _gaussian(r) | {"smooth": True},
-    "Curves: log-normal": lambda r: _skewed(r) | {"smooth": True},
-    "Pairs: log-normal": lambda r: _skewed(r) | {"interactions": True},
-    "Pairs: of categories with levels down to 1%": lambda r: (
-        _categories(r, _RARE, 5) | {"interactions": True}
-    ),
-    "Curves and pairs: log-normal, with a covariate": lambda r: _with_covariate(_skewed, r) | _BENT,
-    "Curves and pairs: log-normal, late entry": lambda r: (
-        _skewed(r) | _BENT | {"entry": r.uniform(0, 2, 200)}
-    ),
-    "Gene sets: DLBCL's genes": _real_sets,
-    "Gene sets: 2% mutations": lambda r: {"x": _mutations(r, 100), "gene_sets": _sets(r, 100, 20)},
-    "Data types: Gaussian beside 2% mutations": _two_types,
-}
-
-
-def noise(runs: int) -> Rows:
-    """How often anything is selected when nothing matters."""
-    yield ["Terms", "Null", "Level"]
-    for name, make in NOISE.items():
-        selections = 0
-        for run, random in _streams(name, runs):
-            study = make(random)
-            event, times = _outcomes(random, study.pop("log_hz", np.zeros(200)))
-            times = times + study.get("entry", 0)
-            result = _fit(event=event, time=times, seed=run, n_draws=399, **study)
-            selections += bool(result.selected)
-        yield [name, result.null, f"{selections / runs:.3f}"]
-
-
 def trial(runs: int) -> Rows:
     """A treatment with each of 50 features: the first is prognostic, and the second predictive."""
     yield ["Trial", "Prognostic × treatment", "Predictive × treatment", "Any other pair"]
@@ -154,6 +77,10 @@ def trial(runs: int) -> Rows:
             result = _fit(*given, unpenalized=[50], interactions=[(50, "*")], seed=run)
             found.update({min(term.features[1], 2) for term in result.bent})
         yield [name, *_shares(found, range(3), runs)]
+
+
+def _sets(random: Random, width: int, count: int, size: int) -> dict[str, Any]:
+    return {f"set {at}": random.permutation(width)[:size] for at in range(count)}
 
 
 @functools.cache
@@ -247,7 +174,7 @@ def pairs(runs: int) -> Rows:
 
 
 def main() -> None:
-    tables = {one.__name__: one for one in (recovery, noise, trial, pathway, types, cohorts, pairs)}
+    tables = {one.__name__: one for one in (recovery, trial, pathway, types, cohorts, pairs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables))
     parser.add_argument("--runs", type=int, default=200, help="Data sets a row.")
