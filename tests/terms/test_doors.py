@@ -1,15 +1,19 @@
 """A term is a term in every result, saved form, estimator and command."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from pytorch_lightning import Trainer
 from sklearn.base import clone
 from sksurv.util import Surv
 
 import torchpic
 from tests.core.test_device import RejectMeta
+from torchpic import cli
 from torchpic.data import Encoder
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.sklearn import PICCox
@@ -118,9 +122,44 @@ def test_the_module_exports_its_terms(table, result, tmp_path):
         Trainer(max_epochs=1, **quiet).fit(PICCoxModule(MLP(10), smooth=True), cohort)
 
 
+def test_the_commands(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchpic.cli._fit_outputs.write_report", lambda *_, **__: None)
+    frame, event, time = table
+    cohort, out = tmp_path / "cohort.csv", tmp_path / "run"
+    frame.assign(dead=event, days=time).to_csv(cohort, index=False)
+    (tmp_path / "sets.gmt").write_text("LIVER\t\tbili\tnoise\tALB\n")
+    model = OPTIONS | {"interactions": [["bili", "*"]], "gene_sets": str(tmp_path / "sets.gmt")}
+    model["blocks"] = {"lab": ["bili", "dose", "noise"]}
+    config = {"data": {"path": str(cohort), "time": "days", "event": "dead"}, "model": model}
+    (tmp_path / "fit.yaml").write_text(yaml.safe_dump(config | {"cv": {"folds": 0}}))
+    assert not cli.main(["fit", "--config", str(tmp_path / "fit.yaml"), "--out", str(out)])
+    assert json.loads((out / "summary.json").read_text())["selected_terms"] == FOUND
+    terms = pd.read_csv(out / "terms.csv").set_index("term")
+    assert terms.index[terms["role"] == "selected"].tolist() == FOUND
+    assert terms.loc["LIVER", ["genes_found", "genes_listed"]].tolist() == [2, 3]
+    assert pd.read_csv(out / "associations.csv")["feature"].tolist() == terms.index.tolist()
+
+    (tmp_path / "sets.gmt").unlink()
+    assert not cli.main(["predict", f"--model={out}", f"--data={cohort}", f"--out={out}/new.csv"])
+    expected = torchpic.load(out / "model.pt").predict(frame)
+    np.testing.assert_allclose(pd.read_csv(out / "new.csv")["log_hazard"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("has_events", [True, False])
+def test_inspect_groups_the_categories_that_can_be_fitted(table, tmp_path, capsys, has_events):
+    frame, event, time = table
+    frame = frame.copy()
+    frame.loc[np.flatnonzero(event == has_events)[:4], "stage"] = "V"
+    frame.assign(time=time, event=event).to_csv(tmp_path / "cohort.csv", index=False)
+    assert not cli.main(["inspect", str(tmp_path / "cohort.csv")])
+    config = capsys.readouterr().out.partition("# Save this")[2].partition("\n")[2]
+    assert yaml.safe_load(config).get("model") == ({"groups": True} if has_events else None)
+    assert ("the levels of 'stage'" in config) != has_events
+
+
 def test_terms_allocate_nothing_without_a_device(data):
     x, event, time = data
-    options = OPTIONS | {"gene_sets": {"s": [0, 1, 2, 3]}, "blocks": {"lab": ["bili", "dose"]}}
+    options = OPTIONS | {"gene_sets": {"s": [*x.columns[:4]]}, "blocks": {"lab": ["bili", "dose"]}}
     with torch.device("meta"), RejectMeta():
         found = torchpic.fit(x, event, time, refine=True, predictor=True, **options)
         assert found.predictor.predict(x).isfinite().all()

@@ -47,6 +47,17 @@ def test_the_refit_matches_r(pbc_data):
     np.testing.assert_allclose([middle, (upper - middle) / 1.959964], expected, rtol=1e-6)
 
 
+def test_a_trial_s_arms_are_named_and_tested_as_one(fitted):
+    _, *data = fitted
+    options = TERMS | {"interactions": [("stage", "*"), ("bili", "dose")]}
+    result = torchpic.fit(*data, unpenalized=["stage"], **options)
+    assert [result.names[at] for at in result.unpenalized] == ["stage=II", "stage=III", "stage=IV"]
+    assert result.term_table(all_terms=True).set_index("term")["df"]["stage × age"] == 3
+    forced, selected = (torchpic.refit(one, *data).term_table() for one in (result, fitted[0]))
+    assert forced["role"][forced["term"] == "stage"].tolist() == ["unpenalized"]
+    pd.testing.assert_frame_equal(forced.drop(columns="role"), selected.drop(columns="role"))
+
+
 def test_a_refit_adds_what_a_bent_term_builds_on(fitted, tmp_path):
     result, x, event, time = fitted
     refit = torchpic.refit(*fitted)

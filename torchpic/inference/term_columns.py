@@ -5,6 +5,7 @@ products. A curve comes with its line and an interaction with its sides, selecte
 only then does its test ask whether there is a bend or an interaction.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core import bases
+from torchpic.inputs.terms import group_labels
 from torchpic.messages import Note, listed
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
@@ -174,10 +176,11 @@ def side_names(result: PICResult, term: Term) -> tuple[str, str]:
 def _columns_of(result: PICResult) -> Iterator[Column]:
     terms = list(enumerate(result.terms))
     straight = {at for _, t in terms if t.kind in (bases.COLUMN, bases.GROUP) for at in t.features}
+    together = _unpenalised_groups(result)
     for owner, term in terms:
         role = "selected" if term.penalized else "unpenalized"
         if term.kind in (bases.COLUMN, bases.GROUP):
-            yield from _own(result, owner, term.features, term.name, role)
+            yield from _own(result, owner, term.features, together.get(term.name, term.name), role)
         elif term.kind != bases.GENE_SET:
             names = [result.names[term.features[0]]]
             sides = [term.features] if term.kind == bases.CURVE else term.sides
@@ -194,6 +197,18 @@ def _columns_of(result: PICResult) -> Iterator[Column]:
                 yield Column(
                     f"{term.name} [{number}]", owner, term.name, role, term.kind, 1, *recipe
                 )
+
+
+def _unpenalised_groups(result: PICResult) -> dict[str, str]:
+    """Return the group of each covariate whose whole group is unpenalised, and so no candidate."""
+    assert result.candidates is not None
+    labels = group_labels(result.names, result.options["groups"])
+    sizes, taken = Counter(labels[at] for at in result.unpenalized), {*result.candidates.names}
+    return {
+        result.names[at]: label
+        for at in result.unpenalized
+        if (label := labels[at]) is not None and sizes[label] > 1 and label not in taken
+    }
 
 
 def _own(

@@ -107,11 +107,14 @@ class Features:
 def find_covariates(
     wanted: Sequence[str | int] | None, names: Sequence[str], key: str = "model.unpenalized"
 ) -> list[int]:
-    """Return the sorted positions of the columns that an option lists."""
-    found, key = set(), option_name(key)
+    """Return the sorted positions of the columns that an option lists, or of a category's."""
+    found, key = set[int](), option_name(key)
     for column in wanted or ():
         position = names.index(str(column)) if str(column) in names else None
         if isinstance(column, str) and position is None:
+            if levels := [at for at, name in enumerate(names) if name.startswith(f"{column}=")]:
+                found.update(levels)
+                continue
             raise InputError(
                 "unknown_column",
                 f"{key} names {column!r}, which is no column of x."
@@ -214,6 +217,11 @@ def _refuse_other_order(own: list[str], given: list[str]) -> None:
             "or reorder x's columns.",
             columns=moved,
         )
+
+
+def are_default(names: Sequence[str]) -> bool:
+    """Whether these are the names that columns get where the caller gave none."""
+    return tuple(names) == _default_names(len(names))
 
 
 @functools.lru_cache(maxsize=4)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.inputs.features import Features, find_covariates
+from torchpic.inputs.features import Features, are_default, find_covariates
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -60,7 +60,7 @@ class Wanted:
 
 def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
     """Look up checked options."""
-    finder, notes = _Finder(features), []
+    finder, notes = _Finder(features.names, features.references), []
     labels = finder.labels("groups", options["groups"])
     finder.groups = {
         label: [] for label, n in Counter(labels).items() if n > 1 and label is not None
@@ -72,7 +72,8 @@ def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
     if options["groups"] is True and not finder.categories:
         text = (
             f"{option('model.groups', True)} made no group: no columns are named as a category's "
-            "indicators are, such as 'stage=II'."
+            "indicators are, such as 'stage=II'. An Encoder names them so, as does "
+            "pandas.get_dummies(prefix_sep='=')."
         )
         notes.append(Note("no_categories", text))
     types = [OTHER if one is None else one for one in finder.labels("blocks", options["blocks"])]
@@ -88,6 +89,11 @@ def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
         type_names=list(codes),
         notes=notes,
     )
+
+
+def group_labels(names: tuple[str, ...], groups: Any) -> list[str | None]:
+    """Return each column's group, if it has any, under a checked option ``groups``."""
+    return _Finder(names, {}).labels("groups", groups)
 
 
 def for_encoded(
@@ -142,8 +148,8 @@ def for_encoded(
 class _Finder:
     """Finds columns by position, name, category, group or wildcard."""
 
-    def __init__(self, features: Features) -> None:
-        self.names, self._references = features.names, features.references
+    def __init__(self, names: tuple[str, ...], references: Mapping[str, str]) -> None:
+        self.names, self._references = names, references
         self.groups: dict[str, list[int]] = {}
 
     @cached_property
@@ -257,6 +263,9 @@ def _pairs(finder: _Finder, given: Any) -> Array:
     else:
         sides = [(leaders([left]), leaders([right])) for left, right in given]
         _refuse_many(sum(len(left) * len(right) for left, right in sides))
+        for pair, (left, right) in zip(given, sides, strict=True):
+            if len(left) == len(right) == 1 and left == right:
+                raise _no_pairs(f"lists {pair}, which are one feature or of one group.")
         grids = [np.stack(np.meshgrid(*pair, indexing="ij"), -1).reshape(-1, 2) for pair in sides]
         pairs = np.concatenate(grids)
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
@@ -264,13 +273,16 @@ def _pairs(finder: _Finder, given: Any) -> Array:
         pairs = pairs[np.sort(np.unique(unordered, return_index=True)[1])]
     if not len(pairs) and given is not True:
         example = option("model.interactions", [["treatment", "*"]])
-        raise InputError(
-            "no_pairs",
-            f"{option_name('model.interactions')} names no two different features. List at least "
-            f"two, or give pairs: {example} pairs one with all others. For a feature with "
-            f"itself use {option_name('model.smooth')}.",
+        raise _no_pairs(
+            "names no two different features. List at least two, or give pairs: "
+            f"{example} pairs one with all others."
         )
     return pairs
+
+
+def _no_pairs(fault: str) -> InputError:
+    remedy = f"For a feature with itself use {option_name('model.smooth')}."
+    return InputError("no_pairs", f"{option_name('model.interactions')} {fault} {remedy}")
 
 
 def _refuse_many(count: int) -> None:
@@ -286,10 +298,9 @@ def _refuse_many(count: int) -> None:
 
 
 def _are_positions(sets: Mapping[str, Sequence[str | int]], names: Sequence[str]) -> bool:
-    """Whole numbers are Entrez ids if any names a column, or if any is beyond the columns."""
+    """Whole numbers are Entrez ids, unless the columns have no names and are that many."""
     numbers = {gene for genes in sets.values() for gene in genes if isinstance(gene, int)}
-    in_range = all(0 <= number < len(names) for number in numbers)
-    return in_range and {*map(str, numbers)}.isdisjoint(names)
+    return are_default(names) and all(0 <= number < len(names) for number in numbers)
 
 
 def _sets(
@@ -315,6 +326,8 @@ def _sets(
         why = "Both must use one kind of name, such as symbols, Entrez ids or Ensembl ids."
         if any(found.values()):
             why = "Check that x holds the sets' genes, under the same kind of name."
+        elif any(isinstance(gene, int) for gene in genes) and not are_default(finder.names):
+            why += " A number is a position only where the columns have no names."
         elif any(str(gene).casefold() in folded for gene in genes):
             why = "Some differ only in case, as the symbols of mice and humans do."
         raise InputError(

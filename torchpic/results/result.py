@@ -52,7 +52,8 @@ class PICResult(FitRecord, RiskModel, Summarised):
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
         """Return one row for each feature in the model, or for every feature.
 
-        After a fit on terms, the column ``terms`` names those that each feature is in.
+        After a fit on terms, the column ``terms`` names those that each feature is in. Its
+        ``score`` and p-value are then those of its strongest term, and not its own.
         """
         import pandas as pd
 

@@ -94,12 +94,17 @@ def selected_text(result: FitRecord) -> str:
 def shares_text(families: tuple[Family, ...]) -> str:
     """Say how α was shared."""
     each = (
-        f"{one.share:.0%} to {'' if one.block is None else f'{one.block} '}"
-        f"{_PLURALS[one.kind] if one.kind != bases.COLUMN or one.block is None else 'features'} "
-        f"({one.terms:,}, weight {one.weight:.2f})"
+        f"{one.share:.0%} to {_family_name(one)} ({one.terms:,}, weight {one.weight:.2f})"
         for one in families
     )
     return _printable(f"Shares of alpha: {'; '.join(each)}")
+
+
+def _family_name(family: Family) -> str:
+    if family.block is None:
+        return _PLURALS[family.kind]
+    of = f"{_PLURALS[family.kind]} of " * (family.kind != bases.COLUMN)
+    return f"{of}{family.block} features"
 
 
 def _details(result: FitRecord, term: Term) -> Iterator[str]:
