@@ -33,10 +33,13 @@ CAUSES_FORMAT = "torchpic.causes"
 VERSION = 2
 # The attribute of a folder in a zip archive.
 _FOLDER = 0x10
+_SCALARS = frozenset({str, bool, int, float, bytes, type(None)})
 
 
 def plain(value: Any) -> Any:
     """Return a value in the types that load with ``weights_only=True``."""
+    if type(value) in _SCALARS:
+        return value
     if isinstance(value, Tensor):
         # A result from a batch views the batch's tensors, and torch.save would write them whole.
         return value.clone()
@@ -46,7 +49,7 @@ def plain(value: Any) -> Any:
         return (list if isinstance(value, list) else tuple)(map(plain, value))
     if hasattr(value, "tolist"):
         return value.tolist()
-    return value if value is None or type(value) in (bool, int, float, bytes) else str(value)
+    return str(value)
 
 
 class _Key(NamedTuple):
@@ -256,7 +259,13 @@ def content_digest(value: Any) -> str:
     state = hashlib.sha256()
 
     def add(part: Any) -> None:
-        if isinstance(part, Tensor):
+        # The first two cases give what the last two would, and take 40,000 names in one go.
+        if type(part) in (list, tuple) and _SCALARS.issuperset(map(type, part)):
+            state.update(f"[{len(part)}{','.join([*map(ascii, part), ''])}".encode())
+        elif type(part) is dict and _SCALARS.issuperset(map(type, [*part, *part.values()])):
+            pairs = "".join([f"[2{key!a},{held!a}," for key, held in part.items()])
+            state.update(f"[{len(part)}{pairs}".encode())
+        elif isinstance(part, Tensor):
             state.update(f"{part.dtype}{tuple(part.shape)}".encode())
             flat = part.detach().cpu().to_dense().flatten().contiguous()
             state.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")

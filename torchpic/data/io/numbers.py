@@ -15,9 +15,9 @@ from torchpic.data.cells import MISSING, NARROW, NOT_A_NUMBER, Floats, Texts
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
-    # The second form of grouping is India's: 12,34,567.
+    # One sign parts all groups. The second form of grouping is India's: 12,34,567.
     whole = (
-        rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{3}})+"
+        rf"(?:[0-9]+|[1-9][0-9]{{0,2}}([{group} '’])[0-9]{{3}}(?:\1[0-9]{{3}})*"
         rf"|[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}})"
     )
     return re.compile(

@@ -1,6 +1,6 @@
 """The fast path: columns that hold only plain numbers and spellings of missing.
 
-NumPy and pandas do the parsing; this module only feeds them. On a matrix of genes,
+NumPy and pandas do the parsing; this module feeds them. On a matrix of genes,
 ``pandas.read_csv`` alone takes two to three times as long, and rounds exactly only at more cost.
 """
 
@@ -16,7 +16,8 @@ from torchpic.data.cells import Floats, Mask, as_slice, is_plain_number
 # Small enough that a block with a surprise in it is cheap to read again, cell by cell.
 _CELLS_AT_ONCE = 2**17
 # Past 15 digits, rounding exactly costs several times as much.
-_LONG_CELL = 14
+_LONG_CELL, _MOST_DIGITS = 14, 15
+_POWERS = np.array([float(10**power) for power in range(_MOST_DIGITS)])
 # Turns decimal commas into points, and points into something that is no number.
 _FROM_COMMAS = str.maketrans(",.", ".?")
 
@@ -50,9 +51,10 @@ def plain_numbers(
             break
         lines = [_respelt(record, sep, spellings, decimal_comma) for record in records[start:end]]
         try:
-            if is_long and numeric[0] + len(numeric) == width:
-                block = _parse_long(lines, sep, numeric[0])
-            else:
+            block = None
+            if numeric[0] + len(numeric) == width:
+                block = (_parse_long if is_long else _parse_short)(lines, sep, numeric[0])
+            if block is None:
                 block = np.loadtxt(lines, delimiter=sep, usecols=numeric, comments=None, ndmin=2)
         except ValueError:
             for row in range(start, end):
@@ -62,6 +64,29 @@ def plain_numbers(
             values[start:end, as_slice(numeric)] = block
         advance(end - start)
     return values, is_text
+
+
+def _parse_short(lines: list[str], sep: str, skipped: int) -> Floats | None:
+    """Parse numbers as whole ones, which is several times as quick, and then place their points.
+
+    Up to 15 digits both sides of that division are exact, so it rounds as parsing does.
+    """
+    cells = "".join(line.split(sep, skipped)[-1] + sep for line in lines).encode()
+    if cells.translate(None, b"0123456789.-" + sep.encode()) or b".-" in cells:
+        return None
+    letters = np.frombuffer(cells, dtype=np.uint8)
+    marks = np.flatnonzero((letters == ord(sep)) | (letters == ord(".")))
+    is_point = letters[marks] == ord(".")
+    sizes = np.diff(marks[~is_point], prepend=-1) - 1
+    if sizes.min() == 0 or sizes.max() > _MOST_DIGITS or (is_point[:-1] & is_point[1:]).any():
+        return None
+    digits = cells.replace(b".", b"")[:-1].decode()
+    if not digits:
+        return None
+    numbers = np.loadtxt([digits], np.int64, delimiter=sep, comments=None, ndmin=1).astype(float)
+    points = np.flatnonzero(is_point)
+    numbers[points - np.arange(len(points))] /= _POWERS[marks[points + 1] - marks[points] - 1]
+    return numbers.reshape(len(lines), -1)
 
 
 def _parse_long(lines: list[str], sep: str, skipped: int) -> Floats:
