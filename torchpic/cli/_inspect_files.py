@@ -1,10 +1,13 @@
-"""What ``torchpic inspect`` says of a study's files, and of a matrix or a MAF alone."""
+"""What ``torchpic inspect`` says of a study's files, of columns, and of a matrix or a MAF."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from torchpic.data import ReadOptions
+import pandas as pd
+
+from torchpic.data import Cohort, ReadOptions
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import listed_readers
 from torchpic.data.data_types import CLINICAL
@@ -12,12 +15,12 @@ from torchpic.data.io.formats import is_text_file
 from torchpic.data.io.maf import list_kind
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.study import Study
+from torchpic.data.study import Study, is_study
 from torchpic.data.study.profiles import best_version, profiles_of
 from torchpic.messages import counted, listed
 from torchpic.results.text import text_table, wrapped
 
-_LEAST_MATRIX = 10
+_LEAST_MATRIX, _MOST_COLUMNS, _MOST_LEVELS = 10, 80, 15
 _HOW_TO_JOIN = "Found no endpoint. Inspect the clinical table, with this in --data.features_path."
 
 
@@ -70,10 +73,31 @@ def _print_overlap(patients: Mapping[str, set[str]]) -> None:
         print("\nPatients with both types", text_table(["", *patients], rows), sep="\n")
 
 
+def describe_columns(cohort: Cohort) -> None:
+    """Print what each clinical feature holds, which conditions and merges are written from."""
+    names = [name for name in cohort.features if cohort.types.get(name, CLINICAL) == CLINICAL]
+    lines = [f"  {name!r}: {_contents(cohort.features[name])}" for name in names[:_MOST_COLUMNS]]
+    if len(names) > _MOST_COLUMNS:
+        lines.append(f"  And {len(names) - _MOST_COLUMNS:,} more.")
+    if lines:
+        wrapped_lines = (wrapped(line).replace("\n", "\n  ") for line in lines)
+        print("\nClinical features" if cohort.types else "\nFeatures", *wrapped_lines, sep="\n")
+
+
+def _contents(column: "pd.Series[Any]") -> str:
+    gaps = f"; {count:,} missing" if (count := column.isna().sum()) else ""
+    if column.dtype != "category":
+        return f"{column.min():g} to {column.max():g}{gaps}"
+    counts = column.value_counts(sort=False)
+    shown = counts[counts.index.isin(counts.nlargest(_MOST_LEVELS).index)]
+    more = f" and {len(counts) - len(shown):,} more" if len(shown) < len(counts) else ""
+    return ", ".join(f"{level!r} ({size:,})" for level, size in shown.items()) + more + gaps
+
+
 def describe_changes(name: str, options: ReadOptions) -> bool:
-    """Describe a MAF or a like list, and say whether this is one."""
+    """Describe a MAF, a folder of them or a like list, and say whether this is one."""
     path = Path(name).expanduser()
-    if not is_text_file(path) or list_kind(path) is None:
+    if not is_study(path) and (not is_text_file(path) or list_kind(path) is None):
         return False
     ((kind, read),) = listed_readers(replace(options, features_path=name), ()).items()
     table = read(None, notes := Notes())

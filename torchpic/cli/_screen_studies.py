@@ -4,12 +4,15 @@ import glob
 import hashlib
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from torchpic.data import ReadOptions, Screen, read_screen
+from torchpic.data import Preparation, ReadOptions, Screen, read_screen
+from torchpic.data.cohort.features import idle_text
+from torchpic.data.cohort.outcomes import pair_columns
+from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, gene_of
 from torchpic.data.io.archives import ENDINGS
 from torchpic.data.opening import open_main
@@ -31,11 +34,17 @@ from torchpic.messages import (
 )
 from torchpic.options.fit import FitOptions
 
-Fit = Callable[[Screen, Sequence[int]], Iterator[Screened]]
-
 _CACHE_GROUP = "studies"
 _OF_THE_SCREEN = ("outcomes", "cohort")
-_USUAL_ENDPOINTS = {"time": "*_MONTHS", "event": "*_STATUS"}
+_USUAL_ENDPOINTS = ("*_MONTHS", "*_STATUS")
+
+
+class Fit(Protocol):
+    """Fits some of a screen's problems."""
+
+    def __call__(
+        self, screen: Screen, numbers: Sequence[int], *, preparation: Preparation = ...
+    ) -> Iterator[Screened]: ...
 
 
 def studies_in(given: str | Sequence[str]) -> dict[str, Path]:
@@ -97,17 +106,43 @@ def fingerprint(path: Path, options: Mapping[str, Any]) -> str:
 def _read_study(path: Path, data: Mapping[str, Any]) -> Screen:
     """Read the endpoints that were asked for, or all. One that this study lacks is skipped."""
     options = {key: value for key, value in data.items() if key not in _OF_THE_SCREEN}
-    if not (data["outcomes"] or data["time"] or data["event"]):
-        options |= _USUAL_ENDPOINTS
     table = open_main(path, ReadOptions(**options))[0]
+    assert isinstance(table, StudyTable)
+    table.is_one_of_many = True
+    for name in [name for name in options["levels"] or () if table.index.find(name) is None]:
+        options["levels"] = _without(options["levels"], "levels", name)
     outcomes, absent = dict(data["outcomes"] or {}), {}
     for name, outcome in outcomes.items():
         columns = [*as_names(outcome["time"]), outcome["event"]]
         if lacking := [column for column in columns if table.index.find(column) is None]:
             absent[name] = Note("unknown_column", f"The study has no column {listed(lacking)}.")
+    if not (outcomes or data["time"] or data["event"]):
+        outcomes = pair_columns(table, *_USUAL_ENDPOINTS)[0]
     present = {name: outcome for name, outcome in outcomes.items() if name not in absent}
     screen = read_screen(table, outcomes=present or outcomes, cohort=data["cohort"], **options)
     return replace(screen, skipped={**screen.skipped, **absent})
+
+
+def _without(given: Any, flag: str, name: str) -> dict[str, Any] | None:
+    warn(Note("idle_option", idle_text(flag, name), option=flag, column=name))
+    by_name = given if isinstance(given, Mapping) else {}
+    return {key: value for key, value in by_name.items() if key != name} or None
+
+
+def _fit_study(screen: Screen, preparation: Preparation, fit: Fit) -> list[Screened]:
+    """Fit a study's problems, without the steps that are for columns or types that it lacks."""
+    while True:
+        try:
+            return list(fit(screen, range(len(screen.outcomes)), preparation=preparation))
+        except InputError as error:
+            flag = error.fields.get("option", "")
+            given, name = vars(preparation).get(flag), error.fields.get("column")
+            if error.code not in ("unknown_column", "bad_option") or given is None:
+                raise
+            if isinstance(given, Mapping) and name not in given:
+                raise
+            fewer: dict[str, Any] = {flag: _without(given, flag, name or error.fields["value"])}
+            preparation = replace(preparation, **fewer)
 
 
 def screen_studies(
@@ -152,7 +187,7 @@ def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, An
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PICWarning)
             screen = _read_study(path, for_reading(data))
-            finished = list(fit(screen, range(len(screen.outcomes))))
+            finished = _fit_study(screen, Preparation.among(data), fit)
     except (InputError, MissingFileError) as error:
         row = {"status": "skipped", "reason": str(error)}
         return {"rows": [row], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}

@@ -31,6 +31,7 @@ else:
     _Base = object
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "devices": 1, "enable_model_summary": False}
+_SLOW_CELLS = 2_000_000
 
 
 class _Fit(_Base):
@@ -130,10 +131,19 @@ def main(argv: Sequence[str]) -> None:
             return
         folds = read_with_folds(module, data, settings)
         if cli.trainer.is_global_zero:
-            print(*data.notes, sep="\n")
+            print(*data.notes, sep="\n", flush=True)
+            _announce("Selecting, and then fitting any predictor", data)
         _fit(cli)
     if cli.trainer.is_global_zero:
+        _announce("Assessing the fit, and writing the report", data)
         write_outputs(cli.out, module, data, settings, folds)
+
+
+def _announce(step: str, data: SurvivalDataModule) -> None:
+    """Name a step that takes a while on this table. A log has no bar to show it."""
+    encoder = data.train_data.encoder
+    if encoder is not None and len(data.train_data) * len(encoder.names) > _SLOW_CELLS:
+        print(f"{step} ...", file=sys.stderr, flush=True)
 
 
 def _parse(argv: Sequence[str]) -> _Fit:

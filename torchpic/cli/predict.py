@@ -197,8 +197,10 @@ def _predict_by_causes(
         raise InputError("options_conflict", text, options=["horizon", "model"])
     table = _main_table(first, arguments.data, options)
     assert table is not None
+    # The causes may use different data types, and must keep the same subjects.
+    alike = options | {"every_type": True}
     read = {
-        cause: _embed_table(one, table, arguments, options) for cause, one in model.results.items()
+        cause: _embed_table(one, table, arguments, alike) for cause, one in model.results.items()
     }
     notes = [*dict.fromkeys(n for one in read.values() for n in (*one.subjects.notes, *one.notes))]
     if any(Note.of(note).code == "predictor_left_out" for note in notes):

@@ -11,7 +11,7 @@ from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
 from torchpic.data.preparation import CLINICAL, LOGS, MUTATION, RANKS, Preparation, Scopes
-from torchpic.data.scales import Scales
+from torchpic.data.scales import FLOOR, Scales, count_below_zero
 from torchpic.messages import counted, in_command, listed, option, option_name
 from torchpic.options.checks import bad_option
 
@@ -105,7 +105,7 @@ class Measurements:
             return "calls"
         # Beside the genes of a lone table there may be an age or a stage.
         is_varied = (high > 1) | (low < 0) | ~is_whole
-        if is_varied.sum() < _LEAST_COLUMNS or (low[is_varied] < 0).mean() > 0.05:
+        if is_varied.sum() < _LEAST_COLUMNS or (low[is_varied] <= FLOOR).mean() > 0.05:
             return "other"
         if not (large := is_varied & (high > _LARGE)).sum() > 0.2 * is_varied.sum():
             return "other"
@@ -136,6 +136,10 @@ class Measurements:
         for key, own, steps in groups:
             if steps[0] in LOGS:
                 scales.logged += [names[at] for at in own.tolist()]
+            if steps[0] == "log" and (count := count_below_zero(self.columns, own)):
+                text = f"Took for 0 the {counted(count, 'value')} between -1 and 0, as batch "
+                text += f"correction leaves them, in {self._called(key, own)}."
+                notes.add("below_zero", text, count=count)
             if steps[0] == "log_cpm":
                 scales.add_library(self.columns, own)
             is_ranked[own] = RANKS in steps

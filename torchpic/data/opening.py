@@ -10,6 +10,7 @@ from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
 from torchpic.data.options import ReadOptions, named_columns
 from torchpic.data.study import Study, is_study
+from torchpic.data.study.gdc import one_row_a_case
 from torchpic.files import PathLike
 from torchpic.messages import Note
 
@@ -32,7 +33,9 @@ def open_main(
     if is_study(path):
         study = Study.open(Path(str(path)).expanduser(), options, expected)
         return study.table(study.choose(files)), options
-    return open_table(path, "main", options, expected), options
+    if isinstance(path, Table):
+        return path, options
+    return one_row_a_case(open_table(path, "main", options, expected), options), options
 
 
 def trained_files(types: Mapping[str, str], names: Mapping[str, str]) -> dict[str, str] | None:

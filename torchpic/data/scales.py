@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from torchpic.data.cells import Floats, Positions
+from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.io.columns import Columns
 from torchpic.data.io.names import NameIndex
 from torchpic.messages import InputError, Note, counted, listed, option_name, warn
@@ -18,6 +18,8 @@ from torchpic.messages import InputError, Note, counted, listed, option_name, wa
 _MOST_KNOTS, _LEAST_KNOTS = 2_000_000, 65
 # Shares of a library that other subjects' table may lack: without a word, and at all.
 _SLIGHT, _TOO_MUCH = 0.01, 0.5
+# Batches are corrected on the scale of log(x + 1), which leaves some values between -1 and 0.
+FLOOR, _MOST_BELOW_ZERO = -1, 0.2
 
 
 @dataclass
@@ -76,7 +78,7 @@ class Scales:
             sizes, known = np.zeros(len(columns)), np.full(len(columns), 1.0)
             known -= sum(library[name] for name in library.keys() - {*present})
             for span, values in columns.blocks(np.array(index.require_all(present))):
-                _refuse_negative(values, present[span])
+                _refuse(values < 0, values, present[span])
                 sizes += np.nansum(values, axis=1)
                 if (gaps := np.isnan(values)).any():
                     known -= gaps @ shares[span]
@@ -89,7 +91,9 @@ class Scales:
         if not at:
             return values
         logged, values = [names[place] for place in at], values.copy(order="F")
-        _refuse_negative(part := values[:, at], logged)
+        part = values[:, at]
+        _refuse(part <= FLOOR, part, logged)
+        np.maximum(part, 0, out=part)
         if self.libraries:
             part *= factors[:, [self._library_of[name] for name in logged]]
         values[:, at] = np.log2(part + 1)
@@ -143,8 +147,17 @@ class Scales:
         return cls(state["logged"], state["libraries"], state["ranked"], *ranks)
 
 
-def _refuse_negative(values: Floats, names: Sequence[str]) -> None:
-    if (is_negative := values < 0).any():
+def count_below_zero(columns: Columns, positions: Positions) -> int:
+    """Count the values that the logarithm takes for 0, and refuse too many."""
+    count = sum(np.count_nonzero(values < 0) for _, values in columns.blocks(positions))
+    if count > _MOST_BELOW_ZERO * len(columns) * len(positions):
+        for span, values in columns.blocks(positions):
+            _refuse(values < 0, values, [columns.names[at] for at in positions[span].tolist()])
+    return int(count)
+
+
+def _refuse(is_negative: Mask, values: Floats, names: Sequence[str]) -> None:
+    if is_negative.any():
         row, place = np.argwhere(is_negative)[0].tolist()
         text = (
             f"Column {names[place]!r} holds {values[row, place]:g} (subject {row + 1}), but the "

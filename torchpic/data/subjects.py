@@ -39,6 +39,7 @@ def read_subjects(
     strata: Names | None = None,
     usual_id: str | None = None,
     skip_absent: bool = False,
+    every_type: bool = False,
     **options: Any,
 ) -> Subjects:
     """Read the columns that a model uses, with the types that it learned. No outcome is needed.
@@ -53,6 +54,7 @@ def read_subjects(
         strata: The column or columns of strata, for a stratified model.
         usual_id: The training data's column of ids, used if this file has it too.
         skip_absent: Leave out the columns that the data lack, instead of refusing them.
+        every_type: Drop the subjects who lack a data type even if none of ``columns`` has it.
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
@@ -75,6 +77,11 @@ def read_subjects(
     links = open_links(settings, notes) if settings.features_path is not None else None
     layers, id_at = join_layers(main, id_at, links, settings, encoder.types, notes)
     settings, joined = beside_layers(main, layers, settings), None
+    # Beside matrices of known types, a gene is never the clinical column of that name.
+    is_typed = (layers or isinstance(main, StudyTable)) and data_types_in(encoder.types)
+    if is_typed and not every_type:
+        kinds = {encoder.types.get(name) for name in needed}
+        layers = [layer for layer in layers if layer.kind in kinds]
     if isinstance(settings.features_path, str):
         matrix = open_table(settings.features_path, "features", settings, id_names(main, id_at))
         joined = join_features(main, id_at, matrix, links, settings, notes)
@@ -96,8 +103,6 @@ def read_subjects(
         rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
-    # Beside matrices of known types, a gene is never the clinical column of that name.
-    is_typed = (layers or isinstance(main, StudyTable)) and data_types_in(encoder.types)
     genes = {name for name, kind in encoder.types.items() if kind != CLINICAL and is_typed}
     parts = [_all_columns(table, own, genes) for table, own in tables]
     parts += [layer.part(rows, called, (), settings.repeated, notes) for layer in layers]
@@ -207,6 +212,8 @@ def _check_type_is_known(
 def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) -> pd.DataFrame:
     names = [name for part in parts for name in part.names]
     source = " with ".join(part.table.source for part in parts)
+    if len(parts) > 2:
+        source = f"{parts[0].table.source}, with its {len(parts) - 1} matrices,"
     found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
     frames, start = [], 0
     for part in parts:

@@ -15,7 +15,8 @@ from torchpic.report import style
 _MOST_NAMED = (8, 60)
 _CELL, _SMALL_CELL = (1.7, 0.52), (0.3, 0.2)
 _LARGEST = 40
-_LEAST_Q, _FEATURES_SHOWN, _LONGEST_LINE = 1e-3, 2, 22
+_LEAST_Q, _DARK = 1e-3, 5e-3
+_FEATURES_SHOWN, _LONGEST_LINE = 2, 22
 
 
 def write_heat_map(table: pd.DataFrame, path: Path) -> None:
@@ -38,7 +39,7 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
             y, x = rows.index(row), columns.index(column)
             q[y, x] = cell["q_value"].iloc[0]
             if is_named:
-                colour = "white" if q[y, x] < 0.01 else style.INK
+                colour = "white" if q[y, x] < _DARK else style.INK
                 ax.text(
                     x,
                     y,
@@ -60,7 +61,7 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
         )
         ax.set_xticks(
             range(len(columns)),
-            style.shortened(columns),
+            style.shortened(columns, _LONGEST_LINE),
             size=9,
             rotation=0 if is_named else 90,
             **style.AS_TEXT,
@@ -80,9 +81,6 @@ def _words(cell: pd.DataFrame) -> str:
         return str(first["status"]).replace("_", " ")
     selected = cell[cell["role"] == "selected"]
     strongest = selected["coef_std"].abs().sort_values(ascending=False).index[:_FEATURES_SHOWN]
-    names = style.shortened(selected.loc[strongest, "feature"].tolist())
-    lines = [
-        name if len(name) <= _LONGEST_LINE else f"{name[: _LONGEST_LINE - 1]}…" for name in names
-    ]
+    names = style.shortened(selected.loc[strongest, "feature"].tolist(), _LONGEST_LINE)
     more = f", {len(selected) - len(names)} more" if len(selected) > len(names) else ""
-    return "\n".join([*lines, f"q = {first['q_value']:.2g}{more}"])
+    return "\n".join([*names, f"q = {first['q_value']:.2g}{more}"])

@@ -56,14 +56,15 @@ def say(ax: Axes, message: str) -> Axes:
     return ax
 
 
-def shortened(names: Sequence[str]) -> list[str]:
+def shortened(names: Sequence[str], longest: int = _LONGEST_LABEL) -> list[str]:
     """Cut long names in the middle, and number those that would then look alike.
 
     >>> shortened(["age", "a" * 20 + "1" + "z" * 20, "a" * 20 + "2" + "z" * 20])
     ['age', 'aaaaaaaaaaaaaaaaa…zzzzzzzzzzzz [1]', 'aaaaaaaaaaaaaaaaa…zzzzzzzzzzzz [2]']
     """
     plain = ["".join(c if c.isprintable() else " " for c in name) for name in names]
-    cut = [name if len(name) <= _LONGEST_LABEL else f"{name[:17]}…{name[-12:]}" for name in plain]
+    start = min(17, longest - 13)
+    cut = [name if len(name) <= longest else f"{name[:start]}…{name[-12:]}" for name in plain]
     counts = Counter(cut)
     return [
         label if counts[label] == 1 else f"{label} [{cut[: at + 1].count(label)}]"

@@ -10,6 +10,7 @@ import pandas as pd
 from torchpic.data.cells import Floats, Positions, as_slice, level_key, to_category
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import averaged
+from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, UNNAMED
 from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
 from torchpic.data.guards.ids import is_mostly_distinct, named_ids
@@ -77,6 +78,8 @@ def choose_features(
     others -= {part.table.names[at] for part in parts if part.kind for at in part.positions}
     index = NameIndex([*names, *sorted(others)])
     wanted, named = set(range(len(names))), set[int]()
+    if isinstance(table := parts[0].table, StudyTable) and table.is_one_of_many:
+        options = _without_absent(options, index, notes)
     if options.include is not None:
         wanted, named = index.matching(options.include, "include")
     if options.clinical is not None:
@@ -116,6 +119,29 @@ def choose_features(
     if beside_slides and not any(frame.shape[1] for frame in frames):
         return frames[0]
     return _side_by_side(frames, parts)
+
+
+def _without_absent(options: ReadOptions, index: NameIndex, notes: Notes) -> ReadOptions:
+    def is_present(pattern: str, flag: str) -> bool:
+        try:
+            return bool(index.matching([pattern], flag))
+        except InputError as error:
+            if error.code != "unknown_column":
+                raise
+            notes.warn("idle_option", idle_text(flag, pattern), option=flag, column=pattern)
+            return False
+
+    lists: dict[str, Any] = {
+        flag: [pattern for pattern in given if is_present(pattern, flag)]
+        for flag in ("exclude", "categorical")
+        if (given := getattr(options, flag))
+    }
+    return replace(options, **lists)
+
+
+def idle_text(flag: str, name: str) -> str:
+    """Say that a setting is for something that one of many studies lacks."""
+    return f"{option_name(f'data.{flag}')} has {name!r}, which applies to nothing in this study."
 
 
 def _in_one_block(parts: list[Part], categorical: Collection[str], notes: Notes) -> pd.DataFrame:

@@ -3,26 +3,32 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import MISSING, Floats, Mask, Positions, Texts, is_plain_number
+from torchpic.data.cells import Floats, Mask, Positions, Texts, level_key, mapped
 from torchpic.data.cohort.join import match_samples
 from torchpic.data.io import limits
 from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
+from torchpic.data.io.numbers import read_numbers
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 
-# The classes of the MAF specification and of Oncotator, in lower case and without punctuation.
+# The classes of the MAF specification, of Oncotator and of VEP, in lower case and letters only.
 _NON_SILENT = re.compile(
     r"(?:missense|nonsense|nonstop)(?:mutation)?|(?:frameshift|inframe)(?:del|ins)?|splicesite\w*"
     r"|translationstartsite|startcodon\w+|stopcodon\w+|denovostart(?:in|outof)frame"
+    r"|(?:missense|frameshift|spliceacceptor|splicedonor|proteinaltering)variant|stopgained"
+    r"|(?:start|stop)lost|inframe(?:insertion|deletion)|transcriptablation"
 )
-_SILENT = re.compile(r"silent|synonymous|intron|igr|[35](?:utr|flank)|(?:linc)?rna|spliceregion")
+_SILENT = re.compile(
+    r"silent|igr|[35](?:utr|flank)|(?:linc)?rna|noncoding\w+|(?:synonymous|intron|spliceregion"
+    r"|[35]primeutr|(?:up|down)streamgene|intergenic|stopretained)(?:variant)?"
+)
 # cBioPortal does not load these either.
 _NO_MUTATION = ("wildtype", "none", "loh", "uncalled")
 # An exome has dozens of changes, so many samples with none are a sign of a file that ends early.
@@ -62,6 +68,7 @@ def mutation_table(
         genes: The genes wanted, mutated or not. By default, those with a carrier.
     """
     samples, rows = _samples(changes, sequenced, notes)
+    changes = _in_one_spelling(changes, genes or (), notes)
     is_counted = _is_counted(changes, classes, notes) & _is_named(changes, notes)
     found = sorted(set(changes.genes[is_counted]))
     names = found if genes is None else list(genes)
@@ -95,11 +102,12 @@ def mutation_table(
 def copy_number_table(changes: Changes, notes: Notes) -> Table:
     """Spread long copy number. A pair with no row is missing, or 0 in a file that lists no 0."""
     rows, samples = pd.factorize(changes.samples)
-    codes, texts = pd.factorize(changes.columns[VALUE])
-    if words := [t for t in texts if not is_plain_number(t) and t.casefold() not in MISSING]:
-        message = f"Column {VALUE!r} of {changes.source} holds {listed(words)}. Give numbers."
-        raise InputError("not_a_number", message, column=VALUE, value=words[0])
-    numbers = np.array([float(text) if is_plain_number(text) else np.nan for text in texts])[codes]
+    numbers, problem, row = read_numbers(texts := changes.columns[VALUE], ".", told=True)
+    if problem or np.isinf(numbers).any():
+        word = texts[row if problem else np.argmax(np.isinf(numbers))]
+        message = f"Column {VALUE!r} of {changes.source} holds {word!r}. Give numbers."
+        raise InputError("not_a_number", message, column=VALUE, value=word)
+    changes = _in_one_spelling(changes, (), notes)
     is_named = _is_named(changes, notes)
     columns, names = pd.factorize(changes.genes[is_named], sort=True)
     values = _zeros(changes.source, list(samples), list(names))
@@ -112,6 +120,18 @@ def copy_number_table(changes: Changes, notes: Notes) -> Table:
         message = f"{changes.source} gives {gene!r} two values in {sample!r}. Remove one."
         raise InputError("repeats_disagree", message, ids=[sample])
     return _table(changes.source, list(samples), list(names), values)
+
+
+def _in_one_spelling(changes: Changes, known: Sequence[str], notes: Notes) -> Changes:
+    """Spell each gene as a model does, or as most rows do: C1orf35 and C1ORF35 are one."""
+    own = [gene for gene, _ in Counter(changes.genes.tolist()).most_common()]
+    spelling = {level_key(gene): gene for gene in reversed([*known, *own])}
+    others = {gene: new for gene in own if (new := spelling[level_key(gene)]) != gene}
+    if not others:
+        return changes
+    pairs = ", ".join(f"{old!r} as {new!r}" for old, new in [*others.items()][:5])
+    notes.add("merged_spellings", f"In {changes.source}, read {pairs}.", spellings=[*others])
+    return replace(changes, genes=mapped(lambda gene: others.get(gene, gene), changes.genes))
 
 
 def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Floats:
@@ -178,11 +198,16 @@ def _class_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).casefold()
 
 
+def _terms(name: str) -> list[str]:
+    """VEP lists all the effects of a change."""
+    return [*map(_class_key, re.split("[;,&]", name))]
+
+
 def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) -> Mask:
     classes = changes.columns[CLASS]
     counts = Counter(classes.tolist())
     keys = {_class_key(str(name)) for name in wanted or ["non_silent"]}
-    present = {_class_key(name) for name in counts} | {"all", "nonsilent"}
+    present = {term for name in counts for term in _terms(name)} | {"all", "nonsilent"}
     for name in wanted or ():
         key = _class_key(str(name))
         if not (key in present or _NON_SILENT.fullmatch(key) or _SILENT.fullmatch(key)):
@@ -190,10 +215,10 @@ def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) ->
             raise bad_option("data.mutation_classes", name, why + nearest_hint(name, counts))
 
     def is_wanted(key: str) -> bool:
-        is_named = bool(keys & {"all", key, key.removesuffix("mutation")})
+        is_named = bool(keys & {"all", key, re.sub("(?:mutation|variant)$", "", key)})
         return is_named or ("nonsilent" in keys and _NON_SILENT.fullmatch(key) is not None)
 
-    taken = [name for name in counts if is_wanted(_class_key(name))]
+    taken = [name for name in counts if any(map(is_wanted, _terms(name)))]
     others = [name for name, _ in counts.most_common() if name not in taken]
     is_counted = _is_among(classes, taken)
     if STATUS in changes.columns:
@@ -209,7 +234,7 @@ def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) ->
     unknown = sum(
         count
         for name, count in counts.items()
-        if name not in taken and not _SILENT.fullmatch(_class_key(name))
+        if name not in taken and not any(map(_SILENT.fullmatch, _terms(name)))
     )
     is_doubtful = wanted is None and unknown > 0.05 * len(classes)
     report = notes.warn if is_doubtful else notes.add

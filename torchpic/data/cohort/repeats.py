@@ -79,9 +79,8 @@ def settle_repeats(
             f"different patients, name their ids in {option('data.id')} and "
             f"{option('data.patient')}."
         )
-        raise InputError(
-            "repeated_patients", in_one_file if where else message, patients=len(repeated)
-        )
+        message = in_one_file if where else message
+        raise InputError("repeated_patients", message, patients=len(repeated), ids=[*samples])
     for name, values in outcomes.items():
         leading = values[first[groups]]
         differs = (values != leading) & ~(pd.isna(values) & pd.isna(leading))

@@ -45,7 +45,7 @@ def fitting_samples(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
 def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
     """Warn of TCGA samples that are not tumours, with the pattern that leaves them out."""
     if normal := [sample for sample in samples if is_tcga_normal(sample)]:
-        tumours = _tumour_pattern(normal[0])
+        tumours = barcode_pattern(normal[0], "0")
         message = (
             f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
             f"tissue ({listed(normal, 3)}). If you study tumours, set "
@@ -54,6 +54,7 @@ def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
         notes.warn("normal_tissue", message, ids=normal)
 
 
-def _tumour_pattern(barcode: str) -> str:
+def barcode_pattern(barcode: str, code: str) -> str:
+    """Return the pattern of the barcodes like this one whose type of sample starts with a code."""
     project, site, patient = tcga_patient(barcode).split("-")
-    return barcode[len(project)].join([project, "?" * len(site), "?" * len(patient), "0*"])
+    return barcode[len(project)].join([project, "?" * len(site), "?" * len(patient), f"{code}*"])

@@ -12,7 +12,8 @@ from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutatio
 from torchpic.data.data_types import CLINICAL, MUTATION, type_in
 from torchpic.data.io.archives import Folder, is_archive
 from torchpic.data.io.formats import check_exists, is_text_file, open_table
-from torchpic.data.io.maf import Changes, list_kind, read_case_list, read_changes
+from torchpic.data.io.maf import Changes, is_maf_name, list_kind, read_case_list, read_changes
+from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, as_paths
@@ -35,6 +36,7 @@ class StudyTable(Table):
         sample_of: The row there of each patient's chosen sample.
         without_sample: Why each other patient has none.
         with_clinical: Whether the table's own columns are features.
+        is_one_of_many: Whether its options are for other studies too, so may name what it lacks.
     """
 
     readers: Mapping[str, Reader] = field(default_factory=dict)
@@ -42,6 +44,7 @@ class StudyTable(Table):
     sample_of: Mapping[str, int] = field(default_factory=dict)
     without_sample: Mapping[str, str] = field(default_factory=dict)
     with_clinical: bool = True
+    is_one_of_many: bool = False
 
 
 def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, Reader]:
@@ -98,7 +101,7 @@ def _form(path: Path) -> str | None:
     check_exists(path, "features_path")
     if not is_text_file(path):
         return None
-    return MUTATION if _is_maf(PurePosixPath(path.name)) else list_kind(path)
+    return MUTATION if is_maf_name(PurePosixPath(path.name)) else list_kind(path)
 
 
 def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
@@ -111,25 +114,25 @@ def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
     ]
 
 
-def _is_maf(name: PurePosixPath) -> bool:
-    return name.name.lower().removesuffix(".gz").removesuffix(".txt").endswith(".maf")
-
-
 def _read_mafs(
     paths: Sequence[Path], options: FileOptions, genes: Sequence[str] | None, notes: Notes
 ) -> Table:
     """Read MAF files as one. The GDC gives a folder or an archive, with a file for each sample."""
     parts = []
     for path in paths:
-        folder = Folder(path, _is_maf, depth=3) if path.is_dir() or is_archive(path) else None
+        folder = Folder(path, is_maf_name, depth=3) if path.is_dir() or is_archive(path) else None
         if folder is not None and not folder.files:
             message = (
                 f"{option_name('data.features_path')} is {str(path)!r}, which holds no .maf or "
-                f".maf.gz files. Name a file in it, or give a study in {option_name('data.path')}."
+                f".maf.gz files. Name a matrix, or give a study in {option_name('data.path')}. Of "
+                "the files that the GDC has for each sample, only mutations are read."
             )
             raise InputError("path_is_folder", message, option="features_path")
-        files = [path] if folder is None else folder.files.values()
-        parts += [read_changes(file, options.encoding, notes) for file in files]
+        files = [path] if folder is None else [*folder.files.values()]
+        with progress(f"Reading {path.name!r}", len(files), "file") as bar:
+            for file in files:
+                parts.append(read_changes(file, options.encoding, notes))
+                bar.update(folder is not None)
     beside = paths[0].parent / "case_lists" / "cases_sequenced.txt"
     sequenced = Sequenced()
     if options.sequenced_path is not None or beside.is_file():

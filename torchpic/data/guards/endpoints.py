@@ -38,6 +38,8 @@ _ENDPOINT_NAME = re.compile(
     rf"|(?:disease|event|{_RELAPSE}) free)(?: .*)?"
     rf"|(?:x )?(?:{_FAILURE})|time|status|fustat|[rd] ?time|(?:death|relapse|recur)time"
     r"|person neoplasm cancer status|tumou?r status|(?:(?:date|year|int) )?dod"
+    # MSK's current age is that at the last contact, and TCGA took some consents by death.
+    r"|age current|current age deid|consent type|days to consent"
     r"|(?:year|int) contact|disease response|(?:durable )?clinical benefit"
     r"|(?:days to )?additional (?:surgery|radiation|pharmaceutical) .*"
     rf"|(?:{_RELAPSE})(?: or (?:{_RELAPSE}))? (?:type|(?:anatomic )?site|location)s?"
@@ -52,7 +54,7 @@ _BASELINE = re.compile(
 # A quick test that spares thousands of gene names the slower one.
 _PERHAPS_ENDPOINT = re.compile(
     rf"{_ENDPOINT}|{_FAILURE}|time|status|dea[dt]|died|deceased|alive|follow|cens|cnsr|last|free"
-    rf"|met|outcome|success|response|dod|contact|benefit|additional|{_CLIPPED}",
+    rf"|met|outcome|success|response|dod|contact|benefit|additional|current|consent|{_CLIPPED}",
     re.IGNORECASE,
 )
 # The GDC puts the name of a column's table before it, and Xena after it.

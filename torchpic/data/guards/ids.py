@@ -13,7 +13,7 @@ _PERSON = "patient|subject|participant|pat|pt|subj|person|individual"
 _CODE = "id|ids|barcode|uuid|identifier"
 _NUMBER = f"{_CODE}|no|nr|num|number|code|name"
 _PATIENT_NAME = re.compile(
-    rf"(?:bcr )?(?:{_PERSON}|case|donor|case submitter) ?(?:{_NUMBER})"
+    rf"(?:bcr )?(?:{_PERSON}|case|donor|cases? submitter) ?(?:{_NUMBER})"
     r"|patient|subject|participant|pid|usubjid|mrn|submitter id"
 )
 _ID_NAME = re.compile(

@@ -1,11 +1,11 @@
-"""Reading lists with a row for each change to a gene: MAF files, and long copy number."""
+"""Reading lists with a row for each change to a gene: MAF, Xena's like, and long copy number."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -24,6 +24,7 @@ SAMPLE, CLASS, STATUS, VALUE = (
 _LONG_SAMPLE, _SYMBOL, _ENTREZ = "Sample_Id", "Hugo_Symbol", "Entrez_Gene_Id"
 _SEQUENCED = re.compile(r'"?#\s*sequenced_samples\s*:(.*)', re.IGNORECASE)
 _ROWS_SEARCHED = 200
+_OF_XENA = {"sample": SAMPLE, "sampleid": SAMPLE, "gene": _SYMBOL, "effect": CLASS}
 
 
 @dataclass
@@ -48,10 +49,22 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).casefold()
 
 
+def _keys(header: Sequence[str]) -> list[str]:
+    keys = [*map(_key, header)]
+    if {"gene", "effect"} <= {*keys} and _key(CLASS) not in keys:
+        return [_key(_OF_XENA.get(key, key)) for key in keys]
+    return keys
+
+
+def is_maf_name(name: PurePosixPath) -> bool:
+    """Say whether a file is named as a MAF."""
+    return name.name.lower().removesuffix(".gz").removesuffix(".txt").endswith(".maf")
+
+
 def _header(lines: Sequence[str]) -> tuple[int, str] | None:
     """Return the header's place and its column of samples, if these lines start such a list."""
     for place, line in enumerate(lines[:_ROWS_SEARCHED]):
-        names = set(map(_key, re.split(r"[\t,;|]", line, maxsplit=500)[:500]))
+        names = set(_keys(re.split(r"[\t,;|]", line, maxsplit=500)[:500]))
         if _key(SAMPLE) in names and names & {_key(CLASS), "startposition"}:
             return place, SAMPLE
         if {_key(_LONG_SAMPLE), _key(VALUE)} <= names and names & {_key(_SYMBOL), _key(_ENTREZ)}:
@@ -82,7 +95,7 @@ def read_changes(path: Path, encoding: str | None, notes: Notes) -> Changes:
     # A lone quote is common in annotations, so quotes count only where they hide a separator.
     if sep != "\t" or any('"' in line and line.count(sep) > width for line in body):
         body = list(records(body, sep))
-    names = [_key(name) for name in body[0].split(sep)]
+    names = _keys(body[0].split(sep))
     others = [CLASS, STATUS] if sample == SAMPLE else [VALUE]
     at = {n: names.index(_key(n)) for n in (sample, _SYMBOL, _ENTREZ, *others) if _key(n) in names}
     if others[0] not in at or not at.keys() & {_SYMBOL, _ENTREZ}:

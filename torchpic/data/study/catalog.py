@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from torchpic.data.data_types import MUTATION, type_in
 from torchpic.data.io.archives import Folder
 from torchpic.data.io.lines import is_lfs_pointer
-from torchpic.data.io.maf import read_fields
+from torchpic.data.io.maf import is_maf_name, read_fields
 from torchpic.messages import InputError, listed, option_name
 
 PATIENTS, SAMPLES, PANELS = "patients", "samples", "panels"
@@ -152,20 +152,30 @@ class Catalog:
         nearest = sorted(root for root in roots if len(root.parts) == least)
         if len(nearest) == 1:
             return nearest[0]
+        names = sorted(os.listdir(path) if path.is_dir() else map(str, self._folder.files))
+        code = "path_is_folder"
         if nearest:
             what = (
                 f"holds {len(nearest):,} studies: {listed([str(root) for root in nearest])}. Name "
                 "one, or screen them all with torchpic screen"
             )
+        elif self._folder.files and all(
+            is_maf_name(name) or name.name == "MANIFEST.txt" for name in self._folder.files
+        ):
+            code = "only_mafs"
+            what = (
+                f"holds only MAF files. Give it in {option_name('data.features_path')}, beside a "
+                "clinical table"
+            )
         else:
-            names = sorted(os.listdir(path) if path.is_dir() else map(str, self._folder.files))
+            remedy = "Name a file in it" if path.is_dir() else "Unpack it, and name a file"
             what = (
                 "is no cBioPortal study, since it has no data_clinical_patient.txt or "
-                f"data_clinical_sample.txt. Name a file in it: {listed(names)}"
+                f"data_clinical_sample.txt. {remedy}: {listed(names)}"
             )
         place = "the folder" if path.is_dir() else "the archive"
         message = f"{option_name('data.path')} is {place} {str(path)!r}, which {what}."
-        raise InputError("path_is_folder", message, option="path")
+        raise InputError(code, message, option="path")
 
 
 def is_study_file(name: str) -> bool:

@@ -144,7 +144,7 @@ def note_samples(samples: Samples, chosen: dict[str, int], notes: Notes) -> None
     is_barred = ~samples.is_eligible
     for reason, is_dropped, why in [
         ("normal_tissue", is_barred & (samples.tissues == NORMAL), "of normal tissue"),
-        ("not_primary", is_barred & (samples.tissues == OTHER), "that are no primary tumour"),
+        ("not_primary", is_barred & (samples.tissues == OTHER), "from no primary tumour"),
         ("second_sample", ~is_barred & ~is_chosen, "whose patient has another"),
     ]:
         notes.dropped(reason, samples.ids[is_dropped], "sample", why)

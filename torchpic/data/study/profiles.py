@@ -124,16 +124,16 @@ def profiles_of(catalog: Catalog, options: FileOptions) -> dict[str, list[Profil
 
 
 def best_version(versions: Sequence[Profile], samples: Samples) -> Profile:
-    """Take measured or discrete values before others, then the most patients, then the smallest."""
+    """Take measured or discrete values before others, then most patients, then the best unit."""
 
     def standing(profile: Profile) -> tuple[int, bool, bool]:
         name = profile.file.name.lower()
         return profile.file.scale[0], not profile.file.meta, "mskcc" in name or "merged_m" in name
 
-    def rank(profile: Profile) -> tuple[int, bool, int]:
+    def rank(profile: Profile) -> tuple[int, bool, bool, int]:
         # A pointer's size and patients are unknown, so it is asked for them and refuses.
-        is_counts = "count" in profile.file.name.lower()
-        return -len(profile.patients(samples)), is_counts, profile.file.path.stat().st_size
+        name, size = profile.file.name.lower(), profile.file.path.stat().st_size
+        return -len(profile.patients(samples)), "count" in name, "pkm" in name, size
 
     best = [one for one in versions if standing(one) == min(map(standing, versions))]
     return best[0] if len(best) == 1 else min(best, key=rank)

@@ -1,0 +1,101 @@
+"""The habits of real downloads: the GDC's clinical table, Xena's mutations, corrected batches."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.data.study.helpers import MAF_HEADER, OS, cells, small, write
+from torchpic.data import Encoder, Preparation, read_cohort, read_subjects
+
+GDC_OUTCOME = {"time": ["demographic.days_to_death", "diagnoses.days_to_last_follow_up"]}
+GDC_OUTCOME["event"] = "demographic.vital_status"
+GDC = (
+    "cases.case_id cases.consent_type cases.submitter_id demographic.days_to_death "
+    "demographic.vital_status diagnoses.ajcc_pathologic_stage diagnoses.days_to_last_follow_up "
+    "diagnoses.diagnosis_is_primary_disease diagnoses.prior_treatment "
+    "treatments.days_to_treatment_end treatments.treatment_type\n"
+    "u1 Consent~by~Death A 50 Dead '-- '-- false Yes 40 Radiation\n"
+    "u1 Consent~by~Death A 50 Dead Stage~II 45.0 true No 20 Surgery\n"
+    "u1 Consent~by~Death A 50 Dead Stage~II 45.0 true No 30 Radiation\n"
+    "u2 Informed~Consent B '-- Alive Stage~I 900.0 true No '-- Surgery\n"
+    "u2 Informed~Consent B '-- Alive '-- '-- false Yes 700 Surgery\n"
+    "u3 Informed~Consent C 300 Dead Stage~I '-- '-- No '-- '--\n"
+)
+
+
+def test_a_case_of_the_gdc_is_its_primary_diagnosis_without_treatments(tmp_path):
+    path = write(tmp_path, {"clinical.tsv": GDC}) / "clinical.tsv"
+    cohort = read_cohort(path, **GDC_OUTCOME)
+    assert (cohort.ids.tolist(), cohort.time.tolist()) == (["A", "B", "C"], [50, 900, 300])
+    assert cohort.features.to_dict("list") == {
+        "diagnoses.ajcc_pathologic_stage": ["Stage II", "Stage I", "Stage I"],
+        "diagnoses.diagnosis_is_primary_disease": pytest.approx([1, 1, np.nan], nan_ok=True),
+        "diagnoses.prior_treatment": ["No"] * 3,
+    }
+    assert read_subjects(path, Encoder.fit(cohort.features)).ids.tolist() == ["A", "B", "C"]
+    assert len(read_cohort(path, **GDC_OUTCOME, subject="cases.case_id").time) == 5
+
+
+def test_xenas_list_of_mutations_is_read_as_a_maf(tmp_path):
+    rows = (
+        "sample gene chrom Tumor_Sample_Barcode effect\n"
+        "A TP53 chr17 A-1 splice_region_variant;stop_gained\nA AR chrX A-1 3_prime_UTR_variant\n"
+        "B TP53 chr17 B-1 synonymous_variant\nB AR chrX B-1 inframe_deletion\n"
+        "C TP53 chr17 C-1 splice_region_variant;intron_variant\nD AR chrX D-1 Missense_Mutation\n"
+    )
+    small(tmp_path, {"wxs.tsv": rows})
+    files = {"path": tmp_path / "data_clinical_patient.txt", "features_path": tmp_path / "wxs.tsv"}
+    cohort = read_cohort(**files, **OS, clinical=[])
+    assert cohort.features.to_dict("list") == {"AR": [0, 1, 0, 1], "TP53": [1, 0, 0, 0]}
+    cohort = read_cohort(**files, **OS, mutation_classes=["synonymous", "intron_variant"])
+    assert cells(cohort, "TP53") == {"A": 0, "B": 1, "C": 1, "D": 0}
+
+
+def test_tpm_comes_before_fpkm_and_counts(tmp_path):
+    values = {"fpkm": 1, "read_counts": 2, "tpm": 3.25}
+    files = {
+        f"data_mrna_seq_{unit}.txt": "Entrez_Gene_Id a b c d\n7157" + f" {value}" * 4
+        for unit, value in values.items()
+    }
+    assert cells(small(tmp_path, files | {"data_mrna.txt": None}), "7157")["A"] == 3.25
+
+
+def test_the_age_at_the_last_contact_is_no_feature(tmp_path):
+    rows = "".join(f"{name} DECEASED {at} 5{at} 6{at}\n" for at, name in enumerate("ABCD"))
+    table = "PATIENT_ID OS_STATUS OS_MONTHS AGE_AT_SEQ_REPORT AGE_CURRENT\n" + rows
+    cohort = small(tmp_path, {"data_clinical_patient.txt": table}, types=["clinical"])
+    assert [*cohort.features] == ["AGE_AT_SEQ_REPORT"]
+
+
+def test_values_that_batch_correction_left_below_zero_count_as_zero():
+    values = np.random.default_rng(0).lognormal(4, 1.5, (60, 20))
+    values[:10, :8] = -0.6
+    frame = pd.DataFrame(values).add_prefix("g")
+    types, log = dict.fromkeys(frame, "expression"), Preparation(transform="log")
+    with pytest.warns(UserWarning, match="look like raw counts"):
+        Encoder.fit(frame, types=types)
+    encoder = Encoder.fit(frame, log, types)
+    np.testing.assert_array_equal(encoder.transform(frame), np.log2(frame.clip(lower=0) + 1))
+    assert next(one for one in encoder.notes if one.code == "below_zero").fields["count"] == 80
+    for wrong in (frame.assign(g0=-1.0), np.sin(frame) * 0.9):
+        with pytest.raises(ValueError, match="logarithms or z-scores already"):
+            Encoder.fit(wrong, log, types)
+
+
+def test_a_new_subject_needs_only_the_types_that_are_used(tmp_path):
+    cohort = small(tmp_path, {"data_cna.txt": "Hugo_Symbol a b c\nAR 0 1 2\n"})
+    encoder = Encoder.fit(cohort.features, types=cohort.types)
+    assert read_subjects(tmp_path, encoder).ids.tolist() == [*"ABC"]
+    assert read_subjects(tmp_path, encoder, ["MYC"]).ids.tolist() == [*"ABCD"]
+    assert read_subjects(tmp_path, encoder, ["MYC"], every_type=True).ids.tolist() == [*"ABC"]
+
+
+def test_a_gene_in_two_spellings_is_one(tmp_path):
+    rows = "C1orf35 1 Missense a X\nC1ORF35 1 Missense b X\nC1orf35 1 Silent c X\n"
+    cohort = small(tmp_path, {"data_mutations.txt": MAF_HEADER + rows}, types=["mutation"])
+    assert cohort.features.to_dict("list") == {"C1orf35": [1, 1, 0]}
+
+
+def test_groups_of_thousands_show_a_decimal_comma(tmp_path):
+    matrix = "Hugo_Symbol a b c d\nTP53 1~235,875 412,875 1,375 2\n"
+    assert cells(small(tmp_path, {"data_mrna.txt": matrix}), "TP53")["B"] == 412.875
