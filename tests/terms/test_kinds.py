@@ -159,14 +159,14 @@ def test_a_set_finds_weak_genes_that_no_single_one_shows(outcomes_of):
 
 def test_a_gene_is_found_by_id_and_in_each_data_type(outcomes_of):
     values, given = np.random.default_rng(7).normal(size=(50, 4)), outcomes_of(np.zeros(50))
-    for names, blocks, genes, found in [
-        (["7157", "1", "672", "3"], None, [7157, 672, 2], 2),
-        (["TP53:rna", "TP53:mut", "MYC", "KRAS"], ["rna", "mut", "rna", "mut"], ["TP53", "MYC"], 3),
-        (None, None, [0, 1, 3], 3),
+    for names, genes, counts in [
+        (["7157", "1", "672", "3"], [7157, 672, 2], [2, 2, 3]),
+        (["TP53:rna", "TP53:mut", "MYC", "KRAS"], ["TP53", "MYC", "ALB"], [3, 2, 3]),
+        (None, [0, 1, 3], [3, 3, 3]),
     ]:
-        options = {"feature_names": names, "blocks": blocks, "gene_sets": {"s": genes}, "lam": 1}
+        options = {"feature_names": names, "gene_sets": {"s": genes}, "lam": 1}
         table = torchpic.fit(values, *given, **options).term_table(all_terms=True)
-        assert table["df"].iloc[-1] == found
+        assert table[["df", "genes_found", "genes_listed"]].iloc[-1].tolist() == counts
 
 
 def test_rare_mutations_do_not_raise_a_protein_s_bar(outcomes_of):

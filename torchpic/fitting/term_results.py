@@ -132,10 +132,7 @@ class _Translator:
             p_values=marginals.p_values[first],
             repeats=dict(repeats[(repeats >= 0).all(dim=-1)].tolist()),
             families=self._terms.families,
-            gene_sets={
-                renamed.get(name, name): (len(own), wanted.listed_genes[name])
-                for name, own in wanted.sets.items()
-            },
+            gene_sets={renamed.get(name, name): counts for name, counts in wanted.genes.items()},
         )
 
     def _notes(self, candidates: Candidates) -> Iterator[Note]:
@@ -156,10 +153,10 @@ class _Translator:
             yield Note("no_curve", text, columns=straight)
         if sizes := candidates.gene_sets:
             found, genes = map(sum, zip(*sizes.values(), strict=True))
-            small = [name for name, (count, _) in sizes.items() if count < 2]
+            small = [name for name, columns in wanted.sets.items() if len(columns) < 2]
             left_out = f" Left out, with fewer than two: {listed(small, 4)}." * bool(small)
             text = (
-                f"Of the genes in {counted(len(sizes), 'gene set')}, {min(found / genes, 1):.0%} "
+                f"Of the genes in {counted(len(sizes), 'gene set')}, {found / genes:.0%} "
                 f"are columns of x.{left_out}"
             )
             yield Note("genes_found", text, found=found, listed=genes, left_out=small)

@@ -37,7 +37,7 @@ class Wanted:
         curves: The columns that are listed for a curve; ``None`` for all that are in no group.
         pairs: ``(k, 2)``. A group is given by its first column.
         sets: Each gene set's columns.
-        listed_genes: How many genes each lists.
+        genes: How many of its genes were found, and how many it lists.
         types: Each column's data type, as a position in ``type_names``.
         notes: What to tell the user.
     """
@@ -46,7 +46,7 @@ class Wanted:
     curves: list[int] | None
     pairs: Array
     sets: dict[str, list[int]]
-    listed_genes: dict[str, int]
+    genes: dict[str, tuple[int, int]]
     types: Array
     type_names: list[str]
     notes: list[Note]
@@ -78,13 +78,14 @@ def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
         notes.append(Note("no_categories", text))
     types = [OTHER if one is None else one for one in finder.labels("blocks", options["blocks"])]
     codes = {name: code for code, name in enumerate(dict.fromkeys(types))}
-    smooth, sets = options["smooth"], options["gene_sets"] or {}
+    smooth = options["smooth"]
+    sets, genes = _sets(finder, options["gene_sets"]) if options["gene_sets"] else ({}, {})
     return Wanted(
         groups=finder.groups,
         curves=None if smooth is True else sorted({*finder.all("smooth", smooth or ())}),
         pairs=_pairs(finder, options["interactions"]),
-        sets=_sets(finder, sets, types) if sets else {},
-        listed_genes={name: len({*genes}) for name, genes in sets.items()},
+        sets=sets,
+        genes=genes,
         types=np.array([codes[name] for name in types]),
         type_names=list(codes),
         notes=notes,
@@ -304,22 +305,22 @@ def _are_positions(sets: Mapping[str, Sequence[str | int]], names: Sequence[str]
 
 
 def _sets(
-    finder: _Finder, sets: Mapping[str, Sequence[str | int]], types: list[str]
-) -> dict[str, list[int]]:
+    finder: _Finder, sets: Mapping[str, Sequence[str | int]]
+) -> tuple[dict[str, list[int]], dict[str, tuple[int, int]]]:
+    """Return each set's columns, and its counts of genes that were found and that it lists."""
     columns_of: dict[str | int, list[int]] = defaultdict(list)
     are_positions = _are_positions(sets, finder.names)
     for at, name in enumerate(finder.names):
         # A study names a gene that it has in several data types TP53:expression, TP53:mutation.
-        for symbol in {name, name.removesuffix(f":{types[at]}")}:
-            columns_of[symbol].append(at)
+        for gene in {name, name.rpartition(":")[0] or name}:
+            columns_of[gene].append(at)
         if are_positions:
             columns_of[at].append(at)
-    found = {
-        name: sorted(
-            {at for g in genes for at in columns_of.get(g if are_positions else str(g), ())}
-        )
-        for name, genes in sets.items()
-    }
+    found, counts = {}, {}
+    for name, own in sets.items():
+        each = [columns_of.get(gene, ()) for gene in {*(own if are_positions else map(str, own))}]
+        found[name] = sorted({at for columns in each for at in columns})
+        counts[name] = sum(map(bool, each)), len(each)
     if all(len(columns) < 2 for columns in found.values()):
         genes = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
         folded = {name.casefold() for name in finder.names}
@@ -335,4 +336,4 @@ def _sets(
             f"No set in {option_name('model.gene_sets')} has two genes that are columns of x. The "
             f"sets hold {listed(genes, 4)}, and the columns are {listed(finder.names, 4)}. {why}",
         )
-    return found
+    return found, counts
