@@ -48,8 +48,9 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     """A sparse Cox model that sets its own penalty level. Its options are those of ``fit``.
 
     ``y`` is scikit-survival's structured array: the event and then the time, under any names.
-    Further fields named ``strata``, ``weight`` and ``entry`` give the design, and so follow the
-    subjects through every split. As a selector it keeps the selected and unpenalised columns.
+    Further fields named ``strata``, ``weight``, ``entry`` and ``subject`` give the design, and so
+    follow the rows through every split; only a splitter such as ``GroupKFold`` keeps a subject's
+    rows together. As a selector it keeps the selected and unpenalised columns.
     With ``predictor=True``, the predictions, the score and ``coef_`` are the predictor's.
 
     Attributes:

@@ -5,12 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import torchpic
 from tests.oracles import REFERENCE
 from torchpic import PICWarning
 from torchpic.cli import _fit_outputs, main
 from torchpic.data import load_cohort, merge_visits, read_cohort
+from torchpic.report import plot_risk_groups
 
 R = json.loads((REFERENCE / "visits.json").read_text())
 PBCSEQ = REFERENCE.parents[1] / "torchpic/data/builtin/pbcseq.csv"
@@ -47,6 +49,28 @@ def test_the_fit_and_the_paths_match_r(rows, result):
     some = rows[rows["id"].astype(int).isin(R["subjects"])][::-1]
     found = result.predict_survival(some, R["times"], entry=some["entry"], subject=some["id"])
     np.testing.assert_allclose(found, R["paths"][::-1], atol=1e-7)
+
+
+@pytest.mark.parametrize("has_strata", [False, True])
+def test_a_paths_median_is_where_its_curve_reaches_a_half(rows, has_strata):
+    rows = rows[:400].sample(frac=1, random_state=0)
+    # A subject may move from one stratum to another.
+    strata = rows["edema"] > 0 if has_strata else None
+    path = {"entry": rows["entry"], "subject": rows["id"]}
+    result = torchpic.fit(rows[COLUMNS], rows["event"], rows["time"], lam=0, strata=strata, **path)
+    times = np.unique(rows["time"])
+    for along in (path, {"entry": rows["entry"]}, {}):
+        is_past = result.predict_survival(rows, times, strata, **along).numpy() <= 0.5
+        expected = np.where(is_past.any(axis=1), times[is_past.argmax(axis=1)], np.inf)
+        assert 0.1 < np.isfinite(expected).mean() < 0.9
+        np.testing.assert_array_equal(result.predict_median(rows, strata, **along), expected)
+
+
+def test_the_end_of_an_episode_is_not_drawn_as_a_censoring(rows, result):
+    for some, has_ticks in ((rows[:90], False), (rows[:90].drop_duplicates("id"), True)):
+        design = {"entry": some["entry"], "subject": some["id"], "ax": Figure().add_subplot()}
+        ax = plot_risk_groups(result, some, some["event"], some["time"], **design)
+        assert any(line.get_marker() == "|" for line in ax.lines) == has_ticks
 
 
 def test_an_entry_conditions_on_being_alive(rows, result):
@@ -168,3 +192,5 @@ def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):
     found = pd.read_csv("predictions.csv").drop_duplicates("id").set_index("id")
     curves = found.loc[R["subjects"], ["survival_500", "survival_1500"]]
     np.testing.assert_allclose(curves, np.array(R["paths"])[:, 1::2], atol=1e-7)
+    each = pd.read_csv("predictions.csv")
+    assert ((each["median_survival"] <= 1500) == (each["survival_1500"] <= 0.5)).all()

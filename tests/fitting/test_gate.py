@@ -7,6 +7,7 @@ import torchpic
 from benchmarks import noise
 from tests import oracles
 from torchpic.fitting import gate
+from torchpic.report import methods, sections
 
 BATCHES = noise.draw_group(
     "A batch with longer follow-up and wider features", np.random.default_rng(0)
@@ -50,7 +51,10 @@ def test_a_shut_gate_shows_wherever_the_fit_does(fits, tmp_path):
     np.testing.assert_allclose(result.associations()["z"], flipped.associations()["z"], rtol=1e-3)
     result.save(tmp_path / "model.pt")
     assert torchpic.load(tmp_path / "model.pt").summary() == result.summary()
-    assert "predict censoring" in result.summary()
+    said = f"the score null too (p = {result.p_value:.2g}), and did not"
+    assert said in " ".join(result.summary().split())
+    assert said in sections.selected(result, None, None)
+    assert f"it did not (p = {result.p_value:.2g})" in methods.methods_text(result, [], [])
     path = torchpic.coefficient_path(**study, lams=[result.lam / 2], **QUICK)
     assert path.coef_std.any(dim=1).tolist() == [False, True]
 
@@ -65,10 +69,10 @@ def test_an_empty_fit_pays_nothing(fits, monkeypatch):
     at = next(at for at, (_, shuffled, _) in enumerate(fits) if not shuffled.selected)
     for name in ("_mean_squares", "_predict_censoring"):
         monkeypatch.delattr(gate, name)
-    assert (
-        torchpic.fit(**{name: each[at] for name, each in BATCHES.items()}, **QUICK).gate_p_value
-        is None
-    )
+    result = torchpic.fit(**{name: each[at] for name, each in BATCHES.items()}, **QUICK)
+    assert result.gate_p_value is None
+    assert "Gate: not run" in result.summary()
+    assert "Gate" not in fits[at][1].summary()
 
 
 def test_a_feature_that_drives_only_the_event_seldom_trips_it():

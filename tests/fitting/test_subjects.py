@@ -112,6 +112,24 @@ def test_few_subjects_withdraw_the_guarantee(tmp_path):
         torchpic.refit(result, **study)
 
 
+def test_a_subject_with_half_the_rows_withdraws_it_too_but_not_one_with_many_visits():
+    with pytest.warns(torchpic.PICWarning, match=r"count as 3 \(the largest has 51%"):
+        result = torchpic.fit(**study_of("60 families, one with half the rows"), **QUICK)
+    assert result.guarantee == "none"
+    result = torchpic.fit(**study_of("60 families, one with a quarter of the rows"), **QUICK)
+    assert result.guarantee == "asymptotic"
+
+    ends = np.linspace(0, TIME[0], 201)
+    study = {
+        "x": np.r_[np.random.default_rng(0).normal(size=(200, 8)), X[1:]],
+        "event": np.r_[np.zeros(200, bool), EVENT[1:]],
+        "time": np.r_[ends[1:], TIME[1:]],
+        "entry": np.r_[ends[:-1], np.zeros(79)],
+        "subject": np.r_[np.zeros(200, int), 1:80],
+    }
+    assert torchpic.fit(**study, **QUICK).guarantee == "asymptotic"
+
+
 def test_bad_input_is_named():
     subject = np.arange(80) // 2
     with pytest.raises(ValueError, match="does not hold with several rows a subject"):

@@ -155,7 +155,7 @@ def main(argv: Sequence[str]) -> None:
         subjects, x, notes = _embed_table(result, table, arguments, options)
     if any(note.code == "predictor_left_out" for note in notes):
         result = replace(result, mixture=None)
-    along, how = read_paths(subjects, table, reading, outcome) if times else (None, [])
+    along, how = read_paths(subjects, table, reading, outcome)
     predictions = _predictions(result, x, subjects, times, along)
     validation, read = assess(
         result, x, subjects, table, reading.get("outcome", {}), outcome, notes
@@ -455,14 +455,14 @@ def _predictions(
 def _columns(
     model: RiskModel, x: Any, strata: Any, times: dict[str, float], paths: Paths | None
 ) -> dict[str, Any]:
+    along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
+    each = slice(None) if paths is None else paths.owner
     columns = {
         "log_hazard": model.predict(x),
         "risk_group": model.risk_groups(x),
-        "median_survival": model.predict_median(x, strata),
+        "median_survival": model.predict_median(x, strata, **along)[each],
     }
     if times:
-        along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
-        survival = model.predict_survival(x, list(times.values()), strata, **along)
-        survival = survival if paths is None else survival[paths.owner]
+        survival = model.predict_survival(x, list(times.values()), strata, **along)[each]
         columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
     return columns

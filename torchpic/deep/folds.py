@@ -57,8 +57,8 @@ def plan_folds(
     if small := [name for name, one in named.items() if too_few_subjects(outcomes.take(one[1]))]:
         text = (
             f"With several rows a subject, a fold's test needs {FEWEST_SUBJECTS} subjects, and "
-            f"{len(small)} of the {len(named)} folds have fewer. Their p-values count as 1, "
-            "whatever the data show. Use fewer folds."
+            f"{len(small)} of the {len(named)} folds have fewer, or very unequal ones. Their "
+            "p-values count as 1, whatever the data show. Use fewer folds."
         )
         notes.append(Note("small_folds", text, folds=small))
     return list(named.values()), notes

@@ -93,7 +93,7 @@ def _noted(result: PICResult, cause: Cause, endings: Endings) -> PICResult:
     if not (others := [other for other in endings.causes if other != cause]):
         return result
     text = (
-        f"This is the hazard of cause {cause!r}, with {listed(others)} censored. One minus its "
-        "survival overstates its cumulative incidence."
+        f"This is the hazard of cause {cause!r}, with {', '.join(map(repr, others))} censored. One "
+        "minus its survival overstates its cumulative incidence."
     )
     return replace(result, notes=(*result.notes, Note("cause_specific", text, cause=cause)))

@@ -18,7 +18,7 @@ from torchpic.inference.covariance import Inference, chi_square_test, infer
 from torchpic.inference.hazard_ratios import Refit, TermTest
 from torchpic.inference.refitted_model import on_features, on_terms
 from torchpic.inference.term_columns import TermColumns
-from torchpic.inputs.clusters import FEWEST_SUBJECTS
+from torchpic.inputs.clusters import subject_shortage
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import DESIGN, Outcomes, check_cohort
 from torchpic.messages import InputError, Note, counted, listed, refusal, warn
@@ -196,11 +196,8 @@ def _refit(
         problems.append(Note("no_hazard_ratio", text, columns=held))
     lost += map(names.index, held)
     coef[lost] = ph_p_values[lost] = covariance[lost] = covariance[:, lost] = torch.nan
-    if outcomes.has_repeats and free and outcomes.n_subjects < FEWEST_SUBJECTS:
-        text = (
-            f"Robust errors from only {counted(outcomes.n_subjects, 'subject')} tend to be too "
-            "small, and the intervals too narrow."
-        )
+    if free and (shortage := subject_shortage(outcomes)):
+        text = f"Robust errors from {shortage} tend to be too small, and the intervals too narrow."
         problems.append(Note("few_subjects", text, subjects=outcomes.n_subjects))
     for problem in problems:
         warn(problem)

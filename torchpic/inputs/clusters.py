@@ -11,6 +11,8 @@ from torchpic.messages import Note, counted, option
 
 _CELLS_AT_ONCE = 1 << 20
 FEWEST_SUBJECTS = 30
+# A family with a quarter of all rows leaves about 14, and the level holds; with half, it does not.
+_FEWEST_EFFECTIVE = 12
 WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
 
 
@@ -24,14 +26,33 @@ def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
 
 def too_few_subjects(outcomes: Outcomes) -> list[Note]:
     """Return a note if subjects with several rows are too few for a null that flips their signs."""
-    if not outcomes.has_repeats or outcomes.n_subjects >= FEWEST_SUBJECTS:
+    if not (shortage := subject_shortage(outcomes)):
         return []
     text = (
-        f"The {len(outcomes):,} rows belong to only {counted(outcomes.n_subjects, 'subject')}, and "
-        f"the null needs {FEWEST_SUBJECTS}, so there is no guarantee. If they are sites or batches "
-        f"of independent patients, give them as {option('data.strata')} instead."
+        f"The {len(outcomes):,} rows belong to {shortage}. That is too few for the null, so there "
+        "is no guarantee. If they are sites or batches of independent patients, give them as "
+        f"{option('data.strata')} instead."
     )
     return [Note("few_subjects", text, subjects=outcomes.n_subjects)]
+
+
+def subject_shortage(outcomes: Outcomes) -> str:
+    """Count the subjects, if they are too few or too unequal to estimate a variance from."""
+    if outcomes.subject is None or not outcomes.has_repeats:
+        return ""
+    if outcomes.n_subjects < FEWEST_SUBJECTS:
+        return f"only {counted(outcomes.n_subjects, 'subject')} (fewer than {FEWEST_SUBJECTS})"
+    # An episode that runs on into the next adds nothing to its subject's size.
+    is_end = np.ones(len(outcomes), dtype=bool)
+    is_end[_continuations(outcomes)[0]] = False
+    sizes = np.bincount(outcomes.subject, is_end | outcomes.event)
+    effective = sizes.sum() ** 2 / (sizes**2).sum()
+    if effective >= _FEWEST_EFFECTIVE:
+        return ""
+    return (
+        f"{outcomes.n_subjects:,} subjects so unequal that they count as {int(effective)} (the "
+        f"largest has {sizes.max() / sizes.sum():.0%} of the outcomes)"
+    )
 
 
 def are_episodes(outcomes: Outcomes) -> bool:

@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torchpic.inputs.clusters import are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -145,13 +146,15 @@ def draw_groups(
     """Draw each group's Kaplan–Meier curve."""
     group_of, counts = groups.cpu().numpy(), outcomes.case_weights > 0
     colours, entries, rows = style.ordered_colours(n_groups), [], []
-    present = np.unique(group_of[counts])
+    # Where an episode ends, its subject is mostly followed on.
+    present, has_ticks = np.unique(group_of[counts]), not are_episodes(outcomes)
     for group in present:
         members = outcomes.take((group_of == group) & counts)
         name = "everyone" if len(present) == 1 and group == 0 else group_name(group, n_groups)
         name = "empty model" if is_empty else name
         label = f"{name}: {members.n_subjects:,} subjects, {members.event.sum():,} events"
-        entries.append((_kaplan_meier_steps(ax, curve_of(members), colours[group]), label))
+        line = _kaplan_meier_steps(ax, curve_of(members), colours[group], has_ticks)
+        entries.append((line, label))
         rows.append((name, colours[group], members))
     style.legend(ax, entries, loc="upper right")
     # The legend gets room of its own, since the curves can fill any corner.
@@ -249,7 +252,7 @@ def _steps(ax: Axes, times: Array, heights: Array, **look: Any) -> Line2D:
     return ax.step(times[drawn], heights[drawn], where="post", **look)[0]
 
 
-def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any) -> Line2D:
+def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any, has_ticks: bool) -> Line2D:
     times = np.append(0, curve.times.numpy())
     survival, lower, upper = (
         np.append(1, part.numpy()) for part in (curve.survival, curve.lower, curve.upper)
@@ -258,7 +261,7 @@ def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any) -> Line2D:
     lower, upper = (np.where(survival > 0, end, np.roll(end, 1)) for end in (lower, upper))
     at = style.thinned(len(times))
     ax.fill_between(times[at], lower[at], upper[at], step="post", color=colour, alpha=0.14, lw=0)
-    if len(marks := 1 + np.flatnonzero(curve.censored.numpy())) <= _MOST_MARKS:
+    if has_ticks and len(marks := 1 + np.flatnonzero(curve.censored.numpy())) <= _MOST_MARKS:
         ax.plot(times[marks], survival[marks], "|", color=colour, markersize=5, mew=0.7)
     return _steps(ax, times, survival, color=colour)
 

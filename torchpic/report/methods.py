@@ -9,6 +9,8 @@ from torchpic.inference.validation import Validation
 from torchpic.messages import Note, counted
 from torchpic.report.performance import has_covariates, whose
 from torchpic.results.result import PICResult
+from torchpic.results.summary import subjects_text
+from torchpic.results.text import p_text
 
 _PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
 _MOST_COVARIATES = 12
@@ -72,9 +74,14 @@ def methods_text(
 def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
     candidates = counted(len(result.names) - len(result.unpenalized), "candidate feature")
     sentences = [
-        f"We analysed {result.n:,} subjects with {counted(result.events, 'event')} and "
+        f"We analysed {subjects_text(result)} with {counted(result.events, 'event')} and "
         f"{candidates} by PIC-Cox, with torchpic {__version__}."
     ]
+    if "subject" in result.design:
+        sentences.append(
+            "The subject was the independent unit in the null and in every split, and standard "
+            "errors are robust, clustered by subject."
+        )
     if result.backbone is not None:
         sentences.append("The candidates were the outputs of a neural network.")
     if others := _of_training(result, "trained_on"):
@@ -111,7 +118,7 @@ def _step(note: Note) -> str | None:
 def _selection(result: PICResult) -> list[str]:
     options = result.options
     designs = {"strata": "a baseline for each stratum", "weight": "case weights"}
-    designs["entry"] = "late entry"
+    designs["entry"] = "(entry, time] rows" if "subject" in result.design else "late entry"
     design = [f"{options['ties'].capitalize()}'s rule for ties"]
     design += [designs[name] for name in result.design if name in designs]
     sentences = [
@@ -134,6 +141,12 @@ def _selection(result: PICResult) -> list[str]:
         sentences.append(
             f"The penalty level, λ = {result.lam:.3g}, was not tuned: it is {source} the level "
             f"at which noise selects anything with probability α = {options['alpha']:g}{draws}."
+        )
+    if result.gate_p_value is not None:
+        sentences.append(
+            "Since the features predicted censoring, a selection also had to pass, at the same α, "
+            "a null that flips the sign of each subject's score residuals; it did"
+            f"{'' if result.selected else ' not'} (p = {p_text(result.gate_p_value)})."
         )
     if result.voided_because:
         sentences.append(f"That control does not hold here: {result.voided_because.rstrip('.')}.")

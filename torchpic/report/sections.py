@@ -21,7 +21,7 @@ from torchpic.report import curves, effects, selection, style
 from torchpic.report.extras import Subjects
 from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
 from torchpic.results.result import Guarantee, PICResult, Status
-from torchpic.results.summary import coefficient_columns, near_misses
+from torchpic.results.summary import coefficient_columns, gate_text, near_misses
 from torchpic.results.text import p_text
 
 if TYPE_CHECKING:
@@ -67,6 +67,7 @@ def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:
             finding += f" The nearest misses: {', '.join(misses)}."
     facts = {
         "subjects": f"{result.n:,}",
+        **({"rows": f"{result.n_rows:,}"} if result.extra_rows else {}),
         "events": f"{result.events:,}",
         "features": f"{features:,}",
         **({} if result.candidates is None else {"terms": f"{len(result.names):,}"}),
@@ -105,6 +106,11 @@ def data(result: PICResult, notes: Sequence[str]) -> str:
         facts.append(f"{whose} are at risk from their entry times on.")
     if "subject" in result.design:
         facts.append("A subject's rows count as one in the null, the intervals and every split.")
+    if {"entry", "subject"} <= {*result.design}:
+        facts.append(
+            "Risk groups are of rows, so a subject can pass from one to another. A predicted curve "
+            "holds a row's values from time 0 on."
+        )
     if result.backbone is not None:
         facts.append("The penalised features are a backbone's outputs, not measured variables.")
     above = warnings_in(result, notes)
@@ -132,6 +138,8 @@ def selected(
     plots = []
     if result.null_draws is not None:
         caption = "Something is selected when the observed λ₀ lies right of the dashed line."
+        if gate := gate_text(result):
+            caption += f" {gate}."
         plots.append(_training_figure(partial(selection.plot_null, result), "null", caption))
     if shown := selection.scored_features(result):
         caption = (

@@ -34,7 +34,9 @@ def plot_null(result: PICResult, *, ax: Axes | None = None) -> Axes:
     counts, _ = np.histogram(draws, edges)
     ax.stairs(counts, edges, fill=True, color=style.GREY, label=f"{result.null} null")
     level = f"{style.LAMBDA_PDB} = {result.lam:.3g} (α = {result.options['alpha']:g})"
-    p_value = "" if result.p_value is None else f" (p = {result.p_value:.2g})"
+    is_shut = result.gate_p_value is not None and not result.selected
+    source = ", by the gate" * is_shut
+    p_value = "" if result.p_value is None else f" (p = {result.p_value:.2g}{source})"
     ax.vlines(result.lam, 0, counts.max(), style.ORANGE, "--", label=level)
     ax.vlines(observed, 0, counts.max(), style.BLUE, label=f"observed λ₀ = {observed:.3g}{p_value}")
     ax.set(xlim=(0, right), ylim=(0, style.headroom(ax, 3) * counts.max()), ylabel="Draws")

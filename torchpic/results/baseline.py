@@ -108,13 +108,26 @@ class Baseline:
         logs = torch.stack([_reached(*self._stratum(position), ends) for position in positions])
         return _log_gain(logs[:, :-1], logs[:, 1:])
 
-    def median(self, log_hz: Tensor, strata: ArrayLike) -> Tensor:
+    def median(self, log_hz: Tensor, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
         """Return the first time at which survival is at most a half; infinite if it never is."""
-        median = torch.empty_like(log_hz)
-        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
-            reached = torch.searchsorted(logs, float(np.log(np.log(2))) - log_hz[rows])
+        paths = Paths.check(len(log_hz)) if paths is None else paths
+        groups = list(self._by_stratum(strata, len(log_hz)))
+        start, stop, median = (torch.empty_like(log_hz) for _ in range(3))
+        for rows, steps, logs in groups:
+            start[rows] = _reached(steps, logs, paths.start[rows])
+            stop[rows] = _reached(steps, logs, paths.stop[rows])
+        # Any gain past log 2 ends the matter, and the bound keeps the running sums exact.
+        gains = (log_hz + _log_gain(start, stop)).exp_().clamp_(max=1)
+        lacking = np.log(2) - paths.sum_before(gains)
+        needed = start.logaddexp(lacking.log() - log_hz)
+        # A huge hazard needs next to nothing, but still a step after its start.
+        needed = needed.maximum(start.nextafter(start.new_tensor(torch.inf)))
+        for rows, steps, logs in groups:
+            reached = torch.searchsorted(logs, needed[rows])
             median[rows] = torch.cat([steps, steps.new_full((1,), torch.inf)])[reached]
-        return median
+        median[(lacking <= 0) | (median > paths.stop)] = torch.inf
+        never = median.new_full((len(paths),), torch.inf)
+        return never.scatter_reduce_(0, paths.owner, median, "amin")
 
     def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the subjects of each stratum, with its times and log cumulative hazards."""

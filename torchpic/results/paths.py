@@ -53,6 +53,13 @@ class Paths:
     def __len__(self) -> int:
         return int(self.owner.max()) + 1 if len(self.owner) else 0
 
+    def sum_before(self, values: Tensor) -> Tensor:
+        """Return, for each row, the sum of the values of its subject's earlier rows."""
+        order = torch.from_numpy(np.lexsort((self.start.numpy(), self.owner.numpy())))
+        owner, before = self.owner[order], values[order].cumsum(dim=0) - values[order]
+        before = before - before[torch.searchsorted(owner, owner)]
+        return torch.empty_like(values).index_copy_(0, order, before)
+
     def blocks(self, most_rows: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield about so many rows at a time, of whole subjects, with their subjects from 0."""
         owner, order = self.owner.sort(stable=True)

@@ -73,10 +73,19 @@ class RiskModel:
         hazard = self.predict_cumulative_hazard(x, times, strata, entry=entry, subject=subject)
         return hazard.neg_().exp_()
 
-    def predict_median(self, x: ArrayLike, strata: ArrayLike = None) -> Tensor:
-        """Return median survival times, ``(n,)``; infinite where a curve stays above a half."""
-        check_aligned(x=x, strata=strata)
-        return _beside(x, self._parts()[1].baseline.median(self._log_hazards(x), strata))
+    def predict_median(
+        self,
+        x: ArrayLike,
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> Tensor:
+        """Return when each curve of ``predict_survival`` reaches a half; infinite if never."""
+        check_aligned(x=x, strata=strata, entry=entry, subject=subject)
+        baseline, log_hz = self._parts()[1].baseline, self._log_hazards(x)
+        paths = Paths.check(len(log_hz), entry, subject)
+        return _beside(x, baseline.median(log_hz, strata, paths))
 
     def risk_groups(self, x: ArrayLike, n_groups: int = 3) -> Tensor:
         """Return groups from 0 (lowest risk) up, cut at quantiles of the *training* log-hazards."""

@@ -48,6 +48,22 @@ def guarantee_text(result: FitRecord) -> str:
     )
 
 
+def gate_text(result: FitRecord) -> str:
+    """Say what the gate for features that predict censoring did, or why it could not."""
+    if result.gate_p_value is not None:
+        return (
+            "Gate: the features predict censoring, so the fit had to beat the score null too "
+            f"(p = {p_text(result.gate_p_value)}){'' if result.selected else ', and did not'}"
+        )
+    has_gate = result.options["null"] == "auto" and result.null == "permutation"
+    if not has_gate or result.selected or result.events == result.n:
+        return ""
+    return (
+        "Gate: not run on an empty fit. If the features predict censoring, which check_censoring "
+        "tests, shuffling can miss what the score null finds"
+    )
+
+
 def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
     """Return the columns of the coefficient table, for some features."""
     roles = dict.fromkeys(result.selected, "selected")
@@ -154,11 +170,8 @@ def _calibration(result: FitRecord) -> str:
         at_floor = result.null_draws is not None and p_value * (len(result.null_draws) + 1) < 1.5
         floor = " (the least that these draws can show)" * at_floor
         lines.append(f"P-value of 'no feature matters': {p_text(p_value)}{floor}")
-    if result.gate_p_value is not None:
-        lines.append(
-            "Gate: the features predict censoring, so the fit had to beat the score null too "
-            f"(p = {p_text(result.gate_p_value)})"
-        )
+    if gate := gate_text(result):
+        lines.append(gate)
     promise = guarantee_text(result)
     lines.append(f"Guarantee: {promise[0].lower()}{promise[1:]}")
     lines.append(
