@@ -38,7 +38,7 @@ def write_matrix(path, genes, samples, values):
     write(path, [["Hugo_Symbol", "Entrez_Gene_Id", *samples], *rows])
 
 
-def simulate(folder, patients=300, genes=200, mutations=1500, maf_columns=6, seed=0, extras=True):
+def simulate(folder, patients=300, genes=100, mutations=1000, maf_columns=6, seed=0, extras=True):
     """Without ``extras``, there is no protein and no second version of the expression."""
     rng, folder = np.random.default_rng(seed), Path(folder)
     (folder / "case_lists").mkdir(parents=True, exist_ok=True)

@@ -13,8 +13,8 @@ from scipy.stats import false_discovery_control
 import torchpic
 from examples.simulate_study import simulate
 from tests.data.helpers import INPUTS
-from tests.data.study.helpers import POINTER, by_pandas, packed
-from torchpic.cli import main
+from tests.data.study.helpers import POINTER, by_pandas, packed, write
+from torchpic.cli import fit, main
 
 pytestmark = pytest.mark.filterwarnings("always::torchpic.PICWarning")
 
@@ -44,12 +44,41 @@ def run(tmp_path, monkeypatch, capsys):
     return call
 
 
+def test_the_commands_matrix_is_that_of_pandas_cell_for_cell(run, studies, monkeypatch):
+    given = []
+    monkeypatch.setattr(fit, "_fit", lambda cli: given.append(cli.datamodule.train_data))
+    monkeypatch.setattr(fit, "write_outputs", lambda *_: None)
+    data = {"path": f"{studies}/first", "time": "OS_MONTHS", "event": "OS_STATUS"}
+    data |= {"transform": "log", "missing_types": "keep", "censor_at": 60}
+    data |= {"where": {"AGE": {"at_least": 40}}, "reference": {"STAGE": "late"}}
+    data["levels"] = {"STAGE": {"early": "STAGE I*", "late": ["STAGE III*", "STAGE IV"]}}
+    Path("own.yaml").write_text(yaml.safe_dump({"data": data}))
+    run("fit --config own.yaml")
+
+    outcomes, x = by_pandas(studies / "first", "outer")
+    outcomes, x = outcomes[x["AGE"] >= 40], x[x["AGE"] >= 40]
+    x = x.assign(SEX=x["SEX"] == "Male", STAGE=~x["STAGE"].str.contains("III|IV"))
+    x = x.rename(columns={"SEX": "SEX=Male", "STAGE": "STAGE=early"})
+    x = x.drop(columns="SAMPLE_TYPE").astype(float)
+    x[x.filter(like=":expression").columns] = np.log2(x.filter(like=":expression") + 1)
+    rare = x.filter(like=":mutation").sum().loc[lambda carriers: carriers < 5].index
+    assert len(rare)
+    x = x.drop(columns=rare).fillna(x.mean())
+    assert (given[0].ids, [*given[0].x.columns]) == ([*x.index], [*x.columns])
+    np.testing.assert_allclose(given[0].x, x, rtol=1e-14, atol=1e-15)
+    months, is_dead = outcomes["OS_MONTHS"], outcomes["OS_STATUS"] == "1:DECEASED"
+    np.testing.assert_array_equal(given[0].outcomes.time, months.clip(upper=60))
+    np.testing.assert_array_equal(given[0].outcomes.event, is_dead & (months <= 60))
+
+
 def test_from_inspect_to_predictions_on_another_study(run, studies):
     told = run(f"inspect {studies}/first --out config.yaml")
     patients = pd.read_csv(studies / "first/data_clinical_patient.txt", sep="\t", comment="#")
     known = patients[patients["OS_MONTHS"] != "[Not Available]"]
     line = next(line for line in told.splitlines() if "OS_MONTHS, OS_STATUS" in line)
     assert line.split()[2:4] == [str(len(known)), str((known["OS_STATUS"] == "1:DECEASED").sum())]
+    assert "'AGE': 35 to 85" in told
+    assert "'STAGE': 'STAGE IA' (" in told
     assert "'PFS_STATUS', 'PFS_MONTHS'" in " ".join(told.partition("Suspect")[2].split())
     assert yaml.safe_load(Path("config.yaml").read_text())["data"]["transform"] == {
         "expression": "log"
@@ -76,6 +105,19 @@ def test_from_inspect_to_predictions_on_another_study(run, studies):
     assert "Check that the two are on one scale" in run(f"predict --model runs/first --data {new}")
     told = run(f"predict --model runs/first --data {new} --data.types mutation", code=1)
     assert "no column 'MKI67:expression'" in told
+
+
+def test_a_level_that_training_did_not_see_can_be_filled(run, studies):
+    outcome = "--data.time OS_MONTHS --data.event OS_STATUS --data.types [clinical]"
+    run(f"fit --data.path {studies}/first {outcome} {FIT} --model.unpenalized [STAGE] --out own")
+    path = Path(shutil.copytree(studies / "second", "new"), "data_clinical_patient.txt")
+    text = path.read_text()
+    path.write_text(text.replace("STAGE IV", "NA"))
+    run("predict --model own --data new --out gaps.csv")
+    path.write_text(text.replace("STAGE IV", "STAGE IVB"))
+    assert "which training did not see" in run("predict --model own --data new", code=1)
+    assert "imputed as missing" in run("predict --model own --data new --fill_absent")
+    pd.testing.assert_frame_equal(pd.read_csv("gaps.csv"), pd.read_csv("predictions.csv"))
 
 
 def test_several_files_from_the_command_line(run, studies):
@@ -139,6 +181,40 @@ def test_inspect_works_around_leaks_words_and_pointers(run, studies):
     assert data["types"] == ["clinical", "data_mrna_seq_v2_rsem.txt", "data_mutations.txt"]
     assert "mutation data of" in run("inspect clone/data_mutations.txt")
     assert "A matrix, with the rows 'TP53'" in run("inspect clone/data_mrna_seq_v2_rsem.txt")
+
+
+def test_inspect_chooses_among_samples_and_knows_counts(run):
+    random = np.random.default_rng(0)
+    patients = [f"TCGA-AB-{at:04d}" for at in range(30)]
+    ids = [f"{patients[0]}-11A", f"{patients[1]}-02A", *(f"{one}-01A" for one in patients)]
+    counts = pd.DataFrame(random.lognormal(5, 1, (20, 32)).round(), columns=ids)
+    counts.rename(index="G{}".format).rename_axis("gene").to_csv("rna.csv")
+    table = {"id": patients, "time": random.uniform(1, 99, 30), "event": [0, 1] * 15}
+    pd.DataFrame(table).to_csv("clinical.csv", index=False)
+    run("inspect clinical.csv --data.features_path [rna.csv] --out own.yaml")
+    data = yaml.safe_load(Path("own.yaml").read_text())["data"]
+    assert data.pop("transform") == {"expression": "log_cpm"}
+    np.testing.assert_array_equal(torchpic.data.read_cohort(**data).features, counts.T[2:])
+
+    maf = "Hugo_Symbol Variant_Classification Tumor_Sample_Barcode\nTP53 Missense_Mutation {}\n"
+    write(Path("gdc"), {f"{one}/{one}.maf": maf.format(one) for one in "ab"})
+    assert "mutation data of 2 samples and 1 gene" in run("inspect gdc")
+
+
+def test_a_screen_passes_over_settings_for_what_a_study_lacks(run, studies):
+    path = Path(shutil.copytree(studies / "first", "all/first"), "data_clinical_patient.txt")
+    patients = pd.read_csv(path, sep="\t", comment="#").drop(columns=["STAGE", "SEX"])
+    patients.assign(VITAL_STATUS=patients["OS_STATUS"]).to_csv(path, sep="\t", index=False)
+    data = {"path": "all", "types": ["clinical", "mutation"], "exclude": ["SEX", "TP53"]}
+    data |= {"levels": {"STAGE": {"I": "STAGE I?"}}, "top_variance": {"expression": 5}}
+    Path("own.yaml").write_text(yaml.safe_dump({"data": data}))
+    run(f"screen --config own.yaml {QUICK} --out s")
+    table = pd.read_csv("s/screen.csv")
+    assert table.groupby("outcome")["status"].first().to_dict() == dict.fromkeys(
+        ["OS", "PFS"], "converged"
+    )
+    assert "TP53" not in table["feature"].tolist()
+    assert Path("s/notes.txt").read_text().count("applies to nothing") == 4
 
 
 def test_a_screen_over_studies_resumes_and_survives_a_broken_one(run, studies):

@@ -189,8 +189,8 @@ def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, An
             screen = _read_study(path, for_reading(data))
             finished = _fit_study(screen, Preparation.among(data), fit)
     except (InputError, MissingFileError) as error:
-        row = {"status": "skipped", "reason": str(error)}
-        return {"rows": [row], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}
+        skipped = {"status": "skipped", "reason": str(error)}
+        return {"rows": [skipped], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}
     ours = [one.message for one in caught if isinstance(one.message, PICWarning)]
     warned = {warning.code: str(warning) for warning in ours}
     notes = [f"Warning: {text}" for text in dict.fromkeys(map(str, ours))]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -12,10 +13,17 @@ import pandas as pd
 import yaml
 
 from torchpic.cli._config import Parser
-from torchpic.cli._inspect_files import describe_changes, describe_matrix, describe_study
+from torchpic.cli._inspect_files import (
+    describe_changes,
+    describe_columns,
+    describe_matrix,
+    describe_study,
+)
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
 from torchpic.data.candidates import likely_outcomes, read_candidate
+from torchpic.data.cohort.samples import barcode_pattern
+from torchpic.data.guards.ids import tcga_parts
 from torchpic.data.io.table import Table
 from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
@@ -30,7 +38,7 @@ _ABOUT_COLUMNS = ("left_out_columns", "leak", "nameless_column", "genes_as_dates
 # These are told in the tables above the notes.
 _TOLD = ("read", "skipped_rows", "id_column", "unread_files", "chosen_types")
 _UNREADABLE = ("not_a_number", "too_many_levels", "infinite_value", "unclear_decimal")
-_MOST_REMEDIES = 20
+_MOST_REMEDIES, _COLUMNS_SAMPLED = 20, 1000
 _EVENTS_A_LEVEL = 3
 
 
@@ -58,7 +66,12 @@ def main(argv: Sequence[str]) -> None:
     out = None if config.out is None else Path(config.out).expanduser()
     check_inputs_are_safe(data, [out] if out else [])
     if is_study(path):
-        table, types = describe_study(Path(path).expanduser(), options)
+        try:
+            table, types = describe_study(Path(path).expanduser(), options)
+        except InputError as error:
+            if error.code == "only_mafs" and describe_changes(path, options):
+                return
+            raise
         data |= {"types": types}
     elif describe_changes(path, options):
         return
@@ -75,6 +88,7 @@ def main(argv: Sequence[str]) -> None:
     data = {"path": path, "time": outcome.time, "event": outcome.event} | data
     data |= {"event_values": outcome.event_values} if outcome.event_values else {}
     cohort, warned = _read_with_remedies(table, data, checks)
+    describe_columns(cohort)
     _describe_cohort(cohort, warned, data)
 
     model = {"model": {"groups": True}} if _can_group(cohort, data, checks) else {}
@@ -120,7 +134,9 @@ def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
         )
         usable += [outcome] * bool(event.any())
     if rows or problems:
-        header = ["time, event", "patients", "events", "median follow-up"]
+        # Only a download's rows are known to be patients.
+        unit = "patients" if table.is_lenient else "rows"
+        header = ["time, event", unit, "events", "median follow-up"]
         print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *problems, sep="\n")
     if not usable:
         raise InputError(
@@ -140,12 +156,24 @@ def _read_with_remedies(
             with warnings.catch_warnings(record=True, action="always") as caught:
                 cohort = cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
                 Encoder.fit(cohort.features, types=cohort.types)
-            break
+            normal = [one for one in map(Note.of, cohort.notes) if one.code == "normal_tissue"]
+            if not normal or "keep_samples" in data:
+                break
+            data["keep_samples"] = barcode_pattern(normal[0].fields["ids"][0], "0")
+            checks.append("that only tumours are to be used")
         except InputError as error:
             column = error.fields.get("column")
             if attempt + 1 == _MOST_REMEDIES:
                 raise
-            if error.code == "repeated_patients" and "repeated" not in data:
+            is_repeat = error.code == "repeated_patients"
+            pattern = _commonest_tumours(error.fields.get("ids", ())) if is_repeat else None
+            if pattern and "keep_samples" not in data:
+                data["keep_samples"] = pattern
+                checks.append("that keep_samples has the type of tumour to use; 01 is primary")
+            elif error.code == "hidden_patients" and column in table.names:
+                data |= {"patient": column, "repeated": data.get("repeated", "first")}
+                checks.append(f"that {column!r} names patients, and each one's first row is right")
+            elif is_repeat and "repeated" not in data:
                 data["repeated"] = "first"
                 checks.append("that each patient's first row is the one to use")
             elif error.code == "no_common_patients" and "missing_types" not in data:
@@ -176,6 +204,21 @@ def _can_group(cohort: Cohort, data: dict[str, Any], checks: list[str]) -> bool:
     return bool(events) and not thin
 
 
+def _commonest_tumours(samples: Sequence[str]) -> str | None:
+    """Return the pattern of one type of tumour, if these barcodes are of several types."""
+    code_of = {one: parts[1] for one in samples if len(parts := tcga_parts(one)) > 1}
+    counts = Counter(code_of.values())
+    tumours = [code for code, _ in counts.most_common() if not code.startswith("1")]
+    return barcode_pattern(min(code_of), tumours[0]) if tumours and len(counts) > 1 else None
+
+
+def _logarithm_for(cohort: Cohort, kind: str) -> str:
+    """Whole numbers are read counts, whose totals differ between samples."""
+    names = [name for name, own in cohort.types.items() if own == kind][:_COLUMNS_SAMPLED]
+    values = cohort.features[names].select_dtypes("number").to_numpy()
+    return "log" if (values % 1 > 0).any() else "log_cpm"
+
+
 def _exclude(data: dict[str, Any], columns: Sequence[str]) -> None:
     data["exclude"] = list(dict.fromkeys([*data.get("exclude", ()), *columns]))
 
@@ -186,8 +229,8 @@ def _describe_cohort(cohort: Cohort, warned: list[Note], data: dict[str, Any]) -
     for note in notes:
         if note.code == "leak" and len(note.fields["columns"]) < cohort.features.shape[1]:
             _exclude(data, note.fields["columns"])
-        elif note.code == "raw_counts" and note.fields["type"]:
-            data.setdefault("transform", {})[note.fields["type"]] = "log"
+        elif note.code == "raw_counts" and (kind := note.fields["type"]):
+            data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
     sections = {
         "Suspect columns": [note for note in notes if note.code in _ABOUT_COLUMNS],
         f"The cohort for {data['event']!r}": [

@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-CLINICAL, MUTATION, UNNAMED = "clinical", "mutation", "features"
+CLINICAL, MUTATION, COPY_NUMBER, UNNAMED = "clinical", "mutation", "cna", "features"
 
 # The first that fits holds: data_mirna_expression.txt is microRNA.
 _IN_NAMES = {
     kind: re.compile(rf"(?<![a-z])(?:{words})")
     for kind, words in {
         MUTATION: r"mutations?|muts?(?![a-z])|maf(?![a-z])",
-        "cna": r"(?:log2|linear)?cn[av](?![a-z])|copy.?number|gistic",
+        COPY_NUMBER: r"(?:log2|linear)?cn[av](?![a-z])|copy.?number|gistic",
         "mirna": r"mi(?:cro)?.?rna",
         "methylation": r"methyl",
         "phosphoprotein": r"phospho",

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.data.cells import Floats, Mask, Positions
+from torchpic.data.data_types import COPY_NUMBER
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
@@ -72,6 +73,8 @@ class Measurements:
             chosen: dict[str, Any] = {}
             for step in given:
                 suited = [t for t in types if t != MUTATION and looks[t] != "calls"]
+                if step in LOGS and looks.get(COPY_NUMBER) == "other":
+                    suited.remove(COPY_NUMBER)
                 if step in LOGS and len(suited) > 1:
                     suited = [kind for kind in suited if looks[kind] == "counts"]
                 if not suited:

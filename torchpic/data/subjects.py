@@ -26,7 +26,7 @@ from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
+from torchpic.data.options import FileOptions, Names, ReadOptions, as_names, is_one_table
 from torchpic.files import PathLike
 from torchpic.messages import InputError, counted, listed, option
 
@@ -82,7 +82,7 @@ def read_subjects(
     if is_typed and not every_type:
         kinds = {encoder.types.get(name) for name in needed}
         layers = [layer for layer in layers if layer.kind in kinds]
-    if isinstance(settings.features_path, str):
+    if is_one_table(settings.features_path):
         matrix = open_table(settings.features_path, "features", settings, id_names(main, id_at))
         joined = join_features(main, id_at, matrix, links, settings, notes)
         id_at = joined.main_id

@@ -188,7 +188,7 @@ def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outc
 def predictor_left_out(error: InputError) -> Note:
     """Say why a table that serves the selection does not serve the predictor."""
     text = f"The predictor is left out, since it weighs every feature. {note_of(error)}"
-    if error.code == "missing_columns":
+    if error.code in ("missing_columns", "unseen_level"):
         switch = option("fill_absent") if in_command() else option("fill_absent", True)
         text += f" Or have the training means stand in, with {switch}."
     return Note("predictor_left_out", text, **{"cause": error.code, **error.fields})
@@ -267,7 +267,8 @@ def adapted(
     values = np.full((len(frame), len(names)), np.nan)
     wanted = [names[at] for at in np.flatnonzero(is_read)]
     if wanted:
-        values[:, is_read] = encoder._encoded(frame, wanted, "error", imputes=False).to_numpy()
+        unseen = "mean" if fill_absent else "error"
+        values[:, is_read] = encoder._encoded(frame, wanted, unseen, imputes=False).to_numpy()
     is_missing, center = np.isnan(values).all(axis=0), result.center.numpy()
 
     notes = []
@@ -331,7 +332,8 @@ def _adapted_input(
     present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
     pairs = zip(names, sources, strict=True)
     wanted = [name for name, source in pairs if source in present or not fill_absent]
-    found = encoder._encoded(frame, wanted, "error", imputes=False).reindex(columns=names)
+    unseen = "mean" if fill_absent else "error"
+    found = encoder._encoded(frame, wanted, unseen, imputes=False).reindex(columns=names)
     values, notes = found.to_numpy(np.float64, copy=True), []
     is_missing, center = np.isnan(values).all(axis=0), encoder._means
     if standardize:

@@ -84,6 +84,9 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
 
 def _is_continuous(column: Array, ordinary: Array, share: float) -> bool:
     """Tell a measurement with wild cells from a count, and from one that is merely skewed."""
+    # An indicator whose gaps took its mean has a third value.
+    if column.min() == 0 and column.max() == 1 and len(np.unique(column)) == 3:
+        return False
     others = column[ordinary]
     at_median = (others == np.median(others)).mean()
     if at_median >= (_RARE_FROM if share > _ALL_BUT_A_TRACE else _CONTINUOUS_UP_TO):

@@ -50,6 +50,8 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
                     color=colour,
                     **style.AS_TEXT,
                 )
+        for row in named.loc[named["outcome"].isna(), "row"]:
+            ax.text(0, rows.index(row), "skipped", ha="center", va="center", size=7.5)
         colours = LinearSegmentedColormap.from_list("q", [style.BLUE, "#f4f8fb"])
         mesh = ax.pcolormesh(
             np.arange(q.shape[1] + 1) - 0.5,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import torchpic
 from tests.data.study.helpers import MAF_HEADER, OS, cells, small, write
 from torchpic.data import Encoder, Preparation, read_cohort, read_subjects
 
@@ -99,3 +100,18 @@ def test_a_gene_in_two_spellings_is_one(tmp_path):
 def test_groups_of_thousands_show_a_decimal_comma(tmp_path):
     matrix = "Hugo_Symbol a b c d\nTP53 1~235,875 412,875 1,375 2\n"
     assert cells(small(tmp_path, {"data_mrna.txt": matrix}), "TP53")["B"] == 412.875
+
+
+def test_a_plain_logarithm_is_not_for_copy_number(tmp_path):
+    cohort = small(tmp_path, {"data_cna.txt": "Hugo_Symbol a b c d\nAR 0 -1.5 2 -2\n"})
+    x = Encoder.fit(cohort.features, Preparation(transform="log"), cohort.types)
+    x = x.transform(cohort.features)
+    assert (x["AR"].tolist(), x["TP53"][0]) == ([0, -1.5, 2, -2], np.log2(2.5))
+
+
+def test_a_rare_category_with_gaps_has_no_wild_cells():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": ["A"] * 175 + ["B"] * 5 + [None] * 20})
+    encoder, time = Encoder.fit(frame), random.exponential(size=200)
+    result = torchpic.fit(encoder.transform(frame), np.ones(200), time, n_draws=99)
+    assert "wild_cells" not in [note.code for note in result.notes]
