@@ -1,6 +1,6 @@
 """Print the tables of docs/measurements/terms.md.
 
-python -m benchmarks.terms [recovery trial pathway types cohorts pairs] [--runs 200]
+python -m benchmarks.terms [recovery trial pathway types cohorts pairs singles] [--runs 200]
 """
 
 import argparse
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import torchpic
-from benchmarks.measure import in_new_process
+from benchmarks.measure import in_new_process, seconds
 from torchpic.data import Encoder, load_cohort
 from torchpic.metrics import harrell_c
 
@@ -169,12 +169,27 @@ def pairs(runs: int) -> Rows:
     """All pairs on 500 subjects. The memory is the whole process's, torch included."""
     yield ["Features", "Pairs", "CPU seconds", "µs a pair", "Peak MB"]
     for width in (125, 250, 500):
-        count, (seconds, peak) = width * (width - 1) // 2, in_new_process(_all_pairs, width)
-        yield [width, f"{count:,}", f"{seconds:.1f}", f"{1e6 * seconds / count:.0f}", f"{peak:.0f}"]
+        count, (spent, peak) = width * (width - 1) // 2, in_new_process(_all_pairs, width)
+        yield [width, f"{count:,}", f"{spent:.1f}", f"{1e6 * spent / count:.0f}", f"{peak:.0f}"]
+
+
+def singles(runs: int) -> Rows:
+    """The time of a fit whose groups have one column each, over that of the plain fit."""
+    yield ["Data", "Ratio"]
+    random = np.random.default_rng(0)
+    x = random.standard_normal((500, 20_000))
+    plain = functools.partial(_fit, x, *_outcomes(random, 0.5 * x[:, :5].sum(axis=1)))
+    grouped = functools.partial(plain, groups=range(x.shape[1]))
+    plain()
+    yield [
+        "500 × 20,000",
+        f"{np.median([seconds(grouped) / seconds(plain) for _ in range(5)]):.2f}",
+    ]
 
 
 def main() -> None:
-    tables = {one.__name__: one for one in (recovery, trial, pathway, types, cohorts, pairs)}
+    every = recovery, trial, pathway, types, cohorts, pairs, singles
+    tables = {one.__name__: one for one in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables))
     parser.add_argument("--runs", type=int, default=200, help="Data sets a row.")

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 import torchpic
 from torchpic.data import Encoder
 from torchpic.report import plot_feature_survival, plot_term, write_report
+from torchpic.report.sections import settings_section
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +95,11 @@ def test_the_page_speaks_of_terms(fitted, tmp_path, monkeypatch):
             assert f"<td>{name}</td>" in page
         assert "natural cubic splines" in page
         assert ">nan<" not in page
+
+
+def test_the_settings_count_long_gene_sets():
+    sets = {f"S{at}": [f"G{gene}" for gene in range(100)] for at in range(30)}
+    text = settings_section({"gene_sets": sets, "smooth": ["age"]})
+    assert "3,000 entries" in text
+    assert "age" in text
+    assert "G99" not in text

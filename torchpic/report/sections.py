@@ -17,6 +17,7 @@ from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment, labelled_rows
+from torchpic.options.terms import asked_for
 from torchpic.report import curves, effects, selection, style
 from torchpic.report.extras import Subjects
 from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
@@ -36,6 +37,7 @@ _READERS_WARNINGS = (
     *("unlisted_cause", "cause_without_events", "clock_restarts"),
 )
 _training_figure = partial(figure, source=TRAINING)
+_MOST_SET = 200
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
 
@@ -266,7 +268,7 @@ def settings_section(settings: Mapping[str, Any], run: str = "") -> str:
     """List the settings and the versions."""
     versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {_version(package)}" for package in _PACKAGES]
-    plain = json.loads(json.dumps(dict(settings), default=_plain))
+    plain = json.loads(json.dumps(_abridged(settings), default=_plain))
     return section(
         "Settings",
         element("p", run),
@@ -296,6 +298,16 @@ def _risk_groups(result: PICResult, subjects: Subjects, caption: str, source: st
 
 def _at_least_usual(size: tuple[float, float]) -> tuple[float, float]:
     return size[0], max(size[1], style.SIZE[1])
+
+
+def _abridged(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Give only the size of a long option on terms. Gene sets can name millions of genes."""
+    shown = dict(settings)
+    for key in asked_for(settings):
+        parts = given.values() if isinstance(given := settings[key], dict) else [given]
+        if (count := sum(len(one) if isinstance(one, list) else 1 for one in parts)) > _MOST_SET:
+            shown[key] = f"{count:,} entries, which the saved model holds"
+    return shown
 
 
 def _plain(value: Any) -> Any:
