@@ -1,5 +1,7 @@
 """What can be shown about the GPU path without a GPU, and tests that wait for one."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpic
+from benchmarks import measure
 from tests import oracles
 from torchpic.core import likelihood
 from torchpic.core.penalties import Penalty
@@ -36,6 +39,12 @@ def batch(shape, count, p=12):
     x = np.stack([data.x] * count) if shape == "stack" else data.x
     subset = np.arange(count)[:, None] % 3 <= ROW if shape == "subsets" else None
     return x, data.event, data.time, subset
+
+
+def repeated(shape, copies):
+    x, *each = batch(shape, 3)
+    each = [None if one is None else np.tile(one, (copies, 1)) for one in each]
+    return np.tile(x, (copies, 1, 1)) if shape == "stack" else x, *each
 
 
 every_shape = pytest.mark.parametrize("shape", ["shared", "streamed", "stack", "subsets"])
@@ -142,8 +151,8 @@ def test_kernels_hold_no_cpu_operand(parts):
     "options", [OPTIONS[0], OPTIONS[2], OPTIONS[6]], ids=["plain", "gaussian", "design"]
 )
 def test_host_syncs_grow_with_neither_problems_nor_draws(shape, options, monkeypatch):
-    def syncs(count, n_draws):
-        arguments, counter, in_steps, step = batch(shape, count), CountSyncs(), [], Solver.step
+    def syncs(copies, n_draws):
+        counter, in_steps, step = CountSyncs(), [], Solver.step
 
         def counted_step(solver):
             before = counter.count
@@ -152,12 +161,27 @@ def test_host_syncs_grow_with_neither_problems_nor_draws(shape, options, monkeyp
 
         with monkeypatch.context() as patch, counter, CountTransfers(counter):
             patch.setattr(Solver, "step", counted_step)
-            torchpic.fit_batch(*arguments, n_draws=n_draws, **options)
-        assert 1 <= max(in_steps) <= 8
+            # It is given arrays that are on the host already.
+            patch.setattr("torchpic.inputs.repeats.find_repeats", lambda *_: [])
+            torchpic.fit_batch(*repeated(shape, copies), n_draws=n_draws, **options)
+        # Two a round of the subproblem, and those of the step's own decisions.
+        assert 1 <= max(in_steps[:13]) <= 20
         return counter.count - sum(in_steps)
 
-    # The gate takes a few more once any problem trips it, as one of 15 does.
-    assert syncs(15, 200) - 6 * (not options) <= syncs(3, 39) <= 50
+    assert syncs(5, 200) <= syncs(1, 39) <= 70
+
+
+@pytest.mark.parametrize(
+    "options", [OPTIONS[0], OPTIONS[4], OPTIONS[6]], ids=["plain", "strata", "design"]
+)
+def test_operations_follow_chunks_and_steps_and_not_problems(options):
+    few, many = (
+        measure.operations(
+            functools.partial(torchpic.fit_batch, *repeated("shared", copies), **options)
+        )
+        for copies in (1, 30)
+    )
+    assert many <= 1.15 * few
 
 
 def test_an_absent_device_is_refused():

@@ -1,4 +1,4 @@
-"""What depends on the device: precision, random generators and permutations."""
+"""What depends on the device: precision, products, random generators and permutations."""
 
 import hashlib
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from torch import Tensor
 # Below this length one batched sort beats a call of randperm per draw on a CPU.
 _SORTED_PERMUTATIONS_BELOW = 256
 _WITHOUT_FLOAT64 = ("mps",)
+_FEW_VECTORS, _SLICES = 3, 4
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -58,6 +59,26 @@ def _exact_float32_products() -> Iterator[None]:
         yield
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+def few_times(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """Return ``vectors @ matrix``, for a large matrix that lies by rows or by columns.
+
+    Some CPUs' libraries give a product with few vectors one thread, so the matrix goes in slices.
+    """
+    rows, (length, width) = vectors.flatten(0, -2), matrix.shape
+    if matrix.device.type != "cpu" or len(rows) > _FEW_VECTORS or min(length, width) < _SLICES:
+        return vectors @ matrix
+    if matrix.stride(1) == 1:
+        cut = length - length % _SLICES
+        some = rows[:, :cut].unflatten(1, (_SLICES, -1)).transpose(0, 1)
+        product = some.bmm(matrix[:cut].unflatten(0, (_SLICES, -1))).sum(dim=0)
+        product.addmm_(rows[:, cut:], matrix[cut:])
+    else:
+        cut = width - width % _SLICES
+        most = matrix.T[:cut].unflatten(0, (_SLICES, -1)).bmm(rows.T.expand(_SLICES, -1, -1))
+        product = torch.cat([most.flatten(0, 1).T, rows @ matrix[:, cut:]], dim=1)
+    return product.view(*vectors.shape[:-1], width)
 
 
 def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:

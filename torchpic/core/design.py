@@ -13,6 +13,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
+from torchpic.core.backend import few_times
 from torchpic.core.columns import Columns, PowerSums, inverse_scale
 
 # Block sizes, in elements. They depend on the shape alone, so a memory budget changes no number.
@@ -213,7 +214,7 @@ class StreamedDesign(Design):
             # Once rounded, the vectors no longer quite sum to 0.
             sums = vectors.sum(dim=-1, keepdim=True, dtype=torch.float64)
             center = self._for_product(self.columns.center, problems, vectors)
-            product = torch.addcmul(vectors @ self._raw, sums, center, value=-1)
+            product = torch.addcmul(few_times(vectors, self._raw), sums, center, value=-1)
         else:
             product = vectors.new_empty(*vectors.shape[:-1], self._width)
             done = slice(0, 0)

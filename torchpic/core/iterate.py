@@ -146,31 +146,43 @@ class Iterate:
         variance = factor.square().sum(dim=-2) * self._event_share / (2 * self._root)
         return torch.where(is_definite.unsqueeze(-1), variance, torch.inf).where(unshrunk, 0.0)
 
-    def look_outside(self) -> tuple[list[float], list[float]]:
-        """Return each problem's best score among the features at zero, and its members at zero."""
-        index, value, free, member = self.sets
-        in_log_hazards = self.risk.unsort(self._residuals / self._divisor)
-        scores = self._penalty.dual_norms_(self._design.correlate(in_log_hazards, self._problems))
-        held = value.logical_or(free)
-        shut = torch.zeros_like(value, dtype=scores.dtype).masked_fill_(held, -torch.inf)
-        self._scores = scores.scatter_add_(-1, index, shut)
-        best, idle = torch.stack([scores.amax(dim=-1), (member ^ held).any(dim=-1)]).tolist()
-        return best, idle
+    def look_outside(
+        self, due: list[int], scores: Tensor | None = None
+    ) -> tuple[list[float], list[float]]:
+        """Dismiss some problems' members that are at zero, and score all features at zero.
 
-    def renew(self, bars: list[float]) -> None:
-        """Let in the best features that ``look_outside`` found above these bars; idle ones leave.
+        Args:
+            scores: Every feature's dual norm here, if the caller has them.
 
-        A problem whose bar is infinite keeps its working set.
+        Returns:
+            Each problem's best score, and how many members it has left.
         """
         index, value, free, member = self.sets
-        bar, held = value.new_tensor(bars).unsqueeze(-1), value.logical_or(free)
+        if scores is None:
+            in_log_hazards = self.risk.unsort(self._residuals / self._divisor)
+            found = self._design.correlate(in_log_hazards, self._problems)
+            scores = self._penalty.dual_norms_(found)
+        held = value.logical_or(free)
+        shut = value.masked_fill(held, -torch.inf).to(scores.dtype)
+        self._scores = scores.scatter_add(-1, index, shut)
+        if len(due) < len(held):
+            is_due = set(due).__contains__
+            held = held.where(free.new_tensor([[is_due(row)] for row in range(len(held))]), member)
+        self.sets = self.sets._replace(member=held)
+        self._columns.mul_(held.unsqueeze(-1))
+        self._gradient.mul_(held)
+        best, sizes = torch.stack([self._scores.amax(dim=-1), held.sum(dim=-1)]).tolist()
+        return best, sizes
+
+    def renew(self, bars: list[float]) -> None:
+        """Let in the best features that ``look_outside`` found above these bars; drop padding."""
+        index, value, free, held = self.sets
+        bar = value.new_tensor(bars).unsqueeze(-1)
         quota = held.sum(dim=-1, keepdim=True).clamp_(min=_ENTRANTS)
-        if math.inf in bars:
-            held = torch.where(bar == math.inf, member, held)
         count = max(_ENTRANTS, held.shape[1])
         best, candidates, rank = self._penalty.strongest(self._scores, count)
         wanted = torch.cat([held, (best > bar) & (rank < quota)], dim=-1)
-        width = max(1, int(wanted.sum(dim=-1).amax()))
+        width = max(1, *wanted.sum(dim=-1).tolist())
         member, front = wanted.sort(dim=-1, descending=True, stable=True)
         more, front = (0, candidates.shape[1]), front[:, :width]
         value, free = (torch.constant_pad_nd(one, more).gather(-1, front) for one in (value, free))

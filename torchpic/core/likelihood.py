@@ -19,8 +19,6 @@ MAX_LOG_SPAN = _BAND * _MOST_BANDS
 # As ``bands``: the log-hazards lie so close together that nothing needs the log scale.
 NARROW = 0
 _NARROW_SPAN = 250.0
-# The log scale takes fewer kernels, and so is faster for up to this many numbers.
-_FEW_NUMBERS = 2048
 
 _Scales = Iterable[tuple[Tensor, Tensor]]
 
@@ -33,7 +31,7 @@ class Likelihood(NamedTuple):
         expected: Each subject's weighted expected events, ``(batch, n)``.
         log_risk: Each subject's log of weight times hazard, less ``shift``.
         log_sum: The log risk sum of each event, less ``shift``; 0 at other positions.
-        shift: The largest log-hazard, ``(batch, 1)``.
+        shift: The largest log-hazard, or if they are ``NARROW`` the first, ``(batch, 1)``.
     """
 
     loss: Tensor
@@ -52,19 +50,19 @@ def room_for_narrow(risk: RiskSets) -> float:
 
 def evaluate(risk: RiskSets, log_hz: Tensor, bands: int | None = None) -> Likelihood:
     """Evaluate the likelihood, on the log scale wherever a hazard could overflow."""
-    shift = log_hz.amax(dim=-1, keepdim=True)
+    shift = log_hz[:, :1] if bands == NARROW else log_hz.amax(dim=-1, keepdim=True)
     log_hz = log_hz - shift
     log_risk = log_hz if risk.log_weight is None else log_hz + risk.log_weight
-    is_event = risk.event_weight > 0
     risks = None
-    if bands == NARROW and (risk.at_risk is not None or log_hz.numel() > _FEW_NUMBERS):
+    if bands == NARROW:
         risks = log_risk.exp().unsqueeze(1)
-        log_sum = torch.where(is_event, risk.sum_at_risk(risks).squeeze(1), 1.0).log_()
+        sums = risk.sum_at_risk(risks).squeeze(1).masked_fill_(risk.is_censored, 1.0)
+        log_sum = sums.log()
     else:
-        log_sum = torch.where(is_event, risk.log_sum_at_risk(log_risk), 0.0)
+        log_sum = risk.log_sum_at_risk(log_risk).masked_fill(risk.is_censored, 0.0)
     already_left = None
     if risk.tie_share is not None:
-        own_share = torch.where(is_event, log_risk - log_sum, -torch.inf).exp_()
+        own_share = (log_risk - log_sum).masked_fill_(risk.is_censored, -torch.inf).exp_()
         remaining = 1 - risk.tie_share * risk.sum_over_ties(own_share)
         log_sum = log_sum + remaining.log()
         already_left = own_share * risk.sum_over_ties(risk.term_weight * risk.tie_share / remaining)
@@ -73,11 +71,17 @@ def evaluate(risk: RiskSets, log_hz: Tensor, bands: int | None = None) -> Likeli
     if risks is None:
         expected = (log_risk + risk.log_sum_while_at_risk(risk.term_weight.log() - log_sum)).exp_()
     else:
-        steps = (risk.term_weight / log_sum.exp()).unsqueeze(1)
+        steps = (risk.term_weight / (sums if already_left is None else log_sum.exp())).unsqueeze(1)
         expected = risk.sum_while_at_risk(steps).mul_(risks).squeeze(1)
     if already_left is not None:
         expected -= already_left
     return Likelihood(loss, expected, log_risk, log_sum, shift)
+
+
+def at_zero(risk: RiskSets) -> Likelihood:
+    """Evaluate the likelihood where all have one hazard."""
+    is_narrow = room_for_narrow(risk) > 0
+    return evaluate(risk, torch.zeros_like(risk.event_weight), NARROW if is_narrow else None)
 
 
 def residuals(risk: RiskSets, at: Likelihood) -> Tensor:
@@ -92,7 +96,7 @@ def log_hazard_steps(risk: RiskSets, at: Likelihood) -> Tensor:
 
 def log_span(risk: RiskSets, at: Likelihood) -> Tensor:
     """Return how far the events' log risk sums lie apart, ``(batch,)``."""
-    lowest = torch.where(risk.event_weight > 0, at.log_sum, torch.inf).amin(dim=-1)
+    lowest = at.log_sum.masked_fill(risk.is_censored, torch.inf).amin(dim=-1)
     return _highest_log_sum(risk, at).squeeze(-1) - lowest
 
 
@@ -113,7 +117,7 @@ def risk_set_means(
 
 def hessian(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int | None = None) -> Tensor:
     """Return the Hessian of the loss in the coefficients of ``(batch, k, n)`` columns."""
-    scales = _linear_scales(risk, at, bands, risk.term_weight.sqrt())
+    scales = _linear_scales(risk, at, bands, risk.root_term_weight)
     means = _means(risk, scales, columns)
     second_moment = torch.bmm(columns * at.expected.unsqueeze(1), columns.mT)
     return second_moment.baddbmm_(means, means.mT, alpha=-1).div_(risk.total.view(-1, 1, 1))
@@ -156,7 +160,7 @@ def _shares(risk: RiskSets, scales: _Scales, per_event: Tensor) -> Tensor:
         shares = risk.sum_while_at_risk(per_unit)
         if risk.tie_share is not None:
             already_left = risk.sum_over_ties(per_unit * risk.tie_share.unsqueeze(1))
-            shares -= already_left * (risk.event_weight > 0).unsqueeze(1)
+            shares -= already_left.masked_fill_(risk.is_censored.unsqueeze(1), 0.0)
         return shares * risks
 
     return _total(in_band(*scale) for scale in scales)
@@ -166,7 +170,7 @@ def _linear_scales(
     risk: RiskSets, at: Likelihood, bands: int | None, amounts: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the subjects' risks, and each event's amount, or 1, over its risk sum in the band."""
-    amounts = risk.event_weight > 0 if amounts is None else amounts
+    amounts = ~risk.is_censored if amounts is None else amounts
     if bands == NARROW:
         yield at.log_risk.exp().unsqueeze(1), (amounts / at.log_sum.exp()).unsqueeze(1)
         return
@@ -190,13 +194,13 @@ def _total(parts: Iterator[Tensor]) -> Tensor:
 
 
 def _highest_log_sum(risk: RiskSets, at: Likelihood) -> Tensor:
-    masked = torch.where(risk.event_weight > 0, at.log_sum, -torch.inf)
+    masked = at.log_sum.masked_fill(risk.is_censored, -torch.inf)
     return masked.amax(dim=-1, keepdim=True).nan_to_num_(neginf=0.0)
 
 
 def _risk_set_sums(risk: RiskSets, weighted: Tensor) -> Tensor:
     sums = risk.sum_at_risk(weighted)
     if risk.tie_share is not None:
-        of_events = risk.sum_over_ties(weighted * (risk.event_weight > 0).unsqueeze(1))
+        of_events = risk.sum_over_ties(weighted.masked_fill(risk.is_censored.unsqueeze(1), 0.0))
         sums.addcmul_(of_events, risk.tie_share.unsqueeze(1), value=-1)
     return sums

@@ -52,39 +52,41 @@ def minimise(model: Model, rounds: int) -> Tensor:
         model: What to minimise.
         rounds: The most rounds. Each costs a host sync or two.
     """
-    matrix, gradient, point, slope, member = model
-    bound, is_free = slope + _ADMISSION_SLACK, member & (slope == 0)
-    bounds = -bound, bound
+    matrix, gradient, point, slope, _ = model
+    bound, floor = slope + _ADMISSION_SLACK, -slope
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    signed = _signed(slope, point, gradient, bounds)
+    pressure = _pressure(point, gradient)
+    borne = pressure.clamp(floor, slope)
     for _ in range(rounds):
-        face = signed.logical_or(is_free)
-        uphill = (gradient + signed).mul_(face)
+        face = pressure.abs() > bound
+        uphill = (gradient - borne).mul_(face)
         on_face = torch.where(face.unsqueeze(-1) & face.unsqueeze(-2), matrix, identity)
         back = _solve(on_face, uphill)
         next_point, next_gradient = point - back, _less_product(gradient, matrix, back)
-        next_signed = _signed(slope, next_point, next_gradient, bounds)
-        if torch.equal(next_signed, signed):
+        next_pressure = _pressure(next_point, next_gradient)
+        next_borne = next_pressure.clamp(floor, slope)
+        if float(next_gradient.dist(next_borne, torch.inf)) <= _ADMISSION_SLACK:
             return next_point
-        crossing = next_point * signed < 0
+        crossing = next_point * borne > 0
         blocked = crossing.any(dim=-1, keepdim=True)
-        if blocked.any():
+        if any(blocked.flatten().tolist()):
             clipped = _best_clipped(matrix, gradient, point, back, uphill, slope, crossing)
             next_point = torch.where(blocked, clipped, next_point)
             next_gradient = _less_product(gradient, matrix, point - next_point)
             # Nothing enters until the smaller face is solved, or the method could zigzag.
-            smaller = signed.masked_fill(crossing & (clipped == 0), 0.0)
-            next_signed = torch.where(blocked, smaller, next_signed)
-        point, gradient, signed = next_point, next_gradient, next_signed
+            smaller = pressure.masked_fill_(crossing.logical_and_(clipped == 0), 0.0)
+            next_pressure = torch.where(blocked, smaller, next_pressure)
+            next_borne = next_pressure.clamp(floor, slope)
+        point, gradient, pressure, borne = next_point, next_gradient, next_pressure, next_borne
     return point
 
 
-def _signed(
-    slope: Tensor, point: Tensor, gradient: Tensor, bounds: tuple[Tensor, Tensor]
-) -> Tensor:
-    """Give the slope the coefficient's sign, or at zero the sign with which it would enter."""
-    entering = gradient.clamp(*bounds).sub_(gradient)
-    return entering.add_(point, alpha=1e300).sign_().mul_(slope)
+def _pressure(point: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient at zero, and elsewhere a huge number against the coefficient's sign.
+
+    Clamped to the slope, that is the part of the gradient which the penalty bears.
+    """
+    return torch.sub(gradient, point, alpha=1e300)
 
 
 def _less_product(start: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
@@ -109,14 +111,14 @@ def _best_clipped(
     crossing: Tensor,
 ) -> Tensor:
     """Try a few lengths of the move against ``back``, each clipped at zero; return the best."""
-    zero_at = torch.where(crossing, point / back, torch.inf)
+    zero_at = (point / back).masked_fill_(~crossing, torch.inf)
     # What would cross from zero itself stays there, and cuts no length short.
     stays = zero_at == 0
     back, point = back.masked_fill(stays, 0.0).unsqueeze(1), point.unsqueeze(1)
     first = zero_at.masked_fill(stays, torch.inf).amin(dim=-1).view(-1, 1, 1)
     # The minimum along the move, cut at the first clipping, is sure to descend.
     exact = back.bmm(uphill.unsqueeze(-1)).div_(back.bmm(matrix).bmm(back.mT))
-    safe = exact.nan_to_num_(0.0).clamp_(0, 1).clamp_(max=first)
+    safe = exact.nan_to_num_(0.0).clamp_(0, 1).minimum(first)
     lengths = torch.cat([safe.new_tensor(_LENGTHS).expand(len(safe), -1, -1), safe], dim=1)
     tried = point.addcmul(lengths, back, value=-1).masked_fill_(lengths >= zero_at.unsqueeze(1), 0)
     change = tried - point

@@ -1,6 +1,7 @@
 """Who is at risk when. Times are ranked here once, exactly, and not looked at again."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -98,9 +99,19 @@ class RiskSets:
         kept = {
             name: held.select(problems) if isinstance(held, Intervals) else held[problems]
             for name, held in vars(self).items()
-            if held is not None and not isinstance(held, bool)
+            if name in self.__dataclass_fields__ and not isinstance(held, bool | None)
         }
         return replace(self, **kept)  # type: ignore[arg-type]
+
+    @cached_property
+    def is_censored(self) -> Tensor:
+        """Which positions hold no event."""
+        return self.event_weight == 0
+
+    @cached_property
+    def root_term_weight(self) -> Tensor:
+        """The square root of ``term_weight``."""
+        return self.term_weight.sqrt()
 
     def sort(self, values: Tensor) -> Tensor:
         """Put ``(batch, n)`` values from input order into this object's order."""
@@ -108,7 +119,7 @@ class RiskSets:
 
     def unsort(self, values: Tensor) -> Tensor:
         """Put ``(batch, n)`` values back into input order."""
-        return torch.empty_like(values).scatter_(-1, self.order, values)
+        return values.scatter(-1, self.order, values)
 
     def intervals(self) -> Intervals:
         """Return the positions at which each subject is at risk, in any design."""
@@ -136,13 +147,13 @@ class RiskSets:
         """Sum over the positions where each subject is at risk, on the log scale."""
         if (sums := self._sums) is not None:
             return sums.log_sum_within(logs)
-        return self._at_tie(logs.flip(-1).logcumsumexp(dim=-1).flip(-1), self.first)
+        return self._turned_back(logs.flip(-1).logcumsumexp(dim=-1).unsqueeze(1)).squeeze(1)
 
     def sum_while_at_risk(self, values: Tensor) -> Tensor:
         """Sum over the positions where each subject is at risk, ``(batch, k, n)``."""
         if (sums := self._sums) is not None:
             return sums.sum_within(values)
-        return self._at_tie(values.flip(-1).cumsum_(dim=-1).flip(-1), self.first.unsqueeze(1))
+        return self._turned_back(values.flip(-1).cumsum_(dim=-1))
 
     @property
     def _sums(self) -> StrataTable | Intervals | None:
@@ -150,6 +161,15 @@ class RiskSets:
 
     def _at_tie(self, running: Tensor, end: Tensor) -> Tensor:
         return running.gather(-1, end.expand_as(running)) if self.may_tie else running
+
+    def _turned_back(self, running: Tensor) -> Tensor:
+        if not self.may_tie:
+            return running.flip(-1)
+        return running.gather(-1, self._first_from_the_end.expand_as(running))
+
+    @cached_property
+    def _first_from_the_end(self) -> Tensor:
+        return (self.first.shape[1] - 1 - self.first).unsqueeze(1)
 
     def sum_over_ties(self, values: Tensor) -> Tensor:
         """Sum over each position's group of ties, ``(batch, n)`` or ``(batch, k, n)``."""

@@ -27,7 +27,7 @@ _SPAN_OF_DIFFERENCES = 15.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
 # The map works in float64 on so many numbers at a time: a CPU's cache, or enough for a GPU.
-_CPU_PIECE, _GPU_PIECE = 1 << 17, 1 << 24
+_CPU_PIECE, _GPU_PIECE = 1 << 18, 1 << 24
 
 
 def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:

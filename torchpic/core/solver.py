@@ -107,6 +107,7 @@ class Solver:
             These must be unpenalised. The loss then includes the prior.
         dip: Whether a concave fit that is not empty then descends at a lower λ, comes back, and
             keeps the better of the two minima.
+        scores: Every feature's dual norm at ``start``, if known, which spares a pass over X.
     """
 
     _courses: list[_Course]
@@ -126,6 +127,7 @@ class Solver:
         warm: bool = False,
         prior: Tensor | None = None,
         dip: bool = False,
+        scores: Tensor | None = None,
     ) -> None:
         self._design, self._penalty, self._tol, self._max_iter = design, penalty, tol, max_iter
         self._all, self._screens = (risk, problems, prior), lam is not None
@@ -139,7 +141,8 @@ class Solver:
         courses = [_Course(problem, own, stage) for problem, own in enumerate(self._lams)]
         member = start.value.logical_or(start.free)
         self._resume(courses, WorkingSets(start.index, start.value, start.free, member))
-        self._survey([True] * len(courses), from_zero=not warm)
+        # Without a penalty the loss may need lifting, and then the caller's scores are not numbers.
+        self._survey([True] * len(courses), not warm, scores if all(self._lams) else None)
 
     @property
     def done(self) -> bool:
@@ -269,39 +272,58 @@ class Solver:
                 course.is_saturated |= wide[0] > likelihood.MAX_LOG_SPAN
                 course.reach, now.bands = wide[1], int(wide[2])
 
-    def _survey(self, has_moved: list[bool], from_zero: bool = False) -> None:
+    def _survey(
+        self, has_moved: list[bool], from_zero: bool = False, scores: Tensor | None = None
+    ) -> None:
         """Renew working sets, move problems on to their next stages, and let go of some."""
         courses, rows = self._courses, range(len(self._courses))
-        due = [row for row in rows if has_moved[row] or self._is_near_a_turn(courses[row])]
-        if not due:
-            return
-        best, idle = [-math.inf] * len(rows), [0.0] * len(rows)
-        if self._screens:
-            best, idle = self._now.look_outside()
-        # Their violation is known only once those who would enter are in their working sets.
-        waiting = {row for row in due if best[row] > courses[row].bar}
-        renewing = waiting | {row for row in due if idle[row]}
-        ended: set[int] = set()
-        while True:
-            turned = self._turn([row for row in due if row not in waiting], ended, from_zero)
-            dipping = {row for row in turned if courses[row].stage == _Stage.DIP}
-            renewing = (renewing - ended) | {row for row in dipping if best[row] > courses[row].bar}
-            if not (renewing or turned):
-                break
-            if renewing:
-                self._now.renew([courses[r].bar if r in renewing else math.inf for r in rows])
-            self._penalise()
-            self._measure()
-            ended |= {row for row in dipping if courses[row].kkt <= max(_BASIN_KKT, self._tol)}
-            due, waiting, renewing = sorted((waiting | turned) - dipping), set(), set()
+        ended = {row for row in rows if self._is_back_where_it_was(courses[row])}
+        self._outcomes |= {courses[row].problem: self._first_minimum(courses[row]) for row in ended}
+        is_due = [has_moved[row] or self._is_near_a_turn(courses[row]) for row in rows]
+        if due := [row for row in rows if is_due[row] and row not in ended]:
+            self._renew_and_turn(due, ended, from_zero, scores)
         if ended:
             running = [row for row in rows if row not in ended]
             self._courses = [courses[row] for row in running]
             if running:
                 self._now.keep(running)
 
+    def _renew_and_turn(
+        self, due: list[int], ended: set[int], from_zero: bool, scores: Tensor | None
+    ) -> None:
+        courses, rows = self._courses, range(len(self._courses))
+        best, is_roomy = [-math.inf] * len(rows), False
+        if self._screens:
+            best, sizes = self._now.look_outside(due, scores)
+            is_roomy = 2 * max(1, *sizes) <= self._now.sets.index.shape[1]
+        # Their violation is known only once those who would enter are in their working sets.
+        waiting = {row for row in due if best[row] > courses[row].bar}
+        renewing = set(waiting)
+        while True:
+            turned = self._turn([row for row in due if row not in waiting], ended, from_zero)
+            dipping = {row for row in turned if courses[row].stage == _Stage.DIP}
+            renewing |= {row for row in dipping if best[row] > courses[row].bar}
+            is_roomy &= len(ended) < len(rows)
+            if not (renewing or turned or is_roomy):
+                break
+            if renewing or is_roomy:
+                self._now.renew([courses[r].bar if r in renewing else math.inf for r in rows])
+            self._penalise()
+            self._measure()
+            ended |= {row for row in dipping if courses[row].kkt <= max(_BASIN_KKT, self._tol)}
+            due, waiting, renewing = sorted((waiting | turned) - dipping), set(), set()
+            is_roomy = False
+
     def _picks_a_basin(self, course: _Course) -> bool:
         return self._bends and course.stage in (_Stage.LASSO, _Stage.DIP)
+
+    def _first_minimum(self, course: _Course) -> Outcome:
+        return self._outcomes[course.problem]._replace(steps=self._steps)
+
+    def _is_back_where_it_was(self, course: _Course) -> bool:
+        if course.stage != _Stage.BACK or course.kkt > _BASIN_KKT:
+            return False
+        return abs(course.objective / self._outcomes[course.problem].objective - 1) < _WORTH_A_DIP
 
     def _is_near_a_turn(self, course: _Course) -> bool:
         near = max(self._tol, _BASIN_KKT if self._picks_a_basin(course) else _RUNAWAY_KKT)
@@ -336,9 +358,9 @@ class Solver:
                 continue
             outcome, is_minimum = self._outcome(row, ending, point), ending == Ending.CONVERGED
             if course.stage >= _Stage.DIP:
-                first = self._outcomes[course.problem]
+                first = self._first_minimum(course)
                 if not (is_minimum and outcome.objective < first.objective * (1 - _WORTH_A_DIP)):
-                    outcome = first._replace(steps=self._steps)
+                    outcome = first
             self._outcomes[course.problem] = outcome
             if is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0 and selects[row]:
                 course.stage = _Stage.DIP

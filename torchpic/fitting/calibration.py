@@ -97,7 +97,7 @@ class NullFit:
         self.cautions: dict[int, list[Note]] = {}
         device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
-        at = likelihood.evaluate(risk, torch.zeros_like(risk.event_weight))
+        at = likelihood.at_zero(risk)
         self.model = NullModel(risk, at, None, strata)
         self.alive = list(range(len(problems)))
         self.positions = torch.arange(len(problems), device=device)

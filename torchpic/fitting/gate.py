@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchpic.core import likelihood, nulls
-from torchpic.core.drawing import COLUMNS_AT_ONCE
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.risksets import RiskSets, tie_bounds
 from torchpic.core.score_null import score_residuals
@@ -28,8 +27,8 @@ if TYPE_CHECKING:
 
 # The square of a normal deviate with a two-sided p-value of 0.01.
 _TRIPS_FROM = 6.635
-# So many blocks of columns, evenly spaced, measure a row's spread well enough.
-_MOST_BLOCKS = 4
+# A few blocks of columns, evenly spaced, measure a row's spread; with many rows, narrow ones do.
+_MOST_BLOCKS, _NARROWEST_BLOCK, _WIDEST_BLOCK, _CELLS_A_BLOCK = 4, 8, 128, 1 << 18
 _CELLS_AT_ONCE = 1 << 22
 
 
@@ -105,8 +104,8 @@ def _mean_squares(null: "NullFit", rows: list[int]) -> Tensor:
     found = torch.zeros_like(null.model.risk.order, dtype=torch.float32)
     groups, width = null.design.columns.scale.shape
     for size, some in _by_size(null, rows):
-        step = max(1, min(width, COLUMNS_AT_ONCE, _CELLS_AT_ONCE // size))
-        stride = step * math.ceil(width / (_MOST_BLOCKS * COLUMNS_AT_ONCE))
+        step = min(width, _WIDEST_BLOCK, max(_NARROWEST_BLOCK, _CELLS_A_BLOCK // size))
+        stride = max(step, math.ceil(width / _MOST_BLOCKS))
         at_once = len(some) if groups == 1 else max(1, _CELLS_AT_ONCE // (size * step))
         for chunk in null.positions.new_tensor(some).split(at_once):
             for start in range(0, width, stride):
@@ -115,7 +114,7 @@ def _mean_squares(null: "NullFit", rows: list[int]) -> Tensor:
                 if isinstance(null.penalty, GroupPenalty):
                     # A group's own features would make the gate depend on their coding.
                     block = block * (null.penalty.inverse[span] > 0)
-                found[chunk, :size] += block.square().sum(dim=-1)
+                found[chunk, :size] += torch.linalg.vecdot(block, block)
     return found
 
 
@@ -128,7 +127,7 @@ def _predict_censoring(risk: RiskSets, values: Tensor) -> Tensor:
     ordered, order = values.sort(dim=-1)
     ranks = torch.empty_like(order).scatter_(-1, order, torch.add(*tie_bounds(ordered)))
     risk = replace(risk, event_weight=censored, term_weight=censored, tie_share=None)
-    at = likelihood.evaluate(risk, torch.zeros_like(censored), likelihood.NARROW)
+    at = likelihood.at_zero(risk)
     residuals = score_residuals(risk, at, ranks.double(), bands=likelihood.NARROW)
     # Ranks differ by 1 at least, so a smaller variance is rounding.
     variance = residuals.square().sum(dim=-1).clamp_(min=1e-6)

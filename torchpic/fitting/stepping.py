@@ -100,6 +100,7 @@ class BlockFit:
                 max_iter=options["max_iter"],
                 prior=null.model.prior,
                 dip=options["dip"],
+                scores=self._scores,
             )
 
     @property

@@ -73,15 +73,16 @@ def probes_of(risk: RiskSets) -> Tensor:
     They are in input order, and count every subject once, whatever its weight.
     """
     event = (risk.event_weight > 0).double()
-    real = (
-        torch.ones_like(event) if risk.log_weight is None else risk.log_weight.isfinite().double()
-    )
+    real, log_weight = torch.ones_like(event), None
+    if risk.log_weight is not None:
+        real = risk.log_weight.isfinite().double()
+        log_weight = real.log()
     found = []
     for leaving in (event, real - event):
         plain = replace(
-            risk, event_weight=leaving, term_weight=leaving, log_weight=real.log(), tie_share=None
+            risk, event_weight=leaving, term_weight=leaving, log_weight=log_weight, tie_share=None
         )
-        found.append(likelihood.residuals(plain, likelihood.evaluate(plain, real * 0)))
+        found.append(likelihood.residuals(plain, likelihood.at_zero(plain)))
     centred = (event - event.sum(-1, keepdim=True) / real.sum(-1, keepdim=True)) * real
     return torch.stack([risk.unsort(one) for one in (*found, centred)], dim=1)
 

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import torchpic
+from torchpic.data import simulate
+
+ROW = np.arange(100)
+
+
+def has_stopped(result):
+    return "stopped_early" in [note.code for note in result.notes]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"strata": ROW % 2},
+        {"unpenalized": [0]},
+        {"unpenalized": [0], "null": "riskset"},
+        {"groups": np.arange(12) // 2},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_it_spares_draws_and_changes_no_selection(options):
+    data = simulate(100, 12, 1, sizes=(0.01, 0.6), n_outcomes=40)
+    given = data.x, data.event, data.time
+    hasty, whole = (torchpic.fit_batch(*given, early_stop=on, **options) for on in (True, False))
+    assert 8 <= sum(map(has_stopped, hasty)) <= 32
+    for one, other in zip(hasty, whole, strict=True):
+        assert one.selected == other.selected
+        np.testing.assert_allclose(one.coef_std, other.coef_std, atol=1e-9)
+        assert has_stopped(one) == (len(one.null_draws) < 2000)
+        if has_stopped(one):
+            assert one.p_value > 0.05
+            assert one.lam == pytest.approx(other.lam, rel=0.15)
+        else:
+            assert (one.lam, one.p_value) == pytest.approx((other.lam, other.p_value), rel=1e-5)
+
+
+@pytest.mark.parametrize("sampler", ["shifts", "product"])
+def test_its_p_value_is_valid_and_wastes_little(sampler):
+    p_values, options = [], {"sampler": sampler, "early_stop": True, "check_data": False}
+    for seed in range(10):
+        data = simulate(100, 3, n_outcomes=100, seed=seed)
+        fits = torchpic.fit_batch(data.x, data.event, data.time, seed=seed, **options)
+        p_values += [fit.p_value for fit in fits]
+    for level in (0.05, 0.1, 0.2, 0.4, 0.7):
+        error = np.sqrt(level * (1 - level) / len(p_values))
+        assert np.mean(np.array(p_values) <= level) == pytest.approx(level, abs=3 * error)
+
+
+def test_a_result_says_that_its_level_is_an_estimate_also_once_saved(tmp_path):
+    data = simulate(100, 12, seed=1)
+    torchpic.fit(data.x, data.event, data.time, early_stop=True).save(tmp_path / "model.pt")
+    loaded = torchpic.load(tmp_path / "model.pt")
+    assert has_stopped(loaded)
+    assert "λ is an estimate" in " ".join(loaded.summary().split())
