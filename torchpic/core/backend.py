@@ -78,7 +78,7 @@ def few_times(vectors: Tensor, matrix: Tensor) -> Tensor:
         cut = width - width % _SLICES
         most = matrix.T[:cut].unflatten(0, (_SLICES, -1)).bmm(rows.T.expand(_SLICES, -1, -1))
         product = torch.cat([most.flatten(0, 1).T, rows @ matrix[:, cut:]], dim=1)
-    return product.view(*vectors.shape[:-1], width)
+    return torch.reshape(product, (*vectors.shape[:-1], width))
 
 
 def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:

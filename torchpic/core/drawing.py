@@ -50,10 +50,10 @@ class Sampler:
 
 
 class Enough(NamedTuple):
-    """A problem needs no more draws once ``count`` of them have reached its bar."""
+    """A problem needs no more draws once ``draws`` of them have reached its bar."""
 
     bars: Tensor
-    count: int
+    draws: int
 
 
 class RandomBlocks:
@@ -153,7 +153,7 @@ def draw(
                 largest[rows, cells] = best
         if enough is not None:
             reached = (_without(largest, sampler.observed) >= enough.bars.unsqueeze(-1)).sum(dim=-1)
-            running = (reached < enough.count).nonzero().squeeze(-1)
+            running = (reached < enough.draws).nonzero().squeeze(-1)
             if not len(running):
                 break
     if tally is not None and sampler.observed is None:

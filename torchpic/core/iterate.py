@@ -46,6 +46,7 @@ class Iterate:
         bands: As the likelihood's functions take it. The caller keeps it up to date.
     """
 
+    sets: WorkingSets
     at: Likelihood
     _root: Tensor
     _residuals: Tensor

@@ -46,7 +46,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
             pair, cell = divmod(observed - cells.start, 2 * length)
             whose[2 * pair + cell % 2] = subjects.roll(-(cell // 2), dims=-1)
         # A short ring's columns go round and round, so its residuals must stand there only once.
-        return torch.where(is_own, whose, size).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
+        return torch.unflatten(whose.where(is_own, size), 0, (-1, 2)).permute(0, 2, 3, 1)
 
     blocks = RandomBlocks(n_cells, DRAWS_AT_ONCE, generator, shuffled)
     with_zero = torch.nn.functional.pad(residuals, (0, 1))

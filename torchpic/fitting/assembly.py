@@ -9,9 +9,10 @@ from torch import Tensor
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.tallies import Marginals
-from torchpic.fitting.calibration import NO_ROOT, Calibration, NullFit
+from torchpic.fitting.calibration import Calibration
 from torchpic.fitting.gate import gate_note
 from torchpic.fitting.guarding import Findings
+from torchpic.fitting.null_fit import NO_ROOT, NullFit
 from torchpic.fitting.predictor import Predictors
 from torchpic.inputs.clusters import WHY_TOO_FEW, too_few_subjects
 from torchpic.inputs.features import Features

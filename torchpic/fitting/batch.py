@@ -10,9 +10,9 @@ from tqdm.auto import tqdm
 
 from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
-from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, are_alike, build_design, plan_memory
+from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
 from torchpic.fitting.terms import one_at_a_time

@@ -1,40 +1,22 @@
-"""The null model of a block of problems, its scores, and the λ that it gives."""
+"""The λ of each problem of a block, and each feature's own test, from the null's draws."""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, nulls, score_null
-from torchpic.core.design import Design
-from torchpic.core.drawing import Enough
+from torchpic.core import nulls
 from torchpic.core.groups import GroupPenalty
-from torchpic.core.penalties import Penalty
-from torchpic.core.samplers import NullModel
-from torchpic.core.solution import Solution
 from torchpic.core.tallies import Marginals, Tally
-from torchpic.fitting.covariates import fit_covariates
 from torchpic.fitting.gate import Gate, pass_gate
-from torchpic.fitting.problems import Problem, build_risk_sets
-from torchpic.messages import Note
-from torchpic.options.fit import DEFAULTS, FitOptions
+from torchpic.fitting.null_fit import NullFit
+from torchpic.fitting.problems import Problem
 
-# The largest float32 scores are computed again in float64, so that λ₀ is exact.
-_EXACT_SCORES = 3
 # In place of a null's name, where λ is given.
 _GIVEN = "given"
-# So many columns, evenly spaced, measure the design effect of dependent rows.
-_EFFECT_COLUMNS = 32
-
-NO_ROOT = Note(
-    "no_root",
-    "With these weights, rescaled to mean 1, the loss is not positive, so it has no root. "
-    "Trim the extreme weights, or merge small strata.",
-)
 
 
 class Calibration(NamedTuple):
@@ -48,17 +30,6 @@ class Calibration(NamedTuple):
     def solved_at(self) -> Tensor:
         """λ, or where the gate is shut, a level at which the fit is empty."""
         return self.lam if self.gate is None else self.lam.maximum(self.gate.floor)
-
-
-def penalty_of(options: FitOptions) -> Penalty:
-    """Return the penalty that the options describe."""
-    return Penalty.named(options["penalty"], options["concavity"])
-
-
-def null_request(kind: str, size: int, options: FitOptions) -> nulls.Request:
-    """Say what to draw for problems of ``size`` rows."""
-    given = options["n_draws"], options["seed"], penalty_of(options), options["sampler"]
-    return nulls.Request(kind, size, *given)
 
 
 class _Alike(NamedTuple):
@@ -78,237 +49,87 @@ class _Alike(NamedTuple):
         return cls(kind, len(outcomes), outcomes.n_subjects, outcomes.strata is not None, is_plain)
 
 
-class NullFit:
-    """A block of problems fitted without any penalised feature.
-
-    Attributes:
-        failures: Why some problems cannot be fitted, by their position in the block.
-        cautions: What to say of their covariates, likewise.
-        alive: The positions of the others. Every tensor here has one row for each.
-        positions: The same, as a tensor.
-        start: The fit of the unpenalised covariates.
-        model: The likelihood there.
-    """
-
-    def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
-        self.design, self.problems, self.options = design, problems, options
-        self.penalty = penalty_of(options)
-        self.failures: dict[int, Note] = {}
-        self.cautions: dict[int, list[Note]] = {}
-        device = design.columns.scale.device
-        risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
-        at = likelihood.at_zero(risk)
-        self.model = NullModel(risk, at, None, strata)
-        self.alive = list(range(len(problems)))
-        self.positions = torch.arange(len(problems), device=device)
-        covariates = problems[0].unpenalized
-        index = torch.tensor(covariates or [0], device=device).expand(len(problems), -1)
-        free = torch.full_like(index, bool(covariates), dtype=torch.bool)
-        self.start = Solution.starting(index, at.loss.new_zeros(index.shape), free)
-        self._check_values()
-        if covariates and self.alive:
-            self._fit_covariates()
-        if self.alive and risk.subject is not None:
-            self._measure_design_effect()
-
-    def scores(self) -> Tensor:
-        """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
-        return self.signed_scores().abs_()
-
-    def signed_scores(self) -> Tensor:
-        """Return the scores, negative for features that go with a lower hazard."""
-        risk, residuals = self.model.risk, self.model.scaled_residuals()
-        scores = self.design.correlate(risk.unsort(residuals), self.positions)
-        is_negative = scores < 0
-        scores = self.penalty.dual_norms_(scores).double()
-        if self.model.covariates is not None:
-            scores.scatter_(-1, self.start.index, 0.0)
-        best, index, _ = self.penalty.strongest(scores, _EXACT_SCORES)
-        columns = self.design.gather(index, risk.order, self.positions)
-        exact = self.penalty.dual_norms_((columns * residuals.unsqueeze(1)).sum(dim=-1), index)
-        scores.scatter_(-1, index, exact * (best > 0))
-        return torch.where(is_negative, -scores, scores)
-
-    def calibrate_and_test(
-        self, known: dict[str, Tensor] | None = None
-    ) -> tuple[Tensor, Calibration, Marginals]:
-        """Return ``scores``, ``calibrate``, and each feature's own test from the same draws."""
-        scores, columns = self.signed_scores(), self.design.columns
-        usable, kurtosis, original, sign = (
-            columns.per_problem(values, self.positions).expand_as(scores)
-            for values in (columns.usable, columns.kurtosis, columns.original, columns.sign)
-        )
-        if self.model.covariates is not None:
-            usable = usable.scatter(-1, self.start.index, False)
-        spread = self.model.scaled_residuals().norm(dim=-1, keepdim=True)
-        tallies: list[tuple[Tensor | slice, Tally]] = []
-
-        def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
-            shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
-            given = scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain
-            made = Tally(*given, self.penalty if isinstance(self.penalty, GroupPenalty) else None)
-            tallies.append((rows, made))
-            return made
-
-        sizes = scores.abs()
-        stops_at = sizes.amax(dim=-1) if self.options["early_stop"] else None
-        calibration = self._calibrate({} if known is None else known, tally, stops_at)
-
-        def tally_anew(rows: list[int]) -> Tally:
-            alike = _Alike.of(self.problems[self.alive[rows[0]]], "score")
-            return tally(self.positions.new_tensor(rows), alike)
-
-        calibration = calibration._replace(gate=pass_gate(self, sizes, calibration.lam, tally_anew))
-        found = scores.new_empty(2, *scores.shape)
-        for rows, one in tallies:
-            found[:, rows] = torch.stack(one.marginals())
-        z, p_values = found.gather(-1, original.expand_as(found))
-        return sizes, calibration, Marginals(z.mul_(sign), p_values)
-
-    def candidates(self) -> Tensor:
-        """Return how many features could be selected, ``(batch,)``."""
-        columns = self.design.columns
-        usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
-        return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
-
-    def calibrate(self) -> Calibration:
-        """Calibrate every problem that has no λ yet."""
-        return self._calibrate({}, None, None)
-
-    def draw(
-        self,
-        request: nulls.Request,
-        rows: list[int],
-        tally: Tally | None = None,
-        enough: Enough | None = None,
-    ) -> Tensor:
-        """Draw any null for some of the living problems, of one size and number of subjects."""
-        positions = [self.alive[row] for row in rows]
-        if request.kind in nulls.NULLS_OF_X_ALONE:
-            return nulls.draw_from_features(request, self.design, positions)
-        model = self.model
-        if len(rows) < len(self.alive):
-            model = model.select(torch.tensor(rows, device=self.positions.device))
-        if all(self.problems[position].outcomes.strata is None for position in positions):
-            model = replace(model, strata=None)
-        return nulls.draw_from_outcomes(request, self.design, positions, model, tally, enough)
-
-    def request(self, kind: str, size: int) -> nulls.Request:
-        """Say what the options would have drawn for problems of ``size`` rows."""
-        return null_request(kind, size, self.options)._replace(penalty=self.penalty)
-
-    def _calibrate(
-        self,
-        known: dict[str, Tensor],
-        tally_of: Callable[[Tensor | slice, _Alike], Tally] | None,
-        zero_thresholds: Tensor | None,
-    ) -> Calibration:
-        """Calibrate, a group of alike problems at a time.
-
-        Args:
-            known: Keeps draws that depend on a shared X alone, for the next block.
-            tally_of: Makes the tally of a group, which is fed the draws that depend on outcomes.
-            zero_thresholds: With these, a problem that is sure to be empty stops drawing.
-        """
-        alpha, n_draws = self.options["alpha"], self.options["n_draws"]
-        problems = [self.problems[position] for position in self.alive]
-        lam = self.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
-        draws = None
-        groups: dict[_Alike, list[int]] = defaultdict(list)
-        for row, problem in enumerate(problems):
-            groups[_Alike.of(problem, problem.null or _GIVEN)].append(row)
-        for alike, rows in groups.items():
-            where = slice(None) if len(groups) == 1 else self.positions.new_tensor(rows)
-            tally = None if tally_of is None else tally_of(where, alike)
-            if alike.kind == "bonferroni" and isinstance(self.penalty, GroupPenalty):
-                lam[where] = self.penalty.union_level(alpha) * nulls.gaussian_unit(alike.size)
-            elif alike.kind == "bonferroni":
-                lam[where] = nulls.bonferroni_level(alpha, alike.size, self.candidates()[where])
-            if alike.kind in (_GIVEN, "bonferroni"):
-                continue
-            request, enough = self.request(alike.kind, alike.size), None
-            if zero_thresholds is not None:
-                enough = nulls.enough_to_be_empty(zero_thresholds[where], alpha, n_draws)
-            if alike.kind in nulls.NULLS_OF_X_ALONE and len(self.design.columns.scale) == 1:
-                if alike.kind not in known:
-                    known[alike.kind] = self.draw(request, rows[:1])
-                drawn = known[alike.kind]
-            else:
-                drawn = self.draw(request, rows, tally, enough)
-            draws = lam.new_empty(len(problems), n_draws) if draws is None else draws
-            draws[where] = drawn
-            lam[where] = nulls.quantile(drawn, alpha)
-        return Calibration(lam, draws)
-
-    def _check_values(self) -> None:
-        columns, count = self.design.columns, len(self.problems)
-        any_bad, first_bad = columns.scale.isnan().max(dim=-1)
-        unusable = self.start.free & ~columns.at(columns.usable, self.positions, self.start.index)
-        findings = [
-            torch.where(any_bad, first_bad, -1).expand(count),
-            torch.where(unusable, self.start.index, -1).amax(dim=-1),
-            (self.model.at.loss > 0).long(),
-        ]
-        for position, (bad, covariate, informative) in enumerate(torch.stack(findings).T.tolist()):
-            problem = self.problems[position]
-            if bad >= 0:
-                reason = problem.features.describe_bad_column(bad, problem.outcomes.rows)
-                self.failures[position] = reason
-            elif covariate >= 0:
-                self.failures[position] = self._describe_unusable(position, covariate)
-            elif not informative:
-                self.failures[position] = _describe_no_loss(problem)
-        self._drop_failures()
-
-    def _describe_unusable(self, position: int, covariate: int) -> Note:
-        names, originals = self.problems[position].features.names, self.design.columns.original
-        original = int(originals[position if len(originals) > 1 else 0, covariate])
-        if original == covariate:
-            text = f"The unpenalised covariate {names[covariate]!r} is constant. Leave it out."
-            return Note("constant_covariate", text, column=names[covariate])
-        return Note(
-            "collinear_covariates",
-            f"The unpenalised covariates {names[original]!r} and {names[covariate]!r} are "
-            "collinear: they differ in units at most. Keep one.",
-            columns=[names[original], names[covariate]],
-        )
-
-    def _fit_covariates(self) -> None:
-        problems = [self.problems[position] for position in self.alive]
-        tol = min(self.options["tol"], DEFAULTS["tol"])
-        found = fit_covariates(self.design, self.positions, problems, self.model, self.start, tol)
-        self.start, self.model = found.solution, found.model
-        self.cautions = dict(zip(self.alive, found.cautions, strict=True))
-        has_root = (self.model.at.loss > 0).tolist()
-        for position, failure, is_positive in zip(
-            self.alive, found.failures, has_root, strict=True
-        ):
-            if failure or not (is_positive or self.problems[position].lam == 0):
-                self.failures[position] = failure or NO_ROOT
-        self._drop_failures()
-
-    def _measure_design_effect(self) -> None:
-        width, order = self.design.columns.scale.shape[1], self.model.risk.order
-        index = torch.arange(0, width, math.ceil(width / _EFFECT_COLUMNS), device=order.device)
-        columns = self.design.gather(index.expand(len(order), -1), order, self.positions)
-        effect = score_null.design_effect(self.model, columns)
-        has_repeats = [self.problems[position].outcomes.has_repeats for position in self.alive]
-        effect[~effect.new_tensor(has_repeats, dtype=torch.bool)] = torch.nan
-        self.model = replace(self.model, design_effect=effect)
-
-    def _drop_failures(self) -> None:
-        rows = [row for row, position in enumerate(self.alive) if position not in self.failures]
-        if len(rows) < len(self.alive):
-            kept = torch.tensor(rows, dtype=torch.int64, device=self.positions.device)
-            self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
-            self.model, self.start = self.model.select(kept), self.start.select(kept)
+def calibrate(null: NullFit) -> Calibration:
+    """Calibrate every problem that has no λ yet."""
+    return _calibrate(null, {}, None, None)
 
 
-def _describe_no_loss(problem: Problem) -> Note:
-    if problem.outcomes.weight is not None:
-        return NO_ROOT
-    return Note(
-        "nothing_to_compare",
-        "No event has another subject in its risk set, so there is nothing to compare. "
-        "Merge the strata, or check the entry times.",
+def calibrate_and_test(
+    null: NullFit, known: dict[str, Tensor] | None = None
+) -> tuple[Tensor, Calibration, Marginals]:
+    """Return the scores, the calibration, and each feature's own test from the same draws."""
+    scores, columns = null.signed_scores(), null.design.columns
+    usable, kurtosis, original, sign = (
+        columns.per_problem(values, null.positions).expand_as(scores)
+        for values in (columns.usable, columns.kurtosis, columns.original, columns.sign)
     )
+    if null.model.covariates is not None:
+        usable = usable.scatter(-1, null.start.index, False)
+    spread = null.model.scaled_residuals().norm(dim=-1, keepdim=True)
+    tallies: list[tuple[Tensor | slice, Tally]] = []
+
+    def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
+        shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
+        given = scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain
+        made = Tally(*given, null.penalty if isinstance(null.penalty, GroupPenalty) else None)
+        tallies.append((rows, made))
+        return made
+
+    sizes = scores.abs()
+    stops_at = sizes.amax(dim=-1) if null.options["early_stop"] else None
+    calibration = _calibrate(null, {} if known is None else known, tally, stops_at)
+
+    def tally_anew(rows: list[int]) -> Tally:
+        alike = _Alike.of(null.problems[null.alive[rows[0]]], "score")
+        return tally(null.positions.new_tensor(rows), alike)
+
+    calibration = calibration._replace(gate=pass_gate(null, sizes, calibration.lam, tally_anew))
+    found = scores.new_empty(2, *scores.shape)
+    for rows, one in tallies:
+        found[:, rows] = torch.stack(one.marginals())
+    z, p_values = found.gather(-1, original.expand_as(found))
+    return sizes, calibration, Marginals(z.mul_(sign), p_values)
+
+
+def _calibrate(
+    null: NullFit,
+    known: dict[str, Tensor],
+    tally_of: Callable[[Tensor | slice, _Alike], Tally] | None,
+    zero_thresholds: Tensor | None,
+) -> Calibration:
+    """Calibrate, a group of alike problems at a time.
+
+    Args:
+        known: Keeps draws that depend on a shared X alone, for the next block.
+        tally_of: Makes the tally of a group, which is fed the draws that depend on outcomes.
+        zero_thresholds: With these, a problem that is sure to be empty stops drawing.
+    """
+    alpha, n_draws = null.options["alpha"], null.options["n_draws"]
+    problems = [null.problems[position] for position in null.alive]
+    lam = null.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
+    draws = None
+    groups: dict[_Alike, list[int]] = defaultdict(list)
+    for row, problem in enumerate(problems):
+        groups[_Alike.of(problem, problem.null or _GIVEN)].append(row)
+    for alike, rows in groups.items():
+        where = slice(None) if len(groups) == 1 else null.positions.new_tensor(rows)
+        tally = None if tally_of is None else tally_of(where, alike)
+        if alike.kind == "bonferroni" and isinstance(null.penalty, GroupPenalty):
+            lam[where] = null.penalty.union_level(alpha) * nulls.gaussian_unit(alike.size)
+        elif alike.kind == "bonferroni":
+            lam[where] = nulls.bonferroni_level(alpha, alike.size, null.candidates()[where])
+        if alike.kind in (_GIVEN, "bonferroni"):
+            continue
+        request, enough = null.request(alike.kind, alike.size), None
+        if zero_thresholds is not None:
+            enough = nulls.enough_to_be_empty(zero_thresholds[where], alpha, n_draws)
+        if alike.kind in nulls.NULLS_OF_X_ALONE and len(null.design.columns.scale) == 1:
+            if alike.kind not in known:
+                known[alike.kind] = null.draw(request, rows[:1])
+            drawn = known[alike.kind]
+        else:
+            drawn = null.draw(request, rows, tally, enough)
+        draws = lam.new_empty(len(problems), n_draws) if draws is None else draws
+        draws[where] = drawn
+        lam[where] = nulls.quantile(drawn, alpha)
+    return Calibration(lam, draws)

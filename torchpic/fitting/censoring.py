@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpic.core import nulls
 from torchpic.core.design import Source
+from torchpic.fitting.calibration import calibrate
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.inputs.features import ArrayLike, Features
@@ -90,7 +91,7 @@ def check_censoring(
     problem = Problem.pose(_with_spreads(features, options), censored, options)
     null = single_null_fit(problem, options)
     with exactly(null.positions.device):
-        scores, draws = null.scores()[0], null.calibrate().draws
+        scores, draws = null.scores()[0], calibrate(null).draws
     assert draws is not None
     ordered, positions = scores.sort(descending=True)
     p_values = nulls.p_values(draws[0], ordered)

@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,10 +20,8 @@ from torchpic.core.risksets import RiskSets, tie_bounds
 from torchpic.core.score_null import score_residuals
 from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.core.tallies import Tally
+from torchpic.fitting.null_fit import NullFit
 from torchpic.messages import Note
-
-if TYPE_CHECKING:
-    from torchpic.fitting.calibration import NullFit
 
 # The square of a normal deviate with a two-sided p-value of 0.01.
 _TRIPS_FROM = 6.635
@@ -45,7 +43,7 @@ class Gate(NamedTuple):
 
 
 def pass_gate(
-    null: "NullFit", scores: Tensor, lam: Tensor, tally_of: Callable[[list[int]], Tally]
+    null: NullFit, scores: Tensor, lam: Tensor, tally_of: Callable[[list[int]], Tally]
 ) -> Gate | None:
     """Return ``None`` unless some problem's features predict censoring.
 
@@ -92,14 +90,14 @@ def gate_note(p_value: float) -> Note:
     )
 
 
-def _by_size(null: "NullFit", rows: list[int]) -> Iterable[tuple[int, list[int]]]:
+def _by_size(null: NullFit, rows: list[int]) -> Iterable[tuple[int, list[int]]]:
     groups = defaultdict(list)
     for row in rows:
         groups[len(null.problems[null.alive[row]].outcomes)].append(row)
     return groups.items()
 
 
-def _mean_squares(null: "NullFit", rows: list[int]) -> Tensor:
+def _mean_squares(null: NullFit, rows: list[int]) -> Tensor:
     """Return the spread of each subject's features in these problems, ``(batch, n)``."""
     found = torch.zeros_like(null.model.risk.order, dtype=torch.float32)
     groups, width = null.design.columns.scale.shape

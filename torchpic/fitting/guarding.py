@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.null_fit import NullFit
 from torchpic.inputs import leaks, repeats, wild_cells
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord

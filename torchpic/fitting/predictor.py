@@ -14,8 +14,8 @@ from torch import Tensor
 from torchpic.core.directions import EXACT_UP_TO, Directions, count_directions, find_directions
 from torchpic.core.posterior import find_modes
 from torchpic.core.solution import Solution
-from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.memory import affordable_directions
+from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.terms import OnTerms
 from torchpic.options.fit import FitOptions
 

@@ -13,9 +13,10 @@ from torchpic.core.refinement import refine
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
 from torchpic.fitting.assembly import assemble_results
-from torchpic.fitting.calibration import NullFit
+from torchpic.fitting.calibration import calibrate_and_test
 from torchpic.fitting.guarding import cautions, look_at
 from torchpic.fitting.memory import build_design, plan_memory
+from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.term_results import on_features
@@ -88,7 +89,7 @@ class BlockFit:
             self._findings = look_at(null)
             self._on_terms = with_terms(null)
             self._null = null = self._on_terms.null
-            self._scores, self._calibration, self._marginals = null.calibrate_and_test(known_draws)
+            self._scores, self._calibration, self._marginals = calibrate_and_test(null, known_draws)
             self._solver = Solver(
                 null.design,
                 null.model.risk,

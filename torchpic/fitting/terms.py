@@ -21,9 +21,9 @@ from torchpic.core.backend import permutations, seeded_generator
 from torchpic.core.design import Design
 from torchpic.core.groups import GroupPenalty, Pilot
 from torchpic.core.samplers import NullModel
-from torchpic.fitting.calibration import NullFit
 from torchpic.fitting.expansion import Expansion, expand
 from torchpic.fitting.memory import build_design, plan_memory
+from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.problems import Problem, choose_null
 from torchpic.inputs.features import Features
 from torchpic.inputs.terms import Wanted, find_terms

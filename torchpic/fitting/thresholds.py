@@ -6,8 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from torchpic.core import nulls
-from torchpic.fitting.calibration import Calibration, NullFit, null_request
+from torchpic.fitting.calibration import Calibration, calibrate
 from torchpic.fitting.guarding import look_at
+from torchpic.fitting.null_fit import NullFit, null_request
 from torchpic.fitting.problems import Problem, check_sampler
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.fitting.terms import with_terms
@@ -106,7 +107,7 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
             (findings,) = look_at(null, only_repeats=True)
             for note in (*findings.repeated, *too_few_subjects(null.problems[0].outcomes)):
                 warn(note)
-            return with_terms(null).null.calibrate()
+            return calibrate(with_terms(null).null)
 
     kind, alpha = (
         "pivotal" if options["null"] in ("auto", "release1") else options["null"],
