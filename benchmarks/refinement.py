@@ -1,4 +1,4 @@
-"""Print exact recovery with and without refinement, beside abess on the same data sets.
+"""Print exact recovery with and without the dip and refinement, beside abess on the same data sets.
 
 python -m benchmarks.refinement [--runs 300] [--rows WORD ...] [--without-abess]
 """
@@ -40,7 +40,9 @@ CELLS: dict[str, Callable[..., Simulation]] = {
     ),
     "DLBCL, 240 × 500 genes, s = 5": _partial(_planted, "DLBCL", 500, s=5),
     "DBCD, 295 × 500 genes, s = 3, weak": _partial(_planted, "DBCD", 500, s=3, sizes=WEAK),
+    "250 × 50, s = 30": _partial(simulate, 250, 50, 30),
 }
+OPTIONS = {"no dip": {"dip": False}, "plain": {}, "refined": {"refine": True}}
 
 
 def _selections(method: str, data: Simulation) -> list[list[int]]:
@@ -51,7 +53,7 @@ def _selections(method: str, data: Simulation) -> list[list[int]]:
             abess_ebic(data.x, *outcome, sizes)
             for outcome in zip(data.event, data.time, strict=True)
         ]
-    results = torchpic.fit_batch(data.x, data.event, data.time, refine=method == "refined")
+    results = torchpic.fit_batch(data.x, data.event, data.time, **OPTIONS[method])
     return [result.selected for result in results]
 
 
@@ -64,7 +66,8 @@ def main() -> None:
     # abess works on one thread, so both get one and are compared by CPU time.
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", torchpic.PICWarning)
-    methods = ("plain", "refined") + ("abess",) * (not arguments.without_abess)
+    methods = (*OPTIONS,) + ("abess",) * (not arguments.without_abess)
+    print("Exact recovery, and in brackets the share of runs with a false feature.\n")
     print(f"| Design | {' | '.join(methods)} | Time, refined / {methods[-1]} |")
     print("|---" * (len(methods) + 2) + "|")
     for seed, (name, make) in enumerate(CELLS.items()):
@@ -73,10 +76,12 @@ def main() -> None:
         data, cells, times = make(n_outcomes=arguments.runs, seed=seed), [], []
         for method in methods:
             start = time.process_time()
-            pairs = zip(_selections(method, data), data.support.tolist(), strict=True)
+            selections = _selections(method, data)
             times.append(time.process_time() - start)
-            cells.append(f"{np.mean([found == truth for found, truth in pairs]):.2f}")
-        print(f"| {name} | {' | '.join(cells)} | {times[1] / times[-1]:.2f} |", flush=True)
+            pairs = [*zip(map(set, selections), map(set, data.support.tolist()), strict=True)]
+            exact, false = np.mean([(ours == true, bool(ours - true)) for ours, true in pairs], 0)
+            cells.append(f"{exact:.2f} ({false:.2f})")
+        print(f"| {name} | {' | '.join(cells)} | {times[2] / times[-1]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
