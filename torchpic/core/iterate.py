@@ -4,7 +4,6 @@ These are the solver's tensors, with one row a running problem. The decisions ar
 Tensors that a ``Solution`` holds are replaced, never written to.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
