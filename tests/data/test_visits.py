@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from matplotlib.figure import Figure
 
 import torchpic
@@ -103,6 +104,14 @@ def test_reads_what_others_write(rows, name, entry, time, event):
         read_cohort(path, subject="id", **outcome)
     with pytest.warns(PICWarning, match="restarts the clock"):
         read_cohort(path, subject="id", start=entry, **outcome)
+
+
+@pytest.mark.parametrize("given", ["", "--data.subject id", "--data.entry tstart"])
+def test_inspect_keeps_every_episode(given, capsys):
+    words = f"inspect {REFERENCE / 'tmerge.csv'} --data.time tstop --data.event death {given}"
+    assert main(words.split()) == 0
+    data = yaml.safe_load(capsys.readouterr().out.rpartition("\n\n")[2])["data"]
+    assert (data["subject"], data["entry"], data.get("repeated")) == ("id", "tstart", None)
 
 
 def test_survset_has_episodes():

@@ -43,6 +43,28 @@ def test_cutting_follow_up_changes_no_coefficient_and_no_null(parts):
     assert pieces.lam == pytest.approx(whole.lam, rel=0.05)
 
 
+def test_cutting_follow_up_changes_no_test_and_no_stand_in():
+    study, found = {"x": X, "event": EVENT, "time": TIME, "subject": np.arange(80)}, []
+    for one in (study, cut(study)):
+        result = torchpic.fit(**one, lam=0.03)
+        refit, rivals = torchpic.refit(result, **one), torchpic.stand_ins(result, **one)
+        found.append([*refit.se.tolist(), *refit.ph_p_values.tolist(), *rivals["x0"].values()])
+    assert found[1] == pytest.approx(found[0], rel=1e-6)
+
+
+def test_slips_in_making_episodes_are_warned_of():
+    study = study_of("Visits")
+    died = np.bincount(study["subject"], study["event"]) > 0
+    with pytest.warns(torchpic.PICWarning, match=f"in none, so {died.sum()} subjects count"):
+        torchpic.fit(**study | {"event": died[study["subject"]]}, lam=1)
+    rows = np.r_[0 : len(study["time"]), 7]
+    with pytest.warns(torchpic.PICWarning, match=f"1 subject overlap, as in row {len(rows) - 1} "):
+        torchpic.fit(**{name: values[rows] for name, values in study.items()}, lam=1)
+    # Neither families whose members have episodes, nor recurrent events, are slips.
+    for fine in (study | {"subject": study["subject"] // 2}, study_of("Recurrent events")):
+        assert torchpic.fit(**fine, lam=1).notes == ()
+
+
 @pytest.mark.parametrize(
     "scenario", ["Visits", "Recurrent events", "30 families with a shared frailty"]
 )

@@ -23,7 +23,7 @@ from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
 from torchpic.data.candidates import likely_outcomes, read_candidate
 from torchpic.data.cohort.samples import barcode_pattern
-from torchpic.data.guards.ids import tcga_parts
+from torchpic.data.guards.ids import id_candidates, tcga_parts
 from torchpic.data.io.table import Table
 from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
@@ -147,6 +147,24 @@ def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
     return usable[0]
 
 
+def _read(table: Table, data: dict[str, Any]) -> Cohort:
+    return cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
+
+
+def _as_episodes(table: Table, data: dict[str, Any]) -> dict[str, str]:
+    """Return the columns of subject and entry, if each patient's rows follow one another."""
+    names = [data.get("patient"), data.get("id"), *(table.names[c] for c in id_candidates(table))]
+    if (subject := next(filter(None, names), None)) is None:
+        return {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            _read(table, data | {"subject": subject, "entry": None})
+    except InputError as error:
+        if error.code == "episodes_without_entry":
+            return {"subject": subject, "entry": data.get("entry", error.fields["column"])}
+    return {}
+
+
 def _read_with_remedies(
     table: Table, data: dict[str, Any], checks: list[str]
 ) -> tuple[Cohort, list[Note]]:
@@ -154,7 +172,7 @@ def _read_with_remedies(
     for attempt in range(_MOST_REMEDIES):
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                cohort = cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
+                cohort = _read(table, data)
                 Encoder.fit(cohort.features, types=cohort.types)
             normal = [one for one in map(Note.of, cohort.notes) if one.code == "normal_tissue"]
             if not normal or "keep_samples" in data:
@@ -173,6 +191,11 @@ def _read_with_remedies(
             elif error.code == "hidden_patients" and column in table.names:
                 data |= {"patient": column, "repeated": data.get("repeated", "first")}
                 checks.append(f"that {column!r} names patients, and each one's first row is right")
+            elif is_repeat and "subject" not in data and (episodes := _as_episodes(table, data)):
+                data |= episodes
+                checks.append("that each row's values were known at its entry")
+            elif error.code == "episodes_without_entry":
+                data["entry"] = column
             elif is_repeat and "repeated" not in data:
                 data["repeated"] = "first"
                 checks.append("that each patient's first row is the one to use")

@@ -35,6 +35,8 @@ _DOUBTS = {
     "not_adjusted": "could not be adjusted for a covariate",
     "leak": "have a column that may give the outcome away",
     "repeated_rows": "have repeated rows, and so no guarantee",
+    "few_subjects": "have too few subjects, and so no guarantee",
+    "odd_episodes": "have episodes that overlap, or that all repeat the event",
     "wild_cells": "have a column in which a few cells hold most of the variance",
     "one_sided_category": "have a category with no events or no survivors",
     "covariates_held_finite": "have covariates that separate the outcomes",

@@ -24,7 +24,7 @@ from torchpic.metrics.pairs import concordance, concordance_and_influence
 from torchpic.options.fit import FitOptions
 
 # Notes of a fold's fit that are about the data, and so about the whole.
-_OF_THE_DATA = ("leak", "repeated_rows", "wild_cells")
+_OF_THE_DATA = ("leak", "repeated_rows", "odd_episodes", "wild_cells")
 
 
 class Scored(NamedTuple):

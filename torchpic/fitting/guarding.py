@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchpic.fitting.null_fit import NullFit
-from torchpic.inputs import leaks, repeats, wild_cells
+from torchpic.inputs import clusters, leaks, repeats, wild_cells
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
@@ -20,6 +20,7 @@ _CAUTIONS = (
     "leak",
     "repeated_rows",
     "few_subjects",
+    "odd_episodes",
     "wild_cells",
     "one_sided_category",
     "covariates_held_finite",
@@ -33,11 +34,13 @@ class Findings:
 
     leaked: list[leaks.Leak] = field(default_factory=list)
     repeated: list[Note] = field(default_factory=list)
+    episodes: list[Note] = field(default_factory=list)
     wild: list[wild_cells.WildCell] = field(default_factory=list)
 
     def notes(self, used: Sequence[str]) -> list[Note]:
         """Word them for a model that uses these columns."""
-        return [*leaks.worded(self.leaked, used), *self.repeated, *wild_cells.worded(self.wild)]
+        of_rows = *self.repeated, *self.episodes
+        return [*leaks.worded(self.leaked, used), *of_rows, *wild_cells.worded(self.wild)]
 
 
 def cautions(result: FitRecord) -> list[Note]:
@@ -95,6 +98,7 @@ def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
         outcomes = null.problems[position].outcomes
         if sketch is None or len(values) > 1:
             sketch = repeats.Sketch(values[row, : len(outcomes)])
+        findings[row].episodes = clusters.odd_episodes(outcomes)
         findings[row].repeated = repeats.find_repeats(
             sketch, outcomes, null.problems[position].features.row_ids
         )

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.core.score_null import score_residuals, sum_by
+from torchpic.inputs.clusters import are_ends
 from torchpic.inputs.outcomes import Outcomes
 
 # A test whose variance is under this share of its scale is rounding: there is nothing to test.
@@ -90,7 +91,11 @@ def infer(
 
 
 def _centred_ranks(outcomes: Outcomes) -> Tensor:
-    """Rank all subjects' times, ties at their mean rank, as R's ``cox.zph`` does; ``(1, n)``."""
-    _, place, counts = np.unique(outcomes.time, return_inverse=True, return_counts=True)
-    ranks = (counts.cumsum() - (counts - 1) / 2)[place] / len(place)
+    """Rank all subjects' times, ties at their mean rank, as R's ``cox.zph`` does; ``(1, n)``.
+
+    Where a follow-up is cut into episodes does not count, so that it cannot move the test.
+    """
+    ends = np.sort(outcomes.time[are_ends(outcomes)])
+    below, up_to = ends.searchsorted(outcomes.time), ends.searchsorted(outcomes.time, "right")
+    ranks = (below + up_to + 1) / (2 * len(ends))
     return torch.from_numpy(ranks - ranks[outcomes.event].mean()).unsqueeze(0)

@@ -84,7 +84,7 @@ def stand_ins_on(
         return {}
     kept = {name: result.options[name] for name in ("ties", "memory_gb")}
     options = check_options({"lam": 1.0, **kept})
-    null = single_null_fit(Problem(features, outcomes.for_fit(), [], 0.0, None), options)
+    null = single_null_fit(Problem.pose(features, outcomes, options, []), options)
     original = null.design.columns.original[0].numpy(force=True)
     with exactly(null.positions.device):
         worth = 1 / null.model.dispersion()

@@ -13,6 +13,7 @@ _CELLS_AT_ONCE = 1 << 20
 FEWEST_SUBJECTS = 30
 # A family with a quarter of all rows leaves about 14, and the level holds; with half, it does not.
 _FEWEST_EFFECTIVE = 12
+_FEWEST_LINKS, _RARE = 5, 0.1
 WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
 
 
@@ -42,10 +43,7 @@ def subject_shortage(outcomes: Outcomes) -> str:
         return ""
     if outcomes.n_subjects < FEWEST_SUBJECTS:
         return f"only {counted(outcomes.n_subjects, 'subject')} (fewer than {FEWEST_SUBJECTS})"
-    # An episode that runs on into the next adds nothing to its subject's size.
-    is_end = np.ones(len(outcomes), dtype=bool)
-    is_end[_continuations(outcomes)[0]] = False
-    sizes = np.bincount(outcomes.subject, is_end | outcomes.event)
+    sizes = np.bincount(outcomes.subject, are_ends(outcomes))
     effective = sizes.sum() ** 2 / (sizes**2).sum()
     if effective >= _FEWEST_EFFECTIVE:
         return ""
@@ -53,6 +51,42 @@ def subject_shortage(outcomes: Outcomes) -> str:
         f"{outcomes.n_subjects:,} subjects so unequal that they count as {int(effective)} (the "
         f"largest has {sizes.max() / sizes.sum():.0%} of the outcomes)"
     )
+
+
+def are_ends(outcomes: Outcomes) -> Array:
+    """Whether each row ends in an event or a censoring, and does not just run on into the next."""
+    is_end = np.ones(len(outcomes), dtype=bool)
+    is_end[_continuations(outcomes)[0]] = False
+    return is_end | outcomes.event
+
+
+def odd_episodes(outcomes: Outcomes) -> list[Note]:
+    """Return notes on episodes that are likelier to be a slip in making them than a design."""
+    before, after = _continuations(outcomes)
+    if outcomes.subject is None or outcomes.entry is None or len(before) < _FEWEST_LINKS:
+        return []
+    subject, event, notes = outcomes.subject, outcomes.event, []
+    # Recurrent events would leave some subject with an event in one row and none in the next.
+    is_copied = (event[before] == event[after]).all() and event[before].sum() >= _FEWEST_LINKS
+    if is_copied and (outcomes.joined_rows or not event[before].all()):
+        text = (
+            "Each subject has the event in all its episodes or in none, so "
+            f"{len(np.unique(subject[event])):,} subjects count for {event.sum():,} events. Unless "
+            "the event did recur, mark it in the last episode only, as merge_visits does."
+        )
+        notes.append(Note("odd_episodes", text, problem="event_in_every_episode"))
+    order = np.lexsort((outcomes.entry, subject))
+    overlaps = outcomes.entry[order[1:]] < outcomes.time[order[:-1]]
+    doubled = order[1:][overlaps & (np.diff(subject[order]) == 0)]
+    # In families, to be at risk in several rows at once is the rule.
+    if 0 < (count := len(np.unique(subject[doubled]))) <= _RARE * len(np.unique(subject[before])):
+        row = int(doubled[0] if outcomes.rows is None else outcomes.rows[doubled[0]])
+        text = (
+            f"The episodes of {counted(count, 'subject')} overlap, as in row {row:,} of those "
+            "fitted (counting from 0), so that time counts twice. Look for a repeated row."
+        )
+        notes.append(Note("odd_episodes", text, problem="overlap", row=row))
+    return notes
 
 
 def are_episodes(outcomes: Outcomes) -> bool:

@@ -18,8 +18,8 @@ _CONDITIONS = {
     "covariates and that censoring is not informative",
     "riskset": "in large samples, provided that the Cox model holds for any unpenalised "
     "covariates and that censoring and entry are not informative",
-    "score": "with many subjects, provided that they are independent of each other and that "
-    "censoring and entry are not informative",
+    "score": "with many subjects and events, provided that subjects are independent of each other "
+    "and that censoring and entry are not informative",
     "pivotal": "in large samples, provided that event and censoring times are both independent "
     "of the features. With skewed or rare features the chance can be far higher",
     **dict.fromkeys(
