@@ -32,7 +32,9 @@ lint: .venv/made-dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+# adelie works with NumPy 2, but would replace it. The extra has what else it needs.
 bench: .venv/made-bench
+	$(PIP) --no-deps adelie==1.1.52
 	$(BIN)/python -m benchmarks.speed --peers
 
 docs: .venv/made-docs
