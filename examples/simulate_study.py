@@ -53,7 +53,7 @@ def simulate(folder, patients=300, genes=100, mutations=1000, maf_columns=6, see
         return np.flatnonzero(rng.random(len(samples)) < share)
 
     signal = rng.normal(size=(len(samples), genes))
-    counts = np.round(2 ** (rng.uniform(5, 11, genes) + signal), 2)
+    counts = np.round(2 ** (8 + 3 * np.sin(np.arange(genes)) + signal), 2)
     rows = assayed(0.96)
     path = declare(folder, "mrna_seq_v2_rsem", "MRNA_EXPRESSION", "CONTINUOUS")
     write_matrix(path, names, samples[rows], counts[rows])

@@ -96,6 +96,9 @@ def usual_table(
         columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
     if encoder is not None:
         constant = {name for name, levels in encoder.levels.items() if len(levels) < 2}
+        if encoder._spreads is not None:
+            flat = (encoder.names[at] for at in np.flatnonzero(encoder._spreads == 0))
+            constant |= {name for name in flat if origin[name] == name}
         columns = [name for name in columns if name not in constant]
     shown = set(sorted(columns, key=lambda name: name not in used)[:MOST_COLUMNS])
     table = table_of(frames, [name for name in columns if name in shown])

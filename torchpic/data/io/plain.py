@@ -71,7 +71,8 @@ def _parse_short(lines: list[str], sep: str, skipped: int) -> Floats | None:
 
     Up to 15 digits both sides of that division are exact, so it rounds as parsing does.
     """
-    cells = "".join(line.split(sep, skipped)[-1] + sep for line in lines).encode()
+    rows = [line.split(sep, skipped)[-1] for line in lines]
+    cells = sep.join([*rows, ""]).encode()
     if cells.translate(None, b"0123456789.-" + sep.encode()) or b".-" in cells:
         return None
     letters = np.frombuffer(cells, dtype=np.uint8)
@@ -80,10 +81,9 @@ def _parse_short(lines: list[str], sep: str, skipped: int) -> Floats | None:
     sizes = np.diff(marks[~is_point], prepend=-1) - 1
     if sizes.min() == 0 or sizes.max() > _MOST_DIGITS or (is_point[:-1] & is_point[1:]).any():
         return None
-    digits = cells.replace(b".", b"")[:-1].decode()
-    if not digits:
+    if not all(digits := [row.replace(".", "") for row in rows]):
         return None
-    numbers = np.loadtxt([digits], np.int64, delimiter=sep, comments=None, ndmin=1).astype(float)
+    numbers = np.loadtxt(digits, np.int64, delimiter=sep, comments=None).astype(float).ravel()
     points = np.flatnonzero(is_point)
     numbers[points - np.arange(len(points))] /= _POWERS[marks[points + 1] - marks[points] - 1]
     return numbers.reshape(len(lines), -1)
