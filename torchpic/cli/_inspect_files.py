@@ -75,7 +75,8 @@ def _print_overlap(patients: Mapping[str, set[str]]) -> None:
 
 def describe_columns(cohort: Cohort) -> None:
     """Print what each clinical feature holds, which conditions and merges are written from."""
-    names = [name for name in cohort.features if cohort.types.get(name, CLINICAL) == CLINICAL]
+    columns = cohort.features.columns
+    names = [name for name in columns if cohort.types.get(name, CLINICAL) == CLINICAL]
     lines = [f"  {name!r}: {_contents(cohort.features[name])}" for name in names[:_MOST_COLUMNS]]
     if len(names) > _MOST_COLUMNS:
         lines.append(f"  And {len(names) - _MOST_COLUMNS:,} more.")
