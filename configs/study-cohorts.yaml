@@ -6,6 +6,8 @@ splits: 100
 test_share: 0.3
 methods: [pic-lasso, pic-scad, pic-refined, cv-lasso, bic, cox-bh]
 "null": pivotal
+sampler: auto
+dip: true
 alpha: 0.05
 n_draws: 2000
 folds: 10

@@ -4,6 +4,8 @@ seed: 0
 lam: 0.0407
 methods: [pic-lasso, pic-scad, pic-refined, cv-lasso, bic, cox-bh]
 "null": pivotal
+sampler: auto
+dip: true
 alpha: 0.05
 n_draws: 2000
 folds: 10

@@ -10,6 +10,8 @@ censoring: 0.3
 correlation: 0
 methods: [pic-lasso, pic-scad, pic-refined, cv-lasso, bic, cox-bh]
 "null": pivotal
+sampler: auto
+dip: true
 alpha: 0.05
 n_draws: 2000
 folds: 10

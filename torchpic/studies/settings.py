@@ -81,6 +81,8 @@ class MethodSettings(Settings):
         list[str], Option([*LABELS], _list_of(choice([*LABELS])), f"Any of {', '.join(LABELS)}.")
     ]
     null: Annotated[str, replace(_FIT["null"], default="pivotal")]
+    sampler: Annotated[str, _FIT["sampler"]]
+    dip: Annotated[bool, _FIT["dip"]]
     folds: Annotated[int, Option(10, count(2), "Folds of the cross-validated lasso.")]
     max_steps: Annotated[int, Option(50, count(1), "Most features that forward BIC may add.")]
     fdr: Annotated[

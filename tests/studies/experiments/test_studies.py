@@ -118,3 +118,12 @@ def test_misspelt_names_get_the_nearest_match(capsys):
     assert "Did you mean 'phase-transition'" in capsys.readouterr().err
     with pytest.raises(ValueError, match="Did you mean 'runs'"):
         run_study("pivotality", run=100)
+
+
+def test_a_study_can_leave_out_the_dip():
+    settings = {"regimes": [{"n": 250, "p": 50, "s": [35]}], "runs": 8, "methods": ["pic-scad"]}
+    dipped, plain = (
+        run_study("phase-transition", dip=dip, jobs=1, **settings).tables["table"]
+        for dip in (True, False)
+    )
+    assert dipped["true_positive_rate"].item() > plain["true_positive_rate"].item()
