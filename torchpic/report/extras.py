@@ -94,7 +94,8 @@ def quick_validation(
     draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
     work = FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p))
     if result.backbone is not None and not has_fixed_backbone(result):
-        why = "each fold needs a backbone of its own, which torchpic.lightning.cross_fit trains."
+        way = "--cross_fit" if in_command() else "torchpic.lightning.cross_fit"
+        why = f"each fold needs a backbone of its own, which {way} trains."
     elif result.voided_because:
         why = f"it would be optimistic, since {result.voided_because.rstrip('.')}."
     elif result.status != Status.CONVERGED:
