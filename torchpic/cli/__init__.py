@@ -1,11 +1,13 @@
 """The ``torchpic`` command. Each subcommand is a module with a ``main(argv)``."""
 
 import argparse
+import gc
 import importlib
 import io
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 from torchpic import __version__
 from torchpic.messages import PICWarning, nearest_hint, worded_for_command
@@ -56,6 +58,19 @@ def _print_our_warnings_plainly() -> None:
     warnings.showwarning = show
 
 
+def _load(command: str, *, owns_process: bool) -> ModuleType:
+    """Import a command only now, so that --help and --version do not wait for torch."""
+    if owns_process:
+        # Imports leave little but what lasts, and sweeping it again and again takes seconds.
+        gc.disable()
+    try:
+        return importlib.import_module(f"torchpic.cli.{command}")
+    finally:
+        if owns_process:
+            gc.freeze()
+            gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand; bad input gives one line on standard error and the exit code 1."""
     words = list(sys.argv[1:] if argv is None else argv)
@@ -69,8 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), worded_for_command(_sections(command)):
             _print_our_warnings_plainly()
-            # Imported only now, so that --help and --version do not wait for torch.
-            importlib.import_module(f"torchpic.cli.{command}").main(words[1:])
+            _load(command, owns_process=argv is None).main(words[1:])
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

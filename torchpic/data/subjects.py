@@ -26,7 +26,13 @@ from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions, Names, ReadOptions, as_names, is_one_table
+from torchpic.data.options import (
+    FileOptions,
+    Names,
+    ReadOptions,
+    as_names,
+    is_one_table,
+)
 from torchpic.files import PathLike
 from torchpic.messages import InputError, counted, listed, option
 

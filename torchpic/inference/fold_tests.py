@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
@@ -58,7 +58,7 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
 
 def _normal_scores(risk: Array) -> Array:
     """Replace risks by the normal quantiles of their ranks, so that no outlier blunts the test."""
-    scores: Array = ndtri(rankdata(risk.round(_DECIMALS)) / (len(risk) + 1))
+    scores: Array = ndtri(pd.Series(risk.round(_DECIMALS)).rank().to_numpy() / (len(risk) + 1))
     return scores
 
 
