@@ -21,26 +21,39 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-@pytest.fixture
-def rendered():
-    """Ask for this to have a report's plots laid out and rendered."""
-
-
 @pytest.fixture(autouse=True)
-def _plots_are_drawn_but_not_rendered(request, monkeypatch):
+def _seeded():
+    """Workers take the tests in any order, so none may inherit another's random state."""
+    torch.default_generator.manual_seed(0)
+    # A command leaves these behind, and every later Trainer would seed itself from them.
+    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
+        os.environ.pop(name, None)
+
+
+RENDER = Figure.savefig
+
+
+@pytest.fixture
+def rendered(monkeypatch):
+    """Ask for this to have a report's plots laid out and rendered."""
+    monkeypatch.setattr(Figure, "savefig", RENDER)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _plots_are_drawn_but_not_rendered():
     """Rendering takes most of a report's time, so a page holds what its plots show as text."""
-    render = Figure.savefig
 
     def describe(figure, target, **options):
         if not (isinstance(target, io.BytesIO) and "metadata" in options):
-            return render(figure, target, **options)
+            return RENDER(figure, target, **options)
         for ax in figure.axes:
             points = [line.get_xydata().round(9).tolist() for line in ax.lines]
             target.write(repr([points, [text.get_text() for text in ax.texts]]).encode())
         return None
 
-    if "rendered" not in request.fixturenames:
-        monkeypatch.setattr(Figure, "savefig", describe)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", describe)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -15,15 +15,19 @@ def cox_loss(log_hz, event, time, strata=None, weight=None, entry=None, ties="br
     event, time = np.asarray(event, dtype=bool), np.asarray(time)
     strata = np.zeros(len(time)) if strata is None else np.asarray(strata)
     entry = np.full(len(time), -np.inf) if entry is None else np.asarray(entry)
-    weight = torch.ones(len(time)).double() if weight is None else torch.tensor(weight)
-    risk, total = weight * log_hz.exp(), log_hz.sum() * 0
+    weight = np.ones(len(time)) if weight is None else np.asarray(weight, dtype=float)
+    # A row for each logarithm. Autograd is slow through a loop, but not through one product.
+    rows, factors = [], []
     for stratum, moment in set(zip(strata[event], time[event], strict=True)):
         at_risk = (strata == stratum) & (entry < moment) & (time >= moment)
         failing = (strata == stratum) & (time == moment) & event
-        total = total - (weight * log_hz)[failing].sum()
         for earlier in range(failing.sum()):
-            gone = earlier / failing.sum() * risk[failing].sum() if ties == "efron" else 0
-            total = total + weight[failing].mean() * (risk[at_risk].sum() - gone).log()
+            gone = earlier / failing.sum() * failing if ties == "efron" else 0
+            rows.append(weight * at_risk - weight * gone)
+            factors.append(weight[failing].mean())
+    log_hz = log_hz.double()
+    sums = torch.tensor(np.reshape(rows, (-1, len(time)))) @ log_hz.exp()
+    total = torch.tensor(np.array(factors)) @ sums.log() - torch.tensor(weight * event) @ log_hz
     return total / weight.sum()
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from matplotlib.figure import Figure
 
 import torchpic
+from tests.conftest import RENDER
 from tests.fitting.test_competing import simulated
 from torchpic.cli import main
 from torchpic.data import read_cohort, read_screen
@@ -30,7 +32,9 @@ def _in_a_folder_with_a_model(tmp_path_factory):
         data = {"path": "train.csv", "val_path": "new.csv", "causes": NAMES, **READ}
         config = {"data": data, "model": {"unpenalized": ["d"], "n_draws": 399}, "cv": {"folds": 2}}
         Path("run.yaml").write_text(yaml.safe_dump(config))
-        assert main(["fit", "--config", "run.yaml", "--out", "run"]) == 0
+        with pytest.MonkeyPatch.context() as rendering:
+            rendering.setattr(Figure, "savefig", RENDER)
+            assert main(["fit", "--config", "run.yaml", "--out", "run"]) == 0
         yield
 
 

@@ -21,8 +21,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|available but no
 @pytest.fixture(autouse=True)
 def cohort(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
-        monkeypatch.setenv(name, "0")
     random = np.random.default_rng(0)
     table = pd.DataFrame({"case_id": [f"P{row}" for row in range(N)], "a": random.normal(size=N)})
     table["site"] = ["alone", *random.choice(["north", "south"], N - 1)]

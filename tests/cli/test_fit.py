@@ -247,10 +247,11 @@ def test_callbacks_and_loggers_may_come_from_either_namespace_but_not_from_both(
     assert capsys.readouterr().err == ""
     script = (
         "import sys; from torchpic.cli import main\n"
-        "assert main('predict --model out --data builtin:pbc'.split()) == 0\n"
+        "assert main() == 0\n"
         "assert not {'lightning', 'pytorch_lightning'} & set(sys.modules)"
     )
-    subprocess.run([sys.executable, "-c", script], check=True)
+    words = ["predict", "--model", "out", "--data", "builtin:pbc"]
+    subprocess.run([sys.executable, "-c", script, *words], check=True)
 
     Path("two.yaml").write_text(config.replace("NAMESPACE", "pytorch_lightning"))
     assert main(["fit", "--config", "two.yaml"]) == 1
@@ -329,14 +330,14 @@ def test_print_config_lists_the_readers_options(capsys):
     ("fault", "code"), [(OSError("The disk is full."), 1), (KeyboardInterrupt(), 130)]
 )
 def test_a_run_that_fails_at_its_last_file_leaves_the_earlier_outputs(fault, code, monkeypatch):
-    fit("--data.path builtin:pbc")
+    fit("--data.path builtin:pbc --cv.folds 2")
     before = contents("out")
 
     def fail(*_, **__):
         raise fault
 
     monkeypatch.setattr(_fit_outputs, "write_report", fail)
-    assert main(["fit", "--data.path", "builtin:gbsg", "--out", "out"]) == code
+    assert main(["fit", "--data.path", "builtin:lung", "--out", "out"]) == code
     assert contents("out") == before
     assert {path.name for path in Path("out").iterdir()} == OUTPUTS | {"checkpoints", "logs"}
 

@@ -1,6 +1,7 @@
 """A user's own backbone, named in YAML: killed, resumed, and used to predict."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from torchpic.cli import _fit_outputs, main
 from torchpic.data import load_cohort
 
 OWN_CODE = """
-import os
+import os, shutil
 from pytorch_lightning import Callback
 from torch import nn
 
@@ -29,6 +30,9 @@ class Signal(Callback):
         self.step, self.number = step, number
 
     def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 3:
+            # What a kill at this step would leave.
+            shutil.copytree(trainer.default_root_dir, f"{trainer.default_root_dir}3")
         if trainer.global_step == self.step:
             os.kill(os.getpid(), self.number)
 """
@@ -62,12 +66,20 @@ def signalled(step, number, out):
     return ["fit", "--config", "net.yaml", "--out", out, f"--trainer.callbacks+={callback}"]
 
 
+@pytest.fixture(scope="module")
+def _killed(folder):
+    command = [sys.executable, "-m", "torchpic", *signalled(8, signal.SIGKILL, "killed")]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    Path("killed").rename("killed8")
+
+
 @pytest.mark.skipif(os.name != "posix", reason="It needs SIGKILL.")
+@pytest.mark.usefixtures("_killed")
 @pytest.mark.parametrize("step", [3, 8], ids=["in training", "in selection"])
 def test_a_killed_run_resumes_to_the_same_model(folder, step):
-    out = f"killed{step}"
-    command = [sys.executable, "-m", "torchpic", *signalled(step, signal.SIGKILL, out)]
-    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    out = "killed"
+    shutil.rmtree(out, ignore_errors=True)
+    shutil.copytree(f"killed{step}", out)
     checkpoint = f"{out}/checkpoints/last.ckpt"
     assert torch.load(checkpoint, weights_only=True)["global_step"] == step - 1
     assert main(["fit", "--config", "net.yaml", "--out", out, "--ckpt_path", checkpoint]) == 0

@@ -1,5 +1,6 @@
 """Slides from YAML alone: the example as written, and then what else a user does with them."""
 
+import functools
 import json
 import runpy
 import shutil
@@ -28,8 +29,8 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("slides")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
-            patch.setenv(name, "0")
+        # Opening the same files in every epoch would take half of the time.
+        patch.setattr(SlideFile, "features", functools.cache(SlideFile.features))
         runpy.run_path(str(ROOT / "examples" / "simulate_slides.py"))
         assert main(["fit", "--config", str(ROOT / "configs" / "slides.yaml")]) == 0
         table = pd.read_csv("simulated_slides/cohort.csv")
@@ -40,8 +41,6 @@ def folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _in_the_folder(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
-        monkeypatch.setenv(name, "0")
 
 
 def small(**options):

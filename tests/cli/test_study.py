@@ -33,8 +33,6 @@ def studies(tmp_path_factory):
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):
-        monkeypatch.setenv(name, "0")
 
     def call(words, code=0):
         status, told = main(words.split()), capsys.readouterr()

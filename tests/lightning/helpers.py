@@ -19,9 +19,10 @@ QUIET = {
 
 
 def cohort(n=121, p=6, s=2, seed=0):
-    """Return float32 features, events, and whole times that half precision would tie."""
+    """Return float32 features, events, and times that half precision would tie."""
     data = simulate(n, p, s, seed=seed)
-    time = 70_000.0 + np.argsort(np.argsort(data.time))
+    # A cohort with the very times of another would be taken for the same subjects.
+    time = 70_000.0 + seed / 8 + np.argsort(np.argsort(data.time))
     return torch.tensor(data.x, dtype=torch.float32), torch.tensor(data.event), torch.tensor(time)
 
 

@@ -42,17 +42,21 @@ def first():
 @pytest.mark.parametrize(
     "data",
     [
-        lambda: from_arrays(X, EVENT, TIME, val_share=0.2),
         lambda: from_arrays(X.flip(0).float(), EVENT.flip(0).int(), TIME.flip(0).float()),
         lambda: DataLoader(TensorDataset(X, EVENT.long(), TIME), 32),
         lambda: from_arrays(X, EVENT, TIME * 12),
         lambda: from_arrays(X + 1, EVENT, TIME),
         lambda: from_arrays(*(part[116:] for part in ALL)),
     ],
-    ids=["a part", "order and types", "loader", "other unit", "other scaling", "a few shared"],
+    ids=["order and types", "loader", "other unit", "other scaling", "a few shared"],
 )
 def test_the_subjects_are_known_again(first, data):
     assert_void(frozen(first.backbone), data())
+
+
+def test_both_the_fitted_and_the_held_out_part_are_known_again(first):
+    with pytest.warns(PICWarning, match="data for assessment seems to hold subjects"):
+        assert_void(frozen(first.backbone), from_arrays(X, EVENT, TIME, val_share=0.2))
 
 
 def test_the_record_follows_the_weights(first, tmp_path):

@@ -80,6 +80,7 @@ def test_each_namespaces_cli_takes_the_classes(both, by_path, tmp_path, monkeypa
 
 
 SCRIPT = """
+import gc; gc.disable()  # Sweeps take a fifth of the imports' time.
 import logging, sys
 {first}
 from torchpic.lightning import PICCoxModule, SurvivalDataModule

@@ -42,7 +42,8 @@ def test_a_command_shows_every_option_with_its_help(command):
 
 def test_a_new_option_needs_one_declaration(tmp_path):
     script = """
-        import pathlib, sys, types
+        import gc, pathlib, sys, types
+        gc.disable()
         import torchpic.options
         path = pathlib.Path(torchpic.options.__file__).with_name("fit.py")
         line = "    novel: Annotated[int, Option(7, count(1), 'A new option.')]"
