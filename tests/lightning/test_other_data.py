@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
 from tests.lightning.helpers import arrays, assert_same, cohort, network, train, trainer
+from tests.released.fits import OLD
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICError, PICWarning
 
@@ -120,7 +121,7 @@ def test_where_no_digest_can_tell_the_selection_is_made_afresh(tmp_path):
     assert_same(train(PICCoxModule(Signed(-1), n_draws=99), arrays(), path).result, expected)
     # Format 1 has no digest of the features at all.
     resumed = train(MODULES["raw"](), from_arrays(-X, EVENT, TIME), V1 / "v1_converged.ckpt")
-    assert_same(resumed.result, expected)
+    assert_same(resumed.result, torchpic.fit(-X, EVENT, TIME, n_draws=99, **OLD))
 
 
 def test_resuming_says_that_it_replaces_a_frozen_backbones_weights(tmp_path):
