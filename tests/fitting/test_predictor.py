@@ -12,6 +12,7 @@ import torchpic
 from tests import oracles
 from tests.core.test_device import RejectMeta
 from torchpic.core import directions, posterior
+from torchpic.core.design import HeldDesign
 from torchpic.data import simulate
 from torchpic.fitting.predictor import VARIANCES
 from torchpic.metrics import assess, harrell_c
@@ -153,6 +154,21 @@ def test_leading_directions_serve_where_there_are_too_many(monkeypatch):
     found = result.predictor.predict(x)
     assert np.corrcoef(whole, found)[0, 1] > 0.99
     assert float(found.max()) == pytest.approx(float(result.mixture.score_quantiles[-1]), abs=1e-4)
+
+
+@pytest.mark.parametrize(("columns", "most"), [(70, 40), (70, 25), (9, 25)])
+def test_directions_are_the_singular_vectors_of_the_marked_columns(columns, most):
+    x, dense = np.random.default_rng(0).normal(size=(40, 100)), torch.zeros(100, dtype=torch.bool)
+    dense[10 : 11 + columns], dense[12] = True, False
+    design = HeldDesign([torch.tensor(x)], torch.zeros(0, dtype=torch.int64))
+    found = directions.find_directions(design, 0, 40, dense, most)
+    own = oracles.standardised(x)[:, dense]
+    left, sizes, _ = (one[..., :most] for one in np.linalg.svd(own, full_matrices=False))
+    expected = (left * sizes**2) @ left.T / columns
+    np.testing.assert_allclose(found.scores.T @ found.scores, expected, atol=1e-5)
+    weights = torch.ones(len(found.scores), dtype=torch.float64)
+    log_hz = own @ own.T @ found.to_subjects(weights).numpy() / columns
+    np.testing.assert_allclose(log_hz, weights @ found.scores, atol=1e-4)
 
 
 def test_odd_columns_and_no_penalised_one_are_fine():

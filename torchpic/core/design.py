@@ -24,8 +24,10 @@ _NULL_BLOCK = 1 << 24
 _NULL_COLUMNS = 512
 # A product with raw columns keeps seven digits, if their means are within so many deviations of 0.
 _OFFSET_AT_MOST = {torch.float32: 16.0, torch.float64: 1e6}
+# Others, such as a year, are held apart, if they are at most this share of the columns.
+_SHARE_APART = 1 / 8
 # A standardised copy pays only for work that reads the matrix more often than this.
-_READS_WITHOUT_COPY = 3
+_READS_WITHOUT_COPY = 8
 
 
 class Source(Protocol):
@@ -98,12 +100,12 @@ class Design(ABC):
         """Return a problem's number of rows."""
         return self._sizes[problem if len(self._sizes) > 1 else 0]
 
-    def blocks(self, problem: int) -> Iterator[Tensor]:
-        """Yield all of one problem's columns as float32 blocks ``(its rows, some columns)``."""
+    def blocks(self, problem: int, within: slice = slice(None)) -> Iterator[Tensor]:
+        """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""
         size, scale = self.size(problem), self.columns.scale
         step = max(1, min(_NULL_COLUMNS, _NULL_BLOCK // size))
         position = torch.tensor([problem], device=scale.device)
-        for span in _spans(0, scale.shape[1], step):
+        for span in _spans(*within.indices(scale.shape[1])[:2], step):
             yield self.block(position, span, size)[0]
 
     def _for_product(self, values: Tensor, problems: Tensor, product: Tensor) -> Tensor:
@@ -199,7 +201,7 @@ class StreamedDesign(Design):
         self._columns_read = 0
         self.columns = Columns.of(self._measure(shares).moments(), preferred)
         self._inverse = inverse_scale(self.columns.scale)
-        self._raw = self._raw_if_it_serves()
+        self._raw, self._apart = self._raw_if_it_serves()
 
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
         usable = self._for_product(self.columns.usable, problems, vectors)
@@ -210,11 +212,13 @@ class StreamedDesign(Design):
             on_all_rows = vectors.new_zeros(*vectors.shape[:-1], self._source.shape[0])
             vectors = on_all_rows.scatter_add_(-1, rows, vectors)
         if self._raw is not None:
-            vectors = vectors.to(self._raw.dtype)
-            # Once rounded, the vectors no longer quite sum to 0.
-            sums = vectors.sum(dim=-1, keepdim=True, dtype=torch.float64)
+            rounded = vectors.to(self._raw.dtype)
+            # These no longer quite sum to 0.
+            sums = rounded.sum(dim=-1, keepdim=True, dtype=torch.float64)
             center = self._for_product(self.columns.center, problems, vectors)
-            product = torch.addcmul(few_times(vectors, self._raw), sums, center, value=-1)
+            product = torch.addcmul(few_times(rounded, self._raw), sums, center, value=-1)
+            if self._apart is not None:
+                product[..., self._apart] = vectors @ self._centred_apart
         else:
             product = vectors.new_empty(*vectors.shape[:-1], self._width)
             done = slice(0, 0)
@@ -224,10 +228,8 @@ class StreamedDesign(Design):
             for span in _spans(0, done.start, self._step) + _spans(
                 done.stop, self._width, self._step
             ):
-                block = self._source.block(span.start, span.stop).to(self._device, copy=True)
-                # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
-                block = block.double().sub_(self._origin[span]).nan_to_num_(0, 0, 0)
-                product[..., span] = vectors @ block
+                block = self._source.block(span.start, span.stop)
+                product[..., span] = vectors @ self._centred(block, span)
         return product.mul_(self._for_product(self._inverse, problems, vectors)).mul_(usable)
 
     def gather(self, index: Tensor, order: Tensor | None, problems: Tensor) -> Tensor:
@@ -311,20 +313,33 @@ class StreamedDesign(Design):
                     tile, spare = held.view(2, *values.shape)
                 yield tile.copy_(values), spare, some_rows, some
 
-    def _raw_if_it_serves(self) -> Tensor | None:
-        """Return the matrix, if a product with it as it lies is as good as with a copy."""
+    def _raw_if_it_serves(self) -> tuple[Tensor | None, Tensor | None]:
+        """Return the matrix, if it can be multiplied as it lies, and any columns that cannot."""
         values = self._source.values if isinstance(self._source, DenseSource) else None
         if values is None or values.dtype not in _OFFSET_AT_MOST or 1 not in values.stride():
-            return None
+            return None, None
         if values.device != self.columns.scale.device or 0 in values.stride():
-            return None
+            return None, None
         center, scale = self.columns.center.abs(), self.columns.scale
         is_tame = (center <= _OFFSET_AT_MOST[values.dtype] * scale) | (scale == 0)
         is_tame &= (scale + center < 1e20) & ((scale > 1e-20) | (scale == 0))
         if self._rows is not None:
             # Rows that no problem uses may hold anything.
             is_tame &= values.sum(dim=0).isfinite()
-        return values if is_tame.all() else None
+        apart = is_tame.all(dim=0).logical_not_().nonzero()[:, 0]
+        if len(apart) > _SHARE_APART * self._width:
+            return None, None
+        return values, apart if len(apart) else None
+
+    def _centred(self, block: Tensor, columns: slice | Tensor) -> Tensor:
+        # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
+        block = block.to(self._device, copy=True).double()
+        return block.sub_(self._origin[columns]).nan_to_num_(0, 0, 0)
+
+    @cached_property
+    def _centred_apart(self) -> Tensor:
+        assert self._apart is not None
+        return self._centred(self._source.take(self._apart), self._apart)
 
     @cached_property
     def _origin(self) -> Tensor:

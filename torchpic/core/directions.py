@@ -50,24 +50,28 @@ def find_directions(
     design: Design, problem: int, size: int, dense: Tensor, most: int
 ) -> Directions:
     """Return at most so many directions of the columns that ``dense`` marks, the first ``(p,)``."""
-    width = len(dense)
+    # A data type's columns lie together, so the others' need not be read.
+    marked = dense.nonzero().flatten().tolist() or [0]
+    span = slice(marked[0], marked[-1] + 1)
+    width = span.stop - span.start
 
     def blocks() -> Iterator[Tensor]:
-        start = 0
-        for block in design.blocks(problem):
-            yield block[:, : width - start] * dense[start : start + block.shape[1]]
-            if (start := start + block.shape[1]) >= width:
-                return
+        start = span.start
+        for block in design.blocks(problem, span):
+            yield block * dense[start : (start := start + block.shape[1])]
 
     count = dense.sum().clamp(min=1).double()
-    if most < min(size, width):
-        return _leading(blocks, size, most, count)
-    if size <= width:
+    is_whole = most >= min(size, width)
+    # To find all directions and drop some costs less than to iterate for most of them.
+    if size <= width and (is_whole or size <= min(2 * most, EXACT_UP_TO)):
         gram = count.new_zeros(size, size)
         for block in blocks():
             gram += block @ block.T
-        values, vectors = _resolved(gram / count)
-        return Directions((vectors * values.sqrt()).T, None)
+        values, vectors = (one[..., -most:] for one in _resolved(gram / count))
+        scores = (vectors * values.sqrt()).T
+        return Directions(scores, None if is_whole else scores / values.unsqueeze(-1))
+    if not is_whole:
+        return _leading(blocks, size, most, count)
     rows = [torch.cat([left.T @ right for right in blocks()], dim=-1) for left in blocks()]
     _, vectors = _resolved(torch.cat(rows).double())
     scores, start = count.new_zeros(vectors.shape[1], size), 0
