@@ -4,6 +4,11 @@ import pytest
 import torchpic
 from tests import oracles
 from torchpic.data import simulate
+from torchpic.fitting.problems import Problem
+from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.features import check_features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.options.fit import check_options
 
 
 def criterion(result, x, event, time):
@@ -48,3 +53,15 @@ def test_a_dip_recovers_many_strong_features_more_often():
     # 0.8, less two standard errors of 40 runs.
     assert dipped >= 0.67
     assert dipped > plain + 0.15
+
+
+def test_a_fit_cut_short_in_its_dip_says_so_and_stands_at_the_first_minimum():
+    data = simulate(100, 60, 8, seed=3)
+    features, outcomes = check_features(data.x), Outcomes.check(data.event, data.time)
+    first, options = torchpic.fit(data.x, data.event, data.time, dip=False), check_options({})
+    fitting = Fitting(Problem.pose(features, outcomes, options), options)
+    for _ in range(first.steps):
+        fitting.step()
+    with pytest.warns(torchpic.PICWarning, match="at a minimum, but looking for a lower one"):
+        result = fitting.result()
+    np.testing.assert_allclose(result.coef_std, first.coef_std, atol=1e-9)

@@ -56,3 +56,9 @@ def test_a_result_says_that_its_level_is_an_estimate_also_once_saved(tmp_path):
     loaded = torchpic.load(tmp_path / "model.pt")
     assert has_stopped(loaded)
     assert "λ is an estimate" in " ".join(loaded.summary().split())
+
+
+def test_a_path_is_drawn_round_the_whole_null():
+    data = simulate(100, 12, seed=1)
+    given = data.x, data.event, data.time
+    assert torchpic.coefficient_path(*given, early_stop=True).lam_pdb == torchpic.fit(*given).lam

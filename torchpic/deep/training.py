@@ -261,7 +261,8 @@ class Training:
                 self.head.start(self._for_head(features))
         else:
             # The level that λ rises to. It only shapes the training; selection has its own.
-            self.progress.lam = start_fitting(features, outcomes, self.extractor, self.options).lam
+            options = self.options | {"early_stop": False}
+            self.progress.lam = start_fitting(features, outcomes, self.extractor, options).lam
 
     def _advance_scheduler(self) -> None:
         scheduler = self._scheduler

@@ -308,10 +308,13 @@ def _verdict(
         return Status.SEPARATED, separation(blamed, other)
     more = f"Raise {option_name('model.max_iter')}."
     steps, kkt = int(host["steps"][row]), float(host["kkt"][row])
+    where = f"KKT violation {kkt:.1e}, tol {options['tol']:g}"
+    if kkt <= options["tol"] and options["dip"] and options["penalty"] != "lasso":
+        where = "at a minimum, but looking for a lower one"
     return Status.MAX_ITER, Note(
         "not_converged",
-        f"The fit stopped after {steps} steps, before it was done (KKT violation {kkt:.1e}, tol "
-        f"{options['tol']:g}), so its selection may change. "
+        f"The fit stopped after {steps} steps, before it was done ({where}), so its selection "
+        "may change. "
         f"{'Let it run longer.' if ending == Ending.RUNNING else more}",
         steps=steps,
         kkt=kkt,

@@ -104,7 +104,7 @@ def path_of(
         if options.get(name):
             text = f"A path shows the penalised fit over lams=. Leave {name} out."
             raise InputError("options_conflict", text, options=["lams", name])
-    checked = check_options({**options, "lam": None, "predictor": False})
+    checked = check_options({**options, "lam": None, "predictor": False, "early_stop": False})
     calibrated = Fitting(Problem.pose(features, outcomes, checked), checked).run().result()
     if lams is None:
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]

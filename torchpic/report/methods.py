@@ -150,6 +150,10 @@ def _selection(result: PICResult) -> list[str]:
         )
     if result.voided_because:
         sentences.append(f"That control does not hold here: {result.voided_because.rstrip('.')}.")
+    if options["dip"] and options["penalty"] != "lasso" and result.selected and result.lam > 0:
+        sentences.append(
+            "The solver also sought a minimum by way of a lower λ, and kept the better of the two."
+        )
     if options["refine"]:
         sentences.append("The selection was then refined by a local search.")
     return sentences
