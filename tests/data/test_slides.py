@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from torchpic import PICError, PICWarning
+from torchpic.data import Encoder
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.io.slides import SlideFile, find_slides
-from torchpic.data.slides import read_slide_cohort
+from torchpic.data.slides import read_new_slides, read_slide_cohort
 
 h5py = pytest.importorskip("h5py")
 BAG = torch.arange(12.0).reshape(4, 3)
@@ -157,6 +158,53 @@ def test_tcga_slides_tell_their_patient(tmp_path):
     by_patient = read(tmp_path, barcode=("TCGA-A1-A0SB", "TCGA-A1-A0SC"))
     for cohort in by_slide, by_patient:
         assert list(slides_of(cohort).values()) == [names[:2], names[2:]]
+
+
+def test_keep_samples_chooses_slides_before_they_are_pooled(tmp_path):
+    kinds = {"A0SB": ("11A", "01Z"), "A0SC": ("01Z", "11A"), "A0SD": ("11A",), "A0SE": ("01Z",)}
+    names = [f"TCGA-A1-{who}-{kind}-00" for who, own in kinds.items() for kind in own]
+    write_slides(tmp_path / "slides", names)
+    patients = tuple(f"TCGA-A1-{who}" for who in kinds)
+    by_slide = {"slide_id": tuple(f"{name}.svs" for name in names), "time": (1, 1, 2, 2, 3, 4)}
+    for name, ends in {"samples": ["-01A"], "both": ["-11A", "-01A"], "patients": [""]}.items():
+        ids = [patient + end for patient in patients for end in ends]
+        pd.DataFrame({"id": ids, "TP53": np.arange(len(ids)) + 0.5}).to_csv(
+            tmp_path / f"{name}.csv", index=False
+        )
+    omics = [{"features_path": file, "barcode": patients} for file in tmp_path.glob("*.csv")]
+    for table in by_slide, {"barcode": patients}, *omics:
+        cohort = read(tmp_path / "slides", **table, keep_samples="TCGA-??-????-0*")
+        assert list(slides_of(cohort).values()) == [[names[1]], [names[2]], [names[5]]]
+        assert cohort.time.tolist() == [1, 2, 4]
+
+
+def test_where_chooses_rows_before_they_are_pooled(tmp_path):
+    write_slides(tmp_path, "bcdf")  # What is left out needs no file.
+    table = {"case_id": tuple("ppqqrs"), "slide_id": tuple("abcdef"), "size": (1, 2, 3, 4, 5, 6)}
+    table["stain"] = ("IHC", "HE", "HE", "IHC", "IHC", "HE")
+    where = {"stain": {"not": "IHC"}}
+    cohort = read(tmp_path, **table, where=where, clinical=["size"])
+    new = read_new_slides(
+        pd.DataFrame(table), SlideOptions(str(tmp_path)), Encoder([], {}, []), 3, {}, where=where
+    )
+    assert slides_of(cohort) == slides_of(new) == {"p": ["b"], "q": ["c"], "s": ["f"]}
+    assert cohort.features["size"].tolist() == [2, 3, 6]
+    dropped = {note.code: note.fields["ids"] for note in cohort.notes if "dropped" in note.code}
+    assert dropped == {"dropped_slides": ["a", "d"], "dropped_subjects": ["r"]}
+
+
+def test_keep_samples_chooses_among_the_files_of_a_folder_with_no_table(tmp_path):
+    write_slides(tmp_path, ["a-DX1", "a-TS1"])
+    given = None, SlideOptions(str(tmp_path)), Encoder([], {}, []), 3, {}
+    assert read_new_slides(*given, keep_samples="*-DX*").ids.tolist() == ["a-DX1"]
+    with pytest.raises(PICError, match="keep_samples"):
+        read_new_slides(*given, keep_samples="*-BS*")
+
+
+def test_a_slide_with_no_patient_warns(tmp_path):
+    write_slides(tmp_path, "abcd")
+    with pytest.warns(PICWarning, match="'case_id' is blank in 1 row"):
+        read(tmp_path, case_id=("p", None, "q", "r"), slide_id=tuple("abcd"), time=(1, 1, 2, 3))
 
 
 def test_missing_files_are_listed_or_dropped(tmp_path):

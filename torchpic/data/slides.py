@@ -2,10 +2,10 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpic.data.cohort import Cohort, Subjects
-from torchpic.data.cohort.slides import SlideOptions, one_row_a_patient
+from torchpic.data.cohort.slides import Patients, SlideOptions, chosen_files, one_row_a_patient
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import patient_column
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
-from torchpic.data.io.slides import SlideFile, find_slides
+from torchpic.data.io.slides import SlideFile
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, Names, ReadOptions, as_names, named_columns
 from torchpic.data.reading import cohort_of
@@ -31,6 +31,7 @@ from torchpic.messages import InputError, Note, counted, listed, option
 # A batch holds about so many numbers, 256 MB in float32.
 _BATCH_VALUES = 1 << 26
 _LARGEST_BATCH = 32
+_Read = TypeVar("_Read")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,10 +105,12 @@ def read_slide_cohort(
     settings, notes, roles = ReadOptions.from_keywords(options), Notes(), named_columns(options)
     table = open_table(path, "main", settings, [*roles, *as_names(slides.slide)])
     outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
-    outcome += settings.where or ()
     patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
-    settings = replace(settings, id=patients.table.names[patients.id_at])
-    cohort = cohort_of(patients.table, settings, patients.slide_at)
+    cohort = _read_pooled(
+        lambda own: cohort_of(patients.table, replace(settings, **own), patients.slide_at),
+        patients,
+        settings,
+    )
     patients.warn_of_varying(cohort.features.columns, notes)
     files = _checked([patients.paths[name] for name in cohort.ids], slides.slides_key, width)
     _warn_of_copies(files, cohort.ids, notes)
@@ -150,14 +153,14 @@ def read_new_slides(
                 f"these and the slides' names, in {option('data.path')}.",
                 columns=needed,
             )
-        found = find_slides(slides.slides_path)
+        found = chosen_files(slides.slides_path, settings, notes)
         text = "With no table, each file was scored alone. Give one to pool a patient's slides."
         return Slides(
             files=_checked([[file] for file in found.values()], slides.slides_key, width),
             features=pd.DataFrame(index=range(len(found))),
             ids=np.array(list(found)),
             id_column="slide",
-            notes=(Note("no_table", text),),
+            notes=(*notes.finish(), Note("no_table", text)),
         )
     expected = [*encoder.columns, *as_names(strata), *as_names(slides.slide), *as_names(patient)]
     table = open_table(path, "main", settings, expected)
@@ -172,13 +175,36 @@ def read_new_slides(
     )
     if patient is not None or patient_column(table) is None:
         settings = replace(settings, id=settings.id or known.get("id"))
-    patients = one_row_a_patient(table, slides, settings, patient, as_names(strata), notes)
+    by = as_names(strata)
+    patients = one_row_a_patient(table, slides, settings, patient, by, notes, is_new=True)
     patients.warn_of_varying(encoder.columns, notes)
-    options["id"] = patients.table.names[patients.id_at]
-    subjects = read_subjects(patients.table, encoder, strata=strata, **options)
+    subjects = _read_pooled(
+        lambda own: read_subjects(patients.table, encoder, strata=strata, **options | own),
+        patients,
+        settings,
+    )
     files = _checked([patients.paths[name] for name in subjects.ids], slides.slides_key, width)
     subjects = replace(subjects, notes=(*notes.finish(), *subjects.notes))
     return Slides(**vars(subjects), files=files)
+
+
+def _read_pooled(
+    read: Callable[[dict[str, Any]], _Read], patients: Patients, options: FileOptions
+) -> _Read:
+    """Read the table of patients, without the options that pooling has applied.
+
+    A pattern that chose among the slides also chooses among a features file's samples, if any fit.
+    """
+    own = {"id": patients.table.names[patients.id_at], "where": None}
+    used = patients.patterns if options.features_path is None else ()
+    patterns = [one for one in options.keep_samples or () if one not in used]
+    while True:
+        try:
+            return read(own | {"keep_samples": patterns or None})
+        except InputError as error:
+            if error.code != "no_sample_fits" or error.fields["pattern"] not in patients.patterns:
+                raise
+            patterns.remove(error.fields["pattern"])
 
 
 def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) -> NDArray[Any]:

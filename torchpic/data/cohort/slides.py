@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Positions, Texts, level_key, mapped
+from torchpic.data.cells import Mask, Positions, Texts, level_key, mapped, wildcard
+from torchpic.data.clinical import Chosen
 from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.repeats import group_by_patient
 from torchpic.data.cohort.samples import warn_of_normal_tissue
@@ -88,6 +89,7 @@ class Patients:
         slide_at: The column that named the slides.
         paths: The files of each id, sorted.
         varying: The columns that differed between a patient's rows, each with such a patient.
+        patterns: Those of ``keep_samples`` that chose among the slides.
     """
 
     table: Table
@@ -95,6 +97,7 @@ class Patients:
     slide_at: int
     paths: dict[str, list[Path]]
     varying: dict[str, str]
+    patterns: list[str]
 
     def warn_of_varying(self, used: Collection[str], notes: Notes) -> None:
         """Say which of the columns in use were taken from a patient's first row alone."""
@@ -113,18 +116,20 @@ def one_row_a_patient(
     patient: str | None,
     must_agree: Collection[str],
     notes: Notes,
+    *,
+    is_new: bool = False,
 ) -> Patients:
-    """Find each row's files, and pool the rows of a patient.
+    """Find each row's files, apply ``where`` and ``keep_samples``, and pool a patient's rows.
 
     Args:
         patient: The column of patients, if the user named one.
         must_agree: The columns, such as the outcome's, that a patient's rows may not differ in.
+        is_new: As in ``Chosen``.
     """
     files = find_slides(slides.slides_path)
     patient_at = patient_column(table) if patient is None else table.column(patient, "patient")
     id_at = table.optional_column(options.id, "id")
     slide_at, named = _name_slides(table, files, slides, {patient_at, id_at}, notes)
-    named = _without_missing(named, files, slides, notes)
 
     cells = table.text(slide_at)
     owners = [table.text(at) for at in (patient_at, id_at) if at is not None]
@@ -133,12 +138,30 @@ def one_row_a_patient(
         owners.append(linked)
     barcodes = [tcga_patient(own[0]) if own and tcga_parts(own[0]) else "" for own in named]
     groups = group_by_patient([*owners, cells, np.array(barcodes, dtype=object)], None)
-    first = np.unique(groups, return_index=True)[1]
     # Unless the user has said otherwise, a patient is called as a patient, and not as a slide.
     id_at = next(at for at in (id_at, patient_at, slide_at) if at is not None)
     ids = np.where(table.text(id_at) != "", table.text(id_at), cells)
-    called = np.where(ids != "", ids, table.row_names())[first][groups]
-    _refuse_shared(named, called, owners[0] if owners else called)
+    ids = np.where(ids != "", ids, table.row_names())
+
+    unused = sorted(files.keys() - {name for row in named for name in row})
+    is_kept = _meeting_conditions(table, options, groups, ids, named, notes, is_new)
+    kept_slides = (name for row in np.flatnonzero(is_kept) for name in named[row])
+    patterns, unwanted = _unwanted(kept_slides, options, notes)
+    is_emptied = np.array([bool(own) and unwanted.issuperset(own) for own in named])
+    is_kept &= ~(is_emptied & np.isin(groups, groups[is_kept & ~is_emptied]))
+    rows = np.flatnonzero(is_kept)
+    named = [[name for name in named[row] if name not in unwanted] for row in rows]
+    named = _without_missing(named, files, slides, notes)
+
+    if len(rows) < len(table):
+        table = table.take(rows)
+    groups = pd.factorize(groups[rows])[0]
+    first = np.unique(groups, return_index=True)[1]
+    called = ids[rows][first][groups]
+    _refuse_shared(named, called, owners[0][rows] if owners else called)
+    if patient_at is not None:
+        is_told = (table.text(patient_at) != "") | (np.array(barcodes)[rows] != "")
+        _warn_of_nameless(table, patient_at, ~np.isin(groups, groups[is_told]), notes)
 
     pooled: dict[str, set[str]] = {name: set() for name in called}
     for name, own in zip(called, named, strict=True):
@@ -155,18 +178,75 @@ def one_row_a_patient(
         own, other = called[row], first[groups[row]]
         what = (
             f", but row {table.rows[other]}, which is also of {own!r}, holds "
-            f"{table.verbatim(at)[other]!r}. A patient has one outcome, so correct the table."
+            f"{table.verbatim(at)[other]!r}. A patient's rows must agree there, so correct them."
         )
         raise table.refusal("repeats_disagree", row, at, what)
     varying = {table.names[at]: called[rows[0]] for at, rows in differing.items()}
-    _note_pooling(pooled, files, is_told=bool(owners) or any(barcodes), notes=notes)
+    _note_pooling(pooled, unused, is_told=bool(owners) or any(barcodes), notes=notes)
 
     rows = first[[name in paths for name in called[first]]]
     kept = table.take(rows)
     kept.values[:, id_at] = np.nan
     names = [name or "id" if at == id_at else name for at, name in enumerate(table.names)]
     kept = replace(kept, names=names, texts=kept.texts | {id_at: called[rows]})
-    return Patients(kept, id_at, slide_at, paths, varying)
+    return Patients(kept, id_at, slide_at, paths, varying, patterns)
+
+
+def _meeting_conditions(
+    table: Table,
+    options: FileOptions,
+    groups: Positions,
+    ids: Texts,
+    named: Sequence[list[str]],
+    notes: Notes,
+    is_new: bool,
+) -> Mask:
+    """Apply ``where`` row by row, since a column such as the stain is a slide's own."""
+    if not options.where:
+        return np.ones(len(table), dtype=bool)
+    own = Notes()
+    chosen = Chosen(table, options, own, is_new=is_new)
+    notes.take_over(own, without="merged_levels")  # The reader of the pooled table says that.
+    stays = np.isin(groups, groups[chosen.is_kept])
+    chosen.among(~stays & ~pd.Index(groups).duplicated(), ids, "subject", notes)
+    slides = np.array(["; ".join(row) for row in named], dtype=object)
+    chosen.among(stays & (slides != ""), slides, "slide", notes)
+    return chosen.is_kept
+
+
+def _unwanted(
+    names: Iterable[str], options: FileOptions, notes: Notes
+) -> tuple[list[str], set[str]]:
+    """Return the patterns of ``keep_samples`` that fit a slide, and the slides that fit none."""
+    names, fitting = list(dict.fromkeys(names)), {}
+    for pattern in options.keep_samples or ():
+        fits = re.compile(wildcard(slide_name(pattern)), re.IGNORECASE).fullmatch
+        if found := set(filter(fits, names)):
+            fitting[pattern] = found
+    wanted = set[str]().union(*fitting.values()) or set(names)
+    others = [name for name in names if name not in wanted]
+    notes.dropped("slide_name", others, "slide", f"by {option('data.keep_samples')}")
+    return list(fitting), set(others)
+
+
+def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[str, Path]:
+    """Return the slides of a folder that ``keep_samples`` keeps, where there is no table."""
+    files = find_slides(folder)
+    patterns, unwanted = _unwanted(files, options, notes)
+    if unused := [one for one in options.keep_samples or () if one not in patterns]:
+        remedy = f", but no slide's name fits it. They are like {listed(list(files), 3)}."
+        raise bad_option("data.keep_samples", unused[0], remedy)
+    return {name: file for name, file in files.items() if name not in unwanted}
+
+
+def _warn_of_nameless(table: Table, patient_at: int, is_nameless: Mask, notes: Notes) -> None:
+    if rows := table.rows[is_nameless].tolist():
+        text = (
+            f"{table.names[patient_at]!r} is blank in {counted(len(rows), 'row')} of "
+            f"{table.source}, such as row {rows[0]}, so each was taken for another patient. Fill "
+            "it in: if one patient's slides are parted, every assessment is optimistic."
+        )
+        notes.warn("missing_patient", text, column=table.names[patient_at], rows=rows)
 
 
 def _name_slides(
@@ -279,7 +359,7 @@ def _differing_rows(table: Table, leaders: Positions) -> dict[int, Positions]:
 
 
 def _note_pooling(
-    pooled: Mapping[str, set[str]], files: Mapping[str, Path], *, is_told: bool, notes: Notes
+    pooled: Mapping[str, set[str]], unused: list[str], *, is_told: bool, notes: Notes
 ) -> None:
     used, sizes = set().union(*pooled.values()), Counter(map(len, pooled.values()))
     patients, several = len(pooled) - sizes[0], len(pooled) - sizes[0] - sizes[1]
@@ -289,7 +369,7 @@ def _note_pooling(
     if not is_told:
         text += f" Each row was taken for another patient (see {option('data.patient')})."
     notes.add("slides", text, slides=len(used), patients=patients)
-    if unused := [name for name in files if name not in used]:
+    if unused:
         text = f"Passed over {counted(len(unused), 'file')} of no row: {listed(unused, 3)}."
         notes.add("unused_slides", text, slides=unused)
     warn_of_normal_tissue(np.array(sorted(used), dtype=object), notes)
