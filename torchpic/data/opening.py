@@ -35,7 +35,7 @@ def open_main(
         return study.table(study.choose(files)), options
     if isinstance(path, Table):
         return path, options
-    return one_row_a_case(open_table(path, "main", options, expected), options), options
+    return one_row_a_case(open_table(path, "main", options, expected), options, path), options
 
 
 def trained_files(types: Mapping[str, str], names: Mapping[str, str]) -> dict[str, str] | None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torchpic
-from tests.data.study.helpers import MAF_HEADER, OS, cells, small, write
+from tests.data.study.helpers import MAF_HEADER, OS, POINTER, cells, note, quietly, small, write
 from torchpic.data import Encoder, Preparation, read_cohort, read_subjects
 
 GDC_OUTCOME = {"time": ["demographic.days_to_death", "diagnoses.days_to_last_follow_up"]}
@@ -115,3 +115,81 @@ def test_a_rare_category_with_gaps_has_no_wild_cells():
     encoder, time = Encoder.fit(frame), random.exponential(size=200)
     result = torchpic.fit(encoder.transform(frame), np.ones(200), time, n_draws=99)
     assert "wild_cells" not in [note.code for note in result.notes]
+
+
+def test_the_gdcs_last_contacts_are_in_the_file_beside(tmp_path):
+    living = "u4 x D '-- Alive '-- '-- true No '-- '--\nu5 x E '-- Alive '-- 70.0 true No '-- '--\n"
+    visits = "cases.submitter_id follow_ups.days_to_follow_up\n"
+    path = write(tmp_path, {"clinical.tsv": GDC + living, "follow_up.tsv": visits}) / "clinical.tsv"
+    assert quietly(path, **GDC_OUTCOME).time.tolist() == [50, 900, 300, 70]
+    write(tmp_path, {"follow_up.tsv": visits + "A 55\nB 1200\nB '--\nB 400\nD 80\nE 60\nF 9\n"})
+    cohort = read_cohort(path, **GDC_OUTCOME)
+    assert cohort.time.tolist() == [50, 1200, 300, 80, 70]
+    assert "fills in 1 and extends 2" in note(cohort, "gdc_follow_up")
+
+
+def test_supplementary_tables_join_by_patient_or_sample(tmp_path):
+    files = {
+        "data_clinical_supp_hypoxia.txt": "PATIENT_ID BUFFA AGE\nC -3 0\nA 7 0\nD 2 0\nZ 1 0\n",
+        "data_clinical_supp.txt": "SAMPLE_ID PLOIDY\nd 4.5\nb 2.5\na 1.5\n",
+        "data_clinical_supp_drugs.txt": "PATIENT_ID DOSE\nA 1\nA 2\nB 5\n",
+        "data_clinical_supp_lfs.txt": POINTER,
+    }
+    cohort = small(tmp_path, files, types=["clinical", "data_clinical_supp.txt"])
+    assert [*cohort.features] == ["AGE", "BUFFA", "PLOIDY"]
+    assert cells(cohort, "AGE") == {"A": 50, "B": 61, "C": 47, "D": 72}
+    assert cells(cohort, "BUFFA") == {"A": 7, "B": None, "C": -3, "D": 2}
+    assert cells(cohort, "PLOIDY") == {"A": 1.5, "B": 2.5, "C": None, "D": 4.5}
+    assert "several rows" in note(cohort, "unused_supplement")
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_panels_bound_copy_number_too_and_spare_a_renamed_gene(tmp_path, is_long):
+    wide = "Hugo_Symbol a b c d\nTP53 0 -2 0 0\nMYC 0 0 2 0\nMLL2 -2 0 0 2\n"
+    long = "Hugo_Symbol Sample_Id Value\nTP53 b -2\nMYC c 2\nMLL2 a -2\nMLL2 d 2\n"
+    rows = ("MLL2 1 Missense_Mutation a x", "MLL2 1 Nonsense_Mutation c x", "MYC 2 Splice_Site d x")
+    files = {
+        "data_mrna.txt": None,
+        "data_cna.txt": long if is_long else wide,
+        "data_mutations.txt": MAF_HEADER + "\n".join(rows),
+        "data_gene_panel_matrix.txt": "SAMPLE_ID mutations cna\na S S\nb S S\nc L L\nd L L\n",
+        "data_gene_panel_s.txt": "stable_id:~S\ngene_list: TP53 KMT2D\n",
+        "data_gene_panel_l.txt": "stable_id:~L\ngene_list: TP53 KMT2D Myc\n",
+    }
+    cohort = small(tmp_path, files)
+    assert {name: [*cells(cohort, name).values()] for name in cohort.features if name != "AGE"} == {
+        "MLL2:mutation": [1, 0, 1, 0],
+        "MYC:mutation": [None, None, 0, 1],
+        "TP53": [0, -2, 0, 0],
+        "MYC:cna": [None, None, 2, 0],
+        "MLL2:cna": [-2, 0, 0, 2],
+    }
+
+
+def test_infinite_values_and_a_second_column_of_a_sample_are_left_out_and_told(tmp_path):
+    matrix = (
+        "Hugo_Symbol a b c d a\nTP53 1.5 -Inf Inf 4.5 9\nMYC 6.5 7.5 null 8.5 9\nAR 1 2 3 4 5\n"
+    )
+    with pytest.warns(torchpic.PICWarning, match="2 infinite values"):
+        cohort = small(tmp_path, {"data_mrna.txt": matrix})
+    assert cells(cohort, "TP53") == {"A": 1.5, "B": None, "C": None, "D": 4.5}
+    assert note(cohort, "dropped_samples").fields["reason"] == "second_aliquot"
+
+
+def test_a_subtype_or_a_denial_is_no_other_tissue(tmp_path):
+    rows = "A a Normal-like\nB b Primary,~non-metastatic\nC c Nonrecurrent\nD d Basal\n"
+    cohort = small(
+        tmp_path, {"data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID TUMOR_TYPE\n" + rows}
+    )
+    assert len(cohort.time) == 4
+
+
+def test_what_the_portals_record_during_follow_up_is_no_feature(tmp_path):
+    later = (
+        "FIRST_EVENT CNS_SITE_OF_RELAPSE AGE_AT_RECURRENCE PLATINUM_STATUS NTE_ER_STATUS "
+        "PFS_M_ADV_MONTHS PSA_MOST_RECENT_RESULTS DAYS_TO_COLLECTION PERFORMANCE_STATUS_DAYS_TO"
+    )
+    rows = "".join(f"{name} DECEASED {at}{f' {at % 2}' * 11}\n" for at, name in enumerate("ABCD"))
+    table = f"PATIENT_ID OS_STATUS OS_MONTHS {later} PERFORMANCE_STATUS ER_STATUS\n{rows}"
+    cohort = small(tmp_path, {"data_clinical_patient.txt": table}, types=["clinical"])
+    assert [*cohort.features] == ["PERFORMANCE_STATUS", "ER_STATUS"]

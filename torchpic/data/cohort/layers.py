@@ -171,6 +171,9 @@ def _of_study(
     of_sample: dict[int, list[int]] = {}
     for at in ordered:
         of_sample.setdefault(int(joined.owners[at]), [at])
+    copies = [at for at in ordered if of_sample[int(joined.owners[at])] != [at]]
+    why = f"of {table.source} for an earlier column or aliquot of the same sample"
+    notes.dropped("second_aliquot", joined.samples[copies], "sample", why)
     unknown = joined.samples[joined.owners < 0]
     notes.dropped(
         "no_subject", unknown, "sample", f"of {table.source} that the study does not list"

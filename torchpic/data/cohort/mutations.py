@@ -86,17 +86,48 @@ def mutation_table(
         )
         notes.warn("unknown_panels", message, panels=list(sequenced.unknown_panels))
     values = _zeros(changes.source, samples, names)
-    outside = {
-        panel: np.array([False, *(name not in panel for name in names)])
-        for panel in set(sequenced.panels.values())
-    }
-    for row, sample in enumerate(samples):
-        if sample in sequenced.panels:
-            values[row, outside[sequenced.panels[sample]]] = np.nan
     columns = pd.Index(names, dtype=object).get_indexer(pd.Index(changes.genes, dtype=object))
     is_counted &= columns >= 0
     values[rows[is_counted], columns[is_counted] + 1] = 1
+    blank_off_panels(values[:, 1:], samples, names, sequenced.panels, changes.source, notes)
     return _table(changes.source, samples, names, values)
+
+
+def blank_off_panels(
+    cells: Floats,
+    samples: Sequence[str] | Texts,
+    genes: Sequence[str] | Texts,
+    panels: Mapping[str, frozenset[str]],
+    source: str,
+    notes: Notes,
+) -> None:
+    """Turn each 0 into a gap where the sample's panel lacks the gene."""
+    rows_of: dict[frozenset[str], list[int]] = {}
+    for row, sample in enumerate(samples):
+        if sample in panels:
+            rows_of.setdefault(panels[sample], []).append(row)
+    if not rows_of:
+        return
+    keys = pd.Index([*map(level_key, genes)], dtype=object)
+    is_on = {panel: keys.isin([*map(level_key, panel)]) for panel in rows_of}
+    is_unlisted = ~np.any([*is_on.values()], axis=0)
+    is_renamed, gaps = np.zeros(len(genes), dtype=bool), 0
+    for panel, rows in rows_of.items():
+        own = cells[rows]
+        # Under another symbol (MLL2 for KMT2D), a gene would be left with carriers alone.
+        is_called = is_unlisted & (np.abs(own) > 0).any(axis=0)
+        is_gap = (own == 0) & ~(is_on[panel] | is_called)
+        cells[rows] = np.where(is_gap, np.nan, own)
+        is_renamed, gaps = is_renamed | is_called, gaps + int(is_gap.sum())
+    if gaps:
+        message = f"In {source}, took {counted(gaps, 'value')} off a sample's panel for missing."
+        notes.add("off_panel", message, count=gaps)
+    if renamed := [genes[at] for at in np.flatnonzero(is_renamed).tolist()]:
+        message = (
+            f"No panel in use lists {listed(renamed, 5)} of {source}, perhaps for a change of "
+            "symbol. Each counts as covered by the panels whose samples have a call in it."
+        )
+        notes.add("unlisted_genes", message, genes=renamed)
 
 
 def copy_number_table(changes: Changes, notes: Notes) -> Table:

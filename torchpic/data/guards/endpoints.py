@@ -45,6 +45,15 @@ _ENDPOINT_NAME = re.compile(
     rf"|(?:{_RELAPSE})(?: or (?:{_RELAPSE}))? (?:type|(?:anatomic )?site|location)s?"
     rf"|(?:type|site|location) of (?:(?:{_WHERE}) )*(?:{_RELAPSE})|progress free .*"
 )
+# The portals' names. In a table of one's own, some of these may well be known at the start.
+_LATER_IN_DOWNLOADS = re.compile(
+    rf"(?:.* )?(?:first event|most recent|last l?fu|(?:site|sites|number) of (?:{_RELAPSE})s?"
+    rf"|age at (?:first )?(?:{_RELAPSE})|platinum (?:status|free|interval)|mortality)(?: .*)?"
+    rf"|nte .*|(?:{_ENDPOINT}) .* (?:{_MEASURE})|current age|days to (?:psa|collection)"
+    r"|performance status days to|days to performance status.*|(?:current|patient|living) status"
+    r"|(?:clinical )?outcome|(?:treatment|tumou?r|recist) response"
+    r"|time on treatment|treatment duration|duration of (?:therapy|treatment).*"
+)
 # PFI, X_RFS or PFI.1; but OS9 and DSS1 are genes.
 _ABBREVIATION = re.compile(rf"(?:x?[_.])?({_ENDPOINT})(?:[._]\d\d?)?", re.IGNORECASE)
 # What is known at the start of follow-up is a fair feature.
@@ -78,6 +87,8 @@ def is_endpoint(table: Table, position: int) -> bool:
     if position in table.texts and _holds_status(table, position):
         return True
     name = table.names[position]
+    if table.is_lenient and _is_endpoint_name(name, _LATER_IN_DOWNLOADS):
+        return True
     if not _PERHAPS_ENDPOINT.search(name):
         return False
     found = _ABBREVIATION.fullmatch(name) or _ABBREVIATION.fullmatch(" ".join(words(name)))
@@ -103,9 +114,9 @@ def _holds_status(table: Table, position: int) -> bool:
     return is_status and not _BASELINE.search(" ".join(words(table.names[position])))
 
 
-def _is_endpoint_name(name: str) -> bool:
+def _is_endpoint_name(name: str, pattern: re.Pattern[str] = _ENDPOINT_NAME) -> bool:
     phrase = " ".join(words(_GDC_TABLE.sub("", name)))
-    return _ENDPOINT_NAME.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
+    return pattern.fullmatch(phrase) is not None and not _BASELINE.search(phrase)
 
 
 def _stands_among_genes(table: Table, position: int) -> bool:

@@ -64,6 +64,12 @@ class Study:
             raise InputError("missing_file", message)
         for table in tables.values():
             notes.take_over(table.notes)
+        for more in catalog.supplements():
+            try:
+                _supplement(tables, more.path, options, notes)
+            except InputError as error:
+                message = f"Did not use the columns of {more.name!r}. {error}"
+                notes.add("unused_supplement", message, file=more.name)
         if SAMPLES not in tables:
             files = [one for own in profiles.profiles_of(catalog, options).values() for one in own]
             patients = tables[PATIENTS]
@@ -126,6 +132,19 @@ class Study:
         self.notes.add("chosen_types", message, files=files)
         tables = map(self.catalog.first, (PATIENTS, SAMPLES, PANELS))
         used = {*files.values(), *(path.name for path in tables if path is not None)}
+        used |= {file.name for file in self.catalog.supplements()}
         if others := sorted({file.name for file in self.catalog.files} - used):
             message = f"Did not read {listed(others, 30)} (see {option('data.types')})."
             self.notes.add("unread_files", message, files=others)
+
+
+def _supplement(tables: dict[str, Table], path: Path, options: FileOptions, notes: Notes) -> None:
+    more = open_table(path, "samples", options, [PATIENT_ID, SAMPLE_ID])
+    is_of_samples = SAMPLES in tables and more.index.find(SAMPLE_ID) is not None
+    role = SAMPLES if is_of_samples or PATIENTS not in tables else PATIENTS
+    before = len(tables[role].names)
+    key = SAMPLE_ID if is_of_samples else PATIENT_ID
+    tables[role] = clinical.supplemented(tables[role], more, key)
+    added = tables[role].names[before:]
+    message = f"From {more.source}, took {listed(added) or 'nothing new'}."
+    notes.add("supplement", message, columns=added)

@@ -123,8 +123,18 @@ class Catalog:
 
     def first(self, kind: str) -> Path | None:
         """Return the table with this role; one that a meta file declares comes first."""
-        files = sorted(self.of_kind(kind), key=lambda file: (not file.meta, "supp" in file.name))
+        files = sorted(self.of_kind(kind), key=lambda file: ("supp" in file.name, not file.meta))
         return files[0].path if files else None
+
+    def supplements(self) -> list[DataFile]:
+        """Return the further tables of patients or samples, which the portal shows as one."""
+        main = self.first(PATIENTS), self.first(SAMPLES)
+        return [
+            file
+            for file in self.files
+            if file.path not in main
+            and (file.kind in (PATIENTS, SAMPLES) if file.meta else "clinical_supp" in file.name)
+        ]
 
     def case_list(self) -> Path | None:
         """Return the list of the sequenced samples."""

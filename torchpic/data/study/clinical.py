@@ -21,10 +21,11 @@ PRIMARY, UNSTATED, OTHER, NORMAL = range(4)
 
 _TYPE_COLUMNS = ("SAMPLE_TYPE", "TUMOR_TYPE", "SAMPLE_CLASS", "TISSUE_TYPE")
 _TYPE_WORDS = {
-    NORMAL: re.compile(r"(?<!ab)normal|germline|control|non.?tumou?r", re.IGNORECASE),
+    # Normal-like is a subtype of breast cancer.
+    NORMAL: re.compile(r"(?<!ab)normal(?!.?like)|germline|control|non.?tumou?r", re.IGNORECASE),
     OTHER: re.compile(
-        r"metasta|\bmets?\b|recur|relaps|progress|additional|xenograft|pdx|cell.?line|organoid"
-        r"|c[ft]dna",
+        r"(?<!non)(?<!non[-_ ])(?:metasta|recur|relaps|progress)|\bmets?\b|additional|xenograft"
+        r"|pdx|cell.?line|organoid|c[ft]dna",
         re.IGNORECASE,
     ),
     PRIMARY: re.compile(r"primary|diagnos", re.IGNORECASE),
@@ -64,6 +65,18 @@ def id_column(table: Table, name: str) -> int:
         message = f"{table.source} has no column {name!r}; it has {listed(table.names, 12)}."
         raise InputError("no_id_column", message)
     return others[0] if at is None else at
+
+
+def supplemented(table: Table, more: Table, key: str) -> Table:
+    """Add the new columns of a supplementary table, by the patient or the sample."""
+    at = id_column(more, key)
+    ids = more.text(at)
+    rows = match_ids(table.text(id_column(table, key)), ids).positions
+    if len(set(ids) - {""}) < (ids != "").sum():
+        raise InputError("repeated_ids", f"{more.source} has several rows for one {key!r}.")
+    if (rows < 0).all():
+        raise InputError("no_id_matches", f"No {key!r} of {more.source} is in {table.source}.")
+    return _beside(table, more, rows, at)
 
 
 def read_samples(

@@ -1,27 +1,37 @@
 """The GDC's clinical.tsv, which has a row for each treatment of each diagnosis of a case."""
 
+import os
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from torchpic.data.cells import as_texts
+from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
 from torchpic.data.options import ReadOptions
-from torchpic.messages import counted, option
+from torchpic.messages import InputError, counted, option
 
 # Newer files put each column's own table before its name.
 _CASES = ("cases.submitter_id", "case_submitter_id")
 _TREATMENTS = ("treatments.treatment_type", "treatment_type")
 _OF_A_TREATMENT = re.compile(r"treatments\..*|(?:days_to_)?treatment_.*|therapeutic_agents")
 _PRIMARY = {"diagnosis_is_primary_disease": "true", "classification_of_tumor": "primary"}
+_VISITS = ("follow_ups.days_to_follow_up", "days_to_follow_up")
+_LAST_VISIT = ("diagnoses.days_to_last_follow_up", "days_to_last_follow_up")
 
 
-def one_row_a_case(table: Table, options: ReadOptions) -> Table:
+def one_row_a_case(table: Table, options: ReadOptions, path: object = None) -> Table:
     """Keep each case's primary diagnosis: a row of a recurrence would give the outcome away.
 
     Any other table is returned as it is, and so is this one if the user says what its rows are.
+
+    Args:
+        path: Where the table came from. A follow_up.tsv beside it gives the last contacts.
     """
-    case = next((table.names.index(name) for name in _CASES if name in table.names), None)
+    case = _column(table, _CASES)
     is_settled = options.patient is not None or options.subject is not None
     if case is None or is_settled or {*_TREATMENTS}.isdisjoint(table.names):
         return table
@@ -41,7 +51,54 @@ def one_row_a_case(table: Table, options: ReadOptions) -> Table:
         f"follow-up. To read every row, set {option('data.patient')} or {option('data.subject')}."
     )
     cases.notes.add("gdc_cases", message, rows=len(table), cases=len(rows))
+    if isinstance(path, str | os.PathLike):
+        cases = _with_last_visits(
+            cases, Path(path).expanduser().with_name("follow_up.tsv"), options
+        )
     return replace(cases, is_lenient=True)
+
+
+def _column(table: Table, names: tuple[str, ...]) -> int | None:
+    return next((table.names.index(name) for name in names if name in table.names), None)
+
+
+def _with_last_visits(cases: Table, path: Path, options: ReadOptions) -> Table:
+    """Since 2025, clinical.tsv has no last contact for many of the living, or an early one."""
+    if (at := _column(cases, _LAST_VISIT)) is None:
+        return cases
+    if not path.is_file():
+        if cases.names[at] == _LAST_VISIT[0]:
+            message = (
+                f"There is no {path.name} beside {cases.source}, whose last contacts may be "
+                "missing or out of date. Put it there, from the same archive."
+            )
+            cases.notes.add("gdc_no_follow_up", message)
+        return cases
+    try:
+        visits = open_table(path, "samples", options, _CASES)
+    except InputError as error:
+        if error.code != "no_rows":
+            raise
+        return cases
+    case, day = _column(visits, _CASES), _column(visits, _VISITS)
+    if case is None or day is None:
+        return cases
+    latest = pd.Series(visits.numbers(day)).groupby(visits.text(case)).max()
+    own = cases.numbers(at)
+    days = np.fmax(own, latest.reindex(cases.text(0)).to_numpy())
+    message = (
+        f"{cases.names[at]!r} is each case's last contact, there or in {visits.source}, which "
+        f"fills in {(np.isnan(own) & ~np.isnan(days)).sum():,} and extends {(days > own).sum():,}."
+    )
+    cases.notes.add("gdc_follow_up", message)
+    values, spelt = cases.values.copy(), as_texts(days.tolist())
+    values[:, at] = days
+    return replace(
+        cases,
+        values=values,
+        texts={other: texts for other, texts in cases.texts.items() if other != at},
+        written=lambda positions: [spelt if k == at else cases.verbatim(k) for k in positions],
+    )
 
 
 def _with_columns(table: Table, kept: list[int]) -> Table:

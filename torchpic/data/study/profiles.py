@@ -1,6 +1,7 @@
 """A study's matrices: whom each covers, which version of a type to take, and which types."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from torchpic.data.cells import Mask, Texts
 from torchpic.data.cohort.join import match_samples
-from torchpic.data.cohort.mutations import Sequenced, mutation_table
+from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, mutation_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, matrix_reader
-from torchpic.data.data_types import CLINICAL, KNOWN, MUTATION, type_in
+from torchpic.data.data_types import CLINICAL, COPY_NUMBER, KNOWN, MUTATION, type_in
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.lines import cell_text, find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
@@ -20,9 +21,10 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study.catalog import PANELS, Catalog, DataFile
 from torchpic.data.study.clinical import SAMPLE_ID, Samples, id_column
-from torchpic.messages import InputError, listed, nearest_hint, option, option_name
+from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
 
 _WHOLE_EXOME = ("", "WES", "WXS", "WGS", "WXS/WGS")
+_INFINITE = {sign + word for sign in ("", "-") for word in ("Inf", "inf", "Infinity")}
 # Methylation by probe can be ten times all else together.
 _LARGE_METHYLATION = 2**30
 
@@ -49,23 +51,27 @@ class Profile:
         given = self._options.sequenced_path
         path = self._catalog.case_list() if given is None else Path(given).expanduser()
         sequenced = Sequenced() if path is None else case_list(path)
-        panel_of, source = self._panel_of()
+        panel_of, source = self._panel_of(["mutations"])
         if not sequenced.samples and panel_of:
             sequenced = Sequenced(list(panel_of), source)
         if not panel_of and (panel := self.file.meta.get("gene_panel")):
             panel_of = dict.fromkeys(sequenced.samples or self._changes.samples, panel)
-        genes = {name: frozenset(split_ids(own)) for name, own in self._catalog.panels().items()}
-        sequenced.panels = {one: genes[name] for one, name in panel_of.items() if name in genes}
-        used = set(panel_of.values())
-        sequenced.unknown_panels = sorted(n for n in used - set(genes) if n not in _WHOLE_EXOME)
+        sequenced.panels = self._genes_of(panel_of)
+        used, known = set(panel_of.values()), {panel_of[one] for one in sequenced.panels}
+        sequenced.unknown_panels = sorted(n for n in used - known if n not in _WHOLE_EXOME)
         sequenced.is_mixed = len({"" if name in _WHOLE_EXOME else name for name in used}) > 1
         return sequenced
 
-    def _panel_of(self) -> tuple[dict[str, str], str]:
+    def _genes_of(self, panel_of: Mapping[str, str]) -> dict[str, frozenset[str]]:
+        genes = {name: frozenset(split_ids(own)) for name, own in self._catalog.panels().items()}
+        return {sample: genes[name] for sample, name in panel_of.items() if name in genes}
+
+    def _panel_of(self, usual: Sequence[str]) -> tuple[dict[str, str], str]:
         if (path := self._catalog.first(PANELS)) is None:
             return {}, ""
-        table = open_table(path, "samples", self._options, [SAMPLE_ID, "mutations"])
-        at = table.index.find(self.file.meta.get("stable_id", "mutations"))
+        table = open_table(path, "samples", self._options, [SAMPLE_ID, *usual])
+        found = map(table.index.find, [self.file.meta.get("stable_id", usual[0]), *usual])
+        at = next((at for at in found if at is not None), None)
         if at is None:
             return {}, ""
         pairs = zip(table.text(id_column(table, SAMPLE_ID)), table.text(at), strict=True)
@@ -100,10 +106,48 @@ class Profile:
             is_long = self._form is not None
             table = matrix_reader(self.file.path, self._options, (), is_long=is_long)(genes, notes)
             _check_last_row(table)
+            _blank_infinite(table, notes)
+            if self.file.kind == COPY_NUMBER and self._catalog.panels():
+                panels = self._genes_of(self._panel_of(["cna", "gistic"])[0])
+                table = _with_gaps_off_panels(table, panels, notes)
             return table
         changes, classes = self._changes, self._options.mutation_classes
         notes.extend(self._notes)
         return mutation_table(changes, self._sequenced, classes, genes, notes)
+
+
+def _with_gaps_off_panels(
+    table: Table, panels: Mapping[str, frozenset[str]], notes: Notes
+) -> Table:
+    """MSK's matrices of copy number hold 0 for the genes that a sample's panel lacks."""
+    if table.matrix_start is not None:
+        cells = table.values[:, 1:]
+        blank_off_panels(cells, table.text(0), table.names[1:], panels, table.source, notes)
+        return table
+    columns = [at for at, name in enumerate(table.names) if name in panels]
+    if not columns or (symbols := table.index.find("Hugo_Symbol")) is None:
+        return table
+    cells, samples = np.array([*map(table.numbers, columns)]), [table.names[k] for k in columns]
+    blank_off_panels(cells, samples, table.verbatim(symbols), panels, table.source, notes)
+    values = table.values.copy(order="K")
+    values[:, columns] = cells.T
+    texts = {at: own for at, own in table.texts.items() if table.names[at] not in panels}
+    return replace(table, values=values, texts=texts)
+
+
+def _blank_infinite(table: Table, notes: Notes) -> None:
+    """The logarithm of 0, or a z-score with no spread, is nothing that the user can correct."""
+    is_infinite = np.isinf(table.values)
+    count = np.count_nonzero(is_infinite)
+    if count:
+        table.values = np.where(is_infinite, np.nan, table.values)
+    for at, texts in table.texts.items():
+        if not is_label_name(table.names[at]) and (words := {*texts} & _INFINITE):
+            is_word = np.isin(texts, [*words])
+            table.texts[at], count = np.where(is_word, "", texts), count + is_word.sum()
+    if count:
+        message = f"Took {counted(int(count), 'infinite value')} of {table.source} for missing."
+        notes.warn("infinite_values", message, count=int(count))
 
 
 def _check_last_row(table: Table) -> None:
@@ -149,6 +193,8 @@ def named_profiles(
         if word.casefold() == CLINICAL:
             continue
         files = [file for file in catalog.files if word.casefold() in _spellings(file)]
+        if files and files[0] in catalog.supplements():
+            continue
         kind = word.casefold() if word.casefold() in KNOWN else None
         if kind is None and files:
             own = files[0].kind or files[0].name.removeprefix("data_").partition(".")[0]
