@@ -139,7 +139,9 @@ def _write(
 def _out_of_fold(found: CrossFit, data: SurvivalDataModule) -> pd.DataFrame:
     assert found.validation is not None
     outcomes = data.train_data.outcomes
-    columns = {"fold": found.fold.numpy(), "time": outcomes.time, "event": outcomes.event * 1}
+    entry = {} if outcomes.entry is None else {"entry": outcomes.entry}
+    columns = {"fold": found.fold.numpy(), **entry, "time": outcomes.time}
+    columns["event"] = outcomes.event * 1
     table = pd.DataFrame(columns | {"predictor_log_hazard": found.out_of_fold.numpy()})
     table.insert(0, data.id_column or "id", data.train_data.ids, allow_duplicates=True)
     assessed: pd.DataFrame = table[columns["fold"] >= 0]

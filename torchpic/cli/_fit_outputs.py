@@ -188,6 +188,8 @@ def _write_comparison(
         return
     repeats, outcomes = crossed.folds.numel() // crossed.n_rows, data.train_data.outcomes
     columns = {"repeat": np.arange(repeats).repeat(crossed.n_rows), "fold": crossed.folds}
+    if outcomes.entry is not None:
+        columns["entry"] = np.tile(outcomes.entry, repeats)
     columns |= {"time": np.tile(outcomes.time, repeats)}
     columns |= {"event": np.tile(outcomes.event, repeats).astype(int)}
     columns |= {f"{name}_log_hazard": risks for name, risks in crossed.out_of_fold.items()}

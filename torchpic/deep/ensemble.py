@@ -19,6 +19,7 @@ from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.folds import encoded_for_fold
 from torchpic.deep.out_of_fold import Findings
 from torchpic.files import PathLike
+from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.messages import InputError, Note, counted
 from torchpic.options.checks import check_count
@@ -78,9 +79,13 @@ class Ensemble(Summarised):
         return self._groups(self.predict(x), n_groups)
 
     def _groups(self, log_hazards: Tensor, n_groups: int = 3) -> Tensor:
-        shares = np.arange(1, check_count("n_groups", n_groups, 1)) / n_groups
-        cuts = torch.from_numpy(np.nanquantile(self.out_of_fold.numpy(), shares))
-        return torch.searchsorted(cuts, log_hazards)
+        known, shares = ~self.out_of_fold.isnan(), self._findings.shares
+        cuts = group_cuts(
+            self.out_of_fold[known].numpy(),
+            check_count("n_groups", n_groups, 1),
+            None if shares is None else shares[known].numpy(),
+        )
+        return torch.searchsorted(torch.from_numpy(cuts), log_hazards)
 
     def _embedded(self, x: Any) -> "Embedded":
         models = [one.selection.predictor for one in self._fitted]

@@ -14,6 +14,7 @@ from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import Subjects
 from torchpic.inference.fold_tests import FoldTest, combined, fold_test
 from torchpic.inference.validation import Fold, Validation, validate, worded_table
+from torchpic.inputs.clusters import episode_shares
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import outcome_digests, seem_among
@@ -53,6 +54,7 @@ class Findings:
     notes: tuple[str, ...]
     outcome_digests: Tensor
     held_out: dict[str, float] | None = None
+    shares: Tensor | None = None
 
     def seem_to_include(self, outcomes: Outcomes) -> bool:
         """Whether some of these subjects seem to be of the cohort, and so no test of the mean."""
@@ -88,6 +90,7 @@ def assess_folds(
     of_fits = (Note.of(note) for fold in folds for note in fold.result.notes)
     doubts = {note.code: note for note in of_fits if note.code in _OF_THE_DATA}
     notes = [*notes, *doubts.values(), *validation.notes]
+    shares = episode_shares(outcomes)
     findings = Findings(
         n=validation.n,
         events=validation.events,
@@ -106,6 +109,7 @@ def assess_folds(
         comparison=worded_table(validation),
         notes=tuple(notes),
         outcome_digests=torch.from_numpy(np.sort(outcome_digests(outcomes.event, outcomes.time))),
+        shares=None if shares is None else torch.from_numpy(shares),
     )
     return findings, validation
 

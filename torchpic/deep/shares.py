@@ -28,7 +28,12 @@ LEAST_EVENTS = 5
 
 
 def set_aside(
-    outcomes: Outcomes, rows: Rows, share: float, seed: int, key: str
+    outcomes: Outcomes,
+    rows: Rows,
+    share: float,
+    seed: int,
+    key: str,
+    endings: Endings | None = None,
 ) -> tuple[Rows, Rows]:
     """Split rows at random, stratified on the event; return the rest, then the share.
 
@@ -36,12 +41,16 @@ def set_aside(
 
     Args:
         key: The option that asked for the split, such as ``model.holdout``.
+        endings: Competing causes, on which to stratify instead.
     """
     if share == 0:
         return rows, rows[:0]
     name = key.rpartition(".")[2]
     outcomes = outcomes.take(rows)
     subject, event = by_subject(outcomes, outcomes.event)
+    if endings is not None:
+        event = np.full(len(event), -1)
+        np.maximum.at(event, subject, endings.places[rows])
     (aside,) = stratified_subsets(event, 1, share, derived_seed(seed, *name.encode()))
     _, counts = by_subject(outcomes, outcomes.event & (outcomes.case_weights > 0))
     inside, outside = int(counts[aside].sum()), int(counts[~aside].sum())
@@ -79,12 +88,14 @@ class Split:
             )
         return cls(val_share, val_path, refit_share, seed)
 
-    def rows(self, outcomes: Outcomes) -> tuple[Rows, Rows, Rows]:
+    def rows(self, outcomes: Outcomes, endings: Endings | None = None) -> tuple[Rows, Rows, Rows]:
         """Return the rows to fit, to validate on and to refit on."""
         rows = np.arange(len(outcomes))
-        rows, val = set_aside(outcomes, rows, self.val_share, self.seed, "data.val_share")
+        rows, val = set_aside(outcomes, rows, self.val_share, self.seed, "data.val_share", endings)
         share_of_rest = self.refit_share / (1 - self.val_share)
-        rows, refit = set_aside(outcomes, rows, share_of_rest, self.seed, "data.refit_share")
+        rows, refit = set_aside(
+            outcomes, rows, share_of_rest, self.seed, "data.refit_share", endings
+        )
         return rows, val, refit
 
 
@@ -112,7 +123,11 @@ def read_shares(
         read = partial(read_slide_cohort, slides=slides)
     cohort = read(path, **reading)
     outcomes = Outcomes.held_by(cohort)
-    train, val, refit = split.rows(outcomes)
+
+    def endings_of(part: Cohort) -> Endings | None:
+        return None if part.cause is None else Endings.of_names(part.cause, reading["causes"])
+
+    train, val, refit = split.rows(outcomes, endings_of(cohort))
     training = cohort if len(train) == len(cohort) else cohort.take(train)
     preparation = (preparation or Preparation()).for_columns(training.features.columns)
     encoder, notes = Encoder.fit(training.features, preparation, cohort.types), list(cohort.notes)
@@ -135,14 +150,15 @@ def read_shares(
             origin=str(origin),
             roles=roles,
             notes=[*map(Note.of, cohort.notes)],
-            endings=None if part.cause is None else Endings.of_names(part.cause, reading["causes"]),
+            endings=endings_of(part),
         )
 
     def aside(rows: Rows, purpose: str) -> ArrayDataset | None:
         if not len(rows):
             return None
-        text = f"Set aside {len(rows):,} subjects for {purpose}."
-        notes.append(Note("set_aside", text, count=len(rows), purpose=purpose))
+        count = len(by_subject(outcomes.take(rows), outcomes.event[rows])[1])
+        text = f"Set aside {count:,} subjects for {purpose}."
+        notes.append(Note("set_aside", text, count=count, purpose=purpose))
         return encoded(cohort.take(rows), outcomes.take(rows))
 
     val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")

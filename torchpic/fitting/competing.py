@@ -8,6 +8,7 @@ from torchpic.fitting.batch import fit_inputs
 from torchpic.fitting.guarding import cautions
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
+from torchpic.inputs.clusters import follow_up_after_events
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, note_of, refusal, warn
@@ -72,6 +73,8 @@ def fit_causes(
     for cause, result in results.items():
         if result.baseline is None:
             raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
+    if count > 1 and options["check_data"] and (later := follow_up_after_events(outcomes)):
+        results = {c: replace(one, notes=(*one.notes, *later)) for c, one in results.items()}
     _warn_of_trouble(results)
     noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
     return CompetingRisks(noted, options["alpha"], endings.named)

@@ -52,9 +52,8 @@ def look_at(null: NullFit, only_repeats: bool = False) -> list[Findings]:
     """Return the findings of each living problem."""
     findings = [Findings() for _ in null.alive]
     if null.options["check_data"]:
-        for look in (
-            (_for_repeats,) if only_repeats else (_for_leaks, _for_repeats, _for_wild_cells)
-        ):
+        every = _for_leaks, _for_leaks_of_subjects, _for_repeats, _for_wild_cells
+        for look in (_for_repeats,) if only_repeats else every:
             look(null, findings)
     return findings
 
@@ -83,6 +82,13 @@ def _for_leaks(null: NullFit, findings: list[Findings]) -> None:
             findings[row].leaked = leaks.examine(
                 *suspects, problem.outcomes, on_host[row, :, :size], len(names)
             )
+
+
+def _for_leaks_of_subjects(null: NullFit, findings: list[Findings]) -> None:
+    for position, own in zip(null.alive, findings, strict=True):
+        features, outcomes = null.problems[position].features, null.problems[position].outcomes
+        found = leaks.leaks_of_subjects(features.columns, features.names, outcomes)
+        own.leaked += [one for one in found if one.column not in dict(own.leaked)]
 
 
 def _for_repeats(null: NullFit, findings: list[Findings]) -> None:

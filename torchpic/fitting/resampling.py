@@ -219,11 +219,12 @@ def subject_subsets(outcomes: Outcomes, count: int, fraction: float, seed: int) 
 
 
 def stratified_subsets(event: Array, count: int, fraction: float, seed: int) -> Array:
-    """Mark a fraction of the events and of the others in each of ``count`` rows."""
+    """Mark a fraction of the events, or of each cause's, and of the others in ``count`` rows."""
     # The second word keeps this stream apart from data simulated with the same seed.
     random = np.random.default_rng([seed, 0x5B5E7])
     subsets = np.zeros((count, len(event)), dtype=bool)
+    groups = [np.flatnonzero(event == kind) for kind in np.unique(event)[::-1]]
     for subset in subsets:
-        for group in (np.flatnonzero(event), np.flatnonzero(~event)):
+        for group in groups:
             subset[random.choice(group, round(fraction * len(group)), replace=False)] = True
     return subsets

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
+from torchpic.inputs.clusters import episode_shares, group_cuts
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -118,14 +119,17 @@ class Validation(Summarised):
     def risk_groups(self, n_groups: int = 3, model: str | None = None) -> Tensor:
         """Return groups from 0 (lowest risk) up, in the shape of ``folds``.
 
-        They are cut at quantiles of each fold's own log-hazards, which takes no outcome. ``model``
-        is by default the predictor, or else the selection.
+        They are cut at quantiles of each fold's own log-hazards, which takes no event. An episode
+        counts by its share of its subject's follow-up. ``model`` is by default the predictor, or
+        else the selection.
         """
         n_groups, name = check_count("n_groups", n_groups, 1), self._named(model)
         groups = np.zeros((self._folds[-1].repeat + 1, self.n_rows), dtype=np.int64)
+        shares = episode_shares(self._outcomes)
         for fold in self._folds:
             risks = fold.log_hazards[name].numpy()
-            cuts = np.quantile(risks, np.arange(1, n_groups) / n_groups) + pairs.TIED_SCORES
+            own = None if shares is None else shares[fold.rows]
+            cuts = group_cuts(risks, n_groups, own) + pairs.TIED_SCORES
             groups[fold.repeat, fold.rows] = np.searchsorted(cuts, risks)
         return _one_or_all(torch.from_numpy(groups))
 

@@ -14,6 +14,7 @@ FEWEST_SUBJECTS = 30
 # A family with a quarter of all rows leaves about 14, and the level holds; with half, it does not.
 _FEWEST_EFFECTIVE = 12
 _FEWEST_LINKS, _RARE = 5, 0.1
+_ROUNDING = 1e-6
 WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
 
 
@@ -89,6 +90,23 @@ def odd_episodes(outcomes: Outcomes) -> list[Note]:
     return notes
 
 
+def follow_up_after_events(outcomes: Outcomes) -> list[Note]:
+    """Return a note if episodes go on after an event, which under competing risks ends them."""
+    if outcomes.subject is None or outcomes.entry is None or not are_episodes(outcomes):
+        return []
+    order = np.lexsort((outcomes.entry, outcomes.subject))
+    rows = order[:-1][outcomes.event[order[:-1]] & (np.diff(outcomes.subject[order]) == 0)]
+    if not len(rows):
+        return []
+    text = (
+        "Follow-up goes on after an event for "
+        f"{counted(len(np.unique(outcomes.subject[rows])), 'subject')}, as after row "
+        f"{rows.min():,} of those fitted (counting from 0). The incidences hold only if the first "
+        "event of any cause ends follow-up: drop each subject's later rows."
+    )
+    return [Note("odd_episodes", text, problem="after_event", row=int(rows.min()))]
+
+
 def are_episodes(outcomes: Outcomes) -> bool:
     """Whether some subject has several rows, and none is at risk in two at once."""
     if outcomes.entry is None or outcomes.subject is None:
@@ -97,6 +115,47 @@ def are_episodes(outcomes: Outcomes) -> bool:
     follows = np.diff(outcomes.subject[order]) == 0
     is_apart = outcomes.entry[order[1:]] >= outcomes.time[order[:-1]]
     return bool(follows.any() and is_apart[follows].all())
+
+
+def are_at_risk_together(outcomes: Outcomes) -> bool:
+    """Whether some subject is at risk in several rows at once, as a family is."""
+    return outcomes.has_repeats and not are_episodes(outcomes)
+
+
+def episode_shares(outcomes: Outcomes, until: float = np.inf) -> Array | None:
+    """Return each episode's share of its subject's follow-up up to a time, if there are any."""
+    if outcomes.entry is None or not are_episodes(outcomes):
+        return None
+    cut = replace(outcomes, time=outcomes.time.clip(max=np.maximum(outcomes.entry, until)))
+    assert cut.shares is not None
+    return np.where(outcomes.entry < until, cut.shares, 0)
+
+
+def whole_follow_ups(outcomes: Outcomes) -> tuple[Array, Outcomes] | None:
+    """Return each subject's first episode and final outcome, unless events recur."""
+    if outcomes.subject is None or outcomes.entry is None or not are_episodes(outcomes):
+        return None
+    order = np.lexsort((outcomes.entry, outcomes.subject))
+    is_new = np.diff(outcomes.subject[order]) != 0
+    first, last = order[np.r_[True, is_new]], order[np.r_[is_new, True]]
+    if outcomes.event[last].sum() < outcomes.event.sum():
+        return None
+    return first, replace(
+        outcomes.take(first), event=outcomes.event[last], time=outcomes.time[last]
+    )
+
+
+def group_cuts(values: Array, n_groups: int, shares: Array | None = None) -> Array:
+    """Return the tops of all but the last of so many equal groups, of rows or of their shares."""
+    levels = np.arange(1, n_groups) / n_groups
+    if shares is None:
+        return np.quantile(values, levels)
+    order = values.argsort()
+    reached = shares[order].cumsum()
+    # As many subjects lie below each cut as would if each were one row.
+    below = np.floor(levels * (reached[-1] - 1) + _ROUNDING) + 1 - _ROUNDING
+    cuts: Array = values[order[np.searchsorted(reached[:-1], below)]]
+    return cuts
 
 
 def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:

@@ -7,7 +7,7 @@ scored twice, against the event and against censoring. And a true predictor that
 event also marks whose comes first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
+from torchpic.inputs.clusters import whole_follow_ups
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option
@@ -130,6 +131,27 @@ def find_leaks(
     return worded(examine(values[:, suspects].T, chosen, outcomes, probes[0].numpy(), len(names)))
 
 
+def leaks_of_subjects(
+    read: Callable[[Array], Array], names: Sequence[str], outcomes: Outcomes
+) -> list[Leak]:
+    """Find the columns whose first episodes tell how follow-up ends, which no one row shows.
+
+    Args:
+        read: Gives the values of the columns at some positions. Of a wide table only the first
+            are read, which is where the clinical ones are.
+    """
+    if (found := whole_follow_ups(outcomes)) is None:
+        return []
+    first, whole = found
+    rows = first if outcomes.rows is None else outcomes.rows[first]
+    columns = np.arange(min(len(names), _COLUMNS_AT_ONCE))
+    values = np.hstack([read(columns[at : at + 16])[rows] for at in columns[::16]])
+    notes = find_leaks(
+        values, names[: len(columns)], whole.event, whole.time, whole.strata, whole.entry
+    )
+    return [Leak(name, one.fields["finding"]) for one in notes for name in one.fields["columns"]]
+
+
 def examine(
     columns: Array, names: Sequence[str], outcomes: Outcomes, probes: Array, among: int
 ) -> list[Leak]:
@@ -220,6 +242,10 @@ class _Cohort:
         hastens = np.sign(with_event) * (_standard_ranks(ranks[leaving[0]]) * earliness).mean()
         if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 1.5, np.tanh(by_chance)):
             return "event"
+        entry = self._outcomes.entry
+        # What grows with the time so far, such as the number of a visit, was known at entry.
+        if entry is not None and abs(ranks @ _standard_ranks(entry[known])) > abs(ranks @ lateness):
+            with_time = 0.0
         if abs(with_time) > max(_WITH_TIME, np.tanh(by_chance)):
             return "time"
 

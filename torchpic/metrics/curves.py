@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.inputs.clusters import are_ends, are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -27,7 +28,8 @@ class KaplanMeier:
         upper: Its other end.
         at_risk: The number at risk, weighted.
         events: The number of events, weighted.
-        censored: The number censored, weighted.
+        censored: The number censored, weighted. An episode that runs on into its subject's next
+            is not.
     """
 
     times: Tensor
@@ -76,6 +78,10 @@ def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
     times, at_risk, events, censored = _counts(outcomes)
     survival = np.cumprod(1 - events / at_risk)
     weights = outcomes.case_weights
+    if are_episodes(outcomes):
+        leaves = are_ends(outcomes) & ~outcomes.event & (weights > 0)
+        place = np.searchsorted(times, outcomes.time[leaves])
+        censored = np.bincount(place, weights[leaves], len(times))
     unit = weights.max() if np.ptp(weights[weights > 0]) == 0 else np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = unit * np.cumsum(events / (at_risk * (at_risk - events)))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
-from torchpic.inputs.clusters import are_episodes
+from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.metrics.checks import check_grid
@@ -21,7 +21,8 @@ class Incidence:
     Attributes:
         times: Those times, ascending.
         incidence: The chance of having failed by this cause by each.
-        se: Its standard error, of Greenwood's kind; NaN under unequal weights.
+        se: Its standard error, of Greenwood's kind; NaN under unequal weights, and where a
+            subject is at risk in several rows at once.
         lower: The pointwise interval, on the log-log scale.
         upper: Its other end.
     """
@@ -45,6 +46,7 @@ def aalen_johansen(
     causes: Causes | None = None,
     weight: ArrayLike = None,
     entry: ArrayLike = None,
+    subject: ArrayLike = None,
     level: float = 0.95,
 ) -> dict[Cause, Incidence]:
     """Estimate one group's incidence of each cause. The arguments are as in ``fit_competing``.
@@ -52,7 +54,8 @@ def aalen_johansen(
     >>> aalen_johansen([1, 0, 2, 1], [1, 2, 3, 4])[1].incidence.tolist()
     [0.25, 0.25, 0.25, 0.625]
     """
-    endings, outcomes = check_endings(cause, time, causes, weight=weight, entry=entry)
+    design = {"weight": weight, "entry": entry, "subject": subject}
+    endings, outcomes = check_endings(cause, time, causes, **design)
     return {one: incidence_of(one, endings, outcomes, level) for one in endings.causes}
 
 
@@ -77,7 +80,7 @@ def incidence_of(
     )
     se = (variance.clamp(min=0) * float(np.max(outcomes.case_weights))).sqrt()
     weights = outcomes.case_weights[outcomes.case_weights > 0]
-    if np.ptp(weights) or (outcomes.has_repeats and not are_episodes(outcomes)):
+    if np.ptp(weights) or are_at_risk_together(outcomes):
         se.fill_(torch.nan)
     spread = torch.where(
         (se == 0) | (found >= 1), 0, normal_quantile(level) * se / -(found * found.log())

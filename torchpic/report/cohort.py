@@ -52,9 +52,10 @@ def flow(notes: Sequence[str], end: End) -> list[Stage]:
         return []
     rows, kept = reading[0].fields["rows"], reading[-1].fields["subjects"]
     losses = list(_losses(reading))
-    if (repeats := rows - sum(count for count, _ in losses) - kept) > 0:
+    kept_rows = reading[-1].fields.get("rows", kept)
+    if (repeats := rows - sum(count for count, _ in losses) - kept_rows) > 0:
         losses.append((repeats, "further rows of the same subjects"))
-    is_by_row = repeats != 0 or "dropped_rows" in codes
+    is_by_row = repeats != 0 or kept_rows != kept or "dropped_rows" in codes
     stages = [Stage([], f"{counted(rows, 'row' if is_by_row else 'subject')} in the files")]
 
     aside = [
@@ -64,8 +65,10 @@ def flow(notes: Sequence[str], end: End) -> list[Stage]:
     ]
     if (rest := kept - sum(count for count, _ in aside) - end.subjects) > 0:
         aside.append((rest, end.rest))
-    if aside and losses:
-        stages.append(Stage(losses, f"{counted(kept, 'subject')} in the cohort"))
+    if (aside and losses) or kept_rows != kept:
+        whom = f"{counted(kept_rows, 'row')} of " * (kept_rows != kept) + counted(kept, "subject")
+        stages.append(Stage(losses, f"{whom} in the cohort"))
+        losses = []
     events = "" if end.events is None else f", with {counted(end.events, 'event')}"
     last = f"{counted(end.subjects, 'subject')} {end.done}{events}"
     return [*stages, Stage(aside or losses, last)]

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchpic.inputs.clusters import are_episodes
+from torchpic.inputs.clusters import are_at_risk_together, are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -148,11 +148,13 @@ def draw_groups(
     colours, entries, rows = style.ordered_colours(n_groups), [], []
     # Where an episode ends, its subject is mostly followed on.
     present, has_ticks = np.unique(group_of[counts]), not are_episodes(outcomes)
+    is_by_row = are_at_risk_together(outcomes)
     for group in present:
         members = outcomes.take((group_of == group) & counts)
         name = "everyone" if len(present) == 1 and group == 0 else group_name(group, n_groups)
         name = "empty model" if is_empty else name
-        label = f"{name}: {members.n_subjects:,} subjects, {members.event.sum():,} events"
+        size = f"{len(members):,} rows" if is_by_row else f"{members.n_subjects:,} subjects"
+        label = f"{name}: {size}, {members.event.sum():,} events"
         line = _kaplan_meier_steps(ax, curve_of(members), colours[group], has_ticks)
         entries.append((line, label))
         rows.append((name, colours[group], members))
@@ -160,12 +162,12 @@ def draw_groups(
     # The legend gets room of its own, since the curves can fill any corner.
     _time_axes(ax, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
     if at_risk:
-        numbers_at_risk(ax, rows)
+        numbers_at_risk(ax, rows, is_by_row)
     return ax
 
 
-def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
-    """Count subjects, unweighted, under each tick of the time axis."""
+def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]], is_by_row: bool) -> None:
+    """Count subjects or else rows, unweighted, under each tick of the time axis."""
     end = ax.get_xlim()[1]
     ticks = [t for t in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, end) if 0 <= t <= end]
     ax.set_xticks(ticks)
@@ -175,7 +177,7 @@ def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]]) -> None:
         offset = shift, -34 - 12 * line
         ax.annotate(text, (time, 0), offset, textcoords="offset points", **place, **look)
 
-    write("At risk", 0, 0, -20, ha="right", weight="bold")
+    write("Rows at risk" if is_by_row else "At risk", 0, 0, -20, ha="right", weight="bold")
     for line, (name, colour, members) in enumerate(rows, 1):
         write(name, 0, line, -20, ha="right", color=colour)
         for tick in ticks:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchpic.inputs.causes import Cause, Endings, check_endings
+from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -108,7 +109,7 @@ def draw_incidence(
     limits = {"xlim": (0, None), "ylim": (0, top * style.headroom(ax, len(entries) / 2 + 0.5))}
     ax.set(xlabel="Time", ylabel="Cumulative incidence", **limits)
     if at_risk:
-        numbers_at_risk(ax, listing)
+        numbers_at_risk(ax, listing, are_at_risk_together(outcomes))
     return ax
 
 

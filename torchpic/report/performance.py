@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchpic.inference.validation import Validation
+from torchpic.inputs.clusters import episode_shares, group_cuts
 from torchpic.messages import InputError, Note
 from torchpic.metrics.curves import curve_of
 from torchpic.options.checks import check_count, check_number
@@ -121,8 +122,10 @@ def calibration_points(
         1 - validation.predict_survival([horizon], model).reshape(-1, validation.n_rows)[0].numpy()
     )
     weights = validation._outcomes.case_weights
-    cuts = np.quantile(chances[weights > 0], np.arange(1, n_groups) / n_groups)
-    groups, points = np.where(weights > 0, np.searchsorted(cuts + 1e-12, chances), -1), []
+    counts, shares = weights > 0, episode_shares(validation._outcomes, horizon)
+    cuts = group_cuts(chances[counts], n_groups, None if shares is None else shares[counts])
+    groups, points = np.where(counts, np.searchsorted(cuts + 1e-12, chances), -1), []
+    weights = weights if shares is None else weights * shares
     for group in np.unique(groups[weights > 0]):
         curve = curve_of(validation._outcomes.take(groups == group))
         if curve.times[-1] < horizon and curve.survival[-1] > 0:

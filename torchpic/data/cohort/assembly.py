@@ -176,12 +176,14 @@ def assemble(
         skipped=skipped,
     )
     if features.shape[1]:
-        warn_of_leaks(features, event, time, subset, screen.strata, screen.entry, notes, types)
+        warn_of_leaks(
+            features, event, time, subset, screen.strata, screen.entry, notes, types, screen.subject
+        )
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     count = len(set(kept.get("subject", range(len(rows)))))
     whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
     message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
-    notes.add("kept", message, subjects=count, features=features.shape[1])
+    notes.add("kept", message, subjects=count, rows=len(rows), features=features.shape[1])
     return replace(screen, notes=notes.finish()), kept.get("cohort")
 
 

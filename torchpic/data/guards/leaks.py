@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pandas as pd
 from torchpic.data.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
-from torchpic.inputs.leaks import Leak, find_leaks, worded
+from torchpic.inputs.leaks import Leak, find_leaks, leaks_of_subjects, worded
+from torchpic.inputs.outcomes import Outcomes
 
 # A wider matrix is left to the fit, which runs the same test, but for its gaps and categories. A
 # lone table may hide clinical columns among its genes, so for one outcome it is searched whole.
@@ -27,6 +29,7 @@ def warn_of_leaks(
     entry: Floats | None,
     notes: Notes,
     types: Mapping[str, str] | None = None,
+    subject: Texts | None = None,
 ) -> None:
     """Warn of columns that follow an outcome, given as ``(outcomes, subjects)`` arrays."""
     values, sources = _as_numbers(Columns(features), types or {}, len(event) > 1)
@@ -40,13 +43,26 @@ def warn_of_leaks(
             for name in note.fields["columns"]:
                 found.setdefault(name, note.fields["finding"])
         if len(sources) <= _NARROW:
-            for column in np.flatnonzero(_is_proportional(values[rows], times[rows])):
+            is_close = _is_proportional(values[rows], times[rows], design[1])
+            for column in np.flatnonzero(is_close):
                 found.setdefault(sources[column], "time")
+        if subject is not None and entry is not None and sources:
+            outcomes = Outcomes.check(
+                happened[rows],
+                times[rows],
+                signed_times=True,
+                strata=design[0],
+                entry=design[1],
+                subject=subject[rows],
+            )
+            outcomes = replace(outcomes, rows=np.flatnonzero(is_in))
+            for name, finding in leaks_of_subjects(lambda at: values[:, at], sources, outcomes):
+                found.setdefault(name, finding)
     for note in worded([Leak(*pair) for pair in found.items()]):
         notes.warn(note.code, note, **note.fields)
 
 
-def _is_proportional(values: Floats, time: Floats) -> Mask:
+def _is_proportional(values: Floats, time: Floats, entry: Floats | None) -> Mask:
     """Flag the columns that grow in step with the time, as the cost of a stay does.
 
     Without censoring, ranks cannot tell these from strong predictors, which act on its logarithm.
@@ -59,6 +75,9 @@ def _is_proportional(values: Floats, time: Floats) -> Mask:
     scale = np.linalg.norm(centred, axis=0) * np.linalg.norm(late)
     by_chance = np.tanh((np.sqrt(2 * np.log(values.shape[1])) + 3) / np.sqrt(len(time) - 3))
     is_close = late @ centred > max(_WITH_TIME, by_chance) * scale
+    if entry is not None and np.ptp(entry):
+        early = entry - entry.mean()
+        is_close &= late @ centred / np.linalg.norm(late) > early @ centred / np.linalg.norm(early)
     # One outlier in both gives such a correlation too.
     agree = np.sign(late - np.median(late)) @ np.sign(centred - np.median(centred, axis=0))
     return np.asarray(is_close & (agree > len(time) / 2))
