@@ -121,6 +121,21 @@ def test_no_coding_of_a_category_changes_a_prediction(table, options):
         np.testing.assert_allclose(other, found[0], atol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"unpenalized": ["stage"]}, {"subject": np.arange(260) // 2}])
+def test_no_reference_level_changes_the_predictor(table, options):
+    frame, event, time = table
+    found = []
+    for order in ("I II III IV", "III IV I II"):
+        stage = pd.Categorical(frame["stage"], order.split())
+        x = frame[["bili", "dose"]].assign(stage=stage)
+        x = pd.get_dummies(x, prefix_sep="=", drop_first=True, dtype=float)
+        result = torchpic.fit(x, event, time, groups=True, predictor=True, n_draws=99, **options)
+        found.append(result.predictor.predict(x))
+        ends = result.mixture.score_quantiles[[0, -1]]
+        np.testing.assert_allclose(found[-1].aminmax(), ends, atol=1e-6)
+    np.testing.assert_allclose(*found, atol=1e-9)
+
+
 def test_a_group_of_rank_one_keeps_its_name_and_all_its_columns(outcomes_of):
     random = np.random.default_rng(3)
     male = random.random(120) < 0.5

@@ -99,6 +99,10 @@ def test_a_trial_tells_a_predictive_marker_from_a_prognostic_one(outcomes_of):
     result = torchpic.fit(x, *outcomes_of(log_hz), **pairs, **FEW)
     assert result.selected_terms == ["g0", "treated × g1"]
     assert (result.selected_names, result.used) == (["g0", "g1"], [0, 1, 8])
+    # One more covariate does not make a blanket search of the question.
+    pairs["unpenalized"].append("g7")
+    adjusted = torchpic.fit(x, *outcomes_of(log_hz), **pairs, **FEW)
+    assert [one.share for one in adjusted.candidates.families] == pytest.approx([2 / 3, 1 / 3])
 
 
 def test_streamed_terms_give_what_held_ones_do(table, monkeypatch):

@@ -115,7 +115,7 @@ def learn(
     for rank in ranks[ranks > 0].unique().tolist():
         terms = (ranks == rank).nonzero().squeeze(-1)
         own = transform[terms, -rank:]
-        own = _turned(own, weighted[terms]) if rank > 1 else own * (1 - 2 * (own[..., -1:] < 0))
+        own = turned(own, weighted[terms]) if rank > 1 else own * (1 - 2 * (own[..., -1:] < 0))
         offset = -(own * means[terms].unsqueeze(1)).sum(dim=-1)
         own_knots = None if knots is None else knots[terms]
         yield kept[terms], Basis(kind, inputs[terms], own, offset, own_knots, split)
@@ -184,7 +184,7 @@ def _summarising(weighted: Tensor) -> Tensor:
     return torch.cat([mean, leading.mT], dim=1)
 
 
-def _turned(transform: Tensor, weighted: Tensor) -> Tensor:
+def turned(transform: Tensor, weighted: Tensor) -> Tensor:
     """Turn the columns to a position that depends on their span alone, and on no coding.
 
     Terms that say the same then have the same columns, and are found as repeats are.
@@ -193,5 +193,5 @@ def _turned(transform: Tensor, weighted: Tensor) -> Tensor:
     shape = weighted.shape[-1], transform.shape[1]
     probes = torch.randn(shape, generator=generator, dtype=torch.float64, device=transform.device)
     turn, triangle = torch.linalg.qr(transform @ (weighted @ probes))
-    turned: Tensor = (turn * (1 - 2 * (triangle.diagonal(dim1=-2, dim2=-1) < 0)).unsqueeze(-2)).mT
-    return turned @ transform
+    found: Tensor = (turn * (1 - 2 * (triangle.diagonal(dim1=-2, dim2=-1) < 0)).unsqueeze(-2)).mT
+    return found @ transform

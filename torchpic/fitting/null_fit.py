@@ -73,7 +73,7 @@ class NullFit:
         if covariates and self.alive:
             self._fit_covariates()
         if self.alive and risk.subject is not None:
-            self._measure_design_effect()
+            self.measure_design_effect(torch.arange(design.columns.scale.shape[1], device=device))
 
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
@@ -168,9 +168,9 @@ class NullFit:
                 self.failures[position] = failure or NO_ROOT
         self._drop_failures()
 
-    def _measure_design_effect(self) -> None:
-        width, order = self.design.columns.scale.shape[1], self.model.risk.order
-        index = torch.arange(0, width, math.ceil(width / _EFFECT_COLUMNS), device=order.device)
+    def measure_design_effect(self, among: Tensor) -> None:
+        """Measure on some of these columns how far a subject's rows depend on each other."""
+        order, index = self.model.risk.order, among[:: math.ceil(len(among) / _EFFECT_COLUMNS)]
         columns = self.design.gather(index.expand(len(order), -1), order, self.positions)
         effect = score_null.design_effect(self.model, columns)
         has_repeats = [self.problems[position].outcomes.has_repeats for position in self.alive]

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpic.core.bases import turned
 from torchpic.core.directions import EXACT_UP_TO, Directions, count_directions, find_directions
 from torchpic.core.posterior import find_modes
+from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Solution
 from torchpic.fitting.memory import affordable_directions
-from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.terms import OnTerms
+from torchpic.inputs.vectors import Array
 from torchpic.options.fit import FitOptions
 
 # The prior variances of the dense part's log-hazard.
@@ -81,7 +83,7 @@ def fit_predictors(on_terms: OnTerms, solution: Solution) -> Predictors:
         found = zip(*(shared or directions(row) for row in rows), strict=True)
         where = torch.arange(rows.start, rows.stop, device=dense.device)
         each = [_Part(dense[where, at], own, 1.0) for at, own in enumerate(found)]
-        fit = partial(_fit_some, null, where, solution.select(where), on_terms.prices())
+        fit = partial(_fit_some, on_terms, where, solution.select(where))
         if len(each) > 1:
             # Each data type's part of the variance is what it takes when it is fitted alone.
             alone = torch.stack([fit([part]).variance.unsqueeze(-1) for part in each])
@@ -101,14 +103,22 @@ class _Part(NamedTuple):
 
 
 def _fit_some(
-    null: NullFit, rows: Tensor, solution: Solution, term_prices: Tensor | None, parts: list[_Part]
+    on_terms: OnTerms, rows: Tensor, solution: Solution, parts: list[_Part]
 ) -> Predictors:
+    null, term_prices = on_terms.null, on_terms.prices()
     model, positions = null.model.select(rows), null.positions[rows]
     risk, width = model.risk, solution.index.shape[1]
     sizes = [width, *(max(len(one.scores) for one in part.found) for part in parts)]
     columns = risk.total.new_zeros(len(rows), sum(sizes), risk.order.shape[1])
     chosen, *of_parts = columns.split(sizes, dim=1)
     chosen.copy_(null.design.gather(solution.index, risk.order, positions))
+    row_shares = [null.problems[position].outcomes.shares for position in positions.tolist()]
+    # A prior on each of a category's indicators would depend on its reference level.
+    turns = [
+        (own, _whitening(chosen, own, model, row_shares)) for own in on_terms.covariate_groups()
+    ]
+    for places, turn in turns:
+        chosen[:, places] = turn @ chosen[:, places]
     # With more features than subjects the lesser directions are mostly sampling noise.
     is_wide = torch.stack([part.dense.sum(dim=-1) > risk.total for part in parts])
     shapes = []
@@ -128,8 +138,10 @@ def _fit_some(
     weights = modes.log_evidence.softmax(dim=-1)
     coef = (weights.unsqueeze(1) @ modes.coef).squeeze(1)
     by_family = weights.view_as(prices).sum(dim=2)
+    of_chosen = coef[:, :width].clone()
+    for places, turn in turns:
+        of_chosen[:, places] = (of_chosen[:, None, places] @ turn).squeeze(1)
 
-    row_shares = [null.problems[position].outcomes.shares for position in positions.tolist()]
     coef_std = coef.new_zeros(len(rows), null.design.columns.scale.shape[1])
     for (dense, found, _), along in zip(parts, coef.split(sizes, dim=1)[1:], strict=True):
         duals = torch.zeros_like(columns[:, 0])
@@ -142,13 +154,30 @@ def _fit_some(
         coef_std[:, : dense.shape[1]] += products / dense.sum(dim=-1, keepdim=True).clamp(min=1)
     kept = [[0 if one.duals is None else len(one.duals) for one in part.found] for part in parts]
     return Predictors(
-        coef_std=coef_std.scatter_add_(-1, solution.index, coef[:, :width]),
+        coef_std=coef_std.scatter_add_(-1, solution.index, of_chosen),
         log_hz=(coef.unsqueeze(1) @ columns).squeeze(1),
         sparse_share=by_family[:, 1:].sum(dim=(1, 2)),
         variance=by_family.sum(dim=1) @ weights.new_tensor(VARIANCES),
         converged=(modes.converged | (weights < 1e-6)).all(dim=-1),
         directions=rows.new_tensor(kept).amax(dim=0),
     )
+
+
+def _whitening(
+    columns: Tensor, places: list[int], model: NullModel, row_shares: list[Array | None]
+) -> Tensor:
+    """Return what makes some sorted covariates orthonormal, unless a prior holds one finite."""
+    own = columns[:, places]
+    shares = torch.ones_like(own[:, 0])
+    for row, order, given in zip(shares, model.risk.order, row_shares, strict=True):
+        if given is not None:
+            row[: len(given)] = row.new_tensor(given)[order[: len(given)]]
+    gram = own * shares.unsqueeze(1) @ own.mT
+    gram /= gram[:, :1, :1].clone()
+    prior = torch.zeros_like(gram[:, 0]) if model.prior is None else model.prior[:, places]
+    is_held, identity = prior.any(dim=-1)[:, None, None], gram.new_ones(len(places)).diag()
+    values, vectors = torch.linalg.eigh(identity.where(is_held, gram))
+    return identity.where(is_held, turned((vectors * values.rsqrt().unsqueeze(-2)).mT, own))
 
 
 def _shapes(scores: Tensor) -> Tensor:

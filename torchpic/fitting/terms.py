@@ -93,6 +93,13 @@ class OnTerms(NamedTuple):
         present = types[is_dense].unique() if is_dense.any() else types[:1]
         return is_dense & (types == present.unsqueeze(-1))
 
+    def covariate_groups(self) -> list[list[int]]:
+        """Return, for each group with several unpenalised columns, their places among those."""
+        covariates = self.null.problems[self.null.alive[0]].unpenalized
+        groups = () if self.terms is None else self.terms.wanted.groups.values()
+        places = ([covariates.index(at) for at in own if at in covariates] for own in groups)
+        return [own for own in places if len(own) > 1]
+
     def prices(self) -> Tensor | None:
         """Return each column's part of minus the log of its term's share of α, and of the term."""
         if self.terms is None:
@@ -130,6 +137,9 @@ def with_terms(null: NullFit) -> OnTerms:
     wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
     can_enter = wide.design.columns.usable[0, wide.penalty.first]
     can_enter[expansion.grouped + problem.unpenalized] = False
+    if null.model.risk.subject is not None and can_enter.any():
+        # On the features themselves it would depend on how a category is coded.
+        wide.measure_design_effect(can_enter[wide.penalty.term].nonzero().squeeze(-1))
     weights, share, families = _weigh(wide, can_enter, kinds, types, [*wanted.type_names, _MIXED])
     weights[problem.unpenalized] = 1.0
     wide.penalty = wide.penalty.reweighted(weights)
@@ -172,7 +182,8 @@ def _weigh(
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
     distinct, counts = (one.tolist() for one in codes[can_enter].unique(return_counts=True))
     present = [divmod(code, len(bases.KINDS)) for code in distinct]
-    of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts)
+    covariates = len(null.problems[null.alive[0]].unpenalized)
+    of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts, covariates)
     weights, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
     found = []
     for (data_type, kind), count in zip(present, counts, strict=True):
@@ -198,13 +209,13 @@ def _weigh(
     return weights, each, tuple(families)
 
 
-def _shares_of_kinds(kinds: list[str], counts: list[int]) -> dict[str, float]:
+def _shares_of_kinds(kinds: list[str], counts: list[int], covariates: int) -> dict[str, float]:
     """Given each family's kind and size, return the share of α that one of each kind has."""
     terms: Counter[str] = Counter()
     for kind, count in zip(kinds, counts, strict=True):
         terms[kind] += count
     parts = {kind: _PARTS[kind] for kind in terms}
-    if 0 < terms[bases.INTERACTION] <= terms[bases.COLUMN]:
+    if 0 < terms[bases.INTERACTION] <= terms[bases.COLUMN] + covariates:
         parts[bases.INTERACTION] = _FEW_PAIRS_PART
     return {kind: part / sum(parts.values()) / kinds.count(kind) for kind, part in parts.items()}
 
