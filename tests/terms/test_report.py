@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 import torchpic
 from torchpic.data import Encoder
-from torchpic.report import plot_feature_survival, plot_term, write_report
+from torchpic.report import plot_feature_survival, plot_term, plot_volcano, write_report
+from torchpic.report.methods import _terms
 from torchpic.report.sections import settings_section
 
 
@@ -63,6 +64,30 @@ def test_a_category_is_its_levels(fitted, refit, table):
     np.testing.assert_allclose(ax.lines[0].get_xdata(), refit.coef[:3])
     with pytest.raises(ValueError, match="Did you mean 'stage'"):
         plot_term(refit, term="stge")
+
+
+@pytest.mark.parametrize("unpenalized", [None, ["stage"]])
+def test_a_category_with_gaps_is_still_its_levels(table, unpenalized):
+    frame, event, time = table
+    frame = frame[["stage", "noise"]].copy()
+    frame.loc[:9, "stage"] = None
+    x = Encoder.fit(frame).transform(frame)
+    result = torchpic.fit(x, event, time, groups=True, unpenalized=unpenalized, n_draws=99)
+    counts = frame["stage"].value_counts().sort_index().tolist()
+    for given in (x, x.to_numpy()):
+        ax = plot_term(result, given, "stage", ax=axes())
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), result.coef[:3])
+        assert [int(one.get_text().split("(")[1][:-1]) for one in ax.get_yticklabels()] == counts
+    assert ": 1 single column" in _terms(result)[0]
+
+
+def test_the_volcano_has_each_terms_own_p_value(fitted):
+    ax = plot_volcano(fitted[0], ax=axes(), named=99)
+    table = fitted[0].associations().dropna().set_index("feature")
+    assert {text.get_text() for text in ax.texts} == {*table.index}
+    for text in ax.texts:
+        z, p_value = table.loc[text.get_text(), ["z", "p_value"]]
+        assert text.xy == pytest.approx((z, -np.log10(p_value)))
 
 
 def test_a_gene_set_is_the_genes_that_carry_it(outcomes_of):

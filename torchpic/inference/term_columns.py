@@ -176,7 +176,7 @@ def side_names(result: PICResult, term: Term) -> tuple[str, str]:
 def _columns_of(result: PICResult) -> Iterator[Column]:
     terms = list(enumerate(result.terms))
     straight = {at for _, t in terms if t.kind in (bases.COLUMN, bases.GROUP) for at in t.features}
-    together = _unpenalised_groups(result)
+    together = unpenalised_groups(result)
     for owner, term in terms:
         role = "selected" if term.penalized else "unpenalized"
         if term.kind in (bases.COLUMN, bases.GROUP):
@@ -199,9 +199,10 @@ def _columns_of(result: PICResult) -> Iterator[Column]:
                 )
 
 
-def _unpenalised_groups(result: PICResult) -> dict[str, str]:
+def unpenalised_groups(result: PICResult) -> dict[str, str]:
     """Return the group of each covariate whose whole group is unpenalised, and so no candidate."""
-    assert result.candidates is not None
+    if result.candidates is None:
+        return {}
     labels = group_labels(result.names, result.options["groups"])
     sizes, taken = Counter(labels[at] for at in result.unpenalized), {*result.candidates.names}
     return {

@@ -163,6 +163,7 @@ def _terms(result: PICResult) -> list[str]:
     if result.candidates is None:
         return []
     counts = Counter(result.candidates.kind_names())
+    counts -= Counter(term.kind for term in result.terms if not term.penalized)
     kinds = [counted(counts[k], noun) + how for k, (noun, how) in _TERMS.items() if counts[k]]
     sentences = [f"Selection was among terms, whose columns enter together: {_joined(kinds)}."]
     ways = {"the kinds of term": "kind", "the data types": "block"}

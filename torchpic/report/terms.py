@@ -1,6 +1,7 @@
 """Plots of a term's effect: a curve, an interaction, a category's levels, a gene set's genes."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from torchpic.core import bases
 from torchpic.inference.hazard_ratios import Refit, log_contrast
-from torchpic.inference.term_columns import side_names
+from torchpic.inference.term_columns import side_names, unpenalised_groups
 from torchpic.inputs.features import ArrayLike, references_of
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, listed, nearest_hint
@@ -27,6 +28,7 @@ _MOST_LINES = 6
 _GRID, _MOST_IN_RUG = 100, 500
 # The outer half percent on each side would stretch the axes for a few subjects.
 _DRAWN = (0.005, 0.995)
+_ROUNDING = 1e-6
 _LABEL = "Log hazard ratio"
 
 # From settings of some features, and a reference for them, to estimates and limits, (3, k).
@@ -101,6 +103,12 @@ def _find(result: PICResult, name: str | None) -> Term:
     if name is None:
         return max(result.terms, key=lambda term: (term.penalized, abs(term.size)))
     known = {term.name: term for term in result.terms}
+    labels = unpenalised_groups(result)
+    if own := [known[column] for column, label in labels.items() if label == name]:
+        # Covariates are terms one by one. A plot needs only the features of their group.
+        inputs = torch.cat([term.basis.inputs for term in own], dim=1)
+        basis = replace(own[0].basis, kind=bases.GROUP, inputs=inputs)
+        known.setdefault(name, replace(own[0], name=name, basis=basis))
     if name not in known:
         raise InputError(
             "not_in_model",
@@ -144,25 +152,35 @@ def _side(
     center, scale = result.center[features].numpy(), result.scale[features].numpy()
     own = None if values is None else values[:, [result.used.index(at) for at in features]]
     names = [result.names[at] for at in features]
-    are_flags = np.allclose(scale**2, center * (1 - center))
+    are_flags = all(one in references for one in names) or _are_flags(center, scale, own)
     if names == [name]:
         if own is None:
             knots = None if term is None else term.knots
             ends = center + scale * [-2, 2] if knots is None else knots.numpy()[[0, -1]]
-            few = np.array([0.0, 1.0]) if are_flags else center + scale * [-1, 0, 1]
+            few = center + scale * [-1, 0, 1]
         else:
             ends, few = np.quantile(own, _DRAWN), typical_values(own[:, 0])
+        few = np.array([0.0, 1.0]) if are_flags else few
         is_discrete = are_flags or (own is not None and len(np.unique(own)) == len(few))
         grid = None if is_discrete else np.linspace(ends[0], ends[1], _GRID)
         return _Side(name, features, few[:, None], distinct_texts(few), grid, own)
-    if are_flags and (center.sum() < 1 + 1e-9 if own is None else own.sum(axis=1).max() <= 1):
+    if are_flags and (center.sum() if own is None else own.sum(axis=1).max()) < 1 + _ROUNDING:
         settings, labels = np.eye(len(features)), [one.removeprefix(f"{name}=") for one in names]
-        if center.sum() < 1 - 1e-9:
+        if center.sum() < 1 - _ROUNDING:
             settings = np.vstack([0 * center, settings])
             labels = [references.get(names[0], "reference").removeprefix(f"{name}="), *labels]
         return _Side(name, features, settings, labels, None, own)
     labels = ["all at their means", *(f"{one} +1 SD" for one in names)]
     return _Side(name, features, np.vstack([center, center + np.diag(scale)]), labels)
+
+
+def _are_flags(center: Array, scale: Array, values: Array | None) -> bool:
+    """Whether columns hold only 0 and 1, but for gaps that were filled with their means."""
+    if np.allclose(scale**2, center * (1 - center)):
+        return True
+    if values is None or not ((center > 0) & (center < 1)).all():
+        return False
+    return bool((np.isin(values, (0, 1)) | np.isclose(values, center)).all())
 
 
 def _draw_curve(ax: Axes, effect: _Effect, side: _Side) -> Axes:

@@ -18,6 +18,7 @@ def plot_volcano(
     """Draw each feature's own p-value against its signed score, given the covariates.
 
     These associations are marginal: a feature that only follows another stands as high.
+    After a fit on terms the points are the terms of one column, since a wider term has no sign.
 
     Args:
         result: A fit.
@@ -28,6 +29,7 @@ def plot_volcano(
     style.check_fitted(result)
     q, named = check_number("q", q, 0, 1), check_count("named", named, 0)
     ax = style.prepared(ax, "Marginal associations")
+    result = result.by_term
     columns, _ = association_columns(result)
     z, height = columns["z"], -np.log10(columns["p_value"].clip(1e-300))
     if not (is_known := np.isfinite(z + height)).any():
