@@ -114,6 +114,14 @@ def test_single_columns_have_stand_ins_given_the_other_terms(outcomes_of):
         assert rivals == pytest.approx(expected[name])
 
 
+def test_a_groups_column_is_no_stand_in(outcomes_of):
+    x = np.random.default_rng(0).normal(size=(150, 4))
+    x[:, 1] = x[:, 0] + 0.2 * x[:, 1]
+    event, time = outcomes_of(x[:, 0])
+    result = torchpic.fit(x, event, time, groups={"g": [1, 2]}, n_draws=99)
+    assert torchpic.stand_ins(result, x, event, time) == {"x0": {"x0": pytest.approx(1)}}
+
+
 def test_each_fold_makes_its_own_terms(table):
     frame, event, time = table
     # Only one fold's training subjects vary in this column.

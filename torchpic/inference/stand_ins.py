@@ -105,14 +105,20 @@ def _single_columns(result: PICResult) -> list[int]:
 def _beside_terms(
     result: PICResult, features: Features, places: list[int]
 ) -> tuple[Features, list[int]]:
-    """Append the columns of the wider terms, and return all that stay in every model."""
+    """Append the columns of the wider terms, and return all that stay in every model.
+
+    A group's columns are blanked, since none of them could have been selected by itself.
+    """
     width, wider = len(result.names), [term for term in result.terms if term.kind != COLUMN]
     singles = (term.features[0] for term in result.terms if term.kind == COLUMN)
     staying = [at for at in singles if at not in places]
-    if not wider:
+    alone = {*result.by_term.names}
+    grouped = [at for at, name in enumerate(result.names) if name not in alone]
+    if not wider and not grouped:
         return features, staying
     values = features.source.block(0, width).cpu().double()
     made = torch.cat([values, *(term.columns(values[:, term.features]) for term in wider)], dim=1)
+    made[:, grouped] = 0
     names = [f"{term.name} [{at + 1}]" for term in wider for at in range(len(term.coef))]
     return check_features(made, [*result.names, *names]), [*staying, *range(width, made.shape[1])]
 
