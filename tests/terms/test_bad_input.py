@@ -102,13 +102,28 @@ def test_a_gmt_file_is_read(tmp_path, content):
         (b"A\tTP53\n", "Line 1 of .* has no genes"),
         (b"\tna\tTP53\n", "has no name"),
         (b"A\tna\tTP53\nA\tna\tMYC\n", "gives other genes for 'A'"),
+        (b"A\tna\t7,157\t672\n", "Line 1 of .* has '7,157' for one gene"),
         (b"\n", "holds no gene set"),
         (gzip.compress(TEXT.encode())[:-9], "is damaged"),
         (b"PK\x03\x04\0\0", "no text"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_malformed_gmt_file_is_refused(data, tmp_path, content, words):
     (tmp_path / "sets.gmt").write_bytes(content)
     with pytest.raises(ValueError, match=words):
         torchpic.fit(*data, gene_sets=tmp_path / "sets.gmt")
+
+
+def test_ids_are_read_whole(tmp_path):
+    (tmp_path / "sets.gmt").write_text(
+        "A\tna\t7157\t4609.0\t672,1.0\t207,1\tAC004556.1\tMYC,-2.5\n"
+    )
+    assert read_gmt(tmp_path / "sets.gmt") == {
+        "A": ["7157", "4609", "672", "207", "AC004556.1", "MYC"]
+    }
+
+
+def test_sets_may_be_a_series_of_lists(data):
+    sets = pd.DataFrame({"set": "s", "gene": NAMES[:3]}).groupby("set")["gene"].agg(list)
+    assert torchpic.fit(*data, gene_sets=sets, lam=1.0).options["gene_sets"] == {"s": NAMES[:3]}

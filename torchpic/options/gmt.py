@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
@@ -9,6 +10,10 @@ from torchpic.files import PathLike
 from torchpic.messages import FolderError, InputError, MissingFileError, option_name
 
 _LAYOUT = "A line is a set's name, a description and its genes, with tabs between them."
+# Enrichr follows a gene with a comma and a weight. After an id only 1 or a decimal is one, since
+# 7,157 and 7157,4609 are not. pandas writes the ids of a ragged table's later columns as 7157.0.
+_DRESSED = re.compile(r"(\d+)(?:\.0|,1|,-?\d+\.\d+)|([^,]*[^,\d][^,]*),-?\d+(?:\.\d+)?")
+_SPLIT_ID = re.compile(r"\d+([,\s]+\d+)+")
 
 
 def read_gmt(path: PathLike) -> dict[str, list[str | int]]:
@@ -19,11 +24,12 @@ def read_gmt(path: PathLike) -> dict[str, list[str | int]]:
         if not line.strip() or line.startswith("#"):
             continue
         name, *rest = map(_unquoted, line.split("\t"))
-        # Enrichr's files follow a gene with a comma and a weight.
-        genes = [gene for cell in rest[1:] if (gene := _without_weight(cell))]
+        genes = [gene for cell in rest[1:] if (gene := _bare(cell))]
         if not (name and genes):
             fault = "has no tab" if not rest else "has no genes" if name else "has no name"
             raise _malformed(path, number, f"{fault}: {line[:60]!r}. {_LAYOUT}")
+        if joined := [gene for gene in genes if _SPLIT_ID.fullmatch(gene)]:
+            raise _malformed(path, number, f"has {joined[0][:60]!r} for one gene. {_LAYOUT}")
         if sets.setdefault(name, [*dict.fromkeys(genes)]) != [*dict.fromkeys(genes)]:
             raise _malformed(path, number, f"gives other genes for {name!r}. Rename one of them.")
     if not sets:
@@ -58,9 +64,9 @@ def _unquoted(cell: str) -> str:
     return cell[1:-1].replace('""', '"') if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
 
 
-def _without_weight(cell: str) -> str:
-    gene, comma, weight = cell.rpartition(",")
-    return gene if comma and weight.replace(".", "", 1).isdigit() else cell
+def _bare(cell: str) -> str:
+    found = _DRESSED.fullmatch(cell)
+    return (found[1] or found[2]) if found else cell
 
 
 def _malformed(path: PathLike, line: int, fault: str) -> InputError:

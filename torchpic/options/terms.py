@@ -86,6 +86,8 @@ def _check_gene_sets(key: str, given: Any) -> dict[str, list[_Column]]:
     if isinstance(given, str | os.PathLike):
         # Read at once, so that checkpoints, caches and saved models hold the sets and no path.
         return read_gmt(given)
+    if hasattr(given, "iloc") and given.ndim == 1 and given.index.is_unique:
+        given = given.to_dict()
     if not isinstance(given, Mapping) or not given:
         raise _refused(key, f"is {str(given)[:60]}", "Give {name: [columns]}, or a .gmt file.")
     return {str(name): _columns(key, genes) for name, genes in given.items()}
