@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torchpic
 from tests.lightning.helpers import assert_same, cohort, noisy_network, trainer
@@ -91,6 +91,23 @@ def test_the_callback_selects_on_all_rows_and_knows_their_subjects(told_by):
     trainer(max_epochs=1, callbacks=[callback]).fit(Own(noisy_network()), train)
     assert callback.result.lam == torchpic.fit(x[ids], event[ids], time[ids], subject=ids).lam
     assert callback.result.n == 80
+
+
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
+def test_the_callback_notices_a_split_by_rows_that_parts_subjects():
+    x, event, time, ids = visits(200)
+    rows = TensorDataset(*map(torch.tensor, (x.astype(np.float32), event, time)))
+
+    def guarantee(is_held_out):
+        train, held_out = (Subset(rows, np.flatnonzero(at)) for at in (~is_held_out, is_held_out))
+        callback = PICSelection("encoder", held_out, subject=ids[is_held_out], n_draws=100)
+        module = Own(torch.nn.Linear(6, 5))
+        trainer(max_epochs=1, callbacks=[callback]).fit(module, DataLoader(train, 128))
+        return callback.result.guarantee
+
+    assert guarantee(ids < 100) == "asymptotic"
+    with pytest.warns(torchpic.PICWarning, match="trained on subjects that selection used"):
+        assert guarantee(np.arange(len(ids)) % 2 == 0) == "none"
 
 
 def test_ids_of_another_length_are_refused():

@@ -54,8 +54,8 @@ class Embedded:
 
     def is_among(self, packed: Iterable[bytes]) -> bool:
         """Whether some of these subjects are in any of the rosters."""
-        own = self.roster
-        return own is not None and any(Roster.unpack(one).overlaps(own) for one in packed)
+        own, subject = self.roster, self.outcomes.subject
+        return own is not None and any(Roster.unpack(one).overlaps(own, subject) for one in packed)
 
 
 def as_loader(given: Any) -> Any:

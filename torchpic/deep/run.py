@@ -237,7 +237,9 @@ class Run:
         if not earlier:
             return False
         own, selecting = (self._roster().take(rows) for rows in (self._trained_rows, self.rows))
-        return any(Roster.unpack(one).overlaps(selecting) for one in earlier if one != own.packed())
+        subject = self.subjects.outcomes(self.options["seed"]).take(self.rows).subject
+        others = (Roster.unpack(one) for one in earlier if one != own.packed())
+        return any(one.overlaps(selecting, subject) for one in others)
 
     def _roster(self) -> Roster:
         return self.subjects.survey(self.options["seed"])[1]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.special import betainc
 from torch import Tensor
 
 from torchpic.inputs.outcomes import Outcomes
@@ -74,10 +75,15 @@ class Roster:
             return bool(np.isin(own, others).any())
         return _beyond_chance(own, others)
 
-    def overlaps(self, other: "Roster") -> bool:
-        """Whether some are the same subjects, perhaps under another endpoint or preprocessing."""
+    def overlaps(self, other: "Roster", subject: NDArray[Any] | None = None) -> bool:
+        """Whether some are the same subjects, perhaps under another endpoint or preprocessing.
+
+        Args:
+            subject: The subject of each of the other's rows, if that is known.
+        """
         return (
             self.has_copies_in(other)
+            or (subject is not None and _are_parted(self.outcomes, other.outcomes, subject))
             or _beyond_chance(self.inputs, other.inputs)
             or _beyond_chance(self.outcomes, other.outcomes)
         )
@@ -93,6 +99,22 @@ def outcome_digests(event: NDArray[Any], time: NDArray[Any]) -> Digests:
 def seem_among(outcomes: Outcomes, known: Digests) -> bool:
     """Whether subjects seem to include some of those whose ``outcome_digests`` are known."""
     return _beyond_chance(known, outcome_digests(outcomes.event, outcomes.time))
+
+
+def _are_parted(known: Digests, own: Digests, subject: NDArray[Any]) -> bool:
+    """Whether subjects' events are among the known ones far more often than they tie each other.
+
+    A split by rows looks like any random split, so only the subjects' ids can show it.
+    """
+    own = np.unique(np.stack([own, subject])[:, own % 2 == 1], axis=1)[0]
+    known = np.unique(known[known % 2 == 1])
+    if not (shared := int(np.isin(own, known).sum())):
+        return False
+    counts = np.unique(own, return_counts=True)[1]
+    ties = int((counts * (counts - 1) // 2).sum())
+    # The chance that so many of all the ties lie across the sets, given their share of the pairs.
+    across = len(known) / (len(known) + (len(own) - 1) / 2)
+    return bool(betainc(shared, ties + 1, across) < 1 / (_SHUFFLES + 1))
 
 
 def _beyond_chance(first: Digests, second: Digests) -> bool:

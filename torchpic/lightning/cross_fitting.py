@@ -217,7 +217,8 @@ def _fresh_modules(
                 "copy.deepcopy an untrained one there.",
             )
         earlier = [] if module.backbone is None else trained_on(module.backbone)
-        if any(Roster.unpack(one).overlaps(subjects.survey(seed)[1]) for one in earlier):
+        rosters, subject = map(Roster.unpack, earlier), subjects.outcomes(seed).subject
+        if any(one.overlaps(subjects.survey(seed)[1], subject) for one in rosters):
             raise InputError(
                 "trained_backbone",
                 "make_module returned a backbone that has been trained on some of these subjects, "
