@@ -77,6 +77,7 @@ def test_predict_gives_incidences_and_assesses_each_cause(expected):
         ("", "For competing risks, set --data.causes"),
         ("--data.causes [1,2,3]", "Cause 3 has no events"),
         ("--data.causes [1,2] --data.event_values [1]", "leave out --data.event_values"),
+        ("--data.causes [1,2] --data.slides_path .", "--data.slides_path does not go with"),
         ("--data.causes [1,2] --cross_fit 3", "--cross_fit does not go with --data.causes"),
     ],
 )

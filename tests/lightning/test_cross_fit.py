@@ -116,6 +116,9 @@ def test_a_killed_run_goes_on_at_its_fold(folds, tmp_path, namespace):
         (lambda: PICCoxModule(MLP(4, [9], 4), backbone_epochs=2, n_draws=100), arrays(), LABELS),
     ):
         assert code_of(*other, **options) == "other_run"
+    (tmp_path / "fold_1.pt").write_bytes(b"cut")
+    with pytest.raises(torchpic.PICError, match=r"fold_1\.pt is damaged\. Remove it"):
+        cross_fit(tiny, arrays(), LABELS, **options)
 
 
 def test_what_would_carry_over_between_folds_is_refused(folds):

@@ -37,8 +37,8 @@ from torchpic.results.competing import CompetingRisks, by_cause
 from torchpic.results.text import wrapped
 
 _REFUSED = {
+    "data.slides_path": "a backbone learns from one outcome",  # First, since it sets the backbone.
     "model.backbone": "a backbone learns from one outcome",
-    "data.slides_path": "a backbone learns from one outcome",
     "cross_fit": "--cv.folds assesses each cause in folds",
     "ckpt_path": "that fit writes no checkpoint",
     "report.horizon": "its plots show all times",

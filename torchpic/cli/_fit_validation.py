@@ -97,7 +97,14 @@ def read_with_folds(
             raise InputError("bad_fold", text, column=column, ids=blank)
     else:
         check_count("cv.folds", folds, 2)
-    return assign_folds(folds, wanted.repeats, training.outcomes, settings["model"]["seed"])
+    try:
+        return assign_folds(folds, wanted.repeats, training.outcomes, settings["model"]["seed"])
+    except InputError as error:
+        if error.code == "subject_in_two_folds" and data.id_column is not None:
+            # Pooling and dropping have moved the rows from their places in the file.
+            ids = dict.fromkeys(training.ids[row] for row in error.fields["rows"])
+            error.args = (f"{error} In {data.id_column!r} those rows hold {listed(list(ids))}.",)
+        raise
 
 
 def cross_validated(

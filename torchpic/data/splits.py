@@ -37,6 +37,7 @@ def read_splits(
         table = open_table(source, "main", FileOptions(), [*_PARTS, "fold"])
         columns = {name: table.text(at).tolist() for at, name in enumerate(table.names)}
         for name, parts in _folds_in(columns, finder, table.source).items():
+            name = name.strip("'")  # A file's name is quoted already.
             name = f"{name} ({len(splits)})" if name in splits else name
             splits[name] = _as_split(parts, finder, name)
     if not finder.unknown:

@@ -38,7 +38,11 @@ class FinishedFolds:
         """Return a fold's model if it is finished, and refuse that of another run."""
         if not (path := self._path(number)).exists():
             return None
-        state = saving.read(path)
+        try:
+            state = saving.read(path)
+        except InputError as error:
+            text = f"{path} is damaged. Remove it, and that fold is fitted again."
+            raise InputError(error.code, text, path=str(path)) from error
         then = state.get("run", {}) if isinstance(state, dict) else {}
         if differs := next((name for name, now in self.run.items() if then.get(name) != now), None):
             raise InputError(
