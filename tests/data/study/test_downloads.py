@@ -5,7 +5,17 @@ import pandas as pd
 import pytest
 
 import torchpic
-from tests.data.study.helpers import MAF_HEADER, OS, POINTER, cells, note, quietly, small, write
+from tests.data.study.helpers import (
+    MAF_HEADER,
+    OS,
+    POINTER,
+    cells,
+    note,
+    packed,
+    quietly,
+    small,
+    write,
+)
 from torchpic.data import Encoder, Preparation, read_cohort, read_subjects
 
 GDC_OUTCOME = {"time": ["demographic.days_to_death", "diagnoses.days_to_last_follow_up"]}
@@ -193,3 +203,39 @@ def test_what_the_portals_record_during_follow_up_is_no_feature(tmp_path):
     table = f"PATIENT_ID OS_STATUS OS_MONTHS {later} PERFORMANCE_STATUS ER_STATUS\n{rows}"
     cohort = small(tmp_path, {"data_clinical_patient.txt": table}, types=["clinical"])
     assert [*cohort.features] == ["PERFORMANCE_STATUS", "ER_STATUS"]
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_the_gdcs_expression_files_are_found_by_the_sample_sheet(tmp_path, is_packed):
+    def counts(value):
+        return (
+            "#~gene-model:~v36\ngene_id gene_name gene_type unstranded tpm_unstranded fpkm\n"
+            f"N_unmapped   99  \nE1.1 TP53 coding {value}0 {value}.5 1\nE2.1 NA misc 7 {value} 1\n"
+            "E3.1 Y_RNA misc 1 2 3\nE4.1 Y_RNA misc 4 5 6\n"
+        )
+
+    samples = {"C-1": "Tumor", "A-2": "Normal", "A-1": "Tumor", "B-1": "Tumor"}
+    name = "{}.rna_seq.augmented_star_gene_counts.tsv".format
+    sheet = "File~ID File~Name Case~ID Sample~ID Tissue~Type\nu x.maf.gz A A-1 Tumor\n" + "".join(
+        f"u{at} {name(at)} {one[0]} {one} {samples[one]}\n" for at, one in enumerate(samples)
+    )
+    cart = write(tmp_path / "cart", {"clinical.tsv": GDC, "sheet.tsv": sheet})
+    paths = dict.fromkeys(["features_path", "samples_path"], cart / "sheet.tsv")
+
+    def read(changes=None, **options):
+        files = {f"u{at}/{name(at)}": counts(at + 1) for at in range(4)} | (changes or {})
+        folder = write((tmp_path if is_packed else cart) / "files", files)
+        if is_packed:
+            packed(folder, cart / "gdc_download_1.tar.gz")
+        return read_cohort(cart / "clinical.tsv", **GDC_OUTCOME, **paths, clinical=[], **options)
+
+    with pytest.raises(ValueError, match="1 file of .* cannot be found"):
+        read({f"u0/{name(0)}": None})
+    cohort = read()
+    assert [*cohort.features] == ["TP53", "NA", "Y_RNA|E3.1", "Y_RNA|E4.1"]
+    assert cells(cohort, "TP53") == {"A": 3.5, "B": 4.5, "C": 1.5}
+    assert {*cohort.types.values()} == {"expression"}
+    assert cells(read(key="unstranded"), "TP53") == {"A": 30, "B": 40, "C": 10}
+    for end in (-3, -22):
+        with pytest.raises(ValueError, match="cut short"):
+            read({f"u0/{name(0)}": counts(1)[:end]})

@@ -12,6 +12,7 @@ from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutatio
 from torchpic.data.data_types import CLINICAL, MUTATION, type_in
 from torchpic.data.io.archives import Folder, is_archive
 from torchpic.data.io.formats import check_exists, is_text_file, open_table
+from torchpic.data.io.gdc_counts import is_sample_sheet, read_counts
 from torchpic.data.io.maf import Changes, is_maf_name, list_kind, read_case_list, read_changes
 from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
@@ -20,6 +21,8 @@ from torchpic.data.options import FileOptions, as_paths
 from torchpic.messages import InputError, counted, option_name
 from torchpic.options.checks import bad_option
 
+# A sample sheet stands for this type.
+_SHEET = "expression"
 _WITH_PARTS = (".h5ad", ".npz", ".pt", ".pth", ".safetensors", ".xlsx", ".xlsm")
 
 # Takes the genes that a model needs, if one does.
@@ -69,6 +72,8 @@ def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, R
             raise bad_option("data.features_path", given, why)
         elif form == MUTATION:
             readers[label] = partial(_read_mafs, [path], options)
+        elif form == _SHEET:
+            readers[label] = partial(_read_sheet, path, options)
         else:
             readers[label] = matrix_reader(path, options, expected, is_long=form is not None)
     return readers
@@ -89,6 +94,10 @@ def matrix_reader(
     return read
 
 
+def _read_sheet(path: Path, options: FileOptions, _: Sequence[str] | None, notes: Notes) -> Table:
+    return read_counts(path, options, notes)
+
+
 def case_list(path: Path) -> Sequenced:
     """Read the list of sequenced samples."""
     check_exists(path, "sequenced_path")
@@ -101,7 +110,9 @@ def _form(path: Path) -> str | None:
     check_exists(path, "features_path")
     if not is_text_file(path):
         return None
-    return MUTATION if is_maf_name(PurePosixPath(path.name)) else list_kind(path)
+    if is_maf_name(PurePosixPath(path.name)):
+        return MUTATION
+    return _SHEET if is_sample_sheet(path) else list_kind(path)
 
 
 def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
@@ -124,8 +135,8 @@ def _read_mafs(
         if folder is not None and not folder.files:
             message = (
                 f"{option_name('data.features_path')} is {str(path)!r}, which holds no .maf or "
-                f".maf.gz files. Name a matrix, or give a study in {option_name('data.path')}. Of "
-                "the files that the GDC has for each sample, only mutations are read."
+                f".maf.gz files. Name a matrix, or give a study in {option_name('data.path')}. For "
+                "the GDC's expression files, name the gdc_sample_sheet*.tsv that lies beside them."
             )
             raise InputError("path_is_folder", message, option="features_path")
         files = [path] if folder is None else [*folder.files.values()]

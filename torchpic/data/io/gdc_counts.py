@@ -1,0 +1,120 @@
+"""The GDC's expression files, one for each sample, which only its sample sheet gives an id."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchpic.data.cells import Floats
+from torchpic.data.io import limits
+from torchpic.data.io.archives import Folder, is_archive
+from torchpic.data.io.formats import open_table
+from torchpic.data.io.lines import read_start
+from torchpic.data.io.names import made_distinct
+from torchpic.data.io.progress import progress
+from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
+from torchpic.messages import InputError, counted, listed, option, option_name
+
+_FILE, _SAMPLE = "File Name", "Sample ID"
+_TISSUES = ("Tissue Type", "Sample Type")
+_ENDING, _USUAL = "star_gene_counts.tsv", "tpm_unstranded"
+_GENES = ["gene_id", "gene_name"]
+
+
+def is_sample_sheet(path: Path) -> bool:
+    """Say whether a text file is a sample sheet of the GDC."""
+    header = next(iter(read_start(path, repr(path.name))), "")
+    return {"File ID", _FILE, _SAMPLE} <= {*header.strip().split("\t")}
+
+
+def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
+    """Return a row for each tumour of a sample sheet, from the files that lie beside it."""
+    sheet = open_table(path, "samples", replace(options, key=None), [_FILE, _SAMPLE])
+    names, samples = (sheet.text(sheet.names.index(name)) for name in (_FILE, _SAMPLE))
+    is_wanted = np.array([name.endswith(_ENDING) for name in names], dtype=bool)
+    tissues = [sheet.text(at) for at, name in enumerate(sheet.names) if name in _TISSUES]
+    if tissues and options.keep_samples is None:
+        is_normal = np.array([re.search(r"\bNormal", text) is not None for text in tissues[0]])
+        lost = samples[is_wanted & is_normal]
+        notes.dropped("normal_tissue", lost, "sample", f"of normal tissue in {sheet.source}")
+        is_wanted &= ~is_normal
+    if not is_wanted.any():
+        message = (
+            f"{sheet.source} lists no tumour's *{_ENDING}. For mutations, give the download "
+            f"itself in {option_name('data.features_path')}."
+        )
+        raise InputError("no_rows", message)
+    # By barcode, so that a patient's first sample is the primary tumour's first vial.
+    rows = sorted(np.flatnonzero(is_wanted).tolist(), key=lambda row: (samples[row], names[row]))
+    folders = _downloads(path, set(names[rows]))
+    files = {name.name: file for folder in folders for name, file in folder.files.items()}
+    if absent := [name for name in names[rows] if name not in files]:
+        message = (
+            f"{counted(len(absent), 'file')} of {sheet.source} cannot be found, such as "
+            f"{absent[0]!r}. Put the whole gdc_download*.tar.gz, or its folders, beside it."
+        )
+        raise InputError("missing_file", message, files=absent)
+    column = options.key or _USUAL
+    genes = _read(files[names[rows[0]]], column)[0]
+    limits.check_shape(sheet.source, len(rows), len(genes))
+    values = np.full((len(rows), len(genes) + 1), np.nan, order="F")
+    with progress(f"Reading the files of {sheet.source}", len(rows), "file") as bar:
+        for place, name in enumerate(names[rows]):
+            own, numbers = _read(files[name], column)
+            if not own.equals(genes):
+                message = (
+                    f"{name!r} has other genes ({len(own):,}) than {names[rows[0]]!r} "
+                    f"({len(genes):,}). One may be cut short: download them again."
+                )
+                raise InputError("damaged_file", message)
+            values[place, 1:] = numbers
+            bar.update(1)
+    message = (
+        f"Took {column!r} from {counted(len(rows), 'file')} of {sheet.source} (see "
+        f"{option('data.key')})."
+    )
+    notes.add("gdc_expression", message, column=column)
+    symbols = made_distinct(genes["gene_name"].tolist(), genes["gene_id"].tolist())[0]
+    ids, numbered = {0: samples[rows]}, sheet.rows[rows]
+    return Table(sheet.source, ["SAMPLE_ID", *symbols], values, ids, numbered, matrix_start=1)
+
+
+def _downloads(sheet: Path, wanted: Collection[str]) -> list[Folder]:
+    """Look in the sheet's folder, and then in its archives until every file is found."""
+    folders, left = [], set(wanted)
+    for place in (sheet.parent, *filter(is_archive, sorted(sheet.parent.glob("gdc_download*")))):
+        if left:
+            folders.append(Folder(place, lambda name: name.name in wanted, depth=3))
+            left -= {name.name for name in folders[-1].files}
+    return folders
+
+
+def _read(path: Path, column: str) -> tuple[pd.DataFrame, Floats]:
+    source = repr(path.name)
+    lines = (line for line in read_start(path, source) if not line.startswith("#"))
+    header = next(lines, "").strip().split("\t")
+    if not {*_GENES} <= {*header}:
+        raise InputError("damaged_file", f"{source} has no {listed(_GENES)}. Download it again.")
+    if column not in header[3:]:
+        message = f"{option_name('data.key')} is {column!r}, but {source} has {listed(header[3:])}."
+        raise InputError("unknown_column", message, column=column, option="key")
+    gaps = {column: [""], header[-1]: [""]}
+    frame = pd.read_csv(
+        path,
+        sep="\t",
+        comment="#",
+        usecols=[*{*_GENES, *gaps}],
+        keep_default_na=False,
+        na_values=gaps,
+    )
+    # The first rows count the reads that belong to no gene.
+    frame = frame[~frame["gene_id"].astype(str).str.startswith("N_")]
+    numbers = frame[[*gaps]].apply(pd.to_numeric, errors="coerce")
+    if not len(frame) or numbers.isna().any(axis=None):
+        raise InputError("damaged_file", f"{source} is cut short or damaged. Download it again.")
+    return frame[_GENES], numbers[column].to_numpy(np.float64)
