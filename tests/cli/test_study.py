@@ -247,3 +247,29 @@ def test_a_screen_over_studies_resumes_and_survives_a_broken_one(run, studies):
     np.testing.assert_allclose(
         problems["q_value"], false_discovery_control(problems["p_value"]), rtol=1e-5
     )
+
+
+def test_predict_chooses_the_samples_as_training_did(run):
+    rng, names = np.random.default_rng(0), [f"P{at}" for at in range(40)]
+    rows = "".join(f"{name} DECEASED {at + 1}\n" for at, name in enumerate(names))
+    patients = f"PATIENT_ID OS_STATUS OS_MONTHS\n{rows}"
+    for study, ends in {"old": "abc", "new": "ab", "other": "a"}.items():
+        ids = [f"{name}-{end}" for end in ends for name in names]
+        values = np.where([one.endswith("a") for one in ids], 0, np.tile(range(40), len(ends)))
+        gene = " ".join(map(str, values / 10 + rng.normal(size=len(ids))))
+        files = {
+            "data_clinical_patient.txt": patients if study == "old" else None,
+            "data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID\n"
+            + "".join(f"{one[:-2]} {one}\n" for one in ids),
+            "data_mrna.txt": f"Hugo_Symbol {' '.join(ids)}\nTP53 {gene}\n",
+        }
+        write(Path(study), files)
+    run(
+        "fit --data.path old --data.time OS_MONTHS --data.event OS_STATUS "
+        f"--data.keep_samples [*-b,*-c] --out run {FIT}"
+    )
+    assert "fit '*-c', but no new one" in run("predict --model run --data new")
+    written = pd.read_csv("new/data_mrna.txt", sep="\t").filter(like="-b").iloc[0]
+    risk = pd.read_csv("predictions.csv")["log_hazard"]
+    assert np.corrcoef(risk, written)[0, 1] == pytest.approx(-1)
+    assert "Wrote 40 predictions" in run("predict --model run --data other")

@@ -57,7 +57,15 @@ OUTPUTS = (
 FIGURES = "report_figures"
 # The data options that say how new subjects must be read to mean the same.
 _REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
-_STEPS = ("where", "levels", "tumors", "missing_types", "mutation_classes")
+_STEPS = (
+    "where",
+    "levels",
+    "tumors",
+    "missing_types",
+    "mutation_classes",
+    "keep_samples",
+    "repeated",
+)
 
 
 def output_paths(out: Path) -> list[Path]:

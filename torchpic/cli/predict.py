@@ -24,6 +24,7 @@ from torchpic.cli._predict_assessment import (
 from torchpic.cli._predict_paths import read_paths
 from torchpic.cli._predict_slides import attended_slides, embed_slides, is_for_slides, slide_flags
 from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
+from torchpic.data.data_types import data_types_in
 from torchpic.data.io.table import Table
 from torchpic.data.options import as_names, as_paths
 from torchpic.data.study import is_study
@@ -132,8 +133,29 @@ def main(argv: Sequence[str]) -> None:
     _check_out(out, inputs)
     if arguments.horizon is not None:
         check_number("horizon", arguments.horizon, 0)
-    times = _times(arguments.times)
+    times, is_own = _times(arguments.times), "keep_samples" in options
+    while True:
+        try:
+            return _predict(options, model, arguments, outcome, times)
+        except InputError as error:
+            if error.code != "no_sample_fits" or is_own:
+                raise
+            options["keep_samples"] = error.fields["others"] or None
+            text = (
+                f"Training kept the samples that fit {error.fields['pattern']!r}, but no new one "
+                "does, so that pattern is not applied. Choose others with --data.keep_samples."
+            )
+            warn(Note("condition_not_applied", text, option="keep_samples"))
 
+
+def _predict(
+    options: dict[str, Any],
+    model: Path,
+    arguments: argparse.Namespace,
+    outcome: dict[str, Any],
+    times: dict[str, float],
+) -> None:
+    out = Path(arguments.out).expanduser()
     if holds_folds(state := read_file(model)):
         folds = Ensemble.from_state(state, None, arguments.trust)
         _predict_by_folds(folds, arguments, options, outcome, times)
@@ -309,6 +331,8 @@ def _main_table(result: PICResult, path: str | None, options: dict[str, Any]) ->
     if path is None or (has_slides and Path(path).expanduser().is_dir()):
         return None
     known = _as_in_training(result, path, options)
+    if (kept := saving.reading_of(result).get("keep_samples")) and "keep_samples" not in known:
+        print(f"Training kept only samples like {listed(kept)}; to do so, set --data.keep_samples.")
     files = {field.name: known[field.name] for field in fields(FileOptions) if field.name in known}
     named = [*as_names(known["usual_id"]), *as_names(known["strata"])]
     encoder, versions = _encoder(result), saving.reading_of(result).get("files")
@@ -413,6 +437,9 @@ def _as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> di
     reading = saving.reading_of(result)
     usual = {name: reading.get(name) for name in ("strata", "na_values", *_STEPS)}
     replayed = ("missing_types", "mutation_classes", *["tumors"] * is_study(path))
+    # For a model of one plain table or matrix, each sample is scored unless the user chooses.
+    if is_study(path) or data_types_in(_encoder(result).types):
+        replayed += ("keep_samples", "repeated")
     usual |= {name: reading[name] for name in replayed if name in reading}
     # A layer or an array's name means nothing in a file of another kind.
     if Path(as_paths(options.get("features_path") or path)[0]).suffix.lower() == reading.get(

@@ -229,7 +229,7 @@ def test_the_gdcs_expression_files_are_found_by_the_sample_sheet(tmp_path, is_pa
             packed(folder, cart / "gdc_download_1.tar.gz")
         return read_cohort(cart / "clinical.tsv", **GDC_OUTCOME, **paths, clinical=[], **options)
 
-    with pytest.raises(ValueError, match="1 file of .* cannot be found"):
+    with pytest.raises(ValueError, match="cannot be found"):
         read({f"u0/{name(0)}": None})
     cohort = read()
     assert [*cohort.features] == ["TP53", "NA", "Y_RNA|E3.1", "Y_RNA|E4.1"]

@@ -31,12 +31,13 @@ def fitting_samples(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
         fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
         found = np.array([fits(sample) is not None for sample in samples], dtype=bool)
         if not found.any():
+            others = [other for other in options.keep_samples or () if other != pattern]
             message = (
                 f"{option_name('data.keep_samples')} has {pattern!r}, but no sample's id fits it. "
                 f"The ids are {listed(list(samples), 3)}. A pattern must fit a whole id; use * "
                 "and ?."
             )
-            raise InputError("no_sample_fits", message, pattern=pattern)
+            raise InputError("no_sample_fits", message, pattern=pattern, others=others)
         is_kept |= found
     notes.dropped("keep_samples", samples[~is_kept], "sample", f"by {option('data.keep_samples')}")
     return is_kept
