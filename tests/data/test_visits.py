@@ -203,3 +203,12 @@ def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):
     np.testing.assert_allclose(curves, np.array(R["paths"])[:, 1::2], atol=1e-7)
     each = pd.read_csv("predictions.csv")
     assert ((each["median_survival"] <= 1500) == (each["survival_1500"] <= 0.5)).all()
+
+    # Alone in a table, a later visit starts its curve where it would beside other subjects' paths.
+    later = pd.read_csv("new.csv").iloc[[1]]
+    later.to_csv("later.csv", index=False)
+    assert main(["predict", "--model", "run", "--data", "later.csv", "--times", "500"]) == 0
+    expected = (
+        torchpic.load("run/model.pt").predict_survival(later, 500, entry=later["entry"]).item()
+    )
+    assert pd.read_csv("predictions.csv")["survival_500"].item() == pytest.approx(expected)

@@ -44,6 +44,11 @@ def test_cutting_moves_no_risk_group_and_no_point_of_calibration():
     np.testing.assert_allclose(found[:, :2], expected[:, :2], atol=1e-6)
 
 
+def test_risk_groups_of_families_are_thirds():
+    result = torchpic.fit(X, EVENT, TIME, subject=np.arange(150) // 3, lam=0)
+    assert result.risk_groups(X).bincount().tolist() == pytest.approx([50] * 3, abs=1)
+
+
 def test_the_end_of_an_episode_is_no_censoring():
     curve = metrics.kaplan_meier(*CUT, **DESIGN)
     assert curve.times[curve.censored > 0].tolist() == sorted(TIME[~EVENT])

@@ -32,7 +32,9 @@ def read_paths(
         start = table.optional_column(options.get("start"), "start")
         entry = read_since(table, entry_at, table, start, options.get("date_format"), Notes())
         subject = read_subject(table, subject_at, np.isin(np.arange(len(table)), rows))[rows]
-        if len(set(subject)) == len(subject):
+        # A subject's curve must not depend on whether others have several rows.
+        starts_late = reading.get("episodes") and (entry[rows] > 0).any()
+        if len(set(subject)) == len(subject) and not starts_late:
             return None, []
         paths = Paths.check(len(rows), entry[rows], subject)
     except InputError as error:

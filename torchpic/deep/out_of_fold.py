@@ -14,7 +14,7 @@ from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import Subjects
 from torchpic.inference.fold_tests import FoldTest, combined, fold_test
 from torchpic.inference.validation import Fold, Validation, validate, worded_table
-from torchpic.inputs.clusters import episode_shares
+from torchpic.inputs.clusters import group_shares
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import outcome_digests, seem_among
@@ -90,7 +90,7 @@ def assess_folds(
     of_fits = (Note.of(note) for fold in folds for note in fold.result.notes)
     doubts = {note.code: note for note in of_fits if note.code in _OF_THE_DATA}
     notes = [*notes, *doubts.values(), *validation.notes]
-    shares = episode_shares(outcomes)
+    shares = group_shares(outcomes)
     findings = Findings(
         n=validation.n,
         events=validation.events,

@@ -14,7 +14,7 @@ from torchpic.fitting.gate import gate_note
 from torchpic.fitting.guarding import Findings
 from torchpic.fitting.null_fit import NO_ROOT, NullFit
 from torchpic.fitting.predictor import Predictors
-from torchpic.inputs.clusters import WHY_TOO_FEW, too_few_subjects
+from torchpic.inputs.clusters import WHY_TOO_FEW, group_shares, too_few_subjects
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.repeats import WHY_VOID
@@ -248,10 +248,10 @@ def _guarantee(null: str | None) -> Guarantee:
 def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
     """Those of the subjects, each of whose rows counts by its share. The rows are in ``order``."""
     steps = np.arange(_QUANTILE_STEPS + 1)
-    if outcomes.shares is None:
+    if (shares := group_shares(outcomes)) is None:
         return torch.from_numpy(np.sort(log_hz)[steps * (len(log_hz) - 1) // _QUANTILE_STEPS])
     rising = log_hz.argsort()
-    reached = outcomes.shares[order[rising]].cumsum()
+    reached = shares[order[rising]].cumsum()
     ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
     return torch.from_numpy(log_hz[rising[ranks]])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.clusters import episode_shares, group_cuts
+from torchpic.inputs.clusters import group_cuts, group_shares
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -119,13 +119,13 @@ class Validation(Summarised):
     def risk_groups(self, n_groups: int = 3, model: str | None = None) -> Tensor:
         """Return groups from 0 (lowest risk) up, in the shape of ``folds``.
 
-        They are cut at quantiles of each fold's own log-hazards, which takes no event. An episode
-        counts by its share of its subject's follow-up. ``model`` is by default the predictor, or
+        They are cut at quantiles of each fold's own log-hazards, which takes no event. A subject's
+        rows count as one, and episodes by their length. ``model`` is by default the predictor, or
         else the selection.
         """
         n_groups, name = check_count("n_groups", n_groups, 1), self._named(model)
         groups = np.zeros((self._folds[-1].repeat + 1, self.n_rows), dtype=np.int64)
-        shares = episode_shares(self._outcomes)
+        shares = group_shares(self._outcomes)
         for fold in self._folds:
             risks = fold.log_hazards[name].numpy()
             own = None if shares is None else shares[fold.rows]

@@ -122,7 +122,18 @@ def are_at_risk_together(outcomes: Outcomes) -> bool:
     return outcomes.has_repeats and not are_episodes(outcomes)
 
 
-def episode_shares(outcomes: Outcomes, until: float = np.inf) -> Array | None:
+def group_shares(outcomes: Outcomes) -> Array | None:
+    """Return how much of a subject each row is when risk groups are cut, unless each is one."""
+    if outcomes.subject is None or not outcomes.has_repeats:
+        return None
+    if are_episodes(outcomes) or len(_continuations(outcomes)[0]):
+        return outcomes.shares
+    # By their follow-up, the members of a family who are at low risk would count for more.
+    shares: Array = 1 / np.bincount(outcomes.subject)[outcomes.subject]
+    return shares
+
+
+def episode_shares(outcomes: Outcomes, until: float) -> Array | None:
     """Return each episode's share of its subject's follow-up up to a time, if there are any."""
     if outcomes.entry is None or not are_episodes(outcomes):
         return None
