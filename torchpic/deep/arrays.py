@@ -27,7 +27,7 @@ from torchpic.inputs.causes import Endings
 from torchpic.inputs.features import Features, check_features, is_frame
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import as_vector
+from torchpic.inputs.vectors import Array, as_vector
 from torchpic.messages import InputError, Note
 from torchpic.results.saving import plain
 
@@ -50,6 +50,7 @@ class ArrayDataset(Dataset[Any]):
         placeholders: Columns that are no valid outcomes, which prediction does not need. Then
             ``outcomes`` only has their length.
         endings: Which competing cause ended each row, if the table names causes.
+        subject_ids: Each row's subject as the table spells it, if it names these.
     """
 
     x: Any
@@ -65,6 +66,7 @@ class ArrayDataset(Dataset[Any]):
     notes: Sequence[Note] = ()
     placeholders: Columns | None = None
     endings: Endings | None = None
+    subject_ids: Array | None = None
 
     @classmethod
     def check(
@@ -113,7 +115,16 @@ class ArrayDataset(Dataset[Any]):
         ids = None if self.ids is None else [self.ids[row] for row in rows]
         source = None if self.source is None else self.source.iloc[rows]
         outcomes, endings = self.outcomes.take(rows), self.endings and self.endings.take(rows)
-        return replace(self, x=x, outcomes=outcomes, ids=ids, source=source, endings=endings)
+        subject_ids = None if self.subject_ids is None else self.subject_ids[rows]
+        return replace(
+            self,
+            x=x,
+            outcomes=outcomes,
+            source=source,
+            endings=endings,
+            ids=ids,
+            subject_ids=subject_ids,
+        )
 
     @property
     def features(self) -> Features | None:

@@ -79,12 +79,15 @@ def _names(table: ArrayDataset | None, ids: Sequence[str] | None) -> list[list[s
             f"{option_name('cross_fit.folds')} names subjects by id, but these data have no ids. "
             "Give the data module subject=ids, or give a fold's label for each row.",
         )
-    if table is None or not isinstance(table.x, Slides):
-        return [[one] for one in ids]
-    return [
-        list({one: None} | {file.name: None for file in own})
-        for one, own in zip(ids, table.x.files, strict=True)
-    ]
+    names = [[one] for one in ids]
+    if table is not None and isinstance(table.x, Slides):
+        for own, files in zip(names, table.x.files, strict=True):
+            own += [file.name for file in files if file.name not in own]
+    subjects = [] if table is None or table.subject_ids is None else table.subject_ids.tolist()
+    # Where rows and subjects are numbered alike, a number means the row.
+    if subjects and set(subjects).isdisjoint(name for own in names for name in own):
+        names = [[*own, subject] for own, subject in zip(names, subjects, strict=True)]
+    return names
 
 
 def _positions(split: Any, number: int, length: int) -> Split:

@@ -151,6 +151,7 @@ def read_shares(
             roles=roles,
             notes=[*map(Note.of, cohort.notes)],
             endings=endings_of(part),
+            subject_ids=part.subject,
         )
 
     def aside(rows: Rows, purpose: str) -> ArrayDataset | None:
