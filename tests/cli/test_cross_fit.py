@@ -71,6 +71,46 @@ def test_a_table_is_cross_fitted_resumed_and_predicted(cohort, monkeypatch, caps
     assert not Path("predictions.assessment.json").exists()
 
 
+def test_the_mean_curve_follows_a_subject_through_its_episodes(cohort):
+    cut = cohort.time / 2
+    early = cohort.assign(entry=0.0, time=cut, event=0, a=-cohort.a)
+    rows = pd.concat([early, cohort.assign(entry=cut)], ignore_index=True).drop(columns="site")
+    rows.to_csv("cohort.csv", index=False)
+    design = ["--data.subject", "case_id", "--data.entry", "entry", "--model.check_data", "false"]
+    assert main([*FIT, *design, "--cross_fit", "2"]) == 0
+    assert main(["predict", "--model", "run", "--data", "cohort.csv", "--times", "0.9"]) == 0
+    found, folds = pd.read_csv("predictions.csv"), CrossFit.load("run/model.pt")
+
+    def survival(time):
+        curves = []
+        for model in (result.predictor for result in folds.results):
+            before, after = model.predict(rows[["a"]]).exp().numpy().reshape(2, -1)
+            steps, hazard = (one.numpy() for one in model.baseline.curve())
+            at_cut, at_end = (
+                np.r_[0, hazard][np.searchsorted(steps, t, "right")]
+                for t in (np.minimum(cut, time), time)
+            )
+            curves.append(np.exp(-before * at_cut - after * (at_end - at_cut)))
+        return np.mean(curves, axis=0)
+
+    np.testing.assert_allclose(found["survival_0.9"], np.tile(survival(0.9), 2))
+    median, again = found.median_survival.to_numpy().reshape(2, -1)
+    assert (median == again).all()
+    assert (survival(median - 1e-9) > 0.5).all()
+    assert (survival(median + 1e-9) <= 0.5)[np.isfinite(median)].all()
+
+
+def test_split_files_may_name_the_subjects_of_rows(cohort, capsys):
+    rows = cohort.drop(columns="site").assign(family=[f"F{row // 2}" for row in range(N)])
+    rows.assign(part=np.arange(N) % 2).to_csv("cohort.csv", index=False)
+    rows[["family"]].assign(fold=np.arange(N) // 2 % 2).to_csv("folds.csv", index=False)
+    command = [*FIT, "--data.subject", "family", "--cross_fit"]
+    assert main([*command, "part"]) == 1
+    assert "those rows hold 'P0', 'P1'" in capsys.readouterr().err
+    assert main([*command, "folds.csv"]) == 0
+    assert pd.read_csv("run/out_of_fold.csv").fold.tolist() == [0, 0, 1, 1] * (N // 4)
+
+
 def test_slides_are_cross_fitted_on_split_files_of_slide_names(cohort, capsys):
     rows = pd.concat([cohort, cohort[:30]], ignore_index=True)
     rows["slide_id"] = [f"S{row}.svs" for row in rows.index]

@@ -14,6 +14,7 @@ from torchpic.deep.ensemble import Ensemble
 from torchpic.deep.out_of_fold import concordance_summary
 from torchpic.messages import InputError, Note, refusal
 from torchpic.metrics.scores import NO_PAIRS
+from torchpic.results.paths import Paths
 
 _SEEN = Note(
     "assessed_on_fitted",
@@ -23,15 +24,17 @@ _SEEN = Note(
 
 
 def predictions(
-    folds: Ensemble, x: Any, subjects: Subjects, times: dict[str, float]
+    folds: Ensemble, x: Any, subjects: Subjects, times: dict[str, float], paths: Paths | None
 ) -> pd.DataFrame:
     """Return a row a subject, from the mean of the folds' predictors."""
     embedded = folds._embedded(x)
     risk, strata = embedded.predict(), subjects.strata
     columns = {"log_hazard": risk, "risk_group": folds._groups(risk)}
-    columns["median_survival"] = embedded.median(strata)
+    columns["median_survival"] = embedded.median(strata, paths)
     if times:
-        survival = embedded.survival(list(times.values()), strata)
+        along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
+        survival = embedded.survival(list(times.values()), strata, **along)
+        survival = survival if paths is None else survival[paths.owner]
         columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
     table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
     table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)

@@ -274,7 +274,8 @@ def _predict_by_folds(
         known = _as_in_training(first, arguments.data, options)
         subjects = read_subjects(table, encoder._widened(own), **known)
         x = subjects.features if folds._encoder else encoder.transform(subjects.features)
-    predictions = _predict_folds.predictions(folds, x, subjects, times)
+    along, how = read_paths(subjects, table, saving.reading_of(first), outcome)
+    predictions = _predict_folds.predictions(folds, x, subjects, times, along)
     usual, paths = saving.reading_of(first).get("outcome", {}), assessment_paths(out)
     risk = predictions.iloc[:, 1]
     numbers, notes = _predict_folds.assessment(folds, risk, subjects, table, usual, outcome)
@@ -284,7 +285,7 @@ def _predict_by_folds(
             write_json(numbers, folder / paths["json"].name)
     last = max(folds.results, key=lambda one: float(one.predictor.baseline.times.max()))
     _warn_of_late_times(last, subjects, times)
-    print(*subjects.notes, *notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
+    print(*subjects.notes, *how, *notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
     if numbers is not None:
         print(f"\n{concordance_text(numbers)}\n\nWrote {paths['json']}")
 

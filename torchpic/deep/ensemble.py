@@ -24,6 +24,7 @@ from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.messages import InputError, Note, counted
 from torchpic.options.checks import check_count
 from torchpic.results import saving as files
+from torchpic.results.paths import Paths
 from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, p_text, text_table, wrapped
@@ -145,7 +146,10 @@ class Ensemble(Summarised):
 
     def _verdicts(self) -> Iterator[str]:
         if self.p_value is None:
-            yield "There is no p-value, since some rows seem to be of one subject."
+            yield (
+                "There is no p-value, since some rows seem to be of one subject. If they lie in "
+                "different folds, the C-index is too high as well."
+            )
         else:
             is_adjusted, is_exact = self._findings.has_covariates, self._findings.is_exact
             claim = "add nothing to the covariates" if is_adjusted else "do not matter"
@@ -247,16 +251,23 @@ class Embedded:
         each = (model.predict_survival(x, times, strata, **path).cpu() for model, x in self._pairs)
         return sum(each, torch.zeros(())) / len(self._pairs)
 
-    def median(self, strata: ArrayLike) -> Tensor:
-        """Return the time at which the mean curve first reaches a half, or infinity."""
+    def median(self, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
+        """Return the time at which each row's mean curve first reaches a half, or infinity."""
         steps = torch.cat([model.baseline.times.double() for model, _ in self._pairs]).unique()
         scored = [(model.baseline, model.predict(x).cpu()) for model, x in self._pairs]
-        medians, labels = [], None if strata is None else np.asarray(strata)
-        for rows in torch.arange(len(scored[0][1])).split(max(1, (1 << 22) // len(steps))):
+        medians, labels = (
+            torch.empty_like(scored[0][1]),
+            None if strata is None else np.asarray(strata),
+        )
+        paths = Paths.check(len(medians)) if paths is None else paths
+        for rows, owner in paths.blocks(max(1, (1 << 22) // len(steps))):
             own = None if labels is None else labels[rows.numpy()]
+            along = Paths(owner, paths.start[rows], paths.stop[rows])
             curves = (
-                one.cumulative_hazard(risk[rows], steps, own).neg_().exp_() for one, risk in scored
+                one.cumulative_hazard(risk[rows], steps, own, along).neg_().exp_()
+                for one, risk in scored
             )
             is_above = sum(curves, torch.zeros(())) / len(scored) > 0.5
-            medians.append(torch.cat([steps, steps.new_tensor([torch.inf])])[is_above.sum(dim=1)])
-        return torch.cat(medians)
+            reached = is_above.sum(dim=1)[owner]
+            medians[rows] = torch.cat([steps, steps.new_tensor([torch.inf])])[reached]
+        return medians
