@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from tests.data.helpers import clean, read
-from torchpic.data import load_cohort
+from torchpic.data import load_cohort, read_cohort
 from torchpic.messages import Note
 from torchpic.report import characteristics
 from torchpic.report.cohort import End, cohort, flow
@@ -58,3 +58,12 @@ def test_names_and_levels_stay_text():
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
     assert "<b>" not in page
+
+
+def test_the_flow_does_not_count_samples_as_subjects():
+    ids = [f"P{at}-T" for at in range(20)] + ["P0-N", "P1-N"]
+    main = pd.DataFrame({"id": ids, "time": np.arange(22) % 20 + 1, "event": 1})
+    genes = pd.DataFrame({"id": ids, "TP53": np.arange(22) * 7 % 11})
+    for table, more in [(main, {"features_path": genes}), (main.merge(genes), {})]:
+        notes = read_cohort(table, time="time", event="event", keep_samples="*-T", **more).notes
+        assert flow(notes, End(20, 20))[0].left == "22 rows in the files"

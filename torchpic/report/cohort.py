@@ -56,6 +56,7 @@ def flow(notes: Sequence[str], end: End) -> list[Stage]:
     if (repeats := rows - sum(count for count, _ in losses) - kept_rows) > 0:
         losses.append((repeats, "further rows of the same subjects"))
     is_by_row = repeats != 0 or kept_rows != kept or "dropped_rows" in codes
+    is_by_row |= _are_samples(reading)
     stages = [Stage([], f"{counted(rows, 'row' if is_by_row else 'subject')} in the files")]
 
     aside = [
@@ -72,6 +73,15 @@ def flow(notes: Sequence[str], end: End) -> list[Stage]:
     events = "" if end.events is None else f", with {counted(end.events, 'event')}"
     last = f"{counted(end.subjects, 'subject')} {end.done}{events}"
     return [*stages, Stage(aside or losses, last)]
+
+
+def _are_samples(reading: Sequence[Note]) -> bool:
+    """Whether ``keep_samples`` dropped rows of the main table, whose patients may have others."""
+    chosen = [note for note in reading if note.fields.get("reason") == "keep_samples"]
+    samples = {one for note in chosen for one in note.fields["ids"]}
+    lost = (note.fields["ids"] for note in reading if note.code == "dropped_subjects")
+    is_alone = all(note.code not in ("matched_samples", "chosen_samples") for note in reading)
+    return bool(samples) and (is_alone or not all(map(samples.isdisjoint, lost)))
 
 
 def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:

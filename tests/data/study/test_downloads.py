@@ -8,6 +8,7 @@ import torchpic
 from tests.data.study.helpers import (
     MAF_HEADER,
     OS,
+    PATIENTS,
     POINTER,
     cells,
     note,
@@ -239,3 +240,16 @@ def test_the_gdcs_expression_files_are_found_by_the_sample_sheet(tmp_path, is_pa
     for end in (-3, -22):
         with pytest.raises(ValueError, match="cut short"):
             read({f"u0/{name(0)}": counts(1)[:end]})
+
+
+def test_of_a_patients_maf_files_the_first_is_the_primary_tumours(tmp_path):
+    rows = {"a": "MYC 1 Splice_Site A-02 x", "b": "TP53 2 Splice_Site A-01 x"}
+    rows |= {name: f"TP53 2 Silent {name}-01 x" for name in "BCD"}
+    write(
+        tmp_path / "dl", {f"u{at}/x.maf": MAF_HEADER + row for at, row in enumerate(rows.values())}
+    )
+    links = "SAMPLE_ID PATIENT_ID\nA-02 A\n" + "".join(f"{name}-01 {name}\n" for name in "ABCD")
+    write(tmp_path, {"links.tsv": links, "patients.tsv": PATIENTS})
+    paths = {"features_path": tmp_path / "dl", "samples_path": tmp_path / "links.tsv"}
+    cohort = quietly(tmp_path / "patients.tsv", **paths, repeated="first")
+    assert (cells(cohort, "TP53")["A"], cells(cohort, "MYC")["A"]) == (1, 0)

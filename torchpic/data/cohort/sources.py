@@ -160,6 +160,8 @@ def _stacked(parts: Sequence[Changes], notes: Notes) -> Changes:
     def column(part: Changes, name: str) -> np.typing.NDArray[np.object_]:
         return part.columns.get(name, np.full(len(part.samples), "", dtype=object))
 
+    # The folders have random names. By barcode, a primary tumour comes before a recurrence.
+    parts = sorted(parts, key=lambda part: part.samples[:1].tolist())
     names = {name for part in parts for name in part.columns}
     return Changes(
         source=f"the {len(parts):,} MAF files",
