@@ -93,6 +93,21 @@ def test_predictions_are_those_of_the_pooled_bags_and_attention_finds_the_tumour
     assert in_tumour[True] > in_tumour[False]
 
 
+@pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
+def test_new_slides_are_chosen_as_in_training(tmp_path, capsys):
+    fit = ["fit", "--config", str(ROOT / "configs" / "slides.yaml"), "--out", str(tmp_path)]
+    fit += ["--data.path", "small.csv", "--data.clinical", "[]", "--model.unpenalized", "null"]
+    assert main([*fit, "--data.keep_samples", "*-DX1", "--model.backbone_epochs", "1"]) == 0
+    predict = ["predict", "--model", str(tmp_path), "--out", str(tmp_path / "risks.csv")]
+    assert main([*predict, *NEW, "--attention", str(tmp_path / "seen")]) == 0
+    seen = sorted(file.name for file in (tmp_path / "seen").iterdir())
+    assert seen == [f"P{patient}-DX1.attention.csv" for patient in range(400, 420)]
+    (tmp_path / "other").mkdir()
+    shutil.copy("simulated_slides/new/P400-DX2.pt", tmp_path / "other")
+    assert main([*predict, "--data", str(tmp_path / "other")]) == 0
+    assert "that pattern is not applied" in capsys.readouterr().err
+
+
 def test_the_drivers_are_patches_with_their_slides_and_coordinates():
     drivers, result = pd.read_csv("runs/slides/drivers.csv"), torchpic.load("runs/slides/model.pt")
     assert set(drivers["feature"]) == {n for n in result.selected_names if n.startswith("unit_")}

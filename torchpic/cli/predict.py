@@ -439,7 +439,8 @@ def _as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> di
     usual = {name: reading.get(name) for name in ("strata", "na_values", *_STEPS)}
     replayed = ("missing_types", "mutation_classes", *["tumors"] * is_study(path))
     # For a model of one plain table or matrix, each sample is scored unless the user chooses.
-    if is_study(path) or data_types_in(_encoder(result).types):
+    has_slides = saving.layout_of(result).slide_width is not None
+    if has_slides or is_study(path) or data_types_in(_encoder(result).types):
         replayed += ("keep_samples", "repeated")
     usual |= {name: reading[name] for name in replayed if name in reading}
     # A layer or an array's name means nothing in a file of another kind.

@@ -202,9 +202,12 @@ def _read_pooled(
         try:
             return read(own | {"keep_samples": patterns or None})
         except InputError as error:
-            if error.code != "no_sample_fits" or error.fields["pattern"] not in patients.patterns:
+            if error.code != "no_sample_fits":
                 raise
-            patterns.remove(error.fields["pattern"])
+            if (unused := error.fields["pattern"]) not in patients.patterns:
+                error.fields["others"] = [p for p in options.keep_samples or () if p != unused]
+                raise
+            patterns.remove(unused)
 
 
 def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) -> NDArray[Any]:

@@ -50,6 +50,7 @@ def read_slides(
     slides_key = slides_key or reading.get("slides_key")
     slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
     usual = {name: reading.get(name) for name in ("strata", "na_values", "where", "levels")}
+    usual |= {name: reading[name] for name in ("keep_samples", "repeated") if name in reading}
     if Path(str(options.get("features_path"))).suffix.lower() == reading.get("suffix"):
         usual["key"] = reading["key"]
     encoder = layout.encoder or Encoder([], {}, [])

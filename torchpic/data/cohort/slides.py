@@ -234,8 +234,11 @@ def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[s
     files = find_slides(folder)
     patterns, unwanted = _unwanted(files, options, notes)
     if unused := [one for one in options.keep_samples or () if one not in patterns]:
-        remedy = f", but no slide's name fits it. They are like {listed(list(files), 3)}."
-        raise bad_option("data.keep_samples", unused[0], remedy)
+        text = (
+            f"{option_name('data.keep_samples')} has {unused[0]!r}, but no slide's name fits it. "
+            f"They are like {listed(list(files), 3)}."
+        )
+        raise InputError("no_sample_fits", text, pattern=unused[0], others=patterns + unused[1:])
     return {name: file for name, file in files.items() if name not in unwanted}
 
 
