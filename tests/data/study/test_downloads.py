@@ -237,6 +237,9 @@ def test_the_gdcs_expression_files_are_found_by_the_sample_sheet(tmp_path, is_pa
     assert cells(cohort, "TP53") == {"A": 3.5, "B": 4.5, "C": 1.5}
     assert {*cohort.types.values()} == {"expression"}
     assert cells(read(key="unstranded"), "TP53") == {"A": 30, "B": 40, "C": 10}
+    tabbed = (cart / "sheet.tsv").read_text()
+    (cart / "sheet.tsv").write_text(tabbed.replace("\t", ",").replace("File Name", '"FILE NAME"'))
+    assert cells(read(), "TP53") == cells(cohort, "TP53")
     for end in (-3, -22):
         with pytest.raises(ValueError, match="cut short"):
             read({f"u0/{name(0)}": counts(1)[:end]})

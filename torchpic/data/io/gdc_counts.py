@@ -28,16 +28,17 @@ _GENES = ["gene_id", "gene_name"]
 
 def is_sample_sheet(path: Path) -> bool:
     """Say whether a text file is a sample sheet of the GDC."""
-    header = next(iter(read_start(path, repr(path.name))), "")
-    return {"File ID", _FILE, _SAMPLE} <= {*header.strip().split("\t")}
+    lines = read_start(path, repr(path.name))
+    headers = ({cell.strip('" ').title() for cell in re.split("[\t,;]", line)} for line in lines)
+    return any({name.title() for name in ("File ID", _FILE, _SAMPLE)} <= one for one in headers)
 
 
 def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
     """Return a row for each tumour of a sample sheet, from the files that lie beside it."""
     sheet = open_table(path, "samples", replace(options, key=None), [_FILE, _SAMPLE])
-    names, samples = (sheet.text(sheet.names.index(name)) for name in (_FILE, _SAMPLE))
+    names, samples = (sheet.text(sheet.column(name, "features_path")) for name in (_FILE, _SAMPLE))
     is_wanted = np.array([name.endswith(_ENDING) for name in names], dtype=bool)
-    tissues = [sheet.text(at) for at, name in enumerate(sheet.names) if name in _TISSUES]
+    tissues = [sheet.text(at) for at, name in enumerate(sheet.names) if name.title() in _TISSUES]
     if tissues and options.keep_samples is None:
         is_normal = np.array([re.search(r"\bNormal", text) is not None for text in tissues[0]])
         lost = samples[is_wanted & is_normal]
