@@ -6,10 +6,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import torchpic
-from torchpic import PICWarning, metrics
+from torchpic import PICWarning, cli, metrics
 from torchpic.data import read_cohort
 from torchpic.deep.shares import Split, read_shares
-from torchpic.report import plot_risk_groups
+from torchpic.report import plot_risk_groups, write_report
 from torchpic.report.cohort import End, flow
 from torchpic.report.performance import calibration_points
 
@@ -106,3 +106,19 @@ def test_the_final_outcome_in_every_episode_is_a_leak_and_the_time_so_far_is_non
     for notes in (read, fitted):
         leaks = [note.fields["columns"] for note in notes if note.code == "leak"]
         assert sorted(name for names in leaks for name in names) == ["u", "v"]
+
+
+def test_inspect_gives_the_follow_up_of_subjects(tmp_path, capsys):
+    ROWS.assign(entry=100 * ROWS["entry"], time=100 * ROWS["time"]).to_csv(
+        tmp_path / "rows.csv", index=False
+    )
+    assert not cli.main(["inspect", str(tmp_path / "rows.csv")])
+    row = next(
+        line for line in capsys.readouterr().out.split("\n") if f" {len(ROWS)} " in line[15:]
+    )
+    assert row.split()[-1] == f"{metrics.kaplan_meier(~EVENT, 100 * TIME).median:.1f}"
+
+
+def test_held_out_subjects_without_names_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="held_out is a tuple"):
+        write_report(torchpic.fit(X, EVENT, TIME), tmp_path / "r.html", held_out=(X, EVENT, TIME))

@@ -22,6 +22,7 @@ from torchpic.cli._inspect_files import (
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
 from torchpic.data.candidates import likely_outcomes, read_candidate
+from torchpic.data.cells import Floats, Mask, Texts
 from torchpic.data.cohort.samples import barcode_pattern
 from torchpic.data.guards.ids import id_candidates, tcga_parts
 from torchpic.data.io.table import Table
@@ -81,7 +82,7 @@ def main(argv: Sequence[str]) -> None:
         if options.event is None and not likely_outcomes(table) and describe_matrix(table):
             return
 
-    outcome = _describe_endpoints(table, options)
+    outcome = _describe_endpoints(table, options, data)
     checks = []
     if outcome.event_values is not None:
         checks.append(f"that {listed(outcome.event_values)} in {outcome.event!r} is the event")
@@ -102,13 +103,14 @@ def main(argv: Sequence[str]) -> None:
     print(f"\n# {how}: torchpic fit --config {out or 'config.yaml'}\n{text}", end="")
 
 
-def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
+def _describe_endpoints(table: Table, options: ReadOptions, data: dict[str, Any]) -> Outcome:
     """Print the candidates, and return the first that can be read."""
     candidates = likely_outcomes(table)
     if options.time is not None and options.event is not None:
         others = [one for one in candidates if one.event != options.event]
         candidates = [Outcome(options.time, options.event), *others]
     usable, rows, problems = [], [], []
+    subjects = None
     for candidate in candidates:
         is_given = candidate.event == options.event
         try:
@@ -121,8 +123,9 @@ def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
             continue
         known = ~np.isnan(end.event + end.time)
         event, time = end.event[known] == 1, end.time[known]
-        # Counting the censorings as the events gives the follow-up that deaths cut short.
-        median = kaplan_meier(~event, time).median if not event.all() else math.inf
+        if not rows and not table.is_lenient:
+            subjects = _episodes_subjects(table, data | _naming(outcome))
+        median = _median_follow_up(event, time, None if subjects is None else subjects[known])
         guess = "" if outcome.event_values is None else f" = {listed(outcome.event_values)}?"
         rows.append(
             [
@@ -147,14 +150,40 @@ def _describe_endpoints(table: Table, options: ReadOptions) -> Outcome:
     return usable[0]
 
 
+def _naming(outcome: Outcome) -> dict[str, Any]:
+    codes = {"event_values": outcome.event_values} if outcome.event_values else {}
+    return {"time": outcome.time, "event": outcome.event, **codes}
+
+
+def _episodes_subjects(table: Table, data: dict[str, Any]) -> Texts | None:
+    """Return each row's subject, if the rows are episodes."""
+    name = _subject_column(table, data)
+    if name is None or (position := table.index.find(name)) is None:
+        return None
+    ids = table.text(position)
+    return ids if len(set(ids)) < len(ids) and _as_episodes(table, data) else None
+
+
+def _median_follow_up(event: Mask, time: Floats, subjects: Texts | None) -> float:
+    if subjects is not None:
+        last = pd.Series(time).groupby(subjects).idxmax().to_numpy()
+        event, time = event[last], time[last]
+    # Counting the censorings as the events gives the follow-up that deaths cut short.
+    return kaplan_meier(~event, time).median if not event.all() else math.inf
+
+
+def _subject_column(table: Table, data: dict[str, Any]) -> str | None:
+    named = [data.get(key) for key in ("subject", "patient", "id")]
+    return next(filter(None, [*named, *(table.names[c] for c in id_candidates(table))]), None)
+
+
 def _read(table: Table, data: dict[str, Any]) -> Cohort:
     return cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
 
 
 def _as_episodes(table: Table, data: dict[str, Any]) -> dict[str, str]:
     """Return the columns of subject and entry, if each patient's rows follow one another."""
-    names = [data.get("patient"), data.get("id"), *(table.names[c] for c in id_candidates(table))]
-    if (subject := next(filter(None, names), None)) is None:
+    if (subject := _subject_column(table, data)) is None:
         return {}
     try:
         with warnings.catch_warnings(action="ignore"):

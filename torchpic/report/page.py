@@ -243,6 +243,9 @@ def _followed(
 
 
 def _complete(name: str, given: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    if not hasattr(given, "items"):
+        text = f"{name} is a {type(given).__name__}. Give a mapping with {listed(_NEEDED)}."
+        raise InputError("incomplete_subjects", text, given=[])
     present = {key: values for key, values in given.items() if values is not None}
     if present and not {*_NEEDED} <= present.keys() <= {*_NEEDED, *DESIGN}:
         raise InputError(
