@@ -23,8 +23,8 @@ from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
+from torchpic.inputs.clusters import are_episodes
 from torchpic.inputs.features import check_features
-from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, note_of, option
@@ -255,19 +255,9 @@ def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]
         outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
     found: dict[str, Any] = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
     found["files"] = files_taken(data.notes)
-    found["episodes"] = _are_episodes(data.train_data.outcomes)
+    found["episodes"] = are_episodes(data.train_data.outcomes)
     found |= {name: data._options[name] for name in _STEPS}
     return {name: options[name] for name in _REPLAYED} | found
-
-
-def _are_episodes(outcomes: Outcomes) -> bool:
-    """Whether some subject has several rows, and none is at risk in two at once."""
-    if outcomes.entry is None or outcomes.subject is None:
-        return False
-    order = np.lexsort((outcomes.entry, outcomes.subject))
-    follows = np.diff(outcomes.subject[order]) == 0
-    is_apart = outcomes.entry[order[1:]] >= outcomes.time[order[:-1]]
-    return bool(follows.any() and is_apart[follows].all())
 
 
 def fit_summary(
