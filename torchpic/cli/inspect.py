@@ -109,8 +109,8 @@ def _describe_endpoints(table: Table, options: ReadOptions, data: dict[str, Any]
     if options.time is not None and options.event is not None:
         others = [one for one in candidates if one.event != options.event]
         candidates = [Outcome(options.time, options.event), *others]
-    usable, rows, problems = [], [], []
-    subjects = None
+    rows: list[list[str]] = []
+    usable, problems, subjects = [], [], None
     for candidate in candidates:
         is_given = candidate.event == options.event
         try:
