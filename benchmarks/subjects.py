@@ -45,7 +45,7 @@ def one_size(subjects: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    sizes = 5000, 10_000, 20_000
+    sizes = 5000, 10_000, 20_000, 40_000, 80_000
     found = [measure.in_new_process(one_size, subjects) for subjects in sizes]
     print("| Rows | Time, against the first | Peak above the input, MB |\n|---|---|---|")
     for subjects, (seconds, peak) in zip(sizes, found, strict=True):
