@@ -88,6 +88,15 @@ def test_a_killed_run_resumes_to_the_same_model(folder, step):
     torch.testing.assert_close(resumed.coef_std, whole.coef_std, atol=1e-4, rtol=0)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with SIGINT ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_fails_and_leaves_the_earlier_model(folder, number):
     before, handler = Path("whole/model.pt").read_bytes(), signal.getsignal(signal.SIGINT)
