@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import torchpic
+from torchpic.checks.leaks import find_leaks
 from torchpic.data import load_cohort, simulate
-from torchpic.inputs.leaks import find_leaks
 from torchpic.sklearn import PICCox
 
 

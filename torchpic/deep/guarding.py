@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from torchpic.checks import leaks
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import Findings, look_at
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, single_null_fit
-from torchpic.inputs import leaks
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster

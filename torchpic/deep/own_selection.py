@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from torchpic.checks.repeats import WHY_VOID
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
@@ -27,7 +28,6 @@ from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
-from torchpic.inputs.repeats import WHY_VOID
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note
 from torchpic.options.fit import FitOptions

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpic.checks.repeats import WHY_VOID
 from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.guarding import doubts_behind_backbone, is_news
@@ -15,7 +16,6 @@ from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.repeats import WHY_VOID
 from torchpic.messages import Note, warn
 from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult, Status

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.checks.repeats import WHY_VOID
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.tallies import Marginals
@@ -17,7 +18,6 @@ from torchpic.fitting.predictor import Predictors
 from torchpic.inputs.clusters import WHY_TOO_FEW, group_shares, too_few_subjects
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.repeats import WHY_VOID
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option, option_name
 from torchpic.options.fit import FitOptions

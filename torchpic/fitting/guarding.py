@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from torchpic.checks import leaks, repeats, wild_cells
 from torchpic.fitting.null_fit import NullFit
-from torchpic.inputs import clusters, leaks, repeats, wild_cells
+from torchpic.inputs import clusters
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchpic.checks.leaks import Leak, find_leaks, leaks_of_subjects, worded
 from torchpic.data.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
-from torchpic.inputs.leaks import Leak, find_leaks, leaks_of_subjects, worded
 from torchpic.inputs.outcomes import Outcomes
 
 # A wider matrix is left to the fit, which runs the same test, but for its gaps and categories. A

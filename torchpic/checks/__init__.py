@@ -1,0 +1,1 @@
+"""What looks wrong in a user's data, and whether it is mended, refused or noted."""
