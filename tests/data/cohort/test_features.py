@@ -1,4 +1,4 @@
-"""Which columns become features, the warning of leaks, and the limits."""
+"""Which columns become features, and the limits."""
 
 import gzip
 from types import SimpleNamespace
@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.helpers import CLEAN_TEXT, EVENT, GENES, TIME, X, clean, outcomes, read, save, told
-from torchpic.data import Encoder, read_screen
+from tests.data.helpers import CLEAN_TEXT, GENES, X, clean, outcomes, read, save, told
+from torchpic.data import Encoder
 from torchpic.data.io import limits
-from torchpic.messages import PICWarning
 
 CODES = np.arange(90) * 7 % 11
 ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event vital_status futime
@@ -110,42 +109,6 @@ def test_full_stop_makes_no_new_level():
 def test_categorical_codes_sort_as_numbers():
     found = read(clean().assign(site=CODES), categorical=["site"]).features["site"]
     assert list(found.cat.categories) == [str(code) for code in range(11)]
-
-
-NOISE = np.random.default_rng(0).normal(size=90)
-CAUSES = np.where(NOISE > 0, "heart", "tumour")
-LEAKS = [
-    ("the values .* the follow-up time", TIME * 30.4 + NOISE),
-    ("the values follow the event", EVENT ^ (np.arange(90) < 3)),
-    ("the gaps follow the event", np.where(EVENT, NOISE, np.nan)),
-    ("the gaps follow the event", np.where(EVENT, CAUSES, None)),
-    ("the values follow the event", np.where(EVENT, CAUSES, "no")),
-]
-
-
-@pytest.mark.parametrize(("how", "spy"), LEAKS)
-def test_column_that_gives_the_outcome_away(how, spy):
-    with pytest.warns(PICWarning, match=f"'spy' may give the outcome away: {how}") as caught:
-        assert "spy" in read(clean().assign(spy=spy)).features
-    assert len(caught) == 1
-
-
-def test_gaps_that_follow_one_outcome_of_a_wide_screen():
-    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 1200))).add_prefix("g")
-    frame = noise.assign(a_t=TIME[::-1], a_e=EVENT[::-1], b_t=TIME, b_e=EVENT, spy=LEAKS[2][1])
-    with pytest.warns(PICWarning, match="^'spy' may give the outcome away: the gaps"):
-        read_screen(frame, time="*_t", event="*_e")
-
-
-def test_cost_that_grows_with_a_stay_that_is_never_censored():
-    cost = TIME + 10 * NOISE
-    with pytest.warns(PICWarning, match="^'cost' may give the outcome away"):
-        read(clean().assign(event=1, cost=cost))
-
-
-def test_chance_among_many_features_is_no_leak():
-    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3000))).add_prefix("g")
-    assert "away" not in told(read(pd.concat([outcomes()[:10], noise], axis=1)))
 
 
 def test_limit_on_levels():

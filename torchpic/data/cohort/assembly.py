@@ -22,7 +22,6 @@ from torchpic.data.cohort.subject import check_pairing, check_patients_whole, re
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
-from torchpic.data.guards.leaks import warn_of_leaks
 from torchpic.data.guards.losses import warn_of_losses
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
@@ -175,10 +174,6 @@ def assemble(
         cause=named_endings(kept["cause"], options) if "cause" in kept else None,
         skipped=skipped,
     )
-    if features.shape[1]:
-        warn_of_leaks(
-            features, event, time, subset, screen.strata, screen.entry, notes, types, screen.subject
-        )
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     count = len(set(kept.get("subject", range(len(rows)))))
     whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
