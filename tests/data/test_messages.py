@@ -49,3 +49,14 @@ def test_remedy_is_worded_for_the_caller():
         pytest.raises(InputError, match=r"Set --data\.event_values,"),
     ):
         read(frame)
+
+
+def test_warnings_travel_with_the_features(tmp_path):
+    assert "doubts" not in read(clean()).features.attrs
+    frame = clean().assign(time=lambda table: table["time"].where(table.index % 3 > 0))
+    with pytest.warns(PICWarning) as caught:
+        features = read(frame).take(range(20)).features
+    (doubt,) = pickle.loads(pickle.dumps(features.iloc[:, :2])).attrs["doubts"]
+    assert (doubt, doubt.code, doubt.fields["lost"]) == (str(caught[0].message), "large_loss", 30)
+    pytest.importorskip("pyarrow")
+    features.to_parquet(tmp_path / "x.parquet")

@@ -3,7 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from torchpic.messages import Note, counted, listed, warn
+
+# A frame's attrs go into each copy of it, so a doubt keeps only the start of a list.
+_LONGEST_LIST = 20
 
 
 class Notes(list[Note]):
@@ -38,8 +43,22 @@ class Notes(list[Note]):
             text = f"Left out {counted(len(names), 'column')} {why}: {listed(names, 20)}."
             self.add("left_out_columns", text, reason=reason, columns=list(names))
 
+    def attach_doubts(self, frame: pd.DataFrame) -> None:
+        """Add the warnings to a frame's ``attrs["doubts"]``, from which a fit takes them."""
+        doubts = [*frame.attrs.get("doubts", ()), *map(_shortened, self._warnings)]
+        if doubts:
+            frame.attrs["doubts"] = tuple(dict.fromkeys(doubts))
+
     def finish(self) -> tuple[Note, ...]:
         """Raise the warnings, now that reading has succeeded, and return every note."""
         for note in dict.fromkeys(self._warnings):
             warn(note)
         return tuple(dict.fromkeys(self))
+
+
+def _shortened(note: Note) -> Note:
+    fields = {
+        name: value[:_LONGEST_LIST] if isinstance(value, list) else value
+        for name, value in note.fields.items()
+    }
+    return Note(note.code, str(note), **fields)

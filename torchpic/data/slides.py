@@ -121,6 +121,7 @@ def read_slide_cohort(
         )
         notes.add("columns_beside_slides", text, columns=columns)
     rows = Note("read", f"Read {counted(len(table), 'row')} from {table.source}.", rows=len(table))
+    notes.attach_doubts(cohort.features)
     found = notes.finish()
     late = tuple(note for note in found if note.code == "columns_beside_slides")
     told = (rows, *(note for note in found if note not in late), *cohort.notes[1:], *late)
@@ -184,6 +185,7 @@ def read_new_slides(
         settings,
     )
     files = _checked([patients.paths[name] for name in subjects.ids], slides.slides_key, width)
+    notes.attach_doubts(subjects.features)
     subjects = replace(subjects, notes=(*notes.finish(), *subjects.notes))
     return Slides(**vars(subjects), files=files)
 

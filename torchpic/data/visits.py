@@ -109,6 +109,7 @@ def merge_visits(
         raise InputError("repeated_columns", text, columns=twice)
     count = rows["who"].nunique()
     notes.add("merged_visits", f"Made {counted(len(rows), 'row')} of {counted(count, 'subject')}.")
+    notes.attach_doubts(table)
     table.attrs["notes"] = notes.finish()
     return table
 

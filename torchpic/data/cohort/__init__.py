@@ -16,7 +16,8 @@ class Subjects:
     """Features of some subjects, one row each.
 
     Attributes:
-        features: Float and category columns, not yet encoded or imputed.
+        features: Float and category columns, not yet encoded or imputed. If reading raised
+            warnings, its ``attrs["doubts"]`` holds them, for the fit's result.
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
         strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".

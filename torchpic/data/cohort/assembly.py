@@ -179,6 +179,7 @@ def assemble(
     whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
     message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
     notes.add("kept", message, subjects=count, rows=len(rows), features=features.shape[1])
+    notes.attach_doubts(features)
     return replace(screen, notes=notes.finish()), kept.get("cohort")
 
 
