@@ -43,6 +43,10 @@ class Note(str):
         """Return the same note, opened by words that say where it arose."""
         return Note(self.code, f"{opening}{self}", **(self.fields | fields))
 
+    def as_warned(self) -> "Note":
+        """Return the same note, marked as a doubt of which the user has been warned."""
+        return self.after("", warned=True)
+
 
 class PICError(Exception):
     """The base of every error raised here. Each is also a built-in, mostly ``ValueError``.

@@ -97,8 +97,8 @@ def test_a_default_index_beside_other_labels_is_paired_by_position(labels):
         assert fit_with(ROW, labels).selected == PLAIN.selected
 
 
-def test_labels_with_nothing_in_common_get_a_warning():
-    with pytest.warns(torchpic.PICWarning, match="none in common"):
+def test_labels_with_nothing_in_common_are_refused():
+    with pytest.raises(torchpic.PICError, match="no index label in common.*pass arrays"):
         assert fit_with(IDS, BARCODES).selected == PLAIN.selected
 
 

@@ -1,7 +1,7 @@
 """The shapes that ``fit_batch`` accepts, brought to one input a problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ def check_batch(
             if id(matrix) not in checked:
                 checked[id(matrix)] = check_features(matrix, names)
             features = checked[id(matrix)]
-            check_aligned(x=matrix, **own)
+            doubts = check_aligned(x=matrix, **own)
             arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}
             rows = _rows(arrays.pop("subset", None))
         except InputError as error:
@@ -76,6 +76,7 @@ def check_batch(
         outcomes: Outcomes | Note
         try:
             outcomes = Outcomes.of_columns(arrays, rows)
+            outcomes = replace(outcomes, notes=doubts) if doubts else outcomes
         except InputError as error:
             outcomes = note_of(error)
         size = features.source.shape[0] if rows is None else len(rows)

@@ -12,16 +12,18 @@ from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError, Note, warn
 
 
-def check_aligned(**inputs: ArrayLike) -> None:
-    """Refuse inputs whose row labels disagree, and warn where they cannot be compared."""
+def check_aligned(**inputs: ArrayLike) -> tuple[Note, ...]:
+    """Refuse inputs whose row labels disagree. If one has none, warn, and return that doubt."""
     distinct: list[tuple[str, Any]] = []
     for name, index in _indexes(inputs):
         if not any(index.equals(seen) for _, seen in distinct):
             distinct.append((name, index))
     pairs = itertools.combinations(distinct, 2)
     doubts = [_compare(*first, *second) for first, second in pairs]
-    if doubt := next(filter(None, doubts), None):
-        warn(doubt)
+    if (doubt := next(filter(None, doubts), None)) is None:
+        return ()
+    warn(doubt)
+    return (doubt.as_warned(),)
 
 
 def _indexes(inputs: dict[str, ArrayLike]) -> Iterator[tuple[str, Any]]:
@@ -80,10 +82,9 @@ def _compare(name: str, index: Any, other_name: str, other: Any) -> Note | None:
             f"{name}.align({other_name}, join='inner', axis=0).",
             **facts,
         )
-    why = "one has the default index" if has_default else "their index labels have none in common"
-    return Note(
-        "paired_by_position",
-        f"{name} and {other_name} are paired by position, since {why}: {example}. If their rows "
-        "are in one order, give them one index, or pass arrays.",
-        **facts,
-    )
+    remedy = "If their rows are in one order, give them one index, or pass arrays."
+    if not has_default:
+        text = f"{name} and {other_name} have no index label in common: {example}. {remedy}"
+        raise InputError("labels_differ", text, **facts)
+    text = f"{name} and {other_name} are paired by position, since one has the default index"
+    return Note("paired_by_position", f"{text}: {example}. {remedy}", **facts)

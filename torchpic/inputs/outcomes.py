@@ -12,7 +12,7 @@ from torchpic.inputs import vectors
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, option
+from torchpic.messages import InputError, Note, option
 
 # The optional columns, each with its name in a sentence.
 DESIGN = {
@@ -42,6 +42,7 @@ class Outcomes:
         zero_weights: How many rows ``for_fit`` dropped for a weight of 0.
         joined_rows: How many episodes were joined to others.
         in_days: Whether the times came as durations, so that their unit is known.
+        notes: What was mended or doubted in these rows, which a result keeps.
     """
 
     event: Array
@@ -55,6 +56,7 @@ class Outcomes:
     subject: Array | None = None
     in_days: bool = False
     joined_rows: int = 0
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def check(
@@ -76,13 +78,14 @@ class Outcomes:
             **design: Any of ``DESIGN``; ``None`` is as good as absent.
         """
         given = {"event": event, "time": time} | {k: v for k, v in design.items() if v is not None}
-        check_aligned(x=beside, **given)
+        doubts = check_aligned(x=beside, **given)
         of = "time" if length is None else "x"
         given["time"] = time = vectors.to_array(time)
         if length is None and not (length := len(time) if time.ndim else 1):
             raise InputError("no_subjects", "time is empty. Give at least one subject.")
         columns = {name: vectors.as_vector(name, one, length, of) for name, one in given.items()}
-        return cls.of_columns(columns, signed_times=signed_times)
+        found = cls.of_columns(columns, signed_times=signed_times)
+        return replace(found, notes=doubts) if doubts else found
 
     @classmethod
     def held_by(cls, holder: Any) -> Self:
@@ -133,6 +136,8 @@ class Outcomes:
             vectors.refuse(
                 "subject", used["subject"], is_blank, rows, "Give the row an id, or drop it."
             )
+            if entry is not None:
+                entry = vectors.join_round_off(entry, time, subject)
         return cls(
             event,
             time,

@@ -13,6 +13,9 @@ from torchpic.messages import InputError
 
 Array = NDArray[Any]
 
+# Round-off is at most this share of the longest follow-up, and this share of the episodes' lengths.
+_OF_FOLLOW_UP, _OF_EPISODE = 1e-5, 0.01
+
 
 def to_array(values: ArrayLike) -> Array:
     """Bring values to NumPy without rounding them."""
@@ -180,6 +183,25 @@ def check_entry(values: Array, time: Array, rows: Array | None = None) -> tuple[
         remedy = f"That is not before its time, {time[late][0]}. Correct it, or drop the row."
         refuse("entry", entry, late, rows, remedy)
     return entry, time
+
+
+def join_round_off(entry: Array, time: Array, subject: Array) -> Array:
+    """Start each episode where its subject's last one ends, if only round-off parts them.
+
+    >>> join_round_off(np.array([0, 0.3]), np.array([0.1 + 0.2, 1]), np.zeros(2))[1] == 0.1 + 0.2
+    np.True_
+    """
+    order = np.lexsort((entry, subject))
+    before, after = order[:-1], order[1:]
+    miss, length = np.abs(entry[after] - time[before]), time - entry
+    is_close = miss <= _OF_FOLLOW_UP * np.abs(time).max(initial=0)
+    is_close &= miss <= _OF_EPISODE * np.minimum(length[before], length[after])
+    # Whole numbers are exact, however large.
+    is_close &= (entry[after] % 1 != 0) | (time[before] % 1 != 0)
+    is_close &= subject[before] == subject[after]
+    joined = entry.copy()
+    joined[after[is_close]] = time[before[is_close]]
+    return joined
 
 
 def code_strata(
