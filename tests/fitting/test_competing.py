@@ -111,8 +111,6 @@ def test_causes_may_be_named_and_merged():
         (np.array([0, 1, 3])[CAUSE], None, "Cause '2' has no events"),
         (pd.Categorical(CAUSE, [0, 1, 2, 9]), None, "Cause '9' has no events"),
         (CAUSE == 1, None, "only cause '1'"),
-        (CAUSE.clip(1), None, "nobody counts as censored"),
-        (CAUSE, [1], "'0', '2' all count as censored"),
     ],
 )
 def test_doubtful_codes_are_warned_of(cause, given, message):
@@ -128,8 +126,8 @@ def test_doubtful_codes_are_warned_of(cause, given, message):
         ({"weight": CAUSE != 2}, "Cause 2 has no events"),
         ({"cause": CAUSE * 0}, "every row is censored"),
         ({"cause": np.r_[np.nan, CAUSE[1:]]}, "cause holds nan in row 0"),
-        ({"cause": CAUSE - 1}, "Give 0 for a censoring"),
-        ({"cause": np.array(["a", "b", "c"])[CAUSE]}, "list the causes in causes="),
+        ({"cause": CAUSE - 1}, "may be no cause"),
+        ({"cause": np.array(["a", "b", "c"])[CAUSE]}, "are causes in causes="),
         ({"cause": TIME, "time": CAUSE}, "swapped"),
         ({"cause": CAUSE[1:]}, "cause has the shape"),
         ({"causes": []}, "List the codes"),

@@ -1,6 +1,8 @@
 """Which of several competing causes ended each row."""
 
-from collections.abc import Iterable, Mapping
+import re
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,19 +12,40 @@ from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, to_array
-from torchpic.messages import InputError, Note, counted, listed, option, option_name, warn
+from torchpic.messages import (
+    InputError,
+    Note,
+    counted,
+    in_command,
+    listed,
+    option,
+    option_name,
+    warn,
+)
 from torchpic.options.checks import bad_option
 
 Cause = int | str
 Causes = Mapping[Any, Any] | Iterable[Any]
 
-_CENSORED = ("0", "false", "censored", "censor", "alive")
+# The name that, in ``causes``, says that a code is no cause.
+CENSORED = "censored"
+_CENSORING_CODES = ("0", "false", "censored", "censor", "alive")
+_LIKE_CENSORING = re.compile(
+    r"(?<![a-z])(?:cens(?!us)|alive|living|surviv|lost|l?tfu|lfu|withdr[ae]w|drop(?:ped)?.?out"
+    r"|moved|[ei]?migrat|relocat|transferred|unknown|missing|ongoing|admin|none|ned(?![a-z]))"
+    r"|follow.?up|end.of.(?:study|trial)|(?:study|trial).end|(?:event|disease).?free"
+    r"|(?<![a-z])no.(?:event|relapse|recurr|progress)|^(?:0|false)$"
+)
+_LIKE_DEATH = re.compile(r"death|dead|died|deceased")
+_LIKE_EVENT = re.compile(
+    rf"{_LIKE_DEATH.pattern}|mortal|relaps|recur|progress|metasta|transplant|fail|discharg|cause"
+)
 # More codes than this are likelier to be times than causes.
 _MOST_CAUSES = 20
 
 
 def named_causes(causes: Causes) -> dict[Any, Cause]:
-    """Return each code's cause. Codes that share a name are one cause.
+    """Return each code's cause. Codes that share a name are one cause, or ``CENSORED``.
 
     >>> named_causes([1, 2.0]), named_causes({1: "relapse", 2: "death", 3: "death"})
     ({1: 1, 2.0: 2}, {1: 'relapse', 2: 'death', 3: 'death'})
@@ -31,15 +54,35 @@ def named_causes(causes: Causes) -> dict[Any, Cause]:
         is_one = isinstance(causes, str) or not isinstance(causes, Iterable)
         causes = {code: code for code in ([causes] if is_one else causes)}
     named = {code: _as_cause(label_text(name)) for code, name in causes.items()}
-    if not named or not {0, "", "None"}.isdisjoint(named.values()):
-        remedy = ". List the codes of the causes, or give each a name other than 0."
+    if not set(named.values()) - {CENSORED} or not {0, "", "None"}.isdisjoint(named.values()):
+        remedy = f". List the codes of the causes, or give each a name: {CENSORED!r} or a cause's."
         raise bad_option("data.causes", causes, remedy)
     return named
 
 
 def cause_names(causes: Causes) -> list[Cause]:
     """Return the distinct causes, in order."""
-    return [*dict.fromkeys(named_causes(causes).values())]
+    return [name for name in dict.fromkeys(named_causes(causes).values()) if name != CENSORED]
+
+
+def check_unlisted(column: str, unlisted: Sequence[str], named: Mapping[Any, Cause]) -> None:
+    """Refuse to censor the codes that ``causes`` leaves out, if one of them may be an event.
+
+    A single such code is the censoring, unless ``causes`` names that itself.
+    """
+    unclear = [code for code in unlisted if not _reads_as_censoring(code)]
+    if not unclear or (len(unlisted) == 1 and CENSORED not in named.values()):
+        return
+    meant = {**named, **dict.fromkeys(unclear, CENSORED)}
+    raise InputError(
+        "unlisted_cause",
+        f"{column!r} holds {listed(unclear)}, which {option_name('data.causes')} does not list. "
+        "An event that rules out the others must be listed there, or the incidences are too high. "
+        f"If follow-up merely ended, set {_setting(meant)}.",
+        column=column,
+        codes=unclear,
+        causes=meant,
+    )
 
 
 @dataclass(frozen=True)
@@ -47,7 +90,7 @@ class Endings:
     """How each row ended.
 
     Attributes:
-        named: Each code's cause.
+        named: Each code's cause, or ``CENSORED``.
         places: Each row's position among the ``causes``, or -1 if it was censored.
     """
 
@@ -56,7 +99,7 @@ class Endings:
 
     @classmethod
     def check(cls, cause: ArrayLike, causes: Causes | None = None) -> Self:
-        """Read what a user gave, and warn where it may mean something else."""
+        """Read what a user gave, and refuse it where it may mean something else."""
         values = to_array(cause)
         values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
         if values.ndim != 1:
@@ -67,10 +110,9 @@ class Endings:
             named = _usual_causes(labels, _declared_levels(cause))
         else:
             named = {label_text(code): name for code, name in named_causes(causes).items()}
-            if len(others := [label for label in labels if label not in named]) > 1:
-                warn(several_censored("cause", others))
-        names = tuple(dict.fromkeys(named.values()))
-        places = [names.index(named[label]) if label in named else -1 for label in labels]
+            check_unlisted("cause", [label for label in labels if label not in named], named)
+        place = {name: at for at, name in enumerate(cause_names(named))}
+        places = [place.get(named.get(label, CENSORED), -1) for label in labels]
         return cls(named, np.array(places, dtype=np.int64)[found])
 
     @classmethod
@@ -83,7 +125,7 @@ class Endings:
     @property
     def causes(self) -> tuple[Cause, ...]:
         """Their names."""
-        return tuple(dict.fromkeys(self.named.values()))
+        return tuple(cause_names(self.named))
 
     @property
     def any_event(self) -> Array:
@@ -106,8 +148,8 @@ class Endings:
                 raise InputError(
                     "too_few_events",
                     f"Cause {cause!r} has {counted(events, 'event') if events else 'no events'}, "
-                    f"and a fit needs at least 2. Leave it out of {option_name('data.causes')}, or "
-                    "merge it with another by giving both one name there.",
+                    f"and a fit needs at least 2. In {option_name('data.causes')}, merge it with "
+                    f"another by giving both one name, or name it {CENSORED!r}.",
                     cause=cause,
                     events=events,
                 )
@@ -140,7 +182,19 @@ def several_censored(column: str, codes: list[str]) -> Note:
 
 
 def _as_cause(text: str) -> Cause:
-    return int(text) if text.isdecimal() else text
+    return int(text) if text.isdecimal() else CENSORED if text.casefold() == CENSORED else text
+
+
+def _reads_as_censoring(code: str) -> bool:
+    folded = code.casefold()
+    return bool(_LIKE_CENSORING.search(folded)) and not _LIKE_DEATH.search(folded)
+
+
+def _setting(causes: Mapping[Any, Cause]) -> str:
+    """Spell ``causes`` so that it can be pasted into Python or a shell."""
+    pairs = {_as_cause(label_text(code)): name for code, name in causes.items()}
+    typed = "{" + ", ".join(f"{code}: {name}" for code, name in pairs.items()) + "}"
+    return option("data.causes", shlex.quote(typed) if in_command() else pairs)
 
 
 def _declared_levels(cause: ArrayLike) -> list[str]:
@@ -148,13 +202,13 @@ def _declared_levels(cause: ArrayLike) -> list[str]:
 
 
 def _usual_causes(labels: tuple[str, ...], declared: list[str]) -> dict[str, Cause]:
-    events = [label for label in labels if label.casefold() not in _CENSORED]
+    events = [label for label in labels if label.casefold() not in _CENSORING_CODES]
     _refuse_unclear(labels, events)
     numbers = sorted(int(label) for label in events if label.isdecimal())
     # Causes that are numbered 1, 3 skip one; those that are numbered 10, 20 do not.
     if len(numbers) == len(events) and numbers[-1] <= 2 * len(numbers) + 1:
         declared = declared or [str(number) for number in range(1, numbers[-1])]
-    if absent := [one for one in declared if one not in labels and one.casefold() not in _CENSORED]:
+    if absent := [code for code in declared if not (code in labels or _reads_as_censoring(code))]:
         text = (
             f"Cause {listed(absent)} has no events, so it is left out. If that is as it should "
             f"be, list the others in {option('data.causes')}."
@@ -163,12 +217,6 @@ def _usual_causes(labels: tuple[str, ...], declared: list[str]) -> dict[str, Cau
     elif len(events) == 1:
         text = f"There is only cause {listed(events)}, so no other cause has events to compete."
         warn(Note("one_cause", text, cause=_as_cause(events[0])))
-    elif set(labels) == {"1", "2"}:
-        text = (
-            "cause holds 1 and 2 but no 0, so nobody counts as censored. If that is right, set "
-            f"{option('data.causes', [1, 2])}; if 1 means censored, there is only one cause."
-        )
-        warn(Note("nobody_censored", text))
     order = sorted(events, key=lambda label: (int(label) if label.isdecimal() else np.inf, label))
     return {label: _as_cause(label) for label in order}
 
@@ -176,14 +224,28 @@ def _usual_causes(labels: tuple[str, ...], declared: list[str]) -> dict[str, Cau
 def _refuse_unclear(labels: tuple[str, ...], events: list[str]) -> None:
     if not events:
         raise InputError("too_few_events", "cause marks no event: every row is censored.", events=0)
-    is_odd = [
-        label.lstrip("-").replace(".", "").isdigit() and not label.isdigit() for label in events
-    ]
+    censorings = {label.casefold() for label in labels if label not in events}
+    doubtful = [label for label in events if _may_be_no_cause(label, labels, censorings)]
     if len(events) > _MOST_CAUSES:
-        remedy = "Are cause and time swapped? The order is x, cause, time. If not, list the causes"
-    elif any(is_odd) or (len(events) == len(labels) and not all(map(str.isdecimal, events))):
-        remedy = "Give 0 for a censoring and 1, 2 and so on for the causes, or list the causes"
+        doubt = "Are cause and time swapped? The order is x, cause, time."
+    elif not censorings and labels != ("1",):
+        doubt = "No code plainly means censored."
+    elif doubtful:
+        doubt = f"{listed(doubtful)} may be no cause."
     else:
         return
-    text = f"cause holds {listed(labels)}. {remedy} in {option('data.causes')}."
+    text = (
+        f"cause holds {listed(labels)}. {doubt} List the codes that are causes in "
+        f"{option('data.causes')}, which is all of them if nobody was censored."
+    )
     raise InputError("unclear_events", text, codes=list(labels[:6]))
+
+
+def _may_be_no_cause(code: str, codes: tuple[str, ...], censorings: set[str]) -> bool:
+    if code.isdecimal():
+        # 9 or 99, far from the other codes, usually stands for "unknown".
+        return set(code) == {"9"} and str(int(code) - 1) not in codes
+    if code.lstrip("-").replace(".", "").isdigit() or _reads_as_censoring(code):
+        return True
+    # "Alive" is only one way to be censored, so the words beside it must show that they are not.
+    return censorings == {"alive"} and not _LIKE_EVENT.search(code.casefold())

@@ -40,7 +40,15 @@ class Followed(NamedTuple):
         """Read the causes by the codes of the fit, or by their names."""
         length = len(next(iter(model.results.values())).predict(x))
         codes = {str(name): name for name in model.results} | model.codes
-        found = check_endings(cause, time, codes, x, length, **design)
+        try:
+            found = check_endings(cause, time, codes, x, length, **design)
+        except InputError as error:
+            if error.code == "unlisted_cause":
+                error.args = (
+                    f"cause holds {listed(error.fields['codes'])}, which the fit did not have. "
+                    f"Recode it as one of {listed([*model.results])}, or as 0 for a censoring.",
+                )
+            raise
         return cls(dict.fromkeys(model.results, x), *found)
 
 
