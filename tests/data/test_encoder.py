@@ -60,7 +60,7 @@ def test_one_column_never_serves_two_features():
 
 def test_indicators_know_their_reference_level():
     found = ENCODER.transform(TRAINING, ["age", "stage=III"])
-    assert found.attrs == {"references": {"stage=III": "stage=I"}}
+    assert found.attrs["references"] == {"stage=III": "stage=I"}
 
 
 def test_expand():
@@ -106,6 +106,46 @@ def test_result_shares_no_memory_with_the_input():
 def test_bad_frames(columns, message):
     with pytest.raises(ValueError, match=message):
         Encoder.fit(pd.DataFrame(columns))
+
+
+@pytest.mark.parametrize("form", ["plain", "nullable", "arrow", "objects", "categories", "polars"])
+def test_every_dtype_gives_the_same_numbers(form):
+    frame = TRAINING.assign(site=pd.Categorical([2, 0, 1, 2, 0], [0, 1, 2, 9], ordered=True))
+    if form == "nullable":
+        frame = frame.convert_dtypes()
+    elif form == "arrow":
+        table = pytest.importorskip("pyarrow").Table.from_pandas(frame)
+        frame = table.to_pandas(types_mapper=pd.ArrowDtype)
+    elif form == "objects":
+        frame = frame.assign(age=["50", "unknown", 70, 60.0, "60"]).astype({"smoker": object})
+    elif form == "categories":
+        frame = frame.astype({"stage": "category"})
+    elif form == "polars":
+        polars = pytest.importorskip("polars")
+        frame = polars.from_pandas(frame.astype({"site": str}).astype({"site": "category"}))
+    expected = ENCODER.transform(TRAINING)
+    expected = expected.assign(**{"site=1": [0.0, 0, 1, 0, 0], "site=2": [1.0, 0, 0, 1, 0]})
+    assert Encoder.is_needed(frame)
+    pd.testing.assert_frame_equal(Encoder.fit(frame).transform(frame), expected)
+
+
+def test_a_frame_of_numbers_needs_encoding_only_for_its_gaps():
+    frame = pd.DataFrame({0: [1, 2, 3], ("a", 1): [True, False, True], "c": [0.5, 1, 2]})
+    for plain in (frame, frame.convert_dtypes(), frame[["c"]], frame[:0]):
+        assert not Encoder.is_needed(plain)
+    holed = frame.assign(c=[0.5, None, 2])
+    assert Encoder.is_needed(holed) and Encoder.is_needed(holed.convert_dtypes())
+    assert Encoder.is_needed(Encoder.fit(holed).transform(holed).assign(sex=["F", "M", "F"]))
+
+
+def test_dates_ids_and_free_text_are_left_out_in_every_fold():
+    days = pd.date_range("2020-01-01", periods=30)
+    frame = pd.DataFrame({"x": np.arange(30.0), "seen": days, "typed": days.astype(str)})
+    frame["who"] = [f"P{at}" for at in range(30)]
+    encoder = Encoder.fit(frame)
+    assert encoder.names == encoder.refit(frame[:5]).names == ["x"]
+    assert [note.fields["columns"] for note in encoder.notes] == [["seen", "typed"], ["who"]]
+    assert len(Encoder.fit(frame.astype({"who": "category"})).names) == 30
 
 
 def test_state_loads_with_weights_only():

@@ -119,16 +119,49 @@ def test_a_frame_is_never_transformed_twice():
         fitted(frame, transform="log_cpm").transform(x, GENES)
 
 
-def test_raw_counts_get_a_warning_unless_a_transform_is_named():
-    frame = cohort()
-    with pytest.warns(PICWarning, match="expression columns look like raw counts"):
-        Encoder.fit(frame, types=TYPES)
-    with pytest.warns(PICWarning, match="expression columns look like raw counts"):
-        fitted(frame.assign(**(frame[GENES] * 0.37)), transform={"protein": "rank_normal"})
-    with pytest.warns(PICWarning, match="features look like raw counts"):
-        Encoder.fit(frame[GENES])
+def test_raw_counts_are_logged_unless_a_transform_is_named():
+    frame, new = cohort(), cohort(5, seed=1)
+    for scale in (1, 0.37):
+        scaled = frame.assign(**(frame[GENES] * scale))
+        encoder = fitted(scaled, transform={"protein": "rank_normal"})
+        for one in (encoder, encoder.refit(scaled[:6])):
+            np.testing.assert_allclose(one.transform(new)[GENES], np.log2(new[GENES] + 1))
+            np.testing.assert_array_equal(one.transform(new).age, new.age)
+    assert "raw_counts" in [note.code for note in Encoder.fit(frame, types=TYPES).notes]
     np.testing.assert_array_equal(fitted(frame, transform="none").transform(frame).g9, frame.g9)
-    Encoder.fit(np.log2(frame[GENES] + 1))
+
+
+def test_counts_in_a_lone_table_are_logged_but_not_what_stands_beside_them():
+    random = np.random.default_rng(0)
+    genes = pd.DataFrame(np.exp(random.normal(5, 1.5, (150, 40))).round()).add_prefix("g")
+    beside = {"age": random.integers(18, 90, 150), "year": random.integers(1990, 2020, 150)}
+    beside |= {"stage": random.integers(1, 5, 150), "z": random.normal(size=150)}
+    frame = genes.assign(**beside)
+    assert Encoder.is_needed(frame)
+    x = Encoder.fit(frame).transform(frame)
+    np.testing.assert_allclose(x, np.log2(genes + 1).assign(**beside))
+    kept = fitted(frame, None, transform="none").transform(frame)
+    assert not Encoder.is_needed(x) and not Encoder.is_needed(kept)
+    np.testing.assert_array_equal(Encoder.fit(kept).transform(kept), frame)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random: random.binomial(2, 0.2, (200, 300)),
+        lambda random: np.log2(random.lognormal(5, 2, (200, 300)) + 1),
+        lambda random: random.integers(0, 256, (200, 300)),
+        lambda random: random.beta(0.5, 2, (200, 300)),
+        lambda random: random.lognormal(np.linspace(4, 6, 120), 0.12, (200, 120)).round(),
+        lambda random: random.lognormal(4, np.linspace(0.1, 1, 25), (200, 25)).round(),
+        lambda random: random.lognormal(3, 1, (200, 40)),
+    ],
+    ids=["genotypes", "logged", "pixels", "shares", "vital signs", "clinic", "laboratory"],
+)
+def test_other_tables_are_not_taken_for_counts(draw):
+    frame = pd.DataFrame(draw(np.random.default_rng(0)))
+    assert not Encoder.is_needed(frame)
+    np.testing.assert_array_equal(Encoder.fit(frame).transform(frame), frame)
 
 
 def test_levels_are_merged_pooled_and_referred_to_alike_in_new_rows():

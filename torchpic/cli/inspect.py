@@ -202,7 +202,7 @@ def _read_with_remedies(
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 cohort = _read(table, data)
-                Encoder.fit(cohort.features, types=cohort.types)
+                encoder = Encoder.fit(cohort.features, types=cohort.types)
             normal = [one for one in map(Note.of, cohort.notes) if one.code == "normal_tissue"]
             if not normal or "keep_samples" in data:
                 break
@@ -236,6 +236,9 @@ def _read_with_remedies(
                 raise
             print(f"\n{wrapped(f'The config works around this: {error}')}")
     own = [one.message for one in caught if isinstance(one.message, PICWarning)]
+    for note in encoder.notes:
+        if note.code == "raw_counts" and (kind := note.fields["type"]):
+            data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
     return cohort, [Note.of(warning.args[0]) for warning in own]
 
 
@@ -281,8 +284,6 @@ def _describe_cohort(cohort: Cohort, warned: list[Note], data: dict[str, Any]) -
     for note in notes:
         if note.code == "leak" and len(note.fields["columns"]) < cohort.features.shape[1]:
             _exclude(data, note.fields["columns"])
-        elif note.code == "raw_counts" and (kind := note.fields["type"]):
-            data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
     sections = {
         "Suspect columns": [note for note in notes if note.code in _ABOUT_COLUMNS],
         f"The cohort for {data['event']!r}": [

@@ -9,8 +9,10 @@ import pandas as pd
 
 from torchpic.data.cells import Texts, level_key, mapped, to_category
 from torchpic.data.clinical import merge
+from torchpic.data.guards.ids import is_mostly_distinct
 from torchpic.data.io import limits
 from torchpic.data.io.columns import Columns
+from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex
 from torchpic.data.notes import Notes
 from torchpic.data.preparation import Preparation, Scopes
@@ -32,6 +34,31 @@ class Categories:
     coded: dict[int, "pd.Categorical[str]"]
     merges: dict[str, Any]
     pooled: dict[str, list[str]]
+
+
+def without_labels(columns: Columns, preparation: Preparation, notes: Notes) -> Columns:
+    """Leave out dates, ids and free text, as the readers do, unless they are called categories."""
+    dtypes, names = columns.frame.dtypes.tolist(), columns.names
+    positions = [at for at in columns.not_plain() if dtypes[at].name != "category"]
+    if not positions:
+        return columns
+    listed_at = set(
+        map(NameIndex(names).find, [*(preparation.levels or ()), *(preparation.reference or ())])
+    )
+    dates, texts = [names[at] for at in positions if dtypes[at].kind == "M"], []
+    positions = [at for at in positions if dtypes[at].kind != "M" and at not in listed_at]
+    table = columns.table(positions)
+    for place in table.texts:
+        if looks_like_dates(table.text(place)):
+            dates.append(table.names[place])
+        elif is_mostly_distinct(table.text(place)) and table.is_wordy(place):
+            texts.append(table.names[place])
+    if len(dates + texts) == len(names):
+        text = f"There is no feature: each of {listed(names)} holds dates, ids or free text."
+        raise InputError("no_features", text, columns=names)
+    notes.left_out("dates", dates, "of dates")
+    notes.left_out("free_text", texts, "of ids or free text (give one the category type to use it)")
+    return columns.without({*dates, *texts})
 
 
 def learn_categories(

@@ -9,17 +9,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchpic.data.categories import OTHER, learn_categories, pool
+from torchpic.data.categories import OTHER, learn_categories, pool, without_labels
 from torchpic.data.cells import Floats, Positions, Texts, as_slice, level_key
 from torchpic.data.clinical import merge
+from torchpic.data.counts import are_counts, sampled
 from torchpic.data.io import limits
 from torchpic.data.io.columns import Columns
-from torchpic.data.io.frames import Frame
+from torchpic.data.io.frames import Frame, plain_numbers
 from torchpic.data.io.names import NameIndex
 from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
 from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
-from torchpic.data.steps import PREPARED, Steps
+from torchpic.data.steps import ENCODED, PREPARED, Steps
 from torchpic.messages import (
     InputError,
     Note,
@@ -41,9 +42,10 @@ class Encoder:
     """Turns a table with categories and gaps into numbers. Make one with ``Encoder.fit``.
 
     A category becomes one indicator, ``column=level``, for each level but its first. A missing
-    value becomes the training mean of its column, or of each of its indicators. A ``Preparation``
-    adds transforms and filters. A transformed column keeps its name, and the encoded frame says in
-    its ``attrs`` that it is prepared, so that a model does not transform it again.
+    value becomes the training mean of its column, or of each of its indicators. Raw counts get a
+    logarithm, and dates, ids and free text are left out. A ``Preparation`` adds transforms and
+    filters. A transformed column keeps its name, and the encoded frame says in its ``attrs`` that
+    it is prepared, so that a model does not transform it again.
 
     Attributes:
         columns: Names of the source columns, with those that a filter left out.
@@ -112,6 +114,21 @@ class Encoder:
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]
 
+    @staticmethod
+    def is_needed(frame: Frame) -> bool:
+        """Say, quickly, whether a frame has words, categories, gaps or raw counts.
+
+        >>> Encoder.is_needed(pd.DataFrame({"age": [50.0, None]}))
+        True
+        """
+        values = plain_numbers(frame)
+        if values is None or (values.dtype.kind == "f" and np.isnan(values.min(initial=0))):
+            return True
+        if ENCODED in getattr(frame, "attrs", ()):
+            return False
+        width = values.shape[1]
+        return are_counts(values[:, sampled(width)].astype(np.float64, copy=False), width, "")
+
     @classmethod
     def fit(
         cls,
@@ -143,7 +160,7 @@ class Encoder:
                 self._sources[self._position[one]] if one in self._position else one for one in kept
             )
             kept = {self.columns[at] for at in map(index.find, found) if at is not None}
-        return self._learned(frame, self._steps.preparation, self.types, kept)[0]
+        return self._learned(frame, self._steps.preparation, self.types, kept, self)[0]
 
     @classmethod
     def _learned(
@@ -151,24 +168,37 @@ class Encoder:
         frame: Frame,
         preparation: Preparation | None,
         types: Mapping[str, str] | None,
-        kept: Collection[str] | None = None,
+        kept: Collection[str] = (),
+        whole: "Encoder | None" = None,
     ) -> tuple["Encoder", Notes]:
-        """Without ``kept`` these are the first rows, against which the settings are checked."""
+        """Learn from the first rows, against which the settings are checked, or from a part.
+
+        Args:
+            whole: For a part, the encoder of all rows. It settles which columns are features and
+                which are counts, since fewer rows may look otherwise.
+        """
         if not isinstance(preparation := preparation or Preparation(), Preparation):
             text = f"preparation is a {type(preparation).__name__}. Give a Preparation."
             raise WrongTypeError("wrong_type", text)
         columns, notes = Columns(frame), Notes()
+        if whole is not None and whole.columns:
+            columns = columns.without({*columns.names} - {*whole.columns})
+        else:
+            columns = without_labels(columns, preparation, notes)
         names, summary = columns.names, Summary.empty(len(columns.names))
-        scopes = Scopes(names, types or {}, is_strict=kept is None)
+        scopes = Scopes(names, types or {}, is_strict=whole is None)
         categories = learn_categories(columns, preparation, scopes, notes)
         for at, category in categories.coded.items():
             summary.gaps[at] = (category.codes < 0).sum()
         numeric = Measurements(
             columns, scopes, ~np.isin(np.arange(len(names)), [*categories.coded])
         )
-        if kept is None:
-            preparation = numeric.settled(preparation, notes)
-        scales, dropped = numeric.learn(preparation, summary, kept or (), notes)
+        counts = [] if whole is None else whole._steps.scales.logged
+        if whole is None:
+            preparation = numeric.settled(preparation)
+            if ENCODED not in columns.frame.attrs:
+                counts = numeric.raw_counts(preparation, notes)
+        scales, dropped = numeric.learn(preparation, summary, kept, counts, notes)
         steps = Steps(preparation, categories.merges, categories.pooled, scales, dropped)
         steps.check_not_prepared(columns.frame)
 
@@ -176,8 +206,8 @@ class Encoder:
         levels, pieces, start = {}, [], 0
         for at, category in categories.coded.items():
             levels[names[at]] = list(category.categories)
-            counts = np.bincount(category.codes.astype(np.intp) + 1)
-            shares = counts[2:] / max(counts[1:].sum(), 1)
+            sizes = np.bincount(category.codes.astype(np.intp) + 1)
+            shares = sizes[2:] / max(sizes[1:].sum(), 1)
             pieces += [
                 summary.means[start:at][is_kept[start:at]],
                 shares[: len(shares) * is_kept[at]],
@@ -254,6 +284,7 @@ class Encoder:
         return encoded
 
     def _mark(self, encoded: pd.DataFrame) -> None:
+        encoded.attrs[ENCODED] = True
         if self._steps.scales:
             encoded.attrs[PREPARED] = self._steps.mark
 

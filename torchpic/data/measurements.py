@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.data.cells import Floats, Mask, Positions
+from torchpic.data.counts import are_counts, are_whole, fit_for_logs, sampled
 from torchpic.data.data_types import COPY_NUMBER
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
 from torchpic.data.preparation import CLINICAL, LOGS, MUTATION, RANKS, Preparation, Scopes
-from torchpic.data.scales import FLOOR, Scales, count_below_zero
+from torchpic.data.scales import Scales, count_below_zero
 from torchpic.messages import counted, in_command, listed, option, option_name
 from torchpic.options.checks import bad_option
 
@@ -21,12 +22,6 @@ _DONE = {
     "log_cpm": "log2(counts per million + 1)",
     RANKS: "the normal scores of the training ranks",
 }
-# What a data type looks like is judged on this many of its columns.
-_SAMPLE = 400
-# No logarithm of a measurement is this large.
-_LARGE = 50
-# A lone table, or one with categories, may be clinical: a few skewed laboratory values are fine.
-_LEAST_COLUMNS, _LEAST_IF_MIXED = 8, 100
 
 
 @dataclass
@@ -63,13 +58,13 @@ class Measurements:
     def __init__(self, columns: Columns, scopes: Scopes, is_numeric: Mask) -> None:
         self.columns, self.scopes, self.is_numeric = columns, scopes, is_numeric
         self.is_assayed = is_numeric & ~scopes.of_type.get(CLINICAL, np.False_)
+        self._types = [t for t, own in scopes.of_type.items() if (own & self.is_assayed).any()]
 
-    def settled(self, preparation: Preparation, notes: Notes) -> Preparation:
-        """Say which data types a plain transform is for, and warn of counts that get none."""
-        given = preparation.transform
-        types = [t for t, own in self.scopes.of_type.items() if (own & self.is_assayed).any()]
+    def settled(self, preparation: Preparation) -> Preparation:
+        """Say which data types a plain transform is for."""
+        given, types = preparation.transform, self._types
         if isinstance(given, list) and given != ["none"] and "" not in self.scopes.of_type:
-            looks = {kind: self._look(self.scopes.of_type[kind]) for kind in types}
+            looks = {kind: self._look(self.scopes.of_type[kind], kind) for kind in types}
             chosen: dict[str, Any] = {}
             for step in given:
                 suited = [t for t in types if t != MUTATION and looks[t] != "calls"]
@@ -85,38 +80,34 @@ class Measurements:
                 for kind in suited:
                     chosen.setdefault(kind, []).append(step)
             preparation = replace(preparation, transform=chosen)
-        is_left = self.is_assayed.copy()
-        for _, own, _ in self._transforms(preparation):
-            is_left[own] = False
-        for kind in types:
-            is_own = self.scopes.of_type[kind]
-            is_mixed = not kind or not self.is_numeric[is_own].all()
-            if self._look(is_own & is_left, is_mixed=is_mixed) == "counts":
-                _warn_of_counts(kind, notes)
         return preparation
 
-    def _look(self, is_chosen: Mask, *, is_mixed: bool = False) -> str:
+    def raw_counts(self, preparation: Preparation, notes: Notes) -> list[str]:
+        """Return the columns of counts for which no transform is set, and so get a logarithm."""
+        is_left, found = self.is_assayed.copy(), []
+        for _, own, _ in self._transforms(preparation):
+            is_left[own] = False
+        for kind in self._types:
+            is_own = self.scopes.of_type[kind] & is_left
+            if kind != COPY_NUMBER and self._look(is_own, kind) == "counts":
+                positions = np.flatnonzero(is_own)
+                blocks = self.columns.blocks(positions)
+                is_fit = np.concatenate([fit_for_logs(values, kind) for _, values in blocks])
+                names = np.array(self.columns.names, dtype=object)[positions]
+                found += names[is_fit].tolist()
+                _note_counts(self._noun(kind), kind, names[~is_fit].tolist(), notes)
+        return found
+
+    def _look(self, is_chosen: Mask, kind: str) -> str:
         """Say whether columns hold "counts" or like abundances, "calls" from -2 to 2, or other."""
         positions = np.flatnonzero(is_chosen & self.is_numeric)
-        sample = positions[:: max(1, -(-len(positions) // _SAMPLE))]
-        if not len(sample) or not len(self.columns):
+        if not len(positions) or not len(self.columns):
             return "other"
+        sample = positions[sampled(len(positions))]
         values = np.hstack([block for _, block in self.columns.blocks(sample)])
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        is_whole: Mask = ~np.any(values % 1 > 0, axis=0)
-        if is_whole.all() and not ((low < -2) | (high > 2)).any():
+        if not (np.abs(values) > 2).any() and are_whole(values).all():
             return "calls"
-        # Beside the genes of a lone table there may be an age or a stage.
-        is_varied = (high > 1) | (low < 0) | ~is_whole
-        if is_varied.sum() < _LEAST_COLUMNS or (low[is_varied] <= FLOOR).mean() > 0.05:
-            return "other"
-        if not (large := is_varied & (high > _LARGE)).sum() > 0.2 * is_varied.sum():
-            return "other"
-        part = values[:, large]
-        is_skewed = (np.nanmean(part, axis=0) > np.nanmedian(part, axis=0)).mean() > 0.8
-        is_wide = not is_mixed or len(positions) >= _LEAST_IF_MIXED
-        is_counted = is_whole[is_varied].mean() > 0.9 and (is_wide or large.sum() >= _LEAST_COLUMNS)
-        return "counts" if is_counted or (is_skewed and is_wide) else "other"
+        return "counts" if are_counts(values, len(positions), kind) else "other"
 
     def _transforms(self, preparation: Preparation) -> list[tuple[str, Positions, list[str]]]:
         usual = self.is_assayed
@@ -126,15 +117,34 @@ class Measurements:
                 usual[positions[span]] = ~_are_indicators(values)
         return self.scopes.groups("transform", preparation.transform, usual, self.is_numeric)
 
+    def _with_counts(
+        self, preparation: Preparation, counts: Collection[str]
+    ) -> list[tuple[str, Positions, list[str]]]:
+        """Return the transforms that are set, and a logarithm for the counts that have none."""
+        groups, wanted = self._transforms(preparation), set(counts)
+        is_left = np.array([name in wanted for name in self.columns.names], dtype=bool)
+        for _, own, _ in groups:
+            is_left[own] = False
+        for kind, is_own in self.scopes.of_type.items():
+            if len(own := np.flatnonzero(is_left & is_own & self.is_numeric)):
+                groups.append((kind, own, ["log"]))
+        return groups
+
     def learn(
-        self, preparation: Preparation, summary: Summary, kept: Collection[str], notes: Notes
+        self,
+        preparation: Preparation,
+        summary: Summary,
+        kept: Collection[str],
+        counts: Collection[str],
+        notes: Notes,
     ) -> tuple[Scales, dict[str, str]]:
         """Fill in the summary; return the transforms, and the option that drops each column.
 
         Args:
             kept: Columns that no filter may drop.
+            counts: Columns that get a logarithm, unless the preparation gives them a transform.
         """
-        names, groups = self.columns.names, self._transforms(preparation)
+        names, groups = self.columns.names, self._with_counts(preparation, counts)
         scales, is_ranked = Scales(), np.zeros(len(names), dtype=bool)
         for key, own, steps in groups:
             if steps[0] in LOGS:
@@ -255,12 +265,12 @@ def _means_and_gaps(values: Floats) -> tuple[Floats, Positions]:
     return means, gaps
 
 
-def _warn_of_counts(kind: str, notes: Notes) -> None:
-    where = "" if in_command() else " in a Preparation or a data module"
+def _note_counts(noun: str, kind: str, others: list[str], notes: Notes) -> None:
+    where = "" if in_command() else ", in a Preparation or a data module,"
+    but = f", but for {listed(others, 5)}" if others else ""
     text = (
-        f"The {f'{kind} columns' if kind not in ('', 'features') else 'features'} look like raw "
-        "counts, or other abundances with no logarithm taken, so a few large values will drive "
-        f"the fit. Set {option_name('data.transform')}{where} to log_cpm for counts, to log for "
-        "normalised values such as TPM or RSEM, or to none to keep them as they are."
+        f"The {noun}s look like raw counts or other abundances, so they get a logarithm{but}. Set "
+        f"{option_name('data.transform')}{where} to log_cpm to allow for each sample's total too, "
+        "or to none to keep them as they are."
     )
-    notes.warn("raw_counts", text, type=kind)
+    notes.add("raw_counts", text, type=kind)

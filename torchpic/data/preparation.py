@@ -27,8 +27,9 @@ class Preparation:
 
     Args:
         transform: log is log2(x + 1); log_cpm is that of the counts per million of each subject;
-            rank_normal is the normal quantile of each value's rank in its column; none says that
-            counts are to stay as they are. A list, such as [log_cpm, rank_normal], does both.
+            rank_normal is the normal quantile of each value's rank in its column; none keeps the
+            values. A list, such as [log_cpm, rank_normal], does both. By default raw counts get
+            log, and all else none.
         min_variance: Leave out the columns whose variance is below this, after any logarithm.
         top_variance: Keep this many columns of each data type, those of largest variance.
         max_missing: Leave out the columns that more than this share of the subjects lack.

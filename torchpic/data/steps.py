@@ -12,8 +12,8 @@ from torchpic.data.preparation import Preparation
 from torchpic.data.scales import Scales
 from torchpic.messages import InputError
 
-# The key of an encoded frame's ``attrs``.
-PREPARED = "prepared"
+# Keys of a frame's ``attrs``: that an encoder made it, and which transforms it has had.
+ENCODED, PREPARED = "encoded", "prepared"
 
 
 @dataclass

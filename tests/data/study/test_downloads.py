@@ -84,9 +84,7 @@ def test_values_that_batch_correction_left_below_zero_count_as_zero():
     values[:10, :8] = -0.6
     frame = pd.DataFrame(values).add_prefix("g")
     types, log = dict.fromkeys(frame, "expression"), Preparation(transform="log")
-    with pytest.warns(UserWarning, match="look like raw counts"):
-        Encoder.fit(frame, types=types)
-    encoder = Encoder.fit(frame, log, types)
+    encoder = Encoder.fit(frame, types=types)
     np.testing.assert_array_equal(encoder.transform(frame), np.log2(frame.clip(lower=0) + 1))
     assert next(one for one in encoder.notes if one.code == "below_zero").fields["count"] == 80
     for wrong in (frame.assign(g0=-1.0), np.sin(frame) * 0.9):

@@ -1,6 +1,6 @@
 """A frame's columns as numbers or as text, a few at a time, so that a wide one is never copied."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,12 @@ class Columns:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def without(self, names: Collection[str]) -> "Columns":
+        """Return the other columns."""
+        if not names:
+            return self
+        return Columns(self.frame.iloc[:, [name not in names for name in self.names]])
 
     def not_plain(self) -> list[int]:
         """Return the columns whose type is not one of numbers."""
@@ -51,7 +57,7 @@ class Columns:
 
 
 def _numbers(table: Table) -> Floats:
-    remedy = "Correct it; if the column is a category, give it the category type before fitting"
+    remedy = "Correct it or make it missing; or give the column the category type before fitting"
     for position in table.texts:
         table.values[:, position] = table.numbers(position, remedy)
     remedy = "Correct it, or make it missing to have it imputed"

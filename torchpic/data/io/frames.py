@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Texts, as_text, as_texts
 from torchpic.data.io.numbers import MOST_CODES
@@ -33,6 +34,21 @@ def as_pandas(frame: Any) -> pd.DataFrame:
         raise InputError("not_a_frame", message, type=type(frame).__name__)
     columns = frame.lazy().collect().get_columns()
     return pd.DataFrame({column.name: _from_polars(column) for column in columns})
+
+
+def plain_numbers(frame: Any) -> NDArray[Any] | None:
+    """Return a frame's values, uncopied where possible, if every column has a type of numbers."""
+    if not isinstance(frame, pd.DataFrame):
+        frame = frame.collect() if hasattr(type(frame), "collect") else frame
+        if all(kind.is_integer() or kind.is_float() for kind in set(frame.dtypes)):
+            return np.asarray(frame.to_numpy())
+        frame = as_pandas(frame)
+    kinds = frame.dtypes.unique()
+    if any(kind.kind not in "biuf" for kind in kinds):
+        return None
+    if len(kinds) == 1 and isinstance(kinds[0], np.dtype):
+        return np.asarray(frame.to_numpy())
+    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def _from_polars(column: Any) -> Any:
@@ -73,6 +89,8 @@ def table_from_frame(frame: pd.DataFrame, source: str, names: list[str] | None =
         if column.dtype.kind == "m":
             values[:, position] = column.dt.total_seconds() / 86_400
             continue
+        if str(column.dtype).startswith("dictionary"):  # Arrow's categories.
+            column = column.astype(object).astype("category")
         is_coded = isinstance(column.dtype, pd.CategoricalDtype)
         cells = (column.cat.categories if is_coded else column).tolist()
         rows = column.cat.codes.to_numpy() if is_coded else np.arange(len(cells))
