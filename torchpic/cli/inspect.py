@@ -203,11 +203,7 @@ def _read_with_remedies(
             with warnings.catch_warnings(record=True, action="always") as caught:
                 cohort = _read(table, data)
                 encoder = Encoder.fit(cohort.features, types=cohort.types)
-            normal = [one for one in map(Note.of, cohort.notes) if one.code == "normal_tissue"]
-            if not normal or "keep_samples" in data:
-                break
-            data["keep_samples"] = barcode_pattern(normal[0].fields["ids"][0], "0")
-            checks.append("that only tumours are to be used")
+            break
         except InputError as error:
             column = error.fields.get("column")
             if attempt + 1 == _MOST_REMEDIES:
@@ -228,6 +224,9 @@ def _read_with_remedies(
             elif is_repeat and "repeated" not in data:
                 data["repeated"] = "first"
                 checks.append("that each patient's first row is the one to use")
+            elif error.code == "blank_events_dropped" and "blank_event" not in data:
+                data["blank_event"] = error.fields["meaning"]
+                checks.append(f"that an empty cell of {data['event']!r} is as blank_event says")
             elif error.code == "no_common_patients" and "missing_types" not in data:
                 data["missing_types"] = "keep"
             elif error.code in _UNREADABLE and column in table.names:

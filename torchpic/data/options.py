@@ -32,6 +32,7 @@ _CHOICES = {
     "decimal": (None, ".", ","),
     "tumors": ("primary", "any"),
     "missing_types": ("drop", "keep"),
+    "losses": ("refuse", "accept"),
 }
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry", "subject")
@@ -99,7 +100,7 @@ class FileOptions:
         features_in: Whether the features file holds its features in rows or in columns.
         samples_path: A table that gives each sample's patient.
         keep_samples: Use only the samples whose ids fit one of these patterns, with * and ?.
-            TCGA-??-????-0* keeps TCGA's tumours.
+            Normal tissue is left out, unless a pattern is * or fits nothing else.
         repeated: What to do with several rows or samples of one patient: refuse them, keep
             the first, or take their mean.
         types: The data types to take from a study, such as [clinical, expression, mutation, cna,
@@ -107,6 +108,8 @@ class FileOptions:
         tumors: Whether a study's patient needs a primary tumour, or any will do in its absence.
         missing_types: Whether to drop the patients who lack a data type, or to keep them and
             impute it.
+        losses: Whether to refuse or accept dropping rows where that seems to bias the result, as
+            when most of the censored have no time or no features.
         mutation_classes: The classes in a MAF that count, such as [non_silent, 5'Flank], or all.
             By default those that change the protein.
         sequenced_path: A case list, or a file of ids, of the samples that a MAF covers. By default
@@ -137,6 +140,7 @@ class FileOptions:
     types: list[str] | None = None
     tumors: Literal["primary", "any"] = "primary"
     missing_types: Literal["drop", "keep"] = "drop"
+    losses: Literal["refuse", "accept"] = "refuse"
     mutation_classes: list[str] | None = None
     sequenced_path: str | None = None
     sheet: str | None = None
@@ -221,7 +225,8 @@ class ReadOptions(FileOptions):
         weight: Column of case weights.
         entry: Column of entry times, or of entry dates, for late entry.
         subject: Column that says which rows are not independent: a patient's episodes, events
-            or samples, or the members of a family or a matched set. They all stay.
+            or samples, or the members of a family or a matched set. They all stay. The column of
+            ids says that all rows are independent.
         patient: Column of the main table that names each row's patient, where rows are
             samples. Found by default.
         include: Use only these features: names, or patterns with * and ?. A name in full also
