@@ -173,9 +173,14 @@ def test_keep_samples_chooses_slides_before_they_are_pooled(tmp_path):
         )
     omics = [{"features_path": file, "barcode": patients} for file in tmp_path.glob("*.csv")]
     for table in by_slide, {"barcode": patients}, *omics:
-        cohort = read(tmp_path / "slides", **table, keep_samples="TCGA-??-????-0*")
-        assert list(slides_of(cohort).values()) == [[names[1]], [names[2]], [names[5]]]
-        assert cohort.time.tolist() == [1, 2, 4]
+        for patterns in "TCGA-??-????-0*", None:
+            cohort = read(tmp_path / "slides", **table, keep_samples=patterns)
+            assert list(slides_of(cohort).values()) == [[names[1]], [names[2]], [names[5]]]
+            assert cohort.time.tolist() == [1, 2, 4]
+    normal = read(tmp_path / "slides", **by_slide, keep_samples="*-11A-*")
+    assert list(slides_of(normal).values()) == [[names[0]], [names[3]], [names[4]]]
+    folder = None, SlideOptions(str(tmp_path / "slides")), Encoder([], {}, []), 3, {}
+    assert read_new_slides(*folder).ids.tolist() == [names[1], names[2], names[5]]
 
 
 def test_where_chooses_rows_before_they_are_pooled(tmp_path):

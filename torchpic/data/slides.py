@@ -15,6 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchpic.data.cohort import Cohort, Subjects
+from torchpic.data.cohort.samples import EVERY_SAMPLE
 from torchpic.data.cohort.slides import Patients, SlideOptions, chosen_files, one_row_a_patient
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import patient_column
@@ -200,9 +201,11 @@ def _read_pooled(
     own = {"id": patients.table.names[patients.id_at], "where": None}
     used = patients.patterns if options.features_path is None else ()
     patterns = [one for one in options.keep_samples or () if one not in used]
+    # Without a features file, the slides' names have already told the tissue.
+    usual = [EVERY_SAMPLE] if options.features_path is None else None
     while True:
         try:
-            return read(own | {"keep_samples": patterns or None})
+            return read(own | {"keep_samples": patterns or usual})
         except InputError as error:
             if error.code != "no_sample_fits":
                 raise

@@ -225,8 +225,7 @@ def test_tcga_barcodes(tmp_path):
     table, samples = outcomes().assign(id=patients), [f"{name}-01A-11R" for name in patients]
     np.testing.assert_array_equal(join(tmp_path, by_gene(samples), table).features, X)
     samples[0] = f"{patients[0]}-11A"
-    with pytest.warns(PICWarning, match="1 sample in use came from normal tissue"):
-        join(tmp_path, by_gene(samples), table)
+    np.testing.assert_array_equal(join(tmp_path, by_gene(samples), table).features, X[1:])
     samples[0] = f"{patients[1]}-06A"
     with pytest.raises(ValueError, match="1 patient has several"):
         read(clean().assign(id=samples))

@@ -92,13 +92,9 @@ def test_keep_samples_leaves_normal_tissue_out(tmp_path, repeated):
     table = outcomes().assign(id=PATIENTS)
     path = save(tmp_path, MATRIX.T.rename_axis("gene").reset_index())
     files = {"features_path": path, "repeated": repeated}
-    with pytest.warns(PICWarning, match=r"keep_samples= to 'TCGA-\?\?-\?\?\?\?-0\*'"):
-        read(table, **files)
     cohort = read(table, features_path=path, keep_samples=TUMOURS)
     assert "Dropped 5 samples by keep_samples=" in told(cohort)
     encoder = Encoder.fit(cohort.features)
-    with pytest.warns(PICWarning, match="normal tissue"):
-        read_subjects(table, encoder, **files)
     for found in (
         cohort,
         read_screen(table, time="time", event="event", keep_samples=[TUMOURS], **files),

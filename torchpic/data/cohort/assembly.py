@@ -16,7 +16,7 @@ from torchpic.data.cohort.join import Joined, id_names, join_features, linked_pa
 from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
 from torchpic.data.cohort.outcomes import Endpoint, named_endings, read_endpoints
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
-from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.samples import samples_in_use
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
@@ -79,9 +79,7 @@ def assemble(
     ids = main.ids(id_at)
     called = np.where(ids != "", ids, main.row_names())
 
-    is_row_kept, is_sample_kept = chosen_samples(
-        ids, None if joined is None else joined.own_ids, options, notes
-    )
+    is_row_kept, is_sample_kept = samples_in_use(main, ids, joined, options, notes)
     unit = "row" if "subject" in at else "subject"
     chosen.drop_late(design.get("entry time"), options.censor_at)
     is_row_kept = chosen.among(is_row_kept, called, unit, notes)
@@ -120,8 +118,6 @@ def assemble(
     else:
         first = settle_repeats(groups, who[rows], sample_names, must_agree, options.repeated, notes)
     used = np.arange(len(rows)) if options.repeated == "mean" else first
-    has_own_ids = joined is not None and joined.features_id is not None
-    warn_of_normal_tissue((sample_names if has_own_ids else ids[rows])[used], notes)
 
     is_kept = np.isin(np.arange(len(main)), rows[first])
     is_counted = _one_row_each(

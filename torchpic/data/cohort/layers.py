@@ -11,7 +11,13 @@ from torchpic.data.cohort.features import Part
 from torchpic.data.cohort.join import Joined, id_names, join_features, rows_with_values
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import settle_repeats
-from torchpic.data.cohort.samples import fitting_samples, warn_of_normal_tissue
+from torchpic.data.cohort.samples import (
+    EVERY_SAMPLE,
+    choose,
+    fitting,
+    fitting_samples,
+    normal_tissue,
+)
 from torchpic.data.cohort.sources import Reader, StudyTable, listed_readers
 from torchpic.data.data_types import (
     MUTATION,
@@ -71,7 +77,6 @@ class Layer:
         )
         if how != "mean":
             places, samples = places[first], samples[first]
-        warn_of_normal_tissue(self.ids[samples], notes)
         is_matrix = self.table.matrix_start is not None
         positions = [
             at
@@ -131,7 +136,9 @@ def beside_layers(main: Table, layers: Sequence[Layer], options: _Options) -> _O
     """Return the options as they bear on the main table, once the layers have had theirs."""
     if not layers and not isinstance(main, StudyTable):
         return options
-    return replace(options, keep_samples=None, features_path=None)
+    # A study's rows are patients, and a user's patterns have said which tissue to take.
+    is_chosen = isinstance(main, StudyTable) or options.keep_samples is not None
+    return replace(options, keep_samples=[EVERY_SAMPLE] if is_chosen else None, features_path=None)
 
 
 def _check_options(
@@ -166,6 +173,12 @@ def _of_study(
     joined = join_features(main.samples, 0, table, None, settings, told)
     notes.take_over(told, without="matched_samples")
     is_usable = rows_with_values(joined) & (joined.owners >= 0)
+    # Where the study names a sample by its patient alone, normal tissue would pass for it.
+    is_stray = is_usable & normal_tissue(joined.samples)
+    is_stray &= ~normal_tissue(main.samples.text(0))[joined.owners]
+    why = f"of normal tissue in {table.source}"
+    notes.dropped("normal_tissue", joined.samples[is_stray], "sample", why)
+    is_usable &= ~is_stray
     # Of several aliquots of one sample, the first by its barcode.
     ordered = sorted(np.flatnonzero(is_usable).tolist(), key=lambda at: joined.samples[at])
     of_sample: dict[int, list[int]] = {}
@@ -185,16 +198,7 @@ def _of_study(
 def _of_file(
     kind: str, main: Table, joined: Joined, options: FileOptions, notes: Notes, *, is_alone: bool
 ) -> Layer:
-    is_kept = np.ones(len(joined.samples), dtype=bool)
-    try:
-        if joined.own_ids is not None:
-            is_kept = fitting_samples(joined.samples, options, notes)
-    except InputError:
-        # Beside files of samples there may be one of patients, which no pattern is meant for.
-        if is_alone or set(joined.samples).isdisjoint(main.ids(joined.main_id)):
-            raise
-        message = f"No id of {joined.features.source} fits {option('data.keep_samples')}; all stay."
-        notes.warn("no_sample_fits", message)
+    is_kept = _samples_of_file(main, joined, options, notes, is_alone=is_alone)
     unknown = joined.samples[is_kept & (joined.owners < 0)]
     why = f"of {joined.features.source} that matched no subject"
     notes.dropped("no_subject", unknown, "sample", why)
@@ -204,6 +208,25 @@ def _of_file(
         of_id.setdefault(keys[joined.owners[at]], []).append(at)
     samples = [of_id.get(key, []) for key in keys]
     return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
+
+
+def _samples_of_file(
+    main: Table, joined: Joined, options: FileOptions, notes: Notes, *, is_alone: bool
+) -> Mask:
+    """Apply ``keep_samples``. Among several files, each may have a pattern of its own."""
+    ids, table = joined.own_ids, joined.features
+    if ids is None:
+        ids, table = main.ids(joined.main_id), main
+    is_normal = normal_tissue(ids, table)
+    fits = {pattern: fitting(pattern, ids) for pattern in options.keep_samples or ()}
+    meant = {pattern: found for pattern, found in fits.items() if found.any()}
+    if is_alone or not (meant or set(ids) & set(main.ids(joined.main_id))):
+        return fitting_samples(ids, is_normal, options, notes)
+    # Beside files of samples there may be one of patients, which no pattern is meant for.
+    if fits and not meant:
+        message = f"No id of {table.source} fits {option('data.keep_samples')}; all stay."
+        notes.warn("no_sample_fits", message)
+    return choose(ids, is_normal, meant, "sample", notes)
 
 
 def _name_columns(

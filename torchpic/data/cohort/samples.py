@@ -1,58 +1,117 @@
-"""Choosing samples by their ids."""
+"""Choosing samples by their ids, and leaving out normal tissue."""
 
 import re
 
 import numpy as np
 
 from torchpic.data.cells import Mask, Texts, wildcard
-from torchpic.data.guards.ids import is_tcga_normal, tcga_patient
+from torchpic.data.cohort.join import Joined
+from torchpic.data.guards.ids import is_tcga_normal, tcga_parts, tcga_patient
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.messages import InputError, counted, listed, option, option_name
+from torchpic.messages import InputError, listed, option, option_name
+
+EVERY_SAMPLE = "*"
 
 
 def chosen_samples(
     ids: Texts, samples: Texts | None, options: FileOptions, notes: Notes
 ) -> tuple[Mask, Mask]:
-    """Apply ``keep_samples``, and return the rows to keep of the main table and of the features.
-
-    The samples' ids are those of the features file or, if it has none, those of the main table.
-    """
+    """Do as ``samples_in_use`` does, by ids alone."""
     everyone = np.ones(len(ids), dtype=bool)
     if samples is not None:
-        return everyone, fitting_samples(samples, options, notes)
-    return fitting_samples(ids, options, notes), everyone
-
-
-def fitting_samples(samples: Texts, options: FileOptions, notes: Notes) -> Mask:
-    """Flag the samples that ``keep_samples`` keeps."""
-    is_kept = np.full(len(samples), options.keep_samples is None)
-    for pattern in options.keep_samples or ():
-        fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
-        found = np.array([fits(sample) is not None for sample in samples], dtype=bool)
-        if not found.any():
-            others = [other for other in options.keep_samples or () if other != pattern]
-            message = (
-                f"{option_name('data.keep_samples')} has {pattern!r}, but no sample's id fits it. "
-                f"The ids are {listed(list(samples), 3)}. A pattern must fit a whole id; use * "
-                "and ?."
-            )
-            raise InputError("no_sample_fits", message, pattern=pattern, others=others)
-        is_kept |= found
-    notes.dropped("keep_samples", samples[~is_kept], "sample", f"by {option('data.keep_samples')}")
-    return is_kept
+        return everyone, fitting_samples(samples, normal_tissue(samples), options, notes)
+    return fitting_samples(ids, normal_tissue(ids), options, notes), everyone
 
 
 def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
-    """Warn of TCGA samples that are not tumours, with the pattern that leaves them out."""
-    if normal := [sample for sample in samples if is_tcga_normal(sample)]:
-        tumours = barcode_pattern(normal[0], "0")
+    """Do nothing, since normal tissue is left out."""
+
+
+def samples_in_use(
+    main: Table, ids: Texts, joined: Joined | None, options: FileOptions, notes: Notes
+) -> tuple[Mask, Mask]:
+    """Return the rows to keep of the main table and of the features file.
+
+    ``keep_samples`` chooses among the features file's ids or, if it has none, the main table's.
+    """
+    everyone = np.ones(len(ids), dtype=bool)
+    if joined is None or joined.own_ids is None:
+        return fitting_samples(ids, normal_tissue(ids, main), options, notes, "row"), everyone
+    is_normal = normal_tissue(joined.samples, joined.features)
+    is_sample_kept = fitting_samples(joined.samples, is_normal, options, notes)
+    if options.keep_samples is not None:
+        return everyone, is_sample_kept
+    return fitting_samples(ids, normal_tissue(ids, main), options, notes, "row"), is_sample_kept
+
+
+def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
+    """Flag normal tissue by TCGA barcodes: these ids or, if they do not tell, a table's column.
+
+    A column without any tumour is passed over, since it lists the tumours' matched normals.
+    """
+    barcodes = ids
+    if table is not None and not any(map(_tells_tissue, ids)):
+        columns = (table.verbatim(at) for at in table.texts if _starts_with_barcodes(table, at))
+        barcodes = next((texts for texts in columns if any(map(_is_tumor, texts))), ids)
+    return np.array([*map(is_tcga_normal, barcodes)], dtype=bool)
+
+
+def _tells_tissue(sample: str) -> bool:
+    return len(tcga_parts(sample)) > 1
+
+
+def _is_tumor(sample: str) -> bool:
+    return _tells_tissue(sample) and not is_tcga_normal(sample)
+
+
+def _starts_with_barcodes(table: Table, position: int) -> bool:
+    return any(_tells_tissue(str(text).strip()) for text in table.texts[position][:5])
+
+
+def fitting_samples(
+    samples: Texts, is_normal: Mask, options: FileOptions, notes: Notes, noun: str = "sample"
+) -> Mask:
+    """Do as ``choose`` does for ``keep_samples``, each of whose patterns must fit some id."""
+    fits = {pattern: fitting(pattern, samples) for pattern in options.keep_samples or ()}
+    if idle := [pattern for pattern, found in fits.items() if not found.any()]:
         message = (
-            f"By their TCGA barcodes, {counted(len(normal), 'sample')} in use came from normal "
-            f"tissue ({listed(normal, 3)}). If you study tumours, set "
-            f"{option('data.keep_samples')} to {tumours!r}."
+            f"{option_name('data.keep_samples')} has {idle[0]!r}, but no sample's id fits it. "
+            f"The ids are {listed(list(samples), 3)}. A pattern must fit a whole id; use * and ?."
         )
-        notes.warn("normal_tissue", message, ids=normal)
+        others = [pattern for pattern in fits if pattern != idle[0]]
+        raise InputError("no_sample_fits", message, pattern=idle[0], others=others)
+    return choose(samples, is_normal, fits, noun, notes)
+
+
+def fitting(pattern: str, samples: Texts) -> Mask:
+    """Flag the ids that a pattern fits, in any case."""
+    fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
+    return np.array([fits(sample) is not None for sample in samples], dtype=bool)
+
+
+def choose(samples: Texts, is_normal: Mask, fits: dict[str, Mask], noun: str, notes: Notes) -> Mask:
+    """Flag the samples that fit any pattern, or all if there is none, but for normal tissue.
+
+    A pattern keeps normal tissue only if it is * or fits nothing else: one for a hospital's
+    barcodes does not ask for it.
+    """
+    is_chosen, is_barred = np.full(len(samples), not fits), is_normal.copy()
+    for pattern, found in fits.items():
+        is_chosen |= found
+        if pattern == EVERY_SAMPLE or is_normal[found].all():
+            is_barred &= ~found
+    if is_barred.any() and is_barred[is_chosen].all():
+        message = (
+            f"Every {noun}, such as {samples[is_chosen][0]!r}, is of normal tissue, which is left "
+            f"out by default. To study it, set {option('data.keep_samples', EVERY_SAMPLE)}."
+        )
+        raise InputError("only_normal_tissue", message)
+    notes.dropped("keep_samples", samples[~is_chosen], noun, f"by {option('data.keep_samples')}")
+    why = f"of normal tissue (see {option('data.keep_samples')})"
+    notes.dropped("normal_tissue", samples[is_chosen & is_barred], noun, why)
+    return is_chosen & ~is_barred
 
 
 def barcode_pattern(barcode: str, code: str) -> str:

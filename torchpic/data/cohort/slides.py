@@ -12,11 +12,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Mask, Positions, Texts, level_key, mapped, wildcard
+from torchpic.data.cells import Mask, Positions, Texts, level_key, mapped
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.repeats import group_by_patient
-from torchpic.data.cohort.samples import warn_of_normal_tissue
+from torchpic.data.cohort.samples import choose, fitting, normal_tissue
 from torchpic.data.guards.ids import named_ids, patient_column, tcga_parts, tcga_patient
 from torchpic.data.io.formats import open_links
 from torchpic.data.io.slides import find_slides, slide_name
@@ -217,16 +217,15 @@ def _meeting_conditions(
 def _unwanted(
     names: Iterable[str], options: FileOptions, notes: Notes
 ) -> tuple[list[str], set[str]]:
-    """Return the patterns of ``keep_samples`` that fit a slide, and the slides that fit none."""
-    names, fitting = list(dict.fromkeys(names)), {}
-    for pattern in options.keep_samples or ():
-        fits = re.compile(wildcard(slide_name(pattern)), re.IGNORECASE).fullmatch
-        if found := set(filter(fits, names)):
-            fitting[pattern] = found
-    wanted = set[str]().union(*fitting.values()) or set(names)
-    others = [name for name in names if name not in wanted]
-    notes.dropped("slide_name", others, "slide", f"by {option('data.keep_samples')}")
-    return list(fitting), set(others)
+    """Return the patterns of ``keep_samples`` that fit a slide, and the slides to leave out."""
+    slides = np.array(list(dict.fromkeys(names)), dtype=object)
+    fits = {
+        pattern: found
+        for pattern in options.keep_samples or ()
+        if (found := fitting(slide_name(pattern), slides)).any()
+    }
+    is_kept = choose(slides, normal_tissue(slides), fits, "slide", notes)
+    return list(fits), set(slides[~is_kept])
 
 
 def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[str, Path]:
@@ -375,4 +374,3 @@ def _note_pooling(
     if unused:
         text = f"Passed over {counted(len(unused), 'file')} of no row: {listed(unused, 3)}."
         notes.add("unused_slides", text, slides=unused)
-    warn_of_normal_tissue(np.array(sorted(used), dtype=object), notes)

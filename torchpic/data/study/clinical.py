@@ -106,7 +106,7 @@ def read_samples(
     tissues = _tissues(table, ids)
     is_eligible = tissues <= (UNSTATED if options.tumors == "primary" else OTHER)
     if options.keep_samples is not None:
-        is_eligible = fitting_samples(ids, options, notes)
+        is_eligible = fitting_samples(ids, tissues == NORMAL, options, notes)
     elif not is_eligible.any() and len(ids):
         is_eligible = tissues <= OTHER
         notes.add("no_primary_tumors", f"{table.source} has no primary tumour, so any is taken.")
