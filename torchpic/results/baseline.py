@@ -30,6 +30,7 @@ class Baseline:
         bounds: Where each stratum starts in those two, and where the last one ends.
         strata: The strata's labels, or ``None`` for a fit without strata.
         in_days: Whether the training times were durations, which count as days.
+        ends: The last time, of an event or a censoring, in each stratum. Older files lack them.
     """
 
     times: Tensor
@@ -37,16 +38,19 @@ class Baseline:
     bounds: tuple[int, ...]
     strata: tuple[str, ...] | None
     in_days: bool = False
+    ends: tuple[float, ...] | None = None
 
     @classmethod
     def from_steps(cls, outcomes: Outcomes, order: Array, log_steps: Array) -> "Baseline":
         """Add up the events' steps, which come in the order of the risk sets."""
         is_event = outcomes.event[order]
         rows, log_steps = order[is_event], log_steps[is_event]
-        cuts = [0, len(rows)]
+        cuts, ends = [0, len(rows)], outcomes.time[order].max(keepdims=True).astype(np.float64)
         if outcomes.strata is not None:
             codes = np.arange(outcomes.strata.max() + 2)
             cuts = np.searchsorted(outcomes.strata[rows], codes).tolist()
+            ends = np.zeros(len(codes) - 1)
+            np.maximum.at(ends, outcomes.strata[order], outcomes.time[order])
         times, logs, bounds = [], [], [0]
         for start, stop in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
             ascending = outcomes.time[rows[start:stop]][::-1].astype(np.float64)
@@ -56,9 +60,8 @@ class Baseline:
             logs.append(np.logaddexp.accumulate(log_steps[start:stop][::-1])[last_of_tie])
             bounds.append(bounds[-1] + len(times[-1]))
         joined = (torch.from_numpy(np.concatenate(part)) for part in (times, logs))
-        return cls(
-            next(joined), next(joined), tuple(bounds), outcomes.strata_labels, outcomes.in_days
-        )
+        design = outcomes.strata_labels, outcomes.in_days, tuple(ends.tolist())
+        return cls(next(joined), next(joined), tuple(bounds), *design)
 
     def curve(self, stratum: object = None) -> tuple[Tensor, Tensor]:
         """Return one stratum's event times, and its cumulative hazard at each."""
@@ -95,18 +98,16 @@ class Baseline:
             warn(Note("unit_unknown", text))
         return asked
 
-    def positions(self, strata: ArrayLike, count: int) -> Tensor:
-        """Return the position of each subject's stratum."""
-        found = np.zeros(count, dtype=np.int64)
-        for rows, position in self._assign(strata, count):
-            found[rows] = position
-        return torch.from_numpy(found)
+    def event_times(self, position: int) -> Tensor:
+        """Return the event times of the stratum at a position."""
+        return self._stratum(position)[0]
 
-    def log_steps(self, grid: Tensor, positions: list[int]) -> Tensor:
-        """Return the log of what the hazard gains up to each time of a grid, for these strata."""
-        ends = torch.cat([grid.new_full((1,), -torch.inf), grid])
-        logs = torch.stack([_reached(*self._stratum(position), ends) for position in positions])
-        return _log_gain(logs[:, :-1], logs[:, 1:])
+    def log_steps(self, grid: Tensor, position: int) -> Tensor:
+        """Return the log of what that stratum's hazard gains up to each time of a grid."""
+        logs = _reached(
+            *self._stratum(position), torch.cat([grid.new_full((1,), -torch.inf), grid])
+        )
+        return _log_gain(logs[:-1], logs[1:])
 
     def median(self, log_hz: Tensor, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
         """Return the first time at which survival is at most a half; infinite if it never is."""
@@ -131,14 +132,15 @@ class Baseline:
 
     def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the subjects of each stratum, with its times and log cumulative hazards."""
-        for rows, position in self._assign(strata, count):
-            yield torch.from_numpy(rows), *self._stratum(position)
+        for rows, position in self.by_stratum(strata, count):
+            yield rows, *self._stratum(position)
 
     def _stratum(self, position: int) -> tuple[Tensor, Tensor]:
         span = slice(self.bounds[position], self.bounds[position + 1])
         return self.times[span], self.log_cumulative_hazard[span]
 
-    def _assign(self, strata: ArrayLike, count: int) -> list[tuple[Array, int]]:
+    def by_stratum(self, strata: ArrayLike, count: int) -> list[tuple[Tensor, int]]:
+        """Return the subjects of each stratum that has any, with its position."""
         if strata is None:
             if len(self.strata or ()) > 1:
                 raise InputError(
@@ -148,7 +150,7 @@ class Baseline:
                     "a subject.",
                     missing=["strata"],
                 )
-            return [(np.arange(count), 0)]
+            return [(torch.arange(count, device="cpu"), 0)]
         if self.strata is None:
             raise refusal(NO_STRATA)
         if not hasattr(strata, "keys") and to_array(strata).ndim == 0:
@@ -162,7 +164,8 @@ class Baseline:
                 f"hazard there. Use {listed(self.strata)}, or predict() for log-hazards.",
                 strata=unseen,
             )
-        return [(np.flatnonzero(codes == code), known[label]) for code, label in enumerate(labels)]
+        members = torch.from_numpy(codes.argsort(kind="stable")).split(np.bincount(codes).tolist())
+        return [(rows, known[label]) for rows, label in zip(members, labels, strict=True)]
 
 
 def _reached(steps: Tensor, logs: Tensor, times: Tensor) -> Tensor:
