@@ -6,7 +6,7 @@ import numpy as np
 
 import torchpic
 
-SIZES = (2_000, 20_000, 200_000)
+SIZES = {2: (2_000, 20_000, 200_000), 5: (2_000, 20_000)}
 
 
 def seconds(n: int, causes: int) -> float:
@@ -25,8 +25,8 @@ def seconds(n: int, causes: int) -> float:
 
 
 if __name__ == "__main__":
-    for causes in (2, 5):
-        timings = [seconds(n, causes) for n in SIZES]
-        for n, timing in zip(SIZES, timings, strict=True):
+    for causes, sizes in SIZES.items():
+        timings = [seconds(n, causes) for n in sizes]
+        for n, timing in zip(sizes, timings, strict=True):
             ratio = timing / timings[0]
             print(f"{causes} causes, n = {n:,}: {timing:.3f} s, {ratio:.1f} times the first")

@@ -16,7 +16,7 @@ from torchpic.data.cohort.join import id_names, join_features, pair_samples
 from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
 from torchpic.data.cohort.orient import feature_names, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
-from torchpic.data.cohort.samples import chosen_samples, warn_of_normal_tissue
+from torchpic.data.cohort.samples import samples_in_use
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.encoder import Encoder
@@ -96,9 +96,7 @@ def read_subjects(
         features = {*encoder.columns, *by}
         id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
     ids = main.ids(id_at)
-    is_row_kept, is_sample_kept = chosen_samples(
-        ids, None if joined is None else joined.own_ids, settings, notes
-    )
+    is_row_kept, is_sample_kept = samples_in_use(main, ids, joined, settings, notes)
     called = np.where(ids != "", ids, main.row_names())
     is_row_kept = with_tumor(main, called, chosen.among(is_row_kept, called, "row", notes), notes)
     is_row_kept = with_types(layers, called, is_row_kept, settings.missing_types, "subject", notes)
@@ -121,8 +119,6 @@ def read_subjects(
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
         first = settle_repeats(groups, ids[rows], labels, {}, settings.repeated, notes)
-        # Under a patient's id, nothing else would show which tissue was scored.
-        warn_of_normal_tissue(labels if settings.repeated == "mean" else labels[first], notes)
         if settings.repeated == "mean" and needed:
             frame = averaged(frame, groups, notes)
         else:
@@ -134,6 +130,7 @@ def read_subjects(
         )
         notes.add("repeated_ids", message, rows=extra)
     _note_gaps(frame, ids[rows], notes)
+    notes.attach_doubts(frame)
     return Subjects(
         features=frame,
         ids=ids[rows].astype(str),
