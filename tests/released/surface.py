@@ -14,7 +14,10 @@ from torchpic.cli import main
 
 MODULES = ("", ".data", ".lightning", ".metrics", ".report", ".sklearn", ".studies")
 STUDIES = ("pivotality", "phase-transition", "cohorts", "pbc")
-COMMANDS = ("fit", "predict", "screen", "compare", *(f"study {name}" for name in STUDIES))
+COMMANDS = (
+    *("inspect", "fit", "predict", "visits", "screen", "compare", "gpu"),
+    *(f"study {name}" for name in STUDIES),
+)
 
 
 def arguments(function):
@@ -42,7 +45,7 @@ def attributes(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
     members = {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_"}
     return {
-        name: arguments(member) if inspect.isroutine(member) else None
+        name: arguments(member) if inspect.isroutine(member) and callable(member) else None
         for name, member in members.items()
     }
 
@@ -70,12 +73,12 @@ def flags(command):
 
 def yaml_defaults(command):
     """Return each YAML key, dotted, with its default."""
-    if command == "predict":
+    if command in ("inspect", "predict", "gpu"):
         return {}
 
     def flat(settings, prefix=""):
         for key, value in settings.items():
-            if key in ("model", "data") and not prefix:
+            if key in ("model", "data", "cv", "report") and not prefix:
                 yield from flat(value, f"{key}.")
             elif key != "trainer":  # Those keys are Lightning's promise.
                 yield f"{prefix}{key}", value

@@ -1,0 +1,57 @@
+# torchpic==0.2.0
+seed: 0
+alpha: 0.05
+n_draws: 99
+methods:
+- pic-scad
+- cox-bh
+'null': pivotal
+sampler: auto
+dip: true
+folds: 10
+max_steps: 50
+fdr: 0.05
+splits: 3
+test_share: 0.3
+data:
+  path: cohort.csv
+  id: null
+  features_path: null
+  features_id: null
+  features_in: auto
+  samples_path: null
+  keep_samples: null
+  repeated: refuse
+  types: null
+  tumors: primary
+  missing_types: drop
+  mutation_classes: null
+  sequenced_path: null
+  sheet: null
+  key: null
+  sep: null
+  decimal: null
+  encoding: null
+  header_row: null
+  na_values: null
+  where: null
+  levels: null
+  time: days
+  event: died
+  event_values: null
+  causes: null
+  blank_event: missing
+  start: null
+  date_format: null
+  strata: null
+  weight: null
+  entry: null
+  subject: null
+  patient: null
+  include: null
+  exclude:
+  - ending
+  clinical: null
+  categorical: null
+  censor_at: null
+  min_carriers: null

@@ -1,0 +1,158 @@
+# torchpic 0.2.0
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  backbone: null
+  freeze_backbone: false
+  backbone_epochs: null
+  training: null
+  holdout: 0.3
+  risk_sets: auto
+  backbone_lr: null
+  optimizer: null
+  scheduler: null
+  patience: auto
+  inner_share: 0.15
+  groups: null
+  blocks: null
+  smooth: null
+  interactions: null
+  gene_sets: null
+  ties: breslow
+  unpenalized: null
+  device: null
+  memory_gb: null
+  'null': auto
+  sampler: auto
+  n_draws: 99
+  seed: 0
+  alpha: 0.05
+  penalty: scad
+  concavity: null
+  refine: false
+  dip: true
+  early_stop: false
+  predictor: null
+  check_data: true
+  max_iter: 500
+  tol: 1.0e-09
+  lam: null
+data:
+  path: cohort.csv
+  batch_size: null
+  val_share: 0.2
+  val_path: null
+  refit_share: 0.0
+  seed: 0
+  slides_path: null
+  slide: null
+  slides_key: null
+  missing_slides: refuse
+  val_slides_path: null
+  num_workers: null
+  id: null
+  features_path: null
+  features_id: null
+  features_in: auto
+  samples_path: null
+  keep_samples: null
+  repeated: refuse
+  types: null
+  tumors: primary
+  missing_types: drop
+  mutation_classes: null
+  sequenced_path: null
+  sheet: null
+  key: null
+  sep: null
+  decimal: null
+  encoding: null
+  header_row: null
+  na_values: null
+  where:
+    age:
+      at_least: 42
+  levels:
+    grade:
+      low:
+      - I
+      - II
+      high: III
+  time: days
+  event: died
+  event_values: null
+  causes: null
+  blank_event: missing
+  start: null
+  date_format: null
+  strata: null
+  weight: null
+  entry: null
+  subject: null
+  patient: null
+  include: null
+  exclude:
+  - ending
+  clinical: null
+  categorical: null
+  censor_at: 300.0
+  min_carriers: null
+  transform:
+    marker: log
+    g2: rank_normal
+  min_variance: null
+  top_variance: 7
+  max_missing: null
+  pool_rare: null
+  reference:
+    site: south
+out: runs/prepared
+ckpt_path: null
+cross_fit: null
+cv:
+  folds: 0
+  repeats: 1
+report:
+  horizon: null
+  figures: false
