@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import read, save, told
+from torchpic.data import Encoder, Preparation, read_subjects
 from torchpic.messages import InputError, PICWarning
 
 STAGES = ["Stage IA", "STAGE IB", "Stage I", "Stage IIA", "Stage IIIC", "Stage IV", "Stage X", None]
@@ -34,7 +35,8 @@ def patients(n=48):
         ({"age": {"at_least": 55, "below": 70}}, "55 <= age < 70"),
         ({"age": {"above": 55, "or_missing": True}}, "not age <= 55"),
         ({"stage": ["I", "stage iv"], "treated": "No"}, "merged in ['I', 'IV'] & treated == 'No'"),
-        ({"stage": {"not": "Stage I?"}}, "stage in ['Stage I', 'Stage IIA', 'Stage IIIC']"),
+        ({"stage": {"not": "Stage I?"}}, "merged in ['II', 'III', 'IV'] | stage == 'Stage I'"),
+        ({"stage": "Stage I*"}, "merged == 'I'"),
     ],
 )
 def test_conditions_keep_the_rows_that_pandas_keeps(tmp_path, where, query):
@@ -73,11 +75,68 @@ def test_censoring_keeps_an_event_at_the_horizon_and_drops_later_entries():
     assert "Dropped 9 subjects entering at or after 30" in told(cohort)
 
 
-def test_a_misspelt_value_gets_a_warning():
-    with pytest.warns(PICWarning, match="'Stage 4', which 'stage' never holds"):
-        read(patients(), where={"stage": {"not": "Stage 4"}})
-    with pytest.warns(PICWarning, match="lists 'Stage 1B'.* and not .*'STAGE IB'"):
-        read(patients(), levels={"stage": {"I": ["Stage IA", "Stage 1B"]}})
+def test_a_level_that_nobody_has_is_only_told():
+    with pytest.warns(PICWarning, match="'Stage IIB', which 'stage' never holds"):
+        assert len(read(patients(), where={"stage": ["Stage IIA", "Stage IIB"]})) == 6
+    with pytest.warns(PICWarning, match="lists 'Stage IC'.* and not .*'STAGE IB'"):
+        read(patients(), levels={"stage": {"I": ["Stage IA", "Stage IC"]}})
+
+
+def merged(cells, merges):
+    frame = patients().assign(c=np.resize(cells, 48))
+    return read(frame, levels={"c": merges}).features["c"].tolist()[: len(cells)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "merges", "expected"),
+    [
+        (["IA", "IIA", "IIIC1", "IVB"], {k: f"{k}*" for k in ("I", "II", "III", "IV")}, None),
+        (["pIA", "pIIB", "pIIIA", "pIV"], {k: f"*{k}*" for k in ("I", "II", "III", "IV")}, None),
+        (["1a", "2", "10", "10b"], {"low": ["1*", 2], "high": "10*"}, "low low high high"),
+        (["Stage IA", "Stage IVA"], {"early": "Stage I*", "late": "*"}, "early late"),
+        (["C50.1", "C34", "C61"], {"breast": "C5*", "lung": "C3*"}, "breast lung C61"),
+        (["Adenoma", "Adenosquamous"], {"a": "Adeno*", "b": "Adenosq*"}, "a b"),
+        (["Positive", "Negative"], {"p": "Posit*", "n": "Negati*"}, "p n"),
+        (["AA", "Aa", "aa"], {"carrier": ["AA", "Aa"]}, "carrier carrier aa"),
+        (["Ca", "CA"], {"calcium": "Ca", "state": "CA"}, "calcium state"),
+    ],
+)
+def test_patterns_place_each_value_rightly(cells, merges, expected):
+    assert merged(cells, merges) == (expected.split() if expected else [*merges])
+
+
+@pytest.mark.parametrize(
+    ("cells", "merges"),
+    [
+        (["Stage IA", "Stage IVA"], {"I": ["STAGE I*"], "IV": ["STAGE IV"]}),
+        (["IA", "IIA"], {"I": ["I*"]}),
+        (["IA", "II"], {"I": ["I?"]}),
+        (["Stage I", "Stage III"], {"I": ["*I"]}),
+        (["Stage IA", "Stage I/II NOS"], {"I": ["Stage I*"], "II": ["Stage II*"]}),
+        (["grade 1a", "grade 10"], {"low": ["grade 1*"], "high": ["*"]}),
+        (["adenoma", "adenosquamous"], {"a": ["*adeno*"], "s": ["*squamous*"]}),
+    ],
+)
+def test_a_value_that_patterns_could_misplace_is_refused_until_it_is_listed(cells, merges):
+    training = pd.DataFrame({"c": [cells[0], "else"]})
+    encoder = Encoder.fit(training, Preparation(levels={"c": merges}))
+    new = pd.DataFrame({"c": cells[1:]})
+    for door in (
+        lambda: merged(cells, merges),
+        lambda: encoder.transform(new, unseen="mean"),
+        lambda: read_subjects(new, encoder, levels={"c": merges}),
+    ):
+        with pytest.raises(InputError, match=f"List '{cells[1]}' in full"):
+            door()
+    assert merged(cells, merges | {"right": cells[1]})[1] == "right"
+
+
+def test_a_condition_does_not_take_grade_10_for_grade_1():
+    frame = patients().assign(grade=["1a", "1b", "10", "2a"] * 12)
+    with pytest.raises(InputError, match=r"fits '10' of 'grade' with '1\*'"):
+        read(frame, where={"grade": "1*"})
+    assert len(read(frame, where={"grade": ["1a", "1b"]}, categorical="grade")) == 24
+    assert len(read(frame, where={"grade": ["1*", 10]}, categorical="grade")) == 36
 
 
 @pytest.mark.parametrize(
@@ -90,6 +149,9 @@ def test_a_misspelt_value_gets_a_warning():
         ({"where": {"age": {"is": {"class_path": "os.getcwd"}}}}, "Give a value"),
         ({"where": {"agee": 1}}, "Did you mean 'age'"),
         ({"where": {"treated": "maybe"}}, "No row .* it holds 'No', 'Yes'"),
+        ({"where": {"stage": {"not": "Stge IV"}}}, "Did you mean 'Stage IV'"),
+        ({"levels": {"stage": {"I": ["Stage IA", "StageIB"]}}}, "lists 'StageIB'"),
+        ({"levels": {"treated": ["Yes", "YES"]}}, "in two levels"),
         ({"where": {"stage": {"above": 1}}}, "where a number is needed"),
         ({"levels": {"stage": {1: [1, 2], 2: [3]}}}, "'2' of 'stage' in two levels"),
         ({"levels": {"stage": {"a": "Stage I*", "b": "*tage IA"}}}, "go into 'a', 'b'"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Texts, level_key, mapped, to_category
+from torchpic.data.cells import check_case_is_clear, level_key, mapped, to_category
 from torchpic.data.clinical import merge
 from torchpic.data.guards.ids import is_mostly_distinct
 from torchpic.data.io import limits
@@ -15,8 +15,9 @@ from torchpic.data.io.columns import Columns
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex
 from torchpic.data.notes import Notes
+from torchpic.data.patterns import is_pattern
 from torchpic.data.preparation import Preparation, Scopes
-from torchpic.data.rules import closeness
+from torchpic.data.rules import chosen_by
 from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
 
 OTHER = "Other"
@@ -75,6 +76,8 @@ def learn_categories(
             texts = merge(name, table.text(place), merges[at], notes)
             coded[at] = to_category(texts, [*merges[at], *order])
         elif place in table.categories or table.is_wordy(place) or at in references:
+            if scopes.is_strict:
+                check_case_is_clear(name, table.text(place), order)
             coded[at] = to_category(table.text(place), order)
     is_coded, pooled = np.isin(np.arange(len(columns.names)), [*coded]), {}
     for _, own, least in scopes.groups("pool_rare", preparation.pool_rare, is_coded, is_coded):
@@ -106,9 +109,13 @@ def _by_position(name: str, given: Mapping[str, Any] | None, scopes: Scopes) -> 
     return found
 
 
-def _is_level(wanted: str, level: str) -> bool:
+def _named_levels(wanted: str | None, levels: list[str]) -> set[str]:
+    if wanted is None:
+        return set()
+    if is_pattern(wanted):
+        return {wanted} & {*levels}
     # YAML may have made yes or no of a column's true or false.
-    return closeness({"yes": True, "no": False}.get(wanted, wanted), level) == np.inf
+    return chosen_by({"yes": True, "no": False}.get(wanted, wanted), levels).sure
 
 
 def _pooled(
@@ -118,10 +125,11 @@ def _pooled(
     counts = np.bincount(category.codes[category.codes >= 0], minlength=len(levels))
     sizes = counts / max(counts.sum(), 1) if least < 1 else counts
     other = next((level for level in levels if level_key(level) == level_key(OTHER)), OTHER)
+    kept = {other, *_named_levels(reference, levels)}
     rare = [
         level
         for level, size in zip(levels, sizes, strict=True)
-        if size < least and level != other and not (reference and _is_level(reference, level))
+        if size < least and level not in kept
     ]
     if not rare:
         return category, []
@@ -133,24 +141,19 @@ def _pooled(
     notes.add("pooled_levels", text, column=name, levels=rare, rule=f"{few} subjects")
     texts = np.array([*levels, ""], dtype=object)[category.codes]
     order = [level for level in levels if level != other]
-    return to_category(pool(texts, rare, other), order), rare
-
-
-def pool(texts: Texts, rare: list[str], other: str = OTHER) -> Texts:
-    """Return a column with these levels pooled."""
-    keys = set(map(level_key, rare))
-    return mapped(lambda cell: other if level_key(cell) in keys else cell, texts)
+    return to_category(mapped(lambda cell: other if cell in rare else cell, texts), order), rare
 
 
 def _with_reference(
     name: str, category: "pd.Categorical[str]", wanted: str, is_strict: bool
 ) -> "pd.Categorical[str]":
     levels = list(category.categories)
-    if is_strict and not any(_is_level(wanted, level) for level in levels):
+    named = _named_levels(wanted, levels)
+    if is_strict and not named:
         text = (
             f"{option_name('data.reference')} is {wanted!r} for {name!r}, but no subject has that "
             f"level.{nearest_hint(wanted, levels)} Choose from {listed(levels, 12)}, as they are "
             f"after any {option('data.levels')}."
         )
         raise InputError("unknown_level", text, column=name, level=wanted)
-    return category.reorder_categories(sorted(levels, key=lambda one: not _is_level(wanted, one)))
+    return category.reorder_categories(sorted(levels, key=lambda level: level not in named))

@@ -4,7 +4,7 @@ import re
 import string
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from torchpic.data.remedies import setting
+from torchpic.messages import InputError, listed
 
 Texts = NDArray[Any]
 Floats = NDArray[np.float64]
@@ -55,8 +58,12 @@ NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {ord("−"): ord(
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\ufeff\u200b\u200e\u200f\u2060\xad]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _WHOLE_WITH_POINT = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
-# AA, Aa and aa are three genotypes; II and ii are one stage.
-_GENOTYPE = re.compile(r"([a-hj-z])/?\1", re.IGNORECASE)
+# A letter, or a genotype such as Aa or AaBb. I and II are stages.
+_SYMBOL = re.compile(r"[a-hj-z]|(?:([a-hj-z])/?\1)+")
+# Initials of sex, yes and no, true and false, side and sign, and a tick; each may have U beside it.
+_ANSWERS = ("f", "m", "fm", "y", "n", "ny", "ft", "lr", "np", "x")
+# The share of a letter's cells up to which another case is a slip of typing.
+_SLIPS = 0.2
 
 
 def tidy(cell: str) -> str:
@@ -107,9 +114,14 @@ def is_plain_number(text: str) -> bool:
 def level_key(text: str) -> str:
     """Return what the spellings of one level have in common.
 
-    >>> level_key("Male"), level_key("2.0"), level_key("02"), level_key("Aa")
-    ('male', '2', '2', 'Aa')
+    >>> level_key("Male"), level_key("2.0"), level_key("02")
+    ('male', '2', '2')
     """
+    return spelling_key(text).casefold()
+
+
+def spelling_key(text: str) -> str:
+    """Return ``level_key`` in the text's own letter case."""
     text = text if text.isascii() else text.translate(NARROW)
     if text.endswith(".") and text[-2:-1].isalpha():
         text = text[:-1]
@@ -117,12 +129,86 @@ def level_key(text: str) -> str:
         text = whole[1]
     if text.isascii() and text.isdigit():
         return text.lstrip("0") or "0"
-    return text if _GENOTYPE.fullmatch(text) else text.casefold()
+    return text
 
 
 def wildcard(pattern: str) -> str:
     """Translate a pattern to a regular expression. Only * and ? are wild: names have brackets."""
     return re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+
+
+def _by_level(spellings: Iterable[str]) -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {}
+    for text in spellings:
+        if text and level_key(text) not in UNKNOWN:
+            found.setdefault(level_key(text), set()).add(spelling_key(text))
+    return found
+
+
+def _symbols_in_two_cases(levels: dict[str, set[str]]) -> list[set[str]]:
+    """Return the spellings of each such symbol, unless the column shows that case means nothing."""
+    varied = [key for key, spellings in levels.items() if len(spellings) > 1]
+    is_answer = "".join(sorted(levels.keys() - {"u"})) in _ANSWERS
+    if is_answer or not all(map(_SYMBOL.fullmatch, varied)):
+        return []
+    return [levels[key] for key in varied]
+
+
+def is_case_kept(spellings: Iterable[str], order: Collection[str] = ()) -> bool:
+    """Say whether a column holds alleles or genotypes, which only letter case tells apart.
+
+    Args:
+        order: The levels, where the user, the file or a model lists them.
+
+    >>> is_case_kept(["A", "a"]), is_case_kept(["M", "m", "F"]), is_case_kept(["Lung", "lung"])
+    (True, False, False)
+    """
+    if _symbols_in_two_cases(_by_level(order)):
+        return True
+    levels = _by_level([*spellings, *order])
+    if not (symbols := _symbols_in_two_cases(levels)):
+        return False
+    has_one_locus = sum(len(key) < 4 or bool(_SYMBOL.fullmatch(key)) for key in levels) == 1
+    has_heterozygote = any(
+        not text.islower() and not text.isupper() for spelt in symbols for text in spelt
+    )
+    return has_one_locus or has_heterozygote
+
+
+def check_case_is_clear(column: str, texts: Texts, order: Collection[str] = ()) -> None:
+    """Refuse letters in two cases that could as well be slips of typing as different alleles."""
+    counts = Counter(texts)
+    symbols = _symbols_in_two_cases(_by_level(counts))
+    # No locus has three pairs of alleles.
+    if not 0 < len(symbols) < 3 or is_case_kept(counts, order):
+        return
+    for spelt in symbols:
+        sizes = [sum(n for text, n in counts.items() if spelling_key(text) == s) for s in spelt]
+        if min(sizes) > max(1, _SLIPS * sum(sizes)):
+            apart = sorted(set(counts) - {""})
+            merged = list(to_category(texts).categories)
+            message = (
+                f"Column {column!r} holds {listed(sorted(spelt))}, which could be one level or "
+                f"two. Set {setting('levels', {column: merged})} if letter case means nothing, or "
+                f"{setting('levels', {column: apart})} if it does."
+            )
+            raise InputError("unclear_case", message, column=column, levels=apart)
+
+
+def find_levels(texts: Collection[str], levels: Sequence[str]) -> list[int | None]:
+    """Return the position of the level that each cell spells, if any."""
+    exact = {spelling_key(level): at for at, level in enumerate(levels)}
+    folded = {level_key(level): at for at, level in enumerate(levels)}
+    has_alleles, may_have_genotypes = is_case_kept((), levels), is_case_kept(texts, levels)
+
+    def find(text: str) -> int | None:
+        if spelling_key(text) in exact:
+            return exact[spelling_key(text)]
+        key = level_key(text)
+        is_allele = has_alleles or (may_have_genotypes and len(key) > 1)
+        return None if is_allele and _SYMBOL.fullmatch(key) else folded.get(key)
+
+    return [find(text) for text in texts]
 
 
 def _natural_order(level: str) -> list[tuple[float, str]]:
@@ -137,16 +223,21 @@ def to_category(texts: Texts, order: Iterable[str] = ()) -> "pd.Categorical[str]
 
     Spellings of one level take the commonest. Levels follow ``order``, then sort naturally.
     """
-    counts = Counter(texts)
+    counts, order = Counter(texts), list(order)
     counts.pop("", None)
+    has_alleles = is_case_kept(counts, order)
+
+    def key_of(text: str) -> str:
+        is_allele = has_alleles and _SYMBOL.fullmatch(level_key(text))
+        return spelling_key(text) if is_allele else level_key(text)
+
     spelling: dict[str, str] = {}
     for text in sorted(counts, key=lambda text: (-counts[text], text)):
-        spelling.setdefault(level_key(text), text)
-    given = [level_key(level) for level in order]
+        spelling.setdefault(key_of(text), text)
     rest = sorted(spelling, key=lambda key: (_natural_order(key), key))
-    keys = [key for key in dict.fromkeys(given + rest) if key in spelling]
+    keys = [key for key in dict.fromkeys([*map(key_of, order), *rest]) if key in spelling]
     position = {key: code for code, key in enumerate(keys)}
-    code_of = {text: position[level_key(text)] for text in counts}
+    code_of = {text: position[key_of(text)] for text in counts}
     codes = [code_of.get(text, -1) for text in texts]
     return pd.Categorical.from_codes(codes, pd.Index([spelling[key] for key in keys], dtype=object))
 

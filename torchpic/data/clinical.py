@@ -10,7 +10,8 @@ from torchpic.data.cells import Floats, Mask, Texts, mapped, to_category
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, named_columns
-from torchpic.data.rules import BOUNDS, Value, closeness, merged_level, spelt
+from torchpic.data.patterns import is_slip
+from torchpic.data.rules import BOUNDS, Value, chosen_by, merged_levels, spelt
 from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
 
 Merges = Mapping[str, Sequence[Value]]
@@ -89,22 +90,45 @@ def _tested(
             numbers = raw.numbers(at)
             is_gap, meets = is_gap | np.isnan(numbers), meets & BOUNDS[test](numbers, given)
         elif test in ("is", "not"):
-            fits = [_fitting(value, forms[0]) | _fitting(value, forms[1]) for value in given]
-            meets &= np.any(fits, axis=0) == (test == "is")
-            unused = [spelt(v) for v, found in zip(given, fits, strict=True) if not found.any()]
+            chosen = _chosen_cells(raw.names[at], given, {*forms[0], *forms[1]})
+            every = set().union(*chosen)
+            fits = np.array([not every.isdisjoint(pair) for pair in zip(*forms, strict=True)], bool)
+            meets &= fits == (test == "is")
+            unused = [spelt(value) for value, cells in zip(given, chosen, strict=True) if not cells]
             if unused and notes is not None:
-                levels = _levels(forms[1])
-                text = (
-                    f"{option_name('data.where')} names {listed(unused)}, which {raw.names[at]!r} "
-                    f"never holds.{nearest_hint(unused[0], levels)} It holds {listed(levels)}."
-                )
-                notes.warn("unused_value", text, column=raw.names[at], values=unused)
+                others = {*forms[0][~fits], *forms[1][~fits]} - {""}
+                _note_unused(raw.names[at], unused, _levels(forms[1]), others, notes)
     return is_gap, meets
 
 
-def _fitting(value: Value, texts: Texts) -> Mask:
-    fits = {cell: bool(cell and closeness(value, cell)) for cell in set(texts)}
-    return np.array([fits[cell] for cell in texts], dtype=bool)
+def _chosen_cells(column: str, values: Sequence[Value], cells: set[str]) -> list[set[str]]:
+    """Return the cells that each value of a condition chooses."""
+    choices = [chosen_by(value, cells, [*map(spelt, values)]) for value in values]
+    settled = set().union(*(choice.sure for choice in choices))
+    for value, choice in zip(values, choices, strict=True):
+        if doubtful := sorted(choice.doubtful - settled):
+            text = (
+                f"{option_name('data.where')} fits {listed(doubtful)} of {column!r} with "
+                f"{value!r}, but only in part of the number. In place of that pattern, list the "
+                f"values that you mean, of {listed([*sorted(choice.sure), *doubtful], 30)}."
+            )
+            raise InputError("unclear_level", text, column=column, value=doubtful[0])
+    return [choice.sure for choice in choices]
+
+
+def _note_unused(
+    column: str, unused: list[str], levels: list[str], others: set[str], notes: Notes
+) -> None:
+    """Refuse a value that seems meant for another. A level that nobody has does no harm."""
+    meant = sorted(cell for cell in others if any(is_slip(value, cell) for value in unused))
+    text = (
+        f"{option_name('data.where')} names {listed(unused)}, which {column!r} never holds."
+        f"{nearest_hint(unused[0], meant)} It holds {listed(levels)}."
+    )
+    if meant:
+        text += " Correct the value, or take it out."
+        raise InputError("unused_value", text, column=column, values=unused)
+    notes.warn("unused_value", text, column=column, values=unused)
 
 
 def _opposite(tests: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,7 +181,7 @@ def merge(
     Args:
         must_fit: Whether to speak up if the listed values seem to be another column's or misspelt.
     """
-    found = {cell: merged_level(column, cell, merges) for cell in set(texts)}
+    found = merged_levels(column, set(texts), merges)
     if notes is not None:
         cells = _levels(texts)
         _note_merges(column, {cell: found[cell] for cell in cells}, merges, notes)
@@ -188,15 +212,15 @@ def _check_fit(
         spelt(old)
         for new, olds in merges.items()
         for old in olds
-        if not any(closeness(old, cell) or cell == new for cell in cells)
+        if new not in cells and not chosen_by(old, cells).sure
     ]
     if not unused or not others:
         return
     text = (
         f"{option_name('data.levels')} lists {listed(unused)}, which {column!r} never holds, and "
-        f"not {listed(others)}, which it does. Check the spelling."
+        f"not {listed(others)}, which it does. Correct them, or take them out."
     )
-    if len(others) == len(cells):
+    if len(others) == len(cells) or any(is_slip(old, cell) for old in unused for cell in others):
         raise InputError("unused_value", text, column=column, values=unused)
     notes.warn("unused_value", text, column=column, values=unused)
 

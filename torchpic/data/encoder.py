@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchpic.data.categories import OTHER, learn_categories, pool, without_labels
-from torchpic.data.cells import Floats, Positions, Texts, as_slice, level_key
+from torchpic.data.categories import OTHER, learn_categories, without_labels
+from torchpic.data.cells import Floats, Positions, Texts, as_slice, find_levels
 from torchpic.data.clinical import merge
 from torchpic.data.counts import are_counts, sampled
 from torchpic.data.io import limits
@@ -20,6 +20,7 @@ from torchpic.data.io.names import NameIndex
 from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
 from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
+from torchpic.data.remedies import including
 from torchpic.data.steps import ENCODED, PREPARED, Steps
 from torchpic.messages import (
     InputError,
@@ -28,7 +29,6 @@ from torchpic.messages import (
     counted,
     listed,
     nearest_hint,
-    option,
     option_name,
     warn,
 )
@@ -311,14 +311,14 @@ class Encoder:
         return self._means[self._positions(names)]
 
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
-        known = {level_key(level): code for code, level in enumerate(self.levels[source])}
         if source in self._steps.merges:
             column = merge(source, column, self._steps.merges[source])
-        if has_pool := source in self._steps.pooled:
-            column = pool(column, self._steps.pooled[source])
-        instead = known[level_key(OTHER)] if has_pool else np.nan
+        levels, has_pool = self.levels[source], source in self._steps.pooled
+        pool = find_levels([OTHER], levels)[0] if has_pool else None
         codes, texts = pd.factorize(column)
-        if new := [text for text in texts if text and level_key(text) not in known]:
+        known = [*levels, *self._steps.pooled.get(source, ())]
+        places = find_levels([*texts], known)
+        if new := [text for text, at in zip(texts, places, strict=True) if text and at is None]:
             row = int(np.argmax(column == new[0])) + 1
             problem = (
                 f"Column {source!r} holds {listed(new)} (first in subject {row}), which training "
@@ -330,7 +330,11 @@ class Encoder:
                 raise InputError("unseen_level", message, **facts)
             done = "pooled with the rare ones" if has_pool else "imputed as missing"
             warn(Note("unseen_level", f"{problem} It was {done}.", **facts))
-        return np.array([known.get(level_key(t), instead) if t else np.nan for t in texts])[codes]
+        found = [
+            None if not text else pool if at is None or at >= len(levels) else at
+            for text, at in zip(texts, places, strict=True)
+        ]
+        return np.array(found, dtype=np.float64)[codes]
 
     def _positions(self, names: Iterable[str]) -> list[int]:
         try:
@@ -365,8 +369,8 @@ class Encoder:
             position = index.find(name)
             if position is None:
                 message = (
-                    f"There is no feature {name!r}.{nearest_hint(name, choices)} If the file has "
-                    f"it but it was left out, name it in {option('data.include')}."
+                    f"There is no feature {name!r}.{nearest_hint(name, choices)} If it was left "
+                    f"out of a file, set {including(name)}; if of a frame, make it a category."
                 )
                 raise InputError("unknown_feature", message, column=name)
             found = index.names[position]

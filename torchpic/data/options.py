@@ -127,7 +127,8 @@ class FileOptions:
             The tests are is, not, above, at_least, below, at_most and or_missing.
         levels: Each of these columns' levels in order, or each new level with the values and
             patterns that it merges, as in {STAGE: {I: [IA, IB], II: [IIA, IIB]}}. The first is the
-            reference, and a level named NA is missing.
+            reference, and a level named NA is missing. No pattern cuts a stage or a grade in two:
+            I* fits IA, but not IVA.
     """
 
     id: str | None = None

@@ -3,12 +3,13 @@
 import numbers
 import operator
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from torchpic.data.cells import MISSING, as_text, is_plain_number, level_key, wildcard
+from torchpic.data.cells import MISSING, as_text, is_case_kept, wildcard
+from torchpic.data.patterns import Choice, choose, is_pattern, value_key
 from torchpic.messages import InputError, listed, nearest_hint, option_name
 
 # Spelt out, since jsonargparse would import a class that a value of any type named.
@@ -33,21 +34,16 @@ def spelt(value: Value) -> str:
     return _TRUTHS[value][0] if isinstance(value, bool) else as_text(value)
 
 
-def _key(text: str) -> str:
-    return repr(float(text) + 0) if is_plain_number(text) else level_key(text)
+def chosen_by(value: Value, cells: Collection[str], listed_too: Collection[str] = ()) -> Choice:
+    """Match a value against the different cells of a column, as ``choose`` does.
 
-
-def closeness(value: Value, cell: str) -> float:
-    """Say how well a value fits a cell: 0 if not, and more the longer a pattern; most if equal.
-
-    >>> closeness("Stage II*", "STAGE IIB"), closeness(2, "2.0"), closeness("I", "II")
-    (9, inf, 0)
+    >>> chosen_by(True, ["Yes", "No"]).sure, chosen_by(2, ["2.0", "20"]).sure
+    ({'Yes'}, {'2.0'})
     """
-    if _key(cell) in map(_key, _TRUTHS[value] if isinstance(value, bool) else [spelt(value)]):
-        return np.inf
-    if isinstance(value, str) and re.fullmatch(wildcard(spelt(value)), cell, re.IGNORECASE):
-        return 1 + len(spelt(value).replace("*", ""))
-    return 0
+    if not isinstance(value, bool):
+        return choose(spelt(value), cells, listed_too)
+    keys = set(map(value_key, _TRUTHS[value]))
+    return Choice({cell for cell in cells if value_key(cell) in keys}, set(), set())
 
 
 def by_column(name: str, given: Any, example: str) -> dict[str, Any]:
@@ -119,27 +115,62 @@ def check_levels(given: Any) -> dict[str, dict[str, list[Value]]]:
 def _check_one_level_each(column: str, merges: Mapping[str, Sequence[Value]]) -> None:
     """A new level holds its own name too, so that merging twice is merging once."""
     owners: dict[str, str] = {}
+    # A word in two cases can go into two levels, but only alleles can name two.
+    has_alleles = is_case_kept((), merges)
+    names: dict[str, str] = {}
     for new, olds in merges.items():
+        twin = names.setdefault(value_key(new, keeps_case=has_alleles), new)
         for old in (new, *map(spelt, olds)):
-            if (first := owners.setdefault(_key(old), new)) != new:
+            first = owners.setdefault(value_key(old, keeps_case=True), twin)
+            if first != new:
                 raise _refusal(
                     "levels",
                     f"has {old!r} of {column!r} in two levels, {first!r} and {new!r}. List each "
-                    "value once, and name no level after a value that goes into another.",
+                    "value once, and give no level the name of another, or of a value in another.",
                 )
 
 
-def merged_level(column: str, cell: str, merges: Mapping[str, Sequence[Value]]) -> str | None:
-    """Return the level that takes a cell in; empty if that means missing, ``None`` if none does."""
-    fits = {
-        new: np.inf if _key(new) == _key(cell) else max(closeness(old, cell) for old in olds)
-        for new, olds in merges.items()
-    }
-    best = [new for new, fit in fits.items() if fit == max(fits.values()) > 0]
-    if not cell or not best:
-        return None
-    if len(best) > 1:
-        raise _refusal(
-            "levels", f"lets {cell!r} of {column!r} go into {listed(best)}. List it in one of them."
-        )
-    return "" if best[0].casefold() in MISSING else best[0]
+def merged_levels(
+    column: str, cells: Collection[str], merges: Mapping[str, Sequence[Value]]
+) -> dict[str, str | None]:
+    """Return the level that takes each cell in; empty if that means missing, else ``None``."""
+    owners = [(old, new) for new, olds in merges.items() for old in (new, *olds)]
+    values = [spelt(old) for old, _ in owners]
+    choices = [chosen_by(old, cells, values) for old, _ in owners]
+    found: dict[str, str | None] = {}
+    for cell in sorted(cells):
+        fitting = [at for at, choice in enumerate(choices) if cell in choice.sure]
+        best = [
+            at for at in fitting if not any(_beats(values[k], values[at], cell) for k in fitting)
+        ]
+        levels = list(dict.fromkeys(owners[at][1] for at in best or fitting))
+        # The bare * takes the other stages, but a number that is cut in two stays in doubt.
+        cutting = [
+            value
+            for value, choice in zip(values, choices, strict=True)
+            if (cell in choice.other_stage and not fitting)
+            or (cell in choice.doubtful and all(values[at] == "*" for at in fitting))
+        ]
+        if len(levels) > 1 or cutting:
+            problem = (
+                f"fits {cell!r} of {column!r} with {cutting[0]!r}, but only in part of its number"
+                if cutting
+                else f"lets {cell!r} of {column!r} go into {listed(levels)}"
+            )
+            text = (
+                f"{option_name('data.levels')} {problem}. List {cell!r} in full under the level "
+                "that it belongs to, or write that level in the data."
+            )
+            raise InputError("unclear_level", text, column=column, value=cell)
+        found[cell] = None if not levels else "" if levels[0].casefold() in MISSING else levels[0]
+    return found
+
+
+def _beats(value: str, other: str, cell: str) -> bool:
+    """Say whether one of two values that fit a cell says more: in full, or within the other."""
+    if cell in (value, other) or not (is_pattern(value) or is_pattern(other)):
+        return value == cell != other
+    if not is_pattern(value) or not is_pattern(other):
+        return is_pattern(other)
+    is_within = re.fullmatch(wildcard(other), value, re.IGNORECASE) is not None
+    return is_within and value.casefold() != other.casefold()

@@ -14,6 +14,7 @@ from torchpic.data.cells import (
     Texts,
     as_text,
     as_texts,
+    check_case_is_clear,
     level_key,
     mapped,
     to_category,
@@ -124,7 +125,10 @@ class Table:
         """Return strata or cohorts, with one spelling for each. Several columns give one label."""
         parts = {}
         for name in self.named(names):
-            category = to_category(self.text(self.column(name, flag)))
+            at = self.column(name, flag)
+            order = self.categories.get(at, ())
+            check_case_is_clear(name, self.text(at), order)
+            category = to_category(self.text(at), order)
             spelt = [re.sub(r"^(\d+)\.0$", r"\1", level) for level in category.categories]
             parts[name] = np.array([*spelt, None], dtype=object)[category.codes]
         return np.array([label or "" for label in joined_strata(parts)], dtype=object)
@@ -189,6 +193,15 @@ class Table:
             row, column = np.argwhere(infinite)[0]
             what = f", which is {values[row, column]}. {remedy or na_remedy()}."
             raise self.refusal("infinite_value", rows[row], positions[column], what)
+
+    def with_missing(self, na_values: Sequence[object]) -> "Table":
+        """Return the table with further spellings of missing."""
+        if not na_values:
+            return self
+        table = replace(self)
+        table.set_missing(na_values)
+        table.na_values |= self.na_values
+        return table
 
     def set_missing(self, na_values: Iterable[object]) -> None:
         """Take these spellings, and these numbers, for missing values."""

@@ -1,0 +1,113 @@
+"""Which cells a value of ``where`` or ``levels`` chooses. Stage I* does not choose Stage IVA."""
+
+import difflib
+import re
+from collections.abc import Collection
+from itertools import pairwise
+from typing import NamedTuple
+
+from torchpic.data.cells import is_case_kept, is_plain_number, level_key, spelling_key, wildcard
+
+_NUMERAL = "(?:i{1,3}|iv|vi{0,3}|ix|xi{0,2})"
+# A Roman numeral or a range of them, as in Stage IVB, pIIA or I/II.
+_STAGE = re.compile(
+    rf"(?<![a-z])(?:stage|grade|y?[cpg])?({_NUMERAL}(?:[a-e]? ?(?:[-/–]|or|to) ?{_NUMERAL})*)"
+    r"[a-es]{0,2}(?![a-z])",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile("([0-9]+)")
+# Grades and scores end here. Larger numbers are mostly codes, whose first digits are a class.
+_GRADES = re.compile("(?<![0-9])1[0-2](?![0-9])")
+_GLUE = "\0"
+_NEAR = 0.82
+
+
+class Choice(NamedTuple):
+    """The cells of a column that a value fits.
+
+    Attributes:
+        sure: Those that it chooses.
+        doubtful: Those that it fits only by cutting a number in two, as 1* does 10.
+        other_stage: Those that it fits only by cutting a Roman numeral, as I* does IV.
+    """
+
+    sure: set[str]
+    doubtful: set[str]
+    other_stage: set[str]
+
+
+def is_pattern(value: str) -> bool:
+    """Say whether a value has a wild sign."""
+    return "*" in value or "?" in value
+
+
+def value_key(text: str, *, keeps_case: bool = False) -> str:
+    """Return what a value and the cells that are equal to it have in common."""
+    if is_plain_number(text):
+        return repr(float(text) + 0)
+    return spelling_key(text) if keeps_case else level_key(text)
+
+
+def choose(value: str, cells: Collection[str], levels: Collection[str] = ()) -> Choice:
+    """Match a value or a pattern against the different cells of a column.
+
+    Args:
+        levels: Any other values that are listed for the column.
+
+    >>> choose("I*", ["IA", "IVA"])
+    Choice(sure={'IA'}, doubtful=set(), other_stage={'IVA'})
+    >>> choose("1*", ["1a", "10"])
+    Choice(sure={'1a'}, doubtful={'10'}, other_stage=set())
+    """
+    named = [level for level in (value, *levels) if not is_pattern(level)]
+    keeps_case = is_case_kept(cells, named)
+    key = value_key(value, keeps_case=keeps_case)
+    equal = {cell for cell in cells if cell and value_key(cell, keeps_case=keeps_case) == key}
+    if not is_pattern(value):
+        return Choice(equal, set(), set())
+    flags = 0 if keeps_case else re.IGNORECASE
+    loosely, wholly = (re.compile(form(value), flags).fullmatch for form in (wildcard, _uncut))
+    fitted = {cell for cell in cells if cell and loosely(cell)} - equal
+    other_stage = {cell for cell in fitted if not wholly(_glued(cell, _STAGE))}
+    cut = {cell for cell in fitted - other_stage if not wholly(_glued(cell, _NUMBER))}
+    whole = fitted - other_stage - cut
+    # C5* is a class of codes, since it fits none whole.
+    doubtful = cut if whole else {cell for cell in cut if _GRADES.search(cell)}
+    return Choice(equal | whole | (cut - doubtful), doubtful, other_stage)
+
+
+def _glued(cell: str, token: re.Pattern[str]) -> str:
+    """Mark the places inside each token, at which a pattern may not turn wild."""
+    inside = {
+        at for found in token.finditer(cell) for at in range(found.start(1) + 1, found.end(1))
+    }
+    return "".join(_GLUE * (at in inside) + sign for at, sign in enumerate(cell))
+
+
+def _uncut(pattern: str) -> str:
+    """Translate a pattern to a regular expression for glued cells."""
+    forms = {"*": ".*", "?": f"[^{_GLUE}]"}
+    parts = [forms.get(pattern[0], re.escape(pattern[0]))]
+    for before, sign in pairwise(pattern):
+        turns = (before in forms) != (sign in forms)
+        parts.append(f"(?<!{_GLUE})(?!{_GLUE})" if turns else f"{_GLUE}?")
+        parts.append(forms.get(sign, re.escape(sign)))
+    return "".join(parts)
+
+
+def is_slip(value: str, cell: str) -> bool:
+    """Say whether a value that fits no cell seems to be meant for this one.
+
+    >>> is_slip("Femal", "Female"), is_slip("Normal", "Normal tissue"), is_slip("IIIC", "IIIB")
+    (True, True, False)
+    """
+    value, cell = level_key(value).replace("*", ""), level_key(cell)
+    # Another stage or grade is a level that these subjects happen to lack.
+    stems = [_STAGE.sub("#", re.sub(r"[0-9]+[a-e]?\b", "#", text)) for text in (value, cell)]
+    if stems[0] == stems[1] or value == cell:
+        return False
+    words = [set(re.findall(r"\w+", text)) for text in (value, cell)]
+    if cell.startswith(value) or value.startswith(cell) or words[0] <= words[1]:
+        return True
+    likeness = difflib.SequenceMatcher(None, value, cell).ratio()
+    return likeness > _NEAR or (len(value) > 3 and sorted(value) == sorted(cell))
