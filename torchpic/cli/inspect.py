@@ -21,7 +21,7 @@ from torchpic.cli._inspect_files import (
 )
 from torchpic.cli._paths import check_inputs_are_safe, data_name
 from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
-from torchpic.data.candidates import likely_outcomes, read_candidate
+from torchpic.data.candidates import likely_outcomes, odd_cells, read_candidate
 from torchpic.data.cells import Floats, Mask, Texts
 from torchpic.data.cohort.samples import barcode_pattern
 from torchpic.data.guards.ids import id_candidates, tcga_parts
@@ -82,8 +82,12 @@ def main(argv: Sequence[str]) -> None:
         if options.event is None and not likely_outcomes(table) and describe_matrix(table):
             return
 
-    outcome = _describe_endpoints(table, options, data)
     checks = []
+    candidates = _candidates(table, options)
+    if candidates and (odd := odd_cells(table, *candidates[0])):
+        table = _with_missing(table, odd, data)
+        checks.append(f"that {listed(odd)} in the endpoint's columns means missing")
+    outcome = _describe_endpoints(table, candidates, options, data)
     if outcome.event_values is not None:
         checks.append(f"that {listed(outcome.event_values)} in {outcome.event!r} is the event")
     data = {"path": path, "time": outcome.time, "event": outcome.event} | data
@@ -103,22 +107,37 @@ def main(argv: Sequence[str]) -> None:
     print(f"\n# {how}: torchpic fit --config {out or 'config.yaml'}\n{text}", end="")
 
 
-def _describe_endpoints(table: Table, options: ReadOptions, data: dict[str, Any]) -> Outcome:
-    """Print the candidates, and return the first that can be read."""
-    candidates = likely_outcomes(table)
+def _candidates(table: Table, options: ReadOptions) -> list[tuple[Outcome, ReadOptions]]:
+    """Return each likely endpoint with the options for it; first, any that the user names."""
+    found = likely_outcomes(table)
     if options.time is not None and options.event is not None:
-        others = [one for one in candidates if one.event != options.event]
-        candidates = [Outcome(options.time, options.event), *others]
+        others = [outcome for outcome in found if outcome.event != options.event]
+        found = [Outcome(options.time, options.event), *others]
+    plain = ReadOptions(blank_event=options.blank_event)
+    return [(outcome, options if outcome.event == options.event else plain) for outcome in found]
+
+
+def _with_missing(table: Table, values: Sequence[Any], data: dict[str, Any]) -> Table:
+    data["na_values"] = list(dict.fromkeys([*data.get("na_values", ()), *values]))
+    return table.with_missing(values)
+
+
+def _describe_endpoints(
+    table: Table,
+    candidates: list[tuple[Outcome, ReadOptions]],
+    options: ReadOptions,
+    data: dict[str, Any],
+) -> Outcome:
+    """Print the candidates, and return the first that can be read."""
     rows: list[list[str]] = []
-    usable, problems, subjects = [], [], None
-    for candidate in candidates:
-        is_given = candidate.event == options.event
+    usable, problems, errors, subjects = [], [], [], None
+    for candidate, settings in candidates:
         try:
-            own = options if is_given else ReadOptions(blank_event=options.blank_event)
-            outcome, end = read_candidate(table, candidate, own)
+            outcome, end = read_candidate(table, candidate, settings)
         except InputError as error:
-            if is_given:
+            if candidate.event == options.event:
                 raise
+            errors.append(error)
             problems.append(wrapped(f"  {candidate.event!r} cannot be read. {error}"))
             continue
         known = ~np.isnan(end.event + end.time)
@@ -141,6 +160,8 @@ def _describe_endpoints(table: Table, options: ReadOptions, data: dict[str, Any]
         unit = "patients" if table.is_lenient else "rows"
         header = ["time, event", unit, "events", "median follow-up"]
         print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *problems, sep="\n")
+    if errors and not usable:
+        raise errors[0]
     if not usable:
         raise InputError(
             "no_outcome",

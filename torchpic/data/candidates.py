@@ -1,12 +1,13 @@
 """Finding the columns of a table that could be an endpoint."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 
 from torchpic.data.cells import UNKNOWN, level_key
 from torchpic.data.cohort.events import known_meaning
 from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
-from torchpic.data.guards.endpoints import is_endpoint
+from torchpic.data.io.dates import duration_in_days
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -17,7 +18,15 @@ _TIME = re.compile(r"times?|months?|days?|years?|weeks?|t|mos?|duration|[a-z]{1,
 _STATUS = re.compile(r"status|event|e|ind|indicator|cens|censor(?:ed|ship)?|cnsr|fustat")
 _DEATH = re.compile(r"(?:.* )?(?:os|overall survival|vital status|death|dead|died)(?: status)?")
 _GDC_TIMES = re.compile(r"(?:.* )?days (?:to )?(?:death|last follow ?up)(?: \w+)?")
-_MOST_CODES, _MOST_GUESSES = 4, 3
+# These only propose an endpoint, which inspect then shows. They leave no column out.
+_FOLLOW_UP = re.compile(
+    r"os|[dpre]fs|dss|[dp]fi|dmfs|surv(?:ival)?|death|dead|died|deceased|alive|vital|follow(?:up)?"
+    r"|fu|futime|fustat|[rd]time|relapsed?|recur(?:rence)?|progression|cens(?:or\w*)?|cnsr|event"
+)
+_ODD_CELLS = ("not_a_number", "infinite_value", "not_a_duration", "stray_event_code")
+_MOST_CODES, _MOST_GUESSES, _MOST_ODD_CELLS = 4, 3, 5
+# A code that fewer rows than this share hold may be an odd cell.
+_ODD = 0.02
 
 
 def likely_outcomes(table: Table) -> list[Outcome]:
@@ -26,13 +35,17 @@ def likely_outcomes(table: Table) -> list[Outcome]:
     for at, name in enumerate(table.names[: table.matrix_start]):
         own = words(name)
         is_timed = any(map(_TIME.fullmatch, own)) or "survival" in own
-        if not (is_timed or any(map(_STATUS.fullmatch, own)) or is_endpoint(table, at)):
+        is_followed = any(map(_FOLLOW_UP.fullmatch, own))
+        if not (is_timed or is_followed or any(map(_STATUS.fullmatch, own))):
             continue
-        codes = {text for text in table.text(at) if text and text.casefold() not in UNKNOWN}
-        if len(codes) > _MOST_CODES and not table.is_wordy(at):
-            times += [name] * (is_timed or is_endpoint(table, at))
-        elif 1 < len(codes) <= _MOST_CODES:
+        counts = Counter(level_key(t) for t in table.text(at) if t and t.casefold() not in UNKNOWN)
+        usual = _usual(counts)
+        is_coded = len(usual) <= _MOST_CODES and usual.total() > 0.9 * counts.total()
+        if is_coded and len(counts) > 1:
             events.append(name)
+        elif len(counts) > _MOST_CODES and (is_timed or is_followed):
+            is_duration = duration_in_days(counts.most_common(1)[0][0]) is not None
+            times += [name] * (is_duration or not table.is_wordy(at))
     found = [
         Outcome(time, event)
         for event in events
@@ -44,9 +57,14 @@ def likely_outcomes(table: Table) -> list[Outcome]:
     if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(_phrase(o.event)) for o in found):
         found.append(Outcome(gdc, vital[0]))
     if not found:
-        times, events = ([n for n in own if _is_of_follow_up(table, n)] for own in (times, events))
+        times, events = ([n for n in own if _is_of_follow_up(n)] for own in (times, events))
         found = [Outcome(t, e) for e in events[:_MOST_GUESSES] for t in times[:_MOST_GUESSES]]
     return sorted(found, key=lambda outcome: not _DEATH.fullmatch(_phrase(outcome.event)))
+
+
+def _usual(counts: Counter[str]) -> Counter[str]:
+    least = _ODD * counts.total()
+    return Counter({code: count for code, count in counts.items() if count > least})
 
 
 def _phrase(name: str) -> str:
@@ -59,8 +77,8 @@ def _stem(name: str) -> list[str]:
     ]
 
 
-def _is_of_follow_up(table: Table, name: str) -> bool:
-    return not _stem(name) or is_endpoint(table, table.names.index(name))
+def _is_of_follow_up(name: str) -> bool:
+    return not _stem(name) or any(map(_FOLLOW_UP.fullmatch, words(name)))
 
 
 def read_candidate(
@@ -79,14 +97,31 @@ def read_candidate(
         return read(replace(outcome, event_values=_guessed_codes(table, outcome.event, error.code)))
 
 
+def odd_cells(table: Table, outcome: Outcome, options: ReadOptions) -> list[str]:
+    """Return the few cells that keep an outcome from being read, such as "lost" among times."""
+    odd: list[str] = []
+    while len(odd) <= _MOST_ODD_CELLS:
+        try:
+            read_candidate(table.with_missing(odd), outcome, options)
+        except InputError as error:
+            if error.code not in _ODD_CELLS or error.fields["value"] in odd:
+                break
+            odd.append(error.fields["value"])
+        else:
+            return odd
+    return []
+
+
 def _guessed_codes(table: Table, name: str, problem: str) -> list[EventCode]:
-    codes = sorted(set(table.text(table.column(name, "event"))) - {""})
+    counts = Counter(filter(None, table.text(table.column(name, "event"))))
+    codes = sorted(counts)
     meanings = {code: known_meaning(level_key(code)) for code in codes}
     if problem == "event_may_be_reversed":
         means_censored = re.search("cens|cnsr|alive|living", name, re.IGNORECASE) is not None
         guess = [code for code in codes if meanings[code] is not means_censored]
     elif all(level_key(code).isdigit() for code in codes):
-        guess = [max(codes, key=float)]
+        usual = _usual(counts)
+        guess = [max(usual if len(usual) > 1 else codes, key=float)]
     else:
         failures = re.compile("dea[dt]|died|deceas|recur|progress|relaps", re.IGNORECASE)
         guess = [code for code in codes if meanings[code] or failures.match(code)] or codes[-1:]

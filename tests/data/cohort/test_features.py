@@ -1,6 +1,8 @@
 """Which columns become features, and the limits."""
 
+import ast
 import gzip
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,59 +14,61 @@ from torchpic.data import Encoder
 from torchpic.data.io import limits
 
 CODES = np.arange(90) * 7 % 11
-ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS pfs_days RFS_event vital_status futime
-    days_to_death DAYS_LAST_FOLLOWUP NEW_TUMOR_EVENT_AFTER_INITIAL_TREATMENT time_to_relapse
-    PERSON_NEOPLASM_CANCER_STATUS cause_of_death OverallSurvival recurrence
-    MET_MONTHS MET_STATUS graft graft.time PFI.1 PFI.cr DSS_cr X_RFS _OS progression_or_recurrence
-    TREATMENT_OUTCOME_FIRST_COURSE primary_therapy_outcome_success t.dmfs e.dmfs t.rfs e.rfs t.os
-    e.os t.tdm e.tdm PFS_CNSR OS_5yr DMFS_10y PFS_M os_e OS_from_dx time_to_metastasis
-    metastasis_time distant_recurrence local_relapse rtime dtime LFU_date PF_STATUS DF_STATUS
-    MTS_MONTHS MT_STATUS diagnoses.progression_or_recurrence progression_or_recurrence.diagnoses
-    follow_ups.disease_response progression_or_recurrence_type site_of_first_recurrence INT_DOD
-    days_to_additional_surgery_metastatic_procedure DURABLE_CLINICAL_BENEFIT _TIME_TO_EVENT"""
-SPELT_OUT = [
-    "New Neoplasm Event Post Initial Therapy Indicator",
-    "Last Communication Contact from Initial Pathologic Diagnosis Date",
-]
-FEATURES = """ID1 ID4 BID OS9 PFN1 DSS1 EFS BCR TTR CENPF ER_STATUS ecog_status lipid
-    prothrombin_time prior_relapse recurrence_score family_history_of_death opioid
-    smoking_years smoking_status protime OS-9 Os01g0100100 BCR.1 BCR_ABL EFS_mut MET MET_status2
-    metastasis distant_metastasis AJCC_METASTASIS_PATHOLOGIC_PM days_to_birth iop_os T_stage
-    PF4 RF_STATUS TTF1_STATUS diagnoses.age_at_diagnosis donor_age primary_site current_smoker"""
+ENDPOINTS = """DFS_MONTHS DFS_STATUS OS OS.time PFI.time DSS DSS.time vital_status days_to_death
+    DAYS_LAST_FOLLOWUP NEW_TUMOR_EVENT_AFTER_INITIAL_TREATMENT PERSON_NEOPLASM_CANCER_STATUS
+    cause_of_death diagnoses.progression_or_recurrence progression_or_recurrence.diagnoses
+    follow_ups.disease_response _TIME_TO_EVENT"""
+FEATURES = """ID1 BID OS9 DSS1 EFS BCR DFS PFI ER_STATUS dead_space_ml father_dead 5FU_days
+    prothrombin_time prior_relapse survival_motor_neuron death_receptor_5 recurrence alive_siblings
+    smoking_months smoking_status surgery surgery.time last_visit_weight days_to_birth
+    PID MRN site_id study_no case index"""
 
 
 def features(**options):
     return list(read(clean(), **options).features)
 
 
-def test_other_endpoints_are_left_out_and_named():
-    cohort = read(clean().assign(**dict.fromkeys(ENDPOINTS.split() + SPELT_OUT, CODES)))
+def test_the_portals_endpoints_and_pairs_are_left_out_and_named():
+    frame = clean().assign(**dict.fromkeys(ENDPOINTS.split(), CODES))
+    cohort = read(frame.assign(MET_MONTHS=CODES, met_status=CODES % 2))
     assert list(cohort.features) == GENES
     assert "of other endpoints" in told(cohort)
 
 
-def test_status_is_known_by_its_codes_under_any_name():
-    frame = clean().assign(XYZ=["0:CENSORED", "1:PROGRESSION"] * 45, now=["Dead", "Alive"] * 45)
-    frame = frame.assign(graft=["living", "deceased"] * 45, sex=["0:male", "1:female"] * 45)
-    assert list(read(frame).features) == [*GENES, "graft", "sex"]
+def test_cbioportals_status_is_known_by_its_codes_under_any_name():
+    frame = clean().assign(XYZ=["0:CENSORED", "1:PROGRESSION"] * 45, father=["Dead", "Alive"] * 45)
+    frame = frame.assign(sex=["0:male", "1:female"] * 45)
+    assert list(read(frame).features) == [*GENES, "father", "sex"]
 
 
-def test_names_that_only_resemble_ids_or_endpoints_stay():
+@pytest.mark.parametrize("levels", [3, 7])
+def test_names_that_only_resemble_ids_or_endpoints_stay(levels):
     names = FEATURES.split()
-    assert list(read(clean().assign(**dict.fromkeys(names, CODES))).features) == GENES + names
+    frame = clean().assign(**dict.fromkeys(names, CODES % levels))
+    assert list(read(frame).features) == GENES + names
 
 
-@pytest.mark.parametrize("levels", [2, 1000])
-def test_abbreviations_among_genes_are_genes(levels):
-    names = [f"G{i}" for i in range(60)]
-    names[10:50:10] = ["BCR", "DFS", "EFS", "OS9"]
-    genes = pd.DataFrame(np.random.default_rng(0).integers(levels, size=(90, 60)), columns=names)
-    frame = pd.concat([outcomes().assign(PFS=CODES, EFS_MONTHS=CODES), genes], axis=1)
-    assert list(read(frame).features) == names
+def test_a_pid_of_0_and_1_names_nobody_even_in_a_few_rows():
+    for rows in (5, 90):
+        cohort = read(clean().drop(columns="id").assign(PID=CODES % 2)[:rows])
+        assert (len(cohort), cohort.id_column, "PID" in cohort.features) == (rows, None, True)
 
 
-def test_abbreviation_with_negative_values_is_a_gene():
-    assert "DFS" in read(clean().assign(DFS=CODES - 5)).features
+@pytest.mark.parametrize("include", [None, ["M*", "DFS*"]])
+def test_the_hint_on_a_column_that_was_left_out_keeps_the_other_features(include):
+    frame = clean().assign(DFS_MONTHS=CODES)
+    before = read(frame, include=include)
+    hint = ast.literal_eval(re.search(r"include=(\[.*?\])", told(before))[1])
+    assert list(read(frame, include=hint).features) == [*before.features, "DFS_MONTHS"]
+
+
+def test_a_feature_without_a_name_is_refused_but_a_remark_is_not(tmp_path):
+    path = save(tmp_path, clean().rename(columns={GENES[1]: ""}))
+    with pytest.raises(ValueError, match=r"no name.*exclude=\['column 5'\]"):
+        read(path)
+    assert list(read(path, exclude=["column 5"]).features) == [GENES[0], *GENES[2:]]
+    path = save(tmp_path, clean().assign(**{"": ["check this", *[""] * 89]}))
+    assert list(read(path).features) == GENES
 
 
 def test_ids_dates_and_empty_columns_are_left_out():
@@ -88,7 +92,7 @@ def test_first_column_of_rising_whole_numbers_is_the_id():
 def test_include_and_exclude():
     assert features(include=["m*", "tp53"], exclude=["MY?"]) == ["TP53", "MKI67", "MARCH1"]
     assert features(exclude=["id", "time", "TP53"]) == GENES[1:]
-    frame = clean().assign(site_id=CODES, DFS_MONTHS=CODES)
+    frame = clean().assign(site_id=np.arange(90) // 2, DFS_MONTHS=CODES)
     assert list(read(frame, include=["*", "site_id"]).features) == [*GENES, "site_id"]
     with pytest.raises(ValueError, match=r"exclude names 'MK167'.*'MKI67'"):
         features(exclude=["MK167"])

@@ -88,5 +88,19 @@ def test_two_columns_that_are_always_filled_do_not_depend_on_their_order_in_sile
     frame = table(event=[1, 0, 1], end=[4, 0, 5], visit=[0, 6, 0])
     for columns in (["end", "visit"], ["visit", "end"]):
         assert read(frame, time=columns).time.tolist() == [4, 6, 5]
-    with pytest.warns(PICWarning, match="do not show which is the event's"):
-        read(table(event=[1, 0, 1], end=[4, 6, 5], visit=[9, 6, 8]), time=["visit", "end"])
+    frame = table(event=[1, 0, 1], end=[4, 6, 5], visit=[9, 6, 8])
+    with pytest.raises(InputError, match="do not show which holds the time of the event"):
+        read(frame, time=["visit", "end"])
+    frame = table(event=[1, 1, 1], days_to_death=[4, 6, 5], visit=[3, 6, 2])
+    assert read(frame, time=["visit", "days_to_death"]).time.tolist() == [4, 6, 5]
+
+
+def test_the_last_visit_does_not_stand_in_for_many_events():
+    frame = as_the_gdc_gives_it()
+    frame["end"] = frame["end"].where(frame["visit"].isna())
+    with pytest.raises(InputError, match="too many for the last follow-up to stand in"):
+        read(frame, time=["end", "visit"])
+
+
+def test_minus_infinity_is_a_missing_time():
+    assert read(table(time=[4, "-Inf", 5])).time.tolist() == [4, 5]

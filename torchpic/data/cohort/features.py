@@ -1,25 +1,34 @@
 """Choosing the feature columns, and giving each its type."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Positions, as_slice, level_key, to_category
+from torchpic.data.cells import (
+    Floats,
+    Positions,
+    as_slice,
+    check_case_is_clear,
+    find_levels,
+    to_category,
+)
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import averaged
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, UNNAMED
-from torchpic.data.guards.endpoints import is_endpoint, paired_endpoints
+from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.guards.ids import is_mostly_distinct, named_ids
 from torchpic.data.io import limits
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex, made_distinct
+from torchpic.data.io.numbers import stray_words
 from torchpic.data.io.table import Table, na_remedy
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions
+from torchpic.data.remedies import including, setting
 from torchpic.messages import InputError, listed, option, option_name
 
 _INTRUDERS = {
@@ -54,6 +63,8 @@ class Part:
     ) -> "Part":
         """Offer every column that has no other role."""
         names, repeated = made_distinct(table.names)
+        # The first column may be R's row names. Any other needs a name, for exclude to give.
+        names = [name or f"column {at + 1}" * (at > 0) for at, name in enumerate(names)]
         note_repeated(repeated, table.source, notes)
         positions = [at for at in range(len(names)) if at not in taken]
         return cls(table, rows, positions, [names[at] for at in positions])
@@ -82,6 +93,9 @@ def choose_features(
         options = _without_absent(options, index, notes)
     if options.include is not None:
         wanted, named = index.matching(options.include, "include")
+        unlisted = [name for at, name in enumerate(names) if name and at not in wanted]
+        if options.clinical is None:
+            notes.left_out("include", unlisted, f"that {option_name('data.include')} does not list")
     if options.clinical is not None:
         main = parts[0]
         is_beside = beside_slides or main.table.is_lenient
@@ -111,7 +125,7 @@ def choose_features(
     for part in parts:
         places = [place for place in range(len(part.names)) if place + offset in wanted]
         offset += len(part.names)
-        chosen.append(_without_intruders(part.keep(places), insisted, notes))
+        chosen.append(_without_intruders(part.keep(places), insisted, options, notes))
     if parts[-1].kind is None:
         frames = [typed_frame(part, categorical, notes=notes) for part in chosen]
     else:
@@ -212,24 +226,24 @@ def _side_by_side(frames: list[pd.DataFrame], parts: list[Part]) -> pd.DataFrame
     return pd.concat(frames, axis=1)
 
 
-def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> Part:
-    table = part.table
-    ids, paired = set(named_ids(table)), paired_endpoints(table.names[: table.matrix_start])
+def _without_intruders(
+    part: Part, insisted: Collection[str], options: ReadOptions, notes: Notes
+) -> Part:
+    table, ids = part.table, set(named_ids(part.table))
     could_count = (table.values[0] <= 1) & (table.values[-1] - table.values[0] == len(table) - 1)
     kept: list[int] = []
     left_out: dict[str, list[str]] = {}
     for place, (position, name) in enumerate(zip(part.positions, part.names, strict=True)):
         why = None
-        if not name:
-            if position > 0 and (table.text(position) != "").any():
-                message = f"Column {position + 1} of {table.source} has no name, so was left out."
-                notes.warn("nameless_column", message, position=position + 1)
+        if not table.names[position]:
+            if name:
+                _check_nameless(table, position, name, options, notes)
             continue
         if name in insisted or not part.is_annotation(place):
             pass
         elif position in ids or (could_count[position] and table.is_row_number(position)):
             why = "ids"
-        elif table.names[position] in paired or is_endpoint(table, position):
+        elif is_endpoint(table, position):
             why = "endpoints"
         elif position in table.texts:
             texts = table.text(position)
@@ -237,19 +251,38 @@ def _without_intruders(part: Part, insisted: Collection[str], notes: Notes) -> P
                 why = "dates"
             elif is_mostly_distinct(texts) and table.is_wordy(position):
                 why = "free_text"
-            elif table.is_lenient and _has_stray_words(table, position, name, notes):
+            elif table.is_lenient and _has_stray_words(table, position, name, options, notes):
                 continue
         if why is None:
             kept.append(place)
         else:
             left_out.setdefault(why, []).append(name)
     for why, names in left_out.items():
-        remedy = "" if why == "dates" else f" (name one in {option('data.include')} to use it)"
+        remedy = f" (to use one too, set {including(names[0], options.include)})" * (why != "dates")
         notes.left_out(why, names, _INTRUDERS[why] + remedy)
     return part.keep(kept)
 
 
-def _has_stray_words(table: Table, position: int, name: str, notes: Notes) -> bool:
+def _check_nameless(
+    table: Table, position: int, name: str, options: ReadOptions, notes: Notes
+) -> None:
+    """Refuse a feature that has lost its name. Remarks in the margin and ids are no loss."""
+    texts = table.text(position)
+    is_label = table.is_row_number(position) or (
+        table.is_wordy(position) and is_mostly_distinct(texts)
+    )
+    where = f"Column {position + 1} of {table.source} has no name"
+    if (texts != "").mean() > 0.5 and not is_label and not table.is_lenient:
+        remedy = setting("exclude", [*(options.exclude or ()), name])
+        message = f"{where}. Give it one in the file, or leave it out with {remedy}."
+        raise InputError("nameless_column", message, position=position + 1, column=name)
+    if (texts != "").any():
+        notes.add("nameless_column", f"{where}, so was left out.", position=position + 1)
+
+
+def _has_stray_words(
+    table: Table, position: int, name: str, options: ReadOptions, notes: Notes
+) -> bool:
     """Warn of a measurement with words in it, such as ">89". Few codes are made a category."""
     if position in table.categories or table.is_wordy(position):
         return False
@@ -259,10 +292,12 @@ def _has_stray_words(table: Table, position: int, name: str, notes: Notes) -> bo
         if len(set(table.text(position))) <= _MOST_MIXED_CODES:
             table.categories[position] = []
             return False
+        strays = stray_words(table.text(position)) or [error.fields["value"]]
+        as_gaps = setting("na_values", [*(options.na_values or ()), *strays])
+        remedy = f"set {as_gaps} to have them imputed, or " * (len(strays) <= _MOST_MIXED_CODES)
         message = (
-            f"Left out {name!r}, which holds {error.fields['value']!r} among numbers. To use it, "
-            f"list that in {option('data.na_values')}, or the column in "
-            f"{option('data.categorical')}."
+            f"Left out {name!r}, which holds {listed(strays)} among numbers. To use it, "
+            f"{remedy}correct the file."
         )
         notes.warn("left_out_columns", message, reason="stray_words", columns=[name])
         return True
@@ -275,7 +310,7 @@ def typed_frame(
     """Return a part's columns as floats and categories.
 
     With ``notes``, types are found from the cells and empty columns are left out. Without, only
-    the ``categorical`` columns are categories.
+    the ``categorical`` columns are categories; a mapping gives the levels that a model knows.
     """
     table = part.table
     values = _gathered(table, part.rows, part.positions)
@@ -295,10 +330,14 @@ def typed_frame(
         if notes is not None and not is_category:
             is_category = position in table.categories or table.is_wordy(position)
         if is_category:
-            category = to_category(texts, table.categories.get(position, ()))
+            order = table.categories.get(position, ())
+            if isinstance(categorical, Mapping):
+                order = [*categorical[name], *order]
+            category = to_category(texts, order)
             if notes is not None:
+                check_case_is_clear(name, texts, order)
                 limits.check_levels(name, len(category.categories))
-                _note_spellings(name, set(texts), set(category.categories), notes)
+                _note_spellings(name, set(texts), [*category.categories], notes)
             categories[place] = category
             values[:, place] = np.where(category.codes < 0, np.nan, 0)
             continue
@@ -347,8 +386,8 @@ def _gathered(table: Table, rows: Positions, positions: Sequence[int]) -> Floats
     return chosen.T.take(rows, axis=1).T if chosen.flags.f_contiguous else chosen[rows]
 
 
-def _note_spellings(name: str, texts: set[str], levels: set[str], notes: Notes) -> None:
-    if merged := sorted(texts - levels - {""}):
-        level_of = {level_key(level): level for level in levels}
-        pairs = ", ".join(f"{text!r} as {level_of[level_key(text)]!r}" for text in merged[:5])
+def _note_spellings(name: str, texts: set[str], levels: list[str], notes: Notes) -> None:
+    if merged := sorted(texts - {*levels, ""}):
+        found = zip(merged[:5], find_levels(merged, levels), strict=False)
+        pairs = ", ".join(f"{text!r} as {levels[at]!r}" for text, at in found if at is not None)
         notes.add("merged_spellings", f"In {name!r}, read {pairs}.", column=name, spellings=merged)

@@ -17,12 +17,16 @@ from torchpic.data.io.dates import (
 )
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError, counted, listed, option
+from torchpic.messages import InputError, counted, listed, option, option_name
 
 _EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
 
 # In the share of rows filled in, by which one column must stand out as the event's.
 _CLEAR_LEAD = 0.2
+# The portals' names.
+_DAYS_TO_DEATH = re.compile("days_to_death|death_days_to", re.IGNORECASE)
+# How many events may lack their own time: a number, or a share of all.
+_FEW_EVENTS, _FEW_SHARE = 4, 0.2
 
 
 def read_times(
@@ -128,24 +132,43 @@ def _choose_times(
     shares = [is_filled[:, side].sum(axis=1) / max(side.sum(), 1) for side in (happened, censored)]
     own = int(np.argmax(shares[0] - shares[1]))
     names = [table.names[at] for at in positions]
+    lead = np.sort(shares[0] - shares[1])
+    differ = (is_filled & (times != times[own]))[:, happened & is_filled[own]].any()
+    if differ and lead[-1] - lead[-2] < _CLEAR_LEAD:
+        own = _column_of_deaths(names)
     message = (
         f"The time of an event is its {names[own]!r}; other times are the latest of "
         f"{listed(names)}."
     )
-    lead = np.sort(shares[0] - shares[1])
-    differ = (is_filled & (times != times[own]))[:, happened & is_filled[own]].any()
-    if differ and lead[-1] - lead[-2] < _CLEAR_LEAD:
-        message += " Their gaps do not show which is the event's: on a tie it is the first listed."
-        notes.warn("unclear_time_column", message, column=names[own], columns=names)
-    else:
-        notes.add("time_in_several_columns", message, column=names[own], columns=names)
-    if len(rows := table.rows[happened & ~is_filled[own] & is_filled.any(axis=0)].tolist()):
-        message = (
-            f"{names[own]!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]}), "
-            "so the last follow-up stands in for the time of the event."
+    notes.add("time_in_several_columns", message, column=names[own], columns=names)
+    is_undated = happened & ~is_filled[own] & is_filled.any(axis=0)
+    if rows := table.rows[is_undated].tolist():
+        problem = (
+            f"{names[own]!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]})"
         )
+        if len(rows) > max(_FEW_EVENTS, _FEW_SHARE * happened.sum()):
+            other = names[int(latest[is_undated][0])]
+            message = (
+                f"{problem}, too many for the last follow-up to stand in. Fill it in; or, if "
+                f"{other!r} is the time of every event, give only that in {option('data.time')}."
+            )
+            raise InputError("event_at_follow_up", message, column=names[own], rows=rows)
+        message = f"{problem}, so the last follow-up stands in for the time of the event."
         notes.warn("event_at_follow_up", message, column=names[own], rows=rows)
     return np.where(happened & is_filled[own], own, latest)
+
+
+def _column_of_deaths(names: list[str]) -> int:
+    """Return which column is the event's where the gaps do not show it, as if all have died."""
+    for place, name in enumerate(names):
+        if _DAYS_TO_DEATH.search(name):
+            return place
+    message = (
+        f"{listed(names)} differ, and their gaps do not show which holds the time of the event. "
+        f"Give {option_name('data.time')} the one column that holds every subject's time, or empty "
+        "the event's column for the censored."
+    )
+    raise InputError("unclear_time_column", message, columns=names)
 
 
 def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
@@ -153,7 +176,7 @@ def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
     texts = table.text(position).tolist() if position in table.texts else []
     days = {text: duration_in_days(text) for text in set(texts)}
     if all(day is None for day in days.values()):
-        return _finite_numbers(table, position)
+        return _without_minus_infinity(table, position, notes)
     gaps = {"", *NOT_A_NUMBER}
     is_other = [days[text] is None and text.casefold() not in gaps for text in texts]
     _refuse_where(
@@ -164,16 +187,25 @@ def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
     return np.array([days[text] for text in texts], dtype=np.float64)
 
 
+def _without_minus_infinity(table: Table, position: int, notes: Notes) -> Floats:
+    """Read times. R gives -Inf as the latest of no visits, which is a gap."""
+    values = np.array(table.numbers(position))
+    if count := int((is_gap := values == -np.inf).sum()):
+        name = table.names[position]
+        message = f"Took -Inf for a missing value in {counted(count, 'row')} of {name!r}."
+        notes.add("minus_infinity", message, column=name, rows=table.rows[is_gap].tolist())
+        values[is_gap] = np.nan
+    return _finite(values, table, position)
+
+
 def read_weight(table: Table, position: int) -> Floats:
     """Read a column of case weights."""
-    weight = _finite_numbers(table, position)
+    weight = _finite(np.array(table.numbers(position)), table, position)
     _refuse_where("negative_weight", weight < 0, table, position, "a negative weight")
     return weight
 
 
-def _finite_numbers(table: Table, position: int) -> Floats:
-    """Read a column of numbers that may have gaps."""
-    values = np.array(table.numbers(position))
+def _finite(values: Floats, table: Table, position: int) -> Floats:
     table.check_finite(values[:, None], np.arange(len(table)), [position])
     return values
 

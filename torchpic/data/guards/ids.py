@@ -28,6 +28,8 @@ _PERHAPS = re.compile(
     r"|^\W*$",
     re.IGNORECASE,
 )
+# With more different values than this, a column with the name of an id is no category.
+_MOST_CODES = 20
 # Project, site and patient; then the sample's type, and vial, portion, analyte, plate and centre.
 _TCGA = re.compile(r"(TCGA|TARGET)[\W_](\w\w)[\W_]([^\W_]{4,6})(?:[\W_](\d\d.*))?", re.IGNORECASE)
 
@@ -44,19 +46,33 @@ def _is_serial(values: Floats) -> bool:
 
 
 def named_ids(table: Table) -> list[int]:
-    """Return the columns whose names say that they are ids."""
+    """Return the columns whose names say that they are ids, and whose values agree."""
     found = []
     for position, name in enumerate(table.names[: table.matrix_start]):
         if not _PERHAPS.search(name):
             continue
         values = table.values[:, position]
         is_whole = bool((np.isnan(values) | (values == np.floor(values))).all())
-        is_sure = _ID_NAME.fullmatch(_phrase(name))
-        if is_whole and (is_sure or _VAGUE_NAME.fullmatch(_phrase(name))):
-            distinct = len(set(table.text(position)) - {""})
-            if distinct > (0 if is_sure else min(max(len(table) / 2, 2), 20)):
-                found.append(position)
+        if is_whole and _has_values_of_ids(table, position, _phrase(name)):
+            found.append(position)
     return found
+
+
+def _has_values_of_ids(table: Table, position: int, phrase: str) -> bool:
+    """A few codes that many rows share are a feature, such as PID of 0 and 1, or a site_id."""
+    is_sure = _ID_NAME.fullmatch(phrase) is not None
+    if not is_sure and not _VAGUE_NAME.fullmatch(phrase):
+        return False
+    texts = table.text(position)
+    rows, distinct = int((texts != "").sum()), set(texts) - {""}
+    if distinct <= {"0", "1"} and rows > len(distinct):
+        return False
+    if is_sure:
+        most_codes = _MOST_CODES // 2 if _PATIENT_NAME.fullmatch(phrase) else _MOST_CODES
+        return len(distinct) > min(rows // 4, most_codes)
+    # An index may be a score, whose values many rows share.
+    may_repeat = position in table.texts or phrase != "index"
+    return len(distinct) > min(max(rows / 2, 2), _MOST_CODES if may_repeat else rows)
 
 
 def is_mostly_distinct(texts: Texts) -> bool:
@@ -96,7 +112,7 @@ def id_candidates(table: Table) -> list[int]:
 
 
 def patient_column(table: Table) -> int | None:
-    """Return the column whose name says that it gives each row's patient."""
+    """Return the column of ids whose name says that it gives each row's patient."""
     for position in named_ids(table):
         phrase = _phrase(table.names[position])
         if phrase in ("case", "donor"):

@@ -44,11 +44,15 @@ class NameIndex:
             found.setdefault(_loosely(name), []).append(position)
         return found
 
+    def alike(self, name: str) -> list[int]:
+        """Return the positions of every name that differs at most in case or in its joiners."""
+        return self._loose.get(_loosely(str(name)), [])
+
     def find(self, name: str) -> int | None:
         """Return the name's position, or None if it is absent."""
         if name in self._exact and name not in self._repeated:
             return self._exact[name]
-        matches = self._loose.get(_loosely(str(name)), [])
+        matches = self.alike(name)
         if len(matches) > 1:
             message = (
                 f"The name {name!r} fits {len(matches)} columns: "

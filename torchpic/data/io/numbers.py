@@ -61,6 +61,11 @@ def is_number(text: str) -> bool:
     return bool(_marks(_folded(text)))
 
 
+def stray_words(texts: Iterable[str]) -> list[str]:
+    """Return the different cells that are neither a number nor missing."""
+    return sorted(t for t in set(texts) if _folded(t) not in _NO_VALUE and not is_number(t))
+
+
 def proven_marks(texts: Iterable[str]) -> Counter[str]:
     """Count, for each decimal mark, the cells that are numbers under it alone."""
     marks = (_marks(_folded(text)) for text in texts if "." in text or "," in text)

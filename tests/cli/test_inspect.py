@@ -1,0 +1,45 @@
+"""What ``torchpic inspect`` proposes, and that its config and its hints work."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+import yaml
+
+from tests.data.helpers import EVENT, GENES, TIME, clean, save
+from torchpic.cli import inspect
+from torchpic.data import read_cohort
+from torchpic.messages import InputError, worded_for_command
+
+
+def proposed(tmp_path, frame, *flags):
+    with worded_for_command(["data"]):
+        inspect.main([str(save(tmp_path, frame)), "--out", str(tmp_path / "c.yaml"), *flags])
+    return yaml.safe_load((tmp_path / "c.yaml").read_text())["data"]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [("time", "-Inf"), ("time", "Inf"), ("time", "lost"), ("time", ">60"), ("event", "see notes")],
+)
+def test_an_odd_cell_hides_no_endpoint(tmp_path, column, cell):
+    frame = clean().astype({column: object})
+    frame.loc[0, column] = cell
+    frame = frame.rename(columns={"time": "days_to_last_followup", "event": "Survival_Status"})
+    cohort = read_cohort(**proposed(tmp_path, frame))
+    np.testing.assert_array_equal(cohort.time, TIME[1:])
+    np.testing.assert_array_equal(cohort.event, EVENT[1:])
+
+
+def test_an_endpoint_that_cannot_be_read_is_refused_by_its_cell(tmp_path):
+    with pytest.raises(InputError, match=r"Row 2, column .time.+ a negative time"):
+        proposed(tmp_path, clean().assign(time=[-3, *TIME[1:]]))
+
+
+def test_the_hint_on_a_column_that_was_left_out_can_be_pasted(tmp_path, capsys):
+    frame = clean().assign(**{"family id": np.random.default_rng(0).integers(60, size=90)})
+    proposed(tmp_path, frame)
+    hint = re.search(r"set (--data.include .*?)\)", " ".join(capsys.readouterr().out.split()))[1]
+    cohort = read_cohort(**proposed(tmp_path, frame, *shlex.split(hint)))
+    assert list(cohort.features) == [*GENES, "family id"]
