@@ -5,7 +5,7 @@ from unittest.mock import ANY
 
 import pytest
 
-from tests.data.helpers import CBIOPORTAL, CLEAN_TEXT, IDS, clean, read, save
+from tests.data.helpers import CBIOPORTAL, CLEAN_TEXT, clean, read, save
 from torchpic.data import read_cohort
 from torchpic.messages import InputError, PICWarning, worded_for_command
 
@@ -34,10 +34,10 @@ def test_notes_say_who_was_dropped_and_survive_pickling():
 
 
 def test_warning_has_a_code_and_points_at_the_caller():
-    frame = clean().assign(id=[IDS[1].lower(), *IDS[1:]])
+    frame = clean().assign(time=lambda table: table["time"].where(table.index % 3 > 0))
     with pytest.warns(PICWarning) as caught:
         read_cohort(frame, time="time", event="event")
-    assert (caught[0].message.code, caught[0].filename) == ("ids_differ_in_case", __file__)
+    assert (caught[0].message.code, caught[0].filename) == ("large_loss", __file__)
 
 
 def test_remedy_is_worded_for_the_caller():

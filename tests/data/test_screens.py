@@ -53,3 +53,12 @@ def test_misspelt_column_and_no_readable_outcome_are_refused():
         read_screen(study(), outcomes=named | {"B": {"time": "OS_MONTH", "event": "OS_STATUS"}})
     with pytest.raises(InputError, match="unclear which mean"):
         read_screen(study(OS_STATUS=EVENT + 1), outcomes=named)
+
+
+def test_a_code_that_one_outcome_lacks_is_a_slip_only_beside_an_unclear_one():
+    slip = np.where(EVENT, ["2", "22"] * 45, "0")
+    frame = study(A_MONTHS=TIME, A_STATUS=slip, B_MONTHS=TIME, B_STATUS=2 * EVENT)
+    with pytest.warns(PICWarning, match="Skipped 1 outcome"):
+        screen = read_screen(frame, **PATTERNS, event_values=[1, 2])
+    assert (screen.outcomes, screen.skipped["A"].code) == (("OS", "B"), "absent_event_code")
+    np.testing.assert_array_equal(screen.event, [EVENT] * 2)

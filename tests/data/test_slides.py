@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,10 +204,26 @@ def test_keep_samples_chooses_among_the_files_of_a_folder_with_no_table(tmp_path
         read_new_slides(*given, keep_samples="*-BS*")
 
 
-def test_a_slide_with_no_patient_warns(tmp_path):
+def test_a_slide_with_no_patient_is_refused_if_it_has_the_outcome_of_another(tmp_path):
     write_slides(tmp_path, "abcd")
+    table = {"case_id": ("p", None, "q", "r"), "slide_id": tuple("abcd")}
+    with pytest.raises(PICError, match=r"where=\{'case_id': '\*'\}"):
+        read(tmp_path, **table, time=(1, 1, 2, 3))
+    assert read(tmp_path, **table, time=(1, 1, 2, 3), where={"case_id": "*"}).ids.tolist() == [
+        *"pqr"
+    ]
     with pytest.warns(PICWarning, match="'case_id' is blank in 1 row"):
-        read(tmp_path, case_id=("p", None, "q", "r"), slide_id=tuple("abcd"), time=(1, 1, 2, 3))
+        assert len(read(tmp_path, **table, time=(1, 4, 2, 3))) == 4
+
+
+def test_slides_for_the_dead_alone_are_refused(tmp_path):
+    write_slides(tmp_path, "abcde")
+    table = pd.DataFrame(
+        {"slide_id": [*"abcdefghij"], "time": range(1, 11), "dead": [1] * 5 + [0] * 5}
+    )
+    slides = SlideOptions(str(tmp_path), missing_slides="drop")
+    with pytest.raises(PICError, match=r"5 of 5 censored.*with no slide"):
+        read_slide_cohort(table, slides, time="time", event="dead")
 
 
 def test_missing_files_are_listed_or_dropped(tmp_path):
@@ -243,13 +257,21 @@ def test_a_table_that_contradicts_itself_is_refused(table, code, tmp_path):
     assert caught.value.code == code
 
 
-def test_copied_slides_and_columns_that_vary_within_a_patient_warn(tmp_path):
+def test_copied_slides_need_a_subject(tmp_path):
     write_slides(tmp_path, "abc")
     (tmp_path / "c.pt").write_bytes((tmp_path / "a.pt").read_bytes())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PICWarning)
-        read(tmp_path, case_id=tuple("ppq"), slide_id=tuple("abc"), purity=(0.2, 0.4, 0.5))
-    assert {one.message.code for one in caught} == {"copied_slides", "repeats_disagree"}
+    table = {"case_id": tuple("pqr"), "slide_id": tuple("abc"), "person": tuple("xyx")}
+    with pytest.raises(PICError, match=r"'p' and .* 'r' hold the same.*subject="):
+        read(tmp_path, **table)
+    assert read(tmp_path, **table, subject="person").subject.tolist() == [*"xyx"]
+
+
+def test_a_column_that_varies_within_a_patient_needs_a_rule(tmp_path):
+    write_slides(tmp_path, "abc")
+    table = {"case_id": tuple("ppq"), "slide_id": tuple("abc"), "purity": (0.2, 0.4, 0.5)}
+    with pytest.raises(PICError, match="repeated='first'"):
+        read(tmp_path, **table)
+    assert read(tmp_path, **table, repeated="first").features["purity"].tolist() == [0.2, 0.5]
 
 
 def test_one_time_spelt_in_two_ways_is_no_disagreement(tmp_path):

@@ -102,7 +102,7 @@ def test_reads_what_others_write(rows, name, entry, time, event):
         read_cohort(path, entry=entry, **outcome)
     with pytest.raises(ValueError, match=f"set entry='{entry}'"):
         read_cohort(path, subject="id", **outcome)
-    with pytest.warns(PICWarning, match="restarts the clock"):
+    with pytest.raises(ValueError, match="restarts the clock"):
         read_cohort(path, subject="id", start=entry, **outcome)
 
 
@@ -183,6 +183,45 @@ def test_what_is_dropped_is_named(visits, ends, message):
 def test_bad_tables_are_refused_by_name(visits, ends, message):
     with pytest.raises(ValueError, match=message):
         merge_visits(visits, ends, **NAMED)
+
+
+def test_a_clock_may_restart_after_each_event():
+    ends = np.arange(1.0, 13).reshape(4, 3) ** 2
+    rows = {"id": np.arange(4).repeat(3), "from": np.c_[np.zeros(4), ends[:, :2]].ravel()}
+    rows |= {"to": ends.ravel(), "event": [1, 1, 0] * 4, "dose": np.sin(np.arange(12))}
+    with pytest.warns(PICWarning, match="restarts the clock"):
+        cohort = read_cohort(
+            pd.DataFrame(rows), subject="id", start="from", time="to", event="event"
+        )
+    assert cohort.time[:3].tolist() == [1, 3, 5]
+
+
+def test_visits_that_lose_the_censored_or_are_in_another_unit():
+    ends = pd.DataFrame({"id": [*"abcdefghij"], "days": 90, "died": [1, 0] * 5})
+    visits = pd.DataFrame({"id": ends["id"].repeat(2), "day": [0, 30] * 10, "crp": range(20)})
+    of_the_dead = visits[visits["id"].isin([*"acegi"])]
+    for tables, options, message in [
+        ((visits, ends[::2]), {}, "5 subjects with no event status"),
+        ((visits, ends.assign(died=[1, None] * 5)), {}, "blank_event='censored'"),
+        ((of_the_dead, ends), {"before_first": "drop"}, "5 of 5 censored"),
+        ((visits, ends.assign(days=3)), {}, "in one unit"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            merge_visits(*tables, **NAMED, **options)
+        with pytest.warns(PICWarning):
+            assert merge_visits(*tables, **NAMED, **options, losses="accept")["event"].sum() == 5
+    assert len(merge_visits(visits.assign(id=visits["id"].str.upper()), ends, **NAMED)) == 20
+
+
+def test_late_entry_allows_for_those_who_died_before_a_first_visit():
+    ends = pd.DataFrame(
+        {"id": range(30), "days": [5] * 10 + [90] * 20, "died": [1] * 15 + [0] * 15}
+    )
+    visits = pd.DataFrame({"id": range(10, 30), "day": 30, "crp": range(20)})
+    with pytest.warns(PICWarning, match="10 subjects with no visit"):
+        assert (
+            merge_visits(visits, ends, **NAMED, before_first="drop")["entry"].tolist() == [30] * 20
+        )
 
 
 def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cells import Positions
+from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import read_endpoints
 from torchpic.data.cohort.subject import read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
-from torchpic.data.guards.losses import warn_of_losses
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions
@@ -89,7 +89,7 @@ def read_outcomes(
         raise InputError("no_events", "No subject has both an event and a time.")
     notes.dropped("no_outcome", np.asarray(ids)[~is_kept], "subject", "from the assessment alone")
     ends = {options.event: (columns["event"], columns["time"])}
-    warn_of_losses(ends, np.ones_like(is_kept), is_kept, notes)
+    check_losses(ends, np.ones_like(is_kept), is_kept, options, notes)
     if options.subject is not None:
         own = np.array([some[0] for some in rows])
         is_used = np.isin(np.arange(len(table)), own[is_kept])
@@ -107,8 +107,8 @@ def _refuse_repeats(
     if at is not None:
         patients = table.text(at)
         names = [patients[own[0]] or name for own, name in zip(rows, names, strict=True)]
-    distinct, counts = np.unique(names, return_counts=True)
-    if repeated := distinct[counts > 1].tolist():
+    counts = Counter(map(str.casefold, names))
+    if repeated := sorted({name for name in names if counts[name.casefold()] > 1}):
         raise InputError(
             "repeated_patients",
             f"Some patients have several rows, such as {listed(repeated, 3)}. Give one row each, "

@@ -23,7 +23,7 @@ class Notes(list[Note]):
 
     def warn(self, code: str, text: str, /, **fields: Any) -> None:
         """Record something that the user should check."""
-        self.add(code, text, **fields)
+        self.append(Note(code, text, **fields).as_warned())
         self._warnings.append(self[-1])
 
     def take_over(self, other: "Notes", without: str | None = None) -> None:

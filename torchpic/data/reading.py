@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.data import builtin
-from torchpic.data.cells import to_category
+from torchpic.data.cells import Mask, Texts, to_category
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
 from torchpic.data.cohort.outcomes import pair_columns
@@ -44,10 +44,12 @@ def cohort_of(
     options: ReadOptions,
     slide_at: int | None = None,
     trained: Mapping[str, str] | None = None,
+    has_slide: Mask | None = None,
 ) -> Cohort:
     """Do as ``read_cohort`` does, for an open table. ``assemble`` has the other arguments."""
     time, event = _outcome_columns(table, options)
-    read, _ = assemble(table, {event: Outcome(time, event)}, {}, None, options, slide_at, trained)
+    outcome = {event: Outcome(time, event)}
+    read, _ = assemble(table, outcome, {}, None, options, slide_at, trained, has_slide)
     return Cohort(
         features=read.features,
         ids=read.ids,
@@ -89,7 +91,8 @@ def read_screen(
     """Read many problems that share a table of features: each outcome in each cohort.
 
     A subject who lacks one outcome is left out of that outcome only. An outcome that cannot
-    be read, or a column that a pattern leaves without a partner, is listed in ``skipped``.
+    be read or is biased by those it loses, or a column that a pattern leaves without a partner,
+    is listed in ``skipped``.
 
     Args:
         path: As for ``read_cohort``.
@@ -122,18 +125,28 @@ def read_screen(
         )
         raise InputError("bad_option", message, option="outcomes")
     read, labels = assemble(table, named, unpaired, cohort, settings)
-    if labels is None:
-        return read
-    cohorts = to_category(labels)
-    count = len(cohorts.categories)
-    members = cohorts.codes == np.arange(count)[:, None]
+    return read if labels is None else _by_cohort(read, labels)
+
+
+def _by_cohort(read: Screen, labels: Texts) -> Screen:
+    """Make a problem of each outcome in each cohort, but for those that were refused."""
+    refused = {
+        (why.fields.get("outcome"), why.fields.get("cohort")) for why in read.skipped.values()
+    }
+    problems = [
+        (at, cohort)
+        for at, outcome in enumerate(read.outcomes)
+        for cohort in to_category(labels).categories
+        if (outcome, cohort) not in refused
+    ]
+    outcomes, cohorts = map(list, zip(*problems, strict=True))
     return replace(
         read,
-        outcomes=tuple(name for name in read.outcomes for _ in range(count)),
-        cohorts=tuple(cohorts.categories) * len(read.outcomes),
-        event=read.event.repeat(count, axis=0),
-        time=read.time.repeat(count, axis=0),
-        subset=read.subset.repeat(count, axis=0) & np.tile(members, (len(read.outcomes), 1)),
+        outcomes=tuple(read.outcomes[at] for at in outcomes),
+        cohorts=tuple(cohorts),
+        event=read.event[outcomes],
+        time=read.time[outcomes],
+        subset=read.subset[outcomes] & (labels == np.array(cohorts, dtype=object)[:, None]),
     )
 
 

@@ -108,13 +108,19 @@ def read_slide_cohort(
     outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
     patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
     cohort = _read_pooled(
-        lambda own: cohort_of(patients.table, replace(settings, **own), patients.slide_at),
+        lambda own: cohort_of(
+            patients.table,
+            replace(settings, **own),
+            patients.slide_at,
+            has_slide=patients.has_slide,
+        ),
         patients,
         settings,
     )
-    patients.warn_of_varying(cohort.features.columns, notes)
+    patients.check_varying(cohort.features.columns, settings.repeated, notes)
     files = _checked([patients.paths[name] for name in cohort.ids], slides.slides_key, width)
-    _warn_of_copies(files, cohort.ids, notes)
+    if settings.subject is None:
+        _refuse_copies(files, cohort.ids)
     if columns := list(cohort.features.columns):
         text = (
             f"Beside the slides, the head takes {listed(columns)}. For the slides alone, set "
@@ -179,9 +185,12 @@ def read_new_slides(
         settings = replace(settings, id=settings.id or known.get("id"))
     by = as_names(strata)
     patients = one_row_a_patient(table, slides, settings, patient, by, notes, is_new=True)
-    patients.warn_of_varying(encoder.columns, notes)
+    patients.check_varying(encoder.columns, settings.repeated, notes)
+    has_slide, ids = patients.has_slide, patients.table.text(patients.id_at)
+    notes.dropped("no_slide", ids[~has_slide], "subject", "with no slide")
+    scored = patients.table.take(np.flatnonzero(has_slide))
     subjects = _read_pooled(
-        lambda own: read_subjects(patients.table, encoder, strata=strata, **options | own),
+        lambda own: read_subjects(scored, encoder, strata=strata, **options | own),
         patients,
         settings,
     )
@@ -254,16 +263,16 @@ def _of_other_width(files: Iterable[SlideFile], width: int | None) -> list[Input
     ]
 
 
-def _warn_of_copies(files: NDArray[Any], ids: NDArray[Any], notes: Notes) -> None:
+def _refuse_copies(files: NDArray[Any], ids: NDArray[Any]) -> None:
     seen: dict[bytes, tuple[SlideFile, str]] = {}
     for own, name in zip(files, ids.tolist(), strict=True):
         for file in own:
             other, owner = seen.setdefault(file.digest, (file, name))
             if owner != name:
-                notes.warn(
+                raise InputError(
                     "copied_slides",
                     f"{other.path} of {owner!r} and {file.path} of {name!r} hold the same "
-                    "features. Copies are not independent subjects, so take one of them out.",
+                    "features. Copies are not independent subjects, so take one of them out, or "
+                    f"name a column that gives both one value in {option('data.subject')}.",
                     paths=[str(other.path), str(file.path)],
                 )
-                return

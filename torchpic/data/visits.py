@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from torchpic.data.cells import Floats, Positions, mapped
 from torchpic.data.cohort.features import Part, typed_frame
+from torchpic.data.cohort.losses import check_losses
+from torchpic.data.cohort.matching import match_ids
 from torchpic.data.cohort.outcomes import named_endings, read_endpoints
 from torchpic.data.cohort.subject import read_subject
 from torchpic.data.cohort.times import read_since
@@ -22,8 +24,12 @@ from torchpic.files import PathLike
 from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
 from torchpic.options.checks import check_choice
 
-OUTCOME_OPTIONS = ("time", "event", "event_values", "causes", "blank_event", "start", "entry")
+OUTCOME_OPTIONS = (
+    *("time", "event", "event_values", "causes", "blank_event"),
+    *("start", "entry", "losses"),
+)
 FILE_OPTIONS = ("date_format", "categorical", "sheet", "sep", "decimal", "encoding", "na_values")
+_SEVERAL = 5
 
 
 def merge_visits(
@@ -74,11 +80,14 @@ def merge_visits(
     if main is not seen and (twice := ids[np.bincount(owner) > 1].tolist()):
         text = f"{main.source} has several rows of {listed(twice, 5)}. Give one outcome a subject."
         raise InputError("repeated_patients", text, ids=twice)
-    spans, taken = _follow_ups(main, settings, owner, ids, notes)
+    follow_ups, taken = _follow_ups(main, settings, owner, ids, notes)
+    spans = _with_follow_up(follow_ups, ids, notes)
     first_rows = np.unique(owner, return_index=True)[1]
 
-    whose = pd.Index(ids).get_indexer(pd.Index(_ids(seen, subject_at)))
-    _check_known(whose, seen, subject_at, main, notes)
+    whose, loosened = match_ids(_ids(seen, subject_at), ids)
+    for how, count in loosened.items():
+        notes.add("matched_visits", f"Matched {counted(count, 'id')} of the visits by {how}.")
+    strangers = _without_outcome(whose, seen, subject_at, main, notes)
     start_at = main.optional_column(settings.start, "start")
     when = read_since(
         seen, visit_at, main, start_at, settings.date_format, notes, first_rows[whose]
@@ -86,11 +95,13 @@ def merge_visits(
     own = {subject_at, visit_at, *(taken if main is seen else ())}
     measured = _features(seen, np.arange(len(seen)), own, settings, notes)
     kept = _visits_in_follow_up(whose, when, spans, ids, seen, visit_at, notes)
+    _check_units(whose, when, spans, settings)
     values = _carried(measured.iloc[kept], whose[kept], when[kept], ids)
     rows = _episodes(values.index.to_frame(index=False), spans, drops)
     changing = values.reset_index(drop=True).reindex(rows["visit"]).reset_index(drop=True)
     changing = _with_initial(changing, initial or {})
     _note_unvisited(rows, changing, spans, ids, drops, notes)
+    _check_losses(follow_ups, strangers, rows, settings, notes)
 
     parts = [
         pd.DataFrame({seen.names[subject_at]: ids[rows["who"]]}),
@@ -134,7 +145,7 @@ def _ids(table: Table, position: int) -> NDArray[Any]:
 def _follow_ups(
     main: Table, settings: ReadOptions, owner: Positions, ids: NDArray[Any], notes: Notes
 ) -> tuple[pd.DataFrame, set[int]]:
-    """Return the entry, time and ending of each subject who has them, and their columns."""
+    """Return each subject's entry, time, ending and event, with any gaps, and their columns."""
     if settings.time is None or settings.event is None:
         start = {main.column(settings.start, "start")} if settings.start else set()
         return pd.DataFrame({"entry": 0.0, "time": np.full(len(ids), np.inf)}), start
@@ -142,6 +153,7 @@ def _follow_ups(
     found, _, taken = read_endpoints(main, outcome, settings, notes)
     (end,) = found.values()
     columns = {"entry": 0.0 if end.entry is None else end.entry, "time": end.time}
+    columns["event"] = end.event
     columns["ending"] = end.event if end.cause is None else end.cause + 0 * end.event
     each = pd.DataFrame(columns).groupby(owner)
     if unsure := ids[(each.nunique() > 1).any(axis=1)].tolist():
@@ -150,21 +162,65 @@ def _follow_ups(
             "outcome in every row, or give a table of outcomes."
         )
         raise InputError("repeats_disagree", text, ids=unsure)
-    spans = each.first()
+    return each.first(), taken
+
+
+def _with_follow_up(spans: pd.DataFrame, ids: NDArray[Any], notes: Notes) -> pd.DataFrame:
     is_missing, is_empty = spans.isna().any(axis=1), spans["time"] <= spans["entry"]
     for is_lost, why in ((is_missing, "with no outcome"), (is_empty, "with a follow-up of 0")):
         if lost := ids[is_lost].tolist():
             text = f"Dropped {counted(len(lost), 'subject')} {why}: {listed(lost, 5)}."
             notes.warn("dropped_subjects", text, reason="no_follow_up", ids=lost)
-    return spans[~is_missing & ~is_empty], taken
+    return spans[~is_missing & ~is_empty]
 
 
-def _check_known(whose: Positions, seen: Table, subject_at: int, main: Table, notes: Notes) -> None:
+def _without_outcome(
+    whose: Positions, seen: Table, subject_at: int, main: Table, notes: Notes
+) -> int:
+    """Count, and warn of, the subjects who are only among the visits."""
     if strangers := [*dict.fromkeys(seen.text(subject_at)[whose < 0])]:
         text = f"{main.source} has no outcome for {listed(strangers, 5)}, who had visits."
         if (whose < 0).all():
             raise InputError("no_id_matches", f"{text} No id is in both tables.", ids=strangers)
         notes.warn("visits_without_outcome", f"{text} Those were dropped.", ids=strangers)
+    return len(strangers)
+
+
+def _check_units(
+    whose: Positions, when: Floats, spans: pd.DataFrame, settings: ReadOptions
+) -> None:
+    """Refuse times by which most visits of the censored come after they were last seen."""
+    if "event" not in spans or settings.losses == "accept":
+        return
+    ends = spans.reindex(whose)
+    # Visits may well go on after an event such as a relapse.
+    is_late = (when > ends["time"])[(ends["event"] == 0) & (when > 0)]
+    if is_late.sum() >= _SEVERAL and is_late.mean() > 0.5:
+        text = (
+            f"{is_late.sum():,} of the {len(is_late):,} later visits of censored subjects come "
+            "after the end of follow-up. Give both times in one unit. If they are, and those "
+            f"visits are to be dropped, set {option('data.losses', 'accept')}."
+        )
+        raise InputError("visit_after_end", text)
+
+
+def _check_losses(
+    follow_ups: pd.DataFrame,
+    strangers: int,
+    rows: pd.DataFrame,
+    settings: ReadOptions,
+    notes: Notes,
+) -> None:
+    if "event" not in follow_ups:
+        return
+    everyone = follow_ups.reindex(range(len(follow_ups) + strangers))
+    event, time = everyone["event"].to_numpy(), everyone["time"].to_numpy()
+    is_kept = everyone.index.isin(rows["who"])
+    # Late entry allows for those whose follow-up ended before a first visit was due.
+    is_early = (
+        ~is_kept & ~np.isnan(event) & (time <= rows.groupby("who")["entry"].min().quantile(0.9))
+    )
+    check_losses({str(settings.event): (event, time)}, ~is_early, is_kept, settings, notes)
 
 
 def _features(

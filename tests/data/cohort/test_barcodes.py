@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import GENES, TIME, X, outcomes, read, save, save_anndata
-from torchpic.messages import InputError, PICWarning
+from torchpic.messages import InputError
 
 PATIENTS = [f"TCGA-AB-{i:04}" for i in range(90)]
 DEPTHS = ["", "-01", "-01A", "-01A-11R", "-01A-11R-A089-07"]
@@ -76,6 +76,8 @@ def test_numbered_rows_that_are_the_ids_in_another_order(tmp_path):
     np.testing.assert_array_equal(cohort.features, X[::-1])
     save_anndata(path, X=X)
     table = outcomes().assign(id=range(90))[::-1]
-    with pytest.warns(PICWarning, match="paired by position"):
-        np.testing.assert_array_equal(read(table, features_path=path).features, X)
+    with pytest.raises(InputError, match="features_id=''"):
+        read(table, features_path=path)
+    by_position = read(table.assign(name=PATIENTS), features_path=path, id="name")
+    np.testing.assert_array_equal(by_position.features, X)
     np.testing.assert_array_equal(read(table, features_path=path, features_id="").features, X[::-1])

@@ -204,8 +204,27 @@ def test_repeats_whose_outcomes_differ():
 
 
 def test_ids_that_differ_only_in_case():
-    with pytest.warns(PICWarning, match="differ only in case"):
-        assert len(read(clean().assign(id=[IDS[1].lower(), *IDS[1:]]))) == 90
+    table = clean().assign(id=[IDS[1].lower(), *IDS[1:]])
+    assert read(table).subject.tolist() == [IDS[1].lower()] * 2 + IDS[2:]
+    assert len(set(read(table, subject="id").subject)) == 90
+
+
+def test_few_ids_in_common_are_refused_where_they_may_be_chance():
+    def joined(ours, theirs, **options):
+        features = pd.DataFrame(X, pd.Index(theirs, name="id"), GENES)
+        return read(outcomes().assign(id=ours), features_path=features, **options)
+
+    numbers = np.arange(100, 190)
+    words = [f"P{number}" for number in range(200)]
+    for ours, theirs in (numbers, numbers + 60), (words[:90], words[85:175]):
+        with pytest.raises(ValueError, match=r"Most ids .* losses='accept'"):
+            joined(ours, theirs)
+    for ours, theirs, losses in (
+        (numbers, numbers + 60, "accept"),
+        (words[:90], words[60:150], "refuse"),
+    ):
+        with pytest.warns(PICWarning, match="Most ids|Dropped 60 of 90"):
+            np.testing.assert_array_equal(joined(ours, theirs, losses=losses).features, X[:30])
 
 
 def test_mean_of_a_category():

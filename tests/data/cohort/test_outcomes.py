@@ -6,7 +6,6 @@ import pytest
 
 from tests.data.helpers import clean, read, save, told
 from torchpic.data import Encoder, read_subjects
-from torchpic.messages import PICWarning
 
 
 def table(**columns):
@@ -94,8 +93,10 @@ def test_slips_around_event_values():
         read(table(event=["relapse", "died", "well"]), event_values=["died", "relaps"])
     with pytest.raises(ValueError, match=r"Row 3.*'2\?' among numeric codes"):
         read(table(event=["1", "2", "2?"]), event_values=[2])
-    with pytest.warns(PICWarning, match=r"'deceased' .* counts as censored"):
+    with pytest.raises(ValueError, match=r"Set event_values=\['dead', 'deceased'\]"):
         read(table(event=["dead", "deceased", "well"]), event_values=["dead"])
+    competing = read(table(event=["event", "death", "well"]), event_values=["event"])
+    assert competing.event.tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -199,5 +200,5 @@ def test_several_columns_of_strata():
 
 def test_time_known_only_for_the_dead():
     frame = clean()
-    with pytest.warns(PICWarning, match="34 of 34 censored subjects have no time"):
+    with pytest.raises(ValueError, match="34 of 34 censored subjects have no time"):
         read(frame.assign(time=frame["time"].where(frame["event"] == 1)))

@@ -7,7 +7,6 @@ import pytest
 
 from tests.data.helpers import GENES, IDS, X, clean, outcomes, read, save, told
 from torchpic.data import Encoder, FileOptions, ReadOptions, read_screen, read_subjects
-from torchpic.messages import PICWarning
 
 
 def slides(column, labels=IDS, table=None):
@@ -28,6 +27,7 @@ def test_patients_under_any_name(column, labels):
     averaged = read(frame, patient=column, repeated="mean").features
     np.testing.assert_allclose(averaged["f"], frame["f"].to_numpy().reshape(3, 90).mean(axis=0))
     assert len(read(frame, id="slide_id", patient="slide_id", exclude=[column])) == 270
+    assert len(set(read(frame, subject="slide_id", exclude=[column]).subject)) == 270
 
 
 def test_patients_are_found_with_coarse_times_and_in_a_screen():
@@ -66,13 +66,13 @@ def test_copied_rows():
     def copied(frame, count):
         return pd.concat([frame, frame[:count].assign(id=[f"c{i}" for i in range(count)])])
 
-    with pytest.warns(PICWarning, match=f"1 set of rows.*'{IDS[0]}'.*'c0'"):
-        read(copied(clean(), 1))
+    assert read(clean()).subject is None
+    assert read(copied(clean(), 1)).subject.tolist() == [*IDS, IDS[0]]
     for frame in (clean(), outcomes().assign(sex=X[:, 0] > np.median(X[:, 0]))):
         with pytest.raises(ValueError, match=r"sets of rows.*patient="):
             read(copied(frame, 90))
-    with pytest.warns(PICWarning, match="90 sets"):
-        assert len(read(copied(clean(), 90), patient="id")) == 180
+    assert read(copied(clean(), 90), id="id", patient="id").subject.tolist() == IDS * 2
+    assert len(set(read(copied(clean(), 90), subject="id").subject)) == 180
 
 
 def test_rows_that_differ_in_one_feature_of_many_are_no_copies():

@@ -1,6 +1,7 @@
 """MAF files, case lists, panels and copy number in the long form."""
 
 import gzip
+import re
 
 import pytest
 
@@ -76,6 +77,48 @@ def test_a_gene_off_the_panel_is_missing(tmp_path):
     cohort = mutated(tmp_path, panels)
     assert cells(cohort, "KRAS") == {"A": None, "B": 1, "C": None, "D": 0}
     assert cells(cohort, "TP53") == {"A": 1, "B": 0, "C": 0, "D": 0}
+
+
+def large(folder, calls, files, **options):
+    """Read a study of 40 patients. Each call is a gene, and the number of its sample."""
+    patients = "".join(f"P{at} {at % 2}:X {at + 1}\n" for at in range(40))
+    files = files | {
+        "data_clinical_patient.txt": "PATIENT_ID OS_STATUS OS_MONTHS\n" + patients,
+        "data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID\n"
+        + "".join(f"P{at} s{at}\n" for at in range(40)),
+        "data_mutations.txt": MAF_HEADER
+        + "".join(f"{gene} 1 Missense_Mutation s{at} X\n" for gene, at in calls),
+    }
+    return mutated(folder, files, **options)
+
+
+def test_the_calls_show_that_a_panel_lacks_a_gene(tmp_path):
+    panels = "".join(f"s{at} {'old' if at < 20 else 'new'}\n" for at in range(40))
+    calls = [("TP53", at) for at in range(0, 40, 3)] + [("TERT", at) for at in range(20, 36)]
+    files = {"data_gene_panel_matrix.txt": "SAMPLE_ID mutations\n" + panels}
+    with pytest.warns(PICWarning, match="No file lists the genes"):
+        cohort = large(tmp_path, [*calls, ("AR", 39)], files)
+    assert [*cells(cohort, "TERT").values()] == [None] * 20 + [1] * 16 + [0] * 4
+    assert cohort.features[["TP53", "AR"]].notna().all(axis=None)
+
+
+def test_many_exomes_without_a_row_were_not_sequenced(tmp_path):
+    calls = [(f"G{(at + step) % 40}", at) for at in range(30) for step in range(20)]
+    name, ids = "case_lists/cases_sequenced.txt", " ".join(f"s{at}" for at in range(40))
+    files = {name: f"stable_id:~x_sequenced\ncase_list_ids:~{ids}\n"}
+    with pytest.warns(PICWarning, match="sequenced_path=|Dropped 10 of 40"):
+        assert len(large(tmp_path, calls, files)) == 30
+    cohort = large(tmp_path, calls, files, sequenced_path=tmp_path / name)
+    assert cohort.features.sum(axis=1).tolist() == [20] * 30 + [0] * 10
+
+
+def test_classes_of_another_program_must_be_named(tmp_path):
+    rows = "AR 1 nonsynonymous~SNV a X\nAR 1 Silent b X\nALK 2 Fusion b X\n"
+    maf = {"data_mutations.txt": MAF_HEADER + rows}
+    classes = ["non_silent", "nonsynonymous SNV"]
+    with pytest.raises(ValueError, match=re.escape(f"mutation_classes={classes}")):
+        mutated(tmp_path, maf)
+    assert cells(mutated(tmp_path, maf, mutation_classes=classes), "AR") == {"A": 1, "B": 0}
 
 
 @pytest.mark.parametrize(

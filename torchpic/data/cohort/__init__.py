@@ -86,7 +86,8 @@ class Screen(Subjects):
         weight: Case weights.
         entry: Entry times.
         subject: Each row's subject, as text, where rows are not independent.
-        skipped: The outcomes that were asked for but could not be read, each with the reason.
+        skipped: The outcomes that were asked for but cannot be used, each with the reason. One that
+            is refused in a single cohort is called as in "OS in BRCA".
     """
 
     outcomes: tuple[str, ...]

@@ -14,15 +14,15 @@ from torchpic.data.cohort.episodes import check_not_episodes
 from torchpic.data.cohort.features import Part, choose_features, types_of
 from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
 from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
+from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import Endpoint, named_endings, read_endpoints
-from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
+from torchpic.data.cohort.repeats import averaged, found_subjects, group_by_patient, settle_repeats
 from torchpic.data.cohort.samples import samples_in_use
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
-from torchpic.data.guards.hidden_repeats import Outcomes, check_copies, refuse_hidden_patients
+from torchpic.data.guards.hidden_repeats import Outcomes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
-from torchpic.data.guards.losses import warn_of_losses
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -38,12 +38,14 @@ def assemble(
     options: ReadOptions,
     slide_at: int | None = None,
     trained: Mapping[str, str] | None = None,
+    has_slide: Mask | None = None,
 ) -> tuple[Screen, Texts | None]:
     """Return one problem for each outcome, and each subject's cohort.
 
     Args:
         slide_at: The column that names slides, beside which there need be no features.
         trained: For a second cohort, the data type of each of the first one's features.
+        has_slide: Which rows have a slide. The others are lost.
     """
     notes = Notes()
     notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
@@ -56,8 +58,6 @@ def assemble(
     by = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
     design = {role: main.labels(names, role) for role, names in by.items() if names}
     endpoints, unread, own = read_endpoints(main, outcomes, options, notes, chosen.is_kept)
-    skipped = {**unread, **unpaired}
-    _warn_of_skipped(skipped, notes)
     design |= _read_design(main, at, list(endpoints.values()))
     taken = {*at.values(), *own, *(main.column(name, role) for role in by for name in by[role])}
 
@@ -86,6 +86,9 @@ def assemble(
     is_row_kept = with_tumor(main, called, is_row_kept, notes)
     is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
     is_usable = with_types(layers, called, is_usable, options.missing_types, unit, notes)
+    if has_slide is not None:
+        notes.dropped("no_slide", called[is_usable & ~has_slide], unit, "with no slide")
+        is_usable &= has_slide
     if "subject" in at:
         design["subject"] = read_subject(main, at["subject"], is_usable)
         if options.entry is None:
@@ -120,12 +123,17 @@ def assemble(
     used = np.arange(len(rows)) if options.repeated == "mean" else first
 
     is_kept = np.isin(np.arange(len(main)), rows[first])
-    is_counted = _one_row_each(
-        who if within is None else who + design["cohort"], is_row_kept, is_kept
-    )
-    warn_of_losses(
-        {name: (end.event, end.time) for name, end in endpoints.items()}, is_counted, is_kept, notes
-    )
+    if "subject" in at and options.entry is not None:
+        # A patient's other episodes do not make up for a lost one.
+        is_counted = is_row_kept
+    else:
+        whose = who if within is None else who + design["cohort"]
+        is_counted = _one_row_each(whose, is_row_kept, is_kept)
+    ends = {name: (end.event, end.time) for name, end in endpoints.items()}
+    biased = check_losses(ends, is_counted, is_kept, options, notes, design.get("cohort"))
+    skipped = {**unread, **unpaired, **biased}
+    _warn_of_skipped(skipped, notes)
+    endpoints = {name: end for name, end in endpoints.items() if name not in biased}
 
     event, time, subset = _stacked(endpoints, rows[first], notes)
     kept = {role: values[rows[first]] for role, values in design.items()}
@@ -151,8 +159,11 @@ def assemble(
         features = averaged(features, groups, notes)
 
     rows = rows[first]
-    if features.shape[1] and "subject" not in at:
-        check_copies(features, compared, called[rows], notes, may_refuse=is_open)
+    if "subject" not in at:
+        copies_of = find_copies(features, compared, called[rows], may_refuse=is_open)
+        names = np.where(patients != "", patients, ids)[rows]
+        found = found_subjects(called[rows], names, copies_of, kept.get("cohort"), notes)
+        kept |= {} if found is None else {"subject": found}
     screen = Screen(
         features=features,
         types=types,
@@ -251,7 +262,7 @@ def _warn_of_skipped(skipped: Mapping[str, Note], notes: Notes) -> None:
         notes.append(reason.after(f"Skipped the outcome {name!r}. ", outcome=name))
     if skipped:
         message = (
-            f"Skipped {counted(len(skipped), 'outcome')} that could not be read: "
+            f"Skipped {counted(len(skipped), 'outcome')} that cannot be used: "
             f"{listed(list(skipped), 20)}. {next(iter(skipped.values()))}"
         )
         notes.warn("skipped_outcomes", message, outcomes=list(skipped))

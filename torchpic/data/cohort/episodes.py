@@ -25,7 +25,8 @@ def check_not_episodes(
     notes: Notes,
 ) -> None:
     """Refuse a table in which, though no entry was named, rows begin where others end."""
-    time_at = table.index.find(next(iter(endpoints.values())).time_name)
+    outcome = next(iter(endpoints.values()))
+    time_at = table.index.find(outcome.time_name)
     if time_at is None or time_at in table.texts:
         return
     ends, codes = table.values[:, time_at], pd.factorize(subject)[0]
@@ -46,6 +47,13 @@ def check_not_episodes(
             text = (
                 f"{found}, and {option('data.start')} restarts the clock in each. {remedy} instead."
             )
+            # A clock may well restart after each event, but not at a mere change of the features.
+            if (outcome.event[earlier] == 0).mean() > _CHAINED_SHARE:
+                text += (
+                    f" If each row does have its own clock, give its length in "
+                    f"{option('data.time')}, and no start."
+                )
+                raise InputError("clock_restarts", text, column=name)
             notes.warn("clock_restarts", text, column=name)
         elif name not in (options.exclude or ()):
             text = (

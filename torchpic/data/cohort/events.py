@@ -12,17 +12,18 @@ from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode
-from torchpic.inputs.causes import Causes, cause_names, named_causes, several_censored
-from torchpic.messages import InputError, Note, nearest_hint, option, option_name, refusal
+from torchpic.inputs.causes import CENSORED, Causes, cause_names, check_unlisted, named_causes
+from torchpic.messages import InputError, nearest_hint, option, option_name
 
 # These answer the question that the column's name asks.
 _ANSWERS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
     **dict.fromkeys(["0", "false", "f", "no", "n"], False),
 }
+_DEATHS = ("dead", "deceased", "died", "death")
 # These say it themselves.
 _STATES = {
-    **dict.fromkeys(["dead", "deceased", "died", "death", "event", "recurred/progressed"], True),
+    **dict.fromkeys([*_DEATHS, "event", "recurred/progressed"], True),
     **dict.fromkeys(["alive", "living", "censored", "censor", "no event", "diseasefree"], False),
 }
 _LABELLED = re.compile(r"([0-9]+) ?: ?(.+)")
@@ -66,22 +67,20 @@ def read_causes(table: Table, position: int, causes: Causes, notes: Notes) -> Fl
     names, place = cause_names(causes), dict.fromkeys(filter(None, keys), -1)
     for code, cause in named.items():
         fitting = [key for key in place if _fits(key, code)]
-        if not fitting:
+        if not fitting and cause != CENSORED:
             message = (
                 f"{option_name('data.causes')} has {code!r}, but column {name!r} holds "
                 f"{_tally(shown)}.{nearest_hint(code, place)}"
             )
             notes.warn("cause_without_events", message, column=name, causes=[cause])
-        place |= dict.fromkeys(fitting, names.index(cause))
+        place |= dict.fromkeys(fitting, -1 if cause == CENSORED else names.index(cause))
     sides = [
         f"{what} is {_tally(text for text in shown if place[level_key(text)] == at)}"
         for at, what in enumerate(["censored", *(f"cause {one!r}" for one in names)], -1)
     ]
     notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name)
-    censored = [key for key, at in place.items() if at < 0]
-    if len(censored) > 1 and any(known_meaning(key) is not False for key in censored):
-        doubt = several_censored(name, sorted(censored))
-        notes.warn(doubt.code, doubt, **doubt.fields)
+    unlisted = [key for key in sorted(place) if not any(_fits(key, code) for code in named)]
+    check_unlisted(name, unlisted, named)
     return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64)
 
 
@@ -175,27 +174,29 @@ def _given_meaning(
     if not codes:
         message = f"{option_name('data.event_values')} is empty. Column {name!r} holds {held}."
         raise InputError("bad_option", message, option="event_values")
+    meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
+    censored = [key for key in keys if not meaning[key]]
+    # Of many outcomes, one may well lack a code. It is no slip if no value could be meant by it.
+    is_plain = len(censored) == 1 or all(known_meaning(key) is False for key in censored)
     for code in codes:
         if not any(_fits(key, code) for key in keys):
-            problem = Note(
-                "absent_event_code",
+            message = (
                 f"{option_name('data.event_values')} has {code!r}, but column {name!r} holds "
-                f"{held}.{nearest_hint(code, keys)}",
-                column=name,
+                f"{held}.{nearest_hint(code, keys)}"
             )
-            # Of many outcomes, one may well lack a code.
             if not is_quiet:
-                raise refusal(problem)
-            notes.warn(problem.code, problem, **problem.fields)
-    meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
-    if any(meaning[key] and _STATES.get(key) for key in keys):
-        for key in keys:
-            if _STATES.get(key) and not meaning[key]:
-                message = (
-                    f"{key!r} in column {name!r} counts as censored, since "
-                    f"{option_name('data.event_values')} does not list it."
-                )
-                notes.warn("unlisted_event_code", message, column=name, value=key)
+                raise InputError("absent_event_code", message, column=name)
+            if not is_plain:
+                remedy = f" Give this outcome its own event_values in {option('data.outcomes')}."
+                raise InputError("absent_event_code", message + remedy, column=name)
+            notes.add("absent_event_code", message, column=name)
+    deaths = [key for key in keys if key in _DEATHS]
+    if any(map(meaning.get, deaths)) and (left := [key for key in deaths if not meaning[key]]):
+        message = (
+            f"{left[0]!r} in column {name!r} would count as censored, although another word for it "
+            f"is an event. Set {option('data.event_values', [*codes, *left])}."
+        )
+        raise InputError("unlisted_event_code", message, column=name, value=left[0])
     return meaning
 
 

@@ -10,12 +10,14 @@ from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.matching import Match, match_barcodes, match_ids
 from torchpic.data.cohort.orient import label_columns, transposed
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
+from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option
 
 _BY_BARCODE = "the part that their TCGA barcodes share"
+_LEAST_OVERLAP = 0.1
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")
 
 
@@ -115,7 +117,7 @@ def join_features(
     chosen = table.optional_column(options.features_id, "features_id")
     columns = _id_columns(table, chosen)
     if table.matrix_start is not None and not columns:
-        columns = _numbered_like(main, main_ids, table, notes)
+        columns = _numbered_like(main, main_ids, table)
         if not columns:
             return _by_position(main, main_ids[0] if main_ids else None, table, notes)
     if chosen is None:
@@ -143,7 +145,31 @@ def join_features(
         f"({layout}) to the ids in {_called(main, way.main_id)}{way.route}{loosened}."
     )
     notes.add("matched_samples", message, matched=way.match.matched)
-    return Joined(table, table.verbatim(features_id), owners, way.main_id, features_id)
+    joined = Joined(table, table.verbatim(features_id), owners, way.main_id, features_id)
+    _check_overlap(joined, main.text(way.main_id), options, notes)
+    return joined
+
+
+def _check_overlap(joined: Joined, ids: Texts, options: FileOptions, notes: Notes) -> None:
+    """Doubt a join that most ids of both files miss, and refuse one that may be by chance."""
+    is_matched = joined.owners >= 0
+    found, subjects = set(ids[joined.owners[is_matched]]), set(ids) - {""}
+    share = max(is_matched.mean(), len(found) / len(subjects))
+    if share >= 0.5:
+        return
+    alone = sorted(subjects - found)
+    message = (
+        f"Most ids of both files found no match ({listed(alone, 2)} against "
+        f"{listed(list(joined.samples[~is_matched]), 2)} of {joined.features.source}). Check "
+        f"{option('data.id')} and {option('data.samples_path')}."
+    )
+    # Any two files that number their rows share some numbers.
+    if options.losses == "refuse" and (share < _LEAST_OVERLAP or all(map(is_number, found))):
+        message += (
+            f" If the {len(found):,} that match are right, set {option('data.losses', 'accept')}."
+        )
+        raise InputError("few_ids_match", message, ids=alone)
+    notes.warn("few_ids_match", message, ids=alone)
 
 
 def _id_columns(table: Table, chosen: int | None) -> list[int]:
@@ -264,10 +290,10 @@ def _best(
     return best
 
 
-def _numbered_like(main: Table, main_ids: list[int], table: Table, notes: Notes) -> list[int]:
+def _numbered_like(main: Table, main_ids: list[int], table: Table) -> list[int]:
     """Return a matrix's row numbers if they are the main table's ids in another order.
 
-    Numbers from 0 may be only the default labels, so are paired by position, with a warning.
+    Numbers from 0 may be only the default labels, so the user must say whether they are ids.
     """
     for at, own in product(id_candidates(table), main_ids):
         numbers, ids = table.text(at).tolist(), main.text(own).tolist()
@@ -277,10 +303,11 @@ def _numbered_like(main: Table, main_ids: list[int], table: Table, notes: Notes)
             return [at]
         message = (
             f"The rows of {table.source} are numbered from 0, and {_called(main, own)} of "
-            f"{main.source} has those numbers in another order. Rows were paired by position; if "
-            f"the numbers are ids, set {option('data.features_id', table.names[at])}."
+            f"{main.source} has those numbers in another order. If they are ids, set "
+            f"{option('data.features_id', table.names[at])}. If the rows of both files are in one "
+            f"order, name another column in {option('data.id')}, or remove that one."
         )
-        notes.warn("paired_by_position", message, column=main.names[own])
+        raise InputError("unclear_join", message, column=main.names[own])
     return []
 
 
@@ -331,13 +358,6 @@ def pair_samples(
     left = "" if is_sample_kept.all() else " left"
     notes.dropped("no_sample", alone, "subject", f"with no sample{left} in {table.source}")
     notes.dropped("no_subject", joined.samples[is_unmatched], "sample", "that matched no subject")
-    if 2 * len(alone) > len(found) and 2 * is_unmatched.sum() > is_sample_kept.sum():
-        message = (
-            f"Most ids of both files found no match ({listed(alone, 2)} against "
-            f"{listed(list(joined.samples[is_unmatched]), 2)}). Check {option('data.id')} and "
-            f"{option('data.samples_path')}."
-        )
-        notes.warn("few_ids_match", message, ids=alone)
     pairs = [(row, sample) for row, samples in found.items() for sample in samples]
     rows, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
     return rows, samples

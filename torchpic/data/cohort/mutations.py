@@ -29,11 +29,14 @@ _SILENT = re.compile(
     r"silent|igr|[35](?:utr|flank)|(?:linc)?rna|noncoding\w+|(?:synonymous|intron|spliceregion"
     r"|[35]primeutr|(?:up|down)streamgene|intergenic|stopretained)(?:variant)?"
 )
+_OTHER_CLASSES = ("fusion", "targetedregion", "exon", "unknown", "na", "")
+_MANY_UNKNOWN = 0.05
 # cBioPortal does not load these either.
 _NO_MUTATION = ("wildtype", "none", "loh", "uncalled")
 # An exome has dozens of changes, so many samples with none are a sign of a file that ends early.
 _MANY_CHANGES = 20
 _MANY_WITHOUT = 0.2
+_BEYOND_CHANCE = np.log(1e-4)
 
 
 @dataclass
@@ -43,15 +46,17 @@ class Sequenced:
     Attributes:
         samples: The samples that were sequenced; empty if no file lists them.
         source: What to call the list.
+        is_given: Whether the user gave the list.
         panels: The genes of the samples that were sequenced on a known panel.
-        unknown_panels: The panels in use whose genes no file lists.
+        unknown_panels: The samples of each panel in use whose genes no file lists.
         is_mixed: Whether the samples differ in their panels.
     """
 
     samples: Sequence[str] = ()
     source: str = ""
+    is_given: bool = False
     panels: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    unknown_panels: Sequence[str] = ()
+    unknown_panels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_mixed: bool = False
 
 
@@ -80,9 +85,10 @@ def mutation_table(
         notes.add("unmutated_genes", message, genes=unmutated)
     if sequenced.unknown_panels and (sequenced.is_mixed or unmutated):
         message = (
-            f"No file lists the genes of the study's panels ({listed(sequenced.unknown_panels)}), "
-            "so a gene that a sample's panel lacks counts as unmutated. To make it missing, put "
-            "cBioPortal's data_gene_panel_*.txt files in the study's folder."
+            f"No file lists the genes of the study's panels ({listed([*sequenced.unknown_panels])}"
+            "), so a gene that a sample's panel lacks counts as unmutated, unless the calls show "
+            "that it is not on it. Put cBioPortal's data_gene_panel_*.txt files in the study's "
+            "folder."
         )
         notes.warn("unknown_panels", message, panels=list(sequenced.unknown_panels))
     values = _zeros(changes.source, samples, names)
@@ -90,7 +96,32 @@ def mutation_table(
     is_counted &= columns >= 0
     values[rows[is_counted], columns[is_counted] + 1] = 1
     blank_off_panels(values[:, 1:], samples, names, sequenced.panels, changes.source, notes)
+    if sequenced.is_mixed:
+        _blank_never_called(values[:, 1:], samples, names, sequenced.unknown_panels, notes)
     return _table(changes.source, samples, names, values)
+
+
+def _blank_never_called(
+    cells: Floats,
+    samples: Sequence[str],
+    genes: Sequence[str],
+    panels: Mapping[str, Sequence[str]],
+    notes: Notes,
+) -> None:
+    """Take a gene for missing from a panel that never calls it, although the others often do."""
+    calls, covered = np.nansum(cells, axis=0), (~np.isnan(cells)).sum(axis=0)
+    for panel, members in panels.items():
+        rows = np.flatnonzero(pd.Index(samples).isin(members))
+        # The log of the chance that every call would fall on the other samples.
+        log_chance = calls * np.log1p(-len(rows) / (covered + 1).clip(len(rows) + 1))
+        absent = np.flatnonzero(~cells[rows].any(axis=0) & (log_chance < _BEYOND_CHANCE))
+        cells[np.ix_(rows, absent)] = np.nan
+        if names := [genes[at] for at in absent]:
+            message = (
+                f"No sample of the panel {panel!r} has a call in {listed(names, 5)}, as others "
+                "often do, so those count as missing there."
+            )
+            notes.add("never_called", message, panel=panel, genes=names)
 
 
 def blank_off_panels(
@@ -216,13 +247,20 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
         f"By {where}, {counted(len(known), 'sample')} were sequenced, {without:,} of them with no "
         f"row in {changes.source}.{more}"
     )
+    everyone = known + unlisted
     is_exome = not len(own) or np.median(np.bincount(codes)) >= _MANY_CHANGES
-    if is_exome and without >= max(5, _MANY_WITHOUT * len(known)):
-        remedy = "They count as unmutated; check that the file was not cut short."
-        notes.warn("many_without_mutations", f"{message} {remedy}", samples=without)
-    else:
-        notes.add("sequenced_samples", message, samples=len(known), without=without)
-    return known + unlisted, places[codes]
+    if is_exome and without >= max(5, _MANY_WITHOUT * len(known)) and not sequenced.is_given:
+        message += (
+            " That is too many to have no mutation, so they count as not sequenced: the file may "
+            f"be cut short. If they were, give the list in {option('data.sequenced_path')}."
+        )
+        if not len(own):
+            raise InputError("no_rows", message)
+        notes.warn("many_without_mutations", message, samples=without)
+        with_rows, places = np.unique(places, return_inverse=True)
+        return [everyone[place] for place in with_rows], places[codes]
+    notes.add("sequenced_samples", message, samples=len(known), without=without)
+    return everyone, places[codes]
 
 
 def _class_key(name: str) -> str:
@@ -262,15 +300,21 @@ def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) ->
         f"Counted {is_counted.sum():,} of {counted(len(classes), 'mutation')} in {changes.source}"
         f"{left} (see {option('data.mutation_classes')})."
     )
-    unknown = sum(
-        count
-        for name, count in counts.items()
-        if name not in taken and not any(map(_SILENT.fullmatch, _terms(name)))
-    )
-    is_doubtful = wanted is None and unknown > 0.05 * len(classes)
-    report = notes.warn if is_doubtful else notes.add
-    report("mutation_classes", message, counted=taken, left_out=others)
+    unknown = [name for name in counts if name not in taken and not _is_known(name)]
+    if wanted is None and sum(counts[name] for name in unknown) > _MANY_UNKNOWN * len(classes):
+        setting = option("data.mutation_classes", ["non_silent", *unknown])
+        message = (
+            f"{changes.source} has the classes {listed(unknown, 12)}, which may change the protein "
+            f"or not. To count them, set {setting}; leave out any that should not count."
+        )
+        raise InputError("mutation_classes", message, unknown=unknown)
+    notes.add("mutation_classes", message, counted=taken, left_out=others)
     return is_counted
+
+
+def _is_known(name: str) -> bool:
+    """Whether a class that does not count by default is one that the portals use."""
+    return any(_SILENT.fullmatch(term) or term in _OTHER_CLASSES for term in _terms(name))
 
 
 def _is_among(texts: Texts, chosen: Collection[str]) -> Mask:

@@ -1,6 +1,5 @@
 """Several rows or samples of one patient, which are never independent subjects."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Positions, Texts
+from torchpic.data.cells import Positions, Texts, mapped
+from torchpic.data.guards.hidden_repeats import if_strangers
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option
 
@@ -36,6 +36,30 @@ def group_by_patient(labels: Sequence[Texts], within: Texts | None) -> Positions
             return np.asarray(pd.factorize(groups)[0])
 
 
+def found_subjects(
+    called: Texts, patients: Texts, copies: Texts, within: Texts | None, notes: Notes
+) -> Texts | None:
+    """Return each row's subject, if some rows are copies or their patients differ only in case.
+
+    Args:
+        copies: A label that each set of copies shares, and nothing for the other rows.
+        within: As for ``group_by_patient``.
+    """
+    groups = group_by_patient([mapped(str.casefold, patients), copies], within)
+    _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
+    if not len(shared := np.flatnonzero(sizes > 1)):
+        return None
+    rows = groups == shared[0]
+    sign = "the same outcome and features" if all(copies[rows]) else "ids that differ only in case"
+    message = (
+        f"Found {counted(len(shared), 'set')} of rows that seem to be one subject's, such as "
+        f"{listed(list(called[rows]), 4)}, with {sign}. Each set counts as one subject. "
+        f"{if_strangers()}"
+    )
+    notes.add("grouped_rows", message, sets=len(shared), ids=called[sizes[groups] > 1].tolist())
+    return called[first[groups]]
+
+
 def settle_repeats(
     groups: Positions,
     patients: Texts,
@@ -56,10 +80,6 @@ def settle_repeats(
     """
     _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
     repeated = first[sizes > 1]
-    spellings = Counter(name.casefold() for name in set(patients))
-    if alike := sorted(name for name in set(patients) if spellings[name.casefold()] > 1):
-        message = f"The ids {listed(alike)} differ only in case, and count as different patients."
-        notes.warn("ids_differ_in_case", message, ids=alike)
     if not len(repeated):
         return first
     example = list(samples[groups == groups[repeated[0]]])

@@ -87,7 +87,7 @@ class Patients:
     Attributes:
         id_at: Its column of ids, which are all different.
         slide_at: The column that named the slides.
-        paths: The files of each id, sorted.
+        paths: The files of each id that has any, sorted.
         varying: The columns that differed between a patient's rows, each with such a patient.
         patterns: Those of ``keep_samples`` that chose among the slides.
     """
@@ -99,14 +99,23 @@ class Patients:
     varying: dict[str, str]
     patterns: list[str]
 
-    def warn_of_varying(self, used: Collection[str], notes: Notes) -> None:
-        """Say which of the columns in use were taken from a patient's first row alone."""
-        if columns := [name for name in self.varying if name in used]:
-            text = (
-                f"The rows of a patient, such as {self.varying[columns[0]]!r}, differ in "
-                f"{listed(columns)}; the first row of each was used."
-            )
-            notes.warn("repeats_disagree", text, columns=columns)
+    @property
+    def has_slide(self) -> Mask:
+        """Whether each row has a slide."""
+        return np.array([name in self.paths for name in self.table.text(self.id_at)], dtype=bool)
+
+    def check_varying(self, used: Collection[str], repeated: str, notes: Notes) -> None:
+        """Refuse a column in use that differs within a patient, unless the first row is to hold."""
+        if not (columns := [name for name in self.varying if name in used]):
+            return
+        text = (
+            f"The rows of a patient, such as {self.varying[columns[0]]!r}, differ in "
+            f"{listed(columns)}"
+        )
+        if repeated != "first":
+            text += f". To take each patient's first row, set {option('data.repeated', 'first')}."
+            raise InputError("repeats_disagree", text, columns=columns)
+        notes.add("settled_repeats", f"{text}; the first row of each was used.", columns=columns)
 
 
 def one_row_a_patient(
@@ -159,21 +168,20 @@ def one_row_a_patient(
     first = np.unique(groups, return_index=True)[1]
     called = ids[rows][first][groups]
     _refuse_shared(named, called, owners[0][rows] if owners else called)
+    agreeing = [at for name in must_agree if (at := table.index.find(name)) is not None]
     if patient_at is not None:
         is_told = (table.text(patient_at) != "") | (np.array(barcodes)[rows] != "")
-        _warn_of_nameless(table, patient_at, ~np.isin(groups, groups[is_told]), notes)
+        is_nameless = ~np.isin(groups, groups[is_told]) & np.array([*map(bool, named)])
+        _check_nameless(table, patient_at, is_nameless, None if is_new else agreeing, notes)
 
     pooled: dict[str, set[str]] = {name: set() for name in called}
     for name, own in zip(called, named, strict=True):
         pooled[name].update(own)
-    notes.dropped(
-        "no_slide", [name for name in pooled if not pooled[name]], "subject", "with no slide"
-    )
     paths = {name: [files[one] for one in sorted(own)] for name, own in pooled.items() if own}
     if not paths:
         raise InputError("no_subjects", f"No row of {table.source} names a slide that is there.")
     differing = _differing_rows(table, first[groups])
-    for at in [at for at in differing if at in set(map(table.index.find, must_agree))]:
+    for at in [at for at in differing if at in agreeing]:
         row = differing[at][0]
         own, other = called[row], first[groups[row]]
         what = (
@@ -184,11 +192,10 @@ def one_row_a_patient(
     varying = {table.names[at]: called[rows[0]] for at, rows in differing.items()}
     _note_pooling(pooled, unused, is_told=bool(owners) or any(barcodes), notes=notes)
 
-    rows = first[[name in paths for name in called[first]]]
-    kept = table.take(rows)
+    kept = table.take(first)
     kept.values[:, id_at] = np.nan
     names = [name or "id" if at == id_at else name for at, name in enumerate(table.names)]
-    kept = replace(kept, names=names, texts=kept.texts | {id_at: called[rows]})
+    kept = replace(kept, names=names, texts=kept.texts | {id_at: called[first]})
     return Patients(kept, id_at, slide_at, paths, varying, patterns)
 
 
@@ -241,14 +248,24 @@ def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[s
     return {name: file for name, file in files.items() if name not in unwanted}
 
 
-def _warn_of_nameless(table: Table, patient_at: int, is_nameless: Mask, notes: Notes) -> None:
-    if rows := table.rows[is_nameless].tolist():
-        text = (
-            f"{table.names[patient_at]!r} is blank in {counted(len(rows), 'row')} of "
-            f"{table.source}, such as row {rows[0]}, so each was taken for another patient. Fill "
-            "it in: if one patient's slides are parted, every assessment is optimistic."
-        )
-        notes.warn("missing_patient", text, column=table.names[patient_at], rows=rows)
+def _check_nameless(
+    table: Table, patient_at: int, is_nameless: Mask, outcome: Sequence[int] | None, notes: Notes
+) -> None:
+    """Refuse a slide with no patient if, by the columns of its outcome, it may be another's."""
+    if not is_nameless.any():
+        return
+    name, rows = table.names[patient_at], table.rows[is_nameless].tolist()
+    text = f"{name!r} is blank in {counted(len(rows), 'row')} of {table.source}"
+    if outcome is not None:
+        ends = pd.DataFrame({at: mapped(level_key, table.text(at)) for at in outcome})
+        if len(shared := table.rows[is_nameless & ends.duplicated(keep=False).to_numpy()]):
+            text += (
+                f", and row {shared[0]} has the outcome of another, so may be the same patient's. "
+                f"Fill it in, or leave those rows out with {option('data.where', {name: '*'})}."
+            )
+            raise InputError("missing_patient", text, column=name, rows=rows)
+    text += f", such as row {rows[0]}, so each was taken for another patient."
+    notes.warn("missing_patient", text, column=name, rows=rows)
 
 
 def _name_slides(

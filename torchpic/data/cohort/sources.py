@@ -98,10 +98,12 @@ def _read_sheet(path: Path, options: FileOptions, _: Sequence[str] | None, notes
     return read_counts(path, options, notes)
 
 
-def case_list(path: Path) -> Sequenced:
-    """Read the list of sequenced samples."""
+def case_list(given: str | None, usual: Path | None) -> Sequenced:
+    """Read the list of sequenced samples that the user gave, or else the download's own."""
+    if (path := usual if given is None else Path(given).expanduser()) is None:
+        return Sequenced()
     check_exists(path, "sequenced_path")
-    return Sequenced(read_case_list(path), repr(path.name))
+    return Sequenced(read_case_list(path), repr(path.name), is_given=given is not None)
 
 
 def _form(path: Path) -> str | None:
@@ -145,9 +147,7 @@ def _read_mafs(
                 parts.append(read_changes(file, options.encoding, notes))
                 bar.update(folder is not None)
     beside = paths[0].parent / "case_lists" / "cases_sequenced.txt"
-    sequenced = Sequenced()
-    if options.sequenced_path is not None or beside.is_file():
-        sequenced = case_list(Path(options.sequenced_path or beside).expanduser())
+    sequenced = case_list(options.sequenced_path, beside if beside.is_file() else None)
     changes = parts[0] if len(parts) == 1 else _stacked(parts, notes)
     return mutation_table(changes, sequenced, options.mutation_classes, genes, notes)
 

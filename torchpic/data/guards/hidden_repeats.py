@@ -12,7 +12,6 @@ from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.guards.ids import named_ids
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
-from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option
 
 _BEYOND_CHANCE = math.log(1e-3)
@@ -63,11 +62,8 @@ class Outcomes(NamedTuple):
 
 
 def if_strangers() -> str:
-    """Say how to overrule a refusal of repeats."""
-    return (
-        f"If they are different patients, name their ids in {option('data.id')} and "
-        f"{option('data.patient')}."
-    )
+    """Say how to overrule a finding of repeats."""
+    return f"If they are different patients, name a column of row ids in {option('data.subject')}."
 
 
 def refuse_hidden_patients(
@@ -107,10 +103,16 @@ def refuse_hidden_patients(
         raise InputError("hidden_patients", message, column=name, patients=found.sets)
 
 
-def check_copies(
-    features: pd.DataFrame, outcomes: Outcomes, called: Texts, notes: Notes, *, may_refuse: bool
-) -> None:
-    """Warn of subjects alike in outcome and in every feature, and refuse many of them."""
+def find_copies(
+    features: pd.DataFrame, outcomes: Outcomes, called: Texts, *, may_refuse: bool
+) -> Texts:
+    """Give one label to subjects alike in outcome and in every feature, and refuse many of them.
+
+    Every label is empty if chance explains the likeness.
+    """
+    nothing = np.full(len(called), "", dtype=object)
+    if not features.shape[1]:
+        return nothing
     labels = _feature_codes(features)
     found = _agreement(_within(labels, outcomes.cohorts), outcomes.codes, outcomes.has_event)
     # A few discrete features are shared by strangers too; then the outcome is the better label.
@@ -118,17 +120,18 @@ def check_copies(
     if reverse.sets >= _SEVERAL and reverse.log_chance < _CERTAIN < found.log_chance:
         found = reverse
     if found.log_chance > _BEYOND_CHANCE:
-        return
-    problem = (
-        f"Found {counted(found.sets, 'set')} of rows with the same outcome and the same value of "
-        f"every feature, such as {listed(list(called[found.example]), 4)}. Copies of a patient "
-        "are not independent subjects: remove them, or name each row's patient in "
-        f"{option('data.subject')}, or in {option('data.patient')} with {option('data.repeated')} "
-        "set to first."
-    )
+        return nothing
     if may_refuse and found.sets >= _SEVERAL and found.log_chance < _CERTAIN:
-        raise InputError("copied_rows", f"{problem} {if_strangers()}", sets=found.sets)
-    notes.warn("copied_rows", problem, sets=found.sets)
+        message = (
+            f"Found {counted(found.sets, 'set')} of rows with the same outcome and the same value "
+            f"of every feature, such as {listed(list(called[found.example]), 4)}. Copies of a "
+            "patient are not independent subjects: remove them, or name each row's patient in "
+            f"{option('data.subject')}, or in {option('data.patient')} with "
+            f"{option('data.repeated')} set to first. {if_strangers()}"
+        )
+        raise InputError("copied_rows", message, sets=found.sets)
+    sets = pd.factorize(labels * len(labels) + outcomes.codes)[0]
+    return np.where(np.bincount(sets)[sets] > 1, sets.astype(str), nothing)
 
 
 def _labels(table: Table, position: int, rows: Positions) -> Positions:

@@ -48,9 +48,7 @@ class Profile:
 
     @cached_property
     def _sequenced(self) -> Sequenced:
-        given = self._options.sequenced_path
-        path = self._catalog.case_list() if given is None else Path(given).expanduser()
-        sequenced = Sequenced() if path is None else case_list(path)
+        sequenced = case_list(self._options.sequenced_path, self._catalog.case_list())
         panel_of, source = self._panel_of(["mutations"])
         if not sequenced.samples and panel_of:
             sequenced = Sequenced(list(panel_of), source)
@@ -58,7 +56,10 @@ class Profile:
             panel_of = dict.fromkeys(sequenced.samples or self._changes.samples, panel)
         sequenced.panels = self._genes_of(panel_of)
         used, known = set(panel_of.values()), {panel_of[one] for one in sequenced.panels}
-        sequenced.unknown_panels = sorted(n for n in used - known if n not in _WHOLE_EXOME)
+        sequenced.unknown_panels = {
+            name: [sample for sample, panel in panel_of.items() if panel == name]
+            for name in sorted(used - known - {*_WHOLE_EXOME})
+        }
         sequenced.is_mixed = len({"" if name in _WHOLE_EXOME else name for name in used}) > 1
         return sequenced
 
