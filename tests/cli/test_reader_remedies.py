@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 
 from tests.data.helpers import EVENT, IDS, TIME, X, clean, outcomes, save_anndata
-from torchpic import PICWarning
 from torchpic.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
+pytestmark = pytest.mark.filterwarnings("always::torchpic.PICWarning")
 OUTCOME = ["--data.time", "time", "--data.event", "event"]
 QUICK = ["--cv.folds", "0", "--model.predictor", "false", "--model.n_draws", "99"]
 FIT = ["fit", "--data.path", "table.csv", *OUTCOME, *QUICK, "--out", "run"]
@@ -74,10 +73,11 @@ def test_a_copied_row_counts_once_and_a_biased_assessment_is_withheld(capsys):
     pd.concat([clean(), clean()[:1].assign(id="copy")]).to_csv("table.csv", index=False)
     assert not main(FIT)
     assert summary()["n"] == 90
+    capsys.readouterr()
     TIMELESS.assign(id=[f"new {name}" for name in IDS]).to_csv("new.csv", index=False)
     command = ["predict", "--model", "run", "--data", "new.csv", *OUTCOME]
-    with pytest.warns(PICWarning, match="Not assessed: 34 of 34") as caught:
-        main(command)
-    capsys.readouterr()
-    assert not main([*command, *pasted(str(caught[-1].message), "--data.losses")])
+    main(command)
+    told = capsys.readouterr()
+    assert "C-index" not in told.out
+    assert not main([*command, *pasted(told.err, "--data.losses")])
     assert "C-index" in capsys.readouterr().out

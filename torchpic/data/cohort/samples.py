@@ -15,20 +15,6 @@ from torchpic.messages import InputError, listed, option, option_name
 EVERY_SAMPLE = "*"
 
 
-def chosen_samples(
-    ids: Texts, samples: Texts | None, options: FileOptions, notes: Notes
-) -> tuple[Mask, Mask]:
-    """Do as ``samples_in_use`` does, by ids alone."""
-    everyone = np.ones(len(ids), dtype=bool)
-    if samples is not None:
-        return everyone, fitting_samples(samples, normal_tissue(samples), options, notes)
-    return fitting_samples(ids, normal_tissue(ids), options, notes), everyone
-
-
-def warn_of_normal_tissue(samples: Texts, notes: Notes) -> None:
-    """Do nothing, since normal tissue is left out."""
-
-
 def samples_in_use(
     main: Table, ids: Texts, joined: Joined | None, options: FileOptions, notes: Notes
 ) -> tuple[Mask, Mask]:
