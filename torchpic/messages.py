@@ -2,6 +2,9 @@
 
 import difflib
 import importlib
+import json
+import re
+import shlex
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -13,6 +16,7 @@ from typing import Any, Self
 
 # In a command, the sections that its flags have, such as "data" in --data.path.
 _FLAG_SECTIONS: ContextVar[Collection[str] | None] = ContextVar("flag_sections", default=None)
+_PLAIN = re.compile(r"-?[\w.]+")
 
 
 class Note(str):
@@ -170,8 +174,15 @@ def option(key: str, value: object = ...) -> str:
     """
     if not in_command():
         return f"{option_name(key)}={'' if value is ... else repr(value)}"
-    typed = f"[{','.join(map(str, value))}]" if isinstance(value, list) else value
-    return option_name(key) if value is ... else f"{option_name(key)} {typed}"
+    return option_name(key) if value is ... else f"{option_name(key)} {_as_typed(value)}"
+
+
+def _as_typed(value: object) -> str:
+    """Spell a flag's value so that a shell and then YAML hand it on as it is."""
+    if isinstance(value, list) and all(_PLAIN.fullmatch(str(item)) for item in value):
+        return f"[{','.join(map(str, value))}]"
+    is_nested = isinstance(value, list | dict)
+    return shlex.quote(json.dumps(value, ensure_ascii=False) if is_nested else str(value))
 
 
 def counted(count: int, noun: str) -> str:

@@ -22,19 +22,17 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torchpic.data.encoder import Encoder
+from torchpic.data.io.frames import as_pandas
+from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.features import (
-    check_features,
-    is_frame,
-    materialised,
-    references_of,
-    repeated_ids,
-)
-from torchpic.inputs.outcomes import check_cohort
+from torchpic.inputs.features import check_features, default_names, is_frame, materialised
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError
 from torchpic.options.fit import check_options
+from torchpic.results.new_data import model_columns
 from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
 
@@ -55,7 +53,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes:
         result_: The ``PICResult``.
-        coef_: The log hazard ratios per unit, ``(p,)``, without any curves and interactions.
+        coef_: The log hazard ratios per unit, without any curves and interactions. There is one
+            for each of ``result_.names``, in which a frame's categories are one-hot coded.
         lam_: The penalty level.
         unique_times_: The distinct training times.
         n_iter_: How many steps the solver took.
@@ -84,12 +83,19 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Select features and estimate their effects. ``sample_weight`` gives case weights."""
         X = materialised(X)
-        given, options = _outcomes(X, y, sample_weight), check_options(self.get_params())
-        values = validate_data(self, _as_numbers(X), **_ACCEPTED)
+        doubts = check_aligned(X=X, y=y, sample_weight=sample_weight)
+        given, options = _outcomes(y, sample_weight), check_options(self.get_params())
         self._labels = list(X.columns) if is_frame(X) else None
-        names = getattr(self, "feature_names_in_", None)
-        features, outcomes = check_cohort(values, feature_names=names, **given)
-        features = replace(features, references=references_of(X), row_ids=repeated_ids(X))
+        if is_frame(X):
+            validate_data(self, X, skip_check_array=True)
+            features, options = encoded(check_table(X), options)
+            if features.encoding is None and not hasattr(self, "feature_names_in_"):
+                # To scikit-learn, labels that are not text are no names.
+                features = replace(features, names=default_names(X.shape[1]), named=False)
+        else:
+            features = check_features(validate_data(self, X, **_ACCEPTED))
+        outcomes = Outcomes.check(**given, length=features.source.shape[0])
+        outcomes = replace(outcomes, notes=doubts)
         self.result_ = Fitting(Problem.pose(features, outcomes, options), options).run().result()
         self.coef_ = self._model.coef.numpy()
         self.lam_, self.n_iter_ = self.result_.lam, self.result_.steps
@@ -136,12 +142,23 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         return self._curves(X, strata, return_array, survival=False)
 
     def transform(self, X: ArrayLike) -> ArrayLike:
-        """Keep the selected and the unpenalised columns."""
-        return super().transform(self._in_order(X))
+        """Keep the selected and the unpenalised columns, encoded and imputed as in the fit."""
+        check_is_fitted(self)
+        if self.result_.encoding is None and not _has_gaps(X):
+            return super().transform(self._in_order(X))
+        return model_columns(self._checked(X), self.result_, self.result_.used).numpy()
+
+    def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
+        """Name the columns that ``transform`` gives. A category has one for each level."""
+        names: Array = super().get_feature_names_out(input_features)
+        if self.result_.encoding is None:
+            return names
+        return np.array(self.result_.names, dtype=object)[self.result_.used]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
         """Return Harrell's C, within the strata of ``y`` and with its weights and entry times."""
-        log_hz, outcomes = self.predict(X), _outcomes(X, y, sample_weight)
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
+        log_hz, outcomes = self.predict(X), _outcomes(y, sample_weight)
         # Log-hazards do not compare across strata. Weights and entry belong to the new subjects.
         if "strata" in self.result_.design and "strata" not in outcomes:
             raise InputError(
@@ -161,7 +178,11 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
-        return np.isin(np.arange(len(self.coef_)), self.result_.used)
+        if self.result_.encoding is None:
+            return np.isin(np.arange(len(self.coef_)), self.result_.used)
+        encoder = Encoder.from_state_dict(self.result_.encoding)
+        used = encoder.sources(self.result_.names[at] for at in self.result_.used)
+        return np.isin(encoder.columns, used)
 
     def _in_order(self, X: ArrayLike) -> ArrayLike:
         """Match labels that are not text, which scikit-learn ignores."""
@@ -186,7 +207,11 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def _checked(self, X: ArrayLike, strata: ArrayLike = None) -> ArrayLike:
         check_is_fitted(self)
         check_aligned(X=X, strata=strata)
-        return validate_data(self, _as_numbers(self._in_order(X)), reset=False, **_ACCEPTED)
+        X = self._in_order(X)
+        if is_frame(X) and (self.result_.encoding is not None or _has_gaps(X)):
+            validate_data(self, X, reset=False, skip_check_array=True)
+            return X if self.result_.named else as_pandas(X).set_axis(self.result_.names, axis=1)
+        return validate_data(self, _as_numbers(X), reset=False, **_ACCEPTED)
 
     def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
         values = self._checked(X, strata)
@@ -216,6 +241,10 @@ def _step_function(times: Array, values: Array) -> Any:
     return step(times, values, domain=(0, np.inf))
 
 
+def _has_gaps(X: ArrayLike) -> bool:
+    return is_frame(X := materialised(X)) and bool(as_pandas(X).isna().to_numpy().any())
+
+
 def _as_numbers(X: ArrayLike) -> ArrayLike:
     """Spare scikit-learn the frames whose types it cannot convert, such as objects with gaps."""
     is_pandas = hasattr(X, "iloc") and is_frame(X)
@@ -225,9 +254,8 @@ def _as_numbers(X: ArrayLike) -> ArrayLike:
     return type(X)(values, index=X.index, columns=X.columns)
 
 
-def _outcomes(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> dict[str, Any]:
+def _outcomes(y: ArrayLike, sample_weight: ArrayLike) -> dict[str, Any]:
     """Return ``y``'s fields under the names of ``fit``'s arguments."""
-    check_aligned(X=X, y=y, sample_weight=sample_weight)
     records = y if is_frame(y) else np.asarray(y)
     fields = tuple(y.columns) if is_frame(y) else records.dtype.names or ()
     outcome = [name for name in fields if name not in DESIGN]

@@ -98,8 +98,8 @@ def test_a_default_index_beside_other_labels_is_paired_by_position(labels):
 
 
 def test_labels_with_nothing_in_common_are_refused():
-    with pytest.raises(torchpic.PICError, match="no index label in common.*pass arrays"):
-        assert fit_with(IDS, BARCODES).selected == PLAIN.selected
+    with pytest.raises(torchpic.PICError, match=r"no index label in common.*pass arrays"):
+        fit_with(IDS, BARCODES)
 
 
 def test_a_default_index_does_not_excuse_two_others_that_disagree():

@@ -7,7 +7,7 @@ scored twice, against the event and against censoring. And a true predictor that
 event also marks whose comes first.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,9 +18,10 @@ from torch import Tensor
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.inputs.clusters import whole_follow_ups
+from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, listed, option
+from torchpic.messages import Note, in_command, listed, option
 
 # So many columns at most, those with the best scores, get a close look.
 MOST_SUSPECTS = 32
@@ -39,6 +40,8 @@ _SHARE_OF_EVENT = 0.5
 # Correlations that prognostic markers do not reach, for cohorts whose censoring shows nothing.
 _WITH_EVENT = 0.8
 _WITH_TIME = 0.97
+# The same for the values themselves, and not their ranks.
+_IN_STEP = 0.9
 # A weaker one is a sign, if the column hardly correlates with how early the events come.
 _CLOSE_TO_EVENT = 0.58
 _HASTENS = 0.12
@@ -99,25 +102,15 @@ def suspicion(products: Tensor, probes: Tensor, size: Tensor) -> Tensor:
 
 
 def find_leaks(
-    values: Array,
-    names: Sequence[str],
-    event: Array,
-    time: Array,
-    strata: Array | None = None,
-    entry: Array | None = None,
-) -> list[Note]:
-    """Look at every column of ``(n, p)`` values, in which NaN is a gap, and word what is found."""
-    if len(time) < _FEWEST_SUBJECTS or not len(names):
-        return []
-    outcomes = Outcomes.check(event, time, strata=strata, entry=entry, signed_times=True)
-    design: dict[str, Any] = {
-        name: torch.tensor(getattr(outcomes, name)[None]) for name in outcomes.design
-    }
-    ranked = (torch.tensor(one[None]) for one in (outcomes.event, outcomes.time))
-    probes = probes_of(RiskSets.build(*ranked, **design))
-    size, scores = probes.new_tensor([len(time)]), []
+    values: Array, names: Sequence[str], outcomes: Outcomes, probes: Tensor, among: int
+) -> list[Leak]:
+    """Look at ``(n, k)`` columns on the host, in which NaN is a gap, given ``(3, n)`` probes."""
+    probes = probes.unsqueeze(0)
+    size, scores = probes.new_tensor([len(outcomes)]), []
     for start in range(0, len(names), _COLUMNS_AT_ONCE):
-        block = torch.tensor(values[:, start : start + _COLUMNS_AT_ONCE], dtype=torch.float64)
+        block = torch.tensor(
+            values[:, start : start + _COLUMNS_AT_ONCE], dtype=torch.float64, device="cpu"
+        )
         gaps = block.isnan()
         parts = [(block - block.nanmean(dim=0)).nan_to_num_(0, 0, 0)]
         if gaps.any():
@@ -128,28 +121,29 @@ def find_leaks(
     best, columns = torch.cat(scores).topk(min(4 * MOST_SUSPECTS, len(names)))
     suspects = sorted(columns[best >= 1].tolist())
     chosen = [names[column] for column in suspects]
-    return worded(examine(values[:, suspects].T, chosen, outcomes, probes[0].numpy(), len(names)))
+    return examine(values[:, suspects].T, chosen, outcomes, probes[0].numpy(), among)
 
 
-def leaks_of_subjects(
-    read: Callable[[Array], Array], names: Sequence[str], outcomes: Outcomes
-) -> list[Leak]:
+def leaks_of_subjects(features: Features, outcomes: Outcomes) -> list[Leak]:
     """Find the columns whose first episodes tell how follow-up ends, which no one row shows.
 
-    Args:
-        read: Gives the values of the columns at some positions. Of a wide table only the first
-            are read, which is where the clinical ones are.
+    Of a wide table only the first columns are read, which is where the clinical ones are.
     """
     if (found := whole_follow_ups(outcomes)) is None:
         return []
     first, whole = found
     rows = first if outcomes.rows is None else outcomes.rows[first]
-    columns = np.arange(min(len(names), _COLUMNS_AT_ONCE))
-    values = np.hstack([read(columns[at : at + 16])[rows] for at in columns[::16]])
-    notes = find_leaks(
-        values, names[: len(columns)], whole.event, whole.time, whole.strata, whole.entry
+    columns = np.arange(min(len(features.names), _COLUMNS_AT_ONCE))
+    values = np.hstack([features.columns(columns[at : at + 16])[rows] for at in columns[::16]])
+    vectors: dict[str, Any] = {
+        name: torch.tensor(vector[None], device="cpu")
+        for name in ("event", "time", "strata", "entry")
+        if (vector := getattr(whole, name)) is not None
+    }
+    (probes,) = probes_of(RiskSets.build(**vectors))
+    return find_leaks(
+        values, [*map(features.origin, columns.tolist())], whole, probes, len(columns)
     )
-    return [Leak(name, one.fields["finding"]) for one in notes for name in one.fields["columns"]]
 
 
 def examine(
@@ -166,29 +160,45 @@ def examine(
     return [Leak(name, finding) for name, finding in findings if finding]
 
 
-def worded(leaks: Sequence[Leak], used: Sequence[str] = (), remedy: str = "") -> list[Note]:
-    """Return one note for each kind of finding, and one apart for columns that a model uses."""
+def refusal(leaks: Sequence[Leak]) -> Note:
+    """Name the columns that would enter a model, and the settings that say what they are."""
+    names = list(dict.fromkeys(leak.column for leak in leaks))
+    text = (
+        f"{_described(names, leaks[0].finding)} A model with {'it' if len(names) == 1 else 'them'} "
+        f"would seem far better than it is. {_remedy(names)}"
+    )
+    return Note("leak", text, columns=names, finding=leaks[0].finding, in_model=True)
 
-    def leave_out(names: list[str]) -> str:
-        return (
-            f"Unless {'it' if len(names) == 1 else 'each'} was known at the start of follow-up, "
-            f"leave it out ({option('data.exclude')} when reading a table)."
-        )
 
-    alike: dict[tuple[bool, str], list[str]] = {}
-    for column, finding in leaks:
-        alike.setdefault((column not in used, finding), []).append(column)
+def worded(leaks: Sequence[Leak]) -> list[Note]:
+    """Return one note for each kind of finding, in columns that the model does not use."""
+    alike: dict[str, list[str]] = {}
+    for column, finding in dict(reversed(leaks)).items():
+        alike.setdefault(finding, []).insert(0, column)
     return [
         Note(
             "leak",
-            f"{listed(names)}{'' if unused else ', in the model,'} may give the outcome away: "
-            f"{_FINDINGS[finding]}. {remedy or leave_out(names)}",
+            f"{_described(names, finding)} The model does not use that. {_remedy(names)}",
             columns=names,
             finding=finding,
-            in_model=not unused,
+            in_model=False,
         )
-        for (unused, finding), names in sorted(alike.items())
+        for finding, names in sorted(alike.items())
     ]
+
+
+def _described(names: list[str], finding: str) -> str:
+    first = f"in {names[0]!r}, " * (len(names) > 1)
+    return f"{listed(names)} may give the outcome away: {first}{_FINDINGS[finding]}."
+
+
+def _remedy(names: list[str]) -> str:
+    exclude = option("data.exclude", names)
+    leave_out = f"set {exclude}" if in_command() else f"drop it from x, or read with {exclude}"
+    return (
+        f"If it was not known at the start of follow-up, {leave_out}. If it was, set "
+        f"{option('model.vouch', names)}."
+    )
 
 
 def _standard_ranks(values: Array) -> Array:
@@ -219,6 +229,8 @@ class _Cohort:
             return "bound"
         if found := self._follows(values, known):
             return found
+        if self._is_proportional(values[known], known):
+            return "time"
         # Imputing leaves the gaps of a column at one value.
         distinct, counts = np.unique(values[known], return_counts=True)
         has_spike = len(distinct) > 2 and counts.max() > len(values) / 10
@@ -286,6 +298,21 @@ class _Cohort:
         is_no_sooner = len(outside) >= 5 and inside.mean() - outside.mean() < _SOONER
         by_count = -group.sum() * np.log(event.mean()) * is_no_sooner
         return bool(max(by_count / 2, -censoring[group].sum()) > self._sure_zero)
+
+    def _is_proportional(self, values: Array, known: Array) -> bool:
+        """Whether values grow in step with the time, as the cost of a stay does.
+
+        Without censoring, ranks cannot tell that from a strong predictor, which acts on its log.
+        """
+        time, entry = self._outcomes.time[known], self._outcomes.entry
+        if not np.ptp(values) or not np.ptp(time):
+            return False
+        least = max(_IN_STEP, np.tanh((self._chance + 3) / np.sqrt(len(time) - 3)))
+        if entry is not None and np.ptp(entry[known]):
+            least = max(least, np.corrcoef(values, entry[known])[0, 1])
+        # One outlier in both gives such a correlation too.
+        agree = np.sign(time - np.median(time)) @ np.sign(values - np.median(values))
+        return bool(np.corrcoef(values, time)[0, 1] > least and agree > len(time) / 2)
 
     def _is_bounded(self, values: Array, known: Array) -> bool:
         """Whether, in some unit, no value passes its own time though many pass other rows'."""

@@ -6,17 +6,22 @@ against what comes next to it: rows with the next time, or the next nearest rows
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, counted, option
+from torchpic.messages import Note, counted, in_command, option
 
-# So many columns stand in for all.
-SKETCH_WIDTH = 48
-WHY_VOID = "some rows seem to be of one subject, and the null takes them as independent"
+# So many columns stand in for all. They are chosen among the first, and others evenly spaced.
+_SKETCH_WIDTH, _FIRST_COLUMNS, _SPACED_COLUMNS = 48, 32, 96
+_ROWS_FOR_SHAPES = 1000
+# Rows of one outcome are compared in pairs, up to so many, and with so many times more strangers.
+_MOST_PAIRS, _STRANGERS_A_PAIR, _MOST_STRANGERS = 1 << 20, 20, 1 << 21
+_PAIRS_AT_ONCE = 1 << 16
 
 # A subject with more rows than this is taken for a cluster, or a heap of tied times.
 _MOST_ROWS = 16
@@ -33,16 +38,51 @@ _TWIN_DISTANCE = 0.35
 _ROUNDING = 0.01
 
 
+class Repeats(NamedTuple):
+    """A sign of repeated subjects, and ``(k, 2)`` rows of x that show it."""
+
+    sign: str
+    pairs: Array
+
+
 class Sketch:
     """Some standardised columns of a cohort, ``(n, k)``, and which rows are near each other."""
 
     def __init__(self, values: Array) -> None:
         self.values = np.ascontiguousarray(values, dtype=np.float32)
 
+    @staticmethod
+    def of(features: Features, rows: Array | None) -> "Sketch":
+        """Sketch some rows of a matrix, or all."""
+        if rows is None and "sketch" in features.read:
+            whole: Sketch = features.read["sketch"]
+            return whole
+        width = len(features.names)
+        if "columns" not in features.read:
+            source, columns = features.source, torch.from_numpy(sketched_columns(width))
+            some = source.block(0, width) if len(columns) == width else source.take(columns)
+            features.read["columns"] = some.cpu()
+        values = features.read["columns"]
+        values = values if rows is None else values[torch.from_numpy(rows)]
+        sample = values[:: len(values) // _ROWS_FOR_SHAPES + 1].double().numpy()
+        with np.errstate(all="ignore"):
+            center, scale = sample.mean(axis=0), sample.std(axis=0)
+            # Columns about as heavy-tailed as a Gaussian tell rows apart best.
+            oddness = np.abs(np.log(np.square(np.square((sample - center) / scale)).mean(0) / 3))
+            kept = np.argsort(oddness, kind="stable")[:_SKETCH_WIDTH]
+            kept = np.sort(kept[np.isfinite(oddness[kept])])
+        chosen = values[:, torch.from_numpy(kept)].double()
+        chosen = chosen.sub_(torch.from_numpy(center[kept])).div_(torch.from_numpy(scale[kept]))
+        sketch = Sketch(chosen.float().nan_to_num_(0, 0, 0).numpy())
+        if rows is None:
+            features.read["sketch"] = sketch
+        return sketch
+
     def distances(self, first: Array, second: Array) -> Array:
         """Return the squared distance within each pair of rows."""
-        squares: Array = np.square(self.values[first] - self.values[second]).sum(axis=1)
-        return squares
+        parts = np.array_split(np.stack([first, second]), len(first) // _PAIRS_AT_ONCE + 1, axis=1)
+        squares = [np.square(self.values[a] - self.values[b]).sum(axis=1) for a, b in parts]
+        return np.concatenate(squares)
 
     @cached_property
     def twins(self) -> tuple[Array, int]:
@@ -76,12 +116,21 @@ class Sketch:
         return _nearest(self.values)[:2]
 
 
-def find_repeats(sketch: Sketch, outcomes: Outcomes, ids: Array | None = None) -> list[Note]:
-    """Return a note if some rows seem to be of one subject. ``ids`` codes x's row labels."""
-    if len(outcomes) < _FEWEST_ROWS or outcomes.subject is not None:
-        return []
+def sketched_columns(width: int) -> Array:
+    """Return the positions of the columns among which a sketch chooses."""
+    if width <= _FIRST_COLUMNS + _SPACED_COLUMNS:
+        return np.arange(width)
+    spaced = np.linspace(_FIRST_COLUMNS, width - 1, _SPACED_COLUMNS).astype(np.intp)
+    return np.concatenate([np.arange(_FIRST_COLUMNS), spaced])
+
+
+def find_repeats(features: Features, outcomes: Outcomes) -> Repeats | None:
+    """Return the first sign that some rows are of one subject, if there is any."""
+    if len(outcomes) < _FEWEST_ROWS:
+        return None
+    sketch, ids = Sketch.of(features, outcomes.rows), features.row_ids
     if not len(sketch.twins[0]) and np.diff(np.sort(outcomes.time)).all():
-        return []
+        return None
     ending = _endings(outcomes)
     sign, pairs = "nearly the same features", _twins(sketch, outcomes, ending)
     if not len(pairs) and ending.max() + 1 < len(ending):
@@ -92,16 +141,53 @@ def find_repeats(sketch: Sketch, outcomes: Outcomes, ids: Array | None = None) -
         if not len(pairs):
             sign, pairs = "one outcome, beyond what ties explain", _too_tied(outcomes, ending)
     if not len(pairs):
-        return []
-    shown = np.unique(np.sort(pairs if outcomes.rows is None else outcomes.rows[pairs]), axis=0)
+        return None
+    pairs = pairs if outcomes.rows is None else outcomes.rows[pairs]
+    return Repeats(sign, np.unique(np.sort(pairs), axis=0))
+
+
+def plain_links(features: Features, outcomes: Outcomes) -> Array:
+    """Return pairs of rows with one outcome, and one label or features closer than strangers'."""
+    sketch, ending = Sketch.of(features, outcomes.rows), _endings(outcomes)
+    twins = _twins(sketch, outcomes, ending)
+    links = [twins[ending[twins[:, 0]] == ending[twins[:, 1]]]]
+    links.append(_same_label(features.row_ids, outcomes, ending))
+    order = ending.argsort(kind="stable")
+    # In that order, each row is paired with those after it that share its outcome.
+    later = np.bincount(ending).cumsum()[ending[order]] - np.arange(len(order)) - 1
+    if 0 < (count := int(later.sum())) <= _MOST_PAIRS:
+        first = np.arange(len(order)).repeat(later)
+        second = first + 1 + np.arange(count) - (later.cumsum() - later).repeat(later)
+        tied = np.stack([order[first], order[second]], axis=1)
+        draws = min(_STRANGERS_A_PAIR * count + 1000, _MOST_STRANGERS)
+        strangers = np.random.default_rng(0).integers(len(order), size=(draws, 2))
+        strangers = strangers[ending[strangers[:, 0]] != ending[strangers[:, 1]]]
+        nearest = sketch.distances(*strangers.T).min(initial=np.inf)
+        within = sketch.distances(*tied.T)
+        is_close = within < nearest / 2
+        # Pairs that are neither clearly close nor as far as strangers leave it open who is who.
+        if ((within < nearest) & ~is_close).sum() > 2 + is_close.sum() / 100 and not len(links[1]):
+            return tied[:0]
+        links.append(tied[is_close])
+    return np.concatenate(links)
+
+
+def example(pairs: Array) -> str:
+    """Name the first of some pairs of rows."""
+    first, second = min(map(sorted, pairs[:1000].tolist()))
+    return f"rows {first} and {second} (counting from 0)"
+
+
+def refusal(found: Repeats) -> Note:
+    """Say that some rows repeat subjects, but not plainly which."""
+    all_apart = "a column of row ids" if in_command() else "range(len(x))"
     text = (
-        f"Some rows look like repeated subjects: at least {counted(len(shown), 'pair')} of rows "
-        f"with {sign}, such as rows {shown[0, 0]} and {shown[0, 1]} (counting from 0). Noise is "
-        "then selected far too often, so there is no guarantee. Name each row's subject in "
-        f"{option('data.subject')}, or give one row a subject, such as their mean. If "
-        f"the rows are independent, set {option('model.check_data', False)}."
+        f"Some rows look like repeated subjects: at least {counted(len(found.pairs), 'pair')} of "
+        f"rows with {found.sign}, such as {example(found.pairs)}. Noise would then be selected far "
+        f"too often. Give each row's subject in {option('data.subject')}; if the rows are "
+        f"independent, give it {all_apart}."
     )
-    return [Note("repeated_rows", text, pairs=shown[:100].tolist())]
+    return Note("repeated_rows", text, pairs=found.pairs[:100].tolist())
 
 
 def _nearest(values: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
-"""Finding a few cells that hold most of a column's variance, such as -999 for "missing".
+"""Finding a few cells that hold most of a column's variance.
 
-Standardising such a column flattens its other values, and a true feature is then missed.
+Standardising such a column flattens its other values. ``codes`` tells whether they are true ones.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, counted, listed, option
+from torchpic.messages import Note, counted, listed
 
 # With a lower kurtosis, a few cells cannot hold most of the variance, from 25 rows up.
 _LEAST_KURTOSIS = 7.0
@@ -106,8 +106,6 @@ def worded(cells: Sequence[WildCell]) -> list[Note]:
     text = (
         f"A few cells hold most of the variance of {counted(len(columns), 'column')}, which can "
         f"hide a true effect: {listed(columns)}. {first.column!r} holds {first.value:g} in row "
-        f"{first.row} (counting from 0). If that is a code for a missing value, impute it "
-        f"({option('data.na_values')} when reading a table); if the values are skewed, take logs "
-        "or ranks."
+        f"{first.row} (counting from 0). If the values are skewed, take logs or ranks."
     )
     return [Note("wild_cells", text, columns=columns, row=first.row, value=first.value)]

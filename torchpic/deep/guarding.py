@@ -1,86 +1,98 @@
-"""Looking for leaks, repeated rows and wild cells where a backbone stands before the fit."""
+"""The checks of the data where a backbone stands before the fit."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from torchpic.checks import leaks
-from torchpic.deep.arrays import ArrayDataset
+from torchpic.checks import repeats
+from torchpic.checks.policy import Suspects
+from torchpic.checks.rows import checked_rows
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.subjects import Subjects
-from torchpic.fitting.guarding import Findings, look_at
-from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import exactly, single_null_fit
+from torchpic.fitting.stepping import suspects_in
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
-from torchpic.messages import InputError, Note
+from torchpic.messages import InputError, Note, option, refusal
 from torchpic.options.fit import FitOptions
 
-_CHECK_THE_INPUT = (
-    "The network makes that of its input, so check that all of the input was known at the start "
-    "of follow-up."
-)
 
+def check_input_table(subjects: Subjects, options: FitOptions) -> Sequence[Note] | None:
+    """Check a backbone's input before any training, and return ``None`` unless it is a table.
 
-def doubts_behind_backbone(
-    extractor: Extractor, subjects: Subjects, features: Any, outcomes: Outcomes, options: FitOptions
-) -> list[Note]:
-    """Return what looks wrong in a whole cohort, part of which gave selection these features."""
+    A table tells more than what the backbone makes of it, and has names that the user knows.
+    """
     table = subjects.table
-    # A table tells more than what the backbone makes of it, and has names that the user knows.
-    if table and (columns := table.features) and (table.names or _is_real(columns)):
-        whole = table.outcomes.within(subjects.positions)
-        if found := look(columns, whole, options):
-            return found.notes(columns.names)
+    columns = table.features if table else None
+    if table is None or columns is None or not (table.names or _is_real(columns)):
+        return None
+    whole = table.outcomes.within(subjects.positions)
+    if (suspects := _suspects(columns, whole, options)) is None:
+        return None
+    found = checked_rows(columns, whole, options)
+    # A data module groups the rows before it splits them, but a loader of one's own does not.
+    is_grouped = whole.subject is None and found.subject is not None
+    if is_grouped and (signs := repeats.find_repeats(columns, whole)):
+        raise refusal(repeats.refusal(signs))
+    if reason := suspects.refusal():
+        raise refusal(reason)
+    return [*found.notes[len(whole.notes) :], *suspects.notes()]
+
+
+def check_embedded(
+    extractor: Extractor, subjects: Subjects, features: Any, outcomes: Outcomes, options: FitOptions
+) -> Sequence[Note]:
+    """Check a whole cohort whose input is no table, by the features that selection has of it."""
     names = extractor.names(features.shape[1])
-    found = look(check_features(features, names), outcomes, options) or Findings()
+    units = names[: len(names) - len(extractor.bypass) - len(extractor.joined)]
+    notes = check_units(check_features(features, names), units, outcomes, options)
     # The slides' reader has pooled each patient's rows and looked for copies, which spares a pass.
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
-        # A patient's rows may lie on both sides of the split. Trained units would seem to leak.
+        # A patient's rows may lie on both sides of the split.
         features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
-        found.repeated = (look(check_features(features), outcomes, options) or found).repeated
-    roster = subjects.survey(options["seed"])[1] if found.repeated else None
-    units = names[: len(names) - len(extractor.bypass) - len(extractor.joined)]
-    return notes_on_units(found, units, outcomes, roster)
+    if signs := repeated_inputs(check_features(features), outcomes, options):
+        refuse_repeats(signs, outcomes, subjects.survey(options["seed"])[1])
+    return notes
 
 
-def notes_on_units(
-    found: Findings, units: Sequence[str], outcomes: Outcomes, roster: Roster | None
-) -> list[Note]:
-    """Word the findings in features of which some are learned, and drop those that mislead there.
-
-    Args:
-        outcomes: Those of the rows that ``found.repeated`` counts.
-        roster: The digests of the network's inputs, if they are known.
-    """
-    learned = set(units)
-    of_units = [leak for leak in found.leaked if leak.column in learned]
-    kept = Findings(
-        leaked=[leak for leak in found.leaked if leak.column not in learned],
-        repeated=[note for note in found.repeated if _are_subjects(note, outcomes, roster)],
-        # A unit that few subjects set off is no error in the data.
-        wild=[cell for cell in found.wild if cell.column not in learned],
-    )
-    return [*leaks.worded(of_units, remedy=_CHECK_THE_INPUT), *kept.notes(())]
-
-
-def _are_subjects(repeats: Note, outcomes: Outcomes, roster: Roster | None) -> bool:
-    """Tell repeated subjects from twins that coarse inputs or dead units make of strangers."""
-    if roster is not None and roster.is_coarse:
-        return False
-    times = outcomes.time[np.array(repeats.fields["pairs"])]
-    return bool((times[:, 0] == times[:, 1]).mean() > 0.5)
+def check_units(
+    features: Features, units: Sequence[str], outcomes: Outcomes, options: FitOptions
+) -> Sequence[Note]:
+    """Check features of which some are learned, and return the doubts that remain."""
+    found, learned = _suspects(features, outcomes, options) or Suspects(), set(units)
+    if leaked := [leak.column for leak in found.leaked if leak.column in learned]:
+        vouch = ["unit_*"] if leaked[0].startswith("unit_") else leaked
+        text = (
+            f"The learned feature {leaked[0]!r} may give the outcome away, and a model with it "
+            "would seem far better than it is. Take out of the network's input what was not known "
+            "at the start of follow-up. If all of it was known then, set "
+            f"{option('model.vouch', vouch)}."
+        )
+        raise InputError("leak", text, columns=leaked, in_model=True)
+    # A unit that few subjects set off is no error in the data.
+    found.coded = [code for code in found.coded if code.column not in learned]
+    found.wild = [cell for cell in found.wild if cell.column not in learned]
+    if reason := found.refusal():
+        raise refusal(reason)
+    return found.notes()
 
 
-def is_news(note: Note, table: ArrayDataset | None) -> bool:
-    """Whether a note says more than the warnings that reading the table gave."""
-    if note.code != "leak" or table is None or table.encoder is None:
-        return True
-    said = {name for one in table.notes if one.code == "leak" for name in one.fields["columns"]}
-    columns = [name for name in note.fields["columns"] if name in table.encoder.names]
-    return not columns or not said.issuperset(table.encoder.sources(columns))
+def repeated_inputs(
+    features: Features, outcomes: Outcomes, options: FitOptions
+) -> repeats.Repeats | None:
+    """Return any sign of repeated subjects in learned features, and refuse odd episodes."""
+    if outcomes.subject is None:
+        return repeats.find_repeats(features, outcomes.within(outcomes.case_weights > 0))
+    checked_rows(features, outcomes, options)
+    return None
+
+
+def refuse_repeats(signs: repeats.Repeats, outcomes: Outcomes, roster: Roster | None) -> None:
+    """Refuse repeated subjects, but not the twins that coarse inputs make of strangers."""
+    times = outcomes.time[signs.pairs]
+    if not (roster and roster.is_coarse) and np.mean(times[:, 0] == times[:, 1]) > 0.5:
+        raise refusal(repeats.refusal(signs))
 
 
 def _is_real(features: Features) -> bool:
@@ -88,12 +100,8 @@ def _is_real(features: Features) -> bool:
     return features.source.block(0, 1).is_floating_point()
 
 
-def look(features: Features, outcomes: Outcomes, options: FitOptions) -> Findings | None:
-    """Return what looks wrong in some features, or ``None`` if a fit would refuse them."""
-    options = options | {"lam": 1.0, "unpenalized": None}
+def _suspects(features: Features, outcomes: Outcomes, options: FitOptions) -> Suspects | None:
     try:
-        null = single_null_fit(Problem.pose(features, outcomes, options), options)
+        return suspects_in(features, outcomes, options)
     except InputError:  # A backbone may take what a fit does not, such as gaps.
         return None
-    with exactly(null.positions.device):
-        return look_at(null)[0]

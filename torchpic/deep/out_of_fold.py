@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.checks.policy import doubts
 from torchpic.deep.batches import Rows
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import Subjects
@@ -19,13 +20,10 @@ from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import outcome_digests, seem_among
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, PICWarning
+from torchpic.messages import PICWarning
 from torchpic.metrics.curves import normal_quantile
 from torchpic.metrics.pairs import concordance, concordance_and_influence
 from torchpic.options.fit import FitOptions
-
-# Notes of a fold's fit that are about the data, and so about the whole.
-_OF_THE_DATA = ("leak", "repeated_rows", "odd_episodes", "wild_cells")
 
 
 class Scored(NamedTuple):
@@ -87,9 +85,8 @@ def assess_folds(
     assessed = np.flatnonzero(labels.numpy() >= 0)
     among = [fold._replace(rows=np.searchsorted(assessed, fold.rows)) for fold in folds]
     validation = validate(among, outcomes.take(assessed))
-    of_fits = (Note.of(note) for fold in folds for note in fold.result.notes)
-    doubts = {note.code: note for note in of_fits if note.code in _OF_THE_DATA}
-    notes = [*notes, *doubts.values(), *validation.notes]
+    of_fits = (note for fold in folds for note in fold.result.notes)
+    notes = [*notes, *{note.code: note for note in doubts(of_fits)}.values(), *validation.notes]
     shares = group_shares(outcomes)
     findings = Findings(
         n=validation.n,
@@ -98,7 +95,7 @@ def assess_folds(
         out_of_fold=risks,
         c_index=validation.c_index["predictor"],
         c_index_interval=validation.c_index_interval["predictor"],
-        p_value=None if "repeated_rows" in doubts else combined(p_values),
+        p_value=combined(p_values),
         is_exact=all(one.test.is_exact for one in scored),
         has_covariates=bool(folds[0].result.unpenalized),
         fold_p_values=p_values,

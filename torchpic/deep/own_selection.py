@@ -12,12 +12,11 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torchpic.checks.repeats import WHY_VOID
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
 from torchpic.deep.grouping import subject_of, with_subject
-from torchpic.deep.guarding import look, notes_on_units
+from torchpic.deep.guarding import check_units, refuse_repeats, repeated_inputs
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
 from torchpic.deep.predictor import steadied
 from torchpic.deep.runtime import Ranks, evaluating, seeded
@@ -143,21 +142,21 @@ def select_on(
         "been trained or chosen on their outcomes."
     )
     notes = [] if void else [Note("behind_backbone", text)]
-    if options["check_data"] and (found := look(features, outcomes, options)):
-        notes += notes_on_units(found, features.names, outcomes, embedded.roster)
-    result = replace(result, notes=(*notes, *result.notes))
-    doubts = list(cautions(result))
-    if any(note.code == "repeated_rows" for note in doubts):
-        result = result.without_guarantee(WHY_VOID)
-    if result.status != Status.CONVERGED:
-        doubts.append(Note.of(result.reason))
+    if options["check_data"]:
+        if signs := repeated_inputs(features, outcomes, options):
+            refuse_repeats(signs, outcomes, embedded.roster)
+        notes += check_units(features, features.names, outcomes, options)
     if void:
         text = (
             f"There is no false-selection guarantee: {void}, and then pure noise is often "
             "selected too. Hold out subjects that neither training nor validation uses."
         )
-        doubts.append(Note("backbone_saw_outcomes", text, in_validation=void == CHOSEN))
+        notes.append(Note("backbone_saw_outcomes", text, in_validation=void == CHOSEN))
         result = result.without_guarantee(void)
+    result = replace(result, notes=(*notes, *result.notes))
+    doubts = cautions(result)
+    if result.status != Status.CONVERGED:
+        doubts.append(Note.of(result.reason))
     return result, doubts
 
 

@@ -13,6 +13,7 @@ from torchpic.deep.columns import Layout, covariate_names
 from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
+from torchpic.deep.guarding import check_input_table
 from torchpic.deep.history import remember_training, trained_on
 from torchpic.deep.options import ModuleOptions, TrainingOptions
 from torchpic.deep.runtime import copy_weights, seeded, trainable
@@ -85,6 +86,8 @@ class Run:
             if one.changes_result and name in given
         }
         self._digests: dict[str, str] = {}
+        is_checked = backbone is not None and options["check_data"]
+        self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:
             self._plan_training(epochs, training)
         elif backbone is not None:
@@ -216,7 +219,7 @@ class Run:
             seen = self._backbone_saw_selection()
             head = None if self.training is None else self.training.progress.best_head
             self.selection = Selection(
-                self.extractor, self.subjects, self.rows, self.options, seen, head
+                self.extractor, self.subjects, self.rows, self.options, seen, self._doubts, head
             )
             # Only now, since the pass that embedded the subjects has also digested them.
             digests = self._digests or self.subjects.digests(self.options["seed"])

@@ -1,14 +1,14 @@
 """The stage that every fit ends with: calibrating and solving on fixed features."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from torchpic.checks.repeats import WHY_VOID
 from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
-from torchpic.deep.guarding import doubts_behind_backbone, is_news
+from torchpic.deep.guarding import check_embedded
 from torchpic.deep.predictor import steadied
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import cautions
@@ -40,6 +40,7 @@ class Selection:
 
     Args:
         seen: Whether the backbone was trained on any of these subjects.
+        doubts: Those about the backbone's input, if that has been checked.
         trained_head: The first stage's coefficients, if early stopping has vouched for them.
     """
 
@@ -50,6 +51,7 @@ class Selection:
         rows: Rows,
         options: FitOptions,
         seen: bool,
+        doubts: Sequence[Note] | None,
         trained_head: Tensor | None = None,
     ) -> None:
         self.rows, self._notes = rows, list[Note]()
@@ -70,9 +72,9 @@ class Selection:
             if not seen:
                 fields = {"trained_on": others, "with_head": with_head}
                 self._notes.append(Note("behind_backbone", text, **fields))
-            if options["check_data"]:
-                found = self.features, self.outcomes
-                self._notes += doubts_behind_backbone(extractor, subjects, *found, options)
+            if options["check_data"] and doubts is None:
+                doubts = check_embedded(extractor, subjects, self.features, self.outcomes, options)
+            self._notes += doubts or ()
 
     def logs(self) -> dict[str, float]:
         """Return the solver's present state."""
@@ -98,18 +100,16 @@ class Selection:
             units = len(result.names) - len(extractor.joined) - len(extractor.bypass)
             result = steadied(result, self.features, self.outcomes, units, self._trained_head)
         result = replace(result, notes=(*self._notes, *result.notes))
-        doubts = [note for note in cautions(result) if is_news(note, self._subjects.table)]
-        if any(note.code == "repeated_rows" for note in doubts):
-            result = result.without_guarantee(WHY_VOID)
-        if result.status != Status.CONVERGED:
-            doubts.append(Note.of(result.reason))
         if self._seen:
             text = (
                 f"There is no false-selection guarantee: {_SEEN}, and then pure noise is usually "
                 "selected too. Use a new backbone with holdout above 0, or select on others."
             )
-            doubts.append(Note("backbone_saw_outcomes", text))
-            result = result.without_guarantee(_SEEN)
+            notes = Note("backbone_saw_outcomes", text), *result.notes
+            result = replace(result, notes=notes).without_guarantee(_SEEN)
+        doubts = cautions(result)
+        if result.status != Status.CONVERGED:
+            doubts.append(Note.of(result.reason))
         for note in doubts if final and self._subjects.ranks.rank == 0 else ():
             warn(note)
         return result

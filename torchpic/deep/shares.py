@@ -1,14 +1,18 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from torchpic.checks.repeats import sketched_columns
+from torchpic.checks.rows import grouped
 from torchpic.data import Cohort, Encoder, Preparation, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
+from torchpic.data.io.frames import as_pandas
 from torchpic.data.options import named_columns
 from torchpic.data.slides import SlideCohort, Slides, read_slide_cohort
 from torchpic.deep.arrays import ArrayDataset
@@ -20,6 +24,7 @@ from torchpic.deep.runtime import derived_seed
 from torchpic.fitting.resampling import stratified_subsets
 from torchpic.inputs.causes import Endings
 from torchpic.inputs.clusters import by_subject
+from torchpic.inputs.features import check_features, doubts_of, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option_name
 
@@ -110,6 +115,48 @@ class Shares:
     notes: tuple[str, ...]
 
 
+def grouped_in(frame: pd.DataFrame, outcomes: Outcomes) -> Outcomes:
+    """Group the rows of a raw table that are plainly one subject's, before any are set aside."""
+    if outcomes.subject is not None or not frame.shape[1]:
+        return outcomes
+    some = frame.iloc[:, sketched_columns(frame.shape[1])]
+    encoder, _ = Encoder._learned(some, None, None)
+    return grouped(check_features(encoder.transform(some)), outcomes) if encoder.names else outcomes
+
+
+def with_repeats_grouped(given: ArrayDataset) -> ArrayDataset:
+    """Do the same for an input in memory, if it is a frame or a matrix of measurements."""
+    if given.placeholders is not None:
+        return given
+    if is_frame(given.x):
+        outcomes = grouped_in(as_pandas(given.x), given.outcomes)
+        return replace(
+            given, outcomes=replace(outcomes, notes=(*outcomes.notes, *doubts_of(given.x)))
+        )
+    if (features := given.features) is None or not features.source.block(0, 1).is_floating_point():
+        return given
+    return replace(given, outcomes=grouped(features, given.outcomes))
+
+
+def with_frames_encoded(
+    train: ArrayDataset, val: ArrayDataset | None
+) -> tuple[ArrayDataset, ArrayDataset | None]:
+    """Encode frames with words or gaps as a file's are, by what the training rows suggest."""
+
+    def named(part: ArrayDataset) -> pd.DataFrame:
+        return as_pandas(part.x).set_axis(part.names or [], axis=1)
+
+    def encoded(part: ArrayDataset) -> ArrayDataset:
+        x = encode_present(named(part), encoder, "mean")
+        return replace(part, x=x, names=None, encoder=encoder, source=named(part))
+
+    frames = [part for part in (train, val) if part is not None and is_frame(part.x)]
+    if not is_frame(train.x) or not any(Encoder.is_needed(part.x) for part in frames):
+        return train, val
+    encoder = Encoder.fit(named(train))
+    return encoded(train), encoded(val) if val is not None and is_frame(val.x) else val
+
+
 def read_shares(
     path: str,
     reading: Mapping[str, Any],
@@ -122,7 +169,9 @@ def read_shares(
     if slides is not None:
         read = partial(read_slide_cohort, slides=slides)
     cohort = read(path, **reading)
-    outcomes = Outcomes.held_by(cohort)
+    outcomes = replace(Outcomes.held_by(cohort), notes=doubts_of(cohort.features))
+    # Slides are pooled by patient, and the columns beside them are too few to tell patients apart.
+    outcomes = outcomes if slides is not None else grouped_in(cohort.features, outcomes)
 
     def endings_of(part: Cohort) -> Endings | None:
         return None if part.cause is None else Endings.of_names(part.cause, reading["causes"])

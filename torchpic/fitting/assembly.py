@@ -6,13 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpic.checks.repeats import WHY_VOID
 from torchpic.core import likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.tallies import Marginals
 from torchpic.fitting.calibration import Calibration
 from torchpic.fitting.gate import gate_note
-from torchpic.fitting.guarding import Findings
 from torchpic.fitting.null_fit import NO_ROOT, NullFit
 from torchpic.fitting.predictor import Predictors
 from torchpic.inputs.clusters import WHY_TOO_FEW, group_shares, too_few_subjects
@@ -42,7 +40,6 @@ def assemble_results(
     calibration: Calibration,
     marginals: Marginals,
     solution: Solution,
-    findings: list[Findings],
     predictors: Predictors | None,
     finished: bool,
 ) -> list[PICResult]:
@@ -86,8 +83,7 @@ def assemble_results(
         selected = index[used[~free[used]]].tolist()
         ending = host["ending"][row] if finished or not null.options["refine"] else Ending.RUNNING
         status, reason = _verdict(host, row, ending, names, null.options)
-        doubts = findings[row].notes([names[column] for column in index[used]])
-        doubts += null.cautions.get(position, [])
+        doubts = [*outcomes.notes, *problem.features.notes, *null.cautions.get(position, [])]
         mixture = None if predictors is None else _mixture(host, row, outcomes)
         if predictors is not None:
             doubts += _predictor_notes(host, row)
@@ -96,7 +92,7 @@ def assemble_results(
             covariates = np.array(problem.unpenalized, dtype=np.int64)
             coef = host["alone_coef_std"][row, : len(covariates)]
             alone = _linear(host, "alone", row, outcomes, covariates, coef)
-        why_void = WHY_VOID if findings[row].repeated else ""
+        why_void = ""
         if problem.null is not None and (few := too_few_subjects(outcomes)):
             doubts, why_void = doubts + few, WHY_TOO_FEW
         gate_p = None
@@ -111,6 +107,7 @@ def assemble_results(
             PICResult(
                 names=names,
                 named=problem.features.named,
+                encoding=problem.features.encoding,
                 design=outcomes.design,
                 selected=selected,
                 unpenalized=list(problem.unpenalized),
@@ -131,6 +128,7 @@ def assemble_results(
                 voided_because=why_void,
                 notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
                 gate_p_value=gate_p,
+                gate_null="studentised",
                 n=outcomes.n_subjects,
                 extra_rows=size + outcomes.joined_rows - outcomes.n_subjects,
                 events=int(np.count_nonzero(outcomes.event)),

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
+from torchpic.fitting.frames import check_table, encoded_batches
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, are_alike, build_design, plan_memory
 from torchpic.fitting.null_fit import NullFit
@@ -25,6 +26,9 @@ from torchpic.options.checks import check_device
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, SharedOptions, check_options
 from torchpic.results.result import PICResult, Status
+
+# Any other error in posing a problem is one of the options, and so of all.
+_OF_ONE_PROBLEM = ("too_few_events", "repeated_rows", "odd_episodes")
 
 
 @takes_options
@@ -64,7 +68,7 @@ def fit_batch(
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     vectors = {"event": event, "time": time, **design, "subset": subset}
-    inputs = check_batch(x, vectors, lam, feature_names)
+    inputs = check_batch(x, vectors, lam, feature_names, check_table)
     results = fit_inputs(inputs, options, progress)
     warn_of_trouble(results)
     return results
@@ -76,9 +80,11 @@ def fit_inputs(
     """Fit checked problems, and leave it to the caller to warn."""
     results: dict[int, PICResult] = {}
     with progress_bar(len(inputs), progress) as bar:
-        for block in fit_blocks(inputs, keywords):
-            results |= block
-            bar.update(len(block))
+        for batch, options in encoded_batches(inputs, _options_of(inputs, keywords)):
+            numbers = list(batch)
+            for block in fit_blocks([*batch.values()], options):
+                results |= {numbers[at]: result for at, result in block.items()}
+                bar.update(len(block))
     return [results[number] for number in range(len(inputs))]
 
 
@@ -100,10 +106,7 @@ def fit_blocks(
     inputs: list[BatchInput], keywords: Mapping[str, Any], most_at_once: int | None = None
 ) -> Iterator[dict[int, PICResult]]:
     """Yield results by their position in ``inputs``, as each block is finished."""
-    lams = [one.lam for one in inputs]
-    # The least λ stands for all when memory is planned.
-    least = None if None in lams else min(lam or 0.0 for lam in lams)
-    options = check_options({**keywords, "lam": least})
+    options = _options_of(inputs, keywords)
     check_device(options["device"], inputs[0].features.device)
     refused: dict[int, PICResult] = {}
     groups = _groups(_pose(inputs, options, refused))
@@ -115,6 +118,13 @@ def fit_blocks(
         if one_at_a_time(options, own_rows=not _share_a_design(list(group.values()))):
             size = 1
         yield from _fit_group(group, options, replace(plan, block_size=size))
+
+
+def _options_of(inputs: list[BatchInput], keywords: Mapping[str, Any]) -> FitOptions:
+    lams = [one.lam for one in inputs]
+    # The least λ stands for all when memory is planned.
+    least = None if None in lams else min(lam or 0.0 for lam in lams)
+    return check_options({**keywords, "lam": least})
 
 
 def _pose(
@@ -130,7 +140,7 @@ def _pose(
                 problems[number] = Problem.pose(one.features, reason, own, one.unpenalized)
                 continue
             except InputError as error:
-                if error.code != "too_few_events":
+                if error.code not in _OF_ONE_PROBLEM:
                     raise
                 reason = note_of(error)
         if one.unpenalized is None:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
+from torchpic.checks.episodes import check_events_end_follow_up
+from torchpic.checks.rows import checked_rows
 from torchpic.fitting.batch import fit_inputs
+from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.guarding import cautions
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
-from torchpic.inputs.clusters import follow_up_after_events
-from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, note_of, refusal, warn
 from torchpic.options.declaring import takes_options
@@ -48,8 +50,7 @@ def fit_competing(
         subject: Which rows belong together.
         feature_names: The columns' names.
     """
-    checked = check_options(options)
-    features = check_features(x, feature_names)
+    features, checked = encoded(check_table(x, feature_names), check_options(options))
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
     return fit_causes(features, *found, checked)
@@ -61,6 +62,10 @@ def fit_causes(
     """``fit_competing`` for checked values."""
     endings.check_events(outcomes)
     count = len(endings.causes)
+    # For all causes at once, so that each has the same subjects.
+    outcomes = checked_rows(features, outcomes, options)
+    if count > 1 and options["check_data"]:
+        check_events_end_follow_up(outcomes, options["vouch"])
     try:
         shared = check_options(options | {"alpha": options["alpha"] / count})
     except InputError as error:
@@ -73,8 +78,6 @@ def fit_causes(
     for cause, result in results.items():
         if result.baseline is None:
             raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
-    if count > 1 and options["check_data"] and (later := follow_up_after_events(outcomes)):
-        results = {c: replace(one, notes=(*one.notes, *later)) for c, one in results.items()}
     _warn_of_trouble(results)
     noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
     return CompetingRisks(noted, options["alpha"], endings.named)

@@ -1,67 +1,60 @@
-"""Looking for leaks, repeated rows and wild cells in a block of problems.
+"""Looking for leaks, codes and wild cells in a block of problems.
 
 A few batched products pick the suspects, and only those columns come to the host.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from torchpic.checks import leaks, repeats, wild_cells
+from torchpic.checks import codes, leaks, policy, wild_cells
+from torchpic.checks.policy import Suspects
+from torchpic.checks.survey import Survey
 from torchpic.fitting.null_fit import NullFit
-from torchpic.inputs import clusters
+from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
 _CELLS_AT_ONCE = 1 << 18
-_CAUTIONS = (
-    "leak",
-    "repeated_rows",
-    "few_subjects",
-    "odd_episodes",
-    "wild_cells",
-    "one_sided_category",
-    "covariates_held_finite",
-    "predictor_not_converged",
-)
-
-
-@dataclass
-class Findings:
-    """What looks wrong in one problem's data."""
-
-    leaked: list[leaks.Leak] = field(default_factory=list)
-    repeated: list[Note] = field(default_factory=list)
-    episodes: list[Note] = field(default_factory=list)
-    wild: list[wild_cells.WildCell] = field(default_factory=list)
-
-    def notes(self, used: Sequence[str]) -> list[Note]:
-        """Word them for a model that uses these columns."""
-        of_rows = *self.repeated, *self.episodes
-        return [*leaks.worded(self.leaked, used), *of_rows, *wild_cells.worded(self.wild)]
 
 
 def cautions(result: FitRecord) -> list[Note]:
     """Return the notes that are also warnings."""
-    return [note for note in map(Note.of, result.notes) if note.code in _CAUTIONS]
+    return policy.cautions(result.notes)
 
 
-def look_at(null: NullFit, only_repeats: bool = False) -> list[Findings]:
-    """Return the findings of each living problem."""
-    findings = [Findings() for _ in null.alive]
-    if null.options["check_data"]:
-        every = _for_leaks, _for_leaks_of_subjects, _for_repeats, _for_wild_cells
-        for look in (_for_repeats,) if only_repeats else every:
-            look(null, findings)
-    return findings
-
-
-def _for_leaks(null: NullFit, findings: list[Findings]) -> None:
-    design, problems = null.design, [null.problems[position] for position in null.alive]
+def look_at(null: NullFit) -> list[Suspects]:
+    """Return the suspects of each living problem, but for those that the user vouches for."""
+    suspects = [Suspects() for _ in null.alive]
     probes = leaks.probes_of(null.model.risk)
+    _in_survey(null, probes, suspects)
+    _for_leaks(null, probes, suspects)
+    _for_wild_cells(null, suspects)
+    return [found.without(null.options["vouch"]) for found in suspects]
+
+
+def _in_survey(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
+    surveys: dict[int, tuple[Survey, Array]] = {}
+    for row, position in enumerate(null.alive):
+        features, outcomes = null.problems[position].features, null.problems[position].outcomes
+        if id(features) not in surveys:
+            survey = Survey.of(features)
+            surveys[id(features)] = survey, features.columns(survey.coded).T
+        (survey, coded), width = surveys[id(features)], len(features.names)
+        for at, column in zip(survey.coded, coded, strict=True):
+            if code := codes.find_code(column, features.names[at], outcomes.rows, width):
+                suspects[row].coded.append(code)
+        if survey.names:
+            hidden = survey.hidden if outcomes.rows is None else survey.hidden[:, outcomes.rows]
+            own_probes = probes[row, :, : len(outcomes)].cpu()
+            found = leaks.find_leaks(hidden.T, survey.names, outcomes, own_probes, width)
+            suspects[row].leaked += found
+        suspects[row].leaked += leaks.leaks_of_subjects(features, outcomes)
+
+
+def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
+    design, problems = null.design, [null.problems[position] for position in null.alive]
     products = design.correlate(probes, null.positions)
     sizes = probes.new_tensor([len(problem.outcomes) for problem in problems])
     scores = leaks.suspicion(products, probes, sizes)
@@ -78,40 +71,14 @@ def _for_leaks(null: NullFit, findings: list[Findings]) -> None:
     raw, on_host = (values * scale + center).numpy(force=True), probes.numpy(force=True)
     for row, (problem, count, at) in enumerate(zip(problems, counts, index.tolist(), strict=True)):
         if count:
-            names, size = problem.features.names, len(problem.outcomes)
-            suspects = raw[row, :count, :size], [names[column] for column in at[:count]]
-            findings[row].leaked = leaks.examine(
-                *suspects, problem.outcomes, on_host[row, :, :size], len(names)
+            features, size = problem.features, len(problem.outcomes)
+            columns = raw[row, :count, :size], [*map(features.origin, at[:count])]
+            suspects[row].leaked += leaks.examine(
+                *columns, problem.outcomes, on_host[row, :, :size], len(features.names)
             )
 
 
-def _for_leaks_of_subjects(null: NullFit, findings: list[Findings]) -> None:
-    for position, own in zip(null.alive, findings, strict=True):
-        features, outcomes = null.problems[position].features, null.problems[position].outcomes
-        found = leaks.leaks_of_subjects(features.columns, features.names, outcomes)
-        own.leaked += [one for one in found if one.column not in dict(own.leaked)]
-
-
-def _for_repeats(null: NullFit, findings: list[Findings]) -> None:
-    columns = null.design.columns
-    positions = null.positions if len(columns.scale) > 1 else null.positions[:1]
-    # Columns about as heavy-tailed as a Gaussian tell rows apart best.
-    oddness = torch.where(columns.usable, (columns.kurtosis / 3).log().abs(), torch.inf)
-    width = min(repeats.SKETCH_WIDTH, oddness.shape[1])
-    index = columns.per_problem(oddness, positions).topk(width, largest=False).indices
-    values = null.design.gather(index, None, positions).float().mT.numpy(force=True)
-    sketch = None
-    for row, position in enumerate(null.alive):
-        outcomes = null.problems[position].outcomes
-        if sketch is None or len(values) > 1:
-            sketch = repeats.Sketch(values[row, : len(outcomes)])
-        findings[row].episodes = clusters.odd_episodes(outcomes)
-        findings[row].repeated = repeats.find_repeats(
-            sketch, outcomes, null.problems[position].features.row_ids
-        )
-
-
-def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
+def _for_wild_cells(null: NullFit, suspects: list[Suspects]) -> None:
     columns = null.design.columns
     is_heavy = (columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)).numpy(
         force=True
@@ -123,14 +90,20 @@ def _for_wild_cells(null: NullFit, findings: list[Findings]) -> None:
     for rows in sharers.values():
         features = null.problems[null.alive[rows[0]]].features
         heavy = is_heavy[[0] if is_shared else [null.alive[row] for row in rows]]
-        suspects = np.flatnonzero(heavy.any(axis=0))
+        positions = np.flatnonzero(heavy.any(axis=0))
         step = max(1, _CELLS_AT_ONCE // features.source.shape[0])
-        for start in range(0, len(suspects), step):
-            part = suspects[start : start + step]
+        for start in range(0, len(positions), step):
+            part = positions[start : start + step]
             values = features.columns(part)
             for row, own in zip(rows, heavy[:, part], strict=True):
-                names = [features.names[column] for column in part[own]]
+                named = dict(
+                    zip((features.names[at] for at in part[own]), values.T[own], strict=True)
+                )
                 used = null.problems[null.alive[row]].outcomes.rows
-                findings[row].wild += wild_cells.find_wild_cells(values[:, own], names, used)
-    for other in findings[1:] if is_shared else ():
-        other.wild = findings[0].wild
+                for cell in wild_cells.find_wild_cells(values[:, own], [*named], used):
+                    code = codes.find_code(
+                        named[cell.column], cell.column, used, len(features.names)
+                    )
+                    for found in suspects if is_shared else [suspects[row]]:
+                        found.wild.append(cell)
+                        found.coded += [code] if code else []

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.checks.rows import checked_rows
 from torchpic.core.nulls import NULLS_OF_X_ALONE
 from torchpic.core.risksets import RiskSets
 from torchpic.inputs.clusters import join_episodes
@@ -37,12 +38,20 @@ class Problem:
         unpenalized: list[int] | None = None,
     ) -> "Problem":
         """Make checked inputs ready to fit, and choose the null unless λ is given."""
+        is_named, outcomes = outcomes.subject is not None, checked_rows(features, outcomes, options)
         outcomes, lam = join_episodes(features, outcomes.for_fit()), options["lam"]
         if unpenalized is None:
             unpenalized = find_covariates(options["unpenalized"], features.names)
-        null = choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
-        if null is not None:
-            check_sampler(options["sampler"], null, outcomes.strata is not None)
+        try:
+            null = (
+                choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
+            )
+            if null is not None:
+                check_sampler(options["sampler"], null, outcomes.strata is not None)
+        except InputError as error:
+            if is_named or outcomes.subject is None:
+                raise
+            raise InputError("repeated_rows", f"{outcomes.notes[-1]} {error}") from None
         return cls(features, outcomes, unpenalized, lam, null)
 
 

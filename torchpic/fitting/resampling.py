@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchpic.fitting.batch import fit_inputs, on_subsets, warn_of_trouble
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import Fitting, warn_of_data
+from torchpic.fitting.stepping import Fitting, check_whole
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.features import ArrayLike, Features
-from torchpic.inputs.outcomes import Outcomes, check_cohort
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, to_array
 from torchpic.messages import InputError, Note, refusal
 from torchpic.options.checks import check_count, check_number
@@ -90,10 +91,11 @@ def coefficient_path(
         time: As in ``fit``.
         lams: By default 30 values, from above λ₀ and λ_PDB down to 0.6 of the lesser.
     """
-    features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    features, outcomes, checked = check_fit(
+        x, feature_names, check_options(options), event=event, time=time, **design
     )
-    return path_of(features, outcomes, lams, options)
+    return path_of(features, outcomes, lams, checked)
 
 
 def path_of(
@@ -105,6 +107,8 @@ def path_of(
             text = f"A path shows the penalised fit over lams=. Leave {name} out."
             raise InputError("options_conflict", text, options=["lams", name])
     checked = check_options({**options, "lam": None, "predictor": False, "early_stop": False})
+    outcomes = replace(check_whole(features, outcomes, checked), notes=())
+    checked["check_data"] = False
     calibrated = Fitting(Problem.pose(features, outcomes, checked), checked).run().result()
     if lams is None:
         ends = [end for end in (calibrated.lam, calibrated.zero_threshold) if end > 0] or [1.0]
@@ -160,10 +164,11 @@ def selection_stability(
         A row for each penalised feature or term: ``feature``, ``share``, ``selected`` (a count),
         ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
     """
-    features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    features, outcomes, checked = check_fit(
+        x, feature_names, check_options(options), event=event, time=time, **design
     )
-    return stability_of(features, outcomes, n_resamples, fraction, check_options(options), progress)
+    return stability_of(features, outcomes, n_resamples, fraction, checked, progress)
 
 
 def stability_of(
@@ -177,14 +182,10 @@ def stability_of(
     """``selection_stability`` for checked inputs."""
     import pandas as pd
 
-    subsets = subject_subsets(
-        outcomes,
-        check_count("n_resamples", n_resamples, 1),
-        check_number("fraction", fraction, 0, 1),
-        options["seed"],
-    )
-    if options["check_data"]:
-        warn_of_data(features, outcomes, options)
+    n_resamples = check_count("n_resamples", n_resamples, 1)
+    fraction = check_number("fraction", fraction, 0, 1)
+    outcomes = replace(check_whole(features, outcomes, options), notes=())
+    subsets = subject_subsets(outcomes, n_resamples, fraction, options["seed"])
     inputs = on_subsets(features, outcomes, subsets, options["lam"])
     warn_of_trouble(results := fit_inputs(inputs, {**options, **_BARE}, progress))
     fitted = [result.by_term for result in results if result.baseline is not None]

@@ -84,7 +84,8 @@ def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
         notes = " ".join(filter(None, [rows[number][0]["notes"], *doubts.get(outcome, ())]))
         records += [labels | row | {"notes": notes} for row in rows[number]]
     for outcome, reason in screen.skipped.items():
-        records.append({"outcome": outcome, "status": "skipped", "reason": str(reason)})
+        labels = {"outcome": outcome} | {k: v for k, v in reason.fields.items() if k in _LABELS}
+        records.append({**labels, "status": "skipped", "reason": str(reason)})
     return records
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.outcomes import check_cohort
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.result import PICResult
@@ -29,7 +29,8 @@ def fit(
 
     Args:
         x: Subjects by features: a tensor, an array, a memory map, a SciPy sparse matrix or a
-            DataFrame. It is standardised here, and left as it is.
+            DataFrame. It is standardised here, and left as it is. A frame's words and categories
+            are one-hot coded, its gaps imputed and raw counts logged, here and in predictions.
         event: Booleans or 0/1, with 1 for the event.
         time: Durations from 0 up.
         strata: A label for each subject. Each stratum has its own baseline hazard.
@@ -44,7 +45,8 @@ def fit(
     >>> fit(pbc.features, pbc.event, pbc.time).selected_names
     ['age', 'edema', 'bili', 'albumin', 'copper', 'stage']
     """
-    checked = check_options(options)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    cohort = check_cohort(x, event, time, feature_names, **design)
-    return Fitting(Problem.pose(*cohort, checked), checked).run().result()
+    features, outcomes, checked = check_fit(
+        x, feature_names, check_options(options), event=event, time=time, **design
+    )
+    return Fitting(Problem.pose(features, outcomes, checked), checked).run().result()

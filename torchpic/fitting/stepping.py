@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from torchpic.checks import policy
+from torchpic.checks.policy import Suspects
+from torchpic.checks.rows import checked_rows
 from torchpic.core.backend import full_precision
 from torchpic.core.design import Design
 from torchpic.core.refinement import refine
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
-from torchpic.fitting.assembly import assemble_results
+from torchpic.fitting.assembly import assemble_results, unfitted_result
 from torchpic.fitting.calibration import calibrate_and_test
 from torchpic.fitting.guarding import cautions, look_at
 from torchpic.fitting.memory import build_design, plan_memory
@@ -66,27 +70,46 @@ def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     return null
 
 
-def warn_of_data(features: Features, outcomes: Outcomes, options: FitOptions) -> list[Note]:
-    """Look at a whole cohort, for work that fits only parts of it."""
-    options = {**options, "lam": 1.0, "unpenalized": None}
+def suspects_in(features: Features, outcomes: Outcomes, options: FitOptions) -> Suspects:
+    """Look at a cohort's columns without fitting it."""
+    options = {**options, "lam": 1.0, "unpenalized": None, "check_data": False}
     null = single_null_fit(Problem.pose(features, outcomes, options), options)
     with exactly(null.positions.device):
-        (findings,) = look_at(null)
-    for note in (notes := findings.notes(())):
+        return look_at(null)[0]
+
+
+def check_whole(features: Features, outcomes: Outcomes, options: FitOptions) -> Outcomes:
+    """Check a cohort for work that fits many parts of it, and so may use any column.
+
+    Returns:
+        The outcomes, with any subjects that the rows show, and with every doubt as a note.
+    """
+    outcomes = checked_rows(features, outcomes, options)
+    suspects = suspects_in(features, outcomes, options) if options["check_data"] else Suspects()
+    if reason := suspects.refusal():
+        raise refusal(reason)
+    notes = policy.doubts([*outcomes.notes, *features.notes, *suspects.notes()])
+    for note in policy.cautions(notes):
         warn(note)
-    return notes
+    return replace(outcomes, notes=tuple(notes))
 
 
 class BlockFit:
     """Calibrate the living problems of a null fit, and solve them a step at a time."""
 
-    def __init__(self, null: NullFit, known_draws: dict[str, Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        null: NullFit,
+        known_draws: dict[str, Tensor] | None = None,
+        suspects: list[Suspects] | None = None,
+    ) -> None:
         self._device, options = null.positions.device, null.options
         self._shape = null.model.risk.order.shape[1], null.design.columns.scale.shape[1]
         self._refined: Solution | None = None
         self._predictors: Predictors | None = None
         with exactly(self._device):
-            self._findings = look_at(null)
+            self._problems = [null.problems[position] for position in null.alive]
+            self._suspects = suspects or _suspects(null)
             self._on_terms = with_terms(null)
             self._null = null = self._on_terms.null
             self._scores, self._calibration, self._marginals = calibrate_and_test(null, known_draws)
@@ -153,18 +176,48 @@ class BlockFit:
                 self._calibration,
                 self._marginals,
                 self.solution,
-                self._findings,
                 predictors,
                 finished=self.done,
             )
-            return on_features(self._on_terms, results)
+            results = on_features(self._on_terms, results)
+        return list(map(_judged, results, self._problems, self._suspects))
+
+
+def _suspects(null: NullFit) -> list[Suspects]:
+    if not null.options["check_data"]:
+        return [Suspects() for _ in null.alive]
+    with exactly(null.positions.device):
+        return look_at(null)
+
+
+def _judged(result: PICResult, problem: Problem, suspects: Suspects) -> PICResult:
+    """Return a result with the doubts that remain, or an empty one that says why it is wrong."""
+    used = None if result.has_predictor else {*map(problem.features.origin, result.used)}
+    if reason := suspects.refusal(used):
+        options = cast(FitOptions, result.options)
+        return unfitted_result(problem.features, options, reason, result.n, result.events)
+    notes = suspects.notes()
+    return replace(result, notes=(*notes, *result.notes)) if notes else result
 
 
 class Fitting(BlockFit):
     """One ``fit``, checked and calibrated, that the caller advances."""
 
     def __init__(self, problem: Problem, options: FitOptions) -> None:
-        super().__init__(single_null_fit(problem, options))
+        null = single_null_fit(problem, options)
+        (suspects,) = _suspects(null)
+        covariates = {*map(problem.features.origin, problem.unpenalized)}
+        # What is wrong whatever is selected is refused before the work.
+        if reason := suspects.refusal(None if options["predictor"] else covariates):
+            raise refusal(reason)
+        super().__init__(null, suspects=[suspects])
+
+    def results(self, is_last: bool = False) -> list[PICResult]:
+        """Return the result so far, and raise what a batch would record."""
+        (result,) = super().results(is_last)
+        if result.baseline is None:
+            raise refusal(Note.of(result.reason))
+        return [result]
 
     @property
     def lam(self) -> float:

@@ -5,16 +5,16 @@ from typing import Unpack
 import numpy as np
 from torch import Tensor
 
+from torchpic.checks import policy
 from torchpic.core import nulls
 from torchpic.fitting.calibration import Calibration, calibrate
-from torchpic.fitting.guarding import look_at
+from torchpic.fitting.frames import check_fit, check_table, encoded
 from torchpic.fitting.null_fit import NullFit, null_request
 from torchpic.fitting.problems import Problem, check_sampler
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.fitting.terms import with_terms
 from torchpic.inputs.clusters import too_few_subjects
-from torchpic.inputs.features import ArrayLike, check_features
-from torchpic.inputs.outcomes import check_cohort
+from torchpic.inputs.features import ArrayLike
 from torchpic.messages import InputError, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import (
@@ -97,15 +97,16 @@ def zero_threshold(
 
 
 def _null_fit(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> NullFit:
-    return single_null_fit(Problem.pose(*check_cohort(x, **given), options), options)
+    features, outcomes, options = check_fit(x, None, options, **given)
+    return single_null_fit(Problem.pose(features, outcomes, options), options)
 
 
 def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -> Calibration:
     if given["event"] is not None and given["time"] is not None:
         null = _null_fit(x, given, options)
         with exactly(null.positions.device):
-            (findings,) = look_at(null, only_repeats=True)
-            for note in (*findings.repeated, *too_few_subjects(null.problems[0].outcomes)):
+            outcomes = null.problems[0].outcomes
+            for note in policy.cautions([*outcomes.notes, *too_few_subjects(outcomes)]):
                 warn(note)
             return calibrate(with_terms(null).null)
 
@@ -120,7 +121,7 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
         text = f"With {what}, both event and time are needed. Give them, or x alone."
         raise InputError("outcomes_needed", text)
     check_sampler(options["sampler"], kind, has_strata=False)
-    features = check_features(x)
+    features, options = encoded(check_table(x), options)
     size = features.source.shape[0]
     if size < 2:
         text = f"A null needs at least 2 rows, and x has {size}. Give subjects as rows."
@@ -128,7 +129,7 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
     if asked_for(options):
         # These nulls never look at the outcomes, so any will do.
         anyhow = {"event": np.ones(size, dtype=bool), "time": np.arange(size)}
-        return _calibrate(features, anyhow, options | {"null": kind})
+        return _calibrate(features, anyhow, options | {"null": kind, "check_data": False})
     design = features_design(features, options)
     if kind == "bonferroni":
         return Calibration(nulls.bonferroni_level(alpha, size, design.columns.usable.sum()), None)

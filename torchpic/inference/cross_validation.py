@@ -13,7 +13,8 @@ from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.preparation import Preparation
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
-from torchpic.fitting.stepping import warn_of_data
+from torchpic.fitting.frames import ENCODED_AT_ONCE
+from torchpic.fitting.stepping import check_whole
 from torchpic.inference.folds import assign_folds
 from torchpic.inference.validation import Fold, Validation, models_of, validate
 from torchpic.inputs.batches import BatchInput
@@ -22,22 +23,22 @@ from torchpic.inputs.features import (
     Features,
     SomeRows,
     check_features,
+    doubts_of,
     find_covariates,
+    frame_names,
     is_frame,
     materialised,
 )
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning, refusal, warn
+from torchpic.messages import InputError, Note, PICWarning, refusal
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.options.terms import asked_for
 from torchpic.results.result import PICResult
 
 _CELLS_AT_ONCE = 1 << 22
-# Each fold has its own copy of an encoded table, and together they may take this many cells.
-_ENCODED_AT_ONCE = 1 << 25
 
 
 class ValidationOptions(FitOptions, total=False):
@@ -96,22 +97,18 @@ def cross_validate(
     length = table.source.shape[0] if isinstance(table, Features) else len(table)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
-    labelled = {"x": x, "event": event, "time": time}
-    labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
-    doubts, encoder = [], None
+    outcomes, encoder = replace(outcomes, notes=(*outcomes.notes, *doubts_of(x))), None
     if not isinstance(table, Features):
         encoder, notes = Encoder._learned(table, preparation, types)
         if checked["check_data"]:
             notes.finish()
     if checked["check_data"]:
         whole = table if encoder is None else encoder.transform(table)
-        doubts = warn_of_data(check_features(whole), outcomes, checked)
+        outcomes = check_whole(check_features(whole), outcomes, checked)
         del whole
-    if any(note.code == "repeated_rows" for note in doubts):
-        text = "These figures are optimistic, unless subject= keeps a subject's rows in one fold."
-        warn(caveat := Note("optimistic", text))
-        doubts.append(caveat)
-    return _cross_validate(table, outcomes, labels, checked, progress, doubts, encoder)
+    labelled = {"x": x, "event": event, "time": time}
+    labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
+    return _cross_validate(table, outcomes, labels, checked, progress, [*outcomes.notes], encoder)
 
 
 def cross_validate_on(
@@ -142,12 +139,14 @@ def _cross_validate(
     encoder: Encoder | None,
     finish: Callable[[PICResult, Array], PICResult] | None = None,
 ) -> Validation:
+    # The doubts about the whole are given once, and not by each fold.
+    outcomes = replace(outcomes, notes=())
     tests = [(at, one == fold) for at, one in enumerate(labels) for fold in range(one.max() + 1)]
     prepare, step, folds = _on_shared, len(tests), list[Fold]()
     if not isinstance(table, Features):
         encoder = encoder or Encoder([], {}, [])
         width = len(encoder.names) or table.shape[1]
-        prepare, step = partial(_encoded, encoder), max(1, _ENCODED_AT_ONCE // (len(table) * width))
+        prepare, step = partial(_encoded, encoder), max(1, ENCODED_AT_ONCE // (len(table) * width))
         # Folds can keep different columns, which the options on terms name.
         step = 1 if asked_for(options) else step
     for start in range(0, len(tests), step):
@@ -199,10 +198,10 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) ->
 
     if is_frame(x := materialised(x)):
         x = as_pandas(x)
-        if is_raw or any(kind.kind not in "biuf" for kind in set(x.dtypes)):
-            named = x.columns if names is None else check_features(x.isna(), names).names
+        if is_raw or Encoder.is_needed(x):
+            named = frame_names(x, names)
             x = x.copy(deep=False)
-            x.columns = pd.Index([*map(str, named)])
+            x.columns = pd.Index(named)
             return x
     features = check_features(x, names)
     length, width = features.source.shape

@@ -7,9 +7,12 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from torchpic.checks.policy import doubts
+from torchpic.checks.rows import checked_rows
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.categories import weak_prior
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import subject_subsets
@@ -18,15 +21,16 @@ from torchpic.inference.covariance import Inference, chi_square_test, infer
 from torchpic.inference.hazard_ratios import Refit, TermTest
 from torchpic.inference.refitted_model import on_features, on_terms
 from torchpic.inference.term_columns import TermColumns
+from torchpic.inference.training import regrouped
 from torchpic.inputs.clusters import subject_shortage
 from torchpic.inputs.features import ArrayLike, check_features
-from torchpic.inputs.outcomes import DESIGN, Outcomes, check_cohort
+from torchpic.inputs.outcomes import DESIGN, Outcomes
 from torchpic.messages import InputError, Note, counted, listed, refusal, warn
 from torchpic.options.checks import check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.baseline import Baseline
-from torchpic.results.new_data import used_columns
+from torchpic.results.new_data import model_columns
 from torchpic.results.result import PICResult, Status
 
 _CPU = torch.device("cpu")
@@ -75,16 +79,16 @@ def refit(
     """
     level = check_number("level", level, 0, 1)
     _check_fitted(result)
-    values = used_columns(x, result.names, result.used, result.named, result.encoding)
+    values = model_columns(x, result, result.used)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=len(values), **design)
-    return _refit(result, values, outcomes, held_out, level)
+    return _refit(result, values, regrouped(result, x, outcomes), held_out, level)
 
 
 def refit_on(result: PICResult, x: ArrayLike, outcomes: Outcomes, held_out: bool = False) -> Refit:
     """``refit`` for checked outcomes."""
     _check_fitted(result)
-    values = used_columns(x, result.names, result.used, result.named, result.encoding)
+    values = model_columns(x, result, result.used)
     return _refit(result, values, outcomes, held_out, 0.95)
 
 
@@ -112,13 +116,14 @@ def split_refit(
     """
     share = check_number("refit_share", refit_share, 0, 1)
     level = check_number("level", level, 0, 1)
-    checked = check_options(options)
-    features, outcomes = check_cohort(
-        x, event, time, feature_names, strata=strata, weight=weight, entry=entry, subject=subject
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    features, outcomes, checked = check_fit(
+        x, feature_names, check_options(options), event=event, time=time, **design
     )
+    outcomes = checked_rows(features, outcomes, checked)
     selecting, refitting = _split(outcomes, share, checked["seed"])
     result = Fitting(Problem.pose(features, selecting, checked), checked).run().result()
-    values = used_columns(features, result.names, result.used, named=False)
+    values = model_columns(features, result, result.used)
     assert refitting.rows is not None
     return replace(_refit(result, values, refitting, True, level), rows=refitting.rows.tolist())
 
@@ -201,6 +206,11 @@ def _refit(
         problems.append(Note("few_subjects", text, subjects=outcomes.n_subjects))
     for problem in problems:
         warn(problem)
+    # What the refit finds for itself it says in its own words.
+    found_again = ("few_subjects", "predictor_not_converged")
+    kept = [
+        note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in found_again
+    ]
     return Refit(
         selection=result,
         model=on_features(narrow, result)
@@ -214,7 +224,12 @@ def _refit(
         ph_p_values=ph_p_values,
         global_ph_p_value=global_p,
         held_out=bool(held_out),
-        notes=(*problems, *_remarks(coef, narrow.events), *(layout.notes() if layout else ())),
+        notes=(
+            *kept,
+            *problems,
+            *_remarks(coef, narrow.events),
+            *(layout.notes() if layout else ()),
+        ),
         layout=layout,
         tests=tests,
     )
@@ -238,7 +253,9 @@ def _maximise(
     """Fit these columns alone. For an empty model, one constant column gives the baseline."""
     features = check_features(values if names else values.new_zeros(len(values), 1), names or None)
     options = check_options({"lam": 0, "ties": ties, "check_data": False})
-    problem = Problem(features, replace(outcomes, rows=None, zero_weights=0), [], 0.0, None)
+    problem = Problem(
+        features, replace(outcomes, rows=None, zero_weights=0, notes=()), [], 0.0, None
+    )
     try:
         return Fitting(replace(problem, unpenalized=covariates), options).run().results()[0]
     except InputError:

@@ -9,13 +9,13 @@ from torchpic.core.bases import COLUMN
 from torchpic.core.rivals import Rivals
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, single_null_fit
-from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
+from torchpic.inference.training import all_features, regrouped
+from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, refusal
 from torchpic.options.checks import check_number
 from torchpic.options.fit import check_options
-from torchpic.results.new_data import used_columns
 from torchpic.results.result import PICResult
 
 _MOST_LISTED = 10
@@ -68,7 +68,7 @@ def stand_ins(
     features = _all_features(result, x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0], **design)
-    return stand_ins_on(result, features, outcomes, level)
+    return stand_ins_on(result, features, regrouped(result, x, outcomes), level)
 
 
 def stand_ins_on(
@@ -140,17 +140,10 @@ def stand_in_text(name: str, candidates: Mapping[str, float]) -> str:
 
 
 def _all_features(result: PICResult, x: ArrayLike) -> Features:
-    """Find all of the model's columns. A matrix is not copied, since it may not fit in memory."""
     if result.baseline is None:
         opening = "This problem was not fitted, so it has no stand-ins. "
         raise refusal(Note.of(result.reason).after(opening))
-    if is_frame(x):
-        every = list(range(len(result.names)))
-        x = used_columns(x, result.names, every, result.named, result.encoding)
-    features = check_features(x)
-    # This refuses a matrix of another width.
-    used_columns(features, result.names, result.used, named=False)
-    return Features(features.source, result.names, result.named)
+    return all_features(result, x)
 
 
 def _fewest(

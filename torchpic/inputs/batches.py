@@ -1,6 +1,6 @@
 """The shapes that ``fit_batch`` accepts, brought to one input a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,7 +36,11 @@ class BatchInput:
 
 
 def check_batch(
-    x: ArrayLike, vectors: dict[str, ArrayLike], lam: Any, names: Sequence[str] | None
+    x: ArrayLike,
+    vectors: dict[str, ArrayLike],
+    lam: Any,
+    names: Sequence[str] | None,
+    check_matrix: Callable[[ArrayLike, Sequence[str] | None], Features] = check_features,
 ) -> list[BatchInput]:
     """Split a batch into its problems. What is given once is shared, and not copied."""
     if isinstance(x, list | tuple) and not x:
@@ -45,7 +49,7 @@ def check_batch(
         name: values for name, values in vectors.items() if values is not None or name in _NEEDED
     }
     one_matrix = _rank(x) < 3
-    checked = {id(x): check_features(x, names)} if one_matrix else {}
+    checked = {id(x): check_matrix(x, names)} if one_matrix else {}
     length = checked[id(x)].source.shape[0] if one_matrix else None
     parts = {name: _per_problem(name, values, length) for name, values in given.items()}
     parts["x"] = [x] if one_matrix else list(x)
@@ -66,7 +70,7 @@ def check_batch(
         matrix, lam = own.pop("x"), own.pop("lam")
         try:
             if id(matrix) not in checked:
-                checked[id(matrix)] = check_features(matrix, names)
+                checked[id(matrix)] = check_matrix(matrix, names)
             features = checked[id(matrix)]
             doubts = check_aligned(x=matrix, **own)
             arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}

@@ -13,7 +13,6 @@ _CELLS_AT_ONCE = 1 << 20
 FEWEST_SUBJECTS = 30
 # A family with a quarter of all rows leaves about 14, and the level holds; with half, it does not.
 _FEWEST_EFFECTIVE = 12
-_FEWEST_LINKS, _RARE = 5, 0.1
 _ROUNDING = 1e-6
 WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
 
@@ -59,52 +58,6 @@ def are_ends(outcomes: Outcomes) -> Array:
     is_end = np.ones(len(outcomes), dtype=bool)
     is_end[_continuations(outcomes)[0]] = False
     return is_end | outcomes.event
-
-
-def odd_episodes(outcomes: Outcomes) -> list[Note]:
-    """Return notes on episodes that are likelier to be a slip in making them than a design."""
-    before, after = _continuations(outcomes)
-    if outcomes.subject is None or outcomes.entry is None or len(before) < _FEWEST_LINKS:
-        return []
-    subject, event, notes = outcomes.subject, outcomes.event, []
-    # Recurrent events would leave some subject with an event in one row and none in the next.
-    is_copied = (event[before] == event[after]).all() and event[before].sum() >= _FEWEST_LINKS
-    if is_copied and (outcomes.joined_rows or not event[before].all()):
-        text = (
-            "Each subject has the event in all its episodes or in none, so "
-            f"{len(np.unique(subject[event])):,} subjects count for {event.sum():,} events. Unless "
-            "the event did recur, mark it in the last episode only, as merge_visits does."
-        )
-        notes.append(Note("odd_episodes", text, problem="event_in_every_episode"))
-    order = np.lexsort((outcomes.entry, subject))
-    overlaps = outcomes.entry[order[1:]] < outcomes.time[order[:-1]]
-    doubled = order[1:][overlaps & (np.diff(subject[order]) == 0)]
-    # In families, to be at risk in several rows at once is the rule.
-    if 0 < (count := len(np.unique(subject[doubled]))) <= _RARE * len(np.unique(subject[before])):
-        row = int(doubled[0] if outcomes.rows is None else outcomes.rows[doubled[0]])
-        text = (
-            f"The episodes of {counted(count, 'subject')} overlap, as in row {row:,} of those "
-            "fitted (counting from 0), so that time counts twice. Look for a repeated row."
-        )
-        notes.append(Note("odd_episodes", text, problem="overlap", row=row))
-    return notes
-
-
-def follow_up_after_events(outcomes: Outcomes) -> list[Note]:
-    """Return a note if episodes go on after an event, which under competing risks ends them."""
-    if outcomes.subject is None or outcomes.entry is None or not are_episodes(outcomes):
-        return []
-    order = np.lexsort((outcomes.entry, outcomes.subject))
-    rows = order[:-1][outcomes.event[order[:-1]] & (np.diff(outcomes.subject[order]) == 0)]
-    if not len(rows):
-        return []
-    text = (
-        "Follow-up goes on after an event for "
-        f"{counted(len(np.unique(outcomes.subject[rows])), 'subject')}, as after row "
-        f"{rows.min():,} of those fitted (counting from 0). The incidences hold only if the first "
-        "event of any cause ends follow-up: drop each subject's later rows."
-    )
-    return [Note("odd_episodes", text, problem="after_event", row=int(rows.min()))]
 
 
 def are_episodes(outcomes: Outcomes) -> bool:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.design import DenseSource, Source
-from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, warn
+from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
 
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
 ArrayLike = Any
@@ -70,6 +70,8 @@ class Features:
         named: Whether the caller gave the names.
         references: For an indicator that an ``Encoder`` made, the category that it left out.
         row_ids: The rows' labels as codes, if some rows share one.
+        encoding: The state of the ``Encoder`` that made the values of a frame, for the result.
+        notes: What was done to the values, or doubted in them, which a result keeps.
     """
 
     source: Source
@@ -77,6 +79,10 @@ class Features:
     named: bool
     references: Mapping[str, str] = field(default_factory=dict)
     row_ids: NDArray[np.intp] | None = None
+    encoding: dict[str, Any] | None = None
+    notes: tuple[Note, ...] = ()
+    # What the checks have read of the values, so that the problems of a batch share it.
+    read: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def device(self) -> torch.device:
@@ -88,6 +94,11 @@ class Features:
         """Return some columns as they were given, on the host."""
         index = torch.as_tensor(positions, dtype=torch.int64, device="cpu")
         return self.source.take(index).double().numpy(force=True)
+
+    def origin(self, position: int) -> str:
+        """Return a column's name before one-hot coding."""
+        name = self.names[position]
+        return category_of(name, self.references[name]) if name in self.references else name
 
     def describe_bad_column(self, column: int, rows: NDArray[np.int64] | None = None) -> Note:
         """Say why a column could not be standardised."""
@@ -102,6 +113,13 @@ class Features:
             "square float64 cannot hold. Change its units.",
             column=self.names[column],
         )
+
+
+def category_of(indicator: str, reference: str) -> str:
+    """Cut at the first sign, unless a column's own name has one, as in ``age>=65=yes``."""
+    cuts = [at for at, sign in enumerate(indicator) if sign == "="]
+    cuts = [at for at in cuts if reference.startswith(indicator[: at + 1])]
+    return indicator[: next((at for at in cuts[::-1] if indicator[at - 1] not in "<>!"), cuts[0])]
 
 
 def find_covariates(
@@ -146,8 +164,8 @@ def not_finite(name: str, row: int, value: float, count: int) -> Note:
     others = f", and {count - 1:,} more such values" if count > 1 else ""
     return Note(
         "not_finite",
-        f"Column {name!r} of x holds {value} in row {row} (counting from 0){others}. Impute the "
-        "value, as torchpic.data.Encoder does, or drop the row or the column.",
+        f"Column {name!r} of x holds {value} in row {row} (counting from 0){others}. Give a "
+        "finite value, or drop the row. Only in a DataFrame is NaN a gap, and imputed.",
         column=name,
         row=row,
         count=count,
@@ -177,20 +195,30 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     if isinstance(x, Features):
         return x
     if is_frame(x := materialised(x)):
-        own = list(map(str, x.columns.tolist() if hasattr(x.columns, "tolist") else x.columns))
-        if names is not None:
-            _refuse_other_order(own, list(map(str, names)))
-        names = own if names is None else names
+        names = frame_names(x, names)
     source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
     if source.shape[1] == 0:
         raise InputError(
             "no_features", f"x has the shape {source.shape}. Give at least one column."
         )
     if names is None:
-        return Features(source, _default_names(source.shape[1]), named=False)
-    return Features(
-        source, _checked_names(names, source.shape[1]), True, references_of(x), repeated_ids(x)
-    )
+        return Features(source, default_names(source.shape[1]), named=False)
+    names = tuple(names) if is_frame(x) else _checked_names(names, source.shape[1])
+    return Features(source, names, True, references_of(x), repeated_ids(x), notes=doubts_of(x))
+
+
+def frame_names(frame: Any, names: Sequence[str] | None) -> tuple[str, ...]:
+    """Return a frame's column labels as text, or the names that replace them."""
+    labels = frame.columns.tolist() if hasattr(frame.columns, "tolist") else frame.columns
+    if names is not None:
+        _refuse_other_order([*map(str, labels)], [*map(str, names)])
+    return _checked_names(labels if names is None else names, len(labels))
+
+
+def doubts_of(x: ArrayLike) -> tuple[Note, ...]:
+    """Return what a reader warned of, and noted on its frame."""
+    noted = x.attrs.get("doubts", ()) if hasattr(x, "iloc") else ()
+    return tuple(Note.of(note).as_warned() for note in noted)
 
 
 def repeated_ids(x: ArrayLike) -> NDArray[np.intp] | None:
@@ -221,11 +249,12 @@ def _refuse_other_order(own: list[str], given: list[str]) -> None:
 
 def are_default(names: Sequence[str]) -> bool:
     """Whether these are the names that columns get where the caller gave none."""
-    return tuple(names) == _default_names(len(names))
+    return tuple(names) == default_names(len(names))
 
 
 @functools.lru_cache(maxsize=4)
-def _default_names(count: int) -> tuple[str, ...]:
+def default_names(count: int) -> tuple[str, ...]:
+    """Return x0, x1 and so on."""
     return tuple(f"x{position}" for position in range(count))
 
 
@@ -288,14 +317,14 @@ def _numeric_array(x: ArrayLike) -> NDArray[Any]:
     except (TypeError, ValueError) as error:
         raise InputError(
             "not_numbers",
-            f"x is no matrix of numbers ({error}). Encode categories with torchpic.data.Encoder.",
+            f"x is no matrix of numbers ({error}). Give categories in a DataFrame.",
             argument="x",
         ) from None
     if array.dtype.kind not in "biuf":
         raise InputError(
             "not_numbers",
             f"x holds values of type {array.dtype}, not real numbers. "
-            "Encode categories with torchpic.data.Encoder.",
+            "Give categories in a DataFrame.",
             argument="x",
         )
     return array
@@ -332,10 +361,10 @@ def _column_values(name: str, column: Any) -> NDArray[np.float64]:
         )
     if len(getattr(column.dtype, "categories", ())) > 2 and not column.dtype.ordered:
         text = (
-            f"Column {name!r} of x has unordered categories, and is taken as the numbers that "
-            "they are. For one effect a category, encode it with torchpic.data.Encoder."
+            f"Column {name!r} of x has unordered categories. For one effect a category, encode it "
+            "with torchpic.data.Encoder; if they are amounts, convert it to numbers."
         )
-        warn(Note("categories_as_numbers", text, column=name))
+        raise InputError("not_numbers", text, argument="x", column=name)
     return cells.astype(np.float64)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.inputs.features import Features, are_default, find_covariates
+from torchpic.inputs.features import Features, are_default, category_of, find_covariates
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -164,7 +164,7 @@ class _Finder:
         for at, name in enumerate(self.names):
             source, sign, _ = name.partition("=")
             if name in self._references:
-                found[_source_of(name, self._references[name])].append(at)
+                found[category_of(name, self._references[name])].append(at)
             elif sign and not self._references and source[-1:] not in "<>!":
                 found[source].append(at)
         return dict(found)
@@ -224,13 +224,6 @@ class _Finder:
                     )
                 labels[at] = label
         return labels
-
-
-def _source_of(indicator: str, reference: str) -> str:
-    """Cut at the first sign, unless a column's own name has one, as in ``age>=65=yes``."""
-    cuts = [at for at, sign in enumerate(indicator) if sign == "="]
-    cuts = [at for at in cuts if reference.startswith(indicator[: at + 1])]
-    return indicator[: next((at for at in cuts[::-1] if indicator[at - 1] not in "<>!"), cuts[0])]
 
 
 def _refuse_wide(groups: dict[str, list[int]]) -> None:

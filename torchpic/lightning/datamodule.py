@@ -13,7 +13,7 @@ from torchpic.deep.batches import checked_parts, collate
 from torchpic.deep.columns import Layout
 from torchpic.deep.grouping import with_subject
 from torchpic.deep.options import both_set
-from torchpic.deep.shares import Split, read_shares
+from torchpic.deep.shares import Split, read_shares, with_frames_encoded, with_repeats_grouped
 from torchpic.deep.slides import suitable_workers
 from torchpic.inputs.features import is_frame
 from torchpic.lightning.namespaces import EitherDataModule
@@ -120,9 +120,8 @@ class SurvivalDataModule(EitherDataModule):
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
         data._subject = subject
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
-        data.train_data = everyone = ArrayDataset.check(
-            x, given | {"subject": subject}, feature_names
-        )
+        everyone = ArrayDataset.check(x, given | {"subject": subject}, feature_names)
+        data.train_data = everyone = with_repeats_grouped(everyone)
         if val_share:
             everyone.require_outcomes()
             train, val, _ = data._split.rows(everyone.outcomes)
@@ -136,6 +135,7 @@ class SurvivalDataModule(EitherDataModule):
                 if is_renamed or is_frame(x):
                     val_x = Layout(names if is_renamed else list(map(str, x.columns))).match(val_x)
             data.val_data = ArrayDataset.check(val_x, given, names, origin="val_data")
+        data.train_data, data.val_data = with_frames_encoded(data.train_data, data.val_data)
         return data
 
     @classmethod

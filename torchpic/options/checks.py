@@ -89,6 +89,11 @@ def check_columns(key: str, columns: Any) -> list[str | int] | None:
     return [str(column) if isinstance(column, str) else int(column) for column in columns] or None
 
 
+def check_names(key: str, names: Any) -> list[str] | None:
+    """Return one or several columns' names as a list of text, and none as ``None``."""
+    return [*map(str, check_columns(key, names) or ())] or None
+
+
 def check_concavity(kind: str, concavity: float | None) -> float | None:
     """Check a penalty's name, and return its a (SCAD) or γ (MCP) if one is given."""
     check_choice("model.penalty", kind, KINDS)

@@ -61,6 +61,26 @@ class DesignOptions(TermOptions, total=False):
             changes_result=False,
         ),
     ]
+    vouch: Annotated[
+        Sequence[str] | None,
+        Option(
+            None,
+            checks.check_names,
+            "Columns that are right as they are, although they look like a leak of the outcome or "
+            'hold a code such as -999; by name, or by a pattern with *. "event" and "entry" vouch '
+            "for odd episodes.",
+            changes_result=False,
+        ),
+    ]
+    check_data: Annotated[
+        bool,
+        Option(
+            True,
+            checks.check_flag,
+            "Whether to look for leaks, codes, odd episodes and rows that repeat a subject.",
+            changes_result=False,
+        ),
+    ]
 
 
 class NullOptions(DesignOptions, total=False):
@@ -136,16 +156,6 @@ class SharedOptions(LambdaOptions, total=False):
         ),
     ]
     predictor: Annotated[bool | None, PREDICTOR]
-    check_data: Annotated[
-        bool,
-        Option(
-            True,
-            checks.check_flag,
-            "Whether to warn of columns that leak the outcome, of a few wild cells, and of rows "
-            "that repeat a subject. The last also withdraws the guarantee.",
-            changes_result=False,
-        ),
-    ]
     max_iter: Annotated[int, Option(500, count(1), "The most solver steps.", changes_result=False)]
     tol: Annotated[float, Option(1e-9, number(0), "The KKT violation at which the solver stops.")]
 

@@ -16,9 +16,9 @@ from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning, in_command, note_of, option
+from torchpic.messages import InputError, Note, PICWarning, in_command, note_of, option, refusal
 from torchpic.options.fit import DEFAULTS, FitOptions, check_options
-from torchpic.results.new_data import used_columns
+from torchpic.results.new_data import model_columns
 from torchpic.results.result import Guarantee, PICResult, Status
 
 if TYPE_CHECKING:
@@ -123,6 +123,7 @@ def validation_on(
             options = check_options(_options(result) | own)
             finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
             found = cross_validate_on(x, training.outcomes, labels, options, encoder, finish)
+        _refuse_leaks_in_folds(result, found)
     except InputError as error:
         return Note("not_cross_validated", f"{NOT_CROSS_VALIDATED}{error}", cause=error.code)
     notes = [Note.of(one.message.args[0]) for one in caught if isinstance(one.message, PICWarning)]
@@ -133,6 +134,15 @@ def validation_on(
         text = f"These figures are optimistic, since {result.voided_because.rstrip('.')}."
         notes.append(Note("optimistic", text))
     return replace(found, notes=(*notes, *found.notes))
+
+
+def _refuse_leaks_in_folds(result: PICResult, validation: Validation) -> None:
+    """Refuse folds that select a leak which the fit itself did not."""
+    for note in map(Note.of, result.notes):
+        leaks = {*note.fields["columns"]} if note.code == "leak" else set()
+        selected = (name for fold in validation.results for name in fold.selected_names)
+        if any(leaks & {name, name.partition("=")[0]} for name in selected):
+            raise refusal(note.after("A fold selects a leak. "))
 
 
 def _steadied(x: Features, outcomes: Outcomes, result: PICResult, rows: Array) -> PICResult:
@@ -182,9 +192,7 @@ def _calibrated(result: PICResult, training: Subjects) -> Features | None:
 
 
 def _all_features(result: PICResult, x: ArrayLike) -> Features:
-    every = [*range(len(result.names))]
-    values = used_columns(x, result.names, every, result.named, result.encoding)
-    return check_features(values, result.names)
+    return check_features(model_columns(x, result, range(len(result.names))), result.names)
 
 
 def _options(result: PICResult) -> FitOptions:

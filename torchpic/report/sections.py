@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
+from torchpic.checks.policy import doubts
 from torchpic.core import bases
-from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference import hazard_ratios
 from torchpic.inference.hazard_ratios import Refit
@@ -30,12 +30,6 @@ if TYPE_CHECKING:
 
 _MOST_NAMED, _MOST_PANELS, _MOST_IN_FOREST = 12, 12, 80
 _RISK_GROUPS = 3
-_READERS_WARNINGS = (
-    *("leak", "copied_rows", "repeats_disagree", "normal_tissue", "paired_by_position"),
-    *("few_ids_match", "event_at_follow_up", "unlisted_event_code", "genes_as_dates"),
-    *("empty_columns", "empty_subjects", "blank_events_dropped", "lopsided_loss", "large_loss"),
-    *("unlisted_cause", "cause_without_events", "clock_restarts"),
-)
 _training_figure = partial(figure, source=TRAINING)
 _MOST_SET = 200
 _PANEL_SIZE = (4.0, 3.0)
@@ -44,15 +38,7 @@ _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matp
 
 def warnings_in(result: PICResult, notes: Sequence[str]) -> list[Note]:
     """Return the doubts about the data, the fit's and the reader's, each once."""
-    own = cautions(result)
-    named = {(note.code, name) for note in own for name in note.fields.get("columns", [None])}
-    read = [
-        note
-        for note in map(Note.of, notes)
-        if note.code in _READERS_WARNINGS
-        and not {(note.code, name) for name in note.fields.get("columns", [None])} <= named
-    ]
-    return list(dict.fromkeys([*own, *read]))
+    return doubts([*result.notes, *notes])
 
 
 def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:

@@ -18,7 +18,7 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.report import style
 from torchpic.report.curves import distinct_texts, typical_values
-from torchpic.results.new_data import used_columns
+from torchpic.results.new_data import model_columns
 from torchpic.results.result import PICResult, Status
 from torchpic.results.term_tables import gene_rows
 from torchpic.results.terms import Term
@@ -81,7 +81,7 @@ def plot_term(
         return style.say(ax, "The fit is separated, so its sizes mean nothing.")
     values, references = None, _references(result, x)
     if x is not None:
-        values = used_columns(x, result.names, result.used, result.named, result.encoding).numpy()
+        values = model_columns(x, result, result.used).numpy()
     effect = _effect_of(fit, result)
     if found.kind == bases.INTERACTION:
         pairs = zip(side_names(result, found), found.sides, strict=True)

@@ -1,7 +1,7 @@
 """Finding a model's columns in new data."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,12 @@ from torchpic.inputs.features import (
     repeated_columns,
 )
 from torchpic.messages import InputError, listed, nearest_hint, refusal
+from torchpic.results.record import FitRecord
+
+
+def model_columns(x: ArrayLike, record: FitRecord, used: Iterable[int]) -> Tensor:
+    """``used_columns`` of a fit, whose training means stand in for a frame's gaps."""
+    return used_columns(x, record.names, [*used], record.named, record.encoding, record.center)
 
 
 def used_columns(
@@ -24,6 +30,7 @@ def used_columns(
     used: list[int],
     named: bool,
     encoding: dict[str, Any] | None = None,
+    center: Tensor | None = None,
 ) -> Tensor:
     """Return the ``used`` columns of new data, finite, as float64 ``(n, len(used))`` on the CPU.
 
@@ -43,6 +50,8 @@ def used_columns(
     # The names x0, x1 and so on are labels too, once a frame has them.
     if is_frame(x) and (named or set(map(str, x.columns)) == set(names)):
         values = _by_name(x, wanted, encoding)
+        if center is not None:
+            values = torch.where(values.isnan(), center[used], values)
     else:
         values = _by_position(x, len(names), used)
     if not (finite := values.isfinite()).all():
@@ -73,8 +82,11 @@ def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> 
     counts = Counter(map(str, frame.columns))
     if repeated := [name for name in wanted if counts[name] > 1]:
         raise repeated_columns(repeated)
-    source = check_features(frame[[labels[name] for name in wanted]]).source
-    return source.block(0, len(wanted)).double()
+    frame = frame[[labels[name] for name in wanted]]
+    if hasattr(frame, "iloc"):
+        # The model took these columns as numbers, whichever type holds them now.
+        frame = frame.astype(dict.fromkeys(frame.select_dtypes("category").columns, object))
+    return check_features(frame).source.block(0, len(wanted)).double()
 
 
 def _by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:

@@ -76,8 +76,8 @@ class FitRecord:
         reason: What went wrong and what to do, as a ``Note``; empty if it converged.
         guarantee: Whether noise would give an empty fit; ``guarantee_text`` gives its conditions.
         notes: What was left out or looks wrong, a ``Note`` each.
-        gate_p_value: Where the features predict censoring, the score null's p-value, which a
-            selection had to bring down to α as well; else ``None``.
+        gate_p_value: The gate's p-value, which a selection had to bring down to α as well;
+            ``None`` where the gate did not run.
         n: The number of subjects.
         events: The number of events.
         options: The fit's options.
@@ -111,6 +111,8 @@ class FitRecord:
     repeats: dict[int, int]
     score_quantiles: Tensor
     voided_because: str = ""
+    # What the gate drew. Results that were stored without this field met the score null.
+    gate_null: str = "score"
     extra_rows: int = 0
     encoding: dict[str, Any] | None = None
     backbone: dict[str, Any] | None = None

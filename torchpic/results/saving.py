@@ -165,6 +165,7 @@ _SCHEMA = {
         lambda saved: tuple(map(_read_note, saved)),
     ),
     "gate_p_value": _Key("gate_p_value", absent=None),
+    "gate_null": _Key("gate_null", absent="score"),
     "n": _Key("n"),
     "extra_rows": _Key("extra_rows", absent=0),
     "events": _Key("events"),

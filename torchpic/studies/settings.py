@@ -148,6 +148,7 @@ class SplitSettings(MethodSettings):
 
     splits: Annotated[int, Option(100, count(1), "Number of splits, each stratified on the event.")]
     test_share: Annotated[float, Option(0.3, number(0, 1), "Share of subjects held out.")]
+    vouch: Annotated[list[str] | None, _FIT["vouch"]]
 
 
 class CohortsSettings(SplitSettings):

@@ -1,5 +1,7 @@
 """The full Cox fit, with its Wald tests corrected by Benjamini and Hochberg's rule."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy.stats import false_discovery_control
@@ -11,15 +13,23 @@ from torchpic.options.checks import check_number
 from torchpic.studies.baselines.selection import Selection, Standardised
 
 
-def cox_bh(x: ArrayLike, event: ArrayLike, time: ArrayLike, *, fdr: float = 0.05) -> Selection:
+def cox_bh(
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    fdr: float = 0.05,
+    vouch: Sequence[str] | None = None,
+) -> Selection:
     """Fit all features, and keep those whose Wald test passes at false discovery rate ``fdr``.
 
     The coefficients are those of the full fit. A column that is constant, or a combination of
     earlier ones, is not tested. Unless events outnumber features, nothing is selected and the
     status is ``"not_applicable"``.
+    ``vouch`` is as in ``fit``.
     """
     check_number("fdr", fdr, 0, 1)
-    return select(Standardised.of(x, event, time), fdr)
+    return select(Standardised.of(x, event, time, vouch), fdr)
 
 
 def select(data: Standardised, fdr: float) -> Selection:

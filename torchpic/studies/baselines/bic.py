@@ -1,6 +1,7 @@
 """Forward selection on the Bayesian information criterion."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 
@@ -12,15 +13,21 @@ from torchpic.studies.baselines.selection import Selection, Standardised
 
 
 def forward_bic(
-    x: ArrayLike, event: ArrayLike, time: ArrayLike, *, max_steps: int = 50
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    max_steps: int = 50,
+    vouch: Sequence[str] | None = None,
 ) -> Selection:
     """Add the feature that most lowers ``-2 log partial likelihood + size * log(events)``.
 
     The search ends when no feature lowers it, after ``max_steps`` features, or when the model
     ranks the outcomes perfectly or all but so; the status is then ``"separated"``.
+    ``vouch`` is as in ``fit``.
     """
     check_count("max_steps", max_steps, 1)
-    return select(Standardised.of(x, event, time), max_steps)
+    return select(Standardised.of(x, event, time, vouch), max_steps)
 
 
 def select(data: Standardised, max_steps: int) -> Selection:

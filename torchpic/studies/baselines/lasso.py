@@ -1,6 +1,7 @@
 """The ordinary Cox lasso, tuned by cross-validated partial likelihood as ``cv.glmnet`` does."""
 
 import warnings
+from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
@@ -26,16 +27,22 @@ def load_coxnet() -> ModuleType:
 
 
 def cv_lasso(
-    x: ArrayLike, event: ArrayLike, time: ArrayLike, *, folds: int = 10, seed: int = 0
+    x: ArrayLike,
+    event: ArrayLike,
+    time: ArrayLike,
+    *,
+    folds: int = 10,
+    seed: int = 0,
+    vouch: Sequence[str] | None = None,
 ) -> Selection:
     """Fit the Cox lasso at the λ of least cross-validated deviance (``lambda.min``).
 
     The 100 values of λ and the deviance are glmnet's, and the paths come from scikit-survival.
-    ``seed`` fixes the folds.
+    ``seed`` fixes the folds. ``vouch`` is as in ``fit``.
     """
     check_count("folds", folds, 2)
     check_count("seed", seed, 0)
-    return select(Standardised.of(x, event, time), folds, seed)
+    return select(Standardised.of(x, event, time, vouch), folds, seed)
 
 
 def select(data: Standardised, folds: int, seed: int) -> Selection:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.single import fit
-from torchpic.fitting.stepping import warn_of_data
+from torchpic.fitting.stepping import check_whole
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes, check_cohort
 from torchpic.inputs.vectors import Array
-from torchpic.messages import refusal
-from torchpic.options.fit import DEFAULTS
+from torchpic.messages import InputError, Note, refusal
+from torchpic.options.fit import check_options
 from torchpic.results.result import PICResult
 
 Floats = NDArray[np.float64]
@@ -43,6 +43,20 @@ class Selection:
     selected_names: list[str] = field(default_factory=list)
 
 
+def check_independent(
+    features: Features, outcomes: Outcomes, vouch: Sequence[str] | None
+) -> list[Note]:
+    """Check the data as ``fit`` does, for methods that know no subjects; return the doubts."""
+    checked = check_whole(features, outcomes, check_options({"vouch": vouch}))
+    if checked.subject is not None:
+        text = (
+            f"The {len(checked):,} rows seem to be of {checked.n_subjects:,} subjects, but the "
+            "paper's baselines and splits take rows as independent. Give one row a subject."
+        )
+        raise InputError("repeated_rows", text)
+    return [*checked.notes]
+
+
 @dataclass(frozen=True)
 class Standardised:
     """Checked data, whose columns have mean 0 and variance 1, or are 0 throughout."""
@@ -53,11 +67,13 @@ class Standardised:
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, x: ArrayLike, event: ArrayLike, time: ArrayLike) -> "Standardised":
-        """Check what a user gave, and warn of it as ``fit`` does."""
+    def of(
+        cls, x: ArrayLike, event: ArrayLike, time: ArrayLike, vouch: Sequence[str] | None = None
+    ) -> "Standardised":
+        """Check what a user gave, as ``fit`` does."""
         features, outcomes = check_cohort(x, event, time)
         data = cls.of_checked(features, outcomes)
-        warn_of_data(features, outcomes, DEFAULTS)
+        check_independent(features, outcomes, vouch)
         return data
 
     @classmethod

@@ -50,7 +50,7 @@ def compare_on(
         for name, cohort in cohorts.items()
         # The paper's own cohorts are taken as it took them.
         if name not in (paper or ())
-        for note in doubts_about(cohort.features, outcomes[name])
+        for note in doubts_about(cohort.features, outcomes[name], settings)
     ]
     for note in doubts:
         warn(note)

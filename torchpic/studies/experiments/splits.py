@@ -9,14 +9,13 @@ import pandas as pd
 
 from torchpic.data.cohort import Cohort
 from torchpic.data.encoder import Encoder
-from torchpic.fitting.guarding import cautions
 from torchpic.fitting.resampling import stratified_subsets
-from torchpic.fitting.single import fit
+from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import COLUMNS, DESIGN, Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, option, option_name
 from torchpic.metrics.scores import harrell_c
-from torchpic.studies.baselines.selection import UNFITTED, Selection
+from torchpic.studies.baselines.selection import UNFITTED, Selection, check_independent
 from torchpic.studies.runner import DataSet, Runner, derived_seed, fit_each, quietly
 from torchpic.studies.settings import SplitSettings
 
@@ -56,11 +55,11 @@ def check_splittable(cohort: Cohort, settings: SplitSettings) -> Outcomes:
     return outcomes
 
 
-def doubts_about(features: pd.DataFrame, outcomes: Outcomes) -> list[Note]:
-    """Look for leaks and repeated rows, which flatter every method on the held-out subjects."""
+def doubts_about(features: pd.DataFrame, outcomes: Outcomes, settings: SplitSettings) -> list[Note]:
+    """Refuse leaks and repeated rows, which flatter every method on the held-out subjects."""
     with quietly():
-        x = Encoder.fit(features).transform(features)
-        return cautions(fit(x, outcomes.event, outcomes.time, null="bonferroni"))
+        x = check_features(Encoder.fit(features).transform(features))
+        return check_independent(x, outcomes, settings["vouch"])
 
 
 def run_splits(

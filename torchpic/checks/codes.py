@@ -1,0 +1,91 @@
+"""Finding values that are no measurements, such as -999 for "missing"."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, in_command, listed, option
+
+_NINES = 10 ** np.arange(2, 10) - 1
+# 99, 98, 97, 99.9, 99.99, 88 and 77, and the like with more digits.
+_LONG = np.r_[
+    np.add.outer(_NINES, [0, -1, -2, 0.9, 0.99]).ravel(), _NINES // 9 * 8, _NINES // 9 * 7
+]
+# Rounded to float32, so that they are found in data of either precision.
+_USUAL = np.array([*_LONG, *-_LONG, -9, -8, -7], dtype=np.float32)
+# Many columns hold these as true values, so only their own cells are set apart.
+_SHORT = np.array([-1, 9], dtype=np.float32)
+_FEWEST_OTHERS = 10
+# In wider tables some column has a far value by chance.
+NARROW = 200
+
+
+class Code(NamedTuple):
+    """A value that is no measurement, and the first row that holds it."""
+
+    column: str
+    row: int
+    value: float
+
+
+def could_be_codes(values: Array) -> Array:
+    """Mark the values that people use for "missing"."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), [*_USUAL, *_SHORT])
+
+
+def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code | None:
+    """Look at both ends of a column, on ``rows`` or on all, in a table ``among`` so many."""
+    rows = np.arange(len(column)) if rows is None else rows
+    column = column[rows]
+    for at in (column.argmin(), column.argmax()):
+        if _is_code(column, column[at], among):
+            return Code(name, int(rows[at]), float(column[at]))
+    return None
+
+
+def _is_code(column: Array, value: float, among: int) -> bool:
+    is_value = column == value
+    with np.errstate(over="ignore"):
+        others = column[~is_value & ~np.isin(column.astype(np.float32), _USUAL)]
+    # With two values, a column is an indicator whichever they are.
+    if len(others) < _FEWEST_OTHERS or not (spread := np.ptp(others)):
+        return False
+    gap, is_repeated = max(others.min() - value, value - others.max()), is_value.sum() > 1
+    if value == -1:
+        return bool(others.min() > 0 and gap > 2 * others.std() and len(np.unique(others)) > 4)
+    if value == 9:
+        return bool(among <= NARROW and is_repeated and gap > 2 * spread)
+    is_lone_negative = value < 0 <= others.min()
+    if could_be_codes(np.array(value)):
+        if is_lone_negative or (is_repeated and gap > spread):
+            return True
+        is_count = 0 < value < 9999 and not (others % 1).any()
+        return bool(gap > 5 * spread and not (is_count and among > NARROW))
+    if among > NARROW or len(np.unique(others)) < _FEWEST_OTHERS:
+        return False
+    if gap > 5 * spread and (is_lone_negative or is_repeated):
+        return True
+    # However skewed a measurement is, its logarithms leave no such gap.
+    if others.min() <= 0 or gap < 10 * spread:
+        return False
+    return bool(np.log(value / others.max()) > 2 * np.ptp(np.log(others)))
+
+
+def refusal(found: Sequence[Code]) -> Note:
+    """Name the columns, and the settings that say what their values mean."""
+    first, columns = found[0], list(dict.fromkeys(code.column for code in found))
+    values = [float(f"{value:.10g}") for value in dict.fromkeys(code.value for code in found)]
+    spelt = [int(value) if value.is_integer() else value for value in values]
+    remedy = f"set {option('data.na_values', spelt[:8])}"
+    if not in_command():
+        remedy = f"{remedy} when reading a table, or put NaN in a frame"
+    text = (
+        f"Column {first.column!r} holds {spelt[0]} in row {first.row} (counting from 0), far from "
+        "all its other values, and that would hide or distort its effect. "
+        f"{f'So do {listed(columns[1:])}. ' * (len(columns) > 1)}If it means missing, {remedy}. "
+        f"If it is a true value, set {option('model.vouch', columns[:8])}."
+    )
+    return Note("missing_code", text, columns=columns, row=first.row, value=first.value)

@@ -1,0 +1,73 @@
+"""Refusing episodes that are likelier to be a slip in making them than a design."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from torchpic.checks.policy import is_vouched
+from torchpic.inputs.clusters import are_episodes
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, counted, option
+
+_FEWEST_LINKS, _RARE = 5, 0.1
+
+
+def check_episodes(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
+    """Refuse an event that is copied into each episode, and a few that overlap."""
+    if outcomes.subject is None or outcomes.entry is None:
+        return
+    subject, event = outcomes.subject, outcomes.event
+    before, after = _neighbours(subject, outcomes.entry)
+    overlaps = outcomes.entry[after] < outcomes.time[before]
+    if (~overlaps).sum() < _FEWEST_LINKS:
+        return
+    # Recurrent events would leave some subject with an event in one row and none in the next.
+    is_copied = (event[before] == event[after]).all() and not event.all()
+    is_copied &= event[before[~overlaps]].sum() >= _FEWEST_LINKS and overlaps.mean() <= _RARE
+    if is_copied and not is_vouched("event", vouch):
+        text = (
+            "Each subject has the event in all its episodes or in none, so "
+            f"{len(np.unique(subject[event])):,} subjects would count for {event.sum():,} events. "
+            "Mark it in the last episode only, as merge_visits does. If it did recur each time, "
+            f"set {option('model.vouch', ['event'])}."
+        )
+        raise InputError("odd_episodes", text, problem="event_in_every_episode")
+    # In families, to be at risk in several rows at once is the rule.
+    count = len(np.unique(subject[after[overlaps]]))
+    if 0 < count <= _RARE * len(np.unique(subject[before])) and not is_vouched("entry", vouch):
+        row = _row_of(outcomes, after[overlaps])
+        text = (
+            f"The episodes of {counted(count, 'subject')} overlap, as in row {row:,} (counting "
+            "from 0), so that time would count twice. Drop any repeated row. If a subject can be "
+            f"at risk twice at once, set {option('model.vouch', ['entry'])}."
+        )
+        raise InputError("odd_episodes", text, problem="overlap", row=row)
+
+
+def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
+    """Refuse episodes after an event, which under competing risks ends follow-up."""
+    if outcomes.subject is None or outcomes.entry is None or not are_episodes(outcomes):
+        return
+    before, _ = _neighbours(outcomes.subject, outcomes.entry)
+    rows = before[outcomes.event[before]]
+    if len(rows) and not is_vouched("event", vouch):
+        count, row = len(np.unique(outcomes.subject[rows])), _row_of(outcomes, rows)
+        text = (
+            f"Follow-up goes on after an event for {counted(count, 'subject')}, as after row "
+            f"{row:,} (counting from 0). The incidences hold only if the first event of any cause "
+            "ends follow-up: drop each subject's later rows. For the hazards of events that "
+            f"recur, set {option('model.vouch', ['event'])}."
+        )
+        raise InputError("odd_episodes", text, problem="after_event", row=row)
+
+
+def _neighbours(subject: Array, entry: Array) -> tuple[Array, Array]:
+    """Return each row that is not its subject's last, and the row that starts next."""
+    order = np.lexsort((entry, subject))
+    is_same = np.diff(subject[order]) == 0
+    return order[:-1][is_same], order[1:][is_same]
+
+
+def _row_of(outcomes: Outcomes, rows: Array) -> int:
+    return int(rows.min() if outcomes.rows is None else outcomes.rows[rows].min())

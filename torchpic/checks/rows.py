@@ -1,0 +1,88 @@
+"""Making sure that rows are what the null takes them for: independent, or marked as a subject's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchpic.checks import repeats
+from torchpic.checks.episodes import check_episodes
+from torchpic.inputs.features import Features
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, counted, option, refusal
+
+# Up to this share of repeated rows, the level moves by less than its Monte Carlo error.
+_HARMLESS = 0.01
+
+
+def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, Any]) -> Outcomes:
+    """Group the rows that are plainly one subject's, and refuse what else is wrong with them."""
+    if not options["check_data"]:
+        return outcomes
+    if outcomes.subject is not None:
+        check_episodes(_counted(outcomes), options["vouch"])
+        return outcomes
+    found = _settled(features, outcomes)
+    if isinstance(found, Note):
+        raise refusal(found)
+    return found
+
+
+def grouped(features: Features, outcomes: Outcomes) -> Outcomes:
+    """Group the rows that are plainly one subject's, and leave any refusal to the fit."""
+    found = outcomes if outcomes.subject is not None else _settled(features, outcomes)
+    return found if isinstance(found, Outcomes) and found.subject is not None else outcomes
+
+
+def _counted(outcomes: Outcomes) -> Outcomes:
+    """Leave out the rows of weight 0, which may hold anything."""
+    is_whole = outcomes.weight is None or outcomes.weight.all()
+    return outcomes if is_whole else outcomes.within(outcomes.case_weights > 0)
+
+
+def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
+    """Return the outcomes with any subjects that the rows show, or why they cannot be told."""
+    used = _counted(outcomes)
+    if (found := repeats.find_repeats(features, used)) is None:
+        return outcomes
+    links = repeats.plain_links(features, used)
+    subject = _components(links, len(used))
+    first = np.unique(subject, return_index=True)[1]
+    count = len(first)
+    if not len(links) or repeats.find_repeats(features, used.within(first)) is not None:
+        return repeats.refusal(found)
+    example = repeats.example(links if used.rows is None else used.rows[links])
+    if len(used) - count <= _HARMLESS * len(used) and not _are_copies(features, used, links):
+        text = (
+            f"{counted(len(used) - count, 'row')} of {len(used):,} may repeat another, such as "
+            f"{example}. That is too few to change the level, so all count as independent."
+        )
+        return _noted(outcomes, Note("similar_rows", text, count=len(used) - count))
+    text = (
+        f"Rows with one outcome and one label, or nearly the same features, such as {example}, "
+        f"were taken for one subject's: {len(used):,} rows of {counted(count, 'subject')}. To "
+        f"say who is who yourself, give each row's id in {option('data.subject')}."
+    )
+    every = count + np.arange(len(outcomes))
+    every[outcomes.case_weights > 0] = subject
+    note = Note("repeated_rows", text, subjects=int(count), rows=len(used))
+    return _noted(replace(outcomes, subject=every), note)
+
+
+def _components(links: Array, size: int) -> Array:
+    # Only now, since SciPy takes a while to import and most cohorts have no repeats.
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(len(links)), links.T), shape=(size, size))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def _are_copies(features: Features, outcomes: Outcomes, links: Array) -> bool:
+    values = repeats.Sketch.of(features, outcomes.rows).values
+    return bool((values[links[:, 0]] == values[links[:, 1]]).all())
+
+
+def _noted(outcomes: Outcomes, note: Note) -> Outcomes:
+    return replace(outcomes, notes=tuple(dict.fromkeys([*outcomes.notes, note])))

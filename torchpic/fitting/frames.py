@@ -1,0 +1,128 @@
+"""Data frames with words or gaps, which every fit encodes and imputes as the command does."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import torch
+
+from torchpic.core.design import DenseSource
+from torchpic.inputs.batches import BatchInput
+from torchpic.inputs.features import (
+    ArrayLike,
+    Features,
+    check_features,
+    doubts_of,
+    find_covariates,
+    frame_names,
+    is_frame,
+    materialised,
+)
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.terms import for_encoded
+from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, note_of
+from torchpic.options.fit import FitOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Problems with their own rows each have a copy of the table. Together they take this many cells.
+ENCODED_AT_ONCE = 1 << 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawTable(Features):
+    """A frame that is yet to be encoded. Its ``source`` has only the shape."""
+
+    frame: "pd.DataFrame"
+
+
+def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
+    """Return a frame that needs encoding as a ``RawTable``, and anything else as a matrix."""
+    if not is_frame(x := materialised(x)):
+        return check_features(x, names)
+    # Only now, since arrays need no pandas.
+    from torchpic.data.encoder import Encoder
+    from torchpic.data.io.frames import as_pandas
+
+    if not Encoder.is_needed(x):
+        return check_features(x, names)
+    checked, frame = frame_names(x, names), as_pandas(x).copy(deep=False)
+    frame.columns = list(checked)
+    shape = DenseSource(torch.zeros((), device="cpu").expand(frame.shape))
+    return RawTable(shape, checked, named=True, notes=doubts_of(x), frame=frame)
+
+
+def check_fit(
+    x: ArrayLike, feature_names: Sequence[str] | None, options: FitOptions, **given: ArrayLike
+) -> tuple[Features, Outcomes, FitOptions]:
+    """Check a user's features and outcomes, and return the options as they hold once encoded."""
+    table = check_table(x, feature_names)
+    outcomes = Outcomes.check(**given, beside=x, length=table.source.shape[0])
+    features, options = encoded(table, options)
+    return features, outcomes, options
+
+
+def encoded(
+    table: Features, options: FitOptions, rows: Array | None = None
+) -> tuple[Features, FitOptions]:
+    """Encode a ``RawTable``, or some of its rows. Positions in the options count its columns."""
+    if not isinstance(table, RawTable):
+        return table, options
+    from torchpic.data.encoder import Encoder
+
+    frame = table.frame if rows is None else table.frame.iloc[rows]
+    encoder = Encoder.fit(frame)
+    covariates = encoder.expand(
+        name if isinstance(name, str) else table.names[find_covariates([name], table.names)[0]]
+        for name in options["unpenalized"] or ()
+    )
+    terms = for_encoded(options, encoder.columns, encoder.origins)
+    features = replace(
+        check_features(encoder.transform(frame)),
+        encoding=encoder.state_dict(),
+        notes=(*table.notes, *encoder.notes),
+    )
+    return features, cast(FitOptions, {**options, **terms, "unpenalized": covariates or None})
+
+
+def encoded_batches(
+    inputs: Sequence[BatchInput], options: FitOptions
+) -> Iterator[tuple[dict[int, BatchInput], Mapping[str, Any]]]:
+    """Encode each problem's rows alone, and yield the problems that can be fitted together."""
+    sharers: dict[object, list[int]] = defaultdict(list)
+    for number, problem in enumerate(inputs):
+        rows = _rows_of(problem)
+        key = id(problem.features), None if rows is None else rows.tobytes()
+        sharers[key if isinstance(problem.features, RawTable) else None].append(number)
+    if plain := sharers.pop(None, None):
+        yield {number: inputs[number] for number in plain}, options
+    batch: dict[int, BatchInput] = {}
+    shared, cells = options, 0
+    for numbers in sharers.values():
+        table, rows = inputs[numbers[0]].features, _rows_of(inputs[numbers[0]])
+        try:
+            features, own = encoded(table, options, rows)
+        except InputError as error:
+            if error.code in ("unknown_feature", "unknown_column") and rows is None:
+                raise
+            failed = {at: replace(inputs[at], outcomes=note_of(error)) for at in numbers}
+            yield failed, options | {"unpenalized": None}
+            continue
+        if batch and (own != shared or cells > ENCODED_AT_ONCE):
+            yield batch, shared
+            batch, cells = {}, 0
+        shared, cells = own, cells + int(np.prod(features.source.shape))
+        for number in numbers:
+            outcomes = inputs[number].outcomes
+            outcomes = replace(outcomes, rows=None) if isinstance(outcomes, Outcomes) else outcomes
+            batch[number] = replace(inputs[number], features=features, outcomes=outcomes)
+    if batch:
+        yield batch, shared
+
+
+def _rows_of(problem: BatchInput) -> Array | None:
+    return problem.outcomes.rows if isinstance(problem.outcomes, Outcomes) else None
