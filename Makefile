@@ -14,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test test-minimum test-pandas3 lint bench docs
 
 run: .venv/made-run
-	$(BIN)/torchpic fit --config configs/pbc.yaml
+	$(BIN)/torchpic fit --config configs/pbc.yaml --out runs/pbc
 
 test: .venv/made-dev
 	$(BIN)/python -m pytest $(PYTEST_OPTIONS)

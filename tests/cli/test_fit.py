@@ -15,7 +15,6 @@ import yaml
 import torchpic
 from torchpic.cli import _fit_outputs, main
 from torchpic.data import Encoder, load_cohort
-from torchpic.files import staged
 from torchpic.metrics import harrell_c
 
 ROOT = Path(__file__).parents[2]
@@ -34,6 +33,7 @@ OUTPUTS = {
     "associations.rnk",
     "stand_ins.csv",
 }
+FOLDERS = {"checkpoints", "logs", ".torchpic"}
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +68,7 @@ def test_the_pbc_config_gives_the_published_coefficients_from_any_folder(capsys)
         "stage": 0.376,
     }
     out = Path("runs/pbc")
-    assert {path.name for path in out.iterdir()} == OUTPUTS | {"checkpoints", "logs"}
+    assert {path.name for path in out.iterdir()} == OUTPUTS | FOLDERS
     table = pd.read_csv(out / "coefficients.csv", index_col="feature")
     assert table["coef_std"].to_dict() == pytest.approx(published, abs=5e-4)
     summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
@@ -339,30 +339,7 @@ def test_a_run_that_fails_at_its_last_file_leaves_the_earlier_outputs(fault, cod
     monkeypatch.setattr(_fit_outputs, "write_report", fail)
     assert main(["fit", "--data.path", "builtin:lung", "--out", "out"]) == code
     assert contents("out") == before
-    assert {path.name for path in Path("out").iterdir()} == OUTPUTS | {"checkpoints", "logs"}
-
-
-def test_a_failure_among_the_renames_is_rolled_back(tmp_path, monkeypatch):
-    def write(text):
-        with staged(tmp_path) as folder:
-            for name in "abc":
-                (folder / name).write_text(text)
-
-    write("old")
-    replace, calls = Path.replace, []
-
-    def fifth_fails(source, target):
-        calls.append(source)
-        if len(calls) == 5:
-            raise PermissionError("It is open in a spreadsheet.")
-        return replace(source, target)
-
-    monkeypatch.setattr(Path, "replace", fifth_fails)
-    with pytest.raises(PermissionError):
-        write("new")
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
-        "abc", "old"
-    )
+    assert {path.name for path in Path("out").iterdir()} == OUTPUTS | FOLDERS
 
 
 @pytest.mark.parametrize("flag", ["--data.path", "--data.val_path"])

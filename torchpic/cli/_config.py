@@ -1,10 +1,12 @@
 """The commands' parser, with errors of one line and the nearest match for a misspelt key."""
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
-from jsonargparse import ArgumentParser, get_loader, set_loader
+from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
 
 from torchpic.messages import InputError, nearest_hint
 
@@ -18,6 +20,8 @@ _WRONG_CLASS = (
     r"Import path (?P<path>\S+) does not correspond to a subclass",
     r"Import path does not correspond to a subclass.* Given value: (?P<path>\S+)",
 )
+# A run is the same run under any value of these.
+_OF_NO_EFFECT = ("config", "out", "ckpt_path", "block_size", "jobs", "progress", "quick")
 _WRONG_VALUE = re.compile(
     r'.*?Parser key "(?P<key>[^"]+)": Does not validate .*? Errors: - (?P<causes>.*?) '
     r"Given value type: .*? Given value: (?P<value>.*)"
@@ -69,6 +73,21 @@ class Parser(ArgumentParser):
             if found := re.search(pattern, whole):
                 raise InputError("wrong_class", message, path=found["path"]) from None
         raise InputError("bad_option", message) from None
+
+    def config_to_keep(self, config: Namespace, argv: Sequence[str], out: Path) -> str | None:
+        """Return the name of the run's config if ``--config`` reads that very file.
+
+        It then stands for the config that the run would write, unless a flag changes a setting.
+        """
+        saved = out / "config.yaml"
+        given = [Path(path.absolute) for path in config.config or ()]
+        if not (saved.exists() and any(map(saved.samefile, given))):
+            return None
+        whole, alone = (
+            {key: value for key, value in parsed.as_dict().items() if key not in _OF_NO_EFFECT}
+            for parsed in map(self.parse_args, (list(argv), ["--config", str(saved)]))
+        )
+        return saved.name if whole == alone else None
 
     def _unknown(self, key: str) -> str:
         dashes = "--" if key.startswith("--") else ""

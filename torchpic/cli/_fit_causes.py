@@ -5,25 +5,24 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
 from torchpic import __version__
 from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_outputs import (
     FIGURES,
-    OUTPUTS,
     described,
     fit_summary,
-    output_paths,
     reading,
     what_was_set,
+    what_was_written,
+    write_config,
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import Layout, covariate_names
 from torchpic.deep.saving import with_reading
 from torchpic.deep.terms import terms_for_table
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.fitting.competing import fit_causes
 from torchpic.inputs.causes import Cause
 from torchpic.inputs.features import check_features
@@ -46,9 +45,9 @@ _REFUSED = {
 
 
 def run(
-    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any], out: Path
+    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any], output: Output
 ) -> None:
-    """Fit each cause, replace the outputs in ``out`` as a set, and print the summary."""
+    """Fit each cause, replace the outputs as a set, and print the summary."""
     folds = read_with_folds(module, data, settings)
     print(*data.notes, sep="\n")
     table: ArrayDataset = data.train_data
@@ -71,17 +70,16 @@ def run(
     found = causes.examine(
         model, training, held_out, honest=honest, folds=wanted, source=table.source
     )
-    with staged(out, stale=output_paths(out)) as folder:
+    with output.staged() as folder:
         model.save(folder / "model.pt")
         _write_tables(folder, model, found)
         write_json(_summary(model, found, notes), folder / "summary.json")
-        config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-        (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+        write_config(folder, settings)
         figures = folder / FIGURES if settings["report"]["figures"] else None
         with page(folder / "report.html", causes.TITLE, figures) as parts:
             shown = what_was_set(settings), described(causes.pooled(model), data)
             parts += causes.parts(model, found, training, held_out, notes, *shown)
-        written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
+        written = what_was_written(folder, output)
     print(f"\n{model.summary()}")
     for cause, own in found.items():
         refit = own.refit if model.results[cause].used else None
@@ -89,7 +87,7 @@ def run(
         if texts := [*texts, *map(wrapped, own.notes)]:
             print(f"\n== Cause {cause!r} ==", "\n\n".join(texts), sep="\n")
     print(*(f"\n{wrapped(note)}\n" for note in notes[len(data.notes) :]), sep="", end="")
-    print(f"\nWrote {', '.join(written)} in {out}")
+    print(f"\n{written}")
 
 
 def refuse_conflicts(settings: dict[str, Any]) -> None:

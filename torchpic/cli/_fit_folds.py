@@ -6,21 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
 from torchpic import __version__
 from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_outputs import (
     FIGURES,
-    OUTPUTS,
     described,
-    output_paths,
     reading,
     what_was_set,
+    what_was_written,
+    write_config,
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.saving import with_reading
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.lightning import CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.lightning.finished_folds import trainer_digest
 from torchpic.messages import InputError
@@ -61,24 +60,24 @@ def run(
     build: Callable[[], tuple[PICCoxModule, Any]],
     data: SurvivalDataModule,
     settings: dict[str, Any],
-    out: Path,
+    output: Output,
     is_writer: bool,
 ) -> None:
-    """Cross-fit, replace the outputs in ``out`` as a set, and print the summary."""
-    folds, builder = _read(data, settings, out), _Builder(build, settings)
+    """Cross-fit, replace the outputs as a set, and print the summary."""
+    folds, builder = _read(data, settings), _Builder(build, settings)
     if is_writer:
         print(*data.notes, sep="\n")
-    seed, kept = settings["model"]["seed"], out / _FINISHED
+    seed, kept = settings["model"]["seed"], output.folder / _FINISHED
     found = cross_fit(builder.module, data, folds, trainer=builder, seed=seed, resume_dir=kept)
     if not is_writer:
         return
-    written = _write(out, found, data, settings)
+    written = _write(output, found, data, settings)
     # They are all in the model now, and would stand in the way of another run.
     for number in range(len(found.results)):
         (kept / f"fold_{number}.pt").unlink(missing_ok=True)
     with suppress(OSError):
         kept.rmdir()
-    print(f"\n{found.summary()}\n\nWrote {', '.join(written)} in {out}")
+    print(f"\n{found.summary()}\n\n{written}")
 
 
 def conflict(key: str, why: str) -> InputError:
@@ -87,17 +86,14 @@ def conflict(key: str, why: str) -> InputError:
     return InputError("options_conflict", text, options=["cross_fit", key.rpartition(".")[2]])
 
 
-def _read(data: SurvivalDataModule, settings: dict[str, Any], out: Path) -> Any:
+def _read(data: SurvivalDataModule, settings: dict[str, Any]) -> Any:
     """Read the data, and return the folds as ``cross_fit`` takes them."""
     if CrossValidation(**settings["cv"]).is_asked_for:
         raise conflict("cv.folds", "that assesses in folds itself")
     folds, column = settings["cross_fit"], None
     if isinstance(folds, int):
         check_count("cross_fit", folds, 2)
-    elif (path := Path(folds).expanduser()).resolve() in map(Path.resolve, output_paths(out)):
-        text = f"--cross_fit is {folds!r}, which the outputs would replace. Change --out."
-        raise InputError("output_replaces_input", text, option="cross_fit", path=folds)
-    elif not path.exists() and folds == path.stem:
+    elif not (path := Path(folds).expanduser()).exists() and folds == path.stem:
         column = folds
     try:
         labels = read_with_folds(None, data, settings | {"cv": {"folds": column}})
@@ -110,19 +106,18 @@ def _read(data: SurvivalDataModule, settings: dict[str, Any], out: Path) -> Any:
 
 
 def _write(
-    out: Path, found: CrossFit, data: SurvivalDataModule, settings: dict[str, Any]
-) -> list[str]:
+    output: Output, found: CrossFit, data: SurvivalDataModule, settings: dict[str, Any]
+) -> str:
     validation, notes = found.validation, [*data.notes, *found.notes]
     assert validation is not None
     how = reading(data, settings["data"])
     found.results = [with_reading(result, how) for result in found.results]
-    with staged(out, stale=output_paths(out)) as folder:
+    with output.staged() as folder:
         found.save(folder / "model.pt")
         write_csv(_out_of_fold(found, data), folder / "out_of_fold.csv")
         write_csv(validation.to_frame(), folder / "comparison.csv")
         write_json(_summary(found, notes), folder / "summary.json")
-        config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-        (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+        write_config(folder, settings)
         write_folds_report(
             folder / "report.html",
             found,
@@ -133,7 +128,7 @@ def _write(
             figures=folder / FIGURES if settings["report"]["figures"] else None,
             described=described(found.results[0], data),
         )
-        return [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
+        return what_was_written(folder, output)
 
 
 def _out_of_fold(found: CrossFit, data: SurvivalDataModule) -> pd.DataFrame:
@@ -161,5 +156,5 @@ def _summary(found: CrossFit, notes: list[str]) -> dict[str, Any]:
         "folds": found.to_frame().astype(object).where(pd.notna, None).to_dict("records"),
         "cross_validation": validation_summary(found.validation),
         "held_out": found.held_out,
-        "notes": notes,
+        "notes": list(dict.fromkeys(notes)),
     }

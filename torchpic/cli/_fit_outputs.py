@@ -8,17 +8,18 @@ import pandas as pd
 import yaml
 
 from torchpic import __version__
-from torchpic.cli._assessment import figures_in, validation_summary, write_json
+from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_validation import cross_validated
 from torchpic.cli._predict_assessment import OUTCOME_OPTIONS
 from torchpic.data import ReadOptions, builtin
 from torchpic.data.opening import files_taken
 from torchpic.data.options import as_paths
+from torchpic.data.study import is_study
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.folds import as_read
 from torchpic.deep.saving import with_reading
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_in_text
@@ -29,9 +30,11 @@ from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, note_of, option
 from torchpic.metrics.assessment import Assessment, assess_scores
+from torchpic.options.terms import asked_for
 from torchpic.report import write_report
 from torchpic.report.describing import usual_table
 from torchpic.report.extras import StandIns, Subjects, quick_stand_ins
+from torchpic.report.page import figure_files
 from torchpic.results.associations import association_columns, write_ranked_list
 from torchpic.results.result import PICResult
 from torchpic.results.text import wrapped
@@ -68,19 +71,41 @@ _STEPS = (
 )
 
 
-def output_paths(out: Path) -> list[Path]:
-    """Return every file that a run replaces or removes."""
-    return [*(out / name for name in OUTPUTS), *figures_in(out / FIGURES)]
+def fit_output(out: Path, settings: dict[str, Any], kept: str | None) -> Output:
+    """Return the run's files, without those that its settings rule out."""
+    data, model = settings["data"], settings["model"]
+    has_types = data["features_path"] is not None or is_study(data["path"] or "")
+    is_possible = {
+        "terms.csv": has_types or asked_for(model),
+        "genes.csv": model["gene_sets"],
+        "drivers.csv": model["backbone"],
+    }
+    names = [name for name in OUTPUTS if is_possible.get(name, True)]
+    names += figure_files(FIGURES) if settings["report"]["figures"] else []
+    return Output(out, "fit", names, stale=[*OUTPUTS, f"{FIGURES}/*"], kept=kept)
+
+
+def write_config(folder: Path, settings: dict[str, Any]) -> None:
+    """Write the config that repeats the run."""
+    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+
+
+def what_was_written(scratch: Path, output: Output) -> str:
+    """Return the run's last line, while its files are still staged."""
+    names = [name for name in (*OUTPUTS, FIGURES) if name != output.kept]
+    written = ", ".join(name for name in names if (scratch / name).exists())
+    return f"Wrote {written} in {output.folder}"
 
 
 def write_outputs(
-    out: Path,
+    output: Output,
     module: PICCoxModule,
     data: SurvivalDataModule,
     settings: dict[str, Any],
     folds: Array | None = None,
 ) -> None:
-    """Replace the outputs in ``out`` as a set, and print the summary."""
+    """Replace the outputs as a set, and print the summary."""
     result = module.result
     selecting = _selection_subjects(module, data.train_data)
     honest = _subjects(module, data.refit_data)
@@ -97,7 +122,7 @@ def write_outputs(
     validation = crossed if isinstance(crossed, Validation) else None
     stand_ins = None if isinstance(rivals, Note) else rivals
 
-    with staged(out, stale=output_paths(out)) as folder:
+    with output.staged() as folder:
         with_reading(result, reading(data, settings["data"])).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
@@ -111,8 +136,7 @@ def write_outputs(
         summary["cross_validation"] = validation_summary(validation)
         summary["held_out_comparison"] = validation_summary(compared)
         write_json(summary, folder / "summary.json")
-        config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-        (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
+        write_config(folder, settings)
         write_report(
             folder / "report.html",
             result,
@@ -128,7 +152,7 @@ def write_outputs(
             characteristics=described(result, data),
             figures=folder / FIGURES if settings["report"]["figures"] else None,
         )
-        written = [name for name in (*OUTPUTS, FIGURES) if (folder / name).exists()]
+        written = what_was_written(folder, output)
     # Only now, so that a closed pipe loses no file.
     print(f"\n{result.summary()}")
     if stand_ins:
@@ -140,7 +164,7 @@ def write_outputs(
         if part is not None:
             print(f"\n{part.summary()}")
     print(*(f"\n{wrapped(note)}" for note in skipped), sep="", end="\n" * bool(skipped))
-    print(f"\nWrote {', '.join(written)} in {out}")
+    print(f"\n{written}")
 
 
 def described(result: PICResult, data: SurvivalDataModule) -> pd.DataFrame:
@@ -284,7 +308,7 @@ def fit_summary(
         "held_out": None
         if assessment is None
         else {"n": assessment.n, "events": assessment.events, **assessment.to_dict()},
-        "notes": notes,
+        "notes": list(dict.fromkeys(notes)),
         "predictor": None
         if not result.has_predictor
         else {

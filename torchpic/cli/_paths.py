@@ -1,12 +1,27 @@
-"""What the commands make of the paths in ``--data.*``."""
+"""The files that a command reads, and the folder in which it writes."""
 
+import glob
+import hashlib
+import json
+import os
 import re
-from collections.abc import Iterable, Mapping
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import yaml
+
+from torchpic.data import builtin
 from torchpic.data.options import as_paths
-from torchpic.messages import InputError
+from torchpic.files import Output, atomic_path
+from torchpic.files.output import RECORDS
+from torchpic.messages import InputError, Note, warn
+
+# The files that make a cohort. Another validation file or case list leaves it the same input.
+_OF_THE_COHORT = ("path", "features_path", "slides_path", "visits_path")
+_SOURCE = f"{RECORDS}/source"
 
 
 def data_name(path: str | None) -> str:
@@ -18,21 +33,87 @@ def data_name(path: str | None) -> str:
     return re.split(r"[:/\\]", (path or "").rstrip("/\\"))[-1].partition(".")[0]
 
 
-def check_inputs_are_safe(data: Mapping[str, Any], outputs: Iterable[Path]) -> None:
-    """Refuse to write over a file that the ``--data.*`` options name."""
-    written = {output.resolve() for output in outputs}
-    for key in (
-        "path",
-        "features_path",
-        "samples_path",
-        "val_path",
-        "visits_path",
-        "sequenced_path",
-    ):
-        if any(Path(path).expanduser().resolve() in written for path in as_paths(data.get(key))):
-            raise InputError(
-                "output_replaces_input",
-                f"--data.{key} is {data[key]!r}, which the outputs would replace. Change --out.",
-                option=key,
-                path=data[key],
+def data_files(data: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Return the files that the ``--data.*`` options name, as ``Output.prepare`` takes them."""
+    return {f"data.{key}": as_paths(given) for key, given in data.items() if key.endswith("path")}
+
+
+def single_file(out: Path, command: str) -> Output:
+    """Return the output of a command that writes one file."""
+    return Output(out.parent, command, [glob.escape(out.name)])
+
+
+class RunFolder:
+    """The folder that ``--out`` gives, or else a default one that no other input has.
+
+    Args:
+        usual: The default folder's name, in ``runs/``. If another input has that folder, a digest
+            of this one's paths is added.
+        data: The ``--data.*`` options.
+    """
+
+    def __init__(self, out: str | None, usual: str, data: Mapping[str, Any]) -> None:
+        self._is_default = out is None
+        self.path = self._usual = Path("runs", usual) if out is None else Path(out).expanduser()
+        self._source = _source(data, self.path)
+        if self._is_default:
+            key = hashlib.sha256(self._source.encode()).hexdigest()[:6]
+            apart = Path("runs", f"{usual}-{key}")
+            if apart.exists() or _source_in(self.path) not in (None, self._source):
+                self.path = apart
+
+    @contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Keep other inputs' default runs out of the folder, from now on."""
+        record, is_new = self.path / _SOURCE, not self.path.exists()
+        if _source_in(self.path) is None:
+            record.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError), record.open("x", encoding="utf-8") as file:
+                file.write(self._source)
+        if self._is_default and _source_in(self.path) != self._source:
+            text = f"A run on another input has just taken {self.path}. Give a folder in --out."
+            raise InputError("folder_taken", text, option="out", path=str(self.path))
+        if self.path != self._usual:
+            text = (
+                f"{self._usual} was taken by another input, so this run goes to {self.path}. "
+                "Choose a folder with --out."
             )
+            warn(Note("folder_taken", text, path=str(self.path)))
+        try:
+            yield
+        except BaseException:
+            # A run that wrote nothing, as after a slip in a name, has no need of the folder.
+            if is_new and [path for path in self.path.rglob("*") if path.is_file()] == [record]:
+                shutil.rmtree(self.path)
+            raise
+        with atomic_path(record) as scratch:
+            scratch.write_text(self._source, encoding="utf-8")
+
+
+def _source(data: Mapping[str, Any], folder: Path) -> str:
+    """Name an input by its paths. They start at the folder, so that a project can be moved."""
+    paths = []
+    for given in (path for key in _OF_THE_COHORT for path in as_paths(data.get(key))):
+        if not given.startswith(builtin.PREFIXES):
+            given = str(Path(given).expanduser().resolve())
+            with suppress(ValueError):  # It is on another drive.
+                given = os.path.relpath(given, folder.absolute().parent)
+        paths.append(given)
+    return json.dumps(sorted(paths))
+
+
+def _source_in(folder: Path) -> str | None:
+    """Return the input of the run that a folder holds, if it holds one."""
+    with suppress(OSError):
+        return (folder / _SOURCE).read_text(encoding="utf-8")
+    # Releases 1 and 2 name it only in their config.
+    with suppress(OSError, ValueError, AttributeError, yaml.YAMLError):
+        settings = yaml.safe_load((folder / "config.yaml").read_bytes())
+        return _source(settings.get("data", {}), folder)
+    return None
+
+
+def check_inputs_are_safe(data: Mapping[str, Any], outputs: list[Path]) -> None:
+    """Refuse to write over a file that the ``--data.*`` options name."""
+    for out in outputs:
+        single_file(out, "inspect")._check_inputs(data_files(data), [out])

@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 from torchpic.cli._config import Parser
-from torchpic.cli._paths import check_inputs_are_safe, data_name
-from torchpic.cli.study import add_study_arguments, show, study_keywords
+from torchpic.cli._paths import data_name
+from torchpic.cli.study import add_study_arguments, run_and_show
 from torchpic.data import ReadOptions, read_cohort
 from torchpic.messages import InputError, option_name
-from torchpic.studies import compare
-from torchpic.studies.experiments.cohorts import TABLES
-from torchpic.studies.output import write_config
-from torchpic.studies.settings import SplitSettings
+from torchpic.studies.api import COMPARISON, Study, comparison
 
 
 def main(argv: Sequence[str]) -> None:
@@ -19,7 +16,7 @@ def main(argv: Sequence[str]) -> None:
         prog="torchpic compare",
         description="Compare PIC with the usual selectors by model size and held-out C-index.",
     )
-    add_study_arguments(parser, SplitSettings, "runs/compare-NAME")
+    add_study_arguments(parser, COMPARISON.settings, "runs/compare-NAME")
     parser.add_argument(
         "--data.path", type=str | None, help="The main table, builtin:NAME or survset:NAME."
     )
@@ -33,11 +30,10 @@ def main(argv: Sequence[str]) -> None:
             option="path",
         )
     name = data_name(data["path"]) or "cohort"
-    keywords = study_keywords(config, SplitSettings, f"runs/compare-{name}")
-    check_inputs_are_safe(data, [keywords["out"] / f"{table}.csv" for table in TABLES])
 
-    cohort = read_cohort(**data)
-    print(*cohort.notes, sep="\n", flush=True)
-    result = compare(cohort, name=name, **keywords)
-    write_config(result.settings | {"data": data}, keywords["out"])
-    show(result, keywords["out"])
+    def read() -> Study:
+        cohort = read_cohort(**data)
+        print(*cohort.notes, sep="\n", flush=True)
+        return comparison(cohort, name)
+
+    run_and_show(parser, argv, config, f"compare-{name}", COMPARISON, read)

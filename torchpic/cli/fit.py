@@ -3,7 +3,8 @@
 import importlib
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -13,15 +14,15 @@ import yaml
 from torchpic import __version__
 from torchpic.cli import _fit_causes, _fit_folds
 from torchpic.cli._config import Parser
-from torchpic.cli._fit_outputs import output_paths, write_outputs
+from torchpic.cli._fit_outputs import fit_output, write_outputs
 from torchpic.cli._fit_validation import CrossValidation, Report, read_with_folds
-from torchpic.cli._paths import check_inputs_are_safe, data_name
+from torchpic.cli._paths import RunFolder, data_files, data_name
 from torchpic.deep.backbones import PUBLIC_MODULE
+from torchpic.files import Output
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, Note
-from torchpic.options.checks import bad_option
 from torchpic.results.saving import read
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class _Fit(_Base):
     namespace: ModuleType
     model: PICCoxModule
     datamodule: SurvivalDataModule
+    parser: Any
+    checkpoint: Output | None = None
 
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_argument(
@@ -65,15 +68,14 @@ class _Fit(_Base):
             pooling = ["--model.backbone", f"{PUBLIC_MODULE}.{AttentionMIL.__name__}"]
             self.config.model.backbone = self.parser.parse_args(pooling).model.backbone
 
-    @property
-    def out(self) -> Path:
-        if self.config.out is not None:
-            return Path(self.config.out).expanduser()
-        return Path("runs", data_name(self.config.data.path) or "fit")
+    @cached_property
+    def out(self) -> RunFolder:
+        data = self.config.data.as_dict()
+        return RunFolder(self.config.out, data_name(data["path"]) or "fit", data)
 
     def instantiate_trainer(self, **kwargs: Any) -> "Trainer":
         given, kinds = self.config_init.trainer, self.namespace.callbacks
-        root = given.default_root_dir or self.out
+        root = given.default_root_dir or self.out.path
         if given.logger in (None, True):
             kwargs["logger"] = self.namespace.loggers.CSVLogger(root, name="logs")
         callbacks = given.callbacks or []
@@ -86,6 +88,10 @@ class _Fit(_Base):
                 Path(root, "checkpoints"), "last", enable_version_counter=False
             )
             callbacks = [*callbacks, latest]
+            if self.config.data.causes is None:
+                option = "trainer.default_root_dir" if given.default_root_dir else "out"
+                names = ["checkpoints/last.ckpt"]
+                self.checkpoint = Output(Path(root), "checkpoint", names, option=option)
         has_own = any(isinstance(callback, kinds.ProgressBar) for callback in callbacks)
         if not has_own and given.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
@@ -109,34 +115,51 @@ class _Fit(_Base):
 
 def main(argv: Sequence[str]) -> None:
     """Fit, print the summary, and write the outputs."""
-    with lightning_quiet(), _errors_on_one_line():
-        cli = _parse(argv)
-        module, data, settings = cli.model, cli.datamodule, cli.settings()
-        # A ready backbone names its public path; any other is described by its config.
-        module._recipe = settings["model"]["backbone"] = (
-            module._recipe or settings["model"]["backbone"]
-        )
-        if cli.out.exists() and not cli.out.is_dir():
-            raise bad_option("out", str(cli.out), ", which is a file. Give a folder.")
-        check_inputs_are_safe(settings["data"], output_paths(cli.out))
-        if settings["data"]["causes"] is not None:
-            _fit_causes.refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path})
-            if cli.trainer.is_global_zero:
-                _fit_causes.run(module, data, settings, cli.out)
-            return
-        if settings["cross_fit"] is not None:
-            if cli.config.ckpt_path is not None:
-                raise _fit_folds.conflict("ckpt_path", "the same command resumes by itself")
-            _fit_folds.run(cli.afresh, data, settings, cli.out, cli.trainer.is_global_zero)
-            return
-        folds = read_with_folds(module, data, settings)
+    with ExitStack() as until_written:
+        with lightning_quiet(), _errors_on_one_line():
+            cli = _parse(argv)
+            module, data, settings = cli.model, cli.datamodule, cli.settings()
+            # A ready backbone names its public path; any other is described by its config.
+            module._recipe = settings["model"]["backbone"] = (
+                module._recipe or settings["model"]["backbone"]
+            )
+            output, is_writer = _output(cli, argv, settings), cli.trainer.is_global_zero
+            if is_writer:
+                _prepare(cli, output, settings)
+                until_written.enter_context(cli.out.reserved())
+            if settings["data"]["causes"] is not None:
+                _fit_causes.refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path})
+                if is_writer:
+                    _fit_causes.run(module, data, settings, output)
+                return
+            if settings["cross_fit"] is not None:
+                if cli.config.ckpt_path is not None:
+                    raise _fit_folds.conflict("ckpt_path", "the same command resumes by itself")
+                _fit_folds.run(cli.afresh, data, settings, output, is_writer)
+                return
+            folds = read_with_folds(module, data, settings)
+            if is_writer:
+                print(*data.notes, sep="\n", flush=True)
+                _announce("Selecting, and then fitting any predictor", data)
+            _fit(cli)
         if cli.trainer.is_global_zero:
-            print(*data.notes, sep="\n", flush=True)
-            _announce("Selecting, and then fitting any predictor", data)
-        _fit(cli)
-    if cli.trainer.is_global_zero:
-        _announce("Assessing the fit, and writing the report", data)
-        write_outputs(cli.out, module, data, settings, folds)
+            _announce("Assessing the fit, and writing the report", data)
+            write_outputs(output, module, data, settings, folds)
+
+
+def _output(cli: _Fit, argv: Sequence[str], settings: dict[str, Any]) -> Output:
+    kept = cli.parser.config_to_keep(cli.config, argv, cli.out.path)
+    return fit_output(cli.out.path, settings, kept)
+
+
+def _prepare(cli: _Fit, output: Output, settings: dict[str, Any]) -> None:
+    """Refuse a run that would lose a file."""
+    others = {"model.gene_sets": settings["model"]["gene_sets"], "cross_fit": settings["cross_fit"]}
+    inputs = {key: [given] for key, given in others.items() if isinstance(given, str)}
+    output.prepare(data_files(settings["data"]) | inputs)
+    if cli.checkpoint is not None:
+        # --ckpt_path may be this very file, since a run that resumes takes it further.
+        cli.checkpoint.prepare()
 
 
 def _announce(step: str, data: SurvivalDataModule) -> None:
@@ -193,7 +216,8 @@ def _fit(cli: _Fit) -> None:
     trainer, ckpt_path = cli.trainer, cli.config.ckpt_path
     if ckpt_path is not None:
         _check_checkpoint(ckpt_path)
-    with interruptible(trainer):
+    checkpoint = cli.checkpoint if trainer.is_global_zero else None
+    with checkpoint.in_place() if checkpoint else nullcontext(), interruptible(trainer):
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=ckpt_path, weights_only=True)
 
 

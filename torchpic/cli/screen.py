@@ -5,7 +5,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -14,12 +14,12 @@ from typing import Unpack
 import torch.distributed as dist
 
 from torchpic.cli._config import Parser
-from torchpic.cli._paths import check_inputs_are_safe
+from torchpic.cli._paths import RunFolder, data_files
 from torchpic.cli._screen_studies import Fit, screen_studies, studies_in
 from torchpic.data import Outcome, Preparation, Screen, read_screen
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.runtime import Ranks
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
 from torchpic.fitting.screening import Rows, Screened, screen_problems, screen_rows, screen_table
@@ -56,7 +56,7 @@ def _parser() -> Parser:
     )
     add = parser.add_argument
     add("--config", action="config", help="A YAML file of these options.")
-    add("--out", type=str, default="runs/screen", help="The folder for screen.csv.")
+    add("--out", type=str | None, help="The folder for screen.csv; by default runs/screen.")
     add("--block_size", type=int, default=64, help="The most problems fitted between two saves.")
     add(
         "--data.path",
@@ -79,15 +79,15 @@ def _parser() -> Parser:
 def main(argv: Sequence[str]) -> None:
     """Fit this rank's share of the problems; the first rank writes the table."""
     parser = _parser()
-    config = parser.parse_args(_with_paths_as_a_list(argv))
-    data, out = config.data.as_dict(), Path(config.out).expanduser()
+    argv = _with_paths_as_a_list(argv)
+    config = parser.parse_args(argv)
+    data = config.data.as_dict()
     if data["path"] is None:
         raise InputError(
             "missing_option",
             f"{option_name('data.path')} is not set. Give the table that holds the outcomes.",
             option="path",
         )
-    check_inputs_are_safe(data, [out / "screen.csv"])
     studies = studies_in(data["path"])
     options = check_options(config.model.as_dict())
     if options["predictor"]:
@@ -101,7 +101,16 @@ def main(argv: Sequence[str]) -> None:
     block_size = check_count("block_size", config.block_size, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
-    preparation, cache = Preparation.among(data), Cache(out / "finished")
+    out = RunFolder(config.out, "screen", data)
+    names = ["screen.csv", "config.yaml", *(_OF_STUDIES if studies else ())]
+    kept = parser.config_to_keep(config, argv, out.path)
+    output = Output(out.path, "screen", names, stale=_OF_STUDIES, kept=kept)
+    preparation, cache = Preparation.among(data), Cache(out.path / "finished")
+    if is_writer := os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
+        gene_sets = config.model.gene_sets
+        sets = {"model.gene_sets": [gene_sets]} if isinstance(gene_sets, str) else {}
+        output.prepare(data_files(data) | sets)
+        cache.clear_scratch()
 
     fit = partial(
         screen_problems,
@@ -110,24 +119,29 @@ def main(argv: Sequence[str]) -> None:
         block_size=block_size,
         preparation=preparation,
     )
-    with _ranks() as ranks:
-        if studies:
-            rows, finished, notes = screen_studies(studies, data, options, fit, cache, ranks)
-        else:
-            rows, finished = _screen_table(read_screen(**for_reading(data)), fit, ranks)
-    if ranks.rank != 0:
-        return
+    with out.reserved() if is_writer else nullcontext():
+        with _ranks() as ranks:
+            if studies:
+                rows, finished, notes = screen_studies(studies, data, options, fit, cache, ranks)
+            else:
+                rows, finished = _screen_table(read_screen(**for_reading(data)), fit, ranks)
+                notes = None
+        if is_writer:
+            _write(output, rows, parser.dump(config), notes)
+            _report(finished, out.path, _OF_STUDIES if studies else ())
+
+
+def _write(output: Output, rows: Rows, config: str, notes_of_studies: str | None) -> None:
     table = screen_table(rows)
-    with staged(out, stale=[out / name for name in _OF_STUDIES]) as folder:
+    with output.staged() as folder:
         write_csv(table, folder / "screen.csv")
-        (folder / "config.yaml").write_text(parser.dump(config), encoding="utf-8")
-        if studies:
+        (folder / "config.yaml").write_text(config, encoding="utf-8")
+        if notes_of_studies is not None:
             # Only now, since a table's screen needs no matplotlib.
             from torchpic.report.heat_map import write_heat_map
 
             write_heat_map(table, folder / "heat_map.png")
-            (folder / "notes.txt").write_text(notes, encoding="utf-8")
-    _report(finished, out, _OF_STUDIES if studies else ())
+            (folder / "notes.txt").write_text(notes_of_studies, encoding="utf-8")
 
 
 def _with_paths_as_a_list(argv: Sequence[str]) -> list[str]:

@@ -1,17 +1,17 @@
 """``torchpic study``: run one of the paper's experiments."""
 
 import argparse
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from jsonargparse import Namespace
 
 from torchpic.cli._config import Parser
+from torchpic.cli._paths import RunFolder, data_files
 from torchpic.messages import nearest_hint
 from torchpic.options.declaring import declared
-from torchpic.studies import StudyResult, run_study
-from torchpic.studies.api import STUDIES
+from torchpic.studies.api import STUDIES, Study, carry_out
+from torchpic.studies.output import study_output
+from torchpic.studies.settings import check_settings
 
 
 def main(argv: Sequence[str]) -> None:
@@ -19,8 +19,8 @@ def main(argv: Sequence[str]) -> None:
     kind = STUDIES[name].settings
     parser = Parser(prog=f"torchpic study {name}", description=f"Study {STUDIES[name].purpose}.")
     add_study_arguments(parser, kind, f"runs/study-{name}")
-    keywords = study_keywords(parser.parse_args(list(argv[1:])), kind, f"runs/study-{name}")
-    show(run_study(name, **keywords), keywords["out"])
+    config = parser.parse_args(list(argv[1:]))
+    run_and_show(parser, argv[1:], config, f"study-{name}", STUDIES[name])
 
 
 def _study_name(argv: Sequence[str]) -> str:
@@ -56,16 +56,28 @@ def add_study_arguments(parser: Parser, kind: type, usual_out: str) -> None:
         parser.add_argument(f"--{name}", type=one.kind, default=one.default, help=one.help)
 
 
-def study_keywords(config: Namespace, kind: type, usual_out: str) -> dict[str, Any]:
-    """Turn parsed arguments into the keywords of ``run_study`` or ``compare``."""
+def run_and_show(
+    parser: Parser,
+    argv: Sequence[str],
+    config: Namespace,
+    usual_out: str,
+    study: Study,
+    read: Callable[[], Study] | None = None,
+) -> None:
+    """Run a study, write its outputs, and print its table.
+
+    Args:
+        read: Reads the user's cohort, once the folder is known to be safe, and gives its study.
+    """
     given = config.as_dict()
+    settings = {name: given[name] for name in declared(study.settings)}
+    chosen, data = check_settings(study.settings, settings, config.quick), given.get("data", {})
     # A quick run must not overwrite the tables of a full one.
-    out = config.out or usual_out + "-quick" * config.quick
-    names = ["quick", "jobs", "progress", *declared(kind)]
-    return {name: given[name] for name in names} | {"out": Path(out).expanduser()}
-
-
-def show(result: StudyResult, out: Path) -> None:
-    """Print the table, and where the rest is."""
+    out = RunFolder(config.out, usual_out + "-quick" * config.quick, data)
+    output = study_output(out.path, study.tables, parser.config_to_keep(config, argv, out.path))
+    output.prepare(data_files(data))
+    with out.reserved():
+        study = study if read is None else read()
+        result = carry_out(study, chosen, output, config.quick, config.jobs, config.progress, data)
     written = ", ".join([*(f"{name}.csv" for name in result.tables), "figure.png"])
-    print(f"{result.text}\n\nWrote {written} to {out}")
+    print(f"{result.text}\n\nWrote {written} to {out.path}")

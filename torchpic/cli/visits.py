@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from torchpic.cli._config import Parser
-from torchpic.cli._paths import check_inputs_are_safe
+from torchpic.cli._paths import data_files, single_file
 from torchpic.data import ReadOptions, merge_visits
 from torchpic.data.visits import FILE_OPTIONS, OUTCOME_OPTIONS
 from torchpic.files import write_csv
@@ -54,10 +54,12 @@ def main(argv: Sequence[str]) -> None:
         if data[name] is None:
             text = f"--data.{name} is not set. See torchpic visits --help."
             raise InputError("missing_option", text, option=name)
-    check_inputs_are_safe(data, [out])
+    output = single_file(out, "visits")
+    output.prepare(data_files(data))
     tables = data.pop("visits_path"), data.pop("path")
     rows = merge_visits(*tables, initial=config.initial, before_first=config.before_first, **data)
-    write_csv(rows, out)
+    with output.staged() as folder:
+        write_csv(rows, folder / out.name)
     print(*rows.attrs["notes"], f"Wrote {out}", sep="\n")
     if data["event"] is not None:
         ending = "event" if data["causes"] is None else "cause and its --data.causes"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchpic import __version__
-from torchpic.files import atomic_path
+from torchpic.files import atomic_path, clear_scratch
 
 _FORMAT = 1
 
@@ -51,6 +51,11 @@ class Cache:
         saved = {"format": _FORMAT, "check": digest(key, value), "value": value}
         with atomic_path(_path(self._folder, group, key)) as scratch:
             scratch.write_text(json.dumps(saved), encoding="utf-8")
+
+    def clear_scratch(self) -> None:
+        """Remove the files that a killed run was writing."""
+        if self._folder is not None:
+            clear_scratch(self._folder, "*/*.json")
 
 
 def _path(folder: Path, group: str, key: str) -> Path:

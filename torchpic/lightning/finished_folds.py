@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from torchpic.files import PathLike
+from torchpic.files import PathLike, clear_scratch
 from torchpic.lightning.module import PICCoxModule
 from torchpic.messages import InputError
 from torchpic.results import saving
@@ -41,14 +41,16 @@ class FinishedFolds:
         try:
             state = saving.read(path)
         except InputError as error:
-            text = f"{path} is damaged. Remove it, and that fold is fitted again."
+            text = f"{path} is damaged, or no model. Move it, and that fold is fitted again."
             raise InputError(error.code, text, path=str(path)) from error
         then = state.get("run", {}) if isinstance(state, dict) else {}
-        if differs := next((name for name, now in self.run.items() if then.get(name) != now), None):
+        # An option that came with a later release is unknown to an earlier one's run.
+        known = [name for name in self.run if name in then or not then]
+        if differs := next((name for name in known if then.get(name) != self.run[name]), None):
             raise InputError(
                 "other_run",
                 f"{self.folder} holds the folds of a run that differed in its {differs}. Resume "
-                "with the same data and settings, or remove that folder to start anew.",
+                "with the same data and settings, or remove its fold_*.pt to start anew.",
                 differs=differs,
                 path=str(path),
             )
@@ -56,6 +58,7 @@ class FinishedFolds:
 
     def write(self, number: int, result: PICResult) -> None:
         """Keep a fold's model. ``torchpic.load`` reads it."""
+        clear_scratch(self.folder, self._path(number).name)
         saving.write(result.state_dict() | {"run": self.run}, self._path(number))
 
 

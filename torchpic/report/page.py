@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchpic.files import PathLike, atomic_path, staged
+from torchpic.files import Output, PathLike, atomic_path
 from torchpic.fitting import resampling
 from torchpic.inference.external import compare_on
 from torchpic.inference.hazard_ratios import Refit
@@ -30,6 +30,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NEEDED = "x", "event", "time"
+# The plots' names, so that a file in their way is found before any is drawn.
+_FIGURES = (
+    *("null", "scores", "path", "stability", "hazard_ratios", "volcano"),
+    *("baseline_survival", "baseline_hazard", "feature_[0-9]*", "term_[0-9]*", "cause_[0-9]*_*"),
+    *("training_risk_groups", "held_out_groups_at_training_cuts"),
+    *(
+        f"{subjects}_{plot}"
+        for subjects in ("held_out", "out_of_fold")
+        for plot in ("risk_groups", "calibration", "gain")
+    ),
+)
 
 
 def write_report(
@@ -87,6 +98,7 @@ def write_report(
         stand_ins: Those of ``torchpic.stand_ins``; by default found from ``x``, if that is small.
         horizon: The time of the calibration plot; by default about the median event time.
         figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
+            It replaces only the unedited plots of an earlier call.
         characteristics: The table of ``characteristics``; by default that of the clinical
             columns of ``x``, or of all in a narrow frame.
     """
@@ -202,10 +214,18 @@ def write_assessment(
         ]
 
 
+def figure_files(folder: str = ".") -> list[str]:
+    """Return glob patterns for the files that a page's plots may have in a folder."""
+    return [str(Path(folder, f"{name}.{kind}")) for name in _FIGURES for kind in ("pdf", "svg")]
+
+
 @contextmanager
 def page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[str]]:
     """Yield a list for the page's parts, and then write it and its figures."""
     parts: list[str] = []
+    if figures is not None:
+        output = Output(Path(figures), "report", figure_files(), option="figures")
+        output.prepare()
     # The page states in place whatever these would warn of, and the browser has the glyphs.
     with (
         warnings.catch_warnings(action="ignore", category=PICWarning),
@@ -214,7 +234,7 @@ def page(path: PathLike, title: str, figures: PathLike | None) -> Iterator[list[
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         yield parts
     if figures is not None:
-        with staged(Path(figures)) as folder:
+        with output.staged() as folder:
             for name, content in files.items():
                 (folder / name).write_bytes(content)
     with atomic_path(path) as scratch:

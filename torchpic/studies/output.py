@@ -1,5 +1,6 @@
 """What a study hands back and writes."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ import yaml
 from matplotlib.figure import Figure
 
 from torchpic import __version__
-from torchpic.files import atomic_path, staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.report.style import COLOURS
 
+_TABLES = ("table", "runs", "selected", "limit")
 # A colour and a marker for each method.
 STYLES = {
     "pic-lasso": (COLOURS[5], "v"),
@@ -49,20 +51,21 @@ class StudyResult:
         return self.text
 
 
-def write_outputs(result: StudyResult, out: Path) -> None:
+def study_output(out: Path, tables: Sequence[str], kept: str | None = None) -> Output:
+    """Return the files of a study that has these tables."""
+    names = ["config.yaml", "figure.png", "summary.txt", *(f"{name}.csv" for name in tables)]
+    return Output(out, "study", names, stale=[f"{name}.csv" for name in _TABLES], kept=kept)
+
+
+def write_outputs(result: StudyResult, output: Output, settings: Mapping[str, Any]) -> None:
     """Replace the tables, the figure, the text and the settings that repeat them, all together."""
-    with staged(out) as folder:
+    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    with output.staged() as folder:
         result.figure.savefig(folder / "figure.png", dpi=110)
         for name, table in result.tables.items():
             write_csv(table, folder / f"{name}.csv")
         (folder / "summary.txt").write_text(f"{result.text}\n", encoding="utf-8")
-        write_config(result.settings, folder)
-
-
-def write_config(settings: dict[str, Any], out: Path) -> None:
-    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-    with atomic_path(out / "config.yaml") as scratch:
-        scratch.write_text(f"# torchpic=={__version__}\n{config}", encoding="utf-8")
+        (folder / "config.yaml").write_text(f"# torchpic=={__version__}\n{config}", "utf-8")
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -65,6 +65,7 @@ class Runner:
 
     def __init__(self, out: Path | None, jobs: int, progress: bool) -> None:
         self._cache = Cache(None if out is None else out / "cache")
+        self._cache.clear_scratch()
         self._jobs = jobs
         self._progress = progress
         self._bar: tqdm[Any] = tqdm(disable=True)

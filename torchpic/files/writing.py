@@ -1,17 +1,13 @@
 """Writing files so that a failure spoils nothing and a spreadsheet runs nothing."""
 
 import os
-import shutil
 import signal
-import tempfile
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-from torchpic.messages import FolderError, option_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,50 +33,24 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-@contextmanager
-def staged(folder: Path, stale: Iterable[Path] = ()) -> Iterator[Path]:
-    """Yield a scratch folder whose files replace those in ``folder`` if the block succeeds.
-
-    Args:
-        stale: Files that an earlier run may have left, which go even if nothing replaces them.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".part-", dir=folder))
-    new, old = scratch / "new", scratch / "old"
-    try:
-        new.mkdir()
-        old.mkdir()
-        yield new
-        names = [written.relative_to(new) for written in new.rglob("*") if written.is_file()]
-        for name in names:
-            with (new / name).open("rb+") as file:
-                os.fsync(file.fileno())
-        for name in names:
-            if (folder / name).is_dir():
-                text = f"{folder / name} is a folder. Move it, or change {option_name('out')}."
-                raise FolderError("folder_in_the_way", text, path=str(folder / name))
-            (folder / name).parent.mkdir(exist_ok=True)
-        # All the old files leave before a new one comes, so no moment shows a mix of two runs.
-        leaving = [path for path in {*stale, *(folder / name for name in names)} if path.is_file()]
-        moves = [(path, old / "-".join(path.relative_to(folder).parts)) for path in sorted(leaving)]
-        moves += [(new / name, folder / name) for name in names]
-        with _signals_deferred():
-            _move_all(moves)
-        for emptied in {path.parent for path in leaving} - {folder}:
-            with suppress(OSError):
-                emptied.rmdir()
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+def clear_scratch(folder: Path, name: str) -> None:
+    """Remove what ``atomic_path`` was writing when it was killed, for a name or a glob pattern."""
+    target = Path(name)
+    pattern = target.with_name(f".{target.stem}.{'[0-9a-f]' * 8}.part{target.suffix}")
+    for scratch in folder.glob(str(pattern)):
+        scratch.unlink(missing_ok=True)
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    for count, (source, target) in enumerate(moves):
-        try:
-            source.replace(target)
-        except BaseException:
-            for origin, moved in reversed(moves[:count]):
-                moved.replace(origin)
-            raise
+def move_together(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each file to its target. After a failure all are back where they were."""
+    with _signals_deferred():
+        for count, (source, target) in enumerate(moves):
+            try:
+                source.replace(target)
+            except BaseException:
+                for origin, moved in reversed(moves[:count]):
+                    moved.replace(origin)
+                raise
 
 
 @contextmanager
