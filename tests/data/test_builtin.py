@@ -37,7 +37,6 @@ def test_survset_traps():
     assert "fac_chapter" not in load_cohort("flchain").features
     for name, message in [
         ("follic", "event_values="),
-        ("retinopathy", "197 patients have several"),
         ("nki7", "Did you mean 'nki70'"),
     ]:
         with pytest.raises(ValueError, match=message):

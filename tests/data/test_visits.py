@@ -88,7 +88,8 @@ def test_an_entry_conditions_on_being_alive(rows, result):
 )
 def test_reads_what_others_write(rows, name, entry, time, event):
     path, outcome = REFERENCE / f"{name}.csv", {"time": time, "event": event}
-    cohort = read_cohort(path, subject="id", entry=entry, **outcome)
+    final = ["futime", "status"] * (name == "tmerge")
+    cohort = read_cohort(path, subject="id", entry=entry, exclude=final, **outcome)
     ours = rows[rows["id"].astype(int) <= 40]
     if name == "lifelines":
         # It makes no new row for a visit at which nothing changed.
@@ -119,6 +120,12 @@ def test_survset_has_episodes():
     heart = load_cohort("heart")
     assert (len(heart), len(set(heart.subject)), heart.event.sum()) == (172, 103, 75)
     assert (heart.entry > 0).sum() == 69
+
+
+def test_survset_has_two_eyes_a_subject():
+    pytest.importorskip("SurvSet")
+    eyes = load_cohort("retinopathy")
+    assert (len(eyes), len(set(eyes.subject))) == (394, 197)
 
 
 def table(frame):

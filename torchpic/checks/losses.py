@@ -15,9 +15,9 @@ _UNEVEN_SHARES = 0.1
 _UNEVEN_Z = 3.3
 # An assay that only the earlier patients had also takes more of the censored, but leaves the
 # hazard as it is. So unless the shares are far apart, the hazard of the lost must differ too.
-_FAR_APART = 0.5
+_FAR_APART = 0.8
 _HAZARD_RATIO = 1.5
-_HAZARD_Z = 2.0
+_HAZARD_Z = 2.6
 
 
 def find_biased_loss(event: Array, time: Array, is_kept: Array) -> Note | None:
@@ -95,7 +95,7 @@ def _excess_share(is_lost: Array, others_lost: Array) -> float:
         return 0.0
     share, gap = np.r_[is_lost, others_lost].mean(), is_lost.mean() - others_lost.mean()
     error = math.sqrt(share * (1 - share) * (1 / len(is_lost) + 1 / len(others_lost)))
-    is_whole = is_lost.all() and gap > _FAR_APART
+    is_whole = is_lost.all() and others_lost.mean() < 0.5
     return float(gap) if is_whole or gap > max(_UNEVEN_SHARES, _UNEVEN_Z * error) else 0.0
 
 

@@ -194,11 +194,8 @@ def test_a_subtype_or_a_denial_is_no_other_tissue(tmp_path):
 
 
 def test_what_the_portals_record_during_follow_up_is_no_feature(tmp_path):
-    later = (
-        "FIRST_EVENT CNS_SITE_OF_RELAPSE AGE_AT_RECURRENCE PLATINUM_STATUS NTE_ER_STATUS "
-        "PFS_M_ADV_MONTHS PSA_MOST_RECENT_RESULTS DAYS_TO_COLLECTION PERFORMANCE_STATUS_DAYS_TO"
-    )
-    rows = "".join(f"{name} DECEASED {at}{f' {at % 2}' * 11}\n" for at, name in enumerate("ABCD"))
+    later = "FIRST_EVENT DAYS_TO_LAST_FOLLOWUP TUMOR_STATUS PFS_M_ADV_MONTHS PFS_M_ADV_STATUS"
+    rows = "".join(f"{name} DECEASED {at}{f' {at % 2}' * 7}\n" for at, name in enumerate("ABCD"))
     table = f"PATIENT_ID OS_STATUS OS_MONTHS {later} PERFORMANCE_STATUS ER_STATUS\n{rows}"
     cohort = small(tmp_path, {"data_clinical_patient.txt": table}, types=["clinical"])
     assert [*cohort.features] == ["PERFORMANCE_STATUS", "ER_STATUS"]

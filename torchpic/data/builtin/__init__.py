@@ -35,6 +35,10 @@ def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
     named_id = next((column for column in ("id", "pid") if column in table.names), None)
     if prefix == "survset" and "entry" in table.names:
         options = replace(options, entry=options.entry or "entry", subject=options.subject or "pid")
+    elif prefix == "survset" and options.repeated == "refuse":
+        # Some cohorts have a row for each eye.
+        has_repeats = len(set(table.text(table.column("pid", "id")))) < len(table)
+        options = replace(options, subject=options.subject or ("pid" if has_repeats else None))
     return table, replace(
         options,
         time=options.time or "time",
