@@ -19,7 +19,7 @@ from torchpic.cli._inspect_files import (
     describe_matrix,
     describe_study,
 )
-from torchpic.cli._paths import check_inputs_are_safe, data_name
+from torchpic.cli._paths import data_files, single_file
 from torchpic.data import Cohort, Encoder, Outcome, ReadOptions
 from torchpic.data.candidates import likely_outcomes, odd_cells, read_candidate
 from torchpic.data.cells import Floats, Mask, Texts
@@ -30,7 +30,6 @@ from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
 from torchpic.data.reading import cohort_of
 from torchpic.data.study import is_study
-from torchpic.files import atomic_path
 from torchpic.messages import InputError, Note, PICWarning, counted, listed
 from torchpic.metrics import kaplan_meier
 from torchpic.results.text import text_table, wrapped
@@ -65,7 +64,8 @@ def main(argv: Sequence[str]) -> None:
         if getattr(options, one.name) != one.default
     }
     out = None if config.out is None else Path(config.out).expanduser()
-    check_inputs_are_safe(data, [out] if out else [])
+    if out is not None:
+        single_file(out, "inspect").prepare(data_files(data))
     if is_study(path):
         try:
             table, types = describe_study(Path(path).expanduser(), options)
@@ -97,12 +97,12 @@ def main(argv: Sequence[str]) -> None:
     _describe_cohort(cohort, warned, data)
 
     model = {"model": {"groups": True}} if _can_group(cohort, data, checks) else {}
-    settings = {"data": data, **model, "out": f"runs/{data_name(path) or 'fit'}"}
+    settings = {"data": data, **model}
     text = "".join(f"# Check {' '.join(check.split())}.\n" for check in checks)
     text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
     if out is not None:
-        with atomic_path(out) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+        with single_file(out, "inspect").staged() as folder:
+            (folder / out.name).write_text(text, encoding="utf-8")
     how = "Save this as config.yaml, and run" if out is None else f"Wrote {out}. Run"
     print(f"\n# {how}: torchpic fit --config {out or 'config.yaml'}\n{text}", end="")
 
