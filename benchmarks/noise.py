@@ -69,6 +69,10 @@ def _single_carriers(random: Random) -> Any:
     return np.arange(N)[:, None] == random.integers(N, size=P)
 
 
+def _lone_mutation(random: Random) -> Any:
+    return np.c_[_gaussian(random)[:, 1:], np.arange(N) < 6]
+
+
 def _log_normal(random: Random) -> Any:
     return np.exp(_gaussian(random))
 
@@ -164,6 +168,34 @@ def _dropout(random: Random, effect: float, loading: float = 0.0) -> Study:
     x = loading * random.standard_normal((N, 1)) + (1 - loading**2) ** 0.5 * _gaussian(random)
     death = random.exponential(size=N) / np.exp(_signal(x, effect))
     return {"x": x, **_ended(death, random.exponential(size=N) / np.exp(1.5 * x[:, 0]))}
+
+
+def _skewed_dropout(
+    random: Random, effect: float, slope: float, columns: int = 15, skew: Any = np.exp
+) -> Study:
+    """Correlated features are skewed, and the first sets the log of the time to censoring."""
+    z = 0.6**0.5 * random.standard_normal((N, 1)) + 0.4**0.5 * _gaussian(random)[:, :columns]
+    death = random.exponential(size=N) / np.exp(_signal(x := skew(z), effect))
+    return {"x": x, **_ended(death, random.exponential(np.exp(slope * z[:, 0])))}
+
+
+def _counts(z: Any) -> Any:
+    return np.floor(np.exp(1.5 * z - 1))
+
+
+def _skewed_batch(random: Random, effect: float, mutations: bool = False) -> Study:
+    """Those who are followed longer have larger log-normal features, or more mutations."""
+    later = random.random((N, 1)) < 0.3
+    x = np.exp(_gaussian(random) + 0.7 * later)
+    if mutations:
+        x = random.random((N, P)) < np.where(later, 0.08, 0.005)
+    death = random.exponential(size=N) / np.exp(_signal(x, effect))
+    return {"x": x, **_ended(death, random.exponential(np.where(later[:, 0], 5.0, 0.3)))}
+
+
+def _with(make: Maker, random: Random, effect: float, strata: int = 0, **options: Any) -> Study:
+    study = make(random, effect) | options
+    return study | ({"strata": random.integers(strata, size=N)} if strata else {})
 
 
 def _confounded(random: Random, effect: float, mutations: bool = False, strata: int = 0) -> Study:
@@ -296,6 +328,7 @@ def _features(features: Callable[..., Any], censoring: float, effect: float) -> 
 
 
 _STRATA_OF_THREE = partial(_strata, count=N // 3, tracking=1.5)
+_PROLONGING = partial(_skewed_dropout, slope=1.2)
 _ADJUSTED_STRATA = partial(_confounded, strata=4)
 
 EXCHANGEABLE = {
@@ -313,6 +346,7 @@ EXCHANGEABLE = {
     "2% mutations, 10% censored": _features(_mutations, 0.1, -0.5),
     "2% mutations, 70% censored": _features(_mutations, 0.7, 0.5),
     "2% mutations, 95% censored": _features(_mutations, 0.95, 0.5),
+    "A 3% mutation among Gaussian features, 90% censored": _features(_lone_mutation, 0.9, 0.5),
     "Single carriers, 30% censored": _features(_single_carriers, 0.3, 0.5),
 }
 CENSORING = {
@@ -323,6 +357,19 @@ CENSORING = {
     "The batch, across four strata": Scenario(partial(_batch, strata=4), 0.4),
     "One feature drives censoring": Scenario(_dropout, 0.4),
     "It does, and all are correlated": Scenario(partial(_dropout, loading=0.8), 0.4),
+    "Correlated log-normal, one prolongs follow-up": Scenario(_PROLONGING, 0.35),
+    "The same, with Efron ties": Scenario(partial(_coarse, _PROLONGING, 10, "efron"), 0.35),
+    "The same, across four strata": Scenario(partial(_with, _PROLONGING, strata=4), 0.35),
+    "The same, with curves": Scenario(partial(_with, _PROLONGING, smooth=True), 0.35),
+    "The same, with 100 features": Scenario(partial(_PROLONGING, columns=P), 0.4),
+    "Correlated log-normal, one shortens follow-up": Scenario(
+        partial(_skewed_dropout, slope=-1.2), 0.7
+    ),
+    "Correlated counts, one prolongs follow-up": Scenario(
+        partial(_skewed_dropout, slope=2.0, columns=40, skew=_counts), 0.4
+    ),
+    "Log-normal, larger in a batch followed longer": Scenario(_skewed_batch, 0.45),
+    "Mutations of a batch followed longer": Scenario(partial(_skewed_batch, mutations=True), -0.45),
 }
 DESIGNS = {
     "Four strata": Scenario(_strata, 0.35),

@@ -17,6 +17,8 @@ from torchpic.core.tallies import Tally
 
 # Turns float32 columns ``(1 or chunk, n, k)`` into scores ``(chunk, draws, k)`` to overwrite.
 Scorer = Callable[[Tensor], Tensor]
+# Turns such columns, and their range, into what the scores are divided by.
+SpreadScorer = Callable[[Tensor, slice], Tensor]
 
 DRAWS_AT_ONCE = 2048
 COLUMNS_AT_ONCE = 512
@@ -39,6 +41,7 @@ class Sampler:
         held: How many float32 numbers that takes for each draw of each problem.
         observed: The cell that is the observed data, if any is.
         columns: The most columns to score at a time.
+        spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
     """
 
     n_cells: int
@@ -47,6 +50,7 @@ class Sampler:
     held: int = 0
     observed: int | None = None
     columns: int = COLUMNS_AT_ONCE
+    spreads: Callable[[slice, Tensor], SpreadScorer] | None = None
 
 
 class Enough(NamedTuple):
@@ -93,6 +97,11 @@ def draws_at_once(n_draws: int, length: int) -> int:
     return max(1, min(n_draws, DRAWS_AT_ONCE, VECTOR_ELEMENTS // length))
 
 
+def columns_at_once(size: int, most: int = COLUMNS_AT_ONCE) -> int:
+    """Return how many columns of this many rows make a block."""
+    return max(1, min(most, _COLUMN_ELEMENTS // size))
+
+
 def chunk_elements(device: torch.device) -> int:
     """Return how many scores and columns' numbers the problems of one chunk may have in all."""
     return _CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK
@@ -129,8 +138,7 @@ def draw(
         problems: Positions in the design. The sampler, ``tally`` and ``enough`` hold just these.
     """
     scale, size = design.columns.scale, design.size(problems[0])
-    step = max(1, min(sampler.columns, _COLUMN_ELEMENTS // size))
-    spans = penalty.spans(scale.shape[1], step)
+    spans = penalty.spans(scale.shape[1], columns_at_once(size, sampler.columns))
     positions = torch.tensor(problems, device=scale.device)
     running = torch.arange(len(problems), device=scale.device)
     largest = scale.new_full((len(problems), sampler.n_cells), torch.nan, dtype=torch.float32)
@@ -142,9 +150,13 @@ def draw(
             each = count * max(width, sampler.held) + size * width
             for rows in running.split(max(1, room // each)):
                 score, chunk = sampler.scorer(cells, rows), positions[rows]
+                spread = None if sampler.spreads is None else sampler.spreads(cells, rows)
                 best = None
                 for span in spans:
-                    sizes = penalty.dual_norms_(score(design.block(chunk, span, size)), span)
+                    block = design.block(chunk, span, size)
+                    sizes = penalty.dual_norms_(score(block), span)
+                    if spread is not None:
+                        sizes /= spread(block, span)
                     found = sizes.amax(dim=-1)
                     best = found if best is None else torch.maximum(best, found, out=best)
                     if tally is not None:

@@ -57,7 +57,7 @@ class GroupPenalty(Penalty):
         """Which columns are terms by themselves."""
         return self.widths[self.term] == 1
 
-    def same(self, columns: Tensor) -> Tensor:
+    def same(self, columns: Tensor | slice) -> Tensor:
         """Return 1 where two of these columns are of one term, ``(..., k, k)`` in float64."""
         term = self.term[columns]
         return (term.unsqueeze(-1) == term.unsqueeze(-2)).double()
@@ -69,6 +69,11 @@ class GroupPenalty(Penalty):
             start, stop, size = self.runs[run] if run >= 0 else (0, 0, 1)
             cuts.add(cut - (cut - start) % size if cut < stop else cut)
         return [slice(*ends) for ends in itertools.pairwise(sorted(cuts))]
+
+    def union_bound(self, sizes: Tensor) -> Tensor:
+        """Bound the chance that standard normal scores reach these sizes."""
+        can_enter = self.weights.isfinite()
+        return shares.union_bound(sizes, self.widths[can_enter], self.weights[can_enter])
 
     def union_level(self, alpha: float) -> Tensor:
         """Return the size that standard normal scores pass with a chance of at most α."""
@@ -95,6 +100,13 @@ class GroupPenalty(Penalty):
                 part = part.unflatten(-1, (-1, width))
                 part.copy_(_norm_of_last_axis(part).unsqueeze(-1))
         return scores.abs_().mul_(self.inverse[left:right].to(scores.dtype))
+
+    def mean_squares(self, values: Tensor, columns: Positions = None) -> Tensor:
+        assert columns is not None
+        if not self.runs:
+            return values.square()
+        parts = self.same(columns) / self.widths[self.term[columns]].unsqueeze(-1)
+        return values.square() @ parts.to(values.dtype)
 
     def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """As a ``Penalty``'s. A narrow term repeats its last column, at a rank beyond any quota."""

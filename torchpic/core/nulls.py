@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,13 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.shifts import shifts
 from torchpic.core.solver import ATOM_TOLERANCE
+from torchpic.core.studentised import Spreads
 from torchpic.core.tallies import Tally
 
 NULLS_OF_X_ALONE = ("pivotal", "gaussian", "bonferroni")
 NULLS = ("permutation", "score", "multiplier", "riskset", *NULLS_OF_X_ALONE)
+# The gate's null, which sets no λ.
+STUDENTISED = "studentised"
 SAMPLERS = ("auto", "shifts", "product")
 _ASYMPTOTIC = {
     "score": score_null.score,
@@ -66,10 +70,13 @@ def draw_from_outcomes(
     enough: Enough | None = None,
 ) -> Tensor:
     """Draw a null that needs outcomes. The last three arguments hold just these problems."""
-    generator = seeded_generator(request.seed, request.kind, model.at.loss.device)
+    shuffles = partial(_shuffles, request, model.strata)
     if request.kind == "permutation":
-        sampler = _permutation(request, model, generator)
+        sampler = shuffles(model.risk.unsort(model.scaled_residuals()))
+    elif request.kind == STUDENTISED:
+        sampler = Spreads(model, request.penalty).shuffled(shuffles)
     else:
+        generator = seeded_generator(request.seed, request.kind, model.at.loss.device)
         sampler = _ASYMPTOTIC[request.kind](model, request.size, request.n_draws, generator)
     return drawing.draw(sampler, design, problems, request.penalty, tally, enough)
 
@@ -80,14 +87,15 @@ def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
     return sampler == "shifts" or (sampler == "auto" and size >= least)
 
 
-def _permutation(request: Request, model: NullModel, generator: Generator) -> Sampler:
+def _shuffles(request: Request, strata: Tensor | None, vectors: Tensor) -> Sampler:
+    """Shuffle ``(batch, n)`` vectors in input order. The shuffles depend on the seed alone."""
     size, n_cells = request.size, request.n_draws + 1
-    observed = generator.initial_seed() % n_cells
-    residuals = model.risk.unsort(model.scaled_residuals())[:, :size].float()
-    if model.strata is None and takes_shifts(request.sampler, size, generator.device):
-        return shifts(residuals, n_cells, observed, generator)
-    strata = None if model.strata is None else model.strata[:, :size]
-    return samplers.permutation(residuals, strata, n_cells, observed, generator)
+    generator = seeded_generator(request.seed, "permutation", vectors.device)
+    observed, vectors = generator.initial_seed() % n_cells, vectors[:, :size].float()
+    if strata is None and takes_shifts(request.sampler, size, generator.device):
+        return shifts(vectors, n_cells, observed, generator)
+    strata = None if strata is None else strata[:, :size]
+    return samplers.permutation(vectors, strata, n_cells, observed, generator)
 
 
 def enough_to_be_empty(zero_thresholds: Tensor, alpha: float, n_draws: int) -> Enough:

@@ -106,6 +106,10 @@ class Penalty:
         """Overwrite each score with the least λ at which its term would stay at zero."""
         return scores.abs_()
 
+    def mean_squares(self, values: Tensor, columns: Positions = None) -> Tensor:
+        """Return, for each of ``(..., n, k)`` values, the mean square of its term in its row."""
+        return values.square()
+
     def spans(self, width: int, step: int) -> list[slice]:
         """Cut the columns into ranges of about ``step``, such that no term lies in two."""
         return [slice(start, min(start + step, width)) for start in range(0, width, step)]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.groups import GroupPenalty
+from torchpic.core.penalties import Penalty
 from torchpic.core.solver import ATOM_TOLERANCE
 
 _POOLED_BELOW = 0.01
@@ -46,7 +47,7 @@ class Tally:
         plain_spread: The standard deviation of any score when all subjects are shuffled,
             ``(batch, 1)``.
         is_plain: Whether that is their null's. Else the draws measure it.
-        terms: The penalty, if it has weighted the scores. A term of several columns is in no pool.
+        terms: The penalty, which may have weighted them. A term of several columns is in no pool.
     """
 
     def __init__(
@@ -56,10 +57,10 @@ class Tally:
         kurtosis: Tensor,
         plain_spread: Tensor,
         is_plain: bool,
-        terms: GroupPenalty | None = None,
+        terms: Penalty | None = None,
     ) -> None:
         self._weighted, self._weights, is_pooled = scores, None, tested
-        if terms is not None:
+        if isinstance(terms, GroupPenalty):
             weights = terms.weights[terms.term].nan_to_num(posinf=0.0)
             scores, tested, self._weights = (
                 scores * weights,

@@ -42,8 +42,8 @@ class _Alike(NamedTuple):
     is_plain: bool
 
     @classmethod
-    def of(cls, problem: Problem, kind: str) -> "_Alike":
-        outcomes = problem.outcomes
+    def of(cls, problem: Problem) -> "_Alike":
+        outcomes, kind = problem.outcomes, problem.null or _GIVEN
         is_shuffled = kind in ("permutation", _GIVEN, *nulls.NULLS_OF_X_ALONE)
         is_plain = is_shuffled and not (problem.unpenalized or outcomes.design)
         return cls(kind, len(outcomes), outcomes.n_subjects, outcomes.strata is not None, is_plain)
@@ -51,7 +51,7 @@ class _Alike(NamedTuple):
 
 def calibrate(null: NullFit) -> Calibration:
     """Calibrate every problem that has no λ yet."""
-    return _calibrate(null, {}, None, None)
+    return _calibrate(null, _alike_rows(null), {}, None, None)
 
 
 def calibrate_and_test(
@@ -67,32 +67,46 @@ def calibrate_and_test(
         usable = usable.scatter(-1, null.start.index, False)
     spread = null.model.scaled_residuals().norm(dim=-1, keepdim=True)
     tallies: list[tuple[Tensor | slice, Tally]] = []
+    gate_tallies: list[tuple[Tensor, Tally]] = []
 
     def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
         shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
         given = scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain
-        made = Tally(*given, null.penalty if isinstance(null.penalty, GroupPenalty) else None)
-        tallies.append((rows, made))
+        tallies.append((rows, made := Tally(*given, null.penalty)))
         return made
 
-    sizes = scores.abs()
+    def gate_tally(rows: Tensor, studentised: Tensor) -> Tally:
+        given = studentised, usable[rows], kurtosis[rows], torch.ones_like(spread[rows]), False
+        gate_tallies.append((rows, made := Tally(*given, null.gate_penalty)))
+        return made
+
+    sizes, groups = scores.abs(), _alike_rows(null)
     stops_at = sizes.amax(dim=-1) if null.options["early_stop"] else None
-    calibration = _calibrate(null, {} if known is None else known, tally, stops_at)
-
-    def tally_anew(rows: list[int]) -> Tally:
-        alike = _Alike.of(null.problems[null.alive[rows[0]]], "score")
-        return tally(null.positions.new_tensor(rows), alike)
-
-    calibration = calibration._replace(gate=pass_gate(null, sizes, calibration.lam, tally_anew))
+    calibration = _calibrate(null, groups, {} if known is None else known, tally, stops_at)
     found = scores.new_empty(2, *scores.shape)
-    for rows, one in tallies:
-        found[:, rows] = torch.stack(one.marginals())
+    for rows, made in tallies:
+        found[:, rows] = torch.stack(made.marginals())
+
+    shuffled = [rows for alike, rows in groups.items() if alike.kind == "permutation"]
+    if (gate := pass_gate(null, scores, calibration.lam, shuffled, gate_tally)) is not None:
+        # Where the gate overrules the plain scores, it does so in each feature's test too.
+        for rows, made in gate_tallies:
+            is_shut = (gate.floor[rows] > 0).unsqueeze(-1) & ~found[:, rows].isnan()
+            found[:, rows] = torch.stack(made.marginals()).where(is_shut, found[:, rows])
     z, p_values = found.gather(-1, original.expand_as(found))
-    return sizes, calibration, Marginals(z.mul_(sign), p_values)
+    return sizes, calibration._replace(gate=gate), Marginals(z.mul_(sign), p_values)
+
+
+def _alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
+    groups = defaultdict(list)
+    for row, position in enumerate(null.alive):
+        groups[_Alike.of(null.problems[position])].append(row)
+    return groups
 
 
 def _calibrate(
     null: NullFit,
+    groups: dict[_Alike, list[int]],
     known: dict[str, Tensor],
     tally_of: Callable[[Tensor | slice, _Alike], Tally] | None,
     zero_thresholds: Tensor | None,
@@ -108,9 +122,6 @@ def _calibrate(
     problems = [null.problems[position] for position in null.alive]
     lam = null.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
     draws = None
-    groups: dict[_Alike, list[int]] = defaultdict(list)
-    for row, problem in enumerate(problems):
-        groups[_Alike.of(problem, problem.null or _GIVEN)].append(row)
     for alike, rows in groups.items():
         where = slice(None) if len(groups) == 1 else null.positions.new_tensor(rows)
         tally = None if tally_of is None else tally_of(where, alike)

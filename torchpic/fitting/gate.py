@@ -1,40 +1,35 @@
 """The gate that keeps the permutation null honest where the features predict censoring.
 
-Only a fit that would select something is looked at. If its features' spread predicts censoring, it
-must beat the score null as well. The gate only ever removes selections, so it costs the
-permutation null's exact guarantee nothing.
+There a score varies more than shuffling says, but a score over its own spread does not. So a fit
+that would select something stands only if its largest studentised score beats its shuffles too.
+The gate only ever removes selections, so it costs the permutation null's exact guarantee nothing.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, nulls
+from torchpic.core import nulls, shares
 from torchpic.core.groups import GroupPenalty
-from torchpic.core.risksets import RiskSets, tie_bounds
-from torchpic.core.score_null import score_residuals
 from torchpic.core.solver import ATOM_TOLERANCE
+from torchpic.core.studentised import Spreads
 from torchpic.core.tallies import Tally
 from torchpic.fitting.null_fit import NullFit
 from torchpic.messages import Note
 
-# The square of a normal deviate with a two-sided p-value of 0.01.
-_TRIPS_FROM = 6.635
-# A few blocks of columns, evenly spaced, measure a row's spread; with many rows, narrow ones do.
-_MOST_BLOCKS, _NARROWEST_BLOCK, _WIDEST_BLOCK, _CELLS_A_BLOCK = 4, 8, 128, 1 << 18
-_CELLS_AT_ONCE = 1 << 22
+# A fit needs no draws if Bonferroni's bound for one of its best terms is under this share of α.
+_SURE_SHARE, _BEST_TERMS = 1e-3, 3
+# A draw is made of three float32 products, so its ties are less sharp than a score's.
+_TIE_TOLERANCE = 10 * ATOM_TOLERANCE
 
 
 class Gate(NamedTuple):
     """What the gate found, ``(batch,)``.
 
     Attributes:
-        p_value: The score null's, where the features predict censoring; else NaN.
+        p_value: That of the largest studentised score; NaN where the gate did not run.
         floor: A λ at which the fit is empty, where that p-value is above α; else 0.
     """
 
@@ -43,39 +38,47 @@ class Gate(NamedTuple):
 
 
 def pass_gate(
-    null: NullFit, scores: Tensor, lam: Tensor, tally_of: Callable[[list[int]], Tally]
+    null: NullFit,
+    scores: Tensor,
+    lam: Tensor,
+    groups: list[list[int]],
+    tally_of: Callable[[Tensor, Tensor], Tally],
 ) -> Gate | None:
-    """Return ``None`` unless some problem's features predict censoring.
+    """Put the fits that would select something through the gate; ``None`` if there is none.
 
     Args:
-        tally_of: Replaces some problems' own tests of each feature by a new tally.
+        scores: The signed scores, ``(batch, p)``.
+        groups: The rows that the permutation null calibrated, as they can be drawn together.
+        tally_of: Given some rows and their studentised scores, makes the tally of their draws.
     """
-    rows = [row for row, at in enumerate(null.alive) if null.problems[at].null == "permutation"]
-    if null.options["null"] != "auto" or not rows:
+    risk, alpha, n_draws = null.model.risk, null.options["alpha"], null.options["n_draws"]
+    if null.options["null"] != "auto" or not groups:
         return None
-    zero_threshold, strongest = scores.max(dim=-1)
-    selects = (zero_threshold > lam * (1 + ATOM_TOLERANCE)).tolist()
-    if not (rows := [row for row in rows if selects[row]]):
-        return None
-    where = null.positions.new_tensor(rows)
-    risk = null.model.risk.select(where)
-    own = null.design.gather(strongest[where].unsqueeze(-1), risk.order, null.positions[where])
-    overall = risk.sort(_mean_squares(null, rows)[where]).unsqueeze(1)
-    trips = _predict_censoring(risk, torch.cat([overall, own.float().abs()], dim=1)).tolist()
-    if not (rows := [row for row, does in zip(rows, trips, strict=True) if does]):
+    zero_threshold = scores.abs().amax(dim=-1)
+    # Where nobody is censored, shuffling is exact whatever the features.
+    has_censoring = risk.event_weight.sum(dim=-1) < risk.total
+    is_due = ((zero_threshold > lam * (1 + ATOM_TOLERANCE)) & has_censoring).tolist()
+    if not (due := [row for rows in groups for row in rows if is_due[row]]):
         return None
 
+    spreads, where = Spreads(null.model, null.penalty), null.positions.new_tensor(due)
     gate = Gate(torch.full_like(lam, torch.nan), torch.zeros_like(lam))
-    for size, some in _by_size(null, rows):
-        request, where = null.request("score", size), null.positions.new_tensor(some)
-        draws, observed = null.draw(request, some), zero_threshold[where]
-        reached = (draws >= observed.unsqueeze(-1) * (1 - ATOM_TOLERANCE)).sum(dim=-1)
-        gate.p_value[where] = (1 + reached).double() / (1 + request.n_draws)
-        rank = nulls.quantile_rank(null.options["alpha"], request.n_draws)
-        is_shut = reached > request.n_draws - rank
-        gate.floor[where] = observed * is_shut
-        if shut := where[is_shut].tolist():
-            null.draw(request, shut, tally_of(shut))
+    bound = _bound_of_best(null, spreads, _to_studentise(null, scores, where), where)
+    gate.p_value[where] = bound.clamp(min=1 / (1 + n_draws))
+    is_unsure = (gate.floor.index_copy(0, where, bound) > _SURE_SHARE * alpha).tolist()
+    for group in groups:
+        if not (rows := [row for row in group if is_unsure[row]]):
+            continue
+        size, where = null.design.size(null.alive[rows[0]]), null.positions.new_tensor(rows)
+        observed = _to_studentise(null, scores, where)
+        observed /= spreads.of_design(null.design, null.positions[where], where, size)
+        request = null.request(nulls.STUDENTISED, size)._replace(penalty=null.gate_penalty)
+        draws = null.draw(request, rows, tally_of(where, observed))
+        bars = observed.abs().amax(dim=-1, keepdim=True) * (1 - _TIE_TOLERANCE)
+        reached = (draws >= bars).sum(dim=-1)
+        gate.p_value[where] = (1 + reached).double() / (1 + n_draws)
+        is_shut = reached > n_draws - nulls.quantile_rank(alpha, n_draws)
+        gate.floor[where] = zero_threshold[where] * is_shut
     return gate
 
 
@@ -83,50 +86,30 @@ def gate_note(p_value: float) -> Note:
     """Say why a fit whose λ₀ passed λ is empty all the same."""
     return Note(
         "censoring_gate",
-        "The strongest score passed λ, but the features predict censoring, so shuffling is not to "
-        f"be trusted. It did not pass the score null (p = {p_value:.2g}), and nothing is selected. "
-        "If a batch explains this, stratify on it.",
+        "The strongest score passed λ, but none passed the gate, which judges each by its own "
+        f"spread (p = {p_value:.2g}), so nothing is selected. That happens near the bar, and where "
+        "the features predict censoring. If a batch explains this, stratify on it.",
         p_value=p_value,
     )
 
 
-def _by_size(null: NullFit, rows: list[int]) -> Iterable[tuple[int, list[int]]]:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[len(null.problems[null.alive[row]].outcomes)].append(row)
-    return groups.items()
-
-
-def _mean_squares(null: NullFit, rows: list[int]) -> Tensor:
-    """Return the spread of each subject's features in these problems, ``(batch, n)``."""
-    found = torch.zeros_like(null.model.risk.order, dtype=torch.float32)
-    groups, width = null.design.columns.scale.shape
-    for size, some in _by_size(null, rows):
-        step = min(width, _WIDEST_BLOCK, max(_NARROWEST_BLOCK, _CELLS_A_BLOCK // size))
-        stride = max(step, math.ceil(width / _MOST_BLOCKS))
-        at_once = len(some) if groups == 1 else max(1, _CELLS_AT_ONCE // (size * step))
-        for chunk in null.positions.new_tensor(some).split(at_once):
-            for start in range(0, width, stride):
-                span = slice(start, min(start + step, width))
-                block = null.design.block(null.positions[chunk], span, size)
-                if isinstance(null.penalty, GroupPenalty):
-                    # A group's own features would make the gate depend on their coding.
-                    block = block * (null.penalty.inverse[span] > 0)
-                found[chunk, :size] += torch.linalg.vecdot(block, block)
+def _to_studentise(null: NullFit, scores: Tensor, rows: Tensor) -> Tensor:
+    """Return some rows' scores in the spreads' units, and with the gate's weights for terms."""
+    found = scores[rows] * null.model.divisor()[rows]
+    fit, gate = null.penalty, null.gate_penalty
+    if isinstance(fit, GroupPenalty) and isinstance(gate, GroupPenalty):
+        found *= (gate.inverse / fit.inverse).nan_to_num_(0.0)
     return found
 
 
-def _predict_censoring(risk: RiskSets, values: Tensor) -> Tensor:
-    """Return whether the ranks of any of ``(batch, k, n)`` values do, by robust log-rank tests."""
-    censored = (risk.event_weight == 0).double()
-    if risk.log_weight is not None:
-        censored *= risk.log_weight.isfinite()
-        values = torch.where(risk.log_weight.isfinite().unsqueeze(1), values, torch.inf)
-    ordered, order = values.sort(dim=-1)
-    ranks = torch.empty_like(order).scatter_(-1, order, torch.add(*tie_bounds(ordered)))
-    risk = replace(risk, event_weight=censored, term_weight=censored, tie_share=None)
-    at = likelihood.at_zero(risk)
-    residuals = score_residuals(risk, at, ranks.double(), bands=likelihood.NARROW)
-    # Ranks differ by 1 at least, so a smaller variance is rounding.
-    variance = residuals.square().sum(dim=-1).clamp_(min=1e-6)
-    return (residuals.sum(dim=-1).square() > _TRIPS_FROM * variance).any(dim=-1)
+def _bound_of_best(null: NullFit, spreads: Spreads, scores: Tensor, rows: Tensor) -> Tensor:
+    """Bound the gate's p-value by the normal tails of the best terms, which costs no pass of X."""
+    penalty = null.gate_penalty
+    best, index, rank = penalty.strongest(scores.abs_(), _BEST_TERMS)
+    # A narrow term's columns are padded with repeats, which rank last.
+    columns = null.design.gather(index, None, null.positions[rows]).mT.float()
+    columns *= (rank < _BEST_TERMS).unsqueeze(-2)
+    largest = (best / spreads.of_columns(columns, rows, index)).amax(dim=-1)
+    if isinstance(penalty, GroupPenalty):
+        return penalty.union_bound(largest)
+    return null.candidates()[rows] * shares.chi_tail(largest, torch.ones_like(largest))

@@ -52,11 +52,13 @@ class NullFit:
         positions: The same, as a tensor.
         start: The fit of the unpenalised covariates.
         model: The likelihood there.
+        penalty: The fit's, which knows its terms and their weights.
+        gate_penalty: The same, with the weights that suit studentised scores.
     """
 
     def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
         self.design, self.problems, self.options = design, problems, options
-        self.penalty = penalty_of(options)
+        self.penalty = self.gate_penalty = penalty_of(options)
         self.failures: dict[int, Note] = {}
         self.cautions: dict[int, list[Note]] = {}
         device = design.columns.scale.device

@@ -140,7 +140,10 @@ def with_terms(null: NullFit) -> OnTerms:
     if null.model.risk.subject is not None and can_enter.any():
         # On the features themselves it would depend on how a category is coded.
         wide.measure_design_effect(can_enter[wide.penalty.term].nonzero().squeeze(-1))
-    weights, share, families = _weigh(wide, can_enter, kinds, types, [*wanted.type_names, _MIXED])
+    type_names = [*wanted.type_names, _MIXED]
+    weights, by_chi, share, families = _weigh(wide, can_enter, kinds, types, type_names)
+    # Studentised scores have no heavier tails than χ² says.
+    wide.gate_penalty = wide.penalty.reweighted(by_chi)
     weights[problem.unpenalized] = 1.0
     wide.penalty = wide.penalty.reweighted(weights)
     return OnTerms(wide, Terms(problem.features, wanted, expansion, kinds, types, share, families))
@@ -175,8 +178,8 @@ def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> D
 
 def _weigh(
     null: NullFit, can_enter: Tensor, kinds: Tensor, types: Tensor, type_names: list[str]
-) -> tuple[Tensor, Tensor, tuple[Family, ...]]:
-    """Return each term's weight and share of α, and the families."""
+) -> tuple[Tensor, Tensor, Tensor, tuple[Family, ...]]:
+    """Return each term's weight, its weight by χ² alone and its share of α, and the families."""
     penalty = null.penalty
     assert isinstance(penalty, GroupPenalty)
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
@@ -203,10 +206,11 @@ def _weigh(
     found = [(members, max(scale, least), family) for members, scale, family in found]
     singles = [(family.kind != bases.COLUMN, family.weight * scale) for _, scale, family in found]
     unit = min(singles, default=(False, 1.0))[1]
+    by_chi = weights.clone()
     for members, scale, _ in found:
         weights[members] *= scale / unit
     families = (family._replace(weight=family.weight * scale / unit) for _, scale, family in found)
-    return weights, each, tuple(families)
+    return weights, by_chi, each, tuple(families)
 
 
 def _shares_of_kinds(kinds: list[str], counts: list[int], covariates: int) -> dict[str, float]:

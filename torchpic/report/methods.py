@@ -13,6 +13,12 @@ from torchpic.results.summary import subjects_text
 from torchpic.results.text import p_text
 
 _PENALTIES = {"scad": "a SCAD", "mcp": "an MCP", "lasso": "a lasso"}
+_GATES = {
+    "studentised": "In case the features predict censoring, the largest studentised score also "
+    "had to pass its own permutation null, at the same α",
+    "score": "Since the features predicted censoring, a selection also had to pass, at the same α, "
+    "a null that flips the sign of each subject's score residuals",
+}
 _MOST_COVARIATES = 12
 _TERMS = {
     bases.COLUMN: ("single column", ""),
@@ -144,9 +150,8 @@ def _selection(result: PICResult) -> list[str]:
         )
     if result.gate_p_value is not None:
         sentences.append(
-            "Since the features predicted censoring, a selection also had to pass, at the same α, "
-            "a null that flips the sign of each subject's score residuals; it did"
-            f"{'' if result.selected else ' not'} (p = {p_text(result.gate_p_value)})."
+            f"{_GATES[result.gate_null]}; it did{'' if result.selected else ' not'} "
+            f"(p = {p_text(result.gate_p_value)})."
         )
     if result.voided_because:
         sentences.append(f"That control does not hold here: {result.voided_because.rstrip('.')}.")

@@ -39,11 +39,10 @@ def guarantee_text(result: FitRecord) -> str:
         return "None: the problem was not fitted."
     if result.null is None:
         return "None: the penalty level was given by hand."
-    gated = ". Censoring does depend on them here, so it rests on the score null, in large samples"
     return (
         f"{result.guarantee.value.capitalize()}: if no penalised feature matters, the chance of "
         f"selecting any is at most {result.options['alpha']:g}, "
-        f"{_CONDITIONS[result.null]}{gated * (result.gate_p_value is not None)}. "
+        f"{_CONDITIONS[result.null]}. {_beyond_conditions(result)}"
         "This is no bound on false discoveries once some features do matter."
     )
 
@@ -51,17 +50,33 @@ def guarantee_text(result: FitRecord) -> str:
 def gate_text(result: FitRecord) -> str:
     """Say what the gate for features that predict censoring did, or why it could not."""
     if result.gate_p_value is not None:
-        return (
-            "Gate: the features predict censoring, so the fit had to beat the score null too "
-            f"(p = {p_text(result.gate_p_value)}){'' if result.selected else ', and did not'}"
-        )
-    has_gate = result.options["null"] == "auto" and result.null == "permutation"
-    if not has_gate or result.selected or result.events == result.n:
+        test = "a score had to pass on the scale of its own spread too"
+        if result.gate_null == "score":
+            test = "the features predict censoring, so the fit had to beat the score null too"
+        verdict = "" if result.selected else ", and did not"
+        return f"Gate: {test} (p = {p_text(result.gate_p_value)}){verdict}"
+    if not _has_gate(result) or result.selected:
         return ""
     return (
         "Gate: not run on an empty fit. If the features predict censoring, which check_censoring "
         "tests, shuffling can miss what the score null finds"
     )
+
+
+def _has_gate(result: FitRecord) -> bool:
+    is_default = result.options["null"] == "auto" and result.null == "permutation"
+    return is_default and result.events < result.n
+
+
+def _beyond_conditions(result: FitRecord) -> str:
+    """Say what the promise rests on if censoring depends on the features."""
+    if result.gate_null == "score":
+        rests = (
+            "Censoring does depend on them here, so it rests on the score null, in large samples"
+        )
+        return f"{rests}. " * (result.gate_p_value is not None)
+    rests = "If censoring does depend on them, it rests on the gate, and is approximate"
+    return f"{rests}. " * _has_gate(result)
 
 
 def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
