@@ -7,23 +7,24 @@ import argparse
 
 from joblib import Parallel, delayed
 
-from benchmarks.noise import SCENARIOS, level_and_power
+from benchmarks.noise import SCENARIOS, Power, level_and_power
 
 NULLS = ("permutation", "score", "multiplier", "riskset", "pivotal", "gaussian", "bonferroni")
 
 
 def default_row(scenario: str, count: int, n_draws: int) -> list[str]:
     """Measure the default null beside the oracle."""
-    found = level_and_power(scenario, count, n_draws=n_draws)
-    ratio = f"{found.power / found.oracle:.2f}" if found.oracle >= 0.01 else "–"
-    return [
-        scenario,
-        found.null,
-        f"{found.level:.3f}",
-        f"{found.power:.2f}",
-        f"{found.oracle:.2f}",
-        ratio,
-    ]
+    found = level_and_power(scenario, count, both_signs=True, n_draws=n_draws)
+    assert found.opposite is not None
+    powers = found.power, found.opposite
+    harmful_first = powers if SCENARIOS[scenario].effect > 0 else powers[::-1]
+    return [scenario, found.null, f"{found.level:.3f}", *map(_against_oracle, harmful_first)]
+
+
+def _against_oracle(power: Power) -> str:
+    # Below that, a ratio is mostly sampling error.
+    ratio = f" = {power.found / power.oracle:.2f}" if power.oracle >= 0.1 else ""
+    return f"{power.found:.2f} / {power.oracle:.2f}{ratio}"
 
 
 def nulls_row(scenario: str, count: int, n_draws: int) -> list[str]:
@@ -31,13 +32,14 @@ def nulls_row(scenario: str, count: int, n_draws: int) -> list[str]:
     cells, oracle = [scenario], float("nan")
     for null in NULLS:
         try:
-            _, level, power, oracle = level_and_power(scenario, count, null=null, n_draws=n_draws)
+            found = level_and_power(scenario, count, null=null, n_draws=n_draws)
         except ValueError as error:
             if getattr(error, "code", None) != "null_does_not_hold":
                 raise
             cells.append("–")
         else:
-            cells.append(f"{level:.3f}, {power:.2f}")
+            cells.append(f"{found.level:.3f}, {found.power.found:.2f}")
+            oracle = found.power.oracle
     return [*cells, f"{oracle:.2f}"]
 
 
@@ -50,9 +52,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2, help="Processes.")
     arguments = parser.parse_args()
     rows = [name for name in SCENARIOS if any(word in name for word in arguments.rows)]
-    header = (
-        (*NULLS, "Oracle") if arguments.nulls else ("Null", "Level", "Power", "Oracle", "Ratio")
-    )
+    header = (*NULLS, "Oracle") if arguments.nulls else ("Null", "Level", "Harmful", "Protective")
     print(f"| Data | {' | '.join(header)} |\n|---|{'---|' * len(header)}")
     measure = delayed(nulls_row if arguments.nulls else default_row)
     work = (measure(name, arguments.datasets, arguments.draws) for name in rows)

@@ -32,8 +32,8 @@ class Scenario(NamedTuple):
     make: Maker
     effect: float
 
-    def __call__(self, random: Random, has_signal: bool = False) -> Study:
-        return self.make(random, self.effect * has_signal)
+    def __call__(self, random: Random, has_signal: bool = False, flipped: bool = False) -> Study:
+        return self.make(random, (-self.effect if flipped else self.effect) * has_signal)
 
 
 def _signal(x: Any, effect: float) -> Any:
@@ -358,10 +358,14 @@ CENSORING = {
     "One feature drives censoring": Scenario(_dropout, 0.4),
     "It does, and all are correlated": Scenario(partial(_dropout, loading=0.8), 0.4),
     "Correlated log-normal, one prolongs follow-up": Scenario(_PROLONGING, 0.35),
-    "The same, with Efron ties": Scenario(partial(_coarse, _PROLONGING, 10, "efron"), 0.35),
-    "The same, across four strata": Scenario(partial(_with, _PROLONGING, strata=4), 0.35),
-    "The same, with curves": Scenario(partial(_with, _PROLONGING, smooth=True), 0.35),
-    "The same, with 100 features": Scenario(partial(_PROLONGING, columns=P), 0.4),
+    "Prolonged follow-up, with Efron ties": Scenario(
+        partial(_coarse, _PROLONGING, 10, "efron"), 0.35
+    ),
+    "Prolonged follow-up, across four strata": Scenario(
+        partial(_with, _PROLONGING, strata=4), 0.35
+    ),
+    "Prolonged follow-up, with curves": Scenario(partial(_with, _PROLONGING, smooth=True), 0.35),
+    "Prolonged follow-up, with 100 features": Scenario(partial(_PROLONGING, columns=P), 0.4),
     "Correlated log-normal, one shortens follow-up": Scenario(
         partial(_skewed_dropout, slope=-1.2), 0.7
     ),
@@ -447,9 +451,11 @@ TERMS = {
 SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS | TERMS
 
 
-def draw_group(scenario: str, random: Random, has_signal: bool = False) -> Study:
+def draw_group(
+    scenario: str, random: Random, has_signal: bool = False, flipped: bool = False
+) -> Study:
     """Return some data sets, as ``fit_batch`` takes them."""
-    studies = [SCENARIOS[scenario](random, has_signal) for _ in range(_GROUP)]
+    studies = [SCENARIOS[scenario](random, has_signal, flipped) for _ in range(_GROUP)]
     return {
         name: value if name in _SHARED else [one[name] for one in studies]
         for name, value in studies[0].items()
@@ -457,12 +463,17 @@ def draw_group(scenario: str, random: Random, has_signal: bool = False) -> Study
 
 
 def fits(
-    scenario: str, count: int, has_signal: bool = False, seed: int = 0, **options: Any
+    scenario: str,
+    count: int,
+    has_signal: bool = False,
+    seed: int = 0,
+    flipped: bool = False,
+    **options: Any,
 ) -> list[list[torchpic.PICResult]]:
     """Return each data set's results: one, or one for each cause."""
     random, found = np.random.default_rng([seed, has_signal, *scenario.encode()]), []
     for group in range(count // _GROUP):
-        given = draw_group(scenario, random, has_signal) | options
+        given = draw_group(scenario, random, has_signal, flipped) | options
         given |= {"seed": group, "check_data": False}
         with warnings.catch_warnings():
             # A rare mutation that is selected by chance often separates the outcomes.
@@ -483,16 +494,25 @@ def false_selections(
     return _share_selecting(found), str(found[0][0].null)
 
 
-class Calibrated(NamedTuple):
-    """How often noise selects anything; how often the true feature is found, and by the oracle."""
+class Power(NamedTuple):
+    """How often the true feature is found, and how often by the oracle."""
 
-    null: str
-    level: float
-    power: float
+    found: float
     oracle: float
 
 
-def level_and_power(scenario: str, count: int, **options: Any) -> Calibrated:
+class Calibrated(NamedTuple):
+    """How often noise selects anything, and the power for the scenario's effect and its opposite."""
+
+    null: str
+    level: float
+    power: Power
+    opposite: Power | None
+
+
+def level_and_power(
+    scenario: str, count: int, both_signs: bool = False, **options: Any
+) -> Calibrated:
     """Measure a null on so many noise data sets, and on up to 500 with a true feature.
 
     That feature is found if its score passes λ in a fit that is not empty. For λ the oracle takes
@@ -501,11 +521,17 @@ def level_and_power(scenario: str, count: int, **options: Any) -> Calibrated:
     noise = fits(scenario, count, **options)
     first = [results[0] for results in noise]
     bar = np.quantile([one.zero_threshold for one in first], 1 - first[0].options["alpha"])
-    with_signal = min(count // 2, _MOST_WITH_SIGNAL)
-    signal = [results[0].by_term for results in fits(scenario, with_signal, True, **options)]
-    power = np.mean([bool(one.selected and one.scores[-1] > one.lam) for one in signal])
-    oracle = np.mean([one.scores[-1] > bar * (1 + 1e-5) for one in signal])
-    return Calibrated(str(first[0].null), _share_selecting(noise), float(power), float(oracle))
+
+    def power(flipped: bool) -> Power:
+        found = fits(scenario, min(count // 2, _MOST_WITH_SIGNAL), True, flipped=flipped, **options)
+        signal = [results[0].by_term for results in found]
+        return Power(
+            float(np.mean([bool(one.selected and one.scores[-1] > one.lam) for one in signal])),
+            float(np.mean([one.scores[-1] > bar * (1 + 1e-5) for one in signal])),
+        )
+
+    opposite = power(flipped=True) if both_signs else None
+    return Calibrated(str(first[0].null), _share_selecting(noise), power(flipped=False), opposite)
 
 
 def _share_selecting(found: list[list[torchpic.PICResult]]) -> float:

@@ -157,7 +157,7 @@ def test_a_null_selects_on_noise_at_its_stated_rate(scenario, null):
 def test_the_default_has_the_oracles_power_at_its_level(scenario):
     found = noise.level_and_power(scenario, 400, n_draws=99, seed=1)
     assert found.level <= 0.05 + 3 * (0.05 * 0.95 / 400) ** 0.5
-    assert found.power >= 0.8 * found.oracle > 0.2
+    assert found.power.found >= 0.8 * found.power.oracle > 0.2
 
 
 def test_a_threshold_on_an_atom_of_the_null_selects_nothing():
