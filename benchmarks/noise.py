@@ -502,7 +502,7 @@ class Power(NamedTuple):
 
 
 class Calibrated(NamedTuple):
-    """How often noise selects anything, and the power for the scenario's effect and its opposite."""
+    """How often noise selects anything; the power for the scenario's effect, and its opposite."""
 
     null: str
     level: float

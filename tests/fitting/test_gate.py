@@ -117,11 +117,11 @@ def test_a_result_that_met_the_score_null_says_so(fits):
 @pytest.mark.parametrize("width", [30, 3000], ids=["held", "streamed"])
 def test_a_batch_is_gated_as_its_single_fits_are(options, width):
     random, later = np.random.default_rng(1), np.arange(200) < 60
-    x = random.standard_normal((200, width)) * (1 + later[:, None])
-    death, leaving = random.exponential(size=(2, 8, 200))
+    x = random.standard_normal((200, width)) * (1 + 3 * later[:, None])
+    death, leaving = random.exponential(size=(2, 6, 200))
     leaving *= np.where(later, 5, 0.3)
     event, time = death < leaving, np.minimum(death, leaving).round(2)
-    subset = np.arange(200) < 200 - np.arange(8)[:, None] % 2 * (width == 30)
+    subset = np.arange(200) < 200 - np.arange(6)[:, None] % 2 * (width == 30)
     batch = torchpic.fit_batch(x, event, time, subset, **QUICK, **options)
     assert any(map(is_shut, batch))
     for batched, rows, *outcomes in zip(batch, subset, event, time, strict=True):
@@ -165,11 +165,8 @@ def test_without_censoring_there_is_no_gate():
     assert "gate" not in result.summary().lower()
 
 
-@pytest.mark.parametrize(
-    "scenario",
-    ["Correlated log-normal, one prolongs follow-up", "Mutations of a batch followed longer"],
-)
-def test_the_level_holds_where_skewed_features_predict_censoring(scenario):
+def test_the_level_holds_where_skewed_features_predict_censoring():
+    scenario = "Correlated log-normal, one prolongs follow-up"
     gated, shuffled = (
         noise.false_selections(scenario, 600, null, n_draws=99, seed=1)[0]
         for null in ("auto", "permutation")

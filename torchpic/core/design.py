@@ -236,7 +236,7 @@ class StreamedDesign(Design):
         if self._rows is not None:
             rows = self.columns.per_problem(self._rows, problems).expand(len(index), -1)
             order = rows if order is None else rows.gather(-1, order)
-        taken = self._source.take(index.flatten()).to(self._device)
+        taken = self._source.take(index.flatten().contiguous()).to(self._device)
         if order is None:
             taken = taken.T.unflatten(0, index.shape).double()
         elif len(order) == 1 and taken.stride(1) == 1:

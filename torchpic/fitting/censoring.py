@@ -37,7 +37,7 @@ class CensoringCheck:
         return (
             f"The features predict censoring (p = {self.p_value:.2g}): {listed(self.predictors)}. "
             "The permutation null alone may then select too often, which the default's gate "
-            "mends. Better, stratify on the cause, such as a batch, or use null='score'."
+            "guards against. Better, stratify on the cause, such as a batch, or use null='score'."
         )
 
 
