@@ -4,7 +4,8 @@ Subsets are judged by 2nℓ at their unpenalised fit, plus a price for each feat
 the features with the best scores and sheds the useless ones, keeping those of middling strength,
 since strong features mask each other until nearly all are in. After each round a copy is pruned
 to the features that pay their price, and the best such copy is the answer. Wider terms come and
-go whole, at the price of a feature times their weight squared.
+go whole, at the price of a feature times their weight squared. Under weights, or with several rows
+a subject, each term's price is multiplied by its own design effect.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, quadratic
+from torchpic.core import design_effects, likelihood, quadratic
 from torchpic.core.design import Design
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.penalties import Penalty
@@ -63,12 +64,22 @@ def refine(
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
-    prices = alpha, candidates, null.dispersion()
+    effects = design_effects.of_weights(null.risk, null.at).expand(
+        -1, design.columns.scale.shape[1]
+    )
+    prices = alpha, candidates, effects
     whole = _Search(design, null.risk, problems, covariates, null.prior, *prices)
     if isinstance(penalty, GroupPenalty):
         whole = _TermSearch(**vars(whole), terms=penalty)
     search, start = whole.select(rows), plain.select(rows)
-    best = _explore(search, replace(start, free=start.free | start.selected))
+    best = first = replace(start, free=start.free | start.selected)
+    if null.risk.subject is None:
+        best = _explore(search, first)
+    else:
+        # Strong features hide how far the rows depend, so that is measured again once they are in.
+        for _ in range(2):
+            search = search.with_effects_at(best, penalty)
+            best = _explore(search, first)
     final = search.fit(best, tol, max_iter)
     final = replace(final, free=final.free & ~search.selected(final), steps=start.steps + 1)
     return plain.with_rows(rows, replace(final, objective=start.objective))
@@ -109,7 +120,7 @@ class _Search:
     prior: Tensor | None
     alpha: float
     candidates: Tensor
-    dispersion: Tensor
+    effects: Tensor
 
     def select(self, rows: Tensor) -> "_Search":
         return replace(
@@ -118,8 +129,14 @@ class _Search:
             problems=self.problems[rows],
             prior=None if self.prior is None else self.prior[rows],
             candidates=self.candidates[rows],
-            dispersion=self.dispersion[rows],
+            effects=self.effects[rows],
         )
+
+    def with_effects_at(self, subset: Solution, penalty: Penalty | None) -> "_Search":
+        """Raise each column's design effect to what it is at a subset's fit."""
+        _, at = self._evaluate(self.fit(subset))
+        found = design_effects.of_terms(self.design, self.risk, at, self.problems, penalty)
+        return replace(self, effects=self.effects.maximum(found))
 
     def selected(self, subset: Solution) -> Tensor:
         place = torch.arange(subset.free.shape[1], device=subset.free.device)
@@ -131,12 +148,13 @@ class _Search:
         rivals = (self.candidates.unsqueeze(-1) - earlier).clamp_(min=1)
         bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
         crowding = 1 + _CROWDING * (earlier * width + self.covariates) / self._events()
-        return bound * crowding * self.dispersion.unsqueeze(-1)
+        return bound * crowding
 
     def criterion(self, subset: Solution) -> Tensor:
-        size = self.selected(subset).sum(dim=-1, keepdim=True)
-        paid = self.prices(subset.free.shape[1]).cumsum(dim=-1).gather(-1, size - 1)
-        return 2 * self.risk.total * subset.loss + paid.squeeze(-1)
+        kept = self.selected(subset)
+        size = kept.sum(dim=-1, keepdim=True)
+        mean = self.prices(kept.shape[1]).cumsum(dim=-1).gather(-1, size - 1) / size
+        return 2 * self.risk.total * subset.loss + (mean * self._effects(subset) * kept).sum(dim=-1)
 
     def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
         width = int(subset.free.sum(dim=-1).amax())
@@ -150,7 +168,7 @@ class _Search:
         """Add the features with the best scores, while the events outnumber them two to one."""
         _, at = self._evaluate(subset)
         residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
-        scores = self.design.correlate(residuals, self.problems).abs_()
+        scores = self.design.correlate(residuals, self.problems).abs_().div_(self.effects.sqrt())
         members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
         best, index = scores.scatter_add_(-1, subset.index, members).topk(
             min(_ENTRANTS, scores.shape[1])
@@ -174,6 +192,9 @@ class _Search:
             search, rows = search.select(changed), rows[changed]
             current = search.fit(smaller.select(changed))
             subset = subset.with_rows(rows, current)
+
+    def _effects(self, subset: Solution) -> Tensor:
+        return self.effects.gather(-1, subset.index)
 
     def _events(self) -> Tensor:
         return (self.risk.event_weight > 0).sum(dim=-1, keepdim=True)
@@ -207,6 +228,7 @@ class _Search:
         # when a feature goes and the others make up for it as the model says.
         without = value.unsqueeze(1) - covariance * (value / variance).unsqueeze(-1)
         rescale = (self._rises(without, columns, loss) * variance / value.square()).nan_to_num_(0)
+        rescale /= self._effects(subset)
 
         kept, limits = self.selected(subset), share * self.prices(value.shape[1])
         going = definite.unsqueeze(-1)
@@ -236,6 +258,7 @@ class _TermSearch(_Search):
     def criterion(self, subset: Solution) -> Tensor:
         kept = self.selected(subset)
         weights = torch.where(kept, self.terms.inverse[subset.index] ** -2, 0.0)
+        weights *= self._effects(subset)
         count, parts = self._count(subset, kept)
         prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
         paid = prices.cumsum(dim=-1).gather(-1, count - 1) / count * (weights * parts)
@@ -245,6 +268,7 @@ class _TermSearch(_Search):
         _, at = self._evaluate(subset)
         residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
         scores = self.terms.dual_norms_(self.design.correlate(residuals, self.problems))
+        scores /= self.effects.sqrt()
         members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
         count = min(_ENTRANTS, len(self.terms.widths))
         best, index, rank = self.terms.strongest(
@@ -277,6 +301,7 @@ class _TermSearch(_Search):
             if rescale is None:
                 rises = self._rises(value.unsqueeze(1) - pulls @ covariance, columns, loss)
                 rescale = (rises / wald).nan_to_num_(0) * self.terms.inverse[subset.index].square()
+                rescale /= self._effects(subset)
             gain, weakest = torch.where(kept, rescale * wald, torch.inf).min(dim=-1, keepdim=True)
             count, _ = self._count(subset, kept)
             prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)

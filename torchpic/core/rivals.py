@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood
+from torchpic.core import design_effects, likelihood
 from torchpic.core.design import Design
 from torchpic.core.posterior import Modes, find_modes
 from torchpic.core.risksets import RiskSets
@@ -20,6 +20,8 @@ _OTHERS_SD = 3.0
 # How many more columns are fitted in each round, until the rest hold a negligible share.
 _ROUNDS = (6, 34, 40, 120)
 _NEGLIGIBLE = 1e-4
+# Design effects within this factor count as one, lest their sampling error rank like candidates.
+_UNLIKE = 2.0
 _CACHE_FRIENDLY = 1 << 17
 _CELLS_AT_ONCE = 1 << 21
 
@@ -32,20 +34,24 @@ class Rivals:
         risk: The risk sets.
         selected: The positions of the selected features.
         covariates: Those of the columns that are in every model.
-        worth: What the log likelihood counts for, ``(1,)``.
     """
 
     def __init__(
-        self,
-        design: Design,
-        risk: RiskSets,
-        selected: list[int],
-        covariates: list[int],
-        worth: Tensor,
+        self, design: Design, risk: RiskSets, selected: list[int], covariates: list[int]
     ) -> None:
-        self._design, self._risk, self._worth, self._places = design, risk, worth, len(selected)
+        self._design, self._risk, self._places = design, risk, len(selected)
         self._used = risk.order.new_tensor(selected + covariates)
         self._columns = self._gather(self._used)
+        worth = 1 / design_effects.of_weights(risk, likelihood.at_zero(risk))[0]
+        scales = self._columns.new_full((1, 1, len(self._used)), _OTHERS_SD)
+        whole = find_modes(risk, self._columns.unsqueeze(0), scales, worth.new_zeros(1, 1), worth)
+        self._at_whole = likelihood.evaluate(risk, whole.coef[0] @ self._columns)
+        # What the log likelihood counts for in each place: 1 over its feature's design effect.
+        self._worth, self._effects = worth.expand(self._places), None
+        if risk.subject is not None:
+            only = risk.order.new_zeros(1)
+            self._effects = design_effects.of_terms(design, risk, self._at_whole, only)[0]
+            self._worth = 1 / self._effects[self._used[: self._places]]
 
     def probabilities(self) -> Iterator[Tensor]:
         """Yield, for each selected feature, every column's probability for its place, ``(p,)``.
@@ -61,8 +67,16 @@ class Rivals:
             # The selected feature is always fitted, however it ranks.
             priority[kept[place]] += 1e9
             queue = priority.argsort(descending=True, stable=True)[: int(is_open.sum())]
-            chances = self._refined(place, queue, logs[queue]).softmax(dim=0)
-            yield torch.zeros_like(logs).index_copy_(0, queue, chances)
+            evidence = self._discounted(place, queue, self._refined(place, queue, logs[queue]))
+            yield torch.zeros_like(logs).index_copy_(0, queue, evidence.softmax(dim=0))
+
+    def _discounted(self, place: int, queue: Tensor, evidence: Tensor) -> Tensor:
+        """Judge a candidate by its own design effect, where that is far above the place's."""
+        if self._effects is None:
+            return evidence
+        empty = self._fit(torch.zeros_like(self._columns[:1]), queue.new_full((1,), place))
+        factors, ratio = evidence - empty.log_evidence[0], self._effects[queue] * self._worth[place]
+        return torch.where((ratio > _UNLIKE) & (factors > 0), factors / ratio, factors)
 
     def _refined(self, place: int, queue: Tensor, approximate: Tensor) -> Tensor:
         """Replace the leading approximations by fits, and bring the rest onto their scale."""
@@ -87,17 +101,16 @@ class Rivals:
         """
         risk, used, count = self._risk, self._columns, self._places
         places = torch.arange(count, device=used.device)
-        # A column of zeros leaves its place empty. The last model is the whole one.
-        stand_ins = torch.cat([torch.zeros_like(used[:count]), used[:1]])
-        coef = self._fit(stand_ins, torch.cat([places, places[:1]])).coef[:, 0]
-        log_hz, each = coef @ used, risk.select(torch.zeros_like(places))
-        residuals = likelihood.residuals(each, likelihood.evaluate(each, log_hz[:-1]))
-        at = likelihood.evaluate(risk, log_hz[-1:])
+        # A column of zeros leaves its place empty.
+        coef = self._fit(torch.zeros_like(used[:count]), places).coef[:, 0]
+        each, at = risk.select(torch.zeros_like(places)), self._at_whole
+        residuals = likelihood.residuals(each, likelihood.evaluate(each, coef @ used))
         bands = int(likelihood.count_bands(likelihood.log_span(risk, at)))
         curved = likelihood.hessian_product(risk, at, used.unsqueeze(0), bands)[0]
         information = curved @ used.T
-        information.diagonal().add_(1 / (self._worth * _OTHERS_SD**2))
+        information.diagonal().add_(1 / (self._worth.mean() * _OTHERS_SD**2))
         inverse = torch.linalg.inv_ex(information).inverse
+        worth = self._worth.unsqueeze(-1)
 
         def of(columns: Tensor) -> Tensor:
             means = likelihood.risk_set_means(risk, at, columns.unsqueeze(0), bands)[0]
@@ -107,8 +120,8 @@ class Rivals:
             # What no used column explains, and what only the place's own feature did.
             variance = variance - (slopes * shared).sum(dim=0)
             variance = variance + slopes[:count].square() / inverse.diagonal()[:count, None]
-            shrinkage = 1 + variance.clamp_(min=0) * self._worth * _CANDIDATE_SD**2
-            scores = residuals @ columns.T * self._worth * _CANDIDATE_SD
+            shrinkage = 1 + variance.clamp_(min=0) * worth * _CANDIDATE_SD**2
+            scores = residuals @ columns.T * worth * _CANDIDATE_SD
             factors: Tensor = (scores.square() / shrinkage - shrinkage.log()) / 2
             return factors
 
@@ -128,7 +141,7 @@ class Rivals:
             scales = some.new_full((len(some), 1, len(self._used)), _OTHERS_SD)
             columns[models, where], scales[models, 0, where] = some, _CANDIDATE_SD
             risk, prices = self._risk.select(models * 0), some.new_zeros(len(some), 1)
-            parts.append(find_modes(risk, columns, scales, prices, self._worth.expand(len(some))))
+            parts.append(find_modes(risk, columns, scales, prices, self._worth[where]))
         return Modes(*map(torch.cat, zip(*parts, strict=True)))
 
     def _gather(self, index: Tensor) -> Tensor:

@@ -31,7 +31,6 @@ class NullModel:
         covariates: The unpenalised columns in the risk sets' order, ``(batch, k, n)``, if any.
         strata: Codes in input order, ``(batch, n)``, if any.
         prior: The precisions of a prior that keeps the covariates finite, ``(batch, k)``, if any.
-        design_effect: Where subjects have several rows, the ``dispersion``; NaN for other problems.
     """
 
     risk: RiskSets
@@ -39,7 +38,6 @@ class NullModel:
     covariates: Tensor | None
     strata: Tensor | None
     prior: Tensor | None = None
-    design_effect: Tensor | None = None
 
     def divisor(self) -> Tensor:
         """Return 2 n √ℓ, ``(batch, 1)``."""
@@ -49,15 +47,6 @@ class NullModel:
         """Return the residuals over the divisor, in the risk sets' order."""
         return likelihood.residuals(self.risk, self.at) / self.divisor()
 
-    def dispersion(self) -> Tensor:
-        """Return the factor by which weights and dependent rows inflate a likelihood ratio."""
-        found = torch.ones_like(self.at.loss)
-        if self.risk.log_weight is not None:
-            squares = likelihood.residuals(self.risk, self.at).square()
-            found = squares.sum(dim=-1) / (squares / self.risk.log_weight.exp()).nansum(dim=-1)
-        effect = self.design_effect
-        return found if effect is None else torch.where(effect.isnan(), found, effect)
-
     def select(self, problems: Tensor) -> "NullModel":
         """Keep some problems of the batch."""
         return NullModel(
@@ -65,7 +54,7 @@ class NullModel:
             Likelihood(*(part[problems] for part in self.at)),
             *(
                 None if part is None else part[problems]
-                for part in (self.covariates, self.strata, self.prior, self.design_effect)
+                for part in (self.covariates, self.strata, self.prior)
             ),
         )
 

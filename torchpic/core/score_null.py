@@ -65,18 +65,6 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
     return Sampler(n_draws, at_once, scorer)
 
 
-def design_effect(model: NullModel, columns: Tensor) -> Tensor:
-    """Return how far dependent rows inflate the variance of sorted columns' scores."""
-    (risk, bands), at = _for_many_columns(model.risk, model.at), model.at
-    assert risk.subject is not None
-    shares = sum_by(
-        score_residuals(risk, at, columns, bands=bands), risk.subject, columns.shape[-1]
-    )
-    information = columns * likelihood.hessian_product(risk, at, columns, bands)
-    ratio = shares.square_().sum(dim=(1, 2)) / information.sum(dim=(1, 2))
-    return ratio.nan_to_num_(1.0, 1.0).clamp_(min=1)
-
-
 def score_residuals(
     risk: RiskSets,
     at: Likelihood,
@@ -118,7 +106,7 @@ class ScoreMap:
 
     def __init__(self, model: NullModel, length: int) -> None:
         self._at, self._length = model.at, length
-        self._risk, self._bands = _for_many_columns(model.risk, model.at)
+        self._risk, self._bands = for_many_columns(model.risk, model.at)
         risk = model.risk
         # Padding has no share in anything, so it may count to any subject.
         self._subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
@@ -249,7 +237,7 @@ class _Differences:
         return found.sub_(running.gather(-1, self.start.expand_as(values)))
 
 
-def _for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
+def for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
     """Return risk sets that sum as fast as these hazards allow, and the bands that they need."""
     if float(at.log_sum.amin()) < -_SPAN_OF_DIFFERENCES:
         return risk, int(likelihood.count_bands(likelihood.log_span(risk, at)))

@@ -1,13 +1,12 @@
 """The null model of a block of problems: its scores, and draws of them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood, nulls, score_null
+from torchpic.core import likelihood, nulls
 from torchpic.core.design import Design
 from torchpic.core.drawing import Enough
 from torchpic.core.penalties import Penalty
@@ -21,8 +20,6 @@ from torchpic.options.fit import DEFAULTS, FitOptions
 
 # The largest float32 scores are computed again in float64, so that λ₀ is exact.
 _EXACT_SCORES = 3
-# So many columns, evenly spaced, measure the design effect of dependent rows.
-_EFFECT_COLUMNS = 32
 
 NO_ROOT = Note(
     "no_root",
@@ -74,8 +71,6 @@ class NullFit:
         self._check_values()
         if covariates and self.alive:
             self._fit_covariates()
-        if self.alive and risk.subject is not None:
-            self.measure_design_effect(torch.arange(design.columns.scale.shape[1], device=device))
 
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
@@ -169,15 +164,6 @@ class NullFit:
             if failure or not (is_positive or self.problems[position].lam == 0):
                 self.failures[position] = failure or NO_ROOT
         self._drop_failures()
-
-    def measure_design_effect(self, among: Tensor) -> None:
-        """Measure on some of these columns how far a subject's rows depend on each other."""
-        order, index = self.model.risk.order, among[:: math.ceil(len(among) / _EFFECT_COLUMNS)]
-        columns = self.design.gather(index.expand(len(order), -1), order, self.positions)
-        effect = score_null.design_effect(self.model, columns)
-        has_repeats = [self.problems[position].outcomes.has_repeats for position in self.alive]
-        effect[~effect.new_tensor(has_repeats, dtype=torch.bool)] = torch.nan
-        self.model = replace(self.model, design_effect=effect)
 
     def _drop_failures(self) -> None:
         rows = [row for row, position in enumerate(self.alive) if position not in self.failures]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpic.core import design_effects
 from torchpic.core.bases import turned
 from torchpic.core.directions import EXACT_UP_TO, Directions, count_directions, find_directions
 from torchpic.core.posterior import find_modes
@@ -132,9 +133,8 @@ def _fit_some(
     scales = _prior_scales(solution, model.prior, torch.cat(shapes, -1)[:, int(is_wide.all()) :])
     prices = torch.zeros_like(scales[..., 0])
     prices += _prices(solution, parts[0].dense, term_prices)[:, : scales.shape[1], None, None]
-    modes = find_modes(
-        risk, columns, scales.flatten(1, 3), prices.flatten(1), 1 / model.dispersion()
-    )
+    worth = 1 / design_effects.of_columns(risk, model.at, columns[:, width:]).squeeze(-1)
+    modes = find_modes(risk, columns, scales.flatten(1, 3), prices.flatten(1), worth)
     weights = modes.log_evidence.softmax(dim=-1)
     coef = (weights.unsqueeze(1) @ modes.coef).squeeze(1)
     by_family = weights.view_as(prices).sum(dim=2)

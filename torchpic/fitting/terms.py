@@ -137,9 +137,6 @@ def with_terms(null: NullFit) -> OnTerms:
     wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
     can_enter = wide.design.columns.usable[0, wide.penalty.first]
     can_enter[expansion.grouped + problem.unpenalized] = False
-    if null.model.risk.subject is not None and can_enter.any():
-        # On the features themselves it would depend on how a category is coded.
-        wide.measure_design_effect(can_enter[wide.penalty.term].nonzero().squeeze(-1))
     type_names = [*wanted.type_names, _MIXED]
     weights, by_chi, share, families = _weigh(wide, can_enter, kinds, types, type_names)
     # Studentised scores have no heavier tails than χ² says.

@@ -87,8 +87,7 @@ def stand_ins_on(
     null = single_null_fit(Problem.pose(features, outcomes, options, []), options)
     original = null.design.columns.original[0].numpy(force=True)
     with exactly(null.positions.device):
-        worth = 1 / null.model.dispersion()
-        rivals = Rivals(null.design, null.model.risk, places, others, worth)
+        rivals = Rivals(null.design, null.model.risk, places, others)
         return {
             result.names[at]: _fewest(chances.numpy(force=True), original, features.names, level)
             for at, chances in zip(places, rivals.probabilities(), strict=True)

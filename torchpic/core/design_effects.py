@@ -1,0 +1,80 @@
+"""The factors by which weights and a subject's dependent rows inflate a likelihood ratio.
+
+Dependence differs by column. It is strong for a feature that a subject's rows share, and absent for
+one that is drawn anew in each row. So a column has its own: the variance of its score from the
+subjects' shares, over what independent rows would give.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpic.core import likelihood, score_null
+from torchpic.core.design import Design
+from torchpic.core.groups import GroupPenalty
+from torchpic.core.likelihood import Likelihood
+from torchpic.core.penalties import Penalty
+from torchpic.core.risksets import RiskSets
+
+# Columns are taken in float64, so many numbers at a time.
+_CPU_PIECE, _GPU_PIECE = 1 << 19, 1 << 24
+
+
+def of_weights(risk: RiskSets, at: Likelihood) -> Tensor:
+    """Return the factor of all columns where rows are independent, ``(batch, 1)``."""
+    if risk.log_weight is None:
+        return torch.ones_like(at.shift)
+    squares = likelihood.residuals(risk, at).square()
+    unweighted = (squares / risk.log_weight.exp()).nansum(dim=-1, keepdim=True)
+    return squares.sum(dim=-1, keepdim=True) / unweighted
+
+
+def of_columns(risk: RiskSets, at: Likelihood, columns: Tensor) -> Tensor:
+    """Return one factor for ``(batch, k, n)`` sorted columns together, ``(batch, 1)``."""
+    if risk.subject is None:
+        return of_weights(risk, at)
+    quick, bands = score_null.for_many_columns(risk, at)
+    pieces = columns.split(_columns_at_once(risk), dim=1)
+    sums = torch.cat([_variances(quick, at, piece, bands) for piece in pieces], dim=-1)
+    return _effects(risk, at, sums.sum(dim=-1, keepdim=True))
+
+
+def of_terms(
+    design: Design, risk: RiskSets, at: Likelihood, problems: Tensor, penalty: Penalty | None = None
+) -> Tensor:
+    """Return the factor of each column's term, ``(batch, p)``."""
+    width = design.columns.scale.shape[1]
+    if risk.subject is None:
+        return of_weights(risk, at).expand(-1, width)
+    quick, bands = score_null.for_many_columns(risk, at)
+    pieces = torch.arange(width, device=problems.device).split(_columns_at_once(risk))
+    gathered = (design.gather(i.expand(len(problems), -1), risk.order, problems) for i in pieces)
+    sums = torch.cat([_variances(quick, at, piece, bands) for piece in gathered], dim=-1)
+    if isinstance(penalty, GroupPenalty):
+        # Summed over a term, they do not depend on how a category is coded.
+        sums = torch.zeros_like(sums).index_add_(-1, penalty.term, sums)[..., penalty.term]
+    return _effects(risk, at, sums)
+
+
+def _columns_at_once(risk: RiskSets) -> int:
+    room = _CPU_PIECE if risk.order.device.type == "cpu" else _GPU_PIECE
+    return max(1, room // risk.order.numel())
+
+
+def _variances(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int) -> Tensor:
+    """Return the scores' variances: by subject, by events and by the model, ``(3, batch, k)``."""
+    assert risk.subject is not None
+    shares = score_null.score_residuals(risk, at, columns, bands=bands)
+    means = likelihood.risk_set_means(risk, at, columns, bands)
+    by_subject = score_null.sum_by(shares, risk.subject, columns.shape[-1]).square_().sum(dim=-1)
+    by_events = (columns - means).square_() @ risk.event_weight.unsqueeze(-1)
+    by_model = columns.square() @ at.expected.unsqueeze(-1)
+    by_model -= means.square_() @ risk.term_weight.unsqueeze(-1)
+    return torch.stack([by_subject, by_events.squeeze(-1), by_model.squeeze(-1)])
+
+
+def _effects(risk: RiskSets, at: Likelihood, variances: Tensor) -> Tensor:
+    by_subject, by_events, by_model = variances
+    # A few carriers with early events exceed the model's variance without any dependence.
+    found = (by_subject / by_events.maximum(by_model)).nan_to_num_(1.0, 1.0).clamp_(min=1)
+    rows = risk.order.shape[1] if risk.log_weight is None else risk.log_weight.isfinite().sum(-1)
+    return found.where((risk.total < rows).unsqueeze(-1), of_weights(risk, at))
