@@ -40,7 +40,7 @@ def test_the_effects_are_those_of_the_slow_formula():
     by_model = (shares @ values**2 - (shares @ values) ** 2).sum(axis=0)
     slow = (by_subject / np.maximum(by_events, by_model)).clip(min=1)
     np.testing.assert_allclose(found, slow, rtol=1e-8)
-    assert found[1:40].max() < 2 < found[40:].min()
+    assert found[1:40].mean() < 1.2 < 2.5 < found[40:].mean()
 
 
 @pytest.mark.parametrize("effects", [(0.8,), (1.0,) * 8], ids=["one", "masking"])

@@ -133,10 +133,21 @@ class _Search:
         )
 
     def with_effects_at(self, subset: Solution, penalty: Penalty | None) -> "_Search":
-        """Raise each column's design effect to what it is at a subset's fit."""
-        _, at = self._evaluate(self.fit(subset))
+        """Raise each term's design effect to what it is at the fit of the subset's other terms.
+
+        A term's own fit would take up part of the variance by which it is to be judged.
+        """
+        subset = self.fit(subset)
+        columns, at = self._evaluate(subset)
         found = design_effects.of_terms(self.design, self.risk, at, self.problems, penalty)
-        return replace(self, effects=self.effects.maximum(found))
+        found, kept = found.maximum(self.effects), self.selected(subset)
+        terms = penalty.term[subset.index] if isinstance(penalty, GroupPenalty) else subset.index
+        for place in range(self.covariates, kept.shape[1]):
+            inside = kept & kept[:, place, None] & (terms == terms[:, place, None])
+            _, at = self._evaluate(self.fit(replace(subset, free=subset.free & ~inside)))
+            effect = design_effects.of_columns(self.risk, at, columns * inside.unsqueeze(-1))
+            found.scatter_reduce_(-1, subset.index, effect * inside, "amax")
+        return replace(self, effects=found)
 
     def selected(self, subset: Solution) -> Tensor:
         place = torch.arange(subset.free.shape[1], device=subset.free.device)
@@ -157,7 +168,7 @@ class _Search:
         return 2 * self.risk.total * subset.loss + (mean * self._effects(subset) * kept).sum(dim=-1)
 
     def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
-        width = int(subset.free.sum(dim=-1).amax())
+        width = max(1, int(subset.free.sum(dim=-1).amax()))
         front = (~subset.free).argsort(dim=-1, stable=True)[:, :width]
         parts = (subset.index, subset.value * subset.free, subset.free)
         start = Solution.starting(*(part.gather(-1, front) for part in parts))
