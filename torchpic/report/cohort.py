@@ -76,20 +76,16 @@ def flow(notes: Sequence[str], end: End) -> list[Stage]:
 
 
 def _are_samples(reading: Sequence[Note]) -> bool:
-    """Whether ``keep_samples`` dropped rows of the main table, whose patients may have others."""
-    chosen = [note for note in reading if note.fields.get("reason") == "keep_samples"]
-    samples = {one for note in chosen for one in note.fields["ids"]}
+    """Whether ``keep_samples`` named rows of the main table, whose patients may have others."""
+    chosen = (note for note in reading if note.fields.get("reason") == "keep_samples")
+    samples = {name for note in chosen for name in note.fields["ids"]}
     lost = (note.fields["ids"] for note in reading if note.code == "dropped_subjects")
-    is_alone = all(note.code not in ("matched_samples", "chosen_samples") for note in reading)
-    return bool(samples) and (is_alone or not all(map(samples.isdisjoint, lost)))
+    return not all(map(samples.isdisjoint, lost))
 
 
 def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:
-    # Beside a features file, a patient who loses every sample is named in a note of their own.
-    has_samples = any(note.code == "matched_samples" for note in reading)
     for note in reading:
-        is_row = note.fields.get("reason") == "keep_samples" and not has_samples
-        if note.code in ("dropped_subjects", "dropped_rows") or is_row:
+        if note.code in ("dropped_subjects", "dropped_rows"):
             yield len(note.fields["ids"]), note.fields.get("why", note.fields["reason"])
 
 
