@@ -4,6 +4,7 @@ python -m benchmarks.checks [--parts alarms power cost]
 """
 
 import argparse
+import collections
 import functools
 import statistics
 import warnings
@@ -13,9 +14,9 @@ from SurvSet.data import SurvLoader
 
 import torchpic
 from benchmarks import measure
-from torchpic.data import Encoder, load_cohort, simulate
+from torchpic.checks.policy import doubts
+from torchpic.data import load_cohort, simulate
 
-KINDS = ("leak", "repeated_rows", "wild_cells")
 PLANTED = {
     "Another endpoint's status": lambda r, event, time: r.random(len(time)) < 0.2 + 0.7 * event,
     "One cause of half the deaths": lambda r, event, time: event & (r.random(len(time)) < 0.5),
@@ -26,42 +27,71 @@ PLANTED = {
 
 @functools.cache
 def cohorts():
-    listed, found = SurvLoader().df_ds, {}
-    for name in listed[~listed.is_td].ds:
+    """Return each cohort's frame, outcomes and design, or why it cannot be read."""
+    found = {}
+    for name in SurvLoader().df_ds.ds:
         try:
-            cohort = load_cohort(f"survset:{name}")
-        except torchpic.PICError:
-            continue
-        x = Encoder.fit(cohort.features).transform(cohort.features)
-        found[name] = x, cohort.event, cohort.time
+            found[name] = load_cohort(f"survset:{name}")
+        except torchpic.PICError as error:
+            found[name] = error
     return found
 
 
-def notes(x, event, time, kind):
-    # A λ this large spares the null and the solver.
-    return [note for note in torchpic.fit(x, event, time, lam=9.0).notes if note.code == kind]
+def verdict(x, event, time, **more):
+    """Return a fit's refusal, or its result. A λ this large spares the null and the solver."""
+    try:
+        return torchpic.fit(x, event, time, lam=9.0, **more)
+    except torchpic.PICError as error:
+        return error
 
 
 def alarms():
-    print(f"| Warning | Of {len(cohorts())} cohorts | Which |\n|---|---|---|")
-    for kind in KINDS:
-        names = [name for name, data in cohorts().items() if notes(*data, kind)]
+    found = collections.defaultdict(list)
+    for name, cohort in cohorts().items():
+        result = cohort
+        if not isinstance(cohort, torchpic.PICError):
+            design = {"entry": cohort.entry, "subject": cohort.subject}
+            result = verdict(cohort.features, cohort.event, cohort.time, **design)
+        if isinstance(result, torchpic.PICError):
+            found[f"Refused: {result.code}"].append(name)
+            continue
+        for code in {note.code for note in doubts(result.notes)}:
+            found[code].append(name)
+    print(f"| Finding | Of {len(cohorts())} cohorts | Which |\n|---|---|---|")
+    for kind, names in sorted(found.items()):
         print(f"| {kind} | {len(names)} | {', '.join(names)} |")
 
 
+def is_found(result, code, column=None):
+    notes = [result] if isinstance(result, torchpic.PICError) else result.notes
+    return any(one.code == code and column in one.fields.get("columns", [None]) for one in notes)
+
+
 def power():
-    narrow = [data for data in cohorts().values() if data[0].shape[1] < 100 < len(data[0])]
+    narrow = [
+        (cohort.features, cohort.event, cohort.time)
+        for cohort in cohorts().values()
+        if not isinstance(cohort, torchpic.PICError) and cohort.subject is None
+        if cohort.entry is None and cohort.features.shape[1] < 100 < len(cohort) < 20_000
+    ]
     random = np.random.default_rng(0)
     print(f"\n| Planted in {len(narrow)} cohorts | Found |\n|---|---|")
     for name, make in PLANTED.items():
-        found = sum(
-            "planted" in note.fields["columns"]
-            for x, *outcome in narrow
-            for note in notes(x.assign(planted=make(random, *outcome)), *outcome, "leak")
-        )
-        print(f"| {name} | {found} |")
-    twice = [[np.repeat(np.asarray(part), 2, axis=0) for part in data] for data in narrow]
-    print(f"| Each row twice | {sum(bool(notes(*data, 'repeated_rows')) for data in twice)} |")
+        tables = ((x.assign(planted=make(random, *outcome)), *outcome) for x, *outcome in narrow)
+        print(f"| {name} | {sum(is_found(verdict(*data), 'leak', 'planted') for data in tables)} |")
+    coded = 0
+    for x, *outcome in narrow:
+        column = x.select_dtypes(float).nunique().idxmax()
+        x = x.assign(**{column: x[column].mask(x.index == 7, -999)})
+        coded += is_found(verdict(x, *outcome), "missing_code", column)
+    print(f"| One -999, in the column with the most values | {coded} |")
+    twice = collections.Counter()
+    for x, event, time in narrow:
+        rows = np.arange(len(x)).repeat(2)
+        result = verdict(x.iloc[rows].reset_index(drop=True), event[rows], time[rows])
+        if is_found(result, "repeated_rows"):
+            twice["refused" if isinstance(result, torchpic.PICError) else "grouped"] += 1
+    print(f"| Each row twice | {dict(twice)} |")
 
 
 def cost():
