@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.data.helpers import EVENT, GENES, TIME, clean, save
+from tests.data.helpers import EVENT, GENES, TIME, clean, read, save
 from torchpic.cli import inspect
 from torchpic.data import read_cohort
 from torchpic.messages import InputError, worded_for_command
@@ -43,3 +43,19 @@ def test_the_hint_on_a_column_that_was_left_out_can_be_pasted(tmp_path, capsys):
     hint = re.search(r"set (--data.include .*?)\)", " ".join(capsys.readouterr().out.split()))[1]
     cohort = read_cohort(**proposed(tmp_path, frame, *shlex.split(hint)))
     assert list(cohort.features) == [*GENES, "family id"]
+
+
+def test_the_config_makes_a_code_missing_and_leaves_out_a_leak(tmp_path):
+    frame = clean().assign(copy=3 * TIME)
+    frame.loc[:3, "TP53"] = -999
+    data = proposed(tmp_path, frame)
+    assert (data["na_values"], data["exclude"]) == ([-999], ["copy"])
+    assert read_cohort(**data).features["TP53"].isna().sum() == 4
+
+
+def test_the_hint_on_words_among_a_studys_numbers_brings_the_column_back(tmp_path):
+    frame = clean().rename(columns={"id": "PATIENT_ID"}).assign(AGE=[">89", "<18", *range(88)])
+    frame.to_csv(tmp_path / "data_clinical_patient.txt", sep="\t", index=False)
+    with pytest.warns(UserWarning, match=r"na_values=\['<18', '>89'\]"):
+        assert "AGE" not in read(tmp_path).features
+    assert read(tmp_path, na_values=["<18", ">89"]).features["AGE"].isna().sum() == 2

@@ -82,6 +82,23 @@ def test_a_level_that_nobody_has_is_only_told():
         read(patients(), levels={"stage": {"I": ["Stage IA", "Stage IC"]}})
 
 
+@pytest.mark.parametrize(
+    ("cells", "absent"),
+    [
+        (["Treatment A", "Treatment B"], "Treatment C"),
+        (["Stage IA", "Stage IIIB"], "Stage IIIC1"),
+        (["pN0", "pN1"], "pN1mi"),
+        (["Unknown", "Female"], "Male"),
+        ([f"TCGA-AB-A{a}{b}X" for a in "BCDEFG" for b in "BCDEFGHK"], "TCGA-AB-AZBX"),
+    ],
+)
+def test_another_level_of_the_same_kind_is_no_slip(cells, absent):
+    frame = patients().assign(c=np.resize(cells, 48))
+    with pytest.warns(PICWarning, match="never holds"):
+        cohort = read(frame, where={"c": {"not": [cells[0], absent]}})
+    assert len(cohort) == (frame["c"] != cells[0]).sum()
+
+
 def merged(cells, merges):
     frame = patients().assign(c=np.resize(cells, 48))
     return read(frame, levels={"c": merges}).features["c"].tolist()[: len(cells)]

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from torchpic.checks.policy import Suspects
 from torchpic.cli._config import Parser
 from torchpic.cli._inspect_files import (
     describe_changes,
@@ -30,16 +32,21 @@ from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
 from torchpic.data.reading import cohort_of
 from torchpic.data.study import is_study
+from torchpic.fitting.stepping import suspects_in
+from torchpic.inputs.features import check_features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, PICWarning, counted, listed
 from torchpic.metrics import kaplan_meier
+from torchpic.options.fit import DEFAULTS
 from torchpic.results.text import text_table, wrapped
 
-_ABOUT_COLUMNS = ("left_out_columns", "leak", "nameless_column", "genes_as_dates")
+_ABOUT_COLUMNS = ("left_out_columns", "leak", "wild_cells", "nameless_column", "genes_as_dates")
 # These are told in the tables above the notes.
 _TOLD = ("read", "skipped_rows", "id_column", "unread_files", "chosen_types")
 _UNREADABLE = ("not_a_number", "too_many_levels", "infinite_value", "unclear_decimal")
 _MOST_REMEDIES, _COLUMNS_SAMPLED = 20, 1000
 _EVENTS_A_LEVEL = 3
+_WORKS_AROUND = "The config works around this:"
 
 
 def _parser() -> Parser:
@@ -94,7 +101,7 @@ def main(argv: Sequence[str]) -> None:
     data |= {"event_values": outcome.event_values} if outcome.event_values else {}
     cohort, warned = _read_with_remedies(table, data, checks)
     describe_columns(cohort)
-    _describe_cohort(cohort, warned, data)
+    _describe_cohort(cohort, warned, data["event"])
 
     model = {"model": {"groups": True}} if _can_group(cohort, data, checks) else {}
     settings = {"data": data, **model}
@@ -224,6 +231,13 @@ def _read_with_remedies(
             with warnings.catch_warnings(record=True, action="always") as caught:
                 cohort = _read(table, data)
                 encoder = Encoder.fit(cohort.features, types=cohort.types)
+            suspects = _suspects(cohort, encoder)
+            if codes := {code.value for code in suspects.coded} - {*data.get("na_values", ())}:
+                values = [int(code) if code == int(code) else float(code) for code in sorted(codes)]
+                table = _with_missing(table, values, data)
+                checks.append(f"that {listed(values)} means missing in every column")
+                print(f"\n{wrapped(f'{_WORKS_AROUND} {suspects.refusal()}')}")
+                continue
             break
         except InputError as error:
             column = error.fields.get("column")
@@ -254,12 +268,23 @@ def _read_with_remedies(
                 _exclude(data, [column, *error.fields.get("other_columns", ())])
             else:
                 raise
-            print(f"\n{wrapped(f'The config works around this: {error}')}")
+            print(f"\n{wrapped(f'{_WORKS_AROUND} {error}')}")
     own = [one.message for one in caught if isinstance(one.message, PICWarning)]
     for note in encoder.notes:
         if note.code == "raw_counts" and (kind := note.fields["type"]):
             data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
-    return cohort, [Note.of(warning.args[0]) for warning in own]
+    leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
+    if 0 < len(leaked) < cohort.features.shape[1]:
+        _exclude(data, leaked)
+    return cohort, [*(Note.of(warning.args[0]) for warning in own), *suspects.notes()]
+
+
+def _suspects(cohort: Cohort, encoder: Encoder) -> Suspects:
+    """Return the columns that a fit would find wrong. Too few events are for the fit to refuse."""
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        features = check_features(encoder.transform(cohort.features))
+        return suspects_in(features, Outcomes.held_by(cohort), DEFAULTS)
+    return Suspects()
 
 
 def _can_group(cohort: Cohort, data: dict[str, Any], checks: list[str]) -> bool:
@@ -298,15 +323,12 @@ def _exclude(data: dict[str, Any], columns: Sequence[str]) -> None:
     data["exclude"] = list(dict.fromkeys([*data.get("exclude", ()), *columns]))
 
 
-def _describe_cohort(cohort: Cohort, warned: list[Note], data: dict[str, Any]) -> None:
-    """Print the reader's notes, and add to ``data`` what their warnings call for."""
+def _describe_cohort(cohort: Cohort, warned: list[Note], event: str) -> None:
+    """Print the reader's notes and the warnings."""
     notes = [*map(Note.of, dict.fromkeys([*cohort.notes, *warned]))]
-    for note in notes:
-        if note.code == "leak" and len(note.fields["columns"]) < cohort.features.shape[1]:
-            _exclude(data, note.fields["columns"])
     sections = {
         "Suspect columns": [note for note in notes if note.code in _ABOUT_COLUMNS],
-        f"The cohort for {data['event']!r}": [
+        f"The cohort for {event!r}": [
             note for note in notes if note.code not in (*_ABOUT_COLUMNS, *_TOLD)
         ],
     }

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.remedies import setting
-from torchpic.messages import InputError, listed
+from torchpic.messages import InputError, listed, option
 
 Texts = NDArray[Any]
 Floats = NDArray[np.float64]
@@ -189,8 +188,8 @@ def check_case_is_clear(column: str, texts: Texts, order: Collection[str] = ()) 
             merged = list(to_category(texts).categories)
             message = (
                 f"Column {column!r} holds {listed(sorted(spelt))}, which could be one level or "
-                f"two. Set {setting('levels', {column: merged})} if letter case means nothing, or "
-                f"{setting('levels', {column: apart})} if it does."
+                f"two. Set {option('data.levels', {column: merged})} if letter case means nothing, "
+                f"or {option('data.levels', {column: apart})} if it does."
             )
             raise InputError("unclear_case", message, column=column, levels=apart)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.data.cells import Floats, Mask, Texts, mapped, to_category
+from torchpic.data.guards.ids import is_mostly_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, named_columns
@@ -97,6 +98,8 @@ def _tested(
             unused = [spelt(value) for value, cells in zip(given, chosen, strict=True) if not cells]
             if unused and notes is not None:
                 others = {*forms[0][~fits], *forms[1][~fits]} - {""}
+                # Ids are all much alike.
+                others = set() if is_mostly_distinct(forms[0]) else others
                 _note_unused(raw.names[at], unused, _levels(forms[1]), others, notes)
     return is_gap, meets
 
@@ -112,7 +115,7 @@ def _chosen_cells(column: str, values: Sequence[Value], cells: set[str]) -> list
                 f"{value!r}, but only in part of the number. In place of that pattern, list the "
                 f"values that you mean, of {listed([*sorted(choice.sure), *doubtful], 30)}."
             )
-            raise InputError("unclear_level", text, column=column, value=doubtful[0])
+            raise InputError("unclear_level", text, column=column, values=doubtful)
     return [choice.sure for choice in choices]
 
 

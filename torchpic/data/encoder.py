@@ -19,8 +19,8 @@ from torchpic.data.io.frames import Frame, plain_numbers
 from torchpic.data.io.names import NameIndex
 from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
+from torchpic.data.options import including
 from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
-from torchpic.data.remedies import including
 from torchpic.data.steps import ENCODED, PREPARED, Steps
 from torchpic.messages import (
     InputError,

@@ -266,11 +266,13 @@ def _means_and_gaps(values: Floats) -> tuple[Floats, Positions]:
 
 
 def _note_counts(noun: str, kind: str, others: list[str], notes: Notes) -> None:
-    where = "" if in_command() else ", in a Preparation or a data module,"
+    where = "" if in_command() else " (of a data module, or of a Preparation for Encoder.fit)"
     but = f", but for {listed(others, 5)}" if others else ""
+    # A plain value would take the other columns into the totals.
+    per_million = "{PATTERN: log_cpm}, with a pattern of their names," if others else "log_cpm"
     text = (
         f"The {noun}s look like raw counts or other abundances, so they get a logarithm{but}. Set "
-        f"{option_name('data.transform')}{where} to log_cpm to allow for each sample's total too, "
-        "or to none to keep them as they are."
+        f"{option_name('data.transform')}{where} to {per_million} to allow for each sample's total "
+        "too, or to none to keep them as they are."
     )
     notes.add("raw_counts", text, type=kind)

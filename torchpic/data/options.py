@@ -9,7 +9,7 @@ from typing import Any, Literal, Self, TypeGuard
 
 from torchpic.data.rules import Conditions, Levels, check_conditions, check_levels
 from torchpic.inputs.features import is_frame
-from torchpic.messages import InputError, nearest_hint, option_name
+from torchpic.messages import InputError, nearest_hint, option, option_name
 from torchpic.options.checks import bad_option, check_count, check_number
 
 Names = str | Sequence[str]
@@ -216,7 +216,7 @@ class ReadOptions(FileOptions):
         event_values: The codes in the event column that mean the event; all others are
             censored. Not needed for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.
         causes: For competing risks, the codes in the event column that are causes: a list such
-            as [1,2], or each code with its name. All others are censored.
+            as [1,2], or each code with its name. A code named censored is no cause.
         blank_event: What an empty cell of the event column means. If it is censored, the column
             may also be the date or the time of the event.
         start: Column of start dates. The follow-up time is then counted in days.
@@ -231,7 +231,8 @@ class ReadOptions(FileOptions):
         patient: Column of the main table that names each row's patient, where rows are
             samples. Found by default.
         include: Use only these features: names, or patterns with * and ?. A name in full also
-            brings back a column that was left out as an id or another endpoint.
+            brings back a column that was left out as an id or another endpoint; ['*', NAME] keeps
+            the other features too.
         exclude: Leave out these features: names or patterns.
         clinical: Beside a features file, the columns of the main table to use as features too.
             All of them by default; [] for none.
@@ -268,6 +269,15 @@ class ReadOptions(FileOptions):
             object.__setattr__(self, "censor_at", horizon)
         if self.min_carriers is not None:
             check_count("data.min_carriers", self.min_carriers, 0)
+
+
+def including(column: str, included: Sequence[str] | None = None) -> str:
+    """Spell the setting that brings a column back, and keeps the other features too.
+
+    >>> including("site_id")
+    "include=['*', 'site_id']"
+    """
+    return option("data.include", [*(included or ["*"]), column])
 
 
 def named_columns(options: Mapping[str, Any]) -> dict[str, str]:

@@ -18,6 +18,7 @@ _STAGE = re.compile(
 _NUMBER = re.compile("([0-9]+)")
 # Grades and scores end here. Larger numbers are mostly codes, whose first digits are a class.
 _GRADES = re.compile("(?<![0-9])1[0-2](?![0-9])")
+_RANK = re.compile(r"[#0-9]\w*|\b[a-z]\b")
 _GLUE = "\0"
 _NEAR = 0.82
 
@@ -59,13 +60,14 @@ def choose(value: str, cells: Collection[str], levels: Collection[str] = ()) -> 
     >>> choose("1*", ["1a", "10"])
     Choice(sure={'1a'}, doubtful={'10'}, other_stage=set())
     """
-    named = [level for level in (value, *levels) if not is_pattern(level)]
-    keeps_case = is_case_kept(cells, named)
-    key = value_key(value, keeps_case=keeps_case)
-    equal = {cell for cell in cells if cell and value_key(cell, keeps_case=keeps_case) == key}
+    key, spelling = value_key(value), value_key(value, keeps_case=True)
+    equal = {cell for cell in cells if cell and value_key(cell) == key}
     if not is_pattern(value):
+        other_case = {cell for cell in equal if value_key(cell, keeps_case=True) != spelling}
+        if other_case and is_case_kept(cells, [value, *levels]):
+            equal -= other_case
         return Choice(equal, set(), set())
-    flags = 0 if keeps_case else re.IGNORECASE
+    flags = 0 if is_case_kept(cells) else re.IGNORECASE
     loosely, wholly = (re.compile(form(value), flags).fullmatch for form in (wildcard, _uncut))
     fitted = {cell for cell in cells if cell and loosely(cell)} - equal
     other_stage = {cell for cell in fitted if not wholly(_glued(cell, _STAGE))}
@@ -102,8 +104,8 @@ def is_slip(value: str, cell: str) -> bool:
     (True, True, False)
     """
     value, cell = level_key(value).replace("*", ""), level_key(cell)
-    # Another stage or grade is a level that these subjects happen to lack.
-    stems = [_STAGE.sub("#", re.sub(r"[0-9]+[a-e]?\b", "#", text)) for text in (value, cell)]
+    # Another stage, grade or arm is a level that these subjects happen to lack.
+    stems = [_RANK.sub("#", _STAGE.sub("#", text)) for text in (value, cell)]
     if stems[0] == stems[1] or value == cell:
         return False
     words = [set(re.findall(r"\w+", text)) for text in (value, cell)]

@@ -138,31 +138,26 @@ def merged_levels(
     values = [spelt(old) for old, _ in owners]
     choices = [chosen_by(old, cells, values) for old, _ in owners]
     found: dict[str, str | None] = {}
+    problems: dict[str, str] = {}
     for cell in sorted(cells):
         fitting = [at for at, choice in enumerate(choices) if cell in choice.sure]
-        best = [
-            at for at in fitting if not any(_beats(values[k], values[at], cell) for k in fitting)
-        ]
+        best = [k for k in fitting if not any(_beats(values[j], values[k], cell) for j in fitting)]
         levels = list(dict.fromkeys(owners[at][1] for at in best or fitting))
+        if len(levels) > 1:
+            problems[cell] = f"lets {cell!r} of {column!r} go into {listed(levels)}"
         # The bare * takes the other stages, but a number that is cut in two stays in doubt.
-        cutting = [
-            value
-            for value, choice in zip(values, choices, strict=True)
-            if (cell in choice.other_stage and not fitting)
-            or (cell in choice.doubtful and all(values[at] == "*" for at in fitting))
-        ]
-        if len(levels) > 1 or cutting:
-            problem = (
-                f"fits {cell!r} of {column!r} with {cutting[0]!r}, but only in part of its number"
-                if cutting
-                else f"lets {cell!r} of {column!r} go into {listed(levels)}"
-            )
-            text = (
-                f"{option_name('data.levels')} {problem}. List {cell!r} in full under the level "
-                "that it belongs to, or write that level in the data."
-            )
-            raise InputError("unclear_level", text, column=column, value=cell)
+        is_in_doubt = all(values[at] == "*" for at in fitting)
+        for value, choice in zip(values, choices, strict=True):
+            is_unplaced = cell in choice.other_stage and not fitting
+            if is_unplaced or (cell in choice.doubtful and is_in_doubt):
+                problems[cell] = f"has {value!r}, which cuts the number in {cell!r} of {column!r}"
         found[cell] = None if not levels else "" if levels[0].casefold() in MISSING else levels[0]
+    if unclear := list(problems):
+        text = (
+            f"{option_name('data.levels')} {problems[unclear[0]]}. List {listed(unclear, 30)} in "
+            "full under the right level, or write that level in the data."
+        )
+        raise InputError("unclear_level", text, column=column, values=unclear)
     return found
 
 

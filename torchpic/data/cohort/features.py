@@ -27,8 +27,7 @@ from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.numbers import stray_words
 from torchpic.data.io.table import Table, na_remedy
 from torchpic.data.notes import Notes
-from torchpic.data.options import ReadOptions
-from torchpic.data.remedies import including, setting
+from torchpic.data.options import ReadOptions, including
 from torchpic.messages import InputError, listed, option, option_name
 
 _INTRUDERS = {
@@ -273,7 +272,7 @@ def _check_nameless(
     )
     where = f"Column {position + 1} of {table.source} has no name"
     if (texts != "").mean() > 0.5 and not is_label and not table.is_lenient:
-        remedy = setting("exclude", [*(options.exclude or ()), name])
+        remedy = option("data.exclude", [*(options.exclude or ()), name])
         message = f"{where}. Give it one in the file, or leave it out with {remedy}."
         raise InputError("nameless_column", message, position=position + 1, column=name)
     if (texts != "").any():
@@ -293,7 +292,7 @@ def _has_stray_words(
             table.categories[position] = []
             return False
         strays = stray_words(table.text(position)) or [error.fields["value"]]
-        as_gaps = setting("na_values", [*(options.na_values or ()), *strays])
+        as_gaps = option("data.na_values", [*(options.na_values or ()), *strays])
         remedy = f"set {as_gaps} to have them imputed, or " * (len(strays) <= _MOST_MIXED_CODES)
         message = (
             f"Left out {name!r}, which holds {listed(strays)} among numbers. To use it, "
