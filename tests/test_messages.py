@@ -60,8 +60,8 @@ def test_no_flag_is_spelt_outside_the_commands():
 
 def test_an_error_is_a_value_and_of_its_released_type(pbc_data):
     x, event, time = pbc_data
-    with pytest.raises(ValueError, match="holds nan") as caught:
-        torchpic.fit(x.assign(bili=np.where(x.index == 3, np.nan, x["bili"])), event, time)
+    with pytest.raises(ValueError, match="holds inf") as caught:
+        torchpic.fit(x.assign(bili=np.where(x.index == 3, np.inf, x["bili"])), event, time)
     for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
         assert isinstance(error, torchpic.PICError)
         assert (error.code, str(error)) == ("not_finite", str(caught.value))

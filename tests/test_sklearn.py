@@ -105,8 +105,8 @@ def test_misuse_is_named():
         PICCox().fit(X, PBC.time)
     with pytest.raises(ValueError, match="swapped"):
         PICCox().fit(X, Y[["days", "died"]])
-    with pytest.raises(ValueError, match="Column 'age' of x holds nan in row 0"):
-        PICCox().fit(X.assign(age=X["age"].shift()), Y)
+    with pytest.raises(ValueError, match="Column 'age' of x holds inf in row 0"):
+        PICCox().fit(X.assign(age=X["age"].shift(fill_value=np.inf)), Y)
     with pytest.raises(ValueError, match="same order"):
         PICCox(lam=1).fit(X, Y).predict(X.iloc[:, ::-1])
     with pytest.raises(ValueError, match="different order"):

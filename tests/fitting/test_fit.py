@@ -116,12 +116,12 @@ def changed(values, row, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x": changed(DATA.x, (5, 2), np.nan)}, "Column 'x2' of x holds nan in row 5.*Impute"),
+        ({"x": changed(DATA.x, (5, 2), np.nan)}, "Column 'x2' of x holds nan in row 5.*DataFrame"),
         ({"x": changed(DATA.x, (0, 7), np.inf)}, "Column 'x7' of x holds inf in row 0"),
         ({"x": np.ma.masked_greater(DATA.x, 2)}, "holds nan in row"),
         ({"x": DATA.x * 1e200}, "Column 'x0'.*Change its units"),
         ({"x": DATA.x * 1e-200}, "Column 'x0'.*Change its units"),
-        ({"x": pd.DataFrame({"a": DATA.time, "b": "m"})}, "Column 'b' of x has the type.*Encoder"),
+        ({"x": np.full((100, 2), "m")}, "Give categories in a DataFrame"),
         ({"x": pd.DataFrame(DATA.x[:, :2], columns=["a", "a"])}, "several columns named 'a'"),
         ({"x": DATA.x[None]}, "use fit_batch"),
         ({"x": DATA.x[:, :0]}, "at least one column"),

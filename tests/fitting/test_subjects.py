@@ -52,14 +52,15 @@ def test_cutting_follow_up_changes_no_test_and_no_stand_in():
     assert found[1] == pytest.approx(found[0], rel=1e-6)
 
 
-def test_slips_in_making_episodes_are_warned_of():
+def test_slips_in_making_episodes_are_refused():
     study = study_of("Visits")
     died = np.bincount(study["subject"], study["event"]) > 0
-    with pytest.warns(torchpic.PICWarning, match=f"in none, so {died.sum()} subjects count"):
+    with pytest.raises(ValueError, match=f"in none, so {died.sum()} subjects would count"):
         torchpic.fit(**study | {"event": died[study["subject"]]}, lam=1)
     rows = np.r_[0 : len(study["time"]), 7]
-    with pytest.warns(torchpic.PICWarning, match=f"1 subject overlap, as in row {len(rows) - 1} "):
+    with pytest.raises(ValueError, match=f"1 subject overlap, as in row {len(rows) - 1} "):
         torchpic.fit(**{name: values[rows] for name, values in study.items()}, lam=1)
+    assert torchpic.fit(**{name: at[rows] for name, at in study.items()}, lam=1, vouch="entry").n
     # Neither families whose members have episodes, nor recurrent events, are slips.
     for fine in (study | {"subject": study["subject"] // 2}, study_of("Recurrent events")):
         assert torchpic.fit(**fine, lam=1).notes == ()

@@ -123,11 +123,12 @@ def test_a_covariate_whose_only_carrier_is_in_the_fold_stops_nothing(encoded):
     assert sorted(len(result.unpenalized) for result in check.results) == [0, 1, 1]
 
 
-def test_repeated_rows_are_named_since_they_flatter_every_model():
+def test_repeated_rows_share_a_fold():
     twice = [np.repeat(part, 2, axis=0) for part in (DATA.x, *OUTCOMES)]
-    with pytest.warns(torchpic.PICWarning, match="repeated subjects|optimistic"):
-        notes = torchpic.cross_validate(*twice, 2, **QUICK).notes
-    assert [note.code for note in notes[:2]] == ["repeated_rows", "optimistic"]
+    with pytest.warns(torchpic.PICWarning, match="taken for one subject's"):
+        check = torchpic.cross_validate(*twice, 2, **QUICK)
+    assert (check.notes[0].code, check.n) == ("repeated_rows", len(DATA.x))
+    assert torch.equal(check.folds[::2], check.folds[1::2])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 import torchpic
 from torchpic import PICWarning, cli, metrics
-from torchpic.data import read_cohort
 from torchpic.deep.shares import Split, read_shares
 from torchpic.report import plot_risk_groups, write_report
 from torchpic.report.cohort import End, flow
@@ -86,13 +85,14 @@ def test_a_rare_cause_is_shared_out(tmp_path):
         assert (shares.val.endings.places == 1).sum() == 3
 
 
-def test_follow_up_after_a_competing_event_is_warned_of():
+def test_follow_up_after_a_competing_event_is_refused():
     cause = ROWS["event"].to_numpy() * (1 + WHO % 2)
     torchpic.fit_competing(X[WHO], cause, ROWS["time"], **DESIGN, lam=0)
     cause[0] = 1
-    with pytest.warns(PICWarning, match="goes on after an event for 1 subject, as after row 0"):
-        found = torchpic.fit_competing(X[WHO], cause, ROWS["time"], **DESIGN, lam=0)
-    assert "goes on after" in found.results[2].summary()
+    with pytest.raises(ValueError, match="goes on after an event for 1 subject, as after row 0"):
+        torchpic.fit_competing(X[WHO], cause, ROWS["time"], **DESIGN, lam=0)
+    found = torchpic.fit_competing(X[WHO], cause, ROWS["time"], **DESIGN, lam=0, vouch="event")
+    assert found.results[1].events == (cause == 1).sum()
 
 
 def test_the_final_outcome_in_every_episode_is_a_leak_and_the_time_so_far_is_none():
@@ -100,12 +100,9 @@ def test_the_final_outcome_in_every_episode_is_a_leak_and_the_time_so_far_is_non
     added = {"u": EVENT[WHO] * 1.0, "v": 3 * TIME[WHO] + 40, "w": ROWS["entry"] + noise}
     table = ROWS.assign(**added, a=ROWS["a"] + noise)
     with pytest.warns(PICWarning):
-        read = read_cohort(table, **READING).notes
-    with pytest.warns(PICWarning):
         fitted = torchpic.fit(table[["a", *added]], *CUT, **DESIGN, lam=1).notes
-    for notes in (read, fitted):
-        leaks = [note.fields["columns"] for note in notes if note.code == "leak"]
-        assert sorted(name for names in leaks for name in names) == ["u", "v"]
+    leaks = [note.fields["columns"] for note in fitted if note.code == "leak"]
+    assert sorted(name for names in leaks for name in names) == ["u", "v"]
 
 
 def test_inspect_gives_the_follow_up_of_subjects(tmp_path, capsys):

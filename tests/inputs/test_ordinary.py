@@ -82,7 +82,6 @@ CONVERSIONS = {
     "sparse": lambda values: values.astype(pd.SparseDtype(float, 0)),
     "text": lambda values: values.astype("string") if values.name else values,
     "decimal": lambda values: values.map(Decimal),
-    "ordered": lambda values: values.astype(pd.CategoricalDtype(ordered=True)),
 }
 
 
@@ -98,9 +97,13 @@ def test_numbers_may_be_held_in_any_pandas_type(kind):
     np.testing.assert_allclose(model.predict(x), PLAIN.predict(X), atol=1e-7)
 
 
-def test_unordered_categories_of_numbers_get_a_warning():
-    with pytest.warns(torchpic.PICWarning, match="'a' of x has unordered categories"):
-        torchpic.fit(X.astype({"a": "category"}), EVENT, DAYS, n_draws=39)
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_category_of_numbers_is_coded_unless_the_model_took_it_as_numbers(ordered):
+    x = X.astype({"a": pd.CategoricalDtype(ordered=ordered)})
+    levels = [f"a={level:g}" for level in sorted(X["a"].unique())[1:]]
+    assert [*torchpic.fit(x, EVENT, DAYS, lam=1).names] == [*levels, *"bcd"]
+    model = torchpic.fit(X, EVENT, DAYS, lam=0)
+    torch.testing.assert_close(model.predict(x), model.predict(X))
 
 
 def test_polars_frames_work_wherever_pandas_ones_do():
@@ -112,8 +115,8 @@ def test_polars_frames_work_wherever_pandas_ones_do():
     found = metrics.assess(result, x, y["died"], y["days"]).harrell_c
     assert PICCox(n_draws=39).fit(x, y).score(x, y) == pytest.approx(found)
     assert torchpic.refit(result, x, y["died"], y["days"]).names == tuple(PLAIN.selected_names)
-    with pytest.raises(ValueError, match="Column 'stage' of x has the type String"):
-        torchpic.fit(x.with_columns(stage=pl.lit("I")), EVENT, DAYS)
+    staged = x.with_columns(stage=pl.Series(["I", "II"] * (len(x) // 2)))
+    assert torchpic.fit(staged, EVENT, DAYS, lam=1).names[-1] == "stage=II"
 
 
 def test_code_for_scikit_survival_gets_its_answers():

@@ -54,13 +54,12 @@ def expected(module):
 
 
 def refused(callback, **how):
-    with pytest.warns(torchpic.PICWarning) as caught:
+    with pytest.raises(torchpic.PICError, match=r"vouch=\['backbone'\]") as caught:
         fitted(callback, **how)
-    (note,) = [one.message for one in caught if isinstance(one.message, torchpic.PICWarning)]
-    assert note.code == "backbone_saw_outcomes"
-    assert callback.result.guarantee == torchpic.Guarantee.NONE
-    assert callback.result.p_value is None
-    return note.fields
+    assert caught.value.code == "backbone_saw_outcomes"
+    with pytest.raises(RuntimeError, match="Nothing has been selected"):
+        _ = callback.result
+    return caught.value.fields
 
 
 EMBEDS = {
@@ -145,8 +144,15 @@ def test_subjects_seen_in_training_batches_void_the_guarantee(case):
     train, held = OVERLAPS[case]()
     callback = PICSelection("encoder", held, **QUICK)
     assert not refused(callback, train=train)["in_validation"]
-    with pytest.warns(torchpic.PICWarning, match="trained on"):
+    with pytest.raises(ValueError, match="trained on"):
         callback.select(Own(network()))
+
+
+def test_vouching_for_the_backbone_selects_without_a_guarantee():
+    callback = PICSelection("encoder", loader(TRAIN), vouch=["backbone"], **QUICK)
+    with pytest.warns(torchpic.PICWarning, match="no false-selection guarantee"):
+        fitted(callback)
+    assert (callback.result.guarantee, callback.result.p_value) == ("none", None)
 
 
 def test_subsets_that_overlap_void_it_though_no_batch_shows_it():
@@ -183,11 +189,10 @@ def test_disjoint_subjects_of_one_dataset_with_tied_outcomes_keep_it(coarse):
     assert callback.result.guarantee != torchpic.Guarantee.NONE
 
 
-def test_subjects_that_are_held_out_twice_void_it():
+def test_subjects_that_are_held_out_twice_are_refused():
     callback = PICSelection("encoder", loader([*range(99, 200)] * 2), **QUICK)
-    with pytest.warns(torchpic.PICWarning, match="repeated subjects"):
+    with pytest.raises(ValueError, match="repeated subjects"):
         fitted(callback)
-    assert callback.result.guarantee == torchpic.Guarantee.NONE
 
 
 def test_a_frozen_encoder_may_select_on_those_who_trained_the_head():
@@ -262,7 +267,7 @@ def test_noise_is_selected_at_the_level_on_held_out_subjects_and_far_more_on_oth
         data = torch.randn(120, 30), torch.rand(120) < 0.7, torch.rand(120)
         train, held = ([[one[rows] for one in data]] for rows in (slice(60), slice(60, None)))
         callbacks = {
-            name: PICSelection("encoder", batches, name=name, max_iter=1, **QUICK)
+            name: PICSelection("encoder", batches, name=name, max_iter=1, vouch="backbone", **QUICK)
             for name, batches in (("held", held), ("seen", train))
         }
         with warnings.catch_warnings():

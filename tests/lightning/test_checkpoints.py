@@ -230,8 +230,8 @@ def test_format_1_still_tells_whom_its_backbone_was_trained_on():
         PICCoxModule.from_result(torchpic.load(V1 / "v1.pt")),
         PICCoxModule.load_from_checkpoint(V1 / "v1.ckpt", freeze_backbone=True),
     ):
-        with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
-            assert train(module, data).result.guarantee == "none"
+        with pytest.raises(ValueError, match="backbone was trained on the outcomes"):
+            train(module, data)
 
 
 def test_a_checkpoint_from_before_an_option_resumes_with_its_default_only(tmp_path):

@@ -30,6 +30,9 @@ def frozen(backbone):
 
 
 def assert_void(module, data):
+    with pytest.raises(ValueError, match=r"backbone was trained on the outcomes.*'backbone'"):
+        train(module, data)
+    module._options["vouch"] = ["backbone"]
     with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
         assert train(module, data).result.guarantee == "none"
 

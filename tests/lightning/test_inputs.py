@@ -143,13 +143,13 @@ def test_a_leak_and_a_wild_cell_in_a_table_are_warned_of_once(kind):
 
 
 @pytest.mark.parametrize("epochs", [0, 2], ids=["frozen", "trained"])
-def test_three_slides_a_patient_cost_a_backbone_its_guarantee(epochs):
+def test_three_slides_a_patient_are_refused_behind_a_backbone(epochs):
     x, event, time = (part.repeat_interleave(3, dim=0) for part in cohort(s=0))
     x = x + 0.05 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
     module = PICCoxModule(nn.Sequential(nn.Flatten(), network()), False, epochs, n_draws=99)
     loader = DataLoader(list(zip(x.view(-1, 2, 3), event, time, strict=True)), 64)
-    assert codes_warned(module, loader) == ["repeated_rows"]
-    assert module.result.guarantee == "none"
+    with pytest.raises(ValueError, match=r"repeated subjects.*subject="):
+        train(module, loader)
 
 
 def test_strangers_with_one_discrete_input_are_not_taken_for_repeats():
@@ -163,8 +163,7 @@ def test_strangers_with_one_discrete_input_are_not_taken_for_repeats():
 def test_a_learned_unit_that_leaks_sends_the_user_to_the_input():
     x = torch.cat([EVENT[:, None].float(), cohort()[0][:, 1:]], dim=1).view(-1, 2, 3)
     module = PICCoxModule(nn.Flatten(), lam=1.0)
-    assert codes_warned(module, DataLoader(list(zip(x, EVENT, TIME, strict=True)), 64)) == ["leak"]
-    (note,) = (note for note in module.result.notes if note.code == "leak")
-    assert note.fields["columns"] == ["unit_0"]
-    assert "all of the input" in note
-    assert "exclude" not in note
+    loader = DataLoader(list(zip(x, EVENT, TIME, strict=True)), 64)
+    with pytest.raises(ValueError, match=r"'unit_0'.*network's input.*vouch=\['unit_\*'\]"):
+        train(module, loader)
+    assert train(PICCoxModule(nn.Flatten(), lam=1.0, vouch=["unit_*"]), loader).result.n == len(x)

@@ -106,8 +106,8 @@ def test_the_callback_notices_a_split_by_rows_that_parts_subjects():
         return callback.result.guarantee
 
     assert guarantee(ids < 100) == "asymptotic"
-    with pytest.warns(torchpic.PICWarning, match="trained on subjects that selection used"):
-        assert guarantee(np.arange(len(ids)) % 2 == 0) == "none"
+    with pytest.raises(ValueError, match="trained on subjects that selection used"):
+        guarantee(np.arange(len(ids)) % 2 == 0)
 
 
 def test_ids_of_another_length_are_refused():

@@ -18,6 +18,8 @@ _MOST_PATTERNS = 1024
 _FEWEST_GAPS = 5
 # As a share of a column's range: how near its mean an imputed cell lies, in float32 too.
 _AT_MEAN = 1e-6
+# A range below this share of the mean is rounding in a constant column.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Survey:
                 )
             ends.append(torch.stack([low, high]))
             # Imputing leaves a column's mean as it was, so its gaps are the cells at that mean.
-            gaps = (block - mean).abs_() < _AT_MEAN * (high - low)
+            spread = (high - low).where(high - low > _ROUNDING * mean.abs(), 0)
+            gaps = (block - mean).abs_() < _AT_MEAN * spread
             if (holed := (gaps.sum(dim=0) >= _FEWEST_GAPS).nonzero()[:, 0]).numel():
                 masks = gaps[:, holed].T.numpy(force=True)
                 for at, mask in zip(holed.tolist(), masks, strict=True):

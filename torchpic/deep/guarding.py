@@ -1,6 +1,7 @@
 """The checks of the data where a backbone stands before the fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, Note, option, refusal
 from torchpic.options.fit import FitOptions
+from torchpic.results.result import PICResult
 
 
 def check_input_table(subjects: Subjects, options: FitOptions) -> Sequence[Note] | None:
@@ -93,6 +95,24 @@ def refuse_repeats(signs: repeats.Repeats, outcomes: Outcomes, roster: Roster | 
     times = outcomes.time[signs.pairs]
     if not (roster and roster.is_coarse) and np.mean(times[:, 0] == times[:, 1]) > 0.5:
         raise refusal(repeats.refusal(signs))
+
+
+def refuse_seen(why: str, remedy: str, options: FitOptions, **fields: Any) -> None:
+    """Refuse to select on subjects that shaped the backbone, unless the user vouches for that."""
+    if "backbone" not in (options["vouch"] or ()):
+        text = (
+            f"Nothing is selected, since {why}, and then pure noise is usually selected too. "
+            f"{remedy} To select all the same, with no guarantee, set "
+            f"{option('model.vouch', ['backbone'])}."
+        )
+        raise InputError("backbone_saw_outcomes", text, **fields)
+
+
+def unguaranteed(result: PICResult, why: str, **fields: Any) -> PICResult:
+    """Mark a selection that the user asked for on subjects that shaped the backbone."""
+    text = f"There is no false-selection guarantee: {why}, and then pure noise is usually selected."
+    notes = Note("backbone_saw_outcomes", text, **fields), *result.notes
+    return replace(result, notes=notes).without_guarantee(why)
 
 
 def _is_real(features: Features) -> bool:

@@ -16,7 +16,13 @@ from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
 from torchpic.deep.grouping import subject_of, with_subject
-from torchpic.deep.guarding import check_units, refuse_repeats, repeated_inputs
+from torchpic.deep.guarding import (
+    check_units,
+    refuse_repeats,
+    refuse_seen,
+    repeated_inputs,
+    unguaranteed,
+)
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
 from torchpic.deep.predictor import steadied
 from torchpic.deep.runtime import Ranks, evaluating, seeded
@@ -130,6 +136,9 @@ def select_on(
     Args:
         void: Why there is no guarantee, if there is none.
     """
+    if void:
+        remedy = "Hold out subjects that neither training nor validation uses."
+        refuse_seen(void, remedy, options, in_validation=void == CHOSEN)
     features, outcomes = named_features(embedded, names), embedded.outcomes
     unchecked = options | {"check_data": False}
     fitting = Fitting(Problem.pose(features, outcomes, unchecked), unchecked)
@@ -146,14 +155,8 @@ def select_on(
         if signs := repeated_inputs(features, outcomes, options):
             refuse_repeats(signs, outcomes, embedded.roster)
         notes += check_units(features, features.names, outcomes, options)
-    if void:
-        text = (
-            f"There is no false-selection guarantee: {void}, and then pure noise is often "
-            "selected too. Hold out subjects that neither training nor validation uses."
-        )
-        notes.append(Note("backbone_saw_outcomes", text, in_validation=void == CHOSEN))
-        result = result.without_guarantee(void)
     result = replace(result, notes=(*notes, *result.notes))
+    result = unguaranteed(result, void, in_validation=void == CHOSEN) if void else result
     doubts = cautions(result)
     if result.status != Status.CONVERGED:
         doubts.append(Note.of(result.reason))

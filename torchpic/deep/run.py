@@ -13,11 +13,11 @@ from torchpic.deep.columns import Layout, covariate_names
 from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.guarding import check_input_table
+from torchpic.deep.guarding import check_input_table, refuse_seen
 from torchpic.deep.history import remember_training, trained_on
 from torchpic.deep.options import ModuleOptions, TrainingOptions
 from torchpic.deep.runtime import copy_weights, seeded, trainable
-from torchpic.deep.selection import Selection
+from torchpic.deep.selection import SEEN, Selection
 from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
 from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
@@ -217,6 +217,8 @@ class Run:
     def _begin_selection(self) -> Selection:
         if self.selection is None:
             seen = self._backbone_saw_selection()
+            if seen and self._deciding.get("holdout") != 0:
+                refuse_seen(SEEN, "Use a new backbone, or select on other subjects.", self.options)
             head = None if self.training is None else self.training.progress.best_head
             self.selection = Selection(
                 self.extractor, self.subjects, self.rows, self.options, seen, self._doubts, head

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
-from torchpic.deep.guarding import check_embedded
+from torchpic.deep.guarding import check_embedded, unguaranteed
 from torchpic.deep.predictor import steadied
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.guarding import cautions
@@ -21,7 +21,7 @@ from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult, Status
 from torchpic.results.saving import plain
 
-_SEEN = "the backbone was trained on the outcomes of the subjects that selection used"
+SEEN = "the backbone was trained on the outcomes of the subjects that selection used"
 
 
 def start_fitting(x: Any, outcomes: Outcomes, extractor: Extractor, options: FitOptions) -> Fitting:
@@ -100,13 +100,7 @@ class Selection:
             units = len(result.names) - len(extractor.joined) - len(extractor.bypass)
             result = steadied(result, self.features, self.outcomes, units, self._trained_head)
         result = replace(result, notes=(*self._notes, *result.notes))
-        if self._seen:
-            text = (
-                f"There is no false-selection guarantee: {_SEEN}, and then pure noise is usually "
-                "selected too. Use a new backbone with holdout above 0, or select on others."
-            )
-            notes = Note("backbone_saw_outcomes", text), *result.notes
-            result = replace(result, notes=notes).without_guarantee(_SEEN)
+        result = unguaranteed(result, SEEN) if self._seen else result
         doubts = cautions(result)
         if result.status != Status.CONVERGED:
             doubts.append(Note.of(result.reason))

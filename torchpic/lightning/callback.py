@@ -52,7 +52,7 @@ class SelectionOptions(FitOptions, total=False):
 class PICSelection(EitherCallback):
     """Selects among your own module's features, on held-out subjects, when its training ends.
 
-    The result has no guarantee, and a warning says so, if those subjects are found among the
+    It refuses to select if those subjects are found among the
     ones that trained the features or whose validation chose the weights.
     """
 
