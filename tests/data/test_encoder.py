@@ -134,7 +134,8 @@ def test_a_frame_of_numbers_needs_encoding_only_for_its_gaps():
     for plain in (frame, frame.convert_dtypes(), frame[["c"]], frame[:0]):
         assert not Encoder.is_needed(plain)
     holed = frame.assign(c=[0.5, None, 2])
-    assert Encoder.is_needed(holed) and Encoder.is_needed(holed.convert_dtypes())
+    assert Encoder.is_needed(holed)
+    assert Encoder.is_needed(holed.convert_dtypes())
     assert Encoder.is_needed(Encoder.fit(holed).transform(holed).assign(sex=["F", "M", "F"]))
 
 

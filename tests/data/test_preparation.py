@@ -141,7 +141,8 @@ def test_counts_in_a_lone_table_are_logged_but_not_what_stands_beside_them():
     x = Encoder.fit(frame).transform(frame)
     np.testing.assert_allclose(x, np.log2(genes + 1).assign(**beside))
     kept = fitted(frame, None, transform="none").transform(frame)
-    assert not Encoder.is_needed(x) and not Encoder.is_needed(kept)
+    assert not Encoder.is_needed(x)
+    assert not Encoder.is_needed(kept)
     np.testing.assert_array_equal(Encoder.fit(kept).transform(kept), frame)
 
 
