@@ -122,9 +122,9 @@ def test_draws_depend_on_the_seed_and_the_problem_alone(null):
     [
         ("Gaussian, times in whole years", "auto"),
         ("Expression, DLBCL, shuffled", "auto"),
-        ("Log-normal, 30% censored", "auto"),
-        ("2% mutations, 10% censored", "auto"),
-        ("2% mutations, 95% censored", "auto"),
+        ("Log-normal, 30% censored", "permutation"),
+        ("2% mutations, 10% censored", "permutation"),
+        ("2% mutations, 95% censored", "permutation"),
         ("Strata of three that the features track", "auto"),
         ("A batch with longer follow-up and wider features", "auto"),
         ("The batch, across four strata", "auto"),

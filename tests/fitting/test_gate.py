@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchpic
@@ -172,3 +173,17 @@ def test_the_level_holds_where_skewed_features_predict_censoring():
         for null in ("auto", "permutation")
     )
     assert gated <= 0.05 + 2 * (0.05 * 0.95 / 600) ** 0.5 < shuffled
+
+
+def test_the_check_of_censoring_takes_words_and_repeated_rows():
+    random, later = np.random.default_rng(0), np.arange(200) < 60
+    frame = pd.DataFrame(random.standard_normal((200, 20))).add_prefix("x")
+    frame["site"] = np.where(later, "north", "south")
+    death, leaving = random.exponential(size=200), random.exponential(np.where(later, 5, 0.3))
+    event, time, twice = death < leaving, np.minimum(death, leaving), np.arange(200).repeat(2)
+    assert "site" in torchpic.check_censoring(frame, event, time).predictors[0]
+    doubled = frame.iloc[twice].reset_index(drop=True), event[twice], time[twice]
+    found = torchpic.check_censoring(*doubled)
+    assert found == torchpic.check_censoring(*doubled, subject=twice)
+    assert all("site" in name for name in found.predictors[:1])
+    assert found.p_value == 1 / 2001

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchpic.checks.rows import checked_rows
 from torchpic.core import nulls
 from torchpic.core.design import Source
 from torchpic.fitting.calibration import calibrate
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, features_design, single_null_fit
 from torchpic.inputs.features import ArrayLike, Features
-from torchpic.inputs.outcomes import check_cohort
 from torchpic.messages import listed
 from torchpic.options.fit import DEFAULTS, FitOptions, check_options
 
@@ -69,6 +70,7 @@ def check_censoring(
     time: ArrayLike,
     *,
     strata: ArrayLike = None,
+    subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
     alpha: float = DEFAULTS["alpha"],
     n_draws: int = DEFAULTS["n_draws"],
@@ -80,11 +82,15 @@ def check_censoring(
     Censoring takes the place of the event, and the risk-set null sets the bound, so features
     that drive only the event do not trip it. Spreads are tested too, since a batch with wider
     features and longer follow-up harms the permutation null without any shift in the means.
+    Where subjects have several rows, the score null sets the bound.
     """
-    options = check_options(
-        {"alpha": alpha, "n_draws": n_draws, "null": "riskset", "seed": seed, "device": device}
+    options = check_options({"alpha": alpha, "n_draws": n_draws, "seed": seed, "device": device})
+    features, outcomes, options = check_fit(
+        x, feature_names, options, event=event, time=time, strata=strata, subject=subject
     )
-    features, outcomes = check_cohort(x, event, time, feature_names, strata=strata)
+    outcomes = checked_rows(features, outcomes, options)
+    null_name = "score" if outcomes.has_repeats else "riskset"
+    options = {**options, "null": null_name, "check_data": False}
     censored = replace(outcomes, event=~outcomes.event)
     if censored.event.sum() < 2:
         return CensoringCheck(1.0, [])
