@@ -13,7 +13,7 @@ from torchpic.cli import main
 STAGES = ["Stage IA", "Stage IB", "Stage IIA", "Stage IIB", "Stage III"]
 STEPS = """
 where: {age: {at_least: 50}, treated: no}
-levels: {stage: {late: Stage III, early: "Stage I*"}, grade: {3: 3, 1: [1, 2]}}
+levels: {stage: {late: Stage III, early: ["Stage I*", "Stage II*"]}, grade: {3: 3, 1: [1, 2]}}
 reference: {stage: early}
 censor_at: 2
 transform: log_cpm
@@ -110,3 +110,23 @@ def test_a_class_that_a_condition_names_is_never_imported(capsys):
     where = "{age: {class_path: collections.Counter, init_args: {}}}"
     assert main(["fit", "--data.path", "builtin:pbc", "--data.where", where])
     assert "where" in capsys.readouterr().err
+
+
+def test_a_new_stage_is_refused_until_predict_is_told_its_level(run, tmp_path, capsys):
+    folder = run[0]
+    table = pd.read_csv(folder / "new.csv").replace({"Stage III": "Stage IVA"})
+    table.to_csv(tmp_path / "new.csv", index=False)
+    words = [
+        "predict",
+        "--model",
+        f"{folder}/out",
+        "--data.features_path",
+        f"{folder}/new_counts.csv",
+    ]
+    changed = [*words, "--data", f"{tmp_path}/new.csv", "--out", f"{tmp_path}/a.csv"]
+    assert main(changed)
+    assert "List 'Stage IVA' in full" in capsys.readouterr().err
+    levels = '{stage: {late: Stage IVA, early: ["Stage I*", "Stage II*"]}}'
+    assert not main([*changed, "--data.levels", levels])
+    assert not main([*words, "--data", f"{folder}/new.csv", "--out", f"{tmp_path}/b.csv"])
+    pd.testing.assert_frame_equal(*(pd.read_csv(tmp_path / name) for name in ("a.csv", "b.csv")))

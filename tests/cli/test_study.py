@@ -49,7 +49,7 @@ def test_the_commands_matrix_is_that_of_pandas_cell_for_cell(run, studies, monke
     data = {"path": f"{studies}/first", "time": "OS_MONTHS", "event": "OS_STATUS"}
     data |= {"transform": "log", "missing_types": "keep", "censor_at": 60}
     data |= {"where": {"AGE": {"at_least": 40}}, "reference": {"STAGE": "late"}}
-    data["levels"] = {"STAGE": {"early": "STAGE I*", "late": ["STAGE III*", "STAGE IV"]}}
+    data["levels"] = {"STAGE": {"early": ["STAGE I*", "STAGE II*"], "late": "*"}}
     Path("own.yaml").write_text(yaml.safe_dump({"data": data}))
     run("fit --config own.yaml")
 
