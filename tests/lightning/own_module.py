@@ -48,7 +48,7 @@ if __name__ == "__main__":
         for row in (0, 1)
     ]
     callbacks = [
-        PICSelection("encoder", one, name=str(at), n_draws=200, predictor=False)
+        PICSelection("encoder", one, name=str(at), n_draws=200, predictor=False, vouch="backbone")
         for at, one in enumerate([padded, *copies])
     ]
     module = Own(noisy_network())

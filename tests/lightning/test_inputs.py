@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 import torchpic
 from tests.lightning.helpers import assert_same, cohort, network, train, trainer
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
-from torchpic.messages import PICError, PICWarning
+from torchpic.messages import PICError
 from torchpic.metrics import harrell_c
 
 from_arrays = SurvivalDataModule.from_arrays
@@ -119,14 +119,8 @@ def test_a_datasets_items_may_hold_durations_and_a_dict_of_strata():
         train(PICCoxModule(), SurvivalDataModule.from_dataset(items(lambda at: (at % 2, 1)), 2))
 
 
-def codes_warned(module, data):
-    with pytest.warns(PICWarning) as caught:
-        train(module, data)
-    return sorted(one.message.code for one in caught if isinstance(one.message, PICWarning))
-
-
 @pytest.mark.parametrize("kind", ["linear", "frozen", "trained"])
-def test_a_leak_and_a_wild_cell_in_a_table_are_warned_of_once(kind):
+def test_a_leak_and_a_code_in_a_table_are_refused(kind):
     frame = FRAME.assign(f=EVENT.numpy() * 1.0)
     frame.loc["P3", "e"] = -999
     data = from_arrays(frame, EVENT, TIME, val_data=(FRAME, *cohort(seed=1)[1:]))
@@ -136,10 +130,10 @@ def test_a_leak_and_a_wild_cell_in_a_table_are_warned_of_once(kind):
         return PICCoxModule(backbone, kind == "frozen", 3, lam=0.3, **options)
 
     train(make(check_data=False), data)
-    module = make()
-    assert codes_warned(module, data) == ["leak", "wild_cells"]
-    named = {note.code: note.fields.get("columns") for note in module.result.notes}
-    assert (named["leak"], named["wild_cells"]) == (["f"], ["e"])
+    with pytest.raises(ValueError, match="'e' holds -999"):
+        train(make(), data)
+    with pytest.raises(ValueError, match="'f' may give the outcome away"):
+        train(make(vouch=["e"]), data)
 
 
 @pytest.mark.parametrize("epochs", [0, 2], ids=["frozen", "trained"])

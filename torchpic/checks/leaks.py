@@ -255,8 +255,9 @@ class _Cohort:
         if abs(with_event) > max(_WITH_EVENT + max(hastens, 0) / 1.5, np.tanh(by_chance)):
             return "event"
         entry = self._outcomes.entry
+        with_entry = 0 if entry is None else abs(ranks @ _standard_ranks(entry[known])) / len(ranks)
         # What grows with the time so far, such as the number of a visit, was known at entry.
-        if entry is not None and abs(ranks @ _standard_ranks(entry[known])) > abs(ranks @ lateness):
+        if with_entry > abs(with_time):
             with_time = 0.0
         if abs(with_time) > max(_WITH_TIME, np.tanh(by_chance)):
             return "time"
@@ -270,6 +271,10 @@ class _Cohort:
             lopsided = cubes.sum() / np.linalg.norm(cubes)
             if any(abs(with_time) > close and lopsided > skew for close, skew in _CLOSE_TO_TIME):
                 return "time"
+
+        # So was what tells the entry better than the event, as a date of birth may.
+        if with_entry > abs(with_event):
+            return ""
 
         # Where the event itself pulls clearly on censoring, so must a column that follows it.
         due = with_event * (residuals[1] @ event) / np.linalg.norm(residuals[1]).clip(1e-6)
