@@ -131,10 +131,10 @@ def test_every_outcome_asked_for_has_a_row(config, tmp_path):
     table.assign(drug4_days=np.nan).to_csv(path, index=False)
     assert main([*config, str(tmp_path / "out")]) == 0
     found = pd.read_csv(tmp_path / "out" / "screen.csv").groupby("outcome").first()
-    assert found.index[found.status == "skipped"].tolist() == ["drug0", "drug2", "drugO"]
+    assert found.index[found.status == "skipped"].tolist() == ["drug0", "drug2", "drug3", "drugO"]
     assert "'drug0_dead'" in found.reason["drug0"]
     assert "--data.event_values" in found.reason["drug2"]
-    assert "--data.blank_event censored" in found.notes["drug3"]
+    assert "--data.blank_event censored" in found.reason["drug3"]
     assert (found.status["drug1"], found.n["drug4"]) == ("converged", 0)
     assert found.reason["drug4"]
 
@@ -204,10 +204,12 @@ def test_every_option_but_where_and_in_how_much_memory_is_in_the_key(screened, m
 
 
 @pytest.mark.filterwarnings("always::torchpic.PICWarning")
-def test_a_leak_is_warned_of_again_when_its_problem_is_kept(screened):
+def test_a_leak_costs_only_its_problem_and_is_told_again_when_that_is_kept(screened):
     table = designed().assign(j=lambda table: table["os_t"] * 30 + table["j"] / 100)
     for count in (2, 0):
         found, fitted = screened(table)
         assert fitted == count
-        assert "1 problems have a column that may give the outcome away" in screened.warnings
-        assert "'j'" in found.query("outcome == 'os'").notes.iloc[0]
+        assert "1 problems were refused" in screened.warnings
+        assert "'j'" in found.query("outcome == 'os'").reason.iloc[0]
+        assert set(found.query("outcome != 'os'").status) == {"converged"}
+    assert "invalid" not in set(screened(table, "--model.vouch", "[j]")[0].status)

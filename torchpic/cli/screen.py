@@ -30,14 +30,15 @@ from torchpic.options.fit import FitOptions, check_options
 
 # Ranks meet only at the end, and one may have had far less left to do than another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
+_USUAL_OUT = "runs/screen"
 _OF_STUDIES = ("heat_map.png", "notes.txt")
 _DOUBTS = {
     "not_adjusted": "could not be adjusted for a covariate",
-    "leak": "have a column that may give the outcome away",
-    "repeated_rows": "have repeated rows, and so no guarantee",
+    "leak": "have a column that may give the outcome away, but is not in their model",
+    "repeated_rows": "had rows of one subject, which were grouped",
+    "similar_rows": "have a few rows that may repeat others",
     "few_subjects": "have too few subjects, and so no guarantee",
-    "odd_episodes": "have episodes that overlap, or that all repeat the event",
-    "wild_cells": "have a column in which a few cells hold most of the variance",
+    "wild_cells": "have very skewed columns",
     "one_sided_category": "have a category with no events or no survivors",
     "covariates_held_finite": "have covariates that separate the outcomes",
 }
@@ -56,7 +57,7 @@ def _parser() -> Parser:
     )
     add = parser.add_argument
     add("--config", action="config", help="A YAML file of these options.")
-    add("--out", type=str | None, help="The folder for screen.csv; by default runs/screen.")
+    add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
     add("--block_size", type=int, default=64, help="The most problems fitted between two saves.")
     add(
         "--data.path",
@@ -101,12 +102,15 @@ def main(argv: Sequence[str]) -> None:
     block_size = check_count("block_size", config.block_size, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
-    out = RunFolder(config.out, "screen", data)
+    # --print_config spells the default out, so only the flag makes it the user's choice.
+    is_chosen = config.out != _USUAL_OUT or any(word.startswith("--out") for word in argv)
+    out = RunFolder(config.out if is_chosen else None, Path(_USUAL_OUT).name, data)
     names = ["screen.csv", "config.yaml", *(_OF_STUDIES if studies else ())]
     kept = parser.config_to_keep(config, argv, out.path)
     output = Output(out.path, "screen", names, stale=_OF_STUDIES, kept=kept)
     preparation, cache = Preparation.among(data), Cache(out.path / "finished")
-    if is_writer := os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1":
+    is_writer = _is_alone() or os.environ.get("RANK") == "0"
+    if is_writer:
         gene_sets = config.model.gene_sets
         sets = {"model.gene_sets": [gene_sets]} if isinstance(gene_sets, str) else {}
         output.prepare(data_files(data) | sets)
@@ -168,9 +172,13 @@ def _screen_table(screen: Screen, fit: Fit, ranks: Ranks) -> tuple[Rows, list[Sc
     return screen_rows(screen, finished), finished
 
 
+def _is_alone() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) == 1
+
+
 @contextmanager
 def _ranks() -> Iterator[Ranks]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    if _is_alone():
         yield Ranks()
         return
     # Only table rows travel between ranks, so Gloo serves for GPUs too.
@@ -191,7 +199,11 @@ def _report(finished: list[Screened], out: Path, more: Sequence[str]) -> None:
     for code, count in Counter(code for one in finished for code in one.doubts).items():
         what = _DOUBTS.get(code, "need care")
         warn(Note(code, f"{count:,} problems {what}. See the notes column.", count=count))
-    if trouble := Counter(row["status"] for row in firsts if row["status"] != "converged"):
+    trouble = Counter(row["status"] for row in firsts if row["status"] != "converged")
+    if count := trouble.pop("invalid", 0):
+        text = f"{count:,} problems were refused. See the reason column."
+        warn(Note("problems_refused", text, count=count))
+    if trouble:
         counts = ", ".join(f"{count:,} {status}" for status, count in trouble.items())
         text = f"Some problems did not converge ({counts}). See the status and reason columns."
         warn(Note("problems_not_converged", text, statuses=dict(trouble)))

@@ -10,7 +10,8 @@ import numpy as np
 from torchpic import __version__
 from torchpic.files import atomic_path, clear_scratch
 
-_FORMAT = 1
+# Raise this when the same data and options come to give another result.
+_FORMAT = 2
 
 
 def digest(*parts: object) -> str:

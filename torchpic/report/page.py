@@ -11,6 +11,7 @@ from torchpic.fitting import resampling
 from torchpic.inference.external import compare_on
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.refitting import refit_on
+from torchpic.inference.training import regrouped
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import DESIGN
@@ -124,6 +125,7 @@ def write_report(
     training = _subjects("write_report", result, given)
     others = _subjects("held_out", result, held_out or {})
     if training is not None:
+        training = training._replace(outcomes=regrouped(result, training.x, training.outcomes))
         training.outcomes.check_covers(result.design)
     if refit is not None and _term_names(refit.selection) != _term_names(result):
         raise InputError(
