@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import re
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -65,8 +64,9 @@ class RunFolder:
     @contextmanager
     def reserved(self) -> Iterator[None]:
         """Keep other inputs' default runs out of the folder, from now on."""
-        record, is_new = self.path / _SOURCE, not self.path.exists()
-        if _source_in(self.path) is None:
+        record, before = self.path / _SOURCE, {*self.path.glob("*")}
+        existed = self.path.exists()
+        if is_new := _source_in(self.path) is None:
             record.parent.mkdir(parents=True, exist_ok=True)
             with suppress(FileExistsError), record.open("x", encoding="utf-8") as file:
                 file.write(self._source)
@@ -83,8 +83,12 @@ class RunFolder:
             yield
         except BaseException:
             # A run that wrote nothing, as after a slip in a name, has no need of the folder.
-            if is_new and [path for path in self.path.rglob("*") if path.is_file()] == [record]:
-                shutil.rmtree(self.path)
+            if is_new and {*self.path.glob("*")} <= {*before, record.parent}:
+                record.unlink()
+                with suppress(OSError):
+                    record.parent.rmdir()
+                    if not existed:
+                        self.path.rmdir()
             raise
         with atomic_path(record) as scratch:
             scratch.write_text(self._source, encoding="utf-8")
@@ -111,9 +115,3 @@ def _source_in(folder: Path) -> str | None:
         settings = yaml.safe_load((folder / "config.yaml").read_bytes())
         return _source(settings.get("data", {}), folder)
     return None
-
-
-def check_inputs_are_safe(data: Mapping[str, Any], outputs: list[Path]) -> None:
-    """Refuse to write over a file that the ``--data.*`` options name."""
-    for out in outputs:
-        single_file(out, "inspect")._check_inputs(data_files(data), [out])

@@ -155,6 +155,9 @@ def _output(cli: _Fit, argv: Sequence[str], settings: dict[str, Any]) -> Output:
 def _prepare(cli: _Fit, output: Output, settings: dict[str, Any]) -> None:
     """Refuse a run that would lose a file."""
     others = {"model.gene_sets": settings["model"]["gene_sets"], "cross_fit": settings["cross_fit"]}
+    # A backbone may start from the weights of an earlier run.
+    for name, given in (settings["model"]["backbone"] or {}).get("init_args", {}).items():
+        others[f"model.backbone.{name}"] = given
     inputs = {key: [given] for key, given in others.items() if isinstance(given, str)}
     output.prepare(data_files(settings["data"]) | inputs)
     if cli.checkpoint is not None:

@@ -108,15 +108,18 @@ class Output:
             path.parent.mkdir(exist_ok=True)
             with written.open("rb+") as file:
                 os.fsync(file.fileno())
-        digests = {path: [] for path in leaving} | {to: _digests(at) for to, at in coming.items()}
+        if self.kept and self._why_not_ours(self.folder / self.kept) is None:
+            # An earlier release's file has no record yet, and stays the command's.
+            self._record(self.folder / self.kept, _digests(self.folder / self.kept))
         # Both contents are on record during the renames, in case of a kill among them.
-        for path, digest in digests.items():
-            self._record(path, [*_digests(path), *digest])
+        digests = {path: _digests(written) for path, written in coming.items()}
+        for path in {*leaving, *coming}:
+            self._record(path, [*_digests(path), *digests.get(path, ())])
         # All the old files leave before a new one comes, so no moment shows a mix of two runs.
         moves = [(path, old / str(number)) for number, path in enumerate(leaving)]
         move_together([*moves, *((written, path) for path, written in coming.items())])
         for path in leaving:
-            self._record(path, digests[path])
+            self._record(path, digests.get(path, []))
         for emptied in {path.parent for path in leaving} - {self.folder}:
             with suppress(OSError):
                 emptied.rmdir()
@@ -166,8 +169,8 @@ class Output:
     def _check_inputs(self, inputs: Mapping[str, Iterable[PathLike]], lost: list[Path]) -> None:
         for key, paths in inputs.items():
             for given in paths:
-                path = Path(given).expanduser()
-                if path.exists() and any(other.exists() and path.samefile(other) for other in lost):
+                path = Path(os.path.expanduser(given))
+                if os.path.isfile(path) and any(map(path.samefile, filter(Path.exists, lost))):
                     raise InputError(
                         "output_replaces_input",
                         f"--{key} is {str(given)!r}, which the outputs would replace. Change "
@@ -198,8 +201,9 @@ class Output:
         for scratch in self.folder.glob(".part-*"):
             if {path.name for path in scratch.glob("*")} in ({"new"}, {"new", "old"}):
                 shutil.rmtree(scratch, ignore_errors=True)
-        for name in self.names:
-            clear_scratch(self.folder, name)
+        if any(self.folder.glob(".*.part*")):  # A search for each of many names is slow.
+            for name in self.names:
+                clear_scratch(self.folder, name)
 
 
 def _digests(path: Path) -> list[str]:

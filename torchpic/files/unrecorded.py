@@ -7,6 +7,8 @@ from pathlib import Path
 # The file that marks a folder as a command's. Its run wrote the other tables before it, or at once.
 _MARKERS = {"fit": "summary.json", "screen": "screen.csv", "study": "table.csv"}
 _AT_ONCE_SECONDS = 1
+# A user's own Trainer writes the same checkpoint as a fit, but not these.
+_OF_A_FIT = ("logs/version_0", "summary.json")
 # These take a while to draw, so their age says nothing.
 _DRAWN = ("*.html", "*.pdf", "*.svg", "*.png", "notes.txt")
 _MOST_BYTES = 2**24
@@ -56,6 +58,8 @@ def is_from_before_records(
         return False  # Nothing tells their files from a user's.
     if command == "predict" and ".assessment" not in str(path.relative_to(folder)):
         return _starts_with(path, _PREDICTIONS)
+    if command == "checkpoint" and not any((folder / name).exists() for name in _OF_A_FIT):
+        return False
     if command in _MARKERS:
         marker = folder / _MARKERS[command]
         if has_record(marker) or not marker.is_file() or not _looks_like_an_output(marker):
