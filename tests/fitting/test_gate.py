@@ -61,7 +61,8 @@ def test_the_gate_only_removes_selections_and_every_p_value_agrees(fits):
 @pytest.mark.parametrize(
     ("sampler", "stratified"), [("product", False), ("shifts", False), ("product", True)]
 )
-def test_the_p_value_is_that_of_all_shuffles(sampler, stratified):
+def test_the_p_value_is_that_of_all_shuffles(sampler, stratified, monkeypatch):
+    monkeypatch.setattr("torchpic.fitting.gate._FIRST_DRAWS", 0)
     random, time = np.random.default_rng(3), np.arange(1.0, 9)
     event, strata = np.array([1, 1, 1, 0, 1, 1, 0, 1.0]), np.arange(8) % (1 + stratified)
     x = np.exp(random.standard_normal((8, 3)) + time[:, None] * [0.3, 0, 0]) + 3 * strata[:, None]
@@ -148,6 +149,18 @@ def test_pbc_passes_without_draws(pbc_data, drawn):
     assert result.selected_names == ["age", "edema", "bili", "albumin", "copper", "stage"]
     assert (result.gate_p_value, result.guarantee, result.notes) == (1 / 2001, "exact", ())
     assert drawn == ["permutation"]
+
+
+def test_a_first_look_at_few_draws_changes_no_verdict(monkeypatch):
+    data = simulate(100, 20, 6, n_outcomes=12)
+    arguments, options = (data.x, data.event, data.time), QUICK | {"n_draws": 2000, "dip": False}
+    hasty = torchpic.fit_batch(*arguments, **options)
+    monkeypatch.setattr("torchpic.fitting.gate._FIRST_DRAWS", 0)
+    patient = torchpic.fit_batch(*arguments, **options)
+    assert [one.selected for one in hasty] == [one.selected for one in patient]
+    first, full = ([one.p_value for one in found] for found in (hasty, patient))
+    assert first != full
+    assert first == pytest.approx(full, abs=0.0125)
 
 
 def test_an_empty_fit_draws_nothing_more(fits, drawn):

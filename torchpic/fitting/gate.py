@@ -21,6 +21,8 @@ from torchpic.messages import Note
 
 # A fit needs no draws if Bonferroni's bound for one of its best terms is under this share of α.
 _SURE_SHARE, _BEST_TERMS = 1e-3, 3
+# Nor does it need all draws, if this share of them gives a p-value under this share of α.
+_FIRST_DRAWS, _CLEAR_SHARE = 1 / 8, 1 / 4
 # A draw is made of three float32 products, so its ties are less sharp than a score's.
 _TIE_TOLERANCE = 10 * ATOM_TOLERANCE
 
@@ -73,9 +75,15 @@ def pass_gate(
         observed = _to_studentise(null, scores, where)
         observed /= spreads.of_design(null.design, null.positions[where], where, size)
         request = null.request(nulls.STUDENTISED, size)._replace(penalty=null.gate_penalty)
-        draws = null.draw(request, rows, tally_of(where, observed))
-        bars = observed.abs().amax(dim=-1, keepdim=True) * (1 - _TIE_TOLERANCE)
-        reached = (draws >= bars).sum(dim=-1)
+        if (1 + (few := int(_FIRST_DRAWS * n_draws))) * _CLEAR_SHARE * alpha >= 1:
+            draws = null.draw(request._replace(n_draws=few), rows)
+            rough = (1 + _count_reaching(draws, observed)).double() / (1 + few)
+            gate.p_value[where] = gate.p_value[where].minimum(rough)
+            unclear = (rough > _CLEAR_SHARE * alpha).nonzero().squeeze(-1)
+            where, observed = where[unclear], observed[unclear]
+            if not (rows := where.tolist()):
+                continue
+        reached = _count_reaching(null.draw(request, rows, tally_of(where, observed)), observed)
         gate.p_value[where] = (1 + reached).double() / (1 + n_draws)
         is_shut = reached > n_draws - nulls.quantile_rank(alpha, n_draws)
         gate.floor[where] = zero_threshold[where] * is_shut
@@ -91,6 +99,11 @@ def gate_note(p_value: float) -> Note:
         "the features predict censoring. If a batch explains this, stratify on it.",
         p_value=p_value,
     )
+
+
+def _count_reaching(draws: Tensor, observed: Tensor) -> Tensor:
+    bars = observed.abs().amax(dim=-1, keepdim=True) * (1 - _TIE_TOLERANCE)
+    return (draws >= bars).sum(dim=-1)
 
 
 def _to_studentise(null: NullFit, scores: Tensor, rows: Tensor) -> Tensor:
