@@ -193,9 +193,8 @@ def _skewed_batch(random: Random, effect: float, mutations: bool = False) -> Stu
     return {"x": x, **_ended(death, random.exponential(np.where(later[:, 0], 5.0, 0.3)))}
 
 
-def _with(make: Maker, random: Random, effect: float, strata: int = 0, **options: Any) -> Study:
-    study = make(random, effect) | options
-    return study | ({"strata": random.integers(strata, size=N)} if strata else {})
+def _across_strata(make: Maker, random: Random, effect: float) -> Study:
+    return make(random, effect) | {"strata": random.integers(4, size=N)}
 
 
 def _confounded(random: Random, effect: float, mutations: bool = False, strata: int = 0) -> Study:
@@ -361,10 +360,7 @@ CENSORING = {
     "Prolonged follow-up, with Efron ties": Scenario(
         partial(_coarse, _PROLONGING, 10, "efron"), 0.35
     ),
-    "Prolonged follow-up, across four strata": Scenario(
-        partial(_with, _PROLONGING, strata=4), 0.35
-    ),
-    "Prolonged follow-up, with curves": Scenario(partial(_with, _PROLONGING, smooth=True), 0.35),
+    "Prolonged follow-up, across four strata": Scenario(partial(_across_strata, _PROLONGING), 0.35),
     "Prolonged follow-up, with 100 features": Scenario(partial(_PROLONGING, columns=P), 0.4),
     "Correlated log-normal, one shortens follow-up": Scenario(
         partial(_skewed_dropout, slope=-1.2), 0.7

@@ -162,7 +162,7 @@ def test_host_syncs_grow_with_neither_problems_nor_draws(shape, options, monkeyp
         with monkeypatch.context() as patch, counter, CountTransfers(counter):
             patch.setattr(Solver, "step", counted_step)
             # It is given arrays that are on the host already.
-            patch.setattr("torchpic.checks.repeats.find_repeats", lambda *_: [])
+            patch.setattr("torchpic.checks.repeats.find_repeats", lambda *_: None)
             torchpic.fit_batch(*repeated(shape, copies), n_draws=n_draws, **options)
         # Two a round of the subproblem, and those of the step's own decisions.
         assert 1 <= max(in_steps[:13]) <= 20

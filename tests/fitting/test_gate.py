@@ -152,7 +152,7 @@ def test_pbc_passes_without_draws(pbc_data, drawn):
 
 
 def test_a_first_look_at_few_draws_changes_no_verdict(monkeypatch):
-    data = simulate(100, 20, 6, n_outcomes=12)
+    data = simulate(100, 100, 6, n_outcomes=16)
     arguments, options = (data.x, data.event, data.time), QUICK | {"n_draws": 2000, "dip": False}
     hasty = torchpic.fit_batch(*arguments, **options)
     monkeypatch.setattr("torchpic.fitting.gate._FIRST_DRAWS", 0)
