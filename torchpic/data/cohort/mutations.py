@@ -116,7 +116,7 @@ def _blank_never_called(
         log_chance = calls * np.log1p(-len(rows) / (covered + 1).clip(len(rows) + 1))
         absent = np.flatnonzero(~cells[rows].any(axis=0) & (log_chance < _BEYOND_CHANCE))
         cells[np.ix_(rows, absent)] = np.nan
-        if names := [genes[at] for at in absent]:
+        if names := [genes[at] for at in absent.tolist()]:
             message = (
                 f"No sample of the panel {panel!r} has a call in {listed(names, 5)}, as others "
                 "often do, so those count as missing there."

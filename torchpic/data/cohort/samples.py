@@ -97,7 +97,7 @@ def choose(samples: Texts, is_normal: Mask, fits: dict[str, Mask], noun: str, no
     notes.dropped("keep_samples", samples[~is_chosen], noun, f"by {option('data.keep_samples')}")
     why = f"of normal tissue (see {option('data.keep_samples')})"
     notes.dropped("normal_tissue", samples[is_chosen & is_barred], noun, why)
-    return is_chosen & ~is_barred
+    return np.asarray(is_chosen & ~is_barred)
 
 
 def barcode_pattern(barcode: str, code: str) -> str:
