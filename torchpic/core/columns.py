@@ -17,12 +17,13 @@ _SMALLEST_SPREAD = 1e-150
 
 
 class Moments(NamedTuple):
-    """Summaries of columns, ``(groups, p)``; the fingerprints are ``(groups, 2, p)``."""
+    """Summaries of columns, ``(groups, p)``; limits and fingerprints are ``(groups, 2, p)``."""
 
     center: Tensor
     scale: Tensor
     skew: Tensor
     kurtosis: Tensor
+    limits: Tensor
     fingerprints: Tensor
 
 
@@ -43,6 +44,8 @@ class PowerSums:
         self._rows = torch.cat([weights.unsqueeze(1), probes * (weights > 0).unsqueeze(1)], dim=1)
         self._origin = weights.new_empty(groups, 1, width)
         self._sums = weights.new_zeros(groups, 6, width)
+        self._limits = weights.new_full((groups, 2, width), torch.inf)
+        self._limits[:, 1].neg_()
 
     def add_(self, tile: Tensor, spare: Tensor, groups: slice, first_row: int, span: slice) -> None:
         """Add float64 values ``(groups, rows, span)``, and overwrite them and ``spare``."""
@@ -52,6 +55,9 @@ class PowerSums:
             # column's own values is exact near 1e9, and leaves a constant at exactly 0.
             first, middle, last = (tile[:, at, None] for at in (0, tile.shape[1] // 2, -1))
             torch.clamp(middle, first.minimum(last), first.maximum(last), out=origin)
+        low, high = self._limits[groups, :, span].unbind(dim=1)
+        low.clamp_(max=tile.amin(dim=1))
+        high.clamp_(min=tile.amax(dim=1))
         rows = self._rows[groups, :, first_row : first_row + tile.shape[1]]
         weights, linear = rows[:, :1], rows @ tile.sub_(origin)
         second = weights @ torch.mul(tile, tile, out=spare)
@@ -76,7 +82,8 @@ class PowerSums:
         scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
         of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
         unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
-        return Moments(center, scale, skew, kurtosis, (self._sums[:, 1:3] - of_mean) * unit)
+        fingerprints = (self._sums[:, 1:3] - of_mean) * unit
+        return Moments(center, scale, skew, kurtosis, self._limits, fingerprints)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:
@@ -93,6 +100,7 @@ class Columns:
         scale: The standard deviation; 0 if constant, NaN if not finite.
         skew: The mean third power, once standardised; NaN if there is none.
         kurtosis: The mean fourth power, likewise.
+        limits: The least and the greatest value, ``(groups, 2, p)``.
         original: The column that this one repeats, up to sign and units; else its own position.
         sign: -1 where it repeats that column with the opposite sign; else 1.
         usable: Whether the column may be selected.
@@ -102,6 +110,7 @@ class Columns:
     scale: Tensor
     skew: Tensor
     kurtosis: Tensor
+    limits: Tensor
     original: Tensor
     sign: Tensor
     usable: Tensor
@@ -125,7 +134,7 @@ class Columns:
         original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
         usable = varies & (original == position)
         sign = 1 - 2 * (first * first.gather(-1, original) < 0).to(torch.int8)
-        return cls(*moments[:4], original, sign, usable)
+        return cls(*moments[:5], original, sign, usable)
 
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""

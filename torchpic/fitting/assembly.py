@@ -30,6 +30,7 @@ _QUANTILE_STEPS = 120
 class _ColumnFacts(NamedTuple):
     center: Tensor
     scale: Tensor
+    limits: Tensor
     constant: list[str]
     repeats: dict[int, int]
 
@@ -114,6 +115,7 @@ def assemble_results(
                 used_coef_std=torch.from_numpy(value[used]),
                 center=facts[group].center,
                 scale=facts[group].scale,
+                limits=facts[group].limits,
                 repeats=facts[group].repeats,
                 scores=each_scores[row],
                 marginals=Marginals(each_z[row], each_p[row]),
@@ -260,6 +262,7 @@ def _column_facts(host: dict[str, Any], group: int, names: tuple[str, ...]) -> _
     return _ColumnFacts(
         torch.from_numpy(host["center"][group]),
         torch.from_numpy(scale),
+        torch.from_numpy(host["limits"][group]),
         [names[position] for position in np.flatnonzero(scale == 0).tolist()],
         dict(zip(repeated.tolist(), original[repeated].tolist(), strict=True)),
     )

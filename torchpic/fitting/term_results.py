@@ -60,6 +60,7 @@ class _Translator:
             used_coef_std=self._linear_part(terms)[used],
             center=wide.center[:p],
             scale=wide.scale[:p],
+            limits=None if wide.limits is None else wide.limits[:, :p],
             repeats={a: b for a, b in wide.repeats.items() if max(a, b) < p and a not in grouped},
             scores=self._best_scores(wide),
             marginals=Marginals(*(one[:p].where(is_alone, torch.nan) for one in wide.marginals)),

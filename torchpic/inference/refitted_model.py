@@ -44,6 +44,8 @@ def _among_all(
         unpenalized=[position for position in kept if position in result.unpenalized],
         center=center,
         scale=result.scale,
+        limits=result.limits,
+        options=narrow.options | {"vouch": result.options.get("vouch")},
         used_coef_std=coef_std,
         scores=result.scores,
         marginals=result.marginals,

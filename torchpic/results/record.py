@@ -114,6 +114,8 @@ class FitRecord:
     # What the gate drew. Results that were stored without this field met the score null.
     gate_null: str = "score"
     extra_rows: int = 0
+    # Each feature's least and greatest training value, (2, p). Older files lack them.
+    limits: Tensor | None = None
     encoding: dict[str, Any] | None = None
     backbone: dict[str, Any] | None = None
     mixture: Mixture | None = None

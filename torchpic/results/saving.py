@@ -113,6 +113,7 @@ _BASELINE = {
     "bounds": _Key("bounds"),
     "strata": _Key("strata"),
     "in_days": _Key("in_days", absent=False),
+    "ends": _Key("ends", absent=None),
 }
 _BASIS = _keys("kind", "inputs", "transform", "offset", "knots", "split")
 _TERM = _keys("name", "coef", "penalized", "center", "scale") | {
@@ -142,6 +143,7 @@ _SCHEMA = {
     "named": _Key("named"),
     "center": _Key("center"),
     "scale": _Key("scale"),
+    "limits": _Key("limits", absent=None),
     "repeats": _Key("repeats"),
     "selected": _Key("selected"),
     "unpenalized": _Key("unpenalized"),
