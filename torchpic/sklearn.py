@@ -1,5 +1,7 @@
 """PIC-Cox as a scikit-learn estimator and feature selector."""
 
+import copy
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
@@ -116,6 +118,13 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         """The same subject's survival."""
         return self._at_zero(survival=True)
 
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``."""
+        check_is_fitted(self)
+        vouched = copy.copy(self)
+        vouched.result_ = self.result_.vouch_for(columns)
+        return vouched
+
     def predict(self, X: ArrayLike) -> Array:
         """Return log-hazards ``(n,)``: the higher, the sooner the event."""
         values = self._checked(X)
@@ -221,7 +230,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             strata, as_array = None, strata
         # A step at 0 makes each curve right before the first event too.
         times = self.unique_times_ if as_array else np.union1d(0.0, baseline.times.numpy())
-        hazards = self._model.predict_cumulative_hazard(values, times, strata).numpy()
+        # Scorers take no NaN, so a stratum's curve stays flat after its own follow-up.
+        hazards = baseline.cumulative_hazard(self._model.predict(values), times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards
         return curves if as_array else np.array([_step_function(times, one) for one in curves])
 

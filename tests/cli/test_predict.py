@@ -59,11 +59,7 @@ def test_warns_of_what_the_table_does_not_show(capsys):
     west = TABLE[TABLE["site"] == "west"]
     predict(west, "--times", f"{last:g}")
     assert capsys.readouterr().err == ""
-    predict(west, "--times", "365", "9000")
-    assert f"'9000', after the last training event of stratum 'west', at {last:g}" in (
-        capsys.readouterr().err
-    )
-    predict(west.assign(bili=west["bili"] * 1000))
+    predict(west.assign(bili=west["bili"].mask(west.index == west.index[0], 400)))
     assert "standard deviations from the training mean" in capsys.readouterr().err
     with pytest.warns(PICWarning):
         torchpic.fit(PBC.features, PBC.event, PBC.time, max_iter=1).save("cut.pt")
@@ -77,17 +73,17 @@ def test_takes_several_patterns_of_samples():
 
 
 @pytest.mark.parametrize("named", [True, False])
-def test_a_model_saved_in_python_needs_only_its_own_columns_and_imputes_nothing(named, capsys):
+def test_a_model_saved_in_python_needs_only_its_own_columns_and_imputes_gaps(named, capsys):
     x = PBC.features if named else PBC.features.to_numpy()
     result = torchpic.fit(x, PBC.event, PBC.time)
     result.save("python.pt")
     table = pd.DataFrame(np.asarray(x), columns=result.names)[result.selected_names]
     np.testing.assert_allclose(predict(table, model="python.pt")["log_hazard"], result.predict(x))
-    table.mask(table == table.iloc[3, 0]).to_csv("new.csv", index=False)
-    assert main(["predict", "--model", "python.pt", "--data", "new.csv"]) == 1
-    printed = capsys.readouterr()
-    assert result.selected_names[0] in printed.err
-    assert "training mean" not in printed.out
+    gaps = table == table.iloc[3, 0]
+    filled = table.mask(gaps, float(result.center[result.selected[0]]))
+    expected = predict(filled, model="python.pt")["log_hazard"]
+    np.testing.assert_allclose(predict(table.mask(gaps), model="python.pt")["log_hazard"], expected)
+    assert "training mean" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -98,18 +94,19 @@ def test_a_model_saved_in_python_needs_only_its_own_columns_and_imputes_nothing(
         (lambda t: t.assign(edema="severe"), "", "severe"),
         (lambda t: t, "--times soon", "--times is 'soon'"),
         (lambda t: t, "--data.feature_path x.csv", "Did you mean '--data.features_path'?"),
-        (lambda t: t, "--out new.csv", "one of the inputs"),
+        (lambda t: t, "--out new.csv", "the outputs would replace"),
         (lambda t: t, "--model train.csv", "no torchpic model"),
     ],
 )
 def test_an_error_is_one_line_and_spoils_no_earlier_output(change, words, message, capsys):
-    Path("out.csv").write_text("earlier")
+    predict(TABLE)
+    earlier = Path("out.csv").read_text()
     change(TABLE).to_csv("new.csv", index=False)
     command = f"predict --model run --data new.csv --out out.csv {words}"
     assert main(command.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
-    assert Path("out.csv").read_text() == "earlier"
+    assert Path("out.csv").read_text() == earlier
 
 
 def test_strata_and_time_in_several_columns(tmp_path):

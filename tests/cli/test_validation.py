@@ -74,11 +74,9 @@ def test_own_folds_are_no_feature_and_stale_outputs_go():
     summary = fit(OLD.assign(part=np.arange(120) // 40), "--cv.folds part")
     assert summary["features"] == 6
     assert pd.read_csv("out/out_of_fold.csv")["fold"].tolist() == [0] * 40 + [1] * 40 + [2] * 40
-    Path("out/report_figures").mkdir()
-    Path("out/report_figures/volcano.pdf").write_text("earlier")
     summary = fit(OLD, "--cv.folds 0 --model.predictor false")
     assert summary["cross_validation"] is summary["predictor"] is None
-    for name in ("out_of_fold.csv", "comparison.csv", "predictor.csv", "report_figures"):
+    for name in ("out_of_fold.csv", "comparison.csv", "predictor.csv"):
         assert not Path("out", name).exists()
 
 

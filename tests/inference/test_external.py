@@ -99,7 +99,6 @@ def test_what_spoils_a_validation_is_warned_of(result):
         return one.message.code
 
     assert code(X, DRAWN.event, DRAWN.time) == "assessed_on_fitted"
-    assert code(NEW, OUTCOME[0], OUTCOME[1] * 30) == "other_time_unit"
     assert code(NEW[[*result.selected_names, "age"]], *OUTCOME) == "predictor_left_out"
 
 

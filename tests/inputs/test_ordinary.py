@@ -39,7 +39,7 @@ BY = pd.DataFrame({"sex": np.arange(90) % 2, "arm": np.arange(90) // 45})
 def test_durations_are_days(time):
     result = torchpic.fit(X, EVENT, time, n_draws=39)
     assert torch.equal(result.baseline.times, PLAIN.baseline.times)
-    with pytest.warns(torchpic.PICWarning, match="fitted on plain numbers"):
+    with pytest.raises(torchpic.PICError, match="fitted on plain numbers"):
         PLAIN.predict_survival(X, time[:3])
     assert torch.equal(result.predict_survival(X, time[:3]), PLAIN.predict_survival(X, DAYS[:3]))
     assert metrics.kaplan_meier(EVENT, time).median == metrics.kaplan_meier(EVENT, DAYS).median

@@ -59,7 +59,7 @@ def test_columns_are_matched_by_name_and_only_those_in_use_are_needed(result, pb
         result.predict(x.rename(columns={"bili": "Bili"}))
     with pytest.raises(ValueError, match="has 6 columns, but the model was fitted on 17"):
         result.predict(x[result.selected_names].to_numpy())
-    with pytest.raises(ValueError, match="Column 'age' of x holds nan in row 0"):
+    with pytest.raises(ValueError, match="No subject has a value for 'age'"):
         result.predict(x.assign(age=np.nan))
 
 
@@ -98,8 +98,8 @@ def test_strata_are_needed_and_an_unseen_one_is_named(pbc_data):
         fitted.predict_median(x)
 
 
-def test_values_on_another_scale_get_a_warning_and_no_rows_are_fine(result, pbc_data):
+def test_one_absurd_value_gets_a_warning_and_no_rows_are_fine(result, pbc_data):
     x = pbc_data[0]
-    with pytest.warns(torchpic.PICWarning, match="Values of 'age' lie up to"):
-        result.predict(x.assign(age=x["age"] * 365))
+    with pytest.warns(torchpic.PICWarning, match="Values of 'bili' lie up to"):
+        result.predict(x.assign(bili=x["bili"].mask(x.index == 0, 400)))
     assert result.predict_survival(x.to_numpy()[:0], [1, 2]).shape == (0, 2)

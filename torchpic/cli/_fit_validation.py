@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from torchpic.data import ReadOptions
 from torchpic.data.lookup import one_value_each, rows_of
 from torchpic.data.opening import open_main
@@ -14,6 +17,7 @@ from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, listed, option_name, warn
 from torchpic.options.checks import bad_option, check_count, check_number
 from torchpic.report import extras
+from torchpic.results.follow_up import past_follow_up
 
 
 @dataclass(frozen=True)
@@ -83,10 +87,11 @@ def read_with_folds(
     data.setup()
     training = data.train_data
     if horizon is not None:
-        parts = [one for one in (training, data.val_data) if one is not None]
-        end = max(float(one.outcomes.time.max()) for one in parts)
+        followed = training.outcomes
+        strata = np.zeros(len(followed)) if followed.strata is None else followed.strata
+        end = float(pd.Series(followed.time).groupby(strata).max().min())
         if check_number("report.horizon", horizon, 0) > end:
-            raise bad_option("report.horizon", horizon, f", but follow-up ends at {end:g}.")
+            raise past_follow_up("report.horizon", horizon, end)
     if not wanted.is_asked_for:
         return None
     if is_column:

@@ -17,7 +17,7 @@ from torchpic.data.lookup import read_outcomes
 from torchpic.data.notes import Notes
 from torchpic.data.options import as_names
 from torchpic.files import write_csv
-from torchpic.inference.external import compare_on
+from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Endings
 from torchpic.inputs.outcomes import Outcomes
@@ -116,6 +116,8 @@ def outcomes_in(
 
 def not_assessed(error: InputError, *, is_asked_for: bool) -> list[Note]:
     """Warn of why there is no assessment if one was asked for, or else return that as a note."""
+    if is_on_other_scale(error):
+        raise error
     note = note_of(error).after("Not assessed: ")
     if is_asked_for:
         warn(note)

@@ -16,11 +16,12 @@ from torchpic.data import Subjects
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.files import write_csv
-from torchpic.inference.external import compare_on, doubts
+from torchpic.inference.external import compare_on, doubts, is_on_other_scale
 from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Cause
 from torchpic.messages import InputError, Note, PICWarning, note_of, warn
 from torchpic.results.competing import CompetingRisks, by_cause
+from torchpic.results.follow_up import within_follow_up
 from torchpic.results.incidence import cumulative_incidence
 from torchpic.results.paths import Paths
 from torchpic.results.prediction import RiskModel
@@ -59,6 +60,7 @@ def _columns(
     baselines = [one._parts()[1].baseline for one in models.values()]
     paths = Paths.check(log_hz.shape[1]) if paths is None else paths
     found = cumulative_incidence(baselines, log_hz, [*times.values()], strata, paths)
+    found = within_follow_up(found, baselines, [*times.values()], strata, paths)
     for word, then in zip(times, found[:, paths.owner].unbind(dim=-1), strict=True):
         columns |= {f"incidence_{c}_{word}": one for c, one in zip(models, then, strict=True)}
         columns[f"event_free_{word}"] = (1 - then.sum(dim=0)).clamp(min=0)
@@ -103,6 +105,8 @@ def assess(
             try:
                 found[cause] = compare_on(result, followed.x[cause], endings.of(cause, outcomes))
             except InputError as error:
+                if is_on_other_scale(error):
+                    raise
                 notes.append(note_of(error).after(f"Cause {cause!r} was not assessed: "))
     if not found:
         return [*notes]

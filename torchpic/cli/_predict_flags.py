@@ -1,7 +1,9 @@
 """The flags of ``torchpic predict``."""
 
 import argparse
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any, NoReturn
 
@@ -60,6 +62,14 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
             action="store_true",
             help="Give the training mean to columns that the data lack, and report their weight.",
         ),
+        add(
+            "--vouch",
+            nargs="+",
+            default=[],
+            metavar="COLUMN",
+            help="Columns that are right as they are, although they seem to be in other units than "
+            'in training; by name, or by a pattern with *. "time" stands for the outcome\'s times.',
+        ),
         *assessment_flags(parser),
         *slide_flags(parser),
     ]
@@ -85,6 +95,8 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
 def flag_value(flag: str, value: Any) -> Any:
     """Return what the readers take for the words of a ``--data`` flag."""
     if flag == "data.causes" and value[0].startswith("{"):
+        with suppress(ValueError):
+            return json.loads(" ".join(value))
         pairs = (pair.partition(":") for pair in " ".join(value).strip("{}").split(","))
         return {code.strip(): name.strip() for code, _, name in pairs}
     if flag == "data.features_path":
@@ -103,7 +115,10 @@ def _plain_files(text: str) -> Any:
 
 
 def flag_words(words: Sequence[str]) -> list[str]:
-    """Take ``a b`` and, as ``torchpic fit`` does, ``[a,b]``."""
+    """Take ``a b`` and, as ``torchpic fit`` does, ``[a,b]`` or ``["a, b"]``."""
+    if words and words[0].startswith('["'):
+        with suppress(ValueError):
+            return [*map(str, json.loads(" ".join(words)))]
     parts = (part.strip("[] ") for word in words for part in word.split(","))
     return [part for part in parts if part]
 

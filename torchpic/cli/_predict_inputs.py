@@ -117,7 +117,7 @@ def encoder_of(result: PICResult) -> Encoder:
             "This model's backbone was not fitted on a table with named columns. Predict in "
             "Python, with PICCoxModule.from_result(torchpic.load(path)).",
         )
-    # A model that was fitted on arrays imputed nothing, so a gap stays one and is refused.
+    # A gap stays one, for the model to fill with its own training mean.
     return Encoder(names, {}, [math.nan] * len(names))
 
 

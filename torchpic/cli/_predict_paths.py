@@ -10,7 +10,7 @@ from torchpic.data.cohort.times import read_since
 from torchpic.data.io.table import Table
 from torchpic.data.lookup import row_by_row, rows_of
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError, Note, note_of, warn
+from torchpic.messages import InputError, Note
 from torchpic.results.paths import Paths
 
 
@@ -38,8 +38,12 @@ def read_paths(
             return None, []
         paths = Paths.check(len(rows), entry[rows], subject)
     except InputError as error:
-        warn(note_of(error).after("Each row is predicted as if it held from time 0. "))
-        return None, []
+        remedy = f"To predict each row alone from time 0, give a table without {names[0]!r}."
+        if error.code == "rows_overlap":
+            problem = f"Several rows of {error.fields['subject']!r} have the same {names[0]!r}."
+            error.args = (f"{problem} Give each its own.",)
+        error.args = (f"{error} {remedy}",)
+        raise
     text = (
         f"The curves follow each {names[1]!r} through its rows from its first {names[0]!r}, and "
         "hold its last values from then on. They are the same in all its rows."

@@ -1,6 +1,7 @@
 """What ``torchpic predict`` does for a model that was fitted on slides."""
 
 import argparse
+import glob
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.slides import patch_width, read_slides
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.messages import InputError, Note, warn
 from torchpic.options.checks import bad_option
 from torchpic.results.result import PICResult
@@ -88,7 +89,10 @@ def attended_slides(
 
 def _write_attention(backbones: list[AttentionMIL], slides: Slides, folder: Path) -> None:
     unplaced = []
-    with staged(folder) as scratch, evaluating(torch.nn.ModuleList(backbones)):
+    names = [f"{glob.escape(file.name)}.attention.csv" for files in slides.files for file in files]
+    output = Output(folder, "predict --attention", names, option="attention")
+    output.prepare()
+    with output.staged() as scratch, evaluating(torch.nn.ModuleList(backbones)):
         for row, patient in enumerate(slides.ids.tolist()):
             bag = [slides.bag(row)]
             weights = torch.stack([one.attention(bag)[0] for one in backbones]).mean(dim=0)

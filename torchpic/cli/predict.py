@@ -1,6 +1,7 @@
 """``torchpic predict``: score new subjects with a saved model."""
 
 import argparse
+import glob
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,14 +10,15 @@ from typing import Any
 import pandas as pd
 
 from torchpic.cli import _predict_causes, _predict_folds
-from torchpic.cli._assessment import figures_in, write_json
+from torchpic.cli._assessment import write_json
+from torchpic.cli._paths import data_files
 from torchpic.cli._predict_assessment import (
     OUTCOME_OPTIONS,
     assess,
     assessment_paths,
     write_assessment_files,
 )
-from torchpic.cli._predict_flags import flag_times, flag_value, parse_flags
+from torchpic.cli._predict_flags import flag_times, flag_value, flag_words, parse_flags
 from torchpic.cli._predict_inputs import (
     NewInput,
     as_in_training,
@@ -26,15 +28,14 @@ from torchpic.cli._predict_inputs import (
 )
 from torchpic.cli._predict_paths import read_paths
 from torchpic.cli._predict_slides import attended_slides, embed_slides, is_for_slides
-from torchpic.data import Subjects, read_subjects
-from torchpic.data.options import as_paths
+from torchpic.data import Encoder, Subjects, read_subjects
 from torchpic.deep import saving
 from torchpic.deep.ensemble import Ensemble, concordance_text, holds_folds
 from torchpic.deep.fitted import warn_unless_converged
-from torchpic.files import staged, write_csv
+from torchpic.files import Output, write_csv
 from torchpic.inference.external import check_adaptable, doubts
 from torchpic.messages import InputError, Note, listed, warn
-from torchpic.options.checks import check_number
+from torchpic.options.checks import bad_option, check_number
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.paths import Paths
 from torchpic.results.prediction import RiskModel
@@ -54,9 +55,11 @@ def main(argv: Sequence[str]) -> None:
     model, out = Path(arguments.model).expanduser(), Path(arguments.out).expanduser()
     model = model / "model.pt" if model.is_dir() else model
     outcome = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
-    inputs = [model, arguments.data, *as_paths(options.get("features_path"))]
-    inputs += [options.get("samples_path"), options.get("sequenced_path")]
-    _check_out(out, inputs)
+    outcome |= {"losses": options["losses"]} if "losses" in options else {}
+    if out.is_dir():
+        raise bad_option("out", str(out), ", which is a folder. Give a file, such as x.csv.")
+    inputs = data_files(options | {"path": arguments.data})
+    _output(arguments).prepare({"model": [str(model)], **inputs})
     if arguments.horizon is not None:
         check_number("horizon", arguments.horizon, 0)
     times, is_own = flag_times(arguments.times), "keep_samples" in options
@@ -82,16 +85,16 @@ def _predict(
     times: dict[str, float],
 ) -> None:
     out = Path(arguments.out).expanduser()
+    vouch = flag_words(arguments.vouch)
     if holds_folds(state := read_file(model)):
-        folds = Ensemble.from_state(state, None, arguments.trust)
+        folds = Ensemble.from_state(state, None, arguments.trust).vouch_for(vouch)
         _predict_by_folds(folds, arguments, options, outcome, times)
         return
     if holds_causes(state):
-        _predict_by_causes(
-            CompetingRisks.from_state_dict(state), arguments, options, outcome, times
-        )
+        causes = CompetingRisks.from_state_dict(state).vouch_for(vouch)
+        _predict_by_causes(causes, arguments, options, outcome, times)
         return
-    result = PICResult.from_state_dict(state)
+    result = PICResult.from_state_dict(state).vouch_for(vouch)
     reading, has_slides = saving.reading_of(result), is_for_slides(result, arguments, options)
     if arguments.standardize is not None or arguments.fill_absent:
         check_adaptable(result)
@@ -110,7 +113,7 @@ def _predict(
     )
 
     paths = assessment_paths(out)
-    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+    with _output(arguments).staged() as folder:
         write_csv(predictions, folder / out.name)
         if validation is not None:
             missing = getattr(x, "attrs", {}).get("missing_weight")
@@ -119,7 +122,6 @@ def _predict(
     warn_unless_converged(result)
     if result.has_predictor and result.predictor.status != Status.CONVERGED:
         warn(Note("predictor_not_converged", "The predictor did not converge, so may be far off."))
-    _warn_of_late_times(result, subjects, times)
     # To score the training table is no mistake, and its summary says what that is worth.
     for note in doubts(notes if validation is None else validation.notes):
         if note.code != "assessed_on_fitted":
@@ -159,7 +161,7 @@ def _predict_by_causes(
     reading, paths = saving.reading_of(first), assessment_paths(out)
     along, how = read_paths(subjects, table, reading, outcome) if times else (None, [])
     predictions = _predict_causes.predictions(model, x, subjects, times, along)
-    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+    with _output(arguments).staged() as folder:
         write_csv(predictions, folder / out.name)
         own = assessment_paths(folder / out.name)
         both = reading.get("outcome", {}), outcome
@@ -168,8 +170,6 @@ def _predict_by_causes(
         warn_unless_converged(result)
     for note in doubts([*dict.fromkeys(note for one in read.values() for note in one.notes)]):
         warn(note)
-    last = max(model.results.values(), key=lambda one: float(one._fitted_baseline().times.max()))
-    _warn_of_late_times(last, subjects, times)
     print(*notes, *how, f"Wrote {len(subjects):,} predictions to {out}", *told, sep="\n")
     if paths["html"].exists():
         print(f"\nWrote {paths['html']}, and its .csv and .json")
@@ -183,7 +183,7 @@ def _predict_by_folds(
     times: dict[str, float],
 ) -> None:
     first, out = folds.results[0], Path(arguments.out).expanduser()
-    for flag in ("standardize", "fill_absent", "horizon", "figures"):
+    for flag in ("standardize", "horizon", "figures"):
         if getattr(arguments, flag) not in (None, False):
             text = f"--{flag} does not work with a cross-fitted model. Leave it out."
             raise InputError("options_conflict", text, options=[flag, "model"])
@@ -198,57 +198,52 @@ def _predict_by_folds(
         # A column that the whole cohort's filters drop may pass those of a fold.
         own = [one.layout.encoder or encoder for one in folds._fitted] * encoder._prepares
         known = as_in_training(first, arguments.data, options)
-        subjects = read_subjects(table, encoder._widened(own), **known)
-        x = subjects.features if folds._encoder else encoder.transform(subjects.features)
+        wide = encoder._widened(own)
+        subjects = read_subjects(table, wide, skip_absent=arguments.fill_absent, **known)
+        x = (
+            _with_absent_columns(subjects.features, wide)
+            if arguments.fill_absent
+            else subjects.features
+        )
+        x = x if folds._encoder else encoder.transform(x)
     along, how = read_paths(subjects, table, saving.reading_of(first), outcome)
     predictions = _predict_folds.predictions(folds, x, subjects, times, along)
     usual, paths = saving.reading_of(first).get("outcome", {}), assessment_paths(out)
     risk = predictions.iloc[:, 1]
     numbers, notes = _predict_folds.assessment(folds, risk, subjects, table, usual, outcome)
-    with staged(out.parent, stale=[*paths.values(), *figures_in(paths["figures"])]) as folder:
+    with _output(arguments).staged() as folder:
         write_csv(predictions, folder / out.name)
         if numbers is not None:
             write_json(numbers, folder / paths["json"].name)
-    last = max(folds.results, key=lambda one: float(one.predictor.baseline.times.max()))
-    _warn_of_late_times(last, subjects, times)
     print(*subjects.notes, *how, *notes, f"Wrote {len(subjects):,} predictions to {out}", sep="\n")
     if numbers is not None:
         print(f"\n{concordance_text(numbers)}\n\nWrote {paths['json']}")
 
 
-def _check_out(out: Path, inputs: list[Any]) -> None:
-    if out.is_dir():
-        raise InputError(
-            "bad_option",
-            f"--out is {str(out)!r}, which is a folder. Give a file, such as x.csv.",
-            option="out",
-            value=str(out),
-        )
-    given = {Path(path).expanduser().resolve() for path in inputs if path}
-    for path in (out, *assessment_paths(out).values()):
-        if path.resolve() in given:
-            raise InputError(
-                "output_replaces_input",
-                f"--out would write {str(path)!r}, which is one of the inputs. Give another file.",
-                path=str(path),
-            )
+def _output(arguments: argparse.Namespace) -> Output:
+    """Return the predictions' file, with those of an assessment."""
+    out = Path(arguments.out).expanduser()
+    beside = {kind: glob.escape(path.name) for kind, path in assessment_paths(out).items()}
+    figures = beside.pop("figures")
+    names = [glob.escape(out.name), *beside.values()]
+    if arguments.figures:
+        # Only now, since predicting needs no matplotlib.
+        from torchpic.report.page import figure_files
+
+        names += figure_files(figures)
+    return Output(out.parent, "predict", names, stale=[*names, f"{figures}/*"])
 
 
-def _warn_of_late_times(result: PICResult, subjects: Subjects, times: dict[str, float]) -> None:
-    assert result.baseline is not None
-    ends = {}
-    for stratum in [None] if subjects.strata is None else dict.fromkeys(subjects.strata.tolist()):
-        steps, _ = result.baseline.curve(stratum)
-        ends[stratum] = float(steps[-1]) if len(steps) else 0.0
-    stratum = min(ends, key=ends.__getitem__)
-    if late := [word for word, time in times.items() if time > ends[stratum]]:
-        where = "" if stratum is None else f" of stratum {stratum!r}"
+def _with_absent_columns(features: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:
+    """Add, as gaps for each fold to impute, the columns that a table lacks."""
+    sources = list(dict.fromkeys(encoder.origins))
+    features = features.reindex(columns=features.columns.union(sources, sort=False))
+    if empty := [name for name in sources if features[name].isna().all()]:
         text = (
-            f"--times holds {listed(late)}, after the last training event{where}, at "
-            f"{ends[stratum]:g}. Survival is held flat from there on, so it is likely too high. "
-            "Are the times in the training data's unit?"
+            f"The training mean stands in for {listed(empty)}, which this cohort does not measure."
         )
-        warn(Note("times_after_last_event", text, times=late, last=ends[stratum]))
+        warn(Note("missing_weight", text, columns=empty, shares={}))
+    return features
 
 
 def _predictions(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchpic.checks.units import FEWEST_ROWS
 from torchpic.data import opening
 from torchpic.data.cells import Positions, Texts
 from torchpic.data.clinical import Chosen
@@ -34,7 +35,7 @@ from torchpic.data.options import (
     is_one_table,
 )
 from torchpic.files import PathLike
-from torchpic.messages import InputError, counted, listed, option
+from torchpic.messages import InputError, counted, in_command, listed, option
 
 
 def read_subjects(
@@ -59,7 +60,8 @@ def read_subjects(
         columns: The encoded columns that the model uses; all by default.
         strata: The column or columns of strata, for a stratified model.
         usual_id: The training data's column of ids, used if this file has it too.
-        skip_absent: Leave out the columns that the data lack, instead of refusing them.
+        skip_absent: Leave out the columns that the data lack, and impute empty ones, instead
+            of refusing them.
         every_type: Drop the subjects who lack a data type even if none of ``columns`` has it.
         **options: The fields of ``FileOptions``.
     """
@@ -129,7 +131,7 @@ def read_subjects(
             f"{counted(extra, 'row')} repeat an id; each is kept (see {option('data.repeated')})."
         )
         notes.add("repeated_ids", message, rows=extra)
-    _note_gaps(frame, ids[rows], notes)
+    _note_gaps(frame, ids[rows], notes, skip_absent)
     notes.attach_doubts(frame)
     return Subjects(
         features=frame,
@@ -181,12 +183,16 @@ def _turned(
     needed = encoder.needed(wanted, index.names)
     needed = (index.present(needed) or needed) if skip_absent else needed
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
-    if len(kinds := data_types_in(encoder.types)) > 1:
+    kinds = data_types_in({name: encoder.types[name] for name in needed if name in encoder.types})
+    if len(kinds) > 1:
         message = (
-            f"The model has the data types {listed(kinds)}, and {table.source} does not say which "
-            "it holds, so genes were found by their names alone."
+            f"The model uses the data types {listed(kinds)}, and {table.source} is a single "
+            "matrix. Give a table of the subjects, and a file for each type in "
+            f"{option('data.features_path')}."
         )
-        notes.warn("type_unknown", message, types=kinds)
+        raise InputError("type_unknown", message, types=kinds)
+    if kinds and len(data_types_in(encoder.types)) > 1:
+        notes.add("type_assumed", f"{table.source} is taken to hold {kinds[0]!r}.", type=kinds[0])
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 
 
@@ -231,7 +237,7 @@ def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) 
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
 
 
-def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
+def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes, skip_absent: bool) -> None:
     gaps = frame.isna().to_numpy()
     if not gaps.any():
         return
@@ -241,9 +247,14 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes) -> None:
         f"{listed(holed)}."
     )
     notes.add("imputed", message, count=int(gaps.sum()), columns=holed)
-    if empty := list(frame.columns[np.flatnonzero(gaps.all(axis=0))]):
-        message = f"No subject has a value for {listed(empty)}, which the model uses."
-        notes.warn("empty_columns", message, columns=empty)
+    empty = list(frame.columns[np.flatnonzero(gaps.all(axis=0))])
+    if empty and len(frame) >= FEWEST_ROWS and not skip_absent:
+        switch = option("fill_absent") if in_command() else option("skip_absent", True)
+        message = (
+            f"No subject has a value for {listed(empty)}, which the model uses. Fill them in, or "
+            f"have the training means stand in, with {switch}."
+        )
+        raise InputError("empty_columns", message, columns=empty)
     if blank := list(ids[gaps.all(axis=1)]):
         message = (
             f"Every feature that the model uses is missing for {listed(blank, 5)}, so the "

@@ -46,16 +46,25 @@ class Assessor:
             return {"c_index": math.nan}
         # The backbone no longer changes, so once is enough.
         if self._embedded is None:
+            check_assessed(fitted, subjects)
             self._embedded = fitted.extractor.features(subjects, subjects.everyone, self.seed)
             if _seem_fitted(fitted, self._embedded[1]):
                 warn_of_overlap("The data for assessment")
         features, outcomes = self._embedded
-        log_hz = fitted.selection.predict(features).cpu()
+        # Until the fit ends, it may yet drop a column that is in other units.
+        selection = fitted.selection if final else fitted.selection.vouch_for("*")
+        log_hz = selection.predict(features).cpu()
         metrics = {"c_index": concordance(log_hz.numpy(), outcomes)}
         if final:
             brier = assess_scores(fitted.selection, log_hz, outcomes).integrated_brier_score
             metrics |= {} if brier is None else {"brier": brier}
         return metrics
+
+
+def check_assessed(fitted: Fitted, subjects: Subjects) -> None:
+    """Refuse an aligned table that is in other units than the one that a backbone was given."""
+    if subjects.table is not None:
+        fitted.check_units(subjects.table.x)
 
 
 def _seem_fitted(fitted: Fitted, outcomes: Outcomes) -> bool:

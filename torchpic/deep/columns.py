@@ -1,7 +1,7 @@
 """Matching a table's columns to those of training, and finding the covariates among them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -59,6 +59,8 @@ class Layout:
     names: Sequence[str] | None = None
     encoder: Encoder | None = None
     parts: Parts = None
+    # That table's scale, as ``measure_input`` gives it, if a backbone took it.
+    measured: dict[str, Any] | None = field(default=None, compare=False)
 
     @property
     def slide_width(self) -> int | None:

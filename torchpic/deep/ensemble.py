@@ -1,5 +1,6 @@
 """The folds' models as one predictor, with what their assessment showed, and its saved form."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -21,9 +22,12 @@ from torchpic.deep.out_of_fold import Findings
 from torchpic.files import PathLike
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
+from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, Note, counted
 from torchpic.options.checks import check_count
 from torchpic.results import saving as files
+from torchpic.results.baseline import Baseline
+from torchpic.results.follow_up import within_follow_up
 from torchpic.results.paths import Paths
 from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
@@ -55,6 +59,13 @@ class Ensemble(Summarised):
         self.c_index, self.c_index_interval = findings.c_index, findings.c_index_interval
         self.p_value, self.fold_p_values = findings.p_value, findings.fold_p_values
         self.held_out = findings.held_out
+
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``, for every fold."""
+        vouched = copy.copy(self)
+        vouched.results = [result.vouch_for(columns) for result in self.results]
+        vouched._fitted = [fitted.vouch_for(columns) for fitted in self._fitted]
+        return vouched
 
     def predict(self, x: Any) -> Tensor:
         """Return the mean of the folds' predictors: log-hazards ``(n,)`` for new subjects.
@@ -247,14 +258,20 @@ class Embedded:
         return torch.stack([model.predict(x).cpu() for model, x in self._pairs]).mean(dim=0)
 
     def survival(self, times: ArrayLike, strata: ArrayLike, **path: ArrayLike) -> Tensor:
-        """Return the mean chance of surviving past each time."""
-        each = (model.predict_survival(x, times, strata, **path).cpu() for model, x in self._pairs)
-        return sum(each, torch.zeros(())) / len(self._pairs)
+        """Return the mean chance of surviving past each time that any fold followed up to."""
+        check_aligned(x=self._pairs[0][1], strata=strata, **path)
+        scored = self._scored()
+        paths = Paths.check(len(scored[0][1]), **path)
+        mean = _mean_survival(scored, times, strata, paths)
+        return within_follow_up(mean, [baseline for baseline, _ in scored], times, strata, paths)
+
+    def _scored(self) -> list[tuple[Baseline, Tensor]]:
+        return [(model.baseline, model.predict(x).cpu()) for model, x in self._pairs]
 
     def median(self, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
         """Return the time at which each row's mean curve first reaches a half, or infinity."""
         steps = torch.cat([model.baseline.times.double() for model, _ in self._pairs]).unique()
-        scored = [(model.baseline, model.predict(x).cpu()) for model, x in self._pairs]
+        scored = self._scored()
         medians, labels = (
             torch.empty_like(scored[0][1]),
             None if strata is None else np.asarray(strata),
@@ -263,11 +280,15 @@ class Embedded:
         for rows, owner in paths.blocks(max(1, (1 << 22) // len(steps))):
             own = None if labels is None else labels[rows.numpy()]
             along = Paths(owner, paths.start[rows], paths.stop[rows])
-            curves = (
-                one.cumulative_hazard(risk[rows], steps, own, along).neg_().exp_()
-                for one, risk in scored
-            )
-            is_above = sum(curves, torch.zeros(())) / len(scored) > 0.5
+            some = [(baseline, risk[rows]) for baseline, risk in scored]
+            is_above = _mean_survival(some, steps, own, along) > 0.5
             reached = is_above.sum(dim=1)[owner]
             medians[rows] = torch.cat([steps, steps.new_tensor([torch.inf])])[reached]
         return medians
+
+
+def _mean_survival(
+    scored: Sequence[tuple[Baseline, Tensor]], times: ArrayLike, strata: ArrayLike, paths: Paths
+) -> Tensor:
+    hazards = (baseline.cumulative_hazard(risk, times, strata, paths) for baseline, risk in scored)
+    return sum((hazard.neg_().exp_() for hazard in hazards), torch.zeros(())) / len(scored)

@@ -1,7 +1,8 @@
 """A selection, with all that turns a subject's input into the features that it weighs."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchpic.deep.batches import count_subjects, indexable, labelled, take
 from torchpic.deep.columns import Layout
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.runtime import evaluating
+from torchpic.deep.units import check_input
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, Note, warn
 from torchpic.results.result import PICResult, Status
@@ -47,12 +49,22 @@ class Fitted:
             return None
         return [self.selection.names[position] for position in self.selection.used]
 
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``."""
+        return replace(self, selection=self.selection.vouch_for(columns), result=None)
+
+    def check_units(self, x: Any) -> None:
+        """Refuse a backbone's matched table that is in other units than in training."""
+        layout, vouch = self.layout, self.selection.options.get("vouch")
+        check_input(x, layout.names, layout.measured, vouch)
+
     def embed(self, x: Any, batch_size: int = 256) -> Any:
         """Return the features that ``result`` takes; with no backbone that is the input itself."""
         if self.extractor.backbone is None:
             return x
         check_aligned(x=labelled(x))
-        x = indexable(self.layout.match(x))
+        self.check_units(x := self.layout.match(x))
+        x = indexable(x)
         subjects = count_subjects(x)
         if subjects == 0:
             raise InputError("no_subjects", "x holds no subjects.")

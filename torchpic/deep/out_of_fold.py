@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpic.checks.policy import doubts
+from torchpic.deep.assessment import check_assessed
 from torchpic.deep.batches import Rows
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import Subjects
@@ -116,6 +117,7 @@ def assess_mean(models: Sequence[Fitted], others: Subjects, seed: int) -> dict[s
     risks = []
     for fitted in models:
         own = replace(others, dataset=fitted.layout.align(others.dataset, None))
+        check_assessed(fitted, own)
         x, outcomes = fitted.extractor.features(own, own.everyone, seed)
         risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
     return concordance_summary(np.mean(risks, axis=0), outcomes)

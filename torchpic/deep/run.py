@@ -22,6 +22,7 @@ from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import Subjects
 from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
 from torchpic.deep.training import Training, TrainingProgress
+from torchpic.deep.units import measure_input
 from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
@@ -73,6 +74,8 @@ class Run:
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
         layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)
+        if table is not None and backbone is not None:
+            layout = replace(layout, measured=measure_input(table.x))
         self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
         self.rows = subjects.everyone
         self.training: Training | None = None

@@ -145,6 +145,7 @@ def _write_inputs(fitted: Fitted) -> State:
         "bypass": list(fitted.extractor.bypass),
         "columns": None if names is None else list(names),
         "parts": fitted.layout.parts,
+        "measured": fitted.layout.measured,
         "rows": fitted.rows,
         "cohort": fitted.cohort,
         "dtype": str(fitted.extractor.dtype),
@@ -154,7 +155,8 @@ def _write_inputs(fitted: Fitted) -> State:
 def _read_inputs(
     saved: State, version: int, selection: PICResult, backbone: nn.Module | None
 ) -> Fitted:
-    layout = replace(_layout(saved["columns"], saved["encoding"]), parts=saved.get("parts"))
+    layout = _layout(saved["columns"], saved["encoding"])
+    layout = replace(layout, parts=saved.get("parts"), measured=saved.get("measured"))
     extractor = Extractor(backbone, saved["bypass"], layout)
     cohort = AS_GIVEN + saved["cohort"] if version == 1 and saved["cohort"] else saved["cohort"]
     return Fitted(selection, extractor, saved["rows"], cohort)

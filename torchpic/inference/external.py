@@ -11,10 +11,10 @@ import numpy as np
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.io.names import NameIndex
+from torchpic.inference.training import regrouped
 from torchpic.inference.validation import Validation, models_of, validate_on
 from torchpic.inputs.features import ArrayLike, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -28,6 +28,7 @@ from torchpic.messages import (
     warn,
 )
 from torchpic.metrics.checks import check_follow_up
+from torchpic.metrics.follow_up import SEEN, seem_fitted
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
 from torchpic.results.predictor import Submodel
@@ -38,15 +39,8 @@ if TYPE_CHECKING:
 
 # With fewer, a cohort's own means and spreads are mostly noise.
 _LEAST_TO_STANDARDIZE = 10
-# Weeks for days is the smallest common mix-up.
-_OTHER_UNIT = 6
 # Log-hazards this close are one subject's, computed twice.
 _SAME_RISK = 2e-5
-_SEEN = Note(
-    "assessed_on_fitted",
-    "These subjects share their event times with the training data, so they seem to include "
-    "those that were fitted. This is no validation: its figures are optimistic.",
-)
 
 
 class _Trained(NamedTuple):
@@ -136,9 +130,14 @@ def adapt(
     return frame
 
 
+def is_on_other_scale(error: InputError) -> bool:
+    """Whether a refusal is of the cohort as a whole, and not just of its assessment."""
+    return error.code in ("other_units", "other_time_unit", "missing_code")
+
+
 def doubts(notes: Sequence[str]) -> list[Note]:
     """Return the notes on another cohort that call for care."""
-    codes = "missing_weight", "predictor_left_out", "assessed_on_fitted", "other_time_unit"
+    codes = "missing_weight", "predictor_left_out", "assessed_on_fitted"
     return [note for note in map(Note.of, notes) if note.code in codes]
 
 
@@ -146,11 +145,12 @@ def compare_on(
     result: PICResult, x: ArrayLike, outcomes: Outcomes, notes: Sequence[str] = ()
 ) -> Validation:
     """``validate`` for checked outcomes. It notes what that warns of."""
-    notes = [*notes, *_against_training(result, outcomes)]
+    outcomes = regrouped(result, x, outcomes)
+    notes = [*notes, *outcomes.notes, *[SEEN] * seem_fitted(result, outcomes)]
     try:
         found = validate_on(result, x, outcomes)
     except InputError as error:
-        if not result.has_predictor:
+        if not result.has_predictor or error.code == "other_time_unit":
             raise
         # If the fault is not the predictor's, this raises it again.
         found = validate_on(result := replace(result, mixture=None), x, outcomes)
@@ -161,8 +161,8 @@ def compare_on(
         text = "The model was saved without its covariates' own fit, so there is no gain over it."
         notes.append(Note("no_covariates_alone", text))
         found = _without_covariates(found)
-    if _SEEN not in notes and _repeats_training_risks(result, found, outcomes):
-        notes.append(_SEEN)
+    if SEEN not in notes and _repeats_training_risks(result, found, outcomes):
+        notes.append(SEEN)
     return replace(found, notes=(*notes, *found.notes))
 
 
@@ -205,38 +205,8 @@ def _without_covariates(found: Validation) -> Validation:
     return replace(found, gain=unknown, gain_interval=intervals, **changes)
 
 
-def _against_training(result: PICResult, outcomes: Outcomes) -> list[Note]:
-    """Compare the event times with those of training, which the baseline holds."""
-    baseline = result._fitted_baseline()
-    old = np.unique(np.concatenate([baseline.curve(one)[0] for one in baseline.strata or [None]]))
-    times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
-    if not len(times) or not len(old):
-        return []
-    new = np.unique(times)
-    shared, fewer = len(np.intersect1d(old, new)), min(len(old), len(new))
-    is_same = len(times) == result.events and shared == len(old) == len(new)
-    # Coarse times, such as whole months, agree between any two cohorts.
-    is_fine = len(old) > 0.7 * result.events and len(new) > 0.7 * len(times) and fewer >= 10
-    if is_same or (is_fine and shared > 0.9 * fewer) or _trained_the_backbone(result, outcomes):
-        return [_SEEN]
-    before, now = float(np.median(old)), float(np.median(new))
-    if max(before, now) > _OTHER_UNIT * min(before, now):
-        text = (
-            f"Event times are typically {now:.3g} here and were {before:.3g} in training. If the "
-            "unit differs, the Brier score and the calibration plot are wrong; the C-index holds."
-        )
-        return [Note("other_time_unit", text, training=before, here=now)]
-    return []
-
-
-def _trained_the_backbone(result: PICResult, outcomes: Outcomes) -> bool:
-    """The baseline knows only the held-out share, but a backbone remembers the others."""
-    records = result.backbone["trained_on"] if result.backbone else ()
-    return any(seem_among(outcomes, Roster.from_tensor(one).outcomes) for one in records)
-
-
 def _encoder_of(result: PICResult) -> Encoder:
-    """Return a fit's encoder. One of arrays imputed nothing, so a gap stays one and is refused."""
+    """Return a fit's encoder. That of arrays leaves each gap for the model to fill."""
     if result.encoding is not None:
         return Encoder.from_state_dict(result.encoding)
     return Encoder(result.names, {}, [math.nan] * len(result.names))

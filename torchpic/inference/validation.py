@@ -16,13 +16,15 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, counted, note_of
 from torchpic.metrics import pairs
-from torchpic.metrics.assessment import default_grid, unweighable
+from torchpic.metrics.assessment import unweighable
 from torchpic.metrics.checks import check_grid
 from torchpic.metrics.curves import curve_of, normal_quantile
+from torchpic.metrics.follow_up import check_same_unit, default_grid, shared_end, whom
 from torchpic.metrics.scores import average_over, brier_score_of
 from torchpic.options.checks import check_choice, check_count
 from torchpic.options.fit import check_options
 from torchpic.results.baseline import Baseline
+from torchpic.results.follow_up import past_follow_up
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult, Status
 from torchpic.results.text import Summarised, text_table, wrapped
@@ -44,15 +46,19 @@ class Fold(NamedTuple):
 
     @classmethod
     def scored(cls, rows: Array, result: PICResult, x: ArrayLike, repeat: int = 0) -> "Fold":
-        """Predict for ``x``, which holds just these rows."""
-        found = {"covariates": torch.zeros(len(rows), dtype=torch.float64, device="cpu")}
-        found |= {name: model.predict(x).cpu() for name, model in models_of(result).items()}
-        return cls(rows, result, found, repeat)
+        """Predict for ``x``, which holds just these rows of the cohort that was fitted."""
+        # However odd a fold's values are, they are in the cohort's units.
+        return cls(rows, result, _log_hazards(result.vouch_for("*"), x, len(rows)), repeat)
 
     def baseline(self, model: str) -> Baseline | None:
         """Return a model's baseline, unless that is of no covariates and was not kept."""
         found = models_of(self.result).get(model)
         return None if found is None else found.baseline
+
+
+def _log_hazards(result: PICResult, x: ArrayLike, rows: int) -> dict[str, Tensor]:
+    found = {"covariates": torch.zeros(rows, dtype=torch.float64, device="cpu")}
+    return found | {name: model.predict(x).cpu() for name, model in models_of(result).items()}
 
 
 def models_of(result: PICResult) -> dict[str, PICResult | Submodel]:
@@ -80,7 +86,7 @@ class Validation(Summarised):
         gain_interval: Its 95% interval.
         integrated_brier_score: The Brier score averaged over ``times``. Lower is better.
         calibration_slope: The Cox coefficient of the log-hazard. Below 1, risks are too extreme.
-        times: From the 10th percentile of the event times to the 90th.
+        times: From the 10th percentile of the event times to the 90th, within ``follow_up``.
         empty_folds: How many folds selected nothing.
         results: Each fold's fit, repeat by repeat.
         notes: What was left out, and why.
@@ -105,6 +111,11 @@ class Validation(Summarised):
     def n_rows(self) -> int:
         """The number of rows, of which a subject may have several."""
         return len(self._outcomes)
+
+    @property
+    def follow_up(self) -> float:
+        """Up to when every fold's model, in each of these subjects' strata, has a curve."""
+        return _follow_up(self._folds, self._outcomes)
 
     @property
     def folds(self) -> Tensor:
@@ -135,7 +146,9 @@ class Validation(Summarised):
 
     def predict_survival(self, times: ArrayLike, model: str | None = None) -> Tensor:
         """Return out-of-fold chances of surviving, in the shape of ``folds`` by ``len(times)``."""
-        chances = _survival(self._folds, self._named(model), self._outcomes, check_grid(times))
+        if (grid := check_grid(times)).max() > self.follow_up:
+            raise past_follow_up("times", grid.max(), self.follow_up)
+        chances = _survival(self._folds, self._named(model), self._outcomes, grid)
         return _one_or_all(torch.from_numpy(chances))
 
     def to_frame(self) -> "pd.DataFrame":
@@ -152,9 +165,7 @@ class Validation(Summarised):
         """Describe the comparison in plain text."""
         repeats, count = self._folds[-1].repeat + 1, len(self._folds)
         how = f"Cross-validated ({count // repeats} folds{f', {repeats} times' * (repeats > 1)})"
-        if count == 1:
-            is_seen = any(Note.of(note).code == "assessed_on_fitted" for note in self.notes)
-            how = "Not held out" if is_seen else "Held out"
+        how = whom(self.notes) if count == 1 else how
         heading = f"{how}: {self.n:,} subjects, {self.events:,} events"
         notes = (wrapped(f"Note: {note}") for note in self.notes)
         return "\n".join([heading, text_table(*worded_table(self)), *notes])
@@ -248,7 +259,9 @@ def validate(
 def validate_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validation:
     """Compare one fit's models on other subjects."""
     outcomes.check_covers([name for name in result.design if name == "strata"])
-    return validate([Fold.scored(np.arange(len(outcomes)), result, x)], outcomes)
+    log_hazards = _log_hazards(result, x, len(outcomes))
+    check_same_unit(result, log_hazards["selection"].numpy(), outcomes)
+    return validate([Fold(np.arange(len(outcomes)), result, log_hazards)], outcomes)
 
 
 def _one_or_all(by_repeat: Tensor) -> Tensor:
@@ -276,6 +289,14 @@ def _by_fold(outcomes: Outcomes, labels: Array) -> Outcomes:
     return replace(outcomes, strata=codes, strata_labels=tuple(map(str, present)))
 
 
+def _follow_up(folds: Sequence[Fold], outcomes: Outcomes) -> float:
+    names = outcomes.stratum_names
+    return min(
+        shared_end(fold.result._fitted_baseline(), None if names is None else {*names[fold.rows]})
+        for fold in folds
+    )
+
+
 def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
     chances = np.empty((folds[-1].repeat + 1, len(outcomes), len(grid)))
     strata = outcomes.stratum_names
@@ -292,10 +313,11 @@ def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array
 def _brier_scores(
     folds: Sequence[Fold], names: list[str], outcomes: Outcomes
 ) -> tuple[Array, dict[str, float], list[Note]]:
-    grid, unknown = default_grid(outcomes), dict.fromkeys(names, float("nan"))
+    grid, notes = default_grid(outcomes, _follow_up(folds, outcomes))
+    unknown = dict.fromkeys(names, float("nan"))
     opening = "The Brier score is left out: "
     if obstacle := unweighable(outcomes) or ("there are too few event times" * (not len(grid))):
-        return grid, unknown, [Note("metrics_left_out", f"{opening}{obstacle}.")]
+        return grid, unknown, [*notes, Note("metrics_left_out", f"{opening}{obstacle}.")]
     try:
         chances = {name: _survival(folds, name, outcomes, grid) for name in names}
     except InputError as error:
@@ -310,7 +332,7 @@ def _brier_scores(
         )
         for name, each in chances.items()
     }
-    return grid, scores, []
+    return grid, scores, notes
 
 
 def _slope(risks: Array, within: Outcomes) -> float:

@@ -1,7 +1,6 @@
 """Which of several competing causes ended each row."""
 
 import re
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,7 +15,6 @@ from torchpic.messages import (
     InputError,
     Note,
     counted,
-    in_command,
     listed,
     option,
     option_name,
@@ -74,11 +72,12 @@ def check_unlisted(column: str, unlisted: Sequence[str], named: Mapping[Any, Cau
     if not unclear or (len(unlisted) == 1 and CENSORED not in named.values()):
         return
     meant = {**named, **dict.fromkeys(unclear, CENSORED)}
+    meant = {_as_cause(label_text(code)): name for code, name in meant.items()}
     raise InputError(
         "unlisted_cause",
         f"{column!r} holds {listed(unclear)}, which {option_name('data.causes')} does not list. "
         "An event that rules out the others must be listed there, or the incidences are too high. "
-        f"If follow-up merely ended, set {_setting(meant)}.",
+        f"If follow-up merely ended, set {option('data.causes', meant)}.",
         column=column,
         codes=unclear,
         causes=meant,
@@ -170,17 +169,6 @@ def check_endings(
     return endings, Outcomes.check(endings.any_event, time, length=length, **design)
 
 
-def several_censored(column: str, codes: list[str]) -> Note:
-    """Say that more than one code is taken for a censoring."""
-    return Note(
-        "unlisted_cause",
-        f"In {column!r}, {listed(codes)} all count as censored. If one of them is an event that "
-        f"rules out the others, the incidences are too high: add it to {option('data.causes')}.",
-        column=column,
-        codes=codes,
-    )
-
-
 def _as_cause(text: str) -> Cause:
     return int(text) if text.isdecimal() else CENSORED if text.casefold() == CENSORED else text
 
@@ -188,13 +176,6 @@ def _as_cause(text: str) -> Cause:
 def _reads_as_censoring(code: str) -> bool:
     folded = code.casefold()
     return bool(_LIKE_CENSORING.search(folded)) and not _LIKE_DEATH.search(folded)
-
-
-def _setting(causes: Mapping[Any, Cause]) -> str:
-    """Spell ``causes`` so that it can be pasted into Python or a shell."""
-    pairs = {_as_cause(label_text(code)): name for code, name in causes.items()}
-    typed = "{" + ", ".join(f"{code}: {name}" for code, name in pairs.items()) + "}"
-    return option("data.causes", shlex.quote(typed) if in_command() else pairs)
 
 
 def _declared_levels(cause: ArrayLike) -> list[str]:

@@ -1,6 +1,7 @@
 """The Lightning module: an optional stage that trains a backbone, then selection."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Sequence
 from typing import Any, Literal, Self, Unpack
 
 import pandas as pd
@@ -97,6 +98,12 @@ class PICCoxModule(EitherModule):
     def selection_rows(self) -> list[int]:
         """Positions, in the training dataset, of the subjects that selection used."""
         return list(self._ready().rows)
+
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``. The copy shares this module's backbone."""
+        vouched = copy.copy(self)
+        vouched._fitted = self._ready().vouch_for(columns)
+        return vouched
 
     def embed(self, x: Any, batch_size: int = 256) -> Any:
         """Return what ``result`` takes for these inputs: the units, then the covariates."""

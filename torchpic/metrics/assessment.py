@@ -15,7 +15,16 @@ from torchpic.metrics import pairs
 from torchpic.metrics import scores as metrics
 from torchpic.metrics.checks import check_follow_up, check_grid
 from torchpic.metrics.curves import curve_of
+from torchpic.metrics.follow_up import (
+    SEEN,
+    check_same_unit,
+    default_grid,
+    seem_fitted,
+    shared_end,
+    whom,
+)
 from torchpic.results.baseline import NO_STRATA, Baseline
+from torchpic.results.follow_up import past_follow_up
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, text_table, wrapped
@@ -23,7 +32,6 @@ from torchpic.results.text import Summarised, text_table, wrapped
 if TYPE_CHECKING:
     import pandas as pd
 
-_GRID_QUANTILES = np.linspace(0.1, 0.9, 17)
 _LABELS = {
     "harrell_c": "Harrell's C",
     "harrell_c_se": "Standard error of Harrell's C",
@@ -78,7 +86,7 @@ class Assessment(Summarised):
 
     def summary(self) -> str:
         """Describe the metrics in plain text."""
-        parts = [f"Held out: {self.n:,} subjects, {self.events:,} events"]
+        parts = [f"{whom(self.notes)}: {self.n:,} subjects, {self.events:,} events"]
         if rows := labelled_rows(self):
             parts.append(text_table(["metric", "value"], rows))
         return "\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
@@ -118,7 +126,8 @@ def assess(
         entry: Late entry. Only Harrell's C is given then.
         subject: An id for each row. A subject's rows count as one in the standard error.
         times: Where to take the AUC and the Brier score. By default, up to 17 of these subjects'
-            event times, from their 10th percentile to their 90th.
+            event times, from their 10th percentile to their 90th. None may lie past the training
+            follow-up of any of their strata.
     """
     scores = result.predict(x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
@@ -130,6 +139,13 @@ def assess_scores(
     result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike = None
 ) -> Assessment:
     """``assess`` for the model's log-hazards and checked outcomes."""
+    found = _assessed(result, log_hz, outcomes, times)
+    return replace(found, notes=(*found.notes, *[SEEN] * seem_fitted(result, outcomes)))
+
+
+def _assessed(
+    result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike
+) -> Assessment:
     scores, strata = log_hz.cpu().numpy(), outcomes.strata_labels
     record, linear = result._parts()
     known = linear.baseline.strata or ()
@@ -156,6 +172,7 @@ def assess_scores(
     if obstacle := _obstacle(outcomes, known):
         text = f"Uno's C, the AUC and the Brier score are left out: {obstacle}."
         return _noted(found, "metrics_left_out", text)
+    check_same_unit(result, scores, outcomes)
     return _over_time(found, linear.baseline, outcomes, times, scores)
 
 
@@ -166,17 +183,6 @@ def unweighable(outcomes: Outcomes) -> str:
     if outcomes.has_late_entry:
         return "their weights for censoring do not allow for late entry"
     return ""
-
-
-def default_grid(outcomes: Outcomes) -> Array:
-    """Return up to 17 event times, from their 10th percentile to their 90th."""
-    times = outcomes.time[outcomes.event].astype(np.float64)
-    grid = (
-        np.unique(np.quantile(times, _GRID_QUANTILES, method="inverted_cdf"))
-        if len(times)
-        else times
-    )
-    return grid.compress(grid < outcomes.time.max())
 
 
 def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
@@ -192,9 +198,16 @@ def _over_time(
 ) -> Assessment:
     event, time = outcomes.event, outcomes.time
     event_times = time[event].astype(np.float64)
-    asked = default_grid(outcomes) if times is None else np.unique(check_grid(times))
-    asked = asked if len(asked) else event_times[:1]
+    end = shared_end(baseline, outcomes.strata_labels)
+    if times is None:
+        asked, notes = default_grid(outcomes, end)
+        found = replace(found, notes=(*found.notes, *notes))
+        asked = asked if len(asked) else event_times[event_times <= end][:1]
+    else:
+        asked = np.unique(check_grid(times))
     grid = asked[(asked >= event_times.min()) & (asked < time.max())]
+    if (latest := (grid if len(grid) else asked).max(initial=0)) > end:
+        raise past_follow_up("times", latest, end)
     if len(grid) < len(asked):
         outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
         text = f"The times {outside} are left out: no event yet, or nobody left."

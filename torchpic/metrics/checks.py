@@ -5,7 +5,7 @@ import numpy as np
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, as_vector, check_numbers, in_days, refuse, to_array
-from torchpic.messages import InputError, Note, listed, warn
+from torchpic.messages import InputError, listed
 
 
 def check_follow_up(event: ArrayLike, time: ArrayLike, **others: ArrayLike) -> Outcomes:
@@ -65,14 +65,15 @@ def _refuse_other_times(name: str, labels: list[object], grid: Array) -> None:
         labelled = in_days(np.array(labels, dtype=object)).astype(np.float64)
     except (TypeError, ValueError):
         return
-    # Labels that are merely rounded, or in another unit, put no time in another's place.
-    if np.isin(labelled, grid)[labelled != grid].any():
+    # Labels may be rounded, so long as that puts no time in another's place.
+    if (
+        not np.allclose(labelled, grid, rtol=0.01)
+        or np.isin(labelled, grid)[labelled != grid].any()
+    ):
         raise InputError(
             "labels_differ",
             f"The columns of {name} are labelled {listed(labels)}, but times is "
-            f"{listed(grid.tolist())}. Give times={name}.columns.",
+            f"{listed(grid.tolist())}. Give times={name}.columns or, if the labels are no times "
+            f"in this unit, {name}.to_numpy().",
             inputs=[name, "times"],
         )
-    if not np.allclose(labelled, grid, rtol=0.01):
-        text = f"The columns of {name}, labelled {listed(labels)}, are taken for other times."
-        warn(Note("paired_by_position", text, inputs=[name, "times"]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchpic.inference.external import compare_on
+from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.validation import Validation, worded_table
@@ -75,6 +75,8 @@ def examine(
             try:
                 own.held_out = compare_on(result, *_of(cause, held_out))
             except InputError as error:
+                if is_on_other_scale(error):
+                    raise
                 own.notes.append(note_of(error).after("Not assessed on the held-out subjects: "))
     return found
 

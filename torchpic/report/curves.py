@@ -17,7 +17,7 @@ from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import KaplanMeier, curve_of
 from torchpic.options.checks import check_choice
 from torchpic.report import style
-from torchpic.results.new_data import used_columns
+from torchpic.results.new_data import model_columns
 from torchpic.results.result import PICResult, Status
 
 _MOST_STRATA = 60
@@ -70,7 +70,7 @@ def plot_feature_survival(
     if feature is None and not result.used:
         return style.say(style.prepared(ax, "Survival by feature"), "No feature was selected.")
     position = strongest(result)[0] if feature is None else _position(result, feature)
-    column = used_columns(x, result.names, [position], result.named, result.encoding)[:, 0].numpy()
+    column = model_columns(x, result, [position])[:, 0].numpy()
     ax = style.prepared(ax, style.shortened([result.names[position]])[0])
     if result.status == Status.SEPARATED:
         return style.say(ax, _SEPARATED)

@@ -8,12 +8,14 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from torchpic.inference.training import regrouped
 from torchpic.inputs.causes import Cause, Endings, check_endings
 from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, counted, listed
+from torchpic.metrics.follow_up import check_same_unit, shared_end
 from torchpic.metrics.incidence import Incidence, incidence_of
 from torchpic.report import style
 from torchpic.report.curves import group_name, numbers_at_risk
@@ -38,10 +40,11 @@ class Followed(NamedTuple):
         cls, model: CompetingRisks, x: ArrayLike, cause: ArrayLike, time: ArrayLike, **design: Any
     ) -> "Followed":
         """Read the causes by the codes of the fit, or by their names."""
-        length = len(next(iter(model.results.values())).predict(x))
+        risks = {name: result.predict(x).cpu().numpy() for name, result in model.results.items()}
+        first = next(iter(model.results))
         codes = {str(name): name for name in model.results} | model.codes
         try:
-            found = check_endings(cause, time, codes, x, length, **design)
+            endings, outcomes = check_endings(cause, time, codes, x, len(risks[first]), **design)
         except InputError as error:
             if error.code == "unlisted_cause":
                 error.args = (
@@ -49,7 +52,10 @@ class Followed(NamedTuple):
                     f"Recode it as one of {listed([*model.results])}, or as 0 for a censoring.",
                 )
             raise
-        return cls(dict.fromkeys(model.results, x), *found)
+        for name, result in model.results.items():
+            check_same_unit(result, risks[name], endings.of(name, outcomes))
+        outcomes = regrouped(model.results[first], x, outcomes)
+        return cls(dict.fromkeys(model.results, x), endings, outcomes)
 
 
 def plot_incidence(
@@ -148,7 +154,8 @@ def _mean_prediction(
     log_hz, place = torch.stack(each).cpu()[:, rows], [*model.results].index(cause)
     spread = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_AVERAGED)).round().astype(np.intp)
     some = log_hz[place].numpy().argsort(kind="stable")[spread]
-    times = np.linspace(0, outcomes.time.max(), _TIMES_DRAWN)
+    end = max(shared_end(baseline, outcomes.strata_labels) for baseline in baselines)
+    times = np.linspace(0, min(outcomes.time.max(), end), _TIMES_DRAWN)
     strata = None if strata is None else strata[some]
     found = cumulative_incidence(baselines, log_hz[:, some], times, strata, Paths.check(len(some)))
     return times, np.average(found[place].numpy(), axis=0, weights=outcomes.case_weights[some])

@@ -12,6 +12,7 @@ from torchpic.messages import InputError, Note
 from torchpic.metrics.curves import curve_of
 from torchpic.options.checks import check_count, check_number
 from torchpic.report import curves, style
+from torchpic.results.follow_up import past_follow_up
 
 _MODEL_COLOURS = {"covariates": style.INK, "selection": style.BLUE, "predictor": style.ORANGE}
 _EVENTS_A_POINT, _MOST_POINTS = 20, 10
@@ -59,7 +60,8 @@ def plot_calibration(
 
     Args:
         validation: From ``cross_validate`` or ``validate``. Of several repeats the first is drawn.
-        horizon: That time; by default about the median of the event times.
+        horizon: That time; by default about the median of the event times. It must lie within
+            ``validation.follow_up``.
         ax: Where to draw.
         model: Whose predictions; by default the selection's and the predictor's.
         n_groups: How many groups; by default one for every 20 events, from 3 to 10.
@@ -138,11 +140,16 @@ def calibration_points(
 
 
 def horizon_of(validation: Validation, horizon: float | None) -> float:
-    """Return the horizon that was given, or else the median event time, to two digits."""
+    """Return the horizon that was given, or else about the median event time that is covered."""
+    outcomes, end = validation._outcomes, validation.follow_up
     if horizon is not None:
-        return check_number("report.horizon", horizon, 0)
-    outcomes = validation._outcomes
-    return float(f"{np.median(outcomes.time[outcomes.event]):.2g}")
+        if check_number("report.horizon", horizon, 0) > end:
+            raise past_follow_up("report.horizon", horizon, end)
+        return horizon
+    times = outcomes.time[outcomes.event]
+    if np.median(times) > end and (times <= end).any():
+        times = times[times <= end]
+    return min(float(f"{np.median(times):.2g}"), end)
 
 
 def has_covariates(validation: Validation) -> bool:

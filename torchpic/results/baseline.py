@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, as_vector, code_strata, in_days, is_duration, to_array
-from torchpic.messages import InputError, Note, listed, option, refusal, warn
+from torchpic.messages import InputError, Note, listed, option, refusal
 from torchpic.results.paths import Paths
 
 NO_STRATA = Note(
@@ -52,7 +53,7 @@ class Baseline:
             ends = np.zeros(len(codes) - 1)
             np.maximum.at(ends, outcomes.strata[order], outcomes.time[order])
         times, logs, bounds = [], [], [0]
-        for start, stop in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
+        for start, stop in pairwise(cuts):
             ascending = outcomes.time[rows[start:stop]][::-1].astype(np.float64)
             last_of_tie = np.ones(len(ascending), dtype=bool)
             last_of_tie[:-1] = ascending[1:] != ascending[:-1]
@@ -93,19 +94,29 @@ class Baseline:
         if not self.in_days and is_duration(to_array(times)):
             text = (
                 "times holds durations, which count as days, but the model was fitted on plain "
-                "numbers. Unless those were days, give times in their unit."
+                "numbers, whose unit it does not know. Give times as numbers in that unit."
             )
-            warn(Note("unit_unknown", text))
+            raise InputError("unit_unknown", text)
         return asked
 
-    def event_times(self, position: int) -> Tensor:
-        """Return the event times of the stratum at a position."""
-        return self._stratum(position)[0]
+    @property
+    def follow_up(self) -> tuple[float, ...]:
+        """Up to when each stratum's curve holds: its end, or in an older file its last event."""
+        if self.ends is not None:
+            return self.ends
+        return tuple(float(self.times[b - 1]) if b > a else 0.0 for a, b in pairwise(self.bounds))
+
+    def row_ends(self, strata: ArrayLike, count: int) -> Tensor:
+        """Return the ``follow_up`` of each subject's stratum."""
+        found, ends = self.times.new_empty(count), self.follow_up
+        for rows, position in self.by_stratum(strata, count):
+            found[rows] = ends[position]
+        return found
 
     def log_steps(self, grid: Tensor, position: int) -> Tensor:
         """Return the log of what that stratum's hazard gains up to each time of a grid."""
         logs = _reached(
-            *self._stratum(position), torch.cat([grid.new_full((1,), -torch.inf), grid])
+            *self.steps_of(position), torch.cat([grid.new_full((1,), -torch.inf), grid])
         )
         return _log_gain(logs[:-1], logs[1:])
 
@@ -133,9 +144,10 @@ class Baseline:
     def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the subjects of each stratum, with its times and log cumulative hazards."""
         for rows, position in self.by_stratum(strata, count):
-            yield rows, *self._stratum(position)
+            yield rows, *self.steps_of(position)
 
-    def _stratum(self, position: int) -> tuple[Tensor, Tensor]:
+    def steps_of(self, position: int) -> tuple[Tensor, Tensor]:
+        """Return the event times and log cumulative hazards of the stratum at a position."""
         span = slice(self.bounds[position], self.bounds[position + 1])
         return self.times[span], self.log_cumulative_hazard[span]
 

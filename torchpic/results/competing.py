@@ -1,6 +1,7 @@
 """A model for each of several competing causes, and what follows from them together."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
@@ -13,6 +14,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.messages import counted
 from torchpic.options.checks import check_choice
 from torchpic.results import saving
+from torchpic.results.follow_up import within_follow_up
 from torchpic.results.incidence import cumulative_incidence
 from torchpic.results.paths import Paths
 from torchpic.results.result import Guarantee, PICResult
@@ -30,7 +32,7 @@ class CompetingRisks(Summarised):
         results: Each cause's fit, with the others censored and an equal share of ``alpha``. Its
             survival curve is that of a world without the others: use ``predict_incidence``.
         alpha: The chance of selecting anything, for any cause, when no feature matters.
-        codes: The cause that each code of the training data stands for.
+        codes: The cause that each code of the training data stands for, or ``"censored"``.
     """
 
     results: dict[Cause, PICResult]
@@ -71,6 +73,11 @@ class CompetingRisks(Summarised):
             "guarantee, in which the other causes count as censoring."
         )
 
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``, for every cause."""
+        results = {cause: result.vouch_for(columns) for cause, result in self.results.items()}
+        return replace(self, results=results)
+
     def predict_incidence(
         self,
         x: ArrayLike,
@@ -83,11 +90,11 @@ class CompetingRisks(Summarised):
     ) -> dict[Cause, Tensor]:
         """Return the chance of having failed by each cause by the times, ``(n, len(times))`` each.
 
-        One minus their sum is the chance of no event. They stay flat after the last event.
+        One minus their sum is the chance of no event.
 
         Args:
             x: Features, as ``PICResult.predict`` takes them.
-            times: One time or several.
+            times: As in ``PICResult.predict_survival``.
             strata: Needed if the fit had strata.
             entry: As in ``PICResult.predict_survival``.
             subject: Likewise.
@@ -100,6 +107,7 @@ class CompetingRisks(Summarised):
         paths = Paths.check(log_hz.shape[1], entry, subject)
         baselines = [model._parts()[1].baseline for model in models]
         found = cumulative_incidence(baselines, log_hz.cpu(), times, strata, paths)
+        found = within_follow_up(found, baselines, times, strata, paths)
         return dict(zip(self.results, found.to(log_hz.device), strict=True))
 
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":

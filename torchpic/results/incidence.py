@@ -35,7 +35,7 @@ def cumulative_incidence(
     asked, place = baselines[0].checked_times(times).unique(return_inverse=True)
     gained = log_hz.new_zeros(*log_hz.shape, len(asked))
     for rows, stratum in baselines[0].by_stratum(strata, log_hz.shape[1]) if len(asked) else ():
-        grid = torch.cat([baseline.event_times(stratum) for baseline in baselines]).unique()
+        grid = torch.cat([baseline.steps_of(stratum)[0] for baseline in baselines]).unique()
         grid = grid[grid <= asked[-1]]
         log_steps = torch.stack([baseline.log_steps(grid, stratum) for baseline in baselines])
         held = (torch.searchsorted(grid, t[rows], right=True) for t in (paths.start, paths.stop))

@@ -1,21 +1,23 @@
 """Predictions from a linear log-hazard and a baseline, which every fitted model shares."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
+from torchpic.checks.policy import is_vouched
+from torchpic.checks.units import FEWEST_ROWS, Scales, UnitCheck, vouching
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import Note, in_command, listed, warn
-from torchpic.options.checks import check_count
-from torchpic.results.new_data import used_columns
+from torchpic.messages import InputError, listed
+from torchpic.options.checks import check_count, check_names
+from torchpic.results.follow_up import within_follow_up
+from torchpic.results.new_data import model_columns
 from torchpic.results.paths import Paths
 from torchpic.results.record import FitRecord, Linear
 
-_ABSURDLY_FAR = 50
-# Half of all values beyond this many standard deviations is another platform or another unit.
-_TYPICALLY_FAR = 3
 _TIED = 1e-9
 _CELLS_AT_ONCE = 1 << 22
 
@@ -27,10 +29,19 @@ class RiskModel:
         """Return the fit that knows the features, and this model's own coefficients."""
         raise NotImplementedError
 
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """Return a copy that takes these columns of new data as they are, however odd they look.
+
+        Args:
+            columns: Names, or patterns with ``*``. ``"time"`` stands for the outcome's times.
+        """
+        return cast("Self", vouched(self._parts()[0], columns))
+
     def predict(self, x: ArrayLike) -> Tensor:
         """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.
 
         A DataFrame's columns are matched by name, and it needs only those that the model uses.
+        Columns in other units than in training are refused; see ``vouch_for``.
         """
         return _beside(x, self._log_hazards(x))
 
@@ -43,12 +54,15 @@ class RiskModel:
         entry: ArrayLike = None,
         subject: ArrayLike = None,
     ) -> Tensor:
-        """Return minus the log of ``predict_survival``. It stays flat after the last event."""
+        """Return minus the log of ``predict_survival``."""
         check_aligned(x=x, strata=strata, entry=entry, subject=subject)
         baseline, log_hz = self._parts()[1].baseline, self._log_hazards(x)
-        is_plain = entry is None and subject is None
-        paths = None if is_plain else Paths.check(len(log_hz), entry, subject)
-        return _beside(x, baseline.cumulative_hazard(log_hz, times, strata, paths))
+        paths, is_plain = (
+            Paths.check(len(log_hz), entry, subject),
+            entry is None and subject is None,
+        )
+        hazard = baseline.cumulative_hazard(log_hz, times, strata, None if is_plain else paths)
+        return _beside(x, within_follow_up(hazard, [baseline], times, strata, paths))
 
     def predict_survival(
         self,
@@ -63,7 +77,8 @@ class RiskModel:
 
         Args:
             x: Features, as ``predict`` takes them.
-            times: One time or several.
+            times: One time or several, within the training follow-up. A subject whose stratum
+                was followed for less has NaN after that.
             strata: Needed if the fit had strata.
             entry: When each row starts to hold. The chances are then those of a subject who is
                 alive at its first entry.
@@ -97,8 +112,17 @@ class RiskModel:
 
     def _log_hazards(self, x: ArrayLike) -> Tensor:
         record, linear = self._parts()
-        parts, typical, count = [], [], 0
-        far: dict[int, float] = {}
+        # Behind a backbone, the fit looked at its input and not at the units that it learned.
+        learned = ["unit_*"] * (not record.options.get("check_data", True))
+        # An attribution differentiates at inputs that are no subject's.
+        vouch = ["*"] if getattr(x, "requires_grad", False) else record.options.get("vouch")
+        parts, check, scales = [], UnitCheck(vouch, learned), _scales(record)
+        _refuse_empty_columns(x, record, linear.used, vouch)
+        weights = linear.coef_std.abs()
+        for term in linear.bent:
+            weights[torch.isin(linear.used, linear.used.new_tensor(term.features))] += abs(
+                term.size
+            )
         needed = {at for term in linear.bent for at in term.features}
         kept: dict[int, Tensor] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
@@ -107,27 +131,48 @@ class RiskModel:
                 kept |= {at: values[:, k] for k, at in enumerate(used.tolist()) if at in needed}
             standardised = (values - record.center[used]) / record.scale[used]
             parts.append(standardised @ linear.coef_std[span])
-            if standardised.numel():
-                sizes = standardised.abs_()
-                count += sizes.numel()
-                typical.append(float((sizes > _TYPICALLY_FAR).double().mean()))
-                # No training subject lies more than √n standard deviations out.
-                is_far = sizes.amax(dim=0) > max(_ABSURDLY_FAR, 2 * record.n**0.5)
-                far |= dict(zip(used[is_far].tolist(), sizes.amax(0)[is_far].tolist(), strict=True))
-        question = "from the training mean. Are they on the scale of the training data?"
-        if in_command():
-            question += " For another platform, see --standardize."
-        if names := [record.names[position] for position in far]:
-            text = (
-                f"Values of {listed(names)} lie up to {max(far.values()):,.0f} standard deviations"
-            )
-            warn(Note("far_from_training", f"{text} {question}", columns=names))
-        elif count >= 20 and sum(typical) > len(typical) / 2:
-            text = f"Most values lie over {_TYPICALLY_FAR} standard deviations {question}"
-            warn(Note("far_from_training", text, columns=[]))
+            check.add(values.numpy(force=True), scales.take(used.numpy()), weights[span].numpy())
+        try:
+            check.finish()
+        except InputError as error:
+            if "steps" in (record.encoding or ()) and not is_frame(x):
+                error.args = (
+                    f"{error} An array is taken as prepared; give raw values in a frame.",
+                )
+            raise
         for term in linear.bent:
             parts.append(term.log_hazard(torch.stack([kept[at] for at in term.features], dim=1)))
         return torch.stack(parts).sum(dim=0)
+
+
+def vouched(record: FitRecord, columns: str | Sequence[str]) -> FitRecord:
+    """Return a fit whose option ``vouch`` has these columns too."""
+    named = check_names("vouch", columns)
+    vouch = [*(record.options.get("vouch") or ()), *(named or ())]
+    return replace(record, options=record.options | {"vouch": vouch})
+
+
+def _refuse_empty_columns(
+    x: ArrayLike, record: FitRecord, used: Tensor, vouch: Sequence[str] | None
+) -> None:
+    """A frame's gaps are imputed, but a column of nothing else is as good as absent."""
+    if not (is_frame(x) and hasattr(x, "iloc")) or len(x) < FEWEST_ROWS:
+        return
+    gaps = x.loc[:, x.iloc[:1].isna().to_numpy()[0]].isna().all()
+    blank = {str(name) for name in gaps.index[gaps] if not is_vouched(str(name), vouch)}
+    names = [record.names[at] for at in used.tolist()] if blank else []
+    # An indicator is named after its category.
+    if empty := sorted(blank & {*names, *(name.partition("=")[0] for name in names)}):
+        text = (
+            f"No subject has a value for {listed(empty)}, which the model uses. Fill them in or, "
+            f"to have the training means stand in, {vouching(empty)}."
+        )
+        raise InputError("empty_columns", text, columns=empty)
+
+
+def _scales(record: FitRecord) -> Scales:
+    limits = None if record.limits is None else record.limits.numpy()
+    return Scales(record.names, record.center.numpy(), record.scale.numpy(), limits, record.n_rows)
 
 
 def _column_blocks(
@@ -141,7 +186,7 @@ def _column_blocks(
         step = max(1, _CELLS_AT_ONCE // max(record.n, x.source.shape[0]))
     for start in range(0, max(1, len(used)), step):
         span = slice(start, start + step)
-        yield span, used_columns(x, record.names, used[span], record.named, record.encoding)
+        yield span, model_columns(x, record, used[span])
 
 
 def _beside(x: ArrayLike, values: Tensor) -> Tensor:

@@ -1,14 +1,15 @@
 """The models that a fit holds beside its selection."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
 from torchpic.core.columns import inverse_scale
 from torchpic.results.baseline import Baseline
-from torchpic.results.prediction import RiskModel
+from torchpic.results.prediction import RiskModel, vouched
 from torchpic.results.record import FitRecord, Linear, Mixture, Status
 from torchpic.results.summary import predictor_text
 from torchpic.results.terms import Term
@@ -27,6 +28,10 @@ class Submodel(RiskModel):
 
     def _parts(self) -> tuple[FitRecord, Linear]:
         return self._record, self._linear
+
+    def vouch_for(self, columns: str | Sequence[str]) -> Self:
+        """As ``PICResult.vouch_for``."""
+        return replace(self, _record=vouched(self._record, columns))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,0 +1,98 @@
+"""New subjects' times beside a model's: their unit, and how far they can be assessed."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchpic.checks.policy import is_vouched
+from torchpic.checks.time_unit import check_time_unit
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.overlap import Roster, seem_among
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note
+from torchpic.results.baseline import Baseline
+from torchpic.results.prediction import RiskModel
+
+SEEN = Note(
+    "assessed_on_fitted",
+    "These subjects share their event times with the training data, so they seem to include "
+    "those that were fitted. This is no validation: its figures are optimistic.",
+)
+_GRID_QUANTILES = np.linspace(0.1, 0.9, 17)
+
+
+def default_grid(outcomes: Outcomes, end: float = np.inf) -> tuple[Array, list[Note]]:
+    """Return up to 17 event times, from their 10th percentile to their 90th.
+
+    If those pass the ``end`` of the training follow-up, only earlier events count, with a note.
+    """
+    times, notes = outcomes.time[outcomes.event].astype(np.float64), []
+    grid = _percentiles(times, outcomes)
+    if (grid > end).any():
+        text = f"Scores over time stop at {end:g}, where the training follow-up ends."
+        notes.append(Note("cut_at_follow_up", text, end=end))
+        grid = _percentiles(times[times <= end], outcomes)
+    return grid, notes
+
+
+def _percentiles(times: Array, outcomes: Outcomes) -> Array:
+    if len(times):
+        times = np.unique(np.quantile(times, _GRID_QUANTILES, method="inverted_cdf"))
+    return times.compress(times < outcomes.time.max())
+
+
+def shared_end(baseline: Baseline, strata: Iterable[str] | None) -> float:
+    """Return how long all of these strata, or of the model's, were followed in training."""
+    ends = dict(zip(baseline.strata or [""], baseline.follow_up, strict=True))
+    return min([ends[label] for label in strata or () if label in ends] or ends.values())
+
+
+def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None:
+    """Refuse times that are in another unit than the model's."""
+    record, linear = model._parts()
+    baseline, names = linear.baseline, outcomes.stratum_names
+    if is_vouched("time", record.options.get("vouch")) or (baseline.in_days and outcomes.in_days):
+        return
+    if len(baseline.strata or ()) > 1 and names is not None:
+        is_known = np.isin(names, baseline.strata or ())
+        outcomes, log_hz, names = outcomes.take(is_known), log_hz[is_known], names[is_known]
+    elif len(baseline.strata or ()) <= 1:
+        names = None
+    else:
+        return
+    if not len(outcomes):
+        return
+    strata = [(rows.numpy(), at) for rows, at in baseline.by_stratum(names, len(outcomes))]
+
+    def hazard_by(times: Array) -> Array:
+        hazard = np.empty(len(times))
+        for rows, position in strata:
+            steps, logs = (part.numpy() for part in baseline.steps_of(position))
+            # Straight between the steps, since a short follow-up may end before the first.
+            hazard[rows] = np.interp(
+                times[rows], np.r_[0, steps], np.r_[0, np.exp(logs.clip(max=300))]
+            )
+        return np.asarray(hazard * np.exp(log_hz.clip(max=300)))
+
+    check_time_unit(outcomes, hazard_by, max(baseline.follow_up[at] for _, at in strata))
+
+
+def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
+    """Compare the event times with those of training, which the baseline holds."""
+    record, linear = model._parts()
+    times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
+    old, new = np.unique(linear.baseline.times.numpy()), np.unique(times)
+    shared, fewer = len(np.intersect1d(old, new)), min(len(old), len(new))
+    is_same = len(times) == record.events and shared == len(old) == len(new)
+    # Coarse times, such as whole months, agree between any two cohorts.
+    is_fine = len(old) > 0.7 * record.events and len(new) > 0.7 * len(times) and fewer >= 10
+    if is_same or (is_fine and shared > 0.9 * fewer):
+        return True
+    # The baseline knows only the held-out share, but a backbone remembers the others.
+    rosters = record.backbone["trained_on"] if record.backbone and len(times) else ()
+    return any(seem_among(outcomes, Roster.from_tensor(roster).outcomes) for roster in rosters)
+
+
+def whom(notes: Iterable[str]) -> str:
+    """Head a table of metrics."""
+    return "Not held out" if any(Note.of(note).code == SEEN.code for note in notes) else "Held out"
