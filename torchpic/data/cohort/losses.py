@@ -40,8 +40,8 @@ def check_losses(
         elif large := find_large_loss(event[is_counted], time[is_counted], is_kept[is_counted]):
             doubts |= {} if None in biased else {name: large}
         for cohort, note in biased.items():
-            problem = name if cohort is None else f"{name} in {cohort}"
-            refused[problem] = _with_reasons(note, notes, outcome=name, cohort=cohort)
+            problem = {"outcome": name} | ({} if cohort is None else {"cohort": cohort})
+            refused[" in ".join(problem.values())] = _with_reasons(note, notes, problem)
         left += None not in biased and not biased.keys() >= set(labels)
     if refused and not left:
         raise refusal(next(iter(refused.values())))
@@ -66,7 +66,7 @@ def _biased(
     return found
 
 
-def _with_reasons(note: Note, notes: Notes, **problem: str | None) -> Note:
+def _with_reasons(note: Note, notes: Notes, problem: Mapping[str, str]) -> Note:
     reasons = [reason for reason in dict.fromkeys(notes) if reason.code in _REASONS]
     overrule = f"To go on without them regardless, set {option('data.losses', 'accept')}."
     return Note(note.code, " ".join([note, *reasons, overrule]), **note.fields, **problem)
