@@ -304,17 +304,23 @@ def test_time_and_strata_in_two_columns_each_reach_the_fit_and_its_predictions(c
 
 @pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
 @pytest.mark.parametrize("more", ["", "--model.backbone MLP --model.backbone_epochs 2"])
-def test_each_doubt_about_the_data_is_one_warning(more, capsys):
+def test_a_code_and_a_leak_are_refused_and_a_doubt_is_one_warning(more, capsys):
     pbc = load_cohort("pbc")
     table = pbc.features.assign(days=pbc.time, died=pbc.event, flag=pbc.event * 1.0)
     table.loc[:9, "flag"] = 1 - table["flag"]
     table.loc[5, "albumin"] = -999
+    table.loc[:2, "chol"] = [31_000, 52_000, 87_000]
     table.to_csv("t.csv", index=False)
-    summary = fit(f"--data.path t.csv --data.time days --data.event died {more}")
-    warned = capsys.readouterr().err
-    for words in ("may give the outcome away", "most of the variance"):
-        assert warned.count(words) == 1
-        assert any(words in note for note in summary["notes"])
+    command = f"--data.path t.csv --data.time days --data.event died {more}"
+    for column, remedy in [("albumin", "--data.na_values [-999]"), ("flag", "--data.exclude")]:
+        assert main(["fit", *command.split()]) == 1
+        error = capsys.readouterr().err.splitlines()[-1]
+        assert f"'{column}'" in error
+        assert remedy in error
+        command += " --data.na_values [-999]"
+    summary = fit(command, "--data.exclude", "[flag]")
+    assert capsys.readouterr().err.count("most of the variance") == 1
+    assert sum("most of the variance" in note for note in summary["notes"]) == 1
 
 
 def test_print_config_lists_the_readers_options(capsys):

@@ -31,8 +31,3 @@ def validation_summary(validation: Validation | None) -> dict[str, Any] | None:
 def write_json(values: dict[str, Any], path: Path) -> None:
     """Write JSON that people can read too."""
     path.write_text(json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
-def figures_in(folder: Path) -> list[Path]:
-    """Return the plots that an earlier run saved."""
-    return [path for suffix in ("pdf", "svg") for path in folder.glob(f"*.{suffix}")]

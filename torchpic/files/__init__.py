@@ -1,7 +1,6 @@
 """Writing files so that no failure spoils one, and no run loses one."""
 
 from torchpic.files.output import Output
-from torchpic.files.staging import staged
 from torchpic.files.writing import (
     PathLike,
     as_spreadsheet_text,
@@ -16,6 +15,5 @@ __all__ = [
     "as_spreadsheet_text",
     "atomic_path",
     "clear_scratch",
-    "staged",
     "write_csv",
 ]
