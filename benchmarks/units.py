@@ -109,7 +109,12 @@ def main() -> None:
 def rotterdam_against_gbsg() -> None:
     """Print whether each of two real breast cancer cohorts passes under a model of the other."""
     rotterdam, gbsg = load_cohort("survset:rott2"), load_cohort("gbsg")
-    columns = {"num_age": "age", "num_nodes": "nodes", "num_pr": "pgr", "num_er": "er"}
+    columns = {
+        "num_age": "age",
+        "num_nodes": "nodes",
+        "num_progesterone": "pgr",
+        "num_estrogen": "er",
+    }
     x = rotterdam.features[[*columns]].rename(columns=columns)
     # Rotterdam's times are in months, and the GBSG's in days.
     cohorts = [

@@ -94,7 +94,7 @@ def test_the_reader_names_the_causes():
     assert (cohort.event == (CAUSE > 0)).all()
     blank = TABLE.assign(status=np.where(CAUSE, CAUSE, np.nan))
     assert (read_cohort(blank, causes=[1, 2], blank_event="censored", **READ).cause == CAUSE).all()
-    with pytest.warns(torchpic.PICWarning, match="'0', '2' all count as censored"):
+    with pytest.raises(torchpic.PICError, match="'2', which causes does not list"):
         read_cohort(TABLE, causes=[1], **READ)
 
 

@@ -139,7 +139,7 @@ def test_outcomes_are_found_as_in_training_and_a_gap_costs_no_prediction(capsys)
     ],
 )
 def test_unusable_outcomes_give_predictions_and_no_stale_assessment(change, capsys):
-    Path("p.assessment.json").write_text("{}")
+    assert predict(NEW)[1] is not None
     found, summary = predict(change(NEW))
     assert summary is None
     assert len(found) == len(change(NEW))
