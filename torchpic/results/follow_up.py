@@ -35,7 +35,8 @@ def within_follow_up(
     Args:
         baselines: Those that made the curves, of which the one that reaches furthest counts.
     """
-    asked = baselines[0].checked_times(times)
+    # An infinite time asks for a curve's last value.
+    asked = baselines[0].checked_times(times).nan_to_num(posinf=0)
     ends = torch.stack([baseline.row_ends(strata, len(paths.owner)) for baseline in baselines])
     ends = ends.amax(dim=0)
     # Only a row that still holds after its stratum's end leaves its subject's curve unknown.
