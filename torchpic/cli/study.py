@@ -70,7 +70,8 @@ def run_and_show(
         read: Reads the user's cohort, once the folder is known to be safe, and gives its study.
     """
     given = config.as_dict()
-    settings = {name: given[name] for name in declared(study.settings)}
+    kind: type = study.settings
+    settings = {name: given[name] for name in declared(kind)}
     chosen, data = check_settings(study.settings, settings, config.quick), given.get("data", {})
     # A quick run must not overwrite the tables of a full one.
     out = RunFolder(config.out, usual_out + "-quick" * config.quick, data)

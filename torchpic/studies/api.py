@@ -145,10 +145,11 @@ def carry_out(
     """
     if jobs is not None:
         check_count("jobs", jobs, 1)
-    if output is not None:
+    folder = None if output is None else output.folder
+    if folder is not None:
         # An unusable folder should fail before the work, not after it.
-        output.folder.mkdir(parents=True, exist_ok=True)
-    runner = Runner(output and output.folder, jobs or (1 if quick else -1), progress)
+        folder.mkdir(parents=True, exist_ok=True)
+    runner = Runner(folder, jobs or (1 if quick else -1), progress)
     result = replace(study.run(settings, runner), settings=dict(settings))
     if output is not None:
         write_outputs(result, output, result.settings | ({"data": data} if data else {}))
