@@ -7,9 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+import torchpic
 from torchpic.cli import main
 from torchpic.data import load_cohort
+from torchpic.lightning import PICCoxModule
 
 pytestmark = pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
 
@@ -60,3 +63,15 @@ def test_val_path(change, capsys):
     line = f"{FIT} --cv.folds 0 --data.val_path new.csv --out run"
     mended(line, NEW.assign(**change), capsys, "--model.vouch")
     assert Path("run/model.pt").exists()
+
+
+def test_a_module_checks_the_table_that_its_backbone_takes(capsys):
+    line = f"{FIT} {BACKBONE} --data.val_path new.csv --out run"
+    wrong = NEW.assign(age=NEW.age / 12)
+    mended(line, wrong, capsys, "--model.vouch")
+    module = PICCoxModule.from_result(torchpic.load("run/model.pt"))
+    wrong = NEW.assign(albumin=NEW.albumin * 10)
+    with pytest.raises(torchpic.PICError, match="'albumin'"):
+        module(wrong)
+    embedded = module.vouch_for("albumin").embed(wrong)
+    assert not torch.equal(embedded, module.embed(NEW))

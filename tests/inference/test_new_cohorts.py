@@ -183,3 +183,13 @@ def test_frames_with_words_and_gaps_pass_every_door():
     incidence = causes.predict_incidence(new[0], 5)[1][:, 0].numpy()
     assert incidence[new[0].a == "high"].min() > incidence[new[0].a == "low"].max()
     assert report.plot_incidence(causes, old[0], cause, old[2], ax=Figure().add_subplot()).lines
+
+
+def test_an_array_of_raw_counts_is_refused_by_a_model_that_logged_its_frame():
+    rng = np.random.default_rng(0)
+    levels = rng.normal(5, 1.5, size=(150, 300))
+    counts = pd.DataFrame(rng.poisson(np.exp(levels))).add_prefix("gene")
+    time = rng.exponential(np.exp(5 - levels[:, 0]))
+    fitted = torchpic.fit(counts, rng.random(150) < 0.8, time, n_draws=200)
+    with pytest.raises(InputError, match="raw values in a frame"):
+        fitted.predict(counts.to_numpy())

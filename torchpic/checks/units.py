@@ -51,7 +51,7 @@ class Scales:
         """Return the limits, or else the values at so many standard deviations."""
         if self.limits is not None:
             return self.limits
-        return self.center + np.outer([-reach, reach], self.spread)
+        return np.stack([self.center - reach * self.spread, self.center + reach * self.spread])
 
     @property
     def typical(self) -> Array:
@@ -103,7 +103,7 @@ class UnitCheck:
             return
         ends = np.stack([values.min(axis=0), values.max(axis=0)])
         reach = np.abs(ends - scales.center).max(axis=0) / np.where(is_open, scales.spread, np.inf)
-        for at in np.flatnonzero(reach > max(_ABSURDLY_FAR, 2 * scales.rows**0.5)):
+        for at in np.flatnonzero(reach > max(_ABSURDLY_FAR, 2 * scales.rows**0.5)).tolist():
             self._far[scales.names[at]] = float(reach[at])
         is_open &= ~_are_named(scales.names, self._learned)
         self._columns += int(is_open.sum())
@@ -121,12 +121,12 @@ class UnitCheck:
         is_outside = (ascending < low) | (ascending > high)
         self._cells_outside += int((is_outside & (distances > 3) & (ascending != 0)).sum())
         codes = _codes(ascending, scales)
-        has_code = codes.any(axis=0)
+        has_code = np.asarray(codes.any(axis=0))
         is_rescaled = _is_larger(ascending, scales) | _is_smaller(ascending, scales)
         is_rescaled = (is_rescaled & ~_is_grid(ascending)) | _is_recoded(ascending, scales)
         found = np.flatnonzero(has_code | is_rescaled | _has_impossible(ascending, scales))
         self._shift += float(distances[:, found].max(axis=0) @ np.abs(weights[found]))
-        for at in found:
+        for at in found.tolist():
             row = codes[:, at].argmax() if has_code[at] else distances[:, at].argmax()
             shown = float(ascending[row, at]), bool(has_code[at])
             trained = float(scales.center[at]), float(scales.spread[at])
