@@ -41,7 +41,10 @@ class FinishedFolds:
         try:
             state = saving.read(path)
         except InputError as error:
-            text = f"{path} is damaged, or no model. Move it, and that fold is fitted again."
+            text = (
+                f"{path} is damaged. Remove it, or move it if it is a file of yours, and that "
+                "fold is fitted again."
+            )
             raise InputError(error.code, text, path=str(path)) from error
         then = state.get("run", {}) if isinstance(state, dict) else {}
         # An option that came with a later release is unknown to an earlier one's run.
