@@ -77,4 +77,4 @@ def _effects(risk: RiskSets, at: Likelihood, variances: Tensor) -> Tensor:
     # A few carriers with early events exceed the model's variance without any dependence.
     found = (by_subject / by_events.maximum(by_model)).nan_to_num_(1.0, 1.0).clamp_(min=1)
     rows = risk.order.shape[1] if risk.log_weight is None else risk.log_weight.isfinite().sum(-1)
-    return found.where((risk.total < rows).unsqueeze(-1), of_weights(risk, at))
+    return torch.where((risk.total < rows).unsqueeze(-1), found, of_weights(risk, at))
