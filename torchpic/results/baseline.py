@@ -106,19 +106,22 @@ class Baseline:
             return self.ends
         return tuple(float(self.times[b - 1]) if b > a else 0.0 for a, b in pairwise(self.bounds))
 
-    def row_ends(self, strata: ArrayLike, count: int) -> Tensor:
-        """Return the ``follow_up`` of each subject's stratum."""
-        found, ends = self.times.new_empty(count), self.follow_up
+    def positions(self, strata: ArrayLike, count: int) -> Tensor:
+        """Return the position of each subject's stratum."""
+        found = self.times.new_empty(count, dtype=torch.int64)
         for rows, position in self.by_stratum(strata, count):
-            found[rows] = ends[position]
+            found[rows] = position
         return found
 
-    def log_steps(self, grid: Tensor, position: int) -> Tensor:
-        """Return the log of what that stratum's hazard gains up to each time of a grid."""
-        logs = _reached(
-            *self.steps_of(position), torch.cat([grid.new_full((1,), -torch.inf), grid])
-        )
-        return _log_gain(logs[:-1], logs[1:])
+    def row_ends(self, strata: ArrayLike, count: int) -> Tensor:
+        """Return the ``follow_up`` of each subject's stratum."""
+        return self.times.new_tensor(self.follow_up)[self.positions(strata, count)]
+
+    def log_steps(self, grid: Tensor, positions: list[int]) -> Tensor:
+        """Return the log of what the hazard gains up to each time of a grid, for these strata."""
+        ends = torch.cat([grid.new_full((1,), -torch.inf), grid])
+        logs = torch.stack([_reached(*self.steps_of(position), ends) for position in positions])
+        return _log_gain(logs[:, :-1], logs[:, 1:])
 
     def median(self, log_hz: Tensor, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
         """Return the first time at which survival is at most a half; infinite if it never is."""

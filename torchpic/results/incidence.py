@@ -37,7 +37,7 @@ def cumulative_incidence(
     for rows, stratum in baselines[0].by_stratum(strata, log_hz.shape[1]) if len(asked) else ():
         grid = torch.cat([baseline.steps_of(stratum)[0] for baseline in baselines]).unique()
         grid = grid[grid <= asked[-1]]
-        log_steps = torch.stack([baseline.log_steps(grid, stratum) for baseline in baselines])
+        log_steps = torch.cat([baseline.log_steps(grid, [stratum]) for baseline in baselines])
         held = (torch.searchsorted(grid, t[rows], right=True) for t in (paths.start, paths.stop))
         walk = _Walk(log_steps, torch.searchsorted(asked, grid), len(asked), log_hz[:, rows], *held)
         walk.advance(torch.arange(len(rows), device="cpu"), 0, len(grid))
