@@ -85,7 +85,7 @@ def test_predictions_are_those_of_the_pooled_bags_and_attention_finds_the_tumour
     ):
         np.testing.assert_allclose(scores, result.predict(by_hand), atol=1e-4)
 
-    patches = pd.concat(map(pd.read_csv, sorted(Path("attention").iterdir())))
+    patches = pd.concat(map(pd.read_csv, sorted(Path("attention").glob("*.csv"))))
     coords = torch.cat([torch.load(file)["coords"] for file in files])
     assert patches[["x", "y"]].to_numpy().tolist() == coords.tolist()
     np.testing.assert_allclose(patches.groupby("patient")["attention"].sum(), 1, atol=1e-5)
@@ -100,7 +100,7 @@ def test_new_slides_are_chosen_as_in_training(tmp_path, capsys):
     assert main([*fit, "--data.keep_samples", "*-DX1", "--model.backbone_epochs", "1"]) == 0
     predict = ["predict", "--model", str(tmp_path), "--out", str(tmp_path / "risks.csv")]
     assert main([*predict, *NEW, "--attention", str(tmp_path / "seen")]) == 0
-    seen = sorted(file.name for file in (tmp_path / "seen").iterdir())
+    seen = sorted(file.name for file in (tmp_path / "seen").glob("*.csv"))
     assert seen == [f"P{patient}-DX1.attention.csv" for patient in range(400, 420)]
     (tmp_path / "other").mkdir()
     shutil.copy("simulated_slides/new/P400-DX2.pt", tmp_path / "other")
