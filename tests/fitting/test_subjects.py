@@ -135,9 +135,12 @@ def test_few_subjects_withdraw_the_guarantee(tmp_path):
         torchpic.refit(result, **study)
 
 
-def test_a_subject_with_half_the_rows_withdraws_it_too_but_not_one_with_many_visits():
-    with pytest.warns(torchpic.PICWarning, match=r"count as 3 \(the largest has 51%"):
-        result = torchpic.fit(**study_of("60 families, one with half the rows"), **QUICK)
+def test_a_subject_with_half_the_rows_is_refused_but_not_one_with_many_visits():
+    study = study_of("60 families, one with half the rows")
+    with pytest.raises(ValueError, match=r"count as 3 \(the largest has 51%.*vouch=\['subject'"):
+        torchpic.fit(**study, **QUICK)
+    with pytest.warns(torchpic.PICWarning, match="no guarantee"):
+        result = torchpic.fit(**study, **QUICK, vouch=["subject"])
     assert result.guarantee == "none"
     result = torchpic.fit(**study_of("60 families, one with a quarter of the rows"), **QUICK)
     assert result.guarantee == "asymptotic"

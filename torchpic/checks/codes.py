@@ -15,8 +15,6 @@ _LONG = np.r_[
 ]
 # Rounded to float32, so that they are found in data of either precision.
 _USUAL = np.array([*_LONG, *-_LONG, -9, -8, -7], dtype=np.float32)
-# Many columns hold these as true values, so only their own cells are set apart.
-_SHORT = np.array([-1, 9], dtype=np.float32)
 _FEWEST_OTHERS = 10
 # In wider tables some column has a far value by chance.
 NARROW = 200
@@ -30,10 +28,16 @@ class Code(NamedTuple):
     value: float
 
 
-def could_be_codes(values: Array) -> Array:
-    """Mark the values that people use for "missing"."""
+def are_suspect(low: Array, high: Array) -> Array:
+    """Mark the columns, given by their least and greatest values, that may hold a usual code."""
+    # Copy numbers have -1 too, and thousands of small counts reach 9.
+    is_short = ((low == -1) & (high > 2)) | ((high == 9) & (low.shape[-1] <= NARROW))
+    return np.asarray(is_short | _are_usual(low) | _are_usual(high))
+
+
+def _are_usual(values: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), [*_USUAL, *_SHORT])
+        return np.isin(values.astype(np.float32), _USUAL)
 
 
 def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code | None:
@@ -48,8 +52,7 @@ def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code 
 
 def _is_code(column: Array, value: float, among: int) -> bool:
     is_value = column == value
-    with np.errstate(over="ignore"):
-        others = column[~is_value & ~np.isin(column.astype(np.float32), _USUAL)]
+    others = column[~is_value & ~_are_usual(column)]
     # With two values, a column is an indicator whichever they are.
     if len(others) < _FEWEST_OTHERS or not (spread := np.ptp(others)):
         return False
@@ -59,7 +62,7 @@ def _is_code(column: Array, value: float, among: int) -> bool:
     if value == 9:
         return bool(among <= NARROW and is_repeated and gap > 2 * spread)
     is_lone_negative = value < 0 <= others.min()
-    if could_be_codes(np.array(value)):
+    if _are_usual(np.array(value)):
         if is_lone_negative or (is_repeated and gap > spread):
             return True
         is_count = 0 < value < 9999 and not (others % 1).any()

@@ -8,10 +8,12 @@ import numpy as np
 
 from torchpic.checks import repeats
 from torchpic.checks.episodes import check_episodes
+from torchpic.checks.policy import is_vouched
+from torchpic.inputs.clusters import subject_imbalance
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, counted, option, refusal
+from torchpic.messages import InputError, Note, counted, option, refusal
 
 # Up to this share of repeated rows, the level moves by less than its Monte Carlo error.
 _HARMLESS = 0.01
@@ -23,6 +25,8 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
         return outcomes
     if outcomes.subject is not None:
         check_episodes(_counted(outcomes), options["vouch"])
+        if options["lam"] is None and not is_vouched("subject", options["vouch"]):
+            _refuse_imbalance(_counted(outcomes))
         return outcomes
     found = _settled(features, outcomes)
     if isinstance(found, Note):
@@ -34,6 +38,17 @@ def grouped(features: Features, outcomes: Outcomes) -> Outcomes:
     """Group the rows that are plainly one subject's, and leave any refusal to the fit."""
     found = outcomes if outcomes.subject is not None else _settled(features, outcomes)
     return found if isinstance(found, Outcomes) and found.subject is not None else outcomes
+
+
+def _refuse_imbalance(outcomes: Outcomes) -> None:
+    if imbalance := subject_imbalance(outcomes):
+        text = (
+            f"The {len(outcomes):,} rows belong to {imbalance}. That is too few for the null. If "
+            f"they are sites or batches of independent patients, give them as "
+            f"{option('data.strata')} instead. To select with no guarantee, set "
+            f"{option('model.vouch', ['subject'])}."
+        )
+        raise InputError("few_subjects", text, subjects=outcomes.n_subjects)
 
 
 def _counted(outcomes: Outcomes) -> Outcomes:

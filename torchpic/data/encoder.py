@@ -21,7 +21,8 @@ from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
 from torchpic.data.options import including
 from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
-from torchpic.data.steps import ENCODED, PREPARED, Steps
+from torchpic.data.steps import PREPARED, Steps
+from torchpic.inputs.features import ENCODED
 from torchpic.messages import (
     InputError,
     Note,

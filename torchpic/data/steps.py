@@ -13,7 +13,7 @@ from torchpic.data.scales import Scales
 from torchpic.messages import InputError
 
 # Keys of a frame's ``attrs``: that an encoder made it, and which transforms it has had.
-ENCODED, PREPARED = "encoded", "prepared"
+PREPARED = "prepared"
 
 
 @dataclass

@@ -9,6 +9,7 @@ import numpy as np
 from torchpic.checks import repeats
 from torchpic.checks.policy import Suspects
 from torchpic.checks.rows import checked_rows
+from torchpic.data import Slides
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.subjects import Subjects
 from torchpic.fitting.stepping import suspects_in
@@ -49,6 +50,11 @@ def check_embedded(
     names = extractor.names(features.shape[1])
     units = names[: len(names) - len(extractor.bypass) - len(extractor.joined)]
     notes = check_units(check_features(features, names), units, outcomes, options)
+    if (table := subjects.table) is not None and isinstance(table.x, Slides) and table.names:
+        # The table beside the slides still shows its gaps and categories.
+        beside = check_features(table.x.features), table.outcomes.within(subjects.positions)
+        if reason := (_suspects(*beside, options) or Suspects()).refusal():
+            raise refusal(reason)
     # The slides' reader has pooled each patient's rows and looked for copies, which spares a pass.
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split.

@@ -9,10 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from torchpic.checks import codes, leaks, policy, wild_cells
+from torchpic.checks.hidden import hidden_columns
 from torchpic.checks.policy import Suspects
-from torchpic.checks.survey import Survey
 from torchpic.fitting.null_fit import NullFit
-from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
@@ -28,28 +27,20 @@ def look_at(null: NullFit) -> list[Suspects]:
     """Return the suspects of each living problem, but for those that the user vouches for."""
     suspects = [Suspects() for _ in null.alive]
     probes = leaks.probes_of(null.model.risk)
-    _in_survey(null, probes, suspects)
+    _for_hidden_leaks(null, probes, suspects)
     _for_leaks(null, probes, suspects)
-    _for_wild_cells(null, suspects)
+    _for_odd_values(null, suspects)
     return [found.without(null.options["vouch"]) for found in suspects]
 
 
-def _in_survey(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
-    surveys: dict[int, tuple[Survey, Array]] = {}
+def _for_hidden_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
     for row, position in enumerate(null.alive):
         features, outcomes = null.problems[position].features, null.problems[position].outcomes
-        if id(features) not in surveys:
-            survey = Survey.of(features)
-            surveys[id(features)] = survey, features.columns(survey.coded).T
-        (survey, coded), width = surveys[id(features)], len(features.names)
-        for at, column in zip(survey.coded, coded, strict=True):
-            if code := codes.find_code(column, features.names[at], outcomes.rows, width):
-                suspects[row].coded.append(code)
-        if survey.names:
-            hidden = survey.hidden if outcomes.rows is None else survey.hidden[:, outcomes.rows]
-            own_probes = probes[row, :, : len(outcomes)].cpu()
-            found = leaks.find_leaks(hidden.T, survey.names, outcomes, own_probes, width)
-            suspects[row].leaked += found
+        names, values = hidden_columns(features)
+        if names:
+            values = values if outcomes.rows is None else values[:, outcomes.rows]
+            on_host, among = probes[row, :, : len(outcomes)].cpu(), len(features.names)
+            suspects[row].leaked += leaks.find_leaks(values.T, names, outcomes, on_host, among)
         suspects[row].leaked += leaks.leaks_of_subjects(features, outcomes)
 
 
@@ -78,32 +69,35 @@ def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
             )
 
 
-def _for_wild_cells(null: NullFit, suspects: list[Suspects]) -> None:
+def _for_odd_values(null: NullFit, suspects: list[Suspects]) -> None:
     columns = null.design.columns
-    is_heavy = (columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)).numpy(
-        force=True
-    )
-    is_shared = len(is_heavy) == 1
+    is_heavy = columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)
+    is_coded = codes.are_suspect(*columns.limits.numpy(force=True).swapaxes(0, 1))
+    is_odd = is_heavy.numpy(force=True) | is_coded
+    is_shared = len(is_odd) == 1
     sharers: dict[int, list[int]] = defaultdict(list)
     for row, position in enumerate(null.alive[:1] if is_shared else null.alive):
         sharers[id(null.problems[position].features)].append(row)
     for rows in sharers.values():
         features = null.problems[null.alive[rows[0]]].features
-        heavy = is_heavy[[0] if is_shared else [null.alive[row] for row in rows]]
-        positions = np.flatnonzero(heavy.any(axis=0))
+        groups = [0] if is_shared else [null.alive[row] for row in rows]
+        positions = np.flatnonzero(is_odd[groups].any(axis=0))
         step = max(1, _CELLS_AT_ONCE // features.source.shape[0])
         for start in range(0, len(positions), step):
             part = positions[start : start + step]
             values = features.columns(part)
-            for row, own in zip(rows, heavy[:, part], strict=True):
-                named = dict(
-                    zip((features.names[at] for at in part[own]), values.T[own], strict=True)
-                )
-                used = null.problems[null.alive[row]].outcomes.rows
-                for cell in wild_cells.find_wild_cells(values[:, own], [*named], used):
-                    code = codes.find_code(
-                        named[cell.column], cell.column, used, len(features.names)
+            for row, group in zip(rows, groups, strict=True):
+                chosen, used = is_odd[group, part], null.problems[null.alive[row]].outcomes.rows
+                names = [features.names[at] for at in part[chosen]]
+                wild = wild_cells.find_wild_cells(values[:, chosen], names, used)
+                closely = is_coded[group, part[chosen]] | np.isin(names, [c.column for c in wild])
+                found = (
+                    codes.find_code(column, names[at], used, len(features.names))
+                    for at, column in zip(
+                        np.flatnonzero(closely), values.T[chosen][closely], strict=True
                     )
-                    for found in suspects if is_shared else [suspects[row]]:
-                        found.wild.append(cell)
-                        found.coded += [code] if code else []
+                )
+                suspects[row].wild += wild
+                suspects[row].coded += filter(None, found)
+    for other in suspects[1:] if is_shared else ():
+        other.wild, other.coded = suspects[0].wild, suspects[0].coded

@@ -43,12 +43,19 @@ def subject_shortage(outcomes: Outcomes) -> str:
         return ""
     if outcomes.n_subjects < FEWEST_SUBJECTS:
         return f"only {counted(outcomes.n_subjects, 'subject')} (fewer than {FEWEST_SUBJECTS})"
+    return subject_imbalance(outcomes)
+
+
+def subject_imbalance(outcomes: Outcomes) -> str:
+    """Count the subjects, if so few of them matter that flipping their signs loses the level."""
+    if outcomes.subject is None or not outcomes.has_repeats:
+        return ""
     sizes = np.bincount(outcomes.subject, are_ends(outcomes))
     effective = sizes.sum() ** 2 / (sizes**2).sum()
     if effective >= _FEWEST_EFFECTIVE:
         return ""
     return (
-        f"{outcomes.n_subjects:,} subjects so unequal that they count as {int(effective)} (the "
+        f"{outcomes.n_subjects:,} subjects that count as {int(effective)} (the "
         f"largest has {sizes.max() / sizes.sum():.0%} of the outcomes)"
     )
 

@@ -22,6 +22,9 @@ from torchpic.messages import InputError, Note, listed, nearest_hint, option_nam
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
 ArrayLike = Any
 
+# The key in ``attrs`` by which an ``Encoder`` marks its frames.
+ENCODED = "encoded"
+
 _TORCH_READS = {np.dtype(code) for code in ("?", "u1", "i1", "i2", "i4", "i8", "f2", "f4", "f8")}
 
 
@@ -70,6 +73,7 @@ class Features:
         named: Whether the caller gave the names.
         references: For an indicator that an ``Encoder`` made, the category that it left out.
         row_ids: The rows' labels as codes, if some rows share one.
+        is_encoded: Whether an ``Encoder`` made the values, and so may have imputed some.
         encoding: The state of the ``Encoder`` that made the values of a frame, for the result.
         notes: What was done to the values, or doubted in them, which a result keeps.
     """
@@ -79,6 +83,7 @@ class Features:
     named: bool
     references: Mapping[str, str] = field(default_factory=dict)
     row_ids: NDArray[np.intp] | None = None
+    is_encoded: bool = False
     encoding: dict[str, Any] | None = None
     notes: tuple[Note, ...] = ()
     # What the checks have read of the values, so that the problems of a batch share it.
@@ -204,7 +209,10 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     if names is None:
         return Features(source, default_names(source.shape[1]), named=False)
     names = tuple(names) if is_frame(x) else _checked_names(names, source.shape[1])
-    return Features(source, names, True, references_of(x), repeated_ids(x), notes=doubts_of(x))
+    is_encoded = hasattr(x, "iloc") and ENCODED in x.attrs
+    return Features(
+        source, names, True, references_of(x), repeated_ids(x), is_encoded, notes=doubts_of(x)
+    )
 
 
 def frame_names(frame: Any, names: Sequence[str] | None) -> tuple[str, ...]:

@@ -67,9 +67,8 @@ class DesignOptions(TermOptions, total=False):
             None,
             checks.check_names,
             "Columns that are right as they are, although they look like a leak of the outcome or "
-            'hold a code such as -999; by name, or by a pattern with *. "event" and "entry" vouch '
-            'for odd episodes, and "backbone" for one that has seen the subjects. Prediction takes '
-            'these columns, and the "time", as they are even if they seem to be in other units.',
+            "hold a code such as -999; by name, or by a pattern with *. A refusal of odd "
+            "episodes, subjects or a backbone names the word that vouches for those.",
             changes_result=False,
         ),
     ]

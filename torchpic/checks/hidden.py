@@ -1,0 +1,57 @@
+"""What encoding hides from the test for leaks: a column's gaps, and a category's first level."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from torchpic.inputs.features import Features
+from torchpic.inputs.vectors import Array
+
+_CELLS_AT_ONCE = 1 << 19
+_MOST_PATTERNS = 1024
+_FEWEST_GAPS = 5
+# As a share of a column's range: how near its mean an imputed cell lies, in float32 too.
+_AT_MEAN = 1e-6
+# A range below this share of the mean is rounding in a constant column.
+_ROUNDING = 1e-12
+
+
+def hidden_columns(features: Features) -> tuple[list[str], Array]:
+    """Return names before one-hot coding, and ``(k, n)`` values in which NaN is a gap."""
+    if "hidden" not in features.read:
+        found = [*_with_gaps(features), *_reference_levels(features)] if features.is_encoded else []
+        values = np.array([column for _, column in found]).reshape(-1, features.source.shape[0])
+        features.read["hidden"] = [name for name, _ in found], values
+    names, values = features.read["hidden"]
+    return names, values
+
+
+def _with_gaps(features: Features) -> list[tuple[str, Array]]:
+    length, width = features.source.shape
+    step, patterns = max(16, _CELLS_AT_ONCE // length), dict[bytes, tuple[int, Array]]()
+    for start in range(0, width, step):
+        block = features.source.block(start, min(start + step, width)).double()
+        mean, spread = block.mean(dim=0), block.amax(dim=0) - block.amin(dim=0)
+        # Imputing leaves a column's mean as it was, so its gaps are the cells at that mean.
+        gaps = (block - mean).abs_() < _AT_MEAN * spread * (spread > _ROUNDING * mean.abs())
+        holed = (gaps.sum(dim=0) >= _FEWEST_GAPS).nonzero()[:, 0]
+        for at, mask in zip(holed.tolist(), gaps[:, holed].T.numpy(), strict=True):
+            # Who lacks a data type lacks all its genes, and one of them shows that.
+            patterns.setdefault(np.packbits(mask).tobytes(), (start + at, mask))
+    most_holed = sorted(patterns.values(), key=lambda found: -found[1].sum())[:_MOST_PATTERNS]
+    return [
+        (features.origin(at), np.where(mask, np.nan, features.columns([at])[:, 0]))
+        for at, mask in most_holed
+    ]
+
+
+def _reference_levels(features: Features) -> list[tuple[str, Array]]:
+    indicators = defaultdict(list)
+    for at, name in enumerate(features.names if features.references else ()):
+        if name in features.references:
+            indicators[features.origin(at)].append(at)
+    several = [(name, columns) for name, columns in indicators.items() if len(columns) > 1]
+    return [
+        (name, (features.columns(columns).sum(axis=1) == 0) * 1.0)
+        for name, columns in several[:_MOST_PATTERNS]
+    ]
