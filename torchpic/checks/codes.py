@@ -32,10 +32,11 @@ def are_suspect(low: Array, high: Array) -> Array:
     """Mark the columns, given by their least and greatest values, that may hold a usual code."""
     # Copy numbers have -1 too, and thousands of small counts reach 9.
     is_short = ((low == -1) & (high > 2)) | ((high == 9) & (low.shape[-1] <= NARROW))
-    return np.asarray(is_short | _are_usual(low) | _are_usual(high))
+    return np.asarray(is_short | are_usual(low) | are_usual(high))
 
 
-def _are_usual(values: Array) -> Array:
+def are_usual(values: Array) -> Array:
+    """Mark the values that people use for "missing", but for -1 and 9."""
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), _USUAL)
 
@@ -52,7 +53,7 @@ def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code 
 
 def _is_code(column: Array, value: float, among: int) -> bool:
     is_value = column == value
-    others = column[~is_value & ~_are_usual(column)]
+    others = column[~is_value & ~are_usual(column)]
     # With two values, a column is an indicator whichever they are.
     if len(others) < _FEWEST_OTHERS or not (spread := np.ptp(others)):
         return False
@@ -62,7 +63,7 @@ def _is_code(column: Array, value: float, among: int) -> bool:
     if value == 9:
         return bool(among <= NARROW and is_repeated and gap > 2 * spread)
     is_lone_negative = value < 0 <= others.min()
-    if _are_usual(np.array(value)):
+    if are_usual(np.array(value)):
         if is_lone_negative or (is_repeated and gap > spread):
             return True
         is_count = 0 < value < 9999 and not (others % 1).any()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.checks.codes import could_be_codes
+from torchpic.checks.codes import are_usual
 from torchpic.checks.policy import is_vouched
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, in_command, listed, option, warn
@@ -241,7 +241,7 @@ def _codes(ascending: Array, scales: Scales) -> Array:
     is_negative = (ascending < 0) & (low >= 0) & ((ascending < -1) | (low > scales.spread / 20))
     is_far_below_zero = (ascending < -90) & (low > -9) & (scales.center > 0)
     marked: Array = is_far | is_negative | is_far_below_zero
-    marked[marked] = could_be_codes(ascending[marked])
+    marked[marked] = are_usual(ascending[marked]) | np.isin(ascending[marked], (-1, 9))
     return marked & ~_is_grid(ascending)
 
 
