@@ -205,10 +205,10 @@ def test_one_that_was_not_fitted_or_did_not_converge_says_so(pbc_data, monkeypat
     assert (result.status, result.predictor.status) == ("converged", "max_iter")
 
 
-def test_features_on_another_scale_get_a_warning():
+def test_features_on_another_scale_are_refused():
     data = simulate(50, 40, 1)
     result = torchpic.fit(data.x, data.event, data.time, predictor=True, n_draws=39)
-    with pytest.warns(torchpic.PICWarning, match="Most values lie over 3 standard deviations"):
+    with pytest.raises(torchpic.PICError, match="on another scale"):
         result.predictor.predict(data.x + 8)
-    with pytest.warns(torchpic.PICWarning, match="Most values lie over 3 standard deviations"):
+    with pytest.raises(torchpic.PICError, match="on another scale"):
         result.predict(data.x + 8)

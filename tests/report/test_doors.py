@@ -1,5 +1,6 @@
 """Plots, the page, the baselines and the loss take labels, Polars and durations as ``fit`` does."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -122,8 +123,14 @@ def test_containers_and_durations_change_nothing_and_a_default_index_warns(enter
     x = given["x"] if door == "compare" else pl.DataFrame(given["x"].to_dict("list"))
     assert enter(polars | {"x": x}) == expected
     with pytest.warns(torchpic.PICWarning) as caught:
-        assert enter(given | {"time": given["time"].reset_index(drop=True)}) == expected
-    assert [warning.message.code for warning in caught] == ["paired_by_position"]
+        found = enter(given | {"time": given["time"].reset_index(drop=True)})
+    assert {warning.message.code for warning in caught} == {"paired_by_position"}
+    if door in ("page", "held out"):
+        found, count = re.subn(
+            r"<[^<>]+>x and time are paired by position[^<]+</\w+>\n?", "", found
+        )
+        assert count == 1
+    assert found == expected
 
 
 def test_a_feature_plot_finds_its_column_by_name_in_any_frame():

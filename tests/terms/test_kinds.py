@@ -31,7 +31,8 @@ def test_a_curve_and_its_line_are_a_natural_spline(outcomes_of):
         return (spline(inside) + spline(inside, 1) * (values - inside)[..., None])[:, 0, 1:]
 
     by_hand, new = torchpic.fit(natural(x), *given, lam=0), np.linspace(-0.5, 4, 40)[:, None]
-    np.testing.assert_allclose(result.predict(new), by_hand.predict(natural(new)), atol=1e-6)
+    expected = by_hand.vouch_for("*").predict(natural(new))
+    np.testing.assert_allclose(result.predict(new), expected, atol=1e-6)
     slope = np.polyfit(x[:, 0], result.predict(x), 1)[0]
     assert result.coef.item() == pytest.approx(slope) == line.size / x.std()
 
