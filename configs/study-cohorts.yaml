@@ -4,6 +4,7 @@ seed: 0
 cohorts: [lung, gbsg, pbc, nki70, mcl]
 splits: 100
 test_share: 0.3
+vouch: null
 methods: [pic-lasso, pic-scad, pic-refined, cv-lasso, bic, cox-bh]
 "null": pivotal
 sampler: auto

@@ -167,7 +167,11 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
         """Return Harrell's C, within the strata of ``y`` and with its weights and entry times."""
         check_aligned(X=X, y=y, sample_weight=sample_weight)
-        log_hz, outcomes = self.predict(X), _outcomes(y, sample_weight)
+        values, outcomes = self._checked(X), _outcomes(y, sample_weight)
+        if self.result_.encoding is not None and is_frame(values):
+            # A rare level may lie in a test fold alone.
+            values = Encoder.from_state_dict(self.result_.encoding).transform(values, unseen="mean")
+        log_hz = self._model.predict(values).numpy()
         # Log-hazards do not compare across strata. Weights and entry belong to the new subjects.
         if "strata" in self.result_.design and "strata" not in outcomes:
             raise InputError(
@@ -191,7 +195,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             return np.isin(np.arange(len(self.coef_)), self.result_.used)
         encoder = Encoder.from_state_dict(self.result_.encoding)
         used = encoder.sources(self.result_.names[at] for at in self.result_.used)
-        return np.isin(encoder.columns, used)
+        # The encoder may have left out columns of ids or dates.
+        return np.isin([*map(str, self._labels or ())], used)
 
     def _in_order(self, X: ArrayLike) -> ArrayLike:
         """Match labels that are not text, which scikit-learn ignores."""
@@ -222,14 +227,18 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             return X if self.result_.named else as_pandas(X).set_axis(self.result_.names, axis=1)
         return validate_data(self, _as_numbers(X), reset=False, **_ACCEPTED)
 
+    @property
+    def _ends(self) -> Array:
+        return np.array([0.0, self.unique_times_[-1]])
+
     def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
         values = self._checked(X, strata)
         baseline = self._model._parts()[1].baseline
         if isinstance(strata, bool) and baseline.strata is None:
             # In scikit-survival the second argument is return_array.
             strata, as_array = None, strata
-        # A step at 0 makes each curve right before the first event too.
-        times = self.unique_times_ if as_array else np.union1d(0.0, baseline.times.numpy())
+        # Steps at both ends make each curve right before the first event and after the last.
+        times = self.unique_times_ if as_array else np.union1d(self._ends, baseline.times.numpy())
         # Scorers take no NaN, so a stratum's curve stays flat after its own follow-up.
         hazards = baseline.cumulative_hazard(self._model.predict(values), times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards
@@ -248,7 +257,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
 def _step_function(times: Array, values: Array) -> Any:
     step = import_extra("sksurv.functions", "studies", "A step function").StepFunction
-    return step(times, values, domain=(0, np.inf))
+    return step(times, values, domain=(0, times[-1]))
 
 
 def _has_gaps(X: ArrayLike) -> bool:

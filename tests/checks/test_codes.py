@@ -43,6 +43,9 @@ def test_a_code_in_many_cells_is_named_too(cells):
         ("bili", [-99, -98]),
         ("copper", [-9]),
         ("sex", [9, 9]),
+        ("sex", [7, 7]),
+        ("stage", [9] * 40),
+        ("age", [-3] * 30),
         ("stage", [99]),
         ("protime", [999.9]),
     ],
@@ -65,6 +68,23 @@ def test_in_a_batch_only_the_problems_with_that_row_are_refused(pbc_data):
     x = x.assign(bili=x["bili"].mask(x.index == 9, -999))
     results = quietly(torchpic.fit_batch, x, event, time, [x.index < 200, x.index > 50], lam=0.1)
     assert [result.status for result in results] == ["invalid", "converged"]
+
+
+@pytest.mark.parametrize("code", [0, 9999, 99999])
+def test_a_code_for_the_time_of_the_censored_is_refused(code, pbc_data):
+    x, event, time = pbc_data
+    time = np.where(event, time, code)
+    with pytest.raises(torchpic.PICError, match=rf"time is {code} in 165 rows.*vouch=\['time'\]"):
+        torchpic.fit(x, event, time)
+    assert quietly(torchpic.fit, x, event, time, lam=9.0, vouch="time").n == 276
+
+
+def test_a_refit_refuses_a_code_in_other_subjects(pbc_data):
+    x, event, time = pbc_data
+    result = torchpic.fit(x[:150], event[:150], time[:150], unpenalized=["age"])
+    coded = x.assign(age=x["age"].mask(x.index > 271, -999))
+    with pytest.raises(torchpic.PICError, match="'age' holds -999"):
+        torchpic.refit(result, coded[150:], event[150:], time[150:], held_out=True)
 
 
 def test_true_values_that_resemble_codes_are_taken():

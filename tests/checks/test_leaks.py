@@ -93,6 +93,35 @@ def test_a_leak_is_refused_at_every_door_until_it_is_vouched_for(door, leaky):
     assert DOORS[door](*leaky, n_draws=199, vouch=["on drug"]) is not None
 
 
+DERIVED = {
+    "died in three years": lambda x, event, time: event & (time < 1095),
+    "long or short": lambda x, event, time: np.where(time > 1095, "long", "short"),
+    "bands of time": lambda x, event, time: pd.cut(time, 5),
+    "age at last contact": lambda x, event, time: (x["age"] + time / 365).round(),
+}
+
+
+@pytest.mark.parametrize("kind", DERIVED)
+def test_a_column_that_is_derived_from_the_outcome_is_refused(kind, pbc_data):
+    x, event, time = pbc_data
+    with pytest.raises(torchpic.PICError) as refused:
+        torchpic.cross_validate(x.assign(late=DERIVED[kind](*pbc_data)), event, time)
+    assert (refused.value.code, refused.value.fields["columns"]) == ("leak", ["late"])
+
+
+def test_a_column_that_tells_who_had_any_cause_is_refused(pbc_data):
+    x, event, time = pbc_data
+    with pytest.raises(torchpic.PICError, match="'dead' may give the outcome away"):
+        torchpic.fit_competing(x.assign(dead=event), event * (1 + x.index % 3), time)
+
+
+def test_in_a_batch_only_the_problem_whose_labels_differ_is_refused(pbc_data):
+    x, event, time = pbc_data
+    labelled, others = x.set_axis(x.index + 500), pd.Series(event, x.index + 1000)
+    results = quietly(torchpic.fit_batch, [x, labelled], [event, others], time, lam=0.1)
+    assert [result.status for result in results] == ["converged", "invalid"]
+
+
 def test_vouching_for_one_column_leaves_the_others_checked(leaky):
     x, event, time = leaky
     with pytest.raises(torchpic.PICError) as refused:

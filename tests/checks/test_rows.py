@@ -151,6 +151,18 @@ def test_an_event_in_every_episode_is_refused_unless_it_recurs(pause):
     assert torchpic.fit(x, event & is_last, time, lam=1, **design).events == event.sum() / 3
 
 
+def test_a_copied_event_is_refused_without_ids_and_despite_a_slip():
+    x, event, time, _, design = episodes()
+    slipped = event & (np.arange(450) != event.argmax())
+    for given in (
+        {"x": x, "event": slipped, **design},
+        {"x": x[::3].repeat(3, axis=0), "event": event, "entry": design["entry"]},
+        {"x": pd.DataFrame(x, design["subject"]), "event": event, "entry": design["entry"]},
+    ):
+        with pytest.raises(torchpic.PICError, match="last episode only"):
+            torchpic.fit(time=time, **given)
+
+
 def test_episodes_that_miss_by_round_off_are_joined():
     x, event, time, is_last, design = episodes()
     exact = torchpic.fit(x[::3].repeat(3, axis=0), event & is_last, time, **design)

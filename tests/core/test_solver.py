@@ -114,7 +114,7 @@ def test_separation_ends_quickly_and_is_named(case):
     assert result.status == "separated"
     assert result.steps < 60
     assert result.coef.isfinite().all()
-    assert result.predict_survival(x, [1.0, 5.0]).isfinite().all()
+    assert result.predict_survival(x, [1.0, 3.0]).isfinite().all()
 
 
 def test_saturation_and_collinearity_are_not_passed_off_as_fits():

@@ -105,6 +105,23 @@ def test_the_estimator_takes_it(form):
     assert model.get_feature_names_out().tolist() == model.result_.selected_names
 
 
+def test_the_estimator_counts_a_column_of_ids_and_scores_a_level_that_it_never_saw():
+    x = FRAME.copy()
+    x.insert(0, "id", [f"P{row}" for row in range(N)])
+    model = PICCox().fit(x, Y)
+    assert x.columns[model.get_support()].tolist() == ["site", "age", "grade"]
+    assert model.get_feature_names_out().tolist() == model.result_.selected_names
+    with pytest.warns(torchpic.PICWarning, match="'rare'"):
+        score = model.score(x.assign(site=["rare", *x["site"][1:]]), Y)
+    assert score == pytest.approx(model.score(x, Y), abs=0.005)
+
+
+def test_the_estimators_curves_reach_the_end_of_follow_up(pbc_data):
+    x, event, time = pbc_data
+    (curve,) = PICCox().fit(x, np.rec.fromarrays([event, time])).predict_survival_function(x[1:2])
+    assert curve(time.max()) == curve(time[event].max()) < curve(1000)
+
+
 def test_the_module_takes_it():
     module = PICCoxModule()
     data = SurvivalDataModule.from_arrays(

@@ -123,7 +123,7 @@ def test_a_datasets_items_may_hold_durations_and_a_dict_of_strata():
 def test_a_leak_and_a_code_in_a_table_are_refused(kind):
     frame = FRAME.assign(f=EVENT.numpy() * 1.0)
     frame.loc["P3", "e"] = -999
-    data = from_arrays(frame, EVENT, TIME, val_data=(FRAME, *cohort(seed=1)[1:]))
+    data = from_arrays(frame, EVENT, TIME)
 
     def make(**options):
         backbone = None if kind == "linear" else MLP(hidden=[4], out_features=4)

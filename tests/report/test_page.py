@@ -122,7 +122,7 @@ def test_a_separated_fit_is_flagged_and_has_no_intervals(written):
     x, event, time = small()
     x[:, 2] = -time
     with pytest.warns(torchpic.PICWarning):
-        result = torchpic.fit(x, event, time)
+        result = torchpic.fit(x, event, time, vouch=["x2"])
     page = written(result, x, event, time)
     assert result.reason in page.texts
     assert "CI" not in page.text

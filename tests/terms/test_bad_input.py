@@ -58,10 +58,10 @@ def test_too_much_is_refused_with_its_count(data):
         torchpic.fit(x, *data[1:], groups=["rna"] * 2001)
 
 
-def test_a_gap_is_reported_in_its_own_column(data):
+def test_an_infinite_value_is_reported_in_its_own_column(data):
     x = data[0].copy()
-    x.loc[3, "MYC"] = np.nan
-    with pytest.raises(ValueError, match="Column 'MYC' of x holds nan in row 3"):
+    x.loc[3, "MYC"] = np.inf
+    with pytest.raises(ValueError, match="Column 'MYC' of x holds inf in row 3"):
         torchpic.fit(x, *data[1:], smooth=True, groups=[0, 0, 1, 1])
     # A problem of a batch may leave that row out.
     (result,) = torchpic.fit_batch(x, *data[1:], [x.index != 3], interactions=True, lam=0.01)

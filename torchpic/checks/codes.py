@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, in_command, listed, option
+from torchpic.messages import InputError, Note, counted, in_command, listed, option
 
 _NINES = 10 ** np.arange(2, 10) - 1
 # 99, 98, 97, 99.9, 99.99, 88 and 77, and the like with more digits.
@@ -31,7 +32,9 @@ class Code(NamedTuple):
 def are_suspect(low: Array, high: Array) -> Array:
     """Mark the columns, given by their least and greatest values, that may hold a usual code."""
     # Copy numbers have -1 too, and thousands of small counts reach 9.
-    is_short = ((low == -1) & (high > 2)) | ((high == 9) & (low.shape[-1] <= NARROW))
+    is_short = (low == -1) & (high > 2)
+    if low.shape[-1] <= NARROW:
+        is_short |= np.isin(low, range(-6, 0)) | np.isin(high, (7, 8, 9))
     return np.asarray(is_short | are_usual(low) | are_usual(high))
 
 
@@ -58,10 +61,12 @@ def _is_code(column: Array, value: float, among: int) -> bool:
     if len(others) < _FEWEST_OTHERS or not (spread := np.ptp(others)):
         return False
     gap, is_repeated = max(others.min() - value, value - others.max()), is_value.sum() > 1
-    if value == -1:
+    if value == -1 or (value in range(-6, 0) and is_repeated and among <= NARROW):
         return bool(others.min() > 0 and gap > 2 * others.std() and len(np.unique(others)) > 4)
-    if value == 9:
-        return bool(among <= NARROW and is_repeated and gap > 2 * spread)
+    if value in (7, 8, 9) and value > others.max():
+        # A count's own tail may skip a number or two, but then its last value is rare.
+        is_apart = gap > 2 * spread or (gap >= 3 and is_value.sum() >= 5 and not (others % 1).any())
+        return bool(among <= NARROW and is_repeated and is_apart)
     is_lone_negative = value < 0 <= others.min()
     if are_usual(np.array(value)):
         if is_lone_negative or (is_repeated and gap > spread):
@@ -76,6 +81,24 @@ def _is_code(column: Array, value: float, among: int) -> bool:
     if others.min() <= 0 or gap < 10 * spread:
         return False
     return bool(np.log(value / others.max()) > 2 * np.ptp(np.log(others)))
+
+
+def check_times(outcomes: Outcomes) -> None:
+    """Refuse a time that stands for "none": 0 for the censored, or a code such as 9999."""
+    time, censored = outcomes.time, outcomes.time[~outcomes.event]
+    if not len(time):
+        return
+    value = time.max()
+    if len(censored) >= _FEWEST_OTHERS and (censored == 0).mean() > 0.5:
+        value = 0
+    elif value < 999 or not (are_usual(np.array(value)) and _is_code(time, value, 1)):
+        return
+    text = (
+        f"The time is {value:g} in {counted(int((time == value).sum()), 'row')}, which seems to "
+        "stand for a follow-up that is not known. Give every subject the time of the event or, "
+        f"failing that, of the last contact. If it is true, set {option('model.vouch', ['time'])}."
+    )
+    raise InputError("missing_code", text, columns=["time"], value=float(value))
 
 
 def refusal(found: Sequence[Code]) -> Note:

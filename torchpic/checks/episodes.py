@@ -10,29 +10,19 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, counted, option
 
-_FEWEST_LINKS, _RARE = 5, 0.1
+_FEWEST_LINKS, _RARE, _SLIPS = 5, 0.1, 0.02
 
 
 def check_episodes(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
     """Refuse an event that is copied into each episode, and a few that overlap."""
     if outcomes.subject is None or outcomes.entry is None:
         return
-    subject, event = outcomes.subject, outcomes.event
+    check_event_ends_episodes(outcomes, outcomes.subject, vouch)
+    subject = outcomes.subject
     before, after = _neighbours(subject, outcomes.entry)
     overlaps = outcomes.entry[after] < outcomes.time[before]
     if (~overlaps).sum() < _FEWEST_LINKS:
         return
-    # Recurrent events would leave some subject with an event in one row and none in the next.
-    is_copied = (event[before] == event[after]).all() and not event.all()
-    is_copied &= event[before[~overlaps]].sum() >= _FEWEST_LINKS and overlaps.mean() <= _RARE
-    if is_copied and not is_vouched("event", vouch):
-        text = (
-            "Each subject has the event in all its episodes or in none, so "
-            f"{len(np.unique(subject[event])):,} subjects would count for {event.sum():,} events. "
-            "Mark it in the last episode only, as merge_visits does. If it did recur each time, "
-            f"set {option('model.vouch', ['event'])}."
-        )
-        raise InputError("odd_episodes", text, problem="event_in_every_episode")
     # In families, to be at risk in several rows at once is the rule.
     count = len(np.unique(subject[after[overlaps]]))
     if 0 < count <= _RARE * len(np.unique(subject[before])) and not is_vouched("entry", vouch):
@@ -43,6 +33,29 @@ def check_episodes(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
             f"at risk twice at once, set {option('model.vouch', ['entry'])}."
         )
         raise InputError("odd_episodes", text, problem="overlap", row=row)
+
+
+def check_event_ends_episodes(
+    outcomes: Outcomes, subject: Array, vouch: Collection[str] | None
+) -> None:
+    """Refuse a final event that is copied into the earlier episodes of these subjects."""
+    if outcomes.entry is None or outcomes.event.all() or is_vouched("event", vouch):
+        return
+    event, (before, after) = outcomes.event, _neighbours(subject, outcomes.entry)
+    follows = outcomes.entry[after] >= outcomes.time[before]
+    copied = (event[before] & event[after] & follows).sum()
+    if copied < _FEWEST_LINKS or follows.mean() < 1 - _RARE or copied < event[after].sum() / 2:
+        return
+    # Recurrent events would leave many subjects with an event in one row and none in the next.
+    with_event = len(np.unique(subject[event]))
+    if (event[before] & ~event[after]).sum() <= _SLIPS * with_event:
+        text = (
+            "Subjects have the event in all their episodes or in none, so "
+            f"{with_event:,} subjects would count for {event.sum():,} events. "
+            "Mark it in the last episode only, as merge_visits does. If it did recur each time, "
+            f"set {option('model.vouch', ['event'])}."
+        )
+        raise InputError("odd_episodes", text, problem="event_in_every_episode")
 
 
 def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None) -> None:

@@ -1,9 +1,14 @@
-"""What encoding hides from the test for leaks: a column's gaps, and a category's first level."""
+"""What no single column shows the test for leaks.
+
+That is a column's gaps, a category's first level, and the time between two ages or years.
+"""
 
 from collections import defaultdict
 
 import numpy as np
+import torch
 
+from torchpic.checks.codes import NARROW
 from torchpic.inputs.features import Features
 from torchpic.inputs.vectors import Array
 
@@ -14,12 +19,16 @@ _FEWEST_GAPS = 5
 _AT_MEAN = 1e-6
 # A range below this share of the mean is rounding in a constant column.
 _ROUNDING = 1e-12
+# Two columns are alike if they correlate so much, and the later is at most so many times as wide.
+_ALIKE, _WIDER = 0.3, 3
+_FEWEST_ROWS, _SAMPLE = 10, 1000
 
 
 def hidden_columns(features: Features) -> tuple[list[str], Array]:
     """Return names before one-hot coding, and ``(k, n)`` values in which NaN is a gap."""
     if "hidden" not in features.read:
         found = [*_with_gaps(features), *_reference_levels(features)] if features.is_encoded else []
+        found += _differences(features) if features.named else []
         values = np.array([column for _, column in found]).reshape(-1, features.source.shape[0])
         features.read["hidden"] = [name for name, _ in found], values
     names, values = features.read["hidden"]
@@ -43,6 +52,26 @@ def _with_gaps(features: Features) -> list[tuple[str, Array]]:
         (features.origin(at), np.where(mask, np.nan, features.columns([at])[:, 0]))
         for at, mask in most_holed
     ]
+
+
+def _differences(features: Features) -> list[tuple[str, Array]]:
+    """Return by how much a column exceeds one that is like it but never larger, under its name."""
+    length, width = features.source.shape
+    if width > NARROW or length < _FEWEST_ROWS or features.device.type != "cpu":
+        return []
+    sample = features.source.block(0, width)[:: length // _SAMPLE + 1].double()
+    with np.errstate(all="ignore"):
+        spread, alike = sample.std(dim=0).numpy(), torch.corrcoef(sample.T).numpy()
+        is_close = (np.atleast_2d(alike) > _ALIKE) & (spread[:, None] < _WIDER * spread)
+    sample_values, found = sample.numpy(), []
+    is_close &= sample_values.mean(axis=0)[:, None] > sample_values.mean(axis=0)
+    for later, earlier in np.argwhere(is_close)[:_MOST_PATTERNS].tolist():
+        # Either may be rounded to whole years.
+        is_before = sample_values[:, later] < sample_values[:, earlier] - 0.1 * spread[earlier]
+        if is_before.mean() < 0.05:
+            both = features.columns([later, earlier])
+            found.append((features.origin(later), both[:, 0] - both[:, 1]))
+    return found
 
 
 def _reference_levels(features: Features) -> list[tuple[str, Array]]:

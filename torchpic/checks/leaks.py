@@ -91,14 +91,16 @@ def probes_of(risk: RiskSets) -> Tensor:
     return torch.stack([risk.unsort(one) for one in (*found, centred)], dim=1)
 
 
-def suspicion(products: Tensor, probes: Tensor, size: Tensor) -> Tensor:
+def suspicion(products: Tensor, probes: Tensor, size: Tensor, is_binary: Tensor) -> Tensor:
     """Score standardised columns by their ``(batch, 3, p)`` products; from 1 up, look closely."""
     z = products.abs() / probes.norm(dim=-1, keepdim=True).clamp(min=1e-6)
     with_hazard, with_event = (z[:, ::2] / size.sqrt().view(-1, 1, 1)).unbind(dim=1)
     # A hazard shows in the residuals more than in the bare event, and a leak the other way round.
     bare = (z[:, 2] > z[:, 0]) * z[:, 2] / (2 * _SUSPECT_Z)
     both = z[:, :2].amin(dim=1) / _SUSPECT_Z
-    return torch.stack([both, bare, with_hazard / 0.7, with_event / 0.5]).amax(dim=0)
+    # An indicator of the earliest tenth of the events correlates with the residuals by 0.3.
+    with_hazard = with_hazard / torch.where(is_binary, 0.28, 0.7)
+    return torch.stack([both, bare, with_hazard, with_event / 0.5]).amax(dim=0)
 
 
 def find_leaks(
@@ -116,7 +118,8 @@ def find_leaks(
         if gaps.any():
             parts.append(gaps.double() - gaps.double().mean(dim=0))
         products = (probes @ one / one.norm(dim=0) * size.sqrt() for one in parts)
-        each = [suspicion(one.nan_to_num_(0, 0, 0), probes, size)[0] for one in products]
+        is_binary = ((block == 0) | (block == 1)).all(dim=0)
+        each = [suspicion(one.nan_to_num_(0, 0, 0), probes, size, is_binary)[0] for one in products]
         scores.append(torch.stack(each).amax(dim=0))
     best, columns = torch.cat(scores).topk(min(4 * MOST_SUSPECTS, len(names)))
     suspects = sorted(columns[best >= 1].tolist())
@@ -229,7 +232,7 @@ class _Cohort:
             return "bound"
         if found := self._follows(values, known):
             return found
-        if self._is_proportional(values[known], known):
+        if self._is_proportional(values[known], known) or self._cuts_time(values[known], known):
             return "time"
         # Imputing leaves the gaps of a column at one value.
         distinct, counts = np.unique(values[known], return_counts=True)
@@ -303,6 +306,18 @@ class _Cohort:
         is_no_sooner = len(outside) >= 5 and inside.mean() - outside.mean() < _SOONER
         by_count = -group.sum() * np.log(event.mean()) * is_no_sooner
         return bool(max(by_count / 2, -censoring[group].sum()) > self._sure_zero)
+
+    def _cuts_time(self, values: Array, known: Array) -> bool:
+        """Whether an indicator parts the events at one time, as "died within a year" does."""
+        if len(np.unique(values)) != 2 or self._outcomes.entry is not None:
+            return False
+        event, time = self._outcomes.event[known], self._outcomes.time[known]
+        is_high = values == values.max()
+        return any(
+            min((event & early).sum(), (event & ~early).sum()) >= _FEWEST_SUBJECTS
+            and time[early].max() <= time[event & ~early].min()
+            for early in (is_high, ~is_high)
+        )
 
     def _is_proportional(self, values: Array, known: Array) -> bool:
         """Whether values grow in step with the time, as the cost of a stay does.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchpic.core.backend import full_precision
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -201,7 +202,8 @@ def _nearest(values: Array) -> tuple[Array, Array, Array]:
     lengths = np.einsum("ij,ij->i", shuffled, shuffled)
     # In torch, whose threads would fight with those of NumPy's products.
     rows = torch.from_numpy(shuffled)
-    squares = torch.from_numpy(lengths).addmm(rows[:count], rows.T, alpha=-2)
+    with full_precision(rows.device):
+        squares = torch.from_numpy(lengths).addmm(rows[:count], rows.T, alpha=-2)
     squares.diagonal().fill_(torch.inf)
     found, near = (one.numpy() for one in squares.topk(reach, largest=False))
     return order[:count], order[near], (found + lengths[:count, None]).clip(0)

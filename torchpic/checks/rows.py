@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchpic.checks import repeats
-from torchpic.checks.episodes import check_episodes
+from torchpic.checks.codes import check_times
+from torchpic.checks.episodes import check_episodes, check_event_ends_episodes
 from torchpic.checks.policy import is_vouched
 from torchpic.inputs.clusters import subject_imbalance
 from torchpic.inputs.features import Features
@@ -23,6 +24,11 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
     """Group the rows that are plainly one subject's, and refuse what else is wrong with them."""
     if not options["check_data"]:
         return outcomes
+    if not is_vouched("time", options["vouch"]):
+        check_times(_counted(outcomes))
+    if outcomes.subject is None and outcomes.entry is not None:
+        used = _counted(outcomes)
+        check_event_ends_episodes(used, _alike(features, used), options["vouch"])
     if outcomes.subject is not None:
         check_episodes(_counted(outcomes), options["vouch"])
         if options["lam"] is None and not is_vouched("subject", options["vouch"]):
@@ -38,6 +44,15 @@ def grouped(features: Features, outcomes: Outcomes) -> Outcomes:
     """Group the rows that are plainly one subject's, and leave any refusal to the fit."""
     found = outcomes if outcomes.subject is not None else _settled(features, outcomes)
     return found if isinstance(found, Outcomes) and found.subject is not None else outcomes
+
+
+def _alike(features: Features, outcomes: Outcomes) -> Array:
+    """Number the rows by their labels, if some repeat, and else by their features."""
+    if features.row_ids is not None:
+        return features.row_ids if outcomes.rows is None else features.row_ids[outcomes.rows]
+    values = repeats.Sketch.of(features, outcomes.rows).values
+    mixed = (values * np.sqrt(np.arange(2, values.shape[1] + 2))).sum(axis=1)
+    return np.unique(mixed, return_inverse=True)[1]
 
 
 def _refuse_imbalance(outcomes: Outcomes) -> None:

@@ -28,7 +28,13 @@ from torchpic.options.fit import FitOptions, SharedOptions, check_options
 from torchpic.results.result import PICResult, Status
 
 # Any other error in posing a problem is one of the options, and so of all.
-_OF_ONE_PROBLEM = ("too_few_events", "repeated_rows", "odd_episodes", "few_subjects")
+_OF_ONE_PROBLEM = (
+    "too_few_events",
+    "repeated_rows",
+    "odd_episodes",
+    "few_subjects",
+    "missing_code",
+)
 
 
 @takes_options

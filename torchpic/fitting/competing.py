@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Unpack
 
 from torchpic.checks.episodes import check_events_end_follow_up
+from torchpic.checks.policy import Suspects
 from torchpic.checks.rows import checked_rows
 from torchpic.fitting.batch import fit_inputs
 from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.guarding import cautions
+from torchpic.fitting.stepping import suspects_in
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
 from torchpic.inputs.features import ArrayLike, Features
@@ -75,9 +77,15 @@ def fit_causes(
         for cause in endings.causes
     ]
     results = dict(zip(endings.causes, fit_inputs(inputs, shared), strict=True))
+    # A column that tells who had any event shows in no single cause, where the others are censored.
+    is_checked = count > 1 and options["check_data"]
+    of_any = suspects_in(features, outcomes, options) if is_checked else Suspects()
     for cause, result in results.items():
         if result.baseline is None:
             raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
+        used = None if result.has_predictor else {*map(features.origin, result.used)}
+        if reason := of_any.refusal(used):
+            raise refusal(reason)
     _warn_of_trouble(results)
     noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
     return CompetingRisks(noted, options["alpha"], endings.named)

@@ -48,7 +48,10 @@ def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
     design, problems = null.design, [null.problems[position] for position in null.alive]
     products = design.correlate(probes, null.positions)
     sizes = probes.new_tensor([len(problem.outcomes) for problem in problems])
-    scores = leaks.suspicion(products, probes, sizes)
+    # Only with two values is the kurtosis as low as this.
+    is_binary = design.columns.kurtosis - design.columns.skew.square() - 1 < 1e-6
+    is_binary = design.columns.per_problem(is_binary, null.positions)
+    scores = leaks.suspicion(products, probes, sizes, is_binary)
     best, index = scores.topk(min(leaks.MOST_SUSPECTS, scores.shape[1]))
     counts = (best >= 1).sum(dim=-1).tolist()
     if not any(counts):

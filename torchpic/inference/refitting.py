@@ -79,6 +79,7 @@ def refit(
     """
     level = check_number("level", level, 0, 1)
     _check_fitted(result)
+    result.predict(x)  # Refuses columns in other units, and codes such as -999.
     values = model_columns(x, result, result.used)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=len(values), **design)

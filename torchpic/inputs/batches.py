@@ -72,13 +72,13 @@ def check_batch(
             if id(matrix) not in checked:
                 checked[id(matrix)] = check_matrix(matrix, names)
             features = checked[id(matrix)]
-            doubts = check_aligned(x=matrix, **own)
             arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}
             rows = _rows(arrays.pop("subset", None))
         except InputError as error:
             raise refusal(note_of(error).after(f"Problem {number}: ", problem=number)) from None
         outcomes: Outcomes | Note
         try:
+            doubts = check_aligned(x=matrix, **own)
             outcomes = Outcomes.of_columns(arrays, rows)
             outcomes = replace(outcomes, notes=doubts) if doubts else outcomes
         except InputError as error:
@@ -86,6 +86,9 @@ def check_batch(
         size = features.source.shape[0] if rows is None else len(rows)
         lam = None if lam is None else check_number("model.lam", lam, 0, low_allowed=True)
         inputs.append(BatchInput(features, outcomes, size, lam))
+    reasons = [problem.outcomes for problem in inputs if isinstance(problem.outcomes, Note)]
+    if len(reasons) == len(inputs) and all(note.code == "labels_differ" for note in reasons):
+        raise refusal(reasons[0].after("Problem 0: ", problem=0))
     return inputs
 
 

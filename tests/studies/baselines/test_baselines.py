@@ -12,7 +12,6 @@ from sksurv.util import Surv
 from torchpic.data import load_cohort
 from torchpic.data.simulation import simulate
 from torchpic.fitting.batch import fit_batch
-from torchpic.messages import PICWarning
 from torchpic.studies import cox_bh, cv_lasso, forward_bic
 from torchpic.studies.baselines import lasso
 from torchpic.studies.baselines.selection import Standardised
@@ -81,8 +80,10 @@ def test_bic_takes_the_steps_of_an_exhaustive_search(kind, seed):
 def test_bic_stops_at_a_perfect_ranking_and_says_so():
     data = simulate(40, 6, censoring=0)
     x = np.column_stack([data.x, -stats.rankdata(data.time)])
+    with pytest.raises(ValueError, match="'x6' may give the outcome away"):
+        forward_bic(x, data.event, data.time)
     with pytest.warns(PICWarning, match="x6"):
-        found = forward_bic(x, data.event, data.time)
+        found = forward_bic(x, data.event, data.time, vouch=["x6"])
     assert (found.selected, found.status) == ([6], "separated")
 
 
@@ -182,8 +183,7 @@ def test_bad_input_is_named(selector):
 
 
 @pytest.mark.parametrize("selector", BASELINES)
-def test_repeated_patients_are_warned_of(selector):
+def test_repeated_patients_are_refused(selector):
     data, rows = simulate(40, 4), np.repeat(np.arange(40), 3)
-    with pytest.warns(PICWarning) as caught:
+    with pytest.raises(ValueError, match="120 rows seem to be of 40 subjects"):
         selector(data.x[rows], data.event[rows], data.time[rows])
-    assert [warning.message.code for warning in caught] == ["repeated_rows"]

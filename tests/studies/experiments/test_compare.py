@@ -140,9 +140,12 @@ def test_a_comparison_keeps_nothing_of_other_data(cohort, tmp_path, edit, monkey
         assert len([*tmp_path.glob("cache/*/*.json")]) == files
 
 
-def test_repeated_patients_are_warned_of_and_stated_under_the_table(cohort):
-    thrice = cohort.take(np.repeat(np.arange(60), 3))
-    with pytest.warns(torchpic.PICWarning) as caught:
-        result = compare(thrice, **FEW | {"splits": 1})
-    (warning,) = [one for one in caught if one.message.code == "repeated_rows"]
-    assert str(warning.message) in " ".join(result.text.split())
+def test_repeated_patients_are_refused_and_a_doubt_is_stated_under_the_table(cohort):
+    with pytest.raises(ValueError, match="180 rows seem to be of 60 subjects"):
+        compare(cohort.take(np.repeat(np.arange(60), 3)), **FEW | {"splits": 1, "vouch": ["arm"]})
+    skewed = 1 / np.arange(1, len(cohort) + 1) ** 2
+    with pytest.warns(torchpic.PICWarning, match="most of the variance") as caught:
+        result = compare(
+            replace(cohort, features=cohort.features.assign(skewed=skewed)), **FEW | {"splits": 1}
+        )
+    assert str(caught[0].message) in " ".join(result.text.split())

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchpic.checks.rows import grouped
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.single import fit
 from torchpic.fitting.stepping import check_whole
@@ -47,14 +48,13 @@ def check_independent(
     features: Features, outcomes: Outcomes, vouch: Sequence[str] | None
 ) -> list[Note]:
     """Check the data as ``fit`` does, for methods that know no subjects; return the doubts."""
-    checked = check_whole(features, outcomes, check_options({"vouch": vouch}))
-    if checked.subject is not None:
+    if (checked := grouped(features, outcomes)).subject is not None:
         text = (
             f"The {len(checked):,} rows seem to be of {checked.n_subjects:,} subjects, but the "
             "paper's baselines and splits take rows as independent. Give one row a subject."
         )
         raise InputError("repeated_rows", text)
-    return [*checked.notes]
+    return [*check_whole(features, outcomes, check_options({"vouch": vouch})).notes]
 
 
 @dataclass(frozen=True)

@@ -130,7 +130,8 @@ def _scores(splits: Sequence[_Split], selections: Sequence[Selection]) -> list[d
     for place, refit in zip(places, fit_each(narrowed, {"lam": 0}), strict=True):
         test = splits[place].test
         with quietly():
-            log_hazard = refit.predict(test.x[:, selections[place].selected])
+            # These rows are of the same cohort, and so in its units.
+            log_hazard = refit.vouch_for("*").predict(test.x[:, selections[place].selected])
         scores[place] = {
             "c_index": harrell_c(log_hazard, **test.outcomes.columns()),
             "refit_status": refit.status.value,
