@@ -79,19 +79,19 @@ def power():
     for name, make in PLANTED.items():
         tables = ((x.assign(planted=make(random, *outcome)), *outcome) for x, *outcome in narrow)
         print(f"| {name} | {sum(is_found(verdict(*data), 'leak', 'planted') for data in tables)} |")
-    coded = 0
-    for x, *outcome in narrow:
+    coded, numeric = 0, [data for data in narrow if data[0].select_dtypes(float).size]
+    for x, *outcome in numeric:
         column = x.select_dtypes(float).nunique().idxmax()
         x = x.assign(**{column: x[column].mask(x.index == 7, -999)})
         coded += is_found(verdict(x, *outcome), "missing_code", column)
-    print(f"| One -999, in the column with the most values | {coded} |")
+    print(f"| One -999, in the column with the most values | {coded} of {len(numeric)} |")
     twice = collections.Counter()
     for x, event, time in narrow:
         rows = np.arange(len(x)).repeat(2)
         result = verdict(x.iloc[rows].reset_index(drop=True), event[rows], time[rows])
         if is_found(result, "repeated_rows"):
             twice["refused" if isinstance(result, torchpic.PICError) else "grouped"] += 1
-    print(f"| Each row twice | {dict(twice)} |")
+    print(f"| Each row twice | {twice['grouped']} grouped, {twice['refused']} refused |")
 
 
 def cost():

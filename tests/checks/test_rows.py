@@ -52,9 +52,10 @@ def test_rows_that_are_plainly_one_subjects_are_grouped(kind):
 @pytest.mark.parametrize("kind", [kind for kind in REPEATS if kind not in PLAIN])
 def test_other_repeats_are_refused_until_the_subjects_are_named(kind):
     x, event, time = REPEATS[kind]
-    with pytest.raises(torchpic.PICError, match=r"repeated subjects.*subject=.*range\(len"):
+    with pytest.raises(torchpic.PICError, match=r"repeated subjects.*subject=.*vouch=\['subject"):
         torchpic.fit(x, event, time, n_draws=39)
     assert torchpic.fit(x, event, time, lam=1.0, subject=range(len(x))).n == len(x)
+    assert torchpic.fit(x, event, time, lam=1.0, vouch=["subject"]).n == len(x)
 
 
 @pytest.fixture(scope="module")

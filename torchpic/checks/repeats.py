@@ -15,7 +15,7 @@ from torchpic.core.backend import full_precision
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, counted, in_command, option
+from torchpic.messages import Note, counted, option
 
 # So many columns stand in for all. They are chosen among the first, and others evenly spaced.
 _SKETCH_WIDTH, _FIRST_COLUMNS, _SPACED_COLUMNS = 48, 32, 96
@@ -181,12 +181,11 @@ def example(pairs: Array) -> str:
 
 def refusal(found: Repeats) -> Note:
     """Say that some rows repeat subjects, but not plainly which."""
-    all_apart = "a column of row ids" if in_command() else "range(len(x))"
     text = (
         f"Some rows look like repeated subjects: at least {counted(len(found.pairs), 'pair')} of "
         f"rows with {found.sign}, such as {example(found.pairs)}. Noise would then be selected far "
         f"too often. Give each row's subject in {option('data.subject')}; if the rows are "
-        f"independent, give it {all_apart}."
+        f"independent, set {option('model.vouch', ['subject'])}."
     )
     return Note("repeated_rows", text, pairs=found.pairs[:100].tolist())
 

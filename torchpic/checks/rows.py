@@ -34,7 +34,7 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
         if options["lam"] is None and not is_vouched("subject", options["vouch"]):
             _refuse_imbalance(_counted(outcomes))
         return outcomes
-    found = _settled(features, outcomes)
+    found = outcomes if is_vouched("subject", options["vouch"]) else _settled(features, outcomes)
     if isinstance(found, Note):
         raise refusal(found)
     return found

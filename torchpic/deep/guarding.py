@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.checks import repeats
-from torchpic.checks.policy import Suspects
+from torchpic.checks.policy import Suspects, is_vouched
 from torchpic.checks.rows import checked_rows
 from torchpic.data import Slides
 from torchpic.deep.extractor import Extractor
@@ -90,7 +90,7 @@ def repeated_inputs(
     features: Features, outcomes: Outcomes, options: FitOptions
 ) -> repeats.Repeats | None:
     """Return any sign of repeated subjects in learned features, and refuse odd episodes."""
-    if outcomes.subject is None:
+    if outcomes.subject is None and not is_vouched("subject", options["vouch"]):
         return repeats.find_repeats(features, outcomes.within(outcomes.case_weights > 0))
     checked_rows(features, outcomes, options)
     return None

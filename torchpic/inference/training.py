@@ -21,7 +21,10 @@ def all_features(result: PICResult, x: ArrayLike) -> Features:
 
 def regrouped(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Outcomes:
     """Group the rows that are plainly one subject's, as the fit did or would."""
-    if outcomes.subject is not None or not result.options.get("check_data", True):
+    is_checked = result.options.get("check_data", True) and "subject" not in (
+        result.options.get("vouch") or ()
+    )
+    if outcomes.subject is not None or not (is_checked or "subject" in result.design):
         return outcomes
     try:
         return grouped(all_features(result, x), outcomes)

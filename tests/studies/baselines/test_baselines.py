@@ -82,7 +82,7 @@ def test_bic_stops_at_a_perfect_ranking_and_says_so():
     x = np.column_stack([data.x, -stats.rankdata(data.time)])
     with pytest.raises(ValueError, match="'x6' may give the outcome away"):
         forward_bic(x, data.event, data.time)
-    with pytest.warns(PICWarning, match="x6"):
+    with pytest.warns(UserWarning, match="x6"):
         found = forward_bic(x, data.event, data.time, vouch=["x6"])
     assert (found.selected, found.status) == ([6], "separated")
 
