@@ -312,12 +312,13 @@ def test_a_code_and_a_leak_are_refused_and_a_doubt_is_one_warning(more, capsys):
     table.loc[:2, "chol"] = [31_000, 52_000, 87_000]
     table.to_csv("t.csv", index=False)
     command = f"--data.path t.csv --data.time days --data.event died {more}"
-    for column, remedy in [("albumin", "--data.na_values [-999]"), ("flag", "--data.exclude")]:
+    as_gap = """--data.na_values '{"albumin": [-999]}'"""
+    for column, remedy in [("albumin", as_gap), ("flag", "--data.exclude")]:
         assert main(["fit", *command.split()]) == 1
         error = capsys.readouterr().err.splitlines()[-1]
         assert f"'{column}'" in error
         assert remedy in error
-        command += " --data.na_values [-999]"
+        command += ' --data.na_values {"albumin":[-999]}'
     summary = fit(command, "--data.exclude", "[flag]")
     assert capsys.readouterr().err.count("most of the variance") == 1
     assert sum("most of the variance" in note for note in summary["notes"]) == 1

@@ -49,7 +49,7 @@ def test_the_config_makes_a_code_missing_and_leaves_out_a_leak(tmp_path):
     frame = clean().assign(copy=3 * TIME)
     frame.loc[:3, "TP53"] = -999
     data = proposed(tmp_path, frame)
-    assert (data["na_values"], data["exclude"]) == ([-999], ["copy"])
+    assert (data["na_values"], data["exclude"]) == ({"TP53": [-999]}, ["copy"])
     assert read_cohort(**data).features["TP53"].isna().sum() == 4
 
 

@@ -163,3 +163,9 @@ def test_format_version_1():
     pd.testing.assert_frame_equal(found, ENCODER.transform(TRAINING).drop(columns="smoker"))
     with pytest.raises(ValueError, match="version 2"):
         Encoder.from_state_dict(state | {"version": 2})
+
+
+def test_durations_are_days():
+    frame = pd.DataFrame({"wait": pd.to_timedelta([12, None, 60], unit="h")})
+    assert Encoder.is_needed(frame)
+    assert Encoder.fit(frame).transform(frame)["wait"].tolist() == [0.5, 1.5, 2.5]

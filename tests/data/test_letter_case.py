@@ -29,6 +29,8 @@ def codes_at_each_door(frame, **options):
     ("cells", "levels"),
     [
         ("A a", "0 1"),
+        ("M m", "0 1"),
+        ("Y y", "0 1"),
         ("A A A A A A A A A a", "0 0 0 0 0 0 0 0 0 1"),
         ("T t Unknown unknown", "0 1 2 2"),
         ("AA Aa aa", "0 1 2"),

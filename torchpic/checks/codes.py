@@ -101,17 +101,26 @@ def check_times(outcomes: Outcomes) -> None:
     raise InputError("missing_code", text, columns=["time"], value=float(value))
 
 
+def as_missing(found: Sequence[Code]) -> dict[str, list[float]] | list[float]:
+    """Return the ``na_values`` for these codes: by column, unless there are too many to list."""
+    missing: dict[str, list[float]] = {}
+    for column, value in dict.fromkeys((code.column, code.value) for code in found):
+        short = float(f"{value:.10g}")
+        missing.setdefault(column, []).append(int(short) if short.is_integer() else short)
+    if len(missing) > NARROW:
+        return sorted({value for values in missing.values() for value in values})[:8]
+    return missing
+
+
 def refusal(found: Sequence[Code]) -> Note:
     """Name the columns, and the settings that say what their values mean."""
     first, columns = found[0], list(dict.fromkeys(code.column for code in found))
-    values = [float(f"{value:.10g}") for value in dict.fromkeys(code.value for code in found)]
-    spelt = [int(value) if value.is_integer() else value for value in values]
-    remedy = f"set {option('data.na_values', spelt[:8])}"
+    remedy = f"set {option('data.na_values', as_missing(found))}"
     if not in_command():
         remedy = f"{remedy} when reading a table, or put NaN in a frame"
     text = (
-        f"Column {first.column!r} holds {spelt[0]} in row {first.row} (counting from 0), far from "
-        "all its other values, and that would hide or distort its effect. "
+        f"Column {first.column!r} holds {first.value:.10g} in row {first.row} (counting from 0), "
+        "far from all its other values, and that would hide or distort its effect. "
         f"{f'So do {listed(columns[1:])}. ' * (len(columns) > 1)}If it means missing, {remedy}. "
         f"If it is a true value, set {option('model.vouch', columns[:8])}."
     )

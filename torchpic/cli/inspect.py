@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from torchpic.checks.codes import as_missing
 from torchpic.checks.policy import Suspects
 from torchpic.cli._config import Parser
 from torchpic.cli._inspect_files import (
@@ -31,6 +32,7 @@ from torchpic.data.io.table import Table
 from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
 from torchpic.data.reading import cohort_of
+from torchpic.data.rules import joined_missing
 from torchpic.data.study import is_study
 from torchpic.fitting.stepping import suspects_in
 from torchpic.inputs.features import check_features
@@ -124,8 +126,8 @@ def _candidates(table: Table, options: ReadOptions) -> list[tuple[Outcome, ReadO
     return [(outcome, options if outcome.event == options.event else plain) for outcome in found]
 
 
-def _with_missing(table: Table, values: Sequence[Any], data: dict[str, Any]) -> Table:
-    data["na_values"] = list(dict.fromkeys([*data.get("na_values", ()), *values]))
+def _with_missing(table: Table, values: Any, data: dict[str, Any]) -> Table:
+    data["na_values"] = joined_missing(data.get("na_values"), values)
     return table.with_missing(values)
 
 
@@ -232,10 +234,11 @@ def _read_with_remedies(
                 cohort = _read(table, data)
                 encoder = Encoder.fit(cohort.features, types=cohort.types)
             suspects = _suspects(cohort, encoder)
-            if codes := {code.value for code in suspects.coded} - {*data.get("na_values", ())}:
-                values = [int(code) if code == int(code) else float(code) for code in sorted(codes)]
-                table = _with_missing(table, values, data)
-                checks.append(f"that {listed(values)} means missing in every column")
+            codes, known = as_missing(suspects.coded), data.get("na_values")
+            if codes and joined_missing(known, codes) != known:
+                table = _with_missing(table, codes, data)
+                columns = list(dict.fromkeys(code.column for code in suspects.coded))
+                checks.append(f"that na_values has what means missing in {listed(columns)}")
                 print(f"\n{wrapped(f'{_WORKS_AROUND} {suspects.refusal()}')}")
                 continue
             break

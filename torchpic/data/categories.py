@@ -76,9 +76,10 @@ def learn_categories(
             texts = merge(name, table.text(place), merges[at], notes)
             coded[at] = to_category(texts, [*merges[at], *order])
         elif place in table.categories or table.is_wordy(place) or at in references:
+            texts = table.levels(place, order)
             if scopes.is_strict:
-                check_case_is_clear(name, table.text(place), order)
-            coded[at] = to_category(table.text(place), order)
+                check_case_is_clear(name, texts, order)
+            coded[at] = to_category(texts, order)
     is_coded, pooled = np.isin(np.arange(len(columns.names)), [*coded]), {}
     for _, own, least in scopes.groups("pool_rare", preparation.pool_rare, is_coded, is_coded):
         for at in own.tolist():

@@ -59,8 +59,8 @@ _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+
 _WHOLE_WITH_POINT = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
 # A letter, or a genotype such as Aa or AaBb. I and II are stages.
 _SYMBOL = re.compile(r"[a-hj-z]|(?:([a-hj-z])/?\1)+")
-# Initials of sex, yes and no, true and false, side and sign, and a tick; each may have U beside it.
-_ANSWERS = ("f", "m", "fm", "y", "n", "ny", "ft", "lr", "np", "x")
+# Initials of sex, yes and no, true and false, side and sign; each may have U beside it.
+_ANSWERS = ("fm", "ny", "ft", "lr", "np")
 # The share of a letter's cells up to which another case is a slip of typing.
 _SLIPS = 0.2
 

@@ -270,7 +270,10 @@ class Encoder:
             fill(numeric[span], scales.apply(block, own[span], factors) if scales else block)
         coded = {sources[place]: int(found[place]) for place in indicators}
         table = given.table([*coded.values()])
-        codes = {one: self._codes(one, table.text(at), unseen) for at, one in enumerate(coded)}
+        codes = {
+            source: self._codes(source, table.levels(at, self._known_levels(source)), unseen)
+            for at, source in enumerate(coded)
+        }
         for place in indicators:
             source = sources[place]
             level = self.levels[source].index(names[place][len(source) + 1 :])
@@ -311,14 +314,16 @@ class Encoder:
     def _means_of(self, names: Iterable[str]) -> Floats:
         return self._means[self._positions(names)]
 
+    def _known_levels(self, source: str) -> list[str]:
+        return [*self.levels[source], *self._steps.pooled.get(source, ())]
+
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
         if source in self._steps.merges:
             column = merge(source, column, self._steps.merges[source])
         levels, has_pool = self.levels[source], source in self._steps.pooled
         pool = find_levels([OTHER], levels)[0] if has_pool else None
         codes, texts = pd.factorize(column)
-        known = [*levels, *self._steps.pooled.get(source, ())]
-        places = find_levels([*texts], known)
+        places = find_levels([*texts], self._known_levels(source))
         if new := [text for text, at in zip(texts, places, strict=True) if text and at is None]:
             row = int(np.argmax(column == new[0])) + 1
             problem = (

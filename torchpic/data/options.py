@@ -7,7 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self, TypeGuard
 
-from torchpic.data.rules import Conditions, Levels, check_conditions, check_levels
+from torchpic.data.rules import (
+    Conditions,
+    Levels,
+    Missing,
+    check_conditions,
+    check_levels,
+    missing_by_column,
+)
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, nearest_hint, option, option_name
 from torchpic.options.checks import bad_option, check_count, check_number
@@ -121,7 +128,8 @@ class FileOptions:
         decimal: Decimal mark, for a file whose numbers (1,234) leave it open.
         encoding: Encoding of text files that are not Unicode, such as cp1251.
         header_row: Row of the main table that holds the column names, from 1. Found by default.
-        na_values: Further spellings of a missing value.
+        na_values: Further spellings of a missing value: a list for every column, or by column, as
+            in {grade: [9]}, where * stands for every column.
         where: Keep the rows of the main table that meet a condition for each of these columns: a
             value or pattern, a list of them, or tests, as in {SEX: Female, AGE: {at_least: 18}}.
             The tests are is, not, above, at_least, below, at_most and or_missing.
@@ -150,7 +158,7 @@ class FileOptions:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     header_row: int | None = None
-    na_values: list[int | float | str] | None = None
+    na_values: Missing | None = None
     where: Conditions | None = None
     levels: Levels | None = None
 
@@ -158,6 +166,8 @@ class FileOptions:
         for name, value in vars(self).items():
             if isinstance(value, os.PathLike):
                 object.__setattr__(self, name, os.fspath(value))
+            elif name == "na_values" and isinstance(value, Mapping):
+                object.__setattr__(self, name, missing_by_column(value))
             elif name in _LISTS and value is not None:
                 several = hasattr(value, "__iter__") and not isinstance(value, str)
                 object.__setattr__(self, name, list(value) if several else [value])

@@ -11,10 +11,12 @@ from torchpic.data.cells import is_case_kept, is_plain_number, level_key, spelli
 _NUMERAL = "(?:i{1,3}|iv|vi{0,3}|ix|xi{0,2})"
 # A Roman numeral or a range of them, as in Stage IVB, pIIA or I/II.
 _STAGE = re.compile(
-    rf"(?<![a-z])(?:stage|grade|y?[cpg])?({_NUMERAL}(?:[a-e]? ?(?:[-/–]|or|to) ?{_NUMERAL})*)"
+    rf"(?<![a-z])(?:stage|grade|figo|y?[cpg])?({_NUMERAL}(?:[a-e]? ?(?:[-/–]|or|to) ?{_NUMERAL})*)"
     r"[a-es]{0,2}(?![a-z])",
     re.IGNORECASE,
 )
+# One in capitals at the end of any other word, as in AJCCIIB; not that of PELVIC, CERVIX or ACTIVE.
+_JOINED_STAGE = re.compile(r"(III?|IV(?!E)|[VX]I{1,3}\b)(?i:[a-es]{0,2}(?![a-z]))")
 _NUMBER = re.compile("([0-9]+)")
 # Grades and scores end here. Larger numbers are mostly codes, whose first digits are a class.
 _GRADES = re.compile("(?<![0-9])1[0-2](?![0-9])")
@@ -70,7 +72,7 @@ def choose(value: str, cells: Collection[str], levels: Collection[str] = ()) -> 
     flags = 0 if is_case_kept(cells) else re.IGNORECASE
     loosely, wholly = (re.compile(form(value), flags).fullmatch for form in (wildcard, _uncut))
     fitted = {cell for cell in cells if cell and loosely(cell)} - equal
-    other_stage = {cell for cell in fitted if not wholly(_glued(cell, _STAGE))}
+    other_stage = {cell for cell in fitted if not wholly(_glued(cell, _STAGE, _JOINED_STAGE))}
     cut = {cell for cell in fitted - other_stage if not wholly(_glued(cell, _NUMBER))}
     whole = fitted - other_stage - cut
     # C5* is a class of codes, since it fits none whole.
@@ -78,11 +80,10 @@ def choose(value: str, cells: Collection[str], levels: Collection[str] = ()) -> 
     return Choice(equal | whole | (cut - doubtful), doubtful, other_stage)
 
 
-def _glued(cell: str, token: re.Pattern[str]) -> str:
+def _glued(cell: str, *tokens: re.Pattern[str]) -> str:
     """Mark the places inside each token, at which a pattern may not turn wild."""
-    inside = {
-        at for found in token.finditer(cell) for at in range(found.start(1) + 1, found.end(1))
-    }
+    spans = (found.span(1) for token in tokens for found in token.finditer(cell))
+    inside = {at for start, end in spans for at in range(start + 1, end)}
     return "".join(_GLUE * (at in inside) + sign for at, sign in enumerate(cell))
 
 

@@ -17,6 +17,9 @@ Value = bool | int | float | str
 Values = Value | list[Value]
 Conditions = dict[str, Values | dict[str, Values]]
 Levels = dict[str, list[Value] | dict[Value, Values]]
+Missing = list[int | float | str] | dict[str, Values]
+
+EVERY_COLUMN = "*"
 
 BOUNDS = {
     "above": operator.gt,
@@ -64,6 +67,25 @@ def check_values(name: str, column: str, given: Any) -> list[Value]:
     if not values or not all(isinstance(value, Value) for value in values):
         raise _refusal(name, f"has {given!r} for {column!r}. Give a value, or a list of values.")
     return values
+
+
+def missing_by_column(given: Any) -> dict[str, list[Any]]:
+    """Return ``na_values`` by column. A plain list is for the column *."""
+    if not isinstance(given, Mapping):
+        return {EVERY_COLUMN: list(given)} if given else {}
+    return {str(name): check_values("na_values", name, values) for name, values in given.items()}
+
+
+def joined_missing(first: Any, second: Any) -> Any:
+    """Return the ``na_values`` that has both of these.
+
+    >>> joined_missing([9], [8]), joined_missing({"q": [9]}, [8])
+    ([9, 8], {'q': [9], '*': [8]})
+    """
+    joined = missing_by_column(first)
+    for name, values in missing_by_column(second).items():
+        joined[name] = list(dict.fromkeys([*joined.get(name, ()), *values]))
+    return joined if joined.keys() - {EVERY_COLUMN} else joined.get(EVERY_COLUMN)
 
 
 def check_conditions(given: Any) -> dict[str, dict[str, Any]]:

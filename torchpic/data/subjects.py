@@ -112,6 +112,8 @@ def read_subjects(
     genes = {name for name, kind in encoder.types.items() if kind != CLINICAL and is_typed}
     parts = [_all_columns(table, own, genes) for table, own in tables]
     parts += [layer.part(rows, called, (), settings.repeated, notes) for layer in layers]
+    for part in parts:
+        part.set_missing(settings.na_values)
     _check_type_is_known(layers, parts, needed, encoder)
     names = [name for part in parts for name in part.names]
     needed = encoder.needed(wanted, names)
@@ -224,15 +226,14 @@ def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) 
     if len(parts) > 2:
         source = f"{parts[0].table.source}, with its {len(parts) - 1} matrices,"
     found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
+    levels = {name: encoder._known_levels(name) for name in encoder.levels}
     frames, start = [], 0
     for part in parts:
         end = start + len(part.names)
         own = {
             name: position - start for name, position in found.items() if start <= position < end
         }
-        frames.append(
-            typed_frame(replace(part.keep([*own.values()]), names=[*own]), encoder.levels)
-        )
+        frames.append(typed_frame(replace(part.keep([*own.values()]), names=[*own]), levels))
         start = end
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
 

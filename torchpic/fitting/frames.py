@@ -23,7 +23,7 @@ from torchpic.inputs.features import (
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, note_of
+from torchpic.messages import InputError, counted, note_of, option
 from torchpic.options.fit import FitOptions
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 # Problems with their own rows each have a copy of the table. Together they take this many cells.
 ENCODED_AT_ONCE = 1 << 25
+_NORMAL = "normal_tissue"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,15 +46,36 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
     if not is_frame(x := materialised(x)):
         return check_features(x, names)
     # Only now, since arrays need no pandas.
+    from torchpic.data.cohort.samples import normal_rows
     from torchpic.data.encoder import Encoder
     from torchpic.data.io.frames import as_pandas
 
-    if not Encoder.is_needed(x):
-        return check_features(x, names)
-    checked, frame = frame_names(x, names), as_pandas(x).copy(deep=False)
-    frame.columns = list(checked)
-    shape = DenseSource(torch.zeros((), device="cpu").expand(frame.shape))
-    return RawTable(shape, checked, named=True, notes=doubts_of(x), frame=frame)
+    if Encoder.is_needed(x):
+        checked, frame = frame_names(x, names), as_pandas(x).copy(deep=False)
+        frame.columns = list(checked)
+        shape = DenseSource(torch.zeros((), device="cpu").expand(frame.shape))
+        table: Features = RawTable(shape, checked, named=True, notes=doubts_of(x), frame=frame)
+        table.read[_NORMAL] = normal_rows(frame)
+        return table
+    table = check_features(x, names)
+    if hasattr(x, "iloc") and x.index.dtype.kind == "O":
+        table.read[_NORMAL] = normal_rows(x.iloc[:, :0])
+    return table
+
+
+def check_tissue(is_normal: Array | None, options: FitOptions, rows: Array | None = None) -> None:
+    """Refuse normal tissue beside tumours, since no row can be dropped from a user's arrays."""
+    if is_normal is None or not options["check_data"] or _NORMAL in (options["vouch"] or ()):
+        return
+    rows = np.arange(len(is_normal)) if rows is None else rows
+    if 0 < len(found := rows[is_normal[rows]]) < len(rows):
+        text = (
+            f"By its barcodes or sample types, x has {counted(len(found), 'row')} of normal tissue "
+            f"beside tumours, the first in row {found[0]} (counting from 0). Drop them from x and "
+            "the outcomes, or read the table with read_cohort, which does. To fit them too, set "
+            f"{option('model.vouch', [_NORMAL])}."
+        )
+        raise InputError("normal_tissue", text, rows=found.tolist())
 
 
 def check_fit(
@@ -70,6 +92,7 @@ def encoded(
     table: Features, options: FitOptions, rows: Array | None = None
 ) -> tuple[Features, FitOptions]:
     """Encode a ``RawTable``, or some of its rows. Positions in the options count its columns."""
+    check_tissue(table.read.get(_NORMAL), options, rows)
     if not isinstance(table, RawTable):
         return table, options
     from torchpic.data.encoder import Encoder
@@ -99,7 +122,7 @@ def encoded_batches(
         key = id(problem.features), None if rows is None else rows.tobytes()
         sharers[key if isinstance(problem.features, RawTable) else None].append(number)
     if plain := sharers.pop(None, None):
-        yield {number: inputs[number] for number in plain}, options
+        yield {number: _with_tissue_checked(inputs[number], options) for number in plain}, options
     batch: dict[int, BatchInput] = {}
     shared, cells = options, 0
     for numbers in sharers.values():
@@ -122,6 +145,15 @@ def encoded_batches(
             batch[number] = replace(inputs[number], features=features, outcomes=outcomes)
     if batch:
         yield batch, shared
+
+
+def _with_tissue_checked(problem: BatchInput, options: FitOptions) -> BatchInput:
+    try:
+        if isinstance(problem.outcomes, Outcomes):
+            check_tissue(problem.features.read.get(_NORMAL), options, problem.outcomes.rows)
+    except InputError as error:
+        return replace(problem, outcomes=note_of(error))
+    return problem
 
 
 def _rows_of(problem: BatchInput) -> Array | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.helpers import GENES, TIME, X, outcomes, read, save, told
+from tests.data.helpers import GENES, TIME, X, clean, outcomes, read, save, told
 from tests.data.study.helpers import cells, small
 from torchpic.data import Encoder, read_screen, read_subjects
 from torchpic.messages import InputError
@@ -99,3 +99,13 @@ def test_a_study_that_names_its_samples_by_their_patients(tmp_path):
         "data_mrna.txt": f"Hugo_Symbol {first}-11 {second}-01 {third}-01\nTP53 1.5 2.5 3.5\n",
     }
     assert cells(small(tmp_path, files), "TP53") == {second: 2.5, third: 3.5}
+
+
+@pytest.mark.parametrize("name", ["sample_type", "samples.sample_type", "Sample Type"])
+def test_the_portals_words_tell_normal_tissue(name):
+    kinds = ["Solid Tissue Normal", "Blood Derived Normal", *["Primary Tumor"] * 88]
+    frame = clean().assign(**{name: kinds})
+    cohort = read(frame)
+    np.testing.assert_array_equal(cohort.time, TIME[2:])
+    assert len(read_subjects(frame, Encoder.fit(cohort.features)).features) == 88
+    assert len(read(frame, keep_samples="*")) == 90

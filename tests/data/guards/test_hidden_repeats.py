@@ -131,3 +131,12 @@ def test_keep_samples_as_typed(typed, patterns):
     parsed = parser.parse_args(["--data.keep_samples", typed]).data.keep_samples
     assert ReadOptions(keep_samples=parsed).keep_samples == patterns
     assert FileOptions(keep_samples=typed).keep_samples == patterns
+
+
+@pytest.mark.parametrize(("name", "ids"), [("PID", []), ("PID", ["id"]), ("ID", ["id"])])
+def test_a_measurement_with_the_name_of_an_id_can_be_called_a_feature(name, ids):
+    ages = np.random.default_rng(0).integers(40, 80, 90)
+    frame = clean().drop(columns=ids).assign(**{name: ages})
+    with pytest.raises(ValueError, match=rf"is a measurement, set include=\['\*', '{name}'\]"):
+        read(frame)
+    np.testing.assert_array_equal(read(frame, include=["*", name]).features[name], ages)

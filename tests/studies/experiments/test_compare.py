@@ -115,6 +115,12 @@ def test_an_input_is_never_overwritten(table, tmp_path, capsys):
     assert "Change --out" in capsys.readouterr().err
 
 
+def test_rows_that_the_reader_grouped_are_not_blamed_on_a_setting(table):
+    doubled = pd.concat([table, table[1:3]], ignore_index=True)
+    with pytest.raises(ValueError, match=r"^Among '2', '3', '151', '152', .* Keep one row of each"):
+        compare(read_cohort(doubled, time="days", event="status", event_values=[2]))
+
+
 def test_designs_that_the_baselines_lack_are_refused(cohort):
     with pytest.raises(ValueError, match=r"^weight is set"):
         compare(replace(cohort, weight=np.ones(len(cohort))))

@@ -26,7 +26,7 @@ from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import Outcome, ReadOptions, is_one_table
+from torchpic.data.options import Outcome, ReadOptions, including, is_one_table
 from torchpic.messages import InputError, Note, counted, listed, option
 
 
@@ -60,6 +60,7 @@ def assemble(
     endpoints, unread, own = read_endpoints(main, outcomes, options, notes, chosen.is_kept)
     design |= _read_design(main, at, list(endpoints.values()))
     taken = {*at.values(), *own, *(main.column(name, role) for role in by for name in by[role])}
+    measured = _included_numbers(main, options)
 
     links = open_links(options, notes)
     layers, id_at = join_layers(main, at.get("id"), links, options, trained, notes)
@@ -71,7 +72,8 @@ def assemble(
         joined = join_features(main, at.get("id"), matrix, links, options, notes)
         id_at = joined.main_id
     elif id_at is None:
-        likely = (c for c in id_candidates(main) if c not in taken or c == at.get("subject"))
+        candidates = (c for c in id_candidates(main) if c not in measured)
+        likely = (c for c in candidates if c not in taken or c == at.get("subject"))
         id_at = at.get("id", next(likely, at.get("subject")))
         if id_at is not None and "id" not in at and main.names[id_at]:
             message = f"Took {main.names[id_at]!r} for the ids (see {option('data.id')})."
@@ -100,7 +102,7 @@ def assemble(
         message = f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}"
         raise InputError("no_subjects", message)
 
-    patient_at = at.get("patient", patient_column(main))
+    patient_at = at.get("patient", patient_column(main, measured))
     patients = _patients(main, patient_at, ids, links)
     if joined is None or samples is None:
         sample_names = main.row_names()[rows]
@@ -119,7 +121,11 @@ def assemble(
             check_pairing(rows, samples, called)
         first = np.arange(len(rows))
     else:
-        first = settle_repeats(groups, who[rows], sample_names, must_agree, options.repeated, notes)
+        guessed = [c for c in (patient_at, id_at if joined is None else None) if c not in taken]
+        or_else = _if_measurement(main, guessed, options)
+        first = settle_repeats(
+            groups, who[rows], sample_names, must_agree, options.repeated, notes, or_else=or_else
+        )
     used = np.arange(len(rows)) if options.repeated == "mean" else first
 
     is_kept = np.isin(np.arange(len(main)), rows[first])
@@ -188,6 +194,21 @@ def assemble(
     notes.add("kept", message, subjects=count, rows=len(rows), features=features.shape[1])
     notes.attach_doubts(features)
     return replace(screen, notes=notes.finish()), kept.get("cohort")
+
+
+def _included_numbers(main: Table, options: ReadOptions) -> set[int]:
+    """Return the columns of numbers that ``include`` names in full, and so says are no ids."""
+    named = (at for name in options.include or () for at in main.index.alike(name))
+    return {at for at in named if not main.is_wordy(at)}
+
+
+def _if_measurement(main: Table, guessed: list[int | None], options: ReadOptions) -> str:
+    """Say how to overrule ids that were guessed, if they are numbers that repeat."""
+    for at in guessed:
+        if at is not None and not main.is_wordy(at) and len(set(main.text(at))) < len(main):
+            name = main.names[at]
+            return f" If {name!r} is a measurement, set {including(name, options.include)}."
+    return ""
 
 
 def _for_main_table(

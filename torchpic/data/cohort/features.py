@@ -28,7 +28,8 @@ from torchpic.data.io.numbers import stray_words
 from torchpic.data.io.table import Table, na_remedy
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions, including
-from torchpic.messages import InputError, listed, option, option_name
+from torchpic.data.rules import EVERY_COLUMN, Missing, joined_missing, missing_by_column
+from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
 _INTRUDERS = {
     "ids": "of ids",
@@ -73,6 +74,12 @@ class Part:
         positions, names = [self.positions[k] for k in places], [self.names[k] for k in places]
         return replace(self, positions=positions, names=names)
 
+    def set_missing(self, na_values: Missing | None) -> None:
+        """Apply the ``na_values`` that name columns, which by now have their final names."""
+        if isinstance(na_values, dict):
+            named = {name: values for name, values in na_values.items() if name != EVERY_COLUMN}
+            self.table.set_missing(named, dict(zip(self.positions, self.names, strict=True)))
+
     def is_annotation(self, place: int) -> bool:
         """Say whether a column stands beside the file's matrix, if it has one."""
         return self.table.matrix_start is None or self.positions[place] < self.table.matrix_start
@@ -90,6 +97,10 @@ def choose_features(
     wanted, named = set(range(len(names))), set[int]()
     if isinstance(table := parts[0].table, StudyTable) and table.is_one_of_many:
         options = _without_absent(options, index, notes)
+    else:
+        _check_missing_fits(options.na_values, index)
+    for part in parts:
+        part.set_missing(options.na_values)
     if options.include is not None:
         wanted, named = index.matching(options.include, "include")
         unlisted = [name for at, name in enumerate(names) if name and at not in wanted]
@@ -132,6 +143,16 @@ def choose_features(
     if beside_slides and not any(frame.shape[1] for frame in frames):
         return frames[0]
     return _side_by_side(frames, parts)
+
+
+def _check_missing_fits(na_values: Missing | None, index: NameIndex) -> None:
+    for name in missing_by_column(na_values):
+        if name != EVERY_COLUMN and index.find(name) is None:
+            message = (
+                f"{option_name('data.na_values')} names {name!r}, which is no column."
+                f"{nearest_hint(name, index.names)} Correct it, or take it out."
+            )
+            raise InputError("unknown_column", message, column=name, option="na_values")
 
 
 def _without_absent(options: ReadOptions, index: NameIndex, notes: Notes) -> ReadOptions:
@@ -292,7 +313,7 @@ def _has_stray_words(
             table.categories[position] = []
             return False
         strays = stray_words(table.text(position)) or [error.fields["value"]]
-        as_gaps = option("data.na_values", [*(options.na_values or ()), *strays])
+        as_gaps = option("data.na_values", joined_missing(options.na_values, strays))
         remedy = f"set {as_gaps} to have them imputed, or " * (len(strays) <= _MOST_MIXED_CODES)
         message = (
             f"Left out {name!r}, which holds {listed(strays)} among numbers. To use it, "
@@ -324,14 +345,14 @@ def typed_frame(
             and name not in categorical
         ):
             continue
-        texts = chosen.text(position)
         is_category = name in categorical
         if notes is not None and not is_category:
             is_category = position in table.categories or table.is_wordy(position)
         if is_category:
-            order = table.categories.get(position, ())
+            order = declared = table.categories.get(position, ())
             if isinstance(categorical, Mapping):
-                order = [*categorical[name], *order]
+                order, declared = [*categorical[name], *order], categorical[name]
+            texts = chosen.levels(position, declared)
             category = to_category(texts, order)
             if notes is not None:
                 check_case_is_clear(name, texts, order)

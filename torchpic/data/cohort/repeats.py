@@ -68,6 +68,7 @@ def settle_repeats(
     how: str,
     notes: Notes,
     where: str = "",
+    or_else: str = "",
 ) -> Positions:
     """Refuse repeats unless told what to do with them, and return each patient's first row.
 
@@ -77,6 +78,7 @@ def settle_repeats(
         samples: What to call each row.
         outcomes: What must agree between the rows of a patient, by name.
         where: Names the file, if there are several.
+        or_else: A further remedy for the refusal.
     """
     _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
     repeated = first[sizes > 1]
@@ -97,7 +99,7 @@ def settle_repeats(
             f"column in {option('data.subject')}, set {option('data.repeated')} to first "
             f"or mean, or choose among them with {option('data.keep_samples')}. If they are "
             f"different patients, name their ids in {option('data.id')} and "
-            f"{option('data.patient')}."
+            f"{option('data.patient')}.{or_else}"
         )
         message = in_one_file if where else message
         raise InputError("repeated_patients", message, patients=len(repeated), ids=[*samples])

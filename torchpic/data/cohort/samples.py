@@ -6,13 +6,25 @@ import numpy as np
 
 from torchpic.data.cells import Mask, Texts, wildcard
 from torchpic.data.cohort.join import Joined
+from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.guards.ids import is_tcga_normal, tcga_parts, tcga_patient
+from torchpic.data.io.columns import Columns
+from torchpic.data.io.frames import Frame, table_from_frame
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, listed, option, option_name
 
 EVERY_SAMPLE = "*"
+
+_SAMPLE_TYPE = re.compile(r"(?:samples?\W)?sample[\W_]?type(?:\Wsamples?)?", re.IGNORECASE)
+_NORMAL_TYPES = {
+    "solid tissue normal",
+    "blood derived normal",
+    "buccal cell normal",
+    "bone marrow normal",
+    "ebv immortalized normal",
+}
 
 
 def samples_in_use(
@@ -35,13 +47,34 @@ def samples_in_use(
 def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
     """Flag normal tissue by TCGA barcodes: these ids or, if they do not tell, a table's column.
 
-    A column without any tumour is passed over, since it lists the tumours' matched normals.
+    The portals' words in a column such as ``sample_type`` count too.
+    Barcodes without any tumour are passed over, since they list the tumours' matched normals.
     """
     barcodes = ids
     if table is not None and not any(map(_tells_tissue, ids)):
         columns = (table.verbatim(at) for at in table.texts if _starts_with_barcodes(table, at))
         barcodes = next((texts for texts in columns if any(map(_is_tumor, texts))), ids)
-    return np.array([*map(is_tcga_normal, barcodes)], dtype=bool)
+    is_normal = np.array([*map(is_tcga_normal, barcodes)], dtype=bool)
+    # A study has chosen its samples by their types already.
+    if table is not None and not isinstance(table, StudyTable):
+        for at in _sample_types(table):
+            is_normal |= [text.casefold() in _NORMAL_TYPES for text in table.texts[at]]
+    return is_normal
+
+
+def normal_rows(frame: Frame) -> Mask | None:
+    """Flag a frame's normal tissue, if its row labels or its columns of text tell of tissue."""
+    columns = Columns(frame)
+    words = columns.frame.iloc[:, columns.not_plain()]
+    top = table_from_frame(words.head(), "")
+    if not _sample_types(top) and not any(_starts_with_barcodes(top, at) for at in top.texts):
+        return None
+    table = table_from_frame(words, "")
+    return normal_tissue(table.ids(None), table)
+
+
+def _sample_types(table: Table) -> list[int]:
+    return [at for at in table.texts if _SAMPLE_TYPE.fullmatch(table.names[at])]
 
 
 def _tells_tissue(sample: str) -> bool:

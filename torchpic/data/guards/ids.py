@@ -1,6 +1,7 @@
 """Recognising columns of ids, and what a TCGA barcode says."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -111,9 +112,9 @@ def id_candidates(table: Table) -> list[int]:
     return sorted((p for p in ranks if ranks[p] < 7), key=lambda p: (ranks[p], p))
 
 
-def patient_column(table: Table) -> int | None:
+def patient_column(table: Table, features: Collection[int] = ()) -> int | None:
     """Return the column of ids whose name says that it gives each row's patient."""
-    for position in named_ids(table):
+    for position in (at for at in named_ids(table) if at not in features):
         phrase = _phrase(table.names[position])
         if phrase in ("case", "donor"):
             return position

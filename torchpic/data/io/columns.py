@@ -37,11 +37,11 @@ class Columns:
         """Return some columns as a table."""
         part: pd.DataFrame = self.frame.iloc[:, as_slice(positions)]
         names, dtypes = [self.names[at] for at in positions], part.dtypes.tolist()
-        if dated := [dtype for dtype in set(dtypes) if dtype.kind in "mM"]:
+        if dated := [dtype for dtype in set(dtypes) if dtype.kind == "M"]:
             name = names[dtypes.index(dated[0])]
             message = (
-                f"Column {name!r} holds dates or durations. Turn it into a number, such as days, "
-                "or leave it out."
+                f"Column {name!r} holds dates. Turn it into a number, such as days, or leave it "
+                "out."
             )
             raise InputError("dates_as_feature", message, column=name)
         table = table_from_frame(part, "the table", names)

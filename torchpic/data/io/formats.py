@@ -67,8 +67,8 @@ def open_table(
         raise InputError("no_rows", f"There are no rows of data in {table.source}.")
     if table.mark is None and options.decimal is not None:
         table.mark, table.mark_told = options.decimal, True
-    if options.na_values:
-        table.set_missing(options.na_values)
+    # A features file's columns are named only once it is known which way round it is.
+    table.set_missing(options.na_values, {} if role == "features" else None)
     return table
 
 

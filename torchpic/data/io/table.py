@@ -1,7 +1,7 @@
 """A file's cells, before any column has a role."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -23,6 +23,7 @@ from torchpic.data.io.names import NameIndex
 from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
 from torchpic.data.notes import Notes
 from torchpic.data.options import Names, as_names
+from torchpic.data.rules import EVERY_COLUMN, Missing, missing_by_column
 from torchpic.inputs.vectors import joined_strata
 from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
@@ -41,7 +42,7 @@ class Table:
         categories: Levels of the columns that the file itself calls categories.
         mark: The decimal mark that the file shows, if any.
         mark_told: Whether the user gave that mark.
-        na_values: The user's spellings of missing.
+        na_values: The user's spellings of missing, by a column's name or *.
         matrix_start: In a file that holds a matrix beside its annotations, where the matrix starts.
         is_lenient: Whether it is a download that the user cannot be asked to correct. A faulty
             column is then left out, and a negative time dropped, with a warning.
@@ -56,7 +57,7 @@ class Table:
     categories: dict[int, list[str]] = field(default_factory=dict)
     mark: str | None = None
     mark_told: bool = False
-    na_values: frozenset[str] = frozenset()
+    na_values: dict[str, set[str]] = field(default_factory=dict)
     matrix_start: int | None = None
     is_lenient: bool = False
     notes: Notes = field(default_factory=Notes)
@@ -103,19 +104,31 @@ class Table:
     def text(self, position: int) -> Texts:
         """Return a column as tidy text, with missing cells empty."""
         if position not in self._cleared:
-            self._cleared[position] = mapped(self._unless_missing, self.verbatim(position))
+            self._cleared[position] = self._blanked(position, self.verbatim(position))
         return self._cleared[position]
+
+    def levels(self, position: int, declared: Collection[str]) -> Texts:
+        """Return ``text``, but for declared levels that only look missing, such as NA."""
+        if kept := {level for level in declared if level.casefold() in MISSING}:
+            return self._blanked(position, self.verbatim(position), kept)
+        return self.text(position)
 
     def read_ahead(self, positions: Iterable[int]) -> None:
         """Prepare ``text`` for many columns in one pass over the file, not one pass for each."""
         if self.written is not None:
             numeric = [position for position in positions if position not in self.texts]
             for position, texts in zip(numeric, self.written(numeric), strict=True):
-                self._cleared[position] = mapped(self._unless_missing, texts)
+                self._cleared[position] = self._blanked(position, texts)
 
-    def _unless_missing(self, text: str) -> str:
-        is_listed = self.na_values and level_key(text) in self.na_values
-        return "" if is_listed or text.casefold() in MISSING else text
+    def _blanked(self, position: int, texts: Texts, kept: Collection[str] = ()) -> Texts:
+        names = EVERY_COLUMN, self.names[position]
+        keys = {key for name in names for key in self.na_values.get(name, ())}
+
+        def unless_missing(text: str) -> str:
+            is_usual = text.casefold() in MISSING and text not in kept
+            return "" if is_usual or (keys and level_key(text) in keys) else text
+
+        return mapped(unless_missing, texts)
 
     def ids(self, position: int | None) -> Texts:
         """Return a column of ids, or else each row's number from 1."""
@@ -194,22 +207,43 @@ class Table:
             what = f", which is {values[row, column]}. {remedy or na_remedy()}."
             raise self.refusal("infinite_value", rows[row], positions[column], what)
 
-    def with_missing(self, na_values: Sequence[object]) -> "Table":
+    def with_missing(self, na_values: Missing | Sequence[str]) -> "Table":
         """Return the table with further spellings of missing."""
         if not na_values:
             return self
         table = replace(self)
         table.set_missing(na_values)
-        table.na_values |= self.na_values
         return table
 
-    def set_missing(self, na_values: Iterable[object]) -> None:
-        """Take these spellings, and these numbers, for missing values."""
-        texts = [as_text(value) for value in na_values]
-        self.na_values = frozenset(map(level_key, texts))
-        codes = read_numbers(np.array([t for t in texts if is_number(t)], dtype=object)).values
-        if len(codes):
-            self.values = np.where(np.isin(self.values, codes), np.nan, self.values)
+    def set_missing(
+        self, na_values: Missing | Sequence[str] | None, names: Mapping[int, str] | None = None
+    ) -> None:
+        """Take these spellings, and these numbers, for missing values too.
+
+        Args:
+            names: The columns that may be named, by position. By default all, by their own names.
+        """
+        if not (given := missing_by_column(na_values)):
+            return
+        names = dict(enumerate(self.names)) if names is None else names
+        index, positions = NameIndex([*names.values()]), [*names]
+        is_gap = np.zeros_like(self.values, dtype=bool)
+        for wanted, values in given.items():
+            columns: int | slice
+            if wanted == EVERY_COLUMN:
+                columns, name = slice(None), EVERY_COLUMN
+            elif (place := index.find(wanted)) is not None:
+                columns, name = positions[place], self.names[positions[place]]
+            else:
+                continue
+            texts = [as_text(value) for value in values]
+            keys = {*self.na_values.get(name, ()), *map(level_key, texts)}
+            self.na_values = self.na_values | {name: keys}
+            codes = read_numbers(np.array([t for t in texts if is_number(t)], dtype=object)).values
+            is_gap[:, columns] |= np.isin(self.values[:, columns], codes)
+        self._cleared, self._wordy = {}, {}
+        if is_gap.any():
+            self.values = np.where(is_gap, np.nan, self.values)
 
 
 def na_remedy() -> str:

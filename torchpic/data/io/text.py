@@ -16,6 +16,7 @@ from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
+from torchpic.data.rules import EVERY_COLUMN, missing_by_column
 
 _CELLS_SAMPLED = 4_000
 _CELLS_READ_SLOWLY = 200_000
@@ -44,7 +45,8 @@ def read_text(
     mark, told = _decimal_mark(layout.records, sep, options.decimal)
     if mark == ",":
         notes.add("decimal_commas", f"{source} was read with decimal commas.")
-    return parse_table(layout, sep, source, notes, mark, told, options.na_values)
+    everywhere = missing_by_column(options.na_values).get(EVERY_COLUMN)
+    return parse_table(layout, sep, source, notes, mark, told, everywhere)
 
 
 def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str | None, bool]:

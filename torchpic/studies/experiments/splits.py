@@ -13,7 +13,7 @@ from torchpic.fitting.resampling import stratified_subsets
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import COLUMNS, DESIGN, Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, option, option_name
+from torchpic.messages import InputError, Note, listed, option, option_name
 from torchpic.metrics.scores import harrell_c
 from torchpic.studies.baselines.selection import UNFITTED, Selection, check_independent
 from torchpic.studies.runner import DataSet, Runner, derived_seed, fit_each, quietly
@@ -36,13 +36,16 @@ def check_splittable(cohort: Cohort, settings: SplitSettings) -> Outcomes:
     columns: dict[str, Any] = {name: getattr(cohort, name) for name in COLUMNS}
     outcomes = Outcomes.check(**columns, beside=cohort.features, length=len(cohort))
     share = settings["test_share"]
+    grouped = [note for note in map(Note.of, cohort.notes) if note.code == "grouped_rows"]
     for name in outcomes.design:
-        raise InputError(
-            "design_not_supported",
-            f"{option_name(f'data.{name}')} is set, but the paper's baselines and splits know no "
-            f"{DESIGN[name]}. Leave it out here; fit takes it.",
-            option=name,
-        )
+        unknown = f"the paper's baselines and splits know no {DESIGN[name]}"
+        text = f"{option_name(f'data.{name}')} is set, but {unknown}. Leave it out here"
+        if name == "subject" and grouped:
+            text = (
+                f"Among {listed(grouped[0].fields['ids'])}, several rows seem to be one subject's, "
+                f"but {unknown}. Keep one row of each subject here"
+            )
+        raise InputError("design_not_supported", f"{text}; fit takes it.", option=name)
     events = int(outcomes.event.sum())
     held_out = round(share * events)
     if min(held_out, events - held_out) < 2:
