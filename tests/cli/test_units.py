@@ -58,6 +58,19 @@ def test_predict(kind, capsys):
         mended(line, NEW.assign(days=NEW.days / 30.4), capsys, "--vouch")
 
 
+def test_causes_that_are_numbered_otherwise_than_in_training_are_not_assessed(capsys):
+    table = TABLE.assign(died=TABLE.died * (1 + (TABLE.age > 50)))
+    table[::2].to_csv("old.csv", index=False)
+    table.assign(died=table.died + 1)[1::2].to_csv("new.csv", index=False)
+    assert main(f"{FIT} --cv.folds 0 --data.causes [1,2] --out run".split()) == 0
+    line = ["predict", "--model", "run", "--data", "new.csv"]
+    assert main(line) == 0
+    assert "Not assessed: 'died' holds '3'" in capsys.readouterr().out
+    assert not Path("predictions.assessment.csv").exists()
+    assert main([*line, "--data.causes", "{2: 1, 3: 2}"]) == 0
+    assert Path("predictions.assessment.csv").exists()
+
+
 @pytest.mark.parametrize("change", [{"bili": NEW.bili * 17.1}, {"days": NEW.days / 30.4}])
 def test_val_path(change, capsys):
     line = f"{FIT} --cv.folds 0 --data.val_path new.csv --out run"

@@ -52,6 +52,11 @@ def drawn(seed, end, n=600):
         ("bili", lambda v: v / 17.1, 276),
         ("bili", np.log, 276),
         ("age", lambda v: v * 365.25, 1),
+        ("bili", lambda v: v * 17.1, 1),
+        ("albumin", lambda v: v * 2, 276),
+        ("albumin", lambda v: v.mask(v.index < 20, v * 10), 276),
+        ("copper", lambda v: v.mask(v.index == 7, 9999), 276),
+        ("stage", lambda v: v.mask(v.index < 30, 9), 276),
         ("albumin", lambda v: v / 10, 3),
         ("copper", lambda v: v.mask(v.index == 7, -999), 276),
         ("age", lambda v: v.mask(v.index == 0, 999), 2),
@@ -90,6 +95,28 @@ def test_what_is_merely_unusual_is_predicted(model, name):
         np.testing.assert_allclose(fitted.predict(SOUND[name]), by_hand(model, SOUND[name]))
 
 
+def test_narrow_columns_show_a_small_factor_but_a_later_year_passes():
+    rng, (_, event, time) = np.random.default_rng(0), drawn(0, 10)
+    x = pd.DataFrame({"calcium": rng.normal(9.5, 0.5, 600), "grade": rng.integers(1, 4, 600)})
+    x["year"] = rng.integers(1990, 2000, 600)
+    fitted = torchpic.fit(x, event, time, lam=0)
+    assert code_of(fitted.predict, x.assign(calcium=x.calcium / 2)) == "other_units"
+    assert code_of(fitted.predict, x.assign(grade=x.grade * 10)) == "other_units"
+    assert len(fitted.predict(x.assign(year=x.year + 15))) == 600
+
+
+def test_a_rescaled_column_is_not_called_a_code(model):
+    assert code_of(model.predict, X.assign(age=X.age.round() * 12)) == "other_units"
+
+
+@pytest.mark.filterwarnings("ignore:.*extrapolate")
+def test_ordinary_counts_of_77_or_97_are_no_codes():
+    for seed in range(12):
+        x = np.random.default_rng(seed).lognormal(2, 1.2, size=(5060, 1)).round()
+        fitted = torchpic.fit(x[:60], *drawn(seed, 10, 60)[1:], lam=0, check_data=False)
+        assert len(fitted.predict(x[60:])) == 5000
+
+
 def test_an_older_model_refuses_other_units_too(model):
     for factor in (17.1, 1 / 17.1):
         x = X.assign(bili=X.bili * factor)
@@ -124,6 +151,12 @@ def test_times_in_another_unit_are_refused(door, factor):
     assert door(fitted.vouch_for("time"), x, event, time * factor).events == event.sum()
 
 
+def test_another_unit_is_refused_though_it_makes_the_follow_ups_alike():
+    fitted, (x, event, time) = torchpic.fit(*drawn(0, 2), lam=0), drawn(1, 10, 300)
+    assert code_of(torchpic.validate, fitted, x, event, time / 12) == "other_time_unit"
+    assert assess(fitted, x, event, time / 4).events == event.sum()
+
+
 def test_a_much_shorter_follow_up_is_assessed():
     found = assess(torchpic.fit(*drawn(0, 10), lam=0), *drawn(1, 0.4))
     assert found.integrated_brier_score == pytest.approx(found.reference_brier_score, abs=0.003)
@@ -143,6 +176,36 @@ def test_brier_scores_and_calibration_stop_at_the_training_follow_up():
     assert float(report.plot_calibration(check, ax=ax).get_title().split()[3][:-1]) <= 2
     assert code_of(report.plot_calibration, check, 2.1, ax=ax) == "past_follow_up"
     assert code_of(assess, fitted, *new, times=[1, 5]) == "past_follow_up"
+
+
+def test_ranks_are_not_cut_at_the_training_follow_up():
+    new = drawn(1, 10)
+    fits = (torchpic.fit(x[["a"]], *ended, lam=0) for x, *ended in (drawn(0, 2), drawn(0, 10)))
+    short, long = (assess(fitted, *new) for fitted in fits)
+    assert (short.mean_auc, short.uno_c) == pytest.approx((long.mean_auc, long.uno_c))
+
+
+def test_one_short_stratum_is_left_out_and_cuts_nobody_else():
+    site = np.where(np.arange(600) < 20, "short", np.where(np.arange(600) % 2, "odd", "even"))
+    fitted = torchpic.fit(*drawn(0, np.where(site == "short", 0.5, 10)), strata=site, lam=0)
+    new = drawn(1, 10)
+    found = assess(fitted, *new, strata=site, times=[2, 5])
+    others = assess(fitted, *(part[20:] for part in new), strata=site[20:], times=[2, 5])
+    assert found.brier_score.equal(others.brier_score)
+    assert found.auc.equal(others.auc)
+    assert any("leave out 20 rows" in note for note in found.notes)
+    check = torchpic.validate(fitted, *new, strata=site)
+    others = assess(fitted, *(part[20:] for part in new), strata=site[20:], times=check.times)
+    assert check.integrated_brier_score["selection"] == pytest.approx(others.integrated_brier_score)
+    assert check.predict_survival([5])[:, 0].isnan().tolist() == (site == "short").tolist()
+    line = report.plot_calibration(check, 5, ax=Figure().add_subplot()).lines[0]
+    assert np.abs(np.diff(line.get_xydata())).max() < 0.2
+
+
+def test_an_older_model_says_that_it_knows_only_its_last_event(model):
+    check = torchpic.validate(as_stored_by_release_2(model), X, EVENT, TIME + 0.5)
+    with pytest.raises(InputError, match=r"4191\.0, its last training event.* fit it again"):
+        check.predict_survival([4300])
 
 
 def test_each_stratum_has_its_own_follow_up(tmp_path):

@@ -22,6 +22,8 @@ _USUAL_REACH, _IMPOSSIBLE, _ABSURDLY_FAR = 4.0, 30.0, 50.0
 FEWEST_ROWS = 10
 # Columns with less than this share of a model's weight, which move no log-hazard by the second.
 _SLIGHT_WEIGHT, _SLIGHT_SHIFT = 0.01, 0.1
+# No true value leaps so far from all the others that its log-hazard moves by this much.
+_WILD_SHIFT = 10.0
 
 
 @dataclass(frozen=True)
@@ -120,11 +122,15 @@ class UnitCheck:
         (low, high), distances = scales.range(), np.abs(ascending - scales.center) / scales.spread
         is_outside = (ascending < low) | (ascending > high)
         self._cells_outside += int((is_outside & (distances > 3) & (ascending != 0)).sum())
-        codes = _codes(ascending, scales)
-        has_code = np.asarray(codes.any(axis=0))
         is_rescaled = _is_larger(ascending, scales) | _is_smaller(ascending, scales)
+        is_rescaled |= _has_moved(ascending, is_outside, scales)
         is_rescaled = (is_rescaled & ~_is_grid(ascending)) | _is_recoded(ascending, scales)
-        found = np.flatnonzero(has_code | is_rescaled | _has_impossible(ascending, scales))
+        gaps = _gaps(ascending, scales)
+        # A rescaled column may hold 888 by chance.
+        codes = _codes(ascending, gaps, scales) & ~is_rescaled
+        has_code = np.asarray(codes.any(axis=0))
+        is_wild = _has_impossible(ascending, scales) | _has_leap(ascending, gaps, scales, weights)
+        found = np.flatnonzero(has_code | is_rescaled | is_wild)
         self._shift += float(distances[:, found].max(axis=0) @ np.abs(weights[found]))
         for at in found.tolist():
             row = codes[:, at].argmax() if has_code[at] else distances[:, at].argmax()
@@ -200,6 +206,15 @@ def _is_smaller(ascending: Array, scales: Scales) -> Array:
     return np.asarray(is_smaller & (len(ascending) >= FEWEST_ROWS))
 
 
+def _has_moved(ascending: Array, is_outside: Array, scales: Scales) -> Array:
+    """Find a small factor, which takes most of a narrow column out of its range."""
+    size, trained = np.abs(ascending.mean(axis=0)), np.abs(scales.center)
+    is_resized = np.maximum(size, trained) >= 1.4 * np.minimum(size, trained)
+    has_left = _holds_many(ascending, is_outside & (ascending != 0), 0.7, 2)
+    has_moved: Array = scales.has_short_tails & is_resized & has_left
+    return has_moved & (len(ascending) >= FEWEST_ROWS)
+
+
 def _is_recoded(ascending: Array, scales: Scales) -> Array:
     """Find two values that have become two others, as when 0 and 1 become 1 and 2."""
     if scales.limits is None or len(ascending) < FEWEST_ROWS:
@@ -226,17 +241,38 @@ def _has_impossible(ascending: Array, scales: Scales) -> Array:
     return np.asarray(has_huge | (is_tiny & ~_is_grid(ascending)))
 
 
-def _codes(ascending: Array, scales: Scales) -> Array:
+def _gaps(ascending: Array, scales: Scales) -> Array:
+    """Return how far each cell lies beyond the training range and every less extreme value."""
+
+    def above(values: Array, limit: Array) -> Array:
+        earlier = np.vstack([limit, values[:-1]])
+        # Equal values share the gap of the first of them.
+        earlier = np.maximum.accumulate(np.where(earlier < values, earlier, -np.inf))
+        return np.asarray(values - np.maximum(earlier, limit))
+
+    low, high = scales.range(scales.rows**0.5)
+    return np.asarray(np.maximum(above(ascending, high), above(-ascending[::-1], -low)[::-1]))
+
+
+def _has_leap(ascending: Array, gaps: Array, scales: Scales, weights: Array) -> Array:
+    """Find a few values that would decide their predictions alone."""
+    # A long tail has wide gaps, but hardly a value of five times the one before.
+    least = np.where(scales.has_short_tails, np.ptp(scales.range(), axis=0), 0.8 * abs(ascending))
+    is_wild = (gaps > least) & (gaps / scales.spread * np.abs(weights) > _WILD_SHIFT)
+    # A 1 may be an indicator that was all but absent in training.
+    is_wild &= ascending != 1
+    return np.asarray(is_wild.any(axis=0) & ~_is_grid(ascending))
+
+
+def _codes(ascending: Array, gaps: Array, scales: Scales) -> Array:
     """Mark the cells that stand for "missing", as -999 does."""
     low, high = scales.range(scales.rows**0.5)
-    # How far each cell lies outside the training range, in widths of that range.
-    gaps = np.maximum(low - ascending, ascending - high) / (high - low)
     is_repeated = np.zeros(ascending.shape, dtype=bool)
     is_repeated[2:] = ascending[2:] == ascending[:-2]
     # A long tail may hold 99 once, but not three times.
-    is_far = gaps > np.where(scales.has_short_tails | is_repeated, 1, 20)
+    is_far = gaps > (high - low) * np.where(scales.has_short_tails | is_repeated, 1, 20)
     # A single digit is an ordinary number, but for a 9 that recurs beside a few small codes.
-    is_far &= (np.abs(ascending) > 9) | (is_repeated & scales.has_short_tails & (gaps > 2))
+    is_far &= (np.abs(ascending) > 9) | (is_repeated & scales.has_short_tails)
     # A measurement that was never negative, nor for -1 even close to 0.
     is_negative = (ascending < 0) & (low >= 0) & ((ascending < -1) | (low > scales.spread / 20))
     is_far_below_zero = (ascending < -90) & (low > -9) & (scales.center > 0)

@@ -18,7 +18,7 @@ from torchpic.data.notes import Notes
 from torchpic.files import write_csv
 from torchpic.inference.external import compare_on, doubts, is_on_other_scale
 from torchpic.inference.validation import Validation
-from torchpic.inputs.causes import Cause
+from torchpic.inputs.causes import Cause, trained_causes
 from torchpic.messages import InputError, Note, PICWarning, note_of, warn
 from torchpic.results.competing import CompetingRisks, by_cause
 from torchpic.results.follow_up import within_follow_up
@@ -84,7 +84,7 @@ def assess(
     usual, given = outcome
     read = Notes()
     try:
-        usual = {"causes": model.codes} | {k: v for k, v in usual.items() if v is not None}
+        usual = usual | {"causes": trained_causes(model.codes)}
         if (known := outcomes_in(subjects, table, usual, given, read)) is None:
             return []
         rows, outcomes, endings = known

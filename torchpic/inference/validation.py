@@ -19,7 +19,14 @@ from torchpic.metrics import pairs
 from torchpic.metrics.assessment import unweighable
 from torchpic.metrics.checks import check_grid
 from torchpic.metrics.curves import curve_of, normal_quantile
-from torchpic.metrics.follow_up import check_same_unit, default_grid, shared_end, whom
+from torchpic.metrics.follow_up import (
+    check_same_unit,
+    covered,
+    curve_ends,
+    default_grid,
+    shared_end,
+    whom,
+)
 from torchpic.metrics.scores import average_over, brier_score_of
 from torchpic.options.checks import check_choice, check_count
 from torchpic.options.fit import check_options
@@ -114,8 +121,8 @@ class Validation(Summarised):
 
     @property
     def follow_up(self) -> float:
-        """Up to when every fold's model, in each of these subjects' strata, has a curve."""
-        return _follow_up(self._folds, self._outcomes)
+        """Up to when nine rows in ten have a curve, by their stratum and their fold's model."""
+        return shared_end(_curve_ends(self._folds, self._outcomes))
 
     @property
     def folds(self) -> Tensor:
@@ -145,10 +152,13 @@ class Validation(Summarised):
         return _one_or_all(torch.from_numpy(groups))
 
     def predict_survival(self, times: ArrayLike, model: str | None = None) -> Tensor:
-        """Return out-of-fold chances of surviving, in the shape of ``folds`` by ``len(times)``."""
-        if (grid := check_grid(times)).max() > self.follow_up:
-            raise past_follow_up("times", grid.max(), self.follow_up)
+        """Return out-of-fold chances of surviving, in the shape of ``folds`` by ``len(times)``.
+
+        They are NaN after the training follow-up of a row's stratum.
+        """
+        self._check_followed("times", (grid := check_grid(times)).max())
         chances = _survival(self._folds, self._named(model), self._outcomes, grid)
+        chances[:, _curve_ends(self._folds, self._outcomes)[:, None] < grid] = np.nan
         return _one_or_all(torch.from_numpy(chances))
 
     def to_frame(self) -> "pd.DataFrame":
@@ -173,6 +183,11 @@ class Validation(Summarised):
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value:.3f}" for name, value in self.c_index.items())
         return f"Validation(n={self.n}, c_index: {shown})"
+
+    def _check_followed(self, key: str, time: float) -> None:
+        if time > self.follow_up:
+            is_old = self.results[0]._fitted_baseline().ends is None
+            raise past_follow_up(key, time, self.follow_up, is_old=is_old)
 
     def _numbers(self, name: str) -> tuple[float, ...]:
         ranking = self.c_index[name], *self.c_index_interval[name]
@@ -289,12 +304,12 @@ def _by_fold(outcomes: Outcomes, labels: Array) -> Outcomes:
     return replace(outcomes, strata=codes, strata_labels=tuple(map(str, present)))
 
 
-def _follow_up(folds: Sequence[Fold], outcomes: Outcomes) -> float:
-    names = outcomes.stratum_names
-    return min(
-        shared_end(fold.result._fitted_baseline(), None if names is None else {*names[fold.rows]})
-        for fold in folds
-    )
+def _curve_ends(folds: Sequence[Fold], outcomes: Outcomes) -> Array:
+    ends = np.full(len(outcomes), np.inf)
+    for fold in folds:
+        in_fold = curve_ends(fold.result._fitted_baseline(), outcomes)[fold.rows]
+        ends[fold.rows] = np.minimum(ends[fold.rows], in_fold)
+    return ends
 
 
 def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
@@ -313,7 +328,7 @@ def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array
 def _brier_scores(
     folds: Sequence[Fold], names: list[str], outcomes: Outcomes
 ) -> tuple[Array, dict[str, float], list[Note]]:
-    grid, notes = default_grid(outcomes, _follow_up(folds, outcomes))
+    grid, notes = default_grid(outcomes, shared_end(ends := _curve_ends(folds, outcomes)))
     unknown = dict.fromkeys(names, float("nan"))
     opening = "The Brier score is left out: "
     if obstacle := unweighable(outcomes) or ("there are too few event times" * (not len(grid))):
@@ -324,6 +339,9 @@ def _brier_scores(
         if error.code != "unseen_strata":
             raise
         return grid, unknown, [note_of(error).after(opening)]
+    rows, left_out = covered(ends, grid)
+    outcomes, notes = outcomes.take(rows), [*notes, *left_out]
+    chances = {name: each[:, rows] for name, each in chances.items()}
     scores = {
         name: float(
             np.mean(

@@ -10,7 +10,7 @@ import numpy as np
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, to_array
+from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, refuse, to_array
 from torchpic.messages import (
     InputError,
     Note,
@@ -28,15 +28,23 @@ Causes = Mapping[Any, Any] | Iterable[Any]
 # The name that, in ``causes``, says that a code is no cause.
 CENSORED = "censored"
 _CENSORING_CODES = ("0", "false", "censored", "censor", "alive")
-_LIKE_CENSORING = re.compile(
-    r"(?<![a-z])(?:cens(?!us)|alive|living|surviv|lost|l?tfu|lfu|withdr[ae]w|drop(?:ped)?.?out"
-    r"|moved|[ei]?migrat|relocat|transferred|unknown|missing|ongoing|admin|none|ned(?![a-z]))"
-    r"|follow.?up|end.of.(?:study|trial)|(?:study|trial).end|(?:event|disease).?free"
-    r"|(?<![a-z])no.(?:event|relapse|recurr|progress)|^(?:0|false)$"
+_NO_EVENT = re.compile(
+    r"\b(?:no|not|without|free of) (?:event|disease|dea[dt]|relaps|recur|progress|metasta|fail)\w*"
+    r"|\b(?:event|disease|relapse|recurrence|progression|metastasis|failure) ?free\b"
 )
-_LIKE_DEATH = re.compile(r"death|dead|died|deceased")
+_LIKE_CENSORING = re.compile(
+    r"\b(?:cens(?!us)|alive|living|surviv|l?tfu|lfu|withdr[ae]w|drop(?:ped)? ?out|moved"
+    r"|[ei]?migrat|relocat|unknown|missing|ongoing|admin|none|ned\b|(?:lost|transferred)(?: out)?$)"
+    rf"|follow ?up|end of (?:study|trial)|(?:study|trial) end|^(?:0|false)$|{_NO_EVENT.pattern}"
+)
+# These may be a censoring or a cause, so only the user can tell.
+_EITHER = re.compile(
+    r"\b(?:lost|transferred|remission|complet|discontinu|still|on (?:treatment|therapy|study))"
+    r"|free$|^(?:no|n ?a|nan|null|well|healthy|stable|active)$"
+)
+_LIKE_DEATH = re.compile(r"death|dead|died|deceased|mortal")
 _LIKE_EVENT = re.compile(
-    rf"{_LIKE_DEATH.pattern}|mortal|relaps|recur|progress|metasta|transplant|fail|discharg|cause"
+    rf"{_LIKE_DEATH.pattern}|relaps|recur|progress|metasta|transplant|fail|discharg|cause"
 )
 # More codes than this are likelier to be times than causes.
 _MOST_CAUSES = 20
@@ -63,13 +71,22 @@ def cause_names(causes: Causes) -> list[Cause]:
     return [name for name in dict.fromkeys(named_causes(causes).values()) if name != CENSORED]
 
 
+def trained_causes(causes: Causes) -> dict[Any, Cause]:
+    """Return a fit's codes for reading a new cohort, in which no other number is the censoring."""
+    named = named_causes(causes)
+    # Causes that are numbered from 1 leave 0 for the censoring, unless the fit knows another code.
+    is_from_one = "1" in map(label_text, named) and CENSORED not in named.values()
+    return named | ({0: CENSORED} if is_from_one else {})
+
+
 def check_unlisted(column: str, unlisted: Sequence[str], named: Mapping[Any, Cause]) -> None:
     """Refuse to censor the codes that ``causes`` leaves out, if one of them may be an event.
 
-    A single such code is the censoring, unless ``causes`` names that itself.
+    A single such code is the censoring, unless it reads as an event or ``causes`` names another.
     """
     unclear = [code for code in unlisted if not _reads_as_censoring(code)]
-    if not unclear or (len(unlisted) == 1 and CENSORED not in named.values()):
+    is_alone = len(unlisted) == 1 and CENSORED not in named.values()
+    if not unclear or (is_alone and not _LIKE_EVENT.search(unclear[0].casefold())):
         return
     meant = {**named, **dict.fromkeys(unclear, CENSORED)}
     meant = {_as_cause(label_text(code)): name for code, name in meant.items()}
@@ -105,19 +122,25 @@ class Endings:
             text = f"cause has the shape {values.shape}. Give one value for each row."
             raise InputError("wrong_shape", text, argument="cause", shape=values.shape)
         found, labels = code_strata(values * 1 if values.dtype == bool else values, name="cause")
+        is_blank = np.array([not label.strip() for label in labels], dtype=bool)[found]
+        refuse("cause", values, is_blank, None, "Give the row a label, or drop it.")
         if causes is None:
             named = _usual_causes(labels, _declared_levels(cause))
         else:
             named = {label_text(code): name for code, name in named_causes(causes).items()}
-            check_unlisted("cause", [label for label in labels if label not in named], named)
+            unlisted = [label for label in labels if label not in named]
+            check_unlisted("cause", unlisted, named)
+            named |= _odd_censorings(unlisted)
         place = {name: at for at, name in enumerate(cause_names(named))}
         places = [place.get(named.get(label, CENSORED), -1) for label in labels]
         return cls(named, np.array(places, dtype=np.int64)[found])
 
     @classmethod
-    def of_names(cls, cause: Array, causes: Causes) -> Self:
-        """Hold a ``Cohort``'s causes, which were read with this option."""
+    def of_names(cls, cause: Array, causes: Causes, notes: Iterable[str] = ()) -> Self:
+        """Hold a ``Cohort``'s causes, read with this option. Its notes know the other codes."""
         named = {label_text(code): name for code, name in named_causes(causes).items()}
+        for note in map(Note.of, notes):
+            named |= _odd_censorings(note.fields.get("unlisted", ()))
         place = {name: at for at, name in enumerate(cause_names(causes))}
         return cls(named, np.array([place.get(one, -1) for one in cause], dtype=np.int64))
 
@@ -163,19 +186,29 @@ def check_endings(
     **design: ArrayLike,
 ) -> tuple[Endings, Outcomes]:
     """Check a user's causes and times. In the outcomes, the event is that of any cause."""
-    check_aligned(x=beside, cause=cause, time=time, **design)
+    doubts = check_aligned(x=beside, cause=cause, time=time, **design)
     as_vector("cause", cause, to_array(time).size if length is None else length)
     endings = Endings.check(cause, causes)
-    return endings, Outcomes.check(endings.any_event, time, length=length, **design)
+    outcomes = Outcomes.check(endings.any_event, time, length=length, **design)
+    return endings, replace(outcomes, notes=tuple(dict.fromkeys((*doubts, *outcomes.notes))))
 
 
 def _as_cause(text: str) -> Cause:
     return int(text) if text.isdecimal() else CENSORED if text.casefold() == CENSORED else text
 
 
+def _words(code: str) -> str:
+    return re.sub(r"[\W_]+", " ", code.casefold()).strip()
+
+
 def _reads_as_censoring(code: str) -> bool:
-    folded = code.casefold()
-    return bool(_LIKE_CENSORING.search(folded)) and not _LIKE_DEATH.search(folded)
+    words = _words(code)
+    return bool(_LIKE_CENSORING.search(words)) and not _LIKE_EVENT.search(_NO_EVENT.sub("", words))
+
+
+def _odd_censorings(unlisted: Iterable[str]) -> dict[str, Cause]:
+    """Name the censoring of a fit, where a new cohort's reader could not tell it."""
+    return {code: CENSORED for code in unlisted if not _reads_as_censoring(code)}
 
 
 def _declared_levels(cause: ArrayLike) -> list[str]:
@@ -224,9 +257,12 @@ def _refuse_unclear(labels: tuple[str, ...], events: list[str]) -> None:
 
 def _may_be_no_cause(code: str, codes: tuple[str, ...], censorings: set[str]) -> bool:
     if code.isdecimal():
-        # 9 or 99, far from the other codes, usually stands for "unknown".
-        return set(code) == {"9"} and str(int(code) - 1) not in codes
-    if code.lstrip("-").replace(".", "").isdigit() or _reads_as_censoring(code):
+        # 9, 88 or 99, far from the other codes, usually stands for "unknown".
+        return bool(re.fullmatch("9|77+|88+|9+[789]", code)) and str(int(code) - 1) not in codes
+    if code.lstrip("-").replace(".", "").isdigit():
         return True
+    words = _words(code)
+    if _LIKE_CENSORING.search(words) or _EITHER.search(words):
+        return not _LIKE_DEATH.search(_NO_EVENT.sub("", words))
     # "Alive" is only one way to be censored, so the words beside it must show that they are not.
-    return censorings == {"alive"} and not _LIKE_EVENT.search(code.casefold())
+    return censorings == {"alive"} and not _LIKE_EVENT.search(words)

@@ -18,6 +18,8 @@ from torchpic.metrics.curves import curve_of
 from torchpic.metrics.follow_up import (
     SEEN,
     check_same_unit,
+    covered,
+    curve_ends,
     default_grid,
     seem_fitted,
     shared_end,
@@ -55,8 +57,9 @@ class Assessment(Summarised):
         times: Where ``auc`` and ``brier_score`` were taken.
         auc: The time-dependent AUC at each.
         brier_score: The Brier score at each.
-        mean_auc: ``auc`` averaged over time, from the first of ``times`` to the last.
-        integrated_brier_score: ``brier_score`` averaged likewise. Lower is better.
+        mean_auc: ``auc`` averaged over time, from the first of ``times`` to the last. Without
+            strata, it and ``uno_c`` go on where the default times stop at the training follow-up.
+        integrated_brier_score: ``brier_score`` averaged over ``times``. Lower is better.
         reference_brier_score: The same for these subjects' own Kaplan–Meier curve.
         notes: What was left out, and why.
     """
@@ -127,7 +130,7 @@ def assess(
         subject: An id for each row. A subject's rows count as one in the standard error.
         times: Where to take the AUC and the Brier score. By default, up to 17 of these subjects'
             event times, from their 10th percentile to their 90th. None may lie past the training
-            follow-up of any of their strata.
+            follow-up; under a tenth of the rows, in strata that ended sooner, are left out.
     """
     scores = result.predict(x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
@@ -196,44 +199,66 @@ def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
 def _over_time(
     found: Assessment, baseline: Baseline, outcomes: Outcomes, times: ArrayLike, scores: Array
 ) -> Assessment:
-    event, time = outcomes.event, outcomes.time
-    event_times = time[event].astype(np.float64)
-    end = shared_end(baseline, outcomes.strata_labels)
+    event_times = outcomes.time[outcomes.event].astype(np.float64)
+    end = shared_end(ends := curve_ends(baseline, outcomes))
     if times is None:
         asked, notes = default_grid(outcomes, end)
         found = replace(found, notes=(*found.notes, *notes))
         asked = asked if len(asked) else event_times[event_times <= end][:1]
     else:
         asked = np.unique(check_grid(times))
-    grid = asked[(asked >= event_times.min()) & (asked < time.max())]
+    grid = asked[(asked >= event_times.min()) & (asked < outcomes.time.max())]
     if (latest := (grid if len(grid) else asked).max(initial=0)) > end:
-        raise past_follow_up("times", latest, end)
+        raise past_follow_up("times", latest, end, is_old=baseline.ends is None)
     if len(grid) < len(asked):
         outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
         text = f"The times {outside} are left out: no event yet, or nobody left."
         found = _noted(found, "times_left_out", text)
-    if not len(grid):
-        return found
-    hazard = baseline.cumulative_hazard(
-        torch.from_numpy(scores), grid, outcomes.stratum_names
-    ).numpy()
     if len(outcomes.strata_labels or ()) > 1:
         text = "Harrell's C compares within strata, and Uno's C is left out."
         found = _noted(found, "within_strata", text)
-        # Across strata only the curves compare. The bounds keep the logarithm finite.
-        risk = np.log(hazard.clip(1e-300, 1e300))
     else:
-        risk, tmax = scores, float(np.nextafter(grid[-1], np.inf))
-        found = replace(found, uno_c=metrics.uno_c_of(scores, outcomes, tmax))
-    auc = metrics.auc_of(risk, outcomes, grid)
+        # Ranks need no baseline, so the training follow-up does not limit them.
+        whole = default_grid(outcomes)[0] if times is None else grid
+        found = _ranked(found, scores, outcomes, whole if len(whole) else grid)
+        if len(whole) and not np.array_equal(whole, grid):
+            text = f"Uno's C and the AUC's average are not cut, and run to {whole[-1]:.5g}."
+            found = _noted(found, "time_span", text)
+    if not len(grid):
+        return found
+    rows, notes = covered(ends, grid)
+    found = replace(found, notes=(*found.notes, *notes))
+    return _of_curves(found, baseline, scores[rows], outcomes.take(rows), grid)
+
+
+def _ranked(found: Assessment, scores: Array, outcomes: Outcomes, grid: Array) -> Assessment:
+    if not len(grid):
+        return found
+    uno_c = metrics.uno_c_of(scores, outcomes, float(np.nextafter(grid[-1], np.inf)))
+    auc = metrics.auc_of(scores, outcomes, grid)
+    return replace(found, uno_c=uno_c, mean_auc=metrics.average_over(grid, auc.numpy()))
+
+
+def _of_curves(
+    found: Assessment, baseline: Baseline, scores: Array, outcomes: Outcomes, grid: Array
+) -> Assessment:
+    strata = outcomes.stratum_names
+    hazard = baseline.cumulative_hazard(torch.from_numpy(scores), grid, strata).numpy()
+    if found.mean_auc is None:
+        # Across strata only the curves compare. The bounds keep the logarithm finite.
+        auc = metrics.auc_of(np.log(hazard.clip(1e-300, 1e300)), outcomes, grid)
+        found = replace(found, mean_auc=metrics.average_over(grid, auc.numpy()))
+    else:
+        auc = metrics.auc_of(scores, outcomes, grid)
     brier = metrics.brier_score_of(np.exp(-hazard), outcomes, grid)
-    found = replace(found, times=torch.from_numpy(grid), auc=auc, brier_score=brier)
-    pooled = curve_of(outcomes).at(grid).expand(len(time), -1).numpy()
+    pooled = curve_of(outcomes).at(grid).expand(len(outcomes), -1).numpy()
     reference = metrics.brier_score_of(pooled, outcomes, grid)
     span = f"run from {grid[0]:.5g} to" if len(grid) > 1 else "are of the one time"
     return replace(
         _noted(found, "time_span", f"Averages over time {span} {grid[-1]:.5g}."),
-        mean_auc=metrics.average_over(grid, auc.numpy()),
+        times=torch.from_numpy(grid),
+        auc=auc,
+        brier_score=brier,
         integrated_brier_score=metrics.average_over(grid, brier.numpy()),
         reference_brier_score=metrics.average_over(grid, reference.numpy()),
     )

@@ -9,7 +9,7 @@ from torchpic.checks.time_unit import check_time_unit
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note
+from torchpic.messages import Note, counted
 from torchpic.results.baseline import Baseline
 from torchpic.results.prediction import RiskModel
 
@@ -29,7 +29,7 @@ def default_grid(outcomes: Outcomes, end: float = np.inf) -> tuple[Array, list[N
     times, notes = outcomes.time[outcomes.event].astype(np.float64), []
     grid = _percentiles(times, outcomes)
     if (grid > end).any():
-        text = f"Scores over time stop at {end:g}, where the training follow-up ends."
+        text = f"Scores of the curves stop at {end:g}, where the training follow-up ends."
         notes.append(Note("cut_at_follow_up", text, end=end))
         grid = _percentiles(times[times <= end], outcomes)
     return grid, notes
@@ -41,10 +41,27 @@ def _percentiles(times: Array, outcomes: Outcomes) -> Array:
     return times.compress(times < outcomes.time.max())
 
 
-def shared_end(baseline: Baseline, strata: Iterable[str] | None) -> float:
-    """Return how long all of these strata, or of the model's, were followed in training."""
+def curve_ends(baseline: Baseline, outcomes: Outcomes) -> Array:
+    """Return how long each row's stratum was followed in training; the longest if it is new."""
     ends = dict(zip(baseline.strata or [""], baseline.follow_up, strict=True))
-    return min([ends[label] for label in strata or () if label in ends] or ends.values())
+    each = np.array([ends.get(name, max(ends.values())) for name in outcomes.strata_labels or [""]])
+    return each[np.zeros(len(outcomes), int) if outcomes.strata is None else outcomes.strata]
+
+
+def shared_end(ends: Array) -> float:
+    """Return up to when nine rows in ten have a curve, so that one short stratum cuts nothing."""
+    return float(np.quantile(ends, 0.1, method="inverted_cdf"))
+
+
+def covered(ends: Array, grid: Array) -> tuple[Array, list[Note]]:
+    """Mark the rows whose curves reach every time of a grid, with a note on the others."""
+    is_covered = ends >= grid.max()
+    count = int((~is_covered).sum())
+    text = (
+        f"Scores over time leave out {counted(count, 'row')}, in strata whose training follow-up "
+        f"ends before {grid.max():g}."
+    )
+    return is_covered, [Note("short_strata_left_out", text, rows=count)] * (count > 0)
 
 
 def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None:
@@ -72,9 +89,10 @@ def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None
             hazard[rows] = np.interp(
                 times[rows], np.r_[0, steps], np.r_[0, np.exp(logs.clip(max=300))]
             )
-        return np.asarray(hazard * np.exp(log_hz.clip(max=300)))
+        return hazard
 
-    check_time_unit(outcomes, hazard_by, max(baseline.follow_up[at] for _, at in strata))
+    end = max(baseline.follow_up[at] for _, at in strata)
+    check_time_unit(outcomes, np.exp(log_hz.clip(max=300)), hazard_by, end)
 
 
 def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchpic.inference.training import regrouped
-from torchpic.inputs.causes import Cause, Endings, check_endings
+from torchpic.inputs.causes import Cause, Endings, check_endings, trained_causes
 from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, counted, listed
-from torchpic.metrics.follow_up import check_same_unit, shared_end
+from torchpic.metrics.follow_up import check_same_unit, curve_ends
 from torchpic.metrics.incidence import Incidence, incidence_of
 from torchpic.report import style
 from torchpic.report.curves import group_name, numbers_at_risk
@@ -42,7 +42,7 @@ class Followed(NamedTuple):
         """Read the causes by the codes of the fit, or by their names."""
         risks = {name: result.predict(x).cpu().numpy() for name, result in model.results.items()}
         first = next(iter(model.results))
-        codes = {str(name): name for name in model.results} | model.codes
+        codes = {str(name): name for name in model.results} | trained_causes(model.codes)
         try:
             endings, outcomes = check_endings(cause, time, codes, x, len(risks[first]), **design)
         except InputError as error:
@@ -154,7 +154,7 @@ def _mean_prediction(
     log_hz, place = torch.stack(each).cpu()[:, rows], [*model.results].index(cause)
     spread = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_AVERAGED)).round().astype(np.intp)
     some = log_hz[place].numpy().argsort(kind="stable")[spread]
-    end = max(shared_end(baseline, outcomes.strata_labels) for baseline in baselines)
+    end = max(curve_ends(baseline, outcomes).min() for baseline in baselines)
     times = np.linspace(0, min(outcomes.time.max(), end), _TIMES_DRAWN)
     strata = None if strata is None else strata[some]
     found = cumulative_incidence(baselines, log_hz[:, some], times, strata, Paths.check(len(some)))

@@ -12,7 +12,6 @@ from torchpic.messages import InputError, Note
 from torchpic.metrics.curves import curve_of
 from torchpic.options.checks import check_count, check_number
 from torchpic.report import curves, style
-from torchpic.results.follow_up import past_follow_up
 
 _MODEL_COLOURS = {"covariates": style.INK, "selection": style.BLUE, "predictor": style.ORANGE}
 _EVENTS_A_POINT, _MOST_POINTS = 20, 10
@@ -123,7 +122,8 @@ def calibration_points(
     chances = (
         1 - validation.predict_survival([horizon], model).reshape(-1, validation.n_rows)[0].numpy()
     )
-    weights = validation._outcomes.case_weights
+    # A row whose stratum's training follow-up ended sooner has no chance to compare.
+    weights = np.where(np.isnan(chances), 0, validation._outcomes.case_weights)
     counts, shares = weights > 0, episode_shares(validation._outcomes, horizon)
     cuts = group_cuts(chances[counts], n_groups, None if shares is None else shares[counts])
     groups, points = np.where(counts, np.searchsorted(cuts + 1e-12, chances), -1), []
@@ -143,8 +143,7 @@ def horizon_of(validation: Validation, horizon: float | None) -> float:
     """Return the horizon that was given, or else about the median event time that is covered."""
     outcomes, end = validation._outcomes, validation.follow_up
     if horizon is not None:
-        if check_number("report.horizon", horizon, 0) > end:
-            raise past_follow_up("report.horizon", horizon, end)
+        validation._check_followed("report.horizon", check_number("report.horizon", horizon, 0))
         return horizon
     times = outcomes.time[outcomes.event]
     if np.median(times) > end and (times <= end).any():

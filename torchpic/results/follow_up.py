@@ -14,12 +14,19 @@ from torchpic.results.paths import Paths
 _ROUNDED_UP = 1.15
 
 
-def past_follow_up(key: str, time: float, end: float) -> InputError:
-    """Refuse an option's time, at which the model says nothing."""
+def past_follow_up(key: str, time: float, end: float, *, is_old: bool = False) -> InputError:
+    """Refuse an option's time, at which the model says nothing.
+
+    Args:
+        is_old: The model was saved without the end of its follow-up.
+    """
+    what = "its last training event" if is_old else "where its training follow-up ends"
     return InputError(
         "past_follow_up",
-        f"{option_name(key)} holds {time:g}, but the model says nothing after {end!r}, where its "
-        f"training follow-up ends. Keep {option_name(key)} within that, in the unit of training.",
+        f"{option_name(key)} holds {time:g}, but the model says nothing after {end!r}, {what}. "
+        f"Keep {option_name(key)} within that, in the unit of training."
+        + " Or fit it again, so that it knows how much longer subjects were followed."
+        * is_old,
         time=time,
         end=end,
     )

@@ -78,8 +78,8 @@ def read_causes(table: Table, position: int, causes: Causes, notes: Notes) -> Fl
         f"{what} is {_tally(text for text in shown if place[level_key(text)] == at)}"
         for at, what in enumerate(["censored", *(f"cause {one!r}" for one in names)], -1)
     ]
-    notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name)
     unlisted = [key for key in sorted(place) if not any(_fits(key, code) for code in named)]
+    notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name, unlisted=unlisted)
     check_unlisted(name, unlisted, named)
     return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64)
 
