@@ -192,8 +192,8 @@ def test_several_columns_of_strata():
     assert list(cohort.features) == ["x"]
     assert read(frame, strata=["site"]).strata.tolist() == ["1", "2", "1"]
     encoder = Encoder.fit(cohort.features)
-    new = read_subjects(frame[:3], encoder, strata=("sex", "site"))
-    assert new.strata.tolist() == cohort.strata.tolist()
+    new = read_subjects(frame.fillna(2), encoder, strata=("sex", "site"))
+    assert new.strata[:3].tolist() == cohort.strata.tolist()
     with pytest.raises(ValueError, match="Row 4, column 'site'"):
         read_subjects(frame, encoder, strata=["sex", "site"])
 
