@@ -59,8 +59,6 @@ def test_warns_of_what_the_table_does_not_show(capsys):
     west = TABLE[TABLE["site"] == "west"]
     predict(west, "--times", f"{last:g}")
     assert capsys.readouterr().err == ""
-    predict(west.assign(bili=west["bili"].mask(west.index == west.index[0], 400)))
-    assert "standard deviations from the training mean" in capsys.readouterr().err
     with pytest.warns(PICWarning):
         torchpic.fit(PBC.features, PBC.event, PBC.time, max_iter=1).save("cut.pt")
     predict(PBC.features, model="cut.pt")

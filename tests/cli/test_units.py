@@ -39,7 +39,7 @@ def mended(line, table, capsys, flag):
     """Run a command that is refused, and again with the flag that its message gives."""
     table.to_csv("new.csv", index=False)
     assert main(line.split()) == 1
-    remedy = re.search(rf"{flag}( \S+?)?(?=[.,]?\s)", capsys.readouterr().err)[0]
+    remedy = re.search(rf"{flag}( '.*?'| \S+?)?(?=[.,]?\s)", capsys.readouterr().err)[0]
     assert main([*line.split(), *shlex.split(remedy)]) == 0
 
 

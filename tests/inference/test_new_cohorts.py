@@ -256,3 +256,9 @@ def test_an_array_of_raw_counts_is_refused_by_a_model_that_logged_its_frame():
     fitted = torchpic.fit(counts, rng.random(150) < 0.8, time, n_draws=200)
     with pytest.raises(InputError, match="raw values in a frame"):
         fitted.predict(counts.to_numpy())
+
+
+def test_a_far_value_that_moves_its_log_hazard_little_is_only_warned_of():
+    x, *ended = drawn(0, 10)
+    with pytest.warns(PICWarning, match="standard deviations from the training mean"):
+        torchpic.fit(x, *ended, lam=0).predict(x.assign(b=x.b.mask(x.index == 0, 55)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.checks.codes import are_usual
+from torchpic.checks.codes import Code, are_usual, as_missing
 from torchpic.checks.policy import is_vouched
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, in_command, listed, option, warn
@@ -300,7 +300,8 @@ def _refusal(misfits: list[_Misfit]) -> InputError:
         f"{first.center:.4g} and a standard deviation of {first.spread:.3g}. "
     )
     if first.is_code:
-        blank = f"set {option('data.na_values', [f'{first.value:.10g}'])}"
+        codes = [Code(misfit.column, 0, misfit.value) for misfit in misfits if misfit.is_code]
+        blank = f"set {option('data.na_values', as_missing(codes))}"
         text += f"If that means missing, {blank if in_command() else 'put NaN in a frame'}."
     else:
         text += f"It seems to be in other units or on another scale. {_convert()}"

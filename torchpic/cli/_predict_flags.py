@@ -99,19 +99,21 @@ def flag_value(flag: str, value: Any) -> Any:
             return json.loads(" ".join(value))
         pairs = (pair.partition(":") for pair in " ".join(value).strip("{}").split(","))
         return {code.strip(): name.strip() for code, _, name in pairs}
+    if flag == "data.na_values" and value[0].startswith("{"):
+        return _plain_words(flag, value)
     if flag == "data.features_path":
         is_yaml = value[0].startswith(("[", "{"))
-        return _plain_files(" ".join(value)) if is_yaml else value if value[1:] else value[0]
+        return _plain_words(flag, value) if is_yaml else value if value[1:] else value[0]
     # One column's name may hold a comma.
     is_names = flag in ("data.strata", "data.time") and not value[0].startswith("[")
     return flag_words(value) if isinstance(value, list) and not is_names else value
 
 
-def _plain_files(text: str) -> Any:
+def _plain_words(flag: str, words: Sequence[str]) -> Any:
     try:
-        return _plain_data(text)
+        return _plain_data(" ".join(words))
     except argparse.ArgumentTypeError as error:
-        raise InputError("bad_option", f"--data.features_path: {error}.") from None
+        raise InputError("bad_option", f"--{flag}: {error}.") from None
 
 
 def flag_words(words: Sequence[str]) -> list[str]:

@@ -13,6 +13,7 @@ from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
 from torchpic.data.data_types import data_types_in
 from torchpic.data.io.table import Table
 from torchpic.data.options import as_names, as_paths
+from torchpic.data.rules import joined_missing
 from torchpic.data.study import is_study
 from torchpic.data.subjects import open_main
 from torchpic.deep import saving
@@ -136,4 +137,5 @@ def as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> dic
         "suffix"
     ):
         usual["key"] = reading["key"]
-    return usual | {"usual_id": reading.get("id")} | options
+    missing = joined_missing(usual["na_values"], options.get("na_values"))
+    return usual | {"usual_id": reading.get("id")} | options | {"na_values": missing}
