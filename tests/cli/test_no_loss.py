@@ -5,8 +5,10 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
+from matplotlib.figure import Figure
 
 import torchpic
 from tests.released import stored
@@ -144,14 +146,15 @@ def test_a_config_in_the_folder_repeats_the_run_and_keeps_the_users_edits(comman
     again = f"{command} --config out/config.yaml --out out"
     other_seed = " --seed 1" if command == "compare" else " --model.seed 1"
     stored.run(INTO_OUT[command])
-    stored.run(again + other_seed)
-    saved = Path("out/config.yaml").read_text()
+    assert "other settings would replace. Change --out" in refused(again + other_seed)
+    stored.run(f"{again}2{other_seed}")
+    saved = Path("out2/config.yaml").read_text().replace("out2", "out")
     settings = yaml.safe_load(saved)
     assert settings.get("model", settings)["seed"] == 1
-    put("out/config.yaml", edited := f"# For the paper\n{saved.replace('seed: 1', 'seed: 2')}")
+    put("out/config.yaml", edited := f"# For the paper\n{saved}")
     stored.run(again)
     assert Path("out/config.yaml").read_text() == edited
-    assert "config.yaml, which has changed" in refused(again + other_seed)
+    assert "config.yaml, which has changed" in refused(INTO_OUT[command])
 
 
 @pytest.mark.usefixtures("no_plots")
@@ -177,6 +180,79 @@ def test_each_input_has_a_default_folder_of_its_own(words, usual, capsys):
     assert capsys.readouterr().err.count("was taken by another input") == 3
 
 
+@pytest.mark.parametrize(
+    "choice", ["--data.sheet b", "--data.time later", "--data.where '{half: [1]}'"]
+)
+def test_another_table_outcome_or_subset_of_a_file_is_another_input(choice):
+    shutil.rmtree("runs")
+    table = pd.read_csv("cohort.csv")
+    table = table.assign(later=table["days"] + 1, half=table.index % 2)
+    with pd.ExcelWriter("book.xlsx") as book:
+        for sheet in "ab":
+            table.to_excel(book, sheet_name=sheet, index=False)
+    stored.run(words := f"{SCREEN} book.xlsx --data.sheet a")
+    first = contents("runs/screen")
+    for _ in range(2):
+        stored.run(f"{words} {choice}")
+    assert (contents("runs/screen"), len(os.listdir("runs"))) == (first, 2)
+
+
+def test_a_corrected_file_or_an_old_runs_config_is_the_same_input():
+    before = os.listdir("runs")
+    shutil.rmtree("runs/screen")
+    words = "screen --data.path cohort.csv --data.include [g1,g3] --model.n_draws 99"
+    words += " --data.outcomes '{os: {time: days, event: died}}' --data.where '{g2: {above: -1}}'"
+    stored.run(words)
+    pd.read_csv("cohort.csv")[1:].to_csv("cohort.csv", index=False)
+    stored.run(words)
+    shutil.rmtree("runs/screen/.torchpic")
+    stored.run(words)
+    stored.run("screen --config runs/screen/config.yaml")
+    assert sorted(os.listdir("runs")) == sorted(before)
+
+
+@pytest.mark.parametrize(
+    ("command", "table", "usual"),
+    [("predict", "cohort.csv", "predictions"), ("visits", "visits.csv", "rows")],
+)
+def test_a_default_file_goes_to_another_input_only_if_out_names_it(command, table, usual, refused):
+    words = INTO_OUT[command].partition(" --out")[0]
+    other = words.replace(table, shutil.copy(table, "other.csv"))
+    stored.run(words)
+    stored.run(words)
+    assert f"{usual}.csv, which is another input's" in refused(other).replace(".assessment", "")
+    stored.run(f"{other} --out {usual}.csv")
+    stored.run(other)
+    assert "another input's" in refused(words)
+
+
+def test_a_users_copy_of_some_predictions_is_no_output(refused):
+    stored.run(PREDICT)
+    pd.read_csv("out/scores.csv")[:9].to_csv("out/high_risk.csv", index=False)
+    assert "high_risk.csv, which is not known" in refused(PREDICT.replace("scores", "high_risk"))
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_users_plots_and_an_edited_report_stay_in_a_folder_from_before_the_records(refused):
+    stored.run(INTO_OUT["fit"])
+    shutil.rmtree("out/.torchpic")
+    for folder in ("out/report_figures", "out/scores.assessment_figures"):
+        Path(folder).mkdir()
+        Figure().savefig(f"{folder}/figure_1_for_paper.png")
+        for name in ("null", "keep", "feature_1_submitted"):
+            Figure().savefig(f"{folder}/{name}.pdf", metadata={"CreationDate": None})
+    written = Path("out/summary.json").stat().st_mtime
+    for path in contents("out"):
+        os.utime(path, (written, written))
+    plots = {*Path("out").glob("*figures/*")}
+    os.utime("out/report.html", (written + 60, written + 60))
+    assert "report.html, which is not known" in refused(INTO_OUT["fit"])
+    Path("out/report.html").unlink()
+    stored.run(INTO_OUT["fit"])
+    stored.run(PREDICT)
+    assert plots - {*Path("out").glob("*figures/*")} == {Path("out/report_figures/null.pdf")}
+
+
 def test_a_default_folder_is_taken_from_the_start_of_a_run_and_by_an_old_one(monkeypatch):
     def screen_another(_):
         stored.run(f"{SCREEN} cohort.csv")
@@ -191,7 +267,7 @@ def test_a_default_folder_is_taken_from_the_start_of_a_run_and_by_an_old_one(mon
     assert [path.parent.name[:7] for path in Path("runs").glob("*/screen.csv")] == ["screen-"]
 
 
-@pytest.mark.parametrize("command", ["folds", "studies", "compare", "study", "attention"])
+@pytest.mark.parametrize("command", ["folds", "studies", "compare", "study"])
 def test_a_folder_from_before_the_records_takes_the_same_command_again(command):
     stored.run(INTO_OUT[command])
     for records in [*Path("out").rglob(".torchpic")]:

@@ -69,7 +69,7 @@ def test_an_interrupted_screen_resumes_and_other_settings_start_anew(
     again = ["screen", "--config", str(tmp_path / "out" / "config.yaml")]
     assert main([*again, "--out", str(tmp_path / "whole")]) == 0
     assert len({(tmp_path / name / "screen.csv").read_text() for name in ("out", "whole")}) == 1
-    assert main([*again, "--model.seed", "1"]) == 0
+    assert main([*config, str(tmp_path / "out"), "--model.seed", "1"]) == 0
     assert "10 fitted now, 0 kept" in capsys.readouterr().out.splitlines()[-1]
 
 

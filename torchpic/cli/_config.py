@@ -77,7 +77,7 @@ class Parser(ArgumentParser):
     def config_to_keep(self, config: Namespace, argv: Sequence[str], out: Path) -> str | None:
         """Return the name of the run's config if ``--config`` reads that very file.
 
-        It then stands for the config that the run would write, unless a flag changes a setting.
+        It then stands for the config that the run would write, so no flag may change a setting.
         """
         saved = out / "config.yaml"
         given = [Path(path.absolute) for path in config.config or ()]
@@ -87,7 +87,11 @@ class Parser(ArgumentParser):
             {key: value for key, value in parsed.as_dict().items() if key not in _OF_NO_EFFECT}
             for parsed in map(self.parse_args, (list(argv), ["--config", str(saved)]))
         )
-        return saved.name if whole == alone else None
+        if whole != alone:
+            text = f"--config is {str(saved)!r}, which a run with other settings would replace."
+            text += " Change --out, or put the settings in that file."
+            raise InputError("output_replaces_input", text, option="config", path=str(saved))
+        return saved.name
 
     def _unknown(self, key: str) -> str:
         dashes = "--" if key.startswith("--") else ""

@@ -82,7 +82,7 @@ def fit_output(out: Path, settings: dict[str, Any], kept: str | None) -> Output:
     }
     names = [name for name in OUTPUTS if is_possible.get(name, True)]
     names += figure_files(FIGURES) if settings["report"]["figures"] else []
-    return Output(out, "fit", names, stale=[*OUTPUTS, f"{FIGURES}/*"], kept=kept)
+    return Output(out, "fit", names, stale=[*OUTPUTS, *figure_files(FIGURES)], kept=kept)
 
 
 def write_config(folder: Path, settings: dict[str, Any]) -> None:

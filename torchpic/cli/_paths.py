@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,13 @@ from torchpic.files.output import RECORDS
 from torchpic.messages import InputError, Note, warn
 
 # The files that make a cohort. Another validation file or case list leaves it the same input.
-_OF_THE_COHORT = ("path", "features_path", "slides_path", "visits_path")
+_OF_THE_COHORT = ("path", "features_path", "slides_path", "visits_path", "model")
+# These choose a table, an outcome or subjects within the files, and so make another input.
+_CHOICES = (
+    *("sheet", "key", "slides_key", "types"),
+    *("time", "event", "event_values", "causes", "outcomes"),
+    *("where", "cohort", "keep_samples"),
+)
 _SOURCE = f"{RECORDS}/source"
 
 
@@ -42,19 +48,24 @@ def single_file(out: Path, command: str) -> Output:
     return Output(out.parent, command, [glob.escape(out.name)])
 
 
+def is_chosen(out: str, usual: str, argv: Sequence[str]) -> bool:
+    """Say whether the user chose ``out``. A config may only spell out the usual one."""
+    return out != usual or any(word.startswith("--out") for word in argv)
+
+
 class RunFolder:
     """The folder that ``--out`` gives, or else a default one that no other input has.
 
     Args:
         usual: The default folder's name, in ``runs/``. If another input has that folder, a digest
-            of this one's paths is added.
+            of this one is added.
         data: The ``--data.*`` options.
     """
 
     def __init__(self, out: str | None, usual: str, data: Mapping[str, Any]) -> None:
         self._is_default = out is None
         self.path = self._usual = Path("runs", usual) if out is None else Path(out).expanduser()
-        self._source = _source(data, self.path)
+        self._source = source_of(data, self.path)
         if self._is_default:
             key = hashlib.sha256(self._source.encode()).hexdigest()[:6]
             apart = Path("runs", f"{usual}-{key}")
@@ -94,16 +105,27 @@ class RunFolder:
             scratch.write_text(self._source, encoding="utf-8")
 
 
-def _source(data: Mapping[str, Any], folder: Path) -> str:
-    """Name an input by its paths. They start at the folder, so that a project can be moved."""
+def source_of(data: Mapping[str, Any], out: Path) -> str:
+    """Name an input by its paths and what is chosen in them, so a corrected file is the same input.
+
+    The paths start beside ``out``, so that a project can be moved.
+    """
     paths = []
     for given in (path for key in _OF_THE_COHORT for path in as_paths(data.get(key))):
         if not given.startswith(builtin.PREFIXES):
             given = str(Path(given).expanduser().resolve())
             with suppress(ValueError):  # It is on another drive.
-                given = os.path.relpath(given, folder.absolute().parent)
+                given = os.path.relpath(given, out.absolute().parent)
         paths.append(given)
-    return json.dumps(sorted(paths))
+    choices = _what_is_set({key: data.get(key) for key in _CHOICES})
+    return json.dumps([sorted(paths), choices], default=str, sort_keys=True)
+
+
+def _what_is_set(setting: Any) -> Any:
+    """Leave out empty values at any depth, as a saved config may."""
+    if not isinstance(setting, Mapping):
+        return setting
+    return {str(key): _what_is_set(value) for key, value in setting.items() if value is not None}
 
 
 def _source_in(folder: Path) -> str | None:
@@ -113,5 +135,5 @@ def _source_in(folder: Path) -> str | None:
     # Releases 1 and 2 name it only in their config.
     with suppress(OSError, ValueError, AttributeError, yaml.YAMLError):
         settings = yaml.safe_load((folder / "config.yaml").read_bytes())
-        return _source(settings.get("data", {}), folder)
+        return source_of(settings.get("data", {}), folder)
     return None

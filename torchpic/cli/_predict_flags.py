@@ -18,6 +18,7 @@ from torchpic.data import FileOptions
 from torchpic.messages import InputError, nearest_hint
 
 STEPS = ("where", "levels")
+USUAL_OUT = "predictions.csv"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,7 +46,7 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     flags = [
         add("--model", required=True, help="The model.pt that torchpic fit wrote, or its folder."),
         add("--data", "--data.path", help="A table with the model's columns, or a study."),
-        add("--out", default="predictions.csv", help="The table to write (%(default)s)."),
+        add("--out", default=USUAL_OUT, help="The table to write (%(default)s)."),
         add("--times", nargs="+", default=[], help="Add the survival past each of these times."),
         add("--trust", nargs="+", default=[], help="Packages that the backbone may come from."),
         add("--data.strata", nargs="+", help="Columns of strata; by default the training data's."),

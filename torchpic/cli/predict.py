@@ -11,14 +11,14 @@ import pandas as pd
 
 from torchpic.cli import _predict_causes, _predict_folds
 from torchpic.cli._assessment import write_json
-from torchpic.cli._paths import data_files
+from torchpic.cli._paths import data_files, is_chosen, source_of
 from torchpic.cli._predict_assessment import (
     OUTCOME_OPTIONS,
     assess,
     assessment_paths,
     write_assessment_files,
 )
-from torchpic.cli._predict_flags import flag_times, flag_value, flag_words, parse_flags
+from torchpic.cli._predict_flags import USUAL_OUT, flag_times, flag_value, flag_words, parse_flags
 from torchpic.cli._predict_inputs import (
     NewInput,
     as_in_training,
@@ -58,14 +58,15 @@ def main(argv: Sequence[str]) -> None:
     outcome |= {"losses": options["losses"]} if "losses" in options else {}
     if out.is_dir():
         raise bad_option("out", str(out), ", which is a folder. Give a file, such as x.csv.")
-    inputs = data_files(options | {"path": arguments.data})
-    _output(arguments).prepare({"model": [str(model)], **inputs})
+    given = options | {"path": arguments.data, "model": str(model)}
+    output = _output(arguments, argv, source_of(given, out))
+    output.prepare({"model": [str(model)], **data_files(given)})
     if arguments.horizon is not None:
         check_number("horizon", arguments.horizon, 0)
     times, is_own = flag_times(arguments.times), "keep_samples" in options
     while True:
         try:
-            return _predict(options, model, arguments, outcome, times)
+            return _predict(options, model, arguments, outcome, times, output)
         except InputError as error:
             if error.code != "no_sample_fits" or is_own:
                 raise
@@ -83,16 +84,17 @@ def _predict(
     arguments: argparse.Namespace,
     outcome: dict[str, Any],
     times: dict[str, float],
+    output: Output,
 ) -> None:
     out = Path(arguments.out).expanduser()
     vouch = flag_words(arguments.vouch)
     if holds_folds(state := read_file(model)):
         folds = Ensemble.from_state(state, None, arguments.trust).vouch_for(vouch)
-        _predict_by_folds(folds, arguments, options, outcome, times)
+        _predict_by_folds(folds, arguments, options, outcome, times, output)
         return
     if holds_causes(state):
         causes = CompetingRisks.from_state_dict(state).vouch_for(vouch)
-        _predict_by_causes(causes, arguments, options, outcome, times)
+        _predict_by_causes(causes, arguments, options, outcome, times, output)
         return
     result = PICResult.from_state_dict(state).vouch_for(vouch)
     reading, has_slides = saving.reading_of(result), is_for_slides(result, arguments, options)
@@ -113,7 +115,7 @@ def _predict(
     )
 
     paths = assessment_paths(out)
-    with _output(arguments).staged() as folder:
+    with output.staged() as folder:
         write_csv(predictions, folder / out.name)
         if validation is not None:
             missing = getattr(x, "attrs", {}).get("missing_weight")
@@ -139,6 +141,7 @@ def _predict_by_causes(
     options: dict[str, Any],
     outcome: dict[str, Any],
     times: dict[str, float],
+    output: Output,
 ) -> None:
     first, out = next(iter(model.results.values())), Path(arguments.out).expanduser()
     is_for_slides(first, arguments, options)
@@ -161,7 +164,7 @@ def _predict_by_causes(
     reading, paths = saving.reading_of(first), assessment_paths(out)
     along, how = read_paths(subjects, table, reading, outcome) if times else (None, [])
     predictions = _predict_causes.predictions(model, x, subjects, times, along)
-    with _output(arguments).staged() as folder:
+    with output.staged() as folder:
         write_csv(predictions, folder / out.name)
         own = assessment_paths(folder / out.name)
         both = reading.get("outcome", {}), outcome
@@ -181,6 +184,7 @@ def _predict_by_folds(
     options: dict[str, Any],
     outcome: dict[str, Any],
     times: dict[str, float],
+    output: Output,
 ) -> None:
     first, out = folds.results[0], Path(arguments.out).expanduser()
     for flag in ("standardize", "horizon", "figures"):
@@ -211,7 +215,7 @@ def _predict_by_folds(
     usual, paths = saving.reading_of(first).get("outcome", {}), assessment_paths(out)
     risk = predictions.iloc[:, 1]
     numbers, notes = _predict_folds.assessment(folds, risk, subjects, table, usual, outcome)
-    with _output(arguments).staged() as folder:
+    with output.staged() as folder:
         write_csv(predictions, folder / out.name)
         if numbers is not None:
             write_json(numbers, folder / paths["json"].name)
@@ -220,7 +224,7 @@ def _predict_by_folds(
         print(f"\n{concordance_text(numbers)}\n\nWrote {paths['json']}")
 
 
-def _output(arguments: argparse.Namespace) -> Output:
+def _output(arguments: argparse.Namespace, argv: Sequence[str], source: str) -> Output:
     """Return the predictions' file, with those of an assessment."""
     out = Path(arguments.out).expanduser()
     beside = {kind: glob.escape(path.name) for kind, path in assessment_paths(out).items()}
@@ -231,7 +235,8 @@ def _output(arguments: argparse.Namespace) -> Output:
         from torchpic.report.page import figure_files
 
         names += figure_files(figures)
-    return Output(out.parent, "predict", names, stale=[*names, f"{figures}/*"])
+    stale, is_default = [*names, f"{figures}/*"], not is_chosen(arguments.out, USUAL_OUT, argv)
+    return Output(out.parent, "predict", names, stale, source=source, is_default=is_default)
 
 
 def _with_absent_columns(features: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:

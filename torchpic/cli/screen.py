@@ -14,7 +14,7 @@ from typing import Unpack
 import torch.distributed as dist
 
 from torchpic.cli._config import Parser
-from torchpic.cli._paths import RunFolder, data_files
+from torchpic.cli._paths import RunFolder, data_files, is_chosen
 from torchpic.cli._screen_studies import Fit, screen_studies, studies_in
 from torchpic.data import Outcome, Preparation, Screen, read_screen
 from torchpic.data.preparation import DataOptions, for_reading
@@ -102,9 +102,8 @@ def main(argv: Sequence[str]) -> None:
     block_size = check_count("block_size", config.block_size, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
-    # --print_config spells the default out, so only the flag makes it the user's choice.
-    is_chosen = config.out != _USUAL_OUT or any(word.startswith("--out") for word in argv)
-    out = RunFolder(config.out if is_chosen else None, Path(_USUAL_OUT).name, data)
+    chosen = config.out if is_chosen(config.out, _USUAL_OUT, argv) else None
+    out = RunFolder(chosen, Path(_USUAL_OUT).name, data)
     names = ["screen.csv", "config.yaml", *(_OF_STUDIES if studies else ())]
     kept = parser.config_to_keep(config, argv, out.path)
     output = Output(out.path, "screen", names, stale=_OF_STUDIES, kept=kept)

@@ -1,16 +1,18 @@
 """``torchpic visits``: a table of visits in, a table of (entry, time] rows out."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Literal
 
 from torchpic.cli._config import Parser
-from torchpic.cli._paths import data_files, single_file
+from torchpic.cli._paths import data_files, is_chosen, single_file, source_of
 from torchpic.data import ReadOptions, merge_visits
 from torchpic.data.visits import FILE_OPTIONS, OUTCOME_OPTIONS
 from torchpic.files import write_csv
 from torchpic.messages import InputError
+
+_USUAL_OUT = "rows.csv"
 
 
 def _parser() -> Parser:
@@ -20,7 +22,7 @@ def _parser() -> Parser:
     )
     add = parser.add_argument
     add("--config", action="config", help="A YAML file of these options.")
-    add("--out", type=str, default="rows.csv", help="The table to write.")
+    add("--out", type=str, default=_USUAL_OUT, help="The table to write.")
     add("--data.visits_path", type=str | None, help="A table with a row a visit.")
     add(
         "--data.path",
@@ -54,7 +56,8 @@ def main(argv: Sequence[str]) -> None:
         if data[name] is None:
             text = f"--data.{name} is not set. See torchpic visits --help."
             raise InputError("missing_option", text, option=name)
-    output = single_file(out, "visits")
+    is_default = not is_chosen(config.out, _USUAL_OUT, argv)
+    output = replace(single_file(out, "visits"), source=source_of(data, out), is_default=is_default)
     output.prepare(data_files(data))
     tables = data.pop("visits_path"), data.pop("path")
     rows = merge_visits(*tables, initial=config.initial, before_first=config.before_first, **data)

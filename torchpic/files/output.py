@@ -1,7 +1,7 @@
 """The files of a run, which replace only what the same command wrote before.
 
-Each file that a run writes gets a record in the folder's ``.torchpic``: the command, and a digest
-of the content. With a record for each file, runs that write side by side need no lock.
+Each file that a run writes gets a record in the folder's ``.torchpic``: the command, a digest of
+the content, and any source. With a record for each file, runs that write side by side need no lock.
 """
 
 import hashlib
@@ -33,6 +33,8 @@ class Output:
         stale: Patterns for more of the command's earlier files, which go with the others.
         kept: A file that stays as it is, even if the run writes one of its name.
         option: The option that says where to write.
+        source: One line that names the run's input.
+        is_default: The user did not choose the place, so another source's files are safe too.
     """
 
     folder: Path
@@ -41,6 +43,8 @@ class Output:
     stale: Sequence[str] = ()
     kept: str | None = None
     option: str = "out"
+    source: str = ""
+    is_default: bool = False
 
     def prepare(self, inputs: Mapping[str, Iterable[PathLike]] | None = None) -> None:
         """Refuse to lose a file, and clear what a killed run left. Call this before any work.
@@ -144,7 +148,7 @@ class Output:
             self._record_of(path).unlink(missing_ok=True)
             return
         with atomic_path(self._record_of(path)) as scratch:
-            scratch.write_text("\n".join([self.command, *digests, ""]), encoding="utf-8")
+            scratch.write_text("\n".join([self.command, *digests, self.source]), encoding="utf-8")
 
     def _why_not_ours(self, path: Path) -> str | None:
         if path.is_symlink():
@@ -156,10 +160,16 @@ class Output:
                 self.command, self.folder, path, lambda other: self._record_of(other).exists()
             )
             return None if is_earlier else "is not known to be an earlier run's"
-        command, *digests = record.read_text("utf-8", "replace").split("\n")
-        if not {_UNFINISHED, *_digests(path)} & {*digests}:
+        command, *lines = record.read_text("utf-8", "replace").split("\n")
+        if not {_UNFINISHED, *_digests(path)} & {*lines}:
             return "has changed since torchpic wrote it"
-        return None if command == self.command else f"was written by torchpic {command}"
+        if command != self.command:
+            return f"was written by torchpic {command}"
+        if self.is_default and self.source not in lines:
+            return (
+                f"is another input's, and is replaced only if {option_name(self.option)} names it"
+            )
+        return None
 
     def _check_folders(self, path: Path) -> None:
         nearest = next(folder for folder in path.parents if os.path.lexists(folder))

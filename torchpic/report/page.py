@@ -34,7 +34,8 @@ _NEEDED = "x", "event", "time"
 # The plots' names, so that a file in their way is found before any is drawn.
 _FIGURES = (
     *("null", "scores", "path", "stability", "hazard_ratios", "volcano"),
-    *("baseline_survival", "baseline_hazard", "feature_[0-9]*", "term_[0-9]*", "cause_[0-9]*_*"),
+    *("baseline_survival", "baseline_hazard", "cause_[0-9]*_*"),
+    *(f"{kind}_{'[0-9]' * digits}" for kind in ("feature", "term") for digits in (1, 2, 3)),
     *("training_risk_groups", "held_out_groups_at_training_cuts"),
     *(
         f"{subjects}_{plot}"
