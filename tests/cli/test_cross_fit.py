@@ -66,7 +66,9 @@ def test_a_table_is_cross_fitted_resumed_and_predicted(cohort, monkeypatch, caps
     assert ((found.median_survival <= 0.5) == (found["survival_0.5"] <= 0.5)).all()
     assert json.loads(Path("predictions.assessment.json").read_text())["n"] == N
     pd.concat([cohort[:30], new[new.index >= 30]]).to_csv("mixed.csv", index=False)
-    assert main(["predict", "--model", "run", "--data", "mixed.csv"]) == 0
+    assert (
+        main(["predict", "--model", "run", "--data", "mixed.csv", "--out", "predictions.csv"]) == 0
+    )
     assert "seem to include subjects that were cross-fitted" in capsys.readouterr().out
     assert not Path("predictions.assessment.json").exists()
 

@@ -128,11 +128,12 @@ def test_the_plain_module_takes_slides_or_bags_and_columns():
 
 
 def test_predict_says_what_it_lacks_and_names_a_slide_of_another_width(capsys):
-    assert main(["predict", "--model", "runs/slides", "--data", "simulated_slides/new"]) != 0
+    predict = ["predict", "--model", "runs/slides", "--out", "unwritten.csv"]
+    assert main([*predict, "--data", "simulated_slides/new"]) != 0
     assert "'age', 'site'" in capsys.readouterr().err
     shutil.copytree("simulated_slides/new", "other")
     torch.save(torch.randn(5, 7), "other/P403-DX1.pt")
-    assert main(["predict", "--model", "runs/slides", *NEW[:3], "other"]) != 0
+    assert main([*predict, *NEW[:3], "other"]) != 0
     assert "P403-DX1.pt has 7 features" in capsys.readouterr().err
 
 

@@ -100,8 +100,9 @@ def test_from_inspect_to_predictions_on_another_study(run, studies):
     new = shutil.copytree(studies / "second", "renamed")
     for file in Path(new).glob("data_mrna_seq_v2_rsem.txt"):
         file.rename(file.with_stem(f"{file.stem}_tpm"))
-    assert "Check that the two are on one scale" in run(f"predict --model runs/first --data {new}")
-    told = run(f"predict --model runs/first --data {new} --data.types mutation", code=1)
+    predict = f"predict --model runs/first --data {new} --out renamed.csv"
+    assert "Check that the two are on one scale" in run(predict)
+    told = run(f"{predict} --data.types mutation", code=1)
     assert "no column 'MKI67:expression'" in told
 
 
@@ -272,4 +273,4 @@ def test_predict_chooses_the_samples_as_training_did(run):
     written = pd.read_csv("new/data_mrna.txt", sep="\t").filter(like="-b").iloc[0]
     risk = pd.read_csv("predictions.csv")["log_hazard"]
     assert np.corrcoef(risk, written)[0, 1] == pytest.approx(-1)
-    assert "Wrote 40 predictions" in run("predict --model run --data other")
+    assert "Wrote 40 predictions" in run("predict --model run --data other --out other.csv")

@@ -253,7 +253,8 @@ def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):
     # Alone in a table, a later visit starts its curve where it would beside other subjects' paths.
     later = pd.read_csv("new.csv").iloc[[1]]
     later.to_csv("later.csv", index=False)
-    assert main(["predict", "--model", "run", "--data", "later.csv", "--times", "500"]) == 0
+    words = "predict --model run --data later.csv --times 500 --out predictions.csv"
+    assert main(words.split()) == 0
     expected = (
         torchpic.load("run/model.pt").predict_survival(later, 500, entry=later["entry"]).item()
     )

@@ -166,9 +166,7 @@ class Output:
         if command != self.command:
             return f"was written by torchpic {command}"
         if self.is_default and self.source not in lines:
-            return (
-                f"is another input's, and is replaced only if {option_name(self.option)} names it"
-            )
+            return f"is another input's. Only a run with {option_name(self.option)} may replace it"
         return None
 
     def _check_folders(self, path: Path) -> None:
