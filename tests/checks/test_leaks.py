@@ -122,6 +122,14 @@ def test_in_a_batch_only_the_problem_whose_labels_differ_is_refused(pbc_data):
     assert [result.status for result in results] == ["converged", "invalid"]
 
 
+@pytest.mark.parametrize("door", [torchpic.cross_validate, trained])
+def test_normal_tissue_in_a_frame_is_refused(door, pbc_data):
+    x, event, time = pbc_data
+    x = x.set_axis([f"TCGA-AB-{1000 + row}-{'11' if row < 20 else '01'}A" for row in x.index])
+    with pytest.raises(torchpic.PICError, match="20 rows of normal tissue"):
+        door(x, event, time)
+
+
 def test_vouching_for_one_column_leaves_the_others_checked(leaky):
     x, event, time = leaky
     with pytest.raises(torchpic.PICError) as refused:

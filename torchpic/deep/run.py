@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpic.data.cohort.samples import normal_rows
 from torchpic.deep.columns import Layout, covariate_names
 from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
@@ -23,6 +24,8 @@ from torchpic.deep.subjects import Subjects
 from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
 from torchpic.deep.training import Training, TrainingProgress
 from torchpic.deep.units import measure_input
+from torchpic.fitting.frames import check_tissue
+from torchpic.inputs.features import is_frame
 from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.options.declaring import declared
@@ -89,6 +92,9 @@ class Run:
             if one.changes_result and name in given
         }
         self._digests: dict[str, str] = {}
+        # A file's rows have ids, and its reader has chosen among them.
+        if table is not None and table.ids is None and is_frame(table.x):
+            check_tissue(normal_rows(table.x if table.source is None else table.source), options)
         is_checked = backbone is not None and options["check_data"]
         self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:

@@ -174,7 +174,9 @@ def read_shares(
     outcomes = outcomes if slides is not None else grouped_in(cohort.features, outcomes)
 
     def endings_of(part: Cohort) -> Endings | None:
-        return None if part.cause is None else Endings.of_names(part.cause, reading["causes"])
+        if part.cause is None:
+            return None
+        return Endings.of_names(part.cause, reading["causes"], cohort.notes)
 
     train, val, refit = split.rows(outcomes, endings_of(cohort))
     training = cohort if len(train) == len(cohort) else cohort.take(train)

@@ -9,11 +9,12 @@ from typing import Annotated, Any, Unpack
 
 import numpy as np
 
+from torchpic.data.cohort.samples import normal_rows
 from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.preparation import Preparation
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
-from torchpic.fitting.frames import ENCODED_AT_ONCE
+from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
 from torchpic.inference.folds import assign_folds
 from torchpic.inference.validation import Fold, Validation, models_of, validate
@@ -93,6 +94,8 @@ def cross_validate(
     {'covariates': 0.6, 'selection': 0.8, 'predictor': 0.8}
     """
     checked = check_options({"predictor": True, **options})
+    if is_frame(x := materialised(x)):
+        check_tissue(normal_rows(x), checked)
     table = _plain_or_raw(x, feature_names, is_raw=bool(preparation or types))
     length = table.source.shape[0] if isinstance(table, Features) else len(table)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
