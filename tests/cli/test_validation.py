@@ -83,7 +83,7 @@ def test_own_folds_are_no_feature_and_stale_outputs_go():
 def test_few_events_keep_the_fit_and_an_external_table_without_a_column_loses_the_predictor(capsys):
     NEW.drop(columns="site").to_csv("val.csv", index=False)
     state = OLD["state"].where((OLD["state"] == 2).cumsum() < 9, 1)
-    summary = fit(OLD.assign(state=state), "--data.val_path val.csv")
+    summary = fit(OLD.assign(state=state), "--data.val_path val.csv --model.vouch [time]")
     assert "8 events are too few" in capsys.readouterr().out
     assert summary["cross_validation"] is None
     assert list(summary["held_out_comparison"]["models"]) == ["covariates", "selection"]

@@ -22,7 +22,7 @@ _SURE, _MOST_EXPECTED = 2.5, 4.0
 
 
 def check_time_unit(
-    outcomes: Outcomes, risks: Array, hazard_by: Callable[[Array], Array], end: float
+    outcomes: Outcomes, risks: Array, hazard_by: Callable[[Array], Array], end: float, events: int
 ) -> None:
     """Refuse times that are not in the unit of training.
 
@@ -30,6 +30,7 @@ def check_time_unit(
         risks: Each row's hazard ratio to the average training subject.
         hazard_by: Gives that subject's cumulative hazard, at a time for each row.
         end: When the training follow-up ended.
+        events: How many it had.
     """
     last, counts = float(outcomes.time.max()), outcomes.case_weights > 0
     if not last:
@@ -50,9 +51,11 @@ def check_time_unit(
         """Extreme risks, or late entry with a falling hazard, must not be the only evidence."""
         return [excess(pace), excess(pace, 1.0), excess(1)]
 
+    # Few training events leave the expected pace itself uncertain.
+    far = _PACE_ALONE * np.exp(_SURE / np.sqrt(max(events, 1)))
     # Grant the cohort a much faster or slower course, and see whether even that is too little.
-    sooner = [excess(_PACE)] if last < end / _FOLLOW_UP else on_its_own(_PACE_ALONE)
-    later = [excess(1 / _PACE)] if last > end * _FOLLOW_UP else on_its_own(1 / _PACE_ALONE)
+    sooner = [excess(_PACE)] if last < end / _FOLLOW_UP else on_its_own(far)
+    later = [excess(1 / _PACE)] if last > end * _FOLLOW_UP else on_its_own(1 / far)
     is_sooner, is_later = min(sooner) > _SURE, max(later) < -_SURE and outcomes.event.any()
     if is_sooner or is_later:
         raise InputError(

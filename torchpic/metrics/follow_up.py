@@ -92,7 +92,7 @@ def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None
         return hazard
 
     end = max(baseline.follow_up[at] for _, at in strata)
-    check_time_unit(outcomes, np.exp(log_hz.clip(max=300)), hazard_by, end)
+    check_time_unit(outcomes, np.exp(log_hz.clip(max=300)), hazard_by, end, record.events)
 
 
 def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
