@@ -88,3 +88,12 @@ def test_a_module_checks_the_table_that_its_backbone_takes(capsys):
         module(wrong)
     embedded = module.vouch_for("albumin").embed(wrong)
     assert not torch.equal(embedded, module.embed(NEW))
+
+
+def test_a_model_remembers_an_odd_code_for_censoring():
+    table = TABLE.assign(died=np.where(TABLE.died, 1 + (TABLE.age > 50), 3))
+    table[::2].to_csv("old.csv", index=False)
+    table[1::2].to_csv("new.csv", index=False)
+    assert main(f"{FIT} --cv.folds 0 --data.causes [1,2] --out run".split()) == 0
+    assert main(["predict", "--model", "run", "--data", "new.csv"]) == 0
+    assert Path("predictions.assessment.csv").exists()
