@@ -170,3 +170,9 @@ def test_another_platform_with_genes_in_rows(capsys):
         expected = torchpic.adapt(result, NEW.drop(columns="d"), standardize=True, fill_absent=True)
     np.testing.assert_allclose(found["predictor_log_hazard"], result.predictor.predict(expected))
     assert summary["missing_weight"] == pytest.approx(expected.attrs["missing_weight"])
+
+
+def test_one_short_stratum_does_not_rule_out_a_horizon():
+    table = OLD.assign(site=np.where(OLD["days"].rank() <= 5, "west", "east"))
+    words = f"--data.strata site --report.horizon {OLD['days'].median()} --cv.folds 3"
+    assert fit(table, words, out="short")["cross_validation"]["models"]

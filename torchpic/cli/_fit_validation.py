@@ -15,6 +15,7 @@ from torchpic.inference.validation import Validation
 from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, listed, option_name, warn
+from torchpic.metrics.follow_up import shared_end
 from torchpic.options.checks import bad_option, check_count, check_number
 from torchpic.report import extras
 from torchpic.results.follow_up import past_follow_up
@@ -89,7 +90,7 @@ def read_with_folds(
     if horizon is not None:
         followed = training.outcomes
         strata = np.zeros(len(followed)) if followed.strata is None else followed.strata
-        end = float(pd.Series(followed.time).groupby(strata).max().min())
+        end = shared_end(pd.Series(followed.time).groupby(strata).transform("max").to_numpy())
         if check_number("report.horizon", horizon, 0) > end:
             raise past_follow_up("report.horizon", horizon, end)
     if not wanted.is_asked_for:
