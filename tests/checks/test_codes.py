@@ -92,6 +92,7 @@ def test_true_values_that_resemble_codes_are_taken():
     x = pd.DataFrame(
         {
             "age": np.r_[99, random.integers(30, 90, 299)],
+            "constant": 9,
             "copy number": random.integers(-1, 3, 300),
             "contrast": random.choice([-1, 1], 300),
             "score": random.integers(0, 10, 300),

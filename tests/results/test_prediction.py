@@ -98,8 +98,12 @@ def test_strata_are_needed_and_an_unseen_one_is_named(pbc_data):
         fitted.predict_median(x)
 
 
-def test_one_absurd_value_gets_a_warning_and_no_rows_are_fine(result, pbc_data):
+def test_one_absurd_value_is_refused_unless_it_weighs_little_and_no_rows_are_fine(result, pbc_data):
     x = pbc_data[0]
+    absurd = x.assign(bili=x["bili"].mask(x.index == 0, 400))
+    with pytest.raises(ValueError, match="'bili' holds 400"):
+        result.predict(absurd)
+    faint = torchpic.fit(*pbc_data, penalty="lasso", lam=0.105)
     with pytest.warns(torchpic.PICWarning, match="Values of 'bili' lie up to"):
-        result.predict(x.assign(bili=x["bili"].mask(x.index == 0, 400)))
+        faint.predict(absurd)
     assert result.predict_survival(x.to_numpy()[:0], [1, 2]).shape == (0, 2)

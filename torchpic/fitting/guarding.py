@@ -76,6 +76,7 @@ def _for_odd_values(null: NullFit, suspects: list[Suspects]) -> None:
     columns = null.design.columns
     is_heavy = columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)
     is_coded = codes.are_suspect(*columns.limits.numpy(force=True).swapaxes(0, 1))
+    is_coded &= (columns.scale > 0).numpy(force=True)
     is_odd = is_heavy.numpy(force=True) | is_coded
     is_shared = len(is_odd) == 1
     sharers: dict[int, list[int]] = defaultdict(list)
