@@ -65,7 +65,7 @@ def peers(x, event, time):
 def one_split(features, event, time, train):
     x = Encoder.fit(features[train]).transform(features, unseen="mean").to_numpy()
     training = x[train], event[train], time[train]
-    result = torchpic.fit(*training, predictor=True)
+    result = torchpic.fit(*training, predictor=True, check_data=False)
     scores = [model.predict(x[~train]) for model in (result, result.predictor)]
     scores += [x[~train] @ coef for coef in peers(*training)]
     return [harrell_c(one, event[~train], time[~train]) for one in scores]

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.checks.codes import NARROW
 from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.inputs.clusters import whole_follow_ups
@@ -218,6 +219,7 @@ class _Cohort:
         self._outcomes, self._residuals = outcomes, probes[:2]
         self._leaving = np.stack([outcomes.event, ~outcomes.event])
         self._chance = np.sqrt(2 * np.log(among))
+        self._is_wide = among > NARROW
         self._sure_zero = _SURE_ZERO + np.log(among)
         self._ranked = self._ranked_outcomes(np.ones(len(outcomes), dtype=bool))
 
@@ -284,8 +286,10 @@ class _Cohort:
         is_cleared = abs(due) > _SURE_Z and z[1] / due < _SHARE_OF_EVENT
         # With nearly all events at one value, their order says nothing.
         has_contrast = (ranks[leaving[0]] != np.median(ranks[leaving[0]])).sum() >= 5
+        # The best of thousands of genes is a true predictor and lucky too.
+        margin = self._is_wide / np.sqrt(len(ranks) - 3)
         signs = (
-            abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance)),
+            abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance + margin)),
             hastens < _HASTENS and has_contrast and not is_cleared,
             both_sure
             and z[0] * z[1] < 0
