@@ -67,7 +67,7 @@ class DesignOptions(TermOptions, total=False):
             None,
             checks.check_names,
             "Columns that are right as they are, although they look like a leak of the outcome or "
-            "hold a code such as -999; by name, or by a pattern with *. A refusal of odd "
+            "hold a code such as -999; by name, or by a wildcard. A refusal of odd "
             "episodes, subjects or a backbone names the word that vouches for those.",
             changes_result=False,
         ),
