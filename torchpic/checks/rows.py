@@ -24,15 +24,15 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
     """Group the rows that are plainly one subject's, and refuse what else is wrong with them."""
     if not options["check_data"]:
         return outcomes
+    used = _counted(outcomes)
     if not is_vouched("time", options["vouch"]):
-        check_times(_counted(outcomes))
+        check_times(used)
     if outcomes.subject is None and outcomes.entry is not None:
-        used = _counted(outcomes)
         check_event_ends_episodes(used, _alike(features, used), options["vouch"])
     if outcomes.subject is not None:
-        check_episodes(_counted(outcomes), options["vouch"])
+        check_episodes(used, options["vouch"])
         if options["lam"] is None and not is_vouched("subject", options["vouch"]):
-            _refuse_imbalance(_counted(outcomes))
+            _refuse_imbalance(used)
         return outcomes
     found = outcomes if is_vouched("subject", options["vouch"]) else _settled(features, outcomes)
     if isinstance(found, Note):

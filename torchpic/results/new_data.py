@@ -1,7 +1,7 @@
 """Finding a model's columns in new data."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -19,28 +19,15 @@ from torchpic.messages import InputError, listed, nearest_hint, refusal
 from torchpic.results.record import FitRecord
 
 
-def model_columns(x: ArrayLike, record: FitRecord, used: Iterable[int]) -> Tensor:
-    """``used_columns`` of a fit, whose training means stand in for a frame's gaps."""
-    return used_columns(x, record.names, [*used], record.named, record.encoding, record.center)
+def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> Tensor:
+    """Return some of a fit's columns in new data, finite, as float64 ``(n, k)`` on the CPU.
 
-
-def used_columns(
-    x: ArrayLike,
-    names: Sequence[str],
-    used: list[int],
-    named: bool,
-    encoding: dict[str, Any] | None = None,
-    center: Tensor | None = None,
-) -> Tensor:
-    """Return the ``used`` columns of new data, finite, as float64 ``(n, len(used))`` on the CPU.
+    A frame is matched by name and encoded as in training, and its gaps take the training means.
 
     Args:
         x: Subjects by features, or one subject's features.
-        names: The names of all features at training.
-        used: The positions wanted.
-        named: Whether the user gave those names, so that a frame's columns are matched to them.
-        encoding: An encoder's state, to replay on a frame.
     """
+    names, named, used = record.names, record.named, list(positions)
     wanted, x = [names[position] for position in used], materialised(x)
     if hasattr(x, "iloc") and not is_frame(x):
         if len(names) > 1:
@@ -49,9 +36,8 @@ def used_columns(
             x = x.to_frame()
     # The names x0, x1 and so on are labels too, once a frame has them.
     if is_frame(x) and (named or set(map(str, x.columns)) == set(names)):
-        values = _by_name(x, wanted, encoding)
-        if center is not None:
-            values = torch.where(values.isnan(), center[used], values)
+        values = _by_name(x, wanted, record.encoding)
+        values = torch.where(values.isnan(), record.center[used], values)
     else:
         values = _by_position(x, len(names), used)
     if not (finite := values.isfinite()).all():
