@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchpic.data.flow import Dropped
 from torchpic.messages import Note, counted, listed, warn
 
 # A frame's attrs go into each copy of it, so a doubt keeps only the start of a list.
@@ -12,9 +13,14 @@ _LONGEST_LIST = 20
 
 
 class Notes(list[Note]):
-    """Notes for the summary and the report. Those that call for care are also warnings."""
+    """Notes for the summary and the report. Those that call for care are also warnings.
+
+    Attributes:
+        losses: The subjects, rows and samples that were dropped, by reason.
+    """
 
     def __init__(self) -> None:
+        self.losses: list[Dropped] = []
         self._warnings: list[Note] = []
 
     def add(self, code: str, text: str, /, **fields: Any) -> None:
@@ -29,6 +35,7 @@ class Notes(list[Note]):
     def take_over(self, other: "Notes", without: str | None = None) -> None:
         """Record another's notes and warnings, but for those with one code."""
         self.extend(note for note in other if note.code != without)
+        self.losses += other.losses
         self._warnings += other._warnings
 
     def dropped(self, reason: str, ids: Iterable[object], noun: str, why: str) -> None:
@@ -36,6 +43,7 @@ class Notes(list[Note]):
         if names := list(map(str, ids)):
             text = f"Dropped {counted(len(names), noun)} {why}: {listed(names, 5)}."
             self.add(f"dropped_{noun}s", text, reason=reason, ids=names, why=why)
+            self.losses.append(Dropped(tuple(names), noun, reason, why))
 
     def left_out(self, reason: str, names: Sequence[str], why: str) -> None:
         """Count and name the columns left out for one reason."""

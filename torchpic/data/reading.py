@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -50,20 +50,8 @@ def cohort_of(
     time, event = _outcome_columns(table, options)
     outcome = {event: Outcome(time, event)}
     read, _ = assemble(table, outcome, {}, None, options, slide_at, trained, has_slide)
-    return Cohort(
-        features=read.features,
-        ids=read.ids,
-        id_column=read.id_column,
-        strata=read.strata,
-        notes=read.notes,
-        types=read.types,
-        event=read.event[0],
-        time=read.time[0],
-        weight=read.weight,
-        entry=read.entry,
-        subject=read.subject,
-        cause=read.cause,
-    )
+    shared = {field.name: getattr(read, field.name) for field in fields(Cohort)}
+    return Cohort(**shared | {"event": read.event[0], "time": read.time[0]})
 
 
 def load_cohort(name: str, **options: Any) -> Cohort:

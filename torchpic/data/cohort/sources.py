@@ -34,7 +34,8 @@ class StudyTable(Table):
     """A study's patients, one a row, with what it takes to join its matrices.
 
     Attributes:
-        readers: Each chosen data type's.
+        readers: The reader of each chosen data type.
+        files: The name of each chosen data type's file.
         samples: Every sample's id, in one column.
         sample_of: The row there of each patient's chosen sample.
         without_sample: Why each other patient has none.
@@ -43,6 +44,7 @@ class StudyTable(Table):
     """
 
     readers: Mapping[str, Reader] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)
     samples: Table | None = None
     sample_of: Mapping[str, int] = field(default_factory=dict)
     without_sample: Mapping[str, str] = field(default_factory=dict)

@@ -98,7 +98,8 @@ class Study:
     def table(self, chosen: Mapping[str, Profile]) -> StudyTable:
         """Return a row for each patient, with the columns of one tumour."""
         samples, notes, options = self.samples, self.notes, self.options
-        self._note_files(chosen)
+        files = {kind: profile.file.name for kind, profile in chosen.items()}
+        self._note_files(files)
         sample_of = clinical.choose_samples(
             samples, [one.covers(samples) for one in chosen.values()]
         )
@@ -115,6 +116,7 @@ class Study:
         return StudyTable(
             **cells,
             readers={kind: profile.read for kind, profile in chosen.items()},
+            files=files,
             samples=clinical.id_table(samples.table.source, SAMPLE_ID, samples.ids),
             sample_of=sample_of,
             without_sample={
@@ -125,8 +127,7 @@ class Study:
             with_clinical=options.types is None or CLINICAL in map(str.casefold, options.types),
         )
 
-    def _note_files(self, chosen: Mapping[str, Profile]) -> None:
-        files = {kind: profile.file.name for kind, profile in chosen.items()}
+    def _note_files(self, files: Mapping[str, str]) -> None:
         took = ", ".join(f"{kind} from {name!r}" for kind, name in files.items())
         message = f"Of the study {self.catalog.source}, took {took or 'the clinical tables alone'}."
         self.notes.add("chosen_types", message, files=files)
