@@ -9,7 +9,7 @@ from torchpic.deep.digests import has_digest
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import trained_on
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.deep.training import Training
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, seem_among
@@ -23,7 +23,7 @@ NO_METRICS = "There are no held-out metrics. "
 class Assessor:
     """Scores one set of subjects, again and again as a fit goes on."""
 
-    def __init__(self, subjects: Subjects, seed: int) -> None:
+    def __init__(self, subjects: SubjectReader, seed: int) -> None:
         self.subjects, self.seed = subjects, seed
         self._embedded: tuple[Any, Outcomes] | None = None
 
@@ -61,7 +61,7 @@ class Assessor:
         return metrics
 
 
-def check_assessed(fitted: Fitted, subjects: Subjects) -> None:
+def check_assessed(fitted: Fitted, subjects: SubjectReader) -> None:
     """Refuse an aligned table that is in other units than the one that a backbone was given."""
     if subjects.table is not None:
         fitted.check_units(subjects.table.x)

@@ -14,7 +14,7 @@ from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.batches import collate, indexable, take
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.runtime import Ranks, evaluating
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.messages import InputError
 from torchpic.options.checks import check_count
 
@@ -83,7 +83,7 @@ def _read(
     """Return the subjects' features and ids, a way to one subject's batch, and any slides."""
     ids = None
     if isinstance(data, DataLoader) and isinstance(data.dataset, ArrayDataset):
-        whole = Subjects.from_loader(data, Ranks())
+        whole = SubjectReader.from_loader(data, Ranks())
         is_plain = whole.table is not None and len(whole) == len(data.dataset)
         data = data.dataset if is_plain else data
     if isinstance(data, ArrayDataset):
@@ -92,7 +92,7 @@ def _read(
     elif isinstance(data, Dataset | DataLoader):
         if not isinstance(data, DataLoader):
             data = DataLoader(data, _BATCH_SIZE, collate_fn=collate)
-        cohort = Subjects.from_loader(data, Ranks())
+        cohort = SubjectReader.from_loader(data, Ranks())
         features, _ = fitted.extractor.embed(cohort, cohort.everyone, 0)
 
         def read_one(row: int) -> Any:

@@ -15,7 +15,7 @@ from torchpic.deep.bags import AttentionMIL, spread_patches
 from torchpic.deep.batches import COLUMNS, SLIDES, Rows, as_tensor
 from torchpic.deep.columns import Layout
 from torchpic.deep.runtime import evaluating
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
 
@@ -110,20 +110,20 @@ class Extractor:
         kept = [column for column in range(x.shape[1]) if column not in aside]
         return x[:, kept], [x[:, aside].cpu().double()]
 
-    def features(self, subjects: Subjects, rows: Rows, seed: int) -> tuple[Any, Outcomes]:
+    def features(self, subjects: SubjectReader, rows: Rows, seed: int) -> tuple[Any, Outcomes]:
         """Like ``embed``, but a whole table that needs no backbone is handed on as it lies."""
         table = subjects.arrays
         if self.backbone is None and table is not None and len(rows) == len(table):
             return table.x, table.outcomes
         return self.embed(subjects, rows, seed)
 
-    def embed(self, subjects: Subjects, rows: Rows, seed: int) -> tuple[Tensor, Outcomes]:
+    def embed(self, subjects: SubjectReader, rows: Rows, seed: int) -> tuple[Tensor, Outcomes]:
         """Embed each subject once, in eval mode, and give every rank all of them."""
         with nullcontext() if self.backbone is None else evaluating(self.backbone):
             pieces, outcomes = subjects.map(self, rows, seed)
         return self.join(pieces, subjects, rows), outcomes
 
-    def join(self, pieces: Sequence[Tensor], subjects: Subjects, rows: Rows) -> Tensor:
+    def join(self, pieces: Sequence[Tensor], subjects: SubjectReader, rows: Rows) -> Tensor:
         """Put batches of features end to end, and name any subject whose are not finite."""
         widths = sorted({piece.shape[1] for piece in pieces})
         if len(widths) > 1:
@@ -146,7 +146,7 @@ class Extractor:
             )
         return features
 
-    def prepare(self, subjects: Subjects, rows: Rows, *, trained: bool) -> None:
+    def prepare(self, subjects: SubjectReader, rows: Rows, *, trained: bool) -> None:
         """Give the backbone what it takes from the data: its input's scale, and lazy layers."""
         assert self.backbone is not None
         if trained and isinstance(self.backbone, MLP):

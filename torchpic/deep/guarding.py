@@ -11,7 +11,7 @@ from torchpic.checks.policy import Suspects, is_vouched
 from torchpic.checks.rows import checked_rows
 from torchpic.data import Slides
 from torchpic.deep.extractor import Extractor
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.fitting.stepping import suspects_in
 from torchpic.inputs.features import Features, check_features
 from torchpic.inputs.outcomes import Outcomes
@@ -21,7 +21,7 @@ from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult
 
 
-def check_input_table(subjects: Subjects, options: FitOptions) -> Sequence[Note] | None:
+def check_input_table(subjects: SubjectReader, options: FitOptions) -> Sequence[Note] | None:
     """Check a backbone's input before any training, and return ``None`` unless it is a table.
 
     A table tells more than what the backbone makes of it, and has names that the user knows.
@@ -44,7 +44,11 @@ def check_input_table(subjects: Subjects, options: FitOptions) -> Sequence[Note]
 
 
 def check_embedded(
-    extractor: Extractor, subjects: Subjects, features: Any, outcomes: Outcomes, options: FitOptions
+    extractor: Extractor,
+    subjects: SubjectReader,
+    features: Any,
+    outcomes: Outcomes,
+    options: FitOptions,
 ) -> Sequence[Note]:
     """Check a whole cohort whose input is no table, by the features that selection has of it."""
     names = extractor.names(features.shape[1])

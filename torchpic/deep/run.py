@@ -20,7 +20,7 @@ from torchpic.deep.options import ModuleOptions, TrainingOptions
 from torchpic.deep.runtime import copy_weights, seeded, trainable
 from torchpic.deep.selection import SEEN, Selection
 from torchpic.deep.shares import set_aside
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
 from torchpic.deep.training import Training, TrainingProgress
 from torchpic.deep.units import measure_input
@@ -64,7 +64,7 @@ class Run:
     def __init__(
         self,
         backbone: nn.Module | None,
-        subjects: Subjects,
+        subjects: SubjectReader,
         epochs: int | None,
         training: TrainingOptions,
         options: FitOptions,
@@ -136,7 +136,7 @@ class Run:
         if rough := subjects.rough_digest(seed):
             self._digests[ROUGH] = rough
 
-    def holds_out_any_of(self, others: Subjects) -> bool:
+    def holds_out_any_of(self, others: SubjectReader) -> bool:
         """Whether some of these subjects are in the share that the first stage must not see."""
         if len(self.rows) == len(self.subjects):
             return False

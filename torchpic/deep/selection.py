@@ -10,7 +10,7 @@ from torchpic.deep.batches import Rows
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.guarding import check_embedded, unguaranteed
 from torchpic.deep.predictor import steadied
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
@@ -47,7 +47,7 @@ class Selection:
     def __init__(
         self,
         extractor: Extractor,
-        subjects: Subjects,
+        subjects: SubjectReader,
         rows: Rows,
         options: FitOptions,
         seen: bool,

@@ -47,7 +47,7 @@ _SAMPLE = 16
 
 
 @dataclass
-class Subjects:
+class SubjectReader:
     """The subjects of a loader, each once.
 
     They are read here, since a trainer's own pass over a loader would pad it with repeats,
@@ -76,7 +76,7 @@ class Subjects:
                 self._exact = self._roster.inputs ^ input_digests(columns, len(self), exact=True)
 
     @classmethod
-    def from_loader(cls, loader: Any, ranks: Ranks) -> "Subjects":
+    def from_loader(cls, loader: Any, ranks: Ranks) -> "SubjectReader":
         """Take a loader's dataset, batch size, collation and workers, and its sampler's subset."""
         if isinstance(loader, list | tuple) and loader and isinstance(loader[0], DataLoader):
             if len(loader) > 1:
@@ -265,7 +265,7 @@ class Subjects:
 
 @dataclass
 class _SeededBatches(Dataset[Any]):
-    subjects: Subjects
+    subjects: SubjectReader
     batches: Sequence[Rows]
     seeds: Sequence[int]
 
@@ -320,3 +320,6 @@ def _unbatched(batches: Iterable[Any]) -> tuple[list[Any], int]:
         items += [one_subject(x, columns, row) for row in range(size)]
         batch_size = max(batch_size, size)
     return items, batch_size
+
+
+Subjects = SubjectReader

@@ -17,7 +17,7 @@ from torchpic.deep.heads import DenseHead, Head, ProximalHead, RootLoss
 from torchpic.deep.options import TrainingOptions
 from torchpic.deep.runtime import copy_weights, derived_seed, seeded
 from torchpic.deep.selection import start_fitting
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, option, option_name
 from torchpic.metrics.pairs import concordance
@@ -75,7 +75,7 @@ class Training:
     def __init__(
         self,
         extractor: Extractor,
-        subjects: Subjects,
+        subjects: SubjectReader,
         outcomes: Outcomes,
         rows: Rows,
         inner_rows: Rows,
@@ -213,7 +213,7 @@ class Training:
         self.progress.steps += 1
         return totals
 
-    def score(self, subjects: Subjects, rows: Rows) -> tuple[Tensor, Outcomes]:
+    def score(self, subjects: SubjectReader, rows: Rows) -> tuple[Tensor, Outcomes]:
         """Return the log-hazards that the backbone and head give at present."""
         assert self.head is not None
         self.subjects.ranks.agree_on_buffers(self.backbone)

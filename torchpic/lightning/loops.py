@@ -20,7 +20,7 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import input_of
 from torchpic.deep.runtime import Ranks
 from torchpic.deep.saving import verified
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 
 if TYPE_CHECKING:
     from pytorch_lightning import Trainer
@@ -77,7 +77,7 @@ class Loops:
         """Leave the Trainer as it came."""
         self._undo.close()
 
-    def assessed_subjects(self, stage: str) -> Subjects | None:
+    def assessed_subjects(self, stage: str) -> SubjectReader | None:
         """Take over the loaders; return the subjects to validate or test on, if there are any."""
         trainer = self._trainer
         self._set(trainer.strategy, process_dataloader=self._counter)
@@ -95,7 +95,7 @@ class Loops:
             self._set(trainer, limit_val_batches=0)
         return found
 
-    def training_subjects(self) -> Subjects | None:
+    def training_subjects(self) -> SubjectReader | None:
         """Return the subjects to fit, once the loaders have been taken over."""
         self._steps = _UNKNOWN_STEPS
         return self._subjects(self._trainer.fit_loop, "train_dataloader", "limit_train_batches")
@@ -152,7 +152,7 @@ class Loops:
             for path in sorted(self._saved_at.keys() & paths):
                 trainer.save_checkpoint(path, saver.save_weights_only)
 
-    def _subjects(self, loop: Any, loaders: str, limit: str) -> Subjects | None:
+    def _subjects(self, loop: Any, loaders: str, limit: str) -> SubjectReader | None:
         trainer = self._trainer
         with _changed(trainer, overfit_batches=0, **{limit: getattr(trainer, limit) or 1}):
             with warnings.catch_warnings():
@@ -166,7 +166,7 @@ class Loops:
             given = apply_to_collection(getattr(trainer, loaders), _Counter, lambda one: one.loader)
         if _is_none(given):
             return None
-        subjects = Subjects.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
+        subjects = SubjectReader.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
         subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
         return subjects
 

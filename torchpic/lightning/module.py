@@ -21,7 +21,7 @@ from torchpic.deep.options import ModuleOptions, as_begun, check_stages, settled
 from torchpic.deep.recipes import describe
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.lightning.loops import Loops, Uncast
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
@@ -61,13 +61,13 @@ class PICCoxModule(EitherModule):
                 default 200, or 15 in joint training and without early stopping.
         """
         super().__init__()
-        self._training, self._options = check_stages(options)
+        self.training_options, self.fit_options = check_stages(options)
         epochs = backbone_epochs
         if epochs is not None:
             epochs = check_count("model.backbone_epochs", epochs, 0)
         if backbone is not None and not isinstance(backbone, nn.Module):
             raise bad_option("model.backbone", backbone, ", but it must be a torch.nn.Module.")
-        self.backbone, self._recipe = backbone, describe(backbone)
+        self.backbone, self.blueprint = backbone, describe(backbone)
         self._epochs = 0 if freeze_backbone else epochs
         # Without a weight to step, Lightning writes no checkpoint and DDP does not start.
         self._placeholder = nn.Parameter(torch.zeros(()))
@@ -81,7 +81,7 @@ class PICCoxModule(EitherModule):
         self._held_still: list[Tensor] = []
         own = {"freeze_backbone": bool(freeze_backbone), "backbone_epochs": epochs}
         # Checked options are plain values, so a checkpoint loads with weights_only=True.
-        settings = {**own, **self._training, **self._options}
+        settings = {**own, **self.training_options, **self.fit_options}
         self.hparams.update({name: one for name, one in settings.items() if name not in _MAKERS})
 
     # What a fitted module offers
@@ -89,31 +89,31 @@ class PICCoxModule(EitherModule):
     @property
     def result(self) -> PICResult:
         """The selection. With a backbone its features are those of ``embed``."""
-        fitted = self._ready()
+        fitted = self.fitted
         if fitted.result is None:
-            fitted.result = saving.to_result(fitted, self._recipe)
+            fitted.result = saving.to_result(fitted, self.blueprint)
         return fitted.result
 
     @property
     def selection_rows(self) -> list[int]:
         """Positions, in the training dataset, of the subjects that selection used."""
-        return list(self._ready().rows)
+        return list(self.fitted.rows)
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``. The copy shares this module's backbone."""
         vouched = copy.copy(self)
-        vouched._fitted = self._ready().vouch_for(columns)
+        vouched._fitted = self.fitted.vouch_for(columns)
         return vouched
 
     def embed(self, x: Any, batch_size: int = 256) -> Any:
         """Return what ``result`` takes for these inputs: the units, then the covariates."""
-        return self._ready().embed(x, batch_size)
+        return self.fitted.embed(x, batch_size)
 
     def forward(self, x: Any) -> Tensor:
         """Return the log-hazards of a batch of inputs."""
         with full_precision(self.device, exact_products=False):
             # Only with no backbone does the result itself replay the encoding.
-            result = self.result if self.backbone is None else self._ready().selection
+            result = self.result if self.backbone is None else self.fitted.selection
             return result.predict(self.embed(x))
 
     def to_module(self, use: Literal["selection", "predictor"] = "selection") -> LogHazard:
@@ -121,7 +121,7 @@ class PICCoxModule(EitherModule):
 
         It is differentiable in its inputs, and passes ``torch.export`` and ONNX.
         """
-        return LogHazard(self._ready(), use)
+        return LogHazard(self.fitted, use)
 
     def explain(self, data: Any, subjects: int = 5, patches: int = 3) -> pd.DataFrame:
         """Return the subjects, and their patches, at both ends of each selected learned feature.
@@ -141,7 +141,7 @@ class PICCoxModule(EitherModule):
             data.setup("fit")
             data = data.train_dataloader()
         with full_precision(self.device, exact_products=False):
-            return explain(self._ready(), data, subjects, patches)
+            return explain(self.fitted, data, subjects, patches)
 
     @classmethod
     def from_result(
@@ -156,7 +156,7 @@ class PICCoxModule(EitherModule):
         fitted, recipe = saving.from_result(result, backbone, trust)
         warn_unless_converged(result)
         module = cls(fitted.extractor.backbone, freeze_backbone=True)
-        module._fitted, module._recipe = fitted, recipe
+        module._fitted, module.blueprint = fitted, recipe
         return module.eval()
 
     @classmethod
@@ -165,12 +165,22 @@ class PICCoxModule(EitherModule):
         with saving.verified(checkpoint_path):
             return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
-    def _ready(self) -> Fitted:
+    @property
+    def fitted(self) -> Fitted:
+        """The selection, with all that turns an input into its features."""
         if self._fitted is None and self._run is not None:
             self._fitted = self._run.interim()
         if self._fitted is None:
             raise NotFittedError(self._why_unfitted.code, str(self._why_unfitted))
         return self._fitted
+
+    def _ready(self) -> Fitted:
+        return self.fitted
+
+    _weights = trained_weights
+    _options = property(lambda self: self.fit_options)
+    _training = property(lambda self: self.training_options)
+    _recipe = property(lambda self: self.blueprint, lambda self, to: setattr(self, "blueprint", to))
 
     # The start and the end of a call of the Trainer
 
@@ -182,7 +192,7 @@ class PICCoxModule(EitherModule):
         if stage == "predict":
             loops.align_predictions(self._aligned)
         elif (assessed := loops.assessed_subjects(stage)) is not None:
-            self._assessor = Assessor(assessed, self._options["seed"])
+            self._assessor = Assessor(assessed, self.fit_options["seed"])
         elif stage != "fit":
             raise InputError(
                 "no_data",
@@ -212,13 +222,16 @@ class PICCoxModule(EitherModule):
             # DDP would keep, and wait for, a gradient of every one of them.
             self._held_still = [weight.requires_grad_(False) for weight in trainable(self.backbone)]
 
-    def _plan_run(self, subjects: Subjects, began_with: dict[str, Any]) -> Run:
-        trainer, options = self.trainer, as_begun(self._options, began_with)
+    def _plan_run(self, subjects: SubjectReader, began_with: dict[str, Any]) -> Run:
+        trainer, options = self.trainer, as_begun(self.fit_options, began_with)
         began_as = began_with.get("training")
         assert self._loops is not None
         if options["device"] is None and trainer.strategy.root_device.type == "cuda":
             options = options | {"device": str(trainer.strategy.root_device)}
-        epochs, training = self._epochs if self._weights() else 0, settled(self._training, began_as)
+        epochs, training = (
+            self._epochs if self.trained_weights() else 0,
+            settled(self.training_options, began_as),
+        )
         self._run = run = Run(self.backbone, subjects, epochs, training, options)
         run.extractor.precision = trainer.precision_plugin.forward_context
         self._loops.count_steps(run.steps_per_epoch)
@@ -251,7 +264,7 @@ class PICCoxModule(EitherModule):
         """Return the backbone's optimizer. The head and the solver take their own steps."""
         if self._run is None or self._run.training is None:
             return torch.optim.SGD([self._placeholder], lr=0.0)
-        optimizer, scheduler = self._run.training.make_optimizer(self._weights())
+        optimizer, scheduler = self._run.training.make_optimizer(self.trained_weights())
         if scheduler is None:
             return optimizer
         # Lightning saves it and shows it to callbacks, but has no metric to give it.
@@ -262,7 +275,7 @@ class PICCoxModule(EitherModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         """Take a step of the backbone's training or, once that is over, of the solver."""
-        run, trainer, weights = self._run, self.trainer, self._weights()
+        run, trainer, weights = self._run, self.trainer, self.trained_weights()
         assert run is not None
         self._fitted = None
         with full_precision(self.device, exact_products=False):
@@ -313,7 +326,8 @@ class PICCoxModule(EitherModule):
             self._fitted, self._progress = self._run.finish()
             self._run = None
 
-    def _weights(self) -> list[Tensor]:
+    def trained_weights(self) -> list[Tensor]:
+        """Return the backbone's weights that a fit trains: none if it is frozen."""
         return trainable(self.backbone) if self._epochs != 0 else []
 
     def _selecting(self) -> bool:
@@ -336,7 +350,7 @@ class PICCoxModule(EitherModule):
         return self.forward(batch.x if isinstance(batch, Uncast) else input_of(batch))
 
     def _aligned(self, table: ArrayDataset) -> Any:
-        fitted = self._ready()
+        fitted = self.fitted
         return fitted.layout.align(table, fitted.needed, unseen="error")
 
     def _assess(self, prefix: str) -> None:
@@ -344,11 +358,11 @@ class PICCoxModule(EitherModule):
         assert assessor is not None
         with full_precision(self.device, exact_products=False):
             if run is None:
-                assessor.align(self._ready().layout, self._ready().needed)
+                assessor.align(self.fitted.layout, self.fitted.needed)
             if run is not None and run.training is not None and not self._selecting():
                 metrics = assessor.of_training(run.training)
             else:
-                metrics = assessor.of_selection(self._ready(), final=run is None or run.done)
+                metrics = assessor.of_selection(self.fitted, final=run is None or run.done)
             named = {f"{prefix}_{name}": value for name, value in metrics.items()}
             self.log_dict(
                 named, prog_bar=True, batch_size=1, sync_dist=True, add_dataloader_idx=False
@@ -359,13 +373,13 @@ class PICCoxModule(EitherModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         """Return the result, in plain values and tensors."""
-        fitted = self._ready() if self._selecting() else self._fitted
-        return saving.write_module(fitted, self.backbone, self._recipe)
+        fitted = self.fitted if self._selecting() else self._fitted
+        return saving.write_module(fitted, self.backbone, self.blueprint)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore the result."""
         self._fitted, recipe = saving.read_module(state, self.backbone, cast=self._run is None)
-        self._recipe = self._recipe or recipe
+        self.blueprint = self.blueprint or recipe
         if self._fitted is not None and self._run is None:
             warn_unless_converged(self._fitted.selection)
 
@@ -382,7 +396,7 @@ class PICCoxModule(EitherModule):
                 text = "The checkpoint is of a module that was not being trained."
                 raise InputError("other_run", text)
             is_joint = self._run.training and progress.options.get("training") == "joint"
-            if is_joint or as_begun(self._options, progress.options) != self._options:
+            if is_joint or as_begun(self.fit_options, progress.options) != self.fit_options:
                 self._plan_run(self._run.subjects, progress.options)
             self._run.resume(progress)
             frozen = self.backbone if self._run.training is None else None
