@@ -1,14 +1,20 @@
-"""The commands' parser, with errors of one line and the nearest match for a misspelt key."""
+"""The commands' parser: flags from declared options, and errors of one line."""
 
+import argparse
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, NoReturn
+from types import UnionType
+from typing import Any, NoReturn, Union, get_args, get_origin
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
 
+from torchpic.cli._help import help_text
 from torchpic.messages import InputError, nearest_hint
+from torchpic.options.declaring import declared
 
 _MODE = "torchpic_yaml"
 _UNKNOWN_KEY = (
@@ -53,13 +59,118 @@ def _plainer(message: str) -> str:
     return f"{key} does not take the value{shown}: {cause}"
 
 
+def _alternatives(kind: Any) -> set[Any]:
+    """Return the plain types in an annotation: list and str for ``list[str] | str``."""
+    parts = get_args(kind) if get_origin(kind) in (Union, UnionType) else [kind]
+    return {get_origin(part) or part for part in parts}
+
+
+def _as_one_word(words: list[str], kinds: set[Any]) -> str:
+    """Return the words that follow the flag of a list as the one word that jsonargparse takes."""
+    first, is_single = words[0], len(words) == 1
+    is_switch = bool in kinds and first.lower() in ("true", "false")
+    if first.startswith(("[", "{")) or (
+        is_single and (str in kinds or is_switch or first == "null")
+    ):
+        return " ".join(words)
+    # Where a single name is a value too, names may hold commas.
+    names = words if str in kinds else [name for word in words for name in word.split(",") if name]
+    return json.dumps(names, ensure_ascii=False)
+
+
+class _HelpAll(argparse.Action):
+    def __call__(self, parser: Any, *_: Any) -> None:
+        print(help_text(parser, parser.kinds, shown=None), end="")
+        parser.exit()
+
+
 class Parser(ArgumentParser):
-    """Raises ``InputError`` where jsonargparse prints its whole usage and exits."""
+    """Raises ``InputError`` where jsonargparse prints its whole usage and exits.
+
+    Attributes:
+        common: The keys that ``--help`` shows, in order: the options that are marked as common,
+            and the flags that the command adds by ``add_flag``.
+        kinds: The type of each of those flags, and of the other options, by flag.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         set_loader(_MODE, _load_yaml, exceptions=(yaml.YAMLError,))
         kwargs |= {"parser_mode": _MODE, "allow_abbrev": False}
+        self.common: list[str] = []
+        self.kinds: dict[str, Any] = {}
         super().__init__(*args, **kwargs)
+        self.add_argument(
+            "--help-all",
+            action=_HelpAll,
+            nargs=0,
+            default=argparse.SUPPRESS,
+            help="Show every flag, and exit.",
+        )
+
+    def add_flag(self, *names: str, is_common: bool = True, **settings: Any) -> None:
+        """Add a flag of the command itself, with the settings of ``add_argument``."""
+        action = self.add_argument(*names, **settings)
+        self.kinds |= dict.fromkeys(names, settings.get("type"))
+        if is_common:
+            self.common.append(action.dest)
+
+    def add_options(
+        self,
+        options: type,
+        section: str = "",
+        only: Collection[str] | None = None,
+        *,
+        has_defaults: bool = True,
+    ) -> None:
+        """Add a flag and a YAML key for each option of a set.
+
+        Args:
+            only: The names of the options to add, if not all.
+            has_defaults: If false, an option that is not given is ``None``.
+        """
+        for name, option in declared(options).items():
+            if only is None or name in only:
+                self.add_flag(
+                    f"--{section}.{name}" if section else f"--{name}",
+                    type=option.kind if has_defaults else option.kind | None,
+                    default=option.default if has_defaults else None,
+                    help=option.help.replace("%", "%%"),
+                    is_common=option.is_common,
+                )
+
+    def note_options(self, options: type, section: str) -> None:
+        """Take note of a set of options whose flags came from the signature of a class."""
+        for name, option in declared(options).items():
+            self.kinds[f"--{section}.{name}"] = option.kind
+            if option.is_common:
+                self.common.append(f"{section}.{name}")
+
+    def parse_args(self, args: Any = None, *rest: Any, **named: Any) -> Namespace:  # type: ignore[override]
+        """Parse a command line, in which a list may be given as ``[a,b]``, ``a,b`` or ``a b``."""
+        words = None if args is None else [*self._with_lists_joined(args)]
+        return super().parse_args(words, *rest, **named)
+
+    def format_help(self) -> str:
+        """Return the help of the common flags."""
+        return help_text(self, self.kinds, [*self.common, "config", "help_all"])
+
+    def _with_lists_joined(self, argv: Sequence[str]) -> Iterator[str]:
+        words = list(argv)
+        # A word after a list could be a positional argument, so there a list is a single word.
+        longest = 1 if any(not action.option_strings for action in self._actions) else None
+        while words:
+            flag, has_value, value = (word := words.pop(0)).partition("=")
+            kinds = _alternatives(self.kinds.get(flag))
+            if not kinds & {list, Sequence}:
+                yield word
+                continue
+            parts = [value]
+            if not has_value:
+                parts = [*takewhile(lambda word: not word.startswith("--"), words)][:longest]
+                del words[: len(parts)]
+            yield flag
+            if parts:
+                yield _as_one_word(parts, kinds)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """Raise the message on one line."""
@@ -98,8 +209,8 @@ class Parser(ArgumentParser):
         known = [action.dest for action in self._actions if action.option_strings]
         name = key.removeprefix("--")
         # The right name in the wrong section is a likelier slip than a far-off spelling.
-        moved = [one for one in known if one.rpartition(".")[2] == name.rpartition(".")[2]]
-        choices = moved or {*known, *(one.partition(".")[0] for one in known)}
+        moved = [dest for dest in known if dest.rpartition(".")[2] == name.rpartition(".")[2]]
+        choices = moved or {*known, *(dest.partition(".")[0] for dest in known)}
         hint = nearest_hint(key, [dashes + choice for choice in choices])
         if moved and not hint:
             hint = f" Did you mean {dashes + moved[0]!r}?"

@@ -3,8 +3,8 @@
 import codecs
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeGuard
 
 from torchpic.data.rules import (
@@ -17,7 +17,8 @@ from torchpic.data.rules import (
 )
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, nearest_hint, option, option_name
-from torchpic.options.checks import bad_option, check_count, check_number
+from torchpic.options.checks import as_given, bad_option, check_number, choice, count
+from torchpic.options.declaring import Checked, Option, declared, documented
 
 Names = str | Sequence[str]
 EventCode = bool | int | float | str
@@ -32,19 +33,8 @@ _OF_THE_ENCODER = (
     "pool_rare",
     "reference",
 )
-_CHOICES = {
-    "features_in": ("auto", "rows", "columns"),
-    "repeated": ("refuse", "first", "mean"),
-    "blank_event": ("missing", "censored", "event"),
-    "decimal": (None, ".", ","),
-    "tumors": ("primary", "any"),
-    "missing_types": ("drop", "keep"),
-    "losses": ("refuse", "accept"),
-}
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _ROLES = ("id", "patient", "time", "event", "start", "strata", "weight", "entry", "subject")
-_LISTS = ("na_values", "event_values", "include", "exclude", "clinical", "categorical")
-_LISTS_OF_WORDS = ("types", "mutation_classes")
 
 
 def as_names(given: Names | None) -> list[str]:
@@ -52,16 +42,6 @@ def as_names(given: Names | None) -> list[str]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         return [] if given is None else [str(given)]
     return [str(name) for name in given]
-
-
-def _patterns(given: list[str] | str) -> list[str]:
-    # A list such as [*-01,*-06] is not valid YAML, so arrives as text.
-    if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
-        given = [part.strip(" '\"") for part in given[1:-1].split(",") if part.strip()]
-    patterns = [given] if isinstance(given, str) else [str(pattern) for pattern in given]
-    if not patterns:
-        raise bad_option("data.keep_samples", given, ". Give a pattern, such as *-01A.")
-    return patterns
 
 
 def as_paths(given: Names | Mapping[str, str] | None) -> list[str]:
@@ -76,15 +56,15 @@ def is_one_table(given: object) -> TypeGuard[Any]:
     return isinstance(given, str) or is_frame(given)
 
 
-def _files(given: Any) -> Any:
+def _check_files(key: str, given: Any) -> Any:
     """Make plain text of one path, of several, or of paths by name. A frame stays as it is."""
-    if is_one_table(given):
-        return given
+    if is_one_table(given) or isinstance(given, os.PathLike):
+        return as_given(key, given)
     if isinstance(given, Iterable):
         given = given if isinstance(given, Mapping) else list(given)
         if any(map(is_frame, given.values() if isinstance(given, Mapping) else given)):
             message = (
-                f"{option_name('data.features_path')} takes several files, but only one frame. "
+                f"{option_name(key)} takes several files, but only one frame. "
                 "Join the frames, or write each to a file."
             )
             raise InputError("bad_option", message, option="features_path")
@@ -93,113 +73,157 @@ def _files(given: Any) -> Any:
     return as_names(given) or None
 
 
+def _as_list(key: str, given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _check_missing(key: str, given: Any) -> Missing:
+    return missing_by_column(given) if isinstance(given, Mapping) else _as_list(key, given)
+
+
+def _check_patterns(key: str, given: list[str] | str) -> list[str]:
+    # A list such as [*-01,*-06] is not valid YAML, so arrives as text.
+    if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
+        given = [part.strip(" '\"") for part in given[1:-1].split(",") if part.strip()]
+    if not (patterns := as_names(given)):
+        raise bad_option(key, given, ". Give a pattern, such as *-01A.")
+    return patterns
+
+
+def _check_separator(key: str, given: str) -> str:
+    separator = _SEPARATOR_WORDS.get(given.lower(), given)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+        raise bad_option(key, separator, "; give one character, tab or space.")
+    return separator
+
+
+def _check_encoding(key: str, given: str) -> str:
+    try:
+        codecs.lookup(given)
+    except LookupError:
+        remedy = ". Give a known encoding, such as cp1252, cp1250, utf-16 or shift_jis."
+        raise bad_option(key, given, remedy) from None
+    return given
+
+
+def _check_horizon(key: str, given: Any) -> float | None:
+    return None if given == math.inf else check_number(key, given, 0)
+
+
+def optional(
+    help: str, check: Callable[[str, Any], Any] = as_given, *, is_common: bool = False
+) -> Any:
+    """Declare a field that is empty by default."""
+    return Option(None, check, help, is_common=is_common).field()
+
+
+def one_of(choices: Sequence[str], help: str) -> Any:
+    """Declare a field that takes one of these words, by default the first."""
+    return Option(choices[0], choice(choices), help).field()
+
+
+@documented
 @dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """How to read and join files, for fitting and for prediction alike.
+class FileOptions(Checked):
+    """How to read and join files, for fitting and for prediction alike."""
 
-    Args:
-        id: Column of the main table that names its rows. By default it is found from the
-            column names, or from the ids of the features file.
-        features_path: A second file, of features or a MAF, that is joined to the main table by
-            id. Or one for each data type, as in [FILE, FILE] or {rna: FILE, protein: FILE}.
-        features_id: Column of the features file that names its rows: samples, or features
-            where these are in rows. Found by default.
-        features_in: Whether the features file holds its features in rows or in columns.
-        samples_path: A table that gives each sample's patient.
-        keep_samples: Use only the samples whose ids fit one of these patterns, with * and ?.
-            Normal tissue is left out, unless a pattern is * or fits nothing else.
-        repeated: What to do with several rows or samples of one patient: refuse them, keep
-            the first, or take their mean.
-        types: The data types to take from a study, such as [clinical, expression, mutation, cna,
-            protein, methylation], or its files. By default all but those that few patients have.
-        tumors: Whether a study's patient needs a primary tumour, or any will do in its absence.
-        missing_types: Whether to drop the patients who lack a data type, or to keep them and
-            impute it.
-        losses: Whether to refuse or accept dropping rows where that seems to bias the result, as
-            when most of the censored have no time or no features.
-        mutation_classes: The classes in a MAF that count, such as [non_silent, 5'Flank], or all.
-            By default those that change the protein.
-        sequenced_path: A case list, or a file of ids, of the samples that a MAF covers. By default
-            the study's own.
-        sheet: Sheet of the main table, if it is in an Excel workbook.
-        key: Part of the file that holds the features: a layer or an obsm entry of an AnnData
-            file, an array of a .npz, .pt or .safetensors file, or a sheet of a workbook.
-        sep: Field separator: one character, or tab or space. Found by default.
-        decimal: Decimal mark, for a file whose numbers (1,234) leave it open.
-        encoding: Encoding of text files that are not Unicode, such as cp1251.
-        header_row: Row of the main table that holds the column names, from 1. Found by default.
-        na_values: Further spellings of a missing value: a list for every column, or by column, as
-            in {grade: [9]}, where * stands for every column.
-        where: Keep the rows of the main table that meet a condition for each of these columns: a
-            value or pattern, a list of them, or tests, as in {SEX: Female, AGE: {at_least: 18}}.
-            The tests are is, not, above, at_least, below, at_most and or_missing.
-        levels: Each of these columns' levels in order, or each new level with the values and
-            patterns that it merges, as in {STAGE: {I: [IA, IB], II: [IIA, IIB]}}. The first is the
-            reference, and a level named NA is missing. No pattern cuts a stage or a grade in two:
-            I* fits IA, but not IVA.
-    """
-
-    id: str | None = None
-    features_path: list[str] | dict[str, str] | str | None = None
-    features_id: str | None = None
-    features_in: Literal["auto", "rows", "columns"] = "auto"
-    samples_path: str | None = None
-    keep_samples: list[str] | str | None = None
-    repeated: Literal["refuse", "first", "mean"] = "refuse"
-    types: list[str] | None = None
-    tumors: Literal["primary", "any"] = "primary"
-    missing_types: Literal["drop", "keep"] = "drop"
-    losses: Literal["refuse", "accept"] = "refuse"
-    mutation_classes: list[str] | None = None
-    sequenced_path: str | None = None
-    sheet: str | None = None
-    key: str | None = None
-    sep: str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    header_row: int | None = None
-    na_values: Missing | None = None
-    where: Conditions | None = None
-    levels: Levels | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, os.PathLike):
-                object.__setattr__(self, name, os.fspath(value))
-            elif name == "na_values" and isinstance(value, Mapping):
-                object.__setattr__(self, name, missing_by_column(value))
-            elif name in _LISTS and value is not None:
-                several = hasattr(value, "__iter__") and not isinstance(value, str)
-                object.__setattr__(self, name, list(value) if several else [value])
-            elif name in _LISTS_OF_WORDS and value is not None:
-                object.__setattr__(self, name, as_names(value))
-            elif name == "features_path":
-                object.__setattr__(self, name, _files(value))
-            elif name in _CHOICES and value not in _CHOICES[name]:
-                choices = ", ".join(repr(choice) for choice in _CHOICES[name] if choice)
-                raise bad_option(f"data.{name}", value, f"; it must be one of {choices}.")
-        for name, check in {"where": check_conditions, "levels": check_levels}.items():
-            if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check(given))
-        if self.keep_samples is not None:
-            object.__setattr__(self, "keep_samples", _patterns(self.keep_samples))
-        if self.sep is not None:
-            object.__setattr__(self, "sep", _SEPARATOR_WORDS.get(self.sep.lower(), self.sep))
-            if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n':
-                raise bad_option("data.sep", self.sep, "; give one character, tab or space.")
-        if self.header_row is not None and self.header_row < 1:
-            raise bad_option("data.header_row", self.header_row, "; rows count from 1.")
-        if self.encoding is not None:
-            try:
-                codecs.lookup(self.encoding)
-            except LookupError:
-                remedy = ". Give a known encoding, such as cp1252, cp1251, gbk or shift_jis."
-                raise bad_option("data.encoding", self.encoding, remedy) from None
+    id: str | None = optional(
+        "Column of the main table that names its rows. By default it is found from the column "
+        "names, or from the ids of the features file.",
+        is_common=True,
+    )
+    features_path: list[str] | dict[str, str] | str | None = optional(
+        "A second file, of features or a MAF, that is joined to the main table by id. Or one for "
+        "each data type, as in [FILE, FILE] or {rna: FILE, protein: FILE}.",
+        _check_files,
+        is_common=True,
+    )
+    features_id: str | None = optional(
+        "Column of the features file that names its rows: samples, or features where these are in "
+        "rows. Found by default."
+    )
+    features_in: Literal["auto", "rows", "columns"] = one_of(
+        ("auto", "rows", "columns"),
+        "Whether the features file holds its features in rows or in columns.",
+    )
+    samples_path: str | None = optional("A table that gives each sample's patient.")
+    keep_samples: list[str] | str | None = optional(
+        "Use only the samples whose ids fit one of these patterns, with * and ?. Normal tissue is "
+        "left out, unless a pattern is * or fits nothing else.",
+        _check_patterns,
+    )
+    repeated: Literal["refuse", "first", "mean"] = one_of(
+        ("refuse", "first", "mean"),
+        "What to do with several rows or samples of one patient: refuse them, keep the first, or "
+        "take their mean.",
+    )
+    types: list[str] | None = optional(
+        "The data types to take from a study, such as [clinical, expression, mutation, cna, "
+        "protein, methylation], or its files. By default all but those that few patients have.",
+        lambda _, types: as_names(types),
+    )
+    tumors: Literal["primary", "any"] = one_of(
+        ("primary", "any"),
+        "Whether a study's patient needs a primary tumour, or any will do in its absence.",
+    )
+    missing_types: Literal["drop", "keep"] = one_of(
+        ("drop", "keep"),
+        "Whether to drop the patients who lack a data type, or to keep them and impute it.",
+    )
+    losses: Literal["refuse", "accept"] = one_of(
+        ("refuse", "accept"),
+        "Whether to refuse or accept dropping rows where that seems to bias the result, as when "
+        "most of the censored have no time or no features.",
+    )
+    mutation_classes: list[str] | None = optional(
+        "The classes in a MAF that count, such as [non_silent, 5'Flank], or all. By default those "
+        "that change the protein.",
+        lambda _, classes: as_names(classes),
+    )
+    sequenced_path: str | None = optional(
+        "A case list, or a file of ids, of the samples that a MAF covers. By default the study's."
+    )
+    sheet: str | None = optional("Sheet of the main table, if it is in an Excel workbook.")
+    key: str | None = optional(
+        "Part of the file that holds the features: a layer or an obsm entry of an AnnData file, "
+        "an array of a .npz, .pt or .safetensors file, or a sheet of a workbook."
+    )
+    sep: str | None = optional(
+        "Field separator: one character, or tab or space. Found by default.", _check_separator
+    )
+    decimal: Literal[".", ","] | None = optional(
+        "Decimal mark, for a file whose numbers (1,234) leave it open.", choice((".", ","))
+    )
+    encoding: str | None = optional(
+        "Encoding of text files that are not UTF-8, such as cp1252 or utf-16.", _check_encoding
+    )
+    header_row: int | None = optional(
+        "Row of the main table that holds the column names, from 1. Found by default.", count(1)
+    )
+    na_values: Missing | None = optional(
+        "Further spellings of a missing value: a list for every column, or by column, as in "
+        "{grade: [9]}, where * stands for every column.",
+        _check_missing,
+    )
+    where: Conditions | None = optional(
+        "Keep the rows of the main table that meet a condition for each of these columns: a value "
+        "or pattern, a list of them, or tests, as in {SEX: Female, AGE: {at_least: 18}}. The tests "
+        "are is, not, above, at_least, below, at_most and or_missing.",
+        lambda _, conditions: check_conditions(conditions),
+        is_common=True,
+    )
+    levels: Levels | None = optional(
+        "Each of these columns' levels in order, or each new level with the values and patterns "
+        "that it merges, as in {STAGE: {I: [IA, IB], II: [IIA, IIB]}}. The first is the reference, "
+        "and a level named NA is missing. No pattern cuts a stage or a grade in two: I* fits IA, "
+        "but not IVA.",
+        lambda _, levels: check_levels(levels),
+    )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Make the options, with the nearest match for a misspelt name."""
-        known = [field.name for field in fields(cls)]
+        known = declared(cls)
         for name in keywords:
             if name in _OF_THE_ENCODER and name not in known:
                 message = (
@@ -215,70 +239,83 @@ class FileOptions:
         return cls(**keywords)
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(FileOptions):
-    """How to read a cohort: its outcome, its design, its features and its files.
+    """How to read a cohort: its outcome, its design, its features and its files."""
 
-    Args:
-        time: Column of follow-up times, or of end dates if start is set. Several columns
-            hold the time of the event and of the last follow-up, as the GDC gives them.
-        event: Column that says whether the event happened.
-        event_values: The codes in the event column that mean the event; all others are
-            censored. Not needed for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.
-        causes: For competing risks, the codes in the event column that are causes: a list such
-            as [1,2], or each code with its name. A code named censored is no cause.
-        blank_event: What an empty cell of the event column means. If it is censored, the column
-            may also be the date or the time of the event.
-        start: Column of start dates. The follow-up time is then counted in days.
-        date_format: Form of the dates in strptime's codes, where day and month could be swapped.
-        strata: Column of strata, each with its own baseline hazard. With several columns, each
-            combination of their values is a stratum.
-        weight: Column of case weights.
-        entry: Column of entry times, or of entry dates, for late entry.
-        subject: Column that says which rows are not independent: a patient's episodes, events
-            or samples, or the members of a family or a matched set. They all stay. The column of
-            ids says that all rows are independent.
-        patient: Column of the main table that names each row's patient, where rows are
-            samples. Found by default.
-        include: Use only these features: names, or patterns with * and ?. A name in full also
-            brings back a column that was left out as an id or another endpoint; ['*', NAME] keeps
-            the other features too.
-        exclude: Leave out these features: names or patterns.
-        clinical: Beside a features file, the columns of the main table to use as features too.
-            All of them by default; [] for none.
-        categorical: Columns to take as categories although they hold numbers.
-        censor_at: End everyone's follow-up at this time; later events count as censored there.
-        min_carriers: Leave out the mutations, and other columns that are not clinical, that are
-            non-zero in fewer subjects than this. By default 5, for mutations only.
-    """
-
-    time: list[str] | str | None = None
-    event: str | None = None
-    event_values: list[EventCode] | None = None
-    causes: list[EventCode] | dict[Any, str | int] | None = None
-    blank_event: Literal["missing", "censored", "event"] = "missing"
-    start: str | None = None
-    date_format: str | None = None
-    strata: list[str] | str | None = None
-    weight: str | None = None
-    entry: str | None = None
-    subject: str | None = None
-    patient: str | None = None
-    include: list[str] | None = None
-    exclude: list[str] | None = None
-    clinical: list[str] | None = None
-    categorical: list[str] | None = None
-    censor_at: float | None = None
-    min_carriers: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.censor_at is not None:
-            is_off = self.censor_at == math.inf
-            horizon = None if is_off else check_number("data.censor_at", self.censor_at, 0)
-            object.__setattr__(self, "censor_at", horizon)
-        if self.min_carriers is not None:
-            check_count("data.min_carriers", self.min_carriers, 0)
+    time: list[str] | str | None = optional(
+        "Column of follow-up times, or of end dates if start is set. Several columns hold the time "
+        "of the event and of the last follow-up, as the GDC gives them.",
+        is_common=True,
+    )
+    event: str | None = optional("Column that says whether the event happened.", is_common=True)
+    event_values: list[EventCode] | None = optional(
+        "The codes in the event column that mean the event; all others are censored. Not needed "
+        "for 0/1, true/false, yes/no, dead/alive or 1:DECEASED.",
+        _as_list,
+        is_common=True,
+    )
+    causes: list[EventCode] | dict[Any, str | int] | None = optional(
+        "For competing risks, the codes in the event column that are causes: a list such as [1,2], "
+        "or each code with its name. A code named censored is no cause.",
+        is_common=True,
+    )
+    blank_event: Literal["missing", "censored", "event"] = one_of(
+        ("missing", "censored", "event"),
+        "What an empty cell of the event column means. If it is censored, the column may also be "
+        "the date or the time of the event.",
+    )
+    start: str | None = optional(
+        "Column of start dates. The follow-up time is then counted in days."
+    )
+    date_format: str | None = optional(
+        "Form of the dates in strptime's codes, where day and month could be swapped."
+    )
+    strata: list[str] | str | None = optional(
+        "Column of strata, each with its own baseline hazard. With several columns, each "
+        "combination of their values is a stratum.",
+        is_common=True,
+    )
+    weight: str | None = optional("Column of case weights.")
+    entry: str | None = optional("Column of entry times, or of entry dates, for late entry.")
+    subject: str | None = optional(
+        "Column that says which rows are not independent: a patient's episodes, events or samples, "
+        "or the members of a family or a matched set. They all stay. The column of ids says that "
+        "all rows are independent.",
+        is_common=True,
+    )
+    patient: str | None = optional(
+        "Column of the main table that names each row's patient, where rows are samples. Found by "
+        "default."
+    )
+    include: list[str] | None = optional(
+        "Use only these features: names, or patterns with * and ?. A name in full also brings back "
+        "a column that was left out as an id or another endpoint; ['*', NAME] keeps the other "
+        "features too.",
+        _as_list,
+        is_common=True,
+    )
+    exclude: list[str] | None = optional(
+        "Leave out these features: names or patterns.", _as_list, is_common=True
+    )
+    clinical: list[str] | None = optional(
+        "Beside a features file, the columns of the main table to use as features too. All of them "
+        "by default; [] for none.",
+        _as_list,
+    )
+    categorical: list[str] | None = optional(
+        "Columns to take as categories although they hold numbers.", _as_list, is_common=True
+    )
+    censor_at: float | None = optional(
+        "End everyone's follow-up at this time; later events count as censored there.",
+        _check_horizon,
+    )
+    min_carriers: int | None = optional(
+        "Leave out the mutations, and other columns that are not clinical, that are non-zero in "
+        "fewer subjects than this. By default 5, for mutations only.",
+        count(0),
+    )
 
 
 def including(column: str, included: Sequence[str] | None = None) -> str:
@@ -293,11 +330,6 @@ def including(column: str, included: Sequence[str] | None = None) -> str:
 def named_columns(options: Mapping[str, Any]) -> dict[str, str]:
     """Return the columns that these options give a role, each with the option that does."""
     return {name: role for role in _ROLES for name in as_names(options.get(role))}
-
-
-# jsonargparse takes a flag's help from the docstring of the class that it is given.
-if ReadOptions.__doc__ and FileOptions.__doc__:
-    ReadOptions.__doc__ = ReadOptions.__doc__.rstrip() + FileOptions.__doc__.partition("Args:")[2]
 
 
 @dataclass(frozen=True)

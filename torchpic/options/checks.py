@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -18,6 +19,11 @@ def bad_option(key: str, value: object, remedy: str) -> InputError:
     """Return the error for a value that an option does not take."""
     text = f"{option_name(key)} is {value!r}{remedy}"
     return InputError("bad_option", text, option=key.rpartition(".")[2], value=value)
+
+
+def as_given(key: str, value: Any) -> Any:
+    """Return a value that only the data can judge, such as a column's name; a path as text."""
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> str:

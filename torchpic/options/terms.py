@@ -54,8 +54,8 @@ def check_labels(key: str, given: Any) -> Any:
         return given
     if isinstance(given, Mapping):
         return {
-            _label(key, name): _columns(key, one) if _is_list(_plain(one)) else _label(key, one)
-            for name, one in given.items()
+            _label(key, name): _columns(key, part) if _is_list(_plain(part)) else _label(key, part)
+            for name, part in given.items()
         }
     if not _is_list(given) or isinstance(given, set | frozenset):
         remedy = "Give a label for each column, {column: label} or {label: [columns]}."
