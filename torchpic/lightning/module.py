@@ -177,7 +177,7 @@ class PICCoxModule(EitherModule):
     def _ready(self) -> Fitted:
         return self.fitted
 
-    _weights = trained_weights
+    _weights = property(lambda self: self.trained_weights)
     _options = property(lambda self: self.fit_options)
     _training = property(lambda self: self.training_options)
     _recipe = property(lambda self: self.blueprint, lambda self, to: setattr(self, "blueprint", to))
