@@ -7,7 +7,7 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -16,6 +16,8 @@ from typing import Any, Self
 
 # In a command, the sections that its flags have, such as "data" in --data.path.
 _FLAG_SECTIONS: ContextVar[Collection[str] | None] = ContextVar("flag_sections", default=None)
+# In a command, the warnings that it has printed.
+_PRINTED: ContextVar[Sequence[str]] = ContextVar("printed", default=())
 _PLAIN = re.compile(r"-?[\w.]+")
 
 
@@ -131,6 +133,60 @@ def warn(note: Note) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("torchpic."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(PICWarning(note), stacklevel=depth)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Note]]:
+    """Yield a list that takes each ``PICWarning`` of the block, in place of the user."""
+    notes: list[Note] = []
+    with warnings.catch_warnings(action="always", category=PICWarning):
+        _divert_warnings(notes.append)
+        yield notes
+
+
+@contextmanager
+def warnings_printed_once() -> Iterator[None]:
+    """Print each ``PICWarning`` of the block as a plain line, unless it has been printed."""
+    printed: list[str] = []
+
+    def show(note: Note) -> None:
+        if not_yet_printed([note]):
+            printed.append(note)
+            sys.stdout.flush()  # Where both go to one file, the lines keep their order.
+            print(f"Warning: {note}", file=sys.stderr)
+
+    before = _PRINTED.set(printed)
+    try:
+        with warnings.catch_warnings():
+            _divert_warnings(show)
+            yield
+    finally:
+        _PRINTED.reset(before)
+
+
+def printed_warnings() -> list[str]:
+    """Return the warnings that the running command has printed."""
+    return list(_PRINTED.get())
+
+
+def not_yet_printed(notes: Iterable[str]) -> list[str]:
+    """Return each note once, without those that the running command has printed as warnings."""
+    # A warning may open with where it arose, as in "Fold 2: ".
+    printed = _PRINTED.get()
+    return [note for note in dict.fromkeys(notes) if not any(note in line for line in printed)]
+
+
+def _divert_warnings(take: Callable[[Note], None]) -> None:
+    """Hand each ``PICWarning`` to a function, until the enclosing ``catch_warnings`` ends."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, *details: Any, **named: Any) -> None:
+        if isinstance(message, PICWarning):
+            take(Note.of(message.args[0]))
+        else:
+            usual(message, *details, **named)
+
+    warnings.showwarning = show
 
 
 @contextmanager

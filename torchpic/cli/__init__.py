@@ -5,12 +5,11 @@ import gc
 import importlib
 import io
 import sys
-import warnings
 from collections.abc import Sequence
 from types import ModuleType
 
 from torchpic import __version__
-from torchpic.messages import PICWarning, nearest_hint, worded_for_command
+from torchpic.messages import nearest_hint, warnings_printed_once, worded_for_command
 
 _COMMANDS = {
     "inspect": "show what a table or a study holds, and print a config for it",
@@ -44,20 +43,6 @@ def _sections(command: str) -> tuple[str, ...]:
     )
 
 
-def _print_our_warnings_plainly() -> None:
-    usual = warnings.showwarning
-
-    def show(
-        message: Warning | str, category: type[Warning], *where: object, **named: object
-    ) -> None:
-        if issubclass(category, PICWarning):
-            print(f"Warning: {message}", file=sys.stderr)
-        else:
-            usual(message, category, *where, **named)  # type: ignore[arg-type]
-
-    warnings.showwarning = show
-
-
 def _load(command: str, *, owns_process: bool) -> ModuleType:
     """Import a command only now, so that --help and --version do not wait for torch."""
     if owns_process:
@@ -82,8 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in _COMMANDS:
         parser.error(f"unknown command {command!r}.{nearest_hint(command, _COMMANDS)}")
     try:
-        with warnings.catch_warnings(), worded_for_command(_sections(command)):
-            _print_our_warnings_plainly()
+        with warnings_printed_once(), worded_for_command(_sections(command)):
             _load(command, owns_process=argv is None).main(words[1:])
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"Error: {error}", file=sys.stderr)

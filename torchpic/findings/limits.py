@@ -1,0 +1,79 @@
+"""Which steps are taken unasked: those that are valid for the fit, and take only seconds.
+
+Costs are guessed from sizes. A clock would make the files differ from one run to the next.
+"""
+
+from torchpic.messages import Note, in_command, option
+from torchpic.options.fit import DEFAULTS
+from torchpic.results.result import Guarantee, PICResult, Status
+
+FOLDS = 5
+# The path and the stability take tens of fits, each of at most this ``_work``.
+_PATH_WORK, _STABILITY_WORK = 2_000_000, 250_000
+# In multiplications, of which two cores do this many in about ten seconds.
+_FOLDS_WORK = 3e11
+_STAND_IN_CELLS = 5e8
+_TERMS_OVERHEAD = 500
+
+
+def allows_path(result: PICResult) -> bool:
+    """Whether to compute the coefficient path."""
+    return _is_calibrated(result) and _work(result) <= _PATH_WORK
+
+
+def allows_stability(result: PICResult) -> bool:
+    """Whether to repeat the selection on subsamples."""
+    more_draws = max(1, result.options["n_draws"] / DEFAULTS["n_draws"])
+    return _is_calibrated(result) and _work(result) * more_draws <= _STABILITY_WORK
+
+
+def why_no_stand_ins(result: PICResult) -> str | None:
+    """Say why stand-ins are not sought, if they are not."""
+    if result.selected and result.status != Status.CONVERGED:
+        return "the fit did not converge."
+    if result.n * len(result.names) * len(result.selected) > _STAND_IN_CELLS:
+        return "that would take more than seconds. torchpic.stand_ins finds them."
+    return None
+
+
+def why_no_folds(result: PICResult) -> str | None:
+    """Say why the fit is not cross-validated by default, if it is not."""
+    if result.backbone is not None and not has_fixed_backbone(result):
+        way = "--cross_fit" if in_command() else "torchpic.lightning.cross_fit"
+        return f"each fold needs a backbone of its own, which {way} trains."
+    if result.voided_because:
+        return f"it would be optimistic, since {result.voided_because.rstrip('.')}."
+    if result.status != Status.CONVERGED:
+        return "the fit did not converge."
+    if result.events < 2 * FOLDS:
+        return f"{result.events} events are too few for {FOLDS} folds."
+    n, p = result.n, _width(result)
+    draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
+    if FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p)) > _FOLDS_WORK:
+        remedy = option("cv.folds", FOLDS) if in_command() else "torchpic.cross_validate"
+        return f"that would take more than seconds. {remedy} does it."
+    return None
+
+
+def has_fixed_backbone(result: PICResult) -> bool:
+    """Whether the features came from a backbone that learned nothing from these outcomes."""
+    notes = map(Note.of, result.notes)
+    return any(note.code == "behind_backbone" and not note.fields["trained_on"] for note in notes)
+
+
+def _is_calibrated(result: PICResult) -> bool:
+    return result.status == Status.CONVERGED and result.guarantee != Guarantee.NONE
+
+
+def _work(result: PICResult) -> int:
+    """Guess the cost of one fit."""
+    fitted = sum(len(term.coef) for term in result.terms)
+    has_intervals = not {"strata", "entry"}.isdisjoint(result.design)
+    return result.n * (_width(result) + 60 + fitted**2) * (6 if has_intervals else 1)
+
+
+def _width(result: PICResult) -> int:
+    """Count the columns that a fit weighs. Terms cost more, as their fits run one at a time."""
+    if result.candidates is None:
+        return len(result.names)
+    return 2 * int(result.candidates.widths.sum()) + _TERMS_OVERHEAD

@@ -1,0 +1,95 @@
+"""A fit repeated with its own options: along a path, on subsamples, and in folds."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from torchpic.data.encoder import Encoder
+from torchpic.data.io.frames import as_pandas
+from torchpic.deep.predictor import steadied
+from torchpic.findings.record import Sample
+from torchpic.fitting.resampling import CoefficientPath, path_of, stability_of
+from torchpic.inference.cross_validation import cross_validate_on
+from torchpic.inference.training import all_features
+from torchpic.inference.validation import Validation
+from torchpic.inputs.features import ArrayLike, Features, is_frame
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, collected_warnings, refusal
+from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.result import PICResult
+
+_RESAMPLES, _SHARE = 50, 0.8
+
+
+def along_path(result: PICResult, training: Sample) -> CoefficientPath:
+    """Repeat a fit at other penalty levels."""
+    features = all_features(result, training.x)
+    with collected_warnings():  # The path holds each fit's status.
+        return path_of(features, training.outcomes, None, _options(result, refine=False))
+
+
+def on_subsamples(result: PICResult, training: Sample) -> pd.DataFrame:
+    """Repeat a fit on subsamples, and count how often it selects each feature."""
+    features = all_features(result, training.x)
+    with collected_warnings():  # The table counts the subsamples that could be fitted.
+        return stability_of(features, training.outcomes, _RESAMPLES, _SHARE, _options(result))
+
+
+def in_folds(result: PICResult, training: Sample, folds: Array, device: Any) -> Validation:
+    """Cross-validate a fit. What the folds warn of becomes the answer's notes."""
+    covariates = [result.names[at] for at in result.unpenalized]
+    options = _options(
+        result, unpenalized=covariates, predictor=result.has_predictor, device=device
+    )
+    with collected_warnings() as notes:
+        x, encoder = _raw_table(result, training.table) or (all_features(result, training.x), None)
+        finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
+        found = cross_validate_on(x, training.outcomes, folds, options, encoder, finish)
+    _refuse_leaks(result, found)
+    if result.backbone is not None:
+        text = "The backbone is fixed, so its input was prepared and embedded once, for all folds."
+        notes.append(Note("embedded_once", text))
+    if result.voided_because:
+        text = f"These figures are optimistic, since {result.voided_because.rstrip('.')}."
+        notes.append(Note("optimistic", text))
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def _options(result: PICResult, **changes: Any) -> FitOptions:
+    # What looks wrong in the data is in the result's notes already.
+    usual = {"check_data": False, "device": None, "predictor": False}
+    return check_options(result.options | usual | {"unpenalized": result.unpenalized} | changes)
+
+
+def _raw_table(result: PICResult, table: ArrayLike) -> tuple[pd.DataFrame, Encoder] | None:
+    """Return the table with the fit's encoder, if it is one that has yet to be encoded."""
+    if result.encoding is None or not is_frame(table):
+        return None
+    encoder, frame = Encoder.from_state_dict(result.encoding), as_pandas(table)
+    if not set(encoder.columns) <= set(map(str, frame.columns)) or encoder._is_prepared(frame):
+        return None
+    if frame.columns.tolist() != encoder.columns:
+        frame = frame.rename(columns=str)[encoder.columns]
+    frame = frame.copy(deep=False)
+    for name in encoder.levels:
+        if frame[name].dtype != "category":
+            frame[name] = frame[name].astype("category")
+    return frame, encoder
+
+
+def _steadied(x: Features, outcomes: Outcomes, result: PICResult, rows: Array) -> PICResult:
+    """Give a fold the predictor that a fit behind a backbone has."""
+    units = sum(name == f"unit_{at}" for at, name in enumerate(result.names))
+    return steadied(result, x.columns([*range(len(x.names))])[rows], outcomes.take(rows), units)
+
+
+def _refuse_leaks(result: PICResult, validation: Validation) -> None:
+    """Refuse folds that select a column which the fit had found to leak the outcome."""
+    for note in map(Note.of, result.notes):
+        leaks = {*note.fields["columns"]} if note.code == "leak" else set()
+        selected = (name for fold in validation.results for name in fold.selected_names)
+        if any(leaks & {name, name.partition("=")[0]} for name in selected):
+            raise refusal(note.after("A fold selects a leak. "))
