@@ -76,12 +76,6 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         for name, value in {**DEFAULTS, **options}.items():
             setattr(self, name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of an earlier release lacks the options that came later.
-        super().__setstate__({**DEFAULTS, **state})
-        if "result_" in state and "unique_times_" not in state:
-            self.unique_times_ = np.unique(self.result_._fitted_baseline().times.numpy())
-
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Select features and estimate their effects. ``sample_weight`` gives case weights."""
         X = materialised(X)
@@ -203,8 +197,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         X, names = materialised(X), getattr(self, "feature_names_in_", None)
         if not is_frame(X) or (names is not None and all(isinstance(c, str) for c in X.columns)):
             return X
-        # A fit that knew no labels, as a pickle of release 1, takes those from 0 up as positions.
-        labels = getattr(self, "_labels", None) if names is None else names
+        # After a fit on an array, labels that count from 0 are taken as positions.
+        labels = self._labels if names is None else names
         given = {label_text(label): label for label in X.columns}
         wanted = [*map(label_text, range(len(given)) if labels is None else labels)]
         if sorted(given) == sorted(wanted):

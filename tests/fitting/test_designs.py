@@ -29,7 +29,7 @@ def test_unpenalised_lung_fits_match_r(part, ties):
 
 
 @pytest.mark.parametrize(
-    ("parts", "of_release_1", "refused"),
+    ("parts", "holding", "refused"),
     [
         (["strata"], "permutation", "pivotal"),
         (["weight"], "multiplier", "permutation"),
@@ -39,15 +39,21 @@ def test_unpenalised_lung_fits_match_r(part, ties):
         (["strata", "unpenalized"], "riskset", "multiplier"),
     ],
 )
-def test_the_null_suits_the_design_and_others_are_refused(parts, of_release_1, refused):
+def test_the_null_suits_the_design_and_others_are_refused(parts, holding, refused):
     design = {name: PARTS[name] for name in parts}
-    null = "permutation" if of_release_1 == "permutation" else "score"
-    assert torchpic.fit(*ARGUMENTS, n_draws=19, null="release1", **design).null == of_release_1
+    null = "permutation" if holding == "permutation" else "score"
+    assert torchpic.fit(*ARGUMENTS, n_draws=19, null=holding, **design).null == holding
     result = torchpic.fit(*ARGUMENTS, n_draws=99, **design)
     assert (result.null, result.guarantee == "exact") == (null, null == "permutation")
     assert torchpic.lambda_pdb(*ARGUMENTS, n_draws=99, **design) == result.lam
     with pytest.raises(ValueError, match=f"null='{refused}' does not hold.*Use null='{null}'"):
         torchpic.fit(*ARGUMENTS, null=refused, **design)
+
+
+def test_release_1s_rule_for_the_null_is_refused_with_what_to_write_instead():
+    with pytest.raises(ValueError, match=r"removed. Use null='auto', or name.*'multiplier'") as no:
+        torchpic.fit(*ARGUMENTS, null="release1")
+    assert no.value.code == "bad_option"
 
 
 def test_covariates_stay_in_an_empty_model_at_their_own_fit(pbc_data):

@@ -68,12 +68,12 @@ def test_other_files_and_later_versions_are_refused(result, tmp_path):
             torchpic.load(path)
 
 
-def test_the_schema_holds_every_field_and_notes_keep_their_codes(pbc_data, tmp_path):
-    saved = {key.attribute for key in saving._SCHEMA.values()}
-    assert saved == {field.name for field in dataclasses.fields(torchpic.PICResult)}
+def test_a_file_holds_every_field_and_notes_keep_their_codes(pbc_data, tmp_path):
     x, event, time = pbc_data
     with pytest.warns(torchpic.PICWarning):
         fitted = torchpic.fit(x.assign(flat=1), event, time, max_iter=2)
+    saved = fitted.state_dict()["fields"].keys()
+    assert saved == {field.name for field in dataclasses.fields(torchpic.PICResult)}
     fitted.save(tmp_path / "model.pt")
     for loaded in (torchpic.load(tmp_path / "model.pt"), pickle.loads(pickle.dumps(fitted))):
         assert (loaded.reason.code, loaded.reason.fields["steps"]) == ("not_converged", 2)
@@ -82,19 +82,48 @@ def test_the_schema_holds_every_field_and_notes_keep_their_codes(pbc_data, tmp_p
         ]
 
 
-def test_objects_that_release_1_pickled_still_open(pbc_data):
-    kept = pickle.loads((FIXTURES / "objects_v1.pickle").read_bytes())
-    now = torchpic.fit(*pbc_data, n_draws=99)
-    torch.testing.assert_close(
-        kept["result"].predict_survival(pbc_data[0], 900),
-        kept["survival"],
+def as_format_2(result, **options):
+    """Return a result's state as release 2 wrote it: without the fields that came later."""
+    state = result.state_dict()
+    later = ("leaks", "held_finite", "backbone_rows", "with_trained_head", "gate_null")
+    fields = {name: value for name, value in state["fields"].items() if name not in later}
+    fields["terms"], fields["predictor"] = fields.pop("model_terms"), fields.pop("mixture")
+    return state | {"version": 2, "fields": fields | {"options": fields["options"] | options}}
+
+
+@pytest.mark.parametrize(("null", "covariates"), [("permutation", None), ("multiplier", ["sex"])])
+def test_a_model_under_release_1s_rule_names_the_null_that_it_drew(null, covariates, pbc_data):
+    fitted = torchpic.fit(*pbc_data, null=null, unpenalized=covariates, n_draws=99)
+    loaded = torchpic.PICResult.from_state_dict(as_format_2(fitted, null="release1"))
+    assert loaded.guarantee_text == fitted.guarantee_text
+    assert "gate" not in loaded.summary().lower()
+    assert torchpic.fit(*pbc_data, **loaded.options).lam == fitted.lam
+
+
+def test_a_model_of_format_1_claims_no_gate_and_can_be_refitted_and_reported(pbc_data, tmp_path):
+    loaded = torchpic.load(FIXTURES / "model_v1.pt")
+    assert loaded.options["null"] == "permutation"
+    assert "gate" not in loaded.summary().lower()
+    again = torchpic.fit(*pbc_data, **loaded.options)
+    assert (again.selected, again.lam) == (loaded.selected, pytest.approx(loaded.lam, rel=1e-5))
+    assert torchpic.refit(loaded, *pbc_data).coef.tolist() == pytest.approx(
+        [*REFIT["coef"].values()]
     )
-    assert kept["result"].selected == kept["refit"].selection.selected
-    assert kept["result"].summary().startswith(now.summary()[:50])
-    assert kept["result"].state_dict()["version"] == saving.VERSION
-    assert "Harrell" in kept["assessment"].summary()
-    assert kept["penalty"].prox(torch.ones(1), 1.0).item() == pytest.approx(0.5)
-    assert kept["encoder"].transform(pbc_data[0]).shape == pbc_data[0].shape
+    torchpic.report.write_report(tmp_path / "report.html", loaded, *pbc_data)
+    assert "5-fold cross-validation" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_facts_that_format_2_kept_in_notes_become_fields(pbc_data):
+    x, event, time = pbc_data
+    lucky = (~event & (np.arange(len(x)) < 40)).astype(float)
+    with pytest.warns(torchpic.PICWarning):
+        fitted = torchpic.fit(x.assign(t=time, a=lucky), event, time, unpenalized=["a"], lam=9)
+    loaded = torchpic.PICResult.from_state_dict(as_format_2(fitted))
+    for result in (fitted, loaded):
+        assert (result.leaks, result.held_finite, result.backbone_rows) == (("t",), ("a",), None)
+    trained = torchpic.load(FIXTURES.parent / "released/release_2/runs/backbone/model.pt")
+    assert (trained.backbone_rows, trained.with_trained_head) == (150 - trained.n, True)
+    assert not trained.has_fixed_backbone
 
 
 @pytest.mark.parametrize("version", range(1, saving.VERSION + 1))

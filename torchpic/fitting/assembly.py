@@ -130,7 +130,7 @@ def assemble_results(
                 voided_because=why_void,
                 notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
                 gate_p_value=gate_p,
-                gate_null="studentised",
+                held_finite=null.held_finite.get(position, ()),
                 n=outcomes.n_subjects,
                 extra_rows=size + outcomes.joined_rows - outcomes.n_subjects,
                 events=int(np.count_nonzero(outcomes.event)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class CovariateFit(NamedTuple):
     solution: Solution
     model: NullModel
     cautions: list[list[Note]]
+    held_finite: list[tuple[str, ...]]
     failures: list[Note | None]
 
 
@@ -74,6 +76,7 @@ def fit_covariates(
         found,
         replace(empty, at=at, covariates=covariates, prior=prior),
         [*map(categories.worded, lopsided, held, names)],
+        [*map(tuple, map(compress, names, held))],
         [*map(_failure, found.ending.tolist(), found.runaway.tolist(), names)],
     )
 

@@ -58,6 +58,7 @@ class NullFit:
         self.penalty = self.gate_penalty = penalty_of(options)
         self.failures: dict[int, Note] = {}
         self.cautions: dict[int, list[Note]] = {}
+        self.held_finite: dict[int, tuple[str, ...]] = {}
         device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
         at = likelihood.at_zero(risk)
@@ -157,6 +158,7 @@ class NullFit:
         found = fit_covariates(self.design, self.positions, problems, self.model, self.start, tol)
         self.start, self.model = found.solution, found.model
         self.cautions = dict(zip(self.alive, found.cautions, strict=True))
+        self.held_finite = dict(zip(self.alive, found.held_finite, strict=True))
         has_root = (self.model.at.loss > 0).tolist()
         for position, failure, is_positive in zip(
             self.alive, found.failures, has_root, strict=True

@@ -77,7 +77,6 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         "several rows a subject": outcomes.has_repeats,
     }
     unexchangeable = has_covariates or present["weights"]
-    # The first of these was release 1's default.
     others = ["permutation", "riskset"]
     if outcomes.has_repeats:
         others = []
@@ -91,8 +90,6 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
     holding = list(dict.fromkeys([default, "score", *others]))
     if wanted == "auto":
         return default
-    if wanted == "release1":
-        return others[0] if others else default
     if wanted not in holding:
         design = " and ".join(name for name, there in present.items() if there)
         raise InputError(

@@ -18,7 +18,7 @@ from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
 from torchpic.fitting.assembly import assemble_results, unfitted_result
 from torchpic.fitting.calibration import calibrate_and_test
-from torchpic.fitting.guarding import cautions, look_at
+from torchpic.fitting.guarding import look_at
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
@@ -27,10 +27,10 @@ from torchpic.fitting.term_results import on_features
 from torchpic.fitting.terms import with_terms
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.messages import InputError, Note, refusal, warn
+from torchpic.messages import InputError, refusal, warn
 from torchpic.options.checks import check_device
 from torchpic.options.fit import FitOptions
-from torchpic.results.result import PICResult, Status
+from torchpic.results.result import PICResult
 
 
 @contextmanager
@@ -196,8 +196,10 @@ def _judged(result: PICResult, problem: Problem, suspects: Suspects) -> PICResul
     if reason := suspects.refusal(used):
         options = cast(FitOptions, result.options)
         return unfitted_result(problem.features, options, reason, result.n, result.events)
-    notes = suspects.notes()
-    return replace(result, notes=(*notes, *result.notes)) if notes else result
+    if not (notes := suspects.notes()):
+        return result
+    leaks = tuple(dict.fromkeys(leak.column for leak in suspects.leaked))
+    return replace(result, notes=(*notes, *result.notes), leaks=leaks)
 
 
 class Fitting(BlockFit):
@@ -215,8 +217,7 @@ class Fitting(BlockFit):
     def results(self, is_last: bool = False) -> list[PICResult]:
         """Return the result so far, and raise what a batch would record."""
         (result,) = super().results(is_last)
-        if result.baseline is None:
-            raise refusal(Note.of(result.reason))
+        result.require_fitted()
         return [result]
 
     @property
@@ -242,10 +243,8 @@ class Fitting(BlockFit):
     def result(self) -> PICResult:
         """Return the result so far, with a warning for whatever needs care."""
         (result,) = self.results(is_last=True)
-        for note in cautions(result):
+        for note in result.cautions:
             warn(note)
-        if result.status != Status.CONVERGED:
-            warn(Note.of(result.reason))
         return result
 
     def state_dict(self) -> dict[str, Any]:

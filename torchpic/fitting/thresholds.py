@@ -110,10 +110,8 @@ def _calibrate(x: ArrayLike, given: dict[str, ArrayLike], options: FitOptions) -
                 warn(note)
             return calibrate(with_terms(null).null)
 
-    kind, alpha = (
-        "pivotal" if options["null"] in ("auto", "release1") else options["null"],
-        options["alpha"],
-    )
+    kind = "pivotal" if options["null"] == "auto" else options["null"]
+    alpha = options["alpha"]
     given = {**given, "unpenalized": options["unpenalized"]}
     wanting = [name for name, value in given.items() if value is not None]
     if wanting or kind not in nulls.NULLS_OF_X_ALONE:

@@ -33,9 +33,6 @@ class PICPenalty(nn.Module):
     tensor([ 0.0000, -1.5000])
     """
 
-    # The defaults of a penalty that was pickled by release 1.
-    _groups: list[int] | None = None
-
     def __init__(
         self,
         lam: float,
@@ -48,8 +45,8 @@ class PICPenalty(nn.Module):
         self._shape = Penalty.named(kind, self._concavity)
         self._kind = kind
         self.lam = lam
-        if groups is not None:
-            self._groups = _group_codes(groups)
+        self._groups = None if groups is None else _group_codes(groups)
+        if self._groups is not None:
             self._codes = torch.tensor(self._groups, device="cpu")
             widths = self._codes.bincount()
             found = width_weights(1 / len(widths), torch.cat([widths.new_ones(1), widths]))

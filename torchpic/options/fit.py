@@ -27,6 +27,17 @@ PREDICTOR = Option(
 )
 
 
+def _check_null(key: str, value: object) -> str:
+    if isinstance(value, str) and value == "release1":
+        remedy = (
+            f", which has been removed. Use {option(key, 'auto')}, or name the null that it chose: "
+            "'riskset' with late entry, or with strata beside covariates or weights; 'multiplier' "
+            "with covariates or weights alone; and otherwise 'permutation'."
+        )
+        raise checks.bad_option(key, value, remedy)
+    return checks.check_choice(key, value, ("auto", *NULLS))
+
+
 class DesignOptions(TermOptions, total=False):
     """What the model without any penalised feature, and its scores, depend on."""
 
@@ -90,11 +101,10 @@ class NullOptions(DesignOptions, total=False):
         str,
         Option(
             "auto",
-            choice(("auto", *NULLS, "release1")),
+            _check_null,
             'The null that sets λ: "permutation", "score", "multiplier", "riskset", "pivotal", '
             '"gaussian" or "bonferroni". "auto" takes the first, behind a gate for features that '
-            'predict censoring, where it is exact, and else the second. "release1" chooses as '
-            "release 1 did.",
+            "predict censoring, where it is exact, and else the second.",
         ),
     ]
     sampler: Annotated[

@@ -7,9 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchpic.checks import policy
 from torchpic.core import nulls, shares
 from torchpic.core.columns import inverse_scale
 from torchpic.core.tallies import Marginals
+from torchpic.messages import Note, refusal
 from torchpic.results.baseline import Baseline
 from torchpic.results.terms import Candidates, Term
 
@@ -104,18 +106,35 @@ class FitRecord:
     options: dict[str, Any]
     baseline: Baseline | None
     gate_p_value: float | None = None
-    # The rest serves the package itself.
+    # The remaining fields are for the package's own use.
+    # Whether the user named the features.
     named: bool
+    # Which of strata, weight, entry and subject the fit was given.
     design: tuple[str, ...]
+    # The coefficients of the ``used`` columns, per standard deviation.
     used_coef_std: Tensor
+    # For each column that duplicates another, the position of the one that was kept.
     repeats: dict[int, int]
+    # Evenly spaced quantiles of the training log-hazards, which bound the risk groups.
     score_quantiles: Tensor
+    # Why the guarantee was withdrawn, if it was.
     voided_because: str = ""
-    # What the gate drew. Results that were stored without this field met the score null.
-    gate_null: str = "score"
+    # The gate's test: "studentised", or "score" in some stored models.
+    gate_null: str = "studentised"
+    # How many more rows there are than subjects.
     extra_rows: int = 0
-    # Each feature's least and greatest training value, (2, p). Older files lack them.
+    # Each feature's least and greatest training value, (2, p), if they are known.
     limits: Tensor | None = None
+    # The columns, named as before one-hot coding, that seem to give the outcome away. The model
+    # uses none of them, or it would have been refused.
+    leaks: tuple[str, ...] = ()
+    # The unpenalised covariates whose coefficients only a weak prior keeps finite.
+    held_finite: tuple[str, ...] = ()
+    # How many other rows trained the backbone: 0 if it is fixed, and None if there is no backbone,
+    # if the user trained it, or if it saw the subjects that selection used.
+    backbone_rows: int | None = None
+    # Whether the predictor is averaged with the head under which the backbone was trained.
+    with_trained_head: bool = False
     encoding: dict[str, Any] | None = None
     backbone: dict[str, Any] | None = None
     mixture: Mixture | None = None
@@ -124,6 +143,23 @@ class FitRecord:
     # These two are None unless the fit had other terms than single columns of one type.
     model_terms: tuple[Term, ...] | None = None
     candidates: Candidates | None = None
+
+    @property
+    def has_fixed_backbone(self) -> bool:
+        """Whether the features came from a backbone that learned nothing from these outcomes."""
+        return self.backbone_rows == 0
+
+    @property
+    def cautions(self) -> list[Note]:
+        """What the fit warns of: the notes that need attention, and ``reason`` if there is one."""
+        unfinished = [] if self.status == Status.CONVERGED else [Note.of(self.reason)]
+        return [*policy.cautions(self.notes), *unfinished]
+
+    def require_fitted(self, opening: str = "", **fields: Any) -> Baseline:
+        """Return the baseline, or raise ``reason`` after ``opening`` if the fit was refused."""
+        if self.baseline is None:
+            raise refusal(Note.of(self.reason).after(opening, **fields))
+        return self.baseline
 
     @property
     def n_rows(self) -> int:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchpic.core.bases import GENE_SET
 from torchpic.files import PathLike
-from torchpic.messages import InputError, Note, listed, option, refusal
+from torchpic.messages import InputError, listed, option
 from torchpic.results import saving, summary, term_tables
 from torchpic.results.associations import association_table
 from torchpic.results.baseline import Baseline
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
     from torchpic.nn.head import SparseCoxHead
 
-# Release 1's pickles look for the two enums here.
 __all__ = ["Guarantee", "PICResult", "Status"]
 
 
@@ -110,9 +109,7 @@ class PICResult(FitRecord, RiskModel, Summarised):
             on terms there is a row a term, with its ``kind``: features and groups in column order,
             and then the others. A term of several columns has no sign, so its ``z`` is NaN.
         """
-        if self.baseline is None:
-            opening = "This problem was not fitted, so it has no associations. "
-            raise refusal(Note.of(self.reason).after(opening))
+        self.require_fitted("This problem was not fitted, so it has no associations. ")
         return association_table(self, path)
 
     def to_head(self) -> "SparseCoxHead":
@@ -155,10 +152,7 @@ class PICResult(FitRecord, RiskModel, Summarised):
         )
 
     def _fitted_baseline(self) -> Baseline:
-        if self.baseline is None:
-            opening = "This problem was not fitted, so it cannot predict. "
-            raise refusal(Note.of(self.reason).after(opening))
-        return self.baseline
+        return self.require_fitted("This problem was not fitted, so it cannot predict. ")
 
     def _parts(self) -> tuple[FitRecord, Linear]:
         used, baseline = self._positions(self.used), self._fitted_baseline()

@@ -1,16 +1,17 @@
 """The saved model's format, written and read here alone.
 
-A file holds plain values and tensors, so it loads with ``weights_only=True``. Its keys are those of
-``_SCHEMA``, whatever the attributes are called. A new key goes there, with the value that it has in
-files that lack it. To change the meaning of a released key, raise ``VERSION``, add a step to
-``_MIGRATIONS``, and add a fixture of the new version.
+A file holds plain values and tensors, so it loads with ``weights_only=True``. Its keys are the
+fields of ``FitRecord`` and of its parts. A new field needs a default, which files that lack it get,
+and a line in ``_READERS`` unless it is a plain value or a tensor. To rename a released field or
+change its meaning, raise ``VERSION``, and add a step to ``migration.STEPS`` and a fixture.
 """
 
+import dataclasses
 import hashlib
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from torchpic.core.bases import Basis
 from torchpic.core.tallies import Marginals
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
-from torchpic.options.fit import of_release_1
+from torchpic.results import migration
 from torchpic.results.baseline import Baseline
 from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
 from torchpic.results.terms import Candidates, Family, Term
@@ -30,8 +31,8 @@ FORMAT = "torchpic.model"
 FOLDS_FORMAT = "torchpic.folds"
 # A file of several such models, one a competing cause.
 CAUSES_FORMAT = "torchpic.causes"
-VERSION = 2
-# The attribute of a folder in a zip archive.
+VERSION = 3
+# The bit that marks an entry of a zip archive as a folder.
 _FOLDER = 0x10
 _SCALARS = frozenset({str, bool, int, float, bytes, type(None)})
 
@@ -52,159 +53,65 @@ def plain(value: Any) -> Any:
     return str(value)
 
 
-class _Key(NamedTuple):
-    """How one key of the file is made from an attribute, and back. ``None`` stays ``None``."""
-
-    attribute: str
-    write: Callable[[Any], Any] = lambda value: value
-    read: Callable[[Any], Any] = lambda value: value
-    absent: Any = ...
-
-
-def _record(attribute: str, kind: Callable[..., Any], schema: Mapping[str, _Key]) -> _Key:
-    """Return the key of a part that has a schema of its own, and that a file may lack."""
-    return _Key(
-        attribute, partial(_fields, schema), lambda saved: kind(**_attributes(schema, saved)), None
-    )
+def _as_dicts(value: Any) -> Any:
+    """Return a record, and each record or note inside it, as a dictionary of its fields."""
+    if isinstance(value, Note):
+        return {"code": value.code, "text": value, "fields": value.fields}
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value)]
+        return {name: _as_dicts(getattr(value, name)) for name in names}
+    if isinstance(value, Marginals | Family):
+        return value._asdict()
+    if isinstance(value, tuple) and value and isinstance(value[0], Note | Term | Family):
+        return [_as_dicts(item) for item in value]
+    return value
 
 
-def _records(
-    attribute: str, kind: Callable[..., Any], schema: Mapping[str, _Key], absent: Any
-) -> _Key:
-    """Return the key of a tuple of such parts."""
-    one = _record(attribute, kind, schema)
-    return _Key(
-        attribute,
-        lambda all_: [*map(one.write, all_)],
-        lambda all_: tuple(map(one.read, all_)),
-        absent,
-    )
-
-
-def _keys(*names: str) -> dict[str, _Key]:
-    return {name: _Key(name) for name in names}
-
-
-def _fields(schema: Mapping[str, _Key], record: object) -> dict[str, Any]:
-    values = {name: getattr(record, key.attribute) for name, key in schema.items()}
-    return {name: None if v is None else schema[name].write(v) for name, v in values.items()}
-
-
-def _attributes(schema: Mapping[str, _Key], fields: dict[str, Any]) -> dict[str, Any]:
-    attributes = {}
-    for name, key in schema.items():
-        saved = fields[name] if key.absent is ... else fields.get(name, key.absent)
-        attributes[key.attribute] = None if saved is None else key.read(saved)
-    return attributes
-
-
-def _write_note(text: str) -> dict[str, Any]:
-    note = Note.of(text)
-    return {"code": note.code, "text": note, "fields": note.fields}
-
-
-def _read_note(saved: dict[str, Any]) -> str:
+def _note(saved: dict[str, Any]) -> str:
     return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
 
 
-_BASELINE = {
-    "times": _Key("times"),
-    "log_cumulative_hazard": _Key("log_cumulative_hazard"),
-    "bounds": _Key("bounds"),
-    "strata": _Key("strata"),
-    "in_days": _Key("in_days", absent=False),
-    "ends": _Key("ends", absent=None),
-}
-_BASIS = _keys("kind", "inputs", "transform", "offset", "knots", "split")
-_TERM = _keys("name", "coef", "penalized", "center", "scale") | {
-    "basis": _record("basis", Basis, _BASIS)
-}
-_FAMILY = _keys("block", "kind", "terms", "share", "weight")
-_CANDIDATES = {
-    **_keys("names", "kinds", "widths", "weights", "scores", "z", "p_values", "repeats"),
-    "families": _records("families", Family, _FAMILY, ...),
-    "gene_sets": _Key("gene_sets"),
-}
-_LINEAR = {
-    "used": _Key("used"),
-    "coef_std": _Key("coef_std"),
-    "baseline": _record("baseline", Baseline, _BASELINE),
-    "score_quantiles": _Key("score_quantiles"),
-    "bent": _records("bent", Term, _TERM, ()),
-}
-_MIXTURE = _LINEAR | {
-    "sparse_share": _Key("sparse_share"),
-    "variance": _Key("variance"),
-    "converged": _Key("converged"),
-}
-_MARGINALS = {"z": _Key("z"), "p_values": _Key("p_values")}
-_SCHEMA = {
-    "names": _Key("names"),
-    "named": _Key("named"),
-    "center": _Key("center"),
-    "scale": _Key("scale"),
-    "limits": _Key("limits", absent=None),
-    "repeats": _Key("repeats"),
-    "selected": _Key("selected"),
-    "unpenalized": _Key("unpenalized"),
-    "used_coef_std": _Key("used_coef_std"),
-    "scores": _Key("scores"),
-    "marginals": _record("marginals", Marginals, _MARGINALS),
-    "terms": _records("model_terms", Term, _TERM, None),
-    "candidates": _record("candidates", Candidates, _CANDIDATES),
-    "lam": _Key("lam"),
-    "null": _Key("null"),
-    "null_draws": _Key("null_draws"),
-    "guarantee": _Key("guarantee", read=Guarantee),
-    "voided_because": _Key("voided_because"),
-    "kkt": _Key("kkt"),
-    "steps": _Key("steps"),
-    "status": _Key("status", read=Status),
-    "reason": _Key("reason", _write_note, _read_note),
-    "notes": _Key(
-        "notes",
-        lambda notes: [*map(_write_note, notes)],
-        lambda saved: tuple(map(_read_note, saved)),
-    ),
-    "gate_p_value": _Key("gate_p_value", absent=None),
-    "gate_null": _Key("gate_null", absent="score"),
-    "n": _Key("n"),
-    "extra_rows": _Key("extra_rows", absent=0),
-    "events": _Key("events"),
-    "design": _Key("design"),
-    "options": _Key("options"),
-    "baseline": _record("baseline", Baseline, _BASELINE),
-    "score_quantiles": _Key("score_quantiles"),
-    "predictor": _record("mixture", Mixture, _MIXTURE),
-    "covariates_alone": _record("covariates_alone", Linear, _LINEAR),
-    # The encoder and the backbone each write their own part, with a version of its own.
-    "encoding": _Key("encoding"),
-    "backbone": _Key("backbone"),
-}
+def _terms(saved: list[dict[str, Any]]) -> tuple[Term, ...]:
+    return tuple(Term(**term | {"basis": Basis(**term["basis"])}) for term in saved)
 
 
-def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
-    notes = [*map(_write_note, fields["notes"])]
-    options = of_release_1(fields["options"])
-    return fields | {"reason": _write_note(fields["reason"]), "notes": notes, "options": options}
+def _linear(kind: type[Linear], saved: dict[str, Any]) -> Linear:
+    parts = {"baseline": Baseline(**saved["baseline"]), "bent": _terms(saved.get("bent", []))}
+    return kind(**saved | parts)
 
 
-# Each step turns the fields of the version that is its key into those of the next.
-_MIGRATIONS = {1: _from_version_1}
+def _candidates(saved: dict[str, Any]) -> Candidates:
+    families = tuple(Family(**family) for family in saved["families"])
+    return Candidates(**saved | {"families": families})
+
+
+# What undoes ``_as_dicts`` and ``plain``, for each field that they change. ``None`` stays ``None``.
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "status": Status,
+    "guarantee": Guarantee,
+    "reason": _note,
+    "notes": lambda saved: tuple(map(_note, saved)),
+    "baseline": lambda saved: Baseline(**saved),
+    "marginals": lambda saved: Marginals(**saved),
+    "model_terms": _terms,
+    "candidates": _candidates,
+    "mixture": partial(_linear, Mixture),
+    "covariates_alone": partial(_linear, Linear),
+}
 
 
 def to_state(record: FitRecord) -> dict[str, Any]:
     """Return what a file holds."""
-    fields = plain(_fields(_SCHEMA, record))
+    notes = tuple(map(Note.of, record.notes))
+    record = dataclasses.replace(record, reason=Note.of(record.reason), notes=notes)
+    fields = plain(_as_dicts(record))
     return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": fields}
 
 
 def from_state(state: Any) -> dict[str, Any]:
     """Return a record's attributes from what a file of any version holds."""
     if isinstance(state, dict) and state.get("format") == FOLDS_FORMAT:
-        text = (
-            "This file holds a model for each fold. Open it with torchpic.lightning.CrossFit.load."
-        )
+        text = "This file holds a model for each fold. Open it with torchpic.load."
         raise InputError("holds_folds", text)
     if holds_causes(state):
         text = "This file holds a model for each competing cause. Open it with torchpic.load."
@@ -216,7 +123,11 @@ def from_state(state: Any) -> dict[str, Any]:
             "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint.",
         )
     try:
-        return _attributes(_SCHEMA, _current_fields(state))
+        fields = dict(migrated(state)["fields"])
+        for name, read_field in _READERS.items():
+            if fields.get(name) is not None:
+                fields[name] = read_field(fields[name])
+        return dict(vars(FitRecord(**fields)))
     except (KeyError, TypeError) as error:
         text = f"The model is damaged ({error!r}). Fit and save it again."
         raise InputError("damaged_file", text) from None
@@ -239,22 +150,23 @@ def causes_from_state(state: Any) -> tuple[dict[Any, dict[str, Any]], float, dic
     """Return each cause's attributes, the α that they share, and their codes."""
     if not holds_causes(state) or not state.keys() >= {"alpha", "codes", "models"}:
         raise InputError("not_a_model", "This is no model of competing causes, or it is damaged.")
-    each = {cause: from_state(one) for cause, one in state["models"].items()}
+    each = {cause: from_state(model) for cause, model in state["models"].items()}
     return each, state["alpha"], state["codes"]
 
 
-def _current_fields(state: dict[str, Any]) -> dict[str, Any]:
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored model or file of folds as the present version would have written it."""
     if state["version"] > VERSION:
         raise InputError(
             "newer_format",
-            f"The model has format version {state['version']}, from torchpic {state['torchpic']}, "
-            f"and this release reads up to {VERSION}. Upgrade torchpic.",
+            f"The model has format version {state['version']}, and this release reads up to "
+            f"{VERSION}. Upgrade torchpic.",
             version=state["version"],
         )
-    fields = dict(state["fields"])
-    for version in range(state["version"], VERSION):
-        fields = _MIGRATIONS[version](fields)
-    return fields
+    for version, step in migration.STEPS[state["format"]].items():
+        if version >= state["version"]:
+            state = step(state)
+    return state | {"version": VERSION}
 
 
 def content_digest(value: Any) -> str:
@@ -262,7 +174,7 @@ def content_digest(value: Any) -> str:
     state = hashlib.sha256()
 
     def add(part: Any) -> None:
-        # The first two cases give what the last two would, and take 40,000 names in one go.
+        # The first two cases are shortcuts for long lists of names, and give the same digest.
         if type(part) in (list, tuple) and _SCALARS.issuperset(map(type, part)):
             state.update(f"[{len(part)}{','.join([*map(ascii, part), ''])}".encode())
         elif type(part) is dict and _SCALARS.issuperset(map(type, [*part, *part.values()])):
@@ -274,8 +186,8 @@ def content_digest(value: Any) -> str:
             state.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
         elif isinstance(part, Mapping | list | tuple):
             state.update(f"[{len(part)}".encode())
-            for one in part.items() if isinstance(part, Mapping) else part:
-                add(one)
+            for item in part.items() if isinstance(part, Mapping) else part:
+                add(item)
         else:
             state.update(f"{part!a},".encode())
 
@@ -307,7 +219,8 @@ def check_container(file: BinaryIO) -> None:
     """Raise ``BadZipFile`` unless each part has the checksum that torch stores but never reads."""
     with zipfile.ZipFile(file) as archive:
         parts = archive.infolist()
-        # Torch can be told to leave all checksums 0, and reads nothing of a part marked a folder.
+        # Checksums are all 0 if torch was told to skip them. A part that damage has marked as a
+        # folder passes its checksum, but torch would not read it.
         if any(part.external_attr & _FOLDER for part in parts) or (
             any(part.CRC for part in parts) and archive.testzip() is not None
         ):

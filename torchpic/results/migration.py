@@ -1,0 +1,61 @@
+"""The steps that bring a stored model up to date, one for each version of the format.
+
+No other code knows of earlier formats. A step must not change the dictionary that it is given.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchpic.options.fit import DEFAULTS
+
+Fields = dict[str, Any]
+
+
+def _model_from_version_1(state: Fields) -> Fields:
+    """Version 1 had notes without codes, and no option for what then had only one way."""
+
+    def note(text: str) -> Fields:
+        return {"code": "text", "text": text, "fields": {}}
+
+    fields = state["fields"]
+    options = fields["options"] | {"sampler": "product", "dip": False}
+    if options["null"] == "auto":
+        options["null"] = "release1"
+    notes = [note(text) for text in fields["notes"]]
+    changed = {"reason": note(fields["reason"]), "notes": notes, "options": options}
+    return state | {"fields": fields | changed}
+
+
+def _model_from_version_2(state: Fields) -> Fields:
+    """Version 2 gained keys as time went by, and kept some facts only in its notes."""
+    # A file that does not name its gate's null is from the time when that was the score null.
+    fields = {"gate_null": "score"} | state["fields"] | _facts_in_notes(state["fields"]["notes"])
+    fields["model_terms"] = fields.pop("terms", None)
+    fields["mixture"] = fields.pop("predictor", None)
+    fields["options"] = {**DEFAULTS, **fields["options"]}
+    if fields["options"]["null"] == "release1":
+        # That rule had no gate. Neither has a null that is asked for by name, so the model still
+        # states the guarantee that it has, and is refitted under the null that it was fitted under.
+        fields["options"]["null"] = fields["null"] or "auto"
+    return state | {"fields": fields}
+
+
+def _facts_in_notes(notes: list[Fields]) -> Fields:
+    def columns(*codes: str) -> tuple[str, ...]:
+        named = (note["fields"]["columns"] for note in notes if note["code"] in codes)
+        return tuple(dict.fromkeys(name for names in named for name in names))
+
+    training = next((note["fields"] for note in notes if note["code"] == "behind_backbone"), {})
+    return {
+        "leaks": columns("leak"),
+        "held_finite": columns("one_sided_category", "covariates_held_finite"),
+        "backbone_rows": training.get("trained_on"),
+        "with_trained_head": training.get("with_head", False),
+    }
+
+
+# For each kind of file, the step from each version to the next. A version without one is unchanged.
+STEPS: dict[str, dict[int, Callable[[Fields], Fields]]] = {
+    "torchpic.model": {1: _model_from_version_1, 2: _model_from_version_2},
+    "torchpic.folds": {},
+}
