@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from torchpic.data.flow import Flow
 from torchpic.messages import Note
 
 
@@ -23,6 +24,9 @@ class Subjects:
         strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".
         notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
         types: Each feature's data type, such as "clinical" or "mutation". Empty for a lone table.
+        flow: How many rows were read, lost and kept. None for subjects read for prediction.
+        study_files: For a study, the name of the file that each data type was taken from.
+        is_joined_by_position: Whether a features file had no ids, so was joined row by row.
     """
 
     features: pd.DataFrame
@@ -31,6 +35,9 @@ class Subjects:
     strata: NDArray[Any] | None = None
     notes: tuple[str, ...] = ()
     types: Mapping[str, str] = field(default_factory=dict)
+    flow: Flow | None = None
+    study_files: Mapping[str, str] = field(default_factory=dict)
+    is_joined_by_position: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -21,6 +21,7 @@ from torchpic.data.cohort.samples import samples_in_use
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
+from torchpic.data.flow import Flow
 from torchpic.data.guards.hidden_repeats import Outcomes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.io.formats import open_links, open_table
@@ -159,6 +160,7 @@ def assemble(
     parts += [layer.part(rows[used], called, copied, options.repeated, notes) for layer in layers]
     features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
     types = types_of(parts, features)
+    id_columns = [layer.id_at for layer in layers] + ([joined.features_id] if joined else [])
     # The files' own copies of the matrices are as large as the features.
     del parts, layers, joined
     if len(used) > len(first):
@@ -186,6 +188,8 @@ def assemble(
         subject=kept["subject"].astype(str) if "subject" in kept else None,
         cause=named_endings(kept["cause"], options) if "cause" in kept else None,
         skipped=skipped,
+        study_files=main.files if isinstance(main, StudyTable) else {},
+        is_joined_by_position=None in id_columns,
     )
     events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
     count = len(set(kept.get("subject", range(len(rows)))))
@@ -193,7 +197,9 @@ def assemble(
     message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
     notes.add("kept", message, subjects=count, rows=len(rows), features=features.shape[1])
     notes.attach_doubts(features)
-    return replace(screen, notes=notes.finish()), kept.get("cohort")
+    flow = Flow(len(main), tuple(dict.fromkeys(notes.losses)), len(rows), count)
+    notes[0] = flow.attached_to(notes[0])
+    return replace(screen, notes=notes.finish(), flow=flow), kept.get("cohort")
 
 
 def _included_numbers(main: Table, options: ReadOptions) -> set[int]:
