@@ -4,7 +4,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpic.deep.bags import AttentionMIL
-from torchpic.deep.recipes import describe, rebuild
+from torchpic.deep.blueprints import describe, rebuild
 from torchpic.messages import InputError
 
 POOLINGS = pytest.mark.parametrize("pooling", ["attention", "mean"])

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from torchpic.deep.backbones import MLP
-from torchpic.deep.recipes import describe, rebuild
+from torchpic.deep.blueprints import describe, rebuild
 
 
 @pytest.mark.parametrize("home", ["lightning", "lightning.backbones", "deep.backbones"])

@@ -12,15 +12,13 @@ from torchpic.cli._fit_outputs import (
     FIGURES,
     described,
     fit_summary,
-    reading,
     what_was_set,
     what_was_written,
     write_config,
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.columns import Layout, covariate_names
-from torchpic.deep.saving import with_reading
+from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.terms import terms_for_table
 from torchpic.files import Output, write_csv
 from torchpic.fitting.competing import fit_causes
@@ -56,12 +54,7 @@ def run(
     options = terms_for_table(module._options.copy(), table)
     options["unpenalized"] = covariate_names(options["unpenalized"] or (), table) or None
     model = fit_causes(check_features(table.x), table.endings, table.outcomes, options)
-    encoding, how = table.encoder.state_dict(), reading(data, settings["data"])
-    results = {
-        cause: with_reading(replace(result, encoding=encoding), how)
-        for cause, result in model.results.items()
-    }
-    model = replace(model, results=results)
+    model = model.with_recipe(data.recipe)
 
     notes = list(data.notes)
     training, honest = _followed(model, table), _followed(model, data.refit_data)
@@ -103,7 +96,7 @@ def _usable(
     model: CompetingRisks, training: ArrayDataset, other: ArrayDataset | None, notes: list[str]
 ) -> ArrayDataset | None:
     """Return the held-out subjects, unless they lack a column that a model uses."""
-    layout = Layout(training.names, training.encoder)
+    layout = InputLayout(training.names, training.encoder)
     table: ArrayDataset | None = layout.align(other, [])
     needed = {one.names[at] for one in model.results.values() for at in one.used}
     if lack := layout.lack(table, needed):

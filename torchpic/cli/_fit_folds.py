@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,11 @@ from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_outputs import (
     FIGURES,
     described,
-    reading,
     what_was_set,
     what_was_written,
     write_config,
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
-from torchpic.deep.saving import with_reading
 from torchpic.files import Output, write_csv
 from torchpic.lightning import CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.lightning.finished_folds import trainer_digest
@@ -110,8 +109,9 @@ def _write(
 ) -> str:
     validation, notes = found.validation, [*data.notes, *found.notes]
     assert validation is not None
-    how = reading(data, settings["data"])
-    found.results = [with_reading(result, how) for result in found.results]
+    found.results = [
+        fit.with_recipe(replace(data.recipe, encoder=fit.recipe.encoder)) for fit in found.results
+    ]
     with output.staged() as folder:
         found.save(folder / "model.pt")
         write_csv(_out_of_fold(found, data), folder / "out_of_fold.csv")

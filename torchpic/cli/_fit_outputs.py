@@ -10,21 +10,15 @@ import yaml
 from torchpic import __version__
 from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._fit_validation import cross_validated
-from torchpic.cli._predict_assessment import OUTCOME_OPTIONS
-from torchpic.data import ReadOptions, builtin
-from torchpic.data.opening import files_taken
-from torchpic.data.options import as_paths
 from torchpic.data.study import is_study
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.folds import as_read
-from torchpic.deep.saving import with_reading
 from torchpic.files import Output, write_csv
 from torchpic.inference.external import compare_on
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
-from torchpic.inputs.clusters import are_episodes
 from torchpic.inputs.features import check_features
 from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
@@ -58,17 +52,6 @@ OUTPUTS = (
     "drivers.csv",
 )
 FIGURES = "report_figures"
-# The data options that say how new subjects must be read to mean the same.
-_REPLAYED = ("strata", "na_values", "key", "patient", "slide", "slides_key")
-_STEPS = (
-    "where",
-    "levels",
-    "tumors",
-    "missing_types",
-    "mutation_classes",
-    "keep_samples",
-    "repeated",
-)
 
 
 def fit_output(out: Path, settings: dict[str, Any], kept: str | None) -> Output:
@@ -123,7 +106,7 @@ def write_outputs(
     stand_ins = None if isinstance(rivals, Note) else rivals
 
     with output.staged() as folder:
-        with_reading(result, reading(data, settings["data"])).save(folder / "model.pt")
+        result.with_recipe(data.recipe).save(folder / "model.pt")
         write_csv(result.to_frame(), folder / "coefficients.csv")
         write_csv(hazard_ratios.to_frame(), folder / "hazard_ratios.csv")
         if module.backbone is not None:
@@ -268,20 +251,6 @@ def what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
         for name, value in settings.items()
         if value is not None
     }
-
-
-def reading(data: SurvivalDataModule, options: dict[str, Any]) -> dict[str, Any]:
-    """Return what ``torchpic predict`` needs to read new subjects alike."""
-    suffix = Path(as_paths(options["features_path"] or options["path"])[0]).suffix.lower()
-    outcome = {name: options[name] for name in OUTCOME_OPTIONS}
-    if options["path"].startswith(builtin.PREFIXES):
-        own = builtin.open_named(options["path"], ReadOptions(**outcome))[1]
-        outcome |= {name: getattr(own, name) for name in ("time", "event", "entry", "subject")}
-    found: dict[str, Any] = {"id": data.id_column, "suffix": suffix, "outcome": outcome}
-    found["files"] = files_taken(data.notes)
-    found["episodes"] = are_episodes(data.train_data.outcomes)
-    found |= {name: data._options[name] for name in _STEPS}
-    return {name: options[name] for name in _REPLAYED} | found
 
 
 def fit_summary(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpic.data import ReadOptions
 from torchpic.data.lookup import one_value_each, rows_of
 from torchpic.data.opening import open_main
 from torchpic.data.options import named_columns
@@ -75,7 +74,7 @@ def read_with_folds(
         )
     folds: Any = extras.FOLDS if wanted.folds is None else wanted.folds
     if is_column := wanted.is_asked_for and isinstance(folds, str):
-        path, reading = settings["data"]["path"] or "", ReadOptions(**data._options)
+        path, reading = settings["data"]["path"] or "", data.read_options
         if not path:
             data.setup()
         table = open_main(path, reading)[0]
@@ -83,8 +82,8 @@ def read_with_folds(
             why = f", which is no count and no column of {listed(table.names, 12)}."
             raise bad_option("cv.folds", folds, why)
         column = table.names[at]
-        if column not in named_columns(data._options):
-            data._options["exclude"] = [*(reading.exclude or ()), column]
+        if column not in named_columns(vars(reading)):
+            data.exclude(column)
     data.setup()
     training = data.train_data
     if horizon is not None:

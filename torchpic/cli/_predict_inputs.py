@@ -15,7 +15,7 @@ from torchpic.data.io.table import Table
 from torchpic.data.options import as_names, as_paths
 from torchpic.data.rules import joined_missing
 from torchpic.data.study import is_study
-from torchpic.data.subjects import open_main
+from torchpic.data.subjects import open_new_table
 from torchpic.deep import saving
 from torchpic.inference.external import adapted, predictor_left_out
 from torchpic.messages import InputError, Note, listed, warn
@@ -41,7 +41,7 @@ def main_table(result: PICResult, path: str | None, options: dict[str, Any]) -> 
     files = {field.name: known[field.name] for field in fields(FileOptions) if field.name in known}
     named = [*as_names(known["usual_id"]), *as_names(known["strata"])]
     encoder, versions = encoder_of(result), saving.reading_of(result).get("files")
-    return open_main(path, FileOptions(**files), [*encoder.columns, *named], encoder, versions)
+    return open_new_table(path, FileOptions(**files), [*encoder.columns, *named], encoder, versions)
 
 
 def embed_table(

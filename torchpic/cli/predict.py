@@ -200,9 +200,9 @@ def _predict_by_folds(
         assert table is not None
         encoder = folds._encoder or encoder_of(first)
         # A column that the whole cohort's filters drop may pass those of a fold.
-        own = [one.layout.encoder or encoder for one in folds._fitted] * encoder._prepares
+        own = [one.layout.encoder or encoder for one in folds._fitted] * encoder.prepares
         known = as_in_training(first, arguments.data, options)
-        wide = encoder._widened(own)
+        wide = encoder.widened(own)
         subjects = read_subjects(table, wide, skip_absent=arguments.fill_absent, **known)
         x = (
             _with_absent_columns(subjects.features, wide)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -35,8 +34,9 @@ from torchpic.messages import (
 )
 from torchpic.options.checks import check_choice
 
-# Release 1 reads the first, and must refuse the second, whose steps it would skip.
+# A state with steps has a version of its own, so that a reader that would skip them refuses it.
 _PLAIN, _WITH_STEPS = 1, "1+steps"
+Unseen = Literal["error", "mean"]
 
 
 class Encoder:
@@ -54,6 +54,8 @@ class Encoder:
         levels: Each category's levels; the first is the reference.
         types: Each source column's data type, if they have any.
         notes: What was prepared, coded and imputed in the training rows.
+        spreads: The training standard deviation of each encoded column that is numeric; ``None``
+            in a model that was saved without them.
 
     >>> frame = pd.DataFrame({"age": [50.0, None, 70.0], "stage": ["I", "II", "II"]})
     >>> Encoder.fit(frame).transform(frame)
@@ -62,12 +64,6 @@ class Encoder:
     1  60.0       1.0
     2  70.0       1.0
     """
-
-    # For the pickles of release 1.
-    types: Mapping[str, str] = MappingProxyType({})
-    _steps = Steps()
-    # The standard deviation of each numeric column, once encoded, unless an old model lacks them.
-    _spreads: Floats | None = None
 
     def __init__(
         self,
@@ -78,8 +74,10 @@ class Encoder:
         *,
         types: Mapping[str, str] | None = None,
         _steps: Steps | None = None,
+        _spreads: Floats | None = None,
     ) -> None:
         self.types, self._steps = dict(types or {}), _steps or Steps()
+        self.spreads = _spreads
         self.columns = list(columns)
         self.levels = {column: list(found) for column, found in levels.items()}
         self.notes = tuple(map(Note.of, notes))
@@ -108,9 +106,14 @@ class Encoder:
         return list(self._sources)
 
     @property
-    def _prepares(self) -> bool:
-        """Whether it does more than code and impute, here or perhaps on other rows."""
+    def prepares(self) -> bool:
+        """Whether it does more than code and impute, or might if it learned from other rows."""
         return bool(self._steps) or MUTATION in self.types.values()
+
+    @property
+    def changes_columns(self) -> bool:
+        """Whether it transforms or leaves out any column."""
+        return self._steps.has_changes
 
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]
@@ -144,7 +147,7 @@ class Encoder:
             preparation: Transforms and filters, and what to do with the levels of categories.
             types: Each column's data type, as in ``Cohort.types``. One not listed is clinical.
         """
-        encoder, notes = cls._learned(frame, preparation, types)
+        encoder, notes = cls.learn(frame, preparation, types)
         notes.finish()
         return encoder
 
@@ -155,16 +158,17 @@ class Encoder:
             frame: The rows, not yet encoded.
             kept: Columns, source or encoded, that no filter may leave out, such as covariates.
         """
-        if kept and self._prepares:
+        if kept and self.prepares:
             index = NameIndex(self.columns)
             found = (
-                self._sources[self._position[one]] if one in self._position else one for one in kept
+                self._sources[self._position[name]] if name in self._position else name
+                for name in kept
             )
             kept = {self.columns[at] for at in map(index.find, found) if at is not None}
-        return self._learned(frame, self._steps.preparation, self.types, kept, self)[0]
+        return self.learn(frame, self._steps.preparation, self.types, kept, self)[0]
 
     @classmethod
-    def _learned(
+    def learn(
         cls,
         frame: Frame,
         preparation: Preparation | None,
@@ -172,11 +176,12 @@ class Encoder:
         kept: Collection[str] = (),
         whole: "Encoder | None" = None,
     ) -> tuple["Encoder", Notes]:
-        """Learn from the first rows, against which the settings are checked, or from a part.
+        """Do as ``fit`` does, but return the notes without raising their warnings.
 
         Args:
-            whole: For a part, the encoder of all rows. It settles which columns are features and
-                which are counts, since fewer rows may look otherwise.
+            kept: Source columns that no filter may leave out.
+            whole: The encoder of the whole cohort, if these rows are a part of it. It settles
+                which columns are features and which are counts, since fewer rows may mislead.
         """
         if not isinstance(preparation := preparation or Preparation(), Preparation):
             text = f"preparation is a {type(preparation).__name__}. Give a Preparation."
@@ -220,12 +225,12 @@ class Encoder:
         if dropped and not len(means):
             text = " ".join(note for note in notes if note.code == "filtered")
             raise InputError("no_features", f"The filters leave no feature. {text} Loosen them.")
-        coded = {name: own for name, own in levels.items() if name not in dropped}
+        coded = {name: found for name, found in levels.items() if name not in dropped}
         notes += _notes(names, coded, summary.gaps * is_kept, len(columns))
-        own = {name: types.get(name, CLINICAL) for name in names} if types else {}
-        encoder = cls(names, levels, means, notes, types=own, _steps=steps)
+        kinds = {name: types.get(name, CLINICAL) for name in names} if types else {}
+        encoder = cls(names, levels, means, notes, types=kinds, _steps=steps)
         spreads = dict(zip(names, np.sqrt(summary.squares / max(len(columns), 1)), strict=True))
-        encoder._spreads = np.array([spreads[source] for source in encoder._sources])
+        encoder.spreads = np.array([spreads[source] for source in encoder._sources])
         return encoder, notes
 
     def transform(
@@ -233,7 +238,7 @@ class Encoder:
         frame: Frame,
         columns: Iterable[str] | None = None,
         *,
-        unseen: Literal["error", "mean"] = "error",
+        unseen: Unseen = "error",
     ) -> pd.DataFrame:
         """Encode rows as float64 columns.
 
@@ -246,6 +251,20 @@ class Encoder:
         """
         check_choice("unseen", unseen, ("error", "mean"))
         return self._encoded(frame, columns, unseen, imputes=True)
+
+    def transform_with_gaps(
+        self, frame: Frame, columns: Iterable[str], unseen: str
+    ) -> pd.DataFrame:
+        """Do as ``transform`` does, but leave missing values as NaN."""
+        return self._encoded(frame, columns, unseen, imputes=False)
+
+    def available(self, frame: pd.DataFrame) -> list[str]:
+        """Return the encoded columns whose sources a frame has."""
+        if frame.columns.tolist() == self.columns:
+            return self.names
+        present = set(NameIndex([*map(str, frame.columns)]).present(self.columns))
+        pairs = zip(self.names, self._sources, strict=True)
+        return [name for name, source in pairs if source in present]
 
     def _encoded(
         self, frame: Frame, columns: Iterable[str] | None, unseen: str, *, imputes: bool
@@ -264,14 +283,14 @@ class Encoder:
             values[:, as_slice(places)] = block
 
         scales = self._steps.scales_for(given.frame, self._has_indicators(given.names))
-        own = [sources[place] for place in numeric.tolist()]
-        factors = scales.factors(given, own)
+        measured = [sources[place] for place in numeric.tolist()]
+        factors = scales.factors(given, measured)
         for span, block in given.blocks(found[numeric]):
-            fill(numeric[span], scales.apply(block, own[span], factors) if scales else block)
+            fill(numeric[span], scales.apply(block, measured[span], factors) if scales else block)
         coded = {sources[place]: int(found[place]) for place in indicators}
         table = given.table([*coded.values()])
         codes = {
-            source: self._codes(source, table.levels(at, self._known_levels(source)), unseen)
+            source: self._codes(source, table.levels(at, self.known_levels(source)), unseen)
             for at, source in enumerate(coded)
         }
         for place in indicators:
@@ -280,41 +299,43 @@ class Encoder:
             column = np.where(np.isnan(codes[source]), np.nan, codes[source] == level)
             fill(np.array([place]), column[:, None])
         encoded = pd.DataFrame(values, index=given.frame.index, columns=names, copy=False)
-        self._mark(encoded)
+        self.mark(encoded)
         if indicators:
             # So that a fit can name the level that has no column.
             first = {source: f"{source}={self.levels[source][0]}" for source in codes}
             encoded.attrs["references"] = {names[at]: first[sources[at]] for at in indicators}
         return encoded
 
-    def _mark(self, encoded: pd.DataFrame) -> None:
+    def mark(self, encoded: pd.DataFrame) -> None:
+        """Note in a frame's ``attrs`` that it is encoded, so that it is not transformed again."""
         encoded.attrs[ENCODED] = True
         if self._steps.scales:
             encoded.attrs[PREPARED] = self._steps.mark
 
     def _has_indicators(self, names: Sequence[str]) -> bool:
         """Say whether a frame has a category's indicators in place of it, and so is encoded."""
-        absent = self.levels.keys() - {*names}
-        return not {*names}.isdisjoint(name for one in absent for name in self._indicators(one))
+        given = set(names)
+        absent = self.levels.keys() - given
+        return any(not given.isdisjoint(self._indicators(category)) for category in absent)
 
-    def _is_prepared(self, frame: pd.DataFrame) -> bool:
-        """Say whether a frame is past the transforms, which so cannot be learned from it."""
+    def is_prepared(self, frame: pd.DataFrame) -> bool:
+        """Say whether a frame has been transformed already, so that no transform can be learned."""
         is_encoded = PREPARED in frame.attrs or self._has_indicators([*map(str, frame.columns)])
         return self._steps.has_changes and is_encoded
 
-    def _widened(self, others: Sequence["Encoder"]) -> "Encoder":
-        """Return an encoder only to read with, which needs the columns of these too."""
-        if not others:
-            return self
-        used = {source for one in others for source in one._sources}
+    def widened(self, others: Sequence["Encoder"]) -> "Encoder":
+        """Return an encoder for reading only, which keeps each column that any other one keeps."""
+        used = {source for other in others for source in other._sources}
         dropped = {name: why for name, why in self._steps.dropped.items() if name not in used}
         steps = replace(self._steps, dropped=dropped)
         return Encoder(self.columns, self.levels, [], types=self.types, _steps=steps)
 
-    def _means_of(self, names: Iterable[str]) -> Floats:
+    def means_of(self, names: Iterable[str]) -> Floats:
+        """Return the training means of these encoded columns."""
         return self._means[self._positions(names)]
 
-    def _known_levels(self, source: str) -> list[str]:
+    def known_levels(self, source: str) -> list[str]:
+        """Return a category's levels, followed by the rare ones that were pooled."""
         return [*self.levels[source], *self._steps.pooled.get(source, ())]
 
     def _codes(self, source: str, column: Texts, unseen: str) -> Floats:
@@ -323,7 +344,7 @@ class Encoder:
         levels, has_pool = self.levels[source], source in self._steps.pooled
         pool = find_levels([OTHER], levels)[0] if has_pool else None
         codes, texts = pd.factorize(column)
-        places = find_levels([*texts], self._known_levels(source))
+        places = find_levels([*texts], self.known_levels(source))
         if new := [text for text, at in zip(texts, places, strict=True) if text and at is None]:
             row = int(np.argmax(column == new[0])) + 1
             problem = (
@@ -392,8 +413,8 @@ class Encoder:
     def state_dict(self) -> dict[str, Any]:
         """Return the state as plain lists, numbers and text, and tensors for any ranks."""
         more: dict[str, Any] = {"types": dict(self.types)} if self.types else {}
-        if self._spreads is not None:
-            more["spreads"] = self._spreads.tolist()
+        if self.spreads is not None:
+            more["spreads"] = self.spreads.tolist()
         if self._steps:
             more["steps"] = self._steps.state_dict()
         return {
@@ -416,9 +437,12 @@ class Encoder:
             raise InputError("newer_format", message, version=state.get("version"))
         steps = Steps.from_state_dict(state["steps"]) if "steps" in state else None
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
-        encoder = cls(*parts, types=state.get("types"), _steps=steps)
-        encoder._spreads = np.array(state["spreads"]) if "spreads" in state else None
-        return encoder
+        spreads = np.array(state["spreads"]) if "spreads" in state else None
+        return cls(*parts, types=state.get("types"), _steps=steps, _spreads=spreads)
+
+    # Former names, until their callers have moved.
+    _prepares, _is_prepared, _means_of, _learned = prepares, is_prepared, means_of, learn
+    _spreads = property(lambda self: self.spreads)
 
 
 def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int) -> Notes:

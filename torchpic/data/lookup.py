@@ -38,9 +38,9 @@ def rows_of(table: Table, id_column: str | None, ids: Sequence[object]) -> list[
 
 def row_by_row(rows: list[list[int]], ids: Sequence[object]) -> list[list[int]]:
     """Where an id was read as often as it has rows, give each reading its own row."""
-    counts, unread = Counter(ids), {name: iter(own) for name, own in zip(ids, rows, strict=True)}
+    counts, unread = Counter(ids), dict(zip(ids, map(iter, rows), strict=True))
     pairs = zip(ids, rows, strict=True)
-    return [[next(unread[name])] if counts[name] == len(own) else own for name, own in pairs]
+    return [[next(unread[name])] if counts[name] == len(its) else its for name, its in pairs]
 
 
 def one_value_each(
@@ -49,8 +49,8 @@ def one_value_each(
     """Return each subject's value, on which those of its rows that have one must agree."""
     is_given = values != "" if values.dtype == object else ~np.isnan(values)
     chosen = []
-    for name, own in zip(ids, rows, strict=True):
-        given = [row for row in own if is_given[row]] or own[:1]
+    for name, its_rows in zip(ids, rows, strict=True):
+        given = [row for row in its_rows if is_given[row]] or its_rows[:1]
         if len({*values[given].tolist()}) > 1:
             text = f"The rows of {str(name)!r} disagree on {what}. Correct them."
             raise InputError("repeats_disagree", text, ids=[str(name)])
@@ -69,7 +69,7 @@ def read_outcomes(
     among = np.isin(np.arange(len(table)), np.concatenate(rows))
     (end,) = read_endpoints(table, outcome, options, notes, among)[0].values()
     if end.entry is not None:
-        # Censoring at a horizon leaves later entries no follow-up.
+        # A subject who enters after ``censor_at`` has no follow-up left, and so no outcome.
         end.time[end.entry >= end.time] = np.nan
     found = {"event": end.event, "time": end.time, "entry": end.entry, "weight": None}
     found["cause"] = end.cause
@@ -91,10 +91,10 @@ def read_outcomes(
     ends = {options.event: (columns["event"], columns["time"])}
     check_losses(ends, np.ones_like(is_kept), is_kept, options, notes)
     if options.subject is not None:
-        own = np.array([some[0] for some in rows])
-        is_used = np.isin(np.arange(len(table)), own[is_kept])
+        first_rows = np.array([some[0] for some in rows])
+        is_used = np.isin(np.arange(len(table)), first_rows[is_kept])
         subject = read_subject(table, table.column(options.subject, "subject"), is_used)
-        columns["subject"] = subject[own]
+        columns["subject"] = subject[first_rows]
     return np.flatnonzero(is_kept), {name: values[is_kept] for name, values in columns.items()}
 
 
@@ -106,7 +106,7 @@ def _refuse_repeats(
     names = [tcga_patient(str(name)) for name in ids]
     if at is not None:
         patients = table.text(at)
-        names = [patients[own[0]] or name for own, name in zip(rows, names, strict=True)]
+        names = [patients[some[0]] or name for some, name in zip(rows, names, strict=True)]
     counts = Counter(map(str.casefold, names))
     if repeated := sorted({name for name in names if counts[name.casefold()] > 1}):
         raise InputError(

@@ -54,7 +54,11 @@ class Slides(Subjects):
     @property
     def mean_size(self) -> float:
         """The mean number of values in a patient's bag."""
-        return sum(int(file.patches) for own in self.files for file in own) * self.width / len(self)
+        return (
+            sum(int(file.patches) for files in self.files for file in files)
+            * self.width
+            / len(self)
+        )
 
     @property
     def batch_size(self) -> int:
@@ -87,8 +91,8 @@ class Slides(Subjects):
 
     def digests(self) -> NDArray[np.int64]:
         """Return a number for each patient's slides, without reading them again."""
-        joined = (b"".join(file.digest for file in own) for own in self.files)
-        digests = (hashlib.blake2b(one, digest_size=8).digest() for one in joined)
+        joined = (b"".join(file.digest for file in files) for files in self.files)
+        digests = (hashlib.blake2b(part, digest_size=8).digest() for part in joined)
         return np.frombuffer(b"".join(digests), "<i8")
 
 
@@ -108,9 +112,9 @@ def read_slide_cohort(
     outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
     patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
     cohort = _read_pooled(
-        lambda own: cohort_of(
+        lambda changes: cohort_of(
             patients.table,
-            replace(settings, **own),
+            replace(settings, **changes),
             patients.slide_at,
             has_slide=patients.has_slide,
         ),
@@ -140,7 +144,7 @@ def read_new_slides(
     slides: SlideOptions,
     encoder: Encoder,
     width: int,
-    usual: Mapping[str, Any],
+    trained: Mapping[str, str | None],
     *,
     patient: str | None = None,
     strata: Names | None = None,
@@ -149,7 +153,7 @@ def read_new_slides(
     """Do as ``read_subjects`` does. With no table, each file of the folder is a patient.
 
     Args:
-        usual: The training table's columns ``id``, ``patient`` and ``slide``, each used if this
+        trained: The training table's columns ``id``, ``patient`` and ``slide``, each used if this
             table has it too.
     """
     settings, notes = FileOptions.from_keywords(options), Notes()
@@ -175,7 +179,7 @@ def read_new_slides(
     known = {
         role: name
         for role in ("id", "patient", "slide")
-        if (name := usual.get(role)) is not None and table.index.find(name) is not None
+        if (name := trained.get(role)) is not None and table.index.find(name) is not None
     }
     patient, slides = (
         patient or known.get("patient"),
@@ -190,7 +194,7 @@ def read_new_slides(
     notes.dropped("no_slide", ids[~has_slide], "subject", "with no slide")
     scored = patients.table.take(np.flatnonzero(has_slide))
     subjects = _read_pooled(
-        lambda own: read_subjects(scored, encoder, strata=strata, **options | own),
+        lambda changes: read_subjects(scored, encoder, strata=strata, **options | changes),
         patients,
         settings,
     )
@@ -207,14 +211,14 @@ def _read_pooled(
 
     A pattern that chose among the slides also chooses among a features file's samples, if any fit.
     """
-    own = {"id": patients.table.names[patients.id_at], "where": None}
+    changes = {"id": patients.table.names[patients.id_at], "where": None}
     used = patients.patterns if options.features_path is None else ()
-    patterns = [one for one in options.keep_samples or () if one not in used]
+    patterns = [pattern for pattern in options.keep_samples or () if pattern not in used]
     # Without a features file, the slides' names have already told the tissue.
     usual = [EVERY_SAMPLE] if options.features_path is None else None
     while True:
         try:
-            return read(own | {"keep_samples": patterns or usual})
+            return read(changes | {"keep_samples": patterns or usual})
         except InputError as error:
             if error.code != "no_sample_fits":
                 raise
@@ -227,7 +231,7 @@ def _read_pooled(
 def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) -> NDArray[Any]:
     """Read every file once, so that all the bad ones are named before any work is done."""
     files, errors = {}, []
-    every = list(dict.fromkeys(path for own in paths for path in own))
+    every = list(dict.fromkeys(path for bag in paths for path in bag))
     for path in tqdm(every, "Checking slides", leave=False, delay=5, disable=None):
         try:
             files[path] = SlideFile.check(path, key)
@@ -243,8 +247,8 @@ def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) ->
             first.code, f"{first}{more}", **first.fields, paths=bad
         ) from first.__cause__
     checked = np.empty(len(paths), dtype=object)
-    for row, own in enumerate(paths):
-        checked[row] = tuple(files[path] for path in own)
+    for row, bag in enumerate(paths):
+        checked[row] = tuple(files[path] for path in bag)
     return checked
 
 
@@ -265,8 +269,8 @@ def _of_other_width(files: Iterable[SlideFile], width: int | None) -> list[Input
 
 def _refuse_copies(files: NDArray[Any], ids: NDArray[Any]) -> None:
     seen: dict[bytes, tuple[SlideFile, str]] = {}
-    for own, name in zip(files, ids.tolist(), strict=True):
-        for file in own:
+    for bag, name in zip(files, ids.tolist(), strict=True):
+        for file in bag:
             other, owner = seen.setdefault(file.digest, (file, name))
             if owner != name:
                 raise InputError(

@@ -12,7 +12,7 @@ from torchpic.data.preparation import Preparation
 from torchpic.data.scales import Scales
 from torchpic.messages import InputError
 
-# Keys of a frame's ``attrs``: that an encoder made it, and which transforms it has had.
+# The key of a frame's ``attrs`` that says which transforms it has had.
 PREPARED = "prepared"
 
 
@@ -68,9 +68,11 @@ class Steps:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state in the types that a saved model can hold."""
-        settings = {name: one for name, one in vars(self.preparation).items() if one is not None}
-        own = {"merges": self.merges, "pooled": self.pooled, "dropped": self.dropped}
-        return {"preparation": settings, "scales": self.scales.state_dict(), **own}
+        settings = {
+            name: value for name, value in vars(self.preparation).items() if value is not None
+        }
+        learned = {"merges": self.merges, "pooled": self.pooled, "dropped": self.dropped}
+        return {"preparation": settings, "scales": self.scales.state_dict(), **learned}
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> Self:

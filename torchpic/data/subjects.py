@@ -69,7 +69,7 @@ def read_subjects(
     wanted = encoder.names if columns is None else list(columns)
     needed = encoder.sources(wanted)
     notes, by = Notes(), as_names(strata)
-    main = open_main(path, settings, [*encoder.columns, *as_names(usual_id), *by], encoder)
+    main = open_new_table(path, settings, [*encoder.columns, *as_names(usual_id), *by], encoder)
     notes.take_over(main.notes)
     id_at: int | None
     is_alone = settings.features_path is None and not isinstance(main, StudyTable)
@@ -85,7 +85,7 @@ def read_subjects(
     links = open_links(settings, notes) if settings.features_path is not None else None
     layers, id_at = join_layers(main, id_at, links, settings, encoder.types, notes)
     settings, joined = beside_layers(main, layers, settings), None
-    # Beside matrices of known types, a gene is never the clinical column of that name.
+    # Where the data types are known, a clinical column must not stand in for a gene of its name.
     is_typed = (layers or isinstance(main, StudyTable)) and data_types_in(encoder.types)
     if is_typed and not every_type:
         kinds = {encoder.types.get(name) for name in needed}
@@ -110,7 +110,7 @@ def read_subjects(
         tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
 
     genes = {name for name, kind in encoder.types.items() if kind != CLINICAL and is_typed}
-    parts = [_all_columns(table, own, genes) for table, own in tables]
+    parts = [_all_columns(table, kept, genes) for table, kept in tables]
     parts += [layer.part(rows, called, (), settings.repeated, notes) for layer in layers]
     for part in parts:
         part.set_missing(settings.na_values)
@@ -145,7 +145,7 @@ def read_subjects(
     )
 
 
-def open_main(
+def open_new_table(
     path: PathLike | Frame | Table,
     options: FileOptions,
     expected: list[str],
@@ -198,15 +198,16 @@ def _turned(
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 
 
-def _all_columns(table: Table, rows: Positions, but: Collection[str]) -> Part:
-    own = {at: name for at, name in enumerate(made_distinct(table.names)[0]) if name not in but}
-    return Part(table, rows, list(own), list(own.values()))
+def _all_columns(table: Table, rows: Positions, without: Collection[str]) -> Part:
+    names = enumerate(made_distinct(table.names)[0])
+    kept = {at: name for at, name in names if name not in without}
+    return Part(table, rows, list(kept), list(kept.values()))
 
 
 def _check_type_is_known(
     layers: Sequence[Layer], parts: Sequence[Part], needed: Sequence[str], encoder: Encoder
 ) -> None:
-    """A model of one plain matrix could take a gene's mutation for its expression."""
+    """Refuse several data types for a model that does not know which one its genes were of."""
     if len(layers) < 2 or data_types_in(encoder.types):
         return
     kinds, clinical = [layer.kind for layer in layers], NameIndex(parts[0].names)
@@ -226,14 +227,14 @@ def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) 
     if len(parts) > 2:
         source = f"{parts[0].table.source}, with its {len(parts) - 1} matrices,"
     found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
-    levels = {name: encoder._known_levels(name) for name in encoder.levels}
+    levels = {name: encoder.known_levels(name) for name in encoder.levels}
     frames, start = [], 0
     for part in parts:
         end = start + len(part.names)
-        own = {
+        inside = {
             name: position - start for name, position in found.items() if start <= position < end
         }
-        frames.append(typed_frame(replace(part.keep([*own.values()]), names=[*own]), levels))
+        frames.append(typed_frame(replace(part.keep([*inside.values()]), names=[*inside]), levels))
         start = end
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
 

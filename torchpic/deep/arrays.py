@@ -79,9 +79,11 @@ class ArrayDataset(Dataset[Any]):
             outcomes = Outcomes.check(**given, beside=labelled(x), length=length)
         except InputError:
             # Only the values may wait until they are used; labels and lengths are refused now.
-            given = {name: one for name, one in given.items() if one is not None}
+            given = {name: column for name, column in given.items() if column is not None}
             check_aligned(x=labelled(x), **given)
-            placeholders = {name: as_vector(name, one, length, "x") for name, one in given.items()}
+            placeholders = {
+                name: as_vector(name, column, length, "x") for name, column in given.items()
+            }
             outcomes = Outcomes(np.zeros(length, bool), np.zeros(length))
         names = None if names is None else [str(name) for name in names]
         x = indexable(x)

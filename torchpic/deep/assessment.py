@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from torchpic.deep.columns import Layout
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.digests import has_digest
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
@@ -27,7 +27,7 @@ class Assessor:
         self.subjects, self.seed = subjects, seed
         self._embedded: tuple[Any, Outcomes] | None = None
 
-    def align(self, layout: Layout, needed: list[str] | None) -> None:
+    def align(self, layout: InputLayout, needed: list[str] | None) -> None:
         """Give the subjects the columns of training, before they are first scored."""
         self.subjects = replace(self.subjects, dataset=layout.align(self.subjects.dataset, needed))
 

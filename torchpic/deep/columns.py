@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from torchpic.data import Encoder, Slides
+from torchpic.data.encoder import Unseen
 from torchpic.data.io.frames import as_pandas
-from torchpic.data.io.names import NameIndex
+from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset, Parts
 from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, parts_by_key
 from torchpic.inputs.features import find_covariates, is_frame, repeated_columns
@@ -42,24 +43,18 @@ def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> 
 
 
 def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.DataFrame:
-    """Encode those of the training columns that a frame has."""
-    if frame.columns.tolist() == encoder.columns:
-        return encoder.transform(frame, unseen=unseen)
-    index = NameIndex([str(name) for name in frame.columns])
-    present = {column for column in encoder.columns if index.find(column) is not None}
-    pairs = zip(encoder.names, encoder.origins, strict=True)
-    names = [name for name, source in pairs if source in present]
-    return encoder.transform(frame, names, unseen=unseen)
+    """The former name of ``Recipe.encode``."""
+    return Recipe(encoder).encode(frame, unseen=unseen)
 
 
 @dataclass(frozen=True)
-class Layout:
+class InputLayout:
     """The training table's encoded columns, if named, and its encoder; or the input's parts."""
 
     names: Sequence[str] | None = None
     encoder: Encoder | None = None
     parts: Parts = None
-    # That table's scale, as ``measure_input`` gives it, if a backbone took it.
+    # Behind a backbone, the training table's means and ranges, to check new data's units by.
     measured: dict[str, Any] | None = field(default=None, compare=False)
 
     @property
@@ -78,8 +73,8 @@ class Layout:
         if isinstance(self.parts, dict) and isinstance(x, Mapping | tuple):
             given = dict(parts_by_key(x))
             matched = {
-                key: (Layout(own) if isinstance(own, list) else Layout(parts=own)).match(given[key])
-                for key, own in self.parts.items()
+                key: _layout_of_part(part).match(given[key])
+                for key, part in self.parts.items()
                 if key in given
             }
             matched |= {key: part for key, part in given.items() if key not in matched}
@@ -95,9 +90,9 @@ class Layout:
     def _beside_slides(self, columns: Any, subjects: int) -> Any:
         if columns is None or self.slide_width is None or not self.names:
             columns = pd.DataFrame(index=range(subjects))
-        return Layout(self.names, self.encoder).match(columns) if self.names else columns
+        return InputLayout(self.names, self.encoder).match(columns) if self.names else columns
 
-    def align(self, data: Any, needed: Collection[str] | None, unseen: str = "mean") -> Any:
+    def align(self, data: Any, needed: Collection[str] | None, unseen: Unseen = "mean") -> Any:
         """Return a dataset with the columns, levels and imputation of training.
 
         Args:
@@ -162,7 +157,7 @@ class Layout:
             columns=missing,
         )
 
-    def _present(self, frame: pd.DataFrame, unseen: str, encoded: bool) -> pd.DataFrame:
+    def _present(self, frame: pd.DataFrame, unseen: Unseen, encoded: bool) -> pd.DataFrame:
         """Return those of the encoded columns that a frame has, or gives."""
         wanted, encoder = set(self.names or ()), self.encoder
         if twice := [name for name in frame.columns[frame.columns.duplicated()] if name in wanted]:
@@ -171,8 +166,15 @@ class Layout:
             # A frame that has indicator columns in place of their source is encoded already.
             has_indicators = not (wanted - set(encoder.columns)).isdisjoint(frame.columns)
             if not has_indicators or set(encoder.origins) <= set(frame.columns):
-                frame = encode_present(frame, encoder, unseen)
+                frame = Recipe(encoder).encode(frame, unseen=unseen)
         return frame[[name for name in frame.columns if name in wanted]]
+
+
+Layout = InputLayout
+
+
+def _layout_of_part(part: Parts) -> InputLayout:
+    return InputLayout(part) if isinstance(part, list) else InputLayout(parts=part)
 
 
 def _as_frame(x: Any) -> pd.DataFrame:

@@ -73,7 +73,7 @@ class LogHazard(nn.Module):
         if layout.slide_width is not None:
             self._aside = [*map(names.index, extractor.joined), *self._aside]
             self.input_names, self.column_names = [], names
-        means = None if layout.encoder is None or not names else layout.encoder._means_of(names)
+        means = None if layout.encoder is None or not names else layout.encoder.means_of(names)
         gaps = None if means is None else torch.from_numpy(means)
         for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
             own = None if values is None else values.to(float64_device(extractor.device), copy=True)

@@ -1,6 +1,7 @@
 """Reading a second file for held-out metrics, and making sure that it is held out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
+from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
-from torchpic.data.opening import files_taken, open_main, trained_files
+from torchpic.data.opening import open_main, trained_files
 from torchpic.data.reading import cohort_of
-from torchpic.data.slides import SlideCohort
+from torchpic.data.recipe import Recipe
+from torchpic.data.slides import SlideCohort, read_slide_cohort
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
@@ -22,36 +25,38 @@ _COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")
 
 
 def read_external(
-    val_path: str,
-    path: str,
-    cohort: Cohort,
-    options: Mapping[str, Any],
-    read: Callable[..., Cohort] = read_cohort,
+    val_path: str, path: str, cohort: Cohort, recipe: Recipe, slides: SlideOptions | None
 ) -> Cohort:
     """Read ``val_path`` as ``cohort`` was read from ``path``; refuse it if they share subjects."""
+    options = recipe.options
     if Path(val_path).expanduser().resolve() == Path(path).expanduser().resolve():
         raise _not_held_out(val_path, "is the training data")
     if any(Note.of(note).code == "joined_by_position" for note in cohort.notes):
         raise InputError(
             "features_have_no_ids",
-            f"{option_name('data.features_path')} {options['features_path']!r} has no ids, so its "
+            f"{option_name('data.features_path')} {options.features_path!r} has no ids, so its "
             "rows belong to the training subjects and not to those of "
             f"{option_name('data.val_path')}. Put both cohorts' features in one file with ids, or "
             f"use {option('data.val_share')}.",
-            path=options["features_path"],
+            path=options.features_path,
         )
-    files = trained_files(cohort.types, files_taken(cohort.notes))
-    tables = [_main_table(one, options, files) for one in (path, val_path)]
-    own_options = {**options, **_without_absent_columns(options, *tables)}
-    if read is read_cohort and tables[1] is not None:
-        other = cohort_of(tables[1], ReadOptions(**own_options), trained=cohort.types)
+    files = trained_files(cohort.types, recipe.files)
+    training_table, table = (_main_table(each, options, files) for each in (path, val_path))
+    fitting = _without_absent_columns(options, training_table, table)
+    if slides is not None and isinstance(cohort, SlideCohort):
+        width = cohort.files[0][0].width
+        other: Cohort = read_slide_cohort(val_path, slides.for_validation(), width, **vars(fitting))
+    elif table is None:
+        other = read_cohort(val_path, **vars(fitting))
     else:
-        other = read(val_path, **own_options)
-    own, others = map(_patients, (cohort, other), tables, (options, options))
-    shared = [name for name in others if name in own]
-    # Two cohorts may each number their subjects from 1, unless one features file serves both.
-    if options["features_path"] is None and all(name.isdigit() for name in shared):
-        same = [name for name in shared if own[name] == others[name]]
+        other = cohort_of(table, fitting, trained=cohort.types)
+    trained = _patients(cohort, training_table, options.patient)
+    others = _patients(other, table, options.patient)
+    shared = [name for name in others if name in trained]
+    # Two cohorts may each number their subjects from 1. Such ids count as shared only if most
+    # have the same outcome in both, or if one features file serves both.
+    if options.features_path is None and all(name.isdigit() for name in shared):
+        same = [name for name in shared if trained[name] == others[name]]
         shared = same if 2 * len(same) > len(shared) else []
     if shared:
         raise _not_held_out(
@@ -83,50 +88,54 @@ def _not_held_out(val_path: str, why: str, more: str = "") -> InputError:
     )
 
 
-def _main_table(
-    path: str, options: Mapping[str, Any], files: Mapping[str, str] | None
-) -> Table | None:
+def _main_table(path: str, options: ReadOptions, files: Mapping[str, str] | None) -> Table | None:
     if str(path).startswith(builtin.PREFIXES):
         return None
-    return open_main(path, ReadOptions(**options), files=files)[0]
+    return open_main(path, options, files=files)[0]
 
 
 def _without_absent_columns(
-    options: Mapping[str, Any], training: Table | None, other: Table | None
-) -> dict[str, Any]:
+    options: ReadOptions, training: Table | None, other: Table | None
+) -> ReadOptions:
     """Drop, from the lists of columns, those that only the training file has."""
     if training is None or other is None:
-        return {}
+        return options
 
     def has(table: Table, pattern: str) -> bool:
         if table.index.find(pattern) is not None:
             return True
         return any(fnmatchcase(name.casefold(), pattern.casefold()) for name in table.names)
 
-    lists = {
-        name: [one for one in options[name] if has(other, str(one)) or not has(training, str(one))]
-        for name in _COLUMN_LISTS
-        if options[name]
-    }
-    merges = (options["levels"] or {}).items()
+    changes: dict[str, Any] = {}
+    for key in _COLUMN_LISTS:
+        patterns = [*map(str, getattr(options, key) or ())]
+        kept = [
+            pattern for pattern in patterns if has(other, pattern) or not has(training, pattern)
+        ]
+        # An empty include would take every column, so one that fits nothing stays, to be refused.
+        if patterns and (kept or key != "include"):
+            changes[key] = kept
+    merges = (options.levels or {}).items()
     levels = {name: rule for name, rule in merges if other.index.find(name) is not None}
-    kept = {name: own for name, own in lists.items() if own or name != "include"}
-    return kept | {"levels": levels}
+    return replace(options, levels=levels, **changes)
 
 
 def _patients(
-    cohort: Cohort, table: Table | None, options: Mapping[str, Any]
+    cohort: Cohort, table: Table | None, named: str | None
 ) -> dict[str, tuple[float, bool]]:
-    """Return the outcome under each id and each patient's name. Row numbers are neither."""
+    """Return the outcome under each id and each patient's name. Row numbers are left out.
+
+    Args:
+        named: The column of patients, if that option is set.
+    """
     outcomes = list(zip(cohort.time.tolist(), cohort.event.tolist(), strict=True))
     by_id = dict(zip(cohort.ids.tolist(), outcomes, strict=True))
     found = {}
     if cohort.id_column is not None or not all(name.isdigit() for name in by_id):
-        found = {tcga_patient(name): one for name, one in by_id.items() if name[:4] != "row "}
+        found = {tcga_patient(name): end for name, end in by_id.items() if name[:4] != "row "}
     if cohort.subject is not None:
         found |= dict(zip(map(str, cohort.subject.tolist()), outcomes, strict=True))
     if table is not None:
-        named = options["patient"]
         at = patient_column(table) if named is None else table.column(named, "patient")
         id_at = None if cohort.id_column is None else table.index.find(cohort.id_column)
         if at is not None:
@@ -138,12 +147,12 @@ def _patients(
 
 def _refuse_copies(val_path: str, cohort: Cohort, other: Cohort) -> None:
     """Catch the same subjects under no ids, or under new ones."""
-    numeric = [set(one.features.select_dtypes("number").columns) for one in (cohort, other)]
+    numeric = [set(each.features.select_dtypes("number").columns) for each in (cohort, other)]
     common = sorted(numeric[0] & numeric[1])
-    own, others = (_roster(one.features[common], one) for one in (cohort, other))
-    if own.has_copies_in(others):
+    trained, others = (_roster(each.features[common], each) for each in (cohort, other))
+    if trained.has_copies_in(others):
         raise _not_held_out(val_path, "repeats rows of training, in features and outcome alike")
-    if own.overlaps(others):
+    if trained.overlaps(others):
         warn_of_overlap(f"{option_name('data.val_path')} {str(val_path)!r}")
 
 

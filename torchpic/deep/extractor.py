@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchpic.deep.backbones import MLP, Standardizing
 from torchpic.deep.bags import AttentionMIL, spread_patches
 from torchpic.deep.batches import COLUMNS, SLIDES, Rows, as_tensor
-from torchpic.deep.columns import Layout
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.subjects import SubjectReader
 from torchpic.inputs.outcomes import Outcomes
@@ -36,7 +36,7 @@ class Extractor:
 
     backbone: nn.Module | None
     bypass: Sequence[int | str] = ()
-    layout: Layout = field(default_factory=Layout)
+    layout: InputLayout = field(default_factory=InputLayout)
     precision: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     @property

@@ -9,7 +9,7 @@ import torch
 
 from torchpic.data import Slides
 from torchpic.deep.batches import count_subjects, indexable, labelled, take
-from torchpic.deep.columns import Layout
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.units import check_input
@@ -38,7 +38,7 @@ class Fitted:
     result: PICResult | None = None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> InputLayout:
         """The training table's columns."""
         return self.extractor.layout
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpic.data.cohort.samples import normal_rows
-from torchpic.deep.columns import Layout, covariate_names
+from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
@@ -76,7 +76,9 @@ class Run:
             options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
-        layout = Layout() if table is None else Layout(table.names, table.encoder, table.parts)
+        layout = (
+            InputLayout() if table is None else InputLayout(table.names, table.encoder, table.parts)
+        )
         if table is not None and backbone is not None:
             layout = replace(layout, measured=measure_input(table.x))
         self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)

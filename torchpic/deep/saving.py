@@ -10,7 +10,7 @@ Each part is plain values and tensors, so it loads with ``weights_only=True``, a
 Read a new key with ``get`` and a default, so that earlier files keep opening.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from os import PathLike
@@ -21,12 +21,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpic.data import Encoder
-from torchpic.deep.columns import Layout
+from torchpic.data.recipe import Recipe
+from torchpic.deep.blueprints import Blueprint, rebuild
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.digests import AS_GIVEN, ROUGH
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import restore_history, saved_history
-from torchpic.deep.recipes import Recipe, rebuild
 from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
 from torchpic.deep.training import TrainingProgress
@@ -45,25 +46,26 @@ _TRAINING_KEYS = ("steps", "finished", "lam", "head", "best_head", *_EARLY_STOPP
 # A saved model
 
 
-def to_result(fitted: Fitted, recipe: Recipe | None) -> PICResult:
+def to_result(fitted: Fitted, blueprint: Blueprint | None) -> PICResult:
     """Return a result whose saved file is enough to predict from raw input."""
-    backbone, inputs = fitted.extractor.backbone, _write_inputs(fitted)
+    backbone, encoder = fitted.extractor.backbone, fitted.layout.encoder
+    recipe = None if encoder is None else Recipe(encoder)
     if backbone is None:
-        return replace(fitted.selection, encoding=inputs["encoding"])
+        return fitted.selection.with_recipe(recipe)
     saved = {
         "version": VERSION,
-        "recipe": recipe,
+        "recipe": blueprint,
         "weights": copy_weights(backbone),
         "trained_on": saved_history(backbone),
     }
-    return replace(fitted.selection, backbone=saved | inputs)
+    return replace(fitted.selection, backbone=saved | _write_inputs(fitted)).with_recipe(recipe)
 
 
 def from_result(
     result: PICResult, backbone: nn.Module | None, trust: Collection[str]
-) -> tuple[Fitted, Recipe | None]:
+) -> tuple[Fitted, Blueprint | None]:
     """Undo ``to_result``, filling the given backbone or else a new one."""
-    bare, saved = replace(result, encoding=None, backbone=None), result.backbone
+    bare, saved = replace(result.with_recipe(None), backbone=None), result.backbone
     if saved is None:
         if backbone is not None:
             text = "backbone is given, but the result was fitted without one."
@@ -78,50 +80,51 @@ def from_result(
         text = f"The saved weights do not fit the backbone. {' '.join(str(error).split())}"
         raise InputError("backbone_mismatch", text) from None
     restore_history(backbone, saved["trained_on"])
-    return _read_inputs(saved, version, bare, backbone), saved["recipe"]
+    return _read_inputs(saved, version, bare, backbone, layout_of(result).encoder), saved["recipe"]
 
 
-def layout_of(result: PICResult) -> Layout:
+def layout_of(result: PICResult) -> InputLayout:
     """Return the columns of the table that a result was fitted on."""
+    encoder = None if result.recipe is None else result.recipe.encoder
     if result.backbone is None:
-        return _layout(list(result.names) if result.named else None, result.encoding)
-    layout = _layout(result.backbone["columns"], result.backbone["encoding"])
-    return replace(layout, parts=result.backbone.get("parts"))
-
-
-def with_reading(result: PICResult, reading: Mapping[str, Any]) -> PICResult:
-    """Store, beside the encoder, how the training data were read."""
-    encoding = {**_encoding(result), "reading": dict(reading)}
-    if result.backbone is None:
-        return replace(result, encoding=encoding)
-    return replace(result, backbone=result.backbone | {"encoding": encoding})
+        return InputLayout(list(result.names) if result.named else None, encoder)
+    return InputLayout(result.backbone["columns"], encoder, result.backbone.get("parts"))
 
 
 def reading_of(result: PICResult) -> State:
-    """Return what ``with_reading`` stored, or nothing."""
-    return dict(_encoding(result).get("reading", {}))
-
-
-def _encoding(result: PICResult) -> State:
-    return (result.encoding if result.backbone is None else result.backbone["encoding"]) or {}
+    """Return how the training data were read."""
+    encoding = result.encoding if result.backbone is None else result.backbone["encoding"]
+    return dict((encoding or {}).get("reading", {}))
 
 
 # A module's state, which is all that a spawned process hands back
 
 
-def write_module(fitted: Fitted | None, backbone: nn.Module | None, recipe: Recipe | None) -> State:
+def write_module(
+    fitted: Fitted | None, backbone: nn.Module | None, recipe: Blueprint | None
+) -> State:
     """Return all but the backbone's weights."""
     return {
         "version": VERSION,
         "recipe": recipe,
         "trained_on": saved_history(backbone),
-        "fitted": fitted and {"selection": fitted.selection.state_dict(), **_write_inputs(fitted)},
+        "fitted": fitted and _write_fitted(fitted),
+    }
+
+
+def _write_fitted(fitted: Fitted) -> State:
+    encoder = fitted.layout.encoder
+    encoding = None if encoder is None else encoder.state_dict()
+    return {
+        "selection": fitted.selection.state_dict(),
+        "encoding": encoding,
+        **_write_inputs(fitted),
     }
 
 
 def read_module(
     state: State, backbone: nn.Module | None, *, cast: bool
-) -> tuple[Fitted | None, Recipe | None]:
+) -> tuple[Fitted | None, Blueprint | None]:
     """Undo ``write_module``.
 
     Args:
@@ -135,13 +138,13 @@ def read_module(
     if saved is None:
         return None, state["recipe"]
     selection = PICResult.from_state_dict(saved["selection"])
-    return _read_inputs(saved, version, selection, backbone), state["recipe"]
+    encoder = saved["encoding"] and Encoder.from_state_dict(saved["encoding"])
+    return _read_inputs(saved, version, selection, backbone, encoder), state["recipe"]
 
 
 def _write_inputs(fitted: Fitted) -> State:
-    names, encoder = fitted.layout.names, fitted.layout.encoder
+    names = fitted.layout.names
     return {
-        "encoding": None if encoder is None else encoder.state_dict(),
         "bypass": list(fitted.extractor.bypass),
         "columns": None if names is None else list(names),
         "parts": fitted.layout.parts,
@@ -153,17 +156,16 @@ def _write_inputs(fitted: Fitted) -> State:
 
 
 def _read_inputs(
-    saved: State, version: int, selection: PICResult, backbone: nn.Module | None
+    saved: State,
+    version: int,
+    selection: PICResult,
+    backbone: nn.Module | None,
+    encoder: Encoder | None,
 ) -> Fitted:
-    layout = _layout(saved["columns"], saved["encoding"])
-    layout = replace(layout, parts=saved.get("parts"), measured=saved.get("measured"))
+    layout = InputLayout(saved["columns"], encoder, saved.get("parts"), saved.get("measured"))
     extractor = Extractor(backbone, saved["bypass"], layout)
     cohort = AS_GIVEN + saved["cohort"] if version == 1 and saved["cohort"] else saved["cohort"]
     return Fitted(selection, extractor, saved["rows"], cohort)
-
-
-def _layout(names: list[str] | None, encoding: State | None) -> Layout:
-    return Layout(names, None if encoding is None else Encoder.from_state_dict(encoding))
 
 
 def _set_precision(backbone: nn.Module, saved: str) -> None:

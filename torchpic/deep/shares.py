@@ -1,8 +1,6 @@
 """Setting subjects aside: for selection, early stopping, validation or an honest refit."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +8,14 @@ import pandas as pd
 
 from torchpic.checks.repeats import sketched_columns
 from torchpic.checks.rows import grouped
-from torchpic.data import Cohort, Encoder, Preparation, read_cohort
+from torchpic.data import Cohort, Encoder, Preparation, ReadOptions, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.options import named_columns
+from torchpic.data.recipe import Recipe
 from torchpic.data.slides import SlideCohort, Slides, read_slide_cohort
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import Rows
-from torchpic.deep.columns import encode_present
 from torchpic.deep.external import read_external
 from torchpic.deep.options import both_set, check_share
 from torchpic.deep.runtime import derived_seed
@@ -28,7 +26,7 @@ from torchpic.inputs.features import check_features, doubts_of, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option_name
 
-# With fewer, next to nothing can be selected or assessed, and the training would be wasted.
+# With fewer events than this, a share can neither select nor assess.
 LEAST_EVENTS = 5
 
 
@@ -73,7 +71,7 @@ def set_aside(
 
 @dataclass(frozen=True)
 class Split:
-    """Whom the fit does not get, as ``SurvivalDataModule`` documents it."""
+    """Which subjects are kept from the fit, as ``SurvivalDataModule`` documents it."""
 
     val_share: float
     val_path: str | None
@@ -111,7 +109,7 @@ class Shares:
     train: ArrayDataset
     val: ArrayDataset | None
     refit: ArrayDataset | None
-    id_column: str | None
+    recipe: Recipe
     notes: tuple[str, ...]
 
 
@@ -120,12 +118,12 @@ def grouped_in(frame: pd.DataFrame, outcomes: Outcomes) -> Outcomes:
     if outcomes.subject is not None or not frame.shape[1]:
         return outcomes
     some = frame.iloc[:, sketched_columns(frame.shape[1])]
-    encoder, _ = Encoder._learned(some, None, None)
+    encoder, _ = Encoder.learn(some, None, None)
     return grouped(check_features(encoder.transform(some)), outcomes) if encoder.names else outcomes
 
 
 def with_repeats_grouped(given: ArrayDataset) -> ArrayDataset:
-    """Do the same for an input in memory, if it is a frame or a matrix of measurements."""
+    """Do as ``grouped_in`` does for a frame or a matrix of measurements in memory."""
     if given.placeholders is not None:
         return given
     if is_frame(given.x):
@@ -147,7 +145,7 @@ def with_frames_encoded(
         return as_pandas(part.x).set_axis(part.names or [], axis=1)
 
     def encoded(part: ArrayDataset) -> ArrayDataset:
-        x = encode_present(named(part), encoder, "mean")
+        x = Recipe(encoder).encode(named(part), unseen="mean")
         return replace(part, x=x, names=None, encoder=encoder, source=named(part))
 
     frames = [part for part in (train, val) if part is not None and is_frame(part.x)]
@@ -159,37 +157,38 @@ def with_frames_encoded(
 
 def read_shares(
     path: str,
-    reading: Mapping[str, Any],
+    options: ReadOptions,
     split: Split,
     slides: SlideOptions | None = None,
     preparation: Preparation | None = None,
 ) -> Shares:
     """Read, split and encode a file."""
-    read: Callable[..., Cohort] = read_cohort
-    if slides is not None:
-        read = partial(read_slide_cohort, slides=slides)
-    cohort = read(path, **reading)
+    if slides is None:
+        cohort = read_cohort(path, **vars(options))
+    else:
+        cohort = read_slide_cohort(path, slides, **vars(options))
     outcomes = replace(Outcomes.held_by(cohort), notes=doubts_of(cohort.features))
     # Slides are pooled by patient, and the columns beside them are too few to tell patients apart.
     outcomes = outcomes if slides is not None else grouped_in(cohort.features, outcomes)
 
     def endings_of(part: Cohort) -> Endings | None:
-        if part.cause is None:
+        if part.cause is None or options.causes is None:
             return None
-        return Endings.of_names(part.cause, reading["causes"], cohort.notes)
+        return Endings.of_names(part.cause, options.causes, cohort.notes)
 
     train, val, refit = split.rows(outcomes, endings_of(cohort))
     training = cohort if len(train) == len(cohort) else cohort.take(train)
     preparation = (preparation or Preparation()).for_columns(training.features.columns)
     encoder, notes = Encoder.fit(training.features, preparation, cohort.types), list(cohort.notes)
-    roles = {name.casefold(): role for name, role in named_columns(reading).items()}
+    recipe = Recipe.of(path, options, slides, cohort, encoder, outcomes.take(train))
+    roles = {name.casefold(): role for name, role in named_columns(vars(options)).items()}
 
     def encoded(part: Cohort, outcomes: Outcomes, origin: str = path) -> ArrayDataset:
         # A wide table that encoding leaves as it is need not be held twice.
         is_plain = (
-            not (encoder.levels or encoder._prepares) and not part.features.isna().to_numpy().any()
+            not (encoder.levels or encoder.prepares) and not part.features.isna().to_numpy().any()
         )
-        x: Any = encode_present(part.features, encoder, "mean")
+        x: Any = recipe.encode(part.features, unseen="mean")
         return ArrayDataset(
             Slides(features=x, ids=part.ids, files=part.files)
             if isinstance(part, SlideCohort)
@@ -215,10 +214,8 @@ def read_shares(
 
     val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")
     if split.val_path is not None:
-        if slides is not None and isinstance(cohort, SlideCohort):
-            read = partial(read, slides=slides.for_validation(), width=cohort.files[0][0].width)
-        other = read_external(split.val_path, path, cohort, reading, read)
+        other = read_external(split.val_path, path, cohort, recipe, slides)
         val_data = encoded(other, Outcomes.held_by(other), split.val_path)
         notes += [Note.of(note).after("Validation data: ") for note in other.notes]
     train_data = encoded(training, outcomes.take(train))
-    return Shares(train_data, val_data, refit_data, cohort.id_column, (*notes, *encoder.notes))
+    return Shares(train_data, val_data, refit_data, recipe, (*notes, *encoder.notes))

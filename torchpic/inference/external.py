@@ -250,7 +250,7 @@ def adapted(
         others = np.setdiff1d(np.flatnonzero(is_needed & ~is_missing), chosen)
         kept = list(dict.fromkeys(sources[at] for at in others))
         notes.append(_standardized(len(chosen), kept))
-    fill = encoder._means_of(names)
+    fill = encoder.means_of(names)
     fill = np.where(is_missing & (fill_absent | ~is_needed), center, fill)
     fill = np.where(np.isnan(fill) & (fill_absent | ~is_needed), center, fill)
     np.copyto(values, fill, where=np.isnan(values))
@@ -276,7 +276,7 @@ def adapted(
         notes.append(Note("missing_weight", text, columns=columns, shares=shares))
     found = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
     found.attrs["missing_weight"] = shares
-    encoder._mark(found)
+    encoder.mark(found)
     return found, notes
 
 
@@ -307,12 +307,12 @@ def _adapted_input(
     values, notes = found.to_numpy(np.float64, copy=True), []
     is_missing, center = np.isnan(values).all(axis=0), encoder._means
     if standardize:
-        if encoder._spreads is None:
+        if encoder.spreads is None:
             raise _not_behind_backbone(
                 "This one was saved without its input's scale. Fit it again."
             )
         bypass = [at for at, name in enumerate(names) if name in backbone["bypass"]]
-        trained = _Trained(names, center, encoder._spreads, bypass)
+        trained = _Trained(names, center, encoder.spreads, bypass)
         is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
         chosen = _chosen(trained, values, is_measured, standardize, clinical)
         is_missing[chosen] = _standardize(values, chosen, center, trained.scale)

@@ -37,8 +37,8 @@ from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
-from torchpic.results.loading import load
 from torchpic.results.result import PICResult
+from torchpic.results.saving import read as read_model
 
 _VERSION = 1
 
@@ -115,7 +115,7 @@ class PICSelection(EitherCallback):
     def result(self) -> PICResult:
         """The selection. Its features are those of ``embed``."""
         if os.getpid() == self._home and self._handover.exists():
-            self._result = load(self._handover)
+            self._result = PICResult.from_state_dict(read_model(self._handover))
             self._handover.unlink()
         if self._result is None:
             text = "Nothing has been selected on these weights yet. Call Trainer.fit, or select."

@@ -1,16 +1,18 @@
 """A cohort for Lightning: from files, arrays or a dataset."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import Preparation, Slides
+from torchpic.data import Preparation, ReadOptions, Slides
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.preparation import DataOptions, for_reading
+from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.batches import checked_parts, collate
-from torchpic.deep.columns import Layout
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.grouping import with_subject
 from torchpic.deep.options import both_set
 from torchpic.deep.shares import Split, read_shares, with_frames_encoded, with_repeats_grouped
@@ -45,6 +47,13 @@ class SurvivalDataModule(EitherDataModule):
         num_workers: Processes that load slides. By default up to 4, where the slides are large.
         **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``,
             and of ``torchpic.data.Preparation``, such as ``transform``.
+
+    Attributes:
+        read_options: The options with which the file is read.
+        split: The settings that keep subjects from the fit.
+        subject: The ids that ``from_arrays`` or ``from_dataset`` was given.
+        recipe: After ``setup``, how the file was read and encoded. A model's ``with_recipe``
+            takes it, so that ``torchpic predict`` reads new files alike.
     """
 
     def __init__(
@@ -68,8 +77,9 @@ class SurvivalDataModule(EitherDataModule):
         DataOptions.from_keywords(options)  # Refuses a misspelt name with its nearest match.
         # From this call the command's parser learns which options there are.
         checked = vars(DataOptions(**options))
-        self._options, self._preparation = for_reading(checked), Preparation.among(checked)
-        self._path, self._split = path, Split.check(val_share, val_path, refit_share, seed)
+        self.read_options = ReadOptions(**for_reading(checked))
+        self._preparation = Preparation.among(checked)
+        self._path, self.split = path, Split.check(val_share, val_path, refit_share, seed)
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
         if num_workers is not None:
             self._loader_options["num_workers"] = check_count("data.num_workers", num_workers, 0)
@@ -79,10 +89,11 @@ class SurvivalDataModule(EitherDataModule):
         self.batch_size = (
             None if batch_size is None else check_count("data.batch_size", batch_size, 1)
         )
-        self._subject: Any = None
+        self.subject: Any = None
         self.train_data: Any = None
         self.val_data: Any = None
         self.refit_data: Any = None
+        self.recipe: Recipe | None = None
         self.id_column: str | None = None
         self.notes: tuple[str, ...] = ()
 
@@ -118,13 +129,13 @@ class SurvivalDataModule(EitherDataModule):
         if val_data is not None and val_share:
             raise both_set("val_data", "val_share")
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
-        data._subject = subject
+        data.subject = subject
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
         everyone = ArrayDataset.check(x, given | {"subject": subject}, feature_names)
         data.train_data = everyone = with_repeats_grouped(everyone)
         if val_share:
             everyone.require_outcomes()
-            train, val, _ = data._split.rows(everyone.outcomes)
+            train, val, _ = data.split.rows(everyone.outcomes)
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:
             val_x, given = checked_parts(val_data)
@@ -133,7 +144,9 @@ class SurvivalDataModule(EitherDataModule):
                 # It has the new names already or, as x may, those that they replace.
                 is_renamed = set(names) <= set(map(str, val_x.columns))
                 if is_renamed or is_frame(x):
-                    val_x = Layout(names if is_renamed else list(map(str, x.columns))).match(val_x)
+                    val_x = InputLayout(names if is_renamed else [*map(str, x.columns)]).match(
+                        val_x
+                    )
             data.val_data = ArrayDataset.check(val_x, given, names, origin="val_data")
         data.train_data, data.val_data = with_frames_encoded(data.train_data, data.val_data)
         return data
@@ -159,9 +172,18 @@ class SurvivalDataModule(EitherDataModule):
         """
         data = cls(batch_size=batch_size)
         data.train_data = dataset if subject is None else with_subject(dataset, subject)
-        data.val_data, data._subject = val_data, subject
+        data.val_data, data.subject = val_data, subject
         data._loader_options = {"collate_fn": collate_fn or collate, "num_workers": num_workers}
         return data
+
+    # Former names, until their callers have moved.
+    _split = property(lambda self: self.split)
+    _subject = property(lambda self: self.subject)
+
+    def exclude(self, column: str) -> None:
+        """Keep one more column from being a feature. Call it before ``setup``."""
+        excluded = [*(self.read_options.exclude or ()), column]
+        self.read_options = replace(self.read_options, exclude=excluded)
 
     def setup(self, stage: str = "fit") -> None:
         """Read, split and encode the file, once."""
@@ -171,10 +193,11 @@ class SurvivalDataModule(EitherDataModule):
             text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
             raise InputError("no_data", text)
         shares = read_shares(
-            self._path, self._options, self._split, self._slides, self._preparation
+            self._path, self.read_options, self.split, self._slides, self._preparation
         )
         self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
-        self.id_column, self.notes = shares.id_column, shares.notes
+        self.recipe, self.id_column = shares.recipe, shares.recipe.id_column
+        self.notes = shares.notes
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Return the subjects that are fitted."""
@@ -193,7 +216,7 @@ class SurvivalDataModule(EitherDataModule):
         return self._loader(self.train_data)
 
     def _loader(self, dataset: Any) -> DataLoader[Any]:
-        if self._options["causes"] is not None:
+        if self.read_options.causes is not None:
             text = (
                 f"{option_name('data.causes')} does not work under a Trainer, which fits one "
                 "outcome. Use torchpic.fit_competing, or the command torchpic fit."

@@ -14,11 +14,11 @@ from torchpic.deep import saving
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import Assessor
 from torchpic.deep.batches import input_of
+from torchpic.deep.blueprints import describe
 from torchpic.deep.explaining import explain
 from torchpic.deep.exporting import LogHazard
 from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.options import ModuleOptions, as_begun, check_stages, settled
-from torchpic.deep.recipes import describe
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
 from torchpic.deep.subjects import SubjectReader

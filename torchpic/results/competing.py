@@ -23,6 +23,8 @@ from torchpic.results.text import Summarised, p_text, wrapped
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchpic.data.recipe import Recipe
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CompetingRisks(Summarised):
@@ -72,6 +74,21 @@ class CompetingRisks(Summarised):
             f"{self.alpha / len(self.results):.3g} of that, under the conditions of its own "
             "guarantee, in which the other causes count as censoring."
         )
+
+    @property
+    def fits(self) -> list[PICResult]:
+        """Each cause's fit, in order."""
+        return [*self.results.values()]
+
+    @property
+    def recipe(self) -> "Recipe | None":
+        """How the training data were read and encoded, which is alike for all causes."""
+        return self.fits[0].recipe
+
+    def with_recipe(self, recipe: "Recipe | None") -> Self:
+        """Return a copy that reads and encodes new subjects by this recipe."""
+        results = {cause: result.with_recipe(recipe) for cause, result in self.results.items()}
+        return replace(self, results=results)
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``, for every cause."""

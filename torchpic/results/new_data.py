@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchpic.inputs.features import (
     ArrayLike,
+    Features,
     check_features,
     is_frame,
     materialised,
@@ -17,6 +18,9 @@ from torchpic.inputs.features import (
 )
 from torchpic.messages import InputError, listed, nearest_hint, refusal
 from torchpic.results.record import FitRecord
+
+if TYPE_CHECKING:
+    from torchpic.data.encoder import Encoder
 
 
 def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> Tensor:
@@ -36,7 +40,7 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
             x = x.to_frame()
     # The names x0, x1 and so on are labels too, once a frame has them.
     if is_frame(x) and (named or set(map(str, x.columns)) == set(names)):
-        values = _by_name(x, wanted, record.encoding)
+        values = _by_name(x, wanted, record.encoder)
         values = torch.where(values.isnan(), record.center[used], values)
     else:
         values = _by_position(x, len(names), used)
@@ -47,17 +51,15 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
     return values
 
 
-def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> Tensor:
+def _by_name(frame: Any, wanted: list[str], encoder: "Encoder | None") -> Tensor:
     if not wanted or not len(frame):
         return torch.zeros(len(frame), len(wanted), dtype=torch.float64, device="cpu")
     labels = {str(label): label for label in frame.columns}
-    if encoding is not None:
-        from torchpic.data.encoder import Encoder
-
-        encoder = Encoder.from_state_dict(encoding)
-        # A frame that has indicator columns in place of their source is encoded already.
-        if labels.keys() >= set(encoder.sources(wanted)) or not labels.keys() >= set(wanted):
-            return _by_name(encoder.transform(frame, wanted), wanted, None)
+    # A frame that has indicator columns in place of their source is encoded already.
+    if encoder is not None and (
+        labels.keys() >= set(encoder.sources(wanted)) or not labels.keys() >= set(wanted)
+    ):
+        return _by_name(encoder.transform(frame, wanted), wanted, None)
     if missing := [name for name in wanted if name not in labels]:
         raise InputError(
             "missing_columns",
@@ -76,7 +78,7 @@ def _by_name(frame: Any, wanted: list[str], encoding: dict[str, Any] | None) -> 
 
 
 def _by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
-    source = check_features(x).source
+    source = (x if isinstance(x, Features) else check_features(x)).source
     index = torch.tensor(used, dtype=torch.int64, device="cpu")
     is_one_row = source.shape == (width, 1) and getattr(x, "ndim", 1) == 1
     if is_one_row:

@@ -19,27 +19,27 @@ from torchpic.deep.runtime import seeded
 from torchpic.messages import InputError, MissingPackageError, in_command
 
 # A class_path and its init_args, as in a YAML file.
-Recipe = dict[str, Any]
+Blueprint = dict[str, Any]
 
 READY = {kind.__name__: kind for kind in (MLP, AttentionMIL, HuggingFaceBackbone)}
 _HOMES_OF_READY = (PUBLIC_MODULE, f"{PUBLIC_MODULE}.backbones", backbones.__name__)
 
 
-def describe(backbone: Any) -> Recipe | None:
-    """Return the recipe of one of the package's own backbones."""
+def describe(backbone: Any) -> Blueprint | None:
+    """Return the blueprint of one of the package's own backbones."""
     name = type(backbone).__name__
     if READY.get(name) is not type(backbone):
         return None
     return {"class_path": f"{PUBLIC_MODULE}.{name}", "init_args": dict(backbone.init_args)}
 
 
-def rebuild(recipe: Recipe | None, trust: Collection[str] = ()) -> nn.Module:
+def rebuild(blueprint: Blueprint | None, trust: Collection[str] = ()) -> nn.Module:
     """Build the untrained backbone that a saved file describes.
 
     Args:
         trust: Installed packages whose modules the file may name.
     """
-    if recipe is None:
+    if blueprint is None:
         raise InputError(
             "no_recipe",
             "This model's backbone was built in Python, so the file cannot describe it. Load it "
@@ -47,7 +47,7 @@ def rebuild(recipe: Recipe | None, trust: Collection[str] = ()) -> nn.Module:
         )
     # Its first weights are thrown away, so drawing them must not move the global random state.
     with seeded(0):
-        backbone: nn.Module = _build(recipe, trust)
+        backbone: nn.Module = _build(blueprint, trust)
     return backbone
 
 
