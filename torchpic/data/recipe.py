@@ -15,7 +15,6 @@ from torchpic.data.encoder import Encoder, Unseen
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.opening import files_taken
 from torchpic.data.options import FileOptions, ReadOptions, as_names, as_paths
 from torchpic.data.rules import joined_missing
 from torchpic.data.slides import Slides, read_new_slides
@@ -92,7 +91,7 @@ class Recipe:
             options,
             id_column=cohort.id_column,
             suffix=_suffix(path, options.features_path),
-            files=files_taken(cohort.notes),
+            files=dict(cohort.study_files),
             episodes=are_episodes(fitted),
             slide=None if slides is None else slides.slide,
             slides_key=None if slides is None else slides.slides_key,

@@ -125,18 +125,20 @@ def read_slide_cohort(
     files = _checked([patients.paths[name] for name in cohort.ids], slides.slides_key, width)
     if settings.subject is None:
         _refuse_copies(files, cohort.ids)
+    beside = []
     if columns := list(cohort.features.columns):
         text = (
             f"Beside the slides, the head takes {listed(columns)}. For the slides alone, set "
             f"{option('data.clinical', [])}."
         )
-        notes.add("columns_beside_slides", text, columns=columns)
+        beside.append(Note("columns_beside_slides", text, columns=columns))
     rows = Note("read", f"Read {counted(len(table), 'row')} from {table.source}.", rows=len(table))
     notes.attach_doubts(cohort.features)
-    found = notes.finish()
-    late = tuple(note for note in found if note.code == "columns_beside_slides")
-    told = (rows, *(note for note in found if note not in late), *cohort.notes[1:], *late)
-    return SlideCohort(**vars(replace(cohort, notes=told)), files=files)
+    assert cohort.flow is not None
+    flow = replace(cohort.flow, rows=len(table), dropped=(*notes.losses, *cohort.flow.dropped))
+    rows = flow.attached_to(rows)
+    told = (rows, *notes.finish(), *cohort.notes[1:], *beside)
+    return SlideCohort(**vars(replace(cohort, notes=told, flow=flow)), files=files)
 
 
 def read_new_slides(

@@ -31,7 +31,7 @@ def read_external(
     options = recipe.options
     if Path(val_path).expanduser().resolve() == Path(path).expanduser().resolve():
         raise _not_held_out(val_path, "is the training data")
-    if any(Note.of(note).code == "joined_by_position" for note in cohort.notes):
+    if cohort.is_joined_by_position:
         raise InputError(
             "features_have_no_ids",
             f"{option_name('data.features_path')} {options.features_path!r} has no ids, so its "

@@ -10,6 +10,7 @@ from torchpic.checks.repeats import sketched_columns
 from torchpic.checks.rows import grouped
 from torchpic.data import Cohort, Encoder, Preparation, ReadOptions, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
+from torchpic.data.flow import Flow
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.options import named_columns
 from torchpic.data.recipe import Recipe
@@ -110,6 +111,7 @@ class Shares:
     val: ArrayDataset | None
     refit: ArrayDataset | None
     recipe: Recipe
+    flow: Flow | None
     notes: tuple[str, ...]
 
 
@@ -204,12 +206,15 @@ def read_shares(
             subject_ids=part.subject,
         )
 
+    kept_apart: list[tuple[int, str]] = []
+
     def aside(rows: Rows, purpose: str) -> ArrayDataset | None:
         if not len(rows):
             return None
         count = len(by_subject(outcomes.take(rows), outcomes.event[rows])[1])
         text = f"Set aside {count:,} subjects for {purpose}."
         notes.append(Note("set_aside", text, count=count, purpose=purpose))
+        kept_apart.append((count, purpose))
         return encoded(cohort.take(rows), outcomes.take(rows))
 
     val_data, refit_data = aside(val, "held-out metrics"), aside(refit, "the hazard ratios")
@@ -218,4 +223,5 @@ def read_shares(
         val_data = encoded(other, Outcomes.held_by(other), split.val_path)
         notes += [Note.of(note).after("Validation data: ") for note in other.notes]
     train_data = encoded(training, outcomes.take(train))
-    return Shares(train_data, val_data, refit_data, recipe, (*notes, *encoder.notes))
+    flow = cohort.flow and replace(cohort.flow, set_aside=tuple(kept_apart))
+    return Shares(train_data, val_data, refit_data, recipe, flow, (*notes, *encoder.notes))

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchpic.data import Preparation, ReadOptions, Slides
 from torchpic.data.cohort.slides import SlideOptions
+from torchpic.data.flow import Flow
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset
@@ -54,6 +55,7 @@ class SurvivalDataModule(EitherDataModule):
         subject: The ids that ``from_arrays`` or ``from_dataset`` was given.
         recipe: After ``setup``, how the file was read and encoded. A model's ``with_recipe``
             takes it, so that ``torchpic predict`` reads new files alike.
+        flow: After ``setup``, the counts of the subjects read, dropped and set aside.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class SurvivalDataModule(EitherDataModule):
         self.val_data: Any = None
         self.refit_data: Any = None
         self.recipe: Recipe | None = None
+        self.flow: Flow | None = None
         self.id_column: str | None = None
         self.notes: tuple[str, ...] = ()
 
@@ -197,7 +200,7 @@ class SurvivalDataModule(EitherDataModule):
         )
         self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
         self.recipe, self.id_column = shares.recipe, shares.recipe.id_column
-        self.notes = shares.notes
+        self.flow, self.notes = shares.flow, shares.notes
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Return the subjects that are fitted."""
