@@ -184,7 +184,7 @@ def test_what_is_dropped_is_named(visits, ends, message):
         (VISITS.assign(id=[*"xyxxy"]), ENDS, "No id is in both"),
         (VISITS, ENDS.assign(id="a"), "several rows of 'a'"),
         (VISITS.assign(days=90, died=[0, 0, 0, 1, 0]), None, "rows of 'a' disagree"),
-        (VISITS.assign(time=1), ENDS, "a column 'time' of their own"),
+        (VISITS.assign(time=1), ENDS, "a column 'time', a name that the"),
     ],
 )
 def test_bad_tables_are_refused_by_name(visits, ends, message):

@@ -85,10 +85,10 @@ TEXT = 'HYPOXIA\thttp://x\tTP53\tMYC\t\t\n\n"A ""B"""\t\tKRAS,1.0\tEGFR\tKRAS \n
     [
         TEXT.encode(),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
-        TEXT.replace("\n", "\r").encode("utf-16"),
+        TEXT.replace("\n", "\r").encode(),
         gzip.compress(("# from the lab\n" + TEXT * 2).encode()),
     ],
-    ids=["plain", "windows", "utf-16", "gzipped"],
+    ids=["plain", "windows", "old Mac", "gzipped"],
 )
 def test_a_gmt_file_is_read(tmp_path, content):
     (tmp_path / "sets.gmt").write_bytes(content)
@@ -104,10 +104,12 @@ def test_a_gmt_file_is_read(tmp_path, content):
         (b"A\tna\tTP53\nA\tna\tMYC\n", "gives other genes for 'A'"),
         (b"A\tna\t7,157\t672\n", "Line 1 of .* has '7,157' for one gene"),
         (b"\n", "holds no gene set"),
-        (gzip.compress(TEXT.encode())[:-9], "is damaged"),
-        (b"PK\x03\x04\0\0", "no text"),
+        (gzip.compress(TEXT.encode())[:-9], "cut short or damaged"),
+        (b"PK\x03\x04\0\0", "is a zip archive"),
+        (TEXT.encode("utf-16"), "Row 1 .* is not UTF-8"),
+        ("A\tna\tTP53\nPłeć\tna\tAR".encode("cp1250"), "Row 2 .* Save it as UTF-8"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_malformed_gmt_file_is_refused(data, tmp_path, content, words):
     (tmp_path / "sets.gmt").write_bytes(content)

@@ -43,8 +43,8 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
             f"{len(profile.patients(study.samples)):,}",
             "yes" if profile.file in used else "no",
         ]
-        for kind, own in versions.items()
-        for profile in own
+        for kind, profiles in versions.items()
+        for profile in profiles
     ]:
         print(
             "\nData types",
@@ -57,9 +57,9 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
                 f"  Only Git LFS pointers, until git lfs pull fetches them: {listed(pointers, 30)}."
             )
         )
-    best = {kind: best_version(own, study.samples) for kind, own in versions.items()} | chosen
+    best = {kind: best_version(versions[kind], study.samples) for kind in versions} | chosen
     _print_overlap({kind: profile.patients(study.samples) for kind, profile in best.items()})
-    # A pointer's type is named by file, since fit would otherwise ask for the pointer.
+    # Where some files are Git LFS pointers, name the real ones: a fit could choose a pointer.
     named = [profile.file.name if pointers else kind for kind, profile in chosen.items()]
     return table, options.types or [CLINICAL, *named]
 
@@ -67,14 +67,14 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
 def _print_overlap(patients: Mapping[str, set[str]]) -> None:
     if len(patients) > 1:
         rows = [
-            [kind, *(f"{len(own & others):,}" for others in patients.values())]
-            for kind, own in patients.items()
+            [kind, *(f"{len(having & others):,}" for others in patients.values())]
+            for kind, having in patients.items()
         ]
         print("\nPatients with both types", text_table(["", *patients], rows), sep="\n")
 
 
 def describe_columns(cohort: Cohort) -> None:
-    """Print what each clinical feature holds, which conditions and merges are written from."""
+    """Print each clinical feature's range or levels, for writing ``where`` and ``levels``."""
     columns = cohort.features.columns
     names = [name for name in columns if cohort.types.get(name, CLINICAL) == CLINICAL]
     lines = [f"  {name!r}: {_contents(cohort.features[name])}" for name in names[:_MOST_COLUMNS]]
@@ -98,7 +98,7 @@ def _contents(column: "pd.Series[Any]") -> str:
 def describe_changes(name: str, options: ReadOptions) -> bool:
     """Describe a MAF, a folder of them or a like list, and say whether this is one."""
     path = Path(name).expanduser()
-    if not is_study(path) and (not is_text_file(path) or list_kind(path) is None):
+    if not is_study(path) and (not is_text_file(path) or list_kind(path, options.encoding) is None):
         return False
     ((kind, read),) = listed_readers(replace(options, features_path=name), ()).items()
     table = read(None, notes := Notes())

@@ -56,10 +56,10 @@ def _parser() -> Parser:
         prog="torchpic inspect",
         description="Show what a table or a study holds, and print a config that fits it.",
     )
-    add = parser.add_argument
+    add = parser.add_flag
     add("path", type=str, metavar="PATH", help="A table, or a study's folder or .tar.gz.")
     add("--out", type=str | None, help="Write the config to this file too.")
-    parser.add_class_arguments(ReadOptions, "data")
+    parser.add_options(ReadOptions, "data")
     return parser
 
 
@@ -68,9 +68,9 @@ def main(argv: Sequence[str]) -> None:
     config = _parser().parse_args([word for word in argv if word != "--data.path"])
     path, options = config.path, ReadOptions(**config.data.as_dict())
     data = {"path": path} | {
-        one.name: getattr(options, one.name)
-        for one in fields(options)
-        if getattr(options, one.name) != one.default
+        field.name: getattr(options, field.name)
+        for field in fields(options)
+        if getattr(options, field.name) != field.default
     }
     out = None if config.out is None else Path(config.out).expanduser()
     if out is not None:
@@ -175,7 +175,7 @@ def _describe_endpoints(
         raise InputError(
             "no_outcome",
             f"Found no endpoint in {table.source}, whose columns are {listed(table.names, 30)}. "
-            "Name one in --data.time and --data.event, and dates' start in --data.start.",
+            "Name one in --data.time and --data.event, and for dates also --data.start.",
         )
     return usable[0]
 
@@ -272,14 +272,14 @@ def _read_with_remedies(
             else:
                 raise
             print(f"\n{wrapped(f'{_WORKS_AROUND} {error}')}")
-    own = [one.message for one in caught if isinstance(one.message, PICWarning)]
+    warned = [found.message for found in caught if isinstance(found.message, PICWarning)]
     for note in encoder.notes:
         if note.code == "raw_counts" and (kind := note.fields["type"]):
             data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
     leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
     if 0 < len(leaked) < cohort.features.shape[1]:
         _exclude(data, leaked)
-    return cohort, [*(Note.of(warning.args[0]) for warning in own), *suspects.notes()]
+    return cohort, [*(Note.of(warning.args[0]) for warning in warned), *suspects.notes()]
 
 
 def _suspects(cohort: Cohort, encoder: Encoder) -> Suspects:
@@ -309,15 +309,15 @@ def _can_group(cohort: Cohort, data: dict[str, Any], checks: list[str]) -> bool:
 
 def _commonest_tumours(samples: Sequence[str]) -> str | None:
     """Return the pattern of one type of tumour, if these barcodes are of several types."""
-    code_of = {one: parts[1] for one in samples if len(parts := tcga_parts(one)) > 1}
+    code_of = {sample: parts[1] for sample in samples if len(parts := tcga_parts(sample)) > 1}
     counts = Counter(code_of.values())
     tumours = [code for code, _ in counts.most_common() if not code.startswith("1")]
     return barcode_pattern(min(code_of), tumours[0]) if tumours and len(counts) > 1 else None
 
 
 def _logarithm_for(cohort: Cohort, kind: str) -> str:
-    """Whole numbers are read counts, whose totals differ between samples."""
-    names = [name for name, own in cohort.types.items() if own == kind][:_COLUMNS_SAMPLED]
+    """Choose a transform. Whole numbers are read counts, to be divided by their totals."""
+    names = [name for name in cohort.types if cohort.types[name] == kind][:_COLUMNS_SAMPLED]
     values = cohort.features[names].select_dtypes("number").to_numpy()
     return "log" if (values % 1 > 0).any() else "log_cpm"
 
@@ -335,8 +335,8 @@ def _describe_cohort(cohort: Cohort, warned: list[Note], event: str) -> None:
             note for note in notes if note.code not in (*_ABOUT_COLUMNS, *_TOLD)
         ],
     }
-    for title, own in sections.items():
-        lines = [wrapped(f"  {'Warning: ' * (note in warned)}{note}") for note in own]
+    for title, section in sections.items():
+        lines = [wrapped(f"  {'Warning: ' * (note in warned)}{note}") for note in section]
         print(
             f"\n{title}", *(line.replace("\n", "\n  ") for line in lines or ["  None."]), sep="\n"
         )

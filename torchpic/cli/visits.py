@@ -1,7 +1,7 @@
 """``torchpic visits``: a table of visits in, a table of (entry, time] rows out."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -20,8 +20,8 @@ def _parser() -> Parser:
         prog="torchpic visits",
         description="Cut each follow-up at its visits, carrying values forward and never back.",
     )
-    add = parser.add_argument
-    add("--config", action="config", help="A YAML file of these options.")
+    add = parser.add_flag
+    parser.add_argument("--config", action="config", help="A YAML file of these options.")
     add("--out", type=str, default=_USUAL_OUT, help="The table to write.")
     add("--data.visits_path", type=str | None, help="A table with a row a visit.")
     add(
@@ -43,8 +43,7 @@ def _parser() -> Parser:
         default="missing",
         help="Whether follow-up before the first visit stays, with missing values, or is dropped.",
     )
-    others = {field.name for field in fields(ReadOptions)} - {*OUTCOME_OPTIONS, *FILE_OPTIONS}
-    parser.add_class_arguments(ReadOptions, "data", skip=set(others))
+    parser.add_options(ReadOptions, "data", only=(*OUTCOME_OPTIONS, *FILE_OPTIONS))
     return parser
 
 

@@ -59,8 +59,8 @@ def merge_visits(
             Without ``time`` and ``event`` the rows have no end, and serve for prediction.
 
     Returns:
-        The columns ``subject`` by its own name, ``entry``, ``time``, ``event`` or with ``causes``
-        ``cause``, and the features. ``attrs["notes"]`` says what was dropped.
+        The columns ``subject`` (named as in the input), ``entry``, ``time``, ``event`` (or
+        ``cause``, with ``causes``), and the features. ``attrs["notes"]`` says what was dropped.
 
     >>> visits = pd.DataFrame({"id": [7, 7], "day": [0, 30], "bili": [1.1, 2.5]})
     >>> ends = pd.DataFrame({"id": [7], "days": [90], "died": [1]})
@@ -92,8 +92,8 @@ def merge_visits(
     when = read_since(
         seen, visit_at, main, start_at, settings.date_format, notes, first_rows[whose]
     )
-    own = {subject_at, visit_at, *(taken if main is seen else ())}
-    measured = _features(seen, np.arange(len(seen)), own, settings, notes)
+    with_role = {subject_at, visit_at, *(taken if main is seen else ())}
+    measured = _features(seen, np.arange(len(seen)), with_role, settings, notes)
     kept = _visits_in_follow_up(whose, when, spans, ids, seen, visit_at, notes)
     _check_units(whose, when, spans, settings)
     values = _carried(measured.iloc[kept], whose[kept], when[kept], ids)
@@ -116,7 +116,7 @@ def merge_visits(
         parts.append(fixed.drop(columns=shared).iloc[rows["who"]].reset_index(drop=True))
     table = pd.concat([*parts, changing], axis=1)
     if twice := table.columns[table.columns.duplicated()].tolist():
-        text = f"The rows get a column {listed(twice)} of their own. Rename that of the input."
+        text = f"The input has a column {listed(twice)}, a name that the result needs. Rename it."
         raise InputError("repeated_columns", text, columns=twice)
     count = rows["who"].nunique()
     notes.add("merged_visits", f"Made {counted(len(rows), 'row')} of {counted(count, 'subject')}.")
@@ -216,7 +216,7 @@ def _check_losses(
     everyone = follow_ups.reindex(range(len(follow_ups) + strangers))
     event, time = everyone["event"].to_numpy(), everyone["time"].to_numpy()
     is_kept = everyone.index.isin(rows["who"])
-    # Late entry allows for those whose follow-up ended before a first visit was due.
+    # Subjects whose follow-up ended before most first visits bias nothing, given late entry.
     is_early = (
         ~is_kept & ~np.isnan(event) & (time <= rows.groupby("who")["entry"].min().quantile(0.9))
     )

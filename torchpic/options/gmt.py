@@ -1,12 +1,10 @@
 """Gene sets in MSigDB's ``.gmt`` format: a line a set, with its name, a description and genes."""
 
-import codecs
-import gzip
 import re
-import zlib
 from pathlib import Path
 
 from torchpic.files import PathLike
+from torchpic.files.text import decoded_lines, unpacked_blocks
 from torchpic.messages import FolderError, InputError, MissingFileError, option_name
 
 _LAYOUT = "A line is a set's name, a description and its genes, with tabs between them."
@@ -17,10 +15,9 @@ _SPLIT_ID = re.compile(r"\d+([,\s]+\d+)+")
 
 
 def read_gmt(path: PathLike) -> dict[str, list[str | int]]:
-    """Return each set's genes. The file may be gzipped."""
+    """Return each set's genes. The file is UTF-8, and may be gzipped."""
     sets: dict[str, list[str | int]] = {}
-    text = _text(Path(path).expanduser()).replace("\r\n", "\n").replace("\r", "\n")
-    for number, line in enumerate(text.split("\n"), start=1):
+    for number, line in enumerate(_lines(Path(path).expanduser()), start=1):
         if not line.strip() or line.startswith("#"):
             continue
         name, *rest = map(_unquoted, line.split("\t"))
@@ -37,26 +34,14 @@ def read_gmt(path: PathLike) -> dict[str, list[str | int]]:
     return sets
 
 
-def _text(path: Path) -> str:
+def _lines(path: Path) -> list[str]:
     key = option_name("model.gene_sets")
     if path.is_dir():
         raise FolderError("is_folder", f"{key} is the folder {path}. Give a file.", path=str(path))
     if not path.exists():
         text = f"{key} is {str(path)!r}, which is not there. Give a .gmt file, or a mapping."
         raise MissingFileError("missing_file", text, path=str(path))
-    content = path.read_bytes()
-    try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return content.decode("utf-16")
-        if b"\0" not in content:
-            return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-    except (OSError, EOFError, zlib.error):
-        pass
-    text = f"{path} is damaged, or no text. Give a .gmt file. {_LAYOUT}"
-    raise InputError("damaged_file", text, path=str(path))
+    return decoded_lines(b"".join(unpacked_blocks(path)), path.name)
 
 
 def _unquoted(cell: str) -> str:

@@ -208,7 +208,6 @@ def test_damaged_file_is_named(tmp_path, suffix):
     ("suffix", "module", "extra"),
     [
         ("xlsx", "openpyxl", "excel"),
-        ("parquet", "pyarrow.parquet", "parquet"),
         ("h5ad", "anndata", "anndata"),
         ("safetensors", "safetensors", "safetensors"),
     ],

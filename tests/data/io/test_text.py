@@ -17,7 +17,6 @@ from tests.data.helpers import (
     clean,
     read,
     save,
-    told,
 )
 
 HEAD, BODY = CLEAN_TEXT.split("\n", 1)
@@ -70,8 +69,7 @@ SAME = {
     "R's row names, commas": with_row_names(","),
     "ids as row names": CLEAN_TEXT.removeprefix("id,"),
     "full-width digits": CLEAN_TEXT.replace("12.43", "１２．４３"),
-    "UTF-16": joined("\t").encode("utf-16"),
-    "UTF-16, no mark": CLEAN_TEXT.encode("utf-16-be"),
+    "byte-order mark": CLEAN_TEXT.encode("utf-8-sig"),
     "gzip": gzip.compress(CLEAN_TEXT.encode()),
     "bzip2": bz2.compress(CLEAN_TEXT.encode()),
     "xz": lzma.compress(CLEAN_TEXT.encode()),
@@ -216,14 +214,30 @@ def test_numbers_with_units_do_not_become_categories(tmp_path):
         column(tmp_path, [f"{i % 30} mg" for i in range(90)])
 
 
-def test_encodings(tmp_path):
-    western = read(save(tmp_path, CLEAN_TEXT.replace("TP53", "Größe €").encode("cp1252")))
-    assert western.features.columns[0] == "Größe €"
-    assert "Windows-1252" in told(western)
-    path = save(tmp_path, CLEAN_TEXT.replace("TP53", "возраст").encode("cp1251"))
-    with pytest.raises(ValueError, match=r"Row 1 .*encoding="):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Größe €", "cp1252"),
+        ("Płeć", "cp1250"),
+        ("возраст", "cp1251"),
+        ("Płeć", "utf-16"),
+        ("TP53", "utf-16-be"),
+        ("TP53", "utf-32"),
+    ],
+)
+def test_an_encoding_is_named_and_never_guessed(tmp_path, name, encoding):
+    text, names = CLEAN_TEXT.replace("TP53", name), [name, *HEADER[4:]]
+    path = save(tmp_path, text.encode(encoding))
+    with pytest.raises(ValueError, match=r"Row 1 of 'cohort.csv' is not UTF-8.*encoding="):
         read(path)
-    assert read(path, encoding="cp1251").features.columns[0] == "возраст"
+    assert_is_clean(read(path, encoding=encoding), names)
+    # The option also reaches the other files of a run, which may be UTF-8.
+    assert_is_clean(read(save(tmp_path, text), encoding=encoding), names)
+
+
+def test_the_wrong_encoding_does_not_turn_utf_16_into_noise(tmp_path):
+    with pytest.raises(ValueError, match="neither UTF-8 nor cp1252"):
+        read(save(tmp_path, CLEAN_TEXT.encode("utf-16")), encoding="cp1252")
 
 
 def test_flags_override_the_guesses(tmp_path):
@@ -237,10 +251,10 @@ def test_ids_stay_as_typed(tmp_path):
     assert read(save(tmp_path, text)).ids.tolist() == ids
 
 
-@pytest.mark.parametrize(("form", "tolerance"), [("%.3f", 0), ("%.17g", 1e-12)])
+@pytest.mark.parametrize("form", ["%.3f", "%.17g"])
 @pytest.mark.parametrize("decimal", [".", ","])
-def test_blocks_agree_with_a_cell_by_cell_reading(tmp_path, monkeypatch, form, tolerance, decimal):
-    monkeypatch.setattr("torchpic.data.io.plain._CELLS_AT_ONCE", 100)
+def test_blocks_agree_with_a_cell_by_cell_reading(tmp_path, monkeypatch, form, decimal):
+    monkeypatch.setattr("torchpic.data.io.text._CELLS_AT_ONCE", 100)
     rng = np.random.default_rng(0)
     cells = np.char.mod(form, rng.normal(size=(200, 12))).astype(object)
     expected = cells.astype(float)
@@ -252,7 +266,7 @@ def test_blocks_agree_with_a_cell_by_cell_reading(tmp_path, monkeypatch, form, t
     frame.insert(0, "time", rng.integers(1, 99, 200))
     frame.insert(0, "event", rng.choice(["dead", "alive"], 200))
     found = read(save(tmp_path, frame.to_csv(sep="\t", index=False))).features
-    np.testing.assert_allclose(found, expected, rtol=tolerance)
+    np.testing.assert_array_equal(found, expected)
     frame.loc[190, "g7"] = "NAT1"
     with pytest.raises(ValueError, match=r"Row 192, column 'g7'"):
         read(save(tmp_path, frame.to_csv(sep="\t", index=False)))

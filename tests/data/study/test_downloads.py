@@ -251,3 +251,20 @@ def test_of_a_patients_maf_files_the_first_is_the_primary_tumours(tmp_path):
     paths = {"features_path": tmp_path / "dl", "samples_path": tmp_path / "links.tsv"}
     cohort = quietly(tmp_path / "patients.tsv", **paths, repeated="first")
     assert (cells(cohort, "TP53")["A"], cells(cohort, "MYC")["A"]) == (1, 0)
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16"])
+@pytest.mark.parametrize("name", ["meta_study.txt", "case_lists/cases_sequenced.txt", "data.maf"])
+def test_every_file_of_a_study_takes_the_encoding(tmp_path, name, encoding):
+    files = {
+        "meta_study.txt": "name:~Łódź\n",
+        "case_lists/cases_sequenced.txt": "case_list_name:~Łódź\ncase_list_ids: a b c d\n",
+        "data.maf": MAF_HEADER + "AR 1 Splice_Site b Łódź\n",
+    }
+    expected = small(tmp_path, files, types=["mutation"])
+    assert expected.study_files == {"mutation": "data.maf"}
+    (tmp_path / name).write_bytes((tmp_path / name).read_text("utf-8").encode(encoding))
+    with pytest.raises(ValueError, match=f"'{name.rpartition('/')[2]}' is not UTF-8.*encoding="):
+        read_cohort(tmp_path, **OS, types=["mutation"])
+    cohort = read_cohort(tmp_path, **OS, types=["mutation"], encoding=encoding)
+    assert cells(cohort, "AR") == cells(expected, "AR") == {"A": 0, "B": 1, "C": 0, "D": 0}

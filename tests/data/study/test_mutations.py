@@ -127,6 +127,7 @@ def test_classes_of_another_program_must_be_named(tmp_path):
         (MAF_HEADER + ROWS + "TP53 7157 Missense_Mutation c", "Row 9 .* cut short"),
         (MAF_HEADER + ROWS + "TP53 7157 Miss", "cut short"),
         (MAF_HEADER + "TP53 1 2 Silent a X\n" + ROWS, "Row 2 .* 6 cells"),
+        (MAF_HEADER + 'AR 1 Silent a "X Y\nAR 1 Splice_Site b X"\n', "quote .* opens in row 2"),
         (MAF_HEADER + "TP53 1 Silent x X\n", r"\('x'\).*\('a', 'b'"),
         ("Start_Position Tumor_Sample_Barcode\n1 a\n", "no column 'Variant_Classification'"),
     ],

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from torchpic.data.cells import Mask, Positions, Texts
@@ -22,7 +23,7 @@ from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.flow import Flow
-from torchpic.data.guards.hidden_repeats import Outcomes, find_copies, refuse_hidden_patients
+from torchpic.data.guards.hidden_repeats import OutcomeCodes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
@@ -44,166 +45,232 @@ def assemble(
     """Return one problem for each outcome, and each subject's cohort.
 
     Args:
+        unpaired: The outcomes that a pattern found only half of, each with the reason.
         slide_at: The column that names slides, beside which there need be no features.
         trained: For a second cohort, the data type of each of the first one's features.
         has_slide: Which rows have a slide. The others are lost.
     """
-    notes = Notes()
-    notes.add("read", f"Read {counted(len(main), 'row')} from {main.source}.", rows=len(main))
-    notes.take_over(main.notes)
-    chosen = Chosen(main, options, notes)
-    main = chosen.table
-    roles = {"id": options.id, "weight": options.weight, "patient": options.patient}
-    roles["subject"] = options.subject
-    at = {role: main.column(name, role) for role, name in roles.items() if name is not None}
-    by = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
-    design = {role: main.labels(names, role) for role, names in by.items() if names}
-    endpoints, unread, own = read_endpoints(main, outcomes, options, notes, chosen.is_kept)
-    design |= _read_design(main, at, list(endpoints.values()))
-    taken = {*at.values(), *own, *(main.column(name, role) for role in by for name in by[role])}
-    measured = _included_numbers(main, options)
+    assembly = _Assembly(main, outcomes, cohort, options)
+    assembly.join_files(trained)
+    assembly.choose_rows(has_slide)
+    assembly.settle_repeats()
+    assembly.skip_biased_outcomes(unpaired)
+    return assembly.finish(slide_at)
 
-    links = open_links(options, notes)
-    layers, id_at = join_layers(main, at.get("id"), links, options, trained, notes)
-    options, joined = _for_main_table(main, layers, options, notes), None
-    if is_one_table(options.features_path):
-        matrix = open_table(
-            options.features_path, "features", options, id_names(main, at.get("id"))
+
+class _Assembly:
+    """The steps of ``assemble``, in order. Each sets the attributes that later ones need."""
+
+    def __init__(
+        self, main: Table, outcomes: Mapping[str, Outcome], cohort: str | None, options: ReadOptions
+    ) -> None:
+        """Read the columns of the main table that have a role."""
+        self.options, self.notes = options, Notes()
+        message = f"Read {counted(len(main), 'row')} from {main.source}."
+        self.notes.add("read", message, rows=len(main))
+        self.notes.take_over(main.notes)
+        self.chosen = Chosen(main, options, self.notes)
+        self.main = main = self.chosen.table
+        named = {role: getattr(options, role) for role in ("id", "weight", "patient", "subject")}
+        self.roles = {
+            role: main.column(name, role) for role, name in named.items() if name is not None
+        }
+        labels = {"strata": main.named(options.strata), "cohort": main.named(cohort)}
+        self.design = {role: main.labels(names, role) for role, names in labels.items() if names}
+        self.endpoints, self.skipped, self.outcome_columns = read_endpoints(
+            main, outcomes, options, self.notes, self.chosen.is_kept
         )
-        joined = join_features(main, at.get("id"), matrix, links, options, notes)
-        id_at = joined.main_id
-    elif id_at is None:
-        candidates = (c for c in id_candidates(main) if c not in measured)
-        likely = (c for c in candidates if c not in taken or c == at.get("subject"))
-        id_at = at.get("id", next(likely, at.get("subject")))
-        if id_at is not None and "id" not in at and main.names[id_at]:
-            message = f"Took {main.names[id_at]!r} for the ids (see {option('data.id')})."
-            notes.add("id_column", message, column=main.names[id_at])
-    ids = main.ids(id_at)
-    called = np.where(ids != "", ids, main.row_names())
+        self.design |= _read_design(main, self.roles, list(self.endpoints.values()))
+        # The columns that have a role, and so are no features.
+        self.taken = {*self.roles.values(), *self.outcome_columns}
+        self.taken |= {main.column(name, role) for role in labels for name in labels[role]}
+        self.measured = _included_numbers(main, options)
 
-    is_row_kept, is_sample_kept = samples_in_use(main, ids, joined, options, notes)
-    unit = "row" if "subject" in at else "subject"
-    chosen.drop_late(design.get("entry time"), options.censor_at)
-    is_row_kept = chosen.among(is_row_kept, called, unit, notes)
-    is_row_kept = with_tumor(main, called, is_row_kept, notes)
-    is_usable = _usable_rows(endpoints, design, called, is_row_kept, unit, notes)
-    is_usable = with_types(layers, called, is_usable, options.missing_types, unit, notes)
-    if has_slide is not None:
-        notes.dropped("no_slide", called[is_usable & ~has_slide], unit, "with no slide")
-        is_usable &= has_slide
-    if "subject" in at:
-        design["subject"] = read_subject(main, at["subject"], is_usable)
-        if options.entry is None:
-            check_not_episodes(main, design["subject"], endpoints, options, notes)
-    rows, samples = np.flatnonzero(is_usable), None
-    if joined is not None:
-        rows, samples = pair_samples(joined, ids, called, is_usable, is_sample_kept, notes)
-    if not len(rows):
-        message = f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}"
-        raise InputError("no_subjects", message)
+    def join_files(self, trained: Mapping[str, str] | None) -> None:
+        """Match the files of features to the main table, and find its ids."""
+        main, notes, given = self.main, self.notes, self.roles.get("id")
+        self.links = open_links(self.options, notes)
+        self.layers, self.id_at = join_layers(main, given, self.links, self.options, trained, notes)
+        self.options = options = _for_main_table(main, self.layers, self.options, notes)
+        self.joined: Joined | None = None
+        if is_one_table(options.features_path):
+            matrix = open_table(options.features_path, "features", options, id_names(main, given))
+            self.joined = join_features(main, given, matrix, self.links, options, notes)
+            self.id_at = self.joined.main_id
+        elif self.id_at is None:
+            self.id_at = self._likely_id_column()
+        self.ids = main.ids(self.id_at)
+        self.called = np.where(self.ids != "", self.ids, main.row_names())
 
-    patient_at = at.get("patient", patient_column(main, measured))
-    patients = _patients(main, patient_at, ids, links)
-    if joined is None or samples is None:
-        sample_names = main.row_names()[rows]
-        within = design["cohort"][rows] if "cohort" in design else None
-    else:
-        sample_names, within = joined.samples[samples], None
-    groups = group_by_patient([patients[rows], ids[rows]], within)
-    must_agree = {f"the {role}": values[rows] for role, values in design.items()}
-    for end in endpoints.values():
-        must_agree[repr(end.time_name)] = end.time[rows]
-        must_agree[repr(end.event_name)] = end.event[rows]
-    who = np.where(patients != "", patients, called)
-    if "subject" in at and options.repeated == "refuse":
-        check_patients_whole(groups, who[rows], design["subject"][rows])
-        if samples is not None:
-            check_pairing(rows, samples, called)
-        first = np.arange(len(rows))
-    else:
-        guessed = [c for c in (patient_at, id_at if joined is None else None) if c not in taken]
-        or_else = _if_measurement(main, guessed, options)
-        first = settle_repeats(
-            groups, who[rows], sample_names, must_agree, options.repeated, notes, or_else=or_else
+    def _likely_id_column(self) -> int | None:
+        subject_at = self.roles.get("subject")
+        barred = self.measured | (self.taken - {subject_at})
+        at = next((at for at in id_candidates(self.main) if at not in barred), subject_at)
+        if at is not None and (name := self.main.names[at]):
+            message = f"Took {name!r} for the ids (see {option('data.id')})."
+            self.notes.add("id_column", message, column=name)
+        return at
+
+    def choose_rows(self, has_slide: Mask | None) -> None:
+        """Find the ``rows`` that have all that a fit needs, and their ``samples`` in the matrix."""
+        main, options, notes, called = self.main, self.options, self.notes, self.called
+        unit = "row" if "subject" in self.roles else "subject"
+        is_wanted, is_sample_kept = samples_in_use(main, self.ids, self.joined, options, notes)
+        self.chosen.drop_late(self.design.get("entry time"), options.censor_at)
+        is_wanted = self.chosen.among(is_wanted, called, unit, notes)
+        self.is_wanted = with_tumor(main, called, is_wanted, notes)
+        is_usable = _usable_rows(self.endpoints, self.design, called, self.is_wanted, unit, notes)
+        is_usable = with_types(self.layers, called, is_usable, options.missing_types, unit, notes)
+        if has_slide is not None:
+            notes.dropped("no_slide", called[is_usable & ~has_slide], unit, "with no slide")
+            is_usable &= has_slide
+        if "subject" in self.roles:
+            self.design["subject"] = read_subject(main, self.roles["subject"], is_usable)
+            if options.entry is None:
+                check_not_episodes(main, self.design["subject"], self.endpoints, options, notes)
+        self.rows = self.samples = np.flatnonzero(is_usable)
+        if self.joined is not None:
+            self.rows, self.samples = pair_samples(
+                self.joined, self.ids, called, is_usable, is_sample_kept, notes
+            )
+        if not len(self.rows):
+            message = f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}"
+            raise InputError("no_subjects", message)
+
+    def settle_repeats(self) -> None:
+        """Group the rows by patient, and find the ``first`` row of each group."""
+        main, rows, options = self.main, self.rows, self.options
+        patient_at = self.roles.get("patient", patient_column(main, self.measured))
+        self.patients = _patients(main, patient_at, self.ids, self.links)
+        # A patient may be in several cohorts of one table, and then counts once in each.
+        cohorts = self.design.get("cohort") if self.joined is None else None
+        self.groups = group_by_patient(
+            [self.patients[rows], self.ids[rows]], None if cohorts is None else cohorts[rows]
         )
-    used = np.arange(len(rows)) if options.repeated == "mean" else first
+        who = np.where(self.patients != "", self.patients, self.called)
+        self.counted_as = who if cohorts is None else who + cohorts
+        if "subject" in self.roles and options.repeated == "refuse":
+            check_patients_whole(self.groups, who[rows], self.design["subject"][rows])
+            if self.joined is not None:
+                check_pairing(rows, self.samples, self.called)
+            self.first = np.arange(len(rows))
+            return
+        must_agree = {f"the {role}": values[rows] for role, values in self.design.items()}
+        for end in self.endpoints.values():
+            must_agree[repr(end.time_name)] = end.time[rows]
+            must_agree[repr(end.event_name)] = end.event[rows]
+        names = main.row_names() if self.joined is None else self.joined.samples
+        guessed = [patient_at, self.id_at if self.joined is None else None]
+        self.first = settle_repeats(
+            self.groups,
+            who[rows],
+            names[self.samples],
+            must_agree,
+            options.repeated,
+            self.notes,
+            or_else=_if_measurement(main, [at for at in guessed if at not in self.taken], options),
+        )
 
-    is_kept = np.isin(np.arange(len(main)), rows[first])
-    if "subject" in at and options.entry is not None:
-        # A patient's other episodes do not make up for a lost one.
-        is_counted = is_row_kept
-    else:
-        whose = who if within is None else who + design["cohort"]
-        is_counted = _one_row_each(whose, is_row_kept, is_kept)
-    ends = {name: (end.event, end.time) for name, end in endpoints.items()}
-    biased = check_losses(ends, is_counted, is_kept, options, notes, design.get("cohort"))
-    skipped = {**unread, **unpaired, **biased}
-    _warn_of_skipped(skipped, notes)
-    endpoints = {name: end for name, end in endpoints.items() if name not in biased}
+    def skip_biased_outcomes(self, unpaired: Mapping[str, Note]) -> None:
+        """Leave out each outcome that the loss of rows biases, and warn of all that are skipped."""
+        is_kept = np.isin(np.arange(len(self.main)), self.rows[self.first])
+        if "subject" in self.roles and self.options.entry is not None:
+            # A patient's other episodes do not make up for a lost one.
+            is_counted = self.is_wanted
+        else:
+            is_counted = _one_row_each(self.counted_as, self.is_wanted, is_kept)
+        ends = {name: (end.event, end.time) for name, end in self.endpoints.items()}
+        cohorts = self.design.get("cohort")
+        biased = check_losses(ends, is_counted, is_kept, self.options, self.notes, cohorts)
+        self.skipped = {**self.skipped, **unpaired, **biased}
+        _warn_of_skipped(self.skipped, self.notes)
+        self.endpoints = {name: end for name, end in self.endpoints.items() if name not in biased}
 
-    event, time, subset = _stacked(endpoints, rows[first], notes)
-    kept = {role: values[rows[first]] for role, values in design.items()}
-    compared = Outcomes.of(event, time, subset, kept.get("cohort"))
-    # A user who names the patients has settled who is who.
-    is_open = options.patient is None and options.subject is None
-    if is_open:
-        refuse_hidden_patients(main, rows[first], own, compared, is_main=True)
-        if joined is not None and samples is not None:
-            copies = _copies_of(joined.features, {main.names[column] for column in own})
-            refuse_hidden_patients(joined.features, samples[first], copies, compared, is_main=False)
+    def finish(self, slide_at: int | None) -> tuple[Screen, Texts | None]:
+        """Take the kept rows' outcomes and features, and look for patients among them twice."""
+        main, options, notes, rows = self.main, self.options, self.notes, self.rows[self.first]
+        event, time, subset = _stacked(self.endpoints, rows, notes)
+        kept = {role: values[rows] for role, values in self.design.items()}
+        compared = OutcomeCodes.of(event, time, subset, kept.get("cohort"))
+        # A user who names the patients has settled who is who.
+        may_refuse = options.patient is None and options.subject is None
+        if may_refuse:
+            self._refuse_hidden_patients(compared)
+        id_columns = [layer.id_at for layer in self.layers]
+        id_columns += [] if self.joined is None else [self.joined.features_id]
+        features, types = self._features(slide_at)
+        if "subject" not in self.roles:
+            copies = find_copies(features, compared, self.called[rows], may_refuse=may_refuse)
+            names = np.where(self.patients != "", self.patients, self.ids)[rows]
+            found = found_subjects(self.called[rows], names, copies, kept.get("cohort"), notes)
+            kept |= {} if found is None else {"subject": found}
+        subjects = len(set(kept.get("subject", range(len(rows)))))
+        _note_kept(subjects, event, features.shape[1], notes)
+        notes.attach_doubts(features)
+        flow = Flow(len(main), tuple(dict.fromkeys(notes.losses)), len(rows), subjects)
+        notes[0] = flow.attached_to(notes[0])
+        screen = Screen(
+            features=features,
+            types=types,
+            ids=self.called[rows].astype(str),
+            id_column=None if self.id_at is None else main.names[self.id_at] or None,
+            strata=kept["strata"].astype(str) if "strata" in kept else None,
+            outcomes=tuple(self.endpoints),
+            cohorts=None,
+            event=event,
+            time=time,
+            subset=subset,
+            weight=kept.get("weight"),
+            entry=kept.get("entry time"),
+            subject=kept["subject"].astype(str) if "subject" in kept else None,
+            cause=named_endings(kept["cause"], options) if "cause" in kept else None,
+            skipped=self.skipped,
+            flow=flow,
+            study_files=main.files if isinstance(main, StudyTable) else {},
+            is_joined_by_position=None in id_columns,
+            notes=notes.finish(),
+        )
+        return screen, kept.get("cohort")
 
-    parts = [Part.of(main, rows[used], {*taken, id_at, slide_at}, notes)]
-    copied = {main.names[column] for column in taken}
-    if joined is not None and samples is not None:
-        parts.append(_features_part(joined, samples[used], copied, notes))
-    parts += [layer.part(rows[used], called, copied, options.repeated, notes) for layer in layers]
-    features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
-    types = types_of(parts, features)
-    id_columns = [layer.id_at for layer in layers] + ([joined.features_id] if joined else [])
-    # The files' own copies of the matrices are as large as the features.
-    del parts, layers, joined
-    if len(used) > len(first):
-        features = averaged(features, groups, notes)
+    def _refuse_hidden_patients(self, outcomes: OutcomeCodes) -> None:
+        rows, samples = self.rows[self.first], self.samples[self.first]
+        refuse_hidden_patients(self.main, rows, self.outcome_columns, outcomes, is_main=True)
+        if self.joined is not None:
+            table = self.joined.features
+            copies = _copies_of(table, {self.main.names[at] for at in self.outcome_columns})
+            refuse_hidden_patients(table, samples, copies, outcomes, is_main=False)
 
-    rows = rows[first]
-    if "subject" not in at:
-        copies_of = find_copies(features, compared, called[rows], may_refuse=is_open)
-        names = np.where(patients != "", patients, ids)[rows]
-        found = found_subjects(called[rows], names, copies_of, kept.get("cohort"), notes)
-        kept |= {} if found is None else {"subject": found}
-    screen = Screen(
-        features=features,
-        types=types,
-        ids=called[rows].astype(str),
-        id_column=None if id_at is None else main.names[id_at] or None,
-        strata=kept["strata"].astype(str) if "strata" in kept else None,
-        outcomes=tuple(endpoints),
-        cohorts=None,
-        event=event,
-        time=time,
-        subset=subset,
-        weight=kept.get("weight"),
-        entry=kept.get("entry time"),
-        subject=kept["subject"].astype(str) if "subject" in kept else None,
-        cause=named_endings(kept["cause"], options) if "cause" in kept else None,
-        skipped=skipped,
-        study_files=main.files if isinstance(main, StudyTable) else {},
-        is_joined_by_position=None in id_columns,
-    )
-    events = f", {counted(int(event.sum()), 'event')}" if len(endpoints) == 1 else ""
-    count = len(set(kept.get("subject", range(len(rows)))))
-    whom = f"{counted(len(rows), 'row')} of " * (count < len(rows)) + counted(count, "subject")
-    message = f"Kept {whom}{events} and {counted(features.shape[1], 'feature')}."
-    notes.add("kept", message, subjects=count, rows=len(rows), features=features.shape[1])
-    notes.attach_doubts(features)
-    flow = Flow(len(main), tuple(dict.fromkeys(notes.losses)), len(rows), count)
-    notes[0] = flow.attached_to(notes[0])
-    return replace(screen, notes=notes.finish(), flow=flow), kept.get("cohort")
+    def _features(self, slide_at: int | None) -> tuple[pd.DataFrame, dict[str, str]]:
+        """Return each kept patient's features, and their data types."""
+        options, notes = self.options, self.notes
+        used = np.arange(len(self.rows)) if options.repeated == "mean" else self.first
+        rows, with_role = self.rows[used], {self.main.names[at] for at in self.taken}
+        parts = [Part.of(self.main, rows, {*self.taken, self.id_at, slide_at}, notes)]
+        if self.joined is not None:
+            parts.append(_features_part(self.joined, self.samples[used], with_role, notes))
+        parts += [
+            layer.part(rows, self.called, with_role, options.repeated, notes)
+            for layer in self.layers
+        ]
+        features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
+        types = types_of(parts, features)
+        # Free the files' copies of the matrices, which are as large as the features.
+        parts, self.layers, self.joined = [], [], None
+        if len(used) > len(self.first):
+            features = averaged(features, self.groups, notes)
+        return features, types
+
+
+def _note_kept(subjects: int, event: Mask, features: int, notes: Notes) -> None:
+    outcomes, rows = event.shape
+    events = f", {counted(int(event.sum()), 'event')}" if outcomes == 1 else ""
+    whom = f"{counted(rows, 'row')} of " * (subjects < rows) + counted(subjects, "subject")
+    message = f"Kept {whom}{events} and {counted(features, 'feature')}."
+    notes.add("kept", message, subjects=subjects, rows=rows, features=features)
 
 
 def _included_numbers(main: Table, options: ReadOptions) -> set[int]:
-    """Return the columns of numbers that ``include`` names in full, and so says are no ids."""
+    """Return the columns of numbers that ``include`` names in full, which are therefore no ids."""
     named = (at for name in options.include or () for at in main.index.alike(name))
     return {at for at in named if not main.is_wordy(at)}
 
@@ -278,7 +345,7 @@ def _usable_rows(
 
 
 def _one_row_each(patients: Texts, is_chosen: Mask, is_kept: Mask) -> Mask:
-    """Return a row for each chosen patient, the kept one if any: further rows are no loss."""
+    """Flag one row of each chosen patient, the kept one if any, so that no patient counts twice."""
     order = np.r_[np.flatnonzero(is_kept), np.flatnonzero(is_chosen & ~is_kept)]
     first = np.unique(patients[order], return_index=True)[1]
     return np.isin(np.arange(len(patients)), order[first])

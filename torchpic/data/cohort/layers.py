@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cells import Mask, Positions, Texts, mapped
 from torchpic.data.cohort.features import Part
 from torchpic.data.cohort.join import Joined, id_names, join_features, rows_with_values
 from torchpic.data.cohort.orient import note_repeated
@@ -62,7 +62,7 @@ class Layer:
     @property
     def is_present(self) -> Mask:
         """Whether each row of the main table has this type."""
-        return np.array([bool(own) for own in self.samples], dtype=bool)
+        return np.array([bool(rows) for rows in self.samples], dtype=bool)
 
     def part(
         self, rows: Positions, called: Texts, roles: Collection[str], how: str, notes: Notes
@@ -103,25 +103,25 @@ def join_layers(
     Returns:
         The layers, and the main table's column of ids.
     """
-    own = main.readers if isinstance(main, StudyTable) else {}
-    is_typed = own or data_types_in(trained or {})
+    of_study = main.readers if isinstance(main, StudyTable) else {}
+    is_typed = of_study or data_types_in(trained or {})
     if is_typed and isinstance(options.features_path, str):
         options = replace(options, features_path=[options.features_path])
     expected = id_names(main, id_at)
     others = listed_readers(options, expected)
     if is_typed and is_one_table(frame := options.features_path):
         others = {"features": lambda *_: open_table(frame, "features", options, expected)}
-    _check_options(main, own, others, options)
-    before = counterparts([*own, *others], trained or {})
+    _check_options(main, of_study, others, options)
+    before = counterparts([*of_study, *others], trained or {})
     layers = []
-    for kind, read in {**own, **others}.items():
+    for kind, read in {**of_study, **others}.items():
         genes = None
         if trained and before.get(kind) == MUTATION:
             genes = [gene_of(name, MUTATION) for name, old in trained.items() if old == MUTATION]
-        if kind in own and isinstance(main, StudyTable):
+        if kind in of_study and isinstance(main, StudyTable):
             layers.append(_of_study(kind, main, read(genes, notes), options, notes))
         else:
-            table, is_alone = read(genes, notes), len(own) + len(others) == 1
+            table, is_alone = read(genes, notes), len(of_study) + len(others) == 1
             # Of several files, the flag may be meant for another.
             is_meant = is_alone or table.index.find(options.features_id or "") is not None
             settings = options if is_meant else replace(options, features_id=None)
@@ -133,7 +133,7 @@ def join_layers(
 
 
 def beside_layers(main: Table, layers: Sequence[Layer], options: _Options) -> _Options:
-    """Return the options as they bear on the main table, once the layers have had theirs."""
+    """Return the options for the main table, without those that the layers have applied."""
     if not layers and not isinstance(main, StudyTable):
         return options
     # A study's rows are patients, and a user's patterns have said which tissue to take.
@@ -142,7 +142,7 @@ def beside_layers(main: Table, layers: Sequence[Layer], options: _Options) -> _O
 
 
 def _check_options(
-    main: Table, own: Mapping[str, Reader], others: Mapping[str, Reader], options: FileOptions
+    main: Table, of_study: Mapping[str, Reader], others: Mapping[str, Reader], options: FileOptions
 ) -> None:
     idle = [
         name
@@ -155,10 +155,10 @@ def _check_options(
             f"{main.source} is a table. Remove it, or give the folder."
         )
         raise InputError("bad_option", message, option=idle[0])
-    if both := sorted(own.keys() & others.keys()):
+    if both := sorted(of_study.keys() & others.keys()):
         message = (
             f"The study and {option_name('data.features_path')} both have {listed(both)}. Leave "
-            f"it out of {option('data.types')}, or give the file another name, as in {{own: FILE}}."
+            f"it out of {option('data.types')}, or rename the file's type, as in {{extra: FILE}}."
         )
         raise InputError("bad_option", message, option="features_path")
 
@@ -236,7 +236,7 @@ def _name_columns(
     trained: Mapping[str, str] | None,
     notes: Notes,
 ) -> None:
-    """Give each layer the cohort's names, and no name to what is no feature."""
+    """Give each layer's columns their names in the cohort; ids and annotations get none."""
     names = {}
     for layer in layers:
         table = layer.table
@@ -247,8 +247,8 @@ def _name_columns(
     # A model of one plain table knows no types, so its columns go by their names alone.
     if trained and data_types_in(trained):
         names = {
-            kind: as_in_training(own, kind, before.get(kind), trained)
-            for kind, own in names.items()
+            kind: as_in_training(columns, kind, before.get(kind), trained)
+            for kind, columns in names.items()
         }
     else:
         names = told_apart(names, main.names)
@@ -260,7 +260,7 @@ def with_tumor(main: Table, called: Texts, is_usable: Mask, notes: Notes) -> Mas
     """Drop the patients of a study for whom no sample was chosen, if a matrix needs one."""
     if not isinstance(main, StudyTable) or not main.readers:
         return is_usable
-    reasons = np.array([main.without_sample.get(one, "") for one in main.text(0)], dtype=object)
+    reasons = mapped(lambda patient: main.without_sample.get(patient, ""), main.text(0))
     for why in sorted(set(reasons) - {""}):
         lost = called[is_usable & (reasons == why)]
         notes.dropped(why.replace(" ", "_"), lost, "subject", f"with {why}")

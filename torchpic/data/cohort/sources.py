@@ -21,11 +21,11 @@ from torchpic.data.options import FileOptions, as_paths
 from torchpic.messages import InputError, counted, option_name
 from torchpic.options.checks import bad_option
 
-# A sample sheet stands for this type.
+# The data type of the files that a sample sheet of the GDC lists.
 _SHEET = "expression"
 _WITH_PARTS = (".h5ad", ".npz", ".pt", ".pth", ".safetensors", ".xlsx", ".xlsm")
 
-# Takes the genes that a model needs, if one does.
+# Reads one data type. Its first argument is the genes that a saved model needs, or None.
 Reader = Callable[[Sequence[str] | None, Notes], Table]
 
 
@@ -58,7 +58,7 @@ def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, R
     if given is None:
         return {}
     paths = [Path(path).expanduser() for path in as_paths(given)]
-    forms = [_form(path) for path in paths]
+    forms = [_form(path, options.encoding) for path in paths]
     if isinstance(given, str) and forms == [None]:
         return {}
     is_named = isinstance(given, dict)
@@ -67,7 +67,7 @@ def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, R
     for label, path, form in zip(labels, paths, forms, strict=True):
         if form == MUTATION and (not is_named or forms.count(MUTATION) == 1):
             # The filter on carriers knows mutations by this name.
-            mafs = [one for one, other in zip(paths, forms, strict=True) if other == MUTATION]
+            mafs = [file for file, kind in zip(paths, forms, strict=True) if kind == MUTATION]
             readers[MUTATION] = partial(_read_mafs, mafs, options)
         elif label in readers or label == CLINICAL or (label == MUTATION and MUTATION in forms):
             why = f", where {label!r} is taken. Name the types, as in {{rna: FILE, protein: FILE}}."
@@ -88,7 +88,7 @@ def matrix_reader(
 
     def read(_: Sequence[str] | None, notes: Notes) -> Table:
         if is_long:
-            return copy_number_table(read_changes(path, options.encoding, notes), notes)
+            return copy_number_table(read_changes(path, options.encoding), notes)
         has_parts = path.suffix.lower() in _WITH_PARTS
         settings = options if has_parts else replace(options, key=None)
         return open_table(path, "features", settings, expected)
@@ -100,15 +100,18 @@ def _read_sheet(path: Path, options: FileOptions, _: Sequence[str] | None, notes
     return read_counts(path, options, notes)
 
 
-def case_list(given: str | None, usual: Path | None) -> Sequenced:
+def case_list(options: FileOptions, usual: Path | None) -> Sequenced:
     """Read the list of sequenced samples that the user gave, or else the download's own."""
+    given = options.sequenced_path
     if (path := usual if given is None else Path(given).expanduser()) is None:
         return Sequenced()
     check_exists(path, "sequenced_path")
-    return Sequenced(read_case_list(path), repr(path.name), is_given=given is not None)
+    samples = read_case_list(path, options.encoding)
+    return Sequenced(samples, repr(path.name), is_given=given is not None)
 
 
-def _form(path: Path) -> str | None:
+def _form(path: Path, encoding: str | None) -> str | None:
+    """Return the data type that a file's form implies; nothing for an ordinary matrix."""
     if path.is_dir() or is_archive(path):
         return MUTATION
     check_exists(path, "features_path")
@@ -116,7 +119,7 @@ def _form(path: Path) -> str | None:
         return None
     if is_maf_name(PurePosixPath(path.name)):
         return MUTATION
-    return _SHEET if is_sample_sheet(path) else list_kind(path)
+    return _SHEET if is_sample_sheet(path, encoding) else list_kind(path, encoding)
 
 
 def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
@@ -146,17 +149,17 @@ def _read_mafs(
         files = [path] if folder is None else [*folder.files.values()]
         with progress(f"Reading {path.name!r}", len(files), "file") as bar:
             for file in files:
-                parts.append(read_changes(file, options.encoding, notes))
+                parts.append(read_changes(file, options.encoding))
                 bar.update(folder is not None)
     beside = paths[0].parent / "case_lists" / "cases_sequenced.txt"
-    sequenced = case_list(options.sequenced_path, beside if beside.is_file() else None)
+    sequenced = case_list(options, beside if beside.is_file() else None)
     changes = parts[0] if len(parts) == 1 else _stacked(parts, notes)
     return mutation_table(changes, sequenced, options.mutation_classes, genes, notes)
 
 
 def _stacked(parts: Sequence[Changes], notes: Notes) -> Changes:
     if empty := [part.source for part in parts if not len(part.samples)]:
-        message = f"With no row, and so no sample's id: {counted(len(empty), 'MAF file')}."
+        message = f"Left out {counted(len(empty), 'MAF file')} with no rows, and so no sample's id."
         notes.add("empty_mafs", message, files=empty)
 
     def column(part: Changes, name: str) -> np.typing.NDArray[np.object_]:

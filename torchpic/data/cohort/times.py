@@ -1,31 +1,22 @@
-"""Follow-up times, entry times and weights. Dates are read without guessing day from month."""
+"""Follow-up times, entry times and weights."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from torchpic.data.cells import NOT_A_NUMBER, Floats, Mask, Positions
-from torchpic.data.io.dates import (
-    COMPACT,
-    NAMED,
-    YEAR_FIRST,
-    YEAR_LAST,
-    duration_in_days,
-    looks_like_dates,
-)
+from torchpic.data.io.dates import duration_in_days, looks_like_dates, read_days
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option, option_name
 
-_EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
-
-# In the share of rows filled in, by which one column must stand out as the event's.
+# The event's column is filled in more often for events than for the censored. It must lead every
+# other column in that difference of shares by this much.
 _CLEAR_LEAD = 0.2
-# The portals' names.
+# What the GDC and Xena call the time of death.
 _DAYS_TO_DEATH = re.compile("days_to_death|death_days_to", re.IGNORECASE)
-# How many events may lack their own time: a number, or a share of all.
+# The last follow-up may stand in for the time of this many events, or this share of them.
 _FEW_EVENTS, _FEW_SHARE = 4, 0.2
 
 
@@ -45,7 +36,7 @@ def read_times(
         raise _dates_without_start(table, dated[0])
     if start_at is not None and (date_format or set(dated) - {entry_at}):
         dated = [at for at in given if at != entry_at or at in dated or at in table.texts]
-        read = dict(zip(dated, _read_days(table, dated, date_format), strict=True))
+        read = dict(zip(dated, read_days(table, dated, date_format), strict=True))
     else:
         dated, read = [], {}
     read |= {at: _read_durations(table, at, notes) for at in given if at not in read}
@@ -91,11 +82,11 @@ def read_since(
         return _read_durations(table, position, notes)
     is_dated |= date_format is not None and position in table.texts
     if is_dated and starts is table:
-        days, origins = _read_days(table, [position, start_at], date_format)
+        days, origins = read_days(table, [position, start_at], date_format)
         return days - origins[rows]
     if is_dated:
-        (days,) = _read_days(table, [position], date_format)
-        return days - _read_days(starts, [start_at], date_format)[0][rows]
+        (days,) = read_days(table, [position], date_format)
+        return days - read_days(starts, [start_at], date_format)[0][rows]
     numbers = _read_durations(table, position, notes)
     # Numbers beside dates are already days from the start.
     if date_format or looks_like_dates(starts.text(start_at), compact=True):
@@ -116,8 +107,8 @@ def _choose_times(
 ) -> Positions:
     """Return which of several columns gives each row's time.
 
-    The latest holds, but for an event, whose own column does: follow-up may go on after a relapse,
-    and the last visit comes before a death. That column is known by being filled in for events.
+    A censored row takes the latest of its times. An event takes the event's column, since follow-up
+    may go on after a relapse. That column is the one that is filled in for events above all.
     """
     if len(times) == 1:
         return np.zeros(len(event), dtype=np.intp)
@@ -130,36 +121,34 @@ def _choose_times(
     )
     latest: Positions = np.where(is_filled, times, -np.inf).argmax(axis=0)
     shares = [is_filled[:, side].sum(axis=1) / max(side.sum(), 1) for side in (happened, censored)]
-    own = int(np.argmax(shares[0] - shares[1]))
+    event_at = int(np.argmax(shares[0] - shares[1]))
     names = [table.names[at] for at in positions]
     lead = np.sort(shares[0] - shares[1])
-    differ = (is_filled & (times != times[own]))[:, happened & is_filled[own]].any()
+    differ = (is_filled & (times != times[event_at]))[:, happened & is_filled[event_at]].any()
     if differ and lead[-1] - lead[-2] < _CLEAR_LEAD:
-        own = _column_of_deaths(names)
+        event_at = _column_of_deaths(names)
+    name = names[event_at]
     message = (
-        f"The time of an event is its {names[own]!r}; other times are the latest of "
-        f"{listed(names)}."
+        f"The time of an event is its {name!r}; other times are the latest of {listed(names)}."
     )
-    notes.add("time_in_several_columns", message, column=names[own], columns=names)
-    is_undated = happened & ~is_filled[own] & is_filled.any(axis=0)
+    notes.add("time_in_several_columns", message, column=name, columns=names)
+    is_undated = happened & ~is_filled[event_at] & is_filled.any(axis=0)
     if rows := table.rows[is_undated].tolist():
-        problem = (
-            f"{names[own]!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]})"
-        )
+        problem = f"{name!r} is empty for {counted(len(rows), 'event')} (first in row {rows[0]})"
         if len(rows) > max(_FEW_EVENTS, _FEW_SHARE * happened.sum()):
             other = names[int(latest[is_undated][0])]
             message = (
                 f"{problem}, too many for the last follow-up to stand in. Fill it in; or, if "
                 f"{other!r} is the time of every event, give only that in {option('data.time')}."
             )
-            raise InputError("event_at_follow_up", message, column=names[own], rows=rows)
+            raise InputError("event_at_follow_up", message, column=name, rows=rows)
         message = f"{problem}, so the last follow-up stands in for the time of the event."
-        notes.warn("event_at_follow_up", message, column=names[own], rows=rows)
-    return np.where(happened & is_filled[own], own, latest)
+        notes.warn("event_at_follow_up", message, column=name, rows=rows)
+    return np.where(happened & is_filled[event_at], event_at, latest)
 
 
 def _column_of_deaths(names: list[str]) -> int:
-    """Return which column is the event's where the gaps do not show it, as if all have died."""
+    """Find the event's column by its name, where the gaps do not show it, as when all died."""
     for place, name in enumerate(names):
         if _DAYS_TO_DEATH.search(name):
             return place
@@ -217,71 +206,3 @@ def _refuse_where(code: str, is_wrong: Mask, table: Table, at: int | Positions, 
         more = f" ({count:,} rows are like this)" if count > 1 else ""
         remedy = "Correct it, or empty the cell to leave the subject out."
         raise table.refusal(code, row, position, f", which is {what}{more}. {remedy}")
-
-
-def _read_days(table: Table, positions: Sequence[int], date_format: str | None) -> list[Floats]:
-    """Read columns of dates as days since 1970. They settle the order of day and month together."""
-    columns = [
-        np.array(["" if text.casefold() in NOT_A_NUMBER else text for text in table.text(position)])
-        for position in positions
-    ]
-    places = {
-        str(text): (row, position)
-        for position, texts in zip(positions, columns, strict=True)
-        for row, text in reversed(list(enumerate(texts)))
-        if text
-    }
-    # The earliest comes first, for messages.
-    places = dict(sorted(places.items(), key=lambda item: item[1]))
-    if date_format is None:
-        spelt = _unambiguous(table, places)
-        parsed = pd.to_datetime(spelt, format="mixed", errors="coerce", utc=True)
-    else:
-        spelt = list(places)
-        parsed = pd.to_datetime(spelt, format=date_format, errors="coerce", utc=True)
-        # A workbook's true dates arrive as ISO text, beside those typed as text.
-        iso = [text if YEAR_FIRST.fullmatch(text) else "" for text in spelt]
-        others = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
-        parsed = parsed.where(parsed.notna(), others)
-    days = ((parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(np.float64)
-    for place, day in zip(places.values(), days, strict=True):
-        if np.isnan(day):
-            form = f" of the form {date_format}" if date_format else ""
-            remedy = f"Correct it, or set {option('data.date_format')} ({_EXAMPLES})."
-            raise table.refusal("not_a_date", *place, f", which is not a date{form}. {remedy}")
-    day_of = {"": np.nan, **dict(zip(places, days, strict=True))}
-    return [np.array([day_of[text] for text in texts]) for texts in columns]
-
-
-def _unambiguous(table: Table, places: dict[str, tuple[int, int]]) -> list[str]:
-    """Respell dates with the year first or the month named; what is no date becomes empty."""
-    for text, place in places.items():
-        found = YEAR_LAST.fullmatch(text) or NAMED.fullmatch(text)
-        if found and len(found["year"]) == 2:
-            remedy = f"Set {option('data.date_format')}, such as %d/%m/%y or %d-%b-%y."
-            raise table.refusal("unclear_date", *place, f", whose year is unclear. {remedy}")
-    year_last = {text: found for text in places if (found := YEAR_LAST.fullmatch(text))}
-    day_first = [text for text, found in year_last.items() if int(found[1]) > 12]
-    month_first = [text for text, found in year_last.items() if int(found[3]) > 12]
-    if day_first and month_first:
-        what = f", with the month first, but {day_first[0]!r} has the day first."
-        raise table.refusal(
-            "mixed_dates", *places[month_first[0]], f"{what} Write all dates one way."
-        )
-    # Where points separate a date, the day comes first by convention.
-    unsettled = [t for t, found in year_last.items() if found[2] != "." and found[1] != found[3]]
-    if unsettled and not day_first and not month_first:
-        what = ", and no date shows whether the day or the month comes first."
-        remedy = f"Set {option('data.date_format')}, {_EXAMPLES}."
-        raise table.refusal("unclear_date", *places[unsettled[0]], f"{what} {remedy}")
-
-    def respelt(text: str) -> str:
-        if found := year_last.get(text):
-            month, day = (found[1], found[3]) if month_first else (found[3], found[1])
-            text = f"{found['year']}-{month}-{day}{found[5]}"
-        if YEAR_FIRST.fullmatch(text):
-            # pandas would take 2024-13-01 for the 13th of January.
-            return text if int(re.split("[-/.]", text)[1]) <= 12 else ""
-        return text if NAMED.fullmatch(text) or COMPACT.fullmatch(text) else ""
-
-    return [respelt(text) for text in places]

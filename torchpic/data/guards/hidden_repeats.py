@@ -38,7 +38,7 @@ class _Agreement(NamedTuple):
 _NO_AGREEMENT = _Agreement(0, np.empty(0, dtype=np.intp), 0.0)
 
 
-class Outcomes(NamedTuple):
+class OutcomeCodes(NamedTuple):
     """Each subject's outcomes, for comparing subjects.
 
     Attributes:
@@ -54,7 +54,7 @@ class Outcomes(NamedTuple):
     cohorts: Positions
 
     @classmethod
-    def of(cls, event: Mask, time: Floats, subset: Mask, cohorts: Texts | None) -> "Outcomes":
+    def of(cls, event: Mask, time: Floats, subset: Mask, cohorts: Texts | None) -> "OutcomeCodes":
         """Summarise ``(outcomes, subjects)`` arrays."""
         codes = _row_codes(np.vstack([event, np.where(subset, time, -1)]).T)
         within = np.zeros_like(codes) if cohorts is None else pd.factorize(cohorts)[0]
@@ -67,7 +67,12 @@ def if_strangers() -> str:
 
 
 def refuse_hidden_patients(
-    table: Table, rows: Positions, skipped: Collection[int], outcomes: Outcomes, *, is_main: bool
+    table: Table,
+    rows: Positions,
+    skipped: Collection[int],
+    outcomes: OutcomeCodes,
+    *,
+    is_main: bool,
 ) -> None:
     """Refuse a column whose repeated values go with one outcome each, as a patient's id does."""
     named = named_ids(table)
@@ -104,7 +109,7 @@ def refuse_hidden_patients(
 
 
 def find_copies(
-    features: pd.DataFrame, outcomes: Outcomes, called: Texts, *, may_refuse: bool
+    features: pd.DataFrame, outcomes: OutcomeCodes, called: Texts, *, may_refuse: bool
 ) -> Texts:
     """Give one label to subjects alike in outcome and in every feature, and refuse many of them.
 

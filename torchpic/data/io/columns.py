@@ -13,7 +13,7 @@ from torchpic.messages import InputError
 _CELLS_AT_ONCE = 1 << 20
 
 
-class Columns:
+class FrameReader:
     """Reads a frame by the positions of its columns."""
 
     def __init__(self, frame: Frame) -> None:
@@ -23,15 +23,15 @@ class Columns:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def without(self, names: Collection[str]) -> "Columns":
+    def without(self, names: Collection[str]) -> "FrameReader":
         """Return the other columns."""
         if not names:
             return self
-        return Columns(self.frame.iloc[:, [name not in names for name in self.names]])
+        return FrameReader(self.frame.iloc[:, [name not in names for name in self.names]])
 
     def not_plain(self) -> list[int]:
         """Return the columns whose type is not one of numbers."""
-        return [at for at, one in enumerate(self.frame.dtypes.tolist()) if one.kind not in "biuf"]
+        return [at for at, dtype in enumerate(self.frame.dtypes) if dtype.kind not in "biuf"]
 
     def table(self, positions: Positions | list[int]) -> Table:
         """Return some columns as a table."""
@@ -63,3 +63,6 @@ def _numbers(table: Table) -> Floats:
     remedy = "Correct it, or make it missing to have it imputed"
     table.check_finite(table.values, range(len(table)), range(len(table.names)), remedy)
     return np.asarray(table.values)
+
+
+Columns = FrameReader

@@ -1,18 +1,26 @@
-"""The forms in which dates and durations are written."""
+"""Dates and durations. pandas parses a date once the order of its day and month is certain."""
 
 import re
+from collections.abc import Sequence
 
-from torchpic.data.cells import NOT_A_NUMBER, Texts
+import numpy as np
+import pandas as pd
 
+from torchpic.data.cells import NOT_A_NUMBER, Floats, Texts
+from torchpic.data.io.table import Table
+from torchpic.messages import option
+
+_EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
-COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
-NAMED = re.compile(
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
+_NAMED = re.compile(
     rf"(?:\d\d?[ -]?{_MONTH}|{_MONTH} \d\d?),?[ -]?(?P<year>\d{{4}}|\d\d){_CLOCK}", re.IGNORECASE
 )
-YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?P<year>\d{{4}}|\d\d)({_CLOCK})")
-# As pandas, Python and R write a duration, and as ISO 8601 does. "5 m" could be months.
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?P<year>\d{{4}}|\d\d)({_CLOCK})")
+# Durations as pandas, Python, R and ISO 8601 write them. pandas.to_timedelta is of no use here: it
+# takes "5 m" for minutes, where a clinician means months, and a bare 5 for nanoseconds.
 _AMOUNT = r"\d+(?:\.\d+)?"
 _DURATIONS = (
     re.compile(rf"(?=.)(?:(-?{_AMOUNT}) ?(?:days?|d))?(?:,? ?\+?(\d+):(\d\d):({_AMOUNT}))?"),
@@ -36,5 +44,73 @@ def duration_in_days(text: str) -> float | None:
 def looks_like_dates(texts: Texts, compact: bool = False) -> bool:
     """Say whether most of a column's first values are dates; with ``compact``, also 20240131."""
     sample = [text for text in texts[texts != ""][:50] if text.casefold() not in NOT_A_NUMBER]
-    patterns = [YEAR_FIRST, NAMED, YEAR_LAST, *([COMPACT] if compact else [])]
+    patterns = [_YEAR_FIRST, _NAMED, _YEAR_LAST, *([_COMPACT] if compact else [])]
     return 2 * sum(any(p.fullmatch(text) for p in patterns) for text in sample) > len(sample)
+
+
+def read_days(table: Table, positions: Sequence[int], date_format: str | None) -> list[Floats]:
+    """Read columns of dates as days since 1970. They settle the order of day and month together."""
+    columns = [
+        np.array(["" if text.casefold() in NOT_A_NUMBER else text for text in table.text(position)])
+        for position in positions
+    ]
+    places = {
+        str(text): (row, position)
+        for position, texts in zip(positions, columns, strict=True)
+        for row, text in reversed(list(enumerate(texts)))
+        if text
+    }
+    # In the order of the rows, so that a message quotes the first bad cell.
+    places = dict(sorted(places.items(), key=lambda item: item[1]))
+    if date_format is None:
+        spelt = _unambiguous(table, places)
+        parsed = pd.to_datetime(spelt, format="mixed", errors="coerce", utc=True)
+    else:
+        spelt = list(places)
+        parsed = pd.to_datetime(spelt, format=date_format, errors="coerce", utc=True)
+        # A workbook's true dates arrive as ISO text, beside those typed as text.
+        iso = [text if _YEAR_FIRST.fullmatch(text) else "" for text in spelt]
+        others = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
+        parsed = parsed.where(parsed.notna(), others)
+    days = ((parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(np.float64)
+    for place, day in zip(places.values(), days, strict=True):
+        if np.isnan(day):
+            form = f" of the form {date_format}" if date_format else ""
+            remedy = f"Correct it, or set {option('data.date_format')} ({_EXAMPLES})."
+            raise table.refusal("not_a_date", *place, f", which is not a date{form}. {remedy}")
+    day_of = {"": np.nan, **dict(zip(places, days, strict=True))}
+    return [np.array([day_of[text] for text in texts]) for texts in columns]
+
+
+def _unambiguous(table: Table, places: dict[str, tuple[int, int]]) -> list[str]:
+    """Respell dates with the year first or the month named; what is no date becomes empty."""
+    for text, place in places.items():
+        found = _YEAR_LAST.fullmatch(text) or _NAMED.fullmatch(text)
+        if found and len(found["year"]) == 2:
+            remedy = f"Set {option('data.date_format')}, such as %d/%m/%y or %d-%b-%y."
+            raise table.refusal("unclear_date", *place, f", whose year is unclear. {remedy}")
+    year_last = {text: found for text in places if (found := _YEAR_LAST.fullmatch(text))}
+    day_first = [text for text, found in year_last.items() if int(found[1]) > 12]
+    month_first = [text for text, found in year_last.items() if int(found[3]) > 12]
+    if day_first and month_first:
+        what = f", with the month first, but {day_first[0]!r} has the day first."
+        raise table.refusal(
+            "mixed_dates", *places[month_first[0]], f"{what} Write all dates one way."
+        )
+    # Where points separate a date, the day comes first by convention.
+    unsettled = [t for t, found in year_last.items() if found[2] != "." and found[1] != found[3]]
+    if unsettled and not day_first and not month_first:
+        what = ", and no date shows whether the day or the month comes first."
+        remedy = f"Set {option('data.date_format')}, {_EXAMPLES}."
+        raise table.refusal("unclear_date", *places[unsettled[0]], f"{what} {remedy}")
+
+    def respelt(text: str) -> str:
+        if found := year_last.get(text):
+            month, day = (found[1], found[3]) if month_first else (found[3], found[1])
+            text = f"{found['year']}-{month}-{day}{found[5]}"
+        if _YEAR_FIRST.fullmatch(text):
+            # pandas would take 2024-13-01 for the 13th of January.
+            return text if int(re.split("[-/.]", text)[1]) <= 12 else ""
+        return text if _NAMED.fullmatch(text) or _COMPACT.fullmatch(text) else ""
+
+    return [respelt(text) for text in places]

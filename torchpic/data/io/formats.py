@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyarrow import parquet
 
 from torchpic.data.cells import as_text
 from torchpic.data.io import limits, matrices
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
-from torchpic.data.io.layout import find_layout
+from torchpic.data.io.layout import find_grid
 from torchpic.data.io.lines import is_lfs_pointer, read_start
 from torchpic.data.io.table import Table
 from torchpic.data.io.text import parse_table, read_text
@@ -105,9 +106,9 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
     if role == "main" and sheet is not None and suffix not in _EXCEL:
         raise bad_option("data.sheet", sheet, f", but {source} is no workbook. Remove it.")
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
-        return read_text(path, source, options, expected, header_row)
+        return read_text(path, options, expected, header_row)
     if path.is_file() and is_lfs_pointer(path):
-        read_start(path, source)
+        read_start(path, None)
     with _naming_damage(source, suffix):
         if suffix in (*_EXCEL, ".npz", ".pt", ".pth") and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
@@ -195,9 +196,7 @@ def _read_excel(
     if len(book.worksheets) > 1:
         source = f"sheet {page.title!r} of {source}"
     records = ["\t".join(row + [""] * (width - len(row))) if row else "" for row in rows]
-    notes = Notes()
-    layout = find_layout(records, "\t", source, notes, expected=expected, header_row=header_row)
-    table = parse_table(layout, "\t", source, notes, ".", told=False)
+    table = parse_table(find_grid(records, source, expected, header_row), ".", told=False)
     # Real numbers are parsed by now; the mark bears only on numbers stored as text.
     table.mark = None
     return table
@@ -237,7 +236,6 @@ def _choose_sheet(
 
 
 def _read_parquet(path: Path, source: str) -> Table:
-    parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {source}")
     with parquet.ParquetFile(path) as file:
         limits.check_shape(source, file.metadata.num_rows, file.metadata.num_columns)
         stored = file.read(use_pandas_metadata=True)

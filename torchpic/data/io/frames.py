@@ -26,7 +26,7 @@ class Frame(Protocol):
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
-    """Return a frame as pandas has it. Polars' own conversion would need pyarrow."""
+    """Return a frame as pandas has it. Polars' own conversion rounds long ids that have gaps."""
     if isinstance(frame, pd.DataFrame):
         return frame
     if not hasattr(frame, "lazy"):

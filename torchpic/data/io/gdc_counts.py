@@ -1,5 +1,6 @@
 """The GDC's expression files, one for each sample, which only its sample sheet gives an id."""
 
+import io
 import re
 from collections.abc import Collection
 from dataclasses import replace
@@ -12,7 +13,7 @@ from torchpic.data.cells import Floats
 from torchpic.data.io import limits
 from torchpic.data.io.archives import Folder, is_archive
 from torchpic.data.io.formats import open_table
-from torchpic.data.io.lines import read_start
+from torchpic.data.io.lines import read_lines, read_start
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
@@ -26,11 +27,13 @@ _ENDING, _USUAL = "star_gene_counts.tsv", "tpm_unstranded"
 _GENES = ["gene_id", "gene_name"]
 
 
-def is_sample_sheet(path: Path) -> bool:
+def is_sample_sheet(path: Path, encoding: str | None) -> bool:
     """Say whether a text file is a sample sheet of the GDC."""
-    lines = read_start(path, repr(path.name))
+    lines = read_start(path, encoding)
     headers = ({cell.strip('" ').title() for cell in re.split("[\t,;]", line)} for line in lines)
-    return any({name.title() for name in ("File ID", _FILE, _SAMPLE)} <= one for one in headers)
+    return any(
+        {name.title() for name in ("File ID", _FILE, _SAMPLE)} <= header for header in headers
+    )
 
 
 def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
@@ -61,15 +64,15 @@ def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
         )
         raise InputError("missing_file", message, files=absent)
     column = options.key or _USUAL
-    genes = _read(files[names[rows[0]]], column)[0]
+    genes = _read(files[names[rows[0]]], column, options.encoding)[0]
     limits.check_shape(sheet.source, len(rows), len(genes))
     values = np.full((len(rows), len(genes) + 1), np.nan, order="F")
     with progress(f"Reading the files of {sheet.source}", len(rows), "file") as bar:
         for place, name in enumerate(names[rows]):
-            own, numbers = _read(files[name], column)
-            if not own.equals(genes):
+            found, numbers = _read(files[name], column, options.encoding)
+            if not found.equals(genes):
                 message = (
-                    f"{name!r} has other genes ({len(own):,}) than {names[rows[0]]!r} "
+                    f"{name!r} has other genes ({len(found):,}) than {names[rows[0]]!r} "
                     f"({len(genes):,}). One may be cut short: download them again."
                 )
                 raise InputError("damaged_file", message)
@@ -95,18 +98,19 @@ def _downloads(sheet: Path, wanted: Collection[str]) -> list[Folder]:
     return folders
 
 
-def _read(path: Path, column: str) -> tuple[pd.DataFrame, Floats]:
-    source = repr(path.name)
-    lines = (line for line in read_start(path, source) if not line.startswith("#"))
-    header = next(lines, "").strip().split("\t")
+def _read(path: Path, column: str, encoding: str | None) -> tuple[pd.DataFrame, Floats]:
+    """Return one sample's genes, and its values in one column."""
+    source, lines = repr(path.name), read_lines(path, encoding)
+    header = next((line for line in lines if not line.startswith("#")), "").strip().split("\t")
     if not {*_GENES} <= {*header}:
         raise InputError("damaged_file", f"{source} has no {listed(_GENES)}. Download it again.")
     if column not in header[3:]:
         message = f"{option_name('data.key')} is {column!r}, but {source} has {listed(header[3:])}."
         raise InputError("unknown_column", message, column=column, option="key")
+    # pandas pads a row that was cut short, so the last column is read to show that.
     gaps = {column: [""], header[-1]: [""]}
     frame = pd.read_csv(
-        path,
+        io.StringIO("\n".join(lines)),
         sep="\t",
         comment="#",
         usecols=[*{*_GENES, *gaps}],

@@ -1,6 +1,7 @@
 """Finding the header and the data among titles, comments, units and totals.
 
-pandas must be told where these are, and pads a row that was cut short without a word.
+No library does this: pandas and Arrow must be told where these are, and pandas silently pads a row
+that was cut short.
 """
 
 import re
@@ -9,15 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpic.data.cells import MISSING, NOT_A_NUMBER
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, tidy
 from torchpic.data.io import limits
-from torchpic.data.io.lines import (
-    HIDDEN_LINE_END,
-    HIDDEN_SEPARATOR,
-    cell_text,
-    is_comment,
-    usual_count,
-)
+from torchpic.data.io.lines import check_quotes, is_comment, usual_count
 from torchpic.data.io.numbers import is_number
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option
@@ -30,29 +25,38 @@ _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IG
 
 
 @dataclass
-class Layout:
-    """A header, and the records of data with their row numbers. All have the header's width."""
+class Grid:
+    """A header, and the records of data, which all have its width.
 
+    Attributes:
+        source: What to call the file in messages.
+        rows: Each record's row number in the file.
+        footer_row: The number of the file's last row, if it was skipped.
+        notes: What was skipped.
+    """
+
+    source: str
     names: list[str]
     records: list[str]
     rows: list[int]
+    footer_row: int | None
+    notes: Notes
 
 
 @dataclass
 class _Sheet:
-    """The records that are not empty."""
+    """The records that are not empty, with their row numbers. A *place* is an index into these."""
 
     source: str
-    sep: str
     records: list[str]
     rows: list[int]
 
     def start(self, place: int) -> list[str]:
-        cells = self.records[place].split(self.sep, _CELLS_SEARCHED)[:_CELLS_SEARCHED]
-        return [cell_text(cell, self.sep) for cell in cells]
+        cells = self.records[place].split("\t", _CELLS_SEARCHED)[:_CELLS_SEARCHED]
+        return [*map(tidy, cells)]
 
     def width(self, place: int) -> int:
-        return self.records[place].count(self.sep) + 1
+        return self.records[place].count("\t") + 1
 
     def numbers(self, place: int) -> int:
         return sum(map(is_number, self.start(place)))
@@ -61,26 +65,24 @@ class _Sheet:
         return sum(map(bool, self.start(place)))
 
 
-def find_layout(
+def find_grid(
     records: Sequence[str],
-    sep: str,
     source: str,
-    notes: Notes,
-    *,
-    expected: Collection[str] = (),
-    header_row: int | None = None,
+    expected: Collection[str],
+    header_row: int | None,
+    sep: str = "\t",
     is_quoted: bool = False,
-) -> Layout:
+) -> Grid:
     """Split records into a header and data.
 
     Args:
         expected: Names that the header is likely to hold.
         header_row: The header's row, if the user gave it.
+        sep: The file's own separator, which the records have replaced by tabs.
         is_quoted: Whether the file quoted its text.
     """
-    blank = f" \t\xa0{sep}"
-    rows = [row for row, record in enumerate(records, 1) if record.lstrip(blank)]
-    sheet = _Sheet(source, sep, [records[row - 1] for row in rows], rows)
+    rows = [row for row, record in enumerate(records, 1) if record.lstrip(" \t\xa0")]
+    sheet, notes = _Sheet(source, [records[row - 1] for row in rows], rows), Notes()
     if not rows:
         raise InputError("no_rows", f"{source} is empty. Export it again.")
     limits.check_width(source, max(map(sheet.width, range(min(len(rows), 10)))))
@@ -90,7 +92,7 @@ def find_layout(
         header = rows.index(header_row)
     else:
         raise bad_option("data.header_row", header_row, f", but that row of {source} is empty.")
-    names = [cell_text(cell, sep) for cell in sheet.records[header].split(sep)]
+    names = [*map(tidy, sheet.records[header].split("\t"))]
     if names[0].startswith("#") and names[0] not in expected:
         names = names[1:] if sep == " " and names[0] == "#" else [names[0].lstrip("# "), *names[1:]]
     if header_row is None:
@@ -98,15 +100,20 @@ def find_layout(
     if header:
         message = f"Skipped {counted(header, 'row')} above the header of {source}."
         notes.add("skipped_rows", message, rows=rows[:header])
+    check_quotes(records[rows[header] :], sep, len(names), source, rows[header] + 1)
     body = _data_places(sheet, header, len(names), notes)
     if not body:
         message = f"{source} has a header in row {rows[header]}, but no rows of data."
         raise InputError("no_rows", message)
-    names, kept = _squared(sheet, names, body, is_quoted, notes)
-    return Layout(names, kept, [rows[place] for place in body])
+    footer_row = rows[-1] if body[-1] < len(rows) - 1 else None
+    kept, numbers = [sheet.records[place] for place in body], [rows[place] for place in body]
+    grid = Grid(source, names, kept, numbers, footer_row, notes)
+    _fit_header_to_rows(grid, sep, is_quoted)
+    return grid
 
 
 def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
+    """Return the place of the row with the most expected names, or else of the first full row."""
     places = range(min(len(sheet.records), _ROWS_SEARCHED))
     plain = [place for place in places if not is_comment(sheet.records[place])]
     width = usual_count([sheet.width(place) for place in plain or places])
@@ -120,24 +127,14 @@ def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
             break
     if not searched:
         return 0
-    exact, folded = set(expected), {name.casefold() for name in expected}
-
-    def hits(place: int) -> tuple[int, bool, int]:
-        # A row of a matrix starts with an expected name too, but goes on with numbers or gaps.
-        start = [cell for cell in sheet.start(place) if cell]
-        values = sum(is_number(cell) or cell.casefold() in MISSING for cell in start)
-        if 2 * values >= len(start):
-            return 0, False, 0
-        found = {cell.strip() for cell in sheet.records[place].lstrip("# ").split(sheet.sep)}
-        return len({c.casefold() for c in found} & folded), place in plain, len(found & exact)
-
-    scores = {place: hits(place) for place in searched} if expected else {}
+    scores = {place: _score_as_header(sheet, place, expected) for place in searched}
     if any(score[0] for score in scores.values()):
         return max(scores, key=scores.__getitem__)
     most = max(map(sheet.filled, searched))
     full = [p for p in searched if 2 * sheet.filled(p) > most or sheet.filled(p) == most - 1 > 0]
     full = full or searched
     first = next((place for place in full if place in plain), full[0])
+    # The header may be the last of the comments, if what follows it looks like data.
     if first - 1 in full and not sheet.numbers(first - 1) and sheet.numbers(first):
         is_like_next = first + 1 in places and sheet.numbers(first + 1) == sheet.numbers(first)
         if is_like_next and not _is_counting(sheet.start(first)):
@@ -148,6 +145,18 @@ def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
         if is_text and len(set(sheet.start(first + 1))) > len(set(sheet.start(first))):
             return first + 1
     return first
+
+
+def _score_as_header(sheet: _Sheet, place: int, expected: Collection[str]) -> tuple[int, bool, int]:
+    """Count a row's expected names. Ties go to a row that is no comment, then to exact case."""
+    # A row of a matrix starts with an expected name too, but goes on with numbers or gaps.
+    start = [cell for cell in sheet.start(place) if cell]
+    if 2 * sum(is_number(cell) or cell.casefold() in MISSING for cell in start) >= len(start):
+        return 0, False, 0
+    record = sheet.records[place]
+    found = {cell.strip() for cell in record.lstrip("# ").split("\t")}
+    in_any_case = {*map(str.casefold, found)}.intersection(map(str.casefold, expected))
+    return len(in_any_case), not is_comment(record), len(found.intersection(expected))
 
 
 def _is_counting(cells: Sequence[str]) -> bool:
@@ -169,19 +178,13 @@ def _check_is_header(sheet: _Sheet, header: int, names: Sequence[str]) -> None:
 
 
 def _data_places(sheet: _Sheet, header: int, width: int, notes: Notes) -> list[int]:
+    """Return the places of the data, and note the other rows below the header."""
     skipped: dict[str, list[int]] = {}
     after = range(header + 1, len(sheet.records))
     marked = {place for place in after if is_comment(sheet.records[place])}
     body = []
     for place in after:
-        record = sheet.records[place]
-        if HIDDEN_LINE_END in record and record.count(HIDDEN_SEPARATOR) >= max(width - 1, 2):
-            message = (
-                f'A quote (") opens in row {sheet.rows[place]} of {sheet.source} and swallows '
-                "the rows below it. Close or remove it."
-            )
-            raise InputError("open_quote", message, row=sheet.rows[place])
-        if record == sheet.records[header]:
+        if sheet.records[place] == sheet.records[header]:
             skipped.setdefault("a repeat of the header", []).append(place)
         elif place in marked and _is_remark(sheet, place, width, 2 * len(marked) > len(after)):
             skipped.setdefault("a comment", []).append(place)
@@ -200,6 +203,7 @@ def _data_places(sheet: _Sheet, header: int, width: int, notes: Notes) -> list[i
 
 
 def _is_remark(sheet: _Sheet, place: int, width: int, most_are_marked: bool) -> bool:
+    """Say whether a row that starts like a comment is one. Ids such as #1 start so too."""
     first = sheet.start(place)[0]
     if first.casefold() in MISSING:
         return False
@@ -217,6 +221,7 @@ def _is_remark(sheet: _Sheet, place: int, width: int, most_are_marked: bool) -> 
 
 
 def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
+    """Say whether the first row holds units or labels: words above columns of numbers."""
     if sheet.numbers(body[0]):
         return False
     below = [sheet.start(place) for place in body[3:13] or body[1:]]
@@ -235,6 +240,7 @@ def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
 
 
 def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:
+    """Say whether the last row is a footnote, or a total or the like."""
     cells = sheet.start(body[-1])
     if len(cells) == 1 and width > 2:
         return not is_number(cells[0])
@@ -247,24 +253,20 @@ def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:
     return label not in labels and len(set(labels)) >= 0.75 * len(labels)
 
 
-def _squared(
-    sheet: _Sheet, names: list[str], body: list[int], is_quoted: bool, notes: Notes
-) -> tuple[list[str], list[str]]:
-    """Return names and records of one width. A row that differs could be shifted, so is refused."""
-    sep = sheet.sep
-    kept = [sheet.records[place] for place in body]
-    widths = [record.count(sep) + 1 for record in kept]
-    width = usual_count(widths)
+def _fit_header_to_rows(grid: Grid, sep: str, is_quoted: bool) -> None:
+    """Allow for trailing separators and R's row names. Refuse a row that is long or short."""
+    widths = [record.count("\t") + 1 for record in grid.records]
+    names, width = grid.names, usual_count(widths)
     while len(names) > width and not names[-1]:
-        names = names[:-1]
+        names.pop()
     extra = width - len(names)
-    if extra > 0 and all(record.rstrip(" ").endswith(sep * extra) for record in kept):
-        names = names + [""] * extra
-    elif extra == 1 and _has_row_names(kept, sep, is_quoted):
-        names = ["", *names]
-        message = f"The first column of {sheet.source} has no header, and holds row names."
-        notes.add("row_names", message)
-    for place, found in zip(body, widths, strict=True):
+    if extra > 0 and all(record.rstrip(" ").endswith("\t" * extra) for record in grid.records):
+        names += [""] * extra
+    elif extra == 1 and _has_row_names(grid.records, sep, is_quoted):
+        names.insert(0, "")
+        message = f"The first column of {grid.source} has no header, and holds row names."
+        grid.notes.add("row_names", message)
+    for row, found in zip(grid.rows, widths, strict=True):
         if found != len(names):
             cause = (
                 "Quote cells that hold the separator, and give every column a name"
@@ -272,17 +274,15 @@ def _squared(
                 else "The file may be cut short; give each row all its cells"
             )
             message = (
-                f"Row {sheet.rows[place]} of {sheet.source} has {counted(found, 'cell')}, but its "
-                f"header ({listed(names, 3)}) has {len(names):,}. {cause}. If the header or the "
-                f"separator {sep!r} is wrong, set {option('data.header_row')} or "
-                f"{option('data.sep')}."
+                f"Row {row} of {grid.source} has {counted(found, 'cell')}, but its header "
+                f"({listed(names, 3)}) has {len(names):,}. {cause}. If the header or the separator "
+                f"{sep!r} is wrong, set {option('data.header_row')} or {option('data.sep')}."
             )
-            raise InputError("ragged_row", message, row=sheet.rows[place], cells=found)
-    return names, kept
+            raise InputError("ragged_row", message, row=row, cells=found)
 
 
 def _has_row_names(records: list[str], sep: str, is_quoted: bool) -> bool:
-    if len({record[: record.find(sep)] for record in records}) < len(records):
+    if len({record[: record.find("\t")] for record in records}) < len(records):
         return False
     # Between commas, an unquoted decimal comma also makes each row one cell too long.
-    return sep != "," or is_quoted or any(re.search(r",-?\d+\.\d", row) for row in records[:20])
+    return sep != "," or is_quoted or any(re.search(r"\t-?\d+\.\d", row) for row in records[:20])

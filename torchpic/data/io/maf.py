@@ -10,9 +10,8 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from torchpic.data.cells import MISSING, Texts, mapped, tidy
-from torchpic.data.io.lines import find_separator, read_lines, read_start, records
+from torchpic.data.io.lines import check_quotes, find_separator, read_lines, read_start, records
 from torchpic.data.io.progress import progress
-from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed
 
 SAMPLE, CLASS, STATUS, VALUE = (
@@ -72,16 +71,16 @@ def _header(lines: Sequence[str]) -> tuple[int, str] | None:
     return None
 
 
-def list_kind(path: Path) -> str | None:
+def list_kind(path: Path, encoding: str | None) -> str | None:
     """Return "mutation" for a MAF, "cna" for copy number in the long form, and else nothing."""
-    found = _header(read_start(path, repr(path.name)))
+    found = _header(read_start(path, encoding))
     return None if found is None else "mutation" if found[1] == SAMPLE else "cna"
 
 
-def read_changes(path: Path, encoding: str | None, notes: Notes) -> Changes:
-    """Read the few columns that matter. Of a hundred, the others are only counted."""
+def read_changes(path: Path, encoding: str | None) -> Changes:
+    """Read the few columns that matter. A MAF has a hundred more, which are never split."""
     source = repr(path.name)
-    lines = read_lines(path, source, encoding, notes)
+    lines = read_lines(path, encoding)
     if (found := _header(lines)) is None:
         first = next((line for line in lines if line.strip() and line[0] != "#"), "")
         message = (
@@ -95,14 +94,15 @@ def read_changes(path: Path, encoding: str | None, notes: Notes) -> Changes:
     # A lone quote is common in annotations, so quotes count only where they hide a separator.
     if sep != "\t" or any('"' in line and line.count(sep) > width for line in body):
         body = list(records(body, sep))
-    names = _keys(body[0].split(sep))
+        check_quotes(body, sep, width + 1, source, start + 1)
+    names = _keys(body[0].split("\t"))
     others = [CLASS, STATUS] if sample == SAMPLE else [VALUE]
     at = {n: names.index(_key(n)) for n in (sample, _SYMBOL, _ENTREZ, *others) if _key(n) in names}
     if others[0] not in at or not at.keys() & {_SYMBOL, _ENTREZ}:
         absent = _SYMBOL if others[0] in at else others[0]
         message = f"{source} has no column {absent!r}. Annotate it first, as vcf2maf does."
         raise InputError("not_a_maf", message, column=absent)
-    cells = _cells(body, sep, list(at.values()), source, start + 1)
+    cells = _cells(body, list(at.values()), source, start + 1)
     columns = {name: mapped(_plain, column) for name, column in zip(at, cells.T, strict=True)}
     symbols, numbers = (columns.pop(n, np.full(len(cells), "", object)) for n in (_SYMBOL, _ENTREZ))
     symbols = mapped(_symbol, symbols)
@@ -130,21 +130,22 @@ def _entrez_name(text: str) -> str:
     return f"{_ENTREZ}:{number}" if number.isdecimal() else ""
 
 
-def _cells(body: list[str], sep: str, positions: list[int], source: str, first_row: int) -> Texts:
+def _cells(body: list[str], positions: list[int], source: str, first_row: int) -> Texts:
+    """Return these columns of the records below the header, and refuse a ragged one."""
     header, last, pick = body[0], max(positions), itemgetter(*positions)
-    width = header.rstrip(sep).count(sep)
+    width = header.rstrip("\t").count("\t")
     rows, widths = [], Counter[int]()
     with progress(f"Reading {source}", len(body) - 1, "row") as bar:
         for place, line in enumerate(body[1:], 1):
             if not place % 10_000:
                 bar.update(10_000)
             # Files that were joined end to end repeat their comments and header.
-            if line == header or not line.strip(f" {sep}") or line.lstrip('"').startswith("#"):
+            if line == header or not line.strip(" \t") or line.lstrip('"').startswith("#"):
                 continue
-            count = line.count(sep)
+            count = line.count("\t")
             # Some writers drop the empty cells at a row's end, but then not in the last row alone.
             is_cut = place == len(body) - 1 and count < min(widths, default=width)
-            is_long = count > width and line.rstrip(f" {sep}").count(sep) > width
+            is_long = count > width and line.rstrip(" \t").count("\t") > width
             if count < last or is_cut or is_long:
                 cause = (
                     "Remove the separators that stand inside cells"
@@ -157,14 +158,14 @@ def _cells(body: list[str], sep: str, positions: list[int], source: str, first_r
                 )
                 raise InputError("ragged_row", message, row=first_row + place, cells=count + 1)
             widths[min(count, width)] += 1
-            rows.append(pick(line.split(sep, last + 1)))
+            rows.append(pick(line.split("\t", last + 1)))
         bar.update(len(body) - 1 - bar.n)
     return np.array(rows, dtype=object).reshape(len(rows), len(positions))
 
 
-def read_fields(path: Path) -> dict[str, str]:
+def read_fields(path: Path, encoding: str | None) -> dict[str, str]:
     """Read the ``key: value`` lines of a meta file, a case list or a gene panel."""
-    lines = read_lines(path, repr(path.name), "cp1252", Notes())
+    lines = read_lines(path, encoding)
     pairs = (line.partition(":") for line in lines if not line.startswith("#"))
     return {tidy(key).casefold(): value.strip() for key, colon, value in pairs if colon}
 
@@ -174,12 +175,12 @@ def split_ids(text: str) -> list[str]:
     return list(dict.fromkeys(re.findall(r'[^\s,;"]+', text)))
 
 
-def read_case_list(path: Path) -> list[str]:
+def read_case_list(path: Path, encoding: str | None) -> list[str]:
     """Read the samples of a cBioPortal case list, or of a file that holds nothing but ids."""
-    fields = read_fields(path)
+    fields = read_fields(path, encoding)
     if "case_list_ids" in fields:
         return split_ids(fields["case_list_ids"])
     if "stable_id" in fields or "cancer_study_identifier" in fields:
         message = f"{path.name!r} has no line 'case_list_ids'. It may be cut short."
         raise InputError("damaged_file", message)
-    return split_ids(" ".join(read_lines(path, repr(path.name), None, Notes())))
+    return split_ids(" ".join(read_lines(path, encoding)))

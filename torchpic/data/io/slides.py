@@ -61,21 +61,20 @@ def find_slides(folder: PathLike) -> dict[str, Path]:
     files = _files_in(root)
     if not files:
         # The patches folders of CLAM and TRIDENT hold coordinates alone.
-        below = [Path(one) for one, _, _ in os.walk(root) if Path(one).name != "patches"]
+        below = [Path(place) for place, _, _ in os.walk(root) if Path(place).name != "patches"]
         below = sorted({*below, *(root / name for name in _CLAM_FOLDERS)} - {root})
-        below = [one for one in below if _files_in(one)]
-        is_clam = {one.name for one in below} == _CLAM_FOLDERS and below[0].parent == below[
-            1
-        ].parent
+        below = [place for place in below if _files_in(place)]
+        names = {place.name for place in below}
+        is_clam = names == _CLAM_FOLDERS and below[0].parent == below[1].parent
         if len(below) > 1 + is_clam:
             text = f"Several folders hold feature files. Set {flag} to one of {listed(below)}."
             raise InputError("unclear_folder", text, folders=list(map(str, below)))
-        files = [file for one in below for file in _files_in(one)]
+        files = [file for place in below for file in _files_in(place)]
     if not files:
         text = f"{flag} is {str(folder)!r}, which holds no .pt, .h5 or .npy file."
         raise MissingFileError("no_slides", text, path=str(folder))
     found: dict[str, Path] = {}
-    for file in sorted(files, key=lambda one: (SUFFIXES.index(one.suffix.lower()), one.name)):
+    for file in sorted(files, key=lambda file: (SUFFIXES.index(file.suffix.lower()), file.name)):
         if (first := found.setdefault(slide_name(file.name), file)).stem != file.stem:
             text = f"{first} and {file} would both be the same slide. Rename or move one."
             raise InputError("unclear_slide", text, paths=[str(first), str(file)])
@@ -85,7 +84,7 @@ def find_slides(folder: PathLike) -> dict[str, Path]:
 def _files_in(folder: Path) -> list[Path]:
     files = folder.iterdir() if folder.is_dir() else ()
     # Hidden ones, such as the ._ files that a Mac leaves on other disks, are no slides.
-    return [one for one in files if one.suffix.lower() in SUFFIXES and one.name[0] != "."]
+    return [file for file in files if file.suffix.lower() in SUFFIXES and file.name[0] != "."]
 
 
 @dataclass(frozen=True)
@@ -217,7 +216,7 @@ def _plain_arrays() -> list[Any]:
     needed = [*names, np.ndarray, np.dtype, *(type(np.dtype(code)) for code in "efdil")]
     # Leaving the block withdraws them, which must not undo what the caller had allowed.
     allowed = torch.serialization.get_safe_globals()
-    return [one for one in needed if one not in allowed]
+    return [kind for kind in needed if kind not in allowed]
 
 
 def _as_tensor(array: Any) -> Tensor:

@@ -44,6 +44,7 @@ class Table:
         mark_told: Whether the user gave that mark.
         na_values: The user's spellings of missing, by a column's name or *.
         matrix_start: In a file that holds a matrix beside its annotations, where the matrix starts.
+        footer_row: The number of the file's last row, if it was skipped as a footnote or a total.
         is_lenient: Whether it is a download that the user cannot be asked to correct. A faulty
             column is then left out, and a negative time dropped, with a warning.
     """
@@ -59,6 +60,7 @@ class Table:
     mark_told: bool = False
     na_values: dict[str, set[str]] = field(default_factory=dict)
     matrix_start: int | None = None
+    footer_row: int | None = None
     is_lenient: bool = False
     notes: Notes = field(default_factory=Notes)
     _cleared: dict[int, Texts] = field(default_factory=dict, init=False)

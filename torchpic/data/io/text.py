@@ -1,59 +1,54 @@
-"""Reading delimited text. Plain numbers take a fast path; every other cell stays text."""
+"""Reading delimited text. Arrow parses the columns of plain numbers; the others stay text."""
 
 from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped, tidy
 from torchpic.data.io import limits
-from torchpic.data.io.layout import Layout, find_layout
-from torchpic.data.io.lines import cell_text, find_separator, read_lines, records
+from torchpic.data.io.layout import Grid, find_grid
+from torchpic.data.io.lines import find_separator, read_lines, records
 from torchpic.data.io.numbers import proven_marks
-from torchpic.data.io.plain import plain_numbers
 from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
-from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.rules import EVERY_COLUMN, missing_by_column
 
 _CELLS_SAMPLED = 4_000
+_CELLS_AT_ONCE = 2**16
 _CELLS_READ_SLOWLY = 200_000
+# What Arrow's cast accepts.
+_FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan(\(\w*\))?)$"
+_SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 def read_text(
-    path: Path, source: str, options: FileOptions, expected: Collection[str], header_row: int | None
+    path: Path, options: FileOptions, expected: Collection[str], header_row: int | None
 ) -> Table:
     """Read CSV, TSV or space-separated text, packed or not."""
-    notes = Notes()
-    lines = read_lines(path, source, options.encoding, notes)
-    sep = options.sep
+    lines, sep = read_lines(path, options.encoding), options.sep
     # Of two files, the flag may be meant for the other.
     if sep is None or not any(sep in line for line in lines[:1000]):
         sep = find_separator(lines)
-    layout = find_layout(
-        list(records(lines, sep)),
-        sep,
-        source,
-        notes,
-        expected=expected,
-        header_row=header_row,
-        is_quoted=any(line.startswith('"') for line in lines[:20]),
-    )
-    del lines
-    mark, told = _decimal_mark(layout.records, sep, options.decimal)
+    is_quoted = any(line.startswith('"') for line in lines[:20])
+    lines = list(records(lines, sep))
+    grid = find_grid(lines, repr(path.name), expected, header_row, sep, is_quoted)
+    mark, told = _decimal_mark(grid, sep, options.decimal)
     if mark == ",":
-        notes.add("decimal_commas", f"{source} was read with decimal commas.")
-    everywhere = missing_by_column(options.na_values).get(EVERY_COLUMN)
-    return parse_table(layout, sep, source, notes, mark, told, everywhere)
+        grid.notes.add("decimal_commas", f"{grid.source} was read with decimal commas.")
+    return parse_table(grid, mark, told, missing_by_column(options.na_values).get(EVERY_COLUMN))
 
 
-def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str | None, bool]:
-    width = min(body[0].count(sep) + 1, 1000)
-    step = max(1, len(body) * width // _CELLS_SAMPLED)
-    cells = {cell for record in body[::step] for cell in record.split(sep, width)[:width]}
-    proven = proven_marks(cell_text(cell, sep) for cell in cells)
+def _decimal_mark(grid: Grid, sep: str, given: str | None) -> tuple[str | None, bool]:
+    """Return the mark that a sample of the cells shows, if any, and whether the user gave it."""
+    width = min(len(grid.names), 1000)
+    sample = grid.records[:: max(1, len(grid.records) * width // _CELLS_SAMPLED)]
+    cells = {cell for record in sample for cell in record.split("\t", width)[:width]}
+    proven = proven_marks(map(tidy, cells))
     if given is not None and (proven[given] or not proven):
         return given, True
     if proven:
@@ -62,51 +57,96 @@ def _decimal_mark(body: Sequence[str], sep: str, given: str | None) -> tuple[str
 
 
 def parse_table(
-    layout: Layout,
-    sep: str,
-    source: str,
-    notes: Notes,
-    mark: str | None,
-    told: bool,
-    na_values: Collection[object] | None = None,
+    grid: Grid, mark: str | None, told: bool, na_values: Collection[object] | None = None
 ) -> Table:
     """Turn records into columns of numbers and columns of text."""
-    body, width = layout.records, len(layout.names)
-    limits.check_shape(source, len(body), width)
-    decimal_comma = mark == "," and sep != ","
+    limits.check_shape(grid.source, len(grid.records), len(grid.names))
     missing = MISSING | NOT_A_NUMBER | {as_text(word).casefold() for word in na_values or ()}
-    with progress(f"Reading {source}", len(body), "row") as bar:
-        values, is_text = plain_numbers(body, sep, width, decimal_comma, missing, bar.update)
+    values, is_text = parse_numbers(grid.records, grid.source, mark == ",", missing)
     # With no number beside them, "none" and "unknown" are levels.
     is_text |= np.isnan(values).all(axis=0)
-    if mark != "." and not decimal_comma:
+    if mark is None:
         is_text |= _could_be_thousands(values)
-
-    def columns(positions: Sequence[int]) -> list[Texts]:
-        last = max(positions, default=-1) + 1
-        picked = np.empty((len(body), len(positions)), dtype=object)
-        for row, record in enumerate(body if positions else ()):
-            cells = record.split(sep, last)
-            picked[row] = [cells[position] for position in positions]
-        return [mapped(partial(cell_text, sep=sep), cells) for cells in picked.T]
-
     values[:, is_text] = np.nan
     wordy = np.flatnonzero(is_text).tolist()
     return Table(
-        source=source,
-        names=layout.names,
+        source=grid.source,
+        names=grid.names,
         values=values,
-        texts=dict(zip(wordy, columns(wordy), strict=True)),
-        rows=np.array(layout.rows),
-        written=columns,
+        texts=dict(zip(wordy, _text_columns(grid.records, wordy), strict=True)),
+        rows=np.array(grid.rows),
+        written=partial(_text_columns, grid.records),
         mark=mark,
         mark_told=told,
-        notes=notes,
+        footer_row=grid.footer_row,
+        notes=grid.notes,
     )
 
 
+def parse_numbers(
+    body: Sequence[str], source: str, has_decimal_commas: bool, missing: Collection[str]
+) -> tuple[Floats, Mask]:
+    """Parse the columns of plain numbers, and flag the others, whose values are then arbitrary.
+
+    The cells of many records are cast as one array, so a wide table is as quick as a long one.
+    Arrow rounds correctly, which pandas' parser does only at several times the cost.
+
+    Args:
+        body: Records of one width.
+        missing: Spellings of missing, in lower case.
+    """
+    width = body[0].count("\t") + 1
+    values, is_text = np.empty((len(body), width)), np.zeros(width, dtype=bool)
+    if has_decimal_commas:
+        missing = {word.translate(_SWAP_MARKS) for word in missing}
+    gaps: set[str] = set()
+    step = max(1, _CELLS_AT_ONCE // width)
+    with progress(f"Reading {source}", len(body), "row") as bar:
+        for start in range(0, len(body), step):
+            block = body[start : start + step]
+            if has_decimal_commas:
+                block = [record.translate(_SWAP_MARKS) for record in block]
+            cells = pc.split_pattern(pa.array(block, pa.large_string()), "\t").flatten()
+            try:
+                values[start : start + step] = _as_floats(cells, gaps, is_text)
+            except pa.ArrowInvalid:
+                # The block has padding, a new spelling of missing, or a new column of text.
+                cells = pc.utf8_trim_whitespace(cells)
+                is_word = pc.invert(pc.match_substring_regex(cells, _FLOAT))
+                words = cells.filter(is_word).unique().to_pylist()
+                gaps.update(word for word in words if word.casefold() in missing)
+                is_stray = np.asarray(is_word) & ~_is_among(cells, gaps)
+                is_text |= is_stray.reshape(-1, width).any(axis=0)
+                values[start : start + step] = _as_floats(cells, gaps, is_text)
+            bar.update(len(block))
+    return values, is_text
+
+
+def _is_among(cells: pa.Array, words: Collection[str]) -> Mask:
+    return np.asarray(pc.is_in(cells, pa.array(words, cells.type)))
+
+
+def _as_floats(cells: pa.Array, gaps: Collection[str], is_text: Mask) -> Floats:
+    """Cast the cells of whole rows, with NaN for the gaps and in the columns of text."""
+    is_skipped = np.tile(is_text, len(cells) // len(is_text))
+    if gaps:
+        is_skipped |= _is_among(cells, gaps)
+    numbers = pc.if_else(is_skipped, pa.scalar(None, cells.type), cells).cast(pa.float64())
+    return np.asarray(numbers).reshape(-1, len(is_text))
+
+
+def _text_columns(body: Sequence[str], positions: Sequence[int]) -> list[Texts]:
+    """Return these columns as tidy text, splitting each record no further than needed."""
+    picked = np.empty((len(body), len(positions)), dtype=object)
+    splits = max(positions, default=-1) + 1
+    for row, record in enumerate(body if positions else ()):
+        cells = record.split("\t", splits)
+        picked[row] = [cells[position] for position in positions]
+    return [mapped(tidy, cells) for cells in picked.T]
+
+
 def _could_be_thousands(values: Floats) -> Mask:
-    """Flag the columns whose points may separate thousands, which only the slow path weighs."""
+    """Flag the columns whose points may separate thousands, for ``read_numbers`` to judge."""
     if values.size <= _CELLS_READ_SLOWLY:
         return np.ones(values.shape[1], dtype=bool)
     # A large matrix keeps its speed unless a column mixes whole numbers with others.

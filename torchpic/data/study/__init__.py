@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
+from itertools import chain
 from pathlib import Path
 
 from torchpic.data.cohort.sources import StudyTable
@@ -45,7 +46,7 @@ class Study:
             if getattr(options, name) is not None:
                 message = f"{option_name(f'data.{name}')} does not apply to a study. Remove it."
                 raise InputError("bad_option", message, option=name)
-        catalog, notes = Catalog(path), Notes()
+        catalog, notes = Catalog(path, options.encoding), Notes()
         # The format has no separator of thousands, so 1.234 is not in doubt.
         options = replace(options, decimal=options.decimal or ".", key=None)
         tables = {
@@ -71,12 +72,13 @@ class Study:
                 message = f"Did not use the columns of {more.name!r}. {error}"
                 notes.add("unused_supplement", message, file=more.name)
         if SAMPLES not in tables:
-            files = [one for own in profiles.profiles_of(catalog, options).values() for one in own]
+            versions = profiles.profiles_of(catalog, options).values()
+            matrices = [profile for profile in chain(*versions) if not profile.file.is_pointer]
+            ids = [sample for profile in matrices for sample in profile.samples]
             patients = tables[PATIENTS]
-            own = patients.text(clinical.id_column(patients, PATIENT_ID)).tolist()
-            ids = [sample for one in files if not one.file.is_pointer for sample in one.samples]
+            ids = ids or patients.text(clinical.id_column(patients, PATIENT_ID)).tolist()
             source = "the study's matrices"
-            tables[SAMPLES] = clinical.id_table(source, SAMPLE_ID, list(dict.fromkeys(ids or own)))
+            tables[SAMPLES] = clinical.id_table(source, SAMPLE_ID, list(dict.fromkeys(ids)))
         samples = clinical.read_samples(tables[SAMPLES], tables.get(PATIENTS), options, notes)
         return cls(catalog, options, tables.get(PATIENTS), samples, notes)
 
@@ -101,7 +103,7 @@ class Study:
         files = {kind: profile.file.name for kind, profile in chosen.items()}
         self._note_files(files)
         sample_of = clinical.choose_samples(
-            samples, [one.covers(samples) for one in chosen.values()]
+            samples, [profile.covers(samples) for profile in chosen.values()]
         )
         clinical.note_samples(samples, sample_of, notes)
         lack = "no sample left"

@@ -34,7 +34,7 @@ _BY_NAME = {
     r"clinical(?:_data)?(?:_samples?)?\.": SAMPLES,
     r"gene_(?:panel_)?matrix": PANELS,
 }
-# These have a type's name in theirs, but are not its values in the tumours.
+# Files that are named after a data type, but do not hold its values in the tumours.
 _NO_MATRIX = re.compile(
     r"(?<!ref_)normal(?!i[sz]ed)|removed|uncalled|outliers|arm_?level|gistic_genes|signature|_seg"
     r"|timeline|resource|clinical|gene_panel|annotations|acetyl|\.seg"
@@ -66,7 +66,7 @@ class DataFile:
 
     @property
     def scale(self) -> tuple[int, str]:
-        """What its values are, after their rank among the versions of a type."""
+        """Its rank among the versions of its type, 0 being best, and what its values are."""
         name, datatype = self.name.lower(), self.meta.get("datatype", "").upper()
         if datatype == "Z-SCORE" or re.search("z.?score|zbynorm", name):
             return 1 if "all_sample" in name and "normal" not in name else 2, "z-scores"
@@ -85,8 +85,9 @@ class Catalog:
         absent: The data files that a meta file declares but that are not there, with their types.
     """
 
-    def __init__(self, path: Path) -> None:
-        # An archive's files are deleted with this.
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self._encoding = encoding
+        # Kept, since the files of an archive are deleted with it.
         self._folder = Folder(path, lambda name: bool(_TEXT.fullmatch(name.name)), depth=4)
         self.source = self._folder.source
         root = self._root(path)
@@ -96,7 +97,7 @@ class Catalog:
             if root in name.parents
         }
         top = {name: file for name, file in self._inside.items() if "/" not in name}
-        metas = [_fields(file) for name, file in top.items() if _META.fullmatch(name)]
+        metas = [self._fields(file) for name, file in top.items() if _META.fullmatch(name)]
         declared = {meta["data_filename"]: meta for meta in metas if "data_filename" in meta}
         self.files: list[DataFile] = []
         self.absent: dict[str, str] = {}
@@ -114,7 +115,7 @@ class Catalog:
     def find(self, name: str) -> Path | None:
         """Return the file at this path in the study, in any case, packed or not."""
         wanted = PurePosixPath(name).as_posix().casefold()
-        found = [own for own in self._inside if own.casefold() in (wanted, f"{wanted}.gz")]
+        found = [path for path in self._inside if path.casefold() in (wanted, f"{wanted}.gz")]
         return self._inside[name if name in found else found[0]] if found else None
 
     def of_kind(self, kind: str) -> list[DataFile]:
@@ -143,7 +144,7 @@ class Catalog:
             if PurePosixPath(name).name.lower().startswith("cases_sequenced."):
                 return file
         for file in lists.values():
-            fields = _fields(file)
+            fields = self._fields(file)
             is_named = fields.get("stable_id", "").endswith("_sequenced")
             if is_named or fields.get("case_list_category") == "all_cases_with_mutation_data":
                 return file
@@ -152,8 +153,13 @@ class Catalog:
     def panels(self) -> dict[str, str]:
         """Return the list of genes of each panel that the study defines."""
         files = [file for name, file in self._inside.items() if "panel" in name.lower()]
-        found = [_fields(file) for file in files if "matrix" not in file.name.lower()]
-        return {one["stable_id"]: one["gene_list"] for one in found if _is_panel(one)}
+        found = [self._fields(file) for file in files if "matrix" not in file.name.lower()]
+        panels = (fields for fields in found if {"stable_id", "gene_list"} <= fields.keys())
+        return {panel["stable_id"]: panel["gene_list"] for panel in panels}
+
+    def _fields(self, path: Path) -> dict[str, str]:
+        # If Git LFS has not fetched a meta file, the data files are known by their names.
+        return {} if is_lfs_pointer(path) else read_fields(path, self._encoding)
 
     def _root(self, path: Path) -> PurePosixPath:
         """Return the folder of the clinical tables, which a download wraps in one or two more."""
@@ -192,15 +198,6 @@ def is_study_file(name: str) -> bool:
     """Say whether a file's name marks its folder as a study's."""
     is_clinical = bool(_DATA.fullmatch(name)) and _named_kind(name) in (PATIENTS, SAMPLES)
     return is_clinical or bool(re.fullmatch(r"meta_(?:study|clinical\w*)\.txt", name.lower()))
-
-
-def _is_panel(fields: dict[str, str]) -> bool:
-    return {"stable_id", "gene_list"} <= fields.keys()
-
-
-def _fields(path: Path) -> dict[str, str]:
-    # Names can stand in for a meta file that Git LFS has not fetched.
-    return {} if is_lfs_pointer(path) else read_fields(path)
 
 
 def _named_kind(name: str) -> str | None:

@@ -176,14 +176,14 @@ def note_other_tumors(samples: Samples, chosen: Collection[str], notes: Notes) -
 
 def one_table(patients: Table | None, samples: Samples, chosen: dict[str, int]) -> Table:
     """Return each patient's id, own columns, and the columns of the chosen sample."""
-    own = [] if patients is None else patients.text(id_column(patients, PATIENT_ID)).tolist()
-    listed_before = {*own, ""}
+    known = [] if patients is None else patients.text(id_column(patients, PATIENT_ID)).tolist()
+    listed_before = {*known, ""}
     others = [owner for owner in dict.fromkeys(samples.owners) if owner not in listed_before]
-    ids = own + others
+    ids = known + others
     table = id_table((patients or samples.table).source, PATIENT_ID, ids)
     rows = dict(chosen)
     if patients is not None:
-        at = np.r_[np.arange(len(own)), np.full(len(others), -1)].astype(np.intp)
+        at = np.r_[np.arange(len(known)), np.full(len(others), -1)].astype(np.intp)
         table = _beside(table, patients, at, id_column(patients, PATIENT_ID))
     else:
         # The outcomes are in the sample table, where any sample tells them.

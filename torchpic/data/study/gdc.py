@@ -35,11 +35,11 @@ def one_row_a_case(table: Table, options: ReadOptions, path: object = None) -> T
     is_settled = options.patient is not None or options.subject is not None
     if case is None or is_settled or {*_TREATMENTS}.isdisjoint(table.names):
         return table
-    own = [name.removeprefix("diagnoses.") for name in table.names]
+    bare = [name.removeprefix("diagnoses.") for name in table.names]
     is_other = [
-        [text.casefold() != word for text in table.text(own.index(name))]
+        [text.casefold() != word for text in table.text(bare.index(name))]
         for name, word in _PRIMARY.items()
-        if name in own
+        if name in bare
     ]
     order = np.lexsort([np.arange(len(table)), *reversed(is_other)])
     rows = np.sort(order[np.unique(table.text(case)[order], return_index=True)[1]])
@@ -63,7 +63,7 @@ def _column(table: Table, names: tuple[str, ...]) -> int | None:
 
 
 def _with_last_visits(cases: Table, path: Path, options: ReadOptions) -> Table:
-    """Since 2025, clinical.tsv has no last contact for many of the living, or an early one."""
+    """Take last contacts from follow_up.tsv: newer clinical files lack them, or have early ones."""
     if (at := _column(cases, _LAST_VISIT)) is None:
         return cases
     if not path.is_file():
@@ -84,11 +84,12 @@ def _with_last_visits(cases: Table, path: Path, options: ReadOptions) -> Table:
     if case is None or day is None:
         return cases
     latest = pd.Series(visits.numbers(day)).groupby(visits.text(case)).max()
-    own = cases.numbers(at)
-    days = np.fmax(own, latest.reindex(cases.text(0)).to_numpy())
+    before = cases.numbers(at)
+    days = np.fmax(before, latest.reindex(cases.text(0)).to_numpy())
     message = (
         f"{cases.names[at]!r} is each case's last contact, there or in {visits.source}, which "
-        f"fills in {(np.isnan(own) & ~np.isnan(days)).sum():,} and extends {(days > own).sum():,}."
+        f"fills in {(np.isnan(before) & ~np.isnan(days)).sum():,} and extends "
+        f"{(days > before).sum():,}."
     )
     cases.notes.add("gdc_follow_up", message)
     values, spelt = cases.values.copy(), as_texts(days.tolist())
@@ -108,6 +109,6 @@ def _with_columns(table: Table, kept: list[int]) -> Table:
         names=[table.names[at] for at in kept],
         values=table.values[:, kept],
         texts={place[at]: texts for at, texts in table.texts.items() if at in place},
-        categories={place[at]: own for at, own in table.categories.items() if at in place},
+        categories={place[at]: levels for at, levels in table.categories.items() if at in place},
         written=lambda positions: [table.verbatim(kept[at]) for at in positions],
     )

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpic.data.cells import Mask, Texts
+from torchpic.data.cells import Mask, Texts, tidy
 from torchpic.data.cohort.join import match_samples
 from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, mutation_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, matrix_reader
 from torchpic.data.data_types import CLINICAL, COPY_NUMBER, KNOWN, MUTATION, type_in
 from torchpic.data.io.formats import open_table
-from torchpic.data.io.lines import cell_text, find_separator, is_comment, read_start, records
+from torchpic.data.io.lines import find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -34,28 +34,28 @@ class Profile:
 
     def __init__(self, file: DataFile, kind: str, catalog: Catalog, options: FileOptions) -> None:
         self.file, self.kind = file, kind
-        self._catalog, self._options, self._notes = catalog, options, Notes()
+        self._catalog, self._options = catalog, options
 
     @cached_property
     def _form(self) -> str | None:
-        # An unnamed file of a type that should be a MAF may be a matrix of 0 and 1.
+        # A file of mutations may also be a matrix of 0 and 1, unless its meta file says MAF.
         is_maf = self.file.meta.get("datatype", "").upper() == "MAF"
-        return list_kind(self.file.path) or (MUTATION if is_maf else None)
+        return list_kind(self.file.path, self._options.encoding) or (MUTATION if is_maf else None)
 
     @cached_property
     def _changes(self) -> Changes:
-        return read_changes(self.file.path, self._options.encoding, self._notes)
+        return read_changes(self.file.path, self._options.encoding)
 
     @cached_property
     def _sequenced(self) -> Sequenced:
-        sequenced = case_list(self._options.sequenced_path, self._catalog.case_list())
+        sequenced = case_list(self._options, self._catalog.case_list())
         panel_of, source = self._panel_of(["mutations"])
         if not sequenced.samples and panel_of:
             sequenced = Sequenced(list(panel_of), source)
         if not panel_of and (panel := self.file.meta.get("gene_panel")):
             panel_of = dict.fromkeys(sequenced.samples or self._changes.samples, panel)
         sequenced.panels = self._genes_of(panel_of)
-        used, known = set(panel_of.values()), {panel_of[one] for one in sequenced.panels}
+        used, known = set(panel_of.values()), {panel_of[sample] for sample in sequenced.panels}
         sequenced.unknown_panels = {
             name: [sample for sample, panel in panel_of.items() if panel == name]
             for name in sorted(used - known - {*_WHOLE_EXOME})
@@ -64,7 +64,7 @@ class Profile:
         return sequenced
 
     def _genes_of(self, panel_of: Mapping[str, str]) -> dict[str, frozenset[str]]:
-        genes = {name: frozenset(split_ids(own)) for name, own in self._catalog.panels().items()}
+        genes = {name: frozenset(split_ids(ids)) for name, ids in self._catalog.panels().items()}
         return {sample: genes[name] for sample, name in panel_of.items() if name in genes}
 
     def _panel_of(self, usual: Sequence[str]) -> tuple[dict[str, str], str]:
@@ -82,11 +82,11 @@ class Profile:
     def samples(self) -> Texts:
         """The ids of the samples that it covers."""
         if self._form is None:
-            lines = read_start(self.file.path, repr(self.file.name))
+            lines = read_start(self.file.path, self._options.encoding)
             sep = find_separator(lines[:20])
-            rows = (line for line in lines[:200] if sep in line and not is_comment(line))
+            rows = (line for line in lines if sep in line and not is_comment(line))
             header = next(records([max(rows, key=lambda line: line.count(sep), default="")], sep))
-            names = [cell_text(cell, sep) for cell in header.split(sep)]
+            names = map(tidy, header.split("\t"))
             return np.array([name for name in names if not is_label_name(name)], dtype=object)
         ids = self._sequenced.samples if self._form == MUTATION else ()
         ids = ids or [*self._changes.sequenced, *self._changes.samples]
@@ -113,7 +113,6 @@ class Profile:
                 table = _with_gaps_off_panels(table, panels, notes)
             return table
         changes, classes = self._changes, self._options.mutation_classes
-        notes.extend(self._notes)
         return mutation_table(changes, self._sequenced, classes, genes, notes)
 
 
@@ -132,12 +131,12 @@ def _with_gaps_off_panels(
     blank_off_panels(cells, samples, table.verbatim(symbols), panels, table.source, notes)
     values = table.values.copy(order="K")
     values[:, columns] = cells.T
-    texts = {at: own for at, own in table.texts.items() if table.names[at] not in panels}
+    texts = {at: column for at, column in table.texts.items() if table.names[at] not in panels}
     return replace(table, values=values, texts=texts)
 
 
 def _blank_infinite(table: Table, notes: Notes) -> None:
-    """The logarithm of 0, or a z-score with no spread, is nothing that the user can correct."""
+    """Take infinite values for missing. Downloads have them, such as for the logarithm of 0."""
     is_infinite = np.isinf(table.values)
     count = np.count_nonzero(is_infinite)
     if count:
@@ -152,11 +151,10 @@ def _blank_infinite(table: Table, notes: Notes) -> None:
 
 
 def _check_last_row(table: Table) -> None:
-    """A gene's name with no values after it would pass for a footnote, which studies never have."""
-    for note in table.notes:
-        if note.code == "skipped_rows" and (row := max(note.fields["rows"])) > table.rows[-1]:
-            message = f"Row {row} of {table.source} has no values. The file may be cut short."
-            raise InputError("ragged_row", message, row=row)
+    """Refuse a footnote. Studies have none, so it is a gene whose values were cut off."""
+    if (row := table.footer_row) is not None:
+        message = f"Row {row} of {table.source} has no values. The file may be cut short."
+        raise InputError("ragged_row", message, row=row)
 
 
 def profiles_of(catalog: Catalog, options: FileOptions) -> dict[str, list[Profile]]:
@@ -176,11 +174,11 @@ def best_version(versions: Sequence[Profile], samples: Samples) -> Profile:
         return profile.file.scale[0], not profile.file.meta, "mskcc" in name or "merged_m" in name
 
     def rank(profile: Profile) -> tuple[int, bool, bool, int]:
-        # A pointer's size and patients are unknown, so it is asked for them and refuses.
+        # For a Git LFS pointer, patients() raises an error that asks for the real file.
         name, size = profile.file.name.lower(), profile.file.path.stat().st_size
         return -len(profile.patients(samples)), "count" in name, "pkm" in name, size
 
-    best = [one for one in versions if standing(one) == min(map(standing, versions))]
+    best = [profile for profile in versions if standing(profile) == min(map(standing, versions))]
     return best[0] if len(best) == 1 else min(best, key=rank)
 
 
@@ -198,8 +196,8 @@ def named_profiles(
             continue
         kind = word.casefold() if word.casefold() in KNOWN else None
         if kind is None and files:
-            own = files[0].kind or files[0].name.removeprefix("data_").partition(".")[0]
-            profile = Profile(files[0], own, catalog, options)
+            label = files[0].kind or files[0].name.removeprefix("data_").partition(".")[0]
+            profile = Profile(files[0], label, catalog, options)
         elif "." not in word and "z" not in word and (kind := type_in(word)) in versions:
             profile = best_version(versions[kind], samples)
         else:
@@ -225,7 +223,7 @@ def _spellings(file: DataFile) -> set[str]:
 def trained_profiles(
     files: Mapping[str, str], catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
 ) -> dict[str, Profile]:
-    """Return the types that a model was given, each in the version that is likest its own."""
+    """Return the types that a model was given, each in the version nearest to the model's."""
     versions, chosen = profiles_of(catalog, options), {}
     for old, name in files.items():
         same = [file for file in catalog.files if file.name == name]
@@ -233,7 +231,7 @@ def trained_profiles(
             chosen[old] = Profile(same[0], old, catalog, options)
         elif (kind := type_in(old)) in versions:
             scale = DataFile(Path(name), kind, {}).scale[1]
-            alike = [one for one in versions[kind] if one.file.scale[1] == scale]
+            alike = [profile for profile in versions[kind] if profile.file.scale[1] == scale]
             chosen[old] = best_version(alike or versions[kind], samples)
             if name and kind != MUTATION:
                 message = (
@@ -248,7 +246,8 @@ def usual_profiles(
     catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
 ) -> dict[str, Profile]:
     """Take types, the most complete first, while half of the first one's patients have them all."""
-    best = {kind: best_version(own, samples) for kind, own in profiles_of(catalog, options).items()}
+    found = profiles_of(catalog, options)
+    best = {kind: best_version(versions, samples) for kind, versions in found.items()}
     patients = {kind: profile.patients(samples) for kind, profile in best.items()}
     order = sorted(best, key=lambda kind: -len(patients[kind]))
     common, left_out = patients[order[0]] if order else set(), {}

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from torchpic.data.io.plain import plain_numbers
+from torchpic.data.io.text import parse_numbers
 
 
 def parsed(rows):
-    return plain_numbers([*map("\t".join, rows)], "\t", len(rows[0]), False, {""}, lambda _: None)
+    return parse_numbers([*map("\t".join, rows)], "rows", False, {""})
 
 
 @pytest.mark.parametrize("most", [6, 13, 17])
@@ -17,8 +17,8 @@ def test_numbers_are_rounded_exactly(most):
     digits = ["".join(map(str, random.integers(0, 10, size))) for size in sizes]
     cuts, signs = random.integers(0, sizes + 2), random.choice(["", "-"], len(sizes))
     cells = [
-        sign + (one if cut > len(one) else f"{one[:cut]}.{one[cut:]}")
-        for sign, one, cut in zip(signs, digits, cuts, strict=True)
+        sign + (text if cut > len(text) else f"{text[:cut]}.{text[cut:]}")
+        for sign, text, cut in zip(signs, digits, cuts, strict=True)
     ]
     values, is_text = parsed([["gene", *row] for row in np.reshape(cells, (100, 40))])
     assert np.flatnonzero(is_text).tolist() == [0]
