@@ -304,7 +304,7 @@ def test_a_checkpoint_from_before_the_records_is_a_killed_runs_only_beside_its_l
 
 
 def test_a_killed_screens_scratch_is_cleared():
-    put(scratch := Path("out/finished/problems/.0f.0123abcd.part.json"))
+    put(scratch := Path("out/finished/.screen_0f.0123abcd.part.pt"))
     stored.run(INTO_OUT["screen"])
     assert not scratch.exists()
 

@@ -2,6 +2,8 @@
 
 import copy
 import importlib
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from torch.utils.data import TensorDataset
 
 import torchpic
 from tests.lightning.test_subject import visits
+from tests.released.stored import FROZEN
 from torchpic.inference.fold_tests import combined, fold_test
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning import MLP, CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
@@ -85,8 +88,15 @@ def test_one_file_holds_it_all(folds, tmp_path):
     assert torch.equal(loaded.out_of_fold, folds.out_of_fold)
     assert torch.equal(loaded.modules[2](torch.tensor(x)), folds.modules[2](torch.tensor(x)))
     assert loaded.summary() == folds.summary()
-    with pytest.raises(torchpic.PICError, match=r"CrossFit\.load"):
+    with pytest.raises(torchpic.PICError, match="a model for each fold"):
         torchpic.load(tmp_path / "folds.pt")
+
+
+def test_an_earlier_releases_finished_fold_is_neither_used_nor_replaced(tmp_path):
+    kept = Path(shutil.copy(FROZEN / "fold_0.pt", tmp_path))
+    with pytest.raises(torchpic.PICError, match="differed in its release of torchpic"):
+        cross_fit(tiny, arrays(), LABELS, resume_dir=tmp_path)
+    assert kept.read_bytes() == (FROZEN / "fold_0.pt").read_bytes()
 
 
 @pytest.mark.parametrize("namespace", ["pytorch_lightning", "lightning.pytorch"])

@@ -9,7 +9,7 @@ import torchpic
 from tests.lightning.helpers import assert_same, cohort, noisy_network, trainer
 from tests.lightning.own_module import Own
 from torchpic.deep.shares import set_aside
-from torchpic.inference.folds import assign_folds
+from torchpic.inference.folds import Folds
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning import MLP, PICCoxModule, PICSelection, SurvivalDataModule
 
@@ -34,10 +34,10 @@ def test_shares_and_folds_keep_a_subject_whole():
     assert not set(ids[rest]) & set(ids[share])
     assert len(rest) + len(share) == len(ids)
     assert len(set(ids[share])) == 27
-    (folds,) = assign_folds(5, 1, outcomes, 0)
+    (folds,) = Folds.of(5, outcomes).labels
     assert [len(set(ids[folds == fold])) for fold in range(5)] == [18] * 5
     with pytest.raises(torchpic.PICError) as caught:
-        assign_folds(np.arange(len(ids)) % 3, 1, outcomes, 0)
+        Folds.of(np.arange(len(ids)) % 3, outcomes)
     assert caught.value.code == "subject_in_two_folds"
     assert len(set(ids[caught.value.fields["rows"]])) == 1
 

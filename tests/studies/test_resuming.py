@@ -85,12 +85,15 @@ def test_another_release_reuses_nothing(tmp_path, work, monkeypatch):
     assert work[3:] == work[:3]
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:50], lambda text: text.replace("[0", "[4")])
-def test_a_damaged_file_is_made_again(tmp_path, damage):
+@pytest.mark.parametrize(
+    "damage", [lambda saved: saved[:50], lambda saved: saved.replace(b"converged", b"separated")]
+)
+def test_a_damaged_file_is_made_again(tmp_path, work, damage):
     whole = study(tmp_path)
-    for file in (tmp_path / "cache").glob("*/*.json"):
-        file.write_text(damage(file.read_text()))
+    for file in (tmp_path / "cache").iterdir():
+        file.write_bytes(damage(file.read_bytes()))
     pd.testing.assert_frame_equal(study(tmp_path), whole)
+    assert work[3:6] == work[:3]
 
 
 def test_two_processes_give_the_answer_of_one():

@@ -1,7 +1,6 @@
 """``torchpic fit --cross_fit``: its options, its run, and what it prints and writes."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,9 @@ from torchpic.cli._fit_outputs import (
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.files import Output, write_csv
+from torchpic.fitting.cache import Cache
 from torchpic.lightning import CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
-from torchpic.lightning.finished_folds import trainer_digest
+from torchpic.lightning.finished_folds import FOLD, trainer_digest
 from torchpic.messages import InputError
 from torchpic.options.checks import check_count
 from torchpic.report.folds import write_folds_report
@@ -72,10 +72,7 @@ def run(
         return
     written = _write(output, found, data, settings)
     # They are all in the model now, and would stand in the way of another run.
-    for number in range(len(found.results)):
-        (kept / f"fold_{number}.pt").unlink(missing_ok=True)
-    with suppress(OSError):
-        kept.rmdir()
+    Cache(kept).discard(FOLD, range(len(found.results)))
     print(f"\n{found.summary()}\n\n{written}")
 
 
@@ -101,7 +98,7 @@ def _read(data: SurvivalDataModule, settings: dict[str, Any]) -> Any:
             raise
         text = f"--cross_fit is {folds!r}, which is no count, file, folder or column."
         raise InputError("bad_option", text, option="cross_fit", value=folds) from None
-    return folds if labels is None else labels[0]
+    return folds if labels is None else labels
 
 
 def _write(

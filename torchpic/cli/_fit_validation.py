@@ -9,9 +9,8 @@ import pandas as pd
 from torchpic.data.lookup import one_value_each, rows_of
 from torchpic.data.opening import open_main
 from torchpic.data.options import named_columns
-from torchpic.inference.folds import assign_folds
+from torchpic.inference.folds import Folds
 from torchpic.inference.validation import Validation
-from torchpic.inputs.vectors import Array
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import InputError, Note, listed, option_name, warn
 from torchpic.metrics.follow_up import shared_end
@@ -59,7 +58,7 @@ class Report:
 
 def read_with_folds(
     module: PICCoxModule | None, data: SurvivalDataModule, settings: dict[str, Any]
-) -> Array | None:
+) -> Folds | None:
     """Read the data, and return the folds that were asked for. A bad request costs no fit."""
     wanted, horizon = CrossValidation(**settings["cv"]), settings["report"]["horizon"]
     check_count("cv.repeats", wanted.repeats, 1)
@@ -102,18 +101,12 @@ def read_with_folds(
             raise InputError("bad_fold", text, column=column, ids=blank)
     else:
         check_count("cv.folds", folds, 2)
-    try:
-        return assign_folds(folds, wanted.repeats, training.outcomes, settings["model"]["seed"])
-    except InputError as error:
-        if error.code == "subject_in_two_folds" and data.id_column is not None:
-            # Pooling and dropping have moved the rows from their places in the file.
-            ids = dict.fromkeys(training.ids[row] for row in error.fields["rows"])
-            error.args = (f"{error} In {data.id_column!r} those rows hold {listed(list(ids))}.",)
-        raise
+    ids, seed = None if data.id_column is None else training.ids, settings["model"]["seed"]
+    return Folds.of(folds, training.outcomes, ids, seed, repeats=wanted.repeats)
 
 
 def cross_validated(
-    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any], folds: Array | None
+    module: PICCoxModule, data: SurvivalDataModule, settings: dict[str, Any], folds: Folds | None
 ) -> Validation | Note | None:
     """Return the cross-validation or, unless it was turned off, why there is none."""
     if CrossValidation(**settings["cv"]).is_off:

@@ -12,10 +12,7 @@ from torchpic.data.io.formats import open_table
 from torchpic.data.io.slides import slide_name
 from torchpic.data.options import FileOptions
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, MissingFileError, Note, counted, listed
-
-# Rows to train on, and rows to assess.
-Split = tuple[Array, Array]
+from torchpic.messages import InputError, MissingFileError, Note, counted, listed, option_name
 
 _PARTS = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
 # Beside each, CLAM writes splits_0_bool.csv and splits_0_descriptor.csv.
@@ -24,16 +21,22 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0)?")
 
 
 def read_splits(
-    sources: Sequence[Any], ids: Sequence[Iterable[str]]
-) -> tuple[dict[str, Split], list[Note]]:
-    """Return each fold by its name, and what did not match.
+    sources: Sequence[Any], ids: Sequence[Iterable[str]] | None
+) -> tuple[dict[str, tuple[Array, Array]], list[Note]]:
+    """Return each fold's rows to train on and to assess, by its name, and what did not match.
 
     Args:
         sources: Files, folders of them, or frames.
         ids: For each row of the cohort, all that a file may call it.
     """
-    finder, splits = _Finder(ids), dict[str, Split]()
-    for source in (one for given in sources for one in _expanded(given)):
+    if ids is None:
+        raise InputError(
+            "no_ids",
+            f"{option_name('cross_fit.folds')} names subjects by id, but these data have no ids. "
+            "Give a fold's label for each row, or give the data module subject=ids.",
+        )
+    finder, splits = _RowFinder(ids), dict[str, tuple[Array, Array]]()
+    for source in (file for given in sources for file in _expanded(given)):
         table = open_table(source, "main", FileOptions(), [*_PARTS, "fold"])
         columns = {name: table.text(at).tolist() for at, name in enumerate(table.names)}
         for name, parts in _folds_in(columns, finder, table.source).items():
@@ -61,15 +64,15 @@ def _expanded(source: Any) -> list[Any]:
     )
 
 
-class _Finder:
+class _RowFinder:
     """Finds rows by an id as it is, without a slide's extension, or as a number."""
 
     def __init__(self, ids: Sequence[Iterable[str]]) -> None:
-        self.example = [name for own in ids[:2] for name in own]
+        self.example = [name for names in ids[:2] for name in names]
         self.unknown: dict[str, None] = {}
         self._rows: dict[str, list[int]] = {}
-        for row, own in enumerate(ids):
-            for name in own:
+        for row, names in enumerate(ids):
+            for name in names:
                 self._rows.setdefault(name, []).append(row)
         self._numbered: dict[str, list[str]] = {}
         for name in self._rows:
@@ -91,16 +94,16 @@ class _Finder:
 
 
 def _folds_in(
-    columns: Mapping[str, list[str]], finder: _Finder, source: str
+    columns: Mapping[str, list[str]], finder: _RowFinder, source: str
 ) -> dict[str, dict[str, list[str]]]:
     """Return the ids of each part of each fold that a table holds."""
-    parts = {_PARTS[name.lower()]: one for name, one in columns.items() if name.lower() in _PARTS}
-    are_flags = all({*map(str.lower, one)} <= {"true", "false"} for one in parts.values())
+    parts = {_PARTS[k.lower()]: cells for k, cells in columns.items() if k.lower() in _PARTS}
+    are_flags = all({*map(str.lower, cells)} <= {"true", "false"} for cells in parts.values())
     if parts and not are_flags:
         return {source: parts}
-    roles = {name: one for name, one in columns.items() if _holds_parts(one)}
+    roles = {name: cells for name, cells in columns.items() if _holds_parts(cells)}
     labels = [name for name in columns if name.lower() in ("fold", "folds", "kfold", "split")]
-    others = [one for name, one in columns.items() if name not in (*roles, *labels)]
+    others = {name: cells for name, cells in columns.items() if name not in (*roles, *labels)}
     if not others or not (parts or roles or labels):
         raise InputError(
             "bad_split_file",
@@ -108,7 +111,7 @@ def _folds_in(
             "train and test (or val), which hold ids, or else a column of ids and one named fold.",
             path=source,
         )
-    ids = _id_column({k: v for k, v in columns.items() if k not in (*roles, *labels)}, finder)
+    ids = _id_column(others, finder)
 
     def where(values: list[str], wanted: Iterable[str]) -> list[str]:
         wanted = set(wanted)
@@ -123,7 +126,7 @@ def _folds_in(
             for name, values in roles.items()
         }
     values = columns[labels[0]]
-    names = sorted({value.lower() for value in values} - {""}, key=lambda one: (len(one), one))
+    names = sorted({value.lower() for value in values} - {""}, key=lambda name: (len(name), name))
     return {
         name: {"train": where(values, set(names) - {name}), "test": where(values, [name])}
         for name in names
@@ -134,18 +137,18 @@ def _holds_parts(values: list[str]) -> bool:
     return any(values) and all(value.lower() in _PARTS for value in values if value)
 
 
-def _id_column(columns: Mapping[str, list[str]], finder: _Finder) -> list[str]:
+def _id_column(columns: Mapping[str, list[str]], finder: _RowFinder) -> list[str]:
     """Return the column that names the most rows. A column of row numbers comes last."""
 
     def merit(name: str) -> tuple[bool, int]:
-        rows = {row for one in columns[name] for row in finder.find(one)}
+        rows = {row for cell in columns[name] for row in finder.find(cell)}
         is_counter = columns[name] == [*map(str, range(len(columns[name])))]
         return bool(rows) and not (is_counter and "id" not in name.lower()), len(rows)
 
     return columns[max(columns, key=merit)]
 
 
-def _as_split(parts: Mapping[str, list[str]], finder: _Finder, name: str) -> Split:
+def _as_split(parts: Mapping[str, list[str]], finder: _RowFinder, name: str) -> tuple[Array, Array]:
     """Assess the test part, or else the validation part. Each model makes its own inner split."""
     train, val, test = (parts.get(part, []) for part in ("train", "val", "test"))
     # Some files repeat the test part as the validation part.
@@ -153,7 +156,7 @@ def _as_split(parts: Mapping[str, list[str]], finder: _Finder, name: str) -> Spl
         val, test = [], test if any(test) else val
     split = finder.rows([*train, *val]), finder.rows(test)
     if not all(map(len, split)):
-        given = [one for one in (*train, *test) if one][:2]
+        given = [cell for cell in (*train, *test) if cell][:2]
         raise InputError(
             "no_id_matches",
             f"Fold {name!r} names no subject to {'assess' if len(split[0]) else 'train on'}. Its "

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,14 @@ from torchpic.deep.batches import COLUMNS, as_tensor
 from torchpic.deep.columns import Layout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.folds import encoded_for_fold
-from torchpic.deep.out_of_fold import Findings
+from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
+from torchpic.inference.validation import Validation, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import InputError, Note, counted
-from torchpic.options.checks import check_count
+from torchpic.messages import InputError, counted
+from torchpic.options.checks import check_count, check_number
 from torchpic.results import saving as files
 from torchpic.results.baseline import Baseline
 from torchpic.results.follow_up import within_follow_up
@@ -33,38 +35,91 @@ from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, p_text, text_table, wrapped
 
-_VERSION = 1
+if TYPE_CHECKING:
+    from torchpic.lightning.module import PICCoxModule
 
 
-class Ensemble(Summarised):
-    """All of ``CrossFit`` that needs no Lightning.
+class CrossFit(Summarised):
+    """A model for each fold, how they did on subjects that they never saw, and their mean.
 
-    Args:
-        results: Each fold's model, as it is saved.
-        fitted: The same, ready to run.
+    Each model has learned features of its own, so their selections must not be pooled.
+
+    Attributes:
+        out_of_fold: Each row's log-hazard, ``(n,)``, by the predictor that never saw it; NaN if
+            no fold assessed it. Those of one fold compare best.
+        fold: The fold that assessed each row, from 0; or -1.
+        c_index: Harrell's C of these risks, over the pairs within folds.
+        c_index_interval: Its 95% interval.
+        p_value: Of "the inputs do not matter", or add nothing to the unpenalised covariates: K
+            times the least of the K ``fold_p_values``. ``None`` if rows seem to be repeated.
+        fold_p_values: Each fold's test of its out-of-fold risks.
+        n: The number of subjects assessed.
+        events: The number of their events.
+        held_out: If the data have ``val_data`` or ``val_path``, the mean predictor's
+            ``c_index`` there, with ``c_index_lower``, ``c_index_upper``, ``n`` and ``events``.
+        results: Each fold's ``PICResult``.
+        fitted: The same, ready to take raw input.
         encoder: That of the whole cohort, which knows every category that any fold does.
+        notes: What looked wrong, and what was left out.
     """
 
     def __init__(
         self,
         results: Sequence[PICResult],
         fitted: Sequence[Fitted],
-        findings: Findings,
+        findings: OutOfFold,
         encoder: Encoder | None,
     ) -> None:
-        self.results, self._fitted, self._encoder = list(results), list(fitted), encoder
-        self._findings = findings
-        self.n, self.events, self.notes = findings.n, findings.events, findings.notes
+        self.results, self.fitted, self.encoder = list(results), list(fitted), encoder
+        self._findings, self.comparison = findings, findings.comparison
+        self.n, self.events = self.comparison.n, self.comparison.events
+        self.c_index = self.comparison.c_index["predictor"]
+        self.c_index_interval = self.comparison.c_index_interval["predictor"]
         self.fold, self.out_of_fold = findings.fold, findings.out_of_fold
-        self.c_index, self.c_index_interval = findings.c_index, findings.c_index_interval
         self.p_value, self.fold_p_values = findings.p_value, findings.fold_p_values
-        self.held_out = findings.held_out
+        self.held_out, self.notes = findings.held_out, findings.notes
+
+    @property
+    def validation(self) -> Validation | None:
+        """The covariates, the selection and the predictor side by side, on the assessed rows.
+
+        It holds the outcomes, which are not saved, so after ``load`` it is ``None``. Its figures
+        stay in ``comparison``.
+        """
+        return self.comparison if isinstance(self.comparison, Validation) else None
+
+    @cached_property
+    def modules(self) -> "list[PICCoxModule]":
+        """Each fold's module. Its ``selection_rows`` count within that fold's training rows."""
+        # Only now, since loading and predicting need no Lightning.
+        from torchpic.lightning.module import PICCoxModule
+
+        pairs = zip(self.results, self.fitted, strict=True)
+        return [PICCoxModule.from_result(result, fit.extractor.backbone) for result, fit in pairs]
+
+    def write_report(
+        self, path: PathLike, *, horizon: float | None = None, figures: PathLike | None = None
+    ) -> None:
+        """Write one self-contained HTML page. The options are those of ``write_report``."""
+        # Only now, since fitting needs no matplotlib.
+        from torchpic.report.folds import write_folds_report
+
+        if self.validation is None:
+            text = "A saved file holds no outcomes to plot. Write the report right after cross_fit."
+            raise InputError("no_outcomes", text)
+        horizon = None if horizon is None else check_number("horizon", horizon, 0)
+        settings = files.plain(dict(self.modules[0].hparams))
+        write_folds_report(path, self, self.validation, self.notes, settings, horizon, figures)
+
+    _fitted = property(lambda self: self.fitted)
+    _encoder = property(lambda self: self.encoder)
+    _verdicts = property(lambda self: self.verdicts)
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``, for every fold."""
         vouched = copy.copy(self)
         vouched.results = [result.vouch_for(columns) for result in self.results]
-        vouched._fitted = [fitted.vouch_for(columns) for fitted in self._fitted]
+        vouched.fitted = [fitted.vouch_for(columns) for fitted in self.fitted]
         return vouched
 
     def predict(self, x: Any) -> Tensor:
@@ -99,22 +154,22 @@ class Ensemble(Summarised):
         )
         return torch.searchsorted(torch.from_numpy(cuts), log_hazards)
 
-    def _embedded(self, x: Any) -> "Embedded":
-        models = [one.selection.predictor for one in self._fitted]
-        inputs = zip(self._fitted, self._inputs(x), strict=True)
-        return Embedded(models, [fitted.embed(own) for fitted, own in inputs])
+    def _embedded(self, x: Any) -> "_MeanPrediction":
+        models = [fitted.selection.predictor for fitted in self.fitted]
+        inputs = zip(self.fitted, self._inputs(x), strict=True)
+        return _MeanPrediction(models, [fitted.embed(encoded) for fitted, encoded in inputs])
 
     def _inputs(self, x: Any) -> Iterator[Any]:
         """Yield the input as each fold would have encoded it."""
-        whole = self._encoder
+        whole = self.encoder
         if whole is None or not whole.names:
-            yield from (x for _ in self._fitted)
+            yield from (x for _ in self.fitted)
         elif isinstance(x, Slides):
-            yield from (replace(x, features=own) for own in self._inputs(x.features))
+            yield from (replace(x, features=table) for table in self._inputs(x.features))
         elif isinstance(x, dict) and COLUMNS in x:
-            yield from (x | {COLUMNS: own} for own in self._inputs(x[COLUMNS]))
-        elif self._fitted[0].layout.slide_width is not None and isinstance(x, list):
-            yield from (x for _ in self._fitted)  # Each says which columns it lacks.
+            yield from (x | {COLUMNS: table} for table in self._inputs(x[COLUMNS]))
+        elif self.fitted[0].layout.slide_width is not None and isinstance(x, list):
+            yield from (x for _ in self.fitted)  # Bags alone: ``embed`` names any absent columns.
         else:
             if not is_frame(x) and np.shape(x)[1:] != (len(whole.names),):
                 text = (
@@ -127,10 +182,10 @@ class Ensemble(Summarised):
                 raise InputError("prepared_already", f"{text} read: a frame, not yet encoded.")
             encoded = Layout(whole.names, whole).match(frame)  # Refuses what no fold knows.
             is_raw = whole._steps.has_changes or set(whole.levels) <= set(map(str, frame.columns))
-            for fitted in self._fitted:
-                own = fitted.layout.encoder
-                assert own is not None
-                yield encoded_for_fold(frame, own) if is_raw else encoded[own.names]
+            for fitted in self.fitted:
+                encoder = fitted.layout.encoder
+                assert encoder is not None
+                yield encoded_for_fold(frame, encoder) if is_raw else encoded[encoder.names]
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a fold: its size, C-index and p-value, and how its model's fit ended."""
@@ -147,22 +202,23 @@ class Ensemble(Summarised):
 
     def summary(self) -> str:
         """Describe the assessment in plain text."""
-        header, rows = self._findings.comparison
-        if not self._findings.has_covariates:
+        header, rows = worded_table(self.comparison)
+        if not self.results[0].unpenalized:
             header, *rows = ([*row[:2], *row[3:]] for row in (header, *rows[1:]))
         folds = counted(len(self.results), "fold")
         heading = f"Cross-fitted ({folds}): {self.n:,} subjects, {self.events:,} events"
-        sentences = [*self._verdicts(), *(f"Note: {note}" for note in self.notes)]
+        sentences = [*self.verdicts(), *(f"Note: {note}" for note in self.notes)]
         return "\n".join([heading, text_table(header, rows), *map(wrapped, sentences)])
 
-    def _verdicts(self) -> Iterator[str]:
+    def verdicts(self) -> Iterator[str]:
+        """Word the p-value, and the C-index on any other subjects."""
         if self.p_value is None:
             yield (
                 "There is no p-value, since some rows seem to be of one subject. If they lie in "
                 "different folds, the C-index is too high as well."
             )
         else:
-            is_adjusted, is_exact = self._findings.has_covariates, self._findings.is_exact
+            is_adjusted, is_exact = self.results[0].unpenalized, self._findings.is_exact
             claim = "add nothing to the covariates" if is_adjusted else "do not matter"
             yield (
                 f'The p-value of "the inputs {claim}" is {p_text(self.p_value)}, from each '
@@ -178,14 +234,13 @@ class Ensemble(Summarised):
 
     def save(self, path: PathLike) -> None:
         """Write all the folds' models and their assessment as one file, atomically."""
-        notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
         state = {
             "format": files.FOLDS_FORMAT,
-            "version": _VERSION,
+            "version": files.VERSION,
             "torchpic": __version__,
             "models": [result.state_dict() for result in self.results],
-            "findings": files.plain(vars(self._findings) | {"notes": notes}),
-            "encoding": self._encoder and self._encoder.state_dict(),
+            "findings": self._findings.state_dict(),
+            "encoding": self.encoder and self.encoder.state_dict(),
         }
         files.write(state, path)
 
@@ -215,10 +270,8 @@ class Ensemble(Summarised):
                 "This file was not written by cross_fit. A single model opens with torchpic.load."
             )
             raise InputError("not_a_model", text)
-        if state["version"] > _VERSION:
-            text = f"The folds are from torchpic {state['torchpic']}. Upgrade torchpic."
-            raise InputError("newer_format", text, version=state["version"])
-        results = [PICResult.from_state_dict(one) for one in state["models"]]
+        state = files.migrated(state)
+        results = [PICResult.from_state_dict(model) for model in state["models"]]
         backbones = [make_backbone() if make_backbone else None for _ in results]
         if make_backbone and len(set(map(id, backbones))) < len(backbones):
             text = "make_backbone returned one network twice. Build a new one in each call."
@@ -227,10 +280,11 @@ class Ensemble(Summarised):
         fitted = [saving.from_result(result, backbone, trust)[0] for result, backbone in pairs]
         for result in results:
             warn_unless_converged(result)
-        saved, encoding = state["findings"], state["encoding"]
-        notes = tuple(Note(code, text, **fields) for code, text, fields in saved["notes"])
-        encoder = encoding and Encoder.from_state_dict(encoding)
-        return cls(results, fitted, Findings(**saved | {"notes": notes}), encoder)
+        encoder = state["encoding"] and Encoder.from_state_dict(state["encoding"])
+        return cls(results, fitted, OutOfFold.from_state_dict(state["findings"]), encoder)
+
+
+Ensemble = CrossFit
 
 
 def concordance_text(numbers: Mapping[str, Any]) -> str:
@@ -243,12 +297,12 @@ def concordance_text(numbers: Mapping[str, Any]) -> str:
 
 
 def holds_folds(state: Any) -> bool:
-    """Whether a file that has been read is one of ``Ensemble.save``."""
+    """Whether a file that has been read is one of ``CrossFit.save``."""
     return isinstance(state, dict) and state.get("format") == files.FOLDS_FORMAT
 
 
-class Embedded:
-    """Some subjects as each fold's predictor takes them, so that the backbones run only once."""
+class _MeanPrediction:
+    """The mean of the folds' predictors on some subjects, whom each backbone has embedded once."""
 
     def __init__(self, models: Sequence[Predictor], features: Sequence[Any]) -> None:
         self._pairs = list(zip(models, features, strict=True))
@@ -278,10 +332,10 @@ class Embedded:
         )
         paths = Paths.check(len(medians)) if paths is None else paths
         for rows, owner in paths.blocks(max(1, (1 << 22) // len(steps))):
-            own = None if labels is None else labels[rows.numpy()]
+            in_block = None if labels is None else labels[rows.numpy()]
             along = Paths(owner, paths.start[rows], paths.stop[rows])
             some = [(baseline, risk[rows]) for baseline, risk in scored]
-            is_above = _mean_survival(some, steps, own, along) > 0.5
+            is_above = _mean_survival(some, steps, in_block, along) > 0.5
             reached = is_above.sum(dim=1)[owner]
             medians[rows] = torch.cat([steps, steps.new_tensor([torch.inf])])[reached]
         return medians

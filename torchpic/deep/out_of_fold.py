@@ -1,9 +1,8 @@
 """Assessing each fold by the model that never saw it, and all the folds together."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,18 +12,20 @@ from torchpic.checks.policy import doubts
 from torchpic.deep.assessment import check_assessed
 from torchpic.deep.batches import Rows
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.inference.fold_tests import FoldTest, combined, fold_test
-from torchpic.inference.validation import Fold, Validation, validate, worded_table
-from torchpic.inputs.clusters import group_shares
+from torchpic.inference.folds import Folds
+from torchpic.inference.validation import Comparison, Fold, validate
+from torchpic.inputs.clusters import FEWEST_SUBJECTS, group_shares, too_few_subjects
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import outcome_digests, seem_among
 from torchpic.inputs.vectors import Array
-from torchpic.messages import PICWarning
+from torchpic.messages import Note
 from torchpic.metrics.curves import normal_quantile
 from torchpic.metrics.pairs import concordance, concordance_and_influence
 from torchpic.options.fit import FitOptions
+from torchpic.results.saving import plain
 
 
 class Scored(NamedTuple):
@@ -35,90 +36,99 @@ class Scored(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Findings:
-    """What the folds showed, in plain values. ``CrossFit`` documents them."""
+class OutOfFold:
+    """A cross-fitting's ``Validation``, and what that lacks. ``CrossFit`` documents the rest.
 
-    n: int
-    events: int
+    Attributes:
+        comparison: The ``Validation`` of the assessed rows. Only its figures are saved.
+        is_exact: Whether every fold's test is exact.
+        outcome_digests: Sorted, to tell later whether other subjects are of this cohort.
+        shares: How much of a subject each row is, unless each is one.
+    """
+
+    comparison: Comparison
     fold: Tensor
     out_of_fold: Tensor
-    c_index: float
-    c_index_interval: tuple[float, float]
     p_value: float | None
     is_exact: bool
-    has_covariates: bool
     fold_p_values: list[float]
     fold_c_indices: list[float]
-    comparison: tuple[list[str], list[list[str]]]
     notes: tuple[str, ...]
     outcome_digests: Tensor
     held_out: dict[str, float] | None = None
     shares: Tensor | None = None
 
     def seem_to_include(self, outcomes: Outcomes) -> bool:
-        """Whether some of these subjects seem to be of the cohort, and so no test of the mean."""
+        """Whether some of these subjects seem to be of the cohort that was cross-fitted."""
         return seem_among(outcomes, self.outcome_digests.numpy())
 
+    def state_dict(self) -> dict[str, Any]:
+        """Return plain values and tensors."""
+        figures = {field.name: getattr(self.comparison, field.name) for field in fields(Comparison)}
+        notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
+        return dict(plain(vars(self) | {"comparison": figures, "notes": notes}))
 
-def score_fold(fitted: Fitted, subjects: Subjects, rows: Rows, options: FitOptions) -> Scored:
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> Self:
+        """Undo ``state_dict``."""
+        notes = tuple(Note(code, text, **facts) for code, text, facts in state["notes"])
+        return cls(**state | {"comparison": Comparison(**state["comparison"]), "notes": notes})
+
+
+def too_small_to_test(folds: Folds, outcomes: Outcomes) -> list[Note]:
+    """Return a note if some folds have too few subjects for the null of their test."""
+    small = [split.name for split in folds.splits if too_few_subjects(outcomes.take(split.test))]
+    text = (
+        f"With several rows a subject, a fold's test needs {FEWEST_SUBJECTS} subjects, and "
+        f"{len(small)} of the {len(folds.splits)} folds have fewer, or very unequal ones. Their "
+        "p-values count as 1, whatever the data show. Use fewer folds."
+    )
+    return [Note("small_folds", text, folds=small)] if small else []
+
+
+def score_fold(fitted: Fitted, subjects: SubjectReader, rows: Rows, options: FitOptions) -> Scored:
     """Score the subjects of a fold, which are these rows of the cohort."""
     result = fitted.selection
     x, outcomes = fitted.extractor.features(subjects, subjects.everyone, options["seed"])
     features = check_features(x, result.names)
-    with warnings.catch_warnings():
-        # A fold's odd values are the cohort's own, and on its scale.
-        warnings.simplefilter("ignore", PICWarning)
-        fold = Fold.scored(rows, result, features)
+    fold = Fold.scored(rows, result, features)
     risk, covariates = fold.log_hazards["predictor"].numpy(), features.columns(result.unpenalized)
     of_covariates = covariates @ result.predictor.coef[result.unpenalized].numpy()
     return Scored(fold, fold_test(risk - of_covariates, covariates, outcomes, options))
 
 
-def assess_folds(
-    scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[str]
-) -> tuple[Findings, Validation]:
-    """Put the folds together."""
-    folds, p_values = [one.fold for one in scored], [one.test.p_value for one in scored]
-    labels, risks = torch.full((len(outcomes),), -1), torch.full((len(outcomes),), torch.nan)
-    risks = risks.double()
+def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[str]) -> OutOfFold:
+    """Put the folds together. Rows that no fold assessed are left out of the comparison."""
+    folds, tests = zip(*scored, strict=True)
+    labels, risks = np.full(len(outcomes), -1), np.full(len(outcomes), np.nan)
     for number, fold in enumerate(folds):
-        labels[fold.rows], risks[fold.rows] = number, fold.log_hazards["predictor"]
-    assessed = np.flatnonzero(labels.numpy() >= 0)
-    among = [fold._replace(rows=np.searchsorted(assessed, fold.rows)) for fold in folds]
-    validation = validate(among, outcomes.take(assessed))
-    of_fits = (note for fold in folds for note in fold.result.notes)
-    notes = [*notes, *{note.code: note for note in doubts(of_fits)}.values(), *validation.notes]
-    shares = group_shares(outcomes)
-    findings = Findings(
-        n=validation.n,
-        events=validation.events,
-        fold=labels,
-        out_of_fold=risks,
-        c_index=validation.c_index["predictor"],
-        c_index_interval=validation.c_index_interval["predictor"],
+        labels[fold.rows], risks[fold.rows] = number, fold.log_hazards["predictor"].numpy()
+    assessed = np.flatnonzero(labels >= 0)
+    renumbered = [fold._replace(rows=np.searchsorted(assessed, fold.rows)) for fold in folds]
+    validation = validate(renumbered, outcomes.take(assessed))
+    of_fits = doubts(note for fold in folds for note in fold.result.notes)
+    p_values, shares = [test.p_value for test in tests], group_shares(outcomes)
+    return OutOfFold(
+        comparison=validation,
+        fold=torch.from_numpy(labels),
+        out_of_fold=torch.from_numpy(risks),
         p_value=combined(p_values),
-        is_exact=all(one.test.is_exact for one in scored),
-        has_covariates=bool(folds[0].result.unpenalized),
+        is_exact=all(test.is_exact for test in tests),
         fold_p_values=p_values,
-        fold_c_indices=[
-            concordance(fold.log_hazards["predictor"].numpy(), outcomes.take(fold.rows))
-            for fold in folds
-        ],
-        comparison=worded_table(validation),
-        notes=tuple(notes),
+        fold_c_indices=[concordance(risks[fold.rows], outcomes.take(fold.rows)) for fold in folds],
+        notes=(*notes, *{note.code: note for note in of_fits}.values(), *validation.notes),
         outcome_digests=torch.from_numpy(np.sort(outcome_digests(outcomes.event, outcomes.time))),
         shares=None if shares is None else torch.from_numpy(shares),
     )
-    return findings, validation
 
 
-def assess_mean(models: Sequence[Fitted], others: Subjects, seed: int) -> dict[str, float]:
+def assess_mean(models: Sequence[Fitted], others: SubjectReader, seed: int) -> dict[str, float]:
     """Return the C-index of the mean of the predictors, on subjects from outside the cohort."""
     risks = []
     for fitted in models:
-        own = replace(others, dataset=fitted.layout.align(others.dataset, None))
-        check_assessed(fitted, own)
-        x, outcomes = fitted.extractor.features(own, own.everyone, seed)
+        aligned = replace(others, dataset=fitted.layout.align(others.dataset, None))
+        check_assessed(fitted, aligned)
+        x, outcomes = fitted.extractor.features(aligned, aligned.everyone, seed)
         risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
     return concordance_summary(np.mean(risks, axis=0), outcomes)
 

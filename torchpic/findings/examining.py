@@ -5,15 +5,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from torchpic.deep.ensemble import Ensemble
+from torchpic.deep.ensemble import CrossFit
 from torchpic.findings import limits, repeating
 from torchpic.findings.record import Findings, Sample
 from torchpic.inference.external import compare_on, is_on_other_scale
-from torchpic.inference.folds import assign_folds
+from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
 from torchpic.inference.training import all_features
-from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, collected_warnings, note_of, warn
 from torchpic.metrics.assessment import assess_scores
 from torchpic.results.competing import CompetingRisks
@@ -21,12 +20,12 @@ from torchpic.results.result import PICResult
 
 
 def examine(
-    model: PICResult | CompetingRisks | Ensemble,
+    model: PICResult | CompetingRisks | CrossFit,
     training: Sample | None = None,
     held_out: Sample | None = None,
     *,
     refitting: Sample | None = None,
-    folds: Array | bool = True,
+    folds: Folds | bool = True,
     device: Any = None,
     known: Mapping[str, Any] | None = None,
 ) -> list[Findings]:
@@ -43,7 +42,7 @@ def examine(
         device: Where to fit the folds.
         known: Fields of ``Findings`` that the caller has already, and that are not worked out.
     """
-    if isinstance(model, Ensemble):
+    if isinstance(model, CrossFit):
         # Its folds have been assessed, and there is no one selection to refit.
         validation = model.validation  # type: ignore[attr-defined]
         return [Findings(result=model.results[0], cross_validation=validation)]
@@ -111,7 +110,7 @@ def _with_resampling(found: Findings, training: Sample) -> Findings:
 
 
 def _with_cross_validation(
-    found: Findings, training: Sample, folds: Array | bool, device: Any
+    found: Findings, training: Sample, folds: Folds | bool, device: Any
 ) -> Findings:
     if found.cross_validation is not None or folds is False:
         return found
@@ -120,7 +119,7 @@ def _with_cross_validation(
         return replace(found, notes=(*found.notes, Note("not_cross_validated", opening + why)))
     try:
         if folds is True:
-            folds = assign_folds(limits.FOLDS, 1, training.outcomes, result.options["seed"])
+            folds = Folds.of(limits.FOLDS, training.outcomes, seed=result.options["seed"])
         return replace(found, cross_validation=repeating.in_folds(result, training, folds, device))
     except InputError as error:
         note = Note("not_cross_validated", f"{opening}{error}", cause=error.code)

@@ -12,6 +12,7 @@ from torchpic.deep.predictor import steadied
 from torchpic.findings.record import Sample
 from torchpic.fitting.resampling import CoefficientPath, path_of, stability_of
 from torchpic.inference.cross_validation import cross_validate_on
+from torchpic.inference.folds import Folds
 from torchpic.inference.training import all_features
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike, Features, is_frame
@@ -38,7 +39,7 @@ def on_subsamples(result: PICResult, training: Sample) -> pd.DataFrame:
         return stability_of(features, training.outcomes, _RESAMPLES, _SHARE, _options(result))
 
 
-def in_folds(result: PICResult, training: Sample, folds: Array, device: Any) -> Validation:
+def in_folds(result: PICResult, training: Sample, folds: Folds, device: Any) -> Validation:
     """Cross-validate a fit. What the folds warn of becomes the answer's notes."""
     covariates = [result.names[at] for at in result.unpenalized]
     options = _options(

@@ -16,7 +16,7 @@ from torchpic.data.preparation import Preparation
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
-from torchpic.inference.folds import assign_folds
+from torchpic.inference.folds import Folds, Split
 from torchpic.inference.validation import Fold, Validation, models_of, validate
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import (
@@ -30,10 +30,11 @@ from torchpic.inputs.features import (
     is_frame,
     materialised,
 )
+from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning, refusal
+from torchpic.messages import InputError, Note, PICWarning
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.options.terms import asked_for
@@ -109,15 +110,15 @@ def cross_validate(
         whole = table if encoder is None else encoder.transform(table)
         outcomes = check_whole(check_features(whole), outcomes, checked)
         del whole
-    labelled = {"x": x, "event": event, "time": time}
-    labels = assign_folds(folds, repeats, outcomes, checked["seed"], labelled)
-    return _cross_validate(table, outcomes, labels, checked, progress, [*outcomes.notes], encoder)
+    check_aligned(x={"x": x, "event": event, "time": time}, folds=folds)
+    folds = Folds.of(folds, outcomes, seed=checked["seed"], repeats=repeats)
+    return _cross_validate(table, outcomes, folds, checked, progress, [*outcomes.notes], encoder)
 
 
 def cross_validate_on(
     x: ArrayLike,
     outcomes: Outcomes,
-    labels: Array,
+    folds: Folds,
     options: FitOptions,
     encoder: Encoder | None = None,
     finish: Callable[[PICResult, Array], PICResult] | None = None,
@@ -129,13 +130,13 @@ def cross_validate_on(
         finish: A last step of the fit, which takes a fold's result and its training rows.
     """
     table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder._prepares)
-    return _cross_validate(table, outcomes, labels, options, None, [], encoder, finish)
+    return _cross_validate(table, outcomes, folds, options, None, [], encoder, finish)
 
 
 def _cross_validate(
     table: Any,
     outcomes: Outcomes,
-    labels: Array,
+    folds: Folds,
     options: FitOptions,
     progress: bool | None,
     doubts: list[Note],
@@ -144,39 +145,31 @@ def _cross_validate(
 ) -> Validation:
     # The doubts about the whole are given once, and not by each fold.
     outcomes = replace(outcomes, notes=())
-    tests = [(at, one == fold) for at, one in enumerate(labels) for fold in range(one.max() + 1)]
-    prepare, step, folds = _on_shared, len(tests), list[Fold]()
+    prepare, step, scored = _on_shared, len(folds.splits), list[Fold]()
     if not isinstance(table, Features):
         encoder = encoder or Encoder([], {}, [])
         width = len(encoder.names) or table.shape[1]
         prepare, step = partial(_encoded, encoder), max(1, ENCODED_AT_ONCE // (len(table) * width))
         # Folds can keep different columns, which the options on terms name.
         step = 1 if asked_for(options) else step
-    for start in range(0, len(tests), step):
-        some = tests[start : start + step]
+    for start in range(0, len(folds.splits), step):
+        splits = folds.splits[start : start + step]
         inputs, held_out, encodings = zip(
-            *(prepare(table, outcomes, test, options) for _, test in some), strict=True
+            *(prepare(table, outcomes, split, options) for split in splits), strict=True
         )
-        own = {**options, "check_data": False}
+        in_fold = {**options, "check_data": False}
         if encodings[0] is not None and asked_for(options):
-            own |= _terms_in_fold(options, Encoder.from_state_dict(encodings[0]))
-        results = fit_inputs(list(inputs), own, progress)
+            in_fold |= _terms_in_fold(options, Encoder.from_state_dict(encodings[0]))
+        results = fit_inputs(list(inputs), in_fold, progress)
         del inputs
-        for (repeat, test), result, x, state in zip(
-            some, results, held_out, encodings, strict=True
-        ):
-            if result.baseline is None:
-                opening = f"Fold {len(folds)} could not be fitted. "
-                raise refusal(Note.of(result.reason).after(opening))
-            result = result if finish is None else finish(result, np.flatnonzero(~test))
-            with warnings.catch_warnings():
-                # A fold's odd values are the cohort's own, and on its scale.
-                warnings.simplefilter("ignore", PICWarning)
-                fold = Fold.scored(np.flatnonzero(test), result, x, repeat)
-            folds.append(fold._replace(result=replace(result, encoding=state)))
-    warn_of_trouble([fold.result for fold in folds])
-    first = [fold.result for fold in folds if fold.repeat == 0]
-    return validate(folds, outcomes, _instability(first), doubts)
+        for split, result, x, encoding in zip(splits, results, held_out, encodings, strict=True):
+            result.require_fitted(f"Fold {len(scored)} could not be fitted. ")
+            result = result if finish is None else finish(result, split.train)
+            fold = Fold.scored(split.test, result, x, split.repeat)
+            scored.append(fold._replace(result=replace(result, encoding=encoding)))
+    warn_of_trouble([fold.result for fold in scored])
+    first_repeat = [fold.result for fold in scored if fold.repeat == 0]
+    return validate(scored, outcomes, _instability(first_repeat), doubts)
 
 
 def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
@@ -186,8 +179,8 @@ def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
     # A fit's blocks list only its own columns, and a fold's filters may keep others.
     if isinstance(blocks, dict) and by_type:
         is_by_type = all(
-            isinstance(own, list) and {*own} <= {*by_type.get(label, ())}
-            for label, own in blocks.items()
+            isinstance(columns, list) and {*columns} <= {*by_type.get(label, ())}
+            for label, columns in blocks.items()
         )
         blocks = by_type if is_by_type and blocks.keys() == by_type.keys() else blocks
     return for_encoded({**options, "blocks": blocks}, encoder.columns, encoder.origins)
@@ -217,22 +210,23 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) ->
 
 
 def _on_shared(
-    features: Features, outcomes: Outcomes, test: Array, options: FitOptions
+    features: Features, outcomes: Outcomes, split: Split, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
-    training = outcomes.within(~test)
+    training = outcomes.within(split.train)
     covariates = find_covariates(options["unpenalized"], features.names)
-    held_out = replace(features, source=SomeRows(features.source, np.flatnonzero(test)))
-    varying = _varying(features, covariates, ~test)
+    held_out = replace(features, source=SomeRows(features.source, split.test))
+    varying = _varying(features, covariates, split.train)
     return BatchInput(features, training, len(training), options["lam"], varying), held_out, None
 
 
 def _encoded(
-    whole: Encoder, frame: Any, outcomes: Outcomes, test: Array, options: FitOptions
+    whole: Encoder, frame: Any, outcomes: Outcomes, split: Split, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
-    raw, training, columns = frame.iloc[~test], outcomes.take(~test), frame.columns.tolist()
+    raw, training = frame.iloc[split.train], outcomes.take(split.train)
+    columns = frame.columns.tolist()
     wanted = [
-        one if isinstance(one, str) else columns[find_covariates([one], columns)[0]]
-        for one in options["unpenalized"] or ()
+        key if isinstance(key, str) else columns[find_covariates([key], columns)[0]]
+        for key in options["unpenalized"] or ()
     ]
     encoder = whole.refit(raw, wanted)
     features, covariates = check_features(encoder.transform(raw)), []
@@ -240,19 +234,19 @@ def _encoded(
         try:
             covariates += find_covariates(encoder.expand([name]), features.names)
         except InputError:
-            # A category that only the fold itself has is no column here, but is one of the cohort.
+            # A category that only assessed rows have gets no column here, and that is no error.
             if not (whole if whole.columns else whole.refit(frame)).expand([name]):
                 raise
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PICWarning)
-        held_out = check_features(encoder.transform(frame.iloc[test], unseen="mean"))
+        held_out = check_features(encoder.transform(frame.iloc[split.test], unseen="mean"))
     varying = _varying(features, sorted({*covariates}), slice(None))
-    one = BatchInput(features, training, len(training), options["lam"], varying)
-    return one, held_out, encoder.state_dict()
+    problem = BatchInput(features, training, len(training), options["lam"], varying)
+    return problem, held_out, encoder.state_dict()
 
 
 def _varying(features: Features, covariates: list[int], rows: Array | slice) -> list[int]:
-    """Leave out a covariate whose few carriers are all in the fold."""
+    """Return the covariates that vary in the training rows, as a rare indicator may not."""
     values = features.columns(covariates)[rows]
     return [
         at for at, spread in zip(covariates, np.ptp(values, axis=0), strict=True) if spread != 0
@@ -260,12 +254,13 @@ def _varying(features: Features, covariates: list[int], rows: Array | slice) -> 
 
 
 def _instability(results: list[PICResult]) -> dict[str, float]:
-    """Return the share of each model's coefficients that is the luck of its training subjects.
+    """Return the share of each model's coefficients that is noise from its training subjects.
 
     Two of K folds' training sets share (K − 2) / (K − 1) of their subjects, and that is the cosine
-    of two models that are all luck.
+    between two models that are pure noise. Between two without noise it is 1.
     """
-    bent = (term.name for one in results for m in models_of(one).values() for term in m.bent)
+    models = [model for result in results for model in models_of(result).values()]
+    bent = (term.name for model in models for term in model.bent)
     every = {*itertools.chain(bent, *(result.names for result in results))}
     places = {name: at for at, name in enumerate(every)}
     shares = {}
@@ -273,7 +268,7 @@ def _instability(results: list[PICResult]) -> dict[str, float]:
         coefs = np.zeros((len(results), len(places)))
         for row, result in zip(coefs, results, strict=True):
             model = models_of(result)[name]
-            row[[places[one] for one in result.names]] = model.coef_std.numpy()
+            row[[places[column] for column in result.names]] = model.coef_std.numpy()
             row[[places[term.name] for term in model.bent]] = [term.size for term in model.bent]
         coefs /= np.linalg.norm(coefs, axis=1, keepdims=True).clip(1e-300)
         cosine = (coefs @ coefs.T)[np.triu_indices(len(results), 1)].mean()

@@ -31,18 +31,19 @@ class FoldTest(NamedTuple):
 def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOptions) -> FoldTest:
     """Test whether a risk adds to the covariates, under the null that holds for the design.
 
-    The risk is a single column that owes nothing to these outcomes, so this is a fit's own test.
-    Only its order counts, so it should hold no part of the covariates', whose ranks would be bent.
-    Where higher risks do not fare worse, or nothing can be tested, the p-value is 1.
+    The risk did not come from these outcomes, so it is tested as a fit tests a single column.
+    Only its ranks are used, so subtract the covariates' part of it first: ranks would distort
+    that part, which the covariates then no longer explain. If higher risks do not fare worse, or
+    nothing can be tested, the p-value is 1.
     """
     x = np.column_stack([_normal_scores(risk), covariates[:, np.ptp(covariates, axis=0) > 0]])
-    # These are chosen where shuffling would not hold, as when features predict censoring.
+    # A user picks one of these where permutations do not hold, so the test must keep it.
     null = options["null"] if options["null"] in ("multiplier", "riskset", "score") else "auto"
     shared = {"ties": options["ties"], "seed": options["seed"], "check_data": False}
     shared["unpenalized"] = list(range(1, x.shape[1])) or None
 
-    def fitted(**own: object) -> PICResult:
-        checked = check_options(shared | own)
+    def fitted(**more: object) -> PICResult:
+        checked = check_options(shared | more)
         (result,) = (
             Fitting(Problem.pose(check_features(x), outcomes, checked), checked).run().results()
         )

@@ -1,5 +1,6 @@
 """The covariates, the selection and the predictor side by side, on subjects that they never saw."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,7 @@ from torchpic.inputs.clusters import group_cuts, group_shares
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, counted, note_of
+from torchpic.messages import InputError, Note, PICWarning, counted, note_of
 from torchpic.metrics import pairs
 from torchpic.metrics.assessment import unweighable
 from torchpic.metrics.checks import check_grid
@@ -25,7 +26,6 @@ from torchpic.metrics.follow_up import (
     curve_ends,
     default_grid,
     shared_end,
-    whom,
 )
 from torchpic.metrics.scores import average_over, brier_score_of
 from torchpic.options.checks import check_choice, check_count
@@ -54,11 +54,12 @@ class Fold(NamedTuple):
     @classmethod
     def scored(cls, rows: Array, result: PICResult, x: ArrayLike, repeat: int = 0) -> "Fold":
         """Predict for ``x``, which holds just these rows of the cohort that was fitted."""
-        # However odd a fold's values are, they are in the cohort's units.
-        return cls(rows, result, _log_hazards(result.vouch_for("*"), x, len(rows)), repeat)
+        # The rows are of the cohort itself, so they are in its units however odd they look.
+        with warnings.catch_warnings(action="ignore", category=PICWarning):
+            return cls(rows, result, _log_hazards(result.vouch_for("*"), x, len(rows)), repeat)
 
     def baseline(self, model: str) -> Baseline | None:
-        """Return a model's baseline, unless that is of no covariates and was not kept."""
+        """Return a model's baseline. The model of no covariates has none."""
         found = models_of(self.result).get(model)
         return None if found is None else found.baseline
 
@@ -77,7 +78,36 @@ def models_of(result: PICResult) -> dict[str, PICResult | Submodel]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Validation(Summarised):
+class Comparison:
+    """The figures of a ``Validation``. They hold no subject's outcome, and so can be saved."""
+
+    n: int
+    events: int
+    c_index: dict[str, float]
+    c_index_interval: dict[str, _Interval]
+    gain: dict[str, float]
+    gain_interval: dict[str, _Interval]
+    integrated_brier_score: dict[str, float]
+    calibration_slope: dict[str, float]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return one row a model."""
+        import pandas as pd
+
+        columns = ["c_index", "c_index_lower", "c_index_upper", "gain", "gain_lower", "gain_upper"]
+        columns = ["model", *columns, "integrated_brier_score", "calibration_slope"]
+        return pd.DataFrame(
+            [(name, *self._numbers(name)) for name in self.c_index], columns=columns
+        )
+
+    def _numbers(self, name: str) -> tuple[float, ...]:
+        ranking = self.c_index[name], *self.c_index_interval[name]
+        curves = self.integrated_brier_score[name], self.calibration_slope[name]
+        return *ranking, self.gain[name], *self.gain_interval[name], *curves
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Validation(Comparison, Summarised):
     """How well each model predicts for subjects that it never saw.
 
     Each dict has the keys ``"covariates"`` (the unpenalised ones alone), ``"selection"`` and, if
@@ -97,22 +127,36 @@ class Validation(Summarised):
         empty_folds: How many folds selected nothing.
         results: Each fold's fit, repeat by repeat.
         notes: What was left out, and why.
+        includes_fitted: Whether some of the subjects seem to be those that were fitted.
     """
 
-    n: int
-    events: int
-    c_index: dict[str, float]
-    c_index_interval: dict[str, _Interval]
-    gain: dict[str, float]
-    gain_interval: dict[str, _Interval]
-    integrated_brier_score: dict[str, float]
-    calibration_slope: dict[str, float]
     times: Tensor
     empty_folds: int
     results: list[PICResult]
     notes: tuple[str, ...]
     _folds: Sequence[Fold]
     _outcomes: Outcomes
+    includes_fitted: bool = False
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """The outcomes of the rows that were assessed."""
+        return self._outcomes
+
+    @property
+    def repeats(self) -> int:
+        """How often the folds go through all subjects."""
+        return self._folds[-1].repeat + 1
+
+    @property
+    def n_folds(self) -> int:
+        """The number of folds in a repeat; 1 for a model that was assessed on other subjects."""
+        return len(self._folds) // self.repeats
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether ``gain`` is over covariates, and not over chance."""
+        return any(result.unpenalized for result in self.results)
 
     @property
     def n_rows(self) -> int:
@@ -141,13 +185,13 @@ class Validation(Summarised):
         rows count as one, and episodes by their length. ``model`` is by default the predictor, or
         else the selection.
         """
-        n_groups, name = check_count("n_groups", n_groups, 1), self._named(model)
-        groups = np.zeros((self._folds[-1].repeat + 1, self.n_rows), dtype=np.int64)
+        n_groups, name = check_count("n_groups", n_groups, 1), self.model_name(model)
+        groups = np.zeros((self.repeats, self.n_rows), dtype=np.int64)
         shares = group_shares(self._outcomes)
         for fold in self._folds:
             risks = fold.log_hazards[name].numpy()
-            own = None if shares is None else shares[fold.rows]
-            cuts = group_cuts(risks, n_groups, own) + pairs.TIED_SCORES
+            in_fold = None if shares is None else shares[fold.rows]
+            cuts = group_cuts(risks, n_groups, in_fold) + pairs.TIED_SCORES
             groups[fold.repeat, fold.rows] = np.searchsorted(cuts, risks)
         return _one_or_all(torch.from_numpy(groups))
 
@@ -156,26 +200,17 @@ class Validation(Summarised):
 
         They are NaN after the training follow-up of a row's stratum.
         """
-        self._check_followed("times", (grid := check_grid(times)).max())
-        chances = _survival(self._folds, self._named(model), self._outcomes, grid)
+        self.check_followed("times", (grid := check_grid(times)).max())
+        chances = _survival(self._folds, self.model_name(model), self._outcomes, grid)
         chances[:, _curve_ends(self._folds, self._outcomes)[:, None] < grid] = np.nan
         return _one_or_all(torch.from_numpy(chances))
 
-    def to_frame(self) -> "pd.DataFrame":
-        """Return one row a model."""
-        import pandas as pd
-
-        columns = ["c_index", "c_index_lower", "c_index_upper", "gain", "gain_lower", "gain_upper"]
-        columns = ["model", *columns, "integrated_brier_score", "calibration_slope"]
-        return pd.DataFrame(
-            [(name, *self._numbers(name)) for name in self.c_index], columns=columns
-        )
-
     def summary(self) -> str:
         """Describe the comparison in plain text."""
-        repeats, count = self._folds[-1].repeat + 1, len(self._folds)
-        how = f"Cross-validated ({count // repeats} folds{f', {repeats} times' * (repeats > 1)})"
-        how = whom(self.notes) if count == 1 else how
+        how = "Not held out" if self.includes_fitted else "Held out"
+        if len(self._folds) > 1:
+            repeats = f", {self.repeats} times" if self.repeats > 1 else ""
+            how = f"Cross-validated ({self.n_folds} folds{repeats})"
         heading = f"{how}: {self.n:,} subjects, {self.events:,} events"
         notes = (wrapped(f"Note: {note}") for note in self.notes)
         return "\n".join([heading, text_table(*worded_table(self)), *notes])
@@ -184,28 +219,27 @@ class Validation(Summarised):
         shown = ", ".join(f"{name}={value:.3f}" for name, value in self.c_index.items())
         return f"Validation(n={self.n}, c_index: {shown})"
 
-    def _check_followed(self, key: str, time: float) -> None:
+    def check_followed(self, key: str, time: float) -> None:
+        """Refuse a time past ``follow_up``, which was given in the option ``key``."""
         if time > self.follow_up:
             is_old = self.results[0]._fitted_baseline().ends is None
             raise past_follow_up(key, time, self.follow_up, is_old=is_old)
 
-    def _numbers(self, name: str) -> tuple[float, ...]:
-        ranking = self.c_index[name], *self.c_index_interval[name]
-        curves = self.integrated_brier_score[name], self.calibration_slope[name]
-        return *ranking, self.gain[name], *self.gain_interval[name], *curves
-
-    def _named(self, model: str | None) -> str:
+    def model_name(self, model: str | None = None) -> str:
+        """Check a model's name. By default it is the predictor, or else the selection."""
         if model == "predictor" and model not in self.c_index:
             raise InputError("no_predictor", "There is no predictor. Ask for predictor=True.")
         names = list(self.c_index)
         return names[-1] if model is None else check_choice("model", model, names)
 
+    _named, _check_followed = model_name, check_followed
 
-def worded_table(validation: Validation) -> tuple[list[str], list[list[str]]]:
+
+def worded_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Return the header and the rows of the comparison, as text."""
     rows = []
-    for name in validation.c_index:
-        numbers = validation._numbers(name)
+    for name in comparison.c_index:
+        numbers = comparison._numbers(name)
         c_index = "{:.3f} ({:.3f}, {:.3f})".format(*numbers[:3])
         gain = "" if name == "covariates" else "{:+.3f} ({:+.3f}, {:+.3f})".format(*numbers[3:6])
         rows.append(
@@ -223,7 +257,7 @@ def validate(
     """Compare the models of folds that cover every subject once a repeat.
 
     Args:
-        instability: For each model, the share of its log-hazards' variance that is the luck of its
+        instability: For each model, the share of its log-hazards' variance that is noise from its
             training subjects; by default all of it. Each fold's outcomes train the other folds'
             models, so this share counts twice in the variance of a C-index.
     """
@@ -319,8 +353,8 @@ def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array
         if (baseline := fold.baseline(model)) is None:
             chances[fold.repeat, fold.rows] = curve_of(outcomes).at(grid).numpy()
             continue
-        own = None if strata is None or baseline.strata is None else strata[fold.rows]
-        hazards = baseline.cumulative_hazard(fold.log_hazards[model], grid, own)
+        labels = None if strata is None or baseline.strata is None else strata[fold.rows]
+        hazards = baseline.cumulative_hazard(fold.log_hazards[model], grid, labels)
         chances[fold.repeat, fold.rows] = hazards.neg_().exp_().numpy()
     return chances
 
@@ -341,15 +375,10 @@ def _brier_scores(
         return grid, unknown, [note_of(error).after(opening)]
     rows, left_out = covered(ends, grid)
     outcomes, notes = outcomes.take(rows), [*notes, *left_out]
-    chances = {name: each[:, rows] for name, each in chances.items()}
-    scores = {
-        name: float(
-            np.mean(
-                [average_over(grid, brier_score_of(one, outcomes, grid).numpy()) for one in each]
-            )
-        )
-        for name, each in chances.items()
-    }
+    scores = {}
+    for name, repeats in chances.items():
+        curves = [brier_score_of(repeat[rows], outcomes, grid).numpy() for repeat in repeats]
+        scores[name] = float(np.mean([average_over(grid, curve) for curve in curves]))
     return grid, scores, notes
 
 

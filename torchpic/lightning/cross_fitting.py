@@ -5,35 +5,34 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from torch import nn
 from tqdm import tqdm
 
-from torchpic.data.splits import Split
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import Layout
-from torchpic.deep.ensemble import Ensemble
+from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.external import warn_of_overlap
-from torchpic.deep.folds import parted, plan_folds
+from torchpic.deep.folds import parted, row_names
 from torchpic.deep.history import trained_on
-from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold
+from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold, too_small_to_test
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
-from torchpic.deep.subjects import Subjects
+from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
-from torchpic.inference.validation import Validation
+from torchpic.inference.folds import Folds
 from torchpic.inputs.features import is_frame
+from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.overlap import Roster
 from torchpic.inputs.vectors import label_text, to_array
 from torchpic.lightning.datamodule import SurvivalDataModule
-from torchpic.lightning.finished_folds import FinishedFolds, module_digests, trainer_digest
+from torchpic.lightning.finished_folds import FOLD, finished_folds
 from torchpic.lightning.module import PICCoxModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, PICWarning, WrongTypeError, option, option_name, warn
-from torchpic.options.checks import check_count, check_number
-from torchpic.results.saving import content_digest, plain
+from torchpic.options.checks import check_count
+from torchpic.results.result import PICResult
 
 _QUIET = {
     "max_epochs": -1,
@@ -44,53 +43,6 @@ _QUIET = {
     "enable_model_summary": False,
 }
 _Trainer = Mapping[str, Any] | Callable[[int], Any] | None
-
-
-class CrossFit(Ensemble):
-    """A model for each fold, how they did on subjects that they never saw, and their mean.
-
-    Each model has learned features of its own, so their selections must not be pooled.
-
-    Attributes:
-        out_of_fold: Each row's log-hazard, ``(n,)``, by the predictor that never saw it; NaN if
-            no fold assessed it. Those of one fold compare best.
-        fold: The fold that assessed each row, from 0; or -1.
-        c_index: Harrell's C of these risks, over the pairs within folds.
-        c_index_interval: Its 95% interval.
-        p_value: Of "the inputs do not matter", or add nothing to the unpenalised covariates: K
-            times the least of the K ``fold_p_values``. ``None`` if rows seem to be repeated.
-        fold_p_values: Each fold's test of its out-of-fold risks.
-        n: The number of subjects assessed.
-        events: The number of their events.
-        held_out: If the data have ``val_data`` or ``val_path``, the mean predictor's
-            ``c_index`` there, with ``c_index_lower``, ``c_index_upper``, ``n`` and ``events``.
-        results: Each fold's ``PICResult``.
-        validation: The covariates, the selection and the predictor side by side, on the
-            assessed rows. It holds the outcomes, and so is not saved: ``None`` after ``load``.
-        notes: What looked wrong, and what was left out.
-    """
-
-    validation: Validation | None = None
-
-    @cached_property
-    def modules(self) -> list[PICCoxModule]:
-        """Each fold's module. Its ``selection_rows`` count within that fold's training rows."""
-        pairs = zip(self.results, self._fitted, strict=True)
-        return [PICCoxModule.from_result(result, one.extractor.backbone) for result, one in pairs]
-
-    def write_report(
-        self, path: PathLike, *, horizon: float | None = None, figures: PathLike | None = None
-    ) -> None:
-        """Write one self-contained HTML page. The options are those of ``write_report``."""
-        # Only now, since fitting needs no matplotlib.
-        from torchpic.report.folds import write_folds_report
-
-        if self.validation is None:
-            text = "A saved file holds no outcomes to plot. Write the report right after cross_fit."
-            raise InputError("no_outcomes", text)
-        horizon = None if horizon is None else check_number("horizon", horizon, 0)
-        settings = plain(dict(self.modules[0].hparams))
-        write_folds_report(path, self, self.validation, self.notes, settings, horizon, figures)
 
 
 def cross_fit(
@@ -125,53 +77,57 @@ def cross_fit(
     seed = check_count("cross_fit.seed", seed, 0)
     _check_arguments(make_module, data, trainer)
     data.setup()
-    subjects = Subjects.from_loader(data.train_dataloader(), Ranks())
+    subjects = SubjectReader.from_loader(data.train_dataloader(), Ranks())
     outcomes = subjects.outcomes(seed)
-    splits, notes = plan_folds(folds, subjects, outcomes, seed, row_ids(data))
+    table, ids = subjects.table, _row_ids(data)
+    if table is not None and table.encoder is None and is_frame(table.x) and not is_frame(folds):
+        check_aligned(x=table.x, folds=folds)
+    folds = Folds.of(folds, outcomes, ids and row_names(table, ids), seed, partial=True)
+    notes = [*folds.notes, *too_small_to_test(folds, outcomes)]
     for note in notes:
         warn(note)
-    if data.val_data is not None and (table := subjects.table) is not None:
+    if data.val_data is not None and table is not None:
         # The predictor takes every column, so say now if one is lacking.
         Layout(table.names, table.encoder, table.parts).align(data.val_data, None)
-    modules = _fresh_modules(make_module, len(splits), subjects, seed)
-    finished = None
-    if resume_dir is not None:
-        finished = FinishedFolds(resume_dir, _run(subjects, splits, modules, trainer, seed))
-    saved = [finished.read(number) if finished else None for number in range(len(splits))]
+    modules = _fresh_modules(make_module, len(folds.splits), subjects, seed)
+    finished = finished_folds(resume_dir, subjects, folds, modules, trainer, seed)
+    # Reading them all first refuses another run's folder before any training.
+    saved = [finished.read(FOLD, number) for number in range(len(modules))]
 
     scored, warned = [], set[str]()
-    bar = tqdm(splits, "Folds", leave=False, disable=None if progress is None else not progress)
-    for number, split in enumerate(bar):
-        module, options = modules[number], modules[number]._options
+    hidden = None if progress is None else not progress
+    for number, split in enumerate(tqdm(folds.splits, "Folds", leave=False, disable=hidden)):
+        module, options = modules[number], modules[number].fit_options
         with _in_fold(number), _once(warned), seeded(derived_seed(seed, number, 1)):
             train, test = (_holding(data, part) for part in parted(subjects.dataset, split))
-            if (result := saved[number]) is not None:
+            if saved[number] is not None:
+                result, saved[number] = PICResult.from_state_dict(saved[number]), None
                 module = modules[number] = PICCoxModule.from_result(result, module.backbone)
-            elif _fit(module, train, trainer, number) and finished is not None:
-                finished.write(number, module.result)
-            assessed = Subjects.from_loader(test.train_dataloader(), Ranks())
-            scored.append(score_fold(module._ready(), assessed, split[1], options))
+            elif _fit(module, train, trainer, number) and resume_dir is not None:
+                finished.clear_scratch(FOLD)
+                finished.write(FOLD, number, module.result.state_dict())
+            assessed = SubjectReader.from_loader(test.train_dataloader(), Ranks())
+            scored.append(score_fold(module.fitted, assessed, split.test, options))
 
-    findings, validation = assess_folds(scored, outcomes, notes)
-    encoder = subjects.dataset.encoder if isinstance(subjects.dataset, ArrayDataset) else None
-    results, fitted = [one.result for one in modules], [one._ready() for one in modules]
+    findings, fitted = assess_folds(scored, outcomes, notes), [m.fitted for m in modules]
     if data.val_data is not None:
-        others = Subjects.from_loader(data.val_dataloader(), Ranks())
+        others = SubjectReader.from_loader(data.val_dataloader(), Ranks())
         with _once(warned):
             findings = replace(findings, held_out=assess_mean(fitted, others, seed))
         if findings.seem_to_include(others.outcomes(seed)):
             warn_of_overlap("The data for assessment")
-    whole = CrossFit(results, fitted, findings, encoder)
-    whole.validation, whole.modules = validation, modules
+    encoder = subjects.dataset.encoder if isinstance(subjects.dataset, ArrayDataset) else None
+    whole = CrossFit([module.result for module in modules], fitted, findings, encoder)
+    whole.modules = modules
     return whole
 
 
-def row_ids(data: SurvivalDataModule) -> list[str] | None:
+def _row_ids(data: SurvivalDataModule) -> list[str] | None:
     """Return what the rows are called: by ``subject``, in their file, or in a frame's index."""
     ids, table = data._subject, data.train_data
     if ids is None and isinstance(table, ArrayDataset):
         ids = table.x.index if table.ids is None and is_frame(table.x) else table.ids
-    return None if ids is None else [label_text(one) for one in to_array(ids).ravel().tolist()]
+    return None if ids is None else [label_text(name) for name in to_array(ids).ravel().tolist()]
 
 
 def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
@@ -197,7 +153,7 @@ def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
 
 
 def _fresh_modules(
-    make_module: Callable[[], PICCoxModule], count: int, subjects: Subjects, seed: int
+    make_module: Callable[[], PICCoxModule], count: int, subjects: SubjectReader, seed: int
 ) -> list[PICCoxModule]:
     """Make all the modules, so that one that cannot serve is refused before any is trained."""
     modules: list[PICCoxModule] = []
@@ -208,8 +164,8 @@ def _fresh_modules(
         if not isinstance(module, PICCoxModule):
             text = f"make_module returned a {type(module).__name__}, and not a PICCoxModule."
             raise WrongTypeError("wrong_type", text, argument="make_module")
-        own = {id(module), *_what_training_changes(module)}
-        if not taken.isdisjoint(own):
+        addresses = {id(module), *_what_training_changes(module)}
+        if not taken.isdisjoint(addresses):
             raise InputError(
                 "shared_backbone",
                 "make_module returned the same module or backbone twice, so one fold's training "
@@ -218,48 +174,31 @@ def _fresh_modules(
             )
         earlier = [] if module.backbone is None else trained_on(module.backbone)
         rosters, subject = map(Roster.unpack, earlier), subjects.outcomes(seed).subject
-        if any(one.overlaps(subjects.survey(seed)[1], subject) for one in rosters):
+        if any(roster.overlaps(subjects.survey(seed)[1], subject) for roster in rosters):
             raise InputError(
                 "trained_backbone",
                 "make_module returned a backbone that has been trained on some of these subjects, "
                 "so no fold would be unseen. Build a new one inside make_module.",
             )
-        if module._options["predictor"] is False:
+        if module.fit_options["predictor"] is False:
             setting = option("model.predictor", False)
             text = f"Cross-fitting assesses the predictor. Leave out {setting}."
             raise InputError("options_conflict", text, options=["predictor", "folds"])
-        module._options["predictor"] = module.hparams["predictor"] = True
-        taken |= own
+        module.fit_options["predictor"] = module.hparams["predictor"] = True
+        taken |= addresses
         modules.append(module)
     return modules
 
 
 def _what_training_changes(module: PICCoxModule) -> list[int]:
     """Return the addresses of its weights and running statistics. Frozen layers may be shared."""
-    if module.backbone is None or not (weights := module._weights()):
+    if module.backbone is None or not (weights := module.trained_weights()):
         return []
-    running = [one for name, one in module.backbone.named_buffers() if "running_" in name]
+    running = [buffer for name, buffer in module.backbone.named_buffers() if "running_" in name]
     return [
-        id(one) if nn.parameter.is_lazy(one) or not one.numel() else one.data_ptr()
-        for one in (*weights, *running)
+        id(tensor) if nn.parameter.is_lazy(tensor) or not tensor.numel() else tensor.data_ptr()
+        for tensor in (*weights, *running)
     ]
-
-
-def _run(
-    subjects: Subjects,
-    splits: list[Split],
-    modules: list[PICCoxModule],
-    trainer: _Trainer,
-    seed: int,
-) -> dict[str, str]:
-    return {
-        "seed": str(seed),
-        **subjects.digests(seed),
-        "folds": content_digest([part.tolist() for split in splits for part in split]),
-        "batch size": str(subjects.batch_size),
-        **module_digests(modules),
-        "trainer": trainer_digest(trainer or {}),
-    }
 
 
 def _holding(data: SurvivalDataModule, dataset: Any) -> SurvivalDataModule:
@@ -278,13 +217,14 @@ def _fit(module: PICCoxModule, data: SurvivalDataModule, given: _Trainer, number
 
 
 def _trainer(given: Mapping[str, Any]) -> Any:
+    """Build a quiet Trainer, of the namespace that the given callbacks and loggers are of."""
     settings = copy.deepcopy(dict(given))
-    parts = [one for v in settings.values() for one in (v if isinstance(v, list | tuple) else [v])]
-    roots = [{kind.__module__.split(".")[0] for kind in type(one).__mro__} for one in parts]
-    namespace = NAMESPACES[-1 if any(one & {"lightning"} for one in roots) else 0]
+    parts = [p for v in settings.values() for p in (v if isinstance(v, list | tuple) else [v])]
+    roots = {kind.__module__.split(".")[0] for part in parts for kind in type(part).__mro__}
+    namespace = NAMESPACES[-1 if "lightning" in roots else 0]
     kinds, quiet = namespace.callbacks, dict(_QUIET)
-    quiet["enable_checkpointing"] = any(isinstance(one, kinds.Checkpoint) for one in parts)
-    quiet["enable_progress_bar"] = any(isinstance(one, kinds.ProgressBar) for one in parts)
+    quiet["enable_checkpointing"] = any(isinstance(part, kinds.Checkpoint) for part in parts)
+    quiet["enable_progress_bar"] = any(isinstance(part, kinds.ProgressBar) for part in parts)
     return namespace.Trainer(**quiet | settings)
 
 
@@ -306,7 +246,7 @@ def _once(warned: set[str]) -> Iterator[None]:
             warnings.simplefilter("always", PICWarning)
             yield
     finally:
-        for one in caught:
-            if (kind := getattr(one.message, "code", str(one.message))) not in warned:
+        for given in caught:
+            if (kind := getattr(given.message, "code", str(given.message))) not in warned:
                 warned.add(kind)
-                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+                warnings.warn_explicit(given.message, given.category, given.filename, given.lineno)

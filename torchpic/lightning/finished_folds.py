@@ -1,4 +1,4 @@
-"""Keeping each finished fold on disk, for a run of the same data and options to pick up."""
+"""The cache of a cross-fitting, and the digests that tell one run's folds from another's."""
 
 import re
 from collections.abc import Mapping
@@ -8,74 +8,57 @@ from typing import Any
 
 from torch import nn
 
-from torchpic.files import PathLike, clear_scratch
+from torchpic.deep.subjects import SubjectReader
+from torchpic.files import PathLike
+from torchpic.fitting.cache import Cache
+from torchpic.inference.folds import Folds
 from torchpic.lightning.module import PICCoxModule
 from torchpic.messages import InputError
-from torchpic.results import saving
-from torchpic.results.result import PICResult
+from torchpic.results.saving import content_digest
 
+# The cache's name for a fold's model, which ``torchpic.load`` opens too.
+FOLD = "fold"
 # What a Trainer shows or writes, or where it runs, does not change a model.
 _OF_NO_EFFECT = ("enable_", "log", "default_root_dir", "profiler", "accelerator", "devices")
 
 
-class FinishedFolds:
-    """A folder with a saved model a fold, each marked with what it is a run of.
-
-    Args:
-        run: A digest of each thing that decides the models, by its name in a sentence.
-    """
-
-    def __init__(self, folder: PathLike, run: Mapping[str, str]) -> None:
-        self.folder, self.run = Path(folder).expanduser(), dict(run)
-        if self.folder.is_file():
-            text = f"{self.folder} is a file, but finished folds need a folder. Give another."
-            raise InputError("bad_option", text, option="resume_dir", value=str(folder))
-
-    def _path(self, number: int) -> Path:
-        return self.folder / f"fold_{number}.pt"
-
-    def read(self, number: int) -> PICResult | None:
-        """Return a fold's model if it is finished, and refuse that of another run."""
-        if not (path := self._path(number)).exists():
-            return None
-        try:
-            state = saving.read(path)
-        except InputError as error:
-            text = (
-                f"{path} is damaged. Remove it, or move it if it is a file of yours, and that "
-                "fold is fitted again."
-            )
-            raise InputError(error.code, text, path=str(path)) from error
-        then = state.get("run", {}) if isinstance(state, dict) else {}
-        # An option that came with a later release is unknown to an earlier one's run.
-        known = [name for name in self.run if name in then or not then]
-        if differs := next((name for name in known if then.get(name) != self.run[name]), None):
-            raise InputError(
-                "other_run",
-                f"{self.folder} holds the folds of a run that differed in its {differs}. Resume "
-                "with the same data and settings, or remove its fold_*.pt to start anew.",
-                differs=differs,
-                path=str(path),
-            )
-        return PICResult.from_state_dict(state)
-
-    def write(self, number: int, result: PICResult) -> None:
-        """Keep a fold's model. ``torchpic.load`` reads it."""
-        clear_scratch(self.folder, self._path(number).name)
-        saving.write(result.state_dict() | {"run": self.run}, self._path(number))
+def finished_folds(
+    folder: PathLike | None,
+    subjects: SubjectReader,
+    folds: Folds,
+    modules: list[PICCoxModule],
+    trainer: Any,
+    seed: int,
+) -> Cache:
+    """Return a cache that refuses the folds of other data or settings."""
+    if folder is None:
+        return Cache(None)
+    if (path := Path(folder).expanduser()).is_file():
+        text = f"{path} is a file, but finished folds need a folder. Give another."
+        raise InputError("bad_option", text, option="resume_dir", value=str(folder))
+    run = {
+        "seed": str(seed),
+        **subjects.digests(seed),
+        "folds": content_digest([(s.train.tolist(), s.test.tolist()) for s in folds.splits]),
+        "batch size": str(subjects.batch_size),
+        **_module_digests(modules),
+        "trainer": trainer_digest(trainer or {}),
+    }
+    return Cache(path, run)
 
 
-def module_digests(modules: list[PICCoxModule]) -> dict[str, str]:
+def _module_digests(modules: list[PICCoxModule]) -> dict[str, str]:
     """Return digests of the options and the networks of modules that are yet to be trained."""
-    each = []
+    described = []
     for module in modules:
-        given = {**module.hparams, **module._training}
-        deciding = {k: v for k, v in given.items() if k not in ("device", "memory_gb")}
+        given = {**module.hparams, **module.training_options}
+        deciding = {k: _text(v) for k, v in given.items() if k not in ("device", "memory_gb")}
         layers = module.backbone or nn.Identity()
-        weights = [one for one in layers.parameters() if not nn.parameter.is_lazy(one)]
-        network = [_text(layers), module._recipe, [one.requires_grad for one in weights], weights]
-        each.append({k: _text(v) for k, v in deciding.items()} | {"backbone": network})
-    return {name: saving.content_digest([one.get(name) for one in each]) for name in each[0]}
+        weights = [weight for weight in layers.parameters() if not nn.parameter.is_lazy(weight)]
+        is_trained = [weight.requires_grad for weight in weights]
+        network = [_text(layers), module.blueprint, is_trained, weights]
+        described.append(deciding | {"backbone": network})
+    return {name: content_digest([fold.get(name) for fold in described]) for name in described[0]}
 
 
 def trainer_digest(settings: Any) -> str:
@@ -83,15 +66,15 @@ def trainer_digest(settings: Any) -> str:
     if not isinstance(settings, Mapping):
         return _text(settings)
     deciding = {k: v for k, v in sorted(settings.items()) if not k.startswith(_OF_NO_EFFECT)}
-    return saving.content_digest([(name, _text(value)) for name, value in deciding.items()])
+    return content_digest([(name, _text(value)) for name, value in deciding.items()])
 
 
 def _text(value: object) -> str:
-    """Describe a setting alike in every process: an object by its plain attributes too."""
+    """Describe a setting in words that are the same in every process, so without addresses."""
     if isinstance(value, list | tuple):
-        return repr([_text(one) for one in value])
+        return repr([_text(item) for item in value])
     held = [*getattr(value, "__dict__", {}).items()]
     if isinstance(value, FunctionType):
         held = [*enumerate((*value.__code__.co_consts, *value.__code__.co_names))]
-    plain = [(name, one) for name, one in held if isinstance(one, int | float | str)]
+    plain = [(name, item) for name, item in held if isinstance(item, int | float | str)]
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr((value, plain)))

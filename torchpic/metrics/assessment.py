@@ -23,7 +23,6 @@ from torchpic.metrics.follow_up import (
     default_grid,
     seem_fitted,
     shared_end,
-    whom,
 )
 from torchpic.results.baseline import NO_STRATA, Baseline
 from torchpic.results.follow_up import past_follow_up
@@ -62,6 +61,7 @@ class Assessment(Summarised):
         integrated_brier_score: ``brier_score`` averaged over ``times``. Lower is better.
         reference_brier_score: The same for these subjects' own Kaplan–Meier curve.
         notes: What was left out, and why.
+        includes_fitted: Whether some of the subjects seem to be those that were fitted.
     """
 
     n: int
@@ -76,6 +76,7 @@ class Assessment(Summarised):
     integrated_brier_score: float | None = None
     reference_brier_score: float | None = None
     notes: tuple[str, ...] = ()
+    includes_fitted: bool = False
 
     def to_dict(self) -> dict[str, float]:
         """Return the single-number metrics that hold, by attribute name."""
@@ -89,7 +90,8 @@ class Assessment(Summarised):
 
     def summary(self) -> str:
         """Describe the metrics in plain text."""
-        parts = [f"{whom(self.notes)}: {self.n:,} subjects, {self.events:,} events"]
+        whom = "Not held out" if self.includes_fitted else "Held out"
+        parts = [f"{whom}: {self.n:,} subjects, {self.events:,} events"]
         if rows := labelled_rows(self):
             parts.append(text_table(["metric", "value"], rows))
         return "\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
@@ -143,7 +145,9 @@ def assess_scores(
 ) -> Assessment:
     """``assess`` for the model's log-hazards and checked outcomes."""
     found = _assessed(result, log_hz, outcomes, times)
-    return replace(found, notes=(*found.notes, *[SEEN] * seem_fitted(result, outcomes)))
+    if seem_fitted(result, outcomes):
+        return replace(found, notes=(*found.notes, SEEN), includes_fitted=True)
+    return found
 
 
 def _assessed(

@@ -1,7 +1,5 @@
 """New subjects' times beside a model's: their unit, and how far they can be assessed."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from torchpic.checks.policy import is_vouched
@@ -109,8 +107,3 @@ def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
     # The baseline knows only the held-out share, but a backbone remembers the others.
     rosters = record.backbone["trained_on"] if record.backbone and len(times) else ()
     return any(seem_among(outcomes, Roster.from_tensor(roster).outcomes) for roster in rosters)
-
-
-def whom(notes: Iterable[str]) -> str:
-    """Head a table of metrics."""
-    return "Not held out" if any(Note.of(note).code == SEEN.code for note in notes) else "Held out"

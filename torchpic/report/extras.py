@@ -10,7 +10,7 @@ from torchpic.data.io.frames import as_pandas
 from torchpic.deep.predictor import steadied
 from torchpic.fitting import resampling
 from torchpic.inference.cross_validation import cross_validate_on
-from torchpic.inference.folds import assign_folds
+from torchpic.inference.folds import Folds
 from torchpic.inference.stand_ins import stand_ins_on
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame
@@ -106,13 +106,13 @@ def quick_validation(
         remedy = option("cv.folds", FOLDS) if in_command() else "torchpic.cross_validate"
         why = f"that would take more than seconds. {remedy} does it."
     else:
-        labels = assign_folds(FOLDS, 1, training.outcomes, result.options["seed"])
+        labels = Folds.of(FOLDS, training.outcomes, seed=result.options["seed"])
         return validation_on(result, training, labels, device)
     return Note("not_cross_validated", NOT_CROSS_VALIDATED + why)
 
 
 def validation_on(
-    result: PICResult, training: Subjects, labels: Array, device: Any = None
+    result: PICResult, training: Subjects, labels: Folds, device: Any = None
 ) -> Validation | Note:
     """Repeat a fit in these folds, or say why that failed. Its warnings become its notes."""
     covariates = [result.names[at] for at in result.unpenalized]

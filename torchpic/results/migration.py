@@ -3,6 +3,7 @@
 No other code knows of earlier formats. A step must not change the dictionary that it is given.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -54,8 +55,25 @@ def _facts_in_notes(notes: list[Fields]) -> Fields:
     }
 
 
+def _folds_from_version_1(state: Fields) -> Fields:
+    """Version 1 kept the comparison as a table of text, with only the predictor's C in full."""
+    findings = dict(state["findings"])
+    del findings["has_covariates"]
+    figures: Fields = defaultdict(dict)
+    for model, c_index, gain, *curves in findings["comparison"][1]:
+        for name, cell in (("c_index", c_index), ("gain", gain or "0 (0, 0)")):
+            middle, lower, upper = (float(word.strip("(,)")) for word in cell.split())
+            figures[name][model], figures[f"{name}_interval"][model] = middle, (lower, upper)
+        for name, cell in zip(("integrated_brier_score", "calibration_slope"), curves, strict=True):
+            figures[name][model] = float("nan" if cell == "-" else cell)
+    for name in ("c_index", "c_index_interval"):
+        figures[name]["predictor"] = findings.pop(name)
+    figures |= {"n": findings.pop("n"), "events": findings.pop("events")}
+    return state | {"findings": findings | {"comparison": dict(figures)}}
+
+
 # For each kind of file, the step from each version to the next. A version without one is unchanged.
 STEPS: dict[str, dict[int, Callable[[Fields], Fields]]] = {
     "torchpic.model": {1: _model_from_version_1, 2: _model_from_version_2},
-    "torchpic.folds": {},
+    "torchpic.folds": {1: _folds_from_version_1},
 }

@@ -143,7 +143,7 @@ def test_a_comparison_keeps_nothing_of_other_data(cohort, tmp_path, edit, monkey
     settings = FEW | {"methods": ["pic-scad", "bic"], "splits": 2, "n_draws": 39, "jobs": 1}
     for one, files in ((cohort, 2), (cohort, 2), (replace(cohort, **edit(cohort)), 4)):
         compare(one, out=tmp_path, **settings)
-        assert len([*tmp_path.glob("cache/*/*.json")]) == files
+        assert len([*tmp_path.glob("cache/*.pt")]) == files
 
 
 def test_repeated_patients_are_refused_and_a_doubt_is_stated_under_the_table(cohort):
