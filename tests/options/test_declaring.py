@@ -34,7 +34,7 @@ def test_help_shows_every_option_with_its_default(taker):
 
 @pytest.mark.parametrize("command", ["fit", "screen"])
 def test_a_command_shows_every_option_with_its_help(command):
-    shown = words(printed(command, "--help"))
+    shown = words(printed(command, "--help-all"))
     for name, option in declared(FitOptions).items():
         assert f"--model.{name} " in shown
         assert option.help[:25] in shown

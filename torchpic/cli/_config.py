@@ -13,6 +13,7 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
 
 from torchpic.cli._help import help_text
+from torchpic.cli._old_configs import migrated
 from torchpic.messages import InputError, nearest_hint
 from torchpic.options.declaring import declared
 
@@ -40,7 +41,7 @@ def _load_yaml(text: str) -> Any:
     for section in (settings, settings.get("model") if isinstance(settings, dict) else None):
         if isinstance(section, dict) and None in section:
             section["null"] = section.pop(None)
-    return settings
+    return migrated(settings)
 
 
 def _plainer(message: str) -> str:
