@@ -45,7 +45,7 @@ def are_usual(values: Array) -> Array:
 
 
 def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code | None:
-    """Look at both ends of a column, on ``rows`` or on all, in a table ``among`` so many."""
+    """Test a column's two extremes, on ``rows`` or on all. The table has ``among`` columns."""
     rows = np.arange(len(column)) if rows is None else rows
     column = column[rows]
     for at in (column.argmin(), column.argmax()):
@@ -64,7 +64,7 @@ def _is_code(column: Array, value: float, among: int) -> bool:
     if value == -1 or (value in range(-6, 0) and is_repeated and among <= NARROW):
         return bool(others.min() > 0 and gap > 2 * others.std() and len(np.unique(others)) > 4)
     if value in (7, 8, 9) and value > others.max():
-        # A count's own tail may skip a number or two, but then its last value is rare.
+        # The tail of a true count may skip a number or two, but then its largest value is rare.
         is_apart = gap > 2 * spread or (gap >= 3 and is_value.sum() >= 5 and not (others % 1).any())
         return bool(among <= NARROW and is_repeated and is_apart)
     is_lone_negative = value < 0 <= others.min()

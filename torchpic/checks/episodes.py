@@ -1,4 +1,4 @@
-"""Refusing episodes that are likelier to be a slip in making them than a design."""
+"""Refusing episodes that are more likely a mistake in the data than the study's design."""
 
 from collections.abc import Collection
 
@@ -7,7 +7,7 @@ import numpy as np
 from torchpic.checks.policy import is_vouched
 from torchpic.inputs.clusters import are_episodes
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array
+from torchpic.inputs.vectors import Array, consecutive_rows
 from torchpic.messages import InputError, counted, option
 
 _FEWEST_LINKS, _RARE, _SLIPS = 5, 0.1, 0.02
@@ -19,7 +19,7 @@ def check_episodes(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
         return
     check_event_ends_episodes(outcomes, outcomes.subject, vouch)
     subject = outcomes.subject
-    before, after = _neighbours(subject, outcomes.entry)
+    before, after = consecutive_rows(subject, outcomes.entry)
     overlaps = outcomes.entry[after] < outcomes.time[before]
     if (~overlaps).sum() < _FEWEST_LINKS:
         return
@@ -41,7 +41,7 @@ def check_event_ends_episodes(
     """Refuse a final event that is copied into the earlier episodes of these subjects."""
     if outcomes.entry is None or outcomes.event.all() or is_vouched("event", vouch):
         return
-    event, (before, after) = outcomes.event, _neighbours(subject, outcomes.entry)
+    event, (before, after) = outcomes.event, consecutive_rows(subject, outcomes.entry)
     follows = outcomes.entry[after] >= outcomes.time[before]
     copied = (event[before] & event[after] & follows).sum()
     if copied < _FEWEST_LINKS or follows.mean() < 1 - _RARE or copied < event[after].sum() / 2:
@@ -62,7 +62,7 @@ def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None
     """Refuse episodes after an event, which under competing risks ends follow-up."""
     if outcomes.subject is None or outcomes.entry is None or not are_episodes(outcomes):
         return
-    before, _ = _neighbours(outcomes.subject, outcomes.entry)
+    before, _ = consecutive_rows(outcomes.subject, outcomes.entry)
     rows = before[outcomes.event[before]]
     if len(rows) and not is_vouched("event", vouch):
         count, row = len(np.unique(outcomes.subject[rows])), _row_of(outcomes, rows)
@@ -73,13 +73,6 @@ def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None
             f"recur, set {option('model.vouch', ['event'])}."
         )
         raise InputError("odd_episodes", text, problem="after_event", row=row)
-
-
-def _neighbours(subject: Array, entry: Array) -> tuple[Array, Array]:
-    """Return each row that is not its subject's last, and the row that starts next."""
-    order = np.lexsort((entry, subject))
-    is_same = np.diff(subject[order]) == 0
-    return order[:-1][is_same], order[1:][is_same]
 
 
 def _row_of(outcomes: Outcomes, rows: Array) -> int:

@@ -1,6 +1,6 @@
-"""What no single column shows the test for leaks.
+"""Derived columns for the test for leaks, which no column of the encoded matrix shows.
 
-That is a column's gaps, a category's first level, and the time between two ages or years.
+They are a column's gaps, a category's reference level, and the difference of two ages or years.
 """
 
 from collections import defaultdict
@@ -15,11 +15,12 @@ from torchpic.inputs.vectors import Array
 _CELLS_AT_ONCE = 1 << 19
 _MOST_PATTERNS = 1024
 _FEWEST_GAPS = 5
-# As a share of a column's range: how near its mean an imputed cell lies, in float32 too.
+# An imputed cell lies within this share of the column's range of its mean, even in float32.
 _AT_MEAN = 1e-6
 # A range below this share of the mean is rounding in a constant column.
 _ROUNDING = 1e-12
-# Two columns are alike if they correlate so much, and the later is at most so many times as wide.
+# Two columns are subtracted if their correlation exceeds the first number, and the ratio of their
+# standard deviations is below the second.
 _ALIKE, _WIDER = 0.3, 3
 _FEWEST_ROWS, _SAMPLE = 10, 1000
 
@@ -45,7 +46,7 @@ def _with_gaps(features: Features) -> list[tuple[str, Array]]:
         gaps = (block - mean).abs_() < _AT_MEAN * spread * (spread > _ROUNDING * mean.abs())
         holed = (gaps.sum(dim=0) >= _FEWEST_GAPS).nonzero()[:, 0]
         for at, mask in zip(holed.tolist(), gaps[:, holed].T.numpy(), strict=True):
-            # Who lacks a data type lacks all its genes, and one of them shows that.
+            # All the genes of a data type have the same gaps, so one column a pattern is enough.
             patterns.setdefault(np.packbits(mask).tobytes(), (start + at, mask))
     most_holed = sorted(patterns.values(), key=lambda found: -found[1].sum())[:_MOST_PATTERNS]
     return [
@@ -55,7 +56,10 @@ def _with_gaps(features: Features) -> list[tuple[str, Array]]:
 
 
 def _differences(features: Features) -> list[tuple[str, Array]]:
-    """Return by how much a column exceeds one that is like it but never larger, under its name."""
+    """Return the differences of similar columns of which one is nearly always the larger.
+
+    Age at death minus age at diagnosis is the follow-up time. Each is named after the larger.
+    """
     length, width = features.source.shape
     if width > NARROW or length < _FEWEST_ROWS or features.device.type != "cpu":
         return []

@@ -1,10 +1,11 @@
 """Finding columns that were not known at the start of follow-up.
 
-However strong a true predictor is, it acts on the event alone, and says little of who is censored
-when. A column that was written down later says much: one that gives the event away marks the
-events and spares the censored, and one that grows with follow-up puts off both. So each column is
-scored twice, against the event and against censoring. And a true predictor that marks who has the
-event also marks whose comes first.
+A true predictor, however strong, acts on the event alone and says little about who is censored
+when. A column that was recorded later is related to censoring too. If it reveals the event, it is
+high for the events and low for the censored. If it grows with follow-up, it delays both. So each
+column gets two score tests, one against the event and one against censoring.
+
+A further sign: a true predictor of who has the event also predicts whose event comes first.
 """
 
 from collections.abc import Sequence
@@ -24,34 +25,37 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, in_command, listed, option
 
-# So many columns at most, those with the best scores, get a close look.
+# At most this many columns, those with the highest scores, are examined closely.
 MOST_SUSPECTS = 32
 _FEWEST_SUBJECTS = 10
 _ROWS_LOOKED_AT = 5000
 _COLUMNS_AT_ONCE = 1024
-# In standard errors: both scores, for a close look; and, beyond what chance gives, for a warning.
+# A column is examined if both its z-scores exceed the first number. A finding needs the second.
 _SUSPECT_Z = 2.5
 _SURE_Z = 3.0
-# In standard deviations of the ranks: how far those who leave lie from those who stay at risk.
-# The follow-up time itself has 0.87 for both ways of leaving.
+# A column's pull is the mean difference, in standardised ranks, between the subjects who leave and
+# those still at risk. It has one pull for the event and one for censoring; the time itself has 0.87
+# for both. A column tracks the time if both pulls exceed the first number, and it separates the
+# events from the censored if they differ by the second.
 _TRACKING = 0.35
 _APART = 1.0
-# Of the pull on censoring that the event itself would have.
+# The event indicator has a pull on censoring too. A leak of it has at least this share of that.
 _SHARE_OF_EVENT = 0.5
-# Correlations that prognostic markers do not reach, for cohorts whose censoring shows nothing.
+# Rank correlations that no prognostic marker reaches. They work even where nobody is censored.
 _WITH_EVENT = 0.8
 _WITH_TIME = 0.97
-# The same for the values themselves, and not their ranks.
+# Likewise, for Pearson's correlation with the time.
 _IN_STEP = 0.9
-# A weaker one is a sign, if the column hardly correlates with how early the events come.
+# Two weaker signs: a correlation with the event above the first number, and a correlation with how
+# early the events come below the second.
 _CLOSE_TO_EVENT = 0.58
 _HASTENS = 0.12
-# For a column that puts off both ways of leaving: correlations with the time, each with the skew,
-# in standard errors, that a hazard of that strength would stay below.
+# Pairs of limits for a column that delays both the event and censoring. It is a leak if its rank
+# correlation with the time, and the z-score of the skew of the rank differences, exceed any pair.
 _CLOSE_TO_TIME = ((0.0, 2.0), (0.68, -0.2), (0.88, -1.0))
-# In standard deviations of the events' ranks: a group that all fail by risk fails sooner.
+# If high risk makes a whole group fail, its events come this much sooner, in standardised ranks.
 _SOONER = 0.45
-# Minus the log of the chance that a count is 0 by luck, in one column.
+# A count of 0 is evidence if minus the log of its probability exceeds this, for a single column.
 _SURE_ZERO = 7.0
 # Days, weeks, months and years, in either direction.
 _UNITS = np.array([1, 7, 12, 30, 30.4375, 365, 365.25, 1 / 7, 1 / 12, 1 / 30.4375, 1 / 365.25])
@@ -89,17 +93,17 @@ def probes_of(risk: RiskSets) -> Tensor:
         )
         found.append(likelihood.residuals(plain, likelihood.at_zero(plain)))
     centred = (event - event.sum(-1, keepdim=True) / real.sum(-1, keepdim=True)) * real
-    return torch.stack([risk.unsort(one) for one in (*found, centred)], dim=1)
+    return torch.stack([risk.unsort(probe) for probe in (*found, centred)], dim=1)
 
 
 def suspicion(products: Tensor, probes: Tensor, size: Tensor, is_binary: Tensor) -> Tensor:
-    """Score standardised columns by their ``(batch, 3, p)`` products; from 1 up, look closely."""
+    """Score standardised columns by their ``(batch, 3, p)`` products. 1 or more is suspect."""
     z = products.abs() / probes.norm(dim=-1, keepdim=True).clamp(min=1e-6)
     with_hazard, with_event = (z[:, ::2] / size.sqrt().view(-1, 1, 1)).unbind(dim=1)
-    # A hazard shows in the residuals more than in the bare event, and a leak the other way round.
+    # A true predictor correlates more with the residuals than with the event, and a leak less.
     bare = (z[:, 2] > z[:, 0]) * z[:, 2] / (2 * _SUSPECT_Z)
     both = z[:, :2].amin(dim=1) / _SUSPECT_Z
-    # An indicator of the earliest tenth of the events correlates with the residuals by 0.3.
+    # Indicators need a lower bar: one that marks the earliest tenth of events reaches only 0.3.
     with_hazard = with_hazard / torch.where(is_binary, 0.28, 0.7)
     return torch.stack([both, bare, with_hazard, with_event / 0.5]).amax(dim=0)
 
@@ -118,9 +122,11 @@ def find_leaks(
         parts = [(block - block.nanmean(dim=0)).nan_to_num_(0, 0, 0)]
         if gaps.any():
             parts.append(gaps.double() - gaps.double().mean(dim=0))
-        products = (probes @ one / one.norm(dim=0) * size.sqrt() for one in parts)
+        products = (probes @ part / part.norm(dim=0) * size.sqrt() for part in parts)
         is_binary = ((block == 0) | (block == 1)).all(dim=0)
-        each = [suspicion(one.nan_to_num_(0, 0, 0), probes, size, is_binary)[0] for one in products]
+        each = [
+            suspicion(part.nan_to_num_(0, 0, 0), probes, size, is_binary)[0] for part in products
+        ]
         scores.append(torch.stack(each).amax(dim=0))
     best, columns = torch.cat(scores).topk(min(4 * MOST_SUSPECTS, len(names)))
     suspects = sorted(columns[best >= 1].tolist())
@@ -129,7 +135,7 @@ def find_leaks(
 
 
 def leaks_of_subjects(features: Features, outcomes: Outcomes) -> list[Leak]:
-    """Find the columns whose first episodes tell how follow-up ends, which no one row shows.
+    """Find the columns whose value in a subject's first episode reveals the final outcome.
 
     Of a wide table only the first columns are read, which is where the clinical ones are.
     """
@@ -153,7 +159,7 @@ def leaks_of_subjects(features: Features, outcomes: Outcomes) -> list[Leak]:
 def examine(
     columns: Array, names: Sequence[str], outcomes: Outcomes, probes: Array, among: int
 ) -> list[Leak]:
-    """Look closely at ``(k, n)`` columns that were the most suspect ``among`` so many."""
+    """Examine ``(k, n)`` suspect columns, which were picked from ``among`` columns in all."""
     if len(outcomes) < _FEWEST_SUBJECTS or not len(columns) or not outcomes.event.any():
         return []
     rows = np.arange(len(outcomes))
@@ -261,32 +267,35 @@ class _Cohort:
             return "event"
         entry = self._outcomes.entry
         with_entry = 0 if entry is None else abs(ranks @ _standard_ranks(entry[known])) / len(ranks)
-        # What grows with the time so far, such as the number of a visit, was known at entry.
+        # A column that follows the entry time, such as the number of a visit, was known at entry.
         if with_entry > abs(with_time):
             with_time = 0.0
         if abs(with_time) > max(_WITH_TIME, np.tanh(by_chance)):
             return "time"
 
         z = residuals @ ranks / np.linalg.norm(residuals, axis=1).clip(1e-6)
-        pull, event_pull = (residuals @ one / leaving.sum(axis=1).clip(1) for one in (ranks, event))
+        pull, event_pull = (
+            residuals @ column / leaving.sum(axis=1).clip(1) for column in (ranks, event)
+        )
         both_sure = np.abs(z).min() > _SURE_Z and np.abs(z).max() > self._chance + 1
         if both_sure and z[0] * z[1] > 0 and np.abs(pull).min() > _TRACKING:
-            # A low hazard still lets some leave early, but what takes time to grow does not.
+            # Under a low hazard some subjects still leave early. A value that grows with time is
+            # never high for them, which skews the differences between the two ranks.
             cubes = (lateness - np.sign(with_time) * ranks) ** 3
             lopsided = cubes.sum() / np.linalg.norm(cubes)
             if any(abs(with_time) > close and lopsided > skew for close, skew in _CLOSE_TO_TIME):
                 return "time"
 
-        # So was what tells the entry better than the event, as a date of birth may.
+        # A column that follows the entry more than the event, as a date of birth may, is no leak.
         if with_entry > abs(with_event):
             return ""
 
-        # Where the event itself pulls clearly on censoring, so must a column that follows it.
+        # A leak of the event would have about this z-score against censoring. Far less clears it.
         due = with_event * (residuals[1] @ event) / np.linalg.norm(residuals[1]).clip(1e-6)
         is_cleared = abs(due) > _SURE_Z and z[1] / due < _SHARE_OF_EVENT
         # With nearly all events at one value, their order says nothing.
         has_contrast = (ranks[leaving[0]] != np.median(ranks[leaving[0]])).sum() >= 5
-        # The best of thousands of genes is a true predictor and lucky too.
+        # The best of thousands of genes may be both a true predictor and lucky, so it needs more.
         margin = self._is_wide / np.sqrt(len(ranks) - 3)
         signs = (
             abs(with_event) > max(_CLOSE_TO_EVENT, np.tanh(by_chance + margin)),
@@ -303,7 +312,7 @@ class _Cohort:
         return "event" if sum(signs) > 1 or is_one_way else ""
 
     def _all_have_it(self, group: Array, event: Array, earliness: Array, censoring: Array) -> bool:
-        """Whether a whole group has the event, as by a cause of death, and yet no sooner."""
+        """Whether a whole group has the event, yet no earlier, as those with a cause of death."""
         if not event[group].all():
             return False
         inside, outside = earliness[group[event]], earliness[~group[event]]
@@ -312,7 +321,7 @@ class _Cohort:
         return bool(max(by_count / 2, -censoring[group].sum()) > self._sure_zero)
 
     def _cuts_time(self, values: Array, known: Array) -> bool:
-        """Whether an indicator parts the events at one time, as "died within a year" does."""
+        """Whether an indicator splits the events at one time, as "died within a year" does."""
         if len(np.unique(values)) != 2 or self._outcomes.entry is not None:
             return False
         event, time = self._outcomes.event[known], self._outcomes.time[known]
@@ -326,7 +335,8 @@ class _Cohort:
     def _is_proportional(self, values: Array, known: Array) -> bool:
         """Whether values grow in step with the time, as the cost of a stay does.
 
-        Without censoring, ranks cannot tell that from a strong predictor, which acts on its log.
+        Without censoring, ranks cannot tell this from a strong predictor. But a predictor is linear
+        in the logarithm of the time, and not in the time.
         """
         time, entry = self._outcomes.time[known], self._outcomes.entry
         if not np.ptp(values) or not np.ptp(time):
@@ -334,18 +344,18 @@ class _Cohort:
         least = max(_IN_STEP, np.tanh((self._chance + 3) / np.sqrt(len(time) - 3)))
         if entry is not None and np.ptp(entry[known]):
             least = max(least, np.corrcoef(values, entry[known])[0, 1])
-        # One outlier in both gives such a correlation too.
+        # A single shared outlier gives a high correlation too, so most signs must agree as well.
         agree = np.sign(time - np.median(time)) @ np.sign(values - np.median(values))
         return bool(np.corrcoef(values, time)[0, 1] > least and agree > len(time) / 2)
 
     def _is_bounded(self, values: Array, known: Array) -> bool:
-        """Whether, in some unit, no value passes its own time though many pass other rows'."""
+        """Whether, in some unit, values stay below their row's time too often for chance."""
         values, time, entry = values[known], self._outcomes.time[known], self._outcomes.entry
         scaled = _UNITS[:, None] * values * 0.98
         beyond = (scaled > time).sum(axis=1)
         by_luck = np.searchsorted(np.sort(time), scaled).sum(axis=1) / len(time)
         is_bounded = (by_luck > 2 * self._sure_zero) & (beyond < 0.02 * by_luck)
-        # What cannot pass the time of entry, such as the age then, was known at entry.
+        # A value that stays below the entry time too, such as the age then, was known at entry.
         if entry is not None:
             is_bounded &= (scaled > entry[known]).mean(axis=1) > 0.05
         return bool(is_bounded.any())

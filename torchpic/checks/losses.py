@@ -13,8 +13,8 @@ _LARGE_SHARE = 0.2
 # standard errors than chance gives once in a thousand times.
 _UNEVEN_SHARES = 0.1
 _UNEVEN_Z = 3.3
-# An assay that only the earlier patients had also takes more of the censored, but leaves the
-# hazard as it is. So unless the shares are far apart, the hazard of the lost must differ too.
+# If only the earlier patients had an assay, more of the censored are lost, but without bias. So
+# unless the two shares differ by this much, the lost must also have another hazard than the kept.
 _FAR_APART = 0.8
 _HAZARD_RATIO = 1.5
 _HAZARD_Z = 2.6
@@ -70,7 +70,7 @@ def _blank_for_a_side(event: Array, time: Array) -> Note | None:
     """Spot a status that is written only for the events, or only for the censored."""
     censored, events = int((event == 0).sum()), int((event == 1).sum())
     blank, timed = int(np.isnan(event).sum()), int((np.isnan(event) & ~np.isnan(time)).sum())
-    # A stray 0 does not show that the blanks are anything but the censored. Events may be rare.
+    # A few stray codes for the other side must not hide that it is mostly left blank.
     is_many = timed > max(1, _SEVERAL * min(censored, events))
     if events > censored and (is_many or (not censored and blank >= _SEVERAL)):
         meaning = "censored"

@@ -1,8 +1,8 @@
 """The one policy on what looks wrong.
 
-If the default result would be wrong, the data are mended where there is one right reading, and
-else refused, with the setting by which a user can say what they mean. What is merely unusual is a
-doubt: a warning, and a note that the result keeps.
+Where the default result would be wrong, the data are mended if they have only one right reading.
+Otherwise they are refused, and the message names the setting by which a user can say what they
+mean. What is merely unusual is a doubt: a warning, and a note that the result keeps.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from torchpic.checks import codes, leaks, wild_cells
 from torchpic.messages import Note
 
-# The fit warns of these when it ends. Any other doubt was warned of as the data came in.
+# The fit warns of these when it ends. All other doubts are warned of when the data are read.
 _CAUTIONS = (
     "leak",
     "repeated_rows",
@@ -33,7 +33,7 @@ def cautions(notes: Iterable[str]) -> list[Note]:
 
 
 def doubts(notes: Iterable[str]) -> list[Note]:
-    """Return the notes that hold for all that is built on a result, each once."""
+    """Return, once each, the warnings that also apply to a refit or a report of a result."""
     every = map(Note.of, dict.fromkeys(notes))
     return [note for note in every if note.code in _CAUTIONS or note.fields.get("warned")]
 
@@ -49,14 +49,14 @@ def is_vouched(column: str, vouch: Collection[str] | None) -> bool:
 
 @dataclass
 class Suspects:
-    """The columns that look wrong in one problem. A category goes by its own name."""
+    """The columns that look wrong in one problem. A category is named as before encoding."""
 
     leaked: list[leaks.Leak] = field(default_factory=list)
     coded: list[codes.Code] = field(default_factory=list)
     wild: list[wild_cells.WildCell] = field(default_factory=list)
 
     def without(self, vouch: Collection[str] | None) -> "Suspects":
-        """Clear the columns that are vouched for."""
+        """Return the suspects that the user has not vouched for."""
         return Suspects(
             [leak for leak in self.leaked if not is_vouched(leak.column, vouch)],
             [code for code in self.coded if not is_vouched(code.column, vouch)],
@@ -64,7 +64,7 @@ class Suspects:
         )
 
     def refusal(self, used: Collection[str] | None = None) -> Note | None:
-        """Say why a model of these columns, by default of all, would be wrong."""
+        """Say why a model that uses these columns would be wrong. By default it uses all."""
         # A code hides a true effect, so it matters even where its column is not selected.
         if self.coded:
             return codes.refusal(self.coded)
@@ -72,5 +72,5 @@ class Suspects:
         return leaks.refusal(entering) if entering else None
 
     def notes(self) -> Sequence[Note]:
-        """Word the doubts that remain about a model that was not refused."""
+        """Return the doubts that remain about a model that was not refused."""
         return [*leaks.worded(self.leaked), *wild_cells.worded(self.wild)]

@@ -1,8 +1,8 @@
 """Finding rows that are not independent subjects, although no id says so.
 
-Every null takes the rows as independent. With each given twice, most fits to noise are not empty.
-Ties in time and identical rows of a few categories are ordinary, so each sign below is measured
-against what comes next to it: rows with the next time, or the next nearest rows.
+Every null assumes independent rows: if each row is given twice, most fits to noise select
+something. Tied times and identical rows of a few categories are ordinary, though. So each test
+compares the suspect pairs of rows with control pairs: rows at adjacent times, or the next nearest.
 """
 
 from functools import cached_property
@@ -17,23 +17,23 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, counted, option
 
-# So many columns stand in for all. They are chosen among the first, and others evenly spaced.
+# Distances use at most 48 columns, picked from the first 32 and from 96 evenly spaced others.
 _SKETCH_WIDTH, _FIRST_COLUMNS, _SPACED_COLUMNS = 48, 32, 96
 _ROWS_FOR_SHAPES = 1000
-# Rows of one outcome are compared in pairs, up to so many, and with so many times more strangers.
+# Limits on the pairs of rows that share an outcome, and on the random control pairs (strangers).
 _MOST_PAIRS, _STRANGERS_A_PAIR, _MOST_STRANGERS = 1 << 20, 20, 1 << 21
 _PAIRS_AT_ONCE = 1 << 16
 
-# A subject with more rows than this is taken for a cluster, or a heap of tied times.
+# More rows than this with one outcome are a heap of tied times, and not one subject.
 _MOST_ROWS = 16
 _FEWEST_ROWS = 12
-# Each looked-at row meets all others, up to so many distances in all.
+# Nearest neighbours are found for a sample of rows, sized to need about this many distances.
 _DISTANCES = 1 << 21
 _LEAST_LOOKED_AT = 48
-# Minus the log of the chance of a false alarm, and the same in standard errors.
+# The evidence needed: minus the log of the chance of a false alarm, or else a z-score.
 _SURE = 14.0
 _SURE_Z = 5.0
-# Twins lie within this share of the distance to the next subjects.
+# Two rows are twins if their distance is below this share of the distance to ordinary neighbours.
 _TWIN_DISTANCE = 0.35
 # Smaller squared distances are lost in float32.
 _ROUNDING = 0.01
@@ -87,7 +87,7 @@ class Sketch:
 
     @cached_property
     def twins(self) -> tuple[Array, int]:
-        """The pairs that are too close for chance in continuous columns, and the rows looked at."""
+        """The pairs too close for chance in the continuous columns, and the sample's size."""
         sample = np.sort(self.values[:: max(1, len(self.values) // 500)], axis=0)
         tenth = max(_MOST_ROWS // 2, len(sample) // 10)
         is_continuous = (sample[tenth:] != sample[:-tenth]).all(axis=0)
@@ -113,7 +113,7 @@ class Sketch:
 
     @cached_property
     def neighbours(self) -> tuple[Array, Array]:
-        """Some rows, and the nearest others of each."""
+        """A sample of rows, and the nearest neighbours of each."""
         return _nearest(self.values)[:2]
 
 
@@ -148,7 +148,7 @@ def find_repeats(features: Features, outcomes: Outcomes) -> Repeats | None:
 
 
 def plain_links(features: Features, outcomes: Outcomes) -> Array:
-    """Return pairs of rows with one outcome, and one label or features closer than strangers'."""
+    """Return the pairs with the same outcome, and the same label or unusually close features."""
     sketch, ending = Sketch.of(features, outcomes.rows), _endings(outcomes)
     twins = _twins(sketch, outcomes, ending)
     links = [twins[ending[twins[:, 0]] == ending[twins[:, 1]]]]
@@ -166,7 +166,7 @@ def plain_links(features: Features, outcomes: Outcomes) -> Array:
         nearest = sketch.distances(*strangers.T).min(initial=np.inf)
         within = sketch.distances(*tied.T)
         is_close = within < nearest / 2
-        # Pairs that are neither clearly close nor as far as strangers leave it open who is who.
+        # With many pairs that are neither clearly close nor clearly apart, no grouping is safe.
         if ((within < nearest) & ~is_close).sum() > 2 + is_close.sum() / 100 and not len(links[1]):
             return tied[:0]
         links.append(tied[is_close])
@@ -180,7 +180,7 @@ def example(pairs: Array) -> str:
 
 
 def refusal(found: Repeats) -> Note:
-    """Say that some rows repeat subjects, but not plainly which."""
+    """Say that some rows repeat subjects, although it is unclear which."""
     text = (
         f"Some rows look like repeated subjects: at least {counted(len(found.pairs), 'pair')} of "
         f"rows with {found.sign}, such as {example(found.pairs)}. Noise would then be selected far "
@@ -191,25 +191,25 @@ def refusal(found: Repeats) -> Note:
 
 
 def _nearest(values: Array) -> tuple[Array, Array, Array]:
-    """Return some rows, their nearest others in order, and the squared distances to those."""
+    """Return a sample of rows, their nearest neighbours in order, and the squared distances."""
     size = len(values)
     random = np.random.default_rng(0)
     count = min(size, max(_LEAST_LOOKED_AT, _DISTANCES // size))
-    # In a random order, so that the file's own does not decide among equally near rows.
+    # Shuffled, so that the order of the file does not decide between equally near rows.
     order = random.permutation(size)
     shuffled, reach = values.take(order, axis=0), min(2 * _MOST_ROWS, size // 3)
     lengths = np.einsum("ij,ij->i", shuffled, shuffled)
-    # In torch, whose threads would fight with those of NumPy's products.
+    # In torch, because NumPy's threads would compete with torch's for the cores.
     rows = torch.from_numpy(shuffled)
     with full_precision(rows.device):
         squares = torch.from_numpy(lengths).addmm(rows[:count], rows.T, alpha=-2)
     squares.diagonal().fill_(torch.inf)
-    found, near = (one.numpy() for one in squares.topk(reach, largest=False))
+    found, near = (part.numpy() for part in squares.topk(reach, largest=False))
     return order[:count], order[near], (found + lengths[:count, None]).clip(0)
 
 
 def _endings(outcomes: Outcomes) -> Array:
-    """Number the distinct outcomes, the censored and then the events, each by time."""
+    """Number the distinct outcomes: first the censorings by time, and then the events by time."""
     rank = np.unique(outcomes.time, return_inverse=True)[1]
     return np.unique(outcomes.event * len(rank) + rank, return_inverse=True)[1]
 
@@ -232,7 +232,7 @@ def _twins(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
 
 
 def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
-    """Return rows with one label and outcome. Two tables put end to end share only labels."""
+    """Return pairs with the same label and outcome. Labels alone repeat in concatenated tables."""
     if ids is None:
         return np.empty((0, 2), dtype=np.intp)
     ids = ids if outcomes.rows is None else ids[outcomes.rows]
@@ -245,7 +245,7 @@ def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
 
 
 def _in_sequence(ending: Array) -> tuple[Array, Array]:
-    """Pair each row with the next in the order of outcomes; and say which pairs are small ties."""
+    """Pair adjacent rows in the order of their outcomes, and mark the pairs within small ties."""
     shuffle = np.random.default_rng(0).permutation(len(ending))
     order = shuffle[ending[shuffle].argsort(kind="stable")]
     pairs = np.stack([order[:-1], order[1:]], axis=1)
@@ -254,9 +254,9 @@ def _in_sequence(ending: Array) -> tuple[Array, Array]:
 
 
 def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
-    """Return tied events, if they are closer in features than rows whose times are next."""
+    """Return pairs of tied events, if their features are closer than those at adjacent times."""
     pairs, is_tied = _in_sequence(ending)
-    # Subjects censored on one day often entered on one day, and so are alike.
+    # Only events count: subjects censored on the same day often entered together, and are alike.
     counts = outcomes.event[pairs].all(axis=1)
     tied, others = pairs[is_tied & counts], pairs[(np.diff(ending[pairs])[:, 0] > 0) & counts]
     if len(tied) < 3 or len(others) < _FEWEST_ROWS:
@@ -265,7 +265,7 @@ def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
     below, up_to = (np.searchsorted(between, within, side) for side in ("left", "right"))
     place = (below + up_to) / (2 * len(between))
     z = (0.5 - place.mean()) * np.sqrt(12 / (1 / len(tied) + 1 / len(others)))
-    # Under chance, the closest pairs of all are tied ones as often as any are.
+    # Minus the log of the chance that the closest pairs of all would all be tied ones.
     closest = (up_to == 0).sum() * np.log1p(len(others) / len(tied))
     if closest > _SURE:
         return tied.compress(up_to == 0, axis=0)
@@ -273,7 +273,7 @@ def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
 
 
 def _tied_neighbours(sketch: Sketch, ending: Array) -> Array:
-    """Return nearest rows that share an outcome, if far more do than the next nearest."""
+    """Return nearest neighbours with the same outcome, if farther neighbours seldom share one."""
     rows, near = sketch.neighbours
     shares = ending[near] == ending[rows, None]
     expected = (shares[:, near.shape[1] // 2 :].sum(axis=0).mean() + 1) * 1.5
@@ -290,19 +290,19 @@ def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
     groups = int(((sizes > 1) & (sizes <= _MOST_ROWS)).sum())
     if groups < max(_FEWEST_ROWS, len(sizes) / 5) or not len(gaps):
         return pairs[:0]
-    # By chance, times fall on one step about half as often as on neighbouring steps; and where
-    # times are heaped, as at visits, an event and a censoring share some of them.
+    # The ties that chance explains are estimated from the times that lie one step apart on the
+    # grid, and from those that an event shares with a censoring, as at scheduled visits.
     next_steps, mixed = (
         int((gaps < 1.5 * np.quantile(gaps, 0.03)).sum()),
         len(sizes) - len(gaps) - 1,
     )
     is_sure = _surprise(groups, 1 + next_steps + 4 * mixed) > _SURE
-    # Events may be dated by visits and censorings by the day, but a repeat is of either.
+    # Repeated rows tie events and censorings alike. Ties on one side only come from coarse dates.
     ties = [
         (sizes[ending[side]] > 1).mean() for side in (outcomes.event, ~outcomes.event) if side.any()
     ]
-    on_own_steps = np.diff(np.unique(outcomes.time[outcomes.event]))
-    if len(on_own_steps) < 2 or min(ties) < max(ties) / 2:
+    event_gaps = np.diff(np.unique(outcomes.time[outcomes.event]))
+    if len(event_gaps) < 2 or min(ties) < max(ties) / 2:
         return pairs[:0]
-    is_sure &= (on_own_steps < 1.5 * np.quantile(on_own_steps, 0.03)).mean() < 0.5
+    is_sure &= (event_gaps < 1.5 * np.quantile(event_gaps, 0.03)).mean() < 0.5
     return pairs.compress(is_tied & is_sure, axis=0)

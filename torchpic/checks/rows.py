@@ -1,4 +1,4 @@
-"""Making sure that rows are what the null takes them for: independent, or marked as a subject's."""
+"""Checking that rows are independent, as the null assumes, or else grouped by subject."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ _HARMLESS = 0.01
 
 
 def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, Any]) -> Outcomes:
-    """Group the rows that are plainly one subject's, and refuse what else is wrong with them."""
+    """Group the rows that clearly belong to one subject, and refuse rows with any other fault."""
     if not options["check_data"]:
         return outcomes
     used = _counted(outcomes)
@@ -41,13 +41,13 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
 
 
 def grouped(features: Features, outcomes: Outcomes) -> Outcomes:
-    """Group the rows that are plainly one subject's, and leave any refusal to the fit."""
+    """Group the rows that clearly belong to one subject. Any refusal is left to the fit."""
     found = outcomes if outcomes.subject is not None else _settled(features, outcomes)
     return found if isinstance(found, Outcomes) and found.subject is not None else outcomes
 
 
 def _alike(features: Features, outcomes: Outcomes) -> Array:
-    """Number the rows by their labels, if some repeat, and else by their features."""
+    """Give equal numbers to rows with the same label or, if no label repeats, the same features."""
     if features.row_ids is not None:
         return features.row_ids if outcomes.rows is None else features.row_ids[outcomes.rows]
     values = repeats.Sketch.of(features, outcomes.rows).values
@@ -73,7 +73,7 @@ def _counted(outcomes: Outcomes) -> Outcomes:
 
 
 def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
-    """Return the outcomes with any subjects that the rows show, or why they cannot be told."""
+    """Return the outcomes with repeated rows grouped, or a refusal if the grouping is unclear."""
     used = _counted(outcomes)
     if (found := repeats.find_repeats(features, used)) is None:
         return outcomes
@@ -91,9 +91,9 @@ def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
         )
         return _noted(outcomes, Note("similar_rows", text, count=len(used) - count))
     text = (
-        f"Rows with one outcome and one label, or nearly the same features, such as {example}, "
-        f"were taken for one subject's: {len(used):,} rows of {counted(count, 'subject')}. To "
-        f"say who is who yourself, give each row's id in {option('data.subject')}."
+        f"Rows with the same outcome and the same label or nearly the same features, such as "
+        f"{example}, count as one subject: {len(used):,} rows of {counted(count, 'subject')}. To "
+        f"group them yourself, give each row's id in {option('data.subject')}."
     )
     every = count + np.arange(len(outcomes))
     every[outcomes.case_weights > 0] = subject
@@ -102,7 +102,7 @@ def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
 
 
 def _components(links: Array, size: int) -> Array:
-    # Only now, since SciPy takes a while to import and most cohorts have no repeats.
+    # Imported here because it is slow to import, and most cohorts have no repeats.
     from scipy.sparse import coo_array, csgraph
 
     graph = coo_array((np.ones(len(links)), links.T), shape=(size, size))

@@ -13,11 +13,12 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError
 
-# Weeks for days, 7, is the smallest common mix-up. Cohorts seldom differ by these factors.
+# Sound cohorts seldom differ by these factors in the length of follow-up and in the pace of events.
+# The smallest common mix-up, weeks for days, is a factor of 7.
 _FOLLOW_UP, _PACE = 2.5, 3.5
-# Where the follow-up does not bear it out, the pace must differ by more.
+# If the length of follow-up is as in training, the pace must differ by this larger factor.
 _PACE_ALONE = 7.0
-# In standard errors, and so that a few extreme risks do not make up the expected events.
+# The z-score needed, and a cap on a row's expected events, so that extreme risks do not dominate.
 _SURE, _MOST_EXPECTED = 2.5, 4.0
 
 
@@ -30,14 +31,14 @@ def check_time_unit(
         risks: Each row's hazard ratio to the average training subject.
         hazard_by: Gives that subject's cumulative hazard, at a time for each row.
         end: When the training follow-up ended.
-        events: How many it had.
+        events: How many events there were in training.
     """
     last, counts = float(outcomes.time.max()), outcomes.case_weights > 0
     if not last:
         return
 
     def excess(pace: float, ratios: Array | float = risks) -> float:
-        """Return the events beyond those expected of a course that is so many times faster."""
+        """Return the z-score of the events observed, if the disease ran ``pace`` times as fast."""
         time = pace * outcomes.time
         before = 0 if outcomes.entry is None else hazard_by(pace * outcomes.entry)
         expected = float(
@@ -47,15 +48,18 @@ def check_time_unit(
         # Roots of counts have the standard error 1/2.
         return float(2 * (np.sqrt(observed + 3 / 8) - np.sqrt(expected + 3 / 8)))
 
-    def on_its_own(pace: float) -> list[float]:
-        """Extreme risks, or late entry with a falling hazard, must not be the only evidence."""
+    def with_controls(pace: float) -> list[float]:
+        """Add the z-scores without the risks and at the usual pace, which must agree.
+
+        Otherwise a few extreme risks, or late entry under a falling hazard, could be the cause.
+        """
         return [excess(pace), excess(pace, 1.0), excess(1)]
 
     # Few training events leave the expected pace itself uncertain.
     far = _PACE_ALONE * np.exp(_SURE / np.sqrt(max(events, 1)))
-    # Grant the cohort a much faster or slower course, and see whether even that is too little.
-    sooner = [excess(_PACE)] if last < end / _FOLLOW_UP else on_its_own(far)
-    later = [excess(1 / _PACE)] if last > end * _FOLLOW_UP else on_its_own(1 / far)
+    # Refuse only if even a much faster, or slower, disease would not explain the events.
+    sooner = [excess(_PACE)] if last < end / _FOLLOW_UP else with_controls(far)
+    later = [excess(1 / _PACE)] if last > end * _FOLLOW_UP else with_controls(1 / far)
     is_sooner, is_later = min(sooner) > _SURE, max(later) < -_SURE and outcomes.event.any()
     if is_sooner or is_later:
         raise InputError(

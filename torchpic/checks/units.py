@@ -15,19 +15,19 @@ from torchpic.checks.policy import is_vouched
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, in_command, listed, option, warn
 
-# In standard deviations. Few values lie beyond the first, and none of a column without long tails
-# beyond the second. One beyond the third is warned of, where nothing else explains it.
+# Distances from the training mean, in standard deviations: the range assumed where none is stored,
+# the distance that a short-tailed column cannot reach, and the distance that gets a warning.
 _USUAL_REACH, _IMPOSSIBLE, _ABSURDLY_FAR = 4.0, 30.0, 50.0
 # With fewer rows, their shares and means tell nothing.
 FEWEST_ROWS = 10
-# Columns with less than this share of a model's weight, which move no log-hazard by the second.
+# Odd columns are harmless below this share of a model's weight and this shift in any log-hazard.
 _SLIGHT_WEIGHT, _SLIGHT_SHIFT = 0.01, 0.1
-# No true value leaps so far from all the others that its log-hazard moves by this much.
+# A value is refused if its distance from all the others alone shifts its log-hazard by this much.
 _WILD_SHIFT = 10.0
 
 
 @dataclass(frozen=True)
-class Scales:
+class TrainingScales:
     """Some columns as they were in training.
 
     Attributes:
@@ -43,14 +43,14 @@ class Scales:
     limits: Array | None
     rows: int
 
-    def take(self, at: Array) -> "Scales":
+    def take(self, at: Array) -> "TrainingScales":
         """Return the columns at some positions."""
         names = [self.names[position] for position in at.tolist()]
         limits = None if self.limits is None else self.limits[:, at]
-        return Scales(names, self.center[at], self.spread[at], limits, self.rows)
+        return TrainingScales(names, self.center[at], self.spread[at], limits, self.rows)
 
     def range(self, reach: float = _USUAL_REACH) -> Array:
-        """Return the limits, or else the values at so many standard deviations."""
+        """Return the limits or, if none are stored, the mean ± ``reach`` standard deviations."""
         if self.limits is not None:
             return self.limits
         return np.stack([self.center - reach * self.spread, self.center + reach * self.spread])
@@ -62,7 +62,7 @@ class Scales:
 
     @property
     def has_short_tails(self) -> Array:
-        """Whether the training values bound new ones, as an age's do and a rare count's do not."""
+        """Whether new values should stay near the training range, as an age but not a count."""
         if self.limits is None:
             return self.center > 3 * self.spread
         # A small sample shows no long tail, since none of its values lies beyond √n.
@@ -97,8 +97,8 @@ class UnitCheck:
         self._weight = self._shift = 0.0
         self._columns = self._cells = self._cells_outside = 0
 
-    def add(self, values: Array, scales: Scales, weights: Array) -> None:
-        """Look at ``(rows, columns)``, each of which adds its weight a standard deviation."""
+    def add(self, values: Array, scales: TrainingScales, weights: Array) -> None:
+        """Check ``(rows, columns)``, given the columns' coefficients per standard deviation."""
         self._weight += float(np.abs(weights).sum())
         is_open = (scales.spread > 0) & ~_are_named(scales.names, self._vouch)
         if not len(values) or not is_open.any():
@@ -118,7 +118,7 @@ class UnitCheck:
                 np.sort(values[:, suspects], axis=0), scales.take(suspects), weights[suspects]
             )
 
-    def _judge(self, ascending: Array, scales: Scales, weights: Array) -> None:
+    def _judge(self, ascending: Array, scales: TrainingScales, weights: Array) -> None:
         (low, high), distances = scales.range(), np.abs(ascending - scales.center) / scales.spread
         is_outside = (ascending < low) | (ascending > high)
         self._cells_outside += int((is_outside & (distances > 3) & (ascending != 0)).sum())
@@ -177,13 +177,13 @@ def _are_named(names: Sequence[str], patterns: Collection[str] | None) -> Array:
 
 
 def _holds_many(ascending: Array, marked: Array, share: float, distinct: int) -> Array:
-    """Say for each column whether the marked cells are such a share, with so many values."""
+    """Say for each column whether at least this share is marked, with this many distinct values."""
     is_new = np.diff(ascending, axis=0, prepend=-np.inf) > 0
     has_many: Array = (marked.mean(axis=0) >= share) & ((marked & is_new).sum(axis=0) >= distinct)
     return has_many
 
 
-def _is_larger(ascending: Array, scales: Scales) -> Array:
+def _is_larger(ascending: Array, scales: TrainingScales) -> Array:
     sizes, largest = np.abs(ascending), np.abs(scales.range()).max(axis=0)
     # A small sample's largest value says little of a long tail.
     largest = np.where(scales.has_short_tails, largest, largest * max(1, 50 / scales.rows))
@@ -193,20 +193,21 @@ def _is_larger(ascending: Array, scales: Scales) -> Array:
     return is_larger
 
 
-def _is_smaller(ascending: Array, scales: Scales) -> Array:
+def _is_smaller(ascending: Array, scales: TrainingScales) -> Array:
     low, size = scales.range()[0], np.abs(ascending).mean(axis=0)
     # Zeros are no evidence: they are the same in any unit, and the baseline of an attribution.
     is_below = (ascending < low) & (ascending != 0)
     is_halved = (low >= 0) & (ascending.mean(axis=0) < scales.center / 2)
     is_smaller = is_halved & _holds_many(ascending, is_below, 1 / 4, 5)
-    # A range that takes in 0 holds the smaller values too. But dividing leaves no whole numbers.
+    # If the training range includes 0, shrunken values stay inside it. They show by their small
+    # size, and by no longer being whole numbers.
     is_even = scales.spread < 3 * np.abs(scales.center)
     usual = np.where(scales.has_short_tails, scales.typical, np.abs(scales.center) * is_even)
     is_smaller |= (size < usual / 10) & _holds_many(ascending, ascending % 1 != 0, 1 / 2, 15)
     return np.asarray(is_smaller & (len(ascending) >= FEWEST_ROWS))
 
 
-def _has_moved(ascending: Array, is_outside: Array, scales: Scales) -> Array:
+def _has_moved(ascending: Array, is_outside: Array, scales: TrainingScales) -> Array:
     """Find a small factor, which takes most of a narrow column out of its range."""
     size, trained = np.abs(ascending.mean(axis=0)), np.abs(scales.center)
     is_resized = np.maximum(size, trained) >= 1.4 * np.minimum(size, trained)
@@ -215,7 +216,7 @@ def _has_moved(ascending: Array, is_outside: Array, scales: Scales) -> Array:
     return has_moved & (len(ascending) >= FEWEST_ROWS)
 
 
-def _is_recoded(ascending: Array, scales: Scales) -> Array:
+def _is_recoded(ascending: Array, scales: TrainingScales) -> Array:
     """Find two values that have become two others, as when 0 and 1 become 1 and 2."""
     if scales.limits is None or len(ascending) < FEWEST_ROWS:
         return np.zeros(ascending.shape[1], dtype=bool)
@@ -229,7 +230,7 @@ def _is_recoded(ascending: Array, scales: Scales) -> Array:
     return is_recoded
 
 
-def _has_impossible(ascending: Array, scales: Scales) -> Array:
+def _has_impossible(ascending: Array, scales: TrainingScales) -> Array:
     """Find what shows another unit in a single patient, such as an age in days."""
     sizes, largest = np.abs(ascending), np.abs(scales.range(scales.rows**0.5)).max(axis=0)
     is_far = np.abs(ascending - scales.center) > _IMPOSSIBLE * scales.spread
@@ -241,7 +242,7 @@ def _has_impossible(ascending: Array, scales: Scales) -> Array:
     return np.asarray(has_huge | (is_tiny & ~_is_grid(ascending)))
 
 
-def _gaps(ascending: Array, scales: Scales) -> Array:
+def _gaps(ascending: Array, scales: TrainingScales) -> Array:
     """Return how far each cell lies beyond the training range and every less extreme value."""
 
     def above(values: Array, limit: Array) -> Array:
@@ -254,7 +255,7 @@ def _gaps(ascending: Array, scales: Scales) -> Array:
     return np.asarray(np.maximum(above(ascending, high), above(-ascending[::-1], -low)[::-1]))
 
 
-def _has_leap(ascending: Array, gaps: Array, scales: Scales, weights: Array) -> Array:
+def _has_leap(ascending: Array, gaps: Array, scales: TrainingScales, weights: Array) -> Array:
     """Find a few values that would decide their predictions alone."""
     # A long tail has wide gaps, but hardly a value of five times the one before.
     least = np.where(scales.has_short_tails, np.ptp(scales.range(), axis=0), 0.8 * abs(ascending))
@@ -264,7 +265,7 @@ def _has_leap(ascending: Array, gaps: Array, scales: Scales, weights: Array) -> 
     return np.asarray(is_wild.any(axis=0) & ~_is_grid(ascending))
 
 
-def _codes(ascending: Array, gaps: Array, scales: Scales) -> Array:
+def _codes(ascending: Array, gaps: Array, scales: TrainingScales) -> Array:
     """Mark the cells that stand for "missing", as -999 does."""
     low, high = scales.range(scales.rows**0.5)
     is_repeated = np.zeros(ascending.shape, dtype=bool)
@@ -273,7 +274,7 @@ def _codes(ascending: Array, gaps: Array, scales: Scales) -> Array:
     is_far = gaps > (high - low) * np.where(scales.has_short_tails | is_repeated, 1, 20)
     # A single digit is an ordinary number, but for a 9 that recurs beside a few small codes.
     is_far &= (np.abs(ascending) > 9) | (is_repeated & scales.has_short_tails)
-    # A measurement that was never negative, nor for -1 even close to 0.
+    # A negative value where training had none. For -1, training must not have come close to 0.
     is_negative = (ascending < 0) & (low >= 0) & ((ascending < -1) | (low > scales.spread / 20))
     is_far_below_zero = (ascending < -90) & (low > -9) & (scales.center > 0)
     marked: Array = is_far | is_negative | is_far_below_zero
@@ -282,7 +283,7 @@ def _codes(ascending: Array, gaps: Array, scales: Scales) -> Array:
 
 
 def _is_grid(ascending: Array) -> Array:
-    """Say which columns are evenly spaced, as those of a plot are and no cohort's is."""
+    """Say which columns are an even grid, as made for a plot. No real cohort has one."""
     steps = np.diff(ascending, axis=0)
     widest, count = steps.max(axis=0, initial=0), (steps > 0).sum(axis=0) + 1
     is_even = ((steps == 0) | (steps > 0.999 * widest)).all(axis=0)
@@ -309,3 +310,6 @@ def _refusal(misfits: list[_Misfit]) -> InputError:
     text += f" If the values are right as they are, {vouching(shown)}."
     code = "missing_code" if first.is_code else "other_units"
     return InputError(code, text, columns=columns, value=first.value)
+
+
+Scales = TrainingScales

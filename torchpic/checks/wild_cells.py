@@ -1,6 +1,6 @@
 """Finding a few cells that hold most of a column's variance.
 
-Standardising such a column flattens its other values. ``codes`` tells whether they are true ones.
+Standardising such a column flattens its other values. ``codes`` tests if the cells are codes.
 """
 
 from collections.abc import Sequence
@@ -16,17 +16,18 @@ from torchpic.messages import Note, counted, listed
 _LEAST_KURTOSIS = 7.0
 # From this kurtosis up, the cells of a code for "missing" are few enough to lie far out.
 _MOSTLY_FAR_FROM = 9.0
-# Many cells at one extreme value are a code too, if they leave the others this share at most.
+# Many cells at one extreme value count too, if all other cells hold less than this of the variance.
 _FLATTENED = 0.005
 # After logs, a skewed measurement has no cell this many standard deviations out.
 _TAME_LOGS = 4.5
 _FEWEST_OTHERS = 10
-# Cells 3 standard deviations out that hold nine tenths, as up to 10% of a code for "missing" do.
+# Cells are wild if they lie about 3 standard deviations out and hold 90% of the variance. A code
+# for "missing" in up to a tenth of the rows does that.
 _FAR_SQUARE, _NEARLY_ALL = 8.5, 0.9
-# Or cells that are 10 out, or hold a fifth each, and together hold most.
+# They are also wild if each lies 10 out or holds a fifth of the variance, and together hold 55%.
 _VERY_FAR_SQUARE, _MOST = 100.0, 0.55
-# With more of its other cells at one value, a column is a count. It is a rare one past the second
-# share, and between the two it is named only if its wild cells hold the third.
+# A column with over half its ordinary cells at one value is a count, and is not reported. The limit
+# is 90% instead if the wild cells hold over 97% of the variance.
 _CONTINUOUS_UP_TO, _RARE_FROM, _ALL_BUT_A_TRACE = 0.5, 0.9, 0.97
 
 
@@ -59,7 +60,7 @@ def find_wild_cells(values: Array, names: Sequence[str], rows: Array | None) -> 
     for far, limit in ((_FAR_SQUARE, _NEARLY_ALL), (very_far, _MOST)):
         share = np.einsum("ij,ij->j", squares, squares >= far) / len(rows)
         may_be |= share * far / (far - 1) > limit
-    values, standard, squares = (one[:, may_be] for one in (values, standard, squares))
+    values, standard, squares = (table[:, may_be] for table in (values, standard, squares))
     names = [name for name, is_kept in zip(names, may_be, strict=True) if is_kept]
     ends = values.min(axis=0), values.max(axis=0)
     tests = [(squares < _FAR_SQUARE, _NEARLY_ALL), (squares < very_far, _MOST)]

@@ -33,10 +33,10 @@ def likely_outcomes(table: Table) -> list[Outcome]:
     """Pair times with statuses, by their stems where they have any. Overall survival is first."""
     times, events = [], []
     for at, name in enumerate(table.names[: table.matrix_start]):
-        own = words(name)
-        is_timed = any(map(_TIME.fullmatch, own)) or "survival" in own
-        is_followed = any(map(_FOLLOW_UP.fullmatch, own))
-        if not (is_timed or is_followed or any(map(_STATUS.fullmatch, own))):
+        parts = words(name)
+        is_timed = any(map(_TIME.fullmatch, parts)) or "survival" in parts
+        is_followed = any(map(_FOLLOW_UP.fullmatch, parts))
+        if not (is_timed or is_followed or any(map(_STATUS.fullmatch, parts))):
             continue
         counts = Counter(level_key(t) for t in table.text(at) if t and t.casefold() not in UNKNOWN)
         usual = _usual(counts)
@@ -57,7 +57,7 @@ def likely_outcomes(table: Table) -> list[Outcome]:
     if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(_phrase(o.event)) for o in found):
         found.append(Outcome(gdc, vital[0]))
     if not found:
-        times, events = ([n for n in own if _is_of_follow_up(n)] for own in (times, events))
+        times, events = ([n for n in parts if _is_of_follow_up(n)] for parts in (times, events))
         found = [Outcome(t, e) for e in events[:_MOST_GUESSES] for t in times[:_MOST_GUESSES]]
     return sorted(found, key=lambda outcome: not _DEATH.fullmatch(_phrase(outcome.event)))
 

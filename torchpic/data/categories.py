@@ -81,8 +81,8 @@ def learn_categories(
                 check_case_is_clear(name, texts, order)
             coded[at] = to_category(texts, order)
     is_coded, pooled = np.isin(np.arange(len(columns.names)), [*coded]), {}
-    for _, own, least in scopes.groups("pool_rare", preparation.pool_rare, is_coded, is_coded):
-        for at in own.tolist():
+    for _, chosen, least in scopes.groups("pool_rare", preparation.pool_rare, is_coded, is_coded):
+        for at in chosen.tolist():
             name = columns.names[at]
             coded[at], rare = _pooled(name, coded[at], least, references.get(at), notes)
             if rare:
@@ -91,7 +91,7 @@ def learn_categories(
         coded[at] = _with_reference(columns.names[at], coded[at], level, scopes.is_strict)
     for at, category in coded.items():
         limits.check_levels(columns.names[at], len(category.categories))
-    return Categories(coded, {columns.names[at]: one for at, one in merges.items()}, pooled)
+    return Categories(coded, {columns.names[at]: rule for at, rule in merges.items()}, pooled)
 
 
 def _by_position(name: str, given: Mapping[str, Any] | None, scopes: Scopes) -> dict[int, Any]:

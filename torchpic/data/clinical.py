@@ -98,7 +98,7 @@ def _tested(
             unused = [spelt(value) for value, cells in zip(given, chosen, strict=True) if not cells]
             if unused and notes is not None:
                 others = {*forms[0][~fits], *forms[1][~fits]} - {""}
-                # Ids are all much alike.
+                # Any id resembles others, so for ids a near match is no sign of a misspelling.
                 others = set() if is_mostly_distinct(forms[0]) else others
                 _note_unused(raw.names[at], unused, _levels(forms[1]), others, notes)
     return is_gap, meets
@@ -122,7 +122,7 @@ def _chosen_cells(column: str, values: Sequence[Value], cells: set[str]) -> list
 def _note_unused(
     column: str, unused: list[str], levels: list[str], others: set[str], notes: Notes
 ) -> None:
-    """Refuse a value that seems meant for another. A level that nobody has does no harm."""
+    """Refuse a value that seems misspelt. A level that nobody has does no harm."""
     meant = sorted(cell for cell in others if any(is_slip(value, cell) for value in unused))
     text = (
         f"{option_name('data.where')} names {listed(unused)}, which {column!r} never holds."
@@ -182,7 +182,7 @@ def merge(
     """Return a column with its levels merged. A level that is not listed stays as it is.
 
     Args:
-        must_fit: Whether to speak up if the listed values seem to be another column's or misspelt.
+        must_fit: Whether to object if the listed values seem misspelt, or another column's.
     """
     found = merged_levels(column, set(texts), merges)
     if notes is not None:

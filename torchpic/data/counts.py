@@ -1,4 +1,4 @@
-"""Telling raw counts, and like abundances that have had no logarithm, by their values."""
+"""Recognising raw counts, and other abundances that need a logarithm, by their values."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from torchpic.data.scales import FLOOR
 _SAMPLE = 400
 # No logarithm of a measurement is this large.
 _LARGE = 50
-# The fewest columns that are a matrix of counts: in a file of their own, in a lone table if they
-# are whole numbers, and in a lone table otherwise, where they may be laboratory values.
+# The fewest columns that make a matrix of counts: in a features file, in the main table if they are
+# whole numbers, and in the main table otherwise, where they may be laboratory values.
 _LEAST_COLUMNS, _LEAST_IF_WHOLE, _LEAST_IF_LONE = 8, 16, 100
 # No age, height or blood pressure is larger.
 _MOST_VITAL = 250

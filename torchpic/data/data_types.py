@@ -66,10 +66,10 @@ def told_apart(names: Mapping[str, Sequence[str]], clinical: Sequence[str]) -> d
     >>> told_apart({"expression": ["AR", "TP53"], "mutation": ["TP53"]}, ["AGE"])
     {'expression': ['AR', 'TP53:expression'], 'mutation': ['TP53:mutation']}
     """
-    counts = Counter(name for own in (clinical, *names.values()) for name in own if name)
+    counts = Counter(name for columns in (clinical, *names.values()) for name in columns if name)
     return {
-        kind: [f"{name}:{kind}" if counts[name] > 1 else name for name in own]
-        for kind, own in names.items()
+        kind: [f"{name}:{kind}" if counts[name] > 1 else name for name in columns]
+        for kind, columns in names.items()
     }
 
 

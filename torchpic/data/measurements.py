@@ -8,11 +8,11 @@ import numpy as np
 
 from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.counts import are_counts, are_whole, fit_for_logs, sampled
-from torchpic.data.data_types import COPY_NUMBER
+from torchpic.data.data_types import CLINICAL, COPY_NUMBER, MUTATION
 from torchpic.data.io.columns import Columns
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
-from torchpic.data.preparation import CLINICAL, LOGS, MUTATION, RANKS, Preparation, Scopes
+from torchpic.data.preparation import LOGS, RANKS, Preparation, Scopes
 from torchpic.data.scales import Scales, count_below_zero
 from torchpic.messages import counted, in_command, listed, option, option_name
 from torchpic.options.checks import bad_option
@@ -58,7 +58,7 @@ class Measurements:
     def __init__(self, columns: Columns, scopes: Scopes, is_numeric: Mask) -> None:
         self.columns, self.scopes, self.is_numeric = columns, scopes, is_numeric
         self.is_assayed = is_numeric & ~scopes.of_type.get(CLINICAL, np.False_)
-        self._types = [t for t, own in scopes.of_type.items() if (own & self.is_assayed).any()]
+        self._types = [t for t, mask in scopes.of_type.items() if (mask & self.is_assayed).any()]
 
     def settled(self, preparation: Preparation) -> Preparation:
         """Say which data types a plain transform is for."""
@@ -85,12 +85,12 @@ class Measurements:
     def raw_counts(self, preparation: Preparation, notes: Notes) -> list[str]:
         """Return the columns of counts for which no transform is set, and so get a logarithm."""
         is_left, found = self.is_assayed.copy(), []
-        for _, own, _ in self._transforms(preparation):
-            is_left[own] = False
+        for _, transformed, _ in self._transforms(preparation):
+            is_left[transformed] = False
         for kind in self._types:
-            is_own = self.scopes.of_type[kind] & is_left
-            if kind != COPY_NUMBER and self._look(is_own, kind) == "counts":
-                positions = np.flatnonzero(is_own)
+            is_of_kind = self.scopes.of_type[kind] & is_left
+            if kind != COPY_NUMBER and self._look(is_of_kind, kind) == "counts":
+                positions = np.flatnonzero(is_of_kind)
                 blocks = self.columns.blocks(positions)
                 is_fit = np.concatenate([fit_for_logs(values, kind) for _, values in blocks])
                 names = np.array(self.columns.names, dtype=object)[positions]
@@ -123,11 +123,11 @@ class Measurements:
         """Return the transforms that are set, and a logarithm for the counts that have none."""
         groups, wanted = self._transforms(preparation), set(counts)
         is_left = np.array([name in wanted for name in self.columns.names], dtype=bool)
-        for _, own, _ in groups:
-            is_left[own] = False
-        for kind, is_own in self.scopes.of_type.items():
-            if len(own := np.flatnonzero(is_left & is_own & self.is_numeric)):
-                groups.append((kind, own, ["log"]))
+        for _, positions, _ in groups:
+            is_left[positions] = False
+        for kind, is_of_kind in self.scopes.of_type.items():
+            if len(positions := np.flatnonzero(is_left & is_of_kind & self.is_numeric)):
+                groups.append((kind, positions, ["log"]))
         return groups
 
     def learn(
@@ -146,20 +146,22 @@ class Measurements:
         """
         names, groups = self.columns.names, self._with_counts(preparation, counts)
         scales, is_ranked = Scales(), np.zeros(len(names), dtype=bool)
-        for key, own, steps in groups:
+        for key, positions, steps in groups:
             if steps[0] in LOGS:
-                scales.logged += [names[at] for at in own.tolist()]
-            if steps[0] == "log" and (count := count_below_zero(self.columns, own)):
-                text = f"Took for 0 the {counted(count, 'value')} between -1 and 0, as batch "
-                text += f"correction leaves them, in {self._called(key, own)}."
+                scales.logged += [names[at] for at in positions.tolist()]
+            if steps[0] == "log" and (count := count_below_zero(self.columns, positions)):
+                text = f"Set to 0 the {counted(count, 'value')} between -1 and 0, as batch "
+                text += f"correction leaves them, in {self._called(key, positions)}."
                 notes.add("below_zero", text, count=count)
             if steps[0] == "log_cpm":
-                scales.add_library(self.columns, own)
-            is_ranked[own] = RANKS in steps
+                scales.add_library(self.columns, positions)
+            is_ranked[positions] = RANKS in steps
             if steps != ["none"]:
                 what = " and then ".join(_DONE[step] for step in steps)
-                what += f" of {self._called(key, own)}"
-                notes.add("transformed", f"Took {what}.", steps=steps, count=len(own), what=what)
+                what += f" of {self._called(key, positions)}"
+                notes.add(
+                    "transformed", f"Took {what}.", steps=steps, count=len(positions), what=what
+                )
         factors = scales.factors(self.columns, scales.logged)
         self._summarise(summary, scales, factors, preparation)
         is_dropped, dropped = self._filter(preparation, summary, kept, notes)
@@ -184,8 +186,8 @@ class Measurements:
         self, summary: Summary, scales: Scales, factors: Floats, preparation: Preparation
     ) -> None:
         has_variance = (preparation.min_variance, preparation.top_variance) != (None, None)
-        for kind, own in self.scopes.of_type.items():
-            positions = np.flatnonzero(own & self.is_numeric)
+        for kind, is_of_kind in self.scopes.of_type.items():
+            positions = np.flatnonzero(is_of_kind & self.is_numeric)
             is_absent = np.full(len(self.columns), kind not in ("", CLINICAL))
             for span, values in self.columns.blocks(positions):
                 at = positions[span]
@@ -218,8 +220,8 @@ class Measurements:
         is_dropped = ~everything
         dropped: dict[str, str] = {}
         for name, (given, usual, possible) in filters.items():
-            for key, own, limit in self.scopes.groups(name, given, usual, possible):
-                left = own[~is_dropped[own]]
+            for key, positions, limit in self.scopes.groups(name, given, usual, possible):
+                left = positions[~is_dropped[positions]]
                 fails, why = _failing(name, summary, left, limit, len(self.columns))
                 if len(lost := left[fails & ~is_safe[left]]):
                     is_dropped[lost] = True

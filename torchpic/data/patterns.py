@@ -40,7 +40,7 @@ class Choice(NamedTuple):
 
 
 def is_pattern(value: str) -> bool:
-    """Say whether a value has a wild sign."""
+    """Say whether a value has a wildcard."""
     return "*" in value or "?" in value
 
 
@@ -75,13 +75,13 @@ def choose(value: str, cells: Collection[str], levels: Collection[str] = ()) -> 
     other_stage = {cell for cell in fitted if not wholly(_glued(cell, _STAGE, _JOINED_STAGE))}
     cut = {cell for cell in fitted - other_stage if not wholly(_glued(cell, _NUMBER))}
     whole = fitted - other_stage - cut
-    # C5* is a class of codes, since it fits none whole.
+    # A pattern that fits no number whole, such as C5*, is meant as a class of codes.
     doubtful = cut if whole else {cell for cell in cut if _GRADES.search(cell)}
     return Choice(equal | whole | (cut - doubtful), doubtful, other_stage)
 
 
 def _glued(cell: str, *tokens: re.Pattern[str]) -> str:
-    """Mark the places inside each token, at which a pattern may not turn wild."""
+    """Mark the places inside each token, where a wildcard may not start or end."""
     spans = (found.span(1) for token in tokens for found in token.finditer(cell))
     inside = {at for start, end in spans for at in range(start + 1, end)}
     return "".join(_GLUE * (at in inside) + sign for at, sign in enumerate(cell))

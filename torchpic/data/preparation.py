@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions
+from torchpic.data.data_types import CLINICAL as CLINICAL
+from torchpic.data.data_types import MUTATION as MUTATION
 from torchpic.data.io.names import NameIndex
 from torchpic.data.options import ReadOptions, optional
 from torchpic.data.rules import Levels, Value, by_column, check_values, spelt
@@ -14,7 +16,6 @@ from torchpic.messages import InputError, listed, nearest_hint, option_name
 from torchpic.options.checks import bad_option, check_choice, check_number, count, number
 from torchpic.options.declaring import Checked, declared, documented
 
-CLINICAL, MUTATION = "clinical", "mutation"
 LOGS, RANKS = ("log", "log_cpm"), "rank_normal"
 
 

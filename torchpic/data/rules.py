@@ -184,7 +184,7 @@ def merged_levels(
 
 
 def _beats(value: str, other: str, cell: str) -> bool:
-    """Say whether one of two values that fit a cell says more: in full, or within the other."""
+    """Say whether, of two values that fit a cell, the first is the more specific."""
     if cell in (value, other) or not (is_pattern(value) or is_pattern(other)):
         return value == cell != other
     if not is_pattern(value) or not is_pattern(other):

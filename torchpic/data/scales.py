@@ -16,7 +16,7 @@ from torchpic.messages import InputError, Note, counted, listed, option_name, wa
 
 # Every training value is kept for the ranks up to this many in all, which take 24 MB.
 _MOST_KNOTS, _LEAST_KNOTS = 2_000_000, 65
-# Shares of a library that other subjects' table may lack: without a word, and at all.
+# If new data lack genes that held more than these shares of the total count: a warning, a refusal.
 _SLIGHT, _TOO_MUCH = 0.01, 0.5
 # Batches are corrected on the scale of log(x + 1), which leaves some values between -1 and 0.
 FLOOR, _MOST_BELOW_ZERO = -1, 0.2
@@ -46,8 +46,8 @@ class Scales:
     @cached_property
     def _library_of(self) -> dict[str, int]:
         """Each logged column's library, or -1."""
-        own = {name: at for at, library in enumerate(self.libraries) for name in library}
-        return dict.fromkeys(self.logged, -1) | own
+        libraries = {name: at for at, library in enumerate(self.libraries) for name in library}
+        return dict.fromkeys(self.logged, -1) | libraries
 
     def companions(self, names: Sequence[str]) -> list[str]:
         """Return the columns that go into the library sizes of these."""
@@ -105,7 +105,7 @@ class Scales:
         count = min(len(columns), max(_LEAST_KNOTS, _MOST_KNOTS // len(positions)))
         grid = np.linspace(0, 1, count)
         if count < len(columns):
-            # Even in the score, so that no value is more than one step of it off.
+            # Evenly spaced in the normal score, so that interpolation errs by at most one step.
             grid[1:-1] = ndtr(ndtri(0.5 / len(columns)) * (1 - 2 * grid[1:-1]))
         self.knots = np.zeros((len(positions), count))
         self.scores = np.zeros((len(positions), count), dtype=np.float32)
@@ -114,7 +114,7 @@ class Scales:
             sizes = (~np.isnan(ordered)).sum(axis=1, keepdims=True).clip(1)
             ordered[np.isnan(ordered)] = np.inf
             knots = np.take_along_axis(ordered, np.rint(grid * (sizes - 1)).astype(np.intp), 1)
-            pair = [torch.from_numpy(np.ascontiguousarray(one)) for one in (ordered, knots)]
+            pair = [torch.from_numpy(np.ascontiguousarray(rows)) for rows in (ordered, knots)]
             ranks = (torch.searchsorted(*pair) + torch.searchsorted(*pair, right=True)).numpy() / 2
             is_empty = np.isinf(knots)
             self.knots[span] = np.where(is_empty, 0, knots)
@@ -127,7 +127,9 @@ class Scales:
     def apply(self, values: Floats, names: Sequence[str], factors: Floats) -> Floats:
         """Return a block of columns on the model's scale."""
         values = self.log(values, names, factors)
-        if rows := [(at, self._row_of[one]) for at, one in enumerate(names) if one in self._row_of]:
+        if rows := [
+            (at, self._row_of[name]) for at, name in enumerate(names) if name in self._row_of
+        ]:
             values = values.copy(order="F")
             for at, row in rows:
                 scores = np.interp(values[:, at], self.knots[row], self.scores[row])

@@ -22,7 +22,7 @@ class BatchInput:
 
     Attributes:
         features: Its matrix, which it may share.
-        outcomes: Those of its own rows, or why they cannot be used.
+        outcomes: Those of its rows, or why they cannot be used.
         size: Its number of rows.
         lam: Its λ, if that is given.
         unpenalized: Its covariates, if they are not those of the options.
@@ -66,19 +66,21 @@ def check_batch(
 
     inputs = []
     for number in range(max(counts.values(), default=1)):
-        own = {name: values[number % len(values)] for name, values in parts.items()}
-        matrix, lam = own.pop("x"), own.pop("lam")
+        arguments = {name: values[number % len(values)] for name, values in parts.items()}
+        matrix, lam = arguments.pop("x"), arguments.pop("lam")
         try:
             if id(matrix) not in checked:
                 checked[id(matrix)] = check_matrix(matrix, names)
             features = checked[id(matrix)]
-            arrays = {name: as_vector(name, v, features.source.shape[0]) for name, v in own.items()}
+            arrays = {
+                name: as_vector(name, v, features.source.shape[0]) for name, v in arguments.items()
+            }
             rows = _rows(arrays.pop("subset", None))
         except InputError as error:
             raise refusal(note_of(error).after(f"Problem {number}: ", problem=number)) from None
         outcomes: Outcomes | Note
         try:
-            doubts = check_aligned(x=matrix, **own)
+            doubts = check_aligned(x=matrix, **arguments)
             outcomes = Outcomes.of_columns(arrays, rows)
             outcomes = replace(outcomes, notes=doubts) if doubts else outcomes
         except InputError as error:

@@ -57,8 +57,8 @@ def named_causes(causes: Causes) -> dict[Any, Cause]:
     ({1: 1, 2.0: 2}, {1: 'relapse', 2: 'death', 3: 'death'})
     """
     if not isinstance(causes, Mapping):
-        is_one = isinstance(causes, str) or not isinstance(causes, Iterable)
-        causes = {code: code for code in ([causes] if is_one else causes)}
+        is_single = isinstance(causes, str) or not isinstance(causes, Iterable)
+        causes = {code: code for code in ([causes] if is_single else causes)}
     named = {code: _as_cause(label_text(name)) for code, name in causes.items()}
     if not set(named.values()) - {CENSORED} or not {0, "", "None"}.isdisjoint(named.values()):
         remedy = f". List the codes of the causes, or give each a name: {CENSORED!r} or a cause's."
@@ -72,7 +72,7 @@ def cause_names(causes: Causes) -> list[Cause]:
 
 
 def trained_causes(causes: Causes) -> dict[Any, Cause]:
-    """Return a fit's codes for reading a new cohort, in which no other number is the censoring."""
+    """Return the codes by which to read a new cohort, with the code for censoring made explicit."""
     named = named_causes(causes)
     # Causes that are numbered from 1 leave 0 for the censoring, unless the fit knows another code.
     is_from_one = "1" in map(label_text, named) and CENSORED not in named.values()
@@ -142,7 +142,7 @@ class Endings:
         for note in map(Note.of, notes):
             named |= _odd_censorings(note.fields.get("unlisted", ()))
         place = {name: at for at, name in enumerate(cause_names(causes))}
-        return cls(named, np.array([place.get(one, -1) for one in cause], dtype=np.int64))
+        return cls(named, np.array([place.get(ending, -1) for ending in cause], dtype=np.int64))
 
     @property
     def causes(self) -> tuple[Cause, ...]:
@@ -207,7 +207,7 @@ def _reads_as_censoring(code: str) -> bool:
 
 
 def _odd_censorings(unlisted: Iterable[str]) -> dict[str, Cause]:
-    """Name the censoring of a fit, where a new cohort's reader could not tell it."""
+    """Mark as censored the unlisted codes that would not be recognised as such in a new cohort."""
     return {code: CENSORED for code in unlisted if not _reads_as_censoring(code)}
 
 
@@ -264,5 +264,5 @@ def _may_be_no_cause(code: str, codes: tuple[str, ...], censorings: set[str]) ->
     words = _words(code)
     if _LIKE_CENSORING.search(words) or _EITHER.search(words):
         return not _LIKE_DEATH.search(_NO_EVENT.sub("", words))
-    # "Alive" is only one way to be censored, so the words beside it must show that they are not.
+    # Beside "alive", another word may be a second kind of censoring, unless it reads as an event.
     return censorings == {"alive"} and not _LIKE_EVENT.search(words)

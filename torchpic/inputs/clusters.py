@@ -6,12 +6,13 @@ import numpy as np
 
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array
+from torchpic.inputs.vectors import Array, consecutive_rows
 from torchpic.messages import Note, counted, option
 
 _CELLS_AT_ONCE = 1 << 20
 FEWEST_SUBJECTS = 30
-# A family with a quarter of all rows leaves about 14, and the level holds; with half, it does not.
+# The least effective number of subjects. If one family has a quarter of all rows, that number is
+# about 14, and the level holds. If it has half of them, the level is lost.
 _FEWEST_EFFECTIVE = 12
 _ROUNDING = 1e-6
 WHY_TOO_FEW = "there are too few independent subjects for the null to hold"
@@ -38,7 +39,7 @@ def too_few_subjects(outcomes: Outcomes) -> list[Note]:
 
 
 def subject_shortage(outcomes: Outcomes) -> str:
-    """Count the subjects, if they are too few or too unequal to estimate a variance from."""
+    """Describe the subjects if they are too few or too unequal for a variance; else return ""."""
     if outcomes.subject is None or not outcomes.has_repeats:
         return ""
     if outcomes.n_subjects < FEWEST_SUBJECTS:
@@ -47,7 +48,7 @@ def subject_shortage(outcomes: Outcomes) -> str:
 
 
 def subject_imbalance(outcomes: Outcomes) -> str:
-    """Count the subjects, if so few of them matter that flipping their signs loses the level."""
+    """Describe the subjects if a few of them hold most rows, so that the null fails; else ""."""
     if outcomes.subject is None or not outcomes.has_repeats:
         return ""
     sizes = np.bincount(outcomes.subject, are_ends(outcomes))
@@ -71,10 +72,8 @@ def are_episodes(outcomes: Outcomes) -> bool:
     """Whether some subject has several rows, and none is at risk in two at once."""
     if outcomes.entry is None or outcomes.subject is None:
         return False
-    order = np.lexsort((outcomes.entry, outcomes.subject))
-    follows = np.diff(outcomes.subject[order]) == 0
-    is_apart = outcomes.entry[order[1:]] >= outcomes.time[order[:-1]]
-    return bool(follows.any() and is_apart[follows].all())
+    before, after = consecutive_rows(outcomes.subject, outcomes.entry)
+    return bool(len(before) and (outcomes.entry[after] >= outcomes.time[before]).all())
 
 
 def are_at_risk_together(outcomes: Outcomes) -> bool:
@@ -83,12 +82,12 @@ def are_at_risk_together(outcomes: Outcomes) -> bool:
 
 
 def group_shares(outcomes: Outcomes) -> Array | None:
-    """Return how much of a subject each row is when risk groups are cut, unless each is one."""
+    """Return each row's weight in cutting risk groups, if some subject has several rows."""
     if outcomes.subject is None or not outcomes.has_repeats:
         return None
     if are_episodes(outcomes) or len(_continuations(outcomes)[0]):
         return outcomes.shares
-    # By their follow-up, the members of a family who are at low risk would count for more.
+    # Not by length of follow-up, which would give a family's low-risk members more weight.
     shares: Array = 1 / np.bincount(outcomes.subject)[outcomes.subject]
     return shares
 
@@ -117,13 +116,13 @@ def whole_follow_ups(outcomes: Outcomes) -> tuple[Array, Outcomes] | None:
 
 
 def group_cuts(values: Array, n_groups: int, shares: Array | None = None) -> Array:
-    """Return the tops of all but the last of so many equal groups, of rows or of their shares."""
+    """Return the cut points between equally large groups, counting rows or else their shares."""
     levels = np.arange(1, n_groups) / n_groups
     if shares is None:
         return np.quantile(values, levels)
     order = values.argsort()
     reached = shares[order].cumsum()
-    # As many subjects lie below each cut as would if each were one row.
+    # Below each cut lie as many subjects as np.quantile would put there if each had one row.
     below = np.floor(levels * (reached[-1] - 1) + _ROUNDING) + 1 - _ROUNDING
     cuts: Array = values[order[np.searchsorted(reached[:-1], below)]]
     return cuts
@@ -142,7 +141,7 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
     rows = np.arange(len(outcomes)) if outcomes.rows is None else outcomes.rows
     start, (length, width) = 0, features.source.shape
     while len(before) and start < width:
-        # Features that do change show it in a few columns, and spare reading the rest.
+        # Blocks start small: if features change at all, the first few columns usually show it.
         stop = min(width, start + min(start + 4, max(1, _CELLS_AT_ONCE // length)))
         values = features.columns(np.arange(start, stop))
         is_same = (values[rows[before]] == values[rows[after]]).all(axis=1)
@@ -158,11 +157,9 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
 
 
 def _continuations(outcomes: Outcomes) -> tuple[Array, Array]:
-    """Return the rows that another of their subject takes over from, and those others."""
+    """Return the rows at whose end the subject's next row starts, and those next rows."""
     if outcomes.entry is None or outcomes.subject is None:
         return np.empty(0, np.intp), np.empty(0, np.intp)
-    order = np.lexsort([outcomes.entry, outcomes.subject])
-    before, after = order[:-1], order[1:]
-    follows = outcomes.subject[before] == outcomes.subject[after]
-    follows &= outcomes.entry[after] == outcomes.time[before]
+    before, after = consecutive_rows(outcomes.subject, outcomes.entry)
+    follows = outcomes.entry[after] == outcomes.time[before]
     return before[follows], after[follows]

@@ -121,7 +121,7 @@ class Features:
 
 
 def category_of(indicator: str, reference: str) -> str:
-    """Cut at the first sign, unless a column's own name has one, as in ``age>=65=yes``."""
+    """Return the column of an indicator ``column=level``, even one such as ``age>=65=yes``."""
     cuts = [at for at, sign in enumerate(indicator) if sign == "="]
     cuts = [at for at in cuts if reference.startswith(indicator[: at + 1])]
     return indicator[: next((at for at in cuts[::-1] if indicator[at - 1] not in "<>!"), cuts[0])]
@@ -165,7 +165,7 @@ def find_covariates(
 
 
 def not_finite(name: str, row: int, value: float, count: int) -> Note:
-    """Word the error for NaN or infinite features."""
+    """Return the error for NaN or infinite features."""
     others = f", and {count - 1:,} more such values" if count > 1 else ""
     return Note(
         "not_finite",
@@ -242,11 +242,11 @@ def references_of(x: ArrayLike) -> Mapping[str, str]:
     return noted if isinstance(noted, Mapping) else {}
 
 
-def _refuse_other_order(own: list[str], given: list[str]) -> None:
+def _refuse_other_order(labels: list[str], given: list[str]) -> None:
     """New names may replace a frame's, but must not give one column the name of another."""
-    others = set(own)
-    moved = [new for old, new in zip(own, given, strict=False) if new != old and new in others]
-    if moved and len(own) == len(given):
+    others = set(labels)
+    moved = [new for old, new in zip(labels, given, strict=False) if new != old and new in others]
+    if moved and len(labels) == len(given):
         raise InputError(
             "labels_differ",
             f"feature_names puts {listed(moved)} in other places than x has them. Leave it out, "

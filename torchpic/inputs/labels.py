@@ -1,4 +1,4 @@
-"""The one rule for row labels: rows are never paired by position against them."""
+"""Checking row labels: inputs are never paired by position where their labels disagree."""
 
 import itertools
 import re
@@ -37,7 +37,7 @@ def _indexes(inputs: dict[str, ArrayLike]) -> Iterator[tuple[str, Any]]:
 
 
 def _keys(index: Any) -> list[str]:
-    """Spell labels so that 7, 7.0 and "007" are one, and so are "P.1" and "p-1"."""
+    """Normalise labels, so that 7, 7.0 and "007" are equal, and so are "P.1" and "p-1"."""
     texts = (
         " ".join(map(label_text, label)) if isinstance(label, tuple) else label_text(label)
         for label in index.tolist()

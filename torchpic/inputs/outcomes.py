@@ -83,7 +83,9 @@ class Outcomes:
         given["time"] = time = vectors.to_array(time)
         if length is None and not (length := len(time) if time.ndim else 1):
             raise InputError("no_subjects", "time is empty. Give at least one subject.")
-        columns = {name: vectors.as_vector(name, one, length, of) for name, one in given.items()}
+        columns = {
+            name: vectors.as_vector(name, values, length, of) for name, values in given.items()
+        }
         found = cls.of_columns(columns, signed_times=signed_times)
         return replace(found, notes=doubts) if doubts else found
 
@@ -96,7 +98,9 @@ class Outcomes:
     @classmethod
     def join(cls, batches: Sequence[Mapping[str, Array]]) -> Self:
         """Put batches of unchecked columns end to end, and check their values."""
-        return cls.of_columns({n: np.concatenate([one[n] for one in batches]) for n in batches[0]})
+        return cls.of_columns(
+            {n: np.concatenate([batch[n] for batch in batches]) for n in batches[0]}
+        )
 
     @classmethod
     def of_columns(
@@ -132,7 +136,7 @@ class Outcomes:
             strata, labels = vectors.code_strata(used["strata"], rows)
         if "subject" in used:
             subject, ids = vectors.code_strata(used["subject"], rows, "subject")
-            is_blank = np.array([not one.strip() for one in ids], dtype=bool)[subject]
+            is_blank = np.array([not label.strip() for label in ids], dtype=bool)[subject]
             vectors.refuse(
                 "subject", used["subject"], is_blank, rows, "Give the row an id, or drop it."
             )
@@ -190,7 +194,7 @@ class Outcomes:
 
     @property
     def stratum_names(self) -> Array | None:
-        """Each subject's stratum, as text."""
+        """Each row's stratum, as text."""
         if self.strata_labels is None:
             return None
         codes = np.zeros(len(self), dtype=np.int64) if self.strata is None else self.strata
@@ -206,7 +210,7 @@ class Outcomes:
         return {name: values for name, values in self.columns().items() if name != "subject"}
 
     def take(self, rows: Array) -> Self:
-        """Return the outcomes at some positions, or under a mask, as a cohort of their own."""
+        """Return the outcomes at some positions, or under a mask, as a separate cohort."""
         taken = {name: getattr(self, name)[rows] for name in ("event", "time", *self.design)}
         if self.strata is not None and self.strata_labels is not None:
             present, taken["strata"] = np.unique(taken["strata"], return_inverse=True)

@@ -76,7 +76,7 @@ def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
             "pandas.get_dummies(prefix_sep='=')."
         )
         notes.append(Note("no_categories", text))
-    types = [OTHER if one is None else one for one in finder.labels("blocks", options["blocks"])]
+    types = [OTHER if kind is None else kind for kind in finder.labels("blocks", options["blocks"])]
     codes = {name: code for code, name in enumerate(dict.fromkeys(types))}
     smooth = options["smooth"]
     sets, genes = _sets(finder, options["gene_sets"]) if options["gene_sets"] else ({}, {})
@@ -103,7 +103,7 @@ def for_encoded(
     """Return the options on terms as they hold for a table after one-hot coding.
 
     Args:
-        options: Their positions, and their lists of labels, count the table's own columns.
+        options: Their positions, and their lists of labels, count the columns before coding.
         columns: Those columns.
         kept: The ones that the coding has kept.
     """
@@ -111,8 +111,8 @@ def for_encoded(
 
     def named(key: str, given: Sequence[str | int]) -> list[str]:
         found = (
-            one if isinstance(one, str) else columns[find_covariates([one], columns, key)[0]]
-            for one in given
+            item if isinstance(item, str) else columns[find_covariates([item], columns, key)[0]]
+            for item in given
         )
         return [name for name in found if name not in lost]
 
@@ -127,16 +127,18 @@ def for_encoded(
         elif key == "smooth":
             found[key] = named(at, given)
         elif key == "interactions" and given and isinstance(given[0], list):
-            found[key] = [pair for one in given if len(pair := named(at, one)) == 2]
+            found[key] = [pair for item in given if len(pair := named(at, item)) == 2]
         elif key == "interactions":
             among = named(at, given)
             found[key] = among if len(among) > 1 or len(given) == 1 else []
         elif isinstance(given, dict):
             lists = {
-                str(label): named(at, one) for label, one in given.items() if isinstance(one, list)
+                str(label): named(at, item)
+                for label, item in given.items()
+                if isinstance(item, list)
             }
             each = (
-                (named(at, [name]), one) for name, one in given.items() if str(name) not in lists
+                (named(at, [name]), item) for name, item in given.items() if str(name) not in lists
             )
             found[key] = lists | {name[0]: label for name, label in each if name}
         elif len(given) == len(columns):
@@ -169,7 +171,7 @@ class _Finder:
                 found[source].append(at)
         return dict(found)
 
-    def one(self, key: str, column: str | int) -> list[int]:
+    def find(self, key: str, column: str | int) -> list[int]:
         if not isinstance(column, str):
             return find_covariates([column], self.names, f"model.{key}")
         if column in self.position:
@@ -193,7 +195,7 @@ class _Finder:
         )
 
     def all(self, key: str, columns: Sequence[str | int]) -> list[int]:
-        return [at for column in columns for at in self.one(key, column)]
+        return [at for column in columns for at in self.find(key, column)]
 
     def labels(self, key: str, given: Any) -> list[str | None]:
         """Return each column's label, from any form of ``groups`` or ``blocks``."""
@@ -209,10 +211,10 @@ class _Finder:
             return [None if label is None else str(label) for label in given]
         labels: list[str | None] = [None] * len(self.names)
         entries: Mapping[Any, Any] = self.categories if given is True else given or {}
-        for name, one in entries.items():
-            label, columns = (name, one) if isinstance(one, list) else (one, [name])
+        for name, value in entries.items():
+            label, columns = (name, value) if isinstance(value, list) else (value, [name])
             label = None if label is None else str(label)
-            positions: list[int] = one if given is True else self.all(key, columns)
+            positions: list[int] = value if given is True else self.all(key, columns)
             for at in positions:
                 if labels[at] not in (None, label):
                     raise InputError(
@@ -310,8 +312,11 @@ def _sets(
         if are_positions:
             columns_of[at].append(at)
     found, counts = {}, {}
-    for name, own in sets.items():
-        each = [columns_of.get(gene, ()) for gene in {*(own if are_positions else map(str, own))}]
+    for name, members in sets.items():
+        each = [
+            columns_of.get(gene, ())
+            for gene in {*(members if are_positions else map(str, members))}
+        ]
         found[name] = sorted({at for columns in each for at in columns})
         counts[name] = sum(map(bool, each)), len(each)
     if all(len(columns) < 2 for columns in found.values()):

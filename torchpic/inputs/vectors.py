@@ -106,7 +106,7 @@ def _several_strata(values: ArrayLike, length: int) -> Array:
 def is_duration(values: Array) -> bool:
     """Tell durations, in NumPy's type or as objects, from numbers."""
     if values.dtype.kind == "O":
-        return any(isinstance(one, timedelta | np.timedelta64) for one in values.ravel())
+        return any(isinstance(value, timedelta | np.timedelta64) for value in values.ravel())
     return values.dtype.kind == "m"
 
 
@@ -185,20 +185,25 @@ def check_entry(values: Array, time: Array, rows: Array | None = None) -> tuple[
     return entry, time
 
 
+def consecutive_rows(subject: Array, entry: Array) -> tuple[Array, Array]:
+    """Return each row that is not its subject's last, and that subject's row that starts next."""
+    order = np.lexsort((entry, subject))
+    is_same = np.diff(subject[order]) == 0
+    return order[:-1][is_same], order[1:][is_same]
+
+
 def join_round_off(entry: Array, time: Array, subject: Array) -> Array:
-    """Start each episode where its subject's last one ends, if only round-off parts them.
+    """Start each episode where the subject's previous one ends, if they differ only by round-off.
 
     >>> join_round_off(np.array([0, 0.3]), np.array([0.1 + 0.2, 1]), np.zeros(2))[1] == 0.1 + 0.2
     np.True_
     """
-    order = np.lexsort((entry, subject))
-    before, after = order[:-1], order[1:]
+    before, after = consecutive_rows(subject, entry)
     miss, length = np.abs(entry[after] - time[before]), time - entry
     is_close = miss <= _OF_FOLLOW_UP * np.abs(time).max(initial=0)
     is_close &= miss <= _OF_EPISODE * np.minimum(length[before], length[after])
     # Whole numbers are exact, however large.
     is_close &= (entry[after] % 1 != 0) | (time[before] % 1 != 0)
-    is_close &= subject[before] == subject[after]
     joined = entry.copy()
     joined[after[is_close]] = time[before[is_close]]
     return joined
@@ -207,7 +212,7 @@ def join_round_off(entry: Array, time: Array, subject: Array) -> Array:
 def code_strata(
     values: Array, rows: Array | None = None, name: str = "strata"
 ) -> tuple[Array, tuple[str, ...]]:
-    """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are one."""
+    """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are equal."""
     if values.dtype.kind in "Of":
         missing = np.array([_is_missing(value) for value in values.tolist()], dtype=bool)
         refuse(name, values, missing, rows, "Give the row a label, or drop it.")
@@ -249,6 +254,6 @@ def _is_missing(value: object) -> bool:
 
 
 def label_text(value: object) -> str:
-    """Spell a label, so that 2 and 2.0 are one."""
+    """Return a label as text, the same for 2 and 2.0."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)  # type: ignore[call-overload]

@@ -12,7 +12,7 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions, as_names
 from torchpic.messages import InputError, option
 
-# Of the rows that follow another of their subject; the rest may come after a gap.
+# More than this share of a subject's later rows must start where the previous row ends.
 _CHAINED_SHARE = 0.5
 _FEWEST_LINKS = 3
 
@@ -47,7 +47,7 @@ def check_not_episodes(
             text = (
                 f"{found}, and {option('data.start')} restarts the clock in each. {remedy} instead."
             )
-            # A clock may well restart after each event, but not at a mere change of the features.
+            # Restarting the clock after each event is a valid design, but not after a censored row.
             if (outcome.event[earlier] == 0).mean() > _CHAINED_SHARE:
                 text += (
                     f" If each row does have its own clock, give its length in "

@@ -15,13 +15,13 @@ from torchpic.data.options import EventCode
 from torchpic.inputs.causes import CENSORED, Causes, cause_names, check_unlisted, named_causes
 from torchpic.messages import InputError, nearest_hint, option, option_name
 
-# These answer the question that the column's name asks.
+# Whether these mean an event depends on the column's name, such as "dead" or "censored".
 _ANSWERS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
     **dict.fromkeys(["0", "false", "f", "no", "n"], False),
 }
 _DEATHS = ("dead", "deceased", "died", "death")
-# These say it themselves.
+# These mean the same under any name.
 _STATES = {
     **dict.fromkeys([*_DEATHS, "event", "recurred/progressed"], True),
     **dict.fromkeys(["alive", "living", "censored", "censor", "no event", "diseasefree"], False),
@@ -58,8 +58,13 @@ def read_event(
     return np.array([meaning[key] if key else np.nan for key in keys], dtype=np.float64)
 
 
-def read_causes(table: Table, position: int, causes: Causes, notes: Notes) -> Floats:
-    """Return each row's position among the causes, -1 for a censoring and NaN for a gap."""
+def read_causes(
+    table: Table, position: int, causes: Causes, notes: Notes
+) -> tuple[Floats, list[str]]:
+    """Return each row's position among the causes, and the codes that ``causes`` does not list.
+
+    The position is -1 for a censoring, and NaN for a gap.
+    """
     name, named = table.names[position], named_causes(causes)
     texts, keys, shown = _codes_in(table, position)
     if 2 * sum(map(is_number, shown)) > len(shown):
@@ -76,12 +81,12 @@ def read_causes(table: Table, position: int, causes: Causes, notes: Notes) -> Fl
         place |= dict.fromkeys(fitting, -1 if cause == CENSORED else names.index(cause))
     sides = [
         f"{what} is {_tally(text for text in shown if place[level_key(text)] == at)}"
-        for at, what in enumerate(["censored", *(f"cause {one!r}" for one in names)], -1)
+        for at, what in enumerate(["censored", *(f"cause {label!r}" for label in names)], -1)
     ]
     unlisted = [key for key in sorted(place) if not any(_fits(key, code) for code in named)]
     notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name, unlisted=unlisted)
     check_unlisted(name, unlisted, named)
-    return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64)
+    return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64), unlisted
 
 
 def _codes_in(table: Table, position: int) -> tuple[list[str], list[str], list[str]]:
@@ -176,7 +181,7 @@ def _given_meaning(
         raise InputError("bad_option", message, option="event_values")
     meaning = {key: any(_fits(key, code) for code in codes) for key in keys}
     censored = [key for key in keys if not meaning[key]]
-    # Of many outcomes, one may well lack a code. It is no slip if no value could be meant by it.
+    # In a screen, some outcomes lack a listed code. That is fine unless it may be a misspelling.
     is_plain = len(censored) == 1 or all(known_meaning(key) is False for key in censored)
     for code in codes:
         if not any(_fits(key, code) for key in keys):

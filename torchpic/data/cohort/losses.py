@@ -28,7 +28,7 @@ def check_losses(
         outcomes: Each outcome's events and times, with NaN for gaps.
         is_counted: The rows that stand for a subject whom the user did not choose to leave out.
         is_kept: The rows in use, for some outcome.
-        cohorts: Each row's cohort, if each is a problem of its own.
+        cohorts: Each row's cohort, if each is fitted separately.
     """
     labels = [None] if cohorts is None else list(dict.fromkeys(cohorts[is_kept]))
     refused, left = {}, 0
@@ -56,7 +56,7 @@ def _biased(
     if cohorts is None:
         note = find_biased_loss(event[is_counted], time[is_counted], is_kept[is_counted])
         return {} if note is None else {None: note}
-    # Those who lack a cohort are a loss to all of them.
+    # Subjects with no cohort are lost from every cohort, so that loss is tested first.
     has_outcome = is_counted & ~np.isnan(event + time)
     found = _biased(event, time, has_outcome, cohorts != "", None)
     for cohort in () if found else dict.fromkeys(cohorts[is_counted & (cohorts != "")]):
@@ -77,5 +77,5 @@ def _warn_by_kind(doubts: Mapping[str, Note], notes: Notes, *, is_alone: bool) -
     for code in dict.fromkeys(note.code for note in doubts.values()):
         first, *others = names = [name for name, note in doubts.items() if note.code == code]
         opening = "" if is_alone else f"In the outcome {first!r}: "
-        more = f" The like goes for {listed(others)}." if others else ""
+        more = f" The same goes for {listed(others)}." if others else ""
         notes.warn(code, f"{opening}{doubts[first]}{more}", **doubts[first].fields, outcomes=names)

@@ -27,7 +27,7 @@ _LOOSER: dict[str, Callable[[str], str]] = {
 
 
 def _skeletons(texts: Collection[str]) -> set[str]:
-    """Return what no loosening changes. It is quick, so spares 20,000 gene names the rest."""
+    """Return the part of each text that loose matching keeps, to rule out such matches quickly."""
     joined = "\n".join(texts).translate(NARROW).casefold()
     return set(re.sub(r"[^\w\n]|[_x0]", "", joined).split("\n")) if texts else set()
 

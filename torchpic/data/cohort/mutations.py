@@ -108,7 +108,7 @@ def _blank_never_called(
     panels: Mapping[str, Sequence[str]],
     notes: Notes,
 ) -> None:
-    """Take a gene for missing from a panel that never calls it, although the others often do."""
+    """Treat a gene as absent from a panel that never calls it, if other panels often do."""
     calls, covered = np.nansum(cells, axis=0), (~np.isnan(cells)).sum(axis=0)
     for panel, members in panels.items():
         rows = np.flatnonzero(pd.Index(samples).isin(members))
@@ -144,14 +144,14 @@ def blank_off_panels(
     is_unlisted = ~np.any([*is_on.values()], axis=0)
     is_renamed, gaps = np.zeros(len(genes), dtype=bool), 0
     for panel, rows in rows_of.items():
-        own = cells[rows]
+        values = cells[rows]
         # Under another symbol (MLL2 for KMT2D), a gene would be left with carriers alone.
-        is_called = is_unlisted & (np.abs(own) > 0).any(axis=0)
-        is_gap = (own == 0) & ~(is_on[panel] | is_called)
-        cells[rows] = np.where(is_gap, np.nan, own)
+        is_called = is_unlisted & (np.abs(values) > 0).any(axis=0)
+        is_gap = (values == 0) & ~(is_on[panel] | is_called)
+        cells[rows] = np.where(is_gap, np.nan, values)
         is_renamed, gaps = is_renamed | is_called, gaps + int(is_gap.sum())
     if gaps:
-        message = f"In {source}, took {counted(gaps, 'value')} off a sample's panel for missing."
+        message = f"In {source}, {counted(gaps, 'value')} off a sample's panel count as missing."
         notes.add("off_panel", message, count=gaps)
     if renamed := [genes[at] for at in np.flatnonzero(is_renamed).tolist()]:
         message = (
@@ -186,9 +186,9 @@ def copy_number_table(changes: Changes, notes: Notes) -> Table:
 
 def _in_one_spelling(changes: Changes, known: Sequence[str], notes: Notes) -> Changes:
     """Spell each gene as a model does, or as most rows do: C1orf35 and C1ORF35 are one."""
-    own = [gene for gene, _ in Counter(changes.genes.tolist()).most_common()]
-    spelling = {level_key(gene): gene for gene in reversed([*known, *own])}
-    others = {gene: new for gene in own if (new := spelling[level_key(gene)]) != gene}
+    by_frequency = [gene for gene, _ in Counter(changes.genes.tolist()).most_common()]
+    spelling = {level_key(gene): gene for gene in reversed([*known, *by_frequency])}
+    others = {gene: new for gene in by_frequency if (new := spelling[level_key(gene)]) != gene}
     if not others:
         return changes
     pairs = ", ".join(f"{old!r} as {new!r}" for old, new in [*others.items()][:5])
@@ -216,31 +216,31 @@ def _table(source: str, samples: Sequence[str], genes: Sequence[str], values: Fl
 
 def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list[str], Positions]:
     """Return every sequenced sample, and the place among them of each row's."""
-    codes, own = pd.factorize(changes.samples)
-    if "" in own:
+    codes, present = pd.factorize(changes.samples)
+    if "" in present:
         message = f"{changes.source} has rows with no {SAMPLE!r}. Fill them in, or remove them."
         raise InputError("no_ids", message)
     known = list(sequenced.samples or changes.sequenced)
     where = sequenced.source if sequenced.samples else f"the comment atop {changes.source}"
     if not known:
-        if not len(own):
+        if not len(present):
             raise InputError("no_rows", f"There are no mutations in {changes.source}.")
         message = (
-            f"Nothing lists the sequenced samples, so only the {len(own):,} with a row in "
+            f"Nothing lists the sequenced samples, so only the {len(present):,} with a row in "
             f"{changes.source} count as sequenced. List all in {option('data.sequenced_path')}."
         )
-        notes.add("no_case_list", message, samples=len(own))
-        return list(own), codes
-    places = match_samples(own, np.array(known, dtype=object)).positions
-    if len(own) and (places < 0).all():
+        notes.add("no_case_list", message, samples=len(present))
+        return list(present), codes
+    places = match_samples(present, np.array(known, dtype=object)).positions
+    if len(present) and (places < 0).all():
         message = (
-            f"No sample of {changes.source} ({listed(list(own), 2)}) is among those of {where} "
+            f"No sample of {changes.source} ({listed(list(present), 2)}) is among those of {where} "
             f"({listed(known, 2)}). Give a list with the same ids in "
             f"{option('data.sequenced_path')}."
         )
         raise InputError("no_id_matches", message)
     without = len(known) - len(set(places.tolist()) - {-1})
-    unlisted = own[places < 0].tolist()
+    unlisted = present[places < 0].tolist()
     places[places < 0] = len(known) + np.arange(len(unlisted))
     more = f" So were {len(unlisted):,} that it lacks, since they have rows." if unlisted else ""
     message = (
@@ -248,13 +248,13 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
         f"row in {changes.source}.{more}"
     )
     everyone = known + unlisted
-    is_exome = not len(own) or np.median(np.bincount(codes)) >= _MANY_CHANGES
+    is_exome = not len(present) or np.median(np.bincount(codes)) >= _MANY_CHANGES
     if is_exome and without >= max(5, _MANY_WITHOUT * len(known)) and not sequenced.is_given:
         message += (
             " That is too many to have no mutation, so they count as not sequenced: the file may "
             f"be cut short. If they were, give the list in {option('data.sequenced_path')}."
         )
-        if not len(own):
+        if not len(present):
             raise InputError("no_rows", message)
         notes.warn("many_without_mutations", message, samples=without)
         with_rows, places = np.unique(places, return_inverse=True)

@@ -1,7 +1,7 @@
 """Finding each outcome's columns, and reading them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,8 @@ class Endpoint:
     time_name: str
     # With competing causes: each row's position among them, or -1.
     cause: Floats | None = None
+    # The codes that count as censored because the option ``causes`` does not list them.
+    unlisted_codes: Sequence[str] = ()
 
 
 @dataclass
@@ -108,7 +110,7 @@ def _read(
             "Change one."
         )
         raise InputError("time_is_event", message, column=name)
-    cause = None
+    cause, unlisted = None, list[str]()
     if options.causes is not None:
         if codes is not None or options.blank_event == "event":
             other = (
@@ -118,7 +120,7 @@ def _read(
             )
             message = f"{option('data.causes')} says which rows are events, so leave out {other}."
             raise InputError("options_conflict", message, options=["causes", "event_values"])
-        cause = read_causes(table, at.event, options.causes, notes)
+        cause, unlisted = read_causes(table, at.event, options.causes, notes)
         event, cause = np.minimum(cause + 1, 1), np.nan_to_num(cause, nan=-1)
     elif at.event in at.times or (codes is None and looks_like_dates(texts, compact=True)):
         if options.blank_event != "censored":
@@ -140,7 +142,7 @@ def _read(
         cause = None if cause is None else np.where(time > options.censor_at, -1, cause)
         event, time = censored(event, time, options.censor_at, name, notes)
     time_name = " or ".join(table.names[k] for k in at.times)
-    return Endpoint(event, time, entry, name, time_name, cause)
+    return Endpoint(event, time, entry, name, time_name, cause, unlisted)
 
 
 def named_endings(places: Floats, options: ReadOptions) -> NDArray[Any]:
@@ -159,7 +161,9 @@ def pair_columns(table: Table, time: str, event: str) -> tuple[dict[str, Outcome
     times, events = _fitting(table, time), _fitting(table, event)
     by_folded = {stem.casefold(): stem for stem in events}
     partners = {stem: stem if stem in events else by_folded.get(stem.casefold()) for stem in times}
-    paired = {stem: Outcome(times[stem], events[own]) for stem, own in partners.items() if own}
+    paired = {
+        stem: Outcome(times[stem], events[partner]) for stem, partner in partners.items() if partner
+    }
     if not paired:
         raise InputError(
             "no_outcome",
