@@ -12,14 +12,15 @@ from torchpic.data.categories import OTHER, learn_categories, without_labels
 from torchpic.data.cells import Floats, Positions, Texts, as_slice, find_levels
 from torchpic.data.clinical import merge
 from torchpic.data.counts import are_counts, sampled
+from torchpic.data.data_types import CLINICAL, MUTATION
 from torchpic.data.io import limits
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame, plain_numbers
 from torchpic.data.io.names import NameIndex
 from torchpic.data.measurements import Measurements, Summary
 from torchpic.data.notes import Notes
 from torchpic.data.options import including
-from torchpic.data.preparation import CLINICAL, MUTATION, Preparation, Scopes
+from torchpic.data.preparation import Preparation, Scopes
 from torchpic.data.steps import PREPARED, Steps
 from torchpic.inputs.features import ENCODED
 from torchpic.messages import (
@@ -156,7 +157,7 @@ class Encoder:
 
         Args:
             frame: The rows, not yet encoded.
-            kept: Columns, source or encoded, that no filter may leave out, such as covariates.
+            kept: FrameReader, source or encoded, that no filter may leave out, such as covariates.
         """
         if kept and self.prepares:
             index = NameIndex(self.columns)
@@ -186,7 +187,7 @@ class Encoder:
         if not isinstance(preparation := preparation or Preparation(), Preparation):
             text = f"preparation is a {type(preparation).__name__}. Give a Preparation."
             raise WrongTypeError("wrong_type", text)
-        columns, notes = Columns(frame), Notes()
+        columns, notes = FrameReader(frame), Notes()
         if whole is not None and whole.columns:
             columns = columns.without({*columns.names} - {*whole.columns})
         else:
@@ -269,7 +270,10 @@ class Encoder:
     def _encoded(
         self, frame: Frame, columns: Iterable[str] | None, unseen: str, *, imputes: bool
     ) -> pd.DataFrame:
-        given, names = Columns(frame), self.names if columns is None else list(map(str, columns))
+        given, names = (
+            FrameReader(frame),
+            self.names if columns is None else list(map(str, columns)),
+        )
         wanted = np.array(self._positions(names), dtype=np.intp)
         sources = [self._sources[position] for position in wanted.tolist()]
         found = np.array(NameIndex(given.names).require_all(sources), dtype=np.intp)

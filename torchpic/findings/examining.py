@@ -12,10 +12,10 @@ from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
-from torchpic.inference.training import all_features
 from torchpic.messages import InputError, Note, collected_warnings, note_of, warn
 from torchpic.metrics.assessment import assess_scores
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.new_data import all_features
 from torchpic.results.result import PICResult
 
 

@@ -13,13 +13,13 @@ from torchpic.findings.record import Sample
 from torchpic.fitting.resampling import CoefficientPath, path_of, stability_of
 from torchpic.inference.cross_validation import cross_validate_on
 from torchpic.inference.folds import Folds
-from torchpic.inference.training import all_features
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike, Features, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, collected_warnings, refusal
 from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.new_data import all_features
 from torchpic.results.result import PICResult
 
 _RESAMPLES, _SHARE = 50, 0.8

@@ -11,7 +11,6 @@ import numpy as np
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.io.names import NameIndex
-from torchpic.inference.training import regrouped
 from torchpic.inference.validation import Validation, models_of, validate_on
 from torchpic.inputs.features import ArrayLike, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
@@ -31,6 +30,7 @@ from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.follow_up import SEEN, seem_fitted
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
+from torchpic.results.new_data import regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 
@@ -146,7 +146,7 @@ def compare_on(
 ) -> Validation:
     """``validate`` for checked outcomes. It notes what that warns of."""
     outcomes = regrouped(result, x, outcomes)
-    notes = [*notes, *outcomes.notes, *[SEEN] * seem_fitted(result, outcomes)]
+    notes, is_seen = [*notes, *outcomes.notes], seem_fitted(result, outcomes)
     try:
         found = validate_on(result, x, outcomes)
     except InputError as error:
@@ -161,9 +161,9 @@ def compare_on(
         text = "The model was saved without its covariates' own fit, so there is no gain over it."
         notes.append(Note("no_covariates_alone", text))
         found = _without_covariates(found)
-    if SEEN not in notes and _repeats_training_risks(result, found, outcomes):
+    if is_seen := is_seen or _repeats_training_risks(result, found, outcomes):
         notes.append(SEEN)
-    return replace(found, notes=(*notes, *found.notes))
+    return replace(found, notes=(*notes, *found.notes), includes_fitted=is_seen)
 
 
 def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outcomes) -> bool:

@@ -21,7 +21,6 @@ from torchpic.inference.covariance import Inference, chi_square_test, infer
 from torchpic.inference.hazard_ratios import Refit, TermTest
 from torchpic.inference.refitted_model import on_features, on_terms
 from torchpic.inference.term_columns import TermColumns
-from torchpic.inference.training import regrouped
 from torchpic.inputs.clusters import subject_shortage
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import DESIGN, Outcomes
@@ -30,7 +29,7 @@ from torchpic.options.checks import check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.baseline import Baseline
-from torchpic.results.new_data import model_columns
+from torchpic.results.new_data import model_columns, regrouped
 from torchpic.results.result import PICResult, Status
 
 _CPU = torch.device("cpu")

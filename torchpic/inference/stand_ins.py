@@ -9,13 +9,13 @@ from torchpic.core.bases import COLUMN
 from torchpic.core.rivals import Rivals
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import exactly, single_null_fit
-from torchpic.inference.training import all_features, regrouped
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, refusal
 from torchpic.options.checks import check_number
 from torchpic.options.fit import check_options
+from torchpic.results.new_data import all_features, regrouped
 from torchpic.results.result import PICResult
 
 _MOST_LISTED = 10

@@ -1,4 +1,4 @@
-"""Finding a model's columns in new data."""
+"""Finding a model's columns in new data, and the rows there that are one subject's."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchpic.checks.rows import grouped
 from torchpic.inputs.features import (
     ArrayLike,
     Features,
@@ -15,7 +16,9 @@ from torchpic.inputs.features import (
     materialised,
     not_finite,
     repeated_columns,
+    repeated_ids,
 )
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, listed, nearest_hint, refusal
 from torchpic.results.record import FitRecord
 
@@ -49,6 +52,29 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
         count = int((~finite[:, column]).sum())
         raise refusal(not_finite(wanted[column], row, float(values[row, column]), count))
     return values
+
+
+def all_features(result: FitRecord, x: ArrayLike) -> Features:
+    """Find all of the model's columns. A matrix is not copied, since it may not fit in memory."""
+    row_ids = repeated_ids(x) if is_frame(x) else None
+    if is_frame(x):
+        x = model_columns(x, result, range(len(result.names)))
+    features = check_features(x)
+    # This refuses a matrix of another width.
+    model_columns(features, result, result.used)
+    return Features(features.source, result.names, result.named, row_ids=row_ids)
+
+
+def regrouped(result: FitRecord, x: ArrayLike, outcomes: Outcomes) -> Outcomes:
+    """Group the rows that are plainly one subject's, as the fit did or would."""
+    is_checked = result.options["check_data"] and "subject" not in (result.options["vouch"] or ())
+    if outcomes.subject is not None or not (is_checked or "subject" in result.design):
+        return outcomes
+    try:
+        return grouped(all_features(result, x), outcomes)
+    except InputError:
+        # With only the model's own columns, a fit that needs the subjects asks for them.
+        return outcomes
 
 
 def _by_name(frame: Any, wanted: list[str], encoder: "Encoder | None") -> Tensor:

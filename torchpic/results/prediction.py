@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpic.checks.policy import is_vouched
-from torchpic.checks.units import FEWEST_ROWS, Scales, UnitCheck, vouching
+from torchpic.checks.units import FEWEST_ROWS, TrainingScales, UnitCheck, vouching
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, listed
@@ -247,9 +247,11 @@ def _refuse_empty_columns(
         raise InputError("empty_columns", text, columns=empty)
 
 
-def _scales(record: FitRecord) -> Scales:
+def _scales(record: FitRecord) -> TrainingScales:
     limits = None if record.limits is None else record.limits.numpy()
-    return Scales(record.names, record.center.numpy(), record.scale.numpy(), limits, record.n_rows)
+    return TrainingScales(
+        record.names, record.center.numpy(), record.scale.numpy(), limits, record.n_rows
+    )
 
 
 def _column_blocks(
