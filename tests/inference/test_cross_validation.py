@@ -125,7 +125,7 @@ def test_a_covariate_whose_only_carrier_is_in_the_fold_stops_nothing(encoded):
 
 def test_repeated_rows_share_a_fold():
     twice = [np.repeat(part, 2, axis=0) for part in (DATA.x, *OUTCOMES)]
-    with pytest.warns(torchpic.PICWarning, match="taken for one subject's"):
+    with pytest.warns(torchpic.PICWarning, match="count as one subject"):
         check = torchpic.cross_validate(*twice, 2, **QUICK)
     assert (check.notes[0].code, check.n) == ("repeated_rows", len(DATA.x))
     assert torch.equal(check.folds[::2], check.folds[1::2])

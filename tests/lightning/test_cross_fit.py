@@ -17,6 +17,7 @@ from tests.released.stored import FROZEN
 from torchpic.inference.fold_tests import combined, fold_test
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning import MLP, CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
+from torchpic.metrics import harrell_c, integrated_brier_score
 from torchpic.options.fit import check_options
 
 N = 150
@@ -191,6 +192,17 @@ def test_other_subjects_assess_the_mean():
     found = cross_fit(linear, arrays(val_data=(x, event, time)), 2)
     expected = within_folds(found.predict(x).numpy(), event, time, np.zeros(N))
     assert found.held_out["c_index"] == pytest.approx(expected)
+    check = found.validate(x, event, time)
+    assert check.c_index["predictor"] == pytest.approx(expected)
+    assert check.c_index_interval["predictor"][0] == pytest.approx(found.held_out["c_index_lower"])
+    selections = np.mean([result.predict(x).numpy() for result in found.results], axis=0)
+    assert check.c_index["selection"] == pytest.approx(harrell_c(selections, event, time))
+    curves = [result.predictor.predict_survival(x, check.times) for result in found.results]
+    brier = integrated_brier_score(np.mean(curves, axis=0), event, time, check.times)
+    assert check.integrated_brier_score["predictor"] == pytest.approx(brier)
+    assert torch.equal(found.predict(found.embed(x)[np.arange(5)]), found.predict(x)[:5])
+    with pytest.raises(torchpic.PICError, match="subjects that were cross-fitted"):
+        found.validate(*cohort())
     with pytest.warns(torchpic.PICWarning, match="seems to hold subjects that were fitted"):
         cross_fit(linear, arrays(val_data=[part[:40] for part in cohort()]), 2)
 

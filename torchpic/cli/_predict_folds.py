@@ -27,16 +27,8 @@ def predictions(
     folds: Ensemble, x: Any, subjects: Subjects, times: dict[str, float], paths: Paths | None
 ) -> pd.DataFrame:
     """Return a row a subject, from the mean of the folds' predictors."""
-    embedded = folds._embedded(x)
-    risk, strata = embedded.predict(), subjects.strata
-    columns = {"log_hazard": risk, "risk_group": folds._groups(risk)}
-    columns["median_survival"] = embedded.median(strata, paths)
-    if times:
-        along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
-        survival = embedded.survival(list(times.values()), strata, **along)
-        survival = survival if paths is None else survival[paths.owner]
-        columns |= {f"survival_{word}": survival[:, at] for at, word in enumerate(times)}
-    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+    along = {} if paths is None else {"entry": paths.start, "subject": paths.owner}
+    table = folds.prediction_table(x, list(times), subjects.strata, **along)
     table.insert(0, subjects.id_column or "id", subjects.ids, allow_duplicates=True)
     return table
 

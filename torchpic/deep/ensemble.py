@@ -1,6 +1,7 @@
 """The folds' models as one predictor, with what their assessment showed, and its saved form."""
 
 import copy
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,24 +15,26 @@ from torch import Tensor, nn
 from torchpic import __version__
 from torchpic.data import Encoder, Slides
 from torchpic.data.io.frames import as_pandas
+from torchpic.data.recipe import Recipe
 from torchpic.deep import saving
-from torchpic.deep.batches import COLUMNS, as_tensor
-from torchpic.deep.columns import Layout
+from torchpic.deep.batches import COLUMNS, as_tensor, labelled
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
+from torchpic.deep.fold_risks import FoldRisks
 from torchpic.deep.folds import encoded_for_fold
 from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
-from torchpic.inference.validation import Validation, worded_table
+from torchpic.inference.validation import Validation, validate_mean, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import InputError, counted
+from torchpic.messages import InputError, counted, refusal
+from torchpic.metrics.checks import check_follow_up
+from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import check_count, check_number
 from torchpic.results import saving as files
-from torchpic.results.baseline import Baseline
-from torchpic.results.follow_up import within_follow_up
+from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.paths import Paths
-from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, p_text, text_table, wrapped
 
@@ -94,8 +97,7 @@ class CrossFit(Summarised):
         # Only now, since loading and predicting need no Lightning.
         from torchpic.lightning.module import PICCoxModule
 
-        pairs = zip(self.results, self.fitted, strict=True)
-        return [PICCoxModule.from_result(result, fit.extractor.backbone) for result, fit in pairs]
+        return list(map(PICCoxModule.from_result, self.results, self.backbones))
 
     def write_report(
         self, path: PathLike, *, horizon: float | None = None, figures: PathLike | None = None
@@ -115,6 +117,32 @@ class CrossFit(Summarised):
     _encoder = property(lambda self: self.encoder)
     _verdicts = property(lambda self: self.verdicts)
 
+    @property
+    def fits(self) -> list[PICResult]:
+        """The same as ``results``."""
+        return self.results
+
+    @property
+    def backbones(self) -> list[nn.Module | None]:
+        """Each fold's trained backbone."""
+        return [fitted.extractor.backbone for fitted in self.fitted]
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """How the cohort was read, with its ``encoder``."""
+        recipe = self.results[0].recipe
+        return recipe and replace(recipe, encoder=self.encoder or recipe.encoder)
+
+    def with_recipe(self, recipe: Recipe) -> Self:
+        """Return a copy that reads new subjects by this recipe. Each fold keeps its encoder."""
+        changed = copy.copy(self)
+        changed.encoder = recipe.encoder
+        changed.results = [
+            result.with_recipe(replace(recipe, encoder=(result.recipe or recipe).encoder))
+            for result in self.results
+        ]
+        return changed
+
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``, for every fold."""
         vouched = copy.copy(self)
@@ -122,12 +150,20 @@ class CrossFit(Summarised):
         vouched.fitted = [fitted.vouch_for(columns) for fitted in self.fitted]
         return vouched
 
+    def embed(self, x: Any) -> FoldRisks:
+        """Run every fold's backbone once. The other methods take the answer in place of ``x``."""
+        if isinstance(x, FoldRisks):
+            return x
+        pairs = zip(self.fitted, self._inputs(x), strict=True)
+        features = [fitted.embed(encoded) for fitted, encoded in pairs]
+        return FoldRisks.of([fitted.selection for fitted in self.fitted], features)
+
     def predict(self, x: Any) -> Tensor:
         """Return the mean of the folds' predictors: log-hazards ``(n,)`` for new subjects.
 
         For the cohort's own subjects use ``out_of_fold``, since most models have seen them.
         """
-        return self._embedded(x).predict()
+        return self.embed(x).log_hazard()
 
     def predict_survival(
         self,
@@ -139,25 +175,78 @@ class CrossFit(Summarised):
         subject: ArrayLike = None,
     ) -> Tensor:
         """Return the mean of the folds' chances of surviving, as ``PICResult`` gives its own."""
-        return self._embedded(x).survival(times, strata, entry=entry, subject=subject)
+        check_aligned(x=labelled(x), strata=strata, entry=entry, subject=subject)
+        risks = self.embed(x)
+        return risks.survival(times, strata, Paths.check(len(risks), entry, subject))
+
+    def predict_median(
+        self,
+        x: Any,
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> Tensor:
+        """Return when each curve of ``predict_survival`` reaches a half; infinite if never."""
+        check_aligned(x=labelled(x), strata=strata, entry=entry, subject=subject)
+        risks = self.embed(x)
+        return risks.median(strata, Paths.check(len(risks), entry, subject))
 
     def risk_groups(self, x: Any, n_groups: int = 3) -> Tensor:
         """Return groups from 0 (lowest risk) up, cut at quantiles of the out-of-fold risks."""
-        return self._groups(self.predict(x), n_groups)
-
-    def _groups(self, log_hazards: Tensor, n_groups: int = 3) -> Tensor:
         known, shares = ~self.out_of_fold.isnan(), self._findings.shares
         cuts = group_cuts(
             self.out_of_fold[known].numpy(),
             check_count("n_groups", n_groups, 1),
             None if shares is None else shares[known].numpy(),
         )
-        return torch.searchsorted(torch.from_numpy(cuts), log_hazards)
+        return torch.searchsorted(torch.from_numpy(cuts), self.predict(x))
 
-    def _embedded(self, x: Any) -> "_MeanPrediction":
-        models = [fitted.selection.predictor for fitted in self.fitted]
-        inputs = zip(self.fitted, self._inputs(x), strict=True)
-        return _MeanPrediction(models, [fitted.embed(encoded) for fitted, encoded in inputs])
+    def prediction_table(
+        self,
+        x: Any,
+        times: Times = (),
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> pd.DataFrame:
+        """Return the columns that ``torchpic predict`` writes, with a row for each row of x.
+
+        Those with and without ``predictor_`` both hold the mean of the folds' predictors.
+        """
+        check_aligned(x=labelled(x), strata=strata, entry=entry, subject=subject)
+        columns = risk_columns(self, self.embed(x), times, strata, entry, subject)
+        return as_table(columns | of_predictor(columns))
+
+    def validate(
+        self,
+        x: Any,
+        event: ArrayLike,
+        time: ArrayLike,
+        *,
+        strata: ArrayLike = None,
+        weight: ArrayLike = None,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> Validation:
+        """Assess the mean of the folds' models on other subjects, as ``torchpic.validate`` does.
+
+        Subjects of the cross-fitted cohort are refused, since most of the models have seen them.
+        """
+        risks = self.embed(x)
+        design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+        outcomes = check_follow_up(event, time, beside=labelled(x), length=len(risks), **design)
+        if self._findings.seem_to_include(outcomes):
+            raise InputError(
+                "assessed_on_fitted",
+                "These seem to include subjects that were cross-fitted, whom most of the models "
+                "have seen. Use their out-of-fold risks, and leave them out to assess the others.",
+            )
+        validation = validate_mean(risks.folds, outcomes)
+        if math.isnan(validation.c_index["predictor"]):
+            raise refusal(NO_PAIRS)
+        return replace(validation, notes=(*outcomes.notes, *validation.notes))
 
     def _inputs(self, x: Any) -> Iterator[Any]:
         """Yield the input as each fold would have encoded it."""
@@ -177,11 +266,11 @@ class CrossFit(Summarised):
                 )
                 raise InputError("wrong_shape", f"{text} Give a frame with the table's columns.")
             frame = x if is_frame(x) else pd.DataFrame(as_tensor(x).numpy(), columns=whole.names)
-            if whole._steps.has_changes and (not is_frame(x) or whole._is_prepared(as_pandas(x))):
+            if whole.changes_columns and (not is_frame(x) or whole.is_prepared(as_pandas(x))):
                 text = "Each fold has its own transforms and filters, so give the table as it was"
                 raise InputError("prepared_already", f"{text} read: a frame, not yet encoded.")
-            encoded = Layout(whole.names, whole).match(frame)  # Refuses what no fold knows.
-            is_raw = whole._steps.has_changes or set(whole.levels) <= set(map(str, frame.columns))
+            encoded = InputLayout(whole.names, whole).match(frame)  # Refuses what no fold knows.
+            is_raw = whole.changes_columns or set(whole.levels) <= set(map(str, frame.columns))
             for fitted in self.fitted:
                 encoder = fitted.layout.encoder
                 assert encoder is not None
@@ -299,50 +388,3 @@ def concordance_text(numbers: Mapping[str, Any]) -> str:
 def holds_folds(state: Any) -> bool:
     """Whether a file that has been read is one of ``CrossFit.save``."""
     return isinstance(state, dict) and state.get("format") == files.FOLDS_FORMAT
-
-
-class _MeanPrediction:
-    """The mean of the folds' predictors on some subjects, whom each backbone has embedded once."""
-
-    def __init__(self, models: Sequence[Predictor], features: Sequence[Any]) -> None:
-        self._pairs = list(zip(models, features, strict=True))
-
-    def predict(self) -> Tensor:
-        """Return the mean log-hazard."""
-        return torch.stack([model.predict(x).cpu() for model, x in self._pairs]).mean(dim=0)
-
-    def survival(self, times: ArrayLike, strata: ArrayLike, **path: ArrayLike) -> Tensor:
-        """Return the mean chance of surviving past each time that any fold followed up to."""
-        check_aligned(x=self._pairs[0][1], strata=strata, **path)
-        scored = self._scored()
-        paths = Paths.check(len(scored[0][1]), **path)
-        mean = _mean_survival(scored, times, strata, paths)
-        return within_follow_up(mean, [baseline for baseline, _ in scored], times, strata, paths)
-
-    def _scored(self) -> list[tuple[Baseline, Tensor]]:
-        return [(model.baseline, model.predict(x).cpu()) for model, x in self._pairs]
-
-    def median(self, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
-        """Return the time at which each row's mean curve first reaches a half, or infinity."""
-        steps = torch.cat([model.baseline.times.double() for model, _ in self._pairs]).unique()
-        scored = self._scored()
-        medians, labels = (
-            torch.empty_like(scored[0][1]),
-            None if strata is None else np.asarray(strata),
-        )
-        paths = Paths.check(len(medians)) if paths is None else paths
-        for rows, owner in paths.blocks(max(1, (1 << 22) // len(steps))):
-            in_block = None if labels is None else labels[rows.numpy()]
-            along = Paths(owner, paths.start[rows], paths.stop[rows])
-            some = [(baseline, risk[rows]) for baseline, risk in scored]
-            is_above = _mean_survival(some, steps, in_block, along) > 0.5
-            reached = is_above.sum(dim=1)[owner]
-            medians[rows] = torch.cat([steps, steps.new_tensor([torch.inf])])[reached]
-        return medians
-
-
-def _mean_survival(
-    scored: Sequence[tuple[Baseline, Tensor]], times: ArrayLike, strata: ArrayLike, paths: Paths
-) -> Tensor:
-    hazards = (baseline.cumulative_hazard(risk, times, strata, paths) for baseline, risk in scored)
-    return sum((hazard.neg_().exp_() for hazard in hazards), torch.zeros(())) / len(scored)

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from torchpic.data import Encoder, Slides
+from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.columns import encode_present
 from torchpic.deep.grouping import Grouped, subject_of
 from torchpic.inference.folds import Split
 from torchpic.messages import PICWarning
@@ -56,4 +56,4 @@ def _encoded(table: ArrayDataset, encoder: Encoder) -> ArrayDataset:
 def encoded_for_fold(frame: Any, encoder: Encoder) -> Any:
     """Encode rows of the cohort, in which a rare category may be new to one fold's model."""
     with warnings.catch_warnings(action="ignore", category=PICWarning):
-        return encode_present(frame, encoder, "mean")
+        return Recipe(encoder).encode(frame, unseen="mean")

@@ -106,7 +106,9 @@ def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[s
     assessed = np.flatnonzero(labels >= 0)
     renumbered = [fold._replace(rows=np.searchsorted(assessed, fold.rows)) for fold in folds]
     validation = validate(renumbered, outcomes.take(assessed))
-    of_fits = doubts(note for fold in folds for note in fold.result.notes)
+    first_doubts: dict[str, Note] = {}
+    for note in doubts(note for fold in folds for note in fold.result.notes):
+        first_doubts.setdefault(note.code, note)
     p_values, shares = [test.p_value for test in tests], group_shares(outcomes)
     return OutOfFold(
         comparison=validation,
@@ -116,7 +118,7 @@ def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[s
         is_exact=all(test.is_exact for test in tests),
         fold_p_values=p_values,
         fold_c_indices=[concordance(risks[fold.rows], outcomes.take(fold.rows)) for fold in folds],
-        notes=(*notes, *{note.code: note for note in of_fits}.values(), *validation.notes),
+        notes=(*notes, *first_doubts.values(), *validation.notes),
         outcome_digests=torch.from_numpy(np.sort(outcome_digests(outcomes.event, outcomes.time))),
         shares=None if shares is None else torch.from_numpy(shares),
     )

@@ -13,6 +13,7 @@ from torchpic.data.cohort.samples import normal_rows
 from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.preparation import Preparation
+from torchpic.data.recipe import Recipe
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
@@ -103,7 +104,7 @@ def cross_validate(
     outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
     outcomes, encoder = replace(outcomes, notes=(*outcomes.notes, *doubts_of(x))), None
     if not isinstance(table, Features):
-        encoder, notes = Encoder._learned(table, preparation, types)
+        encoder, notes = Encoder.learn(table, preparation, types)
         if checked["check_data"]:
             notes.finish()
     if checked["check_data"]:
@@ -129,7 +130,7 @@ def cross_validate_on(
         encoder: The fit's own, if ``x`` is the table that it was learned from.
         finish: A last step of the fit, which takes a fold's result and its training rows.
     """
-    table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder._prepares)
+    table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder.prepares)
     return _cross_validate(table, outcomes, folds, options, None, [], encoder, finish)
 
 
@@ -154,19 +155,21 @@ def _cross_validate(
         step = 1 if asked_for(options) else step
     for start in range(0, len(folds.splits), step):
         splits = folds.splits[start : start + step]
-        inputs, held_out, encodings = zip(
+        inputs, held_out, encoders = zip(
             *(prepare(table, outcomes, split, options) for split in splits), strict=True
         )
         in_fold = {**options, "check_data": False}
-        if encodings[0] is not None and asked_for(options):
-            in_fold |= _terms_in_fold(options, Encoder.from_state_dict(encodings[0]))
+        if encoders[0] is not None and asked_for(options):
+            in_fold |= _terms_in_fold(options, encoders[0])
         results = fit_inputs(list(inputs), in_fold, progress)
         del inputs
-        for split, result, x, encoding in zip(splits, results, held_out, encodings, strict=True):
+        for split, result, x, fold_encoder in zip(splits, results, held_out, encoders, strict=True):
             result.require_fitted(f"Fold {len(scored)} could not be fitted. ")
             result = result if finish is None else finish(result, split.train)
             fold = Fold.scored(split.test, result, x, split.repeat)
-            scored.append(fold._replace(result=replace(result, encoding=encoding)))
+            if fold_encoder is not None:
+                fold = fold._replace(result=result.with_recipe(Recipe(fold_encoder)))
+            scored.append(fold)
     warn_of_trouble([fold.result for fold in scored])
     first_repeat = [fold.result for fold in scored if fold.repeat == 0]
     return validate(scored, outcomes, _instability(first_repeat), doubts)
@@ -211,7 +214,7 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) ->
 
 def _on_shared(
     features: Features, outcomes: Outcomes, split: Split, options: FitOptions
-) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
+) -> tuple[BatchInput, ArrayLike, Encoder | None]:
     training = outcomes.within(split.train)
     covariates = find_covariates(options["unpenalized"], features.names)
     held_out = replace(features, source=SomeRows(features.source, split.test))
@@ -221,7 +224,7 @@ def _on_shared(
 
 def _encoded(
     whole: Encoder, frame: Any, outcomes: Outcomes, split: Split, options: FitOptions
-) -> tuple[BatchInput, ArrayLike, dict[str, Any] | None]:
+) -> tuple[BatchInput, ArrayLike, Encoder | None]:
     raw, training = frame.iloc[split.train], outcomes.take(split.train)
     columns = frame.columns.tolist()
     wanted = [
@@ -237,12 +240,11 @@ def _encoded(
             # A category that only assessed rows have gets no column here, and that is no error.
             if not (whole if whole.columns else whole.refit(frame)).expand([name]):
                 raise
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PICWarning)
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
         held_out = check_features(encoder.transform(frame.iloc[split.test], unseen="mean"))
     varying = _varying(features, sorted({*covariates}), slice(None))
     problem = BatchInput(features, training, len(training), options["lam"], varying)
-    return problem, held_out, encoder.state_dict()
+    return problem, held_out, encoder
 
 
 def _varying(features: Features, covariates: list[int], rows: Array | slice) -> list[int]:

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpic.core.design import DenseSource
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.clusters import group_cuts, group_shares
-from torchpic.inputs.features import ArrayLike, check_features
+from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, PICWarning, counted, note_of
@@ -30,7 +31,6 @@ from torchpic.metrics.follow_up import (
 from torchpic.metrics.scores import average_over, brier_score_of
 from torchpic.options.checks import check_choice, check_count
 from torchpic.options.fit import check_options
-from torchpic.results.baseline import Baseline
 from torchpic.results.follow_up import past_follow_up
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult, Status
@@ -44,12 +44,18 @@ _Interval = tuple[float, float]
 
 
 class Fold(NamedTuple):
-    """Some subjects, the fit that never saw them, and each of its models' log-hazards for them."""
+    """Some subjects, the fit that never saw them, and each of its models' log-hazards for them.
+
+    Attributes:
+        averaged: If the log-hazards are the mean of several fits', each of those. The curves are
+            then the mean of theirs, and ``result`` is the first.
+    """
 
     rows: Array
     result: PICResult
     log_hazards: dict[str, Tensor]
     repeat: int = 0
+    averaged: Sequence["Fold"] = ()
 
     @classmethod
     def scored(cls, rows: Array, result: PICResult, x: ArrayLike, repeat: int = 0) -> "Fold":
@@ -58,10 +64,19 @@ class Fold(NamedTuple):
         with warnings.catch_warnings(action="ignore", category=PICWarning):
             return cls(rows, result, _log_hazards(result.vouch_for("*"), x, len(rows)), repeat)
 
-    def baseline(self, model: str) -> Baseline | None:
-        """Return a model's baseline. The model of no covariates has none."""
-        found = models_of(self.result).get(model)
-        return None if found is None else found.baseline
+    def survival(self, model: str, outcomes: Outcomes, grid: Array) -> Array:
+        """Return a model's curves for this fold's rows, given the outcomes of all rows."""
+        if self.averaged:
+            return np.asarray(
+                np.mean([f.survival(model, outcomes, grid) for f in self.averaged], 0)
+            )
+        if (fitted := models_of(self.result).get(model)) is None or fitted.baseline is None:
+            # Without any covariate, that model is the Kaplan-Meier curve.
+            return np.tile(curve_of(outcomes).at(grid).numpy(), (len(self.rows), 1))
+        baseline, strata = fitted.baseline, outcomes.stratum_names
+        labels = None if strata is None or baseline.strata is None else strata[self.rows]
+        hazards = baseline.cumulative_hazard(self.log_hazards[model], grid, labels)
+        return hazards.neg_().exp_().numpy()
 
 
 def _log_hazards(result: PICResult, x: ArrayLike, rows: int) -> dict[str, Tensor]:
@@ -307,10 +322,20 @@ def validate(
 
 def validate_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validation:
     """Compare one fit's models on other subjects."""
-    outcomes.check_covers([name for name in result.design if name == "strata"])
     log_hazards = _log_hazards(result, x, len(outcomes))
-    check_same_unit(result, log_hazards["selection"].numpy(), outcomes)
-    return validate([Fold(np.arange(len(outcomes)), result, log_hazards)], outcomes)
+    return validate_mean([Fold(np.arange(len(outcomes)), result, log_hazards)], outcomes)
+
+
+def validate_mean(fits: Sequence[Fold], outcomes: Outcomes) -> Validation:
+    """Compare the means of the models of some fits, which each scored all these subjects."""
+    first = fits[0]
+    outcomes.check_covers([name for name in first.result.design if name == "strata"])
+    check_same_unit(first.result, first.log_hazards["selection"].numpy(), outcomes)
+    means = {
+        name: torch.stack([fit.log_hazards[name] for fit in fits]).mean(dim=0)
+        for name in first.log_hazards
+    }
+    return validate([first._replace(log_hazards=means, averaged=fits)], outcomes)
 
 
 def _one_or_all(by_repeat: Tensor) -> Tensor:
@@ -341,21 +366,16 @@ def _by_fold(outcomes: Outcomes, labels: Array) -> Outcomes:
 def _curve_ends(folds: Sequence[Fold], outcomes: Outcomes) -> Array:
     ends = np.full(len(outcomes), np.inf)
     for fold in folds:
-        in_fold = curve_ends(fold.result._fitted_baseline(), outcomes)[fold.rows]
+        baselines = [fit.result._fitted_baseline() for fit in fold.averaged or [fold]]
+        in_fold = np.max([curve_ends(baseline, outcomes) for baseline in baselines], 0)[fold.rows]
         ends[fold.rows] = np.minimum(ends[fold.rows], in_fold)
     return ends
 
 
 def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
     chances = np.empty((folds[-1].repeat + 1, len(outcomes), len(grid)))
-    strata = outcomes.stratum_names
     for fold in folds:
-        if (baseline := fold.baseline(model)) is None:
-            chances[fold.repeat, fold.rows] = curve_of(outcomes).at(grid).numpy()
-            continue
-        labels = None if strata is None or baseline.strata is None else strata[fold.rows]
-        hazards = baseline.cumulative_hazard(fold.log_hazards[model], grid, labels)
-        chances[fold.repeat, fold.rows] = hazards.neg_().exp_().numpy()
+        chances[fold.repeat, fold.rows] = fold.survival(model, outcomes, grid)
     return chances
 
 
@@ -384,8 +404,9 @@ def _brier_scores(
 
 def _slope(risks: Array, within: Outcomes) -> float:
     options = check_options({"lam": 0, "check_data": False})
+    column = Features(DenseSource(torch.from_numpy(risks[:, None])), ("risk",), named=False)
     try:
-        found = Fitting(Problem.pose(check_features(risks), within, options), options).run()
+        found = Fitting(Problem.pose(column, within, options), options).run()
     except InputError:
         return float("nan")
     (result,) = found.results()
