@@ -15,7 +15,7 @@ from tests.released import stored
 from torchpic.cli import _fit_outputs, main
 from torchpic.lightning import SurvivalDataModule
 from torchpic.report import write_report
-from torchpic.report.page import figure_files
+from torchpic.report.gallery import figure_files
 from torchpic.studies import run_study
 
 pytestmark = pytest.mark.filterwarnings("always::torchpic.PICWarning")

@@ -11,7 +11,7 @@ import torchpic
 from torchpic.cli import _fit_outputs, main
 from torchpic.data import simulate
 from torchpic.metrics import harrell_c
-from torchpic.report import evidence
+from torchpic.report.gallery import Gallery
 
 DRAWN = simulate(200, 5, 2)
 GENES = list("abcd")
@@ -29,7 +29,7 @@ def _in_a_folder_with_a_model(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("validation"))
         patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
-        patch.setattr(evidence, "figure", lambda *_, **__: "")
+        patch.setattr(Gallery, "draw", lambda *_, **__: None)
         fit(OLD, "--model.unpenalized [age]", out="run")
         yield
 

@@ -9,7 +9,7 @@ import torchpic
 from torchpic import PICWarning, cli, metrics
 from torchpic.deep.shares import Split, read_shares
 from torchpic.report import plot_risk_groups, write_report
-from torchpic.report.cohort import End, flow
+from torchpic.report.cohort import Analysed, stages
 from torchpic.report.performance import calibration_points
 
 RANDOM = np.random.default_rng(0)
@@ -69,7 +69,7 @@ def test_the_flow_counts_subjects_and_loses_no_episode(tmp_path):
     ROWS.to_csv(tmp_path / "rows.csv", index=False)
     shares = read_shares(str(tmp_path / "rows.csv"), READING, Split(0.2, None, 0, 0))
     assert "Set aside 30 subjects for held-out metrics." in shares.notes
-    assert flow(shares.notes, End(120, None)) == [
+    assert stages(shares.flow, Analysed(120, None)) == [
         ([], f"{len(ROWS)} rows in the files"),
         ([], f"{len(ROWS)} rows of 150 subjects in the cohort"),
         ([(30, "set aside for held-out metrics")], "120 subjects fitted"),

@@ -1,11 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+import torchpic
 from tests.data.helpers import clean, read
 from torchpic.data import load_cohort, read_cohort
-from torchpic.messages import Note
-from torchpic.report import characteristics
-from torchpic.report.cohort import End, cohort, flow
+from torchpic.data.flow import Flow
+from torchpic.report import characteristics, write_report
+from torchpic.report.cohort import Analysed, stages
 
 LUNG = load_cohort("lung")
 
@@ -13,9 +16,9 @@ LUNG = load_cohort("lung")
 def test_the_flow_accounts_for_every_row():
     frame = clean()
     frame.loc[:1, "time"] = np.nan
-    notes = read(pd.concat([frame, frame[5:8]], ignore_index=True), repeated="first").notes
-    aside = Note("set_aside", "", count=20, purpose="held-out metrics")
-    assert flow([*notes, aside, *notes], End(60, 31)) == [
+    cohort = read(pd.concat([frame, frame[5:8]], ignore_index=True), repeated="first")
+    flow = replace(cohort.flow, set_aside=((20, "held-out metrics"),))
+    assert stages(flow, Analysed(60, 31)) == [
         ([], "93 rows in the files"),
         (
             [(2, "with a missing time"), (3, "further rows of the same subjects")],
@@ -26,7 +29,8 @@ def test_the_flow_accounts_for_every_row():
             "60 subjects fitted, with 31 events",
         ),
     ]
-    assert flow([*map(str, notes)], End(60, 31)) == []
+    assert Flow.among([*cohort.notes, *LUNG.notes]) == cohort.flow
+    assert Flow.among(map(str, cohort.notes)) is None
 
 
 def test_characteristics_by_group_agree_with_pandas():
@@ -52,9 +56,13 @@ def test_follow_up_is_that_of_the_censored_and_a_subject_counts_once():
     assert [found[row] for row in ("Subjects", "Median follow-up", "dose")] == ["3", "4", "2 (67%)"]
 
 
-def test_names_and_levels_stay_text():
+def test_names_and_levels_stay_text(tmp_path):
     frame = pd.DataFrame({"<b>": ["<script>", "x", "x"]})
-    page = cohort(End(3, 2), [], characteristics(frame, [1, 0, 1], [1, 2, 3]))
+    table = characteristics(frame, [1, 0, 1], [1, 2, 3], by=["<i>", "<i>", "a"])
+    result = torchpic.fit(LUNG.features, LUNG.event, LUNG.time, lam=1)
+    write_report(tmp_path / "page.html", result, characteristics=table)
+    page = (tmp_path / "page.html").read_text(encoding="utf-8").split("<h2>")[1]
+    assert "<th>&lt;i&gt;</th>" in page
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
     assert "<b>" not in page
@@ -65,5 +73,5 @@ def test_the_flow_does_not_count_samples_as_subjects():
     main = pd.DataFrame({"id": ids, "time": np.arange(22) % 20 + 1, "event": 1})
     genes = pd.DataFrame({"id": ids, "TP53": np.arange(22) * 7 % 11})
     for table, more in [(main, {"features_path": genes}), (main.merge(genes), {})]:
-        notes = read_cohort(table, time="time", event="event", keep_samples="*-T", **more).notes
-        assert flow(notes, End(20, 20))[0].left == "22 rows in the files"
+        flow = read_cohort(table, time="time", event="event", keep_samples="*-T", **more).flow
+        assert stages(flow, Analysed(20, 20))[0].left == "22 rows in the files"

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import torchpic
 from torchpic import report, studies
 from torchpic.data import read_cohort, simulate
-from torchpic.report import sections
+from torchpic.report.gallery import Gallery
 
 N = 60
 DESIGN = ("strata", "weight", "entry")
@@ -82,15 +82,16 @@ DOORS = {
 
 
 @pytest.fixture(autouse=True)
-def only_risk_groups_are_drawn(monkeypatch):
-    """Pictures are slow, and these are the ones that the subjects' outcomes reach."""
+def only_outcomes_are_drawn(monkeypatch):
+    """Pictures are slow, so only those that the subjects' outcomes reach are drawn."""
+    draw = Gallery.draw
 
-    def figure(draw, *_, **__):
-        if draw.func is not report.curves.draw_risk_groups:
-            return ""
-        return str([line.get_xydata().tolist() for line in draw(ax=Figure().add_subplot()).lines])
+    def draw_some(gallery, name, *arguments, **keywords):
+        if name.startswith(("training", "held_out", "out_of_fold", "volcano")):
+            return draw(gallery, name, *arguments, **keywords)
+        return None
 
-    monkeypatch.setattr(sections, "figure", figure)
+    monkeypatch.setattr(Gallery, "draw", draw_some)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import torchpic
 from torchpic.data import Encoder
 from torchpic.report import plot_feature_survival, plot_term, plot_volcano, write_report
 from torchpic.report.methods import _terms
-from torchpic.report.sections import settings_section
+from torchpic.report.sections import settings
 
 
 @pytest.fixture(scope="module")
@@ -110,8 +110,8 @@ def test_survival_by_feature_follows_the_curve(fitted):
 
 def test_the_page_speaks_of_terms(fitted, tmp_path, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-    monkeypatch.setattr("torchpic.report.extras._RESAMPLES", 2)
-    monkeypatch.setattr("torchpic.report.extras._PATH_WORK", 0)
+    monkeypatch.setattr("torchpic.findings.repeating._RESAMPLES", 2)
+    monkeypatch.setattr("torchpic.findings.limits._PATH_WORK", 0)
     for given in (fitted, fitted[:1]):
         write_report(tmp_path / "page.html", *given, validation=False)
         page = (tmp_path / "page.html").read_text()
@@ -124,7 +124,7 @@ def test_the_page_speaks_of_terms(fitted, tmp_path, monkeypatch):
 
 def test_the_settings_count_long_gene_sets():
     sets = {f"S{at}": [f"G{gene}" for gene in range(100)] for at in range(30)}
-    text = settings_section({"gene_sets": sets, "smooth": ["age"]})
+    text = settings({"gene_sets": sets, "smooth": ["age"]}, [])["config"]
     assert "3,000 entries" in text
     assert "age" in text
     assert "G99" not in text

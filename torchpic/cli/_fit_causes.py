@@ -21,14 +21,13 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.terms import terms_for_table
 from torchpic.files import Output, write_csv
+from torchpic.findings import Findings, Sample, examine
 from torchpic.fitting.competing import fit_causes
 from torchpic.inputs.causes import Cause
 from torchpic.inputs.features import check_features
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.messages import InputError, Note
-from torchpic.report import causes
-from torchpic.report.incidence import Followed
-from torchpic.report.page import page
+from torchpic.messages import InputError
+from torchpic.report.page import write_page
 from torchpic.results.associations import association_columns
 from torchpic.results.competing import CompetingRisks, by_cause
 from torchpic.results.text import wrapped
@@ -60,23 +59,29 @@ def run(
     training, honest = _followed(model, table), _followed(model, data.refit_data)
     held_out = _followed(model, _usable(model, table, data.val_data, notes))
     wanted = not CrossValidation(**settings["cv"]).is_off if folds is None else folds
-    found = causes.examine(
-        model, training, held_out, honest=honest, folds=wanted, source=table.source
-    )
+    findings = examine(model, training, held_out, refitting=honest, folds=wanted)
+    found = dict(zip(model.results, findings, strict=True))
     with output.staged() as folder:
         model.save(folder / "model.pt")
         _write_tables(folder, model, found)
         write_json(_summary(model, found, notes), folder / "summary.json")
         write_config(folder, settings)
         figures = folder / FIGURES if settings["report"]["figures"] else None
-        with page(folder / "report.html", causes.TITLE, figures) as parts:
-            shown = what_was_set(settings), described(causes.pooled(model), data)
-            parts += causes.parts(model, found, training, held_out, notes, *shown)
+        write_page(
+            folder / "report.html",
+            model,
+            findings,
+            notes=notes,
+            flow=data.flow,
+            settings=what_was_set(settings),
+            characteristics=described(model, data),
+            figures=figures,
+        )
         written = what_was_written(folder, output)
     print(f"\n{model.summary()}")
     for cause, own in found.items():
         refit = own.refit if model.results[cause].used else None
-        texts = [one.summary() for one in (refit, own.crossed, own.held_out) if one is not None]
+        texts = [one.summary() for one in (refit, *own.validations) if one is not None]
         if texts := [*texts, *map(wrapped, own.notes)]:
             print(f"\n== Cause {cause!r} ==", "\n\n".join(texts), sep="\n")
     print(*(f"\n{wrapped(note)}\n" for note in notes[len(data.notes) :]), sep="", end="")
@@ -106,22 +111,22 @@ def _usable(
     return None if table is None else replace(table, x=table.x.drop(columns=list(table.absent)))
 
 
-def _followed(model: CompetingRisks, table: ArrayDataset | None) -> Followed | None:
+def _followed(model: CompetingRisks, table: ArrayDataset | None) -> Sample | None:
     if table is None or table.endings is None:
         return None
-    return Followed(dict.fromkeys(model.results, table.x), table.endings, table.outcomes)
+    return Sample(table.x, table.outcomes, table.endings, table.source)
 
 
-def _comparison_table(found: dict[Cause, causes.Findings]) -> pd.DataFrame | None:
+def _comparison_table(found: dict[Cause, Findings]) -> pd.DataFrame | None:
     tables = {}
     for cause, own in found.items():
-        kinds = {"out of fold": own.crossed, "held out": own.held_out}
+        kinds = {"out of fold": own.cross_validation, "held out": own.held_out_comparison}
         if each := {kind: one.to_frame() for kind, one in kinds.items() if one is not None}:
             tables[cause] = pd.concat(each, names=["subjects"]).reset_index(level=0)
     return by_cause(tables) if tables else None
 
 
-def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, causes.Findings]) -> None:
+def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, Findings]) -> None:
     results = model.results.items()
     tables = {
         "coefficients": {cause: one.to_frame() for cause, one in results},
@@ -143,15 +148,15 @@ def _write_tables(folder: Path, model: CompetingRisks, found: dict[Cause, causes
 
 
 def _summary(
-    model: CompetingRisks, found: dict[Cause, causes.Findings], notes: list[str]
+    model: CompetingRisks, found: dict[Cause, Findings], notes: list[str]
 ) -> dict[str, Any]:
     each = {}
     for cause, result in model.results.items():
         own = found[cause]
         each[str(cause)] = fit_summary(result, [*result.notes, *own.notes], None) | {
-            "stand_ins": None if isinstance(own.stand_ins, Note) else own.stand_ins,
-            "cross_validation": validation_summary(own.crossed),
-            "held_out_comparison": validation_summary(own.held_out),
+            "stand_ins": own.stand_ins,
+            "cross_validation": validation_summary(own.cross_validation),
+            "held_out_comparison": validation_summary(own.held_out_comparison),
         }
     return {
         "version": 1,

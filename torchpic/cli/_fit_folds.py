@@ -18,12 +18,13 @@ from torchpic.cli._fit_outputs import (
 )
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.files import Output, write_csv
+from torchpic.findings import examine
 from torchpic.fitting.cache import Cache
 from torchpic.lightning import CrossFit, PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.lightning.finished_folds import FOLD, trainer_digest
 from torchpic.messages import InputError
 from torchpic.options.checks import check_count
-from torchpic.report.folds import write_folds_report
+from torchpic.report.page import write_page
 
 HELP = (
     "Fit a model without each fold, assess it on that fold, and save their mean. Give a count, a "
@@ -115,15 +116,16 @@ def _write(
         write_csv(validation.to_frame(), folder / "comparison.csv")
         write_json(_summary(found, notes), folder / "summary.json")
         write_config(folder, settings)
-        write_folds_report(
+        write_page(
             folder / "report.html",
             found,
-            validation,
+            examine(found),
             notes=notes,
+            flow=data.flow,
             settings=what_was_set(settings),
             horizon=settings["report"]["horizon"],
             figures=folder / FIGURES if settings["report"]["figures"] else None,
-            described=described(found.results[0], data),
+            characteristics=described(found.results[0], data),
         )
         return what_was_written(folder, output)
 

@@ -28,7 +28,7 @@ from torchpic.options.terms import asked_for
 from torchpic.report import write_report
 from torchpic.report.describing import usual_table
 from torchpic.report.extras import StandIns, Subjects, quick_stand_ins
-from torchpic.report.page import figure_files
+from torchpic.report.gallery import figure_files
 from torchpic.results.associations import association_columns, write_ranked_list
 from torchpic.results.result import PICResult
 from torchpic.results.text import wrapped

@@ -161,11 +161,16 @@ def write_assessment_files(
 ) -> None:
     """Write the comparison as a table, as JSON and as a page."""
     # Only now, since predicting needs no matplotlib.
-    from torchpic.report.page import write_assessment
+    from torchpic.findings import Findings
+    from torchpic.report.page import write_validation_page
 
     write_csv(validation.to_frame(), paths["csv"])
     summary = {"version": 1, "torchpic": __version__, **(validation_summary(validation) or {})}
     summary |= {"missing_weight": missing_weight, "notes": [*notes, *validation.notes]}
     write_json(summary, paths["json"])
     figures = paths["figures"] if arguments.figures else None
-    write_assessment(paths["html"], validation, notes, arguments.horizon, figures)
+    (result,), horizon = validation.results, arguments.horizon
+    findings = [Findings(result=result, held_out_comparison=validation)]
+    write_validation_page(
+        paths["html"], result, findings, notes=notes, horizon=horizon, figures=figures
+    )

@@ -94,16 +94,16 @@ def assess(
     except InputError as error:
         return [*not_assessed(error, is_asked_for=bool(given))]
     # Only now, since predicting needs no matplotlib.
-    from torchpic.report import causes, page
-    from torchpic.report.incidence import Followed
+    from torchpic.findings import Findings, Sample
+    from torchpic.report.page import write_validation_page
 
     notes: list[Note] = [*read.finish()]
-    followed = Followed({cause: own.iloc[rows] for cause, own in x.items()}, endings, outcomes)
+    samples = {cause: Sample(own.iloc[rows], outcomes, endings) for cause, own in x.items()}
     found: dict[Cause, Validation] = {}
     with warnings.catch_warnings(action="ignore", category=PICWarning):
         for cause, result in model.results.items():
             try:
-                found[cause] = compare_on(result, followed.x[cause], endings.of(cause, outcomes))
+                found[cause] = compare_on(result, samples[cause].x, endings.of(cause, outcomes))
             except InputError as error:
                 if is_on_other_scale(error):
                     raise
@@ -119,6 +119,15 @@ def assess(
         {"version": 1, "torchpic": __version__, "causes": each, "notes": notes}, paths["json"]
     )
     figures = paths["figures"] if arguments.figures else None
-    with page.page(paths["html"], "PIC-Cox validation: competing risks", figures) as parts:
-        parts += causes.assessment(model, followed, found, [*subjects.notes, *notes])
+    findings = [
+        Findings(
+            result=result,
+            cause=cause,
+            held_out=samples[cause].of(cause),
+            held_out_comparison=found.get(cause),
+        )
+        for cause, result in model.results.items()
+    ]
+    told = [*subjects.notes, *notes]
+    write_validation_page(paths["html"], model, findings, notes=told, figures=figures)
     return [*notes, *(f"\n== Cause {cause!r} ==\n{one.summary()}" for cause, one in found.items())]

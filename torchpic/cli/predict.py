@@ -232,7 +232,7 @@ def _output(arguments: argparse.Namespace, argv: Sequence[str], source: str) -> 
     names = [glob.escape(out.name), *beside.values()]
     if arguments.figures:
         # Only now, since predicting needs no matplotlib.
-        from torchpic.report.page import figure_files
+        from torchpic.report.gallery import figure_files
 
         names += figure_files(figures)
     stale, is_default = [*names, f"{figures}/*"], not is_chosen(arguments.out, USUAL_OUT, argv)

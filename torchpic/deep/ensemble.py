@@ -31,7 +31,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, counted, refusal
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.scores import NO_PAIRS
-from torchpic.options.checks import check_count, check_number
+from torchpic.options.checks import check_count
 from torchpic.results import saving as files
 from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.paths import Paths
@@ -104,18 +104,13 @@ class CrossFit(Summarised):
     ) -> None:
         """Write one self-contained HTML page. The options are those of ``write_report``."""
         # Only now, since fitting needs no matplotlib.
-        from torchpic.report.folds import write_folds_report
+        from torchpic.report.writing import write_report
 
-        if self.validation is None:
-            text = "A saved file holds no outcomes to plot. Write the report right after cross_fit."
-            raise InputError("no_outcomes", text)
-        horizon = None if horizon is None else check_number("horizon", horizon, 0)
         settings = files.plain(dict(self.modules[0].hparams))
-        write_folds_report(path, self, self.validation, self.notes, settings, horizon, figures)
+        write_report(path, self, settings=settings, horizon=horizon, figures=figures)
 
     _fitted = property(lambda self: self.fitted)
     _encoder = property(lambda self: self.encoder)
-    _verdicts = property(lambda self: self.verdicts)
 
     @property
     def fits(self) -> list[PICResult]:

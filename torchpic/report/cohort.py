@@ -1,30 +1,25 @@
-"""The page's first section: the flow of subjects from the files to the fit, and who they are."""
+"""The section on the cohort: the flow of subjects from the files to the fit, and who they are."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from torchpic.messages import Note, counted
-from torchpic.report.extras import has_fixed_backbone
-from torchpic.report.markup import element, section, table, wrap
+from torchpic.data.flow import Flow
+from torchpic.deep.ensemble import CrossFit
+from torchpic.messages import counted
+from torchpic.results.competing import CompetingRisks
 from torchpic.results.result import PICResult
-
-_CAPTION = (
-    "Counts with their share of those who have a value, or medians with their quartiles; "
-    "unweighted, and before any imputing. Follow-up is by the reverse Kaplan–Meier method."
-)
 
 
 class Stage(NamedTuple):
-    """How many are left at some point, and how many were lost on the way there, and why."""
+    """How many were lost since the stage before, and why; and how many are left."""
 
     losses: list[tuple[int, str]]
     left: str
 
 
-class End(NamedTuple):
-    """Those who reached the fit, what was done with them, and what with any others."""
+class Analysed(NamedTuple):
+    """Those who reached the model, what was done with them, and what with the rest."""
 
     subjects: int
     events: int | None
@@ -32,79 +27,66 @@ class End(NamedTuple):
     rest: str = "not given to the fit"
 
     @classmethod
-    def of(cls, result: PICResult) -> "End":
-        """Count one fit's subjects."""
-        end = cls(result.n, None if result.baseline is None else result.events)
-        if result.backbone is None or has_fixed_backbone(result):
-            return end
-        return end._replace(done="used for selection", rest="used to train the backbone only")
+    def by(cls, model: PICResult | CompetingRisks | CrossFit) -> "Analysed":
+        """Count a model's subjects."""
+        if isinstance(model, CrossFit):
+            return cls(model.n, model.events, "assessed", "in no assessed fold")
+        if isinstance(model, CompetingRisks):
+            return cls(model.fits[0].n, sum(result.events for result in model.fits))
+        events = None if model.baseline is None else model.events
+        if model.backbone is None or model.has_fixed_backbone:
+            return cls(model.n, events)
+        return cls(model.n, events, "used for selection", "used to train the backbone only")
 
 
-def flow(notes: Sequence[str], end: End) -> list[Stage]:
-    """Follow the subjects through a reader's notes; nothing, unless those tell of reading."""
-    every = [*map(Note.of, notes)]
-    codes = [note.code for note in every]
-    if "read" not in codes or "kept" not in codes:
-        return []
-    # Notes of the same kinds on a validation file come later.
-    reading = every[codes.index("read") : codes.index("kept") + 1]
-    if not reading or "rows" not in reading[0].fields or "subjects" not in reading[-1].fields:
-        return []
-    rows, kept = reading[0].fields["rows"], reading[-1].fields["subjects"]
-    losses = list(_losses(reading))
-    kept_rows = reading[-1].fields.get("rows", kept)
-    if (repeats := rows - sum(count for count, _ in losses) - kept_rows) > 0:
+def cohort(
+    analysed: Analysed, flow: Flow | None, characteristics: pd.DataFrame | None
+) -> dict[str, Any]:
+    """Return the section's content."""
+    table = pd.DataFrame() if characteristics is None else characteristics
+    rows, last = [], None
+    for name, *cells in table.astype(str).itertuples(index=False):
+        rows.append(["" if name == last else name, *cells])
+        last = name
+    return {
+        "stages": [] if flow is None else stages(flow, analysed),
+        "groups": [*table.columns[2:]],
+        "rows": rows,
+        "left_out": table.attrs.get("left_out", 0),
+    }
+
+
+def stages(flow: Flow, analysed: Analysed) -> list[Stage]:
+    """Account for every row of the files."""
+    lost = [dropped for dropped in flow.dropped if dropped.noun in ("subject", "row")]
+    losses = [(len(dropped.ids), dropped.why) for dropped in lost]
+    repeats = flow.rows - sum(count for count, _ in losses) - flow.kept_rows
+    if repeats > 0:
         losses.append((repeats, "further rows of the same subjects"))
-    is_by_row = repeats != 0 or kept_rows != kept or "dropped_rows" in codes
-    is_by_row |= _are_samples(reading)
-    stages = [Stage([], f"{counted(rows, 'row' if is_by_row else 'subject')} in the files")]
+    has_episodes = flow.kept_rows != flow.subjects
+    noun = "row" if repeats or has_episodes or _lost_rows(flow) else "subject"
+    found = [Stage([], f"{counted(flow.rows, noun)} in the files")]
 
-    aside = [
-        (note.fields["count"], f"set aside for {note.fields.get('purpose', 'later')}")
-        for note in every
-        if note.code == "set_aside"
-    ]
-    if (rest := kept - sum(count for count, _ in aside) - end.subjects) > 0:
-        aside.append((rest, end.rest))
-    if (aside and losses) or kept_rows != kept:
-        whom = f"{counted(kept_rows, 'row')} of " * (kept_rows != kept) + counted(kept, "subject")
-        stages.append(Stage(losses, f"{whom} in the cohort"))
+    aside = [(count, f"set aside for {purpose}") for count, purpose in flow.set_aside]
+    if (rest := flow.subjects - sum(count for count, _ in aside) - analysed.subjects) > 0:
+        aside.append((rest, analysed.rest))
+    if (aside and losses) or has_episodes:
+        rows = f"{counted(flow.kept_rows, 'row')} of " if has_episodes else ""
+        found.append(Stage(losses, f"{rows}{counted(flow.subjects, 'subject')} in the cohort"))
         losses = []
-    events = "" if end.events is None else f", with {counted(end.events, 'event')}"
-    last = f"{counted(end.subjects, 'subject')} {end.done}{events}"
-    return [*stages, Stage(aside or losses, last)]
+    events = "" if analysed.events is None else f", with {counted(analysed.events, 'event')}"
+    last = f"{counted(analysed.subjects, 'subject')} {analysed.done}{events}"
+    return [*found, Stage(aside or losses, last)]
 
 
-def _are_samples(reading: Sequence[Note]) -> bool:
-    """Whether ``keep_samples`` named rows of the main table, whose patients may have others."""
-    chosen = (note for note in reading if note.fields.get("reason") == "keep_samples")
-    samples = {name for note in chosen for name in note.fields["ids"]}
-    lost = (note.fields["ids"] for note in reading if note.code == "dropped_subjects")
-    return not all(map(samples.isdisjoint, lost))
+def _lost_rows(flow: Flow) -> bool:
+    """Whether any row that was left out may be of a subject who has others.
 
-
-def _losses(reading: Sequence[Note]) -> Iterator[tuple[int, str]]:
-    for note in reading:
-        if note.code in ("dropped_subjects", "dropped_rows"):
-            yield len(note.fields["ids"]), note.fields.get("why", note.fields["reason"])
-
-
-def cohort(end: End, notes: Sequence[str], described: pd.DataFrame | None) -> str:
-    """Return the section."""
-    boxes = []
-    for stage in flow(notes, end):
-        lost = (element("li", f"{count:,} {why}") for count, why in stage.losses)
-        if stage.losses:
-            boxes.append(wrap("div", [element("b", "Left out"), wrap("ul", lost)], "lost"))
-        boxes.append(element("div", stage.left, "stage"))
-    parts = [wrap("div", boxes, "flow")]
-    if described is not None:
-        rows, last = [], None
-        for name, level, *cells in described.astype(str).itertuples(index=False):
-            rows.append(["" if name == last else name, level, *cells])
-            last = name
-        header = ["Characteristic", "", *map(str, described.columns[2:])]
-        more = described.attrs.get("left_out", 0)
-        caption = _CAPTION + f" {counted(more, 'further column')} left out." * bool(more)
-        parts.append(wrap("div", [table(header, rows), element("p", caption, "aside")], "people"))
-    return section("Cohort", wrap("div", parts, "cohort"))
+    That is also so where ``keep_samples`` chose among the rows of the main table.
+    """
+    chosen = (dropped for dropped in flow.dropped if dropped.reason == "keep_samples")
+    samples = {name for dropped in chosen for name in dropped.ids}
+    return any(
+        dropped.noun == "row" or (dropped.noun == "subject" and not samples.isdisjoint(dropped.ids))
+        for dropped in flow.dropped
+    )

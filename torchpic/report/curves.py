@@ -1,6 +1,6 @@
 """Plots over time: the model's curves, and those that subjects really followed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import KaplanMeier, curve_of
 from torchpic.options.checks import check_choice
 from torchpic.report import style
+from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns
 from torchpic.results.result import PICResult, Status
 
@@ -25,18 +26,27 @@ _MOST_MARKS = 150
 _SEPARATED = "The fit is separated, so its curves mean nothing."
 
 
+class RiskGroup(NamedTuple):
+    """The rows of one risk group, with their outcomes, and how the plots show them."""
+
+    name: str
+    colour: Any
+    rows: Array
+    outcomes: Outcomes
+
+
 def plot_baseline(result: PICResult, *, ax: Axes | None = None, kind: str = "survival") -> Axes:
     """Draw the ``"survival"`` or cumulative ``"hazard"`` at the features' means, by stratum."""
-    style.check_fitted(result)
+    baseline = style.check_fitted(result)
     is_hazard = check_choice("kind", kind, ("survival", "hazard")) == "hazard"
-    strata = _strata_by_size(result)
+    strata = _strata_by_size(baseline)
     some = f" ({_MOST_STRATA} of {len(strata):,} strata)" * (len(strata) > _MOST_STRATA)
     ax = style.prepared(ax, f"Baseline {'cumulative hazard' if is_hazard else 'survival'}{some}")
     if result.status == Status.SEPARATED:
         return style.say(ax, _SEPARATED)
     few, lines = len(strata) <= len(style.COLOURS), []
     for rank, stratum in enumerate(strata[:_MOST_STRATA]):
-        times, hazard = _baseline_curve(result, stratum)
+        times, hazard = _baseline_curve(baseline, stratum)
         look = {"color": style.COLOURS[rank]} if few else {"color": style.BLUE, "alpha": 0.35}
         lines.append(_steps(ax, times, hazard if is_hazard else np.exp(-hazard), **look))
     if few and len(strata) > 1:
@@ -66,7 +76,7 @@ def plot_feature_survival(
         ax: Where to draw.
         stratum: Whose baseline to use; by default the one with the most event times.
     """
-    style.check_fitted(result)
+    baseline = style.check_fitted(result)
     if feature is None and not result.used:
         return style.say(style.prepared(ax, "Survival by feature"), "No feature was selected.")
     position = strongest(result)[0] if feature is None else _position(result, feature)
@@ -74,9 +84,9 @@ def plot_feature_survival(
     ax = style.prepared(ax, style.shortened([result.names[position]])[0])
     if result.status == Status.SEPARATED:
         return style.say(ax, _SEPARATED)
-    strata = _strata_by_size(result)
+    strata = _strata_by_size(baseline)
     stratum = strata[0] if stratum is None else stratum
-    times, hazard = _baseline_curve(result, stratum)
+    times, hazard = _baseline_curve(baseline, stratum)
     values = typical_values(column)
     log_hz = (values - float(result.center[position])) * float(result.coef[position])
     for term in result.bent:
@@ -123,50 +133,54 @@ def plot_risk_groups(
 
 def draw_risk_groups(
     result: PICResult,
-    groups: Tensor,
+    labels: Tensor,
     outcomes: Outcomes,
     n_groups: int,
     ax: Axes | None,
     at_risk: bool = True,
 ) -> Axes:
-    """``plot_risk_groups`` for the subjects' groups and their checked outcomes."""
+    """``plot_risk_groups`` for each row's group and the checked outcomes."""
     ax = style.prepared(ax, "Kaplan–Meier by risk group", style.TALL if at_risk else style.SIZE)
-    return draw_groups(ax, groups, outcomes, n_groups, at_risk=at_risk, is_empty=not result.used)
+    groups = split_into_groups(labels, outcomes, n_groups)
+    if not result.used:
+        groups = [group._replace(name="empty model") for group in groups]
+    return draw_kaplan_meier(ax, groups, outcomes, at_risk=at_risk)
 
 
-def draw_groups(
-    ax: Axes,
-    groups: Tensor,
-    outcomes: Outcomes,
-    n_groups: int,
-    *,
-    at_risk: bool,
-    is_empty: bool = False,
+def split_into_groups(labels: Tensor, outcomes: Outcomes, n_groups: int) -> list[RiskGroup]:
+    """Return the groups that have members, from the lowest risk up, without rows of weight 0."""
+    group_of = np.where(outcomes.case_weights > 0, labels.cpu().numpy(), -1)
+    present, colours = np.unique(group_of[group_of >= 0]), style.ordered_colours(n_groups)
+    words = {2: ("low", "high"), 3: ("low", "middle", "high")}.get(n_groups)
+    groups = []
+    for label in present:
+        name = f"{words[label]} risk" if words else f"group {label}"
+        name = "everyone" if present.tolist() == [0] else name
+        rows = np.flatnonzero(group_of == label)
+        groups.append(RiskGroup(name, colours[label], rows, outcomes.take(rows)))
+    return groups
+
+
+def draw_kaplan_meier(
+    ax: Axes, groups: list[RiskGroup], outcomes: Outcomes, *, at_risk: bool
 ) -> Axes:
-    """Draw each group's Kaplan–Meier curve."""
-    group_of, counts = groups.cpu().numpy(), outcomes.case_weights > 0
-    colours, entries, rows = style.ordered_colours(n_groups), [], []
-    # Where an episode ends, its subject is mostly followed on.
-    present, has_ticks = np.unique(group_of[counts]), not are_episodes(outcomes)
-    is_by_row = are_at_risk_together(outcomes)
-    for group in present:
-        members = outcomes.take((group_of == group) & counts)
-        name = "everyone" if len(present) == 1 and group == 0 else group_name(group, n_groups)
-        name = "empty model" if is_empty else name
+    """Draw the curve of each group into which ``outcomes`` were split."""
+    # The end of an episode is rarely a censoring, so episodes get no ticks.
+    has_ticks, is_by_row = not are_episodes(outcomes), are_at_risk_together(outcomes)
+    entries = []
+    for name, colour, _, members in groups:
         size = f"{len(members):,} rows" if is_by_row else f"{members.n_subjects:,} subjects"
-        label = f"{name}: {size}, {members.event.sum():,} events"
-        line = _kaplan_meier_steps(ax, curve_of(members), colours[group], has_ticks)
-        entries.append((line, label))
-        rows.append((name, colours[group], members))
+        line = _kaplan_meier_steps(ax, curve_of(members), colour, has_ticks)
+        entries.append((line, f"{name}: {size}, {members.event.sum():,} events"))
     style.legend(ax, entries, loc="upper right")
     # The legend gets room of its own, since the curves can fill any corner.
     _time_axes(ax, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
     if at_risk:
-        numbers_at_risk(ax, rows, is_by_row)
+        numbers_at_risk(ax, groups, is_by_row)
     return ax
 
 
-def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]], is_by_row: bool) -> None:
+def numbers_at_risk(ax: Axes, groups: list[RiskGroup], is_by_row: bool) -> None:
     """Count subjects or else rows, unweighted, under each tick of the time axis."""
     end = ax.get_xlim()[1]
     ticks = [t for t in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, end) if 0 <= t <= end]
@@ -178,7 +192,7 @@ def numbers_at_risk(ax: Axes, rows: list[tuple[str, Any, Outcomes]], is_by_row: 
         ax.annotate(text, (time, 0), offset, textcoords="offset points", **place, **look)
 
     write("Rows at risk" if is_by_row else "At risk", 0, 0, -20, ha="right", weight="bold")
-    for line, (name, colour, members) in enumerate(rows, 1):
+    for line, (name, colour, _, members) in enumerate(groups, 1):
         write(name, 0, line, -20, ha="right", color=colour)
         for tick in ticks:
             is_in = members.time >= tick
@@ -231,21 +245,13 @@ def distinct_texts(values: Array) -> list[str]:
     return texts
 
 
-def group_name(group: int, count: int) -> str:
-    """Name one of so many risk groups."""
-    words = {2: ("low", "high"), 3: ("low", "middle", "high")}
-    return f"{words[count][group]} risk" if count in words else f"group {group}"
-
-
-def _strata_by_size(result: PICResult) -> list[str | None]:
-    assert result.baseline is not None
-    labels, sizes = result.baseline.strata or (None,), np.diff(result.baseline.bounds)
+def _strata_by_size(baseline: Baseline) -> list[str | None]:
+    labels, sizes = baseline.strata or (None,), np.diff(baseline.bounds)
     return [labels[at] for at in np.argsort(-sizes, kind="stable")]
 
 
-def _baseline_curve(result: PICResult, stratum: object) -> tuple[Array, Array]:
-    assert result.baseline is not None
-    times, hazard = (np.append(0, part.numpy()) for part in result.baseline.curve(stratum))
+def _baseline_curve(baseline: Baseline, stratum: object) -> tuple[Array, Array]:
+    times, hazard = (np.append(0, part.numpy()) for part in baseline.curve(stratum))
     return times, hazard
 
 
@@ -261,11 +267,9 @@ def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any, has_ticks: bo
     )
     # Survival 0 has no interval, but the band must still reach the last step.
     lower, upper = (np.where(survival > 0, end, np.roll(end, 1)) for end in (lower, upper))
-    at = style.thinned(len(times))
-    ax.fill_between(times[at], lower[at], upper[at], step="post", color=colour, alpha=0.14, lw=0)
     if has_ticks and len(marks := 1 + np.flatnonzero(curve.censored.numpy())) <= _MOST_MARKS:
         ax.plot(times[marks], survival[marks], "|", color=colour, markersize=5, mew=0.7)
-    return _steps(ax, times, survival, color=colour)
+    return style.banded(ax, times, np.stack([survival, lower, upper]), colour, steps=True)
 
 
 def _time_axes(ax: Axes, label: str, top: float | None) -> None:

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.cells import Texts, as_texts, to_category
+from torchpic.data.data_types import CLINICAL
 from torchpic.data.encoder import Encoder
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame, as_pandas
-from torchpic.data.preparation import CLINICAL
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector, code_strata
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import curve_of
-from torchpic.results.result import PICResult
+from torchpic.results.model import Model
 
-MOST_COLUMNS = 30
+_MOST_COLUMNS = 30
 _MOST_LEVELS = 10
 # Numbers with so few values are codes, such as a stage.
 _MOST_CODES = 5
@@ -70,57 +70,58 @@ def characteristics(
         codes, labels = code_strata(as_vector("by", by, len(frame)), name="by")
         rows = {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
         groups = {label: Group(frame.iloc[at], outcomes.take(at)) for label, at in rows.items()}
-    return table_of(groups, [*map(str, frame.columns)])
+    return _table_of(groups, [*map(str, frame.columns)])
 
 
 def usual_table(
-    result: PICResult, groups: Mapping[str, tuple[Any, Outcomes]], encoder: Encoder | None = None
+    model: Model, groups: Mapping[str, tuple[Any, Outcomes]], encoder: Encoder | None = None
 ) -> pd.DataFrame:
     """Describe a fit's subjects by their clinical columns, or else by those that it uses.
 
     Args:
         groups: Each group's table and outcomes. Of an array, only the outcomes are described.
     """
-    if encoder is None and result.encoding is not None:
-        encoder = Encoder.from_state_dict(result.encoding)
-    frames = {
-        name: Group(as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(own))), own)
-        for name, (x, own) in groups.items()
-    }
+    if encoder is None and model.recipe is not None:
+        encoder = model.recipe.encoder
+    frames = {}
+    for name, (x, outcomes) in groups.items():
+        frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))
+        frames[name] = Group(frame, outcomes)
     columns = [*map(str, next(iter(frames.values())).frame.columns)]
     origin = {} if encoder is None else dict(zip(encoder.names, encoder.origins, strict=True))
-    used = {origin.get(result.names[at], result.names[at]) for at in result.used}
+    features = (result.names[at] for result in model.fits for at in result.used)
+    used = {origin.get(name, name) for name in features}
     if encoder is not None and encoder.types:
         columns = [name for name in columns if encoder.types.get(name) == CLINICAL]
-    elif len(columns) > 2 * MOST_COLUMNS:
+    elif len(columns) > 2 * _MOST_COLUMNS:
         columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
     if encoder is not None:
         constant = {name for name, levels in encoder.levels.items() if len(levels) < 2}
-        if encoder._spreads is not None:
-            flat = (encoder.names[at] for at in np.flatnonzero(encoder._spreads == 0))
+        if encoder.spreads is not None:
+            flat = (encoder.names[at] for at in np.flatnonzero(encoder.spreads == 0))
             constant |= {name for name in flat if origin[name] == name}
         columns = [name for name in columns if name not in constant]
-    shown = set(sorted(columns, key=lambda name: name not in used)[:MOST_COLUMNS])
-    table = table_of(frames, [name for name in columns if name in shown])
+    shown = set(sorted(columns, key=lambda name: name not in used)[:_MOST_COLUMNS])
+    table = _table_of(frames, [name for name in columns if name in shown])
     table.attrs["left_out"] = len(columns) - len(shown)
     return table
 
 
-def table_of(groups: Mapping[str, Group], columns: Sequence[str]) -> pd.DataFrame:
+def _table_of(groups: Mapping[str, Group], columns: Sequence[str]) -> pd.DataFrame:
     """``characteristics`` for checked groups. A column that a group lacks is missing there."""
     ends = [_outcome_cells(group.outcomes) for group in groups.values()]
-    rows = [[name, "", *(own[name] for own in ends)] for name in ends[0]]
+    rows = [[name, "", *(cells[name] for cells in ends)] for name in ends[0]]
     firsts = [_first_rows(group.outcomes) for group in groups.values()]
-    readers = [Columns(group.frame) for group in groups.values()]
+    readers = [FrameReader(group.frame) for group in groups.values()]
     places = [{name: at for at, name in enumerate(reader.names)} for reader in readers]
     strata = [group.outcomes.stratum_names for group in groups.values()]
-    if all(own is not None for own in strata):
-        texts = [as_texts(np.asarray(own)[at]) for own, at in zip(strata, firsts, strict=True)]
+    if all(names is not None for names in strata):
+        texts = [as_texts(np.asarray(names)[at]) for names, at in zip(strata, firsts, strict=True)]
         rows += [["Stratum", *cells] for cells in _levels(texts, ())]
     for name in columns:
         parts = [
-            reader.frame.iloc[first, own[name]] if name in own else pd.Series(np.nan, first)
-            for reader, first, own in zip(readers, firsts, places, strict=True)
+            reader.frame.iloc[first, place[name]] if name in place else pd.Series(np.nan, first)
+            for reader, first, place in zip(readers, firsts, places, strict=True)
         ]
         rows += [[name, *cells] for cells in _described(parts)]
     return pd.DataFrame(rows, columns=["characteristic", "level", *groups])
@@ -153,30 +154,28 @@ def _described(parts: list["pd.Series[Any]"]) -> Iterator[list[str]]:
     """Yield the rows of one column: a level or a statistic, and then a cell for each group."""
     if any(part.dtype.kind in "mM" for part in parts):
         return
-    read = [Columns(part.to_frame()).table([0]) for part in parts]
-    is_coded = any(one.categories or one.is_wordy(0) for one in read)
-    if not is_coded:
-        values = [one.numbers(0) for one in read]
-        known = [own[~np.isnan(own)] for own in values]
+    tables = [FrameReader(part.to_frame()).table([0]) for part in parts]
+    if any(table.categories or table.is_wordy(0) for table in tables):
+        texts = [table.text(0) for table in tables]
+        known = [cells[cells != ""] for cells in texts]
+        yield from _levels(known, tables[0].categories.get(0, ()))
+    else:
+        known = [values[~np.isnan(values)] for values in (table.numbers(0) for table in tables)]
         distinct = np.unique(np.concatenate(known))
         if len(distinct) > _MOST_CODES or not len(distinct):
             yield ["median (Q1–Q3)", *map(_quartiles, known)]
         elif {*distinct} <= {0, 1}:
-            yield ["1", *(_counted(int(own.sum()), len(own)) for own in known)]
+            yield ["1", *(_counted(int(values.sum()), len(values)) for values in known)]
         else:
-            yield from _levels([as_texts(own.tolist()) for own in known], ())
-        gaps = [len(own) - len(some) for own, some in zip(values, known, strict=True)]
-    else:
-        texts = [one.text(0) for one in read]
-        yield from _levels([own[own != ""] for own in texts], read[0].categories.get(0, ()))
-        gaps = [int((own == "").sum()) for own in texts]
+            yield from _levels([as_texts(values.tolist()) for values in known], ())
+    gaps = [len(part) - len(values) for part, values in zip(parts, known, strict=True)]
     if any(gaps):
         yield ["missing", *(f"{count:,}" for count in gaps)]
 
 
 def _levels(texts: list[Texts], order: Sequence[str]) -> Iterator[list[str]]:
     category = to_category(np.concatenate(texts), order)
-    levels, sizes = list(category.categories), [len(own) for own in texts]
+    levels, sizes = list(category.categories), [len(cells) for cells in texts]
     pieces = np.split(np.asarray(category.codes), np.cumsum(sizes)[:-1])
     counts = np.array([np.bincount(codes, minlength=len(levels)) for codes in pieces]).T
     if len(levels) > _MOST_LEVELS:
@@ -184,8 +183,8 @@ def _levels(texts: list[Texts], order: Sequence[str]) -> Iterator[list[str]]:
         common, rare = np.sort(by_size[: _MOST_LEVELS - 1]), by_size[_MOST_LEVELS - 1 :]
         levels = [*(levels[at] for at in common), f"{len(rare):,} rarer levels"]
         counts = np.vstack([counts[common], counts[rare].sum(axis=0)])
-    for level, own in zip(levels, counts.tolist(), strict=True):
-        yield [level, *map(_counted, own, sizes)]
+    for level, by_group in zip(levels, counts.tolist(), strict=True):
+        yield [level, *map(_counted, by_group, sizes)]
 
 
 def _counted(count: int, total: int) -> str:
@@ -204,7 +203,7 @@ def _quartiles(values: Any) -> str:
     digits = 3 + int(
         np.clip(np.log10(max(abs(middle), 1e-300) / (high - low or np.inf) + 1) - 0.5, 0, 5)
     )
-    ends = (_number(one, digits) for one in (low, high))
+    ends = (_number(end, digits) for end in (low, high))
     return f"{_number(middle, digits)} ({(' to ' if low < 0 else '–').join(ends)})"
 
 

@@ -44,16 +44,12 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     is_free = role != "selected"
     order = np.lexsort((-logs[0], is_free))
     # The bound keeps a ratio per unit of a tiny unit on an axis that float64 can hold.
-    middle, lower, upper = np.exp(logs[:, order].clip(-200, 200))
+    ratios = np.exp(logs[:, order].clip(-200, 200))
     for name, (kind, colour, marker) in _ROLES.items():
         if len(rows := np.flatnonzero(role[order] == name)):
-            ax.hlines(rows, lower[rows], upper[rows], colour, linewidth=1.5)
-            ax.plot(middle[rows], rows, marker, color=colour, markersize=5, label=kind)
-    for row in np.flatnonzero(np.isnan(middle)):
-        ax.text(1, float(row), " no estimate", va="center", size="small", color=style.INK)
-    ax.axvline(1, color=style.GREY, linewidth=1, zorder=0)
+            style.intervals(ax, rows, ratios[:, rows], colour, marker=marker, label=kind)
+    style.finish_forest(ax, [refit.names[shown[at]] for at in order], ratios[0], 1)
     _log_axis(ax)
-    style.name_rows(ax, [refit.names[shown[at]] for at in order])
     ax.set_xlabel(
         f"Per {unit}, with {100 * refit.level:g}% intervals\n({_CAVEATS[interval_kind(refit)]})",
         size="small",
@@ -65,8 +61,9 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
 
 def plot_path(path: CoefficientPath, *, ax: Axes | None = None) -> Axes:
     """Draw the coefficients as the penalty falls, and name those in the model at λ_PDB."""
-    named = named_lines(path)
-    ax = style.prepared(ax, "Coefficient path", path_size(path))
+    named = _named_lines(path)
+    size = style.SIZE[0], max(style.SIZE[1], 1.2 + 0.17 * len(named))
+    ax = style.prepared(ax, "Coefficient path", size)
     if not len(path.names):
         return style.say(ax, "No feature enters at these penalty levels.")
     lams, coef = np.asarray(path.lams), np.asarray(path.coef_std).copy()
@@ -95,7 +92,7 @@ def plot_path(path: CoefficientPath, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def named_lines(path: CoefficientPath) -> list[int]:
+def _named_lines(path: CoefficientPath) -> list[int]:
     """Return the path's columns to name: those in at λ_PDB, or else the first to enter."""
     lams, coef = np.asarray(path.lams), np.asarray(path.coef_std)
     if not len(path.names):
@@ -104,11 +101,6 @@ def named_lines(path: CoefficientPath) -> list[int]:
     if there.any():
         return [int(at) for at in np.argsort(-there)[:_MOST_NAMED_LINES] if there[at] > 0]
     return [int(at) for at in (coef != 0).argmax(axis=0).argsort(kind="stable")[:5]]
-
-
-def path_size(path: CoefficientPath) -> tuple[float, float]:
-    """Return a figure's size with room for the names."""
-    return style.SIZE[0], max(style.SIZE[1], 1.2 + 0.17 * len(named_lines(path)))
 
 
 def _name_ends(ax: Axes, names: list[str], colours: list[str], end: float, heights: Array) -> None:

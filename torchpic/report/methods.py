@@ -1,13 +1,14 @@
 """A run's methods, as a paragraph for a paper."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torchpic import __version__
 from torchpic.core import bases
+from torchpic.findings import Findings
 from torchpic.inference.validation import Validation
 from torchpic.messages import Note, counted
-from torchpic.report.performance import has_covariates, whose
+from torchpic.report.incidence import cause_name
 from torchpic.results.result import PICResult
 from torchpic.results.summary import subjects_text
 from torchpic.results.text import p_text
@@ -27,7 +28,16 @@ _TERMS = {
     bases.INTERACTION: ("pairwise interaction", ""),
     bases.GENE_SET: ("gene set", " (each its mean and up to two principal components)"),
 }
-_ADAPTED = {
+# The notes of these codes log steps that a paper must state. Their fields fill the braces.
+_STEPS = {
+    "censored_at": "Follow-up was censored at time {horizon:g}.",
+    "transformed": "We used {what}.",
+    "filtered": "{rule} were left out.",
+    "pooled_levels": "Levels with {rule} were pooled.",
+    "one_hot_coded": "Categories were coded as indicators against a reference level.",
+    "imputed": "Missing values were replaced by the training mean.",
+}
+_VALIDATION_STEPS = {
     "embedded_once": "The network was fixed, and its outputs were computed once for all folds.",
     "standardized": "Measurements were rescaled, within that cohort, to the training means and "
     "standard deviations.",
@@ -35,17 +45,17 @@ _ADAPTED = {
 }
 
 
-def methods_text(
-    result: PICResult,
-    validations: Sequence[Validation],
-    notes: Sequence[str],
-    *,
-    has_stand_ins: bool = False,
-    has_associations: bool = False,
-) -> str:
+def of_hazard(found: Findings, notes: Sequence[str], *, has_associations: bool = False) -> str:
     """Describe what was done, with this run's settings and nothing that it left out."""
-    sentences = [*_data(result, notes), *_selection(result)]
-    if has_stand_ins:
+    result, validations, sentences = found.result, found.validations, []
+    if found.cause is not None:
+        sentences.append(
+            f"We modelled the cause-specific hazard of {cause_name(found.cause)}, with the other "
+            "causes censored and α shared equally among the causes. Cumulative incidence is Aalen "
+            "and Johansen's product of all the causes' hazards."
+        )
+    sentences += [*_data(result), *_retold(notes, _STEPS), *_selection(result)]
+    if found.stand_ins:
         noun = "feature" if result.candidates is None else "single column"
         sentences.append(
             f"For each selected {noun}, its stand-ins are the fewest features that hold 95% of "
@@ -62,14 +72,12 @@ def methods_text(
             "The risk predictor averages Bayesian Cox models on all features by their evidence; "
             "the error control of the selection does not extend to it."
         )
-        if _of_training(result, "with_head"):
+        if result.with_trained_head:
             sentences.append("It was then averaged with the dense head that trained the network.")
     for validation in validations:
-        sentences.append(_how_validated(validation))
-        codes = [Note.of(note).code for note in validation.notes]
-        sentences += [_ADAPTED[code] for code in codes if code in _ADAPTED]
+        sentences += [_how_validated(validation), *_retold(validation.notes, _VALIDATION_STEPS)]
     if validations:
-        gain = ", its paired gain over the covariates alone" * has_covariates(validations[0])
+        gain = ", its paired gain over the covariates alone" * validations[0].has_covariates
         sentences.append(
             f"We report Harrell's C with a 95% interval{gain}, the calibration slope and, where "
             "the design allows, the integrated Brier score."
@@ -77,7 +85,19 @@ def methods_text(
     return " ".join(sentences)
 
 
-def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
+def of_folds(count: int) -> str:
+    """Describe a cross-fitting with so many folds."""
+    folds = f"{count} folds" if count > 1 else "a training part and one assessed fold"
+    combined = "; the least was multiplied by their number, which is valid under any dependence"
+    return (
+        f"Subjects were split into {folds}. For each, a PIC-Cox model (torchpic {__version__}) was "
+        "fitted without that fold, including any encoding, imputation and training of a backbone, "
+        "and its predictor scored the fold. Harrell's C-index counts the pairs within folds. In "
+        f"each fold, a score test of the out-of-fold risk gave a p-value{combined * (count > 1)}."
+    )
+
+
+def _data(result: PICResult) -> list[str]:
     candidates = counted(len(result.names) - len(result.unpenalized), "candidate feature")
     sentences = [
         f"We analysed {subjects_text(result)} with {counted(result.events, 'event')} and "
@@ -90,35 +110,16 @@ def _data(result: PICResult, notes: Sequence[str]) -> list[str]:
         )
     if result.backbone is not None:
         sentences.append("The candidates were the outputs of a neural network.")
-    if others := _of_training(result, "trained_on"):
+    if others := result.backbone_rows:
         whom = counted(others, "row" if result.n_rows > result.n else "subject")
         sentences.append(f"It was trained on a further {whom}, and never saw those analysed.")
-    codes = {Note.of(note).code for note in notes}
-    sentences += dict.fromkeys(filter(None, (_step(Note.of(note)) for note in notes)))
-    if "one_hot_coded" in codes:
-        sentences.append("Categories were coded as indicators against a reference level.")
-    if "imputed" in codes:
-        sentences.append("Missing values were replaced by the training mean.")
     return sentences
 
 
-def _of_training(result: PICResult, field: str) -> int:
-    """Return a figure of the backbone's training, or 0 if there was none."""
-    notes = (note for note in map(Note.of, result.notes) if note.code == "behind_backbone")
-    return next((note.fields.get(field, 0) for note in notes), 0)
-
-
-def _step(note: Note) -> str | None:
-    """Word a step of preparation."""
-    if note.code == "censored_at":
-        return f"Follow-up was censored at time {note.fields['horizon']:g}."
-    if note.code == "transformed":
-        return f"We used {note.fields['what']}."
-    if note.code == "filtered":
-        return f"{note.fields['rule']} were left out."
-    if note.code == "pooled_levels":
-        return f"Levels with {note.fields['rule']} were pooled."
-    return None
+def _retold(notes: Sequence[str], wordings: Mapping[str, str]) -> list[str]:
+    """Word the notes of some codes for a paper, each step once."""
+    steps = (note for note in map(Note.of, notes) if note.code in wordings)
+    return [*dict.fromkeys(wordings[note.code].format_map(note.fields) for note in steps)]
 
 
 def _selection(result: PICResult) -> list[str]:
@@ -180,13 +181,13 @@ def _terms(result: PICResult) -> list[str]:
 
 def _how_validated(validation: Validation) -> str:
     size = f"{validation.n:,} subjects with {counted(validation.events, 'event')}"
-    if whose(validation) == "training data":
+    if validation.includes_fitted:
         return f"Performance was measured on {size}, who seem to include those that were fitted."
     if len(validation.results) == 1:
         return f"The fixed models were assessed on {size}, who took no part in fitting."
-    repeats = validation.folds.numel() // validation.n_rows
+    repeats = validation.repeats
     return (
-        f"Performance was estimated by {len(validation.results) // repeats}-fold cross-validation"
+        f"Performance was estimated by {validation.n_folds}-fold cross-validation"
         f"{f', repeated {repeats} times' * (repeats > 1)}. Every step of the fit was repeated "
         "inside each fold, and risks were compared within folds only."
     )

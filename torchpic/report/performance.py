@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchpic.inference.validation import Validation
 from torchpic.inputs.clusters import episode_shares, group_cuts
-from torchpic.messages import InputError, Note
+from torchpic.messages import InputError
 from torchpic.metrics.curves import curve_of
 from torchpic.options.checks import check_count, check_number
 from torchpic.report import curves, style
@@ -37,11 +37,12 @@ def plot_validation_groups(
         model: ``"covariates"``, ``"selection"`` or ``"predictor"``; by default the last there is.
         n_groups: How many groups.
     """
-    name = validation._named(model)
-    groups = validation.risk_groups(n_groups, name).reshape(-1, validation.n_rows)[0]
+    name = validation.model_name(model)
+    labels = validation.risk_groups(n_groups, name).reshape(-1, validation.n_rows)[0]
     title = f"Risk groups of the {name}, {whose(validation)}"
     ax = style.prepared(ax, title, style.TALL)
-    return curves.draw_groups(ax, groups, validation._outcomes, n_groups, at_risk=True)
+    groups = curves.split_into_groups(labels, validation.outcomes, n_groups)
+    return curves.draw_kaplan_meier(ax, groups, validation.outcomes, at_risk=True)
 
 
 def plot_calibration(
@@ -65,10 +66,10 @@ def plot_calibration(
         model: Whose predictions; by default the selection's and the predictor's.
         n_groups: How many groups; by default one for every 20 events, from 3 to 10.
     """
-    horizon = horizon_of(validation, horizon)
+    horizon = _horizon_of(validation, horizon)
     usual = min(max(validation.events // _EVENTS_A_POINT, 3), _MOST_POINTS)
     n_groups = usual if n_groups is None else check_count("n_groups", n_groups, 1)
-    names = [*validation.c_index][1:] if model is None else [validation._named(model)]
+    names = [*validation.c_index][1:] if model is None else [validation.model_name(model)]
     ax = style.prepared(ax, f"Calibration at time {horizon:g}, {whose(validation)}", style.TALL)
     try:
         points = {name: calibration_points(validation, name, horizon, n_groups) for name in names}
@@ -95,20 +96,19 @@ def plot_calibration(
 
 def plot_gain(validation: Validation, *, ax: Axes | None = None) -> Axes:
     """Draw each model's gain in C-index over the covariates alone, with its 95% interval."""
-    over = "the covariates" if has_covariates(validation) else "chance"
+    over = "the covariates" if validation.has_covariates else "chance"
     ax = style.prepared(ax, f"Gain over {over}, {whose(validation)}", style.FLAT)
     names = [*validation.c_index][1:]
     if np.isnan(alone := validation.c_index["covariates"]):
         return style.say(ax, "The covariates alone were not assessed.")
     for row, name in enumerate(names):
         gain, (lower, upper) = validation.gain[name], validation.gain_interval[name]
-        ax.hlines(row, lower, upper, _MODEL_COLOURS[name], linewidth=2)
-        ax.plot(gain, row, "s", color=_MODEL_COLOURS[name])
+        style.intervals(ax, np.array([row]), np.c_[[gain, lower, upper]], _MODEL_COLOURS[name])
         text = f"{gain:+.3f} ({lower:+.3f}, {upper:+.3f})"
         place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
         ax.annotate(text, (gain, row), size="small", **place)  # type: ignore[arg-type]
-    ax.axvline(0, color=style.GREY, linewidth=1, zorder=0)
-    style.name_rows(ax, [f"{name}, C = {validation.c_index[name]:.3f}" for name in names])
+    labels = [f"{name}, C = {validation.c_index[name]:.3f}" for name in names]
+    style.finish_forest(ax, labels, np.array([validation.gain[name] for name in names]), 0)
     ax.margins(x=0.15)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.set_xlabel(f"C-index less that of {over} ({alone:.3f}), with 95% intervals")
@@ -122,28 +122,28 @@ def calibration_points(
     chances = (
         1 - validation.predict_survival([horizon], model).reshape(-1, validation.n_rows)[0].numpy()
     )
-    # A row whose stratum's training follow-up ended sooner has no chance to compare.
-    weights = np.where(np.isnan(chances), 0, validation._outcomes.case_weights)
-    counts, shares = weights > 0, episode_shares(validation._outcomes, horizon)
+    # The chance is NaN where training follow-up in a row's stratum ended before the horizon.
+    weights = np.where(np.isnan(chances), 0, validation.outcomes.case_weights)
+    counts, shares = weights > 0, episode_shares(validation.outcomes, horizon)
     cuts = group_cuts(chances[counts], n_groups, None if shares is None else shares[counts])
     groups, points = np.where(counts, np.searchsorted(cuts + 1e-12, chances), -1), []
     weights = weights if shares is None else weights * shares
     for group in np.unique(groups[weights > 0]):
-        curve = curve_of(validation._outcomes.take(groups == group))
+        curve = curve_of(validation.outcomes.take(groups == group))
         if curve.times[-1] < horizon and curve.survival[-1] > 0:
             continue
         step = int((curve.times <= horizon).sum())
-        ends = [1 - np.append(1, one)[step] for one in (curve.survival, curve.upper, curve.lower)]
+        ends = [1 - np.append(1, end)[step] for end in (curve.survival, curve.upper, curve.lower)]
         mean = np.average(chances[groups == group], weights=weights[groups == group])
         points.append(CalibrationPoint(float(mean), *ends))
     return points
 
 
-def horizon_of(validation: Validation, horizon: float | None) -> float:
+def _horizon_of(validation: Validation, horizon: float | None) -> float:
     """Return the horizon that was given, or else about the median event time that is covered."""
-    outcomes, end = validation._outcomes, validation.follow_up
+    outcomes, end = validation.outcomes, validation.follow_up
     if horizon is not None:
-        validation._check_followed("report.horizon", check_number("report.horizon", horizon, 0))
+        validation.check_followed("report.horizon", check_number("report.horizon", horizon, 0))
         return horizon
     times = outcomes.time[outcomes.event]
     if np.median(times) > end and (times <= end).any():
@@ -151,13 +151,8 @@ def horizon_of(validation: Validation, horizon: float | None) -> float:
     return min(float(f"{np.median(times):.2g}"), end)
 
 
-def has_covariates(validation: Validation) -> bool:
-    """Whether there is more than chance to compare with."""
-    return any(result.unpenalized for result in validation.results)
-
-
 def whose(validation: Validation) -> str:
     """Say in two words whom the figures are of."""
-    if any(Note.of(note).code == "assessed_on_fitted" for note in validation.notes):
+    if validation.includes_fitted:
         return "training data"
     return "out of fold" if len(validation.results) > 1 else "held out"

@@ -1,307 +1,363 @@
-"""The sections of the page."""
+"""The numbers, tables and pictures of each section, for the macros of templates/sections.html."""
 
 import json
 import platform
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 import yaml
 
 from torchpic import __version__
-from torchpic.checks.policy import doubts
 from torchpic.core import bases
-from torchpic.fitting.resampling import CoefficientPath
-from torchpic.inference import hazard_ratios
+from torchpic.deep.ensemble import CrossFit
+from torchpic.findings import Findings, Sample
+from torchpic.inference import hazard_ratios as ratios
+from torchpic.inference.external import doubts
 from torchpic.inference.hazard_ratios import Refit
-from torchpic.messages import Note
-from torchpic.metrics.assessment import Assessment, labelled_rows
+from torchpic.inference.stand_ins import stand_in_text
+from torchpic.inference.validation import Validation, worded_table
+from torchpic.messages import option
+from torchpic.metrics.assessment import labelled_rows
 from torchpic.options.terms import asked_for
-from torchpic.report import curves, effects, selection, style
-from torchpic.report.extras import Subjects
-from torchpic.report.markup import TRAINING, bullets, element, figure, section, table, wrap
+from torchpic.report import curves, effects, performance
+from torchpic.report.gallery import TRAINING, Gallery, Picture
+from torchpic.report.incidence import cause_name, draw_incidence
+from torchpic.report.selection import plot_null, plot_scores, plot_stability, scored_features
+from torchpic.report.terms import plot_term
+from torchpic.report.volcano import plot_volcano
+from torchpic.results.associations import association_columns
+from torchpic.results.competing import CompetingRisks
 from torchpic.results.result import Guarantee, PICResult, Status
 from torchpic.results.summary import coefficient_columns, gate_text, near_misses
 from torchpic.results.text import p_text
 
-if TYPE_CHECKING:
-    import pandas as pd
+# A macro's arguments, by their names.
+Content = dict[str, Any]
 
-_MOST_NAMED, _MOST_PANELS, _MOST_IN_FOREST = 12, 12, 80
+_MOST_NAMED, _MOST_PLOTS, _MOST_IN_FOREST, _MOST_ASSOCIATIONS = 12, 12, 80, 10
+_MOST_ENTRIES = 200
 _RISK_GROUPS = 3
-_training_figure = partial(figure, source=TRAINING)
-_MOST_SET = 200
 _PANEL_SIZE = (4.0, 3.0)
 _PACKAGES = ("torch", "pytorch-lightning", "torchsurv", "numpy", "pandas", "matplotlib")
 
 
-def warnings_in(result: PICResult, notes: Sequence[str]) -> list[Note]:
-    """Return the doubts about the data, the fit's and the reader's, each once."""
-    return doubts([*result.notes, *notes])
-
-
-def overview(result: PICResult, notes: Sequence[str], achieved: str) -> str:
-    """Say what was found, under which promise, and how well it predicts."""
-    if result.baseline is None:
-        return element("p", f"Not fitted ({result.status.value}). {result.reason}", "alert")
-    features, result = len(result.names), result.by_term
+def finding(result: PICResult) -> Content:
+    """Name what was selected, or what came nearest."""
+    result = result.by_term
     names = [result.names[at] for at in curves.strongest(result)] if result.selected else []
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    finding = f"Selected: {', '.join(names[:_MOST_NAMED])}{more}."
-    if not names:
-        finding = "No feature was selected. That does not show that none matters."
-        if misses := [result.names[at] for at in near_misses(result, 3)]:
-            finding += f" The nearest misses: {', '.join(misses)}."
-    facts = {
-        "subjects": f"{result.n:,}",
-        **({"rows": f"{result.n_rows:,}"} if result.extra_rows else {}),
-        "events": f"{result.events:,}",
-        "features": f"{features:,}",
-        **({} if result.candidates is None else {"terms": f"{len(result.names):,}"}),
-        "selected": f"{len(result.selected):,}",
-        "penalty level λ": f"{result.lam:.3g}",
+    return {
+        "selected": names[:_MOST_NAMED],
+        "more": len(names[_MOST_NAMED:]),
+        "near_misses": [result.names[at] for at in near_misses(result, 3)],
     }
-    if result.p_value is not None:
-        draws = 0 if result.null_draws is None else len(result.null_draws)
-        at_floor = draws > 0 and result.p_value * (draws + 1) < 1.5
-        floor = f", the least that {draws:,} draws can show" * at_floor
-        facts[f"p-value of “no feature matters”{floor}"] = p_text(result.p_value)
-    cards = (wrap("div", [element("b", v), element("span", k)]) for k, v in facts.items())
-    kind = "No" if result.guarantee == Guarantee.NONE else result.guarantee.value.capitalize()
-    promise = f"{kind} guarantee:{result.guarantee_text.partition(':')[2]}"
-    return "".join(
-        [
-            element("p", result.reason, "alert"),
-            *(element("p", note, "warning") for note in warnings_in(result, notes)),
-            element("p", finding, "lead"),
-            element("p", achieved, "lead"),
-            wrap("div", cards, "facts"),
-            element("p", promise, "caution" if result.guarantee == Guarantee.NONE else "promise"),
-        ]
+
+
+def causes(model: CompetingRisks) -> Content:
+    """List each cause's selection."""
+    rows = [
+        [cause_name(cause), f"{result.events:,}", ", ".join(result.selected_terms) or "nothing"]
+        for cause, result in model.results.items()
+    ]
+    return {"rows": rows, "p_value": None if model.p_value is None else p_text(model.p_value)}
+
+
+def headline(found: Findings) -> str:
+    """Say in a sentence what the best model achieves."""
+    result, validation = found.result, next(iter(found.validations), None)
+    if validation is None or (validation.model_name(None) == "selection" and not result.used):
+        remedy = f"Many small effects can still predict: {option('model.predictor', True)} tries."
+        return "" if result.selected or result.has_predictor else remedy
+    name = validation.model_name(None)
+    (lower, upper), gain = validation.c_index_interval[name], validation.gain[name]
+    whose = performance.whose(validation).replace("training", "on the training")
+    text = (
+        f"{whose.capitalize()}, the {name} has a C-index of "
+        f"{validation.c_index[name]:.3f} (95% CI {lower:.3f} to {upper:.3f})"
     )
+    if not validation.has_covariates or np.isnan(gain):
+        return f"{text}, which chance could give." if lower <= 0.5 <= upper else f"{text}."
+    least, most = validation.gain_interval[name]
+    return f"{text}: {gain:+.3f} ({least:+.3f} to {most:+.3f}) against the covariates alone."
 
 
-def data(result: PICResult, notes: Sequence[str]) -> str:
-    """List what was read and dropped."""
-    facts = []
+def facts(result: PICResult) -> list[tuple[str, str]]:
+    """Return the fit's main numbers, each after its label."""
+    cards = [("subjects", f"{result.n:,}")]
+    if result.extra_rows:
+        cards.append(("rows", f"{result.n_rows:,}"))
+    cards += [("events", f"{result.events:,}"), ("features", f"{len(result.names):,}")]
+    if result.candidates is not None:
+        cards.append(("terms", f"{len(result.by_term.names):,}"))
+    cards.append(("selected", f"{len(result.by_term.selected):,}"))
+    cards.append(("penalty level λ", f"{result.lam:.3g}"))
+    if result.p_value is not None:
+        label = "p-value of “no feature matters”"
+        draws = 0 if result.null_draws is None else len(result.null_draws)
+        if draws and result.p_value * (draws + 1) < 1.5:
+            label += f", the least that {draws:,} draws can show"
+        cards.append((label, p_text(result.p_value)))
+    return cards
+
+
+def guarantee(model: PICResult | CompetingRisks) -> Content:
+    """State the guarantee, or why there is none."""
+    kind = None if model.guarantee == Guarantee.NONE else model.guarantee.value.capitalize()
+    return {"kind": kind, "text": model.guarantee_text.partition(":")[2].strip()}
+
+
+def incidence(
+    model: CompetingRisks, findings: Sequence[Findings], gallery: Gallery
+) -> list[Picture]:
+    """Draw each cause's incidence, in the training subjects and in any others."""
+    training = {found.cause: found.training for found in findings if found.training}
+    others = {found.cause: found.held_out for found in findings if found.held_out}
+    compared = [found.held_out_comparison for found in findings]
+    if not training and any(validation and validation.includes_fitted for validation in compared):
+        training, others = others, {}
+    pictures = []
+    for stem, samples, source in (("training", training, TRAINING), ("held_out", others, "")):
+        for number, cause in enumerate(samples, 1):
+            plot = partial(draw_incidence, model, samples, cause, _RISK_GROUPS)
+            pictures.append(gallery.of_cause(number).draw(f"{stem}_incidence", plot, source=source))
+    return pictures
+
+
+def design(result: PICResult) -> list[str]:
+    """Say how the fit treated strata, weights, entry times, subjects and a backbone."""
+    sentences = []
     if "strata" in result.design and result.baseline is not None:
-        facts.append(f"Each of {len(result.baseline.strata or ()):,} strata has its own baseline.")
+        count = len(result.baseline.strata or ())
+        sentences.append(f"Each of {count:,} strata has its own baseline.")
     if "weight" in result.design:
-        facts.append("Subjects count by their case weights.")
+        sentences.append("Subjects count by their case weights.")
     if "entry" in result.design:
         whose = "Rows" if "subject" in result.design else "Subjects"
-        facts.append(f"{whose} are at risk from their entry times on.")
+        sentences.append(f"{whose} are at risk from their entry times on.")
     if "subject" in result.design:
-        facts.append("A subject's rows count as one in the null, the intervals and every split.")
+        sentences.append(
+            "A subject's rows count as one in the null, the intervals and every split."
+        )
     if {"entry", "subject"} <= {*result.design}:
-        facts.append(
+        sentences.append(
             "Risk groups are of rows, so a subject can pass from one to another. A predicted curve "
             "holds a row's values from time 0 on."
         )
     if result.backbone is not None:
-        facts.append("The penalised features are a backbone's outputs, not measured variables.")
-    above = warnings_in(result, notes)
-    texts = dict.fromkeys([*notes, *result.notes, *facts])
-    return section("Data", bullets(text for text in texts if text not in above))
+        sentences.append("The penalised features are a backbone's outputs, not measured variables.")
+    return sentences
 
 
-def selected(
-    result: PICResult, path: CoefficientPath | None, stability: "pd.DataFrame | None"
-) -> str:
+def selection(found: Findings, gallery: Gallery) -> Content:
     """Show the coefficients or the near misses, and the evidence for them."""
-    noun, result = "feature" if result.candidates is None else "term", result.by_term
-    misses = [] if result.selected else near_misses(result)
-    positions = [*curves.strongest(result)] * bool(result.selected) + result.unpenalized + misses
-    rows = [
-        [
-            name,
-            role.replace("penalized", "penalised"),
-            f"{per_sd:.3f}",
-            f"{per_unit:.4g}".replace("nan", "-"),
-        ]
-        + (["-", "-"] if role == "unpenalized" else [f"{score:.4f}", p_text(p_value)])
-        for name, role, per_unit, per_sd, score, p_value in _rows(result, positions)
-    ]
-    plots = []
-    if result.null_draws is not None:
-        caption = "Something is selected when the observed λ₀ lies right of the dashed line."
-        if gate := gate_text(result):
-            caption += f" {gate}."
-        plots.append(_training_figure(partial(selection.plot_null, result), "null", caption))
-    if shown := selection.scored_features(result):
-        caption = (
-            "A feature past the line is left out when others explain it away; one short of it "
-            "can be selected once others are in."
-        )
-        size = _at_least_usual(style.size_for_rows(len(shown)))
-        draw = partial(selection.plot_scores, result)
-        plots.append(_training_figure(draw, "scores", caption, size))
-    if path is not None:
-        caption = "The fit at each penalty level. Only the dashed level is calibrated."
-        caption += " These fits are not refined." * result.options["refine"]
-        draw = partial(effects.plot_path, path)
-        plots.append(_training_figure(draw, "path", caption, effects.path_size(path)))
-    if stability is not None:
-        caption = f"The whole selection, repeated on {stability['resamples'].max()} subsamples."
-        size = _at_least_usual(
-            style.size_for_rows(len(selection.stable_features(stability, result)))
-        )
-        draw = partial(selection.plot_stability, stability, result)
-        plots.append(_training_figure(draw, "stability", caption, size))
-    absent = {"the coefficient path": path is None, "selection stability": stability is None}
-    missing = " and ".join(name for name, is_absent in absent.items() if is_absent)
-    why_missing = f"Not drawn: {missing}. Compute that in Python and give it to write_report."
-    legend = (
-        "Coefficients are the model's own log hazard ratios. The score and its p-value look at "
-        "each feature alone, adjusted for having looked at all; they do not test the coefficient."
-    )
-    if result.candidates is not None:
-        legend += " A term of several columns has the SD of its log-hazard, which has no sign."
-    return section(
-        "Selection",
-        table([noun, "role", "coef per SD", "coef per unit", "score", "adjusted p"], rows),
-        element("p", legend * bool(rows), "aside"),
-        wrap("div", plots, "plots"),
-        element("p", why_missing * bool(missing), "aside"),
-    )
+    result, path, stability = found.result.by_term, found.coefficient_path, found.stability
+    positions = [*result.unpenalized, *near_misses(result)]
+    if result.selected:
+        positions = [*curves.strongest(result), *result.unpenalized]
+    columns, rows = coefficient_columns(result, positions), []
+    for at, role in enumerate(columns["role"]):
+        sizes = f"{columns['coef_std'][at]:.3f}", f"{columns['coef'][at]:.4g}".replace("nan", "-")
+        test = f"{columns['score'][at]:.4f}", p_text(columns["marginal_p_value"][at])
+        if role == "unpenalized":
+            role, test = "unpenalised", ("-", "-")
+        rows.append([columns["feature"][at], role, *sizes, *test])
+    optional = {"the coefficient path": path, "selection stability": stability}
+    has_stability = stability is not None
+    return {
+        "noun": _noun(found.result),
+        "rows": rows,
+        "null": result.null_draws is not None and gallery.draw("null", plot_null, result),
+        "gate": gate_text(result),
+        "scores": scored_features(result) and gallery.draw("scores", plot_scores, result),
+        "path": path is not None and gallery.draw("path", effects.plot_path, path),
+        "is_refined": result.options["refine"],
+        "stability": has_stability and gallery.draw("stability", plot_stability, stability, result),
+        "resamples": None if stability is None else stability["resamples"].max(),
+        "absent": [name for name, given in optional.items() if given is None],
+    }
 
 
-def ratios(refit: Refit | None) -> str:
+def stand_ins(found: Findings) -> Content:
+    """Say of each selected feature whether others could take its place."""
+    result, candidates = found.result, found.stand_ins or {}
+    names = [result.names[at] for at in curves.strongest(result)]
+    rows = [[name, stand_in_text(name, candidates[name])] for name in names if name in candidates]
+    has_terms = result.candidates is not None
+    return {"rows": rows, "has_terms": has_terms, "why_not": found.why_no_stand_ins}
+
+
+def terms(found: Findings, gallery: Gallery) -> Content | None:
+    """Draw each selected term that is more than a single column."""
+    wider = [term for term in found.result.terms if term.kind != bases.COLUMN]
+    if not wider:
+        return None
+    wider.sort(key=lambda term: -abs(term.size))
+    refit = found.refit if found.refit and found.refit.coef.isfinite().any() else None
+    plot = partial(plot_term, refit or found.result, found.training and found.training.x)
+    pictures = []
+    for rank, term in enumerate(wider[:_MOST_PLOTS], 1):
+        # The genes of a set are those of the selection, whoever was refitted.
+        source = "" if refit and refit.held_out and term.kind != bases.GENE_SET else TRAINING
+        pictures.append((term.kind, gallery.draw(f"term_{rank}", plot, term.name, source=source)))
+    has_effects = any(term.kind != bases.GENE_SET for term in wider)
+    return {"pictures": pictures, "count": len(wider), "has_effects": has_effects, "refit": refit}
+
+
+def hazard_ratios(refit: Refit | None, gallery: Gallery) -> Content | None:
     """Show the refit."""
     if refit is None or not refit.names:
-        return ""
-    parts = [element("p", hazard_ratios.heading(refit))]
-    parts += [element("p", note, "caution") for note in refit.notes]
-    if refit.coef.isfinite().any():
-        optimistic = hazard_ratios.interval_kind(refit) == "optimistic"
-        parts += [
-            element("p", refit.caveat, "caution" if optimistic else "promise"),
-            *(table(*one) for one in hazard_ratios.worded_tables(refit)),
-            element("p", hazard_ratios.ph_text(refit)),
-        ]
-        if 0 < (count := len(hazard_ratios.with_ratios(refit))) <= _MOST_IN_FOREST:
-            size = style.size_for_rows(count)
-            source = "" if hazard_ratios.interval_kind(refit) == "held out" else TRAINING
-            draw = partial(effects.plot_hazard_ratios, refit)
-            forest = figure(draw, "hazard_ratios", size=size, source=source)
-            parts.append(wrap("div", [forest], "plots"))
-    return section("Hazard ratios", *parts)
+        return None
+    kind, has_estimates, forest = ratios.interval_kind(refit), refit.coef.isfinite().any(), None
+    if has_estimates and 0 < len(ratios.with_ratios(refit)) <= _MOST_IN_FOREST:
+        source = "" if kind == "held out" else TRAINING
+        forest = gallery.draw("hazard_ratios", effects.plot_hazard_ratios, refit, source=source)
+    return {
+        "heading": ratios.heading(refit),
+        "refit": refit,
+        "is_optimistic": kind == "optimistic",
+        "tables": ratios.worded_tables(refit) if has_estimates else [],
+        "proportionality": ratios.ph_text(refit),
+        "forest": forest,
+    }
 
 
-def survival(result: PICResult, training: Subjects | None) -> str:
-    """Show the model's curves, and the training subjects' own."""
-    plots, panels, about_panels = [], [], ""
-    if result.status != Status.SEPARATED:
-        caption = "For a subject with every feature at its mean."
-        if result.bent:
-            caption = "For a subject with the mean log-hazard."
-        for kind in ("survival", "hazard"):
-            baseline = partial(curves.plot_baseline, result, kind=kind)
-            plots.append(_training_figure(baseline, f"baseline_{kind}", caption))
-    if training is not None:
-        caption = "On the subjects that made the selection, so the gaps are optimistic."
-        plots.append(_risk_groups(result, training, caption * bool(result.selected), TRAINING))
-    if training is not None and result.selected and result.status != Status.SEPARATED:
-        draw = partial(curves.plot_feature_survival, result, training.x)
-        # A level of a category, or a gene of a set, does not move by itself.
-        apart = {t.features[0] for t in result.terms if t.kind in (bases.COLUMN, bases.CURVE)}
-        features = [at for at in curves.strongest(result) if at in apart]
-        panels = [
-            _training_figure(partial(draw, at), f"feature_{rank}", size=_PANEL_SIZE)
-            for rank, at in enumerate(features[:_MOST_PANELS], 1)
-        ]
-        about_panels = (
-            "Predicted survival across each feature's quartiles, with the others at their means"
-            + f", for the {_MOST_PANELS} strongest" * (len(features) > _MOST_PANELS)
-            + ":"
-        )
-    return section(
-        "Survival",
-        wrap("div", plots, "plots"),
-        element("p", about_panels * bool(panels)),
-        wrap("div", panels, "panels"),
-    )
+def comparisons(found: Findings, horizon: float | None, gallery: Gallery) -> list[Content]:
+    """Show the models side by side, out of fold and on other subjects."""
+    # Curves of one cause, with the others censored, would overstate its risk.
+    has_curves = found.cause is None
+
+    def compared(validation: Validation) -> Content:
+        stem = "out_of_fold" if len(validation.results) > 1 else "held_out"
+        draw, cautions = partial(gallery.draw, source=""), doubts(validation.notes)
+        groups = partial(performance.plot_validation_groups, validation)
+        calibration = partial(performance.plot_calibration, validation, horizon)
+        return {
+            "whose": performance.whose(validation),
+            "validation": validation,
+            "scores": worded_table(validation),
+            "cautions": cautions,
+            "notes": [note for note in validation.notes if note not in cautions],
+            "groups": has_curves and draw(f"{stem}_risk_groups", groups),
+            "calibration": has_curves and draw(f"{stem}_calibration", calibration),
+            "gain": draw(f"{stem}_gain", performance.plot_gain, validation),
+        }
+
+    return [compared(validation) for validation in found.validations]
 
 
-def held_out(result: PICResult, assessment: Assessment | None, subjects: Subjects | None) -> str:
-    """Show the metrics, and the held-out subjects' curves."""
-    parts, plots = [], []
-    if assessment is not None:
-        parts = [
-            element("p", f"{assessment.n:,} subjects with {assessment.events:,} events."),
-            table(["metric", "value"], labelled_rows(assessment)),
-            bullets(assessment.notes),
-        ]
-    if subjects is not None:
-        plots = [_risk_groups(result, subjects, "On held-out subjects, at the training cuts.")]
-    return section(
-        "The selection on held-out subjects", wrap("div", [wrap("div", parts), *plots], "plots")
-    )
+def held_out(found: Findings, gallery: Gallery) -> Content:
+    """Show the selection's metrics on other subjects, and their curves."""
+    result, name = found.result, "held_out_groups_at_training_cuts"
+    return {
+        "assessment": found.assessment,
+        "rows": found.assessment and labelled_rows(found.assessment),
+        "groups": found.held_out and _risk_groups(result, found.held_out, gallery, name, ""),
+        "has_strata": "strata" in result.design,
+    }
 
 
-def repeat(result: PICResult, settings: Mapping[str, Any] | None) -> str:
+def associations(result: PICResult, gallery: Gallery) -> Content | None:
+    """Show the volcano and the strongest features, if the fit has their p-values."""
+    by_term = result.by_term
+    columns, _ = association_columns(by_term)
+    if not (tested := np.count_nonzero(~np.isnan(columns["p_value"]))):
+        return None
+    order = np.lexsort((-np.abs(columns["z"]), columns["p_value"]))
+    rows = [
+        [by_term.names[at], f"{columns['z'][at]:+.2f}".replace("+nan", "-")]
+        + [p_text(columns[name][at]) for name in ("p_value", "q_value", "p_adjusted")]
+        for at in order[: min(tested, _MOST_ASSOCIATIONS)]
+    ]
+    return {
+        "noun": _noun(result),
+        "found": np.count_nonzero(columns["q_value"] <= 0.1),
+        "tested": tested,
+        "has_covariates": bool(by_term.unpenalized),
+        "rows": rows,
+        "volcano": gallery.draw("volcano", plot_volcano, by_term),
+    }
+
+
+def survival(found: Findings, gallery: Gallery) -> Content:
+    """Show the model's curves, and those that the training subjects followed."""
+    result, training = found.result, found.training
+    has_curves = result.status != Status.SEPARATED
+    baselines = [
+        gallery.draw(f"baseline_{kind}", partial(curves.plot_baseline, result, kind=kind))
+        for kind in (("survival", "hazard") if has_curves else ())
+    ]
+    features, panels = [], []
+    if training is not None and result.selected and has_curves:
+        # A level of a category, or a gene of a set, cannot vary while the others stay put.
+        alone = {t.features[0] for t in result.terms if t.kind in (bases.COLUMN, bases.CURVE)}
+        features = [at for at in curves.strongest(result) if at in alone]
+        plot = partial(curves.plot_feature_survival, result, training.x)
+        for rank, at in enumerate(features[:_MOST_PLOTS], 1):
+            panels.append(gallery.draw(f"feature_{rank}", plot, at, size=_PANEL_SIZE))
+    return {
+        "result": result,
+        "baselines": baselines,
+        "groups": training and _risk_groups(result, training, gallery, "training_risk_groups"),
+        "panels": panels,
+        "count": len(features),
+    }
+
+
+def folds(model: CrossFit) -> list[list[Any]]:
+    """Return a row for each fold of a cross-fitting."""
+    return [
+        [fold, f"{size:,}", f"{c_index:.3f}", p_text(p_value), selected, status]
+        for fold, size, c_index, p_value, selected, status in model.to_frame().to_numpy()
+    ]
+
+
+def settings(given: Mapping[str, Any], findings: Sequence[Findings]) -> Content:
     """List what it takes to repeat the run."""
+    versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{package} {metadata.version(package)}" for package in _PACKAGES]
+    plain = json.loads(json.dumps(_abridged(given), default=_plain))
+    return {
+        "runs": [_how_it_ended(found) for found in findings],
+        "config": yaml.safe_dump(plain, sort_keys=False, allow_unicode=True),
+        "versions": versions,
+        "system": platform.system(),
+    }
+
+
+def _noun(result: PICResult) -> str:
+    return "feature" if result.candidates is None else "term"
+
+
+def _risk_groups(
+    result: PICResult, sample: Sample, gallery: Gallery, name: str, source: str = TRAINING
+) -> Picture:
+    labels = result.risk_groups(sample.x, _RISK_GROUPS)
+    plot = partial(curves.draw_risk_groups, result, labels, sample.outcomes, _RISK_GROUPS)
+    return gallery.draw(name, plot, source=source)
+
+
+def _how_it_ended(found: Findings) -> str:
+    result = found.result
+    opening = "Seed" if found.cause is None else f"For {cause_name(found.cause)}: seed"
     source = "given by hand" if result.null is None else f"from the {result.null} null"
-    run = (
-        f"Seed {result.options['seed']}; λ = {result.lam:.6g}, {source}; status "
+    return (
+        f"{opening} {result.options['seed']}; λ = {result.lam:.6g}, {source}; status "
         f"{result.status.value} after {result.steps} steps, KKT violation {result.kkt:.1e}."
     )
-    return settings_section(settings or result.options, run)
 
 
-def settings_section(settings: Mapping[str, Any], run: str = "") -> str:
-    """List the settings and the versions."""
-    versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{package} {_version(package)}" for package in _PACKAGES]
-    plain = json.loads(json.dumps(_abridged(settings), default=_plain))
-    return section(
-        "Settings",
-        element("p", run),
-        element("pre", yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)),
-        element("p", f"Written with {', '.join(versions)}, on {platform.system()}.", "aside"),
-    )
-
-
-def _rows(result: PICResult, positions: list[int]) -> list[tuple[Any, ...]]:
-    columns = coefficient_columns(result, positions)
-    wanted = "feature", "role", "coef", "coef_std", "score", "marginal_p_value"
-    return list(zip(*(columns[name] for name in wanted), strict=True))
-
-
-def _risk_groups(result: PICResult, subjects: Subjects, caption: str, source: str = "") -> str:
-    draw = partial(
-        curves.draw_risk_groups,
-        result,
-        result.risk_groups(subjects.x, _RISK_GROUPS),
-        subjects.outcomes,
-        _RISK_GROUPS,
-    )
-    pooled = " Strata are pooled." * ("strata" in result.design)
-    name = "training_risk_groups" if source else "held_out_groups_at_training_cuts"
-    return figure(draw, name, (caption + pooled).strip(), style.TALL, source)
-
-
-def _at_least_usual(size: tuple[float, float]) -> tuple[float, float]:
-    return size[0], max(size[1], style.SIZE[1])
-
-
-def _abridged(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _abridged(given: Mapping[str, Any]) -> dict[str, Any]:
     """Give only the size of a long option on terms. Gene sets can name millions of genes."""
-    shown = dict(settings)
-    for key in asked_for(settings):
-        parts = given.values() if isinstance(given := settings[key], dict) else [given]
-        if (count := sum(len(one) if isinstance(one, list) else 1 for one in parts)) > _MOST_SET:
+    shown = dict(given)
+    for key in asked_for(given):
+        parts = given[key].values() if isinstance(given[key], dict) else [given[key]]
+        count = sum(len(part) if isinstance(part, list) else 1 for part in parts)
+        if count > _MOST_ENTRIES:
             shown[key] = f"{count:,} entries, which the saved model holds"
     return shown
 
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "(unknown)"

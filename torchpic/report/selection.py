@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchpic.messages import InputError, listed
@@ -16,8 +15,8 @@ from torchpic.results.summary import near_misses
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_SELECTED = 40
-OTHERS = 8
+_MOST_SELECTED, _OTHERS = 40, 8
+_MEANINGS = {style.BLUE: "selected", style.GREY: "not selected"}
 
 
 def plot_null(result: PICResult, *, ax: Axes | None = None) -> Axes:
@@ -45,7 +44,7 @@ def plot_null(result: PICResult, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = OTHERS) -> Axes:
+def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = _OTHERS) -> Axes:
     """Draw the features' scores in the null model against the penalty level.
 
     A score looks at one feature alone. One above the line is left out when others explain it
@@ -61,11 +60,13 @@ def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = OTHE
     shown, scores = scored_features(result, check_count("others", others, 0)), result.scores.numpy()
     candidates = len(result.names) - len(result.unpenalized)
     some = f" ({len(shown)} of {candidates:,})" * (0 < len(shown) < candidates)
-    ax = style.prepared(ax, f"{noun.capitalize()} scores{some}", style.size_for_rows(len(shown)))
+    size = style.size_for_rows(len(shown), style.SIZE[1])
+    ax = style.prepared(ax, f"{noun.capitalize()} scores{some}", size)
     if not shown:
         return style.say(ax, "No penalised feature to show.")
     names = [result.names[position] for position in shown]
-    kinds = _bars(ax, names, scores[shown].tolist(), [at in result.selected for at in shown])
+    colours = [style.BLUE if at in result.selected else style.GREY for at in shown]
+    kinds = style.bars(ax, names, scores[shown].tolist(), colours, _MEANINGS)
     name = "λ" if result.null is None else style.LAMBDA_PDB
     line = ax.axvline(result.lam, color=style.ORANGE, linestyle="--", label=name)
     # Whichever of the bars and the line reach further, the corner stays free for the legend.
@@ -81,7 +82,7 @@ def plot_stability(
     result: PICResult | None = None,
     *,
     ax: Axes | None = None,
-    others: int = OTHERS,
+    others: int = _OTHERS,
 ) -> Axes:
     """Draw how often each feature is selected in resamples.
 
@@ -92,12 +93,13 @@ def plot_stability(
         ax: Where to draw.
         others: How many of the most frequent unmarked features to show as well.
     """
-    shown = stable_features(stability, result, check_count("others", others, 0))
-    ax = style.prepared(ax, "Selection stability", style.size_for_rows(len(shown)))
+    shown = _stable_features(stability, result, check_count("others", others, 0))
+    ax = style.prepared(ax, "Selection stability", style.size_for_rows(len(shown), style.SIZE[1]))
     if shown.empty:
         return style.say(ax, "No feature was selected in any resample.")
     names, shares = shown["feature"].astype(str).tolist(), shown["share"].tolist()
-    kinds = _bars(ax, names, shares, shown["marked"].tolist())
+    colours = [style.BLUE if is_marked else style.GREY for is_marked in shown["marked"]]
+    kinds = style.bars(ax, names, shares, colours, _MEANINGS)
     ax.set(xlim=(0, 1), xlabel="Share of resamples that select it")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     if result is not None and not shown["marked"].all():
@@ -105,15 +107,15 @@ def plot_stability(
     return ax
 
 
-def scored_features(result: PICResult, others: int = OTHERS) -> list[int]:
+def scored_features(result: PICResult, others: int = _OTHERS) -> list[int]:
     """Return the positions that ``plot_scores`` shows, from the highest score down."""
     scores = result.scores.numpy()
-    selected = sorted(result.selected, key=lambda at: -scores[at])[:MOST_SELECTED]
+    selected = sorted(result.selected, key=lambda at: -scores[at])[:_MOST_SELECTED]
     return sorted(selected + near_misses(result, others), key=lambda at: -scores[at])
 
 
-def stable_features(
-    stability: "pd.DataFrame", result: PICResult | None, others: int = OTHERS
+def _stable_features(
+    stability: "pd.DataFrame", result: PICResult | None, others: int
 ) -> "pd.DataFrame":
     """Return the rows that ``plot_stability`` shows, from the highest share down."""
     if result is not None:
@@ -123,7 +125,7 @@ def stable_features(
     shares = table["share"].to_numpy()
     marked = shares > 0.5 if result is None else np.isin(table["feature"], result.selected_names)
     rivals = ~marked & (shares > 0)
-    shown = marked & (marked.cumsum() <= MOST_SELECTED) | rivals & (rivals.cumsum() <= others)
+    shown = marked & (marked.cumsum() <= _MOST_SELECTED) | rivals & (rivals.cumsum() <= others)
     return table.assign(marked=marked).iloc[np.flatnonzero(shown)]
 
 
@@ -137,11 +139,3 @@ def _check_same_features(names: list[str], result: PICResult) -> None:
             "Make both from the same columns, under the same names.",
             columns=missing,
         )
-
-
-def _bars(ax: Axes, names: list[str], values: list[float], selected: list[bool]) -> list[Patch]:
-    colours = [style.BLUE if flag else style.GREY for flag in selected]
-    ax.barh(range(len(names)), values, height=0.7, color=colours)
-    style.name_rows(ax, names)
-    kinds = {style.BLUE: "selected", style.GREY: "not selected"}
-    return [Patch(color=colour, label=kind) for colour, kind in kinds.items() if colour in colours]

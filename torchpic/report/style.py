@@ -1,16 +1,19 @@
-"""What the plots share: colours, sizes, and labels that stay text."""
+"""What the plots share: colours, sizes, shapes, and labels that stay text."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, refusal
+from torchpic.results.baseline import Baseline
 from torchpic.results.result import PICResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -25,9 +28,13 @@ _LONGEST_LABEL = 30
 _MOST_STEPS = 1500
 
 
-def size_for_rows(count: int) -> tuple[float, float]:
+class AutoSizedFigure(Figure):
+    """A figure that takes the size which the plot drawn on it asks for."""
+
+
+def size_for_rows(count: int, least: float = 3.0) -> tuple[float, float]:
     """Return a figure's size, in inches, with room for so many named rows."""
-    return SIZE[0], max(3.0, 1.5 + 0.21 * count)
+    return SIZE[0], max(least, 1.5 + 0.21 * count)
 
 
 def prepared(ax: Axes | None, title: str, size: tuple[float, float] = SIZE) -> Axes:
@@ -36,17 +43,16 @@ def prepared(ax: Axes | None, title: str, size: tuple[float, float] = SIZE) -> A
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=size, layout="constrained")[1]
+    elif isinstance(ax.figure, AutoSizedFigure):
+        ax.figure.set_size_inches(size)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_title(title, fontsize="medium", fontweight="bold", **AS_TEXT)
     return ax
 
 
-def check_fitted(result: PICResult) -> None:
-    """Refuse a batch's placeholder for a problem that could not be fitted."""
-    if result.baseline is None:
-        raise refusal(
-            Note.of(result.reason).after("This problem was not fitted, so it has no plots. ")
-        )
+def check_fitted(result: PICResult) -> Baseline:
+    """Return a fit's baseline. Refuse a batch's placeholder for a problem that was not fitted."""
+    return result.require_fitted("This problem was not fitted, so it has no plots. ")
 
 
 def say(ax: Axes, message: str) -> Axes:
@@ -93,6 +99,44 @@ def name_rows(ax: Axes, names: Sequence[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+def bars(
+    ax: Axes,
+    names: Sequence[str],
+    values: Sequence[float],
+    colours: Sequence[str],
+    meanings: Mapping[str, str],
+) -> list[Patch]:
+    """Draw a bar for each name, and return a legend's entries for the colours that occur."""
+    ax.barh(range(len(names)), values, height=0.7, color=colours)
+    name_rows(ax, names)
+    return [
+        Patch(color=colour, label=text) for colour, text in meanings.items() if colour in colours
+    ]
+
+
+def intervals(ax: Axes, rows: Array, estimates: Array, colour: str, **look: Any) -> None:
+    """Draw some rows of a forest plot. ``estimates`` holds their middles, lower and upper ends."""
+    middle, lower, upper = estimates
+    ax.hlines(rows, lower, upper, colour, linewidth=1.5)
+    ax.plot(middle, rows, color=colour, linestyle="", markersize=5, **{"marker": "s"} | look)
+
+
+def finish_forest(ax: Axes, names: Sequence[str], middles: Array, no_effect: float) -> None:
+    """Name a forest plot's rows, mark those without an estimate, and draw the line of no effect."""
+    for row in np.flatnonzero(np.isnan(middles)):
+        ax.text(no_effect, float(row), " no estimate", va="center", size="small", color=INK)
+    ax.axvline(no_effect, color=GREY, linewidth=1, zorder=0)
+    name_rows(ax, names)
+
+
+def banded(ax: Axes, x: Array, estimates: Array, colour: Any, *, steps: bool = False) -> Line2D:
+    """Draw a curve inside its band. ``estimates`` holds the curve, and the band's two edges."""
+    drawn = thinned(len(x))
+    x, (middle, lower, upper) = x[drawn], estimates[:, drawn]
+    ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=0.14, lw=0)
+    return ax.plot(x, middle, color=colour, drawstyle="steps-post" if steps else "default")[0]
+
+
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placing: Any) -> None:
     """Add a legend whose labels are users' text; matplotlib would drop one that starts with _."""
     handles = [handle for handle, _ in entries]
@@ -107,6 +151,6 @@ def ordered_colours(count: int) -> list[Any]:
     return list(scale(np.linspace(0, 1, count)))
 
 
-def thinned(count: int) -> Array:
-    """Return the positions to draw of a curve's steps: all, or as many as a picture can show."""
-    return np.unique(np.linspace(0, count - 1, min(count, _MOST_STEPS)).round().astype(np.intp))
+def thinned(count: int, most: int = _MOST_STEPS) -> Array:
+    """Return evenly spread positions: by default, as many of a curve's steps as can be seen."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.intp))

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from torchpic.core import bases
@@ -23,7 +22,7 @@ from torchpic.results.result import PICResult, Status
 from torchpic.results.term_tables import gene_rows
 from torchpic.results.terms import Term
 
-MOST_ROWS = 25
+_MOST_ROWS = 25
 _MOST_LINES = 6
 _GRID, _MOST_IN_RUG = 100, 500
 # The outer half percent on each side would stretch the axes for a few subjects.
@@ -74,7 +73,9 @@ def plot_term(
     if term is None and not result.terms:
         return style.say(style.prepared(ax, "Terms"), "No term was selected.")
     found = _find(result, term)
-    ax = style.prepared(ax, style.shortened([found.name])[0], size_of(found))
+    has_rows = found.kind in (bases.GROUP, bases.GENE_SET)
+    size = style.size_for_rows(min(len(found.features) + 1, _MOST_ROWS) * has_rows, style.SIZE[1])
+    ax = style.prepared(ax, style.shortened([found.name])[0], size)
     if found.kind == bases.GENE_SET:
         return _draw_genes(ax, result, found)
     if fit.status == Status.SEPARATED:
@@ -86,17 +87,11 @@ def plot_term(
     if found.kind == bases.INTERACTION:
         pairs = zip(side_names(result, found), found.sides, strict=True)
         sides = [_side(result, name, features, values, references) for name, features in pairs]
-        along, across = sorted(sides, key=lambda one: (one.grid is None, -len(one.settings)))
+        along, across = sorted(sides, key=lambda side: (side.grid is None, -len(side.settings)))
         return _draw_interaction(ax, effect, along, across)
     name = found.name if found.kind == bases.GROUP else result.names[found.features[0]]
     side = _side(result, name, found.features, values, references, found)
     return _draw_levels(ax, effect, side) if side.grid is None else _draw_curve(ax, effect, side)
-
-
-def size_of(term: Term) -> tuple[float, float]:
-    """Return a figure's size with room for a term's rows."""
-    rows = min(len(term.features) + 1, MOST_ROWS) * (term.kind in (bases.GROUP, bases.GENE_SET))
-    return style.SIZE[0], max(style.SIZE[1], style.size_for_rows(rows)[1])
 
 
 def _find(result: PICResult, name: str | None) -> Term:
@@ -104,11 +99,11 @@ def _find(result: PICResult, name: str | None) -> Term:
         return max(result.terms, key=lambda term: (term.penalized, abs(term.size)))
     known = {term.name: term for term in result.terms}
     labels = unpenalised_groups(result)
-    if own := [known[column] for column, label in labels.items() if label == name]:
-        # Covariates are terms one by one. A plot needs only the features of their group.
-        inputs = torch.cat([term.basis.inputs for term in own], dim=1)
-        basis = replace(own[0].basis, kind=bases.GROUP, inputs=inputs)
-        known.setdefault(name, replace(own[0], name=name, basis=basis))
+    if members := [known[column] for column, label in labels.items() if label == name]:
+        # Each unpenalised column is a term by itself, so the term of their group is made here.
+        inputs = torch.cat([term.basis.inputs for term in members], dim=1)
+        basis = replace(members[0].basis, kind=bases.GROUP, inputs=inputs)
+        known.setdefault(name, replace(members[0], name=name, basis=basis))
     if name not in known:
         raise InputError(
             "not_in_model",
@@ -136,8 +131,12 @@ def _effect_of(fit: Refit | PICResult, result: PICResult) -> _Effect:
 
 def _references(result: PICResult, x: ArrayLike) -> dict[str, str]:
     """Return each indicator's reference level, where an encoder has named it."""
-    levels = (result.encoding or {}).get("levels", {})
-    saved = {f"{name}={one}": f"{name}={own[0]}" for name, own in levels.items() for one in own}
+    coded = {} if result.recipe is None else result.recipe.encoder.levels
+    saved = {
+        f"{name}={level}": f"{name}={levels[0]}"
+        for name, levels in coded.items()
+        for level in levels
+    }
     return {**references_of(x), **saved}
 
 
@@ -150,27 +149,28 @@ def _side(
     term: Term | None = None,
 ) -> _Side:
     center, scale = result.center[features].numpy(), result.scale[features].numpy()
-    own = None if values is None else values[:, [result.used.index(at) for at in features]]
+    seen = None if values is None else values[:, [result.used.index(at) for at in features]]
     names = [result.names[at] for at in features]
-    are_flags = all(one in references for one in names) or _are_flags(center, scale, own)
+    are_flags = all(column in references for column in names) or _are_flags(center, scale, seen)
     if names == [name]:
-        if own is None:
+        if seen is None:
             knots = None if term is None else term.knots
             ends = center + scale * [-2, 2] if knots is None else knots.numpy()[[0, -1]]
             few = center + scale * [-1, 0, 1]
         else:
-            ends, few = np.quantile(own, _DRAWN), typical_values(own[:, 0])
+            ends, few = np.quantile(seen, _DRAWN), typical_values(seen[:, 0])
         few = np.array([0.0, 1.0]) if are_flags else few
-        is_discrete = are_flags or (own is not None and len(np.unique(own)) == len(few))
+        is_discrete = are_flags or (seen is not None and len(np.unique(seen)) == len(few))
         grid = None if is_discrete else np.linspace(ends[0], ends[1], _GRID)
-        return _Side(name, features, few[:, None], distinct_texts(few), grid, own)
-    if are_flags and (center.sum() if own is None else own.sum(axis=1).max()) < 1 + _ROUNDING:
-        settings, labels = np.eye(len(features)), [one.removeprefix(f"{name}=") for one in names]
+        return _Side(name, features, few[:, None], distinct_texts(few), grid, seen)
+    if are_flags and (center.sum() if seen is None else seen.sum(axis=1).max()) < 1 + _ROUNDING:
+        settings = np.eye(len(features))
+        labels = [column.removeprefix(f"{name}=") for column in names]
         if center.sum() < 1 - _ROUNDING:
             settings = np.vstack([0 * center, settings])
             labels = [references.get(names[0], "reference").removeprefix(f"{name}="), *labels]
-        return _Side(name, features, settings, labels, None, own)
-    labels = ["all at their means", *(f"{one} +1 SD" for one in names)]
+        return _Side(name, features, settings, labels, None, seen)
+    labels = ["all at their means", *(f"{column} +1 SD" for column in names)]
     return _Side(name, features, np.vstack([center, center + np.diag(scale)]), labels)
 
 
@@ -185,7 +185,8 @@ def _are_flags(center: Array, scale: Array, values: Array | None) -> bool:
 
 def _draw_curve(ax: Axes, effect: _Effect, side: _Side) -> Axes:
     assert side.grid is not None
-    _band(ax, side.grid, effect(side.features, side.grid[:, None], side.reference), style.BLUE)
+    found = effect(side.features, side.grid[:, None], side.reference)
+    style.banded(ax, side.grid, found, style.BLUE)
     _along(ax, side, f"{_LABEL}, against {side.reference[0]:g}")
     return ax
 
@@ -196,16 +197,11 @@ def _draw_levels(ax: Axes, effect: _Effect, side: _Side) -> Axes:
     if side.observed is not None:
         counts = _carriers(side).sum(axis=0)
         labels = [f"{label} ({count:,})" for label, count in zip(labels, counts, strict=True)]
-    strongest = 1 + np.argsort(-np.abs(found[0, 1:]), kind="stable")[: MOST_ROWS - 1]
+    strongest = 1 + np.argsort(-np.abs(found[0, 1:]), kind="stable")[: _MOST_ROWS - 1]
     shown = [0, *sorted(strongest.tolist())]
-    (middle, lower, upper), rows = found[:, shown], np.arange(len(shown))
-    ax.hlines(rows, lower, upper, style.BLUE, linewidth=1.5)
-    ax.plot(middle[1:], rows[1:], "s", color=style.BLUE, markersize=5)
+    style.intervals(ax, np.arange(1, len(shown)), found[:, shown[1:]], style.BLUE)
     ax.plot(0, 0, "s", color=style.INK, markerfacecolor="white", markersize=5)
-    for row in np.flatnonzero(np.isnan(middle)):
-        ax.text(0, float(row), " no estimate", va="center", size="small", color=style.INK)
-    ax.axvline(0, color=style.GREY, linewidth=1, zorder=0)
-    style.name_rows(ax, [labels[at] for at in shown])
+    style.finish_forest(ax, [labels[at] for at in shown], found[0, shown], 0)
     some = f"; the {len(shown)} strongest of {len(labels):,}" * (len(shown) < len(labels))
     ax.set_xlabel(f"{_LABEL}, against the first row{some}")
     return ax
@@ -213,24 +209,24 @@ def _draw_levels(ax: Axes, effect: _Effect, side: _Side) -> Axes:
 
 def _draw_interaction(ax: Axes, effect: _Effect, along: _Side, across: _Side) -> Axes:
     features, reference = along.features + across.features, np.r_[along.reference, across.reference]
-    settings = along.settings[:MOST_ROWS] if along.grid is None else along.grid[:, None]
+    settings = along.settings[:_MOST_ROWS] if along.grid is None else along.grid[:, None]
     count = min(len(across.settings), _MOST_LINES)
     colours = style.COLOURS[:count] if across.grid is None else style.ordered_colours(count)
     entries = []
     for at, (setting, colour) in enumerate(zip(across.settings, colours, strict=False)):
         found = effect(features, np.c_[settings, np.tile(setting, (len(settings), 1))], reference)
         if along.grid is not None:
-            entries.append(_band(ax, along.grid, found, colour))
+            entries.append(style.banded(ax, along.grid, found, colour))
             continue
         if along.observed is not None and across.observed is not None and across.grid is None:
             carriers = np.sum(_carriers(along) & _carriers(across)[:, [at]], axis=0)
-            found[:, carriers[:MOST_ROWS] == 0] = np.nan
+            found[:, carriers[:_MOST_ROWS] == 0] = np.nan
         places = np.arange(len(settings)) + 0.4 * (at - (count - 1) / 2) / count
         ax.vlines(places, found[1], found[2], colour, linewidth=1.2)
         entries += ax.plot(places, found[0], "s:", color=colour, markersize=5, linewidth=1)
     if along.grid is None:
         ax.set_xticks(
-            range(len(settings)), style.shortened(along.labels[:MOST_ROWS]), **style.AS_TEXT
+            range(len(settings)), style.shortened(along.labels[:_MOST_ROWS]), **style.AS_TEXT
         )
         ax.tick_params(axis="x", rotation=90 * (len(settings) > 6))
     _along(ax, along, _LABEL)
@@ -248,27 +244,21 @@ def _draw_interaction(ax: Axes, effect: _Effect, along: _Side, across: _Side) ->
 
 def _draw_genes(ax: Axes, result: PICResult, term: Term) -> Axes:
     every = gene_rows(result, term)
-    rows = [row for row in every if row["carries"]][:MOST_ROWS]
-    kinds = {"raises the hazard": style.ORANGE, "lowers it": style.BLUE}
+    rows = [row for row in every if row["carries"]][:_MOST_ROWS]
+    meanings = {style.ORANGE: "raises the hazard", style.BLUE: "lowers it"}
     colours = [style.ORANGE if row["coef_std"] > 0 else style.BLUE for row in rows]
-    ax.barh(range(len(rows)), [row["share"] for row in rows], height=0.7, color=colours)
-    style.name_rows(ax, [row["gene"] for row in rows])
+    names, shares = [row["gene"] for row in rows], [row["share"] for row in rows]
+    kinds = style.bars(ax, names, shares, colours, meanings)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_xlabel(f"Share of the set's score: the {len(rows)} strongest of {len(every):,} genes")
-    patches = [(Patch(color=colour), kind) for kind, colour in kinds.items() if colour in colours]
-    style.legend(ax, patches, loc="lower right")
+    ax.legend(handles=kinds, loc="lower right", frameon=False, fontsize="small")
     return ax
 
 
 def _carriers(side: _Side) -> Array:
     """Return whether each row is at each setting, ``(n, k)``."""
     assert side.observed is not None
-    return np.stack([(side.observed == one).all(axis=1) for one in side.settings], axis=1)
-
-
-def _band(ax: Axes, grid: Array, found: Array, colour: Any) -> Any:
-    ax.fill_between(grid, found[1], found[2], color=colour, alpha=0.14, lw=0)
-    return ax.plot(grid, found[0], color=colour)[0]
+    return np.stack([(side.observed == row).all(axis=1) for row in side.settings], axis=1)
 
 
 def _along(ax: Axes, side: _Side, label: str) -> None:

@@ -1,0 +1,94 @@
+"""A page's plots, as pictures to embed and as files for a paper."""
+
+import base64
+import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib as mpl
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchpic.report import style
+
+TRAINING = "Training data"
+# Text stays text, so the browser's fonts cover every script; the salt makes two runs agree.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "torchpic"}
+# Journals and editors want TrueType, and not matplotlib's usual Type 3.
+_PDF = {"pdf.fonttype": 42}
+# Every name that a plot may have, so that a file in its way is found before any is drawn.
+_NAMES = (
+    *("null", "scores", "path", "stability", "hazard_ratios", "volcano"),
+    *("baseline_survival", "baseline_hazard", "cause_[0-9]*_*"),
+    *(f"{kind}_{'[0-9]' * digits}" for kind in ("feature", "term") for digits in (1, 2, 3)),
+    *("training_risk_groups", "held_out_groups_at_training_cuts"),
+    *(
+        f"{subjects}_{plot}"
+        for subjects in ("held_out", "out_of_fold")
+        for plot in ("risk_groups", "calibration", "gain")
+    ),
+)
+
+
+def figure_files(folder: str = ".") -> list[str]:
+    """Return glob patterns for the files that a page's plots may have in a folder."""
+    return [str(Path(folder, f"{name}.{kind}")) for name in _NAMES for kind in ("pdf", "svg")]
+
+
+class Picture(NamedTuple):
+    """A plot's title, its SVG as a ``data:`` address, and whose data it shows."""
+
+    title: str
+    address: str
+    source: str
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Draws plots, apart from pyplot and the user's style.
+
+    Attributes:
+        files: Receives each plot as a PDF and an SVG file, by their names; ``None`` makes none.
+        prefix: What these names start with.
+    """
+
+    files: dict[str, bytes] | None = None
+    prefix: str = ""
+
+    def of_cause(self, number: int) -> "Gallery":
+        """Return a gallery that keeps one cause's files apart from the others'."""
+        return Gallery(self.files, f"cause_{number}_")
+
+    def draw(
+        self,
+        name: str,
+        plot: Callable[..., Axes],
+        *arguments: object,
+        source: str = TRAINING,
+        size: tuple[float, float] | None = None,
+    ) -> Picture:
+        """Call a plot with some arguments and new axes.
+
+        Args:
+            name: The stem of its files.
+            source: Whose data it shows. That is written into the picture, to travel with it.
+            size: In inches; by default what the plot asks for.
+        """
+        svg, pdf = io.BytesIO(), io.BytesIO()
+        with mpl.style.context("default"), mpl.rc_context(_SVG | _PDF):  # type: ignore[arg-type]
+            kind = style.AutoSizedFigure if size is None else Figure
+            figure = kind(figsize=size, layout="constrained")
+            title = plot(*arguments, ax=figure.add_subplot()).get_title()
+            if source:
+                figure.supxlabel(source, x=0.99, ha="right", size=8, style="italic", c=style.INK)
+            figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+            if self.files is not None:
+                figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+                self.files[f"{self.prefix}{name}.svg"] = svg.getvalue()
+                self.files[f"{self.prefix}{name}.pdf"] = pdf.getvalue()
+        compact = base64.b64encode(re.sub(rb">\n +<", b"><", svg.getvalue())).decode()
+        return Picture(title, f"data:image/svg+xml;base64,{compact}", source)

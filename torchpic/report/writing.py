@@ -1,0 +1,149 @@
+"""``write_report``: check the arguments, have the model examined, and write its page."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from torchpic.data.flow import Flow
+from torchpic.deep.ensemble import CrossFit
+from torchpic.files import PathLike
+from torchpic.findings import examine
+from torchpic.fitting.resampling import CoefficientPath
+from torchpic.inference.hazard_ratios import Refit
+from torchpic.inference.validation import Validation
+from torchpic.inputs.features import ArrayLike
+from torchpic.messages import InputError, WrongTypeError, listed
+from torchpic.metrics.assessment import Assessment
+from torchpic.options.checks import check_number
+from torchpic.report.describing import usual_table
+from torchpic.report.page import write_page
+from torchpic.report.samples import sample_of
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.result import PICResult
+
+
+def write_report(
+    path: PathLike,
+    result: PICResult | CompetingRisks | CrossFit,
+    x: ArrayLike = None,
+    event: ArrayLike = None,
+    time: ArrayLike = None,
+    *,
+    strata: ArrayLike = None,
+    weight: ArrayLike = None,
+    entry: ArrayLike = None,
+    subject: ArrayLike = None,
+    refit: Refit | None = None,
+    held_out: Mapping[str, ArrayLike] | None = None,
+    assessment: Assessment | None = None,
+    coefficient_path: CoefficientPath | None = None,
+    stability: pd.DataFrame | None = None,
+    notes: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+    title: str | None = None,
+    validation: Validation | bool = True,
+    stand_ins: Mapping[str, Mapping[str, float]] | None = None,
+    horizon: float | None = None,
+    figures: PathLike | None = None,
+    characteristics: pd.DataFrame | None = None,
+) -> None:
+    """Write one self-contained HTML page. A failure leaves an earlier file whole.
+
+    The result alone is enough; each further argument adds to the page.
+
+    Args:
+        path: The file to write.
+        result: A fit. For that of ``fit_competing``, ``event`` holds the causes, here and in
+            ``held_out``, and the page works out each cause's refit and validation itself.
+            That of ``cross_fit`` brings its own assessment, and takes no subjects.
+        x: The features of the subjects that made the selection, as ``result.predict`` takes them.
+        event: Their events; likewise the next five, as they were given to the fit.
+        time: Their times.
+        strata: Their strata.
+        weight: Their weights.
+        entry: Their entry times.
+        subject: Their ids, where a subject has several rows.
+        refit: The hazard ratios to show; by default those of a refit on ``x``.
+        held_out: Other subjects, under the keys ``x``, ``event`` and ``time``, and ``strata``,
+            ``weight``, ``entry`` and ``subject`` if the fit had them.
+        assessment: The metrics to show; by default those of ``held_out``.
+        coefficient_path: The path to show; by default made from ``x``, if that is small.
+        stability: The table of ``selection_stability``; by default likewise.
+        notes: What was read and dropped, such as a cohort's ``notes``.
+        settings: What to show as the settings; by default the fit's options.
+        title: The page's heading.
+        validation: The comparison of the models to show, from ``cross_validate``, ``validate`` or
+            cross-fitting. By default ``x`` is cross-validated, if that takes seconds; ``False``
+            leaves it out.
+        stand_ins: Those of ``torchpic.stand_ins``; by default found from ``x``, if that is small.
+        horizon: The time of the calibration plot; by default about the median event time.
+        figures: A folder in which to save every plot as PDF and as SVG, with its text as text.
+            It replaces only the unedited plots of an earlier call.
+        characteristics: The table of ``characteristics``; by default that of the clinical
+            columns of ``x``, or of all in a narrow frame.
+    """
+    if not isinstance(validation, Validation | bool | None):
+        text = f"validation is a {type(validation).__name__}. Give a Validation, or False."
+        raise WrongTypeError("wrong_type", text)
+    compared = validation if isinstance(validation, Validation) else None
+    known: dict[str, Any] = {
+        "refit": refit,
+        "assessment": assessment,
+        "coefficient_path": coefficient_path,
+        "stability": stability,
+        "stand_ins": stand_ins,
+    }
+    design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    given = {"x": x, "event": event, "time": time} | design
+    if isinstance(result, CrossFit):
+        _refuse_for("folds", **known, **given, held_out=held_out, validation=compared)
+        if result.validation is None:
+            text = "A saved file holds no outcomes to plot. Write the report right after cross_fit."
+            raise InputError("no_outcomes", text)
+    elif isinstance(result, CompetingRisks):
+        _refuse_for("competing causes", **known, horizon=horizon, validation=compared)
+    elif refit is not None and _term_names(refit.selection) != _term_names(result):
+        text = "refit has other features than result. Give refit.selection as result."
+        raise InputError("other_features", text)
+    if compared is not None:
+        known["cross_validation" if len(compared.results) > 1 else "held_out_comparison"] = compared
+    horizon = None if horizon is None else check_number("horizon", horizon, 0)
+    notes = [notes] if isinstance(notes, str) else notes
+    notes = [note if isinstance(note, str) else str(note) for note in notes]
+
+    training = others = None
+    if not isinstance(result, CrossFit):
+        training = sample_of(result, given, "write_report")
+        others = sample_of(result, held_out or {}, "held_out")
+    if training is not None:
+        training.outcomes.check_covers(result.fits[0].design)
+    if others is not None and "strata" in result.fits[0].design:
+        others.outcomes.check_covers(["strata"])
+    if characteristics is None and training is not None:
+        groups = {"Fitted": (training.x, training.outcomes)}
+        groups |= {} if others is None else {"Held out": (others.x, others.outcomes)}
+        characteristics = usual_table(result, groups)
+
+    write_page(
+        path,
+        result,
+        examine(result, training, others, folds=validation in (True, None), known=known),
+        notes=notes,
+        flow=Flow.among(notes),
+        settings=settings,
+        characteristics=characteristics,
+        horizon=horizon,
+        figures=figures,
+        title=title,
+    )
+
+
+def _term_names(result: PICResult) -> list[str]:
+    return [term.name for term in result.terms]
+
+
+def _refuse_for(kind: str, **of_one_fit: Any) -> None:
+    if given := [name for name, value in of_one_fit.items() if value is not None]:
+        text = f"Leave out {listed(given)}, which is for one fit and not for {kind}."
+        raise InputError("options_conflict", text, options=given)
