@@ -77,7 +77,8 @@ def decoded_lines(
     for codec in filter(None, ["utf-8", encoding]):
         row = 1
         try:
-            text = codecs.getincrementaldecoder(codec)().decode(content, is_whole)
+            decode_start = codecs.getincrementaldecoder(codec)().decode
+            text = content.decode(codec) if is_whole else decode_start(content)
         except UnicodeError as error:
             row += content.count(b"\n", 0, getattr(error, "start", 0))
             continue

@@ -29,7 +29,7 @@ _GENES = ["gene_id", "gene_name"]
 
 def is_sample_sheet(path: Path, encoding: str | None) -> bool:
     """Say whether a text file is a sample sheet of the GDC."""
-    lines = read_start(path, encoding)
+    lines = (line for line in read_start(path, encoding) if "file" in line.casefold())
     headers = ({cell.strip('" ').title() for cell in re.split("[\t,;]", line)} for line in lines)
     return any(
         {name.title() for name in ("File ID", _FILE, _SAMPLE)} <= header for header in headers

@@ -63,6 +63,8 @@ def is_maf_name(name: PurePosixPath) -> bool:
 def _header(lines: Sequence[str]) -> tuple[int, str] | None:
     """Return the header's place and its column of samples, if these lines start such a list."""
     for place, line in enumerate(lines[:_ROWS_SEARCHED]):
+        if "sample" not in line.casefold():
+            continue
         names = set(_keys(re.split(r"[\t,;|]", line, maxsplit=500)[:500]))
         if _key(SAMPLE) in names and names & {_key(CLASS), "startposition"}:
             return place, SAMPLE

@@ -19,7 +19,7 @@ from torchpic.data.options import FileOptions
 from torchpic.data.rules import EVERY_COLUMN, missing_by_column
 
 _CELLS_SAMPLED = 4_000
-_CELLS_AT_ONCE = 2**16
+_CELLS_AT_ONCE = 2**18
 _CELLS_READ_SLOWLY = 200_000
 # What Arrow's cast accepts.
 _FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan(\(\w*\))?)$"
@@ -106,7 +106,7 @@ def parse_numbers(
             block = body[start : start + step]
             if has_decimal_commas:
                 block = [record.translate(_SWAP_MARKS) for record in block]
-            cells = pc.split_pattern(pa.array(block, pa.large_string()), "\t").flatten()
+            cells = pc.split_pattern(pa.array(block, pa.string()), "\t").flatten()
             try:
                 values[start : start + step] = _as_floats(cells, gaps, is_text)
             except pa.ArrowInvalid:
