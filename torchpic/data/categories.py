@@ -11,7 +11,7 @@ from torchpic.data.cells import check_case_is_clear, level_key, mapped, to_categ
 from torchpic.data.clinical import merge
 from torchpic.data.guards.ids import is_mostly_distinct
 from torchpic.data.io import limits
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex
 from torchpic.data.notes import Notes
@@ -37,7 +37,7 @@ class Categories:
     pooled: dict[str, list[str]]
 
 
-def without_labels(columns: Columns, preparation: Preparation, notes: Notes) -> Columns:
+def without_labels(columns: FrameReader, preparation: Preparation, notes: Notes) -> FrameReader:
     """Leave out dates, ids and free text, as the readers do, unless they are called categories."""
     dtypes, names = columns.frame.dtypes.tolist(), columns.names
     positions = [at for at in columns.not_plain() if dtypes[at].name != "category"]
@@ -63,7 +63,7 @@ def without_labels(columns: Columns, preparation: Preparation, notes: Notes) -> 
 
 
 def learn_categories(
-    columns: Columns, preparation: Preparation, scopes: Scopes, notes: Notes
+    columns: FrameReader, preparation: Preparation, scopes: Scopes, notes: Notes
 ) -> Categories:
     """Find the categories: the text and category columns, and those whose levels are listed."""
     merges = _by_position("levels", preparation.levels, scopes)

@@ -9,7 +9,7 @@ import numpy as np
 from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.counts import are_counts, are_whole, fit_for_logs, sampled
 from torchpic.data.data_types import CLINICAL, COPY_NUMBER, MUTATION
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
 from torchpic.data.preparation import LOGS, RANKS, Preparation, Scopes
@@ -55,7 +55,7 @@ class Summary:
 class Measurements:
     """The numeric columns of the training rows."""
 
-    def __init__(self, columns: Columns, scopes: Scopes, is_numeric: Mask) -> None:
+    def __init__(self, columns: FrameReader, scopes: Scopes, is_numeric: Mask) -> None:
         self.columns, self.scopes, self.is_numeric = columns, scopes, is_numeric
         self.is_assayed = is_numeric & ~scopes.of_type.get(CLINICAL, np.False_)
         self._types = [t for t, mask in scopes.of_type.items() if (mask & self.is_assayed).any()]

@@ -10,7 +10,7 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from torchpic.data.cells import Floats, Mask, Positions
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.names import NameIndex
 from torchpic.messages import InputError, Note, counted, listed, option_name, warn
 
@@ -56,14 +56,14 @@ class Scales:
     def _libraries(self, names: Sequence[str]) -> list[int]:
         return sorted({self._library_of.get(name, -1) for name in names} - {-1})
 
-    def add_library(self, columns: Columns, positions: Positions) -> None:
+    def add_library(self, columns: FrameReader, positions: Positions) -> None:
         """Learn a library from the training rows."""
         totals = np.concatenate([np.nansum(v, axis=0) for _, v in columns.blocks(positions)])
         shares = totals / (totals.sum() or 1)
         names = [columns.names[at] for at in positions.tolist()]
         self.libraries.append(dict(zip(names, shares.tolist(), strict=True)))
 
-    def factors(self, columns: Columns, names: Sequence[str]) -> Floats:
+    def factors(self, columns: FrameReader, names: Sequence[str]) -> Floats:
         """Return what turns counts into counts per million: a row a subject, a column a library.
 
         The last column is 1, for a plain logarithm. A count that is not there is taken to have its
@@ -99,7 +99,7 @@ class Scales:
         values[:, at] = np.log2(part + 1)
         return values
 
-    def learn_ranks(self, columns: Columns, positions: Positions, factors: Floats) -> None:
+    def learn_ranks(self, columns: FrameReader, positions: Positions, factors: Floats) -> None:
         """Keep the order statistics of these columns: all, or as many as a model can carry."""
         self.ranked = [columns.names[at] for at in positions.tolist()]
         count = min(len(columns), max(_LEAST_KNOTS, _MOST_KNOTS // len(positions)))
@@ -149,7 +149,7 @@ class Scales:
         return cls(state["logged"], state["libraries"], state["ranked"], *ranks)
 
 
-def count_below_zero(columns: Columns, positions: Positions) -> int:
+def count_below_zero(columns: FrameReader, positions: Positions) -> int:
     """Count the values that the logarithm takes for 0, and refuse too many."""
     count = sum(np.count_nonzero(values < 0) for _, values in columns.blocks(positions))
     if count > _MOST_BELOW_ZERO * len(columns) * len(positions):

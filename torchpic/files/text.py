@@ -84,7 +84,10 @@ def decoded_lines(
             continue
         # UTF-16 passes for most other encodings, with a zero beside each letter.
         if "\0" not in text[:16]:
-            text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
+            text = text.lstrip("\ufeff").rstrip("\x1a")
+            # Searching is several times as quick as replacing nothing.
+            if "\0" in text:
+                text = text.replace("\0", "")
             if "\r" in text:
                 text = text.replace("\r\n", "\n").replace("\r", "\n")
             return text.split("\n")

@@ -60,6 +60,7 @@ class Cohort(Subjects):
         subject: Each row's subject, as text, where rows are not independent.
         cause: With the option ``causes``, what ended each row: 0, or a cause's code or name.
             ``event`` is then that of any cause.
+        unlisted_codes: The codes of the event column that ``causes`` does not list.
     """
 
     event: NDArray[np.bool_]
@@ -68,6 +69,7 @@ class Cohort(Subjects):
     entry: NDArray[np.float64] | None = None
     subject: NDArray[Any] | None = None
     cause: NDArray[Any] | None = None
+    unlisted_codes: tuple[str, ...] = ()
 
     def take(self, rows: ArrayLike) -> "Cohort":
         """Return the subjects at these positions, or under this mask."""
@@ -106,4 +108,5 @@ class Screen(Subjects):
     entry: NDArray[np.float64] | None = None
     subject: NDArray[Any] | None = None
     cause: NDArray[Any] | None = None
+    unlisted_codes: tuple[str, ...] = ()
     skipped: Mapping[str, Note] = field(default_factory=dict)

@@ -224,6 +224,7 @@ class _Assembly:
             entry=kept.get("entry time"),
             subject=kept["subject"].astype(str) if "subject" in kept else None,
             cause=named_endings(kept["cause"], options) if "cause" in kept else None,
+            unlisted_codes=tuple(next(iter(self.endpoints.values())).unlisted_codes),
             skipped=self.skipped,
             flow=flow,
             study_files=main.files if isinstance(main, StudyTable) else {},

@@ -116,8 +116,8 @@ def choose_features(
             )
             raise InputError("bad_option", message, option="clinical")
         clinical = [place for place in range(len(main.names)) if main.is_annotation(place)]
-        own = NameIndex([main.names[place] for place in clinical] + sorted(others))
-        fitting, in_full = own.matching(options.clinical, "clinical")
+        of_main = NameIndex([main.names[place] for place in clinical] + sorted(others))
+        fitting, in_full = of_main.matching(options.clinical, "clinical")
         wanted = (wanted - set(clinical)) | {clinical[k] for k in fitting if k < len(clinical)}
         named |= {clinical[k] for k in in_full if k < len(clinical)}
     excluded = index.matching(options.exclude or (), "exclude")[0] & wanted

@@ -90,12 +90,12 @@ def linked_patients(ids: Texts, links: Table) -> Texts | None:
             f"No column of {links.source} holds ids such as {listed(list(ids), 2)}. Check "
             f"{option('data.samples_path')} and {option('data.id')}.",
         )
-    own = max(counts, key=lambda at: (counts[at], at == named))
+    sample_at = max(counts, key=lambda at: (counts[at], at == named))
     patient_at = min(columns, key=lambda at: len(set(links.text(at)))) if named is None else named
-    if own == patient_at or (named is None and len(columns) > 2):
+    if sample_at == patient_at or (named is None and len(columns) > 2):
         return None
-    _check_one_patient_each(links, own, patient_at)
-    return _linked(ids, links, own, patient_at)[0]
+    _check_one_patient_each(links, sample_at, patient_at)
+    return _linked(ids, links, sample_at, patient_at)[0]
 
 
 def id_names(main: Table, main_id: int | None) -> list[str]:
@@ -295,19 +295,19 @@ def _numbered_like(main: Table, main_ids: list[int], table: Table) -> list[int]:
 
     Numbers from 0 may be only the default labels, so the user must say whether they are ids.
     """
-    for at, own in product(id_candidates(table), main_ids):
-        numbers, ids = table.text(at).tolist(), main.text(own).tolist()
+    for at, main_at in product(id_candidates(table), main_ids):
+        numbers, ids = table.text(at).tolist(), main.text(main_at).tolist()
         if numbers == ids or set(numbers) != set(ids):
             continue
         if numbers[0] != "0":
             return [at]
         message = (
-            f"The rows of {table.source} are numbered from 0, and {_called(main, own)} of "
+            f"The rows of {table.source} are numbered from 0, and {_called(main, main_at)} of "
             f"{main.source} has those numbers in another order. If they are ids, set "
             f"{option('data.features_id', table.names[at])}. If the rows of both files are in one "
             f"order, name another column in {option('data.id')}, or remove that one."
         )
-        raise InputError("unclear_join", message, column=main.names[own])
+        raise InputError("unclear_join", message, column=main.names[main_at])
     return []
 
 

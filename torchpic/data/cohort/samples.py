@@ -8,7 +8,7 @@ from torchpic.data.cells import Mask, Texts, wildcard
 from torchpic.data.cohort.join import Joined
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.guards.ids import is_tcga_normal, tcga_parts, tcga_patient
-from torchpic.data.io.columns import Columns
+from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame, table_from_frame
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -64,7 +64,7 @@ def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
 
 def normal_rows(frame: Frame) -> Mask | None:
     """Flag a frame's normal tissue, if its row labels or its columns of text tell of tissue."""
-    columns = Columns(frame)
+    columns = FrameReader(frame)
     words = columns.frame.iloc[:, columns.not_plain()]
     top = table_from_frame(words.head(), "")
     if not _sample_types(top) and not any(_starts_with_barcodes(top, at) for at in top.texts):

@@ -64,7 +64,8 @@ def parse_table(
     missing = MISSING | NOT_A_NUMBER | {as_text(word).casefold() for word in na_values or ()}
     values, is_text = parse_numbers(grid.records, grid.source, mark == ",", missing)
     # With no number beside them, "none" and "unknown" are levels.
-    is_text |= np.isnan(values).all(axis=0)
+    maybe_empty = np.flatnonzero(np.isnan(values[0]))
+    is_text[maybe_empty] |= np.isnan(values[:, maybe_empty]).all(axis=0)
     if mark is None:
         is_text |= _could_be_thousands(values)
     values[:, is_text] = np.nan
