@@ -1,4 +1,4 @@
-"""Measure what docs/measurements/backbones.md reports of a sparse head on a trained backbone.
+"""Measure the accuracy, false selections and memory of backbones, for docs/measurements/.
 
 python -m benchmarks.backbones {accuracy,noise,memory} [--runs N] [--first SEED] [--data NAME ...]
 """
@@ -212,7 +212,7 @@ def peak_rise(subjects: int, batch_size: int) -> float:
         torch.manual_seed(0)
         layers = nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 32, 1), nn.ReLU()
         cnn = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
-        module = PICCoxModule(cnn, backbone_epochs=1, n_draws=99, training="joint")
+        module = PICCoxModule(cnn, backbone_epochs=1, n_draws=99, risk_sets="cohort", patience=None)
         train(module, SurvivalDataModule.from_dataset(Images(count), size))
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)  # Linux: in kB.
     return peaks[1] - peaks[0]

@@ -1,18 +1,11 @@
-import hashlib
-
 import numpy as np
 import pytest
 
-from torchpic.deep.digests import AS_GIVEN, changed_columns, column_digests, has_digest
+from torchpic.deep.subjects import changed_columns, column_digests
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 
 EVENT, TIME = np.array([1, 0, 1, 1]), np.array([3, 5, 8, 9])
-
-
-def as_format_1(columns):
-    text = repr({name: np.asarray(column).tolist() for name, column in columns.items()})
-    return AS_GIVEN + hashlib.sha256(text.encode()).hexdigest()
 
 
 @pytest.mark.parametrize("events", [bool, "uint8", "float32"])
@@ -27,12 +20,11 @@ def as_format_1(columns):
         {"time": TIME, "strata": ["1", "2", "1", "2"], "weight": [True] * 4},
     ],
 )
-def test_a_digest_of_either_format_knows_its_outcomes_and_no_others(events, others):
+def test_a_digest_knows_its_outcomes_and_no_others(events, others):
     given = {"event": EVENT.astype(events), **others}
     outcomes, changed = Outcomes.check(**given), Outcomes.check(**given | {"event": 1 - EVENT})
-    for digest in (as_format_1(given), outcomes.digest()):
-        assert has_digest(outcomes, digest)
-        assert not has_digest(changed, digest)
+    assert outcomes.digest() == Outcomes.check(**given | {"event": EVENT}).digest()
+    assert outcomes.digest() != changed.digest()
 
 
 @pytest.mark.parametrize("rows", [2, 300])

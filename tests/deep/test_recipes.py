@@ -8,7 +8,7 @@ from torchpic.deep.backbones import MLP
 from torchpic.deep.blueprints import describe, rebuild
 
 
-@pytest.mark.parametrize("home", ["lightning", "lightning.backbones", "deep.backbones"])
+@pytest.mark.parametrize("home", ["lightning", "deep.backbones"])
 def test_a_ready_backbone_is_found_by_any_of_its_paths_and_named_by_the_public_one(home):
     built = rebuild({"class_path": f"torchpic.{home}.MLP", "init_args": {"hidden": [3]}})
     assert type(built) is MLP

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -18,18 +19,20 @@ from tests.lightning.helpers import (
     train,
     trainer,
 )
-from tests.released.fits import OLD
+from tests.released import stored as released
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICWarning
 
 X, EVENT, TIME = cohort()
+# What release 1 did, before there were these options.
+OLD = {"sampler": "product", "dip": False}
 
 MODULES = {
     "raw": lambda seed: PICCoxModule(refine=True),
     "frozen": lambda seed: PICCoxModule(network(seed=seed), freeze_backbone=True),
     "dense": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=6, backbone_lr=0.03),
     "two passes": lambda seed: PICCoxModule(
-        noisy_network(seed), backbone_epochs=4, patience=9, training="joint"
+        noisy_network(seed), backbone_epochs=4, patience=9, risk_sets="cohort"
     ),
     "batches": lambda seed: PICCoxModule(noisy_network(seed), backbone_epochs=2, risk_sets="batch"),
 }
@@ -76,6 +79,19 @@ def test_the_last_checkpoint_holds_the_selection_that_followed_the_trainer(epoch
         loaded = PICCoxModule.load_from_checkpoint(path, backbone=noisy_network(1))
         assert torch.equal(loaded(X), live(X))
     assert torch.equal(train(module(), arrays(), path)(X), train(module(), arrays())(X))
+
+
+def test_only_checkpoints_of_the_last_step_are_written_again(tmp_path):
+    savers = [
+        ModelCheckpoint(tmp_path / "rare", "rolling", every_n_epochs=2),
+        ModelCheckpoint(tmp_path / "linked", save_last="link"),
+    ]
+    module = PICCoxModule(network(), backbone_epochs=9, n_draws=99)
+    train(module, arrays(), max_epochs=3, callbacks=savers, enable_checkpointing=True)
+    assert torch.load(savers[0].best_model_path)["epoch"] == 1
+    assert Path(savers[1].last_model_path).is_symlink()
+    loaded = PICCoxModule.load_from_checkpoint(savers[1].last_model_path, backbone=network())
+    assert torch.equal(loaded(X), module(X))
 
 
 def test_the_advice_for_a_best_checkpoint_with_no_selection_works(tmp_path):
@@ -170,7 +186,7 @@ def test_format_version_1_still_loads_and_resumes():
         # The backbone is float32, whose rounding differs from one processor to the next.
         torch.testing.assert_close(loaded(x), scores, atol=1e-5, rtol=0)
         assert loaded.result.options.items() >= OLD.items()
-    module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99)
+    module = PICCoxModule(MLP(hidden=[4], out_features=3), backbone_epochs=8, n_draws=99, **OLD)
     data = SurvivalDataModule.from_arrays(x, stored["event"], stored["time"])
     torch.testing.assert_close(
         train(module, data, folder / "v1.ckpt")(x), scores, atol=1e-4, rtol=0
@@ -191,31 +207,60 @@ def v1_module(**changed):
     return PICCoxModule(network(5), **options | changed)
 
 
-def test_format_1_resumes_a_training_whose_outcomes_it_digested_as_they_were_typed():
-    def data(**changed):
-        return SurvivalDataModule.from_arrays(X, EVENT.int(), TIME, **V1_DESIGN | changed)
-
-    resumed = train(v1_module(), data(), V1 / "v1_training.ckpt")
-    whole = train(v1_module(training="joint", **OLD), data())
-    # The last bias has no gradient but rounding, which Adam scales up: each processor's differs.
-    apart = resumed.embed(X) - whole.embed(X)
-    assert (apart - apart.mean(dim=0)).abs().max() < 1e-4
-    assert resumed.result.lam == pytest.approx(whole.result.lam, rel=1e-3)
-    assert resumed.result.guarantee == whole.result.guarantee != "none"
-    for module, other, differs in [
-        (v1_module(), data(strata=V1_DESIGN["strata"] + 1), "outcomes"),
-        (v1_module(), data(weight=V1_DESIGN["weight"] ** 2), "outcomes"),
-        (v1_module(patience=2), data(), "patience"),
-        (v1_module(training="dense"), data(), "training"),
-        (v1_module(freeze_backbone=True), data(), "backbone"),
+def test_a_joint_training_of_format_1_goes_on_from_its_latest_weights_under_the_dense_head():
+    data = SurvivalDataModule.from_arrays(X, EVENT.int(), TIME, **V1_DESIGN)
+    path = V1 / "v1_training.ckpt"
+    resumed, anew = train(v1_module(), data, path), v1_module()
+    checkpoint = torch.load(path, weights_only=True)
+    anew.backbone.load_state_dict(checkpoint["torchpic"]["run"]["latest_weights"])
+    assert torch.equal(resumed.embed(X), train(anew, data).embed(X))
+    assert_same(resumed.result, anew.result)
+    assert resumed.result.guarantee != "none"
+    for module, differs in [
+        (v1_module(holdout=0.4), "holdout"),
+        (v1_module(freeze_backbone=True), "backbone"),
     ]:
         with pytest.raises(torchpic.PICError) as refused:
-            train(module, other, V1 / "v1_training.ckpt")
+            train(module, data, path)
         assert (refused.value.code, refused.value.fields) == ("other_run", {"differs": differs})
+    # Format 1's digests of the data are not compared, but its backbone knows whom it has seen.
+    with pytest.raises(ValueError, match="backbone was trained on the outcomes"):
+        train(
+            v1_module(),
+            SurvivalDataModule.from_arrays(X.flip(0), EVENT.flip(0), TIME.flip(0)),
+            path,
+        )
+
+
+def test_a_joint_training_of_format_2_does_the_same_but_not_on_other_data():
+    path = released.FROZEN / "mid_joint.ckpt"
+    table = pd.read_csv(released.FROZEN / "cohort.csv")
+    x = torch.tensor(table[released.GENES].to_numpy(), dtype=torch.float32)
+    data = SurvivalDataModule.from_arrays(x, table["died"] == 1, table["days"])
+    anew = PICCoxModule.load_from_checkpoint(path)
+    before = anew.backbone.layers[0].weight.clone()
+    resumed = train(released.trainee(None), data, path)
+    assert torch.equal(resumed.embed(x), train(anew, data).embed(x))
+    assert not torch.equal(resumed.backbone.layers[0].weight, before)
+    other = SurvivalDataModule.from_arrays(-x, table["died"] == 1, table["days"])
+    with pytest.raises(ValueError, match="other data"):
+        train(released.trainee(None), other, path)
+
+
+def test_a_checkpoint_under_release_1s_null_opens_and_selects_anew(tmp_path):
+    module = train(PICCoxModule(n_draws=99), arrays())
+    module.trainer.save_checkpoint(path := tmp_path / "old.ckpt")
+    checkpoint = torch.load(path, weights_only=True)
+    checkpoint["hyper_parameters"]["null"] = "release1"
+    checkpoint["torchpic"]["run"]["options"]["null"] = "release1"
+    checkpoint["torchpic"] |= {"version": 2, "seal": {}}
+    torch.save(checkpoint, path)
+    assert torch.equal(PICCoxModule.load_from_checkpoint(path)(X), module(X))
+    assert_same(train(PICCoxModule(n_draws=99), arrays(), path).result, module.result)
 
 
 def test_format_1_resumes_a_selection_and_knows_its_cohort():
-    resumed = train(PICCoxModule(n_draws=99), arrays(), V1 / "v1_selection.ckpt")
+    resumed = train(PICCoxModule(n_draws=99, **OLD), arrays(), V1 / "v1_selection.ckpt")
     assert_same(resumed.result, torchpic.fit(X, EVENT, TIME, n_draws=99, **OLD), atol=1e-7)
     with pytest.warns(PICWarning, match="status 'max_iter'"):
         loaded = PICCoxModule.load_from_checkpoint(V1 / "v1_selection.ckpt")
@@ -243,9 +288,17 @@ def test_a_checkpoint_from_before_an_option_resumes_with_its_default_only(tmp_pa
         train(PICCoxModule(n_draws=99, ties="efron"), arrays(), path)
 
 
+def test_a_stored_backbone_may_name_the_module_that_the_ready_ones_were_in(tmp_path):
+    checkpoint = torch.load(V1 / "v1.ckpt", weights_only=True)
+    blueprint = checkpoint["state_dict"]["_extra_state"]["recipe"]
+    blueprint["class_path"] = "torchpic.lightning.backbones.MLP"
+    torch.save(checkpoint, tmp_path / "old.ckpt")
+    assert type(PICCoxModule.load_from_checkpoint(tmp_path / "old.ckpt").backbone) is MLP
+
+
 def test_a_later_format_is_refused(tmp_path):
     checkpoint = torch.load(Path(__file__).parent / "formats" / "v1.ckpt", weights_only=True)
-    checkpoint["torchpic"]["version"] = 3
+    checkpoint["torchpic"]["version"] = 4
     torch.save(checkpoint, tmp_path / "later.ckpt")
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         PICCoxModule.load_from_checkpoint(tmp_path / "later.ckpt")

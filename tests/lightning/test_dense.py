@@ -46,7 +46,7 @@ def test_it_stops_early_returns_to_the_best_epoch_and_logs_the_inner_c_index(tmp
         module(backbone_lr=0.1), arrays(), callbacks=[epochs], logger=CSVLogger(tmp_path)
     )
     log = pd.read_csv(next(tmp_path.rglob("metrics.csv")))
-    assert {"train_loss", "head_size", "head_lam", "objective", "kkt", "size"} < set(log)
+    assert {"train_loss", "head_size", "objective", "kkt", "size"} < set(log)
     inner = log.dropna(subset="inner_c_index").set_index("epoch")
     best = inner["inner_loss"].idxmin()
     assert list(inner.index) == list(range(best + 1 + 12))
@@ -136,7 +136,7 @@ def test_matched_pairs_stay_in_one_step():
     assert len(rows) == 8 > apart
 
 
-def test_format_1_resumes_jointly_under_todays_defaults():
+def test_a_finished_joint_training_is_not_trained_again():
     folder = Path(__file__).parent / "formats"
     stored = torch.load(folder / "v1_scores.pt", weights_only=True)
     data = SurvivalDataModule.from_arrays(stored["x"], stored["event"], stored["time"])
@@ -145,9 +145,11 @@ def test_format_1_resumes_jointly_under_todays_defaults():
     torch.testing.assert_close(resumed(stored["x"]), stored["log_hazard"], atol=1e-4, rtol=0)
 
 
-def test_joint_training_has_release_1s_defaults():
-    spelt = {"backbone_epochs": 15, "risk_sets": "cohort", "patience": None, "backbone_lr": 0.02}
+def test_joint_training_is_refused_with_the_upgrade_step_and_dense_is_the_default():
+    with pytest.raises(torchpic.PICError, match=r"removed.*Leave the option out") as refused:
+        module(training="joint")
+    assert refused.value.code == "bad_option"
     by_default, spelt_out = (
-        train(module(training="joint", **one), arrays()) for one in ({}, spelt)
+        train(module(backbone_epochs=1, **given), arrays()) for given in ({}, {"training": "dense"})
     )
     assert torch.equal(by_default.embed(X), spelt_out.embed(X))

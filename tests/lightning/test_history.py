@@ -32,7 +32,7 @@ def frozen(backbone):
 def assert_void(module, data):
     with pytest.raises(ValueError, match=r"backbone was trained on the outcomes.*'backbone'"):
         train(module, data)
-    module._options["vouch"] = ["backbone"]
+    module.fit_options["vouch"] = ["backbone"]
     with pytest.warns(PICWarning, match="backbone was trained on the outcomes"):
         assert train(module, data).result.guarantee == "none"
 

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
+from pytorch_lightning import Callback
 from pytorch_lightning.loops import fit_loop
-from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, SubsetRandomSampler, TensorDataset
 
 import torchpic
 from tests.lightning.helpers import arrays, assert_same, cohort, network, train, trainer
@@ -89,6 +90,31 @@ def test_placeholder_outcomes_serve_for_prediction_only(filler):
     torch.testing.assert_close(torch.cat(trainer().predict(module, datamodule=data)), module(X))
     with pytest.raises(ValueError, match="event holds" if filler else "event"):
         train(PICCoxModule(), data)
+
+
+def test_no_method_of_the_trainer_or_its_strategy_is_swapped():
+    class Watch(Callback):
+        def on_train_batch_start(self, trainer, *_):
+            owners = (trainer, trainer.strategy)
+            swapped.append({k for o in owners for k in vars(o) if callable(getattr(type(o), k, 0))})
+
+    swapped = []
+    train(PICCoxModule(n_draws=99), arrays(), callbacks=[Watch()])
+    assert swapped[0] == set()
+
+
+@pytest.mark.parametrize(
+    "batching",
+    [
+        {"batch_size": 2, "sampler": [7, 3, 5, 1, 9]},
+        {"batch_sampler": BatchSampler(range(121), 60, drop_last=False)},
+    ],
+)
+def test_a_table_is_predicted_in_its_loaders_batches_and_at_full_precision(batching):
+    module = train(PICCoxModule(n_draws=99), arrays())
+    loader = DataLoader(arrays().train_data, **batching)
+    found = trainer(precision="bf16-true").predict(module, loader)
+    torch.testing.assert_close(found, [module(X[rows]) for rows in loader.batch_sampler])
 
 
 def test_a_bare_list_of_subjects_is_one_loader():

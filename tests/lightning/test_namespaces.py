@@ -66,7 +66,7 @@ def test_no_trainer_takes_an_inherited_hook_for_an_overridden_one(both):
 @pytest.mark.parametrize("by_path", [False, True])
 def test_each_namespaces_cli_takes_the_classes(both, by_path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    model = {"backbone": {"class_path": "torchpic.lightning.backbones.MLP"}, "backbone_epochs": 1}
+    model = {"backbone": {"class_path": "torchpic.lightning.MLP"}, "backbone_epochs": 1}
     data, classes = {"path": "builtin:pbc"}, (PICCoxModule, SurvivalDataModule)
     if by_path:
         model = {"class_path": "torchpic.lightning.module.PICCoxModule", "init_args": model}

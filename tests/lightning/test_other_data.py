@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
 from tests.lightning.helpers import arrays, assert_same, cohort, network, train, trainer
-from tests.released.fits import OLD
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICError, PICWarning
 
@@ -121,7 +120,7 @@ def test_where_no_digest_can_tell_the_selection_is_made_afresh(tmp_path):
     assert_same(train(PICCoxModule(Signed(-1), n_draws=99), arrays(), path).result, expected)
     # Format 1 has no digest of the features at all.
     resumed = train(MODULES["raw"](), from_arrays(-X, EVENT, TIME), V1 / "v1_converged.ckpt")
-    assert_same(resumed.result, torchpic.fit(-X, EVENT, TIME, n_draws=99, **OLD))
+    assert_same(resumed.result, torchpic.fit(-X, EVENT, TIME, n_draws=99))
 
 
 def test_resuming_says_that_it_replaces_a_frozen_backbones_weights(tmp_path):
@@ -141,10 +140,10 @@ DOORS = {
 
 
 @pytest.mark.parametrize("door", DOORS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 def test_a_damaged_checkpoint_is_refused_at_every_door(version, door, tmp_path):
     path = V1 / "v1_converged.ckpt"
-    if version == 2:
+    if version == 3:
         path = saved(MODULES["raw"](), arrays(), tmp_path / "last.ckpt")
     DOORS[door](path)
     whole, result = path.read_bytes(), PICCoxModule.load_from_checkpoint(path).result

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
 from tests.lightning.helpers import arrays, assert_same, cohort, network, noisy_network, train
+from torchpic.deep import heads
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
 from torchpic.messages import PICWarning
 
@@ -36,14 +37,22 @@ class FirstStep(Callback):
             self.hook.remove()
             self.gradient = [weight.grad.clone() for weight in module.backbone.parameters()]
             self.buffers = [buffer.clone() for buffer in module.backbone.buffers()]
-            self.head = module._run.training.head.layer.weight.detach().clone()
             self.loss = float(trainer.callback_metrics["train_loss"])
 
 
-def first_step(backbone, batch_size, trainer_options=(), **options):
-    step = FirstStep(backbone)
-    module = PICCoxModule(backbone, backbone_epochs=1, training="joint", **options)
-    train(module, arrays(batch_size), callbacks=[step], **dict(trainer_options))
+def first_step(backbone, batch_size, trainer_options=(), risk_sets="cohort"):
+    step, move = FirstStep(backbone), heads.DenseHead.step
+
+    def recorded(head, *arguments):
+        if step.gradient is None:
+            step.head = head.coef
+        return move(head, *arguments)
+
+    module = PICCoxModule(backbone, backbone_epochs=1, risk_sets=risk_sets, patience=None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(heads.DenseHead, "step", recorded)
+        patch.setattr(heads, "_MOST_DROPOUT", 0.0)
+        train(module, arrays(batch_size), callbacks=[step], **dict(trainer_options))
     return step, module
 
 
@@ -57,7 +66,7 @@ def one_graph(backbone, step):
                 outputs.append(backbone(x))
                 rows += torch.cdist(x.double(), X.double()).argmin(dim=1).tolist()
     z = torch.cat(outputs)
-    log_hz = (z - z.mean(0)) / z.std(0, correction=0) @ step.head
+    log_hz = (z - z.mean(0)) @ step.head
     at_risk = TIME[rows][None, :] >= TIME[rows][:, None]
     terms = (at_risk * log_hz.exp()).sum(dim=1).log() - log_hz
     return (terms * EVENT[rows]).mean(), rows
@@ -154,14 +163,9 @@ def test_early_stopping_keeps_the_best_weights_and_selection_leaves_them_alone()
     assert module.result.status == "converged"
 
 
-def test_the_level_rises_over_the_first_half_and_the_users_optimizer_is_used():
-    record = Record()
-    module = PICCoxModule(
-        network(), backbone_epochs=4, training="joint", optimizer=lambda w: torch.optim.SGD(w, 0.0)
-    )
-    train(module, arrays(), callbacks=[record])
-    levels = np.array([logs["head_lam"] for logs in record.logs[:4]])
-    assert levels / levels[-1] == pytest.approx([0, 0.5, 1, 1])
+def test_the_users_optimizer_is_used():
+    module = PICCoxModule(network(), backbone_epochs=4, optimizer=lambda w: torch.optim.SGD(w, 0.0))
+    train(module, arrays())
     assert torch.equal(module.backbone[0].weight, network()[0].weight)
 
 

@@ -11,6 +11,8 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset, Weig
 from tests.lightning.helpers import arrays, cohort, network, train
 from torchpic.lightning import PICCoxModule
 
+WHOLE = {"risk_sets": "cohort", "patience": None}
+
 
 class Gradients(Callback):
     def __init__(self):
@@ -40,18 +42,16 @@ def runs(ranks, **options):
         "own batches": (PICCoxModule(), DataLoader(dataset, batch_sampler=batches)),
         "frozen": (PICCoxModule(network().double(), freeze_backbone=True), arrays(16)),
         "two passes": (
-            PICCoxModule(network().double(), backbone_epochs=3, training="joint"),
+            PICCoxModule(network().double(), backbone_epochs=3, **WHOLE),
             padded_loader(ranks),
         ),
         "dense": (PICCoxModule(network().double(), backbone_epochs=4, backbone_lr=0.03), arrays(7)),
         "one batch": (
-            PICCoxModule(network().double(), backbone_epochs=3, patience=2, training="joint"),
+            PICCoxModule(network().double(), backbone_epochs=3, patience=2, risk_sets="cohort"),
             arrays(),
         ),
         "batches": (
-            PICCoxModule(
-                network().double(), backbone_epochs=2, risk_sets="batch", training="joint"
-            ),
+            PICCoxModule(network().double(), backbone_epochs=2, risk_sets="batch"),
             arrays(32, val_data=cohort(seed=1)),
         ),
         "scheduled": (

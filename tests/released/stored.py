@@ -168,7 +168,7 @@ NUMBERS = {
     "finished fold": finished_fold,
     "checkpoint": lambda: checkpoint("last.ckpt", pd.read_csv("cohort.csv")),
     "checkpoint in dense training": lambda: resumed("mid_dense.ckpt", "dense"),
-    "checkpoint in joint training": lambda: resumed("mid_joint.ckpt", "joint"),
+    "checkpoint in joint training": lambda: resumed("mid_joint.ckpt", None),
     "checkpoint in selection": resumed_selection,
     "checkpoint of the callback": callback,
     "encoder": encoder,

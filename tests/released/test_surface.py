@@ -12,8 +12,7 @@ SURFACES = {
     for release in (1, 2)
 }
 
-# The module's defaults that have changed since each release. With training="joint" they are
-# release 1's, as the seeded fits and tests/lightning/test_dense.py show.
+# The module's defaults that have changed since each release.
 CHANGED = {1: {"backbone_epochs": None, "risk_sets": "auto", "patience": "auto"}, 2: {}}
 
 

@@ -19,7 +19,7 @@ from torchpic.cli._fit_outputs import (
 from torchpic.cli._fit_validation import CrossValidation, read_with_folds
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import InputLayout, covariate_names
-from torchpic.deep.terms import terms_for_table
+from torchpic.deep.options import terms_for_table
 from torchpic.files import Output, write_csv
 from torchpic.findings import Findings, Sample, examine
 from torchpic.fitting.competing import fit_causes

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from torchpic.deep.columns import InputLayout
-from torchpic.deep.digests import has_digest
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import trained_on
@@ -15,6 +14,7 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.messages import warn
 from torchpic.metrics.assessment import assess_scores
+from torchpic.metrics.follow_up import seem_fitted
 from torchpic.metrics.pairs import concordance
 
 NO_METRICS = "There are no held-out metrics. "
@@ -68,8 +68,10 @@ def check_assessed(fitted: Fitted, subjects: SubjectReader) -> None:
 
 
 def _seem_fitted(fitted: Fitted, outcomes: Outcomes) -> bool:
-    if fitted.cohort is not None and has_digest(outcomes, fitted.cohort):
+    if fitted.cohort == outcomes.digest():
+        return True
+    if fitted.cohort is None and seem_fitted(fitted.selection, outcomes):
         return True
     backbone = fitted.extractor.backbone
     records = () if backbone is None else trained_on(backbone)
-    return any(seem_among(outcomes, Roster.unpack(one).outcomes) for one in records)
+    return any(seem_among(outcomes, Roster.unpack(packed).outcomes) for packed in records)

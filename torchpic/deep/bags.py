@@ -117,8 +117,8 @@ class AttentionMIL(Standardizing):
         for group in _in_groups(bags, most):
             sizes = [len(bag) for bag in group]
             embedded, scores = self._embed(group[0] if len(group) == 1 else torch.cat(group), None)
-            for own, own_scores in zip(embedded.split(sizes), scores.split(sizes), strict=True):
-                pooled, weights = _weighed(own, own_scores)
+            for bag, bag_scores in zip(embedded.split(sizes), scores.split(sizes), strict=True):
+                pooled, weights = _weighed(bag, bag_scores)
                 yield pooled.unsqueeze(0), weights
 
     def _embed(self, patches: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -127,7 +127,7 @@ class AttentionMIL(Standardizing):
         exact = torch.promote_types(patches.dtype, torch.promote_types(weight.dtype, torch.float32))
         if exact != torch.float64 or weight.device.type != "mps":
             patches = patches.to(weight.device)
-        center, scale = (one.to(patches.device, exact) for one in (self._center, self._scale))
+        center, scale = (part.to(patches.device, exact) for part in (self._center, self._scale))
         standard = patches.to(exact, copy=True).sub_(center).div_(scale)
         if mask is not None:
             # Padding may hold anything, and a weight of 0 would not silence NaN.

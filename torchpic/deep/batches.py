@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from contextlib import suppress
+from dataclasses import is_dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -26,11 +27,23 @@ Rows = NDArray[np.intp]
 Columns = dict[str, Array]
 # The keys of a batch of slides that has columns of a table beside it.
 SLIDES, COLUMNS = "slides", "columns"
+# Not "censored", whose 1 means the opposite.
+_EVENT_KEYS = ("event", "events", "status")
+_TIME_KEYS = ("time", "times", "duration", "durations")
 
 
-def parts_of(batch: Any) -> tuple[Any, dict[str, Any]]:
-    """Part a subject or a batch into the backbone's input, and the outcomes by name."""
+def parts_of(batch: Any, *, by_name: bool = False) -> tuple[Any, dict[str, Any]]:
+    """Part a subject or a batch into the backbone's input, and the outcomes by name.
+
+    Args:
+        by_name: Also take a dict, a dataclass or a named tuple that names its outcomes, and
+            ``(x, such a dict)``. If it names none, the outcomes are empty.
+    """
+    if by_name and isinstance(named := as_mapping(batch), Mapping):
+        return _named_parts(named)
     parts = list(batch) if isinstance(batch, list | tuple) else [batch]
+    if by_name and len(parts) == 2 and isinstance(parts[1], Mapping):
+        return parts[0], _named_parts(parts[1])[1]
     design = parts.pop() if len(parts) > 2 and isinstance(parts[-1], Mapping) else {}
     if len(parts) == 2 and isinstance(parts[1], list | tuple):
         parts = [parts[0], *parts[1]]
@@ -44,9 +57,29 @@ def parts_of(batch: Any) -> tuple[Any, dict[str, Any]]:
     return parts[0], {**design, "event": parts[1], "time": parts[2]}
 
 
-def checked_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
+def as_mapping(batch: Any) -> Any:
+    """Return a dataclass, or a named tuple that names its outcomes, as a dict."""
+    if hasattr(batch, "_asdict") and _named_parts(batch._asdict())[1]:
+        return batch._asdict()
+    return vars(batch) if is_dataclass(batch) and hasattr(batch, "__dict__") else batch
+
+
+def _named_parts(batch: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
+    folded = {str(key).casefold(): key for key in batch}
+    events = [folded[name] for name in _EVENT_KEYS if name in folded]
+    times = [folded[name] for name in _TIME_KEYS if name in folded]
+    keys = {}
+    if events and times:
+        keys = {"event": events[0], "time": times[0]}
+        keys |= {name: name for name in LOSS_DESIGN if name in batch}
+    rest = {key: part for key, part in batch.items() if key not in keys.values()}
+    x = next(iter(rest.values())) if len(rest) == 1 else rest
+    return x, {name: batch[key] for name, key in keys.items()}
+
+
+def checked_parts(batch: Any, *, by_name: bool = False) -> tuple[Any, dict[str, Any]]:
     """Return ``parts_of`` a batch whose outcomes are going to be used."""
-    x, given = parts_of(batch)
+    x, given = parts_of(batch, by_name=by_name)
     for key in given.keys() - {"event", "time", *LOSS_DESIGN}:
         raise InputError(
             "bad_batch",
@@ -63,7 +96,7 @@ def split_batch(batch: Any) -> tuple[Any, Columns]:
     refuse_half(given)
     strata = given.get("strata")
     if isinstance(strata, list | tuple) and len(strata) and math.prod(np.shape(strata[0])) > 1:
-        # Collated tuples lie columns first, and a square batch could not tell which way it lies.
+        # Collating transposes tuples, and in a square batch rows cannot be told from columns.
         text = 'Give a subject\'s several strata as a dict, such as {"sex": ..., "site": ...}.'
         raise InputError("bad_batch", text, key="strata")
     length = len(given["event"]) if np.ndim(given["event"]) else 1
@@ -111,7 +144,7 @@ def input_of(batch: Any) -> Any:
 def collate(items: Sequence[Any]) -> tuple[Any, ...]:
     """Stack subjects into a batch. Bags of different sizes stay a list; masked text is padded."""
     inputs, outcomes = zip(*map(parts_of, items), strict=True)
-    columns = {name: [one[name] for one in outcomes] for name in outcomes[0]}
+    columns = {name: [subject[name] for subject in outcomes] for name in outcomes[0]}
     for name, values in columns.items():
         is_duration = isinstance(values[0], timedelta | np.timedelta64)
         columns[name] = values if is_duration else default_collate(values)
@@ -125,23 +158,23 @@ def _collate_inputs(inputs: Sequence[Any], *, pad: bool = False) -> Any:
     if isinstance(first, Mapping):
         # Zeros are safe padding only where a mask tells the backbone to pass over them.
         masked = any("mask" in str(key) for key in first)
-        return {key: _collate_inputs([one[key] for one in inputs], pad=masked) for key in first}
+        return {key: _collate_inputs([x[key] for x in inputs], pad=masked) for key in first}
     if isinstance(first, str):
         return list(inputs)
     if isinstance(first, tuple):
         return tuple(_collate_inputs(part) for part in zip(*inputs, strict=True))
-    tensors = [as_tensor(one) for one in inputs]
-    if len({one.shape for one in tensors}) == 1:
+    tensors = [as_tensor(x) for x in inputs]
+    if len({tensor.shape for tensor in tensors}) == 1:
         return torch.stack(tensors)
     return pad_sequence(tensors, batch_first=True) if pad else tensors
 
 
 def _loaded(patients: Sequence[Slides]) -> Any:
     """Return a list of bags, or a dict of that and of the columns that join the head."""
-    bags = [one.bag(0) for one in patients]
+    bags = [patient.bag(0) for patient in patients]
     if patients[0].features.shape[1] == 0:
         return bags
-    columns = np.concatenate([one.features.to_numpy(np.float64) for one in patients])
+    columns = np.concatenate([patient.features.to_numpy(np.float64) for patient in patients])
     return {SLIDES: bags, COLUMNS: torch.from_numpy(columns)}
 
 

@@ -22,7 +22,7 @@ from torchpic.messages import InputError, MissingPackageError, in_command
 Blueprint = dict[str, Any]
 
 READY = {kind.__name__: kind for kind in (MLP, AttentionMIL, HuggingFaceBackbone)}
-_HOMES_OF_READY = (PUBLIC_MODULE, f"{PUBLIC_MODULE}.backbones", backbones.__name__)
+_HOMES_OF_READY = (PUBLIC_MODULE, backbones.__name__)
 
 
 def describe(backbone: Any) -> Blueprint | None:

@@ -29,7 +29,7 @@ def explain(fitted: Fitted, data: Any, subjects: int, patches: int) -> pd.DataFr
     if extractor.backbone is None:
         text = "Without a backbone no feature is learned. See the columns in result.to_frame()."
         raise InputError("no_backbone", text)
-    learned = len(result.names) - len(extractor.joined) - len(extractor.bypass)
+    learned = extractor.count_units(len(result.names))
     units = [unit for unit in result.selected if unit < learned]
     if not units:
         return pd.DataFrame(columns=_COLUMNS)
@@ -54,20 +54,20 @@ def explain(fitted: Fitted, data: Any, subjects: int, patches: int) -> pd.DataFr
     parts = []
     for row in table["row"].unique().tolist():  # One bag is in memory at a time.
         with evaluating(extractor.backbone):
-            own = extractor.backbone._patch_features(extractor.split(input_of(row))[0])
+            of_bag = extractor.backbone._patch_features(extractor.split(input_of(row))[0])
         places = None if slides is None else slides.patches(row)
         parts += [
-            _patches(fitted, own, places, line, patches).assign(line=at)
+            _patches(fitted, of_bag, places, line, patches).assign(line=at)
             for at, line in table[table["row"] == row].iterrows()
         ]
     return table.join(pd.concat(parts).set_index("line")).reset_index(drop=True)
 
 
 def _patches(
-    fitted: Fitted, own: Sequence[Tensor], places: pd.DataFrame | None, line: Any, most: int
+    fitted: Fitted, of_bag: Sequence[Tensor], places: pd.DataFrame | None, line: Any, most: int
 ) -> pd.DataFrame:
     """Return the patches that push one subject's feature furthest towards its end."""
-    (positions, attention, features), result = (one.cpu() for one in own), fitted.selection
+    (positions, attention, features), result = (part.cpu() for part in of_bag), fitted.selection
     unit = result.names.index(line["feature"])
     share = attention * (features[:, unit].double() - result.center[unit]) / result.scale[unit]
     best = share.argsort(descending=line["end"] == "high", stable=True)[:most]

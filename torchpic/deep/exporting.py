@@ -7,14 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from torchpic.core.backend import float64_device
 from torchpic.data import Slides
-from torchpic.deep.backbones import Standardizing
 from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, indexable, take
-from torchpic.deep.extractor import call_backbone
+from torchpic.deep.extractor import call_backbone, like_weights, reference_weight
 from torchpic.deep.fitted import Fitted
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, listed
@@ -36,8 +34,8 @@ class _Bent(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         held: dict[str, Any] = dict(self.named_buffers())
-        own = {name: held.pop(name) for name in ("coef", "center", "scale")}
-        term = replace(self._term, basis=replace(self._term.basis, **held), **own)
+        of_term = {name: held.pop(name) for name in ("coef", "center", "scale")}
+        term = replace(self._term, basis=replace(self._term.basis, **held), **of_term)
         return term.log_hazard(features[:, self._features])
 
 
@@ -75,9 +73,9 @@ class LogHazard(nn.Module):
             self.input_names, self.column_names = [], names
         means = None if layout.encoder is None or not names else layout.encoder.means_of(names)
         gaps = None if means is None else torch.from_numpy(means)
+        device = float64_device(extractor.device)
         for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
-            own = None if values is None else values.to(float64_device(extractor.device), copy=True)
-            self.register_buffer(name, own)
+            self.register_buffer(name, None if values is None else values.to(device, copy=True))
         self.bent = nn.ModuleList(_Bent(term, self.coef.device) for term in model.bent)
         self.requires_grad_(False).eval()
 
@@ -142,18 +140,12 @@ class LogHazard(nn.Module):
 
     def _units(self, inputs: Any, mask: Tensor | None) -> Tensor:
         assert self.backbone is not None
-        held = [*self.backbone.parameters(), *self.backbone.buffers()]
-        weight = next((one for one in held if one.is_floating_point()), None)
-        if weight is not None and not isinstance(self.backbone, Standardizing):
-            inputs = apply_to_collection(inputs, Tensor, _like, weight)
+        if reference_weight(self.backbone).numel():
+            inputs = like_weights(inputs, self.backbone)
         units: Tensor = (
             call_backbone(self.backbone, inputs) if mask is None else self.backbone(inputs, mask)
         )
         return units
-
-
-def _like(x: Tensor, weight: Tensor) -> Tensor:
-    return x.to(weight if x.is_floating_point() else weight.device)
 
 
 def _table(argument: str, given: Any, width: int, names: list[str]) -> Tensor:

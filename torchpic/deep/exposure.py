@@ -13,7 +13,7 @@ from torchpic.deep.runtime import Ranks
 from torchpic.deep.subjects import sampled
 from torchpic.inputs.overlap import Roster
 
-# A pass that leaves subjects out is followed by others, but digests must not tax a whole training.
+# If an epoch leaves subjects out, later ones are digested too, but only so many, as it takes time.
 _MOST_PASSES = 3
 
 
@@ -32,7 +32,7 @@ class Exposure:
         datasets = [getattr(loader, "dataset", loader) for loader in each_loader(loaders)]
         if (known := list(map(id, datasets))) != self._datasets:
             self._datasets, self._passes_left = known, _MOST_PASSES
-        elif self._passes_left and all(isinstance(one, Sized) for one in datasets):
+        elif self._passes_left and all(isinstance(dataset, Sized) for dataset in datasets):
             shown = sum(len(batch.inputs) for batch in self._passes[-1]) * ranks.count
             self._passes_left *= shown < sum(map(len, datasets))
         self._is_watching = self._passes_left > 0
@@ -52,7 +52,9 @@ class Exposure:
         """
         passes = zip_longest(*ranks.gather(self._passes), fillvalue=())
         batches = ([batch for share in shares for batch in share] for shares in passes)
-        return list(dict.fromkeys(_each_once(Roster.join(one)).packed() for one in batches if one))
+        return list(
+            dict.fromkeys(_each_once(Roster.join(shown)).packed() for shown in batches if shown)
+        )
 
 
 def _each_once(roster: Roster) -> Roster:
@@ -65,7 +67,7 @@ def _each_once(roster: Roster) -> Roster:
 def each_loader(loaders: Any) -> Iterator[Any]:
     """Yield the loaders in a dict or a list of them."""
     parts = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
-    if isinstance(parts, list | tuple) and any(isinstance(one, DataLoader) for one in parts):
+    if isinstance(parts, list | tuple) and any(isinstance(part, DataLoader) for part in parts):
         for part in parts:
             yield from each_loader(part)
     elif loaders is not None:
@@ -86,7 +88,7 @@ def share_items(loaders: Any, held_out: Any, ranks: Ranks) -> bool:
         return any(loader is held_out for loader in each_loader(loaders))
     kept = list(_sources(held_out.dataset, sampled(held_out, ranks)[0]))
     for loader in filter(is_indexed, each_loader(loaders)):
-        # A sampler is run only where it matters.
+        # Run the loader's sampler only if it draws on one of the same datasets.
         roots = {id(root) for root, _ in _sources(loader.dataset, np.arange(0))}
         if any(id(root) in roots for root, _ in kept):
             drawn = list(_sources(loader.dataset, sampled(loader, ranks)[0]))

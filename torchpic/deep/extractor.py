@@ -42,12 +42,12 @@ class Extractor:
     @property
     def device(self) -> torch.device:
         """Where the backbone's weights lie."""
-        return self._reference().device
+        return reference_weight(self.backbone).device
 
     @property
     def dtype(self) -> torch.dtype:
         """Their precision."""
-        return self._reference().dtype
+        return reference_weight(self.backbone).dtype
 
     @property
     def joined(self) -> list[str]:
@@ -62,8 +62,11 @@ class Extractor:
             key if isinstance(key, str) else named[key] if named else f"x{key}"
             for key in self.bypass
         ]
-        beside = self.joined + covariates
-        return [f"unit_{unit}" for unit in range(width - len(beside))] + beside
+        return unit_names(self.count_units(width)) + self.joined + covariates
+
+    def count_units(self, width: int) -> int:
+        """Return how many of so many features, from the first, are the backbone's."""
+        return width - len(self.joined) - len(self.bypass)
 
     def __call__(self, x: Any, subjects: int) -> Tensor:
         """Return ``(subjects, features)`` on the CPU, in at least float32."""
@@ -73,7 +76,7 @@ class Extractor:
         if self.backbone is None:
             return _one_vector_each(x, subjects, "With no backbone, x")
         inputs, covariates = self.split(x)
-        inputs = apply_to_collection(inputs, Tensor, self._like_weights)
+        inputs = like_weights(inputs, self.backbone)
         try:
             with self.precision():
                 output = call_backbone(self.backbone, inputs)
@@ -82,7 +85,7 @@ class Extractor:
             text = f"The backbone was given input of shape {str(shapes)[:200]}."
             error.add_note(Note("backbone_failed", text))
             raise
-        # Autocast would hand weights that it cast without a graph to a pass that needs one.
+        # Weights that autocast cached in a pass with no graph would take no gradient later.
         torch.clear_autocast_cache()
         units = _one_vector_each(output, subjects, "The backbone's output")
         return torch.cat([units, *covariates], dim=1) if covariates else units
@@ -124,21 +127,14 @@ class Extractor:
         return self.join(pieces, subjects, rows), outcomes
 
     def join(self, pieces: Sequence[Tensor], subjects: SubjectReader, rows: Rows) -> Tensor:
-        """Put batches of features end to end, and name any subject whose are not finite."""
-        widths = sorted({piece.shape[1] for piece in pieces})
-        if len(widths) > 1:
-            raise InputError(
-                "varying_width",
-                f"The features are {widths[0]} wide in one batch and {widths[-1]} in another. "
-                "Pool over the part whose length varies.",
-                widths=widths,
-            )
-        features = torch.cat(list(pieces))
+        """Put batches of features end to end, and name a subject with one that is not finite."""
+        features = join_batches(pieces)
         if self.backbone is not None and not features.isfinite().all():
             row, column = (~features.isfinite()).nonzero()[0].tolist()
+            name = self.names(features.shape[1])[column]
             raise InputError(
                 "not_finite",
-                f"Feature {self.names(widths[0])[column]!r} of {subjects.label(rows[row])} is "
+                f"Feature {name!r} of {subjects.label(rows[row])} is "
                 f"{features[row, column].item()}. Check that subject's input; if training made "
                 f"the backbone diverge, lower {option_name('model.backbone_lr')}.",
                 column=column,
@@ -181,19 +177,42 @@ class Extractor:
             column=key,
         )
 
-    def _reference(self) -> Tensor:
-        held = (
-            [] if self.backbone is None else [*self.backbone.parameters(), *self.backbone.buffers()]
-        )
-        return next((one for one in held if one.is_floating_point()), torch.empty(0).double())
 
-    def _like_weights(self, x: Tensor) -> Tensor:
-        # It standardises first, and so loses nothing of columns far from zero.
-        if isinstance(self.backbone, Standardizing):
-            return x
-        weights = self._reference()
-        cast = x.is_floating_point() and weights.numel() > 0
-        return x.to(weights.dtype if cast else x.dtype).to(weights.device)
+def unit_names(count: int) -> list[str]:
+    """Name a network's features."""
+    return [f"unit_{unit}" for unit in range(count)]
+
+
+def join_batches(pieces: Sequence[Tensor]) -> Tensor:
+    """Put batches of features end to end."""
+    if len(widths := sorted({piece.shape[1] for piece in pieces})) > 1:
+        raise InputError(
+            "varying_width",
+            f"The features are {widths[0]} wide in one batch and {widths[-1]} in another. "
+            "Pool over the part whose length varies.",
+            widths=widths,
+        )
+    return torch.cat(list(pieces))
+
+
+def reference_weight(network: nn.Module | None) -> Tensor:
+    """Return a tensor that has a network's device and precision; an empty one if it has none."""
+    held = [] if network is None else [*network.parameters(), *network.buffers()]
+    return next((tensor for tensor in held if tensor.is_floating_point()), torch.empty(0).double())
+
+
+def like_weights(inputs: Any, backbone: nn.Module) -> Any:
+    """Give the tensors of an input the backbone's device and, if they are real, its precision."""
+    # Such a backbone casts after standardising, which keeps the digits of columns far from zero.
+    if isinstance(backbone, Standardizing):
+        return inputs
+    weight = reference_weight(backbone)
+
+    def converted(x: Tensor) -> Tensor:
+        is_cast = x.is_floating_point() and weight.numel() > 0
+        return x.to(weight.dtype if is_cast else x.dtype).to(weight.device)
+
+    return apply_to_collection(inputs, Tensor, converted)
 
 
 def call_backbone(backbone: nn.Module, inputs: Any) -> Any:

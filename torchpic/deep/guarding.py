@@ -1,7 +1,6 @@
 """The checks of the data where a backbone stands before the fit."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, Note, option, refusal
 from torchpic.options.fit import FitOptions
-from torchpic.results.result import PICResult
 
 
 def check_input_table(subjects: SubjectReader, options: FitOptions) -> Sequence[Note] | None:
@@ -52,7 +50,7 @@ def check_embedded(
 ) -> Sequence[Note]:
     """Check a whole cohort whose input is no table, by the features that selection has of it."""
     names = extractor.names(features.shape[1])
-    units = names[: len(names) - len(extractor.bypass) - len(extractor.joined)]
+    units = names[: extractor.count_units(len(names))]
     notes = check_units(check_features(features, names), units, outcomes, options)
     if (table := subjects.table) is not None and isinstance(table.x, Slides) and table.names:
         # The table beside the slides still shows its gaps and categories.
@@ -63,8 +61,9 @@ def check_embedded(
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split.
         features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
-    if signs := repeated_inputs(check_features(features), outcomes, options):
-        refuse_repeats(signs, outcomes, subjects.survey(options["seed"])[1])
+    check_repeats(
+        check_features(features), outcomes, options, lambda: subjects.survey(options["seed"])[1]
+    )
     return notes
 
 
@@ -82,7 +81,7 @@ def check_units(
             f"{option('model.vouch', vouch)}."
         )
         raise InputError("leak", text, columns=leaked, in_model=True)
-    # A unit that few subjects set off is no error in the data.
+    # A learned unit that is far out for a few subjects is no sign of an error in the data.
     found.coded = [code for code in found.coded if code.column not in learned]
     found.wild = [cell for cell in found.wild if cell.column not in learned]
     if reason := found.refusal():
@@ -90,39 +89,21 @@ def check_units(
     return found.notes()
 
 
-def repeated_inputs(
-    features: Features, outcomes: Outcomes, options: FitOptions
-) -> repeats.Repeats | None:
-    """Return any sign of repeated subjects in learned features, and refuse odd episodes."""
-    if outcomes.subject is None and not is_vouched("subject", options["vouch"]):
-        return repeats.find_repeats(features, outcomes.within(outcomes.case_weights > 0))
-    checked_rows(features, outcomes, options)
-    return None
+def check_repeats(
+    features: Features, outcomes: Outcomes, options: FitOptions, roster: Callable[[], Roster | None]
+) -> None:
+    """Refuse repeated subjects among learned features, and odd episodes.
 
-
-def refuse_repeats(signs: repeats.Repeats, outcomes: Outcomes, roster: Roster | None) -> None:
-    """Refuse repeated subjects, but not the twins that coarse inputs make of strangers."""
-    times = outcomes.time[signs.pairs]
-    if not (roster and roster.is_coarse) and np.mean(times[:, 0] == times[:, 1]) > 0.5:
-        raise refusal(repeats.refusal(signs))
-
-
-def refuse_seen(why: str, remedy: str, options: FitOptions, **fields: Any) -> None:
-    """Refuse to select on subjects that shaped the backbone, unless the user vouches for that."""
-    if "backbone" not in (options["vouch"] or ()):
-        text = (
-            f"Nothing is selected, since {why}, and then pure noise is usually selected too. "
-            f"{remedy} To select all the same, with no guarantee, set "
-            f"{option('model.vouch', ['backbone'])}."
-        )
-        raise InputError("backbone_saw_outcomes", text, **fields)
-
-
-def unguaranteed(result: PICResult, why: str, **fields: Any) -> PICResult:
-    """Mark a selection that the user asked for on subjects that shaped the backbone."""
-    text = f"There is no false-selection guarantee: {why}, and then pure noise is usually selected."
-    notes = Note("backbone_saw_outcomes", text, **fields), *result.notes
-    return replace(result, notes=notes).without_guarantee(why)
+    Args:
+        roster: Gives the digests of the inputs. It may take a pass, so it is called only on doubt.
+    """
+    if outcomes.subject is not None or is_vouched("subject", options["vouch"]):
+        checked_rows(features, outcomes, options)
+    elif signs := repeats.find_repeats(features, outcomes.within(outcomes.case_weights > 0)):
+        times, digests = outcomes.time[signs.pairs], roster()
+        # Inputs with few distinct values give different subjects the same features.
+        if not (digests and digests.is_coarse) and np.mean(times[:, 0] == times[:, 1]) > 0.5:
+            raise refusal(repeats.refusal(signs))
 
 
 def _is_real(features: Features) -> bool:

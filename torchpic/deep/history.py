@@ -31,13 +31,13 @@ def snapshot(network: nn.Module) -> Snapshot:
 
 
 def changed_since(before: Snapshot, layers: Iterable[nn.Module] | None = None) -> bool:
-    """Whether any weight has changed, of these layers or of all. Unknown layers count as so."""
-    weighted = (one for one in layers or before if list(one.parameters(recurse=False)))
-    return any(one not in before or before[one][0] != _in_brief(one) for one in weighted)
+    """Whether any weight has changed, in these layers or in all. A new layer counts as changed."""
+    weighted = (layer for layer in layers or before if list(layer.parameters(recurse=False)))
+    return any(layer not in before or before[layer][0] != _in_brief(layer) for layer in weighted)
 
 
 def remember_since(before: Snapshot, rosters: Sequence[bytes]) -> None:
-    """Note whom a network has been trained on. It lapses at once on layers that did not change."""
+    """Note whom a network has been trained on. Layers that did not change ignore the entry."""
     for layer, (brief, entries) in before.items() if rosters else ():
         vars(layer)[_ATTRIBUTE] = (*entries, *((brief, packed) for packed in rosters))
 
@@ -49,29 +49,29 @@ def trained_on(backbone: nn.Module) -> list[bytes]:
 
 def trained_by_layer(layers: Iterable[nn.Module]) -> list[bytes]:
     """Do the same for some layers, without those inside them."""
-    return list(dict.fromkeys(one for layer in layers for _, one in _entries(layer)))
+    return list(dict.fromkeys(packed for layer in layers for _, packed in _entries(layer)))
 
 
-def saved_history(backbone: nn.Module | None) -> list[Tensor]:
+def saved_history(backbone: nn.Module) -> list[Tensor]:
     """Return the record as tensors."""
-    return as_tensors([] if backbone is None else trained_on(backbone))
+    return as_tensors(trained_on(backbone))
 
 
 def as_tensors(rosters: Iterable[bytes]) -> list[Tensor]:
     """Return packed rosters in the form that a file holds."""
-    return [torch.from_numpy(np.frombuffer(one, "<i8").astype(np.int64)) for one in rosters]
+    return [torch.from_numpy(np.frombuffer(packed, "<i8").astype(np.int64)) for packed in rosters]
 
 
 def as_packed(saved: Iterable[Tensor]) -> list[bytes]:
     """Undo ``as_tensors``."""
-    return [one.cpu().numpy().astype("<i8").tobytes() for one in saved]
+    return [roster.cpu().numpy().astype("<i8").tobytes() for roster in saved]
 
 
 def restore_history(backbone: nn.Module, saved: Iterable[Tensor]) -> None:
     """Add the record that came with some weights."""
-    loaded = [(None, one) for one in as_packed(saved)]
+    loaded = [(None, packed) for packed in as_packed(saved)]
     for layer in _weighted_layers(backbone) if loaded else ():
-        # First, since these weights owe nothing to the layer's own past, and never lapse with it.
+        # They go first, because `_entries` drops all entries after one whose training was undone.
         vars(layer)[_ATTRIBUTE] = tuple(dict.fromkeys([*loaded, *vars(layer).get(_ATTRIBUTE, ())]))
 
 
@@ -85,9 +85,11 @@ def _entries(layer: nn.Module) -> tuple[_Entry, ...]:
 
 
 def _in_brief(layer: nn.Module) -> tuple[float, ...]:
-    made = (one for one in layer.parameters(recurse=False) if not nn.parameter.is_lazy(one))
+    made = (
+        weight for weight in layer.parameters(recurse=False) if not nn.parameter.is_lazy(weight)
+    )
     weights = (weight.detach().cpu().double() for weight in made)
-    return tuple(float(total) for one in weights for total in (one.sum(), one.norm()))
+    return tuple(float(total) for weight in weights for total in (weight.sum(), weight.norm()))
 
 
 def _weighted_layers(backbone: nn.Module) -> Iterator[nn.Module]:

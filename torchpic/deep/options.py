@@ -1,4 +1,4 @@
-"""The options of a backbone's training, which come on top of those of a fit."""
+"""The module's options: those of a backbone's training, and those of the fit on its data."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -8,13 +8,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from torchpic.data.data_types import usual_blocks
+from torchpic.deep.arrays import ArrayDataset
+from torchpic.inputs.terms import for_encoded
 from torchpic.messages import InputError, option_name
-from torchpic.options.checks import bad_option, check_choice, check_count, choice, number
+from torchpic.options.checks import bad_option, check_choice, check_count, number
 from torchpic.options.declaring import Option, checked, declared
-from torchpic.options.fit import DEFAULTS, PREDICTOR, RELEASE_1, FitOptions, check_options
+from torchpic.options.fit import PREDICTOR, FitOptions, check_options
+from torchpic.options.terms import asked_for
 
 check_share = number(0, 1, low_allowed=True)
-_JOINT_DEFAULTS = {"risk_sets": "cohort", "patience": None}
 
 
 def _word_or_count(words: tuple[str, ...], low: int) -> Callable[[str, Any], str | int]:
@@ -32,17 +35,26 @@ def _check_maker(key: str, make: Any) -> Any:
     return make
 
 
+def _check_training(key: str, value: Any) -> str:
+    if value == "joint":
+        text = (
+            ", but joint training has been removed: a backbone is trained under a dense head. "
+            "Leave the option out. A checkpoint of a joint training resumes without it."
+        )
+        raise bad_option(key, value, text)
+    return check_choice(key, value, ("dense",))
+
+
 class TrainingOptions(TypedDict, total=False):
     """How the first stage trains a backbone, and whom it sees."""
 
     training: Annotated[
-        Literal["dense", "joint"] | None,
+        str | None,
         Option(
             None,
-            choice(("dense", "joint")),
-            'The head that the backbone is trained under: "dense", or with "joint" a sparse one '
-            'that takes proximal steps, as in release 1. If left empty it is "dense", or what a '
-            "resumed checkpoint began with.",
+            _check_training,
+            'The head that the backbone is trained under. "dense" is the only one.',
+            changes_result=False,
         ),
     ]
     holdout: Annotated[
@@ -61,7 +73,7 @@ class TrainingOptions(TypedDict, total=False):
             _word_or_count(("auto", "cohort", "batch"), 2),
             "Who shares risk sets in a step of the first stage: so many subjects, whatever the "
             'batch size; the "cohort", in one exact step an epoch; or a "batch". "auto" is an '
-            'eighth of the subjects, but 32 to 256, and "cohort" in joint training.',
+            "eighth of the subjects, but 32 to 256.",
         ),
     ]
     backbone_lr: Annotated[
@@ -99,8 +111,8 @@ class TrainingOptions(TypedDict, total=False):
             "auto",
             lambda key, value: None if value is None else _word_or_count(("auto",), 1)(key, value),
             "End the first stage after so many epochs with no gain on an inner split, and keep "
-            'the best weights. If left empty there is no such split. "auto" is 12, but empty in '
-            "joint training and where the split would have too few events.",
+            'the best weights. If left empty there is no such split. "auto" is 12, but empty '
+            "where the split would have too few events.",
         ),
     ]
     inner_share: Annotated[
@@ -130,24 +142,27 @@ def check_stages(given: Mapping[str, Any]) -> tuple[TrainingOptions, FitOptions]
     return training, check_options(options)
 
 
-def settled(given: TrainingOptions, began_as: str | None = None) -> TrainingOptions:
-    """Return the options with the kind of training decided, and the defaults that follow from it.
+def terms_for_table(options: FitOptions, table: ArrayDataset | None) -> FitOptions:
+    """Return the options with the columns of a table counted before its one-hot coding.
 
-    Args:
-        began_as: The kind of a run that is being resumed.
+    Its data types are blocks, unless ``blocks`` is set.
     """
-    options: Any = {**given, "training": given["training"] or began_as or "dense"}
-    if options["training"] == "joint":
-        options |= {name: one for name, one in _JOINT_DEFAULTS.items() if options[name] == "auto"}
-    return cast(TrainingOptions, options)
+    if table is None or table.encoder is None:
+        return options
+    options = options | {"blocks": usual_blocks(options["blocks"], table.encoder.types)}
+    encoded = for_encoded(options, table.encoder.columns, table.encoder.origins)
+    return cast(FitOptions, {**options, **encoded})
 
 
-def as_begun(given: FitOptions, began_with: Mapping[str, Any]) -> FitOptions:
-    """Return the options with release 1's defaults in place of today's, if a run began so."""
-    own: Mapping[str, Any] = given
-    defaults: Mapping[str, Any] = DEFAULTS
-    old = {k: v for k, v in RELEASE_1.items() if began_with.get(k) == v and own[k] == defaults[k]}
-    return cast(FitOptions, {**given, **old})
+def refuse_terms_of_units(options: FitOptions) -> None:
+    """Refuse terms behind a backbone."""
+    if asked := asked_for(options):
+        raise InputError(
+            "options_conflict",
+            f"{option_name(f'model.{asked[0]}')} makes terms of a table's columns, but behind a "
+            "backbone the selection is among learned features. Leave out one of the two.",
+            options=["backbone", asked[0]],
+        )
 
 
 def both_set(first: str, second: str, remedy: str = "Give one of them.") -> InputError:

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import is_dataclass
 from operator import attrgetter
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.deep.batches import Columns, as_tensor, checked_parts, split_batch
+from torchpic.deep.batches import Columns, as_mapping, as_tensor, checked_parts, split_batch
 from torchpic.inputs.outcomes import LOSS_DESIGN
 from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.inputs.vectors import to_array
@@ -18,53 +17,42 @@ from torchpic.messages import InputError, Note, nearest_hint
 
 Embed = Callable[..., Any] | str
 
-# Not "censored", whose 1 means the opposite.
-_EVENT_KEYS = ("event", "events", "status")
-_TIME_KEYS = ("time", "times", "duration", "durations")
 # A part with more numbers a subject than an event and a time is taken for input.
 _OUTCOME_WIDTH = 2
 
 
 def own_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
     """Part a batch into its input and its outcomes by name, which are none if they are unclear."""
-    batch = _as_mapping(batch)
-    if isinstance(batch, Mapping):
-        keys = {str(key).casefold(): key for key in batch}
-        event, time = ([keys[k] for k in one if k in keys] for one in (_EVENT_KEYS, _TIME_KEYS))
-        named = {}
-        if event and time:
-            named = {"event": event[0], "time": time[0]} | {k: k for k in LOSS_DESIGN if k in batch}
-        rest = {key: part for key, part in batch.items() if key not in named.values()}
-        x = next(iter(rest.values())) if len(rest) == 1 else rest
-        return x, {name: batch[key] for name, key in named.items()}
-    if not isinstance(batch, list | tuple):
-        return batch, {}
-    if len(batch) == 2 and isinstance(batch[1], Mapping):
-        return batch[0], own_parts(batch[1])[1]
     try:
-        x, given = checked_parts(batch)
+        x, given = checked_parts(batch, by_name=True)
     except InputError:
-        return batch[0], {}
-    return x, given if _is_narrow(given["event"], 1) and _is_narrow(given["time"], 1) else {}
+        return (batch[0] if isinstance(batch, list | tuple) else batch), {}
+    # Three parts by position may also be three inputs, but outcomes have one number a subject.
+    is_positional = isinstance(as_mapping(batch), list | tuple) and not isinstance(
+        batch[1], Mapping
+    )
+    if is_positional and not (_is_narrow(given["event"], 1) and _is_narrow(given["time"], 1)):
+        return x, {}
+    return x, given
 
 
 def roster_of(batch: Any) -> Roster | None:
     """Digest a batch's subjects; ``None`` if it holds no arrays."""
     x, given = own_parts(batch)
     parts = list(_leaves(x if given else batch))
-    arrays: list[Any] = [one for one in (given.get("time"), *parts) if getattr(one, "ndim", 0)]
+    arrays: list[Any] = [part for part in (given.get("time"), *parts) if getattr(part, "ndim", 0)]
     if not arrays:
         return None
     count = len(arrays[0])
     # Ids and positions are left out, since they differ between two datasets of the same subjects.
-    wide = [one for one in parts if not _is_narrow(one, 1 if given else _OUTCOME_WIDTH)]
+    wide = [part for part in parts if not _is_narrow(part, 1 if given else _OUTCOME_WIDTH)]
     inputs = input_digests(tuple(wide or parts), count)
     if given:
         event, time = (to_array(given[name]).ravel() for name in ("event", "time"))
         if len(event) == len(time) == count and time.dtype.kind in "iuf":
             return Roster.of_columns(inputs, event != 0, time)
-    real = (one for one in parts if isinstance(one, Tensor) and one.is_floating_point())
-    narrow = tuple(one for one in real if _is_narrow(one, _OUTCOME_WIDTH))
+    real = (part for part in parts if isinstance(part, Tensor) and part.is_floating_point())
+    narrow = tuple(part for part in real if _is_narrow(part, _OUTCOME_WIDTH))
     return Roster(inputs, input_digests(narrow, count))
 
 
@@ -94,9 +82,9 @@ class Embedder:
             else:
                 self._ways = [way]
                 return found
-        # Our own errors come from a call that went through, so they tell the most.
-        failure = next((one for one in failures if isinstance(one, InputError)), failures[0])
-        for other in (one for one in failures if one is not failure):
+        # An InputError means that embed ran and only its output was wrong, so it says the most.
+        failure = next((error for error in failures if isinstance(error, InputError)), failures[0])
+        for other in (error for error in failures if error is not failure):
             text = (
                 "embed was tried on a whole batch and on its input alone. The other attempt gave "
                 f"{type(other).__name__}: {other}"
@@ -177,12 +165,6 @@ def _binds(signature: inspect.Signature, /, *args: Any, **kwargs: Any) -> bool:
     return True
 
 
-def _as_mapping(batch: Any) -> Any:
-    if hasattr(batch, "_asdict") and own_parts(batch._asdict())[1]:
-        return batch._asdict()
-    return vars(batch) if is_dataclass(batch) and hasattr(batch, "__dict__") else batch
-
-
 def _is_narrow(part: Any, most: int) -> bool:
     if isinstance(part, Tensor | np.ndarray):
         return not getattr(part, "is_nested", False) and bool(np.prod(part.shape[1:]) <= most)
@@ -191,7 +173,7 @@ def _is_narrow(part: Any, most: int) -> bool:
 
 def _leaves(x: Any) -> Iterator[Any]:
     """Yield a batch's arrays, and its lists that have a string or a bag for each subject."""
-    x = _as_mapping(x)
+    x = as_mapping(x)
     if isinstance(x, Mapping):
         x = tuple(x[key] for key in sorted(x, key=str))
     if not isinstance(x, list | tuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,36 +15,29 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
+from torchpic.deep.extractor import join_batches, unit_names
 from torchpic.deep.grouping import subject_of, with_subject
-from torchpic.deep.guarding import (
-    check_units,
-    refuse_repeats,
-    refuse_seen,
-    repeated_inputs,
-    unguaranteed,
-)
+from torchpic.deep.guarding import check_repeats, check_units
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
-from torchpic.deep.predictor import steadied
 from torchpic.deep.runtime import Ranks, evaluating, seeded
+from torchpic.deep.selection import Seen, select_behind
 from torchpic.deep.subjects import sampled
-from torchpic.fitting.guarding import cautions
-from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note
 from torchpic.options.fit import FitOptions
-from torchpic.results.result import PICResult, Status
+from torchpic.results.result import PICResult
 
 TRAINED = "the network was trained on subjects that selection used"
 CHOSEN = "the network's weights were chosen by validating on subjects that selection used"
 _BATCH_SIZE = 32
+_HALVES = (torch.float16, torch.bfloat16)
 
 
 @dataclass(frozen=True)
-class Embedded:
+class HeldOutFeatures:
     """The held-out subjects, as a network sees them.
 
     Args:
@@ -59,8 +52,44 @@ class Embedded:
 
     def is_among(self, packed: Iterable[bytes]) -> bool:
         """Whether some of these subjects are in any of the rosters."""
-        own, subject = self.roster, self.outcomes.subject
-        return own is not None and any(Roster.unpack(one).overlaps(own, subject) for one in packed)
+        roster, subject = self.roster, self.outcomes.subject
+        others = map(Roster.unpack, packed)
+        return roster is not None and any(other.overlaps(roster, subject) for other in others)
+
+    def named(self, names: Sequence[str] | None) -> Features:
+        """Return the features under the user's names, or as ``unit_0`` and so on."""
+        units = unit_names(self.features.shape[1])
+        return check_features(self.features, units if names is None else names)
+
+    def select(
+        self, names: Sequence[str] | None, options: FitOptions, void: str | None
+    ) -> PICResult:
+        """Return the selection. ``void`` says why there is no guarantee, if there is none."""
+        features, outcomes = self.named(names), self.outcomes
+        text = (
+            f"Selected on {outcomes.n_subjects:,} held-out subjects. The network must not have "
+            "been trained or chosen on their outcomes."
+        )
+        verdict: Note | Seen = Note("behind_backbone", text)
+        if void:
+            remedy = "Hold out subjects that neither training nor validation uses."
+            verdict = Seen(void, remedy, {"in_validation": void == CHOSEN})
+
+        def check() -> Sequence[Note]:
+            check_repeats(features, outcomes, options, lambda: self.roster)
+            return check_units(features, features.names, outcomes, options)
+
+        selector = select_behind(
+            self.features,
+            features.names,
+            outcomes,
+            options,
+            units=len(features.names),
+            verdict=verdict,
+            check=check,
+        )
+        selector.solve()
+        return selector.result()
 
 
 def as_loader(given: Any) -> Any:
@@ -78,7 +107,7 @@ def embed_each(
     seed: int,
     *,
     trial: bool = False,
-) -> Embedded:
+) -> HeldOutFeatures:
     """Embed every subject once, in eval mode and at full precision.
 
     Args:
@@ -100,19 +129,16 @@ def embed_each(
     if not found:
         raise InputError("no_subjects", "The held-out loader holds no subjects.")
     pieces, columns, rosters = zip(*found, strict=True)
-    if len(widths := sorted({piece.shape[1] for piece in pieces})) > 1:
-        text = f"embed gave {widths[0]} features for one batch and {widths[-1]} for another."
-        raise InputError("varying_width", f"{text} Pool over what varies.", widths=widths)
     layers = [
         layer
         for layer in module.modules()
         if any(id(weight) in weights.ids for weight in layer.parameters(recurse=False))
     ]
     # Compiled code hides which weights it uses.
-    if not layers or any(isinstance(one, torch.jit.ScriptModule) for one in module.modules()):
+    if not layers or any(isinstance(layer, torch.jit.ScriptModule) for layer in module.modules()):
         layers = list(module.modules())
     roster = None if None in rosters else Roster.join(rosters)
-    return Embedded(torch.cat(pieces), Outcomes.join(columns), roster, layers)
+    return HeldOutFeatures(join_batches(pieces), Outcomes.join(columns), roster, layers)
 
 
 def subject_of_rows(loader: Any, given: ArrayLike, ranks: Ranks) -> Array | None:
@@ -120,47 +146,6 @@ def subject_of_rows(loader: Any, given: ArrayLike, ranks: Ranks) -> Array | None
     dataset = loader.dataset if is_indexed(loader) else None
     codes = subject_of(dataset if given is None else with_subject(dataset, given))
     return None if codes is None else codes[sampled(loader, ranks)[0]]
-
-
-def named_features(embedded: Embedded, names: Sequence[str] | None) -> Features:
-    """Return the features under the user's names, or as ``unit_0`` and so on."""
-    units = [f"unit_{unit}" for unit in range(embedded.features.shape[1])]
-    return check_features(embedded.features, units if names is None else names)
-
-
-def select_on(
-    embedded: Embedded, names: Sequence[str] | None, options: FitOptions, void: str | None
-) -> tuple[PICResult, list[Note]]:
-    """Return the selection, and what to warn of.
-
-    Args:
-        void: Why there is no guarantee, if there is none.
-    """
-    if void:
-        remedy = "Hold out subjects that neither training nor validation uses."
-        refuse_seen(void, remedy, options, in_validation=void == CHOSEN)
-    features, outcomes = named_features(embedded, names), embedded.outcomes
-    unchecked = options | {"check_data": False}
-    fitting = Fitting(Problem.pose(features, outcomes, unchecked), unchecked)
-    while not fitting.done:
-        fitting.step()
-    (result,) = fitting.results()
-    result = steadied(result, embedded.features, outcomes, len(result.names))
-    text = (
-        f"Selected on {outcomes.n_subjects:,} held-out subjects. The network must not have "
-        "been trained or chosen on their outcomes."
-    )
-    notes = [] if void else [Note("behind_backbone", text)]
-    if options["check_data"]:
-        if signs := repeated_inputs(features, outcomes, options):
-            refuse_repeats(signs, outcomes, embedded.roster)
-        notes += check_units(features, features.names, outcomes, options)
-    result = replace(result, notes=(*notes, *result.notes))
-    result = unguaranteed(result, void, in_validation=void == CHOSEN) if void else result
-    doubts = cautions(result)
-    if result.status != Status.CONVERGED:
-        doubts.append(Note.of(result.reason))
-    return result, doubts
 
 
 def _each_subject_once(loader: Any, ranks: Ranks) -> Iterable[Any]:
@@ -181,14 +166,14 @@ def _each_subject_once(loader: Any, ranks: Ranks) -> Iterable[Any]:
 def _at_least_float32(module: nn.Module) -> Iterator[None]:
     """Widen half-precision weights for a block, and give the very same ones back."""
     held = [*module.parameters(), *module.buffers()]
-    halves = [(one, one.data) for one in held if one.dtype in (torch.float16, torch.bfloat16)]
+    halves = [(tensor, tensor.data) for tensor in held if tensor.dtype in _HALVES]
     try:
-        for one, half in halves:
-            one.data = half.float()
+        for tensor, half in halves:
+            tensor.data = half.float()
         yield
     finally:
-        for one, half in halves:
-            one.data = half
+        for tensor, half in halves:
+            tensor.data = half
 
 
 class _WeightsInUse(TorchFunctionMode):
@@ -198,7 +183,7 @@ class _WeightsInUse(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **(kwargs or {}))
-        # Asking a weight for its device is no use of it.
+        # Reading a weight's device or shape gives no tensor, and does not count as using it.
         if isinstance(output, Tensor | tuple | list):
-            apply_to_collection((args, kwargs), nn.Parameter, lambda one: self.ids.add(id(one)))
+            apply_to_collection((args, kwargs), nn.Parameter, lambda used: self.ids.add(id(used)))
         return output

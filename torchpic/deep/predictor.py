@@ -15,7 +15,7 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.results.baseline import Baseline
 from torchpic.results.result import PICResult
 
-# A unit whose variance comes from fewer subjects has no scale that new subjects would keep to.
+# If fewer subjects make up a unit's variance, new subjects may lie far outside its scale.
 _LEAST_CARRIERS = 3.0
 _SHARE_OF_CARRIERS = 0.1
 
@@ -37,13 +37,13 @@ def steadied(
     values = torch.as_tensor(x).cpu().double()
     values = values if outcomes.rows is None else values[outcomes.rows]
     standard = (values - result.center) * inverse_scale(result.scale)
-    own = result.predictor.coef_std
-    coef = own.clone() if trained is None else (own + trained.cpu() * result.scale) / 2
+    held_out = result.predictor.coef_std
+    coef = held_out.clone() if trained is None else (held_out + trained.cpu() * result.scale) / 2
     least = min(_LEAST_CARRIERS, _SHARE_OF_CARRIERS * result.n)
     is_dead = _carriers(standard[:, :units], outcomes) < least
-    is_dead[[at for at in result.used if at < units]] = False
+    is_dead[[unit for unit in result.used if unit < units]] = False
     coef[:units][is_dead] = 0
-    if torch.equal(coef, own):
+    if torch.equal(coef, held_out):
         return result
     log_hz, used = standard @ coef, coef.nonzero()[:, 0]
     risk, _ = build_risk_sets([outcomes], result.options["ties"], values.device)

@@ -1,8 +1,9 @@
 """One fit from start to end: who is held out, which stage is on, and how to resume it."""
 
 import zlib
-from contextlib import nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,27 @@ from torch import Tensor, nn
 
 from torchpic.data.cohort.samples import normal_rows
 from torchpic.deep.columns import InputLayout, covariate_names
-from torchpic.deep.digests import ROUGH, changed_columns, has_digest
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.guarding import check_input_table, refuse_seen
+from torchpic.deep.guarding import check_embedded, check_input_table
 from torchpic.deep.history import remember_training, trained_on
-from torchpic.deep.options import ModuleOptions, TrainingOptions
+from torchpic.deep.options import (
+    ModuleOptions,
+    TrainingOptions,
+    refuse_terms_of_units,
+    terms_for_table,
+)
 from torchpic.deep.runtime import copy_weights, seeded, trainable
-from torchpic.deep.selection import SEEN, Selection
+from torchpic.deep.selection import Seen, Selector, select_behind
 from torchpic.deep.shares import set_aside
-from torchpic.deep.subjects import SubjectReader
-from torchpic.deep.terms import refuse_terms_of_units, terms_for_table
+from torchpic.deep.subjects import SubjectReader, changed_columns
 from torchpic.deep.training import Training, TrainingProgress
 from torchpic.deep.units import measure_input
 from torchpic.fitting.frames import check_tissue
 from torchpic.inputs.features import is_frame
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
-from torchpic.messages import InputError, listed, option, option_name
+from torchpic.messages import InputError, Note, listed, option, option_name, warn
 from torchpic.options.declaring import declared
 from torchpic.options.fit import FitOptions
 from torchpic.results.saving import content_digest
@@ -38,8 +43,9 @@ class Progress:
     """Where a run stands, and what it is a run of.
 
     Args:
-        options: Those that decide the result. One that is missing has its default.
+        options: Those that decide the result. One that is missing is not compared.
         digests: Of the parts of the data, by name. One that is missing is not compared.
+        steps_per_epoch: ``None`` if the run may go on with any number.
         training: The first stage's progress, if there is such a stage.
         selection: The solver's, once it has begun.
         latest_weights: The backbone's, where early stopping has put the best in their place.
@@ -47,7 +53,7 @@ class Progress:
 
     options: dict[str, Any]
     digests: dict[str, str]
-    steps_per_epoch: int
+    steps_per_epoch: int | None
     training: TrainingProgress | None
     selection: dict[str, Any] | None
     latest_weights: dict[str, Any] | None = None
@@ -58,7 +64,6 @@ class Run:
 
     Args:
         epochs: The most that the training may take: 0 for none, and ``None`` for its default.
-        training: Options that are ``settled``.
     """
 
     def __init__(
@@ -76,25 +81,25 @@ class Run:
             options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
-        layout = (
-            InputLayout() if table is None else InputLayout(table.names, table.encoder, table.parts)
-        )
+        layout = InputLayout()
+        if table is not None:
+            layout = InputLayout(table.names, table.encoder, table.parts)
         if table is not None and backbone is not None:
             layout = replace(layout, measured=measure_input(table.x))
         self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
         self.rows = subjects.everyone
         self.training: Training | None = None
-        self.selection: Selection | None = None
+        self.selection: Selector | None = None
         self._trained_rows = self.rows[:0]
         self._resumed: Progress | None = None
         given: dict[str, Any] = {**self.options, **(training if epochs != 0 else {})}
         self._deciding = {
             name: given[name]
-            for name, one in declared(ModuleOptions).items()
-            if one.changes_result and name in given
+            for name, declaration in declared(ModuleOptions).items()
+            if declaration.changes_result and name in given
         }
         self._digests: dict[str, str] = {}
-        # A file's rows have ids, and its reader has chosen among them.
+        # A table with ids came from a file, whose reader has left out any normal tissue.
         if table is not None and table.ids is None and is_frame(table.x):
             check_tissue(normal_rows(table.x if table.source is None else table.source), options)
         is_checked = backbone is not None and options["check_data"]
@@ -125,8 +130,7 @@ class Run:
                 f"{option('model.risk_sets', 'auto')}.",
             )
         # Starting ranks resets the global generator, from which lazy layers draw their weights.
-        is_dense, backbone = training["training"] == "dense", self.extractor.backbone
-        with seeded(_seed_of(backbone)) if is_dense else nullcontext():
+        with seeded(_seed_of(self.extractor.backbone)):
             self.extractor.prepare(subjects, rows, trained=True)
         self.rows = held_out if len(held_out) else self.rows
         self.training = Training(
@@ -135,8 +139,6 @@ class Run:
         self._trained_rows = np.concatenate([rows, inner])
         remember_training(self.training.backbone, roster.take(self._trained_rows))
         self._digests = subjects.digests(seed)
-        if rough := subjects.rough_digest(seed):
-            self._digests[ROUGH] = rough
 
     def holds_out_any_of(self, others: SubjectReader) -> bool:
         """Whether some of these subjects are in the share that the first stage must not see."""
@@ -178,10 +180,13 @@ class Run:
                 cut_short = replace(cut_short, latest_weights=copy_weights(self.training.backbone))
             self.training.finish()
         selection = self._begin_selection()
-        # The caller's limits bound a backbone's work, but selection always follows that.
-        while self.extractor.backbone is not None and not self.done:
-            selection.fitting.step()
-        return self._fitted(selection, final=True), cut_short or self.progress()
+        # The Trainer's limits are for a backbone's training. Selection behind it always finishes.
+        if self.extractor.backbone is not None:
+            selection.solve()
+        fitted = self._fitted(selection, final=True)
+        for note in fitted.selection.cautions if self.subjects.ranks.rank == 0 else ():
+            warn(note)
+        return fitted, cut_short or self.progress()
 
     def progress(self) -> Progress:
         """Return the progress of both stages."""
@@ -199,11 +204,11 @@ class Run:
             did = "no" if progress.training is None else "a"
             raise _other_run("backbone", f"another run, which trained {did} backbone")
         for name, now in self._deciding.items():
-            if (then := progress.options.get(name, declared(ModuleOptions)[name].default)) != now:
-                its = option_name(f"model.{name}")
-                raise _other_run(name, f"another run: its {its} was {then!r}, not {now!r}")
+            if (then := progress.options.get(name, now)) != now:
+                setting = option_name(f"model.{name}")
+                raise _other_run(name, f"another run: its {setting} was {then!r}, not {now!r}")
         self._check_data(progress.digests)
-        if progress.steps_per_epoch != self.steps_per_epoch:
+        if progress.steps_per_epoch not in (None, self.steps_per_epoch):
             steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
             raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
         if self.training is not None and progress.training is not None:
@@ -215,7 +220,7 @@ class Run:
         self._digests = self._digests or subjects.digests(seed)
         for name, now in self._digests.items():
             then = saved.get(name, now)
-            if then == now or (name == "outcomes" and has_digest(subjects.survey(seed)[0], then)):
+            if then == now:
                 continue
             table = subjects.table
             if name == "values" and table and table.features and (at := changed_columns(then, now)):
@@ -225,25 +230,59 @@ class Run:
             name = name if name in ("columns", "categories", "outcomes") else "inputs"
             raise _other_run(name, f"other data: its {name} were others")
 
-    def _begin_selection(self) -> Selection:
-        if self.selection is None:
-            seen = self._backbone_saw_selection()
-            if seen and self._deciding.get("holdout") != 0:
-                refuse_seen(SEEN, "Use a new backbone, or select on other subjects.", self.options)
-            head = None if self.training is None else self.training.progress.best_head
-            self.selection = Selection(
-                self.extractor, self.subjects, self.rows, self.options, seen, self._doubts, head
-            )
-            # Only now, since the pass that embedded the subjects has also digested them.
-            digests = self._digests or self.subjects.digests(self.options["seed"])
-            features = self.selection.features
-            if self.extractor.backbone is None and self.subjects.arrays:
-                features = digests.get("values") or digests.get("inputs")
-            self._digests = digests | {"features": content_digest(features)}
-            if (resumed := self._resumed) is not None and resumed.selection is not None:
-                same = resumed.digests.get("features") == self._digests["features"]
-                self.selection.resume(resumed.selection, verified=same)
+    def _begin_selection(self) -> Selector:
+        if self.selection is not None:
+            return self.selection
+        extractor, subjects, seed = self.extractor, self.subjects, self.options["seed"]
+        x, outcomes = extractor.features(subjects, self.rows, seed)
+        if extractor.backbone is None:
+            self.selection = Selector(x, extractor.layout.names, outcomes, self.options)
+        else:
+            self.selection = self._select_behind_backbone(x, outcomes)
+        # The pass that embedded the subjects has digested them too, so this takes no other.
+        digests = self._digests or subjects.digests(seed)
+        if extractor.backbone is None and subjects.arrays:
+            x = digests.get("values") or digests.get("inputs")
+        self._digests = digests | {"features": content_digest(x)}
+        if (resumed := self._resumed) is not None and resumed.selection is not None:
+            same = resumed.digests.get("features") == self._digests["features"]
+            self.selection.resume(resumed.selection, same_features=same)
         return self.selection
+
+    def _select_behind_backbone(self, x: Tensor, outcomes: Outcomes) -> Selector:
+        extractor, names = self.extractor, self.extractor.names(x.shape[1])
+        options = self.options | {
+            "unpenalized": names[len(names) - len(extractor.bypass) :] or None,
+            "predictor": self.options["predictor"] is not False,
+        }
+        head = None if self.training is None else self.training.progress.best_head
+        others = len(self.subjects) - len(self.rows)
+        with_head = head is not None and bool(options["predictor"])
+        verdict: Note | Seen = _behind_backbone(outcomes, others, with_head)
+        if self._backbone_saw_selection():
+            why = "the backbone was trained on the outcomes of the subjects that selection used"
+            remedy = "Use a new backbone, or select on other subjects."
+            verdict = Seen(why, None if self._deciding.get("holdout") == 0 else remedy)
+
+        def check() -> Sequence[Note]:
+            if self._doubts is not None:
+                return self._doubts
+            return check_embedded(extractor, self.subjects, x, outcomes, self.options)
+
+        selector = select_behind(
+            x,
+            names,
+            outcomes,
+            options,
+            units=extractor.count_units(len(names)),
+            verdict=verdict,
+            check=check,
+            trained_head=head,
+        )
+        if not isinstance(verdict, Seen):
+            facts = partial(replace, backbone_rows=others, with_trained_head=with_head)
+            selector.amendments.append(facts)
+        return selector
 
     def _backbone_saw_selection(self) -> bool:
         """Whether this run, or an earlier one, trained it on any subject that selection uses."""
@@ -252,25 +291,38 @@ class Run:
         earlier = [] if self.extractor.backbone is None else trained_on(self.extractor.backbone)
         if not earlier:
             return False
-        own, selecting = (self._roster().take(rows) for rows in (self._trained_rows, self.rows))
+        trained, selecting = (self._roster().take(rows) for rows in (self._trained_rows, self.rows))
         subject = self.subjects.outcomes(self.options["seed"]).take(self.rows).subject
-        others = (Roster.unpack(one) for one in earlier if one != own.packed())
-        return any(one.overlaps(selecting, subject) for one in others)
+        others = (Roster.unpack(packed) for packed in earlier if packed != trained.packed())
+        return any(roster.overlaps(selecting, subject) for roster in others)
 
     def _roster(self) -> Roster:
         return self.subjects.survey(self.options["seed"])[1]
 
-    def _fitted(self, selection: Selection, *, final: bool) -> Fitted:
+    def _fitted(self, selection: Selector, *, final: bool) -> Fitted:
         extractor = Extractor(self.extractor.backbone, self.extractor.bypass, self.extractor.layout)
-        rows = self.subjects.positions[selection.rows].tolist()
+        rows = self.subjects.positions[self.rows].tolist()
         cohort = self._digests["outcomes"]
         return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
 
 
+def _behind_backbone(outcomes: Outcomes, others: int, with_head: bool) -> Note:
+    text = "The backbone must not have been pretrained or chosen on these outcomes."
+    if others:
+        unit = "" if outcomes.subject is None else " rows"
+        text = (
+            f"Selected on {outcomes.n_subjects:,} held-out subjects; the backbone was trained on "
+            f"the other {others:,}{unit}. {text}"
+        )
+    if with_head:
+        text += " The predictor is averaged with the head from that training."
+    return Note("behind_backbone", text, trained_on=others, with_head=with_head)
+
+
 def _seed_of(backbone: nn.Module | None) -> int:
     """Return a seed that follows from the weights drawn so far, and so from the caller's seed."""
-    made = [one for one in trainable(backbone) if not nn.parameter.is_lazy(one)]
-    digest = content_digest([one.detach().flatten()[:8].cpu().float() for one in made])
+    made = [weight for weight in trainable(backbone) if not nn.parameter.is_lazy(weight)]
+    digest = content_digest([weight.detach().flatten()[:8].cpu().float() for weight in made])
     return zlib.crc32(digest.encode())
 
 

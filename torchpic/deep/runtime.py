@@ -53,7 +53,11 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 def trainable(network: nn.Module | None) -> list[torch.Tensor]:
     """Return the weights that take a gradient."""
-    return [] if network is None else [one for one in network.parameters() if one.requires_grad]
+    return (
+        []
+        if network is None
+        else [weight for weight in network.parameters() if weight.requires_grad]
+    )
 
 
 def copy_weights(network: nn.Module) -> dict[str, Any]:
@@ -75,17 +79,17 @@ class Ranks:
         """Return the jobs that fall to this rank. None is repeated to even out the shares."""
         return range(self.rank, jobs, self.count)
 
-    def gather(self, own: _Item) -> list[_Item]:
+    def gather(self, mine: _Item) -> list[_Item]:
         """Return every rank's object."""
         if self.count == 1:
-            return [own]
-        everyones: list[Any] = [None] * self.count
-        dist.all_gather_object(everyones, own)
-        return everyones
+            return [mine]
+        gathered: list[Any] = [None] * self.count
+        dist.all_gather_object(gathered, mine)
+        return gathered
 
-    def merge(self, own: list[_Item]) -> list[_Item]:
+    def merge(self, mine: list[_Item]) -> list[_Item]:
         """Put the results of every rank's ``share`` back in the order of the jobs."""
-        shares = self.gather(own)
+        shares = self.gather(mine)
         jobs = sum(map(len, shares))
         return [shares[job % self.count][job // self.count] for job in range(jobs)]
 

@@ -7,15 +7,14 @@ Each part is plain values and tensors, so it loads with ``weights_only=True``, a
     checkpoint["torchpic"]          version, has_backbone, run, seal
     the inputs                      encoding, bypass, columns, parts, rows, cohort, dtype
 
-Read a new key with ``get`` and a default, so that earlier files keep opening.
+``migration`` brings earlier formats to this one.
 """
 
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor, nn
@@ -24,24 +23,24 @@ from torchpic.data import Encoder
 from torchpic.data.recipe import Recipe
 from torchpic.deep.blueprints import Blueprint, rebuild
 from torchpic.deep.columns import InputLayout
-from torchpic.deep.digests import AS_GIVEN, ROUGH
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import restore_history, saved_history
+from torchpic.deep.migration import (
+    SEALED_SINCE,
+    VERSION,
+    State,
+    migrated_arguments,
+    migrated_module,
+    migrated_run,
+    version_of,
+)
 from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
 from torchpic.deep.training import TrainingProgress
 from torchpic.messages import InputError
-from torchpic.options.fit import of_release_1
 from torchpic.results.result import PICResult
 from torchpic.results.saving import check_container, content_digest
-
-VERSION = 2
-
-State = dict[str, Any]
-
-_EARLY_STOPPING_KEYS = ("epochs_reviewed", "best_epoch", "best_loss", "best_weights", "inner")
-_TRAINING_KEYS = ("steps", "finished", "lam", "head", "best_head", *_EARLY_STOPPING_KEYS)
 
 # A saved model
 
@@ -71,7 +70,7 @@ def from_result(
             text = "backbone is given, but the result was fitted without one."
             raise InputError("backbone_mismatch", text)
         return Fitted(bare, Extractor(None, [], layout_of(result)), []), None
-    version = _version(saved)
+    saved = migrated_module(saved)
     backbone = rebuild(saved["recipe"], trust) if backbone is None else backbone
     _set_precision(backbone, saved["dtype"])
     try:
@@ -80,7 +79,7 @@ def from_result(
         text = f"The saved weights do not fit the backbone. {' '.join(str(error).split())}"
         raise InputError("backbone_mismatch", text) from None
     restore_history(backbone, saved["trained_on"])
-    return _read_inputs(saved, version, bare, backbone, layout_of(result).encoder), saved["recipe"]
+    return _read_inputs(saved, bare, backbone, layout_of(result).encoder), saved["recipe"]
 
 
 def layout_of(result: PICResult) -> InputLayout:
@@ -107,7 +106,7 @@ def write_module(
     return {
         "version": VERSION,
         "recipe": recipe,
-        "trained_on": saved_history(backbone),
+        "trained_on": [] if backbone is None else saved_history(backbone),
         "fitted": fitted and _write_fitted(fitted),
     }
 
@@ -130,7 +129,8 @@ def read_module(
     Args:
         cast: Whether to give the backbone the precision that it had.
     """
-    version, saved = _version(state), state["fitted"]
+    state = migrated_module(state)
+    saved = state["fitted"]
     if backbone is not None:
         restore_history(backbone, state["trained_on"])
         if cast and saved is not None:
@@ -139,7 +139,7 @@ def read_module(
         return None, state["recipe"]
     selection = PICResult.from_state_dict(saved["selection"])
     encoder = saved["encoding"] and Encoder.from_state_dict(saved["encoding"])
-    return _read_inputs(saved, version, selection, backbone, encoder), state["recipe"]
+    return _read_inputs(saved, selection, backbone, encoder), state["recipe"]
 
 
 def _write_inputs(fitted: Fitted) -> State:
@@ -157,22 +157,20 @@ def _write_inputs(fitted: Fitted) -> State:
 
 def _read_inputs(
     saved: State,
-    version: int,
     selection: PICResult,
     backbone: nn.Module | None,
     encoder: Encoder | None,
 ) -> Fitted:
     layout = InputLayout(saved["columns"], encoder, saved.get("parts"), saved.get("measured"))
     extractor = Extractor(backbone, saved["bypass"], layout)
-    cohort = AS_GIVEN + saved["cohort"] if version == 1 and saved["cohort"] else saved["cohort"]
-    return Fitted(selection, extractor, saved["rows"], cohort)
+    return Fitted(selection, extractor, saved["rows"], saved["cohort"])
 
 
 def _set_precision(backbone: nn.Module, saved: str) -> None:
     """Cast a backbone as a ``-true`` precision left it, so that it gives the same features."""
-    own = next((weight.dtype for weight in backbone.parameters()), None)
+    present = next((weight.dtype for weight in backbone.parameters()), None)
     for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
-        if saved == str(dtype) and own not in (None, dtype):
+        if saved == str(dtype) and present not in (None, dtype):
             backbone.to(dtype)
 
 
@@ -181,14 +179,8 @@ def _set_precision(backbone: nn.Module, saved: str) -> None:
 
 def write_checkpoint(checkpoint: State, progress: Progress | None, has_backbone: bool) -> None:
     """Add the progress of both stages."""
-    training = progress and progress.training
-    run = progress and {
-        "options": progress.options,
-        "digests": progress.digests,
-        "steps_per_epoch": progress.steps_per_epoch,
-        "training": training and {key: getattr(training, key) for key in _TRAINING_KEYS},
-        "selection": progress.selection,
-        "latest_weights": progress.latest_weights,
+    run = progress and vars(progress) | {
+        "training": progress.training and dict(vars(progress.training))
     }
     checkpoint["torchpic"] = {"version": VERSION, "has_backbone": has_backbone, "run": run}
     checkpoint["torchpic"]["seal"] = _seal(checkpoint)
@@ -198,57 +190,69 @@ def read_progress(checkpoint: State) -> Progress | None:
     """Return the progress of the run that wrote a checkpoint, if a run did."""
     if "torchpic" not in checkpoint:
         raise InputError("not_a_checkpoint", "The checkpoint was not written by a PICCoxModule.")
-    version, run = _version(checkpoint["torchpic"]), checkpoint["torchpic"]["run"]
-    if version > 1:
+    if version_of(checkpoint["torchpic"]) >= SEALED_SINCE:
         then, now = checkpoint["torchpic"]["seal"], _seal(checkpoint)
         # A subclass may leave weights out, such as a frozen backbone's.
         if any(then.get(part, digest) != digest for part, digest in now.items()):
             raise _damaged(None)
-    if run is None:
+    if (run := migrated_run(checkpoint)) is None:
         return None
-    if version == 1:
-        run = _run_of_format_1(run)
-    return Progress(
-        # There was only joint training before there was that option.
-        options=({"training": "joint"} if run["training"] else {}) | run["options"],
-        digests=run["digests"],
-        steps_per_epoch=run["steps_per_epoch"],
-        training=run["training"] and TrainingProgress(**run["training"]),
-        selection=run["selection"],
-        latest_weights=run["latest_weights"],
-    )
+    return Progress(**run | {"training": run["training"] and TrainingProgress(**run["training"])})
+
+
+def replaced_arguments(source: Any, weights_only: bool | None) -> State:
+    """Return the module's arguments that must replace those in a local checkpoint."""
+    with _opened(source) as file:
+        stored = {} if file is None else torch.load(file, "meta", weights_only=weights_only)
+    return migrated_arguments(stored.get("hyper_parameters", {}))
+
+
+def check_file(source: Any, *, failed_to_load: bool = False) -> None:
+    """Refuse a local checkpoint that fails its own checksums. A remote one has only its seal.
+
+    Args:
+        failed_to_load: Only then is a file that is no archive refused, since it may be in the
+            format of a plugin.
+    """
+    with _opened(source) as file:
+        if file is None or not (file.read(2) == b"PK" or failed_to_load):
+            return
+        try:
+            check_container(file)
+        except Exception as error:  # A damaged archive raises many kinds.
+            raise _damaged(None if file is source else str(source)) from error
 
 
 @contextmanager
 def verified(source: Any) -> Iterator[None]:
-    """Refuse a checkpoint that the block is to load if its file fails its own checksums."""
-    is_path = isinstance(source, str | PathLike)
-    if is_path and not Path(source).is_file():  # A remote one has only its seal.
-        yield
-        return
-    with open(source, "rb") if is_path else nullcontext(source) as file:
-        is_zip, failure = file.read(2) == b"PK", None
-        try:
-            check_container(file)
-        except Exception:  # A damaged archive raises many kinds.
-            failure = _damaged(str(source) if is_path else None)
-        file.seek(0)
-    if failure and is_zip:
-        raise failure
+    """Refuse a checkpoint that the block is to load if its file is damaged."""
+    check_file(source)
     try:
         yield
-    except Exception as error:
-        # What is no archive may be in a plugin's format, so only now is it known to be damaged.
-        if failure:
-            raise failure from error
+    except Exception:
+        check_file(source, failed_to_load=True)
         raise
+
+
+@contextmanager
+def _opened(source: Any) -> Iterator[BinaryIO | None]:
+    """Open a local file, or rewind a stream before and after the block; give None for the rest."""
+    if hasattr(source, "read"):
+        source.seek(0)
+        yield source
+        source.seek(0)
+    elif source is not None and Path(source).is_file():
+        with open(source, "rb") as file:
+            yield file
+    else:
+        yield None
 
 
 def holds_other_weights(checkpoint: State, backbone: nn.Module) -> bool:
     """Whether loading a checkpoint would change a backbone."""
-    for name, own in backbone.named_parameters(prefix="backbone"):
+    for name, weight in backbone.named_parameters(prefix="backbone"):
         saved = checkpoint["state_dict"].get(name)
-        if saved is not None and not torch.equal(saved.cpu(), own.cpu().to(saved.dtype)):
+        if saved is not None and not torch.equal(saved.cpu(), weight.cpu().to(saved.dtype)):
             return True
     return False
 
@@ -260,45 +264,18 @@ def holds_selection(checkpoint: State) -> bool:
 
 def backbone_of(checkpoint: State) -> nn.Module | None:
     """Build a checkpoint's backbone, if it has one, for its weights to be loaded into."""
-    recipe = checkpoint["state_dict"]["_extra_state"]["recipe"]
+    recipe = migrated_module(checkpoint["state_dict"]["_extra_state"])["recipe"]
     return rebuild(recipe) if checkpoint["torchpic"]["has_backbone"] else None
 
 
 def _seal(checkpoint: State) -> dict[str, str]:
-    """Return digests of our parts of a checkpoint, and of its weights under one of their names."""
+    """Return a digest of our parts of a checkpoint, and one of its weights under their names."""
     state = checkpoint["state_dict"]
     weights = {k: v for k, v in state.items() if isinstance(v, Tensor) and not v.is_quantized}
-    own = [checkpoint["torchpic"]["run"], state["_extra_state"]]
-    return {"own": content_digest(own), content_digest(list(weights)): content_digest(weights)}
+    ours = [checkpoint["torchpic"]["run"], state["_extra_state"]]
+    return {"own": content_digest(ours), content_digest(list(weights)): content_digest(weights)}
 
 
 def _damaged(path: str | None) -> InputError:
     text = f"{path or 'The file'} is damaged, or no checkpoint. Use an earlier one, or fit anew."
     return InputError("damaged_file", text, path=path)
-
-
-def _run_of_format_1(run: State) -> State:
-    """Format 1 kept options and digests together, and digests only of a backbone's training."""
-    options, joint = of_release_1(run["settings"]), run["joint"]
-    options["unpenalized"] = options["unpenalized"] or None
-    outcomes = options.pop("outcomes", None)
-    digests = {"outcomes": outcomes and AS_GIVEN + outcomes, ROUGH: options.pop("inputs", None)}
-    return {
-        "steps_per_epoch": options.pop("steps an epoch", 1),
-        "options": options,
-        "digests": {name: digest for name, digest in digests.items() if digest},
-        "training": joint and {**joint["progress"], "head": joint["head"]},
-        "selection": run["selection"],
-        "latest_weights": run.get("latest_weights"),
-    }
-
-
-def _version(state: State) -> int:
-    if (version := state.get("version")) not in range(1, VERSION + 1):
-        raise InputError(
-            "newer_format",
-            f"The saved module has format version {version!r}, and this release reads up to "
-            f"{VERSION}. Upgrade torchpic.",
-            version=version,
-        )
-    return int(state["version"])

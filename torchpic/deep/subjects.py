@@ -32,7 +32,6 @@ from torchpic.deep.batches import (
     split_batch,
     take,
 )
-from torchpic.deep.digests import column_digests
 from torchpic.deep.grouping import subject_of
 from torchpic.deep.runtime import Ranks, derived_seed, seeded
 from torchpic.inputs.features import Features
@@ -44,6 +43,7 @@ from torchpic.results.saving import content_digest
 
 _Found = TypeVar("_Found")
 _SAMPLE = 16
+_CELLS_AT_ONCE = 1 << 18
 
 
 @dataclass
@@ -147,8 +147,8 @@ class SubjectReader:
         else:
             reader = _SeededBatches(self, batches, seeds)
             # With a generator of its own, the loader leaves the global random state alone.
-            own = torch.Generator()
-            read = DataLoader(reader, None, collate_fn=split_batch, generator=own, **self.workers)
+            options = self.workers | {"generator": torch.Generator()}
+            read = DataLoader(reader, None, collate_fn=split_batch, **options)
         if self.progress:
             # To a trainer a whole pass is one step, so a long one gets a bar of its own.
             read = tqdm(read, "Batches", len(batches), leave=False, delay=5, disable=None)
@@ -167,12 +167,12 @@ class SubjectReader:
         read = self.read([batches[job] for job in jobs], [derived_seed(seed, job) for job in jobs])
         # The first whole pass also digests the inputs, so that they need not be read for it.
         digests = self._exact is None and len(rows) == len(self) and not self._matrix
-        own = []
+        of_this_rank = []
         for x, read_outcomes in read:
             count = len(read_outcomes["event"])
             exact = input_digests(x, count, exact=True) if digests else None
-            own.append((function(x, count), read_outcomes, exact))
-        found, columns, exacts = zip(*self.ranks.merge(own), strict=True)
+            of_this_rank.append((function(x, count), read_outcomes, exact))
+        found, columns, exacts = zip(*self.ranks.merge(of_this_rank), strict=True)
         if digests:
             self._exact = np.concatenate(exacts)
         if self._outcomes is not None:
@@ -201,30 +201,24 @@ class SubjectReader:
         if table is not None:
             found["columns"] = content_digest([table.names, table.parts])
             found["categories"] = content_digest((table.encoder and table.encoder.levels) or {})
-        if self._outcomes is None or (self._exact is None and not self._matrix):
+        matrix = self._matrix
+        if self._outcomes is None or (self._exact is None and not matrix):
             self.survey(seed)
         assert self._outcomes is not None
         found["outcomes"] = self._outcomes.digest()
-        if matrix := self._matrix:
+        if matrix:
             return found | {"values": column_digests(matrix, self.positions)}
         assert self._exact is not None
         if self._slides is not None:
             return found | {"inputs": _digest(self._exact)}
-        inputs, alone = self._exact, self._read_alone(exact=True)
+        inputs, alone = self._exact, self._read_alone()
         if alone is None:
             return found
         if np.array_equal(alone, inputs[np.concatenate(self._sample(_SAMPLE)) % len(inputs)]):
             return found | {"inputs": _digest(inputs)}
-        # Augmentation is seeded by the batch, so only the sample holds for other batches too.
+        # Augmentation is seeded by the batch, so only the sample is alike for every batch size.
         batching = f"inputs in batches of {self.batch_size} on {self.ranks.count} ranks"
         return found | {batching: _digest(inputs), "sampled inputs": _digest(alone)}
-
-    def rough_digest(self, seed: int) -> str | None:
-        """Return the digest of the inputs that format 1 took, which can miss a small change."""
-        if self._slides is not None:
-            return None
-        digests = self.survey(seed)[1].inputs if self.arrays else self._read_alone(exact=False)
-        return None if digests is None else _digest(digests)
 
     @property
     def _slides(self) -> Slides | None:
@@ -235,11 +229,11 @@ class SubjectReader:
     def _matrix(self) -> Features | None:
         return None if self.table is None else self.table.features
 
-    def _read_alone(self, *, exact: bool) -> Digests | None:
+    def _read_alone(self) -> Digests | None:
         """Return the digests of a sample, read one at a time; ``None`` if no two reads agree."""
         sample = self._sample(_SAMPLE)
         read = self.read(sample * 2, [int(row) for (row,) in sample] * 2)
-        found = np.concatenate([input_digests(x, 1, exact=exact) for x, _ in read]).reshape(2, -1)
+        found = np.concatenate([input_digests(x, 1, exact=True) for x, _ in read]).reshape(2, -1)
         return found[0] if np.array_equal(*found) else None
 
     def _sample(self, count: int) -> list[Rows]:
@@ -252,10 +246,10 @@ class SubjectReader:
             return
         if self._outcomes is None:
             read = self.read(self._sample(8), range(8))
-            own = repr([len(self), *(sorted(columns.items()) for _, columns in read)])
+            digest = repr([len(self), *(sorted(columns.items()) for _, columns in read)])
         else:
-            own = self._outcomes.digest()
-        if len(set(self.ranks.gather(own))) > 1:
+            digest = self._outcomes.digest()
+        if len(set(self.ranks.gather(digest))) > 1:
             raise InputError(
                 "ranks_differ",
                 "The ranks hold different subjects, or hold them in different orders. Give every "
@@ -279,6 +273,28 @@ class _SeededBatches(Dataset[Any]):
             many = getattr(dataset, "__getitems__", None)
             items = many(positions) if many else [dataset[position] for position in positions]
             return self.subjects.collate_fn(items)
+
+
+def column_digests(features: Features, rows: Rows) -> str:
+    """Return a checksum of each column's values in some rows, whichever types they came in."""
+    length, width = features.source.shape
+    # Odd weights, so that no change of a single cell can leave the sum as it was.
+    weights = np.frombuffer(hashlib.shake_128(b"rows").digest(8 * len(rows)), "<u8") | np.uint64(1)
+    step, sums = max(1, _CELLS_AT_ONCE // length), np.empty(width, dtype="<u8")
+    for start in range(0, width, step):
+        block = features.source.block(start, min(start + step, width)).cpu().double().numpy()
+        # Adding 0.0 turns -0.0 into 0.0.
+        bits = ((block if len(rows) == length else block[rows]) + 0.0).view(np.uint64)
+        # Copy the sign to a lower bit: in the top bit alone, two changed signs would cancel.
+        bits ^= bits >> np.uint64(32)
+        sums[start : start + step] = np.einsum("i,ij->j", weights, bits)
+    return sums.tobytes().hex()
+
+
+def changed_columns(then: str, now: str) -> list[int]:
+    """Return the positions at which two results of ``column_digests`` differ."""
+    first, second = (np.frombuffer(bytes.fromhex(text), "<u8") for text in (then, now))
+    return np.flatnonzero(first != second).tolist() if len(first) == len(second) else []
 
 
 def _digest(digests: Digests) -> str:

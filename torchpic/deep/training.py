@@ -13,10 +13,9 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchpic.deep.batches import Columns, Rows
 from torchpic.deep.extractor import Extractor
-from torchpic.deep.heads import DenseHead, Head, ProximalHead, RootLoss
+from torchpic.deep.heads import DenseHead, RootLoss
 from torchpic.deep.options import TrainingOptions
 from torchpic.deep.runtime import copy_weights, derived_seed, seeded
-from torchpic.deep.selection import start_fitting
 from torchpic.deep.subjects import SubjectReader
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, option, option_name
@@ -24,13 +23,12 @@ from torchpic.metrics.pairs import concordance
 from torchpic.nn.loss import SqrtCoxLoss
 from torchpic.options.fit import FitOptions
 
-# With early stopping the first is only a bound; without it, the second keeps overfitting mild.
-_MOST_EPOCHS, _FIXED_EPOCHS = 200, 15
+_MOST_EPOCHS = 200
+# Without early stopping, so few epochs keep overfitting mild.
+_FIXED_EPOCHS = 15
 _PATIENCE = 12
 # By default an epoch has this many steps, as far as their sizes stay within the bounds.
 _STEPS, _LEAST_IN_STEP, _MOST_IN_STEP = 8, 32, 256
-# A pass over the cohort is dear and a step on its embeddings is cheap, so a sparse head takes many.
-_PROXIMAL_STEPS_A_PASS = 20
 # The purposes that seeds are derived for.
 _ORDER, _READING, _DROPOUT, _HEAD = range(4)
 
@@ -56,7 +54,6 @@ class TrainingProgress:
     best_weights: dict[str, Any] | None = None
     best_head: Tensor | None = None
     inner: dict[str, float] = field(default_factory=dict)
-    lam: float | None = None
     finished: bool = False
     head: dict[str, Any] | None = None
 
@@ -86,21 +83,18 @@ class Training:
         assert extractor.backbone is not None
         self.extractor, self.backbone, self.subjects = extractor, extractor.backbone, subjects
         if outcomes.weight is not None:
-            # Their scale shifts the loss under the root, so it is that of `fit`.
+            # The weights' scale changes √ℓ, so give them a mean of 1, as `fit` does.
             outcomes = replace(outcomes, weight=outcomes.weight / outcomes.weight[rows].mean())
         self._event_share = float(
             np.average(outcomes.event[rows], weights=outcomes.take(rows).weight)
         )
         self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
         self.training, self.options = training, options
-        self._is_joint = training["training"] == "joint"
         self._joined = len(extractor.joined)
         self.stops_early = len(inner_rows) > 0
-        self.epochs = epochs or (
-            _MOST_EPOCHS if self.stops_early and not self._is_joint else _FIXED_EPOCHS
-        )
+        self.epochs = epochs or (_MOST_EPOCHS if self.stops_early else _FIXED_EPOCHS)
         self.steps_per_epoch = min(math.ceil(len(rows) / self._step_size()), len(rows) // 2)
-        self.head: Head | None = None
+        self.head: DenseHead | None = None
         self.progress = TrainingProgress()
         self.logs: dict[str, float] = {}
         self._loss = SqrtCoxLoss(options["ties"])
@@ -144,8 +138,8 @@ class Training:
         if loss < progress.best_loss:
             progress.best_loss, progress.best_epoch = loss, epochs
             progress.best_weights = copy_weights(self.backbone)
-            if isinstance(self.head, DenseHead) and not self._joined:
-                progress.best_head = self.head.coef
+            if not self._joined:
+                progress.best_head = self._started_head().coef
         return progress.inner
 
     def goes_on(self) -> bool:
@@ -175,8 +169,7 @@ class Training:
         Args:
             loss_scale: Keeps float16 gradients from underflowing; it is divided out again.
         """
-        if self.head is None:
-            self._start_head()
+        head = self._started_head()
         step = self.progress.steps
         place = step % self.steps_per_epoch
         if step and not place:
@@ -186,14 +179,14 @@ class Training:
             self._epoch_reader = self._read(range(step, step - place + self.steps_per_epoch))
         batches = self._batches(step)
         rows = np.concatenate(batches)
-        own = self.subjects.ranks.share(len(batches))
+        jobs = self.subjects.ranks.share(len(batches))
         keep_graph = not self._is_replayed(batches)
         buffers = [] if keep_graph else [buffer.clone() for buffer in self.backbone.buffers()]
         with torch.set_grad_enabled(keep_graph):
             first_pass = list(self._forward(batches))
         pieces = self.subjects.ranks.merge([piece.detach() for piece in first_pass])
         features = self.extractor.join(pieces, self.subjects, rows)
-        slopes = self._step_head(features, rows)
+        slopes = self._step_head(head, features, rows)
 
         # BatchNorm must count each batch once, so the first pass leaves no trace in it.
         for buffer, before in zip(self.backbone.buffers(), buffers, strict=False):
@@ -203,7 +196,7 @@ class Training:
             torch.zeros_like(w, dtype=torch.promote_types(w.dtype, torch.float32)) for w in weights
         ]
         for job, output in zip(
-            own, first_pass if keep_graph else self._forward(batches), strict=True
+            jobs, first_pass if keep_graph else self._forward(batches), strict=True
         ):
             _check_replay(output.detach(), pieces[job])
             parts = torch.autograd.grad(output, weights, slopes_by_batch[job], allow_unused=True)
@@ -215,10 +208,9 @@ class Training:
 
     def score(self, subjects: SubjectReader, rows: Rows) -> tuple[Tensor, Outcomes]:
         """Return the log-hazards that the backbone and head give at present."""
-        assert self.head is not None
         self.subjects.ranks.agree_on_buffers(self.backbone)
         features, outcomes = self.extractor.embed(subjects, rows, self.options["seed"])
-        return self.head.scores(self._for_head(features)), outcomes
+        return self._started_head().scores(self._for_head(features)), outcomes
 
     def snapshot(self) -> TrainingProgress:
         """Return the progress, which later steps leave alone."""
@@ -241,28 +233,23 @@ class Training:
 
     def _for_head(self, features: Tensor) -> Tensor:
         """Leave out joined columns: a dense head would overfit thousands, and stop the training."""
-        if self._is_joint or not self._joined:
+        if not self._joined:
             return features
         end = features.shape[1] - len(self.extractor.bypass)
         return torch.cat([features[:, : end - self._joined], features[:, end:]], dim=1)
 
-    def _new_head(self, width: int) -> Head:
-        covariates = len(self.extractor.bypass)
-        if not self._is_joint:
-            return DenseHead(width, covariates, _default_rate(self.training))
-        steps = _PROXIMAL_STEPS_A_PASS if self.training["risk_sets"] == "cohort" else 1
-        return ProximalHead(width, covariates, steps, self._event_share, len(self.rows))
+    def _new_head(self, width: int) -> DenseHead:
+        return DenseHead(width, len(self.extractor.bypass), _default_rate(self.training))
 
-    def _start_head(self) -> None:
-        features, outcomes = self.extractor.embed(self.subjects, self.rows, self.options["seed"])
-        self.head = self._new_head(self._for_head(features).shape[1])
-        if isinstance(self.head, DenseHead):
-            with seeded(derived_seed(self.options["seed"], _HEAD)):
-                self.head.start(self._for_head(features))
-        else:
-            # The level that λ rises to. It only shapes the training; selection has its own.
-            options = self.options | {"early_stop": False}
-            self.progress.lam = start_fitting(features, outcomes, self.extractor, options).lam
+    def _started_head(self) -> DenseHead:
+        """Return the head, which the first time takes a pass to find the features' scale."""
+        if self.head is None:
+            seed = self.options["seed"]
+            features = self._for_head(self.extractor.embed(self.subjects, self.rows, seed)[0])
+            self.head = self._new_head(features.shape[1])
+            with seeded(derived_seed(seed, _HEAD)):
+                self.head.start(features)
+        return self.head
 
     def _advance_scheduler(self) -> None:
         scheduler = self._scheduler
@@ -282,7 +269,7 @@ class Training:
     def _shuffled(self, epoch: int) -> Rows:
         random = np.random.default_rng(derived_seed(self.options["seed"], _ORDER, epoch))
         rows, strata = random.permutation(self.rows), self.outcomes.strata
-        if strata is None or self._is_joint or 4 * (strata.max() + 1) <= self._step_size():
+        if strata is None or 4 * (strata.max() + 1) <= self._step_size():
             return rows
         # Small strata, such as matched sets, stay together, or a step would hold no comparison.
         places: Rows = random.permutation(strata.max() + 1)[strata[rows]]
@@ -295,10 +282,10 @@ class Training:
     def _read(self, steps: range) -> Iterator[tuple[Any, Columns]]:
         batches, seeds = [], []
         for step in steps:
-            everyones = self._batches(step)
-            jobs = list(self.subjects.ranks.share(len(everyones)))
-            for job in jobs * (1 + self._is_replayed(everyones)):
-                batches.append(everyones[job])
+            in_step = self._batches(step)
+            jobs = list(self.subjects.ranks.share(len(in_step)))
+            for job in jobs * (1 + self._is_replayed(in_step)):
+                batches.append(in_step[job])
                 seeds.append(derived_seed(self.options["seed"], _READING, step, job))
         return self.subjects.read(batches, seeds)
 
@@ -314,23 +301,19 @@ class Training:
                 features = self.extractor(x, len(batches[job]))
             yield features
 
-    def _step_head(self, features: Tensor, rows: Rows) -> Tensor:
+    def _step_head(self, head: DenseHead, features: Tensor, rows: Rows) -> Tensor:
         """Move the head; return the loss's gradient in the features there."""
-        head, progress = self.head, self.progress
-        assert head is not None
-        # A sparse head at zero sends the backbone no gradient, so λ starts at 0.
-        half = self.epochs * self.steps_per_epoch / 2
-        lam = (progress.lam or 0.0) * min(progress.steps / half, 1.0)
+        progress = self.progress
         features = features.detach().requires_grad_()
         with seeded(derived_seed(self.options["seed"], _HEAD, progress.steps)):
-            loss = head.step(self._for_head(features), self._root_loss(rows), lam)
-        self.logs = {"train_loss": loss.item(), "head_size": float(head.size), "head_lam": lam}
+            loss = head.step(self._for_head(features), self._root_loss(rows))
+        self.logs = {"train_loss": loss.item(), "head_size": float(head.size)}
         if progress.inner:
             self.logs["inner_loss"] = progress.inner["inner_loss"]
         return torch.autograd.grad(loss, features)[0]
 
     def _root_loss(self, rows: Rows) -> RootLoss:
-        """Return √ℓ of these subjects on the cohort's scale, where λ has its meaning."""
+        """Return √ℓ of these subjects on the whole cohort's scale, however few they are."""
         columns: dict[str, Any] = self.outcomes.take(rows).loss_columns()
         risk_sets = self._loss.risk_sets(**columns)
         if len(rows) == len(self.rows):

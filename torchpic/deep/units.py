@@ -1,4 +1,4 @@
-"""The scale of the table that a backbone takes, for which its learned units cannot stand in."""
+"""Checking that a table for a backbone is in the same units of measurement as in training."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpic.checks.units import Scales, UnitCheck
+from torchpic.checks.units import TrainingScales, UnitCheck
 from torchpic.data import Slides
 from torchpic.inputs.features import Features, check_features, is_frame
 from torchpic.inputs.vectors import Array
@@ -38,7 +38,9 @@ def check_input(
     summary, check = measured["summary"].numpy(force=True), UnitCheck(vouch)
     if len(table.names) != summary.shape[1]:
         return
-    scales = Scales(names or table.names, summary[0], summary[1], summary[2:], measured["rows"])
+    scales = TrainingScales(
+        names or table.names, summary[0], summary[1], summary[2:], measured["rows"]
+    )
     for at, values in _blocks(table):
         # The network's weights are unknown, so each column has an equal part of its variance.
         check.add(values, scales.take(at), np.full(len(at), len(table.names) ** -0.5))
@@ -46,7 +48,11 @@ def check_input(
 
 
 def _as_table(x: Any) -> Features | None:
-    """Token ids are no measurements, and an attribution differentiates at no subject's input."""
+    """Return an input that is a table of measurements, or else ``None``.
+
+    Integers are token ids. A tensor that needs a gradient comes from an attribution method, which
+    also tries points that are no subject's.
+    """
     x = x.features if isinstance(x, Slides) else x
     if isinstance(x, Tensor):
         is_table = x.ndim == 2 and x.is_floating_point() and not x.requires_grad

@@ -1,8 +1,8 @@
 """PIC-Cox under PyTorch Lightning, on raw features or on a neural backbone's output."""
 
+from torchpic.deep.backbones import MLP, HuggingFaceBackbone
 from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.slides import read_slides
-from torchpic.lightning.backbones import MLP, HuggingFaceBackbone
 from torchpic.lightning.callback import PICSelection
 from torchpic.lightning.cross_fitting import CrossFit, cross_fit
 from torchpic.lightning.datamodule import SurvivalDataModule

@@ -17,22 +17,20 @@ from torch.utils.data import Dataset
 
 from torchpic.deep import history, saving
 from torchpic.deep.exposure import Exposure, share_items
+from torchpic.deep.options import refuse_terms_of_units
 from torchpic.deep.own_batches import Embed
 from torchpic.deep.own_selection import (
     CHOSEN,
     TRAINED,
-    Embedded,
+    HeldOutFeatures,
     as_loader,
     embed_each,
-    named_features,
-    select_on,
     subject_of_rows,
 )
 from torchpic.deep.runtime import Ranks, trainable
-from torchpic.deep.terms import refuse_terms_of_units
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike
-from torchpic.lightning.loops import Loops
+from torchpic.lightning.loops import rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
@@ -52,8 +50,8 @@ class SelectionOptions(FitOptions, total=False):
 class PICSelection(EitherCallback):
     """Selects among your own module's features, on held-out subjects, when its training ends.
 
-    It refuses to select if those subjects are found among the
-    ones that trained the features or whose validation chose the weights.
+    It refuses to select if those subjects are found among the ones that trained the features, or
+    whose validation chose the weights.
     """
 
     @takes_options
@@ -95,7 +93,6 @@ class PICSelection(EitherCallback):
         self._loader = list(loader) if isinstance(loader, Iterator) else loader
         self._subject = subject
         self._result: PICResult | None = None
-        self._loops: Loops | None = None
         # A Trainer that spawns its processes hands nothing of a callback back, so a file does.
         self._home = os.getpid()
         self._handover = Path(tempfile.gettempdir(), f"torchpic-{uuid.uuid4().hex}.pt")
@@ -157,13 +154,9 @@ class PICSelection(EitherCallback):
         """Try one batch, so that a mistake shows before the training and not after it."""
         loader = as_loader(self._loader)
         trial = self._embedded(trainer, pl_module, loader, _ranks(trainer), trial=True)
-        named_features(trial, self._names)
+        trial.named(self._names)
         self._result, self._is_due, self._is_training = None, True, True
         self._before = history.snapshot(pl_module)
-        # Of several, the last rewrites the checkpoints, which then hold every result.
-        if self is [one for one in trainer.callbacks if isinstance(one, PICSelection)][-1]:
-            self._loops = Loops(trainer)
-            self._loops.watch_checkpoints()
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Watch the first epochs."""
@@ -200,9 +193,10 @@ class PICSelection(EitherCallback):
                 self._shares_items.add(CHOSEN)
         self._validation = Exposure()
         self._select(trainer, pl_module, ranks)
-        if self._loops is not None:
-            self._loops.rewrite_latest()
-        self._give_back()
+        # Of several such callbacks the last rewrites the checkpoints, so they hold every result.
+        if self is [other for other in trainer.callbacks if isinstance(other, PICSelection)][-1]:
+            rewrite_latest_checkpoints(trainer)
+        self._is_training = False
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
@@ -213,24 +207,19 @@ class PICSelection(EitherCallback):
             self._result.save(self._handover)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        """Leave the Trainer as it came, and the weights marked with whom they have seen."""
+        """Leave the weights marked with whom they have seen."""
         if self._before is not None:
             history.remember_since(self._before, self._training.rosters(Ranks()))
-        self._is_due = False
-        self._give_back()
-
-    def _give_back(self) -> None:
-        self._is_training = False
-        if self._loops is not None:
-            self._loops.give_back()
-            self._loops = None
+        self._is_due = self._is_training = False
 
     def _is_steered(self, trainer: Any) -> bool:
         """Whether stopping, the best checkpoint or the learning rate follows a validation score."""
         if self._training_keys is None:
             return False
         followers = (*trainer.callbacks, *trainer.lr_scheduler_configs)
-        watched = {getattr(one, "monitor", None) for one in followers} - self._training_keys
+        watched = {
+            getattr(follower, "monitor", None) for follower in followers
+        } - self._training_keys
         keys = {key for key in watched if isinstance(key, str)} - {"step", "epoch"}
         return any(not key.startswith("train") for key in keys)
 
@@ -244,22 +233,22 @@ class PICSelection(EitherCallback):
                 "The ranks hold out different subjects. Give every rank the whole held-out "
                 "dataset, and seed any random split.",
             )
-        result, doubts = select_on(embedded, self._names, self._options, self._why_void(embedded))
+        result = embedded.select(self._names, self._options, self._why_void(embedded))
         if ranks.count > 1:  # Running statistics differ by rank, and the first one's are saved.
             result = PICResult.from_state_dict(ranks.gather(result.state_dict())[0])
         self._result, self._selected_on, self._is_due = result, history.snapshot(module), False
         self._handover.unlink(missing_ok=True)
-        for note in doubts if ranks.rank == 0 else ():
+        for note in result.cautions if ranks.rank == 0 else ():
             warn(note)
         return result
 
-    def _why_void(self, embedded: Embedded) -> str | None:
+    def _why_void(self, embedded: HeldOutFeatures) -> str | None:
         if embedded.is_among(history.trained_by_layer(embedded.layers)):
             return TRAINED
-        # Layers that this training left as they were owe it nothing.
+        # Layers that this training did not change have learned nothing from its subjects.
         if self._before is not None and not history.changed_since(self._before, embedded.layers):
             return None
-        # A module that was loaded anew bears no record.
+        # A module that was loaded from a file has no record on its layers, so use the callback's.
         if TRAINED in self._shares_items or embedded.is_among(self._trained_on):
             return TRAINED
         is_chosen = CHOSEN in self._shares_items or embedded.is_among(self._chosen_on)
@@ -267,7 +256,7 @@ class PICSelection(EitherCallback):
 
     def _embedded(
         self, trainer: Any, module: nn.Module, loader: Any, ranks: Ranks, trial: bool = False
-    ) -> Embedded:
+    ) -> HeldOutFeatures:
         deliver, seed = partial(_delivered, trainer, module), self._options["seed"]
         with _predicting(trainer):
             found = embed_each(self._embed, module, loader, deliver, ranks, seed, trial=trial)
@@ -331,21 +320,22 @@ def _predicting(trainer: Any) -> Iterator[None]:
 
 
 def _delivered(trainer: Any, module: Any, batch: Any) -> tuple[Any, Any]:
-    """Return a batch after the transfer hooks: never in half precision, and as training gets it."""
-    weight = next((one for one in module.parameters() if one.is_floating_point()), torch.empty(0))
+    """Pass a batch through the transfer hooks twice: at full precision, and as training does."""
+    real = (weight for weight in module.parameters() if weight.is_floating_point())
+    weight = next(real, torch.empty(0))
     if trainer is None:
         moved = apply_to_collection(batch, Tensor, Tensor.to, weight.device, allow_frozen=True)
         return moved, moved
 
-    def transferred(one: Any) -> Any:
-        # Lightning asks the data module if that has the hook, and otherwise the module.
-        own = getattr(trainer.datamodule, "on_before_batch_transfer", None)
-        is_own = own is not None and not own.__qualname__.startswith("DataHooks.")
-        one = (own if own is not None and is_own else module.on_before_batch_transfer)(one, 0)
-        return trainer.strategy.batch_to_device(one, weight.device)
+    def transferred(batch: Any) -> Any:
+        # Lightning asks the data module if that overrides the hook, and otherwise the module.
+        hook = getattr(trainer.datamodule, "on_before_batch_transfer", None)
+        if hook is None or hook.__qualname__.startswith("DataHooks."):
+            hook = module.on_before_batch_transfer
+        return trainer.strategy.batch_to_device(hook(batch, 0), weight.device)
 
-    def cast(one: Tensor, dtype: torch.dtype) -> Tensor:
-        return one.to(dtype, copy=True) if one.is_floating_point() else one
+    def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
+        return values.to(dtype, copy=True) if values.is_floating_point() else values
 
     if not trainer.precision.endswith("-true") or trainer.precision == "32-true":
         moved = transferred(apply_to_collection(batch, Tensor, Tensor.clone, allow_frozen=True))

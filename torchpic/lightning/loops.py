@@ -1,206 +1,149 @@
-"""The one place that reaches into the Trainer, to take over its loaders for the length of a call.
+"""Taking over a Trainer's data for one call, so that the module reads the subjects itself.
 
-Every loader passes through the strategy's ``process_dataloader``. It is swapped there for a
-counter of steps, and the module reads the subjects itself.
+This file alone uses private parts of Lightning, which is why its version is bounded. It replaces
+what a loop's ``_data_source`` holds, as Lightning does anew at the start of every call, because
+no public hook can do these things:
+
+- Give the loaders that were passed to ``Trainer.fit`` in time. ``trainer.train_dataloader`` is set
+  only after DDP has wrapped the backbone, whose lazy layers need the data before that. By then a
+  ``DistributedSampler`` has also replaced the user's sampler.
+- Let an epoch have more steps than the loader has batches. ``dataloader_iter`` and returning -1
+  from ``on_train_batch_start`` can only shorten one, and manual optimisation rules out the
+  Trainer's gradient clipping and accumulation.
 """
 
-import sys
-import warnings
-from collections import UserList
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchpic.core.backend import float64_device
 from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.batches import input_of
 from torchpic.deep.runtime import Ranks
-from torchpic.deep.saving import verified
 from torchpic.deep.subjects import SubjectReader
+from torchpic.lightning.namespaces import NAMESPACES, EitherModule
 
-if TYPE_CHECKING:
-    from pytorch_lightning import Trainer
-
-# Until an epoch's length is known: so long that none of the Trainer's intervals exceeds it.
-_UNKNOWN_STEPS = 10**9
+_Align = Callable[[ArrayDataset], ArrayDataset]
 
 
-class _Counter:
-    """Stands in for a loader, and yields the numbers of its steps."""
+class Loops:
+    """Has a Trainer's loops count steps in place of reading batches."""
 
-    def __init__(self, loader: Any, steps: int) -> None:
-        self.loader, self.steps = loader, range(0 if _is_none(loader) else steps)
+    def __init__(self, trainer: Any) -> None:
+        self._trainer = trainer
+        self._settings_before: dict[str, Any] = {}
 
-    def __len__(self) -> int:
-        return len(self.steps)
+    def training_subjects(self) -> SubjectReader | None:
+        """Return the subjects to fit, if there are any."""
+        return self._take_subjects(self._trainer.fit_loop)
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(self.steps)
+    def assessed_subjects(self, stage: str) -> SubjectReader | None:
+        """Return the subjects to validate or test on, if there are any. They take one step."""
+        trainer = self._trainer
+        if stage != "fit":
+            loop = trainer.test_loop if stage == "test" else trainer.validate_loop
+            return self._take_subjects(loop)
+        subjects = None
+        if trainer.enable_validation:
+            subjects = self._take_subjects(trainer.fit_loop.epoch_loop.val_loop)
+        if subjects is None:
+            self._set("limit_val_batches", 0)
+        return subjects
+
+    def count_steps(self, steps: int) -> None:
+        """Have an epoch of training count so many steps on every rank."""
+        self._trainer.fit_loop._data_source.instance = range(steps)
+        # By default only every 50th step is logged, and a whole fit may have fewer.
+        self._set("log_every_n_steps", min(self._trainer.log_every_n_steps, steps))
+
+    def align_predictions(self, align: _Align) -> None:
+        """Have the predict loop pass its tables through ``align``."""
+        source = self._trainer.predict_loop._data_source
+        source.instance = _PredictionData(self._trainer, copy.copy(source), align)
+
+    def give_back(self) -> None:
+        """Restore the Trainer's settings."""
+        for name, value in self._settings_before.items():
+            setattr(self._trainer, name, value)
+
+    def _take_subjects(self, loop: Any) -> SubjectReader | None:
+        trainer, given = self._trainer, loop._data_source.dataloader()
+        given = getattr(given, "iterables", given)  # Those of a CombinedLoader.
+        if isinstance(given, list) and not given:
+            return None
+        loop._data_source.instance = range(1)
+        subjects = SubjectReader.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
+        subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        return subjects
+
+    def _set(self, name: str, value: Any) -> None:
+        self._settings_before[name] = getattr(self._trainer, name)
+        setattr(self._trainer, name, value)
 
 
 class Uncast:
-    """A batch's input, in a wrapper that Lightning's precision settings leave alone."""
+    """A tensor in a wrapper, so that Lightning neither casts it nor moves it to the device."""
 
-    def __init__(self, x: Any) -> None:
-        self.x = x
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
 
 
 @dataclass
 class _CollateUncast:
     collate_fn: Callable[[Any], Any]
 
-    def __call__(self, items: Any) -> Uncast:
-        return Uncast(input_of(self.collate_fn(items)))
+    def __call__(self, items: Any) -> Any:
+        def wrapped(values: Tensor) -> Tensor | Uncast:
+            return Uncast(values) if values.is_floating_point() else values
+
+        return apply_to_collection(self.collate_fn(items), Tensor, wrapped)
 
 
-class Loops:
-    """What is changed on a Trainer for one call, until ``give_back``."""
+class _PredictionData(EitherModule):
+    """Gives the loaders when the loop asks, by when any checkpoint has brought its columns."""
 
-    def __init__(self, trainer: "Trainer") -> None:
-        self._trainer: Any = trainer
-        self._undo = ExitStack()
-        self._steps = 1
-        self._saved_at: dict[str, int] = {}
-        load = trainer.strategy.load_checkpoint
+    def __init__(self, trainer: Any, source: Any, align: _Align) -> None:
+        super().__init__()
+        self.trainer, self._source, self._align = trainer, source, align
 
-        def load_if_whole(path: Any, *args: Any, **kwargs: Any) -> Any:
-            with verified(path):
-                return load(path, *args, **kwargs)
+    def predict_dataloader(self) -> Any:
+        given = self._source.dataloader()
+        if hasattr(given, "iterables"):  # A CombinedLoader.
+            given = given.iterables
+        return apply_to_collection(given, DataLoader, self._prepared)
 
-        self._set(trainer.strategy, load_checkpoint=load_if_whole)
-
-    def give_back(self) -> None:
-        """Leave the Trainer as it came."""
-        self._undo.close()
-
-    def assessed_subjects(self, stage: str) -> SubjectReader | None:
-        """Take over the loaders; return the subjects to validate or test on, if there are any."""
-        trainer = self._trainer
-        self._set(trainer.strategy, process_dataloader=self._counter)
-        if trainer.distributed_sampler_kwargs:
-            # Lightning's sampler would hide the user's, and this switch has no public name.
-            self._set(trainer._accelerator_connector, use_distributed_sampler=False)
-        if stage == "test":
-            return self._subjects(trainer.test_loop, "test_dataloaders", "limit_test_batches")
-        if stage == "validate":
-            return self._subjects(trainer.validate_loop, "val_dataloaders", "limit_val_batches")
-        loop, found = trainer.fit_loop.epoch_loop.val_loop, None
-        if trainer.enable_validation:
-            found = self._subjects(loop, "val_dataloaders", "limit_val_batches")
-        if found is None:
-            self._set(trainer, limit_val_batches=0)
-        return found
-
-    def training_subjects(self) -> SubjectReader | None:
-        """Return the subjects to fit, once the loaders have been taken over."""
-        self._steps = _UNKNOWN_STEPS
-        return self._subjects(self._trainer.fit_loop, "train_dataloader", "limit_train_batches")
-
-    def count_steps(self, steps: int) -> None:
-        """Have an epoch of training count so many steps on every rank."""
-        trainer, self._steps = self._trainer, steps
-        # By default only every 50th step is logged, and a whole fit may have fewer.
-        self._set(trainer, log_every_n_steps=min(trainer.log_every_n_steps, steps))
-        # At this interval a reload is always due.
-        with _changed(trainer, reload_dataloaders_every_n_epochs=-1, overfit_batches=0):
-            trainer.fit_loop.setup_data()
-
-    def align_predictions(self, align: Callable[[ArrayDataset], ArrayDataset]) -> None:
-        """Have the predict loop pass its tables through ``align``, once a checkpoint is loaded."""
-        usual = self._trainer.strategy.process_dataloader
-
-        def aligned(loader: Any) -> Any:
-            if not (isinstance(loader, DataLoader) and isinstance(loader.dataset, ArrayDataset)):
-                return usual(loader)
-            batching: dict[str, Any] = {"batch_sampler": loader.batch_sampler}
-            if loader.batch_sampler is None:
-                batching = {"batch_size": None, "sampler": loader.sampler}
-            collate_fn = _CollateUncast(loader.collate_fn)
-            return usual(DataLoader(align(loader.dataset), collate_fn=collate_fn, **batching))
-
-        strategy = self._trainer.strategy
-        self._set(strategy, process_dataloader=aligned)
-        if float64_device(strategy.root_device) != strategy.root_device:
-            # A float64 batch cannot go there. The backbone's input is cast first, and then moved.
-            self._set(strategy, batch_to_device=lambda batch, *_, **__: batch)
-
-    def watch_checkpoints(self) -> None:
-        """Note which checkpoints are written, and at which step."""
-        trainer, save = self._trainer, self._trainer.save_checkpoint
-
-        def noted(filepath: Any, *args: Any, **kwargs: Any) -> None:
-            self._saved_at[str(filepath)] = trainer.global_step
-            save(filepath, *args, **kwargs)
-
-        self._set(trainer, save_checkpoint=noted)
-
-    def rewrite_latest(self) -> None:
-        """Write the checkpoints of the run's end again, now that they can hold its selection.
-
-        One that was kept for a monitored score stays the model that had this score.
-        """
-        trainer = self._trainer
-        for saver in trainer.checkpoint_callbacks:
-            paths = [getattr(saver, "last_model_path", "")]
-            best = getattr(saver, "best_model_path", "")
-            if self._saved_at.get(best) == trainer.global_step and saver.monitor is None:
-                paths.append(best)
-            for path in sorted(self._saved_at.keys() & paths):
-                trainer.save_checkpoint(path, saver.save_weights_only)
-
-    def _subjects(self, loop: Any, loaders: str, limit: str) -> SubjectReader | None:
-        trainer = self._trainer
-        with _changed(trainer, overfit_batches=0, **{limit: getattr(trainer, limit) or 1}):
-            with warnings.catch_warnings():
-                # No loader is no fault, and the order of one changes nothing.
-                warnings.filterwarnings("ignore", "Total length of|.* sampler has shuffling")
-                try:
-                    loop.setup_data()
-                except TypeError:
-                    self._keep_lists_whole(loop)
-                    loop.setup_data()
-            given = apply_to_collection(getattr(trainer, loaders), _Counter, lambda one: one.loader)
-        if _is_none(given):
-            return None
-        subjects = SubjectReader.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
-        subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
-        return subjects
-
-    def _keep_lists_whole(self, loop: Any) -> None:
-        """Have a loop take a list of subjects as one loader, and not each of their numbers."""
-        home = sys.modules[loop.setup_data.__module__]
-
-        class Whole(home.CombinedLoader):  # type: ignore[misc, name-defined]
-            def __init__(self, given: Any, *args: Any) -> None:
-                super().__init__(
-                    UserList(given) if isinstance(given, list | tuple) else given, *args
-                )
-
-        self._set(home, CombinedLoader=Whole)
-
-    def _counter(self, loader: Any) -> _Counter:
-        return _Counter(loader, self._steps if self._trainer.training else 1)
-
-    def _set(self, owner: Any, **values: Any) -> None:
-        self._undo.enter_context(_changed(owner, **values))
+    def _prepared(self, loader: DataLoader[Any]) -> DataLoader[Any]:
+        collate_fn, device = _CollateUncast(loader.collate_fn), self.trainer.strategy.root_device
+        if isinstance(loader.dataset, ArrayDataset):
+            names = ["batch_size", "sampler", "drop_last"]
+            if loader.batch_size is None and loader.batch_sampler is not None:
+                names = ["batch_sampler"]
+            batching = {name: getattr(loader, name) for name in names}
+            return DataLoader(self._align(loader.dataset), collate_fn=collate_fn, **batching)
+        if float64_device(device) != device:
+            # A float64 batch cannot go to this device. The module casts its input before moving it.
+            loader = copy.copy(loader)
+            loader.collate_fn = collate_fn
+        return loader
 
 
-def _is_none(loader: Any) -> bool:
-    return isinstance(loader, list) and not loader
+def rewrite_latest_checkpoints(trainer: Any) -> None:
+    """Write the checkpoints of the run's end again, now that they can hold its selection.
 
-
-@contextmanager
-def _changed(owner: Any, **values: Any) -> Iterator[None]:
-    own = vars(owner)
-    before = {name: own[name] for name in values if name in own}
-    own.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del own[name]
-        own.update(before)
+    One that was kept for a monitored score stays the model that had this score.
+    """
+    kinds = tuple(namespace.callbacks.ModelCheckpoint for namespace in NAMESPACES)
+    for saver in trainer.checkpoint_callbacks:
+        if not isinstance(saver, kinds):
+            continue
+        is_link = saver.save_last == "link" and saver.save_top_k != 0
+        paths = [saver.last_model_path] if saver.save_last and not is_link else []
+        # No public attribute or hook tells at which step a ModelCheckpoint wrote its file.
+        if saver.monitor is None and saver._last_global_step_saved == trainer.global_step:
+            paths.append(saver.best_model_path)
+        for path in filter(None, paths):
+            trainer.save_checkpoint(path, saver.save_weights_only)

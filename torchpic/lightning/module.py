@@ -6,6 +6,7 @@ from typing import Any, Literal, Self, Unpack
 
 import pandas as pd
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -18,11 +19,10 @@ from torchpic.deep.blueprints import describe
 from torchpic.deep.explaining import explain
 from torchpic.deep.exporting import LogHazard
 from torchpic.deep.fitted import Fitted, warn_unless_converged
-from torchpic.deep.options import ModuleOptions, as_begun, check_stages, settled
+from torchpic.deep.options import ModuleOptions, check_stages
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
-from torchpic.deep.subjects import SubjectReader
-from torchpic.lightning.loops import Loops, Uncast
+from torchpic.lightning.loops import Loops, Uncast, rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
 from torchpic.options.checks import bad_option, check_count
@@ -58,7 +58,7 @@ class PICCoxModule(EitherModule):
             backbone: A network that gives one vector a subject.
             freeze_backbone: Only embed with the backbone, and select on all subjects.
             backbone_epochs: The most epochs of the first stage, which trains the backbone: by
-                default 200, or 15 in joint training and without early stopping.
+                default 200, or 15 without early stopping.
         """
         super().__init__()
         self.training_options, self.fit_options = check_stages(options)
@@ -67,11 +67,12 @@ class PICCoxModule(EitherModule):
             epochs = check_count("model.backbone_epochs", epochs, 0)
         if backbone is not None and not isinstance(backbone, nn.Module):
             raise bad_option("model.backbone", backbone, ", but it must be a torch.nn.Module.")
-        self.backbone, self.blueprint = backbone, describe(backbone)
+        self.backbone, self.blueprint = backbone, None if backbone is None else describe(backbone)
         self._epochs = 0 if freeze_backbone else epochs
         # Without a weight to step, Lightning writes no checkpoint and DDP does not start.
         self._placeholder = nn.Parameter(torch.zeros(()))
         self._loops: Loops | None = None
+        self._is_loading = False
         self._run: Run | None = None
         self._fitted: Fitted | None = None
         self._progress: Progress | None = None
@@ -79,10 +80,12 @@ class PICCoxModule(EitherModule):
         self._why_unfitted = _NOT_FITTED
         self._modes: list[tuple[nn.Module, bool]] = []
         self._held_still: list[Tensor] = []
-        own = {"freeze_backbone": bool(freeze_backbone), "backbone_epochs": epochs}
+        stages = {"freeze_backbone": bool(freeze_backbone), "backbone_epochs": epochs}
         # Checked options are plain values, so a checkpoint loads with weights_only=True.
-        settings = {**own, **self.training_options, **self.fit_options}
-        self.hparams.update({name: one for name, one in settings.items() if name not in _MAKERS})
+        settings = {**stages, **self.training_options, **self.fit_options}
+        self.hparams.update(
+            {name: value for name, value in settings.items() if name not in _MAKERS}
+        )
 
     # What a fitted module offers
 
@@ -163,7 +166,8 @@ class PICCoxModule(EitherModule):
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """Load as Lightning does, but refuse a file that is damaged."""
         with saving.verified(checkpoint_path):
-            return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+            replaced = saving.replaced_arguments(checkpoint_path, kwargs.get("weights_only"))
+            return super().load_from_checkpoint(checkpoint_path, *args, **replaced | kwargs)
 
     @property
     def fitted(self) -> Fitted:
@@ -202,6 +206,7 @@ class PICCoxModule(EitherModule):
             )
         if stage == "fit":
             self._start_fit(loops)
+        self._is_loading = True  # Lightning now reads any checkpoint.
 
     def _start_fit(self, loops: Loops) -> None:
         trainer, subjects = self.trainer, loops.training_subjects()
@@ -211,41 +216,38 @@ class PICCoxModule(EitherModule):
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         self._fitted, self._why_unfitted = None, _NOT_FITTED
-        run = self._plan_run(subjects, {})
-        loops.watch_checkpoints()
+        options = self.fit_options
+        if options["device"] is None and trainer.strategy.root_device.type == "cuda":
+            options = options | {"device": str(trainer.strategy.root_device)}
+        epochs = self._epochs if self.trained_weights() else 0
+        self._run = run = Run(self.backbone, subjects, epochs, self.training_options, options)
+        run.extractor.precision = trainer.precision_plugin.forward_context
+        loops.count_steps(run.steps_per_epoch)
         if self._assessor is not None:
             # Which columns a linear model needs is known only once it has selected.
             self._assessor.align(run.extractor.layout, [] if self.backbone is None else None)
             _refuse_steering_by_held_out(trainer, run, self._assessor)
         if run.training is None:
             self.train()  # Embedding sets eval mode itself, and Lightning warns if it finds it.
-            # DDP would keep, and wait for, a gradient of every one of them.
+            # Otherwise DDP would wait for a gradient of each frozen weight.
             self._held_still = [weight.requires_grad_(False) for weight in trainable(self.backbone)]
-
-    def _plan_run(self, subjects: SubjectReader, began_with: dict[str, Any]) -> Run:
-        trainer, options = self.trainer, as_begun(self.fit_options, began_with)
-        began_as = began_with.get("training")
-        assert self._loops is not None
-        if options["device"] is None and trainer.strategy.root_device.type == "cuda":
-            options = options | {"device": str(trainer.strategy.root_device)}
-        epochs, training = (
-            self._epochs if self.trained_weights() else 0,
-            settled(self.training_options, began_as),
-        )
-        self._run = run = Run(self.backbone, subjects, epochs, training, options)
-        run.extractor.precision = trainer.precision_plugin.forward_context
-        self._loops.count_steps(run.steps_per_epoch)
-        return run
 
     def teardown(self, stage: str) -> None:
         """Leave the Trainer, and a frozen backbone, as they came."""
         self._give_back()
 
     def configure_callbacks(self) -> EitherCallback:
-        """Return what does the same after an error."""
-        return _GiveBack()
+        """Return the callback that cleans up after an error, for which a module has no hook."""
+        return _AfterError()
+
+    def _after_error(self) -> None:
+        was_loading = self._is_loading
+        self._give_back()
+        if was_loading:
+            saving.check_file(self.trainer.ckpt_path, failed_to_load=True)
 
     def _give_back(self) -> None:
+        self._is_loading = False
         if self._loops is not None:
             self._loops.give_back()
             self._loops = None
@@ -271,7 +273,7 @@ class PICCoxModule(EitherModule):
         return [optimizer], [{"scheduler": scheduler, "reduce_on_plateau": False}]
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        """Leave it to the training, which steps it alike wherever a run was resumed."""
+        """Do nothing: ``Training`` steps the scheduler, so that resuming cannot shift it."""
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         """Take a step of the backbone's training or, once that is over, of the solver."""
@@ -285,8 +287,8 @@ class PICCoxModule(EitherModule):
                 self.log(name, value, prog_bar=True, batch_size=1)
             if trainer.strategy.reduce_boolean_decision(run.done):
                 trainer.should_stop = True
-            # Its gradient is the one just found, so clipping, accumulation and DDP work as usual.
-            # DDP averages the ranks' parts, where their sum is wanted.
+            # Return a loss whose gradient is the one just found, so that clipping, accumulation
+            # and DDP work as usual. DDP averages the ranks' parts, but their sum is wanted.
             link = self._placeholder.float() * 0
             for weight, gradient in zip(weights, gradients, strict=True):
                 link = link + (weight * (gradient * trainer.world_size)).sum()
@@ -312,8 +314,8 @@ class PICCoxModule(EitherModule):
         """Leave a result, in the last checkpoint too, however early the Trainer stopped."""
         is_late = self._run is not None and self.backbone is not None and not self._run.done
         self._finish()
-        if self.trainer.strategy.reduce_boolean_decision(is_late, all=False) and self._loops:
-            self._loops.rewrite_latest()
+        if self.trainer.strategy.reduce_boolean_decision(is_late, all=False):
+            rewrite_latest_checkpoints(self.trainer)
 
     def on_fit_end(self) -> None:
         """Leave a result even if the Trainer took no step, and the module ready to predict."""
@@ -333,21 +335,21 @@ class PICCoxModule(EitherModule):
     def _selecting(self) -> bool:
         return self._run is not None and self._run.selection is not None
 
-    # Assessment. Lightning takes a list of ready-made batches for many loaders; one is enough.
+    # Assessment
 
     def validation_step(self, batch: int, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Log ``val_c_index`` and, once the solver has stopped, ``val_brier``."""
-        if not (self.trainer.sanity_checking or dataloader_idx):
+        if not self.trainer.sanity_checking:
             self._assess("val")
 
     def test_step(self, batch: int, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Log ``test_c_index`` and ``test_brier``."""
-        if not dataloader_idx:
-            self._assess("test")
+        self._assess("test")
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return a batch's log-hazards."""
-        return self.forward(batch.x if isinstance(batch, Uncast) else input_of(batch))
+        batch = apply_to_collection(batch, Uncast, lambda wrapped: wrapped.values)
+        return self.forward(input_of(batch))
 
     def _aligned(self, table: ArrayDataset) -> Any:
         fitted = self.fitted
@@ -390,14 +392,14 @@ class PICCoxModule(EitherModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Rebuild a backbone that was not passed in, and pick up the progress."""
+        if self._is_loading:
+            self._is_loading = False
+            saving.check_file(self.trainer.ckpt_path)
         progress = saving.read_progress(checkpoint)
         if self._run is not None:
             if progress is None:
                 text = "The checkpoint is of a module that was not being trained."
                 raise InputError("other_run", text)
-            is_joint = self._run.training and progress.options.get("training") == "joint"
-            if is_joint or as_begun(self.fit_options, progress.options) != self.fit_options:
-                self._plan_run(self._run.subjects, progress.options)
             self._run.resume(progress)
             frozen = self.backbone if self._run.training is None else None
             if frozen is not None and saving.holds_other_weights(checkpoint, frozen):
@@ -408,7 +410,7 @@ class PICCoxModule(EitherModule):
         if progress is not None and not saving.holds_selection(checkpoint):
             why = _no_selection_in(checkpoint["global_step"])
             if self._loops is not None:
-                # Before a Trainer overwrites the weights and the result that this module has.
+                # Refuse now, before the Trainer overwrites this module's weights and result.
                 raise refusal(why)
             self._why_unfitted = why
         self._progress = progress
@@ -416,9 +418,10 @@ class PICCoxModule(EitherModule):
             self.backbone = saving.backbone_of(checkpoint)
 
 
-class _GiveBack(EitherCallback):
+class _AfterError(EitherCallback):
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        pl_module._give_back()
+        if isinstance(pl_module, PICCoxModule):  # The Trainer keeps this callback for later fits.
+            pl_module._after_error()
 
 
 def _refuse_steering_by_held_out(trainer: Any, run: Run, assessor: Assessor) -> None:

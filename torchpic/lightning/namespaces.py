@@ -50,7 +50,7 @@ def _of_either(base: str, name: str) -> type:
     bases: tuple[type, ...] = tuple(getattr(namespace, base) for namespace in NAMESPACES)
     members: dict[str, Any] = {"__module__": __name__}
     for member in dir(bases[0]):
-        copies = [inspect.getattr_static(one, member, None) for one in bases]
+        copies = [inspect.getattr_static(kind, member, None) for kind in bases]
         differ = all(map(inspect.isfunction, copies)) and copies[0] is not copies[-1]
         if differ and not member.startswith("__"):
             members[member] = _OfOwnTrainer(copies)
