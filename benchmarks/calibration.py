@@ -1,4 +1,4 @@
-"""Print the tables of docs/measurements/false-selections.md.
+"""Print the false selections and power of docs/measurements/selection.md.
 
 python -m benchmarks.calibration [--nulls] [--datasets 2000] [--draws 399] [--rows WORD ...]
 """

@@ -1,4 +1,4 @@
-"""Print the tables of docs/measurements/predictor.md.
+"""Print the predictor's tables of docs/measurements/prediction.md.
 
 python -m benchmarks.predictor [--parts expression planted clinical noise speed] [--splits 10]
 """

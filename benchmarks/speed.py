@@ -39,7 +39,6 @@ def _screen() -> Data:
 
 class Row(NamedTuple):
     make: Callable[[], Data]
-    target: float | None = None
     options: Mapping[str, Any] = {}
     has_peers: bool = True
 
@@ -47,15 +46,15 @@ class Row(NamedTuple):
 _ADJUSTED = {"unpenalized": [0, 1], "strata": np.arange(100) % 3}
 _outcomes = functools.partial(_simulated, 100, 100, 6, 300)
 WORK = {
-    "PBC, 276 × 17": Row(lambda: _cohort("pbc"), 0.2),
-    "DLBCL, 240 × 7,399": Row(lambda: _cohort("survset:DLBCL"), 0.45),
-    "500 × 20,000": Row(lambda: _simulated(500, 20_000, 10), 1.5),
-    "10,000 × 768": Row(lambda: _simulated(10_000, 768, 10), 1.2),
-    "100,000 × 100": Row(lambda: _simulated(100_000, 100, 10), 4.5),
-    "300 outcomes, 100 × 100": Row(_outcomes, 1.5),
-    "300 adjusted, stratified": Row(_outcomes, None, _ADJUSTED, False),
+    "PBC, 276 × 17": Row(lambda: _cohort("pbc")),
+    "DLBCL, 240 × 7,399": Row(lambda: _cohort("survset:DLBCL")),
+    "500 × 20,000": Row(lambda: _simulated(500, 20_000, 10)),
+    "10,000 × 768": Row(lambda: _simulated(10_000, 768, 10)),
+    "100,000 × 100": Row(lambda: _simulated(100_000, 100, 10)),
+    "300 outcomes, 100 × 100": Row(_outcomes),
+    "300 adjusted, stratified": Row(_outcomes, _ADJUSTED, False),
     "Screen of 1,000, 200 × 1,000": Row(_screen, has_peers=False),
-    "Screen with early_stop": Row(_screen, None, {"early_stop": True}, False),
+    "Screen with early_stop": Row(_screen, {"early_stop": True}, False),
 }
 PEERS = {
     "adelie, 10 folds": peers.adelie_cross_validated,
@@ -159,13 +158,13 @@ def main() -> None:
     print(f"T = {unit * 1e3:.0f} ms on {arguments.device}, {torch.get_num_threads()} threads\n")
     wanted = [""] if arguments.peers == [] else arguments.peers or []
     rivals = [name for name in PEERS if any(word in name for word in wanted)]
-    header = ["Work", "Target", "torchpic", "Operations", "Peak MB", *rivals]
+    header = ["Work", "torchpic", "Operations", "Peak MB", *rivals]
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for name, row in WORK.items():
         if not any(word in name for word in arguments.rows):
             continue
         settings = arguments.device, arguments.repeats, arguments.sampler
-        cells = [name, f"{row.target or ''}", *measure.in_new_process(ours, name, *settings)]
+        cells = [name, *measure.in_new_process(ours, name, *settings)]
         cells += [
             peer_cell(peer, row.make(), arguments.peer_seconds, unit) if row.has_peers else ""
             for peer in rivals

@@ -1,4 +1,4 @@
-"""Print the tables of docs/measurements/terms.md.
+"""Print the tables about terms in docs/measurements/.
 
 python -m benchmarks.terms [recovery trial pathway types cohorts pairs singles] [--runs 200]
 """

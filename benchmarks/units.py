@@ -1,4 +1,4 @@
-"""Print the table of docs/measurements/new-cohorts.md: how often a new cohort is refused.
+"""Print how often a new cohort is refused, for docs/measurements/data-checks.md.
 
 Each SurvSet cohort is split at random. Every column of the first part is in the model, so a false
 refusal is likelier than for a sparse one. Models of release 2, which lack the ranges, come second.

@@ -71,7 +71,7 @@ def hide_constructors_of_results(app, what, name, member, options, signature, re
 def complete_classes(app, what, name, member, options, lines):
     """Add what a class's docstring leaves unsaid: an enum's values, and a public base."""
     if isinstance(member, enum.EnumType):
-        lines += ["", "A string: " + ", ".join(f'``"{one.value}"``' for one in member) + "."]
+        lines += ["", "A string: " + ", ".join(f'``"{item.value}"``' for item in member) + "."]
     for base in getattr(member, "__bases__", ()):
         if base.__name__ in HOMES:
             lines += ["", f"It also has all of :class:`{base.__name__}`."]

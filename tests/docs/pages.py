@@ -8,8 +8,8 @@ A page runs from top to bottom, in one scratch folder and one Python namespace:
 - An image right after a Python block, or after its output, is the figure that it drew.
 - ``<!-- not run: REASON -->`` before a block has it parsed only.
 
-Sybil and pytest's doctests make a test of each block, which parallel workers would part from the
-blocks before it, and they cannot write outputs back.
+Sybil and pytest's doctests make each block a separate test, so parallel workers would run it
+without the blocks before it. They also cannot write outputs back into a page.
 """
 
 import contextlib

@@ -35,7 +35,7 @@ def test_a_page_runs_and_prints_what_it_shows(page):
 @functools.cache
 def help_of(*command):
     with contextlib.redirect_stdout(io.StringIO()) as text, pytest.raises(SystemExit) as end:
-        main([*command, "--help"])
+        main([*command, "--help-all"])
     assert end.value.code == 0
     return text.getvalue()
 
@@ -67,7 +67,7 @@ def links(page):
 
 def anchors(page):
     found = pages.tokens(page)
-    titles = [found[i + 1].content for i, one in enumerate(found) if one.type == "heading_open"]
+    titles = [found[i + 1].content for i, token in enumerate(found) if token.type == "heading_open"]
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
