@@ -12,13 +12,18 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from torchpic import __version__
-from torchpic.cli import _fit_causes, _fit_folds
+from torchpic.cli import _fit_models
 from torchpic.cli._config import Parser
-from torchpic.cli._fit_outputs import fit_output, write_outputs
-from torchpic.cli._fit_validation import CrossValidation, Report, read_with_folds
+from torchpic.cli._fit_options import CrossValidation, Report, read_with_folds, refuse_conflicts
+from torchpic.cli._fit_outputs import fit_output, print_reading, write_outputs
 from torchpic.cli._paths import RunFolder, data_files, data_name
+from torchpic.data.preparation import DataOptions
 from torchpic.deep.backbones import PUBLIC_MODULE
+from torchpic.deep.options import ModuleOptions
 from torchpic.files import Output
+from torchpic.findings import examine
+from torchpic.fitting.cache import Cache
+from torchpic.lightning.finished_folds import FOLD
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
@@ -33,6 +38,7 @@ else:
 
 _TRAINER_DEFAULTS = {"max_epochs": -1, "devices": 1, "enable_model_summary": False}
 _SLOW_CELLS = 2_000_000
+_FINISHED_FOLDS = "finished_folds"
 
 
 class _Fit(_Base):
@@ -45,22 +51,34 @@ class _Fit(_Base):
     checkpoint: Output | None = None
 
     def add_arguments_to_parser(self, parser: Any) -> None:
-        parser.add_argument(
+        parser.common.append("data.path")
+        parser.note_options(DataOptions, "data")
+        parser.common += ["data.val_share", "data.val_path", "data.slides_path"]
+        parser.note_options(ModuleOptions, "model")
+        parser.common.append("model.backbone")
+        parser.add_flag(
             "--out",
             type=str | None,
             help="Folder for the outputs; by default runs/ and the data's name.",
         )
-        parser.add_argument(
+        parser.add_flag(
             "--ckpt_path",
             type=str | None,
             help="Resume from this, such as OUT/checkpoints/last.ckpt.",
+            is_common=False,
         )
-        parser.add_argument("--cross_fit", type=int | str | None, help=_fit_folds.HELP)
-        parser.add_class_arguments(CrossValidation, "cv")
-        parser.add_class_arguments(Report, "report")
+        parser.add_flag(
+            "--cross_fit",
+            type=int | str | None,
+            help="Fit a model without each fold, assess it on that fold, and save their mean. Give "
+            "a count, a folder of files like splits_0.csv, a table of ids and folds, or a column "
+            "of the main table. After a kill, the same command goes on where it stopped.",
+        )
+        parser.add_options(CrossValidation, "cv")
+        parser.add_options(Report, "report")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
-        # Lightning's own warns whenever it is handed the arguments, as a subcommand must be.
+        # Lightning's method warns if it is given arguments, which a subcommand always is.
         self.config = parser.parse_args(args)
 
     def before_instantiate_classes(self) -> None:
@@ -80,10 +98,10 @@ class _Fit(_Base):
             kwargs["logger"] = self.namespace.loggers.CSVLogger(root, name="logs")
         callbacks = given.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
-        has_own = any(isinstance(callback, kinds.Checkpoint) for callback in callbacks)
-        if self.config.cross_fit is not None and not has_own:
-            kwargs["enable_checkpointing"] = False  # It is finished folds that are kept.
-        elif given.enable_checkpointing is not False and not has_own:
+        has_checkpoints = any(isinstance(callback, kinds.Checkpoint) for callback in callbacks)
+        if self.config.cross_fit is not None and not has_checkpoints:
+            kwargs["enable_checkpointing"] = False  # The finished folds are kept instead.
+        elif given.enable_checkpointing is not False and not has_checkpoints:
             latest = kinds.ModelCheckpoint(
                 Path(root, "checkpoints"), "last", enable_version_counter=False
             )
@@ -92,19 +110,19 @@ class _Fit(_Base):
                 option = "trainer.default_root_dir" if given.default_root_dir else "out"
                 names = ["checkpoints/last.ckpt"]
                 self.checkpoint = Output(Path(root), "checkpoint", names, option=option)
-        has_own = any(isinstance(callback, kinds.ProgressBar) for callback in callbacks)
-        if not has_own and given.enable_progress_bar is None:
+        has_bar = any(isinstance(callback, kinds.ProgressBar) for callback in callbacks)
+        if not has_bar and given.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
-        if not has_own and kwargs.get("enable_progress_bar", given.enable_progress_bar):
+        if not has_bar and kwargs.get("enable_progress_bar", given.enable_progress_bar):
             # The default bar would count towards max_epochs, where the fit stops by itself.
             callbacks = [*callbacks, kinds.TQDMProgressBar()]
         return super().instantiate_trainer(default_root_dir=root, callbacks=callbacks, **kwargs)
 
     def afresh(self) -> tuple[PICCoxModule, "Trainer"]:
         """Build another module and Trainer."""
-        recipe = self.model._recipe
+        blueprint = self.model.blueprint
         self.instantiate_classes()
-        self.model._recipe = recipe
+        self.model.blueprint = blueprint
         return self.model, self.trainer
 
     def settings(self) -> dict[str, Any]:
@@ -114,42 +132,57 @@ class _Fit(_Base):
 
 
 def main(argv: Sequence[str]) -> None:
-    """Fit, print the summary, and write the outputs."""
+    """Fit, examine the model, write the outputs, and print one screen."""
     with ExitStack() as until_written:
         with lightning_quiet(), _errors_on_one_line():
             cli = _parse(argv)
             module, data, settings = cli.model, cli.datamodule, cli.settings()
-            # A ready backbone names its public path; any other is described by its config.
-            module._recipe = settings["model"]["backbone"] = (
-                module._recipe or settings["model"]["backbone"]
-            )
-            output, is_writer = _output(cli, argv, settings), cli.trainer.is_global_zero
+            # A backbone of this package names its public path; any other is known by its config.
+            module.blueprint = module.blueprint or settings["model"]["backbone"]
+            settings["model"]["backbone"] = module.blueprint
+            kept = cli.parser.config_to_keep(cli.config, argv, cli.out.path)
+            output, is_writer = fit_output(cli.out.path, settings, kept), cli.trainer.is_global_zero
+            trains_backbone = bool(module.trained_weights())
+            refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path}, trains_backbone)
             if is_writer:
                 _prepare(cli, output, settings)
                 until_written.enter_context(cli.out.reserved())
-            if settings["data"]["causes"] is not None:
-                _fit_causes.refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path})
-                if is_writer:
-                    _fit_causes.run(module, data, settings, output)
-                return
-            if settings["cross_fit"] is not None:
-                if cli.config.ckpt_path is not None:
-                    raise _fit_folds.conflict("ckpt_path", "the same command resumes by itself")
-                _fit_folds.run(cli.afresh, data, settings, output, is_writer)
-                return
-            folds = read_with_folds(module, data, settings)
+            folds = read_with_folds(data, settings)
             if is_writer:
-                print(*data.notes, sep="\n", flush=True)
+                print_reading(data)
                 _announce("Selecting, and then fitting any predictor", data)
-            _fit(cli)
-        if cli.trainer.is_global_zero:
-            _announce("Assessing the fit, and writing the report", data)
-            write_outputs(output, module, data, settings, folds)
+            fit = _fit(cli, data, folds, settings, is_writer)
+        if fit is None:
+            return
+        _announce("Assessing the fit, and writing the report", data)
+        findings = examine(
+            fit.model,
+            fit.training,
+            fit.held_out,
+            refitting=fit.refitting,
+            folds=folds,
+            device=fit.model.fits[0].options["device"],
+        )
+        screen = write_outputs(output, fit, findings, data, settings)
+        if settings["cross_fit"] is not None:
+            # They are all in the model now, and would stand in the way of another run.
+            Cache(output.folder / _FINISHED_FOLDS).discard(FOLD, range(len(fit.model.fits)))
+        # Only now, so that a closed pipe loses no file.
+        print(f"\n{screen}")
 
 
-def _output(cli: _Fit, argv: Sequence[str], settings: dict[str, Any]) -> Output:
-    kept = cli.parser.config_to_keep(cli.config, argv, cli.out.path)
-    return fit_output(cli.out.path, settings, kept)
+def _fit(
+    cli: _Fit, data: SurvivalDataModule, folds: Any, settings: dict[str, Any], is_writer: bool
+) -> _fit_models.FinishedFit | None:
+    """Fit the kind of model that the settings ask for. Of several processes, one gets it."""
+    if settings["data"]["causes"] is not None:
+        return _fit_models.of_causes(cli.model, data) if is_writer else None
+    if settings["cross_fit"] is not None:
+        resume_dir = cli.out.path / _FINISHED_FOLDS
+        fit = _fit_models.of_folds(cli.afresh, data, folds, settings, resume_dir)
+        return fit if is_writer else None
+    _train(cli)
+    return _fit_models.of_module(cli.model, data) if cli.trainer.is_global_zero else None
 
 
 def _prepare(cli: _Fit, output: Output, settings: dict[str, Any]) -> None:
@@ -215,7 +248,7 @@ def _parse_in(namespace: ModuleType, argv: Sequence[str]) -> _Fit:
     return found
 
 
-def _fit(cli: _Fit) -> None:
+def _train(cli: _Fit) -> None:
     trainer, ckpt_path = cli.trainer, cli.config.ckpt_path
     if ckpt_path is not None:
         _check_checkpoint(ckpt_path)
@@ -240,14 +273,14 @@ def _check_checkpoint(path: str) -> None:
 
 @contextmanager
 def _errors_on_one_line() -> Iterator[None]:
-    """Take a bad Trainer setting, or a backbone that does not fit the data, for bad input."""
-    settings = tuple(one.utilities.exceptions.MisconfigurationException for one in NAMESPACES)
+    """Report a bad Trainer setting, or a backbone that does not fit the data, as bad input."""
+    misconfigured = [space.utilities.exceptions.MisconfigurationException for space in NAMESPACES]
     try:
         yield
     except Exception as error:
         notes = [Note.of(note) for note in getattr(error, "__notes__", ())]
         notes = [note for note in notes if note.code == "backbone_failed"]
-        if not (notes or isinstance(error, (ValueError, *settings))):
+        if not (notes or isinstance(error, (ValueError, *misconfigured))):
             raise
         code = getattr(error, "code", notes[0].code if notes else "bad_option")
         raise InputError(code, " ".join(" ".join([*notes, str(error)]).split())) from None

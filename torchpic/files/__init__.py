@@ -7,6 +7,7 @@ from torchpic.files.writing import (
     atomic_path,
     clear_scratch,
     write_csv,
+    write_json,
 )
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "atomic_path",
     "clear_scratch",
     "write_csv",
+    "write_json",
 ]

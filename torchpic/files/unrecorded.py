@@ -53,6 +53,8 @@ def is_from_before_records(
     """Say whether a file that has no record is an earlier release's output, and seems unedited."""
     if command.startswith(("inspect", "visits", "predict")):
         return False  # Nothing tells their files from a user's copies.
+    if command == "fit" and path.name == "summary.txt":
+        return False  # No fit wrote one before there were records.
     if command == "checkpoint" and not any((folder / name).exists() for name in _OF_A_FIT):
         return False
     if command in _MARKERS:

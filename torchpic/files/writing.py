@@ -1,5 +1,6 @@
 """Writing files so that a failure spoils nothing and a spreadsheet runs nothing."""
 
+import json
 import os
 import signal
 import threading
@@ -7,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +82,11 @@ def as_spreadsheet_text(cell: object) -> object:
     if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{cell}"
     return cell
+
+
+def write_json(values: dict[str, Any], path: Path) -> None:
+    """Write JSON that people can read too."""
+    path.write_text(json.dumps(values, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 def write_csv(table: "pd.DataFrame", path: PathLike) -> None:

@@ -12,7 +12,7 @@ from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
-from torchpic.messages import InputError, Note, collected_warnings, note_of, warn
+from torchpic.messages import InputError, Note, collected_warnings, in_command, note_of, option, warn
 from torchpic.metrics.assessment import assess_scores
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.new_data import all_features
@@ -50,6 +50,8 @@ def examine(
     findings = []
     for cause, result in hazards:
         found = Findings(result=result, cause=cause, **(known or {}))
+        if result.options["predictor"] is None and not result.has_predictor:
+            found = replace(found, notes=(_predictor_skipped(),))
         with collected_warnings() as warned:
             if training is not None and result.baseline is not None:
                 sample = _checked(result, training.of(cause))
@@ -62,6 +64,12 @@ def examine(
                 found = _with_held_out(found, held_out.of(cause))
         findings.append(replace(found, warnings=tuple(dict.fromkeys(warned))))
     return findings
+
+
+def _predictor_skipped() -> Note:
+    remedy = option("model.predictor", "true" if in_command() else True)
+    text = f"No predictor: it would take more than seconds. {remedy} fits it."
+    return Note("predictor_skipped", text)
 
 
 def _checked(result: PICResult, training: Sample) -> Sample:

@@ -3,7 +3,7 @@
 Costs are guessed from sizes. A clock would make the files differ from one run to the next.
 """
 
-from torchpic.messages import Note, in_command, option
+from torchpic.messages import in_command, option
 from torchpic.options.fit import DEFAULTS
 from torchpic.results.result import Guarantee, PICResult, Status
 
@@ -38,7 +38,7 @@ def why_no_stand_ins(result: PICResult) -> str | None:
 
 def why_no_folds(result: PICResult) -> str | None:
     """Say why the fit is not cross-validated by default, if it is not."""
-    if result.backbone is not None and not has_fixed_backbone(result):
+    if result.backbone is not None and not result.has_fixed_backbone:
         way = "--cross_fit" if in_command() else "torchpic.lightning.cross_fit"
         return f"each fold needs a backbone of its own, which {way} trains."
     if result.voided_because:
@@ -53,12 +53,6 @@ def why_no_folds(result: PICResult) -> str | None:
         remedy = option("cv.folds", FOLDS) if in_command() else "torchpic.cross_validate"
         return f"that would take more than seconds. {remedy} does it."
     return None
-
-
-def has_fixed_backbone(result: PICResult) -> bool:
-    """Whether the features came from a backbone that learned nothing from these outcomes."""
-    notes = map(Note.of, result.notes)
-    return any(note.code == "behind_backbone" and not note.fields["trained_on"] for note in notes)
 
 
 def _is_calibrated(result: PICResult) -> bool:

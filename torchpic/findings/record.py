@@ -6,6 +6,8 @@ from typing import Self
 
 import pandas as pd
 
+from torchpic.deep.ensemble import CrossFit
+from torchpic.results.competing import CompetingRisks
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.validation import Validation
@@ -16,6 +18,7 @@ from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment
 from torchpic.results.result import PICResult
 
+AnyModel = PICResult | CompetingRisks | CrossFit
 StandIns = Mapping[str, Mapping[str, float]]
 
 

@@ -17,7 +17,7 @@ from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike, Features, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, collected_warnings, refusal
+from torchpic.messages import InputError, Note, collected_warnings
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.new_data import all_features
 from torchpic.results.result import PICResult
@@ -67,10 +67,10 @@ def _options(result: PICResult, **changes: Any) -> FitOptions:
 
 def _raw_table(result: PICResult, table: ArrayLike) -> tuple[pd.DataFrame, Encoder] | None:
     """Return the table with the fit's encoder, if it is one that has yet to be encoded."""
-    if result.encoding is None or not is_frame(table):
+    if not is_frame(table) or (encoder := result.encoder) is None:
         return None
-    encoder, frame = Encoder.from_state_dict(result.encoding), as_pandas(table)
-    if not set(encoder.columns) <= set(map(str, frame.columns)) or encoder._is_prepared(frame):
+    frame = as_pandas(table)
+    if not set(encoder.columns) <= set(map(str, frame.columns)) or encoder.is_prepared(frame):
         return None
     if frame.columns.tolist() != encoder.columns:
         frame = frame.rename(columns=str)[encoder.columns]
@@ -89,8 +89,7 @@ def _steadied(x: Features, outcomes: Outcomes, result: PICResult, rows: Array) -
 
 def _refuse_leaks(result: PICResult, validation: Validation) -> None:
     """Refuse folds that select a column which the fit had found to leak the outcome."""
-    for note in map(Note.of, result.notes):
-        leaks = {*note.fields["columns"]} if note.code == "leak" else set()
-        selected = (name for fold in validation.results for name in fold.selected_names)
-        if any(leaks & {name, name.partition("=")[0]} for name in selected):
-            raise refusal(note.after("A fold selects a leak. "))
+    selected = {name for fold in validation.results for name in fold.selected_names}
+    if {*result.leaks} & {*selected, *(name.partition("=")[0] for name in selected)}:
+        why = " ".join(note for note in result.cautions if note.code == "leak")
+        raise InputError("leak", f"A fold selects a leak. {why}", columns=[*result.leaks])

@@ -252,6 +252,11 @@ def _ratios(refit: Refit) -> tuple[list[str], list[list[str]]]:
     ]
 
 
+def has_drift(refit: Refit) -> bool:
+    """Whether the test of all features together rejects proportional hazards."""
+    return refit.global_ph_p_value < 0.05
+
+
 def ph_text(refit: Refit) -> str:
     """Word the test of proportional hazards."""
     p_value = refit.global_ph_p_value
@@ -260,7 +265,7 @@ def ph_text(refit: Refit) -> str:
     doubt = " Some effects drift with time, so their hazard ratios are averages over follow-up."
     return (
         f"Proportional hazards (PH), all features together: p = {p_text(p_value)}."
-        f"{doubt * (p_value < 0.05)}"
+        f"{doubt * has_drift(refit)}"
     )
 
 

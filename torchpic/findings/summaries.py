@@ -1,0 +1,132 @@
+"""The whole of a run: as plain values for summary.json, and as text for summary.txt."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from torchpic import __version__
+from torchpic.deep.ensemble import CrossFit
+from torchpic.findings.attention import warnings_of
+from torchpic.findings.record import AnyModel, Findings
+from torchpic.inference.stand_ins import stand_in_text
+from torchpic.inference.validation import Validation
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.text import wrapped
+
+_VERSIONS = {"version": 1, "torchpic": __version__}
+
+
+def run_summary(
+    model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]
+) -> dict[str, Any]:
+    """Return the content of summary.json. ``notes`` say what was read and dropped."""
+    if isinstance(model, CrossFit):
+        summary = _of_folds(model, notes)
+    elif isinstance(model, CompetingRisks):
+        summary = {
+            **_VERSIONS,
+            "alpha": model.alpha,
+            "p_value": model.p_value,
+            "guarantee": model.guarantee.value,
+            "causes": {str(found.cause): _of_hazard(found, ()) for found in findings},
+            "notes": list(notes),
+        }
+    else:
+        summary = _of_hazard(findings[0], notes)
+    return summary | {"warnings": warnings_of(model, findings, notes)}
+
+
+def validation_summary(validation: Validation | None) -> dict[str, Any] | None:
+    """Return the comparison as plain values, with ``None`` for what could not be estimated."""
+    if validation is None:
+        return None
+    summary: dict[str, Any] = {"n": validation.n, "events": validation.events}
+    if len(validation.results) > 1:
+        summary |= {"folds": validation.n_folds, "repeats": validation.repeats}
+        summary["empty_folds"] = validation.empty_folds
+    rows = validation.to_frame().set_index("model").to_dict("index")
+    summary["models"] = {model: _finite(row) for model, row in rows.items()}
+    return summary | {"notes": list(validation.notes)}
+
+
+def full_text(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]) -> str:
+    """Return the content of summary.txt."""
+    warnings = warnings_of(model, findings, notes)
+    parts = [
+        "\n".join(wrapped(note) for note in notes if note not in warnings),
+        "\n".join(wrapped(f"Warning: {note}") for note in warnings),
+        model.summary(),
+    ]
+    if not isinstance(model, CrossFit):  # Its own summary has its comparison.
+        parts += [part for found in findings for part in _texts(found)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _of_hazard(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
+    result, assessment = found.result, found.assessment
+    held_out = predictor = None
+    if assessment is not None:
+        held_out = {"n": assessment.n, "events": assessment.events, **assessment.to_dict()}
+    if result.has_predictor:
+        status, share = result.predictor.status.value, result.predictor.sparse_share
+        predictor = {"status": status, "sparse_share": share}
+    return {
+        **_VERSIONS,
+        "n": result.n,
+        "rows": result.n_rows,
+        "events": result.events,
+        "features": len(result.names),
+        "selected": result.selected_names,
+        "selected_terms": result.selected_terms,
+        "unpenalized": [result.names[position] for position in result.unpenalized],
+        "lam": result.lam,
+        "null": result.null,
+        "p_value": result.p_value,
+        "gate_p_value": result.gate_p_value,
+        "guarantee": result.guarantee.value,
+        "status": result.status.value,
+        "kkt": result.kkt,
+        "held_out": held_out,
+        "notes": list(dict.fromkeys([*notes, *result.notes, *found.omissions])),
+        "predictor": predictor,
+        "stand_ins": found.stand_ins,
+        "cross_validation": validation_summary(found.cross_validation),
+        "held_out_comparison": validation_summary(found.held_out_comparison),
+    }
+
+
+def _of_folds(model: CrossFit, notes: Sequence[str]) -> dict[str, Any]:
+    lower, upper = model.c_index_interval
+    return {
+        **_VERSIONS,
+        "n": model.n,
+        "events": model.events,
+        **_finite({"c_index": model.c_index, "c_index_lower": lower, "c_index_upper": upper}),
+        "p_value": model.p_value,
+        "folds": model.to_frame().astype(object).where(pd.notna, None).to_dict("records"),
+        "cross_validation": validation_summary(model.validation),
+        "held_out": model.held_out,
+        "notes": list(dict.fromkeys([*notes, *model.notes])),
+    }
+
+
+def _finite(numbers: dict[Any, float]) -> dict[Any, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in numbers.items()}
+
+
+def _texts(found: Findings) -> Iterator[str]:
+    if found.cause is not None:
+        yield f"== More on cause {found.cause!r} =="
+    if found.stand_ins:
+        lines = [
+            f"  {name if name.isprintable() else repr(name)}: {stand_in_text(name, candidates)}"
+            for name, candidates in found.stand_ins.items()
+        ]
+        yield "\n".join(["Could another feature take its place?", *map(wrapped, lines)])
+    refit = found.refit if found.result.used else None
+    for part in (refit, found.cross_validation, found.assessment, found.held_out_comparison):
+        if part is not None:
+            yield part.summary()
+    yield from map(wrapped, found.omissions)
