@@ -49,7 +49,7 @@ def single_file(out: Path, command: str) -> Output:
 
 
 def is_chosen(out: str, usual: str, argv: Sequence[str]) -> bool:
-    """Say whether the user chose ``out``. A config may only spell out the usual one."""
+    """Say whether the user chose ``out``. A saved config that holds the default is no choice."""
     return out != usual or any(word.startswith("--out") for word in argv)
 
 

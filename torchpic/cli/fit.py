@@ -23,8 +23,8 @@ from torchpic.deep.options import ModuleOptions
 from torchpic.files import Output
 from torchpic.findings import examine
 from torchpic.fitting.cache import Cache
-from torchpic.lightning.finished_folds import FOLD
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
+from torchpic.lightning.finished_folds import FOLD
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, Note

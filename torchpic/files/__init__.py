@@ -1,4 +1,4 @@
-"""Writing files so that no failure spoils one, and no run loses one."""
+"""Writing files so that a failure leaves none half written, and a run loses no user's file."""
 
 from torchpic.files.output import Output
 from torchpic.files.writing import (

@@ -28,13 +28,13 @@ class Output:
     """Where a run writes, and what.
 
     Args:
-        command: Who writes. Another command's files are as safe as the user's.
+        command: Who writes. Another command's files are never replaced, nor are the user's.
         names: Glob patterns for the files that this run may write.
-        stale: Patterns for more of the command's earlier files, which go with the others.
+        stale: Patterns for files of the command's earlier runs, which this run removes.
         kept: A file that stays as it is, even if the run writes one of its name.
         option: The option that says where to write.
         source: One line that names the run's input.
-        is_default: The user did not choose the place, so another source's files are safe too.
+        is_default: The user did not choose the place, so a run on another input is kept too.
     """
 
     folder: Path
@@ -78,7 +78,7 @@ class Output:
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
-        """Let the block write the named files itself. Even after a kill they are the command's."""
+        """Let the block write the named files itself. They are on record even after a kill."""
         paths = [self.folder / name for name in self.names]
         for path in paths:
             self._record(path, [_UNFINISHED])
@@ -90,7 +90,7 @@ class Output:
 
     @property
     def _scratch_prefix(self) -> str:
-        """Tell this output's scratch from that of a run which is writing beside it."""
+        """The start of the scratch folder's name, which differs between runs side by side."""
         key = hashlib.sha256(os.fsencode(f"{self.command} {self.names[0]}")).hexdigest()
         return f"part-{key[:8]}-"
 
@@ -113,7 +113,7 @@ class Output:
             with written.open("rb+") as file:
                 os.fsync(file.fileno())
         if self.kept and self._why_not_ours(self.folder / self.kept) is None:
-            # An earlier release's file has no record yet, and stays the command's.
+            # A file from release 1 or 2 has no record. Without one, later runs would refuse it.
             self._record(self.folder / self.kept, _digests(self.folder / self.kept))
         # Both contents are on record during the renames, in case of a kill among them.
         digests = {path: _digests(written) for path, written in coming.items()}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-# The file that marks a folder as a command's. Its run wrote the other tables before it, or at once.
+# The file that marks a folder as a command's. No other table of that run is newer than it.
 _MARKERS = {"fit": "summary.json", "screen": "screen.csv", "study": "table.csv"}
 _AT_ONCE_SECONDS = 1
 # A user's own Trainer writes the same checkpoint as a fit, but not these.

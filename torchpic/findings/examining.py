@@ -12,7 +12,15 @@ from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
-from torchpic.messages import InputError, Note, collected_warnings, in_command, note_of, option, warn
+from torchpic.messages import (
+    InputError,
+    Note,
+    collected_warnings,
+    in_command,
+    note_of,
+    option,
+    warn,
+)
 from torchpic.metrics.assessment import assess_scores
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.new_data import all_features

@@ -4,8 +4,8 @@ Whatever is cut here is in summary.txt.
 """
 
 import textwrap
-from pathlib import Path
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
@@ -127,7 +127,9 @@ def _about_selection(result: PICResult, cut: int) -> Iterator[str]:
     if result.unpenalized:
         yield f"Adjusted for {listed([result.names[at] for at in result.unpenalized])}."
     if result.backbone is not None:
-        trained = f", which {result.backbone_rows:,} other rows trained" * bool(result.backbone_rows)
+        trained = f", which {result.backbone_rows:,} other rows trained" * bool(
+            result.backbone_rows
+        )
         yield f"The features are the outputs of a backbone{trained}."
     if result.status != Status.CONVERGED:
         yield f"Status: {result.status.value} after {result.steps} steps."

@@ -74,16 +74,16 @@ def infer(
 ) -> Inference:
     """Work at the maximum ``coef`` for ``(n, k)`` columns, under a prior of these precisions."""
     at_fit = _Derivatives(risk, standardised[risk.order[0]].T.contiguous(), coef)
-    one, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
-    covariance = torch.linalg.inv(at_fit.information(one) + prior.diag())
+    constant, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
+    covariance = torch.linalg.inv(at_fit.information(constant) + prior.diag())
     # The drifts' scores are tested after taking out what the fitted effects explain of them.
     crossed, drift_residuals = at_fit.information(drift), at_fit.score_residuals(drift)
     explained = crossed @ covariance
-    scale = at_fit.information(one).diagonal()
+    scale = at_fit.information(constant).diagonal()
     if not robust:
         variance = at_fit.information(drift.square()) - explained @ crossed
     else:
-        residuals = at_fit.score_residuals(one)
+        residuals = at_fit.score_residuals(constant)
         influence, net = covariance @ residuals, drift_residuals - explained @ residuals
         covariance, variance = influence @ influence.T, net @ net.T
     score = drift_residuals.sum(dim=-1) / scale.sqrt()

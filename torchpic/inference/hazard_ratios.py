@@ -68,7 +68,7 @@ class Refit(Summarised):
     held_out: bool
     rows: list[int] | None = None
     notes: tuple[str, ...] = ()
-    # After a fit on terms; these serve the package itself.
+    # Not public. After a fit on terms: the refit's columns, and each term's test.
     layout: TermColumns | None = None
     tests: dict[str, TermTest] = field(default_factory=dict)
 
@@ -187,7 +187,8 @@ def term_rows(refit: Refit) -> list[tuple[Any, ...]]:
     """Return each term's name, role and test."""
     role = roles(refit)
     if refit.layout is not None:
-        return [(n, role[own[0]], *refit.tests[n]) for n, own in refit.layout.tests().items()]
+        tests = refit.layout.tests().items()
+        return [(name, role[places[0]], *refit.tests[name]) for name, places in tests]
     numbers = torch.stack([(refit.coef / refit.se).square(), refit.p_values, refit.ph_p_values])
     return [(n, role[at], 1, *numbers[:, at].tolist()) for at, n in enumerate(refit.names)]
 

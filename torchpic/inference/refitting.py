@@ -13,7 +13,6 @@ from torchpic.core import likelihood
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.categories import weak_prior
 from torchpic.fitting.frames import check_fit
-from torchpic.fitting.guarding import cautions
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
@@ -24,7 +23,7 @@ from torchpic.inference.term_columns import TermColumns
 from torchpic.inputs.clusters import subject_shortage
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import DESIGN, Outcomes
-from torchpic.messages import InputError, Note, counted, listed, refusal, warn
+from torchpic.messages import InputError, Note, counted, listed, warn
 from torchpic.options.checks import check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
@@ -35,6 +34,7 @@ from torchpic.results.result import PICResult, Status
 _CPU = torch.device("cpu")
 _LEAST_EVENTS = 5
 _EVENTS_A_FEATURE = 10
+_NO_REFIT = "This problem was not fitted, so it has no refit. "
 
 
 def refit(
@@ -77,7 +77,7 @@ def refit(
     [1.35, 1.3, 1.61, 0.74, 1.36, 1.46]
     """
     level = check_number("level", level, 0, 1)
-    _check_fitted(result)
+    result.require_fitted(_NO_REFIT)
     result.predict(x)  # Refuses columns in other units, and codes such as -999.
     values = model_columns(x, result, result.used)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
@@ -87,7 +87,7 @@ def refit(
 
 def refit_on(result: PICResult, x: ArrayLike, outcomes: Outcomes, held_out: bool = False) -> Refit:
     """``refit`` for checked outcomes."""
-    _check_fitted(result)
+    result.require_fitted(_NO_REFIT)
     values = model_columns(x, result, result.used)
     return _refit(result, values, outcomes, held_out, 0.95)
 
@@ -110,9 +110,9 @@ def split_refit(
     """Select on some subjects and refit on the others, for intervals that selection cannot bias.
 
     The split is random, stratified on the event, and fixed by ``seed``; it keeps each subject's
-    rows together. ``refit_share`` is the
-    share of the subjects kept for the refit, and the other arguments are those of ``fit`` and
-    ``refit``. The answer's ``selection`` is the first part's result, and ``rows`` the second part.
+    rows together. ``refit_share`` is the share of the subjects kept for the refit, and the other
+    arguments are those of ``fit`` and ``refit``. The answer's ``selection`` is the first part's
+    result, and ``rows`` the second part.
     """
     share = check_number("refit_share", refit_share, 0, 1)
     level = check_number("level", level, 0, 1)
@@ -126,12 +126,6 @@ def split_refit(
     values = model_columns(features, result, result.used)
     assert refitting.rows is not None
     return replace(_refit(result, values, refitting, True, level), rows=refitting.rows.tolist())
-
-
-def _check_fitted(result: PICResult) -> None:
-    if result.baseline is None:
-        opening = "This problem was not fitted, so it has no refit. "
-        raise refusal(Note.of(result.reason).after(opening))
 
 
 def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Outcomes, Outcomes]:
@@ -162,17 +156,17 @@ def _refit(
     names = tuple(result.names[position] for position in result.used)
     covariates, made = [result.used.index(column) for column in result.unpenalized], values
     if layout is not None:
-        names, made = tuple(one.name for one in layout.columns), layout.made_from(values)
+        names, made = tuple(column.name for column in layout.columns), layout.made_from(values)
         covariates = layout.covariates(made)
     tests = dict.fromkeys(() if layout is None else layout.tests(), TermTest())
     with exactly(_CPU):
         risk, _ = build_risk_sets([outcomes], result.options["ties"], _CPU)
         problems = _departures(result, values, outcomes, risk, held_out)
         narrow = _maximise(made, names, covariates, outcomes, result.options["ties"])
-        held = [name for note in cautions(narrow) for name in note.fields["columns"]]
+        held = list(narrow.held_finite)
         coef, ph_p_values = values.new_full((2, len(names)), torch.nan)
         covariance, global_p = torch.outer(coef, coef), float("nan")
-        # A coefficient of exactly 0 is an estimate too, so this is not the model's own list.
+        # Not narrow.used, which leaves out a coefficient that is estimated at exactly 0.
         free = [at for at in range(len(names)) if narrow.scale[at] > 0 and at not in narrow.repeats]
         if narrow.status != Status.CONVERGED:
             problems.append(_why_no_estimates(narrow))
@@ -188,7 +182,7 @@ def _refit(
             global_p = found.ph_p_value([*range(len(free))])
             if layout is not None:
                 tests = _test_terms(layout, free, narrow.coef_std[free], found)
-    # The column that stands in for its repeats carries their effects too.
+    # A column that others repeat has their effects in its coefficient, so it has no ratio either.
     if lost := sorted({*range(len(names))} - {*free} | {*narrow.repeats.values()}):
         columns = [names[at] for at in lost]
         text = (
@@ -206,10 +200,10 @@ def _refit(
         problems.append(Note("few_subjects", text, subjects=outcomes.n_subjects))
     for problem in problems:
         warn(problem)
-    # What the refit finds for itself it says in its own words.
-    found_again = ("few_subjects", "predictor_not_converged")
+    # The selection's doubts hold here too, but for one checked above and one on the predictor.
+    superseded = ("few_subjects", "predictor_not_converged")
     kept = [
-        note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in found_again
+        note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in superseded
     ]
     return Refit(
         selection=result,
@@ -238,12 +232,12 @@ def _refit(
 def _test_terms(
     layout: TermColumns, free: list[int], coef: Tensor, found: Inference
 ) -> dict[str, TermTest]:
-    """Test each term's columns together, of those that are ``free``."""
+    """Test each term's columns together. ``free`` lists the columns that were estimated."""
     tests = {}
     for name, columns in layout.tests().items():
-        own = [free.index(at) for at in columns if at in free]
-        wald = chi_square_test(coef[own], found.covariance[own][:, own])
-        tests[name] = TermTest(len(own), *wald, found.ph_p_value(own))
+        places = [free.index(at) for at in columns if at in free]
+        wald = chi_square_test(coef[places], found.covariance[places][:, places])
+        tests[name] = TermTest(len(places), *wald, found.ph_p_value(places))
     return tests
 
 
@@ -259,7 +253,7 @@ def _maximise(
     try:
         return Fitting(replace(problem, unpenalized=covariates), options).run().results()[0]
     except InputError:
-        # Among other subjects a covariate may be constant, which costs only its own ratio.
+        # A constant covariate is refused. As a plain column it only goes without a ratio.
         return Fitting(problem, options).run().results()[0]
 
 
@@ -277,8 +271,8 @@ def _remarks(coef: Tensor, events: int) -> list[Note]:
 
 def _why_no_estimates(narrow: PICResult) -> Note:
     cause = Note.of(narrow.reason)
-    if cause.code == "not_converged":
-        # The fit's own remedy, more steps, is not open to a refit.
+    if narrow.status == Status.MAX_ITER:
+        # The fit's message advises more steps, for which a refit has no option.
         cause = Note(cause.code, f"It was not done after {narrow.steps} steps.", **cause.fields)
     return cause.after("The refit gives no hazard ratios or intervals. ")
 
@@ -310,7 +304,7 @@ def _departures(
 def _is_training_data(
     result: PICResult, values: Tensor, outcomes: Outcomes, risk: RiskSets
 ) -> bool:
-    """Tell by the baseline hazard, which depends on every subject, but not on their order."""
+    """Compare baseline hazards, which depend on every subject but not on their order."""
     if outcomes.n_subjects != result.n or result.baseline is None:
         return False
     used = result.used
@@ -320,7 +314,7 @@ def _is_training_data(
     steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
     ours = Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy())
     theirs = result.baseline
-    # The margin lets through features that a backbone computed again in other batches.
+    # A backbone gives slightly different features when it runs again in other batches.
     return torch.equal(ours.times, theirs.times) and torch.allclose(
         ours.log_cumulative_hazard, theirs.log_cumulative_hazard, rtol=1e-4, atol=1e-4
     )

@@ -12,7 +12,6 @@ from torchpic.fitting.stepping import exactly, single_null_fit
 from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import Note, refusal
 from torchpic.options.checks import check_number
 from torchpic.options.fit import check_options
 from torchpic.results.new_data import all_features, regrouped
@@ -20,6 +19,7 @@ from torchpic.results.result import PICResult
 
 _MOST_LISTED = 10
 _LEADERS = 3
+_NO_STAND_INS = "This problem was not fitted, so it has no stand-ins. "
 
 
 def stand_ins(
@@ -65,17 +65,19 @@ def stand_ins(
     >>> list(stand_ins(fit(*data), *data)["bili"])
     ['bili']
     """
-    features = _all_features(result, x)
+    result.require_fitted(_NO_STAND_INS)
+    features = all_features(result, x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0], **design)
+    level = check_number("level", level, 0, 1)
     return stand_ins_on(result, features, regrouped(result, x, outcomes), level)
 
 
 def stand_ins_on(
     result: PICResult, x: ArrayLike, outcomes: Outcomes, level: float = 0.95
 ) -> dict[str, dict[str, float]]:
-    """``stand_ins`` for checked outcomes."""
-    level, features = check_number("level", level, 0, 1), _all_features(result, x)
+    """``stand_ins`` for a fitted problem and checked outcomes."""
+    features = all_features(result, x)
     outcomes.check_covers(result.design)
     places, others = result.selected, result.unpenalized
     if result.candidates is not None and (places := _single_columns(result)):
@@ -136,13 +138,6 @@ def stand_in_text(name: str, candidates: Mapping[str, float]) -> str:
         return f"stand-ins: {', '.join(shown)}"
     leaders = f", led by {', '.join(shown[:_LEADERS])}" * bool(shown)
     return f"not pinned down: {len(shown):,} candidates{leaders}"
-
-
-def _all_features(result: PICResult, x: ArrayLike) -> Features:
-    if result.baseline is None:
-        opening = "This problem was not fitted, so it has no stand-ins. "
-        raise refusal(Note.of(result.reason).after(opening))
-    return all_features(result, x)
 
 
 def _fewest(

@@ -25,7 +25,7 @@ _DEPENDENT = 1e-6
 
 
 class Column(NamedTuple):
-    """One column of a refit: ``offset`` plus ``loadings`` times its term's ingredients.
+    """One column of a refit: ``offset`` plus ``loadings`` times its term's basis functions.
 
     Attributes:
         owner: The position, among the model's terms, of the one that brought it in.
@@ -78,18 +78,18 @@ class TermColumns:
                 dependent.add(at)
             else:
                 spanned = torch.cat([spanned, (rest / rest.norm()).unsqueeze(-1)], dim=-1)
-        kept = tuple(one for at, one in enumerate(every.columns) if at not in dependent)
+        kept = tuple(column for at, column in enumerate(every.columns) if at not in dependent)
         return cls(result, kept, tuple(every.columns[at].name for at in sorted(dependent)))
 
     def made_from(self, values: Tensor) -> Tensor:
         """Return the columns ``(n, k)``, from the values of ``result.used``."""
         made = values.new_empty(len(values), len(self.columns))
-        for own, term in self._by_owner():
-            made[:, own] = term.columns(self._inputs(term, values))
+        for places, term in self._by_owner():
+            made[:, places] = term.columns(self._inputs(term, values))
         return made
 
     def covariates(self, made: Tensor) -> list[int]:
-        """Return the columns to fit as covariates, which a level without events cannot spoil."""
+        """Return the columns to fit as covariates, which stay finite if a level has no events."""
         return [
             at
             for at, column in enumerate(self.columns)
@@ -99,7 +99,8 @@ class TermColumns:
 
     def notes(self) -> Iterator[Note]:
         """Say how these columns differ from the selection's."""
-        if parents := [*dict.fromkeys(one.test for one in self.columns if one.role == PARENT)]:
+        added = (column.test for column in self.columns if column.role == PARENT)
+        if parents := list(dict.fromkeys(added)):
             text = f"The refit adds {listed(parents)}, on which a curve or an interaction builds."
             yield Note("parents_added", text, terms=parents)
         if any(column.kind == bases.INTERACTION for column in self.columns):
@@ -130,12 +131,12 @@ class TermColumns:
     def fitted(self, coef: Tensor, values: Tensor, shares: Tensor) -> tuple[Term, ...]:
         """Return the terms with these coefficients, orthonormal under the rows' ``shares``."""
         terms = []
-        for own, term in self._by_owner():
+        for places, term in self._by_owner():
             inputs = self._inputs(term, values)
             center = shares @ inputs
             if term.kind == bases.COLUMN:
-                given = self.result.terms[self.columns[own[0]].owner]
-                terms.append(replace(given, coef=coef[own] * term.scale, center=center))
+                given = self.result.terms[self.columns[places[0]].owner]
+                terms.append(replace(given, coef=coef[places] * term.scale, center=center))
                 continue
             made = term.columns(inputs)
             means = shares @ made
@@ -148,7 +149,7 @@ class TermColumns:
                 transform=turn / spreads @ term.basis.transform,
                 offset=(term.basis.offset - means) @ (turn / spreads).T,
             )
-            terms.append(replace(term, coef=(turn * spreads) @ coef[own], basis=basis))
+            terms.append(replace(term, coef=(turn * spreads) @ coef[places], basis=basis))
         return tuple(terms)
 
     def _inputs(self, term: Term, values: Tensor) -> Tensor:
@@ -158,11 +159,11 @@ class TermColumns:
     def _by_owner(self) -> Iterator[tuple[list[int], Term]]:
         """Yield each term's positions among the columns, and a copy of it that makes those."""
         for owner, term in enumerate(self.result.terms):
-            if own := [at for at, column in enumerate(self.columns) if column.owner == owner]:
-                loadings = torch.stack([self.columns[at].loadings for at in own])
-                offsets = loadings.new_tensor([self.columns[at].offset for at in own])
+            if places := [at for at, column in enumerate(self.columns) if column.owner == owner]:
+                loadings = torch.stack([self.columns[at].loadings for at in places])
+                offsets = loadings.new_tensor([self.columns[at].offset for at in places])
                 basis = replace(term.basis, transform=loadings[None], offset=offsets[None])
-                yield own, replace(term, basis=basis)
+                yield places, replace(term, basis=basis)
 
 
 def side_names(result: PICResult, term: Term) -> tuple[str, str]:
@@ -180,14 +181,18 @@ def _columns_of(result: PICResult) -> Iterator[Column]:
     for owner, term in terms:
         role = "selected" if term.penalized else "unpenalized"
         if term.kind in (bases.COLUMN, bases.GROUP):
-            yield from _own(result, owner, term.features, together.get(term.name, term.name), role)
+            yield from _plain_columns(
+                result, owner, term.features, together.get(term.name, term.name), role
+            )
         elif term.kind != bases.GENE_SET:
             names = [result.names[term.features[0]]]
             sides = [term.features] if term.kind == bases.CURVE else term.sides
             for name, side in zip(
                 side_names(result, term) if len(sides) > 1 else names, sides, strict=True
             ):
-                yield from _own(result, owner, [f for f in side if f not in straight], name, PARENT)
+                yield from _plain_columns(
+                    result, owner, [f for f in side if f not in straight], name, PARENT
+                )
                 straight.update(side)
         if term.kind == bases.INTERACTION:
             yield from _products(result, owner)
@@ -212,10 +217,10 @@ def unpenalised_groups(result: PICResult) -> dict[str, str]:
     }
 
 
-def _own(
+def _plain_columns(
     result: PICResult, owner: int, features: list[int], test: str, role: str
 ) -> Iterator[Column]:
-    """Yield some of a term's features, in their own units. They are its first ingredients."""
+    """Yield some of a term's features, in their original units, as columns of the refit."""
     term = result.terms[owner]
     kind = bases.GROUP if test not in (result.names[at] for at in features) else bases.COLUMN
     for feature in features:
