@@ -13,6 +13,7 @@ import torch
 import yaml
 
 import torchpic
+from tests.cli.quick import without_page
 from torchpic.cli import _fit_outputs, main
 from torchpic.data import Encoder, load_cohort
 from torchpic.metrics import harrell_c
@@ -24,6 +25,7 @@ OUTPUTS = {
     "coefficients.csv",
     "hazard_ratios.csv",
     "summary.json",
+    "summary.txt",
     "config.yaml",
     "report.html",
     "predictor.csv",
@@ -44,7 +46,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes most of a run's time, and the first tests cover it."""
-    monkeypatch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+    without_page(monkeypatch)
 
 
 def fit(words, *more):
@@ -343,7 +345,7 @@ def test_a_run_that_fails_at_its_last_file_leaves_the_earlier_outputs(fault, cod
     def fail(*_, **__):
         raise fault
 
-    monkeypatch.setattr(_fit_outputs, "write_report", fail)
+    monkeypatch.setattr(_fit_outputs, "write_page", fail)
     assert main(["fit", "--data.path", "builtin:lung", "--out", "out"]) == code
     assert contents("out") == before
     assert {path.name for path in Path("out").iterdir()} == OUTPUTS | FOLDERS

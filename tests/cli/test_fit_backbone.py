@@ -12,7 +12,8 @@ import pytest
 import torch
 
 import torchpic
-from torchpic.cli import _fit_outputs, main
+from tests.cli.quick import without_page
+from torchpic.cli import main
 from torchpic.data import load_cohort
 
 OWN_CODE = """
@@ -57,7 +58,7 @@ def folder(tmp_path_factory):
         patch.chdir(folder)
         patch.syspath_prepend(folder)
         assert main(["fit", "--config", "net.yaml", "--out", "whole"]) == 0
-        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        without_page(patch)
         yield folder
 
 

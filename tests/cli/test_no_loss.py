@@ -11,8 +11,9 @@ import yaml
 from matplotlib.figure import Figure
 
 import torchpic
+from tests.cli.quick import without_page
 from tests.released import stored
-from torchpic.cli import _fit_outputs, main
+from torchpic.cli import main
 from torchpic.lightning import SurvivalDataModule
 from torchpic.report import write_report
 from torchpic.report.gallery import figure_files
@@ -50,7 +51,7 @@ def _among_made_up_files(tmp_path, monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     page = "<!doctype html><title>PIC-Cox report</title></html>"
-    monkeypatch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(page))
+    without_page(monkeypatch, page)
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import torchpic
-from torchpic.cli import _fit_outputs, main
+from tests.cli.quick import without_page
+from torchpic.cli import main
 from torchpic.data import load_cohort
 from torchpic.messages import PICWarning
 
@@ -23,7 +24,7 @@ TABLE = PBC.features[["age", "bili", "chol"]].assign(
 def _in_a_folder_with_a_model(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("predict"))
-        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        without_page(patch)
         TABLE.assign(days=PBC.time, died=PBC.event).to_csv("train.csv", index=False)
         data = "path train.csv,id patient,time days,event died,strata site,na_values [-99]"
         words = [word for flag in data.split(",") for word in f"--data.{flag}".split()]

@@ -98,7 +98,9 @@ def test_pbc_takes_one_screen_and_the_rest_is_in_the_text(capsys, pbc_data):
     result = torchpic.load("runs/pbc/model.pt")
     refit = torchpic.refit(result, *pbc_data)
     for name, ratio in refit.to_frame().set_index("feature")["hr_per_sd"].items():
-        assert sum(line.startswith(f"  {name} ") and f"{ratio:.2f} (" in line for line in lines) == 1
+        assert (
+            sum(line.startswith(f"  {name} ") and f"{ratio:.2f} (" in line for line in lines) == 1
+        )
     shown = unwrapped("\n".join(lines))
     assert refit.caveat in shown
     assert "Some effects drift with time" in shown.partition("Needs attention:")[2]

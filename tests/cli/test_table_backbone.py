@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import torchpic
-from torchpic.cli import _fit_outputs, main
+from tests.cli.quick import without_page
+from torchpic.cli import main
 from torchpic.data import load_cohort
 from torchpic.lightning import PICCoxModule
 
@@ -22,7 +23,7 @@ FIT = """fit --data.path old.csv --data.time t --data.event e --out run --cv.fol
 def module(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("frozen"))
-        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        without_page(patch)
         TABLE.assign(t=PBC.time, e=PBC.event).to_csv("old.csv", index=False)
         assert main(FIT.split()) == 0
         yield PICCoxModule.from_result(torchpic.load("run/model.pt"))

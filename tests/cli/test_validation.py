@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import torchpic
-from torchpic.cli import _fit_outputs, main
+from tests.cli.quick import without_page
+from torchpic.cli import main
 from torchpic.data import simulate
 from torchpic.metrics import harrell_c
 from torchpic.report.gallery import Gallery
@@ -28,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
 def _in_a_folder_with_a_model(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("validation"))
-        patch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+        without_page(patch)
         patch.setattr(Gallery, "draw", lambda *_, **__: None)
         fit(OLD, "--model.unpenalized [age]", out="run")
         yield

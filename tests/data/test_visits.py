@@ -9,9 +9,10 @@ import yaml
 from matplotlib.figure import Figure
 
 import torchpic
+from tests.cli.quick import without_page
 from tests.oracles import REFERENCE
 from torchpic import PICWarning
-from torchpic.cli import _fit_outputs, main
+from torchpic.cli import main
 from torchpic.data import load_cohort, merge_visits, read_cohort
 from torchpic.report import plot_risk_groups
 
@@ -233,7 +234,7 @@ def test_late_entry_allows_for_those_who_died_before_a_first_visit():
 
 def test_the_commands_go_from_visits_to_paths(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_fit_outputs, "write_report", lambda path, *_, **__: path.write_text(""))
+    without_page(monkeypatch)
     read = f"--data.visits_path {PBCSEQ} --data.subject id --data.visit_time day"
     commands = [
         f"visits {read} --data.time futime --data.event status --data.event_values [2]",

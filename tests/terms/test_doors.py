@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sksurv.util import Surv
 
 import torchpic
+from tests.cli.quick import without_page
 from tests.core.test_device import RejectMeta
 from torchpic import cli
 from torchpic.data import Encoder
@@ -123,7 +124,7 @@ def test_the_module_exports_its_terms(table, result, tmp_path):
 
 
 def test_the_commands(table, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchpic.cli._fit_outputs.write_report", lambda *_, **__: None)
+    without_page(monkeypatch)
     frame, event, time = table
     cohort, out = tmp_path / "cohort.csv", tmp_path / "run"
     frame.assign(dead=event, days=time).to_csv(cohort, index=False)

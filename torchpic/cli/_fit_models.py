@@ -78,10 +78,7 @@ def of_folds(
     model = cross_fit(
         lambda: build()[0], data, folds, trainer=trainers, seed=seed, resume_dir=resume_dir
     )
-    model.results = [
-        fit.with_recipe(replace(data.recipe, encoder=fit.recipe.encoder)) for fit in model.results
-    ]
-    return FinishedFit(model)
+    return FinishedFit(model.with_recipe(data.recipe))
 
 
 class _Trainers:

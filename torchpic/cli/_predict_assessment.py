@@ -9,14 +9,14 @@ from typing import Any
 from docstring_parser import parse
 
 from torchpic import __version__
-from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.data import ReadOptions, Subjects
 from torchpic.data.cohort.outcomes import named_endings
 from torchpic.data.io.table import Table
 from torchpic.data.lookup import read_outcomes
 from torchpic.data.notes import Notes
 from torchpic.data.options import as_names
-from torchpic.files import write_csv
+from torchpic.files import write_csv, write_json
+from torchpic.findings.summaries import validation_summary
 from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Endings

@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 
 from torchpic import __version__
-from torchpic.cli._assessment import validation_summary, write_json
 from torchpic.cli._predict_assessment import not_assessed, outcomes_in
 from torchpic.data import Subjects
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.files import write_csv
+from torchpic.files import write_csv, write_json
+from torchpic.findings.summaries import validation_summary
 from torchpic.inference.external import compare_on, doubts, is_on_other_scale
 from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Cause, trained_causes

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from torchpic.cli import _predict_causes, _predict_folds
-from torchpic.cli._assessment import write_json
 from torchpic.cli._paths import data_files, is_chosen, source_of
 from torchpic.cli._predict_assessment import (
     OUTCOME_OPTIONS,
@@ -32,7 +31,7 @@ from torchpic.data import Encoder, Subjects, read_subjects
 from torchpic.deep import saving
 from torchpic.deep.ensemble import Ensemble, concordance_text, holds_folds
 from torchpic.deep.fitted import warn_unless_converged
-from torchpic.files import Output, write_csv
+from torchpic.files import Output, write_csv, write_json
 from torchpic.inference.external import check_adaptable, doubts
 from torchpic.messages import InputError, Note, listed, warn
 from torchpic.options.checks import bad_option, check_number

@@ -65,6 +65,8 @@ def what_was_found(model: AnyModel, findings: Sequence[Findings]) -> str:
         return "\n".join([heading, *_prediction(findings), *map(paragraph, model.verdicts())])
     most = max(_TERM_LINES // len(findings), 3)
     lines = [line for found in findings for line in _selection(found, most)]
+    if any(found.stand_ins for found in findings):
+        lines.append("Stand-ins are other features that could take a selected feature's place.")
     refits = [found.refit for found in findings if found.refit and found.result.selected]
     lines += dict.fromkeys(paragraph(refit.caveat) for refit in refits)
     parts = lines, [*_guarantee(model)], [*_prediction(findings)]
@@ -80,7 +82,7 @@ def what_needs_attention(warnings: int, remarks: Sequence[str]) -> str:
 
 def where_the_rest_is(folder: Path, names: Sequence[str]) -> str:
     """Say where to read on, and name the files that were written."""
-    first = f"Open {folder / 'report.html'} for the plots, or summary.txt for all the figures."
+    first = f"Open {folder / 'report.html'} for the plots, or summary.txt for every number and note."
     written = f"Wrote {', '.join(names)} in {folder}"
     return f"{paragraph(first)}\n{paragraph(written)}"
 
@@ -126,11 +128,10 @@ def _about_selection(result: PICResult, cut: int) -> Iterator[str]:
         yield "For a term of several columns, coef is the SD of its log-hazard, and has no sign."
     if result.unpenalized:
         yield f"Adjusted for {listed([result.names[at] for at in result.unpenalized])}."
-    if result.backbone is not None:
-        trained = f", which {result.backbone_rows:,} other rows trained" * bool(
-            result.backbone_rows
-        )
-        yield f"The features are the outputs of a backbone{trained}."
+    if result.backbone_rows:
+        yield f"The features come from a backbone that {result.backbone_rows:,} other rows trained."
+    elif result.backbone is not None:
+        yield "The features come from a backbone."
     if result.status != Status.CONVERGED:
         yield f"Status: {result.status.value} after {result.steps} steps."
 
