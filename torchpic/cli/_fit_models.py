@@ -11,7 +11,7 @@ import pandas as pd
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.columns import InputLayout, covariate_names
-from torchpic.deep.terms import terms_for_table
+from torchpic.deep.options import terms_for_table
 from torchpic.findings import AnyModel, Sample
 from torchpic.fitting.competing import fit_causes
 from torchpic.inputs.features import check_features
