@@ -262,3 +262,12 @@ def test_assess_without_events():
     found = metrics.assess(torchpic.fit(score, event, time), score, event & False, time)
     assert found.to_dict() == {}
     assert "No pair" in found.summary()
+
+
+def test_assess_counts_repeated_rows_as_one_subject_as_validate_does():
+    old, new = (torchpic.data.simulate(80, 6, 2, seed=seed) for seed in (0, 1))
+    result = torchpic.fit(old.x, old.event, old.time, lam=0)
+    once = metrics.assess(result, new.x, new.event, new.time)
+    twice = metrics.assess(result, *(np.repeat(a, 2, axis=0) for a in (new.x, new.event, new.time)))
+    assert (twice.n, twice.notes[0].code) == (80, "repeated_rows")
+    assert twice.harrell_c_se == pytest.approx(once.harrell_c_se)

@@ -2,7 +2,6 @@
 
 import glob
 import hashlib
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -27,7 +26,7 @@ from torchpic.messages import (
     InputError,
     MissingFileError,
     Note,
-    PICWarning,
+    collected_warnings,
     listed,
     option_name,
     warn,
@@ -56,13 +55,15 @@ def studies_in(given: str | Sequence[str]) -> dict[str, Path]:
     for word in as_names(given):
         path = Path(word).expanduser()
         is_pattern = not path.exists() and bool({*"*?"} & {*word})
-        fitting = [Path(one) for one in sorted(glob.glob(str(path))) if is_study(one)]
+        fitting = [Path(match) for match in sorted(glob.glob(str(path))) if is_study(match)]
         if isinstance(given, str) and not is_pattern and not is_study(path):
             return {}
         if not (fitting if is_pattern else is_study(path)):
             message = f"{option_name('data.path')} has {word!r}, which is no folder and no .tar.gz."
             raise MissingFileError("missing_file", message, option="path")
-        found += [study for one in (fitting if is_pattern else [path]) for study in _within(one)]
+        found += [
+            study for match in (fitting if is_pattern else [path]) for study in _within(match)
+        ]
     paths = list({path.resolve(): path for path in found}.values())
     names = [_name(path) for path in paths]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -82,12 +83,12 @@ def _name(path: Path) -> str:
 def _within(path: Path) -> list[Path]:
     """Return a study itself, or the studies in a folder of them."""
     inside = sorted(path.iterdir()) if path.is_dir() else []
-    if any(is_study_file(one.name) for one in inside):
+    if any(is_study_file(entry.name) for entry in inside):
         return [path]
-    studies = [one for one in inside if is_study(one) and not one.name.startswith(".")]
+    studies = [entry for entry in inside if is_study(entry) and not entry.name.startswith(".")]
     # An archive beside the folder that it was unpacked into is the same study.
-    folders = {one.name for one in studies if one.is_dir()}
-    return [one for one in studies if one.is_dir() or _name(one) not in folders] or [path]
+    folders = {entry.name for entry in studies if entry.is_dir()}
+    return [entry for entry in studies if entry.is_dir() or _name(entry) not in folders] or [path]
 
 
 def fingerprint(path: Path, options: Mapping[str, Any]) -> str:
@@ -98,8 +99,8 @@ def fingerprint(path: Path, options: Mapping[str, Any]) -> str:
         for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
             if file.is_file():
                 with file.open("rb") as stream:
-                    own = hashlib.file_digest(stream, "sha256").hexdigest()
-                digests.append((file.relative_to(root).as_posix(), own))
+                    content = hashlib.file_digest(stream, "sha256").hexdigest()
+                digests.append((file.relative_to(root).as_posix(), content))
     return digest(digests)
 
 
@@ -156,21 +157,21 @@ def screen_studies(
     """Screen this rank's studies. Return all ranks' rows and problems, and the readers' notes."""
     data = {key: value for key, value in data.items() if key != "path"}
     DataOptions(**{key: value for key, value in data.items() if key not in _OF_THE_SCREEN})
-    names, own = list(studies), []
+    names, screened_here = list(studies), []
     for number in ranks.share(len(names)):
         name = names[number]
         key = digest(fingerprint(studies[name], data), data, bearing_on_numbers(options))
         done = cache.read(_CACHE_GROUP, key)
         if done is None:
             done = _screen_study(studies[name], data, fit)
-            # What could not be read may have failed for want of memory, so is tried again.
+            # A study that failed is not kept: it may only have run out of memory.
             if done["problems"]:
-                kept = [one._replace(kept=True) for one in done["problems"]]
+                kept = [problem._replace(kept=True) for problem in done["problems"]]
                 cache.write(_CACHE_GROUP, key, done | {"problems": kept})
-        own.append(done)
+        screened_here.append(done)
         print(f"[{number + 1}/{len(names)}] {name}: {done['notes'][-1]}", flush=True)
-    everyones = dict(zip(names, ranks.merge(own), strict=True))
-    finished = [Screened(*one) for done in everyones.values() for one in done["problems"]]
+    everyones = dict(zip(names, ranks.merge(screened_here), strict=True))
+    finished = [Screened(*problem) for done in everyones.values() for problem in done["problems"]]
     if not finished:
         message = f"No study could be screened. {names[0]}: {everyones[names[0]]['notes'][-1]}"
         raise InputError("no_studies", message)
@@ -182,22 +183,20 @@ def screen_studies(
 
 
 def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, Any]:
-    """Return a study's work as plain data. One that cannot be read spoils no other."""
+    """Return a study's rows, problems and notes as plain data, or why it was skipped."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PICWarning)
+        with collected_warnings() as caught:
             screen = _read_study(path, for_reading(data))
             finished = _fit_study(screen, Preparation.among(data), fit)
     except (InputError, MissingFileError) as error:
         skipped = {"status": "skipped", "reason": str(error)}
         return {"rows": [skipped], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}
-    ours = [one.message for one in caught if isinstance(one.message, PICWarning)]
-    warned = {warning.code: str(warning) for warning in ours}
-    notes = [f"Warning: {text}" for text in dict.fromkeys(map(str, ours))]
+    warned = {note.code: str(note) for note in caught}
+    notes = [f"Warning: {note}" for note in dict.fromkeys(caught)]
     notes += [str(note) for note in screen.notes if f"Warning: {note}" not in notes]
     rows = screen_rows(screen, finished)
     for row in rows:
-        # A gene's name says its type only in a study that has it twice.
+        # A feature's name includes its data type only if the gene has several, so add columns.
         name = row.get("feature") or ""
         kind = screen.types.get(name) or screen.types.get(name.partition("=")[0])
         row |= {"type": kind, "gene": gene_of(name, kind) if kind and kind != CLINICAL else None}
@@ -208,7 +207,7 @@ def _warn(studies: Mapping[str, Mapping[str, Any]]) -> None:
     """Give each kind of warning once, with the studies that it concerns."""
     for code in dict.fromkeys(code for done in studies.values() for code in done["warnings"]):
         first, *others = [name for name, done in studies.items() if code in done["warnings"]]
-        more = f" The like goes for {listed(others)}; see notes.txt." if others else ""
+        more = f" The same holds for {listed(others)}; see notes.txt." if others else ""
         text = f"In {first!r}: {studies[first]['warnings'][code]}{more}"
         warn(Note(code, text, studies=[first, *others]))
     if skipped := [name for name, done in studies.items() if not done["problems"]]:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import data_name
-from torchpic.cli.study import add_study_arguments, run_and_show
+from torchpic.cli.study import add_study_flags, run_and_show
 from torchpic.data import ReadOptions, read_cohort
-from torchpic.messages import InputError, option_name
-from torchpic.studies.api import COMPARISON, Study, comparison
+from torchpic.messages import InputError, not_yet_printed, option_name
+from torchpic.studies.api import COMPARISON, Experiment, comparison
 
 
 def main(argv: Sequence[str]) -> None:
@@ -16,11 +16,11 @@ def main(argv: Sequence[str]) -> None:
         prog="torchpic compare",
         description="Compare PIC with the usual selectors by model size and held-out C-index.",
     )
-    add_study_arguments(parser, COMPARISON.settings, "runs/compare-NAME")
-    parser.add_argument(
+    parser.add_flag(
         "--data.path", type=str | None, help="The main table, builtin:NAME or survset:NAME."
     )
-    parser.add_class_arguments(ReadOptions, "data")
+    parser.add_options(ReadOptions, "data")
+    add_study_flags(parser, COMPARISON.settings, "runs/compare-NAME")
     config = parser.parse_args(list(argv))
     data = config.data.as_dict()
     if data["path"] is None:
@@ -31,9 +31,9 @@ def main(argv: Sequence[str]) -> None:
         )
     name = data_name(data["path"]) or "cohort"
 
-    def read() -> Study:
+    def read() -> Experiment:
         cohort = read_cohort(**data)
-        print(*cohort.notes, sep="\n", flush=True)
+        print(*not_yet_printed(cohort.notes), sep="\n", flush=True)
         return comparison(cohort, name)
 
     run_and_show(parser, argv, config, f"compare-{name}", COMPARISON, read)

@@ -21,7 +21,7 @@ def _parser() -> Parser:
         description="Check a GPU's fits against the CPU's, and time both ways of drawing the "
         "null. It uses simulated data, and writes and sends nothing.",
     )
-    add = parser.add_argument
+    add = parser.add_flag
     add("--device", type=str | None, help="By default cuda, or cpu if there is no GPU.")
     add("--repeats", type=int, default=3, help="Each time is the median of so many fits.")
     add("--quick", type=bool, default=False, help="Whether to time two small shapes only.")
@@ -33,10 +33,9 @@ def main(argv: Sequence[str]) -> None:
     config = _parser().parse_args(list(argv))
     found = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     device = checks.check_device(config.device, found)
-    repeats = checks.count(1)("repeats", config.repeats)
+    repeats = checks.check_count("repeats", config.repeats, 1)
     _print_machine(device)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PICWarning)
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
         failed = _print_agreements(str(device))
         _print_times(device, devices.QUICK_SHAPES if config.quick else devices.SHAPES, repeats)
     if failed:
@@ -73,9 +72,11 @@ def _print_times(device: torch.device, shapes: Sequence[devices.Shape], repeats:
     columns = [f"{place}, {sampler}" for place in places for sampler in devices.SAMPLERS]
     _print_header("Whole fit, ms", *columns, f"The default on {device}")
     for shape in shapes:
-        times = [one for place in places for one in devices.fit_seconds(shape, place, repeats)]
+        times = [
+            seconds for place in places for seconds in devices.fit_seconds(shape, place, repeats)
+        ]
         default = "shifts" if takes_shifts("auto", shape.n, device) else "product"
-        _print_row(str(shape), *(f"{1e3 * one:,.0f}" for one in times), default)
+        _print_row(str(shape), *(f"{1e3 * seconds:,.0f}" for seconds in times), default)
     units = ", ".join(f"{1e3 * unit_seconds(place):.3g} ms on {place}" for place in places)
     print(f"\nOne 2000³ float32 product: {units}")
 

@@ -1,15 +1,12 @@
 """``torchpic screen``: many outcomes or cohorts in, one table out, on one rank or many."""
 
 import datetime
-import json
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from itertools import takewhile
 from pathlib import Path
-from typing import Unpack
 
 import torch.distributed as dist
 
@@ -23,12 +20,11 @@ from torchpic.files import Output, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
 from torchpic.fitting.screening import Rows, Screened, screen_problems, screen_rows, screen_table
-from torchpic.messages import InputError, Note, option_name, warn
+from torchpic.messages import InputError, Note, not_yet_printed, option_name, warn
 from torchpic.options.checks import check_count
-from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 
-# Ranks meet only at the end, and one may have had far less left to do than another.
+# Ranks meet only at the end, and after a resumption one may finish days before another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
 _USUAL_OUT = "runs/screen"
 _OF_STUDIES = ("heat_map.png", "notes.txt")
@@ -44,21 +40,13 @@ _DOUBTS = {
 }
 
 
-@takes_options
-def _model_options(**options: Unpack[FitOptions]) -> None:
-    """How to fit."""
-
-
 def _parser() -> Parser:
     parser = Parser(
         prog="torchpic screen",
         description="Fit many outcomes, cohorts or studies into one table. Run it again to resume, "
         "or under torchrun to share the work.",
     )
-    add = parser.add_argument
-    add("--config", action="config", help="A YAML file of these options.")
-    add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
-    add("--block_size", type=int, default=64, help="The most problems fitted between two saves.")
+    add = parser.add_flag
     add(
         "--data.path",
         type=list[str] | str | None,
@@ -72,15 +60,18 @@ def _parser() -> Parser:
         "--data.time and --data.event, as in '*_MONTHS' and '*_STATUS'.",
     )
     add("--data.cohort", type=str | None, help="A column whose values are fitted apart.")
-    parser.add_class_arguments(DataOptions, "data")
-    parser.add_function_arguments(_model_options, "model")
+    parser.add_options(DataOptions, "data")
+    parser.add_options(FitOptions, "model")
+    parser.add_argument("--config", action="config", help="A YAML file of these options.")
+    add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
+    text = "The most problems fitted between two saves."
+    add("--block_size", type=int, default=64, help=text, is_common=False)
     return parser
 
 
 def main(argv: Sequence[str]) -> None:
     """Fit this rank's share of the problems; the first rank writes the table."""
     parser = _parser()
-    argv = _with_paths_as_a_list(argv)
     config = parser.parse_args(argv)
     data = config.data.as_dict()
     if data["path"] is None:
@@ -147,27 +138,16 @@ def _write(output: Output, rows: Rows, config: str, notes_of_studies: str | None
             (folder / "notes.txt").write_text(notes_of_studies, encoding="utf-8")
 
 
-def _with_paths_as_a_list(argv: Sequence[str]) -> list[str]:
-    """Gather the words into which the shell has expanded ``--data.path studies/*``."""
-    words = list(argv)
-    if "--data.path" in words:
-        start = words.index("--data.path") + 1
-        paths = list(takewhile(lambda word: not word.startswith("--"), words[start:]))
-        if len(paths) > 1:
-            words[start : start + len(paths)] = [json.dumps(paths)]
-    return words
-
-
 def _screen_table(screen: Screen, fit: Fit, ranks: Ranks) -> tuple[Rows, list[Screened]]:
     if ranks.rank == 0:
-        print(*screen.notes, sep="\n", flush=True)
+        print(*not_yet_printed(screen.notes), sep="\n", flush=True)
     share = ranks.share(len(screen.outcomes))
-    own = []
+    fitted_here = []
     with progress_bar(len(share), shown=ranks.rank == 0) as bar:
-        for one in fit(screen, share):
-            own.append(one)
+        for problem in fit(screen, share):
+            fitted_here.append(problem)
             bar.update()
-    finished = [one for part in ranks.gather(own) for one in part]
+    finished = [problem for part in ranks.gather(fitted_here) for problem in part]
     return screen_rows(screen, finished), finished
 
 
@@ -189,13 +169,16 @@ def _ranks() -> Iterator[Ranks]:
 
 
 def _report(finished: list[Screened], out: Path, more: Sequence[str]) -> None:
-    firsts, kept = [one.rows[0] for one in finished], sum(one.kept for one in finished)
+    firsts, kept = (
+        [problem.rows[0] for problem in finished],
+        sum(problem.kept for problem in finished),
+    )
     print(
         f"{len(finished):,} problems: {len(finished) - kept:,} fitted now, {kept:,} kept from "
         f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
         f"Wrote {out / 'screen.csv'}" + "".join(f", {name}" for name in more)
     )
-    for code, count in Counter(code for one in finished for code in one.doubts).items():
+    for code, count in Counter(code for problem in finished for code in problem.doubts).items():
         what = _DOUBTS.get(code, "need care")
         warn(Note(code, f"{count:,} problems {what}. See the notes column.", count=count))
     trouble = Counter(row["status"] for row in firsts if row["status"] != "converged")

@@ -9,7 +9,7 @@ from torchpic.cli._config import Parser
 from torchpic.cli._paths import RunFolder, data_files
 from torchpic.messages import nearest_hint
 from torchpic.options.declaring import declared
-from torchpic.studies.api import STUDIES, Study, carry_out
+from torchpic.studies.api import STUDIES, Experiment, carry_out
 from torchpic.studies.output import study_output
 from torchpic.studies.settings import check_settings
 
@@ -18,7 +18,7 @@ def main(argv: Sequence[str]) -> None:
     name = _study_name(argv)
     kind = STUDIES[name].settings
     parser = Parser(prog=f"torchpic study {name}", description=f"Study {STUDIES[name].purpose}.")
-    add_study_arguments(parser, kind, f"runs/study-{name}")
+    add_study_flags(parser, kind, f"runs/study-{name}")
     config = parser.parse_args(list(argv[1:]))
     run_and_show(parser, argv[1:], config, f"study-{name}", STUDIES[name])
 
@@ -39,21 +39,21 @@ def _study_name(argv: Sequence[str]) -> str:
     return name
 
 
-def add_study_arguments(parser: Parser, kind: type, usual_out: str) -> None:
+def add_study_flags(parser: Parser, kind: type, usual_out: str) -> None:
     """Add what ``torchpic study`` and ``torchpic compare`` have in common."""
     parser.add_argument("--config", action="config", help="A YAML file of these settings.")
-    parser.add_argument(
+    add = parser.add_flag
+    add(
         "--out",
         type=str | None,
         help=f"Folder for the outputs, and for finished work to resume from; {usual_out} if unset.",
     )
-    parser.add_argument("--quick", action="store_true", help="Cut the run down to seconds.")
-    parser.add_argument(
-        "--jobs", type=int | None, help="Processes for the baselines; one for each core if unset."
-    )
-    parser.add_argument("--progress", type=bool, default=True, help="Show a progress bar.")
-    for name, one in declared(kind).items():
-        parser.add_argument(f"--{name}", type=one.kind, default=one.default, help=one.help)
+    add("--quick", action="store_true", help="Cut the run down to seconds.")
+    add("--jobs", type=int | None, help="Processes for the baselines; one for each core if unset.")
+    add("--progress", type=bool, default=True, help="Show a progress bar.", is_common=False)
+    parser.add_options(kind)
+    # A study has few settings, so --help shows them all.
+    parser.common += [name for name in declared(kind) if name not in parser.common]
 
 
 def run_and_show(
@@ -61,8 +61,8 @@ def run_and_show(
     argv: Sequence[str],
     config: Namespace,
     usual_out: str,
-    study: Study,
-    read: Callable[[], Study] | None = None,
+    study: Experiment,
+    read: Callable[[], Experiment] | None = None,
 ) -> None:
     """Run a study, write its outputs, and print its table.
 

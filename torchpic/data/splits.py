@@ -21,7 +21,7 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0)?")
 
 
 def read_splits(
-    sources: Sequence[Any], ids: Sequence[Iterable[str]] | None
+    sources: Sequence[Any], ids: Sequence[Iterable[str]] | None, encoding: str | None
 ) -> tuple[dict[str, tuple[Array, Array]], list[Note]]:
     """Return each fold's rows to train on and to assess, by its name, and what did not match.
 
@@ -37,7 +37,7 @@ def read_splits(
         )
     finder, splits = _RowFinder(ids), dict[str, tuple[Array, Array]]()
     for source in (file for given in sources for file in _expanded(given)):
-        table = open_table(source, "main", FileOptions(), [*_PARTS, "fold"])
+        table = open_table(source, "main", FileOptions(encoding=encoding), [*_PARTS, "fold"])
         columns = {name: table.text(at).tolist() for at, name in enumerate(table.names)}
         for name, parts in _folds_in(columns, finder, table.source).items():
             name = name.strip("'")  # A file's name is quoted already.

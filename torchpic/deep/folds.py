@@ -9,7 +9,7 @@ from torchpic.data import Encoder, Slides
 from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.grouping import Grouped, subject_of
-from torchpic.inference.folds import Split
+from torchpic.inference.folds import FoldRows
 from torchpic.messages import PICWarning
 
 
@@ -26,7 +26,7 @@ def row_names(table: ArrayDataset | None, ids: Sequence[str]) -> list[list[str]]
     return rows
 
 
-def parted(dataset: Any, split: Split) -> tuple[Any, Any]:
+def parted(dataset: Any, split: FoldRows) -> tuple[Any, Any]:
     """Return a fold's two datasets. A file's encoding is learned from the training rows."""
     sides = split.train, split.test
     if not isinstance(dataset, ArrayDataset):

@@ -23,7 +23,7 @@ from torchpic.inputs.overlap import outcome_digests, seem_among
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
 from torchpic.metrics.curves import normal_quantile
-from torchpic.metrics.pairs import concordance, concordance_and_influence
+from torchpic.metrics.pairs import concordance, concordance_and_error
 from torchpic.options.fit import FitOptions
 from torchpic.results.saving import plain
 
@@ -137,8 +137,8 @@ def assess_mean(models: Sequence[Fitted], others: SubjectReader, seed: int) -> d
 
 def concordance_summary(risk: Array, outcomes: Outcomes) -> dict[str, float]:
     """Return the C-index of a model that was fitted on others, with its 95% interval."""
-    c_index, influence = concordance_and_influence(risk, outcomes)
-    reach = normal_quantile(0.95) * float(np.linalg.norm(influence))
+    c_index, error = concordance_and_error(risk, outcomes)
+    reach = normal_quantile(0.95) * error
     return {
         "n": outcomes.n_subjects,
         "events": int(outcomes.event.sum()),

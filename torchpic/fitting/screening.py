@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchpic.checks.policy import cautions
 from torchpic.data import Encoder, Preparation, Screen
 from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
-from torchpic.fitting.guarding import cautions
 from torchpic.inputs.batches import BatchInput, check_batch
 from torchpic.inputs.features import find_covariates
 from torchpic.inputs.outcomes import COLUMNS
@@ -63,16 +63,16 @@ def screen_problems(
     cohorts = screen.cohorts or ("",) * len(screen.outcomes)
     for cohort in dict.fromkeys(cohorts[number] for number in numbers):
         # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
-        members = screen.subset[[one == cohort for one in cohorts]].any(axis=0)
-        own = [number for number in numbers if cohorts[number] == cohort]
+        members = screen.subset[[label == cohort for label in cohorts]].any(axis=0)
+        asked_for = [number for number in numbers if cohorts[number] == cohort]
         rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
-        yield from _screen_cohort(screen, whole, rows, own, options, cache, block_size)
+        yield from _screen_cohort(screen, whole, rows, asked_for, options, cache, block_size)
 
 
 def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
     """Join all problems' rows. An empty model has one row, and so has a skipped outcome."""
-    records, rows = [], {one.number: one.rows for one in finished}
-    # What reading warned of, for one outcome or another.
+    records, rows = [], {problem.number: problem.rows for problem in finished}
+    # The readers' warnings, by the outcome that each concerns.
     doubts: dict[str, list[str]] = {}
     for note in map(Note.of, screen.notes):
         for outcome in note.fields.get("outcomes", ()):
@@ -113,7 +113,7 @@ def _screen_cohort(
 ) -> Iterator[Screened]:
     raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
     kept_columns = _covariate_names(raw, options)
-    is_whole = raw is screen.features and not (kept_columns and whole._prepares)
+    is_whole = raw is screen.features and not (kept_columns and whole.prepares)
     encoder = whole if is_whole else whole.refit(raw, kept_columns)
     x = encoder.transform(raw)
     covariates, notes = _covariates(encoder, raw, kept_columns)
@@ -137,7 +137,7 @@ def _screen_cohort(
         return gaps.get(encoder.sources([feature])[0], 0)
 
     shared = digest(x.to_numpy().T, list(x.columns), bearing_on_numbers(keywords), notes, gaps)
-    keys = {number: _key(shared, one) for number, one in inputs.items()}
+    keys = {number: _key(shared, problem) for number, problem in inputs.items()}
     pending = []
     for number in numbers:
         if (kept := cache.read(_CACHE_GROUP, keys[number])) is None:
@@ -150,7 +150,7 @@ def _screen_cohort(
         finished: dict[int, dict[str, Any]] = {}
         for position, result in block.items():
             number = pending[position]
-            doubts = sorted({note.code for note in (*notes, *cautions(result))} - {*_DONE})
+            doubts = sorted({note.code for note in (*notes, *cautions(result.notes))} - {*_DONE})
             finished[number] = {"rows": _rows(result, imputed, notes), "doubts": doubts}
             cache.write(_CACHE_GROUP, keys[number], finished[number])
         yield from (Screened(number, False, **found) for number, found in finished.items())

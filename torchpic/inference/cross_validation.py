@@ -17,7 +17,7 @@ from torchpic.data.recipe import Recipe
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
-from torchpic.inference.folds import Folds, Split
+from torchpic.inference.folds import FoldRows, Folds
 from torchpic.inference.validation import Fold, Validation, models_of, validate
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import (
@@ -213,7 +213,7 @@ def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) ->
 
 
 def _on_shared(
-    features: Features, outcomes: Outcomes, split: Split, options: FitOptions
+    features: Features, outcomes: Outcomes, split: FoldRows, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, Encoder | None]:
     training = outcomes.within(split.train)
     covariates = find_covariates(options["unpenalized"], features.names)
@@ -223,7 +223,7 @@ def _on_shared(
 
 
 def _encoded(
-    whole: Encoder, frame: Any, outcomes: Outcomes, split: Split, options: FitOptions
+    whole: Encoder, frame: Any, outcomes: Outcomes, split: FoldRows, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, Encoder | None]:
     raw, training = frame.iloc[split.train], outcomes.take(split.train)
     columns = frame.columns.tolist()

@@ -20,7 +20,7 @@ from torchpic.options.checks import check_count
 _Names = Sequence[Sequence[str]]
 
 
-class Split(NamedTuple):
+class FoldRows(NamedTuple):
     """One fold: the rows that its model is trained on, and those that assess it."""
 
     name: str
@@ -39,7 +39,7 @@ class Folds:
         notes: Ids that match no row, and rows that no fold assesses.
     """
 
-    splits: tuple[Split, ...]
+    splits: tuple[FoldRows, ...]
     n_rows: int
     notes: tuple[Note, ...] = ()
 
@@ -53,6 +53,7 @@ class Folds:
         *,
         repeats: int = 1,
         partial: bool = False,
+        encoding: str | None = None,
     ) -> "Folds":
         """Make or read the folds, and check them.
 
@@ -64,6 +65,7 @@ class Folds:
             repeats: How often a count draws them.
             partial: Whether given splits may leave rows out. They then make one repeat.
                 Otherwise they must go through all rows, and may do so several times.
+            encoding: That of the files, if it is not UTF-8.
 
         >>> outcomes = Outcomes.check([1, 1, 1, 0], [1, 2, 3, 4])
         >>> Folds.of(["a", "b", "b", "a"], outcomes).labels.tolist()
@@ -95,7 +97,7 @@ class Folds:
             raise InputError("options_conflict", text, options=["folds", "repeats"])
         first = spec[0] if isinstance(spec, list | tuple) and spec else None
         if sources:
-            parts, notes = read_splits(sources, names)
+            parts, notes = read_splits(sources, names, encoding)
             splits = _of_parts(parts, n_rows, partial)
         elif isinstance(first, list | tuple | np.ndarray):
             parts = {str(at): _positions(pair, at, n_rows) for at, pair in enumerate(spec)}
@@ -148,9 +150,9 @@ def _drawn(count: int, repeats: int, has_event: Array, seed: int) -> Array:
     return drawn
 
 
-def _of_labels(codes: Array, names: Sequence[object], repeat: int = 0) -> list[Split]:
+def _of_labels(codes: Array, names: Sequence[object], repeat: int = 0) -> list[FoldRows]:
     return [
-        Split(str(name), np.flatnonzero(codes != code), np.flatnonzero(codes == code), repeat)
+        FoldRows(str(name), np.flatnonzero(codes != code), np.flatnonzero(codes == code), repeat)
         for code, name in enumerate(names)
     ]
 
@@ -164,16 +166,18 @@ def _positions(pair: Any, number: int, n_rows: int) -> tuple[Array, Array]:
     raise InputError("bad_fold", text, fold=str(number))
 
 
-def _of_parts(parts: Mapping[str, tuple[Array, Array]], n_rows: int, partial: bool) -> list[Split]:
+def _of_parts(
+    parts: Mapping[str, tuple[Array, Array]], n_rows: int, partial: bool
+) -> list[FoldRows]:
     """Name given splits. Unless ``partial``, a new repeat starts once all rows were assessed."""
     if partial:
-        return [Split(name, *pair) for name, pair in parts.items()]
+        return [FoldRows(name, *pair) for name, pair in parts.items()]
     splits, repeat, is_assessed = [], 0, np.zeros(n_rows, bool)
     for name, (train, test) in parts.items():
         is_whole = np.array_equal(np.sort(np.r_[train, test]), np.arange(n_rows))
         if not is_whole or is_assessed[test].any():
             raise _no_partition(f"Split {name} does not")
-        splits.append(Split(name, train, test, repeat))
+        splits.append(FoldRows(name, train, test, repeat))
         is_assessed[test] = True
         if is_assessed.all():
             repeat, is_assessed = repeat + 1, ~is_assessed
@@ -190,7 +194,7 @@ def _no_partition(culprit: str) -> InputError:
     )
 
 
-def _check_subjects_apart(splits: Sequence[Split], subject: Array, names: _Names | None) -> None:
+def _check_subjects_apart(splits: Sequence[FoldRows], subject: Array, names: _Names | None) -> None:
     """Refuse a subject that is on both sides of a fold, or is assessed twice in one repeat."""
     # For each repeat and subject: the fold that assesses it, and one of its rows there.
     fold_of, row_of = np.full((2, splits[-1].repeat + 1, subject.max() + 1), -1)
@@ -228,7 +232,7 @@ def _parted(fault: str, rows: Sequence[int], folds: list[str], names: _Names | N
     )
 
 
-def _check_events(splits: Sequence[Split], outcomes: Outcomes) -> None:
+def _check_events(splits: Sequence[FoldRows], outcomes: Outcomes) -> None:
     is_event = outcomes.event & (outcomes.case_weights > 0)
     for split in splits:
         if not len(split.train) or not is_event[split.test].any():

@@ -15,7 +15,7 @@ from torchpic.inputs.outcomes import Outcomes
 
 Digests = NDArray[np.int64]
 
-# Enough of an image or a slide to know it again.
+# This many values of an image or a slide suffice to recognise it.
 _MOST_VALUES = 4096
 # Unrelated cohorts from one population fail a test once in 3,000 times, and there are three tests.
 _SHUFFLES = 2999
@@ -41,7 +41,7 @@ class Roster:
     @classmethod
     def join(cls, parts: Sequence["Roster"]) -> Self:
         """Put batches end to end."""
-        return cls(*np.concatenate([(one.inputs, one.outcomes) for one in parts], axis=1))
+        return cls(*np.concatenate([(part.inputs, part.outcomes) for part in parts], axis=1))
 
     def take(self, rows: NDArray[np.intp]) -> Self:
         """Return some of the subjects."""
@@ -49,7 +49,7 @@ class Roster:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether subjects with different outcomes share an input, which thus names no one."""
+        """Whether subjects with different outcomes share an input, so that it identifies nobody."""
         return len(np.unique(self.inputs)) < len(np.unique(self.inputs ^ self.outcomes))
 
     def packed(self) -> bytes:
@@ -69,11 +69,11 @@ class Roster:
 
     def has_copies_in(self, other: "Roster") -> bool:
         """Whether subjects agree in both input and outcome, and not by chance."""
-        own, others = self.inputs ^ self.outcomes, other.inputs ^ other.outcomes
-        # Where no two subjects have the same input, a single copy tells.
-        if all(len(np.unique(one.inputs)) == len(one.inputs) for one in (self, other)):
-            return bool(np.isin(own, others).any())
-        return _beyond_chance(own, others)
+        ours, others = self.inputs ^ self.outcomes, other.inputs ^ other.outcomes
+        # Where no two subjects have the same input, a single match cannot be chance.
+        if all(len(np.unique(roster.inputs)) == len(roster.inputs) for roster in (self, other)):
+            return bool(np.isin(ours, others).any())
+        return _beyond_chance(ours, others)
 
     def overlaps(self, other: "Roster", subject: NDArray[Any] | None = None) -> bool:
         """Whether some are the same subjects, perhaps under another endpoint or preprocessing.
@@ -101,19 +101,20 @@ def seem_among(outcomes: Outcomes, known: Digests) -> bool:
     return _beyond_chance(known, outcome_digests(outcomes.event, outcomes.time))
 
 
-def _are_parted(known: Digests, own: Digests, subject: NDArray[Any]) -> bool:
-    """Whether subjects' events are among the known ones far more often than they tie each other.
+def _are_parted(known: Digests, new: Digests, subject: NDArray[Any]) -> bool:
+    """Whether some subjects seem to have rows both here and among the known ones.
 
+    Their events then match known ones far more often than they match other subjects'.
     A split by rows looks like any random split, so only the subjects' ids can show it.
     """
-    own = np.unique(np.stack([own, subject])[:, own % 2 == 1], axis=1)[0]
+    new = np.unique(np.stack([new, subject])[:, new % 2 == 1], axis=1)[0]
     known = np.unique(known[known % 2 == 1])
-    if not (shared := int(np.isin(own, known).sum())):
+    if not (shared := int(np.isin(new, known).sum())):
         return False
-    counts = np.unique(own, return_counts=True)[1]
+    counts = np.unique(new, return_counts=True)[1]
     ties = int((counts * (counts - 1) // 2).sum())
     # The chance that so many of all the ties lie across the sets, given their share of the pairs.
-    across = len(known) / (len(known) + (len(own) - 1) / 2)
+    across = len(known) / (len(known) + (len(new) - 1) / 2)
     return bool(betainc(shared, ties + 1, across) < 1 / (_SHUFFLES + 1))
 
 
@@ -141,8 +142,8 @@ def input_digests(x: Any, subjects: int, *, exact: bool = False) -> Digests:
     """
     digests = [hashlib.blake2b(digest_size=8) for _ in range(subjects)]
     for part in _parts(x, subjects):
-        for digest, one in zip(digests, part, strict=True):
-            digest.update(_as_bytes(one, exact))
+        for digest, item in zip(digests, part, strict=True):
+            digest.update(_as_bytes(item, exact))
     return np.frombuffer(b"".join(digest.digest() for digest in digests), "<i8")
 
 
@@ -167,16 +168,16 @@ def _as_array(values: Any) -> Any:
     return values
 
 
-def _as_bytes(one: Any, exact: bool) -> bytes:
-    if isinstance(one, str):
-        return one.encode(errors="replace")
-    one = _as_array(one)
-    if not isinstance(one, np.ndarray | np.number) or one.dtype.kind not in "biuf":
+def _as_bytes(item: Any, exact: bool) -> bytes:
+    if isinstance(item, str):
+        return item.encode(errors="replace")
+    item = _as_array(item)
+    if not isinstance(item, np.ndarray | np.number) or item.dtype.kind not in "biuf":
         return b""
-    values = np.ravel(one).astype(np.float32, copy=False)
+    values = np.ravel(item).astype(np.float32, copy=False)
     # Values that float32 holds give one digest in whichever type they come.
-    if exact and one.dtype != np.float32 and not np.array_equal(values, np.ravel(one), True):
-        values = np.ravel(one).astype(np.float64)
+    if exact and item.dtype != np.float32 and not np.array_equal(values, np.ravel(item), True):
+        values = np.ravel(item).astype(np.float64)
     if len(values) and values[-1] == 0:
         # How far a subject is padded depends on its batch.
         is_set = values[::-1] != 0

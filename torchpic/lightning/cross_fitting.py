@@ -82,7 +82,8 @@ def cross_fit(
     table, ids = subjects.table, _row_ids(data)
     if table is not None and table.encoder is None and is_frame(table.x) and not is_frame(folds):
         check_aligned(x=table.x, folds=folds)
-    folds = Folds.of(folds, outcomes, ids and row_names(table, ids), seed, partial=True)
+    names, encoding = ids and row_names(table, ids), data.read_options.encoding
+    folds = Folds.of(folds, outcomes, names, seed, partial=True, encoding=encoding)
     notes = [*folds.notes, *too_small_to_test(folds, outcomes)]
     for note in notes:
         warn(note)

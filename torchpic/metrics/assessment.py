@@ -26,6 +26,7 @@ from torchpic.metrics.follow_up import (
 )
 from torchpic.results.baseline import NO_STRATA, Baseline
 from torchpic.results.follow_up import past_follow_up
+from torchpic.results.new_data import regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, text_table, wrapped
@@ -137,7 +138,9 @@ def assess(
     scores = result.predict(x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = check_follow_up(event, time, beside=x, length=len(scores), **design)
-    return assess_scores(result, scores, outcomes, times)
+    outcomes = regrouped(result._parts()[0], x, outcomes)
+    found = assess_scores(result, scores, outcomes, times)
+    return replace(found, notes=(*outcomes.notes, *found.notes))
 
 
 def assess_scores(
@@ -226,7 +229,7 @@ def _over_time(
         whole = default_grid(outcomes)[0] if times is None else grid
         found = _ranked(found, scores, outcomes, whole if len(whole) else grid)
         if len(whole) and not np.array_equal(whole, grid):
-            text = f"Uno's C and the AUC's average are not cut, and run to {whole[-1]:.5g}."
+            text = f"Uno's C and the mean AUC need no baseline, so they run to {whole[-1]:.5g}."
             found = _noted(found, "time_span", text)
     if not len(grid):
         return found
@@ -249,7 +252,7 @@ def _of_curves(
     strata = outcomes.stratum_names
     hazard = baseline.cumulative_hazard(torch.from_numpy(scores), grid, strata).numpy()
     if found.mean_auc is None:
-        # Across strata only the curves compare. The bounds keep the logarithm finite.
+        # Strata have different baselines, so rank by hazard. Clipping keeps its log finite.
         auc = metrics.auc_of(np.log(hazard.clip(1e-300, 1e300)), outcomes, grid)
         found = replace(found, mean_auc=metrics.average_over(grid, auc.numpy()))
     else:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Literal
 
 import numpy as np
 import torch
@@ -122,7 +123,9 @@ def _robust_variance(outcomes: Outcomes, times: Array, at_risk: Array, events: A
     origin = before[:, np.searchsorted(subject, subject)]
     (level, held), (old_level, old_held) = after - origin, before - origin
     growth = level**2 - old_level**2, level * held - old_level * old_held, held**2 - old_held**2
-    levels, both, helds = (np.bincount(place[order], one, len(times)).cumsum() for one in growth)
+    levels, both, helds = (
+        np.bincount(place[order], change, len(times)).cumsum() for change in growth
+    )
     variance: Array = (levels - 2 * curve[1:] * both + curve[1:] ** 2 * helds).clip(0)
     return variance
 
@@ -144,8 +147,8 @@ def censoring_weights(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
         _step(times, uncensored, outcomes.time, "left"),
         _step(times, uncensored, grid, "right"),
     )
-    own, on_grid = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in chances)
-    return own, on_grid
+    of_subjects, on_grid = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in chances)
+    return of_subjects, on_grid
 
 
 def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
@@ -163,7 +166,7 @@ def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
     return times, at_risk, events, censored
 
 
-def _step(times: Array, values: Array, asked: Array, side: str) -> Array:
-    place = np.searchsorted(times, asked, side="right" if side == "right" else "left")
+def _step(times: Array, values: Array, asked: Array, side: Literal["left", "right"]) -> Array:
+    place = np.searchsorted(times, asked, side=side)
     reached: Array = np.concatenate([[1.0], values])[place]
     return reached

@@ -47,7 +47,10 @@ def curve_ends(baseline: Baseline, outcomes: Outcomes) -> Array:
 
 
 def shared_end(ends: Array) -> float:
-    """Return up to when nine rows in ten have a curve, so that one short stratum cuts nothing."""
+    """Return the last time at which nine rows in ten still have a curve.
+
+    The least of the ends would let one short stratum limit the assessment of all the others.
+    """
     return float(np.quantile(ends, 0.1, method="inverted_cdf"))
 
 
@@ -94,7 +97,7 @@ def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None
 
 
 def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
-    """Compare the event times with those of training, which the baseline holds."""
+    """Whether subjects seem to include the training ones, by the event times that a model keeps."""
     record, linear = model._parts()
     times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
     old, new = np.unique(linear.baseline.times.numpy()), np.unique(times)
@@ -104,6 +107,6 @@ def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
     is_fine = len(old) > 0.7 * record.events and len(new) > 0.7 * len(times) and fewer >= 10
     if is_same or (is_fine and shared > 0.9 * fewer):
         return True
-    # The baseline knows only the held-out share, but a backbone remembers the others.
+    # Behind a backbone, the baseline lacks the subjects that only trained that backbone.
     rosters = record.backbone["trained_on"] if record.backbone and len(times) else ()
     return any(seem_among(outcomes, Roster.from_tensor(roster).outcomes) for roster in rosters)

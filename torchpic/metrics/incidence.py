@@ -56,7 +56,7 @@ def aalen_johansen(
     """
     design = {"weight": weight, "entry": entry, "subject": subject}
     endings, outcomes = check_endings(cause, time, causes, **design)
-    return {one: incidence_of(one, endings, outcomes, level) for one in endings.causes}
+    return {name: incidence_of(name, endings, outcomes, level) for name in endings.causes}
 
 
 def incidence_of(
@@ -66,13 +66,13 @@ def incidence_of(
     pooled = replace(outcomes, subject=None)
     overall = curve_of(pooled)
     at_risk, ended = overall.at_risk, overall.events
-    own = curve_of(endings.of(cause, pooled)).events / at_risk
+    hazard = curve_of(endings.of(cause, pooled)).events / at_risk
     free = torch.nn.functional.pad(overall.survival, (1, 0), value=1)[:-1]
-    found = (free * own).cumsum(dim=0)
+    found = (free * hazard).cumsum(dim=0)
     # The delta method sums, over the steps so far, a quadratic in the incidence since each.
     square = torch.where(at_risk > ended, ended / (at_risk * (at_risk - ended)), 0)
-    linear = free * own / at_risk
-    constant = free * linear * (1 - own) + found * (found * square + 2 * linear)
+    linear = free * hazard / at_risk
+    constant = free * linear * (1 - hazard) + found * (found * square + 2 * linear)
     variance = (
         found.square() * square.cumsum(dim=0)
         - 2 * found * (found * square + linear).cumsum(dim=0)

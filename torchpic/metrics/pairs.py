@@ -60,7 +60,7 @@ def concordance_and_error(scores: Array, outcomes: Outcomes) -> tuple[float, flo
 
 
 def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float, Array]:
-    """Return Harrell's C, and how much each subject moves it."""
+    """Return Harrell's C, and each subject's influence on it, whose norm is C's standard error."""
     weight = outcomes.case_weights
     as_survivor = pairs_as_survivor(scores, outcomes, weight)
     index = concordant_share(as_survivor, weight)
@@ -68,9 +68,9 @@ def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float,
     if not np.isnan(index):
         concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
         influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
-    return index, influence if outcomes.subject is None else np.bincount(
-        outcomes.subject, influence
-    )
+    if outcomes.subject is not None:
+        influence = np.bincount(outcomes.subject, influence)
+    return index, influence
 
 
 def concordant_share(pairs: Pairs, weight: Array) -> float:
@@ -84,7 +84,7 @@ def _stratum_width(outcomes: Outcomes) -> int:
 
 
 def _keys(outcomes: Outcomes) -> tuple[Array, Array | None, Array]:
-    """Put exits and entries on one integer axis, a stratum after another; and give each's origin.
+    """Put exits and entries on one integer axis, stratum after stratum, with their origins.
 
     At one time, events come first, then censorings, and then entries.
     """

@@ -17,7 +17,7 @@ from torchpic.studies.runner import Runner
 from torchpic.studies.settings import Settings, SplitSettings, check_settings
 
 
-class Study(NamedTuple):
+class Experiment(NamedTuple):
     """One of the paper's experiments."""
 
     run: Callable[[Any, Runner], StudyResult]
@@ -27,25 +27,25 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "pivotality": Study(
+    "pivotality": Experiment(
         pivotality.run,
         kinds.PivotalitySettings,
         "the null statistic at four censoring levels, and its Gaussian limit",
         ("table", "limit", "runs"),
     ),
-    "phase-transition": Study(
+    "phase-transition": Experiment(
         phase_transition.run,
         kinds.PhaseTransitionSettings,
         "support recovery of six methods as the true features grow in number",
         ("table", "runs"),
     ),
-    "cohorts": Study(
+    "cohorts": Experiment(
         cohorts.run,
         kinds.CohortsSettings,
         "model size and held-out C-index on five real cohorts",
         cohorts.TABLES,
     ),
-    "pbc": Study(
+    "pbc": Experiment(
         pbc.run,
         kinds.PBCSettings,
         "every method's coefficients on PBC, and the survival curves",
@@ -104,7 +104,7 @@ def compare(
     return carry_out(study, chosen, _prepared(study, out), quick, jobs, progress)
 
 
-def comparison(cohort: Cohort, name: str) -> Study:
+def comparison(cohort: Cohort, name: str) -> Experiment:
     """Return the ``cohorts`` study for one cohort."""
     if not isinstance(cohort, Cohort):
         raise InputError(
@@ -121,7 +121,7 @@ def comparison(cohort: Cohort, name: str) -> Study:
     return COMPARISON._replace(run=partial(cohorts.compare_on, {name: cohort}))
 
 
-def _prepared(study: Study, out: PathLike | None) -> Output | None:
+def _prepared(study: Experiment, out: PathLike | None) -> Output | None:
     if out is None:
         return None
     output = study_output(Path(out), study.tables)
@@ -130,7 +130,7 @@ def _prepared(study: Study, out: PathLike | None) -> Output | None:
 
 
 def carry_out(
-    study: Study,
+    study: Experiment,
     settings: Settings,
     output: Output | None,
     quick: bool,

@@ -51,10 +51,10 @@ def quietly() -> AbstractContextManager[object]:
 
 def fit_each(data_sets: Sequence[DataSet], options: Mapping[str, Any]) -> list[PICResult]:
     """Fit the data sets as one batch, in which those with the same array share a matrix."""
-    features = {id(one.x): check_features(one.x) for one in data_sets}
+    features = {id(data.x): check_features(data.x) for data in data_sets}
     inputs = [
-        BatchInput(features[id(one.x)], one.outcomes, len(one.x), options.get("lam"))
-        for one in data_sets
+        BatchInput(features[id(data.x)], data.outcomes, len(data.x), options.get("lam"))
+        for data in data_sets
     ]
     # Splits and simulated data need no look for leaks and repeats of their own.
     return fit_inputs(inputs, {"check_data": False, **options})
@@ -126,9 +126,9 @@ def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -
         if method in PIC_OPTIONS:
             selections = [_selection(fit) for fit in fit_each(chunk, options)]
         else:
-            selections = [_run_baseline(method, options, one) for one in chunk]
+            selections = [_run_baseline(method, options, item) for item in chunk]
     seconds = (clock.process_time() - start) / len(chunk)
-    return {"selections": [asdict(one) for one in selections], "seconds": [seconds] * len(chunk)}
+    return {"selections": [asdict(item) for item in selections], "seconds": [seconds] * len(chunk)}
 
 
 def _run_baseline(method: str, options: dict[str, Any], data: DataSet) -> Selection:

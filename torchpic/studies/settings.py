@@ -26,6 +26,7 @@ PIC_OPTIONS: dict[str, dict[str, Any]] = {
     "pic-refined": {"penalty": "scad", "refine": True},
 }
 _FIT = declared(FitOptions)
+# A quick run has this many runs, splits and sizes.
 _QUICK = 3
 
 _Check = Callable[[str, Any], Any]
@@ -38,7 +39,7 @@ def _list_of(check: _Check, identity: Callable[[Any], object] = lambda value: va
             raise bad_option(key, values, "; give a list with at least one entry.")
         plain = [check(key, value) for value in values]
         seen = [identity(value) for value in plain]
-        if twice := [one for place, one in enumerate(seen) if one in seen[:place]]:
+        if twice := [entry for place, entry in enumerate(seen) if entry in seen[:place]]:
             raise bad_option(key, values, f", with {listed(twice)} more than once; give each once.")
         return plain
 
@@ -97,7 +98,7 @@ class PivotalitySettings(Settings):
     p: Annotated[int, Option(50, count(1), "Features.")]
     runs: Annotated[
         int,
-        Option(5000, count(100), "Null data sets a censoring level, and draws an n of the limit."),
+        Option(5000, count(100), "Null data sets for each censoring level, and draws for each n."),
     ]
     censoring: Annotated[
         list[float], Option([0.3, 0.5, 0.7, 0.9], _list_of(number(0, 1)), "The censoring levels.")
@@ -183,7 +184,7 @@ def check_settings(kind: type[_Chosen], given: Mapping[str, Any], quick: bool = 
     try:
         settings: dict[str, Any] = deepcopy(dict(checked(kind, given)))
     except UnknownOptionError as error:
-        # Here a misspelt name is a ValueError.
+        # run_study and compare raise a ValueError, not a TypeError, for a misspelt name.
         raise refusal(note_of(error)) from None
     check_options(of_the_fit(settings))
     if quick:

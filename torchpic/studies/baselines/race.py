@@ -32,7 +32,7 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 30
 
 
 @dataclass(frozen=True)
-class Candidates(Rows):
+class Additions(Rows):
     """Models that each add one column to the same chosen ones.
 
     Attributes:
@@ -52,7 +52,7 @@ class Candidates(Rows):
 
 def best_addition(
     risk: RiskSets, columns: Tensor, chosen: list[int], coef: Tensor, needed: float
-) -> Candidates | None:
+) -> Additions | None:
     """Return the best model with one more column, or None if none has a loss below ``needed``.
 
     Args:
@@ -81,7 +81,7 @@ def is_saturated(risk: RiskSets, log_hz: Tensor) -> bool:
     return bool((at.loss * risk.total < _PERFECT_RANKING) | ~_in_range(risk, at))
 
 
-def _first_steps(risk: RiskSets, columns: Tensor, chosen: list[int], coef: Tensor) -> Candidates:
+def _first_steps(risk: RiskSets, columns: Tensor, chosen: list[int], coef: Tensor) -> Additions:
     """Start all candidates, the most promising first. They share all but one row of a Hessian."""
     held = columns[chosen]
     at = likelihood.evaluate(risk, (coef @ held).unsqueeze(0))
@@ -98,7 +98,7 @@ def _first_steps(risk: RiskSets, columns: Tensor, chosen: list[int], coef: Tenso
     move = _log_hazards(step, held, columns)
     floor = _floor(risk, at, move.unsqueeze(0), decrement)
     floor[chosen] = torch.inf
-    field = Candidates(
+    field = Additions(
         column=torch.arange(len(columns)),
         coef=torch.cat([coef, coef.new_zeros(1)]).expand_as(step),
         loss=(at.loss * risk.total).expand_as(floor),
@@ -109,8 +109,8 @@ def _first_steps(risk: RiskSets, columns: Tensor, chosen: list[int], coef: Tenso
 
 
 def _race(
-    risk: RiskSets, held: Tensor, columns: Tensor, field: Candidates, needed: float
-) -> Candidates | None:
+    risk: RiskSets, held: Tensor, columns: Tensor, field: Additions, needed: float
+) -> Additions | None:
     winner = None
     for _ in range(_MAX_STEPS):
         field, at, moving = _descend(risk, held, columns[field.column], field)
@@ -131,8 +131,8 @@ def _race(
 
 
 def _descend(
-    risk: RiskSets, held: Tensor, added: Tensor, field: Candidates
-) -> tuple[Candidates, Likelihood, Tensor]:
+    risk: RiskSets, held: Tensor, added: Tensor, field: Additions
+) -> tuple[Additions, Likelihood, Tensor]:
     """Take each step, halved until the loss falls, and say which candidates can go on."""
     risk, step = _repeated(risk, len(added)), field.step
     for _ in range(_MAX_HALVINGS):
@@ -148,8 +148,8 @@ def _descend(
 
 
 def _aim(
-    risk: RiskSets, at: Likelihood, held: Tensor, added: Tensor, field: Candidates
-) -> Candidates:
+    risk: RiskSets, at: Likelihood, held: Tensor, added: Tensor, field: Additions
+) -> Additions:
     """Find each candidate's next Newton step, and the floor that it proves."""
     risk = _repeated(risk, len(added))
     model = torch.cat([held.expand(len(added), -1, -1), added.unsqueeze(1)], dim=1)

@@ -12,8 +12,8 @@ from torchpic.checks.rows import grouped
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.single import fit
 from torchpic.fitting.stepping import check_whole
-from torchpic.inputs.features import ArrayLike, Features
-from torchpic.inputs.outcomes import Outcomes, check_cohort
+from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, refusal
 from torchpic.options.fit import check_options
@@ -71,7 +71,8 @@ class Standardised:
         cls, x: ArrayLike, event: ArrayLike, time: ArrayLike, vouch: Sequence[str] | None = None
     ) -> "Standardised":
         """Check what a user gave, as ``fit`` does."""
-        features, outcomes = check_cohort(x, event, time)
+        features = check_features(x)
+        outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0])
         data = cls.of_checked(features, outcomes)
         check_independent(features, outcomes, vouch)
         return data

@@ -72,7 +72,7 @@ def _level(settings: PivotalitySettings, share: float) -> Saved:
     event, time = data.event[enough], data.time[enough]
     outcomes = map(Outcomes.check, event, time)
     options = {"null": "pivotal"} | of_the_fit(settings)
-    fits = fit_each([DataSet(x, one, seed) for one in outcomes], options)
+    fits = fit_each([DataSet(x, simulated, seed) for simulated in outcomes], options)
     risk = RiskSets.build(torch.from_numpy(event), torch.from_numpy(time))
     at_zero = likelihood.evaluate(risk, torch.zeros(time.shape, dtype=torch.float64))
     gradient = risk.unsort(likelihood.residuals(risk, at_zero)) @ torch.from_numpy(x) / len(x)

@@ -24,7 +24,7 @@ _GROUP_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
-class _Split:
+class _EncodedSplit:
     number: int
     names: list[str]
     train: DataSet
@@ -91,8 +91,8 @@ def run_splits(
 
 def _groups(
     features: pd.DataFrame, outcomes: Outcomes, settings: SplitSettings
-) -> Iterator[list[_Split]]:
-    group: list[_Split] = []
+) -> Iterator[list[_EncodedSplit]]:
+    group: list[_EncodedSplit] = []
     count, seed = settings["splits"], settings["seed"]
     held_out = stratified_subsets(outcomes.event, count, settings["test_share"], seed)
     for number, rows in enumerate(held_out):
@@ -105,7 +105,7 @@ def _groups(
 
 def _make_split(
     features: pd.DataFrame, outcomes: Outcomes, number: int, held_out: Array, fold_seed: int
-) -> _Split:
+) -> _EncodedSplit:
     encoder = Encoder.fit(features.loc[~held_out])
 
     def encoded(rows: Array) -> DataSet:
@@ -113,10 +113,12 @@ def _make_split(
             x = encoder.transform(features.loc[rows], unseen="mean").to_numpy()
         return DataSet(np.ascontiguousarray(x), outcomes.take(rows), fold_seed)
 
-    return _Split(number, encoder.names, encoded(~held_out), encoded(held_out))
+    return _EncodedSplit(number, encoder.names, encoded(~held_out), encoded(held_out))
 
 
-def _scores(splits: Sequence[_Split], selections: Sequence[Selection]) -> list[dict[str, Any]]:
+def _scores(
+    splits: Sequence[_EncodedSplit], selections: Sequence[Selection]
+) -> list[dict[str, Any]]:
     """Refit each selection without a penalty, and take Harrell's C on the held-out rows."""
     scores: list[dict[str, Any]] = [
         # An empty model ties every pair.
