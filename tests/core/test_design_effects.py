@@ -6,9 +6,9 @@ import pytest
 
 import torchpic
 from torchpic.core import design_effects
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import single_null_fit
-from torchpic.inputs.outcomes import check_cohort
 from torchpic.options.fit import check_options
 
 SUBJECT = np.arange(60).repeat(8)
@@ -26,8 +26,8 @@ def study(seed, effects=(0.8,)):
 
 def test_the_effects_are_those_of_the_slow_formula():
     x, event, time = study(0)
-    options = check_options({})
-    features, outcomes = check_cohort(x, event, time, None, subject=SUBJECT)
+    given = {"event": event, "time": time, "subject": SUBJECT}
+    features, outcomes, options = check_fit(x, None, check_options({}), **given)
     null = single_null_fit(Problem.pose(features, outcomes, options), options)
     found = design_effects.of_terms(null.design, null.model.risk, null.model.at, null.positions)[0]
 

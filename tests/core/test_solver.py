@@ -10,9 +10,9 @@ import torchpic
 from tests import oracles
 from torchpic import PICWarning
 from torchpic.data import simulate
+from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.outcomes import check_cohort
 from torchpic.options.fit import check_options
 
 
@@ -141,8 +141,11 @@ def test_running_out_of_steps_warns(pbc_data):
 
 def test_a_fit_resumes_from_any_step_and_never_climbs(pbc_data):
     def start(**given):
-        options = check_options(given)
-        return Fitting(Problem.pose(*check_cohort(*pbc_data), options), options)
+        x, event, time = pbc_data
+        features, outcomes, options = check_fit(
+            x, None, check_options(given), event=event, time=time
+        )
+        return Fitting(Problem.pose(features, outcomes, options), options)
 
     running, objectives = start(lam=0.0407, refine=True), []
     while not running.done:

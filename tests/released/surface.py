@@ -66,7 +66,7 @@ def printed(*words):
 
 
 def flags(command):
-    lines = printed(*command.split(), "--help").splitlines()
+    lines = printed(*command.split(), "--help-all").splitlines()
     listed = " ".join(line.split("  ")[1] for line in lines if re.match(r"  -", line))
     return sorted(set(re.findall(r"--[\w.]+", listed)))
 

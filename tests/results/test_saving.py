@@ -85,7 +85,7 @@ def test_a_file_holds_every_field_and_notes_keep_their_codes(pbc_data, tmp_path)
 def as_format_2(result, **options):
     """Return a result's state as release 2 wrote it: without the fields that came later."""
     state = result.state_dict()
-    later = ("leaks", "held_finite", "backbone_rows", "with_trained_head", "gate_null")
+    later = ("leaks", "runaway", "held_finite", "backbone_rows", "with_trained_head", "gate_null")
     fields = {name: value for name, value in state["fields"].items() if name not in later}
     fields["terms"], fields["predictor"] = fields.pop("model_terms"), fields.pop("mixture")
     return state | {"version": 2, "fields": fields | {"options": fields["options"] | options}}

@@ -1,12 +1,20 @@
-"""From a block's tensors to one result a problem, with one transfer to the host a tensor."""
+"""From the tensors of a block of fits to one ``PICResult`` for each problem.
 
-from typing import Any, NamedTuple
+Each step gives some of the results' fields, and moves each of its tensors to the host only once,
+however many problems there are.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpic.core import likelihood
+from torchpic.core.likelihood import Likelihood
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.tallies import Marginals
 from torchpic.fitting.calibration import Calibration
@@ -20,19 +28,15 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed, option, option_name
 from torchpic.options.fit import FitOptions
 from torchpic.results.baseline import Baseline
-from torchpic.results.record import Linear, Mixture
-from torchpic.results.result import Guarantee, PICResult, Status
+from torchpic.results.record import Guarantee, Linear, Mixture, Status
+from torchpic.results.result import PICResult
+
+# Some fields of one result. Each step may have "notes", which are joined.
+Fields = dict[str, Any]
 
 # Quantiles at this many equal steps give exact cuts for 2, 3, 4, 5, 6, 8, 10 or 12 risk groups.
 _QUANTILE_STEPS = 120
-
-
-class _ColumnFacts(NamedTuple):
-    center: Tensor
-    scale: Tensor
-    limits: Tensor
-    constant: list[str]
-    repeats: dict[int, int]
+_DUPLICATES_SHOWN = 8
 
 
 def assemble_results(
@@ -45,164 +49,22 @@ def assemble_results(
     finished: bool,
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
-    risk, columns = null.model.risk, null.design.columns
-    features = null.design.gather(solution.index, risk.order, null.positions)
-    log_hz = (solution.value.unsqueeze(1) @ features).squeeze(1)
-    log_steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, log_hz))
-    on_device = {
-        **vars(solution),
-        **vars(columns),
-        "order": risk.order,
-        "log_hz": log_hz,
-        "log_steps": log_steps,
-        "lam": calibration.lam,
-    }
-    if calibration.gate is not None:
-        on_device |= {f"gate_{name}": one for name, one in calibration.gate._asdict().items()}
-    has_reference = predictors is not None or null.model.covariates is not None
-    if has_reference:
-        on_device |= _reference_tensors(null)
+    steps = [
+        _problem_fields(null),
+        _solution_fields(null, solution, calibration.lam, finished),
+        _score_fields(scores, marginals),
+    ]
     if predictors is not None:
-        steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, predictors.log_hz))
-        on_device |= {f"mixture_{k}": v for k, v in predictors._asdict().items()}
-        on_device["mixture_log_steps"] = steps
-    host = {name: values.numpy(force=True) for name, values in on_device.items()}
-    draws = None if calibration.draws is None else calibration.draws.numpy(force=True)
-    each_scores, options = scores.cpu().unbind(), dict(null.options)
-    each_z, each_p = (values.cpu().unbind() for values in marginals)
-    facts: dict[int, _ColumnFacts] = {}
+        steps.append(_predictor_fields(null, predictors))
+    if predictors is not None or null.model.covariates is not None:
+        steps.append(_covariates_alone(null))
+    steps += [_calibration_fields(null, calibration), _left_out_fields(null)]
     results = []
-    for row, position in enumerate(null.alive):
-        problem = null.problems[position]
-        names, outcomes, size = problem.features.names, problem.outcomes, len(problem.outcomes)
-        group = position if len(host["scale"]) > 1 else 0
-        if group not in facts:
-            facts[group] = _column_facts(host, group, names)
-        index, value, free = host["index"][row], host["value"][row], host["free"][row]
-        used = np.flatnonzero(free | (value != 0))
-        used = used[index[used].argsort()]
-        selected = index[used[~free[used]]].tolist()
-        ending = host["ending"][row] if finished or not null.options["refine"] else Ending.RUNNING
-        status, reason = _verdict(host, row, ending, names, null.options)
-        doubts = [*outcomes.notes, *problem.features.notes, *null.cautions.get(position, [])]
-        mixture = None if predictors is None else _mixture(host, row, outcomes)
-        if predictors is not None:
-            doubts += _predictor_notes(host, row)
-        alone = None
-        if has_reference:
-            covariates = np.array(problem.unpenalized, dtype=np.int64)
-            coef = host["alone_coef_std"][row, : len(covariates)]
-            alone = _linear(host, "alone", row, outcomes, covariates, coef)
-        why_void = ""
-        if problem.null is not None and (few := too_few_subjects(outcomes)):
-            doubts, why_void = doubts + few, WHY_TOO_FEW
-        gate_p = None
-        if calibration.gate is not None and not np.isnan(host["gate_p_value"][row]):
-            gate_p = float(host["gate_p_value"][row])
-            doubts += [gate_note(gate_p)] if host["gate_floor"][row] > 0 else []
-        own_draws = None if draws is None or problem.null is None else draws[row]
-        if own_draws is not None and null.options["early_stop"]:
-            own_draws = own_draws[~np.isnan(own_draws)]
-            doubts += _stopped_early(len(own_draws), null.options["n_draws"])
-        results.append(
-            PICResult(
-                names=names,
-                named=problem.features.named,
-                encoding=problem.features.encoding,
-                design=outcomes.design,
-                selected=selected,
-                unpenalized=list(problem.unpenalized),
-                used_coef_std=torch.from_numpy(value[used]),
-                center=facts[group].center,
-                scale=facts[group].scale,
-                limits=facts[group].limits,
-                repeats=facts[group].repeats,
-                scores=each_scores[row],
-                marginals=Marginals(each_z[row], each_p[row]),
-                lam=float(host["lam"][row]),
-                null=problem.null,
-                null_draws=None if own_draws is None else torch.from_numpy(own_draws),
-                kkt=float(host["kkt"][row]),
-                steps=int(host["steps"][row]),
-                status=status,
-                reason=reason,
-                guarantee=Guarantee.NONE if why_void else _guarantee(problem.null),
-                voided_because=why_void,
-                notes=(*doubts, *_notes(facts[group], names, selected, outcomes.zero_weights)),
-                gate_p_value=gate_p,
-                held_finite=null.held_finite.get(position, ()),
-                n=outcomes.n_subjects,
-                extra_rows=size + outcomes.joined_rows - outcomes.n_subjects,
-                events=int(np.count_nonzero(outcomes.event)),
-                options=options | {"lam": problem.lam},
-                baseline=Baseline.from_steps(
-                    outcomes, host["order"][row, :size], host["log_steps"][row, :size]
-                ),
-                score_quantiles=_quantiles(
-                    host["log_hz"][row, :size], outcomes, host["order"][row]
-                ),
-                mixture=mixture,
-                covariates_alone=alone,
-            )
-        )
+    for parts in zip(*steps, strict=True):
+        fields = {name: value for part in parts for name, value in part.items()}
+        fields["notes"] = tuple(note for part in parts for note in part.get("notes", ()))
+        results.append(PICResult(**fields))
     return results
-
-
-def _stopped_early(drawn: int, wanted: int) -> list[Note]:
-    text = (
-        f"The fit was sure to be empty after {drawn:,} of {wanted:,} draws, so λ is an estimate "
-        "from those. The p-value is valid."
-    )
-    return [Note("stopped_early", text, draws=drawn)] * (drawn < wanted)
-
-
-def _reference_tensors(null: NullFit) -> dict[str, Tensor]:
-    """Return the fit of the covariates alone, which a validation compares the others with."""
-    model, coef = null.model, null.start.value
-    log_hz = torch.zeros_like(model.at.expected)
-    if model.covariates is not None:
-        log_hz = (coef.unsqueeze(1) @ model.covariates).squeeze(1)
-    steps = likelihood.log_hazard_steps(model.risk, model.at)
-    return {"alone_coef_std": coef, "alone_log_hz": log_hz, "alone_log_steps": steps}
-
-
-def _linear(
-    host: dict[str, Any], model: str, row: int, outcomes: Outcomes, used: Array, coef: Array
-) -> Linear:
-    order, steps, log_hz = (
-        host[name][row, : len(outcomes)]
-        for name in ("order", f"{model}_log_steps", f"{model}_log_hz")
-    )
-    baseline = Baseline.from_steps(outcomes, order, steps)
-    return Linear(
-        torch.from_numpy(used),
-        torch.from_numpy(coef),
-        baseline,
-        _quantiles(log_hz, outcomes, order),
-    )
-
-
-def _mixture(host: dict[str, Any], row: int, outcomes: Outcomes) -> Mixture:
-    coef = host["mixture_coef_std"][row]
-    used = np.flatnonzero(coef)
-    facts = {n: host[f"mixture_{n}"][row].item() for n in ("sparse_share", "variance", "converged")}
-    return Mixture(**vars(_linear(host, "mixture", row, outcomes, used, coef[used])), **facts)
-
-
-def _predictor_notes(host: dict[str, Any], row: int) -> list[Note]:
-    notes = []
-    if not host["mixture_converged"][row]:
-        text = (
-            "The predictor did not converge, so its risks may be off. Look for a column that "
-            "separates the outcomes, or for extreme values."
-        )
-        notes.append(Note("predictor_not_converged", text))
-    if count := int(host["mixture_directions"][row]):
-        text = (
-            f"For time or memory, the predictor keeps the {count:,} leading principal directions."
-        )
-        notes.append(Note("predictor_truncated", text, directions=count))
-    return notes
 
 
 def unfitted_result(
@@ -210,7 +72,7 @@ def unfitted_result(
 ) -> PICResult:
     """Make the result of a problem that could not be fitted."""
     unknown = torch.full((1,), torch.nan, dtype=torch.float64, device="cpu")
-    each = unknown.expand(len(features.names))
+    for_each_feature = unknown.expand(len(features.names))
     return PICResult(
         names=features.names,
         named=features.named,
@@ -218,10 +80,10 @@ def unfitted_result(
         selected=[],
         unpenalized=[],
         used_coef_std=unknown[:0],
-        center=each,
-        scale=each,
+        center=for_each_feature,
+        scale=for_each_feature,
         repeats={},
-        scores=each,
+        scores=for_each_feature,
         lam=torch.nan,
         null=None,
         null_draws=None,
@@ -239,87 +101,84 @@ def unfitted_result(
     )
 
 
-def _guarantee(null: str | None) -> Guarantee:
-    if null is None:
-        return Guarantee.NONE
-    return Guarantee.EXACT if null == "permutation" else Guarantee.ASYMPTOTIC
+def _by_row(tensors: Mapping[str, Tensor]) -> list[SimpleNamespace]:
+    """Move tensors to the host, and return each row of all of them under their names."""
+    arrays = [tensor.numpy(force=True) for tensor in tensors.values()]
+    rows = zip(*arrays, strict=True)
+    return [SimpleNamespace(**dict(zip(tensors, row, strict=True))) for row in rows]
 
 
-def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
-    """Those of the subjects, each of whose rows counts by its share. The rows are in ``order``."""
-    steps = np.arange(_QUANTILE_STEPS + 1)
-    if (shares := group_shares(outcomes)) is None:
-        return torch.from_numpy(np.sort(log_hz)[steps * (len(log_hz) - 1) // _QUANTILE_STEPS])
-    rising = log_hz.argsort()
-    reached = shares[order[rising]].cumsum()
-    ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
-    return torch.from_numpy(log_hz[rising[ranks]])
+def _problem_fields(null: NullFit) -> Iterator[Fields]:
+    """Yield what was known before any feature was selected."""
+    for position, problem in zip(null.alive, null.living, strict=True):
+        features, outcomes = problem.features, problem.outcomes
+        yield {
+            "names": features.names,
+            "named": features.named,
+            "encoding": features.encoding,
+            "design": outcomes.design,
+            "n": outcomes.n_subjects,
+            "extra_rows": len(outcomes) + outcomes.joined_rows - outcomes.n_subjects,
+            "events": int(np.count_nonzero(outcomes.event)),
+            "unpenalized": list(problem.unpenalized),
+            "held_finite": null.held_finite.get(position, ()),
+            "options": {**null.options, "lam": problem.lam},
+            "notes": [*outcomes.notes, *features.notes, *null.notes.get(position, ())],
+        }
 
 
-def _column_facts(host: dict[str, Any], group: int, names: tuple[str, ...]) -> _ColumnFacts:
-    scale, original = host["scale"][group], host["original"][group]
-    repeated = np.flatnonzero(original != np.arange(len(original)))
-    return _ColumnFacts(
-        torch.from_numpy(host["center"][group]),
-        torch.from_numpy(scale),
-        torch.from_numpy(host["limits"][group]),
-        [names[position] for position in np.flatnonzero(scale == 0).tolist()],
-        dict(zip(repeated.tolist(), original[repeated].tolist(), strict=True)),
-    )
+def _solution_fields(
+    null: NullFit, solution: Solution, lam: Tensor, finished: bool
+) -> Iterator[Fields]:
+    """Yield the selected model, and how its fit ended."""
+    columns = null.design.gather(solution.index, null.model.risk.order, null.positions)
+    curves = _baselines(null, (solution.value.unsqueeze(1) @ columns).squeeze(1))
+    fits = _by_row({**vars(solution), "lam": lam})
+    for problem, fit, (baseline, quantiles) in zip(null.living, fits, curves, strict=True):
+        used = np.flatnonzero(fit.free | (fit.value != 0))
+        used = used[fit.index[used].argsort()]
+        if null.options["refine"] and not finished:
+            fit.ending = Ending.RUNNING
+        yield {
+            "selected": fit.index[used[~fit.free[used]]].tolist(),
+            "used_coef_std": torch.from_numpy(fit.value[used]),
+            "baseline": baseline,
+            "score_quantiles": quantiles,
+            "kkt": float(fit.kkt),
+            "steps": int(fit.steps),
+            **_ending_fields(fit, problem.features.names, null.options),
+        }
 
 
-def _notes(
-    facts: _ColumnFacts, names: tuple[str, ...], selected: list[int], zero_weights: int
-) -> tuple[str, ...]:
-    notes = []
-    if zero_weights:
-        text = f"Rows dropped for a weight of 0: {zero_weights:,}."
-        notes.append(Note("zero_weights", text, count=zero_weights))
-    if facts.constant:
-        text = f"Constant columns stay at 0: {listed(facts.constant)}."
-        notes.append(Note("constant_columns", text, columns=facts.constant))
-    if facts.repeats:
-        # Repeats of selected features come first, since the data support them just as well.
-        chosen = set(selected)
-        pairs = sorted(facts.repeats.items(), key=lambda pair: pair[1] not in chosen)
-        shown = "; ".join(
-            f"{names[repeat]!r} repeats {names[kept]!r}" for repeat, kept in pairs[:8]
-        )
-        more = f"; {len(pairs) - 8:,} more are in result.duplicates" * (len(pairs) > 8)
-        text = f"Of columns that are identical up to sign and units, one is kept: {shown}{more}."
-        notes.append(Note("duplicate_columns", text, count=len(pairs)))
-    return tuple(notes)
+def _ending_fields(fit: SimpleNamespace, names: tuple[str, ...], options: FitOptions) -> Fields:
+    """Return the status of one row of a ``Solution``, with its reason."""
+    if fit.ending == Ending.CONVERGED:
+        return {"status": Status.CONVERGED, "reason": ""}
+    if fit.ending != Ending.SEPARATED:
+        return {"status": Status.MAX_ITER, "reason": _not_converged(fit, options)}
+    if fit.loss < -1e-9 and fit.lam > 0:
+        reason = NO_ROOT.after("The fit broke off, and its coefficients mean nothing. ")
+        return {"status": Status.SEPARATED, "reason": reason}
+    runaway = [names[column] for column in sorted(fit.index[fit.runaway])]
+    lasso_would_help = options["penalty"] != "lasso" and fit.lam > 0 and not options["refine"]
+    remedy = f", or use {option('model.penalty', 'lasso')}" if lasso_would_help else ""
+    reason = separation(runaway, remedy)
+    return {"status": Status.SEPARATED, "reason": reason, "runaway": tuple(runaway)}
 
 
-def _verdict(
-    host: dict[str, Any], row: int, ending: int, names: tuple[str, ...], options: FitOptions
-) -> tuple[Status, str]:
-    if ending == Ending.CONVERGED:
-        return Status.CONVERGED, ""
-    if ending == Ending.SEPARATED and host["loss"][row] < -1e-9 and host["lam"][row] > 0:
-        return Status.SEPARATED, NO_ROOT.after(
-            "The fit broke off, and its coefficients mean nothing. "
-        )
-    if ending == Ending.SEPARATED:
-        can_shrink = (
-            options["penalty"] != "lasso" and host["lam"][row] > 0 and not options["refine"]
-        )
-        blamed = [names[column] for column in sorted(host["index"][row][host["runaway"][row]])]
-        other = f", or use {option('model.penalty', 'lasso')}" * bool(can_shrink)
-        return Status.SEPARATED, separation(blamed, other)
-    more = f"Raise {option_name('model.max_iter')}."
-    steps, kkt = int(host["steps"][row]), float(host["kkt"][row])
+def _not_converged(fit: SimpleNamespace, options: FitOptions) -> Note:
+    steps, kkt = int(fit.steps), float(fit.kkt)
     where = f"KKT violation {kkt:.1e}, tol {options['tol']:g}"
     if kkt <= options["tol"] and options["dip"] and options["penalty"] != "lasso":
         where = "at a minimum, but looking for a lower one"
-    return Status.MAX_ITER, Note(
-        "not_converged",
+    remedy = f"Raise {option_name('model.max_iter')}."
+    if fit.ending == Ending.RUNNING:
+        remedy = "Let it run longer."
+    text = (
         f"The fit stopped after {steps} steps, before it was done ({where}), so its selection "
-        "may change. "
-        f"{'Let it run longer.' if ending == Ending.RUNNING else more}",
-        steps=steps,
-        kkt=kkt,
+        f"may change. {remedy}"
     )
+    return Note("not_converged", text, steps=steps, kkt=kkt)
 
 
 def separation(columns: list[str], other_remedy: str = "") -> Note:
@@ -331,3 +190,170 @@ def separation(columns: list[str], other_remedy: str = "") -> Note:
         f"a leak of the outcome, very few carriers or extreme outliers{other_remedy}.",
         columns=columns,
     )
+
+
+def _score_fields(scores: Tensor, marginals: Marginals) -> Iterator[Fields]:
+    """Yield each feature's score, and its marginal test."""
+    on_host = (values.cpu().unbind() for values in (scores, *marginals))
+    for row, z, p_values in zip(*on_host, strict=True):
+        yield {"scores": row, "marginals": Marginals(z, p_values)}
+
+
+def _predictor_fields(null: NullFit, predictors: Predictors) -> Iterator[Fields]:
+    curves = _baselines(null, predictors.log_hz)
+    for predictor, (baseline, quantiles) in zip(_by_row(predictors._asdict()), curves, strict=True):
+        used = np.flatnonzero(predictor.coef_std)
+        mixture = Mixture(
+            used=torch.from_numpy(used),
+            coef_std=torch.from_numpy(predictor.coef_std[used]),
+            baseline=baseline,
+            score_quantiles=quantiles,
+            sparse_share=float(predictor.sparse_share),
+            variance=float(predictor.variance),
+            converged=bool(predictor.converged),
+        )
+        notes = []
+        if not mixture.converged:
+            text = (
+                "The predictor did not converge, so its risks may be off. Look for a column that "
+                "separates the outcomes, or for extreme values."
+            )
+            notes.append(Note("predictor_not_converged", text))
+        if count := int(predictor.directions):
+            text = (
+                f"To save time or memory, the predictor keeps the {count:,} leading principal "
+                "directions."
+            )
+            notes.append(Note("predictor_truncated", text, directions=count))
+        yield {"mixture": mixture, "notes": notes}
+
+
+def _covariates_alone(null: NullFit) -> Iterator[Fields]:
+    """Yield the fit without any penalised feature, which a validation compares the others with."""
+    model, coefs = null.model, null.start.value
+    log_hz = torch.zeros_like(model.at.expected)
+    if model.covariates is not None:
+        log_hz = (coefs.unsqueeze(1) @ model.covariates).squeeze(1)
+    curves = _baselines(null, log_hz, model.at)
+    for problem, coef, curve in zip(null.living, coefs.numpy(force=True), curves, strict=True):
+        used = torch.from_numpy(np.array(problem.unpenalized, dtype=np.int64))
+        yield {"covariates_alone": Linear(used, torch.from_numpy(coef[: len(used)]), *curve)}
+
+
+def _calibration_fields(null: NullFit, calibration: Calibration) -> Iterator[Fields]:
+    """Yield λ with the draws behind it, what the gate found, and the guarantee that follows."""
+    tensors = {"lam": calibration.lam}
+    if calibration.draws is not None:
+        tensors["draws"] = calibration.draws
+    if calibration.gate is not None:
+        tensors |= {"gate_p_value": calibration.gate.p_value, "gate_floor": calibration.gate.floor}
+    for problem, found in zip(null.living, _by_row(tensors), strict=True):
+        notes: list[Note] = []
+        fields = {"lam": float(found.lam), "null": problem.null, "null_draws": None, "notes": notes}
+        if problem.null is None:
+            yield fields | {"guarantee": Guarantee.NONE}
+            continue
+        is_exact = problem.null == "permutation"
+        fields["guarantee"] = Guarantee.EXACT if is_exact else Guarantee.ASYMPTOTIC
+        if too_few := too_few_subjects(problem.outcomes):
+            fields |= {"guarantee": Guarantee.NONE, "voided_because": WHY_TOO_FEW}
+            notes += too_few
+        if calibration.gate is not None and not np.isnan(found.gate_p_value):
+            fields["gate_p_value"] = p_value = float(found.gate_p_value)
+            if found.gate_floor > 0:
+                notes.append(gate_note(p_value))
+        if calibration.draws is not None:
+            draws = found.draws
+            if null.options["early_stop"] and np.isnan(draws).any():
+                draws = draws[~np.isnan(draws)]
+                notes.append(_stopped_early(len(draws), len(found.draws)))
+            fields["null_draws"] = torch.from_numpy(draws)
+        yield fields
+
+
+def _stopped_early(drawn: int, wanted: int) -> Note:
+    text = (
+        f"The fit was sure to be empty after {drawn:,} of {wanted:,} draws, so λ is an estimate "
+        "from those. The p-value is valid."
+    )
+    return Note("stopped_early", text, draws=drawn)
+
+
+def _left_out_fields(null: NullFit) -> Iterator[Fields]:
+    """Yield each column's mean, spread and range, and the rows and columns that play no part."""
+    columns = null.design.columns
+    # There is a row for each problem, or one for all, whose results then share its tensors.
+    rows = _by_row(
+        {name: getattr(columns, name) for name in ("center", "scale", "limits", "original")}
+    )
+    shared = _column_fields(rows[0], null.living[0].features.names) if len(rows) == 1 else None
+    for position, problem in zip(null.alive, null.living, strict=True):
+        fields = shared or _column_fields(rows[position], problem.features.names)
+        if count := problem.outcomes.zero_weights:
+            note = Note("zero_weights", f"Rows dropped for a weight of 0: {count:,}.", count=count)
+            fields = fields | {"notes": [note, *fields["notes"]]}
+        yield fields
+
+
+def _column_fields(columns: SimpleNamespace, names: tuple[str, ...]) -> Fields:
+    repeated = np.flatnonzero(columns.original != np.arange(len(names)))
+    notes = []
+    if constant := [names[position] for position in np.flatnonzero(columns.scale == 0).tolist()]:
+        text = f"Constant columns stay at 0: {listed(constant)}."
+        notes.append(Note("constant_columns", text, columns=constant))
+    return {
+        "center": torch.from_numpy(columns.center),
+        "scale": torch.from_numpy(columns.scale),
+        "limits": torch.from_numpy(columns.limits),
+        "repeats": dict(zip(repeated.tolist(), columns.original[repeated].tolist(), strict=True)),
+        "notes": notes,
+    }
+
+
+def with_duplicates_noted(result: PICResult) -> PICResult:
+    """Add a note on the features, or the terms, that were left out because they repeat others."""
+    names, repeats = result.names, result.repeats
+    what = "columns that are identical up to sign and units"
+    if result.candidates is not None:
+        names, repeats = result.candidates.names, result.candidates.repeats
+        what = "terms that are identical"
+    if not repeats:
+        return result
+    # Repeats of what was selected come first, since the data support them just as well.
+    selected = set(result.by_term.selected)
+    pairs = sorted(repeats.items(), key=lambda pair: pair[1] not in selected)[:_DUPLICATES_SHOWN]
+    shown = [f"{names[repeat]!r} repeats {names[kept]!r}" for repeat, kept in pairs]
+    if (more := len(repeats) - len(shown)) > 0:
+        where = "result" if result.candidates is None else "result.by_term"
+        shown.append(f"{more:,} more are in {where}.duplicates")
+    text = f"Of {what}, one is kept: {'; '.join(shown)}."
+    note = Note("duplicate_columns", text, count=len(repeats))
+    return replace(result, notes=(*result.notes, note))
+
+
+def _baselines(
+    null: NullFit, log_hz: Tensor, at: Likelihood | None = None
+) -> Iterator[tuple[Baseline, Tensor]]:
+    """Yield each problem's baseline hazard at these sorted log-hazards, and their quantiles.
+
+    Args:
+        at: The likelihood at those log-hazards, if it is known.
+    """
+    risk = null.model.risk
+    log_steps = likelihood.log_hazard_steps(risk, at or likelihood.evaluate(risk, log_hz))
+    on_host = (values.numpy(force=True) for values in (risk.order, log_steps, log_hz))
+    for problem, *padded in zip(null.living, *on_host, strict=True):
+        outcomes = problem.outcomes
+        order, steps, hazards = (values[: len(outcomes)] for values in padded)
+        yield Baseline.from_steps(outcomes, order, steps), _quantiles(hazards, outcomes, order)
+
+
+def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
+    """Return quantiles of log-hazards that are sorted by ``order``, counting each subject once."""
+    steps = np.arange(_QUANTILE_STEPS + 1)
+    if (shares := group_shares(outcomes)) is None:
+        return torch.from_numpy(np.sort(log_hz)[steps * (len(log_hz) - 1) // _QUANTILE_STEPS])
+    rising = log_hz.argsort()
+    reached = shares[order[rising]].cumsum()
+    ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
+    return torch.from_numpy(log_hz[rising[ranks]])

@@ -3,16 +3,18 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any, NoReturn, Unpack
 
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchpic.checks.policy import cautions
 from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.frames import check_table, encoded_batches
-from torchpic.fitting.guarding import cautions
-from torchpic.fitting.memory import HELD_AT_MOST, Plan, are_alike, build_design, plan_memory
+from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory, share_a_design
 from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
@@ -27,7 +29,8 @@ from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, SharedOptions, check_options
 from torchpic.results.result import PICResult, Status
 
-# Any other error in posing a problem is one of the options, and so of all.
+# Errors that spoil only one problem. Any other error in posing it comes from the options, which
+# all problems share, and is raised.
 _OF_ONE_PROBLEM = (
     "too_few_events",
     "repeated_rows",
@@ -115,19 +118,23 @@ def fit_blocks(
     options = _options_of(inputs, keywords)
     check_device(options["device"], inputs[0].features.device)
     refused: dict[int, PICResult] = {}
-    groups = _groups(_pose(inputs, options, refused))
-    # All are planned first, so that one that is too large is refused before any work is done.
-    plans = [_plan(group, options) for group in groups]
+    blocks = fit_problems(_pose(inputs, options, refused), options, most_at_once)
     yield refused
-    for group, plan in zip(groups, plans, strict=True):
-        size = min(plan.block_size, most_at_once or plan.block_size)
-        if one_at_a_time(options, own_rows=not _share_a_design(list(group.values()))):
-            size = 1
-        yield from _fit_group(group, options, replace(plan, block_size=size))
+    yield from blocks
+
+
+def fit_problems(
+    problems: dict[int, Problem], options: FitOptions, most_at_once: int | None = None
+) -> Iterator[dict[int, PICResult]]:
+    """Return the results of numbered problems, in blocks that are fitted as they are asked for."""
+    groups = _groups(problems)
+    # All are planned first, so that one that is too large is refused before any work is done.
+    plans = [_plan([*group.values()], options, most_at_once) for group in groups]
+    return chain.from_iterable(map(partial(_fit_group, options), groups, plans))
 
 
 def _options_of(inputs: list[BatchInput], keywords: Mapping[str, Any]) -> FitOptions:
-    lams = [one.lam for one in inputs]
+    lams = [given.lam for given in inputs]
     # The least λ stands for all when memory is planned.
     least = None if None in lams else min(lam or 0.0 for lam in lams)
     return check_options({**keywords, "lam": least})
@@ -138,21 +145,22 @@ def _pose(
 ) -> dict[int, Problem]:
     """Pose each problem. Those whose outcomes cannot be fitted get their results at once."""
     problems = {}
-    for number, one in enumerate(inputs):
-        reason = one.outcomes
+    for number, given in enumerate(inputs):
+        reason = given.outcomes
         if isinstance(reason, Outcomes):
             try:
-                own = options | {"lam": one.lam}
-                problems[number] = Problem.pose(one.features, reason, own, one.unpenalized)
+                with_lam = options | {"lam": given.lam}
+                problems[number] = Problem.pose(given.features, reason, with_lam, given.unpenalized)
                 continue
             except InputError as error:
                 if error.code not in _OF_ONE_PROBLEM:
                     raise
                 reason = note_of(error)
-        if one.unpenalized is None:
-            find_covariates(options["unpenalized"], one.features.names)
+        if given.unpenalized is None:
+            # A misspelt covariate is an error even if no problem can be fitted.
+            find_covariates(options["unpenalized"], given.features.names)
         events = reason.fields.get("events", 0)
-        results[number] = unfitted_result(one.features, options, reason, one.size, events)
+        results[number] = unfitted_result(given.features, options, reason, given.size, events)
     return problems
 
 
@@ -170,33 +178,26 @@ def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
     return list(groups.values())
 
 
-def _share_a_design(problems: list[Problem]) -> bool:
-    first = problems[0].features
-    is_whole = all(one.features is first and one.outcomes.rows is None for one in problems)
-    return is_whole and are_alike([one.outcomes.shares for one in problems])
-
-
-def _plan(group: dict[int, Problem], options: FitOptions) -> Plan:
-    problems = list(group.values())
-    first = problems[0].features
-    own_matrix = any(problem.features is not first for problem in problems)
-    return plan_memory(
+def _plan(problems: list[Problem], options: FitOptions, most_at_once: int | None) -> Plan:
+    first, own_rows = problems[0].features, not share_a_design(problems)
+    plan = plan_memory(
         (max(problem.features.source.shape[0] for problem in problems), len(first.names)),
         options,
         check_device(options["device"], first.device),
         n_problems=len(problems),
-        own_rows=not _share_a_design(problems),
-        own_matrix=own_matrix,
+        own_rows=own_rows,
+        own_matrix=any(problem.features is not first for problem in problems),
     )
+    most = 1 if one_at_a_time(options, own_rows) else most_at_once or plan.block_size
+    return replace(plan, block_size=min(plan.block_size, most))
 
 
 def _fit_group(
-    group: dict[int, Problem], options: FitOptions, plan: Plan
+    options: FitOptions, group: dict[int, Problem], plan: Plan
 ) -> Iterator[dict[int, PICResult]]:
     numbers = list(group)
-    first = group[numbers[0]]
-    device = check_device(options["device"], first.features.device)
-    one_design = _share_a_design(list(group.values()))
+    device = check_device(options["device"], group[numbers[0]].features.device)
+    one_design = share_a_design(list(group.values()))
     design: Design | None = None
     known_draws: dict[str, Tensor] = {}
     for start in range(0, len(numbers), plan.block_size):
@@ -204,10 +205,7 @@ def _fit_group(
         problems = [group[number] for number in block]
         with exactly(device):
             if design is None or not one_design:
-                features, rows = [p.features for p in problems], [p.outcomes.rows for p in problems]
-                shares = [problem.outcomes.shares for problem in problems]
-                design = build_design(features, rows, first.unpenalized, device, plan, shares)
-                known_draws = {}
+                design, known_draws = build_design(problems, device, plan), {}
             null = NullFit(design, problems, options)
         results = {}
         for position, reason in null.failures.items():
@@ -226,7 +224,7 @@ def warn_of_trouble(results: list[PICResult]) -> None:
     """Give one warning for each kind of doubt, and one for the problems that did not converge."""
     doubts: dict[str, dict[int, Note]] = defaultdict(dict)
     for number, result in enumerate(results):
-        for note in cautions(result):
+        for note in cautions(result.notes):
             doubts[note.code].setdefault(number, note)
     for notes in doubts.values():
         first = min(notes)
@@ -234,7 +232,7 @@ def warn_of_trouble(results: list[PICResult]) -> None:
             f"In {len(notes):,} of {len(results):,} problems; see their notes. Problem {first}: "
         )
         warn(notes[first].after(opening, problems=list(notes)))
-    troubled = [number for number, one in enumerate(results) if one.status != Status.CONVERGED]
+    troubled = [at for at, result in enumerate(results) if result.status != Status.CONVERGED]
     if troubled:
         counts = Counter(results[number].status.value for number in troubled)
         text = (

@@ -99,8 +99,8 @@ def calibrate_and_test(
 
 def _alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
     groups = defaultdict(list)
-    for row, position in enumerate(null.alive):
-        groups[_Alike.of(null.problems[position])].append(row)
+    for row, problem in enumerate(null.living):
+        groups[_Alike.of(problem)].append(row)
     return groups
 
 
@@ -119,7 +119,7 @@ def _calibrate(
         zero_thresholds: With these, a problem that is sure to be empty stops drawing.
     """
     alpha, n_draws = null.options["alpha"], null.options["n_draws"]
-    problems = [null.problems[position] for position in null.alive]
+    problems = null.living
     lam = null.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
     draws = None
     for alike, rows in groups.items():

@@ -12,7 +12,7 @@ from torchpic.core.design import Source
 from torchpic.fitting.calibration import calibrate
 from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import exactly, features_design, single_null_fit
+from torchpic.fitting.stepping import exactly, single_null_fit
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.messages import listed
 from torchpic.options.fit import DEFAULTS, FitOptions, check_options
@@ -38,7 +38,8 @@ class CensoringCheck:
         return (
             f"The features predict censoring (p = {self.p_value:.2g}): {listed(self.predictors)}. "
             "The permutation null alone may then select too often, which the default's gate "
-            "guards against. Better, stratify on the cause, such as a batch, or use null='score'."
+            "guards against. It is better to stratify on the cause, such as a batch, or to use "
+            "null='score'."
         )
 
 
@@ -90,13 +91,13 @@ def check_censoring(
     )
     outcomes = checked_rows(features, outcomes, options)
     null_name = "score" if outcomes.has_repeats else "riskset"
-    options = {**options, "null": null_name, "check_data": False}
+    options = {**options, "null": null_name}
     censored = replace(outcomes, event=~outcomes.event)
     if censored.event.sum() < 2:
         return CensoringCheck(1.0, [])
-    problem = Problem.pose(_with_spreads(features, options), censored, options)
+    problem = Problem.of_checked_rows(_with_spreads(features, options), censored, options)
     null = single_null_fit(problem, options)
-    with exactly(null.positions.device):
+    with exactly(null.device):
         scores, draws = null.scores()[0], calibrate(null).draws
     assert draws is not None
     ordered, positions = scores.sort(descending=True)
@@ -106,7 +107,7 @@ def check_censoring(
 
 
 def _with_spreads(features: Features, options: FitOptions) -> Features:
-    design = features_design(features, options)
+    design = single_null_fit(Problem.of_features(features), options).design
     overall = torch.stack([block.abs().sum(dim=1) for block in design.blocks(0)]).sum(dim=0)
     source = _WithSpreads(features.source, design.columns.center[0], overall.double())
     names = (*features.names, *(f"spread of {name}" for name in features.names), _OVERALL)

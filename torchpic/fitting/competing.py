@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Unpack
 
 from torchpic.checks.episodes import check_events_end_follow_up
-from torchpic.checks.policy import Suspects
 from torchpic.checks.rows import checked_rows
-from torchpic.fitting.batch import fit_inputs
+from torchpic.fitting.batch import fit_problems
 from torchpic.fitting.frames import check_table, encoded
-from torchpic.fitting.guarding import cautions
+from torchpic.fitting.guarding import why_wrong
+from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import suspects_in
-from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes
@@ -19,7 +18,7 @@ from torchpic.messages import InputError, Note, listed, note_of, refusal, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import PICResult, Status
+from torchpic.results.result import PICResult
 
 
 @takes_options
@@ -64,7 +63,7 @@ def fit_causes(
     """``fit_competing`` for checked values."""
     endings.check_events(outcomes)
     count = len(endings.causes)
-    # For all causes at once, so that each has the same subjects.
+    # The rows are checked once, with any cause as the event, so that all have the same subjects.
     outcomes = checked_rows(features, outcomes, options)
     if count > 1 and options["check_data"]:
         check_events_end_follow_up(outcomes, options["vouch"])
@@ -72,19 +71,19 @@ def fit_causes(
         shared = check_options(options | {"alpha": options["alpha"] / count})
     except InputError as error:
         raise refusal(note_of(error).after(f"For each of {count} causes, ")) from None
-    inputs = [
-        BatchInput(features, endings.of(cause, outcomes), len(outcomes), options["lam"])
-        for cause in endings.causes
-    ]
-    results = dict(zip(endings.causes, fit_inputs(inputs, shared), strict=True))
-    # A column that tells who had any event shows in no single cause, where the others are censored.
-    is_checked = count > 1 and options["check_data"]
-    of_any = suspects_in(features, outcomes, options) if is_checked else Suspects()
+    problems = {
+        number: Problem.of_checked_rows(features, endings.of(cause, outcomes), shared)
+        for number, cause in enumerate(endings.causes)
+    }
+    fitted = {
+        at: result for block in fit_problems(problems, shared) for at, result in block.items()
+    }
+    results = {cause: fitted[number] for number, cause in enumerate(endings.causes)}
+    # A column can give away who had any event without giving away any single cause.
+    suspects = suspects_in(features, outcomes, options) if count > 1 else None
     for cause, result in results.items():
-        if result.baseline is None:
-            raise refusal(Note.of(result.reason).after(f"Cause {cause!r}: ", cause=cause))
-        used = None if result.has_predictor else {*map(features.origin, result.used)}
-        if reason := of_any.refusal(used):
+        result.require_fitted(f"Cause {cause!r}: ", cause=cause)
+        if suspects and (reason := why_wrong(result, features, suspects)):
             raise refusal(reason)
     _warn_of_trouble(results)
     noted = {cause: _noted(result, cause, endings) for cause, result in results.items()}
@@ -92,10 +91,10 @@ def fit_causes(
 
 
 def _warn_of_trouble(results: dict[Cause, PICResult]) -> None:
+    """Give each warning once, and name its causes unless it holds for all."""
     doubted: dict[Note, list[Cause]] = {}
     for cause, result in results.items():
-        unsettled = [Note.of(result.reason)] * (result.status != Status.CONVERGED)
-        for note in (*cautions(result), *unsettled):
+        for note in result.cautions:
             doubted.setdefault(note, []).append(cause)
     for note, causes in doubted.items():
         opening = "" if len(causes) == len(results) else f"Cause {listed(causes)}: "
@@ -103,7 +102,7 @@ def _warn_of_trouble(results: dict[Cause, PICResult]) -> None:
 
 
 def _noted(result: PICResult, cause: Cause, endings: Endings) -> PICResult:
-    """Have a result say what it is, even when it travels alone."""
+    """Note in a result that it is cause-specific, in case it is saved or used by itself."""
     if not (others := [other for other in endings.causes if other != cause]):
         return result
     text = (

@@ -1,4 +1,4 @@
-"""The fit of the unpenalised covariates alone, kept finite where a category has one outcome."""
+"""The fit of the unpenalised covariates alone, kept finite where a category has no events."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,16 +20,16 @@ from torchpic.fitting.problems import Problem
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, listed
 
-# Covariates get their own allowance, so that a small max_iter cannot spoil the null.
+# Covariates have their own limit, so that a small max_iter cannot spoil the null.
 _MOST_STEPS = 200
 
 
 class CovariateFit(NamedTuple):
-    """The fit and the likelihood there; and for each problem what to say, and why it failed."""
+    """The fit and the model there. The lists are ``NullFit``'s, with an entry for each problem."""
 
     solution: Solution
     model: NullModel
-    cautions: list[list[Note]]
+    notes: list[list[Note]]
     held_finite: list[tuple[str, ...]]
     failures: list[Note | None]
 
@@ -42,12 +42,18 @@ def fit_covariates(
     start: Solution,
     tol: float,
 ) -> CovariateFit:
-    """Fit the columns of ``start``, for the problems at these positions in the design."""
+    """Fit the columns of ``start``, for the problems at these positions in the design.
+
+    Args:
+        empty: The model without any column.
+    """
     risk = empty.risk
     covariates = design.gather(start.index, risk.order, positions)
     values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
     names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
-    lopsided, (held, is_event) = [], np.zeros((2, *values.shape[:2]), dtype=bool)
+    lopsided = []
+    # Which covariates get the weak prior, and which are just the event under another name.
+    held, is_event = np.zeros((2, *values.shape[:2]), dtype=bool)
     for row, problem in enumerate(problems):
         size, references = len(problem.outcomes), problem.features.references
         own, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
@@ -65,7 +71,8 @@ def fit_covariates(
 
     found, prior = solve()
     if (failed := (found.ending != Ending.CONVERGED).numpy(force=True)).any():
-        # The prior mends a maximum at infinity, but must not hide columns that say nothing new.
+        # Try again with a prior on the coefficients that ran away. Collinear columns do not get
+        # one, since it would hide that they are collinear.
         can_mend = failed & _are_distinct(empty, covariates, prior)
         held |= can_mend[:, None] & found.runaway.numpy(force=True) & ~is_event
         found, prior = solve()
@@ -82,7 +89,7 @@ def fit_covariates(
 
 
 def _are_distinct(empty: NullModel, covariates: Tensor, prior: Tensor | None) -> Array:
-    """Return, for each problem, whether the risk sets tell its covariates apart at all."""
+    """Return, for each problem, whether its covariates are linearly independent in risk sets."""
     information = likelihood.hessian(empty.risk, empty.at, covariates)
     if prior is not None:
         information += (prior / empty.risk.total.unsqueeze(-1)).diag_embed()

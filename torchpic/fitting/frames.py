@@ -29,7 +29,7 @@ from torchpic.options.fit import FitOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-# Problems with their own rows each have a copy of the table. Together they take this many cells.
+# A problem with its own rows gets its own encoded copy of the table. A batch holds this many cells.
 ENCODED_AT_ONCE = 1 << 25
 _NORMAL = "normal_tissue"
 
@@ -45,8 +45,7 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
     """Return a frame that needs encoding as a ``RawTable``, and anything else as a matrix."""
     if not is_frame(x := materialised(x)):
         return check_features(x, names)
-    # Only now, since arrays need no pandas.
-    from torchpic.data.cohort.samples import normal_rows
+    # Imported here, since these load pandas and arrays do not need it.
     from torchpic.data.encoder import Encoder
     from torchpic.data.io.frames import as_pandas
 
@@ -55,17 +54,27 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
         frame.columns = list(checked)
         shape = DenseSource(torch.zeros((), device="cpu").expand(frame.shape))
         table: Features = RawTable(shape, checked, named=True, notes=doubts_of(x), frame=frame)
-        table.read[_NORMAL] = normal_rows(frame)
+        table.read[_NORMAL] = _normal_rows(frame)
         return table
     table = check_features(x, names)
+    # In a frame of numbers, only row labels that are text can name a tissue.
     if hasattr(x, "iloc") and x.index.dtype.kind == "O":
-        table.read[_NORMAL] = normal_rows(x.iloc[:, :0])
+        table.read[_NORMAL] = _normal_rows(x.iloc[:, :0])
     return table
 
 
-def check_tissue(is_normal: Array | None, options: FitOptions, rows: Array | None = None) -> None:
-    """Refuse normal tissue beside tumours, since no row can be dropped from a user's arrays."""
-    if is_normal is None or not options["check_data"] or _NORMAL in (options["vouch"] or ()):
+def check_tissue(x: ArrayLike, options: FitOptions, rows: Array | None = None) -> None:
+    """Refuse normal tissue beside tumours, since no row can be dropped from a user's arrays.
+
+    Args:
+        x: What the user gave, or what ``check_table`` made of it.
+        rows: The rows that are fitted, if not all.
+    """
+    if not options["check_data"] or _NORMAL in (options["vouch"] or ()):
+        return
+    is_normal = x.read.get(_NORMAL) if isinstance(x, Features) else _normal_rows(x)
+    is_normal = x if isinstance(x, np.ndarray) and x.dtype == bool and x.ndim == 1 else is_normal
+    if is_normal is None:
         return
     rows = np.arange(len(is_normal)) if rows is None else rows
     if 0 < len(found := rows[is_normal[rows]]) < len(rows):
@@ -76,6 +85,14 @@ def check_tissue(is_normal: Array | None, options: FitOptions, rows: Array | Non
             f"{option('model.vouch', [_NORMAL])}."
         )
         raise InputError("normal_tissue", text, rows=found.tolist())
+
+
+def _normal_rows(x: ArrayLike) -> Array | None:
+    if not is_frame(x := materialised(x)):
+        return None
+    from torchpic.data.cohort.samples import normal_rows
+
+    return normal_rows(x)
 
 
 def check_fit(
@@ -92,7 +109,7 @@ def encoded(
     table: Features, options: FitOptions, rows: Array | None = None
 ) -> tuple[Features, FitOptions]:
     """Encode a ``RawTable``, or some of its rows. Positions in the options count its columns."""
-    check_tissue(table.read.get(_NORMAL), options, rows)
+    check_tissue(table, options, rows)
     if not isinstance(table, RawTable):
         return table, options
     from torchpic.data.encoder import Encoder
@@ -116,44 +133,40 @@ def encoded_batches(
     inputs: Sequence[BatchInput], options: FitOptions
 ) -> Iterator[tuple[dict[int, BatchInput], Mapping[str, Any]]]:
     """Encode each problem's rows alone, and yield the problems that can be fitted together."""
+    # Problems share an encoding if they have the same rows of the same table.
     sharers: dict[object, list[int]] = defaultdict(list)
     for number, problem in enumerate(inputs):
         rows = _rows_of(problem)
-        key = id(problem.features), None if rows is None else rows.tobytes()
-        sharers[key if isinstance(problem.features, RawTable) else None].append(number)
-    if plain := sharers.pop(None, None):
-        yield {number: _with_tissue_checked(inputs[number], options) for number in plain}, options
+        sharers[id(problem.features), None if rows is None else rows.tobytes()].append(number)
+    plain: dict[int, BatchInput] = {}
     batch: dict[int, BatchInput] = {}
     shared, cells = options, 0
     for numbers in sharers.values():
         table, rows = inputs[numbers[0]].features, _rows_of(inputs[numbers[0]])
         try:
-            features, own = encoded(table, options, rows)
+            features, expanded = encoded(table, options, rows)
         except InputError as error:
+            # A column that the whole table lacks is a mistake in the options.
             if error.code in ("unknown_feature", "unknown_column") and rows is None:
                 raise
             failed = {at: replace(inputs[at], outcomes=note_of(error)) for at in numbers}
             yield failed, options | {"unpenalized": None}
             continue
-        if batch and (own != shared or cells > ENCODED_AT_ONCE):
+        if features is table:
+            plain |= {number: inputs[number] for number in numbers}
+            continue
+        if batch and (expanded != shared or cells > ENCODED_AT_ONCE):
             yield batch, shared
             batch, cells = {}, 0
-        shared, cells = own, cells + int(np.prod(features.source.shape))
+        shared, cells = expanded, cells + int(np.prod(features.source.shape))
         for number in numbers:
             outcomes = inputs[number].outcomes
             outcomes = replace(outcomes, rows=None) if isinstance(outcomes, Outcomes) else outcomes
             batch[number] = replace(inputs[number], features=features, outcomes=outcomes)
     if batch:
         yield batch, shared
-
-
-def _with_tissue_checked(problem: BatchInput, options: FitOptions) -> BatchInput:
-    try:
-        if isinstance(problem.outcomes, Outcomes):
-            check_tissue(problem.features.read.get(_NORMAL), options, problem.outcomes.rows)
-    except InputError as error:
-        return replace(problem, outcomes=note_of(error))
-    return problem
+    if plain:
+        yield dict(sorted(plain.items())), options
 
 
 def _rows_of(problem: BatchInput) -> Array | None:

@@ -12,6 +12,7 @@ from torchpic.checks import codes, leaks, policy, wild_cells
 from torchpic.checks.hidden import hidden_columns
 from torchpic.checks.policy import Suspects
 from torchpic.fitting.null_fit import NullFit
+from torchpic.inputs.features import Features
 from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
@@ -24,8 +25,10 @@ def cautions(result: FitRecord) -> list[Note]:
 
 
 def look_at(null: NullFit) -> list[Suspects]:
-    """Return the suspects of each living problem, but for those that the user vouches for."""
+    """Return each living problem's suspect columns, apart from those that are vouched for."""
     suspects = [Suspects() for _ in null.alive]
+    if not null.options["check_data"]:
+        return suspects
     probes = leaks.probes_of(null.model.risk)
     _for_hidden_leaks(null, probes, suspects)
     _for_leaks(null, probes, suspects)
@@ -33,9 +36,15 @@ def look_at(null: NullFit) -> list[Suspects]:
     return [found.without(null.options["vouch"]) for found in suspects]
 
 
+def why_wrong(result: FitRecord, features: Features, suspects: Suspects) -> Note | None:
+    """Return why a result must be refused, if it must. A predictor uses every column."""
+    return suspects.refusal(None if result.mixture else {*map(features.origin, result.used)})
+
+
 def _for_hidden_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
-    for row, position in enumerate(null.alive):
-        features, outcomes = null.problems[position].features, null.problems[position].outcomes
+    """Find the leaks that no single column of the design shows, such as a pattern of gaps."""
+    for row, problem in enumerate(null.living):
+        features, outcomes = problem.features, problem.outcomes
         names, values = hidden_columns(features)
         if names:
             values = values if outcomes.rows is None else values[:, outcomes.rows]
@@ -45,10 +54,11 @@ def _for_hidden_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -
 
 
 def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
-    design, problems = null.design, [null.problems[position] for position in null.alive]
+    """Rank all columns by their products with the probes, and examine the most suspect."""
+    design, problems = null.design, null.living
     products = design.correlate(probes, null.positions)
     sizes = probes.new_tensor([len(problem.outcomes) for problem in problems])
-    # Only with two values is the kurtosis as low as this.
+    # The kurtosis is 1 plus the squared skew only for a column with two values.
     is_binary = design.columns.kurtosis - design.columns.skew.square() - 1 < 1e-6
     is_binary = design.columns.per_problem(is_binary, null.positions)
     scores = leaks.suspicion(products, probes, sizes, is_binary)
@@ -73,17 +83,19 @@ def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
 
 
 def _for_odd_values(null: NullFit, suspects: list[Suspects]) -> None:
-    columns = null.design.columns
+    """Look for wild cells and codes, in the columns whose moments or limits suggest them."""
+    columns, problems = null.design.columns, null.living
     is_heavy = columns.usable & wild_cells.are_suspect(columns.skew, columns.kurtosis)
     is_coded = codes.are_suspect(*columns.limits.numpy(force=True).swapaxes(0, 1))
     is_coded &= (columns.scale > 0).numpy(force=True)
     is_odd = is_heavy.numpy(force=True) | is_coded
+    # Problems that share one design have the same values, so only the first is looked at.
     is_shared = len(is_odd) == 1
     sharers: dict[int, list[int]] = defaultdict(list)
-    for row, position in enumerate(null.alive[:1] if is_shared else null.alive):
-        sharers[id(null.problems[position].features)].append(row)
+    for row, problem in enumerate(problems[:1] if is_shared else problems):
+        sharers[id(problem.features)].append(row)
     for rows in sharers.values():
-        features = null.problems[null.alive[rows[0]]].features
+        features = problems[rows[0]].features
         groups = [0] if is_shared else [null.alive[row] for row in rows]
         positions = np.flatnonzero(is_odd[groups].any(axis=0))
         step = max(1, _CELLS_AT_ONCE // features.source.shape[0])
@@ -91,7 +103,7 @@ def _for_odd_values(null: NullFit, suspects: list[Suspects]) -> None:
             part = positions[start : start + step]
             values = features.columns(part)
             for row, group in zip(rows, groups, strict=True):
-                chosen, used = is_odd[group, part], null.problems[null.alive[row]].outcomes.rows
+                chosen, used = is_odd[group, part], problems[row].outcomes.rows
                 names = [features.names[at] for at in part[chosen]]
                 wild = wild_cells.find_wild_cells(values[:, chosen], names, used)
                 closely = is_coded[group, part[chosen]] | np.isin(names, [c.column for c in wild])

@@ -9,9 +9,7 @@ import torch
 from torchpic.core import drawing, tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
-from torchpic.fitting.problems import padded
-from torchpic.inputs.features import Features
-from torchpic.inputs.vectors import Array
+from torchpic.fitting.problems import Problem, padded
 from torchpic.machine import free_host_bytes
 from torchpic.messages import TooLargeError, option, option_name
 from torchpic.options.fit import FitOptions, draws_needed
@@ -20,18 +18,18 @@ from torchpic.options.fit import FitOptions, draws_needed
 HELD_AT_MOST = 1 << 19
 _GB = 1e9
 _SHARE_OF_FREE = 0.8
-# Larger blocks of problems are no faster on a CPU, and would starve the progress bar.
+# Larger blocks of problems are no faster on a CPU, and the progress bar would seldom move.
 _CPU_BLOCK_BYTES = 1 << 28
 _CPU_BLOCK_NULL_PRODUCTS = 2e11
 _USUAL_WORKING_SET = 32
-# A float32 score, and what the sampler and the tally make on the way.
+# For each drawn score: the float32 itself, and the sampler's and the tally's temporaries.
 _BYTES_A_DRAWN_NUMBER = 16
 _FEWEST_DIRECTIONS = 16
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What fits.
+    """What there is room for.
 
     Attributes:
         keep_copy: Whether there is room for a standardised float32 copy of X.
@@ -45,7 +43,7 @@ class Plan:
 
 
 def free_bytes(device: torch.device) -> float:
-    """Return the memory that can still be had on a device."""
+    """Return the free memory of a device."""
     if device.type == "cuda":
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return float(torch.cuda.mem_get_info(device)[0] + reusable)
@@ -79,6 +77,7 @@ def plan_memory(
         p, 1024
     )
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
+    # Bytes that a block needs once, that it needs for each problem, and that all results take.
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
     each = 8 * (n * (40 + 5 * width) + 8 * width**2 + 3 * p + 3 * draws)
     each += tallies.bytes_needed(p)
@@ -105,7 +104,7 @@ def plan_memory(
     spare -= 4 * n * p * keep_copy
     move_source = device.type != "cpu" and not own_matrix and 16 * n * p <= spare
     spare -= 8 * n * p * move_source
-    # Each further problem joins the null's chunk, until that is full.
+    # Each further problem needs room for its draws too, but never more than a full chunk in all.
     full_chunk = _BYTES_A_DRAWN_NUMBER * drawing.chunk_elements(device)
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
     if device.type == "cpu":
@@ -115,7 +114,7 @@ def plan_memory(
 
 
 def affordable_directions(n: int, p: int, options: FitOptions, device: torch.device) -> int:
-    """Return how many principal directions the predictor can have, or raise an error."""
+    """Return how many principal directions the predictor has memory for, or raise an error."""
 
     def needed(count: int) -> int:
         return 8 * (n * (6 * count + 300) + 6 * count**2)
@@ -137,48 +136,51 @@ def _budget(free: float, options: FitOptions) -> float:
 
 
 def build_design(
-    features: Sequence[Features],
-    rows: Sequence[Array | None],
-    unpenalized: list[int],
+    problems: Sequence[Problem],
     device: torch.device,
     plan: Plan,
-    shares: Sequence[Array | None] = (),
+    preferred: list[int] | None = None,
 ) -> Design:
     """Standardise a block's features: all of one matrix, or each small and of one width.
 
-    ``shares`` say, for each problem, what its rows count for.
+    Args:
+        preferred: The columns to keep among repeats; by default the covariates.
     """
-    preferred = torch.tensor(unpenalized, dtype=torch.int64, device=device)
-    source = features[0].source
+    first = problems[0]
+    preferred = first.unpenalized if preferred is None else preferred
+    kept = torch.tensor(preferred, dtype=torch.int64, device=device)
+    problems = problems[:1] if share_a_design(problems) else problems
+    source, outcomes = first.features.source, [problem.outcomes for problem in problems]
     length, width = source.shape
-    shared = all(one is features[0] for one in features)
-    if shared and all(used is None for used in rows) and are_alike(shares):
-        features, rows, shares = features[:1], rows[:1], shares[:1]
-    listed = [
-        np.arange(one.source.shape[0]) if used is None else used
-        for one, used in zip(features, rows, strict=True)
-    ]
-    weights = None
-    if any(own is not None for own in shares):
-        pairs = zip(listed, shares, strict=True)
-        weights = padded([np.ones(len(at)) if own is None else own for at, own in pairs], 0, device)
-    if not shared or (len(rows) == 1 and length * width <= HELD_AT_MOST):
-        matrices = [
-            one.source.block(0, width)[slice(None) if used is None else torch.from_numpy(used)]
-            for one, used in zip(features, rows, strict=True)
-        ]
-        return HeldDesign(matrices, preferred, weights)
+    shares = None
+    if any(part.shares is not None for part in outcomes):
+        each = [np.ones(len(part)) if part.shares is None else part.shares for part in outcomes]
+        shares = padded(each, 0, device)
+    one_matrix = all(problem.features is first.features for problem in problems)
+    if not one_matrix or (len(problems) == 1 and length * width <= HELD_AT_MOST):
+        matrices = []
+        for problem in problems:
+            values, used = problem.features.source.block(0, width), problem.outcomes.rows
+            matrices.append(values if used is None else values[torch.from_numpy(used)])
+        return HeldDesign(matrices, kept, shares)
     if plan.move_source and isinstance(source, DenseSource):
         source = DenseSource(source.values.to(device))
-    if len(rows) == 1 and rows[0] is None:
-        return StreamedDesign(source, preferred, keep_copy=plan.keep_copy, shares=weights)
-    index = padded(listed, [used[0] for used in listed], device)
-    return StreamedDesign(source, preferred, index, [*map(len, listed)], plan.keep_copy, weights)
+    if len(problems) == 1 and first.outcomes.rows is None:
+        return StreamedDesign(source, kept, keep_copy=plan.keep_copy, shares=shares)
+    rows = [np.arange(length) if part.rows is None else part.rows for part in outcomes]
+    index = padded(rows, [used[0] for used in rows], device)
+    return StreamedDesign(source, kept, index, [*map(len, rows)], plan.keep_copy, shares)
 
 
-def are_alike(shares: Sequence[Array | None]) -> bool:
-    """Return whether all problems' rows count for the same, so that one design serves them."""
-    return all(own is shares[0] or np.array_equal(own, shares[0]) for own in shares)  # type: ignore[arg-type]
+def share_a_design(problems: Sequence[Problem]) -> bool:
+    """Whether all problems use every row of one matrix, and standardise it in the same way."""
+    features, shares = problems[0].features, problems[0].outcomes.shares
+    return all(
+        problem.features is features
+        and problem.outcomes.rows is None
+        and (problem.outcomes.shares is shares or np.array_equal(problem.outcomes.shares, shares))  # type: ignore[arg-type]
+        for problem in problems
+    )
 
 
 def _in_gb(size: float) -> str:
@@ -188,8 +190,8 @@ def _in_gb(size: float) -> str:
 def _too_large(what: str, needed: float, allowed: float, remedy: str) -> TooLargeError:
     return TooLargeError(
         "too_large",
-        f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(allowed)} can be had. "
-        f"{remedy}",
+        f"{what} needs about {_in_gb(needed)} of memory, and only {_in_gb(allowed)} is "
+        f"available. {remedy}",
         needed=needed,
         allowed=allowed,
     )

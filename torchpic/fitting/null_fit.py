@@ -23,20 +23,9 @@ _EXACT_SCORES = 3
 
 NO_ROOT = Note(
     "no_root",
-    "With these weights, rescaled to mean 1, the loss is not positive, so it has no root. "
+    "With these weights, rescaled to mean 1, the loss is not positive, so it has no square root. "
     "Trim the extreme weights, or merge small strata.",
 )
-
-
-def penalty_of(options: FitOptions) -> Penalty:
-    """Return the penalty that the options describe."""
-    return Penalty.named(options["penalty"], options["concavity"])
-
-
-def null_request(kind: str, size: int, options: FitOptions) -> nulls.Request:
-    """Say what to draw for problems of ``size`` rows."""
-    given = options["n_draws"], options["seed"], penalty_of(options), options["sampler"]
-    return nulls.Request(kind, size, *given)
 
 
 class NullFit:
@@ -44,22 +33,23 @@ class NullFit:
 
     Attributes:
         failures: Why some problems cannot be fitted, by their position in the block.
-        cautions: What to say of their covariates, likewise.
-        alive: The positions of the others. Every tensor here has one row for each.
+        notes: What to say of their covariates and terms, likewise.
+        held_finite: Their covariates that only a weak prior keeps finite, likewise.
+        alive: The positions of the problems that can be fitted. Every tensor has a row for each.
         positions: The same, as a tensor.
         start: The fit of the unpenalised covariates.
         model: The likelihood there.
-        penalty: The fit's, which knows its terms and their weights.
+        penalty: The fit's penalty, which knows its terms and their weights.
         gate_penalty: The same, with the weights that suit studentised scores.
     """
 
     def __init__(self, design: Design, problems: Sequence[Problem], options: FitOptions) -> None:
         self.design, self.problems, self.options = design, problems, options
-        self.penalty = self.gate_penalty = penalty_of(options)
+        self.penalty = self.gate_penalty = Penalty.named(options["penalty"], options["concavity"])
         self.failures: dict[int, Note] = {}
-        self.cautions: dict[int, list[Note]] = {}
+        self.notes: dict[int, list[Note]] = {}
         self.held_finite: dict[int, tuple[str, ...]] = {}
-        device = design.columns.scale.device
+        self.device = device = design.columns.scale.device
         risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
         at = likelihood.at_zero(risk)
         self.model = NullModel(risk, at, None, strata)
@@ -72,6 +62,11 @@ class NullFit:
         self._check_values()
         if covariates and self.alive:
             self._fit_covariates()
+
+    @property
+    def living(self) -> list[Problem]:
+        """The problems that can be fitted, one for each row of the tensors."""
+        return [self.problems[position] for position in self.alive]
 
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
@@ -110,16 +105,18 @@ class NullFit:
             return nulls.draw_from_features(request, self.design, positions)
         model = self.model
         if len(rows) < len(self.alive):
-            model = model.select(torch.tensor(rows, device=self.positions.device))
+            model = model.select(self.positions.new_tensor(rows))
         if all(self.problems[position].outcomes.strata is None for position in positions):
             model = replace(model, strata=None)
         return nulls.draw_from_outcomes(request, self.design, positions, model, tally, enough)
 
     def request(self, kind: str, size: int) -> nulls.Request:
-        """Say what the options would have drawn for problems of ``size`` rows."""
-        return null_request(kind, size, self.options)._replace(penalty=self.penalty)
+        """Ask for a null as the options say, for problems of ``size`` rows."""
+        n_draws, seed = self.options["n_draws"], self.options["seed"]
+        return nulls.Request(kind, size, n_draws, seed, self.penalty, self.options["sampler"])
 
     def _check_values(self) -> None:
+        """Fail the problems with a column that is not finite, a useless covariate or no loss."""
         columns, count = self.design.columns, len(self.problems)
         any_bad, first_bad = columns.scale.isnan().max(dim=-1)
         unusable = self.start.free & ~columns.at(columns.usable, self.positions, self.start.index)
@@ -148,16 +145,17 @@ class NullFit:
         return Note(
             "collinear_covariates",
             f"The unpenalised covariates {names[original]!r} and {names[covariate]!r} are "
-            "collinear: they differ in units at most. Keep one.",
+            "collinear: they are the same, apart from their units. Keep one.",
             columns=[names[original], names[covariate]],
         )
 
     def _fit_covariates(self) -> None:
-        problems = [self.problems[position] for position in self.alive]
         tol = min(self.options["tol"], DEFAULTS["tol"])
-        found = fit_covariates(self.design, self.positions, problems, self.model, self.start, tol)
+        found = fit_covariates(
+            self.design, self.positions, self.living, self.model, self.start, tol
+        )
         self.start, self.model = found.solution, found.model
-        self.cautions = dict(zip(self.alive, found.cautions, strict=True))
+        self.notes = dict(zip(self.alive, found.notes, strict=True))
         self.held_finite = dict(zip(self.alive, found.held_finite, strict=True))
         has_root = (self.model.at.loss > 0).tolist()
         for position, failure, is_positive in zip(
@@ -170,7 +168,7 @@ class NullFit:
     def _drop_failures(self) -> None:
         rows = [row for row, position in enumerate(self.alive) if position not in self.failures]
         if len(rows) < len(self.alive):
-            kept = torch.tensor(rows, dtype=torch.int64, device=self.positions.device)
+            kept = self.positions.new_tensor(rows)
             self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
             self.model, self.start = self.model.select(kept), self.start.select(kept)
 

@@ -37,21 +37,39 @@ class Problem:
         options: FitOptions,
         unpenalized: list[int] | None = None,
     ) -> "Problem":
-        """Make checked inputs ready to fit, and choose the null unless λ is given."""
-        is_named, outcomes = outcomes.subject is not None, checked_rows(features, outcomes, options)
+        """Check a problem's rows, and choose its null unless λ is given."""
+        checked = checked_rows(features, outcomes, options)
+        try:
+            return cls.of_checked_rows(features, checked, options, unpenalized)
+        except InputError as error:
+            is_regrouped = outcomes.subject is None and checked.subject is not None
+            if is_regrouped and error.code in ("null_does_not_hold", "sampler_does_not_hold"):
+                # The user gave no subjects, so first say why there are several rows a subject.
+                raise InputError("repeated_rows", f"{checked.notes[-1]} {error}") from None
+            raise
+
+    @classmethod
+    def of_features(cls, features: Features, null: str | None = None) -> "Problem":
+        """Pose a problem with made-up outcomes, for work that looks at the features alone."""
+        size = features.source.shape[0]
+        return cls(features, Outcomes.check(np.ones(size, bool), np.arange(size)), [], None, null)
+
+    @classmethod
+    def of_checked_rows(
+        cls,
+        features: Features,
+        outcomes: Outcomes,
+        options: FitOptions,
+        unpenalized: list[int] | None = None,
+    ) -> "Problem":
+        """``pose`` for rows that have been checked already, or need no check."""
         outcomes, lam = join_episodes(features, outcomes.for_fit()), options["lam"]
         if unpenalized is None:
             unpenalized = find_covariates(options["unpenalized"], features.names)
-        try:
-            null = (
-                choose_null(options["null"], outcomes, bool(unpenalized)) if lam is None else None
-            )
-            if null is not None:
-                check_sampler(options["sampler"], null, outcomes.strata is not None)
-        except InputError as error:
-            if is_named or outcomes.subject is None:
-                raise
-            raise InputError("repeated_rows", f"{outcomes.notes[-1]} {error}") from None
+        null = None
+        if lam is None:
+            null = choose_null(options["null"], outcomes, bool(unpenalized))
+            check_sampler(options["sampler"], null, outcomes.strata is not None)
         return cls(features, outcomes, unpenalized, lam, null)
 
 
@@ -76,20 +94,21 @@ def choose_null(wanted: str, outcomes: Outcomes, has_covariates: bool) -> str:
         "late entry": outcomes.has_late_entry,
         "several rows a subject": outcomes.has_repeats,
     }
-    unexchangeable = has_covariates or present["weights"]
-    others = ["permutation", "riskset"]
+    # Subjects who differ in covariates or weights cannot be shuffled among each other.
+    can_shuffle = not (has_covariates or present["weights"])
+    # The first of the nulls that hold is the default.
     if outcomes.has_repeats:
-        others = []
-    elif present["late entry"] or (present["strata"] and unexchangeable):
-        others = ["riskset", "multiplier"] if present["weights"] else ["riskset"]
-    elif unexchangeable:
-        others = ["multiplier", "riskset"]
-    elif not present["strata"]:
-        others += ["multiplier", *NULLS_OF_X_ALONE]
-    default = "permutation" if "permutation" in others else "score"
-    holding = list(dict.fromkeys([default, "score", *others]))
+        holding = ["score"]
+    elif present["late entry"] or (present["strata"] and not can_shuffle):
+        holding = ["score", "riskset", "multiplier"] if present["weights"] else ["score", "riskset"]
+    elif not can_shuffle:
+        holding = ["score", "multiplier", "riskset"]
+    elif present["strata"]:
+        holding = ["permutation", "score", "riskset"]
+    else:
+        holding = ["permutation", "score", "riskset", "multiplier", *NULLS_OF_X_ALONE]
     if wanted == "auto":
-        return default
+        return holding[0]
     if wanted not in holding:
         design = " and ".join(name for name, there in present.items() if there)
         raise InputError(
@@ -120,6 +139,7 @@ def build_risk_sets(
     time = padded([one.time for one in outcomes], -1, device)
 
     def optional(name: str, usual: float, fill: float, needed: bool = False) -> Tensor | None:
+        """Stack a column of the design. A problem that lacks it has ``usual`` in every row."""
         vectors = [getattr(one, name) for one in outcomes]
         if not needed and all(vector is None for vector in vectors):
             return None
@@ -127,14 +147,15 @@ def build_risk_sets(
         return padded(whole, fill, device)
 
     strata, entry = optional("strata", 0, max(sizes)), optional("entry", -1, -2)
+    if entry is not None:
+        # Padding has the time -1, and must enter before that.
+        entry = torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype)
     risk = RiskSets.build(
         padded([one.event for one in outcomes], False, device),
         time,
         strata=strata,
         weight=optional("weight", 1.0, 0.0, needed=min(sizes) < max(sizes)),
-        entry=None
-        if entry is None
-        else torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype),
+        entry=entry,
         efron=ties == "efron",
     )
     if any(one.subject is not None for one in outcomes):

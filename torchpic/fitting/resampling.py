@@ -18,7 +18,7 @@ from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array, to_array
-from torchpic.messages import InputError, Note, refusal
+from torchpic.messages import InputError
 from torchpic.options.checks import check_count, check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PATH_POINTS = 30
-# Of these many fits only the selections are kept.
+# For the many fits of a path or of resamples, whose data were checked once and whose predictors
+# nobody would see.
 _BARE = {"check_data": False, "predictor": False}
 
 
@@ -117,7 +118,7 @@ def path_of(
     lams = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
     results = fit_inputs(inputs, {**checked, **_BARE}, progress=None)
-    # Only the calibrated fit went through the gate.
+    # A given λ skips the gate, so the calibrated fit itself must stand at its λ.
     results[lams.index(calibrated.lam)] = replace(calibrated, notes=())
     warn_of_trouble(results)
     results = [result.by_term for result in results]
@@ -190,7 +191,7 @@ def stability_of(
     warn_of_trouble(results := fit_inputs(inputs, {**options, **_BARE}, progress))
     fitted = [result.by_term for result in results if result.baseline is not None]
     if not fitted:
-        raise refusal(Note.of(results[0].reason).after("No resample could be fitted. "))
+        results[0].require_fitted("No resample could be fitted. ")
     chosen: dict[str, list[float]] = {}
     for result in fitted:
         for position, coef in zip(result.used, result.used_coef_std.tolist(), strict=True):
@@ -220,8 +221,8 @@ def subject_subsets(outcomes: Outcomes, count: int, fraction: float, seed: int) 
 
 
 def stratified_subsets(event: Array, count: int, fraction: float, seed: int) -> Array:
-    """Mark a fraction of the events, or of each cause's, and of the others in ``count`` rows."""
-    # The second word keeps this stream apart from data simulated with the same seed.
+    """Return ``count`` masks, each with a fraction of the rows of each value of ``event``."""
+    # The constant keeps these draws independent of data that were simulated with the same seed.
     random = np.random.default_rng([seed, 0x5B5E7])
     subsets = np.zeros((count, len(event)), dtype=bool)
     groups = [np.flatnonzero(event == kind) for kind in np.unique(event)[::-1]]

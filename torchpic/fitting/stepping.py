@@ -12,13 +12,12 @@ from torchpic.checks import policy
 from torchpic.checks.policy import Suspects
 from torchpic.checks.rows import checked_rows
 from torchpic.core.backend import full_precision
-from torchpic.core.design import Design
 from torchpic.core.refinement import refine
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
-from torchpic.fitting.assembly import assemble_results, unfitted_result
+from torchpic.fitting.assembly import assemble_results, unfitted_result, with_duplicates_noted
 from torchpic.fitting.calibration import calibrate_and_test
-from torchpic.fitting.guarding import look_at
+from torchpic.fitting.guarding import look_at, why_wrong
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
@@ -35,36 +34,17 @@ from torchpic.results.result import PICResult
 
 @contextmanager
 def exactly(device: torch.device) -> Iterator[None]:
-    """Work without a graph, and out of reach of the caller's precision settings."""
+    """Work without autograd, and at full precision whatever the caller has set."""
     with torch.no_grad(), full_precision(device):
         yield
 
 
-def single_design(
-    features: Features, outcomes: Outcomes | None, unpenalized: list[int], options: FitOptions
-) -> Design:
-    """Standardise one problem's features, on its device and within its memory."""
-    device = check_device(options["device"], features.device)
-    plan = plan_memory(features.source.shape, options, device)
-    rows, shares = (None, None) if outcomes is None else (outcomes.rows, outcomes.shares)
-    with exactly(device):
-        return build_design([features], [rows], unpenalized, device, plan, [shares])
-
-
-def features_design(features: Features, options: FitOptions) -> Design:
-    """Standardise features that come without outcomes, and refuse those that are not finite."""
-    design = single_design(features, None, [], options)
-    any_bad, first_bad = design.columns.scale[0].isnan().max(dim=0)
-    if any_bad:
-        raise refusal(features.describe_bad_column(int(first_bad)))
-    return design
-
-
 def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
-    """Fit one problem's null model, and raise what a batch would record."""
-    design = single_design(problem.features, problem.outcomes, problem.unpenalized, options)
-    with exactly(design.columns.scale.device):
-        null = NullFit(design, [problem], options)
+    """Fit one problem's null model, and raise the failure that a batch would only record."""
+    device = check_device(options["device"], problem.features.device)
+    plan = plan_memory(problem.features.source.shape, options, device)
+    with exactly(device):
+        null = NullFit(build_design([problem], device, plan), [problem], options)
     if null.failures:
         raise refusal(null.failures[0])
     return null
@@ -72,9 +52,12 @@ def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
 
 def suspects_in(features: Features, outcomes: Outcomes, options: FitOptions) -> Suspects:
     """Look at a cohort's columns without fitting it."""
-    options = {**options, "lam": 1.0, "unpenalized": None, "check_data": False}
-    null = single_null_fit(Problem.pose(features, outcomes, options), options)
-    with exactly(null.positions.device):
+    if not options["check_data"]:
+        return Suspects()
+    # With a given λ no null has to be chosen.
+    options = {**options, "lam": 1.0, "unpenalized": None}
+    null = single_null_fit(Problem.of_checked_rows(features, outcomes, options), options)
+    with exactly(null.device):
         return look_at(null)[0]
 
 
@@ -85,7 +68,7 @@ def check_whole(features: Features, outcomes: Outcomes, options: FitOptions) -> 
         The outcomes, with any subjects that the rows show, and with every doubt as a note.
     """
     outcomes = checked_rows(features, outcomes, options)
-    suspects = suspects_in(features, outcomes, options) if options["check_data"] else Suspects()
+    suspects = suspects_in(features, outcomes, options)
     if reason := suspects.refusal():
         raise refusal(reason)
     notes = policy.doubts([*outcomes.notes, *features.notes, *suspects.notes()])
@@ -95,7 +78,12 @@ def check_whole(features: Features, outcomes: Outcomes, options: FitOptions) -> 
 
 
 class BlockFit:
-    """Calibrate the living problems of a null fit, and solve them a step at a time."""
+    """Calibrate the living problems of a null fit, and solve them a step at a time.
+
+    Args:
+        known_draws: Holds the draws that depend on X alone, for later blocks with the same X.
+        suspects: What ``look_at`` found, if it has been called already.
+    """
 
     def __init__(
         self,
@@ -103,13 +91,13 @@ class BlockFit:
         known_draws: dict[str, Tensor] | None = None,
         suspects: list[Suspects] | None = None,
     ) -> None:
-        self._device, options = null.positions.device, null.options
+        self._device, options = null.device, null.options
         self._shape = null.model.risk.order.shape[1], null.design.columns.scale.shape[1]
         self._refined: Solution | None = None
         self._predictors: Predictors | None = None
         with exactly(self._device):
-            self._problems = [null.problems[position] for position in null.alive]
-            self._suspects = suspects or _suspects(null)
+            self._problems = null.living
+            self._suspects = suspects or look_at(null)
             self._on_terms = with_terms(null)
             self._null = null = self._on_terms.null
             self._scores, self._calibration, self._marginals = calibrate_and_test(null, known_draws)
@@ -163,7 +151,11 @@ class BlockFit:
         return self
 
     def results(self, is_last: bool = False) -> list[PICResult]:
-        """Return the result so far of each living problem; with its predictor, if none follows."""
+        """Return each living problem's result so far.
+
+        The predictor is fitted only once the solver is done, or if ``is_last`` says that no step
+        will follow.
+        """
         null, shape = self._null, self._shape
         with exactly(self._device):
             predictors = self._predictors
@@ -179,21 +171,13 @@ class BlockFit:
                 predictors,
                 finished=self.done,
             )
-            results = on_features(self._on_terms, results)
+            results = [*map(with_duplicates_noted, on_features(self._on_terms, results))]
         return list(map(_judged, results, self._problems, self._suspects))
 
 
-def _suspects(null: NullFit) -> list[Suspects]:
-    if not null.options["check_data"]:
-        return [Suspects() for _ in null.alive]
-    with exactly(null.positions.device):
-        return look_at(null)
-
-
 def _judged(result: PICResult, problem: Problem, suspects: Suspects) -> PICResult:
-    """Return a result with the doubts that remain, or an empty one that says why it is wrong."""
-    used = None if result.has_predictor else {*map(problem.features.origin, result.used)}
-    if reason := suspects.refusal(used):
+    """Add the doubts about suspect columns to a result, or replace it with why it is wrong."""
+    if reason := why_wrong(result, problem.features, suspects):
         options = cast(FitOptions, result.options)
         return unfitted_result(problem.features, options, reason, result.n, result.events)
     if not (notes := suspects.notes()):
@@ -207,15 +191,17 @@ class Fitting(BlockFit):
 
     def __init__(self, problem: Problem, options: FitOptions) -> None:
         null = single_null_fit(problem, options)
-        (suspects,) = _suspects(null)
+        with exactly(null.device):
+            (suspects,) = look_at(null)
         covariates = {*map(problem.features.origin, problem.unpenalized)}
-        # What is wrong whatever is selected is refused before the work.
+        # Covariates enter every model, and so do all columns with a predictor. A leak among those
+        # is refused now, before the work.
         if reason := suspects.refusal(None if options["predictor"] else covariates):
             raise refusal(reason)
         super().__init__(null, suspects=[suspects])
 
     def results(self, is_last: bool = False) -> list[PICResult]:
-        """Return the result so far, and raise what a batch would record."""
+        """Return the result so far, and raise the refusal that a batch would only record."""
         (result,) = super().results(is_last)
         result.require_fitted()
         return [result]
@@ -271,6 +257,7 @@ class Fitting(BlockFit):
             self._refined = Solution(**{k: v.to(self._device) for k, v in state["refined"].items()})
 
     def _fingerprint(self) -> Tensor:
+        """Return a few numbers that change with the data, the penalty and λ."""
         scores = self._scores[0].cpu()
         position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
         shape = (

@@ -52,7 +52,6 @@ class _Translator:
         assert wide.marginals is not None
         candidates = self._candidates(wide, wide.marginals)
         is_alone = self._place[:p] >= 0
-        kept = [note for note in wide.notes if Note.of(note).code != "duplicate_columns"]
         return replace(
             wide,
             names=self._terms.raw.names,
@@ -64,8 +63,9 @@ class _Translator:
             repeats={a: b for a, b in wide.repeats.items() if max(a, b) < p and a not in grouped},
             scores=self._best_scores(wide),
             marginals=Marginals(*(one[:p].where(is_alone, torch.nan) for one in wide.marginals)),
-            notes=(*kept, *self._notes(candidates)),
-            reason=_reason(Note.of(wide.reason), terms, self._terms.raw.names) or wide.reason,
+            notes=(*wide.notes, *self._notes(candidates)),
+            reason=_reason(wide, terms, self._terms.raw.names),
+            runaway=tuple(dict.fromkeys(wide.runaway)),
             mixture=None if wide.mixture is None else self._mixture(wide, wide.mixture),
             model_terms=terms,
             candidates=candidates,
@@ -139,11 +139,6 @@ class _Translator:
     def _notes(self, candidates: Candidates) -> Iterator[Note]:
         wanted, names = self._terms.wanted, self._terms.raw.names
         yield from wanted.notes
-        if repeats := [*candidates.repeats.items()]:
-            shown = (f"{self._names[a]!r} repeats {self._names[b]!r}" for a, b in repeats[:8])
-            more = f", and {len(repeats) - 8:,} more" * (len(repeats) > 8)
-            text = f"Of terms that say the same, one is kept: {'; '.join(shown)}{more}."
-            yield Note("duplicate_columns", text, count=len(repeats))
         curves = (basis for basis in self._expansion.bases if basis.kind == bases.CURVE)
         curved = {at for basis in curves for at in basis.inputs[:, 0].tolist()}
         if straight := [names[at] for at in wanted.curves or () if at not in curved]:
@@ -163,11 +158,9 @@ class _Translator:
             yield Note("genes_found", text, found=found, listed=genes, left_out=small)
 
 
-def _reason(reason: Note, terms: tuple[Term, ...], names: tuple[str, ...]) -> Note | None:
-    """Name once each term that has no finite coefficients, and say what a category needs."""
-    if reason.code != "separated":
-        return None
-    blamed, remedy = list(dict.fromkeys(reason.fields["columns"])), ""
+def _reason(wide: PICResult, terms: tuple[Term, ...], names: tuple[str, ...]) -> str:
+    """Return the reason. If coefficients ran away, name each term once, and a category's level."""
+    blamed, remedy = list(dict.fromkeys(wide.runaway)), ""
     for term in (one for one in terms if one.kind == bases.GROUP and one.name in blamed):
         per_unit = (term.feature_coef_std / term.scale).abs()
         # All coefficients run away together where the level has no column of its own.
@@ -178,8 +171,8 @@ def _reason(reason: Note, terms: tuple[Term, ...], names: tuple[str, ...]) -> No
             f". If {term.name!r} is a category and its {level} "
             "has no events, merge that with another"
         )
-    if not remedy and blamed == reason.fields["columns"]:
-        return None
+    if not remedy and len(blamed) == len(wide.runaway):
+        return wide.reason
     return separation(blamed, remedy)
 
 

@@ -95,7 +95,7 @@ class OnTerms(NamedTuple):
 
     def covariate_groups(self) -> list[list[int]]:
         """Return, for each group with several unpenalised columns, their places among those."""
-        covariates = self.null.problems[self.null.alive[0]].unpenalized
+        covariates = self.null.living[0].unpenalized
         groups = () if self.terms is None else self.terms.wanted.groups.values()
         places = ([covariates.index(at) for at in own if at in covariates] for own in groups)
         return [own for own in places if len(own) > 1]
@@ -120,10 +120,10 @@ def with_terms(null: NullFit) -> OnTerms:
     """Put terms in the features' place. The problems must share their features and rows."""
     if not asked_for(null.options):
         return OnTerms(null, None)
-    problem = null.problems[null.alive[0]]
+    problem = null.living[0]
     wanted = find_terms(problem.features, null.options)
     if wanted.is_plain:
-        null.cautions = {at: [*null.cautions.get(at, ()), *wanted.notes] for at in null.alive}
+        null.notes = {at: [*null.notes.get(at, ()), *wanted.notes] for at in null.alive}
         return OnTerms(null, None)
     expansion = expand(problem, null.design.columns, wanted)
     widths, kinds, types = _describe(expansion, wanted)
@@ -133,7 +133,7 @@ def with_terms(null: NullFit) -> OnTerms:
     wide = copy.copy(null)
     wide.problems = [replace(one, features=features) for one in null.problems]
     if expansion.bases:
-        wide.design = _design(wide, wide.problems[null.alive[0]], widths, kinds)
+        wide.design = _design(wide, wide.living[0], widths, kinds)
     wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
     can_enter = wide.design.columns.usable[0, wide.penalty.first]
     can_enter[expansion.grouped + problem.unpenalized] = False
@@ -169,8 +169,7 @@ def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> D
     # A group of rank 1 repeats its own features, and it is the group that must stay.
     is_narrow = (kinds == bases.KINDS.index(bases.GROUP)) & (widths == 1)
     preferred = problem.unpenalized + (widths.cumsum(0) - 1)[is_narrow].tolist()
-    rows, own_shares = [problem.outcomes.rows], [problem.outcomes.shares]
-    return build_design([problem.features], rows, preferred, device, plan, own_shares)
+    return build_design([problem], device, plan, preferred)
 
 
 def _weigh(
@@ -182,7 +181,7 @@ def _weigh(
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
     distinct, counts = (one.tolist() for one in codes[can_enter].unique(return_counts=True))
     present = [divmod(code, len(bases.KINDS)) for code in distinct]
-    covariates = len(null.problems[null.alive[0]].unpenalized)
+    covariates = len(null.living[0].unpenalized)
     of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts, covariates)
     weights, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
     found = []
@@ -223,11 +222,11 @@ def _shares_of_kinds(kinds: list[str], counts: list[int], covariates: int) -> di
 
 def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
     """Return the λ at which one family, the only terms with finite weights, has its share."""
-    problem, options = null.problems[null.alive[0]], null.options
+    problem, options = null.living[0], null.options
     kind = problem.null or choose_null(options["null"], problem.outcomes, bool(problem.unpenalized))
     if kind == "bonferroni":
         return 1.0
-    generator = seeded_generator(options["seed"], "weights", null.positions.device)
+    generator = seeded_generator(options["seed"], "weights", null.device)
     pilot = copy.copy(null)
     pilot.penalty = Pilot(**vars(family))
     if kind == "permutation":

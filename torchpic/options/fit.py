@@ -24,6 +24,7 @@ PREDICTOR = Option(
     "Whether to fit the predictor too: the best risk score, from all features. It never changes "
     "the selection. If left empty, it is fitted where that takes seconds.",
     changes_result=False,
+    is_common=True,
 )
 
 
@@ -52,6 +53,7 @@ class DesignOptions(TermOptions, total=False):
             checks.check_columns,
             "Covariates that are always in the model, by name or position. A table's column is "
             "named or counted before one-hot coding. They bypass a backbone.",
+            is_common=True,
         ),
     ]
     device: Annotated[
@@ -60,6 +62,7 @@ class DesignOptions(TermOptions, total=False):
             None,
             lambda _, device: str(device),
             "Where to work; by default where the features lie, or on the Trainer's GPU.",
+            is_common=True,
             changes_result=False,
         ),
     ]
@@ -80,6 +83,7 @@ class DesignOptions(TermOptions, total=False):
             "Columns that are right as they are, although they look like a leak of the outcome or "
             "hold a code such as -999; by name, or by a wildcard. A refusal of odd "
             "episodes, subjects or a backbone names the word that vouches for those.",
+            is_common=True,
             changes_result=False,
         ),
     ]
@@ -119,7 +123,13 @@ class NullOptions(DesignOptions, total=False):
     ]
     n_draws: Annotated[int, Option(2000, count(1), "How many draws of the null set λ.")]
     seed: Annotated[
-        int, Option(0, count(0), "Seeds the null's draws, and any split, batches and dropout.")
+        int,
+        Option(
+            0,
+            count(0),
+            "Seeds the null's draws, and any split, batches and dropout.",
+            is_common=True,
+        ),
     ]
 
 
@@ -128,14 +138,21 @@ class LambdaOptions(NullOptions, total=False):
 
     alpha: Annotated[
         float,
-        Option(0.05, number(0, 1), "The chance of selecting anything when no feature matters."),
+        Option(
+            0.05,
+            number(0, 1),
+            "The chance of selecting anything when no feature matters.",
+            is_common=True,
+        ),
     ]
 
 
 class SharedOptions(LambdaOptions, total=False):
     """What all the problems of a batch share."""
 
-    penalty: Annotated[str, Option("scad", choice(KINDS), '"scad", "mcp" or "lasso".')]
+    penalty: Annotated[
+        str, Option("scad", choice(KINDS), '"scad", "mcp" or "lasso".', is_common=True)
+    ]
     concavity: Annotated[
         float | None, Option(None, lambda _, given: given, "SCAD's a (3.7) or MCP's γ (3).")
     ]
@@ -145,6 +162,7 @@ class SharedOptions(LambdaOptions, total=False):
             False,
             checks.check_flag,
             "Whether to go on from a fit that is not empty to the best nearby subset.",
+            is_common=True,
         ),
     ]
     dip: Annotated[

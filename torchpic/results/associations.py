@@ -57,7 +57,7 @@ def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]
             own = np.minimum(found.numpy(), adjusted)
     original = np.arange(len(z))
     original[list(record.repeats)] = list(record.repeats.values())
-    q = _q_values(np.where(original == np.arange(len(z)), own, np.nan))[original]
+    q = q_values(np.where(original == np.arange(len(z)), own, np.nan))[original]
     columns = {"z": z, "p_value": own, "q_value": q, "p_adjusted": adjusted}
     gap = None
     if why := _why_incomplete(record):
@@ -85,7 +85,7 @@ def write_ranked_list(names: Sequence[str], z: Array, path: PathLike) -> None:
         scratch.write_text(lines, encoding="utf-8", newline="\n")
 
 
-def _q_values(p_values: Array) -> Array:
+def q_values(p_values: Array) -> Array:
     """Adjust by Benjamini and Hochberg's rule; NaN is no test."""
     order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
     rates = p_values[order] * len(order) / np.arange(1, len(order) + 1)
@@ -102,3 +102,6 @@ def _why_incomplete(record: FitRecord) -> str:
     if record.marginals is None:
         return "the model was saved by a release that did not keep them. Fit it again."
     return ""
+
+
+_q_values = q_values

@@ -30,7 +30,7 @@ def _model_from_version_1(state: Fields) -> Fields:
 def _model_from_version_2(state: Fields) -> Fields:
     """Version 2 gained keys as time went by, and kept some facts only in its notes."""
     # A file that does not name its gate's null is from the time when that was the score null.
-    fields = {"gate_null": "score"} | state["fields"] | _facts_in_notes(state["fields"]["notes"])
+    fields = {"gate_null": "score"} | state["fields"] | _facts_in_notes(state["fields"])
     fields["model_terms"] = fields.pop("terms", None)
     fields["mixture"] = fields.pop("predictor", None)
     fields["options"] = {**DEFAULTS, **fields["options"]}
@@ -41,7 +41,9 @@ def _model_from_version_2(state: Fields) -> Fields:
     return state | {"fields": fields}
 
 
-def _facts_in_notes(notes: list[Fields]) -> Fields:
+def _facts_in_notes(fields: Fields) -> Fields:
+    notes, reason = fields["notes"], fields["reason"]
+
     def columns(*codes: str) -> tuple[str, ...]:
         named = (note["fields"]["columns"] for note in notes if note["code"] in codes)
         return tuple(dict.fromkeys(name for names in named for name in names))
@@ -49,6 +51,7 @@ def _facts_in_notes(notes: list[Fields]) -> Fields:
     training = next((note["fields"] for note in notes if note["code"] == "behind_backbone"), {})
     return {
         "leaks": columns("leak"),
+        "runaway": tuple(reason["fields"]["columns"]) if reason["code"] == "separated" else (),
         "held_finite": columns("one_sided_category", "covariates_held_finite"),
         "backbone_rows": training.get("trained_on"),
         "with_trained_head": training.get("with_head", False),

@@ -128,6 +128,8 @@ class FitRecord:
     # The columns, named as before one-hot coding, that seem to give the outcome away. The model
     # uses none of them, or it would have been refused.
     leaks: tuple[str, ...] = ()
+    # The columns, or terms, whose coefficients have no finite and unique value.
+    runaway: tuple[str, ...] = ()
     # The unpenalised covariates whose coefficients only a weak prior keeps finite.
     held_finite: tuple[str, ...] = ()
     # How many other rows trained the backbone: 0 if it is fixed, and None if there is no backbone,
