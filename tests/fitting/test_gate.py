@@ -12,7 +12,8 @@ from benchmarks import noise
 from tests import oracles
 from torchpic.core import nulls
 from torchpic.data import simulate
-from torchpic.report import methods, sections
+from torchpic.findings import Findings
+from torchpic.report import methods, write_report
 
 BATCHES = noise.draw_group(
     "A batch with longer follow-up and wider features", np.random.default_rng(0)
@@ -93,9 +94,12 @@ def test_a_shut_gate_shows_wherever_the_fit_does(fits, tmp_path):
     assert torchpic.load(tmp_path / "model.pt").summary() == result.summary()
     said = f"its own spread too (p = {result.p_value:.2g}), and did not"
     assert said in " ".join(result.summary().split())
-    assert said in sections.selected(result, None, None)
+    write_report(tmp_path / "page.html", result)
+    assert said in (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "it rests on the gate, and is approximate" in result.guarantee_text
-    assert f"it did not (p = {result.p_value:.2g})" in methods.methods_text(result, [], [])
+    assert f"it did not (p = {result.p_value:.2g})" in methods.of_hazard(
+        Findings(result=result), []
+    )
     path = torchpic.coefficient_path(**study, lams=[result.lam / 2], **QUICK)
     assert path.coef_std.any(dim=1).tolist() == [False, True]
 
@@ -104,7 +108,7 @@ def test_a_result_that_met_the_score_null_says_so(fits):
     stored = replace(next(default for default, _ in fits if default.selected), gate_null="score")
     assert "had to beat the score null too" in " ".join(stored.summary().split())
     assert "it rests on the score null" in stored.guarantee_text
-    assert "flips the sign" in methods.methods_text(stored, [], [])
+    assert "flips the sign" in methods.of_hazard(Findings(result=stored), [])
 
 
 @pytest.mark.parametrize(

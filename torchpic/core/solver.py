@@ -216,9 +216,7 @@ class Solver:
             for name, part in state.items()
         }
         now, progress = Solution(**on_device["now"]), on_device["progress"]
-        # Format 1 had no dip, and said only whether the lasso was over.
-        stages = progress["stage"] if "stage" in progress else progress["concave"].long()
-        listed = (progress["problem"], stages, progress["radius"], progress["spread"])
+        listed = [progress[name] for name in ("problem", "stage", "radius", "spread")]
         courses = [
             _Course(problem, self._lams[problem], _Stage(stage), radius, spread)
             for problem, stage, radius, spread in zip(*(v.tolist() for v in listed), strict=True)

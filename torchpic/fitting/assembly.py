@@ -345,10 +345,11 @@ def _baselines(
     for problem, *padded in zip(null.living, *on_host, strict=True):
         outcomes = problem.outcomes
         order, steps, hazards = (values[: len(outcomes)] for values in padded)
-        yield Baseline.from_steps(outcomes, order, steps), _quantiles(hazards, outcomes, order)
+        baseline = Baseline.from_steps(outcomes, order, steps)
+        yield baseline, score_quantiles(hazards, outcomes, order)
 
 
-def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
+def score_quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
     """Return quantiles of log-hazards that are sorted by ``order``, counting each subject once."""
     steps = np.arange(_QUANTILE_STEPS + 1)
     if (shares := group_shares(outcomes)) is None:
@@ -357,3 +358,6 @@ def _quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
     reached = shares[order[rising]].cumsum()
     ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
     return torch.from_numpy(log_hz[rising[ranks]])
+
+
+_quantiles = score_quantiles

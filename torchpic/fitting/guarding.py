@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 from torch import Tensor
 
-from torchpic.checks import codes, leaks, policy, wild_cells
+from torchpic.checks import codes, leaks, wild_cells
 from torchpic.checks.hidden import hidden_columns
 from torchpic.checks.policy import Suspects
 from torchpic.fitting.null_fit import NullFit
@@ -17,11 +17,6 @@ from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
 _CELLS_AT_ONCE = 1 << 18
-
-
-def cautions(result: FitRecord) -> list[Note]:
-    """Return the notes that are also warnings."""
-    return policy.cautions(result.notes)
 
 
 def look_at(null: NullFit) -> list[Suspects]:

@@ -190,8 +190,8 @@ def _in_gb(size: float) -> str:
 def _too_large(what: str, needed: float, allowed: float, remedy: str) -> TooLargeError:
     return TooLargeError(
         "too_large",
-        f"{what} needs about {_in_gb(needed)} of memory, and only {_in_gb(allowed)} is "
-        f"available. {remedy}",
+        f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(allowed)} is available. "
+        f"{remedy}",
         needed=needed,
         allowed=allowed,
     )

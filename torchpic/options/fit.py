@@ -235,10 +235,3 @@ def deciding(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 DEFAULTS = check_options({})
-# What gives release 1's numbers, where a default has changed since.
-RELEASE_1 = {"null": "release1", "sampler": "product", "dip": False}
-
-
-def of_release_1(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options that release 1 saved, so that they mean today what they meant then."""
-    return {**saved, **{k: v for k, v in RELEASE_1.items() if saved.get(k, "auto") == "auto"}}
