@@ -103,7 +103,7 @@ def test_a_data_module_and_the_command_keep_grouped_rows_on_one_side(doubled, tm
 def test_in_a_batch_each_problem_is_grouped_or_refused_alone(doubled):
     data, subject = doubled
     subsets = [np.ones(200, bool), np.diff(subject, prepend=-1) > 0]
-    with pytest.warns(torchpic.PICWarning, match="In 1 of 2 problems.*Problem 0.*count as one subject"):
+    with pytest.warns(torchpic.PICWarning, match="In 1 of 2 problems.*Problem 0.*as one subject"):
         both = torchpic.fit_batch(*data, subsets, n_draws=39)
     assert [(one.n, one.null) for one in both] == [(100, "score"), (100, "permutation")]
     both = quietly(torchpic.fit_batch, *data, subsets, n_draws=39, null="pivotal")

@@ -310,6 +310,3 @@ def _refusal(misfits: list[_Misfit]) -> InputError:
     text += f" If the values are right as they are, {vouching(shown)}."
     code = "missing_code" if first.is_code else "other_units"
     return InputError(code, text, columns=columns, value=first.value)
-
-
-Scales = TrainingScales

@@ -10,7 +10,7 @@ from types import UnionType
 from typing import Any, NoReturn, Union, get_args, get_origin
 
 import yaml
-from jsonargparse import ArgumentParser, Namespace, get_loader, set_loader
+from jsonargparse import ActionParser, ArgumentParser, Namespace, get_loader, set_loader
 
 from torchpic.cli._help import help_text
 from torchpic.cli._old_configs import migrated
@@ -127,8 +127,12 @@ class Parser(ArgumentParser):
 
         Args:
             only: The names of the options to add, if not all.
-            has_defaults: If false, an option that is not given is ``None``.
+            has_defaults: If false, an option that is not given is ``None``, and the section has
+                no flag of its own.
         """
+        if section and has_defaults:
+            text = f"A YAML file, or a mapping, of the --{section}.* options."
+            self.add_argument(f"--{section}", action=ActionParser(ArgumentParser()), help=text)
         for name, option in declared(options).items():
             if only is None or name in only:
                 self.add_flag(

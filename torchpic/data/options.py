@@ -195,7 +195,8 @@ class FileOptions(Checked):
         "Decimal mark, for a file whose numbers (1,234) leave it open.", choice((".", ","))
     )
     encoding: str | None = optional(
-        "Encoding of text files that are not UTF-8, such as cp1252 or utf-16.", _check_encoding
+        "Encoding of text files that are not UTF-8, such as cp1252, cp1251 or utf-16.",
+        _check_encoding,
     )
     header_row: int | None = optional(
         "Row of the main table that holds the column names, from 1. Found by default.", count(1)

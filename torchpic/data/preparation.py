@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions
-from torchpic.data.data_types import CLINICAL as CLINICAL
-from torchpic.data.data_types import MUTATION as MUTATION
+from torchpic.data.data_types import CLINICAL
 from torchpic.data.io.names import NameIndex
 from torchpic.data.options import ReadOptions, optional
 from torchpic.data.rules import Levels, Value, by_column, check_values, spelt

@@ -74,7 +74,7 @@ class Features:
         references: For an indicator that an ``Encoder`` made, the category that it left out.
         row_ids: The rows' labels as codes, if some rows share one.
         is_encoded: Whether an ``Encoder`` made the values, and so may have imputed some.
-        encoding: The state of the ``Encoder`` that made the values of a frame, for the result.
+        encoding: The ``Recipe`` whose encoder made the values of a frame, for the result.
         notes: What was done to the values, or doubted in them, which a result keeps.
     """
 
@@ -84,7 +84,7 @@ class Features:
     references: Mapping[str, str] = field(default_factory=dict)
     row_ids: NDArray[np.intp] | None = None
     is_encoded: bool = False
-    encoding: dict[str, Any] | None = None
+    encoding: Any = None
     notes: tuple[Note, ...] = ()
     # What the checks have read of the values, so that the problems of a batch share it.
     read: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -162,6 +162,16 @@ def find_covariates(
             position = column
         found.add(position or 0)
     return sorted(found)
+
+
+def column_names(
+    wanted: Sequence[str | int] | None, names: Sequence[str], key: str = "model.unpenalized"
+) -> list[str]:
+    """Return the columns that an option lists, with each position replaced by its name."""
+    return [
+        column if isinstance(column, str) else names[find_covariates([column], names, key)[0]]
+        for column in wanted or ()
+    ]
 
 
 def not_finite(name: str, row: int, value: float, count: int) -> Note:

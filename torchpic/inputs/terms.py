@@ -9,7 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.inputs.features import Features, are_default, category_of, find_covariates
+from torchpic.inputs.features import (
+    Features,
+    are_default,
+    category_of,
+    column_names,
+    find_covariates,
+)
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -110,11 +116,7 @@ def for_encoded(
     lost = {*columns}.difference(kept)
 
     def named(key: str, given: Sequence[str | int]) -> list[str]:
-        found = (
-            item if isinstance(item, str) else columns[find_covariates([item], columns, key)[0]]
-            for item in given
-        )
-        return [name for name in found if name not in lost]
+        return [name for name in column_names(given, columns, key) if name not in lost]
 
     found = {key: options[key] for key in asked_for(options)}
     for key, given in found.items():

@@ -177,7 +177,7 @@ def test_design_columns_are_read_and_are_no_features():
         ({"time": [1, 2]}, {"time": None}, "time="),
         ({"time": [1, 2]}, {"event": "time"}, "both name"),
         ({"time": [1, 2]}, {"evnt_values": [1]}, "Did you mean 'event_values'"),
-        ({"time": [1, 2]}, {"repeated": "last"}, "must be one of"),
+        ({"time": [1, 2]}, {"repeated": "last"}, "Choose from"),
     ],
 )
 def test_bad_input(columns, options, message):

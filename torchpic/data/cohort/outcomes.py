@@ -38,7 +38,7 @@ class Endpoint:
 
 
 @dataclass
-class _Columns:
+class _OutcomeColumns:
     times: list[int]
     event: int
     start: int | None
@@ -90,17 +90,22 @@ def _spread(end: Endpoint, among: Mask) -> Endpoint:
     return replace(end, **arrays)
 
 
-def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _Columns:
+def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _OutcomeColumns:
     times = [table.column(name, "time") for name in table.named(outcome.time)]
     event = table.column(outcome.event, "event")
     if not times:
         raise bad_option("data.time", outcome.time, ". Name one column or more.")
     start = table.optional_column(outcome.start or options.start, "start")
-    return _Columns(times, event, start, table.optional_column(options.entry, "entry"))
+    return _OutcomeColumns(times, event, start, table.optional_column(options.entry, "entry"))
 
 
 def _read(
-    table: Table, outcome: Outcome, at: _Columns, options: ReadOptions, notes: Notes, is_quiet: bool
+    table: Table,
+    outcome: Outcome,
+    at: _OutcomeColumns,
+    options: ReadOptions,
+    notes: Notes,
+    is_quiet: bool,
 ) -> Endpoint:
     name, texts = table.names[at.event], table.text(at.event)
     codes = options.event_values if outcome.event_values is None else outcome.event_values
