@@ -34,7 +34,7 @@ _HOMES = {
     "fit_batch": "fitting.batch",
     "fit_competing": "fitting.competing",
     "lambda_pdb": "fitting.thresholds",
-    "load": "results.loading",
+    "load": "deep.loading",
     "null_statistics": "fitting.thresholds",
     "selection_stability": "fitting.resampling",
     "refit": "inference.refitting",
@@ -82,6 +82,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from torchpic.deep.loading import load
     from torchpic.fitting.batch import fit_batch
     from torchpic.fitting.censoring import CensoringCheck, check_censoring
     from torchpic.fitting.competing import fit_competing
@@ -100,7 +101,6 @@ if TYPE_CHECKING:
     from torchpic.nn.loss import SqrtCoxLoss
     from torchpic.nn.penalty import PICPenalty, ProximalGradient
     from torchpic.results.competing import CompetingRisks
-    from torchpic.results.loading import load
     from torchpic.results.predictor import Predictor
     from torchpic.results.result import Guarantee, PICResult, Status
     from torchpic.results.terms import Term

@@ -24,7 +24,6 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.problems import Problem
@@ -147,14 +146,14 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def transform(self, X: ArrayLike) -> ArrayLike:
         """Keep the selected and the unpenalised columns, encoded and imputed as in the fit."""
         check_is_fitted(self)
-        if self.result_.encoding is None and not _has_gaps(X):
+        if self.result_.encoder is None and not _has_gaps(X):
             return super().transform(self._in_order(X))
         return model_columns(self._checked(X), self.result_, self.result_.used).numpy()
 
     def get_feature_names_out(self, input_features: ArrayLike = None) -> Array:
         """Name the columns that ``transform`` gives. A category has one for each level."""
         names: Array = super().get_feature_names_out(input_features)
-        if self.result_.encoding is None:
+        if self.result_.encoder is None:
             return names
         return np.array(self.result_.names, dtype=object)[self.result_.used]
 
@@ -162,9 +161,9 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         """Return Harrell's C, within the strata of ``y`` and with its weights and entry times."""
         check_aligned(X=X, y=y, sample_weight=sample_weight)
         values, outcomes = self._checked(X), _outcomes(y, sample_weight)
-        if self.result_.encoding is not None and is_frame(values):
+        if self.result_.encoder is not None and is_frame(values):
             # A rare level may lie in a test fold alone.
-            values = Encoder.from_state_dict(self.result_.encoding).transform(values, unseen="mean")
+            values = self.result_.encoder.transform(values, unseen="mean")
         log_hz = self._model.predict(values).numpy()
         # Log-hazards do not compare across strata. Weights and entry belong to the new subjects.
         if "strata" in self.result_.design and "strata" not in outcomes:
@@ -185,9 +184,9 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
-        if self.result_.encoding is None:
+        if self.result_.encoder is None:
             return np.isin(np.arange(len(self.coef_)), self.result_.used)
-        encoder = Encoder.from_state_dict(self.result_.encoding)
+        encoder = self.result_.encoder
         used = encoder.sources(self.result_.names[at] for at in self.result_.used)
         # The encoder may have left out columns of ids or dates.
         return np.isin([*map(str, self._labels or ())], used)
@@ -216,7 +215,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         check_aligned(X=X, strata=strata)
         X = self._in_order(X)
-        if is_frame(X) and (self.result_.encoding is not None or _has_gaps(X)):
+        if is_frame(X) and (self.result_.encoder is not None or _has_gaps(X)):
             validate_data(self, X, reset=False, skip_check_array=True)
             return X if self.result_.named else as_pandas(X).set_axis(self.result_.names, axis=1)
         return validate_data(self, _as_numbers(X), reset=False, **_ACCEPTED)

@@ -8,6 +8,7 @@ import pytest
 
 import torchpic
 from torchpic.data import Encoder, simulate
+from torchpic.data.recipe import Recipe
 from torchpic.metrics import harrell_c
 
 GENES = [f"g{number}" for number in range(5)]
@@ -68,7 +69,7 @@ def test_categories_are_encoded_and_never_standardised():
     raw = X[GENES].assign(site=pd.Categorical(list("abc") * 80))
     encoder = Encoder.fit(raw)
     fitted = torchpic.fit(encoder.transform(raw), DRAWN.event, DRAWN.time, lam=0)
-    fitted = replace(fitted, encoding=encoder.state_dict())
+    fitted = fitted.with_recipe(Recipe(encoder))
     found = torchpic.adapt(fitted, raw[:20], standardize=["*"])
     np.testing.assert_array_equal(found["site=b"], raw["site"][:20] == "b")
     assert fitted.predict(found).numpy() == pytest.approx(

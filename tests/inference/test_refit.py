@@ -1,7 +1,6 @@
 """The refit against R's stored answers, and against slow, obvious formulas."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import stats
 import torchpic
 from torchpic import PICWarning, metrics
 from torchpic.data import Encoder, load_cohort
+from torchpic.data.recipe import Recipe
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "fits.json").read_text())
 LUNG_FEATURES = ["age", "ph.ecog", "wt.loss"]
@@ -158,7 +158,7 @@ def test_the_encoding_is_replayed(pbc, tmp_path):
     raw.loc[3, "bili"] = np.nan
     encoder = Encoder.fit(raw)
     plain = torchpic.fit(encoder.transform(raw), event, time, lam=0)
-    found = torchpic.refit(replace(plain, encoding=encoder.state_dict()), raw, event, time)
+    found = torchpic.refit(plain.with_recipe(Recipe(encoder)), raw, event, time)
     assert found.names == ("bili", "stage=b", "stage=c")
     assert "no selection" in repr(found)
     found.model.save(tmp_path / "refit.pt")

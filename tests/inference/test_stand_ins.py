@@ -10,6 +10,7 @@ import torchpic
 from tests import oracles
 from torchpic.core import rivals
 from torchpic.data import Encoder, simulate
+from torchpic.data.recipe import Recipe
 from torchpic.inference.stand_ins import stand_in_text
 
 ALL = 1 - 1e-9
@@ -100,7 +101,7 @@ def test_x_comes_as_predict_takes_it(data):
     raw.loc[3, "g1"] = np.nan
     encoder = Encoder.fit(raw)
     coded = encoder.transform(raw)
-    result = dataclasses.replace(torchpic.fit(coded, event, time), encoding=encoder.state_dict())
+    result = torchpic.fit(coded, event, time).with_recipe(Recipe(encoder))
     expected = torchpic.stand_ins(result, coded, event, time)
     assert list(expected) == result.selected_names != []
     for given in (raw[raw.columns[::-1]], coded.to_numpy(), sparse.csr_array(coded.to_numpy())):

@@ -83,14 +83,15 @@ def test_a_folds_outcomes_reach_every_model_but_its_own(folds):
 def test_one_file_holds_it_all(folds, tmp_path):
     x = cohort(1)[0]
     folds.save(tmp_path / "folds.pt")
-    loaded = CrossFit.load(tmp_path / "folds.pt")
+    loaded = torchpic.load(tmp_path / "folds.pt")
+    assert isinstance(loaded, CrossFit)
     assert torch.equal(loaded.predict(x), folds.predict(x))
     assert torch.equal(loaded.predict_survival(x, [1]), folds.predict_survival(x, [1]))
     assert torch.equal(loaded.out_of_fold, folds.out_of_fold)
     assert torch.equal(loaded.modules[2](torch.tensor(x)), folds.modules[2](torch.tensor(x)))
     assert loaded.summary() == folds.summary()
     with pytest.raises(torchpic.PICError, match="a model for each fold"):
-        torchpic.load(tmp_path / "folds.pt")
+        torchpic.PICResult.from_state_dict(torch.load(tmp_path / "folds.pt", weights_only=True))
 
 
 def test_an_earlier_releases_finished_fold_is_neither_used_nor_replaced(tmp_path):
@@ -178,8 +179,10 @@ def test_a_file_is_encoded_inside_each_fold(table):
     frame, data = table
     found = cross_fit(lambda: linear(unpenalized=["c"]), data, LABELS)
     for number, result in enumerate(found.results):
-        assert result.encoding["means"][1] == pytest.approx(frame.b[number != LABELS].mean())
-        assert ("alone" in result.encoding["levels"]["site"]) == (number != 0)
+        assert result.encoder.state_dict()["means"][1] == pytest.approx(
+            frame.b[number != LABELS].mean()
+        )
+        assert ("alone" in result.encoder.levels["site"]) == (number != 0)
     assert found.p_value < 0.01
     assert found.c_index > 0.7
     assert found.predict(frame).isfinite().all()

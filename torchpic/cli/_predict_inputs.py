@@ -1,101 +1,245 @@
-"""New subjects for ``torchpic predict``, read and coded as the training data were."""
+"""New subjects for ``torchpic predict``, read and encoded as the training data were."""
 
-import argparse
-import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from torchpic.cli._predict_flags import STEPS, flag_words
-from torchpic.data import Encoder, FileOptions, Subjects, read_subjects
-from torchpic.data.data_types import data_types_in
+import pandas as pd
+
+from torchpic.cli._predict_attention import check_attention, write_attention
+from torchpic.cli._predict_flags import Request
+from torchpic.data import Encoder, Slides, Subjects
+from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.io.table import Table
-from torchpic.data.options import as_names, as_paths
-from torchpic.data.rules import joined_missing
+from torchpic.data.lookup import read_episodes
+from torchpic.data.recipe import Recipe
 from torchpic.data.study import is_study
-from torchpic.data.subjects import open_new_table
 from torchpic.deep import saving
-from torchpic.inference.external import adapted, predictor_left_out
-from torchpic.messages import InputError, Note, listed, warn
+from torchpic.deep.ensemble import CrossFit
+from torchpic.deep.slides import patch_width
+from torchpic.inference.external import adapted, check_adaptable, doubts, predictor_left_out
+from torchpic.messages import InputError, Note, collected_warnings, listed, warn
+from torchpic.options.checks import bad_option
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
+from torchpic.results.paths import Paths
 from torchpic.results.result import PICResult
 
 
-class NewInput(NamedTuple):
-    """New subjects, their features as the result takes them, and what was done to those."""
+@dataclass(frozen=True)
+class NewInput:
+    """New subjects, ready for a model.
 
+    Attributes:
+        model: The model, without its predictor if the data cannot serve that.
+        table: Their main table, unless they are only a folder of slides.
+        x: Their features, as ``model.prediction_table`` takes them.
+        notes: What was done to the features after reading.
+    """
+
+    model: Model
+    recipe: Recipe
+    table: Table | None
     subjects: Subjects
     x: Any
     notes: Sequence[Note] = ()
 
 
-def main_table(result: PICResult, path: str | None, options: dict[str, Any]) -> Table | None:
-    """Open the table of new subjects, unless a folder of slides stands in its place."""
-    has_slides = saving.layout_of(result).slide_width is not None
-    if path is None or (has_slides and Path(path).expanduser().is_dir()):
-        return None
-    known = as_in_training(result, path, options)
-    if (kept := saving.reading_of(result).get("keep_samples")) and "keep_samples" not in known:
-        print(f"Training kept only samples like {listed(kept)}; to do so, set --data.keep_samples.")
-    files = {field.name: known[field.name] for field in fields(FileOptions) if field.name in known}
-    named = [*as_names(known["usual_id"]), *as_names(known["strata"])]
-    encoder, versions = encoder_of(result), saving.reading_of(result).get("files")
-    return open_new_table(path, FileOptions(**files), [*encoder.columns, *named], encoder, versions)
+def read_input(model: Model, request: Request) -> NewInput:
+    """Read the columns or slides that a model uses, and pass them through any backbone."""
+    first, recipe = model.fits[0], _recipe_of(model)
+    width = patch_width(first)
+    _check_flags(model, request, has_slides=width is not None)
+    if width is not None:
+        return _from_slides(model, recipe, width, request)
+    assert request.data is not None
+    table = recipe.open(request.data, **request.reading)
+    if isinstance(model, CrossFit):
+        return _for_folds(model, recipe, table, request)
+    assert isinstance(model, PICResult | CompetingRisks)
+    if first.backbone is None:
+        new = _with_any_predictor(model, recipe, table, request)
+    else:
+        new = _encoded(model, recipe, table, recipe.encoder.names, request)
+        new = replace(new, x=saving.from_result(first, None, request.trust)[0].embed(new.x))
+    for note in doubts(new.notes):
+        warn(note)
+    return new
 
 
-def embed_table(
-    result: PICResult, table: Table, arguments: argparse.Namespace, options: dict[str, Any]
-) -> NewInput:
-    """Read the columns that the model uses, and pass them through its encoder and backbone."""
-    encoder, options = encoder_of(result), as_in_training(result, arguments.data, options)
-    skips = arguments.fill_absent
-    which = arguments.standardize is not None and (flag_words(arguments.standardize) or True)
-    # Beside a features file, the main table is clinical, and knows no platform.
-    is_beside = "features_path" in options or is_study(arguments.data)
-    clinical = table.index.present(encoder.names) if is_beside and which else []
-    if result.backbone:
-        subjects = read_subjects(table, encoder, skip_absent=skips, **options)
-        fitted = saving.from_result(result, None, arguments.trust)[0]
-        if not which and not skips:
-            return NewInput(subjects, fitted.embed(encoder.transform(subjects.features)))
-        inputs, notes = adapted(result, subjects.features, which, skips, clinical)
-        return NewInput(subjects, fitted.embed(inputs), notes)
-
-    def read(used: list[int]) -> NewInput:
-        needed = [result.names[at] for at in used]
-        subjects = read_subjects(table, encoder, needed, skip_absent=skips, **options)
-        if not which and not skips:
-            x = encoder.transform(subjects.features, needed)
-            if not result.named:
-                x = x.reindex(columns=list(result.names), fill_value=0.0)
-            return NewInput(subjects, x)
-        model = result if used is everything else replace(result, mixture=None)
-        return NewInput(subjects, *adapted(model, subjects.features, which, skips, clinical))
-
-    everything = sorted({*result.used, *(result.predictor.used if result.has_predictor else ())})
+def read_paths(new: NewInput, request: Request) -> tuple[dict[str, Any], list[Note]]:
+    """Return ``entry`` and ``subject`` if the rows are episodes of their subjects, and a note."""
+    options = vars(new.recipe.options) | request.outcome
+    entry, subject, were_episodes = options["entry"], options["subject"], new.recipe.episodes
+    # The members of a family may have entries too, but do not follow one another.
+    is_meant = were_episodes or request.outcome.keys() >= {"entry", "subject"}
+    has_curves = bool(request.times) or not isinstance(new.model, CompetingRisks)
+    if not (is_meant and has_curves) or new.table is None:
+        return {}, []
+    if any(name is None or new.table.index.find(name) is None for name in (entry, subject)):
+        return {}, []
     try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = read(everything)
-            if result.has_predictor:
-                result.predictor.predict(found.x)
+        starts, owners = read_episodes(new.table, new.subjects, options)
+        # A lone episode that starts late gets the same curve whether or not others have several.
+        if len(set(owners)) == len(owners) and not (were_episodes and (starts > 0).any()):
+            return {}, []
+        paths = Paths.check(len(starts), starts, owners)
     except InputError as error:
-        if everything == result.used:
-            raise
-        # What only the predictor lacks must not cost the selection its predictions.
-        return (found := read(result.used))._replace(
-            notes=[*found.notes, predictor_left_out(error)]
+        problem = str(error)
+        if error.code == "rows_overlap":
+            who = error.fields["subject"]
+            problem = f"Several rows of {who!r} have the same {entry!r}. Give each its own."
+        remedy = f"To predict each row alone from time 0, give a table without {entry!r}."
+        raise InputError(error.code, f"{problem} {remedy}", **error.fields) from None
+    text = (
+        f"The curves follow each {subject!r} through its rows from its first {entry!r}, and "
+        "hold its last values from then on. They are the same in all its rows."
+    )
+    return {"entry": paths.start, "subject": paths.owner}, [Note("along_paths", text)]
+
+
+def _recipe_of(model: Model) -> Recipe:
+    """Return the recipe that reads every column which any of a model's fits may use."""
+    first, recipe = model.fits[0], model.recipe
+    if recipe is not None and isinstance(model, CrossFit):
+        # A column that the whole cohort's filters drop may pass those of a fold.
+        encoders = [fit.recipe.encoder for fit in model.fits]
+        return replace(recipe, encoder=recipe.encoder.widened(encoders))
+    if recipe is not None:
+        return recipe
+    names = saving.layout_of(first).names if first.backbone else first.names
+    if names is None and patch_width(first) is None:
+        raise InputError(
+            "unnamed_columns",
+            "This model's backbone was not fitted on a table with named columns. Predict in "
+            "Python, with PICCoxModule.from_result(torchpic.load(path)).",
         )
-    for one in caught:
-        if getattr(one.message, "code", None) != "far_from_training":
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-    _warn_of_blank_subjects(result, encoder, found.subjects)
-    return found
+    return Recipe(Encoder.unchanged(names or ()))
 
 
-def _warn_of_blank_subjects(result: PICResult, encoder: Encoder, subjects: Subjects) -> None:
-    """The reader looked at all of the predictor's columns, and not at the selection's alone."""
-    sources = encoder.sources(result.names[at] for at in result.used)
+def _check_flags(model: Model, request: Request, *, has_slides: bool) -> None:
+    """Refuse the flags that do not go with this kind of model."""
+    if request.horizon is not None and isinstance(model, CompetingRisks):
+        text = "--horizon does not work with competing causes, whose plots show all times."
+        raise InputError("options_conflict", text, options=["horizon", "model"])
+    if request.standardize or (request.fill_absent and not isinstance(model, CrossFit)):
+        check_adaptable(model)
+    if has_slides:
+        return
+    for_slides = {f"data.{name}": value for name, value in request.slides.items()}
+    for key, value in (for_slides | {"attention": request.attention}).items():
+        if value is not None:
+            raise bad_option(key, value, ", but the model was not fitted on slides.")
+    if request.data is None:
+        text = "The following arguments are required: --data. See torchpic predict --help."
+        raise InputError("bad_option", text, option="data")
+
+
+def _from_slides(model: Model, recipe: Recipe, width: int, request: Request) -> NewInput:
+    """Read and embed slides, and write the attention if it is asked for."""
+    path, files = request.data, dict(request.slides)
+    patient = files.pop("patient", None)
+    if "slides_path" not in files and path is not None and Path(path).expanduser().is_dir():
+        path, files["slides_path"] = None, path
+    if "slides_path" not in files:
+        text = "The model was fitted on slides. Give their folder in --data.slides_path."
+        raise InputError("bad_option", text, option="slides_path")
+    if isinstance(model, CrossFit):
+        networks, embed = model.fitted, model.embed
+    else:
+        networks = [saving.from_result(model.fits[0], None, request.trust)[0]]
+        embed = networks[0].embed
+    backbones = [network.extractor.backbone for network in networks]
+    attending = None if request.attention is None else check_attention(backbones, request.attention)
+    table = None if path is None else recipe.open(path, **request.reading)
+    options = request.reading | {"patient": patient}
+    slides: Slides = recipe.read_slides(path, SlideOptions(**files), width, **options)
+    if attending is not None and request.attention is not None:
+        write_attention(attending, slides, request.attention)
+    return NewInput(model, recipe, table, slides, embed(slides))
+
+
+def _for_folds(model: CrossFit, recipe: Recipe, table: Table, request: Request) -> NewInput:
+    """Leave the encoding to the folds, each of which has learned its own."""
+    subjects = _read(recipe, table, None, request)
+    features = subjects.features
+    if request.fill_absent:
+        sources = recipe.encoder.sources(recipe.encoder.names)
+        features = features.reindex(columns=features.columns.union(sources, sort=False))
+        if empty := [name for name in sources if features[name].isna().all()]:
+            text = f"The training mean stands in for {listed(empty)}, which this cohort does not"
+            warn(Note("missing_weight", f"{text} measure.", columns=empty, shares={}))
+    if model.recipe is None:
+        features = recipe.encode(features)
+    return NewInput(model, recipe, table, subjects, model.embed(features))
+
+
+def _with_any_predictor(
+    model: PICResult | CompetingRisks, recipe: Recipe, table: Table, request: Request
+) -> NewInput:
+    """Read for the selection and the predictor or, if that fails, for the selection alone."""
+    predictors = [fit.predictor for fit in model.fits if fit.has_predictor]
+    selected, weighed = _columns_of(model.fits), _columns_of([*model.fits, *predictors])
+    try:
+        with collected_warnings() as warnings:
+            new = _encoded(model, recipe, table, weighed, request)
+            for predictor in predictors:
+                predictor.predict(new.x)  # Refuses columns in other units.
+    except InputError as error:
+        if weighed == selected:
+            raise
+        new = _encoded(model.without_predictor(), recipe, table, selected, request)
+        new, warnings = replace(new, notes=[*new.notes, predictor_left_out(error)]), []
+    for note in warnings:
+        warn(note)
+    for fit in model.fits:
+        _warn_of_blank_subjects(recipe.encoder.sources(_columns_of([fit])), new.subjects)
+    return new
+
+
+def _columns_of(models: Sequence[Any]) -> list[str]:
+    """Return the encoded columns that any of these fits or predictors uses."""
+    return [models[0].names[at] for at in sorted({at for model in models for at in model.used})]
+
+
+def _read(
+    recipe: Recipe, table: Table, columns: list[str] | None, request: Request, **more: Any
+) -> Subjects:
+    assert request.data is not None
+    options = request.reading | more
+    return recipe.read(
+        request.data, columns, table=table, skip_absent=request.fill_absent, **options
+    )
+
+
+def _encoded(
+    model: PICResult | CompetingRisks,
+    recipe: Recipe,
+    table: Table,
+    columns: list[str],
+    request: Request,
+) -> NewInput:
+    """Read and encode these columns, and put them on the training scale if that is asked for."""
+    first = model.fits[0]
+    subjects = _read(recipe, table, columns, request, every_type=len(model.fits) > 1)
+    if request.standardize or request.fill_absent:
+        # Beside a features file the main table is clinical, and does not depend on the platform.
+        is_clinical = "features_path" in request.reading or is_study(request.data)
+        names = recipe.encoder.names if is_clinical and request.standardize else []
+        settings = request.standardize, request.fill_absent, table.index.present(names)
+        return NewInput(
+            model, recipe, table, subjects, *adapted(model, subjects.features, *settings)
+        )
+    x: pd.DataFrame = recipe.encode(subjects.features, columns)
+    if not first.named and first.backbone is None:
+        # Without names a model takes its columns by position, and so needs them all.
+        x = x.reindex(columns=list(first.names), fill_value=0.0)
+    return NewInput(model, recipe, table, subjects, x)
+
+
+def _warn_of_blank_subjects(sources: list[str], subjects: Subjects) -> None:
+    """Warn of subjects who have none of a selection's columns, but some of the others read."""
     gaps = subjects.features.isna()
     is_blank = gaps.reindex(columns=sources, fill_value=True).all(axis=1) & ~gaps.all(axis=1)
     if sources and (blank := subjects.ids[is_blank.to_numpy()].tolist()):
@@ -104,38 +248,3 @@ def _warn_of_blank_subjects(result: PICResult, encoder: Encoder, subjects: Subje
             "prediction there is only that of an average subject."
         )
         warn(Note("empty_subjects", text, ids=blank))
-
-
-def encoder_of(result: PICResult) -> Encoder:
-    """Return the model's encoder, or one that changes nothing."""
-    layout = saving.layout_of(result)
-    if layout.encoder is not None:
-        return layout.encoder
-    names = layout.names if result.backbone else result.names
-    if names is None:
-        raise InputError(
-            "unnamed_columns",
-            "This model's backbone was not fitted on a table with named columns. Predict in "
-            "Python, with PICCoxModule.from_result(torchpic.load(path)).",
-        )
-    # A gap stays one, for the model to fill with its own training mean.
-    return Encoder(names, {}, [math.nan] * len(names))
-
-
-def as_in_training(result: PICResult, path: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Complete the user's reading options with those that training used."""
-    reading = saving.reading_of(result)
-    usual = {name: reading.get(name) for name in ("strata", "na_values", *STEPS)}
-    replayed = ("missing_types", "mutation_classes", *["tumors"] * is_study(path))
-    # For a model of one plain table or matrix, each sample is scored unless the user chooses.
-    has_slides = saving.layout_of(result).slide_width is not None
-    if has_slides or is_study(path) or data_types_in(encoder_of(result).types):
-        replayed += ("keep_samples", "repeated")
-    usual |= {name: reading[name] for name in replayed if name in reading}
-    # A layer or an array's name means nothing in a file of another kind.
-    if Path(as_paths(options.get("features_path") or path)[0]).suffix.lower() == reading.get(
-        "suffix"
-    ):
-        usual["key"] = reading["key"]
-    missing = joined_missing(usual["na_values"], options.get("na_values"))
-    return usual | {"usual_id": reading.get("id")} | options | {"na_values": missing}

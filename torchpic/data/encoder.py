@@ -135,6 +135,11 @@ class Encoder:
         return are_counts(values[:, sampled(width)].astype(np.float64, copy=False), width, "")
 
     @classmethod
+    def unchanged(cls, columns: Sequence[str]) -> "Encoder":
+        """Return an encoder that passes numeric columns on, gaps and all, for a model to fill."""
+        return cls(columns, {}, np.full(len(columns), np.nan))
+
+    @classmethod
     def fit(
         cls,
         frame: Frame,
@@ -443,10 +448,6 @@ class Encoder:
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
         spreads = np.array(state["spreads"]) if "spreads" in state else None
         return cls(*parts, types=state.get("types"), _steps=steps, _spreads=spreads)
-
-    # Former names, until their callers have moved.
-    _prepares, _is_prepared, _means_of, _learned = prepares, is_prepared, means_of, learn
-    _spreads = property(lambda self: self.spreads)
 
 
 def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int) -> Notes:

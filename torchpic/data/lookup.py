@@ -1,17 +1,18 @@
 """Further columns of the main table, for subjects who were read without them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cells import Positions
+from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import read_endpoints
 from torchpic.data.cohort.subject import read_subject
-from torchpic.data.cohort.times import read_weight
+from torchpic.data.cohort.times import read_since, read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
@@ -96,6 +97,18 @@ def read_outcomes(
         subject = read_subject(table, table.column(options.subject, "subject"), is_used)
         columns["subject"] = subject[first_rows]
     return np.flatnonzero(is_kept), {name: values[is_kept] for name, values in columns.items()}
+
+
+def read_episodes(
+    table: Table, subjects: Subjects, options: Mapping[str, Any]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each row's entry time and subject, from the columns that the options name."""
+    ids = [*subjects.ids]
+    rows = [some[0] for some in row_by_row(rows_of(table, subjects.id_column, ids), ids)]
+    entry_at, subject_at = (table.column(options[role], role) for role in ("entry", "subject"))
+    start = table.optional_column(options["start"], "start")
+    entry = read_since(table, entry_at, table, start, options["date_format"], Notes())
+    return entry[rows], read_subject(table, subject_at, np.isin(np.arange(len(table)), rows))[rows]
 
 
 def _refuse_repeats(

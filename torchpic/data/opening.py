@@ -1,6 +1,6 @@
 """Opening what ``path`` names: a file or a frame, a study, or a cohort that has a name."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from torchpic.data import builtin
@@ -12,7 +12,6 @@ from torchpic.data.options import ReadOptions, named_columns
 from torchpic.data.study import Study, is_study
 from torchpic.data.study.gdc import one_row_a_case
 from torchpic.files import PathLike
-from torchpic.messages import Note
 
 
 def open_main(
@@ -43,9 +42,3 @@ def trained_files(types: Mapping[str, str], names: Mapping[str, str]) -> dict[st
     if not types or UNNAMED in types.values():
         return None
     return {kind: names.get(kind, "") for kind in data_types_in(types)}
-
-
-def files_taken(notes: Iterable[str]) -> dict[str, str]:
-    """Return the file from which each type of a study was taken, as the reader's notes tell."""
-    chosen = (note for note in map(Note.of, notes) if note.code == "chosen_types")
-    return next((dict(note.fields["files"]) for note in chosen), {})

@@ -42,11 +42,6 @@ def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> 
     return list(encoder.expand(names))
 
 
-def encode_present(frame: pd.DataFrame, encoder: Encoder, unseen: Any) -> pd.DataFrame:
-    """The former name of ``Recipe.encode``."""
-    return Recipe(encoder).encode(frame, unseen=unseen)
-
-
 @dataclass(frozen=True)
 class InputLayout:
     """The training table's encoded columns, if named, and its encoder; or the input's parts."""
@@ -168,9 +163,6 @@ class InputLayout:
             if not has_indicators or set(encoder.origins) <= set(frame.columns):
                 frame = Recipe(encoder).encode(frame, unseen=unseen)
         return frame[[name for name in frame.columns if name in wanted]]
-
-
-Layout = InputLayout
 
 
 def _layout_of_part(part: Parts) -> InputLayout:

@@ -109,9 +109,6 @@ class CrossFit(Summarised):
         settings = files.plain(dict(self.modules[0].hparams))
         write_report(path, self, settings=settings, horizon=horizon, figures=figures)
 
-    _fitted = property(lambda self: self.fitted)
-    _encoder = property(lambda self: self.encoder)
-
     @property
     def fits(self) -> list[PICResult]:
         """The same as ``results``."""
@@ -349,7 +346,7 @@ class CrossFit(Summarised):
         cls, state: Any, make_backbone: Callable[[], nn.Module] | None, trust: Collection[str]
     ) -> Self:
         """``load`` for a file that has been read."""
-        if not holds_folds(state):
+        if not isinstance(state, dict) or state.get("format") != files.FOLDS_FORMAT:
             text = (
                 "This file was not written by cross_fit. A single model opens with torchpic.load."
             )
@@ -368,9 +365,6 @@ class CrossFit(Summarised):
         return cls(results, fitted, OutOfFold.from_state_dict(state["findings"]), encoder)
 
 
-Ensemble = CrossFit
-
-
 def concordance_text(numbers: Mapping[str, Any]) -> str:
     """Word a ``concordance_summary`` of the mean predictor."""
     return (
@@ -378,8 +372,3 @@ def concordance_text(numbers: Mapping[str, Any]) -> str:
         "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f}). "
         "That is optimistic if the folds were trained on any of them."
     ).format(**numbers)
-
-
-def holds_folds(state: Any) -> bool:
-    """Whether a file that has been read is one of ``CrossFit.save``."""
-    return isinstance(state, dict) and state.get("format") == files.FOLDS_FORMAT

@@ -57,14 +57,14 @@ def to_result(fitted: Fitted, blueprint: Blueprint | None) -> PICResult:
         "weights": copy_weights(backbone),
         "trained_on": saved_history(backbone),
     }
-    return replace(fitted.selection, backbone=saved | _write_inputs(fitted)).with_recipe(recipe)
+    return replace(fitted.selection, backbone=saved | _write_inputs(fitted), encoding=recipe)
 
 
 def from_result(
     result: PICResult, backbone: nn.Module | None, trust: Collection[str]
 ) -> tuple[Fitted, Blueprint | None]:
     """Undo ``to_result``, filling the given backbone or else a new one."""
-    bare, saved = replace(result.with_recipe(None), backbone=None), result.backbone
+    bare, saved = replace(result, encoding=None, backbone=None), result.backbone
     if saved is None:
         if backbone is not None:
             text = "backbone is given, but the result was fitted without one."
@@ -88,12 +88,6 @@ def layout_of(result: PICResult) -> InputLayout:
     if result.backbone is None:
         return InputLayout(list(result.names) if result.named else None, encoder)
     return InputLayout(result.backbone["columns"], encoder, result.backbone.get("parts"))
-
-
-def reading_of(result: PICResult) -> State:
-    """Return how the training data were read."""
-    encoding = result.encoding if result.backbone is None else result.backbone["encoding"]
-    return dict((encoding or {}).get("reading", {}))
 
 
 # A module's state, which is all that a spawned process hands back

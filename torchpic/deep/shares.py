@@ -176,7 +176,7 @@ def read_shares(
     def endings_of(part: Cohort) -> Endings | None:
         if part.cause is None or options.causes is None:
             return None
-        return Endings.of_names(part.cause, options.causes, cohort.notes)
+        return Endings.of_names(part.cause, options.causes, cohort.unlisted_codes)
 
     train, val, refit = split.rows(outcomes, endings_of(cohort))
     training = cohort if len(train) == len(cohort) else cohort.take(train)
@@ -224,4 +224,6 @@ def read_shares(
         notes += [Note.of(note).after("Validation data: ") for note in other.notes]
     train_data = encoded(training, outcomes.take(train))
     flow = cohort.flow and replace(cohort.flow, set_aside=tuple(kept_apart))
+    if flow is not None:
+        notes[0] = flow.attached_to(notes[0])
     return Shares(train_data, val_data, refit_data, recipe, flow, (*notes, *encoder.notes))

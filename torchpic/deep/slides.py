@@ -8,7 +8,7 @@ from typing import Any, Literal
 from torchpic.data import Encoder, Slides
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.io.frames import Frame
-from torchpic.data.slides import read_new_slides
+from torchpic.data.recipe import Recipe
 from torchpic.deep import saving
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.files import PathLike
@@ -44,17 +44,11 @@ def read_slides(
     Returns:
         What the module takes as its input, with the patients' ``ids`` in the order of its scores.
     """
-    layout, reading = saving.layout_of(result), saving.reading_of(result)
     if (width := patch_width(result)) is None:
         raise InputError("not_for_slides", "The model was not fitted on slides.")
-    slides_key = slides_key or reading.get("slides_key")
     slides = SlideOptions(os.fspath(slides_path), slide, slides_key, missing_slides)
-    usual = {name: reading.get(name) for name in ("strata", "na_values", "where", "levels")}
-    usual |= {name: reading[name] for name in ("keep_samples", "repeated") if name in reading}
-    if Path(str(options.get("features_path"))).suffix.lower() == reading.get("suffix"):
-        usual["key"] = reading["key"]
-    encoder = layout.encoder or Encoder([], {}, [])
-    return read_new_slides(path, slides, encoder, width, reading, **(usual | options))
+    recipe = result.recipe or Recipe(Encoder.unchanged([]))
+    return recipe.read_slides(path, slides, width, **options)
 
 
 def patch_width(result: PICResult) -> int | None:
@@ -69,11 +63,12 @@ def patch_width(result: PICResult) -> int | None:
 
 
 def suitable_workers(slides: Slides, batch_size: int) -> int:
-    """Return as many workers as pay, and as there are cores and shared memory for."""
+    """Return how many processes should load slides, given their size, the cores and the memory."""
     values = slides.mean_size * batch_size
     if values < _LEAST_VALUES_FOR_WORKERS or not _SHARED_MEMORY.is_dir():
         return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    # Each keeps two batches ready, and two readers may be at work; a container often has 64 MB.
+    # A worker keeps two batches in shared memory, of which a container often has only 64 MB, and
+    # the loaders for training and validation may both be at work.
     room = shutil.disk_usage(_SHARED_MEMORY).free / (4 * values * 8)
     return int(min(_MOST_WORKERS, cores - 1, room))

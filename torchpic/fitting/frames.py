@@ -113,6 +113,7 @@ def encoded(
     if not isinstance(table, RawTable):
         return table, options
     from torchpic.data.encoder import Encoder
+    from torchpic.data.recipe import Recipe
 
     frame = table.frame if rows is None else table.frame.iloc[rows]
     encoder = Encoder.fit(frame)
@@ -123,7 +124,7 @@ def encoded(
     terms = for_encoded(options, encoder.columns, encoder.origins)
     features = replace(
         check_features(encoder.transform(frame)),
-        encoding=encoder.state_dict(),
+        encoding=Recipe(encoder),
         notes=(*table.notes, *encoder.notes),
     )
     return features, cast(FitOptions, {**options, **terms, "unpenalized": covariates or None})

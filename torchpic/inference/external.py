@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
-from torchpic.data.io.names import NameIndex
 from torchpic.inference.validation import Validation, models_of, validate_on
+from torchpic.inputs.causes import Cause, Endings
 from torchpic.inputs.features import ArrayLike, check_features, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
@@ -24,18 +25,18 @@ from torchpic.messages import (
     note_of,
     option,
     option_name,
+    refusal,
     warn,
 )
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.follow_up import SEEN, seem_fitted
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
+from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
 from torchpic.results.new_data import regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # With fewer, a cohort's own means and spreads are mostly noise.
 _LEAST_TO_STANDARDIZE = 10
@@ -44,16 +45,23 @@ _SAME_RISK = 2e-5
 
 
 class _Trained(NamedTuple):
-    """The columns in training, which behind a backbone are those of its input."""
+    """The columns in training, which behind a backbone are those of its input.
 
-    names: Sequence[str]
+    Attributes:
+        scale: Their standard deviations; ``None`` for a backbone that was saved without them.
+        weights: The absolute coefficients of each fit's models, by name; none behind a backbone.
+    """
+
+    encoder: Encoder
+    names: list[str]
     center: Array
-    scale: Array
+    scale: Array | None
     unpenalized: list[int]
+    weights: list[dict[str, Array]]
 
 
 def validate(
-    result: PICResult,
+    result: Model,
     x: ArrayLike,
     event: ArrayLike,
     time: ArrayLike,
@@ -64,14 +72,15 @@ def validate(
     subject: ArrayLike = None,
     standardize: bool | Sequence[str] = False,
     fill_absent: bool = False,
-) -> Validation:
+) -> Validation | Any:
     """Measure how well a fit's covariates, selection and predictor do on another cohort.
 
     Args:
-        result: The fit. Nothing of it is fitted again.
+        result: The fit, which is not fitted again. ``CompetingRisks`` give a dict with a
+            ``Validation`` for each cause, and a ``CrossFit`` gives that of its folds' mean.
         x: The cohort's features, as ``result.predict`` takes them. If it lacks columns that only
             the predictor uses, the predictor is left out, with a warning.
-        event: Booleans or 0/1, with 1 for the event.
+        event: Booleans or 0/1, with 1 for the event. For competing causes, each row's cause.
         time: Durations from 0 up, in the unit of the training data.
         strata: Needed if the fit had strata.
         weight: Case weights.
@@ -89,10 +98,14 @@ def validate(
     """
     given, notes = x, list[Note]()
     if standardize or fill_absent:
-        if result.backbone is not None:
+        if check_adaptable(result).fits[0].backbone is not None:
             raise _not_behind_backbone("Call adapt, and validate on the module's embed of that.")
         x, notes = adapted(result, x, standardize, fill_absent)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
+    if isinstance(result, CompetingRisks):
+        return _validate_causes(result, x, event, time, design, notes)
+    if not isinstance(result, PICResult):
+        return result.validate(x, event, time, **design)
     outcomes = check_follow_up(event, time, beside=given, length=len(result.predict(x)), **design)
     found = compare_on(result, x, outcomes, notes)
     for note in doubts(found.notes):
@@ -100,17 +113,46 @@ def validate(
     return found
 
 
+def _validate_causes(
+    model: CompetingRisks,
+    x: ArrayLike,
+    cause: ArrayLike | Endings,
+    time: ArrayLike,
+    design: dict[str, Any],
+    notes: Sequence[Note],
+) -> dict[Cause, Validation]:
+    """Assess each cause with the others censored. One that cannot be assessed is left out."""
+    if isinstance(cause, Endings):
+        endings, outcomes = cause, check_follow_up(cause.any_event, time, **design)
+    else:
+        endings, outcomes = model.check_endings(x, cause, time, **design)
+    found, failures = {}, []
+    for name, result in model.results.items():
+        try:
+            found[name] = compare_on(result, x, endings.of(name, outcomes), notes)
+        except InputError as error:
+            if is_on_other_scale(error):
+                raise
+            failures.append(note_of(error).after(f"Cause {name!r} was not assessed: "))
+    if not found:
+        raise refusal(failures[0])
+    every_note = [note for validation in found.values() for note in validation.notes]
+    for note in dict.fromkeys([*failures, *doubts(every_note)]):
+        warn(note)
+    return found
+
+
 def adapt(
-    result: PICResult,
+    result: PICResult | CompetingRisks,
     x: ArrayLike,
     *,
     standardize: bool | Sequence[str] = False,
     fill_absent: bool = False,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Put a cohort from another platform on the scale of a fit's training data.
 
     Args:
-        result: The fit.
+        result: The fit, or those of competing causes.
         x: The whole new cohort.
         standardize: Shift and scale columns so that, over this cohort, they have their training
             mean and standard deviation. That assumes a like mix of patients. ``True`` takes every
@@ -144,7 +186,7 @@ def doubts(notes: Sequence[str]) -> list[Note]:
 def compare_on(
     result: PICResult, x: ArrayLike, outcomes: Outcomes, notes: Sequence[str] = ()
 ) -> Validation:
-    """``validate`` for checked outcomes. It notes what that warns of."""
+    """``validate`` for checked outcomes. What that would warn of is only among the notes."""
     outcomes = regrouped(result, x, outcomes)
     notes, is_seen = [*notes, *outcomes.notes], seem_fitted(result, outcomes)
     try:
@@ -152,8 +194,8 @@ def compare_on(
     except InputError as error:
         if not result.has_predictor or error.code == "other_time_unit":
             raise
-        # If the fault is not the predictor's, this raises it again.
-        found = validate_on(result := replace(result, mixture=None), x, outcomes)
+        # If the selection has the same fault, this raises it again.
+        found = validate_on(result := result.without_predictor(), x, outcomes)
         notes.append(predictor_left_out(error))
     if math.isnan(found.c_index["selection"]):
         raise InputError(NO_PAIRS.code, str(NO_PAIRS))
@@ -167,17 +209,21 @@ def compare_on(
 
 
 def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outcomes) -> bool:
-    """Tell fitted subjects, where times tie, by the training log-hazards that a model keeps."""
+    """Whether these subjects have the very log-hazards that the model kept from its training.
+
+    That shows fitted subjects even where times are too coarse to tell cohorts apart.
+    """
     baseline = result._fitted_baseline()
     if np.isin(baseline.times.numpy(), outcomes.time[outcomes.event]).mean() < 0.5:
         return False
     for name, model in models_of(result).items():
         kept, risks = model._parts()[1].score_quantiles.numpy(), found.out_of_fold[name].numpy()
         distinct = np.unique(kept.round(4))
-        # A few categories give the same risks in any cohort, and a large one is near every value.
+        # A model of a few categories gives the same risks in any cohort, so it shows nothing.
         if name != "covariates" and len(distinct) > 0.9 * min(len(kept), result.n):
+            # A large cohort comes near any value, so compare with values that are shifted a little.
             same, near = (
-                np.mean([np.abs(risks - one - shift).min() < _SAME_RISK for one in kept])
+                np.mean([np.abs(risks - old - shift).min() < _SAME_RISK for old in kept])
                 for shift in (0, 10 * _SAME_RISK)
             )
             if same > near + 0.5:
@@ -205,79 +251,100 @@ def _without_covariates(found: Validation) -> Validation:
     return replace(found, gain=unknown, gain_interval=intervals, **changes)
 
 
-def _encoder_of(result: PICResult) -> Encoder:
-    """Return a fit's encoder. That of arrays leaves each gap for the model to fill."""
-    if result.encoding is not None:
-        return Encoder.from_state_dict(result.encoding)
-    return Encoder(result.names, {}, [math.nan] * len(result.names))
-
-
 def adapted(
-    result: PICResult,
+    model: Model,
     x: ArrayLike,
     standardize: bool | Sequence[str],
     fill_absent: bool,
     clinical: Sequence[str] = (),
-) -> tuple["pd.DataFrame", list[Note]]:
+) -> tuple[pd.DataFrame, list[Note]]:
     """``adapt`` with its notes. ``standardize=True`` leaves the ``clinical`` columns alone too."""
-    import pandas as pd
-
-    check_adaptable(result)
-    if result.backbone is not None:
-        return _adapted_input(result.backbone, as_pandas(x), standardize, fill_absent, clinical)
-    encoder, names = _encoder_of(result), list(result.names)
-    frame = _named_frame(result, x)
-    weights = {name: _weights(model) for name, model in models_of(result).items()}
-    weight = np.sum(list(weights.values()), axis=0)
+    trained, first = _trained(check_adaptable(model)), model.fits[0]
+    encoder, names, center = trained.encoder, trained.names, trained.center
+    frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
+    weights = {name: each for of_fit in trained.weights for name, each in of_fit.items()}
+    weight = np.sum([*weights.values()], axis=0) if weights else np.ones(len(names))
     is_needed = weight > 0
-    origins = encoder.origins
-    sources = [origins[at] for at in encoder._positions(names)]
-    present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
-    is_read = np.array([source in present for source in sources]) | is_needed & (not fill_absent)
+    origin = dict(zip(encoder.names, encoder.origins, strict=True))
+    sources, present = [origin[name] for name in names], set(encoder.available(frame))
+    is_read = np.array([name in present for name in names]) | is_needed & (not fill_absent)
     values = np.full((len(frame), len(names)), np.nan)
-    wanted = [names[at] for at in np.flatnonzero(is_read)]
-    if wanted:
+    if wanted := [names[at] for at in np.flatnonzero(is_read)]:
         unseen = "mean" if fill_absent else "error"
-        values[:, is_read] = encoder._encoded(frame, wanted, unseen, imputes=False).to_numpy()
-    is_missing, center = np.isnan(values).all(axis=0), result.center.numpy()
+        values[:, is_read] = encoder.transform_with_gaps(frame, wanted, unseen).to_numpy()
+    is_missing = np.isnan(values).all(axis=0)
 
     notes = []
     if standardize:
+        if trained.scale is None:
+            raise _not_behind_backbone(
+                "This one was saved without that table's scale. Fit it again."
+            )
         is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
-        trained = _Trained(names, center, result.scale.numpy(), result.unpenalized)
         chosen = _chosen(trained, values, is_measured, standardize, clinical)
-        is_missing[chosen] = _standardize(values, chosen, center, result.scale.numpy())
+        is_missing[chosen] = _standardize(values, chosen, center, trained.scale)
         others = np.setdiff1d(np.flatnonzero(is_needed & ~is_missing), chosen)
-        kept = list(dict.fromkeys(sources[at] for at in others))
-        notes.append(_standardized(len(chosen), kept))
-    fill = encoder.means_of(names)
-    fill = np.where(is_missing & (fill_absent | ~is_needed), center, fill)
-    fill = np.where(np.isnan(fill) & (fill_absent | ~is_needed), center, fill)
-    np.copyto(values, fill, where=np.isnan(values))
+        notes.append(_standardized(len(chosen), [*dict.fromkeys(sources[at] for at in others)]))
+    # A gap that gets no value here is left for the model, which fills it or refuses its column.
+    means = encoder.means_of(names)
+    takes_center = (is_missing | np.isnan(means)) & (fill_absent | ~is_needed)
+    np.copyto(values, np.where(takes_center, center, means), where=np.isnan(values))
 
+    found = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
+    encoder.mark(found)
     shares = {
-        name: float(w[is_missing].sum() / w.sum()) if w.any() else 0.0
-        for name, w in weights.items()
+        name: float(each[is_missing].sum() / each.sum()) if each.any() else 0.0
+        for name, each in weights.items()
     }
-    if (is_missing & is_needed).any():
-        lost = np.flatnonzero(is_missing & is_needed)
+    if weights:
+        found.attrs["missing_weight"] = shares
+    if len(lost := np.flatnonzero(is_missing & is_needed)):
         lost = lost[np.argsort(-weight[lost], kind="stable")]
         columns = list(dict.fromkeys(sources[at] for at in lost))
-        if len(lost) == is_needed.sum():
-            text = f"The data have values for none of the model's columns, {listed(columns)}."
-            raise InputError("missing_columns", f"{text} Add or rename them.", columns=columns)
-        each = ", ".join(
-            f"{shares[name]:.1%} of the {name}" for name in shares if weights[name].any()
-        )
+        notes.append(_missing_weight(trained, is_missing, columns, shares))
+    return found, notes
+
+
+def _trained(model: PICResult | CompetingRisks) -> _Trained:
+    first = model.fits[0]
+    encoder = Encoder.unchanged(first.names) if first.recipe is None else first.recipe.encoder
+    if first.backbone is not None:
+        names = encoder.names
+        bypass = [at for at, name in enumerate(names) if name in first.backbone["bypass"]]
+        return _Trained(encoder, names, encoder.means_of(names), encoder.spreads, bypass, [])
+    fits = {"": first}
+    if isinstance(model, CompetingRisks):
+        fits = {f" for {cause}": fit for cause, fit in model.results.items()}
+    weights = [
+        {f"{name}{whose}": _weights(part) for name, part in models_of(fit).items()}
+        for whose, fit in fits.items()
+    ]
+    scales = first.center.numpy(), first.scale.numpy()
+    return _Trained(encoder, list(first.names), *scales, first.unpenalized, weights)
+
+
+def _missing_weight(
+    trained: _Trained, is_missing: Array, columns: list[str], shares: dict[str, float]
+) -> Note:
+    """Say what these columns, which the cohort lacks, count for. Refuse if a fit has no others."""
+    needs = [np.any([*of_fit.values()], axis=0) for of_fit in trained.weights]
+    if is_missing.all() or any(need.any() and is_missing[need].all() for need in needs):
+        text = f"The data have values for none of the model's columns, {listed(columns)}."
+        raise InputError("missing_columns", f"{text} Add or rename them.", columns=columns)
+    if trained.weights:
+        used = [name for of_fit in trained.weights for name, each in of_fit.items() if each.any()]
+        parts = ", ".join(f"{shares[name]:.1%} of the {name}" for name in used)
         text = (
             f"The training mean stands in for {counted(len(columns), 'column')} that this cohort "
-            f"does not measure ({listed(columns, 5)}). The weight that is missing: {each}."
+            f"does not measure ({listed(columns, 5)}). The weight that is missing: {parts}."
         )
-        notes.append(Note("missing_weight", text, columns=columns, shares=shares))
-    found = pd.DataFrame(values, index=frame.index, columns=names, copy=False)
-    found.attrs["missing_weight"] = shares
-    encoder.mark(found)
-    return found, notes
+    else:
+        text = (
+            f"The training mean stands in for {len(columns):,} of the backbone's "
+            f"{counted(len(set(trained.encoder.origins)), 'column')}, which this cohort does not "
+            f"measure ({listed(columns, 5)}). How much they weigh in the network is unknown."
+        )
+    return Note("missing_weight", text, columns=columns, shares=shares)
 
 
 def _standardized(count: int, kept: list[str]) -> Note:
@@ -289,49 +356,6 @@ def _standardized(count: int, kept: list[str]) -> Note:
     return Note("standardized", text, count=count, kept=kept)
 
 
-def _adapted_input(
-    backbone: dict[str, Any],
-    frame: "pd.DataFrame",
-    standardize: bool | Sequence[str],
-    fill_absent: bool,
-    clinical: Sequence[str],
-) -> tuple["pd.DataFrame", list[Note]]:
-    """``adapted`` for the table that a backbone takes, whose columns have no weights."""
-    encoder = Encoder.from_state_dict(backbone["encoding"])
-    names, sources = encoder.names, encoder.origins
-    present = set(NameIndex([*map(str, frame.columns)]).present(encoder.columns))
-    pairs = zip(names, sources, strict=True)
-    wanted = [name for name, source in pairs if source in present or not fill_absent]
-    unseen = "mean" if fill_absent else "error"
-    found = encoder._encoded(frame, wanted, unseen, imputes=False).reindex(columns=names)
-    values, notes = found.to_numpy(np.float64, copy=True), []
-    is_missing, center = np.isnan(values).all(axis=0), encoder._means
-    if standardize:
-        if encoder.spreads is None:
-            raise _not_behind_backbone(
-                "This one was saved without its input's scale. Fit it again."
-            )
-        bypass = [at for at, name in enumerate(names) if name in backbone["bypass"]]
-        trained = _Trained(names, center, encoder.spreads, bypass)
-        is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
-        chosen = _chosen(trained, values, is_measured, standardize, clinical)
-        is_missing[chosen] = _standardize(values, chosen, center, trained.scale)
-        others = np.setdiff1d(np.flatnonzero(~is_missing), chosen)
-        notes.append(_standardized(len(chosen), [*dict.fromkeys(sources[at] for at in others)]))
-    if lost := list(dict.fromkeys(sources[at] for at in np.flatnonzero(is_missing))):
-        if is_missing.all():
-            text = f"The data have values for none of the model's columns, {listed(lost)}."
-            raise InputError("missing_columns", f"{text} Add or rename them.", columns=lost)
-        text = (
-            f"The training mean stands in for {len(lost):,} of the backbone's "
-            f"{counted(len(set(sources)), 'column')}, which this cohort does not measure "
-            f"({listed(lost, 5)}). How much they weigh in the network is unknown."
-        )
-        notes.append(Note("missing_weight", text, columns=lost, shares={}))
-    found.iloc[:] = np.where(np.isnan(values), center, values)
-    return found, notes
-
-
 def _weights(model: PICResult | Submodel) -> Array:
     """Return each feature's absolute coefficient, with an equal part of each bent term's size."""
     weights: Array = model.coef_std.abs().numpy()
@@ -340,11 +364,21 @@ def _weights(model: PICResult | Submodel) -> Array:
     return weights
 
 
-def check_adaptable(result: PICResult) -> None:
-    """Refuse a model whose input is no table."""
-    result._fitted_baseline()
-    if result.backbone and (not result.backbone["encoding"] or result.backbone.get("parts")):
+def check_adaptable(model: Model) -> PICResult | CompetingRisks:
+    """Refuse folds, and a model whose input is no table."""
+    if not isinstance(model, PICResult | CompetingRisks):
+        text = (
+            f"{option_name('standardize')} does not work with a cross-fitted model, whose folds "
+            "each have their own scale. Leave it out."
+        )
+        if not in_command():
+            text = f"{text[:-1]}, and in place of fill_absent give absent columns as NaN."
+        raise InputError("options_conflict", text, options=["standardize", "model"])
+    first = model.fits[0]
+    first.require_fitted("This problem was not fitted, so it cannot predict. ")
+    if first.backbone and (first.recipe is None or first.backbone.get("parts")):
         raise _not_behind_backbone("This one takes no table from a file. Prepare as in training.")
+    return model
 
 
 def _not_behind_backbone(remedy: str) -> InputError:
@@ -353,9 +387,7 @@ def _not_behind_backbone(remedy: str) -> InputError:
     return InputError("options_conflict", text, options=["standardize", "fill_absent"])
 
 
-def _named_frame(result: PICResult, x: ArrayLike) -> "pd.DataFrame":
-    import pandas as pd
-
+def _named_frame(result: PICResult, x: ArrayLike) -> pd.DataFrame:
     if is_frame(x) and (result.named or set(map(str, x.columns)) <= set(result.names)):
         return as_pandas(x)
     source = check_features(x).source
@@ -380,7 +412,7 @@ def _chosen(
     standardize: bool | Sequence[str],
     clinical: Sequence[str],
 ) -> Array:
-    """Return the positions to standardise: never a category, and by default no marker."""
+    """Return the positions to standardise: never a category, and by default no 0/1 column."""
     if len(values) < _LEAST_TO_STANDARDIZE:
         raise InputError(
             "too_few_subjects",
@@ -391,9 +423,9 @@ def _chosen(
     if isinstance(standardize, bool | np.bool_):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         is_between = ((values > low) & (values < high)).any(axis=0)
-        center, variance = trained.center, trained.scale**2
+        center, variance = trained.center, np.square(trained.scale)
         was_indicator = np.isclose(variance, center * (1 - center))
-        # A constant is a gene that this platform does not see, unless it is a marker nobody has.
+        # A constant column is chosen, to be reported as unmeasured, unless it was a 0/1 marker.
         is_chosen = is_between | ((low == high) & ~was_indicator)
         is_chosen[trained.unpenalized] = False
         is_chosen &= ~np.isin(trained.names, list(clinical))

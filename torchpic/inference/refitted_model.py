@@ -51,7 +51,7 @@ def _among_all(
         marginals=result.marginals,
         repeats=result.repeats,
         notes=narrow.notes if result.used else (),
-        encoding=result.encoding,
+        encoding=None if result.encoder is None else result.recipe,
         backbone=result.backbone,
         covariates_alone=None,
     )

@@ -136,11 +136,10 @@ class Endings:
         return cls(named, np.array(places, dtype=np.int64)[found])
 
     @classmethod
-    def of_names(cls, cause: Array, causes: Causes, notes: Iterable[str] = ()) -> Self:
-        """Hold a ``Cohort``'s causes, read with this option. Its notes know the other codes."""
+    def of_names(cls, cause: Array, causes: Causes, unlisted: Iterable[str] = ()) -> Self:
+        """Hold a ``Cohort``'s causes, read with this option, and its ``unlisted_codes``."""
         named = {label_text(code): name for code, name in named_causes(causes).items()}
-        for note in map(Note.of, notes):
-            named |= _odd_censorings(note.fields.get("unlisted", ()))
+        named |= _odd_censorings(unlisted)
         place = {name: at for at, name in enumerate(cause_names(causes))}
         return cls(named, np.array([place.get(ending, -1) for ending in cause], dtype=np.int64))
 

@@ -11,7 +11,7 @@ from torch import nn
 from tqdm import tqdm
 
 from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.columns import Layout
+from torchpic.deep.columns import InputLayout
 from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.folds import parted, row_names
@@ -89,7 +89,7 @@ def cross_fit(
         warn(note)
     if data.val_data is not None and table is not None:
         # The predictor takes every column, so say now if one is lacking.
-        Layout(table.names, table.encoder, table.parts).align(data.val_data, None)
+        InputLayout(table.names, table.encoder, table.parts).align(data.val_data, None)
     modules = _fresh_modules(make_module, len(folds.splits), subjects, seed)
     finished = finished_folds(resume_dir, subjects, folds, modules, trainer, seed)
     # Reading them all first refuses another run's folder before any training.
@@ -125,7 +125,7 @@ def cross_fit(
 
 def _row_ids(data: SurvivalDataModule) -> list[str] | None:
     """Return what the rows are called: by ``subject``, in their file, or in a frame's index."""
-    ids, table = data._subject, data.train_data
+    ids, table = data.subject, data.train_data
     if ids is None and isinstance(table, ArrayDataset):
         ids = table.x.index if table.ids is None and is_frame(table.x) else table.ids
     return None if ids is None else [label_text(name) for name in to_array(ids).ravel().tolist()]
@@ -144,7 +144,7 @@ def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
         text = "Each fold needs a Trainer of its own, so give trainer a dict of its settings."
         raise WrongTypeError("wrong_type", text, argument="trainer")
     for name in ("val_share", "refit_share"):
-        if getattr(data._split, name):
+        if getattr(data.split, name):
             raise InputError(
                 "options_conflict",
                 f"{option_name(f'data.{name}')} sets subjects aside, but cross-fitting assesses "

@@ -179,10 +179,6 @@ class SurvivalDataModule(EitherDataModule):
         data._loader_options = {"collate_fn": collate_fn or collate, "num_workers": num_workers}
         return data
 
-    # Former names, until their callers have moved.
-    _split = property(lambda self: self.split)
-    _subject = property(lambda self: self.subject)
-
     def exclude(self, column: str) -> None:
         """Keep one more column from being a feature. Call it before ``setup``."""
         excluded = [*(self.read_options.exclude or ()), column]

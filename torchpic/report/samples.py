@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchpic.findings import Sample
-from torchpic.inference.training import regrouped
-from torchpic.inputs.causes import check_endings, trained_causes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import DESIGN
 from torchpic.messages import InputError, PICWarning, listed
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.follow_up import check_same_unit
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.new_data import regrouped
 from torchpic.results.result import PICResult
 
 _NEEDED = "x", "event", "time"
@@ -52,16 +51,7 @@ def sample_of_causes(
     """Read the causes by the codes of the fit, or by their names."""
     risks = {name: result.predict(x).cpu().numpy() for name, result in model.results.items()}
     first = next(iter(model.results))
-    codes = {str(name): name for name in model.results} | trained_causes(model.codes)
-    try:
-        endings, outcomes = check_endings(cause, time, codes, x, len(risks[first]), **design)
-    except InputError as error:
-        if error.code == "unlisted_cause":
-            error.args = (
-                f"cause holds {listed(error.fields['codes'])}, which the fit did not have. "
-                f"Recode it as one of {listed([*model.results])}, or as 0 for a censoring.",
-            )
-        raise
+    endings, outcomes = model.check_endings(x, cause, time, **design)
     for name, result in model.results.items():
         check_same_unit(result, risks[name], endings.of(name, outcomes))
     return Sample(x, regrouped(model.results[first], x, outcomes), endings)

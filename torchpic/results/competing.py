@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from torchpic.files import PathLike
-from torchpic.inputs.causes import Cause
+from torchpic.inputs.causes import Cause, Endings, check_endings, trained_causes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import counted
+from torchpic.inputs.outcomes import Outcomes
+from torchpic.messages import InputError, counted, listed
 from torchpic.options.checks import check_choice
 from torchpic.results import saving
 from torchpic.results.follow_up import within_follow_up
 from torchpic.results.incidence import cumulative_incidence
+from torchpic.results.model import Times, as_table, labelled_times, of_predictor
 from torchpic.results.paths import Paths
+from torchpic.results.predictor import Predictor
 from torchpic.results.result import Guarantee, PICResult
 from torchpic.results.text import Summarised, p_text, wrapped
 
@@ -54,19 +57,19 @@ class CompetingRisks(Summarised):
     @property
     def p_value(self) -> float | None:
         """The p-value of "no feature matters to any cause"; ``None`` without a guarantee."""
-        each = [one.p_value for one in self.results.values() if one.p_value is not None]
+        each = [fit.p_value for fit in self.fits if fit.p_value is not None]
         return min(1.0, len(each) * min(each)) if len(each) == len(self.results) else None
 
     @property
     def guarantee(self) -> Guarantee:
         """The weakest of the causes' guarantees."""
-        return max((one.guarantee for one in self.results.values()), key=list(Guarantee).index)
+        return max((fit.guarantee for fit in self.fits), key=list(Guarantee).index)
 
     @property
     def guarantee_text(self) -> str:
         """The guarantee for all causes together, or why there is none."""
         if self.guarantee == Guarantee.NONE:
-            void = (one for one in self.results.values() if one.guarantee == Guarantee.NONE)
+            void = (fit for fit in self.fits if fit.guarantee == Guarantee.NONE)
             return next(void).guarantee_text
         return (
             f"{self.guarantee.value.capitalize()}: if no penalised feature matters to any cause, "
@@ -88,6 +91,11 @@ class CompetingRisks(Summarised):
     def with_recipe(self, recipe: "Recipe | None") -> Self:
         """Return a copy that reads and encodes new subjects by this recipe."""
         results = {cause: result.with_recipe(recipe) for cause, result in self.results.items()}
+        return replace(self, results=results)
+
+    def without_predictor(self) -> Self:
+        """Return a copy that holds only the causes' selections."""
+        results = {cause: result.without_predictor() for cause, result in self.results.items()}
         return replace(self, results=results)
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
@@ -118,8 +126,7 @@ class CompetingRisks(Summarised):
             use: Whether to take each cause's selection, or its predictor.
         """
         check_aligned(x=x, strata=strata, entry=entry, subject=subject)
-        is_dense = check_choice("use", use, ("selection", "predictor")) == "predictor"
-        models = [one.predictor if is_dense else one for one in self.results.values()]
+        models = self._models(use).values()
         log_hz = torch.stack([model.predict(x) for model in models])
         paths = Paths.check(log_hz.shape[1], entry, subject)
         baselines = [model._parts()[1].baseline for model in models]
@@ -127,9 +134,67 @@ class CompetingRisks(Summarised):
         found = within_follow_up(found, baselines, times, strata, paths)
         return dict(zip(self.results, found.to(log_hz.device), strict=True))
 
+    def prediction_table(
+        self,
+        x: ArrayLike,
+        times: Times = (),
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> "pd.DataFrame":
+        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
+        labelled = labelled_times(times)
+
+        def columns_of(use: Literal["selection", "predictor"]) -> dict[str, Tensor]:
+            models = self._models(use).items()
+            columns = {f"log_hazard_{cause}": model.predict(x) for cause, model in models}
+            owner = Paths.check(len(next(iter(columns.values()))), entry, subject).owner
+            columns |= {f"risk_group_{cause}": model.risk_groups(x) for cause, model in models}
+            if not labelled:
+                return columns
+            grid = [*labelled.values()]
+            curves = self.predict_incidence(x, grid, strata, entry=entry, subject=subject, use=use)
+            for at, label in enumerate(labelled):
+                then = {f"incidence_{cause}_{label}": curves[cause][owner, at] for cause in curves}
+                event_free = (1 - torch.stack([*then.values()]).sum(dim=0)).clamp(min=0)
+                columns |= then | {f"event_free_{label}": event_free}
+            return columns
+
+        columns = columns_of("selection")
+        if all(fit.has_predictor for fit in self.fits):
+            columns |= of_predictor(columns_of("predictor"))
+        return as_table(columns)
+
+    def validate(self, x: ArrayLike, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
+        """Return a ``Validation`` for each cause, as ``torchpic.validate`` does."""
+        from torchpic.inference.external import validate
+
+        return validate(self, x, event, time, **others)
+
+    def check_endings(
+        self, x: ArrayLike, cause: ArrayLike, time: ArrayLike, **design: Any
+    ) -> tuple[Endings, Outcomes]:
+        """Read how other subjects' rows ended, by the codes of the fit or by the causes' names."""
+        codes = {str(name): name for name in self.results} | trained_causes(self.codes)
+        try:
+            return check_endings(cause, time, codes, x, len(self.fits[0].predict(x)), **design)
+        except InputError as error:
+            if error.code == "unlisted_cause":
+                error.args = (
+                    f"cause holds {listed(error.fields['codes'])}, which the fit did not have. "
+                    f"Recode it as one of {listed([*self.results])}, or as 0 for a censoring.",
+                )
+            raise
+
+    def _models(self, use: str) -> dict[Cause, PICResult | Predictor]:
+        """Return each cause's selection, or its predictor."""
+        is_dense = check_choice("use", use, ("selection", "predictor")) == "predictor"
+        return {cause: fit.predictor if is_dense else fit for cause, fit in self.results.items()}
+
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
         """Return each cause's ``to_frame``, one under another, with a column ``cause``."""
-        return by_cause({cause: one.to_frame(all_features) for cause, one in self.results.items()})
+        return by_cause({cause: fit.to_frame(all_features) for cause, fit in self.results.items()})
 
     def summary(self) -> str:
         """Describe the fits in plain text."""
@@ -137,7 +202,7 @@ class CompetingRisks(Summarised):
         if self.p_value is not None:
             lines.append(f"P-value of 'no feature matters to any cause': {p_text(self.p_value)}")
         lines.append(f"Guarantee: {self.guarantee_text[0].lower()}{self.guarantee_text[1:]}")
-        each = (f"== Cause {cause!r} ==\n{one.summary()}" for cause, one in self.results.items())
+        each = (f"== Cause {cause!r} ==\n{fit.summary()}" for cause, fit in self.results.items())
         return "\n\n".join(["\n".join(map(wrapped, lines)), *each])
 
     def save(self, path: PathLike) -> None:
@@ -146,13 +211,23 @@ class CompetingRisks(Summarised):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the models as plain values and tensors, with their format's version."""
-        return saving.causes_to_state(self.results, self.alpha, self.codes)
+        # Each model has a version of its own. The first holds the recipe for all.
+        models = {
+            cause: (fit.with_recipe(None) if at else fit).state_dict()
+            for at, (cause, fit) in enumerate(self.results.items())
+        }
+        shared = {"alpha": self.alpha, "codes": dict(self.codes)}
+        return {"format": saving.CAUSES_FORMAT, **shared, "models": models}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         """Rebuild the models from their ``state_dict``."""
-        each, alpha, codes = saving.causes_from_state(state)
-        return cls({cause: PICResult(**fields) for cause, fields in each.items()}, alpha, codes)
+        if not saving.holds_causes(state) or not state.keys() >= {"alpha", "codes", "models"}:
+            text = "This is no model of competing causes, or it is damaged."
+            raise InputError("not_a_model", text)
+        results = {cause: PICResult.from_state_dict(fit) for cause, fit in state["models"].items()}
+        model = cls(results, state["alpha"], state["codes"])
+        return model.with_recipe(model.recipe)
 
     def __repr__(self) -> str:
         return f"CompetingRisks(selected_terms={self.selected_terms}, alpha={self.alpha:g})"

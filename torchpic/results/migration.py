@@ -33,12 +33,27 @@ def _model_from_version_2(state: Fields) -> Fields:
     fields = {"gate_null": "score"} | state["fields"] | _facts_in_notes(state["fields"])
     fields["model_terms"] = fields.pop("terms", None)
     fields["mixture"] = fields.pop("predictor", None)
+    encoding = fields["encoding"]
+    if fields["backbone"] is not None:
+        fields["backbone"] = dict(fields["backbone"])
+        encoding = fields["backbone"].pop("encoding", None)
+    fields["encoding"] = encoding and _recipe_from_encoding(encoding)
     fields["options"] = {**DEFAULTS, **fields["options"]}
     if fields["options"]["null"] == "release1":
         # That rule had no gate. Neither has a null that is asked for by name, so the model still
         # states the guarantee that it has, and is refitted under the null that it was fitted under.
         fields["options"]["null"] = fields["null"] or "auto"
     return state | {"fields": fields}
+
+
+def _recipe_from_encoding(encoding: Fields) -> Fields:
+    """How the files were read was one loose dictionary, inside the encoder's state."""
+    encoder = dict(encoding)
+    options = dict(encoder.pop("reading", {}))
+    facts = ("suffix", "files", "episodes", "slide", "slides_key")
+    recipe = {name: options.pop(name) for name in facts if name in options}
+    id_column, outcome = options.pop("id", None), options.pop("outcome", {})
+    return recipe | {"encoder": encoder, "id_column": id_column, "options": options | outcome}
 
 
 def _facts_in_notes(fields: Fields) -> Fields:

@@ -56,6 +56,8 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
 
 def all_features(result: FitRecord, x: ArrayLike) -> Features:
     """Find all of the model's columns. A matrix is not copied, since it may not fit in memory."""
+    if isinstance(x, Features) and x.names is result.names:
+        return x  # It has been matched already.
     row_ids = repeated_ids(x) if is_frame(x) else None
     if is_frame(x):
         x = model_columns(x, result, range(len(result.names)))

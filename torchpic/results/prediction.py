@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -15,17 +14,10 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, listed
 from torchpic.options.checks import check_count, check_names
 from torchpic.results.follow_up import within_follow_up
-from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.new_data import model_columns
 from torchpic.results.paths import Paths
 from torchpic.results.record import FitRecord, Linear
 
-if TYPE_CHECKING:
-    from torchpic.data.encoder import Encoder
-    from torchpic.data.recipe import Recipe
-
-_OUTCOME = "time event start date_format entry event_values causes blank_event weight subject"
-_OUTCOME = [*_OUTCOME.split(), "censor_at"]
 _TIED = 1e-9
 _CELLS_AT_ONCE = 1 << 22
 
@@ -44,62 +36,6 @@ class RiskModel:
             columns: Names, or patterns with ``*``. ``"time"`` stands for the outcome's times.
         """
         return cast("Self", vouched(self._parts()[0], columns))
-
-    # A bridge over the fields `encoding` and `backbone["encoding"]`, until they are `recipe`.
-
-    @cached_property
-    def recipe(self: Any) -> "Recipe | None":
-        """How the training data were read and encoded; ``None`` if they were plain numbers."""
-        state = recipe_of_format_2(self.encoding or (self.backbone or {}).get("encoding"))
-        if state is None:
-            return None
-        from torchpic.data.recipe import Recipe
-
-        return Recipe.from_state_dict(state)
-
-    @property
-    def encoder(self: Any) -> "Encoder | None":
-        """What makes this fit's features of a frame; ``None`` behind a backbone, or for arrays."""
-        return None if self.backbone is not None or self.recipe is None else self.recipe.encoder
-
-    def with_recipe(self: Any, recipe: "Recipe | None") -> Any:
-        """Return a copy that reads and encodes new subjects by this recipe."""
-        encoding = None
-        if recipe is not None:
-            state = recipe.state_dict()
-            encoding = {**state.pop("encoder"), "reading": state.pop("options") | state}
-            options = encoding["reading"]
-            options["id"] = options.pop("id_column")
-            options["outcome"] = {name: options.pop(name) for name in _OUTCOME}
-        if self.backbone is None:
-            return replace(self, encoding=encoding)
-        return replace(self, backbone=self.backbone | {"encoding": encoding})
-
-    @property
-    def fits(self) -> list[Self]:
-        """The fit itself, as a list."""
-        return [self]
-
-    def prediction_table(
-        self: Any,
-        x: ArrayLike,
-        times: Times = (),
-        strata: ArrayLike = None,
-        *,
-        entry: ArrayLike = None,
-        subject: ArrayLike = None,
-    ) -> Any:
-        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
-        columns = risk_columns(self, x, times, strata, entry, subject)
-        if self.has_predictor:
-            columns |= of_predictor(risk_columns(self.predictor, x, times, strata, entry, subject))
-        return as_table(columns)
-
-    def validate(self: Any, x: ArrayLike, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
-        """Assess the fit on another cohort, as ``torchpic.validate`` does."""
-        from torchpic.inference.external import validate
-
-        return validate(self, x, event, time, **others)
 
     def predict(self, x: ArrayLike) -> Tensor:
         """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.
@@ -177,9 +113,9 @@ class RiskModel:
     def _log_hazards(self, x: ArrayLike) -> Tensor:
         record, linear = self._parts()
         # Behind a backbone the input is checked, and the learned features are not.
-        learned = ["unit_*"] * (not record.options.get("check_data", True))
+        learned = ["unit_*"] * (not record.options["check_data"])
         # Attribution methods take gradients at made-up inputs, whose units must not be checked.
-        vouch = ["*"] if getattr(x, "requires_grad", False) else record.options.get("vouch")
+        vouch = ["*"] if getattr(x, "requires_grad", False) else record.options["vouch"]
         parts, check, scales = [], UnitCheck(vouch, learned), _scales(record)
         _refuse_empty_columns(x, record, linear.used, vouch)
         weights = linear.coef_std.abs()
@@ -209,23 +145,10 @@ class RiskModel:
         return torch.stack(parts).sum(dim=0)
 
 
-def recipe_of_format_2(encoding: dict[str, Any] | None) -> dict[str, Any] | None:
-    """Formats 1 and 2 kept how the data were read inside the encoder's state."""
-    if encoding is None:
-        return None
-    encoder = dict(encoding)
-    options = dict(encoder.pop("reading", {}))
-    facts = ("suffix", "files", "episodes", "slide", "slides_key")
-    recipe = {name: options.pop(name) for name in facts if name in options}
-    recipe["id_column"] = options.pop("id", None)
-    outcome = options.pop("outcome", {})
-    return recipe | {"encoder": encoder, "options": options | outcome}
-
-
 def vouched(record: FitRecord, columns: str | Sequence[str]) -> FitRecord:
     """Return a fit whose option ``vouch`` has these columns too."""
     named = check_names("vouch", columns)
-    vouch = [*(record.options.get("vouch") or ()), *(named or ())]
+    vouch = [*(record.options["vouch"] or ()), *(named or ())]
     return replace(record, options=record.options | {"vouch": vouch})
 
 

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,10 @@ from torchpic.core.tallies import Marginals
 from torchpic.messages import Note, refusal
 from torchpic.results.baseline import Baseline
 from torchpic.results.terms import Candidates, Term
+
+if TYPE_CHECKING:
+    from torchpic.data.encoder import Encoder
+    from torchpic.data.recipe import Recipe
 
 
 class Status(enum.StrEnum):
@@ -137,7 +141,8 @@ class FitRecord:
     backbone_rows: int | None = None
     # Whether the predictor is averaged with the head under which the backbone was trained.
     with_trained_head: bool = False
-    encoding: dict[str, Any] | None = None
+    # Read it as ``recipe``.
+    encoding: "Recipe | None" = None
     backbone: dict[str, Any] | None = None
     mixture: Mixture | None = None
     covariates_alone: Linear | None = None
@@ -162,6 +167,16 @@ class FitRecord:
         if self.baseline is None:
             raise refusal(Note.of(self.reason).after(opening, **fields))
         return self.baseline
+
+    @property
+    def recipe(self) -> "Recipe | None":
+        """How the training data were read and encoded; ``None`` if they were plain numbers."""
+        return self.encoding
+
+    @property
+    def encoder(self) -> "Encoder | None":
+        """What makes this fit's features of a frame; ``None`` for arrays, or behind a backbone."""
+        return None if self.recipe is None or self.backbone is not None else self.recipe.encoder
 
     @property
     def n_rows(self) -> int:

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from torchpic.core.bases import GENE_SET
 from torchpic.files import PathLike
+from torchpic.inputs.features import ArrayLike
 from torchpic.messages import InputError, listed, option
 from torchpic.results import saving, summary, term_tables
 from torchpic.results.associations import association_table
 from torchpic.results.baseline import Baseline
+from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.prediction import RiskModel
 from torchpic.results.predictor import Predictor
 from torchpic.results.record import FitRecord, Guarantee, Linear, Status
@@ -17,6 +19,7 @@ from torchpic.results.text import Summarised
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchpic.data.recipe import Recipe
     from torchpic.nn.head import SparseCoxHead
 
 __all__ = ["Guarantee", "PICResult", "Status"]
@@ -43,6 +46,40 @@ class PICResult(FitRecord, RiskModel, Summarised):
             text = f"This model has no predictor. Fit it with {option('model.predictor', True)}."
             raise InputError("no_predictor", text)
         return Predictor(self, self.mixture)
+
+    @property
+    def fits(self) -> list["PICResult"]:
+        """This fit alone. Competing causes and folds list theirs under the same name."""
+        return [self]
+
+    def with_recipe(self, recipe: "Recipe | None") -> "PICResult":
+        """Return a copy that reads and encodes new subjects by this recipe."""
+        return replace(self, encoding=recipe)
+
+    def without_predictor(self) -> "PICResult":
+        """Return a copy that holds only the selection."""
+        return replace(self, mixture=None)
+
+    def prediction_table(
+        self,
+        x: ArrayLike,
+        times: Times = (),
+        strata: ArrayLike = None,
+        *,
+        entry: ArrayLike = None,
+        subject: ArrayLike = None,
+    ) -> "pd.DataFrame":
+        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
+        columns = risk_columns(self, x, times, strata, entry, subject)
+        if self.has_predictor:
+            columns |= of_predictor(risk_columns(self.predictor, x, times, strata, entry, subject))
+        return as_table(columns)
+
+    def validate(self, x: ArrayLike, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
+        """Return the ``Validation`` on another cohort, as ``torchpic.validate`` does."""
+        from torchpic.inference.external import validate
+
+        return validate(self, x, event, time, **others)
 
     def summary(self) -> str:
         """Describe the fit in plain text."""

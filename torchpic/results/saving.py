@@ -80,6 +80,13 @@ def _linear(kind: type[Linear], saved: dict[str, Any]) -> Linear:
     return kind(**saved | parts)
 
 
+def _recipe(saved: dict[str, Any]) -> Any:
+    # Only now, since a model of arrays needs no pandas.
+    from torchpic.data.recipe import Recipe
+
+    return Recipe.from_state_dict(saved)
+
+
 def _candidates(saved: dict[str, Any]) -> Candidates:
     families = tuple(Family(**family) for family in saved["families"])
     return Candidates(**saved | {"families": families})
@@ -87,6 +94,7 @@ def _candidates(saved: dict[str, Any]) -> Candidates:
 
 # What undoes ``_as_dicts`` and ``plain``, for each field that they change. ``None`` stays ``None``.
 _READERS: dict[str, Callable[[Any], Any]] = {
+    "encoding": _recipe,
     "status": Status,
     "guarantee": Guarantee,
     "reason": _note,
@@ -104,7 +112,8 @@ def to_state(record: FitRecord) -> dict[str, Any]:
     """Return what a file holds."""
     notes = tuple(map(Note.of, record.notes))
     record = dataclasses.replace(record, reason=Note.of(record.reason), notes=notes)
-    fields = plain(_as_dicts(record))
+    recipe = None if record.recipe is None else record.recipe.state_dict()
+    fields = plain(_as_dicts(dataclasses.replace(record, encoding=None)) | {"encoding": recipe})
     return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": fields}
 
 
@@ -136,22 +145,6 @@ def from_state(state: Any) -> dict[str, Any]:
 def holds_causes(state: Any) -> bool:
     """Whether a file holds a model for each competing cause."""
     return isinstance(state, dict) and state.get("format") == CAUSES_FORMAT
-
-
-def causes_to_state(
-    records: Mapping[Any, FitRecord], alpha: float, codes: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Return what a file of competing causes holds. Each model has a version of its own."""
-    models = {cause: to_state(record) for cause, record in records.items()}
-    return {"format": CAUSES_FORMAT, "alpha": alpha, "codes": dict(codes), "models": models}
-
-
-def causes_from_state(state: Any) -> tuple[dict[Any, dict[str, Any]], float, dict[str, Any]]:
-    """Return each cause's attributes, the α that they share, and their codes."""
-    if not holds_causes(state) or not state.keys() >= {"alpha", "codes", "models"}:
-        raise InputError("not_a_model", "This is no model of competing causes, or it is damaged.")
-    each = {cause: from_state(model) for cause, model in state["models"].items()}
-    return each, state["alpha"], state["codes"]
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def read_causes(
         for at, what in enumerate(["censored", *(f"cause {label!r}" for label in names)], -1)
     ]
     unlisted = [key for key in sorted(place) if not any(_fits(key, code) for code in named)]
-    notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name, unlisted=unlisted)
+    notes.add("event_coding", f"In {name!r}, {'; '.join(sides)}.", column=name)
     check_unlisted(name, unlisted, named)
     return np.array([place[key] if key else np.nan for key in keys], dtype=np.float64), unlisted
 

@@ -145,9 +145,9 @@ def one_row_a_patient(
     links = open_links(options, Notes())
     if links is not None and (linked := linked_patients([*owners, cells][0], links)) is not None:
         owners.append(linked)
-    barcodes = [tcga_patient(own[0]) if own and tcga_parts(own[0]) else "" for own in named]
+    barcodes = [tcga_patient(row[0]) if row and tcga_parts(row[0]) else "" for row in named]
     groups = group_by_patient([*owners, cells, np.array(barcodes, dtype=object)], None)
-    # Unless the user has said otherwise, a patient is called as a patient, and not as a slide.
+    # A pooled row is named by the id column if one was given, else by its patient, else its slide.
     id_at = next(at for at in (id_at, patient_at, slide_at) if at is not None)
     ids = np.where(table.text(id_at) != "", table.text(id_at), cells)
     ids = np.where(ids != "", ids, table.row_names())
@@ -156,7 +156,7 @@ def one_row_a_patient(
     is_kept = _meeting_conditions(table, options, groups, ids, named, notes, is_new)
     kept_slides = (name for row in np.flatnonzero(is_kept) for name in named[row])
     patterns, unwanted = _unwanted(kept_slides, options, notes)
-    is_emptied = np.array([bool(own) and unwanted.issuperset(own) for own in named])
+    is_emptied = np.array([bool(row) and unwanted.issuperset(row) for row in named])
     is_kept &= ~(is_emptied & np.isin(groups, groups[is_kept & ~is_emptied]))
     rows = np.flatnonzero(is_kept)
     named = [[name for name in named[row] if name not in unwanted] for row in rows]
@@ -175,17 +175,17 @@ def one_row_a_patient(
         _check_nameless(table, patient_at, is_nameless, None if is_new else agreeing, notes)
 
     pooled: dict[str, set[str]] = {name: set() for name in called}
-    for name, own in zip(called, named, strict=True):
-        pooled[name].update(own)
-    paths = {name: [files[one] for one in sorted(own)] for name, own in pooled.items() if own}
+    for name, of_row in zip(called, named, strict=True):
+        pooled[name].update(of_row)
+    paths = {name: [files[slide] for slide in sorted(bag)] for name, bag in pooled.items() if bag}
     if not paths:
         raise InputError("no_subjects", f"No row of {table.source} names a slide that is there.")
     differing = _differing_rows(table, first[groups])
     for at in [at for at in differing if at in agreeing]:
         row = differing[at][0]
-        own, other = called[row], first[groups[row]]
+        whose, other = called[row], first[groups[row]]
         what = (
-            f", but row {table.rows[other]}, which is also of {own!r}, holds "
+            f", but row {table.rows[other]}, which is also of {whose!r}, holds "
             f"{table.verbatim(at)[other]!r}. A patient's rows must agree there, so correct them."
         )
         raise table.refusal("repeats_disagree", row, at, what)
@@ -208,12 +208,12 @@ def _meeting_conditions(
     notes: Notes,
     is_new: bool,
 ) -> Mask:
-    """Apply ``where`` row by row, since a column such as the stain is a slide's own."""
+    """Apply ``where`` row by row, since a column such as the stain differs between slides."""
     if not options.where:
         return np.ones(len(table), dtype=bool)
-    own = Notes()
-    chosen = Chosen(table, options, own, is_new=is_new)
-    notes.take_over(own, without="merged_levels")  # The reader of the pooled table says that.
+    of_rows = Notes()
+    chosen = Chosen(table, options, of_rows, is_new=is_new)
+    notes.take_over(of_rows, without="merged_levels")  # Reading the pooled table notes these.
     stays = np.isin(groups, groups[chosen.is_kept])
     chosen.among(~stays & ~pd.Index(groups).duplicated(), ids, "subject", notes)
     slides = np.array(["; ".join(row) for row in named], dtype=object)
@@ -239,7 +239,7 @@ def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[s
     """Return the slides of a folder that ``keep_samples`` keeps, where there is no table."""
     files = find_slides(folder)
     patterns, unwanted = _unwanted(files, options, notes)
-    if unused := [one for one in options.keep_samples or () if one not in patterns]:
+    if unused := [pattern for pattern in options.keep_samples or () if pattern not in patterns]:
         text = (
             f"{option_name('data.keep_samples')} has {unused[0]!r}, but no slide's name fits it. "
             f"They are like {listed(list(files), 3)}."
@@ -251,7 +251,7 @@ def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[s
 def _check_nameless(
     table: Table, patient_at: int, is_nameless: Mask, outcome: Sequence[int] | None, notes: Notes
 ) -> None:
-    """Refuse a slide with no patient if, by the columns of its outcome, it may be another's."""
+    """Warn of slides with no patient. Refuse one whose outcome is that of another row too."""
     if not is_nameless.any():
         return
     name, rows = table.names[patient_at], table.rows[is_nameless].tolist()
@@ -283,9 +283,9 @@ def _name_slides(
         candidates = sorted({*named, *(at for at in table.texts if at < 100 or table.is_wordy(at))})
     by_column = {at: [_listed_in(cell, files) for cell in table.text(at)] for at in candidates}
     by_start = set()
-    for at, own in by_column.items():
+    for at, by_row in by_column.items():
         is_id = len(set(table.text(at))) == len(table) and not _SLIDE_COLUMN.search(table.names[at])
-        if (at in owners or is_id) and not all(name in files for row in own for name in row):
+        if (at in owners or is_id) and not all(name in files for row in by_row for name in row):
             by_column[at] = _starting_with(table.text(at), files)
             by_start.add(at)
 
@@ -324,7 +324,7 @@ def _starting_with(ids: Texts, files: Mapping[str, Path]) -> list[list[str]]:
     found: dict[str, list[str]] = {tcga_patient(text): [] for text in ids}
     for name in files:
         starts = [name[: sign.start()] for sign in re.finditer(r"[\W_]|$", name)]
-        owners = [one for one in (tcga_patient(name), *reversed(starts)) if one and one in found]
+        owners = [key for key in (tcga_patient(name), *reversed(starts)) if key and key in found]
         if owners:
             found[owners[0]].append(name)
     return [(found[tcga_patient(text)] or [text]) if text else [] for text in ids]
@@ -351,8 +351,8 @@ def _without_missing(
 
 def _refuse_shared(named: Sequence[list[str]], called: Texts, owners: Texts) -> None:
     seen: dict[str, str] = {}
-    for own, name, owner in zip(named, called, owners, strict=True):
-        for slide in own:
+    for of_row, name, owner in zip(named, called, owners, strict=True):
+        for slide in of_row:
             if (other := seen.setdefault(slide, owner or name)) != (owner or name):
                 raise InputError(
                     "shared_slide",
@@ -365,8 +365,8 @@ def _refuse_shared(named: Sequence[list[str]], called: Texts, owners: Texts) -> 
 def _differing_rows(table: Table, leaders: Positions) -> dict[int, Positions]:
     """Return, for each column that has any, the rows that differ from their patient's first."""
     later = np.flatnonzero(leaders != np.arange(len(table)))
-    own, first = table.values[later], table.values[leaders[later]]
-    differs = (own != first) & ~(pd.isna(own) & pd.isna(first))
+    values, first = table.values[later], table.values[leaders[later]]
+    differs = (values != first) & ~(pd.isna(values) & pd.isna(first))
     for at in table.texts:
         keys = mapped(level_key, table.text(at))
         differs[:, at] = keys[later] != keys[leaders[later]]
