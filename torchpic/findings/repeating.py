@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchpic.core.design import DenseSource
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.deep.predictor import steadied
@@ -27,14 +28,14 @@ _RESAMPLES, _SHARE = 50, 0.8
 
 def along_path(result: PICResult, training: Sample) -> CoefficientPath:
     """Repeat a fit at other penalty levels."""
-    features = all_features(result, training.x)
+    features = _in_float64(result, training)
     with collected_warnings():  # The path holds each fit's status.
         return path_of(features, training.outcomes, None, _options(result, refine=False))
 
 
 def on_subsamples(result: PICResult, training: Sample) -> pd.DataFrame:
     """Repeat a fit on subsamples, and count how often it selects each feature."""
-    features = all_features(result, training.x)
+    features = _in_float64(result, training)
     with collected_warnings():  # The table counts the subsamples that could be fitted.
         return stability_of(features, training.outcomes, _RESAMPLES, _SHARE, _options(result))
 
@@ -46,7 +47,7 @@ def in_folds(result: PICResult, training: Sample, folds: Folds, device: Any) -> 
         result, unpenalized=covariates, predictor=result.has_predictor, device=device
     )
     with collected_warnings() as notes:
-        x, encoder = _raw_table(result, training.table) or (all_features(result, training.x), None)
+        x, encoder = _raw_table(result, training.table) or (_in_float64(result, training), None)
         finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
         found = cross_validate_on(x, training.outcomes, folds, options, encoder, finish)
     _refuse_leaks(result, found)
@@ -57,6 +58,13 @@ def in_folds(result: PICResult, training: Sample, folds: Folds, device: Any) -> 
         text = f"These figures are optimistic, since {result.voided_because.rstrip('.')}."
         notes.append(Note("optimistic", text))
     return replace(found, notes=(*notes, *found.notes))
+
+
+def _in_float64(result: PICResult, training: Sample) -> Features:
+    """Return all the features on the CPU, so that their type and device cannot move a figure."""
+    features = all_features(result, training.x)
+    values = features.source.block(0, len(result.names)).cpu().double()
+    return replace(features, source=DenseSource(values))
 
 
 def _options(result: PICResult, **changes: Any) -> FitOptions:

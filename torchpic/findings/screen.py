@@ -82,9 +82,7 @@ def what_needs_attention(warnings: int, remarks: Sequence[str]) -> str:
 
 def where_the_rest_is(folder: Path, names: Sequence[str]) -> str:
     """Say where to read on, and name the files that were written."""
-    first = (
-        f"Open {folder / 'report.html'} for the plots, or summary.txt for every number and note."
-    )
+    first = f"Open {folder / 'report.html'} for the plots, or summary.txt for all the numbers."
     written = f"Wrote {', '.join(names)} in {folder}"
     return f"{paragraph(first)}\n{paragraph(written)}"
 
