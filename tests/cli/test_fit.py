@@ -199,7 +199,7 @@ def test_a_validation_file_may_lack_columns_and_never_costs_the_model(capsys):
         ("--config section.yaml", "Did you mean 'model"),
         ("--config broken.yaml", "line 2"),
         ("--data.path builtin:pbc --model.alpha many", "model.alpha"),
-        ("--model.unpenalized age", "must be a list, such as [age]"),
+        ("--data.path builtin:pbc --model.unpenalized aeg", "Did you mean 'age'?"),
         ("--model.backbone MLP --model.backbone.hiden [3]", "Did you mean 'hidden'?"),
         ("--data.path builtin:pbc --model.alpha 2", "alpha is 2"),
         ("--data.path builtin:pbc --model.unpenalized [aeg]", "Did you mean 'age'?"),
