@@ -15,17 +15,20 @@ no public hook can do these things:
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from torchpic.core.backend import float64_device
 from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.exposure import each_loader
 from torchpic.deep.runtime import Ranks
 from torchpic.deep.subjects import SubjectReader
-from torchpic.lightning.namespaces import NAMESPACES, EitherModule
+from torchpic.lightning.namespaces import NAMESPACES
 
 _Align = Callable[[ArrayDataset], ArrayDataset]
 
@@ -62,8 +65,11 @@ class Loops:
 
     def align_predictions(self, align: _Align) -> None:
         """Have the predict loop pass its tables through ``align``."""
-        source = self._trainer.predict_loop._data_source
-        source.instance = _PredictionData(self._trainer, copy.copy(source), align)
+        source, device = self._trainer.predict_loop._data_source, self._trainer.strategy.root_device
+        given = _loaders_of(source)
+        has_table = any(map(_holds_table, each_loader(given)))
+        if has_table or float64_device(device) != device:
+            source.instance = apply_to_collection(given, DataLoader, _for_prediction, align, device)
 
     def give_back(self) -> None:
         """Restore the Trainer's settings."""
@@ -71,8 +77,7 @@ class Loops:
             setattr(self._trainer, name, value)
 
     def _take_subjects(self, loop: Any) -> SubjectReader | None:
-        trainer, given = self._trainer, loop._data_source.dataloader()
-        given = getattr(given, "iterables", given)  # Those of a CombinedLoader.
+        trainer, given = self._trainer, _loaders_of(loop._data_source)
         if isinstance(given, list) and not given:
             return None
         loop._data_source.instance = range(1)
@@ -83,6 +88,15 @@ class Loops:
     def _set(self, name: str, value: Any) -> None:
         self._settings_before[name] = getattr(self._trainer, name)
         setattr(self._trainer, name, value)
+
+
+def _loaders_of(source: Any) -> Any:
+    given = source.dataloader()
+    return getattr(given, "iterables", given)  # Those of a CombinedLoader.
+
+
+def _holds_table(loader: Any) -> bool:
+    return isinstance(getattr(loader, "dataset", None), ArrayDataset)
 
 
 class Uncast:
@@ -103,32 +117,36 @@ class _CollateUncast:
         return apply_to_collection(self.collate_fn(items), Tensor, wrapped)
 
 
-class _PredictionData(EitherModule):
-    """Gives the loaders when the loop asks, by when any checkpoint has brought its columns."""
+@dataclass
+class _Aligned(Dataset[Any]):
+    """A table that is aligned when it is first read, by when any checkpoint has been loaded."""
 
-    def __init__(self, trainer: Any, source: Any, align: _Align) -> None:
-        super().__init__()
-        self.trainer, self._source, self._align = trainer, source, align
+    table: ArrayDataset
+    align: _Align
 
-    def predict_dataloader(self) -> Any:
-        given = self._source.dataloader()
-        if hasattr(given, "iterables"):  # A CombinedLoader.
-            given = given.iterables
-        return apply_to_collection(given, DataLoader, self._prepared)
+    def __len__(self) -> int:
+        return len(self.table)
 
-    def _prepared(self, loader: DataLoader[Any]) -> DataLoader[Any]:
-        collate_fn, device = _CollateUncast(loader.collate_fn), self.trainer.strategy.root_device
-        if isinstance(loader.dataset, ArrayDataset):
-            names = ["batch_size", "sampler", "drop_last"]
-            if loader.batch_size is None and loader.batch_sampler is not None:
-                names = ["batch_sampler"]
-            batching = {name: getattr(loader, name) for name in names}
-            return DataLoader(self._align(loader.dataset), collate_fn=collate_fn, **batching)
-        if float64_device(device) != device:
-            # A float64 batch cannot go to this device. The module casts its input before moving it.
-            loader = copy.copy(loader)
-            loader.collate_fn = collate_fn
-        return loader
+    def __getitem__(self, row: int) -> Any:
+        return self._aligned[row]
+
+    @cached_property
+    def _aligned(self) -> ArrayDataset:
+        return self.align(self.table)
+
+
+def _for_prediction(loader: Any, align: _Align, device: torch.device) -> Any:
+    collate_fn = _CollateUncast(loader.collate_fn)
+    if _holds_table(loader):
+        has_batch_sampler = loader.batch_size is None and loader.batch_sampler is not None
+        names = ["batch_sampler"] if has_batch_sampler else ["batch_size", "sampler"]
+        batching = {name: getattr(loader, name) for name in names}
+        return DataLoader(_Aligned(loader.dataset, align), collate_fn=collate_fn, **batching)
+    if float64_device(device) != device:
+        # A float64 batch cannot go to this device. The module casts its input before moving it.
+        loader = copy.copy(loader)
+        loader.collate_fn = collate_fn
+    return loader
 
 
 def rewrite_latest_checkpoints(trainer: Any) -> None:
