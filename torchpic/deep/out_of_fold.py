@@ -72,7 +72,7 @@ class OutOfFold:
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         """Undo ``state_dict``."""
         notes = tuple(Note(code, text, **facts) for code, text, facts in state["notes"])
-        return cls(**state | {"comparison": Comparison(**state["comparison"]), "notes": notes})
+        return replace(cls(**state), comparison=Comparison(**state["comparison"]), notes=notes)
 
 
 def too_small_to_test(folds: Folds, outcomes: Outcomes) -> list[Note]:

@@ -18,7 +18,7 @@ from torchpic.inputs.outcomes import COLUMNS
 from torchpic.inputs.terms import for_encoded
 from torchpic.messages import Note
 from torchpic.options.fit import FitOptions
-from torchpic.results.associations import _q_values
+from torchpic.results.associations import q_values
 from torchpic.results.result import PICResult
 from torchpic.results.summary import coefficient_columns
 
@@ -97,8 +97,8 @@ def screen_table(rows: Rows) -> pd.DataFrame:
     )
     problems = table.groupby([key for key in _LABELS if key in table], dropna=False).ngroup()
     p_values = table["p_value"].astype(float).groupby(problems).first().to_numpy()
-    q_values = [_rounded(q) for q in _q_values(p_values)[problems].tolist()]
-    table["q_value"] = np.array(q_values, dtype=float)
+    rounded = [_rounded(q) for q in q_values(p_values)[problems].tolist()]
+    table["q_value"] = np.array(rounded, dtype=float)
     return table.astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
 
 

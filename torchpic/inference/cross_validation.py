@@ -9,7 +9,6 @@ from typing import Annotated, Any, Unpack
 
 import numpy as np
 
-from torchpic.data.cohort.samples import normal_rows
 from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.preparation import Preparation
@@ -96,8 +95,7 @@ def cross_validate(
     {'covariates': 0.6, 'selection': 0.8, 'predictor': 0.8}
     """
     checked = check_options({"predictor": True, **options})
-    if is_frame(x := materialised(x)):
-        check_tissue(normal_rows(x), checked)
+    check_tissue(x := materialised(x), checked)
     table = _plain_or_raw(x, feature_names, is_raw=bool(preparation or types))
     length = table.source.shape[0] if isinstance(table, Features) else len(table)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
@@ -263,7 +261,7 @@ def _instability(results: list[PICResult]) -> dict[str, float]:
     """
     models = [model for result in results for model in models_of(result).values()]
     bent = (term.name for model in models for term in model.bent)
-    every = {*itertools.chain(bent, *(result.names for result in results))}
+    every = dict.fromkeys(itertools.chain(bent, *(result.names for result in results)))
     places = {name: at for at, name in enumerate(every)}
     shares = {}
     for name in set.intersection(*(set(models_of(result)) for result in results)):

@@ -247,8 +247,6 @@ class Validation(Comparison, Summarised):
         names = list(self.c_index)
         return names[-1] if model is None else check_choice("model", model, names)
 
-    _named, _check_followed = model_name, check_followed
-
 
 def worded_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Return the header and the rows of the comparison, as text."""
