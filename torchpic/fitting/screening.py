@@ -13,7 +13,7 @@ from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
 from torchpic.inputs.batches import BatchInput, check_batch
-from torchpic.inputs.features import find_covariates
+from torchpic.inputs.features import column_names
 from torchpic.inputs.outcomes import COLUMNS
 from torchpic.inputs.terms import for_encoded
 from torchpic.messages import Note
@@ -112,7 +112,7 @@ def _screen_cohort(
     block_size: int,
 ) -> Iterator[Screened]:
     raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
-    kept_columns = _covariate_names(raw, options)
+    kept_columns = column_names(options["unpenalized"], [*map(str, raw.columns)])
     is_whole = raw is screen.features and not (kept_columns and whole.prepares)
     encoder = whole if is_whole else whole.refit(raw, kept_columns)
     x = encoder.transform(raw)
@@ -170,14 +170,6 @@ def _key(shared: str, problem: BatchInput) -> str:
     return digest(
         shared, problem.size, outcomes if isinstance(outcomes, str) else outcomes.digest()
     )
-
-
-def _covariate_names(raw: pd.DataFrame, options: FitOptions) -> list[str]:
-    columns = [str(name) for name in raw.columns]
-    return [
-        wanted if isinstance(wanted, str) else columns[find_covariates([wanted], columns)[0]]
-        for wanted in options["unpenalized"] or ()
-    ]
 
 
 def _covariates(

@@ -24,6 +24,7 @@ from torchpic.inputs.features import (
     Features,
     SomeRows,
     check_features,
+    column_names,
     doubts_of,
     find_covariates,
     frame_names,
@@ -224,11 +225,7 @@ def _encoded(
     whole: Encoder, frame: Any, outcomes: Outcomes, split: FoldRows, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, Encoder | None]:
     raw, training = frame.iloc[split.train], outcomes.take(split.train)
-    columns = frame.columns.tolist()
-    wanted = [
-        key if isinstance(key, str) else columns[find_covariates([key], columns)[0]]
-        for key in options["unpenalized"] or ()
-    ]
+    wanted = column_names(options["unpenalized"], frame.columns.tolist())
     encoder = whole.refit(raw, wanted)
     features, covariates = check_features(encoder.transform(raw)), []
     for name in wanted:

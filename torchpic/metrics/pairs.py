@@ -68,9 +68,9 @@ def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float,
     if not np.isnan(index):
         concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
         influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
-    if outcomes.subject is not None:
-        influence = np.bincount(outcomes.subject, influence)
-    return index, influence
+    if outcomes.subject is None:
+        return index, influence
+    return index, np.bincount(outcomes.subject, influence)
 
 
 def concordant_share(pairs: Pairs, weight: Array) -> float:
