@@ -192,7 +192,10 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         return np.isin([*map(str, self._labels or ())], used)
 
     def _in_order(self, X: ArrayLike) -> ArrayLike:
-        """Match labels that are not text, which scikit-learn ignores."""
+        """Put a frame's columns in training order by their labels, if those are not all text.
+
+        Scikit-learn ignores such labels, and would take the columns by position.
+        """
         X, names = materialised(X), getattr(self, "feature_names_in_", None)
         if not is_frame(X) or (names is not None and all(isinstance(c, str) for c in X.columns)):
             return X
@@ -232,10 +235,10 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             strata, as_array = None, strata
         # Steps at both ends make each curve right before the first event and after the last.
         times = self.unique_times_ if as_array else np.union1d(self._ends, baseline.times.numpy())
-        # Scorers take no NaN, so a stratum's curve stays flat after its own follow-up.
+        # Scorers refuse NaN, so a stratum's curve stays flat after its follow-up ends.
         hazards = baseline.cumulative_hazard(self._model.predict(values), times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards
-        return curves if as_array else np.array([_step_function(times, one) for one in curves])
+        return curves if as_array else np.array([_step_function(times, row) for row in curves])
 
     def _at_zero(self, survival: bool) -> Any:
         if not hasattr(self, "result_") or "strata" in self.result_.design:

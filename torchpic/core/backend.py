@@ -1,4 +1,4 @@
-"""What depends on the device: precision, products, random generators and permutations."""
+"""What depends on the device: precision, blocks, products, random generators and permutations."""
 
 import hashlib
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ def full_precision(device: torch.device, *, exact_products: bool = True) -> Iter
     """Keep autocast, a half default dtype, and TF32 and bfloat16 kernels away from float32 work.
 
     Args:
-        exact_products: False leaves those kernels to a user's network that runs inside.
+        exact_products: False still allows TF32 and bfloat16 kernels, for a user's network.
     """
     with ExitStack() as stack:
         stack.enter_context(torch.autocast(device.type, enabled=False))
@@ -61,10 +61,15 @@ def _exact_float32_products() -> Iterator[None]:
         torch.set_float32_matmul_precision(before)
 
 
+def spans(start: int, stop: int, step: int) -> list[slice]:
+    """Cut a range into slices of ``step``, of which the last may be shorter."""
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
 def few_times(vectors: Tensor, matrix: Tensor) -> Tensor:
     """Return ``vectors @ matrix``, for a large matrix that lies by rows or by columns.
 
-    Some CPUs' libraries give a product with few vectors one thread, so the matrix goes in slices.
+    Some CPU libraries use one thread if there are few vectors. A batch of slices gets them all.
     """
     rows, (length, width) = vectors.flatten(0, -2), matrix.shape
     if matrix.device.type != "cpu" or len(rows) > _FEW_VECTORS or min(length, width) < _SLICES:
@@ -93,7 +98,11 @@ def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Gen
 def permutations(
     count: int, length: int, generator: torch.Generator, few_kernels: bool = False
 ) -> Tensor:
-    """Draw uniform permutations, ``(count, length)``; with ``few_kernels``, longer ones at once."""
+    """Draw uniform permutations, ``(count, length)``.
+
+    Args:
+        few_kernels: Whether a CPU prefers one batched sort up to twice the usual length.
+    """
     device = generator.device
     if device.type != "cpu" or length < _SORTED_PERMUTATIONS_BELOW * (2 if few_kernels else 1):
         # Float32 keys would tie, and a sort breaks ties by position.

@@ -6,6 +6,7 @@ and for a curve its splines, for a pair its products. Terms of one kind and shap
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ _CONSTANT = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The recipes of k terms, each with m inputs, f ingredients and d columns.
+    """How to make the columns of k terms, each with m inputs, f ingredients and d columns.
 
     Attributes:
         kind: One of ``KINDS``.
@@ -59,20 +60,22 @@ class Basis:
 
     def select(self, terms: Tensor | slice) -> "Basis":
         """Keep some terms."""
-        held = {name: one for name, one in vars(self).items() if isinstance(one, Tensor)}
-        return replace(self, **{name: one[terms] for name, one in held.items()})  # type: ignore[arg-type]
+        return replace(self, **{name: held[terms] for name, held in self._tensors().items()})
 
     @classmethod
     def joined(cls, parts: Sequence["Basis"]) -> "Basis":
         """Put terms of one kind and shape together."""
-        names = [name for name, one in vars(parts[0]).items() if isinstance(one, Tensor)]
-        held = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-        return replace(parts[0], **held)  # type: ignore[arg-type]
+        joined = parts[0]._tensors()
+        for name in joined:
+            joined[name] = torch.cat([getattr(part, name) for part in parts])
+        return replace(parts[0], **joined)
 
     def to(self, device: torch.device) -> "Basis":
         """Return the same on a device."""
-        held = {name: one for name, one in vars(self).items() if isinstance(one, Tensor)}
-        return replace(self, **{name: one.to(device) for name, one in held.items()})  # type: ignore[arg-type]
+        return replace(self, **{name: held.to(device) for name, held in self._tensors().items()})
+
+    def _tensors(self) -> dict[str, Any]:
+        return {name: held for name, held in vars(self).items() if isinstance(held, Tensor)}
 
     def columns(self, z: Tensor) -> Tensor:
         """Make the columns ``(k, d, n)`` from the standardised inputs ``(k, m, n)``."""
@@ -87,7 +90,7 @@ class Basis:
 def learn(
     kind: str, inputs: Tensor, z: Tensor, shares: Tensor, split: int = 0
 ) -> Iterator[tuple[Tensor, Basis]]:
-    """Yield the positions of the terms of each rank, with their recipes. Rank 0 is left out.
+    """Yield the positions of the terms of each rank, with their basis. Rank 0 is left out.
 
     A curve and a pair are made orthogonal to their own inputs, so that neither can stand in for a
     straight effect.
@@ -102,7 +105,7 @@ def learn(
     knots, kept = None, torch.arange(len(z), device=z.device)
     if kind == CURVE:
         knots, has_enough = _knots(z[:, 0], shares)
-        kept, inputs, z, knots = (one[has_enough] for one in (kept, inputs, z, knots))
+        kept, inputs, z, knots = (part[has_enough] for part in (kept, inputs, z, knots))
     parts = _ingredients(z, knots, split)
     means = parts @ shares
     weighted = (parts - means.unsqueeze(-1)).mul_(shares.sqrt())
@@ -114,11 +117,12 @@ def learn(
         transform, ranks = _whitening(weighted, 0 if kind == GROUP else z.shape[1])
     for rank in ranks[ranks > 0].unique().tolist():
         terms = (ranks == rank).nonzero().squeeze(-1)
-        own = transform[terms, -rank:]
-        own = turned(own, weighted[terms]) if rank > 1 else own * (1 - 2 * (own[..., -1:] < 0))
-        offset = -(own * means[terms].unsqueeze(1)).sum(dim=-1)
-        own_knots = None if knots is None else knots[terms]
-        yield kept[terms], Basis(kind, inputs[terms], own, offset, own_knots, split)
+        rows = transform[terms, -rank:]
+        # A single column rises with its last ingredient, so that its sign means something.
+        rows = turned(rows, weighted[terms]) if rank > 1 else rows * (1 - 2 * (rows[..., -1:] < 0))
+        offset = -(rows * means[terms].unsqueeze(1)).sum(dim=-1)
+        their_knots = None if knots is None else knots[terms]
+        yield kept[terms], Basis(kind, inputs[terms], rows, offset, their_knots, split)
 
 
 def _ingredients(z: Tensor, knots: Tensor | None, split: int) -> Tensor:
@@ -127,7 +131,7 @@ def _ingredients(z: Tensor, knots: Tensor | None, split: int) -> Tensor:
         return torch.cat([z, products.flatten(1, 2)], dim=1)
     if knots is None:
         return z
-    # The cubes would cancel beyond the last knot. There the tangent takes over instead.
+    # Beyond the last knot the usual cubes would cancel with large rounding, so use their tangents.
     knots = knots.unsqueeze(-1)
     last, inner = knots[:, -1:], knots[:, :-1]
     past, beyond = (torch.minimum(z, last) - inner).clamp(min=0), (z - last).clamp(min=0)
@@ -136,7 +140,7 @@ def _ingredients(z: Tensor, knots: Tensor | None, split: int) -> Tensor:
 
 
 def _knots(z: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each row's knots, which are values of it, and whether it has enough of those."""
+    """Return each row's knots, chosen among its values, and whether it has enough distinct ones."""
     values, order = z.sort(dim=-1)
     is_new = torch.nn.functional.pad(values.diff(dim=-1) > 0, (1, 0), value=True)
     distinct = is_new.sum(dim=-1, keepdim=True)
@@ -185,9 +189,9 @@ def _summarising(weighted: Tensor) -> Tensor:
 
 
 def turned(transform: Tensor, weighted: Tensor) -> Tensor:
-    """Turn the columns to a position that depends on their span alone, and on no coding.
+    """Rotate a term's columns to a position that depends on their span alone, not on the coding.
 
-    Terms that say the same then have the same columns, and are found as repeats are.
+    Terms with the same span then have the same columns, and are found to be duplicates.
     """
     generator = seeded_generator(0, "bases", transform.device)
     shape = weighted.shape[-1], transform.shape[1]

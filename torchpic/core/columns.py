@@ -17,7 +17,10 @@ _SMALLEST_SPREAD = 1e-150
 
 
 class Moments(NamedTuple):
-    """Summaries of columns, ``(groups, p)``; limits and fingerprints are ``(groups, 2, p)``."""
+    """Summaries of columns, ``(groups, p)``; limits and fingerprints are ``(groups, 2, p)``.
+
+    A fingerprint is the standardised column's projection on two fixed random vectors.
+    """
 
     center: Tensor
     scale: Tensor
@@ -51,8 +54,8 @@ class PowerSums:
         """Add float64 values ``(groups, rows, span)``, and overwrite them and ``spare``."""
         origin, sums = self._origin[groups, :, span], self._sums[groups, :, span]
         if first_row == 0:
-            # The median of three is near the mean, so that little cancels. And taking off one of a
-            # column's own values is exact near 1e9, and leaves a constant at exactly 0.
+            # Powers are taken about the median of three values, which is near the mean, so little
+            # cancels. Subtracting an actual value is exact near 1e9, and leaves a constant at 0.
             first, middle, last = (tile[:, at, None] for at in (0, tile.shape[1] // 2, -1))
             torch.clamp(middle, first.minimum(last), first.maximum(last), out=origin)
         low, high = self._limits[groups, :, span].unbind(dim=1)
@@ -127,6 +130,7 @@ class Columns:
         same = (key.diff(dim=-1) < _SAME_FINGERPRINT) & (
             check.diff(dim=-1).abs() < _SAME_FINGERPRINT
         )
+        # Neighbours with equal fingerprints make a family. Its member of least priority is kept.
         family = torch.nn.functional.pad((~same).cumsum(dim=-1), (1, 0))
         priority = (position + width).index_add(-1, preferred, position[:, preferred] * 0 - width)
         best = torch.full_like(order, 2 * width)

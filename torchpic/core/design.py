@@ -13,7 +13,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from torchpic.core.backend import few_times
+from torchpic.core.backend import few_times, spans
 from torchpic.core.columns import Columns, PowerSums, inverse_scale
 
 # Block sizes, in elements. They depend on the shape alone, so a memory budget changes no number.
@@ -22,9 +22,10 @@ _CACHE_FRIENDLY = 1 << 18
 _STANDARDISED_AT_MOST = 1 << 22
 _NULL_BLOCK = 1 << 24
 _NULL_COLUMNS = 512
-# A product with raw columns keeps seven digits, if their means are within so many deviations of 0.
+# A product with uncentred columns keeps seven digits if their means lie within this many standard
+# deviations of 0.
 _OFFSET_AT_MOST = {torch.float32: 16.0, torch.float64: 1e6}
-# Others, such as a year, are held apart, if they are at most this share of the columns.
+# Columns that lie further out, such as a year, get a centred copy, up to this share of them all.
 _SHARE_APART = 1 / 8
 # A standardised copy pays only for work that reads the matrix more often than this.
 _READS_WITHOUT_COPY = 8
@@ -66,7 +67,7 @@ class DenseSource:
 
     def take(self, columns: Tensor) -> Tensor:
         columns = columns.to(self.values.device)
-        # Each is several times as fast as plain indexing, on its layout.
+        # Each of these is several times as fast as plain indexing, for its memory layout.
         if self.values.stride(0) == 1:
             return self.values.T.index_select(0, columns).T
         return self.values.gather(1, columns.expand(len(self.values), -1))
@@ -87,7 +88,7 @@ class Design(ABC):
 
     @abstractmethod
     def gather(self, index: Tensor, order: Tensor | None, problems: Tensor) -> Tensor:
-        """Return the columns ``(batch, k)`` in float64, ``(batch, k, n)``, rows in ``order``."""
+        """Return the columns at ``index`` in float64, ``(batch, k, n)``, with rows in ``order``."""
 
     @abstractmethod
     def block(self, problems: Tensor, span: slice, size: int) -> Tensor:
@@ -105,12 +106,13 @@ class Design(ABC):
         size, scale = self.size(problem), self.columns.scale
         step = max(1, min(_NULL_COLUMNS, _NULL_BLOCK // size))
         position = torch.tensor([problem], device=scale.device)
-        for span in _spans(*within.indices(scale.shape[1])[:2], step):
+        for span in spans(*within.indices(scale.shape[1])[:2], step):
             yield self.block(position, span, size)[0]
 
     def _for_product(self, values: Tensor, problems: Tensor, product: Tensor) -> Tensor:
-        own = self.columns.per_problem(values, problems)
-        return own if product.ndim == 2 else own.unsqueeze(1)
+        """Return these problems' rows of ``values``, shaped to broadcast against a product."""
+        rows = self.columns.per_problem(values, problems)
+        return rows if product.ndim == 2 else rows.unsqueeze(1)
 
 
 class HeldDesign(Design):
@@ -128,7 +130,7 @@ class HeldDesign(Design):
         device = preferred.device
         self._sizes = [len(matrix) for matrix in matrices]
         length, width = max(self._sizes), matrices[0].shape[1]
-        # Stacked where the values lie, to cross over in one piece.
+        # The matrices are stacked on their own device, so that they reach a GPU in one transfer.
         beside = matrices[0].device if device.type == "cuda" else device
         if len({matrix.dtype for matrix in matrices}) > 1:
             matrices = [matrix.to(beside).double() for matrix in matrices]
@@ -141,7 +143,7 @@ class HeldDesign(Design):
         sums = PowerSums(_row_weights(self._sizes, shares, device), width)
         sums.add_(by_column.clone().mT, torch.empty_like(by_column).mT, slice(None), 0, slice(None))
         self.columns = Columns.of(sums.moments(), preferred)
-        # From the rounded centre that is stored, so that predictions share the same origin.
+        # Subtract the centre as it is stored, rounding included, since predictions will do so too.
         by_column.sub_(self.columns.center.unsqueeze(-1))
         self._by_column = by_column.mul_(inverse_scale(self.columns.scale).unsqueeze(-1))
         self._by_column.nan_to_num_()
@@ -213,7 +215,7 @@ class StreamedDesign(Design):
             vectors = on_all_rows.scatter_add_(-1, rows, vectors)
         if self._raw is not None:
             rounded = vectors.to(self._raw.dtype)
-            # These no longer quite sum to 0.
+            # After rounding the vectors no longer sum to exactly 0, so the means must be taken out.
             sums = rounded.sum(dim=-1, keepdim=True, dtype=torch.float64)
             center = self._for_product(self.columns.center, problems, vectors)
             product = torch.addcmul(few_times(rounded, self._raw), sums, center, value=-1)
@@ -225,9 +227,8 @@ class StreamedDesign(Design):
             if isinstance(self._source, HasShortcut):
                 done, found = self._source.shortcut(vectors)
                 product[..., done] = found
-            for span in _spans(0, done.start, self._step) + _spans(
-                done.stop, self._width, self._step
-            ):
+            before = spans(0, done.start, self._step)
+            for span in before + spans(done.stop, self._width, self._step):
                 block = self._source.block(span.start, span.stop)
                 product[..., span] = vectors @ self._centred(block, span)
         return product.mul_(self._for_product(self._inverse, problems, vectors)).mul_(usable)
@@ -270,14 +271,14 @@ class StreamedDesign(Design):
         shape = len(center), size, span.stop - span.start
         built = torch.empty(shape, dtype=torch.float32, device=self._device)
         for tile, _, some_rows, some in self._tiles(span, None if rows is None else rows[:, :size]):
-            own = slice(some.start - span.start, some.stop - span.start)
-            built[:, some_rows, own] = tile.sub_(center[..., own]).mul_(inverse[..., own])
+            place = slice(some.start - span.start, some.stop - span.start)
+            built[:, some_rows, place] = tile.sub_(center[..., place]).mul_(inverse[..., place])
         return built
 
     def _measure(self, shares: Tensor | None) -> PowerSums:
         sums = PowerSums(_row_weights(self._sizes, shares, self._device), self._width)
         at_once = max(1, _STANDARDISED_AT_MOST // (32 * max(self._sizes)))
-        for groups in _spans(0, len(self._sizes), at_once):
+        for groups in spans(0, len(self._sizes), at_once):
             rows = None if self._rows is None else self._rows[groups]
             for tile, spare, some_rows, span in self._tiles(slice(0, self._width), rows):
                 sums.add_(tile, spare, groups, some_rows.start, span)
@@ -291,7 +292,7 @@ class StreamedDesign(Design):
         The caller may overwrite both. All tiles share those two buffers.
         """
         groups, length = (1, self._source.shape[0]) if rows is None else rows.shape
-        # A view costs nothing however wide it is, but other sources make what they are asked for.
+        # A dense source's block is a view, and may be wide. Other sources must build theirs.
         is_view = isinstance(self._source, DenseSource)
         room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
         step = max(128, room // length) if is_view else self._step
@@ -300,13 +301,13 @@ class StreamedDesign(Design):
         )
         height = min(length, max(16, room // (groups * step)))
         buffers = torch.empty(2, groups * height * step, dtype=torch.float64, device=self._device)
-        for some in _spans(span.start, span.stop, step):
+        for some in spans(span.start, span.stop, step):
             block = self._source.block(some.start, some.stop)
             block = block if is_view and rows is None else block.to(self._device)
-            for some_rows in _spans(0, length, height):
+            for some_rows in spans(0, length, height):
                 values = block[None, some_rows] if rows is None else block[rows[:, some_rows]]
                 held = buffers[:, : values.numel()]
-                # A frame lies column by column, and turning it over would cost more than the rest.
+                # Tiles follow the source's layout, since transposing would be the dearest step.
                 if values.stride(1) == 1:
                     tile, spare = held.view(2, *values.mT.shape).mT
                 else:
@@ -314,7 +315,7 @@ class StreamedDesign(Design):
                 yield tile.copy_(values), spare, some_rows, some
 
     def _raw_if_it_serves(self) -> tuple[Tensor | None, Tensor | None]:
-        """Return the matrix, if it can be multiplied as it lies, and any columns that cannot."""
+        """Return the matrix if it can be multiplied in place, and any columns that need centring."""
         values = self._source.values if isinstance(self._source, DenseSource) else None
         if values is None or values.dtype not in _OFFSET_AT_MOST or 1 not in values.stride():
             return None, None
@@ -332,7 +333,7 @@ class StreamedDesign(Design):
         return values, apart if len(apart) else None
 
     def _centred(self, block: Tensor, columns: slice | Tensor) -> Tensor:
-        # Any origin will do, as the vectors sum to 0. NaN can stand only in unused rows.
+        # Any origin will do, as the vectors sum to 0. Only rows that no problem uses can hold NaN.
         block = block.to(self._device, copy=True).double()
         return block.sub_(self._origin[columns]).nan_to_num_(0, 0, 0)
 
@@ -343,15 +344,11 @@ class StreamedDesign(Design):
 
     @cached_property
     def _origin(self) -> Tensor:
-        """The median centre, by sorting: CUDA's own median is refused in deterministic mode."""
+        """The problems' median centre, by sorting, since deterministic CUDA has no median."""
         varies = self.columns.scale > 0
         centers = torch.where(varies, self.columns.center, torch.inf).sort(dim=0).values
         middle = (varies.sum(dim=0, keepdim=True) - 1).clamp_(min=0) // 2
         return centers.gather(0, middle)[0].nan_to_num_(posinf=0.0)
-
-
-def _spans(start: int, stop: int, step: int) -> list[slice]:
-    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
 def _row_weights(sizes: Sequence[int], shares: Tensor | None, device: torch.device) -> Tensor:

@@ -1,8 +1,8 @@
 """The factors by which weights and a subject's dependent rows inflate a likelihood ratio.
 
 Dependence differs by column. It is strong for a feature that a subject's rows share, and absent for
-one that is drawn anew in each row. So a column has its own: the variance of its score from the
-subjects' shares, over what independent rows would give.
+one that is drawn anew in each row. So each column has its own factor: the variance of its score,
+summed by subject, over what independent rows would give.
 """
 
 import torch
@@ -15,7 +15,7 @@ from torchpic.core.likelihood import Likelihood
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
 
-# Columns are taken in float64, so many numbers at a time.
+# Columns are taken in float64, this many numbers at a time.
 _CPU_PIECE, _GPU_PIECE = 1 << 19, 1 << 24
 
 
@@ -50,7 +50,7 @@ def of_terms(
     gathered = (design.gather(i.expand(len(problems), -1), risk.order, problems) for i in pieces)
     sums = torch.cat([_variances(quick, at, piece, bands) for piece in gathered], dim=-1)
     if isinstance(penalty, GroupPenalty):
-        # Summed over a term, they do not depend on how a category is coded.
+        # Summed over a term, the variances do not depend on how a category is coded.
         sums = torch.zeros_like(sums).index_add_(-1, penalty.term, sums)[..., penalty.term]
     return _effects(risk, at, sums)
 

@@ -49,8 +49,8 @@ def count_directions(n: int, p: int) -> int:
 def find_directions(
     design: Design, problem: int, size: int, dense: Tensor, most: int
 ) -> Directions:
-    """Return at most so many directions of the columns that ``dense`` marks, the first ``(p,)``."""
-    # A data type's columns lie together, so the others' need not be read.
+    """Return up to ``most`` directions of the columns that the mask ``dense`` marks."""
+    # A data type's columns are adjacent, so only their range is read.
     marked = dense.nonzero().flatten().tolist() or [0]
     span = slice(marked[0], marked[-1] + 1)
     width = span.stop - span.start
@@ -67,7 +67,7 @@ def find_directions(
         gram = count.new_zeros(size, size)
         for block in blocks():
             gram += block @ block.T
-        values, vectors = (one[..., -most:] for one in _resolved(gram / count))
+        values, vectors = (part[..., -most:] for part in _resolved(gram / count))
         scores = (vectors * values.sqrt()).T
         return Directions(scores, None if is_whole else scores / values.unsqueeze(-1))
     if not is_whole:

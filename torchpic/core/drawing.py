@@ -25,8 +25,9 @@ COLUMNS_AT_ONCE = 512
 # The most numbers in a block of one problem's vectors, and in a block of its columns.
 VECTOR_ELEMENTS = 1 << 23
 _COLUMN_ELEMENTS = 1 << 24
-# Problems are taken together up to so many numbers: what a CPU's cache holds, or keeps a GPU busy.
+# The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 22, 1 << 27
+# With early stopping, the first check comes after this many draws, and then each time they double.
 _FIRST_LOOK = 256
 
 
@@ -34,11 +35,13 @@ _FIRST_LOOK = 256
 class Sampler:
     """A null's draws for some problems of one size, which share its random numbers.
 
+    A *cell* is one draw, or the observed data where a sampler hides those among its draws.
+
     Attributes:
-        n_cells: How many draws there are, with the observed data if those are among them.
-        at_once: The random numbers come in blocks of so many draws.
+        n_cells: How many cells there are.
+        at_once: The random numbers come in blocks of this many cells.
         scorer: Given some draws of one block, and a chunk of problems, makes their ``Scorer``.
-        held: How many float32 numbers that takes for each draw of each problem.
+        held: How many float32 numbers a scorer holds for each draw of each problem.
         observed: The cell that is the observed data, if any is.
         columns: The most columns to score at a time.
         spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
@@ -87,7 +90,7 @@ class RandomBlocks:
         return self._last[1], slice(start, start + cells.stop - cells.start)
 
     def of(self, cells: slice) -> Tensor:
-        """Return the cells' own numbers, where there is a row for each."""
+        """Return the cells' numbers, if ``make`` gives a row for each cell."""
         numbers, place = self.holding(cells)
         return numbers[place]
 
@@ -132,10 +135,10 @@ def draw(
     tally: Tally | None = None,
     enough: Enough | None = None,
 ) -> Tensor:
-    """Return each draw's largest score, ``(problems, draws)``; NaN for draws that were spared.
+    """Return each draw's largest score, ``(problems, draws)``; NaN for draws that were skipped.
 
     Args:
-        problems: Positions in the design. The sampler, ``tally`` and ``enough`` hold just these.
+        problems: Positions in the design. The sampler, ``tally`` and ``enough`` cover just these.
     """
     scale, size = design.columns.scale, design.size(problems[0])
     spans = penalty.spans(scale.shape[1], columns_at_once(size, sampler.columns))
@@ -180,10 +183,10 @@ def _without(cells: Tensor, observed: int | None) -> Tensor:
 
 
 def _stages(sampler: Sampler, stops: bool) -> Iterator[list[slice]]:
-    """Yield the cells to draw before each look at who can stop.
+    """Yield the cells to draw before each check of which problems can stop.
 
-    The cells so far are always the one range, of a fixed halving of all cells, that holds the
-    observed cell. That cell is then uniform among them, so their p-value is valid at every look.
+    The cells drawn so far are always the aligned range of 256, 512, ... cells that holds the
+    observed one. That cell is then uniform among them, so their p-value is valid at every check.
     """
     n_cells, at_once, anchor = sampler.n_cells, sampler.at_once, sampler.observed or 0
     size, done = (_FIRST_LOOK if stops else n_cells), range(anchor, anchor)

@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchpic.core.quadratic import Model, restricted
+from torchpic.core.quadratic import ADMISSION_SLACK, Quadratic, restricted
 
-# A gradient this close to its bound is rounding, and admits no term.
-_ADMISSION_SLACK = 1e-11
 _LENGTHS = (1.0, 0.5, 0.25, 0.0)
 
 
-def minimise(model: Model, rounds: int, same: Tensor) -> Tensor:
+def minimise(model: Quadratic, rounds: int, same: Tensor) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + Σ slope·‖start + d‖`` and return ``start + d``.
 
     A round takes one short proximal step, which lets terms in and out, and then a Newton step in
@@ -24,10 +22,10 @@ def minimise(model: Model, rounds: int, same: Tensor) -> Tensor:
     """
     matrix = restricted(model.matrix, model.member).unsqueeze(1)
     same = same.unsqueeze(1)
-    # Vectors are (batch, tries, 1, k), so that one try or several meet the matrices alike.
-    gradient, point, slope, member = (one[:, None, None] for one in model[1:])
+    # Vectors are (batch, tries, 1, k), so that the same products serve one step length or several.
+    gradient, point, slope, member = (part[:, None, None] for part in model[1:])
     gradient = gradient * member
-    # By Gershgorin's theorem, a step of 1 over this is sure to descend.
+    # By Gershgorin's theorem, a gradient step of length 1 / stiffness is sure to descend.
     stiffness = (matrix.abs().sum(dim=-2, keepdim=True) * same).amax(dim=-1).unsqueeze(-2)
     stiffness = torch.where(member, stiffness, 1.0)
     share = slope / same.sum(dim=-2, keepdim=True).clamp_(min=1)
@@ -39,7 +37,7 @@ def minimise(model: Model, rounds: int, same: Tensor) -> Tensor:
 
     is_in = (norms(point) > 0) | (member & (slope == 0))
     for _ in range(rounds):
-        entering = admits & ~is_in & (norms(gradient) > slope + _ADMISSION_SLACK)
+        entering = admits & ~is_in & (norms(gradient) > slope + ADMISSION_SLACK)
         ahead = point - gradient / stiffness
         kept = (1 - slope / (stiffness * norms(ahead))).nan_to_num_(1.0).clamp_(min=0)
         near = torch.where(is_in | entering, ahead * kept, 0.0)
@@ -71,7 +69,7 @@ def minimise(model: Model, rounds: int, same: Tensor) -> Tensor:
         is_in = (norms(point) > 0) | (member & (slope == 0))
         # Nothing enters until the smaller face is solved, or the method could zigzag.
         admits = ~(face & ~is_in).any(dim=-1, keepdim=True)
-        waiting = entering | (~is_in & (norms(gradient) > slope + _ADMISSION_SLACK))
+        waiting = entering | (~is_in & (norms(gradient) > slope + ADMISSION_SLACK))
         unfinished = unfinished & ((first < 1) | waiting.any(dim=-1, keepdim=True))
         if not unfinished.any():
             break

@@ -21,7 +21,7 @@ class GroupPenalty(Penalty):
     """A penalty on weighted terms. Make one with ``of``.
 
     Attributes:
-        runs: The first column, the end and the terms' width, of each run of wider terms.
+        runs: For each run of terms that have one width above 1: its start, its stop and that width.
         widths: Each term's number of columns, ``(terms,)`` like the next two.
         first: Its first column.
         weights: Its weight; infinite for a column that can never enter.
@@ -39,7 +39,7 @@ class GroupPenalty(Penalty):
     @classmethod
     def of(cls, profile: Penalty, widths: Tensor, weights: Tensor) -> Self:
         """Give a penalty terms of these widths, in this order."""
-        found, counts = (one.tolist() for one in widths.unique_consecutive(return_counts=True))
+        found, counts = (part.tolist() for part in widths.unique_consecutive(return_counts=True))
         ends = [0, *itertools.accumulate(w * count for w, count in zip(found, counts, strict=True))]
         runs = tuple(run for run in zip(ends, ends[1:], found, strict=False) if run[2] > 1)
         term = torch.repeat_interleave(widths, output_size=ends[-1])
@@ -80,6 +80,9 @@ class GroupPenalty(Penalty):
         can_enter = self.weights.isfinite()
         return shares.union_level(alpha, self.widths[can_enter], self.weights[can_enter])
 
+    def count_terms(self, width: int) -> int:
+        return len(self.widths)
+
     def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
         return self._norms(coef, columns) * self.inverse[columns]
 
@@ -109,7 +112,7 @@ class GroupPenalty(Penalty):
         return values.square() @ parts.to(values.dtype)
 
     def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """As a ``Penalty``'s. A narrow term repeats its last column, at a rank beyond any quota."""
+        """Narrow terms are padded with their last column, at a rank too high ever to be taken."""
         if not self.runs:
             return super().strongest(norms, count)
         best, terms = norms[..., self.first].topk(min(count, len(self.first)))
@@ -132,7 +135,7 @@ class GroupPenalty(Penalty):
         along = (coef / self._norms(coef, columns)).nan_to_num_(0.0)
         matrix -= (concavity * along).unsqueeze(-1) * along.unsqueeze(-2) * self.same(columns)
 
-    def minimise(self, model: quadratic.Model, rounds: int, columns: Positions) -> Tensor:
+    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Positions) -> Tensor:
         assert isinstance(columns, Tensor)
         slope = torch.where(model.member, model.slope / self.inverse[columns], 0.0).nan_to_num_(0.0)
         if not self.runs:
@@ -148,7 +151,7 @@ class GroupPenalty(Penalty):
 
 
 class Pilot(GroupPenalty):
-    """For draws that no tally counts. They skip the columns in which no term can enter."""
+    """A penalty whose draws skip the columns at either end that cannot enter. Not for a tally."""
 
     def spans(self, width: int, step: int) -> list[slice]:
         first, last = torch.stack(self.inverse.nonzero().aminmax()).tolist()

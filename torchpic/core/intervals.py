@@ -21,7 +21,7 @@ _Scan = Callable[[Tensor, int], Tensor]
 
 @dataclass(frozen=True)
 class Intervals:
-    """One interval of positions for each of n owners.
+    """One interval of positions for each of n owners, who are usually the subjects.
 
     Attributes:
         pieces: The table cells of all first pieces, then of all second pieces, ``(batch, 2n)``.
@@ -100,7 +100,7 @@ class Intervals:
         owner = by_cell % logs.shape[1]
         block = (pieces >> (pieces >> levels)) << (pieces >> levels)
         running = _log_sums_in_runs(logs.gather(-1, owner), block)
-        # One sorted key serves all blocks, each of which gets a stretch of its own.
+        # Each block's running sums are shifted above the last block's, so one search serves all.
         floor = running.nan_to_num(neginf=torch.inf).amin(dim=-1, keepdim=True) - 1
         stretch = (block != block.roll(1, dims=-1)).cumsum(dim=-1)
         stretch = stretch * (running.amax(dim=-1, keepdim=True) - floor + 1)
@@ -113,11 +113,11 @@ class Intervals:
             return torch.searchsorted(ordered, values.flatten(1), right=right).view_as(values)
 
         # In each level the covering pieces are neighbours: from the block's start to the cell.
-        own_cell = self.cells.T[positions].contiguous()
+        its_cell = self.cells.T[positions].contiguous()
         level = torch.arange(levels, device=logs.device)
-        last = (found(pieces, own_cell, right=True) - 1).clamp_(min=0)
-        covers = taken(block, last) == (own_cell >> level) << level
-        covers &= taken(pieces, last) <= own_cell
+        last = (found(pieces, its_cell, right=True) - 1).clamp_(min=0)
+        covers = taken(block, last) == (its_cell >> level) << level
+        covers &= taken(pieces, last) <= its_cell
         chance = torch.where(covers, taken(running, last), -torch.inf).softmax(dim=-1)
         up_to_level = chance.cumsum(dim=-1)
         top, bottom = taken(key, last), taken(stretch + floor + 0.5, last)

@@ -1,4 +1,4 @@
-"""Where a batch of problems stands: working sets, coefficients, and the criterion round them.
+"""Where a batch of problems stands: working sets, coefficients, and the criterion near them.
 
 These are the solver's tensors, with one row a running problem. The decisions are ``solver.py``'s.
 Tensors that a ``Solution`` holds are replaced, never written to.
@@ -19,13 +19,14 @@ from torchpic.core.risksets import RiskSets
 SATURATED_LOSS = 1e-7
 # A working set may grow by this many features a step, or double.
 _ENTRANTS = 10
-# Relative to the curvature of an ordinary standardised feature.
+# Added to the Hessian's diagonal, relative to the curvature of an ordinary standardised feature.
 _RIDGE = 1e-11
+# These tensors are computed anew before they are next read, so ``keep`` need not cut them.
 _UNTIL_THE_NEXT_MOVE = ("_residuals", "_divisor", "_scores")
 
 
 class WorkingSets(NamedTuple):
-    """Some columns of each problem, ``(batch, k)``. One that is no ``member`` is padding, at 0."""
+    """Some columns of each problem, ``(batch, k)``. Where ``member`` is false they are padding."""
 
     index: Tensor  # type: ignore[assignment]
     value: Tensor
@@ -39,10 +40,11 @@ class Iterate:
     Args:
         problems: Their positions in the design.
         prior: The precisions of a Gaussian prior on the first few coefficients, ``(batch, k)``.
-        lifted: Which problems have no penalty, so that a constant may keep their loss positive.
+        lifted: Which problems have λ = 0. Adding a constant does not move their minimum, so one is
+            added where weights could make the loss negative.
 
     Attributes:
-        bands: As the likelihood's functions take it. The caller keeps it up to date.
+        bands: The ``bands`` argument of the likelihood's functions. The solver keeps it up to date.
     """
 
     sets: WorkingSets
@@ -134,7 +136,7 @@ class Iterate:
         is_convex = failure == 0
         pivot = factor.diagonal(dim1=-2, dim2=-1).where(member, 1.0).amin(dim=-1).mul_(is_convex)
         matrix = torch.where(is_convex.view(-1, 1, 1), exact, upper)
-        model = quadratic.Model(matrix, gradient, value, self._slope, member)
+        model = quadratic.Quadratic(matrix, gradient, value, self._slope, member)
         return self._penalty.minimise(model, rounds, index), pivot
 
     def variances(self) -> Tensor:
@@ -149,7 +151,7 @@ class Iterate:
     def look_outside(
         self, due: list[int], scores: Tensor | None = None
     ) -> tuple[list[float], list[float]]:
-        """Dismiss some problems' members that are at zero, and score all features at zero.
+        """Score every feature whose coefficient is 0, and drop such members of the ``due`` rows.
 
         Args:
             scores: Every feature's dual norm here, if the caller has them.
@@ -185,13 +187,13 @@ class Iterate:
         width = max(1, *wanted.sum(dim=-1).tolist())
         member, front = wanted.sort(dim=-1, descending=True, stable=True)
         more, front = (0, candidates.shape[1]), front[:, :width]
-        value, free = (torch.constant_pad_nd(one, more).gather(-1, front) for one in (value, free))
+        value, free = (torch.constant_pad_nd(t, more).gather(-1, front) for t in (value, free))
         index = torch.cat([index, candidates], dim=-1).gather(-1, front)
         self._take(WorkingSets(index, value, free, member[:, :width]))
         self._differentiate()
 
     def keep(self, rows: list[int]) -> None:
-        """Let go of the other problems."""
+        """Keep only some problems."""
         kept = self._problems.new_tensor(rows)
         self.risk = self.risk.select(kept)
         self.sets = WorkingSets(*(part.index_select(0, kept) for part in self.sets))

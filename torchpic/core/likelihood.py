@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchpic.core.risksets import RiskSets
 
-# Second derivatives leave the log scale, where float64 holds risk sums that span up to e^600.
-# Events whose sums lie further apart, as beside an outlier, are taken in several such bands.
+# Second derivatives are computed off the log scale, where float64 holds risk sums that span e^600.
+# If the events' sums lie further apart, as beside an outlier, they are split into bands that wide.
 _BAND = 600.0
 _MOST_BANDS = 16
 MAX_LOG_SPAN = _BAND * _MOST_BANDS
-# As ``bands``: the log-hazards lie so close together that nothing needs the log scale.
+# The value of ``bands`` for log-hazards so close together that nothing needs the log scale.
 NARROW = 0
 _NARROW_SPAN = 250.0
 
@@ -62,10 +62,12 @@ def evaluate(risk: RiskSets, log_hz: Tensor, bands: int | None = None) -> Likeli
         log_sum = risk.log_sum_at_risk(log_risk).masked_fill(risk.is_censored, 0.0)
     already_left = None
     if risk.tie_share is not None:
-        own_share = (log_risk - log_sum).masked_fill_(risk.is_censored, -torch.inf).exp_()
-        remaining = 1 - risk.tie_share * risk.sum_over_ties(own_share)
+        risk_share = (log_risk - log_sum).masked_fill_(risk.is_censored, -torch.inf).exp_()
+        remaining = 1 - risk.tie_share * risk.sum_over_ties(risk_share)
         log_sum = log_sum + remaining.log()
-        already_left = own_share * risk.sum_over_ties(risk.term_weight * risk.tie_share / remaining)
+        already_left = risk_share * risk.sum_over_ties(
+            risk.term_weight * risk.tie_share / remaining
+        )
     terms = torch.addcmul(risk.term_weight * log_sum, risk.event_weight, log_hz, value=-1)
     loss = terms.sum(dim=-1) / risk.total
     if risks is None:
@@ -169,7 +171,10 @@ def _shares(risk: RiskSets, scales: _Scales, per_event: Tensor) -> Tensor:
 def _linear_scales(
     risk: RiskSets, at: Likelihood, bands: int | None, amounts: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the subjects' risks, and each event's amount, or 1, over its risk sum in the band."""
+    """Yield, for each band, the subjects' risks and each event's amount over its risk sum.
+
+    Both are relative to the middle of the band. The amounts are 1 by default, and 0 outside it.
+    """
     amounts = ~risk.is_censored if amounts is None else amounts
     if bands == NARROW:
         yield at.log_risk.exp().unsqueeze(1), (amounts / at.log_sum.exp()).unsqueeze(1)

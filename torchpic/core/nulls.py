@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchpic.core import drawing, samplers, score_null
-from torchpic.core.backend import seeded_generator
+from torchpic.core.backend import seeded_generator, spans
 from torchpic.core.design import Design
 from torchpic.core.drawing import Enough, Sampler
 from torchpic.core.penalties import Penalty
@@ -32,7 +32,7 @@ _ASYMPTOTIC = {
 
 # Up to this many features, the Gaussian null is cheaper by way of their correlation matrix.
 _CORRELATION_AT_MOST = 1024
-# From so many subjects up, shifts beat the product. The GPU's figure is a guess.
+# From this many subjects up, shifts beat the product. The GPU's figure is a guess.
 _CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4096
 
 
@@ -69,7 +69,7 @@ def draw_from_outcomes(
     tally: Tally | None = None,
     enough: Enough | None = None,
 ) -> Tensor:
-    """Draw a null that needs outcomes. The last three arguments hold just these problems."""
+    """Draw a null that needs outcomes. ``model``, ``tally`` and ``enough`` have a row a problem."""
     shuffles = partial(_shuffles, request, model.strata)
     if request.kind == "permutation":
         sampler = shuffles(model.risk.unsort(model.scaled_residuals()))
@@ -112,13 +112,13 @@ def quantile_rank(alpha: float, n_draws: int) -> int:
 
 
 def quantile(draws: Tensor, alpha: float) -> Tensor:
-    """Return the λ that each row of draws gives; an estimate where some are NaN, as not drawn."""
+    """Return the λ of each row of draws. If some were skipped, and are NaN, it is an estimate."""
     # Not kthvalue, which CUDA refuses in deterministic mode on torch 2.8.
     above = draws.shape[-1] - quantile_rank(alpha, draws.shape[-1]) + 1
     largest = draws.nan_to_num(nan=-torch.inf).topk(above).values
     drawn = draws.shape[-1] - draws.isnan().sum(dim=-1, keepdim=True)
-    own_above = (alpha * (drawn + 1).double() + 1e-9).long().clamp_(1, above)
-    return largest.gather(-1, own_above - 1).squeeze(-1)
+    above_of_drawn = (alpha * (drawn + 1).double() + 1e-9).long().clamp_(1, above)
+    return largest.gather(-1, above_of_drawn - 1).squeeze(-1)
 
 
 def p_values(draws: Tensor, scores: Tensor) -> Tensor:
@@ -146,22 +146,21 @@ def _by_correlation(
     size, width = request.size, design.columns.scale.shape[1]
     sampler = samplers.gaussian(size, width, request.n_draws, generator)
     step = max(1, drawing.VECTOR_ELEMENTS // size)
-    spans = [slice(start, min(start + step, width)) for start in range(0, width, step)]
-    firsts = range(0, sampler.n_cells, sampler.at_once)
-    cells = [slice(first, min(first + sampler.at_once, sampler.n_cells)) for first in firsts]
+    blocks, cells = spans(0, width, step), spans(0, sampler.n_cells, sampler.at_once)
 
     def of_chunk(chunk: Tensor) -> Tensor:
         gram = design.columns.scale.new_empty(len(chunk), width, width)
-        for at, left_span in enumerate(spans):
+        for at, left_span in enumerate(blocks):
             left = design.block(chunk, left_span, size).double()
             gram[:, left_span, left_span] = left.mT @ left
-            for span in spans[:at]:
+            for span in blocks[:at]:
                 gram[:, left_span, span] = left.mT @ design.block(chunk, span, size).double()
         # The jitter lets constant and repeated columns through.
         gram.diagonal(dim1=-2, dim2=-1).add_(1e-10 * size)
         root = torch.linalg.cholesky_ex(gram).L.mT.float()
         scores = (sampler.scorer(some, chunk)(root) for some in cells)
-        return torch.cat([request.penalty.dual_norms_(one).amax(dim=-1) for one in scores], dim=-1)
+        largest = [request.penalty.dual_norms_(part).amax(dim=-1) for part in scores]
+        return torch.cat(largest, dim=-1)
 
     at_once = max(1, step // max(width, sampler.at_once * width // size))
     positions = torch.tensor(problems, device=generator.device)

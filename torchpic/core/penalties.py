@@ -3,7 +3,7 @@
 A penalty has a profile and a geometry. The profile is a function of a term's size: its slope is λ
 up to a knee, falls at a constant rate, and then stays 0. The geometry says what a term is and how
 its size is measured. Here a term is one column. A penalty on wider terms overrides the geometry,
-whose methods are told the ``columns`` that their last axis stands for.
+so its methods take ``columns``: the positions of the columns along their tensors' last axis.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpic.core import quadratic
+from torchpic.core import backend, quadratic
 
 KINDS = ("scad", "mcp", "lasso")
 DEFAULT_CONCAVITY = {"scad": 3.7, "mcp": 3.0}
@@ -90,6 +90,10 @@ class Penalty:
 
     # The geometry
 
+    def count_terms(self, width: int) -> int:
+        """Return how many terms all ``width`` columns make."""
+        return width
+
     def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
         """Return, for each coefficient, the size of its term."""
         return coef.abs()
@@ -112,7 +116,7 @@ class Penalty:
 
     def spans(self, width: int, step: int) -> list[slice]:
         """Cut the columns into ranges of about ``step``, such that no term lies in two."""
-        return [slice(start, min(start + step, width)) for start in range(0, width, step)]
+        return backend.spans(0, width, step)
 
     def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """For each column of the best ``count`` terms: its norm, its position, its term's rank."""
@@ -127,9 +131,9 @@ class Penalty:
         return pull.addcmul_(slope, coef == 0, value=-1)
 
     def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Positions) -> None:
-        """Add to a Hessian what the penalty has beyond its tangent in the terms' sizes."""
+        """Add to a Hessian the penalty's curvature in the terms' sizes, which its tangent lacks."""
         matrix.diagonal(dim1=-2, dim2=-1).sub_(concavity)
 
-    def minimise(self, model: quadratic.Model, rounds: int, columns: Positions) -> Tensor:
+    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Positions) -> Tensor:
         """Minimise a quadratic model plus the tangent: each term's size times its slope."""
         return quadratic.minimise(model, rounds)

@@ -21,8 +21,8 @@ _MOST_HALVINGS = 30
 # Conjugate gradients stop at this share of their first squared residual.
 _SOLVED = 4e-3
 _MOST_DIRECTIONS = 200
-# A model is dropped once it is this far behind the best, even with several times its last step's
-# gain still to come, and with its rough determinant too large by this share.
+# A model is dropped once its log evidence is this far behind the best, even if it still gained
+# several times what its last step did, and its rough determinant were too large by the share below.
 _HOPELESS = 10.0
 _STILL_TO_GAIN = 3.0
 _ROUGHNESS = 0.3
@@ -35,7 +35,7 @@ class Modes(NamedTuple):
     Attributes:
         coef: The columns' coefficients, ``(batch, models, k)``.
         log_evidence: ``(batch, models)``, up to a constant of each problem, and less the price.
-        converged: Likewise.
+        converged: Whether each mode was reached, ``(batch, models)``.
     """
 
     coef: Tensor
@@ -55,7 +55,7 @@ class _Models:
         return ((u * self._scales) @ self._columns).flatten(0, 1)
 
     def project(self, vectors: Tensor) -> Tensor:
-        """The transpose of ``log_hazards``, times the likelihood's worth."""
+        """The transpose of ``log_hazards``, times the likelihood's weight."""
         products = vectors.view(*self._scales.shape[:2], -1) @ self._columns.mT
         return products * self._scales * self._worth
 
@@ -81,7 +81,7 @@ def find_modes(
         columns: ``(batch, k, n)``, in their order.
         scales: The prior standard deviations, ``(batch, models, k)``; 0 leaves a column out.
         prices: Minus the log of each model's prior chance, ``(batch, models)``.
-        worth: What each problem's log likelihood counts for, ``(batch,)``.
+        worth: The weight of each problem's log likelihood, ``(batch,)``.
     """
     squares, modes = columns.square(), torch.zeros_like(scales)
     values, rough, gains = (torch.full_like(prices, torch.inf) for _ in range(3))
@@ -107,9 +107,9 @@ def find_modes(
     evidence = torch.full_like(values, -torch.inf)
     for pairs in has_hope.nonzero().split(max(1, _HESSIAN_CELLS // columns[0].numel())):
         problem, model = pairs.unbind(dim=1)
-        own = columns if len(columns) == len(pairs) == 1 else columns[problem]
+        theirs = columns if len(columns) == len(pairs) == 1 else columns[problem]
         parts = modes[problem, model], scales[problem, model], worth[problem]
-        evidence[problem, model] = -_log_determinant(risk.select(problem), own, *parts) / 2
+        evidence[problem, model] = -_log_determinant(risk.select(problem), theirs, *parts) / 2
     return Modes(modes * scales, evidence - values - prices, converged)
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# A gradient this close to its bound is rounding, and admits no coefficient.
-_ADMISSION_SLACK = 1e-11
+# A coefficient enters only if its gradient passes the slope by more than this, which is rounding.
+ADMISSION_SLACK = 1e-11
 _LENGTHS = ((1.0,), (0.5,), (0.25,))
 
 
-class Model(NamedTuple):
-    """The objective near some coefficients.
+class Quadratic(NamedTuple):
+    """A quadratic model of the objective near some coefficients.
 
     Attributes:
         matrix: Positive definite, ``(batch, k, k)``.
@@ -41,33 +41,34 @@ def inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(factor, identity, upper=False), failure == 0
 
 
-def minimise(model: Model, rounds: int) -> Tensor:
+def minimise(model: Quadratic, rounds: int) -> Tensor:
     """Minimise ``gradient·d + d·matrix·d / 2 + slope·|start + d|`` and return ``start + d``.
 
     This is an active-set method. It fixes the signs, solves for the minimum under them, and goes
-    as far toward it as pays while clipping at zero. Every round lowers the value, and a problem
-    that is solved stays where it is.
+    toward it, stopping any coefficient at zero that would change sign. Every round lowers the
+    value, and a problem that is solved stays where it is. The *face* is the coefficients that may
+    move in a round.
 
     Args:
         model: What to minimise.
         rounds: The most rounds. Each costs a host sync or two.
     """
     matrix, gradient, point, slope, _ = model
-    bound, floor = slope + _ADMISSION_SLACK, -slope
+    bound, floor = slope + ADMISSION_SLACK, -slope
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     pressure = _pressure(point, gradient)
-    borne = pressure.clamp(floor, slope)
+    balanced = pressure.clamp(floor, slope)
     for _ in range(rounds):
         face = pressure.abs() > bound
-        uphill = (gradient - borne).mul_(face)
+        uphill = (gradient - balanced).mul_(face)
         on_face = torch.where(face.unsqueeze(-1) & face.unsqueeze(-2), matrix, identity)
         back = _solve(on_face, uphill)
         next_point, next_gradient = point - back, _less_product(gradient, matrix, back)
         next_pressure = _pressure(next_point, next_gradient)
-        next_borne = next_pressure.clamp(floor, slope)
-        if float(next_gradient.dist(next_borne, torch.inf)) <= _ADMISSION_SLACK:
+        next_balanced = next_pressure.clamp(floor, slope)
+        if float(next_gradient.dist(next_balanced, torch.inf)) <= ADMISSION_SLACK:
             return next_point
-        crossing = next_point * borne > 0
+        crossing = next_point * balanced > 0
         blocked = crossing.any(dim=-1, keepdim=True)
         if any(blocked.flatten().tolist()):
             clipped = _best_clipped(matrix, gradient, point, back, uphill, slope, crossing)
@@ -76,15 +77,20 @@ def minimise(model: Model, rounds: int) -> Tensor:
             # Nothing enters until the smaller face is solved, or the method could zigzag.
             smaller = pressure.masked_fill_(crossing.logical_and_(clipped == 0), 0.0)
             next_pressure = torch.where(blocked, smaller, next_pressure)
-            next_borne = next_pressure.clamp(floor, slope)
-        point, gradient, pressure, borne = next_point, next_gradient, next_pressure, next_borne
+            next_balanced = next_pressure.clamp(floor, slope)
+        point, gradient, pressure, balanced = (
+            next_point,
+            next_gradient,
+            next_pressure,
+            next_balanced,
+        )
     return point
 
 
 def _pressure(point: Tensor, gradient: Tensor) -> Tensor:
-    """Return the gradient at zero, and elsewhere a huge number against the coefficient's sign.
+    """Return the gradient where a coefficient is 0, and elsewhere a huge number of the other sign.
 
-    Clamped to the slope, that is the part of the gradient which the penalty bears.
+    Clamped to plus or minus the slope, that is the part of the gradient which the penalty balances.
     """
     return torch.sub(gradient, point, alpha=1e300)
 
@@ -110,9 +116,9 @@ def _best_clipped(
     slope: Tensor,
     crossing: Tensor,
 ) -> Tensor:
-    """Try a few lengths of the move against ``back``, each clipped at zero; return the best."""
+    """Try a few lengths of the step ``-back``, each clipped at zero, and return the best point."""
     zero_at = (point / back).masked_fill_(~crossing, torch.inf)
-    # What would cross from zero itself stays there, and cuts no length short.
+    # A coefficient at zero that would move the wrong way stays there, and does not limit the step.
     stays = zero_at == 0
     back, point = back.masked_fill(stays, 0.0).unsqueeze(1), point.unsqueeze(1)
     first = zero_at.masked_fill(stays, torch.inf).amin(dim=-1).view(-1, 1, 1)

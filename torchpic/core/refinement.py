@@ -45,7 +45,7 @@ def refine(
     alpha: float,
     tol: float,
     max_iter: int,
-    penalty: Penalty | None = None,
+    penalty: Penalty,
 ) -> Solution:
     """Refine the fits that converged and are not empty, and leave the others as they are.
 
@@ -58,7 +58,7 @@ def refine(
         alpha: About the chance that noise adds a feature to the true ones.
         tol: For the final, unpenalised fit.
         max_iter: Likewise.
-        penalty: The fit's, which knows its terms.
+        penalty: The fit's penalty, which knows its terms.
     """
     rows = (plain.selected.any(dim=-1) & (plain.ending == Ending.CONVERGED)).nonzero().squeeze(-1)
     if not len(rows):
@@ -68,17 +68,18 @@ def refine(
         -1, design.columns.scale.shape[1]
     )
     prices = alpha, candidates, effects
-    whole = _Search(design, null.risk, problems, covariates, null.prior, *prices)
+    whole = _Search(design, null.risk, problems, covariates, null.prior, *prices, penalty)
     if isinstance(penalty, GroupPenalty):
-        whole = _TermSearch(**vars(whole), terms=penalty)
+        whole = _TermSearch(**vars(whole))
     search, start = whole.select(rows), plain.select(rows)
     best = first = replace(start, free=start.free | start.selected)
     if null.risk.subject is None:
         best = _explore(search, first)
     else:
-        # Strong features hide how far the rows depend, so that is measured again once they are in.
+        # Strong features that are left out distort the design effects, so those are measured again
+        # at the subset that the first search finds.
         for _ in range(2):
-            search = search.with_effects_at(best, penalty)
+            search = search.with_effects_at(best)
             best = _explore(search, first)
     final = search.fit(best, tol, max_iter)
     final = replace(final, free=final.free & ~search.selected(final), steps=start.steps + 1)
@@ -121,6 +122,7 @@ class _Search:
     alpha: float
     candidates: Tensor
     effects: Tensor
+    terms: Penalty
 
     def select(self, rows: Tensor) -> "_Search":
         return replace(
@@ -132,12 +134,12 @@ class _Search:
             effects=self.effects[rows],
         )
 
-    def with_effects_at(self, subset: Solution, penalty: Penalty | None) -> "_Search":
+    def with_effects_at(self, subset: Solution) -> "_Search":
         """Raise each term's design effect to what it is at the fit of the subset's other terms.
 
         A term's own fit would take up part of the variance by which it is to be judged.
         """
-        subset = self.fit(subset)
+        subset, penalty = self.fit(subset), self.terms
         columns, at = self._evaluate(subset)
         found = design_effects.of_terms(self.design, self.risk, at, self.problems, penalty)
         found, kept = found.maximum(self.effects), self.selected(subset)
@@ -176,19 +178,22 @@ class _Search:
         return Solver(*arguments, tol=tol, max_iter=steps, warm=True, prior=self.prior).run()
 
     def grown(self, subset: Solution) -> Solution:
-        """Add the features with the best scores, while the events outnumber them two to one."""
+        """Add the terms with the best scores, while the events outnumber columns two to one."""
         _, at = self._evaluate(subset)
         residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
-        scores = self.design.correlate(residuals, self.problems).abs_().div_(self.effects.sqrt())
+        scores = self.terms.dual_norms_(self.design.correlate(residuals, self.problems))
+        scores /= self.effects.sqrt()
         members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
-        best, index = scores.scatter_add_(-1, subset.index, members).topk(
-            min(_ENTRANTS, scores.shape[1])
-        )
-        size = subset.free.sum(dim=-1, keepdim=True) + torch.ones_like(index).cumsum(dim=-1)
+        scores.scatter_add_(-1, subset.index, members)
+        count = min(_ENTRANTS, self.terms.count_terms(scores.shape[1]))
+        best, index, rank = self.terms.strongest(scores, count)
+        wanted = ((best > 0) & (rank < count)).unflatten(-1, (count, -1))
+        size = subset.free.sum(dim=-1, keepdim=True) + wanted.sum(dim=-1).cumsum(dim=-1)
+        wanted = wanted & (2 * size <= self._events()).unsqueeze(-1)
         return Solution.starting(
             torch.cat([subset.index, index], dim=-1),
             torch.nn.functional.pad(subset.value, (0, index.shape[1])),
-            torch.cat([subset.free, (best > 0) & (2 * size <= self._events())], dim=-1),
+            torch.cat([subset.free, wanted.flatten(1)], dim=-1),
         )
 
     def prune(self, subset: Solution, share: float) -> Solution:
@@ -227,7 +232,8 @@ class _Search:
 
     def _rises(self, trials: Tensor, columns: Tensor, loss: Tensor) -> Tensor:
         """Return the likelihood-ratio statistic of each of ``(batch, k, k)`` coefficients."""
-        losses = [likelihood.evaluate(self.risk, one).loss for one in (trials @ columns).unbind(1)]
+        trial_log_hz = (trials @ columns).unbind(1)
+        losses = [likelihood.evaluate(self.risk, log_hz).loss for log_hz in trial_log_hz]
         return 2 * self.risk.total.unsqueeze(-1) * (torch.stack(losses, -1) - loss.unsqueeze(-1))
 
     def _without_weak(self, subset: Solution, share: float) -> Solution:
@@ -236,7 +242,7 @@ class _Search:
         value, variance = subset.value, covariance.diagonal(dim1=-2, dim2=-1)
 
         # Wald's statistic misleads for rare features. So it is rescaled to the true rise in loss
-        # when a feature goes and the others make up for it as the model says.
+        # when the feature is dropped, and the others move as the quadratic model predicts.
         without = value.unsqueeze(1) - covariance * (value / variance).unsqueeze(-1)
         rescale = (self._rises(without, columns, loss) * variance / value.square()).nan_to_num_(0)
         rescale /= self._effects(subset)
@@ -262,7 +268,7 @@ class _Search:
 
 @dataclass(frozen=True)
 class _TermSearch(_Search):
-    """The same moves, by whole terms."""
+    """A search that prices and drops whole terms."""
 
     terms: GroupPenalty
 
@@ -274,25 +280,6 @@ class _TermSearch(_Search):
         prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
         paid = prices.cumsum(dim=-1).gather(-1, count - 1) / count * (weights * parts)
         return 2 * self.risk.total * subset.loss + paid.sum(dim=-1)
-
-    def grown(self, subset: Solution) -> Solution:
-        _, at = self._evaluate(subset)
-        residuals = self.risk.unsort(likelihood.residuals(self.risk, at))
-        scores = self.terms.dual_norms_(self.design.correlate(residuals, self.problems))
-        scores /= self.effects.sqrt()
-        members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
-        count = min(_ENTRANTS, len(self.terms.widths))
-        best, index, rank = self.terms.strongest(
-            scores.scatter_add_(-1, subset.index, members), count
-        )
-        wanted = ((best > 0) & (rank < count)).unflatten(-1, (count, -1))
-        size = subset.free.sum(dim=-1, keepdim=True) + wanted.sum(dim=-1).cumsum(dim=-1)
-        wanted = wanted & (2 * size <= self._events()).unsqueeze(-1)
-        return Solution.starting(
-            torch.cat([subset.index, index], dim=-1),
-            torch.nn.functional.pad(subset.value, (0, index.shape[1])),
-            torch.cat([subset.free, wanted.flatten(1)], dim=-1),
-        )
 
     def _count(self, subset: Solution, kept: Tensor) -> tuple[Tensor, Tensor]:
         """Return how many terms these columns make, and each column's part of one."""

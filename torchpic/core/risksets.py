@@ -1,4 +1,4 @@
-"""Who is at risk when. Times are ranked here once, exactly, and not looked at again."""
+"""Who is at risk when. Times are ranked here once and exactly; all else uses the ranks."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,15 +14,15 @@ from torchpic.core.strata import StrataTable
 class RiskSets:
     """The risk sets of a batch of problems.
 
-    Subjects stand by stratum and then from the latest time down. Every tensor is ``(batch, n)``
-    in that order, but for ``total``. A subject of weight 0 is padding.
+    Subjects are sorted by stratum and then from the latest time down. Every tensor is
+    ``(batch, n)`` in that order, but for ``total``. A subject of weight 0 is padding.
 
     Attributes:
         order: The input row at each position.
         first: The first position with the same stratum and time.
         last: The last such position.
         event_weight: The weight of each event, and 0 for a censored subject.
-        term_weight: What the log risk sum at each position counts for.
+        term_weight: The weight of each position's log risk sum in the loss.
         log_weight: The logs of the case weights, if there are any.
         tie_share: Under Efron's rule, the share of the tied events that has left the risk set.
         at_risk: With strata or late entry, the positions at which each subject is at risk.
@@ -84,7 +84,7 @@ class RiskSets:
         )
 
     def with_shortcuts(self, only_strata: Tensor | None) -> "RiskSets":
-        """Look once, from the host, for what makes sums cheaper.
+        """Check once whether there are no ties, or only strata, since either makes sums cheaper.
 
         Args:
             only_strata: The strata's codes in input order, if there is no late entry.
@@ -125,7 +125,7 @@ class RiskSets:
         """Return the positions at which each subject is at risk, in any design."""
         if self.at_risk is not None:
             return self.at_risk
-        # They end before the padding, whose length must not alter what is drawn from them.
+        # The intervals end before the padding, so that draws from them do not depend on its length.
         real = (
             torch.ones_like(self.first) if self.log_weight is None else self.log_weight.isfinite()
         )

@@ -14,13 +14,14 @@ from torchpic.core.design import Design
 from torchpic.core.posterior import Modes, find_modes
 from torchpic.core.risksets import RiskSets
 
-# Prior standard deviations, per standard deviation of a column. The others' only keeps them finite.
+# Prior standard deviations of a standardised column's coefficient: the candidate's, and that of the
+# model's other columns, which only keeps them finite.
 _CANDIDATE_SD = 0.5
 _OTHERS_SD = 3.0
 # How many more columns are fitted in each round, until the rest hold a negligible share.
 _ROUNDS = (6, 34, 40, 120)
 _NEGLIGIBLE = 1e-4
-# Design effects within this factor count as one, lest their sampling error rank like candidates.
+# Design effects within this factor count as equal, or their sampling error would rank candidates.
 _UNLIKE = 2.0
 _CACHE_FRIENDLY = 1 << 17
 _CELLS_AT_ONCE = 1 << 21
@@ -46,7 +47,7 @@ class Rivals:
         scales = self._columns.new_full((1, 1, len(self._used)), _OTHERS_SD)
         whole = find_modes(risk, self._columns.unsqueeze(0), scales, worth.new_zeros(1, 1), worth)
         self._at_whole = likelihood.evaluate(risk, whole.coef[0] @ self._columns)
-        # What the log likelihood counts for in each place: 1 over its feature's design effect.
+        # The weight of the log likelihood in each place: 1 over its feature's design effect.
         self._worth, self._effects = worth.expand(self._places), None
         if risk.subject is not None:
             only = risk.order.new_zeros(1)
@@ -56,7 +57,7 @@ class Rivals:
     def probabilities(self) -> Iterator[Tensor]:
         """Yield, for each selected feature, every column's probability for its place, ``(p,)``.
 
-        Of columns that repeat each other, the one that the design kept has it all.
+        Among duplicate columns, all the probability goes to the one that the design kept.
         """
         columns = self._design.columns
         kept = columns.original[0, self._used]
@@ -117,7 +118,7 @@ class Rivals:
             variance = columns.square() @ at.expected[0] - means.square_() @ risk.term_weight[0]
             shared = curved @ columns.T
             slopes = inverse @ shared
-            # What no used column explains, and what only the place's own feature did.
+            # The variance that the used columns leave, plus what the replaced feature explained.
             variance = variance - (slopes * shared).sum(dim=0)
             variance = variance + slopes[:count].square() / inverse.diagonal()[:count, None]
             shrinkage = 1 + variance.clamp_(min=0) * worth * _CANDIDATE_SD**2

@@ -16,9 +16,10 @@ from torchpic.core.drawing import RandomBlocks, Sampler, Scorer, draws_at_once, 
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets, group_sums
 
-# The risk-set sampler works in float64, and holds this many times as much for a draw.
+# The risk-set sampler works in float64, and needs this many times the usual memory for a draw.
 _FLOAT64_BULK = 4
-_MOST_LEVERAGE = 0.75
+# Residuals are inflated by 1 / √(1 − leverage), and so at most doubled.
+MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,8 @@ def permutation(
         if strata is not None:
             rows = _within_strata(rows, strata[chunk] if len(strata) > 1 else strata)
         shape = len(chunk), rows.shape[-2], width, size
-        own = residuals[chunk].unsqueeze(1).expand(-1, shape[1], -1)
-        shuffled = own.gather(-1, rows.expand_as(own)).unsqueeze(2)
+        copies = residuals[chunk].unsqueeze(1).expand(-1, shape[1], -1)
+        shuffled = copies.gather(-1, rows.expand_as(copies)).unsqueeze(2)
         grid = shuffled.expand(shape).gather(-1, across.expand(shape)).flatten(1, 2)
         return times(grid[:, start : start + place.stop - place.start])
 
@@ -135,21 +136,11 @@ def permutation(
 
 
 def _within_strata(shuffles: Tensor, strata: Tensor) -> Tensor:
-    """Sort ``(k, n)`` uniform shuffles by each problem's strata, which leaves one inside each."""
+    """Turn ``(k, n)`` uniform shuffles into uniform shuffles within each problem's strata."""
     shape = len(strata), *shuffles.shape
     grouped = shuffles.expand(shape).gather(-1, strata[:, shuffles].argsort(dim=-1, stable=True))
     back = strata.argsort(dim=-1, stable=True).argsort(dim=-1)
     return grouped.gather(-1, back.unsqueeze(1).expand(shape))
-
-
-def signs(length: int, n_draws: int, generator: Generator) -> tuple[RandomBlocks, int]:
-    """Return random signs, ``length`` for each draw, and how many draws make a block of them."""
-
-    def flipped(cells: range) -> Tensor:
-        return _coin_flips(len(cells), length, generator).mul_(2).sub_(1)
-
-    at_once = draws_at_once(n_draws, length)
-    return RandomBlocks(n_draws, at_once, generator, flipped), at_once
 
 
 def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
@@ -171,13 +162,18 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
         along -= group_sums(along * share.unsqueeze(1), strata.unsqueeze(1).expand_as(along))
         left, right = _remover(along, along * expected.unsqueeze(1), model.prior)
     # Fitting has shrunk each residual already, and the removal would shrink it a second time.
-    leverage = (share + (left * right).sum(dim=1)).clamp_(max=_MOST_LEVERAGE)
+    leverage = (share + (left * right).sum(dim=1)).clamp_(max=MOST_LEVERAGE)
     residuals /= (1 - leverage).sqrt()
     if model.strata is None:
         left = torch.cat([left, torch.ones_like(share).unsqueeze(1)], dim=1)
         right = torch.cat([right, share.unsqueeze(1)], dim=1)
     parts = [part[..., :size].float() for part in (residuals, share, left, right)]
-    blocks, at_once = signs(size, n_draws, generator)
+
+    def signs(cells: range) -> Tensor:
+        return _coin_flips(len(cells), size, generator).mul_(2).sub_(1)
+
+    at_once = draws_at_once(n_draws, size)
+    blocks = RandomBlocks(n_draws, at_once, generator, signs)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         residuals, share, left, right = (part[chunk] for part in parts)
@@ -217,7 +213,7 @@ def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> 
         if remover is not None:
             left, right = (part[chunk] for part in remover)
             drawn.baddbmm_(drawn @ left.mT, right, alpha=-1)
-            # The covariates' fit has used up degrees of freedom, so its risk sets are too lopsided.
+            # Make up for the degrees of freedom that fitting the covariates has used.
             events = (some.risk.event_weight > 0).sum(dim=-1).double().view(-1, 1, 1)
             drawn *= (events / (events - left.shape[1]).clamp_(min=1)).sqrt_()
         back = some.risk.order.argsort(dim=-1)[:, :size].unsqueeze(1)
@@ -230,7 +226,7 @@ def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> 
 def _redrawn(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
     """Make residuals ``(batch, draws, n)`` from uniform numbers ``(events, draws)``."""
     risk, at = model.risk, model.at
-    # A problem with fewer events than the others fills up with positions that count for nothing.
+    # A problem with fewer events than the others is padded with positions that add nothing.
     is_event = risk.event_weight > 0
     events = (~is_event).argsort(dim=-1, stable=True)[:, : len(uniform)]
     counts = is_event.gather(-1, events)
@@ -249,10 +245,14 @@ def _redrawn(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
     return drawn.scatter_add_(-1, failing, amount).sub_(expected)
 
 
+def inverse_root(gram: Tensor, prior: Tensor | None) -> Tensor:
+    """Return F with FᵀF the inverse of the covariates' information, their prior included."""
+    return quadratic.inverse_factor(gram if prior is None else gram + prior.diag_embed())[0]
+
+
 def _remover(along: Tensor, weighted: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return A and B, ``(batch, k, n)``, so that v − (v Aᵀ) B is orthogonal to ``along``."""
-    gram = weighted @ along.mT
-    factor, _ = quadratic.inverse_factor(gram if prior is None else gram + prior.diag_embed())
+    factor = inverse_root(weighted @ along.mT, prior)
     return factor @ along, factor @ weighted
 
 

@@ -14,24 +14,24 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import embedding, pad
 
-from torchpic.core import likelihood, quadratic
+from torchpic.core import likelihood
+from torchpic.core.backend import spans
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, draws_at_once, times
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets
-from torchpic.core.samplers import NullModel
+from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
 
-_MOST_LEVERAGE = 0.75
 # Differences of running sums are exact enough while no risk sum is under e^-15 of the top hazard.
 _SPAN_OF_DIFFERENCES = 15.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
-# The map works in float64 on so many numbers at a time: a CPU's cache, or enough for a GPU.
+# The map works in float64 on this many numbers at a time: a CPU's cache, or enough for a GPU.
 _CPU_PIECE, _GPU_PIECE = 1 << 18, 1 << 24
 
 
 def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
-    """Flip each subject's score residuals, for problems of ``size`` rows and as many subjects."""
+    """Flip each subject's score residuals. The problems must agree in rows and subjects."""
     length = size if model.risk.subject is None else round(float(model.risk.total[0]))
     whole, device = ScoreMap(model, length), generator.device
     # Signs are kept as bits, so that all draws are one block and the columns are mapped once.
@@ -56,8 +56,8 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
 
         def scores(block: Tensor) -> Tensor:
             mapped = some.in_pieces(block.expand(len(chunk), -1, -1).mT).mT
-            starts = range(cells.start, cells.stop, step)
-            parts = [by_signs(start, min(start + step, cells.stop))(mapped) for start in starts]
+            pieces = spans(cells.start, cells.stop, step)
+            parts = [by_signs(piece.start, piece.stop)(mapped) for piece in pieces]
             return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
         return scores
@@ -80,14 +80,14 @@ def score_residuals(
     if g is not None:
         events, terms = events * g, terms * g
         exposure = likelihood.share_out(risk, at, terms.unsqueeze(1), bands)
-    own_means = means = likelihood.risk_set_means(risk, at, columns, bands)
+    tie_means = means = likelihood.risk_set_means(risk, at, columns, bands)
     if risk.tie_share is not None:
         # Under Efron's rule a tied event is compared with the average of its group's means.
         tied = risk.sum_over_ties((risk.event_weight > 0).double())
-        own_means = risk.sum_over_ties(means).div_(tied.clamp_(min=1).unsqueeze(1))
+        tie_means = risk.sum_over_ties(means).div_(tied.clamp_(min=1).unsqueeze(1))
     found = likelihood.share_out(risk, at, means * terms.unsqueeze(1), bands)
     found.addcmul_(columns, events.unsqueeze(1) - exposure)
-    return found.addcmul_(own_means, events.unsqueeze(1), value=-1)
+    return found.addcmul_(tie_means, events.unsqueeze(1), value=-1)
 
 
 def sum_by(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -108,28 +108,28 @@ class ScoreMap:
         self._at, self._length = model.at, length
         self._risk, self._bands = for_many_columns(model.risk, model.at)
         risk = model.risk
-        # Padding has no share in anything, so it may count to any subject.
+        # Padding has weight 0, so it may be assigned to any subject.
         self._subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
         by_row = _row_powers(risk, model.at)
         powers = self._by_subject(by_row)
         variance = powers[:, 0] - powers[:, 1]
         if risk.subject is not None:
             powers = sum_by(*_subject_powers(risk, model.at), length)
-        # A subject's share shrinks as far as it is part of the means that it is compared with.
+        # A subject is part of the risk-set means that it is compared with, which shrinks its score
+        # residual. Its leverage measures by how much, and is made up for below.
         once, twice, thrice = powers.unbind(1)
         leverage = (twice - thrice) / (once - twice + _ROUNDING * once)
         self._removal = None
         if model.covariates is not None:
             curved = likelihood.hessian_product(self._risk, model.at, model.covariates, self._bands)
-            gram = curved @ model.covariates.mT
-            gram = gram if model.prior is None else gram + model.prior.diag_embed()
-            factor, _ = quadratic.inverse_factor(gram)
+            factor = inverse_root(curved @ model.covariates.mT, model.prior)
             curved = factor @ curved
             self._removal = curved.mT, factor @ self._scores(model.covariates)
-            # A feature may differ among a subject's rows, or not.
+            # The covariates add leverage: that of a feature which varies among a subject's rows or
+            # of one which does not, whichever is greater.
             apart = self._by_subject(curved.square().sum(dim=1, keepdim=True)).squeeze(1)
             leverage += apart.maximum(self._by_subject(curved).square_().sum(dim=1)) / variance
-        leverage.nan_to_num_(0.0).clamp_(0, _MOST_LEVERAGE)
+        leverage.nan_to_num_(0.0).clamp_(0, MOST_LEVERAGE)
         self._scale = ((1 - leverage).rsqrt() / model.divisor()).unsqueeze(1)
 
     def __call__(self, columns: Tensor) -> Tensor:
@@ -177,7 +177,10 @@ def _row_powers(risk: RiskSets, at: Likelihood) -> Tensor:
 
 
 def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
-    """The same for the stretches over which a subject has the same rows at risk, and whose."""
+    """Return ``_row_powers`` for each stretch in which a subject has the same rows at risk.
+
+    The second tensor has each stretch's subject.
+    """
     assert risk.subject is not None
     length = risk.order.shape[1]
     ends = torch.cat([risk.first, _stops(risk)], dim=-1)
@@ -204,7 +207,7 @@ def _powers(
 ) -> Tensor:
     log_sum, log_weight = at.log_sum, risk.event_weight.log()
     if risk.tie_share is not None:
-        # Shares of Efron's reduced sums could pass 1.
+        # Use the whole risk sums, since a share of Efron's reduced ones could exceed 1.
         log_sum = torch.where(risk.event_weight > 0, risk.log_sum_at_risk(at.log_risk), 0.0)
     sums = [k * log_risk + log_sum_within(log_weight - k * log_sum) for k in (1, 2, 3)]
     return torch.stack(sums, dim=1).exp_()
@@ -243,7 +246,7 @@ def for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
         return risk, int(likelihood.count_bands(likelihood.log_span(risk, at)))
     if risk.at_risk is None:
         return risk, likelihood.NARROW
-    # A row in no event's risk set can have any hazard, so it is sent to the spare end.
+    # A row in no event's risk set may have a huge hazard, so its interval is put past the end.
     is_idle, end = at.expected == 0, risk.order.shape[1]
-    bounds = (one.masked_fill(is_idle, end).unsqueeze(1) for one in (risk.first, _stops(risk)))
+    bounds = (b.masked_fill(is_idle, end).unsqueeze(1) for b in (risk.first, _stops(risk)))
     return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), likelihood.NARROW

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# The weights share out this α whatever a fit's own is. So they do not move with it, and a p-value
-# is the least α at which the fit is not empty.
+# The weights are worked out for this α, whatever the fit's. They then do not change with α, so that
+# a p-value is still the least α at which the fit is not empty.
 REFERENCE_ALPHA = 0.05
-# A search cuts its interval into so many pieces, so often.
+# A search cuts its interval into this many pieces, this many times.
 _PIECES, _ROUNDS = 32, 10
-# No norm of standard normals lies this far above the root of their number, in float64.
+# In float64, the χ tail is 0 this far above the root of the degrees of freedom.
 _FAR = 40
 
 
@@ -23,7 +23,7 @@ def width_weights(share: float, widths: Tensor) -> Tensor:
 
 
 def union_bound(sizes: Tensor, widths: Tensor, weights: Tensor) -> Tensor:
-    """Bound the chance that any term's norm of standard normals, over its weight, is so large."""
+    """Bound the chance that some term's standard normal norm, over its weight, reaches a size."""
     return _bound_of(widths, weights)(sizes)
 
 
@@ -34,7 +34,7 @@ def union_level(alpha: float, widths: Tensor, weights: Tensor) -> Tensor:
 
 
 def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
-    """Return the chance that so many standard normals have at least this norm."""
+    """Return the chance that ``degrees`` standard normals have at least this norm."""
     tail: Tensor = torch.special.gammaincc(degrees / 2, size.square() / 2)
     return tail
 

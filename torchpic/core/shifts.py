@@ -15,7 +15,7 @@ from torchpic.core.backend import permutations
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 
 _SHORTEST_CYCLE, _LONGEST_CYCLE = 32, 128
-# The transforms of so many columns stay in a CPU's cache; with a power of two they would collide.
+# The transforms of this many columns fit a CPU's cache. A power of two would cause cache conflicts.
 _CPU_COLUMNS = 120
 _CPU_BLOCK_ELEMENTS = 1 << 21
 
@@ -35,7 +35,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
     """
     size, device = residuals.shape[1], generator.device
     length = cycle_length(size, n_cells)
-    places, is_own = _rings(size, length, device)
+    places, is_first = _rings(size, length, device)
     subjects = permutations(1, size, generator)[0][places]
     transform = _ColumnTransform(subjects)
 
@@ -45,8 +45,8 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
         if observed in cells:
             pair, cell = divmod(observed - cells.start, 2 * length)
             whose[2 * pair + cell % 2] = subjects.roll(-(cell // 2), dims=-1)
-        # A short ring's columns go round and round, so its residuals must stand there only once.
-        return torch.unflatten(whose.where(is_own, size), 0, (-1, 2)).permute(0, 2, 3, 1)
+        # A short ring repeats its subjects to fill L places, so the repeats get the residual 0.
+        return torch.unflatten(whose.where(is_first, size), 0, (-1, 2)).permute(0, 2, 3, 1)
 
     blocks = RandomBlocks(n_cells, DRAWS_AT_ONCE, generator, shuffled)
     with_zero = torch.nn.functional.pad(residuals, (0, 1))
@@ -67,7 +67,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
 
 
 def _rings(size: int, length: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return the rank at each place of each ring, and which places are not a short one's repeat."""
+    """Return who stands at each place of each ring, and where they stand for the first time."""
     lengths = [length] * (size // length)
     lengths += [1 << bit for bit in range(length.bit_length() - 1) if size >> bit & 1]
     each = torch.tensor(lengths, device=device).unsqueeze(-1)
@@ -79,7 +79,7 @@ class _ColumnTransform:
     """The Fourier transform of columns round each ring.
 
     It is short, so a product with cosines and sines beats an FFT, whose result would have to be
-    turned over for the next product.
+    transposed for the next product.
     """
 
     def __init__(self, subjects: Tensor) -> None:

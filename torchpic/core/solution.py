@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Ending(enum.IntEnum):
-    """Why the solver let go of a problem."""
+    """Why the solver stopped working on a problem."""
 
     RUNNING = 0
     CONVERGED = 1
@@ -20,7 +20,7 @@ class Ending(enum.IntEnum):
 
 
 class Point(NamedTuple):
-    """Some problems' coefficients at one time, as in a ``Solution``."""
+    """Some problems' coefficients after one step. The fields are those of a ``Solution``."""
 
     index: Tensor  # type: ignore[assignment]
     value: Tensor
@@ -28,8 +28,8 @@ class Point(NamedTuple):
     runaway: Tensor | None
 
 
-class Outcome(NamedTuple):
-    """One problem's row of a ``Solution``. Its coefficients are a row of a point."""
+class SolverRecord(NamedTuple):
+    """One problem's part of a ``Solution``. Its coefficients are one ``row`` of a ``point``."""
 
     point: Point
     row: int
@@ -96,37 +96,33 @@ class Solution(Rows):
         )
 
     @classmethod
-    def of(cls, outcomes: Sequence[Outcome]) -> "Solution":
-        """Put problems together, in a few operations for each distinct point."""
-        points = {id(one.point): one.point for one in outcomes}
+    def of(cls, records: Sequence[SolverRecord]) -> "Solution":
+        """Put problems together, with a few operations for each distinct point."""
+        points = {id(record.point): record.point for record in records}
         width = max(point.value.shape[1] for point in points.values())
-        starts = dict(
-            zip(
-                points, accumulate((len(p.value) for p in points.values()), initial=0), strict=False
-            )
-        )
-        index, value, *_ = outcomes[0].point
-        whole = [(starts[id(one.point)] + one.row, *one[-2:]) for one in outcomes]
-        rows, steps, ending = index.new_tensor([*zip(*whole, strict=True)])
-        loss, objective, kkt = value.new_tensor(
-            [*zip(*(one[2:5] for one in outcomes), strict=True)]
-        )
+        lengths = (len(point.value) for point in points.values())
+        starts = dict(zip(points, accumulate(lengths, initial=0), strict=False))
+        index, value, *_ = records[0].point
+        integers = [(starts[id(fit.point)] + fit.row, fit.steps, fit.ending) for fit in records]
+        floats = [(fit.loss, fit.objective, fit.kkt) for fit in records]
+        rows, steps, ending = index.new_tensor([*zip(*integers, strict=True)])
+        loss, objective, kkt = value.new_tensor([*zip(*floats, strict=True)])
         filled = (
             (*point[:3], torch.zeros_like(point.free) if point.runaway is None else point.runaway)
             for point in points.values()
         )
         index, value, free, runaway = (
-            torch.cat([_widened(one, width) for one in part]).index_select(0, rows)
+            torch.cat([_widened(values, width) for values in part]).index_select(0, rows)
             for part in zip(*filled, strict=True)
         )
         return cls(index, value, free, runaway, loss, objective, kkt, steps, ending)
 
-    def outcomes(self) -> list[Outcome]:
+    def records(self) -> list[SolverRecord]:
         """Undo ``of``."""
         point = Point(self.index, self.value, self.free, self.runaway)
-        numbers = (one.tolist() for one in (self.loss, self.objective, self.kkt, self.steps))
+        numbers = (part.tolist() for part in (self.loss, self.objective, self.kkt, self.steps))
         rows = zip(*numbers, map(Ending, self.ending.tolist()), strict=True)
-        return [Outcome(point, row, *found) for row, found in enumerate(rows)]
+        return [SolverRecord(point, row, *found) for row, found in enumerate(rows)]
 
     @property
     def selected(self) -> Tensor:

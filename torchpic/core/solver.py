@@ -5,7 +5,10 @@ loss by a quadratic and the penalty by its tangent, minimises that on the workin
 if the true objective falls. One product with X then checks every feature and renews the working
 set. A problem's steps do not depend on the others in its batch, and finished ones drop out.
 
-A few numbers a problem come to the host after each step, and every decision is made there, so
+A concave fit has up to four stages: the lasso; the concave penalty at λ; the *dip*, at a slightly
+lower λ; and the way back to λ, after which the better of the two minima is kept.
+
+A few numbers for each problem come to the host after each step. Every decision is made there, so
 that only the kernels that are needed get launched.
 """
 
@@ -21,35 +24,40 @@ from torchpic.core.design import Design
 from torchpic.core.iterate import SATURATED_LOSS, Iterate, WorkingSets
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
-from torchpic.core.solution import Ending, Outcome, Point, Solution
+from torchpic.core.solution import Ending, Point, Solution, SolverRecord
 
-# Discrete features give the null atoms, so λ₀ can equal λ. Rounding must not decide then.
+# With discrete features λ₀ can equal λ exactly. Within this relative tolerance they count as equal,
+# so that rounding does not decide whether anything is selected.
 ATOM_TOLERANCE = 1e-5
-# The lasso and the dip only pick a basin, and are then within about 1e-4 of their solutions.
+# The lasso and the dip only choose which local minimum is reached, so they stop at this violation.
+# They are then within about 1e-4 of their solutions.
 _BASIN_KKT = 1e-5
 _DIP_TO = 0.9
-# The dip has an allowance of its own, and is given up after that.
+# The dip and the way back have this many steps, on top of max_iter, and are then given up.
 _MOST_DIP_STEPS = 60
-# A few rounds on the subproblem give a good step. A fit that drags on, as with more features in
-# play than events, gets ever more.
+# A few rounds on the subproblem give a good step. From the step below on, as when more features are
+# in play than there are events, each step gets more rounds than the last.
 _ROUNDS = 5
 _PATIENT_FROM_STEP = 12
-# Steps are bounded by how far they spread the log-hazards, which copes with rare features.
+# A step's size is its spread: the range of its changes to the log-hazards. A trust radius bounds
+# that, and not the coefficients, since a rare feature moves a few log-hazards a long way.
 _FIRST_RADIUS = 10.0
-# A small gradient is no convergence while steps still spread the log-hazards by this much. A step
-# of less hardly changes the other features' scores, so those wait for the stage's end.
+# A fit has converged only once its steps' spread is below this, however small the gradient. Such
+# steps hardly change the other features' scores, so those are next checked at the stage's end.
 _SETTLED_SPREAD = 0.05
-# Float32 scores this near λ are checked again in float64.
+# A feature whose float32 score is this little below λ joins the working set, which is in float64.
 _SCREENING_MARGIN = 1e-6
-# Relative to the variance of an ordinary standardised feature's coefficient.
+# A fit is separated once a coefficient's variance is this many times an ordinary one's. Those above
+# the second bound are then named as its cause.
 _RUNAWAY_VARIANCE = 1e9
 _NAMED_VARIANCE = 1e6
-# With no pivot of the Hessian below this, no variance comes near those.
+# If every pivot of the Hessian is above this, no variance is near those, and none is computed.
 _SOUND_PIVOT = 1e-4
-# The other coefficients are final once the gradient is this small.
+# A separated fit ends at this violation, when the coefficients that are finite have settled.
 _RUNAWAY_KKT = 1e-7
 # The objective is a sum of n terms, so a change this small is rounding.
 _ROUNDING = 1e-12
+# The minimum after a dip replaces the first only if it is lower by this share.
 _WORTH_A_DIP = 1e-9
 
 
@@ -62,11 +70,14 @@ class _Stage(enum.IntEnum):
 
 @dataclass(slots=True)
 class _Course:
-    """How one running problem is getting on.
+    """The state of one running problem, on the host.
 
     Attributes:
-        spread: How far the last full step would have spread the log-hazards.
-        reach: A bound on how far they lie apart now.
+        radius: The largest spread that its next step may have.
+        spread: That of its last step, before the radius cut it.
+        reach: A bound on the range of its log-hazards.
+        is_saturated: Whether it ranks the outcomes perfectly, or its hazards lie too far apart.
+        is_sound: Whether its Hessian is far from singular.
     """
 
     problem: int
@@ -83,10 +94,12 @@ class _Course:
 
     @property
     def level(self) -> float:
+        """The λ of the present stage."""
         return self.lam * _DIP_TO if self.stage == _Stage.DIP else self.lam
 
     @property
     def bar(self) -> float:
+        """The score above which a feature joins the working set."""
         return max(self.level - _SCREENING_MARGIN, 0.0)
 
 
@@ -135,13 +148,13 @@ class Solver:
         self._dips = dip and self._bends
         self._lams: list[float] = [0.0] * len(problems) if lam is None else lam.tolist()
         self._steps = 0
-        # Of problems that have ended, and of those in a dip the minimum to beat.
-        self._outcomes: dict[int, Outcome] = {}
+        # The final fit of each problem that has ended, and the first minimum of each in a dip.
+        self._records: dict[int, SolverRecord] = {}
         stage = _Stage.CONCAVE if warm and self._bends else _Stage.LASSO
-        courses = [_Course(problem, own, stage) for problem, own in enumerate(self._lams)]
+        courses = [_Course(problem, level, stage) for problem, level in enumerate(self._lams)]
         member = start.value.logical_or(start.free)
         self._resume(courses, WorkingSets(start.index, start.value, start.free, member))
-        # Without a penalty the loss may need lifting, and then the caller's scores are not numbers.
+        # At λ = 0 a weighted loss may be negative, and the caller's scores are then NaN.
         self._survey([True] * len(courses), not warm, scores if all(self._lams) else None)
 
     @property
@@ -152,11 +165,11 @@ class Solver:
     @property
     def solution(self) -> Solution:
         """The coefficients of all problems, those still running included."""
-        outcomes = dict(self._outcomes)
+        records = dict(self._records)
         for course, now in zip(self._courses, self._running(), strict=True):
-            so_far = outcomes.get(course.problem, now)
-            outcomes[course.problem] = so_far._replace(steps=self._steps, ending=Ending.RUNNING)
-        return Solution.of([outcomes[problem] for problem in range(len(self._lams))])
+            so_far = records.get(course.problem, now)
+            records[course.problem] = so_far._replace(steps=self._steps, ending=Ending.RUNNING)
+        return Solution.of([records[problem] for problem in range(len(self._lams))])
 
     def run(self) -> Solution:
         """Step until every problem has ended."""
@@ -180,7 +193,7 @@ class Solver:
             moves.append(min(course.spread, course.radius))
             course.reach += moves[-1]
         if not all(course.spread <= course.radius for course in courses):
-            lengths = [min(one.radius / (one.spread or math.ulp(0)), 1.0) for one in courses]
+            lengths = [min(c.radius / (c.spread or math.ulp(0)), 1.0) for c in courses]
             # At length 1 lerp returns the target itself, exact zeros included.
             target = torch.lerp(value, target, value.new_tensor(lengths).unsqueeze(-1))
         before = [course.objective * (1 + _ROUNDING) for course in courses]
@@ -196,8 +209,8 @@ class Solver:
     def state_dict(self) -> dict[str, dict[str, Tensor]]:
         """Return all that a solver of the same problems needs to go on from here."""
         running = self._running()
-        known = {one.problem: it for one, it in zip(self._courses, running, strict=True)}
-        known |= self._outcomes
+        known = dict(zip([course.problem for course in self._courses], running, strict=True))
+        known |= self._records
         finished = Solution.of([known[problem] for problem in range(len(self._lams))])
         now = Solution.of(running) if running else finished.select(finished.steps[:0])
         progress = {
@@ -221,9 +234,9 @@ class Solver:
             _Course(problem, self._lams[problem], _Stage(stage), radius, spread)
             for problem, stage, radius, spread in zip(*(v.tolist() for v in listed), strict=True)
         ]
-        outcomes = enumerate(Solution(**on_device["finished"]).outcomes())
+        records = enumerate(Solution(**on_device["finished"]).records())
         fresh = {course.problem for course in courses if course.stage < _Stage.DIP}
-        self._outcomes = {problem: one for problem, one in outcomes if problem not in fresh}
+        self._records = {problem: record for problem, record in records if problem not in fresh}
         self._steps = int(now.steps[0]) if courses else 0
         self._resume(courses, WorkingSets(now.index, now.value, now.free, progress["member"]))
 
@@ -273,10 +286,10 @@ class Solver:
     def _survey(
         self, has_moved: list[bool], from_zero: bool = False, scores: Tensor | None = None
     ) -> None:
-        """Renew working sets, move problems on to their next stages, and let go of some."""
+        """Renew working sets, move problems on to their next stages, and drop those that ended."""
         courses, rows = self._courses, range(len(self._courses))
         ended = {row for row in rows if self._is_back_where_it_was(courses[row])}
-        self._outcomes |= {courses[row].problem: self._first_minimum(courses[row]) for row in ended}
+        self._records |= {courses[row].problem: self._first_minimum(courses[row]) for row in ended}
         is_due = [has_moved[row] or self._is_near_a_turn(courses[row]) for row in rows]
         if due := [row for row in rows if is_due[row] and row not in ended]:
             self._renew_and_turn(due, ended, from_zero, scores)
@@ -289,12 +302,14 @@ class Solver:
     def _renew_and_turn(
         self, due: list[int], ended: set[int], from_zero: bool, scores: Tensor | None
     ) -> None:
+        """Let new features into the ``due`` rows, turn their stages, and add to ``ended``."""
         courses, rows = self._courses, range(len(self._courses))
         best, is_roomy = [-math.inf] * len(rows), False
         if self._screens:
             best, sizes = self._now.look_outside(due, scores)
+            # Working sets that are more than half padding are worth packing anew.
             is_roomy = 2 * max(1, *sizes) <= self._now.sets.index.shape[1]
-        # Their violation is known only once those who would enter are in their working sets.
+        # These rows have features to let in, and their KKT violation is known only after that.
         waiting = {row for row in due if best[row] > courses[row].bar}
         renewing = set(waiting)
         while True:
@@ -315,22 +330,23 @@ class Solver:
     def _picks_a_basin(self, course: _Course) -> bool:
         return self._bends and course.stage in (_Stage.LASSO, _Stage.DIP)
 
-    def _first_minimum(self, course: _Course) -> Outcome:
-        return self._outcomes[course.problem]._replace(steps=self._steps)
+    def _first_minimum(self, course: _Course) -> SolverRecord:
+        return self._records[course.problem]._replace(steps=self._steps)
 
     def _is_back_where_it_was(self, course: _Course) -> bool:
         if course.stage != _Stage.BACK or course.kkt > _BASIN_KKT:
             return False
-        return abs(course.objective / self._outcomes[course.problem].objective - 1) < _WORTH_A_DIP
+        return abs(course.objective / self._records[course.problem].objective - 1) < _WORTH_A_DIP
 
     def _is_near_a_turn(self, course: _Course) -> bool:
+        """Whether a problem's stage may be over, unless another feature enters."""
         near = max(self._tol, _BASIN_KKT if self._picks_a_basin(course) else _RUNAWAY_KKT)
         return course.kkt <= near or course.is_saturated or self._is_spent(course)
 
     def _is_spent(self, course: _Course) -> bool:
         if course.stage < _Stage.DIP:
             return self._steps >= self._max_iter
-        return self._steps >= self._outcomes[course.problem].steps + _MOST_DIP_STEPS
+        return self._steps >= self._records[course.problem].steps + _MOST_DIP_STEPS
 
     def _turn(self, rows: list[int], ended: set[int], from_zero: bool) -> set[int]:
         """Record the minima that some rows have reached; return those that begin a new stage."""
@@ -354,12 +370,12 @@ class Solver:
             course = courses[row]
             if (ending := self._ending(course, is_singular[row], stays_zero)) == Ending.RUNNING:
                 continue
-            outcome, is_minimum = self._outcome(row, ending, point), ending == Ending.CONVERGED
+            record, is_minimum = self._record(row, ending, point), ending == Ending.CONVERGED
             if course.stage >= _Stage.DIP:
                 first = self._first_minimum(course)
-                if not (is_minimum and outcome.objective < first.objective * (1 - _WORTH_A_DIP)):
-                    outcome = first
-            self._outcomes[course.problem] = outcome
+                if not (is_minimum and record.objective < first.objective * (1 - _WORTH_A_DIP)):
+                    record = first
+            self._records[course.problem] = record
             if is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0 and selects[row]:
                 course.stage = _Stage.DIP
                 turned.add(row)
@@ -368,7 +384,7 @@ class Solver:
         return turned
 
     def _examined(self, closing: list[_Course]) -> tuple[Point, list[bool]]:
-        """Return the coefficients with those that run away, and which problems are singular."""
+        """Return the coefficients, with a mark on any that run away, and the singular problems."""
         index, value, free, _ = self._now.sets
         runaway, is_singular = None, [False] * len(value)
         if self._steps and not all(course.is_sound for course in closing):
@@ -391,12 +407,14 @@ class Solver:
             return Ending.CONVERGED
         return Ending.MAX_ITER if self._is_spent(course) else Ending.RUNNING
 
-    def _running(self) -> list[Outcome]:
+    def _running(self) -> list[SolverRecord]:
         if self.done:
             return []
         point = Point(*self._now.sets[:3], None)
-        return [self._outcome(row, Ending.RUNNING, point) for row in range(len(self._courses))]
+        return [self._record(row, Ending.RUNNING, point) for row in range(len(self._courses))]
 
-    def _outcome(self, row: int, ending: Ending, point: Point) -> Outcome:
+    def _record(self, row: int, ending: Ending, point: Point) -> SolverRecord:
         course = self._courses[row]
-        return Outcome(point, row, course.loss, course.objective, course.kkt, self._steps, ending)
+        return SolverRecord(
+            point, row, course.loss, course.objective, course.kkt, self._steps, ending
+        )

@@ -19,8 +19,8 @@ class StrataTable:
     """The sums of ``Intervals``, for subjects who are at risk to the end of their stratum.
 
     Attributes:
-        cells: For each position, ``(batch, 4, n)``: its cell, and that of its last tie; and with
-            the rows mirrored, its cell and that of its first tie.
+        cells: Four cells for each position, ``(batch, 4, n)``. The first two are its own and its
+            last tie's. The others are its own and its first tie's, with the table's rows reversed.
         shape: The table's: strata by places.
     """
 
@@ -36,8 +36,8 @@ class StrataTable:
         rows, width = (torch.stack([row.amax(), place.amax()]) + 1).tolist()
         if rows * width > _MOST_CELLS_A_SUBJECT * len(position):
             return None
-        own, mirrored = row * width + place, (row + 1) * width - 1 - place
-        cells = own, own.gather(-1, last), mirrored, mirrored.gather(-1, first)
+        cell, mirrored = row * width + place, (row + 1) * width - 1 - place
+        cells = cell, cell.gather(-1, last), mirrored, mirrored.gather(-1, first)
         return cls(torch.stack(cells, dim=1), (rows, width))
 
     def __getitem__(self, problems: Tensor) -> "StrataTable":
@@ -62,6 +62,7 @@ class StrataTable:
     def _running(
         self, values: Tensor, way: int, empty: float, scan: Callable[[Tensor, int], Tensor]
     ) -> Tensor:
+        """Scan each stratum: forwards if ``way`` is 0, and backwards if it is 2."""
         into, out_of = (self.cells[:, at, None].expand_as(values) for at in (way, way + 1))
         table = values.new_full((*values.shape[:2], *self.shape), empty)
         table.flatten(2).scatter_(-1, into, values)

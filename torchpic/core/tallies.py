@@ -16,12 +16,12 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.solver import ATOM_TOLERANCE
 
 _POOLED_BELOW = 0.01
-# Pools hold a kurtosis below 6, below 12, and so on. One more takes the columns that are no test.
+# Pools hold a kurtosis below 6, below 12, and so on. An extra one takes the untested columns.
 _POOLS = 8
 _BINS, _BINS_A_UNIT = 512, 32
-# Only the tail is wanted, so only the largest of this many draws is binned.
+# Only the tail is wanted, so of each run of this many draws only the largest is binned.
 _RUN = 64
-# With less than this share of the plain spread, the strata or covariates determine a feature.
+# A feature whose spread is under this share of the plain one is determined by strata or covariates.
 _LEAST_SPREAD = 1e-3
 
 
@@ -46,8 +46,8 @@ class Tally:
         kurtosis: The columns', ``(batch, p)`` or ``(1, p)``.
         plain_spread: The standard deviation of any score when all subjects are shuffled,
             ``(batch, 1)``.
-        is_plain: Whether that is their null's. Else the draws measure it.
-        terms: The penalty, which may have weighted them. A term of several columns is in no pool.
+        is_plain: Whether the null has that spread. If not, the draws measure each feature's.
+        terms: The penalty, if its weights have divided the scores. Wider terms are not pooled.
     """
 
     def __init__(
@@ -87,7 +87,7 @@ class Tally:
     def add_(self, rows: Tensor, span: slice, sizes: Tensor) -> None:
         """Count some problems' absolute scores, ``(rows, draws, span)``, and overwrite them.
 
-        A block of draws comes for all columns, from the first on, before the next does.
+        Each block of draws must be added for all columns, from the first on, before the next.
         """
         # Indexing by all rows would cost as much as a small problem's counting.
         some = slice(None) if len(rows) == len(self._bars) else rows
@@ -97,7 +97,7 @@ class Tally:
         if span.start == 0:
             self._seen[some] += count
         whole = count - count % _RUN
-        # Any draws may make a run. Torch is slow unless the innermost axis is a long one.
+        # It does not matter which draws make a run, so they are grouped as is fastest in memory.
         if sizes.stride(1) == 1:
             runs = sizes[:, :whole].unflatten(1, (whole // _RUN, _RUN)).amax(dim=2)
         else:
@@ -129,17 +129,19 @@ class Tally:
         seen, spread, of_others = self._seen.double(), plain_spread, plain_spread
         if not self._is_plain:
             spread = (self._squares / seen).sqrt()
-            # Pooling treats the observed score as any other draw, but z must not be bounded by it.
+            # z is taken without the observed score's own square, which would put a cap on it.
             of_others = ((self._squares - scores.square()).clamp_(min=0) / (seen - 1)).sqrt()
             of_others.clamp_(min=self._least_spread)
         tested = self._tested & (spread > _LEAST_SPREAD * plain_spread)
         z = scores / of_others
 
-        own = self._reached.clamp(min=1) / seen
+        counted = self._reached.clamp(min=1) / seen
         limit = seen.reciprocal().clamp_(min=_POOLED_BELOW)
-        # A feature that its own draws show to be unlike its pool is not given the pool's tail.
-        pooled = self._pooled(self._bars / spread, tested, seen).clamp_((own - 2 / seen) / 3, limit)
-        p_values = torch.where((own <= limit * (1 + 1e-9)) & (self._pools < _POOLS), pooled, own)
+        # The pool's tail is used only as far as it agrees with the feature's own count.
+        pooled = self._pooled(self._bars / spread, tested, seen).clamp_(
+            (counted - 2 / seen) / 3, limit
+        )
+        p_values = pooled.where((counted <= limit * (1 + 1e-9)) & (self._pools < _POOLS), counted)
         return Marginals(
             torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
         )

@@ -20,7 +20,7 @@ _GIVEN = "given"
 
 
 class Calibration(NamedTuple):
-    """Each problem's λ, ``(batch,)``, and the draws behind it, if any; NaN where spared."""
+    """Each problem's λ, ``(batch,)``, and the draws behind it, if any; NaN where skipped."""
 
     lam: Tensor
     draws: Tensor | None
@@ -28,12 +28,15 @@ class Calibration(NamedTuple):
 
     @property
     def solved_at(self) -> Tensor:
-        """λ, or where the gate is shut, a level at which the fit is empty."""
+        """λ or, for a problem that failed the gate, a level at which its fit is empty."""
         return self.lam if self.gate is None else self.lam.maximum(self.gate.floor)
 
 
 class _Alike(NamedTuple):
-    """What problems must share to be drawn together."""
+    """What problems must share to be drawn together.
+
+    ``is_plain`` says that the null just shuffles all subjects, so a score's spread is known.
+    """
 
     kind: str
     size: int
@@ -57,7 +60,7 @@ def calibrate(null: NullFit) -> Calibration:
 def calibrate_and_test(
     null: NullFit, known: dict[str, Tensor] | None = None
 ) -> tuple[Tensor, Calibration, Marginals]:
-    """Return the scores, the calibration, and each feature's own test from the same draws."""
+    """Return the scores, the calibration, and each feature's marginal test from the same draws."""
     scores, columns = null.signed_scores(), null.design.columns
     usable, kurtosis, original, sign = (
         columns.per_problem(values, null.positions).expand_as(scores)
@@ -89,10 +92,11 @@ def calibrate_and_test(
 
     shuffled = [rows for alike, rows in groups.items() if alike.kind == "permutation"]
     if (gate := pass_gate(null, scores, calibration.lam, shuffled, gate_tally)) is not None:
-        # Where the gate overrules the plain scores, it does so in each feature's test too.
+        # A problem that failed the gate gets its marginal tests from the studentised scores too.
         for rows, made in gate_tallies:
             is_shut = (gate.floor[rows] > 0).unsqueeze(-1) & ~found[:, rows].isnan()
             found[:, rows] = torch.stack(made.marginals()).where(is_shut, found[:, rows])
+    # A duplicate column gets the test of the column that was kept.
     z, p_values = found.gather(-1, original.expand_as(found))
     return sizes, calibration._replace(gate=gate), Marginals(z.mul_(sign), p_values)
 
@@ -116,11 +120,11 @@ def _calibrate(
     Args:
         known: Keeps draws that depend on a shared X alone, for the next block.
         tally_of: Makes the tally of a group, which is fed the draws that depend on outcomes.
-        zero_thresholds: With these, a problem that is sure to be empty stops drawing.
+        zero_thresholds: Each problem's λ₀, if one that is sure to be empty should stop drawing.
     """
     alpha, n_draws = null.options["alpha"], null.options["n_draws"]
     problems = null.living
-    lam = null.model.at.loss.new_tensor([one.lam or 0.0 for one in problems])
+    lam = null.model.at.loss.new_tensor([problem.lam or 0.0 for problem in problems])
     draws = None
     for alike, rows in groups.items():
         where = slice(None) if len(groups) == 1 else null.positions.new_tensor(rows)

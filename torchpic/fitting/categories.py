@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note, counted, listed
 
-# Of the log hazard ratio from a column's least value to its greatest.
+# The prior's standard deviation, for the log hazard ratio between a column's extremes.
 PRIOR_SD = 2.5
 _REMEDY = "Merge it with a neighbouring category, or stratify on the covariate."
 _HELD = (
@@ -23,7 +23,7 @@ _HELD = (
 
 
 class Category(NamedTuple):
-    """A category with one outcome, and the positions among the covariates that code it."""
+    """A category in which nobody or everybody has the event, and the covariates that code it."""
 
     name: str
     size: int
@@ -39,7 +39,7 @@ def weak_prior(covariates: Tensor) -> Tensor:
 def one_sided(
     covariates: Array, names: Sequence[str], references: Mapping[str, str], event: Array
 ) -> list[Category]:
-    """Find such categories among ``(k, n)`` columns, the reference categories included."""
+    """Find the categories with all events or none in ``(k, n)`` columns, references included."""
     high = covariates == covariates.max(axis=1, keepdims=True)
     low = covariates == covariates.min(axis=1, keepdims=True)
     found = []
@@ -51,7 +51,7 @@ def one_sided(
         members = [(f"The category {names[at]!r}", high[at], [at]) for at in family]
         for name, rows, columns in (*members, (reference, ~high[family].any(axis=0), family)):
             has_events = bool(event[rows].any())
-            # A column that is the event itself is no category, and must not be made to fit.
+            # A column that equals the event gets no prior, so that its fit fails and is refused.
             is_the_event = (rows == event).all() or (rows != event).all()
             if rows.any() and not is_the_event and (not has_events or event[rows].all()):
                 found.append(Category(name, int(rows.sum()), has_events, columns))
@@ -76,7 +76,7 @@ def _families(binary: list[int], high: Array, names: Sequence[str]) -> Iterator[
 
 
 def worded(categories: Sequence[Category], held: Array, names: Sequence[str]) -> list[Note]:
-    """Word the categories, given which covariates have the prior."""
+    """Return a note on each category, and one on any other covariates that have the prior."""
     notes, unexplained = [], set(np.flatnonzero(held).tolist())
     for name, size, has_events, columns in categories:
         finite = [names[at] for at in columns if held[at]]

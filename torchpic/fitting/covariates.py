@@ -50,15 +50,15 @@ def fit_covariates(
     risk = empty.risk
     covariates = design.gather(start.index, risk.order, positions)
     values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
-    names = [[one.features.names[column] for column in one.unpenalized] for one in problems]
+    names = [[problem.features.names[at] for at in problem.unpenalized] for problem in problems]
     lopsided = []
     # Which covariates get the weak prior, and which are just the event under another name.
     held, is_event = np.zeros((2, *values.shape[:2]), dtype=bool)
     for row, problem in enumerate(problems):
         size, references = len(problem.outcomes), problem.features.references
-        own, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
-        is_event[row] = ((own == own[:, event][:, :1]) == event).all(axis=1)
-        lopsided.append(categories.one_sided(own, names[row], references, event))
+        columns, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
+        is_event[row] = ((columns == columns[:, event][:, :1]) == event).all(axis=1)
+        lopsided.append(categories.one_sided(columns, names[row], references, event))
         for category in lopsided[row]:
             held[row, category.columns] |= not category.has_events
 

@@ -47,12 +47,12 @@ class Expansion:
     Attributes:
         raw: The features.
         inputs: The same, standardised.
-        bases: The recipes, in the order of their columns.
+        bases: How the other terms are made, in the order of their columns.
         starts: The first column of each, and then the number of columns.
         names: Each term's name.
-        places: Where each term stands among those of its kind when they are listed.
+        places: Each term's sort key among those of its kind, for tables.
         grouped: The features that enter only as part of a group.
-        set_names: Each gene set's name as a term, which is none of the features'.
+        set_names: Each gene set's name as a term, which differs if a feature has that name.
     """
 
     raw: Source
@@ -93,9 +93,9 @@ class Expansion:
             if at < 0:
                 built[where] = self.raw.take(columns[where]).T.to(built)
                 continue
-            basis, own = self.bases[at], columns[where] - self.starts[at]
-            terms, which = (own // basis.width).unique(return_inverse=True)
-            built[where] = self._columns(basis.select(terms))[which, own % basis.width]
+            basis, offsets = self.bases[at], columns[where] - self.starts[at]
+            terms, which = (offsets // basis.width).unique(return_inverse=True)
+            built[where] = self._columns(basis.select(terms))[which, offsets % basis.width]
         return built.T
 
     def shortcut(self, vectors: Tensor) -> tuple[slice, Tensor]:
@@ -105,7 +105,7 @@ class Expansion:
                 left, right = (side.unique(return_inverse=True) for side in basis.inputs.T)
                 if len(left[0]) * len(right[0]) > _READ_OFTEN * len(basis):
                     continue
-                # NaN can stand only in rows that the vectors leave out.
+                # Only rows that the vectors leave out can hold NaN.
                 a, b = (self.inputs[side[0]].nan_to_num_(0, 0, 0).T for side in (left, right))
                 both = (a.T * vectors.unsqueeze(-2) @ b)[..., left[1], right[1]]
                 parts = [(vectors @ a)[..., left[1]], (vectors @ b)[..., right[1]], both]
@@ -114,7 +114,7 @@ class Expansion:
         return slice(0, 0), vectors[..., :0]
 
     def basis_at(self, column: int) -> Basis:
-        """Return the recipe of the one term that has this column, which is no feature's own."""
+        """Return the basis of the term that has this column, which must be a derived one."""
         at = bisect.bisect_right(self.starts, column) - 1
         term = (column - self.starts[at]) // self.bases[at].width
         return self.bases[at].select(slice(term, term + 1))
@@ -126,7 +126,7 @@ class Expansion:
 
 
 @dataclass(frozen=True)
-class _Request:
+class _PendingTerms:
     """Terms of one kind and shape that are still to be learned."""
 
     kind: str
@@ -141,13 +141,13 @@ def expand(problem: Problem, columns: Columns, wanted: Wanted) -> Expansion:
     source, outcomes, device = problem.features.source, problem.outcomes, columns.scale.device
     taken = {*problem.features.names}
     set_names = {name: _apart(name, "set", taken) for name in wanted.sets}
-    renamed = replace(wanted, sets={set_names[name]: own for name, own in wanted.sets.items()})
+    renamed = replace(wanted, sets={set_names[name]: genes for name, genes in wanted.sets.items()})
     requests = list(_requests(problem, columns, renamed, taken))
     inputs = _Inputs(source, columns, sum(request.inputs.size for request in requests))
     rows = slice(None) if outcomes.rows is None else torch.from_numpy(outcomes.rows).to(device)
     shares = np.ones(len(outcomes)) if outcomes.shares is None else outcomes.shares
     weights = torch.from_numpy(shares / shares.sum()).to(device)
-    learned: list[tuple[Basis, _Request, Array]] = []
+    learned: list[tuple[Basis, _PendingTerms, Array]] = []
     for request in requests:
         of_width = defaultdict(list)
         positions = torch.from_numpy(request.inputs).to(device)
@@ -160,8 +160,8 @@ def expand(problem: Problem, columns: Columns, wanted: Wanted) -> Expansion:
         for parts in of_width.values():
             which = torch.cat([part[0] for part in parts]).numpy(force=True)
             learned.append((Basis.joined([part[1] for part in parts]), request, which))
-    # Neighbours of one width have their norms taken at once.
-    learned.sort(key=lambda one: (bases.KINDS.index(one[0].kind), one[0].width))
+    # Terms of one width are put side by side, so that the penalty takes their norms at once.
+    learned.sort(key=lambda entry: (bases.KINDS.index(entry[0].kind), entry[0].width))
     width = source.shape[1]
     places = np.concatenate([np.arange(width), *(request.places[at] for _, request, at in learned)])
     groups = [basis.inputs.flatten() for basis, *_ in learned if basis.kind == bases.GROUP]
@@ -192,17 +192,18 @@ def _apart(name: str, kind: str, taken: set[str]) -> str:
 
 def _requests(
     problem: Problem, columns: Columns, wanted: Wanted, taken: set[str]
-) -> Iterator[_Request]:
+) -> Iterator[_PendingTerms]:
     names, varies = problem.features.names, (columns.scale[0] > 0).numpy(force=True)
     is_penalised = varies.copy()
     is_penalised[problem.unpenalized] = False
-    labels = {own[0]: _apart(name, "group", taken) for name, own in wanted.groups.items()}
-    groups = [
-        (labels[own[0]], [at for at in own if is_penalised[at]]) for own in wanted.groups.values()
-    ]
-    yield from _by_size(bases.GROUP, [(name, own, own[0]) for name, own in groups if own])
+    # A group goes by the position of its first column.
+    groups = {members[0]: members for members in wanted.groups.values()}
+    labels = {members[0]: _apart(name, "group", taken) for name, members in wanted.groups.items()}
+    penalised = [[at for at in members if is_penalised[at]] for members in groups.values()]
+    named = zip(labels.values(), penalised, strict=True)
+    yield from _by_size(bases.GROUP, [(name, kept, kept[0]) for name, kept in named if kept])
 
-    in_groups = [at for own in wanted.groups.values() for at in own]
+    in_groups = [at for members in groups.values() for at in members]
     curves = (
         np.setdiff1d(np.arange(len(names)), in_groups) if wanted.curves is None else wanted.curves
     )
@@ -211,39 +212,39 @@ def _requests(
         [(_apart(f"{names[at]} (curve)", "term", taken), [at], at) for at in curves if varies[at]],
     )
 
-    sides = {own[0]: [at for at in own if varies[at]] for own in wanted.groups.values()}
+    sides = {first: [at for at in members if varies[at]] for first, members in groups.items()}
     original = columns.original[0].numpy(force=True)
     side_names = [labels.get(at, name) for at, name in enumerate(names)]
     for request in _pairs(wanted.pairs, sides, side_names, varies, original):
         yield replace(request, names=[_apart(name, "pair", taken) for name in request.names])
 
-    sets = [(name, [at for at in own if is_penalised[at]]) for name, own in wanted.sets.items()]
+    sets = {name: [at for at in genes if is_penalised[at]] for name, genes in wanted.sets.items()}
     yield from _by_size(
         bases.GENE_SET,
-        [(name, own, at) for at, (name, own) in enumerate(sets) if len(own) > 1],
+        [(name, genes, at) for at, (name, genes) in enumerate(sets.items()) if len(genes) > 1],
     )
 
 
-def _by_size(kind: str, terms: list[tuple[str, list[int], int]]) -> Iterator[_Request]:
+def _by_size(kind: str, terms: list[tuple[str, list[int], int]]) -> Iterator[_PendingTerms]:
     """Gather terms, each a name, its inputs and its place, by their number of inputs."""
     alike = defaultdict(list)
     for term in terms:
         alike[len(term[1])].append(term)
     for same in alike.values():
         names, inputs, places = zip(*same, strict=True)
-        yield _Request(kind, np.array(inputs), names, np.array(places))
+        yield _PendingTerms(kind, np.array(inputs), names, np.array(places))
 
 
 def _pairs(
     pairs: Array, sides: dict[int, list[int]], labels: list[str], varies: Array, original: Array
-) -> Iterator[_Request]:
+) -> Iterator[_PendingTerms]:
     """Gather pairs by the sizes of their sides, each a feature or a group's varying columns."""
     sizes = varies.astype(np.int64)
     members = (
         np.arange(len(sizes)).repeat(max([1, *map(len, sides.values())])).reshape(len(sizes), -1)
     )
-    for leader, own in sides.items():
-        sizes[leader], members[leader, : len(own)] = len(own), own
+    for leader, side in sides.items():
+        sizes[leader], members[leader, : len(side)] = len(side), side
     left, right = pairs.T
     # A feature times its own repeat is a curve, and no interaction.
     is_square = (original[left] == original[right]) & (sizes[left] == 1) & (sizes[right] == 1)
@@ -254,4 +255,4 @@ def _pairs(
             places = np.flatnonzero(shapes == shape)
             inputs = np.hstack([members[left[places], :first], members[right[places], :second]])
             names = [f"{labels[a]} × {labels[b]}" for a, b in pairs[places].tolist()]
-            yield _Request(bases.INTERACTION, inputs, names, places, first)
+            yield _PendingTerms(bases.INTERACTION, inputs, names, places, first)

@@ -1,7 +1,7 @@
 """The gate that keeps the permutation null honest where the features predict censoring.
 
-There a score varies more than shuffling says, but a score over its own spread does not. So a fit
-that would select something stands only if its largest studentised score beats its shuffles too.
+A score then varies more than its shuffles do, but a score divided by its own spread does not. So a
+selection stands only if the largest studentised score also beats its shuffles.
 The gate only ever removes selections, so it costs the permutation null's exact guarantee nothing.
 """
 
@@ -19,11 +19,11 @@ from torchpic.core.tallies import Tally
 from torchpic.fitting.null_fit import NullFit
 from torchpic.messages import Note
 
-# A fit needs no draws if Bonferroni's bound for one of its best terms is under this share of α.
+# A fit passes without draws if Bonferroni's bound for its few best terms is under this share of α.
 _SURE_SHARE, _BEST_TERMS = 1e-3, 3
-# Nor does it need all draws, if this share of them gives a p-value under this share of α.
+# It passes early if the first share of the draws gives a p-value under the second share of α.
 _FIRST_DRAWS, _CLEAR_SHARE = 1 / 8, 1 / 4
-# A draw is made of three float32 products, so its ties are less sharp than a score's.
+# A studentised draw takes three float32 products, so it has more rounding than a plain score.
 _TIE_TOLERANCE = 10 * ATOM_TOLERANCE
 
 
@@ -50,7 +50,7 @@ def pass_gate(
 
     Args:
         scores: The signed scores, ``(batch, p)``.
-        groups: The rows that the permutation null calibrated, as they can be drawn together.
+        groups: The rows that the permutation null calibrated, in groups that can be drawn together.
         tally_of: Given some rows and their studentised scores, makes the tally of their draws.
     """
     risk, alpha, n_draws = null.model.risk, null.options["alpha"], null.options["n_draws"]
@@ -91,12 +91,13 @@ def pass_gate(
 
 
 def gate_note(p_value: float) -> Note:
-    """Say why a fit whose λ₀ passed λ is empty all the same."""
+    """Say why a fit is empty although its λ₀ is above λ."""
     return Note(
         "censoring_gate",
         "The strongest score passed λ, but none passed the gate, which judges each by its own "
-        f"spread (p = {p_value:.2g}), so nothing is selected. That happens near the bar, and where "
-        "the features predict censoring. If a batch explains this, stratify on it.",
+        f"spread (p = {p_value:.2g}), so nothing is selected. That happens to scores close to "
+        "λ, and where the features predict censoring. If a batch explains this, "
+        "stratify on it.",
         p_value=p_value,
     )
 

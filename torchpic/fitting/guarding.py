@@ -64,8 +64,8 @@ def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
     index = index[:, : max(counts)]
     values = design.gather(index, None, null.positions)
     scale, center = (
-        design.columns.at(one, null.positions, index).unsqueeze(-1)
-        for one in (design.columns.scale, design.columns.center)
+        design.columns.at(moment, null.positions, index).unsqueeze(-1)
+        for moment in (design.columns.scale, design.columns.center)
     )
     raw, on_host = (values * scale + center).numpy(force=True), probes.numpy(force=True)
     for row, (problem, count, at) in enumerate(zip(problems, counts, index.tolist(), strict=True)):

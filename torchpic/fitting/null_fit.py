@@ -50,7 +50,8 @@ class NullFit:
         self.notes: dict[int, list[Note]] = {}
         self.held_finite: dict[int, tuple[str, ...]] = {}
         self.device = device = design.columns.scale.device
-        risk, strata = build_risk_sets([one.outcomes for one in problems], options["ties"], device)
+        outcomes = [problem.outcomes for problem in problems]
+        risk, strata = build_risk_sets(outcomes, options["ties"], device)
         at = likelihood.at_zero(risk)
         self.model = NullModel(risk, at, None, strata)
         self.alive = list(range(len(problems)))

@@ -1,8 +1,9 @@
 """The predictor of a block of problems: dense Bayesian Cox models, averaged by their evidence.
 
-One family has a Gaussian prior on every feature. The other also gives the selected features a wide
-prior of their own, and pays for having chosen them on the same outcomes. Each data type has its own
-share of the first prior's variance. Curves, interactions and gene sets enter only once selected.
+One family of models has a Gaussian prior on every feature: the *dense* part. The other also gives
+the selected features a wide prior, and pays a price in evidence since the same outcomes chose them.
+Each data type has a share of the dense part's variance. Curves, interactions and gene sets enter
+only once selected.
 """
 
 from functools import partial
@@ -74,7 +75,7 @@ def fit_predictors(on_terms: OnTerms, solution: Solution) -> Predictors:
     def directions(row: int) -> list[Directions]:
         size = len(null.problems[null.alive[row]].outcomes)
         return [
-            find_directions(null.design, null.alive[row], size, one, most) for one in dense[row]
+            find_directions(null.design, null.alive[row], size, mask, most) for mask in dense[row]
         ]
 
     shared = directions(0) if len(columns.usable) == 1 else None
@@ -83,10 +84,10 @@ def fit_predictors(on_terms: OnTerms, solution: Solution) -> Predictors:
         rows = range(start, min(start + at_once, len(null.alive)))
         found = zip(*(shared or directions(row) for row in rows), strict=True)
         where = torch.arange(rows.start, rows.stop, device=dense.device)
-        each = [_Part(dense[where, at], own, 1.0) for at, own in enumerate(found)]
+        each = [_DataType(dense[where, at], axes, 1.0) for at, axes in enumerate(found)]
         fit = partial(_fit_some, on_terms, where, solution.select(where))
         if len(each) > 1:
-            # Each data type's part of the variance is what it takes when it is fitted alone.
+            # The data types share the variance in proportion to what each gets when fitted alone.
             alone = torch.stack([fit([part]).variance.unsqueeze(-1) for part in each])
             each = [
                 part._replace(share=v) for part, v in zip(each, alone / alone.sum(0), strict=True)
@@ -95,7 +96,7 @@ def fit_predictors(on_terms: OnTerms, solution: Solution) -> Predictors:
     return Predictors(*map(torch.cat, zip(*parts, strict=True)))
 
 
-class _Part(NamedTuple):
+class _DataType(NamedTuple):
     """A data type in some problems: its columns, its directions and its share of the variance."""
 
     dense: Tensor
@@ -104,30 +105,32 @@ class _Part(NamedTuple):
 
 
 def _fit_some(
-    on_terms: OnTerms, rows: Tensor, solution: Solution, parts: list[_Part]
+    on_terms: OnTerms, rows: Tensor, solution: Solution, parts: list[_DataType]
 ) -> Predictors:
     null, term_prices = on_terms.null, on_terms.prices()
     model, positions = null.model.select(rows), null.positions[rows]
     risk, width = model.risk, solution.index.shape[1]
-    sizes = [width, *(max(len(one.scores) for one in part.found) for part in parts)]
+    sizes = [width, *(max(len(axes.scores) for axes in part.found) for part in parts)]
     columns = risk.total.new_zeros(len(rows), sum(sizes), risk.order.shape[1])
     chosen, *of_parts = columns.split(sizes, dim=1)
     chosen.copy_(null.design.gather(solution.index, risk.order, positions))
     row_shares = [null.problems[position].outcomes.shares for position in positions.tolist()]
-    # A prior on each of a category's indicators would depend on its reference level.
+    # A category's indicators are made orthonormal, or their prior would depend on the reference.
     turns = [
-        (own, _whitening(chosen, own, model, row_shares)) for own in on_terms.covariate_groups()
+        (group, _whitening(chosen, group, model, row_shares))
+        for group in on_terms.covariate_groups()
     ]
     for places, turn in turns:
         chosen[:, places] = turn @ chosen[:, places]
-    # With more features than subjects the lesser directions are mostly sampling noise.
+    # With more features than subjects the lesser directions are mostly sampling noise, so only the
+    # prior that leans to the leading directions is tried.
     is_wide = torch.stack([part.dense.sum(dim=-1) > risk.total for part in parts])
     shapes = []
     for part, block, wide in zip(parts, of_parts, is_wide, strict=True):
-        for own, order, (scores, _) in zip(block, risk.order, part.found, strict=True):
+        for target, order, (scores, _) in zip(block, risk.order, part.found, strict=True):
             # Padding sorts last, and keeps its zeros.
-            own[: len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
-        ridge, tilted = (one * part.share for one in _shapes(block).unbind(dim=1))
+            target[: len(scores), : scores.shape[1]] = scores[:, order[: scores.shape[1]]]
+        ridge, tilted = (shape * part.share for shape in _shapes(block).unbind(dim=1))
         shapes.append(torch.stack([ridge.where(~wide.unsqueeze(-1), tilted), tilted], dim=1))
 
     scales = _prior_scales(solution, model.prior, torch.cat(shapes, -1)[:, int(is_wide.all()) :])
@@ -142,17 +145,19 @@ def _fit_some(
     for places, turn in turns:
         of_chosen[:, places] = (of_chosen[:, None, places] @ turn).squeeze(1)
 
+    # From the coefficients of the directions back to those of the features.
     coef_std = coef.new_zeros(len(rows), null.design.columns.scale.shape[1])
     for (dense, found, _), along in zip(parts, coef.split(sizes, dim=1)[1:], strict=True):
         duals = torch.zeros_like(columns[:, 0])
-        for dual, own, one, shares in zip(duals, along, found, row_shares, strict=True):
-            dual[: one.scores.shape[1]] = one.to_subjects(own[: len(one.scores)])
+        for dual, along_axes, axes, shares in zip(duals, along, found, row_shares, strict=True):
+            dual[: axes.scores.shape[1]] = axes.to_subjects(along_axes[: len(axes.scores)])
             if shares is not None:
-                # The product wants a sum of 0, and the columns are orthogonal to the shares.
+                # `correlate` needs vectors that sum to 0. Subtracting a multiple of the shares
+                # changes no product, since the columns are centred with those weights.
                 dual[: len(shares)] -= dual.sum() * dual.new_tensor(shares / shares.sum())
         products = null.design.correlate(duals, positions)[:, : dense.shape[1]].double() * dense
         coef_std[:, : dense.shape[1]] += products / dense.sum(dim=-1, keepdim=True).clamp(min=1)
-    kept = [[0 if one.duals is None else len(one.duals) for one in part.found] for part in parts]
+    kept = [[0 if axes.duals is None else len(axes.duals) for axes in part.found] for part in parts]
     return Predictors(
         coef_std=coef_std.scatter_add_(-1, solution.index, of_chosen),
         log_hz=(coef.unsqueeze(1) @ columns).squeeze(1),
@@ -166,18 +171,18 @@ def _fit_some(
 def _whitening(
     columns: Tensor, places: list[int], model: NullModel, row_shares: list[Array | None]
 ) -> Tensor:
-    """Return what makes some sorted covariates orthonormal, unless a prior holds one finite."""
-    own = columns[:, places]
-    shares = torch.ones_like(own[:, 0])
+    """Return the map that makes a group of covariates orthonormal, unless any has a weak prior."""
+    group = columns[:, places]
+    shares = torch.ones_like(group[:, 0])
     for row, order, given in zip(shares, model.risk.order, row_shares, strict=True):
         if given is not None:
             row[: len(given)] = row.new_tensor(given)[order[: len(given)]]
-    gram = own * shares.unsqueeze(1) @ own.mT
+    gram = group * shares.unsqueeze(1) @ group.mT
     gram /= gram[:, :1, :1].clone()
     prior = torch.zeros_like(gram[:, 0]) if model.prior is None else model.prior[:, places]
     is_held, identity = prior.any(dim=-1)[:, None, None], gram.new_ones(len(places)).diag()
     values, vectors = torch.linalg.eigh(identity.where(is_held, gram))
-    return identity.where(is_held, turned((vectors * values.rsqrt().unsqueeze(-2)).mT, own))
+    return identity.where(is_held, turned((vectors * values.rsqrt().unsqueeze(-2)).mT, group))
 
 
 def _shapes(scores: Tensor) -> Tensor:
@@ -187,7 +192,7 @@ def _shapes(scores: Tensor) -> Tensor:
     """
     variances = scores.square().sum(dim=-1)
     tilt = variances.sqrt()
-    total, tilted = (one.sum(dim=-1, keepdim=True) for one in (variances, variances * tilt))
+    total, tilted = (part.sum(dim=-1, keepdim=True) for part in (variances, variances * tilt))
     return torch.stack([torch.ones_like(tilt), tilt * total / tilted.clamp(min=1e-300)], dim=1)
 
 
@@ -201,14 +206,18 @@ def _prior_scales(solution: Solution, held: Tensor | None, shapes: Tensor) -> Te
     families = [covariates]
     if selected.any():
         families.append(covariates + selected * squares.sqrt().clamp(*_SELECTED_SD).unsqueeze(-1))
-    own = torch.stack(families, dim=1)[:, :, None, None]
-    spread = (own.new_tensor(VARIANCES).unsqueeze(-1) * shapes[:, None, :, None]).sqrt()
-    grid = len(own), len(families), *spread.shape[2:4], -1
-    return torch.cat([own.expand(grid), spread.expand(grid)], dim=-1)
+    of_model = torch.stack(families, dim=1)[:, :, None, None]
+    spread = (of_model.new_tensor(VARIANCES).unsqueeze(-1) * shapes[:, None, :, None]).sqrt()
+    grid = len(of_model), len(families), *spread.shape[2:4], -1
+    return torch.cat([of_model.expand(grid), spread.expand(grid)], dim=-1)
 
 
 def _prices(solution: Solution, dense: Tensor, term_prices: Tensor | None) -> Tensor:
-    """Return each family's price, ``(batch, 2)``: nothing, and log C(p, k) or the terms' like."""
+    """Return each family's price in log evidence, ``(batch, 2)``.
+
+    The dense family pays nothing. The other pays the log of the number of ways to choose k of p
+    features or, with terms, of the like figure from their shares of α.
+    """
     if term_prices is None:
         p, k = dense.sum(dim=-1).double(), solution.selected.sum(dim=-1).double()
         ways = (p + 1).lgamma() - (k + 1).lgamma() - (p - k + 1).lgamma()

@@ -135,12 +135,12 @@ def build_risk_sets(
     outcomes: Sequence[Outcomes], ties: str, device: torch.device
 ) -> tuple[RiskSets, Tensor | None]:
     """Rank a block's outcomes, and return them with their strata. Padding sorts last."""
-    sizes = [len(one) for one in outcomes]
-    time = padded([one.time for one in outcomes], -1, device)
+    sizes = [len(cohort) for cohort in outcomes]
+    time = padded([cohort.time for cohort in outcomes], -1, device)
 
     def optional(name: str, usual: float, fill: float, needed: bool = False) -> Tensor | None:
         """Stack a column of the design. A problem that lacks it has ``usual`` in every row."""
-        vectors = [getattr(one, name) for one in outcomes]
+        vectors = [getattr(cohort, name) for cohort in outcomes]
         if not needed and all(vector is None for vector in vectors):
             return None
         whole = [np.full(n, usual) if v is None else v for n, v in zip(sizes, vectors, strict=True)]
@@ -151,15 +151,18 @@ def build_risk_sets(
         # Padding has the time -1, and must enter before that.
         entry = torch.where(time < 0, -2, entry.clamp(min=-1)).to(time.dtype)
     risk = RiskSets.build(
-        padded([one.event for one in outcomes], False, device),
+        padded([cohort.event for cohort in outcomes], False, device),
         time,
         strata=strata,
         weight=optional("weight", 1.0, 0.0, needed=min(sizes) < max(sizes)),
         entry=entry,
         efron=ties == "efron",
     )
-    if any(one.subject is not None for one in outcomes):
-        own = [np.arange(len(one)) if one.subject is None else one.subject for one in outcomes]
-        total = risk.total.new_tensor([one.n_subjects for one in outcomes])
-        risk = replace(risk, total=total, subject=risk.sort(padded(own, 0, device)))
+    if any(cohort.subject is not None for cohort in outcomes):
+        subjects = [
+            np.arange(len(cohort)) if cohort.subject is None else cohort.subject
+            for cohort in outcomes
+        ]
+        total = risk.total.new_tensor([cohort.n_subjects for cohort in outcomes])
+        risk = replace(risk, total=total, subject=risk.sort(padded(subjects, 0, device)))
     return risk.with_shortcuts(strata if entry is None else None), strata

@@ -29,12 +29,14 @@ def on_features(fitted: OnTerms, results: list[PICResult]) -> list[PICResult]:
 
 
 class _Translator:
+    """Turns a *wide* result, with a feature for each column of each term, into the user's."""
+
     def __init__(self, terms: Terms, penalty: GroupPenalty) -> None:
         self._terms, self._expansion, self._width = terms, terms.expansion, len(terms.raw.names)
         self._term, self._first = penalty.term.cpu(), penalty.first.cpu()
         self._widths, self._kinds = penalty.widths.cpu(), terms.kinds.cpu()
         self._weights = penalty.weights.where(terms.shares > 0, torch.inf).cpu()
-        # A group stands where its first feature would.
+        # Terms are listed by kind, but a group takes the place of its first feature.
         sections = self._kinds * (self._kinds != bases.KINDS.index(bases.GROUP))
         places = terms.expansion.places.cpu()
         places = places + sections * (places.max() + 1)
@@ -47,7 +49,9 @@ class _Translator:
     def translate(self, wide: PICResult) -> PICResult:
         p, grouped = self._width, {*self._expansion.grouped}
         terms = tuple(self._terms_of(wide, wide.used, wide.coef_std))
-        selected = {at for term in terms if term.penalized for at in _own(term, wide.unpenalized)}
+        selected = {
+            at for term in terms if term.penalized for at in _brought_in(term, wide.unpenalized)
+        }
         used = sorted(selected.union(wide.unpenalized))
         assert wide.marginals is not None
         candidates = self._candidates(wide, wide.marginals)
@@ -62,7 +66,7 @@ class _Translator:
             limits=None if wide.limits is None else wide.limits[:, :p],
             repeats={a: b for a, b in wide.repeats.items() if max(a, b) < p and a not in grouped},
             scores=self._best_scores(wide),
-            marginals=Marginals(*(one[:p].where(is_alone, torch.nan) for one in wide.marginals)),
+            marginals=Marginals(*(test[:p].where(is_alone, torch.nan) for test in wide.marginals)),
             notes=(*wide.notes, *self._notes(candidates)),
             reason=_reason(wide, terms, self._terms.raw.names),
             runaway=tuple(dict.fromkeys(wide.runaway)),
@@ -114,8 +118,8 @@ class _Translator:
         for basis, start in zip(self._expansion.bases, self._expansion.starts, strict=False):
             inputs = basis.inputs.cpu()
             scores = wide.scores[start : start + len(basis) * basis.width : basis.width, None]
-            is_own = ~is_free[inputs] | is_free[inputs].all(dim=-1, keepdim=True)
-            best.scatter_reduce_(0, inputs.flatten(), (scores * is_own).flatten(), "amax")
+            is_brought_in = ~is_free[inputs] | is_free[inputs].all(dim=-1, keepdim=True)
+            best.scatter_reduce_(0, inputs.flatten(), (scores * is_brought_in).flatten(), "amax")
         return best
 
     def _candidates(self, wide: PICResult, marginals: Marginals) -> Candidates:
@@ -161,9 +165,9 @@ class _Translator:
 def _reason(wide: PICResult, terms: tuple[Term, ...], names: tuple[str, ...]) -> str:
     """Return the reason. If coefficients ran away, name each term once, and a category's level."""
     blamed, remedy = list(dict.fromkeys(wide.runaway)), ""
-    for term in (one for one in terms if one.kind == bases.GROUP and one.name in blamed):
+    for term in (term for term in terms if term.kind == bases.GROUP and term.name in blamed):
         per_unit = (term.feature_coef_std / term.scale).abs()
-        # All coefficients run away together where the level has no column of its own.
+        # If the reference level is the one without events, all coefficients run away together.
         is_reference = per_unit.amin() > per_unit.amax() / 2
         level = f"level {names[term.features[per_unit.argmax()]]!r}"
         level = "reference level" if is_reference else level
@@ -176,13 +180,13 @@ def _reason(wide: PICResult, terms: tuple[Term, ...], names: tuple[str, ...]) ->
     return separation(blamed, remedy)
 
 
-def _own(term: Term, unpenalized: list[int]) -> list[int]:
-    """Return the features that a term brings in. A covariate counts only in a term of its own."""
+def _brought_in(term: Term, unpenalized: list[int]) -> list[int]:
+    """Return a term's features without the covariates, unless it is made of covariates alone."""
     return [at for at in term.features if at not in unpenalized] or term.features
 
 
 def _standardised(basis: Basis, wide: PICResult, span: slice) -> Basis:
-    """Take into a recipe the design's own last touch to its columns."""
+    """Fold into a basis the centring and scaling that the design applied to its columns."""
     center, scale = wide.center[span], wide.scale[span]
     transform, offset = basis.transform / scale.unsqueeze(-1), (basis.offset - center) / scale
     return replace(basis, transform=transform, offset=offset)

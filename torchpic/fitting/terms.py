@@ -1,9 +1,9 @@
 """From a null fit on features to one on terms, and how the terms share α.
 
 A *family* is the terms of one data type and one kind, with groups counted among single columns.
-Each kind has a share of α, which its data types divide equally. Within a family, χ² weighs terms of
-several widths. Between families, draws of their own do, since products, splines and rare mutations
-all have heavier tails than χ² says.
+Each kind has a share of α, which its data types divide equally. Within a family, the weights of
+terms of different widths come from χ². Between families they come from pilot draws of the null,
+since products, splines and rare mutations all have heavier tails than χ².
 """
 
 import copy
@@ -33,13 +33,15 @@ from torchpic.results.terms import Family
 # Each kind's part of α. The threshold grows only with the root of the log of a share, so a small
 # part costs curves and pairs little, and leaves straight effects nearly all their power.
 _PARTS = {bases.COLUMN: 16, bases.GENE_SET: 8, bases.CURVE: 1, bases.INTERACTION: 1}
-# No more pairs than features, as of a treatment with each, are a question and no blanket search.
+# With no more pairs than features, as when a treatment is paired with each, the pairs are a
+# question that the user asked and not a blanket search, so they get this larger part.
 _FEW_PAIRS_PART = 8
 _MIXED = "mixed"
 _PILOT_DRAWS = 999
-# Those draws measure no rarer quantile than this. From there on χ² gives the slope.
+# The pilot draws cannot measure a tail smaller than this. Beyond it, χ² extrapolates.
 _RAREST = 0.012
-# Only a family that the strata or covariates determine has a scale this small beside another's.
+# A family's scale is at least this share of the largest. It would be near 0 if the strata or the
+# covariates determined the family's columns.
 _LEAST_SCALE = 0.05
 # Beyond this many cells of derived columns, no float32 copy is kept.
 _COPIED_AT_MOST = 1 << 24
@@ -47,7 +49,7 @@ _COPIED_AT_MOST = 1 << 24
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """What a fit on terms needs to speak of the features again.
+    """What is needed to report a fit on terms in the user's features.
 
     Attributes:
         raw: The features as they were given.
@@ -75,7 +77,7 @@ class OnTerms(NamedTuple):
     terms: Terms | None
 
     def candidates(self) -> Tensor:
-        """Return among how many terms of weight 1 the whole of α would be shared, ``(batch,)``."""
+        """Return how many terms of weight 1 would use up the whole of α, ``(batch,)``."""
         count = self.null.candidates()
         if self.terms is None or not self.terms.families:
             return count
@@ -83,7 +85,7 @@ class OnTerms(NamedTuple):
         return torch.full_like(count, round(unit.terms / unit.share))
 
     def dense_parts(self) -> Tensor | None:
-        """Mark, for each data type, the leading columns that are features' or groups'."""
+        """Return a mask for each data type, over the columns of single features and groups."""
         if self.terms is None:
             return None
         penalty, terms = self.null.penalty, self.terms
@@ -97,11 +99,14 @@ class OnTerms(NamedTuple):
         """Return, for each group with several unpenalised columns, their places among those."""
         covariates = self.null.living[0].unpenalized
         groups = () if self.terms is None else self.terms.wanted.groups.values()
-        places = ([covariates.index(at) for at in own if at in covariates] for own in groups)
-        return [own for own in places if len(own) > 1]
+        places = ([covariates.index(at) for at in group if at in covariates] for group in groups)
+        return [group for group in places if len(group) > 1]
 
     def prices(self) -> Tensor | None:
-        """Return each column's part of minus the log of its term's share of α, and of the term."""
+        """Return what each column adds to a selection's price and to its count, ``(2, columns)``.
+
+        A term's price is minus the log of its share of α. Its columns divide both equally.
+        """
         if self.terms is None:
             return None
         penalty = self.null.penalty
@@ -131,7 +136,7 @@ def with_terms(null: NullFit) -> OnTerms:
     features = replace(problem.features, source=expansion, names=tuple(names))
 
     wide = copy.copy(null)
-    wide.problems = [replace(one, features=features) for one in null.problems]
+    wide.problems = [replace(narrow, features=features) for narrow in null.problems]
     if expansion.bases:
         wide.design = _design(wide, wide.living[0], widths, kinds)
     wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
@@ -139,7 +144,7 @@ def with_terms(null: NullFit) -> OnTerms:
     can_enter[expansion.grouped + problem.unpenalized] = False
     type_names = [*wanted.type_names, _MIXED]
     weights, by_chi, share, families = _weigh(wide, can_enter, kinds, types, type_names)
-    # Studentised scores have no heavier tails than χ² says.
+    # Studentised scores follow χ² closely, so the gate needs no weights from pilot draws.
     wide.gate_penalty = wide.penalty.reweighted(by_chi)
     weights[problem.unpenalized] = 1.0
     wide.penalty = wide.penalty.reweighted(weights)
@@ -147,7 +152,7 @@ def with_terms(null: NullFit) -> OnTerms:
 
 
 def _describe(expansion: Expansion, wanted: Wanted) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each term's width, kind and data type. Inputs of several types make one more."""
+    """Return each term's width, kind and data type. Mixed inputs get an extra type."""
     of_features = torch.from_numpy(wanted.types).to(expansion.places.device)
     counts = of_features.new_tensor([len(of_features), *map(len, expansion.bases)])
     widths = counts.new_tensor([1, *(basis.width for basis in expansion.bases)])
@@ -166,7 +171,7 @@ def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> D
     plan = plan_memory((length, width), null.options, device)
     derived = width - int((kinds == 0).sum())
     plan = replace(plan, keep_copy=plan.keep_copy and length * derived <= _COPIED_AT_MOST)
-    # A group of rank 1 repeats its own features, and it is the group that must stay.
+    # A group of rank 1 duplicates its own features. They cannot enter, so it must be kept.
     is_narrow = (kinds == bases.KINDS.index(bases.GROUP)) & (widths == 1)
     preferred = problem.unpenalized + (widths.cumsum(0) - 1)[is_narrow].tolist()
     return build_design([problem], device, plan, preferred)
@@ -179,7 +184,7 @@ def _weigh(
     penalty = null.penalty
     assert isinstance(penalty, GroupPenalty)
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
-    distinct, counts = (one.tolist() for one in codes[can_enter].unique(return_counts=True))
+    distinct, counts = (part.tolist() for part in codes[can_enter].unique(return_counts=True))
     present = [divmod(code, len(bases.KINDS)) for code in distinct]
     covariates = len(null.living[0].unpenalized)
     of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts, covariates)
@@ -188,18 +193,22 @@ def _weigh(
     for (data_type, kind), count in zip(present, counts, strict=True):
         members = can_enter & (codes == data_type * len(bases.KINDS) + kind)
         share = of_kind[bases.KINDS[kind]]
-        own = shares.width_weights(
+        # The first weight is that of a single column, by which the family is described.
+        by_width = shares.width_weights(
             share / count, torch.cat([kinds.new_ones(1), penalty.widths[members]])
         )
-        weights[members], each[members] = own[1:], share / count
+        weights[members], each[members] = by_width[1:], share / count
         scale = 1.0
         if len(present) > 1:
             scale = _null_scale(null, penalty.reweighted(weights.where(members, torch.inf)), share)
         name = type_names[data_type] if len(type_names) > 2 else None
-        found.append((members, scale, Family(name, bases.KINDS[kind], count, share, float(own[0]))))
+        found.append(
+            (members, scale, Family(name, bases.KINDS[kind], count, share, float(by_width[0])))
+        )
 
     least = _LEAST_SCALE * max((scale for _, scale, _ in found), default=1.0) or 1.0
     found = [(members, max(scale, least), family) for members, scale, family in found]
+    # Weights are relative to the lightest family of single columns, or else the lightest of all.
     singles = [(family.kind != bases.COLUMN, family.weight * scale) for _, scale, family in found]
     unit = min(singles, default=(False, 1.0))[1]
     by_chi = weights.clone()
@@ -221,7 +230,11 @@ def _shares_of_kinds(kinds: list[str], counts: list[int], covariates: int) -> di
 
 
 def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
-    """Return the λ at which one family, the only terms with finite weights, has its share."""
+    """Return the λ at which noise selects from a family with its share of α.
+
+    Args:
+        family: A penalty in which only that family's terms have finite weights.
+    """
     problem, options = null.living[0], null.options
     kind = problem.null or choose_null(options["null"], problem.outcomes, bool(problem.unpenalized))
     if kind == "bonferroni":
@@ -239,7 +252,10 @@ def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
 
 
 def _shuffled(model: NullModel, generator: torch.Generator) -> NullModel:
-    """Deal the outcomes anew, within strata. Weights blind to the pairing keep the null exact."""
+    """Shuffle the outcomes within strata.
+
+    The null stays exact only if the weights do not depend on which outcome goes with which row.
+    """
     order = model.risk.order
     dealt = permutations(1, order.shape[1], generator)
     if model.strata is not None:

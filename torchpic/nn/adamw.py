@@ -11,8 +11,8 @@ from torchpic.messages import InputError, nearest_hint
 from torchpic.nn.penalty import GroupwiseOptimizer, PICPenalty
 from torchpic.options.checks import bad_option, check_flag, check_number
 
-# At a minimum the gradient of an unshrunk coefficient is 0, so Adam's steps would grow until they
-# threw it out again. Its metric is thus kept above this share of λ, the scale of the gradients.
+# At a minimum an unshrunk coefficient's gradient is 0, so Adam's step size would grow until the
+# penalty threw it out. So the divisor of the step is kept above this share of λ.
 _LEAST_METRIC = 0.1
 _HALF = (torch.float16, torch.bfloat16)
 
@@ -65,12 +65,14 @@ class ProximalAdamW(GroupwiseOptimizer):
         super().add_param_group(param_group)
 
     def _step_group(self, group: Group) -> None:
-        parameters = [one for one in group["params"] if one.grad is not None]
-        if any(one.grad.is_sparse for one in parameters):
+        parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+        if any(parameter.grad.is_sparse for parameter in parameters):
             raise InputError("sparse_gradient", "ProximalAdamW takes no sparse gradients.")
-        states = [self._state_of(one, group) for one in parameters]
-        weights = [state.get("exact", one) for one, state in zip(parameters, states, strict=True)]
-        gradients = [one.grad.to(own.dtype) for one, own in zip(parameters, weights, strict=True)]
+        states, weights, gradients = [], [], []
+        for parameter in parameters:
+            states.append(self._state_of(parameter, group))
+            weights.append(states[-1].get("exact", parameter))
+            gradients.append(parameter.grad.to(weights[-1].dtype))
         if group["penalty"] is None:
             _plain_step(weights, gradients, states, group)
         else:
@@ -83,7 +85,7 @@ class ProximalAdamW(GroupwiseOptimizer):
     def _state_of(self, parameter: Tensor, group: Group) -> dict[str, Tensor]:
         state: dict[str, Tensor] = self.state[parameter]
         if parameter.dtype in _HALF:
-            # The copy gives way wherever something else has set the parameter.
+            # Where something else has changed the parameter, the float32 copy takes the new value.
             exact = state.get("exact", parameter).float()
             state["exact"] = exact.where(exact.to(parameter.dtype) == parameter, parameter)
         if "step" not in state:
@@ -149,7 +151,7 @@ def _proximal_step(
     square = penalty._group_means(square)
     metric = (square / (1 - second**steps)).sqrt_().clamp_(min=_LEAST_METRIC * penalty.lam)
     step_sizes = group["lr"] / metric.add_(group["eps"])
-    # The penalty's tangent stands in for it. SCAD's and MCP's own proximal maps, at steps this
+    # Shrink by the penalty's tangent. SCAD's and MCP's exact proximal maps, at steps this
     # long, would leap from zero to the flat part even where the gradient is within λ.
     threshold = step_sizes * penalty.slope(weight)
     weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(step_sizes * mean)
@@ -181,10 +183,10 @@ def _described(penalty: PICPenalty) -> dict[str, Any]:
     return {"lam": penalty.lam, "kind": penalty.kind, "concavity": penalty.concavity, **groups}
 
 
-def _restored(saved: dict[str, Any] | None, own: PICPenalty | None) -> PICPenalty | None:
+def _restored(saved: dict[str, Any] | None, current: PICPenalty | None) -> PICPenalty | None:
     if saved is None:
         return None
-    if own is None or _described(own) | {"lam": saved["lam"]} != saved:
+    if current is None or _described(current) | {"lam": saved["lam"]} != saved:
         return PICPenalty(**saved)
-    own.lam = saved["lam"]  # In place, so that a ramp on the caller's object goes on working.
-    return own
+    current.lam = saved["lam"]  # In place, so that a ramp on the caller's object goes on working.
+    return current

@@ -123,10 +123,10 @@ class SparseCoxHead(nn.Module):
 
         def follow(tensor: Tensor) -> Tensor:
             stays_exact = moved.element_size() < 4 or home != moved.device
-            is_statistic = any(tensor is one for one in statistics)
+            is_statistic = any(tensor is buffer for buffer in statistics)
             return tensor.to(home) if stays_exact and is_statistic else fn(tensor)
 
         if home != moved.device and self.weight.dtype == torch.float64:
-            self.weight.data = self.weight.data.float()  # As ``to_head`` makes them.
+            self.weight.data = self.weight.data.float()  # MPS cannot hold ``to_head``'s float64.
         super()._apply(follow, recurse)  # type: ignore[no-untyped-call]
         return self

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from torchpic.core import likelihood
+from torchpic.core.backend import float64_device
 from torchpic.core.risksets import RiskSets
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
@@ -150,7 +151,7 @@ def _is_transformed() -> bool:
 
 
 def _transforms() -> ModuleType:
-    # It loads torch's compiler, which takes seconds.
+    # Imported here, since it loads torch's compiler, which takes seconds.
     from torchpic.nn import transforms
 
     return transforms
@@ -162,21 +163,20 @@ def _rank(ties: str, device: torch.device, problems: Sequence[Sequence[ArrayLike
         Outcomes.check(event, time, strata=strata, weight=weight, entry=entry, signed_times=True)
         for event, time, strata, weight, entry in problems
     ]
-    # MPS has no float64.
-    device = torch.device("cpu") if device.type == "mps" else device
+    device = float64_device(device)
 
     def batch(rows: list[Array]) -> Tensor:
         return torch.from_numpy(np.array(rows)).to(device)
 
     # The times are on the host for their checks, and NumPy sorts them several times faster.
-    orders = [one.time.argsort()[::-1] for one in checked]
+    orders = [outcomes.time.argsort()[::-1] for outcomes in checked]
     # Without tied events Efron's rule is Breslow's, which is cheaper.
     efron = ties == "efron" and not all(
-        np.diff(one.time[order[one.event[order]]]).all()
-        for one, order in zip(checked, orders, strict=True)
+        np.diff(outcomes.time[order[outcomes.event[order]]]).all()
+        for outcomes, order in zip(checked, orders, strict=True)
     )
     names = "event", "time", *checked[0].design
-    columns = {name: batch([getattr(one, name) for one in checked]) for name in names}
+    columns = {name: batch([getattr(outcomes, name) for outcomes in checked]) for name in names}
     return RiskSets.build(**columns, efron=efron, order=batch(orders))
 
 

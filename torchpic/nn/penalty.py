@@ -90,7 +90,7 @@ class PICPenalty(nn.Module):
     def forward(self, beta: Tensor) -> Tensor:
         """Return the penalty, summed over all coefficients."""
         size = self._norms(_at_least_float32(beta))
-        # As a product with a tensor, a λ that changes does not make torch.compile start anew.
+        # λ is made a tensor, so that changing it does not make torch.compile compile again.
         lam = size.new_ones(()) * self.lam
         if self._groups is None:
             return self._shape.height(size, lam).sum()
@@ -136,7 +136,7 @@ class PICPenalty(nn.Module):
         return squares.where(squares > 0, 1.0).sqrt() * (squares > 0)
 
     def _soft_threshold_(self, beta: Tensor, threshold: Tensor) -> None:
-        """Shrink each coefficient, or its group, toward zero by so much."""
+        """Shrink each coefficient, or its group, toward zero by the threshold."""
         if self._groups is None:
             beta.sub_(beta.clamp(-threshold, threshold))
         else:
@@ -205,8 +205,9 @@ def _group_codes(groups: Any) -> list[int]:
     if not isinstance(labels := check_labels("groups", groups), list) or not labels:
         raise bad_option("groups", groups, ". Give a label for each coefficient.")
     codes: dict[object, int] = {}
-    own = ((at,) if label is None else str(label) for at, label in enumerate(labels))
-    return [codes.setdefault(label, len(codes)) for label in own]
+    # A coefficient without a label is a group by itself.
+    keys = ((at,) if label is None else str(label) for at, label in enumerate(labels))
+    return [codes.setdefault(label, len(codes)) for label in keys]
 
 
 def _at_least_float32(values: Tensor) -> Tensor:

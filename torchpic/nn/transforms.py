@@ -23,7 +23,7 @@ from torchpic.messages import InputError
 # Risk sets as an operator takes them: tensors that all begin with the batch.
 Parts = Sequence[Any]
 
-_NAMES = [one.name for one in fields(RiskSets) if one.default is MISSING and one.name != "at_risk"]
+_NAMES = [f.name for f in fields(RiskSets) if f.default is MISSING and f.name != "at_risk"]
 _PARTS = ", ".join(f"Tensor? {name}" for name in [*_NAMES, "pieces", "cells"])
 
 
@@ -97,7 +97,7 @@ def _means(
 ) -> Tensor:
     if not values.any():
         return values.new_zeros(values.shape)
-    # Means read nothing of a likelihood but its two logs.
+    # The means need only `log_risk` and `log_sum`, so the other fields are left empty.
     risk, unread = _from_parts(parts), values.new_empty(0)
     at = likelihood.Likelihood(unread, unread, log_risk, log_sum, unread)
     if (span := float(likelihood.log_span(risk, at).max())) >= likelihood.MAX_LOG_SPAN:
@@ -131,10 +131,10 @@ def _as_one_batch(operator: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(info: Any, dims: Sequence[Any], *arguments: Any) -> tuple[Any, int]:
         mapped = _mapped_first(info.batch_size, dims, arguments)
-        out = operator(*(one.flatten(0, 1) if isinstance(one, Tensor) else one for one in mapped))
+        out = operator(*(arg.flatten(0, 1) if isinstance(arg, Tensor) else arg for arg in mapped))
         if isinstance(out, Tensor):
             return out.unflatten(0, (info.batch_size, -1)), 0
-        return tuple(one.unflatten(0, (info.batch_size, -1)) for one in out), 0
+        return tuple(part.unflatten(0, (info.batch_size, -1)) for part in out), 0
 
     return rule
 
@@ -192,11 +192,11 @@ class _Rank(torch.autograd.Function):
         total = count * info.batch_size
 
         def merged(values: Tensor) -> Tensor:
-            # As in `forward`, only several problems have an axis to count them.
+            # As in `forward`, a single problem has no leading axis.
             values = values.flatten(0, 1) if count > 1 else values
             return values if total > 1 else values[0]
 
-        outcomes = [merged(one) if isinstance(one, Tensor) else one for one in outcomes]
+        outcomes = [merged(part) if isinstance(part, Tensor) else part for part in outcomes]
         parts = _Rank.apply(rank, total, *outcomes)  # type: ignore[no-untyped-call]
         shape = info.batch_size, count
-        return tuple(None if one is None else one.unflatten(0, shape) for one in parts), 0
+        return tuple(None if part is None else part.unflatten(0, shape) for part in parts), 0

@@ -17,7 +17,7 @@ from torchpic.options.checks import choice, count, number
 from torchpic.options.declaring import Option, checked, declared
 from torchpic.options.terms import TermOptions
 
-# Declared apart, since what builds on a fit may give it another default.
+# Declared apart, so that the Lightning module can reuse it with another default.
 PREDICTOR = Option(
     False,
     lambda key, wanted: None if wanted is None else checks.check_flag(key, wanted),
@@ -81,8 +81,8 @@ class DesignOptions(TermOptions, total=False):
             None,
             checks.check_names,
             "Columns that are right as they are, although they look like a leak of the outcome or "
-            "hold a code such as -999; by name, or by a wildcard. A refusal of odd "
-            "episodes, subjects or a backbone names the word that vouches for those.",
+            "hold a code such as -999; by name, or by a wildcard. Other refusals, as of odd "
+            "episodes, say which word to list here to overrule them.",
             is_common=True,
             changes_result=False,
         ),
@@ -228,9 +228,9 @@ def draws_needed(options: FitOptions) -> int:
 def deciding(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a result depends on, with the default for any that is missing."""
     return {
-        name: options.get(name, one.default)
-        for name, one in declared(FitOptions).items()
-        if one.changes_result
+        name: options.get(name, setting.default)
+        for name, setting in declared(FitOptions).items()
+        if setting.changes_result
     }
 
 

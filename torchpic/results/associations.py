@@ -42,7 +42,7 @@ def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame
 
 def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]:
     """Return the columns, of a fit or its ``by_term``, and why some are all NaN, if any are."""
-    z, own, adjusted = np.full((3, len(record.names)), np.nan)
+    z, p_values, adjusted = np.full((3, len(record.names)), np.nan)
     widths, kinds = torch.ones_like(record.scores), {}
     if record.candidates is not None and record.candidates.names is record.names:
         widths, kinds = record.candidates.widths.double(), {"kind": record.candidates.kind_names()}
@@ -54,11 +54,12 @@ def association_columns(record: FitRecord) -> tuple[dict[str, Any], Note | None]
             found = record.marginals.p_values
             if record.null in NULLS_OF_X_ALONE:
                 found = chi_tail(record.marginals.z, widths)
-            own = np.minimum(found.numpy(), adjusted)
+            p_values = np.minimum(found.numpy(), adjusted)
+    # Duplicates count as one test, and get the q-value of the column that was kept.
     original = np.arange(len(z))
     original[list(record.repeats)] = list(record.repeats.values())
-    q = q_values(np.where(original == np.arange(len(z)), own, np.nan))[original]
-    columns = {"z": z, "p_value": own, "q_value": q, "p_adjusted": adjusted}
+    q = q_values(np.where(original == np.arange(len(z)), p_values, np.nan))[original]
+    columns = {"z": z, "p_value": p_values, "q_value": q, "p_adjusted": adjusted}
     gap = None
     if why := _why_incomplete(record):
         missing = [name for name, values in columns.items() if np.isnan(values).all()]

@@ -70,13 +70,13 @@ def _has_gate(result: FitRecord) -> bool:
 
 def _beyond_conditions(result: FitRecord) -> str:
     """Say what the promise rests on if censoring depends on the features."""
-    if result.gate_null == "score":
-        rests = (
-            "Censoring does depend on them here, so it rests on the score null, in large samples"
+    if result.gate_null == "studentised" and _has_gate(result):
+        return "If censoring does depend on them, it rests on the gate, and is approximate. "
+    if result.gate_null == "score" and result.gate_p_value is not None:
+        return (
+            "Censoring does depend on them here, so it rests on the score null, in large samples. "
         )
-        return f"{rests}. " * (result.gate_p_value is not None)
-    rests = "If censoring does depend on them, it rests on the gate, and is approximate"
-    return f"{rests}. " * _has_gate(result)
+    return ""
 
 
 def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
@@ -143,9 +143,7 @@ def _findings(result: FitRecord) -> list[str]:
     if count and view is not result:
         parts.append(term_tables.selected_text(result))
     elif count:
-        parts.append(
-            f"Selected {count} feature{'s' * (count > 1)}:\n" + _effects(result, result.selected)
-        )
+        parts.append(f"Selected {counted(count, 'feature')}:\n{_effects(result, result.selected)}")
     elif misses := near_misses(view):
         columns = coefficient_columns(view, misses)
         rows = [

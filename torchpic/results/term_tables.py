@@ -94,8 +94,9 @@ def selected_text(result: FitRecord) -> str:
 def shares_text(families: tuple[Family, ...]) -> str:
     """Say how α was shared."""
     each = (
-        f"{one.share:.0%} to {_family_name(one)} ({one.terms:,}, weight {one.weight:.2f})"
-        for one in families
+        f"{family.share:.0%} to {_family_name(family)} "
+        f"({family.terms:,}, weight {family.weight:.2f})"
+        for family in families
     )
     return _printable(f"Shares of alpha: {'; '.join(each)}")
 

@@ -28,17 +28,17 @@ class Term:
     penalized: bool
     center: Tensor
     scale: Tensor
-    # The rest serves the package itself.
+    # For the package's own use.
     basis: Basis
 
     @classmethod
     def of_column(
         cls, name: str, at: int, coef: float, penalized: bool, center: Tensor, scale: Tensor
     ) -> "Term":
-        """Make the term of the one feature at this position among all means and spreads."""
-        one = center.new_ones(1, 1)
-        basis = Basis(bases.COLUMN, one.long() * at, one.unsqueeze(-1), one * 0)
-        return cls(name, one[0] * coef, penalized, center[[at]], scale[[at]], basis)
+        """Make the term of the feature at position ``at``, given all features' means and scales."""
+        unit = center.new_ones(1, 1)
+        basis = Basis(bases.COLUMN, unit.long() * at, unit.unsqueeze(-1), unit * 0)
+        return cls(name, unit[0] * coef, penalized, center[[at]], scale[[at]], basis)
 
     @property
     def kind(self) -> str:
@@ -67,7 +67,7 @@ class Term:
 
     @property
     def size(self) -> float:
-        """The standard deviation of its log-hazard in training; negative if one column's falls."""
+        """The standard deviation of its log-hazard in training. A single column's has a sign."""
         is_signed = len(self.coef) == 1 and self.kind in (bases.COLUMN, bases.INTERACTION)
         return float(self.coef[0] if is_signed else self.coef.norm())
 
@@ -110,7 +110,7 @@ class Candidates:
         scores: The least λ at which each would stay out of the null model.
         z: Its score in its null's standard deviations. Only that of one column has a sign.
         p_values: Its own p-value.
-        repeats: For a term that says the same as another, that one.
+        repeats: For each term that duplicates another, the position of the one that was kept.
         families: How α was shared.
         gene_sets: For each set, how many of its genes were found, and how many it lists.
     """
