@@ -2,40 +2,39 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
-
-from torchpic.inputs.features import ArrayLike
-from torchpic.inputs.labels import check_aligned
-from torchpic.inputs.outcomes import DESIGN
-from torchpic.inputs.vectors import Array
-from torchpic.messages import import_extra, listed
-from torchpic.metrics.scores import harrell_c
-from torchpic.options.declaring import refuse_unknown, takes_options
-from torchpic.options.fit import DEFAULTS, FitOptions
-
-if not TYPE_CHECKING:
-    import_extra("sklearn", "sklearn", "torchpic.sklearn")
-
-from dataclasses import replace
-
-from sklearn.base import BaseEstimator
-from sklearn.feature_selection import SelectorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchpic.data.io.frames import as_pandas
 from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.features import check_features, default_names, is_frame, materialised
-from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import label_text
-from torchpic.messages import InputError
-from torchpic.options.fit import check_options
+from torchpic.inputs.features import (
+    ArrayLike,
+    check_features,
+    default_names,
+    is_frame,
+    materialised,
+)
+from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.outcomes import DESIGN, Outcomes
+from torchpic.inputs.vectors import Array, label_text
+from torchpic.messages import InputError, import_extra, listed
+from torchpic.metrics.scores import harrell_c
+from torchpic.options.declaring import refuse_unknown, takes_options
+from torchpic.options.fit import DEFAULTS, FitOptions, check_options
 from torchpic.results.new_data import model_columns
 from torchpic.results.predictor import Predictor
 from torchpic.results.result import PICResult
+
+if not TYPE_CHECKING:
+    import_extra("sklearn", "sklearn", "torchpic.sklearn")
+
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["PICCox"]
 
@@ -184,9 +183,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
-        if self.result_.encoder is None:
+        if (encoder := self.result_.encoder) is None:
             return np.isin(np.arange(len(self.coef_)), self.result_.used)
-        encoder = self.result_.encoder
         used = encoder.sources(self.result_.names[at] for at in self.result_.used)
         # The encoder may have left out columns of ids or dates.
         return np.isin([*map(str, self._labels or ())], used)
@@ -229,7 +227,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
         values = self._checked(X, strata)
-        baseline = self._model._parts()[1].baseline
+        baseline = self._model.parts()[1].baseline
         if isinstance(strata, bool) and baseline.strata is None:
             # In scikit-survival the second argument is return_array.
             strata, as_array = None, strata
@@ -246,7 +244,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         origin = -(self.result_.center @ self._model.coef).reshape(1)
         for term in self._model.bent:
             origin += term.log_hazard(term.center.unsqueeze(0) * 0)
-        baseline = self._model._parts()[1].baseline
+        baseline = self._model.parts()[1].baseline
         hazard = baseline.cumulative_hazard(origin, self.unique_times_, None)[0].numpy()
         return _step_function(self.unique_times_, np.exp(-hazard) if survival else hazard)
 

@@ -48,7 +48,7 @@ def test_a_result_speaks_of_terms_and_takes_the_features(data, result):
     assert result.predict(x[:0]).shape == (0,)
     # The stored quantiles are those of the solver's own log-hazards.
     for model in (result, result.predictor):
-        ends = model._parts()[1].score_quantiles[[0, -1]]
+        ends = model.parts()[1].score_quantiles[[0, -1]]
         np.testing.assert_allclose(model.predict(x).aminmax(), ends, atol=1e-6)
     assert all(name in result.summary() for name in FOUND)
     assert result.to_frame().set_index("feature")["terms"]["dose"] == "bili × dose"

@@ -315,7 +315,7 @@ class StreamedDesign(Design):
                 yield tile.copy_(values), spare, some_rows, some
 
     def _raw_if_it_serves(self) -> tuple[Tensor | None, Tensor | None]:
-        """Return the matrix if it can be multiplied in place, and any columns that need centring."""
+        """Return the matrix if it can be multiplied in place, and the columns to centre apart."""
         values = self._source.values if isinstance(self._source, DenseSource) else None
         if values is None or values.dtype not in _OFFSET_AT_MOST or 1 not in values.stride():
             return None, None

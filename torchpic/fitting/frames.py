@@ -14,8 +14,8 @@ from torchpic.inputs.features import (
     ArrayLike,
     Features,
     check_features,
+    column_names,
     doubts_of,
-    find_covariates,
     frame_names,
     is_frame,
     materialised,
@@ -117,10 +117,7 @@ def encoded(
 
     frame = table.frame if rows is None else table.frame.iloc[rows]
     encoder = Encoder.fit(frame)
-    covariates = encoder.expand(
-        name if isinstance(name, str) else table.names[find_covariates([name], table.names)[0]]
-        for name in options["unpenalized"] or ()
-    )
+    covariates = encoder.expand(column_names(options["unpenalized"], table.names))
     terms = for_encoded(options, encoder.columns, encoder.origins)
     features = replace(
         check_features(encoder.transform(frame)),

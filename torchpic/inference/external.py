@@ -217,7 +217,7 @@ def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outc
     if np.isin(baseline.times.numpy(), outcomes.time[outcomes.event]).mean() < 0.5:
         return False
     for name, model in models_of(result).items():
-        kept, risks = model._parts()[1].score_quantiles.numpy(), found.out_of_fold[name].numpy()
+        kept, risks = model.parts()[1].score_quantiles.numpy(), found.out_of_fold[name].numpy()
         distinct = np.unique(kept.round(4))
         # A model of a few categories gives the same risks in any cohort, so it shows nothing.
         if name != "covariates" and len(distinct) > 0.9 * min(len(kept), result.n):

@@ -138,7 +138,7 @@ def assess(
     scores = result.predict(x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = check_follow_up(event, time, beside=x, length=len(scores), **design)
-    outcomes = regrouped(result._parts()[0], x, outcomes)
+    outcomes = regrouped(result.parts()[0], x, outcomes)
     found = assess_scores(result, scores, outcomes, times)
     return replace(found, notes=(*outcomes.notes, *found.notes))
 
@@ -157,7 +157,7 @@ def _assessed(
     result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike
 ) -> Assessment:
     scores, strata = log_hz.cpu().numpy(), outcomes.strata_labels
-    record, linear = result._parts()
+    record, linear = result.parts()
     known = linear.baseline.strata or ()
     if len(known) > 1 and strata is None:
         raise InputError(

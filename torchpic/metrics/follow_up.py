@@ -67,7 +67,7 @@ def covered(ends: Array, grid: Array) -> tuple[Array, list[Note]]:
 
 def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None:
     """Refuse times that are in another unit than the model's."""
-    record, linear = model._parts()
+    record, linear = model.parts()
     baseline, names = linear.baseline, outcomes.stratum_names
     if is_vouched("time", record.options.get("vouch")) or (baseline.in_days and outcomes.in_days):
         return
@@ -98,7 +98,7 @@ def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None
 
 def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
     """Whether subjects seem to include the training ones, by the event times that a model keeps."""
-    record, linear = model._parts()
+    record, linear = model.parts()
     times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
     old, new = np.unique(linear.baseline.times.numpy()), np.unique(times)
     shared, fewer = len(np.intersect1d(old, new)), min(len(old), len(new))

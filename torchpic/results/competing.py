@@ -129,7 +129,7 @@ class CompetingRisks(Summarised):
         models = self._models(use).values()
         log_hz = torch.stack([model.predict(x) for model in models])
         paths = Paths.check(log_hz.shape[1], entry, subject)
-        baselines = [model._parts()[1].baseline for model in models]
+        baselines = [model.parts()[1].baseline for model in models]
         found = cumulative_incidence(baselines, log_hz.cpu(), times, strata, paths)
         found = within_follow_up(found, baselines, times, strata, paths)
         return dict(zip(self.results, found.to(log_hz.device), strict=True))

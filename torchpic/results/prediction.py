@@ -25,7 +25,7 @@ _CELLS_AT_ONCE = 1 << 22
 class RiskModel:
     """A model that predicts."""
 
-    def _parts(self) -> tuple[FitRecord, Linear]:
+    def parts(self) -> tuple[FitRecord, Linear]:
         """Return the fit that knows the features, and this model's own coefficients."""
         raise NotImplementedError
 
@@ -35,7 +35,7 @@ class RiskModel:
         Args:
             columns: Names, or patterns with ``*``. ``"time"`` stands for the outcome's times.
         """
-        return cast("Self", vouched(self._parts()[0], columns))
+        return cast("Self", vouched(self.parts()[0], columns))
 
     def predict(self, x: ArrayLike) -> Tensor:
         """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.
@@ -56,7 +56,7 @@ class RiskModel:
     ) -> Tensor:
         """Return minus the log of ``predict_survival``."""
         check_aligned(x=x, strata=strata, entry=entry, subject=subject)
-        baseline, log_hz = self._parts()[1].baseline, self._log_hazards(x)
+        baseline, log_hz = self.parts()[1].baseline, self._log_hazards(x)
         paths, is_plain = (
             Paths.check(len(log_hz), entry, subject),
             entry is None and subject is None,
@@ -98,20 +98,20 @@ class RiskModel:
     ) -> Tensor:
         """Return when each curve of ``predict_survival`` reaches a half; infinite if never."""
         check_aligned(x=x, strata=strata, entry=entry, subject=subject)
-        baseline, log_hz = self._parts()[1].baseline, self._log_hazards(x)
+        baseline, log_hz = self.parts()[1].baseline, self._log_hazards(x)
         paths = Paths.check(len(log_hz), entry, subject)
         return _beside(x, baseline.median(log_hz, strata, paths))
 
     def risk_groups(self, x: ArrayLike, n_groups: int = 3) -> Tensor:
         """Return groups from 0 (lowest risk) up, cut at quantiles of the *training* log-hazards."""
-        n_groups, quantiles = check_count("n_groups", n_groups, 1), self._parts()[1].score_quantiles
+        n_groups, quantiles = check_count("n_groups", n_groups, 1), self.parts()[1].score_quantiles
         places = [round((len(quantiles) - 1) * k / n_groups) for k in range(1, n_groups)]
         cuts = quantiles[torch.tensor(places, dtype=torch.int64, device=quantiles.device)]
         # The margin keeps rounding from splitting subjects who are tied at a cut.
         return _beside(x, torch.searchsorted(cuts + _TIED, self._log_hazards(x)))
 
     def _log_hazards(self, x: ArrayLike) -> Tensor:
-        record, linear = self._parts()
+        record, linear = self.parts()
         # Behind a backbone the input is checked, and the learned features are not.
         learned = ["unit_*"] * (not record.options["check_data"])
         # Attribution methods take gradients at made-up inputs, whose units must not be checked.

@@ -26,7 +26,8 @@ class Submodel(RiskModel):
     _record: FitRecord
     _linear: Linear
 
-    def _parts(self) -> tuple[FitRecord, Linear]:
+    def parts(self) -> tuple[FitRecord, Linear]:
+        """Return the fit, and the predictor's coefficients and baseline."""
         return self._record, self._linear
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:

@@ -129,8 +129,7 @@ class FitRecord:
     extra_rows: int = 0
     # Each feature's least and greatest training value, (2, p), if they are known.
     limits: Tensor | None = None
-    # The columns, named as before one-hot coding, that seem to give the outcome away. The model
-    # uses none of them, or it would have been refused.
+    # Columns, named as before one-hot coding, that seem to give the outcome away.
     leaks: tuple[str, ...] = ()
     # The columns, or terms, whose coefficients have no finite and unique value.
     runaway: tuple[str, ...] = ()

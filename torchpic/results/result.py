@@ -191,7 +191,8 @@ class PICResult(FitRecord, RiskModel, Summarised):
     def _fitted_baseline(self) -> Baseline:
         return self.require_fitted("This problem was not fitted, so it cannot predict. ")
 
-    def _parts(self) -> tuple[FitRecord, Linear]:
+    def parts(self) -> tuple[FitRecord, Linear]:
+        """Return the fit itself, and the selected model's coefficients and baseline."""
         used, baseline = self._positions(self.used), self._fitted_baseline()
-        parts = used, self.used_coef_std, baseline, self.score_quantiles
-        return self, Linear(*parts, bent=self.bent)
+        linear = Linear(used, self.used_coef_std, baseline, self.score_quantiles, bent=self.bent)
+        return self, linear

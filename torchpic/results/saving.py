@@ -81,7 +81,7 @@ def _linear(kind: type[Linear], saved: dict[str, Any]) -> Linear:
 
 
 def _recipe(saved: dict[str, Any]) -> Any:
-    # Only now, since a model of arrays needs no pandas.
+    # Imported here, since it loads pandas, which a model of arrays does not need.
     from torchpic.data.recipe import Recipe
 
     return Recipe.from_state_dict(saved)
