@@ -10,7 +10,12 @@ import pytest
 
 import torchpic
 from torchpic.data import load_cohort, simulate
+from torchpic.findings import Findings, Sample
+from torchpic.lightning import PICCoxModule, SurvivalDataModule, cross_fit
+from torchpic.messages import Note
+from torchpic.metrics.checks import check_follow_up
 from torchpic.report import write_report
+from torchpic.report.page import write_page, write_validation_page
 
 MARKUP = '<script>alert("x")</script> & $a$ 基因'
 
@@ -155,7 +160,47 @@ def test_an_honest_refit_is_shown_as_such(written):
 def test_a_problem_that_was_not_fitted_says_why(written):
     x, event, time = small()
     (result,) = torchpic.fit_batch(x, [event & False], time)
-    assert "Not fitted (no_events)" in written(result).text
+    doubt = Note("odd_time", "Check the times.").as_warned()
+    page = written(result, notes=[doubt])
+    assert "Not fitted (no_events)" in page.text
+    assert page.texts.count(doubt) == 1
+
+
+def test_the_page_shows_the_findings_that_it_is_given_and_fits_nothing(tmp_path, monkeypatch):
+    data = small()
+    result = torchpic.fit(*data, n_draws=99)
+    training = Sample(data[0], check_follow_up(*data[1:]))
+    found = Findings(result=result, refit=torchpic.refit(result, *data), training=training)
+    monkeypatch.delattr("torchpic.core.solver.Solver.__init__")
+    write_page(tmp_path / "page.html", result, [found])
+    page = Page(tmp_path / "page.html")
+    assert {"Hazard ratios", "Kaplan–Meier by risk group"} <= {*page.plots}
+    assert "Cross-validation" not in page.texts
+
+
+def test_a_cause_has_the_sections_of_a_single_fit_but_for_its_survival_curves(written):
+    x, event, time = small(n=200)
+    cause = event * (1 + np.arange(200) % 3 // 2)
+    names = {1: MARKUP, 2: "death"}
+    model = torchpic.fit_competing(x, cause, time, causes=names, n_draws=99)
+    both = written(model, x, cause, time)
+    alone = written(torchpic.fit(x, cause == 1, time, alpha=0.025, n_draws=99), x, cause == 1, time)
+
+    start, end = (both.texts.index(f"The hazard of {name}") for name in names.values())
+    shared = alone.texts[alone.texts.index("Selection") : alone.texts.index("Cross-validation")]
+    first = both.texts[start:end]
+    assert first[first.index("Selection") : first.index("Cross-validation")] == shared
+    curves = ("Risk groups", "Calibration", "Baseline", "Kaplan", "x")
+    expected = [plot for plot in alone.plots if not plot.startswith(curves)]
+    assert both.plots[2 : 2 + len(expected)] == expected
+    assert "script" not in both.tags
+
+
+def test_the_flow_is_drawn_from_a_cohorts_notes(written):
+    lung = load_cohort("lung")
+    result = torchpic.fit(lung.features[:100], lung.event[:100], lung.time[:100], lam=1)
+    texts = written(result, notes=lung.notes).texts
+    assert {"168 subjects in the files", "68 not given to the fit"} <= {*texts}
 
 
 def test_half_the_data_is_refused(written):
@@ -182,3 +227,28 @@ def test_a_doubt_about_the_data_stands_once_above_the_figures(written):
     texts, doubt = written(result).texts, str(caught[0].message)
     assert texts.count(doubt) == 1
     assert texts.index(doubt) < texts.index("subjects")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_folds_have_a_page_of_their_own_assessment(written, tmp_path):
+    data = small()
+    module = SurvivalDataModule.from_arrays(*data)
+    folds = cross_fit(lambda: PICCoxModule(n_draws=99), module, 2, progress=False)
+    folds.write_report(tmp_path / "folds.html")
+    for page in (written(folds), Page(tmp_path / "folds.html")):
+        assert f"the predictor has a C-index of {folds.c_index:.3f}" in page.text
+        assert {"The folds", "Cross-validation"} <= {*page.texts}
+        assert "Selection" not in page.texts
+    others = simulate(80, 3, 1, seed=1)
+    compared = folds.validate(others.x, others.event, others.time)
+    found = Findings(result=folds.results[0], held_out_comparison=compared)
+    write_validation_page(tmp_path / "others.html", folds, [found])
+    page = Page(tmp_path / "others.html")
+    assert folds.summary() in page.texts
+    assert "We analysed" not in page.text
+    assert "assessed on 80 subjects" in page.text
+    with pytest.raises(ValueError, match="Leave out 'x', 'event', 'time'"):
+        written(folds, *data)
+    folds.save(tmp_path / "folds.pt")
+    with pytest.raises(ValueError, match="holds no outcomes"):
+        written(type(folds).load(tmp_path / "folds.pt"))

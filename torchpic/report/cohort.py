@@ -6,9 +6,9 @@ import pandas as pd
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
+from torchpic.findings.record import AnyModel
 from torchpic.messages import counted
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import PICResult
 
 
 class Stage(NamedTuple):
@@ -27,7 +27,7 @@ class Analysed(NamedTuple):
     rest: str = "not given to the fit"
 
     @classmethod
-    def by(cls, model: PICResult | CompetingRisks | CrossFit) -> "Analysed":
+    def by(cls, model: AnyModel) -> "Analysed":
         """Count a model's subjects."""
         if isinstance(model, CrossFit):
             return cls(model.n, model.events, "assessed", "in no assessed fold")

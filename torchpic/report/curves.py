@@ -12,7 +12,6 @@ from torchpic.inputs.clusters import are_at_risk_together, are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import KaplanMeier, curve_of
 from torchpic.options.checks import check_choice
@@ -215,12 +214,7 @@ def _position(result: PICResult, feature: str | int) -> int:
         return result.used[names.index(str(feature))]
     if feature in result.used:
         return int(feature)
-    raise InputError(
-        "not_in_model",
-        f"feature is {feature!r}, which is not in the model.{nearest_hint(feature, names)} "
-        f"The model has {listed(names) or 'no feature'}.",
-        feature=feature,
-    )
+    raise style.not_in_model("feature", feature, names)
 
 
 def typical_values(column: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,6 @@ _MOST_COLUMNS = 30
 _MOST_LEVELS = 10
 # Numbers with so few values are codes, such as a stage.
 _MOST_CODES = 5
-
-
-class Group(NamedTuple):
-    """Some subjects: their columns as they were read, and their outcomes."""
-
-    frame: pd.DataFrame
-    outcomes: Outcomes
 
 
 def characteristics(
@@ -65,11 +58,11 @@ def characteristics(
     outcomes = check_follow_up(
         event, time, beside=x, length=len(frame), entry=entry, subject=subject
     )
-    groups = {"All": Group(frame, outcomes)}
+    groups = {"All": (frame, outcomes)}
     if by is not None:
         codes, labels = code_strata(as_vector("by", by, len(frame)), name="by")
         rows = {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
-        groups = {label: Group(frame.iloc[at], outcomes.take(at)) for label, at in rows.items()}
+        groups = {label: (frame.iloc[at], outcomes.take(at)) for label, at in rows.items()}
     return _table_of(groups, [*map(str, frame.columns)])
 
 
@@ -86,8 +79,8 @@ def usual_table(
     frames = {}
     for name, (x, outcomes) in groups.items():
         frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))
-        frames[name] = Group(frame, outcomes)
-    columns = [*map(str, next(iter(frames.values())).frame.columns)]
+        frames[name] = frame, outcomes
+    columns = [*map(str, next(iter(frames.values()))[0].columns)]
     origin = {} if encoder is None else dict(zip(encoder.names, encoder.origins, strict=True))
     features = (result.names[at] for result in model.fits for at in result.used)
     used = {origin.get(name, name) for name in features}
@@ -107,14 +100,16 @@ def usual_table(
     return table
 
 
-def _table_of(groups: Mapping[str, Group], columns: Sequence[str]) -> pd.DataFrame:
+def _table_of(
+    groups: Mapping[str, tuple[pd.DataFrame, Outcomes]], columns: Sequence[str]
+) -> pd.DataFrame:
     """``characteristics`` for checked groups. A column that a group lacks is missing there."""
-    ends = [_outcome_cells(group.outcomes) for group in groups.values()]
+    frames, outcomes = zip(*groups.values(), strict=True)
+    ends = [*map(_outcome_cells, outcomes)]
     rows = [[name, "", *(cells[name] for cells in ends)] for name in ends[0]]
-    firsts = [_first_rows(group.outcomes) for group in groups.values()]
-    readers = [FrameReader(group.frame) for group in groups.values()]
+    firsts, readers = [*map(_first_rows, outcomes)], [*map(FrameReader, frames)]
     places = [{name: at for at, name in enumerate(reader.names)} for reader in readers]
-    strata = [group.outcomes.stratum_names for group in groups.values()]
+    strata = [group.stratum_names for group in outcomes]
     if all(names is not None for names in strata):
         texts = [as_texts(np.asarray(names)[at]) for names, at in zip(strata, firsts, strict=True)]
         rows += [["Stratum", *cells] for cells in _levels(texts, ())]

@@ -47,7 +47,7 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     ratios = np.exp(logs[:, order].clip(-200, 200))
     for name, (kind, colour, marker) in _ROLES.items():
         if len(rows := np.flatnonzero(role[order] == name)):
-            style.intervals(ax, rows, ratios[:, rows], colour, marker=marker, label=kind)
+            style.intervals(ax, rows, ratios[:, rows], colour, marker, kind)
     style.finish_forest(ax, [refit.names[shown[at]] for at in order], ratios[0], 1)
     _log_axis(ax)
     ax.set_xlabel(

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -17,6 +18,7 @@ _CELL, _SMALL_CELL = (1.7, 0.52), (0.3, 0.2)
 _LARGEST = 40
 _LEAST_Q, _DARK = 1e-3, 5e-3
 _FEATURES_SHOWN, _LONGEST_LINE = 2, 22
+_CELL_TEXT: dict[str, Any] = {"ha": "center", "va": "center", "size": 7.5} | style.AS_TEXT
 
 
 def write_heat_map(table: pd.DataFrame, path: Path) -> None:
@@ -26,32 +28,20 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
     rows, columns = (list(named[key].dropna().unique()) for key in ("row", "outcome"))
     is_named = len(columns) <= _MOST_NAMED[0] and len(rows) <= _MOST_NAMED[1]
     width, height = _CELL if is_named else _SMALL_CELL
-    size = max(6, 3.5 + width * len(columns)), max(2.8, 1.4 + height * len(rows))
+    size = np.clip([3.5 + width * len(columns), 1.4 + height * len(rows)], (6, 2.8), _LARGEST)
     q = np.full((len(rows), max(len(columns), 1)), np.nan)
     with mpl.style.context("default"):
-        canvas = Figure(
-            figsize=(min(size[0], _LARGEST), min(size[1], _LARGEST)), layout="constrained"
-        )
-        ax = style.prepared(
-            canvas.add_subplot(), "Does any feature matter, and which are selected?"
-        )
+        figure = Figure(figsize=tuple(size), layout="constrained")
+        title = "Does any feature matter, and which are selected?"
+        ax = style.prepared(figure.add_subplot(), title)
         for (row, column), cell in named.groupby(["row", "outcome"], sort=False):
             y, x = rows.index(row), columns.index(column)
             q[y, x] = cell["q_value"].iloc[0]
             if is_named:
                 colour = "white" if q[y, x] < _DARK else style.INK
-                ax.text(
-                    x,
-                    y,
-                    _words(cell),
-                    ha="center",
-                    va="center",
-                    size=7.5,
-                    color=colour,
-                    **style.AS_TEXT,
-                )
+                ax.text(x, y, _words(cell), color=colour, **_CELL_TEXT)
         for row in named.loc[named["outcome"].isna(), "row"]:
-            ax.text(0, rows.index(row), "skipped", ha="center", va="center", size=7.5)
+            ax.text(0, rows.index(row), "skipped", **_CELL_TEXT)
         colours = LinearSegmentedColormap.from_list("q", [style.BLUE, "#f4f8fb"])
         mesh = ax.pcolormesh(
             np.arange(q.shape[1] + 1) - 0.5,
@@ -61,20 +51,15 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
             norm=LogNorm(_LEAST_Q, 1, clip=True),
             edgecolors="white",
         )
-        ax.set_xticks(
-            range(len(columns)),
-            style.shortened(columns, _LONGEST_LINE),
-            size=9,
-            rotation=0 if is_named else 90,
-            **style.AS_TEXT,
-        )
+        labels, rotation = style.shortened(columns, _LONGEST_LINE), 0 if is_named else 90
+        ax.set_xticks(range(len(columns)), labels, size=9, rotation=rotation, **style.AS_TEXT)
         style.name_rows(ax, rows)
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
-        bar = canvas.colorbar(mesh, ax=ax, ticks=[1, 0.05, 0.01, _LEAST_Q], format="%g")
+        bar = figure.colorbar(mesh, ax=ax, ticks=[1, 0.05, 0.01, _LEAST_Q], format="%g")
         bar.set_label("q-value; grey: not fitted")
         bar.minorticks_off()
-        canvas.savefig(path, dpi=150)
+        figure.savefig(path, dpi=150)
 
 
 def _words(cell: pd.DataFrame) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +15,13 @@ from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, counted, listed
-from torchpic.metrics.follow_up import curve_ends
+from torchpic.metrics.follow_up import check_same_unit, curve_ends
 from torchpic.metrics.incidence import incidence_of
 from torchpic.report import style
 from torchpic.report.curves import RiskGroup, numbers_at_risk, split_into_groups
-from torchpic.report.samples import sample_of_causes
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.incidence import cumulative_incidence
+from torchpic.results.new_data import regrouped
 from torchpic.results.paths import Paths
 
 # A group's mean prediction is that of so many subjects at most, spread evenly over its risks.
@@ -56,6 +57,16 @@ def plot_incidence(
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     sample = sample_of_causes(model, x, cause, time, **design)
     return draw_incidence(model, dict.fromkeys(model.results, sample), of, n_groups, ax, at_risk)
+
+
+def sample_of_causes(
+    model: CompetingRisks, x: ArrayLike, cause: ArrayLike, time: ArrayLike, **design: Any
+) -> Sample:
+    """Check some subjects against a model of competing causes."""
+    endings, outcomes = model.check_endings(x, cause, time, **design)
+    for name, result in model.results.items():
+        check_same_unit(result, result.predict(x).cpu().numpy(), endings.of(name, outcomes))
+    return Sample(x, regrouped(model.fits[0], x, outcomes), endings)
 
 
 def draw_incidence(

@@ -47,7 +47,7 @@ _VALIDATION_STEPS = {
 
 def of_hazard(found: Findings, notes: Sequence[str], *, has_associations: bool = False) -> str:
     """Describe what was done, with this run's settings and nothing that it left out."""
-    result, validations, sentences = found.result, found.validations, []
+    result, sentences = found.result, []
     if found.cause is not None:
         sentences.append(
             f"We modelled the cause-specific hazard of {cause_name(found.cause)}, with the other "
@@ -74,27 +74,21 @@ def of_hazard(found: Findings, notes: Sequence[str], *, has_associations: bool =
         )
         if result.with_trained_head:
             sentences.append("It was then averaged with the dense head that trained the network.")
-    for validation in validations:
-        sentences += [_how_validated(validation), *_retold(validation.notes, _VALIDATION_STEPS)]
-    if validations:
-        gain = ", its paired gain over the covariates alone" * validations[0].has_covariates
-        sentences.append(
-            f"We report Harrell's C with a 95% interval{gain}, the calibration slope and, where "
-            "the design allows, the integrated Brier score."
-        )
-    return " ".join(sentences)
+    return " ".join([*sentences, *_assessment(found.validations)])
 
 
-def of_folds(count: int) -> str:
-    """Describe a cross-fitting with so many folds."""
+def of_folds(count: int, others: Sequence[Validation] = ()) -> str:
+    """Describe a cross-fitting with so many folds, and any assessment of it on other subjects."""
     folds = f"{count} folds" if count > 1 else "a training part and one assessed fold"
     combined = "; the least was multiplied by their number, which is valid under any dependence"
-    return (
+    text = (
         f"Subjects were split into {folds}. For each, a PIC-Cox model (torchpic {__version__}) was "
         "fitted without that fold, including any encoding, imputation and training of a backbone, "
         "and its predictor scored the fold. Harrell's C-index counts the pairs within folds. In "
         f"each fold, a score test of the out-of-fold risk gave a p-value{combined * (count > 1)}."
     )
+    mean = ["The folds' models were then averaged."] if others else []
+    return " ".join([text, *mean, *_assessment(others)])
 
 
 def _data(result: PICResult) -> list[str]:
@@ -176,6 +170,19 @@ def _terms(result: PICResult) -> list[str]:
     families = result.candidates.families
     if among := [way for way, key in ways.items() if len({getattr(f, key) for f in families}) > 1]:
         sentences.append(f"The error rate α was shared among {_joined(among)}.")
+    return sentences
+
+
+def _assessment(validations: Sequence[Validation]) -> list[str]:
+    sentences = []
+    for validation in validations:
+        sentences += [_how_validated(validation), *_retold(validation.notes, _VALIDATION_STEPS)]
+    if validations:
+        gain = ", its paired gain over the covariates alone" * validations[0].has_covariates
+        sentences.append(
+            f"We report Harrell's C with a 95% interval{gain}, the calibration slope and, where "
+            "the design allows, the integrated Brier score."
+        )
     return sentences
 
 

@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,15 @@ from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import Output, PathLike, atomic_path
 from torchpic.findings import Findings
+from torchpic.findings.record import AnyModel
 from torchpic.messages import PICWarning, counted
 from torchpic.report import methods, sections
 from torchpic.report.cohort import Analysed, cohort
 from torchpic.report.gallery import Gallery, figure_files
 from torchpic.report.incidence import cause_name
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import PICResult, Status
+from torchpic.results.result import Status
+from torchpic.results.text import p_text
 
 # The content of each section, under its name in templates/page.html.
 Sections = dict[str, Any]
@@ -31,12 +33,17 @@ _TEMPLATES = jinja2.Environment(
     autoescape=True,
     undefined=jinja2.StrictUndefined,
 )
-_TEMPLATES.filters |= {"counted": counted, "thousands": "{:,}".format}
+_TEMPLATES.filters |= {
+    "cause_name": cause_name,
+    "counted": counted,
+    "p_text": p_text,
+    "thousands": "{:,}".format,
+}
 
 
 def write_page(
     path: PathLike,
-    model: PICResult | CompetingRisks | CrossFit,
+    model: AnyModel,
     findings: Sequence[Findings],
     *,
     notes: Sequence[str] = (),
@@ -48,31 +55,24 @@ def write_page(
     title: str | None = None,
 ) -> None:
     """Write the page of a model, from what ``examine`` found. ``write_report`` has the options."""
-    first, by_cause = findings[0], []
-    with _drawing(figures) as gallery:
-        if isinstance(model, CrossFit):
-            usual_title, options, findings = "PIC-Cox cross-fitting", first.result.options, []
-            shown = _of_folds(model, first, notes, horizon, gallery)
-        elif isinstance(model, CompetingRisks):
-            usual_title = "PIC-Cox report: competing risks"
-            options = first.result.options | {"alpha": model.alpha}
-            shown = _of_all_causes(model, findings, gallery) | _of_notes(notes)
-            for number, found in enumerate(findings, 1):
-                its_notes = [note for note in _notes_on(found) if note not in notes]
-                its_sections = _of_hazard(found, notes, horizon, gallery.of_cause(number))
-                by_cause.append((found, its_sections | _of_notes(its_notes)))
-        else:
-            usual_title, options = "PIC-Cox report", model.options
-            shown = _of_hazard(first, notes, horizon, gallery)
-            shown |= _of_notes([*notes, *_notes_on(first)])
-    shown["cohort"] = cohort(Analysed.by(model), flow, characteristics)
-    listed = sections.settings(settings or options, findings)
-    _render(path, title or usual_title, shown, by_cause, listed)
+    usual_title, options = "PIC-Cox report", findings[0].result.options
+    of_hazard, fitted = partial(_of_hazard, notes, horizon), findings
+    if isinstance(model, CompetingRisks):
+        usual_title, options = f"{usual_title}: competing risks", options | {"alpha": model.alpha}
+    elif isinstance(model, CrossFit):
+        usual_title, of_hazard = "PIC-Cox cross-fitting", partial(_of_folds, model, horizon)
+        fitted = []  # The table of the folds says how each fit ended.
+    shared = {
+        "title": title or usual_title,
+        "cohort": cohort(Analysed.by(model), flow, characteristics),
+        "settings": sections.settings(settings or options, fitted),
+    }
+    _write(path, model, findings, of_hazard, shared, notes, figures)
 
 
 def write_validation_page(
     path: PathLike,
-    model: PICResult | CompetingRisks,
+    model: AnyModel,
     findings: Sequence[Findings],
     *,
     notes: Sequence[str] = (),
@@ -80,30 +80,62 @@ def write_validation_page(
     figures: PathLike | None = None,
 ) -> None:
     """Write the page of a saved model on another cohort, of whose reading the notes tell."""
-    title, by_cause = "PIC-Cox validation", []
-    with _drawing(figures) as gallery:
+    title = "PIC-Cox validation" + ": competing risks" * isinstance(model, CompetingRisks)
+    of_hazard = partial(_of_validation, model, horizon)
+    _write(path, model, findings, of_hazard, {"title": title}, notes, figures)
+
+
+def _write(
+    path: PathLike,
+    model: AnyModel,
+    findings: Sequence[Findings],
+    of_hazard: Callable[[Findings, Gallery], Sections],
+    shared: Sections,
+    notes: Sequence[str],
+    figures: PathLike | None,
+) -> None:
+    """Write the sections that all hazards share, and each hazard's: under its name, if several."""
+    gallery, by_cause = Gallery(None if figures is None else {}), {}
+    if figures is not None:
+        output = Output(Path(figures), "report", figure_files(), option="figures")
+        output.prepare()
+    # The page states in place whatever these would warn of, and the browser has the glyphs.
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         if isinstance(model, CompetingRisks):
-            title, shown = f"{title}: competing risks", _of_all_causes(model, findings, gallery)
             for number, found in enumerate(findings, 1):
-                by_cause.append((found, _of_validation(found, horizon, gallery.of_cause(number))))
+                its_sections = of_hazard(found, gallery.of_cause(number))
+                its_notes = [note for note in its_sections["notes"] if note not in notes]
+                by_cause[found.cause] = _with_notes(its_sections, its_notes)
+            shown = _with_notes(_of_all_causes(model, findings, gallery), notes)
         else:
-            shown = _of_validation(findings[0], horizon, gallery)
-    _render(path, title, shown | _of_notes(notes), by_cause, None)
+            shown = of_hazard(findings[0], gallery)
+            shown = _with_notes(shown, [*notes, *shown["notes"]])
+    page = _TEMPLATES.get_template("page.html").render(page=shared | shown, by_cause=by_cause)
+    if gallery.files is not None:
+        with output.staged() as folder:
+            for name, content in gallery.files.items():
+                (folder / name).write_bytes(content)
+    with atomic_path(path) as scratch:
+        scratch.write_text(_unwrapped(page), encoding="utf-8", errors="replace")
 
 
 def _of_hazard(
-    found: Findings, notes: Sequence[str], horizon: float | None, gallery: Gallery
+    notes: Sequence[str], horizon: float | None, found: Findings, gallery: Gallery
 ) -> Sections:
     """Return the sections on a single fit, or on one cause's."""
     result = found.result
+    its_notes = [*found.notes, *result.notes, *sections.design(result)]
     if result.baseline is None:
-        return {"alerts": [f"Not fitted ({result.status.value}). {result.reason}"]}
+        alert = f"Not fitted ({result.status.value}). {result.reason}"
+        return {"alerts": [alert], "notes": its_notes}
     shown = {
+        "notes": its_notes,
         "alerts": [result.reason],
         "finding": sections.finding(result),
         "headline": sections.headline(found),
         "facts": sections.facts(result),
-        "guarantee": sections.guarantee(result),
+        "guarantee": result,
         "selection": sections.selection(found, gallery),
         "stand_ins": sections.stand_ins(found),
         "terms": sections.terms(found, gallery),
@@ -129,75 +161,46 @@ def _of_all_causes(
             if result.status != Status.CONVERGED
         ],
         "causes": sections.causes(model),
-        "guarantee": sections.guarantee(model),
+        "guarantee": model,
         "incidence": sections.incidence(model, findings, gallery),
     }
 
 
 def _of_folds(
-    model: CrossFit, found: Findings, notes: Sequence[str], horizon: float | None, gallery: Gallery
+    model: CrossFit, horizon: float | None, found: Findings, gallery: Gallery
 ) -> Sections:
-    in_comparison = [note for validation in found.validations for note in validation.notes]
+    shown_below = [note for validation in found.validations for note in validation.notes]
     return {
+        "notes": [*doubts(model.notes), *(note for note in model.notes if note not in shown_below)],
         "headline": sections.headline(found),
         "verdicts": [*model.verdicts()],
         "comparisons": sections.comparisons(found, horizon, gallery),
         "folds": sections.folds(model),
         "methods": methods.of_folds(len(model.results)),
-        **_of_notes([note for note in (*notes, *model.notes) if note not in in_comparison]),
     }
 
 
-def _of_validation(found: Findings, horizon: float | None, gallery: Gallery) -> Sections:
+def _of_validation(
+    model: AnyModel, horizon: float | None, found: Findings, gallery: Gallery
+) -> Sections:
+    if isinstance(model, CrossFit):
+        summary, text = model.summary(), methods.of_folds(len(model.results), found.validations)
+    else:
+        summary, text = found.result.summary(), methods.of_hazard(found, ())
     return {
+        "notes": found.notes,
         "headline": sections.headline(found),
         "comparisons": sections.comparisons(found, horizon, gallery),
-        "model": found.result.summary(),
-        "methods": methods.of_hazard(found, ()),
+        "model": summary,
+        "methods": text,
     }
 
 
-def _notes_on(found: Findings) -> list[str]:
-    return [*found.notes, *found.result.notes, *sections.design(found.result)]
-
-
-def _of_notes(notes: Sequence[str]) -> Sections:
-    """Put the doubts at the top, and list the other notes, each once."""
+def _with_notes(shown: Sections, notes: Sequence[str]) -> Sections:
+    """Add the doubts at the top, and the other notes as a list, each once."""
     urgent = doubts(notes)
     rest = [note for note in dict.fromkeys(notes) if note not in urgent]
-    return {"warnings": urgent, "data": rest}
-
-
-@contextmanager
-def _drawing(figures: PathLike | None) -> Iterator[Gallery]:
-    """Yield a gallery, and then save its plots in the folder, if there is one."""
-    files: dict[str, bytes] = {}
-    if figures is not None:
-        output = Output(Path(figures), "report", figure_files(), option="figures")
-        output.prepare()
-    # The page states in place whatever these would warn of, and the browser has the glyphs.
-    with warnings.catch_warnings(action="ignore", category=PICWarning):
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        yield Gallery(None if figures is None else files)
-    if figures is not None:
-        with output.staged() as folder:
-            for name, content in files.items():
-                (folder / name).write_bytes(content)
-
-
-def _render(
-    path: PathLike,
-    title: str,
-    shown: Sections,
-    by_cause: Sequence[tuple[Findings, Sections]],
-    settings: sections.Content | None,
-) -> None:
-    named = [(cause_name(found.cause), its_sections) for found, its_sections in by_cause]
-    page = _TEMPLATES.get_template("page.html").render(
-        title=title, sections=shown, by_cause=named, settings=settings
-    )
-    with atomic_path(path) as scratch:
-        scratch.write_text(_unwrapped(page), encoding="utf-8", errors="replace")
+    return shown | {"warnings": urgent, "data": rest}
 
 
 def _unwrapped(page: str) -> str:

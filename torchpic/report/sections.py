@@ -18,7 +18,7 @@ from torchpic.inference import hazard_ratios as ratios
 from torchpic.inference.external import doubts
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.stand_ins import stand_in_text
-from torchpic.inference.validation import Validation, worded_table
+from torchpic.inference.validation import worded_table
 from torchpic.messages import option
 from torchpic.metrics.assessment import labelled_rows
 from torchpic.options.terms import asked_for
@@ -30,7 +30,7 @@ from torchpic.report.terms import plot_term
 from torchpic.report.volcano import plot_volcano
 from torchpic.results.associations import association_columns
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import Guarantee, PICResult, Status
+from torchpic.results.result import PICResult, Status
 from torchpic.results.summary import coefficient_columns, gate_text, near_misses
 from torchpic.results.text import p_text
 
@@ -61,7 +61,7 @@ def causes(model: CompetingRisks) -> Content:
         [cause_name(cause), f"{result.events:,}", ", ".join(result.selected_terms) or "nothing"]
         for cause, result in model.results.items()
     ]
-    return {"rows": rows, "p_value": None if model.p_value is None else p_text(model.p_value)}
+    return {"rows": rows, "p_value": model.p_value}
 
 
 def headline(found: Findings) -> str:
@@ -83,37 +83,20 @@ def headline(found: Findings) -> str:
     return f"{text}: {gain:+.3f} ({least:+.3f} to {most:+.3f}) against the covariates alone."
 
 
-def facts(result: PICResult) -> list[tuple[str, str]]:
-    """Return the fit's main numbers, each after its label."""
-    cards = [("subjects", f"{result.n:,}")]
-    if result.extra_rows:
-        cards.append(("rows", f"{result.n_rows:,}"))
-    cards += [("events", f"{result.events:,}"), ("features", f"{len(result.names):,}")]
-    if result.candidates is not None:
-        cards.append(("terms", f"{len(result.by_term.names):,}"))
-    cards.append(("selected", f"{len(result.by_term.selected):,}"))
-    cards.append(("penalty level λ", f"{result.lam:.3g}"))
-    if result.p_value is not None:
-        label = "p-value of “no feature matters”"
-        draws = 0 if result.null_draws is None else len(result.null_draws)
-        if draws and result.p_value * (draws + 1) < 1.5:
-            label += f", the least that {draws:,} draws can show"
-        cards.append((label, p_text(result.p_value)))
-    return cards
-
-
-def guarantee(model: PICResult | CompetingRisks) -> Content:
-    """State the guarantee, or why there is none."""
-    kind = None if model.guarantee == Guarantee.NONE else model.guarantee.value.capitalize()
-    return {"kind": kind, "text": model.guarantee_text.partition(":")[2].strip()}
+def facts(result: PICResult) -> Content:
+    """Give the fit's main numbers, and whether its p-value is the least that the draws allow."""
+    draws, p_value = result.null_draws, result.p_value
+    is_at_floor = draws is not None and p_value is not None and p_value * (len(draws) + 1) < 1.5
+    return {"result": result, "is_at_floor": is_at_floor}
 
 
 def incidence(
     model: CompetingRisks, findings: Sequence[Findings], gallery: Gallery
 ) -> list[Picture]:
     """Draw each cause's incidence, in the training subjects and in any others."""
-    training = {found.cause: found.training for found in findings if found.training}
-    others = {found.cause: found.held_out for found in findings if found.held_out}
+    by_cause = [*zip(model.results, findings, strict=True)]
+    training = {cause: found.training for cause, found in by_cause if found.training}
+    others = {cause: found.held_out for cause, found in by_cause if found.held_out}
     compared = [found.held_out_comparison for found in findings]
     if not training and any(validation and validation.includes_fitted for validation in compared):
         training, others = others, {}
@@ -164,17 +147,15 @@ def selection(found: Findings, gallery: Gallery) -> Content:
             role, test = "unpenalised", ("-", "-")
         rows.append([columns["feature"][at], role, *sizes, *test])
     optional = {"the coefficient path": path, "selection stability": stability}
-    has_stability = stability is not None
+    has_null, has_stability = result.null_draws is not None, stability is not None
     return {
-        "noun": _noun(found.result),
+        "found": found,
         "rows": rows,
-        "null": result.null_draws is not None and gallery.draw("null", plot_null, result),
         "gate": gate_text(result),
+        "null": has_null and gallery.draw("null", plot_null, result),
         "scores": scored_features(result) and gallery.draw("scores", plot_scores, result),
         "path": path is not None and gallery.draw("path", effects.plot_path, path),
-        "is_refined": result.options["refine"],
         "stability": has_stability and gallery.draw("stability", plot_stability, stability, result),
-        "resamples": None if stability is None else stability["resamples"].max(),
         "absent": [name for name, given in optional.items() if given is None],
     }
 
@@ -184,8 +165,7 @@ def stand_ins(found: Findings) -> Content:
     result, candidates = found.result, found.stand_ins or {}
     names = [result.names[at] for at in curves.strongest(result)]
     rows = [[name, stand_in_text(name, candidates[name])] for name in names if name in candidates]
-    has_terms = result.candidates is not None
-    return {"rows": rows, "has_terms": has_terms, "why_not": found.why_no_stand_ins}
+    return {"found": found, "rows": rows}
 
 
 def terms(found: Findings, gallery: Gallery) -> Content | None:
@@ -226,35 +206,31 @@ def hazard_ratios(refit: Refit | None, gallery: Gallery) -> Content | None:
 def comparisons(found: Findings, horizon: float | None, gallery: Gallery) -> list[Content]:
     """Show the models side by side, out of fold and on other subjects."""
     # Curves of one cause, with the others censored, would overstate its risk.
-    has_curves = found.cause is None
-
-    def compared(validation: Validation) -> Content:
+    has_curves, draw, each = found.cause is None, partial(gallery.draw, source=""), []
+    for validation in found.validations:
         stem = "out_of_fold" if len(validation.results) > 1 else "held_out"
-        draw, cautions = partial(gallery.draw, source=""), doubts(validation.notes)
         groups = partial(performance.plot_validation_groups, validation)
         calibration = partial(performance.plot_calibration, validation, horizon)
-        return {
+        content = {
             "whose": performance.whose(validation),
             "validation": validation,
             "scores": worded_table(validation),
-            "cautions": cautions,
-            "notes": [note for note in validation.notes if note not in cautions],
+            "cautions": doubts(validation.notes),
             "groups": has_curves and draw(f"{stem}_risk_groups", groups),
             "calibration": has_curves and draw(f"{stem}_calibration", calibration),
             "gain": draw(f"{stem}_gain", performance.plot_gain, validation),
         }
-
-    return [compared(validation) for validation in found.validations]
+        each.append(content)
+    return each
 
 
 def held_out(found: Findings, gallery: Gallery) -> Content:
     """Show the selection's metrics on other subjects, and their curves."""
     result, name = found.result, "held_out_groups_at_training_cuts"
     return {
-        "assessment": found.assessment,
+        "found": found,
         "rows": found.assessment and labelled_rows(found.assessment),
         "groups": found.held_out and _risk_groups(result, found.held_out, gallery, name, ""),
-        "has_strata": "strata" in result.design,
     }
 
 
@@ -271,10 +247,9 @@ def associations(result: PICResult, gallery: Gallery) -> Content | None:
         for at in order[: min(tested, _MOST_ASSOCIATIONS)]
     ]
     return {
-        "noun": _noun(result),
-        "found": np.count_nonzero(columns["q_value"] <= 0.1),
+        "result": result,
+        "associated": np.count_nonzero(columns["q_value"] <= 0.1),
         "tested": tested,
-        "has_covariates": bool(by_term.unpenalized),
         "rows": rows,
         "volcano": gallery.draw("volcano", plot_volcano, by_term),
     }
@@ -319,15 +294,11 @@ def settings(given: Mapping[str, Any], findings: Sequence[Findings]) -> Content:
     versions += [f"{package} {metadata.version(package)}" for package in _PACKAGES]
     plain = json.loads(json.dumps(_abridged(given), default=_plain))
     return {
-        "runs": [_how_it_ended(found) for found in findings],
+        "findings": findings,
         "config": yaml.safe_dump(plain, sort_keys=False, allow_unicode=True),
         "versions": versions,
         "system": platform.system(),
     }
-
-
-def _noun(result: PICResult) -> str:
-    return "feature" if result.candidates is None else "term"
 
 
 def _risk_groups(
@@ -336,16 +307,6 @@ def _risk_groups(
     labels = result.risk_groups(sample.x, _RISK_GROUPS)
     plot = partial(curves.draw_risk_groups, result, labels, sample.outcomes, _RISK_GROUPS)
     return gallery.draw(name, plot, source=source)
-
-
-def _how_it_ended(found: Findings) -> str:
-    result = found.result
-    opening = "Seed" if found.cause is None else f"For {cause_name(found.cause)}: seed"
-    source = "given by hand" if result.null is None else f"from the {result.null} null"
-    return (
-        f"{opening} {result.options['seed']}; λ = {result.lam:.6g}, {source}; status "
-        f"{result.status.value} after {result.steps} steps, KKT violation {result.kkt:.1e}."
-    )
 
 
 def _abridged(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """Plots of why features were selected, and how firmly."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -11,9 +10,6 @@ from torchpic.options.checks import check_count
 from torchpic.report import style
 from torchpic.results.result import PICResult
 from torchpic.results.summary import near_misses
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_SELECTED, _OTHERS = 40, 8
 _MEANINGS = {style.BLUE: "selected", style.GREY: "not selected"}
@@ -78,7 +74,7 @@ def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = _OTH
 
 
 def plot_stability(
-    stability: "pd.DataFrame",
+    stability: pd.DataFrame,
     result: PICResult | None = None,
     *,
     ax: Axes | None = None,
@@ -115,8 +111,8 @@ def scored_features(result: PICResult, others: int = _OTHERS) -> list[int]:
 
 
 def _stable_features(
-    stability: "pd.DataFrame", result: PICResult | None, others: int
-) -> "pd.DataFrame":
+    stability: pd.DataFrame, result: PICResult | None, others: int
+) -> pd.DataFrame:
     """Return the rows that ``plot_stability`` shows, from the highest share down."""
     if result is not None:
         result = result.by_term

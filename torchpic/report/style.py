@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from torchpic.inputs.vectors import Array
+from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.results.baseline import Baseline
 from torchpic.results.result import PICResult
 
@@ -53,6 +54,13 @@ def prepared(ax: Axes | None, title: str, size: tuple[float, float] = SIZE) -> A
 def check_fitted(result: PICResult) -> Baseline:
     """Return a fit's baseline. Refuse a batch's placeholder for a problem that was not fitted."""
     return result.require_fitted("This problem was not fitted, so it has no plots. ")
+
+
+def not_in_model(argument: str, given: object, names: Sequence[str]) -> InputError:
+    """Refuse the name of a feature or a term that the model lacks."""
+    text = f"{argument} is {given!r}, which is not in the model.{nearest_hint(given, names)}"
+    has = listed(names) or f"no {argument}"
+    return InputError("not_in_model", f"{text} The model has {has}.", **{argument: given})
 
 
 def say(ax: Axes, message: str) -> Axes:
@@ -114,11 +122,13 @@ def bars(
     ]
 
 
-def intervals(ax: Axes, rows: Array, estimates: Array, colour: str, **look: Any) -> None:
+def intervals(
+    ax: Axes, rows: Array, estimates: Array, colour: str, marker: str = "s", label: str = ""
+) -> None:
     """Draw some rows of a forest plot. ``estimates`` holds their middles, lower and upper ends."""
     middle, lower, upper = estimates
     ax.hlines(rows, lower, upper, colour, linewidth=1.5)
-    ax.plot(middle, rows, color=colour, linestyle="", markersize=5, **{"marker": "s"} | look)
+    ax.plot(middle, rows, marker, color=colour, markersize=5, label=label)
 
 
 def finish_forest(ax: Axes, names: Sequence[str], middles: Array, no_effect: float) -> None:

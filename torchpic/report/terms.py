@@ -14,7 +14,6 @@ from torchpic.inference.hazard_ratios import Refit, log_contrast
 from torchpic.inference.term_columns import side_names, unpenalised_groups
 from torchpic.inputs.features import ArrayLike, references_of
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.report import style
 from torchpic.report.curves import distinct_texts, typical_values
 from torchpic.results.new_data import model_columns
@@ -105,12 +104,7 @@ def _find(result: PICResult, name: str | None) -> Term:
         basis = replace(members[0].basis, kind=bases.GROUP, inputs=inputs)
         known.setdefault(name, replace(members[0], name=name, basis=basis))
     if name not in known:
-        raise InputError(
-            "not_in_model",
-            f"term is {name!r}, which is not in the model.{nearest_hint(name, known)} "
-            f"The model has {listed([*known]) or 'no term'}.",
-            term=name,
-        )
+        raise style.not_in_model("term", name, [*known])
     return known[name]
 
 

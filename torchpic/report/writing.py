@@ -1,5 +1,6 @@
 """``write_report``: check the arguments, have the model examined, and write its page."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,19 +9,24 @@ import pandas as pd
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import PathLike
-from torchpic.findings import examine
+from torchpic.findings import Sample, examine
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike
-from torchpic.messages import InputError, WrongTypeError, listed
+from torchpic.inputs.outcomes import DESIGN
+from torchpic.messages import InputError, PICWarning, WrongTypeError, listed
 from torchpic.metrics.assessment import Assessment
+from torchpic.metrics.checks import check_follow_up
 from torchpic.options.checks import check_number
 from torchpic.report.describing import usual_table
+from torchpic.report.incidence import sample_of_causes
 from torchpic.report.page import write_page
-from torchpic.report.samples import sample_of
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.new_data import regrouped
 from torchpic.results.result import PICResult
+
+_NEEDED = "x", "event", "time"
 
 
 def write_report(
@@ -114,8 +120,8 @@ def write_report(
 
     training = others = None
     if not isinstance(result, CrossFit):
-        training = sample_of(result, given, "write_report")
-        others = sample_of(result, held_out or {}, "held_out")
+        training = _sample(result, given, "write_report")
+        others = _sample(result, held_out or {}, "held_out")
     if training is not None:
         training.outcomes.check_covers(result.fits[0].design)
     if others is not None and "strata" in result.fits[0].design:
@@ -137,6 +143,34 @@ def write_report(
         figures=figures,
         title=title,
     )
+
+
+def _sample(
+    model: PICResult | CompetingRisks, given: Mapping[str, ArrayLike], argument: str
+) -> Sample | None:
+    """Check features and outcomes that are given by their names; ``None`` if none are."""
+    if not hasattr(given, "items"):
+        text = f"{argument} is a {type(given).__name__}. Give a mapping with {listed(_NEEDED)}."
+        raise InputError("incomplete_subjects", text, given=[])
+    present = {key: values for key, values in given.items() if values is not None}
+    if not present:
+        return None
+    if not {*_NEEDED} <= present.keys() <= {*_NEEDED, *DESIGN}:
+        raise InputError(
+            "incomplete_subjects",
+            f"{argument} was given {listed([*present])}. Give {listed(_NEEDED)} together, with "
+            f"any of {listed([*DESIGN])}.",
+            given=[*present],
+        )
+    if isinstance(model, CompetingRisks):
+        return sample_of_causes(model, cause=present.pop("event"), **present)
+    # A problem that was not fitted has a page all the same, and its data may be the reason.
+    if model.baseline is None:
+        return None
+    x = present.pop("x")
+    with warnings.catch_warnings(action="ignore", category=PICWarning):
+        length = len(model.predict(x))
+    return Sample(x, regrouped(model, x, check_follow_up(**present, beside=x, length=length)))
 
 
 def _term_names(result: PICResult) -> list[str]:
