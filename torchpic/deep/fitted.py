@@ -55,7 +55,7 @@ class Fitted:
 
     def check_units(self, x: Any) -> None:
         """Refuse a backbone's matched table that is in other units than in training."""
-        layout, vouch = self.layout, self.selection.options.get("vouch")
+        layout, vouch = self.layout, self.selection.options["vouch"]
         check_input(x, layout.names, layout.measured, vouch)
 
     def embed(self, x: Any, batch_size: int = 256) -> Any:

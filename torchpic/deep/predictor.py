@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpic.core import likelihood
 from torchpic.core.columns import inverse_scale
-from torchpic.fitting.assembly import _quantiles
+from torchpic.fitting.assembly import score_quantiles
 from torchpic.fitting.problems import build_risk_sets
 from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.outcomes import Outcomes
@@ -54,7 +54,7 @@ def steadied(
         used=used,
         coef_std=coef[used],
         baseline=Baseline.from_steps(outcomes, order, steps[0].numpy()),
-        score_quantiles=_quantiles(log_hz.numpy()[order], outcomes, order),
+        score_quantiles=score_quantiles(log_hz.numpy()[order], outcomes, order),
     )
     return replace(result, mixture=mixture)
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpic.data.cohort.samples import normal_rows
 from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
@@ -29,7 +28,6 @@ from torchpic.deep.subjects import SubjectReader, changed_columns
 from torchpic.deep.training import Training, TrainingProgress
 from torchpic.deep.units import measure_input
 from torchpic.fitting.frames import check_tissue
-from torchpic.inputs.features import is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
@@ -100,8 +98,8 @@ class Run:
         }
         self._digests: dict[str, str] = {}
         # A table with ids came from a file, whose reader has left out any normal tissue.
-        if table is not None and table.ids is None and is_frame(table.x):
-            check_tissue(normal_rows(table.x if table.source is None else table.source), options)
+        if table is not None and table.ids is None:
+            check_tissue(table.x if table.source is None else table.source, options)
         is_checked = backbone is not None and options["check_data"]
         self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:

@@ -94,12 +94,12 @@ def layout_of(result: PICResult) -> InputLayout:
 
 
 def write_module(
-    fitted: Fitted | None, backbone: nn.Module | None, recipe: Blueprint | None
+    fitted: Fitted | None, backbone: nn.Module | None, blueprint: Blueprint | None
 ) -> State:
     """Return all but the backbone's weights."""
     return {
         "version": VERSION,
-        "recipe": recipe,
+        "recipe": blueprint,
         "trained_on": [] if backbone is None else saved_history(backbone),
         "fitted": fitted and _write_fitted(fitted),
     }
@@ -258,8 +258,8 @@ def holds_selection(checkpoint: State) -> bool:
 
 def backbone_of(checkpoint: State) -> nn.Module | None:
     """Build a checkpoint's backbone, if it has one, for its weights to be loaded into."""
-    recipe = migrated_module(checkpoint["state_dict"]["_extra_state"])["recipe"]
-    return rebuild(recipe) if checkpoint["torchpic"]["has_backbone"] else None
+    blueprint = migrated_module(checkpoint["state_dict"]["_extra_state"])["recipe"]
+    return rebuild(blueprint) if checkpoint["torchpic"]["has_backbone"] else None
 
 
 def _seal(checkpoint: State) -> dict[str, str]:

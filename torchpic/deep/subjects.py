@@ -336,6 +336,3 @@ def _unbatched(batches: Iterable[Any]) -> tuple[list[Any], int]:
         items += [one_subject(x, columns, row) for row in range(size)]
         batch_size = max(batch_size, size)
     return items, batch_size
-
-
-Subjects = SubjectReader

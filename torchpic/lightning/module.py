@@ -42,6 +42,11 @@ class PICCoxModule(EitherModule):
     """PIC-Cox on raw features, or on the output of a backbone. Training stops by itself.
 
     It works under the Trainer of ``pytorch_lightning`` and under that of ``lightning``.
+
+    Attributes:
+        fit_options: The options of ``torchpic.fit``, checked.
+        training_options: Those of the backbone's training, checked.
+        blueprint: The backbone's ``class_path`` and ``init_args``, if a saved file can name them.
     """
 
     @takes_options
@@ -156,10 +161,10 @@ class PICCoxModule(EitherModule):
             backbone: An instance to fill with the saved weights; by default one is built.
             trust: Installed packages whose classes the file may name as its backbone.
         """
-        fitted, recipe = saving.from_result(result, backbone, trust)
+        fitted, blueprint = saving.from_result(result, backbone, trust)
         warn_unless_converged(result)
         module = cls(fitted.extractor.backbone, freeze_backbone=True)
-        module._fitted, module.blueprint = fitted, recipe
+        module._fitted, module.blueprint = fitted, blueprint
         return module.eval()
 
     @classmethod
@@ -177,14 +182,6 @@ class PICCoxModule(EitherModule):
         if self._fitted is None:
             raise NotFittedError(self._why_unfitted.code, str(self._why_unfitted))
         return self._fitted
-
-    def _ready(self) -> Fitted:
-        return self.fitted
-
-    _weights = property(lambda self: self.trained_weights)
-    _options = property(lambda self: self.fit_options)
-    _training = property(lambda self: self.training_options)
-    _recipe = property(lambda self: self.blueprint, lambda self, to: setattr(self, "blueprint", to))
 
     # The start and the end of a call of the Trainer
 
@@ -380,8 +377,8 @@ class PICCoxModule(EitherModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore the result."""
-        self._fitted, recipe = saving.read_module(state, self.backbone, cast=self._run is None)
-        self.blueprint = self.blueprint or recipe
+        self._fitted, blueprint = saving.read_module(state, self.backbone, cast=self._run is None)
+        self.blueprint = self.blueprint or blueprint
         if self._fitted is not None and self._run is None:
             warn_unless_converged(self._fitted.selection)
 
