@@ -15,7 +15,8 @@ from torchpic.deep.runtime import evaluating
 from torchpic.deep.units import check_input
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, Note, warn
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 
 
 @dataclass

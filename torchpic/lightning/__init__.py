@@ -2,9 +2,10 @@
 
 from torchpic.deep.backbones import MLP, HuggingFaceBackbone
 from torchpic.deep.bags import AttentionMIL
+from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.slides import read_slides
 from torchpic.lightning.callback import PICSelection
-from torchpic.lightning.cross_fitting import CrossFit, cross_fit
+from torchpic.lightning.cross_fitting import cross_fit
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.module import PICCoxModule
 
