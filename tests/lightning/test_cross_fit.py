@@ -3,6 +3,8 @@
 import copy
 import importlib
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +94,18 @@ def test_one_file_holds_it_all(folds, tmp_path):
     assert loaded.summary() == folds.summary()
     with pytest.raises(torchpic.PICError, match="a model for each fold"):
         torchpic.PICResult.from_state_dict(torch.load(tmp_path / "folds.pt", weights_only=True))
+
+
+def test_a_file_of_folds_opens_and_predicts_without_lightning():
+    program = (
+        "import sys, pandas, torchpic\n"
+        "torchpic.load('runs/folds/model.pt').predict(pandas.read_csv('cohort.csv'))\n"
+        "print(sorted({'lightning', 'pytorch_lightning', 'torchpic.deep'} & set(sys.modules)))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=FROZEN, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == "['torchpic.deep']"
 
 
 def test_an_earlier_releases_finished_fold_is_neither_used_nor_replaced(tmp_path):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -306,7 +306,11 @@ class CrossFit(Summarised):
                 f"fold's {'exact' if is_exact else 'asymptotic'} test of its out-of-fold risks."
             )
         if self.held_out is not None:
-            yield concordance_text(self.held_out)
+            yield (
+                "On these {n:,} subjects, with {events:,} events, the mean of the predictors has a "
+                "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f}). "
+                "That is optimistic if the folds were trained on any of them."
+            ).format(**self.held_out)
 
     def __repr__(self) -> str:
         p_value = None if self.p_value is None else float(f"{self.p_value:.3g}")
@@ -363,12 +367,3 @@ class CrossFit(Summarised):
             warn_unless_converged(result)
         encoder = state["encoding"] and Encoder.from_state_dict(state["encoding"])
         return cls(results, fitted, OutOfFold.from_state_dict(state["findings"]), encoder)
-
-
-def concordance_text(numbers: Mapping[str, Any]) -> str:
-    """Word a ``concordance_summary`` of the mean predictor."""
-    return (
-        "On these {n:,} subjects, with {events:,} events, the mean of the predictors has a "
-        "C-index of {c_index:.3f} ({c_index_lower:.3f}, {c_index_upper:.3f}). "
-        "That is optimistic if the folds were trained on any of them."
-    ).format(**numbers)

@@ -20,7 +20,6 @@ from torchpic.inputs.clusters import FEWEST_SUBJECTS, group_shares, too_few_subj
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import outcome_digests, seem_among
-from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
 from torchpic.metrics.curves import normal_quantile
 from torchpic.metrics.pairs import concordance, concordance_and_error
@@ -125,19 +124,14 @@ def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[s
 
 
 def assess_mean(models: Sequence[Fitted], others: SubjectReader, seed: int) -> dict[str, float]:
-    """Return the C-index of the mean of the predictors, on subjects from outside the cohort."""
+    """Return the mean predictor's C-index on other subjects, with its 95% interval."""
     risks = []
     for fitted in models:
         aligned = replace(others, dataset=fitted.layout.align(others.dataset, None))
         check_assessed(fitted, aligned)
         x, outcomes = fitted.extractor.features(aligned, aligned.everyone, seed)
         risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
-    return concordance_summary(np.mean(risks, axis=0), outcomes)
-
-
-def concordance_summary(risk: Array, outcomes: Outcomes) -> dict[str, float]:
-    """Return the C-index of a model that was fitted on others, with its 95% interval."""
-    c_index, error = concordance_and_error(risk, outcomes)
+    c_index, error = concordance_and_error(np.mean(risks, axis=0), outcomes)
     reach = normal_quantile(0.95) * error
     return {
         "n": outcomes.n_subjects,

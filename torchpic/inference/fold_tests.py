@@ -14,7 +14,8 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError
 from torchpic.options.fit import FitOptions, check_options
-from torchpic.results.result import Guarantee, PICResult
+from torchpic.results.record import Guarantee
+from torchpic.results.result import PICResult
 
 _DRAWS = 9999
 # Risks that agree this far differ by rounding alone.

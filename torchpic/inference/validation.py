@@ -33,7 +33,8 @@ from torchpic.options.checks import check_choice, check_count
 from torchpic.options.fit import check_options
 from torchpic.results.follow_up import past_follow_up
 from torchpic.results.predictor import Submodel
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, text_table, wrapped
 
 if TYPE_CHECKING:

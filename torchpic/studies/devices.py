@@ -10,7 +10,8 @@ import numpy as np
 from torchpic.core.nulls import quantile_rank
 from torchpic.data import simulate
 from torchpic.fitting.batch import fit_batch
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.studies.timing import warm_seconds
 
 SAMPLERS = ("shifts", "product")
