@@ -29,8 +29,9 @@ _NOT_TEXT = {
     rb"RD[XA][23]\n|X\n\x00": "is in R's own format. Save it with write.csv",
     rb"\x89HDF": "is an HDF5 file. Only AnnData is read, with the ending .h5ad",
     rb"(?i:\s*<(?:!doctype|html|\?xml))": "is a web page or XML. Save its table as CSV",
-    rb"(?s:.*)[\x01-\x08]{4}": "is neither text nor a known format. Save it as CSV or Parquet",
 }
+# Several control characters. After UTF-16's byte-order mark, such bytes are halves of letters.
+_BINARY = re.compile(rb"(?!\xff\xfe|\xfe\xff)(?:[^\x0e-\x19]*[\x0e-\x19]){6}")
 # Enough for the comments and the header of 50,000 samples.
 _BLOCK_BYTES = 2**22
 
@@ -74,6 +75,9 @@ def decoded_lines(
         is_whole: False for a file's start, which may end in the middle of a character.
     """
     check_is_text(content, name)
+    if encoding is None and _BINARY.match(content[:300]):
+        message = f"{name!r} is neither text nor a known format. Save it as plain text."
+        raise InputError("unknown_format", message)
     for codec in filter(None, ["utf-8", encoding]):
         row = 1
         try:

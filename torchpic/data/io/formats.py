@@ -17,12 +17,13 @@ from torchpic.data.cells import as_text
 from torchpic.data.io import limits, matrices
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
 from torchpic.data.io.layout import find_grid
-from torchpic.data.io.lines import is_lfs_pointer, read_start
+from torchpic.data.io.lines import is_lfs_pointer
 from torchpic.data.io.table import Table
 from torchpic.data.io.text import parse_table, read_text
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.files import PathLike
+from torchpic.files.text import LFS_POINTER, check_is_text
 from torchpic.messages import (
     InputError,
     MissingFileError,
@@ -108,7 +109,7 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
         return read_text(path, options, expected, header_row)
     if path.is_file() and is_lfs_pointer(path):
-        read_start(path, None)
+        check_is_text(LFS_POINTER, path.name)
     with _naming_damage(source, suffix):
         if suffix in (*_EXCEL, ".npz", ".pt", ".pth") and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
