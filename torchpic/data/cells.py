@@ -20,7 +20,7 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.intp]
 
-# Missing as an outcome or a number, but fair levels of a category.
+# Missing as an outcome or a number, but valid levels of a category.
 UNKNOWN = frozenset(
     {"unknown", "unk", "missing", "nd", "n.d.", "n/d", "no data", "unspecified", "undetermined"}
     | {"pending", "discrepancy", "redacted", "restricted", "restricted access"}
@@ -61,7 +61,7 @@ _WHOLE_WITH_POINT = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
 _SYMBOL = re.compile(r"[a-hj-z]|(?:([a-hj-z])/?\1)+")
 # Initials of sex, yes and no, true and false, side and sign; each may have U beside it.
 _ANSWERS = ("fm", "ny", "ft", "lr", "np")
-# The share of a letter's cells up to which another case is a slip of typing.
+# A spelling in another case is taken for a typo if it has at most this share of a level's cells.
 _SLIPS = 0.2
 
 
@@ -178,7 +178,7 @@ def check_case_is_clear(column: str, texts: Texts, order: Collection[str] = ()) 
     """Refuse letters in two cases that could as well be slips of typing as different alleles."""
     counts = Counter(texts)
     symbols = _symbols_in_two_cases(_by_level(counts))
-    # No locus has three pairs of alleles.
+    # Three or more letters that each come in both cases are careless typing, not alleles.
     if not 0 < len(symbols) < 3 or is_case_kept(counts, order):
         return
     for spelt in symbols:

@@ -8,7 +8,7 @@ import pandas as pd
 from torchpic.data.flow import Dropped
 from torchpic.messages import Note, counted, listed, warn
 
-# A frame's attrs go into each copy of it, so a doubt keeps only the start of a list.
+# pandas copies attrs with every frame, so the warnings kept there hold only the start of a list.
 _LONGEST_LIST = 20
 
 

@@ -248,3 +248,11 @@ def test_tcga_barcodes(tmp_path):
     samples[0] = f"{patients[1]}-06A"
     with pytest.raises(ValueError, match="1 patient has several"):
         read(clean().assign(id=samples))
+
+
+def test_a_cohort_says_whether_its_features_were_joined_by_position(tmp_path):
+    np.save(tmp_path / "bare.npy", X)
+    np.savez(tmp_path / "named.npz", x=X, ids=IDS)
+    for name, expected in {"bare.npy": True, "named.npz": False}.items():
+        for given in (tmp_path / name, [tmp_path / name]):
+            assert read(outcomes(), features_path=given).is_joined_by_position is expected

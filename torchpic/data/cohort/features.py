@@ -286,7 +286,7 @@ def _without_intruders(
 def _check_nameless(
     table: Table, position: int, name: str, options: ReadOptions, notes: Notes
 ) -> None:
-    """Refuse a feature that has lost its name. Remarks in the margin and ids are no loss."""
+    """Refuse a column of values with no name. One of ids or of scattered remarks is left out."""
     texts = table.text(position)
     is_label = table.is_row_number(position) or (
         table.is_wordy(position) and is_mostly_distinct(texts)
@@ -401,7 +401,7 @@ def _in_slots(frame: pd.DataFrame, slots: Positions, size: int, notes: Notes) ->
 
 
 def _gathered(table: Table, rows: Positions, positions: Sequence[int]) -> Floats:
-    """Copy these cells, reading the table along its memory."""
+    """Copy these cells, in the order in which they lie in memory, for speed."""
     chosen = table.values[:, as_slice(positions)]
     return chosen.T.take(rows, axis=1).T if chosen.flags.f_contiguous else chosen[rows]
 

@@ -151,7 +151,7 @@ def join_features(
 
 
 def _check_overlap(joined: Joined, ids: Texts, options: FileOptions, notes: Notes) -> None:
-    """Doubt a join that most ids of both files miss, and refuse one that may be by chance."""
+    """Warn if most ids of both files have no match, and refuse matches that may be by chance."""
     is_matched = joined.owners >= 0
     found, subjects = set(ids[joined.owners[is_matched]]), set(ids) - {""}
     share = max(is_matched.mean(), len(found) / len(subjects))
@@ -173,7 +173,7 @@ def _check_overlap(joined: Joined, ids: Texts, options: FileOptions, notes: Note
 
 
 def _id_columns(table: Table, chosen: int | None) -> list[int]:
-    """Return the columns to join by. Row numbers are none, since they agree between any files."""
+    """Return the columns to join by. Not row numbers, which agree between any two files."""
     if chosen is not None:
         return [chosen]
     candidates = id_candidates(table)

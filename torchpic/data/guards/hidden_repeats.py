@@ -16,7 +16,7 @@ from torchpic.messages import InputError, counted, listed, option
 
 _BEYOND_CHANCE = math.log(1e-3)
 _CERTAIN = math.log(1e-12)
-# With fewer sets than this, evidence of the weaker kinds is left alone.
+# Alike rows, or a column of plain numbers, count as evidence only with this many agreeing sets.
 _SEVERAL = 5
 _PROBED_COLUMNS = 32
 
@@ -120,7 +120,8 @@ def find_copies(
         return nothing
     labels = _feature_codes(features)
     found = _agreement(_within(labels, outcomes.cohorts), outcomes.codes, outcomes.has_event)
-    # A few discrete features are shared by strangers too; then the outcome is the better label.
+    # With only a few discrete features, different patients share them too. So also group the rows
+    # by outcome, and ask whether their features agree.
     reverse = _agreement(_within(outcomes.codes, outcomes.cohorts), labels, outcomes.has_event)
     if reverse.sets >= _SEVERAL and reverse.log_chance < _CERTAIN < found.log_chance:
         found = reverse
@@ -140,7 +141,7 @@ def find_copies(
 
 
 def _labels(table: Table, position: int, rows: Positions) -> Positions:
-    """Number a column's values, with -1 for a gap. Fractions name nobody."""
+    """Number a column's values, with -1 for a gap. A column with fractions is all gaps."""
     if position in table.texts:
         texts = table.text(position)[rows]
         return np.where(texts == "", -1, pd.factorize(texts)[0])

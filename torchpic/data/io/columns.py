@@ -63,6 +63,3 @@ def _numbers(table: Table) -> Floats:
     remedy = "Correct it, or make it missing to have it imputed"
     table.check_finite(table.values, range(len(table)), range(len(table.names)), remedy)
     return np.asarray(table.values)
-
-
-Columns = FrameReader

@@ -70,7 +70,7 @@ class NameIndex:
     def require_all(self, names: Sequence[str], source: str = "The data") -> list[int]:
         """Return the positions of the columns that a model needs."""
         found = [self.find(name) for name in names]
-        # A loose match must not take a column that is another feature's own.
+        # A loose match must not take a column that another of the names matches exactly.
         owner = {self._exact[name]: name for name in names if name in self._exact}
         absent = [
             name

@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, grouped thousands, and stray words.
 
-pandas takes one decimal mark on trust, so reads 1.234 beside 987 without asking which was meant.
+pandas and Arrow take one decimal mark on trust, so they cannot notice that 1.234 beside 987 may
+mean 1234. Only the columns that are not plain numbers come here.
 """
 
 import re
@@ -15,7 +16,7 @@ from torchpic.data.cells import MISSING, NARROW, NOT_A_NUMBER, Floats, Texts
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
-    # One sign parts all groups. The second form of grouping is India's: 12,34,567.
+    # All groups have the same separator. The second form of grouping is India's: 12,34,567.
     whole = (
         rf"(?:[0-9]+|[1-9][0-9]{{0,2}}([{group} '’])[0-9]{{3}}(?:\1[0-9]{{3}})*"
         rf"|[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}})"
@@ -123,7 +124,7 @@ def read_numbers(texts: Texts, file_mark: str | None = ".", told: bool = False) 
         with_comma = [code for code, text in cells.items() if "," in text]
         # 987 beside 1.234, where nothing shows a decimal point, may well be 987 beside 1234.
         whole = any(text.isdigit() and text != "0" for text in cells.values())
-        # So may 1.234 that a spreadsheet holds as text, which the apostrophe shows.
+        # A leading apostrophe marks a 1.234 that a workbook holds as text, which is as unclear.
         whole = whole or any(text.startswith("'") for text in distinct)
         if file_mark is None and with_comma:
             return stopped("mark", with_comma[0])

@@ -38,7 +38,7 @@ class Table:
         values: The plain numbers, ``(rows, columns)``; NaN in columns of text.
         texts: The other columns, by position. These may yet hold numbers, such as ``1 234,5``.
         rows: Each row's number in the file.
-        written: Returns columns of numbers as the file spells them, since ids keep their zeros.
+        written: Returns columns of numbers as the file spells them, so that the id 007 stays 007.
         categories: Levels of the columns that the file itself calls categories.
         mark: The decimal mark that the file shows, if any.
         mark_told: Whether the user gave that mark.
