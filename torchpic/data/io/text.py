@@ -124,14 +124,16 @@ def parse_numbers(
 
 
 def _is_among(cells: pa.Array, words: Collection[str]) -> Mask:
-    return np.asarray(pc.is_in(cells, pa.array(words, cells.type)))
+    # A file spells a gap in one or two ways, and comparing is then quicker than Arrow's is_in.
+    found = np.zeros(len(cells), dtype=bool)
+    for word in words:
+        found |= np.asarray(pc.equal(cells, word))
+    return found
 
 
 def _as_floats(cells: pa.Array, gaps: Collection[str], is_text: Mask) -> Floats:
     """Cast the cells of whole rows, with NaN for the gaps and in the columns of text."""
-    is_skipped = np.tile(is_text, len(cells) // len(is_text))
-    if gaps:
-        is_skipped |= _is_among(cells, gaps)
+    is_skipped = np.tile(is_text, len(cells) // len(is_text)) | _is_among(cells, gaps)
     numbers = pc.if_else(is_skipped, pa.scalar(None, cells.type), cells).cast(pa.float64())
     return np.asarray(numbers).reshape(-1, len(is_text))
 
