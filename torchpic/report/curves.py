@@ -18,7 +18,8 @@ from torchpic.options.checks import check_choice
 from torchpic.report import style
 from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 
 _MOST_STRATA = 60
 _MOST_MARKS = 150

@@ -22,7 +22,7 @@ from torchpic.report.cohort import Analysed, cohort
 from torchpic.report.gallery import Gallery, figure_files
 from torchpic.report.incidence import cause_name
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import Status
+from torchpic.results.record import Status
 from torchpic.results.text import p_text
 
 # The content of each section, under its name in templates/page.html.

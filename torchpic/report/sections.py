@@ -30,7 +30,8 @@ from torchpic.report.terms import plot_term
 from torchpic.report.volcano import plot_volcano
 from torchpic.results.associations import association_columns
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.results.summary import coefficient_columns, gate_text, near_misses
 from torchpic.results.text import p_text
 

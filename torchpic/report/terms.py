@@ -17,7 +17,8 @@ from torchpic.inputs.vectors import Array
 from torchpic.report import style
 from torchpic.report.curves import distinct_texts, typical_values
 from torchpic.results.new_data import model_columns
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.results.term_tables import gene_rows
 from torchpic.results.terms import Term
 
