@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import torchpic
 from torchpic import PICWarning, cli, metrics
+from torchpic.data import ReadOptions
 from torchpic.deep.shares import Split, read_shares
 from torchpic.report import plot_risk_groups, write_report
 from torchpic.report.cohort import Analysed, stages
@@ -67,7 +68,7 @@ def test_copies_are_not_called_subjects_and_give_no_narrow_band():
 
 def test_the_flow_counts_subjects_and_loses_no_episode(tmp_path):
     ROWS.to_csv(tmp_path / "rows.csv", index=False)
-    shares = read_shares(str(tmp_path / "rows.csv"), READING, Split(0.2, None, 0, 0))
+    shares = read_shares(str(tmp_path / "rows.csv"), ReadOptions(**READING), Split(0.2, None, 0, 0))
     assert "Set aside 30 subjects for held-out metrics." in shares.notes
     assert stages(shares.flow, Analysed(120, None)) == [
         ([], f"{len(ROWS)} rows in the files"),
@@ -81,7 +82,9 @@ def test_a_rare_cause_is_shared_out(tmp_path):
     ROWS.assign(event=ROWS["event"] * (1 + is_rare)).to_csv(tmp_path / "rows.csv", index=False)
     for seed in range(3):
         split = Split(0.25, None, 0, seed)
-        shares = read_shares(str(tmp_path / "rows.csv"), READING | {"causes": [1, 2]}, split)
+        shares = read_shares(
+            str(tmp_path / "rows.csv"), ReadOptions(**READING, causes=[1, 2]), split
+        )
         assert (shares.val.endings.places == 1).sum() == 3
 
 
