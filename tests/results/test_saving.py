@@ -121,6 +121,10 @@ def test_facts_that_format_2_kept_in_notes_become_fields(pbc_data):
     loaded = torchpic.PICResult.from_state_dict(as_format_2(fitted))
     for result in (fitted, loaded):
         assert (result.leaks, result.held_finite, result.backbone_rows) == (("t",), ("a",), None)
+    with pytest.warns(torchpic.PICWarning):
+        fitted = torchpic.fit(x[["age"]].assign(t=time), event, time, lam=0, check_data=False)
+    assert "t" in fitted.runaway
+    assert torchpic.PICResult.from_state_dict(as_format_2(fitted)).runaway == fitted.runaway
     trained = torchpic.load(FIXTURES.parent / "released/release_2/runs/backbone/model.pt")
     assert (trained.backbone_rows, trained.with_trained_head) == (150 - trained.n, True)
     assert not trained.has_fixed_backbone

@@ -36,7 +36,7 @@ _CORRELATION_AT_MOST = 1024
 _CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4096
 
 
-class Request(NamedTuple):
+class DrawRequest(NamedTuple):
     """Which null to draw for problems of ``size`` rows, how, and whose dual norm to take."""
 
     kind: str
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     sampler: str = "auto"
 
 
-def draw_from_features(request: Request, design: Design, problems: Sequence[int]) -> Tensor:
+def draw_from_features(request: DrawRequest, design: Design, problems: Sequence[int]) -> Tensor:
     """Draw the pivotal or Gaussian null, ``(problems, n_draws)``."""
     size, n_draws, penalty = request.size, request.n_draws, request.penalty
     device, width = design.columns.scale.device, design.columns.scale.shape[1]
@@ -62,7 +62,7 @@ def draw_from_features(request: Request, design: Design, problems: Sequence[int]
 
 
 def draw_from_outcomes(
-    request: Request,
+    request: DrawRequest,
     design: Design,
     problems: Sequence[int],
     model: NullModel,
@@ -87,7 +87,7 @@ def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
     return sampler == "shifts" or (sampler == "auto" and size >= least)
 
 
-def _shuffles(request: Request, strata: Tensor | None, vectors: Tensor) -> Sampler:
+def _shuffles(request: DrawRequest, strata: Tensor | None, vectors: Tensor) -> Sampler:
     """Shuffle ``(batch, n)`` vectors in input order. The shuffles depend on the seed alone."""
     size, n_cells = request.size, request.n_draws + 1
     generator = seeded_generator(request.seed, "permutation", vectors.device)
@@ -140,7 +140,7 @@ def bonferroni_level(alpha: float, size: int, n_features: Tensor) -> Tensor:
 
 
 def _by_correlation(
-    request: Request, design: Design, problems: Sequence[int], generator: Generator
+    request: DrawRequest, design: Design, problems: Sequence[int], generator: Generator
 ) -> Tensor:
     """Draw the Gaussian null from R with RᵀR = XᵀX, so that a draw costs p² and not n p."""
     size, width = request.size, design.columns.scale.shape[1]

@@ -61,7 +61,7 @@ _ROUNDING = 1e-12
 _WORTH_A_DIP = 1e-9
 
 
-class _Stage(enum.IntEnum):
+class _FitStage(enum.IntEnum):
     LASSO = 0
     CONCAVE = 1
     DIP = 2
@@ -82,7 +82,7 @@ class _Course:
 
     problem: int
     lam: float
-    stage: _Stage
+    stage: _FitStage
     radius: float = _FIRST_RADIUS
     spread: float = 0.0
     reach: float = 0.0
@@ -95,7 +95,7 @@ class _Course:
     @property
     def level(self) -> float:
         """The λ of the present stage."""
-        return self.lam * _DIP_TO if self.stage == _Stage.DIP else self.lam
+        return self.lam * _DIP_TO if self.stage == _FitStage.DIP else self.lam
 
     @property
     def bar(self) -> float:
@@ -150,7 +150,7 @@ class Solver:
         self._steps = 0
         # The final fit of each problem that has ended, and the first minimum of each in a dip.
         self._records: dict[int, SolverRecord] = {}
-        stage = _Stage.CONCAVE if warm and self._bends else _Stage.LASSO
+        stage = _FitStage.CONCAVE if warm and self._bends else _FitStage.LASSO
         courses = [_Course(problem, level, stage) for problem, level in enumerate(self._lams)]
         member = start.value.logical_or(start.free)
         self._resume(courses, WorkingSets(start.index, start.value, start.free, member))
@@ -231,11 +231,11 @@ class Solver:
         now, progress = Solution(**on_device["now"]), on_device["progress"]
         listed = [progress[name] for name in ("problem", "stage", "radius", "spread")]
         courses = [
-            _Course(problem, self._lams[problem], _Stage(stage), radius, spread)
+            _Course(problem, self._lams[problem], _FitStage(stage), radius, spread)
             for problem, stage, radius, spread in zip(*(v.tolist() for v in listed), strict=True)
         ]
         records = enumerate(Solution(**on_device["finished"]).records())
-        fresh = {course.problem for course in courses if course.stage < _Stage.DIP}
+        fresh = {course.problem for course in courses if course.stage < _FitStage.DIP}
         self._records = {problem: record for problem, record in records if problem not in fresh}
         self._steps = int(now.steps[0]) if courses else 0
         self._resume(courses, WorkingSets(now.index, now.value, now.free, progress["member"]))
@@ -266,7 +266,7 @@ class Solver:
         self._measure()
 
     def _penalise(self) -> None:
-        is_concave = [course.stage != _Stage.LASSO for course in self._courses]
+        is_concave = [course.stage != _FitStage.LASSO for course in self._courses]
         self._now.penalise([course.level for course in self._courses], is_concave)
 
     def _measure(self) -> None:
@@ -314,7 +314,7 @@ class Solver:
         renewing = set(waiting)
         while True:
             turned = self._turn([row for row in due if row not in waiting], ended, from_zero)
-            dipping = {row for row in turned if courses[row].stage == _Stage.DIP}
+            dipping = {row for row in turned if courses[row].stage == _FitStage.DIP}
             renewing |= {row for row in dipping if best[row] > courses[row].bar}
             is_roomy &= len(ended) < len(rows)
             if not (renewing or turned or is_roomy):
@@ -328,13 +328,13 @@ class Solver:
             is_roomy = False
 
     def _picks_a_basin(self, course: _Course) -> bool:
-        return self._bends and course.stage in (_Stage.LASSO, _Stage.DIP)
+        return self._bends and course.stage in (_FitStage.LASSO, _FitStage.DIP)
 
     def _first_minimum(self, course: _Course) -> SolverRecord:
         return self._records[course.problem]._replace(steps=self._steps)
 
     def _is_back_where_it_was(self, course: _Course) -> bool:
-        if course.stage != _Stage.BACK or course.kkt > _BASIN_KKT:
+        if course.stage != _FitStage.BACK or course.kkt > _BASIN_KKT:
             return False
         return abs(course.objective / self._records[course.problem].objective - 1) < _WORTH_A_DIP
 
@@ -344,7 +344,7 @@ class Solver:
         return course.kkt <= near or course.is_saturated or self._is_spent(course)
 
     def _is_spent(self, course: _Course) -> bool:
-        if course.stage < _Stage.DIP:
+        if course.stage < _FitStage.DIP:
             return self._steps >= self._max_iter
         return self._steps >= self._records[course.problem].steps + _MOST_DIP_STEPS
 
@@ -356,7 +356,7 @@ class Solver:
             stays_zero = from_zero and course.kkt <= course.lam * ATOM_TOLERANCE
             is_through = self._picks_a_basin(course) and course.kkt <= max(_BASIN_KKT, self._tol)
             if is_through and not (stays_zero or course.is_saturated):
-                course.stage = _Stage(course.stage + 1)
+                course.stage = _FitStage(course.stage + 1)
                 turned.add(row)
             elif stays_zero or self._is_near_a_turn(course):
                 closing[row] = stays_zero
@@ -364,20 +364,20 @@ class Solver:
             return turned
         point, is_singular = self._examined([courses[row] for row in closing])
         selects = [False] * len(courses)
-        if self._dips and any(courses[row].stage == _Stage.CONCAVE for row in closing):
+        if self._dips and any(courses[row].stage == _FitStage.CONCAVE for row in closing):
             selects = point.value.masked_fill(point.free, 0.0).any(dim=-1).tolist()
         for row, stays_zero in closing.items():
             course = courses[row]
             if (ending := self._ending(course, is_singular[row], stays_zero)) == Ending.RUNNING:
                 continue
             record, is_minimum = self._record(row, ending, point), ending == Ending.CONVERGED
-            if course.stage >= _Stage.DIP:
+            if course.stage >= _FitStage.DIP:
                 first = self._first_minimum(course)
                 if not (is_minimum and record.objective < first.objective * (1 - _WORTH_A_DIP)):
                     record = first
             self._records[course.problem] = record
-            if is_minimum and course.stage == _Stage.CONCAVE and course.lam > 0 and selects[row]:
-                course.stage = _Stage.DIP
+            if is_minimum and course.stage == _FitStage.CONCAVE and course.lam > 0 and selects[row]:
+                course.stage = _FitStage.DIP
                 turned.add(row)
             else:
                 ended.add(row)

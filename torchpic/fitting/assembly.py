@@ -249,7 +249,8 @@ def _calibration_fields(null: NullFit, calibration: Calibration) -> Iterator[Fie
         tensors |= {"gate_p_value": calibration.gate.p_value, "gate_floor": calibration.gate.floor}
     for problem, found in zip(null.living, _by_row(tensors), strict=True):
         notes: list[Note] = []
-        fields = {"lam": float(found.lam), "null": problem.null, "null_draws": None, "notes": notes}
+        fields: Fields = {"lam": float(found.lam), "null": problem.null, "notes": notes}
+        fields["null_draws"] = None
         if problem.null is None:
             yield fields | {"guarantee": Guarantee.NONE}
             continue
@@ -358,6 +359,3 @@ def score_quantiles(log_hz: Array, outcomes: Outcomes, order: Array) -> Tensor:
     reached = shares[order[rising]].cumsum()
     ranks = np.searchsorted(reached, steps / _QUANTILE_STEPS * reached[-1])
     return torch.from_numpy(log_hz[rising[ranks]])
-
-
-_quantiles = score_quantiles

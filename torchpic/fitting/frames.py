@@ -73,7 +73,6 @@ def check_tissue(x: ArrayLike, options: FitOptions, rows: Array | None = None) -
     if not options["check_data"] or _NORMAL in (options["vouch"] or ()):
         return
     is_normal = x.read.get(_NORMAL) if isinstance(x, Features) else _normal_rows(x)
-    is_normal = x if isinstance(x, np.ndarray) and x.dtype == bool and x.ndim == 1 else is_normal
     if is_normal is None:
         return
     rows = np.arange(len(is_normal)) if rows is None else rows

@@ -95,7 +95,7 @@ class NullFit:
 
     def draw(
         self,
-        request: nulls.Request,
+        request: nulls.DrawRequest,
         rows: list[int],
         tally: Tally | None = None,
         enough: Enough | None = None,
@@ -111,10 +111,10 @@ class NullFit:
             model = replace(model, strata=None)
         return nulls.draw_from_outcomes(request, self.design, positions, model, tally, enough)
 
-    def request(self, kind: str, size: int) -> nulls.Request:
+    def request(self, kind: str, size: int) -> nulls.DrawRequest:
         """Ask for a null as the options say, for problems of ``size`` rows."""
         n_draws, seed = self.options["n_draws"], self.options["seed"]
-        return nulls.Request(kind, size, n_draws, seed, self.penalty, self.options["sampler"])
+        return nulls.DrawRequest(kind, size, n_draws, seed, self.penalty, self.options["sampler"])
 
     def _check_values(self) -> None:
         """Fail the problems with a column that is not finite, a useless covariate or no loss."""

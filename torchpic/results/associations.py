@@ -103,6 +103,3 @@ def _why_incomplete(record: FitRecord) -> str:
     if record.marginals is None:
         return "the model was saved by a release that did not keep them. Fit it again."
     return ""
-
-
-_q_values = q_values

@@ -63,7 +63,8 @@ def _facts_in_notes(fields: Fields) -> Fields:
         named = (note["fields"]["columns"] for note in notes if note["code"] in codes)
         return tuple(dict.fromkeys(name for names in named for name in names))
 
-    training = next((note["fields"] for note in notes if note["code"] == "behind_backbone"), {})
+    behind_backbone = (note["fields"] for note in notes if note["code"] == "behind_backbone")
+    training: Fields = next(behind_backbone, {})
     return {
         "leaks": columns("leak"),
         "runaway": tuple(reason["fields"]["columns"]) if reason["code"] == "separated" else (),

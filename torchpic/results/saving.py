@@ -11,7 +11,7 @@ import hashlib
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import torch
 from torch import Tensor
@@ -35,6 +35,8 @@ VERSION = 3
 # The bit that marks an entry of a zip archive as a folder.
 _FOLDER = 0x10
 _SCALARS = frozenset({str, bool, int, float, bytes, type(None)})
+
+_Part = TypeVar("_Part")
 
 
 def plain(value: Any) -> Any:
@@ -71,13 +73,18 @@ def _note(saved: dict[str, Any]) -> str:
     return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
 
 
+def _rebuilt(kind: Callable[..., _Part], saved: dict[str, Any], **inner: Any) -> _Part:
+    """Make a part of a record from its fields, given those that are parts themselves."""
+    return kind(**saved | inner)
+
+
 def _terms(saved: list[dict[str, Any]]) -> tuple[Term, ...]:
-    return tuple(Term(**term | {"basis": Basis(**term["basis"])}) for term in saved)
+    return tuple(_rebuilt(Term, term, basis=Basis(**term["basis"])) for term in saved)
 
 
 def _linear(kind: type[Linear], saved: dict[str, Any]) -> Linear:
-    parts = {"baseline": Baseline(**saved["baseline"]), "bent": _terms(saved.get("bent", []))}
-    return kind(**saved | parts)
+    baseline = Baseline(**saved["baseline"])
+    return _rebuilt(kind, saved, baseline=baseline, bent=_terms(saved.get("bent", [])))
 
 
 def _recipe(saved: dict[str, Any]) -> Any:
@@ -89,7 +96,7 @@ def _recipe(saved: dict[str, Any]) -> Any:
 
 def _candidates(saved: dict[str, Any]) -> Candidates:
     families = tuple(Family(**family) for family in saved["families"])
-    return Candidates(**saved | {"families": families})
+    return _rebuilt(Candidates, saved, families=families)
 
 
 # What undoes ``_as_dicts`` and ``plain``, for each field that they change. ``None`` stays ``None``.
