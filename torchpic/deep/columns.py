@@ -12,7 +12,7 @@ from torchpic.data.io.frames import as_pandas
 from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset, Parts
 from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, parts_by_key
-from torchpic.inputs.features import find_covariates, is_frame, repeated_columns
+from torchpic.inputs.features import column_names, is_frame, repeated_columns
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, refusal
 
 
@@ -22,10 +22,7 @@ def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> 
         return list(dict.fromkeys(wanted))
     encoder = table.encoder
     columns = table.names if encoder is None else encoder.columns
-    names = [
-        key if isinstance(key, str) else columns[find_covariates([key], columns)[0]]
-        for key in wanted
-    ]
+    names = column_names(wanted, columns)
     if encoder is None:
         return list(dict.fromkeys(names))
     for name in names:

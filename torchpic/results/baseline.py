@@ -131,11 +131,12 @@ class Baseline:
         for rows, steps, logs in groups:
             start[rows] = _reached(steps, logs, paths.start[rows])
             stop[rows] = _reached(steps, logs, paths.stop[rows])
-        # Any gain past log 2 ends the matter, and the bound keeps the running sums exact.
+        # The median is reached at a hazard of log 2, so a row's gain can be capped at 1. That keeps
+        # one huge gain from swamping the running sum over all subjects.
         gains = (log_hz + _log_gain(start, stop)).exp_().clamp_(max=1)
         lacking = np.log(2) - paths.sum_before(gains)
         needed = start.logaddexp(lacking.log() - log_hz)
-        # A huge hazard needs next to nothing, but still a step after its start.
+        # However large a hazard is, its median is at an event time after the row starts.
         needed = needed.maximum(start.nextafter(start.new_tensor(torch.inf)))
         for rows, steps, logs in groups:
             reached = torch.searchsorted(logs, needed[rows])

@@ -10,7 +10,7 @@ from torchpic.messages import InputError, Note, option_name, warn
 from torchpic.results.baseline import Baseline
 from torchpic.results.paths import Paths
 
-# A plot's grid is usually rounded up past the last time, and so little moves no curve by much.
+# Times up to this multiple of the follow-up are allowed, since plots round their grids up.
 _ROUNDED_UP = 1.15
 
 

@@ -24,7 +24,7 @@ _LARGEST_LOG_STEP = 600.0
 # The error of cutting the polynomials off, and the chance of no event that counts as none.
 _NEGLIGIBLE = 1e-11
 _MOST_TERMS, _HIGHEST_DEGREE = 300, 13
-# So few steps cost less than a polynomial does.
+# Up to this many steps, taking them one by one is faster than a polynomial.
 _FEW_STEPS = 32
 
 
@@ -125,7 +125,7 @@ class _Walk:
         leaps &= hazards.sum(dim=0) <= polynomials.reach
         if leaps.sum() <= polynomials.terms:
             return rows
-        # A cause without an event here has no shares.
+        # A cause with no event in this stretch gives 0/0, and so has shares of 0.
         coefficients = polynomials.coefficients((log_steps - log_totals).exp_().nan_to_num_())
         for some in leaps.nonzero()[:, 0].split(_CELLS_AT_ONCE // polynomials.terms):
             gains = hazards[:, some] * (coefficients @ polynomials.powers(hazards[:, some]))
