@@ -10,7 +10,7 @@ _HOMES = {
     "CensoringCheck": "fitting.censoring",
     "CoefficientPath": "fitting.resampling",
     "CompetingRisks": "results.competing",
-    "Guarantee": "results.result",
+    "Guarantee": "results.record",
     "PICPenalty": "nn.penalty",
     "PICResult": "results.result",
     "PICWarning": "messages",
@@ -23,7 +23,7 @@ _HOMES = {
     "Refit": "inference.hazard_ratios",
     "SparseCoxHead": "nn.head",
     "SqrtCoxLoss": "nn.loss",
-    "Status": "results.result",
+    "Status": "results.record",
     "Validation": "inference.validation",
     "adapt": "inference.external",
     "validate": "inference.external",
@@ -102,7 +102,8 @@ if TYPE_CHECKING:
     from torchpic.nn.penalty import PICPenalty, ProximalGradient
     from torchpic.results.competing import CompetingRisks
     from torchpic.results.predictor import Predictor
-    from torchpic.results.result import Guarantee, PICResult, Status
+    from torchpic.results.record import Guarantee, Status
+    from torchpic.results.result import PICResult
     from torchpic.results.terms import Term
 else:
 

@@ -11,6 +11,7 @@ import torch
 
 from torchpic.cli import main
 from torchpic.lightning import CrossFit, PICCoxModule, read_slides
+from torchpic.metrics import harrell_c
 
 N = 120
 FIT = ["fit", "--data.path", "cohort.csv", "--data.time", "time", "--data.event", "event"]
@@ -64,7 +65,14 @@ def test_a_table_is_cross_fitted_resumed_and_predicted(cohort, monkeypatch, caps
     np.testing.assert_allclose(found.log_hazard, folds.predict(new))
     np.testing.assert_allclose(found["survival_0.5"], folds.predict_survival(new, [0.5])[:, 0])
     assert ((found.median_survival <= 0.5) == (found["survival_0.5"] <= 0.5)).all()
-    assert json.loads(Path("predictions.assessment.json").read_text())["n"] == N
+    assessed = json.loads(Path("predictions.assessment.json").read_text())
+    assert assessed["n"] == N
+    c_index = float(
+        harrell_c(found.predictor_log_hazard, new.event.to_numpy(), new.time.to_numpy())
+    )
+    assert assessed["c_index"] == pytest.approx(c_index)
+    assert pd.read_csv("predictions.assessment.csv").c_index.iloc[-1] == pytest.approx(c_index)
+    assert f"{c_index:.3f}" in Path("predictions.assessment.html").read_text()
     pd.concat([cohort[:30], new[new.index >= 30]]).to_csv("mixed.csv", index=False)
     assert (
         main(["predict", "--model", "run", "--data", "mixed.csv", "--out", "predictions.csv"]) == 0

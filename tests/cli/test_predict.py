@@ -1,5 +1,7 @@
 """``torchpic predict``."""
 
+import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +66,36 @@ def test_warns_of_what_the_table_does_not_show(capsys):
         torchpic.fit(PBC.features, PBC.event, PBC.time, max_iter=1).save("cut.pt")
     predict(PBC.features, model="cut.pt")
     assert "status 'max_iter'" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always::torchpic.messages.PICWarning")
+def test_a_warning_is_printed_once_and_not_again_as_a_note(capsys):
+    options = {"unpenalized": ["alk.phos"], "predictor": True}
+    torchpic.fit(PBC.features, PBC.event, PBC.time, **options).save("both.pt")
+    new = PBC.features.assign(days=PBC.time * 1.01, died=PBC.event).drop(columns="chol")
+    # The selection uses only the first, and the predictor both.
+    new.loc[0, ["alk.phos", "trig"]] = 130_000, 4600
+    outcome = ["--data.time", "days", "--data.event", "died"]
+    predict(new, "--fill_absent", *outcome, model="both.pt")
+    printed = " ".join("".join(capsys.readouterr()).split())
+    assert printed.count("does not measure") == printed.count("extrapolate") == 1
+
+
+def test_a_config_gives_what_the_flags_give():
+    expected = predict(TABLE, "--times", "365", "--data.where", "{site: east}")
+    Path("predict.yaml").write_text("times: [365]\ndata: {where: {site: east}}")
+    pd.testing.assert_frame_equal(predict(TABLE, "--config", "predict.yaml"), expected)
+    assert len(expected) == (TABLE["site"] == "east").sum()
+
+
+def test_an_infinite_horizon_undoes_that_of_training():
+    result = torchpic.load("run/model.pt")
+    recipe = replace(result.recipe, options=replace(result.recipe.options, censor_at=1000))
+    result.with_recipe(recipe).save("short.pt")
+    for words, end in (([], 1000), (["--data.censor_at", "inf"], np.inf)):
+        predict(TABLE.assign(days=PBC.time, died=PBC.event), *words, model="short.pt")
+        assessed = json.loads(Path("out.assessment.json").read_text())
+        assert assessed["events"] == (PBC.event & (PBC.time <= end)).sum()
 
 
 def test_takes_several_patterns_of_samples():

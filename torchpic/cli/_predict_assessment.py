@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from torchpic import __version__
 from torchpic.cli._predict_flags import Request
@@ -14,6 +14,7 @@ from torchpic.data.notes import Notes
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
 from torchpic.findings import Findings, Sample
+from torchpic.findings.record import AnyModel
 from torchpic.findings.summaries import validation_summary
 from torchpic.inference.external import is_on_other_scale
 from torchpic.inference.validation import Validation
@@ -56,14 +57,19 @@ class Assessed:
             cause: replace(validation, notes=(*self.new.notes, *validation.notes))
             for cause, validation in self.validations.items()
         }
+        numbers: dict[str, Any]
         if isinstance(model, CompetingRisks):
             table = by_cause({cause: each.to_frame() for cause, each in validations.items()})
             numbers = {"causes": {str(c): validation_summary(v) for c, v in validations.items()}}
         else:
-            table, numbers = validations[None].to_frame(), validation_summary(validations[None])
+            table, numbers = (
+                validations[None].to_frame(),
+                validation_summary(validations[None]) or {},
+            )
         if isinstance(model, CrossFit):
-            mean = table.set_index("model").loc["predictor"]
-            numbers |= mean[["c_index", "c_index_lower", "c_index_upper"]].to_dict()
+            # The figures of the mean predictor, which is what the column log_hazard holds.
+            mean = numbers["models"]["predictor"]
+            numbers |= {key: mean[key] for key in ("c_index", "c_index_lower", "c_index_upper")}
         write_csv(table, paths["csv"])
         every_note = [*notes, *(note for each in validations.values() for note in each.notes)]
         numbers["missing_weight"] = getattr(self.new.x, "attrs", {}).get("missing_weight")
@@ -81,7 +87,7 @@ class Assessed:
         ]
         write_validation_page(
             paths["html"],
-            model,
+            cast("AnyModel", model),
             findings,
             notes=notes,
             horizon=request.horizon,
@@ -134,9 +140,10 @@ def _read_outcomes(
     options = recipe.outcome_options(new.table, request.outcome, notes)
     if options is None or new.table is None:
         return None
-    columns: dict[str, Any]
-    rows, columns = read_outcomes(new.table, subjects.id_column, [*subjects.ids], options, notes)
-    columns["strata"] = None if subjects.strata is None else subjects.strata[rows]
+    rows, read = read_outcomes(new.table, subjects.id_column, [*subjects.ids], options, notes)
+    columns: dict[str, Any] = dict(read)
+    if subjects.strata is not None:
+        columns["strata"] = subjects.strata[rows]
     cause = columns.pop("cause", None)
     sample = Sample(getattr(new.x, "iloc", new.x)[rows], Outcomes.check(**columns))
     if not isinstance(model, CompetingRisks):

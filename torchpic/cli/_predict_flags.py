@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from torchpic.cli._config import Parser
 from torchpic.data import FileOptions, ReadOptions
@@ -54,6 +54,8 @@ def parse_flags(argv: Sequence[str]) -> Request:
     # To the parser, "data" is the name of a section, and so cannot also be a flag.
     flags = _parser().parse_args([re.sub(r"^--data(?==|$)", "--data.path", word) for word in argv])
     given = {name: value for name, value in flags.data.items() if value is not None}
+    if "censor_at" in given:
+        given["censor_at"] = float(given["censor_at"])
 
     def among(*names: str) -> dict[str, Any]:
         return {name: given[name] for name in names if name in given}
@@ -131,7 +133,13 @@ def _parser() -> Parser:
         help="A folder in which to write, for each slide, its patches' coordinates and attention.",
         is_common=False,
     )
-    names = ["strata", *OUTCOME_OPTIONS, *declared(FileOptions)]
+    add(
+        "--data.censor_at",
+        type=float | Literal["inf"] | None,
+        help="End follow-up at this time. With inf, the horizon of training is not applied.",
+        is_common=False,
+    )
+    names = {"strata", *OUTCOME_OPTIONS, *declared(FileOptions)} - {"censor_at"}
     parser.add_options(ReadOptions, "data", names, has_defaults=False)
     for name, text in _SLIDE_HELPS.items():
         add(f"--data.{name}", help=text, is_common=name == "slides_path")

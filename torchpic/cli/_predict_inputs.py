@@ -104,7 +104,7 @@ def _recipe_of(model: Model) -> Recipe:
     first, recipe = model.fits[0], model.recipe
     if recipe is not None and isinstance(model, CrossFit):
         # A column that the whole cohort's filters drop may pass those of a fold.
-        encoders = [fit.recipe.encoder for fit in model.fits]
+        encoders = [fit.recipe.encoder for fit in model.fits if fit.recipe is not None]
         return replace(recipe, encoder=recipe.encoder.widened(encoders))
     if recipe is not None:
         return recipe

@@ -273,9 +273,8 @@ def _read_with_remedies(
                 raise
             print(f"\n{wrapped(f'{_WORKS_AROUND} {error}')}")
     warned = [found.message for found in caught if isinstance(found.message, PICWarning)]
-    for note in encoder.notes:
-        if note.code == "raw_counts" and (kind := note.fields["type"]):
-            data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
+    for kind in dict.fromkeys(cohort.types[name] for name in encoder.logged if cohort.types):
+        data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
     leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
     if 0 < len(leaked) < cohort.features.shape[1]:
         _exclude(data, leaked)

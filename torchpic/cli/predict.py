@@ -13,7 +13,7 @@ from torchpic.deep.loading import load
 from torchpic.files import Output, write_csv
 from torchpic.messages import InputError, Note, collected_warnings, not_yet_printed, warn
 from torchpic.results.model import Model
-from torchpic.results.result import Status
+from torchpic.results.record import Status
 
 
 def main(argv: Sequence[str]) -> None:

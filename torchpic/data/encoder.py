@@ -66,6 +66,8 @@ class Encoder:
     2  70.0       1.0
     """
 
+    types: dict[str, str]
+
     def __init__(
         self,
         columns: Sequence[str],
@@ -115,6 +117,11 @@ class Encoder:
     def changes_columns(self) -> bool:
         """Whether it transforms or leaves out any column."""
         return self._steps.has_changes
+
+    @property
+    def logged(self) -> list[str]:
+        """The columns that get a logarithm."""
+        return self._steps.scales.logged
 
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]

@@ -208,7 +208,7 @@ class Recipe:
         return cls(**{**state, "encoder": encoder, "options": ReadOptions(**options)})
 
 
-def _suffix(path: PathLike | Frame | None, features_path: Any) -> str | None:
+def _suffix(path: Any, features_path: Any) -> str | None:
     """Return the suffix of the file that holds the features, if they are in a file."""
     files = as_paths(features_path) or as_paths(path)
     return Path(files[0]).suffix.lower() if files else None

@@ -367,12 +367,11 @@ def _weights(model: PICResult | Submodel) -> Array:
 def check_adaptable(model: Model) -> PICResult | CompetingRisks:
     """Refuse folds, and a model whose input is no table."""
     if not isinstance(model, PICResult | CompetingRisks):
+        what = option_name("standardize") if in_command() else "Adapting a cohort"
         text = (
-            f"{option_name('standardize')} does not work with a cross-fitted model, whose folds "
-            "each have their own scale. Leave it out."
+            f"{what} does not work with a cross-fitted model, whose folds each have their own "
+            "scale. Put the columns on the training scale yourself."
         )
-        if not in_command():
-            text = f"{text[:-1]}, and in place of fill_absent give absent columns as NaN."
         raise InputError("options_conflict", text, options=["standardize", "model"])
     first = model.fits[0]
     first.require_fitted("This problem was not fitted, so it cannot predict. ")
@@ -423,7 +422,8 @@ def _chosen(
     if isinstance(standardize, bool | np.bool_):
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         is_between = ((values > low) & (values < high)).any(axis=0)
-        center, variance = trained.center, np.square(trained.scale)
+        assert trained.scale is not None
+        center, variance = trained.center, trained.scale**2
         was_indicator = np.isclose(variance, center * (1 - center))
         # A constant column is chosen, to be reported as unmeasured, unless it was a 0/1 marker.
         is_chosen = is_between | ((low == high) & ~was_indicator)

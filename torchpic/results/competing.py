@@ -20,7 +20,8 @@ from torchpic.results.incidence import cumulative_incidence
 from torchpic.results.model import Times, as_table, labelled_times, of_predictor
 from torchpic.results.paths import Paths
 from torchpic.results.predictor import Predictor
-from torchpic.results.result import Guarantee, PICResult
+from torchpic.results.record import Guarantee
+from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, p_text, wrapped
 
 if TYPE_CHECKING:
