@@ -146,7 +146,7 @@ def encoded_batches(
             # A column that the whole table lacks is a mistake in the options.
             if error.code in ("unknown_feature", "unknown_column") and rows is None:
                 raise
-            failed = {at: replace(inputs[at], outcomes=note_of(error)) for at in numbers}
+            failed = {number: _refused(inputs[number], error) for number in numbers}
             yield failed, options | {"unpenalized": None}
             continue
         if features is table:
@@ -164,6 +164,12 @@ def encoded_batches(
         yield batch, shared
     if plain:
         yield dict(sorted(plain.items())), options
+
+
+def _refused(problem: BatchInput, error: InputError) -> BatchInput:
+    """Give a problem an error as its reason, unless its outcomes were refused already."""
+    is_sound = isinstance(problem.outcomes, Outcomes)
+    return replace(problem, outcomes=note_of(error)) if is_sound else problem
 
 
 def _rows_of(problem: BatchInput) -> Array | None:
