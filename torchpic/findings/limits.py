@@ -5,7 +5,8 @@ Costs are guessed from sizes. A clock would make the files differ from one run t
 
 from torchpic.messages import in_command, option
 from torchpic.options.fit import DEFAULTS
-from torchpic.results.result import Guarantee, PICResult, Status
+from torchpic.results.record import Guarantee, Status
+from torchpic.results.result import PICResult
 
 FOLDS = 5
 # The path and the stability take tens of fits, each of at most this ``_work``.

@@ -14,7 +14,8 @@ from torchpic.inference import hazard_ratios
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.results.summary import gate_text, near_misses, subjects_text
 from torchpic.results.text import p_text, text_table
 

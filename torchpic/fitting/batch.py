@@ -27,7 +27,8 @@ from torchpic.messages import InputError, Note, note_of, warn
 from torchpic.options.checks import check_device
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, SharedOptions, check_options
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 
 # Errors that spoil only one problem. Any other error in posing it comes from the options, which
 # all problems share, and is raised.

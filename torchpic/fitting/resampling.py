@@ -22,7 +22,7 @@ from torchpic.messages import InputError
 from torchpic.options.checks import check_count, check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
-from torchpic.results.result import Status
+from torchpic.results.record import Status
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpic.inference.term_columns import TermColumns
 from torchpic.metrics.curves import normal_quantile
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, p_text, text_table, wrapped
 
 if TYPE_CHECKING:

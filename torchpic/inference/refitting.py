@@ -29,7 +29,8 @@ from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns, regrouped
-from torchpic.results.result import PICResult, Status
+from torchpic.results.record import Status
+from torchpic.results.result import PICResult
 
 _CPU = torch.device("cpu")
 _LEAST_EVENTS = 5

@@ -14,7 +14,7 @@ from torchpic.core.penalties import KINDS
 from torchpic.messages import InputError, option, option_name
 from torchpic.options import checks
 from torchpic.options.checks import choice, count, number
-from torchpic.options.declaring import Option, checked, declared
+from torchpic.options.declaring import Option, checked
 from torchpic.options.terms import TermOptions
 
 # Declared apart, so that the Lightning module can reuse it with another default.
@@ -223,15 +223,6 @@ def draws_needed(options: FitOptions) -> int:
     """Return how many draws of the null a fit makes."""
     is_drawn = options["lam"] is None and options["null"] != "bonferroni"
     return options["n_draws"] * is_drawn
-
-
-def deciding(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options that a result depends on, with the default for any that is missing."""
-    return {
-        name: options.get(name, setting.default)
-        for name, setting in declared(FitOptions).items()
-        if setting.changes_result
-    }
 
 
 DEFAULTS = check_options({})

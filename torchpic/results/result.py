@@ -13,7 +13,7 @@ from torchpic.results.baseline import Baseline
 from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.prediction import RiskModel
 from torchpic.results.predictor import Predictor
-from torchpic.results.record import FitRecord, Guarantee, Linear, Status
+from torchpic.results.record import FitRecord, Guarantee, Linear
 from torchpic.results.text import Summarised
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
     from torchpic.data.recipe import Recipe
     from torchpic.nn.head import SparseCoxHead
-
-__all__ = ["Guarantee", "PICResult", "Status"]
 
 
 class PICResult(FitRecord, RiskModel, Summarised):
