@@ -2,6 +2,7 @@ import ast
 import functools
 import pickle
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import torchpic
 from torchpic.cli import main
+from torchpic.messages import Note, collected_warnings, not_yet_printed, warn, warnings_printed_once
 
 SOURCES = sorted(Path(torchpic.__file__).parent.rglob("*.py"))
 BUILT_IN = {
@@ -81,3 +83,19 @@ def test_a_remedy_is_worded_for_its_caller(pbc_data, capsys, tmp_path):
     words = "fit --data.path builtin:pbc --model.null pivotal --model.unpenalized [age] --out"
     assert main([*words.split(), str(tmp_path)]) == 1
     assert "Use --model.null score" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_command_prints_each_warning_once_and_lets_others_through(capsys):
+    doubt, other = Note("first", "It is odd."), Note("second", "It is late.")
+    with warnings.catch_warnings(record=True) as others, warnings_printed_once():
+        for note in (doubt.after("Fold 2: "), doubt, other, other):
+            warn(note)
+        with collected_warnings() as held_back:
+            warn(Note("third", "It is held back."))
+            warnings.warn("Not ours.", FutureWarning, stacklevel=1)
+        assert not_yet_printed([doubt, *held_back, "Read 3 rows."]) == [*held_back, "Read 3 rows."]
+    assert capsys.readouterr().err == "Warning: Fold 2: It is odd.\nWarning: It is late.\n"
+    assert [note.code for note in held_back] == ["third"]
+    assert [warning.category for warning in others] == [FutureWarning]
+    assert not_yet_printed([doubt]) == [doubt]

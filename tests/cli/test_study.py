@@ -44,8 +44,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_the_commands_matrix_is_that_of_pandas_cell_for_cell(run, studies, monkeypatch):
     given = []
-    monkeypatch.setattr(fit, "_fit", lambda cli: given.append(cli.datamodule.train_data))
-    monkeypatch.setattr(fit, "write_outputs", lambda *_: None)
+    monkeypatch.setattr(fit, "_fit", lambda cli, data, *_: given.append(data.train_data))
     data = {"path": f"{studies}/first", "time": "OS_MONTHS", "event": "OS_STATUS"}
     data |= {"transform": "log", "missing_types": "keep", "censor_at": 60}
     data |= {"where": {"AGE": {"at_least": 40}}, "reference": {"STAGE": "late"}}

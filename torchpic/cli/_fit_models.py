@@ -78,6 +78,7 @@ def of_folds(
     model = cross_fit(
         lambda: build()[0], data, folds, trainer=trainers, seed=seed, resume_dir=resume_dir
     )
+    assert data.recipe is not None
     return FinishedFit(model.with_recipe(data.recipe))
 
 
@@ -104,10 +105,12 @@ def _usable(
     table: ArrayDataset | None, layout: InputLayout, needed: Collection[str] | None
 ) -> tuple[ArrayDataset | None, tuple[Note, ...]]:
     """Return the held-out subjects in the training columns, or say which needed one they lack."""
+    if table is None:
+        return None, ()
     table = layout.align(table, [])
     if lack := layout.lack(table, needed):
         return None, (lack.after(NO_METRICS).as_warned(),)
-    if table is not None and table.absent:
+    if table.absent:
         # Left as gaps, they would be imputed for the predictor without a word.
         table = replace(table, x=table.x.drop(columns=list(table.absent)))
     return table, ()

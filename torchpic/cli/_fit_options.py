@@ -104,7 +104,8 @@ def refuse_conflicts(settings: dict[str, Any], trains_backbone: bool) -> None:
 def read_with_folds(data: SurvivalDataModule, settings: dict[str, Any]) -> Any:
     """Read the data, and return the folds as ``cross_fit`` takes them, or else as ``examine``."""
     wanted, report = CrossValidation(**settings["cv"]), Report(**settings["report"])
-    key, folds = "cv.folds", FOLDS if wanted.folds is None else wanted.folds
+    key = "cv.folds"
+    folds: Any = FOLDS if wanted.folds is None else wanted.folds
     if settings["cross_fit"] is not None:
         key, folds = "cross_fit", settings["cross_fit"]
     elif not wanted.is_asked_for:

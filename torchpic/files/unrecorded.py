@@ -53,13 +53,11 @@ def is_from_before_records(
     """Say whether a file that has no record is an earlier release's output, and seems unedited."""
     if command.startswith(("inspect", "visits", "predict")):
         return False  # Nothing tells their files from a user's copies.
-    if command == "fit" and path.name == "summary.txt":
-        return False  # No fit wrote one before there were records.
     if command == "checkpoint" and not any((folder / name).exists() for name in _OF_A_FIT):
         return False
     if command in _MARKERS:
         marker = folder / _MARKERS[command]
-        if has_record(marker) or not marker.is_file() or not _looks_like_an_output(marker):
+        if has_record(marker) or not marker.is_file() or not _looks_like_an_output(marker, command):
             return False
         marked = marker.stat()
         latest = marked.st_mtime + _AT_ONCE_SECONDS
@@ -68,11 +66,13 @@ def is_from_before_records(
             latest = max(latest, min(marked.st_ctime, marked.st_mtime + _DRAWING_SECONDS))
         if path.stat().st_mtime > latest:
             return False
-    return _looks_like_an_output(path)
+    return _looks_like_an_output(path, command)
 
 
-def _looks_like_an_output(path: Path) -> bool:
+def _looks_like_an_output(path: Path, command: str) -> bool:
     start = next((start for name, start in _STARTS.items() if path.match(name)), None)
+    if (command, path.name) == ("fit", "summary.txt"):
+        start = r"torchpic \S+\n"  # That of a study may start with anything.
     if start is None:
         return False
     with path.open(encoding="latin-1") as file:

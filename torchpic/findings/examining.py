@@ -7,7 +7,7 @@ from typing import Any
 
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings import limits, repeating
-from torchpic.findings.record import Findings, Sample
+from torchpic.findings.record import AnyModel, Findings, Sample
 from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
@@ -28,7 +28,7 @@ from torchpic.results.result import PICResult
 
 
 def examine(
-    model: PICResult | CompetingRisks | CrossFit,
+    model: AnyModel,
     training: Sample | None = None,
     held_out: Sample | None = None,
     *,
@@ -52,8 +52,7 @@ def examine(
     """
     if isinstance(model, CrossFit):
         # Its folds have been assessed, and there is no one selection to refit.
-        validation = model.validation  # type: ignore[attr-defined]
-        return [Findings(result=model.results[0], cross_validation=validation)]
+        return [Findings(result=model.results[0], cross_validation=model.validation)]
     hazards = model.results.items() if isinstance(model, CompetingRisks) else [(None, model)]
     findings = []
     for cause, result in hazards:

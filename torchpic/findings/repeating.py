@@ -47,9 +47,12 @@ def in_folds(result: PICResult, training: Sample, folds: Folds, device: Any) -> 
         result, unpenalized=covariates, predictor=result.has_predictor, device=device
     )
     with collected_warnings() as notes:
-        x, encoder = _raw_table(result, training.table) or (_in_float64(result, training), None)
-        finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
-        found = cross_validate_on(x, training.outcomes, folds, options, encoder, finish)
+        if raw := _raw_table(result, training.table):
+            found = cross_validate_on(raw[0], training.outcomes, folds, options, encoder=raw[1])
+        else:
+            x = _in_float64(result, training)
+            finish = None if result.backbone is None else partial(_steadied, x, training.outcomes)
+            found = cross_validate_on(x, training.outcomes, folds, options, finish=finish)
     _refuse_leaks(result, found)
     if result.backbone is not None:
         text = "The backbone is fixed, so its input was prepared and embedded once, for all folds."

@@ -55,6 +55,7 @@ def full_text(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str
     """Return the content of summary.txt."""
     warnings = warnings_of(model, findings, notes)
     parts = [
+        f"torchpic {__version__}",
         "\n".join(wrapped(note) for note in notes if note not in warnings),
         "\n".join(wrapped(f"Warning: {note}") for note in warnings),
         model.summary(),
