@@ -1,7 +1,7 @@
 """``torchpic study``: run one of the paper's experiments."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from jsonargparse import Namespace
 
@@ -9,18 +9,14 @@ from torchpic.cli._config import Parser
 from torchpic.cli._paths import RunFolder, data_files
 from torchpic.messages import nearest_hint
 from torchpic.options.declaring import declared
-from torchpic.studies.api import STUDIES, Experiment, carry_out
-from torchpic.studies.output import study_output
-from torchpic.studies.settings import check_settings
+from torchpic.studies.api import STUDIES, Experiment
 
 
 def main(argv: Sequence[str]) -> None:
     name = _study_name(argv)
-    kind = STUDIES[name].settings
     parser = Parser(prog=f"torchpic study {name}", description=f"Study {STUDIES[name].purpose}.")
-    add_study_flags(parser, kind, f"runs/study-{name}")
-    config = parser.parse_args(list(argv[1:]))
-    run_and_show(parser, argv[1:], config, f"study-{name}", STUDIES[name])
+    add_study_flags(parser, STUDIES[name].settings, f"runs/study-{name}")
+    run_and_show(parser, argv[1:], parser.parse_args(argv[1:]), f"study-{name}", STUDIES[name])
 
 
 def _study_name(argv: Sequence[str]) -> str:
@@ -43,11 +39,8 @@ def add_study_flags(parser: Parser, kind: type, usual_out: str) -> None:
     """Add what ``torchpic study`` and ``torchpic compare`` have in common."""
     parser.add_argument("--config", action="config", help="A YAML file of these settings.")
     add = parser.add_flag
-    add(
-        "--out",
-        type=str | None,
-        help=f"Folder for the outputs, and for finished work to resume from; {usual_out} if unset.",
-    )
+    text = f"Folder for the outputs, and for finished work to resume from; {usual_out} if unset."
+    add("--out", type=str | None, help=text)
     add("--quick", action="store_true", help="Cut the run down to seconds.")
     add("--jobs", type=int | None, help="Processes for the baselines; one for each core if unset.")
     add("--progress", type=bool, default=True, help="Show a progress bar.", is_common=False)
@@ -57,28 +50,15 @@ def add_study_flags(parser: Parser, kind: type, usual_out: str) -> None:
 
 
 def run_and_show(
-    parser: Parser,
-    argv: Sequence[str],
-    config: Namespace,
-    usual_out: str,
-    study: Experiment,
-    read: Callable[[], Experiment] | None = None,
+    parser: Parser, argv: Sequence[str], config: Namespace, usual_out: str, study: Experiment
 ) -> None:
-    """Run a study, write its outputs, and print its table.
-
-    Args:
-        read: Reads the user's cohort, once the folder is known to be safe, and gives its study.
-    """
+    """Run a study, write its outputs, and print its table."""
     given = config.as_dict()
-    kind: type = study.settings
-    settings = {name: given[name] for name in declared(kind)}
-    chosen, data = check_settings(study.settings, settings, config.quick), given.get("data", {})
+    settings, data = {name: given[name] for name in declared(study.settings)}, given.get("data", {})
     # A quick run must not overwrite the tables of a full one.
     out = RunFolder(config.out, usual_out + "-quick" * config.quick, data)
-    output = study_output(out.path, study.tables, parser.config_to_keep(config, argv, out.path))
-    output.prepare(data_files(data))
+    output = study.output(out.path, parser.config_to_keep(config, argv, out.path), data_files(data))
     with out.reserved():
-        study = study if read is None else read()
-        result = carry_out(study, chosen, output, config.quick, config.jobs, config.progress, data)
+        result = study.carry_out(settings, output, config.quick, config.jobs, config.progress, data)
     written = ", ".join([*(f"{name}.csv" for name in result.tables), "figure.png"])
     print(f"{result.text}\n\nWrote {written} to {out.path}")

@@ -6,24 +6,66 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import yaml
+
+from torchpic import __version__
 from torchpic.data.cohort import Cohort
-from torchpic.files import Output, PathLike
-from torchpic.messages import InputError, option
+from torchpic.files import Output, PathLike, write_csv
+from torchpic.fitting.cache import Cache
+from torchpic.messages import InputError
 from torchpic.options.checks import check_choice, check_count
 from torchpic.studies import settings as kinds
 from torchpic.studies.experiments import cohorts, pbc, phase_transition, pivotality
-from torchpic.studies.output import StudyResult, study_output, write_outputs
+from torchpic.studies.output import StudyResult
 from torchpic.studies.runner import Runner
-from torchpic.studies.settings import Settings, SplitSettings, check_settings
+
+_ALL_TABLES = ("table.csv", "runs.csv", "selected.csv", "limit.csv")
 
 
 class Experiment(NamedTuple):
     """One of the paper's experiments."""
 
     run: Callable[[Any, Runner], StudyResult]
-    settings: type[Settings]
+    settings: type
     purpose: str
     tables: tuple[str, ...]
+
+    def output(
+        self, out: PathLike | None, kept: str | None = None, inputs: Mapping[str, Any] | None = None
+    ) -> Output | None:
+        """Return the files that it writes, once sure that they replace no file of the user's."""
+        if out is None:
+            return None
+        names = ["config.yaml", "figure.png", "summary.txt", *(f"{t}.csv" for t in self.tables)]
+        output = Output(Path(out), "study", names, stale=_ALL_TABLES, kept=kept)
+        output.prepare(inputs)
+        return output
+
+    def carry_out(
+        self,
+        given: Mapping[str, Any],
+        output: Output | None,
+        quick: bool,
+        jobs: int | None,
+        progress: bool,
+        data: Mapping[str, Any] | None = None,
+    ) -> StudyResult:
+        """Check the settings, run the study, and write its outputs.
+
+        Args:
+            data: The options with which a command reads the cohort, for the saved config.
+        """
+        settings = kinds.check_settings(self.settings, given, quick)
+        jobs = (1 if quick else -1) if jobs is None else check_count("jobs", jobs, 1)
+        if output is not None:
+            # An unusable folder should fail before the work, not after it.
+            output.folder.mkdir(parents=True, exist_ok=True)
+        cache = Cache(None if output is None else output.folder / "cache")
+        cache.clear_scratch()
+        result = self.run(settings, Runner(settings, cache, jobs, progress))
+        if output is not None:
+            write_outputs(result, output, settings | ({"data": data} if data else {}))
+        return replace(result, settings=settings)
 
 
 STUDIES = {
@@ -52,8 +94,6 @@ STUDIES = {
         ("table",),
     ),
 }
-# The cohorts study, which ``comparison`` turns to a user's cohort.
-COMPARISON = STUDIES["cohorts"]._replace(settings=SplitSettings)
 
 
 def run_study(
@@ -77,8 +117,7 @@ def run_study(
         settings: The keys that ``torchpic study NAME --help`` lists.
     """
     study = STUDIES[check_choice("name", name, list(STUDIES))]
-    chosen = check_settings(study.settings, settings, quick)
-    return carry_out(study, chosen, _prepared(study, out), quick, jobs, progress)
+    return study.carry_out(settings, study.output(out), quick, jobs, progress)
 
 
 def compare(
@@ -99,58 +138,28 @@ def compare(
         out: As in ``run_study``, like ``quick``, ``jobs`` and ``progress``.
         settings: The keys that ``torchpic compare --help`` lists, without those of the data.
     """
-    study = comparison(cohort, name)
-    chosen = check_settings(SplitSettings, settings, quick)
-    return carry_out(study, chosen, _prepared(study, out), quick, jobs, progress)
-
-
-def comparison(cohort: Cohort, name: str) -> Experiment:
-    """Return the ``cohorts`` study for one cohort."""
     if not isinstance(cohort, Cohort):
         raise InputError(
             "not_a_cohort",
             f"cohort is a {type(cohort).__name__}; make one with "
             "torchpic.data.read_cohort(table, time=..., event=...).",
         )
-    if cohort.cause is not None:
-        text = (
-            f"The methods are compared on one outcome. In place of {option('data.causes')}, "
-            f"choose one cause with {option('data.event_values')}."
-        )
-        raise InputError("options_conflict", text, options=["causes"])
-    return COMPARISON._replace(run=partial(cohorts.compare_on, {name: cohort}))
+    study = comparison(name, lambda _: cohort)
+    return study.carry_out(settings, study.output(out), quick, jobs, progress)
 
 
-def _prepared(study: Experiment, out: PathLike | None) -> Output | None:
-    if out is None:
-        return None
-    output = study_output(Path(out), study.tables)
-    output.prepare()
-    return output
+def comparison(name: str, read: Callable[[str], Cohort]) -> Experiment:
+    """Return the ``cohorts`` study of one cohort, which is read only when the study runs."""
+    run = partial(cohorts.compare_on, [name], read, {})
+    return STUDIES["cohorts"]._replace(run=run, settings=kinds.SplitSettings)
 
 
-def carry_out(
-    study: Experiment,
-    settings: Settings,
-    output: Output | None,
-    quick: bool,
-    jobs: int | None,
-    progress: bool,
-    data: Mapping[str, Any] | None = None,
-) -> StudyResult:
-    """Run a study with checked settings, and write its outputs.
-
-    Args:
-        data: The options with which the command read the cohort, for the saved config.
-    """
-    if jobs is not None:
-        check_count("jobs", jobs, 1)
-    folder = None if output is None else output.folder
-    if folder is not None:
-        # An unusable folder should fail before the work, not after it.
-        folder.mkdir(parents=True, exist_ok=True)
-    runner = Runner(folder, jobs or (1 if quick else -1), progress)
-    result = replace(study.run(settings, runner), settings=dict(settings))
-    if output is not None:
-        write_outputs(result, output, result.settings | ({"data": data} if data else {}))
-    return result
+def write_outputs(result: StudyResult, output: Output, settings: Mapping[str, Any]) -> None:
+    """Replace the tables, the figure, the text and the settings that repeat them, all together."""
+    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    with output.staged() as folder:
+        result.figure.savefig(folder / "figure.png", dpi=110)
+        for name, table in result.tables.items():
+            write_csv(table, folder / f"{name}.csv")
+        (folder / "summary.txt").write_text(f"{result.text}\n", encoding="utf-8")
+        (folder / "config.yaml").write_text(f"# torchpic=={__version__}\n{config}", "utf-8")

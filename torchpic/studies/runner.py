@@ -1,16 +1,14 @@
 """Running the selectors on many data sets: PIC in batches, the baselines in parallel."""
 
-import time as clock
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
-from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from torchpic.fitting.batch import fit_inputs
@@ -20,21 +18,23 @@ from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import PICWarning
 from torchpic.results.result import PICResult
-from torchpic.studies.baselines import bh, bic, lasso
-from torchpic.studies.baselines.selection import Selection, Standardised
-from torchpic.studies.settings import PIC_OPTIONS, MethodSettings, options_of
+from torchpic.studies.baselines.lasso import load_coxnet
+from torchpic.studies.baselines.selection import Floats, Selection, Standardised
+from torchpic.studies.settings import METHODS, options_of
 
 # An interruption loses at most one chunk a worker.
 _BASELINE_CHUNK, _PIC_CHUNK = 10, 300
+# Statuses with no answer, and with an answer whose coefficients are not final.
+UNFITTED = ("not_applicable", "no_events", "invalid")
+UNSETTLED = ("separated", "max_iter")
 
-Saved = dict[str, Any]
+Row = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class DataSet:
+class DataSet(NamedTuple):
     """One problem, with the seed of its cross-validation folds."""
 
-    x: NDArray[np.float64]
+    x: Floats
     outcomes: Outcomes
     seed: int
 
@@ -56,88 +56,79 @@ def fit_each(data_sets: Sequence[DataSet], options: Mapping[str, Any]) -> list[P
         BatchInput(features[id(data.x)], data.outcomes, len(data.x), options.get("lam"))
         for data in data_sets
     ]
-    # Splits and simulated data need no look for leaks and repeats of their own.
+    # Leaks and repeats were looked for in the whole cohort, and simulated data have none.
     return fit_inputs(inputs, {"check_data": False, **options})
 
 
 class Runner:
-    """Does a study's work, keeps what is finished in ``out/cache`` and shows the progress."""
+    """Does a study's work, keeps what is finished in a cache, and shows the progress."""
 
-    def __init__(self, out: Path | None, jobs: int, progress: bool) -> None:
-        self._cache = Cache(None if out is None else out / "cache")
-        self._cache.clear_scratch()
-        self._jobs = jobs
-        self._progress = progress
-        self._bar: tqdm[Any] = tqdm(disable=True)
+    def __init__(self, settings: Row, cache: Cache, jobs: int, progress: bool) -> None:
+        self._settings, self._cache, self._jobs, self._progress = settings, cache, jobs, progress
+        self._bar: tqdm[Any]
 
     @contextmanager
-    def working(self, total: int, methods: Sequence[str] = ()) -> Iterator[None]:
-        """Show a bar of ``total`` fits. A missing dependency is found now, not an hour in."""
+    def working(self, data_sets: int) -> Iterator[None]:
+        """Show a bar for every method on so many data sets."""
+        methods = self._settings.get("methods", ["pic-scad"])
         if "cv-lasso" in methods:
-            lasso.load_coxnet()
-        with tqdm(total=total, unit="fit", disable=not self._progress, smoothing=0.05) as self._bar:
+            load_coxnet()  # A missing package should be found now, not an hour in.
+        total, is_hidden = data_sets * len(methods), not self._progress
+        with tqdm(total=total, unit="fit", disable=is_hidden, smoothing=0.05) as self._bar:
             yield
 
-    def remembered(self, group: str, key: str, fits: int, work: Callable[[], Saved]) -> Saved:
-        """Return the saved result of ``work``, doing it first if need be."""
-        saved: Saved | None = self._cache.read(group, key)
-        if saved is None:
-            saved = work()
-            self._cache.write(group, key, saved)
-        self._bar.update(fits)
-        return saved
+    def finish(
+        self, group: str, tasks: Sequence[tuple[str, int, Callable[[], Row]]], jobs: int = 1
+    ) -> list[Row]:
+        """Return each task's result, from the cache if it is there.
 
-    def select(
-        self, method: str, data_sets: Sequence[DataSet], settings: MethodSettings, label: str
-    ) -> tuple[list[Selection], list[float]]:
-        """Return each data set's selection and its share of the CPU seconds."""
+        Args:
+            tasks: The key, the number of fits and the work of each.
+        """
+        saved = {key: self._cache.read(group, key) for key, _, _ in tasks}
+        missing = [task for task in tasks if saved[task[0]] is None]
+        self._bar.update(sum(fits for key, fits, _ in tasks if saved[key] is not None))
+        # A single task does not repay starting a worker.
+        jobs = jobs if len(missing) > 1 else 1
+        parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
+        results = parallel(delayed(work)() for _, _, work in missing)
+        for (key, fits, _), result in zip(missing, results, strict=True):
+            self._cache.write(group, key, result)
+            saved[key] = result
+            self._bar.update(fits)
+        return [saved[key] for key, _, _ in tasks]
+
+    def select(self, method: str, data_sets: Sequence[DataSet], label: str) -> list[Row]:
+        """Return for each data set the fields of a ``Selection``, its size and its CPU seconds."""
         self._bar.set_description(f"{label}, {method}")
-        options = options_of(method, settings)
-        size = _PIC_CHUNK if method in PIC_OPTIONS else _BASELINE_CHUNK
-        chunks = [data_sets[start : start + size] for start in range(0, len(data_sets), size)]
-        keys = [_key(options, chunk) for chunk in chunks]
-        saved = [self._cache.read(method, key) for key in keys]
-        missing = [place for place, found in enumerate(saved) if found is None]
-        self._bar.update(len(data_sets) - sum(len(chunks[place]) for place in missing))
-
-        # PIC is parallel inside torch, and one chunk does not repay starting a worker.
-        jobs = 1 if method in PIC_OPTIONS or len(missing) < 2 else self._jobs
-        tasks = (delayed(_run_chunk)(method, options, chunks[place]) for place in missing)
-        finished = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)(tasks)
-        for place, result in zip(missing, finished, strict=True):
-            self._cache.write(method, keys[place], result)
-            saved[place] = result
-            self._bar.update(len(chunks[place]))
-        return (
-            [Selection(**fields) for part in saved for fields in part["selections"]],
-            [seconds for part in saved for seconds in part["seconds"]],
-        )
+        options, tasks = options_of(method, self._settings), []
+        # PIC is parallel inside torch.
+        size, jobs = (_BASELINE_CHUNK, self._jobs) if METHODS[method].baseline else (_PIC_CHUNK, 1)
+        for start in range(0, len(data_sets), size):
+            chunk = data_sets[start : start + size]
+            parts = (part for x, outcomes, seed in chunk for part in (x, outcomes.digest(), seed))
+            work = partial(_run_chunk, method, options, chunk)
+            tasks.append((digest(options, *parts), len(chunk), work))
+        return [row for result in self.finish(method, tasks, jobs) for row in result["rows"]]
 
 
-def _key(options: dict[str, Any], chunk: Sequence[DataSet]) -> str:
-    return digest(options, *(part for d in chunk for part in (d.x, d.outcomes.digest(), d.seed)))
-
-
-def _run_chunk(method: str, options: dict[str, Any], chunk: Sequence[DataSet]) -> Saved:
+def _run_chunk(method: str, options: Row, chunk: Sequence[DataSet]) -> Row:
     if method == "cv-lasso":
-        lasso.load_coxnet()  # in a new worker, before the clock starts
-    start = clock.process_time()
+        load_coxnet()  # in a new worker, before the clock starts
+    start = time.process_time()
     with quietly():
-        if method in PIC_OPTIONS:
-            selections = [_selection(fit) for fit in fit_each(chunk, options)]
+        if baseline := METHODS[method].baseline:
+            selections = [
+                baseline(Standardised.of_checked(check_features(x), outcomes, seed), **options)
+                for x, outcomes, seed in chunk
+            ]
         else:
-            selections = [_run_baseline(method, options, item) for item in chunk]
-    seconds = (clock.process_time() - start) / len(chunk)
-    return {"selections": [asdict(item) for item in selections], "seconds": [seconds] * len(chunk)}
-
-
-def _run_baseline(method: str, options: dict[str, Any], data: DataSet) -> Selection:
-    checked = Standardised.of_checked(check_features(data.x), data.outcomes)
-    if method == "cv-lasso":
-        return lasso.select(checked, seed=data.seed, **options)
-    return (bic.select if method == "bic" else bh.select)(checked, **options)
-
-
-def _selection(fit: PICResult) -> Selection:
-    coef = fit.coef_std[fit.selected].tolist()
-    return Selection(fit.selected, coef, fit.status.value, fit.selected_names)
+            selections = [
+                Selection(fit.selected, fit.coef_std[fit.selected].tolist(), fit.status.value)
+                for fit in fit_each(chunk, options)
+            ]
+    shared = {"method": method, "cpu_seconds": (time.process_time() - start) / len(chunk)}
+    rows = [shared | vars(selection) for selection in selections]
+    for row in rows:
+        row["size"] = np.nan if row["status"] in UNFITTED else len(row["selected"])
+    return {"rows": rows}

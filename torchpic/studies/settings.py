@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
-from typing import Annotated, Any, TypedDict, TypeVar, cast
+from typing import Annotated, Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -11,26 +11,40 @@ from torchpic.messages import InputError, UnknownOptionError, listed, note_of, o
 from torchpic.options.checks import bad_option, check_count, choice, count, number
 from torchpic.options.declaring import Option, checked, declared
 from torchpic.options.fit import FitOptions, check_options
+from torchpic.report.style import COLOURS
+from torchpic.studies.baselines import bh, bic, lasso
+from torchpic.studies.baselines.selection import Selection
 
-LABELS = {
-    "pic-lasso": "PIC-lasso",
-    "pic-scad": "PIC-SCAD",
-    "pic-refined": "PIC refined",
-    "cv-lasso": "CV lasso",
-    "bic": "BIC",
-    "cox-bh": "Cox+BH",
+
+class Method(NamedTuple):
+    """A selector, and how tables and figures show it.
+
+    Attributes:
+        options: For PIC, its fixed options. For a baseline, the name of its one setting.
+        baseline: Selects on ``Standardised`` data, unless the method is PIC.
+    """
+
+    label: str
+    colour: str
+    marker: str
+    options: dict[str, Any] | str
+    baseline: Callable[..., Selection] | None = None
+
+
+METHODS = {
+    "pic-lasso": Method("PIC-lasso", COLOURS[5], "v", {"penalty": "lasso"}),
+    "pic-scad": Method("PIC-SCAD", COLOURS[0], "o", {"penalty": "scad"}),
+    "pic-refined": Method("PIC refined", COLOURS[2], "D", {"penalty": "scad", "refine": True}),
+    "cv-lasso": Method("CV lasso", COLOURS[4], "s", "folds", lasso.select),
+    "bic": Method("BIC", COLOURS[1], "^", "max_steps", bic.select),
+    "cox-bh": Method("Cox+BH", COLOURS[3], "x", "fdr", bh.select),
 }
-PIC_OPTIONS: dict[str, dict[str, Any]] = {
-    "pic-lasso": {"penalty": "lasso"},
-    "pic-scad": {"penalty": "scad"},
-    "pic-refined": {"penalty": "scad", "refine": True},
-}
+LABELS = {name: method.label for name, method in METHODS.items()}
 _FIT = declared(FitOptions)
 # A quick run has this many runs, splits and sizes.
 _QUICK = 3
 
 _Check = Callable[[str, Any], Any]
-_Chosen = TypeVar("_Chosen", bound="Settings")
 
 
 def _list_of(check: _Check, identity: Callable[[Any], object] = lambda value: value) -> _Check:
@@ -179,10 +193,10 @@ class PBCSettings(MethodSettings):
     ]
 
 
-def check_settings(kind: type[_Chosen], given: Mapping[str, Any], quick: bool = False) -> _Chosen:
+def check_settings(kind: type, given: Mapping[str, Any], quick: bool = False) -> dict[str, Any]:
     """Return all of a study's settings as plain Python; with ``quick``, cut down to seconds."""
     try:
-        settings: dict[str, Any] = deepcopy(dict(checked(kind, given)))
+        settings: dict[str, Any] = deepcopy(checked(kind, given))
     except UnknownOptionError as error:
         # run_study and compare raise a ValueError, not a TypeError, for a misspelt name.
         raise refusal(note_of(error)) from None
@@ -194,15 +208,15 @@ def check_settings(kind: type[_Chosen], given: Mapping[str, Any], quick: bool = 
             settings["limit_n"] = sorted(settings["limit_n"])[:_QUICK]
         for regime in settings.get("regimes", ()):
             regime["s"] = sorted(regime["s"])[:_QUICK]
-    return cast(_Chosen, settings)
+    return settings
 
 
-def options_of(method: str, settings: MethodSettings) -> dict[str, Any]:
+def options_of(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return every setting that bears on a method's answer for given data."""
-    if method in PIC_OPTIONS:
-        return PIC_OPTIONS[method] | of_the_fit(settings)
-    name = {"cv-lasso": "folds", "bic": "max_steps", "cox-bh": "fdr"}[method]
-    return {name: dict(settings)[name]}
+    options = METHODS[method].options
+    if isinstance(options, str):
+        return {options: settings[options]}
+    return options | of_the_fit(settings)
 
 
 def of_the_fit(settings: Mapping[str, Any]) -> dict[str, Any]:

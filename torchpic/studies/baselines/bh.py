@@ -25,8 +25,7 @@ def cox_bh(
 
     The coefficients are those of the full fit. A column that is constant, or a combination of
     earlier ones, is not tested. Unless events outnumber features, nothing is selected and the
-    status is ``"not_applicable"``.
-    ``vouch`` is as in ``fit``.
+    status is ``"not_applicable"``. ``vouch`` is as in ``fit``.
     """
     check_number("fdr", fdr, 0, 1)
     return select(Standardised.of(x, event, time, vouch), fdr)
@@ -36,10 +35,8 @@ def select(data: Standardised, fdr: float) -> Selection:
     """``cox_bh`` for checked inputs."""
     if data.event.sum() <= data.x.shape[1]:
         return data.selection(status="not_applicable")
-    risk = data.risk_sets()
-    columns = data.columns(risk)
-    tested = _independent(columns)
-    if not tested:
+    risk, columns = data.risk, data.columns
+    if not (tested := _independent(columns)):
         return data.selection()
     full = data.fit_unpenalised(tested)
     at = likelihood.evaluate(risk, (full.coef_std @ columns[tested]).unsqueeze(0))

@@ -42,17 +42,17 @@ def cv_lasso(
     """
     check_count("folds", folds, 2)
     check_count("seed", seed, 0)
-    return select(Standardised.of(x, event, time, vouch), folds, seed)
+    return select(Standardised.of(x, event, time, vouch, seed), folds)
 
 
-def select(data: Standardised, folds: int, seed: int) -> Selection:
+def select(data: Standardised, folds: int) -> Selection:
     """``cv_lasso`` for checked inputs."""
     if folds > len(data.x):
         raise bad_option("folds", folds, f", but there are only {len(data.x)} subjects; lower it.")
     levels = penalty_levels(data)
     if levels[0] == 0:
         return data.selection()
-    fold = np.random.default_rng(seed).permutation(len(data.x)) % folds
+    fold = np.random.default_rng(data.seed).permutation(len(data.x)) % folds
     best = int(deviance_curve(data, levels, fold).argmin())
     if best == 0:
         return data.selection()
@@ -65,8 +65,7 @@ def select(data: Standardised, folds: int, seed: int) -> Selection:
 
 def penalty_levels(data: Standardised) -> Floats:
     """Go down from the level at which the first feature enters."""
-    n, p = data.x.shape
-    risk = data.risk_sets()
+    (n, p), risk = data.x.shape, data.risk
     at_zero = likelihood.evaluate(risk, torch.zeros(1, n, dtype=torch.float64))
     residuals = risk.unsort(likelihood.residuals(risk, at_zero))[0].numpy()
     highest = float(np.abs(residuals @ data.x).max()) / n
@@ -97,7 +96,7 @@ def _held_out_deviance(
 
 
 def _deviance(data: Standardised, coef: Floats) -> Floats:
-    risk = data.risk_sets().select(torch.zeros(coef.shape[1], dtype=torch.int64))
+    risk = data.risk.select(torch.zeros(coef.shape[1], dtype=torch.int64))
     loss = likelihood.evaluate(risk, risk.sort(torch.from_numpy(coef.T @ data.x.T))).loss
     return (2 * loss * risk.total).numpy()
 
@@ -107,16 +106,12 @@ def _path(data: Standardised, levels: Floats, start: int, stop: int) -> Floats:
     x, scale = standardise(data.x)
     lead_in = levels[:start:_LEAD_IN_STRIDE]
     wanted = np.concatenate([lead_in, levels[start:stop]])
-    coef = np.zeros((x.shape[1], len(wanted)))
-    if data.event.any():
-        outcome = np.rec.fromarrays(
-            [data.event, data.time], dtype=[("event", bool), ("time", float)]
-        )
-        coef = _coxnet(x, outcome, wanted)
+    coef = _coxnet(x, data, wanted) if data.event.any() else np.zeros((x.shape[1], len(wanted)))
     return coef[:, len(lead_in) :] / scale[:, None]
 
 
-def _coxnet(x: Floats, outcome: NDArray[np.record], levels: Floats) -> Floats:
+def _coxnet(x: Floats, data: Standardised, levels: Floats) -> Floats:
+    outcome = np.rec.fromarrays([data.event, data.time], names="event,time")
     coef = np.full((x.shape[1], len(levels)), np.nan)
     coef[:, 0] = 0
     for count in range(len(levels), 0, -1):

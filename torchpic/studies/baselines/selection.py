@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,18 +14,14 @@ from torchpic.checks.rows import grouped
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.single import fit
 from torchpic.fitting.stepping import check_whole
-from torchpic.inputs.features import ArrayLike, Features, check_features
-from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.outcomes import Outcomes, check_cohort
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, refusal
 from torchpic.options.fit import check_options
 from torchpic.results.result import PICResult
 
 Floats = NDArray[np.float64]
-
-# Statuses with no answer, and with an answer whose coefficients are not final.
-UNFITTED = ("not_applicable", "no_events", "invalid")
-UNSETTLED = ("separated", "max_iter")
 
 
 @dataclass(frozen=True)
@@ -59,26 +57,30 @@ def check_independent(
 
 @dataclass(frozen=True)
 class Standardised:
-    """Checked data, whose columns have mean 0 and variance 1, or are 0 throughout."""
+    """Checked data, whose columns have mean 0 and variance 1, or are 0 throughout.
+
+    Attributes:
+        seed: Fixes the folds of a method that cross-validates.
+    """
 
     x: Floats
     event: Array
     time: Array
     names: tuple[str, ...]
+    seed: int
 
     @classmethod
     def of(
-        cls, x: ArrayLike, event: ArrayLike, time: ArrayLike, vouch: Sequence[str] | None = None
+        cls, x: ArrayLike, event: ArrayLike, time: ArrayLike, vouch: Any = None, seed: int = 0
     ) -> "Standardised":
         """Check what a user gave, as ``fit`` does."""
-        features = check_features(x)
-        outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0])
-        data = cls.of_checked(features, outcomes)
+        features, outcomes = check_cohort(x, event, time)
+        data = cls.of_checked(features, outcomes, seed)
         check_independent(features, outcomes, vouch)
         return data
 
     @classmethod
-    def of_checked(cls, features: Features, outcomes: Outcomes) -> "Standardised":
+    def of_checked(cls, features: Features, outcomes: Outcomes, seed: int) -> "Standardised":
         outcomes = outcomes.for_fit()
         values = features.source.block(0, len(features.names)).cpu().double().numpy()
         with np.errstate(all="ignore"):
@@ -87,18 +89,20 @@ class Standardised:
             raise refusal(features.describe_bad_column(int(bad[0])))
         # Ranks keep the order exactly, in a type that every library takes without rounding.
         ranks = np.unique(outcomes.time, return_inverse=True)[1] + 1.0
-        return cls(standardise(values)[0], outcomes.event.copy(), ranks, features.names)
+        return cls(standardise(values)[0], outcomes.event.copy(), ranks, features.names, seed)
 
     def take(self, rows: NDArray[np.bool_]) -> "Standardised":
         """Keep some rows, on the scale of them all."""
         return replace(self, x=self.x[rows], event=self.event[rows], time=self.time[rows])
 
-    def risk_sets(self) -> RiskSets:
+    @cached_property
+    def risk(self) -> RiskSets:
         return RiskSets.build(torch.from_numpy(self.event[None]), torch.from_numpy(self.time[None]))
 
-    def columns(self, risk: RiskSets) -> Tensor:
-        """Return the features in the order of the risk sets, ``(p, n)``."""
-        return torch.from_numpy(self.x)[risk.order[0]].T.contiguous()
+    @cached_property
+    def columns(self) -> Tensor:
+        """The features in the order of the risk sets, ``(p, n)``."""
+        return torch.from_numpy(self.x)[self.risk.order[0]].T.contiguous()
 
     def fit_unpenalised(self, columns: list[int]) -> PICResult:
         names = [self.names[j] for j in columns]

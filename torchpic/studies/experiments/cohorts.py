@@ -2,28 +2,26 @@
 
 import json
 import textwrap
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchpic.data import load_cohort
-from torchpic.data.cohort import Cohort
+from torchpic.data import Cohort, Encoder, load_cohort
+from torchpic.inputs.features import check_features
 from torchpic.messages import Note, option, warn
-from torchpic.studies.baselines.selection import UNSETTLED
+from torchpic.studies.baselines.selection import check_independent
 from torchpic.studies.experiments import published
-from torchpic.studies.experiments.splits import check_splittable, doubts_about, run_splits
-from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
-from torchpic.studies.runner import Runner
-from torchpic.studies.settings import LABELS, PIC_OPTIONS, CohortsSettings, SplitSettings
+from torchpic.studies.experiments.splits import check_splittable, run_splits
+from torchpic.studies.output import StudyResult, as_text, panels
+from torchpic.studies.runner import UNSETTLED, Row, Runner, quietly
+from torchpic.studies.settings import LABELS, METHODS, CohortsSettings, SplitSettings
 
 TABLES = ("table", "selected", "runs")
+_OF_A_RUN = ("split", "status", "size", "c_index", "refit_status", "cpu_seconds", "selected")
 _HEADINGS = {
-    "cohort": "cohort",
-    "method": "method",
     "median_size": "size",
     "median_c": "C",
     "empty_share": "empty",
@@ -34,33 +32,35 @@ _HEADINGS = {
 
 
 def run(settings: CohortsSettings, runner: Runner) -> StudyResult:
-    cohorts = {name: load_cohort(name) for name in settings["cohorts"]}
-    return compare_on(cohorts, settings, runner, published.COHORTS)
+    return compare_on(settings["cohorts"], load_cohort, published.COHORTS, settings, runner)
 
 
 def compare_on(
-    cohorts: Mapping[str, Cohort],
+    names: Sequence[str],
+    read: Callable[[str], Cohort],
+    paper: Mapping[str, Mapping[str, tuple[float, float]]],
     settings: SplitSettings,
     runner: Runner,
-    paper: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
 ) -> StudyResult:
-    outcomes = {name: check_splittable(cohort, settings) for name, cohort in cohorts.items()}
-    doubts = [
-        note.after(f"{name}: ", cohort=name)
-        for name, cohort in cohorts.items()
-        # The paper's own cohorts are taken as it took them.
-        if name not in (paper or ())
-        for note in doubts_about(cohort.features, outcomes[name], settings)
-    ]
+    cohorts, doubts, rows = {}, list[Note](), list[Row]()
+    for name in names:
+        cohort = read(name)
+        raw, outcomes = cohort.features, check_splittable(cohort, settings["test_share"])
+        cohorts[name] = raw, outcomes
+        # Leaks and repeated rows flatter every method. The paper's own cohorts pass unchecked.
+        if name not in paper:
+            with quietly():
+                x = check_features(Encoder.fit(raw).transform(raw))
+                found = check_independent(x, outcomes, settings["vouch"])
+            doubts += [note.after(f"{name}: ", cohort=name) for note in found]
     for note in doubts:
         warn(note)
-    methods, rows = settings["methods"], list[dict[str, Any]]()
-    with runner.working(len(cohorts) * len(methods) * settings["splits"], methods):
-        for name, cohort in cohorts.items():
-            rows += run_splits(name, cohort.features, outcomes[name], settings, runner)
-    runs = pd.DataFrame(rows)
+    with runner.working(len(cohorts) * settings["splits"]):
+        for name, (raw, outcomes) in cohorts.items():
+            rows += run_splits(name, raw, outcomes, settings, runner)
+    runs = pd.DataFrame(rows, columns=["cohort", "method", *_OF_A_RUN])
     table = _summarise(runs)
-    if paper is not None:
+    if paper:
         pairs = zip(table["cohort"], table["method"], strict=True)
         figures = [paper.get(name, {}).get(method, (np.nan, np.nan)) for name, method in pairs]
         table[["published_size", "published_c"]] = figures
@@ -103,12 +103,12 @@ def _text(table: pd.DataFrame, settings: SplitSettings, doubts: list[Note]) -> s
     for column, digits in (("median_size", "g"), ("published_size", "g"), ("published_c", ".2f")):
         if column in shown:
             shown[column] = [f"{v:{digits}}" if v == v else "-" for v in shown[column]]
-    shown = shown[[column for column in _HEADINGS if column in shown]].rename(columns=_HEADINGS)
+    shown = shown.filter(["cohort", "method", *_HEADINGS]).rename(columns=_HEADINGS)
     notes = [
         f"Medians over {settings['splits']:,} splits. C is Harrell's, after an unpenalised refit, "
         f"on the {settings['test_share']:.0%} of subjects held out; an empty model counts as 0.5."
     ]
-    if settings["null"] == "pivotal" and PIC_OPTIONS.keys() & set(settings["methods"]):
+    if settings["null"] == "pivotal" and not all(METHODS[m].baseline for m in settings["methods"]):
         notes.append(
             "PIC used the paper's pivotal null, which can be too lax for rare or skewed "
             f"features; {option('model.null', 'permutation')} is a fit's default."
@@ -129,10 +129,9 @@ def _text(table: pd.DataFrame, settings: SplitSettings, doubts: list[Note]) -> s
 
 
 def _figure(runs: pd.DataFrame, settings: SplitSettings) -> Figure:
-    names = list(runs["cohort"].unique())
-    methods = settings["methods"]
-    figure = new_figure(9, 0.6 + len(names) * (0.65 + 0.21 * len(methods)))
-    grid = figure.subplots(len(names), 2, sharey=True, squeeze=False)
+    names, methods = runs["cohort"].unique(), settings["methods"]
+    height = 0.6 + len(names) * (0.65 + 0.21 * len(methods))
+    figure, grid = panels(len(names), 2, (9, height), sharey=True)
     for axes, name in zip(grid, names, strict=True):
         for ax, column in zip(axes, ("size", "c_index"), strict=True):
             for place, method in enumerate(methods):
@@ -148,14 +147,13 @@ def _figure(runs: pd.DataFrame, settings: SplitSettings) -> Figure:
                     orientation="horizontal",
                     widths=0.65,
                     patch_artist=True,
-                    boxprops={"facecolor": STYLES[method][0]},
+                    boxprops={"facecolor": METHODS[method].colour},
                     medianprops={"color": "black", "linewidth": 2},
                     flierprops={"markersize": 2.5},
                     manage_ticks=False,
                 )
             ax.set_yticks(range(len(methods)), [LABELS[method] for method in methods])
             ax.set_ylim(len(methods) - 0.4, -0.6)
-            ax.spines[["top", "right"]].set_visible(False)
         axes[0].set_title(textwrap.shorten(name, 50), loc="left", parse_math=False, weight="bold")
         axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     grid[-1, 0].set_xlabel("Features selected")

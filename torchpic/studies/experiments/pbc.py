@@ -12,7 +12,7 @@ from torchpic.inputs.outcomes import Outcomes
 from torchpic.report import plot_baseline, plot_feature_survival, style
 from torchpic.results.result import PICResult
 from torchpic.studies.experiments import published
-from torchpic.studies.output import StudyResult, as_text, new_figure
+from torchpic.studies.output import StudyResult, as_text, panels
 from torchpic.studies.runner import DataSet, Runner
 from torchpic.studies.settings import LABELS, PBCSettings, options_of
 
@@ -28,10 +28,10 @@ def run(settings: PBCSettings, runner: Runner) -> StudyResult:
     data = DataSet(x.to_numpy(), Outcomes.check(cohort.event, years), settings["seed"])
 
     table = pd.DataFrame({"feature": mle.names, "mle": mle.coef_std.numpy()})
-    with runner.working(len(settings["methods"]), settings["methods"]):
+    with runner.working(1):
         for method in settings["methods"]:
-            (selection,), _ = runner.select(method, [data], settings, "pbc")
-            table[method] = pd.Series(selection.coef_std, selection.selected, dtype=float)
+            (row,) = runner.select(method, [data], "pbc")
+            table[method] = pd.Series(row["coef_std"], row["selected"], dtype=float)
     text = as_text(table.rename(columns={"mle": "MLE"} | LABELS), 3, missing="")
     gaps = []
     for method in table.columns[1:].intersection(list(published.PBC)):
@@ -46,10 +46,12 @@ def run(settings: PBCSettings, runner: Runner) -> StudyResult:
 
 
 def _figure(scad: PICResult, mle: PICResult, x: pd.DataFrame) -> Figure:
-    panels = 2 + len(scad.selected)
-    rows = math.ceil(panels / _PANELS_A_ROW)
-    figure = new_figure(11, 2.7 * rows)
-    axes = [figure.add_subplot(rows, _PANELS_A_ROW, place + 1) for place in range(panels)]
+    count = 2 + len(scad.selected)
+    rows = math.ceil(count / _PANELS_A_ROW)
+    figure, _ = panels(rows, _PANELS_A_ROW, (11, 2.7 * rows))
+    for spare in figure.axes[count:]:
+        spare.remove()
+    axes = figure.axes
     for ax, kind in zip(axes, ("hazard", "survival"), strict=False):
         for model, label, color in ((mle, "MLE", style.ORANGE), (scad, "PIC-SCAD", style.BLUE)):
             plot_baseline(model, ax=ax, kind=kind).lines[-1].set(color=color, label=label)

@@ -1,9 +1,8 @@
 """How support recovery breaks down as the number of true features grows."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -11,10 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from torchpic.data.simulation import simulate
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.metrics import support_metrics
-from torchpic.studies.baselines.selection import UNFITTED, UNSETTLED
-from torchpic.studies.output import STYLES, StudyResult, as_text, new_figure
-from torchpic.studies.runner import DataSet, Runner, derived_seed
-from torchpic.studies.settings import LABELS, PhaseTransitionSettings
+from torchpic.studies.output import StudyResult, as_text, panels
+from torchpic.studies.runner import UNFITTED, UNSETTLED, DataSet, Row, Runner, derived_seed
+from torchpic.studies.settings import LABELS, METHODS, PhaseTransitionSettings
 
 _MEASURES = {
     "exact_recovery": "Exact recovery",
@@ -24,13 +22,12 @@ _MEASURES = {
 
 
 def run(settings: PhaseTransitionSettings, runner: Runner) -> StudyResult:
-    cells = [
-        (regime["n"], regime["p"], s) for regime in settings["regimes"] for s in sorted(regime["s"])
-    ]
-    with runner.working(
-        len(cells) * len(settings["methods"]) * settings["runs"], settings["methods"]
-    ):
-        runs = pd.DataFrame([row for cell in cells for row in _run_cell(*cell, settings, runner)])
+    cells = [(r["n"], r["p"], s) for r in settings["regimes"] for s in sorted(r["s"])]
+    with runner.working(len(cells) * settings["runs"]):
+        rows = [row for cell in cells for row in _run_cell(*cell, settings, runner)]
+    columns = ["n", "p", "s", "method", "run", "status", "size", *_MEASURES, "cpu_seconds"]
+    runs = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_MEASURES, float))
+    runs["true_positive_rate"] = runs["true_positive_rate"].where(runs["s"] > 0)
     table = _summarise(runs)
     text = _text(table, settings)
     return StudyResult({"table": table, "runs": runs}, _figure(table, settings), text)
@@ -38,42 +35,22 @@ def run(settings: PhaseTransitionSettings, runner: Runner) -> StudyResult:
 
 def _run_cell(
     n: int, p: int, s: int, settings: PhaseTransitionSettings, runner: Runner
-) -> Iterator[dict[str, Any]]:
-    x = simulate(
-        n, p, correlation=settings["correlation"], seed=derived_seed(settings["seed"], n, p)
-    ).x
-    truth = simulate(
-        x=x,
-        s=s,
-        sizes=settings["sizes"],
-        censoring=settings["censoring"],
-        n_outcomes=settings["runs"],
-        seed=derived_seed(settings["seed"], n, p, s),
-    )
-    data_sets = [
-        DataSet(
-            x,
-            Outcomes.check(truth.event[run], truth.time[run]),
-            derived_seed(settings["seed"], n, p, s, run),
-        )
-        for run in range(settings["runs"])
-    ]
+) -> Iterator[Row]:
+    seed = partial(derived_seed, settings["seed"], n, p)
+    x = simulate(n, p, correlation=settings["correlation"], seed=seed()).x
+    effects: Row = {"sizes": settings["sizes"], "censoring": settings["censoring"]}
+    truth = simulate(x=x, s=s, n_outcomes=settings["runs"], seed=seed(s), **effects)
+    outcomes = map(Outcomes.check, truth.event, truth.time)
+    data_sets = [DataSet(x, simulated, seed(s, run)) for run, simulated in enumerate(outcomes)]
     for method in settings["methods"]:
-        selections, seconds = runner.select(method, data_sets, settings, f"{n} x {p}, s = {s}")
-        for run, selection in enumerate(selections):
-            row = {"n": n, "p": p, "s": s, "method": method, "run": run, "status": selection.status}
-            measures = dict.fromkeys(["size", *_MEASURES], np.nan)
-            if selection.status not in UNFITTED:
-                found = support_metrics(selection.selected, truth.support[run].tolist())
-                measures = {name: float(getattr(found, name)) for name in _MEASURES}
-                measures = {"size": len(selection.selected)} | measures
-                if s == 0:
-                    measures["true_positive_rate"] = np.nan
-            yield row | measures | {"cpu_seconds": seconds[run]}
+        for run, row in enumerate(runner.select(method, data_sets, f"{n} x {p}, s = {s}")):
+            if row["status"] not in UNFITTED:
+                row |= vars(support_metrics(row["selected"], truth.support[run]))
+            yield row | {"n": n, "p": p, "s": s, "run": run}
 
 
 def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
-    columns: dict[str, Any] = {"runs": ("size", "count"), "mean_size": ("size", "mean")}
+    columns: Row = {"runs": ("size", "count"), "mean_size": ("size", "mean")}
     for name in _MEASURES:
         columns |= {name: (name, "mean"), f"{name}_se": (name, "sem")}
     columns |= {"unsettled": ("unsettled", "sum"), "cpu_seconds": ("cpu_seconds", "sum")}
@@ -85,11 +62,9 @@ def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
 def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
     blocks = []
     for name, title in _MEASURES.items():
-        wide = table.pivot(index=["n", "p", "s"], columns="method", values=name)[
-            settings["methods"]
-        ]
-        wide = wide.rename(columns=LABELS).rename_axis(columns=None).reset_index()
-        blocks.append(f"{title}\n{as_text(wide)}")
+        wide = table.pivot(index=["n", "p", "s"], columns="method", values=name)
+        wide = wide[settings["methods"]].rename(columns=LABELS).rename_axis(columns=None)
+        blocks.append(f"{title}\n{as_text(wide.reset_index())}")
     notes = [f"Means over {settings['runs']:,} runs; table.csv has their standard errors."]
     if "cox-bh" in settings["methods"]:
         notes.append("Cox+BH counts only the runs in which events outnumber features.")
@@ -103,26 +78,19 @@ def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
 
 
 def _figure(table: pd.DataFrame, settings: PhaseTransitionSettings) -> Figure:
-    figure = new_figure(10.5, 0.5 + 2.9 * len(settings["regimes"]))
-    grid = figure.subplots(len(settings["regimes"]), 3, sharey=True, sharex="row", squeeze=False)
-    handles = {}
-    for axes, regime in zip(grid, settings["regimes"], strict=True):
-        fitted = table[
-            (table["n"] == regime["n"]) & (table["p"] == regime["p"]) & (table["runs"] > 0)
-        ]
+    regimes, handles = settings["regimes"], {}
+    size = 10.5, 0.5 + 2.9 * len(regimes)
+    figure, grid = panels(len(regimes), len(_MEASURES), size, sharey=True, sharex="row")
+    for axes, regime in zip(grid, regimes, strict=True):
+        fitted = table.query("n == {n} and p == {p} and runs > 0".format_map(regime))
         for ax, (name, title) in zip(axes, _MEASURES.items(), strict=True):
             for method, part in fitted.groupby("method", sort=False):
-                color, marker = STYLES[str(method)]
-                mean, reach = part[name], 1.96 * part[f"{name}_se"]
-                ax.fill_between(
-                    part["s"], mean - reach, mean + reach, color=color, alpha=0.15, lw=0
-                )
-                (handles[LABELS[str(method)]],) = ax.plot(
-                    part["s"], mean, color=color, marker=marker, markersize=4
-                )
+                label, color, marker, *_ = METHODS[str(method)]
+                s, mean, reach = part["s"], part[name], 1.96 * part[f"{name}_se"]
+                ax.fill_between(s, mean - reach, mean + reach, color=color, alpha=0.15, lw=0)
+                (handles[label],) = ax.plot(s, mean, color=color, marker=marker, markersize=4)
             ax.set(title=title, xlabel="True features, s", ylim=(-0.03, 1.03))
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-            ax.spines[["top", "right"]].set_visible(False)
         axes[0].set_ylabel(f"n = {regime['n']}, p = {regime['p']}")
     if handles:
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=6, frameon=False)

@@ -1,7 +1,7 @@
 """The root makes the null statistic free of the censoring level; it nears its limit slowly."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -21,30 +21,21 @@ from torchpic.fitting.thresholds import null_statistics
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.options.checks import bad_option
 from torchpic.studies.baselines.selection import Floats
-from torchpic.studies.output import StudyResult, as_text, new_figure
-from torchpic.studies.runner import DataSet, Runner, Saved, derived_seed, fit_each
+from torchpic.studies.output import StudyResult, as_text, panels
+from torchpic.studies.runner import DataSet, Row, Runner, derived_seed, fit_each
 from torchpic.studies.settings import PivotalitySettings, of_the_fit
 
 
 def run(settings: PivotalitySettings, runner: Runner) -> StudyResult:
-    sizes = sorted(settings["limit_n"])
+    shares, sizes = sorted(settings["censoring"]), sorted(settings["limit_n"])
     shared = {k: v for k, v in settings.items() if k not in ("censoring", "limit_n")}
-    with runner.working(settings["runs"] * (len(settings["censoring"]) + len(sizes))):
-        levels = {
-            share: runner.remembered(
-                "censoring",
-                digest(shared, share),
-                settings["runs"],
-                partial(_level, settings, share),
-            )
-            for share in sorted(settings["censoring"])
-        }
-        limits = {
-            n: runner.remembered(
-                "limit", digest(shared, n), settings["runs"], partial(_limit, settings, n)
-            )
-            for n in sizes
-        }
+
+    def for_each(group: str, values: list[Any], work: Callable[..., Row]) -> dict[Any, Row]:
+        tasks = [(digest(shared, v), settings["runs"], partial(work, settings, v)) for v in values]
+        return dict(zip(values, runner.finish(group, tasks), strict=True))
+
+    with runner.working(settings["runs"] * (len(shares) + len(sizes))):
+        levels, limits = for_each("censoring", shares, _level), for_each("limit", sizes, _limit)
     runs = pd.concat(pd.DataFrame({"censoring": share} | level) for share, level in levels.items())
     table, limit = _level_table(runs, settings["alpha"]), _limit_table(limits, settings)
     text = (
@@ -60,7 +51,7 @@ def _features(settings: PivotalitySettings, n: int) -> Floats:
     return simulate(n, settings["p"], seed=derived_seed(settings["seed"], n, settings["p"])).x
 
 
-def _level(settings: PivotalitySettings, share: float) -> Saved:
+def _level(settings: PivotalitySettings, share: float) -> Row:
     """Fit noise at one censoring level."""
     seed = derived_seed(settings["seed"], round(share * 1e6))
     x = _features(settings, settings["n"])
@@ -85,7 +76,7 @@ def _level(settings: PivotalitySettings, share: float) -> Saved:
     }
 
 
-def _limit(settings: PivotalitySettings, n: int) -> Saved:
+def _limit(settings: PivotalitySettings, n: int) -> Row:
     """Draw the pivotal null and its limit, on the scale where the limit is free of n."""
     x, scale = _features(settings, n), 2 * math.sqrt(n * math.log(n))
     draw = partial(null_statistics, x, n_draws=settings["runs"], seed=settings["seed"])
@@ -104,7 +95,7 @@ def _level_table(runs: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return summary.reset_index()
 
 
-def _limit_table(limits: Mapping[int, Saved], settings: PivotalitySettings) -> pd.DataFrame:
+def _limit_table(limits: Mapping[int, Row], settings: PivotalitySettings) -> pd.DataFrame:
     rows = []
     for n, both in limits.items():
         row = {null: np.quantile(draws, 1 - settings["alpha"]) for null, draws in both.items()}
@@ -114,9 +105,8 @@ def _limit_table(limits: Mapping[int, Saved], settings: PivotalitySettings) -> p
     return pd.DataFrame(rows)
 
 
-def _figure(runs: pd.DataFrame, limits: Mapping[int, Saved], ratios: pd.DataFrame) -> Figure:
-    figure = new_figure(9, 6)
-    (plain, rooted), (limit, gap) = figure.subplots(2, 2)
+def _figure(runs: pd.DataFrame, limits: Mapping[int, Row], ratios: pd.DataFrame) -> Figure:
+    figure, ((plain, rooted), (limit, gap)) = panels(2, 2, (9, 6))
     levels = runs.groupby("censoring")
     for color, (share, level) in zip(_colors(len(levels)), levels, strict=True):
         for ax, column in ((plain, "gradient"), (rooted, "zero_threshold")):
@@ -136,7 +126,6 @@ def _figure(runs: pd.DataFrame, limits: Mapping[int, Saved], ratios: pd.DataFram
     gap.set(title="Ratio to the Gaussian limit", xlabel="n", xscale="log")
     for ax in figure.axes:
         ax.legend(frameon=False, fontsize="small", loc="upper right")
-        ax.spines[["top", "right"]].set_visible(False)
     return figure
 
 
