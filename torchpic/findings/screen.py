@@ -23,6 +23,8 @@ _WIDTH = 100
 _READING_LINES, _TERM_LINES = 10, 10
 # Of a long account of the reading, these notes come first. They say what the fit is about.
 _FIRST_NOTES = ("read", "event_coding", "kept", "set_aside", "losses", "chosen_types")
+# These follow where there is room. They say what became of the columns.
+_NEXT_NOTES = ("left_out_columns", "filtered", "imputed", "transformed", "merged_levels")
 
 
 def paragraph(text: str, opening: str = "") -> str:
@@ -50,8 +52,8 @@ def what_was_read(notes: Sequence[str], flow: Flow | None) -> str:
     # A validation file has notes of the same codes, which come later.
     first = [next((note for note in every if note.code == code), None) for code in _FIRST_NOTES]
     shown = [note for note in every if note in first or note.code == "set_aside"]
-    for note in every:
-        if note.code == "left_out_columns" and _height([*shown, note]) <= _READING_LINES:
+    for note in (note for code in _NEXT_NOTES for note in every if note.code == code):
+        if _height([*shown, note]) <= _READING_LINES:
             shown.append(note)
     rest = sum(note not in shown for note in every)
     lines = [paragraph(note) for note in every if note in shown]
