@@ -89,7 +89,7 @@ def test_a_remedy_is_worded_for_its_caller(pbc_data, capsys, tmp_path):
 def test_a_command_prints_each_warning_once_and_lets_others_through(capsys):
     doubt, other = Note("first", "It is odd."), Note("second", "It is late.")
     with warnings.catch_warnings(record=True) as others, warnings_printed_once():
-        for note in (doubt.after("Fold 2: "), doubt, other, other):
+        for note in (doubt.after("Fold 2: "), doubt, other, other, other.after("In lung: ")):
             warn(note)
         with collected_warnings() as held_back:
             warn(Note("third", "It is held back."))

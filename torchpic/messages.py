@@ -147,10 +147,12 @@ def collected_warnings() -> Iterator[list[Note]]:
 @contextmanager
 def warnings_printed_once() -> Iterator[None]:
     """Print each ``PICWarning`` of the block as a plain line, unless it has been printed."""
-    printed: list[str] = []
+    printed: list[Note] = []
 
     def show(note: Note) -> None:
-        if not_yet_printed([note]):
+        # A later step may repeat a warning, after words that say where it is.
+        is_repeat = any(note.code == line.code and note.endswith(line) for line in printed)
+        if not is_repeat and not_yet_printed([note]):
             printed.append(note)
             sys.stdout.flush()  # Where both go to one file, the lines keep their order.
             print(f"Warning: {note}", file=sys.stderr)
