@@ -16,7 +16,7 @@ from torchpic.data.io.maf import list_kind
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.study import Study, is_study
-from torchpic.data.study.profiles import best_version, profiles_of
+from torchpic.data.study.profiles import best_version
 from torchpic.messages import counted, listed
 from torchpic.results.text import text_table, wrapped
 
@@ -26,12 +26,15 @@ _HOW_TO_JOIN = "Found no endpoint. Inspect the clinical table, with this in --da
 
 def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
     """Print a study's data types and their overlap. Return its main table, and ``types``."""
-    study = Study.open(path, options)
-    versions, pointers = profiles_of(study.catalog, study.options), []
-    for file in [file for file in study.catalog.files if file.kind in versions and file.is_pointer]:
-        study.catalog.files.remove(file)
-        pointers.append(file.name)
-    versions, chosen = profiles_of(study.catalog, study.options), study.choose()
+    study = Study(path, options)
+    every = [profile for profiles in study.versions.values() for profile in profiles]
+    pointers = [profile.file.name for profile in every if profile.file.is_pointer]
+    study.versions = versions = {
+        kind: real
+        for kind, profiles in study.versions.items()
+        if (real := [profile for profile in profiles if not profile.file.is_pointer])
+    }
+    chosen = study.choose()
     table, used = study.table(chosen), [profile.file for profile in chosen.values()]
     sizes = counted(len(table), "patient"), counted(len(study.samples.ids), "sample")
     print(f"The study {study.catalog.source}: {' and '.join(sizes)}")

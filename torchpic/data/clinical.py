@@ -23,6 +23,9 @@ class Chosen:
 
     Args:
         is_new: Whether these are new subjects, who need not have every column and value.
+
+    Attributes:
+        losses: The rows that each condition is the first to leave out, with words that say why.
     """
 
     def __init__(
@@ -30,7 +33,7 @@ class Chosen:
     ) -> None:
         self.table = _with_levels(table, options, notes, is_new)
         self.is_kept = np.ones(len(table), dtype=bool)
-        self._losses: list[tuple[str, Mask, str]] = []
+        self.losses: list[tuple[Mask, str]] = []
         conditions: dict[str, Any] = options.where or {}
         for name, tests in conditions.items():
             if is_new and table.index.find(name) is None:
@@ -43,11 +46,9 @@ class Chosen:
             at = table.column(name, "where")
             is_gap, meets = _tested(table, self.table, at, tests, None if is_new else notes)
             name = table.names[at]
-            self.drop(
-                "where", ~meets & ~is_gap, f"whose {name!r} is {_worded(_opposite(tests), ' or ')}"
-            )
+            self._drop(~meets & ~is_gap, f"whose {name!r} is {_worded(_opposite(tests), ' or ')}")
             if not tests.get("or_missing"):
-                self.drop("where", is_gap, f"with {name!r} missing")
+                self._drop(is_gap, f"with {name!r} missing")
             if not self.is_kept.any():
                 is_sum = any(spelt(value).startswith(("<", ">")) for value in tests.get("is", ()))
                 raise InputError(
@@ -59,21 +60,10 @@ class Chosen:
                     column=name,
                 )
 
-    def drop(self, reason: str, is_lost: Mask, why: str) -> None:
+    def _drop(self, is_lost: Mask, why: str) -> None:
         """Leave out these rows, unless an earlier reason has."""
-        self._losses.append((reason, self.is_kept & is_lost, why))
+        self.losses.append((self.is_kept & is_lost, why))
         self.is_kept = self.is_kept & ~is_lost
-
-    def drop_late(self, entry: Floats | None, horizon: float | None) -> None:
-        """Leave out the rows that censoring at the horizon leaves no follow-up."""
-        if entry is not None and horizon is not None:
-            self.drop("censor_at", entry >= horizon, f"entering at or after {horizon:g}")
-
-    def among(self, is_kept: Mask, ids: Texts, noun: str, notes: Notes) -> Mask:
-        """Return those of some rows that are kept, and note the others by their ids."""
-        for reason, is_lost, why in self._losses:
-            notes.dropped(reason, ids[is_kept & is_lost], noun, why)
-        return is_kept & self.is_kept
 
 
 def _levels(texts: Texts) -> list[str]:

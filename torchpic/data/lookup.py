@@ -11,7 +11,7 @@ from torchpic.data.cells import Positions
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import read_endpoints
-from torchpic.data.cohort.subject import read_subject
+from torchpic.data.cohort.repeats import read_subject
 from torchpic.data.cohort.times import read_since, read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table

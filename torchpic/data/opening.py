@@ -30,7 +30,7 @@ def open_main(
         return builtin.open_named(path, options)
     expected = [*expected, *named_columns(vars(options))]
     if is_study(path):
-        study = Study.open(Path(str(path)).expanduser(), options, expected)
+        study = Study(Path(str(path)).expanduser(), options, expected)
         return study.table(study.choose(files)), options
     if isinstance(path, Table):
         return path, options

@@ -2,13 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from torchpic.data import builtin
-from torchpic.data.cells import Mask, Texts, to_category
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
 from torchpic.data.cohort.outcomes import pair_columns
@@ -39,17 +36,10 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
     return cohort_of(*open_main(path, ReadOptions.from_keywords(options)))
 
 
-def cohort_of(
-    table: Table,
-    options: ReadOptions,
-    slide_at: int | None = None,
-    trained: Mapping[str, str] | None = None,
-    has_slide: Mask | None = None,
-) -> Cohort:
-    """Do as ``read_cohort`` does, for an open table. ``assemble`` has the other arguments."""
-    time, event = _outcome_columns(table, options)
-    outcome = {event: Outcome(time, event)}
-    read, _ = assemble(table, outcome, {}, None, options, slide_at, trained, has_slide)
+def cohort_of(table: Table, options: ReadOptions, **more: Any) -> Cohort:
+    """Do as ``read_cohort`` does, for an open table. ``assemble`` takes the other arguments."""
+    outcome = _named_outcome(table, options)
+    read = assemble(table, {outcome.event: outcome}, options, **more)
     shared = {field.name: getattr(read, field.name) for field in fields(Cohort)}
     return Cohort(**shared | {"event": read.event[0], "time": read.time[0]})
 
@@ -102,43 +92,19 @@ def read_screen(
         raise InputError("options_conflict", message, options=["causes"])
     unpaired: dict[str, Note] = {}
     if not named:
-        time, event = _outcome_columns(table, settings)
+        outcome = _named_outcome(table, settings)
+        time, event, named = outcome.time, outcome.event, {str(outcome.event): outcome}
         if isinstance(time, str) and "*" in f"{time}{event}" and table.index.find(time) is None:
             named, unpaired = pair_columns(table, time, event)
-        else:
-            named = {str(event): Outcome(time, event)}
     elif as_names(options.get("time")) or options.get("event"):
         message = (
             f"Give either outcomes or {option('data.time')} and {option('data.event')}, not both."
         )
         raise InputError("bad_option", message, option="outcomes")
-    read, labels = assemble(table, named, unpaired, cohort, settings)
-    return read if labels is None else _by_cohort(read, labels)
+    return assemble(table, named, settings, cohort=cohort, unpaired=unpaired)
 
 
-def _by_cohort(read: Screen, labels: Texts) -> Screen:
-    """Make a problem of each outcome in each cohort, but for those that were refused."""
-    refused = {
-        (why.fields.get("outcome"), why.fields.get("cohort")) for why in read.skipped.values()
-    }
-    problems = [
-        (at, cohort)
-        for at, outcome in enumerate(read.outcomes)
-        for cohort in to_category(labels).categories
-        if (outcome, cohort) not in refused
-    ]
-    outcomes, cohorts = map(list, zip(*problems, strict=True))
-    return replace(
-        read,
-        outcomes=tuple(read.outcomes[at] for at in outcomes),
-        cohorts=tuple(cohorts),
-        event=read.event[outcomes],
-        time=read.time[outcomes],
-        subset=read.subset[outcomes] & (labels == np.array(cohorts, dtype=object)[:, None]),
-    )
-
-
-def _outcome_columns(table: Table, options: ReadOptions) -> tuple[list[str] | str, str]:
+def _named_outcome(table: Table, options: ReadOptions) -> Outcome:
     if options.time is None or options.event is None:
         absent = [
             option(f"data.{key}") for key in ("time", "event") if getattr(options, key) is None
@@ -150,7 +116,7 @@ def _outcome_columns(table: Table, options: ReadOptions) -> tuple[list[str] | st
             f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has "
             f"{listed(names, 12)}.",
         )
-    return options.time, options.event
+    return Outcome(options.time, options.event)
 
 
 def _as_outcome(name: str, given: Outcome | Mapping[str, Any]) -> Outcome:

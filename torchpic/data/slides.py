@@ -27,7 +27,7 @@ from torchpic.data.options import FileOptions, Names, ReadOptions, as_names, nam
 from torchpic.data.reading import cohort_of
 from torchpic.data.subjects import read_subjects
 from torchpic.files import PathLike
-from torchpic.messages import InputError, Note, counted, listed, option
+from torchpic.messages import InputError, Note, listed, option
 
 # A batch holds about so many numbers, 256 MB in float32.
 _BATCH_VALUES = 1 << 26
@@ -110,14 +110,9 @@ def read_slide_cohort(
     settings, notes, roles = ReadOptions.from_keywords(options), Notes(), named_columns(options)
     table = open_table(path, "main", settings, [*roles, *as_names(slides.slide)])
     outcome = [name for name, role in roles.items() if role not in ("id", "patient")]
-    patients = one_row_a_patient(table, slides, settings, settings.patient, outcome, notes)
+    patients = one_row_a_patient(table, slides, settings, settings.patient, outcome)
     cohort = _read_pooled(
-        lambda changes: cohort_of(
-            patients.table,
-            replace(settings, **changes),
-            patients.slide_at,
-            has_slide=patients.has_slide,
-        ),
+        lambda changes: cohort_of(patients.table, replace(settings, **changes), slides=patients),
         patients,
         settings,
     )
@@ -125,20 +120,13 @@ def read_slide_cohort(
     files = _checked([patients.paths[name] for name in cohort.ids], slides.slides_key, width)
     if settings.subject is None:
         _refuse_copies(files, cohort.ids)
-    beside = []
     if columns := list(cohort.features.columns):
         text = (
             f"Beside the slides, the head takes {listed(columns)}. For the slides alone, set "
             f"{option('data.clinical', [])}."
         )
-        beside.append(Note("columns_beside_slides", text, columns=columns))
-    rows = Note("read", f"Read {counted(len(table), 'row')} from {table.source}.", rows=len(table))
-    notes.attach_doubts(cohort.features)
-    assert cohort.flow is not None
-    flow = replace(cohort.flow, rows=len(table), dropped=(*notes.losses, *cohort.flow.dropped))
-    rows = flow.attached_to(rows)
-    told = (rows, *notes.finish(), *cohort.notes[1:], *beside)
-    return SlideCohort(**vars(replace(cohort, notes=told, flow=flow)), files=files)
+        notes.add("columns_beside_slides", text, columns=columns)
+    return SlideCohort(**vars(replace(cohort, notes=(*cohort.notes, *notes))), files=files)
 
 
 def read_new_slides(
@@ -190,7 +178,7 @@ def read_new_slides(
     if patient is not None or patient_column(table) is None:
         settings = replace(settings, id=settings.id or known.get("id"))
     by = as_names(strata)
-    patients = one_row_a_patient(table, slides, settings, patient, by, notes, is_new=True)
+    patients = one_row_a_patient(table, slides, settings, patient, by, is_new=True)
     patients.check_varying(encoder.columns, settings.repeated, notes)
     has_slide, ids = patients.has_slide, patients.table.text(patients.id_at)
     notes.dropped("no_slide", ids[~has_slide], "subject", "with no slide")
@@ -201,9 +189,7 @@ def read_new_slides(
         settings,
     )
     files = _checked([patients.paths[name] for name in subjects.ids], slides.slides_key, width)
-    notes.attach_doubts(subjects.features)
-    subjects = replace(subjects, notes=(*notes.finish(), *subjects.notes))
-    return Slides(**vars(subjects), files=files)
+    return Slides(**vars(replace(subjects, notes=(*subjects.notes, *notes))), files=files)
 
 
 def _read_pooled(

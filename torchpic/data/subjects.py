@@ -1,6 +1,6 @@
 """Reading new subjects for a fitted model."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,27 +13,18 @@ from torchpic.data.cells import Positions, Texts
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.features import Part, typed_frame
-from torchpic.data.cohort.join import id_names, join_features, pair_samples
-from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
+from torchpic.data.cohort.layers import Joined
 from torchpic.data.cohort.orient import feature_names, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
-from torchpic.data.cohort.samples import samples_in_use
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
-from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import (
-    FileOptions,
-    Names,
-    ReadOptions,
-    as_names,
-    is_one_table,
-)
+from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
 from torchpic.files import PathLike
 from torchpic.messages import InputError, counted, in_command, listed, option
 
@@ -71,54 +62,36 @@ def read_subjects(
     notes, by = Notes(), as_names(strata)
     main = open_new_table(path, settings, [*encoder.columns, *as_names(usual_id), *by], encoder)
     notes.take_over(main.notes)
-    id_at: int | None
+    id_at = None if usual_id is None else main.index.find(usual_id)
     is_alone = settings.features_path is None and not isinstance(main, StudyTable)
     if is_alone and _has_features_in_rows(main, encoder, settings):
         main, id_at = _turned(main, encoder, wanted, settings, notes, skip_absent), 0
     elif settings.id is not None:
         id_at = main.column(settings.id, "id")
-    else:
-        id_at = None if usual_id is None else main.index.find(usual_id)
     chosen = Chosen(main, settings, notes, is_new=True)
-    main = chosen.table
-
-    links = open_links(settings, notes) if settings.features_path is not None else None
-    layers, id_at = join_layers(main, id_at, links, settings, encoder.types, notes)
-    settings, joined = beside_layers(main, layers, settings), None
-    # Where the data types are known, a clinical column must not stand in for a gene of its name.
-    is_typed = (layers or isinstance(main, StudyTable)) and data_types_in(encoder.types)
+    main, features = chosen.table, {*encoder.columns, *by}
+    likely_id = next((at for at in id_candidates(main) if main.names[at] not in features), None)
+    joined = Joined(main, id_at, likely_id, settings, encoder.types, "subject", notes)
+    is_typed = not is_alone and bool(data_types_in(encoder.types))
     if is_typed and not every_type:
         kinds = {encoder.types.get(name) for name in needed}
-        layers = [layer for layer in layers if layer.kind in kinds]
-    if is_one_table(settings.features_path):
-        matrix = open_table(settings.features_path, "features", settings, id_names(main, id_at))
-        joined = join_features(main, id_at, matrix, links, settings, notes)
-        id_at = joined.main_id
-    elif id_at is None:
-        features = {*encoder.columns, *by}
-        id_at = next((at for at in id_candidates(main) if main.names[at] not in features), None)
-    ids = main.ids(id_at)
-    is_row_kept, is_sample_kept = samples_in_use(main, ids, joined, settings, notes)
-    called = np.where(ids != "", ids, main.row_names())
-    is_row_kept = with_tumor(main, called, chosen.among(is_row_kept, called, "row", notes), notes)
-    is_row_kept = with_types(layers, called, is_row_kept, settings.missing_types, "subject", notes)
-    rows = np.flatnonzero(is_row_kept)
-    tables = [(main, rows)]
-    labels = main.row_names()[rows]
-    if joined is not None:
-        rows, samples = pair_samples(joined, ids, ids, is_row_kept, is_sample_kept, notes)
-        tables, labels = [(main, rows), (joined.features, samples)], joined.samples[samples]
+        joined.layers = [layer for layer in joined.layers if layer.kind in kinds]
+    for is_lost, why in chosen.losses:
+        joined.drop("where", is_lost, why, "row")
+    joined.drop_without_tumor()
+    joined.drop_unmeasured()
+    rows, samples, labels = joined.pairs()
 
+    # Where the data types are known, a clinical column must not stand in for a gene of its name.
     genes = {name for name, kind in encoder.types.items() if kind != CLINICAL and is_typed}
-    parts = [_all_columns(table, kept, genes) for table, kept in tables]
-    parts += [layer.part(rows, called, (), settings.repeated, notes) for layer in layers]
+    columns_of_main = enumerate(made_distinct(main.names)[0])
+    parts = [Part(main, rows, {at: name for at, name in columns_of_main if name not in genes})]
+    parts += joined.parts(rows, samples)
     for part in parts:
         part.set_missing(settings.na_values)
-    _check_type_is_known(layers, parts, needed, encoder)
-    names = [name for part in parts for name in part.names]
-    needed = encoder.needed(wanted, names)
-    if skip_absent:
-        needed = NameIndex(names).present(needed) or needed
+    _check_type_is_known(parts, needed, encoder)
+    names, ids = [name for part in parts for name in part.names.values()], joined.ids
+    needed = _needed(encoder, wanted, NameIndex(names), skip_absent)
     frame = _needed_columns(parts, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
@@ -138,7 +111,7 @@ def read_subjects(
     return Subjects(
         features=frame,
         ids=ids[rows].astype(str),
-        id_column=None if id_at is None else main.names[id_at] or None,
+        id_column=joined.id_column,
         strata=_read_strata(main, main.named(strata), rows) if by else None,
         notes=notes.finish(),
         types={name: encoder.types[name] for name in needed if name in encoder.types},
@@ -182,8 +155,7 @@ def _turned(
 ) -> Table:
     name_at = table.optional_column(options.features_id, "features_id")
     index = NameIndex(feature_names(table, name_at)[0])
-    needed = encoder.needed(wanted, index.names)
-    needed = (index.present(needed) or needed) if skip_absent else needed
+    needed = _needed(encoder, wanted, index, skip_absent)
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
     kinds = data_types_in({name: encoder.types[name] for name in needed if name in encoder.types})
     if len(kinds) > 1:
@@ -198,19 +170,19 @@ def _turned(
     return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
 
 
-def _all_columns(table: Table, rows: Positions, without: Collection[str]) -> Part:
-    names = enumerate(made_distinct(table.names)[0])
-    kept = {at: name for at, name in names if name not in without}
-    return Part(table, rows, list(kept), list(kept.values()))
+def _needed(
+    encoder: Encoder, wanted: Sequence[str], has: NameIndex, skip_absent: bool
+) -> list[str]:
+    """Return the columns of the files that the wanted ones are encoded from."""
+    needed = encoder.needed(wanted, has.names)
+    return (has.present(needed) or needed) if skip_absent else needed
 
 
-def _check_type_is_known(
-    layers: Sequence[Layer], parts: Sequence[Part], needed: Sequence[str], encoder: Encoder
-) -> None:
+def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: Encoder) -> None:
     """Refuse several data types for a model that does not know which one its genes were of."""
-    if len(layers) < 2 or data_types_in(encoder.types):
+    kinds, clinical = [part.kind for part in parts[1:]], NameIndex([*parts[0].names.values()])
+    if len(kinds) < 2 or data_types_in(encoder.types):
         return
-    kinds, clinical = [layer.kind for layer in layers], NameIndex(parts[0].names)
     bare = (name for name in needed if name.rpartition(":")[2] not in kinds)
     if genes := [name for name in bare if clinical.find(name) is None]:
         message = (
@@ -222,20 +194,16 @@ def _check_type_is_known(
 
 
 def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) -> pd.DataFrame:
-    names = [name for part in parts for name in part.names]
+    offered = [(part, at) for part in parts for at in part.names]
     source = " with ".join(part.table.source for part in parts)
     if len(parts) > 2:
         source = f"{parts[0].table.source}, with its {len(parts) - 1} matrices,"
-    found = dict(zip(needed, NameIndex(names).require_all(needed, source), strict=True))
-    levels = {name: encoder.known_levels(name) for name in encoder.levels}
-    frames, start = [], 0
+    index = NameIndex([part.names[at] for part, at in offered])
+    found = dict(zip(needed, (offered[k] for k in index.require_all(needed, source)), strict=True))
+    levels, frames = {name: encoder.known_levels(name) for name in encoder.levels}, []
     for part in parts:
-        end = start + len(part.names)
-        inside = {
-            name: position - start for name, position in found.items() if start <= position < end
-        }
-        frames.append(typed_frame(replace(part.keep([*inside.values()]), names=[*inside]), levels))
-        start = end
+        names = {at: name for name, (holder, at) in found.items() if holder is part}
+        frames.append(typed_frame(replace(part, names=names), levels))
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1)[list(needed)]
 
 

@@ -13,7 +13,7 @@ from torchpic.data.cohort.features import Part, typed_frame
 from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.matching import match_ids
 from torchpic.data.cohort.outcomes import named_endings, read_endpoints
-from torchpic.data.cohort.subject import read_subject
+from torchpic.data.cohort.repeats import read_subject
 from torchpic.data.cohort.times import read_since
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame

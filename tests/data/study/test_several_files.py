@@ -76,6 +76,12 @@ def test_a_study_takes_files_of_your_own(tmp_path):
     assert cells(cohort, "score") == {"A": 0.5, "B": 2.5, "C": 3.5, "D": 4.5}
 
 
+def test_a_file_joins_a_study_of_which_no_matrix_is_taken(tmp_path):
+    write(tmp_path, {"scores.csv": "id,score\nD,4.5\nC,3.5\nB,2.5\nA,0.5\n"})
+    cohort = small(tmp_path / "study", types=["clinical"], features_path=tmp_path / "scores.csv")
+    assert cells(cohort, "score") == {"A": 0.5, "B": 2.5, "C": 3.5, "D": 4.5}
+
+
 def test_new_subjects_give_each_gene_from_its_own_type(tmp_path):
     training = pd.DataFrame({"TP53": [0.0, 1], "KRAS": [1.0, 0], "MYC:expression": [1.0, 2]})
     types = {"TP53": "mutation", "KRAS": "mutation", "MYC:expression": "expression"}

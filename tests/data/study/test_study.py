@@ -205,7 +205,7 @@ def test_faults_of_a_download_cost_a_column_or_a_patient_with_a_warning(tmp_path
         ({"data_mrna.txt": SMALL["data_mrna.txt"] + "A 1 2 3 4\nBR"}, "cut short"),
         ({"data_cna.txt": "Hugo_Symbol x y\nMYC 1 0\n"}, r"'a', 'b'.*'x', 'y'"),
         ({"data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID\nX a\nY b\n"}, "'X', 'Y'.*'A', 'B'"),
-        ({"data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID\nA a\nB a\n"}, "both 'A' and 'B'"),
+        ({"data_clinical_sample.txt": "PATIENT_ID SAMPLE_ID\nA a\nB a\n"}, "'B', .*'a' .*to 'A'"),
         (dict.fromkeys(SMALL) | {"other.csv": "a"}, "no cBioPortal study.*'other.csv'"),
     ],
 )

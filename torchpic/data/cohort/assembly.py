@@ -2,72 +2,84 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cells import Mask, Texts, mapped, to_category
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.episodes import check_not_episodes
-from torchpic.data.cohort.features import Part, choose_features, types_of
-from torchpic.data.cohort.join import Joined, id_names, join_features, linked_patients, pair_samples
-from torchpic.data.cohort.layers import Layer, beside_layers, join_layers, with_tumor, with_types
+from torchpic.data.cohort.features import Part, choose_features
+from torchpic.data.cohort.join import linked_patients
+from torchpic.data.cohort.layers import Joined
 from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import Endpoint, named_endings, read_endpoints
-from torchpic.data.cohort.repeats import averaged, found_subjects, group_by_patient, settle_repeats
-from torchpic.data.cohort.samples import samples_in_use
+from torchpic.data.cohort.repeats import (
+    averaged,
+    check_pairing,
+    check_patients_whole,
+    found_subjects,
+    group_by_patient,
+    read_subject,
+    settle_repeats,
+)
+from torchpic.data.cohort.slides import Patients
 from torchpic.data.cohort.sources import StudyTable
-from torchpic.data.cohort.subject import check_pairing, check_patients_whole, read_subject
 from torchpic.data.cohort.times import read_weight
 from torchpic.data.flow import Flow
 from torchpic.data.guards.hidden_repeats import OutcomeCodes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
-from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import Outcome, ReadOptions, including, is_one_table
+from torchpic.data.options import Outcome, ReadOptions, including
 from torchpic.messages import InputError, Note, counted, listed, option
 
 
 def assemble(
     main: Table,
     outcomes: Mapping[str, Outcome],
-    unpaired: Mapping[str, Note],
-    cohort: str | None,
     options: ReadOptions,
-    slide_at: int | None = None,
+    *,
+    cohort: str | None = None,
+    unpaired: Mapping[str, Note] | None = None,
     trained: Mapping[str, str] | None = None,
-    has_slide: Mask | None = None,
-) -> tuple[Screen, Texts | None]:
-    """Return one problem for each outcome, and each subject's cohort.
+    slides: Patients | None = None,
+) -> Screen:
+    """Return one problem for each outcome in each cohort.
 
     Args:
+        cohort: The column that splits the subjects into cohorts.
         unpaired: The outcomes that a pattern found only half of, each with the reason.
-        slide_at: The column that names slides, beside which there need be no features.
         trained: For a second cohort, the data type of each of the first one's features.
-        has_slide: Which rows have a slide. The others are lost.
+        slides: The slides of the main table's patients, beside which there need be no features.
     """
-    assembly = _Assembly(main, outcomes, cohort, options)
-    assembly.join_files(trained)
-    assembly.choose_rows(has_slide)
+    assembly = _Assembly(main, outcomes, options, cohort, slides)
+    assembly.choose_rows(trained or {})
     assembly.settle_repeats()
-    assembly.skip_biased_outcomes(unpaired)
-    return assembly.finish(slide_at)
+    assembly.skip_biased_outcomes(unpaired or {})
+    return assembly.finish()
 
 
 class _Assembly:
     """The steps of ``assemble``, in order. Each sets the attributes that later ones need."""
 
     def __init__(
-        self, main: Table, outcomes: Mapping[str, Outcome], cohort: str | None, options: ReadOptions
+        self,
+        main: Table,
+        outcomes: Mapping[str, Outcome],
+        options: ReadOptions,
+        cohort: str | None,
+        slides: Patients | None,
     ) -> None:
         """Read the columns of the main table that have a role."""
-        self.options, self.notes = options, Notes()
-        message = f"Read {counted(len(main), 'row')} from {main.source}."
-        self.notes.add("read", message, rows=len(main))
+        self.options, self.slides, self.notes = options, slides, Notes()
+        self.rows_read = len(main) if slides is None else slides.rows_read
+        message = f"Read {counted(self.rows_read, 'row')} from {main.source}."
+        self.notes.add("read", message, rows=self.rows_read)
         self.notes.take_over(main.notes)
         self.chosen = Chosen(main, options, self.notes)
         self.main = main = self.chosen.table
@@ -84,136 +96,134 @@ class _Assembly:
         # The columns that have a role, and so are no features.
         self.taken = {*self.roles.values(), *self.outcome_columns}
         self.taken |= {main.column(name, role) for role in labels for name in labels[role]}
-        self.measured = _included_numbers(main, options)
+        # Columns of numbers that ``include`` names in full are measurements, and so no ids.
+        included = (at for name in options.include or () for at in main.index.alike(name))
+        self.measured = {at for at in included if not main.is_wordy(at)}
 
-    def join_files(self, trained: Mapping[str, str] | None) -> None:
-        """Match the files of features to the main table, and find its ids."""
-        main, notes, given = self.main, self.notes, self.roles.get("id")
-        self.links = open_links(self.options, notes)
-        self.layers, self.id_at = join_layers(main, given, self.links, self.options, trained, notes)
-        self.options = options = _for_main_table(main, self.layers, self.options, notes)
-        self.joined: Joined | None = None
-        if is_one_table(options.features_path):
-            matrix = open_table(options.features_path, "features", options, id_names(main, given))
-            self.joined = join_features(main, given, matrix, self.links, options, notes)
-            self.id_at = self.joined.main_id
-        elif self.id_at is None:
-            self.id_at = self._likely_id_column()
-        self.ids = main.ids(self.id_at)
-        self.called = np.where(self.ids != "", self.ids, main.row_names())
-
-    def _likely_id_column(self) -> int | None:
+    def choose_rows(self, trained: Mapping[str, str]) -> None:
+        """Find the ``rows`` that have all that a fit needs, and their ``samples`` in the matrix."""
+        main, options, design = self.main, self.options, self.design
         subject_at = self.roles.get("subject")
         barred = self.measured | (self.taken - {subject_at})
-        at = next((at for at in id_candidates(self.main) if at not in barred), subject_at)
-        if at is not None and (name := self.main.names[at]):
-            message = f"Took {name!r} for the ids (see {option('data.id')})."
-            self.notes.add("id_column", message, column=name)
-        return at
-
-    def choose_rows(self, has_slide: Mask | None) -> None:
-        """Find the ``rows`` that have all that a fit needs, and their ``samples`` in the matrix."""
-        main, options, notes, called = self.main, self.options, self.notes, self.called
-        unit = "row" if "subject" in self.roles else "subject"
-        is_wanted, is_sample_kept = samples_in_use(main, self.ids, self.joined, options, notes)
-        self.chosen.drop_late(self.design.get("entry time"), options.censor_at)
-        is_wanted = self.chosen.among(is_wanted, called, unit, notes)
-        self.is_wanted = with_tumor(main, called, is_wanted, notes)
-        is_usable = _usable_rows(self.endpoints, self.design, called, self.is_wanted, unit, notes)
-        is_usable = with_types(self.layers, called, is_usable, options.missing_types, unit, notes)
-        if has_slide is not None:
-            notes.dropped("no_slide", called[is_usable & ~has_slide], unit, "with no slide")
-            is_usable &= has_slide
-        if "subject" in self.roles:
-            self.design["subject"] = read_subject(main, self.roles["subject"], is_usable)
+        likely_id = next((at for at in id_candidates(main) if at not in barred), subject_at)
+        unit = "subject" if subject_at is None else "row"
+        joined = Joined(main, self.roles.get("id"), likely_id, options, trained, unit, self.notes)
+        for is_lost, why in self.chosen.losses:
+            joined.drop("where", is_lost, why)
+        if "entry time" in design and (horizon := options.censor_at) is not None:
+            is_late = design["entry time"] >= horizon
+            joined.drop("censor_at", is_late, f"entering at or after {horizon:g}")
+        joined.drop_without_tumor()
+        # Those who are dropped from here on are lost, which may bias the result.
+        self.joined, self.is_wanted = joined, joined.is_kept
+        for what, is_missing in self._gaps().items():
+            joined.drop(what.removeprefix("a ").replace(" ", "_"), is_missing, f"with {what}")
+        joined.drop_unmeasured()
+        if self.slides is not None:
+            joined.drop("no_slide", ~self.slides.has_slide, "with no slide")
+        if subject_at is not None:
+            design["subject"] = read_subject(main, subject_at, joined.is_kept)
             if options.entry is None:
-                check_not_episodes(main, self.design["subject"], self.endpoints, options, notes)
-        self.rows = self.samples = np.flatnonzero(is_usable)
-        if self.joined is not None:
-            self.rows, self.samples = pair_samples(
-                self.joined, self.ids, called, is_usable, is_sample_kept, notes
-            )
-        if not len(self.rows):
-            message = f"No subject of {main.source} is left. {' '.join(notes.finish()[1:])}"
-            raise InputError("no_subjects", message)
+                check_not_episodes(main, design["subject"], self.endpoints, options, self.notes)
+        self.rows, self.samples, self.sample_names = joined.pairs()
+
+    def _gaps(self) -> dict[str, Mask]:
+        """Flag the rows that lack an outcome or a part of the design, by what they lack."""
+        ends = list(self.endpoints.values())
+        if len(ends) == 1:
+            gaps = {"a missing time": np.isnan(ends[0].time)}
+            gaps["a missing event status"] = np.isnan(ends[0].event)
+        else:
+            gaps = {"no outcome": np.all([np.isnan(end.time + end.event) for end in ends], axis=0)}
+        for role, values in self.design.items():
+            noun = "stratum" if role == "strata" else role
+            gaps[f"a missing {noun}"] = values == "" if values.dtype == object else np.isnan(values)
+        return gaps
 
     def settle_repeats(self) -> None:
         """Group the rows by patient, and find the ``first`` row of each group."""
-        main, rows, options = self.main, self.rows, self.options
+        main, rows, options, joined = self.main, self.rows, self.options, self.joined
         patient_at = self.roles.get("patient", patient_column(main, self.measured))
-        self.patients = _patients(main, patient_at, self.ids, self.links)
+        self.patients = _patients(joined, patient_at)
         # A patient may be in several cohorts of one table, and then counts once in each.
-        cohorts = self.design.get("cohort") if self.joined is None else None
+        cohorts = self.design.get("cohort") if joined.plain is None else None
         self.groups = group_by_patient(
-            [self.patients[rows], self.ids[rows]], None if cohorts is None else cohorts[rows]
+            [self.patients[rows], joined.ids[rows]], None if cohorts is None else cohorts[rows]
         )
-        who = np.where(self.patients != "", self.patients, self.called)
+        who = np.where(self.patients != "", self.patients, joined.called)
         self.counted_as = who if cohorts is None else who + cohorts
         if "subject" in self.roles and options.repeated == "refuse":
             check_patients_whole(self.groups, who[rows], self.design["subject"][rows])
-            if self.joined is not None:
-                check_pairing(rows, self.samples, self.called)
+            check_pairing(rows, self.samples, joined.called)
             self.first = np.arange(len(rows))
             return
         must_agree = {f"the {role}": values[rows] for role, values in self.design.items()}
         for end in self.endpoints.values():
             must_agree[repr(end.time_name)] = end.time[rows]
             must_agree[repr(end.event_name)] = end.event[rows]
-        names = main.row_names() if self.joined is None else self.joined.samples
-        guessed = [patient_at, self.id_at if self.joined is None else None]
+        guessed = [patient_at, joined.id_at if joined.plain is None else None]
+        or_else = _other_remedies(main, [at for at in guessed if at not in self.taken], options)
+        names, how = self.sample_names, options.repeated
         self.first = settle_repeats(
-            self.groups,
-            who[rows],
-            names[self.samples],
-            must_agree,
-            options.repeated,
-            self.notes,
-            or_else=_if_measurement(main, [at for at in guessed if at not in self.taken], options),
+            self.groups, who[rows], names, must_agree, how, self.notes, or_else=or_else
         )
 
     def skip_biased_outcomes(self, unpaired: Mapping[str, Note]) -> None:
         """Leave out each outcome that the loss of rows biases, and warn of all that are skipped."""
-        is_kept = np.isin(np.arange(len(self.main)), self.rows[self.first])
-        if "subject" in self.roles and self.options.entry is not None:
-            # A patient's other episodes do not make up for a lost one.
-            is_counted = self.is_wanted
-        else:
-            is_counted = _one_row_each(self.counted_as, self.is_wanted, is_kept)
+        notes, is_kept = self.notes, np.isin(np.arange(len(self.main)), self.rows[self.first])
+        # A patient's other episodes do not make up for a lost one. Any other patient counts once,
+        # by the kept row if there is one.
+        is_counted = self.is_wanted
+        if "subject" not in self.roles or self.options.entry is None:
+            order = np.r_[np.flatnonzero(is_kept), np.flatnonzero(is_counted & ~is_kept)]
+            first = np.unique(self.counted_as[order], return_index=True)[1]
+            is_counted = np.isin(np.arange(len(is_kept)), order[first])
         ends = {name: (end.event, end.time) for name, end in self.endpoints.items()}
         cohorts = self.design.get("cohort")
-        biased = check_losses(ends, is_counted, is_kept, self.options, self.notes, cohorts)
-        self.skipped = {**self.skipped, **unpaired, **biased}
-        _warn_of_skipped(self.skipped, self.notes)
-        self.endpoints = {name: end for name, end in self.endpoints.items() if name not in biased}
+        self.biased = check_losses(ends, is_counted, is_kept, self.options, notes, cohorts)
+        self.endpoints = {k: self.endpoints[k] for k in ends if (k, None) not in self.biased}
+        self.skipped |= unpaired
+        for (name, cohort), reason in self.biased.items():
+            self.skipped[name if cohort is None else f"{name} in {cohort}"] = reason
+        for name, reason in self.skipped.items():
+            notes.append(reason.after(f"Skipped the outcome {name!r}. ", outcome=name))
+        if names := list(self.skipped):
+            message = (
+                f"Skipped {counted(len(names), 'outcome')} that cannot be used: "
+                f"{listed(names, 20)}. {self.skipped[names[0]]}"
+            )
+            notes.warn("skipped_outcomes", message, outcomes=names)
 
-    def finish(self, slide_at: int | None) -> tuple[Screen, Texts | None]:
+    def finish(self) -> Screen:
         """Take the kept rows' outcomes and features, and look for patients among them twice."""
-        main, options, notes, rows = self.main, self.options, self.notes, self.rows[self.first]
-        event, time, subset = _stacked(self.endpoints, rows, notes)
+        main, options, notes, joined = self.main, self.options, self.notes, self.joined
+        rows = self.rows[self.first]
+        event = np.stack([end.event[rows] for end in self.endpoints.values()])
+        time = np.stack([end.time[rows] for end in self.endpoints.values()])
+        subset = ~np.isnan(event + time)
+        # Any finite time after every entry will do outside the subset.
+        event, time = subset & (event == 1), np.where(subset, time, np.nanmax(time))
         kept = {role: values[rows] for role, values in self.design.items()}
         compared = OutcomeCodes.of(event, time, subset, kept.get("cohort"))
         # A user who names the patients has settled who is who.
-        may_refuse = options.patient is None and options.subject is None
-        if may_refuse:
+        if may_refuse := options.patient is None and options.subject is None:
             self._refuse_hidden_patients(compared)
-        id_columns = [layer.id_at for layer in self.layers]
-        id_columns += [] if self.joined is None else [self.joined.features_id]
-        features, types = self._features(slide_at)
+        features, types = self._features()
         if "subject" not in self.roles:
-            copies = find_copies(features, compared, self.called[rows], may_refuse=may_refuse)
-            names = np.where(self.patients != "", self.patients, self.ids)[rows]
-            found = found_subjects(self.called[rows], names, copies, kept.get("cohort"), notes)
+            copies = find_copies(features, compared, joined.called[rows], may_refuse=may_refuse)
+            names = np.where(self.patients != "", self.patients, joined.ids)[rows]
+            found = found_subjects(joined.called[rows], names, copies, kept.get("cohort"), notes)
             kept |= {} if found is None else {"subject": found}
         subjects = len(set(kept.get("subject", range(len(rows)))))
-        _note_kept(subjects, event, features.shape[1], notes)
+        self._note_kept(subjects, event, subset, features.shape[1])
         notes.attach_doubts(features)
-        flow = Flow(len(main), tuple(dict.fromkeys(notes.losses)), len(rows), subjects)
+        flow = Flow(self.rows_read, tuple(dict.fromkeys(notes.losses)), len(rows), subjects)
         notes[0] = flow.attached_to(notes[0])
         screen = Screen(
             features=features,
             types=types,
-            ids=self.called[rows].astype(str),
-            id_column=None if self.id_at is None else main.names[self.id_at] or None,
+            ids=joined.called[rows].astype(str),
+            id_column=joined.id_column,
             strata=kept["strata"].astype(str) if "strata" in kept else None,
             outcomes=tuple(self.endpoints),
             cohorts=None,
@@ -228,176 +238,92 @@ class _Assembly:
             skipped=self.skipped,
             flow=flow,
             study_files=main.files if isinstance(main, StudyTable) else {},
-            is_joined_by_position=None in id_columns,
+            is_joined_by_position=any(layer.id_at is None for layer in joined.layers),
             notes=notes.finish(),
         )
-        return screen, kept.get("cohort")
+        return self._by_cohort(screen, kept["cohort"]) if "cohort" in kept else screen
 
     def _refuse_hidden_patients(self, outcomes: OutcomeCodes) -> None:
         rows, samples = self.rows[self.first], self.samples[self.first]
         refuse_hidden_patients(self.main, rows, self.outcome_columns, outcomes, is_main=True)
-        if self.joined is not None:
-            table = self.joined.features
-            copies = _copies_of(table, {self.main.names[at] for at in self.outcome_columns})
-            refuse_hidden_patients(table, samples, copies, outcomes, is_main=False)
+        if (plain := self.joined.plain) is not None:
+            names = {self.main.names[at] for at in self.outcome_columns}
+            copies = {at for at, name in enumerate(plain.table.names) if name in names}
+            refuse_hidden_patients(plain.table, samples, copies, outcomes, is_main=False)
 
-    def _features(self, slide_at: int | None) -> tuple[pd.DataFrame, dict[str, str]]:
+    def _features(self) -> tuple[pd.DataFrame, dict[str, str]]:
         """Return each kept patient's features, and their data types."""
-        options, notes = self.options, self.notes
-        used = np.arange(len(self.rows)) if options.repeated == "mean" else self.first
-        rows, with_role = self.rows[used], {self.main.names[at] for at in self.taken}
-        parts = [Part.of(self.main, rows, {*self.taken, self.id_at, slide_at}, notes)]
-        if self.joined is not None:
-            parts.append(_features_part(self.joined, self.samples[used], with_role, notes))
-        parts += [
-            layer.part(rows, self.called, with_role, options.repeated, notes)
-            for layer in self.layers
-        ]
-        features = choose_features(parts, options, notes, beside_slides=slide_at is not None)
-        types = types_of(parts, features)
-        # Free the files' copies of the matrices, which are as large as the features.
-        parts, self.layers, self.joined = [], [], None
-        if len(used) > len(self.first):
+        main, options, notes, joined = self.main, self.options, self.notes, self.joined
+        is_unasked = isinstance(main, StudyTable) and not main.with_clinical
+        if is_unasked and options.clinical is None and options.include is None:
+            remedy = f"List any that you need in {option('data.clinical')}."
+            notes.add("no_clinical", f"Took no clinical column. {remedy}")
+            options = replace(options, clinical=[])
+        used = slice(None) if options.repeated == "mean" else self.first
+        rows, slide_at = self.rows[used], None if self.slides is None else self.slides.slide_at
+        parts = [Part.of(main, rows, {*self.taken, joined.id_at, slide_at}, notes)]
+        parts += joined.parts(rows, self.samples[used], {main.names[at] for at in self.taken})
+        features, types = choose_features(parts, options, notes, beside_slides=slide_at is not None)
+        if len(rows) > len(self.first):
             features = averaged(features, self.groups, notes)
         return features, types
 
+    def _note_kept(self, subjects: int, event: Mask, subset: Mask, features: int) -> None:
+        counts = zip(self.endpoints, (~subset).sum(axis=1).tolist(), strict=True)
+        if lacking := listed([f"{name} ({count:,})" for name, count in counts if count], 20):
+            message = f"Subjects who lack an outcome are left out of it alone: {lacking}."
+            self.notes.add("subjects_lack_outcome", message)
+        outcomes, rows = event.shape
+        events = f", {counted(int(event.sum()), 'event')}" if outcomes == 1 else ""
+        whom = f"{counted(rows, 'row')} of " * (subjects < rows) + counted(subjects, "subject")
+        message = f"Kept {whom}{events} and {counted(features, 'feature')}."
+        self.notes.add("kept", message, subjects=subjects, rows=rows, features=features)
 
-def _note_kept(subjects: int, event: Mask, features: int, notes: Notes) -> None:
-    outcomes, rows = event.shape
-    events = f", {counted(int(event.sum()), 'event')}" if outcomes == 1 else ""
-    whom = f"{counted(rows, 'row')} of " * (subjects < rows) + counted(subjects, "subject")
-    message = f"Kept {whom}{events} and {counted(features, 'feature')}."
-    notes.add("kept", message, subjects=subjects, rows=rows, features=features)
-
-
-def _included_numbers(main: Table, options: ReadOptions) -> set[int]:
-    """Return the columns of numbers that ``include`` names in full, which are therefore no ids."""
-    named = (at for name in options.include or () for at in main.index.alike(name))
-    return {at for at in named if not main.is_wordy(at)}
-
-
-def _if_measurement(main: Table, guessed: list[int | None], options: ReadOptions) -> str:
-    """Say how to overrule ids that were guessed, if they are numbers that repeat."""
-    for at in guessed:
-        if at is not None and not main.is_wordy(at) and len(set(main.text(at))) < len(main):
-            name = main.names[at]
-            return f" If {name!r} is a measurement, set {including(name, options.include)}."
-    return ""
-
-
-def _for_main_table(
-    main: Table, layers: list[Layer], options: ReadOptions, notes: Notes
-) -> ReadOptions:
-    is_unasked = isinstance(main, StudyTable) and not main.with_clinical
-    if is_unasked and options.clinical is None and options.include is None:
-        message = f"Took no clinical column. List any that you need in {option('data.clinical')}."
-        notes.add("no_clinical", message)
-        options = replace(options, clinical=[])
-    return beside_layers(main, layers, options)
+    def _by_cohort(self, whole: Screen, labels: Texts) -> Screen:
+        """Make a problem of each outcome in each cohort, but for those that were refused."""
+        every = product(enumerate(whole.outcomes), to_category(labels).categories)
+        problems = [
+            (at, cohort) for (at, name), cohort in every if (name, cohort) not in self.biased
+        ]
+        outcomes, cohorts = map(list, zip(*problems, strict=True))
+        return replace(
+            whole,
+            outcomes=tuple(whole.outcomes[at] for at in outcomes),
+            cohorts=tuple(cohorts),
+            event=whole.event[outcomes],
+            time=whole.time[outcomes],
+            subset=whole.subset[outcomes] & (labels == np.array(cohorts, dtype=object)[:, None]),
+        )
 
 
 def _read_design(
     main: Table, at: Mapping[str, int], endpoints: list[Endpoint]
 ) -> dict[str, NDArray[Any]]:
-    design = {}
-    if "weight" in at:
-        design["weight"] = read_weight(main, at["weight"])
-    if endpoints[0].cause is not None:
-        design["cause"] = endpoints[0].cause
-    if (entry := endpoints[0].entry) is not None:
-        if not all(np.array_equal(entry, np.asarray(e.entry), equal_nan=True) for e in endpoints):
-            raise InputError(
-                "entry_with_several_starts",
-                f"With {option('data.entry')}, all outcomes need the same start. Screen them "
-                "apart.",
-            )
-        design["entry time"] = entry
-    return design
+    weight = read_weight(main, at["weight"]) if "weight" in at else None
+    entries = [end.entry for end in endpoints if end.entry is not None]
+    if not all(np.array_equal(entries[0], other, equal_nan=True) for other in entries):
+        message = f"With {option('data.entry')}, all outcomes need one start. Screen them apart."
+        raise InputError("entry_with_several_starts", message)
+    design = {"weight": weight, "cause": endpoints[0].cause, "entry time": endpoints[0].entry}
+    return {role: values for role, values in design.items() if values is not None}
 
 
-def _usable_rows(
-    endpoints: Mapping[str, Endpoint],
-    design: Mapping[str, NDArray[Any]],
-    called: Texts,
-    is_kept: Mask,
-    unit: str,
-    notes: Notes,
-) -> Mask:
-    """Drop, each for its first reason, the rows that lack an outcome or a part of the design."""
-    ends = list(endpoints.values())
-    if len(ends) == 1:
-        gaps = {"a missing time": np.isnan(ends[0].time)}
-        gaps["a missing event status"] = np.isnan(ends[0].event)
-    else:
-        gaps = {"no outcome": np.all([np.isnan(end.time + end.event) for end in ends], axis=0)}
-    for role, values in design.items():
-        noun = "stratum" if role == "strata" else role
-        gaps[f"a missing {noun}"] = values == "" if values.dtype == object else np.isnan(values)
-    is_usable = is_kept.copy()
-    for why, is_missing in gaps.items():
-        notes.dropped(
-            why.removeprefix("a ").replace(" ", "_"),
-            called[is_usable & is_missing],
-            unit,
-            f"with {why}",
-        )
-        is_usable &= ~is_missing
-    return is_usable
-
-
-def _one_row_each(patients: Texts, is_chosen: Mask, is_kept: Mask) -> Mask:
-    """Flag one row of each chosen patient, the kept one if any, so that no patient counts twice."""
-    order = np.r_[np.flatnonzero(is_kept), np.flatnonzero(is_chosen & ~is_kept)]
-    first = np.unique(patients[order], return_index=True)[1]
-    return np.isin(np.arange(len(patients)), order[first])
-
-
-def _warn_of_skipped(skipped: Mapping[str, Note], notes: Notes) -> None:
-    for name, reason in skipped.items():
-        notes.append(reason.after(f"Skipped the outcome {name!r}. ", outcome=name))
-    if skipped:
-        message = (
-            f"Skipped {counted(len(skipped), 'outcome')} that cannot be used: "
-            f"{listed(list(skipped), 20)}. {next(iter(skipped.values()))}"
-        )
-        notes.warn("skipped_outcomes", message, outcomes=list(skipped))
-
-
-def _patients(main: Table, patient_at: int | None, ids: Texts, links: Table | None) -> Texts:
+def _patients(joined: Joined, patient_at: int | None) -> Texts:
     """Return each row's patient where anything tells it, and else nothing."""
     if patient_at is not None:
-        return main.text(patient_at)
-    if links is not None and (linked := linked_patients(ids, links)) is not None:
-        return linked
-    return np.array([tcga_patient(text) for text in ids], dtype=object)
+        return joined.main.text(patient_at)
+    linked = None if joined.links is None else linked_patients(joined.ids, joined.links)
+    return mapped(tcga_patient, joined.ids) if linked is None else linked
 
 
-def _copies_of(table: Table, names: set[str]) -> set[int]:
-    return {position for position, name in enumerate(table.names) if name in names}
-
-
-def _features_part(joined: Joined, samples: Positions, roles: set[str], notes: Notes) -> Part:
-    table = joined.features
-    taken: set[int | None] = {joined.features_id, *range(table.matrix_start or 0)}
-    if table.matrix_start is None:
-        # A copy of the outcome or of the design is no feature.
-        taken |= _copies_of(table, roles)
-    return Part.of(table, samples, taken, notes)
-
-
-def _stacked(
-    endpoints: Mapping[str, Endpoint], rows: Positions, notes: Notes
-) -> tuple[Mask, NDArray[np.float64], Mask]:
-    event = np.stack([end.event[rows] for end in endpoints.values()])
-    time = np.stack([end.time[rows] for end in endpoints.values()])
-    subset = ~np.isnan(event + time)
-    lacking = [
-        f"{name} ({count:,})"
-        for name, count in zip(endpoints, (~subset).sum(axis=1).tolist(), strict=True)
-        if count
-    ]
-    if lacking:
-        message = f"Subjects who lack an outcome are left out of it alone: {listed(lacking, 20)}."
-        notes.add("subjects_lack_outcome", message)
-    # Any finite time after every entry will do outside the subset.
-    return subset & (event == 1), np.where(subset, time, np.nanmax(time)), subset
+def _other_remedies(main: Table, guessed: list[int | None], options: ReadOptions) -> str:
+    """Say how to keep repeated rows, or overrule the ``guessed`` columns of ids."""
+    remedies = (
+        f" To keep them all, name the patients' column in {option('data.subject')}. If they are "
+        f"different patients, name their ids in {option('data.id')} and {option('data.patient')}."
+    )
+    for at in guessed:
+        if at is not None and not main.is_wordy(at) and len(set(main.text(at))) < len(main):
+            setting = including(main.names[at], options.include)
+            return f"{remedies} If {main.names[at]!r} is a measurement, set {setting}."
+    return remedies

@@ -1,13 +1,14 @@
 """Joining a features file to the main table by id."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions, Texts
-from torchpic.data.cohort.matching import Match, match_barcodes, match_ids
+from torchpic.data.cohort.matching import BY_BARCODE, Match, match_ids, match_samples
 from torchpic.data.cohort.orient import label_columns, transposed
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
 from torchpic.data.io.numbers import is_number
@@ -16,33 +17,50 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option
 
-_BY_BARCODE = "the part that their TCGA barcodes share"
 _LEAST_OVERLAP = 0.1
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "index", "x", "v1", "row", "...1")
 
 
 @dataclass
-class Joined:
-    """A features file with one row a sample, and each sample's place in the main table.
+class Layer:
+    """A file of features with one row a sample, matched to the main table.
 
     Attributes:
-        features: The features file.
-        samples: Each sample's id.
+        id_at: The table's column of ids, if it has one.
+        ids: Each sample's id.
         owners: Each sample's first row in the main table, or -1.
         main_id: The main table's column of ids, if it has one.
-        features_id: The features file's column of ids, if it has one.
+        kind: Its data type. A matrix that is the only file of features has none.
+        names: The name in the cohort of each of the table's columns.
+        samples: For each row of the main table, the samples that it uses: none, one or several.
     """
 
-    features: Table
-    samples: Texts
+    table: Table
+    id_at: int | None
+    ids: Texts
     owners: Positions
     main_id: int | None
-    features_id: int | None
+    kind: str | None = None
+    names: list[str] = field(default_factory=list)
+    samples: list[list[int]] = field(default_factory=list)
 
-    @property
-    def own_ids(self) -> Texts | None:
-        """The samples' ids, unless the features file has none."""
-        return None if self.features_id is None else self.samples
+    def has_values(self) -> Mask:
+        """Flag the samples for which the file holds anything."""
+        table = self.table
+        is_filled = ~np.isnan(table.values)
+        if table.matrix_start is not None:
+            return np.asarray(is_filled[:, table.matrix_start :].any(axis=1))
+        is_filled[:, self.id_at] = False
+        has_values = is_filled.any(axis=1)
+        for position in set(table.texts) - {self.id_at}:
+            has_values |= has_values.all() or table.text(position) != ""
+        return np.asarray(has_values)
+
+    def pairs(self, rows: Iterable[int]) -> tuple[Positions, Positions]:
+        """Pair these rows of the main table, each given by its place, with their samples."""
+        pairs = [(place, sample) for place, row in enumerate(rows) for sample in self.samples[row]]
+        places, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return places, samples
 
 
 class _Way(NamedTuple):
@@ -58,44 +76,35 @@ def _link_columns(links: Table) -> list[int]:
     return list(range(len(links.names))) if len(links.names) <= 4 else id_candidates(links)
 
 
-def _linked(ids: Texts, links: Table, sample_at: int, patient_at: int) -> tuple[Texts, Match]:
-    """Return each id's patient, which is empty if the file does not list it."""
-    samples, patients = links.text(sample_at), links.text(patient_at)
-    match = match_ids(ids, samples)
-    return np.where(match.positions >= 0, patients[match.positions], ""), match
-
-
-def _check_one_patient_each(links: Table, sample_at: int, patient_at: int) -> None:
+def check_one_patient_each(table: Table, samples: Texts, patients: Texts, patient_at: int) -> None:
+    """Refuse a table that gives a sample to two patients."""
     patient_of: dict[str, str] = {}
-    pairs = zip(links.text(sample_at), links.text(patient_at), strict=True)
-    for row, (sample, patient) in enumerate(pairs):
+    for row, (sample, patient) in enumerate(zip(samples, patients, strict=True)):
         if sample and patient_of.setdefault(sample, patient) != patient:
-            raise links.refusal(
-                "sample_of_two_patients",
-                row,
-                patient_at,
+            what = (
                 f", so gives sample {sample!r} to that patient, but an earlier row gives it to "
-                f"{patient_of[sample]!r}. Correct one of them.",
+                f"{patient_of[sample]!r}. Correct one of them."
             )
+            raise table.refusal("sample_of_two_patients", row, patient_at, what)
 
 
 def linked_patients(ids: Texts, links: Table) -> Texts | None:
     """Return each id's patient, if these ids are the samples of the sample-to-patient file."""
     columns = _link_columns(links)
     named = patient_column(links)
-    counts = {at: match_ids(ids, links.text(at)).matched for at in columns}
-    if not any(counts.values()):
+    matches = {at: match_ids(ids, links.text(at)) for at in columns}
+    sample_at = max(matches, key=lambda at: (matches[at].matched, at == named), default=None)
+    if sample_at is None or not matches[sample_at].matched:
         raise InputError(
             "no_id_matches",
             f"No column of {links.source} holds ids such as {listed(list(ids), 2)}. Check "
             f"{option('data.samples_path')} and {option('data.id')}.",
         )
-    sample_at = max(counts, key=lambda at: (counts[at], at == named))
     patient_at = min(columns, key=lambda at: len(set(links.text(at)))) if named is None else named
     if sample_at == patient_at or (named is None and len(columns) > 2):
         return None
-    _check_one_patient_each(links, sample_at, patient_at)
-    return _linked(ids, links, sample_at, patient_at)[0]
+    check_one_patient_each(links, links.text(sample_at), links.text(patient_at), patient_at)
+    return matches[sample_at].take(links.text(patient_at))
 
 
 def id_names(main: Table, main_id: int | None) -> list[str]:
@@ -110,7 +119,7 @@ def join_features(
     links: Table | None,
     options: FileOptions,
     notes: Notes,
-) -> Joined:
+) -> Layer:
     """Find which way round a features file is, and match its samples to subjects."""
     main_ids = _id_columns(main, main_id)
     notes.extend(table.notes)
@@ -136,8 +145,7 @@ def join_features(
     owners, features_id = way.match.positions, way.features_id
     layout = "one row a sample"
     if features_id is None:
-        matched = np.flatnonzero(owners >= 0).tolist()
-        table = transposed(table, chosen, notes, samples=matched)
+        table = transposed(table, chosen, notes, samples=np.flatnonzero(owners >= 0).tolist())
         owners, features_id, layout = owners[table.rows - 1], 0, "features in rows"
     loosened = "".join(f"; {count:,} by {how}" for how, count in way.match.loosened.items())
     message = (
@@ -145,22 +153,22 @@ def join_features(
         f"({layout}) to the ids in {_called(main, way.main_id)}{way.route}{loosened}."
     )
     notes.add("matched_samples", message, matched=way.match.matched)
-    joined = Joined(table, table.verbatim(features_id), owners, way.main_id, features_id)
-    _check_overlap(joined, main.text(way.main_id), options, notes)
-    return joined
+    layer = Layer(table, features_id, table.verbatim(features_id), owners, way.main_id)
+    _check_overlap(layer, main.text(way.main_id), options, notes)
+    return layer
 
 
-def _check_overlap(joined: Joined, ids: Texts, options: FileOptions, notes: Notes) -> None:
+def _check_overlap(layer: Layer, ids: Texts, options: FileOptions, notes: Notes) -> None:
     """Warn if most ids of both files have no match, and refuse matches that may be by chance."""
-    is_matched = joined.owners >= 0
-    found, subjects = set(ids[joined.owners[is_matched]]), set(ids) - {""}
+    is_matched = layer.owners >= 0
+    found, subjects = set(ids[layer.owners[is_matched]]), set(ids) - {""}
     share = max(is_matched.mean(), len(found) / len(subjects))
     if share >= 0.5:
         return
     alone = sorted(subjects - found)
     message = (
         f"Most ids of both files found no match ({listed(alone, 2)} against "
-        f"{listed(list(joined.samples[~is_matched]), 2)} of {joined.features.source}). Check "
+        f"{listed(list(layer.ids[~is_matched]), 2)} of {layer.table.source}). Check "
         f"{option('data.id')} and {option('data.samples_path')}."
     )
     # Any two files that number their rows share some numbers.
@@ -203,35 +211,20 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
         return match_samples(samples, subjects), ""
     best, route = match_ids(samples, subjects), ""
     columns = _link_columns(links)
-    counts = {at: match_ids(samples, links.text(at)).matched for at in columns}
-    if not any(counts.values()):
+    matches = {at: match_ids(samples, links.text(at)) for at in columns}
+    if not any(match.matched for match in matches.values()):
         deepest = max(columns, key=lambda at: len(tcga_parts(links.text(at)[0])))
-        listed_as = links.text(deepest)
-        found = match_samples(samples, listed_as)
-        samples = np.where(found.positions >= 0, listed_as[found.positions], "")
-        counts[deepest] = found.matched
-    for sample_at in [at for at in columns if counts[at] == max(counts.values()) > 0]:
-        for patient_at in [at for at in columns if at != sample_at]:
-            patients, first = _linked(samples, links, sample_at, patient_at)
-            second = match_ids(patients, subjects)
+        matches = {deepest: Match(match_samples(samples, links.text(deepest)).positions, {})}
+    most = max(match.matched for match in matches.values())
+    for (sample_at, first), patient_at in product(matches.items(), columns):
+        if first.matched == most and patient_at != sample_at:
+            patients = links.text(patient_at)
+            second = match_ids(first.take(patients), subjects)
             if second.matched > best.matched:
-                _check_one_patient_each(links, sample_at, patient_at)
+                check_one_patient_each(links, links.text(sample_at), patients, patient_at)
                 best = Match(second.positions, first.loosened | second.loosened)
                 route = f", through {links.source}"
     return best, route
-
-
-def match_samples(samples: Texts, subjects: Texts) -> Match:
-    """Match ids, and those that are left by their TCGA barcodes, at whatever depth each stops."""
-    match = match_ids(samples, subjects)
-    left = np.flatnonzero(match.positions < 0)
-    parts = [tcga_parts(text) for text in samples[left]]
-    if not any(parts):
-        return match
-    positions = match.positions.copy()
-    positions[left] = match_barcodes(parts, [tcga_parts(text) for text in subjects])
-    count = int((positions[left] >= 0).sum())
-    return Match(positions, match.loosened | ({_BY_BARCODE: count} if count else {}))
 
 
 def _best(
@@ -265,7 +258,7 @@ def _best(
             f"Set {option('data.id')} and {option('data.features_id')}, or give each sample's "
             f"patient in {option('data.samples_path')}.",
         )
-    ways = sorted(ways, key=lambda way: _BY_BARCODE in way.match.loosened)
+    ways = sorted(ways, key=lambda way: BY_BARCODE in way.match.loosened)
     best, *rivals = [way for way in ways if subjects(way) == most]
     # Numbered samples and numbered genes overlap by chance, so a near tie settles nothing.
     if any(
@@ -311,7 +304,7 @@ def _numbered_like(main: Table, main_ids: list[int], table: Table) -> list[int]:
     return []
 
 
-def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -> Joined:
+def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -> Layer:
     if len(table) != len(main):
         message = (
             f"{table.source} has no ids, so its rows must be those of {main.source} in order; but "
@@ -321,43 +314,4 @@ def _by_position(main: Table, main_id: int | None, table: Table, notes: Notes) -
         raise InputError("row_counts_differ", message, rows=len(table), expected=len(main))
     message = f"{table.source} has no ids: its rows were taken in the order of {main.source}."
     notes.add("joined_by_position", message)
-    return Joined(table, table.row_names(), np.arange(len(main)), main_id, None)
-
-
-def rows_with_values(joined: Joined) -> Mask:
-    """Flag the samples for which the features file holds anything."""
-    table = joined.features
-    start = table.matrix_start or 0
-    has_values = ~np.isnan(table.values[:, start:]).all(axis=1)
-    if joined.features_id is not None and table.matrix_start is None:
-        others = np.arange(len(table.names)) != joined.features_id
-        has_values = (~np.isnan(table.values) & others).any(axis=1)
-        for position in set(table.texts) - {joined.features_id}:
-            has_values |= has_values.all() or table.text(position) != ""
-    return np.asarray(has_values)
-
-
-def pair_samples(
-    joined: Joined, ids: Texts, called: Texts, is_usable: Mask, is_sample_kept: Mask, notes: Notes
-) -> tuple[Positions, Positions]:
-    """Return a row of the main table and a row of the features file for each pair, in order."""
-    table, has_values = joined.features, rows_with_values(joined)
-    is_matched = is_sample_kept & (joined.owners >= 0)
-    is_unmatched = is_sample_kept & (joined.owners < 0)
-    samples_of: dict[object, list[int]] = {}
-    is_by_id = joined.features_id is not None
-    for sample in np.flatnonzero(is_matched & has_values).tolist():
-        owner = int(joined.owners[sample])
-        samples_of.setdefault(ids[owner] if is_by_id else owner, []).append(sample)
-    found = {
-        row: samples_of.get(ids[row] if is_by_id else row, [])
-        for row in np.flatnonzero(is_usable).tolist()
-    }
-    alone = [called[row] for row, samples in found.items() if not samples]
-    notes.dropped("no_values", joined.samples[is_matched & ~has_values], "sample", "with no values")
-    left = "" if is_sample_kept.all() else " left"
-    notes.dropped("no_sample", alone, "subject", f"with no sample{left} in {table.source}")
-    notes.dropped("no_subject", joined.samples[is_unmatched], "sample", "that matched no subject")
-    pairs = [(row, sample) for row, samples in found.items() for sample in samples]
-    rows, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    return rows, samples
+    return Layer(table, None, table.row_names(), np.arange(len(main)), main_id)

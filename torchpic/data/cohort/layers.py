@@ -1,24 +1,17 @@
-"""Joining several matrices to the main table, one for each data type."""
+"""A main table with its files of features, and the rows of it that are in use."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import replace
 
 import numpy as np
 
-from torchpic.data.cells import Mask, Positions, Texts, mapped
-from torchpic.data.cohort.features import Part
-from torchpic.data.cohort.join import Joined, id_names, join_features, rows_with_values
+from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cohort.features import Part, column_names
+from torchpic.data.cohort.join import Layer, id_names, join_features
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import settle_repeats
-from torchpic.data.cohort.samples import (
-    EVERY_SAMPLE,
-    choose,
-    fitting,
-    fitting_samples,
-    normal_tissue,
-)
-from torchpic.data.cohort.sources import Reader, StudyTable, listed_readers
+from torchpic.data.cohort.samples import all_fitting, choose, fitting, normal_tissue
+from torchpic.data.cohort.sources import StudyTable, is_one_matrix, listed_readers
 from torchpic.data.data_types import (
     MUTATION,
     as_in_training,
@@ -27,281 +20,282 @@ from torchpic.data.data_types import (
     gene_of,
     told_apart,
 )
-from torchpic.data.io.formats import open_table
+from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import FileOptions, is_one_table
+from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option, option_name
 
-_Options = TypeVar("_Options", bound=FileOptions)
-_SYMBOL = "Hugo_Symbol"
 _STUDY_OPTIONS = {"types": None, "tumors": "primary"}
 
 
-@dataclass
-class Layer:
-    """One data type, with a row a sample.
-
-    Attributes:
-        kind: The data type.
-        table: Its matrix.
-        id_at: The table's column of ids, if it has one.
-        ids: Each sample's id.
-        samples: For each row of the main table, its rows here: none, one or several.
-        names: The name in the cohort of each of the table's columns.
-    """
-
-    kind: str
-    table: Table
-    id_at: int | None
-    ids: Texts
-    samples: list[list[int]]
-    names: list[str] = field(default_factory=list)
-
-    @property
-    def is_present(self) -> Mask:
-        """Whether each row of the main table has this type."""
-        return np.array([bool(rows) for rows in self.samples], dtype=bool)
-
-    def part(
-        self, rows: Positions, called: Texts, roles: Collection[str], how: str, notes: Notes
-    ) -> Part:
-        """Offer its columns for these rows of the main table, but for copies of the ``roles``."""
-        pairs = [(place, at) for place, row in enumerate(rows) for at in self.samples[row]]
-        places, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        groups = np.unique(places, return_inverse=True)[1]
-        where = f" in {self.table.source}"
-        first = settle_repeats(
-            groups, called[rows][places], self.ids[samples], {}, how, notes, where
-        )
-        if how != "mean":
-            places, samples = places[first], samples[first]
-        is_matrix = self.table.matrix_start is not None
-        positions = [
-            at
-            for at, name in enumerate(self.names)
-            if name and (is_matrix or self.table.names[at] not in roles)
-        ]
-        names = [self.names[at] for at in positions]
-        return Part(self.table, samples, positions, names, self.kind, (places, len(rows)))
-
-
-def join_layers(
-    main: Table,
-    id_at: int | None,
-    links: Table | None,
-    options: FileOptions,
-    trained: Mapping[str, str] | None,
-    notes: Notes,
-) -> tuple[list[Layer], int | None]:
-    """Read a study's matrices and those of ``features_path``, unless that is one plain matrix.
+class Joined:
+    """What fitting and prediction both do: join the files, drop rows, and offer the columns.
 
     Args:
+        id_at: The main table's column of ids, if that is known.
+        likely_id: The column to take for it, if no file's ids show which it is.
         trained: For new subjects, the data type of each column that the model was given.
+        unit: What the notes call a row of the main table.
 
-    Returns:
-        The layers, and the main table's column of ids.
+    Attributes:
+        plain: The layer of a lone matrix with no data type. Each of its samples becomes a row,
+            where a layer with a type first makes one of a row's samples.
+        called: Each row's id or, if that is blank, its number.
+        is_kept: Whether each row is still in use.
     """
-    of_study = main.readers if isinstance(main, StudyTable) else {}
-    is_typed = of_study or data_types_in(trained or {})
-    if is_typed and isinstance(options.features_path, str):
-        options = replace(options, features_path=[options.features_path])
-    expected = id_names(main, id_at)
-    others = listed_readers(options, expected)
-    if is_typed and is_one_table(frame := options.features_path):
-        others = {"features": lambda *_: open_table(frame, "features", options, expected)}
-    _check_options(main, of_study, others, options)
-    before = counterparts([*of_study, *others], trained or {})
-    layers = []
-    for kind, read in {**of_study, **others}.items():
-        genes = None
-        if trained and before.get(kind) == MUTATION:
-            genes = [gene_of(name, MUTATION) for name, old in trained.items() if old == MUTATION]
-        if kind in of_study and isinstance(main, StudyTable):
-            layers.append(_of_study(kind, main, read(genes, notes), options, notes))
+
+    def __init__(
+        self,
+        main: Table,
+        id_at: int | None,
+        likely_id: int | None,
+        options: FileOptions,
+        trained: Mapping[str, str],
+        unit: str,
+        notes: Notes,
+    ) -> None:
+        self.main, self.id_at, self.options = main, id_at, options
+        self.unit, self.notes = unit, notes
+        self.links = open_links(options, notes)
+        self.layers: list[Layer] = []
+        self.plain: Layer | None = None
+        is_study = isinstance(main, StudyTable)
+        if not is_study:
+            _refuse_study_options(main, options)
+        if is_study or data_types_in(trained) or not is_one_matrix(options):
+            self._join_types(trained)
         else:
-            table, is_alone = read(genes, notes), len(of_study) + len(others) == 1
-            # Of several files, the flag may be meant for another.
-            is_meant = is_alone or table.index.find(options.features_id or "") is not None
-            settings = options if is_meant else replace(options, features_id=None)
-            joined = join_features(main, id_at, table, links, settings, notes)
-            id_at = joined.main_id
-            layers.append(_of_file(kind, main, joined, options, notes, is_alone=is_alone))
-    _name_columns(main, layers, before, trained, notes)
-    return layers, id_at
+            table = open_table(options.features_path, "features", options, id_names(main, id_at))
+            self.plain = self._join_file(table, None, is_alone=True)
+            self.plain.names = column_names(self.plain.table, notes)
+            self.layers.append(self.plain)
+        if self.id_at is None and self.plain is None and likely_id is not None:
+            self.id_at = likely_id
+            if name := main.names[likely_id]:
+                message = f"Took {name!r} for the ids (see {option('data.id')})."
+                notes.add("id_column", message, column=name)
+        self.ids = main.ids(self.id_at)
+        self.called = np.where(self.ids != "", self.ids, main.row_names())
+        self.is_kept = np.ones(len(main), dtype=bool)
+        # A study has chosen its samples already, and patterns are for the files' ids, if any.
+        has_samples = any(layer.kind or layer.id_at is not None for layer in self.layers)
+        if not is_study and not (has_samples and options.keep_samples):
+            fits = all_fitting(options, self.ids)
+            self.is_kept = choose(self.ids, normal_tissue(self.ids, main), fits, "row", notes)
+
+    @property
+    def id_column(self) -> str | None:
+        """The name of the column of ids, if it has one."""
+        return None if self.id_at is None else self.main.names[self.id_at] or None
+
+    def _join_types(self, trained: Mapping[str, str]) -> None:
+        """Read a study's matrices, and those of ``features_path``."""
+        main, options, notes = self.main, self.options, self.notes
+        of_study = main.readers if isinstance(main, StudyTable) else {}
+        others = listed_readers(options, id_names(main, self.id_at))
+        if both := sorted(of_study.keys() & others.keys()):
+            message = (
+                f"The study and {option_name('data.features_path')} both have {listed(both)}. "
+                f"Leave it out of {option('data.types')}, or rename the file's type, as in "
+                "{extra: FILE}."
+            )
+            raise InputError("bad_option", message, option="features_path")
+        readers = {**of_study, **others}
+        before, names = counterparts([*readers], trained), {}
+        for kind, read in readers.items():
+            genes = [gene_of(name, MUTATION) for name, old in trained.items() if old == MUTATION]
+            table = read(genes if before.get(kind) == MUTATION else None, notes)
+            if kind in of_study and isinstance(main, StudyTable):
+                layer = _join_to_study(main, table, options, notes)
+            else:
+                layer = self._join_file(table, kind, is_alone=len(readers) == 1)
+            self.layers.append(layer)
+            names[kind], repeated = made_distinct(layer.table.names)
+            note_repeated(repeated, table.source, notes)
+            # Ids and annotations are no features, so get no name.
+            for at in {layer.id_at, *range(layer.table.matrix_start or 0)} - {None}:
+                names[kind][at or 0] = ""
+        # A model of one plain table knows no types, so its columns go by their names alone.
+        if data_types_in(trained):
+            names = {k: as_in_training(names[k], k, before.get(k), trained) for k in names}
+        else:
+            names = told_apart(names, main.names)
+        for layer, kind in zip(self.layers, readers, strict=True):
+            layer.names, layer.kind = names[kind], before.get(kind, kind)
+
+    def _join_file(self, table: Table, kind: str | None, *, is_alone: bool) -> Layer:
+        """Match a file's samples to the rows, and keep those that ``keep_samples`` allows."""
+        main, options, notes = self.main, self.options, self.notes
+        # Of several files, the option may be meant for another.
+        if not is_alone and table.index.find(options.features_id or "") is None:
+            options = replace(options, features_id=None)
+        layer = join_features(main, self.id_at, table, self.links, options, notes)
+        self.id_at, is_kept = layer.main_id, np.ones(len(layer.ids), dtype=bool)
+        if kind or layer.id_at is not None:
+            is_kept = _chosen_samples(main, layer, options, notes, is_alone=is_alone)
+        is_matched, has_values = layer.owners >= 0, layer.has_values()
+        for reason, is_lost, why in [
+            ("no_values", is_matched & ~has_values, "with no values"),
+            ("no_subject", ~is_matched, "that matched no subject"),
+        ]:
+            where = f"of {table.source} " * (kind is not None)
+            notes.dropped(reason, layer.ids[is_kept & is_lost], "sample", where + why)
+        keys = main.ids(None if layer.id_at is None else layer.main_id)
+        of_key: dict[str, list[int]] = {}
+        for at in np.flatnonzero(is_kept & is_matched & has_values).tolist():
+            of_key.setdefault(keys[layer.owners[at]], []).append(at)
+        layer.samples = [of_key.get(key, []) for key in keys]
+        return layer
+
+    def drop(self, reason: str, is_lost: Mask, why: str, noun: str | None = None) -> None:
+        """Leave out these rows, and note those that no earlier reason has taken."""
+        self.notes.dropped(reason, self.called[self.is_kept & is_lost], noun or self.unit, why)
+        self.is_kept = self.is_kept & ~is_lost
+
+    def drop_without_tumor(self) -> None:
+        """Drop the patients of a study for whom no sample was chosen, if a matrix needs one."""
+        if isinstance(self.main, StudyTable) and self.main.readers:
+            for why, is_lost in self.main.without_sample.items():
+                self.drop(why.replace(" ", "_"), is_lost, f"with {why}", "subject")
+
+    def drop_unmeasured(self) -> None:
+        """Drop the rows that a file lacks, or only those that all lack; say what each costs."""
+        layers, is_usable = self.layers, self.is_kept
+        if not layers:
+            return
+        lacks = is_usable & np.array([[not found for found in layer.samples] for layer in layers])
+        if self.plain is not None:
+            left = " left" * bool(np.isin(np.flatnonzero(lacks[0]), self.plain.owners).any())
+            why = f"with no sample{left} in {self.plain.table.source}"
+            self.drop("no_sample", lacks[0], why, "subject")
+            return
+        keeps = self.options.missing_types == "keep"
+        if keeps:
+            self.drop("no_sample", lacks.all(axis=0), "with none of the data types")
+        else:
+            for layer, is_lost in zip(layers, lacks, strict=True):
+                why = f"with no {layer.kind} data in {layer.table.source}"
+                self.drop(f"no_{layer.kind}", is_lost, why)
+        if is_usable.any() and not self.is_kept.any():
+            seen = "; ".join(
+                f"{layer.table.source} has {listed([*self.called[is_usable & ~gaps]], 2) or 'none'}"
+                for layer, gaps in zip(layers, lacks, strict=True)
+            )
+            message = (
+                f"No patient is in every file. Of those that can be used, {seen}. Leave one out, "
+                f"or set {option('data.missing_types', 'keep')}."
+            )
+            raise InputError("no_common_patients", message)
+        lacks = lacks & self.is_kept if keeps else lacks
+        if len(layers) > 1 and lacks.any():
+            _note_costs([str(layer.kind) for layer in layers], lacks, keeps, self.notes)
+
+    def pairs(self) -> tuple[Positions, Positions, Texts]:
+        """Return the rows in use, each once for each of its samples in a lone matrix.
+
+        Returns:
+            The rows, their samples, and what to call these. Without such a matrix, each row is
+            its own sample.
+        """
+        rows = np.flatnonzero(self.is_kept)
+        if not len(rows):
+            told = " ".join(self.notes.finish())
+            raise InputError("no_subjects", f"No subject of {self.main.source} is left. {told}")
+        if self.plain is None:
+            return rows, rows, self.main.row_names()[rows]
+        places, samples = self.plain.pairs(rows)
+        return rows[places], samples, self.plain.ids[samples]
+
+    def parts(
+        self, rows: Positions, samples: Positions, roles: Collection[str] | None = None
+    ) -> list[Part]:
+        """Offer the files' columns for some of the ``pairs``.
+
+        Args:
+            roles: For training, the columns of the outcome and the design. Their copies are not
+                offered, and neither are a matrix's annotations.
+        """
+        parts = []
+        for layer in self.layers:
+            taken = {layer.id_at, *(() if roles is None else no_features(layer.table, roles))}
+            offered = {at: name for at, name in enumerate(layer.names) if name and at not in taken}
+            part = Part(layer.table, samples, offered, layer.kind)
+            parts.append(part if layer is self.plain else self._settled(part, layer, rows))
+        return parts
+
+    def _settled(self, part: Part, layer: Layer, rows: Positions) -> Part:
+        """Give a data type's part the samples of these rows, as ``repeated`` says."""
+        places, samples = layer.pairs(rows)
+        groups, patients = np.unique(places, return_inverse=True)[1], self.called[rows][places]
+        how, where = self.options.repeated, f" in {layer.table.source}"
+        first = settle_repeats(groups, patients, layer.ids[samples], {}, how, self.notes, where)
+        used = slice(None) if how == "mean" else first
+        return replace(part, rows=samples[used], slots=(places[used], len(rows)))
 
 
-def beside_layers(main: Table, layers: Sequence[Layer], options: _Options) -> _Options:
-    """Return the options for the main table, without those that the layers have applied."""
-    if not layers and not isinstance(main, StudyTable):
-        return options
-    # A study's rows are patients, and a user's patterns have said which tissue to take.
-    is_chosen = isinstance(main, StudyTable) or options.keep_samples is not None
-    return replace(options, keep_samples=[EVERY_SAMPLE] if is_chosen else None, features_path=None)
+def no_features(table: Table, roles: Collection[str]) -> Collection[int]:
+    """Return a features file's annotations or, if it has no matrix, its columns of these names."""
+    if table.matrix_start is not None:
+        return range(table.matrix_start)
+    return [at for at, name in enumerate(table.names) if name in roles]
 
 
-def _check_options(
-    main: Table, of_study: Mapping[str, Reader], others: Mapping[str, Reader], options: FileOptions
-) -> None:
-    idle = [
-        name
-        for name, default in _STUDY_OPTIONS.items()
-        if getattr(options, name) != default and not isinstance(main, StudyTable)
-    ]
-    if idle:
-        message = (
-            f"{option_name(f'data.{idle[0]}')} chooses within a study's folder, but "
-            f"{main.source} is a table. Remove it, or give the folder."
-        )
-        raise InputError("bad_option", message, option=idle[0])
-    if both := sorted(of_study.keys() & others.keys()):
-        message = (
-            f"The study and {option_name('data.features_path')} both have {listed(both)}. Leave "
-            f"it out of {option('data.types')}, or rename the file's type, as in {{extra: FILE}}."
-        )
-        raise InputError("bad_option", message, option="features_path")
+def _refuse_study_options(main: Table, options: FileOptions) -> None:
+    for name, default in _STUDY_OPTIONS.items():
+        if getattr(options, name) != default:
+            message = (
+                f"{option_name(f'data.{name}')} chooses within a study's folder, but "
+                f"{main.source} is a table. Remove it, or give the folder."
+            )
+            raise InputError("bad_option", message, option=name)
 
 
-def _of_study(
-    kind: str, main: StudyTable, table: Table, options: FileOptions, notes: Notes
-) -> Layer:
-    assert main.samples is not None
-    has_symbols = _SYMBOL in table.names and table.is_wordy(table.names.index(_SYMBOL))
-    settings = replace(options, features_in="rows", features_id=_SYMBOL if has_symbols else None)
-    told = Notes()
-    joined = join_features(main.samples, 0, table, None, settings, told)
+def _join_to_study(main: StudyTable, table: Table, options: FileOptions, notes: Notes) -> Layer:
+    """Match one of a study's matrices to its samples, and give each patient the chosen one."""
+    symbol = "Hugo_Symbol"
+    has_symbols = symbol in table.names and table.is_wordy(table.names.index(symbol))
+    settings = replace(options, features_in="rows", features_id=symbol if has_symbols else None)
+    layer = join_features(main.samples, 0, table, None, settings, told := Notes())
     notes.take_over(told, without="matched_samples")
-    is_usable = rows_with_values(joined) & (joined.owners >= 0)
+    ids, owners = layer.ids, layer.owners
+    is_usable = layer.has_values() & (owners >= 0)
     # Where the study names a sample by its patient alone, normal tissue would pass for it.
-    is_stray = is_usable & normal_tissue(joined.samples)
-    is_stray &= ~normal_tissue(main.samples.text(0))[joined.owners]
-    why = f"of normal tissue in {table.source}"
-    notes.dropped("normal_tissue", joined.samples[is_stray], "sample", why)
-    is_usable &= ~is_stray
+    is_normal = is_usable & normal_tissue(ids) & ~normal_tissue(main.samples.text(0))[owners]
+    notes.dropped("normal_tissue", ids[is_normal], "sample", f"of normal tissue in {table.source}")
     # Of several aliquots of one sample, the first by its barcode.
-    ordered = sorted(np.flatnonzero(is_usable).tolist(), key=lambda at: joined.samples[at])
-    of_sample: dict[int, list[int]] = {}
-    for at in ordered:
-        of_sample.setdefault(int(joined.owners[at]), [at])
-    copies = [at for at in ordered if of_sample[int(joined.owners[at])] != [at]]
+    ordered = sorted(np.flatnonzero(is_usable & ~is_normal).tolist(), key=lambda at: ids[at])
+    first = {int(owners[at]): [at] for at in reversed(ordered)}
+    copies = [at for at in ordered if first[owners[at]] != [at]]
     why = f"of {table.source} for an earlier column or aliquot of the same sample"
-    notes.dropped("second_aliquot", joined.samples[copies], "sample", why)
-    unknown = joined.samples[joined.owners < 0]
-    notes.dropped(
-        "no_subject", unknown, "sample", f"of {table.source} that the study does not list"
-    )
-    samples = [of_sample.get(main.sample_of.get(patient, -1), []) for patient in main.text(0)]
-    return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
+    notes.dropped("second_aliquot", ids[copies], "sample", why)
+    why = f"of {table.source} that the study does not list"
+    notes.dropped("no_subject", ids[owners < 0], "sample", why)
+    layer.samples = [first.get(sample, []) for sample in main.sample_of]
+    return layer
 
 
-def _of_file(
-    kind: str, main: Table, joined: Joined, options: FileOptions, notes: Notes, *, is_alone: bool
-) -> Layer:
-    is_kept = _samples_of_file(main, joined, options, notes, is_alone=is_alone)
-    unknown = joined.samples[is_kept & (joined.owners < 0)]
-    why = f"of {joined.features.source} that matched no subject"
-    notes.dropped("no_subject", unknown, "sample", why)
-    keys = main.ids(None if joined.features_id is None else joined.main_id)
-    of_id: dict[str, list[int]] = {}
-    for at in np.flatnonzero(is_kept & (joined.owners >= 0) & rows_with_values(joined)).tolist():
-        of_id.setdefault(keys[joined.owners[at]], []).append(at)
-    samples = [of_id.get(key, []) for key in keys]
-    return Layer(kind, joined.features, joined.features_id, joined.samples, samples)
-
-
-def _samples_of_file(
-    main: Table, joined: Joined, options: FileOptions, notes: Notes, *, is_alone: bool
+def _chosen_samples(
+    main: Table, layer: Layer, options: FileOptions, notes: Notes, *, is_alone: bool
 ) -> Mask:
     """Apply ``keep_samples``. Among several files, each may have a pattern of its own."""
-    ids, table = joined.own_ids, joined.features
-    if ids is None:
-        ids, table = main.ids(joined.main_id), main
-    is_normal = normal_tissue(ids, table)
-    fits = {pattern: fitting(pattern, ids) for pattern in options.keep_samples or ()}
-    meant = {pattern: found for pattern, found in fits.items() if found.any()}
-    if is_alone or not (meant or set(ids) & set(main.ids(joined.main_id))):
-        return fitting_samples(ids, is_normal, options, notes)
+    subjects = main.ids(layer.main_id)
+    ids, table = (subjects, main) if layer.id_at is None else (layer.ids, layer.table)
+    fits = fitting(options, ids)
     # Beside files of samples there may be one of patients, which no pattern is meant for.
-    if fits and not meant:
+    if is_alone or not (fits or set(ids) & set(subjects)):
+        fits = all_fitting(options, ids)
+    elif options.keep_samples and not fits:
         message = f"No id of {table.source} fits {option('data.keep_samples')}; all stay."
         notes.warn("no_sample_fits", message)
-    return choose(ids, is_normal, meant, "sample", notes)
+    return choose(ids, normal_tissue(ids, table), fits, "sample", notes)
 
 
-def _name_columns(
-    main: Table,
-    layers: Sequence[Layer],
-    before: Mapping[str, str],
-    trained: Mapping[str, str] | None,
-    notes: Notes,
-) -> None:
-    """Give each layer's columns their names in the cohort; ids and annotations get none."""
-    names = {}
-    for layer in layers:
-        table = layer.table
-        names[layer.kind], repeated = made_distinct(table.names)
-        note_repeated(repeated, table.source, notes)
-        for at in {layer.id_at, *range(table.matrix_start or 0)} - {None}:
-            names[layer.kind][at or 0] = ""
-    # A model of one plain table knows no types, so its columns go by their names alone.
-    if trained and data_types_in(trained):
-        names = {
-            kind: as_in_training(columns, kind, before.get(kind), trained)
-            for kind, columns in names.items()
-        }
-    else:
-        names = told_apart(names, main.names)
-    for layer in layers:
-        layer.names, layer.kind = names[layer.kind], before.get(layer.kind, layer.kind)
-
-
-def with_tumor(main: Table, called: Texts, is_usable: Mask, notes: Notes) -> Mask:
-    """Drop the patients of a study for whom no sample was chosen, if a matrix needs one."""
-    if not isinstance(main, StudyTable) or not main.readers:
-        return is_usable
-    reasons = mapped(lambda patient: main.without_sample.get(patient, ""), main.text(0))
-    for why in sorted(set(reasons) - {""}):
-        lost = called[is_usable & (reasons == why)]
-        notes.dropped(why.replace(" ", "_"), lost, "subject", f"with {why}")
-    return np.asarray(is_usable & (reasons == ""))
-
-
-def with_types(
-    layers: Sequence[Layer], called: Texts, is_usable: Mask, how: str, unit: str, notes: Notes
-) -> Mask:
-    """Drop the rows that lack a type, or only those that lack all; say what each file costs."""
-    if not layers:
-        return is_usable
-    lacks = np.array([is_usable & ~layer.is_present for layer in layers])
-    is_lost = lacks.all(axis=0) if how == "keep" else lacks.any(axis=0)
-    if (is_lost == is_usable).all() and is_usable.any():
-        seen = "; ".join(
-            f"{layer.table.source} has {listed(list(called[is_usable & ~gaps]), 2) or 'none'}"
-            for layer, gaps in zip(layers, lacks, strict=True)
-        )
-        message = (
-            f"No patient is in every file. Of those that can be used, {seen}. Leave one out, or "
-            f"set {option('data.missing_types', 'keep')}."
-        )
-        raise InputError("no_common_patients", message)
-    if how == "keep":
-        notes.dropped("no_sample", called[is_lost], unit, "with none of the data types")
-        lacks &= ~is_lost
-    else:
-        for place, layer in enumerate(layers):
-            lost = called[lacks[place] & ~lacks[:place].any(axis=0)]
-            why = f"with no {layer.kind} data in {layer.table.source}"
-            notes.dropped(f"no_{layer.kind}", lost, unit, why)
-    if len(layers) > 1 and lacks.any():
-        _note_costs([layer.kind for layer in layers], lacks, how, notes)
-    return np.asarray(is_usable & ~is_lost)
-
-
-def _note_costs(kinds: Sequence[str], lacks: Mask, how: str, notes: Notes) -> None:
+def _note_costs(kinds: Sequence[str], lacks: Mask, keeps: bool, notes: Notes) -> None:
     lacking = dict(zip(kinds, lacks.sum(axis=1).tolist(), strict=True))
     alone = dict(zip(kinds, lacks[:, lacks.sum(axis=0) == 1].sum(axis=1).tolist(), strict=True))
-    if how == "keep":
+    if keeps:
         counts = ", ".join(f"{count:,} lack {kind}" for kind, count in lacking.items() if count)
         message = f"Kept the subjects who lack a type, whose values are imputed: {counts}."
     else:

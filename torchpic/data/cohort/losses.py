@@ -21,8 +21,8 @@ def check_losses(
     options: FileOptions,
     notes: Notes,
     cohorts: Texts | None = None,
-) -> dict[str, Note]:
-    """Return why each biased problem is refused, by its name. Raise that if all of them are.
+) -> dict[tuple[str, str | None], Note]:
+    """Return why each biased outcome is refused, in a cohort or in all. Raise that if all are.
 
     Args:
         outcomes: Each outcome's events and times, with NaN for gaps.
@@ -40,8 +40,10 @@ def check_losses(
         elif large := find_large_loss(event[is_counted], time[is_counted], is_kept[is_counted]):
             doubts |= {} if None in biased else {name: large}
         for cohort, note in biased.items():
-            problem = {"outcome": name} | ({} if cohort is None else {"cohort": cohort})
-            refused[" in ".join(problem.values())] = _with_reasons(note, notes, problem)
+            reasons = [reason for reason in dict.fromkeys(notes) if reason.code in _REASONS]
+            overrule = f"To go on without them regardless, set {option('data.losses', 'accept')}."
+            fields = note.fields | {"outcome": name} | ({"cohort": cohort} if cohort else {})
+            refused[name, cohort] = Note(note.code, " ".join([note, *reasons, overrule]), **fields)
         left += None not in biased and not biased.keys() >= set(labels)
     if refused and not left:
         raise refusal(next(iter(refused.values())))
@@ -64,12 +66,6 @@ def _biased(
         if note := find_biased_loss(event[rows], time[rows], is_kept[rows]):
             found[cohort] = note
     return found
-
-
-def _with_reasons(note: Note, notes: Notes, problem: Mapping[str, str]) -> Note:
-    reasons = [reason for reason in dict.fromkeys(notes) if reason.code in _REASONS]
-    overrule = f"To go on without them regardless, set {option('data.losses', 'accept')}."
-    return Note(note.code, " ".join([note, *reasons, overrule]), **note.fields, **problem)
 
 
 def _warn_by_kind(doubts: Mapping[str, Note], notes: Notes, *, is_alone: bool) -> None:

@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cells import NARROW, Positions, level_key
+from torchpic.data.cells import NARROW, Positions, Texts, level_key
+from torchpic.data.guards.ids import tcga_parts
 
-Parts = tuple[str, ...]
+BY_BARCODE = "the part that their TCGA barcodes share"
 
 _PUNCTUATION = re.compile(r"[\W_]")
 _R_PREFIX = re.compile(r"^x(?=[\d.])")
@@ -43,6 +44,10 @@ class Match(NamedTuple):
         """The number of ids that were matched."""
         return int((self.positions >= 0).sum())
 
+    def take(self, texts: Texts) -> Texts:
+        """Return, for each id, the text in the row of its match, or an empty one."""
+        return np.append(texts, "")[self.positions]
+
 
 def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
     """Find ids among those known. A loose match counts only if it is the only one either way."""
@@ -73,21 +78,24 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> Match:
     return Match(np.array([found.get(text, -1) for text in ids], dtype=np.intp), loosened)
 
 
-def match_barcodes(ours: Sequence[Parts], theirs: Sequence[Parts]) -> Positions:
-    """Find barcodes among others that stop at another depth, and return -1 for no match.
+def match_samples(samples: Texts, subjects: Texts) -> Match:
+    """Match ids, and those that are left by their TCGA barcodes, at whatever depth each stops.
 
-    Each takes the longest that it starts with, or else the first in order that starts with it,
-    which is a tumour before normal tissue and vial A before vial B.
+    A barcode takes the longest that it starts with, or else the first in order that starts with
+    it, which is a tumour before normal tissue and vial A before vial B.
     """
-    whole: dict[Parts, int] = {}
-    begun: dict[Parts, int] = {}
-    for parts, position in sorted((parts, at) for at, parts in enumerate(theirs) if parts):
+    positions, loosened = match_ids(samples, subjects)
+    left = {at: parts for at in np.flatnonzero(positions < 0) if (parts := tcga_parts(samples[at]))}
+    if not left:
+        return Match(positions, loosened)
+    whole: dict[tuple[str, ...], int] = {}
+    begun: dict[tuple[str, ...], int] = {}
+    for parts, position in sorted((tcga_parts(text), at) for at, text in enumerate(subjects)):
         whole.setdefault(parts, position)
         for depth in range(1, len(parts)):
             begun.setdefault(parts[:depth], position)
-
-    def find(parts: Parts) -> int:
+    for at, parts in left.items():
         starts = (parts[:depth] for depth in range(len(parts), 0, -1))
-        return next((whole[start] for start in starts if start in whole), begun.get(parts, -1))
-
-    return np.array([find(parts) for parts in ours], dtype=np.intp)
+        positions[at] = next((whole[s] for s in starts if s in whole), begun.get(parts, -1))
+    count = int((positions[[*left]] >= 0).sum())
+    return Match(positions, loosened | ({BY_BARCODE: count} if count else {}))

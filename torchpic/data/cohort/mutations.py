@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.cells import Floats, Mask, Positions, Texts, level_key, mapped
-from torchpic.data.cohort.join import match_samples
+from torchpic.data.cohort.matching import match_samples
+from torchpic.data.cohort.tables import zero_matrix
 from torchpic.data.io import limits
 from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
 from torchpic.data.io.numbers import read_numbers
@@ -91,14 +92,15 @@ def mutation_table(
             "folder."
         )
         notes.warn("unknown_panels", message, panels=list(sequenced.unknown_panels))
-    values = _zeros(changes.source, samples, names)
+    table = _zeros(changes.source, samples, names)
+    cells = table.values[:, 1:]
     columns = pd.Index(names, dtype=object).get_indexer(pd.Index(changes.genes, dtype=object))
     is_counted &= columns >= 0
-    values[rows[is_counted], columns[is_counted] + 1] = 1
-    blank_off_panels(values[:, 1:], samples, names, sequenced.panels, changes.source, notes)
+    cells[rows[is_counted], columns[is_counted]] = 1
+    blank_off_panels(cells, samples, names, sequenced.panels, changes.source, notes)
     if sequenced.is_mixed:
-        _blank_never_called(values[:, 1:], samples, names, sequenced.unknown_panels, notes)
-    return _table(changes.source, samples, names, values)
+        _blank_never_called(cells, samples, names, sequenced.unknown_panels, notes)
+    return table
 
 
 def _blank_never_called(
@@ -172,7 +174,8 @@ def copy_number_table(changes: Changes, notes: Notes) -> Table:
     changes = _in_one_spelling(changes, (), notes)
     is_named = _is_named(changes, notes)
     columns, names = pd.factorize(changes.genes[is_named], sort=True)
-    values = _zeros(changes.source, list(samples), list(names))
+    table = _zeros(changes.source, list(samples), list(names))
+    values = table.values
     if (numbers == 0).any():
         values[:] = np.nan
     cells, numbers = (rows[is_named], columns + 1), numbers[is_named]
@@ -181,7 +184,7 @@ def copy_number_table(changes: Changes, notes: Notes) -> Table:
         gene, sample = names[columns[clashes[0]]], samples[cells[0][clashes[0]]]
         message = f"{changes.source} gives {gene!r} two values in {sample!r}. Remove one."
         raise InputError("repeats_disagree", message, ids=[sample])
-    return _table(changes.source, list(samples), list(names), values)
+    return table
 
 
 def _in_one_spelling(changes: Changes, known: Sequence[str], notes: Notes) -> Changes:
@@ -196,22 +199,9 @@ def _in_one_spelling(changes: Changes, known: Sequence[str], notes: Notes) -> Ch
     return replace(changes, genes=mapped(lambda gene: others.get(gene, gene), changes.genes))
 
 
-def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Floats:
+def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Table:
     limits.check_shape(source, len(samples), len(genes))
-    values = np.zeros((len(samples), len(genes) + 1), order="F")
-    values[:, 0] = np.nan
-    return values
-
-
-def _table(source: str, samples: Sequence[str], genes: Sequence[str], values: Floats) -> Table:
-    return Table(
-        source=source,
-        names=["SAMPLE_ID", *genes],
-        values=values,
-        texts={0: np.array(samples, dtype=object)},
-        rows=np.arange(1, len(samples) + 1),
-        matrix_start=1,
-    )
+    return zero_matrix(source, samples, ["SAMPLE_ID", *genes])
 
 
 def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list[str], Positions]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchpic.data.cells import as_slice
+from torchpic.data.cohort.tables import zero_matrix
 from torchpic.data.io import limits
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
@@ -96,8 +97,9 @@ def transposed(
         _note_names(table, names, repeated, notes)
     if not np.array_equal(rows, np.arange(len(table))):
         table = table.take(rows)
-    values = np.empty((len(columns), len(rows) + 1), order="F")
-    values[:, 0] = np.nan
+    ids = [table.names[position] for position in columns]
+    turned = zero_matrix(table.source, ids, ["", *(names[row] for row in rows.tolist())])
+    values, turned.rows = turned.values, np.array(columns) + 1
     values[:, 1:] = table.values[:, as_slice(columns)].T
     needed = set(columns if samples is None else samples)
     for place, position in enumerate(columns):
@@ -106,14 +108,7 @@ def transposed(
         elif position in table.texts:
             values[place, 1:] = table.numbers(position)
     table.check_finite(values[:, 1:].T, np.arange(len(table)), columns)
-    return Table(
-        source=table.source,
-        names=["", *(names[row] for row in rows.tolist())],
-        values=values,
-        texts={0: np.array([table.names[position] for position in columns], dtype=object)},
-        rows=np.array(columns) + 1,
-        matrix_start=1,
-    )
+    return turned
 
 
 def _note_names(table: Table, names: list[str], repeated: list[str], notes: Notes) -> None:

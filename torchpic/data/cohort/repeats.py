@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Positions, Texts, mapped
+from torchpic.data.cells import Mask, Positions, Texts, mapped
 from torchpic.data.guards.hidden_repeats import if_strangers
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, option
 
@@ -78,7 +79,7 @@ def settle_repeats(
         samples: What to call each row.
         outcomes: What must agree between the rows of a patient, by name.
         where: Names the file, if there are several.
-        or_else: A further remedy for the refusal.
+        or_else: Further remedies for the refusal.
     """
     _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
     repeated = first[sizes > 1]
@@ -90,18 +91,10 @@ def settle_repeats(
         f"rows or samples{where} ({patients[repeated[0]]!r} has {listed(example, 4)})"
     )
     if how == "refuse":
-        in_one_file = (
-            f"{found}. Set {option('data.repeated')} to first or mean, or choose among them with "
-            f"{option('data.keep_samples')}."
-        )
         message = (
-            f"{found}, which are not independent subjects. Keep them all by naming the patients' "
-            f"column in {option('data.subject')}, set {option('data.repeated')} to first "
-            f"or mean, or choose among them with {option('data.keep_samples')}. If they are "
-            f"different patients, name their ids in {option('data.id')} and "
-            f"{option('data.patient')}.{or_else}"
+            f"{found}, which are not independent. Set {option('data.repeated')} to first or mean, "
+            f"or choose among them with {option('data.keep_samples')}.{or_else}"
         )
-        message = in_one_file if where else message
         raise InputError("repeated_patients", message, patients=len(repeated), ids=[*samples])
     for name, values in outcomes.items():
         leading = values[first[groups]]
@@ -117,6 +110,45 @@ def settle_repeats(
     done = f"Kept the first of each, and dropped {extra}" if how == "first" else "Took their mean"
     notes.add("settled_repeats", f"{found}. {done}.", patients=len(repeated), how=how)
     return first
+
+
+def read_subject(table: Table, position: int, is_used: Mask) -> Texts:
+    """Return each row's subject, and refuse a row in use that has none."""
+    subject = table.text(position)
+    if len(blank := np.flatnonzero(is_used & (subject == ""))):
+        others = f", nor have {len(blank) - 1:,} more" * (len(blank) > 1)
+        what = f", so that row has no subject{others}. Fill it in, or remove the row."
+        raise table.refusal("missing_subject", blank[0], position, what)
+    return subject
+
+
+def check_patients_whole(groups: Positions, patients: Texts, subject: Texts) -> None:
+    """Refuse a patient whose rows lie in two subjects, which are then not independent."""
+    first = np.unique(groups, return_index=True)[1][groups]
+    if len(apart := np.flatnonzero(subject != subject[first])):
+        row = apart[0]
+        raise InputError(
+            "patient_in_two_subjects",
+            f"The rows of {patients[row]!r} belong to the subjects {subject[first[row]]!r} and "
+            f"{subject[row]!r}, which are therefore not independent. Name a column in "
+            f"{option('data.subject')} that keeps each patient's rows together. If they are "
+            f"different patients, name their ids in {option('data.id')} and "
+            f"{option('data.patient')}.",
+            ids=list(dict.fromkeys(patients[apart])),
+        )
+
+
+def check_pairing(rows: Positions, samples: Positions, ids: Texts) -> None:
+    """Refuse to pair each of an id's several rows with each of its several samples."""
+    is_crossed = pd.Index(rows).duplicated(keep=False) & pd.Index(samples).duplicated(keep=False)
+    if crossed := list(dict.fromkeys(ids[rows[is_crossed]])):
+        raise InputError(
+            "unclear_join",
+            f"{listed(crossed, 3)} must have either one row or one sample: with several of each, "
+            "nothing says which go together. Give each row the id of its sample, in "
+            f"{option('data.id')}, or choose samples with {option('data.keep_samples')}.",
+            ids=crossed,
+        )
 
 
 def averaged(features: pd.DataFrame, groups: Positions, notes: Notes) -> pd.DataFrame:

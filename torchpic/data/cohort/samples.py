@@ -1,11 +1,11 @@
 """Choosing samples by their ids, and leaving out normal tissue."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from torchpic.data.cells import Mask, Texts, wildcard
-from torchpic.data.cohort.join import Joined
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.guards.ids import is_tcga_normal, tcga_parts, tcga_patient
 from torchpic.data.io.columns import FrameReader
@@ -25,23 +25,6 @@ _NORMAL_TYPES = {
     "bone marrow normal",
     "ebv immortalized normal",
 }
-
-
-def samples_in_use(
-    main: Table, ids: Texts, joined: Joined | None, options: FileOptions, notes: Notes
-) -> tuple[Mask, Mask]:
-    """Return the rows to keep of the main table and of the features file.
-
-    ``keep_samples`` chooses among the features file's ids or, if it has none, the main table's.
-    """
-    everyone = np.ones(len(ids), dtype=bool)
-    if joined is None or joined.own_ids is None:
-        return fitting_samples(ids, normal_tissue(ids, main), options, notes, "row"), everyone
-    is_normal = normal_tissue(joined.samples, joined.features)
-    is_sample_kept = fitting_samples(joined.samples, is_normal, options, notes)
-    if options.keep_samples is not None:
-        return everyone, is_sample_kept
-    return fitting_samples(ids, normal_tissue(ids, main), options, notes, "row"), is_sample_kept
 
 
 def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
@@ -89,25 +72,34 @@ def _starts_with_barcodes(table: Table, position: int) -> bool:
     return any(_tells_tissue(str(text).strip()) for text in table.texts[position][:5])
 
 
-def fitting_samples(
-    samples: Texts, is_normal: Mask, options: FileOptions, notes: Notes, noun: str = "sample"
-) -> Mask:
-    """Do as ``choose`` does for ``keep_samples``, each of whose patterns must fit some id."""
-    fits = {pattern: fitting(pattern, samples) for pattern in options.keep_samples or ()}
-    if idle := [pattern for pattern, found in fits.items() if not found.any()]:
+def fitting(
+    options: FileOptions, samples: Texts, spelt: Callable[[str], str] = str
+) -> dict[str, Mask]:
+    """Flag the ids that each pattern of ``keep_samples`` fits. One that fits none is left out.
+
+    Args:
+        spelt: Brings a pattern to the form of the ids.
+    """
+    fits = {}
+    for pattern in options.keep_samples or ():
+        form = re.compile(wildcard(spelt(pattern)), re.IGNORECASE)
+        fits[pattern] = np.array([bool(form.fullmatch(sample)) for sample in samples], dtype=bool)
+    return {pattern: found for pattern, found in fits.items() if found.any()}
+
+
+def all_fitting(
+    options: FileOptions, samples: Texts, spelt: Callable[[str], str] = str
+) -> dict[str, Mask]:
+    """Do as ``fitting`` does, but refuse a pattern that fits no id."""
+    fits, patterns = fitting(options, samples, spelt), options.keep_samples or ()
+    if idle := [pattern for pattern in patterns if pattern not in fits]:
         message = (
             f"{option_name('data.keep_samples')} has {idle[0]!r}, but no sample's id fits it. "
             f"The ids are {listed(list(samples), 3)}. A pattern must fit a whole id; use * and ?."
         )
-        others = [pattern for pattern in fits if pattern != idle[0]]
+        others = [pattern for pattern in patterns if pattern != idle[0]]
         raise InputError("no_sample_fits", message, pattern=idle[0], others=others)
-    return choose(samples, is_normal, fits, noun, notes)
-
-
-def fitting(pattern: str, samples: Texts) -> Mask:
-    """Flag the ids that a pattern fits, in any case."""
-    fits = re.compile(wildcard(pattern), re.IGNORECASE).fullmatch
-    return np.array([fits(sample) is not None for sample in samples], dtype=bool)
+    return fits
 
 
 def choose(samples: Texts, is_normal: Mask, fits: dict[str, Mask], noun: str, notes: Notes) -> Mask:

@@ -3,9 +3,10 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +17,7 @@ from torchpic.data.cells import Mask, Positions, Texts, level_key, mapped
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.repeats import group_by_patient
-from torchpic.data.cohort.samples import choose, fitting, normal_tissue
+from torchpic.data.cohort.samples import all_fitting, choose, fitting, normal_tissue
 from torchpic.data.guards.ids import named_ids, patient_column, tcga_parts, tcga_patient
 from torchpic.data.io.formats import open_links
 from torchpic.data.io.slides import find_slides, slide_name
@@ -85,6 +86,8 @@ class Patients:
     """A table with one row a patient.
 
     Attributes:
+        table: Its notes include those on pooling.
+        rows_read: The number of rows before pooling.
         id_at: Its column of ids, which are all different.
         slide_at: The column that named the slides.
         paths: The files of each id that has any, sorted.
@@ -93,6 +96,7 @@ class Patients:
     """
 
     table: Table
+    rows_read: int
     id_at: int
     slide_at: int
     paths: dict[str, list[Path]]
@@ -124,7 +128,6 @@ def one_row_a_patient(
     options: FileOptions,
     patient: str | None,
     must_agree: Collection[str],
-    notes: Notes,
     *,
     is_new: bool = False,
 ) -> Patients:
@@ -135,7 +138,8 @@ def one_row_a_patient(
         must_agree: The columns, such as the outcome's, that a patient's rows may not differ in.
         is_new: As in ``Chosen``.
     """
-    files = find_slides(slides.slides_path)
+    files, rows_read, notes = find_slides(slides.slides_path), len(table), Notes()
+    notes.take_over(table.notes)
     patient_at = patient_column(table) if patient is None else table.column(patient, "patient")
     id_at = table.optional_column(options.id, "id")
     slide_at, named = _name_slides(table, files, slides, {patient_at, id_at}, notes)
@@ -154,8 +158,9 @@ def one_row_a_patient(
 
     unused = sorted(files.keys() - {name for row in named for name in row})
     is_kept = _meeting_conditions(table, options, groups, ids, named, notes, is_new)
-    kept_slides = (name for row in np.flatnonzero(is_kept) for name in named[row])
-    patterns, unwanted = _unwanted(kept_slides, options, notes)
+    of_kept = np.array([*dict.fromkeys(chain(*compress(named, is_kept)))], dtype=object)
+    fits = fitting(options, of_kept, slide_name)
+    unwanted = set(of_kept[~choose(of_kept, normal_tissue(of_kept), fits, "slide", notes)])
     is_emptied = np.array([bool(row) and unwanted.issuperset(row) for row in named])
     is_kept &= ~(is_emptied & np.isin(groups, groups[is_kept & ~is_emptied]))
     rows = np.flatnonzero(is_kept)
@@ -195,8 +200,8 @@ def one_row_a_patient(
     kept = table.take(first)
     kept.values[:, id_at] = np.nan
     names = [name or "id" if at == id_at else name for at, name in enumerate(table.names)]
-    kept = replace(kept, names=names, texts=kept.texts | {id_at: called[first]})
-    return Patients(kept, id_at, slide_at, paths, varying, patterns)
+    kept = replace(kept, names=names, texts=kept.texts | {id_at: called[first]}, notes=notes)
+    return Patients(kept, rows_read, id_at, slide_at, paths, varying, [*fits])
 
 
 def _meeting_conditions(
@@ -215,37 +220,21 @@ def _meeting_conditions(
     chosen = Chosen(table, options, of_rows, is_new=is_new)
     notes.take_over(of_rows, without="merged_levels")  # Reading the pooled table notes these.
     stays = np.isin(groups, groups[chosen.is_kept])
-    chosen.among(~stays & ~pd.Index(groups).duplicated(), ids, "subject", notes)
+    is_leaver = ~stays & ~pd.Index(groups).duplicated()
     slides = np.array(["; ".join(row) for row in named], dtype=object)
-    chosen.among(stays & (slides != ""), slides, "slide", notes)
+    for is_lost, why in chosen.losses:
+        notes.dropped("where", ids[is_lost & is_leaver], "subject", why)
+        notes.dropped("where", slides[is_lost & stays & (slides != "")], "slide", why)
     return chosen.is_kept
-
-
-def _unwanted(
-    names: Iterable[str], options: FileOptions, notes: Notes
-) -> tuple[list[str], set[str]]:
-    """Return the patterns of ``keep_samples`` that fit a slide, and the slides to leave out."""
-    slides = np.array(list(dict.fromkeys(names)), dtype=object)
-    fits = {
-        pattern: found
-        for pattern in options.keep_samples or ()
-        if (found := fitting(slide_name(pattern), slides)).any()
-    }
-    is_kept = choose(slides, normal_tissue(slides), fits, "slide", notes)
-    return list(fits), set(slides[~is_kept])
 
 
 def chosen_files(folder: PathLike, options: FileOptions, notes: Notes) -> dict[str, Path]:
     """Return the slides of a folder that ``keep_samples`` keeps, where there is no table."""
     files = find_slides(folder)
-    patterns, unwanted = _unwanted(files, options, notes)
-    if unused := [pattern for pattern in options.keep_samples or () if pattern not in patterns]:
-        text = (
-            f"{option_name('data.keep_samples')} has {unused[0]!r}, but no slide's name fits it. "
-            f"They are like {listed(list(files), 3)}."
-        )
-        raise InputError("no_sample_fits", text, pattern=unused[0], others=patterns + unused[1:])
-    return {name: file for name, file in files.items() if name not in unwanted}
+    names = np.array([*files], dtype=object)
+    fits = all_fitting(options, names, slide_name)
+    is_kept = choose(names, normal_tissue(names), fits, "slide", notes)
+    return {name: files[name] for name in names[is_kept]}
 
 
 def _check_nameless(

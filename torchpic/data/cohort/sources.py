@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
+from torchpic.data.cells import Mask
 from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutation_table
-from torchpic.data.data_types import CLINICAL, MUTATION, type_in
+from torchpic.data.data_types import CLINICAL, MUTATION, UNNAMED, type_in
 from torchpic.data.io.archives import Folder, is_archive
 from torchpic.data.io.formats import check_exists, is_text_file, open_table
 from torchpic.data.io.gdc_counts import is_sample_sheet, read_counts
@@ -18,6 +20,7 @@ from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, as_paths
+from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, counted, option_name
 from torchpic.options.checks import bad_option
 
@@ -29,7 +32,7 @@ _WITH_PARTS = (".h5ad", ".npz", ".pt", ".pth", ".safetensors", ".xlsx", ".xlsm")
 Reader = Callable[[Sequence[str] | None, Notes], Table]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class StudyTable(Table):
     """A study's patients, one a row, with what it takes to join its matrices.
 
@@ -37,30 +40,28 @@ class StudyTable(Table):
         readers: The reader of each chosen data type.
         files: The name of each chosen data type's file.
         samples: Every sample's id, in one column.
-        sample_of: The row there of each patient's chosen sample.
-        without_sample: Why each other patient has none.
+        sample_of: The row there of each patient's chosen sample, or -1.
+        without_sample: The patients who have none, by the reason.
         with_clinical: Whether the table's own columns are features.
         is_one_of_many: Whether its options are for other studies too, so may name what it lacks.
     """
 
-    readers: Mapping[str, Reader] = field(default_factory=dict)
-    files: Mapping[str, str] = field(default_factory=dict)
-    samples: Table | None = None
-    sample_of: Mapping[str, int] = field(default_factory=dict)
-    without_sample: Mapping[str, str] = field(default_factory=dict)
-    with_clinical: bool = True
+    readers: Mapping[str, Reader]
+    files: Mapping[str, str]
+    samples: Table
+    sample_of: Sequence[int]
+    without_sample: Mapping[str, Mask]
+    with_clinical: bool
     is_one_of_many: bool = False
 
 
 def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, Reader]:
-    """Return a reader for each type in ``features_path``; none if that is one plain matrix."""
-    given = options.features_path
-    if given is None:
-        return {}
+    """Return a reader for each data type in ``features_path``."""
+    given: Any = options.features_path
+    if is_frame(given):
+        return {UNNAMED: lambda *_: open_table(given, "features", options, expected)}
     paths = [Path(path).expanduser() for path in as_paths(given)]
     forms = [_form(path, options.encoding) for path in paths]
-    if isinstance(given, str) and forms == [None]:
-        return {}
     is_named = isinstance(given, dict)
     labels = list(given) if is_named else _labels(paths, forms)
     readers: dict[str, Reader] = {}
@@ -74,30 +75,35 @@ def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, R
             raise bad_option("data.features_path", given, why)
         elif form == MUTATION:
             readers[label] = partial(_read_mafs, [path], options)
-        elif form == _SHEET:
-            readers[label] = partial(_read_sheet, path, options)
         else:
-            readers[label] = matrix_reader(path, options, expected, is_long=form is not None)
+            readers[label] = partial(read_matrix, path, form, options, expected)
     return readers
 
 
-def matrix_reader(
-    path: Path, options: FileOptions, expected: Sequence[str], *, is_long: bool
-) -> Reader:
-    """Return the reader of a matrix, or of copy number in the long form."""
-
-    def read(_: Sequence[str] | None, notes: Notes) -> Table:
-        if is_long:
-            return copy_number_table(read_changes(path, options.encoding), notes)
-        has_parts = path.suffix.lower() in _WITH_PARTS
-        settings = options if has_parts else replace(options, key=None)
-        return open_table(path, "features", settings, expected)
-
-    return read
+def is_one_matrix(options: FileOptions) -> bool:
+    """Say whether ``features_path`` is a frame, or one file that is no list of changes or files."""
+    if isinstance(given := options.features_path, str):
+        return _form(Path(given).expanduser(), options.encoding) is None
+    return is_frame(given)
 
 
-def _read_sheet(path: Path, options: FileOptions, _: Sequence[str] | None, notes: Notes) -> Table:
-    return read_counts(path, options, notes)
+def read_matrix(
+    path: Path,
+    form: str | None,
+    options: FileOptions,
+    expected: Sequence[str],
+    _: Sequence[str] | None,
+    notes: Notes,
+) -> Table:
+    """Read a matrix or, by its ``form``, a sample sheet's files or copy number in the long form."""
+    if form == _SHEET:
+        return read_counts(path, options, notes)
+    if form is not None:
+        return copy_number_table(read_changes(path, options.encoding), notes)
+    has_parts = path.suffix.lower() in _WITH_PARTS
+    return open_table(
+        path, "features", options if has_parts else replace(options, key=None), expected
+    )
 
 
 def case_list(options: FileOptions, usual: Path | None) -> Sequenced:

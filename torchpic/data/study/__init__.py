@@ -1,25 +1,30 @@
 """A cBioPortal study, in a folder or an archive: a table of patients, and matrices to join."""
 
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields, replace
 from itertools import chain
 from pathlib import Path
 
+import pandas as pd
+
 from torchpic.data.cohort.sources import StudyTable
-from torchpic.data.data_types import CLINICAL, type_in
+from torchpic.data.cohort.tables import zero_matrix
+from torchpic.data.data_types import CLINICAL, KNOWN, MUTATION, type_in
 from torchpic.data.io.archives import is_archive
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
-from torchpic.data.study import clinical, profiles
-from torchpic.data.study.catalog import PANELS, PATIENTS, SAMPLES, Catalog
-from torchpic.data.study.clinical import PATIENT_ID, SAMPLE_ID, Samples
-from torchpic.data.study.profiles import Profile
-from torchpic.messages import InputError, listed, option, option_name
+from torchpic.data.study import clinical
+from torchpic.data.study.catalog import PANELS, PATIENTS, SAMPLES, Catalog, DataFile
+from torchpic.data.study.clinical import PATIENT_ID, SAMPLE_ID
+from torchpic.data.study.profiles import Profile, best_version
+from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
 _NOT_FOR_STUDIES = ("samples_path", "sheet", "header_row")
+# Methylation by probe can be ten times all else together.
+_LARGE_METHYLATION = 2**30
 
 
 def is_study(path: object) -> bool:
@@ -29,28 +34,42 @@ def is_study(path: object) -> bool:
     return Path(path).expanduser().is_dir() or is_archive(Path(path).expanduser())
 
 
-@dataclass
 class Study:
-    """A study's files, patients and samples, before any data type is chosen."""
+    """A study's files, patients and samples, before any data type is chosen.
 
-    catalog: Catalog
-    options: FileOptions
-    patients: Table | None
-    samples: Samples
-    notes: Notes
+    Attributes:
+        versions: The files of each data type that it has.
+    """
 
-    @classmethod
-    def open(cls, path: Path, options: FileOptions, expected: Collection[str] = ()) -> "Study":
-        """Read the clinical tables."""
+    def __init__(self, path: Path, options: FileOptions, expected: Collection[str] = ()) -> None:
         for name in _NOT_FOR_STUDIES:
             if getattr(options, name) is not None:
                 message = f"{option_name(f'data.{name}')} does not apply to a study. Remove it."
                 raise InputError("bad_option", message, option=name)
-        catalog, notes = Catalog(path, options.encoding), Notes()
+        self.catalog, self.notes = Catalog(path, options.encoding), Notes()
         # The format has no separator of thousands, so 1.234 is not in doubt.
-        options = replace(options, decimal=options.decimal or ".", key=None)
+        self.options = options = replace(options, decimal=options.decimal or ".", key=None)
+        self.versions = {
+            kind: [Profile(file, kind, self.catalog, options) for file in files]
+            for kind in sorted(KNOWN, key=lambda kind: kind != "expression")
+            if (files := self.catalog.of_kind(kind))
+        }
+        tables = self._clinical_tables([PATIENT_ID, SAMPLE_ID, *expected])
+        self.patients = tables.get(PATIENTS)
+        if SAMPLES not in tables:
+            real = [found for found in chain(*self.versions.values()) if not found.file.is_pointer]
+            ids = [sample for profile in real for sample in profile.samples]
+            ids = ids or [*tables[PATIENTS].text(clinical.id_column(tables[PATIENTS], PATIENT_ID))]
+            tables[SAMPLES] = zero_matrix(
+                "the study's matrices", [*dict.fromkeys(ids)], [SAMPLE_ID]
+            )
+        self.samples = clinical.read_samples(tables[SAMPLES], self.patients, options, self.notes)
+
+    def _clinical_tables(self, expected: Collection[str]) -> dict[str, Table]:
+        """Read the tables of patients and of samples, with the columns of any supplements."""
+        catalog, notes = self.catalog, self.notes
         tables = {
-            role: open_table(file, "samples", options, [PATIENT_ID, SAMPLE_ID, *expected])
+            role: open_table(file, "samples", self.options, expected)
             for role in (PATIENTS, SAMPLES)
             if (file := catalog.first(role)) is not None
         }
@@ -65,22 +84,14 @@ class Study:
             raise InputError("missing_file", message)
         for table in tables.values():
             notes.take_over(table.notes)
-        for more in catalog.supplements():
+        for supplement in catalog.supplements():
             try:
-                _supplement(tables, more.path, options, notes)
+                more = open_table(supplement.path, "samples", self.options, [PATIENT_ID, SAMPLE_ID])
+                clinical.supplement(tables, more, notes)
             except InputError as error:
-                message = f"Did not use the columns of {more.name!r}. {error}"
-                notes.add("unused_supplement", message, file=more.name)
-        if SAMPLES not in tables:
-            versions = profiles.profiles_of(catalog, options).values()
-            matrices = [profile for profile in chain(*versions) if not profile.file.is_pointer]
-            ids = [sample for profile in matrices for sample in profile.samples]
-            patients = tables[PATIENTS]
-            ids = ids or patients.text(clinical.id_column(patients, PATIENT_ID)).tolist()
-            source = "the study's matrices"
-            tables[SAMPLES] = clinical.id_table(source, SAMPLE_ID, list(dict.fromkeys(ids)))
-        samples = clinical.read_samples(tables[SAMPLES], tables.get(PATIENTS), options, notes)
-        return cls(catalog, options, tables.get(PATIENTS), samples, notes)
+                message = f"Did not use the columns of {supplement.name!r}. {error}"
+                notes.add("unused_supplement", message, file=supplement.name)
+        return tables
 
     def choose(self, trained: Mapping[str, str] | None = None) -> dict[str, Profile]:
         """Return the file of each data type to use.
@@ -88,23 +99,82 @@ class Study:
         Args:
             trained: For new subjects, each type that the model was given, with its file's name.
         """
-        found = self.catalog, self.samples, self.options
         if self.options.types is not None:
-            return profiles.named_profiles(self.options.types, *found)
-        if trained and all(name or type_in(kind) for kind, name in trained.items()):
-            return profiles.trained_profiles(trained, *found, self.notes)
-        if trained is not None and not trained:
-            return {}
-        return profiles.usual_profiles(*found, self.notes)
+            return self._named(self.options.types)
+        if trained is not None and all(name or type_in(kind) for kind, name in trained.items()):
+            return self._as_trained(trained)
+        return self._usual()
+
+    def _named(self, wanted: Sequence[str]) -> dict[str, Profile]:
+        """Return what ``types`` asks for, by data type or by file."""
+        catalog = self.catalog
+        chosen: dict[str, Profile] = {}
+        for word in wanted:
+            file = next((file for file in catalog.files if file.is_called(word)), None)
+            if word.casefold() == CLINICAL or file in catalog.supplements():
+                continue
+            if file is not None and word.casefold() not in KNOWN:
+                profile = Profile(file, file.kind or file.stem, catalog, self.options)
+            elif "." not in word and "z" not in word and (kind := type_in(word)) in self.versions:
+                profile = best_version(self.versions[kind], self.samples)
+            else:
+                choices = [CLINICAL, *self.versions]
+                hint = nearest_hint(word, choices + [file.name for file in catalog.files])
+                message = (
+                    f"{option_name('data.types')} has {word!r}, but {catalog.source} has "
+                    f"{listed(choices)}.{hint} Or name a file."
+                )
+                raise InputError("unknown_type", message, type=word, types=choices)
+            if chosen.setdefault(profile.kind, profile).file != profile.file:
+                chosen[profile.file.stem] = profile
+        return chosen
+
+    def _as_trained(self, files: Mapping[str, str]) -> dict[str, Profile]:
+        """Return the types that a model was given, each in the version nearest to the model's."""
+        chosen = {}
+        for old, name in files.items():
+            if same := [file for file in self.catalog.files if file.name == name]:
+                chosen[old] = Profile(same[0], old, self.catalog, self.options)
+            elif (kind := type_in(old)) in self.versions:
+                scale, versions = DataFile(Path(name), kind, {}).scale[1], self.versions[kind]
+                alike = [profile for profile in versions if profile.file.scale[1] == scale]
+                chosen[old] = best_version(alike or versions, self.samples)
+                if name and kind != MUTATION:
+                    message = (
+                        f"The model's {old} came from {name!r}, but this study's is "
+                        f"{chosen[old].file.name!r}. Check that the two are on one scale."
+                    )
+                    self.notes.warn("other_version", message, type=old)
+        return chosen
+
+    def _usual(self) -> dict[str, Profile]:
+        """Take types, the most complete first, while half of the first one's patients have all."""
+        best = {kind: best_version(found, self.samples) for kind, found in self.versions.items()}
+        patients = {kind: profile.patients(self.samples) for kind, profile in best.items()}
+        order = sorted(best, key=lambda kind: -len(patients[kind]))
+        common = most = patients[order[0]] if order else set()
+        for kind in order:
+            # One that shares no id with the study is taken, so that the join says what is wrong.
+            left = common & patients[kind] if best[kind].covers(self.samples).any() else common
+            if kind == "methylation" and best[kind].file.path.stat().st_size > _LARGE_METHYLATION:
+                why = "whose file is over 1 GiB"
+            elif 2 * len(left) < len(most):
+                why = f"which would leave {len(left):,} patients"
+            else:
+                common = left
+                continue
+            message = f"Left out {kind}, {why}. Name it in {option('data.types')} to use it."
+            self.notes.add("left_out_type", message, type=kind)
+            del best[kind]
+        return best
 
     def table(self, chosen: Mapping[str, Profile]) -> StudyTable:
         """Return a row for each patient, with the columns of one tumour."""
         samples, notes, options = self.samples, self.notes, self.options
         files = {kind: profile.file.name for kind, profile in chosen.items()}
         self._note_files(files)
-        sample_of = clinical.choose_samples(
-            samples, [profile.covers(samples) for profile in chosen.values()]
-        )
+        coverage = [profile.covers(samples) for profile in chosen.values()]
+        sample_of = clinical.choose_samples(samples, coverage)
         clinical.note_samples(samples, sample_of, notes)
         lack = "no sample left"
         if options.keep_samples is None:
@@ -112,19 +182,17 @@ class Study:
             if chosen:
                 clinical.note_other_tumors(samples, sample_of, notes)
         table = clinical.one_table(self.patients, samples, sample_of)
-        sampled = set(samples.owners)
+        patients = pd.Index(table.text(0))
         cells = {field.name: getattr(table, field.name) for field in fields(Table) if field.init}
-        cells |= {"notes": notes, "is_lenient": True}
         return StudyTable(
-            **cells,
+            **cells | {"notes": notes, "is_lenient": True},
             readers={kind: profile.read for kind, profile in chosen.items()},
             files=files,
-            samples=clinical.id_table(samples.table.source, SAMPLE_ID, samples.ids),
-            sample_of=sample_of,
+            samples=zero_matrix(samples.table.source, samples.ids, [SAMPLE_ID]),
+            sample_of=[sample_of.get(patient, -1) for patient in patients],
             without_sample={
-                patient: lack if patient in sampled else "no sample"
-                for patient in table.text(0)
-                if patient not in sample_of
+                lack: patients.isin(samples.owners) & ~patients.isin(sample_of),
+                "no sample": ~patients.isin(samples.owners),
             },
             with_clinical=options.types is None or CLINICAL in map(str.casefold, options.types),
         )
@@ -139,15 +207,3 @@ class Study:
         if others := sorted({file.name for file in self.catalog.files} - used):
             message = f"Did not read {listed(others, 30)} (see {option('data.types')})."
             self.notes.add("unread_files", message, files=others)
-
-
-def _supplement(tables: dict[str, Table], path: Path, options: FileOptions, notes: Notes) -> None:
-    more = open_table(path, "samples", options, [PATIENT_ID, SAMPLE_ID])
-    is_of_samples = SAMPLES in tables and more.index.find(SAMPLE_ID) is not None
-    role = SAMPLES if is_of_samples or PATIENTS not in tables else PATIENTS
-    before = len(tables[role].names)
-    key = SAMPLE_ID if is_of_samples else PATIENT_ID
-    tables[role] = clinical.supplemented(tables[role], more, key)
-    added = tables[role].names[before:]
-    message = f"From {more.source}, took {listed(added) or 'nothing new'}."
-    notes.add("supplement", message, columns=added)

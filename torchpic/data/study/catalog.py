@@ -59,6 +59,18 @@ class DataFile:
         """The file's name."""
         return self.path.name
 
+    @property
+    def stem(self) -> str:
+        """What to call its data type, where its kind does not serve."""
+        return self.name.removeprefix("data_").partition(".")[0]
+
+    def is_called(self, word: str) -> bool:
+        """Say whether a word names this file, with or without its ending."""
+        spellings = [self.name, self.name.partition(".")[0]]
+        # A single word, as in data_cna.txt, stands for the data type instead.
+        spellings += [self.stem] * ("_" in spellings[1][5:])
+        return word.casefold() in map(str.casefold, spellings)
+
     @cached_property
     def is_pointer(self) -> bool:
         """Whether Git LFS has left a pointer in its place."""

@@ -1,18 +1,23 @@
 """A study's patient and sample tables, made into one table with a row a patient."""
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cohort.join import check_one_patient_each
 from torchpic.data.cohort.matching import match_ids
-from torchpic.data.cohort.samples import fitting_samples
+from torchpic.data.cohort.samples import all_fitting, choose
+from torchpic.data.cohort.tables import of_columns, with_gaps, zero_matrix
 from torchpic.data.guards.ids import id_candidates, tcga_parts, tcga_patient
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
+from torchpic.data.study.catalog import PATIENTS, SAMPLES
 from torchpic.messages import InputError, counted, listed, option
 
 PATIENT_ID, SAMPLE_ID = "PATIENT_ID", "SAMPLE_ID"
@@ -52,12 +57,6 @@ class Samples:
     is_eligible: Mask
 
 
-def id_table(source: str, name: str, ids: Sequence[str] | Texts) -> Table:
-    """Return a table that holds only ids."""
-    values, texts = np.full((len(ids), 1), np.nan), {0: np.array(ids, dtype=object)}
-    return Table(source, [name], values, texts, np.arange(1, len(ids) + 1))
-
-
 def id_column(table: Table, name: str) -> int:
     """Return the column of patients or of samples, which some older studies call otherwise."""
     at = table.index.find(name)
@@ -67,16 +66,21 @@ def id_column(table: Table, name: str) -> int:
     return others[0] if at is None else at
 
 
-def supplemented(table: Table, more: Table, key: str) -> Table:
-    """Add the new columns of a supplementary table, by the patient or the sample."""
-    at = id_column(more, key)
+def supplement(tables: dict[str, Table], more: Table, notes: Notes) -> None:
+    """Add the new columns of a supplementary table to the table of samples, or of patients."""
+    key = SAMPLE_ID if SAMPLES in tables and more.index.find(SAMPLE_ID) is not None else PATIENT_ID
+    role = SAMPLES if key == SAMPLE_ID or PATIENTS not in tables else PATIENTS
+    table, at = tables[role], id_column(more, key)
     ids = more.text(at)
     rows = match_ids(table.text(id_column(table, key)), ids).positions
     if len(set(ids) - {""}) < (ids != "").sum():
         raise InputError("repeated_ids", f"{more.source} has several rows for one {key!r}.")
     if (rows < 0).all():
         raise InputError("no_id_matches", f"No {key!r} of {more.source} is in {table.source}.")
-    return _beside(table, more, rows, at)
+    tables[role] = _beside(table, with_gaps(more, rows), at, like=table)
+    added = tables[role].names[len(table.names) :]
+    message = f"From {more.source}, took {listed(added) or 'nothing new'}."
+    notes.add("supplement", message, columns=added)
 
 
 def read_samples(
@@ -87,34 +91,26 @@ def read_samples(
     owners = np.array([*map(tcga_patient, ids)], dtype=object) if at is None else table.text(at)
     if patients is not None:
         known = patients.text(id_column(patients, PATIENT_ID))
-        found = match_ids(owners, known).positions
-        if len(ids) and (found < 0).all():
+        match = match_ids(owners, known)
+        if len(ids) and not match.matched:
             message = (
                 f"No patient of {table.source} ({listed(list(owners), 2)}) is in "
                 f"{patients.source} ({listed(list(known), 2)}). They must share {PATIENT_ID!r}."
             )
             raise InputError("no_id_matches", message)
-        owners = np.where(found >= 0, known[found], owners)
-    owner_of: dict[str, str] = {}
-    for sample, owner in zip(ids, owners, strict=True):
-        if sample and owner_of.setdefault(sample, owner) != owner:
-            message = (
-                f"{table.source} gives sample {sample!r} to both {owner_of[sample]!r} and "
-                f"{owner!r}. Correct one of them."
-            )
-            raise InputError("sample_of_two_patients", message, value=sample)
+        owners = np.where(match.positions >= 0, match.take(known), owners)
+    if at is not None:
+        check_one_patient_each(table, ids, owners, at)
     tissues = _tissues(table, ids)
     is_eligible = tissues <= (UNSTATED if options.tumors == "primary" else OTHER)
     if options.keep_samples is not None:
-        is_eligible = fitting_samples(ids, tissues == NORMAL, options, notes)
+        is_eligible = choose(ids, tissues == NORMAL, all_fitting(options, ids), "sample", notes)
     elif not is_eligible.any() and len(ids):
         is_eligible = tissues <= OTHER
         notes.add("no_primary_tumors", f"{table.source} has no primary tumour, so any is taken.")
     # A sample that is listed twice is one sample.
-    is_first = np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1])
-    return Samples(
-        table, ids, owners, tissues, is_eligible & is_first & (ids != "") & (owners != "")
-    )
+    is_listed = ~pd.Index(ids).duplicated() & (ids != "") & (owners != "")
+    return Samples(table, ids, owners, tissues, is_eligible & is_listed)
 
 
 def _tissues(table: Table, ids: Texts) -> Positions:
@@ -178,40 +174,21 @@ def one_table(patients: Table | None, samples: Samples, chosen: dict[str, int]) 
     """Return each patient's id, own columns, and the columns of the chosen sample."""
     known = [] if patients is None else patients.text(id_column(patients, PATIENT_ID)).tolist()
     listed_before = {*known, ""}
-    others = [owner for owner in dict.fromkeys(samples.owners) if owner not in listed_before]
-    ids = known + others
-    table = id_table((patients or samples.table).source, PATIENT_ID, ids)
-    rows = dict(chosen)
-    if patients is not None:
-        at = np.r_[np.arange(len(known)), np.full(len(others), -1)].astype(np.intp)
-        table = _beside(table, patients, at, id_column(patients, PATIENT_ID))
-    else:
+    ids = known + [owner for owner in dict.fromkeys(samples.owners) if owner not in listed_before]
+    table = zero_matrix("", ids, [PATIENT_ID])
+    if patients is None:
         # The outcomes are in the sample table, where any sample tells them.
-        rows = {owner: row for row, owner in reversed(list(enumerate(samples.owners)))} | rows
-    at = np.array([rows.get(patient, -1) for patient in ids], dtype=np.intp)
-    return _beside(table, samples.table, at, id_column(samples.table, SAMPLE_ID))
+        chosen = {owner: row for row, owner in reversed([*enumerate(samples.owners)])} | chosen
+    else:
+        rows = np.arange(len(ids))
+        padded = with_gaps(patients, np.where(rows < len(known), rows, -1))
+        table = _beside(table, padded, id_column(patients, PATIENT_ID), like=padded)
+    of_samples = with_gaps(samples.table, np.array([chosen.get(patient, -1) for patient in ids]))
+    like = of_samples if patients is None else table
+    return _beside(table, of_samples, id_column(samples.table, SAMPLE_ID), like=like)
 
 
-def _beside(left: Table, right: Table, rows: Positions, without: int) -> Table:
-    """Add the columns that are new, from these rows; -1 is a row of gaps."""
-    start, is_gap = len(left.names), rows < 0
+def _beside(left: Table, right: Table, without: int, *, like: Table) -> Table:
+    """Add the columns that are new, but for one."""
     new = [at for at, name in enumerate(right.names) if at != without and name not in left.names]
-
-    def text(at: int) -> Texts:
-        return np.where(is_gap, "", right.verbatim(at)[rows])
-
-    def written(positions: Sequence[int]) -> list[Texts]:
-        return [left.verbatim(at) if at < start else text(new[at - start]) for at in positions]
-
-    values = np.where(is_gap[:, None], np.nan, right.values[:, new][rows])
-    texts = {start + place: text(at) for place, at in enumerate(new) if at in right.texts}
-    # Messages cite the rows of the first table that was added.
-    like = right if start == 1 else left
-    return replace(
-        like,
-        names=[*left.names, *(right.names[at] for at in new)],
-        values=np.hstack([left.values, values]),
-        texts=left.texts | texts,
-        rows=np.where(is_gap, 0, right.rows[rows]) if start == 1 else left.rows,
-        written=written,
-    )
+    return of_columns(like, [*product([left], range(len(left.names))), *product([right], new)])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import as_texts
+from torchpic.data.cohort.tables import of_columns
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
 from torchpic.data.options import ReadOptions
@@ -44,7 +44,8 @@ def one_row_a_case(table: Table, options: ReadOptions, path: object = None) -> T
     order = np.lexsort([np.arange(len(table)), *reversed(is_other)])
     rows = np.sort(order[np.unique(table.text(case)[order], return_index=True)[1]])
     others = (at for at, name in enumerate(table.names) if not _OF_A_TREATMENT.fullmatch(name))
-    cases = _with_columns(table.take(rows), [*dict.fromkeys([case, *others])])
+    cases = table.take(rows)
+    cases = of_columns(cases, [(cases, at) for at in dict.fromkeys([case, *others])])
     message = (
         f"Of the {counted(len(table), 'row')} of {table.source}, took the primary diagnosis of "
         f"each of {counted(len(rows), 'case')}, without the treatments, which came during "
@@ -92,23 +93,6 @@ def _with_last_visits(cases: Table, path: Path, options: ReadOptions) -> Table:
         f"{(days > before).sum():,}."
     )
     cases.notes.add("gdc_follow_up", message)
-    values, spelt = cases.values.copy(), as_texts(days.tolist())
-    values[:, at] = days
-    return replace(
-        cases,
-        values=values,
-        texts={other: texts for other, texts in cases.texts.items() if other != at},
-        written=lambda positions: [spelt if k == at else cases.verbatim(k) for k in positions],
-    )
-
-
-def _with_columns(table: Table, kept: list[int]) -> Table:
-    place = {at: new for new, at in enumerate(kept)}
-    return replace(
-        table,
-        names=[table.names[at] for at in kept],
-        values=table.values[:, kept],
-        texts={place[at]: texts for at, texts in table.texts.items() if at in place},
-        categories={place[at]: levels for at, levels in table.categories.items() if at in place},
-        written=lambda positions: [table.verbatim(kept[at]) for at in positions],
-    )
+    filled = replace(cases, names=[cases.names[at]], values=days[:, None], texts={}, written=None)
+    columns = [(filled, 0) if k == at else (cases, k) for k in range(len(cases.names))]
+    return of_columns(cases, columns)

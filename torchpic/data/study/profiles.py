@@ -3,16 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from torchpic.data.cells import Mask, Texts, tidy
-from torchpic.data.cohort.join import match_samples
+from torchpic.data.cohort.matching import match_samples
 from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, mutation_table
 from torchpic.data.cohort.orient import is_label_name
-from torchpic.data.cohort.sources import case_list, matrix_reader
-from torchpic.data.data_types import CLINICAL, COPY_NUMBER, KNOWN, MUTATION, type_in
+from torchpic.data.cohort.sources import case_list, read_matrix
+from torchpic.data.data_types import COPY_NUMBER, MUTATION
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.lines import find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
@@ -21,12 +20,10 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study.catalog import PANELS, Catalog, DataFile
 from torchpic.data.study.clinical import SAMPLE_ID, Samples, id_column
-from torchpic.messages import InputError, counted, listed, nearest_hint, option, option_name
+from torchpic.messages import InputError, counted
 
 _WHOLE_EXOME = ("", "WES", "WXS", "WGS", "WXS/WGS")
 _INFINITE = {sign + word for sign in ("", "-") for word in ("Inf", "inf", "Infinity")}
-# Methylation by probe can be ten times all else together.
-_LARGE_METHYLATION = 2**30
 
 
 class Profile:
@@ -104,8 +101,7 @@ class Profile:
     def read(self, genes: Sequence[str] | None, notes: Notes) -> Table:
         """Read the whole file."""
         if self._form != MUTATION:
-            is_long = self._form is not None
-            table = matrix_reader(self.file.path, self._options, (), is_long=is_long)(genes, notes)
+            table = read_matrix(self.file.path, self._form, self._options, (), genes, notes)
             _check_last_row(table)
             _blank_infinite(table, notes)
             if self.file.kind == COPY_NUMBER and self._catalog.panels():
@@ -157,15 +153,6 @@ def _check_last_row(table: Table) -> None:
         raise InputError("ragged_row", message, row=row)
 
 
-def profiles_of(catalog: Catalog, options: FileOptions) -> dict[str, list[Profile]]:
-    """Return the versions of each data type that a study has."""
-    found = {
-        kind: [Profile(file, kind, catalog, options) for file in catalog.of_kind(kind)]
-        for kind in sorted(KNOWN, key=lambda kind: kind != "expression")
-    }
-    return {kind: versions for kind, versions in found.items() if versions}
-
-
 def best_version(versions: Sequence[Profile], samples: Samples) -> Profile:
     """Take measured or discrete values before others, then most patients, then the best unit."""
 
@@ -180,87 +167,3 @@ def best_version(versions: Sequence[Profile], samples: Samples) -> Profile:
 
     best = [profile for profile in versions if standing(profile) == min(map(standing, versions))]
     return best[0] if len(best) == 1 else min(best, key=rank)
-
-
-def named_profiles(
-    wanted: Sequence[str], catalog: Catalog, samples: Samples, options: FileOptions
-) -> dict[str, Profile]:
-    """Return what ``types`` asks for, by data type or by file."""
-    versions = profiles_of(catalog, options)
-    chosen: dict[str, Profile] = {}
-    for word in wanted:
-        if word.casefold() == CLINICAL:
-            continue
-        files = [file for file in catalog.files if word.casefold() in _spellings(file)]
-        if files and files[0] in catalog.supplements():
-            continue
-        kind = word.casefold() if word.casefold() in KNOWN else None
-        if kind is None and files:
-            label = files[0].kind or files[0].name.removeprefix("data_").partition(".")[0]
-            profile = Profile(files[0], label, catalog, options)
-        elif "." not in word and "z" not in word and (kind := type_in(word)) in versions:
-            profile = best_version(versions[kind], samples)
-        else:
-            choices = [CLINICAL, *versions]
-            names = [file.name for file in catalog.files]
-            message = (
-                f"{option_name('data.types')} has {word!r}, but {catalog.source} has "
-                f"{listed(choices)}.{nearest_hint(word, choices + names)} Or name a file."
-            )
-            raise InputError("unknown_type", message, type=word, types=choices)
-        if chosen.setdefault(profile.kind, profile).file != profile.file:
-            chosen[profile.file.name.removeprefix("data_").partition(".")[0]] = profile
-    return chosen
-
-
-def _spellings(file: DataFile) -> set[str]:
-    stem = file.name.casefold().partition(".")[0]
-    return {file.name.casefold(), stem} | (
-        {stem.removeprefix("data_")} if "_" in stem[5:] else set()
-    )
-
-
-def trained_profiles(
-    files: Mapping[str, str], catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
-) -> dict[str, Profile]:
-    """Return the types that a model was given, each in the version nearest to the model's."""
-    versions, chosen = profiles_of(catalog, options), {}
-    for old, name in files.items():
-        same = [file for file in catalog.files if file.name == name]
-        if same:
-            chosen[old] = Profile(same[0], old, catalog, options)
-        elif (kind := type_in(old)) in versions:
-            scale = DataFile(Path(name), kind, {}).scale[1]
-            alike = [profile for profile in versions[kind] if profile.file.scale[1] == scale]
-            chosen[old] = best_version(alike or versions[kind], samples)
-            if name and kind != MUTATION:
-                message = (
-                    f"The model's {old} came from {name!r}, but this study's is "
-                    f"{chosen[old].file.name!r}. Check that the two are on one scale."
-                )
-                notes.warn("other_version", message, type=old)
-    return chosen
-
-
-def usual_profiles(
-    catalog: Catalog, samples: Samples, options: FileOptions, notes: Notes
-) -> dict[str, Profile]:
-    """Take types, the most complete first, while half of the first one's patients have them all."""
-    found = profiles_of(catalog, options)
-    best = {kind: best_version(versions, samples) for kind, versions in found.items()}
-    patients = {kind: profile.patients(samples) for kind, profile in best.items()}
-    order = sorted(best, key=lambda kind: -len(patients[kind]))
-    common, left_out = patients[order[0]] if order else set(), {}
-    for kind in order:
-        # One that shares no id with the study is taken, so that the join says what is wrong.
-        is_known = best[kind].covers(samples).any()
-        if kind == "methylation" and best[kind].file.path.stat().st_size > _LARGE_METHYLATION:
-            left_out[kind] = "whose file is over 1 GiB"
-        elif is_known and 2 * len(common & patients[kind]) < len(patients[order[0]]):
-            left_out[kind] = f"which would leave {len(common & patients[kind]):,} patients"
-        else:
-            common = common & patients[kind] if is_known else common
-    for kind, why in left_out.items():
-        message = f"Left out {kind}, {why}. Name it in {option('data.types')} to use it."
-        notes.add("left_out_type", message, type=kind)
-    return {kind: profile for kind, profile in best.items() if kind not in left_out}
