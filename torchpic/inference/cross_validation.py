@@ -8,9 +8,11 @@ from functools import partial
 from typing import Annotated, Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
+from torchpic.data.io.frames import as_pandas
 from torchpic.data.preparation import Preparation
 from torchpic.data.recipe import Recipe
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
@@ -35,7 +37,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning
+from torchpic.messages import InputError, PICWarning
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.options.terms import asked_for
@@ -112,7 +114,8 @@ def cross_validate(
         del whole
     check_aligned(x={"x": x, "event": event, "time": time}, folds=folds)
     folds = Folds.of(folds, outcomes, seed=checked["seed"], repeats=repeats)
-    return _cross_validate(table, outcomes, folds, checked, progress, [*outcomes.notes], encoder)
+    found = _cross_validate(table, outcomes, folds, checked, encoder, progress=progress)
+    return replace(found, notes=(*outcomes.notes, *found.notes))
 
 
 def cross_validate_on(
@@ -130,7 +133,7 @@ def cross_validate_on(
         finish: A last step of the fit, which takes a fold's result and its training rows.
     """
     table = _plain_or_raw(x, None, is_raw=encoder is not None and encoder.prepares)
-    return _cross_validate(table, outcomes, folds, options, None, [], encoder, finish)
+    return _cross_validate(table, outcomes, folds, options, encoder, finish)
 
 
 def _cross_validate(
@@ -138,10 +141,9 @@ def _cross_validate(
     outcomes: Outcomes,
     folds: Folds,
     options: FitOptions,
-    progress: bool | None,
-    doubts: list[Note],
     encoder: Encoder | None,
     finish: Callable[[PICResult, Array], PICResult] | None = None,
+    progress: bool | None = None,
 ) -> Validation:
     # The doubts about the whole are given once, and not by each fold.
     outcomes = replace(outcomes, notes=())
@@ -171,7 +173,7 @@ def _cross_validate(
             scored.append(fold)
     warn_of_trouble([fold.result for fold in scored])
     first_repeat = [fold.result for fold in scored if fold.repeat == 0]
-    return validate(scored, outcomes, _instability(first_repeat), doubts)
+    return validate(scored, outcomes, _instability(first_repeat))
 
 
 def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
@@ -190,17 +192,12 @@ def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
 
 def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) -> Any:
     """Return features that every fold can share, or else a frame to impute and encode in each."""
-    import pandas as pd
-
-    from torchpic.data.io.frames import as_pandas
-
     if is_frame(x := materialised(x)):
         x = as_pandas(x)
         if is_raw or Encoder.is_needed(x):
-            named = frame_names(x, names)
-            x = x.copy(deep=False)
-            x.columns = pd.Index(named)
-            return x
+            named = x.copy(deep=False)
+            named.columns = pd.Index(frame_names(x, names))
+            return named
     features = check_features(x, names)
     length, width = features.source.shape
     step = max(1, _CELLS_AT_ONCE // max(1, length))
@@ -244,10 +241,7 @@ def _encoded(
 
 def _varying(features: Features, covariates: list[int], rows: Array | slice) -> list[int]:
     """Return the covariates that vary in the training rows, as a rare indicator may not."""
-    values = features.columns(covariates)[rows]
-    return [
-        at for at, spread in zip(covariates, np.ptp(values, axis=0), strict=True) if spread != 0
-    ]
+    return [*itertools.compress(covariates, np.ptp(features.columns(covariates)[rows], axis=0))]
 
 
 def _instability(results: list[PICResult]) -> dict[str, float]:

@@ -1,21 +1,18 @@
 """One p-value for "these risks predict", from folds whose models never saw them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from torchpic.fitting.problems import Problem
-from torchpic.fitting.stepping import Fitting
-from torchpic.inputs.features import check_features
+from torchpic.inference.validation import plain_fit
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError
-from torchpic.options.fit import FitOptions, check_options
+from torchpic.options.fit import FitOptions
 from torchpic.results.record import Guarantee
-from torchpic.results.result import PICResult
 
 _DRAWS = 9999
 # Risks that agree this far differ by rounding alone.
@@ -37,31 +34,18 @@ def fold_test(risk: Array, covariates: Array, outcomes: Outcomes, options: FitOp
     that part, which the covariates then no longer explain. If higher risks do not fare worse, or
     nothing can be tested, the p-value is 1.
     """
-    x = np.column_stack([_normal_scores(risk), covariates[:, np.ptp(covariates, axis=0) > 0]])
+    # The normal quantiles of the ranks, so that no outlier blunts the test.
+    scores = ndtri(pd.Series(risk.round(_DECIMALS)).rank().to_numpy() / (len(risk) + 1))
+    x = np.column_stack([scores, covariates[:, np.ptp(covariates, axis=0) > 0]])
     # A user picks one of these where permutations do not hold, so the test must keep it.
     null = options["null"] if options["null"] in ("multiplier", "riskset", "score") else "auto"
-    shared = {"ties": options["ties"], "seed": options["seed"], "check_data": False}
-    shared["unpenalized"] = list(range(1, x.shape[1])) or None
-
-    def fitted(**more: object) -> PICResult:
-        checked = check_options(shared | more)
-        (result,) = (
-            Fitting(Problem.pose(check_features(x), outcomes, checked), checked).run().results()
-        )
-        return result
-
-    try:
-        tested, points_right = fitted(null=null, n_draws=_DRAWS), fitted(lam=0).coef[0] > 0
-    except InputError:
+    shared = {"ties": options["ties"], "seed": options["seed"]}
+    fit = partial(plain_fit, x, outcomes, unpenalized=[*range(1, x.shape[1])] or None, **shared)
+    tested, estimated = fit(null=null, n_draws=_DRAWS), fit(lam=0)
+    if tested is None or estimated is None:
         return FoldTest(1.0, True)
-    p_value = tested.p_value if points_right else None
+    p_value = tested.p_value if estimated.coef[0] > 0 else None
     return FoldTest(p_value or 1.0, tested.guarantee == Guarantee.EXACT)
-
-
-def _normal_scores(risk: Array) -> Array:
-    """Replace risks by the normal quantiles of their ranks, so that no outlier blunts the test."""
-    scores: Array = ndtri(pd.Series(risk.round(_DECIMALS)).rank().to_numpy() / (len(risk) + 1))
-    return scores
 
 
 def combined(p_values: Sequence[float]) -> float:

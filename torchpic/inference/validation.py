@@ -1,19 +1,19 @@
 """The covariates, the selection and the predictor side by side, on subjects that they never saw."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchpic.core.design import DenseSource
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.clusters import group_cuts, group_shares
-from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, PICWarning, counted, note_of
@@ -36,9 +36,6 @@ from torchpic.results.predictor import Submodel
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 from torchpic.results.text import Summarised, text_table, wrapped
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COVERAGE = 0.95
 _Interval = tuple[float, float]
@@ -68,9 +65,8 @@ class Fold(NamedTuple):
     def survival(self, model: str, outcomes: Outcomes, grid: Array) -> Array:
         """Return a model's curves for this fold's rows, given the outcomes of all rows."""
         if self.averaged:
-            return np.asarray(
-                np.mean([f.survival(model, outcomes, grid) for f in self.averaged], 0)
-            )
+            curves = [fit.survival(model, outcomes, grid) for fit in self.averaged]
+            return np.asarray(np.mean(curves, axis=0))
         if (fitted := models_of(self.result).get(model)) is None or fitted.baseline is None:
             # Without any covariate, that model is the Kaplan-Meier curve.
             return np.tile(curve_of(outcomes).at(grid).numpy(), (len(self.rows), 1))
@@ -106,20 +102,14 @@ class Comparison:
     integrated_brier_score: dict[str, float]
     calibration_slope: dict[str, float]
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return one row a model."""
-        import pandas as pd
-
-        columns = ["c_index", "c_index_lower", "c_index_upper", "gain", "gain_lower", "gain_upper"]
-        columns = ["model", *columns, "integrated_brier_score", "calibration_slope"]
-        return pd.DataFrame(
-            [(name, *self._numbers(name)) for name in self.c_index], columns=columns
-        )
-
-    def _numbers(self, name: str) -> tuple[float, ...]:
-        ranking = self.c_index[name], *self.c_index_interval[name]
-        curves = self.integrated_brier_score[name], self.calibration_slope[name]
-        return *ranking, self.gain[name], *self.gain_interval[name], *curves
+        table = pd.DataFrame({"model": list(self.c_index)})
+        for name in ("c_index", "gain", "integrated_brier_score", "calibration_slope"):
+            table[name] = table["model"].map(getattr(self, name))
+            if intervals := getattr(self, f"{name}_interval", None):
+                table[[f"{name}_lower", f"{name}_upper"]] = [intervals[m] for m in self.c_index]
+        return table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -144,6 +134,7 @@ class Validation(Comparison, Summarised):
         results: Each fold's fit, repeat by repeat.
         notes: What was left out, and why.
         includes_fitted: Whether some of the subjects seem to be those that were fitted.
+        cautions: Those of the notes that ``validate`` warns of.
     """
 
     times: Tensor
@@ -153,6 +144,7 @@ class Validation(Comparison, Summarised):
     _folds: Sequence[Fold]
     _outcomes: Outcomes
     includes_fitted: bool = False
+    cautions: tuple[str, ...] = ()
 
     @property
     def outcomes(self) -> Outcomes:
@@ -187,12 +179,12 @@ class Validation(Comparison, Summarised):
     @property
     def folds(self) -> Tensor:
         """Each row's fold, from 0: ``(rows,)``, or ``(repeats, rows)`` if there are several."""
-        return _one_or_all(torch.from_numpy(_labels(self._folds, self.n_rows)))
+        return _one_or_all(_labels(self._folds))
 
     @property
     def out_of_fold(self) -> dict[str, Tensor]:
         """Each model's log-hazards, in the shape of ``folds``. They compare within a fold only."""
-        return {name: _one_or_all(_risks(self._folds, name, self.n_rows)) for name in self.c_index}
+        return {name: _one_or_all(_risks(self._folds, name)) for name in self.c_index}
 
     def risk_groups(self, n_groups: int = 3, model: str | None = None) -> Tensor:
         """Return groups from 0 (lowest risk) up, in the shape of ``folds``.
@@ -202,14 +194,12 @@ class Validation(Comparison, Summarised):
         else the selection.
         """
         n_groups, name = check_count("n_groups", n_groups, 1), self.model_name(model)
-        groups = np.zeros((self.repeats, self.n_rows), dtype=np.int64)
-        shares = group_shares(self._outcomes)
+        shares, groups = group_shares(self._outcomes), []
         for fold in self._folds:
             risks = fold.log_hazards[name].numpy()
-            in_fold = None if shares is None else shares[fold.rows]
-            cuts = group_cuts(risks, n_groups, in_fold) + pairs.TIED_SCORES
-            groups[fold.repeat, fold.rows] = np.searchsorted(cuts, risks)
-        return _one_or_all(torch.from_numpy(groups))
+            cuts = group_cuts(risks, n_groups, None if shares is None else shares[fold.rows])
+            groups.append(np.searchsorted(cuts + pairs.TIED_SCORES, risks))
+        return _one_or_all(_by_row(self._folds, groups))
 
     def predict_survival(self, times: ArrayLike, model: str | None = None) -> Tensor:
         """Return out-of-fold chances of surviving, in the shape of ``folds`` by ``len(times)``.
@@ -219,7 +209,7 @@ class Validation(Comparison, Summarised):
         self.check_followed("times", (grid := check_grid(times)).max())
         chances = _survival(self._folds, self.model_name(model), self._outcomes, grid)
         chances[:, _curve_ends(self._folds, self._outcomes)[:, None] < grid] = np.nan
-        return _one_or_all(torch.from_numpy(chances))
+        return _one_or_all(chances)
 
     def summary(self) -> str:
         """Describe the comparison in plain text."""
@@ -252,21 +242,16 @@ class Validation(Comparison, Summarised):
 def worded_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Return the header and the rows of the comparison, as text."""
     rows = []
-    for name in comparison.c_index:
-        numbers = comparison._numbers(name)
+    for name, *numbers in comparison.to_frame().itertuples(index=False):
         c_index = "{:.3f} ({:.3f}, {:.3f})".format(*numbers[:3])
         gain = "" if name == "covariates" else "{:+.3f} ({:+.3f}, {:+.3f})".format(*numbers[3:6])
-        rows.append(
-            [name, c_index, gain, *("-" if np.isnan(v) else f"{v:.3f}" for v in numbers[6:])]
-        )
+        others = ["-" if np.isnan(number) else f"{number:.3f}" for number in numbers[6:]]
+        rows.append([name, c_index, gain, *others])
     return ["model", "C-index (95% CI)", "gain over covariates", "Brier", "slope"], rows
 
 
 def validate(
-    folds: Sequence[Fold],
-    outcomes: Outcomes,
-    instability: Mapping[str, float] | None = None,
-    notes: Sequence[str] = (),
+    folds: Sequence[Fold], outcomes: Outcomes, instability: Mapping[str, float] | None = None
 ) -> Validation:
     """Compare the models of folds that cover every subject once a repeat.
 
@@ -276,44 +261,41 @@ def validate(
             models, so this share counts twice in the variance of a C-index.
     """
     names = [name for name in folds[0].log_hazards if all(name in f.log_hazards for f in folds)]
-    within = [_by_fold(outcomes, labels) for labels in _labels(folds, len(outcomes))]
-    risks = {name: _risks(folds, name, len(outcomes)).numpy() for name in names}
-    found, widening = {}, {}
+    within, notes = [_by_fold(outcomes, labels) for labels in _labels(folds)], list[Note]()
+    c_index, influence, slope = {}, {}, {}
     for name in names:
-        each = [
-            pairs.concordance_and_influence(*pair) for pair in zip(risks[name], within, strict=True)
-        ]
-        found[name] = float(np.mean([c for c, _ in each])), np.mean([i for _, i in each], axis=0)
-        widening[name] = (1 + (instability or {}).get(name, 1.0) * (len(folds) > 1)) ** 0.5
+        risks = _risks(folds, name)
+        indices, influences = zip(*map(pairs.concordance_and_influence, risks, within), strict=True)
+        c_index[name], influence[name] = float(np.mean(indices)), np.mean(influences, axis=0)
+        slope[name] = float(np.mean([*map(_slope, risks, within)]))
 
-    def interval(middle: float, influence: Array, name: str, least: float) -> _Interval:
-        reach = normal_quantile(_COVERAGE) * widening[name] * float(np.linalg.norm(influence))
+    def interval(name: str, middle: float, influence: Array, least: float) -> _Interval:
+        widening = (1 + (instability or {}).get(name, 1.0) * (len(folds) > 1)) ** 0.5
+        reach = normal_quantile(_COVERAGE) * widening * float(np.linalg.norm(influence))
         return max(middle - reach, least), min(middle + reach, 1.0)
 
-    alone, its_influence = found["covariates"]
-    gain = {name: c_index - alone for name, (c_index, _) in found.items()}
-    grid, brier, why_not = _brier_scores(folds, names, outcomes)
-    counts = outcomes.case_weights > 0
+    gain, alone = {n: c_index[n] - c_index["covariates"] for n in names}, influence["covariates"]
+    grid, brier = _brier_scores(folds, names, outcomes, notes)
     empty = sum(not fold.result.selected for fold in folds)
     if empty and len(folds) > 1:
         text = (
             f"Nothing was selected in {empty} of {counted(len(folds), 'fold')}. There the "
             "selection scores as the covariates do, or 0.5 if there are none."
         )
-        why_not.append(Note("empty_folds", text, count=empty))
+        notes.append(Note("empty_folds", text, count=empty))
     return Validation(
         n=outcomes.n_subjects,
-        events=int(outcomes.event[counts].sum()),
-        c_index={name: c_index for name, (c_index, _) in found.items()},
-        c_index_interval={name: interval(*found[name], name, 0.0) for name in names},
+        events=int(outcomes.event[outcomes.case_weights > 0].sum()),
+        c_index=c_index,
+        c_index_interval={n: interval(n, c_index[n], influence[n], 0.0) for n in names},
         gain=gain,
-        gain_interval={n: interval(gain[n], found[n][1] - its_influence, n, -1.0) for n in names},
-        integrated_brier_score=brier,
-        calibration_slope={n: float(np.mean([*map(_slope, risks[n], within)])) for n in names},
+        gain_interval={n: interval(n, gain[n], influence[n] - alone, -1.0) for n in names},
+        integrated_brier_score=dict.fromkeys(names, np.nan) | brier,
+        calibration_slope=slope,
         times=torch.from_numpy(grid),
         empty_folds=empty,
         results=[fold.result for fold in folds],
-        notes=(*notes, *why_not),
+        notes=tuple(notes),
         _folds=folds,
         _outcomes=outcomes,
     )
@@ -337,22 +319,28 @@ def validate_mean(fits: Sequence[Fold], outcomes: Outcomes) -> Validation:
     return validate([first._replace(log_hazards=means, averaged=fits)], outcomes)
 
 
-def _one_or_all(by_repeat: Tensor) -> Tensor:
-    return by_repeat[0] if len(by_repeat) == 1 else by_repeat
+def _one_or_all(by_repeat: Array) -> Tensor:
+    return torch.from_numpy(by_repeat[0] if len(by_repeat) == 1 else by_repeat)
 
 
-def _labels(folds: Sequence[Fold], n: int) -> Array:
-    labels = np.full((folds[-1].repeat + 1, n), -1)
-    for fold in folds:
-        labels[fold.repeat, fold.rows] = labels[fold.repeat].max() + 1
-    return labels
+def _by_row(folds: Sequence[Fold], values: Iterable[Array]) -> Array:
+    """Lay out each fold's values for its rows as ``(repeats, rows, ...)``."""
+    rows = np.concatenate([fold.rows for fold in folds]).reshape(folds[-1].repeat + 1, -1)
+    order = rows.argsort() + rows.shape[1] * np.arange(len(rows))[:, None]
+    return np.asarray(np.concatenate([*values])[order])
 
 
-def _risks(folds: Sequence[Fold], model: str, n: int) -> Tensor:
-    risks = np.empty((folds[-1].repeat + 1, n))
-    for fold in folds:
-        risks[fold.repeat, fold.rows] = fold.log_hazards[model].numpy()
-    return torch.from_numpy(risks)
+def _labels(folds: Sequence[Fold]) -> Array:
+    labels = _by_row(folds, (np.full(len(fold.rows), at) for at, fold in enumerate(folds)))
+    return np.asarray(labels - labels.min(axis=1, keepdims=True))
+
+
+def _risks(folds: Sequence[Fold], model: str) -> Array:
+    return _by_row(folds, (fold.log_hazards[model].double().numpy() for fold in folds))
+
+
+def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
+    return _by_row(folds, (fold.survival(model, outcomes, grid) for fold in folds))
 
 
 def _by_fold(outcomes: Outcomes, labels: Array) -> Outcomes:
@@ -371,43 +359,41 @@ def _curve_ends(folds: Sequence[Fold], outcomes: Outcomes) -> Array:
     return ends
 
 
-def _survival(folds: Sequence[Fold], model: str, outcomes: Outcomes, grid: Array) -> Array:
-    chances = np.empty((folds[-1].repeat + 1, len(outcomes), len(grid)))
-    for fold in folds:
-        chances[fold.repeat, fold.rows] = fold.survival(model, outcomes, grid)
-    return chances
-
-
 def _brier_scores(
-    folds: Sequence[Fold], names: list[str], outcomes: Outcomes
-) -> tuple[Array, dict[str, float], list[Note]]:
-    grid, notes = default_grid(outcomes, shared_end(ends := _curve_ends(folds, outcomes)))
-    unknown = dict.fromkeys(names, float("nan"))
+    folds: Sequence[Fold], names: list[str], outcomes: Outcomes, notes: list[Note]
+) -> tuple[Array, dict[str, float]]:
+    """Return the grid and each model's integrated score, and add to ``notes`` what is left out."""
+    grid = default_grid(outcomes, notes, shared_end(ends := _curve_ends(folds, outcomes)))
     opening = "The Brier score is left out: "
     if obstacle := unweighable(outcomes) or ("there are too few event times" * (not len(grid))):
-        return grid, unknown, [*notes, Note("metrics_left_out", f"{opening}{obstacle}.")]
+        notes.append(Note("metrics_left_out", f"{opening}{obstacle}."))
+        return grid, {}
     try:
         chances = {name: _survival(folds, name, outcomes, grid) for name in names}
     except InputError as error:
         if error.code != "unseen_strata":
             raise
-        return grid, unknown, [note_of(error).after(opening)]
-    rows, left_out = covered(ends, grid)
-    outcomes, notes = outcomes.take(rows), [*notes, *left_out]
-    scores = {}
+        notes.append(note_of(error).after(opening))
+        return grid, {}
+    rows, scores = covered(ends, grid, notes), {}
     for name, repeats in chances.items():
-        curves = [brier_score_of(repeat[rows], outcomes, grid).numpy() for repeat in repeats]
+        curves = [brier_score_of(repeat[rows], outcomes.take(rows), grid) for repeat in repeats]
         scores[name] = float(np.mean([average_over(grid, curve) for curve in curves]))
-    return grid, scores, notes
+    return grid, scores
+
+
+def plain_fit(x: Array, outcomes: Outcomes, **given: object) -> PICResult | None:
+    """Fit risks, with no check of the data and no warning. None if they cannot be fitted."""
+    options = check_options({"check_data": False, **given})
+    try:
+        problem = Problem.pose(check_features(x), outcomes, options)
+        return Fitting(problem, options).run().results()[0]
+    except InputError:
+        return None
 
 
 def _slope(risks: Array, within: Outcomes) -> float:
-    options = check_options({"lam": 0, "check_data": False})
-    column = Features(DenseSource(torch.from_numpy(risks[:, None])), ("risk",), named=False)
-    try:
-        found = Fitting(Problem.pose(column, within, options), options).run()
-    except InputError:
-        return float("nan")
-    (result,) = found.results()
-    is_estimate = result.status == Status.CONVERGED and result.selected
-    return float(result.coef[0]) if is_estimate else float("nan")
+    result = plain_fit(risks[:, None], within, lam=0)
+    if result is None or result.status != Status.CONVERGED or not result.selected:
+        return np.nan
+    return float(result.coef[0])

@@ -62,11 +62,6 @@ class Roster:
         """Undo ``packed``."""
         return cls(*np.frombuffer(packed, "<i8").reshape(2, -1))
 
-    @classmethod
-    def from_tensor(cls, saved: Tensor) -> Self:
-        """Undo ``packed`` in the form that a file holds."""
-        return cls(*saved.cpu().numpy().reshape(2, -1))
-
     def has_copies_in(self, other: "Roster") -> bool:
         """Whether subjects agree in both input and outcome, and not by chance."""
         ours, others = self.inputs ^ self.outcomes, other.inputs ^ other.outcomes

@@ -1,7 +1,7 @@
 """Every metric that holds for a design, on held-out subjects."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,9 +10,8 @@ from torch import Tensor
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, listed, option, refusal
+from torchpic.messages import Note, listed, option
 from torchpic.metrics import pairs
-from torchpic.metrics import scores as metrics
 from torchpic.metrics.checks import check_follow_up, check_grid
 from torchpic.metrics.curves import curve_of
 from torchpic.metrics.follow_up import (
@@ -24,7 +23,8 @@ from torchpic.metrics.follow_up import (
     seem_fitted,
     shared_end,
 )
-from torchpic.results.baseline import NO_STRATA, Baseline
+from torchpic.metrics.scores import NO_PAIRS, auc_of, average_over, brier_score_of, uno_c_of
+from torchpic.results.baseline import Baseline
 from torchpic.results.follow_up import past_follow_up
 from torchpic.results.new_data import regrouped
 from torchpic.results.predictor import Submodel
@@ -147,43 +147,36 @@ def assess_scores(
     result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike = None
 ) -> Assessment:
     """``assess`` for the model's log-hazards and checked outcomes."""
-    found = _assessed(result, log_hz, outcomes, times)
-    if seem_fitted(result, outcomes):
-        return replace(found, notes=(*found.notes, SEEN), includes_fitted=True)
-    return found
-
-
-def _assessed(
-    result: PICResult | Submodel, log_hz: Tensor, outcomes: Outcomes, times: ArrayLike
-) -> Assessment:
-    scores, strata = log_hz.cpu().numpy(), outcomes.strata_labels
     record, linear = result.parts()
-    known = linear.baseline.strata or ()
-    if len(known) > 1 and strata is None:
-        raise InputError(
-            "design_missing",
-            f"The model was fitted within the strata {listed(known)}, so its scores compare "
-            f"subjects of one stratum only. Give {option('data.strata')}, with one label a "
-            "subject.",
-            missing=["strata"],
-        )
-    if not known and strata is not None:
-        raise refusal(NO_STRATA)
-    counted = outcomes.case_weights > 0
-    found = Assessment(n=outcomes.n_subjects, events=int(outcomes.event[counted].sum()))
+    scores, baseline = log_hz.cpu().numpy(), linear.baseline
+    if outcomes.strata_labels is None or baseline.strata is None:
+        # This refuses strata that only the model has, or only the subjects.
+        baseline.by_stratum(outcomes.strata_labels, len(outcomes))
+    notes, figures = list[Note](), dict[str, Any]()
     for name in record.design:
         if name not in outcomes.columns():
             text = f"The fit had {option(f'data.{name}')}, but these subjects were given none."
-            found = _noted(found, "design_missing", text, missing=[name])
+            notes.append(Note("design_missing", text, missing=[name]))
+    obstacle = unweighable(outcomes)
+    if unseen := [s for s in outcomes.strata_labels or () if s not in (baseline.strata or ())]:
+        obstacle = obstacle or f"the model has no baseline hazard for the strata {listed(unseen)}"
     index, error = pairs.concordance_and_error(scores, outcomes)
     if np.isnan(index):
-        return _noted(found, metrics.NO_PAIRS.code, metrics.NO_PAIRS)
-    found = replace(found, harrell_c=index, harrell_c_se=error)
-    if obstacle := _obstacle(outcomes, known):
-        text = f"Uno's C, the AUC and the Brier score are left out: {obstacle}."
-        return _noted(found, "metrics_left_out", text)
-    check_same_unit(result, scores, outcomes)
-    return _over_time(found, linear.baseline, outcomes, times, scores)
+        notes.append(NO_PAIRS)
+    else:
+        figures = {"harrell_c": index, "harrell_c_se": error}
+        if obstacle:
+            text = f"Uno's C, the AUC and the Brier score are left out: {obstacle}."
+            notes.append(Note("metrics_left_out", text))
+        else:
+            check_same_unit(result, scores, outcomes)
+            figures |= _over_time(baseline, scores, outcomes, times, notes)
+    if is_seen := seem_fitted(result, outcomes):
+        notes.append(SEEN)
+    events = int(outcomes.event[outcomes.case_weights > 0].sum())
+    return Assessment(
+        n=outcomes.n_subjects, events=events, notes=(*notes,), includes_fitted=is_seen, **figures
+    )
 
 
 def unweighable(outcomes: Outcomes) -> str:
@@ -195,22 +188,14 @@ def unweighable(outcomes: Outcomes) -> str:
     return ""
 
 
-def _obstacle(outcomes: Outcomes, known_strata: tuple[str, ...]) -> str:
-    if why := unweighable(outcomes):
-        return why
-    if unseen := [label for label in outcomes.strata_labels or () if label not in known_strata]:
-        return f"the model has no baseline hazard for the strata {listed(unseen)}"
-    return ""
-
-
 def _over_time(
-    found: Assessment, baseline: Baseline, outcomes: Outcomes, times: ArrayLike, scores: Array
-) -> Assessment:
+    baseline: Baseline, scores: Array, outcomes: Outcomes, times: ArrayLike, notes: list[Note]
+) -> dict[str, Any]:
+    """Return the metrics that weight for censoring, and add to ``notes`` what they leave out."""
     event_times = outcomes.time[outcomes.event].astype(np.float64)
     end = shared_end(ends := curve_ends(baseline, outcomes))
     if times is None:
-        asked, notes = default_grid(outcomes, end)
-        found = replace(found, notes=(*found.notes, *notes))
+        asked = default_grid(outcomes, notes, end)
         asked = asked if len(asked) else event_times[event_times <= end][:1]
     else:
         asked = np.unique(check_grid(times))
@@ -220,56 +205,38 @@ def _over_time(
     if len(grid) < len(asked):
         outside = listed([f"{moment:g}" for moment in np.setdiff1d(asked, grid)])
         text = f"The times {outside} are left out: no event yet, or nobody left."
-        found = _noted(found, "times_left_out", text)
-    if len(outcomes.strata_labels or ()) > 1:
+        notes.append(Note("times_left_out", text))
+
+    figures: dict[str, Any] = {}
+    # Ranks need no baseline, so the training follow-up does not limit them.
+    whole = default_grid(outcomes, []) if times is None else grid
+    if has_strata := len(outcomes.strata_labels or ()) > 1:
         text = "Harrell's C compares within strata, and Uno's C is left out."
-        found = _noted(found, "within_strata", text)
-    else:
-        # Ranks need no baseline, so the training follow-up does not limit them.
-        whole = default_grid(outcomes)[0] if times is None else grid
-        found = _ranked(found, scores, outcomes, whole if len(whole) else grid)
-        if len(whole) and not np.array_equal(whole, grid):
+        notes.append(Note("within_strata", text))
+    elif len(whole := whole if len(whole) else grid):
+        figures["uno_c"] = uno_c_of(scores, outcomes, np.nextafter(whole[-1], np.inf))
+        figures["mean_auc"] = average_over(whole, auc_of(scores, outcomes, whole))
+        if not np.array_equal(whole, grid):
             text = f"Uno's C and the mean AUC need no baseline, so they run to {whole[-1]:.5g}."
-            found = _noted(found, "time_span", text)
+            notes.append(Note("time_span", text))
     if not len(grid):
-        return found
-    rows, notes = covered(ends, grid)
-    found = replace(found, notes=(*found.notes, *notes))
-    return _of_curves(found, baseline, scores[rows], outcomes.take(rows), grid)
+        return figures
 
-
-def _ranked(found: Assessment, scores: Array, outcomes: Outcomes, grid: Array) -> Assessment:
-    if not len(grid):
-        return found
-    uno_c = metrics.uno_c_of(scores, outcomes, float(np.nextafter(grid[-1], np.inf)))
-    auc = metrics.auc_of(scores, outcomes, grid)
-    return replace(found, uno_c=uno_c, mean_auc=metrics.average_over(grid, auc.numpy()))
-
-
-def _of_curves(
-    found: Assessment, baseline: Baseline, scores: Array, outcomes: Outcomes, grid: Array
-) -> Assessment:
-    strata = outcomes.stratum_names
-    hazard = baseline.cumulative_hazard(torch.from_numpy(scores), grid, strata).numpy()
-    if found.mean_auc is None:
-        # Strata have different baselines, so rank by hazard. Clipping keeps its log finite.
-        auc = metrics.auc_of(np.log(hazard.clip(1e-300, 1e300)), outcomes, grid)
-        found = replace(found, mean_auc=metrics.average_over(grid, auc.numpy()))
-    else:
-        auc = metrics.auc_of(scores, outcomes, grid)
-    brier = metrics.brier_score_of(np.exp(-hazard), outcomes, grid)
+    rows = covered(ends, grid, notes)
+    scores, outcomes = scores[rows], outcomes.take(rows)
+    hazard = baseline.cumulative_hazard(torch.from_numpy(scores), grid, outcomes.stratum_names)
+    # Strata have different baselines, so rank by hazard. Clipping keeps its log finite.
+    ranked = hazard.clamp(1e-300, 1e300).log().numpy() if has_strata else scores
+    auc = auc_of(ranked, outcomes, grid)
+    brier = brier_score_of(np.exp(-hazard.numpy()), outcomes, grid)
     pooled = curve_of(outcomes).at(grid).expand(len(outcomes), -1).numpy()
-    reference = metrics.brier_score_of(pooled, outcomes, grid)
     span = f"run from {grid[0]:.5g} to" if len(grid) > 1 else "are of the one time"
-    return replace(
-        _noted(found, "time_span", f"Averages over time {span} {grid[-1]:.5g}."),
-        times=torch.from_numpy(grid),
-        auc=auc,
-        brier_score=brier,
-        integrated_brier_score=metrics.average_over(grid, brier.numpy()),
-        reference_brier_score=metrics.average_over(grid, reference.numpy()),
-    )
-
-
-def _noted(found: Assessment, code: str, text: str, **fields: object) -> Assessment:
-    return replace(found, notes=(*found.notes, Note(code, text, **fields)))
+    notes.append(Note("time_span", f"Averages over time {span} {grid[-1]:.5g}."))
+    return {
+        "times": torch.from_numpy(grid),
+        "auc": auc,
+        "brier_score": brier,
+        "mean_auc": average_over(grid, auc),
+        "integrated_brier_score": average_over(grid, brier),
+        "reference_brier_score": average_over(grid, brier_score_of(pooled, outcomes, grid)),
+    } | figures

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Literal
 
 import numpy as np
 import torch
@@ -49,8 +48,7 @@ class KaplanMeier:
 
     def at(self, times: ArrayLike) -> Tensor:
         """Return survival at these times: 1 before the first event, and flat after the last."""
-        steps = self.times.numpy()
-        return torch.from_numpy(_step(steps, self.survival.numpy(), check_grid(times), "right"))
+        return value_at(self.times, self.survival, times, before=1)
 
 
 def kaplan_meier(
@@ -91,16 +89,15 @@ def curve_of(outcomes: Outcomes, level: float = 0.95) -> KaplanMeier:
         spread = np.where(variance == 0, 0, quantile * np.sqrt(variance) / -np.log(survival))
         spread = np.where(survival > 0, spread, np.nan)
         lower, upper = (np.exp(np.log(survival) * np.exp(s * spread)) for s in (1, -1))
-    columns = {
-        "times": times,
-        "survival": survival,
-        "lower": lower,
-        "upper": upper,
-        "at_risk": at_risk,
-        "events": events,
-        "censored": censored,
-    }
+    columns = {"times": times, "survival": survival, "lower": lower, "upper": upper}
+    columns |= {"at_risk": at_risk, "events": events, "censored": censored}
     return KaplanMeier(**{k: torch.from_numpy(v.astype(np.float64)) for k, v in columns.items()})
+
+
+def value_at(steps: Tensor, values: Tensor, times: ArrayLike, before: float) -> Tensor:
+    """Read a curve that is ``before`` until its first step, and flat after its last."""
+    place = torch.searchsorted(steps, torch.from_numpy(check_grid(times)), right=True)
+    return torch.nn.functional.pad(values, (1, 0), value=before)[place]
 
 
 def _robust_variance(outcomes: Outcomes, times: Array, at_risk: Array, events: Array) -> Array:
@@ -142,13 +139,9 @@ def censoring_weights(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
     Where nobody is left uncensored, the weight is 0.
     """
     times, at_risk, events, censored = _counts(outcomes)
-    uncensored = np.cumprod(1 - censored / np.maximum(at_risk - events, 1))
-    chances = (
-        _step(times, uncensored, outcomes.time, "left"),
-        _step(times, uncensored, grid, "right"),
-    )
-    of_subjects, on_grid = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in chances)
-    return of_subjects, on_grid
+    uncensored = np.r_[1, np.cumprod(1 - censored / np.maximum(at_risk - events, 1))]
+    weight = np.divide(1, uncensored, out=np.zeros_like(uncensored), where=uncensored > 0)
+    return weight[times.searchsorted(outcomes.time)], weight[times.searchsorted(grid, "right")]
 
 
 def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
@@ -164,9 +157,3 @@ def _counts(outcomes: Outcomes) -> tuple[Array, Array, Array, Array]:
         # The floor keeps rounding from leaving fewer at risk than leave.
         at_risk = np.maximum(at_risk - waiting, events + censored)
     return times, at_risk, events, censored
-
-
-def _step(times: Array, values: Array, asked: Array, side: Literal["left", "right"]) -> Array:
-    place = np.searchsorted(times, asked, side=side)
-    reached: Array = np.concatenate([[1.0], values])[place]
-    return reached

@@ -19,18 +19,17 @@ SEEN = Note(
 _GRID_QUANTILES = np.linspace(0.1, 0.9, 17)
 
 
-def default_grid(outcomes: Outcomes, end: float = np.inf) -> tuple[Array, list[Note]]:
+def default_grid(outcomes: Outcomes, notes: list[Note], end: float = np.inf) -> Array:
     """Return up to 17 event times, from their 10th percentile to their 90th.
 
-    If those pass the ``end`` of the training follow-up, only earlier events count, with a note.
+    If those pass the ``end`` of the training follow-up, only earlier events count. A note is added.
     """
-    times, notes = outcomes.time[outcomes.event].astype(np.float64), []
-    grid = _percentiles(times, outcomes)
-    if (grid > end).any():
+    times = outcomes.time[outcomes.event].astype(np.float64)
+    if (_percentiles(times, outcomes) > end).any():
         text = f"Scores of the curves stop at {end:g}, where the training follow-up ends."
         notes.append(Note("cut_at_follow_up", text, end=end))
-        grid = _percentiles(times[times <= end], outcomes)
-    return grid, notes
+        times = times[times <= end]
+    return _percentiles(times, outcomes)
 
 
 def _percentiles(times: Array, outcomes: Outcomes) -> Array:
@@ -54,30 +53,28 @@ def shared_end(ends: Array) -> float:
     return float(np.quantile(ends, 0.1, method="inverted_cdf"))
 
 
-def covered(ends: Array, grid: Array) -> tuple[Array, list[Note]]:
-    """Mark the rows whose curves reach every time of a grid, with a note on the others."""
-    is_covered = ends >= grid.max()
-    count = int((~is_covered).sum())
-    text = (
-        f"Scores over time leave out {counted(count, 'row')}, in strata whose training follow-up "
-        f"ends before {grid.max():g}."
-    )
-    return is_covered, [Note("short_strata_left_out", text, rows=count)] * (count > 0)
+def covered(ends: Array, grid: Array, notes: list[Note]) -> Array:
+    """Mark the rows whose curves reach every time of a grid, and add a note on the others."""
+    if count := int((ends < grid.max()).sum()):
+        text = (
+            f"Scores over time leave out {counted(count, 'row')}, in strata whose training "
+            f"follow-up ends before {grid.max():g}."
+        )
+        notes.append(Note("short_strata_left_out", text, rows=count))
+    return np.asarray(ends >= grid.max())
 
 
 def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None:
     """Refuse times that are in another unit than the model's."""
     record, linear = model.parts()
-    baseline, names = linear.baseline, outcomes.stratum_names
+    baseline, names = linear.baseline, None
     if is_vouched("time", record.options.get("vouch")) or (baseline.in_days and outcomes.in_days):
         return
-    if len(baseline.strata or ()) > 1 and names is not None:
-        is_known = np.isin(names, baseline.strata or ())
-        outcomes, log_hz, names = outcomes.take(is_known), log_hz[is_known], names[is_known]
-    elif len(baseline.strata or ()) <= 1:
-        names = None
-    else:
-        return
+    if len(known := baseline.strata or ()) > 1:
+        if (names := outcomes.stratum_names) is None:
+            return
+        rows = np.isin(names, known)
+        outcomes, log_hz, names = outcomes.take(rows), log_hz[rows], names[rows]
     if not len(outcomes):
         return
     strata = [(rows.numpy(), at) for rows, at in baseline.by_stratum(names, len(outcomes))]
@@ -108,5 +105,6 @@ def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
     if is_same or (is_fine and shared > 0.9 * fewer):
         return True
     # Behind a backbone, the baseline lacks the subjects that only trained that backbone.
-    rosters = record.backbone["trained_on"] if record.backbone and len(times) else ()
-    return any(seem_among(outcomes, Roster.from_tensor(roster).outcomes) for roster in rosters)
+    saved = record.backbone["trained_on"] if record.backbone and len(times) else ()
+    rosters = (Roster.unpack(packed.cpu().numpy().astype("<i8").tobytes()) for packed in saved)
+    return any(seem_among(outcomes, roster.outcomes) for roster in rosters)

@@ -10,8 +10,7 @@ from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
 from torchpic.inputs.clusters import are_at_risk_together
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.metrics.checks import check_grid
-from torchpic.metrics.curves import curve_of, normal_quantile
+from torchpic.metrics.curves import curve_of, normal_quantile, value_at
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,8 +34,7 @@ class Incidence:
 
     def at(self, times: ArrayLike) -> Tensor:
         """Return the incidence at these times: 0 before the first event, flat after the last."""
-        place = torch.searchsorted(self.times, torch.from_numpy(check_grid(times)), right=True)
-        return torch.nn.functional.pad(self.incidence, (1, 0))[place]
+        return value_at(self.times, self.incidence, times, before=0)
 
 
 def aalen_johansen(

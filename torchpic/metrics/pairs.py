@@ -1,7 +1,5 @@
 """Counting concordant pairs in O(n log n), with strata, weights and late entry."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchpic.inputs.outcomes import Outcomes
@@ -11,46 +9,12 @@ from torchpic.inputs.vectors import Array
 TIED_SCORES = 1e-8
 
 
-class Pairs(NamedTuple):
-    """For each subject, the weight of its partners: those it is concordant with, and all.
-
-    A partner with a tied score counts as half concordant.
-    """
-
-    concordant: Array
-    comparable: Array
-
-
-def pairs_as_survivor(scores: Array, outcomes: Outcomes, event_weight: Array) -> Pairs:
-    """Pair each subject with the events that it outlived while at risk in their stratum."""
-    exits, entries, origin = _keys(outcomes)
-    events = np.flatnonzero(outcomes.event)
-    events = events[exits[events].argsort()]
-    start = np.searchsorted(exits[events], origin if entries is None else entries)
-    stop = np.searchsorted(exits[events], exits)
-    lower, every = _weight_below(scores[events], event_weight[events], start, stop, scores)
-    return Pairs(every - lower, every)
-
-
-def pairs_as_event(scores: Array, outcomes: Outcomes, weight: Array) -> Pairs:
-    """Pair each event with the subjects at risk in its stratum who outlived it."""
-    exits, entries, origin = _keys(outcomes)
-    next_origin = origin + _stratum_width(outcomes)
-
-    def later(keys: Array) -> Array:
-        order = keys.argsort()
-        start = np.searchsorted(keys[order], exits, side="right")
-        stop = np.searchsorted(keys[order], next_origin)
-        return np.stack(_weight_below(scores[order], weight[order], start, stop, scores))
-
-    found = later(exits) if entries is None else later(exits) - later(entries)
-    return Pairs(*(found * outcomes.event))
-
-
-def concordance(scores: Array, outcomes: Outcomes) -> float:
-    """Return Harrell's C; NaN if no pair is comparable."""
+def concordance(scores: Array, outcomes: Outcomes, event_weight: Array | None = None) -> float:
+    """Return Harrell's C, or Uno's if the events are reweighted; NaN if no pair is comparable."""
     weight = outcomes.case_weights
-    return concordant_share(pairs_as_survivor(scores, outcomes, weight), weight)
+    pairs = _as_survivor(scores, outcomes, weight if event_weight is None else event_weight)
+    concordant, comparable = pairs @ weight
+    return float(concordant / comparable) if comparable > 0 else np.nan
 
 
 def concordance_and_error(scores: Array, outcomes: Outcomes) -> tuple[float, float]:
@@ -62,39 +26,59 @@ def concordance_and_error(scores: Array, outcomes: Outcomes) -> tuple[float, flo
 def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float, Array]:
     """Return Harrell's C, and each subject's influence on it, whose norm is C's standard error."""
     weight = outcomes.case_weights
-    as_survivor = pairs_as_survivor(scores, outcomes, weight)
-    index = concordant_share(as_survivor, weight)
-    influence = weight * index
-    if not np.isnan(index):
-        concordant, comparable = np.add(as_survivor, pairs_as_event(scores, outcomes, weight))
-        influence = weight * (concordant - index * comparable) / (weight @ as_survivor.comparable)
-    if outcomes.subject is None:
-        return index, influence
-    return index, np.bincount(outcomes.subject, influence)
+    as_survivor = _as_survivor(scores, outcomes, weight)
+    concordant, comparable = as_survivor + _as_event(scores, outcomes)
+    agreeing, total = as_survivor @ weight
+    index = float(agreeing / total) if total > 0 else np.nan
+    influence = weight * (concordant - index * comparable) / total
+    return index, influence if outcomes.subject is None else np.bincount(
+        outcomes.subject, influence
+    )
 
 
-def concordant_share(pairs: Pairs, weight: Array) -> float:
-    """Return the weighted share of concordant pairs; NaN if there is no pair."""
-    total = weight @ pairs.comparable
-    return float(weight @ pairs.concordant / total) if total > 0 else float("nan")
+def _as_survivor(scores: Array, outcomes: Outcomes, event_weight: Array) -> Array:
+    """Pair each row with the events that it outlived while at risk in their stratum.
+
+    Returns:
+        ``(2, rows)``: the weight of its concordant partners, with ties at half, and of them all.
+    """
+    exits, entries, origin, _ = _keys(outcomes)
+    events = np.flatnonzero(outcomes.event)
+    events = events[exits[events].argsort()]
+    start = np.searchsorted(exits[events], origin if entries is None else entries)
+    stop = np.searchsorted(exits[events], exits)
+    lower, every = _weight_below(scores[events], event_weight[events], start, stop, scores)
+    return np.stack([every - lower, every])
 
 
-def _stratum_width(outcomes: Outcomes) -> int:
-    return 3 * len(outcomes) + 3
+def _as_event(scores: Array, outcomes: Outcomes) -> Array:
+    """Do the same for each event and the rows at risk in its stratum that outlived it."""
+    (exits, entries, _, end), weight = _keys(outcomes), outcomes.case_weights
+
+    def later(keys: Array) -> Array:
+        order = keys.argsort()
+        start = np.searchsorted(keys[order], exits, side="right")
+        stop = np.searchsorted(keys[order], end)
+        return np.stack(_weight_below(scores[order], weight[order], start, stop, scores))
+
+    found: Array = later(exits) if entries is None else later(exits) - later(entries)
+    return np.where(outcomes.event, found, 0)
 
 
-def _keys(outcomes: Outcomes) -> tuple[Array, Array | None, Array]:
-    """Put exits and entries on one integer axis, stratum after stratum, with their origins.
+def _keys(outcomes: Outcomes) -> tuple[Array, Array | None, Array, Array]:
+    """Put the strata end to end on one integer axis.
 
     At one time, events come first, then censorings, and then entries.
+
+    Returns:
+        Each row's exit and entry, and the start and the end of its stratum.
     """
     distinct, rank = np.unique(outcomes.time, return_inverse=True)
-    strata = np.zeros_like(rank) if outcomes.strata is None else outcomes.strata
-    origin = strata * _stratum_width(outcomes)
-    exits = origin + 3 * rank + 1 + ~outcomes.event
-    if outcomes.entry is None:
-        return exits, None, origin
-    return exits, origin + 3 * np.searchsorted(distinct, outcomes.entry, side="right"), origin
+    width, entries = 3 * len(outcomes) + 3, None
+    origin = width * (np.zeros_like(rank) if outcomes.strata is None else outcomes.strata)
+    if outcomes.entry is not None:
+        entries = origin + 3 * np.searchsorted(distinct, outcomes.entry, side="right")
+    return origin + 3 * rank + 1 + ~outcomes.event, entries, origin, origin + width
 
 
 def _weight_below(

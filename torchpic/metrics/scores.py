@@ -1,6 +1,7 @@
 """How well scores and curves fit outcomes.
 
-torchsurv casts to float32, so it is given ranks in place of times and scores.
+The AUC and the Brier score come from torchsurv. It casts to float32, so it is given ranks in place
+of times and scores. Its C-indices take quadratic time and memory, so those are counted here.
 """
 
 from typing import Any
@@ -18,9 +19,6 @@ from torchpic.metrics.checks import check_by_time, check_follow_up, check_grid, 
 from torchpic.metrics.curves import censoring_weights
 from torchpic.options.checks import check_number
 
-# torchsurv keeps a mask of all subjects for each event: 1 GB at 20,000 subjects. Past this size,
-# Uno's C comes from the pair counter behind Harrell's, which gives the same number.
-_TORCHSURV_SUBJECTS = 2000
 # AUC and Brier score hold several subjects-by-times tables, so a long grid goes in pieces.
 _GRID_PIECE = 32
 NO_PAIRS = Note(
@@ -77,26 +75,15 @@ def uno_c(
             since late events get large weights.
     """
     outcomes = check_follow_up(event, time, beside={"log_hz": log_hz})
-    return uno_c_of(check_scores(log_hz, outcomes), outcomes, tmax)
+    end = np.inf if tmax is None else check_number("tmax", in_days(np.asarray(tmax)).item(), 0)
+    return uno_c_of(check_scores(log_hz, outcomes), outcomes, end)
 
 
-def uno_c_of(scores: Array, outcomes: Outcomes, tmax: float | None) -> float:
+def uno_c_of(scores: Array, outcomes: Outcomes, tmax: float) -> float:
     """``uno_c`` for checked inputs."""
     weight, _ = censoring_weights(outcomes, np.empty(0))
-    if tmax is not None:
-        weight = weight * (
-            outcomes.time < check_number("tmax", in_days(np.asarray(tmax)).item(), 0)
-        )
-    found = pairs.pairs_as_survivor(scores, outcomes, weight**2)
-    index = pairs.concordant_share(found, np.ones(len(scores)))
-    if np.isnan(index) or len(scores) > _TORCHSURV_SUBJECTS:
-        return _warn_if_undefined(index)
-
-    from torchsurv.metrics.cindex import ConcordanceIndex
-
-    ranked, _ = _ranked_times(outcomes, np.empty(0))
-    given = _tensors(_score_ranks(scores), outcomes.event, ranked, weight)
-    return float(ConcordanceIndex()(*given, instate=False))
+    weight[outcomes.time >= tmax] = 0
+    return _warn_if_undefined(pairs.concordance(scores, outcomes, weight**2))
 
 
 def time_dependent_auc(
@@ -174,16 +161,15 @@ def integrated_brier_score(
             f"times holds only {grid[0]:g}. Give at least two, or use brier_score.",
             argument="times",
         )
-    return average_over(grid, brier_score(survival, event, time, grid).numpy())
+    return average_over(grid, brier_score(survival, event, time, grid))
 
 
-def average_over(grid: Array, values: Array) -> float:
+def average_over(grid: Array, values: Tensor) -> float:
     """Average a curve over its grid, in real time. torchsurv would integrate over the ranks."""
     if len(grid) == 1:
         return float(values[0])
-    order = grid.argsort()
-    heights = (values[order][1:] + values[order][:-1]) / 2
-    return float(heights @ np.diff(grid[order]) / np.ptp(grid))
+    times, order = torch.from_numpy(grid).sort()
+    return float(torch.trapezoid(values[order], times) / (times[-1] - times[0]))
 
 
 def _over_grid(
@@ -194,7 +180,8 @@ def _over_grid(
         shown = listed([f"{moment:g}" for moment in grid[~defined]])
         text = f"{why}, so it is NaN at the times {shown}."
         warn(Note("metric_undefined", text, times=grid[~defined].tolist()))
-    ranked, ranked_grid = _ranked_times(outcomes, grid)
+    ranks = np.unique(np.r_[outcomes.time, grid], return_inverse=True)[1].astype(np.float64)
+    ranked, ranked_grid = np.split(ranks, [len(outcomes)])
     weight, grid_weight = censoring_weights(outcomes, grid)
     values = np.full(len(grid), np.nan)
     pending = np.flatnonzero(defined)
@@ -206,25 +193,16 @@ def _over_grid(
         piece = pending[np.unique(grid[pending], return_index=True)[1][:_GRID_PIECE]]
         names = "estimate", "event", "time", "weight", "new_time", "weight_new_time"
         given = by_time[:, piece], event, ranked, weight, ranked_grid[piece], grid_weight[piece]
-        values[piece] = metric(**dict(zip(names, _tensors(*given), strict=True)), instate=False)
+        tensors = (torch.from_numpy(np.array(part)) for part in given)
+        values[piece] = metric(**dict(zip(names, tensors, strict=True)), instate=False)
         pending = np.setdiff1d(pending, piece)
     return torch.from_numpy(values)
-
-
-def _ranked_times(outcomes: Outcomes, grid: Array) -> tuple[Array, Array]:
-    both = np.concatenate([outcomes.time, grid]) if len(grid) else outcomes.time
-    ranks = np.unique(both, return_inverse=True)[1].astype(np.float64)
-    return ranks[: len(outcomes)], ranks[len(outcomes) :]
 
 
 def _score_ranks(scores: Array) -> Array:
     distinct, place = np.unique(scores, return_inverse=True)
     ranks: Array = np.cumsum(np.diff(distinct, prepend=distinct[0]) > pairs.TIED_SCORES)[place]
     return ranks.astype(np.float64)
-
-
-def _tensors(*arrays: Array) -> list[Tensor]:
-    return [torch.from_numpy(np.array(array)) for array in arrays]
 
 
 def _warn_if_undefined(index: float) -> float:
