@@ -3,12 +3,12 @@
 import glob
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from torchpic.data import Preparation, ReadOptions, Screen, read_screen
+from torchpic.data import ReadOptions, Screen, read_screen
 from torchpic.data.cohort.features import idle_text
 from torchpic.data.cohort.outcomes import pair_columns
 from torchpic.data.cohort.sources import StudyTable
@@ -20,8 +20,8 @@ from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.data.study import is_study
 from torchpic.data.study.catalog import is_study_file
 from torchpic.deep.runtime import Ranks
-from torchpic.fitting.cache import Cache, digest
-from torchpic.fitting.screening import Rows, Screened, bearing_on_numbers, screen_rows
+from torchpic.fitting.cache import digest
+from torchpic.fitting.screening import Rows, Screened, Screener, bearing_on_numbers, screen_rows
 from torchpic.messages import (
     InputError,
     MissingFileError,
@@ -31,19 +31,10 @@ from torchpic.messages import (
     option_name,
     warn,
 )
-from torchpic.options.fit import FitOptions
 
 _CACHE_GROUP = "studies"
 _OF_THE_SCREEN = ("outcomes", "cohort")
 _USUAL_ENDPOINTS = ("*_MONTHS", "*_STATUS")
-
-
-class Fit(Protocol):
-    """Fits some of a screen's problems."""
-
-    def __call__(
-        self, screen: Screen, numbers: Sequence[int], *, preparation: Preparation = ...
-    ) -> Iterator[Screened]: ...
 
 
 def studies_in(given: str | Sequence[str]) -> dict[str, Path]:
@@ -53,17 +44,15 @@ def studies_in(given: str | Sequence[str]) -> dict[str, Path]:
     """
     found: list[Path] = []
     for word in as_names(given):
-        path = Path(word).expanduser()
-        is_pattern = not path.exists() and bool({*"*?"} & {*word})
-        fitting = [Path(match) for match in sorted(glob.glob(str(path))) if is_study(match)]
-        if isinstance(given, str) and not is_pattern and not is_study(path):
+        matches = [path := Path(word).expanduser()]
+        if not path.exists() and {*"*?"} & {*word}:
+            matches = [*map(Path, sorted(glob.glob(str(path))))]
+        elif isinstance(given, str) and not is_study(path):
             return {}
-        if not (fitting if is_pattern else is_study(path)):
+        if not (matches := [*filter(is_study, matches)]):
             message = f"{option_name('data.path')} has {word!r}, which is no folder and no .tar.gz."
             raise MissingFileError("missing_file", message, option="path")
-        found += [
-            study for match in (fitting if is_pattern else [path]) for study in _within(match)
-        ]
+        found += [study for match in matches for study in _within(match)]
     paths = list({path.resolve(): path for path in found}.values())
     names = [_name(path) for path in paths]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -91,7 +80,7 @@ def _within(path: Path) -> list[Path]:
     return [entry for entry in studies if entry.is_dir() or _name(entry) not in folders] or [path]
 
 
-def fingerprint(path: Path, options: Mapping[str, Any]) -> str:
+def _fingerprint(path: Path, options: Mapping[str, Any]) -> str:
     """Digest a study's bytes and those of the options' files: far quicker than reading them."""
     others = [*as_paths(options["features_path"]), *as_names(options["sequenced_path"])]
     digests = []
@@ -130,29 +119,24 @@ def _without(given: Any, flag: str, name: str) -> dict[str, Any] | None:
     return {key: value for key, value in by_name.items() if key != name} or None
 
 
-def _fit_study(screen: Screen, preparation: Preparation, fit: Fit) -> list[Screened]:
+def _fit_study(screen: Screen, screener: Screener) -> list[Screened]:
     """Fit a study's problems, without the steps that are for columns or types that it lacks."""
     while True:
         try:
-            return list(fit(screen, range(len(screen.outcomes)), preparation=preparation))
+            return list(screener.problems(screen, range(len(screen.outcomes))))
         except InputError as error:
             flag = error.fields.get("option", "")
-            given, name = vars(preparation).get(flag), error.fields.get("column")
+            given, name = vars(screener.preparation).get(flag), error.fields.get("column")
             if error.code not in ("unknown_column", "bad_option") or given is None:
                 raise
             if isinstance(given, Mapping) and name not in given:
                 raise
             fewer: dict[str, Any] = {flag: _without(given, flag, name or error.fields["value"])}
-            preparation = replace(preparation, **fewer)
+            screener = replace(screener, preparation=replace(screener.preparation, **fewer))
 
 
 def screen_studies(
-    studies: Mapping[str, Path],
-    data: Mapping[str, Any],
-    options: FitOptions,
-    fit: Fit,
-    cache: Cache,
-    ranks: Ranks,
+    studies: Mapping[str, Path], data: Mapping[str, Any], screener: Screener, ranks: Ranks
 ) -> tuple[Rows, list[Screened], str]:
     """Screen this rank's studies. Return all ranks' rows and problems, and the readers' notes."""
     data = {key: value for key, value in data.items() if key != "path"}
@@ -160,14 +144,13 @@ def screen_studies(
     names, screened_here = list(studies), []
     for number in ranks.share(len(names)):
         name = names[number]
-        key = digest(fingerprint(studies[name], data), data, bearing_on_numbers(options))
-        done = cache.read(_CACHE_GROUP, key)
-        if done is None:
-            done = _screen_study(studies[name], data, fit)
+        key = digest(_fingerprint(studies[name], data), data, bearing_on_numbers(screener.options))
+        if (done := screener.cache.read(_CACHE_GROUP, key)) is None:
+            done = _screen_study(studies[name], data, screener)
             # A study that failed is not kept: it may only have run out of memory.
             if done["problems"]:
                 kept = [problem._replace(kept=True) for problem in done["problems"]]
-                cache.write(_CACHE_GROUP, key, done | {"problems": kept})
+                screener.cache.write(_CACHE_GROUP, key, done | {"problems": kept})
         screened_here.append(done)
         print(f"[{number + 1}/{len(names)}] {name}: {done['notes'][-1]}", flush=True)
     everyones = dict(zip(names, ranks.merge(screened_here), strict=True))
@@ -182,12 +165,12 @@ def screen_studies(
     return rows, finished, "\n".join(notes)
 
 
-def _screen_study(path: Path, data: Mapping[str, Any], fit: Fit) -> dict[str, Any]:
+def _screen_study(path: Path, data: Mapping[str, Any], screener: Screener) -> dict[str, Any]:
     """Return a study's rows, problems and notes as plain data, or why it was skipped."""
     try:
         with collected_warnings() as caught:
             screen = _read_study(path, for_reading(data))
-            finished = _fit_study(screen, Preparation.among(data), fit)
+            finished = _fit_study(screen, screener)
     except (InputError, MissingFileError) as error:
         skipped = {"status": "skipped", "reason": str(error)}
         return {"rows": [skipped], "problems": [], "notes": [f"Skipped. {error}"], "warnings": {}}

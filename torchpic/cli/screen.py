@@ -5,22 +5,22 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from pathlib import Path
 
 import torch.distributed as dist
 
+from torchpic import __version__
 from torchpic.cli._config import Parser
 from torchpic.cli._paths import RunFolder, data_files, is_chosen
-from torchpic.cli._screen_studies import Fit, screen_studies, studies_in
+from torchpic.cli._screen_studies import screen_studies, studies_in
 from torchpic.data import Outcome, Preparation, Screen, read_screen
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.runtime import Ranks
 from torchpic.files import Output, write_csv
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
-from torchpic.fitting.screening import Rows, Screened, screen_problems, screen_rows, screen_table
-from torchpic.messages import InputError, Note, not_yet_printed, option_name, warn
+from torchpic.fitting.screening import Rows, Screened, Screener, screen_rows, screen_table
+from torchpic.messages import InputError, Note, not_yet_printed, warn
 from torchpic.options.checks import check_count
 from torchpic.options.fit import FitOptions, check_options
 
@@ -75,17 +75,14 @@ def main(argv: Sequence[str]) -> None:
     config = parser.parse_args(argv)
     data = config.data.as_dict()
     if data["path"] is None:
-        raise InputError(
-            "missing_option",
-            f"{option_name('data.path')} is not set. Give the table that holds the outcomes.",
-            option="path",
-        )
+        text = "--data.path is not set. Give the table that holds the outcomes."
+        raise InputError("missing_option", text, option="path")
     studies = studies_in(data["path"])
     options = check_options(config.model.as_dict())
     if options["predictor"]:
         raise InputError(
             "options_conflict",
-            f"{option_name('model.predictor')} does not work in a screen, which writes no model. "
+            "--model.predictor does not work in a screen, which writes no model. "
             "Leave it out, and run torchpic fit on the outcomes that you want to predict.",
             options=["predictor"],
         )
@@ -95,34 +92,27 @@ def main(argv: Sequence[str]) -> None:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
     chosen = config.out if is_chosen(config.out, _USUAL_OUT, argv) else None
     out = RunFolder(chosen, Path(_USUAL_OUT).name, data)
-    names = ["screen.csv", "config.yaml", *(_OF_STUDIES if studies else ())]
+    more = _OF_STUDIES if studies else ()
     kept = parser.config_to_keep(config, argv, out.path)
-    output = Output(out.path, "screen", names, stale=_OF_STUDIES, kept=kept)
-    preparation, cache = Preparation.among(data), Cache(out.path / "finished")
+    output = Output(out.path, "screen", ["screen.csv", "config.yaml", *more], _OF_STUDIES, kept)
+    screener = Screener(options, Preparation.among(data), Cache(out.path / "finished"), block_size)
     is_writer = _is_alone() or os.environ.get("RANK") == "0"
     if is_writer:
         gene_sets = config.model.gene_sets
         sets = {"model.gene_sets": [gene_sets]} if isinstance(gene_sets, str) else {}
         output.prepare(data_files(data) | sets)
-        cache.clear_scratch()
+        screener.cache.clear_scratch()
 
-    fit = partial(
-        screen_problems,
-        options=options,
-        cache=cache,
-        block_size=block_size,
-        preparation=preparation,
-    )
     with out.reserved() if is_writer else nullcontext():
         with _ranks() as ranks:
             if studies:
-                rows, finished, notes = screen_studies(studies, data, options, fit, cache, ranks)
+                rows, finished, notes = screen_studies(studies, data, screener, ranks)
             else:
-                rows, finished = _screen_table(read_screen(**for_reading(data)), fit, ranks)
+                rows, finished = _of_one_table(read_screen(**for_reading(data)), screener, ranks)
                 notes = None
         if is_writer:
-            _write(output, rows, parser.dump(config), notes)
-            _report(finished, out.path, _OF_STUDIES if studies else ())
+            _write(output, rows, f"# torchpic {__version__}\n{parser.dump(config)}", notes)
+            _report(finished, [str(out.path / "screen.csv"), *more])
 
 
 def _write(output: Output, rows: Rows, config: str, notes_of_studies: str | None) -> None:
@@ -138,13 +128,12 @@ def _write(output: Output, rows: Rows, config: str, notes_of_studies: str | None
             (folder / "notes.txt").write_text(notes_of_studies, encoding="utf-8")
 
 
-def _screen_table(screen: Screen, fit: Fit, ranks: Ranks) -> tuple[Rows, list[Screened]]:
+def _of_one_table(screen: Screen, screener: Screener, ranks: Ranks) -> tuple[Rows, list[Screened]]:
     if ranks.rank == 0:
         print(*not_yet_printed(screen.notes), sep="\n", flush=True)
-    share = ranks.share(len(screen.outcomes))
-    fitted_here = []
+    share, fitted_here = ranks.share(len(screen.outcomes)), []
     with progress_bar(len(share), shown=ranks.rank == 0) as bar:
-        for problem in fit(screen, share):
+        for problem in screener.problems(screen, share):
             fitted_here.append(problem)
             bar.update()
     finished = [problem for part in ranks.gather(fitted_here) for problem in part]
@@ -168,15 +157,13 @@ def _ranks() -> Iterator[Ranks]:
         dist.destroy_process_group()
 
 
-def _report(finished: list[Screened], out: Path, more: Sequence[str]) -> None:
-    firsts, kept = (
-        [problem.rows[0] for problem in finished],
-        sum(problem.kept for problem in finished),
-    )
+def _report(finished: list[Screened], written: list[str]) -> None:
+    firsts = [problem.rows[0] for problem in finished]
+    kept = sum(problem.kept for problem in finished)
     print(
         f"{len(finished):,} problems: {len(finished) - kept:,} fitted now, {kept:,} kept from "
         f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
-        f"Wrote {out / 'screen.csv'}" + "".join(f", {name}" for name in more)
+        f"Wrote {', '.join(written)}"
     )
     for code, count in Counter(code for problem in finished for code in problem.doubts).items():
         what = _DOUBTS.get(code, "need care")

@@ -50,11 +50,23 @@ class Cache:
         if self._folder is None or not (path := self._folder / _name(group, key)).exists():
             return None
         try:
-            return self._checked(path, group)
-        except InputError:
-            if self._run is not None:
-                raise
-            return None
+            saved = saving.read(path)
+        except InputError as error:
+            if self._run is None:
+                return None
+            text = f"{path} is damaged. Remove it, or move it if it is a file of yours, and that "
+            raise InputError(error.code, f"{text}work is done again.", path=str(path)) from error
+        then = saved.pop("run", {}) if isinstance(saved, dict) else {}
+        differs = [name for name, value in self._mark(path).items() if then.get(name) != value]
+        if differs and self._run is not None:
+            raise InputError(
+                "other_run",
+                f"{path} is from a run that differed in its {differs[0]}. Resume with the same "
+                f"data and settings, or move the files {_name(group, '*')} away to start anew.",
+                differs=differs[0],
+                path=str(path),
+            )
+        return None if differs else saved
 
     def write(self, group: str, key: str | int, work: Mapping[str, Any]) -> None:
         """Save plain values and tensors."""
@@ -78,24 +90,6 @@ class Cache:
     def _mark(self, path: Path) -> dict[str, str]:
         release = f"{__version__}, revision {_REVISION}"
         return {"release of torchpic": release, **(self._run or {}), "file name": path.name}
-
-    def _checked(self, path: Path, group: str) -> dict[str, Any]:
-        try:
-            saved = saving.read(path)
-        except InputError as error:
-            text = f"{path} is damaged. Remove it, or move it if it is a file of yours, and that "
-            raise InputError(error.code, f"{text}work is done again.", path=str(path)) from error
-        then = saved.pop("run", {}) if isinstance(saved, dict) else {}
-        for name, value in self._mark(path).items():
-            if then.get(name) != value:
-                raise InputError(
-                    "other_run",
-                    f"{path} is from a run that differed in its {name}. Resume with the same data "
-                    f"and settings, or move the files {_name(group, '*')} away to start anew.",
-                    differs=name,
-                    path=str(path),
-                )
-        return dict(saved)
 
 
 def _name(group: str, key: str | int) -> str:

@@ -1,7 +1,8 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from torchpic.data import Encoder, Preparation, Screen
 from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
-from torchpic.inputs.batches import BatchInput, check_batch
+from torchpic.inputs.batches import check_batch
 from torchpic.inputs.features import column_names
 from torchpic.inputs.outcomes import COLUMNS
 from torchpic.inputs.terms import for_encoded
+from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
 from torchpic.options.fit import FitOptions
 from torchpic.results.associations import q_values
@@ -28,7 +30,8 @@ _CACHE_GROUP = "screen"
 # The null is float32, and its last digits vary with the number of threads.
 _DIGITS = 6
 _LABELS = ("study", "outcome", "cohort")
-_DONE = ("transformed", "filtered", "pooled_levels")
+# The notes on how a cohort was prepared, which go in the table but call for no warning.
+_PREPARED = ("transformed", "filtered", "pooled_levels")
 _FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
 
 
@@ -48,25 +51,69 @@ class Screened(NamedTuple):
     doubts: list[str]
 
 
-def screen_problems(
-    screen: Screen,
-    numbers: Sequence[int],
-    options: FitOptions,
-    cache: Cache,
-    block_size: int,
-    preparation: Preparation | None = None,
-) -> Iterator[Screened]:
-    """Yield the problems with these numbers, each as soon as it is finished."""
-    # The settings are checked against all subjects, since one cohort may lack a level.
-    preparation = (preparation or Preparation()).for_columns(screen.features.columns)
-    whole = Encoder.fit(screen.features, preparation, screen.types)
-    cohorts = screen.cohorts or ("",) * len(screen.outcomes)
-    for cohort in dict.fromkeys(cohorts[number] for number in numbers):
-        # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
-        members = screen.subset[[label == cohort for label in cohorts]].any(axis=0)
-        asked_for = [number for number in numbers if cohorts[number] == cohort]
-        rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
-        yield from _screen_cohort(screen, whole, rows, asked_for, options, cache, block_size)
+@dataclass(frozen=True)
+class Screener:
+    """Fits the problems of screens, and saves them after every ``block_size``."""
+
+    options: FitOptions
+    preparation: Preparation
+    cache: Cache
+    block_size: int
+
+    def problems(self, screen: Screen, numbers: Sequence[int]) -> Iterator[Screened]:
+        """Yield the problems with these numbers, each as soon as it is finished."""
+        # The settings are checked against all subjects, since one cohort may lack a level.
+        preparation = self.preparation.for_columns(screen.features.columns)
+        whole = Encoder.fit(screen.features, preparation, screen.types)
+        cohorts = screen.cohorts or ("",) * len(screen.outcomes)
+        for cohort in dict.fromkeys(cohorts[number] for number in numbers):
+            # Each cohort is encoded and imputed by itself, whichever of its problems are asked for.
+            members = screen.subset[[label == cohort for label in cohorts]].any(axis=0)
+            asked_for = [number for number in numbers if cohorts[number] == cohort]
+            rows = np.flatnonzero(members) if members.any() else np.arange(len(screen.features))
+            yield from self._of_cohort(screen, whole, rows, asked_for)
+
+    def _of_cohort(
+        self, screen: Screen, whole: Encoder, rows: Array, numbers: list[int]
+    ) -> Iterator[Screened]:
+        raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
+        wanted = column_names(self.options["unpenalized"], [*map(str, raw.columns)])
+        is_whole = raw is screen.features and not (wanted and whole.prepares)
+        encoder = whole if is_whole else whole.refit(raw, wanted)
+        x = encoder.transform(raw)
+        covariates, unadjusted = _covariates(encoder, raw, wanted)
+        notes = [*unadjusted, *(note for note in encoder.notes if note.code in _PREPARED)]
+        options = {**self.options, "blocks": usual_blocks(self.options["blocks"], encoder.types)}
+        options |= for_encoded(options, encoder.columns, encoder.origins)
+        options["unpenalized"] = covariates
+        vectors = {
+            name: values[np.ix_(np.array(numbers), rows)] if values.ndim == 2 else values[rows]
+            for name in (*COLUMNS, "subset")
+            if (values := getattr(screen, name)) is not None
+        }
+        if "strata" in vectors:
+            vectors["strata"] = vectors["strata"].astype(str)
+        missing = raw.isna().sum()
+        gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
+
+        shared = digest(x.to_numpy().T, list(x.columns), bearing_on_numbers(options), notes, gaps)
+        pending, inputs = [], check_batch(x, vectors, self.options["lam"], None)
+        for number, problem in zip(numbers, inputs, strict=True):
+            outcomes = problem.outcomes
+            known_by = outcomes if isinstance(outcomes, str) else outcomes.digest()
+            key = digest(shared, problem.size, known_by)
+            if (kept := self.cache.read(_CACHE_GROUP, key)) is None:
+                pending.append((number, key, problem))
+            else:
+                yield Screened(number, True, **kept)
+        inputs = [problem for _, _, problem in pending]
+        for block in fit_blocks(inputs, options, self.block_size) if inputs else ():
+            for position, result in block.items():
+                number, key, _ = pending[position]
+                table_rows = _rows(result, encoder, gaps, notes)
+                doubts = sorted({note.code for note in (*unadjusted, *cautions(result.notes))})
+                self.cache.write(_CACHE_GROUP, key, {"rows": table_rows, "doubts": doubts})
+                yield Screened(number, False, table_rows, doubts)
 
 
 def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
@@ -92,9 +139,8 @@ def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
 def screen_table(rows: Rows) -> pd.DataFrame:
     """Make the table, with Benjamini and Hochberg's q-value over all its problems."""
     fitted = [row for row in rows if "p_value" in row]
-    table = pd.DataFrame(
-        rows, columns=[*dict.fromkeys(key for row in fitted + rows for key in row)]
-    )
+    columns = dict.fromkeys(key for row in fitted + rows for key in row)
+    table = pd.DataFrame(rows, columns=[*columns])
     problems = table.groupby([key for key in _LABELS if key in table], dropna=False).ngroup()
     p_values = table["p_value"].astype(float).groupby(problems).first().to_numpy()
     rounded = [_rounded(q) for q in q_values(p_values)[problems].tolist()]
@@ -102,74 +148,10 @@ def screen_table(rows: Rows) -> pd.DataFrame:
     return table.astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
 
 
-def _screen_cohort(
-    screen: Screen,
-    whole: Encoder,
-    rows: np.ndarray[Any, Any],
-    numbers: list[int],
-    options: FitOptions,
-    cache: Cache,
-    block_size: int,
-) -> Iterator[Screened]:
-    raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
-    kept_columns = column_names(options["unpenalized"], [*map(str, raw.columns)])
-    is_whole = raw is screen.features and not (kept_columns and whole.prepares)
-    encoder = whole if is_whole else whole.refit(raw, kept_columns)
-    x = encoder.transform(raw)
-    covariates, notes = _covariates(encoder, raw, kept_columns)
-    notes += [note for note in encoder.notes if note.code in _DONE]
-    keywords = dict(options) | {"blocks": usual_blocks(options["blocks"], encoder.types)}
-    keywords |= for_encoded(keywords, encoder.columns, encoder.origins)
-    keywords["unpenalized"] = covariates
-    vectors = {
-        name: values[np.ix_(np.array(numbers), rows)] if values.ndim == 2 else values[rows]
-        for name in (*COLUMNS, "subset")
-        if (values := getattr(screen, name)) is not None
-    }
-    if "strata" in vectors:
-        vectors["strata"] = vectors["strata"].astype(str)
-    inputs = dict(zip(numbers, check_batch(x, vectors, options["lam"], None), strict=True))
-
-    missing = raw.isna().sum()
-    gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
-
-    def imputed(feature: str) -> int:
-        return gaps.get(encoder.sources([feature])[0], 0)
-
-    shared = digest(x.to_numpy().T, list(x.columns), bearing_on_numbers(keywords), notes, gaps)
-    keys = {number: _key(shared, problem) for number, problem in inputs.items()}
-    pending = []
-    for number in numbers:
-        if (kept := cache.read(_CACHE_GROUP, keys[number])) is None:
-            pending.append(number)
-        else:
-            yield Screened(number, True, **kept)
-    if not pending:
-        return
-    for block in fit_blocks([inputs[number] for number in pending], keywords, block_size):
-        finished: dict[int, dict[str, Any]] = {}
-        for position, result in block.items():
-            number = pending[position]
-            doubts = sorted({note.code for note in (*notes, *cautions(result.notes))} - {*_DONE})
-            finished[number] = {"rows": _rows(result, imputed, notes), "doubts": doubts}
-            cache.write(_CACHE_GROUP, keys[number], finished[number])
-        yield from (Screened(number, False, **found) for number, found in finished.items())
-
-
 def bearing_on_numbers(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options without the budget, which changes no number, or the number of a GPU."""
-    return {
-        **options,
-        "memory_gb": None,
-        "device": str(options["device"] or "cpu").partition(":")[0],
-    }
-
-
-def _key(shared: str, problem: BatchInput) -> str:
-    outcomes = problem.outcomes
-    return digest(
-        shared, problem.size, outcomes if isinstance(outcomes, str) else outcomes.digest()
-    )
+    device = str(options["device"] or "cpu").partition(":")[0]
+    return {**options, "memory_gb": None, "device": device}
 
 
 def _covariates(
@@ -187,9 +169,12 @@ def _covariates(
     return encoded, notes
 
 
-def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[Note]) -> Rows:
-    fitted = result.baseline is not None
-    gaps = {t.name: max(imputed(result.names[at]) for at in t.features) for t in result.terms}
+def _rows(result: PICResult, encoder: Encoder, gaps: dict[str, int], notes: list[Note]) -> Rows:
+    """Return a fit's rows. ``gaps`` counts the missing values of the raw columns that have any."""
+    fitted, imputed = result.baseline is not None, {}
+    for term in result.terms:
+        sources = encoder.sources(result.names[at] for at in term.features)
+        imputed[term.name] = max(gaps.get(source, 0) for source in sources)
     result = result.by_term
     problem = {
         "n": result.n,
@@ -205,12 +190,11 @@ def _rows(result: PICResult, imputed: Callable[[str], int], notes: list[Note]) -
     }
     features: Rows = [dict.fromkeys(_FEATURE_COLUMNS)]
     if result.used:
-        columns = coefficient_columns(result, result.used)
-        by_feature = zip(*(columns[name] for name in _FEATURE_COLUMNS), strict=True)
-        features = [dict(zip(_FEATURE_COLUMNS, cells, strict=True)) for cells in by_feature]
+        columns, count = coefficient_columns(result, result.used), len(result.used)
+        features = [{name: columns[name][at] for name in _FEATURE_COLUMNS} for at in range(count)]
     repeats = result.duplicates
     for row in features:
-        row["imputed"] = gaps.get(row["feature"])
+        row["imputed"] = imputed.get(row["feature"])
         row["same_as"] = "; ".join(name for name, kept in repeats.items() if kept == row["feature"])
     return [{name: _rounded(cell) for name, cell in (row | problem).items()} for row in features]
 
