@@ -55,6 +55,17 @@ SPECS = {
 }
 
 
+def labels_of(folds):
+    """Return the fold that assesses each row, repeat by repeat."""
+    repeats = {}
+    for split in folds.splits:
+        repeats.setdefault(split.repeat, []).append(split.test)
+    return [
+        [label for _, label in sorted((row, k) for k, rows in enumerate(tests) for row in rows)]
+        for tests in repeats.values()
+    ]
+
+
 def assert_sound(folds, outcomes, repeats=1):
     everyone = list(range(len(outcomes)))
     assert {split.repeat for split in folds.splits} == set(range(repeats))
@@ -77,7 +88,7 @@ def test_drawn_folds_are_sound_and_even(cohort, repeats, seed):
     for counted in (outcomes.event, outcomes.time > 0):
         sizes = [len({*outcomes.subject[s.test][counted[s.test]]}) for s in folds.splits]
         assert np.ptp(sizes) <= 1
-    assert (Folds.of(count, outcomes, seed=seed, repeats=repeats).labels == folds.labels).all()
+    assert labels_of(Folds.of(count, outcomes, seed=seed, repeats=repeats)) == labels_of(folds)
 
 
 @pytest.mark.parametrize("kind", SPECS)
@@ -88,7 +99,7 @@ def test_given_folds_are_sound_and_those_that_were_given(kind, tmp_path_factory,
     spec = SPECS[kind](labels, tmp_path_factory.mktemp("folds"))
     folds = Folds.of(spec, outcomes, ids_of(labels), partial=partial)
     assert_sound(folds, outcomes)
-    assert folds.labels.tolist() == [labels.tolist()]
+    assert labels_of(folds) == [labels.tolist()]
 
 
 @quickly
@@ -115,7 +126,7 @@ def test_folds_that_part_a_subject_are_refused(kind, tmp_path_factory, cohort, p
 
 def test_a_seed_gives_the_folds_that_it_gave_in_release_2():
     outcomes = Outcomes.check(np.arange(12) % 3 > 0, 1 + np.arange(12))
-    assert Folds.of(3, outcomes, seed=7, repeats=2).labels.tolist() == [
+    assert labels_of(Folds.of(3, outcomes, seed=7, repeats=2)) == [
         [2, 1, 0, 2, 2, 0, 0, 2, 1, 1, 0, 1],
         [2, 1, 2, 0, 1, 0, 1, 2, 0, 2, 1, 0],
     ]

@@ -34,8 +34,7 @@ def test_shares_and_folds_keep_a_subject_whole():
     assert not set(ids[rest]) & set(ids[share])
     assert len(rest) + len(share) == len(ids)
     assert len(set(ids[share])) == 27
-    (folds,) = Folds.of(5, outcomes).labels
-    assert [len(set(ids[folds == fold])) for fold in range(5)] == [18] * 5
+    assert [len(set(ids[fold.test])) for fold in Folds.of(5, outcomes).splits] == [18] * 5
     with pytest.raises(torchpic.PICError) as caught:
         Folds.of(np.arange(len(ids)) % 3, outcomes)
     assert caught.value.code == "subject_in_two_folds"

@@ -35,12 +35,10 @@ class Folds:
 
     Attributes:
         splits: The folds, repeat by repeat.
-        n_rows: The number of rows in the cohort.
         notes: Ids that match no row, and rows that no fold assesses.
     """
 
     splits: tuple[FoldRows, ...]
-    n_rows: int
     notes: tuple[Note, ...] = ()
 
     @classmethod
@@ -68,8 +66,8 @@ class Folds:
             encoding: That of the files, if it is not UTF-8.
 
         >>> outcomes = Outcomes.check([1, 1, 1, 0], [1, 2, 3, 4])
-        >>> Folds.of(["a", "b", "b", "a"], outcomes).labels.tolist()
-        [[0, 1, 1, 0]]
+        >>> [split.test.tolist() for split in Folds.of(["a", "b", "b", "a"], outcomes).splits]
+        [[0, 3], [1, 2]]
         """
         if isinstance(spec, Folds):
             return spec
@@ -91,7 +89,7 @@ class Folds:
                 for repeat, labels in enumerate(_drawn(count, repeats, has_event, seed))
                 for split in _of_labels(labels[subject], range(count), repeat)
             ]
-            return cls(tuple(splits), n_rows)
+            return cls(tuple(splits))
         if repeats > 1:
             text = f"{option_name('repeats')} is {repeats}, but the folds are given. Leave it out."
             raise InputError("options_conflict", text, options=["folds", "repeats"])
@@ -110,15 +108,7 @@ class Folds:
         if (left_out := n_rows - sum(len(split.test) for split in splits)) > 0:
             text = f"No fold assesses {counted(left_out, 'row')}. These get no out-of-fold risk."
             notes.append(Note("never_assessed", text, count=left_out))
-        return cls(tuple(splits), n_rows, tuple(notes))
-
-    @property
-    def labels(self) -> Array:
-        """The fold that assesses each row, from 0, or else -1: ``(repeats, rows)``."""
-        labels = np.full((self.splits[-1].repeat + 1, self.n_rows), -1)
-        for split in self.splits:
-            labels[split.repeat, split.test] = labels[split.repeat].max() + 1
-        return labels
+        return cls(tuple(splits), tuple(notes))
 
 
 def _files_in(spec: Any, n_rows: int, *, has_ids: bool) -> list[Any]:

@@ -69,11 +69,11 @@ class Runner:
 
     @contextmanager
     def working(self, data_sets: int) -> Iterator[None]:
-        """Show a bar for every method on so many data sets."""
-        methods = self._settings.get("methods", ["pic-scad"])
+        """Show a bar for so many data sets, each fitted by every method, or else once."""
+        methods = self._settings.get("methods", ())
         if "cv-lasso" in methods:
             load_coxnet()  # A missing package should be found now, not an hour in.
-        total, is_hidden = data_sets * len(methods), not self._progress
+        total, is_hidden = data_sets * (len(methods) or 1), not self._progress
         with tqdm(total=total, unit="fit", disable=is_hidden, smoothing=0.05) as self._bar:
             yield
 
@@ -128,7 +128,7 @@ def _run_chunk(method: str, options: Row, chunk: Sequence[DataSet]) -> Row:
                 for fit in fit_each(chunk, options)
             ]
     shared = {"method": method, "cpu_seconds": (time.process_time() - start) / len(chunk)}
-    rows = [shared | vars(selection) for selection in selections]
+    rows: list[Row] = [shared | vars(selection) for selection in selections]
     for row in rows:
         row["size"] = np.nan if row["status"] in UNFITTED else len(row["selected"])
     return {"rows": rows}

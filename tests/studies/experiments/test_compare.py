@@ -155,3 +155,11 @@ def test_repeated_patients_are_refused_and_a_doubt_is_stated_under_the_table(coh
             replace(cohort, features=cohort.features.assign(skewed=skewed)), **FEW | {"splits": 1}
         )
     assert str(caught[0].message) in " ".join(result.text.split())
+
+
+def test_a_doubt_about_the_rows_labels_is_given_once(cohort):
+    features = cohort.features.set_axis([f"P{row}" for row in range(len(cohort))])
+    unlabelled = replace(cohort, features=features, event=pd.Series(cohort.event))
+    with pytest.warns(torchpic.PICWarning) as caught:
+        compare(unlabelled, **FEW | {"splits": 1})
+    assert [warning.message.code for warning in caught] == ["paired_by_position"]

@@ -111,7 +111,7 @@ def _path(data: Standardised, levels: Floats, start: int, stop: int) -> Floats:
 
 
 def _coxnet(x: Floats, data: Standardised, levels: Floats) -> Floats:
-    outcome = np.rec.fromarrays([data.event, data.time], names="event,time")
+    outcome = np.rec.fromarrays([data.event, data.time], "?,f8")
     coef = np.full((x.shape[1], len(levels)), np.nan)
     coef[:, 0] = 0
     for count in range(len(levels), 0, -1):

@@ -45,14 +45,14 @@ def compare_on(
     cohorts, doubts, rows = {}, list[Note](), list[Row]()
     for name in names:
         cohort = read(name)
-        raw, outcomes = cohort.features, check_splittable(cohort, settings["test_share"])
-        cohorts[name] = raw, outcomes
-        # Leaks and repeated rows flatter every method. The paper's own cohorts pass unchecked.
-        if name not in paper:
-            with quietly():
+        with quietly():  # Each doubt is given once, below, with the cohort's name.
+            raw, outcomes = cohort.features, check_splittable(cohort, settings["test_share"])
+            # Leaks and repeated rows flatter every method. The paper's own cohorts pass unchecked.
+            if name not in paper:
                 x = check_features(Encoder.fit(raw).transform(raw))
                 found = check_independent(x, outcomes, settings["vouch"])
-            doubts += [note.after(f"{name}: ", cohort=name) for note in found]
+                doubts += [note.after(f"{name}: ", cohort=name) for note in found]
+        cohorts[name] = raw, outcomes
     for note in doubts:
         warn(note)
     with runner.working(len(cohorts) * settings["splits"]):

@@ -63,7 +63,7 @@ def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
     blocks = []
     for name, title in _MEASURES.items():
         wide = table.pivot(index=["n", "p", "s"], columns="method", values=name)
-        wide = wide[settings["methods"]].rename(columns=LABELS).rename_axis(columns=None)
+        wide = wide.filter(settings["methods"]).rename(columns=LABELS).rename_axis(columns=None)
         blocks.append(f"{title}\n{as_text(wide.reset_index())}")
     notes = [f"Means over {settings['runs']:,} runs; table.csv has their standard errors."]
     if "cox-bh" in settings["methods"]:
