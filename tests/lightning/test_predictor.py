@@ -22,7 +22,7 @@ def test_it_is_the_mean_of_the_held_out_one_and_the_best_epochs_head():
     rows, predictor = module.selection_rows, module.result.predictor
     units, event, time, weight = (one[rows] for one in (module.embed(X), EVENT, TIME, weight))
     alone = torchpic.fit(units, event, time, weight=weight, n_draws=99, predictor=True).predictor
-    head = module._progress.training.best_head
+    head = module._progress.training["best_head"]
     assert head.all()
     torch.testing.assert_close(predictor.coef, (alone.coef + head) / 2)
     methods = of_hazard(Findings(result=module.result), [])

@@ -9,7 +9,6 @@ from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.history import trained_on
 from torchpic.deep.subjects import SubjectReader
-from torchpic.deep.training import Training
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, seem_among
 from torchpic.messages import warn
@@ -23,18 +22,13 @@ NO_METRICS = "There are no held-out metrics. "
 class Assessor:
     """Scores one set of subjects, again and again as a fit goes on."""
 
-    def __init__(self, subjects: SubjectReader, seed: int) -> None:
-        self.subjects, self.seed = subjects, seed
+    def __init__(self, subjects: SubjectReader) -> None:
+        self.subjects = subjects
         self._embedded: tuple[Any, Outcomes] | None = None
 
     def align(self, layout: InputLayout, needed: list[str] | None) -> None:
         """Give the subjects the columns of training, before they are first scored."""
         self.subjects = replace(self.subjects, dataset=layout.align(self.subjects.dataset, needed))
-
-    def of_training(self, training: Training) -> dict[str, float]:
-        """Return the C-index of the backbone and head in training, which have no baseline yet."""
-        log_hz, outcomes = training.score(self.subjects, self.subjects.everyone)
-        return {"c_index": concordance(log_hz.numpy(), outcomes)}
 
     def of_selection(self, fitted: Fitted, *, final: bool) -> dict[str, float]:
         """Return Harrell's C and, for a final model, the far slower integrated Brier score."""
@@ -46,8 +40,7 @@ class Assessor:
             return {"c_index": math.nan}
         # The backbone no longer changes, so once is enough.
         if self._embedded is None:
-            check_assessed(fitted, subjects)
-            self._embedded = fitted.extractor.features(subjects, subjects.everyone, self.seed)
+            self._embedded = fitted.embed_subjects(subjects)
             if _seem_fitted(fitted, self._embedded[1]):
                 warn_of_overlap("The data for assessment")
         features, outcomes = self._embedded
@@ -61,17 +54,10 @@ class Assessor:
         return metrics
 
 
-def check_assessed(fitted: Fitted, subjects: SubjectReader) -> None:
-    """Refuse an aligned table that is in other units than the one that a backbone was given."""
-    if subjects.table is not None:
-        fitted.check_units(subjects.table.x)
-
-
 def _seem_fitted(fitted: Fitted, outcomes: Outcomes) -> bool:
     if fitted.cohort == outcomes.digest():
         return True
     if fitted.cohort is None and seem_fitted(fitted.selection, outcomes):
         return True
-    backbone = fitted.extractor.backbone
-    records = () if backbone is None else trained_on(backbone)
+    records = trained_on(fitted.extractor.backbone)
     return any(seem_among(outcomes, Roster.unpack(packed).outcomes) for packed in records)

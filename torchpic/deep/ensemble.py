@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,19 +20,19 @@ from torchpic.deep import saving
 from torchpic.deep.batches import COLUMNS, as_tensor, labelled
 from torchpic.deep.columns import InputLayout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
-from torchpic.deep.fold_risks import FoldRisks
 from torchpic.deep.folds import encoded_for_fold
 from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
-from torchpic.inference.validation import Validation, validate_mean, worded_table
+from torchpic.inference.validation import Comparison, Fold, Validation, validate_mean, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import InputError, counted, refusal
+from torchpic.messages import InputError, Note, counted, refusal
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import check_count
 from torchpic.results import saving as files
+from torchpic.results.follow_up import within_follow_up
 from torchpic.results.model import Times, as_table, of_predictor, risk_columns
 from torchpic.results.paths import Paths
 from torchpic.results.result import PICResult
@@ -41,8 +41,51 @@ from torchpic.results.text import Summarised, p_text, text_table, wrapped
 if TYPE_CHECKING:
     from torchpic.lightning.module import PICCoxModule
 
+_CELLS_AT_ONCE = 1 << 22
 
-class CrossFit(Summarised):
+
+@dataclass(frozen=True, eq=False)
+class FoldRisks:
+    """Each fold's log-hazards for the same subjects. Index it with positions to keep some."""
+
+    folds: Sequence[Fold]
+
+    def __len__(self) -> int:
+        return len(self.folds[0].rows)
+
+    def __getitem__(self, rows: Any) -> Self:
+        folds = []
+        for fold in self.folds:
+            kept = {name: risks[rows] for name, risks in fold.log_hazards.items()}
+            folds.append(Fold(np.arange(len(kept["predictor"])), fold.result, kept))
+        return type(self)(folds)
+
+    def survival(self, times: ArrayLike, strata: ArrayLike, paths: Paths) -> Tensor:
+        """Return the mean chance of surviving past each time that any fold followed up to."""
+        baselines = [fold.result.predictor.baseline for fold in self.folds]
+        curves = self._mean_curves(times, strata, paths)
+        return within_follow_up(curves, baselines, times, strata, paths)
+
+    def median(self, strata: ArrayLike, paths: Paths) -> Tensor:
+        """Return the time at which each subject's mean curve first reaches a half, or infinity."""
+        times = [fold.result.predictor.baseline.times.double() for fold in self.folds]
+        steps = torch.cat(times).unique()
+        steps_above = [torch.zeros(0, dtype=torch.int64)]
+        for rows, owner in paths.blocks(max(1, _CELLS_AT_ONCE // len(steps))):
+            labels = None if strata is None else np.asarray(strata)[rows.numpy()]
+            block = Paths(owner, paths.start[rows], paths.stop[rows])
+            steps_above.append((self[rows]._mean_curves(steps, labels, block) > 0.5).sum(dim=1))
+        return torch.cat([steps, steps.new_tensor([torch.inf])])[torch.cat(steps_above)]
+
+    def _mean_curves(self, times: ArrayLike, strata: ArrayLike, paths: Paths) -> Tensor:
+        total = torch.zeros(())
+        for fold in self.folds:
+            baseline, risks = fold.result.predictor.baseline, fold.log_hazards["predictor"]
+            total = total + baseline.cumulative_hazard(risks, times, strata, paths).neg_().exp_()
+        return total / len(self.folds)
+
+
+class CrossFit(OutOfFold, Summarised):
     """A model for each fold, how they did on subjects that they never saw, and their mean.
 
     Each model has learned features of its own, so their selections must not be pooled.
@@ -73,14 +116,11 @@ class CrossFit(Summarised):
         findings: OutOfFold,
         encoder: Encoder | None,
     ) -> None:
+        super().__init__(**vars(findings))
         self.results, self.fitted, self.encoder = list(results), list(fitted), encoder
-        self._findings, self.comparison = findings, findings.comparison
         self.n, self.events = self.comparison.n, self.comparison.events
         self.c_index = self.comparison.c_index["predictor"]
         self.c_index_interval = self.comparison.c_index_interval["predictor"]
-        self.fold, self.out_of_fold = findings.fold, findings.out_of_fold
-        self.p_value, self.fold_p_values = findings.p_value, findings.fold_p_values
-        self.held_out, self.notes = findings.held_out, findings.notes
 
     @property
     def validation(self) -> Validation | None:
@@ -146,16 +186,20 @@ class CrossFit(Summarised):
         """Run every fold's backbone once. The other methods take the answer in place of ``x``."""
         if isinstance(x, FoldRisks):
             return x
-        pairs = zip(self.fitted, self._inputs(x), strict=True)
-        features = [fitted.embed(encoded) for fitted, encoded in pairs]
-        return FoldRisks.of([fitted.selection for fitted in self.fitted], features)
+        folds = []
+        for fitted, encoded in zip(self.fitted, self._inputs(x), strict=True):
+            result, features = fitted.selection, fitted.embed(encoded)
+            # The predictor weighs every feature, so it checks their units for all the models.
+            rows = np.arange(len(result.predictor.predict(features)))
+            folds.append(Fold.scored(rows, result, features))
+        return FoldRisks(folds)
 
     def predict(self, x: Any) -> Tensor:
         """Return the mean of the folds' predictors: log-hazards ``(n,)`` for new subjects.
 
         For the cohort's own subjects use ``out_of_fold``, since most models have seen them.
         """
-        return self.embed(x).log_hazard()
+        return torch.stack([fold.log_hazards["predictor"] for fold in self.embed(x).folds]).mean(0)
 
     def predict_survival(
         self,
@@ -186,7 +230,7 @@ class CrossFit(Summarised):
 
     def risk_groups(self, x: Any, n_groups: int = 3) -> Tensor:
         """Return groups from 0 (lowest risk) up, cut at quantiles of the out-of-fold risks."""
-        known, shares = ~self.out_of_fold.isnan(), self._findings.shares
+        known, shares = ~self.out_of_fold.isnan(), self.shares
         cuts = group_cuts(
             self.out_of_fold[known].numpy(),
             check_count("n_groups", n_groups, 1),
@@ -229,7 +273,7 @@ class CrossFit(Summarised):
         risks = self.embed(x)
         design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
         outcomes = check_follow_up(event, time, beside=labelled(x), length=len(risks), **design)
-        if self._findings.seem_to_include(outcomes):
+        if self.seem_to_include(outcomes):
             raise InputError(
                 "assessed_on_fitted",
                 "These seem to include subjects that were cross-fitted, whom most of the models "
@@ -274,7 +318,7 @@ class CrossFit(Summarised):
         columns = {
             "fold": numbers,
             "rows": [int((self.fold == number).sum()) for number in numbers],
-            "c_index": self._findings.fold_c_indices,
+            "c_index": self.fold_c_indices,
             "p_value": self.fold_p_values,
             "selected": [len(result.selected) for result in self.results],
             "status": [result.status.value for result in self.results],
@@ -299,7 +343,7 @@ class CrossFit(Summarised):
                 "different folds, the C-index is too high as well."
             )
         else:
-            is_adjusted, is_exact = self.results[0].unpenalized, self._findings.is_exact
+            is_adjusted, is_exact = self.results[0].unpenalized, self.is_exact
             claim = "add nothing to the covariates" if is_adjusted else "do not matter"
             yield (
                 f'The p-value of "the inputs {claim}" is {p_text(self.p_value)}, from each '
@@ -319,12 +363,15 @@ class CrossFit(Summarised):
 
     def save(self, path: PathLike) -> None:
         """Write all the folds' models and their assessment as one file, atomically."""
+        findings = {field.name: getattr(self, field.name) for field in fields(OutOfFold)}
+        figures = {field.name: getattr(self.comparison, field.name) for field in fields(Comparison)}
+        notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
         state = {
             "format": files.FOLDS_FORMAT,
             "version": files.VERSION,
             "torchpic": __version__,
             "models": [result.state_dict() for result in self.results],
-            "findings": self._findings.state_dict(),
+            "findings": files.plain(findings | {"comparison": figures, "notes": notes}),
             "encoding": self.encoder and self.encoder.state_dict(),
         }
         files.write(state, path)
@@ -366,4 +413,9 @@ class CrossFit(Summarised):
         for result in results:
             warn_unless_converged(result)
         encoder = state["encoding"] and Encoder.from_state_dict(state["encoding"])
-        return cls(results, fitted, OutOfFold.from_state_dict(state["findings"]), encoder)
+        saved = state["findings"]
+        notes = tuple(Note(code, text, **facts) for code, text, facts in saved["notes"])
+        findings = replace(
+            OutOfFold(**saved), comparison=Comparison(**saved["comparison"]), notes=notes
+        )
+        return cls(results, fitted, findings, encoder)

@@ -13,7 +13,7 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.bags import AttentionMIL
 from torchpic.deep.batches import collate, indexable, take
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.runtime import Ranks, evaluating
+from torchpic.deep.runtime import evaluating
 from torchpic.deep.subjects import SubjectReader
 from torchpic.messages import InputError
 from torchpic.options.checks import check_count
@@ -83,7 +83,7 @@ def _read(
     """Return the subjects' features and ids, a way to one subject's batch, and any slides."""
     ids = None
     if isinstance(data, DataLoader) and isinstance(data.dataset, ArrayDataset):
-        whole = SubjectReader.from_loader(data, Ranks())
+        whole = SubjectReader.from_loader(data)
         is_plain = whole.table is not None and len(whole) == len(data.dataset)
         data = data.dataset if is_plain else data
     if isinstance(data, ArrayDataset):
@@ -92,13 +92,9 @@ def _read(
     elif isinstance(data, Dataset | DataLoader):
         if not isinstance(data, DataLoader):
             data = DataLoader(data, _BATCH_SIZE, collate_fn=collate)
-        cohort = SubjectReader.from_loader(data, Ranks())
-        features, _ = fitted.extractor.embed(cohort, cohort.everyone, 0)
-
-        def read_one(row: int) -> Any:
-            return next(cohort.read([np.array([row])], [0]))[0]
-
-        return features, cohort.positions.tolist(), read_one, None
+        reader = SubjectReader.from_loader(data)
+        features, ids = fitted.extractor.embed(reader)[0], reader.positions.tolist()
+        return features, ids, lambda row: next(reader.read([np.array([row])], [0]))[0], None
     features, x = fitted.embed(data), indexable(fitted.layout.match(data))
     slides = x if isinstance(x, Slides) else None
     if ids is None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchpic.core.backend import float64_device
 from torchpic.data import Slides
 from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, indexable, take
-from torchpic.deep.extractor import call_backbone, like_weights, reference_weight
+from torchpic.deep.extractor import Extractor, call_backbone, like_weights, reference_weight
 from torchpic.deep.fitted import Fitted
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, listed
@@ -61,19 +61,17 @@ class LogHazard(nn.Module):
         # The compiled wrapper cannot be exported, and gives the same values.
         backbone = getattr(extractor.backbone, "_orig_mod", extractor.backbone)
         self.backbone: nn.Module | None = copy.deepcopy(backbone)
-        self._layout = layout = fitted.layout
+        layout = fitted.layout
+        self._extractor = Extractor(None, extractor.bypass, layout)
         self._width = len(result.names) if backbone is None else None
         self._needed = [result.names[at] for at in model.used] if backbone is None else None
-        self._bypass = list(extractor.bypass)
         names = list(layout.names or ())
-        self._aside: list[Any] = [names.index(key) if key in names else key for key in self._bypass]
-        self.input_names, self.column_names = names, [] if names else list(map(str, self._bypass))
+        self.input_names, self.column_names = names, [] if names else [*map(str, extractor.bypass)]
         if layout.slide_width is not None:
-            self._aside = [*map(names.index, extractor.joined), *self._aside]
             self.input_names, self.column_names = [], names
         means = None if layout.encoder is None or not names else layout.encoder.means_of(names)
         gaps = None if means is None else torch.from_numpy(means)
-        device = float64_device(extractor.device)
+        device = float64_device(reference_weight(backbone).device)
         for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
             self.register_buffer(name, None if values is None else values.to(device, copy=True))
         self.bent = nn.ModuleList(_Bent(term, self.coef.device) for term in model.bent)
@@ -100,34 +98,29 @@ class LogHazard(nn.Module):
 
     def encode(self, x: Any) -> Any:
         """Return the tensors that stand for a frame with categories and gaps, or for slides."""
+        layout = self._extractor.layout
         if self._needed is not None and self.input_names and is_frame(x):
-            frame = replace(self._layout, names=self._needed).match(x)
+            frame = replace(layout, names=self._needed).match(x)
             return as_tensor(frame.reindex(columns=self.input_names, fill_value=0.0))
-        x = indexable(self._layout.match(x))
+        x = indexable(layout.match(x))
         return take(x, np.arange(count_subjects(x)))
 
-    # Nothing below asks for a tensor's ``len``, which would fix the batch size of an export.
-
     def _split(self, x: Any, columns: Tensor | None) -> tuple[Any, list[Tensor]]:
-        """Part an input into what the backbone takes and what goes past it."""
-        if self._layout.slide_width is not None:
+        """Part an input as the extractor does, but let ``columns`` come as an argument."""
+        extractor = self._extractor
+        if extractor.layout.slide_width is not None:
             if isinstance(x, Mapping) and SLIDES in x:
                 x, columns = x[SLIDES], x.get(COLUMNS, columns)
-            if not self.column_names:
-                return x, []
-            return x, [self._filled(self._beside(columns))[:, self._aside]]
-        if self.backbone is None or self.input_names:
+            if self.column_names:
+                x = {SLIDES: x, COLUMNS: self._filled(self._beside(columns))}
+        elif self.backbone is None or self.input_names:
             x = self._filled(_table("x", x, self._width or len(self.input_names), self.input_names))
-        if not self._bypass:
-            return x, []
-        if isinstance(x, Mapping) and all(key in x for key in self._bypass):
-            rest = {key: part for key, part in x.items() if key not in self._bypass}
-            inputs = rest if len(rest) != 1 else next(iter(rest.values()))
-            return inputs, [x[key].reshape(-1, 1) for key in self._bypass]
-        if columns is None and all(isinstance(at, int) for at in self._aside):
-            kept = [column for column in range(x.shape[1]) if column not in self._aside]
-            return x[:, kept], [x[:, self._aside]]
-        return x, [self._beside(columns)]
+        elif keys := extractor.bypass:
+            in_dict = isinstance(x, Mapping) and all(key in x for key in keys)
+            in_table = columns is None and all(isinstance(key, int) for key in keys)
+            if not (in_dict or in_table):
+                return x, [self._beside(columns)]
+        return extractor.split(x)
 
     def _beside(self, columns: Tensor | None) -> Tensor:
         return _table("columns", columns, len(self.column_names), self.column_names)

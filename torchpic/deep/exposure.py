@@ -9,7 +9,7 @@ from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
 from torchpic.deep.batches import Rows
 from torchpic.deep.own_batches import roster_of
-from torchpic.deep.runtime import Ranks
+from torchpic.deep.runtime import ALONE, Ranks
 from torchpic.deep.subjects import sampled
 from torchpic.inputs.overlap import Roster
 
@@ -18,9 +18,16 @@ _MOST_PASSES = 3
 
 
 class Exposure:
-    """Digests the batches of the first passes over some loaders."""
+    """Digests the batches of the first passes over some loaders.
+
+    Attributes:
+        finished: The packed rosters of the passes before ``finish``.
+        shares_items: Whether their loaders draw on the same items as the held-out one.
+    """
 
     def __init__(self) -> None:
+        self.finished: list[bytes] = []
+        self.shares_items = False
         # A run that resumes within an epoch may not announce that pass.
         self._passes: list[list[Roster]] = [[]]
         self._datasets: list[int] = []
@@ -45,7 +52,12 @@ class Exposure:
         if self._is_watching and (roster := roster_of(batch)) is not None:
             self._passes[-1].append(roster)
 
-    def rosters(self, ranks: Ranks) -> list[bytes]:
+    def finish(self, loaders: Any, held_out: Any, ranks: Ranks) -> None:
+        """Pool what the ranks have seen, and compare the loaders with the held-out one."""
+        self.finished += self.rosters(ranks)
+        self._passes, self.shares_items = [[]], _share_items(loaders, held_out, ranks)
+
+    def rosters(self, ranks: Ranks = ALONE) -> list[bytes]:
         """Return each pass's packed roster, over all ranks.
 
         Passes stay apart: together they would repeat every subject, and that hides an overlap.
@@ -82,7 +94,7 @@ def is_indexed(loader: Any) -> bool:
     return isinstance(getattr(batches, "sampler", batches), Sized)
 
 
-def share_items(loaders: Any, held_out: Any, ranks: Ranks) -> bool:
+def _share_items(loaders: Any, held_out: Any, ranks: Ranks) -> bool:
     """Whether any of the loaders draws an item of a dataset that ``held_out`` draws too."""
     if not is_indexed(held_out):
         return any(loader is held_out for loader in each_loader(loaders))

@@ -40,16 +40,6 @@ class Extractor:
     precision: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     @property
-    def device(self) -> torch.device:
-        """Where the backbone's weights lie."""
-        return reference_weight(self.backbone).device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """Their precision."""
-        return reference_weight(self.backbone).dtype
-
-    @property
     def joined(self) -> list[str]:
         """The columns beside slides that go past the backbone too, but are penalised."""
         names = () if self.layout.slide_width is None else self.layout.names or ()
@@ -74,7 +64,7 @@ class Extractor:
             text = "Slides need a backbone that pools them. Use PICCoxModule(AttentionMIL())."
             raise InputError("no_backbone", text)
         if self.backbone is None:
-            return _one_vector_each(x, subjects, "With no backbone, x")
+            return one_vector_each(x, subjects, "With no backbone, x")
         inputs, covariates = self.split(x)
         inputs = like_weights(inputs, self.backbone)
         try:
@@ -87,16 +77,19 @@ class Extractor:
             raise
         # Weights that autocast cached in a pass with no graph would take no gradient later.
         torch.clear_autocast_cache()
-        units = _one_vector_each(output, subjects, "The backbone's output")
-        return torch.cat([units, *covariates], dim=1) if covariates else units
+        units = one_vector_each(output, subjects, "The backbone's output")
+        return torch.cat([units, *(part.cpu().double() for part in covariates)], dim=1)
 
     def split(self, x: Any) -> tuple[Any, list[Tensor]]:
-        """Part an input into what the backbone takes and the covariates' columns."""
+        """Part an input into what the backbone takes and the columns that go past it.
+
+        It never asks for a tensor's ``len``, which would fix the batch size of an export.
+        """
         if self.layout.slide_width is not None and (names := self.layout.names):
             places = {name: place for place, name in enumerate(names)}
             order = [places[name] for name in self.joined]
             order += [self._position(key, len(names)) for key in self.bypass]
-            return x[SLIDES], [x[COLUMNS][:, order].cpu().double()]
+            return x[SLIDES], [x[COLUMNS][:, order]]
         if not self.bypass:
             return x, []
         if isinstance(x, Mapping):
@@ -111,19 +104,18 @@ class Extractor:
             )
         aside = [self._position(key, x.shape[1]) for key in self.bypass]
         kept = [column for column in range(x.shape[1]) if column not in aside]
-        return x[:, kept], [x[:, aside].cpu().double()]
+        return x[:, kept], [x[:, aside]]
 
-    def features(self, subjects: SubjectReader, rows: Rows, seed: int) -> tuple[Any, Outcomes]:
-        """Like ``embed``, but a whole table that needs no backbone is handed on as it lies."""
-        table = subjects.arrays
+    def embed(self, subjects: SubjectReader, rows: Rows | None = None) -> tuple[Any, Outcomes]:
+        """Embed each of some subjects once, or of all, in eval mode; give every rank the features.
+
+        A whole table that needs no backbone is handed on as it lies.
+        """
+        rows, table = subjects.everyone if rows is None else rows, subjects.arrays
         if self.backbone is None and table is not None and len(rows) == len(table):
             return table.x, table.outcomes
-        return self.embed(subjects, rows, seed)
-
-    def embed(self, subjects: SubjectReader, rows: Rows, seed: int) -> tuple[Tensor, Outcomes]:
-        """Embed each subject once, in eval mode, and give every rank all of them."""
         with nullcontext() if self.backbone is None else evaluating(self.backbone):
-            pieces, outcomes = subjects.map(self, rows, seed)
+            pieces, outcomes = subjects.map(self, rows)
         return self.join(pieces, subjects, rows), outcomes
 
     def join(self, pieces: Sequence[Tensor], subjects: SubjectReader, rows: Rows) -> Tensor:
@@ -240,25 +232,27 @@ def _covariate(x: Mapping[Any, Any], key: int | str) -> Tensor:
             column=key,
         )
     values = x[key]
-    if not isinstance(values, Tensor) or values.numel() != len(values):
+    if not isinstance(values, Tensor) or values.shape[1:].numel() != 1:
         raise InputError(
             "wrong_shape",
             f"The unpenalised {key!r} must be one number a subject. Encode it so.",
             column=key,
         )
-    return values.reshape(-1, 1).cpu().double()
+    return values.reshape(-1, 1)
 
 
-def _one_vector_each(output: Any, subjects: int, what: str) -> Tensor:
+def one_vector_each(output: Any, subjects: int, what: str) -> Tensor:
+    """Return a copy on the CPU, in at least float32; refuse any shape but a row a subject."""
     if not isinstance(output, Tensor):
         found = f"is a {type(output).__name__}"
     elif output.ndim != 2 or len(output) != subjects or output.shape[1] == 0:
         found = f"has shape {tuple(output.shape)}"
     else:
         exact = torch.float32 if output.is_floating_point() else torch.float64
-        return output.cpu().to(torch.promote_types(output.dtype, exact))
+        return output.cpu().to(torch.promote_types(output.dtype, exact), copy=True)
     raise InputError(
         "wrong_shape",
         f"{what} {found}, but it must be one vector a subject: a tensor of shape "
-        f"({subjects}, features). Use a backbone that pools or flattens to that.",
+        f"({subjects}, features). Pool or flatten to that.",
+        shape=tuple(getattr(output, "shape", ())),
     )

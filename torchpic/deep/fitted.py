@@ -12,8 +12,10 @@ from torchpic.deep.batches import count_subjects, indexable, labelled, take
 from torchpic.deep.columns import InputLayout
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.runtime import evaluating
+from torchpic.deep.subjects import SubjectReader
 from torchpic.deep.units import check_input
 from torchpic.inputs.labels import check_aligned
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, warn
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
@@ -54,17 +56,18 @@ class Fitted:
         """As ``PICResult.vouch_for``."""
         return replace(self, selection=self.selection.vouch_for(columns), result=None)
 
-    def check_units(self, x: Any) -> None:
-        """Refuse a backbone's matched table that is in other units than in training."""
-        layout, vouch = self.layout, self.selection.options["vouch"]
-        check_input(x, layout.names, layout.measured, vouch)
+    def embed_subjects(self, subjects: SubjectReader) -> tuple[Any, Outcomes]:
+        """Return the features and outcomes of other subjects, whose table has been aligned."""
+        if subjects.table is not None:
+            check_input(subjects.table.x, self.layout, self.selection.options["vouch"])
+        return self.extractor.embed(subjects)
 
     def embed(self, x: Any, batch_size: int = 256) -> Any:
         """Return the features that ``result`` takes; with no backbone that is the input itself."""
         if self.extractor.backbone is None:
             return x
         check_aligned(x=labelled(x))
-        self.check_units(x := self.layout.match(x))
+        check_input(x := self.layout.match(x), self.layout, self.selection.options["vouch"])
         x = indexable(x)
         subjects = count_subjects(x)
         if subjects == 0:

@@ -60,10 +60,8 @@ def check_embedded(
     # The slides' reader has pooled each patient's rows and looked for copies, which spares a pass.
     if len(outcomes) < len(subjects) and extractor.layout.slide_width is None:
         # A patient's rows may lie on both sides of the split.
-        features, outcomes = extractor.embed(subjects, subjects.everyone, options["seed"])
-    check_repeats(
-        check_features(features), outcomes, options, lambda: subjects.survey(options["seed"])[1]
-    )
+        features, outcomes = extractor.embed(subjects)
+    check_repeats(check_features(features), outcomes, options, lambda: subjects.roster)
     return notes
 
 

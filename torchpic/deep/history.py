@@ -9,20 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpic.deep.runtime import made
 from torchpic.inputs.overlap import Roster
+from torchpic.inputs.vectors import Array
 
 _ATTRIBUTE = "_torchpic_trained_on"
 # A layer's weights before a training, in brief, if they are known; and that training's roster.
 _Entry = tuple[tuple[float, ...] | None, bytes]
 # Each layer's weights in brief, and its record, at some moment.
 Snapshot = dict[nn.Module, tuple[tuple[float, ...], tuple[_Entry, ...]]]
-
-
-def remember_training(backbone: nn.Module, roster: Roster) -> None:
-    """Note whom a backbone is about to be trained on."""
-    packed = roster.packed()
-    for layer in _weighted_layers(backbone):
-        vars(layer)[_ATTRIBUTE] = (*_entries(layer), (_in_brief(layer), packed))
 
 
 def snapshot(network: nn.Module) -> Snapshot:
@@ -37,24 +32,22 @@ def changed_since(before: Snapshot, layers: Iterable[nn.Module] | None = None) -
 
 
 def remember_since(before: Snapshot, rosters: Sequence[bytes]) -> None:
-    """Note whom a network has been trained on. Layers that did not change ignore the entry."""
+    """Note whom a network is trained on. Layers that do not change ignore the entry."""
     for layer, (brief, entries) in before.items() if rosters else ():
         vars(layer)[_ATTRIBUTE] = (*entries, *((brief, packed) for packed in rosters))
 
 
-def trained_on(backbone: nn.Module) -> list[bytes]:
-    """Return the packed roster of each training that has left its mark on the weights."""
-    return trained_by_layer(backbone.modules())
-
-
-def trained_by_layer(layers: Iterable[nn.Module]) -> list[bytes]:
-    """Do the same for some layers, without those inside them."""
+def trained_on(network: nn.Module | list[nn.Module] | None) -> list[bytes]:
+    """Return the packed roster of each training that has marked a network, or a list of layers."""
+    layers = network.modules() if isinstance(network, nn.Module) else network or ()
     return list(dict.fromkeys(packed for layer in layers for _, packed in _entries(layer)))
 
 
-def saved_history(backbone: nn.Module) -> list[Tensor]:
-    """Return the record as tensors."""
-    return as_tensors(trained_on(backbone))
+def seen_in(rosters: Iterable[bytes], subjects: Roster | None, subject: Array | None) -> bool:
+    """Whether any packed roster holds some of these rows, whose ``subject`` codes may be known."""
+    return subjects is not None and any(
+        Roster.unpack(packed).overlaps(subjects, subject) for packed in rosters
+    )
 
 
 def as_tensors(rosters: Iterable[bytes]) -> list[Tensor]:
@@ -85,10 +78,8 @@ def _entries(layer: nn.Module) -> tuple[_Entry, ...]:
 
 
 def _in_brief(layer: nn.Module) -> tuple[float, ...]:
-    made = (
-        weight for weight in layer.parameters(recurse=False) if not nn.parameter.is_lazy(weight)
-    )
-    weights = (weight.detach().cpu().double() for weight in made)
+    """Return the sum and the norm of each of a layer's own weights, to tell if they change."""
+    weights = (weight.detach().cpu().double() for weight in made(layer.parameters(recurse=False)))
     return tuple(float(total) for weight in weights for total in (weight.sum(), weight.norm()))
 
 

@@ -1,15 +1,13 @@
 """Assessing each fold by the model that never saw it, and all the folds together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpic.checks.policy import doubts
-from torchpic.deep.assessment import check_assessed
 from torchpic.deep.batches import Rows
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.subjects import SubjectReader
@@ -24,17 +22,9 @@ from torchpic.messages import Note
 from torchpic.metrics.curves import normal_quantile
 from torchpic.metrics.pairs import concordance, concordance_and_error
 from torchpic.options.fit import FitOptions
-from torchpic.results.saving import plain
 
 
-class Scored(NamedTuple):
-    """A fold's log-hazards, and its test."""
-
-    fold: Fold
-    test: FoldTest
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True, eq=False, repr=False)
 class OutOfFold:
     """A cross-fitting's ``Validation``, and what that lacks. ``CrossFit`` documents the rest.
 
@@ -61,18 +51,6 @@ class OutOfFold:
         """Whether some of these subjects seem to be of the cohort that was cross-fitted."""
         return seem_among(outcomes, self.outcome_digests.numpy())
 
-    def state_dict(self) -> dict[str, Any]:
-        """Return plain values and tensors."""
-        figures = {field.name: getattr(self.comparison, field.name) for field in fields(Comparison)}
-        notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
-        return dict(plain(vars(self) | {"comparison": figures, "notes": notes}))
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> Self:
-        """Undo ``state_dict``."""
-        notes = tuple(Note(code, text, **facts) for code, text, facts in state["notes"])
-        return replace(cls(**state), comparison=Comparison(**state["comparison"]), notes=notes)
-
 
 def too_small_to_test(folds: Folds, outcomes: Outcomes) -> list[Note]:
     """Return a note if some folds have too few subjects for the null of their test."""
@@ -85,18 +63,21 @@ def too_small_to_test(folds: Folds, outcomes: Outcomes) -> list[Note]:
     return [Note("small_folds", text, folds=small)] if small else []
 
 
-def score_fold(fitted: Fitted, subjects: SubjectReader, rows: Rows, options: FitOptions) -> Scored:
-    """Score the subjects of a fold, which are these rows of the cohort."""
-    result = fitted.selection
-    x, outcomes = fitted.extractor.features(subjects, subjects.everyone, options["seed"])
+def score_fold(
+    fitted: Fitted, subjects: SubjectReader, rows: Rows, options: FitOptions
+) -> tuple[Fold, FoldTest]:
+    """Score and test the subjects of a fold, which are these rows of the cohort."""
+    result, (x, outcomes) = fitted.selection, fitted.extractor.embed(subjects)
     features = check_features(x, result.names)
     fold = Fold.scored(rows, result, features)
     risk, covariates = fold.log_hazards["predictor"].numpy(), features.columns(result.unpenalized)
     of_covariates = covariates @ result.predictor.coef[result.unpenalized].numpy()
-    return Scored(fold, fold_test(risk - of_covariates, covariates, outcomes, options))
+    return fold, fold_test(risk - of_covariates, covariates, outcomes, options)
 
 
-def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[str]) -> OutOfFold:
+def assess_folds(
+    scored: Sequence[tuple[Fold, FoldTest]], outcomes: Outcomes, notes: Sequence[str]
+) -> OutOfFold:
     """Put the folds together. Rows that no fold assessed are left out of the comparison."""
     folds, tests = zip(*scored, strict=True)
     labels, risks = np.full(len(outcomes), -1), np.full(len(outcomes), np.nan)
@@ -123,13 +104,12 @@ def assess_folds(scored: Sequence[Scored], outcomes: Outcomes, notes: Sequence[s
     )
 
 
-def assess_mean(models: Sequence[Fitted], others: SubjectReader, seed: int) -> dict[str, float]:
+def assess_mean(models: Sequence[Fitted], others: SubjectReader) -> dict[str, float]:
     """Return the mean predictor's C-index on other subjects, with its 95% interval."""
     risks = []
     for fitted in models:
         aligned = replace(others, dataset=fitted.layout.align(others.dataset, None))
-        check_assessed(fitted, aligned)
-        x, outcomes = fitted.extractor.features(aligned, aligned.everyone, seed)
+        x, outcomes = fitted.embed_subjects(aligned)
         risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
     c_index, error = concordance_and_error(np.mean(risks, axis=0), outcomes)
     reach = normal_quantile(0.95) * error

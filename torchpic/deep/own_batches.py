@@ -6,11 +6,10 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchpic.deep.batches import Columns, as_mapping, as_tensor, checked_parts, split_batch
-from torchpic.inputs.outcomes import LOSS_DESIGN
+from torchpic.deep.extractor import one_vector_each
 from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.inputs.vectors import to_array
 from torchpic.messages import InputError, Note, nearest_hint
@@ -28,12 +27,8 @@ def own_parts(batch: Any) -> tuple[Any, dict[str, Any]]:
     except InputError:
         return (batch[0] if isinstance(batch, list | tuple) else batch), {}
     # Three parts by position may also be three inputs, but outcomes have one number a subject.
-    is_positional = isinstance(as_mapping(batch), list | tuple) and not isinstance(
-        batch[1], Mapping
-    )
-    if is_positional and not (_is_narrow(given["event"], 1) and _is_narrow(given["time"], 1)):
-        return x, {}
-    return x, given
+    is_named = not isinstance(as_mapping(batch), list | tuple) or isinstance(batch[1], Mapping)
+    return x, given if is_named or all(_is_narrow(given[k], 1) for k in ("event", "time")) else {}
 
 
 def roster_of(batch: Any) -> Roster | None:
@@ -119,19 +114,11 @@ def _checked(features: Any, given: dict[str, Any]) -> tuple[Tensor, Columns]:
             "The outcomes are not found: a batch is not (x, event, time) or (x, (event, time)), "
             'and has no keys "event" and "time". Have embed return (features, event, time).',
         )
-    design = {name: given[name] for name in LOSS_DESIGN if name in given}
-    _, columns = split_batch((None, given["event"], given["time"], design))
-    features, subjects = as_tensor(features).detach().cpu(), len(columns["event"])
+    _, columns = split_batch((None, given.pop("event"), given.pop("time"), given))
+    features, subjects = as_tensor(features).detach(), len(columns["event"])
     if features.ndim == 1 and (subjects == 1 or len(features) == subjects):
         features = features.reshape(subjects, -1)
-    if features.ndim != 2 or len(features) != subjects:
-        raise InputError(
-            "wrong_shape",
-            f"embed gave the shape {tuple(features.shape)}, but it must give one vector a "
-            f"subject: ({subjects}, features). Pool or flatten to that.",
-            shape=tuple(features.shape),
-        )
-    return features.to(torch.promote_types(features.dtype, torch.float32), copy=True), columns
+    return one_vector_each(features, subjects, "The output of embed"), columns
 
 
 def _member(module: nn.Module, name: str) -> Any:

@@ -1,36 +1,31 @@
 """One fit from start to end: who is held out, which stage is on, and how to resume it."""
 
-import zlib
-from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpic.deep import history
 from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.guarding import check_embedded, check_input_table
-from torchpic.deep.history import remember_training, trained_on
 from torchpic.deep.options import (
     ModuleOptions,
     TrainingOptions,
     refuse_terms_of_units,
     terms_for_table,
 )
-from torchpic.deep.runtime import copy_weights, seeded, trainable
-from torchpic.deep.selection import Seen, Selector, select_behind
-from torchpic.deep.shares import set_aside
+from torchpic.deep.runtime import copy_weights
+from torchpic.deep.selection import Selector
 from torchpic.deep.subjects import SubjectReader, changed_columns
-from torchpic.deep.training import Training, TrainingProgress
+from torchpic.deep.training import Logs, Training
 from torchpic.deep.units import measure_input
 from torchpic.fitting.frames import check_tissue
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.overlap import Roster
-from torchpic.messages import InputError, Note, listed, option, option_name, warn
+from torchpic.messages import InputError, Note, listed, option_name, warn
 from torchpic.options.declaring import declared
 from torchpic.options.fit import FitOptions
 from torchpic.results.saving import content_digest
@@ -52,7 +47,7 @@ class Progress:
     options: dict[str, Any]
     digests: dict[str, str]
     steps_per_epoch: int | None
-    training: TrainingProgress | None
+    training: dict[str, Any] | None
     selection: dict[str, Any] | None
     latest_weights: dict[str, Any] | None = None
 
@@ -88,7 +83,6 @@ class Run:
         self.rows = subjects.everyone
         self.training: Training | None = None
         self.selection: Selector | None = None
-        self._trained_rows = self.rows[:0]
         self._resumed: Progress | None = None
         given: dict[str, Any] = {**self.options, **(training if epochs != 0 else {})}
         self._deciding = {
@@ -103,46 +97,16 @@ class Run:
         is_checked = backbone is not None and options["check_data"]
         self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:
-            self._plan_training(epochs, training)
+            self.training = Training(self.extractor, subjects, epochs, training, options)
+            self.rows = self.training.held_out if training["holdout"] else self.rows
+            self._digests = subjects.digests()
         elif backbone is not None:
             self.extractor.prepare(subjects, self.rows, trained=False)
 
-    def _plan_training(self, epochs: int | None, training: TrainingOptions) -> None:
-        subjects, seed = self.subjects, self.options["seed"]
-        outcomes, roster = subjects.survey(seed)
-        outcomes.for_fit()  # Refuses too few events before anything is trained.
-        rows, held_out = set_aside(outcomes, self.rows, training["holdout"], seed, "model.holdout")
-        rows = rows[outcomes.case_weights[rows] > 0]
-        inner_share = 0.0 if training["patience"] is None else training["inner_share"]
-        try:
-            rows, inner = set_aside(outcomes, rows, inner_share, seed, "model.inner_share")
-        except InputError:
-            if training["patience"] != "auto":
-                raise
-            inner = rows[:0]
-        if training["risk_sets"] == "batch" and subjects.batch_size < 2:
-            raise InputError(
-                "batch_of_one",
-                f"{option_name('model.risk_sets')} is 'batch', but a batch of one subject has no "
-                f"one to compare it with. Raise {option_name('data.batch_size')}, or set "
-                f"{option('model.risk_sets', 'auto')}.",
-            )
-        # Starting ranks resets the global generator, from which lazy layers draw their weights.
-        with seeded(_seed_of(self.extractor.backbone)):
-            self.extractor.prepare(subjects, rows, trained=True)
-        self.rows = held_out if len(held_out) else self.rows
-        self.training = Training(
-            self.extractor, subjects, outcomes, rows, inner, epochs, training, self.options
-        )
-        self._trained_rows = np.concatenate([rows, inner])
-        remember_training(self.training.backbone, roster.take(self._trained_rows))
-        self._digests = subjects.digests(seed)
-
     def holds_out_any_of(self, others: SubjectReader) -> bool:
         """Whether some of these subjects are in the share that the first stage must not see."""
-        if len(self.rows) == len(self.subjects):
-            return False
-        return self._roster().take(self.rows).has_copies_in(others.survey(0)[1])
+        holds_out = len(self.rows) < len(self.subjects)
+        return holds_out and self.subjects.roster.take(self.rows).has_copies_in(others.roster)
 
     @property
     def steps_per_epoch(self) -> int:
@@ -152,22 +116,24 @@ class Run:
     @property
     def done(self) -> bool:
         """Whether the solver has stopped."""
-        return self.selection is not None and self.selection.fitting.done
+        return self.selection is not None and self.selection.done
 
-    def step(
-        self, weights: list[Tensor], loss_scale: float
-    ) -> tuple[list[Tensor], dict[str, float]]:
+    def step(self, weights: list[Tensor], loss_scale: float) -> tuple[list[Tensor], Logs]:
         """Take the step that is due; return the gradient in ``weights``, and what to log."""
         if self.training is not None and self.training.goes_on():
-            return self.training.step(weights, loss_scale), self.training.logs
-        selection = self._begin_selection()
-        if not self.done:
-            selection.fitting.step()
-        return [torch.zeros_like(weight) for weight in weights], selection.logs()
+            return self.training.step(weights, loss_scale)
+        solver = self._begin_selection()
+        solver.step()
+        logs = {"objective": solver.objective, "kkt": solver.kkt, "size": float(solver.size)}
+        return [torch.zeros_like(weight) for weight in weights], logs
 
-    def interim(self) -> Fitted | None:
-        """Return the selection so far, if it has begun."""
-        return None if self.selection is None else self._fitted(self.selection, final=False)
+    def fitted(self, *, final: bool = False) -> Fitted:
+        """Return the selection as it stands. Only a final one is sure to have its predictor."""
+        selection = self._begin_selection()
+        (result,) = selection.results(is_last=final)
+        extractor = replace(self.extractor, precision=nullcontext)
+        rows = self.subjects.positions[self.rows].tolist()
+        return Fitted(result, extractor, rows, self._digests["outcomes"], selection.features)
 
     def finish(self) -> tuple[Fitted, Progress]:
         """Return the result, and the progress from which a run that was cut short goes on."""
@@ -177,21 +143,20 @@ class Run:
             if self.training.stops_early:
                 cut_short = replace(cut_short, latest_weights=copy_weights(self.training.backbone))
             self.training.finish()
-        selection = self._begin_selection()
         # The Trainer's limits are for a backbone's training. Selection behind it always finishes.
         if self.extractor.backbone is not None:
-            selection.solve()
-        fitted = self._fitted(selection, final=True)
+            self._begin_selection().run()
+        fitted = self.fitted(final=True)
         for note in fitted.selection.cautions if self.subjects.ranks.rank == 0 else ():
             warn(note)
         return fitted, cut_short or self.progress()
 
     def progress(self) -> Progress:
         """Return the progress of both stages."""
-        training = None if self.training is None else self.training.snapshot()
+        training = None if self.training is None else self.training.state_dict()
         digests, solver = self._digests, None
         if self.selection is not None:
-            solver = self.selection.fitting.state_dict()
+            solver = self.selection.state_dict()
         elif self._resumed is not None:
             digests, solver = self._resumed.digests | digests, self._resumed.selection
         return Progress(self._deciding, digests, self.steps_per_epoch, training, solver)
@@ -210,17 +175,15 @@ class Run:
             steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
             raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
         if self.training is not None and progress.training is not None:
-            self.training.resume(progress.training)
+            self.training.load_state_dict(progress.training)
         self._resumed = progress
 
     def _check_data(self, saved: dict[str, str]) -> None:
-        subjects, seed = self.subjects, self.options["seed"]
-        self._digests = self._digests or subjects.digests(seed)
+        table, self._digests = self.subjects.table, self._digests or self.subjects.digests()
         for name, now in self._digests.items():
             then = saved.get(name, now)
             if then == now:
                 continue
-            table = subjects.table
             if name == "values" and table and table.features and (at := changed_columns(then, now)):
                 columns = [table.features.names[column] for column in at]
                 what = f"other data: the values of {listed(columns)} were others"
@@ -231,14 +194,14 @@ class Run:
     def _begin_selection(self) -> Selector:
         if self.selection is not None:
             return self.selection
-        extractor, subjects, seed = self.extractor, self.subjects, self.options["seed"]
-        x, outcomes = extractor.features(subjects, self.rows, seed)
+        extractor, subjects = self.extractor, self.subjects
+        x, outcomes = extractor.embed(subjects, self.rows)
         if extractor.backbone is None:
             self.selection = Selector(x, extractor.layout.names, outcomes, self.options)
         else:
             self.selection = self._select_behind_backbone(x, outcomes)
         # The pass that embedded the subjects has digested them too, so this takes no other.
-        digests = self._digests or subjects.digests(seed)
+        digests = self._digests or subjects.digests()
         if extractor.backbone is None and subjects.arrays:
             x = digests.get("values") or digests.get("inputs")
         self._digests = digests | {"features": content_digest(x)}
@@ -254,54 +217,29 @@ class Run:
             "predictor": self.options["predictor"] is not False,
         }
         head = None if self.training is None else self.training.progress.best_head
+        selector = Selector(x, names, outcomes, options, extractor.count_units(len(names)), head)
+        why = "the backbone was trained on the outcomes of the subjects that selection used"
         others = len(self.subjects) - len(self.rows)
-        with_head = head is not None and bool(options["predictor"])
-        verdict: Note | Seen = _behind_backbone(outcomes, others, with_head)
-        if self._backbone_saw_selection():
-            why = "the backbone was trained on the outcomes of the subjects that selection used"
-            remedy = "Use a new backbone, or select on other subjects."
-            verdict = Seen(why, None if self._deciding.get("holdout") == 0 else remedy)
-
-        def check() -> Sequence[Note]:
-            if self._doubts is not None:
-                return self._doubts
-            return check_embedded(extractor, self.subjects, x, outcomes, self.options)
-
-        selector = select_behind(
-            x,
-            names,
-            outcomes,
-            options,
-            units=extractor.count_units(len(names)),
-            verdict=verdict,
-            check=check,
-            trained_head=head,
-        )
-        if not isinstance(verdict, Seen):
-            facts = partial(replace, backbone_rows=others, with_trained_head=with_head)
-            selector.amendments.append(facts)
+        if self.training is not None and not others:
+            selector.void_guarantee(why, remedy=None)
+        elif self._was_seen_earlier(outcomes):
+            selector.void_guarantee(why, "Use a new backbone, or select on other subjects.")
+        else:
+            with_head = head is not None and bool(options["predictor"])
+            selector.notes.append(_behind_backbone(outcomes, others, with_head))
+            selector.facts = {"backbone_rows": others, "with_trained_head": with_head}
+        if self._doubts is None and options["check_data"]:
+            self._doubts = check_embedded(extractor, self.subjects, x, outcomes, self.options)
+        selector.notes += self._doubts or ()
         return selector
 
-    def _backbone_saw_selection(self) -> bool:
-        """Whether this run, or an earlier one, trained it on any subject that selection uses."""
-        if np.isin(self.rows, self._trained_rows).any():
-            return True
-        earlier = [] if self.extractor.backbone is None else trained_on(self.extractor.backbone)
-        if not earlier:
+    def _was_seen_earlier(self, selecting: Outcomes) -> bool:
+        """Whether another run trained the backbone on any subject that selection uses."""
+        of_this_run = None if self.training is None else self.training.roster
+        rosters = history.trained_on(self.extractor.backbone)
+        if not (earlier := [packed for packed in rosters if packed != of_this_run]):
             return False
-        trained, selecting = (self._roster().take(rows) for rows in (self._trained_rows, self.rows))
-        subject = self.subjects.outcomes(self.options["seed"]).take(self.rows).subject
-        others = (Roster.unpack(packed) for packed in earlier if packed != trained.packed())
-        return any(roster.overlaps(selecting, subject) for roster in others)
-
-    def _roster(self) -> Roster:
-        return self.subjects.survey(self.options["seed"])[1]
-
-    def _fitted(self, selection: Selector, *, final: bool) -> Fitted:
-        extractor = Extractor(self.extractor.backbone, self.extractor.bypass, self.extractor.layout)
-        rows = self.subjects.positions[self.rows].tolist()
-        cohort = self._digests["outcomes"]
-        return Fitted(selection.result(final=final), extractor, rows, cohort, selection.features)
+        return history.seen_in(earlier, self.subjects.roster.take(self.rows), selecting.subject)
 
 
 def _behind_backbone(outcomes: Outcomes, others: int, with_head: bool) -> Note:
@@ -315,13 +253,6 @@ def _behind_backbone(outcomes: Outcomes, others: int, with_head: bool) -> Note:
     if with_head:
         text += " The predictor is averaged with the head from that training."
     return Note("behind_backbone", text, trained_on=others, with_head=with_head)
-
-
-def _seed_of(backbone: nn.Module | None) -> int:
-    """Return a seed that follows from the weights drawn so far, and so from the caller's seed."""
-    made = [weight for weight in trainable(backbone) if not nn.parameter.is_lazy(weight)]
-    digest = content_digest([weight.detach().flatten()[:8].cpu().float() for weight in made])
-    return zlib.crc32(digest.encode())
 
 
 def _other_run(what: str, of: str, **fields: Any) -> InputError:

@@ -1,10 +1,10 @@
 """Random state, modes and ranks: what must not depend on how a trainer is set up."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -53,11 +53,13 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 def trainable(network: nn.Module | None) -> list[torch.Tensor]:
     """Return the weights that take a gradient."""
-    return (
-        []
-        if network is None
-        else [weight for weight in network.parameters() if weight.requires_grad]
-    )
+    weights = () if network is None else network.parameters()
+    return [weight for weight in weights if weight.requires_grad]
+
+
+def made(weights: Iterable[torch.Tensor]) -> list[torch.Tensor]:
+    """Leave out the weights of lazy layers that have yet to see an input."""
+    return [weight for weight in weights if not nn.parameter.is_lazy(weight)]
 
 
 def copy_weights(network: nn.Module) -> dict[str, Any]:
@@ -74,6 +76,11 @@ class Ranks:
 
     rank: int = 0
     count: int = 1
+
+    @classmethod
+    def of(cls, trainer: Any) -> Self:
+        """Return the place that a Trainer gives."""
+        return cls(trainer.global_rank, trainer.world_size)
 
     def share(self, jobs: int) -> range:
         """Return the jobs that fall to this rank. None is repeated to even out the shares."""
@@ -98,3 +105,6 @@ class Ranks:
         if self.count > 1:
             for buffer in network.buffers():
                 dist.broadcast(buffer, src=0)
+
+
+ALONE = Ranks()

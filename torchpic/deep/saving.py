@@ -21,23 +21,14 @@ from torch import Tensor, nn
 
 from torchpic.data import Encoder
 from torchpic.data.recipe import Recipe
+from torchpic.deep import history, migration
 from torchpic.deep.blueprints import Blueprint, rebuild
 from torchpic.deep.columns import InputLayout
-from torchpic.deep.extractor import Extractor
+from torchpic.deep.extractor import Extractor, reference_weight
 from torchpic.deep.fitted import Fitted
-from torchpic.deep.history import restore_history, saved_history
-from torchpic.deep.migration import (
-    SEALED_SINCE,
-    VERSION,
-    State,
-    migrated_arguments,
-    migrated_module,
-    migrated_run,
-    version_of,
-)
+from torchpic.deep.migration import SEALED_SINCE, VERSION, State, migrated_module, version_of
 from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
-from torchpic.deep.training import TrainingProgress
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
 from torchpic.results.saving import check_container, content_digest
@@ -47,17 +38,11 @@ from torchpic.results.saving import check_container, content_digest
 
 def to_result(fitted: Fitted, blueprint: Blueprint | None) -> PICResult:
     """Return a result whose saved file is enough to predict from raw input."""
-    backbone, encoder = fitted.extractor.backbone, fitted.layout.encoder
-    recipe = None if encoder is None else Recipe(encoder)
-    if backbone is None:
-        return fitted.selection.with_recipe(recipe)
-    saved = {
-        "version": VERSION,
-        "recipe": blueprint,
-        "weights": copy_weights(backbone),
-        "trained_on": saved_history(backbone),
-    }
-    return replace(fitted.selection, backbone=saved | _write_inputs(fitted), encoding=recipe)
+    backbone, encoder, saved = fitted.extractor.backbone, fitted.layout.encoder, None
+    if backbone is not None:
+        saved = _write_backbone(backbone, blueprint) | {"weights": copy_weights(backbone)}
+        saved |= _write_inputs(fitted)
+    return replace(fitted.selection, backbone=saved, encoding=encoder and Recipe(encoder))
 
 
 def from_result(
@@ -78,7 +63,7 @@ def from_result(
     except RuntimeError as error:
         text = f"The saved weights do not fit the backbone. {' '.join(str(error).split())}"
         raise InputError("backbone_mismatch", text) from None
-    restore_history(backbone, saved["trained_on"])
+    history.restore_history(backbone, saved["trained_on"])
     return _read_inputs(saved, bare, backbone, layout_of(result).encoder), saved["recipe"]
 
 
@@ -97,22 +82,12 @@ def write_module(
     fitted: Fitted | None, backbone: nn.Module | None, blueprint: Blueprint | None
 ) -> State:
     """Return all but the backbone's weights."""
-    return {
-        "version": VERSION,
-        "recipe": blueprint,
-        "trained_on": [] if backbone is None else saved_history(backbone),
-        "fitted": fitted and _write_fitted(fitted),
-    }
-
-
-def _write_fitted(fitted: Fitted) -> State:
-    encoder = fitted.layout.encoder
-    encoding = None if encoder is None else encoder.state_dict()
-    return {
-        "selection": fitted.selection.state_dict(),
-        "encoding": encoding,
-        **_write_inputs(fitted),
-    }
+    saved = None
+    if fitted is not None:
+        encoding = fitted.layout.encoder and fitted.layout.encoder.state_dict()
+        saved = {"selection": fitted.selection.state_dict(), "encoding": encoding}
+        saved |= _write_inputs(fitted)
+    return _write_backbone(backbone, blueprint) | {"fitted": saved}
 
 
 def read_module(
@@ -126,7 +101,7 @@ def read_module(
     state = migrated_module(state)
     saved = state["fitted"]
     if backbone is not None:
-        restore_history(backbone, state["trained_on"])
+        history.restore_history(backbone, state["trained_on"])
         if cast and saved is not None:
             _set_precision(backbone, saved["dtype"])
     if saved is None:
@@ -134,6 +109,11 @@ def read_module(
     selection = PICResult.from_state_dict(saved["selection"])
     encoder = saved["encoding"] and Encoder.from_state_dict(saved["encoding"])
     return _read_inputs(saved, selection, backbone, encoder), state["recipe"]
+
+
+def _write_backbone(backbone: nn.Module | None, blueprint: Blueprint | None) -> State:
+    trained_on = history.as_tensors(history.trained_on(backbone))
+    return {"version": VERSION, "recipe": blueprint, "trained_on": trained_on}
 
 
 def _write_inputs(fitted: Fitted) -> State:
@@ -145,15 +125,12 @@ def _write_inputs(fitted: Fitted) -> State:
         "measured": fitted.layout.measured,
         "rows": fitted.rows,
         "cohort": fitted.cohort,
-        "dtype": str(fitted.extractor.dtype),
+        "dtype": str(reference_weight(fitted.extractor.backbone).dtype),
     }
 
 
 def _read_inputs(
-    saved: State,
-    selection: PICResult,
-    backbone: nn.Module | None,
-    encoder: Encoder | None,
+    saved: State, selection: PICResult, backbone: nn.Module | None, encoder: Encoder | None
 ) -> Fitted:
     layout = InputLayout(saved["columns"], encoder, saved.get("parts"), saved.get("measured"))
     extractor = Extractor(backbone, saved["bypass"], layout)
@@ -173,9 +150,7 @@ def _set_precision(backbone: nn.Module, saved: str) -> None:
 
 def write_checkpoint(checkpoint: State, progress: Progress | None, has_backbone: bool) -> None:
     """Add the progress of both stages."""
-    run = progress and vars(progress) | {
-        "training": progress.training and dict(vars(progress.training))
-    }
+    run = progress and dict(vars(progress))
     checkpoint["torchpic"] = {"version": VERSION, "has_backbone": has_backbone, "run": run}
     checkpoint["torchpic"]["seal"] = _seal(checkpoint)
 
@@ -189,16 +164,14 @@ def read_progress(checkpoint: State) -> Progress | None:
         # A subclass may leave weights out, such as a frozen backbone's.
         if any(then.get(part, digest) != digest for part, digest in now.items()):
             raise _damaged(None)
-    if (run := migrated_run(checkpoint)) is None:
-        return None
-    return Progress(**run | {"training": run["training"] and TrainingProgress(**run["training"])})
+    return None if (run := migration.migrated_run(checkpoint)) is None else Progress(**run)
 
 
 def replaced_arguments(source: Any, weights_only: bool | None) -> State:
     """Return the module's arguments that must replace those in a local checkpoint."""
     with _opened(source) as file:
         stored = {} if file is None else torch.load(file, "meta", weights_only=weights_only)
-    return migrated_arguments(stored.get("hyper_parameters", {}))
+    return migration.migrated_arguments(stored.get("hyper_parameters", {}))
 
 
 def check_file(source: Any, *, failed_to_load: bool = False) -> None:

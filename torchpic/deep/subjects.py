@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ from torchpic.deep.batches import (
     take,
 )
 from torchpic.deep.grouping import subject_of
-from torchpic.deep.runtime import Ranks, derived_seed, seeded
+from torchpic.deep.runtime import ALONE, Ranks, derived_seed, seeded
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Digests, Roster, input_digests
@@ -52,14 +52,18 @@ class SubjectReader:
 
     They are read here, since a trainer's own pass over a loader would pad it with repeats,
     cast its times to half precision, and give no way to hold subjects out or to replay a batch.
+
+    Args:
+        seed: Fixes any random augmentation in a pass over the subjects.
     """
 
     dataset: Any
     positions: Rows
     batch_size: int
+    collate_fn: Callable[[Any], Any]
+    workers: dict[str, Any]
     ranks: Ranks
-    collate_fn: Callable[[Any], Any] = collate
-    workers: dict[str, Any] = field(default_factory=dict)
+    seed: int
     progress: bool = False
     _outcomes: Outcomes | None = field(default=None, init=False)
     _roster: Roster | None = field(default=None, init=False)
@@ -76,7 +80,7 @@ class SubjectReader:
                 self._exact = self._roster.inputs ^ input_digests(columns, len(self), exact=True)
 
     @classmethod
-    def from_loader(cls, loader: Any, ranks: Ranks) -> "SubjectReader":
+    def from_loader(cls, loader: Any, seed: int = 0, ranks: Ranks = ALONE) -> Self:
         """Take a loader's dataset, batch size, collation and workers, and its sampler's subset."""
         if isinstance(loader, list | tuple) and loader and isinstance(loader[0], DataLoader):
             if len(loader) > 1:
@@ -87,17 +91,14 @@ class SubjectReader:
                 )
             loader = loader[0]
         if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
-            items, batch_size = _unbatched(loader)
-            subjects = cls(items, np.arange(len(items)), batch_size, ranks)
+            items, size = _unbatched(loader)
+            subjects = cls(items, np.arange(len(items)), size, collate, {}, ranks, seed)
         elif isinstance(loader.dataset, IterableDataset):
-            items = list(loader.dataset)
-            size = loader.batch_size or 1
-            subjects = cls(items, np.arange(len(items)), size, ranks, loader.collate_fn)
+            items, size = list(loader.dataset), loader.batch_size or 1
+            subjects = cls(items, np.arange(len(items)), size, loader.collate_fn, {}, ranks, seed)
         else:
-            options = ("num_workers", "worker_init_fn", "multiprocessing_context")
-            workers = {name: getattr(loader, name) for name in options}
-            positions, size = sampled(loader, ranks)
-            subjects = cls(loader.dataset, positions, size, ranks, loader.collate_fn, workers)
+            (positions, size), workers = sampled(loader, ranks), workers_of(loader)
+            subjects = cls(loader.dataset, positions, size, loader.collate_fn, workers, ranks, seed)
         if len(subjects) == 0:
             raise InputError("no_subjects", "The loader holds no subjects.")
         subjects._check_ranks_agree()
@@ -155,14 +156,15 @@ class SubjectReader:
         return iter(read)
 
     def map(
-        self, function: Callable[[Any, int], _Found], rows: Rows, seed: int
+        self, function: Callable[[Any, int], _Found], rows: Rows, seed: int | None = None
     ) -> tuple[list[_Found], Outcomes]:
         """Share out a pass over some subjects; give every rank its results, and their outcomes.
 
         Args:
             function: Takes a batch's input and its number of subjects.
+            seed: Takes the place of the reader's.
         """
-        batches = self.batches(rows)
+        batches, seed = self.batches(rows), self.seed if seed is None else seed
         jobs = self.ranks.share(len(batches))
         read = self.read([batches[job] for job in jobs], [derived_seed(seed, job) for job in jobs])
         # The first whole pass also digests the inputs, so that they need not be read for it.
@@ -184,30 +186,27 @@ class SubjectReader:
             self._outcomes = outcomes
         return list(found), outcomes
 
-    def survey(self, seed: int) -> tuple[Outcomes, Roster]:
-        """Return everyone's outcomes and digests, which the first time takes a pass."""
-        if self._roster is None or self._outcomes is None:
-            digests, self._outcomes = self.map(input_digests, self.everyone, seed)
-            self._roster = Roster.of(np.concatenate(digests), self._outcomes)
-        return self._outcomes, self._roster
+    @property
+    def roster(self) -> Roster:
+        """Everyone's digests, which the first time takes a pass."""
+        return self._roster or self._survey()[0]
 
-    def outcomes(self, seed: int) -> Outcomes:
-        """Return everyone's outcomes, which takes a pass only if they are not known."""
-        return self.survey(seed)[0] if self._outcomes is None else self._outcomes
+    @property
+    def outcomes(self) -> Outcomes:
+        """Everyone's outcomes, which takes a pass only if they are not known."""
+        return self._survey()[1] if self._outcomes is None else self._outcomes
 
-    def digests(self, seed: int) -> dict[str, str]:
+    def digests(self) -> dict[str, str]:
         """Return a digest of each part of the data that reads alike every time, by its name."""
         table, found = self.table, {}
         if table is not None:
             found["columns"] = content_digest([table.names, table.parts])
             found["categories"] = content_digest((table.encoder and table.encoder.levels) or {})
-        matrix = self._matrix
-        if self._outcomes is None or (self._exact is None and not matrix):
-            self.survey(seed)
-        assert self._outcomes is not None
-        found["outcomes"] = self._outcomes.digest()
-        if matrix:
+        found["outcomes"] = self.outcomes.digest()
+        if matrix := self._matrix:
             return found | {"values": column_digests(matrix, self.positions)}
+        if self._exact is None:
+            self._survey()
         assert self._exact is not None
         if self._slides is not None:
             return found | {"inputs": _digest(self._exact)}
@@ -228,6 +227,11 @@ class SubjectReader:
     @property
     def _matrix(self) -> Features | None:
         return None if self.table is None else self.table.features
+
+    def _survey(self) -> tuple[Roster, Outcomes]:
+        digests, self._outcomes = self.map(input_digests, self.everyone)
+        self._roster = Roster.of(np.concatenate(digests), self._outcomes)
+        return self._roster, self._outcomes
 
     def _read_alone(self) -> Digests | None:
         """Return the digests of a sample, read one at a time; ``None`` if no two reads agree."""
@@ -321,6 +325,12 @@ def sampled(loader: DataLoader[Any], ranks: Ranks) -> tuple[Rows, int]:
     with seeded(0):
         drawn = np.array([int(position) for position in sampler], dtype=np.intp)
     return np.unique(np.concatenate(ranks.gather(drawn))), size
+
+
+def workers_of(loader: DataLoader[Any]) -> dict[str, Any]:
+    """Return the arguments that give another loader the same worker processes."""
+    names = ("num_workers", "worker_init_fn", "multiprocessing_context")
+    return {name: getattr(loader, name) for name in names}
 
 
 def _unbatched(batches: Iterable[Any]) -> tuple[list[Any], int]:

@@ -1,27 +1,33 @@
 """The first stage with a trained backbone: it learns under a head that selection then replaces."""
 
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from torchpic.deep import history
 from torchpic.deep.batches import Columns, Rows
-from torchpic.deep.extractor import Extractor
+from torchpic.deep.extractor import Extractor, reference_weight
 from torchpic.deep.heads import DenseHead, RootLoss
 from torchpic.deep.options import TrainingOptions
-from torchpic.deep.runtime import copy_weights, derived_seed, seeded
+from torchpic.deep.runtime import copy_weights, derived_seed, made, seeded, trainable
+from torchpic.deep.shares import set_aside
 from torchpic.deep.subjects import SubjectReader
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, option, option_name
 from torchpic.metrics.pairs import concordance
 from torchpic.nn.loss import SqrtCoxLoss
 from torchpic.options.fit import FitOptions
+from torchpic.results.saving import content_digest
+
+Logs = dict[str, float]
 
 _MOST_EPOCHS = 200
 # Without early stopping, so few epochs keep overfitting mild.
@@ -55,7 +61,6 @@ class TrainingProgress:
     best_head: Tensor | None = None
     inner: dict[str, float] = field(default_factory=dict)
     finished: bool = False
-    head: dict[str, Any] | None = None
 
 
 class Training:
@@ -64,39 +69,48 @@ class Training:
     Every shuffle, augmentation and dropout mask follows from the seed and the step's number, so a
     resumed run, or one on more ranks, takes the same steps.
 
-    Args:
+    Attributes:
         rows: The subjects that are trained on.
-        inner_rows: The subjects that early stopping watches; with none, there is no such thing.
+        inner_rows: Those that early stopping watches; with none, there is no such thing.
+        held_out: Those that are kept for selection.
+        roster: The packed digests of all but these.
     """
 
     def __init__(
         self,
         extractor: Extractor,
         subjects: SubjectReader,
-        outcomes: Outcomes,
-        rows: Rows,
-        inner_rows: Rows,
         epochs: int | None,
         training: TrainingOptions,
         options: FitOptions,
     ) -> None:
         assert extractor.backbone is not None
         self.extractor, self.backbone, self.subjects = extractor, extractor.backbone, subjects
+        self.training, outcomes = training, subjects.outcomes
+        self.rows, self.inner_rows, self.held_out = rows, inner, _ = _shares(subjects, training)
+        if training["risk_sets"] == "batch" and subjects.batch_size < 2:
+            raise InputError(
+                "batch_of_one",
+                f"{option_name('model.risk_sets')} is 'batch', but a batch of one subject has no "
+                f"one to compare it with. Raise {option_name('data.batch_size')}, or set "
+                f"{option('model.risk_sets', 'auto')}.",
+            )
+        # Starting ranks resets the global generator, from which lazy layers draw their weights.
+        with seeded(_seed_of(self.backbone)):
+            extractor.prepare(subjects, rows, trained=True)
+        self.roster = subjects.roster.take(np.concatenate([rows, inner])).packed()
+        history.remember_since(history.snapshot(self.backbone), [self.roster])
         if outcomes.weight is not None:
             # The weights' scale changes √ℓ, so give them a mean of 1, as `fit` does.
             outcomes = replace(outcomes, weight=outcomes.weight / outcomes.weight[rows].mean())
-        self._event_share = float(
-            np.average(outcomes.event[rows], weights=outcomes.take(rows).weight)
-        )
-        self.outcomes, self.rows, self.inner_rows = outcomes, rows, inner_rows
-        self.training, self.options = training, options
+        self.outcomes, trained = outcomes, outcomes.take(rows)
+        self._event_share = float(np.average(trained.event, weights=trained.weight))
         self._joined = len(extractor.joined)
-        self.stops_early = len(inner_rows) > 0
+        self.stops_early = len(inner) > 0
         self.epochs = epochs or (_MOST_EPOCHS if self.stops_early else _FIXED_EPOCHS)
         self.steps_per_epoch = min(math.ceil(len(rows) / self._step_size()), len(rows) // 2)
         self.head: DenseHead | None = None
         self.progress = TrainingProgress()
-        self.logs: dict[str, float] = {}
         self._loss = SqrtCoxLoss(options["ties"])
         self._scheduler: LRScheduler | None = None
         self._groups: tuple[int, list[Rows]] | None = None
@@ -163,8 +177,8 @@ class Training:
         self.progress.best_weights, self._epoch_reader = None, None
         self.progress.finished = True
 
-    def step(self, weights: Sequence[Tensor], loss_scale: float) -> list[Tensor]:
-        """Move the head, and return this rank's part of the loss's gradient in ``weights``.
+    def step(self, weights: Sequence[Tensor], loss_scale: float) -> tuple[list[Tensor], Logs]:
+        """Move the head; return this rank's part of the gradient in ``weights``, and what to log.
 
         Args:
             loss_scale: Keeps float16 gradients from underflowing; it is divided out again.
@@ -185,8 +199,10 @@ class Training:
         with torch.set_grad_enabled(keep_graph):
             first_pass = list(self._forward(batches))
         pieces = self.subjects.ranks.merge([piece.detach() for piece in first_pass])
-        features = self.extractor.join(pieces, self.subjects, rows)
-        slopes = self._step_head(head, features, rows)
+        features = self.extractor.join(pieces, self.subjects, rows).requires_grad_()
+        with seeded(self._seed(_HEAD, step)):
+            loss = head.step(self._for_head(features), self._root_loss(rows))
+        (slopes,) = torch.autograd.grad(loss, features)
 
         # BatchNorm must count each batch once, so the first pass leaves no trace in it.
         for buffer, before in zip(self.backbone.buffers(), buffers, strict=False):
@@ -195,33 +211,38 @@ class Training:
         totals = [
             torch.zeros_like(w, dtype=torch.promote_types(w.dtype, torch.float32)) for w in weights
         ]
-        for job, output in zip(
-            jobs, first_pass if keep_graph else self._forward(batches), strict=True
-        ):
+        with_graph = first_pass if keep_graph else self._forward(batches)
+        for job, output in zip(jobs, with_graph, strict=True):
             _check_replay(output.detach(), pieces[job])
             parts = torch.autograd.grad(output, weights, slopes_by_batch[job], allow_unused=True)
             for total, part in zip(totals, parts, strict=True):
                 if part is not None:
                     total.add_(part, alpha=1 / loss_scale)
         self.progress.steps += 1
-        return totals
+        logs = {"train_loss": loss.item(), "head_size": float(head.size)}
+        if self.progress.inner:
+            logs["inner_loss"] = self.progress.inner["inner_loss"]
+        return totals, logs
 
-    def score(self, subjects: SubjectReader, rows: Rows) -> tuple[Tensor, Outcomes]:
+    def score(self, subjects: SubjectReader, rows: Rows | None = None) -> tuple[Tensor, Outcomes]:
         """Return the log-hazards that the backbone and head give at present."""
         self.subjects.ranks.agree_on_buffers(self.backbone)
-        features, outcomes = self.extractor.embed(subjects, rows, self.options["seed"])
+        features, outcomes = self.extractor.embed(subjects, rows)
         return self._started_head().scores(self._for_head(features)), outcomes
 
-    def snapshot(self) -> TrainingProgress:
-        """Return the progress, which later steps leave alone."""
-        return replace(self.progress, head=None if self.head is None else self.head.state_dict())
+    def state_dict(self) -> dict[str, Any]:
+        """Return the progress and the head, which later steps leave alone."""
+        return vars(self.progress) | {"head": self.head and self.head.state_dict()}
 
-    def resume(self, progress: TrainingProgress) -> None:
-        """Go on from a ``snapshot``."""
-        self.progress = replace(progress, head=None)
-        if progress.head is not None:
-            self.head = self._new_head(len(progress.head["weight"]))
-            self.head.load_state_dict(progress.head)
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a ``state_dict``."""
+        self.progress = TrainingProgress(**{key: state[key] for key in state.keys() - {"head"}})
+        if (head := state.get("head")) is not None:
+            self.head = self._new_head(len(head["weight"]))
+            self.head.load_state_dict(head)
+
+    def _seed(self, purpose: int, *place: int) -> int:
+        return derived_seed(self.subjects.seed, purpose, *place)
 
     def _step_size(self) -> int:
         """Return how many subjects share risk sets in one step, at most."""
@@ -244,10 +265,9 @@ class Training:
     def _started_head(self) -> DenseHead:
         """Return the head, which the first time takes a pass to find the features' scale."""
         if self.head is None:
-            seed = self.options["seed"]
-            features = self._for_head(self.extractor.embed(self.subjects, self.rows, seed)[0])
+            features = self._for_head(self.extractor.embed(self.subjects, self.rows)[0])
             self.head = self._new_head(features.shape[1])
-            with seeded(derived_seed(seed, _HEAD)):
+            with seeded(self._seed(_HEAD)):
                 self.head.start(features)
         return self.head
 
@@ -267,7 +287,7 @@ class Training:
         return self.subjects.batches(self._groups[1][place])
 
     def _shuffled(self, epoch: int) -> Rows:
-        random = np.random.default_rng(derived_seed(self.options["seed"], _ORDER, epoch))
+        random = np.random.default_rng(self._seed(_ORDER, epoch))
         rows, strata = random.permutation(self.rows), self.outcomes.strata
         if strata is None or 4 * (strata.max() + 1) <= self._step_size():
             return rows
@@ -286,31 +306,18 @@ class Training:
             jobs = list(self.subjects.ranks.share(len(in_step)))
             for job in jobs * (1 + self._is_replayed(in_step)):
                 batches.append(in_step[job])
-                seeds.append(derived_seed(self.options["seed"], _READING, step, job))
+                seeds.append(self._seed(_READING, step, job))
         return self.subjects.read(batches, seeds)
 
     def _forward(self, batches: list[Rows]) -> Iterator[Tensor]:
         """Yield the features of this rank's batches; a second call gives the same again."""
-        step = self.progress.steps
+        step, device = self.progress.steps, reference_weight(self.backbone).device
         assert self._epoch_reader is not None
         for job in self.subjects.ranks.share(len(batches)):
             x, _ = next(self._epoch_reader)
-            with seeded(
-                derived_seed(self.options["seed"], _DROPOUT, step, job), self.extractor.device
-            ):
+            with seeded(self._seed(_DROPOUT, step, job), device):
                 features = self.extractor(x, len(batches[job]))
             yield features
-
-    def _step_head(self, head: DenseHead, features: Tensor, rows: Rows) -> Tensor:
-        """Move the head; return the loss's gradient in the features there."""
-        progress = self.progress
-        features = features.detach().requires_grad_()
-        with seeded(derived_seed(self.options["seed"], _HEAD, progress.steps)):
-            loss = head.step(self._for_head(features), self._root_loss(rows))
-        self.logs = {"train_loss": loss.item(), "head_size": float(head.size)}
-        if progress.inner:
-            self.logs["inner_loss"] = progress.inner["inner_loss"]
-        return torch.autograd.grad(loss, features)[0]
 
     def _root_loss(self, rows: Rows) -> RootLoss:
         """Return √ℓ of these subjects on the whole cohort's scale, however few they are."""
@@ -320,6 +327,28 @@ class Training:
             return lambda log_hz: self._loss(log_hz, risk_sets)
         shift = self._event_share * math.log(len(self.rows) / len(rows))
         return lambda log_hz: (self._loss.mean_loss(log_hz, risk_sets).clamp(min=0) + shift).sqrt()
+
+
+def _shares(subjects: SubjectReader, training: TrainingOptions) -> tuple[Rows, Rows, Rows]:
+    """Return the rows to train on, those for early stopping, and those for selection."""
+    outcomes, seed = subjects.outcomes, subjects.seed
+    outcomes.for_fit()  # Refuses too few events before anything is trained.
+    rows = subjects.everyone
+    rows, held_out = set_aside(outcomes, rows, training["holdout"], seed, "model.holdout")
+    rows = rows[outcomes.case_weights[rows] > 0]
+    inner_share = 0.0 if training["patience"] is None else training["inner_share"]
+    try:
+        return *set_aside(outcomes, rows, inner_share, seed, "model.inner_share"), held_out
+    except InputError:
+        if training["patience"] != "auto":
+            raise
+        return rows, rows[:0], held_out
+
+
+def _seed_of(backbone: nn.Module) -> int:
+    """Return a seed that follows from the weights drawn so far, and so from the caller's seed."""
+    firsts = [weight.detach().flatten()[:8].cpu().float() for weight in made(trainable(backbone))]
+    return zlib.crc32(content_digest(firsts).encode())
 
 
 def _check_replay(again: Tensor, first: Tensor) -> None:

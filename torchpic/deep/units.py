@@ -1,6 +1,6 @@
 """Checking that a table for a backbone is in the same units of measurement as in training."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpic.checks.units import TrainingScales, UnitCheck
 from torchpic.data import Slides
+from torchpic.deep.columns import InputLayout
 from torchpic.inputs.features import Features, check_features, is_frame
 from torchpic.inputs.vectors import Array
 
@@ -26,13 +27,9 @@ def measure_input(x: Any) -> dict[str, Any] | None:
     return {"rows": table.source.shape[0], "summary": torch.from_numpy(np.hstack(parts))}
 
 
-def check_input(
-    x: Any,
-    names: Sequence[str] | None,
-    measured: dict[str, Any] | None,
-    vouch: Collection[str] | None,
-) -> None:
-    """Refuse a table, with the columns of training, that is not on the ``measured`` scale."""
+def check_input(x: Any, layout: InputLayout, vouch: Collection[str] | None) -> None:
+    """Refuse a table, with the columns of training, that is not on the scale of training."""
+    names, measured = layout.names, layout.measured
     if measured is None or (table := _as_table(x)) is None:
         return
     summary, check = measured["summary"].numpy(force=True), UnitCheck(vouch)

@@ -16,29 +16,27 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchpic.deep import history, saving
-from torchpic.deep.exposure import Exposure, share_items
+from torchpic.deep.exposure import Exposure
+from torchpic.deep.extractor import unit_names
+from torchpic.deep.guarding import check_repeats, check_units
 from torchpic.deep.options import refuse_terms_of_units
 from torchpic.deep.own_batches import Embed
-from torchpic.deep.own_selection import (
-    CHOSEN,
-    TRAINED,
-    HeldOutFeatures,
-    as_loader,
-    embed_each,
-    subject_of_rows,
-)
-from torchpic.deep.runtime import Ranks, trainable
+from torchpic.deep.own_features import HeldOutFeatures, as_loader, embed_each, subject_of_rows
+from torchpic.deep.runtime import ALONE, Ranks, trainable
+from torchpic.deep.selection import Selector
 from torchpic.files import PathLike
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.lightning.loops import rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback
-from torchpic.messages import InputError, NotFittedError, WrongTypeError, warn
+from torchpic.messages import InputError, Note, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.results.result import PICResult
 from torchpic.results.saving import read as read_model
 
 _VERSION = 1
+_TRAINED = "the network was trained on subjects that selection used"
+_CHOSEN = "the network's weights were chosen by validating on subjects that selection used"
 
 
 class SelectionOptions(FitOptions, total=False):
@@ -103,9 +101,6 @@ class PICSelection(EitherCallback):
         self._before: history.Snapshot | None = None
         self._selected_on: history.Snapshot | None = None
         self._training_keys: set[str] | None = None
-        self._trained_on: list[bytes] = []
-        self._chosen_on: list[bytes] = []
-        self._shares_items: set[str] = set()
         self._is_due = self._is_training = False
 
     @property
@@ -124,7 +119,7 @@ class PICSelection(EitherCallback):
         trainer = None
         with suppress(AttributeError, RuntimeError):  # None is attached.
             trainer = module.trainer
-        return self._select(trainer, module, Ranks())
+        return self._select(trainer, module, ALONE)
 
     @staticmethod
     def load_result(path: PathLike, name: str = "") -> PICResult:
@@ -152,15 +147,13 @@ class PICSelection(EitherCallback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Try one batch, so that a mistake shows before the training and not after it."""
-        loader = as_loader(self._loader)
-        trial = self._embedded(trainer, pl_module, loader, _ranks(trainer), trial=True)
-        trial.named(self._names)
+        self._named(self._embedded(trainer, pl_module, Ranks.of(trainer), trial=True))
         self._result, self._is_due, self._is_training = None, True, True
         self._before = history.snapshot(pl_module)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Watch the first epochs."""
-        self._training.begin_pass(trainer.train_dataloader, _ranks(trainer))
+        self._training.begin_pass(trainer.train_dataloader, Ranks.of(trainer))
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
         """Note whom the module is trained on."""
@@ -171,7 +164,7 @@ class PICSelection(EitherCallback):
         if self._is_training:
             if self._training_keys is None:
                 self._training_keys = set(trainer.callback_metrics)
-            self._validation.begin_pass(trainer.val_dataloaders, _ranks(trainer))
+            self._validation.begin_pass(trainer.val_dataloaders, Ranks.of(trainer))
 
     def on_validation_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
         """Note whom it is validated on."""
@@ -181,17 +174,11 @@ class PICSelection(EitherCallback):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         """Select, and put the result into the checkpoints of the run's end."""
         assert self._before is not None
-        ranks, loader = _ranks(trainer), as_loader(self._loader)
-        self._trained_on = self._training.rosters(ranks)
-        history.remember_since(self._before, self._trained_on)
-        self._training = Exposure()
-        if share_items(trainer.train_dataloader, loader, ranks):
-            self._shares_items.add(TRAINED)
+        ranks, loader = Ranks.of(trainer), as_loader(self._loader)
+        self._training.finish(trainer.train_dataloader, loader, ranks)
+        history.remember_since(self._before, self._training.finished)
         if self._is_steered(trainer):
-            self._chosen_on += self._validation.rosters(ranks)
-            if share_items(trainer.val_dataloaders, loader, ranks):
-                self._shares_items.add(CHOSEN)
-        self._validation = Exposure()
+            self._validation.finish(trainer.val_dataloaders, loader, ranks)
         self._select(trainer, pl_module, ranks)
         # Of several such callbacks the last rewrites the checkpoints, so they hold every result.
         if self is [other for other in trainer.callbacks if isinstance(other, PICSelection)][-1]:
@@ -202,14 +189,14 @@ class PICSelection(EitherCallback):
         """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
         is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
         if self._is_due or (is_stale and stage == "fit"):
-            self._select(trainer, pl_module, _ranks(trainer))
+            self._select(trainer, pl_module, Ranks.of(trainer))
         if os.getpid() != self._home and trainer.is_global_zero and self._result is not None:
             self._result.save(self._handover)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         """Leave the weights marked with whom they have seen."""
         if self._before is not None:
-            history.remember_since(self._before, self._training.rosters(Ranks()))
+            history.remember_since(self._before, self._training.rosters())
         self._is_due = self._is_training = False
 
     def _is_steered(self, trainer: Any) -> bool:
@@ -217,23 +204,21 @@ class PICSelection(EitherCallback):
         if self._training_keys is None:
             return False
         followers = (*trainer.callbacks, *trainer.lr_scheduler_configs)
-        watched = {
-            getattr(follower, "monitor", None) for follower in followers
-        } - self._training_keys
-        keys = {key for key in watched if isinstance(key, str)} - {"step", "epoch"}
-        return any(not key.startswith("train") for key in keys)
+        watched = {getattr(follower, "monitor", None) for follower in followers}
+        watched -= {"step", "epoch", *self._training_keys}
+        return any(isinstance(key, str) and not key.startswith("train") for key in watched)
 
     # Selecting
 
     def _select(self, trainer: Any, module: nn.Module, ranks: Ranks) -> PICResult:
-        embedded = self._embedded(trainer, module, as_loader(self._loader), ranks)
+        embedded = self._embedded(trainer, module, ranks)
         if len(set(ranks.gather(embedded.outcomes.digest()))) > 1:
             raise InputError(
                 "ranks_differ",
                 "The ranks hold out different subjects. Give every rank the whole held-out "
                 "dataset, and seed any random split.",
             )
-        result = embedded.select(self._names, self._options, self._why_void(embedded))
+        result = self._selector(embedded).run().results(is_last=True)[0]
         if ranks.count > 1:  # Running statistics differ by rank, and the first one's are saved.
             result = PICResult.from_state_dict(ranks.gather(result.state_dict())[0])
         self._result, self._selected_on, self._is_due = result, history.snapshot(module), False
@@ -242,22 +227,45 @@ class PICSelection(EitherCallback):
             warn(note)
         return result
 
+    def _selector(self, embedded: HeldOutFeatures) -> Selector:
+        features, outcomes, options = self._named(embedded), embedded.outcomes, self._options
+        names = features.names
+        selector = Selector(embedded.features, names, outcomes, options, units=len(names))
+        if why := self._why_void(embedded):
+            remedy = "Hold out subjects that neither training nor validation uses."
+            selector.void_guarantee(why, remedy, in_validation=why == _CHOSEN)
+        else:
+            text = (
+                f"Selected on {outcomes.n_subjects:,} held-out subjects. The network must not have "
+                "been trained or chosen on their outcomes."
+            )
+            selector.notes.append(Note("behind_backbone", text))
+        if options["check_data"]:
+            check_repeats(features, outcomes, options, lambda: embedded.roster)
+            selector.notes += check_units(features, names, outcomes, options)
+        return selector
+
     def _why_void(self, embedded: HeldOutFeatures) -> str | None:
-        if embedded.is_among(history.trained_by_layer(embedded.layers)):
-            return TRAINED
+        if embedded.is_among(history.trained_on(embedded.layers)):
+            return _TRAINED
         # Layers that this training did not change have learned nothing from its subjects.
         if self._before is not None and not history.changed_since(self._before, embedded.layers):
             return None
         # A module that was loaded from a file has no record on its layers, so use the callback's.
-        if TRAINED in self._shares_items or embedded.is_among(self._trained_on):
-            return TRAINED
-        is_chosen = CHOSEN in self._shares_items or embedded.is_among(self._chosen_on)
-        return CHOSEN if is_chosen else None
+        for why, exposure in ((_TRAINED, self._training), (_CHOSEN, self._validation)):
+            if exposure.shares_items or embedded.is_among(exposure.finished):
+                return why
+        return None
+
+    def _named(self, embedded: HeldOutFeatures) -> Features:
+        units = unit_names(embedded.features.shape[1])
+        return check_features(embedded.features, units if self._names is None else self._names)
 
     def _embedded(
-        self, trainer: Any, module: nn.Module, loader: Any, ranks: Ranks, trial: bool = False
+        self, trainer: Any, module: nn.Module, ranks: Ranks, trial: bool = False
     ) -> HeldOutFeatures:
         deliver, seed = partial(_delivered, trainer, module), self._options["seed"]
+        loader = as_loader(self._loader)
         with _predicting(trainer):
             found = embed_each(self._embed, module, loader, deliver, ranks, seed, trial=trial)
         subject = subject_of_rows(loader, self._subject, ranks)
@@ -284,10 +292,12 @@ class PICSelection(EitherCallback):
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         """Add whom the weights have seen, for a run that goes on with other loaders."""
         if state := checkpoint.get("callbacks", {}).get(self.state_key):
-            trained = [*history.trained_on(pl_module), *self._training.rosters(Ranks())]
-            chosen = self._validation.rosters(Ranks()) if self._is_steered(trainer) else []
+            trained = [*history.trained_on(pl_module), *self._training.rosters()]
+            chosen = self._validation.rosters() if self._is_steered(trainer) else []
             state["trained_on"] = history.as_tensors(dict.fromkeys(trained))
-            state["chosen_on"] = history.as_tensors(dict.fromkeys(self._chosen_on + chosen))
+            state["chosen_on"] = history.as_tensors(
+                dict.fromkeys(self._validation.finished + chosen)
+            )
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         """Restore that."""
@@ -295,15 +305,11 @@ class PICSelection(EitherCallback):
         for layer in pl_module.modules():
             if len(trainable(layer)) == len(list(layer.parameters())):
                 history.restore_history(layer, state.get("trained_on", ()))
-        self._chosen_on += history.as_packed(state.get("chosen_on", ()))
+        self._validation.finished += history.as_packed(state.get("chosen_on", ()))
 
 
 def _state_key(name: str) -> str:
     return f"PICSelection[{name}]" if name else "PICSelection"
-
-
-def _ranks(trainer: Any) -> Ranks:
-    return Ranks(trainer.global_rank, trainer.world_size)
 
 
 @contextmanager

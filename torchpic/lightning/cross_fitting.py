@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -15,15 +14,14 @@ from torchpic.deep.columns import InputLayout
 from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.folds import parted, row_names
-from torchpic.deep.history import trained_on
+from torchpic.deep.history import seen_in, trained_on
 from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold, too_small_to_test
-from torchpic.deep.runtime import Ranks, derived_seed, seeded
+from torchpic.deep.runtime import derived_seed, seeded
 from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
 from torchpic.inference.folds import Folds
 from torchpic.inputs.features import is_frame
 from torchpic.inputs.labels import check_aligned
-from torchpic.inputs.overlap import Roster
 from torchpic.inputs.vectors import label_text, to_array
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.finished_folds import FOLD, finished_folds
@@ -77,8 +75,8 @@ def cross_fit(
     seed = check_count("cross_fit.seed", seed, 0)
     _check_arguments(make_module, data, trainer)
     data.setup()
-    subjects = SubjectReader.from_loader(data.train_dataloader(), Ranks())
-    outcomes = subjects.outcomes(seed)
+    subjects = SubjectReader.from_loader(data.train_dataloader(), seed)
+    outcomes = subjects.outcomes
     table, ids = subjects.table, _row_ids(data)
     if table is not None and table.encoder is None and is_frame(table.x) and not is_frame(folds):
         check_aligned(x=table.x, folds=folds)
@@ -90,8 +88,8 @@ def cross_fit(
     if data.val_data is not None and table is not None:
         # The predictor takes every column, so say now if one is lacking.
         InputLayout(table.names, table.encoder, table.parts).align(data.val_data, None)
-    modules = _fresh_modules(make_module, len(folds.splits), subjects, seed)
-    finished = finished_folds(resume_dir, subjects, folds, modules, trainer, seed)
+    modules = _fresh_modules(make_module, len(folds.splits), subjects)
+    finished = finished_folds(resume_dir, subjects, folds, modules, trainer)
     # Reading them all first refuses another run's folder before any training.
     saved = [finished.read(FOLD, number) for number in range(len(modules))]
 
@@ -107,15 +105,15 @@ def cross_fit(
             elif _fit(module, train, trainer, number) and resume_dir is not None:
                 finished.clear_scratch(FOLD)
                 finished.write(FOLD, number, module.result.state_dict())
-            assessed = SubjectReader.from_loader(test.train_dataloader(), Ranks())
+            assessed = SubjectReader.from_loader(test.train_dataloader(), options["seed"])
             scored.append(score_fold(module.fitted, assessed, split.test, options))
 
     findings, fitted = assess_folds(scored, outcomes, notes), [m.fitted for m in modules]
     if data.val_data is not None:
-        others = SubjectReader.from_loader(data.val_dataloader(), Ranks())
+        others = SubjectReader.from_loader(data.val_dataloader(), seed)
         with _once(warned):
-            findings = replace(findings, held_out=assess_mean(fitted, others, seed))
-        if findings.seem_to_include(others.outcomes(seed)):
+            findings.held_out = assess_mean(fitted, others)
+        if findings.seem_to_include(others.outcomes):
             warn_of_overlap("The data for assessment")
     encoder = subjects.dataset.encoder if isinstance(subjects.dataset, ArrayDataset) else None
     whole = CrossFit([module.result for module in modules], fitted, findings, encoder)
@@ -154,13 +152,13 @@ def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
 
 
 def _fresh_modules(
-    make_module: Callable[[], PICCoxModule], count: int, subjects: SubjectReader, seed: int
+    make_module: Callable[[], PICCoxModule], count: int, subjects: SubjectReader
 ) -> list[PICCoxModule]:
     """Make all the modules, so that one that cannot serve is refused before any is trained."""
     modules: list[PICCoxModule] = []
     taken: set[int] = set()
     for number in range(count):
-        with seeded(derived_seed(seed, number, 0)):
+        with seeded(derived_seed(subjects.seed, number, 0)):
             module = make_module()
         if not isinstance(module, PICCoxModule):
             text = f"make_module returned a {type(module).__name__}, and not a PICCoxModule."
@@ -173,9 +171,8 @@ def _fresh_modules(
                 "would carry over into the next. Build the backbone inside make_module, or "
                 "copy.deepcopy an untrained one there.",
             )
-        earlier = [] if module.backbone is None else trained_on(module.backbone)
-        rosters, subject = map(Roster.unpack, earlier), subjects.outcomes(seed).subject
-        if any(roster.overlaps(subjects.survey(seed)[1], subject) for roster in rosters):
+        earlier = trained_on(module.backbone)
+        if earlier and seen_in(earlier, subjects.roster, subjects.outcomes.subject):
             raise InputError(
                 "trained_backbone",
                 "make_module returned a backbone that has been trained on some of these subjects, "

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from torchpic.deep.runtime import made
 from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
 from torchpic.fitting.cache import Cache
@@ -28,7 +29,6 @@ def finished_folds(
     folds: Folds,
     modules: list[PICCoxModule],
     trainer: Any,
-    seed: int,
 ) -> Cache:
     """Return a cache that refuses the folds of other data or settings."""
     if folder is None:
@@ -37,8 +37,8 @@ def finished_folds(
         text = f"{path} is a file, but finished folds need a folder. Give another."
         raise InputError("bad_option", text, option="resume_dir", value=str(folder))
     run = {
-        "seed": str(seed),
-        **subjects.digests(seed),
+        "seed": str(subjects.seed),
+        **subjects.digests(),
         "folds": content_digest([(s.train.tolist(), s.test.tolist()) for s in folds.splits]),
         "batch size": str(subjects.batch_size),
         **_module_digests(modules),
@@ -54,7 +54,7 @@ def _module_digests(modules: list[PICCoxModule]) -> dict[str, str]:
         given = {**module.hparams, **module.training_options}
         deciding = {k: _text(v) for k, v in given.items() if k not in ("device", "memory_gb")}
         layers = module.backbone or nn.Identity()
-        weights = [weight for weight in layers.parameters() if not nn.parameter.is_lazy(weight)]
+        weights = made(layers.parameters())
         is_trained = [weight.requires_grad for weight in weights]
         network = [_text(layers), module.blueprint, is_trained, weights]
         described.append(deciding | {"backbone": network})

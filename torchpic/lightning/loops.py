@@ -14,6 +14,7 @@ no public hook can do these things:
 
 import copy
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,12 +34,12 @@ from torchpic.lightning.namespaces import NAMESPACES
 _Align = Callable[[ArrayDataset], ArrayDataset]
 
 
-class Loops:
-    """Has a Trainer's loops count steps in place of reading batches."""
+class Loops(ExitStack):
+    """Has a Trainer's loops count steps in place of reading batches, until it is closed."""
 
-    def __init__(self, trainer: Any) -> None:
-        self._trainer = trainer
-        self._settings_before: dict[str, Any] = {}
+    def __init__(self, trainer: Any, seed: int) -> None:
+        super().__init__()
+        self._trainer, self._seed = trainer, seed
 
     def training_subjects(self) -> SubjectReader | None:
         """Return the subjects to fit, if there are any."""
@@ -71,22 +72,17 @@ class Loops:
         if has_table or float64_device(device) != device:
             source.instance = apply_to_collection(given, DataLoader, _for_prediction, align, device)
 
-    def give_back(self) -> None:
-        """Restore the Trainer's settings."""
-        for name, value in self._settings_before.items():
-            setattr(self._trainer, name, value)
-
     def _take_subjects(self, loop: Any) -> SubjectReader | None:
         trainer, given = self._trainer, _loaders_of(loop._data_source)
         if isinstance(given, list) and not given:
             return None
         loop._data_source.instance = range(1)
-        subjects = SubjectReader.from_loader(given, Ranks(trainer.global_rank, trainer.world_size))
+        subjects = SubjectReader.from_loader(given, self._seed, Ranks.of(trainer))
         subjects.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
         return subjects
 
     def _set(self, name: str, value: Any) -> None:
-        self._settings_before[name] = getattr(self._trainer, name)
+        self.callback(setattr, self._trainer, name, getattr(self._trainer, name))
         setattr(self._trainer, name, value)
 
 

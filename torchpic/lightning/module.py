@@ -25,6 +25,7 @@ from torchpic.deep.runtime import trainable
 from torchpic.lightning.loops import Loops, Uncast, rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
+from torchpic.metrics.pairs import concordance
 from torchpic.options.checks import bad_option, check_count
 from torchpic.options.declaring import takes_options
 from torchpic.results.result import PICResult
@@ -84,7 +85,6 @@ class PICCoxModule(EitherModule):
         self._assessor: Assessor | None = None
         self._why_unfitted = _NOT_FITTED
         self._modes: list[tuple[nn.Module, bool]] = []
-        self._held_still: list[Tensor] = []
         stages = {"freeze_backbone": bool(freeze_backbone), "backbone_epochs": epochs}
         # Checked options are plain values, so a checkpoint loads with weights_only=True.
         settings = {**stages, **self.training_options, **self.fit_options}
@@ -177,8 +177,8 @@ class PICCoxModule(EitherModule):
     @property
     def fitted(self) -> Fitted:
         """The selection, with all that turns an input into its features."""
-        if self._fitted is None and self._run is not None:
-            self._fitted = self._run.interim()
+        if self._fitted is None and self._run is not None and self._selecting():
+            self._fitted = self._run.fitted()
         if self._fitted is None:
             raise NotFittedError(self._why_unfitted.code, str(self._why_unfitted))
         return self._fitted
@@ -188,12 +188,12 @@ class PICCoxModule(EitherModule):
     def setup(self, stage: str) -> None:
         """Take over the loaders, and refuse a split that cannot work before anything is trained."""
         self._give_back()
-        self._loops = loops = Loops(self.trainer)
+        self._loops = loops = Loops(self.trainer, self.fit_options["seed"])
         self._run = self._assessor = None
         if stage == "predict":
             loops.align_predictions(self._aligned)
         elif (assessed := loops.assessed_subjects(stage)) is not None:
-            self._assessor = Assessor(assessed, self.fit_options["seed"])
+            self._assessor = Assessor(assessed)
         elif stage != "fit":
             raise InputError(
                 "no_data",
@@ -227,29 +227,22 @@ class PICCoxModule(EitherModule):
         if run.training is None:
             self.train()  # Embedding sets eval mode itself, and Lightning warns if it finds it.
             # Otherwise DDP would wait for a gradient of each frozen weight.
-            self._held_still = [weight.requires_grad_(False) for weight in trainable(self.backbone)]
+            for weight in trainable(self.backbone):
+                weight.requires_grad_(False)
+                loops.callback(weight.requires_grad_, True)
 
     def teardown(self, stage: str) -> None:
         """Leave the Trainer, and a frozen backbone, as they came."""
         self._give_back()
 
+    def _give_back(self) -> None:
+        if self._loops is not None:
+            self._loops.close()
+        self._loops, self._is_loading = None, False
+
     def configure_callbacks(self) -> EitherCallback:
         """Return the callback that cleans up after an error, for which a module has no hook."""
         return _AfterError()
-
-    def _after_error(self) -> None:
-        was_loading = self._is_loading
-        self._give_back()
-        if was_loading:
-            saving.check_file(self.trainer.ckpt_path, failed_to_load=True)
-
-    def _give_back(self) -> None:
-        self._is_loading = False
-        if self._loops is not None:
-            self._loops.give_back()
-            self._loops = None
-        while self._held_still:
-            self._held_still.pop().requires_grad_(True)
 
     def train_dataloader(self) -> list[Any]:
         """The module has no subjects of its own."""
@@ -359,7 +352,8 @@ class PICCoxModule(EitherModule):
             if run is None:
                 assessor.align(self.fitted.layout, self.fitted.needed)
             if run is not None and run.training is not None and not self._selecting():
-                metrics = assessor.of_training(run.training)
+                log_hz, outcomes = run.training.score(assessor.subjects)
+                metrics = {"c_index": concordance(log_hz.numpy(), outcomes)}
             else:
                 metrics = assessor.of_selection(self.fitted, final=run is None or run.done)
             named = {f"{prefix}_{name}": value for name, value in metrics.items()}
@@ -418,7 +412,10 @@ class PICCoxModule(EitherModule):
 class _AfterError(EitherCallback):
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         if isinstance(pl_module, PICCoxModule):  # The Trainer keeps this callback for later fits.
-            pl_module._after_error()
+            was_loading = pl_module._is_loading
+            pl_module._give_back()
+            if was_loading:
+                saving.check_file(trainer.ckpt_path, failed_to_load=True)
 
 
 def _refuse_steering_by_held_out(trainer: Any, run: Run, assessor: Assessor) -> None:

@@ -1,11 +1,10 @@
-"""Selecting on held-out subjects behind a network that the user trained."""
+"""Embedding held-out subjects with a network that the user trained."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
@@ -15,23 +14,18 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torchpic.core.backend import full_precision
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
-from torchpic.deep.extractor import join_batches, unit_names
+from torchpic.deep.extractor import join_batches
 from torchpic.deep.grouping import subject_of, with_subject
-from torchpic.deep.guarding import check_repeats, check_units
+from torchpic.deep.history import seen_in
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
 from torchpic.deep.runtime import Ranks, evaluating, seeded
-from torchpic.deep.selection import Seen, select_behind
-from torchpic.deep.subjects import sampled
-from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.deep.subjects import sampled, workers_of
+from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note
-from torchpic.options.fit import FitOptions
-from torchpic.results.result import PICResult
+from torchpic.messages import InputError
 
-TRAINED = "the network was trained on subjects that selection used"
-CHOSEN = "the network's weights were chosen by validating on subjects that selection used"
 _BATCH_SIZE = 32
 _HALVES = (torch.float16, torch.bfloat16)
 
@@ -52,44 +46,7 @@ class HeldOutFeatures:
 
     def is_among(self, packed: Iterable[bytes]) -> bool:
         """Whether some of these subjects are in any of the rosters."""
-        roster, subject = self.roster, self.outcomes.subject
-        others = map(Roster.unpack, packed)
-        return roster is not None and any(other.overlaps(roster, subject) for other in others)
-
-    def named(self, names: Sequence[str] | None) -> Features:
-        """Return the features under the user's names, or as ``unit_0`` and so on."""
-        units = unit_names(self.features.shape[1])
-        return check_features(self.features, units if names is None else names)
-
-    def select(
-        self, names: Sequence[str] | None, options: FitOptions, void: str | None
-    ) -> PICResult:
-        """Return the selection. ``void`` says why there is no guarantee, if there is none."""
-        features, outcomes = self.named(names), self.outcomes
-        text = (
-            f"Selected on {outcomes.n_subjects:,} held-out subjects. The network must not have "
-            "been trained or chosen on their outcomes."
-        )
-        verdict: Note | Seen = Note("behind_backbone", text)
-        if void:
-            remedy = "Hold out subjects that neither training nor validation uses."
-            verdict = Seen(void, remedy, {"in_validation": void == CHOSEN})
-
-        def check() -> Sequence[Note]:
-            check_repeats(features, outcomes, options, lambda: self.roster)
-            return check_units(features, features.names, outcomes, options)
-
-        selector = select_behind(
-            self.features,
-            features.names,
-            outcomes,
-            options,
-            units=len(features.names),
-            verdict=verdict,
-            check=check,
-        )
-        selector.solve()
-        return selector.result()
+        return seen_in(packed, self.roster, self.outcomes.subject)
 
 
 def as_loader(given: Any) -> Any:
@@ -157,9 +114,8 @@ def _each_subject_once(loader: Any, ranks: Ranks) -> Iterable[Any]:
         batches: Iterable[Any] = loader
         return batches
     positions, size = sampled(loader, ranks)
-    shared = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
-    options = {name: getattr(loader, name) for name in shared}
-    return DataLoader(loader.dataset, size, sampler=np.asarray(positions).tolist(), **options)
+    options = workers_of(loader) | {"collate_fn": loader.collate_fn}
+    return DataLoader(loader.dataset, size, sampler=positions.tolist(), **options)
 
 
 @contextmanager
