@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 
 import torchpic
 from torchpic import PICWarning, cli, metrics
-from torchpic.data import ReadOptions
-from torchpic.deep.shares import Split, read_shares
+from torchpic.lightning import SurvivalDataModule
 from torchpic.report import plot_risk_groups, write_report
 from torchpic.report.cohort import Analysed, stages
 from torchpic.report.performance import calibration_points
@@ -68,9 +67,10 @@ def test_copies_are_not_called_subjects_and_give_no_narrow_band():
 
 def test_the_flow_counts_subjects_and_loses_no_episode(tmp_path):
     ROWS.to_csv(tmp_path / "rows.csv", index=False)
-    shares = read_shares(str(tmp_path / "rows.csv"), ReadOptions(**READING), Split(0.2, None, 0, 0))
-    assert "Set aside 30 subjects for held-out metrics." in shares.notes
-    assert stages(shares.flow, Analysed(120, None)) == [
+    data = SurvivalDataModule(tmp_path / "rows.csv", val_share=0.2, **READING)
+    data.setup()
+    assert "Set aside 30 subjects for held-out metrics." in data.notes
+    assert stages(data.flow, Analysed(120, None)) == [
         ([], f"{len(ROWS)} rows in the files"),
         ([], f"{len(ROWS)} rows of 150 subjects in the cohort"),
         ([(30, "set aside for held-out metrics")], "120 subjects fitted"),
@@ -81,11 +81,10 @@ def test_a_rare_cause_is_shared_out(tmp_path):
     is_rare = np.isin(WHO, np.flatnonzero(EVENT)[:12])
     ROWS.assign(event=ROWS["event"] * (1 + is_rare)).to_csv(tmp_path / "rows.csv", index=False)
     for seed in range(3):
-        split = Split(0.25, None, 0, seed)
-        shares = read_shares(
-            str(tmp_path / "rows.csv"), ReadOptions(**READING, causes=[1, 2]), split
-        )
-        assert (shares.val.endings.places == 1).sum() == 3
+        options = {"val_share": 0.25, "seed": seed, "causes": [1, 2]}
+        data = SurvivalDataModule(tmp_path / "rows.csv", **options, **READING)
+        data.setup()
+        assert (data.val_data.endings.places == 1).sum() == 3
 
 
 def test_follow_up_after_a_competing_event_is_refused():

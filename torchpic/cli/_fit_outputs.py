@@ -10,7 +10,6 @@ import yaml
 from torchpic import __version__
 from torchpic.cli._fit_models import FinishedFit
 from torchpic.data.study import is_study
-from torchpic.deep.folds import as_read
 from torchpic.files import Output, write_csv
 from torchpic.findings import RUN_FILES, AnyModel, Findings, screen, write_run
 from torchpic.findings.attention import remarks_on, warnings_of
@@ -88,7 +87,7 @@ def _characteristics(model: AnyModel, data: SurvivalDataModule) -> pd.DataFrame:
     """Describe each part of the cohort, from its columns as they were read."""
     parts = {"Fitted": data.train_data, "Refit": data.refit_data, "Held out": data.val_data}
     groups = {
-        name: (as_read(table), table.outcomes) for name, table in parts.items() if table is not None
+        name: (table.as_read, table.outcomes) for name, table in parts.items() if table is not None
     }
     return usual_table(model, groups, data.train_data.encoder)
 

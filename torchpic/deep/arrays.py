@@ -1,6 +1,6 @@
-"""Subjects that lie in memory."""
+"""Datasets that know more than their items: a table in memory, and the subject of each row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,27 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, IterableDataset, Subset
 
+from torchpic.checks.repeats import sketched_columns
+from torchpic.checks.rows import grouped
 from torchpic.data import Encoder, Slides
-from torchpic.deep.batches import (
-    SLIDES,
-    Columns,
-    Rows,
-    count_subjects,
-    indexable,
-    labelled,
-    one_subject,
-    parts_by_key,
-    refuse_half,
-    take,
-)
+from torchpic.data.recipe import Recipe
+from torchpic.deep import batches
+from torchpic.deep.batches import SLIDES, Columns, Rows, labelled, parts_by_key, take
 from torchpic.inputs.causes import Endings
-from torchpic.inputs.features import Features, check_features, is_frame
+from torchpic.inputs.features import Features, check_features, doubts_of, is_frame
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector
-from torchpic.messages import InputError, Note
+from torchpic.inputs.vectors import Array, as_vector, code_strata
+from torchpic.messages import InputError
 from torchpic.results.saving import plain
 
 # For a dict or a tuple of inputs, the like for each key; for a frame, its columns; or else None.
@@ -46,7 +39,6 @@ class ArrayDataset(Dataset[Any]):
         roles: The reader's option of each column that is no feature, by its folded name.
         absent: Columns of ``x`` that the table did not have, and that hold NaN.
         parts: The keys and columns of an ``x`` that has several parts.
-        notes: What reading the table noted.
         placeholders: Columns that are no valid outcomes, which prediction does not need. Then
             ``outcomes`` only has their length.
         endings: Which competing cause ended each row, if the table names causes.
@@ -63,7 +55,6 @@ class ArrayDataset(Dataset[Any]):
     roles: Mapping[str, str] = field(default_factory=dict)
     absent: frozenset[str] = frozenset()
     parts: Parts = None
-    notes: Sequence[Note] = ()
     placeholders: Columns | None = None
     endings: Endings | None = None
     subject_ids: Array | None = None
@@ -73,8 +64,8 @@ class ArrayDataset(Dataset[Any]):
         cls, x: Any, given: Mapping[str, Any], names: Sequence[str] | None, origin: str = "x"
     ) -> Self:
         """Hold what a user gave: the input, and the outcomes' columns by name."""
-        refuse_half(given)
-        length, placeholders = count_subjects(x), None
+        batches.refuse_half(given)
+        length, placeholders = batches.count_subjects(x), None
         try:
             outcomes = Outcomes.check(**given, beside=labelled(x), length=length)
         except InputError:
@@ -86,7 +77,7 @@ class ArrayDataset(Dataset[Any]):
             }
             outcomes = Outcomes(np.zeros(length, bool), np.zeros(length))
         names = None if names is None else [str(name) for name in names]
-        x = indexable(x)
+        x = batches.indexable(x)
         if names is not None and is_frame(x):
             check_features(x.iloc[:1], names)  # Refuses to give one column the name of another.
         parts = _parts_of(x) if isinstance(x, Mapping | tuple) else None
@@ -102,7 +93,7 @@ class ArrayDataset(Dataset[Any]):
         return len(self.outcomes)
 
     def __getitem__(self, row: int) -> tuple[Any, ...]:
-        return one_subject(self.x, self._columns, row)
+        return batches.one_subject(self.x, self._columns, row)
 
     def require_outcomes(self) -> None:
         """Refuse placeholders, and name the first bad value."""
@@ -128,6 +119,40 @@ class ArrayDataset(Dataset[Any]):
             subject_ids=subject_ids,
         )
 
+    def with_repeats_grouped(self) -> Self:
+        """Group the rows that are plainly one subject's, as must be done before any split."""
+        if self.placeholders is not None:
+            return self
+        x, features = self.x, None
+        outcomes = replace(self.outcomes, notes=(*self.outcomes.notes, *doubts_of(self.as_read)))
+        if not is_frame(x):
+            # This leaves out slides, which are pooled by patient, and the ids of tokens.
+            features = self.features
+            if features is not None and not features.source.block(0, 1).is_floating_point():
+                features = None
+        elif outcomes.subject is None and x.shape[1]:
+            some = x.iloc[:, sketched_columns(x.shape[1])]
+            encoder, _ = Encoder.learn(some, None, None)
+            features = check_features(encoder.transform(some)) if encoder.names else None
+        return replace(self, outcomes=outcomes if features is None else grouped(features, outcomes))
+
+    def encoded(self, encoder: Encoder) -> Self:
+        """Return the table encoded anew. A category that the encoder does not know is a gap."""
+        frame = source = self.as_read
+        # A wide table that encoding leaves as it is need not be held twice.
+        if self.source is None and not (encoder.levels or encoder.prepares):
+            source = frame if frame.isna().to_numpy().any() else None
+        x: Any = Recipe(encoder).encode(frame, unseen="mean")
+        x = replace(self.x, features=x) if isinstance(self.x, Slides) else x
+        return replace(self, x=x, names=None, encoder=encoder, source=source)
+
+    @property
+    def as_read(self) -> Any:
+        """The columns before encoding."""
+        if self.source is not None:
+            return self.source
+        return self.x.features if isinstance(self.x, Slides) else self.x
+
     @property
     def features(self) -> Features | None:
         """The input, if it is a matrix of numbers."""
@@ -139,6 +164,34 @@ class ArrayDataset(Dataset[Any]):
     @cached_property
     def _columns(self) -> Columns:
         return self.placeholders or self.outcomes.loss_columns()
+
+
+class Grouped(Subset[Any]):
+    """A whole dataset, and a code for the subject of each row."""
+
+    def __init__(self, dataset: Any, subject: Array) -> None:
+        super().__init__(dataset, list(range(len(subject))))
+        self.subject = subject
+
+
+def with_subject(dataset: Any, subject: Any) -> Any:
+    """Return a dataset that knows the subject of each of its rows."""
+    if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
+        text = "subject names rows by position, so the dataset needs a length and an index."
+        raise InputError("not_indexable", text, argument="subject")
+    ids = as_vector("subject", subject, len(dataset), "the dataset")
+    return Grouped(dataset, code_strata(ids, name="subject")[0])
+
+
+def subject_of(dataset: Any) -> Array | None:
+    """Return the code of each row's subject, if a dataset has these."""
+    if isinstance(dataset, ArrayDataset):
+        return dataset.outcomes.subject
+    if isinstance(dataset, Grouped):
+        return dataset.subject
+    if isinstance(dataset, Subset) and (codes := subject_of(dataset.dataset)) is not None:
+        return codes.take(list(dataset.indices))
+    return None
 
 
 def _parts_of(x: Any) -> Parts:

@@ -53,26 +53,20 @@ class AttentionMIL(Standardizing):
     ) -> None:
         super().__init__()
         width = None if in_features is None else check_count("in_features", in_features, 1)
-        hidden = check_count("hidden", hidden, 1)
-        scoring = check_count("attention_features", attention_features, 1)
-        out_features = check_count("out_features", out_features, 1)
-        dropout = check_number("dropout", dropout, 0, 1, low_allowed=True)
-        self.pooling = check_choice("pooling", pooling, ("attention", "mean"))
-        self.max_patches = (
-            None if max_patches is None else check_count("max_patches", max_patches, 1)
-        )
+        most = None if max_patches is None else check_count("max_patches", max_patches, 1)
         self.init_args = {
             "in_features": width,
-            "hidden": hidden,
-            "attention_features": scoring,
-            "out_features": out_features,
-            "dropout": dropout,
-            "pooling": self.pooling,
-            "max_patches": self.max_patches,
+            "hidden": check_count("hidden", hidden, 1),
+            "attention_features": check_count("attention_features", attention_features, 1),
+            "out_features": check_count("out_features", out_features, 1),
+            "dropout": check_number("dropout", dropout, 0, 1, low_allowed=True),
+            "pooling": check_choice("pooling", pooling, ("attention", "mean")),
+            "max_patches": most,
         }
+        self.pooling, self.max_patches = pooling, most
         self.project = nn.LazyLinear(hidden) if width is None else nn.Linear(width, hidden)
         self.dropout = nn.Dropout(dropout)
-        self.score = _GatedScore(hidden, scoring) if pooling == "attention" else None
+        self.score = _GatedScore(hidden, attention_features) if pooling == "attention" else None
         self.output = nn.Linear(hidden, out_features)
 
     def forward(self, x: Bags, mask: Tensor | None = None) -> Tensor:

@@ -63,11 +63,13 @@ def _build(value: Any, trust: Collection[str]) -> Any:
     try:
         return kind(**arguments)
     except TypeError as error:
-        raise InputError(
-            "bad_recipe",
-            f"{value['class_path']} does not take its saved arguments: {error}",
-            path=value["class_path"],
+        raise _bad_class(
+            value["class_path"], f"does not take its saved arguments: {error}"
         ) from None
+
+
+def _bad_class(path: str, why: str) -> InputError:
+    return InputError("bad_recipe", f"The saved backbone {path!r} {why}", path=path)
 
 
 def _trusted_class(path: str, trust: Collection[str]) -> type[nn.Module]:
@@ -75,11 +77,7 @@ def _trusted_class(path: str, trust: Collection[str]) -> type[nn.Module]:
     module, _, name = path.rpartition(".")
     package = module.partition(".")[0]
     if not re.fullmatch(r"\w+(\.\w+)+", path) or "__main__" in path.split("."):
-        raise InputError(
-            "bad_recipe",
-            f"The saved backbone {path!r} is not the path of an importable class.",
-            path=path,
-        )
+        raise _bad_class(path, "is not the path of an importable class.")
     is_ready = module in _HOMES_OF_READY and name in READY
     if package == "torchpic":
         # It fetches whichever model the file names.
@@ -102,11 +100,7 @@ def _trusted_class(path: str, trust: Collection[str]) -> type[nn.Module]:
     # The ready ones are not looked up in their public module, which would import Lightning.
     kind = READY[name] if is_ready else getattr(importlib.import_module(module), name, None)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise InputError(
-            "bad_recipe",
-            f"The saved backbone {path!r} is not a torch.nn.Module, so it is refused.",
-            path=path,
-        )
+        raise _bad_class(path, "is not a torch.nn.Module, so it is refused.")
     return kind
 
 

@@ -1,32 +1,43 @@
-"""Matching a table's columns to those of training, and finding the covariates among them."""
+"""Matching a table's columns and units to those of training, and finding its covariates."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
+from torchpic.checks.units import TrainingScales, UnitCheck
 from torchpic.data import Encoder, Slides
 from torchpic.data.encoder import Unseen
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.recipe import Recipe
 from torchpic.deep.arrays import ArrayDataset, Parts
 from torchpic.deep.batches import COLUMNS, SLIDES, as_tensor, count_subjects, parts_by_key
-from torchpic.inputs.features import column_names, is_frame, repeated_columns
+from torchpic.inputs.features import (
+    Features,
+    check_features,
+    column_names,
+    is_frame,
+    repeated_columns,
+)
+from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, listed, nearest_hint, option_name, refusal
+
+_CELLS_AT_ONCE = 1 << 22
 
 
 def covariate_names(wanted: Sequence[int | str], table: ArrayDataset | None) -> list[int | str]:
     """Return the columns that ``unpenalized`` stands for. Positions count before one-hot coding."""
     if table is None or table.names is None:
         return list(dict.fromkeys(wanted))
-    encoder = table.encoder
-    columns = table.names if encoder is None else encoder.columns
-    names = column_names(wanted, columns)
-    if encoder is None:
-        return list(dict.fromkeys(names))
+    if (encoder := table.encoder) is None:
+        return list(dict.fromkeys(column_names(wanted, table.names)))
+    names = column_names(wanted, encoder.columns)
     for name in names:
-        if name not in columns and (role := table.roles.get(name.casefold())):
+        if name not in encoder.columns and (role := table.roles.get(name.casefold())):
             why = " Each stratum has its own baseline hazard, which adjusts for it already."
             raise InputError(
                 "column_has_role",
@@ -48,6 +59,18 @@ class InputLayout:
     parts: Parts = None
     # Behind a backbone, the training table's means and ranges, to check new data's units by.
     measured: dict[str, Any] | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, table: ArrayDataset, *, measure: bool = False) -> Self:
+        """Take the columns of a training table, and ``measure`` their scale if asked to."""
+        measured = None
+        if measure and (features := _as_table(table.x)) is not None:
+            summaries = [
+                np.stack([values.mean(0), values.std(0), values.min(0), values.max(0)])
+                for _, values in _blocks(features)
+            ]
+            measured = {"rows": len(table), "summary": torch.from_numpy(np.hstack(summaries))}
+        return cls(table.names, table.encoder, table.parts, measured)
 
     @property
     def slide_width(self) -> int | None:
@@ -110,7 +133,9 @@ class InputLayout:
             return data
         frame, encoded = data.source, self.encoder is not None and data.encoder is self.encoder
         if frame is None or encoded:
-            frame = data.x if isinstance(data.x, pd.DataFrame) else _as_frame(data.x)
+            frame = data.x
+            if not isinstance(frame, pd.DataFrame):
+                frame = pd.DataFrame(as_tensor(frame).cpu().double().numpy(force=True))
             frame = frame.set_axis(data.names, axis=1)
         frame = self._present(frame, unseen, encoded)
         absent = set(self.names) - set(frame.columns)
@@ -124,6 +149,20 @@ class InputLayout:
         if lack := self.lack(aligned, needed):
             raise refusal(lack)
         return aligned
+
+    def check_units(self, x: Any, vouch: Collection[str] | None) -> None:
+        """Refuse a matched table that is not on the ``measured`` scale."""
+        if self.measured is None or (table := _as_table(x)) is None:
+            return
+        summary, check = self.measured["summary"].numpy(force=True), UnitCheck(vouch)
+        if len(table.names) != summary.shape[1]:
+            return
+        names, rows = self.names or table.names, self.measured["rows"]
+        scales = TrainingScales(names, summary[0], summary[1], summary[2:], rows)
+        for at, values in _blocks(table):
+            # The network's weights are unknown, so each column has an equal part of its variance.
+            check.add(values, scales.take(at), np.full(len(at), len(table.names) ** -0.5))
+        check.finish()
 
     def lack(self, aligned: Any, needed: Collection[str] | None) -> Note | None:
         """Say which of the needed columns an aligned dataset did not have."""
@@ -166,5 +205,26 @@ def _layout_of_part(part: Parts) -> InputLayout:
     return InputLayout(part) if isinstance(part, list) else InputLayout(parts=part)
 
 
-def _as_frame(x: Any) -> pd.DataFrame:
-    return pd.DataFrame(as_tensor(x).detach().cpu().double().numpy())
+def _as_table(x: Any) -> Features | None:
+    """Return an input that is a table of measurements, or else ``None``.
+
+    Integers are token ids. A tensor that needs a gradient comes from an attribution method, which
+    also tries points that are no subject's.
+    """
+    x = x.features if isinstance(x, Slides) else x
+    if isinstance(x, Tensor):
+        is_table = x.ndim == 2 and x.is_floating_point() and not x.requires_grad
+    else:
+        is_table = is_frame(x) or (
+            isinstance(x, np.ndarray) and x.ndim == 2 and x.dtype.kind == "f"
+        )
+    return check_features(x) if is_table and all(x.shape) else None
+
+
+def _blocks(table: Features) -> Iterator[tuple[Array, Array]]:
+    length, width = table.source.shape
+    step = max(1, _CELLS_AT_ONCE // length)
+    for start in range(0, width, step):
+        values = table.source.block(start, start + step).cpu().double().numpy(force=True)
+        # Whatever else is wrong with these is refused by name where they are used.
+        yield np.arange(start, start + values.shape[1]), np.where(np.isinf(values), np.nan, values)

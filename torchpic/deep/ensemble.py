@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -20,14 +21,13 @@ from torchpic.deep import saving
 from torchpic.deep.batches import COLUMNS, as_tensor, labelled
 from torchpic.deep.columns import InputLayout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
-from torchpic.deep.folds import encoded_for_fold
 from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
 from torchpic.inference.validation import Comparison, Fold, Validation, validate_mean, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.labels import check_aligned
-from torchpic.messages import InputError, Note, counted, refusal
+from torchpic.messages import InputError, Note, PICWarning, counted, refusal
 from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import check_count
@@ -137,7 +137,8 @@ class CrossFit(OutOfFold, Summarised):
         # Only now, since loading and predicting need no Lightning.
         from torchpic.lightning.module import PICCoxModule
 
-        return list(map(PICCoxModule.from_result, self.results, self.backbones))
+        backbones = [fitted.extractor.backbone for fitted in self.fitted]
+        return list(map(PICCoxModule.from_result, self.results, backbones))
 
     def write_report(
         self, path: PathLike, *, horizon: float | None = None, figures: PathLike | None = None
@@ -153,11 +154,6 @@ class CrossFit(OutOfFold, Summarised):
     def fits(self) -> list[PICResult]:
         """The same as ``results``."""
         return self.results
-
-    @property
-    def backbones(self) -> list[nn.Module | None]:
-        """Each fold's trained backbone."""
-        return [fitted.extractor.backbone for fitted in self.fitted]
 
     @property
     def recipe(self) -> Recipe | None:
@@ -310,7 +306,10 @@ class CrossFit(OutOfFold, Summarised):
             for fitted in self.fitted:
                 encoder = fitted.layout.encoder
                 assert encoder is not None
-                yield encoded_for_fold(frame, encoder) if is_raw else encoded[encoder.names]
+                # A rare category of the cohort may be new to one fold's model.
+                with warnings.catch_warnings(action="ignore", category=PICWarning):
+                    table = Recipe(encoder).encode(frame, unseen="mean") if is_raw else encoded
+                yield table if is_raw else table[encoder.names]
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a fold: its size, C-index and p-value, and how its model's fit ended."""

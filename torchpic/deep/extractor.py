@@ -242,14 +242,14 @@ def _covariate(x: Mapping[Any, Any], key: int | str) -> Tensor:
 
 
 def one_vector_each(output: Any, subjects: int, what: str) -> Tensor:
-    """Return a copy on the CPU, in at least float32; refuse any shape but a row a subject."""
+    """Return features on the CPU, in at least float32; refuse any shape but a row a subject."""
     if not isinstance(output, Tensor):
         found = f"is a {type(output).__name__}"
     elif output.ndim != 2 or len(output) != subjects or output.shape[1] == 0:
         found = f"has shape {tuple(output.shape)}"
     else:
         exact = torch.float32 if output.is_floating_point() else torch.float64
-        return output.cpu().to(torch.promote_types(output.dtype, exact), copy=True)
+        return output.cpu().to(torch.promote_types(output.dtype, exact))
     raise InputError(
         "wrong_shape",
         f"{what} {found}, but it must be one vector a subject: a tensor of shape "

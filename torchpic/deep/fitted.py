@@ -13,7 +13,6 @@ from torchpic.deep.columns import InputLayout
 from torchpic.deep.extractor import Extractor
 from torchpic.deep.runtime import evaluating
 from torchpic.deep.subjects import SubjectReader
-from torchpic.deep.units import check_input
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, warn
@@ -59,7 +58,7 @@ class Fitted:
     def embed_subjects(self, subjects: SubjectReader) -> tuple[Any, Outcomes]:
         """Return the features and outcomes of other subjects, whose table has been aligned."""
         if subjects.table is not None:
-            check_input(subjects.table.x, self.layout, self.selection.options["vouch"])
+            self.layout.check_units(subjects.table.x, self.selection.options["vouch"])
         return self.extractor.embed(subjects)
 
     def embed(self, x: Any, batch_size: int = 256) -> Any:
@@ -67,7 +66,7 @@ class Fitted:
         if self.extractor.backbone is None:
             return x
         check_aligned(x=labelled(x))
-        check_input(x := self.layout.match(x), self.layout, self.selection.options["vouch"])
+        self.layout.check_units(x := self.layout.match(x), self.selection.options["vouch"])
         x = indexable(x)
         subjects = count_subjects(x)
         if subjects == 0:

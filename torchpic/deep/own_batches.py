@@ -118,7 +118,8 @@ def _checked(features: Any, given: dict[str, Any]) -> tuple[Tensor, Columns]:
     features, subjects = as_tensor(features).detach(), len(columns["event"])
     if features.ndim == 1 and (subjects == 1 or len(features) == subjects):
         features = features.reshape(subjects, -1)
-    return one_vector_each(features, subjects, "The output of embed"), columns
+    # A copy, since embed may write the next batch's features into the same tensor.
+    return one_vector_each(features, subjects, "The output of embed").clone(), columns
 
 
 def _member(module: nn.Module, name: str) -> Any:

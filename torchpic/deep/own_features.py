@@ -12,10 +12,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torchpic.core.backend import full_precision
+from torchpic.deep.arrays import subject_of, with_subject
 from torchpic.deep.batches import Columns
 from torchpic.deep.exposure import is_indexed
 from torchpic.deep.extractor import join_batches
-from torchpic.deep.grouping import subject_of, with_subject
 from torchpic.deep.history import seen_in
 from torchpic.deep.own_batches import Embed, Embedder, roster_of
 from torchpic.deep.runtime import Ranks, evaluating, seeded

@@ -22,7 +22,6 @@ from torchpic.deep.runtime import copy_weights
 from torchpic.deep.selection import Selector
 from torchpic.deep.subjects import SubjectReader, changed_columns
 from torchpic.deep.training import Logs, Training
-from torchpic.deep.units import measure_input
 from torchpic.fitting.frames import check_tissue
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, option_name, warn
@@ -74,12 +73,9 @@ class Run:
             options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)
         self.subjects, self.options = subjects, options | {"unpenalized": unpenalized or None}
-        layout = InputLayout()
-        if table is not None:
-            layout = InputLayout(table.names, table.encoder, table.parts)
-        if table is not None and backbone is not None:
-            layout = replace(layout, measured=measure_input(table.x))
-        self.extractor = Extractor(backbone, [] if backbone is None else unpenalized, layout)
+        has_backbone = backbone is not None
+        layout = InputLayout() if table is None else InputLayout.of(table, measure=has_backbone)
+        self.extractor = Extractor(backbone, unpenalized if has_backbone else [], layout)
         self.rows = subjects.everyone
         self.training: Training | None = None
         self.selection: Selector | None = None
@@ -93,8 +89,8 @@ class Run:
         self._digests: dict[str, str] = {}
         # A table with ids came from a file, whose reader has left out any normal tissue.
         if table is not None and table.ids is None:
-            check_tissue(table.x if table.source is None else table.source, options)
-        is_checked = backbone is not None and options["check_data"]
+            check_tissue(table.as_read, options)
+        is_checked = has_backbone and options["check_data"]
         self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:
             self.training = Training(self.extractor, subjects, epochs, training, options)
@@ -173,7 +169,7 @@ class Run:
         self._check_data(progress.digests)
         if progress.steps_per_epoch not in (None, self.steps_per_epoch):
             steps = f"{progress.steps_per_epoch} steps, not {self.steps_per_epoch}"
-            raise _other_run("batch_size", f"another batch size: its epoch had {steps}")
+            raise _other_run("batch_size", f"a run with another batch size: its epoch had {steps}")
         if self.training is not None and progress.training is not None:
             self.training.load_state_dict(progress.training)
         self._resumed = progress
@@ -186,10 +182,10 @@ class Run:
                 continue
             if name == "values" and table and table.features and (at := changed_columns(then, now)):
                 columns = [table.features.names[column] for column in at]
-                what = f"other data: the values of {listed(columns)} were others"
+                what = f"a run on other data: the values of {listed(columns)} were others"
                 raise _other_run("inputs", what, columns=columns)
             name = name if name in ("columns", "categories", "outcomes") else "inputs"
-            raise _other_run(name, f"other data: its {name} were others")
+            raise _other_run(name, f"a run on other data: its {name} were others")
 
     def _begin_selection(self) -> Selector:
         if self.selection is not None:
@@ -202,7 +198,7 @@ class Run:
             self.selection = self._select_behind_backbone(x, outcomes)
         # The pass that embedded the subjects has digested them too, so this takes no other.
         digests = self._digests or subjects.digests()
-        if extractor.backbone is None and subjects.arrays:
+        if extractor.backbone is None and subjects.arrays:  # The features are the table itself.
             x = digests.get("values") or digests.get("inputs")
         self._digests = digests | {"features": content_digest(x)}
         if (resumed := self._resumed) is not None and resumed.selection is not None:
@@ -258,7 +254,7 @@ def _behind_backbone(outcomes: Outcomes, others: int, with_head: bool) -> Note:
 def _other_run(what: str, of: str, **fields: Any) -> InputError:
     return InputError(
         "other_run",
-        f"The checkpoint is of {of}. Resume with the same data and settings, or start without "
+        f"The checkpoint is from {of}. Resume with the same data and settings, or start without "
         f"{option_name('ckpt_path')}.",
         differs=what,
         **fields,

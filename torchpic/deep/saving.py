@@ -42,7 +42,8 @@ def to_result(fitted: Fitted, blueprint: Blueprint | None) -> PICResult:
     if backbone is not None:
         saved = _write_backbone(backbone, blueprint) | {"weights": copy_weights(backbone)}
         saved |= _write_inputs(fitted)
-    return replace(fitted.selection, backbone=saved, encoding=encoder and Recipe(encoder))
+    recipe = None if encoder is None else Recipe(encoder)
+    return replace(fitted.selection, backbone=saved, encoding=recipe)
 
 
 def from_result(

@@ -1,8 +1,6 @@
 """Slides from files, as a module takes them."""
 
 import os
-import shutil
-from pathlib import Path
 from typing import Any, Literal
 
 from torchpic.data import Encoder, Slides
@@ -14,11 +12,6 @@ from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.files import PathLike
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
-
-_MOST_WORKERS = 4
-# Workers start anew for each pass, which costs more than reading smaller batches does.
-_LEAST_VALUES_FOR_WORKERS = 1 << 22
-_SHARED_MEMORY = Path("/dev/shm")
 
 
 def read_slides(
@@ -60,15 +53,3 @@ def patch_width(result: PICResult) -> int | None:
     if not is_pooling or saved["bypass"]:
         return None
     return int(saved["weights"]["project.weight"].shape[1])
-
-
-def suitable_workers(slides: Slides, batch_size: int) -> int:
-    """Return how many processes should load slides, given their size, the cores and the memory."""
-    values = slides.mean_size * batch_size
-    if values < _LEAST_VALUES_FOR_WORKERS or not _SHARED_MEMORY.is_dir():
-        return 0
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    # A worker keeps two batches in shared memory, of which a container often has only 64 MB, and
-    # the loaders for training and validation may both be at work.
-    room = shutil.disk_usage(_SHARED_MEMORY).free / (4 * values * 8)
-    return int(min(_MOST_WORKERS, cores - 1, room))

@@ -20,7 +20,7 @@ from torch.utils.data import (
 from tqdm import tqdm
 
 from torchpic.data import Slides
-from torchpic.deep.arrays import ArrayDataset
+from torchpic.deep.arrays import ArrayDataset, subject_of
 from torchpic.deep.batches import (
     Columns,
     Rows,
@@ -32,7 +32,6 @@ from torchpic.deep.batches import (
     split_batch,
     take,
 )
-from torchpic.deep.grouping import subject_of
 from torchpic.deep.runtime import ALONE, Ranks, derived_seed, seeded
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
@@ -148,7 +147,7 @@ class SubjectReader:
         else:
             reader = _SeededBatches(self, batches, seeds)
             # With a generator of its own, the loader leaves the global random state alone.
-            options = self.workers | {"generator": torch.Generator()}
+            options: dict[str, Any] = self.workers | {"generator": torch.Generator()}
             read = DataLoader(reader, None, collate_fn=split_batch, **options)
         if self.progress:
             # To a trainer a whole pass is one step, so a long one gets a bar of its own.

@@ -293,11 +293,10 @@ class PICSelection(EitherCallback):
         """Add whom the weights have seen, for a run that goes on with other loaders."""
         if state := checkpoint.get("callbacks", {}).get(self.state_key):
             trained = [*history.trained_on(pl_module), *self._training.rosters()]
-            chosen = self._validation.rosters() if self._is_steered(trainer) else []
+            chosen = [*self._validation.finished]
+            chosen += self._validation.rosters() if self._is_steered(trainer) else []
             state["trained_on"] = history.as_tensors(dict.fromkeys(trained))
-            state["chosen_on"] = history.as_tensors(
-                dict.fromkeys(self._validation.finished + chosen)
-            )
+            state["chosen_on"] = history.as_tensors(dict.fromkeys(chosen))
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         """Restore that."""

@@ -7,19 +7,20 @@ from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
+from torch.utils.data import Subset
 from tqdm import tqdm
 
+from torchpic.data import Slides
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.columns import InputLayout
 from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.external import warn_of_overlap
-from torchpic.deep.folds import parted, row_names
 from torchpic.deep.history import seen_in, trained_on
 from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold, too_small_to_test
 from torchpic.deep.runtime import derived_seed, seeded
 from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
-from torchpic.inference.folds import Folds
+from torchpic.inference.folds import FoldRows, Folds
 from torchpic.inputs.features import is_frame
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text, to_array
@@ -76,18 +77,17 @@ def cross_fit(
     _check_arguments(make_module, data, trainer)
     data.setup()
     subjects = SubjectReader.from_loader(data.train_dataloader(), seed)
-    outcomes = subjects.outcomes
-    table, ids = subjects.table, _row_ids(data)
+    outcomes, table = subjects.outcomes, subjects.table
     if table is not None and table.encoder is None and is_frame(table.x) and not is_frame(folds):
         check_aligned(x=table.x, folds=folds)
-    names, encoding = ids and row_names(table, ids), data.read_options.encoding
+    names, encoding = _row_names(data), data.read_options.encoding
     folds = Folds.of(folds, outcomes, names, seed, partial=True, encoding=encoding)
     notes = [*folds.notes, *too_small_to_test(folds, outcomes)]
     for note in notes:
         warn(note)
     if data.val_data is not None and table is not None:
         # The predictor takes every column, so say now if one is lacking.
-        InputLayout(table.names, table.encoder, table.parts).align(data.val_data, None)
+        InputLayout.of(table).align(data.val_data, None)
     modules = _fresh_modules(make_module, len(folds.splits), subjects)
     finished = finished_folds(resume_dir, subjects, folds, modules, trainer)
     # Reading them all first refuses another run's folder before any training.
@@ -98,7 +98,7 @@ def cross_fit(
     for number, split in enumerate(tqdm(folds.splits, "Folds", leave=False, disable=hidden)):
         module, options = modules[number], modules[number].fit_options
         with _in_fold(number), _once(warned), seeded(derived_seed(seed, number, 1)):
-            train, test = (_holding(data, part) for part in parted(subjects.dataset, split))
+            train, test = _parted(data, subjects.dataset, split)
             if saved[number] is not None:
                 result, saved[number] = PICResult.from_state_dict(saved[number]), None
                 module = modules[number] = PICCoxModule.from_result(result, module.backbone)
@@ -121,12 +121,23 @@ def cross_fit(
     return whole
 
 
-def _row_ids(data: SurvivalDataModule) -> list[str] | None:
-    """Return what the rows are called: by ``subject``, in their file, or in a frame's index."""
+def _row_names(data: SurvivalDataModule) -> list[list[str]] | None:
+    """Return what a file of folds may call each row: its id, its slides, or its subject."""
     ids, table = data.subject, data.train_data
-    if ids is None and isinstance(table, ArrayDataset):
+    is_table = isinstance(table, ArrayDataset)
+    if ids is None and is_table:
         ids = table.x.index if table.ids is None and is_frame(table.x) else table.ids
-    return None if ids is None else [label_text(name) for name in to_array(ids).ravel().tolist()]
+    if ids is None:
+        return None
+    rows = [[label_text(name)] for name in to_array(ids).ravel().tolist()]
+    if is_table and isinstance(table.x, Slides):
+        for names, files in zip(rows, table.x.files, strict=True):
+            names += [file.name for file in files if file.name not in names]
+    subjects = table.subject_ids.tolist() if is_table and table.subject_ids is not None else []
+    # Where rows and subjects are numbered alike, a number means the row.
+    if subjects and set(subjects).isdisjoint(name for names in rows for name in names):
+        rows = [[*names, subject] for names, subject in zip(rows, subjects, strict=True)]
+    return rows
 
 
 def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
@@ -142,7 +153,7 @@ def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
         text = "Each fold needs a Trainer of its own, so give trainer a dict of its settings."
         raise WrongTypeError("wrong_type", text, argument="trainer")
     for name in ("val_share", "refit_share"):
-        if getattr(data.split, name):
+        if getattr(data, name):
             raise InputError(
                 "options_conflict",
                 f"{option_name(f'data.{name}')} sets subjects aside, but cross-fitting assesses "
@@ -199,10 +210,21 @@ def _what_training_changes(module: PICCoxModule) -> list[int]:
     ]
 
 
-def _holding(data: SurvivalDataModule, dataset: Any) -> SurvivalDataModule:
-    part = copy.copy(data)
-    part.train_data = dataset
-    return part
+def _parted(data: SurvivalDataModule, dataset: Any, split: FoldRows) -> list[SurvivalDataModule]:
+    """Return a fold's two sides. A table's encoding is learned from the training rows."""
+    sides = split.train, split.test
+    if isinstance(dataset, ArrayDataset):
+        parts: list[Any] = [dataset.subset(rows) for rows in sides]
+    else:
+        parts = [Subset(dataset, rows.tolist()) for rows in sides]
+    if isinstance(dataset, ArrayDataset) and dataset.encoder is not None:
+        encoder = dataset.encoder.refit(parts[0].as_read)
+        # A rare category of the cohort may be new to one fold's model.
+        with warnings.catch_warnings(action="ignore", category=PICWarning):
+            parts = [part.encoded(encoder) for part in parts]
+    train, test = copy.copy(data), copy.copy(data)
+    train.train_data, test.train_data = parts
+    return [train, test]
 
 
 def _fit(module: PICCoxModule, data: SurvivalDataModule, given: _Trainer, number: int) -> bool:

@@ -1,27 +1,41 @@
 """A cohort for Lightning: from files, arrays or a dataset."""
 
+import os
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import Preparation, ReadOptions, Slides
+from torchpic.data import Cohort, Encoder, Preparation, ReadOptions, Slides, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.flow import Flow
+from torchpic.data.options import named_columns
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.data.recipe import Recipe
-from torchpic.deep.arrays import ArrayDataset
-from torchpic.deep.batches import checked_parts, collate
+from torchpic.data.slides import SlideCohort, read_slide_cohort
+from torchpic.deep.arrays import ArrayDataset, with_subject
+from torchpic.deep.batches import Rows, checked_parts, collate
 from torchpic.deep.columns import InputLayout
-from torchpic.deep.grouping import with_subject
-from torchpic.deep.options import both_set
-from torchpic.deep.shares import Split, read_shares, with_frames_encoded, with_repeats_grouped
-from torchpic.deep.slides import suitable_workers
+from torchpic.deep.external import read_external
+from torchpic.deep.options import both_set, check_share
+from torchpic.deep.shares import set_aside
+from torchpic.inputs.causes import Endings
+from torchpic.inputs.clusters import by_subject
 from torchpic.inputs.features import is_frame
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning.namespaces import EitherDataModule
-from torchpic.messages import InputError, option_name
+from torchpic.messages import InputError, Note, option_name
 from torchpic.options.checks import check_count
+
+_MOST_WORKERS = 4
+# Workers start anew for each pass, which costs more than reading smaller batches does.
+_LEAST_VALUES_FOR_WORKERS = 1 << 22
+_SHARED_MEMORY = Path("/dev/shm")
 
 
 class SurvivalDataModule(EitherDataModule):
@@ -51,7 +65,6 @@ class SurvivalDataModule(EitherDataModule):
 
     Attributes:
         read_options: The options with which the file is read.
-        split: The settings that keep subjects from the fit.
         subject: The ids that ``from_arrays`` or ``from_dataset`` was given.
         recipe: After ``setup``, how the file was read and encoded. A model's ``with_recipe``
             takes it, so that ``torchpic predict`` reads new files alike.
@@ -81,7 +94,14 @@ class SurvivalDataModule(EitherDataModule):
         checked = vars(DataOptions(**options))
         self.read_options = ReadOptions(**for_reading(checked))
         self._preparation = Preparation.among(checked)
-        self._path, self.split = path, Split.check(val_share, val_path, refit_share, seed)
+        self._path, self._val_path, self._seed = path, val_path, seed
+        self.val_share = check_share("data.val_share", val_share)
+        self.refit_share = check_share("data.refit_share", refit_share)
+        if val_path is not None and self.val_share:
+            raise both_set("data.val_path", "data.val_share")
+        if self.val_share + self.refit_share >= 1:
+            remedy = "Lower them, to leave some to fit."
+            raise both_set("data.val_share", "data.refit_share", remedy)
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
         if num_workers is not None:
             self._loader_options["num_workers"] = check_count("data.num_workers", num_workers, 0)
@@ -135,10 +155,10 @@ class SurvivalDataModule(EitherDataModule):
         data.subject = subject
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}
         everyone = ArrayDataset.check(x, given | {"subject": subject}, feature_names)
-        data.train_data = everyone = with_repeats_grouped(everyone)
+        data.train_data = everyone = everyone.with_repeats_grouped()
         if val_share:
             everyone.require_outcomes()
-            train, val, _ = data.split.rows(everyone.outcomes)
+            train, val, _ = data._split(everyone)
             data.train_data, data.val_data = everyone.subset(train), everyone.subset(val)
         elif val_data is not None:
             val_x, given = checked_parts(val_data)
@@ -147,11 +167,17 @@ class SurvivalDataModule(EitherDataModule):
                 # It has the new names already or, as x may, those that they replace.
                 is_renamed = set(names) <= set(map(str, val_x.columns))
                 if is_renamed or is_frame(x):
-                    val_x = InputLayout(names if is_renamed else [*map(str, x.columns)]).match(
-                        val_x
-                    )
+                    columns = names if is_renamed else [*map(str, x.columns)]
+                    val_x = InputLayout(columns).match(val_x)
             data.val_data = ArrayDataset.check(val_x, given, names, origin="val_data")
-        data.train_data, data.val_data = with_frames_encoded(data.train_data, data.val_data)
+        parts = data.train_data, data.val_data
+        frames = [part for part in parts if part is not None and is_frame(part.x)]
+        if is_frame(everyone.x) and any(Encoder.is_needed(part.x) for part in frames):
+            for part in frames:
+                part.source = part.x.set_axis(part.names, axis=1)
+            encoder = Encoder.fit(data.train_data.source)
+            data.train_data = data.train_data.encoded(encoder)
+            data.val_data = data.val_data.encoded(encoder) if len(frames) > 1 else data.val_data
         return data
 
     @classmethod
@@ -191,12 +217,72 @@ class SurvivalDataModule(EitherDataModule):
         if self._path is None:
             text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
             raise InputError("no_data", text)
-        shares = read_shares(
-            self._path, self.read_options, self.split, self._slides, self._preparation
+        path, options, slides = self._path, self.read_options, self._slides
+        if slides is None:
+            cohort = read_cohort(path, **vars(options))
+        else:
+            cohort = read_slide_cohort(path, slides, **vars(options))
+        whole = self._table_of(cohort, Outcomes.held_by(cohort), path).with_repeats_grouped()
+
+        def part(rows: Rows) -> ArrayDataset:
+            if len(rows) == len(whole):
+                return whole
+            return self._table_of(cohort.take(rows), whole.outcomes.take(rows), path)
+
+        rows, val_rows, refit_rows = self._split(whole)
+        train, notes, counts = part(rows), list(cohort.notes), []
+        preparation = self._preparation.for_columns(train.as_read.columns)
+        encoder = Encoder.fit(train.as_read, preparation, cohort.types)
+        self.recipe = Recipe.of(path, options, slides, cohort, encoder, train.outcomes)
+
+        def aside(rows: Rows, purpose: str) -> ArrayDataset | None:
+            if not len(rows):
+                return None
+            table = part(rows).encoded(encoder)
+            count = len(by_subject(table.outcomes, table.outcomes.event)[1])
+            text = f"Set aside {count:,} subjects for {purpose}."
+            notes.append(Note("set_aside", text, count=count, purpose=purpose))
+            counts.append((count, purpose))
+            return table
+
+        self.val_data = aside(val_rows, "held-out metrics")
+        self.refit_data = aside(refit_rows, "the hazard ratios")
+        if (val_path := self._val_path) is not None:
+            other = read_external(val_path, path, cohort, self.recipe, slides)
+            self.val_data = self._table_of(other, Outcomes.held_by(other), val_path).encoded(
+                encoder
+            )
+            notes += [Note.of(note).after("Validation data: ") for note in other.notes]
+        if cohort.flow is not None:
+            self.flow = replace(cohort.flow, set_aside=tuple(counts))
+            notes[0] = self.flow.attached_to(notes[0])
+        self.id_column, self.notes = cohort.id_column, (*notes, *encoder.notes)
+        self.train_data = train.encoded(encoder)
+
+    def _split(self, table: ArrayDataset) -> tuple[Rows, Rows, Rows]:
+        """Return the rows to fit, to validate on and to refit on."""
+        split = partial(set_aside, table.outcomes, seed=self._seed, endings=table.endings)
+        rows, val = split(np.arange(len(table)), self.val_share, key="data.val_share")
+        rows, refit = split(rows, self.refit_share / (1 - self.val_share), key="data.refit_share")
+        return rows, val, refit
+
+    def _table_of(self, cohort: Cohort, outcomes: Outcomes, path: str) -> ArrayDataset:
+        """Return what was read from a path as a dataset, which is yet to be encoded."""
+        options, endings = self.read_options, None
+        x: Any = cohort.features
+        if cohort.cause is not None and options.causes is not None:
+            endings = Endings.of_names(cohort.cause, options.causes, cohort.unlisted_codes)
+        if isinstance(cohort, SlideCohort):
+            x = Slides(features=x, ids=cohort.ids, files=cohort.files)
+        return ArrayDataset(
+            x,
+            outcomes,
+            ids=cohort.ids.tolist(),
+            origin=str(path),
+            roles={name.casefold(): role for name, role in named_columns(vars(options)).items()},
+            endings=endings,
+            subject_ids=cohort.subject,
         )
-        self.train_data, self.val_data, self.refit_data = shares.train, shares.val, shares.refit
-        self.recipe, self.id_column = shares.recipe, shares.recipe.id_column
-        self.flow, self.notes = shares.flow, shares.notes
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Return the subjects that are fitted."""
@@ -224,5 +310,17 @@ class SurvivalDataModule(EitherDataModule):
         batch_size, options = self.batch_size or max(len(dataset), 1), self._loader_options
         if isinstance(dataset, ArrayDataset) and isinstance(slides := dataset.x, Slides):
             batch_size = self.batch_size or slides.batch_size
-            options = {"num_workers": suitable_workers(slides, batch_size)} | options
+            options = {"num_workers": _suitable_workers(slides, batch_size)} | options
         return DataLoader(dataset, batch_size=batch_size, **options)
+
+
+def _suitable_workers(slides: Slides, batch_size: int) -> int:
+    """Return how many processes should load slides, given their size, the cores and the memory."""
+    values = slides.mean_size * batch_size
+    if values < _LEAST_VALUES_FOR_WORKERS or not _SHARED_MEMORY.is_dir():
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+    # A worker keeps two batches in shared memory, of which a container often has only 64 MB, and
+    # the loaders for training and validation may both be at work.
+    room = shutil.disk_usage(_SHARED_MEMORY).free / (4 * values * 8)
+    return int(min(_MOST_WORKERS, cores - 1, room))

@@ -389,7 +389,7 @@ class PICCoxModule(EitherModule):
         progress = saving.read_progress(checkpoint)
         if self._run is not None:
             if progress is None:
-                text = "The checkpoint is of a module that was not being trained."
+                text = "The checkpoint is from a module that was not being trained."
                 raise InputError("other_run", text)
             self._run.resume(progress)
             frozen = self.backbone if self._run.training is None else None
