@@ -274,7 +274,7 @@ def test_resuming_after_a_correction_or_from_a_damaged_file_is_refused(capsys):
     table.assign(edema=1 - table["edema"]).to_csv("t.csv", index=False)
     Path("damaged.ckpt").write_bytes(whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:])
     for checkpoint, message in [
-        (path, "values of 'edema' were others"),
+        (path, "values of 'edema' differ"),
         ("damaged.ckpt", "damaged"),
     ]:
         assert main(["fit", "--out", "out", *command.split(), "--ckpt_path", checkpoint]) == 1

@@ -134,7 +134,7 @@ def test_a_backbones_training_resumes_with_other_batches_but_not_other_inputs(da
     path = tmp_path / "cut.ckpt"
     train(PICCoxModule(network()), data(X, 64), max_epochs=1).trainer.save_checkpoint(path)
     assert train(PICCoxModule(network()), data(X, 50), path, max_epochs=2).trainer.global_step == 6
-    with pytest.raises(ValueError, match=r"(its inputs|values of 'x0'.*) were others"):
+    with pytest.raises(ValueError, match=r"(its inputs|values of 'x0'.*) differ"):
         train(PICCoxModule(network()), data(X.flip(1), 64), path)
 
 
@@ -149,7 +149,7 @@ def test_a_checkpoint_of_another_run_is_never_taken_for_this_ones(tmp_path):
 
     train(PICCoxModule(network(), backbone_epochs=1), arrays()).trainer.save_checkpoint(path)
     reordered = SurvivalDataModule.from_arrays(X.flip(0), EVENT.flip(0), TIME.flip(0))
-    with pytest.raises(ValueError, match="its outcomes were others"):
+    with pytest.raises(ValueError, match="its outcomes differ"):
         train(PICCoxModule(network(), backbone_epochs=1), reordered, path)
 
 

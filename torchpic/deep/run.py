@@ -182,10 +182,10 @@ class Run:
                 continue
             if name == "values" and table and table.features and (at := changed_columns(then, now)):
                 columns = [table.features.names[column] for column in at]
-                what = f"a run on other data: the values of {listed(columns)} were others"
+                what = f"a run on other data: the values of {listed(columns)} differ"
                 raise _other_run("inputs", what, columns=columns)
             name = name if name in ("columns", "categories", "outcomes") else "inputs"
-            raise _other_run(name, f"a run on other data: its {name} were others")
+            raise _other_run(name, f"a run on other data: its {name} differ")
 
     def _begin_selection(self) -> Selector:
         if self.selection is not None:
