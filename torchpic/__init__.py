@@ -44,67 +44,44 @@ _HOMES = {
 }
 _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
 
-__all__ = [
-    "CensoringCheck",
-    "CoefficientPath",
-    "CompetingRisks",
-    "Guarantee",
-    "Note",
-    "PICError",
-    "PICPenalty",
-    "PICResult",
-    "PICWarning",
-    "Predictor",
-    "ProximalAdamW",
-    "ProximalGradient",
-    "Refit",
-    "SparseCoxHead",
-    "SqrtCoxLoss",
-    "Status",
-    "Term",
-    "Validation",
-    "adapt",
-    "check_censoring",
-    "coefficient_path",
-    "cross_validate",
-    "fit",
-    "fit_batch",
-    "fit_competing",
-    "lambda_pdb",
-    "load",
-    "null_statistics",
-    "refit",
-    "selection_stability",
-    "split_refit",
-    "stand_ins",
-    "validate",
-    "zero_threshold",
-]
+__all__ = sorted(_HOMES)
 
+# Type checkers take "import a as a" to mean that the name is public here.
 if TYPE_CHECKING:
-    from torchpic.deep.loading import load
-    from torchpic.fitting.batch import fit_batch
-    from torchpic.fitting.censoring import CensoringCheck, check_censoring
-    from torchpic.fitting.competing import fit_competing
-    from torchpic.fitting.resampling import CoefficientPath, coefficient_path, selection_stability
-    from torchpic.fitting.single import fit
-    from torchpic.fitting.thresholds import lambda_pdb, null_statistics, zero_threshold
-    from torchpic.inference.cross_validation import cross_validate
-    from torchpic.inference.external import adapt, validate
-    from torchpic.inference.hazard_ratios import Refit
-    from torchpic.inference.refitting import refit, split_refit
-    from torchpic.inference.stand_ins import stand_ins
-    from torchpic.inference.validation import Validation
-    from torchpic.messages import Note, PICError, PICWarning
-    from torchpic.nn.adamw import ProximalAdamW
-    from torchpic.nn.head import SparseCoxHead
-    from torchpic.nn.loss import SqrtCoxLoss
-    from torchpic.nn.penalty import PICPenalty, ProximalGradient
-    from torchpic.results.competing import CompetingRisks
-    from torchpic.results.predictor import Predictor
-    from torchpic.results.record import Guarantee, Status
-    from torchpic.results.result import PICResult
-    from torchpic.results.terms import Term
+    from torchpic.deep.loading import load as load
+    from torchpic.fitting.batch import fit_batch as fit_batch
+    from torchpic.fitting.censoring import CensoringCheck as CensoringCheck
+    from torchpic.fitting.censoring import check_censoring as check_censoring
+    from torchpic.fitting.competing import fit_competing as fit_competing
+    from torchpic.fitting.resampling import CoefficientPath as CoefficientPath
+    from torchpic.fitting.resampling import coefficient_path as coefficient_path
+    from torchpic.fitting.resampling import selection_stability as selection_stability
+    from torchpic.fitting.single import fit as fit
+    from torchpic.fitting.thresholds import lambda_pdb as lambda_pdb
+    from torchpic.fitting.thresholds import null_statistics as null_statistics
+    from torchpic.fitting.thresholds import zero_threshold as zero_threshold
+    from torchpic.inference.cross_validation import cross_validate as cross_validate
+    from torchpic.inference.external import adapt as adapt
+    from torchpic.inference.external import validate as validate
+    from torchpic.inference.hazard_ratios import Refit as Refit
+    from torchpic.inference.refitting import refit as refit
+    from torchpic.inference.refitting import split_refit as split_refit
+    from torchpic.inference.stand_ins import stand_ins as stand_ins
+    from torchpic.inference.validation import Validation as Validation
+    from torchpic.messages import Note as Note
+    from torchpic.messages import PICError as PICError
+    from torchpic.messages import PICWarning as PICWarning
+    from torchpic.nn.adamw import ProximalAdamW as ProximalAdamW
+    from torchpic.nn.head import SparseCoxHead as SparseCoxHead
+    from torchpic.nn.loss import SqrtCoxLoss as SqrtCoxLoss
+    from torchpic.nn.penalty import PICPenalty as PICPenalty
+    from torchpic.nn.penalty import ProximalGradient as ProximalGradient
+    from torchpic.results.competing import CompetingRisks as CompetingRisks
+    from torchpic.results.predictor import Predictor as Predictor
+    from torchpic.results.record import Guarantee as Guarantee
+    from torchpic.results.record import Status as Status
+    from torchpic.results.result import PICResult as PICResult
+    from torchpic.results.terms import Term as Term
 else:
 
     def __getattr__(name: str) -> object:
