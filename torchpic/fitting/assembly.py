@@ -50,9 +50,8 @@ def assemble_results(
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
     steps = [
-        _problem_fields(null),
+        _problem_fields(null, scores, marginals),
         _solution_fields(null, solution, calibration.lam, finished),
-        _score_fields(scores, marginals),
     ]
     if predictors is not None:
         steps.append(_predictor_fields(null, predictors))
@@ -68,7 +67,12 @@ def assemble_results(
 
 
 def unfitted_result(
-    features: Features, options: FitOptions, reason: Note, n: int, events: int
+    features: Features,
+    options: Mapping[str, Any],
+    reason: Note,
+    n: int,
+    events: int,
+    status: Status = Status.INVALID,
 ) -> PICResult:
     """Make the result of a problem that could not be fitted."""
     unknown = torch.full((1,), torch.nan, dtype=torch.float64, device="cpu")
@@ -89,7 +93,7 @@ def unfitted_result(
         null_draws=None,
         kkt=torch.nan,
         steps=0,
-        status=Status.NO_EVENTS if reason.code == "too_few_events" else Status.INVALID,
+        status=status,
         reason=reason,
         guarantee=Guarantee.NONE,
         notes=(),
@@ -108,9 +112,10 @@ def _by_row(tensors: Mapping[str, Tensor]) -> list[SimpleNamespace]:
     return [SimpleNamespace(**dict(zip(tensors, row, strict=True))) for row in rows]
 
 
-def _problem_fields(null: NullFit) -> Iterator[Fields]:
+def _problem_fields(null: NullFit, scores: Tensor, marginals: Marginals) -> Iterator[Fields]:
     """Yield what was known before any feature was selected."""
-    for position, problem in zip(null.alive, null.living, strict=True):
+    on_host = (values.cpu().unbind() for values in (scores, *marginals))
+    for position, problem, score, *tests in zip(null.alive, null.living, *on_host, strict=True):
         features, outcomes = problem.features, problem.outcomes
         yield {
             "names": features.names,
@@ -122,6 +127,8 @@ def _problem_fields(null: NullFit) -> Iterator[Fields]:
             "events": int(np.count_nonzero(outcomes.event)),
             "unpenalized": list(problem.unpenalized),
             "held_finite": null.held_finite.get(position, ()),
+            "scores": score,
+            "marginals": Marginals(*tests),
             "options": {**null.options, "lam": problem.lam},
             "notes": [*outcomes.notes, *features.notes, *null.notes.get(position, ())],
         }
@@ -192,13 +199,6 @@ def separation(columns: list[str], other_remedy: str = "") -> Note:
     )
 
 
-def _score_fields(scores: Tensor, marginals: Marginals) -> Iterator[Fields]:
-    """Yield each feature's score, and its marginal test."""
-    on_host = (values.cpu().unbind() for values in (scores, *marginals))
-    for row, z, p_values in zip(*on_host, strict=True):
-        yield {"scores": row, "marginals": Marginals(z, p_values)}
-
-
 def _predictor_fields(null: NullFit, predictors: Predictors) -> Iterator[Fields]:
     curves = _baselines(null, predictors.log_hz)
     for predictor, (baseline, quantiles) in zip(_by_row(predictors._asdict()), curves, strict=True):
@@ -250,15 +250,16 @@ def _calibration_fields(null: NullFit, calibration: Calibration) -> Iterator[Fie
     for problem, found in zip(null.living, _by_row(tensors), strict=True):
         notes: list[Note] = []
         fields: Fields = {"lam": float(found.lam), "null": problem.null, "notes": notes}
-        fields["null_draws"] = None
+        fields |= {"null_draws": None, "guarantee": Guarantee.NONE}
         if problem.null is None:
-            yield fields | {"guarantee": Guarantee.NONE}
+            yield fields
             continue
-        is_exact = problem.null == "permutation"
-        fields["guarantee"] = Guarantee.EXACT if is_exact else Guarantee.ASYMPTOTIC
         if too_few := too_few_subjects(problem.outcomes):
-            fields |= {"guarantee": Guarantee.NONE, "voided_because": WHY_TOO_FEW}
+            fields["voided_because"] = WHY_TOO_FEW
             notes += too_few
+        else:
+            is_exact = problem.null == "permutation"
+            fields["guarantee"] = Guarantee.EXACT if is_exact else Guarantee.ASYMPTOTIC
         if calibration.gate is not None and not np.isnan(found.gate_p_value):
             fields["gate_p_value"] = p_value = float(found.gate_p_value)
             if found.gate_floor > 0:
@@ -267,26 +268,20 @@ def _calibration_fields(null: NullFit, calibration: Calibration) -> Iterator[Fie
             draws = found.draws
             if null.options["early_stop"] and np.isnan(draws).any():
                 draws = draws[~np.isnan(draws)]
-                notes.append(_stopped_early(len(draws), len(found.draws)))
+                text = (
+                    f"The fit was sure to be empty after {len(draws):,} of {len(found.draws):,} "
+                    "draws, so λ is an estimate from those. The p-value is valid."
+                )
+                notes.append(Note("stopped_early", text, draws=len(draws)))
             fields["null_draws"] = torch.from_numpy(draws)
         yield fields
 
 
-def _stopped_early(drawn: int, wanted: int) -> Note:
-    text = (
-        f"The fit was sure to be empty after {drawn:,} of {wanted:,} draws, so λ is an estimate "
-        "from those. The p-value is valid."
-    )
-    return Note("stopped_early", text, draws=drawn)
-
-
 def _left_out_fields(null: NullFit) -> Iterator[Fields]:
     """Yield each column's mean, spread and range, and the rows and columns that play no part."""
-    columns = null.design.columns
+    columns, wanted = null.design.columns, ("center", "scale", "limits", "original")
     # There is a row for each problem, or one for all, whose results then share its tensors.
-    rows = _by_row(
-        {name: getattr(columns, name) for name in ("center", "scale", "limits", "original")}
-    )
+    rows = _by_row({name: getattr(columns, name) for name in wanted})
     shared = _column_fields(rows[0], null.living[0].features.names) if len(rows) == 1 else None
     for position, problem in zip(null.alive, null.living, strict=True):
         fields = shared or _column_fields(rows[position], problem.features.names)

@@ -1,7 +1,7 @@
 """``fit_batch``: many problems that advance together, in blocks under a memory budget."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -20,9 +20,8 @@ from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import BlockFit, exactly
 from torchpic.fitting.terms import one_at_a_time
 from torchpic.inputs.batches import BatchInput, check_batch
-from torchpic.inputs.features import ArrayLike, Features, find_covariates
+from torchpic.inputs.features import ArrayLike, find_covariates
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, note_of, warn
 from torchpic.options.checks import check_device
 from torchpic.options.declaring import takes_options
@@ -30,14 +29,10 @@ from torchpic.options.fit import FitOptions, SharedOptions, check_options
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 
-# Errors that spoil only one problem. Any other error in posing it comes from the options, which
-# all problems share, and is raised.
-_OF_ONE_PROBLEM = (
-    "too_few_events",
-    "repeated_rows",
-    "odd_episodes",
-    "few_subjects",
-    "missing_code",
+# Errors that spoil only one problem, with the status that it then gets. Any other error in posing
+# a problem comes from the options, which all problems share, and is raised.
+_STATUS_AFTER = {"too_few_events": Status.NO_EVENTS} | dict.fromkeys(
+    ("repeated_rows", "odd_episodes", "few_subjects", "missing_code"), Status.INVALID
 )
 
 
@@ -98,14 +93,6 @@ def fit_inputs(
     return [results[number] for number in range(len(inputs))]
 
 
-def on_subsets(
-    features: Features, outcomes: Outcomes, subsets: Iterable[Array], lam: float | None
-) -> list[BatchInput]:
-    """Return one problem for each mask over a cohort's subjects."""
-    parts = [outcomes if subset.all() else outcomes.within(subset) for subset in subsets]
-    return [BatchInput(features, part, len(part), lam) for part in parts]
-
-
 def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoReturn]":
     """Count fits: always, never, or with ``None`` only for slow work in a terminal."""
     disable, delay = (None, 2) if shown is None else (not shown, 0)
@@ -118,9 +105,10 @@ def fit_blocks(
     """Yield results by their position in ``inputs``, as each block is finished."""
     options = _options_of(inputs, keywords)
     check_device(options["device"], inputs[0].features.device)
-    refused: dict[int, PICResult] = {}
-    blocks = fit_problems(_pose(inputs, options, refused), options, most_at_once)
-    yield refused
+    posed = {number: _posed(given, options) for number, given in enumerate(inputs)}
+    problems = {number: found for number, found in posed.items() if isinstance(found, Problem)}
+    blocks = fit_problems(problems, options, most_at_once)
+    yield {number: found for number, found in posed.items() if isinstance(found, PICResult)}
     yield from blocks
 
 
@@ -141,28 +129,22 @@ def _options_of(inputs: list[BatchInput], keywords: Mapping[str, Any]) -> FitOpt
     return check_options({**keywords, "lam": least})
 
 
-def _pose(
-    inputs: list[BatchInput], options: FitOptions, results: dict[int, PICResult]
-) -> dict[int, Problem]:
-    """Pose each problem. Those whose outcomes cannot be fitted get their results at once."""
-    problems = {}
-    for number, given in enumerate(inputs):
-        reason = given.outcomes
-        if isinstance(reason, Outcomes):
-            try:
-                with_lam = options | {"lam": given.lam}
-                problems[number] = Problem.pose(given.features, reason, with_lam, given.unpenalized)
-                continue
-            except InputError as error:
-                if error.code not in _OF_ONE_PROBLEM:
-                    raise
-                reason = note_of(error)
-        if given.unpenalized is None:
-            # A misspelt covariate is an error even if no problem can be fitted.
-            find_covariates(options["unpenalized"], given.features.names)
-        events = reason.fields.get("events", 0)
-        results[number] = unfitted_result(given.features, options, reason, given.size, events)
-    return problems
+def _posed(given: BatchInput, options: FitOptions) -> Problem | PICResult:
+    """Pose a problem or, if its outcomes cannot be fitted, return its result at once."""
+    reason, status, events = given.outcomes, Status.INVALID, 0
+    if isinstance(reason, Outcomes):
+        try:
+            with_lam = options | {"lam": given.lam}
+            return Problem.pose(given.features, reason, with_lam, given.unpenalized)
+        except InputError as error:
+            if error.code not in _STATUS_AFTER:
+                raise
+            reason, status = note_of(error), _STATUS_AFTER[error.code]
+            events = error.fields.get("events", 0)
+    if given.unpenalized is None:
+        # A misspelt covariate is an error even if no problem can be fitted.
+        find_covariates(options["unpenalized"], given.features.names)
+    return unfitted_result(given.features, options, reason, given.size, events, status)
 
 
 def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
@@ -210,11 +192,9 @@ def _fit_group(
             null = NullFit(design, problems, options)
         results = {}
         for position, reason in null.failures.items():
-            outcomes = problems[position].outcomes
+            features, outcomes = problems[position].features, problems[position].outcomes
             counts = outcomes.n_subjects, int(outcomes.event.sum())
-            results[block[position]] = unfitted_result(
-                problems[position].features, options, reason, *counts
-            )
+            results[block[position]] = unfitted_result(features, options, reason, *counts)
         if null.alive:
             fitted = BlockFit(null, known_draws).run().results()
             results |= zip((block[at] for at in null.alive), fitted, strict=True)

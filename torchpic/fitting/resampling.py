@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpic.fitting.batch import fit_inputs, on_subsets, warn_of_trouble
+from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting, check_whole
@@ -187,7 +187,8 @@ def stability_of(
     fraction = check_number("fraction", fraction, 0, 1)
     outcomes = replace(check_whole(features, outcomes, options), notes=())
     subsets = subject_subsets(outcomes, n_resamples, fraction, options["seed"])
-    inputs = on_subsets(features, outcomes, subsets, options["lam"])
+    parts = [outcomes if subset.all() else outcomes.within(subset) for subset in subsets]
+    inputs = [BatchInput(features, part, len(part), options["lam"]) for part in parts]
     warn_of_trouble(results := fit_inputs(inputs, {**options, **_BARE}, progress))
     fitted = [result.by_term for result in results if result.baseline is not None]
     if not fitted:

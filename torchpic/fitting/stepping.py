@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -162,15 +162,8 @@ class BlockFit:
             if predictors is None and (self.done or is_last) and is_wanted(null.options, *shape):
                 predictors = fit_predictors(self._on_terms, self.solution)
             self._predictors = predictors if self.done else None
-            results = assemble_results(
-                self._null,
-                self._scores,
-                self._calibration,
-                self._marginals,
-                self.solution,
-                predictors,
-                finished=self.done,
-            )
+            calibrated = self._scores, self._calibration, self._marginals
+            results = assemble_results(null, *calibrated, self.solution, predictors, self.done)
             results = [*map(with_duplicates_noted, on_features(self._on_terms, results))]
         return list(map(_judged, results, self._problems, self._suspects))
 
@@ -178,8 +171,7 @@ class BlockFit:
 def _judged(result: PICResult, problem: Problem, suspects: Suspects) -> PICResult:
     """Add the doubts about suspect columns to a result, or replace it with why it is wrong."""
     if reason := why_wrong(result, problem.features, suspects):
-        options = cast(FitOptions, result.options)
-        return unfitted_result(problem.features, options, reason, result.n, result.events)
+        return unfitted_result(problem.features, result.options, reason, result.n, result.events)
     if not (notes := suspects.notes()):
         return result
     leaks = tuple(dict.fromkeys(leak.column for leak in suspects.leaked))
@@ -236,11 +228,8 @@ class Fitting(BlockFit):
     def state_dict(self) -> dict[str, Any]:
         """Return the progress, as plain values and tensors."""
         refined = None if self._refined is None else dict(vars(self._refined))
-        return {
-            "problem": self._fingerprint(),
-            "solver": self._solver.state_dict(),
-            "refined": refined,
-        }
+        solver = self._solver.state_dict()
+        return {"problem": self._fingerprint(), "solver": solver, "refined": refined}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from the progress of a fit of the same problem."""
@@ -260,10 +249,7 @@ class Fitting(BlockFit):
         """Return a few numbers that change with the data, the penalty and λ."""
         scores = self._scores[0].cpu()
         position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
-        shape = (
-            self._null.penalty.knee,
-            self._null.penalty.bend,
-            len(self._null.problems[0].outcomes),
-        )
-        numbers = [*shape, len(scores), self.lam, float(scores.max()), float(scores @ position)]
+        penalty, rows = self._null.penalty, len(self._null.problems[0].outcomes)
+        shape = penalty.knee, penalty.bend, rows, len(scores)
+        numbers = [*shape, self.lam, float(scores.max()), float(scores @ position)]
         return torch.tensor(numbers, dtype=torch.float64, device="cpu")
