@@ -1,6 +1,5 @@
 """The baseline hazard, and the curves that follow from it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -66,7 +65,8 @@ class Baseline:
 
     def curve(self, stratum: object = None) -> tuple[Tensor, Tensor]:
         """Return one stratum's event times, and its cumulative hazard at each."""
-        ((_, times, logs),) = self._by_stratum(None if stratum is None else [stratum], 1)
+        ((_, position),) = self.by_stratum(None if stratum is None else [stratum], 1)
+        times, logs = self.steps_of(position)
         return times, logs.exp()
 
     def cumulative_hazard(
@@ -75,14 +75,13 @@ class Baseline:
         """Return ``(subjects, times)``: 0 before the first event, and flat after the last."""
         asked = self.checked_times(times)
         hazard = log_hz.new_empty(len(log_hz), len(asked))
-        for rows, steps, logs in self._by_stratum(strata, len(log_hz)):
+        for rows, position in self.by_stratum(strata, len(log_hz)):
             if paths is None:
-                gathered = _reached(steps, logs, asked)
+                gathered = self._reached(position, asked)
             else:
-                start, stop = paths.start[rows, None], paths.stop[rows, None]
-                gathered = _log_gain(
-                    *(_reached(steps, logs, t) for t in (start, stop.minimum(asked)))
-                )
+                start = self._reached(position, paths.start[rows, None])
+                stop = self._reached(position, paths.stop[rows, None].minimum(asked))
+                gathered = _log_gain(start, stop)
             hazard[rows] = (log_hz[rows].unsqueeze(-1) + gathered).exp()
         if paths is None:
             return hazard
@@ -90,14 +89,17 @@ class Baseline:
 
     def checked_times(self, times: ArrayLike) -> Tensor:
         """Return the times at which to predict, as float64."""
-        asked = _check_times(times)
+        asked = in_days(np.atleast_1d(to_array(times)))
+        if asked.ndim != 1 or asked.dtype.kind not in "iuf" or np.isnan(asked).any():
+            text = f"times is {times!r}. Give one number or a list of them, without NaN."
+            raise InputError("bad_value", text, argument="times")
         if not self.in_days and is_duration(to_array(times)):
             text = (
                 "times holds durations, which count as days, but the model was fitted on plain "
                 "numbers, whose unit it does not know. Give times as numbers in that unit."
             )
             raise InputError("unit_unknown", text)
-        return asked
+        return torch.from_numpy(asked.astype(np.float64))
 
     @property
     def follow_up(self) -> tuple[float, ...]:
@@ -113,24 +115,20 @@ class Baseline:
             found[rows] = position
         return found
 
-    def row_ends(self, strata: ArrayLike, count: int) -> Tensor:
-        """Return the ``follow_up`` of each subject's stratum."""
-        return self.times.new_tensor(self.follow_up)[self.positions(strata, count)]
-
     def log_steps(self, grid: Tensor, positions: list[int]) -> Tensor:
         """Return the log of what the hazard gains up to each time of a grid, for these strata."""
         ends = torch.cat([grid.new_full((1,), -torch.inf), grid])
-        logs = torch.stack([_reached(*self.steps_of(position), ends) for position in positions])
+        logs = torch.stack([self._reached(position, ends) for position in positions])
         return _log_gain(logs[:, :-1], logs[:, 1:])
 
     def median(self, log_hz: Tensor, strata: ArrayLike, paths: Paths | None = None) -> Tensor:
         """Return the first time at which survival is at most a half; infinite if it never is."""
         paths = Paths.check(len(log_hz)) if paths is None else paths
-        groups = list(self._by_stratum(strata, len(log_hz)))
+        groups = self.by_stratum(strata, len(log_hz))
         start, stop, median = (torch.empty_like(log_hz) for _ in range(3))
-        for rows, steps, logs in groups:
-            start[rows] = _reached(steps, logs, paths.start[rows])
-            stop[rows] = _reached(steps, logs, paths.stop[rows])
+        for rows, position in groups:
+            start[rows] = self._reached(position, paths.start[rows])
+            stop[rows] = self._reached(position, paths.stop[rows])
         # The median is reached at a hazard of log 2, so a row's gain can be capped at 1. That keeps
         # one huge gain from swamping the running sum over all subjects.
         gains = (log_hz + _log_gain(start, stop)).exp_().clamp_(max=1)
@@ -138,17 +136,19 @@ class Baseline:
         needed = start.logaddexp(lacking.log() - log_hz)
         # However large a hazard is, its median is at an event time after the row starts.
         needed = needed.maximum(start.nextafter(start.new_tensor(torch.inf)))
-        for rows, steps, logs in groups:
+        for rows, position in groups:
+            steps, logs = self.steps_of(position)
             reached = torch.searchsorted(logs, needed[rows])
             median[rows] = torch.cat([steps, steps.new_full((1,), torch.inf)])[reached]
         median[(lacking <= 0) | (median > paths.stop)] = torch.inf
         never = median.new_full((len(paths),), torch.inf)
         return never.scatter_reduce_(0, paths.owner, median, "amin")
 
-    def _by_stratum(self, strata: ArrayLike, count: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield the subjects of each stratum, with its times and log cumulative hazards."""
-        for rows, position in self.by_stratum(strata, count):
-            yield rows, *self.steps_of(position)
+    def _reached(self, position: int, times: Tensor) -> Tensor:
+        """Return the log cumulative hazard of the stratum at a position, at any times."""
+        steps, logs = self.steps_of(position)
+        from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])
+        return from_start[torch.searchsorted(steps, times, right=True)]
 
     def steps_of(self, position: int) -> tuple[Tensor, Tensor]:
         """Return the event times and log cumulative hazards of the stratum at a position."""
@@ -184,22 +184,6 @@ class Baseline:
         return [(rows, known[label]) for rows, label in zip(members, labels, strict=True)]
 
 
-def _reached(steps: Tensor, logs: Tensor, times: Tensor) -> Tensor:
-    from_start = torch.cat([logs.new_full((1,), -torch.inf), logs])
-    return from_start[torch.searchsorted(steps, times, right=True)]
-
-
 def _log_gain(before: Tensor, after: Tensor) -> Tensor:
     """Return log(exp(after) − exp(before)), which is −∞ where nothing is gained."""
     return torch.where(after > before, after + (-(before - after).expm1()).log(), -torch.inf)
-
-
-def _check_times(times: ArrayLike) -> Tensor:
-    asked = in_days(np.atleast_1d(to_array(times)))
-    if asked.ndim != 1 or asked.dtype.kind not in "iuf" or np.isnan(asked).any():
-        raise InputError(
-            "bad_value",
-            f"times is {times!r}. Give one number or a list of them, without NaN.",
-            argument="times",
-        )
-    return torch.from_numpy(asked.astype(np.float64))

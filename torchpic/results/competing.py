@@ -1,13 +1,11 @@
 """A model for each of several competing causes, and what follows from them together."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from torchpic.files import PathLike
 from torchpic.inputs.causes import Cause, Endings, check_endings, trained_causes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
@@ -17,21 +15,19 @@ from torchpic.options.checks import check_choice
 from torchpic.results import saving
 from torchpic.results.follow_up import within_follow_up
 from torchpic.results.incidence import cumulative_incidence
-from torchpic.results.model import Times, as_table, labelled_times, of_predictor
+from torchpic.results.model import Model, Times, labelled_times
 from torchpic.results.paths import Paths
 from torchpic.results.predictor import Predictor
 from torchpic.results.record import Guarantee
 from torchpic.results.result import PICResult
-from torchpic.results.text import Summarised, p_text, wrapped
+from torchpic.results.text import p_text, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchpic.data.recipe import Recipe
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CompetingRisks(Summarised):
+class CompetingRisks(Model):
     """A sparse Cox model of each cause's own hazard. ``fit_competing`` makes it.
 
     Attributes:
@@ -84,26 +80,6 @@ class CompetingRisks(Summarised):
         """Each cause's fit, in order."""
         return [*self.results.values()]
 
-    @property
-    def recipe(self) -> "Recipe | None":
-        """How the training data were read and encoded, which is alike for all causes."""
-        return self.fits[0].recipe
-
-    def with_recipe(self, recipe: "Recipe | None") -> Self:
-        """Return a copy that reads and encodes new subjects by this recipe."""
-        results = {cause: result.with_recipe(recipe) for cause, result in self.results.items()}
-        return replace(self, results=results)
-
-    def without_predictor(self) -> Self:
-        """Return a copy that holds only the causes' selections."""
-        results = {cause: result.without_predictor() for cause, result in self.results.items()}
-        return replace(self, results=results)
-
-    def vouch_for(self, columns: str | Sequence[str]) -> Self:
-        """As ``PICResult.vouch_for``, for every cause."""
-        results = {cause: result.vouch_for(columns) for cause, result in self.results.items()}
-        return replace(self, results=results)
-
     def predict_incidence(
         self,
         x: ArrayLike,
@@ -135,43 +111,24 @@ class CompetingRisks(Summarised):
         found = within_follow_up(found, baselines, times, strata, paths)
         return dict(zip(self.results, found.to(log_hz.device), strict=True))
 
-    def prediction_table(
-        self,
-        x: ArrayLike,
-        times: Times = (),
-        strata: ArrayLike = None,
-        *,
-        entry: ArrayLike = None,
-        subject: ArrayLike = None,
-    ) -> "pd.DataFrame":
-        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
-        labelled = labelled_times(times)
-
-        def columns_of(use: Literal["selection", "predictor"]) -> dict[str, Tensor]:
-            models = self._models(use).items()
-            columns = {f"log_hazard_{cause}": model.predict(x) for cause, model in models}
-            owner = Paths.check(len(next(iter(columns.values()))), entry, subject).owner
-            columns |= {f"risk_group_{cause}": model.risk_groups(x) for cause, model in models}
-            if not labelled:
-                return columns
-            grid = [*labelled.values()]
-            curves = self.predict_incidence(x, grid, strata, entry=entry, subject=subject, use=use)
-            for at, label in enumerate(labelled):
-                then = {f"incidence_{cause}_{label}": curves[cause][owner, at] for cause in curves}
-                event_free = (1 - torch.stack([*then.values()]).sum(dim=0)).clamp(min=0)
-                columns |= then | {f"event_free_{label}": event_free}
+    def _columns(self, use: Any, x: Any, times: Times, design: Any) -> dict[str, Tensor]:
+        models = self._models(use).items()
+        columns = {f"log_hazard_{cause}": model.predict(x) for cause, model in models}
+        count = len(next(iter(columns.values())))
+        owner = Paths.check(count, design["entry"], design["subject"]).owner
+        columns |= {f"risk_group_{cause}": model.risk_groups(x) for cause, model in models}
+        if not (labelled := labelled_times(times)):
             return columns
+        curves = self.predict_incidence(x, [*labelled.values()], **design, use=use)
+        for at, label in enumerate(labelled):
+            then = {f"incidence_{cause}_{label}": curves[cause][owner, at] for cause in curves}
+            event_free = (1 - torch.stack([*then.values()]).sum(dim=0)).clamp(min=0)
+            columns |= then | {f"event_free_{label}": event_free}
+        return columns
 
-        columns = columns_of("selection")
-        if all(fit.has_predictor for fit in self.fits):
-            columns |= of_predictor(columns_of("predictor"))
-        return as_table(columns)
-
-    def validate(self, x: ArrayLike, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
-        """Return a ``Validation`` for each cause, as ``torchpic.validate`` does."""
-        from torchpic.inference.external import validate
-
-        return validate(self, x, event, time, **others)
+    def _with_fields(self, **changes: Any) -> Self:
+        results = {cause: replace(fit, **changes) for cause, fit in self.results.items()}
+        return replace(self, results=results)
 
     def check_endings(
         self, x: ArrayLike, cause: ArrayLike, time: ArrayLike, **design: Any
@@ -206,15 +163,11 @@ class CompetingRisks(Summarised):
         each = (f"== Cause {cause!r} ==\n{fit.summary()}" for cause, fit in self.results.items())
         return "\n\n".join(["\n".join(map(wrapped, lines)), *each])
 
-    def save(self, path: PathLike) -> None:
-        """Write the models atomically, in one file. ``torchpic.load`` reads it."""
-        saving.write(self.state_dict(), path)
-
     def state_dict(self) -> dict[str, Any]:
         """Return the models as plain values and tensors, with their format's version."""
         # Each model has a version of its own. The first holds the recipe for all.
         models = {
-            cause: (fit.with_recipe(None) if at else fit).state_dict()
+            cause: (replace(fit, encoding=None) if at else fit).state_dict()
             for at, (cause, fit) in enumerate(self.results.items())
         }
         shared = {"alpha": self.alpha, "codes": dict(self.codes)}
@@ -223,15 +176,21 @@ class CompetingRisks(Summarised):
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         """Rebuild the models from their ``state_dict``."""
-        if not saving.holds_causes(state) or not state.keys() >= {"alpha", "codes", "models"}:
+        is_of_causes = saving.format_of(state) == saving.CAUSES_FORMAT
+        if not (is_of_causes and state.keys() >= {"alpha", "codes", "models"}):
             text = "This is no model of competing causes, or it is damaged."
             raise InputError("not_a_model", text)
         results = {cause: PICResult.from_state_dict(fit) for cause, fit in state["models"].items()}
         model = cls(results, state["alpha"], state["codes"])
-        return model.with_recipe(model.recipe)
+        return model._with_fields(encoding=model.recipe)
 
     def __repr__(self) -> str:
         return f"CompetingRisks(selected_terms={self.selected_terms}, alpha={self.alpha:g})"
+
+
+def hazards(model: Model) -> dict[Any, PICResult]:
+    """Return the fit of each cause or, under ``None``, a model's only or first fit."""
+    return model.results if isinstance(model, CompetingRisks) else {None: model.fits[0]}
 
 
 def by_cause(tables: dict[Cause, "pd.DataFrame"]) -> "pd.DataFrame":

@@ -21,12 +21,11 @@ def past_follow_up(key: str, time: float, end: float, *, is_old: bool = False) -
         is_old: The model was saved without the end of its follow-up.
     """
     what = "its last training event" if is_old else "where its training follow-up ends"
+    refit = " Or fit it again, so that it knows how much longer subjects were followed." * is_old
     return InputError(
         "past_follow_up",
         f"{option_name(key)} holds {time:g}, but the model says nothing after {end!r}, {what}. "
-        f"Keep {option_name(key)} within that, in the unit of training."
-        + " Or fit it again, so that it knows how much longer subjects were followed."
-        * is_old,
+        f"Keep {option_name(key)} within that, in the unit of training.{refit}",
         time=time,
         end=end,
     )
@@ -44,8 +43,9 @@ def within_follow_up(
     """
     # An infinite time asks for a curve's last value.
     asked = baselines[0].checked_times(times).nan_to_num(posinf=0)
-    ends = torch.stack([baseline.row_ends(strata, len(paths.owner)) for baseline in baselines])
-    ends = ends.amax(dim=0)
+    count = len(paths.owner)
+    each = [asked.new_tensor(b.follow_up)[b.positions(strata, count)] for b in baselines]
+    ends = torch.stack(each).amax(dim=0)
     # Only a row that still holds after its stratum's end leaves its subject's curve unknown.
     ends = ends.where(ends < paths.stop, torch.inf)
     first = ends.new_full((len(paths),), torch.inf).scatter_reduce_(0, paths.owner, ends, "amin")

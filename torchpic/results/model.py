@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.vectors import label_text
+from torchpic.results import saving
 from torchpic.results.paths import Paths
+from torchpic.results.prediction import vouched
+from torchpic.results.text import Summarised
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,22 +23,35 @@ if TYPE_CHECKING:
 Times = Sequence[float | str]
 
 
-class Model(Protocol):
+class Model(Summarised):
     """What ``torchpic.load`` returns: a ``PICResult``, ``CompetingRisks`` or a ``CrossFit``."""
 
     @property
     def fits(self) -> Sequence[Any]:
         """The ``PICResult`` itself, or that of each cause or fold."""
+        return [self]
 
     @property
     def recipe(self) -> "Recipe | None":
         """How the training data were read and encoded; ``None`` if they were plain numbers."""
+        recipe: Recipe | None = self.fits[0].encoding
+        return recipe
 
     def with_recipe(self, recipe: "Recipe") -> Self:
         """Return a copy that reads and encodes new subjects by this recipe."""
+        return self._with_fields(encoding=recipe)
+
+    def without_predictor(self) -> Self:
+        """Return a copy that holds only the selection."""
+        return self._with_fields(mixture=None)
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
-        """Return a copy that takes these columns of new data as they are."""
+        """Return a copy that takes these columns of new data as they are, however odd they look.
+
+        Args:
+            columns: Names, or patterns with ``*``. ``"time"`` stands for the outcome's times.
+        """
+        return self._with_fields(options=vouched(self.fits[0].options, columns))
 
     def prediction_table(
         self,
@@ -47,25 +63,33 @@ class Model(Protocol):
         subject: ArrayLike = None,
     ) -> "pd.DataFrame":
         """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
+        design = {"strata": strata, "entry": entry, "subject": subject}
+        columns = self._columns("selection", x, times, design)
+        if all(fit.has_predictor for fit in self.fits):
+            columns |= of_predictor(self._columns("predictor", x, times, design))
+        return as_table(columns)
 
-    def validate(
-        self,
-        x: Any,
-        event: ArrayLike,
-        time: ArrayLike,
-        *,
-        strata: ArrayLike = None,
-        weight: ArrayLike = None,
-        entry: ArrayLike = None,
-        subject: ArrayLike = None,
-    ) -> Any:
-        """Return a ``Validation`` on other subjects; for competing causes, a dict of them."""
+    def validate(self, x: Any, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
+        """Return a ``Validation``, or one for each cause, as ``torchpic.validate`` does."""
+        from torchpic.inference.external import validate
 
-    def summary(self) -> str:
-        """Describe the model in plain text."""
+        return validate(self, x, event, time, **others)
 
     def save(self, path: PathLike) -> None:
-        """Write the model as one file."""
+        """Write the model atomically, as one file. ``torchpic.load`` reads it."""
+        saving.write(self.state_dict(), path)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the model as plain values and tensors, with its format's version."""
+        raise NotImplementedError
+
+    def _with_fields(self, **changes: Any) -> Self:
+        """Return a copy in which every fit has these fields changed."""
+        raise NotImplementedError
+
+    def _columns(self, use: Any, x: Any, times: Times, design: Any) -> dict[str, Tensor]:
+        """Return the columns of ``prediction_table`` for the selection, or for the predictor."""
+        raise NotImplementedError
 
 
 def risk_columns(

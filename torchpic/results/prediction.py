@@ -1,8 +1,7 @@
 """Predictions from a linear log-hazard and a baseline, which every fitted model shares."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Self, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,14 +28,6 @@ class RiskModel:
         """Return the fit that knows the features, and this model's own coefficients."""
         raise NotImplementedError
 
-    def vouch_for(self, columns: str | Sequence[str]) -> Self:
-        """Return a copy that takes these columns of new data as they are, however odd they look.
-
-        Args:
-            columns: Names, or patterns with ``*``. ``"time"`` stands for the outcome's times.
-        """
-        return cast("Self", vouched(self.parts()[0], columns))
-
     def predict(self, x: ArrayLike) -> Tensor:
         """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.
 
@@ -57,10 +48,8 @@ class RiskModel:
         """Return minus the log of ``predict_survival``."""
         check_aligned(x=x, strata=strata, entry=entry, subject=subject)
         baseline, log_hz = self.parts()[1].baseline, self._log_hazards(x)
-        paths, is_plain = (
-            Paths.check(len(log_hz), entry, subject),
-            entry is None and subject is None,
-        )
+        paths = Paths.check(len(log_hz), entry, subject)
+        is_plain = entry is None and subject is None
         hazard = baseline.cumulative_hazard(log_hz, times, strata, None if is_plain else paths)
         return _beside(x, within_follow_up(hazard, [baseline], times, strata, paths))
 
@@ -116,13 +105,14 @@ class RiskModel:
         learned = ["unit_*"] * (not record.options["check_data"])
         # Attribution methods take gradients at made-up inputs, whose units must not be checked.
         vouch = ["*"] if getattr(x, "requires_grad", False) else record.options["vouch"]
-        parts, check, scales = [], UnitCheck(vouch, learned), _scales(record)
+        limits = None if record.limits is None else record.limits.numpy()
+        moments = record.center.numpy(), record.scale.numpy()
+        scales = TrainingScales(record.names, *moments, limits, record.n_rows)
+        parts, check = [], UnitCheck(vouch, learned)
         _refuse_empty_columns(x, record, linear.used, vouch)
         weights = linear.coef_std.abs()
         for term in linear.bent:
-            weights[torch.isin(linear.used, linear.used.new_tensor(term.features))] += abs(
-                term.size
-            )
+            weights[torch.isin(linear.used, term.basis.inputs)] += abs(term.size)
         needed = {at for term in linear.bent for at in term.features}
         kept: dict[int, Tensor] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
@@ -145,11 +135,9 @@ class RiskModel:
         return torch.stack(parts).sum(dim=0)
 
 
-def vouched(record: FitRecord, columns: str | Sequence[str]) -> FitRecord:
-    """Return a fit whose option ``vouch`` has these columns too."""
-    named = check_names("vouch", columns)
-    vouch = [*(record.options["vouch"] or ()), *(named or ())]
-    return replace(record, options=record.options | {"vouch": vouch})
+def vouched(options: dict[str, Any], columns: str | Sequence[str]) -> dict[str, Any]:
+    """Return a fit's options, with these columns added to ``vouch``."""
+    return options | {"vouch": [*(options["vouch"] or ()), *(check_names("vouch", columns) or ())]}
 
 
 def _refuse_empty_columns(
@@ -168,13 +156,6 @@ def _refuse_empty_columns(
             f"to have the training means stand in, {vouching(empty)}."
         )
         raise InputError("empty_columns", text, columns=empty)
-
-
-def _scales(record: FitRecord) -> TrainingScales:
-    limits = None if record.limits is None else record.limits.numpy()
-    return TrainingScales(
-        record.names, record.center.numpy(), record.scale.numpy(), limits, record.n_rows
-    )
 
 
 def _column_blocks(

@@ -32,7 +32,8 @@ class Submodel(RiskModel):
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``."""
-        return replace(self, _record=vouched(self._record, columns))
+        options = vouched(self._record.options, columns)
+        return replace(self, _record=replace(self._record, options=options))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -274,9 +274,7 @@ class FitRecord:
         p_values = self._p_values(self.scores)
         if p_values is None:
             return None
-        p_values[self._positions(list(self.repeats))] = p_values[
-            self._positions(list(self.repeats.values()))
-        ]
+        p_values[list(self.repeats)] = p_values[list(self.repeats.values())]
         return p_values.index_fill_(0, self._positions(self.unpenalized), torch.nan)
 
     def _positions(self, positions: list[int]) -> Tensor:

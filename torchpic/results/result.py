@@ -1,29 +1,28 @@
 """What a fit found, and what can be done with it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
+
+from torch import Tensor
 
 from torchpic.core.bases import GENE_SET
 from torchpic.files import PathLike
-from torchpic.inputs.features import ArrayLike
 from torchpic.messages import InputError, listed, option
 from torchpic.results import saving, summary, term_tables
 from torchpic.results.associations import association_table
 from torchpic.results.baseline import Baseline
-from torchpic.results.model import Times, as_table, of_predictor, risk_columns
+from torchpic.results.model import Model, Times, risk_columns
 from torchpic.results.prediction import RiskModel
 from torchpic.results.predictor import Predictor
 from torchpic.results.record import FitRecord, Guarantee, Linear
-from torchpic.results.text import Summarised
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchpic.data.recipe import Recipe
     from torchpic.nn.head import SparseCoxHead
 
 
-class PICResult(FitRecord, RiskModel, Summarised):
+class PICResult(FitRecord, RiskModel, Model):
     __doc__ = FitRecord.__doc__
 
     @property
@@ -44,40 +43,6 @@ class PICResult(FitRecord, RiskModel, Summarised):
             text = f"This model has no predictor. Fit it with {option('model.predictor', True)}."
             raise InputError("no_predictor", text)
         return Predictor(self, self.mixture)
-
-    @property
-    def fits(self) -> list["PICResult"]:
-        """This fit alone. Competing causes and folds list theirs under the same name."""
-        return [self]
-
-    def with_recipe(self, recipe: "Recipe | None") -> "PICResult":
-        """Return a copy that reads and encodes new subjects by this recipe."""
-        return replace(self, encoding=recipe)
-
-    def without_predictor(self) -> "PICResult":
-        """Return a copy that holds only the selection."""
-        return replace(self, mixture=None)
-
-    def prediction_table(
-        self,
-        x: ArrayLike,
-        times: Times = (),
-        strata: ArrayLike = None,
-        *,
-        entry: ArrayLike = None,
-        subject: ArrayLike = None,
-    ) -> "pd.DataFrame":
-        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
-        columns = risk_columns(self, x, times, strata, entry, subject)
-        if self.has_predictor:
-            columns |= of_predictor(risk_columns(self.predictor, x, times, strata, entry, subject))
-        return as_table(columns)
-
-    def validate(self, x: ArrayLike, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
-        """Return the ``Validation`` on another cohort, as ``torchpic.validate`` does."""
-        from torchpic.inference.external import validate
-
-        return validate(self, x, event, time, **others)
 
     def summary(self) -> str:
         """Describe the fit in plain text."""
@@ -111,7 +76,7 @@ class PICResult(FitRecord, RiskModel, Summarised):
         """
         import pandas as pd
 
-        return pd.DataFrame(term_tables.term_columns(self, all_terms))
+        return pd.DataFrame(summary.term_columns(self, all_terms))
 
     def gene_table(self) -> "pd.DataFrame":
         """Return one row for each gene of each selected gene set, the set's strongest first.
@@ -164,10 +129,6 @@ class PICResult(FitRecord, RiskModel, Summarised):
         """Return a copy that promises nothing, as for features learned on these outcomes."""
         return replace(self, guarantee=Guarantee.NONE, voided_because=why)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model atomically. ``torchpic.load`` reads it."""
-        saving.write(self.state_dict(), path)
-
     def state_dict(self) -> dict[str, Any]:
         """Return the model as plain values and tensors, with its format's version."""
         return saving.to_state(self)
@@ -175,7 +136,7 @@ class PICResult(FitRecord, RiskModel, Summarised):
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "PICResult":
         """Rebuild a model from its ``state_dict``."""
-        return cls(**saving.from_state(state))
+        return saving.from_state(cls, state)
 
     def __repr__(self) -> str:
         chosen = f"selected_names={self.selected_names}"
@@ -185,6 +146,12 @@ class PICResult(FitRecord, RiskModel, Summarised):
             f"PICResult(status={self.status.value!r}, {chosen}, "
             f"lam={self.lam:.4g}, guarantee={self.guarantee.value!r})"
         )
+
+    def _with_fields(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def _columns(self, use: Any, x: Any, times: Times, design: Any) -> dict[str, Tensor]:
+        return risk_columns(self.predictor if use == "predictor" else self, x, times, **design)
 
     def _fitted_baseline(self) -> Baseline:
         return self.require_fitted("This problem was not fitted, so it cannot predict. ")

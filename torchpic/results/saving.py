@@ -1,30 +1,27 @@
 """The saved model's format, written and read here alone.
 
 A file holds plain values and tensors, so it loads with ``weights_only=True``. Its keys are the
-fields of ``FitRecord`` and of its parts. A new field needs a default, which files that lack it get,
-and a line in ``_READERS`` unless it is a plain value or a tensor. To rename a released field or
-change its meaning, raise ``VERSION``, and add a step to ``migration.STEPS`` and a fixture.
+fields of ``FitRecord`` and of its parts, and their annotations say how to read them back. A new
+field needs only a default, which files that lack it get. To rename a released field or change its
+meaning, raise ``VERSION``, and add a step to ``migration.STEPS`` and a fixture.
 """
 
-import dataclasses
 import hashlib
 import zipfile
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, BinaryIO, TypeVar
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from enum import EnumType
+from types import UnionType
+from typing import Any, BinaryIO, TypeVar, get_args, get_origin
 
 import torch
 from torch import Tensor
 
 from torchpic import __version__
-from torchpic.core.bases import Basis
-from torchpic.core.tallies import Marginals
 from torchpic.files import PathLike, atomic_path
 from torchpic.messages import InputError, Note
 from torchpic.results import migration
-from torchpic.results.baseline import Baseline
-from torchpic.results.record import FitRecord, Guarantee, Linear, Mixture, Status
-from torchpic.results.terms import Candidates, Family, Term
+from torchpic.results.record import FitRecord
 
 FORMAT = "torchpic.model"
 # A file of several such models, one a fold, which deep.ensemble writes.
@@ -36,7 +33,7 @@ VERSION = 3
 _FOLDER = 0x10
 _SCALARS = frozenset({str, bool, int, float, bytes, type(None)})
 
-_Part = TypeVar("_Part")
+_Record = TypeVar("_Record", bound=FitRecord)
 
 
 def plain(value: Any) -> Any:
@@ -55,103 +52,75 @@ def plain(value: Any) -> Any:
     return str(value)
 
 
+def _field_types(kind: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass or a named tuple, and nothing for any other type."""
+    if is_dataclass(kind):
+        return {field.name: field.type for field in fields(kind)}
+    return dict(kind.__annotations__) if hasattr(kind, "_fields") else {}
+
+
 def _as_dicts(value: Any) -> Any:
     """Return a record, and each record or note inside it, as a dictionary of its fields."""
     if isinstance(value, Note):
         return {"code": value.code, "text": value, "fields": value.fields}
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
+    if names := _field_types(type(value)):
         return {name: _as_dicts(getattr(value, name)) for name in names}
-    if isinstance(value, Marginals | Family):
-        return value._asdict()
-    if isinstance(value, tuple) and value and isinstance(value[0], Note | Term | Family):
+    if isinstance(value, tuple) and value and type(value[0]) not in _SCALARS:
         return [_as_dicts(item) for item in value]
     return value
 
 
-def _note(saved: dict[str, Any]) -> str:
-    return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
-
-
-def _rebuilt(kind: Callable[..., _Part], saved: dict[str, Any], **inner: Any) -> _Part:
-    """Make a part of a record from its fields, given those that are parts themselves."""
-    return kind(**saved | inner)
-
-
-def _terms(saved: list[dict[str, Any]]) -> tuple[Term, ...]:
-    return tuple(_rebuilt(Term, term, basis=Basis(**term["basis"])) for term in saved)
-
-
-def _linear(kind: type[Linear], saved: dict[str, Any]) -> Linear:
-    baseline = Baseline(**saved["baseline"])
-    return _rebuilt(kind, saved, baseline=baseline, bent=_terms(saved.get("bent", [])))
-
-
-def _recipe(saved: dict[str, Any]) -> Any:
-    # Imported here, since it loads pandas, which a model of arrays does not need.
-    from torchpic.data.recipe import Recipe
-
-    return Recipe.from_state_dict(saved)
-
-
-def _candidates(saved: dict[str, Any]) -> Candidates:
-    families = tuple(Family(**family) for family in saved["families"])
-    return _rebuilt(Candidates, saved, families=families)
-
-
-# What undoes ``_as_dicts`` and ``plain``, for each field that they change. ``None`` stays ``None``.
-_READERS: dict[str, Callable[[Any], Any]] = {
-    "encoding": _recipe,
-    "status": Status,
-    "guarantee": Guarantee,
-    "reason": _note,
-    "notes": lambda saved: tuple(map(_note, saved)),
-    "baseline": lambda saved: Baseline(**saved),
-    "marginals": lambda saved: Marginals(**saved),
-    "model_terms": _terms,
-    "candidates": _candidates,
-    "mixture": partial(_linear, Mixture),
-    "covariates_alone": partial(_linear, Linear),
-}
+def _rebuilt(kind: Any, saved: Any) -> Any:
+    """Undo ``_as_dicts`` and ``plain`` for a value of an annotated type."""
+    if isinstance(kind, UnionType):
+        return None if saved is None else _rebuilt(get_args(kind)[0], saved)
+    if kind is str and isinstance(saved, dict):
+        return Note(saved["code"], saved["text"], **saved["fields"]) if saved["text"] else ""
+    if types := _field_types(kind):
+        return kind(**{name: _rebuilt(types[name], saved[name]) for name in saved})
+    if get_origin(kind) is tuple and isinstance(saved, list):
+        return tuple(_rebuilt(get_args(kind)[0], item) for item in saved)
+    return kind(saved) if isinstance(kind, EnumType) else saved
 
 
 def to_state(record: FitRecord) -> dict[str, Any]:
     """Return what a file holds."""
-    notes = tuple(map(Note.of, record.notes))
-    record = dataclasses.replace(record, reason=Note.of(record.reason), notes=notes)
-    recipe = None if record.recipe is None else record.recipe.state_dict()
-    fields = plain(_as_dicts(dataclasses.replace(record, encoding=None)) | {"encoding": recipe})
-    return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": fields}
+    recipe = record.recipe and record.recipe.state_dict()
+    reason, notes = Note.of(record.reason), tuple(map(Note.of, record.notes))
+    saved = _as_dicts(replace(record, reason=reason, notes=notes, encoding=None))
+    saved = plain(saved | {"encoding": recipe})
+    return {"format": FORMAT, "version": VERSION, "torchpic": __version__, "fields": saved}
 
 
-def from_state(state: Any) -> dict[str, Any]:
-    """Return a record's attributes from what a file of any version holds."""
-    if isinstance(state, dict) and state.get("format") == FOLDS_FORMAT:
-        text = "This file holds a model for each fold. Open it with torchpic.load."
-        raise InputError("holds_folds", text)
-    if holds_causes(state):
-        text = "This file holds a model for each competing cause. Open it with torchpic.load."
-        raise InputError("holds_causes", text)
-    if not isinstance(state, dict) or state.get("format") != FORMAT:
+def from_state(kind: type[_Record], state: Any) -> _Record:
+    """Return the record that a file of any version holds."""
+    if (found := format_of(state)) in (FOLDS_FORMAT, CAUSES_FORMAT):
+        each = "fold" if found == FOLDS_FORMAT else "competing cause"
+        text = f"This file holds a model for each {each}. Open it with torchpic.load."
+        raise InputError("holds_folds" if found == FOLDS_FORMAT else "holds_causes", text)
+    if found != FORMAT:
         raise InputError(
             "not_a_model",
             "This is no torchpic model. Give the model.pt that save() or 'torchpic fit' wrote; "
             "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint.",
         )
     try:
-        fields = dict(migrated(state)["fields"])
-        for name, read_field in _READERS.items():
-            if fields.get(name) is not None:
-                fields[name] = read_field(fields[name])
-        return dict(vars(FitRecord(**fields)))
+        saved = migrated(state)["fields"]
+        record: _Record = _rebuilt(kind, saved)
+        if record.encoding is None:
+            return record
+        # Imported here, since it loads pandas, which a model of arrays does not need.
+        from torchpic.data.recipe import Recipe
+
+        return replace(record, encoding=Recipe.from_state_dict(saved["encoding"]))
     except (KeyError, TypeError) as error:
         text = f"The model is damaged ({error!r}). Fit and save it again."
         raise InputError("damaged_file", text) from None
 
 
-def holds_causes(state: Any) -> bool:
-    """Whether a file holds a model for each competing cause."""
-    return isinstance(state, dict) and state.get("format") == CAUSES_FORMAT
+def format_of(state: Any) -> Any:
+    """Return the format that a file's contents name, if they name any."""
+    return state.get("format") if isinstance(state, dict) else None
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:

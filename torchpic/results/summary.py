@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpic.core import bases
 from torchpic.messages import counted
 from torchpic.results import term_tables
 from torchpic.results.record import FitRecord, Mixture
@@ -96,6 +97,27 @@ def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, An
     }
 
 
+def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
+    """Return the columns of the table of terms."""
+    view, found = result.by_term, result.candidates
+    rows = list(range(len(view.names))) if all_terms else view.used
+    fitted = coefficient_columns(view, rows)
+    columns: dict[str, Any] = {
+        "term": fitted["feature"],
+        "kind": [bases.COLUMN] * len(rows) if found is None else found.kind_names(rows),
+        "role": fitted["role"],
+        "df": np.ones(len(rows), dtype=np.int32) if found is None else found.widths.numpy()[rows],
+        "weight": np.ones(len(rows)) if found is None else found.weights.numpy()[rows],
+        "size": fitted["coef_std"],
+        "score": fitted["score"],
+        "p_adjusted": fitted["marginal_p_value"],
+    }
+    if found is not None and found.gene_sets:
+        sizes: list[Any] = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
+        columns["genes_found"], columns["genes_listed"] = np.reshape(sizes, (-1, 2)).T
+    return columns
+
+
 def near_misses(result: FitRecord, count: int = _NEAR_MISSES) -> list[int]:
     """Return the positions of the unselected features with the highest scores."""
     scores = result.scores.numpy().copy()
@@ -138,37 +160,28 @@ def predictor_text(result: FitRecord, mixture: Mixture) -> str:
 
 
 def _findings(result: FitRecord) -> list[str]:
-    count, view = len(result.selected), result.by_term
-    noun, parts = "feature" if view is result else "term", []
-    if count and view is not result:
-        parts.append(term_tables.selected_text(result))
-    elif count:
-        parts.append(f"Selected {counted(count, 'feature')}:\n{_effects(result, result.selected)}")
+    view = result.by_term
+    noun = "feature" if view is result else "term"
+    parts = [f"No {noun} was selected."]
+    if result.selected and view is not result:
+        parts = [term_tables.selected_text(result)]
+    elif count := len(result.selected):
+        parts = [f"Selected {counted(count, 'feature')}:\n{_effects(result, result.selected)}"]
     elif misses := near_misses(view):
-        columns = coefficient_columns(view, misses)
-        rows = [
-            [name, f"{score:.4f}", f"{score / result.lam:.0%}" if result.lam else "", p_text(p)]
-            for name, score, p in zip(
-                columns["feature"], columns["score"], columns["marginal_p_value"], strict=True
-            )
-        ]
+        columns, rows = coefficient_columns(view, misses), []
+        for at, score, p in zip(misses, columns["score"], columns["marginal_p_value"], strict=True):
+            share = f"{score / result.lam:.0%}" if result.lam else ""
+            rows.append([view.names[at], f"{score:.4f}", share, p_text(p)])
         table = text_table([noun, "score", "of lambda", "adjusted p"], rows)
-        parts.append(f"No {noun} was selected. The near misses:\n{table}")
-    else:
-        parts.append(f"No {noun} was selected.")
+        parts[0] += f" The near misses:\n{table}"
     if result.unpenalized:
         parts.append("Unpenalised covariates:\n" + _effects(result, result.unpenalized))
     return parts
 
 
 def _effects(result: FitRecord, positions: list[int]) -> str:
-    columns = coefficient_columns(result, positions)
-    rows = [
-        [name, f"{per_sd:.3f}", f"{per_unit:.4g}"]
-        for name, per_sd, per_unit in zip(
-            columns["feature"], columns["coef_std"], columns["coef"], strict=True
-        )
-    ]
+    per_sd, per_unit = result.coef_std.numpy(), result.coef.numpy()
+    rows = [[result.names[at], f"{per_sd[at]:.3f}", f"{per_unit[at]:.4g}"] for at in positions]
     return text_table(["feature", "coef per SD", "coef per unit"], rows)
 
 

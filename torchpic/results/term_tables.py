@@ -1,4 +1,4 @@
-"""A model's terms as tables and in words."""
+"""A model's selected terms in words, and the genes that carry its gene sets."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -20,30 +20,6 @@ _PLURALS = {
     bases.INTERACTION: "interactions",
     bases.GENE_SET: "gene sets",
 }
-
-
-def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
-    """Return the columns of the table of terms."""
-    view, found = result.by_term, result.candidates
-    rows = list(range(len(view.names))) if all_terms else view.used
-    roles = dict.fromkeys(view.selected, "selected") | dict.fromkeys(
-        view.unpenalized, "unpenalized"
-    )
-    p_values = view.marginal_p_values
-    columns: dict[str, Any] = {
-        "term": [view.names[at] for at in rows],
-        "kind": [bases.COLUMN] * len(rows) if found is None else found.kind_names(rows),
-        "role": [roles.get(at, "not selected") for at in rows],
-        "df": np.ones(len(rows), dtype=np.int32) if found is None else found.widths.numpy()[rows],
-        "weight": np.ones(len(rows)) if found is None else found.weights.numpy()[rows],
-        "size": view.coef_std.numpy()[rows],
-        "score": view.scores.numpy()[rows],
-        "p_adjusted": np.full(len(rows), np.nan) if p_values is None else p_values.numpy()[rows],
-    }
-    if found is not None and found.gene_sets:
-        sizes: list[Any] = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
-        columns["genes_found"], columns["genes_listed"] = np.reshape(sizes, (-1, 2)).T
-    return columns
 
 
 def gene_rows(result: FitRecord, term: Term) -> list[dict[str, Any]]:
@@ -72,15 +48,10 @@ def gene_rows(result: FitRecord, term: Term) -> list[dict[str, Any]]:
 def selected_text(result: FitRecord) -> str:
     """List the selected terms, and then what each wider one is made of."""
     terms = [term for term in result.terms if term.penalized]
-    rows = [
-        [
-            term.name,
-            str(len(term.coef)),
-            f"{term.size:.3f}",
-            f"{term.size / float(term.scale):.4g}" if term.kind == bases.COLUMN else "",
-        ]
-        for term in terms
-    ]
+    rows = []
+    for term in terms:
+        per_unit = f"{term.size / float(term.scale):.4g}" if term.kind == bases.COLUMN else ""
+        rows.append([term.name, str(len(term.coef)), f"{term.size:.3f}", per_unit])
     table = text_table(["term", "df", "coef per SD", "coef per unit"], rows)
     lines = [f"Selected {counted(len(terms), 'term')}:", *map(str.rstrip, table.splitlines())]
     if any(len(term.coef) > 1 for term in terms):
