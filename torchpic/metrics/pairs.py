@@ -31,9 +31,9 @@ def concordance_and_influence(scores: Array, outcomes: Outcomes) -> tuple[float,
     agreeing, total = as_survivor @ weight
     index = float(agreeing / total) if total > 0 else np.nan
     influence = weight * (concordant - index * comparable) / total
-    return index, influence if outcomes.subject is None else np.bincount(
-        outcomes.subject, influence
-    )
+    if outcomes.subject is not None:
+        influence = np.bincount(outcomes.subject, influence)
+    return index, influence
 
 
 def _as_survivor(scores: Array, outcomes: Outcomes, event_weight: Array) -> Array:
