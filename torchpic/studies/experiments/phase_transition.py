@@ -55,8 +55,8 @@ def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
         columns |= {name: (name, "mean"), f"{name}_se": (name, "sem")}
     columns |= {"unsettled": ("unsettled", "sum"), "cpu_seconds": ("cpu_seconds", "sum")}
     flagged = runs.assign(unsettled=runs["status"].isin(UNSETTLED))
-    summary: pd.DataFrame = flagged.groupby(["n", "p", "s", "method"], sort=False).agg(**columns)
-    return summary.reset_index()
+    summary = flagged.groupby(["n", "p", "s", "method"], sort=False).agg(**columns)
+    return pd.DataFrame(summary).reset_index()
 
 
 def _text(table: pd.DataFrame, settings: PhaseTransitionSettings) -> str:
