@@ -100,7 +100,7 @@ def test_result_shares_no_memory_with_the_input():
         ({"a": [1.5, 2.5, "high"]}, "Row 3, column 'a'.*'high', where a number is needed"),
         ({"a": [1, np.inf]}, "Row 2, column 'a'.* is inf"),
         ({"a": pd.to_datetime(["2020-01-01"])}, "holds dates"),
-        ({"a": ["x", "y"], "a=y": [1, 2]}, "More than one column is named 'a=y'"),
+        ({"a": ["x", "y"], "a=y": [1, 2]}, "several columns named 'a=y'"),
     ],
 )
 def test_bad_frames(columns, message):

@@ -26,7 +26,7 @@ def check_episodes(outcomes: Outcomes, vouch: Collection[str] | None) -> None:
     # In families, to be at risk in several rows at once is the rule.
     count = len(np.unique(subject[after[overlaps]]))
     if 0 < count <= _RARE * len(np.unique(subject[before])) and not is_vouched("entry", vouch):
-        row = _row_of(outcomes, after[overlaps])
+        row = int(outcomes.rows_of_x[after[overlaps]].min())
         text = (
             f"The episodes of {counted(count, 'subject')} overlap, as in row {row:,} (counting "
             "from 0), so that time would count twice. Drop any repeated row. If a subject can be "
@@ -65,7 +65,7 @@ def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None
     before, _ = consecutive_rows(outcomes.subject, outcomes.entry)
     rows = before[outcomes.event[before]]
     if len(rows) and not is_vouched("event", vouch):
-        count, row = len(np.unique(outcomes.subject[rows])), _row_of(outcomes, rows)
+        count, row = len(np.unique(outcomes.subject[rows])), int(outcomes.rows_of_x[rows].min())
         text = (
             f"Follow-up goes on after an event for {counted(count, 'subject')}, as after row "
             f"{row:,} (counting from 0). The incidences hold only if the first event of any cause "
@@ -73,7 +73,3 @@ def check_events_end_follow_up(outcomes: Outcomes, vouch: Collection[str] | None
             f"recur, set {option('model.vouch', ['event'])}."
         )
         raise InputError("odd_episodes", text, problem="after_event", row=row)
-
-
-def _row_of(outcomes: Outcomes, rows: Array) -> int:
-    return int(rows.min() if outcomes.rows is None else outcomes.rows[rows].min())

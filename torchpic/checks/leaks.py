@@ -142,7 +142,7 @@ def leaks_of_subjects(features: Features, outcomes: Outcomes) -> list[Leak]:
     if (found := whole_follow_ups(outcomes)) is None:
         return []
     first, whole = found
-    rows = first if outcomes.rows is None else outcomes.rows[first]
+    rows = outcomes.rows_of_x[first]
     columns = np.arange(min(len(features.names), _COLUMNS_AT_ONCE))
     values = np.hstack([features.columns(columns[at : at + 16])[rows] for at in columns[::16]])
     vectors: dict[str, Any] = {
@@ -173,11 +173,7 @@ def examine(
 def refusal(leaks: Sequence[Leak]) -> Note:
     """Name the columns that would enter a model, and the settings that say what they are."""
     names = list(dict.fromkeys(leak.column for leak in leaks))
-    text = (
-        f"{_described(names, leaks[0].finding)} A model with {'it' if len(names) == 1 else 'them'} "
-        f"would seem far better than it is. {_remedy(names)}"
-    )
-    return Note("leak", text, columns=names, finding=leaks[0].finding, in_model=True)
+    return _note(names, leaks[0].finding, in_model=True)
 
 
 def worded(leaks: Sequence[Leak]) -> list[Note]:
@@ -185,30 +181,20 @@ def worded(leaks: Sequence[Leak]) -> list[Note]:
     alike: dict[str, list[str]] = {}
     for column, finding in dict(reversed(leaks)).items():
         alike.setdefault(finding, []).insert(0, column)
-    return [
-        Note(
-            "leak",
-            f"{_described(names, finding)} The model does not use that. {_remedy(names)}",
-            columns=names,
-            finding=finding,
-            in_model=False,
-        )
-        for finding, names in sorted(alike.items())
-    ]
+    return [_note(names, finding, in_model=False) for finding, names in sorted(alike.items())]
 
 
-def _described(names: list[str], finding: str) -> str:
-    first = f"in {names[0]!r}, " * (len(names) > 1)
-    return f"{listed(names)} may give the outcome away: {first}{_FINDINGS[finding]}."
-
-
-def _remedy(names: list[str]) -> str:
+def _note(names: list[str], finding: str, *, in_model: bool) -> Note:
+    first, them = (f"in {names[0]!r}, ", "them") if len(names) > 1 else ("", "it")
+    harm = f"A model with {them} would seem far better than it is."
     exclude = option("data.exclude", names)
     leave_out = f"set {exclude}" if in_command() else f"drop it from x, or read with {exclude}"
-    return (
-        f"If it was not known at the start of follow-up, {leave_out}. If it was, set "
-        f"{option('model.vouch', names)}."
+    text = (
+        f"{listed(names)} may give the outcome away: {first}{_FINDINGS[finding]}. "
+        f"{harm if in_model else 'The model does not use that.'} If it was not known at the start "
+        f"of follow-up, {leave_out}. If it was, set {option('model.vouch', names)}."
     )
+    return Note("leak", text, columns=names, finding=finding, in_model=in_model)
 
 
 def _standard_ranks(values: Array) -> Array:
@@ -256,10 +242,8 @@ class _Cohort:
         ranks, leaving = _standard_ranks(values[known]), self._leaving[:, known]
         if np.ptp(ranks) == 0 or not leaving[0].any():
             return ""
-        residuals, by_chance = (
-            self._residuals[:, known],
-            (self._chance + 2) / np.sqrt(len(ranks) - 3),
-        )
+        residuals = self._residuals[:, known]
+        by_chance = (self._chance + 2) / np.sqrt(len(ranks) - 3)
         event, lateness, earliness = self._ranked if known.all() else self._ranked_outcomes(known)
         with_event, with_time = ranks @ event / len(ranks), ranks @ lateness / len(ranks)
         hastens = np.sign(with_event) * (_standard_ranks(ranks[leaving[0]]) * earliness).mean()

@@ -143,8 +143,7 @@ def find_repeats(features: Features, outcomes: Outcomes) -> Repeats | None:
             sign, pairs = "one outcome, beyond what ties explain", _too_tied(outcomes, ending)
     if not len(pairs):
         return None
-    pairs = pairs if outcomes.rows is None else outcomes.rows[pairs]
-    return Repeats(sign, np.unique(np.sort(pairs), axis=0))
+    return Repeats(sign, np.unique(np.sort(outcomes.rows_of_x[pairs]), axis=0))
 
 
 def plain_links(features: Features, outcomes: Outcomes) -> Array:
@@ -235,7 +234,7 @@ def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
     """Return pairs with the same label and outcome. Labels alone repeat in concatenated tables."""
     if ids is None:
         return np.empty((0, 2), dtype=np.intp)
-    ids = ids if outcomes.rows is None else ids[outcomes.rows]
+    ids = ids[outcomes.rows_of_x]
     order = ids.argsort(kind="stable")
     pairs = np.stack([order[:-1], order[1:]], axis=1)[np.diff(ids[order]) == 0]
     agree = ending[pairs[:, 0]] == ending[pairs[:, 1]]
@@ -292,10 +291,8 @@ def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
         return pairs[:0]
     # The ties that chance explains are estimated from the times that lie one step apart on the
     # grid, and from those that an event shares with a censoring, as at scheduled visits.
-    next_steps, mixed = (
-        int((gaps < 1.5 * np.quantile(gaps, 0.03)).sum()),
-        len(sizes) - len(gaps) - 1,
-    )
+    next_steps = int((gaps < 1.5 * np.quantile(gaps, 0.03)).sum())
+    mixed = len(sizes) - len(gaps) - 1
     is_sure = _surprise(groups, 1 + next_steps + 4 * mixed) > _SURE
     # Repeated rows tie events and censorings alike. Ties on one side only come from coarse dates.
     ties = [

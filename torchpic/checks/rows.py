@@ -10,11 +10,11 @@ from torchpic.checks import repeats
 from torchpic.checks.codes import check_times
 from torchpic.checks.episodes import check_episodes, check_event_ends_episodes
 from torchpic.checks.policy import is_vouched
-from torchpic.inputs.clusters import subject_imbalance
+from torchpic.inputs.clusters import few_subjects, subject_imbalance
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, counted, option, refusal
+from torchpic.messages import Note, counted, option, refusal
 
 # Up to this share of repeated rows, the level moves by less than its Monte Carlo error.
 _HARMLESS = 0.01
@@ -24,46 +24,36 @@ def checked_rows(features: Features, outcomes: Outcomes, options: Mapping[str, A
     """Group the rows that clearly belong to one subject, and refuse rows with any other fault."""
     if not options["check_data"]:
         return outcomes
-    used = _counted(outcomes)
-    if not is_vouched("time", options["vouch"]):
+    used, vouch = _counted(outcomes), options["vouch"]
+    if not is_vouched("time", vouch):
         check_times(used)
-    if outcomes.subject is None and outcomes.entry is not None:
-        check_event_ends_episodes(used, _alike(features, used), options["vouch"])
     if outcomes.subject is not None:
-        check_episodes(used, options["vouch"])
-        if options["lam"] is None and not is_vouched("subject", options["vouch"]):
-            _refuse_imbalance(used)
+        check_episodes(used, vouch)
+    elif outcomes.entry is not None:
+        check_event_ends_episodes(used, _alike(features, used), vouch)
+    if is_vouched("subject", vouch):
         return outcomes
-    found = outcomes if is_vouched("subject", options["vouch"]) else _settled(features, outcomes)
-    if isinstance(found, Note):
+    if options["lam"] is None and (imbalance := subject_imbalance(used)):
+        remedy = f" To select all the same, set {option('model.vouch', ['subject'])}."
+        raise refusal(few_subjects(used, imbalance, remedy))
+    if isinstance(found := _settled(features, outcomes), Note):
         raise refusal(found)
     return found
 
 
 def grouped(features: Features, outcomes: Outcomes) -> Outcomes:
     """Group the rows that clearly belong to one subject. Any refusal is left to the fit."""
-    found = outcomes if outcomes.subject is not None else _settled(features, outcomes)
+    found = _settled(features, outcomes)
     return found if isinstance(found, Outcomes) and found.subject is not None else outcomes
 
 
 def _alike(features: Features, outcomes: Outcomes) -> Array:
     """Give equal numbers to rows with the same label or, if no label repeats, the same features."""
     if features.row_ids is not None:
-        return features.row_ids if outcomes.rows is None else features.row_ids[outcomes.rows]
+        return features.row_ids[outcomes.rows_of_x]
     values = repeats.Sketch.of(features, outcomes.rows).values
     mixed = (values * np.sqrt(np.arange(2, values.shape[1] + 2))).sum(axis=1)
     return np.unique(mixed, return_inverse=True)[1]
-
-
-def _refuse_imbalance(outcomes: Outcomes) -> None:
-    if imbalance := subject_imbalance(outcomes):
-        text = (
-            f"The {len(outcomes):,} rows belong to {imbalance}. That is too few for the null. If "
-            f"they are sites or batches of independent patients, give them as "
-            f"{option('data.strata')} instead. To select with no guarantee, set "
-            f"{option('model.vouch', ['subject'])}."
-        )
-        raise InputError("few_subjects", text, subjects=outcomes.n_subjects)
 
 
 def _counted(outcomes: Outcomes) -> Outcomes:
@@ -75,7 +65,7 @@ def _counted(outcomes: Outcomes) -> Outcomes:
 def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
     """Return the outcomes with repeated rows grouped, or a refusal if the grouping is unclear."""
     used = _counted(outcomes)
-    if (found := repeats.find_repeats(features, used)) is None:
+    if outcomes.subject is not None or (found := repeats.find_repeats(features, used)) is None:
         return outcomes
     links = repeats.plain_links(features, used)
     subject = _components(links, len(used))
@@ -83,7 +73,7 @@ def _settled(features: Features, outcomes: Outcomes) -> Outcomes | Note:
     count = len(first)
     if not len(links) or repeats.find_repeats(features, used.within(first)) is not None:
         return repeats.refusal(found)
-    example = repeats.example(links if used.rows is None else used.rows[links])
+    example = repeats.example(used.rows_of_x[links])
     if len(used) - count <= _HARMLESS * len(used) and not _are_copies(features, used, links):
         text = (
             f"{counted(len(used) - count, 'row')} of {len(used):,} may repeat another, such as "

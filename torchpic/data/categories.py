@@ -1,7 +1,6 @@
 """Preparing a table's categories: merging and pooling levels, and choosing the reference."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,29 +22,14 @@ from torchpic.messages import InputError, counted, listed, nearest_hint, option,
 OTHER = "Other"
 
 
-@dataclass
-class Categories:
-    """The categories of the training rows, by position, each with its reference first.
-
-    Attributes:
-        merges: The part of ``levels`` that is for these, by their exact names.
-        pooled: The levels that went into "Other", by name.
-    """
-
-    coded: dict[int, "pd.Categorical[str]"]
-    merges: dict[str, Any]
-    pooled: dict[str, list[str]]
-
-
 def without_labels(columns: FrameReader, preparation: Preparation, notes: Notes) -> FrameReader:
     """Leave out dates, ids and free text, as the readers do, unless they are called categories."""
     dtypes, names = columns.frame.dtypes.tolist(), columns.names
     positions = [at for at in columns.not_plain() if dtypes[at].name != "category"]
     if not positions:
         return columns
-    listed_at = set(
-        map(NameIndex(names).find, [*(preparation.levels or ()), *(preparation.reference or ())])
-    )
+    called_categories = [*(preparation.levels or ()), *(preparation.reference or ())]
+    listed_at = set(map(NameIndex(names).find, called_categories))
     dates, texts = [names[at] for at in positions if dtypes[at].kind == "M"], []
     positions = [at for at in positions if dtypes[at].kind != "M" and at not in listed_at]
     table = columns.table(positions)
@@ -64,8 +48,13 @@ def without_labels(columns: FrameReader, preparation: Preparation, notes: Notes)
 
 def learn_categories(
     columns: FrameReader, preparation: Preparation, scopes: Scopes, notes: Notes
-) -> Categories:
-    """Find the categories: the text and category columns, and those whose levels are listed."""
+) -> tuple[dict[int, "pd.Categorical[str]"], dict[str, Any], dict[str, list[str]]]:
+    """Find the categories: the text and category columns, and those whose levels are listed.
+
+    Returns:
+        The categories by position, each with its reference first; and, by a category's exact name,
+        its merges and the levels that went into "Other".
+    """
     merges = _by_position("levels", preparation.levels, scopes)
     references = _by_position("reference", preparation.reference, scopes)
     positions = sorted({*columns.not_plain(), *merges, *references})
@@ -91,15 +80,13 @@ def learn_categories(
         coded[at] = _with_reference(columns.names[at], coded[at], level, scopes.is_strict)
     for at, category in coded.items():
         limits.check_levels(columns.names[at], len(category.categories))
-    return Categories(coded, {columns.names[at]: rule for at, rule in merges.items()}, pooled)
+    return coded, {columns.names[at]: rule for at, rule in merges.items()}, pooled
 
 
 def _by_position(name: str, given: Mapping[str, Any] | None, scopes: Scopes) -> dict[int, Any]:
-    if not given:
-        return {}
-    index, found = NameIndex(scopes.columns), {}
-    for column, rule in given.items():
-        if (at := index.find(column)) is not None:
+    found = {}
+    for column, rule in (given or {}).items():
+        if (at := scopes.index.find(column)) is not None:
             found[at] = rule
         elif scopes.is_strict:
             text = (

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,14 +15,14 @@ from torchpic.data.counts import are_counts, sampled
 from torchpic.data.data_types import CLINICAL, MUTATION
 from torchpic.data.io import limits
 from torchpic.data.io.columns import FrameReader
-from torchpic.data.io.frames import Frame, plain_numbers
+from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex
-from torchpic.data.measurements import Measurements, Summary
+from torchpic.data.measurements import Measurements
 from torchpic.data.notes import Notes
 from torchpic.data.options import including
 from torchpic.data.preparation import Preparation, Scopes
-from torchpic.data.steps import PREPARED, Steps
-from torchpic.inputs.features import ENCODED
+from torchpic.data.scales import PREPARED, Scales
+from torchpic.inputs.features import ENCODED, materialised, plain_numbers, repeated_columns
 from torchpic.messages import (
     InputError,
     Note,
@@ -38,6 +38,27 @@ from torchpic.options.checks import check_choice
 # A state with steps has a version of its own, so that a reader that would skip them refuses it.
 _PLAIN, _WITH_STEPS = 1, "1+steps"
 Unseen = Literal["error", "mean"]
+
+
+@dataclass
+class _Steps:
+    """What an ``Encoder`` does before it codes and imputes.
+
+    Attributes:
+        preparation: The settings, to learn from again in a fold.
+        merges: The merges of levels, by category.
+        pooled: The levels that went into "Other", by category.
+        dropped: The option that left out each column.
+    """
+
+    preparation: Preparation = field(default_factory=Preparation)
+    merges: dict[str, Any] = field(default_factory=dict)
+    pooled: dict[str, list[str]] = field(default_factory=dict)
+    scales: Scales = field(default_factory=Scales)
+    dropped: dict[str, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.scales or self.dropped) or self.preparation != Preparation()
 
 
 class Encoder:
@@ -76,11 +97,10 @@ class Encoder:
         notes: Sequence[str] = (),
         *,
         types: Mapping[str, str] | None = None,
-        _steps: Steps | None = None,
-        _spreads: Floats | None = None,
+        _steps: _Steps | None = None,
     ) -> None:
-        self.types, self._steps = dict(types or {}), _steps or Steps()
-        self.spreads = _spreads
+        self.types, self._steps = dict(types or {}), _steps or _Steps()
+        self.spreads: Floats | None = None
         self.columns = list(columns)
         self.levels = {column: list(found) for column, found in levels.items()}
         self.notes = tuple(map(Note.of, notes))
@@ -96,9 +116,7 @@ class Encoder:
         self._position = {name: position for position, name in enumerate(self.names)}
         if len(self._position) < len(self.names) or len(set(self.columns)) < len(self.columns):
             counts = Counter(self.columns) | Counter(self.names)
-            twice = [name for name, count in counts.items() if count > 1]
-            message = f"More than one column is named {listed(twice)}. Rename one of them."
-            raise InputError("repeated_columns", message, columns=twice)
+            raise repeated_columns([name for name, count in counts.items() if count > 1])
 
     def __repr__(self) -> str:
         return f"Encoder({len(self.columns):,} columns to {len(self.names):,})"
@@ -116,7 +134,7 @@ class Encoder:
     @property
     def changes_columns(self) -> bool:
         """Whether it transforms or leaves out any column."""
-        return self._steps.has_changes
+        return bool(self._steps.scales or self._steps.dropped)
 
     @property
     def logged(self) -> list[str]:
@@ -133,7 +151,7 @@ class Encoder:
         >>> Encoder.is_needed(pd.DataFrame({"age": [50.0, None]}))
         True
         """
-        values = plain_numbers(frame)
+        values = plain_numbers(materialised(frame))
         if values is None or (values.dtype.kind == "f" and np.isnan(values.min(initial=0))):
             return True
         if ENCODED in getattr(frame, "attrs", ()):
@@ -169,7 +187,7 @@ class Encoder:
 
         Args:
             frame: The rows, not yet encoded.
-            kept: FrameReader, source or encoded, that no filter may leave out, such as covariates.
+            kept: Columns, source or encoded, that no filter may leave out, such as covariates.
         """
         if kept and self.prepares:
             index = NameIndex(self.columns)
@@ -204,54 +222,41 @@ class Encoder:
             columns = columns.without({*columns.names} - {*whole.columns})
         else:
             columns = without_labels(columns, preparation, notes)
-        names, summary = columns.names, Summary.empty(len(columns.names))
+        names, counts = columns.names, None if whole is None else whole.logged
         scopes = Scopes(names, types or {}, is_strict=whole is None)
-        categories = learn_categories(columns, preparation, scopes, notes)
-        for at, category in categories.coded.items():
-            summary.gaps[at] = (category.codes < 0).sum()
-        numeric = Measurements(
-            columns, scopes, ~np.isin(np.arange(len(names)), [*categories.coded])
-        )
-        counts = [] if whole is None else whole._steps.scales.logged
+        categories, merges, pooled = learn_categories(columns, preparation, scopes, notes)
+        numeric = Measurements(columns, scopes, categories, notes)
         if whole is None:
             preparation = numeric.settled(preparation)
-            if ENCODED not in columns.frame.attrs:
-                counts = numeric.raw_counts(preparation, notes)
-        scales, dropped = numeric.learn(preparation, summary, kept, counts, notes)
-        steps = Steps(preparation, categories.merges, categories.pooled, scales, dropped)
-        steps.check_not_prepared(columns.frame)
+            counts = [] if ENCODED in columns.frame.attrs else None
+        numeric.learn(preparation, kept, counts)
+        numeric.scales.check_not_prepared(columns)
 
-        is_kept = np.array([name not in dropped for name in names], dtype=bool)
-        levels, pieces, start = {}, [], 0
-        for at, category in categories.coded.items():
-            levels[names[at]] = list(category.categories)
-            sizes = np.bincount(category.codes.astype(np.intp) + 1)
-            shares = sizes[2:] / max(sizes[1:].sum(), 1)
-            pieces += [
-                summary.means[start:at][is_kept[start:at]],
-                shares[: len(shares) * is_kept[at]],
-            ]
-            start = at + 1
-        means = np.concatenate([*pieces, summary.means[start:][is_kept[start:]]])
-        if levels:
+        # A source column gives one encoded column, one for each level but the first, or none.
+        widths = np.ones(len(names), dtype=np.intp)
+        widths[[*categories]] = [len(found.categories[1:]) for found in categories.values()]
+        widths[numeric.is_dropped] = 0
+        means, ends = numeric.means.repeat(widths), widths.cumsum()
+        for at, category in categories.items():
+            if widths[at]:
+                sizes = np.bincount(category.codes[category.codes >= 0])
+                means[ends[at] - widths[at] : ends[at]] = sizes[1:] / sizes.sum()
+        if categories:
             limits.check_shape("The one-hot coded table", len(columns), len(means))
-        if dropped and not len(means):
+        if numeric.dropped and not len(means):
             text = " ".join(note for note in notes if note.code == "filtered")
             raise InputError("no_features", f"The filters leave no feature. {text} Loosen them.")
-        coded = {name: found for name, found in levels.items() if name not in dropped}
-        notes += _notes(names, coded, summary.gaps * is_kept, len(columns))
+        levels = {names[at]: list(found.categories) for at, found in categories.items()}
+        coded = {name: found for name, found in levels.items() if name not in numeric.dropped}
+        _note_coding(names, coded, numeric.gaps * ~numeric.is_dropped, len(columns), notes)
         kinds = {name: types.get(name, CLINICAL) for name in names} if types else {}
+        steps = _Steps(preparation, merges, pooled, numeric.scales, numeric.dropped)
         encoder = cls(names, levels, means, notes, types=kinds, _steps=steps)
-        spreads = dict(zip(names, np.sqrt(summary.squares / max(len(columns), 1)), strict=True))
-        encoder.spreads = np.array([spreads[source] for source in encoder._sources])
+        encoder.spreads = np.sqrt(numeric.squares / max(len(columns), 1)).repeat(widths)
         return encoder, notes
 
     def transform(
-        self,
-        frame: Frame,
-        columns: Iterable[str] | None = None,
-        *,
-        unseen: Unseen = "error",
+        self, frame: Frame, columns: Iterable[str] | None = None, *, unseen: Unseen = "error"
     ) -> pd.DataFrame:
         """Encode rows as float64 columns.
 
@@ -282,10 +287,8 @@ class Encoder:
     def _encoded(
         self, frame: Frame, columns: Iterable[str] | None, unseen: str, *, imputes: bool
     ) -> pd.DataFrame:
-        given, names = (
-            FrameReader(frame),
-            self.names if columns is None else list(map(str, columns)),
-        )
+        given = FrameReader(frame)
+        names = self.names if columns is None else list(map(str, columns))
         wanted = np.array(self._positions(names), dtype=np.intp)
         sources = [self._sources[position] for position in wanted.tolist()]
         found = np.array(NameIndex(given.names).require_all(sources), dtype=np.intp)
@@ -298,7 +301,7 @@ class Encoder:
                 block = np.where(gaps, self._means[wanted[places]], block)
             values[:, as_slice(places)] = block
 
-        scales = self._steps.scales_for(given.frame, self._has_indicators(given.names))
+        scales = self._pending_scales(given)
         measured = [sources[place] for place in numeric.tolist()]
         factors = scales.factors(given, measured)
         for span, block in given.blocks(found[numeric]):
@@ -326,7 +329,15 @@ class Encoder:
         """Note in a frame's ``attrs`` that it is encoded, so that it is not transformed again."""
         encoded.attrs[ENCODED] = True
         if self._steps.scales:
-            encoded.attrs[PREPARED] = self._steps.mark
+            encoded.attrs[PREPARED] = self._steps.scales.mark
+
+    def _pending_scales(self, given: FrameReader) -> Scales:
+        """Return the transforms that a frame has yet to get."""
+        scales = self._steps.scales
+        if not scales or given.frame.attrs.get(PREPARED) == scales.mark:
+            return Scales()
+        scales.check_not_prepared(given)
+        return Scales() if self._has_indicators(given.names) else scales
 
     def _has_indicators(self, names: Sequence[str]) -> bool:
         """Say whether a frame has a category's indicators in place of it, and so is encoded."""
@@ -337,7 +348,7 @@ class Encoder:
     def is_prepared(self, frame: pd.DataFrame) -> bool:
         """Say whether a frame has been transformed already, so that no transform can be learned."""
         is_encoded = PREPARED in frame.attrs or self._has_indicators([*map(str, frame.columns)])
-        return self._steps.has_changes and is_encoded
+        return self.changes_columns and is_encoded
 
     def widened(self, others: Sequence["Encoder"]) -> "Encoder":
         """Return an encoder for reading only, which keeps each column that any other one keeps."""
@@ -432,7 +443,9 @@ class Encoder:
         if self.spreads is not None:
             more["spreads"] = self.spreads.tolist()
         if self._steps:
-            more["steps"] = self._steps.state_dict()
+            settings = {k: v for k, v in vars(self._steps.preparation).items() if v is not None}
+            scales = self._steps.scales.state_dict()
+            more["steps"] = vars(self._steps) | {"preparation": settings, "scales": scales}
         return {
             "version": _WITH_STEPS if self._steps else _PLAIN,
             "columns": list(self.columns),
@@ -451,14 +464,19 @@ class Encoder:
                 f"reads version {_PLAIN}. Upgrade torchpic."
             )
             raise InputError("newer_format", message, version=state.get("version"))
-        steps = Steps.from_state_dict(state["steps"]) if "steps" in state else None
+        steps = dict(state.get("steps", {}))
+        if steps:
+            steps["preparation"] = Preparation(**steps["preparation"])
+            steps["scales"] = Scales.from_state_dict(steps["scales"])
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
-        spreads = np.array(state["spreads"]) if "spreads" in state else None
-        return cls(*parts, types=state.get("types"), _steps=steps, _spreads=spreads)
+        encoder = cls(*parts, types=state.get("types"), _steps=_Steps(**steps))
+        encoder.spreads = np.array(state["spreads"]) if "spreads" in state else None
+        return encoder
 
 
-def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int) -> Notes:
-    notes = Notes()
+def _note_coding(
+    columns: list[str], levels: dict[str, list[str]], gaps: Positions, rows: int, notes: Notes
+) -> None:
     coded = [f"{column}={found[0]}" for column, found in levels.items() if len(found) > 1]
     if coded:
         message = (
@@ -478,4 +496,3 @@ def _notes(columns: list[str], levels: dict[str, list[str]], gaps: Positions, ro
             f"{most}."
         )
         notes.add("imputed", message, count=int(gaps.sum()))
-    return notes

@@ -17,7 +17,15 @@ from torchpic.data.rules import (
 )
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, nearest_hint, option, option_name
-from torchpic.options.checks import as_given, bad_option, check_number, choice, count
+from torchpic.options.checks import (
+    as_given,
+    as_list,
+    bad_option,
+    check_number,
+    choice,
+    count,
+    refused_option,
+)
 from torchpic.options.declaring import Checked, Option, declared, documented
 
 Names = str | Sequence[str]
@@ -60,21 +68,17 @@ def _check_files(key: str, given: Any) -> Any:
     """Make plain text of one path, of several, or of paths by name. A frame stays as it is."""
     if is_one_table(given) or isinstance(given, os.PathLike):
         return as_given(key, given)
-    if isinstance(given, Iterable):
-        given = given if isinstance(given, Mapping) else list(given)
-        if any(map(is_frame, given.values() if isinstance(given, Mapping) else given)):
-            message = (
-                f"{option_name(key)} takes several files, but only one frame. "
-                "Join the frames, or write each to a file."
-            )
-            raise InputError("bad_option", message, option="features_path")
+    paths = as_list(given.values() if isinstance(given, Mapping) else given)
+    if any(map(is_frame, paths)):
+        remedy = "Join the frames, or write each to a file."
+        raise refused_option(key, f"takes several files, but only one frame. {remedy}")
     if isinstance(given, Mapping):
         return {str(name): str(path) for name, path in given.items()} or None
-    return as_names(given) or None
+    return as_names(paths) or None
 
 
 def _as_list(key: str, given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return as_list([*given] if isinstance(given, Mapping) else given)
 
 
 def _check_missing(key: str, given: Any) -> Missing:
@@ -210,7 +214,7 @@ class FileOptions(Checked):
         "Keep the rows of the main table that meet a condition for each of these columns: a value "
         "or pattern, a list of them, or tests, as in {SEX: Female, AGE: {at_least: 18}}. The tests "
         "are is, not, above, at_least, below, at_most and or_missing.",
-        lambda _, conditions: check_conditions(conditions),
+        check_conditions,
         is_common=True,
     )
     levels: Levels | None = optional(
@@ -218,25 +222,22 @@ class FileOptions(Checked):
         "that it merges, as in {STAGE: {I: [IA, IB], II: [IIA, IIB]}}. The first is the reference, "
         "and a level named NA is missing. No pattern cuts a stage or a grade in two: I* fits IA, "
         "but not IVA.",
-        lambda _, levels: check_levels(levels),
+        check_levels,
     )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Make the options, with the nearest match for a misspelt name."""
         known = declared(cls)
-        for name in keywords:
-            if name in _OF_THE_ENCODER and name not in known:
+        for name in sorted(keywords.keys() - known.keys()):
+            flag = option_name(f"data.{name}")
+            message = f"There is no option {flag}.{nearest_hint(name, known)}"
+            if name in _OF_THE_ENCODER:
                 message = (
-                    f"{option_name(f'data.{name}')} is learned from the training rows, so reading "
-                    "does not take it. Give it in a Preparation, to Encoder.fit or cross_validate."
+                    f"{flag} is learned from the training rows, so reading does not take it. Give "
+                    "it in a Preparation, to Encoder.fit or cross_validate."
                 )
-                raise InputError("unknown_option", message, option=name)
-            if name not in known:
-                message = (
-                    f"There is no option {option_name(f'data.{name}')}.{nearest_hint(name, known)}"
-                )
-                raise InputError("unknown_option", message, option=name)
+            raise InputError("unknown_option", message, option=name)
         return cls(**keywords)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -51,8 +52,8 @@ def _check_share(key: str, given: Any) -> float:
 
 def _check_reference(key: str, given: Any) -> dict[str, Value]:
     return {
-        column: spelt(check_values("reference", column, [level])[0])
-        for column, level in by_column("reference", given, "{STAGE: I}").items()
+        column: spelt(check_values(key, column, [level])[0])
+        for column, level in by_column(key, given, "{STAGE: I}").items()
     }
 
 
@@ -136,6 +137,11 @@ class Scopes:
         kinds = np.array([types.get(name, CLINICAL if types else "") for name in columns], object)
         self.of_type: dict[str, Mask] = {kind: kinds == kind for kind in dict.fromkeys(kinds)}
 
+    @cached_property
+    def index(self) -> NameIndex:
+        """Finds the columns by name."""
+        return NameIndex(self.columns)
+
     def groups(
         self, name: str, given: Any, usual: Mask, possible: Mask
     ) -> list[tuple[str, Positions, Any]]:
@@ -150,10 +156,10 @@ class Scopes:
         if not isinstance(given, Mapping):
             found = [(key, usual & possible & mask, given) for key, mask in self.of_type.items()]
         else:
-            index, owner = NameIndex(self.columns), np.full(len(self.columns), -1)
+            owner = np.full(len(self.columns), -1)
             keys = sorted(given, key=lambda key: (key not in self.of_type, not {*"*?"} & {*key}))
             for place, key in enumerate(keys):
-                owner[self._fitting(name, key, index, possible)] = place
+                owner[self._fitting(name, key, possible)] = place
             found = [(key, owner == place, given[key]) for place, key in enumerate(keys)]
         return [
             (key, np.flatnonzero(mask), value)
@@ -161,14 +167,10 @@ class Scopes:
             if value is not None and mask.any()
         ]
 
-    def _fitting(self, name: str, key: str, index: NameIndex, possible: Mask) -> Mask:
+    def _fitting(self, name: str, key: str, possible: Mask) -> Mask:
         fits = self.of_type.get(key, np.zeros(len(self.columns), dtype=bool))
         if not fits.any():
-            try:
-                fits[list(index.matching([key], name)[0])] = True
-            except InputError as error:
-                if error.code != "unknown_column":
-                    raise
+            fits[self.index.fitting(key)] = True
         if self.is_strict and not (fits & possible).any():
             types = [kind for kind in self.of_type if kind]
             why = f"is no {'data type and no ' * bool(types)}feature."

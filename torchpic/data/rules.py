@@ -3,7 +3,7 @@
 import numbers
 import operator
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from torchpic.data.cells import MISSING, as_text, is_case_kept, wildcard
 from torchpic.data.patterns import Choice, choose, is_pattern, value_key
 from torchpic.messages import InputError, listed, nearest_hint, option_name
+from torchpic.options.checks import as_list, refused_option
 
 # Spelt out, since jsonargparse would import a class that a value of any type named.
 Value = bool | int | float | str
@@ -49,23 +50,19 @@ def chosen_by(value: Value, cells: Collection[str], listed_too: Collection[str] 
     return Choice({cell for cell in cells if value_key(cell) in keys}, set(), set())
 
 
-def by_column(name: str, given: Any, example: str) -> dict[str, Any]:
+def by_column(key: str, given: Any, example: str) -> dict[str, Any]:
     """Return an option that gives something for each of some columns."""
     if not isinstance(given, Mapping):
-        raise _refusal(name, f"is {given!r}. Give it by column, as in {example}.")
+        raise refused_option(key, f"is {given!r}. Give it by column, as in {example}.")
     return {str(column): rule for column, rule in given.items()}
 
 
-def _refusal(name: str, text: str) -> InputError:
-    return InputError("bad_option", f"{option_name(f'data.{name}')} {text}", option=name)
-
-
-def check_values(name: str, column: str, given: Any) -> list[Value]:
+def check_values(key: str, column: str, given: Any) -> list[Value]:
     """Return one value or several as a list of plain ones."""
-    several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
-    values = [v.item() if isinstance(v, np.generic) else v for v in (given if several else [given])]
+    values = as_list(given)
     if not values or not all(isinstance(value, Value) for value in values):
-        raise _refusal(name, f"has {given!r} for {column!r}. Give a value, or a list of values.")
+        remedy = "Give a value, or a list of values."
+        raise refused_option(key, f"has {given!r} for {column!r}. {remedy}")
     return values
 
 
@@ -73,7 +70,7 @@ def missing_by_column(given: Any) -> dict[str, list[Any]]:
     """Return ``na_values`` by column. A plain list is for the column *."""
     if not isinstance(given, Mapping):
         return {EVERY_COLUMN: list(given)} if given else {}
-    return {str(name): check_values("na_values", name, values) for name, values in given.items()}
+    return {str(name): check_values("data.na_values", name, given[name]) for name in given}
 
 
 def joined_missing(first: Any, second: Any) -> Any:
@@ -88,53 +85,53 @@ def joined_missing(first: Any, second: Any) -> Any:
     return joined if joined.keys() - {EVERY_COLUMN} else joined.get(EVERY_COLUMN)
 
 
-def check_conditions(given: Any) -> dict[str, dict[str, Any]]:
+def check_conditions(key: str, given: Any) -> dict[str, dict[str, Any]]:
     """Return ``where`` with each column's condition in full.
 
-    >>> check_conditions({"sex": "F", "age": {"at_least": 18}})
+    >>> check_conditions("data.where", {"sex": "F", "age": {"at_least": 18}})
     {'sex': {'is': ['F']}, 'age': {'at_least': 18}}
     """
     checked: dict[str, dict[str, Any]] = {}
-    for column, rule in by_column("where", given, "{SEX: Female, AGE: {at_least: 18}}").items():
+    for column, rule in by_column(key, given, "{SEX: Female, AGE: {at_least: 18}}").items():
         checked[column] = tests = dict(rule) if isinstance(rule, Mapping) else {"is": rule}
         for test, value in tests.items():
             if test not in _TESTS:
                 hint = f"{nearest_hint(test, _TESTS)} The tests are {listed(_TESTS)}."
-                raise _refusal("where", f"has the test {test!r} for {column!r}.{hint}")
+                raise refused_option(key, f"has the test {test!r} for {column!r}.{hint}")
             if test in ("is", "not"):
-                tests[test] = check_values("where", column, value)
+                tests[test] = check_values(key, column, value)
                 continue
             is_flag = test == "or_missing"
             is_number = isinstance(value, numbers.Real) and not np.isnan(float(value))
             if not is_number or isinstance(value, bool) != is_flag:
                 kind = "true or false" if is_flag else "a number"
-                raise _refusal("where", f"has {test}: {value!r} for {column!r}. Give {kind}.")
+                raise refused_option(key, f"has {test}: {value!r} for {column!r}. Give {kind}.")
         if not tests.keys() - {"or_missing"}:
-            raise _refusal("where", f"has no test for {column!r}. Give one of {listed(_TESTS)}.")
+            raise refused_option(key, f"has no test for {column!r}. Give one of {listed(_TESTS)}.")
     return checked
 
 
-def check_levels(given: Any) -> dict[str, dict[str, list[Value]]]:
+def check_levels(key: str, given: Any) -> dict[str, dict[str, list[Value]]]:
     """Return ``levels`` with, for each column, the values that each new level takes in.
 
-    >>> check_levels({"grade": ["low", "high"], "stage": {"I": "I?"}})
+    >>> check_levels("data.levels", {"grade": ["low", "high"], "stage": {"I": "I?"}})
     {'grade': {'low': ['low'], 'high': ['high']}, 'stage': {'I': ['I?']}}
     """
     checked = {}
-    for column, rule in by_column("levels", given, "{STAGE: {I: [IA, IB], II: [IIA]}}").items():
+    for column, rule in by_column(key, given, "{STAGE: {I: [IA, IB], II: [IIA]}}").items():
         if isinstance(rule, Mapping) and rule:
             pairs = [("NA" if new is None else new, old) for new, old in rule.items()]
         else:
-            pairs = [(level, level) for level in check_values("levels", column, rule)]
+            pairs = [(level, level) for level in check_values(key, column, rule)]
         merges: dict[str, list[Value]] = {}
         for new, old in pairs:
-            merges.setdefault(spelt(new), []).extend(check_values("levels", column, old))
-        _check_one_level_each(column, merges)
+            merges.setdefault(spelt(new), []).extend(check_values(key, column, old))
+        _check_one_level_each(key, column, merges)
         checked[column] = merges
     return checked
 
 
-def _check_one_level_each(column: str, merges: Mapping[str, Sequence[Value]]) -> None:
+def _check_one_level_each(key: str, column: str, merges: Mapping[str, Sequence[Value]]) -> None:
     """A new level holds its own name too, so that merging twice is merging once."""
     owners: dict[str, str] = {}
     # A word in two cases can go into two levels, but only alleles can name two.
@@ -145,8 +142,8 @@ def _check_one_level_each(column: str, merges: Mapping[str, Sequence[Value]]) ->
         for old in (new, *map(spelt, olds)):
             first = owners.setdefault(value_key(old, keeps_case=True), twin)
             if first != new:
-                raise _refusal(
-                    "levels",
+                raise refused_option(
+                    key,
                     f"has {old!r} of {column!r} in two levels, {first!r} and {new!r}. List each "
                     "value once, and give no level the name of another, or of a value in another.",
                 )

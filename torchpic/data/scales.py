@@ -1,5 +1,6 @@
 """Logarithms, counts per million and normal scores: learned on training rows, and replayed."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,8 @@ from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.names import NameIndex
 from torchpic.messages import InputError, Note, counted, listed, option_name, warn
 
+# The key of a frame's ``attrs`` that says which transforms it has had.
+PREPARED = "prepared"
 # Every training value is kept for the ranks up to this many in all, which take 24 MB.
 _MOST_KNOTS, _LEAST_KNOTS = 2_000_000, 65
 # If new data lack genes that held more than these shares of the total count: a warning, a refusal.
@@ -44,6 +47,23 @@ class Scales:
         return bool(self.logged or self.ranked)
 
     @cached_property
+    def mark(self) -> str:
+        """A fingerprint of the transforms, alike for all encoders that have the same."""
+        libraries = [sorted(library) for library in self.libraries]
+        state = hashlib.sha256(ascii([sorted(self.logged), libraries, self.ranked]).encode())
+        state.update(self.knots[:, :: max(1, self.knots.shape[1] // 8)].tobytes())
+        return state.hexdigest()[:16]
+
+    def check_not_prepared(self, columns: FrameReader) -> None:
+        """Refuse to transform what has been transformed."""
+        if self and PREPARED in columns.frame.attrs:
+            text = (
+                "This frame has been transformed by another Encoder. Give the table as it was "
+                "read; or, to transform it a second time, clear its attrs."
+            )
+            raise InputError("prepared_already", text)
+
+    @cached_property
     def _library_of(self) -> dict[str, int]:
         """Each logged column's library, or -1."""
         libraries = {name: at for at, library in enumerate(self.libraries) for name in library}
@@ -60,8 +80,7 @@ class Scales:
         """Learn a library from the training rows."""
         totals = np.concatenate([np.nansum(v, axis=0) for _, v in columns.blocks(positions)])
         shares = totals / (totals.sum() or 1)
-        names = [columns.names[at] for at in positions.tolist()]
-        self.libraries.append(dict(zip(names, shares.tolist(), strict=True)))
+        self.libraries.append(dict(zip(columns.named(positions), shares.tolist(), strict=True)))
 
     def factors(self, columns: FrameReader, names: Sequence[str]) -> Floats:
         """Return what turns counts into counts per million: a row a subject, a column a library.
@@ -101,7 +120,7 @@ class Scales:
 
     def learn_ranks(self, columns: FrameReader, positions: Positions, factors: Floats) -> None:
         """Keep the order statistics of these columns: all, or as many as a model can carry."""
-        self.ranked = [columns.names[at] for at in positions.tolist()]
+        self.ranked = columns.named(positions)
         count = min(len(columns), max(_LEAST_KNOTS, _MOST_KNOTS // len(positions)))
         grid = np.linspace(0, 1, count)
         if count < len(columns):
@@ -127,13 +146,11 @@ class Scales:
     def apply(self, values: Floats, names: Sequence[str], factors: Floats) -> Floats:
         """Return a block of columns on the model's scale."""
         values = self.log(values, names, factors)
-        if rows := [
-            (at, self._row_of[name]) for at, name in enumerate(names) if name in self._row_of
-        ]:
-            values = values.copy(order="F")
-            for at, row in rows:
-                scores = np.interp(values[:, at], self.knots[row], self.scores[row])
-                values[:, at] = np.where(np.isnan(values[:, at]), np.nan, scores)
+        ranked = [(at, self._row_of[name]) for at, name in enumerate(names) if name in self._row_of]
+        values = values.copy(order="F") if ranked else values
+        for at, row in ranked:
+            scores = np.interp(values[:, at], self.knots[row], self.scores[row])
+            values[:, at] = np.where(np.isnan(values[:, at]), np.nan, scores)
         return values
 
     def state_dict(self) -> dict[str, Any]:
@@ -154,7 +171,7 @@ def count_below_zero(columns: FrameReader, positions: Positions) -> int:
     count = sum(np.count_nonzero(values < 0) for _, values in columns.blocks(positions))
     if count > _MOST_BELOW_ZERO * len(columns) * len(positions):
         for span, values in columns.blocks(positions):
-            _refuse(values < 0, values, [columns.names[at] for at in positions[span].tolist()])
+            _refuse(values < 0, values, columns.named(positions[span]))
     return int(count)
 
 

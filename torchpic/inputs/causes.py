@@ -10,17 +10,9 @@ import numpy as np
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, refuse, to_array
-from torchpic.messages import (
-    InputError,
-    Note,
-    counted,
-    listed,
-    option,
-    option_name,
-    warn,
-)
-from torchpic.options.checks import bad_option
+from torchpic.inputs.vectors import Array, as_vector, code_strata, label_text, to_array
+from torchpic.messages import InputError, Note, counted, listed, option, option_name, warn
+from torchpic.options.checks import as_list, bad_option
 
 Cause = int | str
 Causes = Mapping[Any, Any] | Iterable[Any]
@@ -57,8 +49,7 @@ def named_causes(causes: Causes) -> dict[Any, Cause]:
     ({1: 1, 2.0: 2}, {1: 'relapse', 2: 'death', 3: 'death'})
     """
     if not isinstance(causes, Mapping):
-        is_single = isinstance(causes, str) or not isinstance(causes, Iterable)
-        causes = {code: code for code in ([causes] if is_single else causes)}
+        causes = {code: code for code in as_list(causes)}
     named = {code: _as_cause(label_text(name)) for code, name in causes.items()}
     if not set(named.values()) - {CENSORED} or not {0, "", "None"}.isdisjoint(named.values()):
         remedy = f". List the codes of the causes, or give each a name: {CENSORED!r} or a cause's."
@@ -122,24 +113,26 @@ class Endings:
             text = f"cause has the shape {values.shape}. Give one value for each row."
             raise InputError("wrong_shape", text, argument="cause", shape=values.shape)
         found, labels = code_strata(values * 1 if values.dtype == bool else values, name="cause")
-        is_blank = np.array([not label.strip() for label in labels], dtype=bool)[found]
-        refuse("cause", values, is_blank, None, "Give the row a label, or drop it.")
         if causes is None:
-            named = _usual_causes(labels, _declared_levels(cause))
+            declared = [*map(label_text, getattr(getattr(cause, "dtype", None), "categories", ()))]
+            causes, unlisted = _usual_causes(labels, declared), []
         else:
-            named = {label_text(code): name for code, name in named_causes(causes).items()}
-            unlisted = [label for label in labels if label not in named]
-            check_unlisted("cause", unlisted, named)
-            named |= _odd_censorings(unlisted)
-        place = {name: at for at, name in enumerate(cause_names(named))}
-        places = [place.get(named.get(label, CENSORED), -1) for label in labels]
-        return cls(named, np.array(places, dtype=np.int64)[found])
+            causes = {label_text(code): name for code, name in named_causes(causes).items()}
+            unlisted = [label for label in labels if label not in causes]
+            check_unlisted("cause", unlisted, causes)
+        endings = cls.of_names([causes.get(label) for label in labels], causes, unlisted)
+        return endings.take(found)
 
     @classmethod
-    def of_names(cls, cause: Array, causes: Causes, unlisted: Iterable[str] = ()) -> Self:
-        """Hold a ``Cohort``'s causes, read with this option, and its ``unlisted_codes``."""
+    def of_names(cls, cause: Iterable[Any], causes: Causes, unlisted: Iterable[str] = ()) -> Self:
+        """Hold each row's cause by its name, as a ``Cohort`` that was read with ``causes`` has it.
+
+        Args:
+            unlisted: The codes that ``causes`` leaves out, which were taken for censorings.
+        """
         named = {label_text(code): name for code, name in named_causes(causes).items()}
-        named |= _odd_censorings(unlisted)
+        # These would not be recognised as censorings in a new cohort.
+        named |= {code: CENSORED for code in unlisted if not _reads_as_censoring(code)}
         place = {name: at for at, name in enumerate(cause_names(causes))}
         return cls(named, np.array([place.get(ending, -1) for ending in cause], dtype=np.int64))
 
@@ -203,15 +196,6 @@ def _words(code: str) -> str:
 def _reads_as_censoring(code: str) -> bool:
     words = _words(code)
     return bool(_LIKE_CENSORING.search(words)) and not _LIKE_EVENT.search(_NO_EVENT.sub("", words))
-
-
-def _odd_censorings(unlisted: Iterable[str]) -> dict[str, Cause]:
-    """Mark as censored the unlisted codes that would not be recognised as such in a new cohort."""
-    return {code: CENSORED for code in unlisted if not _reads_as_censoring(code)}
-
-
-def _declared_levels(cause: ArrayLike) -> list[str]:
-    return [*map(label_text, getattr(getattr(cause, "dtype", None), "categories", ()))]
 
 
 def _usual_causes(labels: tuple[str, ...], declared: list[str]) -> dict[str, Cause]:

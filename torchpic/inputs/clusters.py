@@ -28,14 +28,18 @@ def by_subject(outcomes: Outcomes, flags: Array) -> tuple[Array, Array]:
 
 def too_few_subjects(outcomes: Outcomes) -> list[Note]:
     """Return a note if subjects with several rows are too few for a null that flips their signs."""
-    if not (shortage := subject_shortage(outcomes)):
-        return []
+    shortage = subject_shortage(outcomes)
+    return [few_subjects(outcomes, shortage)] if shortage else []
+
+
+def few_subjects(outcomes: Outcomes, shortage: str, remedy: str = "") -> Note:
+    """Say what follows from a shortage of subjects, and add any further remedy."""
     text = (
         f"The {len(outcomes):,} rows belong to {shortage}. That is too few for the null, so there "
         "is no guarantee. If they are sites or batches of independent patients, give them as "
-        f"{option('data.strata')} instead."
+        f"{option('data.strata')} instead.{remedy}"
     )
-    return [Note("few_subjects", text, subjects=outcomes.n_subjects)]
+    return Note("few_subjects", text, subjects=outcomes.n_subjects)
 
 
 def subject_shortage(outcomes: Outcomes) -> str:
@@ -138,7 +142,7 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
     for column in (outcomes.strata, outcomes.weight):
         is_same &= True if column is None else column[before] == column[after]
     before, after = before[is_same], after[is_same]
-    rows = np.arange(len(outcomes)) if outcomes.rows is None else outcomes.rows
+    rows = outcomes.rows_of_x
     start, (length, width) = 0, features.source.shape
     while len(before) and start < width:
         # Blocks start small: if features change at all, the first few columns usually show it.

@@ -131,37 +131,44 @@ def find_covariates(
     wanted: Sequence[str | int] | None, names: Sequence[str], key: str = "model.unpenalized"
 ) -> list[int]:
     """Return the sorted positions of the columns that an option lists, or of a category's."""
-    found, key = set[int](), option_name(key)
+    found = set[int]()
     for column in wanted or ():
-        position = names.index(str(column)) if str(column) in names else None
-        if isinstance(column, str) and position is None:
-            if levels := [at for at, name in enumerate(names) if name.startswith(f"{column}=")]:
-                found.update(levels)
-                continue
-            raise InputError(
-                "unknown_column",
-                f"{key} names {column!r}, which is no column of x."
-                f"{nearest_hint(column, names)} The columns are {listed(names)}.",
-                column=column,
-            )
         if not isinstance(column, str):
-            if position not in (None, column):
-                raise InputError(
-                    "ambiguous_column",
-                    f"{key} holds {column}, which could be a position or the column named "
-                    f"'{column}'. Give names, in quotes.",
-                    column=column,
-                )
-            if not 0 <= column < len(names):
-                raise InputError(
-                    "unknown_column",
-                    f"{key} holds the position {column}, but x has {len(names)} columns. "
-                    f"Use 0 to {len(names) - 1}, or names.",
-                    column=column,
-                )
-            position = column
-        found.add(position or 0)
+            found.add(_checked_position(column, names, key))
+        elif column in names:
+            found.add(names.index(column))
+        elif levels := [at for at, name in enumerate(names) if name.startswith(f"{column}=")]:
+            found.update(levels)
+        else:
+            raise unknown_column(key, column, names)
     return sorted(found)
+
+
+def unknown_column(
+    key: str, column: str, names: Sequence[str], other_names: Sequence[str] = ()
+) -> InputError:
+    """Return the error for an option that names no column, nor a category or a group."""
+    text = (
+        f"{option_name(key)} names {column!r}, which is no column of x."
+        f"{nearest_hint(column, [*other_names, *names])} The columns are {listed(names)}."
+    )
+    return InputError("unknown_column", text, column=column, option=key.rpartition(".")[2])
+
+
+def _checked_position(column: int, names: Sequence[str], key: str) -> int:
+    if str(column) in names and names.index(str(column)) != column:
+        text = (
+            f"{option_name(key)} holds {column}, which could be a position or the column named "
+            f"'{column}'. Give names, in quotes."
+        )
+        raise InputError("ambiguous_column", text, column=column)
+    if not 0 <= column < len(names):
+        text = (
+            f"{option_name(key)} holds the position {column}, but x has {len(names)} columns. "
+            f"Use 0 to {len(names) - 1}, or names."
+        )
+        raise InputError("unknown_column", text, column=column)
+    return column
 
 
 def column_names(
@@ -169,7 +176,7 @@ def column_names(
 ) -> list[str]:
     """Return the columns that an option lists, with each position replaced by its name."""
     return [
-        column if isinstance(column, str) else names[find_covariates([column], names, key)[0]]
+        column if isinstance(column, str) else names[_checked_position(column, names, key)]
         for column in wanted or ()
     ]
 
@@ -286,15 +293,18 @@ def _checked_names(names: Sequence[str], count: int) -> tuple[str, ...]:
             argument="feature_names",
         )
     if len(set(texts)) < count:
-        repeated = [name for name, times in Counter(texts).items() if times > 1]
-        raise repeated_columns(repeated)
+        raise repeated_columns([name for name, times in Counter(texts).items() if times > 1])
     return texts
 
 
 def repeated_columns(names: list[str]) -> InputError:
     """Return the error for names that several columns have."""
-    text = f"x has several columns named {listed(names)}. Rename or drop them."
+    text = f"There are several columns named {listed(names)}. Rename or drop all but one."
     return InputError("repeated_columns", text, columns=names)
+
+
+def _not_numbers(text: str, **fields: Any) -> InputError:
+    return InputError("not_numbers", text, argument="x", **fields)
 
 
 def _dense(x: ArrayLike) -> Tensor:
@@ -302,87 +312,77 @@ def _dense(x: ArrayLike) -> Tensor:
         x = torch.stack(list(x))
     if isinstance(x, Tensor):
         if x.layout != torch.strided or x.is_complex():
-            raise InputError(
-                "not_numbers",
-                f"x is a {x.layout} tensor of {x.dtype}. Give real, dense values, "
-                "or a SciPy sparse matrix.",
-                argument="x",
-            )
+            remedy = "Give real, dense values, or a SciPy sparse matrix."
+            raise _not_numbers(f"x is a {x.layout} tensor of {x.dtype}. {remedy}")
         # Apple's GPUs have no float64, which the solver needs.
         values = x.detach().cpu() if x.device.type == "mps" else x.detach()
+    elif not is_frame(x):
+        values = _as_tensor(_numeric_array(x))
+    elif (plain := plain_numbers(x)) is not None:
+        values = _as_tensor(plain)
     else:
-        values = _as_tensor(_frame_values(x) if is_frame(x) else _numeric_array(x))
+        columns = [column for _, column in x.items()] if hasattr(x, "iloc") else x
+        values = _as_tensor(np.stack([*map(_column_values, columns)]).T)
     if values.ndim == 1:
         return values.unsqueeze(-1)
     if values.ndim != 2:
-        raise InputError(
-            "wrong_shape",
+        text = (
             f"x has the shape {tuple(values.shape)}, but must be (subjects, features). "
-            "For a stack of matrices use fit_batch.",
-            argument="x",
-            shape=tuple(values.shape),
+            "For a stack of matrices use fit_batch."
         )
+        raise InputError("wrong_shape", text, argument="x", shape=tuple(values.shape))
     return values
 
 
 def _numeric_array(x: ArrayLike) -> NDArray[Any]:
     if isinstance(x, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(x.astype(np.float64), np.nan))
+    remedy = "Give categories in a DataFrame."
     try:
         array = np.asarray(x)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            "not_numbers",
-            f"x is no matrix of numbers ({error}). Give categories in a DataFrame.",
-            argument="x",
-        ) from None
+        raise _not_numbers(f"x is no matrix of numbers ({error}). {remedy}") from None
     if array.dtype.kind not in "biuf":
-        raise InputError(
-            "not_numbers",
-            f"x holds values of type {array.dtype}, not real numbers. "
-            "Give categories in a DataFrame.",
-            argument="x",
-        )
+        raise _not_numbers(f"x holds values of type {array.dtype}, not real numbers. {remedy}")
     return array
 
 
-def _frame_values(frame: Any) -> NDArray[Any]:
-    is_pandas = hasattr(frame, "iloc")
-    types = set(frame.dtypes.tolist() if is_pandas else frame.dtypes)
-    if not is_pandas and all(kind.is_integer() or kind.is_float() for kind in types):
-        return _numeric_array(frame.to_numpy())
-    if is_pandas and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in types):
-        return np.asarray(frame.to_numpy(dtype=None if len(types) == 1 else np.float64))
-    columns = frame.items() if is_pandas else zip(frame.columns, frame, strict=True)
-    return np.stack([_column_values(str(name), column) for name, column in columns]).T
+def plain_numbers(frame: Any) -> NDArray[Any] | None:
+    """Return a frame's values, uncopied where possible, if every column has a type of numbers."""
+    if not hasattr(frame, "iloc"):
+        is_plain = all(kind.is_integer() or kind.is_float() for kind in set(frame.dtypes))
+        return _numeric_array(frame.to_numpy()) if is_plain else None
+    kinds = frame.dtypes.unique()
+    if any(kind.kind not in "biuf" for kind in kinds):
+        return None
+    if all(isinstance(kind, np.dtype) for kind in kinds):
+        return np.asarray(frame.to_numpy(dtype=None if len(kinds) == 1 else np.float64))
+    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _column_values(name: str, column: Any) -> NDArray[np.float64]:
+def _column_values(column: Any) -> NDArray[np.float64]:
     """Return the numbers that a column of any type holds, with NaN for its gaps."""
     if getattr(column.dtype, "kind", "O") in "biuf":
         return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
-    cells = np.array(column.to_list(), dtype=object)
+    name, cells = str(column.name), np.array(column.to_list(), dtype=object)
     cells[np.asarray(column.isna() if hasattr(column, "isna") else column.is_null())] = np.nan
     if "categ" not in str(column.dtype).lower():
         with suppress(TypeError, ValueError):  # Numbers may be held as text too.
             cells = np.array([float(c) if isinstance(c, str) else c for c in cells], dtype=object)
-    if not all(isinstance(cell, Real | Decimal | np.bool_) for cell in cells):
-        raise InputError(
-            "not_numbers",
-            f"Column {name!r} of x has the type {column.dtype}, with values such as "
-            f"{[next(cell for cell in cells if not isinstance(cell, Real | Decimal))]}. Drop it, "
-            "convert it to numbers, or encode it with torchpic.data.Encoder.",
-            argument="x",
-            column=name,
+    if others := [cell for cell in cells if not isinstance(cell, Real | Decimal | np.bool_)]:
+        text = (
+            f"Column {name!r} of x has the type {column.dtype}, with values such as {others[:1]}. "
+            "Drop it, convert it to numbers, or encode it with torchpic.data.Encoder."
         )
+        raise _not_numbers(text, column=name)
     if len(getattr(column.dtype, "categories", ())) > 2 and not column.dtype.ordered:
         text = (
             f"Column {name!r} of x has unordered categories. For one effect a category, encode it "
             "with torchpic.data.Encoder; if they are amounts, convert it to numbers."
         )
-        raise InputError("not_numbers", text, argument="x", column=name)
+        raise _not_numbers(text, column=name)
     return cells.astype(np.float64)
 
 

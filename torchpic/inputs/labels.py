@@ -67,24 +67,18 @@ def _compare(name: str, index: Any, other_name: str, other: Any) -> Note | None:
     row = next(at for at, pair in enumerate(zip(ours, theirs, strict=True)) if pair[0] != pair[1])
     example = f"row {row} is {str(index[row])!r} in one and {str(other[row])!r} in the other"
     facts = {"inputs": [name, other_name], "row": row}
-    if sorted(ours) == sorted(theirs):
-        raise InputError(
-            "labels_differ",
-            f"{name} and {other_name} have the same index labels in a different order: {example}. "
-            f"Use {other_name}.loc[{name}.index], or pass arrays to pair them by position.",
-            **facts,
-        )
-    if not has_default and (shared := len(set(ours) & set(theirs))):
-        raise InputError(
-            "labels_differ",
-            f"{name} and {other_name} have partly different index labels, {shared:,} of them "
-            f"shared: {example}. Keep the shared ones in one order, as with "
-            f"{name}.align({other_name}, join='inner', axis=0).",
-            **facts,
-        )
     remedy = "If their rows are in one order, give them one index, or pass arrays."
-    if not has_default:
-        text = f"{name} and {other_name} have no index label in common: {example}. {remedy}"
-        raise InputError("labels_differ", text, **facts)
-    text = f"{name} and {other_name} are paired by position, since one has the default index"
-    return Note("paired_by_position", f"{text}: {example}. {remedy}", **facts)
+    if sorted(ours) == sorted(theirs):
+        problem = "the same index labels in a different order"
+        remedy = f"Use {other_name}.loc[{name}.index], or pass arrays to pair them by position."
+    elif has_default:
+        text = f"{name} and {other_name} are paired by position, since one has the default index"
+        return Note("paired_by_position", f"{text}: {example}. {remedy}", **facts)
+    elif shared := len(set(ours) & set(theirs)):
+        problem = f"partly different index labels, {shared:,} of them shared"
+        aligning = f"{name}.align({other_name}, join='inner', axis=0)"
+        remedy = f"Keep the shared ones in one order, as with {aligning}."
+    else:
+        problem = "no index label in common"
+    text = f"{name} and {other_name} have {problem}: {example}. {remedy}"
+    raise InputError("labels_differ", text, **facts)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.inputs import vectors
-from torchpic.inputs.features import ArrayLike, Features, check_features
+from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, option
@@ -108,7 +108,11 @@ class Outcomes:
     ) -> Self:
         """Check ``rows`` of vectors. Other rows, and those of weight 0, may hold anything."""
         used = {name: values if rows is None else values[rows] for name, values in columns.items()}
-        weight = vectors.check_weights(used.pop("weight"), rows) if "weight" in used else None
+        weight = None
+        if "weight" in used:
+            weight = vectors.check_numbers("weight", used.pop("weight"), rows).astype(np.float64)
+            remedy = "Weights cannot be negative; 0 drops a row."
+            vectors.refuse("weight", weight, weight < 0, rows, remedy)
         try:
             found = cls._of_values(used, rows, signed_times)
         except InputError:
@@ -135,11 +139,7 @@ class Outcomes:
         if "strata" in used:
             strata, labels = vectors.code_strata(used["strata"], rows)
         if "subject" in used:
-            subject, ids = vectors.code_strata(used["subject"], rows, "subject")
-            is_blank = np.array([not label.strip() for label in ids], dtype=bool)[subject]
-            vectors.refuse(
-                "subject", used["subject"], is_blank, rows, "Give the row an id, or drop it."
-            )
+            subject = vectors.code_strata(used["subject"], rows, "subject")[0]
             if entry is not None:
                 entry = vectors.join_round_off(entry, time, subject)
         return cls(
@@ -164,6 +164,11 @@ class Outcomes:
     def case_weights(self) -> Array:
         """The weights, which are 1 where none were given."""
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def rows_of_x(self) -> Array:
+        """The row of x that each of these belongs to."""
+        return np.arange(len(self)) if self.rows is None else self.rows
 
     @cached_property
     def n_subjects(self) -> int:
@@ -219,8 +224,7 @@ class Outcomes:
 
     def within(self, rows: Array) -> Self:
         """``take``, but remembering which rows of x they belong to."""
-        of_x = np.arange(len(self)) if self.rows is None else self.rows
-        return replace(self.take(rows), rows=of_x[rows])
+        return replace(self.take(rows), rows=self.rows_of_x[rows])
 
     def for_fit(self) -> Self:
         """Drop rows of weight 0 and columns that change nothing, and scale weights to mean 1.
@@ -267,16 +271,3 @@ class Outcomes:
         if self.subject is not None:
             state.update(self.subject.astype("<f8").tobytes())
         return state.hexdigest()
-
-
-def check_cohort(
-    x: ArrayLike,
-    event: ArrayLike,
-    time: ArrayLike,
-    feature_names: Sequence[str] | None = None,
-    **design: ArrayLike,
-) -> tuple[Features, Outcomes]:
-    """Check a user's features and outcomes, and that their rows go together."""
-    features = check_features(x, feature_names)
-    length = features.source.shape[0]
-    return features, Outcomes.check(event, time, beside=x, length=length, **design)

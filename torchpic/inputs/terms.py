@@ -1,9 +1,9 @@
 """Finding, among the features, what ``groups``, ``smooth`` and the like name."""
 
-import fnmatch
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
 
@@ -15,18 +15,10 @@ from torchpic.inputs.features import (
     category_of,
     column_names,
     find_covariates,
+    unknown_column,
 )
 from torchpic.inputs.vectors import Array
-from torchpic.messages import (
-    InputError,
-    Note,
-    TooLargeError,
-    counted,
-    listed,
-    nearest_hint,
-    option,
-    option_name,
-)
+from torchpic.messages import InputError, Note, TooLargeError, counted, listed, option, option_name
 from torchpic.options.terms import asked_for
 
 MOST_PAIRS = 2_000_000
@@ -67,14 +59,7 @@ class Wanted:
 def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
     """Look up checked options."""
     finder, notes = _Finder(features.names, features.references), []
-    labels = finder.labels("groups", options["groups"])
-    finder.groups = {
-        label: [] for label, n in Counter(labels).items() if n > 1 and label is not None
-    }
-    for column, label in enumerate(labels if finder.groups else ()):
-        if label in finder.groups:
-            finder.groups[label].append(column)
-    _refuse_wide(finder.groups)
+    finder.groups = _groups(finder.labels("groups", options["groups"]))
     if options["groups"] is True and not finder.categories:
         text = (
             f"{option('model.groups', True)} made no group: no columns are named as a category's "
@@ -182,19 +167,11 @@ class _Finder:
             return found
         if "*" in column:
             pattern = "*".join(part.replace("[", "[[]") for part in column.split("*"))
-            found = [
-                self.position[name] for name in self.names if fnmatch.fnmatchcase(name, pattern)
-            ]
-        if found:
-            return found
-        raise InputError(
-            "unknown_column",
-            f"{option_name(f'model.{key}')} names {column!r}, which is no column of x."
-            f"{nearest_hint(column, [*self.categories, *self.groups, *self.names])} "
-            f"The columns are {listed(self.names)}.",
-            column=column,
-            option=key,
-        )
+            found = [at for at, name in enumerate(self.names) if fnmatchcase(name, pattern)]
+        if not found:
+            others = [*self.categories, *self.groups]
+            raise unknown_column(f"model.{key}", column, self.names, others)
+        return found
 
     def all(self, key: str, columns: Sequence[str | int]) -> list[int]:
         return [at for column in columns for at in self.find(key, column)]
@@ -230,7 +207,12 @@ class _Finder:
         return labels
 
 
-def _refuse_wide(groups: dict[str, list[int]]) -> None:
+def _groups(labels: Sequence[str | None]) -> dict[str, list[int]]:
+    """Return the columns of each label that several have."""
+    groups = defaultdict(list)
+    for column, label in enumerate(labels):
+        if label is not None:
+            groups[label].append(column)
     for name, columns in groups.items():
         if len(columns) > MOST_IN_A_GROUP:
             raise TooLargeError(
@@ -242,6 +224,7 @@ def _refuse_wide(groups: dict[str, list[int]]) -> None:
                 group=name,
                 columns=len(columns),
             )
+    return {name: columns for name, columns in groups.items() if len(columns) > 1}
 
 
 def _pairs(finder: _Finder, given: Any) -> Array:

@@ -34,11 +34,8 @@ def to_array(values: ArrayLike) -> Array:
         text = f"The parts of an argument differ in length ({error}). Give each one value a row."
         raise InputError("wrong_shape", text) from None
     # In a list with text, NumPy would turn a missing value into the word "nan".
-    return (
-        np.asarray(values, dtype=object)
-        if array.dtype.kind == "U" and array is not values
-        else array
-    )
+    is_converted_text = array.dtype.kind == "U" and array is not values
+    return np.asarray(values, dtype=object) if is_converted_text else array
 
 
 def as_vector(name: str, values: ArrayLike, length: int, of: str = "x") -> Array:
@@ -167,13 +164,6 @@ def check_events(values: Array, rows: Array | None = None) -> Array:
     return happened
 
 
-def check_weights(values: Array, rows: Array | None = None) -> Array:
-    """Return non-negative float64 weights."""
-    weight = check_numbers("weight", values, rows).astype(np.float64)
-    refuse("weight", weight, weight < 0, rows, "Weights cannot be negative; 0 drops a row.")
-    return weight
-
-
 def check_entry(values: Array, time: Array, rows: Array | None = None) -> tuple[Array, Array]:
     """Return entry and exit times in one type, each entry before its exit."""
     entry = check_numbers("entry", values, rows)
@@ -212,14 +202,22 @@ def join_round_off(entry: Array, time: Array, subject: Array) -> Array:
 def code_strata(
     values: Array, rows: Array | None = None, name: str = "strata"
 ) -> tuple[Array, tuple[str, ...]]:
-    """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are equal."""
+    """Return codes from 0 up, and their labels as text, in which 2 and 2.0 are equal.
+
+    A missing label is refused. So is an empty one, unless it names a stratum.
+    """
+    remedy = "Give the row a label, or drop it."
     if values.dtype.kind in "Of":
         missing = np.array([_is_missing(value) for value in values.tolist()], dtype=bool)
-        refuse(name, values, missing, rows, "Give the row a label, or drop it.")
+        refuse(name, values, missing, rows, remedy)
     if values.dtype.kind == "O":
         values = np.array([label_text(value) for value in values])
-    labels, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.int64), tuple(map(label_text, labels.tolist()))
+    distinct, codes = np.unique(values, return_inverse=True)
+    labels = tuple(map(label_text, distinct.tolist()))
+    if name != "strata":
+        is_blank = np.array([not label.strip() for label in labels], dtype=bool)
+        refuse(name, values, is_blank[codes], rows, remedy)
+    return codes.astype(np.int64), labels
 
 
 def refuse(name: str, values: Array, bad: Array, rows: Array | None, remedy: str) -> None:

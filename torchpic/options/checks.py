@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,30 @@ from torchpic.messages import InputError, listed, nearest_hint, option, option_n
 TIES = ("breslow", "efron")
 
 
+def refused_option(key: str, problem: str, **fields: Any) -> InputError:
+    """Return the error that names an option, and goes on with what is wrong with it."""
+    text = f"{option_name(key)} {problem}"
+    return InputError("bad_option", text, option=key.rpartition(".")[2], **fields)
+
+
 def bad_option(key: str, value: object, remedy: str) -> InputError:
     """Return the error for a value that an option does not take."""
-    text = f"{option_name(key)} is {value!r}{remedy}"
-    return InputError("bad_option", text, option=key.rpartition(".")[2], value=value)
+    return refused_option(key, f"is {value!r}{remedy}", value=value)
+
+
+def as_plain(given: Any) -> Any:
+    """Return an array, a tensor, a series or a scalar of theirs as plain Python."""
+    return given.tolist() if hasattr(given, "tolist") else given
+
+
+def is_list(given: Any) -> bool:
+    """Say whether an option was given several values, in any container but a mapping."""
+    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return one value or several as a list of plain ones."""
+    return [*map(as_plain, given)] if is_list(given := as_plain(given)) else [given]
 
 
 def as_given(key: str, value: Any) -> Any:
@@ -82,17 +102,19 @@ def count(low: int) -> Callable[[str, Any], int]:
     return partial(check_count, low=low)
 
 
-def check_columns(key: str, columns: Any) -> list[str | int] | None:
-    """Return one or several names or positions as a list, and none as ``None``."""
-    if hasattr(columns, "tolist"):
-        columns = columns.tolist()
-    if isinstance(columns, str | numbers.Number):
-        columns = [columns]
+def columns_in(key: str, given: Any) -> list[str | int]:
+    """Return one or several names or positions as a list."""
+    columns = as_list(sorted(given, key=str) if isinstance(given, set | frozenset) else given)
     for column in columns:
-        if isinstance(column, bool) or not isinstance(column, str | numbers.Integral):
-            text = f"{option_name(key)} holds {column!r}. List column names or positions."
-            raise InputError("bad_option", text, option=key.rpartition(".")[2], value=column)
-    return [str(column) if isinstance(column, str) else int(column) for column in columns] or None
+        if isinstance(column, bool) or not isinstance(column, str | int):
+            problem = f"holds {column!r}. List column names or positions."
+            raise refused_option(key, problem, value=column)
+    return [str(column) if isinstance(column, str) else int(column) for column in columns]
+
+
+def check_columns(key: str, columns: Any) -> list[str | int] | None:
+    """Return ``columns_in``, with none as ``None``."""
+    return columns_in(key, [*columns] if isinstance(columns, Mapping) else columns) or None
 
 
 def check_names(key: str, names: Any) -> list[str] | None:

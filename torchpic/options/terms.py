@@ -2,11 +2,10 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypedDict
 
-from torchpic.messages import InputError, option_name
-from torchpic.options.checks import check_columns
+from torchpic.options.checks import as_list, as_plain, columns_in, is_list, refused_option
 from torchpic.options.declaring import Option, declared
 from torchpic.options.gmt import read_gmt
 
@@ -14,28 +13,8 @@ _Column = str | int
 _Labels = bool | Sequence[_Column | None] | Mapping[_Column, _Column | Sequence[_Column]] | None
 
 
-def _refused(key: str, found: str, remedy: str) -> InputError:
-    text = f"{option_name(key)} {found}. {remedy}"
-    return InputError("bad_option", text, option=key.rpartition(".")[2])
-
-
-def _plain(given: Any) -> Any:
-    return given.tolist() if hasattr(given, "tolist") else given
-
-
-def _is_list(given: Any) -> bool:
-    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
-
-
-def _columns(key: str, given: Any) -> list[_Column]:
-    given = _plain(given)
-    if isinstance(given, set | frozenset):
-        given = sorted(given, key=str)
-    return check_columns(key, list(given) if _is_list(given) else [given]) or []
-
-
 def _label(key: str, label: Any) -> _Column | None:
-    label = _plain(label)
+    label = as_plain(label)
     if label is None or isinstance(label, str):
         return None if label is None else str(label)
     if isinstance(label, float) and not label.is_integer():
@@ -43,42 +22,40 @@ def _label(key: str, label: Any) -> _Column | None:
     if isinstance(label, numbers.Real):
         return str(label) if isinstance(label, bool) else int(label)  # type: ignore[call-overload,no-any-return]
     remedy = "Give a name or a whole number for each column, or {label: [columns]}."
-    raise _refused(key, f"holds {str(label)[:60]}, which is no label", remedy)
+    raise refused_option(key, f"holds {str(label)[:60]}, which is no label. {remedy}")
 
 
 def check_labels(key: str, given: Any) -> Any:
     """Return a label for each column as a plain list or mapping, or a switch."""
     if hasattr(given, "iloc") and given.ndim == 1 and given.index.dtype.kind not in "iu":
         given = dict(zip(map(str, given.index), given.tolist(), strict=True))
-    if (given := _plain(given)) is False or (given is True and key.endswith("groups")):
+    if (given := as_plain(given)) is False or (given is True and key.endswith("groups")):
         return given
     if isinstance(given, Mapping):
         return {
-            _label(key, name): _columns(key, part) if _is_list(_plain(part)) else _label(key, part)
+            _label(key, name): (columns_in if is_list(as_plain(part)) else _label)(key, part)
             for name, part in given.items()
         }
-    if not _is_list(given) or isinstance(given, set | frozenset):
+    if not is_list(given) or isinstance(given, set | frozenset):
         remedy = "Give a label for each column, {column: label} or {label: [columns]}."
-        raise _refused(key, f"is {str(given)[:60]}", remedy)
+        raise refused_option(key, f"is {str(given)[:60]}. {remedy}")
     return [label if type(label) in (int, str) else _label(key, label) for label in given]
 
 
 def _check_smooth(key: str, given: Any) -> bool | list[_Column]:
-    return given if isinstance(given := _plain(given), bool) else _columns(key, given)
+    return given if isinstance(given := as_plain(given), bool) else columns_in(key, given)
 
 
 def _check_interactions(key: str, given: Any) -> Any:
-    if isinstance(given := _plain(given), bool):
+    if isinstance(given := as_plain(given), bool):
         return given
-    items = sorted(given, key=str) if isinstance(given, set) else given
-    items = list(map(_plain, items)) if _is_list(items) else [items]
-    if not any(map(_is_list, items)):
-        return _columns(key, items)
-    pairs = [_columns(key, item) for item in items]
+    items = as_list(sorted(given, key=str) if isinstance(given, set) else given)
+    if not any(map(is_list, items)):
+        return columns_in(key, items)
+    pairs = [columns_in(key, item) for item in items]
     if odd := [pair for pair in pairs if len(pair) != 2]:
-        raise _refused(
-            key, f"holds {odd[0]}, which is no pair", "List only pairs, or only columns."
-        )
+        remedy = "List only pairs, or only columns."
+        raise refused_option(key, f"holds {odd[0]}, which is no pair. {remedy}")
     return pairs
 
 
@@ -89,8 +66,9 @@ def _check_gene_sets(key: str, given: Any) -> dict[str, list[_Column]]:
     if hasattr(given, "iloc") and given.ndim == 1 and given.index.is_unique:
         given = given.to_dict()
     if not isinstance(given, Mapping) or not given:
-        raise _refused(key, f"is {str(given)[:60]}", "Give {name: [columns]}, or a .gmt file.")
-    return {str(name): _columns(key, genes) for name, genes in given.items()}
+        remedy = "Give {name: [columns]}, or a .gmt file."
+        raise refused_option(key, f"is {str(given)[:60]}. {remedy}")
+    return {str(name): columns_in(key, genes) for name, genes in given.items()}
 
 
 class TermOptions(TypedDict, total=False):

@@ -23,6 +23,10 @@ class FrameReader:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def named(self, positions: Positions | list[int]) -> list[str]:
+        """Return the names of some columns."""
+        return [self.names[at] for at in positions]
+
     def without(self, names: Collection[str]) -> "FrameReader":
         """Return the other columns."""
         if not names:
@@ -36,7 +40,7 @@ class FrameReader:
     def table(self, positions: Positions | list[int]) -> Table:
         """Return some columns as a table."""
         part: pd.DataFrame = self.frame.iloc[:, as_slice(positions)]
-        names, dtypes = [self.names[at] for at in positions], part.dtypes.tolist()
+        names, dtypes = self.named(positions), part.dtypes.tolist()
         if dated := [dtype for dtype in set(dtypes) if dtype.kind == "M"]:
             name = names[dtypes.index(dated[0])]
             message = (

@@ -1,14 +1,14 @@
 """Dates and durations. pandas parses a date once the order of its day and month is certain."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import NOT_A_NUMBER, Floats, Texts
+from torchpic.data.cells import NOT_A_NUMBER, Floats, Texts, mapped
 from torchpic.data.io.table import Table
-from torchpic.messages import option
+from torchpic.messages import InputError, option
 
 _EXAMPLES = "such as %d/%m/%Y or %m/%d/%Y"
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
@@ -50,59 +50,53 @@ def looks_like_dates(texts: Texts, compact: bool = False) -> bool:
 
 def read_days(table: Table, positions: Sequence[int], date_format: str | None) -> list[Floats]:
     """Read columns of dates as days since 1970. They settle the order of day and month together."""
-    columns = [
-        np.array(["" if text.casefold() in NOT_A_NUMBER else text for text in table.text(position)])
-        for position in positions
-    ]
-    places = {
-        str(text): (row, position)
-        for position, texts in zip(positions, columns, strict=True)
-        for row, text in reversed(list(enumerate(texts)))
-        if text
-    }
-    # In the order of the rows, so that a message quotes the first bad cell.
-    places = dict(sorted(places.items(), key=lambda item: item[1]))
+    # Row by row, so that a message quotes the first bad cell.
+    cells = np.stack([table.text(position) for position in positions], axis=1).ravel()
+    cells = mapped(lambda text: "" if text.casefold() in NOT_A_NUMBER else text, cells)
+    dates = [text for text in dict.fromkeys(cells) if text]
+
+    def refusal(code: str, text: str, what: str) -> InputError:
+        row, column = divmod(int(np.argmax(cells == text)), len(positions))
+        return table.refusal(code, row, positions[column], what)
+
     if date_format is None:
-        spelt = _unambiguous(table, places)
+        spelt = _unambiguous(dates, refusal)
         parsed = pd.to_datetime(spelt, format="mixed", errors="coerce", utc=True)
     else:
-        spelt = list(places)
-        parsed = pd.to_datetime(spelt, format=date_format, errors="coerce", utc=True)
+        parsed = pd.to_datetime(dates, format=date_format, errors="coerce", utc=True)
         # A workbook's true dates arrive as ISO text, beside those typed as text.
-        iso = [text if _YEAR_FIRST.fullmatch(text) else "" for text in spelt]
+        iso = [text if _YEAR_FIRST.fullmatch(text) else "" for text in dates]
         others = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
         parsed = parsed.where(parsed.notna(), others)
     days = ((parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(np.float64)
-    for place, day in zip(places.values(), days, strict=True):
-        if np.isnan(day):
-            form = f" of the form {date_format}" if date_format else ""
-            remedy = f"Correct it, or set {option('data.date_format')} ({_EXAMPLES})."
-            raise table.refusal("not_a_date", *place, f", which is not a date{form}. {remedy}")
-    day_of = {"": np.nan, **dict(zip(places, days, strict=True))}
-    return [np.array([day_of[text] for text in texts]) for texts in columns]
+    if (is_bad := np.isnan(days)).any():
+        form = f" of the form {date_format}" if date_format else ""
+        remedy = f"Correct it, or set {option('data.date_format')} ({_EXAMPLES})."
+        what = f", which is not a date{form}. {remedy}"
+        raise refusal("not_a_date", dates[is_bad.argmax()], what)
+    day_of = {"": np.nan, **dict(zip(dates, days, strict=True))}
+    return list(np.array([day_of[text] for text in cells]).reshape(-1, len(positions)).T)
 
 
-def _unambiguous(table: Table, places: dict[str, tuple[int, int]]) -> list[str]:
+def _unambiguous(dates: list[str], refusal: Callable[[str, str, str], InputError]) -> list[str]:
     """Respell dates with the year first or the month named; what is no date becomes empty."""
-    for text, place in places.items():
+    for text in dates:
         found = _YEAR_LAST.fullmatch(text) or _NAMED.fullmatch(text)
         if found and len(found["year"]) == 2:
             remedy = f"Set {option('data.date_format')}, such as %d/%m/%y or %d-%b-%y."
-            raise table.refusal("unclear_date", *place, f", whose year is unclear. {remedy}")
-    year_last = {text: found for text in places if (found := _YEAR_LAST.fullmatch(text))}
+            raise refusal("unclear_date", text, f", whose year is unclear. {remedy}")
+    year_last = {text: found for text in dates if (found := _YEAR_LAST.fullmatch(text))}
     day_first = [text for text, found in year_last.items() if int(found[1]) > 12]
     month_first = [text for text, found in year_last.items() if int(found[3]) > 12]
     if day_first and month_first:
         what = f", with the month first, but {day_first[0]!r} has the day first."
-        raise table.refusal(
-            "mixed_dates", *places[month_first[0]], f"{what} Write all dates one way."
-        )
+        raise refusal("mixed_dates", month_first[0], f"{what} Write all dates one way.")
     # Where points separate a date, the day comes first by convention.
     unsettled = [t for t, found in year_last.items() if found[2] != "." and found[1] != found[3]]
     if unsettled and not day_first and not month_first:
         what = ", and no date shows whether the day or the month comes first."
         remedy = f"Set {option('data.date_format')}, {_EXAMPLES}."
-        raise table.refusal("unclear_date", *places[unsettled[0]], f"{what} {remedy}")
+        raise refusal("unclear_date", unsettled[0], f"{what} {remedy}")
 
     def respelt(text: str) -> str:
         if found := year_last.get(text):
@@ -113,4 +107,4 @@ def _unambiguous(table: Table, places: dict[str, tuple[int, int]]) -> list[str]:
             return text if int(re.split("[-/.]", text)[1]) <= 12 else ""
         return text if _NAMED.fullmatch(text) or _COMPACT.fullmatch(text) else ""
 
-    return [respelt(text) for text in places]
+    return [respelt(text) for text in dates]

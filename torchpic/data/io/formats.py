@@ -4,8 +4,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,8 @@ from pyarrow import parquet
 
 from torchpic.data.cells import as_text
 from torchpic.data.io import limits, matrices
-from torchpic.data.io.frames import Frame, as_pandas, table_from_frame, with_matrix
+from torchpic.data.io.arrays import naming_damage
+from torchpic.data.io.frames import Frame, as_pandas, table_from_frame
 from torchpic.data.io.layout import find_grid
 from torchpic.data.io.lines import is_lfs_pointer
 from torchpic.data.io.table import Table
@@ -110,7 +110,7 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
         return read_text(path, options, expected, header_row)
     if path.is_file() and is_lfs_pointer(path):
         check_is_text(LFS_POINTER, path.name)
-    with _naming_damage(source, suffix):
+    with naming_damage(path, source):
         if suffix in (*_EXCEL, ".npz", ".pt", ".pth") and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 limits.check_text_size(source, sum(part.file_size for part in archive.infolist()))
@@ -121,11 +121,10 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
             return _read_parquet(path, source)
         if suffix in _STATA:
             return _read_stata(path, source)
+        if suffix == ".h5ad":
+            return matrices.read_anndata(path, source, key, with_features=holds_features)
         in_rows = holds_features and options.features_in == "rows"
-        stored = matrices.read_matrix(path, source, key, in_rows, with_features=holds_features)
-        table = table_from_frame(stored.annotations, source)
-        table.notes.extend(stored.notes)
-        return table if stored.matrix is None else with_matrix(table, stored.matrix, stored.names)
+        return matrices.read_embeddings(path, source, key, in_rows)
 
 
 def is_text_file(path: Path) -> bool:
@@ -150,22 +149,6 @@ def check_exists(path: Path, flag: str) -> None:
             f"file.{nearest_hint(path.name, beside)}"
         )
         raise MissingFileError("missing_file", message, option=flag)
-
-
-@contextmanager
-def _naming_damage(source: str, suffix: str) -> Iterator[None]:
-    """Give the many errors of other libraries one plain form."""
-    try:
-        yield
-    except (PICError, ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0] or type(error).__name__
-        raise InputError(
-            "damaged_file",
-            f"{source} could not be read as a {suffix} file ({cause}). Check its ending, or save "
-            "it again.",
-        ) from error
 
 
 def _read_excel(

@@ -1,16 +1,13 @@
 """From frames in memory, of pandas or Polars and in any dtype, to a table."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Texts, as_text, as_texts
+from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, as_text, as_texts
 from torchpic.data.io.numbers import MOST_CODES
 from torchpic.data.io.table import Table
 from torchpic.messages import InputError
@@ -34,21 +31,6 @@ def as_pandas(frame: Any) -> pd.DataFrame:
         raise InputError("not_a_frame", message, type=type(frame).__name__)
     columns = frame.lazy().collect().get_columns()
     return pd.DataFrame({column.name: _from_polars(column) for column in columns})
-
-
-def plain_numbers(frame: Any) -> NDArray[Any] | None:
-    """Return a frame's values, uncopied where possible, if every column has a type of numbers."""
-    if not isinstance(frame, pd.DataFrame):
-        frame = frame.collect() if hasattr(type(frame), "collect") else frame
-        if all(kind.is_integer() or kind.is_float() for kind in set(frame.dtypes)):
-            return np.asarray(frame.to_numpy())
-        frame = as_pandas(frame)
-    kinds = frame.dtypes.unique()
-    if any(kind.kind not in "biuf" for kind in kinds):
-        return None
-    if len(kinds) == 1 and isinstance(kinds[0], np.dtype):
-        return np.asarray(frame.to_numpy())
-    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def _from_polars(column: Any) -> Any:
@@ -80,7 +62,7 @@ def table_from_frame(frame: pd.DataFrame, source: str, names: list[str] | None =
     is_numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes.tolist()], dtype=bool)
     texts, categories = {}, {}
     numeric = frame if is_numeric.all() else frame.iloc[:, is_numeric]
-    values = numbers = _quiet(numeric.to_numpy(dtype=np.float64, na_value=np.nan))
+    values = numbers = with_quiet_gaps(numeric.to_numpy(dtype=np.float64, na_value=np.nan))
     if not is_numeric.all():
         values = np.full(frame.shape, np.nan, order="F")
         values[:, is_numeric] = numbers
@@ -130,28 +112,7 @@ def _is_measurement(levels: Floats) -> bool:
     return len(levels) > MOST_CODES and bool((levels > np.floor(levels)).any())
 
 
-def with_matrix(annotations: Table, matrix: Floats, names: Sequence[str]) -> Table:
-    """Put a matrix of features beside the table that describes its rows."""
-    start = len(annotations.names)
-    values = np.empty((len(matrix), start + len(names)))
-    with np.errstate(invalid="ignore"):
-        values[:, :start], values[:, start:] = annotations.values, _quiet(matrix)
-
-    def written(positions: Sequence[int]) -> list[Texts]:
-        return [
-            annotations.verbatim(at) if at < start else as_texts(values[:, at]) for at in positions
-        ]
-
-    return replace(
-        annotations,
-        names=[*annotations.names, *names],
-        values=values,
-        written=written,
-        matrix_start=start,
-    )
-
-
-def _quiet(values: Floats) -> Floats:
+def with_quiet_gaps(values: Floats) -> Floats:
     """Replace R's NA, a signalling NaN on which every sum would warn, by the usual one."""
     gaps = np.isnan(values)
     return np.where(gaps, np.nan, values) if gaps.any() else values

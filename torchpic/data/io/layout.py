@@ -6,7 +6,7 @@ that was cut short.
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,30 +26,24 @@ _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median):?", re.IG
 
 @dataclass
 class Grid:
-    """A header, and the records of data, which all have its width.
+    """The records of a file that are not empty. ``find_grid`` narrows them down to the data.
+
+    A *place* is an index into the records.
 
     Attributes:
         source: What to call the file in messages.
         rows: Each record's row number in the file.
+        names: The header's cells.
         footer_row: The number of the file's last row, if it was skipped.
         notes: What was skipped.
     """
 
     source: str
-    names: list[str]
     records: list[str]
     rows: list[int]
-    footer_row: int | None
-    notes: Notes
-
-
-@dataclass
-class _Sheet:
-    """The records that are not empty, with their row numbers. A *place* is an index into these."""
-
-    source: str
-    records: list[str]
-    rows: list[int]
+    names: list[str] = field(default_factory=list)
+    footer_row: int | None = None
+    notes: Notes = field(default_factory=Notes)
 
     def start(self, place: int) -> list[str]:
         cells = self.records[place].split("\t", _CELLS_SEARCHED)[:_CELLS_SEARCHED]
@@ -73,7 +67,7 @@ def find_grid(
     sep: str = "\t",
     is_quoted: bool = False,
 ) -> Grid:
-    """Split records into a header and data.
+    """Split records into a header, and data that all have its width.
 
     Args:
         expected: Names that the header is likely to hold.
@@ -82,78 +76,77 @@ def find_grid(
         is_quoted: Whether the file quoted its text.
     """
     rows = [row for row, record in enumerate(records, 1) if record.lstrip(" \t\xa0")]
-    sheet, notes = _Sheet(source, [records[row - 1] for row in rows], rows), Notes()
+    grid = Grid(source, [records[row - 1] for row in rows], rows)
     if not rows:
         raise InputError("no_rows", f"{source} is empty. Export it again.")
-    limits.check_width(source, max(map(sheet.width, range(min(len(rows), 10)))))
+    limits.check_width(source, max(map(grid.width, range(min(len(rows), 10)))))
     if header_row is None:
-        header = _find_header(sheet, expected)
+        header = _find_header(grid, expected)
     elif header_row in rows:
         header = rows.index(header_row)
     else:
         raise bad_option("data.header_row", header_row, f", but that row of {source} is empty.")
-    names = [*map(tidy, sheet.records[header].split("\t"))]
+    names = [*map(tidy, grid.records[header].split("\t"))]
     if names[0].startswith("#") and names[0] not in expected:
         names = names[1:] if sep == " " and names[0] == "#" else [names[0].lstrip("# "), *names[1:]]
     if header_row is None:
-        _check_is_header(sheet, header, names)
+        _check_is_header(grid, header, names)
     if header:
         message = f"Skipped {counted(header, 'row')} above the header of {source}."
-        notes.add("skipped_rows", message, rows=rows[:header])
+        grid.notes.add("skipped_rows", message, rows=rows[:header])
     check_quotes(records[rows[header] :], sep, len(names), source, rows[header] + 1)
-    body = _data_places(sheet, header, len(names), notes)
+    body = _data_places(grid, header, len(names))
     if not body:
         message = f"{source} has a header in row {rows[header]}, but no rows of data."
         raise InputError("no_rows", message)
-    footer_row = rows[-1] if body[-1] < len(rows) - 1 else None
-    kept, numbers = [sheet.records[place] for place in body], [rows[place] for place in body]
-    grid = Grid(source, names, kept, numbers, footer_row, notes)
+    grid.names, grid.footer_row = names, rows[-1] if body[-1] < len(rows) - 1 else None
+    grid.records, grid.rows = [grid.records[at] for at in body], [rows[at] for at in body]
     _fit_header_to_rows(grid, sep, is_quoted)
     return grid
 
 
-def _find_header(sheet: _Sheet, expected: Collection[str]) -> int:
+def _find_header(grid: Grid, expected: Collection[str]) -> int:
     """Return the place of the row with the most expected names, or else of the first full row."""
-    places = range(min(len(sheet.records), _ROWS_SEARCHED))
-    plain = [place for place in places if not is_comment(sheet.records[place])]
-    width = usual_count([sheet.width(place) for place in plain or places])
-    wide = [place for place in places if sheet.width(place) >= max(width - 1, min(width, 2))]
+    places = range(min(len(grid.records), _ROWS_SEARCHED))
+    plain = [place for place in places if not is_comment(grid.records[place])]
+    width = usual_count([grid.width(place) for place in plain or places])
+    wide = [place for place in places if grid.width(place) >= max(width - 1, min(width, 2))]
     # Past a few rows of numbers there is no header to find.
     searched, numeric = [], 0
     for place in wide:
         searched.append(place)
-        numeric += place in plain and 2 * sheet.numbers(place) > min(width, _CELLS_SEARCHED)
+        numeric += place in plain and 2 * grid.numbers(place) > min(width, _CELLS_SEARCHED)
         if numeric > 8:
             break
     if not searched:
         return 0
-    scores = {place: _score_as_header(sheet, place, expected) for place in searched}
+    scores = {place: _score_as_header(grid, place, expected) for place in searched}
     if any(score[0] for score in scores.values()):
         return max(scores, key=scores.__getitem__)
-    most = max(map(sheet.filled, searched))
-    full = [p for p in searched if 2 * sheet.filled(p) > most or sheet.filled(p) == most - 1 > 0]
+    most = max(map(grid.filled, searched))
+    full = [p for p in searched if 2 * grid.filled(p) > most or grid.filled(p) == most - 1 > 0]
     full = full or searched
     first = next((place for place in full if place in plain), full[0])
     # The header may be the last of the comments, if what follows it looks like data.
-    if first - 1 in full and not sheet.numbers(first - 1) and sheet.numbers(first):
-        is_like_next = first + 1 in places and sheet.numbers(first + 1) == sheet.numbers(first)
-        if is_like_next and not _is_counting(sheet.start(first)):
+    if first - 1 in full and not grid.numbers(first - 1) and grid.numbers(first):
+        is_like_next = first + 1 in places and grid.numbers(first + 1) == grid.numbers(first)
+        if is_like_next and not _is_counting(grid.start(first)):
             return first - 1
     # Group names above the column names repeat themselves.
     if first + 1 in full and first + 2 in places:
-        is_text = not sheet.numbers(first + 1) and 2 * sheet.numbers(first + 2) > most
-        if is_text and len(set(sheet.start(first + 1))) > len(set(sheet.start(first))):
+        is_text = not grid.numbers(first + 1) and 2 * grid.numbers(first + 2) > most
+        if is_text and len(set(grid.start(first + 1))) > len(set(grid.start(first))):
             return first + 1
     return first
 
 
-def _score_as_header(sheet: _Sheet, place: int, expected: Collection[str]) -> tuple[int, bool, int]:
+def _score_as_header(grid: Grid, place: int, expected: Collection[str]) -> tuple[int, bool, int]:
     """Count a row's expected names. Ties go to a row that is no comment, then to exact case."""
     # A row of a matrix starts with an expected name too, but goes on with numbers or gaps.
-    start = [cell for cell in sheet.start(place) if cell]
+    start = [cell for cell in grid.start(place) if cell]
     if 2 * sum(is_number(cell) or cell.casefold() in MISSING for cell in start) >= len(start):
         return 0, False, 0
-    record = sheet.records[place]
+    record = grid.records[place]
     found = {cell.strip() for cell in record.lstrip("# ").split("\t")}
     in_any_case = {*map(str.casefold, found)}.intersection(map(str.casefold, expected))
     return len(in_any_case), not is_comment(record), len(found.intersection(expected))
@@ -166,66 +159,66 @@ def _is_counting(cells: Sequence[str]) -> bool:
     return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _check_is_header(sheet: _Sheet, header: int, names: Sequence[str]) -> None:
+def _check_is_header(grid: Grid, header: int, names: Sequence[str]) -> None:
     start = names[:_CELLS_SEARCHED]
     decimals = [name for name in start if is_number(name) and not name.isdigit()]
     if 2 * len(decimals) >= len(start) and not _is_counting(start):
         message = (
-            f"Row {sheet.rows[header]} of {sheet.source} holds numbers ({listed(decimals, 3)}) "
+            f"Row {grid.rows[header]} of {grid.source} holds numbers ({listed(decimals, 3)}) "
             f"where column names should be. Add a header row, or set {option('data.header_row')}."
         )
-        raise InputError("no_header", message, row=sheet.rows[header])
+        raise InputError("no_header", message, row=grid.rows[header])
 
 
-def _data_places(sheet: _Sheet, header: int, width: int, notes: Notes) -> list[int]:
+def _data_places(grid: Grid, header: int, width: int) -> list[int]:
     """Return the places of the data, and note the other rows below the header."""
     skipped: dict[str, list[int]] = {}
-    after = range(header + 1, len(sheet.records))
-    marked = {place for place in after if is_comment(sheet.records[place])}
+    after = range(header + 1, len(grid.records))
+    marked = {place for place in after if is_comment(grid.records[place])}
     body = []
     for place in after:
-        if sheet.records[place] == sheet.records[header]:
+        if grid.records[place] == grid.records[header]:
             skipped.setdefault("a repeat of the header", []).append(place)
-        elif place in marked and _is_remark(sheet, place, width, 2 * len(marked) > len(after)):
+        elif place in marked and _is_remark(grid, place, width, 2 * len(marked) > len(after)):
             skipped.setdefault("a comment", []).append(place)
         else:
             body.append(place)
-    while len(body) > 2 and _is_second_header(sheet, body):
+    while len(body) > 2 and _is_second_header(grid, body):
         skipped.setdefault("units or labels", []).append(body.pop(0))
-    while len(body) > 2 and _is_footer(sheet, body, width):
+    while len(body) > 2 and _is_footer(grid, body, width):
         skipped.setdefault("a total or a footnote", []).insert(0, body.pop())
     for kind, places in skipped.items():
-        rows = ", ".join(str(sheet.rows[place]) for place in places[:8])
+        rows = ", ".join(str(grid.rows[place]) for place in places[:8])
         rows = f"row {rows}" if len(places) == 1 else f"{len(places):,} rows ({rows})"
-        message = f"Skipped {rows} of {sheet.source} as {kind}."
-        notes.add("skipped_rows", message, rows=[sheet.rows[at] for at in places])
+        message = f"Skipped {rows} of {grid.source} as {kind}."
+        grid.notes.add("skipped_rows", message, rows=[grid.rows[at] for at in places])
     return body
 
 
-def _is_remark(sheet: _Sheet, place: int, width: int, most_are_marked: bool) -> bool:
+def _is_remark(grid: Grid, place: int, width: int, most_are_marked: bool) -> bool:
     """Say whether a row that starts like a comment is one. Ids such as #1 start so too."""
-    first = sheet.start(place)[0]
+    first = grid.start(place)[0]
     if first.casefold() in MISSING:
         return False
-    if sheet.width(place) < width or sheet.filled(place) == 1:
+    if grid.width(place) < width or grid.filled(place) == 1:
         return True
     if most_are_marked:
         return False
-    if not sheet.numbers(place):
+    if not grid.numbers(place):
         return True
     message = (
-        f"Row {sheet.rows[place]} of {sheet.source} starts with {first!r}, so it could be a "
+        f"Row {grid.rows[place]} of {grid.source} starts with {first!r}, so it could be a "
         f"comment or data. Delete the row, or its {first[0]!r}."
     )
-    raise InputError("unclear_comment", message, row=sheet.rows[place])
+    raise InputError("unclear_comment", message, row=grid.rows[place])
 
 
-def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
+def _is_second_header(grid: Grid, body: list[int]) -> bool:
     """Say whether the first row holds units or labels: words above columns of numbers."""
-    if sheet.numbers(body[0]):
+    if grid.numbers(body[0]):
         return False
-    below = [sheet.start(place) for place in body[3:13] or body[1:]]
-    cells = sheet.start(body[0])
+    below = [grid.start(place) for place in body[3:13] or body[1:]]
+    cells = grid.start(body[0])
     if set(cells) <= {"", "-", "--", "---"}:
         return True
     is_numeric = [
@@ -239,16 +232,16 @@ def _is_second_header(sheet: _Sheet, body: list[int]) -> bool:
     return sum(is_numeric) > 1 and over_numbers >= (2 if has_id else 1)
 
 
-def _is_footer(sheet: _Sheet, body: list[int], width: int) -> bool:
+def _is_footer(grid: Grid, body: list[int], width: int) -> bool:
     """Say whether the last row is a footnote, or a total or the like."""
-    cells = sheet.start(body[-1])
+    cells = grid.start(body[-1])
     if len(cells) == 1 and width > 2:
         return not is_number(cells[0])
     position, label = next(((i, cell) for i, cell in enumerate(cells) if cell), (0, ""))
     if not _SUMMARY.fullmatch(label):
         return False
     # In a column of categories, "Total" is one more value.
-    above = [sheet.start(place)[position : position + 1] for place in body[-41:-1]]
+    above = [grid.start(place)[position : position + 1] for place in body[-41:-1]]
     labels = [cell[0] for cell in above if cell and cell[0] and not is_number(cell[0])]
     return label not in labels and len(set(labels)) >= 0.75 * len(labels)
 

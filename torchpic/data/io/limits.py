@@ -18,24 +18,22 @@ def _gib(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB"
 
 
+def _too_large(problem: str, **fields: int) -> TooLargeError:
+    remedy = "Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
+    return TooLargeError("too_large", f"{problem}. {remedy}", **fields)
+
+
 def _check_memory(source: str, what: str, needed: int) -> None:
-    free = free_host_bytes()
-    if needed > free:
-        message = (
-            f"{source} holds {what}, which needs about {_gib(needed)} of memory; {_gib(free)} is "
-            "free. Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
-        )
-        raise TooLargeError("too_large", message, needed=needed, free=free)
+    if needed > (free := free_host_bytes()):
+        problem = f"{source} holds {what}, which needs about {_gib(needed)} of memory"
+        raise _too_large(f"{problem}; {_gib(free)} is free", needed=needed, free=free)
 
 
 def check_file_size(source: str, size: int) -> None:
     """Refuse a file of this many bytes, once unpacked, if it is past the limit."""
     if size > MAX_FILE_BYTES:
-        message = (
-            f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked. Keep fewer "
-            "features in the file, or pass a memory-mapped array to torchpic.fit."
-        )
-        raise TooLargeError("too_large", message, limit=MAX_FILE_BYTES)
+        problem = f"{source} is larger than the limit of {_gib(MAX_FILE_BYTES)}, unpacked"
+        raise _too_large(problem, limit=MAX_FILE_BYTES)
 
 
 def check_archive(source: str, size: int, members: int) -> None:

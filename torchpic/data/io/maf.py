@@ -1,7 +1,6 @@
 """Reading lists with a row for each change to a gene: MAF, Xena's like, and long copy number."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -14,12 +13,8 @@ from torchpic.data.io.lines import check_quotes, find_separator, read_lines, rea
 from torchpic.data.io.progress import progress
 from torchpic.messages import InputError, counted, listed
 
-SAMPLE, CLASS, STATUS, VALUE = (
-    "Tumor_Sample_Barcode",
-    "Variant_Classification",
-    "Mutation_Status",
-    "Value",
-)
+SAMPLE, CLASS = "Tumor_Sample_Barcode", "Variant_Classification"
+STATUS, VALUE = "Mutation_Status", "Value"
 _LONG_SAMPLE, _SYMBOL, _ENTREZ = "Sample_Id", "Hugo_Symbol", "Entrez_Gene_Id"
 _SEQUENCED = re.compile(r'"?#\s*sequenced_samples\s*:(.*)', re.IGNORECASE)
 _ROWS_SEARCHED = 200
@@ -135,8 +130,8 @@ def _entrez_name(text: str) -> str:
 def _cells(body: list[str], positions: list[int], source: str, first_row: int) -> Texts:
     """Return these columns of the records below the header, and refuse a ragged one."""
     header, last, pick = body[0], max(positions), itemgetter(*positions)
-    width = header.rstrip("\t").count("\t")
-    rows, widths = [], Counter[int]()
+    width = shortest = header.rstrip("\t").count("\t")
+    rows = []
     with progress(f"Reading {source}", len(body) - 1, "row") as bar:
         for place, line in enumerate(body[1:], 1):
             if not place % 10_000:
@@ -146,7 +141,7 @@ def _cells(body: list[str], positions: list[int], source: str, first_row: int) -
                 continue
             count = line.count("\t")
             # Some writers drop the empty cells at a row's end, but then not in the last row alone.
-            is_cut = place == len(body) - 1 and count < min(widths, default=width)
+            is_cut = place == len(body) - 1 and count < shortest
             is_long = count > width and line.rstrip(" \t").count("\t") > width
             if count < last or is_cut or is_long:
                 cause = (
@@ -159,7 +154,7 @@ def _cells(body: list[str], positions: list[int], source: str, first_row: int) -
                     f"its header has {width + 1:,}. {cause}."
                 )
                 raise InputError("ragged_row", message, row=first_row + place, cells=count + 1)
-            widths[min(count, width)] += 1
+            shortest = min(shortest, count)
             rows.append(pick(line.split("\t", last + 1)))
         bar.update(len(body) - 1 - bar.n)
     return np.array(rows, dtype=object).reshape(len(rows), len(positions))

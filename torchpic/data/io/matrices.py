@@ -1,19 +1,21 @@
 """Files that hold a matrix: AnnData, and embeddings saved by NumPy, torch or safetensors."""
 
-import json
-import pickle
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import as_text
+from torchpic.data.cells import Texts, as_text, as_texts
 from torchpic.data.io import limits
-from torchpic.messages import InputError, Note, import_extra, listed, nearest_hint, option
+from torchpic.data.io.arrays import open_arrays
+from torchpic.data.io.frames import table_from_frame, with_quiet_gaps
+from torchpic.data.io.table import Table
+from torchpic.messages import InputError, import_extra, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 
 SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
@@ -21,40 +23,16 @@ SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAME_KEYS = ("feature_names", "columns", "var_names", "genes")
 
 
-class Stored(NamedTuple):
-    """What a file says of its rows and, if that was asked for, its matrix with named columns."""
-
-    annotations: pd.DataFrame
-    matrix: NDArray[Any] | None = None
-    names: tuple[str, ...] = ()
-    notes: tuple[Note, ...] = ()
-
-
-def read_matrix(
-    path: Path, source: str, key: str | None, features_in_rows: bool, with_features: bool
-) -> Stored:
-    """Read a matrix with one row a sample, beside whatever the file says of its rows."""
-    suffix = path.suffix.lower()
-    if suffix == ".h5ad":
-        return _read_anndata(path, source, key, with_features)
-    if suffix in (".npy", ".npz"):
-        arrays = _load_numpy(path, source)
-    elif suffix == ".safetensors":
-        arrays = _load_safetensors(path, source)
-    else:
-        arrays = _load_torch(path, source)
-    return _from_arrays(arrays, source, key, features_in_rows)
-
-
-def _read_anndata(path: Path, source: str, key: str | None, with_features: bool) -> Stored:
+def read_anndata(path: Path, source: str, key: str | None, with_features: bool) -> Table:
+    """Read the ``obs`` of an AnnData file and, if it is wanted, one of its matrices."""
     read = import_extra("anndata", "anndata", f"Reading {source}").io.read_elem
     h5py = import_extra("h5py", "anndata", f"Reading {source}")
     # Part by part, so that only the wanted matrix is loaded.
     with h5py.File(path, "r") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*without encoding metadata")
-        annotations = read(file["obs"])
+        annotations = table_from_frame(read(file["obs"]), source)
         if not with_features:
-            return Stored(annotations)
+            return annotations
         parts = [part for part in ("X", "raw/X") if part in file]
         parts += [f"{group}/{name}" for group in ("layers", "obsm") for name in file.get(group, ())]
         part = _choose_part(parts, "X" if key is None else key, source)
@@ -71,8 +49,8 @@ def _read_anndata(path: Path, source: str, key: str | None, with_features: bool)
             names = list(read(file["raw/var" if part == "raw/X" else "var"]).index)
     matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
     _check_matrix(matrix, f"{part!r} of {source}")
-    note = Note("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
-    return Stored(annotations, matrix, tuple(map(as_text, names)), (note,))
+    annotations.notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
+    return _with_matrix(annotations, matrix, names)
 
 
 def _choose_part(parts: list[str], key: str, source: str) -> str:
@@ -87,54 +65,6 @@ def _choose_part(parts: list[str], key: str, source: str) -> str:
         )
         raise InputError("unknown_key", message, keys=parts)
     return fitting[0]
-
-
-def _load_numpy(path: Path, source: str) -> dict[str, NDArray[Any]]:
-    try:
-        if path.suffix.lower() == ".npy":
-            return {"x": np.load(path, mmap_mode="r", allow_pickle=False)}
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return {name: archive[name] for name in archive.files}
-    except ValueError:
-        remedy = "Save numbers as floats, and ids with np.array(ids, dtype=str)"
-        raise _pickled(source, "NumPy", remedy) from None
-
-
-def _pickled(source: str, kind: str, remedy: str) -> InputError:
-    return InputError(
-        "pickle",
-        f"{source} holds pickled Python objects, which can run code and are never loaded, or is "
-        f"no whole {kind} file. {remedy}.",
-    )
-
-
-def _load_torch(path: Path, source: str) -> dict[str, NDArray[Any]]:
-    import torch
-
-    limits.check_text_size(source, path.stat().st_size)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Detected pickle protocol")
-            loaded = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        remedy = "Save only tensors, lists of text and dicts of them"
-        raise _pickled(source, "torch", remedy) from None
-    entries = loaded if isinstance(loaded, Mapping) else {"x": loaded}
-    return {as_text(name): _as_array(value) for name, value in entries.items()}
-
-
-def _load_safetensors(path: Path, source: str) -> dict[str, NDArray[Any]]:
-    safetensors = import_extra("safetensors", "safetensors", f"Reading {source}")
-    limits.check_text_size(source, path.stat().st_size)
-    # Through torch, since NumPy has no bfloat16.
-    with safetensors.safe_open(path, framework="pt") as file:
-        names = file.keys()
-        arrays = {name: _as_array(file.get_tensor(name)) for name in names}
-        # The format has no arrays of text, so ids travel in its metadata as JSON.
-        for name, value in (file.metadata() or {}).items():
-            if value.startswith("[") and name not in arrays:
-                arrays[name] = np.array(json.loads(value))
-    return arrays
 
 
 def _as_array(value: Any) -> NDArray[Any]:
@@ -155,9 +85,12 @@ def _check_matrix(matrix: NDArray[Any], what: str) -> None:
         raise InputError("not_a_matrix", message, shape=matrix.shape)
 
 
-def _from_arrays(
-    arrays: dict[str, NDArray[Any]], source: str, key: str | None, features_in_rows: bool
-) -> Stored:
+def read_embeddings(path: Path, source: str, key: str | None, features_in_rows: bool) -> Table:
+    """Read a matrix with one row a sample, beside the vectors that describe its rows."""
+    if path.suffix.lower() != ".npy":  # That is mapped, so its shape is checked before it is read.
+        limits.check_text_size(source, path.stat().st_size)
+    with open_arrays(path) as stored:
+        arrays = {as_text(name) or "x": _as_array(value) for name, value in stored.items()}
     shapes = {array.shape for array in arrays.values()}
     is_by_id = len(arrays) > 1 and len(shapes) == 1 and all(s[:-1] in ((), (1,)) for s in shapes)
     if key is None and is_by_id and all(array.dtype.kind == "f" for array in arrays.values()):
@@ -182,7 +115,7 @@ def _from_arrays(
     beside = {}
     for name, array in arrays.items():
         if name in _NAME_KEYS and array.shape == (width,):
-            names = [as_text(label) for label in array]
+            names = list(array)
         elif array.shape == (rows,):
             beside[name] = array.tolist()
         elif array.ndim == 1 and (array.dtype.kind in "US" or name in ("id", "ids")):
@@ -191,4 +124,20 @@ def _from_arrays(
                 f"rows. Save one for each row, or set {option('data.features_in')}."
             )
             raise InputError("row_counts_differ", message, rows=len(array), expected=rows)
-    return Stored(pd.DataFrame(beside, index=pd.RangeIndex(rows)), matrix, tuple(names))
+    annotations = table_from_frame(pd.DataFrame(beside, index=pd.RangeIndex(rows)), source)
+    return _with_matrix(annotations, matrix, names)
+
+
+def _with_matrix(annotations: Table, matrix: NDArray[Any], labels: Iterable[object]) -> Table:
+    """Put a matrix of features beside the table that describes its rows."""
+    start, names = len(annotations.names), [*annotations.names, *map(as_text, labels)]
+    values = np.empty((len(matrix), len(names)))
+    with np.errstate(invalid="ignore"):
+        values[:, :start], values[:, start:] = annotations.values, with_quiet_gaps(matrix)
+
+    def written(positions: Sequence[int]) -> list[Texts]:
+        return [
+            annotations.verbatim(at) if at < start else as_texts(values[:, at]) for at in positions
+        ]
+
+    return replace(annotations, names=names, values=values, written=written, matrix_start=start)

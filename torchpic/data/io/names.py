@@ -32,10 +32,7 @@ class NameIndex:
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
         self._exact = {name: position for position, name in enumerate(names)}
-        if len(self._exact) < len(names):
-            self._repeated = {name for name, count in Counter(names).items() if count > 1}
-        else:
-            self._repeated = set()
+        self._repeated = {name for at, name in enumerate(names) if self._exact[name] != at}
 
     @cached_property
     def _loose(self) -> dict[str, list[int]]:
@@ -61,50 +58,49 @@ class NameIndex:
             raise InputError("unclear_column", message, column=name)
         return matches[0] if matches else None
 
-    def present(self, names: Sequence[str]) -> list[str]:
-        """Return those of a model's columns that ``require_all`` finds."""
+    def positions(self, names: Sequence[str]) -> dict[str, int]:
+        """Return the positions of those of a model's columns that are here."""
+        # A loose match must not take a column that another of the names matches exactly.
         owner = {self._exact[name]: name for name in names if name in self._exact}
         found = ((name, self.find(name)) for name in names)
-        return [name for name, at in found if at is not None and owner.setdefault(at, name) == name]
+        return {
+            name: at for name, at in found if at is not None and owner.setdefault(at, name) == name
+        }
+
+    def present(self, names: Sequence[str]) -> list[str]:
+        """Return those of a model's columns that are here."""
+        return list(self.positions(names))
 
     def require_all(self, names: Sequence[str], source: str = "The data") -> list[int]:
         """Return the positions of the columns that a model needs."""
-        found = [self.find(name) for name in names]
-        # A loose match must not take a column that another of the names matches exactly.
-        owner = {self._exact[name]: name for name in names if name in self._exact}
-        absent = [
-            name
-            for name, position in zip(names, found, strict=True)
-            if position is None or owner.setdefault(position, name) != name
-        ]
-        if absent:
-            absent = list(dict.fromkeys(absent))
+        found = self.positions(names)
+        if absent := [name for name in dict.fromkeys(names) if name not in found]:
             message = (
                 f"{source} has no column {listed(absent)}, which the model "
                 f"uses.{nearest_hint(absent[0], self.names)}"
             )
             raise InputError("missing_columns", message, columns=absent)
-        return [position for position in found if position is not None]
+        return [found[name] for name in names]
+
+    def fitting(self, pattern: str) -> list[int]:
+        """Return the position of a name, or else those of the names that fit it as a pattern."""
+        if (position := self.find(pattern)) is not None:
+            return [position]
+        fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|[|:].+)?", re.IGNORECASE).fullmatch
+        return [position for position, name in enumerate(self.names) if fits(name)]
 
     def matching(self, patterns: Iterable[str], flag: str) -> tuple[set[int], set[int]]:
         """Return the positions that these names and patterns fit, and those named in full."""
-        fitting: set[int] = set()
-        named: set[int] = set()
-        for pattern in map(str, patterns):
-            position = self.find(pattern)
-            if position is not None:
-                named.add(position)
-                continue
-            fits = re.compile(rf"{wildcard(pattern)}(?:#\d+|[|:].+)?", re.IGNORECASE).fullmatch
-            found = {position for position, name in enumerate(self.names) if fits(name)}
-            if not found:
+        found = {pattern: self.fitting(pattern) for pattern in map(str, patterns)}
+        for pattern, positions in found.items():
+            if not positions:
                 message = (
                     f"{option_name(f'data.{flag}')} names {pattern!r}, but no column fits "
                     f"it.{nearest_hint(pattern, self.names)}"
                 )
                 raise InputError("unknown_column", message, column=pattern, option=flag)
-            fitting |= found
-        return fitting | named, named
+        named = {position for position in map(self.find, found) if position is not None}
+        return set().union(*found.values()), named
 
 
 def made_distinct(
@@ -119,9 +115,7 @@ def made_distinct(
     """
     counts = Counter(names)
     repeated = [name for name, count in counts.items() if count > 1 and name]
-    if not repeated:
-        return list(names), []
-    if second is not None:
+    if repeated and second is not None:
         labelled = [
             f"{name}|{label}" if name and label and counts[name] > 1 else name
             for name, label in zip(names, second, strict=True)

@@ -2,9 +2,7 @@
 
 import hashlib
 import os
-import pickle
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,20 +16,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchpic.data.io.arrays import naming_damage, open_arrays
 from torchpic.files import PathLike
-from torchpic.messages import (
-    InputError,
-    MissingFileError,
-    PICError,
-    import_extra,
-    listed,
-    option,
-    option_name,
-)
+from torchpic.messages import InputError, MissingFileError, listed, option, option_name
 
 # Of a slide's several files the first of these is read: an .h5 beside a .pt may hold only coords.
 SUFFIXES = (".pt", ".pth", ".npy", ".h5", ".hdf5")
-_HDF5 = (".h5", ".hdf5")
 # A name may hold other dots, so only what is known to be an extension is taken off.
 _EXTENSIONS = re.compile(
     r"(?:\.(?:svs|ome|tiff?|ndpi|mrxs|scn|vm[su]|bif|btf|svslide|czi|isyntax|i2syntax|dcm|qptiff"
@@ -105,9 +95,7 @@ class SlideFile:
     @classmethod
     def check(cls, path: Path, key: str | None) -> "SlideFile":
         """Read a whole file, and refuse it by name if it is damaged, empty or not finite."""
-        with _naming_damage(path):
-            _check_archive(path)
-            bag = _read_features(path, key)
+        bag = _read_features(path, key, is_first_time=True)
         # Some thousand patches at a time, so that no copy of a large slide is made.
         checksum, start = 0, 0
         for block in bag.split(2048):
@@ -129,8 +117,7 @@ class SlideFile:
 
     def features(self) -> Tensor:
         """Return ``(patches, width)`` in the file's precision, mapped from disk where possible."""
-        with _naming_damage(self.path):
-            bag = _read_features(self.path, self.key)
+        bag = _read_features(self.path, self.key)
         if bag.shape != (self.patches, self.width):
             text = f"{self.path} has changed since it was first read. Start again."
             raise InputError("changed_file", text, path=str(self.path))
@@ -142,11 +129,11 @@ class SlideFile:
         places = [self.path, self.path.with_suffix(".h5"), above / "h5_files" / f"{stem}.h5"]
         places += [above / "patches" / f"{stem}{ending}.h5" for ending in ("_patches", "")]
         for path in filter(Path.is_file, places):
-            with _naming_damage(path), _arrays(path) as arrays:
+            with _opened(path) as arrays:
                 key = next((key for key in _COORDINATE_KEYS if key in arrays), None)
                 if key is None:
                     continue
-                found = _unbatched(_as_tensor(arrays[key])).numpy()
+                found = _as_tensor(arrays[key]).numpy()
             if found.ndim != 2 or len(found) != self.patches or found.shape[1] < 2:
                 raise InputError(
                     "coordinates_differ",
@@ -158,9 +145,14 @@ class SlideFile:
         return None
 
 
-def _read_features(path: Path, key: str | None) -> Tensor:
-    with _arrays(path) as arrays:
-        bag = _unbatched(_as_tensor(arrays[_feature_key(arrays, key, path)]))
+def _read_features(path: Path, key: str | None, is_first_time: bool = False) -> Tensor:
+    with _opened(path) as arrays:
+        # torch does not compare a .pt file with its checksums, and can be told to write none.
+        if is_first_time and path.suffix.lower() in (".pt", ".pth") and zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                if any(part.CRC for part in archive.infolist()) and archive.testzip() is not None:
+                    raise zipfile.BadZipFile("a checksum is wrong")
+        bag = _as_tensor(arrays[_feature_key(arrays, key, path)])
     if bag.numel() == 0:
         text = f"{path} holds no patches. Extract them again, or take that slide out."
         raise InputError("empty_bag", text, path=str(path))
@@ -194,65 +186,19 @@ def _feature_key(arrays: Mapping[str, Any], key: str | None, path: Path) -> str:
 
 
 @contextmanager
-def _arrays(path: Path) -> Iterator[Mapping[str, Any]]:
-    """Open a file's arrays by name; a lone one has the empty name."""
-    suffix = path.suffix.lower()
-    if suffix in _HDF5:
-        with import_extra("h5py", "slides", f"Reading {path.name!r}").File(path, "r") as file:
-            yield file
-    elif suffix == ".npy":
-        yield {"": np.load(path, mmap_mode="c", allow_pickle=False)}
-    else:
-        with warnings.catch_warnings(), torch.serialization.safe_globals(_plain_arrays()):
-            warnings.filterwarnings("ignore", message="Detected pickle protocol")
-            loaded = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-        yield loaded if isinstance(loaded, Mapping) else {"": loaded}
-
-
-def _plain_arrays() -> list[Any]:
-    """Return what a .pt file needs to hold NumPy arrays of numbers, and of nothing else."""
-    rebuild = np.zeros(0).__reduce__()[0]
-    names = [(rebuild, f"numpy.{core}.multiarray._reconstruct") for core in ("core", "_core")]
-    needed = [*names, np.ndarray, np.dtype, *(type(np.dtype(code)) for code in "efdil")]
-    # Leaving the block withdraws them, which must not undo what the caller had allowed.
-    allowed = torch.serialization.get_safe_globals()
-    return [kind for kind in needed if kind not in allowed]
-
-
-def _as_tensor(array: Any) -> Tensor:
-    if isinstance(array, Tensor):
-        return array.detach().to_dense()
-    values = np.asarray(array)
-    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), copy=False))
-
-
-def _unbatched(array: Tensor) -> Tensor:
-    return array[0] if array.ndim == 3 and len(array) == 1 else array
-
-
-def _check_archive(path: Path) -> None:
-    """Compare a .pt file with its own checksums, which loading does not."""
-    if path.suffix.lower() in (".pt", ".pth") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            # torch can be told to write none.
-            if any(part.CRC for part in archive.infolist()) and archive.testzip() is not None:
-                raise zipfile.BadZipFile
-
-
-@contextmanager
-def _naming_damage(path: Path) -> Iterator[None]:
+def _opened(path: Path) -> Iterator[Mapping[str, Any]]:
     try:
-        yield
-    except (PICError, MemoryError):
-        raise
+        with naming_damage(path, str(path), "damaged_file"), open_arrays(path) as arrays:
+            yield arrays
     except (FileNotFoundError, PermissionError) as error:
         text = f"{path} cannot be opened: {os.strerror(error.errno or 0)}."
         raise InputError("unreadable_file", text, path=str(path)) from None
-    except Exception as error:  # Each format's reader raises many kinds.
-        is_pickle = isinstance(error, pickle.UnpicklingError) or "object" in str(error).lower()
-        more = ", or holds Python objects, which can run code and are never loaded" * is_pickle
-        raise InputError(
-            "damaged_file",
-            f"{path} is damaged or is no array of numbers{more}. Write it again.",
-            path=str(path),
-        ) from error
+
+
+def _as_tensor(array: Any) -> Tensor:
+    """Return an array as a dense tensor, without the axis of a batch of one."""
+    if not isinstance(array, Tensor):
+        array = np.asarray(array)
+        array = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    tensor: Tensor = array.detach().to_dense()
+    return tensor[0] if tensor.ndim == 3 and len(tensor) == 1 else tensor
