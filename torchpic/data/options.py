@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeGuard
+from typing import Any, Literal, Self, TypeGuard, cast
 
 from torchpic.data.rules import (
     Conditions,
@@ -81,7 +81,7 @@ def _as_list(key: str, given: Any) -> list[Any]:
     return as_list([*given] if isinstance(given, Mapping) else given)
 
 
-def _check_missing(key: str, given: Any) -> Missing:
+def _check_missing(key: str, given: Any) -> Any:
     return missing_by_column(given) if isinstance(given, Mapping) else _as_list(key, given)
 
 
@@ -228,7 +228,7 @@ class FileOptions(Checked):
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Make the options, with the nearest match for a misspelt name."""
-        known = declared(cls)
+        known = declared(cast(type, cls))
         for name in sorted(keywords.keys() - known.keys()):
             flag = option_name(f"data.{name}")
             message = f"There is no option {flag}.{nearest_hint(name, known)}"

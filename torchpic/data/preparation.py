@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Preparation(Checked):
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> Self:
         """Take the preparation out of a command's data options."""
-        return cls(**{name: options.get(name) for name in declared(cls)})
+        return cls(**{name: options.get(name) for name in declared(cast(type, cls))})
 
     def for_columns(self, columns: Iterable[object]) -> Self:
         """Keep the levels of features only: a reader also merges those of strata and conditions."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchpic.inputs import vectors
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, Features, check_features
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, option
@@ -271,3 +271,9 @@ class Outcomes:
         if self.subject is not None:
             state.update(self.subject.astype("<f8").tobytes())
         return state.hexdigest()
+
+
+def check_cohort(x: ArrayLike, event: ArrayLike, time: ArrayLike) -> tuple[Features, Outcomes]:
+    """Check a user's features and outcomes, and that their rows go together."""
+    features = check_features(x)
+    return features, Outcomes.check(event, time, beside=x, length=features.source.shape[0])

@@ -18,7 +18,7 @@ def _gib(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB"
 
 
-def _too_large(problem: str, **fields: int) -> TooLargeError:
+def _too_large(problem: str, **fields: float) -> TooLargeError:
     remedy = "Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
     return TooLargeError("too_large", f"{problem}. {remedy}", **fields)
 
