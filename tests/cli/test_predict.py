@@ -98,8 +98,9 @@ def test_an_infinite_horizon_undoes_that_of_training():
         assert assessed["events"] == (PBC.event & (PBC.time <= end)).sum()
 
 
-def test_takes_several_patterns_of_samples():
-    found = predict(TABLE, "--data.keep_samples", "000?", "0275")
+@pytest.mark.parametrize("words", ["000? 0275", "000?,0275", "0001,000? 0275"])
+def test_takes_several_patterns_of_samples(words):
+    found = predict(TABLE, "--data.keep_samples", *words.split())
     assert found["patient"].tolist() == [*TABLE["patient"][:10], "0275"]
 
 

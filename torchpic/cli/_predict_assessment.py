@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, cast
 
 from torchpic import __version__
-from torchpic.cli._predict_flags import Request
 from torchpic.cli._predict_inputs import NewInput
 from torchpic.data.cohort.outcomes import named_endings
 from torchpic.data.lookup import read_outcomes
@@ -21,7 +20,7 @@ from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Endings, trained_causes
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, collected_warnings, not_yet_printed, note_of, warn
-from torchpic.results.competing import CompetingRisks, by_cause
+from torchpic.results.competing import CompetingRisks, by_cause, hazards
 
 # Predicting has warned of the first. The second is no mistake here, and heads the comparison.
 _NOT_WARNED_AGAIN = ("far_from_training", "assessed_on_fitted")
@@ -47,35 +46,29 @@ class Assessed:
             parts.append(text if cause is None else f"== Cause {cause!r} ==\n{text}")
         return "\n\n".join(parts)
 
-    def write(self, paths: dict[str, Path], notes: Sequence[str], request: Request) -> None:
+    def write(self, paths: dict[str, Path], notes: Sequence[str]) -> None:
         """Write the comparison as a table, as JSON and as a page, with these notes on reading."""
         # Only now, since predicting needs no matplotlib.
         from torchpic.report.page import write_validation_page
 
-        model = self.new.model
-        validations = {
-            cause: replace(validation, notes=(*self.new.notes, *validation.notes))
-            for cause, validation in self.validations.items()
-        }
+        model, features, request = self.new.model, self.new.features, self.new.request
+        validations = {cause: features.noted_in(each) for cause, each in self.validations.items()}
         numbers: dict[str, Any]
         if isinstance(model, CompetingRisks):
             table = by_cause({cause: each.to_frame() for cause, each in validations.items()})
             numbers = {"causes": {str(c): validation_summary(v) for c, v in validations.items()}}
         else:
-            table, numbers = (
-                validations[None].to_frame(),
-                validation_summary(validations[None]) or {},
-            )
+            table = validations[None].to_frame()
+            numbers = validation_summary(validations[None]) or {}
         if isinstance(model, CrossFit):
             # The figures of the mean predictor, which is what the column log_hazard holds.
             mean = numbers["models"]["predictor"]
             numbers |= {key: mean[key] for key in ("c_index", "c_index_lower", "c_index_upper")}
         write_csv(table, paths["csv"])
         every_note = [*notes, *(note for each in validations.values() for note in each.notes)]
-        numbers["missing_weight"] = getattr(self.new.x, "attrs", {}).get("missing_weight")
+        numbers["missing_weight"] = getattr(features.x, "attrs", {}).get("missing_weight")
         numbers["notes"] = [*dict.fromkeys(every_note)]
         write_json({"version": 1, "torchpic": __version__, **numbers}, paths["json"])
-        fits = model.results if isinstance(model, CompetingRisks) else {None: model.fits[0]}
         findings = [
             Findings(
                 result=fit,
@@ -83,7 +76,7 @@ class Assessed:
                 held_out=self.sample.of(cause),
                 held_out_comparison=validations.get(cause),
             )
-            for cause, fit in fits.items()
+            for cause, fit in hazards(model).items()
         ]
         write_validation_page(
             paths["html"],
@@ -101,7 +94,7 @@ def assessment_paths(out: Path) -> dict[str, Path]:
     return {kind: out.with_name(f"{out.stem}.assessment{end}") for kind, end in ends.items()}
 
 
-def assess(new: NewInput, request: Request) -> tuple[Assessed | None, list[Note]]:
+def assess(new: NewInput) -> tuple[Assessed | None, list[Note]]:
     """Return the comparison if the table has usable outcomes, and the notes on reading them.
 
     Outcomes that cannot be used cost only the assessment. That is worth a warning if the user named
@@ -109,7 +102,7 @@ def assess(new: NewInput, request: Request) -> tuple[Assessed | None, list[Note]
     """
     notes = Notes()
     try:
-        if (read := _read_outcomes(new, request, notes)) is None:
+        if (read := _read_outcomes(new, notes)) is None:
             return None, []
         sample, columns = read
         with collected_warnings() as warnings:
@@ -118,7 +111,7 @@ def assess(new: NewInput, request: Request) -> tuple[Assessed | None, list[Note]
         if is_on_other_scale(error):
             raise
         note = note_of(error).after("Not assessed: ")
-        if request.outcome:
+        if new.request.outcome:
             warn(note)
         return None, [note]
     for note in warnings:
@@ -128,16 +121,13 @@ def assess(new: NewInput, request: Request) -> tuple[Assessed | None, list[Note]
     return Assessed(new, sample, validations), list(notes.finish())
 
 
-def _read_outcomes(
-    new: NewInput, request: Request, notes: Notes
-) -> tuple[Sample, dict[str, Any]] | None:
+def _read_outcomes(new: NewInput, notes: Notes) -> tuple[Sample, dict[str, Any]] | None:
     """Return the subjects who have outcomes, and those as ``validate`` takes them."""
     model, recipe, subjects = new.model, new.recipe, new.subjects
     if isinstance(model, CompetingRisks):
-        recipe = replace(
-            recipe, options=replace(recipe.options, causes=trained_causes(model.codes))
-        )
-    options = recipe.outcome_options(new.table, request.outcome, notes)
+        with_causes = replace(recipe.options, causes=trained_causes(model.codes))
+        recipe = replace(recipe, options=with_causes)
+    options = recipe.outcome_options(new.table, new.request.outcome, notes)
     if options is None or new.table is None:
         return None
     rows, read = read_outcomes(new.table, subjects.id_column, [*subjects.ids], options, notes)
@@ -145,7 +135,8 @@ def _read_outcomes(
     if subjects.strata is not None:
         columns["strata"] = subjects.strata[rows]
     cause = columns.pop("cause", None)
-    sample = Sample(getattr(new.x, "iloc", new.x)[rows], Outcomes.check(**columns))
+    x = new.features.x
+    sample = Sample(getattr(x, "iloc", x)[rows], Outcomes.check(**columns))
     if not isinstance(model, CompetingRisks):
         return sample, columns
     causes = options.causes

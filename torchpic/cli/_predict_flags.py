@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from torchpic.cli._config import Parser
 from torchpic.data import FileOptions, ReadOptions
+from torchpic.data.options import as_names
 from torchpic.data.recipe import OUTCOME_OPTIONS
 from torchpic.options.checks import bad_option, check_number
 from torchpic.options.declaring import declared
@@ -56,6 +57,8 @@ def parse_flags(argv: Sequence[str]) -> Request:
     given = {name: value for name, value in flags.data.items() if value is not None}
     if "censor_at" in given:
         given["censor_at"] = float(given["censor_at"])
+    if patterns := as_names(given.get("keep_samples")):
+        given["keep_samples"] = re.findall("[^,]+", ",".join(patterns))
 
     def among(*names: str) -> dict[str, Any]:
         return {name: given[name] for name in names if name in given}

@@ -7,7 +7,7 @@ from dataclasses import replace
 from torchpic.cli._paths import data_files, is_chosen, source_of
 from torchpic.cli._predict_assessment import assess, assessment_paths
 from torchpic.cli._predict_flags import USUAL_OUT, Request, parse_flags
-from torchpic.cli._predict_inputs import NewInput, read_input, read_paths
+from torchpic.cli._predict_inputs import NewInput
 from torchpic.deep.fitted import warn_unless_converged
 from torchpic.deep.loading import load
 from torchpic.files import Output, write_csv
@@ -23,20 +23,22 @@ def main(argv: Sequence[str]) -> None:
     model = load(request.model, trust=request.trust).vouch_for(request.vouch)
     with collected_warnings() as doubts:
         new = _read(model, request)
-        paths, about_paths = read_paths(new, request)
-        table = new.model.prediction_table(new.x, request.times, new.subjects.strata, **paths)
+        paths, about_paths = new.paths()
+        table = new.model.prediction_table(
+            new.features.x, request.times, new.subjects.strata, **paths
+        )
     table.insert(0, new.subjects.id_column or "id", new.subjects.ids, allow_duplicates=True)
-    assessed, about_outcomes = assess(new, request)
+    assessed, about_outcomes = assess(new)
     notes = [*new.subjects.notes, *about_outcomes]
     with output.staged() as folder:
         write_csv(table, folder / request.out.name)
         if assessed is not None:
-            assessed.write(assessment_paths(folder / request.out.name), notes, request)
+            assessed.write(assessment_paths(folder / request.out.name), notes)
 
     # Only now, so that a closed pipe loses no file.
     _warn_unless_converged(new.model)
     _warn_of_each_column_once(doubts)
-    lines = not_yet_printed([*notes, *new.notes, *about_paths])
+    lines = not_yet_printed([*notes, *new.features.notes, *about_paths])
     print(*lines, f"Wrote {len(table):,} predictions to {request.out}", sep="\n")
     if assessed is not None:
         page = assessment_paths(request.out)["html"]
@@ -72,7 +74,7 @@ def _read(model: Model, request: Request) -> NewInput:
     is_users_pattern = "keep_samples" in request.reading
     while True:
         try:
-            return read_input(model, request)
+            return NewInput(model, request)
         except InputError as error:
             if error.code != "no_sample_fits" or is_users_pattern:
                 raise

@@ -13,7 +13,7 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.inference.validation import Validation, models_of, validate_on
 from torchpic.inputs.causes import Cause, Endings
-from torchpic.inputs.features import ArrayLike, check_features, is_frame
+from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
@@ -32,9 +32,9 @@ from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.follow_up import SEEN, seem_fitted
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
-from torchpic.results.competing import CompetingRisks
+from torchpic.results.competing import CompetingRisks, hazards
 from torchpic.results.model import Model
-from torchpic.results.new_data import regrouped
+from torchpic.results.new_data import by_position, regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 
@@ -44,20 +44,17 @@ _LEAST_TO_STANDARDIZE = 10
 _SAME_RISK = 2e-5
 
 
-class _Trained(NamedTuple):
-    """The columns in training, which behind a backbone are those of its input.
+class Adapted(NamedTuple):
+    """A cohort's features, what was done to them, and what calls for care and is warned of."""
 
-    Attributes:
-        scale: Their standard deviations; ``None`` for a backbone that was saved without them.
-        weights: The absolute coefficients of each fit's models, by name; none behind a backbone.
-    """
+    x: Any
+    notes: tuple[Note, ...] = ()
+    cautions: tuple[Note, ...] = ()
 
-    encoder: Encoder
-    names: list[str]
-    center: Array
-    scale: Array | None
-    unpenalized: list[int]
-    weights: list[dict[str, Array]]
+    def noted_in(self, found: Validation) -> Validation:
+        """Return a validation on this cohort, with these notes before its own."""
+        notes = (*self.notes, *self.cautions, *found.notes)
+        return replace(found, notes=notes, cautions=(*self.cautions, *found.cautions))
 
 
 def validate(
@@ -96,30 +93,29 @@ def validate(
     >>> round(validate(result, new.features, new.event, new.time).c_index["predictor"], 1)
     0.8
     """
-    given, notes = x, list[Note]()
+    cohort = Adapted(x)
     if standardize or fill_absent:
         if check_adaptable(result).fits[0].backbone is not None:
             raise _not_behind_backbone("Call adapt, and validate on the module's embed of that.")
-        x, notes = adapted(result, x, standardize, fill_absent)
+        cohort = adapted(result, x, standardize, fill_absent)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    if isinstance(result, CompetingRisks):
-        return _validate_causes(result, x, event, time, design, notes)
-    if not isinstance(result, PICResult):
+    if not isinstance(result, PICResult | CompetingRisks):
         return result.validate(x, event, time, **design)
-    outcomes = check_follow_up(event, time, beside=given, length=len(result.predict(x)), **design)
-    found = compare_on(result, x, outcomes, notes)
-    for note in doubts(found.notes):
-        warn(note)
-    return found
+    found: dict[Any, Validation]
+    if isinstance(result, CompetingRisks):
+        found = _compare_causes(result, cohort.x, event, time, design)
+    else:
+        length = len(result.predict(cohort.x))
+        outcomes = check_follow_up(event, time, beside=x, length=length, **design)
+        found = {None: compare_on(result, cohort.x, outcomes)}
+    found = {cause: cohort.noted_in(validation) for cause, validation in found.items()}
+    for note in dict.fromkeys(note for each in found.values() for note in each.cautions):
+        warn(Note.of(note))
+    return found.get(None, found)
 
 
-def _validate_causes(
-    model: CompetingRisks,
-    x: ArrayLike,
-    cause: ArrayLike | Endings,
-    time: ArrayLike,
-    design: dict[str, Any],
-    notes: Sequence[Note],
+def _compare_causes(
+    model: CompetingRisks, x: ArrayLike, cause: Any, time: ArrayLike, design: dict[str, Any]
 ) -> dict[Cause, Validation]:
     """Assess each cause with the others censored. One that cannot be assessed is left out."""
     if isinstance(cause, Endings):
@@ -129,15 +125,14 @@ def _validate_causes(
     found, failures = {}, []
     for name, result in model.results.items():
         try:
-            found[name] = compare_on(result, x, endings.of(name, outcomes), notes)
+            found[name] = compare_on(result, x, endings.of(name, outcomes))
         except InputError as error:
             if is_on_other_scale(error):
                 raise
             failures.append(note_of(error).after(f"Cause {name!r} was not assessed: "))
     if not found:
         raise refusal(failures[0])
-    every_note = [note for validation in found.values() for note in validation.notes]
-    for note in dict.fromkeys([*failures, *doubts(every_note)]):
+    for note in failures:
         warn(note)
     return found
 
@@ -166,8 +161,9 @@ def adapt(
         for each model, the share of its absolute coefficients per standard deviation that lies on
         columns which are absent, empty, or constant where they were to be standardised.
     """
-    frame, notes = adapted(result, x, standardize, fill_absent)
-    for note in doubts(notes):
+    frame: pd.DataFrame
+    frame, _, cautions = adapted(result, x, standardize, fill_absent)
+    for note in cautions:
         warn(note)
     return frame
 
@@ -183,12 +179,10 @@ def doubts(notes: Sequence[str]) -> list[Note]:
     return [note for note in map(Note.of, notes) if note.code in codes]
 
 
-def compare_on(
-    result: PICResult, x: ArrayLike, outcomes: Outcomes, notes: Sequence[str] = ()
-) -> Validation:
-    """``validate`` for checked outcomes. What that would warn of is only among the notes."""
+def compare_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validation:
+    """``validate`` for checked outcomes. What that would warn of is left in ``cautions``."""
     outcomes = regrouped(result, x, outcomes)
-    notes, is_seen = [*notes, *outcomes.notes], seem_fitted(result, outcomes)
+    notes, cautions, is_seen = [*outcomes.notes], [], seem_fitted(result, outcomes)
     try:
         found = validate_on(result, x, outcomes)
     except InputError as error:
@@ -196,16 +190,17 @@ def compare_on(
             raise
         # If the selection has the same fault, this raises it again.
         found = validate_on(result := result.without_predictor(), x, outcomes)
-        notes.append(predictor_left_out(error))
+        cautions.append(predictor_left_out(error))
     if math.isnan(found.c_index["selection"]):
-        raise InputError(NO_PAIRS.code, str(NO_PAIRS))
+        raise refusal(NO_PAIRS)
     if result.unpenalized and result.covariates_alone is None:
         text = "The model was saved without its covariates' own fit, so there is no gain over it."
         notes.append(Note("no_covariates_alone", text))
         found = _without_covariates(found)
     if is_seen := is_seen or _repeats_training_risks(result, found, outcomes):
-        notes.append(SEEN)
-    return replace(found, notes=(*notes, *found.notes), includes_fitted=is_seen)
+        cautions.append(SEEN)
+    notes += [*cautions, *found.notes]
+    return replace(found, notes=tuple(notes), cautions=tuple(cautions), includes_fitted=is_seen)
 
 
 def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outcomes) -> bool:
@@ -213,7 +208,7 @@ def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outc
 
     That shows fitted subjects even where times are too coarse to tell cohorts apart.
     """
-    baseline = result._fitted_baseline()
+    baseline = result.require_fitted()
     if np.isin(baseline.times.numpy(), outcomes.time[outcomes.event]).mean() < 0.5:
         return False
     for name, model in models_of(result).items():
@@ -257,12 +252,12 @@ def adapted(
     standardize: bool | Sequence[str],
     fill_absent: bool,
     clinical: Sequence[str] = (),
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> Adapted:
     """``adapt`` with its notes. ``standardize=True`` leaves the ``clinical`` columns alone too."""
-    trained, first = _trained(check_adaptable(model)), model.fits[0]
+    trained, first = _Trained(check_adaptable(model)), model.fits[0]
     encoder, names, center = trained.encoder, trained.names, trained.center
     frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
-    weights = {name: each for of_fit in trained.weights for name, each in of_fit.items()}
+    weights = trained.weights
     weight = np.sum([*weights.values()], axis=0) if weights else np.ones(len(names))
     is_needed = weight > 0
     origin = dict(zip(encoder.names, encoder.origins, strict=True))
@@ -274,17 +269,19 @@ def adapted(
         values[:, is_read] = encoder.transform_with_gaps(frame, wanted, unseen).to_numpy()
     is_missing = np.isnan(values).all(axis=0)
 
-    notes = []
+    notes: tuple[Note, ...] = ()
     if standardize:
-        if trained.scale is None:
-            raise _not_behind_backbone(
-                "This one was saved without that table's scale. Fit it again."
-            )
         is_measured = np.array([source not in encoder.levels for source in sources]) & ~is_missing
-        chosen = _chosen(trained, values, is_measured, standardize, clinical)
-        is_missing[chosen] = _standardize(values, chosen, center, trained.scale)
+        chosen = np.flatnonzero(trained.to_standardize(values, standardize, clinical) & is_measured)
+        is_missing[chosen] = trained.standardize(values, chosen)
         others = np.setdiff1d(np.flatnonzero(is_needed & ~is_missing), chosen)
-        notes.append(_standardized(len(chosen), [*dict.fromkeys(sources[at] for at in others)]))
+        kept = [*dict.fromkeys(sources[at] for at in others)]
+        text = (
+            f"Standardised {counted(len(chosen), 'column')} on this cohort"
+            f"{f', and kept the scale of {listed(kept)}' * bool(kept)}. So each prediction "
+            "depends on the other subjects, and survival holds only for a like mix of patients."
+        )
+        notes = (Note("standardized", text, count=len(chosen), kept=kept),)
     # A gap that gets no value here is left for the model, which fills it or refuses its column.
     means = encoder.means_of(names)
     takes_center = (is_missing | np.isnan(means)) & (fill_absent | ~is_needed)
@@ -298,62 +295,100 @@ def adapted(
     }
     if weights:
         found.attrs["missing_weight"] = shares
-    if len(lost := np.flatnonzero(is_missing & is_needed)):
-        lost = lost[np.argsort(-weight[lost], kind="stable")]
-        columns = list(dict.fromkeys(sources[at] for at in lost))
-        notes.append(_missing_weight(trained, is_missing, columns, shares))
-    return found, notes
+    lost = np.flatnonzero(is_missing & is_needed)
+    columns = [*dict.fromkeys(sources[at] for at in sorted(lost, key=lambda at: -weight[at]))]
+    cautions = (trained.missing_weight(is_missing, columns, shares),) if columns else ()
+    return Adapted(found, notes, cautions)
 
 
-def _trained(model: PICResult | CompetingRisks) -> _Trained:
-    first = model.fits[0]
-    encoder = Encoder.unchanged(first.names) if first.recipe is None else first.recipe.encoder
-    if first.backbone is not None:
-        names = encoder.names
-        bypass = [at for at, name in enumerate(names) if name in first.backbone["bypass"]]
-        return _Trained(encoder, names, encoder.means_of(names), encoder.spreads, bypass, [])
-    fits = {"": first}
-    if isinstance(model, CompetingRisks):
-        fits = {f" for {cause}": fit for cause, fit in model.results.items()}
-    weights = [
-        {f"{name}{whose}": _weights(part) for name, part in models_of(fit).items()}
-        for whose, fit in fits.items()
-    ]
-    scales = first.center.numpy(), first.scale.numpy()
-    return _Trained(encoder, list(first.names), *scales, first.unpenalized, weights)
+class _Trained:
+    """The columns in training, which behind a backbone are those of its input.
 
+    Attributes:
+        scale: Their standard deviations; ``None`` for a backbone that was saved without them.
+        weights: The absolute coefficients of each model, by its name; none behind a backbone.
+        needs: For each fit, the columns that any of its models uses.
+    """
 
-def _missing_weight(
-    trained: _Trained, is_missing: Array, columns: list[str], shares: dict[str, float]
-) -> Note:
-    """Say what these columns, which the cohort lacks, count for. Refuse if a fit has no others."""
-    needs = [np.any([*of_fit.values()], axis=0) for of_fit in trained.weights]
-    if is_missing.all() or any(need.any() and is_missing[need].all() for need in needs):
-        text = f"The data have values for none of the model's columns, {listed(columns)}."
-        raise InputError("missing_columns", f"{text} Add or rename them.", columns=columns)
-    if trained.weights:
-        used = [name for of_fit in trained.weights for name, each in of_fit.items() if each.any()]
-        parts = ", ".join(f"{shares[name]:.1%} of the {name}" for name in used)
-        text = (
-            f"The training mean stands in for {counted(len(columns), 'column')} that this cohort "
-            f"does not measure ({listed(columns, 5)}). The weight that is missing: {parts}."
-        )
-    else:
-        text = (
-            f"The training mean stands in for {len(columns):,} of the backbone's "
-            f"{counted(len(set(trained.encoder.origins)), 'column')}, which this cohort does not "
-            f"measure ({listed(columns, 5)}). How much they weigh in the network is unknown."
-        )
-    return Note("missing_weight", text, columns=columns, shares=shares)
+    def __init__(self, model: Model) -> None:
+        first = model.fits[0]
+        self.encoder = first.recipe.encoder if first.recipe else Encoder.unchanged(first.names)
+        self.weights: dict[str, Array] = {}
+        self.needs: list[Array] = []
+        if first.backbone is not None:
+            self.names, self.covariates = self.encoder.names, first.backbone["bypass"]
+            self.center, self.scale = self.encoder.means_of(self.names), self.encoder.spreads
+            return
+        self.names = list(first.names)
+        self.covariates = [first.names[at] for at in first.unpenalized]
+        self.center, self.scale = first.center.numpy(), first.scale.numpy()
+        for cause, fit in hazards(model).items():
+            whose = "" if cause is None else f" for {cause}"
+            of_fit = {name + whose: _weights(part) for name, part in models_of(fit).items()}
+            self.weights |= of_fit
+            self.needs.append(np.any([*of_fit.values()], axis=0))
 
+    def to_standardize(
+        self, values: Array, wanted: bool | Sequence[str], clinical: Sequence[str]
+    ) -> Array:
+        """Mark the columns that the user named, or else the penalised ones that are not 0/1."""
+        if self.scale is None:
+            raise _not_behind_backbone(
+                "This one was saved without that table's scale. Fit it again."
+            )
+        if len(values) < _LEAST_TO_STANDARDIZE:
+            raise InputError(
+                "too_few_subjects",
+                f"{option_name('standardize')} needs at least {_LEAST_TO_STANDARDIZE} subjects, "
+                f"and there are {len(values)}. Give the whole cohort.",
+                subjects=len(values),
+            )
+        if isinstance(wanted, bool | np.bool_):
+            low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+            is_between: Array = ((values > low) & (values < high)).any(axis=0)
+            was_indicator = np.isclose(self.scale**2, self.center * (1 - self.center))
+            # A constant column is chosen, to be reported as unmeasured, unless it was a 0/1 marker.
+            is_chosen: Array = is_between | ((low == high) & ~was_indicator)
+            return is_chosen & ~np.isin(self.names, [*self.covariates, *clinical])
+        known, chosen = set(self.names), []
+        for word in [wanted] if isinstance(wanted, str) else map(str, wanted):
+            found = [word] if word in known else [n for n in known if fnmatchcase(n, word)]
+            if not found:
+                raise bad_option("standardize", word, ", which fits no numeric column of the fit.")
+            chosen += found
+        return np.isin(self.names, chosen)
 
-def _standardized(count: int, kept: list[str]) -> Note:
-    text = (
-        f"Standardised {counted(count, 'column')} on this cohort"
-        f"{f', and kept the scale of {listed(kept)}' * bool(kept)}. So each prediction "
-        "depends on the other subjects, and survival holds only for a like mix of patients."
-    )
-    return Note("standardized", text, count=count, kept=kept)
+    def standardize(self, values: Array, chosen: Array) -> Array:
+        """Map columns in place, with their gaps at the mean; return which of them are constant."""
+        part = values[:, chosen]
+        is_constant: Array = np.fmin.reduce(part) == np.fmax.reduce(part)
+        part = np.nan_to_num(part - np.nanmean(part, axis=0))
+        part /= np.where(is_constant, np.inf, part.std(axis=0))
+        values[:, chosen] = self.center[chosen] + self.scale[chosen] * part
+        return is_constant
+
+    def missing_weight(
+        self, is_missing: Array, columns: list[str], shares: dict[str, float]
+    ) -> Note:
+        """Say what the columns that a cohort lacks count for. Refuse if a fit has no others."""
+        if is_missing.all() or any(need.any() and is_missing[need].all() for need in self.needs):
+            text = f"The data have values for none of the model's columns, {listed(columns)}."
+            raise InputError("missing_columns", f"{text} Add or rename them.", columns=columns)
+        if self.weights:
+            used = [name for name, each in self.weights.items() if each.any()]
+            parts = ", ".join(f"{shares[name]:.1%} of the {name}" for name in used)
+            text = (
+                f"The training mean stands in for {counted(len(columns), 'column')} that this "
+                f"cohort does not measure ({listed(columns, 5)}). The weight that is missing: "
+                f"{parts}."
+            )
+        else:
+            text = (
+                f"The training mean stands in for {len(columns):,} of the backbone's "
+                f"{counted(len(set(self.encoder.origins)), 'column')}, which this cohort does not "
+                f"measure ({listed(columns, 5)}). How much they weigh in the network is unknown."
+            )
+        return Note("missing_weight", text, columns=columns, shares=shares)
 
 
 def _weights(model: PICResult | Submodel) -> Array:
@@ -364,7 +399,7 @@ def _weights(model: PICResult | Submodel) -> Array:
     return weights
 
 
-def check_adaptable(model: Model) -> PICResult | CompetingRisks:
+def check_adaptable(model: Model) -> Model:
     """Refuse folds, and a model whose input is no table."""
     if not isinstance(model, PICResult | CompetingRisks):
         what = option_name("standardize") if in_command() else "Adapting a cohort"
@@ -389,62 +424,7 @@ def _not_behind_backbone(remedy: str) -> InputError:
 def _named_frame(result: PICResult, x: ArrayLike) -> pd.DataFrame:
     if is_frame(x) and (result.named or set(map(str, x.columns)) <= set(result.names)):
         return as_pandas(x)
-    source = check_features(x).source
-    if (width := source.shape[1]) != len(result.names):
-        raise InputError(
-            "wrong_width",
-            f"x has {width} columns, but the model was fitted on {len(result.names)}. Give a "
-            "DataFrame with the model's column names, or NaN in the columns that are absent.",
-            columns=width,
-            expected=len(result.names),
-        )
-    values = source.block(0, width).double().numpy(force=True)
-    return pd.DataFrame(values, index=getattr(x, "index", None) if is_frame(x) else None).set_axis(
-        list(result.names), axis=1
-    )
-
-
-def _chosen(
-    trained: _Trained,
-    values: Array,
-    is_measured: Array,
-    standardize: bool | Sequence[str],
-    clinical: Sequence[str],
-) -> Array:
-    """Return the positions to standardise: never a category, and by default no 0/1 column."""
-    if len(values) < _LEAST_TO_STANDARDIZE:
-        raise InputError(
-            "too_few_subjects",
-            f"{option_name('standardize')} needs at least {_LEAST_TO_STANDARDIZE} subjects, and "
-            f"there are {len(values)}. Give the whole cohort.",
-            subjects=len(values),
-        )
-    if isinstance(standardize, bool | np.bool_):
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        is_between = ((values > low) & (values < high)).any(axis=0)
-        assert trained.scale is not None
-        center, variance = trained.center, trained.scale**2
-        was_indicator = np.isclose(variance, center * (1 - center))
-        # A constant column is chosen, to be reported as unmeasured, unless it was a 0/1 marker.
-        is_chosen = is_between | ((low == high) & ~was_indicator)
-        is_chosen[trained.unpenalized] = False
-        is_chosen &= ~np.isin(trained.names, list(clinical))
-    else:
-        place = {name: at for at, name in enumerate(trained.names)}
-        is_chosen = np.zeros(len(place), dtype=bool)
-        for word in [standardize] if isinstance(standardize, str) else map(str, standardize):
-            found = [word] if word in place else [n for n in place if fnmatchcase(n, word)]
-            if not found:
-                raise bad_option("standardize", word, ", which fits no numeric column of the fit.")
-            is_chosen[[place[name] for name in found]] = True
-    return np.flatnonzero(is_chosen & is_measured)
-
-
-def _standardize(values: Array, chosen: Array, center: Array, scale: Array) -> Array:
-    """Map columns in place, with their gaps at the mean; return which of them are constant."""
-    part = values[:, chosen]
-    is_constant: Array = np.fmin.reduce(part) == np.fmax.reduce(part)
-    part = np.nan_to_num(part - np.nanmean(part, axis=0))
-    part /= np.where(is_constant, np.inf, part.std(axis=0))
-    values[:, chosen] = center[chosen] + scale[chosen] * part
-    return is_constant
+    width = len(result.names)
+    values = by_position(x, width, [*range(width)]).numpy(force=True)
+    index = getattr(x, "index", None) if is_frame(x) else None
+    return pd.DataFrame(values, index=index, columns=list(result.names))

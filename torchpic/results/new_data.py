@@ -46,7 +46,7 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
         values = _by_name(x, wanted, record.encoder)
         values = torch.where(values.isnan(), record.center[used], values)
     else:
-        values = _by_position(x, len(names), used)
+        values = by_position(x, len(names), used)
     if not (finite := values.isfinite()).all():
         row, column = (~finite).nonzero()[0].tolist()
         count = int((~finite[:, column]).sum())
@@ -105,7 +105,8 @@ def _by_name(frame: Any, wanted: list[str], encoder: "Encoder | None") -> Tensor
     return check_features(frame).source.block(0, len(wanted)).double()
 
 
-def _by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
+def by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
+    """Return some columns of a matrix that must have this width, or of one subject's vector."""
     source = (x if isinstance(x, Features) else check_features(x)).source
     index = torch.tensor(used, dtype=torch.int64, device="cpu")
     is_one_row = source.shape == (width, 1) and getattr(x, "ndim", 1) == 1
