@@ -244,7 +244,7 @@ class Encoder:
         if categories:
             limits.check_shape("The one-hot coded table", len(columns), len(means))
         if numeric.dropped and not len(means):
-            text = " ".join(note for note in notes if note.code == "filtered")
+            text = " ".join(numeric.reasons)
             raise InputError("no_features", f"The filters leave no feature. {text} Loosen them.")
         levels = {names[at]: list(found.categories) for at, found in categories.items()}
         coded = {name: found for name, found in levels.items() if name not in numeric.dropped}

@@ -31,6 +31,7 @@ class Measurements:
     Attributes:
         scales: The transforms.
         dropped: The option that left out each column.
+        reasons: What each filter left out, in words.
         is_dropped: Whether each column was left out.
         means: Each column's, once transformed. A category has none.
         squares: Each column's sum of squares about that mean.
@@ -49,6 +50,7 @@ class Measurements:
         self._is_numeric = ~np.isin(np.arange(width), [*categories])
         self._is_assayed = self._is_numeric & ~scopes.of_type.get(CLINICAL, np.False_)
         self.scales, self.dropped = Scales(), dict[str, str]()
+        self.reasons: list[str] = []
         self.means, self.squares = np.zeros((2, width))
         # The absent are the subjects who have nothing of a column's data type.
         self.gaps, self._carriers, self._absent = np.zeros((3, width), dtype=np.intp)
@@ -226,6 +228,7 @@ class Measurements:
                         f"Left out {len(lost):,} of {counted(len(left), kind)} {why} "
                         f"(see {option(f'data.{name}')}): {listed(names, 5)}."
                     )
+                    self.reasons.append(text)
                     rule = f"{kind.capitalize()}s {why}"
                     self._notes.add("filtered", text, option=name, count=len(lost), rule=rule)
 
