@@ -33,10 +33,10 @@ from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import check_count
 from torchpic.results import saving as files
 from torchpic.results.follow_up import within_follow_up
-from torchpic.results.model import Times, as_table, of_predictor, risk_columns
+from torchpic.results.model import Model, Times, as_table, of_predictor, risk_columns
 from torchpic.results.paths import Paths
 from torchpic.results.result import PICResult
-from torchpic.results.text import Summarised, p_text, text_table, wrapped
+from torchpic.results.text import p_text, text_table, wrapped
 
 if TYPE_CHECKING:
     from torchpic.lightning.module import PICCoxModule
@@ -85,7 +85,7 @@ class FoldRisks:
         return total / len(self.folds)
 
 
-class CrossFit(OutOfFold, Summarised):
+class CrossFit(OutOfFold, Model):
     """A model for each fold, how they did on subjects that they never saw, and their mean.
 
     Each model has learned features of its own, so their selections must not be pooled.
@@ -178,6 +178,11 @@ class CrossFit(OutOfFold, Summarised):
         vouched.fitted = [fitted.vouch_for(columns) for fitted in self.fitted]
         return vouched
 
+    def without_predictor(self) -> Self:
+        """Refuse, since a cross-fitting predicts by the mean of its folds' predictors."""
+        text = "A cross-fitting needs its predictors. For a selection, take one of its results."
+        raise InputError("no_predictor", text)
+
     def embed(self, x: Any) -> FoldRisks:
         """Run every fold's backbone once. The other methods take the answer in place of ``x``."""
         if isinstance(x, FoldRisks):
@@ -251,7 +256,7 @@ class CrossFit(OutOfFold, Summarised):
         columns = risk_columns(self, self.embed(x), times, strata, entry, subject)
         return as_table(columns | of_predictor(columns))
 
-    def validate(
+    def validate(  # type: ignore[override]
         self,
         x: Any,
         event: ArrayLike,
@@ -360,12 +365,12 @@ class CrossFit(OutOfFold, Summarised):
         numbers = f"folds={len(self.results)}, n={self.n}, c_index={self.c_index:.3f}"
         return f"{type(self).__name__}({numbers}, p_value={p_value})"
 
-    def save(self, path: PathLike) -> None:
-        """Write all the folds' models and their assessment as one file, atomically."""
+    def state_dict(self) -> dict[str, Any]:
+        """Return all the folds' models and their assessment, as plain values and tensors."""
         findings = {field.name: getattr(self, field.name) for field in fields(OutOfFold)}
         figures = {field.name: getattr(self.comparison, field.name) for field in fields(Comparison)}
         notes = [(note.code, str(note), note.fields) for note in map(Note.of, self.notes)]
-        state = {
+        return {
             "format": files.FOLDS_FORMAT,
             "version": files.VERSION,
             "torchpic": __version__,
@@ -373,7 +378,6 @@ class CrossFit(OutOfFold, Summarised):
             "findings": files.plain(findings | {"comparison": figures, "notes": notes}),
             "encoding": self.encoder and self.encoder.state_dict(),
         }
-        files.write(state, path)
 
     @classmethod
     def load(
