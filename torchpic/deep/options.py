@@ -1,7 +1,7 @@
-"""The module's options: those of a backbone's training, and those of the fit on its data."""
+"""The options of the module, for a backbone's training and the fit, and of the data module."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, TypedDict, cast
 
 from torch import Tensor
@@ -9,11 +9,20 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torchpic.data.data_types import usual_blocks
+from torchpic.data.preparation import DataOptions
 from torchpic.deep.arrays import ArrayDataset
 from torchpic.inputs.terms import for_encoded
 from torchpic.messages import InputError, option_name
-from torchpic.options.checks import bad_option, check_choice, check_count, number
-from torchpic.options.declaring import Option, checked, declared
+from torchpic.options.checks import (
+    as_given,
+    bad_option,
+    check_choice,
+    check_count,
+    choice,
+    count,
+    number,
+)
+from torchpic.options.declaring import Checked, Option, checked, declared
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.options.terms import asked_for
 
@@ -127,6 +136,78 @@ class ModuleOptions(TrainingOptions, FitOptions, total=False):
         bool | None,
         replace(PREDICTOR, default=None, help=f"{PREDICTOR.help} Behind a backbone, always."),
     ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadingOptions(Checked):
+    """Which subjects are kept from the fit, where their slides are, and how they are loaded."""
+
+    batch_size: int | None = Option(
+        None,
+        count(1),
+        "Subjects that pass through a backbone at once; all of them by default, or as many as hold "
+        "some 250 MB of slides.",
+    ).field()
+    val_share: float = Option(
+        0.0,
+        check_share,
+        "Share of the subjects set aside, stratified on the event, for held-out metrics.",
+        is_common=True,
+    ).field()
+    val_path: str | None = Option(
+        None,
+        as_given,
+        "A table of other subjects, for held-out metrics. Of the features it needs only those that "
+        "the model uses.",
+        is_common=True,
+    ).field()
+    refit_share: float = Option(
+        0.0,
+        check_share,
+        "Share of the subjects kept from selection, on which the hazard ratios are then estimated "
+        "with honest intervals.",
+    ).field()
+    seed: int = Option(0, as_given, "Seed of these splits.").field()
+    slides_path: str | None = Option(
+        None,
+        as_given,
+        "A folder of .pt, .h5 or .npy files of patch features, one a slide. The table may then "
+        "have a row a slide. A patient's slides are pooled into one bag, and the table's features "
+        "join the head.",
+        is_common=True,
+    ).field()
+    slide: str | None = Option(
+        None, as_given, "Column that names each row's slides. Found by default."
+    ).field()
+    slides_key: str | None = Option(
+        None, as_given, "The array that holds the features in those files. Found by default."
+    ).field()
+    missing_slides: Literal["refuse", "drop"] = Option(
+        "refuse",
+        choice(("refuse", "drop")),
+        "What to do with the slides that the table names but that have no file.",
+    ).field()
+    val_slides_path: str | None = Option(
+        None, as_given, "The folder of the slides of val_path, if it is another."
+    ).field()
+    num_workers: int | None = Option(
+        None,
+        count(0),
+        "Processes that load slides. By default up to 4, where the slides are large.",
+    ).field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.val_path is not None and self.val_share:
+            raise both_set("data.val_path", "data.val_share")
+        if self.val_share + self.refit_share >= 1:
+            remedy = "Lower them, to leave some to fit."
+            raise both_set("data.val_share", "data.refit_share", remedy)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataModuleOptions(DataOptions, LoadingOptions):
+    """All the options of ``SurvivalDataModule``."""
 
 
 def check_stages(given: Mapping[str, Any]) -> tuple[TrainingOptions, FitOptions]:

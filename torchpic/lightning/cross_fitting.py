@@ -153,7 +153,7 @@ def _check_arguments(make_module: Any, data: Any, trainer: Any) -> None:
         text = "Each fold needs a Trainer of its own, so give trainer a dict of its settings."
         raise WrongTypeError("wrong_type", text, argument="trainer")
     for name in ("val_share", "refit_share"):
-        if getattr(data, name):
+        if getattr(data.options, name):
             raise InputError(
                 "options_conflict",
                 f"{option_name(f'data.{name}')} sets subjects aside, but cross-fitting assesses "

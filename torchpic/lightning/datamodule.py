@@ -3,10 +3,10 @@
 import os
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 from torch.utils.data import DataLoader, Dataset
@@ -15,14 +15,13 @@ from torchpic.data import Cohort, Encoder, Preparation, ReadOptions, Slides, rea
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.flow import Flow
 from torchpic.data.options import named_columns
-from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.data.recipe import Recipe
 from torchpic.data.slides import SlideCohort, read_slide_cohort
 from torchpic.deep.arrays import ArrayDataset, with_subject
 from torchpic.deep.batches import Rows, checked_parts, collate
 from torchpic.deep.columns import InputLayout
 from torchpic.deep.external import read_external
-from torchpic.deep.options import both_set, check_share
+from torchpic.deep.options import DataModuleOptions, both_set
 from torchpic.deep.shares import set_aside
 from torchpic.inputs.causes import Endings
 from torchpic.inputs.clusters import by_subject
@@ -30,7 +29,7 @@ from torchpic.inputs.features import is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.lightning.namespaces import EitherDataModule
 from torchpic.messages import InputError, Note, option_name
-from torchpic.options.checks import check_count
+from torchpic.options.declaring import declared, takes_options
 
 _MOST_WORKERS = 4
 # Workers start anew for each pass, which costs more than reading smaller batches does.
@@ -41,77 +40,34 @@ _SHARED_MEMORY = Path("/dev/shm")
 class SurvivalDataModule(EitherDataModule):
     """A cohort from a file. Categories and gaps are encoded as the training rows suggest.
 
-    Args:
-        path: A table with a row a subject, or builtin:pbc, builtin:lung, builtin:gbsg or
-            survset:NAME.
-        batch_size: Subjects that pass through a backbone at once; all of them by default, or
-            as many as hold some 250 MB of slides.
-        val_share: Share of the subjects set aside, stratified on the event, for held-out metrics.
-        val_path: A table of other subjects, for held-out metrics. Of the features it needs only
-            those that the model uses.
-        refit_share: Share of the subjects kept from selection, on which the hazard ratios are
-            then estimated with honest intervals.
-        seed: Seed of these splits.
-        slides_path: A folder of .pt, .h5 or .npy files of patch features, one a slide. The table
-            may then have a row a slide. A patient's slides are pooled into one bag, and the
-            table's features join the head.
-        slide: Column that names each row's slides. Found by default.
-        slides_key: The array that holds the features in those files. Found by default.
-        missing_slides: What to do with the slides that the table names but that have no file.
-        val_slides_path: The folder of the slides of val_path, if it is another.
-        num_workers: Processes that load slides. By default up to 4, where the slides are large.
-        **options: The fields of ``torchpic.data.ReadOptions``, such as ``time`` and ``event``,
-            and of ``torchpic.data.Preparation``, such as ``transform``.
-
     Attributes:
+        options: All its options, checked.
         read_options: The options with which the file is read.
-        subject: The ids that ``from_arrays`` or ``from_dataset`` was given.
         recipe: After ``setup``, how the file was read and encoded. A model's ``with_recipe``
             takes it, so that ``torchpic predict`` reads new files alike.
         flow: After ``setup``, the counts of the subjects read, dropped and set aside.
     """
 
-    def __init__(
-        self,
-        path: str | None = None,
-        *,
-        batch_size: int | None = None,
-        val_share: float = 0.0,
-        val_path: str | None = None,
-        refit_share: float = 0.0,
-        seed: int = 0,
-        slides_path: str | None = None,
-        slide: str | None = None,
-        slides_key: str | None = None,
-        missing_slides: Literal["refuse", "drop"] = "refuse",
-        val_slides_path: str | None = None,
-        num_workers: int | None = None,
-        **options: Any,
-    ) -> None:
+    # Type checkers unpack only a TypedDict, and the readers keep their options in dataclasses.
+    @takes_options
+    def __init__(self, path: str | None = None, **options: Unpack[DataModuleOptions]) -> None:  # type: ignore[misc]
+        """Check the options.
+
+        Args:
+            path: A table with a row a subject, or builtin:pbc, builtin:lung, builtin:gbsg or
+                survset:NAME.
+        """
         super().__init__()
-        DataOptions.from_keywords(options)  # Refuses a misspelt name with its nearest match.
-        # From this call the command's parser learns which options there are.
-        checked = vars(DataOptions(**options))
-        self.read_options = ReadOptions(**for_reading(checked))
-        self._preparation = Preparation.among(checked)
-        self._path, self._val_path, self._seed = path, val_path, seed
-        self.val_share = check_share("data.val_share", val_share)
-        self.refit_share = check_share("data.refit_share", refit_share)
-        if val_path is not None and self.val_share:
-            raise both_set("data.val_path", "data.val_share")
-        if self.val_share + self.refit_share >= 1:
-            remedy = "Lower them, to leave some to fit."
-            raise both_set("data.val_share", "data.refit_share", remedy)
+        self.options = checked = DataModuleOptions.from_keywords(options)
+        values = vars(checked)
+        self.read_options = ReadOptions(**{name: values[name] for name in declared(ReadOptions)})
+        self._path, self.batch_size = path, checked.batch_size
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
-        if num_workers is not None:
-            self._loader_options["num_workers"] = check_count("data.num_workers", num_workers, 0)
-        self._slides = SlideOptions.check(
-            slides_path, slide, slides_key, missing_slides, val_slides_path, val_path
-        )
-        self.batch_size = (
-            None if batch_size is None else check_count("data.batch_size", batch_size, 1)
-        )
-        self.subject: Any = None
+        if checked.num_workers is not None:
+            self._loader_options["num_workers"] = checked.num_workers
+        of_slides = {field.name: values[field.name] for field in fields(SlideOptions)}
+        self._slides = SlideOptions.check(**of_slides, val_path=checked.val_path)
+        self.subject: Any = None  # The ids that from_arrays or from_dataset was given.
         self.train_data: Any = None
         self.val_data: Any = None
         self.refit_data: Any = None
@@ -231,7 +187,7 @@ class SurvivalDataModule(EitherDataModule):
 
         rows, val_rows, refit_rows = self._split(whole)
         train, notes, counts = part(rows), list(cohort.notes), []
-        preparation = self._preparation.for_columns(train.as_read.columns)
+        preparation = Preparation.among(vars(self.options)).for_columns(train.as_read.columns)
         encoder = Encoder.fit(train.as_read, preparation, cohort.types)
         self.recipe = Recipe.of(path, options, slides, cohort, encoder, train.outcomes)
 
@@ -247,7 +203,7 @@ class SurvivalDataModule(EitherDataModule):
 
         self.val_data = aside(val_rows, "held-out metrics")
         self.refit_data = aside(refit_rows, "the hazard ratios")
-        if (val_path := self._val_path) is not None:
+        if (val_path := self.options.val_path) is not None:
             other = read_external(val_path, path, cohort, self.recipe, slides)
             self.val_data = self._table_of(other, Outcomes.held_by(other), val_path).encoded(
                 encoder
@@ -261,9 +217,11 @@ class SurvivalDataModule(EitherDataModule):
 
     def _split(self, table: ArrayDataset) -> tuple[Rows, Rows, Rows]:
         """Return the rows to fit, to validate on and to refit on."""
-        split = partial(set_aside, table.outcomes, seed=self._seed, endings=table.endings)
-        rows, val = split(np.arange(len(table)), self.val_share, key="data.val_share")
-        rows, refit = split(rows, self.refit_share / (1 - self.val_share), key="data.refit_share")
+        options = self.options
+        split = partial(set_aside, table.outcomes, seed=options.seed, endings=table.endings)
+        rows, val = split(np.arange(len(table)), options.val_share, key="data.val_share")
+        share_of_rest = options.refit_share / (1 - options.val_share)
+        rows, refit = split(rows, share_of_rest, key="data.refit_share")
         return rows, val, refit
 
     def _table_of(self, cohort: Cohort, outcomes: Outcomes, path: str) -> ArrayDataset:
