@@ -5,10 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import torchpic
+from tests.report.pages import page_of
 from torchpic.data import Encoder
 from torchpic.report import plot_feature_survival, plot_term, plot_volcano, write_report
-from torchpic.report.methods import _terms
-from torchpic.report.sections import settings
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +77,7 @@ def test_a_category_with_gaps_is_still_its_levels(table, unpenalized):
         ax = plot_term(result, given, "stage", ax=axes())
         np.testing.assert_allclose(ax.lines[0].get_xdata(), result.coef[:3])
         assert [int(one.get_text().split("(")[1][:-1]) for one in ax.get_yticklabels()] == counts
-    assert ": 1 single column" in _terms(result)[0]
+    assert ": 1 single column" in page_of(result)
 
 
 def test_the_volcano_has_each_terms_own_p_value(fitted):
@@ -122,9 +121,9 @@ def test_the_page_speaks_of_terms(fitted, tmp_path, monkeypatch):
         assert ">nan<" not in page
 
 
-def test_the_settings_count_long_gene_sets():
+def test_the_settings_count_long_gene_sets(fitted):
     sets = {f"S{at}": [f"G{gene}" for gene in range(100)] for at in range(30)}
-    text = settings({"gene_sets": sets, "smooth": ["age"]}, [])["config"]
+    text = page_of(fitted[0], settings={"gene_sets": sets, "smooth": ["age"]}).split("<pre>")[1]
     assert "3,000 entries" in text
     assert "age" in text
     assert "G99" not in text

@@ -4,13 +4,13 @@ Whatever is cut here is in summary.txt.
 """
 
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings.record import AnyModel, Findings
-from torchpic.inference import hazard_ratios
+from torchpic.inference.hazard_ratios import ratio_rows
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
@@ -103,15 +103,15 @@ def _selection(found: Findings, most: int) -> Iterator[str]:
     amount = counted(len(terms), noun) if terms else f"no {noun}"
     among = f"on {subjects_text(result)} with {counted(result.events, 'event')}"
     yield paragraph(f"{opening} {amount} of {len(view.names) - len(view.unpenalized):,}, {among}.")
-    ratios, stand_ins = _ratios(found), found.stand_ins or {}
+    ratios = {row[0]: row[1:3] for row in ratio_rows(found.refit)} if found.refit else {}
+    rivals = {
+        name: str(len(candidates.keys() - {name}) or "none")
+        for name, candidates in (found.stand_ins or {}).items()
+    }
+    sizes = {term.name: f"{term.size:.3f}" for term in terms[:most]}
     rows = [
-        [
-            term.name,
-            f"{term.size:.3f}",
-            *ratios.get(term.name, ("-", "-")),
-            _stand_in_count(term.name, stand_ins.get(term.name)),
-        ]
-        for term in terms[:most]
+        [name, size, *ratios.get(name, ("-", "-")), rivals.get(name, "-")]
+        for name, size in sizes.items()
     ]
     if rows:
         header = [noun, "coef per SD", "HR per unit (95% CI)", "HR per SD (95% CI)", "stand-ins"]
@@ -137,21 +137,6 @@ def _about_selection(result: PICResult, cut: int) -> Iterator[str]:
         yield "The features come from a backbone."
     if result.status != Status.CONVERGED:
         yield f"Status: {result.status.value} after {result.steps} steps."
-
-
-def _ratios(found: Findings) -> dict[str, list[str]]:
-    """Return the refit's ratios per unit and per SD, as text, by column."""
-    if (refit := found.refit) is None:
-        return {}
-    logs = [hazard_ratios.log_interval(refit, per).T for per in ("unit", "sd")]
-    return {
-        refit.names[at]: [hazard_ratios.ratio_text(per[at]) for per in logs]
-        for at in hazard_ratios.with_ratios(refit)
-    }
-
-
-def _stand_in_count(name: str, candidates: Mapping[str, float] | None) -> str:
-    return "-" if candidates is None else f"{len(candidates.keys() - {name}) or 'none'}"
 
 
 def _guarantee(model: PICResult | CompetingRisks) -> Iterator[str]:

@@ -114,7 +114,7 @@ class Refit(Summarised):
         """
         import pandas as pd
 
-        return pd.DataFrame(columns(self))
+        return pd.DataFrame(_columns(self))
 
     def term_table(self) -> "pd.DataFrame":
         """Return one row a term, with Wald's test of all its columns together.
@@ -130,7 +130,7 @@ class Refit(Summarised):
     def summary(self) -> str:
         """Describe the refit in plain text."""
         parts = [wrapped(heading(self))]
-        if self.coef.isfinite().any():
+        if has_estimates(self):
             parts += [text_table(*table) for table in worded_tables(self)]
             parts += [wrapped(ph_text(self)), wrapped(self.caveat)]
         return "\n\n".join([*parts, *(wrapped(f"Note: {note}") for note in self.notes)])
@@ -140,6 +140,11 @@ class Refit(Summarised):
             f"Refit(status={self.status.value!r}, names={list(self.names)}, "
             f"intervals={interval_kind(self)!r})"
         )
+
+
+def has_estimates(refit: Refit) -> bool:
+    """Whether any hazard ratio could be estimated."""
+    return bool(refit.coef.isfinite().any())
 
 
 def interval_kind(refit: Refit) -> str:
@@ -194,7 +199,7 @@ def term_rows(refit: Refit) -> list[tuple[Any, ...]]:
     return [(n, role[at], 1, *numbers[:, at].tolist()) for at, n in enumerate(refit.names)]
 
 
-def columns(refit: Refit) -> dict[str, Any]:
+def _columns(refit: Refit) -> dict[str, Any]:
     """Return the columns of the table of hazard ratios."""
     numbers = {"coef": refit.coef, "se": refit.se, "sd": refit.sd}
     for per in ("unit", "sd"):
@@ -233,23 +238,22 @@ def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
         [name, str(df), "-" if math.isnan(chi) else f"{chi:.1f}", p_text(p_value), p_text(ph)]
         for name, _, df, chi, p_value, ph in term_rows(refit)
     ]
-    is_plain = [row[0] for row in tests] == list(refit.names)
-    tables = [(["term", "df", "chi2", "p", "PH p"], [] if is_plain else tests), _ratios(refit)]
-    return [(header, rows) for header, rows in tables if rows]
+    level, tables = f"({100 * refit.level:g}% CI)", []
+    if tests and [row[0] for row in tests] != list(refit.names):
+        tables.append((["term", "df", "chi2", "p", "PH p"], tests))
+    if rows := ratio_rows(refit):
+        tables.append(
+            (["feature", f"HR per unit {level}", f"HR per SD {level}", "p", "PH p"], rows)
+        )
+    return tables
 
 
-def _ratios(refit: Refit) -> tuple[list[str], list[list[str]]]:
-    level = f"({100 * refit.level:g}% CI)"
-    header = ["feature", f"HR per unit {level}", f"HR per SD {level}", "p", "PH p"]
-    per_unit, per_sd = (log_interval(refit, per).T for per in ("unit", "sd"))
-    return header, [
-        [
-            refit.names[at],
-            ratio_text(per_unit[at]),
-            ratio_text(per_sd[at]),
-            p_text(float(refit.p_values[at])),
-            p_text(float(refit.ph_p_values[at])),
-        ]
+def ratio_rows(refit: Refit) -> list[list[str]]:
+    """Word each column's name, its ratios per unit and per SD, and its two p-values."""
+    logs = [log_interval(refit, per).T for per in ("unit", "sd")]
+    p_values = torch.stack([refit.p_values, refit.ph_p_values]).T.tolist()
+    return [
+        [refit.names[at], *(_ratio_text(per[at]) for per in logs), *map(p_text, p_values[at])]
         for at in with_ratios(refit)
     ]
 
@@ -271,7 +275,7 @@ def ph_text(refit: Refit) -> str:
     )
 
 
-def ratio_text(logs: Tensor) -> str:
+def _ratio_text(logs: Tensor) -> str:
     """Word a hazard ratio and its limits from their logs, with the digits that tell them apart."""
     if not logs.isfinite().all():
         return "-"

@@ -5,9 +5,8 @@ from torchpic.report.describing import characteristics
 from torchpic.report.effects import plot_hazard_ratios, plot_path
 from torchpic.report.incidence import plot_incidence
 from torchpic.report.performance import plot_calibration, plot_gain, plot_validation_groups
-from torchpic.report.selection import plot_null, plot_scores, plot_stability
+from torchpic.report.selection import plot_null, plot_scores, plot_stability, plot_volcano
 from torchpic.report.terms import plot_term
-from torchpic.report.volcano import plot_volcano
 from torchpic.report.writing import write_report
 
 __all__ = [

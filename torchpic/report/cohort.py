@@ -1,8 +1,6 @@
-"""The section on the cohort: the flow of subjects from the files to the fit, and who they are."""
+"""The flow of subjects from the files to the fit."""
 
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import NamedTuple
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
@@ -37,23 +35,6 @@ class Analysed(NamedTuple):
         if model.backbone is None or model.has_fixed_backbone:
             return cls(model.n, events)
         return cls(model.n, events, "used for selection", "used to train the backbone only")
-
-
-def cohort(
-    analysed: Analysed, flow: Flow | None, characteristics: pd.DataFrame | None
-) -> dict[str, Any]:
-    """Return the section's content."""
-    table = pd.DataFrame() if characteristics is None else characteristics
-    rows, last = [], None
-    for name, *cells in table.astype(str).itertuples(index=False):
-        rows.append(["" if name == last else name, *cells])
-        last = name
-    return {
-        "stages": [] if flow is None else stages(flow, analysed),
-        "groups": [*table.columns[2:]],
-        "rows": rows,
-        "left_out": table.attrs.get("left_out", 0),
-    }
 
 
 def stages(flow: Flow, analysed: Analysed) -> list[Stage]:

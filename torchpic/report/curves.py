@@ -8,6 +8,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torchpic.core import bases
+from torchpic.findings import Sample
 from torchpic.inputs.clusters import are_at_risk_together, are_episodes
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
@@ -23,6 +25,7 @@ from torchpic.results.result import PICResult
 
 _MOST_STRATA = 60
 _MOST_MARKS = 150
+_BY_RISK = "Kaplan–Meier by risk group"
 _SEPARATED = "The fit is separated, so its curves mean nothing."
 
 
@@ -51,7 +54,7 @@ def plot_baseline(result: PICResult, *, ax: Axes | None = None, kind: str = "sur
         lines.append(_steps(ax, times, hazard if is_hazard else np.exp(-hazard), **look))
     if few and len(strata) > 1:
         labels = style.shortened([str(stratum) for stratum in strata])
-        style.legend(ax, list(zip(lines, labels, strict=True)), title="Stratum", title_fontsize=8)
+        style.legend(ax, list(zip(lines, labels, strict=True)), title="Stratum")
     _time_axes(ax, "Cumulative hazard" if is_hazard else "Survival", None if is_hazard else 1.02)
     return ax
 
@@ -128,23 +131,13 @@ def plot_risk_groups(
     outcomes = check_follow_up(
         event, time, beside=x, length=len(groups), weight=weight, entry=entry, subject=subject
     )
-    return draw_risk_groups(result, groups, outcomes, n_groups, ax, at_risk)
+    return draw_kaplan_meier(ax, _BY_RISK, groups, outcomes, n_groups, at_risk, not result.used)
 
 
-def draw_risk_groups(
-    result: PICResult,
-    labels: Tensor,
-    outcomes: Outcomes,
-    n_groups: int,
-    ax: Axes | None,
-    at_risk: bool = True,
-) -> Axes:
-    """``plot_risk_groups`` for each row's group and the checked outcomes."""
-    ax = style.prepared(ax, "Kaplan–Meier by risk group", style.TALL if at_risk else style.SIZE)
-    groups = split_into_groups(labels, outcomes, n_groups)
-    if not result.used:
-        groups = [group._replace(name="empty model") for group in groups]
-    return draw_kaplan_meier(ax, groups, outcomes, at_risk=at_risk)
+def draw_sample(result: PICResult, sample: Sample, ax: Axes) -> Axes:
+    """``plot_risk_groups`` for checked subjects, as the page has it."""
+    groups = result.risk_groups(sample.x, 3)
+    return draw_kaplan_meier(ax, _BY_RISK, groups, sample.outcomes, 3, True, not result.used)
 
 
 def split_into_groups(labels: Tensor, outcomes: Outcomes, n_groups: int) -> list[RiskGroup]:
@@ -162,9 +155,19 @@ def split_into_groups(labels: Tensor, outcomes: Outcomes, n_groups: int) -> list
 
 
 def draw_kaplan_meier(
-    ax: Axes, groups: list[RiskGroup], outcomes: Outcomes, *, at_risk: bool
+    ax: Axes | None,
+    title: str,
+    labels: Tensor,
+    outcomes: Outcomes,
+    n_groups: int,
+    at_risk: bool = True,
+    is_empty_model: bool = False,
 ) -> Axes:
-    """Draw the curve of each group into which ``outcomes`` were split."""
+    """Draw the curve of each group. ``labels`` gives each row's."""
+    ax = style.prepared(ax, title, style.TALL if at_risk else style.SIZE)
+    groups = split_into_groups(labels, outcomes, n_groups)
+    if is_empty_model:
+        groups = [group._replace(name="empty model") for group in groups]
     # The end of an episode is rarely a censoring, so episodes get no ticks.
     has_ticks, is_by_row = not are_episodes(outcomes), are_at_risk_together(outcomes)
     entries = []
@@ -207,6 +210,12 @@ def strongest(result: PICResult) -> list[int]:
     for term in result.bent:
         sizes[term.features] += abs(term.size)
     return sorted(result.selected or result.unpenalized, key=lambda at: -float(sizes[at]))
+
+
+def free_to_vary(result: PICResult) -> list[int]:
+    """Return the selected features that can vary alone, unlike a level or a gene of a set."""
+    alone = {term.features[0] for term in result.terms if term.kind in (bases.COLUMN, bases.CURVE)}
+    return [at for at in strongest(result) if at in alone and at in result.selected]
 
 
 def _position(result: PICResult, feature: str | int) -> int:

@@ -52,16 +52,16 @@ class Gallery:
     """Draws plots, apart from pyplot and the user's style.
 
     Attributes:
-        files: Receives each plot as a PDF and an SVG file, by their names; ``None`` makes none.
-        prefix: What these names start with.
+        folder: Where to save each plot as a PDF and an SVG file too.
+        prefix: What the files' names start with.
     """
 
-    files: dict[str, bytes] | None = None
+    folder: Path | None = None
     prefix: str = ""
 
     def of_cause(self, number: int) -> "Gallery":
         """Return a gallery that keeps one cause's files apart from the others'."""
-        return Gallery(self.files, f"cause_{number}_")
+        return Gallery(self.folder, f"cause_{number}_")
 
     def draw(
         self,
@@ -70,6 +70,7 @@ class Gallery:
         *arguments: object,
         source: str = TRAINING,
         size: tuple[float, float] | None = None,
+        **options: object,
     ) -> Picture:
         """Call a plot with some arguments and new axes.
 
@@ -78,17 +79,17 @@ class Gallery:
             source: Whose data it shows. That is written into the picture, to travel with it.
             size: In inches; by default what the plot asks for.
         """
-        svg, pdf = io.BytesIO(), io.BytesIO()
+        svg = io.BytesIO()
         with mpl.style.context("default"), mpl.rc_context(_SVG | _PDF):  # type: ignore[arg-type]
             kind = style.AutoSizedFigure if size is None else Figure
             figure = kind(figsize=size, layout="constrained")
-            title = plot(*arguments, ax=figure.add_subplot()).get_title()
+            title = plot(*arguments, **options, ax=figure.add_subplot()).get_title()
             if source:
                 figure.supxlabel(source, x=0.99, ha="right", size=8, style="italic", c=style.INK)
             figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-            if self.files is not None:
-                figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-                self.files[f"{self.prefix}{name}.svg"] = svg.getvalue()
-                self.files[f"{self.prefix}{name}.pdf"] = pdf.getvalue()
+            if self.folder is not None:
+                stem = self.folder / f"{self.prefix}{name}"
+                stem.with_suffix(".svg").write_bytes(svg.getvalue())
+                figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
         compact = base64.b64encode(re.sub(rb">\n +<", b"><", svg.getvalue())).decode()
         return Picture(title, f"data:image/svg+xml;base64,{compact}", source)

@@ -1,6 +1,6 @@
 """The plot of cumulative incidence by risk group."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -56,7 +56,7 @@ def plot_incidence(
         raise InputError("unknown_cause", text, cause=of)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     sample = sample_of_causes(model, x, cause, time, **design)
-    return draw_incidence(model, dict.fromkeys(model.results, sample), of, n_groups, ax, at_risk)
+    return draw_incidence(model, [sample] * len(model.fits), of, ax, n_groups, at_risk)
 
 
 def sample_of_causes(
@@ -71,16 +71,16 @@ def sample_of_causes(
 
 def draw_incidence(
     model: CompetingRisks,
-    samples: Mapping[Cause, Sample],
+    samples: Sequence[Sample],
     cause: Cause,
-    n_groups: int,
     ax: Axes | None,
+    n_groups: int = 3,
     at_risk: bool = True,
 ) -> Axes:
     """``plot_incidence`` for checked subjects, given with the features that each cause takes."""
     title = f"Incidence of {style.shortened([cause_name(cause)])[0]}, by its risk group"
     ax = style.prepared(ax, title, style.TALL if at_risk else style.SIZE)
-    sample = samples[cause]
+    sample = samples[[*model.results].index(cause)]
     assert sample.endings is not None
     outcomes = replace(sample.outcomes, event=sample.endings.any_event)
     labels = model.results[cause].risk_groups(sample.x, n_groups)
@@ -114,14 +114,14 @@ def cause_name(cause: Cause) -> str:
 
 
 def _mean_prediction(
-    model: CompetingRisks, samples: Mapping[Cause, Sample], cause: Cause, group: RiskGroup
+    model: CompetingRisks, samples: Sequence[Sample], cause: Cause, group: RiskGroup
 ) -> tuple[Array, Array] | None:
     baselines = [result.require_fitted() for result in model.fits]
     outcomes, known = group.outcomes, baselines[0].strata
     strata = None if known is None else outcomes.stratum_names
     if outcomes.entry is not None or (known and (strata is None or set(strata) - set(known))):
         return None
-    each = [result.predict(samples[name].x) for name, result in model.results.items()]
+    each = [result.predict(sample.x) for result, sample in zip(model.fits, samples, strict=True)]
     log_hz, place = torch.stack(each).cpu()[:, group.rows], [*model.results].index(cause)
     spread = style.thinned(len(group.rows), _MOST_AVERAGED)
     some = log_hz[place].numpy().argsort(kind="stable")[spread]

@@ -40,9 +40,7 @@ def plot_validation_groups(
     name = validation.model_name(model)
     labels = validation.risk_groups(n_groups, name).reshape(-1, validation.n_rows)[0]
     title = f"Risk groups of the {name}, {whose(validation)}"
-    ax = style.prepared(ax, title, style.TALL)
-    groups = curves.split_into_groups(labels, validation.outcomes, n_groups)
-    return curves.draw_kaplan_meier(ax, groups, validation.outcomes, at_risk=True)
+    return curves.draw_kaplan_meier(ax, title, labels, validation.outcomes, n_groups)
 
 
 def plot_calibration(

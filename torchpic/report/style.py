@@ -153,6 +153,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placing: Any) -> N
     box = ax.legend(handles, ["-"] * len(entries), frameon=False, fontsize="small", **placing)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **AS_TEXT)
+    box.get_title().set(size=8, **AS_TEXT)
 
 
 def ordered_colours(count: int) -> list[Any]:

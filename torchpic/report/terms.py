@@ -94,6 +94,12 @@ def plot_term(
     return _draw_levels(ax, effect, side) if side.grid is None else _draw_curve(ax, effect, side)
 
 
+def wider_terms(result: PICResult) -> list[Term]:
+    """Return the model's terms that are more than a single column, from the strongest down."""
+    wider = (term for term in result.terms if term.kind != bases.COLUMN)
+    return sorted(wider, key=lambda term: -abs(term.size))
+
+
 def _find(result: PICResult, name: str | None) -> Term:
     if name is None:
         return max(result.terms, key=lambda term: (term.penalized, abs(term.size)))
@@ -227,13 +233,10 @@ def _draw_interaction(ax: Axes, effect: _Effect, along: _Side, across: _Side) ->
     _along(ax, along, _LABEL)
     some = f" ({count} of {len(across.settings):,})" * (count < len(across.settings))
     labelled = list(zip(entries, style.shortened(across.labels), strict=False))
-    style.legend(ax, labelled, loc="upper center", ncols=min(count, 4))
+    title = style.shortened([across.name])[0] + some
+    style.legend(ax, labelled, loc="upper center", ncols=min(count, 4), title=title)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) * style.headroom(ax, 2 + (count > 4)))
-    box = ax.get_legend()
-    assert box is not None
-    box.set_title(style.shortened([across.name])[0] + some)
-    box.get_title().set(size=8, **style.AS_TEXT)
     return ax
 
 
