@@ -12,7 +12,7 @@ from torchpic.cli._fit_models import FinishedFit
 from torchpic.data.study import is_study
 from torchpic.files import Output, write_csv
 from torchpic.findings import RUN_FILES, AnyModel, Findings, screen, write_run
-from torchpic.findings.attention import remarks_on, warnings_of
+from torchpic.findings.summaries import remarks_on, warnings_of
 from torchpic.lightning import SurvivalDataModule
 from torchpic.messages import not_yet_printed, printed_warnings, warn
 from torchpic.options.terms import asked_for
@@ -38,11 +38,6 @@ def fit_output(out: Path, settings: dict[str, Any], kept: str | None) -> Output:
     return Output(out, "fit", names, stale=[*_FILES, *figure_files(_FIGURES)], kept=kept)
 
 
-def print_reading(data: SurvivalDataModule) -> None:
-    """Print what was read, before the fit begins."""
-    print(screen.what_was_read(not_yet_printed(data.notes), data.flow), flush=True)
-
-
 def write_outputs(
     output: Output,
     fit: FinishedFit,
@@ -59,7 +54,7 @@ def write_outputs(
         (folder / "config.yaml").write_text(f"# torchpic {__version__}\n{config}", encoding="utf-8")
         if fit.drivers is not None:
             write_csv(fit.drivers, folder / "drivers.csv")
-        findings = write_run(folder, model, findings, notes, ids)
+        write_run(folder, model, findings, notes, ids)
         write_page(
             folder / "report.html",
             model,

@@ -15,19 +15,19 @@ from torchpic import __version__
 from torchpic.cli import _fit_models
 from torchpic.cli._config import Parser
 from torchpic.cli._fit_options import CrossValidation, Report, read_with_folds, refuse_conflicts
-from torchpic.cli._fit_outputs import fit_output, print_reading, write_outputs
+from torchpic.cli._fit_outputs import fit_output, write_outputs
 from torchpic.cli._paths import RunFolder, data_files, data_name
 from torchpic.data.preparation import DataOptions
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.deep.options import ModuleOptions
 from torchpic.files import Output
-from torchpic.findings import examine
+from torchpic.findings import examine, screen
 from torchpic.fitting.cache import Cache
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.finished_folds import FOLD
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
-from torchpic.messages import InputError, Note
+from torchpic.messages import InputError, Note, not_yet_printed
 from torchpic.results.saving import read
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def main(argv: Sequence[str]) -> None:
                 until_written.enter_context(cli.out.reserved())
             folds = read_with_folds(data, settings)
             if is_writer:
-                print_reading(data)
+                print(screen.what_was_read(not_yet_printed(data.notes), data.flow), flush=True)
                 _announce("Selecting, and then fitting any predictor", data)
             fit = _fit(cli, data, folds, settings, is_writer)
         if fit is None:
@@ -163,12 +163,12 @@ def main(argv: Sequence[str]) -> None:
             folds=folds,
             device=fit.model.fits[0].options["device"],
         )
-        screen = write_outputs(output, fit, findings, data, settings)
+        found = write_outputs(output, fit, findings, data, settings)
         if settings["cross_fit"] is not None:
             # They are all in the model now, and would stand in the way of another run.
             Cache(output.folder / _FINISHED_FOLDS).discard(FOLD, range(len(fit.model.fits)))
         # Only now, so that a closed pipe loses no file.
-        print(f"\n{screen}")
+        print(f"\n{found}")
 
 
 def _fit(

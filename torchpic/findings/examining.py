@@ -12,19 +12,10 @@ from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
-from torchpic.messages import (
-    InputError,
-    Note,
-    collected_warnings,
-    in_command,
-    note_of,
-    option,
-    warn,
-)
+from torchpic.messages import InputError, Note, collected_warnings, note_of
 from torchpic.metrics.assessment import assess_scores
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.new_data import all_features
-from torchpic.results.result import PICResult
 
 
 def examine(
@@ -57,109 +48,93 @@ def examine(
     findings = []
     for cause, result in hazards:
         found = Findings(result=result, cause=cause, **(known or {}))
-        if result.options["predictor"] is None and not result.has_predictor:
-            found = replace(found, notes=(_predictor_skipped(),))
-        with collected_warnings() as warned:
+        if why := limits.why_no_predictor(result):
+            found.notes.append(Note("predictor_skipped", f"No predictor: {why}"))
+        with collected_warnings() as found.warnings:
             if training is not None and result.baseline is not None:
-                sample = _checked(result, training.of(cause))
-                found = replace(found, training=sample)
-                found = _with_refit(found, sample, refitting and refitting.of(cause))
-                found = _with_stand_ins(found, sample)
-                found = _with_resampling(found, sample)
-                found = _with_cross_validation(found, sample, folds, device)
+                sample = found.training = _encoded(found, training.of(cause))
+                _refit(found, refitting.of(cause) if refitting else sample, bool(refitting))
+                _seek_stand_ins(found, sample)
+                _resample(found, sample)
+                _cross_validate(found, sample, folds, device)
             if held_out is not None and result.baseline is not None:
-                found = _with_held_out(found, held_out.of(cause))
-        findings.append(replace(found, warnings=tuple(dict.fromkeys(warned))))
+                found.held_out = held_out.of(cause)
+                _assess(found, found.held_out)
+        findings.append(found)
     return findings
 
 
-def _predictor_skipped() -> Note:
-    remedy = option("model.predictor", "true" if in_command() else True)
-    text = f"No predictor: it would take more than seconds. {remedy} fits it."
-    return Note("predictor_skipped", text)
-
-
-def _checked(result: PICResult, training: Sample) -> Sample:
+def _encoded(found: Findings, training: Sample) -> Sample:
     """Match and encode the features once, for all the steps."""
-    table = training.x if training.table is None else training.table
-    try:
-        return replace(training, x=all_features(result, training.x), table=table)
-    except InputError:
-        # The columns that the model uses are enough for the refit and the plots.
-        return replace(training, table=table)
+    x, table = training.x, training.x if training.table is None else training.table
+    # If some are missing, those that the model uses are enough for the refit and the plots.
+    with suppress(InputError):
+        x = all_features(found.result, x)
+    return replace(training, x=x, table=table)
 
 
-def _with_refit(found: Findings, training: Sample, others: Sample | None) -> Findings:
-    if found.refit is not None:
-        return found
-    sample = others or training
+def _refit(found: Findings, sample: Sample, is_held_out: bool) -> None:
     try:
-        refit = refit_on(found.result, sample.x, sample.outcomes, held_out=others is not None)
+        found.refit = found.refit or refit_on(found.result, sample.x, sample.outcomes, is_held_out)
     except InputError as error:
-        return _with_failure(found, note_of(error).after("No hazard ratios: "))
-    return replace(found, refit=refit)
+        _note_failure(found, note_of(error).after("No hazard ratios: "))
 
 
-def _with_stand_ins(found: Findings, training: Sample) -> Findings:
+def _seek_stand_ins(found: Findings, training: Sample) -> None:
     if found.stand_ins is not None:
-        return found
+        return
     result, opening = found.result, "Stand-ins were not sought: "
-    if why := limits.why_no_stand_ins(result):
-        return replace(found, why_no_stand_ins=Note("no_stand_ins", opening + why))
     try:
-        stand_ins = stand_ins_on(result, training.x, training.outcomes) if result.selected else {}
+        if why := limits.why_no_stand_ins(result):
+            raise InputError("no_stand_ins", why)
+        found.stand_ins = (
+            stand_ins_on(result, training.x, training.outcomes) if result.selected else {}
+        )
     except InputError as error:
-        return replace(found, why_no_stand_ins=note_of(error).after(opening))
-    return replace(found, stand_ins=stand_ins)
+        found.why_no_stand_ins = note_of(error).after(opening)
 
 
-def _with_resampling(found: Findings, training: Sample) -> Findings:
+def _resample(found: Findings, training: Sample) -> None:
     """Add the path and the stability, which need every column and enough events in a subsample."""
     if found.coefficient_path is None and limits.allows_path(found.result):
         with suppress(InputError):
-            found = replace(found, coefficient_path=repeating.along_path(found.result, training))
+            found.coefficient_path = repeating.along_path(found.result, training)
     if found.stability is None and limits.allows_stability(found.result):
         with suppress(InputError):
-            found = replace(found, stability=repeating.on_subsamples(found.result, training))
-    return found
+            found.stability = repeating.on_subsamples(found.result, training)
 
 
-def _with_cross_validation(
-    found: Findings, training: Sample, folds: Folds | bool, device: Any
-) -> Findings:
+def _cross_validate(found: Findings, training: Sample, folds: Folds | bool, device: Any) -> None:
     if found.cross_validation is not None or folds is False:
-        return found
+        return
     result, opening = found.result, "Not cross-validated: "
     if folds is True and (why := limits.why_no_folds(result)):
-        return replace(found, notes=(*found.notes, Note("not_cross_validated", opening + why)))
+        found.notes.append(Note("not_cross_validated", opening + why))
+        return
     try:
         if folds is True:
             folds = Folds.of(limits.FOLDS, training.outcomes, seed=result.options["seed"])
-        return replace(found, cross_validation=repeating.in_folds(result, training, folds, device))
+        found.cross_validation = repeating.in_folds(result, training, folds, device)
     except InputError as error:
-        note = Note("not_cross_validated", f"{opening}{error}", cause=error.code)
-        return _with_failure(found, note)
+        _note_failure(found, Note("not_cross_validated", f"{opening}{error}", cause=error.code))
 
 
-def _with_held_out(found: Findings, others: Sample) -> Findings:
-    result, found = found.result, replace(found, held_out=others)
+def _assess(found: Findings, others: Sample) -> None:
+    result = found.result
     try:
         # Its survival curves would overstate the risk of one cause among several.
         if found.assessment is None and found.cause is None:
-            assessment = assess_scores(result, result.predict(others.x), others.outcomes)
-            found = replace(found, assessment=assessment)
+            found.assessment = assess_scores(result, result.predict(others.x), others.outcomes)
         has_pairs = found.assessment is None or found.assessment.harrell_c is not None
         if found.held_out_comparison is None and has_pairs:
-            comparison = compare_on(result, others.x, others.outcomes)
-            found = replace(found, held_out_comparison=comparison)
+            found.held_out_comparison = compare_on(result, others.x, others.outcomes)
     except InputError as error:
         if is_on_other_scale(error):
             raise
-        return _with_failure(found, note_of(error).after("Not assessed on the held-out subjects: "))
-    return found
+        _note_failure(found, note_of(error).after("Not assessed on the held-out subjects: "))
 
 
-def _with_failure(found: Findings, note: Note) -> Findings:
+def _note_failure(found: Findings, note: Note) -> None:
     """Note a step that was tried and failed, which is also worth a warning."""
-    warn(note)
-    return replace(found, notes=(*found.notes, note))
+    found.notes.append(note)
+    found.warnings.append(note)

@@ -28,6 +28,14 @@ def allows_stability(result: PICResult) -> bool:
     return _is_calibrated(result) and _work(result) * more_draws <= _STABILITY_WORK
 
 
+def why_no_predictor(result: PICResult) -> str | None:
+    """Say why the fit has no predictor, if that was left to its cost."""
+    if result.options["predictor"] is not None or result.has_predictor:
+        return None
+    remedy = option("model.predictor", "true" if in_command() else True)
+    return f"it would take more than seconds. {remedy} fits it."
+
+
 def why_no_stand_ins(result: PICResult) -> str | None:
     """Say why stand-ins are not sought, if they are not."""
     if result.selected and result.status != Status.CONVERGED:

@@ -1,7 +1,7 @@
 """What ``examine`` takes, and what it gives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import pandas as pd
@@ -19,7 +19,6 @@ from torchpic.results.competing import CompetingRisks
 from torchpic.results.result import PICResult
 
 AnyModel = PICResult | CompetingRisks | CrossFit
-StandIns = Mapping[str, Mapping[str, float]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Sample:
         return replace(self, outcomes=self.endings.of(cause, self.outcomes))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Findings:
     """All that is known of the model of one hazard. What was not worked out is ``None``.
 
@@ -68,15 +67,15 @@ class Findings:
     training: Sample | None = None
     held_out: Sample | None = None
     refit: Refit | None = None
-    stand_ins: StandIns | None = None
+    stand_ins: Mapping[str, Mapping[str, float]] | None = None
     why_no_stand_ins: Note | None = None
     coefficient_path: CoefficientPath | None = None
     stability: pd.DataFrame | None = None
     cross_validation: Validation | None = None
     held_out_comparison: Validation | None = None
     assessment: Assessment | None = None
-    notes: tuple[Note, ...] = ()
-    warnings: tuple[Note, ...] = ()
+    notes: list[Note] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
 
     @property
     def validations(self) -> list[Validation]:

@@ -1,49 +1,70 @@
 """``write_run``: the tables and the summaries of a run, which are alike for every kind of model."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
 from torchpic.findings.record import AnyModel, Findings
 from torchpic.findings.summaries import full_text, run_summary
-from torchpic.findings.tables import TABLES, tables_of
+from torchpic.inference.validation import Validation
 from torchpic.messages import InputError, Note, note_of
 from torchpic.results.associations import association_columns, write_ranked_list
+from torchpic.results.competing import by_cause
 from torchpic.results.result import PICResult
 
+_Tables = Iterator[tuple[str, pd.DataFrame]]
 # Glob patterns for all that ``write_run`` may write.
 RUN_FILES = (
     *("summary.json", "summary.txt"),
-    *(f"{name}.csv" for name in TABLES),
+    *("coefficients.csv", "terms.csv", "genes.csv", "predictor.csv", "associations.csv"),
+    *("hazard_ratios.csv", "stand_ins.csv", "comparison.csv", "out_of_fold.csv"),
     *("associations.rnk", "cause_[0-9]*_associations.rnk"),
 )
 
 
 def write_run(
     folder: Path, model: AnyModel, findings: Sequence[Findings], notes: Sequence[str], ids: pd.Index
-) -> list[Findings]:
-    """Write the files, and return the findings with a note on whatever those have to leave out.
+) -> None:
+    """Write the files, and add to the findings a note on whatever those have to leave out.
+
+    Where there are several causes or folds, the first column of each table tells them apart.
 
     Args:
         notes: What was read and dropped.
         ids: Those of the training rows, under the name of their column.
     """
-    noted = list(findings)
-    for at, found in enumerate(findings):
-        if found.training is not None:  # Folds have no one ranking.
-            name = "associations.rnk" if found.cause is None else f"cause_{at + 1}_associations.rnk"
-            gaps = _write_ranking(found.result, folder / name)
-            noted[at] = replace(found, notes=(*found.notes, *gaps))
-    for name, table in tables_of(model, noted, ids).items():
-        write_csv(table, folder / f"{name}.csv")
-    write_json(run_summary(model, noted, notes), folder / "summary.json")
-    text = full_text(model, noted, notes)
+    if isinstance(model, CrossFit):
+        ids = ids[model.fold.numpy() >= 0]
+        _write_stacked(folder, dict(enumerate(map(_of_fit, model.results))), {"cause": "fold"})
+    else:
+        _write_stacked(folder, {found.cause: _of_fit(found.result) for found in findings}, {})
+        for number, found in enumerate(findings, 1):
+            opening = "" if found.cause is None else f"cause_{number}_"
+            found.notes += _write_ranking(found.result, folder / f"{opening}associations.rnk")
+    tables = {found.cause: _of_findings(found, ids) for found in findings}
+    _write_stacked(folder, tables, {"id": ids.name or "id"})
+    write_json(run_summary(model, findings, notes), folder / "summary.json")
+    text = full_text(model, findings, notes)
     (folder / "summary.txt").write_text(f"{text}\n", encoding="utf-8", errors="backslashreplace")
-    return noted
+
+
+def _write_stacked(folder: Path, each: dict[Any, _Tables], renamed: dict[str, Any]) -> None:
+    """Write the tables of one name under each other. The label of a single hazard is ``None``.
+
+    Columns are ``renamed`` only then, since the user's name for one may be that of another.
+    """
+    by_name: dict[str, dict[Any, pd.DataFrame]] = {}
+    for label, tables in each.items():
+        for name, table in tables:
+            by_name.setdefault(name, {})[label] = table
+    for name, parts in by_name.items():
+        table = parts[None] if None in parts else by_cause(parts)
+        write_csv(table.rename(columns=renamed), folder / f"{name}.csv")
 
 
 def _write_ranking(result: PICResult, path: Path) -> list[Note]:
@@ -56,3 +77,51 @@ def _write_ranking(result: PICResult, path: Path) -> list[Note]:
         except InputError as error:
             notes.append(note_of(error).after(f"There is no {path.name}. "))
     return notes
+
+
+def _of_fit(result: PICResult) -> _Tables:
+    yield "coefficients", result.to_frame()
+    if result.candidates is not None:
+        yield "terms", result.term_table(all_terms=True)
+    if len(genes := result.gene_table()):
+        yield "genes", genes
+    if result.has_predictor:
+        yield "predictor", result.predictor.to_frame()
+    columns, _ = association_columns(result.by_term)
+    if not np.isnan([columns["z"], columns["p_value"]]).all():
+        yield "associations", pd.DataFrame(columns)
+
+
+def _of_findings(found: Findings, ids: pd.Index) -> _Tables:
+    if found.refit is not None:
+        yield "hazard_ratios", found.refit.to_frame()
+    if found.stand_ins:
+        rows = [
+            (name, candidate, probability, list(candidates) == [name])
+            for name, candidates in found.stand_ins.items()
+            for candidate, probability in candidates.items()
+        ]
+        header = ["feature", "candidate", "probability", "pinned_down"]
+        yield "stand_ins", pd.DataFrame(rows, columns=header)
+    kinds = {"out of fold": found.cross_validation, "held out": found.held_out_comparison}
+    if compared := {kind: made.to_frame() for kind, made in kinds.items() if made is not None}:
+        yield "comparison", pd.concat(compared, names=["subjects"]).reset_index(level=0)
+    if found.cross_validation is not None:
+        yield "out_of_fold", _out_of_fold(found.cross_validation, ids)
+
+
+def _out_of_fold(validation: Validation, ids: pd.Index) -> pd.DataFrame:
+    """Return a line for each row in each repeat."""
+    repeats, outcomes = validation.repeats, validation.outcomes
+    columns: dict[str, Any] = {
+        "id": np.tile(ids, repeats),
+        "repeat": np.arange(repeats).repeat(len(ids)),
+        "fold": validation.folds,
+    }
+    if outcomes.entry is not None:
+        columns["entry"] = np.tile(outcomes.entry, repeats)
+    columns["time"] = np.tile(outcomes.time, repeats)
+    columns["event"] = np.tile(outcomes.event, repeats).astype(int)
+    columns |= {f"{name}_log_hazard": risks for name, risks in validation.out_of_fold.items()}
+    columns["risk_group"] = validation.risk_groups()
+    return pd.DataFrame({name: np.asarray(values).ravel() for name, values in columns.items()})

@@ -1,17 +1,19 @@
-"""The whole of a run: as plain values for summary.json, and as text for summary.txt."""
+"""The whole of a run: summary.json, summary.txt, and what in it needs a reader's attention."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from torchpic import __version__
+from torchpic.checks.policy import doubts
 from torchpic.deep.ensemble import CrossFit
-from torchpic.findings.attention import warnings_of
 from torchpic.findings.record import AnyModel, Findings
+from torchpic.inference.hazard_ratios import has_drift, ph_text
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
+from torchpic.messages import Note, listed
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.text import wrapped
 
@@ -63,6 +65,43 @@ def full_text(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str
     if not isinstance(model, CrossFit):  # Its own summary has its comparison.
         parts += [part for found in findings for part in _texts(found)]
     return "\n\n".join(filter(None, parts))
+
+
+def warnings_of(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]) -> list[Note]:
+    """Return the doubts about the data, the fit and its findings, each once."""
+    if isinstance(model, CrossFit):
+        return doubts([*notes, *model.notes])
+    each = {
+        found.cause: [*doubts(found.result.notes), *found.result.cautions, *found.warnings]
+        for found in findings
+    }
+    return list(dict.fromkeys([*doubts(notes), *_gathered(each)]))
+
+
+def remarks_on(model: AnyModel, findings: Sequence[Findings]) -> Iterable[str]:
+    """Return what qualifies the figures, or says why some are missing. It may repeat a warning."""
+    if isinstance(model, CrossFit):
+        return [note for note in model.notes if note not in doubts([note])]
+    return _gathered({found.cause: [*_remarks(found)] for found in findings})
+
+
+def _remarks(found: Findings) -> Iterator[str]:
+    if (refit := found.refit) is not None and found.result.used:
+        yield from refit.notes
+        if has_drift(refit):
+            yield Note("not_proportional", ph_text(refit))
+    for validation in found.validations:
+        yield from validation.notes
+    if found.assessment is not None and found.held_out_comparison is None:
+        yield from found.assessment.notes
+    yield from found.omissions
+
+
+def _gathered(by_cause: Mapping[Any, Sequence[str]]) -> Iterator[Note]:
+    """Yield each note once. One that only some causes have names them."""
+    for note in dict.fromkeys(note for notes in by_cause.values() for note in notes):
+        having = [cause for cause, notes in by_cause.items() if note in notes]
+        yield Note.of(note).after(f"Cause {listed(having)}: " * (len(having) < len(by_cause)))
 
 
 def _of_hazard(found: Findings, notes: Sequence[str]) -> dict[str, Any]:

@@ -42,28 +42,6 @@ def chi_square_test(estimate: Tensor, covariance: Tensor) -> tuple[float, float]
     return float(statistic), float(tail)
 
 
-class _Derivatives:
-    """One problem's derivatives, with everything in the order of its risk sets."""
-
-    def __init__(self, risk: RiskSets, columns: Tensor, coef: Tensor) -> None:
-        self.risk, self.columns = risk, columns.unsqueeze(0)
-        self.at = likelihood.evaluate(risk, coef @ self.columns)
-        self.means = likelihood.risk_set_means(risk, self.at, self.columns)
-
-    def information(self, g: Tensor) -> Tensor:
-        """Sum the events' risk-set covariances, each times its ``g``; ``(k, k)``."""
-        second = (self.columns * self._exposure(g)) @ self.columns.mT
-        return (second - (self.means * (self.risk.term_weight * g)) @ self.means.mT)[0]
-
-    def score_residuals(self, g: Tensor) -> Tensor:
-        """Return each subject's weighted share of the score of x·g, ``(k, subjects)``."""
-        found, subject = score_residuals(self.risk, self.at, self.columns, g), self.risk.subject
-        return (found if subject is None else sum_by(found, subject, int(self.risk.total)))[0]
-
-    def _exposure(self, g: Tensor) -> Tensor:
-        return likelihood.share_out(self.risk, self.at, (self.risk.term_weight * g).unsqueeze(1))
-
-
 def infer(
     risk: RiskSets,
     outcomes: Outcomes,
@@ -73,17 +51,31 @@ def infer(
     robust: bool,
 ) -> Inference:
     """Work at the maximum ``coef`` for ``(n, k)`` columns, under a prior of these precisions."""
-    at_fit = _Derivatives(risk, standardised[risk.order[0]].T.contiguous(), coef)
+    columns = standardised[risk.order[0]].T.contiguous().unsqueeze(0)
+    at_fit = likelihood.evaluate(risk, coef @ columns)
+    means = likelihood.risk_set_means(risk, at_fit, columns)
+
+    def information(g: Tensor) -> Tensor:
+        """Sum the events' risk-set covariances, each times its ``g``; ``(k, k)``."""
+        weights = risk.term_weight * g
+        second = (columns * likelihood.share_out(risk, at_fit, weights.unsqueeze(1))) @ columns.mT
+        return (second - (means * weights) @ means.mT)[0]
+
+    def by_subject(g: Tensor) -> Tensor:
+        """Return each subject's weighted share of the score of x·g, ``(k, subjects)``."""
+        found = score_residuals(risk, at_fit, columns, g)
+        return (found if risk.subject is None else sum_by(found, risk.subject, int(risk.total)))[0]
+
     constant, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
-    covariance = torch.linalg.inv(at_fit.information(constant) + prior.diag())
+    usual = information(constant)
+    covariance, scale = torch.linalg.inv(usual + prior.diag()), usual.diagonal()
     # The drifts' scores are tested after taking out what the fitted effects explain of them.
-    crossed, drift_residuals = at_fit.information(drift), at_fit.score_residuals(drift)
+    crossed, drift_residuals = information(drift), by_subject(drift)
     explained = crossed @ covariance
-    scale = at_fit.information(constant).diagonal()
     if not robust:
-        variance = at_fit.information(drift.square()) - explained @ crossed
+        variance = information(drift.square()) - explained @ crossed
     else:
-        residuals = at_fit.score_residuals(constant)
+        residuals = by_subject(constant)
         influence, net = covariance @ residuals, drift_residuals - explained @ residuals
         covariance, variance = influence @ influence.T, net @ net.T
     score = drift_residuals.sum(dim=-1) / scale.sqrt()

@@ -18,7 +18,6 @@ from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
 from torchpic.inference.covariance import Inference, chi_square_test, infer
 from torchpic.inference.hazard_ratios import Refit, TermTest
-from torchpic.inference.refitted_model import on_features, on_terms
 from torchpic.inference.term_columns import TermColumns
 from torchpic.inputs.clusters import subject_shortage
 from torchpic.inputs.features import ArrayLike, check_features
@@ -35,7 +34,11 @@ from torchpic.results.result import PICResult
 _CPU = torch.device("cpu")
 _LEAST_EVENTS = 5
 _EVENTS_A_FEATURE = 10
-_NO_REFIT = "This problem was not fitted, so it has no refit. "
+# The fields of a result that describe its input and its candidates, which a refit leaves alone.
+_AS_IN_SELECTION = (
+    *("names", "named", "scale", "limits", "backbone"),
+    *("scores", "marginals", "repeats", "candidates"),
+)
 
 
 def refit(
@@ -78,19 +81,11 @@ def refit(
     [1.35, 1.3, 1.61, 0.74, 1.36, 1.46]
     """
     level = check_number("level", level, 0, 1)
-    result.require_fitted(_NO_REFIT)
-    result.predict(x)  # Refuses columns in other units, and codes such as -999.
-    values = model_columns(x, result, result.used)
+    result.require_fitted("This problem was not fitted, so it has no refit. ")
+    length = len(result.predict(x))  # That refuses columns in other units, and codes such as -999.
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    outcomes = Outcomes.check(event, time, beside=x, length=len(values), **design)
-    return _refit(result, values, regrouped(result, x, outcomes), held_out, level)
-
-
-def refit_on(result: PICResult, x: ArrayLike, outcomes: Outcomes, held_out: bool = False) -> Refit:
-    """``refit`` for checked outcomes."""
-    result.require_fitted(_NO_REFIT)
-    values = model_columns(x, result, result.used)
-    return _refit(result, values, outcomes, held_out, 0.95)
+    outcomes = Outcomes.check(event, time, beside=x, length=length, **design)
+    return refit_on(result, x, regrouped(result, x, outcomes), held_out, level)
 
 
 @takes_options
@@ -124,9 +119,8 @@ def split_refit(
     outcomes = checked_rows(features, outcomes, checked)
     selecting, refitting = _split(outcomes, share, checked["seed"])
     result = Fitting(Problem.pose(features, selecting, checked), checked).run().result()
-    values = model_columns(features, result, result.used)
     assert refitting.rows is not None
-    return replace(_refit(result, values, refitting, True, level), rows=refitting.rows.tolist())
+    return replace(refit_on(result, features, refitting, True, level), rows=refitting.rows.tolist())
 
 
 def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Outcomes, Outcomes]:
@@ -145,9 +139,11 @@ def _split(outcomes: Outcomes, share: float, seed: int) -> tuple[Outcomes, Outco
     return outcomes.within(~aside), outcomes.within(aside)
 
 
-def _refit(
-    result: PICResult, values: Tensor, outcomes: Outcomes, held_out: bool, level: float
+def refit_on(
+    result: PICResult, x: ArrayLike, outcomes: Outcomes, held_out: bool, level: float = 0.95
 ) -> Refit:
+    """``refit`` for a fitted problem and checked outcomes."""
+    values = model_columns(x, result, result.used)
     outcomes.check_covers(result.design)
     robust, outcomes = outcomes.subject is not None, outcomes.for_fit()
     robust |= outcomes.weight is not None
@@ -206,11 +202,10 @@ def _refit(
     kept = [
         note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in superseded
     ]
+    on_terms = () if layout is None else layout.notes()
     return Refit(
         selection=result,
-        model=on_features(narrow, result)
-        if layout is None
-        else on_terms(narrow, layout, values, outcomes),
+        model=_among_all_features(narrow, result, layout, values, outcomes),
         names=names,
         coef=coef,
         covariance=covariance,
@@ -219,12 +214,7 @@ def _refit(
         ph_p_values=ph_p_values,
         global_ph_p_value=global_p,
         held_out=bool(held_out),
-        notes=(
-            *kept,
-            *problems,
-            *_remarks(coef, narrow.events),
-            *(layout.notes() if layout else ()),
-        ),
+        notes=(*kept, *problems, *_remarks(coef, narrow.events), *on_terms),
         layout=layout,
         tests=tests,
     )
@@ -256,6 +246,43 @@ def _maximise(
     except InputError:
         # A constant covariate is refused. As a plain column it only goes without a ratio.
         return Fitting(problem, options).run().results()[0]
+
+
+def _among_all_features(
+    narrow: PICResult,
+    result: PICResult,
+    layout: TermColumns | None,
+    values: Tensor,
+    outcomes: Outcomes,
+) -> PICResult:
+    """Turn the fit of the refit's columns into a model that takes the same input as ``result``."""
+    center, coef_std, terms = result.center.clone(), torch.zeros_like(result.center), None
+    if layout is None:
+        kept = [result.used[at] for at in narrow.used]
+        center[kept] = narrow.center[narrow.used]
+        coef_std[kept] = narrow.coef[narrow.used] * result.scale[kept]
+    else:
+        shares = values.new_tensor(
+            [1] * len(values) if outcomes.shares is None else outcomes.shares
+        )
+        kept, shares = result.used, shares / shares.sum()
+        center[kept], terms = shares @ values, layout.fitted(narrow.coef, values, shares)
+        for term in terms:
+            coef_std[term.features] += term.feature_coef_std
+    widened = replace(
+        narrow,
+        **{name: getattr(result, name) for name in _AS_IN_SELECTION},
+        selected=[position for position in kept if position in result.selected],
+        unpenalized=[position for position in kept if position in result.unpenalized],
+        center=center,
+        used_coef_std=coef_std[kept],
+        model_terms=terms,
+        options=narrow.options | {"vouch": result.options.get("vouch")},
+        notes=narrow.notes if result.used else (),
+        encoding=None if result.encoder is None else result.recipe,
+        covariates_alone=None,
+    )
+    return widened.without_guarantee("this is an unpenalised refit of features chosen before")
 
 
 def _remarks(coef: Tensor, events: int) -> list[Note]:

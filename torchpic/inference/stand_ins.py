@@ -19,7 +19,6 @@ from torchpic.results.result import PICResult
 
 _MOST_LISTED = 10
 _LEADERS = 3
-_NO_STAND_INS = "This problem was not fitted, so it has no stand-ins. "
 
 
 def stand_ins(
@@ -65,7 +64,7 @@ def stand_ins(
     >>> list(stand_ins(fit(*data), *data)["bili"])
     ['bili']
     """
-    result.require_fitted(_NO_STAND_INS)
+    result.require_fitted("This problem was not fitted, so it has no stand-ins. ")
     features = all_features(result, x)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     outcomes = Outcomes.check(event, time, beside=x, length=features.source.shape[0], **design)
