@@ -1,5 +1,6 @@
 """What can be shown about the GPU path without a GPU, and tests that wait for one."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -135,11 +136,11 @@ def test_kernels_hold_no_cpu_operand(parts):
         values = torch.empty(3, 20, dtype=torch.float64, device="meta")
         design = {name: values.long() if name == "strata" else values for name in parts}
         risk = RiskSets.build(values > 0, values, efron=True, **design)
-        at = likelihood.evaluate(risk, values)
+        at = dataclasses.replace(likelihood.evaluate(risk, values), bands=2)
         columns = values.unsqueeze(1).repeat(1, 4, 1)
         outputs = [
-            likelihood.hessian(risk, at, columns, bands=2),
-            likelihood.hessian_product(risk, at, columns, bands=2),
+            likelihood.hessian(risk, at, columns),
+            likelihood.hessian_product(risk, at, columns),
             Penalty.named("scad").prox(values, 0.5, 0.1),
         ]
     assert [tuple(one.shape) for one in outputs] == [(3, 4, 4), (3, 4, 20), (3, 20)]

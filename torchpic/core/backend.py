@@ -31,34 +31,20 @@ def full_precision(device: torch.device, *, exact_products: bool = True) -> Iter
             torch.set_default_dtype(torch.float32)
             stack.callback(torch.set_default_dtype, default)
         if exact_products:
-            stack.enter_context(_exact_float32_products())
+            _hold_products_exact(stack)
         yield
 
 
-@contextmanager
-def _exact_float32_products() -> Iterator[None]:
+def _hold_products_exact(stack: ExitStack) -> None:
     # Torch has an old and a new switch, and refuses to read the old once the new is in use.
     try:
-        before = torch.get_float32_matmul_precision()
+        if (before := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, before)
+            torch.set_float32_matmul_precision("highest")
     except RuntimeError:
-        switches = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined,unused-ignore]
-        settings = [switch.fp32_precision for switch in switches]
-        for switch in switches:
+        for switch in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined,unused-ignore]
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
             switch.fp32_precision = "ieee"
-        try:
-            yield
-        finally:
-            for switch, setting in zip(switches, settings, strict=True):
-                switch.fp32_precision = setting
-        return
-    if before == "highest":
-        yield
-        return
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(before)
 
 
 def spans(start: int, stop: int, step: int) -> list[slice]:

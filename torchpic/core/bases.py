@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.backend import seeded_generator
+from torchpic.core.rows import Rows
 
 COLUMN, GROUP, CURVE, INTERACTION, GENE_SET = KINDS = (
     "column",
@@ -31,7 +32,7 @@ _CONSTANT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class Basis(Rows):
     """How to make the columns of k terms, each with m inputs, f ingredients and d columns.
 
     Attributes:
@@ -58,16 +59,11 @@ class Basis:
         """Each term's number of columns."""
         return self.offset.shape[1]
 
-    def select(self, terms: Tensor | slice) -> "Basis":
-        """Keep some terms."""
-        return replace(self, **{name: held[terms] for name, held in self._tensors().items()})
-
     @classmethod
     def joined(cls, parts: Sequence["Basis"]) -> "Basis":
         """Put terms of one kind and shape together."""
-        joined = parts[0]._tensors()
-        for name in joined:
-            joined[name] = torch.cat([getattr(part, name) for part in parts])
+        names = parts[0]._tensors()
+        joined: Any = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[0], **joined)
 
     def to(self, device: torch.device) -> "Basis":

@@ -1,7 +1,6 @@
 """Each column's mean and spread, and which columns are constant, repeated or not finite."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,84 +13,6 @@ _ROUNDING = 2 * torch.finfo(torch.float64).eps
 _SAME_FINGERPRINT = 1e-9
 # Squares of smaller numbers underflow, so their spread cannot be measured.
 _SMALLEST_SPREAD = 1e-150
-
-
-class Moments(NamedTuple):
-    """Summaries of columns, ``(groups, p)``; limits and fingerprints are ``(groups, 2, p)``.
-
-    A fingerprint is the standardised column's projection on two fixed random vectors.
-    """
-
-    center: Tensor
-    scale: Tensor
-    skew: Tensor
-    kurtosis: Tensor
-    limits: Tensor
-    fingerprints: Tensor
-
-
-class PowerSums:
-    """Sums of the powers of columns, to which tiles of a matrix are added in one pass over it.
-
-    Args:
-        weights: Each row's, ``(groups, n)``; 0 for padding.
-        width: The number of columns.
-    """
-
-    def __init__(self, weights: Tensor, width: int) -> None:
-        groups, length = weights.shape
-        generator = seeded_generator(0, "fingerprints", weights.device)
-        probes = weights.new_empty(length, 2).uniform_(-0.5, 0.5, generator=generator).T
-        self._count = weights.sum(dim=-1, keepdim=True)
-        # The weights, and the two fixed random vectors on which the columns are projected.
-        self._rows = torch.cat([weights.unsqueeze(1), probes * (weights > 0).unsqueeze(1)], dim=1)
-        self._origin = weights.new_empty(groups, 1, width)
-        self._sums = weights.new_zeros(groups, 6, width)
-        self._limits = weights.new_full((groups, 2, width), torch.inf)
-        self._limits[:, 1].neg_()
-
-    def add_(self, tile: Tensor, spare: Tensor, groups: slice, first_row: int, span: slice) -> None:
-        """Add float64 values ``(groups, rows, span)``, and overwrite them and ``spare``."""
-        origin, sums = self._origin[groups, :, span], self._sums[groups, :, span]
-        if first_row == 0:
-            # Powers are taken about the median of three values, which is near the mean, so little
-            # cancels. Subtracting an actual value is exact near 1e9, and leaves a constant at 0.
-            first, middle, last = (tile[:, at, None] for at in (0, tile.shape[1] // 2, -1))
-            torch.clamp(middle, first.minimum(last), first.maximum(last), out=origin)
-        low, high = self._limits[groups, :, span].unbind(dim=1)
-        low.clamp_(max=tile.amin(dim=1))
-        high.clamp_(min=tile.amax(dim=1))
-        rows = self._rows[groups, :, first_row : first_row + tile.shape[1]]
-        weights, linear = rows[:, :1], rows @ tile.sub_(origin)
-        second = weights @ torch.mul(tile, tile, out=spare)
-        sums += torch.cat(
-            [linear, second, weights @ tile.mul_(spare), weights @ spare.square_()], 1
-        )
-
-    def moments(self) -> Moments:
-        """Return the moments, with the sum of the weights as divisor.
-
-        A constant column has the scale 0. One that is not finite, or whose spread is out of
-        float64's reach, has the scale NaN.
-        """
-        mean, _, _, second, third, fourth = (self._sums / self._count.unsqueeze(1)).unbind(dim=1)
-        center, square = self._origin.squeeze(1) + mean, mean.square()
-        variance = (second - square).clamp_(min=0)
-        skew = (third - mean * (3 * second - 2 * square)) / variance**1.5
-        fourth -= mean * (4 * third - mean * (6 * second - 3 * square))
-        kurtosis, scale = fourth / variance.square(), variance.sqrt()
-        vanishing = (scale < _SMALLEST_SPREAD) & (self._sums[:, 1] != 0)
-        scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
-        scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
-        of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
-        unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
-        fingerprints = (self._sums[:, 1:3] - of_mean) * unit
-        return Moments(center, scale, skew, kurtosis, self._limits, fingerprints)
-
-
-def inverse_scale(scale: Tensor) -> Tensor:
-    """Return 1 over the scale, and 0 for a column that has none."""
-    return torch.where(scale > 0, scale.reciprocal(), 0.0)
 
 
 @dataclass(frozen=True)
@@ -118,28 +39,6 @@ class Columns:
     sign: Tensor
     usable: Tensor
 
-    @classmethod
-    def of(cls, moments: Moments, preferred: Tensor) -> "Columns":
-        """Find repeated columns. Of each set a ``preferred`` one is kept, or else the first."""
-        groups, width = moments.scale.shape
-        position = torch.arange(width, device=preferred.device).expand(groups, width)
-        varies = moments.scale > 0
-        first, second = moments.fingerprints.unbind(dim=1)
-        key, order = torch.where(varies, first.abs(), torch.inf).sort(dim=-1)
-        check = (second * first.sign()).gather(-1, order)
-        same = (key.diff(dim=-1) < _SAME_FINGERPRINT) & (
-            check.diff(dim=-1).abs() < _SAME_FINGERPRINT
-        )
-        # Neighbours with equal fingerprints make a family. Its member of least priority is kept.
-        family = torch.nn.functional.pad((~same).cumsum(dim=-1), (1, 0))
-        priority = (position + width).index_add(-1, preferred, position[:, preferred] * 0 - width)
-        best = torch.full_like(order, 2 * width)
-        best.scatter_reduce_(-1, family, priority.gather(-1, order), "amin")
-        original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
-        usable = varies & (original == position)
-        sign = 1 - 2 * (first * first.gather(-1, original) < 0).to(torch.int8)
-        return cls(*moments[:5], original, sign, usable)
-
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""
         return values if len(values) == 1 else values[problems]
@@ -147,3 +46,89 @@ class Columns:
     def at(self, values: Tensor, problems: Tensor, index: Tensor) -> Tensor:
         """Look up one of these tensors at each problem's columns, ``(batch, k)``."""
         return values[0, index] if len(values) == 1 else values[problems.unsqueeze(-1), index]
+
+
+class PowerSums:
+    """Sums of the powers of columns, to which tiles of a matrix are added in one pass over it.
+
+    Args:
+        sizes: How many rows each group has. The shorter groups are padded.
+        weights: What each row counts for, ``(groups, n)`` and 0 for padding; else 1.
+    """
+
+    def __init__(
+        self, sizes: list[int], width: int, weights: Tensor | None, device: torch.device
+    ) -> None:
+        groups, length = len(sizes), max(sizes)
+        if weights is None:
+            row = torch.arange(length, device=device)
+            weights = (row < row.new_tensor(sizes).unsqueeze(-1)).double()
+        generator = seeded_generator(0, "fingerprints", weights.device)
+        probes = weights.new_empty(length, 2).uniform_(-0.5, 0.5, generator=generator).T
+        self._count = weights.sum(dim=-1, keepdim=True)
+        # The weights, and the two fixed random vectors on which the columns are projected.
+        self._rows = torch.cat([weights.unsqueeze(1), probes * (weights > 0).unsqueeze(1)], dim=1)
+        self._origin = weights.new_empty(groups, 1, width)
+        self._sums = weights.new_zeros(groups, 6, width)
+        self._limits = weights.new_full((groups, 2, width), torch.inf)
+        self._limits[:, 1].neg_()
+
+    def add_(self, tile: Tensor, spare: Tensor, groups: slice, first_row: int, span: slice) -> None:
+        """Add float64 values ``(groups, rows, span)``, and overwrite them and ``spare``."""
+        origin, sums = self._origin[groups, :, span], self._sums[groups, :, span]
+        if first_row == 0:
+            # Powers are taken about the median of three values, which is near the mean, so little
+            # cancels. Subtracting an actual value is exact near 1e9, and leaves a constant at 0.
+            first, middle, last = (tile[:, at, None] for at in (0, tile.shape[1] // 2, -1))
+            torch.clamp(middle, first.minimum(last), first.maximum(last), out=origin)
+        low, high = self._limits[groups, :, span].unbind(dim=1)
+        low.clamp_(max=tile.amin(dim=1))
+        high.clamp_(min=tile.amax(dim=1))
+        rows = self._rows[groups, :, first_row : first_row + tile.shape[1]]
+        weights, linear = rows[:, :1], rows @ tile.sub_(origin)
+        second = weights @ torch.mul(tile, tile, out=spare)
+        third, fourth = weights @ tile.mul_(spare), weights @ spare.square_()
+        sums += torch.cat([linear, second, third, fourth], dim=1)
+
+    def columns(self, preferred: Tensor) -> Columns:
+        """Describe the columns. Of each set of repeats a ``preferred`` one is kept, or the first.
+
+        The moments' divisor is the sum of the weights. A spread out of float64's reach is NaN.
+        """
+        mean, _, _, second, third, fourth = (self._sums / self._count.unsqueeze(1)).unbind(dim=1)
+        center, square = self._origin.squeeze(1) + mean, mean.square()
+        variance = (second - square).clamp_(min=0)
+        skew = (third - mean * (3 * second - 2 * square)) / variance**1.5
+        fourth -= mean * (4 * third - mean * (6 * second - 3 * square))
+        kurtosis, scale = fourth / variance.square(), variance.sqrt()
+        vanishing = (scale < _SMALLEST_SPREAD) & (self._sums[:, 1] != 0)
+        scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
+        scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
+        of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
+        unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
+        # A fingerprint is the standardised column's projection on the two random vectors.
+        repeats = _repeats((self._sums[:, 1:3] - of_mean) * unit, scale > 0, preferred)
+        return Columns(center, scale, skew, kurtosis, self._limits, *repeats)
+
+
+def inverse_scale(scale: Tensor) -> Tensor:
+    """Return 1 over the scale, and 0 for a column that has none."""
+    return torch.where(scale > 0, scale.reciprocal(), 0.0)
+
+
+def _repeats(fingerprints: Tensor, varies: Tensor, preferred: Tensor) -> tuple[Tensor, ...]:
+    """Return ``original``, ``sign`` and ``usable``, from ``(groups, 2, p)`` fingerprints."""
+    groups, width = varies.shape
+    position = torch.arange(width, device=preferred.device).expand(groups, width)
+    first, second = fingerprints.unbind(dim=1)
+    key, order = torch.where(varies, first.abs(), torch.inf).sort(dim=-1)
+    check = (second * first.sign()).gather(-1, order)
+    same = (key.diff(dim=-1) < _SAME_FINGERPRINT) & (check.diff(dim=-1).abs() < _SAME_FINGERPRINT)
+    # Neighbours with equal fingerprints make a family. Its member of least priority is kept.
+    family = torch.nn.functional.pad((~same).cumsum(dim=-1), (1, 0))
+    priority = (position + width).index_add(-1, preferred, position[:, preferred] * 0 - width)
+    best = torch.full_like(order, 2 * width)
+    best.scatter_reduce_(-1, family, priority.gather(-1, order), "amin")
+    original = torch.empty_like(order).scatter_(-1, order, best.gather(-1, family) % width)
+    sign = 1 - 2 * (first * first.gather(-1, original) < 0).to(torch.int8)
+    return original, sign, varies & (original == position)

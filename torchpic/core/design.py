@@ -20,8 +20,8 @@ from torchpic.core.columns import Columns, PowerSums, inverse_scale
 _CPU_TILE, _GPU_TILE = 1 << 17, 1 << 22
 _CACHE_FRIENDLY = 1 << 18
 _STANDARDISED_AT_MOST = 1 << 22
-_NULL_BLOCK = 1 << 24
-_NULL_COLUMNS = 512
+_BLOCK_ELEMENTS = 1 << 24
+COLUMNS_AT_ONCE = 512
 # A product with uncentred columns keeps seven digits if their means lie within this many standard
 # deviations of 0.
 _OFFSET_AT_MOST = {torch.float32: 16.0, torch.float64: 1e6}
@@ -29,6 +29,11 @@ _OFFSET_AT_MOST = {torch.float32: 16.0, torch.float64: 1e6}
 _SHARE_APART = 1 / 8
 # A standardised copy pays only for work that reads the matrix more often than this.
 _READS_WITHOUT_COPY = 8
+
+
+def columns_at_once(size: int, most: int = COLUMNS_AT_ONCE) -> int:
+    """Return how many columns of this many rows make a float32 block."""
+    return max(1, min(most, _BLOCK_ELEMENTS // size))
 
 
 class Source(Protocol):
@@ -104,9 +109,8 @@ class Design(ABC):
     def blocks(self, problem: int, within: slice = slice(None)) -> Iterator[Tensor]:
         """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""
         size, scale = self.size(problem), self.columns.scale
-        step = max(1, min(_NULL_COLUMNS, _NULL_BLOCK // size))
         position = torch.tensor([problem], device=scale.device)
-        for span in spans(*within.indices(scale.shape[1])[:2], step):
+        for span in spans(*within.indices(scale.shape[1])[:2], columns_at_once(size)):
             yield self.block(position, span, size)[0]
 
     def _for_product(self, values: Tensor, problems: Tensor, product: Tensor) -> Tensor:
@@ -140,9 +144,9 @@ class HeldDesign(Design):
             row = torch.arange(length, device=beside)
             stack = stack[sizes.cumsum(dim=0) - sizes + row * (row < sizes)]
         by_column = stack.to(device).view(-1, length, width).mT.contiguous()
-        sums = PowerSums(_row_weights(self._sizes, shares, device), width)
+        sums = PowerSums(self._sizes, width, shares, device)
         sums.add_(by_column.clone().mT, torch.empty_like(by_column).mT, slice(None), 0, slice(None))
-        self.columns = Columns.of(sums.moments(), preferred)
+        self.columns = sums.columns(preferred)
         # Subtract the centre as it is stored, rounding included, since predictions will do so too.
         by_column.sub_(self.columns.center.unsqueeze(-1))
         self._by_column = by_column.mul_(inverse_scale(self.columns.scale).unsqueeze(-1))
@@ -201,7 +205,7 @@ class StreamedDesign(Design):
         self._may_copy = keep_copy and len(self._sizes) == 1
         self._copy: Tensor | None = None
         self._columns_read = 0
-        self.columns = Columns.of(self._measure(shares).moments(), preferred)
+        self.columns = self._measure(shares).columns(preferred)
         self._inverse = inverse_scale(self.columns.scale)
         self._raw, self._apart = self._raw_if_it_serves()
 
@@ -276,7 +280,7 @@ class StreamedDesign(Design):
         return built
 
     def _measure(self, shares: Tensor | None) -> PowerSums:
-        sums = PowerSums(_row_weights(self._sizes, shares, self._device), self._width)
+        sums = PowerSums(self._sizes, self._width, shares, self._device)
         at_once = max(1, _STANDARDISED_AT_MOST // (32 * max(self._sizes)))
         for groups in spans(0, len(self._sizes), at_once):
             rows = None if self._rows is None else self._rows[groups]
@@ -349,10 +353,3 @@ class StreamedDesign(Design):
         centers = torch.where(varies, self.columns.center, torch.inf).sort(dim=0).values
         middle = (varies.sum(dim=0, keepdim=True) - 1).clamp_(min=0) // 2
         return centers.gather(0, middle)[0].nan_to_num_(posinf=0.0)
-
-
-def _row_weights(sizes: Sequence[int], shares: Tensor | None, device: torch.device) -> Tensor:
-    if shares is not None:
-        return shares
-    row = torch.arange(max(sizes), device=device)
-    return (row < torch.tensor(sizes, device=device).unsqueeze(-1)).double()

@@ -5,6 +5,8 @@ one that is drawn anew in each row. So each column has its own factor: the varia
 summed by subject, over what independent rows would give.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -14,9 +16,6 @@ from torchpic.core.groups import GroupPenalty
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
-
-# Columns are taken in float64, this many numbers at a time.
-_CPU_PIECE, _GPU_PIECE = 1 << 19, 1 << 24
 
 
 def of_weights(risk: RiskSets, at: Likelihood) -> Tensor:
@@ -32,9 +31,7 @@ def of_columns(risk: RiskSets, at: Likelihood, columns: Tensor) -> Tensor:
     """Return one factor for ``(batch, k, n)`` sorted columns together, ``(batch, 1)``."""
     if risk.subject is None:
         return of_weights(risk, at)
-    quick, bands = score_null.for_many_columns(risk, at)
-    pieces = columns.split(_columns_at_once(risk), dim=1)
-    sums = torch.cat([_variances(quick, at, piece, bands) for piece in pieces], dim=-1)
+    sums = _variances(risk, at, columns.split(score_null.piece_width(risk), dim=1))
     return _effects(risk, at, sums.sum(dim=-1, keepdim=True))
 
 
@@ -45,31 +42,29 @@ def of_terms(
     width = design.columns.scale.shape[1]
     if risk.subject is None:
         return of_weights(risk, at).expand(-1, width)
-    quick, bands = score_null.for_many_columns(risk, at)
-    pieces = torch.arange(width, device=problems.device).split(_columns_at_once(risk))
+    pieces = torch.arange(width, device=problems.device).split(score_null.piece_width(risk))
     gathered = (design.gather(i.expand(len(problems), -1), risk.order, problems) for i in pieces)
-    sums = torch.cat([_variances(quick, at, piece, bands) for piece in gathered], dim=-1)
+    sums = _variances(risk, at, gathered)
     if isinstance(penalty, GroupPenalty):
         # Summed over a term, the variances do not depend on how a category is coded.
         sums = torch.zeros_like(sums).index_add_(-1, penalty.term, sums)[..., penalty.term]
     return _effects(risk, at, sums)
 
 
-def _columns_at_once(risk: RiskSets) -> int:
-    room = _CPU_PIECE if risk.order.device.type == "cpu" else _GPU_PIECE
-    return max(1, room // risk.order.numel())
-
-
-def _variances(risk: RiskSets, at: Likelihood, columns: Tensor, bands: int) -> Tensor:
+def _variances(risk: RiskSets, at: Likelihood, pieces: Iterable[Tensor]) -> Tensor:
     """Return the scores' variances: by subject, by events and by the model, ``(3, batch, k)``."""
+    risk, at = score_null.for_many_columns(risk, at)
     assert risk.subject is not None
-    shares = score_null.score_residuals(risk, at, columns, bands=bands)
-    means = likelihood.risk_set_means(risk, at, columns, bands)
-    by_subject = score_null.sum_by(shares, risk.subject, columns.shape[-1]).square_().sum(dim=-1)
-    by_events = (columns - means).square_() @ risk.event_weight.unsqueeze(-1)
-    by_model = columns.square() @ at.expected.unsqueeze(-1)
-    by_model -= means.square_() @ risk.term_weight.unsqueeze(-1)
-    return torch.stack([by_subject, by_events.squeeze(-1), by_model.squeeze(-1)])
+    found = []
+    for columns in pieces:
+        shares = score_null.score_residuals(risk, at, columns)
+        means = likelihood.risk_set_means(risk, at, columns)
+        by_subject = score_null.sum_by(shares, risk.subject, shares.shape[-1]).square_().sum(dim=-1)
+        by_events = (columns - means).square_() @ risk.event_weight.unsqueeze(-1)
+        by_model = columns.square() @ at.expected.unsqueeze(-1)
+        by_model -= means.square_() @ risk.term_weight.unsqueeze(-1)
+        found.append(torch.stack([by_subject, by_events.squeeze(-1), by_model.squeeze(-1)]))
+    return torch.cat(found, dim=-1)
 
 
 def _effects(risk: RiskSets, at: Likelihood, variances: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchpic.core.design import Design
+from torchpic.core.design import COLUMNS_AT_ONCE, Design, columns_at_once
 from torchpic.core.penalties import Penalty
 from torchpic.core.tallies import Tally
 
@@ -21,10 +21,8 @@ Scorer = Callable[[Tensor], Tensor]
 SpreadScorer = Callable[[Tensor, slice], Tensor]
 
 DRAWS_AT_ONCE = 2048
-COLUMNS_AT_ONCE = 512
-# The most numbers in a block of one problem's vectors, and in a block of its columns.
+# The most numbers in a block of one problem's vectors.
 VECTOR_ELEMENTS = 1 << 23
-_COLUMN_ELEMENTS = 1 << 24
 # The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 22, 1 << 27
 # With early stopping, the first check comes after this many draws, and then each time they double.
@@ -38,8 +36,7 @@ class Sampler:
     A *cell* is one draw, or the observed data where a sampler hides those among its draws.
 
     Attributes:
-        n_cells: How many cells there are.
-        at_once: The random numbers come in blocks of this many cells.
+        blocks: The random numbers of all cells.
         scorer: Given some draws of one block, and a chunk of problems, makes their ``Scorer``.
         held: How many float32 numbers a scorer holds for each draw of each problem.
         observed: The cell that is the observed data, if any is.
@@ -47,8 +44,7 @@ class Sampler:
         spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
     """
 
-    n_cells: int
-    at_once: int
+    blocks: "RandomBlocks"
     scorer: Callable[[slice, Tensor], Scorer]
     held: int = 0
     observed: int | None = None
@@ -67,24 +63,26 @@ class RandomBlocks:
     """Random numbers for blocks of draws, which are the same in whatever order they are asked for.
 
     Args:
+        at_once: How many cells make a block.
         make: Draws the numbers of a range of cells.
     """
 
     def __init__(
         self, n_cells: int, at_once: int, generator: Generator, make: Callable[[range], Tensor]
     ) -> None:
-        self._cells, self._at_once = range(n_cells), at_once
+        self.n_cells, self.at_once = n_cells, at_once
         self._generator, self._make = generator, make
         self._states = [generator.get_state()]
         self._last: tuple[int, Tensor] | None = None
 
     def holding(self, cells: slice) -> tuple[Tensor, slice]:
         """Return the numbers of the block that these cells lie in, and their place in it."""
-        wanted, start = divmod(cells.start, self._at_once)
+        wanted, start = divmod(cells.start, self.at_once)
         while self._last is None or self._last[0] != wanted:
             block, self._last = min(wanted, len(self._states) - 1), None
             self._generator.set_state(self._states[block])
-            self._last = block, self._make(self._cells[block * self._at_once :][: self._at_once])
+            its_cells = range(self.n_cells)[block * self.at_once :][: self.at_once]
+            self._last = block, self._make(its_cells)
             if block + 1 == len(self._states):
                 self._states.append(self._generator.get_state())
         return self._last[1], slice(start, start + cells.stop - cells.start)
@@ -100,26 +98,15 @@ def draws_at_once(n_draws: int, length: int) -> int:
     return max(1, min(n_draws, DRAWS_AT_ONCE, VECTOR_ELEMENTS // length))
 
 
-def columns_at_once(size: int, most: int = COLUMNS_AT_ONCE) -> int:
-    """Return how many columns of this many rows make a block."""
-    return max(1, min(most, _COLUMN_ELEMENTS // size))
-
-
 def chunk_elements(device: torch.device) -> int:
     """Return how many scores and columns' numbers the problems of one chunk may have in all."""
     return _CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK
 
 
-def times(vectors: Tensor, prepare: Callable[[Tensor], Tensor] | None = None) -> Scorer:
-    """Score by one batched product.
-
-    Args:
-        vectors: ``(draws, length)`` for all problems, or ``(chunk, draws, length)``.
-        prepare: Turns the columns into what the vectors multiply, ``(chunk, length, k)``.
-    """
+def times(vectors: Tensor) -> Scorer:
+    """Score by one product with ``(draws, length)`` or ``(chunk, draws, length)`` vectors."""
 
     def score(block: Tensor) -> Tensor:
-        block = block if prepare is None else prepare(block)
         if len(block) == 1:
             return (vectors @ block[0]).view(-1, vectors.shape[-2], block.shape[-1])
         return torch.bmm(vectors.expand(len(block), -1, -1), block)
@@ -144,14 +131,14 @@ def draw(
     spans = penalty.spans(scale.shape[1], columns_at_once(size, sampler.columns))
     positions = torch.tensor(problems, device=scale.device)
     running = torch.arange(len(problems), device=scale.device)
-    largest = scale.new_full((len(problems), sampler.n_cells), torch.nan, dtype=torch.float32)
+    shape = len(problems), sampler.blocks.n_cells
+    largest = scale.new_full(shape, torch.nan, dtype=torch.float32)
     width = max(span.stop - span.start for span in spans)
-    room = chunk_elements(scale.device)
     for stage in _stages(sampler, stops=enough is not None):
         for cells in stage:
             count = cells.stop - cells.start
             each = count * max(width, sampler.held) + size * width
-            for rows in running.split(max(1, room // each)):
+            for rows in running.split(max(1, chunk_elements(scale.device) // each)):
                 score, chunk = sampler.scorer(cells, rows), positions[rows]
                 spread = None if sampler.spreads is None else sampler.spreads(cells, rows)
                 best = None
@@ -188,7 +175,7 @@ def _stages(sampler: Sampler, stops: bool) -> Iterator[list[slice]]:
     The cells drawn so far are always the aligned range of 256, 512, ... cells that holds the
     observed one. That cell is then uniform among them, so their p-value is valid at every check.
     """
-    n_cells, at_once, anchor = sampler.n_cells, sampler.at_once, sampler.observed or 0
+    n_cells, at_once, anchor = sampler.blocks.n_cells, sampler.blocks.at_once, sampler.observed or 0
     size, done = (_FIRST_LOOK if stops else n_cells), range(anchor, anchor)
     while len(done) < n_cells:
         so_far = range(n_cells)[anchor - anchor % size :][:size]

@@ -52,11 +52,6 @@ class GroupPenalty(Penalty):
         """Return the same terms with other weights."""
         return replace(self, weights=weights, inverse=1 / weights[self.term])
 
-    @property
-    def alone(self) -> Tensor:
-        """Which columns are terms by themselves."""
-        return self.widths[self.term] == 1
-
     def same(self, columns: Tensor | slice) -> Tensor:
         """Return 1 where two of these columns are of one term, ``(..., k, k)`` in float64."""
         term = self.term[columns]

@@ -9,9 +9,12 @@ running sums inside blocks answer every query. That costs O(n log n).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
+
+from torchpic.core.rows import Rows
 
 # Rows of values are taken in groups, so that a table has about this many cells at most.
 _TABLE_CELLS = 1 << 22
@@ -20,7 +23,7 @@ _Scan = Callable[[Tensor, int], Tensor]
 
 
 @dataclass(frozen=True)
-class Intervals:
+class Intervals(Rows):
     """One interval of positions for each of n owners, who are usually the subjects.
 
     Attributes:
@@ -46,9 +49,9 @@ class Intervals:
         second = torch.where(low == high, levels * width, cells[cut, high])
         return cls(torch.cat([cells[cut, low], second], dim=-1), cells)
 
-    def select(self, problems: Tensor) -> "Intervals":
-        """Keep some problems of the batch."""
-        return replace(self, pieces=self.pieces[problems])
+    def select(self, rows: Tensor | slice) -> Self:
+        """Keep some problems. They all share the cells."""
+        return replace(self, pieces=self.pieces[rows])
 
     def sum_covering(self, values: Tensor) -> Tensor:
         """At each position, sum the values of the owners that cover it; ``(batch, k, n)``."""

@@ -4,6 +4,7 @@ These are the solver's tensors, with one row a running problem. The decisions ar
 Tensors that a ``Solution`` holds are replaced, never written to.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -42,9 +43,6 @@ class Iterate:
         prior: The precisions of a Gaussian prior on the first few coefficients, ``(batch, k)``.
         lifted: Which problems have λ = 0. Adding a constant does not move their minimum, so one is
             added where weights could make the loss negative.
-
-    Attributes:
-        bands: The ``bands`` argument of the likelihood's functions. The solver keeps it up to date.
     """
 
     sets: WorkingSets
@@ -76,19 +74,18 @@ class Iterate:
         self._lift = None if risk.log_weight is None else _lift(risk, risk.log_weight) * lifted
         self._minus_twice_total = -2 * total
         self._event_share = risk.event_weight.sum(dim=-1, keepdim=True) / total
-        self.bands: int | None = None
         self._take(sets)
 
     def log_hazards(self, value: Tensor) -> Tensor:
         """Return the log-hazards at some coefficients, in the order of the risk sets."""
         return torch.bmm(value.unsqueeze(1), self._columns).squeeze(1)
 
-    def move_to(self, value: Tensor) -> None:
+    def move_to(self, value: Tensor, is_narrow: bool) -> None:
         """Take other coefficients, and find the likelihood and its gradient there."""
         self.sets = self.sets._replace(value=value)
-        at = likelihood.evaluate(self.risk, self.log_hazards(value), self.bands)
+        at = likelihood.evaluate(self.risk, self.log_hazards(value), is_narrow)
         if (precisions := self._precisions()) is not None:
-            at = at._replace(loss=at.loss + (precisions * value.square()).sum(dim=-1) / 2)
+            at = replace(at, loss=at.loss + (precisions * value.square()).sum(dim=-1) / 2)
         self.at, lifted = at, at.loss if self._lift is None else at.loss + self._lift
         self._root = lifted.clamp(min=SATURATED_LOSS**2).sqrt_().unsqueeze(-1)
         self._residuals = likelihood.residuals(self.risk, at)
@@ -197,7 +194,7 @@ class Iterate:
         kept = self._problems.new_tensor(rows)
         self.risk = self.risk.select(kept)
         self.sets = WorkingSets(*(part.index_select(0, kept) for part in self.sets))
-        self.at = Likelihood(*(part.index_select(0, kept) for part in self.at))
+        self.at = self.at.select(kept)
         for name, held in vars(self).items():
             if isinstance(held, Tensor) and name not in _UNTIL_THE_NEXT_MOVE:
                 setattr(self, name, held.index_select(0, kept))
@@ -222,7 +219,7 @@ class Iterate:
             self._gradient += precisions * self.sets.value / (2 * self._root)
 
     def _upper_model(self) -> Tensor:
-        upper = likelihood.hessian(self.risk, self.at, self._columns, self.bands)
+        upper = likelihood.hessian(self.risk, self.at, self._columns)
         diagonal = upper.diagonal(dim1=-2, dim2=-1).add_(self._event_share, alpha=_RIDGE)
         if (precisions := self._precisions()) is not None:
             diagonal.add_(precisions)

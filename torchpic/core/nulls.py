@@ -146,7 +146,7 @@ def _by_correlation(
     size, width = request.size, design.columns.scale.shape[1]
     sampler = samplers.gaussian(size, width, request.n_draws, generator)
     step = max(1, drawing.VECTOR_ELEMENTS // size)
-    blocks, cells = spans(0, width, step), spans(0, sampler.n_cells, sampler.at_once)
+    blocks, cells = spans(0, width, step), spans(0, request.n_draws, sampler.blocks.at_once)
 
     def of_chunk(chunk: Tensor) -> Tensor:
         gram = design.columns.scale.new_empty(len(chunk), width, width)
@@ -162,6 +162,6 @@ def _by_correlation(
         largest = [request.penalty.dual_norms_(part).amax(dim=-1) for part in scores]
         return torch.cat(largest, dim=-1)
 
-    at_once = max(1, step // max(width, sampler.at_once * width // size))
+    at_once = max(1, step // max(width, sampler.blocks.at_once * width // size))
     positions = torch.tensor(problems, device=generator.device)
     return torch.cat([of_chunk(chunk) for chunk in positions.split(at_once)]).double()

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchpic.core.intervals import Intervals
+from torchpic.core.rows import Rows
 from torchpic.core.strata import StrataTable
 
 
 @dataclass(frozen=True)
-class RiskSets:
+class RiskSets(Rows):
     """The risk sets of a batch of problems.
 
     Subjects are sorted by stratum and then from the latest time down. Every tensor is
@@ -93,15 +94,6 @@ class RiskSets:
             return replace(self, may_tie=not torch.equal(self.first, self.last))
         table = StrataTable.of(self.sort(only_strata), self.first, self.last)
         return replace(self, by_stratum=table)
-
-    def select(self, problems: Tensor) -> "RiskSets":
-        """Keep some problems of the batch."""
-        kept = {
-            name: held.select(problems) if isinstance(held, Intervals) else held[problems]
-            for name, held in vars(self).items()
-            if name in self.__dataclass_fields__ and not isinstance(held, bool | None)
-        }
-        return replace(self, **kept)  # type: ignore[arg-type]
 
     @cached_property
     def is_censored(self) -> Tensor:

@@ -104,17 +104,19 @@ class Rivals:
         places = torch.arange(count, device=used.device)
         # A column of zeros leaves its place empty.
         coef = self._fit(torch.zeros_like(used[:count]), places).coef[:, 0]
-        each, at = risk.select(torch.zeros_like(places)), self._at_whole
+        each, at = (
+            risk.select(torch.zeros_like(places)),
+            likelihood.with_bands(risk, self._at_whole),
+        )
         residuals = likelihood.residuals(each, likelihood.evaluate(each, coef @ used))
-        bands = int(likelihood.count_bands(likelihood.log_span(risk, at)))
-        curved = likelihood.hessian_product(risk, at, used.unsqueeze(0), bands)[0]
+        curved = likelihood.hessian_product(risk, at, used.unsqueeze(0))[0]
         information = curved @ used.T
         information.diagonal().add_(1 / (self._worth.mean() * _OTHERS_SD**2))
         inverse = torch.linalg.inv_ex(information).inverse
         worth = self._worth.unsqueeze(-1)
 
         def of(columns: Tensor) -> Tensor:
-            means = likelihood.risk_set_means(risk, at, columns.unsqueeze(0), bands)[0]
+            means = likelihood.risk_set_means(risk, at, columns.unsqueeze(0))[0]
             variance = columns.square() @ at.expected[0] - means.square_() @ risk.term_weight[0]
             shared = curved @ columns.T
             slopes = inverse @ shared

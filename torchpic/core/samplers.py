@@ -5,7 +5,7 @@ problems of one size share the random numbers, and a chunk of them takes one bat
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +15,7 @@ from torchpic.core.backend import permutations
 from torchpic.core.drawing import RandomBlocks, Sampler, Scorer, draws_at_once, times
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets, group_sums
+from torchpic.core.rows import Rows
 
 # The risk-set sampler works in float64, and needs this many times the usual memory for a draw.
 _FLOAT64_BULK = 4
@@ -23,14 +24,14 @@ MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
-class NullModel:
+class NullModel(Rows):
     """The fit without any penalised feature, for a batch.
 
     Attributes:
         risk: The risk sets.
         at: The likelihood there.
         covariates: The unpenalised columns in the risk sets' order, ``(batch, k, n)``, if any.
-        strata: Codes in input order, ``(batch, n)``, if any.
+        strata: Codes below n, in input order, ``(batch, n)``, if any.
         prior: The precisions of a prior that keeps the covariates finite, ``(batch, k)``, if any.
     """
 
@@ -48,17 +49,6 @@ class NullModel:
         """Return the residuals over the divisor, in the risk sets' order."""
         return likelihood.residuals(self.risk, self.at) / self.divisor()
 
-    def select(self, problems: Tensor) -> "NullModel":
-        """Keep some problems of the batch."""
-        return NullModel(
-            self.risk.select(problems),
-            Likelihood(*(part[problems] for part in self.at)),
-            *(
-                None if part is None else part[problems]
-                for part in (self.covariates, self.strata, self.prior)
-            ),
-        )
-
 
 def pivotal(size: int, n_draws: int, generator: Generator) -> Sampler:
     """The paper's sampler, with subjects from the earliest time on."""
@@ -71,9 +61,8 @@ def pivotal(size: int, n_draws: int, generator: Generator) -> Sampler:
         residuals *= torch.where(divisor > 0, divisor.reciprocal(), 0.0)
         return residuals.gather(-1, permutations(len(cells), size, generator))
 
-    at_once = draws_at_once(n_draws, size)
-    blocks = RandomBlocks(n_draws, at_once, generator, vectors)
-    return Sampler(n_draws, at_once, lambda cells, _: times(blocks.of(cells)))
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, size), generator, vectors)
+    return Sampler(blocks, lambda cells, _: times(blocks.of(cells)))
 
 
 def gaussian(size: int, length: int, n_draws: int, generator: Generator) -> Sampler:
@@ -83,9 +72,8 @@ def gaussian(size: int, length: int, n_draws: int, generator: Generator) -> Samp
         normal = torch.empty(len(cells), length, dtype=torch.float32, device=generator.device)
         return normal.normal_(0, 1 / (2 * size * math.log(size) ** 0.5), generator=generator)
 
-    at_once = draws_at_once(n_draws, length)
-    blocks = RandomBlocks(n_draws, at_once, generator, vectors)
-    return Sampler(n_draws, at_once, lambda cells, _: times(blocks.of(cells)))
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, length), generator, vectors)
+    return Sampler(blocks, lambda cells, _: times(blocks.of(cells)))
 
 
 def permutation(
@@ -132,7 +120,7 @@ def permutation(
         grid = shuffled.expand(shape).gather(-1, across.expand(shape)).flatten(1, 2)
         return times(grid[:, start : start + place.stop - place.start])
 
-    return Sampler(n_cells, rows_at_once * width, scorer, size, observed)
+    return Sampler(blocks, scorer, size, observed)
 
 
 def _within_strata(shuffles: Tensor, strata: Tensor) -> Tensor:
@@ -150,10 +138,7 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
     """
     risk = model.risk
     residuals, expected = risk.unsort(model.scaled_residuals()), risk.unsort(model.at.expected)
-    # A stratum's code is below n, but padding's can be n itself.
-    strata = torch.zeros_like(risk.order)
-    if model.strata is not None:
-        strata = model.strata.clamp(max=strata.shape[1] - 1)
+    strata = torch.zeros_like(risk.order) if model.strata is None else model.strata
     share = (expected / group_sums(expected, strata)).nan_to_num_(0.0)
     left = right = share.new_zeros(len(share), 0, share.shape[1])
     if model.covariates is not None:
@@ -172,44 +157,43 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
     def signs(cells: range) -> Tensor:
         return _coin_flips(len(cells), size, generator).mul_(2).sub_(1)
 
-    at_once = draws_at_once(n_draws, size)
-    blocks = RandomBlocks(n_draws, at_once, generator, signs)
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, size), generator, signs)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         residuals, share, left, right = (part[chunk] for part in parts)
+        by_signs = times(blocks.of(cells))
 
-        def prepare(block: Tensor) -> Tensor:
+        def scores(block: Tensor) -> Tensor:
             block = block.expand(len(chunk), -1, -1)
             rest = torch.baddbmm(block, left.mT, right @ block, alpha=-1)
             if model.strata is not None:
                 group = strata[chunk, :size].unsqueeze(1).expand_as(block.mT)
                 rest -= group_sums(block.mT * share.unsqueeze(1), group).mT
-            return rest.mul_(residuals.unsqueeze(-1))
+            return by_signs(rest.mul_(residuals.unsqueeze(-1)))
 
-        return times(blocks.of(cells), prepare)
+        return scores
 
-    return Sampler(n_draws, at_once, scorer)
+    return Sampler(blocks, scorer)
 
 
 def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
     """Redraw who fails at each event, from its risk set, and remove the covariates' part."""
     most_events = int((model.risk.event_weight > 0).sum(dim=-1).amax())
-    bands = int(likelihood.count_bands(likelihood.log_span(model.risk, model.at)))
+    model = replace(model, at=likelihood.with_bands(model.risk, model.at))
     remover = None
     if model.covariates is not None:
-        curved = likelihood.hessian_product(model.risk, model.at, model.covariates, bands)
+        curved = likelihood.hessian_product(model.risk, model.at, model.covariates)
         remover = _remover(model.covariates, curved, model.prior)
 
     def uniform(cells: range) -> Tensor:
         numbers = torch.empty(size, len(cells), dtype=torch.float64, device=generator.device)
         return numbers.uniform_(generator=generator).T
 
-    at_once = draws_at_once(n_draws, _FLOAT64_BULK * size)
-    blocks = RandomBlocks(n_draws, at_once, generator, uniform)
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, _FLOAT64_BULK * size), generator, uniform)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         some = model.select(chunk)
-        drawn = _redrawn(some, blocks.of(cells).T[:most_events], bands)
+        drawn = _redrawn(some, blocks.of(cells).T[:most_events])
         if remover is not None:
             left, right = (part[chunk] for part in remover)
             drawn.baddbmm_(drawn @ left.mT, right, alpha=-1)
@@ -220,10 +204,10 @@ def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> 
         scaled = drawn.div_(some.divisor().unsqueeze(-1)).float()
         return times(scaled.gather(-1, back.expand(-1, drawn.shape[1], -1)))
 
-    return Sampler(n_draws, at_once, scorer, size)
+    return Sampler(blocks, scorer, size)
 
 
-def _redrawn(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
+def _redrawn(model: NullModel, uniform: Tensor) -> Tensor:
     """Make residuals ``(batch, draws, n)`` from uniform numbers ``(events, draws)``."""
     risk, at = model.risk, model.at
     # A problem with fewer events than the others is padded with positions that add nothing.
@@ -241,7 +225,7 @@ def _redrawn(model: NullModel, uniform: Tensor, bands: int) -> Tensor:
     expected = at.expected.unsqueeze(1)
     if risk.log_weight is not None:
         per_event = drawn.scatter(-1, events.unsqueeze(1).expand_as(amount), amount)
-        expected = likelihood.share_out(risk, at, per_event, bands)
+        expected = likelihood.share_out(risk, at, per_event)
     return drawn.scatter_add_(-1, failing, amount).sub_(expected)
 
 

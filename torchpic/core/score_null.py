@@ -4,7 +4,6 @@ The shares are Lin, Wei and Ying's score residuals, which are linear in the feat
 columns is mapped once, and every draw is then a vector of signs times the mapped block.
 """
 
-import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,13 +19,14 @@ from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, 
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets
+from torchpic.core.rows import Rows
 from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
 
 # Differences of running sums are exact enough while no risk sum is under e^-15 of the top hazard.
 _SPAN_OF_DIFFERENCES = 15.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
-# The map works in float64 on this many numbers at a time: a CPU's cache, or enough for a GPU.
+# Columns are mapped in float64, this many numbers at a time: a CPU's cache, or a GPU's fill.
 _CPU_PIECE, _GPU_PIECE = 1 << 18, 1 << 24
 
 
@@ -42,8 +42,8 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
         made = torch.empty(len(cells), (length + 7) // 8, dtype=torch.uint8, device=device)
         return made.random_(generator=generator)
 
-    at_once, step = min(n_draws, DRAWS_AT_ONCE), draws_at_once(n_draws, length)
-    blocks = RandomBlocks(n_draws, at_once, generator, random_bytes)
+    step = draws_at_once(n_draws, length)
+    blocks = RandomBlocks(n_draws, min(n_draws, DRAWS_AT_ONCE), generator, random_bytes)
 
     @functools.lru_cache(maxsize=1)
     def by_signs(start: int, stop: int) -> Scorer:
@@ -62,15 +62,11 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
 
         return scores
 
-    return Sampler(n_draws, at_once, scorer)
+    return Sampler(blocks, scorer)
 
 
 def score_residuals(
-    risk: RiskSets,
-    at: Likelihood,
-    columns: Tensor,
-    g: Tensor | None = None,
-    bands: int | None = None,
+    risk: RiskSets, at: Likelihood, columns: Tensor, g: Tensor | None = None
 ) -> Tensor:
     """Return each row's weighted share of the scores of ``(batch, k, n)`` columns.
 
@@ -79,13 +75,13 @@ def score_residuals(
     events, terms, exposure = risk.event_weight, risk.term_weight, at.expected.unsqueeze(1)
     if g is not None:
         events, terms = events * g, terms * g
-        exposure = likelihood.share_out(risk, at, terms.unsqueeze(1), bands)
-    tie_means = means = likelihood.risk_set_means(risk, at, columns, bands)
+        exposure = likelihood.share_out(risk, at, terms.unsqueeze(1))
+    tie_means = means = likelihood.risk_set_means(risk, at, columns)
     if risk.tie_share is not None:
         # Under Efron's rule a tied event is compared with the average of its group's means.
         tied = risk.sum_over_ties((risk.event_weight > 0).double())
         tie_means = risk.sum_over_ties(means).div_(tied.clamp_(min=1).unsqueeze(1))
-    found = likelihood.share_out(risk, at, means * terms.unsqueeze(1), bands)
+    found = likelihood.share_out(risk, at, means * terms.unsqueeze(1))
     found.addcmul_(columns, events.unsqueeze(1) - exposure)
     return found.addcmul_(tie_means, events.unsqueeze(1), value=-1)
 
@@ -96,7 +92,13 @@ def sum_by(values: Tensor, groups: Tensor, count: int) -> Tensor:
     return sums.scatter_add_(-1, groups.unsqueeze(1).expand_as(values), values)
 
 
-class ScoreMap:
+def piece_width(risk: RiskSets) -> int:
+    """Return how many columns to find the score residuals of at a time."""
+    room = _CPU_PIECE if risk.order.device.type == "cpu" else _GPU_PIECE
+    return max(1, room // risk.order.numel())
+
+
+class ScoreMap(Rows):
     """Maps columns to what each subject's sign multiplies, over 2 n √ℓ.
 
     Args:
@@ -105,13 +107,13 @@ class ScoreMap:
     """
 
     def __init__(self, model: NullModel, length: int) -> None:
-        self._at, self._length = model.at, length
-        self._risk, self._bands = for_many_columns(model.risk, model.at)
-        risk = model.risk
+        self._risk, self._at = for_many_columns(model.risk, model.at)
+        risk, self._length = model.risk, length
         # Padding has weight 0, so it may be assigned to any subject.
         self._subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
-        by_row = _row_powers(risk, model.at)
-        powers = self._by_subject(by_row)
+        powers = self._by_subject(
+            _powers(risk, model.at, model.at.log_risk, risk.log_sum_while_at_risk)
+        )
         variance = powers[:, 0] - powers[:, 1]
         if risk.subject is not None:
             powers = sum_by(*_subject_powers(risk, model.at), length)
@@ -119,12 +121,12 @@ class ScoreMap:
         # residual. Its leverage measures by how much, and is made up for below.
         once, twice, thrice = powers.unbind(1)
         leverage = (twice - thrice) / (once - twice + _ROUNDING * once)
-        self._removal = None
+        self._curved = None
         if model.covariates is not None:
-            curved = likelihood.hessian_product(self._risk, model.at, model.covariates, self._bands)
+            curved = likelihood.hessian_product(self._risk, self._at, model.covariates)
             factor = inverse_root(curved @ model.covariates.mT, model.prior)
-            curved = factor @ curved
-            self._removal = curved.mT, factor @ self._scores(model.covariates)
+            self._curved = curved = factor @ curved
+            self._of_covariates = factor @ self._scores(model.covariates)
             # The covariates add leverage: that of a feature which varies among a subject's rows or
             # of one which does not, whichever is greater.
             apart = self._by_subject(curved.square().sum(dim=1, keepdim=True)).squeeze(1)
@@ -139,45 +141,27 @@ class ScoreMap:
             columns = pad(columns, (0, order.shape[-1] - columns.shape[-1]))
         columns = columns.gather(-1, order.unsqueeze(1).expand_as(columns)).double()
         found = self._scores(columns)
-        if self._removal is not None:
-            found.baddbmm_(columns @ self._removal[0], self._removal[1], alpha=-1)
+        if self._curved is not None:
+            found.baddbmm_(columns @ self._curved.mT, self._of_covariates, alpha=-1)
         return found.mul_(self._scale)
 
     def in_pieces(self, columns: Tensor) -> Tensor:
         """Map any number of columns, to float32."""
-        room = _CPU_PIECE if columns.device.type == "cpu" else _GPU_PIECE
-        step = max(1, room // self._risk.order.numel())
+        step = piece_width(self._risk)
         found = columns.new_empty(*columns.shape[:2], self._length, dtype=torch.float32)
         for piece, place in zip(columns.split(step, 1), found.split(step, 1), strict=True):
             place.copy_(self(piece))
         return found
 
-    def select(self, problems: Tensor) -> "ScoreMap":
-        """Keep some problems of the batch."""
-        some = copy.copy(self)
-        some._risk, some._at = (
-            self._risk.select(problems),
-            Likelihood(*(a[problems] for a in self._at)),
-        )
-        some._subject, some._scale = self._subject[problems], self._scale[problems]
-        if self._removal is not None:
-            some._removal = self._removal[0][problems], self._removal[1][problems]
-        return some
-
     def _scores(self, columns: Tensor) -> Tensor:
-        return self._by_subject(score_residuals(self._risk, self._at, columns, bands=self._bands))
+        return self._by_subject(score_residuals(self._risk, self._at, columns))
 
     def _by_subject(self, values: Tensor) -> Tensor:
         return sum_by(values, self._subject, self._length)
 
 
-def _row_powers(risk: RiskSets, at: Likelihood) -> Tensor:
-    """Sum each row's share of the events' risk sets, its square and its cube; ``(batch, 3, n)``."""
-    return _powers(risk, at, at.log_risk, risk.log_sum_while_at_risk)
-
-
 def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
-    """Return ``_row_powers`` for each stretch in which a subject has the same rows at risk.
+    """Return ``_powers`` for each stretch in which a subject has the same rows at risk.
 
     The second tensor has each stretch's subject.
     """
@@ -187,10 +171,8 @@ def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
     key, order = (ends + risk.subject.repeat(1, 2) * (length + 1)).sort(dim=-1, stable=True)
     hazard = torch.where(at.expected > 0, at.log_risk.exp(), 0.0)
     changes = torch.stack([hazard, hazard.sign()], dim=1)
-    changes = torch.cat([changes, -changes], dim=-1).gather(
-        -1, order.unsqueeze(1).expand(-1, 2, -1)
-    )
-    total, rows = changes.cumsum(dim=-1).unbind(1)
+    changes = torch.cat([changes, -changes], dim=-1)
+    total, rows = changes.take_along_dim(order.unsqueeze(1), -1).cumsum(dim=-1).unbind(1)
     start = key % (length + 1)
     stop = start.roll(-1, dims=-1)
     log_risk = torch.where((rows > 0) & (stop > start), total.clamp(min=0).log(), -torch.inf)
@@ -205,6 +187,7 @@ def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
 def _powers(
     risk: RiskSets, at: Likelihood, log_risk: Tensor, log_sum_within: Callable[[Tensor], Tensor]
 ) -> Tensor:
+    """Sum each row's share of the events' risk sets, its square and its cube; ``(batch, 3, n)``."""
     log_sum, log_weight = at.log_sum, risk.event_weight.log()
     if risk.tie_share is not None:
         # Use the whole risk sums, since a share of Efron's reduced ones could exceed 1.
@@ -220,14 +203,11 @@ def _stops(risk: RiskSets) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Differences:
+class _Differences(Rows):
     """The sums of ``Intervals`` as differences of running sums, in linear time."""
 
     start: Tensor
     stop: Tensor
-
-    def __getitem__(self, problems: Tensor) -> "_Differences":
-        return _Differences(self.start[problems], self.stop[problems])
 
     def sum_covering(self, values: Tensor) -> Tensor:
         changes = values.new_zeros(*values.shape[:2], values.shape[2] + 1)
@@ -240,13 +220,14 @@ class _Differences:
         return found.sub_(running.gather(-1, self.start.expand_as(values)))
 
 
-def for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, int]:
-    """Return risk sets that sum as fast as these hazards allow, and the bands that they need."""
+def for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, Likelihood]:
+    """Return the same risk sets and likelihood, set to sum as fast as these hazards allow."""
     if float(at.log_sum.amin()) < -_SPAN_OF_DIFFERENCES:
-        return risk, int(likelihood.count_bands(likelihood.log_span(risk, at)))
-    if risk.at_risk is None:
-        return risk, likelihood.NARROW
+        return risk, likelihood.with_bands(risk, at)
+    at = replace(at, bands=likelihood.NARROW)
+    if risk.at_risk is None or risk.by_stratum is not None:
+        return risk, at
     # A row in no event's risk set may have a huge hazard, so its interval is put past the end.
     is_idle, end = at.expected == 0, risk.order.shape[1]
     bounds = (b.masked_fill(is_idle, end).unsqueeze(1) for b in (risk.first, _stops(risk)))
-    return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), likelihood.NARROW
+    return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), at

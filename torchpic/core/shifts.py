@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchpic.core.backend import permutations
+from torchpic.core.design import COLUMNS_AT_ONCE
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 
 _SHORTEST_CYCLE, _LONGEST_CYCLE = 32, 128
@@ -60,10 +61,9 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
         wanted = slice(start, start + place.stop - place.start)
         return lambda block: _correlate(spectra, transform(block), len(rows))[:, wanted]
 
-    if device.type != "cpu":
-        return Sampler(n_cells, DRAWS_AT_ONCE, scorer, 4 * len(places), observed)
     columns = min(_CPU_COLUMNS, max(8, _CPU_BLOCK_ELEMENTS // size))
-    return Sampler(n_cells, DRAWS_AT_ONCE, scorer, 4 * len(places), observed, columns)
+    columns = columns if device.type == "cpu" else COLUMNS_AT_ONCE
+    return Sampler(blocks, scorer, 4 * len(places), observed, columns)
 
 
 def _rings(size: int, length: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchpic.core.rows import Rows
+
 
 class Ending(enum.IntEnum):
     """Why the solver stopped working on a problem."""
@@ -38,26 +40,6 @@ class SolverRecord(NamedTuple):
     kkt: float
     steps: int
     ending: Ending
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A record of tensors that each have one row a problem."""
-
-    def select(self, rows: Tensor) -> Self:
-        """Keep some problems."""
-        return replace(self, **{name: held[rows] for name, held in vars(self).items()})
-
-    def with_rows(self, rows: Tensor, other: Self) -> Self:
-        """Return a copy in which ``other`` takes the place of some problems."""
-        merged = {}
-        for name, mine in vars(self).items():
-            theirs = getattr(other, name)
-            if mine.ndim == 2:
-                width = max(mine.shape[1], theirs.shape[1])
-                mine, theirs = _widened(mine, width), _widened(theirs, width)
-            merged[name] = mine.index_copy(0, rows, theirs)
-        return replace(self, **merged)
 
 
 @dataclass(frozen=True)
@@ -123,6 +105,17 @@ class Solution(Rows):
         numbers = (part.tolist() for part in (self.loss, self.objective, self.kkt, self.steps))
         rows = zip(*numbers, map(Ending, self.ending.tolist()), strict=True)
         return [SolverRecord(point, row, *found) for row, found in enumerate(rows)]
+
+    def with_rows(self, rows: Tensor, other: Self) -> Self:
+        """Return a copy in which ``other`` takes the place of some problems."""
+        merged = {}
+        for name, mine in vars(self).items():
+            theirs = getattr(other, name)
+            if mine.ndim == 2:
+                width = max(mine.shape[1], theirs.shape[1])
+                mine, theirs = _widened(mine, width), _widened(theirs, width)
+            merged[name] = mine.index_copy(0, rows, theirs)
+        return replace(self, **merged)
 
     @property
     def selected(self) -> Tensor:

@@ -14,7 +14,7 @@ that only the kernels that are needed get launched.
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -259,10 +259,7 @@ class Solver:
         self._move_to(sets.value)
 
     def _move_to(self, value: Tensor) -> None:
-        now = self._now
-        is_narrow = all(course.reach < self._room for course in self._courses)
-        now.bands = likelihood.NARROW if is_narrow else None
-        now.move_to(value)
+        self._now.move_to(value, all(course.reach < self._room for course in self._courses))
         self._measure()
 
     def _penalise(self) -> None:
@@ -271,7 +268,7 @@ class Solver:
 
     def _measure(self) -> None:
         now, more = self._now, ()
-        if now.bands != likelihood.NARROW:
+        if now.at.bands != likelihood.NARROW:
             span = likelihood.log_span(now.risk, now.at)
             low, high = now.log_hazards(now.sets.value).aminmax(dim=-1)
             more = span, high - low, likelihood.count_bands(span).expand_as(span)  # type: ignore[assignment]
@@ -281,7 +278,9 @@ class Solver:
             course.is_saturated = root * root < SATURATED_LOSS
             if wide:
                 course.is_saturated |= wide[0] > likelihood.MAX_LOG_SPAN
-                course.reach, now.bands = wide[1], int(wide[2])
+                course.reach = wide[1]
+        if wide:
+            now.at = replace(now.at, bands=int(wide[2]))
 
     def _survey(
         self, has_moved: list[bool], from_zero: bool = False, scores: Tensor | None = None

@@ -5,17 +5,19 @@ O(n log n). Nothing is subtracted, so nothing cancels.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchpic.core.rows import Rows
 
 # With strata more unequal than this, most of the table would be padding.
 _MOST_CELLS_A_SUBJECT = 8
 
 
 @dataclass(frozen=True)
-class StrataTable:
+class StrataTable(Rows):
     """The sums of ``Intervals``, for subjects who are at risk to the end of their stratum.
 
     Attributes:
@@ -39,9 +41,6 @@ class StrataTable:
         cell, mirrored = row * width + place, (row + 1) * width - 1 - place
         cells = cell, cell.gather(-1, last), mirrored, mirrored.gather(-1, first)
         return cls(torch.stack(cells, dim=1), (rows, width))
-
-    def __getitem__(self, problems: Tensor) -> "StrataTable":
-        return replace(self, cells=self.cells[problems])
 
     def sum_covering(self, values: Tensor) -> Tensor:
         """Sum ``(batch, k, n)`` values over each position's risk set."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core import drawing, likelihood
-from torchpic.core.design import Design
+from torchpic.core.design import Design, columns_at_once
 from torchpic.core.drawing import Sampler, SpreadScorer
 from torchpic.core.penalties import Penalty, Positions
 from torchpic.core.risksets import group_sums
@@ -33,9 +33,7 @@ class Spreads:
         self._events = risk.unsort(risk.event_weight).float()
         self._expected = risk.unsort(model.at.expected).float()
         self._residuals = risk.unsort(likelihood.residuals(risk, model.at))
-        # A stratum's code is below n, but padding's can be n itself.
-        last = risk.order.shape[1] - 1
-        self._strata = None if model.strata is None else model.strata.clamp(max=last)
+        self._strata = model.strata
 
     def of_columns(self, values: Tensor, rows: Tensor, columns: Positions) -> Tensor:
         """Return the spreads ``(rows, k)`` of float32 values ``(1 or rows, n, k)``."""
@@ -46,7 +44,7 @@ class Spreads:
 
     def of_design(self, design: Design, problems: Tensor, rows: Tensor, size: int) -> Tensor:
         """Return every column's spread, for rows that are these problems of the design."""
-        step = drawing.columns_at_once(size)
+        step = columns_at_once(size)
         spans = self._penalty.spans(design.columns.scale.shape[1], step)
         at_once = max(1, drawing.chunk_elements(rows.device) // (size * spans[0].stop))
 

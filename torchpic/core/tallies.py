@@ -62,12 +62,9 @@ class Tally:
         self._weighted, self._weights, is_pooled = scores, None, tested
         if isinstance(terms, GroupPenalty):
             weights = terms.weights[terms.term].nan_to_num(posinf=0.0)
-            scores, tested, self._weights = (
-                scores * weights,
-                tested & (weights > 0),
-                weights.float(),
-            )
-            is_pooled = tested & terms.alone
+            scores, self._weights = scores * weights, weights.float()
+            tested = tested & (weights > 0)
+            is_pooled = tested & (terms.widths[terms.term] == 1)
         self._scores, self._tested, self._is_plain = scores, tested, is_plain
         self._plain_spread = plain_spread
         self._least_spread = (_LEAST_SPREAD * plain_spread).float().clamp_(min=1e-30)
@@ -108,11 +105,11 @@ class Tally:
         if self._is_plain:
             factor = self._factor[some]
         else:
-            _add_(self._squares[:, span], some, sizes.square_().sum(dim=1))
+            self._squares[some, span] += sizes.square_().sum(dim=1)
             spread = (self._squares[some, span] / self._seen[some]).sqrt_()
             factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
             bars = bars * bars.abs()
-        _add_(self._reached[:, span], some, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
+        self._reached[some, span] += sizes.ge_(bars.unsqueeze(1)).sum(dim=1)
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
         bins = bins.add_(self._cells[some, span].unsqueeze(1))
         bins = (bins if bins.is_contiguous() else bins.mT).flatten()
@@ -138,9 +135,8 @@ class Tally:
         counted = self._reached.clamp(min=1) / seen
         limit = seen.reciprocal().clamp_(min=_POOLED_BELOW)
         # The pool's tail is used only as far as it agrees with the feature's own count.
-        pooled = self._pooled(self._bars / spread, tested, seen).clamp_(
-            (counted - 2 / seen) / 3, limit
-        )
+        pooled = self._pooled(self._bars / spread, tested, seen)
+        pooled.clamp_((counted - 2 / seen) / 3, limit)
         p_values = pooled.where((counted <= limit * (1 + 1e-9)) & (self._pools < _POOLS), counted)
         return Marginals(
             torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
@@ -148,9 +144,8 @@ class Tally:
 
     def _pooled(self, sizes: Tensor, tested: Tensor, seen: Tensor) -> Tensor:
         """Return the share of each pool's draws that reach its features' standardised scores."""
-        bins = (sizes * _BINS_A_UNIT).nan_to_num_(0.0).clamp_(
-            0, _BINS - 1
-        ).long() + self._first_bins
+        bins = (sizes * _BINS_A_UNIT).nan_to_num_(0.0).clamp_(0, _BINS - 1).long()
+        bins += self._first_bins
         up_to = self._histogram.cumsum(dim=-1)
         above = up_to.gather(-1, self._first_bins + (_BINS - 1)) - up_to.gather(-1, bins)
         members = self._pools.new_zeros(len(sizes), _POOLS + 1)
@@ -158,10 +153,3 @@ class Tally:
         share = (above + self._histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
         # A run's largest draw reaches a level with the chance 1 − (1 − p)^run.
         return -(torch.log1p(-(share * _RUN).clamp_(max=1)) / _RUN).expm1()
-
-
-def _add_(totals: Tensor, rows: Tensor | slice, amounts: Tensor) -> None:
-    if isinstance(rows, slice):
-        totals.add_(amounts)
-    else:
-        totals.index_add_(0, rows, amounts)

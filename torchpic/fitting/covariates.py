@@ -78,7 +78,7 @@ def fit_covariates(
         found, prior = solve()
 
     at = likelihood.evaluate(risk, (found.value.unsqueeze(1) @ covariates).squeeze(1))
-    at = at if prior is None else at._replace(loss=found.loss)
+    at = at if prior is None else replace(at, loss=found.loss)
     return CovariateFit(
         found,
         replace(empty, at=at, covariates=covariates, prior=prior),

@@ -53,6 +53,8 @@ class NullFit:
         outcomes = [problem.outcomes for problem in problems]
         risk, strata = build_risk_sets(outcomes, options["ties"], device)
         at = likelihood.at_zero(risk)
+        # A stratum's code is below n, but padding's can be n itself.
+        strata = None if strata is None else strata.clamp(max=strata.shape[1] - 1)
         self.model = NullModel(risk, at, None, strata)
         self.alive = list(range(len(problems)))
         self.positions = torch.arange(len(problems), device=device)

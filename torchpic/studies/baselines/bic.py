@@ -19,7 +19,7 @@ from torch import Tensor
 from torchpic.core import likelihood
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.risksets import RiskSets
-from torchpic.core.solution import Rows
+from torchpic.core.rows import Rows
 from torchpic.inputs.features import ArrayLike
 from torchpic.options.checks import check_count
 from torchpic.studies.baselines.selection import Selection, Standardised
@@ -154,7 +154,7 @@ def _race(
         alive = _where(moving & (field.floor < needed))
         if not len(alive) or needed < _PERFECT_RANKING:
             break
-        field, at = field.select(alive), Likelihood(*(part[alive] for part in at))
+        field, at = field.select(alive), at.select(alive)
         field = _aim(risk, at, held, columns[field.column], field)
         alive = _where(field.floor < needed - _SETTLED)
         if not len(alive):
