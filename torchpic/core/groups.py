@@ -75,9 +75,6 @@ class GroupPenalty(Penalty):
         can_enter = self.weights.isfinite()
         return shares.union_level(alpha, self.widths[can_enter], self.weights[can_enter])
 
-    def count_terms(self, width: int) -> int:
-        return len(self.widths)
-
     def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
         return self._norms(coef, columns) * self.inverse[columns]
 

@@ -90,10 +90,6 @@ class Penalty:
 
     # The geometry
 
-    def count_terms(self, width: int) -> int:
-        """Return how many terms all ``width`` columns make."""
-        return width
-
     def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
         """Return, for each coefficient, the size of its term."""
         return coef.abs()

@@ -18,7 +18,9 @@ from torchpic.core.design import Design
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
+from torchpic.core.rows import Rows
 from torchpic.core.samplers import NullModel
+from torchpic.core.score_null import piece_width
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
 
@@ -64,14 +66,15 @@ def refine(
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
-    effects = design_effects.of_weights(null.risk, null.at).expand(
-        -1, design.columns.scale.shape[1]
-    )
-    prices = alpha, candidates, effects
-    whole = _Search(design, null.risk, problems, covariates, null.prior, *prices, penalty)
-    if isinstance(penalty, GroupPenalty):
-        whole = _TermSearch(**vars(whole))
-    search, start = whole.select(rows), plain.select(rows)
+    width = design.columns.scale.shape[1]
+    effects = design_effects.of_weights(null.risk, null.at).expand(-1, width)
+    if not isinstance(penalty, GroupPenalty):
+        ones = problems.new_ones(width)
+        penalty = GroupPenalty.of(penalty, ones, ones.double())
+    events = (null.risk.event_weight > 0).sum(dim=-1, keepdim=True)
+    prices = alpha, candidates.unsqueeze(-1), events, effects
+    search = _Search(design, null.risk, problems, covariates, null.prior, *prices, penalty)
+    search, start = search.select(rows), plain.select(rows)
     best = first = replace(start, free=start.free | start.selected)
     if null.risk.subject is None:
         best = _explore(search, first)
@@ -111,7 +114,7 @@ def _explore(search: "_Search", start: Solution) -> Solution:
 
 
 @dataclass(frozen=True)
-class _Search:
+class _Search(Rows):
     """Moves between subsets. A subset is a ``Solution`` in which all its members are ``free``."""
 
     design: Design
@@ -121,29 +124,20 @@ class _Search:
     prior: Tensor | None
     alpha: float
     candidates: Tensor
+    events: Tensor
     effects: Tensor
-    terms: Penalty
-
-    def select(self, rows: Tensor) -> "_Search":
-        return replace(
-            self,
-            risk=self.risk.select(rows),
-            problems=self.problems[rows],
-            prior=None if self.prior is None else self.prior[rows],
-            candidates=self.candidates[rows],
-            effects=self.effects[rows],
-        )
+    terms: GroupPenalty
 
     def with_effects_at(self, subset: Solution) -> "_Search":
         """Raise each term's design effect to what it is at the fit of the subset's other terms.
 
         A term's own fit would take up part of the variance by which it is to be judged.
         """
-        subset, penalty = self.fit(subset), self.terms
+        subset = self.fit(subset)
         columns, at = self._evaluate(subset)
-        found = design_effects.of_terms(self.design, self.risk, at, self.problems, penalty)
+        found = design_effects.of_terms(self.design, self.risk, at, self.problems, self.terms)
         found, kept = found.maximum(self.effects), self.selected(subset)
-        terms = penalty.term[subset.index] if isinstance(penalty, GroupPenalty) else subset.index
+        terms = self.terms.term[subset.index]
         for place in range(self.covariates, kept.shape[1]):
             inside = kept & kept[:, place, None] & (terms == terms[:, place, None])
             _, at = self._evaluate(self.fit(replace(subset, free=subset.free & ~inside)))
@@ -155,19 +149,15 @@ class _Search:
         place = torch.arange(subset.free.shape[1], device=subset.free.device)
         return subset.free & (place >= self.covariates)
 
-    def prices(self, most: int, width: Tensor | float = 1.0) -> Tensor:
-        """Return the price of the first, second, ... selected term, ``(batch, most)``."""
-        earlier = torch.arange(most, dtype=torch.float64, device=self.problems.device)
-        rivals = (self.candidates.unsqueeze(-1) - earlier).clamp_(min=1)
-        bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
-        crowding = 1 + _CROWDING * (earlier * width + self.covariates) / self._events()
-        return bound * crowding
-
     def criterion(self, subset: Solution) -> Tensor:
+        """Return 2nℓ plus the terms' prices, each the mean of the first, second, ... term's."""
         kept = self.selected(subset)
-        size = kept.sum(dim=-1, keepdim=True)
-        mean = self.prices(kept.shape[1]).cumsum(dim=-1).gather(-1, size - 1) / size
-        return 2 * self.risk.total * subset.loss + (mean * self._effects(subset) * kept).sum(dim=-1)
+        parts = kept.double() / self._widths(subset)
+        count = parts.sum(dim=-1, keepdim=True).round_()
+        earlier = torch.arange(kept.shape[1], dtype=torch.float64, device=kept.device)
+        prices = self._price(earlier, kept.sum(dim=-1, keepdim=True) / count) * (earlier < count)
+        paid = prices.sum(dim=-1, keepdim=True) / count * parts * self._dearness(subset)
+        return 2 * self.risk.total * subset.loss + paid.where(kept, 0.0).sum(dim=-1)
 
     def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
         width = max(1, int(subset.free.sum(dim=-1).amax()))
@@ -175,7 +165,7 @@ class _Search:
         parts = (subset.index, subset.value * subset.free, subset.free)
         start = Solution.starting(*(part.gather(-1, front) for part in parts))
         arguments = self.design, self.risk, self.problems, start, Penalty.named("lasso"), None
-        return Solver(*arguments, tol=tol, max_iter=steps, warm=True, prior=self.prior).run()
+        return Solver(*arguments, tol=tol, max_iter=steps, prior=self.prior).run()
 
     def grown(self, subset: Solution) -> Solution:
         """Add the terms with the best scores, while the events outnumber columns two to one."""
@@ -185,11 +175,11 @@ class _Search:
         scores /= self.effects.sqrt()
         members = torch.where(subset.free, -torch.inf, scores.new_zeros(()))
         scores.scatter_add_(-1, subset.index, members)
-        count = min(_ENTRANTS, self.terms.count_terms(scores.shape[1]))
+        count = min(_ENTRANTS, len(self.terms.widths))
         best, index, rank = self.terms.strongest(scores, count)
         wanted = ((best > 0) & (rank < count)).unflatten(-1, (count, -1))
         size = subset.free.sum(dim=-1, keepdim=True) + wanted.sum(dim=-1).cumsum(dim=-1)
-        wanted = wanted & (2 * size <= self._events()).unsqueeze(-1)
+        wanted = wanted & (2 * size <= self.events).unsqueeze(-1)
         return Solution.starting(
             torch.cat([subset.index, index], dim=-1),
             torch.nn.functional.pad(subset.value, (0, index.shape[1])),
@@ -209,106 +199,74 @@ class _Search:
             current = search.fit(smaller.select(changed))
             subset = subset.with_rows(rows, current)
 
-    def _effects(self, subset: Solution) -> Tensor:
-        return self.effects.gather(-1, subset.index)
+    def _price(self, earlier: Tensor, width: Tensor) -> Tensor:
+        """Return the price of a term that follows ``earlier`` ones of this mean width."""
+        rivals = (self.candidates - earlier).clamp_(min=1)
+        bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
+        return bound * (1 + _CROWDING * (earlier * width + self.covariates) / self.events)
 
-    def _events(self) -> Tensor:
-        return (self.risk.event_weight > 0).sum(dim=-1, keepdim=True)
+    def _dearness(self, subset: Solution) -> Tensor:
+        """Return the multiple of the price that each column's term pays."""
+        return self.effects.gather(-1, subset.index) / self.terms.inverse[subset.index].square()
+
+    def _widths(self, subset: Solution) -> Tensor:
+        return self.terms.widths[self.terms.term[subset.index]]
 
     def _evaluate(self, subset: Solution) -> tuple[Tensor, likelihood.Likelihood]:
         columns = self.design.gather(subset.index, self.risk.order, self.problems)
         return columns, likelihood.evaluate(self.risk, (subset.value.unsqueeze(1) @ columns)[:, 0])
 
-    def _around(self, subset: Solution) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return a fit's columns, loss and covariance, and whether it has one."""
+    def _losses(self, log_hz: Tensor, wanted: Tensor) -> Tensor:
+        """Return the loss at the ``wanted`` ones of ``(batch, k, n)`` log-hazards, and else 0."""
+        losses = log_hz.new_zeros(wanted.shape)
+        is_narrow = 2 * float(log_hz[wanted].abs().amax()) < likelihood.room_for_narrow(self.risk)
+        for pairs in wanted.nonzero().split(len(log_hz) * piece_width(self.risk)):
+            row, place = pairs.unbind(dim=1)
+            at = likelihood.evaluate(self.risk.select(row), log_hz[row, place], is_narrow)
+            losses[row, place] = at.loss
+        return losses
+
+    def _without_weak(self, subset: Solution, share: float) -> Solution:
+        """Drop weak terms one by one in the quadratic model around a fit."""
         columns, at = self._evaluate(subset)
         information = likelihood.hessian(self.risk, at, columns)
-        information.diagonal(dim1=-2, dim2=-1).add_(1e-10)
+        diagonal = information.diagonal(dim1=-2, dim2=-1).add_(1e-10)
         if self.prior is not None:
-            held = information.diagonal(dim1=-2, dim2=-1)[:, : self.covariates]
-            held += self.prior / self.risk.total.unsqueeze(-1)
+            diagonal[:, : self.covariates] += self.prior / self.risk.total.unsqueeze(-1)
         factor, definite = quadratic.inverse_factor(quadratic.restricted(information, subset.free))
-        return columns, at.loss, factor.mT @ factor, definite
+        covariance, going, rescale = factor.mT @ factor, definite.unsqueeze(-1), None
 
-    def _rises(self, trials: Tensor, columns: Tensor, loss: Tensor) -> Tensor:
-        """Return the likelihood-ratio statistic of each of ``(batch, k, k)`` coefficients."""
-        trial_log_hz = (trials @ columns).unbind(1)
-        losses = [likelihood.evaluate(self.risk, log_hz).loss for log_hz in trial_log_hz]
-        return 2 * self.risk.total.unsqueeze(-1) * (torch.stack(losses, -1) - loss.unsqueeze(-1))
-
-    def _without_weak(self, subset: Solution, share: float) -> Solution:
-        """Drop weak features one by one in the quadratic model around a fit."""
-        columns, loss, covariance, definite = self._around(subset)
-        value, variance = subset.value, covariance.diagonal(dim1=-2, dim2=-1)
-
-        # Wald's statistic misleads for rare features. So it is rescaled to the true rise in loss
-        # when the feature is dropped, and the others move as the quadratic model predicts.
-        without = value.unsqueeze(1) - covariance * (value / variance).unsqueeze(-1)
-        rescale = (self._rises(without, columns, loss) * variance / value.square()).nan_to_num_(0)
-        rescale /= self._effects(subset)
-
-        kept, limits = self.selected(subset), share * self.prices(value.shape[1])
-        going = definite.unsqueeze(-1)
-        while True:
-            variance = covariance.diagonal(dim1=-2, dim2=-1)
-            gains = torch.where(kept, rescale * value.square() / variance, torch.inf)
-            gain, weakest = gains.min(dim=-1, keepdim=True)
-            size = kept.sum(dim=-1, keepdim=True)
-            going = going & (size > 1) & (gain < limits.gather(-1, size - 1))
-            if not going.any():
-                return replace(
-                    subset, value=value, free=kept | subset.free & ~self.selected(subset)
-                )
-            row = covariance.gather(1, weakest.unsqueeze(-1).expand(-1, 1, value.shape[1]))[:, 0]
-            shift = torch.where(going, row / variance.gather(-1, weakest), 0.0)
-            value = torch.where(going, value - shift * value.gather(-1, weakest), value)
-            covariance = covariance - shift.unsqueeze(-1) * row.unsqueeze(-2)
-            kept = kept & ~torch.zeros_like(kept).scatter_(-1, weakest, going)
-
-
-@dataclass(frozen=True)
-class _TermSearch(_Search):
-    """A search that prices and drops whole terms."""
-
-    terms: GroupPenalty
-
-    def criterion(self, subset: Solution) -> Tensor:
-        kept = self.selected(subset)
-        weights = torch.where(kept, self.terms.inverse[subset.index] ** -2, 0.0)
-        weights *= self._effects(subset)
-        count, parts = self._count(subset, kept)
-        prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
-        paid = prices.cumsum(dim=-1).gather(-1, count - 1) / count * (weights * parts)
-        return 2 * self.risk.total * subset.loss + paid.sum(dim=-1)
-
-    def _count(self, subset: Solution, kept: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how many terms these columns make, and each column's part of one."""
-        parts = kept.double() / self.terms.widths[self.terms.term[subset.index]]
-        return parts.sum(dim=-1, keepdim=True).round().long(), parts
-
-    def _without_weak(self, subset: Solution, share: float) -> Solution:
-        columns, loss, covariance, definite = self._around(subset)
-        value, kept, going = subset.value, self.selected(subset), definite.unsqueeze(-1)
+        value, kept, widths = subset.value, self.selected(subset), self._widths(subset).double()
         same = self.terms.same(subset.index) * (kept.unsqueeze(-1) & kept.unsqueeze(-2))
-        rescale = None
         while True:
-            factor, _ = quadratic.inverse_factor(quadratic.restricted(covariance * same, kept))
-            precision = factor.mT @ factor
-            pulls = same * (value.unsqueeze(1) @ precision)
-            wald = (pulls * value.unsqueeze(1)).sum(dim=-1)
+            # Each coefficient times the inverse of its own term's covariance.
+            if self.terms.runs:
+                factor, _ = quadratic.inverse_factor(quadratic.restricted(covariance * same, kept))
+                pull = (value.unsqueeze(1) @ factor.mT @ factor).squeeze(1)
+            else:
+                pull = (value / covariance.diagonal(dim1=-2, dim2=-1)).where(kept, 0.0)
+            wald = ((pull * value).unsqueeze(1) @ same).squeeze(1)
             if rescale is None:
-                rises = self._rises(value.unsqueeze(1) - pulls @ covariance, columns, loss)
-                rescale = (rises / wald).nan_to_num_(0) * self.terms.inverse[subset.index].square()
-                rescale /= self._effects(subset)
+                # Wald's statistic misleads for rare features. So it is rescaled to the true rise in
+                # loss when the term is dropped, and the others move as the model predicts.
+                without = value.unsqueeze(1) - (same * pull.unsqueeze(1)) @ covariance
+                rises = self._losses(without @ columns, kept) - at.loss.unsqueeze(-1)
+                rescale = (2 * self.risk.total.unsqueeze(-1) * rises / wald).nan_to_num_(0)
+                rescale /= self._dearness(subset)
             gain, weakest = torch.where(kept, rescale * wald, torch.inf).min(dim=-1, keepdim=True)
-            count, _ = self._count(subset, kept)
-            prices = self.prices(kept.shape[1], kept.sum(dim=-1, keepdim=True) / count)
-            going = going & (count > 1) & (gain < share * prices.gather(-1, count - 1))
+            count = (kept / widths).sum(dim=-1, keepdim=True).round_()
+            price = self._price(count - 1, kept.sum(dim=-1, keepdim=True) / count)
+            going = going & (count > 1) & (gain < share * price)
             if not going.any():
                 free = kept | subset.free & ~self.selected(subset)
                 return replace(subset, value=value, free=free)
-            lost = same.gather(1, weakest.unsqueeze(-1).expand(-1, 1, kept.shape[1])) > 0
-            lost = lost & going.unsqueeze(-1)
-            shift = torch.where(going.unsqueeze(-1), covariance @ (precision * lost), 0.0)
-            value = value - (shift @ value.unsqueeze(-1)).squeeze(-1)
-            covariance, kept = covariance - shift @ covariance, kept & ~lost.squeeze(1)
+            # The weakest term's coefficients are set to 0 in turn, and the others follow.
+            lost = (same.take_along_dim(weakest.unsqueeze(-1), 1).squeeze(1) > 0) & going
+            kept = kept & ~lost
+            for _ in range(int(lost.sum(dim=-1).amax())):
+                has_more, column = lost.max(dim=-1, keepdim=True)
+                row = covariance.take_along_dim(column.unsqueeze(-1), 1).squeeze(1)
+                shift = torch.where(has_more, row / row.gather(-1, column), 0.0)
+                value = value - shift * value.gather(-1, column)
+                covariance = covariance.addcmul(shift.unsqueeze(-1), row.unsqueeze(-2), value=-1)
+                lost.scatter_(-1, column, False)

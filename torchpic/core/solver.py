@@ -82,7 +82,7 @@ class _Course:
 
     problem: int
     lam: float
-    stage: _FitStage
+    stage: _FitStage = _FitStage.LASSO
     radius: float = _FIRST_RADIUS
     spread: float = 0.0
     reach: float = 0.0
@@ -115,7 +115,6 @@ class Solver:
         lam: Its λ for each problem. With ``None``, only the unpenalised ones are fitted.
         tol: The KKT violation at which to stop.
         max_iter: The most steps for one problem, not counting the dip's.
-        warm: Whether ``start`` is a nearby fit, to be descended from without the lasso.
         prior: The precisions of a Gaussian prior on the first few coefficients, ``(batch, k)``.
             These must be unpenalised. The loss then includes the prior.
         dip: Whether a concave fit that is not empty then descends at a lower λ, comes back, and
@@ -137,7 +136,6 @@ class Solver:
         *,
         tol: float,
         max_iter: int,
-        warm: bool = False,
         prior: Tensor | None = None,
         dip: bool = False,
         scores: Tensor | None = None,
@@ -150,12 +148,11 @@ class Solver:
         self._steps = 0
         # The final fit of each problem that has ended, and the first minimum of each in a dip.
         self._records: dict[int, SolverRecord] = {}
-        stage = _FitStage.CONCAVE if warm and self._bends else _FitStage.LASSO
-        courses = [_Course(problem, level, stage) for problem, level in enumerate(self._lams)]
+        courses = [_Course(problem, level) for problem, level in enumerate(self._lams)]
         member = start.value.logical_or(start.free)
         self._resume(courses, WorkingSets(start.index, start.value, start.free, member))
         # At λ = 0 a weighted loss may be negative, and the caller's scores are then NaN.
-        self._survey([True] * len(courses), not warm, scores if all(self._lams) else None)
+        self._survey([True] * len(courses), self._screens, scores if all(self._lams) else None)
 
     @property
     def done(self) -> bool:

@@ -67,7 +67,7 @@ def fit_covariates(
         if held.any():
             prior = categories.weak_prior(covariates) * torch.from_numpy(held).to(positions.device)
         given = design, risk, positions, start, Penalty.named("lasso"), None
-        return Solver(*given, tol=tol, max_iter=_MOST_STEPS, warm=True, prior=prior).run(), prior
+        return Solver(*given, tol=tol, max_iter=_MOST_STEPS, prior=prior).run(), prior
 
     found, prior = solve()
     if (failed := (found.ending != Ending.CONVERGED).numpy(force=True)).any():
