@@ -221,10 +221,6 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             return X if self.result_.named else as_pandas(X).set_axis(self.result_.names, axis=1)
         return validate_data(self, _as_numbers(X), reset=False, **_ACCEPTED)
 
-    @property
-    def _ends(self) -> Array:
-        return np.array([0.0, self.unique_times_[-1]])
-
     def _curves(self, X: ArrayLike, strata: ArrayLike, as_array: bool, survival: bool) -> Array:
         values = self._checked(X, strata)
         baseline = self._model.parts()[1].baseline
@@ -232,7 +228,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             # In scikit-survival the second argument is return_array.
             strata, as_array = None, strata
         # Steps at both ends make each curve right before the first event and after the last.
-        times = self.unique_times_ if as_array else np.union1d(self._ends, baseline.times.numpy())
+        steps = np.union1d([0.0, self.unique_times_[-1]], baseline.times.numpy())
+        times = self.unique_times_ if as_array else steps
         # Scorers refuse NaN, so a stratum's curve stays flat after its follow-up ends.
         hazards = baseline.cumulative_hazard(self._model.predict(values), times, strata).numpy()
         curves = np.exp(-hazards) if survival else hazards

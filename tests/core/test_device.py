@@ -141,7 +141,7 @@ def test_kernels_hold_no_cpu_operand(parts):
         outputs = [
             likelihood.hessian(risk, at, columns),
             likelihood.hessian_product(risk, at, columns),
-            Penalty.named("scad").prox(values, 0.5, 0.1),
+            Penalty.named("scad").shrunk(values, 0.5, 0.1),
         ]
     assert [tuple(one.shape) for one in outputs] == [(3, 4, 4), (3, 4, 20), (3, 20)]
     assert all(one.device.type == "meta" for one in outputs)

@@ -29,13 +29,13 @@ def fits():
 
 @pytest.fixture
 def drawn(monkeypatch):
-    kinds, draw = [], nulls.draw_from_outcomes
+    kinds, draw = [], nulls.draw
 
     def recorded(request, *others):
         kinds.append(request.kind)
         return draw(request, *others)
 
-    monkeypatch.setattr(nulls, "draw_from_outcomes", recorded)
+    monkeypatch.setattr(nulls, "draw", recorded)
     return kinds
 
 

@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpic.core import group_quadratic, quadratic, shares
+from torchpic.core import quadratic, shares
 from torchpic.core.penalties import Lambda, Penalty, Positions
 
 
@@ -52,7 +52,7 @@ class GroupPenalty(Penalty):
         """Return the same terms with other weights."""
         return replace(self, weights=weights, inverse=1 / weights[self.term])
 
-    def same(self, columns: Tensor | slice) -> Tensor:
+    def same(self, columns: Positions) -> Tensor:
         """Return 1 where two of these columns are of one term, ``(..., k, k)`` in float64."""
         term = self.term[columns]
         return (term.unsqueeze(-1) == term.unsqueeze(-2)).double()
@@ -75,14 +75,14 @@ class GroupPenalty(Penalty):
         can_enter = self.weights.isfinite()
         return shares.union_level(alpha, self.widths[can_enter], self.weights[can_enter])
 
-    def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
+    def sizes(self, coef: Tensor, columns: Tensor) -> Tensor:
         return self._norms(coef, columns) * self.inverse[columns]
 
-    def value(self, coef: Tensor, lam: Lambda, columns: Positions = None) -> Tensor:
+    def value(self, coef: Tensor, lam: Lambda, columns: Tensor) -> Tensor:
         sizes = self.sizes(coef, columns)
         return (self.height(sizes, lam) * (coef / sizes).square()).nan_to_num_(0.0)
 
-    def dual_norms_(self, scores: Tensor, columns: Positions = None) -> Tensor:
+    def dual_norms_(self, scores: Tensor, columns: Positions | None = None) -> Tensor:
         if isinstance(columns, Tensor):
             # A column that is listed twice counts once.
             copies = (columns.unsqueeze(-1) == columns.unsqueeze(-2)).sum(dim=-1)
@@ -96,8 +96,7 @@ class GroupPenalty(Penalty):
                 part.copy_(_norm_of_last_axis(part).unsqueeze(-1))
         return scores.abs_().mul_(self.inverse[left:right].to(scores.dtype))
 
-    def mean_squares(self, values: Tensor, columns: Positions = None) -> Tensor:
-        assert columns is not None
+    def mean_squares(self, values: Tensor, columns: Positions) -> Tensor:
         if not self.runs:
             return values.square()
         parts = self.same(columns) / self.widths[self.term[columns]].unsqueeze(-1)
@@ -116,27 +115,24 @@ class GroupPenalty(Penalty):
         return best.repeat_interleave(len(place), dim=-1), columns.flatten(-2), rank.flatten(-2)
 
     def kkt_distances(
-        self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Positions
+        self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Tensor
     ) -> Tensor:
         norms = self._norms(coef, columns)
         pull = gradient * self.inverse[columns] + slope * (coef / norms).nan_to_num_(0.0)
         return (self._norms(pull * member, columns) - slope * (norms == 0)) * member
 
-    def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Positions) -> None:
-        assert isinstance(columns, Tensor)
+    def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Tensor) -> None:
         along = (coef / self._norms(coef, columns)).nan_to_num_(0.0)
         matrix -= (concavity * along).unsqueeze(-1) * along.unsqueeze(-2) * self.same(columns)
 
-    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Positions) -> Tensor:
-        assert isinstance(columns, Tensor)
+    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Tensor) -> Tensor:
         slope = torch.where(model.member, model.slope / self.inverse[columns], 0.0).nan_to_num_(0.0)
         if not self.runs:
             return quadratic.minimise(model._replace(slope=slope), rounds)
         same = self.same(columns) * (model.member.unsqueeze(-1) & model.member.unsqueeze(-2))
-        return group_quadratic.minimise(model._replace(slope=slope), rounds, same)
+        return quadratic.minimise_groups(model._replace(slope=slope), rounds, same)
 
-    def _norms(self, values: Tensor, columns: Positions) -> Tensor:
-        assert isinstance(columns, Tensor)
+    def _norms(self, values: Tensor, columns: Tensor) -> Tensor:
         if not self.runs:
             return values.abs()
         return (values.square().unsqueeze(-2) @ self.same(columns)).squeeze(-2).sqrt_()

@@ -37,31 +37,16 @@ _CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4096
 
 
 class DrawRequest(NamedTuple):
-    """Which null to draw for problems of ``size`` rows, how, and whose dual norm to take."""
+    """Which null to draw, whose dual norm to take, and how."""
 
     kind: str
-    size: int
+    penalty: Penalty
     n_draws: int
     seed: int
-    penalty: Penalty
-    sampler: str = "auto"
+    sampler: str
 
 
-def draw_from_features(request: DrawRequest, design: Design, problems: Sequence[int]) -> Tensor:
-    """Draw the pivotal or Gaussian null, ``(problems, n_draws)``."""
-    size, n_draws, penalty = request.size, request.n_draws, request.penalty
-    device, width = design.columns.scale.device, design.columns.scale.shape[1]
-    generator = seeded_generator(request.seed, request.kind, device)
-    if request.kind == "pivotal":
-        sampler = samplers.pivotal(size, n_draws, generator)
-    elif not width < size or width > _CORRELATION_AT_MOST:
-        sampler = samplers.gaussian(size, size, n_draws, generator)
-    else:
-        return _by_correlation(request, design, problems, generator)
-    return drawing.draw(sampler, design, problems, penalty)
-
-
-def draw_from_outcomes(
+def draw(
     request: DrawRequest,
     design: Design,
     problems: Sequence[int],
@@ -69,16 +54,26 @@ def draw_from_outcomes(
     tally: Tally | None = None,
     enough: Enough | None = None,
 ) -> Tensor:
-    """Draw a null that needs outcomes. ``model``, ``tally`` and ``enough`` have a row a problem."""
-    shuffles = partial(_shuffles, request, model.strata)
-    if request.kind == "permutation":
+    """Draw a null for problems of one size, ``(problems, n_draws)``.
+
+    ``model``, ``tally`` and ``enough`` have a row a problem. A null of X alone uses none of them.
+    """
+    kind, penalty, n_draws, seed, _ = request
+    size, width = design.size(problems[0]), design.columns.scale.shape[1]
+    generator = seeded_generator(seed, kind, model.at.loss.device)
+    shuffles = partial(_shuffles, request, size, model.strata)
+    if kind == "gaussian" and width < size and width <= _CORRELATION_AT_MOST:
+        return _by_correlation(request, design, problems, generator)
+    if kind in NULLS_OF_X_ALONE:
+        of_x_alone = samplers.pivotal if kind == "pivotal" else partial(samplers.gaussian, size)
+        return drawing.draw(of_x_alone(size, n_draws, generator), design, problems, penalty)
+    if kind == "permutation":
         sampler = shuffles(model.risk.unsort(model.scaled_residuals()))
-    elif request.kind == STUDENTISED:
-        sampler = Spreads(model, request.penalty).shuffled(shuffles)
+    elif kind == STUDENTISED:
+        sampler = Spreads(model, penalty).shuffled(shuffles)
     else:
-        generator = seeded_generator(request.seed, request.kind, model.at.loss.device)
-        sampler = _ASYMPTOTIC[request.kind](model, request.size, request.n_draws, generator)
-    return drawing.draw(sampler, design, problems, request.penalty, tally, enough)
+        sampler = _ASYMPTOTIC[kind](model, size, n_draws, generator)
+    return drawing.draw(sampler, design, problems, penalty, tally, enough)
 
 
 def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
@@ -87,9 +82,9 @@ def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
     return sampler == "shifts" or (sampler == "auto" and size >= least)
 
 
-def _shuffles(request: DrawRequest, strata: Tensor | None, vectors: Tensor) -> Sampler:
+def _shuffles(request: DrawRequest, size: int, strata: Tensor | None, vectors: Tensor) -> Sampler:
     """Shuffle ``(batch, n)`` vectors in input order. The shuffles depend on the seed alone."""
-    size, n_cells = request.size, request.n_draws + 1
+    n_cells = request.n_draws + 1
     generator = seeded_generator(request.seed, "permutation", vectors.device)
     observed, vectors = generator.initial_seed() % n_cells, vectors[:, :size].float()
     if strata is None and takes_shifts(request.sampler, size, generator.device):
@@ -143,7 +138,7 @@ def _by_correlation(
     request: DrawRequest, design: Design, problems: Sequence[int], generator: Generator
 ) -> Tensor:
     """Draw the Gaussian null from R with RᵀR = XᵀX, so that a draw costs p² and not n p."""
-    size, width = request.size, design.columns.scale.shape[1]
+    size, width = design.size(problems[0]), design.columns.scale.shape[1]
     sampler = samplers.gaussian(size, width, request.n_draws, generator)
     step = max(1, drawing.VECTOR_ELEMENTS // size)
     blocks, cells = spans(0, width, step), spans(0, request.n_draws, sampler.blocks.at_once)

@@ -18,8 +18,7 @@ KINDS = ("scad", "mcp", "lasso")
 DEFAULT_CONCAVITY = {"scad": 3.7, "mcp": 3.0}
 
 Lambda = Tensor | float
-# Positions, a range of them, or all.
-Positions = Tensor | slice | None
+Positions = Tensor | slice
 
 
 @dataclass(frozen=True)
@@ -90,23 +89,19 @@ class Penalty:
 
     # The geometry
 
-    def sizes(self, coef: Tensor, columns: Positions = None) -> Tensor:
+    def sizes(self, coef: Tensor, columns: Tensor) -> Tensor:
         """Return, for each coefficient, the size of its term."""
         return coef.abs()
 
-    def value(self, coef: Tensor, lam: Lambda, columns: Positions = None) -> Tensor:
+    def value(self, coef: Tensor, lam: Lambda, columns: Tensor) -> Tensor:
         """Return each coefficient's share of the penalty."""
         return self.height(coef.abs(), lam)
 
-    def prox(self, point: Tensor, step: float, lam: float) -> Tensor:
-        """Return the global minimiser of ``|b - point|² / 2 + step · penalty(b)``."""
-        return point.sign() * self.shrunk(point.abs(), step, lam)
-
-    def dual_norms_(self, scores: Tensor, columns: Positions = None) -> Tensor:
+    def dual_norms_(self, scores: Tensor, columns: Positions | None = None) -> Tensor:
         """Overwrite each score with the least λ at which its term would stay at zero."""
         return scores.abs_()
 
-    def mean_squares(self, values: Tensor, columns: Positions = None) -> Tensor:
+    def mean_squares(self, values: Tensor, columns: Positions) -> Tensor:
         """Return, for each of ``(..., n, k)`` values, the mean square of its term in its row."""
         return values.square()
 
@@ -120,16 +115,16 @@ class Penalty:
         return best, columns, torch.arange(best.shape[-1], device=best.device)
 
     def kkt_distances(
-        self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Positions
+        self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Tensor
     ) -> Tensor:
         """Return how far minus the gradient lies outside the subdifferential; at most 0 inside."""
         pull = torch.addcmul(gradient, slope, coef.sign()).abs_()
         return pull.addcmul_(slope, coef == 0, value=-1)
 
-    def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Positions) -> None:
+    def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Tensor) -> None:
         """Add to a Hessian the penalty's curvature in the terms' sizes, which its tangent lacks."""
         matrix.diagonal(dim1=-2, dim2=-1).sub_(concavity)
 
-    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Positions) -> Tensor:
+    def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Tensor) -> Tensor:
         """Minimise a quadratic model plus the tangent: each term's size times its slope."""
         return quadratic.minimise(model, rounds)

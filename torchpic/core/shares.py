@@ -14,12 +14,12 @@ _PIECES, _ROUNDS = 32, 10
 _FAR = 40
 
 
-def width_weights(share: float, widths: Tensor) -> Tensor:
-    """Return the norm that a term of each width passes by chance with this share of α."""
-    distinct, which = widths.unique(return_inverse=True)
+def width_weights(share: float, widths: Tensor) -> tuple[float, Tensor]:
+    """Return the norm that noise passes with this share of α: of one column, and of each width."""
+    distinct, which = torch.cat([widths.new_ones(1), widths]).unique(return_inverse=True)
     degrees = distinct.double().unsqueeze(-1)
     found = _crossing(lambda size: chi_tail(size, degrees), share * REFERENCE_ALPHA, degrees.sqrt())
-    return found[which]
+    return float(found[0]), found[which[1:]]
 
 
 def union_bound(sizes: Tensor, widths: Tensor, weights: Tensor) -> Tensor:

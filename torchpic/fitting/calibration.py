@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -52,53 +51,30 @@ class _Alike(NamedTuple):
         return cls(kind, len(outcomes), outcomes.n_subjects, outcomes.strata is not None, is_plain)
 
 
-def calibrate(null: NullFit) -> Calibration:
-    """Calibrate every problem that has no λ yet."""
-    return _calibrate(null, _alike_rows(null), {}, None, None)
-
-
 def calibrate_and_test(
     null: NullFit, known: dict[str, Tensor] | None = None
 ) -> tuple[Tensor, Calibration, Marginals]:
     """Return the scores, the calibration, and each feature's marginal test from the same draws."""
-    scores, columns = null.signed_scores(), null.design.columns
-    usable, kurtosis, original, sign = (
-        columns.per_problem(values, null.positions).expand_as(scores)
-        for values in (columns.usable, columns.kurtosis, columns.original, columns.sign)
-    )
-    if null.model.covariates is not None:
-        usable = usable.scatter(-1, null.start.index, False)
-    spread = null.model.scaled_residuals().norm(dim=-1, keepdim=True)
-    tallies: list[tuple[Tensor | slice, Tally]] = []
-    gate_tallies: list[tuple[Tensor, Tally]] = []
-
-    def tally(rows: Tensor | slice, alike: _Alike) -> Tally:
-        shuffled = spread[rows] / math.sqrt(1 - 1 / alike.size)
-        given = scores[rows], usable[rows], kurtosis[rows], shuffled, alike.is_plain
-        tallies.append((rows, made := Tally(*given, null.penalty)))
-        return made
-
-    def gate_tally(rows: Tensor, studentised: Tensor) -> Tally:
-        given = studentised, usable[rows], kurtosis[rows], torch.ones_like(spread[rows]), False
-        gate_tallies.append((rows, made := Tally(*given, null.gate_penalty)))
-        return made
-
-    sizes, groups = scores.abs(), _alike_rows(null)
+    scores, groups, tallies = null.signed_scores(), _alike_rows(null), {}
+    sizes, spread = scores.abs(), null.model.scaled_residuals().norm(dim=-1, keepdim=True)
+    for alike, rows in groups.items():
+        where = null.where(rows)
+        shuffled = spread[where] / math.sqrt(1 - 1 / alike.size)
+        tallies[alike] = null.tally(where, scores[where], shuffled, alike.is_plain, null.penalty)
     stops_at = sizes.amax(dim=-1) if null.options["early_stop"] else None
-    calibration = _calibrate(null, groups, {} if known is None else known, tally, stops_at)
-    found = scores.new_empty(2, *scores.shape)
-    for rows, made in tallies:
-        found[:, rows] = torch.stack(made.marginals())
+    calibration = calibrate(null, known, tallies, stops_at)
+    tests = scores.new_empty(2, *scores.shape)
+    for alike, rows in groups.items():
+        tests[:, null.where(rows)] = torch.stack(tallies[alike].marginals())
+    permuted = [rows for alike, rows in groups.items() if alike.kind == "permutation"]
+    gate = pass_gate(null, scores, calibration.lam, permuted, tests)
 
-    shuffled = [rows for alike, rows in groups.items() if alike.kind == "permutation"]
-    if (gate := pass_gate(null, scores, calibration.lam, shuffled, gate_tally)) is not None:
-        # A problem that failed the gate gets its marginal tests from the studentised scores too.
-        for rows, made in gate_tallies:
-            is_shut = (gate.floor[rows] > 0).unsqueeze(-1) & ~found[:, rows].isnan()
-            found[:, rows] = torch.stack(made.marginals()).where(is_shut, found[:, rows])
     # A duplicate column gets the test of the column that was kept.
-    z, p_values = found.gather(-1, original.expand_as(found))
-    return sizes, calibration._replace(gate=gate), Marginals(z.mul_(sign), p_values)
+    columns = null.design.columns
+    original = columns.per_problem(columns.original, null.positions)
+    z, p_values = tests.gather(-1, original.expand_as(tests))
+    z *= columns.per_problem(columns.sign, null.positions)
+    return sizes, calibration._replace(gate=gate), Marginals(z, p_values)
 
 
 def _alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
@@ -108,43 +84,39 @@ def _alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
     return groups
 
 
-def _calibrate(
+def calibrate(
     null: NullFit,
-    groups: dict[_Alike, list[int]],
-    known: dict[str, Tensor],
-    tally_of: Callable[[Tensor | slice, _Alike], Tally] | None,
-    zero_thresholds: Tensor | None,
+    known: dict[str, Tensor] | None = None,
+    tallies: dict[_Alike, Tally] | None = None,
+    zero_thresholds: Tensor | None = None,
 ) -> Calibration:
-    """Calibrate, a group of alike problems at a time.
+    """Calibrate every problem that has no λ yet, a group of alike problems at a time.
 
     Args:
         known: Keeps draws that depend on a shared X alone, for the next block.
-        tally_of: Makes the tally of a group, which is fed the draws that depend on outcomes.
+        tallies: Each group's, to be fed the draws that depend on outcomes.
         zero_thresholds: Each problem's λ₀, if one that is sure to be empty should stop drawing.
     """
     alpha, n_draws = null.options["alpha"], null.options["n_draws"]
-    problems = null.living
-    lam = null.model.at.loss.new_tensor([problem.lam or 0.0 for problem in problems])
-    draws = None
-    for alike, rows in groups.items():
-        where = slice(None) if len(groups) == 1 else null.positions.new_tensor(rows)
-        tally = None if tally_of is None else tally_of(where, alike)
+    lam = null.model.at.loss.new_tensor([problem.lam or 0.0 for problem in null.living])
+    known, draws = {} if known is None else known, None
+    for alike, rows in _alike_rows(null).items():
+        where, enough = null.where(rows), None
         if alike.kind == "bonferroni" and isinstance(null.penalty, GroupPenalty):
             lam[where] = null.penalty.union_level(alpha) * nulls.gaussian_unit(alike.size)
         elif alike.kind == "bonferroni":
             lam[where] = nulls.bonferroni_level(alpha, alike.size, null.candidates()[where])
         if alike.kind in (_GIVEN, "bonferroni"):
             continue
-        request, enough = null.request(alike.kind, alike.size), None
         if zero_thresholds is not None:
             enough = nulls.enough_to_be_empty(zero_thresholds[where], alpha, n_draws)
         if alike.kind in nulls.NULLS_OF_X_ALONE and len(null.design.columns.scale) == 1:
             if alike.kind not in known:
-                known[alike.kind] = null.draw(request, rows[:1])
+                known[alike.kind] = null.draw(alike.kind, rows[:1])
             drawn = known[alike.kind]
         else:
-            drawn = null.draw(request, rows, tally, enough)
-        draws = lam.new_empty(len(problems), n_draws) if draws is None else draws
+            drawn = null.draw(alike.kind, rows, tallies[alike] if tallies else None, enough)
+        draws = lam.new_empty(len(lam), n_draws) if draws is None else draws
         draws[where] = drawn
         lam[where] = nulls.quantile(drawn, alpha)
     return Calibration(lam, draws)

@@ -5,7 +5,7 @@ selection stands only if the largest studentised score also beats its shuffles.
 The gate only ever removes selections, so it costs the permutation null's exact guarantee nothing.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,6 @@ from torchpic.core import nulls, shares
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.solver import ATOM_TOLERANCE
 from torchpic.core.studentised import Spreads
-from torchpic.core.tallies import Tally
 from torchpic.fitting.null_fit import NullFit
 from torchpic.messages import Note
 
@@ -40,18 +39,15 @@ class Gate(NamedTuple):
 
 
 def pass_gate(
-    null: NullFit,
-    scores: Tensor,
-    lam: Tensor,
-    groups: list[list[int]],
-    tally_of: Callable[[Tensor, Tensor], Tally],
+    null: NullFit, scores: Tensor, lam: Tensor, groups: list[list[int]], tests: Tensor
 ) -> Gate | None:
     """Put the fits that would select something through the gate; ``None`` if there is none.
 
     Args:
         scores: The signed scores, ``(batch, p)``.
         groups: The rows that the permutation null calibrated, in groups that can be drawn together.
-        tally_of: Given some rows and their studentised scores, makes the tally of their draws.
+        tests: The marginal z and p-values, ``(2, batch, p)``. Those of a problem that fails the
+            gate are overwritten with the tests of its studentised scores.
     """
     risk, alpha, n_draws = null.model.risk, null.options["alpha"], null.options["n_draws"]
     if null.options["null"] != "auto" or not groups:
@@ -74,19 +70,21 @@ def pass_gate(
         size, where = null.design.size(null.alive[rows[0]]), null.positions.new_tensor(rows)
         observed = _to_studentise(null, scores, where)
         observed /= spreads.of_design(null.design, null.positions[where], where, size)
-        request = null.request(nulls.STUDENTISED, size)._replace(penalty=null.gate_penalty)
+        draw = partial(null.draw, nulls.STUDENTISED, penalty=null.gate_penalty)
         if (1 + (few := int(_FIRST_DRAWS * n_draws))) * _CLEAR_SHARE * alpha >= 1:
-            draws = null.draw(request._replace(n_draws=few), rows)
-            rough = (1 + _count_reaching(draws, observed)).double() / (1 + few)
+            rough = (1 + _count_reaching(draw(rows, n_draws=few), observed)).double() / (1 + few)
             gate.p_value[where] = gate.p_value[where].minimum(rough)
             unclear = (rough > _CLEAR_SHARE * alpha).nonzero().squeeze(-1)
             where, observed = where[unclear], observed[unclear]
             if not (rows := where.tolist()):
                 continue
-        reached = _count_reaching(null.draw(request, rows, tally_of(where, observed)), observed)
+        tally = null.tally(where, observed, lam.new_ones(len(rows), 1), False, null.gate_penalty)
+        reached = _count_reaching(draw(rows, tally), observed)
         gate.p_value[where] = (1 + reached).double() / (1 + n_draws)
         is_shut = reached > n_draws - nulls.quantile_rank(alpha, n_draws)
         gate.floor[where] = zero_threshold[where] * is_shut
+        is_replaced = is_shut.unsqueeze(-1) & ~tests[:, where].isnan()
+        tests[:, where] = torch.stack(tally.marginals()).where(is_replaced, tests[:, where])
     return gate
 
 

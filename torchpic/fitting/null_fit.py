@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,15 +14,19 @@ from torchpic.core.design import Design
 from torchpic.core.drawing import Enough
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
-from torchpic.core.solution import Solution
+from torchpic.core.solution import Ending, Solution
+from torchpic.core.solver import Solver
 from torchpic.core.tallies import Tally
-from torchpic.fitting.covariates import fit_covariates
+from torchpic.fitting import categories
 from torchpic.fitting.problems import Problem, build_risk_sets
-from torchpic.messages import Note
+from torchpic.inputs.vectors import Array
+from torchpic.messages import Note, listed
 from torchpic.options.fit import DEFAULTS, FitOptions
 
 # The largest float32 scores are computed again in float64, so that λ₀ is exact.
 _EXACT_SCORES = 3
+# Covariates have their own limit, so that a small max_iter cannot spoil the null.
+_MOST_STEPS = 200
 
 NO_ROOT = Note(
     "no_root",
@@ -95,28 +102,44 @@ class NullFit:
         usable = columns.per_problem(columns.usable, self.positions).sum(dim=-1)
         return usable.expand(len(self.alive)) - len(self.problems[0].unpenalized)
 
+    def where(self, rows: list[int]) -> Tensor | slice:
+        """Return an index for some rows, in rising order, that copies nothing if they are all."""
+        return slice(None) if len(rows) == len(self.alive) else self.positions.new_tensor(rows)
+
     def draw(
         self,
-        request: nulls.DrawRequest,
+        kind: str,
         rows: list[int],
         tally: Tally | None = None,
         enough: Enough | None = None,
+        **other_settings: Any,
     ) -> Tensor:
-        """Draw any null for some of the living problems, of one size and number of subjects."""
-        positions = [self.alive[row] for row in rows]
-        if request.kind in nulls.NULLS_OF_X_ALONE:
-            return nulls.draw_from_features(request, self.design, positions)
-        model = self.model
+        """Draw any null for some of the living problems, of one size and number of subjects.
+
+        Args:
+            other_settings: Fields of the ``DrawRequest`` that are to differ from the fit's.
+        """
+        positions, model = [self.alive[row] for row in rows], self.model
+        settings = self.options["n_draws"], self.options["seed"], self.options["sampler"]
+        request = nulls.DrawRequest(kind, self.penalty, *settings)._replace(**other_settings)
         if len(rows) < len(self.alive):
-            model = model.select(self.positions.new_tensor(rows))
+            model = model.select(self.where(rows))
         if all(self.problems[position].outcomes.strata is None for position in positions):
             model = replace(model, strata=None)
-        return nulls.draw_from_outcomes(request, self.design, positions, model, tally, enough)
+        return nulls.draw(request, self.design, positions, model, tally, enough)
 
-    def request(self, kind: str, size: int) -> nulls.DrawRequest:
-        """Ask for a null as the options say, for problems of ``size`` rows."""
-        n_draws, seed = self.options["n_draws"], self.options["seed"]
-        return nulls.DrawRequest(kind, size, n_draws, seed, self.penalty, self.options["sampler"])
+    def tally(
+        self, rows: Tensor | slice, scores: Tensor, spread: Tensor, is_plain: bool, terms: Penalty
+    ) -> Tally:
+        """Start the tally of some rows, in which every column that could be selected is a test."""
+        columns = self.design.columns
+        usable, kurtosis = (
+            columns.per_problem(values, self.positions[rows]).expand_as(scores)
+            for values in (columns.usable, columns.kurtosis)
+        )
+        if self.model.covariates is not None:
+            usable = usable.scatter(-1, self.start.index[rows], False)
+        return Tally(scores, usable, kurtosis, spread, is_plain, terms)
 
     def _check_values(self) -> None:
         """Fail the problems with a column that is not finite, a useless covariate or no loss."""
@@ -153,19 +176,49 @@ class NullFit:
         )
 
     def _fit_covariates(self) -> None:
-        tol = min(self.options["tol"], DEFAULTS["tol"])
-        found = fit_covariates(
-            self.design, self.positions, self.living, self.model, self.start, tol
-        )
-        self.start, self.model = found.solution, found.model
-        self.notes = dict(zip(self.alive, found.notes, strict=True))
-        self.held_finite = dict(zip(self.alive, found.held_finite, strict=True))
-        has_root = (self.model.at.loss > 0).tolist()
-        for position, failure, is_positive in zip(
-            self.alive, found.failures, has_root, strict=True
-        ):
-            if failure or not (is_positive or self.problems[position].lam == 0):
-                self.failures[position] = failure or NO_ROOT
+        """Fit the unpenalised covariates alone, with a weak prior where they would run away."""
+        risk, tol = self.model.risk, min(self.options["tol"], DEFAULTS["tol"])
+        covariates = self.design.gather(self.start.index, risk.order, self.positions)
+        values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
+        names, lopsided = [], []
+        # Which covariates get the weak prior, and which are just the event under another name.
+        held, is_event = np.zeros((2, *values.shape[:2]), dtype=bool)
+        for row, problem in enumerate(self.living):
+            size, references = len(problem.outcomes), problem.features.references
+            columns, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
+            is_event[row] = ((columns == columns[:, event][:, :1]) == event).all(axis=1)
+            names.append([problem.features.names[at] for at in problem.unpenalized])
+            lopsided.append(categories.one_sided(columns, names[row], references, event))
+            for category in lopsided[row]:
+                held[row, category.columns] |= not category.has_events
+
+        def solve() -> tuple[Solution, Tensor | None]:
+            prior = None
+            if held.any():
+                prior = categories.weak_prior(covariates) * torch.from_numpy(held).to(self.device)
+            given = self.design, risk, self.positions, self.start, Penalty.named("lasso"), None
+            return Solver(*given, tol=tol, max_iter=_MOST_STEPS, prior=prior).run(), prior
+
+        found, prior = solve()
+        if (failed := (found.ending != Ending.CONVERGED).numpy(force=True)).any():
+            # Try again with a prior on the coefficients that ran away. Collinear columns do not get
+            # one, since it would hide that they are collinear.
+            can_mend = failed & _are_distinct(self.model, covariates, prior)
+            held |= can_mend[:, None] & found.runaway.numpy(force=True) & ~is_event
+            found, prior = solve()
+
+        at = likelihood.evaluate(risk, (found.value.unsqueeze(1) @ covariates).squeeze(1))
+        at = at if prior is None else replace(at, loss=found.loss)
+        self.start, self.model = found, NullModel(risk, at, covariates, self.model.strata, prior)
+        endings, runaway, losses = found.ending.tolist(), found.runaway.tolist(), at.loss.tolist()
+        for row, position in enumerate(self.alive):
+            self.notes[position] = categories.worded(lopsided[row], held[row], names[row])
+            self.held_finite[position] = tuple(compress(names[row], held[row]))
+            if endings[row] != Ending.CONVERGED:
+                blamed = [*compress(names[row], runaway[row])] or names[row]
+                self.failures[position] = _describe_no_fit(blamed)
+            elif not (losses[row] > 0 or self.problems[position].lam == 0):
+                self.failures[position] = NO_ROOT
         self._drop_failures()
 
     def _drop_failures(self) -> None:
@@ -174,6 +227,24 @@ class NullFit:
             kept = self.positions.new_tensor(rows)
             self.alive, self.positions = [self.alive[row] for row in rows], self.positions[kept]
             self.model, self.start = self.model.select(kept), self.start.select(kept)
+
+
+def _are_distinct(empty: NullModel, covariates: Tensor, prior: Tensor | None) -> Array:
+    """Return, for each problem, whether its covariates are linearly independent in risk sets."""
+    information = likelihood.hessian(empty.risk, empty.at, covariates)
+    if prior is not None:
+        information += (prior / empty.risk.total.unsqueeze(-1)).diag_embed()
+    distinct: Array = (torch.linalg.eigvalsh(information)[:, 0] > 1e-8).numpy(force=True)
+    return distinct
+
+
+def _describe_no_fit(blamed: list[str]) -> Note:
+    return Note(
+        "collinear_covariates",
+        f"The unpenalised covariates {listed(blamed)} have no unique finite fit: they are "
+        "collinear, constant within strata, or the event itself. Drop one, or stratify on them.",
+        columns=blamed,
+    )
 
 
 def _describe_no_loss(problem: Problem) -> Note:

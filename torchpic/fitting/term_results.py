@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchpic.core import bases
 from torchpic.core.bases import Basis
-from torchpic.core.groups import GroupPenalty
 from torchpic.core.tallies import Marginals
 from torchpic.fitting.assembly import separation
 from torchpic.fitting.terms import OnTerms, Terms
@@ -24,14 +23,14 @@ def on_features(fitted: OnTerms, results: list[PICResult]) -> list[PICResult]:
     """Return the results as they are, unless the fit was on terms."""
     if fitted.terms is None:
         return results
-    assert isinstance(fitted.null.penalty, GroupPenalty)
-    return list(map(_Translator(fitted.terms, fitted.null.penalty).translate, results))
+    return list(map(_Translator(fitted.terms).translate, results))
 
 
 class _Translator:
     """Turns a *wide* result, with a feature for each column of each term, into the user's."""
 
-    def __init__(self, terms: Terms, penalty: GroupPenalty) -> None:
+    def __init__(self, terms: Terms) -> None:
+        penalty = terms.penalty
         self._terms, self._expansion, self._width = terms, terms.expansion, len(terms.raw.names)
         self._term, self._first = penalty.term.cpu(), penalty.first.cpu()
         self._widths, self._kinds = penalty.widths.cpu(), terms.kinds.cpu()

@@ -58,6 +58,7 @@ class Terms:
         kinds: Each term's position in ``bases.KINDS``, ``(terms,)`` like the next two.
         types: Its data type.
         shares: Its share of α; 0 if it cannot be selected.
+        penalty: Their widths and weights.
         families: Their sizes, shares and weights.
     """
 
@@ -67,6 +68,7 @@ class Terms:
     kinds: Tensor
     types: Tensor
     shares: Tensor
+    penalty: GroupPenalty
     families: tuple[Family, ...]
 
 
@@ -88,8 +90,7 @@ class OnTerms(NamedTuple):
         """Return a mask for each data type, over the columns of single features and groups."""
         if self.terms is None:
             return None
-        penalty, terms = self.null.penalty, self.terms
-        assert isinstance(penalty, GroupPenalty)
+        penalty, terms = self.terms.penalty, self.terms
         term = penalty.term[terms.kinds[penalty.term] <= bases.KINDS.index(bases.GROUP)]
         is_dense, types = terms.shares[term] > 0, terms.types[term]
         present = types[is_dense].unique() if is_dense.any() else types[:1]
@@ -109,8 +110,7 @@ class OnTerms(NamedTuple):
         """
         if self.terms is None:
             return None
-        penalty = self.null.penalty
-        assert isinstance(penalty, GroupPenalty)
+        penalty = self.terms.penalty
         each = -self.terms.shares.log().nan_to_num_(neginf=0.0)
         return torch.stack([each, torch.ones_like(each)]).div_(penalty.widths)[:, penalty.term]
 
@@ -139,16 +139,19 @@ def with_terms(null: NullFit) -> OnTerms:
     wide.problems = [replace(narrow, features=features) for narrow in null.problems]
     if expansion.bases:
         wide.design = _design(wide, wide.living[0], widths, kinds)
-    wide.penalty = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
-    can_enter = wide.design.columns.usable[0, wide.penalty.first]
+    even = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
+    can_enter = wide.design.columns.usable[0, even.first]
     can_enter[expansion.grouped + problem.unpenalized] = False
-    type_names = [*wanted.type_names, _MIXED]
-    weights, by_chi, share, families = _weigh(wide, can_enter, kinds, types, type_names)
+    # Each term's family, as a code of its data type and its kind; -1 if it cannot be selected.
+    codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
+    codes = codes.where(can_enter, -1)
+    weights, by_chi, share, families = _weigh(wide, even, codes, [*wanted.type_names, _MIXED])
     # Studentised scores follow χ² closely, so the gate needs no weights from pilot draws.
-    wide.gate_penalty = wide.penalty.reweighted(by_chi)
+    wide.gate_penalty = even.reweighted(by_chi)
     weights[problem.unpenalized] = 1.0
-    wide.penalty = wide.penalty.reweighted(weights)
-    return OnTerms(wide, Terms(problem.features, wanted, expansion, kinds, types, share, families))
+    wide.penalty = penalty = even.reweighted(weights)
+    terms = Terms(problem.features, wanted, expansion, kinds, types, share, penalty, families)
+    return OnTerms(wide, terms)
 
 
 def _describe(expansion: Expansion, wanted: Wanted) -> tuple[Tensor, Tensor, Tensor]:
@@ -178,43 +181,31 @@ def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> D
 
 
 def _weigh(
-    null: NullFit, can_enter: Tensor, kinds: Tensor, types: Tensor, type_names: list[str]
+    null: NullFit, penalty: GroupPenalty, codes: Tensor, type_names: list[str]
 ) -> tuple[Tensor, Tensor, Tensor, tuple[Family, ...]]:
     """Return each term's weight, its weight by χ² alone and its share of α, and the families."""
-    penalty = null.penalty
-    assert isinstance(penalty, GroupPenalty)
-    codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
-    distinct, counts = (part.tolist() for part in codes[can_enter].unique(return_counts=True))
-    present = [divmod(code, len(bases.KINDS)) for code in distinct]
-    covariates = len(null.living[0].unpenalized)
-    of_kind = _shares_of_kinds([bases.KINDS[kind] for _, kind in present], counts, covariates)
-    weights, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
-    found = []
-    for (data_type, kind), count in zip(present, counts, strict=True):
-        members = can_enter & (codes == data_type * len(bases.KINDS) + kind)
-        share = of_kind[bases.KINDS[kind]]
-        # The first weight is that of a single column, by which the family is described.
-        by_width = shares.width_weights(
-            share / count, torch.cat([kinds.new_ones(1), penalty.widths[members]])
-        )
-        weights[members], each[members] = by_width[1:], share / count
-        scale = 1.0
-        if len(present) > 1:
-            scale = _null_scale(null, penalty.reweighted(weights.where(members, torch.inf)), share)
-        name = type_names[data_type] if len(type_names) > 2 else None
-        found.append(
-            (members, scale, Family(name, bases.KINDS[kind], count, share, float(by_width[0])))
-        )
+    distinct, counts = (part.tolist() for part in codes[codes >= 0].unique(return_counts=True))
+    kinds = [bases.KINDS[code % len(bases.KINDS)] for code in distinct]
+    of_kind = _shares_of_kinds(kinds, counts, len(null.living[0].unpenalized))
+    by_chi, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
+    families, scales = [], []
+    for code, kind, count in zip(distinct, kinds, counts, strict=True):
+        members, share = codes == code, of_kind[kind]
+        single, by_chi[members] = shares.width_weights(share / count, penalty.widths[members])
+        each[members] = share / count
+        alone = penalty.reweighted(by_chi.where(members, torch.inf))
+        scales.append(_null_scale(null, alone, share) if len(distinct) > 1 else 1.0)
+        name = type_names[code // len(bases.KINDS)] if len(type_names) > 2 else None
+        families.append(Family(name, kind, count, share, single))
 
-    least = _LEAST_SCALE * max((scale for _, scale, _ in found), default=1.0) or 1.0
-    found = [(members, max(scale, least), family) for members, scale, family in found]
+    least = _LEAST_SCALE * max(scales, default=1.0) or 1.0
+    scaled = [(family, max(scale, least)) for family, scale in zip(families, scales, strict=True)]
     # Weights are relative to the lightest family of single columns, or else the lightest of all.
-    singles = [(family.kind != bases.COLUMN, family.weight * scale) for _, scale, family in found]
-    unit = min(singles, default=(False, 1.0))[1]
-    by_chi = weights.clone()
-    for members, scale, _ in found:
-        weights[members] *= scale / unit
-    families = (family._replace(weight=family.weight * scale / unit) for _, scale, family in found)
+    singles = [(family.kind != bases.COLUMN, family.weight * scale) for family, scale in scaled]
+    unit, weights = min(singles, default=(False, 1.0))[1], by_chi.clone()
+    for code, (_, scale) in zip(distinct, scaled, strict=True):
+        weights[codes == code] *= scale / unit
+    families = [family._replace(weight=family.weight * scale / unit) for family, scale in scaled]
     return weights, by_chi, each, tuple(families)
 
 
@@ -241,11 +232,10 @@ def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
         return 1.0
     generator = seeded_generator(options["seed"], "weights", null.device)
     pilot = copy.copy(null)
-    pilot.penalty = Pilot(**vars(family))
     if kind == "permutation":
         pilot.model = _shuffled(null.model, generator)
-    request = pilot.request(kind, len(problem.outcomes))
-    draws = pilot.draw(request._replace(n_draws=_PILOT_DRAWS, seed=generator.initial_seed()), [0])
+    penalty, seed = Pilot(**vars(family)), generator.initial_seed()
+    draws = pilot.draw(kind, [0], penalty=penalty, n_draws=_PILOT_DRAWS, seed=seed)
     if (alpha := share * shares.REFERENCE_ALPHA) >= _RAREST:
         return float(nulls.quantile(draws, alpha))
     return float(nulls.quantile(draws, _RAREST) / family.union_level(_RAREST))

@@ -88,9 +88,8 @@ def zero_threshold(
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     given = {"event": event, "time": time, **design}
     # With a given λ no null has to be chosen.
-    features, outcomes, checked = check_fit(
-        x, None, check_options({**options, "lam": 1.0}), **given
-    )
+    checked = check_options({**options, "lam": 1.0})
+    features, outcomes, checked = check_fit(x, None, checked, **given)
     null = single_null_fit(Problem.pose(features, outcomes, checked), checked)
     with exactly(null.device):
         return float(with_terms(null).null.scores().max())

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchpic.core.backend import float64_device
 from torchpic.messages import InputError
+from torchpic.options.checks import bad_option
 
 _MOMENTUM = 0.1
 # A spread this far below the mean is the rounding of float64, so the feature is constant.
@@ -37,11 +38,7 @@ class SparseCoxHead(nn.Module):
     def __init__(self, in_features: int) -> None:
         super().__init__()
         if in_features < 1:
-            raise InputError(
-                "bad_option",
-                f"in_features is {in_features}, but it must be at least 1.",
-                option="in_features",
-            )
+            raise bad_option("in_features", in_features, ", but it must be at least 1.")
         self.in_features = in_features
         self.weight = nn.Parameter(torch.zeros(in_features))
         # In float64, so that features near 1e9 keep their spread; beside an Apple GPU, on the CPU.

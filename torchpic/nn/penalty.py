@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -49,8 +49,8 @@ class PICPenalty(nn.Module):
         if self._groups is not None:
             self._codes = torch.tensor(self._groups, device="cpu")
             widths = self._codes.bincount()
-            found = width_weights(1 / len(widths), torch.cat([widths.new_ones(1), widths]))
-            self._weights, self._widths = (found[1:] / found[0])[self._codes], widths[self._codes]
+            single, weights = width_weights(1 / len(widths), widths)
+            self._weights, self._widths = (weights / single)[self._codes], widths[self._codes]
 
     @property
     def groups(self) -> list[int] | None:
@@ -108,7 +108,7 @@ class PICPenalty(nn.Module):
         step = check_number("step", step, 0, low_allowed=True)
         point = _at_least_float32(beta)
         if self._groups is None:
-            return self._shape.prox(point, step, self.lam).to(beta.dtype)
+            return (point.sign() * self._shape.shrunk(point.abs(), step, self.lam)).to(beta.dtype)
         size = self._norms(point) / self._weights.to(point)
         kept = self._shape.shrunk(size, step, self.lam) / size.where(size > 0, 1.0)
         return (point * kept).to(beta.dtype)
@@ -146,13 +146,7 @@ class PICPenalty(nn.Module):
 class GroupwiseOptimizer(torch.optim.Optimizer, ABC):
     """An optimizer that steps one group of parameters after another."""
 
-    @overload
-    def step(self, closure: None = None) -> None: ...
-
-    @overload
-    def step(self, closure: Callable[[], float]) -> float: ...
-
-    def step(self, closure: Callable[[], float] | None = None) -> float | None:
+    def step(self, closure: Callable[[], float] | None = None) -> Any:
         """Take one step, after calling ``closure`` if one is given."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
@@ -180,11 +174,7 @@ class ProximalGradient(GroupwiseOptimizer):
 
     def __init__(self, params: ParamsT, penalty: PICPenalty, lr: float = 0.5) -> None:
         if not isinstance(penalty, PICPenalty):
-            raise InputError(
-                "bad_option",
-                f"penalty is {penalty!r}. Give a PICPenalty, such as PICPenalty(lam).",
-                option="penalty",
-            )
+            raise bad_option("penalty", penalty, ". Give a PICPenalty, such as PICPenalty(lam).")
         super().__init__(params, {"lr": check_number("lr", lr, 0), "penalized": True})
         self.penalty = penalty
 
