@@ -38,7 +38,7 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
     table, used = study.table(chosen), [profile.file for profile in chosen.values()]
     sizes = counted(len(table), "patient"), counted(len(study.samples.ids), "sample")
     print(f"The study {study.catalog.source}: {' and '.join(sizes)}")
-    if rows := [
+    rows = [
         [
             profile.file.name,
             kind,
@@ -48,18 +48,11 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
         ]
         for kind, profiles in versions.items()
         for profile in profiles
-    ]:
-        print(
-            "\nData types",
-            text_table(["file", "type", "holds", "patients", "used"], rows),
-            sep="\n",
-        )
-    if pointers:
-        print(
-            wrapped(
-                f"  Only Git LFS pointers, until git lfs pull fetches them: {listed(pointers, 30)}."
-            )
-        )
+    ]
+    if rows:
+        print(f"\nData types\n{text_table(['file', 'type', 'holds', 'patients', 'used'], rows)}")
+    if names := listed(pointers, 30):
+        print(wrapped(f"  Only Git LFS pointers, until git lfs pull fetches them: {names}."))
     best = {kind: best_version(versions[kind], study.samples) for kind in versions} | chosen
     _print_overlap({kind: profile.patients(study.samples) for kind, profile in best.items()})
     # Where some files are Git LFS pointers, name the real ones: a fit could choose a pointer.

@@ -1,7 +1,6 @@
 """``torchpic inspect``: what a file or a study holds, and a config that fits it."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -37,7 +36,7 @@ from torchpic.data.study import is_study
 from torchpic.fitting.stepping import suspects_in
 from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.messages import InputError, Note, PICWarning, counted, listed
+from torchpic.messages import InputError, Note, collected_warnings, counted, listed
 from torchpic.metrics import kaplan_meier
 from torchpic.options.fit import DEFAULTS
 from torchpic.results.text import text_table, wrapped
@@ -91,23 +90,14 @@ def main(argv: Sequence[str]) -> None:
         if options.event is None and not likely_outcomes(table) and describe_matrix(table):
             return
 
-    checks = []
-    candidates = _candidates(table, options)
-    if candidates and (odd := odd_cells(table, *candidates[0])):
-        table = _with_missing(table, odd, data)
-        checks.append(f"that {listed(odd)} in the endpoint's columns means missing")
-    outcome = _describe_endpoints(table, candidates, options, data)
-    if outcome.event_values is not None:
-        checks.append(f"that {listed(outcome.event_values)} in {outcome.event!r} is the event")
-    data = {"path": path, "time": outcome.time, "event": outcome.event} | data
-    data |= {"event_values": outcome.event_values} if outcome.event_values else {}
-    cohort, warned = _read_with_remedies(table, data, checks)
+    proposal = _Proposal(table, data)
+    proposal.choose_endpoint(options)
+    cohort, warned = proposal.read_with_remedies()
     describe_columns(cohort)
-    _describe_cohort(cohort, warned, data["event"])
-
-    model = {"model": {"groups": True}} if _can_group(cohort, data, checks) else {}
-    settings = {"data": data, **model}
-    text = "".join(f"# Check {' '.join(check.split())}.\n" for check in checks)
+    _describe_cohort(cohort, warned, proposal.data["event"])
+    model = {"model": {"groups": True}} if proposal.can_group(cohort) else {}
+    settings = {"data": proposal.data, **model}
+    text = "".join(f"# Check {' '.join(check.split())}.\n" for check in proposal.checks)
     text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
     if out is not None:
         with single_file(out, "inspect").staged() as folder:
@@ -116,194 +106,178 @@ def main(argv: Sequence[str]) -> None:
     print(f"\n# {how}: torchpic fit --config {out or 'config.yaml'}\n{text}", end="")
 
 
-def _candidates(table: Table, options: ReadOptions) -> list[tuple[Outcome, ReadOptions]]:
-    """Return each likely endpoint with the options for it; first, any that the user names."""
-    found = likely_outcomes(table)
-    if options.time is not None and options.event is not None:
-        others = [outcome for outcome in found if outcome.event != options.event]
-        found = [Outcome(options.time, options.event), *others]
-    plain = ReadOptions(blank_event=options.blank_event)
-    return [(outcome, options if outcome.event == options.event else plain) for outcome in found]
+class _Proposal:
+    """A config in the making: its ``data`` options, and the guesses that the user is to check."""
 
+    def __init__(self, table: Table, data: dict[str, Any]) -> None:
+        self.table, self.data = table, data
+        self.checks: list[str] = []
 
-def _with_missing(table: Table, values: Any, data: dict[str, Any]) -> Table:
-    data["na_values"] = joined_missing(data.get("na_values"), values)
-    return table.with_missing(values)
+    def choose_endpoint(self, options: ReadOptions) -> None:
+        """Print the likely endpoints, the user's own first, and take the first that has events."""
+        found = likely_outcomes(self.table)
+        if options.time is not None and options.event is not None:
+            others = [outcome for outcome in found if outcome.event != options.event]
+            found = [Outcome(options.time, options.event), *others]
+        plain = ReadOptions(blank_event=options.blank_event)
+        candidates = [(each, options if each.event == options.event else plain) for each in found]
+        if candidates and (odd := odd_cells(self.table, *candidates[0])):
+            self._set_missing(odd, f"that {listed(odd)} in the endpoint's columns means missing")
+        outcome = self._describe_endpoints(candidates, options.event)
+        named = {"path": self.data["path"], "time": outcome.time, "event": outcome.event}
+        self.data = named | self.data
+        if codes := outcome.event_values:
+            self.data["event_values"] = codes
+            self.checks.append(f"that {listed(codes)} in {outcome.event!r} is the event")
 
-
-def _describe_endpoints(
-    table: Table,
-    candidates: list[tuple[Outcome, ReadOptions]],
-    options: ReadOptions,
-    data: dict[str, Any],
-) -> Outcome:
-    """Print the candidates, and return the first that can be read."""
-    rows: list[list[str]] = []
-    usable, problems, errors, subjects = [], [], [], None
-    for candidate, settings in candidates:
-        try:
-            outcome, end = read_candidate(table, candidate, settings)
-        except InputError as error:
-            if candidate.event == options.event:
-                raise
-            errors.append(error)
-            problems.append(wrapped(f"  {candidate.event!r} cannot be read. {error}"))
-            continue
-        known = ~np.isnan(end.event + end.time)
-        event, time = end.event[known] == 1, end.time[known]
-        if not rows and not table.is_lenient:
-            subjects = _episodes_subjects(table, data | _naming(outcome))
-        median = _median_follow_up(event, time, None if subjects is None else subjects[known])
-        guess = "" if outcome.event_values is None else f" = {listed(outcome.event_values)}?"
-        rows.append(
-            [
-                f"{' or '.join(as_names(outcome.time))}, {outcome.event}{guess}",
-                f"{known.sum():,}",
-                f"{event.sum():,}",
-                f"{median:,.1f}" if math.isfinite(median) else "-",
-            ]
-        )
-        usable += [outcome] * bool(event.any())
-    if rows or problems:
-        # Only a download's rows are known to be patients.
-        unit = "patients" if table.is_lenient else "rows"
-        header = ["time, event", unit, "events", "median follow-up"]
-        print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *problems, sep="\n")
-    if errors and not usable:
-        raise errors[0]
-    if not usable:
-        raise InputError(
-            "no_outcome",
+    def _describe_endpoints(
+        self, candidates: list[tuple[Outcome, ReadOptions]], users_event: str | None
+    ) -> Outcome:
+        table, usable, errors, subjects = self.table, [], {}, None
+        rows: list[list[str]] = []
+        for candidate, settings in candidates:
+            try:
+                outcome, end = read_candidate(table, candidate, settings)
+            except InputError as error:
+                if candidate.event == users_event:
+                    raise
+                errors[wrapped(f"  {candidate.event!r} cannot be read. {error}")] = error
+                continue
+            named = {key: value for key, value in vars(outcome).items() if value}
+            if not rows and not table.is_lenient and (episodes := self._as_episodes(named)):
+                subjects = table.text(table.column(episodes["subject"], "subject"))
+            known = ~np.isnan(end.event + end.time)
+            event, time = end.event[known] == 1, end.time[known]
+            median = _median_follow_up(event, time, None if subjects is None else subjects[known])
+            guess = "" if outcome.event_values is None else f" = {listed(outcome.event_values)}?"
+            columns = f"{' or '.join(as_names(outcome.time))}, {outcome.event}{guess}"
+            rows.append([columns, f"{known.sum():,}", f"{event.sum():,}", median])
+            usable += [outcome] * bool(event.any())
+        if candidates:
+            # Only a download's rows are known to be patients.
+            unit = "patients" if table.is_lenient else "rows"
+            header = ["time, event", unit, "events", "median follow-up"]
+            print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *errors, sep="\n")
+        if usable:
+            return usable[0]
+        message = (
             f"Found no endpoint in {table.source}, whose columns are {listed(table.names, 30)}. "
-            "Name one in --data.time and --data.event, and for dates also --data.start.",
+            "Name one in --data.time and --data.event, and for dates also --data.start."
         )
-    return usable[0]
+        raise next(iter(errors.values()), InputError("no_outcome", message))
+
+    def _set_missing(self, values: Any, check: str) -> None:
+        self.data["na_values"] = joined_missing(self.data.get("na_values"), values)
+        self.table = self.table.with_missing(values)
+        self.checks.append(check)
+
+    def _exclude(self, columns: Sequence[str]) -> None:
+        self.data["exclude"] = list(dict.fromkeys([*self.data.get("exclude", ()), *columns]))
+
+    def _read(self, **changes: Any) -> Cohort:
+        options = {key: value for key, value in self.data.items() if key != "path"}
+        return cohort_of(self.table, ReadOptions(**options | changes))
+
+    def _as_episodes(self, changes: dict[str, Any]) -> dict[str, str]:
+        """Return the columns of subject and entry, if each patient's rows follow one another."""
+        table, data = self.table, self.data
+        named = [data.get(key) for key in ("subject", "patient", "id")]
+        subject = next(filter(None, named + [table.names[at] for at in id_candidates(table)]), "")
+        try:
+            if subject and len(set(table.text(table.column(subject, "subject")))) < len(table):
+                with collected_warnings():
+                    self._read(**changes | {"subject": subject, "entry": None})
+        except InputError as error:
+            if error.code == "episodes_without_entry":
+                return {"subject": subject, "entry": data.get("entry", error.fields["column"])}
+        return {}
+
+    def read_with_remedies(self) -> tuple[Cohort, list[Note]]:
+        """Read as ``torchpic fit`` will, adding the options that it takes. Return warnings too."""
+        for attempt in range(_MOST_REMEDIES):
+            try:
+                with collected_warnings() as warned:
+                    cohort = self._read()
+                    encoder = Encoder.fit(cohort.features, types=cohort.types)
+            except InputError as error:
+                if attempt + 1 == _MOST_REMEDIES or not self._remedy(error):
+                    raise
+                print(f"\n{wrapped(f'{_WORKS_AROUND} {error}')}")
+                continue
+            suspects = _suspects(cohort, encoder)
+            codes, known = as_missing(suspects.coded), self.data.get("na_values")
+            if not codes or joined_missing(known, codes) == known:
+                break
+            columns = listed([*dict.fromkeys(code.column for code in suspects.coded)])
+            self._set_missing(codes, f"that na_values has what means missing in {columns}")
+            print(f"\n{wrapped(f'{_WORKS_AROUND} {suspects.refusal()}')}")
+        for kind in dict.fromkeys(cohort.types[name] for name in encoder.logged if cohort.types):
+            self.data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
+        leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
+        if 0 < len(leaked) < cohort.features.shape[1]:
+            self._exclude(leaked)
+        return cohort, [*warned, *suspects.notes()]
+
+    def _remedy(self, error: InputError) -> bool:
+        """Set the option that gets past a refusal, and say whether there is one."""
+        data, checks, column = self.data, self.checks, error.fields.get("column")
+        is_repeat = error.code == "repeated_patients"
+        pattern = _commonest_tumours(error.fields.get("ids", ())) if is_repeat else None
+        if pattern and "keep_samples" not in data:
+            data["keep_samples"] = pattern
+            checks.append("that keep_samples has the type of tumour to use; 01 is primary")
+        elif error.code == "hidden_patients" and column in self.table.names:
+            data |= {"patient": column, "repeated": data.get("repeated", "first")}
+            checks.append(f"that {column!r} names patients, and each one's first row is right")
+        elif is_repeat and "subject" not in data and (episodes := self._as_episodes({})):
+            data |= episodes
+            checks.append("that each row's values were known at its entry")
+        elif error.code == "episodes_without_entry":
+            data["entry"] = column
+        elif is_repeat and "repeated" not in data:
+            data["repeated"] = "first"
+            checks.append("that each patient's first row is the one to use")
+        elif error.code == "blank_events_dropped" and "blank_event" not in data:
+            data["blank_event"] = error.fields["meaning"]
+            checks.append(f"that an empty cell of {data['event']!r} is as blank_event says")
+        elif error.code == "no_common_patients" and "missing_types" not in data:
+            data["missing_types"] = "keep"
+        elif error.code in _UNREADABLE and column in self.table.names:
+            self._exclude([column, *error.fields.get("other_columns", ())])
+        else:
+            return False
+        return True
+
+    def can_group(self, cohort: Cohort) -> bool:
+        """Whether there are categories to select whole. A level with no event has no finite fit."""
+        events = {
+            name: pd.Series(cohort.event).groupby(column.array, observed=True).sum()
+            for name, column in cohort.features.select_dtypes("category").items()
+            if name not in self.data.get("exclude", ()) and column.nunique() > 2
+        }
+        if thin := [name for name, counts in events.items() if counts.min() < _EVENTS_A_LEVEL]:
+            self.checks.append(
+                f"the levels of {listed(thin)}: merge those with few events, and then "
+                "model.groups can select each category whole"
+            )
+        return bool(events) and not thin
 
 
-def _naming(outcome: Outcome) -> dict[str, Any]:
-    codes = {"event_values": outcome.event_values} if outcome.event_values else {}
-    return {"time": outcome.time, "event": outcome.event, **codes}
-
-
-def _episodes_subjects(table: Table, data: dict[str, Any]) -> Texts | None:
-    """Return each row's subject, if the rows are episodes."""
-    name = _subject_column(table, data)
-    if name is None or (position := table.index.find(name)) is None:
-        return None
-    ids = table.text(position)
-    return ids if len(set(ids)) < len(ids) and _as_episodes(table, data) else None
-
-
-def _median_follow_up(event: Mask, time: Floats, subjects: Texts | None) -> float:
+def _median_follow_up(event: Mask, time: Floats, subjects: Texts | None) -> str:
     if subjects is not None:
         last = pd.Series(time).groupby(subjects).idxmax().to_numpy()
         event, time = event[last], time[last]
     # Counting the censorings as the events gives the follow-up that deaths cut short.
-    return kaplan_meier(~event, time).median if not event.all() else math.inf
-
-
-def _subject_column(table: Table, data: dict[str, Any]) -> str | None:
-    named = [data.get(key) for key in ("subject", "patient", "id")]
-    return next(filter(None, [*named, *(table.names[c] for c in id_candidates(table))]), None)
-
-
-def _read(table: Table, data: dict[str, Any]) -> Cohort:
-    return cohort_of(table, ReadOptions(**{k: data[k] for k in data if k != "path"}))
-
-
-def _as_episodes(table: Table, data: dict[str, Any]) -> dict[str, str]:
-    """Return the columns of subject and entry, if each patient's rows follow one another."""
-    if (subject := _subject_column(table, data)) is None:
-        return {}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            _read(table, data | {"subject": subject, "entry": None})
-    except InputError as error:
-        if error.code == "episodes_without_entry":
-            return {"subject": subject, "entry": data.get("entry", error.fields["column"])}
-    return {}
-
-
-def _read_with_remedies(
-    table: Table, data: dict[str, Any], checks: list[str]
-) -> tuple[Cohort, list[Note]]:
-    """Read as ``torchpic fit`` will, and add to ``data`` the options that this takes."""
-    for attempt in range(_MOST_REMEDIES):
-        try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                cohort = _read(table, data)
-                encoder = Encoder.fit(cohort.features, types=cohort.types)
-            suspects = _suspects(cohort, encoder)
-            codes, known = as_missing(suspects.coded), data.get("na_values")
-            if codes and joined_missing(known, codes) != known:
-                table = _with_missing(table, codes, data)
-                columns = list(dict.fromkeys(code.column for code in suspects.coded))
-                checks.append(f"that na_values has what means missing in {listed(columns)}")
-                print(f"\n{wrapped(f'{_WORKS_AROUND} {suspects.refusal()}')}")
-                continue
-            break
-        except InputError as error:
-            column = error.fields.get("column")
-            if attempt + 1 == _MOST_REMEDIES:
-                raise
-            is_repeat = error.code == "repeated_patients"
-            pattern = _commonest_tumours(error.fields.get("ids", ())) if is_repeat else None
-            if pattern and "keep_samples" not in data:
-                data["keep_samples"] = pattern
-                checks.append("that keep_samples has the type of tumour to use; 01 is primary")
-            elif error.code == "hidden_patients" and column in table.names:
-                data |= {"patient": column, "repeated": data.get("repeated", "first")}
-                checks.append(f"that {column!r} names patients, and each one's first row is right")
-            elif is_repeat and "subject" not in data and (episodes := _as_episodes(table, data)):
-                data |= episodes
-                checks.append("that each row's values were known at its entry")
-            elif error.code == "episodes_without_entry":
-                data["entry"] = column
-            elif is_repeat and "repeated" not in data:
-                data["repeated"] = "first"
-                checks.append("that each patient's first row is the one to use")
-            elif error.code == "blank_events_dropped" and "blank_event" not in data:
-                data["blank_event"] = error.fields["meaning"]
-                checks.append(f"that an empty cell of {data['event']!r} is as blank_event says")
-            elif error.code == "no_common_patients" and "missing_types" not in data:
-                data["missing_types"] = "keep"
-            elif error.code in _UNREADABLE and column in table.names:
-                _exclude(data, [column, *error.fields.get("other_columns", ())])
-            else:
-                raise
-            print(f"\n{wrapped(f'{_WORKS_AROUND} {error}')}")
-    warned = [found.message for found in caught if isinstance(found.message, PICWarning)]
-    for kind in dict.fromkeys(cohort.types[name] for name in encoder.logged if cohort.types):
-        data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
-    leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
-    if 0 < len(leaked) < cohort.features.shape[1]:
-        _exclude(data, leaked)
-    return cohort, [*(Note.of(warning.args[0]) for warning in warned), *suspects.notes()]
+    median = math.inf if event.all() else kaplan_meier(~event, time).median
+    return f"{median:,.1f}" if math.isfinite(median) else "-"
 
 
 def _suspects(cohort: Cohort, encoder: Encoder) -> Suspects:
     """Return the columns that a fit would find wrong. Too few events are for the fit to refuse."""
-    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+    with collected_warnings(), suppress(InputError):
         features = check_features(encoder.transform(cohort.features))
         return suspects_in(features, Outcomes.held_by(cohort), DEFAULTS)
     return Suspects()
-
-
-def _can_group(cohort: Cohort, data: dict[str, Any], checks: list[str]) -> bool:
-    """Whether there are categories to select whole. A level without events has no finite fit."""
-    categories = cohort.features.select_dtypes("category")
-    is_event = pd.Series(cohort.event, index=categories.index)
-    events = {
-        name: is_event.groupby(column.array, observed=True).sum()
-        for name, column in categories.items()
-        if name not in data.get("exclude", ()) and column.nunique() > 2
-    }
-    if thin := [name for name, counts in events.items() if counts.min() < _EVENTS_A_LEVEL]:
-        checks.append(
-            f"the levels of {listed(thin)}: merge those with few events, and then "
-            "model.groups can select each category whole"
-        )
-    return bool(events) and not thin
 
 
 def _commonest_tumours(samples: Sequence[str]) -> str | None:
@@ -319,10 +293,6 @@ def _logarithm_for(cohort: Cohort, kind: str) -> str:
     names = [name for name in cohort.types if cohort.types[name] == kind][:_COLUMNS_SAMPLED]
     values = cohort.features[names].select_dtypes("number").to_numpy()
     return "log" if (values % 1 > 0).any() else "log_cpm"
-
-
-def _exclude(data: dict[str, Any], columns: Sequence[str]) -> None:
-    data["exclude"] = list(dict.fromkeys([*data.get("exclude", ()), *columns]))
 
 
 def _describe_cohort(cohort: Cohort, warned: list[Note], event: str) -> None:

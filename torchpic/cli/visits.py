@@ -10,7 +10,7 @@ from torchpic.cli._paths import data_files, is_chosen, single_file, source_of
 from torchpic.data import ReadOptions, merge_visits
 from torchpic.data.visits import FILE_OPTIONS, OUTCOME_OPTIONS
 from torchpic.files import write_csv
-from torchpic.messages import InputError
+from torchpic.messages import InputError, not_yet_printed
 
 _USUAL_OUT = "rows.csv"
 
@@ -62,7 +62,7 @@ def main(argv: Sequence[str]) -> None:
     rows = merge_visits(*tables, initial=config.initial, before_first=config.before_first, **data)
     with output.staged() as folder:
         write_csv(rows, folder / out.name)
-    print(*rows.attrs["notes"], f"Wrote {out}", sep="\n")
+    print(*not_yet_printed(rows.attrs["notes"]), f"Wrote {out}", sep="\n")
     if data["event"] is not None:
         ending = "event" if data["causes"] is None else "cause and its --data.causes"
         print(

@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from torchpic.data.cells import UNKNOWN, level_key
-from torchpic.data.cohort.events import known_meaning
+from torchpic.data.cells import level_key
+from torchpic.data.cohort.events import EventColumn, known_meaning
 from torchpic.data.cohort.outcomes import Endpoint, read_endpoints
+from torchpic.data.guards.ids import phrase_of
 from torchpic.data.io.dates import duration_in_days
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
@@ -38,7 +39,7 @@ def likely_outcomes(table: Table) -> list[Outcome]:
         is_followed = any(map(_FOLLOW_UP.fullmatch, parts))
         if not (is_timed or is_followed or any(map(_STATUS.fullmatch, parts))):
             continue
-        counts = Counter(level_key(t) for t in table.text(at) if t and t.casefold() not in UNKNOWN)
+        counts = EventColumn(table, at, Notes()).counts
         usual = _usual(counts)
         is_coded = len(usual) <= _MOST_CODES and usual.total() > 0.9 * counts.total()
         if is_coded and len(counts) > 1:
@@ -52,23 +53,19 @@ def likely_outcomes(table: Table) -> list[Outcome]:
         for time in times
         if _stem(time) == _stem(event) and any(map(_TIME.fullmatch, words(time)))
     ]
-    gdc = [name for name in times if _GDC_TIMES.fullmatch(_phrase(name))]
-    vital = [name for name in events if "vital status" in _phrase(name)]
-    if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(_phrase(o.event)) for o in found):
+    gdc = [name for name in times if _GDC_TIMES.fullmatch(phrase_of(name))]
+    vital = [name for name in events if "vital status" in phrase_of(name)]
+    if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(phrase_of(o.event)) for o in found):
         found.append(Outcome(gdc, vital[0]))
     if not found:
         times, events = ([n for n in parts if _is_of_follow_up(n)] for parts in (times, events))
         found = [Outcome(t, e) for e in events[:_MOST_GUESSES] for t in times[:_MOST_GUESSES]]
-    return sorted(found, key=lambda outcome: not _DEATH.fullmatch(_phrase(outcome.event)))
+    return sorted(found, key=lambda outcome: not _DEATH.fullmatch(phrase_of(outcome.event)))
 
 
 def _usual(counts: Counter[str]) -> Counter[str]:
     least = _ODD * counts.total()
     return Counter({code: count for code, count in counts.items() if count > least})
-
-
-def _phrase(name: str) -> str:
-    return " ".join(words(name))
 
 
 def _stem(name: str) -> list[str]:

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from torchpic.data.cells import Positions
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.losses import check_losses
-from torchpic.data.cohort.outcomes import read_endpoints
+from torchpic.data.cohort.outcomes import named_outcome, read_endpoints
 from torchpic.data.cohort.repeats import read_subject
 from torchpic.data.cohort.times import read_since, read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import Outcome, ReadOptions
+from torchpic.data.options import ReadOptions
 from torchpic.messages import InputError, listed, option
 
 
@@ -63,17 +63,13 @@ def read_outcomes(
     table: Table, id_column: str | None, ids: Sequence[object], options: ReadOptions, notes: Notes
 ) -> tuple[Positions, dict[str, NDArray[Any]]]:
     """Return the positions of the subjects who have an outcome, and its columns for them."""
-    assert options.time is not None
-    assert options.event is not None
-    outcome = {options.event: Outcome(options.time, options.event)}
-    rows = rows_of(table, id_column, ids)
+    outcome, rows = {"": named_outcome(table, options)}, rows_of(table, id_column, ids)
     among = np.isin(np.arange(len(table)), np.concatenate(rows))
     (end,) = read_endpoints(table, outcome, options, notes, among)[0].values()
     if end.entry is not None:
         # A subject who enters after ``censor_at`` has no follow-up left, and so no outcome.
         end.time[end.entry >= end.time] = np.nan
-    found = {"event": end.event, "time": end.time, "entry": end.entry, "weight": None}
-    found["cause"] = end.cause
+    found = {"event": end.event, "time": end.time, "entry": end.entry, "cause": end.cause}
     if options.weight is not None:
         found["weight"] = read_weight(table, table.column(options.weight, "weight"))
     if options.subject is None:
@@ -89,7 +85,7 @@ def read_outcomes(
     if not (columns["event"][is_kept] == 1).any():
         raise InputError("no_events", "No subject has both an event and a time.")
     notes.dropped("no_outcome", np.asarray(ids)[~is_kept], "subject", "from the assessment alone")
-    ends = {options.event: (columns["event"], columns["time"])}
+    ends = {end.event_name: (columns["event"], columns["time"])}
     check_losses(ends, np.ones_like(is_kept), is_kept, options, notes)
     if options.subject is not None:
         first_rows = np.array([some[0] for some in rows])

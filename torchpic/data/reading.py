@@ -1,6 +1,5 @@
 """Reading a cohort, or many outcomes on one table of features."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -8,13 +7,13 @@ from typing import Any
 from torchpic.data import builtin
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
-from torchpic.data.cohort.outcomes import pair_columns
+from torchpic.data.cohort.outcomes import named_outcome, pair_columns
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
 from torchpic.data.opening import open_main
 from torchpic.data.options import Outcome, ReadOptions, as_names
 from torchpic.files import PathLike
-from torchpic.messages import InputError, Note, listed, option
+from torchpic.messages import InputError, Note, option
 
 
 def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
@@ -38,7 +37,7 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
 
 def cohort_of(table: Table, options: ReadOptions, **more: Any) -> Cohort:
     """Do as ``read_cohort`` does, for an open table. ``assemble`` takes the other arguments."""
-    outcome = _named_outcome(table, options)
+    outcome = named_outcome(table, options)
     read = assemble(table, {outcome.event: outcome}, options, **more)
     shared = {field.name: getattr(read, field.name) for field in fields(Cohort)}
     return Cohort(**shared | {"event": read.event[0], "time": read.time[0]})
@@ -92,7 +91,7 @@ def read_screen(
         raise InputError("options_conflict", message, options=["causes"])
     unpaired: dict[str, Note] = {}
     if not named:
-        outcome = _named_outcome(table, settings)
+        outcome = named_outcome(table, settings)
         time, event, named = outcome.time, outcome.event, {str(outcome.event): outcome}
         if isinstance(time, str) and "*" in f"{time}{event}" and table.index.find(time) is None:
             named, unpaired = pair_columns(table, time, event)
@@ -102,21 +101,6 @@ def read_screen(
         )
         raise InputError("bad_option", message, option="outcomes")
     return assemble(table, named, settings, cohort=cohort, unpaired=unpaired)
-
-
-def _named_outcome(table: Table, options: ReadOptions) -> Outcome:
-    if options.time is None or options.event is None:
-        absent = [
-            option(f"data.{key}") for key in ("time", "event") if getattr(options, key) is None
-        ]
-        likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
-        names = sorted(table.names, key=lambda name: not likely.search(name))
-        raise InputError(
-            "no_outcome",
-            f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has "
-            f"{listed(names, 12)}.",
-        )
-    return Outcome(options.time, options.event)
 
 
 def _as_outcome(name: str, given: Outcome | Mapping[str, Any]) -> Outcome:

@@ -1,16 +1,16 @@
 """Patients whose features are the patches of their slides, which stay on disk until needed."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import statistics
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
@@ -54,25 +54,13 @@ class Slides(Subjects):
     @property
     def mean_size(self) -> float:
         """The mean number of values in a patient's bag."""
-        return (
-            sum(int(file.patches) for files in self.files for file in files)
-            * self.width
-            / len(self)
-        )
+        patches = sum(int(file.patches) for files in self.files for file in files)
+        return patches * self.width / len(self)
 
     @property
     def batch_size(self) -> int:
         """As many patients as are loaded at once by default."""
         return int(np.clip(_BATCH_VALUES // self.mean_size, 2, _LARGEST_BATCH))
-
-    def take(self, rows: ArrayLike) -> Self:
-        """Return the patients at these positions, with their slides still on disk."""
-        at = np.atleast_1d(rows)
-        strata = None if self.strata is None else self.strata[at]
-        features = self.features.iloc[at]
-        return replace(
-            self, files=self.files[at], ids=self.ids[at], strata=strata, features=features
-        )
 
     def bag(self, row: int) -> Tensor:
         """Load all the patches of a patient, slide after slide."""
@@ -171,10 +159,8 @@ def read_new_slides(
         for role in ("id", "patient", "slide")
         if (name := trained.get(role)) is not None and table.index.find(name) is not None
     }
-    patient, slides = (
-        patient or known.get("patient"),
-        replace(slides, slide=slides.slide or known.get("slide")),
-    )
+    patient = patient or known.get("patient")
+    slides = replace(slides, slide=slides.slide or known.get("slide"))
     if patient is not None or patient_column(table) is None:
         settings = replace(settings, id=settings.id or known.get("id"))
     by = as_names(strata)
@@ -225,34 +211,23 @@ def _checked(paths: Sequence[list[Path]], key: str | None, width: int | None) ->
             files[path] = SlideFile.check(path, key)
         except InputError as error:
             errors.append(error)
-    if files:
-        errors += _of_other_width(files.values(), width)
+    whose = "most slides have" if width is None else "the model takes"
+    width = width or statistics.mode([file.width for file in files.values()] or [0])
+    for path, file in files.items():
+        if file.width != width:
+            text = f"{path} has {file.width:,} features a patch, but {whose} {width:,}."
+            remedy = "Extract all with one encoder."
+            errors.append(InputError("wrong_width", f"{text} {remedy}", path=str(path)))
     if errors:
         bad, first = [error.fields["path"] for error in errors], errors[0]
         names = listed([Path(path).name for path in bad[1:]], 50)
         more = f" These cannot be used either: {names}." if names else ""
-        raise InputError(
-            first.code, f"{first}{more}", **first.fields, paths=bad
-        ) from first.__cause__
+        refusal = InputError(first.code, f"{first}{more}", **first.fields, paths=bad)
+        raise refusal from first.__cause__
     checked = np.empty(len(paths), dtype=object)
     for row, bag in enumerate(paths):
         checked[row] = tuple(files[path] for path in bag)
     return checked
-
-
-def _of_other_width(files: Iterable[SlideFile], width: int | None) -> list[InputError]:
-    whose = "most slides have" if width is None else "the model takes"
-    width = width or Counter(file.width for file in files).most_common(1)[0][0]
-    return [
-        InputError(
-            "wrong_width",
-            f"{file.path} has {file.width:,} features a patch, but {whose} {width:,}. Extract "
-            "all with one encoder.",
-            path=str(file.path),
-        )
-        for file in files
-        if file.width != width
-    ]
 
 
 def _refuse_copies(files: NDArray[Any], ids: NDArray[Any]) -> None:

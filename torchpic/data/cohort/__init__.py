@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,16 @@ class Subjects:
         size = f"{len(self):,} {noun}, {self.features.shape[1]:,} features"
         return "\n  ".join([f"{type(self).__name__}: {size}", *self.notes])
 
+    def take(self, rows: ArrayLike) -> Self:
+        """Return the subjects at these positions, or under this mask."""
+        chosen = np.arange(len(self))[np.atleast_1d(rows)]
+        arrays: dict[str, Any] = {
+            name: value[..., chosen]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
+        }
+        return replace(self, features=self.features.iloc[chosen].reset_index(drop=True), **arrays)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Cohort(Subjects):
@@ -70,16 +80,6 @@ class Cohort(Subjects):
     subject: NDArray[Any] | None = None
     cause: NDArray[Any] | None = None
     unlisted_codes: tuple[str, ...] = ()
-
-    def take(self, rows: ArrayLike) -> "Cohort":
-        """Return the subjects at these positions, or under this mask."""
-        chosen = np.arange(len(self))[np.asarray(rows)]
-        arrays: dict[str, Any] = {
-            name: value[chosen]
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray)
-        }
-        return replace(self, features=self.features.iloc[chosen].reset_index(drop=True), **arrays)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -132,7 +132,8 @@ def choose_features(
     notes.left_out("exclude", [name for name in wanted if name in excluded], why)
     categorical, in_full = _listed_in(options, "categorical", index)
 
-    frames, types, kept = [], {}, {*wanted} - excluded
+    frames, kept = [], {*wanted} - excluded
+    types: dict[str, str] = {}
     for part in parts:
         part = _without_intruders(_keeping(part, kept), insisted | in_full, options, notes)
         frames.append(typed_frame(part, categorical, notes=notes))
@@ -326,7 +327,7 @@ def typed_frame(
         # Joined once: setting columns one by one would split the block of floats each time.
         coded = pd.DataFrame(categories)
         frame = pd.concat([frame.drop(columns=coded.columns), coded], axis=1)[names]
-    if notes is not None and (is_empty := np.isnan(values).all(axis=0)).any():
+    if notes is not None and (is_empty := np.asarray(np.isnan(values).all(axis=0))).any():
         notes.left_out("no_values", names[is_empty].tolist(), "with no values")
         frame = frame.loc[:, ~is_empty]
     if part.slots is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,8 @@ class Joined:
         if is_study or data_types_in(trained) or not is_one_matrix(options):
             self._join_types(trained)
         else:
-            table = open_table(options.features_path, "features", options, id_names(main, id_at))
+            matrix: Any = options.features_path
+            table = open_table(matrix, "features", options, id_names(main, id_at))
             self.plain = self._join_file(table, None, is_alone=True)
             self.plain.names = column_names(self.plain.table, notes)
             self.layers.append(self.plain)
@@ -219,7 +221,7 @@ class Joined:
         """
         parts = []
         for layer in self.layers:
-            taken = {layer.id_at, *(() if roles is None else no_features(layer.table, roles))}
+            taken = {layer.id_at, *(() if roles is None else _no_features(layer.table, roles))}
             offered = {at: name for at, name in enumerate(layer.names) if name and at not in taken}
             part = Part(layer.table, samples, offered, layer.kind)
             parts.append(part if layer is self.plain else self._settled(part, layer, rows))
@@ -235,7 +237,7 @@ class Joined:
         return replace(part, rows=samples[used], slots=(places[used], len(rows)))
 
 
-def no_features(table: Table, roles: Collection[str]) -> Collection[int]:
+def _no_features(table: Table, roles: Collection[str]) -> Collection[int]:
     """Return a features file's annotations or, if it has no matrix, its columns of these names."""
     if table.matrix_start is not None:
         return range(table.matrix_start)

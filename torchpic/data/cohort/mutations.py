@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -279,11 +279,11 @@ def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) ->
 
     taken = [name for name in counts if any(map(is_wanted, _terms(name)))]
     others = [name for name, _ in counts.most_common() if name not in taken]
-    is_counted = _is_among(classes, taken)
+    is_counted = pd.Index(classes, dtype=object).isin(taken)
     if STATUS in changes.columns:
         statuses = changes.columns[STATUS]
         uncalled = [name for name in set(statuses) if name.casefold() in _NO_MUTATION]
-        is_counted &= ~_is_among(statuses, uncalled)
+        is_counted = is_counted & ~pd.Index(statuses, dtype=object).isin(uncalled)
         others += sorted(uncalled)
     left = f", and left out {listed(others, 12)}" if others else ""
     message = (
@@ -305,10 +305,6 @@ def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) ->
 def _is_known(name: str) -> bool:
     """Whether a class that does not count by default is one that the portals use."""
     return any(_SILENT.fullmatch(term) or term in _OTHER_CLASSES for term in _terms(name))
-
-
-def _is_among(texts: Texts, chosen: Collection[str]) -> Mask:
-    return np.array(pd.Index(texts, dtype=object).isin(chosen))
 
 
 def _is_named(changes: Changes, notes: Notes) -> Mask:

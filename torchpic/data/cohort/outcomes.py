@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from torchpic.data.cells import NOT_A_NUMBER, Floats, Mask, level_key
 from torchpic.data.clinical import censored
-from torchpic.data.cohort.events import known_meaning, read_causes, read_event
-from torchpic.data.cohort.times import read_times
+from torchpic.data.cohort.events import EventColumn, known_meaning
+from torchpic.data.cohort.times import OutcomeColumns, read_times
 from torchpic.data.guards.endpoints import is_endpoint
 from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.table import Table
@@ -37,17 +37,6 @@ class Endpoint:
     unlisted_codes: Sequence[str] = ()
 
 
-@dataclass
-class _OutcomeColumns:
-    times: list[int]
-    event: int
-    start: int | None
-    entry: int | None
-
-    def all(self) -> list[int]:
-        return [at for at in (*self.times, self.event, self.start, self.entry) if at is not None]
-
-
 def read_endpoints(
     table: Table,
     outcomes: Mapping[str, Outcome],
@@ -61,23 +50,31 @@ def read_endpoints(
         among: The rows to read. The others count as missing, whatever they hold.
     """
     columns = {name: _find(table, outcome, options) for name, outcome in outcomes.items()}
-    taken = {at for found in columns.values() for at in found.all()}
+    taken = {at for times, *rest in columns.values() for at in (*times, *rest) if at is not None}
     table.read_ahead(taken)
     if among is not None and not among.all():
         table = table.take(np.flatnonzero(among))
-    endpoints, errors = {}, {}
+    endpoints, errors, is_quiet = {}, {}, len(outcomes) > 1
     for name, outcome in outcomes.items():
         try:
-            endpoints[name] = _read(
-                table, outcome, columns[name], options, notes, len(outcomes) > 1
-            )
+            end = _read(table, outcome, columns[name], options, notes, is_quiet)
+            endpoints[name] = end if among is None else _spread(end, among)
         except InputError as error:
             errors[name] = error
     if not endpoints:
         raise next(iter(errors.values()))
-    if among is not None:
-        endpoints = {name: _spread(end, among) for name, end in endpoints.items()}
     return endpoints, {name: note_of(error) for name, error in errors.items()}, taken
+
+
+def named_outcome(table: Table, options: ReadOptions) -> Outcome:
+    """Return the outcome that the options name, or say which columns it could be."""
+    if options.time is not None and options.event is not None:
+        return Outcome(options.time, options.event)
+    absent = [option(f"data.{key}") for key in ("time", "event") if getattr(options, key) is None]
+    likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
+    names = listed(sorted(table.names, key=lambda name: not likely.search(name)), 12)
+    message = f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has {names}."
+    raise InputError("no_outcome", message)
 
 
 def _spread(end: Endpoint, among: Mask) -> Endpoint:
@@ -90,19 +87,19 @@ def _spread(end: Endpoint, among: Mask) -> Endpoint:
     return replace(end, **arrays)
 
 
-def _find(table: Table, outcome: Outcome, options: ReadOptions) -> _OutcomeColumns:
+def _find(table: Table, outcome: Outcome, options: ReadOptions) -> OutcomeColumns:
     times = [table.column(name, "time") for name in table.named(outcome.time)]
     event = table.column(outcome.event, "event")
     if not times:
         raise bad_option("data.time", outcome.time, ". Name one column or more.")
     start = table.optional_column(outcome.start or options.start, "start")
-    return _OutcomeColumns(times, event, start, table.optional_column(options.entry, "entry"))
+    return OutcomeColumns(times, event, start, table.optional_column(options.entry, "entry"))
 
 
 def _read(
     table: Table,
     outcome: Outcome,
-    at: _OutcomeColumns,
+    at: OutcomeColumns,
     options: ReadOptions,
     notes: Notes,
     is_quiet: bool,
@@ -118,14 +115,10 @@ def _read(
     cause, unlisted = None, list[str]()
     if options.causes is not None:
         if codes is not None or options.blank_event == "event":
-            other = (
-                option("data.blank_event", "event")
-                if codes is None
-                else option("data.event_values")
-            )
+            other = option_name("data.blank_event" if codes is None else "data.event_values")
             message = f"{option('data.causes')} says which rows are events, so leave out {other}."
             raise InputError("options_conflict", message, options=["causes", "event_values"])
-        cause, unlisted = read_causes(table, at.event, options.causes, notes)
+        cause, unlisted = EventColumn(table, at.event, notes).causes(options.causes)
         event, cause = np.minimum(cause + 1, 1), np.nan_to_num(cause, nan=-1)
     elif at.event in at.times or (codes is None and looks_like_dates(texts, compact=True)):
         if options.blank_event != "censored":
@@ -137,12 +130,12 @@ def _read(
             raise InputError("times_as_events", message, column=name)
         event = np.array([np.nan if text.casefold() in NOT_A_NUMBER else 1.0 for text in texts])
     else:
-        event = read_event(table, at.event, codes, notes, is_quiet)
+        event = EventColumn(table, at.event, notes).events(codes, is_quiet)
     if options.blank_event != "missing":
         event[texts == ""] = options.blank_event == "event"
         message = f"Empty cells of {name!r} were read as {options.blank_event!r}."
         notes.add("blank_events", message, column=name, rows=int((texts == "").sum()))
-    time, entry = read_times(table, at.times, event, at.start, at.entry, options.date_format, notes)
+    time, entry = read_times(table, at, event, options.date_format, notes)
     if options.censor_at is not None:
         cause = None if cause is None else np.where(time > options.censor_at, -1, cause)
         event, time = censored(event, time, options.censor_at, name, notes)

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -157,7 +156,12 @@ def one_row_a_patient(
     ids = np.where(ids != "", ids, table.row_names())
 
     unused = sorted(files.keys() - {name for row in named for name in row})
-    is_kept = _meeting_conditions(table, options, groups, ids, named, notes, is_new)
+    is_kept = np.ones(len(table), dtype=bool)
+    if options.where:
+        # Applied row by row, since a column such as the stain differs between slides.
+        chosen = Chosen(table, options, of_rows := Notes(), is_new=is_new)
+        notes.take_over(of_rows, without="merged_levels")  # Reading the pooled table notes these.
+        is_kept = _meeting_conditions(chosen, groups, ids, named, notes)
     of_kept = np.array([*dict.fromkeys(chain(*compress(named, is_kept)))], dtype=object)
     fits = fitting(options, of_kept, slide_name)
     unwanted = set(of_kept[~choose(of_kept, normal_tissue(of_kept), fits, "slide", notes)])
@@ -167,9 +171,7 @@ def one_row_a_patient(
     named = [[name for name in named[row] if name not in unwanted] for row in rows]
     named = _without_missing(named, files, slides, notes)
 
-    if len(rows) < len(table):
-        table = table.take(rows)
-    groups = pd.factorize(groups[rows])[0]
+    table, groups = table.take(rows), pd.factorize(groups[rows])[0]
     first = np.unique(groups, return_index=True)[1]
     called = ids[rows][first][groups]
     _refuse_shared(named, called, owners[0][rows] if owners else called)
@@ -195,7 +197,7 @@ def one_row_a_patient(
         )
         raise table.refusal("repeats_disagree", row, at, what)
     varying = {table.names[at]: called[rows[0]] for at, rows in differing.items()}
-    _note_pooling(pooled, unused, is_told=bool(owners) or any(barcodes), notes=notes)
+    _note_pooling(paths, unused, bool(owners) or any(barcodes), notes)
 
     kept = table.take(first)
     kept.values[:, id_at] = np.nan
@@ -205,20 +207,9 @@ def one_row_a_patient(
 
 
 def _meeting_conditions(
-    table: Table,
-    options: FileOptions,
-    groups: Positions,
-    ids: Texts,
-    named: Sequence[list[str]],
-    notes: Notes,
-    is_new: bool,
+    chosen: Chosen, groups: Positions, ids: Texts, named: Sequence[list[str]], notes: Notes
 ) -> Mask:
-    """Apply ``where`` row by row, since a column such as the stain differs between slides."""
-    if not options.where:
-        return np.ones(len(table), dtype=bool)
-    of_rows = Notes()
-    chosen = Chosen(table, options, of_rows, is_new=is_new)
-    notes.take_over(of_rows, without="merged_levels")  # Reading the pooled table notes these.
+    """Note the patients who have no row left and the slides of the others, and flag the rest."""
     stays = np.isin(groups, groups[chosen.is_kept])
     is_leaver = ~stays & ~pd.Index(groups).duplicated()
     slides = np.array(["; ".join(row) for row in named], dtype=object)
@@ -292,10 +283,8 @@ def _name_slides(
             f"{listed([file.name for file in files.values()], 3)}. Set {option('data.slide')} to "
             f"the column of slides, among {listed(table.names, 12)}.",
         )
-    how = (
-        "the files whose names start with the ids in" if best in by_start else "the files named in"
-    )
-    text = f"Took {how} {table.names[best]!r} (see {option('data.slide')})."
+    how = "whose names start with the ids in" if best in by_start else "named in"
+    text = f"Took the files {how} {table.names[best]!r} (see {option('data.slide')})."
     notes.add("slide_column", text, column=table.names[best])
     return best, by_column[best]
 
@@ -367,16 +356,15 @@ def _differing_rows(table: Table, leaders: Positions) -> dict[int, Positions]:
 
 
 def _note_pooling(
-    pooled: Mapping[str, set[str]], unused: list[str], *, is_told: bool, notes: Notes
+    paths: dict[str, list[Path]], unused: list[str], is_told: bool, notes: Notes
 ) -> None:
-    used, sizes = set().union(*pooled.values()), Counter(map(len, pooled.values()))
-    patients, several = len(pooled) - sizes[0], len(pooled) - sizes[0] - sizes[1]
-    text = f"Found {counted(len(used), 'slide')} of {counted(patients, 'patient')}."
-    if several:
+    slides = len(set(chain(*paths.values())))
+    text = f"Found {counted(slides, 'slide')} of {counted(len(paths), 'patient')}."
+    if several := sum(len(bag) > 1 for bag in paths.values()):
         text += f" Pooled the slides of the {several:,} with more than one."
     if not is_told:
         text += f" Each row was taken for another patient (see {option('data.patient')})."
-    notes.add("slides", text, slides=len(used), patients=patients)
+    notes.add("slides", text, slides=slides, patients=len(paths))
     if unused:
         text = f"Passed over {counted(len(unused), 'file')} of no row: {listed(unused, 3)}."
         notes.add("unused_slides", text, slides=unused)

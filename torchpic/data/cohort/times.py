@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +21,20 @@ _DAYS_TO_DEATH = re.compile("days_to_death|death_days_to", re.IGNORECASE)
 _FEW_EVENTS, _FEW_SHARE = 4, 0.2
 
 
+class OutcomeColumns(NamedTuple):
+    """The positions of one outcome's columns."""
+
+    times: list[int]
+    event: int
+    start: int | None
+    entry: int | None
+
+
 def read_times(
-    table: Table,
-    time_columns: Sequence[int],
-    event: Floats,
-    start_at: int | None,
-    entry_at: int | None,
-    date_format: str | None,
-    notes: Notes,
+    table: Table, columns: OutcomeColumns, event: Floats, date_format: str | None, notes: Notes
 ) -> tuple[Floats, Floats | None]:
     """Return each row's time and entry time."""
+    time_columns, _, start_at, entry_at = columns
     given = [at for at in (*time_columns, start_at, entry_at) if at is not None]
     dated = [at for at in given if looks_like_dates(table.text(at), compact=True)]
     if start_at is None and dated:
@@ -162,29 +167,21 @@ def _column_of_deaths(names: list[str]) -> int:
 
 def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
     """Read a column of numbers, or of durations such as "123 days"."""
+    name = table.names[position]
     texts = table.text(position).tolist() if position in table.texts else []
     days = {text: duration_in_days(text) for text in set(texts)}
     if all(day is None for day in days.values()):
-        return _without_minus_infinity(table, position, notes)
+        # R gives -Inf as the latest of no visits.
+        values = table.numbers(position)
+        if rows := table.rows[values == -np.inf].tolist():
+            message = f"Took -Inf for a missing value in {counted(len(rows), 'row')} of {name!r}."
+            notes.add("minus_infinity", message, column=name, rows=rows)
+        return _finite(np.where(values == -np.inf, np.nan, values), table, position)
     gaps = {"", *NOT_A_NUMBER}
-    is_other = [days[text] is None and text.casefold() not in gaps for text in texts]
-    _refuse_where(
-        "not_a_duration", np.array(is_other), table, position, "no duration like the rest"
-    )
-    name = table.names[position]
+    is_other = np.array([days[text] is None and text.casefold() not in gaps for text in texts])
+    _refuse_where("not_a_duration", is_other, table, position, "no duration like the rest")
     notes.add("durations", f"The durations in {name!r} were read as days.", column=name)
     return np.array([days[text] for text in texts], dtype=np.float64)
-
-
-def _without_minus_infinity(table: Table, position: int, notes: Notes) -> Floats:
-    """Read times. R gives -Inf as the latest of no visits, which is a gap."""
-    values = np.array(table.numbers(position))
-    if count := int((is_gap := values == -np.inf).sum()):
-        name = table.names[position]
-        message = f"Took -Inf for a missing value in {counted(count, 'row')} of {name!r}."
-        notes.add("minus_infinity", message, column=name, rows=table.rows[is_gap].tolist())
-        values[is_gap] = np.nan
-    return _finite(values, table, position)
 
 
 def read_weight(table: Table, position: int) -> Floats:

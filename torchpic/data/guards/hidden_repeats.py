@@ -35,9 +35,6 @@ class _Agreement(NamedTuple):
     log_chance: float
 
 
-_NO_AGREEMENT = _Agreement(0, np.empty(0, dtype=np.intp), 0.0)
-
-
 class OutcomeCodes(NamedTuple):
     """Each subject's outcomes, for comparing subjects.
 
@@ -77,15 +74,10 @@ def refuse_hidden_patients(
     """Refuse a column whose repeated values go with one outcome each, as a patient's id does."""
     named = named_ids(table)
     width = len(table.names[: table.matrix_start])
-    others = [
-        position
-        for position in range(width)
-        if (position < 100 or position >= width - 10) and position not in named
-    ]
+    others = [at for at in range(width) if (at < 100 or at >= width - 10) and at not in named]
     candidates = [position for position in named + others if position not in skipped]
     for position in candidates:
-        labels = _labels(table, position, rows)
-        found = _agreement(_within(labels, outcomes.cohorts), outcomes.codes, outcomes.has_event)
+        found = _agreement(_labels(table, position, rows), outcomes.codes, outcomes)
         tries = len(named) if position in named else len(candidates)
         if found.log_chance + math.log(tries) > _BEYOND_CHANCE:
             continue
@@ -119,10 +111,10 @@ def find_copies(
     if not features.shape[1]:
         return nothing
     labels = _feature_codes(features)
-    found = _agreement(_within(labels, outcomes.cohorts), outcomes.codes, outcomes.has_event)
+    found = _agreement(labels, outcomes.codes, outcomes)
     # With only a few discrete features, different patients share them too. So also group the rows
     # by outcome, and ask whether their features agree.
-    reverse = _agreement(_within(outcomes.codes, outcomes.cohorts), labels, outcomes.has_event)
+    reverse = _agreement(outcomes.codes, labels, outcomes)
     if reverse.sets >= _SEVERAL and reverse.log_chance < _CERTAIN < found.log_chance:
         found = reverse
     if found.log_chance > _BEYOND_CHANCE:
@@ -164,13 +156,10 @@ def _could_name(
     return found.sets >= _SEVERAL and not abs(ranks[0, 1]) > 0.9
 
 
-def _within(labels: Positions, cohorts: Positions) -> Positions:
-    """Give each cohort its own labels, and each gap a label of its own."""
-    gaps = -1 - np.arange(len(labels))
-    return np.asarray(pd.factorize(np.where(labels < 0, gaps, labels + len(labels) * cohorts))[0])
-
-
-def _agreement(labels: Positions, values: Positions, has_event: Mask) -> _Agreement:
+def _agreement(labels: Positions, values: Positions, outcomes: OutcomeCodes) -> _Agreement:
+    # Each cohort has labels of its own, and so has each gap.
+    gaps, has_event = -1 - np.arange(len(labels)), outcomes.has_event
+    labels = pd.factorize(np.where(labels < 0, gaps, labels + len(labels) * outcomes.cohorts))[0]
     _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
     is_repeated = sizes > 1
     agrees = is_repeated & (np.bincount(labels, weights=values != values[first[labels]]) == 0)
@@ -179,7 +168,7 @@ def _agreement(labels: Positions, values: Positions, has_event: Mask) -> _Agreem
     if not agrees.any() or any(
         2 * (agrees & among).sum() < among.sum() for among in (is_repeated, with_event)
     ):
-        return _NO_AGREEMENT
+        return _Agreement(0, labels[:0], 0.0)
     # Where most subjects are censored together, only the events tell.
     log_chance = min(
         _log_tail(int((agrees & among).sum()), int(among.sum()), _tie_rate(labels[at], values[at]))

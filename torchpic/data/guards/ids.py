@@ -35,7 +35,8 @@ _MOST_CODES = 20
 _TCGA = re.compile(r"(TCGA|TARGET)[\W_](\w\w)[\W_]([^\W_]{4,6})(?:[\W_](\d\d.*))?", re.IGNORECASE)
 
 
-def _phrase(name: str) -> str:
+def phrase_of(name: str) -> str:
+    """Return a name's words in lower case, with a space between them."""
     return " ".join(words(name))
 
 
@@ -54,7 +55,7 @@ def named_ids(table: Table) -> list[int]:
             continue
         values = table.values[:, position]
         is_whole = bool((np.isnan(values) | (values == np.floor(values))).all())
-        if is_whole and _has_values_of_ids(table, position, _phrase(name)):
+        if is_whole and _has_values_of_ids(table, position, phrase_of(name)):
             found.append(position)
     return found
 
@@ -97,7 +98,7 @@ def id_candidates(table: Table) -> list[int]:
                 unnamed.append(position)
 
     def rank(position: int) -> int:
-        phrase = _phrase(table.names[position])
+        phrase = phrase_of(table.names[position])
         if position not in named:
             return 6 if position not in table.texts else 3 if position == 0 else 5
         if not phrase or phrase.startswith(("unnamed", "index", "row")):
@@ -115,7 +116,7 @@ def id_candidates(table: Table) -> list[int]:
 def patient_column(table: Table, features: Collection[int] = ()) -> int | None:
     """Return the column of ids whose name says that it gives each row's patient."""
     for position in (at for at in named_ids(table) if at not in features):
-        phrase = _phrase(table.names[position])
+        phrase = phrase_of(table.names[position])
         if phrase in ("case", "donor"):
             return position
         if not _PATIENT_NAME.fullmatch(phrase) or phrase.endswith("name"):

@@ -184,12 +184,13 @@ class Study:
         table = clinical.one_table(self.patients, samples, sample_of)
         patients = pd.Index(table.text(0))
         cells = {field.name: getattr(table, field.name) for field in fields(Table) if field.init}
+        cells |= {"notes": notes, "is_lenient": True}
         return StudyTable(
-            **cells | {"notes": notes, "is_lenient": True},
+            **cells,
             readers={kind: profile.read for kind, profile in chosen.items()},
             files=files,
             samples=zero_matrix(samples.table.source, samples.ids, [SAMPLE_ID]),
-            sample_of=[sample_of.get(patient, -1) for patient in patients],
+            sample_of=[sample_of.get(patient, -1) for patient in table.text(0)],
             without_sample={
                 lack: patients.isin(samples.owners) & ~patients.isin(sample_of),
                 "no sample": ~patients.isin(samples.owners),
