@@ -7,9 +7,8 @@ from torch import nn
 
 import torchpic
 from tests.lightning.helpers import cohort, network, train
-from torchpic.findings import Findings
+from tests.report.pages import page_of
 from torchpic.lightning import PICCoxModule, SurvivalDataModule
-from torchpic.report.methods import of_hazard
 
 X, EVENT, TIME = cohort()
 TIME = TIME - 69_999
@@ -25,7 +24,7 @@ def test_it_is_the_mean_of_the_held_out_one_and_the_best_epochs_head():
     head = module._progress.training["best_head"]
     assert head.all()
     torch.testing.assert_close(predictor.coef, (alone.coef + head) / 2)
-    methods = of_hazard(Findings(result=module.result), [])
+    methods = page_of(module.result)
     assert f"trained on a further {121 - len(rows)} subjects" in methods
     assert "averaged with the dense head" in methods
     # Breslow's baseline, event by event.
