@@ -120,7 +120,9 @@ class Run:
             return self.training.step(weights, loss_scale)
         solver = self._begin_selection()
         solver.step()
-        logs = {"objective": solver.objective, "kkt": solver.kkt, "size": float(solver.size)}
+        now = solver.solution
+        state = {"objective": now.objective, "kkt": now.kkt, "size": now.selected.sum()}
+        logs = {name: float(value) for name, value in state.items()}
         return [torch.zeros_like(weight) for weight in weights], logs
 
     def fitted(self, *, final: bool = False) -> Fitted:
