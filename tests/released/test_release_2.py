@@ -12,6 +12,15 @@ from tests.released import stored
 STORED = json.loads(Path(__file__).with_name("stored_2.json").read_text())
 # A joint training now goes on under the dense head, as tests/lightning/test_checkpoints.py shows.
 del STORED["numbers"]["checkpoint in joint training"]["resumed features"]
+for command in STORED["commands"].values():
+    files = command["files"]
+    # Only joint training logged head_lam.
+    if "head_lam" in (logged := files.get("logs/version_0/metrics.csv", [])):
+        logged.remove("head_lam")
+    # Finished work is kept in the same folders, but no longer as JSON.
+    for folder in ("finished", "cache"):
+        if f"{folder}/*.json" in files:
+            files[f"{folder}/*.pt"] = files.pop(f"{folder}/*.json")
 
 # It is numbers and files that are promised. A later release may have more to say about them.
 pytestmark = pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
