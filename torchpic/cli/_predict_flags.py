@@ -1,8 +1,9 @@
 """The flags of ``torchpic predict``."""
 
+# ruff: noqa: RUF009 (_flag returns a dataclass field, and not a default value)
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,6 +24,11 @@ _SLIDE_HELPS = {
 }
 
 
+def _flag(text: str, **settings: Any) -> Any:
+    """Declare a field of ``Request`` that has a flag of its name, with these settings."""
+    return field(metadata={"help": text, **settings})
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """What the flags ask for. The three dictionaries hold only the options that were given.
@@ -34,20 +40,47 @@ class Request:
         slides: The options that only a model of slides takes.
     """
 
-    model: Path
     data: str | None
-    out: Path
-    times: list[str]
-    trust: list[str]
-    vouch: list[str]
-    standardize: bool | list[str]
-    fill_absent: bool
-    horizon: float | None
-    figures: bool
-    attention: str | None
     reading: dict[str, Any]
     outcome: dict[str, Any]
     slides: dict[str, Any]
+    model: Path = _flag("The model.pt that torchpic fit wrote, or its folder.", required=True)
+    out: Path = _flag("The table to write.", default=USUAL_OUT)
+    times: list[str] = _flag("Add the survival past each of these times.", nargs="+", default=[])
+    standardize: bool | list[str] = _flag(
+        "For another platform: give columns their training mean and spread, over this cohort. "
+        "Name them, with * and ?; by default the penalised ones with over two values, and with a "
+        "features file only its own.",
+        type=bool | list[str],
+        nargs="?",
+        const=True,
+        default=False,
+    )
+    fill_absent: bool = _flag(
+        "Give the training mean to columns that the data lack, and report their weight.",
+        action="store_true",
+    )
+    vouch: list[str] = _flag(
+        "Columns that are right as they are, although they seem to be in other units than in "
+        'training; by name, or by a pattern with *. "time" stands for the outcome\'s times.',
+        type=list[str],
+        default=[],
+    )
+    horizon: float | None = _flag(
+        "The time of the calibration plot; by default about the median event time.",
+        type=float | None,
+    )
+    figures: bool = _flag("Save the assessment's plots as PDF and SVG too.", action="store_true")
+    trust: list[str] = _flag(
+        "Packages that the backbone may come from.", type=list[str], default=[], is_common=False
+    )
+    attention: str | None = _flag(
+        "A folder in which to write, for each slide, its patches' coordinates and attention.",
+        is_common=False,
+    )
+
+
+_FLAGS = {entry.name: entry.metadata for entry in fields(Request) if entry.metadata}
 
 
 def parse_flags(argv: Sequence[str]) -> Request:
@@ -63,21 +96,17 @@ def parse_flags(argv: Sequence[str]) -> Request:
     def among(*names: str) -> dict[str, Any]:
         return {name: given[name] for name in names if name in given}
 
-    model, out = Path(flags.model).expanduser(), Path(flags.out).expanduser()
+    asked, model = {name: flags[name] for name in _FLAGS}, Path(flags.model).expanduser()
+    asked["model"] = model / "model.pt" if model.is_dir() else model
+    asked["out"] = out = Path(flags.out).expanduser()
     if out.is_dir():
         raise bad_option("out", str(out), ", which is a folder. Give a file, such as x.csv.")
+    asked["times"] = _times(flags.times)
+    if flags.horizon is not None:
+        asked["horizon"] = check_number("horizon", flags.horizon, 0)
     return Request(
-        model=model / "model.pt" if model.is_dir() else model,
+        **asked,
         data=given.get("path"),
-        out=out,
-        times=_times(flags.times),
-        trust=flags.trust,
-        vouch=flags.vouch,
-        standardize=flags.standardize,
-        fill_absent=flags.fill_absent,
-        horizon=None if flags.horizon is None else check_number("horizon", flags.horizon, 0),
-        figures=flags.figures,
-        attention=flags.attention,
         reading=among("strata", *declared(FileOptions)),
         outcome=among("losses", *OUTCOME_OPTIONS),
         slides=among(*_SLIDE_HELPS),
@@ -93,49 +122,8 @@ def _parser() -> Parser:
     )
     add = parser.add_flag
     add("--data.path", help="A table with the model's columns, or a study.")
-    add("--model", required=True, help="The model.pt that torchpic fit wrote, or its folder.")
-    add("--out", default=USUAL_OUT, help="The table to write.")
-    add("--times", nargs="+", default=[], help="Add the survival past each of these times.")
-    add(
-        "--standardize",
-        type=bool | list[str],
-        nargs="?",
-        const=True,
-        default=False,
-        help="For another platform: give columns their training mean and spread, over this "
-        "cohort. Name them, with * and ?; by default the penalised ones with over two values, "
-        "and with a features file only its own.",
-    )
-    add(
-        "--fill_absent",
-        action="store_true",
-        help="Give the training mean to columns that the data lack, and report their weight.",
-    )
-    add(
-        "--vouch",
-        type=list[str],
-        default=[],
-        help="Columns that are right as they are, although they seem to be in other units than in "
-        'training; by name, or by a pattern with *. "time" stands for the outcome\'s times.',
-    )
-    add(
-        "--horizon",
-        type=float | None,
-        help="The time of the calibration plot; by default about the median event time.",
-    )
-    add("--figures", action="store_true", help="Save the assessment's plots as PDF and SVG too.")
-    add(
-        "--trust",
-        type=list[str],
-        default=[],
-        help="Packages that the backbone may come from.",
-        is_common=False,
-    )
-    add(
-        "--attention",
-        help="A folder in which to write, for each slide, its patches' coordinates and attention.",
-        is_common=False,
-    )
+    for name, settings in _FLAGS.items():
+        add(f"--{name}", **settings)
     add(
         "--data.censor_at",
         type=float | Literal["inf"] | None,

@@ -29,7 +29,7 @@ def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame
     columns, gap = association_columns(record.by_term)
     if gap is not None:
         needed = ["z"] if suffix == ".rnk" else ["z", "p_adjusted"]
-        if set(needed) <= set(gap.fields["missing"]):
+        if all(np.isnan(columns[name]).all() for name in needed):
             raise InputError("no_associations", str(gap), **gap.fields)
         warn(gap)
     table = pd.DataFrame(columns)
