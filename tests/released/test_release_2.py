@@ -15,8 +15,9 @@ del STORED["numbers"]["checkpoint in joint training"]["resumed features"]
 for command in STORED["commands"].values():
     files = command["files"]
     # Only joint training logged head_lam.
-    if "head_lam" in (logged := files.get("logs/version_0/metrics.csv", [])):
-        logged.remove("head_lam")
+    for columns in files.values():
+        if "head_lam" in columns:
+            columns.remove("head_lam")
     # Finished work is kept in the same folders, but no longer as JSON.
     for folder in ("finished", "cache"):
         if f"{folder}/*.json" in files:

@@ -160,6 +160,7 @@ class NewInput:
 
     def _read(self, columns: list[str] | None, **more: Any) -> pd.DataFrame:
         """Read the subjects, and return their features as they are in the files."""
+        assert self.request.data is not None
         options = self.request.reading | more | {"skip_absent": self.request.fill_absent}
         self.subjects = self.recipe.read(self.request.data, columns, table=self.table, **options)
         return self.subjects.features

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -161,11 +161,10 @@ def adapt(
         for each model, the share of its absolute coefficients per standard deviation that lies on
         columns which are absent, empty, or constant where they were to be standardised.
     """
-    frame: pd.DataFrame
-    frame, _, cautions = adapted(result, x, standardize, fill_absent)
-    for note in cautions:
+    cohort = adapted(result, x, standardize, fill_absent)
+    for note in cohort.cautions:
         warn(note)
-    return frame
+    return cast(pd.DataFrame, cohort.x)
 
 
 def is_on_other_scale(error: InputError) -> bool:
@@ -199,8 +198,8 @@ def compare_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validatio
         found = _without_covariates(found)
     if is_seen := is_seen or _repeats_training_risks(result, found, outcomes):
         cautions.append(SEEN)
-    notes += [*cautions, *found.notes]
-    return replace(found, notes=tuple(notes), cautions=tuple(cautions), includes_fitted=is_seen)
+    every_note = (*notes, *cautions, *found.notes)
+    return replace(found, notes=every_note, cautions=tuple(cautions), includes_fitted=is_seen)
 
 
 def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outcomes) -> bool:
@@ -350,7 +349,7 @@ class _Trained:
             # A constant column is chosen, to be reported as unmeasured, unless it was a 0/1 marker.
             is_chosen: Array = is_between | ((low == high) & ~was_indicator)
             return is_chosen & ~np.isin(self.names, [*self.covariates, *clinical])
-        known, chosen = set(self.names), []
+        known, chosen = set(self.names), list[str]()
         for word in [wanted] if isinstance(wanted, str) else map(str, wanted):
             found = [word] if word in known else [n for n in known if fnmatchcase(n, word)]
             if not found:
@@ -360,6 +359,7 @@ class _Trained:
 
     def standardize(self, values: Array, chosen: Array) -> Array:
         """Map columns in place, with their gaps at the mean; return which of them are constant."""
+        assert self.scale is not None
         part = values[:, chosen]
         is_constant: Array = np.fmin.reduce(part) == np.fmax.reduce(part)
         part = np.nan_to_num(part - np.nanmean(part, axis=0))

@@ -167,7 +167,7 @@ class CompetingRisks(Model):
         """Return the models as plain values and tensors, with their format's version."""
         # Each model has a version of its own. The first holds the recipe for all.
         models = {
-            cause: (replace(fit, encoding=None) if at else fit).state_dict()
+            cause: (fit.with_recipe(None) if at else fit).state_dict()
             for at, (cause, fit) in enumerate(self.results.items())
         }
         shared = {"alpha": self.alpha, "codes": dict(self.codes)}
@@ -182,7 +182,7 @@ class CompetingRisks(Model):
             raise InputError("not_a_model", text)
         results = {cause: PICResult.from_state_dict(fit) for cause, fit in state["models"].items()}
         model = cls(results, state["alpha"], state["codes"])
-        return model._with_fields(encoding=model.recipe)
+        return model.with_recipe(model.recipe)
 
     def __repr__(self) -> str:
         return f"CompetingRisks(selected_terms={self.selected_terms}, alpha={self.alpha:g})"

@@ -37,7 +37,7 @@ class Model(Summarised):
         recipe: Recipe | None = self.fits[0].encoding
         return recipe
 
-    def with_recipe(self, recipe: "Recipe") -> Self:
+    def with_recipe(self, recipe: "Recipe | None") -> Self:
         """Return a copy that reads and encodes new subjects by this recipe."""
         return self._with_fields(encoding=recipe)
 
