@@ -199,11 +199,6 @@ class Fitting(BlockFit):
         return [result]
 
     @property
-    def lam(self) -> float:
-        """λ."""
-        return float(self._calibration.lam)
-
-    @property
     def objective(self) -> float:
         """The criterion of the current stage: the lasso's, and then SCAD's or MCP's."""
         return float(self.solution.objective)
@@ -251,5 +246,6 @@ class Fitting(BlockFit):
         position = torch.arange(len(scores), dtype=torch.float64, device="cpu")
         penalty, rows = self._null.penalty, len(self._null.problems[0].outcomes)
         shape = penalty.knee, penalty.bend, rows, len(scores)
-        numbers = [*shape, self.lam, float(scores.max()), float(scores @ position)]
+        lam = float(self._calibration.lam)
+        numbers = [*shape, lam, float(scores.max()), float(scores @ position)]
         return torch.tensor(numbers, dtype=torch.float64, device="cpu")
