@@ -150,7 +150,7 @@ def test_a_fit_resumes_from_any_step_and_never_climbs(pbc_data):
     running, objectives = start(lam=0.0407, refine=True), []
     while not running.done:
         running.step()
-        objectives.append(running.objective)
+        objectives.append(float(running.solution.objective))
         torch.save(running.state_dict(), file := io.BytesIO())
         running = start(lam=0.0407, refine=True)
         running.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))

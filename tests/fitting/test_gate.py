@@ -10,10 +10,10 @@ import pytest
 import torchpic
 from benchmarks import noise
 from tests import oracles
+from tests.report.pages import page_of
 from torchpic.core import nulls
 from torchpic.data import simulate
-from torchpic.findings import Findings
-from torchpic.report import methods, write_report
+from torchpic.report import write_report
 
 BATCHES = noise.draw_group(
     "A batch with longer follow-up and wider features", np.random.default_rng(0)
@@ -97,9 +97,7 @@ def test_a_shut_gate_shows_wherever_the_fit_does(fits, tmp_path):
     write_report(tmp_path / "page.html", result)
     assert said in (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "it rests on the gate, and is approximate" in result.guarantee_text
-    assert f"it did not (p = {result.p_value:.2g})" in methods.of_hazard(
-        Findings(result=result), []
-    )
+    assert f"it did not (p = {result.p_value:.2g})" in page_of(result)
     path = torchpic.coefficient_path(**study, lams=[result.lam / 2], **QUICK)
     assert path.coef_std.any(dim=1).tolist() == [False, True]
 
@@ -108,7 +106,7 @@ def test_a_result_that_met_the_score_null_says_so(fits):
     stored = replace(next(default for default, _ in fits if default.selected), gate_null="score")
     assert "had to beat the score null too" in " ".join(stored.summary().split())
     assert "it rests on the score null" in stored.guarantee_text
-    assert "flips the sign" in methods.of_hazard(Findings(result=stored), [])
+    assert "flips the sign" in page_of(stored)
 
 
 @pytest.mark.parametrize(
