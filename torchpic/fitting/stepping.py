@@ -198,21 +198,6 @@ class Fitting(BlockFit):
         result.require_fitted()
         return [result]
 
-    @property
-    def objective(self) -> float:
-        """The criterion of the current stage: the lasso's, and then SCAD's or MCP's."""
-        return float(self.solution.objective)
-
-    @property
-    def kkt(self) -> float:
-        """The largest violation of the first-order conditions, over all features."""
-        return float(self.solution.kkt)
-
-    @property
-    def size(self) -> int:
-        """How many features are selected now."""
-        return int(self.solution.selected.sum())
-
     def result(self) -> PICResult:
         """Return the result so far, with a warning for whatever needs care."""
         (result,) = self.results(is_last=True)

@@ -37,8 +37,8 @@ class Model(Summarised):
         recipe: Recipe | None = self.fits[0].encoding
         return recipe
 
-    def with_recipe(self, recipe: "Recipe | None") -> Self:
-        """Return a copy that reads and encodes new subjects by this recipe."""
+    def with_recipe(self, recipe: Any) -> Self:
+        """Return a copy that reads and encodes new subjects by this ``Recipe``, or by none."""
         return self._with_fields(encoding=recipe)
 
     def without_predictor(self) -> Self:
