@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from torchpic.data.cells import UNKNOWN, Floats, as_text, level_key, mapped
+from torchpic.data.cells import UNKNOWN, Floats, as_text, level_key
 from torchpic.data.guards.ids import phrase_of
 from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
@@ -40,18 +41,19 @@ class EventColumn:
     """The codes in a column of events, which can be read as events or as causes.
 
     Attributes:
-        keys: Each row's code as its ``level_key``; empty for a gap.
-        counts: The number of rows with each code, in order of appearance.
+        counts: The number of rows with each code, by its ``level_key``, in order of appearance.
         held: Words for what the column holds.
     """
 
     def __init__(self, table: Table, position: int, notes: Notes) -> None:
         self._table, self._position, self._notes = table, position, notes
         self.name = table.names[position]
-        self._texts = mapped(lambda t: "" if t.casefold() in UNKNOWN else t, table.text(position))
-        self.keys = mapped(level_key, self._texts).tolist()
-        self.counts = Counter(filter(None, self.keys))
-        first = dict(zip(self.keys[::-1], self._texts[::-1], strict=True))
+        # Each row's place among the column's different texts, which come in order of appearance.
+        self._places, found = pd.factorize(table.text(position))
+        self._texts = ["" if text.casefold() in UNKNOWN else text for text in found]
+        self._keys = [*map(level_key, self._texts)]
+        self.counts = Counter(filter(None, np.array(self._keys, dtype=object)[self._places]))
+        first = dict(zip(self._keys[::-1], self._texts[::-1], strict=True))
         self._shown = {key: key if key.isdigit() else first[key] for key in self.counts}
         self.held = self._tally(self.counts)
 
@@ -63,7 +65,7 @@ class EventColumn:
             no = self._tally(key for key in meaning if not meaning[key])
             message = f"In {self.name!r}, the event is {yes}; censored is {no}."
             self._notes.add("event_coding", message, column=self.name)
-        return np.array([meaning.get(key, np.nan) for key in self.keys], dtype=np.float64)
+        return self._by_row(meaning)
 
     def causes(self, causes: Causes) -> tuple[Floats, list[str]]:
         """Return each row's position among the causes, and the codes that these do not list.
@@ -86,7 +88,13 @@ class EventColumn:
         unlisted = [key for key in sorted(place) if not any(_fits(key, code) for code in named)]
         self._notes.add("event_coding", f"In {self.name!r}, {'; '.join(sides)}.", column=self.name)
         check_unlisted(self.name, unlisted, named)
-        return np.array([place.get(key, np.nan) for key in self.keys], dtype=np.float64), unlisted
+        return self._by_row(place), unlisted
+
+    def _by_row(self, values: Mapping[str, int]) -> Floats:
+        return np.array([values.get(key, np.nan) for key in self._keys], dtype=float)[self._places]
+
+    def _first_row(self, place: int) -> int:
+        return int(np.argmax(self._places == place))
 
     def _usual_meaning(self) -> dict[str, bool]:
         name, meaning = self.name, {key: known_meaning(key) for key in self.counts}
@@ -94,8 +102,8 @@ class EventColumn:
             codes = [key for key in unknown if key.isdigit()]
             example = max(codes, key=int, default=next(filter(meaning.get, meaning), unknown[0]))
             remedy = f" For competing risks, set {option('data.causes')}." * (len(meaning) > 2)
-            if 10 * sum(self.counts[key] for key in unknown) < len(self.keys):
-                row = self._table.rows[self.keys.index(unknown[0])]
+            if 10 * sum(self.counts[key] for key in unknown) < len(self._places):
+                row = self._table.rows[self._first_row(self._keys.index(unknown[0]))]
                 remedy = f" If {unknown[0]!r} (row {row}) is a slip, correct it."
             message = (
                 f"Column {name!r} holds {self.held}, so it is unclear which mean that the event "
@@ -143,11 +151,13 @@ class EventColumn:
         """Refuse a word among codes that are mostly numbers, unless the option lists it."""
         numbers = sum(count for key, count in self.counts.items() if is_number(self._shown[key]))
         given = {"", *(level_key(as_text(code)) for code in codes)}
-        for row, text in enumerate(self._texts if 2 * numbers > self.counts.total() else ()):
-            if self.keys[row] not in given and not is_number(text):
+        for at, text in enumerate(self._texts if 2 * numbers > self.counts.total() else ()):
+            if self._keys[at] not in given and not is_number(text):
                 lists = f"{option(f'data.{flag}')} or {option('data.na_values')}"
                 what = f" among numeric codes. Correct it, or list it in {lists}."
-                raise self._table.refusal("stray_event_code", row, self._position, what)
+                raise self._table.refusal(
+                    "stray_event_code", self._first_row(at), self._position, what
+                )
 
     def _absence(self, flag: str, code: EventCode) -> str:
         return (

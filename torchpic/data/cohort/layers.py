@@ -65,14 +65,14 @@ class Joined:
         is_study = isinstance(main, StudyTable)
         if not is_study:
             _refuse_study_options(main, options)
-        if is_study or data_types_in(trained) or not is_one_matrix(options):
-            self._join_types(trained)
-        else:
+        if not is_study and not data_types_in(trained) and is_one_matrix(options):
             matrix: Any = options.features_path
             table = open_table(matrix, "features", options, id_names(main, id_at))
             self.plain = self._join_file(table, None, is_alone=True)
             self.plain.names = column_names(self.plain.table, notes)
             self.layers.append(self.plain)
+        elif is_study or options.features_path is not None:
+            self._join_types(trained)
         if self.id_at is None and self.plain is None and likely_id is not None:
             self.id_at = likely_id
             if name := main.names[likely_id]:
