@@ -13,7 +13,7 @@ from torchpic.options.fit import FitOptions
 
 
 def flags_in(text):
-    return re.findall(r"^  (--[\w.-]+)", text, re.MULTILINE)
+    return re.findall(r"^  (?:-\w, )?(--[\w.-]+)", text, re.MULTILINE)
 
 
 def parsed(*words):
