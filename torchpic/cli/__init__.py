@@ -46,7 +46,7 @@ def _sections(command: str) -> tuple[str, ...]:
 def _load(command: str, *, owns_process: bool) -> ModuleType:
     """Import a command only now, so that --help and --version do not wait for torch."""
     if owns_process:
-        # Imports leave little but what lasts, and sweeping it again and again takes seconds.
+        # Imports make little garbage, but the collector spends seconds scanning their objects.
         gc.disable()
     try:
         return importlib.import_module(f"torchpic.cli.{command}")

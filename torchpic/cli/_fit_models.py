@@ -12,12 +12,13 @@ from torchpic.deep.arrays import ArrayDataset
 from torchpic.deep.assessment import NO_METRICS
 from torchpic.deep.columns import InputLayout, covariate_names
 from torchpic.deep.options import terms_for_table
-from torchpic.findings import AnyModel, Sample
+from torchpic.findings import Sample
 from torchpic.fitting.competing import fit_causes
 from torchpic.inputs.features import check_features
 from torchpic.lightning import PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.lightning.finished_folds import trainer_digest
 from torchpic.messages import Note
+from torchpic.results.model import Model
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class FinishedFit:
         drivers: The subjects at both ends of each selected learned feature.
     """
 
-    model: AnyModel
+    model: Model
     training: Sample | None = None
     held_out: Sample | None = None
     refitting: Sample | None = None
@@ -89,7 +90,7 @@ class _Trainers:
         self, build: Callable[[], tuple[PICCoxModule, Any]], settings: dict[str, Any]
     ) -> None:
         self._build = build
-        # The config of these says more than the objects do.
+        # These objects cannot be compared between runs, but their configs can.
         built = {name: settings["model"][name] for name in ("backbone", "optimizer", "scheduler")}
         self._digest = trainer_digest(settings["trainer"] | built)
 

@@ -11,7 +11,7 @@ from torchpic import __version__
 from torchpic.cli._fit_models import FinishedFit
 from torchpic.data.study import is_study
 from torchpic.files import Output, write_csv
-from torchpic.findings import RUN_FILES, AnyModel, Findings, screen, write_run
+from torchpic.findings import RUN_FILES, Findings, screen, write_run
 from torchpic.findings.summaries import remarks_on, warnings_of
 from torchpic.lightning import SurvivalDataModule
 from torchpic.messages import not_yet_printed, printed_warnings, warn
@@ -19,6 +19,7 @@ from torchpic.options.terms import asked_for
 from torchpic.report.describing import usual_table
 from torchpic.report.gallery import figure_files
 from torchpic.report.page import write_page
+from torchpic.results.model import Model
 
 _FILES = ("model.pt", "report.html", "config.yaml", *RUN_FILES, "drivers.csv")
 _FIGURES = "report_figures"
@@ -78,7 +79,7 @@ def write_outputs(
     return "\n\n".join(filter(None, parts))
 
 
-def _characteristics(model: AnyModel, data: SurvivalDataModule) -> pd.DataFrame:
+def _characteristics(model: Model, data: SurvivalDataModule) -> pd.DataFrame:
     """Describe each part of the cohort, from its columns as they were read."""
     parts = {"Fitted": data.train_data, "Refit": data.refit_data, "Held out": data.val_data}
     groups = {

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from torchpic import __version__
 from torchpic.cli._predict_inputs import NewInput
@@ -13,7 +13,6 @@ from torchpic.data.notes import Notes
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
 from torchpic.findings import Findings, Sample
-from torchpic.findings.record import AnyModel
 from torchpic.findings.summaries import validation_summary
 from torchpic.inference.external import is_on_other_scale
 from torchpic.inference.validation import Validation
@@ -80,7 +79,7 @@ class Assessed:
         ]
         write_validation_page(
             paths["html"],
-            cast("AnyModel", model),
+            model,
             findings,
             notes=notes,
             horizon=request.horizon,

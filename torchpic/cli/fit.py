@@ -17,9 +17,8 @@ from torchpic.cli._config import Parser
 from torchpic.cli._fit_options import CrossValidation, Report, read_with_folds, refuse_conflicts
 from torchpic.cli._fit_outputs import fit_output, write_outputs
 from torchpic.cli._paths import RunFolder, data_files, data_name
-from torchpic.data.preparation import DataOptions
 from torchpic.deep.backbones import PUBLIC_MODULE
-from torchpic.deep.options import ModuleOptions
+from torchpic.deep.options import DataModuleOptions, ModuleOptions
 from torchpic.files import Output
 from torchpic.findings import examine, screen
 from torchpic.fitting.cache import Cache
@@ -52,8 +51,7 @@ class _Fit(_Base):
 
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.common.append("data.path")
-        parser.note_options(DataOptions, "data")
-        parser.common += ["data.val_share", "data.val_path", "data.slides_path"]
+        parser.note_options(DataModuleOptions, "data")
         parser.note_options(ModuleOptions, "model")
         parser.common.append("model.backbone")
         parser.add_flag(

@@ -102,7 +102,7 @@ class Output:
         try:
             self._check_replaceable(in_the_way)
         except (InputError, FolderError) as error:
-            # A file came or changed during the run. That should not cost the run's work either.
+            # A file appeared or changed during the run. Keep it, and put the run's files aside.
             aside = Path(tempfile.mkdtemp(prefix="outputs-", dir=self.folder))
             shutil.copytree(new, aside, dirs_exist_ok=True)
             error.args = (f"{error} This run's files are in {aside}.",)

@@ -7,19 +7,20 @@ from typing import Any
 
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings import limits, repeating
-from torchpic.findings.record import AnyModel, Findings, Sample
+from torchpic.findings.record import Findings, Sample
 from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
 from torchpic.messages import InputError, Note, collected_warnings, note_of
 from torchpic.metrics.assessment import assess_scores
-from torchpic.results.competing import CompetingRisks
+from torchpic.results.competing import hazards
+from torchpic.results.model import Model
 from torchpic.results.new_data import all_features
 
 
 def examine(
-    model: AnyModel,
+    model: Model,
     training: Sample | None = None,
     held_out: Sample | None = None,
     *,
@@ -44,9 +45,8 @@ def examine(
     if isinstance(model, CrossFit):
         # Its folds have been assessed, and there is no one selection to refit.
         return [Findings(result=model.results[0], cross_validation=model.validation)]
-    hazards = model.results.items() if isinstance(model, CompetingRisks) else [(None, model)]
     findings = []
-    for cause, result in hazards:
+    for cause, result in hazards(model).items():
         found = Findings(result=result, cause=cause, **(known or {}))
         if why := limits.why_no_predictor(result):
             found.notes.append(Note("predictor_skipped", f"No predictor: {why}"))

@@ -6,7 +6,6 @@ from typing import Self
 
 import pandas as pd
 
-from torchpic.deep.ensemble import CrossFit
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.validation import Validation
@@ -15,10 +14,7 @@ from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment
-from torchpic.results.competing import CompetingRisks
 from torchpic.results.result import PICResult
-
-AnyModel = PICResult | CompetingRisks | CrossFit
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ import pandas as pd
 
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
-from torchpic.findings.record import AnyModel, Findings
+from torchpic.findings.record import Findings
 from torchpic.findings.summaries import full_text, run_summary
 from torchpic.inference.validation import Validation
 from torchpic.messages import InputError, Note, note_of
 from torchpic.results.associations import association_columns, write_ranked_list
 from torchpic.results.competing import by_cause
+from torchpic.results.model import Model
 from torchpic.results.result import PICResult
 
 _Tables = Iterator[tuple[str, pd.DataFrame]]
@@ -28,7 +29,7 @@ RUN_FILES = (
 
 
 def write_run(
-    folder: Path, model: AnyModel, findings: Sequence[Findings], notes: Sequence[str], ids: pd.Index
+    folder: Path, model: Model, findings: Sequence[Findings], notes: Sequence[str], ids: pd.Index
 ) -> None:
     """Write the files, and add to the findings a note on whatever those have to leave out.
 

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
-from torchpic.findings.record import AnyModel, Findings
+from torchpic.findings.record import Findings
 from torchpic.inference.hazard_ratios import ratio_rows
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 from torchpic.results.summary import gate_text, near_misses, subjects_text
@@ -60,12 +61,13 @@ def what_was_read(notes: Sequence[str], flow: Flow | None) -> str:
     return "\n".join([*lines, f"summary.txt has {counted(rest, 'more note')} on the data."])
 
 
-def what_was_found(model: AnyModel, findings: Sequence[Findings]) -> str:
+def what_was_found(model: Model, findings: Sequence[Findings]) -> str:
     """Return the selections with their hazard ratios, the guarantee, and how well they predict."""
     if isinstance(model, CrossFit):
         folds = counted(len(model.results), "fold")
         heading = f"Cross-fitted ({folds}): {model.n:,} subjects, {model.events:,} events"
         return "\n".join([heading, *_prediction(findings), *map(paragraph, model.verdicts())])
+    assert isinstance(model, PICResult | CompetingRisks)
     most = max(_TERM_LINES // len(findings), 3)
     lines = [line for found in findings for line in _selection(found, most)]
     if any(found.stand_ins for found in findings):

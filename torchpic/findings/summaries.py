@@ -9,20 +9,19 @@ import pandas as pd
 from torchpic import __version__
 from torchpic.checks.policy import doubts
 from torchpic.deep.ensemble import CrossFit
-from torchpic.findings.record import AnyModel, Findings
+from torchpic.findings.record import Findings
 from torchpic.inference.hazard_ratios import has_drift, ph_text
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
 from torchpic.messages import Note, listed
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
 from torchpic.results.text import wrapped
 
 _VERSIONS = {"version": 1, "torchpic": __version__}
 
 
-def run_summary(
-    model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]
-) -> dict[str, Any]:
+def run_summary(model: Model, findings: Sequence[Findings], notes: Sequence[str]) -> dict[str, Any]:
     """Return the content of summary.json. ``notes`` say what was read and dropped."""
     if isinstance(model, CrossFit):
         summary = _of_folds(model, notes)
@@ -53,7 +52,7 @@ def validation_summary(validation: Validation | None) -> dict[str, Any] | None:
     return summary | {"notes": list(validation.notes)}
 
 
-def full_text(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]) -> str:
+def full_text(model: Model, findings: Sequence[Findings], notes: Sequence[str]) -> str:
     """Return the content of summary.txt."""
     warnings = warnings_of(model, findings, notes)
     parts = [
@@ -67,7 +66,7 @@ def full_text(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str
     return "\n\n".join(filter(None, parts))
 
 
-def warnings_of(model: AnyModel, findings: Sequence[Findings], notes: Sequence[str]) -> list[Note]:
+def warnings_of(model: Model, findings: Sequence[Findings], notes: Sequence[str]) -> list[Note]:
     """Return the doubts about the data, the fit and its findings, each once."""
     if isinstance(model, CrossFit):
         return doubts([*notes, *model.notes])
@@ -78,7 +77,7 @@ def warnings_of(model: AnyModel, findings: Sequence[Findings], notes: Sequence[s
     return list(dict.fromkeys([*doubts(notes), *_gathered(each)]))
 
 
-def remarks_on(model: AnyModel, findings: Sequence[Findings]) -> Iterable[str]:
+def remarks_on(model: Model, findings: Sequence[Findings]) -> Iterable[str]:
     """Return what qualifies the figures, or says why some are missing. It may repeat a warning."""
     if isinstance(model, CrossFit):
         return [note for note in model.notes if note not in doubts([note])]

@@ -172,12 +172,6 @@ def is_on_other_scale(error: InputError) -> bool:
     return error.code in ("other_units", "other_time_unit", "missing_code")
 
 
-def doubts(notes: Sequence[str]) -> list[Note]:
-    """Return the notes on another cohort that call for care."""
-    codes = "missing_weight", "predictor_left_out", "assessed_on_fitted"
-    return [note for note in map(Note.of, notes) if note.code in codes]
-
-
 def compare_on(result: PICResult, x: ArrayLike, outcomes: Outcomes) -> Validation:
     """``validate`` for checked outcomes. What that would warn of is left in ``cautions``."""
     outcomes = regrouped(result, x, outcomes)

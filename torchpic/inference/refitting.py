@@ -197,7 +197,7 @@ def refit_on(
         problems.append(Note("few_subjects", text, subjects=outcomes.n_subjects))
     for problem in problems:
         warn(problem)
-    # The selection's doubts hold here too, but for one checked above and one on the predictor.
+    # Keep the selection's warnings. A refit counts its subjects anew, and has no predictor.
     superseded = ("few_subjects", "predictor_not_converged")
     kept = [
         note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in superseded

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
-from torchpic.findings.record import AnyModel
 from torchpic.messages import counted
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
 
 
 class Stage(NamedTuple):
@@ -25,16 +25,17 @@ class Analysed(NamedTuple):
     rest: str = "not given to the fit"
 
     @classmethod
-    def by(cls, model: AnyModel) -> "Analysed":
+    def by(cls, model: Model) -> "Analysed":
         """Count a model's subjects."""
         if isinstance(model, CrossFit):
             return cls(model.n, model.events, "assessed", "in no assessed fold")
         if isinstance(model, CompetingRisks):
             return cls(model.fits[0].n, sum(result.events for result in model.fits))
-        events = None if model.baseline is None else model.events
-        if model.backbone is None or model.has_fixed_backbone:
-            return cls(model.n, events)
-        return cls(model.n, events, "used for selection", "used to train the backbone only")
+        (fit,) = model.fits
+        events = None if fit.baseline is None else fit.events
+        if fit.backbone is None or fit.has_fixed_backbone:
+            return cls(fit.n, events)
+        return cls(fit.n, events, "used for selection", "used to train the backbone only")
 
 
 def stages(flow: Flow, analysed: Analysed) -> list[Stage]:

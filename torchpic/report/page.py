@@ -21,8 +21,8 @@ from torchpic.checks.policy import doubts
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import Output, PathLike, atomic_path
-from torchpic.findings import AnyModel, Findings
-from torchpic.inference import external, hazard_ratios
+from torchpic.findings import Findings
+from torchpic.inference import hazard_ratios
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, PICWarning, counted, option
@@ -33,6 +33,7 @@ from torchpic.report.cohort import Analysed, stages
 from torchpic.report.gallery import TRAINING, Gallery, figure_files
 from torchpic.results import summary
 from torchpic.results.competing import CompetingRisks
+from torchpic.results.model import Model
 from torchpic.results.text import p_text
 
 _MOST_ENTRIES = 200
@@ -58,7 +59,6 @@ _TEMPLATES.globals |= {
     "TRAINING": TRAINING,
     "version": __version__,
     "doubts": doubts,
-    "doubts_on_cohort": external.doubts,
     "labelled_rows": labelled_rows,
     "option": option,
     "stand_in_text": stand_in_text,
@@ -77,7 +77,7 @@ _TEMPLATES.globals |= {
 
 def write_page(
     path: PathLike,
-    model: AnyModel,
+    model: Model,
     findings: Sequence[Findings],
     *,
     notes: Sequence[str] = (),

@@ -150,7 +150,7 @@ def _horizon_of(validation: Validation, horizon: float | None) -> float:
 
 
 def whose(validation: Validation) -> str:
-    """Say in two words whom the figures are of."""
+    """Say which subjects were assessed: "training data", "out of fold" or "held out"."""
     if validation.includes_fitted:
         return "training data"
     return "out of fold" if len(validation.results) > 1 else "held out"
