@@ -1,14 +1,52 @@
 """PIC-Cox in PyTorch: find the few features that drive survival, with no cross-validation."""
 
-import ast
 import importlib
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
 
-# These are the public names; to a type checker, "import a as a" says so. They are imported only on
-# first use, because importing torch takes seconds.
+# Names are imported on first use, because importing torch takes seconds.
+_HOMES = {
+    "CensoringCheck": "fitting.censoring",
+    "CoefficientPath": "fitting.resampling",
+    "CompetingRisks": "results.competing",
+    "Guarantee": "results.record",
+    "PICPenalty": "nn.penalty",
+    "PICResult": "results.result",
+    "PICWarning": "messages",
+    "PICError": "messages",
+    "Note": "messages",
+    "Predictor": "results.predictor",
+    "Term": "results.terms",
+    "ProximalAdamW": "nn.adamw",
+    "ProximalGradient": "nn.penalty",
+    "Refit": "inference.hazard_ratios",
+    "SparseCoxHead": "nn.head",
+    "SqrtCoxLoss": "nn.loss",
+    "Status": "results.record",
+    "Validation": "inference.validation",
+    "adapt": "inference.external",
+    "validate": "inference.external",
+    "cross_validate": "inference.cross_validation",
+    "check_censoring": "fitting.censoring",
+    "coefficient_path": "fitting.resampling",
+    "fit": "fitting.single",
+    "fit_batch": "fitting.batch",
+    "fit_competing": "fitting.competing",
+    "lambda_pdb": "fitting.thresholds",
+    "load": "deep.loading",
+    "null_statistics": "fitting.thresholds",
+    "selection_stability": "fitting.resampling",
+    "refit": "inference.refitting",
+    "split_refit": "inference.refitting",
+    "stand_ins": "inference.stand_ins",
+    "zero_threshold": "fitting.thresholds",
+}
+_SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
+
+__all__ = sorted(_HOMES)
+
+# Type checkers take "import a as a" to mean that the name is public here.
 if TYPE_CHECKING:
     from torchpic.deep.loading import load as load
     from torchpic.fitting.batch import fit_batch as fit_batch
@@ -45,23 +83,13 @@ if TYPE_CHECKING:
     from torchpic.results.result import PICResult as PICResult
     from torchpic.results.terms import Term as Term
 else:
-    # The module of each name, read from the imports above.
-    _HOMES = {
-        name.asname: node.module
-        for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-        if isinstance(node, ast.ImportFrom)
-        for name in node.names
-        if name.asname
-    }
-    _SUBMODULES = ("data", "lightning", "metrics", "report", "sklearn", "studies")
-    __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> object:
         if name in _SUBMODULES:
             return importlib.import_module(f"{__name__}.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         return globals()[name]
 
     def __dir__() -> list[str]:
