@@ -49,10 +49,10 @@ def test_each_cause_has_the_files_of_a_single_fit():
     assert fit(KINDS["causes"]) == EVERY_RUN | {"hazard_ratios.csv", "stand_ins.csv"} | ranked
     risks, rivals = pd.read_csv("run/out_of_fold.csv"), pd.read_csv("run/stand_ins.csv")
     for cause, result in torchpic.load("run/model.pt").results.items():
-        data = FEATURES, CAUSE == cause, TIME
+        data = FEATURES, cause == CAUSE, TIME
         expected = torchpic.cross_validate(*data, alpha=0.025, n_draws=199)
         rows = risks[risks["cause"] == cause]
-        assert rows["event"].tolist() == (CAUSE == cause).tolist()
+        assert rows["event"].tolist() == (cause == CAUSE).tolist()
         for model, values in expected.out_of_fold.items():
             np.testing.assert_allclose(rows[f"{model}_log_hazard"], values, atol=1e-6)
         sets = torchpic.stand_ins(result, *data)

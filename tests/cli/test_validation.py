@@ -177,3 +177,30 @@ def test_one_short_stratum_does_not_rule_out_a_horizon():
     table = OLD.assign(site=np.where(OLD["days"].rank() <= 5, "west", "east"))
     words = f"--data.strata site --report.horizon {OLD['days'].median()} --cv.folds 3"
     assert fit(table, words, out="short")["cross_validation"]["models"]
+
+
+def test_rows_that_where_leaves_out_give_no_outcome_and_no_fold():
+    """A long table, as the colon trial's is: a row for each patient and kind of event."""
+
+    def long(table):
+        deaths = table.assign(kind="death", part=np.arange(len(table)) % 3)
+        relapses = deaths.assign(kind="relapse", days=deaths["days"] / 2, state=2, part=9)
+        return pd.concat([relapses, deaths])
+
+    words = ["--data.where", "{kind: death}", "--data.exclude", "kind", "--cv.folds", "part"]
+    long(OLD).to_csv("long.csv", index=False)
+    assert main([*FIT.split(), "--data.path", "long.csv", "--out", "long", *words]) == 0
+    assert pd.read_csv("long/out_of_fold.csv")["fold"].nunique() == 3
+
+    new = NEW.assign(days=NEW["days"].mask(np.arange(len(NEW)) < 3))
+    table = long(new)
+    table["days"] = table["days"].fillna(1.0).where(table["kind"] == "relapse", table["days"])
+    predicted, summary = predict(table, "--model long")
+    known = new["days"].notna().to_numpy()
+    assert (summary["n"], summary["events"]) == (known.sum(), (new["state"][known] == 2).sum())
+    expected = harrell_c(
+        predicted["log_hazard"].to_numpy()[known],
+        new["state"].to_numpy()[known] == 2,
+        new["days"].to_numpy()[known],
+    )
+    assert summary["models"]["selection"]["c_index"] == pytest.approx(expected)

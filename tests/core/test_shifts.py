@@ -13,7 +13,9 @@ from torchpic.data import simulate
 def scores_of(residuals, columns, n_cells, observed, seed=0):
     sampler = shifts(residuals, n_cells, observed, torch.Generator().manual_seed(seed))
     rows = torch.arange(len(residuals))
-    blocks = [slice(at, min(at + sampler.blocks.at_once, n_cells)) for at in range(0, n_cells, 2048)]
+    blocks = [
+        slice(at, min(at + sampler.blocks.at_once, n_cells)) for at in range(0, n_cells, 2048)
+    ]
     return torch.cat([sampler.scorer(cells, rows)(columns).clone() for cells in blocks], dim=1)
 
 

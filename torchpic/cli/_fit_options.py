@@ -145,7 +145,7 @@ def _read_with_labels(data: SurvivalDataModule, path: str | None, key: str, name
         data.exclude(column)
     data.setup()
     ids = data.train_data.ids
-    rows = rows_of(table, data.id_column, ids)
+    rows = rows_of(table, data.id_column, ids, data.read_options)
     labels = one_value_each(table.labels(column, "folds"), rows, ids, "the fold")
     if blank := [subject for subject, fold in zip(ids, labels, strict=True) if not fold]:
         text = f"Column {column!r} gives no fold for {listed(blank, 5)}. Fill it in."

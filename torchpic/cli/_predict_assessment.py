@@ -129,6 +129,7 @@ def _read_outcomes(new: NewInput, notes: Notes) -> tuple[Sample, dict[str, Any]]
     options = recipe.outcome_options(new.table, new.request.outcome, notes)
     if options is None or new.table is None:
         return None
+    options = replace(options, **new.conditions)
     rows, read = read_outcomes(new.table, subjects.id_column, [*subjects.ids], options, notes)
     columns: dict[str, Any] = dict(read)
     if subjects.strata is not None:

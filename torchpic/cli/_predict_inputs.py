@@ -60,11 +60,17 @@ class NewInput:
         for note in self.features.cautions:
             warn(note)
 
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The options that chose among the table's rows: those given, or else training's."""
+        options = vars(self.recipe.options) | self.request.reading
+        return {name: options[name] for name in ("where", "levels")}
+
     def paths(self) -> tuple[dict[str, Any], list[Note]]:
         """Return ``entry`` and ``subject``, with a note, if the rows are subjects' episodes."""
         given, table, were_episodes = self.request.outcome, self.table, self.recipe.episodes
-        options = vars(self.recipe.options) | given
-        entry, subject = options["entry"], options["subject"]
+        options = replace(self.recipe.options, **given, **self.conditions)
+        entry, subject = options.entry, options.subject
         # The members of a family may have entries too, but do not follow one another.
         is_meant = were_episodes or given.keys() >= {"entry", "subject"}
         has_curves = bool(self.request.times) or not isinstance(self.model, CompetingRisks)

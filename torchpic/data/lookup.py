@@ -1,13 +1,14 @@
 """Further columns of the main table, for subjects who were read without them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchpic.data.cells import Positions
+from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.losses import check_losses
 from torchpic.data.cohort.outcomes import named_outcome, read_endpoints
@@ -16,18 +17,21 @@ from torchpic.data.cohort.times import read_since, read_weight
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import ReadOptions
+from torchpic.data.options import FileOptions, ReadOptions
 from torchpic.messages import InputError, listed, option
 
 
-def rows_of(table: Table, id_column: str | None, ids: Sequence[object]) -> list[list[int]]:
-    """Return the rows that bear each subject's id."""
+def rows_of(
+    table: Table, id_column: str | None, ids: Sequence[object], options: FileOptions
+) -> list[list[int]]:
+    """Return the rows that bear each subject's id, among those that ``where`` keeps."""
+    kept = np.flatnonzero(Chosen(table, options, Notes(), is_new=True).is_kept).tolist()
     at = None if id_column is None else table.index.find(id_column)
     nameless = [position for position, name in enumerate(table.names) if not name]
     for position in [*nameless, None] if at is None else [at]:
         rows = defaultdict(list)
-        pairs = zip(table.ids(position), table.row_names(), strict=True)
-        for row, (name, fallback) in enumerate(pairs):
+        names, fallbacks = table.ids(position)[kept], table.row_names()[kept]
+        for row, name, fallback in zip(kept, names, fallbacks, strict=True):
             rows[name].append(row)
             if not name:
                 rows[fallback].append(row)
@@ -63,7 +67,7 @@ def read_outcomes(
     table: Table, id_column: str | None, ids: Sequence[object], options: ReadOptions, notes: Notes
 ) -> tuple[Positions, dict[str, NDArray[Any]]]:
     """Return the positions of the subjects who have an outcome, and its columns for them."""
-    outcome, rows = {"": named_outcome(table, options)}, rows_of(table, id_column, ids)
+    outcome, rows = {"": named_outcome(table, options)}, rows_of(table, id_column, ids, options)
     among = np.isin(np.arange(len(table)), np.concatenate(rows))
     (end,) = read_endpoints(table, outcome, options, notes, among)[0].values()
     if end.entry is not None:
@@ -96,14 +100,16 @@ def read_outcomes(
 
 
 def read_episodes(
-    table: Table, subjects: Subjects, options: Mapping[str, Any]
+    table: Table, subjects: Subjects, options: ReadOptions
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return each row's entry time and subject, from the columns that the options name."""
     ids = [*subjects.ids]
-    rows = [some[0] for some in row_by_row(rows_of(table, subjects.id_column, ids), ids)]
-    entry_at, subject_at = (table.column(options[role], role) for role in ("entry", "subject"))
-    start = table.optional_column(options["start"], "start")
-    entry = read_since(table, entry_at, table, start, options["date_format"], Notes())
+    traced = rows_of(table, subjects.id_column, ids, options)
+    rows = [some[0] for some in row_by_row(traced, ids)]
+    entry_at = table.column(options.entry or "", "entry")
+    subject_at = table.column(options.subject or "", "subject")
+    start = table.optional_column(options.start, "start")
+    entry = read_since(table, entry_at, table, start, options.date_format, Notes())
     return entry[rows], read_subject(table, subject_at, np.isin(np.arange(len(table)), rows))[rows]
 
 
