@@ -155,7 +155,7 @@ class Parser(ArgumentParser):
         words = None if args is None else [*self._with_lists_joined(args)]
         return super().parse_args(words, *rest, **named)
 
-    def format_help(self) -> str:
+    def format_help(self, formatter: object = None) -> str:
         """Return the help of the common flags."""
         return help_text(self, self.kinds, [*self.common, "config", "help_all"])
 
