@@ -64,6 +64,21 @@ def test_every_command_has_a_help_that_fits_the_screen(command):
         (["--data.causes", "{1:", "relapse}"], {1: "relapse"}),
         (["--model.smooth", "true"], True),
         (["--model.smooth", "age"], ["age"]),
+        (["--model.smooth", "no"], False),
+        (["--model.unpenalized", "[0,age]"], [0, "age"]),
+        (["--model.groups", "[a,a,null]"], ["a", "a", None]),
+        (["--model.interactions", "[[a,b]]"], [["a", "b"]]),
+        (["--data.na_values", "g0: [0]"], {"g0": [0]}),
+        (["--data.na_values", "[-99,?,*]"], [-99, "?", "*"]),
+        (["--data.causes", "1: a"], {1: "a"}),
+        (["--data.causes", "{1:a,2:b}"], {1: "a", 2: "b"}),
+        (["--data.keep_samples", "[*-01,*-06]"], ["*-01", "*-06"]),
+        (["--data.include", "[*,7157,NO]"], ["*", "7157", "NO"]),
+        (["--data.strata", "[1,2]"], ["1", "2"]),
+        (["--data.clinical", "[]"], []),
+        (["--data.event_values", "1:DECEASED"], ["1:DECEASED"]),
+        (["--data.id", "#patient"], "#patient"),
+        (["--data.exclude", "#row"], ["#row"]),
     ],
 )
 def test_a_list_may_be_typed_in_any_usual_way(words, value):
@@ -81,3 +96,8 @@ def test_a_stored_config_with_a_removed_null_opens_with_a_warning(tmp_path):
 
 def test_a_column_named_like_a_removed_option_is_left_alone():
     assert parsed("--data.where", "{training: joint}").data.where == {"training": "joint"}
+
+
+def test_a_backbone_may_be_named_by_its_old_path():
+    text = printed("fit", "--model.backbone", "torchpic.lightning.backbones.MLP", "--print_config")
+    assert "class_path: torchpic.lightning.MLP" in text

@@ -3,7 +3,7 @@
 import argparse
 import json
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path
 from types import UnionType
@@ -13,7 +13,7 @@ import yaml
 from jsonargparse import ActionParser, ArgumentParser, Namespace, get_loader, set_loader
 
 from torchpic.cli._help import help_text
-from torchpic.cli._old_configs import migrated
+from torchpic.cli._old_configs import migrated, with_new_paths
 from torchpic.messages import InputError, nearest_hint
 from torchpic.options.declaring import declared
 
@@ -36,6 +36,8 @@ _WRONG_VALUE = re.compile(
 
 
 def _load_yaml(text: str) -> Any:
+    if re.fullmatch(r"#.*", text):
+        return text  # A flag's value such as #id, which YAML would take for a comment.
     settings = get_loader("yaml")(text)
     # YAML reads the key of `null: pivotal` as nothing at all.
     for section in (settings, settings.get("model") if isinstance(settings, dict) else None):
@@ -61,22 +63,33 @@ def _plainer(message: str) -> str:
 
 
 def _alternatives(kind: Any) -> set[Any]:
-    """Return the plain types in an annotation: list and str for ``list[str] | str``."""
+    """Return the parts of an annotation, each with and without its arguments."""
     parts = get_args(kind) if get_origin(kind) in (Union, UnionType) else [kind]
-    return {get_origin(part) or part for part in parts}
+    return {*parts, *map(get_origin, parts)}
 
 
 def _as_one_word(words: list[str], kinds: set[Any]) -> str:
     """Return the words that follow the flag of a list as the one word that jsonargparse takes."""
-    first, is_single = words[0], len(words) == 1
-    is_switch = bool in kinds and first.lower() in ("true", "false")
-    if first.startswith(("[", "{")) or (
-        is_single and (str in kinds or is_switch or first == "null")
-    ):
-        return " ".join(words)
-    # Where a single name is a value too, names may hold commas.
-    names = words if str in kinds else [name for word in words for name in word.split(",") if name]
-    return json.dumps(names, ensure_ascii=False)
+    text = " ".join(words)
+    if re.fullmatch(r"\{[^\s:]+:[^\s:]+(,[^\s:]+:[^\s:]+)*\}", text):
+        text = text.replace(":", ": ")  # YAML would take {1:a} for a key with no value.
+    try:
+        value = _load_yaml(text)
+    except yaml.YAMLError:
+        value = text
+    if flat := re.fullmatch(r"\[([^][{}\"']+)\]", text):
+        # YAML fails on [*x] and [?], and would make numbers or booleans of names.
+        is_yaml = isinstance(value, list) and not any(isinstance(item, dict) for item in value)
+        if list[str] in kinds or not is_yaml:
+            return json.dumps([name.strip() for name in flat[1].split(",") if name.strip()])
+    is_mapping = isinstance(value, dict) and not kinds.isdisjoint({dict, Mapping})
+    is_switch = isinstance(value, bool) and bool in kinds
+    if text.startswith(("[", "{")) or is_mapping or is_switch or value is None:
+        return text
+    if str in kinds:
+        # Where a single name is a value too, names may hold commas.
+        return text if len(words) == 1 else json.dumps(words)
+    return json.dumps([name for word in words for name in word.split(",") if name])
 
 
 class _HelpAll(argparse.Action):
@@ -152,7 +165,7 @@ class Parser(ArgumentParser):
 
     def parse_args(self, args: Any = None, *rest: Any, **named: Any) -> Namespace:  # type: ignore[override]
         """Parse a command line, in which a list may be given as ``[a,b]``, ``a,b`` or ``a b``."""
-        words = None if args is None else [*self._with_lists_joined(args)]
+        words = None if args is None else [*self._with_lists_joined(with_new_paths([*args]))]
         return super().parse_args(words, *rest, **named)
 
     def format_help(self, formatter: object = None) -> str:

@@ -9,9 +9,9 @@ _MOVED, _NOW_IN = "torchpic.lightning.backbones.", "torchpic.lightning."
 
 def migrated(settings: Any) -> Any:
     """Return a config with today's names, and warn if its numbers may differ from before."""
+    settings = with_new_paths(settings)
     if not isinstance(settings, dict):
         return settings
-    settings = _with_new_paths(settings)
     if isinstance(model := settings.get("model"), dict):
         _replace(model, "training", "joint", "dense")
     # The settings of a study have no section for the model.
@@ -29,10 +29,10 @@ def _replace(section: dict[str, Any], name: str, removed: str, successor: str) -
         warn(Note("removed_option", text, option=name))
 
 
-def _with_new_paths(value: Any) -> Any:
+def with_new_paths(value: Any) -> Any:
+    """Return settings, or the words of a command line, with each moved class at its new path."""
     if isinstance(value, dict):
-        return {key: _with_new_paths(part) for key, part in value.items()}
+        return {key: with_new_paths(part) for key, part in value.items()}
     if isinstance(value, list):
-        return [*map(_with_new_paths, value)]
-    is_moved = isinstance(value, str) and value.startswith(_MOVED)
-    return _NOW_IN + value.removeprefix(_MOVED) if is_moved else value
+        return [*map(with_new_paths, value)]
+    return value.replace(_MOVED, _NOW_IN) if isinstance(value, str) else value

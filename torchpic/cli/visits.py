@@ -27,8 +27,8 @@ def _parser() -> Parser:
     add(
         "--data.path",
         type=str | None,
-        help="A table with a row a subject: its outcome, and features that never change. Not "
-        "needed if every visit's row repeats the outcome.",
+        help="A table with one row for each subject: its outcome, and features that never change. "
+        "Not needed if every visit's row repeats the outcome.",
     )
     add("--data.subject", type=str | None, help="Column of ids, in both tables.")
     add("--data.visit_time", type=str | None, help="Column of the visits' times or dates.")

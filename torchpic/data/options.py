@@ -201,6 +201,7 @@ class FileOptions(Checked):
     encoding: str | None = optional(
         "Encoding of text files that are not UTF-8, such as cp1252, cp1251 or utf-16.",
         _check_encoding,
+        is_common=True,
     )
     header_row: int | None = optional(
         "Row of the main table that holds the column names, from 1. Found by default.", count(1)
@@ -283,8 +284,8 @@ class ReadOptions(FileOptions):
     entry: str | None = optional("Column of entry times, or of entry dates, for late entry.")
     subject: str | None = optional(
         "Column that says which rows are not independent: a patient's episodes, events or samples, "
-        "or the members of a family or a matched set. They all stay. The column of ids says that "
-        "all rows are independent.",
+        "or the members of a family or a matched set. All rows are kept. If rows only seem to be "
+        "repeated, name a column of distinct ids.",
         is_common=True,
     )
     patient: str | None = optional(
