@@ -1,11 +1,15 @@
 """What a single fit, competing causes and folds have in common, and the recipe that they hold."""
 
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchpic
-from torchpic.data import Encoder, load_cohort
+from torchpic.data import Encoder, load_cohort, simulate
 from torchpic.lightning import SurvivalDataModule
 from torchpic.metrics import harrell_c
 
@@ -65,3 +69,39 @@ def test_a_saved_recipe_reads_new_files_as_training_was_read(tmp_path):
     x = recipe.encode(recipe.read(tmp_path / "new.csv").features)
     assert x.columns.tolist() == ["age", "bili", "arm=rest"]
     np.testing.assert_allclose(x, [[50, table["bili"].mean(), 1], [60, 2, 0]])
+
+
+@pytest.fixture(scope="module")
+def pbc_fit(pbc_data):
+    return torchpic.fit(*pbc_data, n_draws=200, predictor=True)
+
+
+@pytest.mark.parametrize("times", ["365", 365, [365.0], torch.tensor([365.0]), np.array([365])])
+def test_a_table_takes_times_in_any_form_and_keeps_the_row_labels(pbc_fit, pbc_data, times):
+    x = pbc_data[0][5:9]
+    column = pbc_fit.prediction_table(x, times)["survival_365"]
+    assert column.index.tolist() == [5, 6, 7, 8]
+    np.testing.assert_allclose(column, pbc_fit.predict_survival(x, [365])[:, 0])
+
+
+def test_a_table_without_the_predictors_columns_gets_the_selections(pbc_fit, pbc_data):
+    x = pbc_data[0][pbc_fit.selected_names]
+    with pytest.warns(torchpic.PICWarning, match="predictor is left out"):
+        table = pbc_fit.prediction_table(x)
+    assert table.columns.tolist() == ["log_hazard", "risk_group", "median_survival"]
+
+
+def test_fitted_subjects_are_known_although_their_times_lost_a_digit():
+    data = simulate(300, 5, 2)
+    result = torchpic.fit(data.x, data.event, data.time, n_draws=200)
+    with pytest.warns(torchpic.PICWarning):
+        found = result.validate(data.x[:100], data.event[:100], np.nextafter(data.time[:100], 0))
+    assert found.includes_fitted
+
+
+def test_a_pickle_that_lacks_a_field_is_refused_with_the_remedy(pbc_fit):
+    assert pickle.loads(pickle.dumps(pbc_fit)).selected == pbc_fit.selected
+    earlier = copy.copy(pbc_fit)
+    del vars(earlier)["leaks"]
+    with pytest.raises(ValueError, match="call its save"):
+        pickle.loads(pickle.dumps(earlier))

@@ -50,8 +50,7 @@ def of_module(module: PICCoxModule, data: SurvivalDataModule) -> FinishedFit:
     training = Sample(check_features(x), table.outcomes.take(rows), table=source)
     validation, notes = _usable(data.val_data, fitted.layout, fitted.needed)
     held_out, refitting = (_sample(part, module.embed) for part in (validation, data.refit_data))
-    model = module.result.with_recipe(data.recipe)
-    return FinishedFit(model, training, held_out, refitting, notes, drivers)
+    return FinishedFit(module.result, training, held_out, refitting, notes, drivers)
 
 
 def of_causes(module: PICCoxModule, data: SurvivalDataModule) -> FinishedFit:

@@ -14,7 +14,7 @@ from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
 from torchpic.findings import Findings, Sample
 from torchpic.findings.summaries import validation_summary
-from torchpic.inference.external import is_on_other_scale
+from torchpic.inference.external import is_on_other_scale, validate
 from torchpic.inference.validation import Validation
 from torchpic.inputs.causes import Endings, trained_causes
 from torchpic.inputs.outcomes import Outcomes
@@ -105,7 +105,7 @@ def assess(new: NewInput) -> tuple[Assessed | None, list[Note]]:
             return None, []
         sample, columns = read
         with collected_warnings() as warnings:
-            found = new.model.validate(sample.x, **columns)
+            found = validate(new.model, sample.x, **columns)
     except InputError as error:
         if is_on_other_scale(error):
             raise

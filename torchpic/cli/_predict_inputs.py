@@ -17,11 +17,11 @@ from torchpic.data.study import is_study
 from torchpic.deep import saving
 from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.slides import patch_width
-from torchpic.inference.external import Adapted, adapted, check_adaptable, predictor_left_out
+from torchpic.inference.external import Adapted, adapted, check_adaptable
 from torchpic.messages import InputError, Note, collected_warnings, listed, warn
 from torchpic.options.checks import bad_option
 from torchpic.results.competing import CompetingRisks
-from torchpic.results.model import Model
+from torchpic.results.model import Model, predictor_left_out
 from torchpic.results.paths import Paths
 
 

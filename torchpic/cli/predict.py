@@ -4,6 +4,8 @@ import glob
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchpic.cli._paths import data_files, is_chosen, source_of
 from torchpic.cli._predict_assessment import assess, assessment_paths
 from torchpic.cli._predict_flags import USUAL_OUT, Request, parse_flags
@@ -11,6 +13,7 @@ from torchpic.cli._predict_inputs import NewInput
 from torchpic.deep.fitted import warn_unless_converged
 from torchpic.deep.loading import load
 from torchpic.files import Output, write_csv
+from torchpic.inputs.features import check_features
 from torchpic.messages import InputError, Note, collected_warnings, not_yet_printed, warn
 from torchpic.results.model import Model
 from torchpic.results.record import Status
@@ -24,9 +27,10 @@ def main(argv: Sequence[str]) -> None:
     with collected_warnings() as doubts:
         new = _read(model, request)
         paths, about_paths = new.paths()
-        table = new.model.prediction_table(
-            new.features.x, request.times, new.subjects.strata, **paths
-        )
+        x = new.features.x
+        if isinstance(x, Tensor):
+            x = check_features(x)  # A backbone has made these, and must not run again.
+        table = new.model.prediction_table(x, request.times, new.subjects.strata, **paths)
     table.insert(0, new.subjects.id_column or "id", new.subjects.ids, allow_duplicates=True)
     assessed, about_outcomes = assess(new)
     notes = [*new.subjects.notes, *about_outcomes]

@@ -43,6 +43,7 @@ class ArrayDataset(Dataset[Any]):
             ``outcomes`` only has their length.
         endings: Which competing cause ended each row, if the table names causes.
         subject_ids: Each row's subject as the table spells it, if it names these.
+        recipe: How the table was read, if it came from a file.
     """
 
     x: Any
@@ -58,6 +59,7 @@ class ArrayDataset(Dataset[Any]):
     placeholders: Columns | None = None
     endings: Endings | None = None
     subject_ids: Array | None = None
+    recipe: Recipe | None = None
 
     @classmethod
     def check(

@@ -59,6 +59,8 @@ class InputLayout:
     parts: Parts = None
     # Behind a backbone, the training table's means and ranges, to check new data's units by.
     measured: dict[str, Any] | None = field(default=None, compare=False)
+    # How the training table was read, if it came from a file.
+    reading: Recipe | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, table: ArrayDataset, *, measure: bool = False) -> Self:
@@ -70,7 +72,14 @@ class InputLayout:
                 for _, values in _blocks(features)
             ]
             measured = {"rows": len(table), "summary": torch.from_numpy(np.hstack(summaries))}
-        return cls(table.names, table.encoder, table.parts, measured)
+        return cls(table.names, table.encoder, table.parts, measured, table.recipe)
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """What reads and encodes new subjects. A fold's encoder is not the whole cohort's."""
+        if self.encoder is None:
+            return None
+        return replace(self.reading, encoder=self.encoder) if self.reading else Recipe(self.encoder)
 
     @property
     def slide_width(self) -> int | None:
@@ -182,8 +191,7 @@ class InputLayout:
         others = set(map(str, given)) - set(self.names or ())
         return Note(
             "missing_columns",
-            f"{origin} lacks the columns {listed(missing)}, which the "
-            f"{'backbone takes' if needed is None else 'model uses'}."
+            f"{origin} lacks the columns {listed(missing)}, which the model uses."
             f"{nearest_hint(missing[0], others)} Add or rename them.",
             columns=missing,
         )

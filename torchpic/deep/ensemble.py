@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -23,6 +24,7 @@ from torchpic.deep.columns import InputLayout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
+from torchpic.inference.external import check_adaptable
 from torchpic.inference.validation import Comparison, Fold, Validation, validate_mean, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
@@ -163,7 +165,7 @@ class CrossFit(OutOfFold, Model):
 
     def with_recipe(self, recipe: Recipe) -> Self:
         """Return a copy that reads new subjects by this recipe. Each fold keeps its encoder."""
-        changed = copy.copy(self)
+        changed = self._copy()
         changed.encoder = recipe.encoder
         changed.results = [
             result.with_recipe(replace(recipe, encoder=(result.recipe or recipe).encoder))
@@ -173,10 +175,16 @@ class CrossFit(OutOfFold, Model):
 
     def vouch_for(self, columns: str | Sequence[str]) -> Self:
         """As ``PICResult.vouch_for``, for every fold."""
-        vouched = copy.copy(self)
+        vouched = self._copy()
         vouched.results = [result.vouch_for(columns) for result in self.results]
         vouched.fitted = [fitted.vouch_for(columns) for fitted in self.fitted]
         return vouched
+
+    def _copy(self) -> Self:
+        """Return a shallow copy, without the modules, which were built for this one's results."""
+        copied = copy.copy(self)
+        vars(copied).pop("modules", None)
+        return copied
 
     def without_predictor(self) -> Self:
         """Refuse, since a cross-fitting predicts by the mean of its folds' predictors."""
@@ -254,7 +262,7 @@ class CrossFit(OutOfFold, Model):
         """
         check_aligned(x=labelled(x), strata=strata, entry=entry, subject=subject)
         columns = risk_columns(self, self.embed(x), times, strata, entry, subject)
-        return as_table(columns | of_predictor(columns))
+        return as_table(columns | of_predictor(columns), x)
 
     def validate(  # type: ignore[override]
         self,
@@ -266,11 +274,15 @@ class CrossFit(OutOfFold, Model):
         weight: ArrayLike = None,
         entry: ArrayLike = None,
         subject: ArrayLike = None,
+        standardize: bool | Sequence[str] = False,
+        fill_absent: bool = False,
     ) -> Validation:
         """Assess the mean of the folds' models on other subjects, as ``torchpic.validate`` does.
 
         Subjects of the cross-fitted cohort are refused, since most of the models have seen them.
         """
+        if standardize or fill_absent:
+            check_adaptable(self)
         risks = self.embed(x)
         design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
         outcomes = check_follow_up(event, time, beside=labelled(x), length=len(risks), **design)
@@ -336,8 +348,21 @@ class CrossFit(OutOfFold, Model):
             header, *rows = ([*row[:2], *row[3:]] for row in (header, *rows[1:]))
         folds = counted(len(self.results), "fold")
         heading = f"Cross-fitted ({folds}): {self.n:,} subjects, {self.events:,} events"
-        sentences = [*self.verdicts(), *(f"Note: {note}" for note in self.notes)]
+        sentences = [
+            *self.verdicts(),
+            *self.selections(),
+            *(f"Note: {note}" for note in self.notes),
+        ]
         return "\n".join([heading, text_table(header, rows), *map(wrapped, sentences)])
+
+    def selections(self, most: int = 12) -> list[str]:
+        """Say how many folds selected each feature, unless each fold learned its features."""
+        if self.results[0].backbone is not None:
+            return []
+        counts = Counter(name for result in self.results for name in result.selected_terms)
+        shown = [f"{name!r} in {count}" for name, count in counts.most_common(most)]
+        shown += [f"and {len(counts) - most:,} more"] * (len(counts) > most)
+        return [f"Selected, of {len(self.results)} folds: {', '.join(shown) or 'nothing'}."]
 
     def verdicts(self) -> Iterator[str]:
         """Word the p-value, and the C-index on any other subjects."""

@@ -56,7 +56,9 @@ def migrated_module(state: State) -> State:
 
     state = with_known_cohort(state) | {"recipe": apply_to_collection(state["recipe"], str, moved)}
     if state.get("fitted"):
-        state["fitted"] = with_known_cohort(state["fitted"])
+        encoder = state["fitted"]["encoding"]
+        reading = encoder and {"encoder": encoder, "options": {}}
+        state["fitted"] = with_known_cohort(state["fitted"]) | {"reading": reading}
     return state
 
 

@@ -3,9 +3,9 @@
 Each part is plain values and tensors, so it loads with ``weights_only=True``, and has a version.
 
     PICResult.backbone              version, recipe, weights, trained_on, and the inputs
-    state_dict["_extra_state"]      version, recipe, trained_on, fitted (selection and the inputs)
+    state_dict["_extra_state"]      version, recipe, trained_on, fitted (selection, reading, inputs)
     checkpoint["torchpic"]          version, has_backbone, run, seal
-    the inputs                      encoding, bypass, columns, parts, rows, cohort, dtype
+    the inputs                      bypass, columns, parts, rows, cohort, dtype
 
 ``migration`` brings earlier formats to this one.
 """
@@ -19,7 +19,6 @@ from typing import Any, BinaryIO
 import torch
 from torch import Tensor, nn
 
-from torchpic.data import Encoder
 from torchpic.data.recipe import Recipe
 from torchpic.deep import history, migration
 from torchpic.deep.blueprints import Blueprint, rebuild
@@ -31,19 +30,18 @@ from torchpic.deep.run import Progress
 from torchpic.deep.runtime import copy_weights
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
-from torchpic.results.saving import check_container, content_digest
+from torchpic.results.saving import check_container, content_digest, plain
 
 # A saved model
 
 
 def to_result(fitted: Fitted, blueprint: Blueprint | None) -> PICResult:
     """Return a result whose saved file is enough to predict from raw input."""
-    backbone, encoder, saved = fitted.extractor.backbone, fitted.layout.encoder, None
+    backbone, saved = fitted.extractor.backbone, None
     if backbone is not None:
         saved = _write_backbone(backbone, blueprint) | {"weights": copy_weights(backbone)}
         saved |= _write_inputs(fitted)
-    recipe = None if encoder is None else Recipe(encoder)
-    return replace(fitted.selection, backbone=saved, encoding=recipe)
+    return replace(fitted.selection, backbone=saved, encoding=fitted.layout.recipe)
 
 
 def from_result(
@@ -65,15 +63,19 @@ def from_result(
         text = f"The saved weights do not fit the backbone. {' '.join(str(error).split())}"
         raise InputError("backbone_mismatch", text) from None
     history.restore_history(backbone, saved["trained_on"])
-    return _read_inputs(saved, bare, backbone, layout_of(result).encoder), saved["recipe"]
+    return _read_inputs(saved, bare, backbone, result.recipe), saved["recipe"]
 
 
 def layout_of(result: PICResult) -> InputLayout:
     """Return the columns of the table that a result was fitted on."""
-    encoder = None if result.recipe is None else result.recipe.encoder
     if result.backbone is None:
-        return InputLayout(list(result.names) if result.named else None, encoder)
-    return InputLayout(result.backbone["columns"], encoder, result.backbone.get("parts"))
+        return _layout({"columns": list(result.names) if result.named else None}, result.recipe)
+    return _layout(result.backbone, result.recipe)
+
+
+def _layout(saved: State, recipe: Recipe | None) -> InputLayout:
+    encoder = None if recipe is None else recipe.encoder
+    return InputLayout(saved["columns"], encoder, saved.get("parts"), saved.get("measured"), recipe)
 
 
 # A module's state, which is all that a spawned process hands back
@@ -85,8 +87,8 @@ def write_module(
     """Return all but the backbone's weights."""
     saved = None
     if fitted is not None:
-        encoding = fitted.layout.encoder and fitted.layout.encoder.state_dict()
-        saved = {"selection": fitted.selection.state_dict(), "encoding": encoding}
+        reading = fitted.layout.recipe and plain(fitted.layout.recipe.state_dict())
+        saved = {"selection": fitted.selection.state_dict(), "reading": reading}
         saved |= _write_inputs(fitted)
     return _write_backbone(backbone, blueprint) | {"fitted": saved}
 
@@ -108,8 +110,8 @@ def read_module(
     if saved is None:
         return None, state["recipe"]
     selection = PICResult.from_state_dict(saved["selection"])
-    encoder = saved["encoding"] and Encoder.from_state_dict(saved["encoding"])
-    return _read_inputs(saved, selection, backbone, encoder), state["recipe"]
+    recipe = saved["reading"] and Recipe.from_state_dict(saved["reading"])
+    return _read_inputs(saved, selection, backbone, recipe), state["recipe"]
 
 
 def _write_backbone(backbone: nn.Module | None, blueprint: Blueprint | None) -> State:
@@ -131,10 +133,9 @@ def _write_inputs(fitted: Fitted) -> State:
 
 
 def _read_inputs(
-    saved: State, selection: PICResult, backbone: nn.Module | None, encoder: Encoder | None
+    saved: State, selection: PICResult, backbone: nn.Module | None, recipe: Recipe | None
 ) -> Fitted:
-    layout = InputLayout(saved["columns"], encoder, saved.get("parts"), saved.get("measured"))
-    extractor = Extractor(backbone, saved["bypass"], layout)
+    extractor = Extractor(backbone, saved["bypass"], _layout(saved, recipe))
     return Fitted(selection, extractor, saved["rows"], saved["cohort"])
 
 

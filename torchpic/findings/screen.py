@@ -22,10 +22,12 @@ from torchpic.results.text import p_text, text_table
 
 _WIDTH = 100
 _READING_LINES, _TERM_LINES = 10, 10
-# Of a long account of the reading, these notes come first. They say what the fit is about.
+# Of a long account of the reading, these notes are always shown. They say what the fit is about.
 _FIRST_NOTES = ("read", "event_coding", "kept", "set_aside", "losses", "chosen_types")
+# So is every note with these codes, since it changes what a hazard ratio means.
+_EVERY_NOTE = ("set_aside", "transformed", "imputed")
 # These follow where there is room. They say what became of the columns.
-_NEXT_NOTES = ("left_out_columns", "filtered", "imputed", "transformed", "merged_levels")
+_NEXT_NOTES = ("merged_levels", "filtered", "left_out_columns")
 
 
 def paragraph(text: str, opening: str = "") -> str:
@@ -52,7 +54,7 @@ def what_was_read(notes: Sequence[str], flow: Flow | None) -> str:
         every.insert(at, Note("losses", f"Dropped {'; '.join(each)}."))
     # A validation file has notes of the same codes, which come later.
     first = [next((note for note in every if note.code == code), None) for code in _FIRST_NOTES]
-    shown = [note for note in every if note in first or note.code == "set_aside"]
+    shown = [note for note in every if note in first or note.code in _EVERY_NOTE]
     for note in (note for code in _NEXT_NOTES for note in every if note.code == code):
         if _height([*shown, note]) <= _READING_LINES:
             shown.append(note)
@@ -66,7 +68,8 @@ def what_was_found(model: Model, findings: Sequence[Findings]) -> str:
     if isinstance(model, CrossFit):
         folds = counted(len(model.results), "fold")
         heading = f"Cross-fitted ({folds}): {model.n:,} subjects, {model.events:,} events"
-        return "\n".join([heading, *_prediction(findings), *map(paragraph, model.verdicts())])
+        sentences = [*model.verdicts(), *model.selections()]
+        return "\n".join([heading, *_prediction(findings), *map(paragraph, sentences)])
     assert isinstance(model, PICResult | CompetingRisks)
     most = max(_TERM_LINES // len(findings), 3)
     lines = [line for found in findings for line in _selection(found, most)]

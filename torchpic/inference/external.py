@@ -23,17 +23,16 @@ from torchpic.messages import (
     in_command,
     listed,
     note_of,
-    option,
     option_name,
     refusal,
     warn,
 )
 from torchpic.metrics.checks import check_follow_up
-from torchpic.metrics.follow_up import SEEN, seem_fitted
+from torchpic.metrics.follow_up import SEEN, rounded, seem_fitted
 from torchpic.metrics.scores import NO_PAIRS
 from torchpic.options.checks import bad_option
 from torchpic.results.competing import CompetingRisks, hazards
-from torchpic.results.model import Model
+from torchpic.results.model import Model, predictor_left_out
 from torchpic.results.new_data import by_position, regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
@@ -202,7 +201,10 @@ def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outc
     That shows fitted subjects even where times are too coarse to tell cohorts apart.
     """
     baseline = result.require_fitted()
-    if np.isin(baseline.times.numpy(), outcomes.time[outcomes.event]).mean() < 0.5:
+    if (
+        np.isin(rounded(baseline.times.numpy()), rounded(outcomes.time[outcomes.event])).mean()
+        < 0.5
+    ):
         return False
     for name, model in models_of(result).items():
         kept, risks = model.parts()[1].score_quantiles.numpy(), found.out_of_fold[name].numpy()
@@ -217,15 +219,6 @@ def _repeats_training_risks(result: PICResult, found: Validation, outcomes: Outc
             if same > near + 0.5:
                 return True
     return False
-
-
-def predictor_left_out(error: InputError) -> Note:
-    """Say why a table that serves the selection does not serve the predictor."""
-    text = f"The predictor is left out, since it weighs every feature. {note_of(error)}"
-    if error.code in ("missing_columns", "unseen_level"):
-        switch = option("fill_absent") if in_command() else option("fill_absent", True)
-        text += f" Or have the training means stand in, with {switch}."
-    return Note("predictor_left_out", text, **{"cause": error.code, **error.fields})
 
 
 def _without_covariates(found: Validation) -> Validation:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _CAVEATS = {
     "optimistic": "These estimates, intervals and p-values are optimistic, since the same subjects "
-    "chose the features. For honest ones, refit on other subjects (refit_share).",
+    "chose the features. For honest ones, refit on other subjects (data.refit_share).",
     "held out": "These subjects played no part in choosing the features, so selection does not "
     "bias the intervals. They describe the model with just these features.",
     "no selection": "No feature here was chosen by the outcomes, so these are ordinary intervals.",

@@ -54,7 +54,8 @@ class SurvivalDataModule(EitherDataModule):
         """Check the options.
 
         Args:
-            path: A table with a row a subject, or builtin:pbc, builtin:lung, builtin:gbsg or
+            path: A table with one row for each subject, a cBioPortal study's folder or archive,
+                builtin:pbc, builtin:lung, builtin:gbsg or
                 survset:NAME.
         """
         super().__init__()
@@ -213,7 +214,7 @@ class SurvivalDataModule(EitherDataModule):
             self.flow = replace(cohort.flow, set_aside=tuple(counts))
             notes[0] = self.flow.attached_to(notes[0])
         self.id_column, self.notes = cohort.id_column, (*notes, *encoder.notes)
-        self.train_data = train.encoded(encoder)
+        self.train_data = replace(train.encoded(encoder), recipe=self.recipe)
 
     def _split(self, table: ArrayDataset) -> tuple[Rows, Rows, Rows]:
         """Return the rows to fit, to validate on and to refit on."""

@@ -93,11 +93,17 @@ def check_same_unit(model: RiskModel, log_hz: Array, outcomes: Outcomes) -> None
     check_time_unit(outcomes, np.exp(log_hz.clip(max=300)), hazard_by, end, record.events)
 
 
+def rounded(times: Array) -> Array:
+    """Drop the last digits of times, which change when a table is saved as text and read again."""
+    mantissa, exponent = np.frexp(times.astype(np.float64))
+    return np.asarray(np.ldexp(mantissa.round(11), exponent))
+
+
 def seem_fitted(model: RiskModel, outcomes: Outcomes) -> bool:
     """Whether subjects seem to include the training ones, by the event times that a model keeps."""
     record, linear = model.parts()
-    times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)].astype(np.float64)
-    old, new = np.unique(linear.baseline.times.numpy()), np.unique(times)
+    times = outcomes.time[outcomes.event & (outcomes.case_weights > 0)]
+    old, new = np.unique(rounded(linear.baseline.times.numpy())), np.unique(rounded(times))
     shared, fewer = len(np.intersect1d(old, new)), min(len(old), len(new))
     is_same = len(times) == record.events and shared == len(old) == len(new)
     # Coarse times, such as whole months, agree between any two cohorts.

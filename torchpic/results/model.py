@@ -4,11 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from torchpic.files import PathLike
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text
+from torchpic.messages import InputError, Note, in_command, note_of, option, warn
 from torchpic.results import saving
 from torchpic.results.paths import Paths
 from torchpic.results.prediction import vouched
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
     from torchpic.data.recipe import Recipe
 
 # A time may be text, such as "1e3", and then names its column as it was typed.
-Times = Sequence[float | str]
+Times = Sequence[float | str] | float | str
 
 
 class Model(Summarised):
@@ -62,18 +65,38 @@ class Model(Summarised):
         entry: ArrayLike = None,
         subject: ArrayLike = None,
     ) -> "pd.DataFrame":
-        """Return the columns that ``torchpic predict`` writes, with a row for each row of x."""
+        """Return the columns that ``torchpic predict`` writes, with a row for each row of x.
+
+        Behind a backbone, x is the backbone's input. If x lacks columns that only the predictor
+        uses, the predictor is left out, with a warning.
+        """
         design = {"strata": strata, "entry": entry, "subject": subject}
-        columns = self._columns("selection", x, times, design)
+        features = self._embedded(x, **design)
+        columns = self._columns("selection", features, times, design)
         if all(fit.has_predictor for fit in self.fits):
-            columns |= of_predictor(self._columns("predictor", x, times, design))
-        return as_table(columns)
+            try:
+                columns |= of_predictor(self._columns("predictor", features, times, design))
+            except InputError as error:
+                warn(predictor_left_out(error))
+        return as_table(columns, x)
 
     def validate(self, x: Any, event: ArrayLike, time: ArrayLike, **others: Any) -> Any:
-        """Return a ``Validation``, or one for each cause, as ``torchpic.validate`` does."""
+        """Return a ``Validation``, or one for each cause, as ``torchpic.validate`` does.
+
+        Behind a backbone, x is the backbone's input here, where that function takes its output.
+        """
         from torchpic.inference.external import validate
 
-        return validate(self, x, event, time, **others)
+        return validate(self, self._embedded(x, event=event, time=time), event, time, **others)
+
+    def _embedded(self, x: Any, **beside: ArrayLike) -> Any:
+        """Run any backbone on its input. ``Features`` are its output already."""
+        if self.fits[0].backbone is None or isinstance(x, Features):
+            return x
+        from torchpic.deep.saving import from_result
+
+        check_aligned(x=x, **beside)
+        return from_result(self.fits[0], None, trust=())[0].embed(x)
 
     def save(self, path: PathLike) -> None:
         """Write the model atomically, as one file. ``torchpic.load`` reads it."""
@@ -121,7 +144,18 @@ def labelled_times(times: Times) -> dict[str, float]:
     >>> labelled_times([365.0, "1e3"])
     {'365': 365.0, '1e3': 1000.0}
     """
-    return {label_text(time): float(time) for time in times}
+    given = times.tolist() if hasattr(times, "tolist") else times
+    each = np.ravel(np.array(given, dtype=object))
+    return {label_text(time): float(time) for time in each}
+
+
+def predictor_left_out(error: InputError) -> Note:
+    """Say why a table that serves the selection does not serve the predictor."""
+    text = f"The predictor is left out, since it weighs every feature. {note_of(error)}"
+    if error.code in ("missing_columns", "unseen_level"):
+        switch = option("fill_absent") if in_command() else option("fill_absent", True)
+        text += f" Or have the training means stand in, with {switch}."
+    return Note("predictor_left_out", text, **{"cause": error.code, **error.fields})
 
 
 def of_predictor(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -132,8 +166,9 @@ def of_predictor(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
     }
 
 
-def as_table(columns: Mapping[str, Tensor]) -> "pd.DataFrame":
-    """Put columns side by side."""
+def as_table(columns: Mapping[str, Tensor], x: Any) -> "pd.DataFrame":
+    """Put columns side by side, under the row labels of x if it is a DataFrame."""
     import pandas as pd
 
-    return pd.DataFrame({name: values.numpy(force=True) for name, values in columns.items()})
+    arrays = {name: values.numpy(force=True) for name, values in columns.items()}
+    return pd.DataFrame(arrays, index=x.index if isinstance(x, pd.DataFrame) else None)

@@ -277,6 +277,12 @@ class FitRecord:
         p_values[list(self.repeats)] = p_values[list(self.repeats.values())]
         return p_values.index_fill_(0, self._positions(self.unpenalized), torch.nan)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if self.__dataclass_fields__.keys() - state.keys():
+            text = "Another release pickled this model. Open it there, call its save, and use load."
+            raise refusal(Note("old_pickle", text))
+        vars(self).update(state)
+
     def _positions(self, positions: list[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.int64, device=self.scores.device)
 
