@@ -192,3 +192,14 @@ def test_names_that_would_spoil_a_ranked_list_are_refused(data, name, tmp_path):
         result.associations(tmp_path / "genes.rnk")
     assert caught.value.code == "unwritable_names"
     assert not list(tmp_path.iterdir())
+
+
+def test_problems_that_are_drawn_a_few_at_a_time_keep_their_counts(monkeypatch):
+    data = simulate(80, 6, 1, n_outcomes=3)
+    pairs = zip(data.event, data.time, strict=True)
+    singles = [torchpic.fit(data.x, event, time, n_draws=199) for event, time in pairs]
+    monkeypatch.setattr(drawing, "chunk_elements", lambda device: 1)
+    batch = torchpic.fit_batch(data.x, data.event, data.time, n_draws=199)
+    for result, single in zip(batch, singles, strict=True):
+        found, expected = (fit.associations()["p_value"] for fit in (result, single))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)

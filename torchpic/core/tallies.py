@@ -109,7 +109,7 @@ class Tally:
             spread = (self._squares[some, span] / self._seen[some]).sqrt_()
             factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
             bars = bars * bars.abs()
-        self._reached[some, span] += sizes.ge_(bars.unsqueeze(1)).sum(dim=1)
+        self._reached[:, span].index_add_(0, rows, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
         bins = bins.add_(self._cells[some, span].unsqueeze(1))
         bins = (bins if bins.is_contiguous() else bins.mT).flatten()
