@@ -120,6 +120,9 @@ def _run_shell(block, _):
         program, *words = shlex.split(line, comments=True)
         if program == "torchpic":
             assert main(words) == 0, f"{block}: {line}"
+        elif program == "python":
+            # The tests' interpreter, since their environment need not be on the PATH.
+            print(subprocess.check_output([sys.executable, *words], text=True), end="")
         else:
             print(subprocess.check_output(line, shell=True, text=True), end="")
 

@@ -117,7 +117,7 @@ def test_an_external_cohort_needs_only_the_columns_that_the_model_uses():
     lacking = file(TRAIN, val=NEW.drop(columns="a"))
     with pytest.warns(PICWarning, match=r"val\.csv lacks the columns 'a', which the model uses"):
         assert train(module, lacking).trainer.callback_metrics["val_c_index"].isnan()
-    with pytest.raises(ValueError, match=r"val\.csv lacks the columns 'a', which the backbone"):
+    with pytest.raises(ValueError, match=r"val\.csv lacks the columns 'a', which the model uses"):
         train(PICCoxModule(network(7)), lacking)
 
 
