@@ -24,7 +24,6 @@ from torchpic.deep.columns import InputLayout
 from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.out_of_fold import OutOfFold
 from torchpic.files import PathLike
-from torchpic.inference.external import check_adaptable
 from torchpic.inference.validation import Comparison, Fold, Validation, validate_mean, worded_table
 from torchpic.inputs.clusters import group_cuts
 from torchpic.inputs.features import ArrayLike, is_frame
@@ -264,27 +263,18 @@ class CrossFit(OutOfFold, Model):
         columns = risk_columns(self, self.embed(x), times, strata, entry, subject)
         return as_table(columns | of_predictor(columns), x)
 
-    def validate(  # type: ignore[override]
-        self,
-        x: Any,
-        event: ArrayLike,
-        time: ArrayLike,
-        *,
-        strata: ArrayLike = None,
-        weight: ArrayLike = None,
-        entry: ArrayLike = None,
-        subject: ArrayLike = None,
-        standardize: bool | Sequence[str] = False,
-        fill_absent: bool = False,
+    def _embedded(self, x: Any, **beside: ArrayLike) -> Any:
+        """Return x as it is, since every method here takes the backbones' input."""
+        return x
+
+    def compare_on(
+        self, x: Any, event: ArrayLike, time: ArrayLike, design: dict[str, Any]
     ) -> Validation:
-        """Assess the mean of the folds' models on other subjects, as ``torchpic.validate`` does.
+        """Assess the mean of the folds' models on other subjects, for ``validate``.
 
         Subjects of the cross-fitted cohort are refused, since most of the models have seen them.
         """
-        if standardize or fill_absent:
-            check_adaptable(self)
         risks = self.embed(x)
-        design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
         outcomes = check_follow_up(event, time, beside=labelled(x), length=len(risks), **design)
         if self.seem_to_include(outcomes):
             raise InputError(

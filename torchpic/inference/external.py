@@ -99,7 +99,8 @@ def validate(
         cohort = adapted(result, x, standardize, fill_absent)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     if not isinstance(result, PICResult | CompetingRisks):
-        return result.validate(x, event, time, **design)
+        # A CrossFit, whose package lies above this one.
+        return cast(Any, result).compare_on(x, event, time, design)
     found: dict[Any, Validation]
     if isinstance(result, CompetingRisks):
         found = _compare_causes(result, cohort.x, event, time, design)
