@@ -31,7 +31,7 @@ _EXPLORER_SHARE = 0.3
 _PATIENCE = 3
 _MOST_ROUNDS = 100
 # Likelihood-ratio statistics run high by about this factor times features over events.
-_CROWDING = 3.0
+CROWDING = 3.0
 # Trial fits need their loss only, which is then right to about 1e-7.
 _TRIAL_TOL = 1e-4
 _TRIAL_STEPS = 12
@@ -203,7 +203,7 @@ class _Search(Rows):
         """Return the price of a term that follows ``earlier`` ones of this mean width."""
         rivals = (self.candidates - earlier).clamp_(min=1)
         bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
-        return bound * (1 + _CROWDING * (earlier * width + self.covariates) / self.events)
+        return bound * (1 + CROWDING * (earlier * width + self.covariates) / self.events)
 
     def _dearness(self, subset: Solution) -> Tensor:
         """Return the multiple of the price that each column's term pays."""
