@@ -23,6 +23,12 @@ _CAVEATS = {
     "bias the intervals. They describe the model with just these features.",
     "no selection": "No feature here was chosen by the outcomes, so these are ordinary intervals.",
 }
+_LABELS = {
+    "after selection": "allowing for the selection",
+    "optimistic": "optimistic: the features were learned on these outcomes",
+    "held out": "from subjects that played no part in selection",
+    "no selection": "with no selection",
+}
 
 
 class TermTest(NamedTuple):
@@ -156,6 +162,11 @@ def interval_kind(refit: Refit) -> str:
     return "optimistic" if chosen or refit.selection.voided_because else "no selection"
 
 
+def interval_label(refit: Refit) -> str:
+    """Say the same in a phrase, for an axis or a caption."""
+    return _LABELS[interval_kind(refit)]
+
+
 def log_interval(refit: Refit, per: str) -> Tensor:
     """Return the log hazard ratios per ``"unit"`` or ``"sd"`` and their limits, ``(3, k)``."""
     reach = normal_quantile(refit.level) * refit.se
@@ -253,7 +264,7 @@ def ratio_rows(refit: Refit) -> list[list[str]]:
     logs = [log_interval(refit, per).T for per in ("unit", "sd")]
     p_values = torch.stack([refit.p_values, refit.ph_p_values]).T.tolist()
     return [
-        [refit.names[at], *(_ratio_text(per[at]) for per in logs), *map(p_text, p_values[at])]
+        [refit.names[at], *(ratio_text(per[at]) for per in logs), *map(p_text, p_values[at])]
         for at in with_ratios(refit)
     ]
 
@@ -275,7 +286,7 @@ def ph_text(refit: Refit) -> str:
     )
 
 
-def _ratio_text(logs: Tensor) -> str:
+def ratio_text(logs: Tensor) -> str:
     """Word a hazard ratio and its limits from their logs, with the digits that tell them apart."""
     if not logs.isfinite().all():
         return "-"
