@@ -4,8 +4,8 @@ Subsets are judged by 2nℓ at their unpenalised fit, plus a price for each feat
 the features with the best scores and sheds the useless ones, keeping those of middling strength,
 since strong features mask each other until nearly all are in. After each round a copy is pruned
 to the features that pay their price, and the best such copy is the answer. Wider terms come and
-go whole, at the price of a feature times their weight squared. Under weights, or with several rows
-a subject, each term's price is multiplied by its own design effect.
+go whole. Under weights, or with several rows a subject, each term's price is multiplied by its own
+design effect. A false discovery rate changes the price, and nothing else.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ from torchpic.core.risksets import RiskSets
 from torchpic.core.rows import Rows
 from torchpic.core.samplers import NullModel
 from torchpic.core.score_null import piece_width
+from torchpic.core.shares import chi_quantile
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
 
@@ -37,32 +38,54 @@ _TRIAL_TOL = 1e-4
 _TRIAL_STEPS = 12
 
 
+def price(share: Tensor, width: Tensor, earlier: Tensor, alpha: float, fdr: float | None) -> Tensor:
+    """Return the likelihood ratio that a term must gain, before crowding and any design effect.
+
+    This is Holm's bound at ``alpha``, or with ``fdr`` Benjamini and Hochberg's.
+
+    Args:
+        share: The term's share of α, which is 1/p among p features.
+        width: Its number of columns.
+        earlier: How many other terms are in the model.
+    """
+    if fdr is None:
+        tail = alpha * share / (1 - earlier * share).maximum(share)
+    else:
+        tail = fdr * ((earlier + 1) * share).clamp(max=1)
+    return chi_quantile(tail, width.double()).square()
+
+
 def refine(
     design: Design,
     null: NullModel,
     problems: Tensor,
     plain: Solution,
-    candidates: Tensor,
+    shares: Tensor,
     *,
     alpha: float,
+    fdr: float | None,
     tol: float,
     max_iter: int,
     penalty: Penalty,
 ) -> Solution:
-    """Refine the fits that converged and are not empty, and leave the others as they are.
+    """Refine the fits that ended and are not empty, and leave the others as they are.
 
     Args:
         design: The features.
         null: The null model of the problems.
         problems: Their positions in the design.
         plain: Their penalised fits, with any unpenalised covariates in the first places.
-        candidates: How many features each could select.
+        shares: The share of α that each column's term has, ``(batch, p)``.
         alpha: About the chance that noise adds a feature to the true ones.
+        fdr: The false discovery rate to keep instead, if any.
         tol: For the final, unpenalised fit.
         max_iter: Likewise.
         penalty: The fit's penalty, which knows its terms.
     """
-    rows = (plain.selected.any(dim=-1) & (plain.ending == Ending.CONVERGED)).nonzero().squeeze(-1)
+    # A fit whose weighted loss fell below 0 broke off, and its selection means nothing.
+    is_separated = (plain.ending == Ending.SEPARATED) & (plain.loss >= 0)
+    has_ended = is_separated | (plain.ending == Ending.CONVERGED)
+    rows = (plain.selected.any(dim=-1) & has_ended).nonzero().squeeze(-1)
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]
@@ -72,10 +95,11 @@ def refine(
         ones = problems.new_ones(width)
         penalty = GroupPenalty.of(penalty, ones, ones.double())
     events = (null.risk.event_weight > 0).sum(dim=-1, keepdim=True)
-    prices = alpha, candidates.unsqueeze(-1), events, effects
+    prices = alpha, fdr, shares, events, effects
     search = _Search(design, null.risk, problems, covariates, null.prior, *prices, penalty)
     search, start = search.select(rows), plain.select(rows)
-    best = first = replace(start, free=start.free | start.selected)
+    finite = start.value.masked_fill(is_separated[rows].unsqueeze(-1), 0.0)
+    best = first = replace(start, value=finite, free=start.free | start.selected)
     if null.risk.subject is None:
         best = _explore(search, first)
     else:
@@ -123,7 +147,8 @@ class _Search(Rows):
     covariates: int
     prior: Tensor | None
     alpha: float
-    candidates: Tensor
+    fdr: float | None
+    shares: Tensor
     events: Tensor
     effects: Tensor
     terms: GroupPenalty
@@ -150,14 +175,14 @@ class _Search(Rows):
         return subset.free & (place >= self.covariates)
 
     def criterion(self, subset: Solution) -> Tensor:
-        """Return 2nℓ plus the terms' prices, each the mean of the first, second, ... term's."""
+        """Return 2nℓ plus the terms' prices, each the mean over the places that it could have."""
         kept = self.selected(subset)
         parts = kept.double() / self._widths(subset)
         count = parts.sum(dim=-1, keepdim=True).round_()
-        earlier = torch.arange(kept.shape[1], dtype=torch.float64, device=kept.device)
-        prices = self._price(earlier, kept.sum(dim=-1, keepdim=True) / count) * (earlier < count)
-        paid = prices.sum(dim=-1, keepdim=True) / count * parts * self._dearness(subset)
-        return 2 * self.risk.total * subset.loss + paid.where(kept, 0.0).sum(dim=-1)
+        mean_width = kept.sum(dim=-1, keepdim=True) / count
+        earlier = torch.arange(int(count.amax()), device=kept.device).view(-1, 1, 1)
+        prices = (self._prices(subset, earlier, mean_width) * (earlier < count)).sum(dim=0) / count
+        return 2 * self.risk.total * subset.loss + (prices * parts).where(kept, 0.0).sum(dim=-1)
 
     def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
         width = max(1, int(subset.free.sum(dim=-1).amax()))
@@ -199,15 +224,12 @@ class _Search(Rows):
             current = search.fit(smaller.select(changed))
             subset = subset.with_rows(rows, current)
 
-    def _price(self, earlier: Tensor, width: Tensor) -> Tensor:
-        """Return the price of a term that follows ``earlier`` ones of this mean width."""
-        rivals = (self.candidates - earlier).clamp_(min=1)
-        bound: Tensor = torch.special.ndtri(self.alpha / (2 * rivals)).square()
-        return bound * (1 + CROWDING * (earlier * width + self.covariates) / self.events)
-
-    def _dearness(self, subset: Solution) -> Tensor:
-        """Return the multiple of the price that each column's term pays."""
-        return self.effects.gather(-1, subset.index) / self.terms.inverse[subset.index].square()
+    def _prices(self, subset: Solution, earlier: Tensor, mean_width: Tensor) -> Tensor:
+        """Return the price of each column's term, if it follows ``earlier`` ones of this width."""
+        shares, effects = (each.gather(-1, subset.index) for each in (self.shares, self.effects))
+        bound = price(shares, self._widths(subset), earlier, self.alpha, self.fdr)
+        crowding = 1 + CROWDING * (earlier * mean_width + self.covariates) / self.events
+        return bound * crowding * effects
 
     def _widths(self, subset: Solution) -> Tensor:
         return self.terms.widths[self.terms.term[subset.index]]
@@ -252,11 +274,11 @@ class _Search(Rows):
                 without = value.unsqueeze(1) - (same * pull.unsqueeze(1)) @ covariance
                 rises = self._losses(without @ columns, kept) - at.loss.unsqueeze(-1)
                 rescale = (2 * self.risk.total.unsqueeze(-1) * rises / wald).nan_to_num_(0)
-                rescale /= self._dearness(subset)
-            gain, weakest = torch.where(kept, rescale * wald, torch.inf).min(dim=-1, keepdim=True)
             count = (kept / widths).sum(dim=-1, keepdim=True).round_()
-            price = self._price(count - 1, kept.sum(dim=-1, keepdim=True) / count)
-            going = going & (count > 1) & (gain < share * price)
+            prices = self._prices(subset, count - 1, kept.sum(dim=-1, keepdim=True) / count)
+            paid = torch.where(kept, rescale * wald / prices, torch.inf)
+            least, weakest = paid.min(dim=-1, keepdim=True)
+            going = going & (count > 1) & (least < share)
             if not going.any():
                 free = kept | subset.free & ~self.selected(subset)
                 return replace(subset, value=value, free=free)

@@ -1,5 +1,6 @@
 """How terms of several widths share α: by the tails of χ², as their scores do in large samples."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,6 +13,7 @@ REFERENCE_ALPHA = 0.05
 _PIECES, _ROUNDS = 32, 10
 # In float64, the χ tail is 0 this far above the root of the degrees of freedom.
 _FAR = 40
+_NEWTON_STEPS = 5
 
 
 def width_weights(share: float, widths: Tensor) -> tuple[float, Tensor]:
@@ -37,6 +39,21 @@ def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
     """Return the chance that ``degrees`` standard normals have at least this norm."""
     tail: Tensor = torch.special.gammaincc(degrees / 2, size.square() / 2)
     return tail
+
+
+def chi_quantile(tail: Tensor, degrees: Tensor) -> Tensor:
+    """Return the norm that ``degrees`` standard normals reach with the chance ``tail``."""
+    size: Tensor = -torch.special.ndtri(tail / 2)
+    if (degrees == 1).all():
+        return size
+    # The log of the tail is concave and this start is too high, so Newton's steps cannot overshoot.
+    size = degrees.sqrt() + (-2 * tail.log()).sqrt()
+    log_constant = (degrees / 2 - 1) * math.log(2) + (degrees / 2).lgamma()
+    for _ in range(_NEWTON_STEPS):
+        log_tail = chi_tail(size, degrees).log()
+        log_density = (degrees - 1) * size.log() - size.square() / 2 - log_constant
+        size = size + (log_tail - tail.log()) * (log_tail - log_density).exp()
+    return size
 
 
 def _bound_of(widths: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:

@@ -137,9 +137,10 @@ class BlockFit:
                     null.model,
                     null.positions,
                     self._solver.solution,
-                    self._on_terms.candidates(),
+                    self._on_terms.column_shares(),
                     penalty=null.penalty,
                     alpha=options["alpha"],
+                    fdr=options["fdr"],
                     tol=options["tol"],
                     max_iter=options["max_iter"],
                 )

@@ -78,13 +78,12 @@ class OnTerms(NamedTuple):
     null: NullFit
     terms: Terms | None
 
-    def candidates(self) -> Tensor:
-        """Return how many terms of weight 1 would use up the whole of α, ``(batch,)``."""
-        count = self.null.candidates()
-        if self.terms is None or not self.terms.families:
-            return count
-        unit = min(self.terms.families, key=lambda family: abs(family.weight - 1))
-        return torch.full_like(count, round(unit.terms / unit.share))
+    def column_shares(self) -> Tensor:
+        """Return the share of α that each column's term has, ``(batch, columns)``."""
+        if self.terms is not None:
+            return self.terms.shares[self.terms.penalty.term].expand(len(self.null.alive), -1)
+        each = 1 / self.null.candidates().double().unsqueeze(-1)
+        return each.expand(-1, self.null.design.columns.scale.shape[1])
 
     def dense_parts(self) -> Tensor | None:
         """Return a mask for each data type, over the columns of single features and groups."""

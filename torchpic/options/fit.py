@@ -165,6 +165,16 @@ class SharedOptions(LambdaOptions, total=False):
             is_common=True,
         ),
     ]
+    fdr: Annotated[
+        float | None,
+        Option(
+            None,
+            number(0, 1),
+            "A false discovery rate, such as 0.1, at which to select a longer list. It turns "
+            "refine on and sets its price. If it is below alpha, it lowers alpha to match.",
+            is_common=True,
+        ),
+    ]
     dip: Annotated[
         bool,
         Option(
@@ -206,14 +216,26 @@ def check_options(given: Mapping[str, Any]) -> FitOptions:
     """Return every option as plain Python, checked by itself and against the others."""
     options = checked(FitOptions, given)
     options["concavity"] = checks.check_concavity(options["penalty"], options["concavity"])
+    level = option_name("model.alpha")
+    if (fdr := options["fdr"]) is not None:
+        if options["lam"] is not None:
+            raise InputError(
+                "options_conflict",
+                f"{option_name('model.fdr')} starts from the calibrated fit, so it cannot hold "
+                f"with a given {option_name('model.lam')}. Leave one of them out.",
+                options=["fdr", "lam"],
+            )
+        options["refine"] = True
+        # On pure noise every selection is false, so the false discovery rate is α.
+        if fdr < options["alpha"]:
+            options["alpha"], level = fdr, option_name("model.fdr")
     alpha, n_draws = options["alpha"], options["n_draws"]
     if draws_needed(options) and quantile_rank(alpha, n_draws) > n_draws:
         least = math.ceil(1 / alpha - 1 - 1e-9)
         raise InputError(
             "too_few_draws",
-            f"{option_name('model.alpha')} is {alpha:g}, too small for "
-            f"{option('model.n_draws', n_draws)}. Raise {option_name('model.n_draws')} to at "
-            f"least {least:,}, or raise {option_name('model.alpha')}.",
+            f"{level} is {alpha:g}, too small for {option('model.n_draws', n_draws)}. Raise "
+            f"{option_name('model.n_draws')} to at least {least:,}, or raise {level}.",
             least=least,
         )
     return options
