@@ -84,7 +84,7 @@ def coefficient_path(
 ) -> CoefficientPath:
     """Fit at many penalty levels. Each is ``fit(lam=...)``, reached from zero as always.
 
-    The other arguments are those of ``fit``, but ``lam`` and ``refine`` are refused.
+    The other arguments are those of ``fit``, but ``lam``, ``fdr`` and ``refine`` are refused.
 
     Args:
         x: As in ``fit``.
@@ -103,7 +103,7 @@ def path_of(
     features: Features, outcomes: Outcomes, lams: Sequence[float] | None, options: Mapping[str, Any]
 ) -> CoefficientPath:
     """``coefficient_path`` for checked inputs."""
-    for name in ("lam", "refine"):
+    for name in ("lam", "fdr", "refine"):
         if options.get(name):
             text = f"A path shows the penalised fit over lams=. Leave {name} out."
             raise InputError("options_conflict", text, options=["lams", name])

@@ -220,5 +220,5 @@ def options_of(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def of_the_fit(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that are options of a fit."""
-    return {name: value for name, value in settings.items() if name in _FIT}
+    """Return the settings that are options of a fit. A study's ``fdr`` is that of Cox+BH."""
+    return {name: value for name, value in settings.items() if name in _FIT and name != "fdr"}
