@@ -23,6 +23,7 @@ _CAUTIONS = (
     "one_sided_category",
     "covariates_held_finite",
     "predictor_not_converged",
+    "refit_not_converged",
     "backbone_saw_outcomes",
 )
 

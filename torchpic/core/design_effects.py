@@ -6,6 +6,7 @@ summed by subject, over what independent rows would give.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -33,6 +34,20 @@ def of_columns(risk: RiskSets, at: Likelihood, columns: Tensor) -> Tensor:
         return of_weights(risk, at)
     sums = _variances(risk, at, columns.split(score_null.piece_width(risk), dim=1))
     return _effects(risk, at, sums.sum(dim=-1, keepdim=True))
+
+
+def of_a_term(risk: RiskSets, at: Likelihood, columns: Tensor) -> Tensor:
+    """Return ``of_columns`` as ``(batch,)``, raised if the weights bear most on these columns."""
+    if risk.log_weight is None:
+        return of_columns(risk, at, columns).squeeze(-1)
+    rows = torch.arange(risk.order.shape[1], device=columns.device).expand_as(risk.order)
+    grouped = replace(risk, subject=rows) if risk.subject is None else risk
+    sums = _variances(grouped, at, [columns]).sum(dim=-1, keepdim=True)
+    found = _effects(risk, at, sums)
+    # In a batch, padding alone can give a problem weights of 0 and 1.
+    is_weighted = (risk.log_weight.nan_to_num(neginf=0.0) != 0).any(dim=-1, keepdim=True)
+    robust = (sums[0] / sums[1].maximum(sums[2])).nan_to_num_(1.0, 1.0)
+    return found.maximum(robust * is_weighted).squeeze(-1)
 
 
 def of_terms(

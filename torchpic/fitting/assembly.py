@@ -21,6 +21,7 @@ from torchpic.fitting.calibration import Calibration
 from torchpic.fitting.gate import gate_note
 from torchpic.fitting.null_fit import NO_ROOT, NullFit
 from torchpic.fitting.predictor import Predictors
+from torchpic.fitting.verdicts import Judged
 from torchpic.inputs.clusters import WHY_TOO_FEW, group_shares, too_few_subjects
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
@@ -37,6 +38,11 @@ Fields = dict[str, Any]
 # Quantiles at this many equal steps give exact cuts for 2, 3, 4, 5, 6, 8, 10 or 12 risk groups.
 _QUANTILE_STEPS = 120
 _DUPLICATES_SHOWN = 8
+_REFIT_NOT_DONE = Note(
+    "refit_not_converged",
+    "The refit did not converge, so the predictions may be off. Look for a column that separates "
+    "the outcomes, or for extreme values.",
+)
 
 
 def assemble_results(
@@ -46,12 +52,13 @@ def assemble_results(
     marginals: Marginals,
     solution: Solution,
     predictors: Predictors | None,
+    judged: Judged | None,
     finished: bool,
 ) -> list[PICResult]:
     """Make the result of each living problem of a block."""
     steps = [
         _problem_fields(null, scores, marginals),
-        _solution_fields(null, solution, calibration.lam, finished),
+        _solution_fields(null, solution, calibration.lam, judged, finished),
     ]
     if predictors is not None:
         steps.append(_predictor_fields(null, predictors))
@@ -135,13 +142,17 @@ def _problem_fields(null: NullFit, scores: Tensor, marginals: Marginals) -> Iter
 
 
 def _solution_fields(
-    null: NullFit, solution: Solution, lam: Tensor, finished: bool
+    null: NullFit, solution: Solution, lam: Tensor, judged: Judged | None, finished: bool
 ) -> Iterator[Fields]:
     """Yield the selected model, and how its fit ended."""
     columns = null.design.gather(solution.index, null.model.risk.order, null.positions)
-    curves = _baselines(null, (solution.value.unsqueeze(1) @ columns).squeeze(1))
-    fits = _by_row({**vars(solution), "lam": lam})
-    for problem, fit, (baseline, quantiles) in zip(null.living, fits, curves, strict=True):
+    log_hz = (solution.value.unsqueeze(1) @ columns).squeeze(1)
+    if judged is not None:
+        log_hz[judged.rows] = judged.log_hz
+    fits = zip(null.living, _by_row({**vars(solution), "lam": lam}), strict=True)
+    curves = _baselines(null, log_hz)
+    for row, ((problem, fit), (baseline, quantiles)) in enumerate(zip(fits, curves, strict=True)):
+        refitted = judged and judged.refitted.get(row)
         used = np.flatnonzero(fit.free | (fit.value != 0))
         used = used[fit.index[used].argsort()]
         if null.options["refine"] and not finished:
@@ -153,11 +164,16 @@ def _solution_fields(
             "score_quantiles": quantiles,
             "kkt": float(fit.kkt),
             "steps": int(fit.steps),
-            **_ending_fields(fit, problem.features.names, null.options),
+            "refitted": refitted,
+            "tested": () if judged is None else judged.verdicts.get(row, ()),
+            "notes": [_REFIT_NOT_DONE] if refitted and not refitted.is_done else [],
+            **_ending_fields(fit, problem.features.names, null.options, refitted is not None),
         }
 
 
-def _ending_fields(fit: SimpleNamespace, names: tuple[str, ...], options: FitOptions) -> Fields:
+def _ending_fields(
+    fit: SimpleNamespace, names: tuple[str, ...], options: FitOptions, is_refitted: bool
+) -> Fields:
     """Return the status of one row of a ``Solution``, with its reason."""
     if fit.ending == Ending.CONVERGED:
         return {"status": Status.CONVERGED, "reason": ""}
@@ -169,7 +185,7 @@ def _ending_fields(fit: SimpleNamespace, names: tuple[str, ...], options: FitOpt
     runaway = [names[column] for column in sorted(fit.index[fit.runaway])]
     lasso_would_help = options["penalty"] != "lasso" and fit.lam > 0 and not options["refine"]
     remedy = f", or use {option('model.penalty', 'lasso')}" if lasso_would_help else ""
-    reason = separation(runaway, remedy)
+    reason = separation(runaway, is_refitted, remedy)
     return {"status": Status.SEPARATED, "reason": reason, "runaway": tuple(runaway)}
 
 
@@ -188,13 +204,14 @@ def _not_converged(fit: SimpleNamespace, options: FitOptions) -> Note:
     return Note("not_converged", text, steps=steps, kkt=kkt)
 
 
-def separation(columns: list[str], other_remedy: str = "") -> Note:
+def separation(columns: list[str], is_refitted: bool, other_remedy: str = "") -> Note:
     """Say that some coefficients have no finite value."""
+    finite = " The refit, which predicts and gives the hazard ratios, is finite." * is_refitted
     return Note(
         "separated",
         f"The coefficients of {listed(columns)} have no finite, unique value: these features "
         "separate the outcomes or are collinear, so their sizes mean nothing. Check them for "
-        f"a leak of the outcome, very few carriers or extreme outliers{other_remedy}.",
+        f"a leak of the outcome, very few carriers or extreme outliers{other_remedy}.{finite}",
         columns=columns,
     )
 

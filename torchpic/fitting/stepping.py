@@ -24,6 +24,7 @@ from torchpic.fitting.predictor import Predictors, fit_predictors, is_wanted
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.term_results import on_features
 from torchpic.fitting.terms import with_terms
+from torchpic.fitting.verdicts import judge
 from torchpic.inputs.features import Features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, refusal, warn
@@ -151,11 +152,11 @@ class BlockFit:
             self.step()
         return self
 
-    def results(self, is_last: bool = False) -> list[PICResult]:
+    def results(self, is_last: bool = False, refit: bool = True) -> list[PICResult]:
         """Return each living problem's result so far.
 
-        The predictor is fitted only once the solver is done, or if ``is_last`` says that no step
-        will follow.
+        The refit, the verdicts and the predictor come only once the solver is done, or if
+        ``is_last`` says that no step will follow. ``refit=False`` is for the selection alone.
         """
         null, shape = self._null, self._shape
         with exactly(self._device):
@@ -164,12 +165,14 @@ class BlockFit:
                 predictors = fit_predictors(self._on_terms, self.solution)
             self._predictors = predictors if self.done else None
             calibrated = self._scores, self._calibration, self._marginals
-            results = assemble_results(null, *calibrated, self.solution, predictors, self.done)
+            solution, is_over = self.solution, self.done or is_last
+            judged = judge(self._on_terms, solution) if refit and is_over else None
+            results = assemble_results(null, *calibrated, solution, predictors, judged, self.done)
             results = [*map(with_duplicates_noted, on_features(self._on_terms, results))]
-        return list(map(_judged, results, self._problems, self._suspects))
+        return list(map(_with_doubts, results, self._problems, self._suspects))
 
 
-def _judged(result: PICResult, problem: Problem, suspects: Suspects) -> PICResult:
+def _with_doubts(result: PICResult, problem: Problem, suspects: Suspects) -> PICResult:
     """Add the doubts about suspect columns to a result, or replace it with why it is wrong."""
     if reason := why_wrong(result, problem.features, suspects):
         return unfitted_result(problem.features, result.options, reason, result.n, result.events)
@@ -193,9 +196,9 @@ class Fitting(BlockFit):
             raise refusal(reason)
         super().__init__(null, suspects=[suspects])
 
-    def results(self, is_last: bool = False) -> list[PICResult]:
+    def results(self, is_last: bool = False, refit: bool = True) -> list[PICResult]:
         """Return the result so far, and raise the refusal that a batch would only record."""
-        (result,) = super().results(is_last)
+        (result,) = super().results(is_last, refit)
         result.require_fitted()
         return [result]
 

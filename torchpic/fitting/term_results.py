@@ -15,6 +15,7 @@ from torchpic.messages import Note, counted, listed
 from torchpic.results.record import Mixture
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Candidates, Term
+from torchpic.results.verdicts import Refitted
 
 _CPU = torch.device("cpu")
 
@@ -70,6 +71,7 @@ class _Translator:
             reason=_reason(wide, terms, self._terms.raw.names),
             runaway=tuple(dict.fromkeys(wide.runaway)),
             mixture=None if wide.mixture is None else self._mixture(wide, wide.mixture),
+            refitted=wide.refitted and self._refitted(wide, wide.refitted),
             model_terms=terms,
             candidates=candidates,
         )
@@ -96,6 +98,19 @@ class _Translator:
         for term in terms:
             coef.index_add_(0, term.basis.inputs[0], term.feature_coef_std)
         return coef
+
+    def _refitted(self, wide: PICResult, refitted: Refitted) -> Refitted:
+        """Turn the refit into terms. An added feature goes to the first that builds on it."""
+        coef = torch.zeros_like(wide.scale).index_copy_(0, refitted.used, refitted.coef_std)
+        terms = list(self._terms_of(wide, wide.used, coef))
+        coef[wide.used] = 0
+        for at, term in enumerate(terms):
+            if not term.is_linear:
+                terms[at] = replace(term, parent_coef_std=coef[term.features])
+                coef[term.features] = 0
+        linear = self._linear_part(tuple(terms))
+        used = linear.nonzero().squeeze(-1)
+        return refitted._replace(used=used, coef_std=linear[used], terms=tuple(terms))
 
     def _mixture(self, wide: PICResult, mixture: Mixture) -> Mixture:
         coef = torch.zeros_like(wide.scale).index_copy_(0, mixture.used, mixture.coef_std)
@@ -176,7 +191,7 @@ def _reason(wide: PICResult, terms: tuple[Term, ...], names: tuple[str, ...]) ->
         )
     if not remedy and len(blamed) == len(wide.runaway):
         return wide.reason
-    return separation(blamed, remedy)
+    return separation(blamed, wide.is_refitted, remedy)
 
 
 def _brought_in(term: Term, unpenalized: list[int]) -> list[int]:

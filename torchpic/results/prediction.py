@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpic.checks.policy import is_vouched
 from torchpic.checks.units import FEWEST_ROWS, TrainingScales, UnitCheck, vouching
+from torchpic.core.columns import inverse_scale
 from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, listed
@@ -27,6 +28,17 @@ class RiskModel:
     def parts(self) -> tuple[FitRecord, Linear]:
         """Return the fit that knows the features, and this model's own coefficients."""
         raise NotImplementedError
+
+    @property
+    def risk_coef_std(self) -> Tensor:
+        """The log hazard ratios that it predicts with, per standard deviation, ``(p,)``."""
+        record, linear = self.parts()
+        return torch.zeros_like(record.scale).index_copy_(0, linear.used, linear.coef_std)
+
+    @property
+    def risk_coef(self) -> Tensor:
+        """The same per unit of each feature. Curves and interactions come on top."""
+        return self.risk_coef_std * inverse_scale(self.parts()[0].scale)
 
     def predict(self, x: ArrayLike) -> Tensor:
         """Return log-hazards ``(n,)``, whose mean over the training subjects is 0.

@@ -14,6 +14,7 @@ from torchpic.core.tallies import Marginals
 from torchpic.messages import Note, refusal
 from torchpic.results.baseline import Baseline
 from torchpic.results.terms import Candidates, Term
+from torchpic.results.verdicts import MOST_COLUMNS_AT_A_GIVEN_LAMBDA, Refitted, Verdict
 
 if TYPE_CHECKING:
     from torchpic.data.encoder import Encoder
@@ -87,7 +88,8 @@ class FitRecord:
         n: The number of subjects.
         events: The number of events.
         options: The fit's options.
-        baseline: The baseline hazard; ``None`` for a problem that could not be fitted.
+        baseline: The baseline hazard of the model that predicts; ``None`` for a problem that could
+            not be fitted.
     """
 
     names: tuple[str, ...]
@@ -115,7 +117,7 @@ class FitRecord:
     named: bool
     # Which of strata, weight, entry and subject the fit was given.
     design: tuple[str, ...]
-    # The coefficients of the ``used`` columns, per standard deviation.
+    # The penalised coefficients of the ``used`` columns, per standard deviation.
     used_coef_std: Tensor
     # For each column that duplicates another, the position of the one that was kept.
     repeats: dict[int, int]
@@ -146,6 +148,10 @@ class FitRecord:
     mixture: Mixture | None = None
     covariates_alone: Linear | None = None
     marginals: Marginals | None = None
+    # What predicts in place of the penalised coefficients, if λ was calibrated.
+    refitted: Refitted | None = None
+    # Read them as ``verdicts``.
+    tested: tuple[Verdict, ...] = ()
     # These two are None unless the fit had other terms than single columns of one type.
     model_terms: tuple[Term, ...] | None = None
     candidates: Candidates | None = None
@@ -189,36 +195,93 @@ class FitRecord:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """The terms in the model, selected or unpenalised. Their log-hazards sum to its own."""
+        """The terms of the model that predicts. Their log-hazards sum to its own."""
         if self.model_terms is not None:
-            return self.model_terms
+            return (self.refitted and self.refitted.terms) or self.model_terms
+        coefs, selected = self.used_risk_coef_std.tolist(), {*self.selected}
         return tuple(
-            Term.of_column(self.names[at], at, coef, at in self.selected, self.center, self.scale)
-            for at, coef in zip(self.used, self.used_coef_std.tolist(), strict=True)
+            Term.of_column(self.names[at], at, coef, at in selected, self.center, self.scale)
+            for at, coef in zip(self.used, coefs, strict=True)
         )
 
     @property
     def selected_terms(self) -> list[str]:
         """The names of the selected terms, such as ``"age (curve)"`` or ``"age × bili"``."""
-        return [term.name for term in self.terms if term.penalized]
+        if self.model_terms is None:
+            return self.selected_names
+        return [term.name for term in self.model_terms if term.penalized]
 
     @property
     def bent(self) -> tuple[Term, ...]:
-        """The model's curves and interactions, which ``coef`` leaves out."""
-        return tuple(term for term in self.model_terms or () if not term.is_linear)
+        """The curves and interactions among ``terms``, which ``coef`` leaves out."""
+        terms = () if self.model_terms is None else self.terms
+        return tuple(term for term in terms if not term.is_linear)
+
+    @property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """Whether each selected term holds up given the others, in their order."""
+        tested = {verdict.term: verdict for verdict in self.tested}
+        found = (tested.get(name, Verdict(name)) for name in self.selected_terms)
+        reason = self.voided_because.rstrip(".") or ("" if tested else self._why_untested())
+        return tuple(verdict.withheld(reason) if reason else verdict for verdict in found)
+
+    @property
+    def confirmed_terms(self) -> list[str]:
+        """The names of the selected terms whose adjusted p-values are at most α."""
+        return [verdict.term for verdict in self.verdicts if verdict.confirmed]
+
+    @property
+    def confirmed(self) -> list[int]:
+        """The sorted positions of the selected features that are in a confirmed term."""
+        names = {*self.confirmed_terms}
+        inside = {
+            at for term in self.model_terms or () if term.name in names for at in term.features
+        }
+        is_plain = self.model_terms is None
+        return [
+            at for at in self.selected if at in inside or (is_plain and self.names[at] in names)
+        ]
+
+    @property
+    def confirmed_names(self) -> list[str]:
+        """The names of the confirmed features."""
+        return [self.names[position] for position in self.confirmed]
+
+    @property
+    def is_refitted(self) -> bool:
+        """Whether it predicts with a refit and not with ``coef``, as a calibrated fit does."""
+        return self.refitted is not None
+
+    @property
+    def is_firth(self) -> bool:
+        """Whether that refit needed Firth's penalty."""
+        return self.refitted is not None and self.refitted.is_firth
+
+    @property
+    def predicts_soundly(self) -> bool:
+        """Whether no coefficient that it predicts with has run away."""
+        return self.status != Status.SEPARATED if self.refitted is None else self.refitted.is_done
+
+    @property
+    def used_risk_coef_std(self) -> Tensor:
+        """The coefficients with which the ``used`` columns predict, per standard deviation."""
+        if self.refitted is None:
+            return self.used_coef_std
+        coef = torch.zeros_like(self.scale).index_copy_(0, *self.refitted[:2])
+        return coef[self.used]
 
     @property
     def by_term(self) -> Self:
         """The fit with each candidate term as a feature, for tables and plots of scores.
 
-        A term's coefficient is its ``size``, and only a single column has a scale. The view of a
-        fit on terms cannot predict.
+        A term's coefficient is its penalised ``size``, and only a single column has a scale. The
+        view of a fit on terms cannot predict.
         """
         found = self.candidates
         if found is None or found.names is self.names:
             return self
         place = {name: at for at, name in enumerate(found.names)}
-        terms = sorted(self.terms, key=lambda term: place[term.name])
+        terms = sorted(self.model_terms or (), key=lambda term: place[term.name])
         alone = [at for at, name in enumerate(self.names) if name in place]
         center, scale = torch.full_like(found.scores, torch.nan).repeat(2, 1)
         where = [place[self.names[at]] for at in alone]
@@ -243,13 +306,13 @@ class FitRecord:
 
     @property
     def coef_std(self) -> Tensor:
-        """The log hazard ratios per standard deviation, ``(p,)``, without the ``bent`` terms."""
+        """The penalised log hazard ratios per standard deviation, ``(p,)``, without ``bent``."""
         coef = self.scores.new_full(self.scores.shape, torch.nan if self.baseline is None else 0.0)
         return coef.index_copy_(0, self._positions(self.used), self.used_coef_std)
 
     @property
     def coef(self) -> Tensor:
-        """The log hazard ratios per unit of each feature, ``(p,)``, without the ``bent`` terms."""
+        """The penalised log hazard ratios per unit of each feature, ``(p,)``, without ``bent``."""
         return (self.coef_std * inverse_scale(self.scale)).where(~self.scale.isnan(), torch.nan)
 
     @property
@@ -282,6 +345,13 @@ class FitRecord:
             text = "Another release pickled this model. Open it there, call its save, and use load."
             raise refusal(Note("old_pickle", text))
         vars(self).update(state)
+
+    def _why_untested(self) -> str:
+        if self.null is None and self.lam == 0:
+            return "without a penalty nothing was chosen, so the hazard ratios' own tests apply"
+        if self.null is None and len(self.selected) > MOST_COLUMNS_AT_A_GIVEN_LAMBDA:
+            return f"at a given λ, at most {MOST_COLUMNS_AT_A_GIVEN_LAMBDA} columns are tested"
+        return "it was not tested: the fit is unfinished, or an earlier release saved it"
 
     def _positions(self, positions: list[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.int64, device=self.scores.device)

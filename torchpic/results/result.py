@@ -51,13 +51,15 @@ class PICResult(FitRecord, RiskModel, Model):
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
         """Return one row for each feature in the model, or for every feature.
 
+        ``coef`` is penalised, and ``refit_coef`` is what a calibrated fit predicts with. The
+        ``joint_p_value`` is given the other selected terms, and decides what is ``confirmed``.
         After a fit on terms, the column ``terms`` names those that each feature is in. Its
-        ``score`` and p-value are then those of its strongest term, and not its own.
+        ``score`` and p-values are then those of its strongest term, and not its own.
         """
         import pandas as pd
 
         positions = list(range(len(self.names))) if all_features else self.used
-        columns = summary.coefficient_columns(self, positions)
+        columns = summary.feature_columns(self, positions)
         if self.candidates is not None:
             within: dict[int, list[str]] = {}
             for term in self.terms:
@@ -71,8 +73,8 @@ class PICResult(FitRecord, RiskModel, Model):
 
         Returns:
             ``term``, ``kind``, ``role``, ``df`` (its columns), ``weight`` (on λ), ``size`` (as in
-            ``Term``), ``score`` and ``p_adjusted``; with gene sets, ``genes_found`` and
-            ``genes_listed``.
+            ``Term``), ``score``, ``p_adjusted`` (by itself), and the columns of its verdict, as in
+            ``to_frame``; with gene sets, ``genes_found`` and ``genes_listed``.
         """
         import pandas as pd
 
@@ -123,7 +125,7 @@ class PICResult(FitRecord, RiskModel, Model):
                 "PICCoxModule and call its to_module."
             )
             raise InputError("not_linear", text, terms=bent)
-        return SparseCoxHead.from_coefficients(self.coef_std, self.center, self.scale)
+        return SparseCoxHead.from_coefficients(self.risk_coef_std, self.center, self.scale)
 
     def without_guarantee(self, why: str) -> "PICResult":
         """Return a copy that promises nothing, as for features learned on these outcomes."""
@@ -159,5 +161,5 @@ class PICResult(FitRecord, RiskModel, Model):
     def parts(self) -> tuple[FitRecord, Linear]:
         """Return the fit itself, and the selected model's coefficients and baseline."""
         used, baseline = self._positions(self.used), self._fitted_baseline()
-        linear = Linear(used, self.used_coef_std, baseline, self.score_quantiles, bent=self.bent)
-        return self, linear
+        coef = self.used_risk_coef_std
+        return self, Linear(used, coef, baseline, self.score_quantiles, bent=self.bent)

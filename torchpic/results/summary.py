@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from torchpic.core import bases
+from torchpic.core.columns import inverse_scale
 from torchpic.messages import counted
 from torchpic.results import term_tables
 from torchpic.results.record import FitRecord, Mixture
 from torchpic.results.text import p_text, text_table, wrapped
+from torchpic.results.verdicts import Verdict, ranked, verdict_columns
 
 _NEAR_MISSES = 5
 _PENALTY_NAMES = {"scad": "SCAD", "mcp": "MCP", "lasso": "lasso"}
@@ -97,24 +99,43 @@ def coefficient_columns(result: FitRecord, positions: list[int]) -> dict[str, An
     }
 
 
+def feature_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
+    """Return those columns, with the refit's coefficient and the verdict of the strongest term."""
+    made_of = {term.name: term.features for term in result.model_terms or ()}
+    place = {result.names[at]: at for at in result.selected}
+    strongest: dict[int, Verdict] = {}
+    for verdict in ranked(result.verdicts):
+        for at in made_of.get(verdict.term) or [place[verdict.term]]:
+            strongest.setdefault(at, verdict)
+    selected, refit = {*result.selected}, np.full(len(result.names), np.nan)
+    if result.is_refitted:
+        refit[:] = 0
+        refit[result.used] = result.used_risk_coef_std * inverse_scale(result.scale[result.used])
+    verdicts = verdict_columns([strongest[at] if at in selected else None for at in positions])
+    return coefficient_columns(result, positions) | {"refit_coef": refit[positions]} | verdicts
+
+
 def term_columns(result: FitRecord, all_terms: bool) -> dict[str, Any]:
     """Return the columns of the table of terms."""
     view, found = result.by_term, result.candidates
     rows = list(range(len(view.names))) if all_terms else view.used
     fitted = coefficient_columns(view, rows)
+    sizes = {term.name: term.size for term in result.terms}
+    verdicts = {verdict.term: verdict for verdict in result.verdicts}
     columns: dict[str, Any] = {
         "term": fitted["feature"],
         "kind": [bases.COLUMN] * len(rows) if found is None else found.kind_names(rows),
         "role": fitted["role"],
         "df": np.ones(len(rows), dtype=np.int32) if found is None else found.widths.numpy()[rows],
         "weight": np.ones(len(rows)) if found is None else found.weights.numpy()[rows],
-        "size": fitted["coef_std"],
+        "size": np.array([sizes.get(name, 0.0) for name in fitted["feature"]]),
         "score": fitted["score"],
         "p_adjusted": fitted["marginal_p_value"],
+        **verdict_columns([*map(verdicts.get, fitted["feature"])]),
     }
     if found is not None and found.gene_sets:
-        sizes: list[Any] = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
-        columns["genes_found"], columns["genes_listed"] = np.reshape(sizes, (-1, 2)).T
+        genes: list[Any] = [found.gene_sets.get(name, (np.nan, np.nan)) for name in columns["term"]]
+        columns["genes_found"], columns["genes_listed"] = np.reshape(genes, (-1, 2)).T
     return columns
 
 
@@ -130,6 +151,8 @@ def summarise(result: FitRecord) -> str:
     if result.baseline is None:
         return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
     refined = ", refined" if result.options["refine"] else ""
+    if fdr := result.options.get("fdr"):
+        refined = f", false discovery rate {fdr:g}"
     heading = (
         f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {subjects_text(result)}, "
         f"{result.events:,} events, {len(result.names):,} features"
@@ -163,10 +186,8 @@ def _findings(result: FitRecord) -> list[str]:
     view = result.by_term
     noun = "feature" if view is result else "term"
     parts = [f"No {noun} was selected."]
-    if result.selected and view is not result:
+    if result.selected:
         parts = [term_tables.selected_text(result)]
-    elif count := len(result.selected):
-        parts = [f"Selected {counted(count, 'feature')}:\n{_effects(result, result.selected)}"]
     elif misses := near_misses(view):
         columns, rows = coefficient_columns(view, misses), []
         for at, score, p in zip(misses, columns["score"], columns["marginal_p_value"], strict=True):
@@ -175,14 +196,14 @@ def _findings(result: FitRecord) -> list[str]:
         table = text_table([noun, "score", "of lambda", "adjusted p"], rows)
         parts[0] += f" The near misses:\n{table}"
     if result.unpenalized:
-        parts.append("Unpenalised covariates:\n" + _effects(result, result.unpenalized))
+        parts.append("Unpenalised covariates:\n" + _covariates(result))
     return parts
 
 
-def _effects(result: FitRecord, positions: list[int]) -> str:
-    per_sd, per_unit = result.coef_std.numpy(), result.coef.numpy()
-    rows = [[result.names[at], f"{per_sd[at]:.3f}", f"{per_unit[at]:.4g}"] for at in positions]
-    return text_table(["feature", "coef per SD", "coef per unit"], rows)
+def _covariates(result: FitRecord) -> str:
+    terms = [term for term in result.terms if not term.penalized]
+    rows = [[term.name, *term_tables.effect_cells(result, term)] for term in terms]
+    return text_table(["feature", *term_tables.effect_header(result)], rows)
 
 
 def _calibration(result: FitRecord) -> str:

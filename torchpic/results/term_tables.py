@@ -9,7 +9,8 @@ from torchpic.core import bases
 from torchpic.messages import counted
 from torchpic.results.record import FitRecord
 from torchpic.results.terms import Family, Term
-from torchpic.results.text import text_table, wrapped
+from torchpic.results.text import p_text, text_table, wrapped
+from torchpic.results.verdicts import meaning, ranked, untested_texts
 
 _MOST_SHOWN = 8
 # The genes that carry a set are the fewest that make up this much of its score.
@@ -46,20 +47,47 @@ def gene_rows(result: FitRecord, term: Term) -> list[dict[str, Any]]:
 
 
 def selected_text(result: FitRecord) -> str:
-    """List the selected terms, and then what each wider one is made of."""
-    terms = [term for term in result.terms if term.penalized]
+    """List the selected terms, confirmed ones first, and what each wider one is made of."""
+    terms = {term.name: term for term in result.terms if term.penalized}
+    verdicts, noun = ranked(result.verdicts), "feature" if result.candidates is None else "term"
+    header = [noun, "verdict", "adjusted p", *effect_header(result), ""]
     rows = []
-    for term in terms:
-        per_unit = f"{term.size / float(term.scale):.4g}" if term.kind == bases.COLUMN else ""
-        rows.append([term.name, str(len(term.coef)), f"{term.size:.3f}", per_unit])
-    table = text_table(["term", "df", "coef per SD", "coef per unit"], rows)
-    lines = [f"Selected {counted(len(terms), 'term')}:", *map(str.rstrip, table.splitlines())]
-    if any(len(term.coef) > 1 for term in terms):
-        lines.append(
-            "With df above 1, the figure is the SD of the term's log-hazard, and has no sign."
-        )
-    lines += [wrapped(_printable(text)) for term in terms for text in _details(result, term)]
-    return "\n".join(lines)
+    for verdict in verdicts:
+        effects, tested = effect_cells(result, terms[verdict.term]), p_text(verdict.p_value)
+        rows.append([verdict.term, verdict.word, tested, *effects, verdict.carriers_text])
+    confirmed = sum(verdict.confirmed for verdict in verdicts)
+    lines = [f"Selected {counted(len(terms), noun)}, {confirmed or 'none'} of them confirmed:"]
+    lines += map(str.rstrip, text_table(header, rows).splitlines())
+    remarks = [text for term in terms.values() for text in _details(result, term)]
+    if any(len(term.coef) > 1 for term in terms.values()):
+        remarks.append("For a term of several columns, the figure is the SD of its log-hazard.")
+    if result.is_refitted:
+        firth = " with Firth's penalty" * result.is_firth
+        remarks.append(f"The coefficients are penalised. Predictions use the refit{firth}.")
+    remarks += untested_texts(verdicts)
+    if not all(verdict.reason for verdict in verdicts):
+        remarks.append(meaning(result.options["alpha"], result.options.get("fdr")))
+    return "\n".join([*lines, *(wrapped(_printable(text)) for text in remarks)])
+
+
+def effect_header(result: FitRecord) -> list[str]:
+    """Name the cells of ``effect_cells``."""
+    return ["coef per SD", "coef per unit", *["refit per unit"] * result.is_refitted]
+
+
+def effect_cells(result: FitRecord, term: Term) -> list[str]:
+    """Word a term's penalised size, and a column's coefficient before and after the refit."""
+    if result.model_terms is None:
+        size = float(result.used_coef_std[result.used.index(term.features[0])])
+    else:
+        size = next(other.size for other in result.model_terms if other.name == term.name)
+    cells = [f"{size:.3f}", "", *[""] * result.is_refitted]
+    if term.kind == bases.COLUMN:
+        per_unit = [size, *[term.size] * result.is_refitted]
+        cells[1:] = (f"{coef / float(term.scale):.4g}" for coef in per_unit)
+    if term.name in result.runaway:
+        cells[:2] = "-", "-"
+    return cells
 
 
 def shares_text(families: tuple[Family, ...]) -> str:
@@ -82,7 +110,8 @@ def _family_name(family: Family) -> str:
 def _details(result: FitRecord, term: Term) -> Iterator[str]:
     if term.kind == bases.GROUP:
         pairs = zip(term.features, (term.feature_coef_std / term.scale).tolist(), strict=True)
-        yield f"{term.name}, per unit: {_some([f'{result.names[at]} {v:.4g}' for at, v in pairs])}."
+        levels = _some([f"{result.names[at]} {coef:.4g}" for at, coef in pairs])
+        yield f"{term.name}, {'refit ' * result.is_refitted}per unit: {levels}."
     elif (knots := term.knots) is not None:
         yield f"{term.name} has knots at {_some([f'{knot:.4g}' for knot in knots.tolist()])}."
     elif term.kind == bases.GENE_SET and result.candidates is not None:

@@ -21,6 +21,8 @@ class Term:
         penalized: False for an unpenalised covariate.
         center: The training means of its features, ``(m,)``.
         scale: Their standard deviations.
+        parent_coef_std: For a refitted curve or interaction, the slopes ``(m,)`` of those of its
+            features that the refit added for its sake. ``log_hazard`` includes them.
     """
 
     name: str
@@ -30,6 +32,7 @@ class Term:
     scale: Tensor
     # For the package's own use.
     basis: Basis
+    parent_coef_std: Tensor | None = None
 
     @classmethod
     def of_column(
@@ -82,7 +85,10 @@ class Term:
 
     def log_hazard(self, values: Tensor) -> Tensor:
         """Return its part of the log-hazard ``(n,)``, from the same values."""
-        return self.columns(values) @ self.coef
+        log_hz = self.columns(values) @ self.coef
+        if self.parent_coef_std is None:
+            return log_hz
+        return log_hz + ((values - self.center) / self.scale) @ self.parent_coef_std
 
     def __repr__(self) -> str:
         return f"Term({self.name!r}, kind={self.kind!r}, size={self.size:.3g})"
