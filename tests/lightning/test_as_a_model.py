@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from torch import nn
 
 import torchpic
 from tests.lightning.helpers import cohort, train, trainer
@@ -21,6 +23,31 @@ def test_a_loaded_model_runs_its_backbone_even_if_input_and_output_are_equally_w
     np.testing.assert_allclose(model.prediction_table(x)["log_hazard"], risks, atol=1e-5)
     expected = float(harrell_c(risks, event, time))
     assert model.validate(x, event, time).c_index["selection"] == pytest.approx(expected)
+    with pytest.raises(torchpic.PICError, match="looks like the backbone's output"):
+        model.prediction_table(module.embed(x))
+
+
+@pytest.mark.parametrize("last", [nn.ReLU, nn.Tanh, nn.Identity])
+def test_a_backbones_input_and_output_are_not_taken_for_each_other(last):
+    torch.manual_seed(0)
+    backbone = nn.Sequential(nn.Linear(6, 6), last())
+    module = PICCoxModule(backbone, freeze_backbone=True, n_draws=100)
+    result = train(module, SurvivalDataModule.from_arrays(*cohort(300))).result
+    x, event, time = cohort(60, seed=1)
+    embedded, risks = module.embed(x), module(x)
+    calls = [
+        lambda: result.predict(x),
+        lambda: result.predictor.predict_survival(x.numpy(), [70_010]),
+        lambda: torchpic.validate(result, x, event, time),
+    ]
+    if last is nn.ReLU:
+        calls.append(lambda: result.predict(x[0]))
+    for call in calls:
+        with pytest.raises(torchpic.PICError, match="looks like the backbone's input"):
+            call()
+    assert result.vouch_for("unit_*").predict(x).shape == (60,)
+    for rows in (slice(None), slice(1), [3] * 20, risks.topk(10).indices):
+        torch.testing.assert_close(result.predict(embedded[rows].numpy()), risks[rows])
 
 
 @pytest.fixture

@@ -13,6 +13,8 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError, Note, in_command, note_of, option, warn
 from torchpic.results import saving
+from torchpic.results.backbone_ends import has_ends_alike, refuse_other_end
+from torchpic.results.new_data import by_position
 from torchpic.results.paths import Paths
 from torchpic.results.prediction import vouched
 from torchpic.results.text import Summarised
@@ -91,12 +93,16 @@ class Model(Summarised):
 
     def _embedded(self, x: Any, **beside: ArrayLike) -> Any:
         """Run any backbone on its input. ``Features`` are its output already."""
-        if self.fits[0].backbone is None or isinstance(x, Features):
+        first, width = self.fits[0], len(self.fits[0].names)
+        if first.backbone is None or isinstance(x, Features):
             return x
         from torchpic.deep.saving import from_result
 
         check_aligned(x=x, **beside)
-        return from_result(self.fits[0], None, trust=())[0].embed(x)
+        features = from_result(first, None, trust=())[0].embed(x)
+        if has_ends_alike(first) and isinstance(x, Tensor | np.ndarray):
+            refuse_other_end(first, by_position(x, width, [*range(width)]), wants_input=True)
+        return features
 
     def save(self, path: PathLike) -> None:
         """Write the model atomically, as one file. ``torchpic.load`` reads it."""

@@ -20,6 +20,7 @@ from torchpic.inputs.features import (
 )
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, listed, nearest_hint, refusal
+from torchpic.results.backbone_ends import has_ends_alike, refuse_other_end
 from torchpic.results.record import FitRecord
 
 if TYPE_CHECKING:
@@ -47,6 +48,9 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
         values = torch.where(values.isnan(), record.center[used], values)
     else:
         values = by_position(x, len(names), used)
+        if has_ends_alike(record):
+            whole = by_position(x, len(names), [*range(len(names))])
+            refuse_other_end(record, whole, wants_input=False)
     if not (finite := values.isfinite()).all():
         row, column = (~finite).nonzero()[0].tolist()
         count = int((~finite[:, column]).sum())
