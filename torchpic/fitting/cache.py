@@ -15,7 +15,7 @@ from torchpic.messages import InputError
 from torchpic.results import saving
 
 # Raise this when the same data and options come to give another result.
-_REVISION = 3
+_REVISION = 4
 
 
 def digest(*parts: object) -> str:

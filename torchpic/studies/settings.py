@@ -35,11 +35,13 @@ METHODS = {
     "pic-lasso": Method("PIC-lasso", COLOURS[5], "v", {"penalty": "lasso"}),
     "pic-scad": Method("PIC-SCAD", COLOURS[0], "o", {"penalty": "scad"}),
     "pic-refined": Method("PIC refined", COLOURS[2], "D", {"penalty": "scad", "refine": True}),
+    "pic-fdr": Method("PIC at an FDR", COLOURS[6], "P", {"penalty": "scad"}),
     "cv-lasso": Method("CV lasso", COLOURS[4], "s", "folds", lasso.select),
     "bic": Method("BIC", COLOURS[1], "^", "max_steps", bic.select),
     "cox-bh": Method("Cox+BH", COLOURS[3], "x", "fdr", bh.select),
 }
 LABELS = {name: method.label for name, method in METHODS.items()}
+DEFAULT_METHODS = [name for name in METHODS if name != "pic-fdr"]
 _FIT = declared(FitOptions)
 # A quick run has this many runs, splits and sizes.
 _QUICK = 3
@@ -93,7 +95,8 @@ class MethodSettings(Settings):
     """What the comparisons of selectors share."""
 
     methods: Annotated[
-        list[str], Option([*LABELS], _list_of(choice([*LABELS])), f"Any of {', '.join(LABELS)}.")
+        list[str],
+        Option(DEFAULT_METHODS, _list_of(choice([*LABELS])), f"Any of {', '.join(LABELS)}."),
     ]
     null: Annotated[str, replace(_FIT["null"], default="pivotal")]
     sampler: Annotated[str, _FIT["sampler"]]
@@ -101,7 +104,7 @@ class MethodSettings(Settings):
     folds: Annotated[int, Option(10, count(2), "Folds of the cross-validated lasso.")]
     max_steps: Annotated[int, Option(50, count(1), "Most features that forward BIC may add.")]
     fdr: Annotated[
-        float, Option(0.05, number(0, 1), "Level of the Benjamini-Hochberg step of Cox+BH.")
+        float, Option(0.05, number(0, 1), "The false discovery rate of cox-bh and of pic-fdr.")
     ]
 
 
@@ -201,6 +204,8 @@ def check_settings(kind: type, given: Mapping[str, Any], quick: bool = False) ->
         # run_study and compare raise a ValueError, not a TypeError, for a misspelt name.
         raise refusal(note_of(error)) from None
     check_options(of_the_fit(settings))
+    if "pic-fdr" in settings.get("methods", ()):
+        check_options(options_of("pic-fdr", settings))
     if quick:
         for name in settings.keys() & {"runs", "splits"}:
             settings[name] = min(settings[name], 300 if kind is PivotalitySettings else _QUICK)
@@ -216,9 +221,11 @@ def options_of(method: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     options = METHODS[method].options
     if isinstance(options, str):
         return {options: settings[options]}
+    if method == "pic-fdr":
+        options = options | {"fdr": settings["fdr"]}
     return options | of_the_fit(settings)
 
 
 def of_the_fit(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that are options of a fit. A study's ``fdr`` is that of Cox+BH."""
+    """Return the settings that are options of a fit. Only two methods take a study's ``fdr``."""
     return {name: value for name, value in settings.items() if name in _FIT and name != "fdr"}

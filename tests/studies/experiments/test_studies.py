@@ -12,7 +12,7 @@ from torchpic.cli import main
 from torchpic.studies import run_study
 from torchpic.studies.api import STUDIES
 from torchpic.studies.experiments import published
-from torchpic.studies.settings import LABELS, check_settings
+from torchpic.studies.settings import DEFAULT_METHODS, check_settings
 
 CONFIGS = Path(__file__).parents[3] / "configs"
 
@@ -51,7 +51,7 @@ def test_pivotality(tmp_path):
 
 def test_phase_transition(tmp_path, capsys):
     table = run_quick("phase-transition", tmp_path).set_index(["n", "s", "method"]).sort_index()
-    assert len(table) == 2 * 3 * len(LABELS)
+    assert len(table) == 2 * 3 * len(DEFAULT_METHODS)
     assert (table.loc[250, 2]["true_positive_rate"] == 1).all()
     assert table.loc[100, 2, "cv-lasso"]["false_discovery_rate"] > 0.3
     assert table.loc[100, 2, "cox-bh"]["runs"] == 0
@@ -64,7 +64,7 @@ def test_phase_transition(tmp_path, capsys):
 
 def test_cohorts(tmp_path):
     table = run_quick("cohorts", tmp_path).set_index(["cohort", "method"]).sort_index()
-    assert len(table) == 5 * len(LABELS)
+    assert len(table) == 5 * len(DEFAULT_METHODS)
     assert table.index[table["splits"] == 0].tolist() == [("mcl", "cox-bh"), ("nki70", "cox-bh")]
     # One split's C has a spread of about 0.03 on these two.
     for name in ("pbc", "gbsg"):
