@@ -43,15 +43,9 @@ def chi_square_test(estimate: Tensor, covariance: Tensor) -> tuple[float, float]
 
 
 def infer(
-    risk: RiskSets,
-    outcomes: Outcomes,
-    standardised: Tensor,
-    coef: Tensor,
-    prior: Tensor,
-    robust: bool,
+    risk: RiskSets, outcomes: Outcomes, columns: Tensor, coef: Tensor, robust: bool
 ) -> Inference:
-    """Work at the maximum ``coef`` for ``(n, k)`` columns, under a prior of these precisions."""
-    columns = standardised[risk.order[0]].T.contiguous().unsqueeze(0)
+    """Work at the estimate ``coef`` for sorted, standardised ``(1, k, n)`` columns."""
     at_fit = likelihood.evaluate(risk, coef @ columns)
     means = likelihood.risk_set_means(risk, at_fit, columns)
 
@@ -68,17 +62,17 @@ def infer(
 
     constant, drift = torch.ones_like(risk.event_weight), risk.sort(_centred_ranks(outcomes))
     usual = information(constant)
-    covariance, scale = torch.linalg.inv(usual + prior.diag()), usual.diagonal()
+    covariance, scale = torch.linalg.inv(usual), usual.diagonal()
     # The drifts' scores are tested after taking out what the fitted effects explain of them.
-    crossed, drift_residuals = information(drift), by_subject(drift)
+    crossed, residuals = information(drift), by_subject(constant)
     explained = crossed @ covariance
+    net = by_subject(drift) - explained @ residuals
     if not robust:
         variance = information(drift.square()) - explained @ crossed
     else:
-        residuals = by_subject(constant)
-        influence, net = covariance @ residuals, drift_residuals - explained @ residuals
+        influence = covariance @ residuals
         covariance, variance = influence @ influence.T, net @ net.T
-    score = drift_residuals.sum(dim=-1) / scale.sqrt()
+    score = net.sum(dim=-1) / scale.sqrt()
     return Inference(covariance, score, variance / torch.outer(scale, scale).sqrt())
 
 

@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpic.inference import selective
+from torchpic.inference.drift import DRIFT_LEVEL, Drift
+from torchpic.inference.estimates import usual_limits
 from torchpic.inference.term_columns import TermColumns
+from torchpic.inputs.clusters import WHY_TOO_FEW
+from torchpic.messages import listed
 from torchpic.metrics.curves import normal_quantile
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
@@ -17,8 +22,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CAVEATS = {
-    "optimistic": "These estimates, intervals and p-values are optimistic, since the same subjects "
-    "chose the features. For honest ones, refit on other subjects (data.refit_share).",
+    "after selection": "The selected features' intervals and p-values allow for their having been "
+    "chosen on these same subjects, and stretch towards no effect. The hazard ratios themselves "
+    "are not corrected, and tend to be too far from 1 where the interval is lopsided.",
+    "optimistic": "These estimates, intervals and p-values are optimistic, since the features were "
+    "learned or chosen on these outcomes in a way that cannot be allowed for. For honest ones, "
+    "refit on other subjects.",
     "held out": "These subjects played no part in choosing the features, so selection does not "
     "bias the intervals. They describe the model with just these features.",
     "no selection": "No feature here was chosen by the outcomes, so these are ordinary intervals.",
@@ -60,7 +69,9 @@ class Refit(Summarised):
         global_ph_p_value: The same for all features together.
         held_out: Whether these subjects played no part in the selection.
         rows: After ``split_refit``, the rows of the refit. The others made the selection.
-        notes: What could not be estimated, and why.
+        notes: What could not be estimated and why, and what helps to read the rest.
+        is_firth: Whether the estimates are Firth's, with usual intervals from profiles.
+        drifts: The ratio over time of each of ``names`` whose hazards are not proportional.
     """
 
     selection: PICResult
@@ -75,7 +86,12 @@ class Refit(Summarised):
     held_out: bool
     rows: list[int] | None = None
     notes: tuple[str, ...] = ()
-    # Not public. After a fit on terms: the refit's columns, and each term's test.
+    is_firth: bool = False
+    drifts: dict[str, Drift] = field(default_factory=dict)
+    # Not public. See ``Estimates.stretch``; and what each selected term had to clear.
+    stretch: Tensor = field(default_factory=lambda: torch.ones(3, 1, device="cpu"))
+    bars: dict[str, selective.Bar] = field(default_factory=dict)
+    # After a fit on terms: the refit's columns, and each term's test.
     layout: TermColumns | None = None
     tests: dict[str, TermTest] = field(default_factory=dict)
 
@@ -103,8 +119,13 @@ class Refit(Summarised):
 
     @property
     def p_values(self) -> Tensor:
-        """Two-sided Wald p-values. See ``caveat``."""
-        p_values: Tensor = torch.special.erfc((self.coef / self.se).abs() / math.sqrt(2))
+        """Two-sided p-values, which allow for the selection as the intervals do."""
+        return selective.p_values(self.bars, _usual_z(self))
+
+    @property
+    def usual_p_values(self) -> Tensor:
+        """Those that ignore the selection: Wald's, or beside Firth's estimate the profile's."""
+        p_values: Tensor = torch.special.erfc(_usual_z(self) / math.sqrt(2))
         return p_values
 
     @property
@@ -115,23 +136,27 @@ class Refit(Summarised):
     def to_frame(self) -> "pd.DataFrame":
         """Return one row a feature, with hazard ratios per unit and per standard deviation.
 
-        After a fit on terms, ``term`` and ``term_p_value`` give each row's term and its one test.
-        The columns of a curve or a gene set have no ratios or tests of their own.
+        The limits and ``p_value`` allow for the selection, and those named ``usual_`` do not. Where
+        hazards are not proportional, ``early_`` and ``late_`` are the ratios on either side of
+        ``cut_time``. After a fit on terms, ``term`` and ``term_p_value`` give each row's term and
+        its one test. The columns of a curve or a gene set have no ratios or tests of their own.
         """
         import pandas as pd
 
         return pd.DataFrame(_columns(self))
 
     def term_table(self) -> "pd.DataFrame":
-        """Return one row a term, with Wald's test of all its columns together.
+        """Return one row a term, with one test of all its columns together.
 
         Returns:
-            ``term``, ``role``, ``df``, ``chi_square``, ``p_value`` and ``ph_p_value``. The role
-            ``"parent"`` marks what was added for the sake of a curve or an interaction.
+            ``term``, ``role``, ``df``, Wald's ``chi_square``, ``p_value``, which allows for the
+            selection, ``ph_p_value`` and ``usual_p_value``. The role ``"parent"`` marks what was
+            added for the sake of a curve or an interaction.
         """
         import pandas as pd
 
-        return pd.DataFrame(term_rows(self), columns=["term", "role", *TermTest._fields])
+        columns = ["term", "role", *TermTest._fields, "usual_p_value"]
+        return pd.DataFrame(term_rows(self), columns=columns)
 
     def summary(self) -> str:
         """Describe the refit in plain text."""
@@ -157,9 +182,11 @@ def interval_kind(refit: Refit) -> str:
     """Say in a word or two what selection does to the intervals."""
     if refit.held_out:
         return "held out"
+    # Nothing records how features were learned on these outcomes, so no bar can allow for that.
+    if refit.selection.voided_because not in ("", WHY_TOO_FEW):
+        return "optimistic"
     chosen = refit.selection.lam > 0 and refit.selection.selected
-    # Features learned on these outcomes are as good as selected, even with no penalty.
-    return "optimistic" if chosen or refit.selection.voided_because else "no selection"
+    return "after selection" if chosen else "no selection"
 
 
 def interval_label(refit: Refit) -> str:
@@ -167,10 +194,15 @@ def interval_label(refit: Refit) -> str:
     return _LABELS[interval_kind(refit)]
 
 
-def log_interval(refit: Refit, per: str) -> Tensor:
+def _usual_z(refit: Refit) -> Tensor:
+    return refit.coef.abs() / (refit.se * refit.stretch[2])
+
+
+def log_interval(refit: Refit, per: str, usual: bool = False) -> Tensor:
     """Return the log hazard ratios per ``"unit"`` or ``"sd"`` and their limits, ``(3, k)``."""
-    reach = normal_quantile(refit.level) * refit.se
-    logs = torch.stack([refit.coef, refit.coef - reach, refit.coef + reach])
+    logs = usual_limits(refit.coef, refit.se, refit.stretch, normal_quantile(refit.level))
+    if not usual:
+        logs = selective.limits(refit.bars, logs, _usual_z(refit), refit.level)
     return logs * refit.sd if per == "sd" else logs
 
 
@@ -178,20 +210,27 @@ def log_contrast(refit: Refit, values: Tensor, reference: Tensor) -> Tensor:
     """Return log hazard ratios and their limits ``(3, n)``, between rows of the used features."""
     if refit.layout is not None:
         values, reference = map(refit.layout.made_from, (values, reference))
-    gaps, is_lost = values - reference, refit.coef.isnan()
-    middle = gaps @ refit.coef.nan_to_num()
-    middle[(gaps[:, is_lost].abs() > 1e-9 * refit.sd[is_lost]).any(dim=-1)] = torch.nan
-    variance = (gaps @ refit.covariance.nan_to_num() * gaps).sum(dim=-1)
-    reach = normal_quantile(refit.level) * variance.clamp(min=0).sqrt()
-    return torch.stack([middle, middle - reach, middle + reach])
+    gaps, coef = values - reference, refit.coef.nan_to_num()
+    gaps = gaps * (is_moved := gaps.abs() > 1e-9 * refit.sd)
+    se = (gaps @ refit.covariance.nan_to_num() * gaps).sum(dim=-1).clamp(min=0).sqrt()
+    usual = usual_limits(gaps @ coef, se, se.new_ones(2, 1), normal_quantile(refit.level))
+    logs = selective.contrast_limits(refit.bars, usual, gaps, coef, refit.level)
+    # Where one column moves, its limits are those of the table.
+    alone = log_interval(refit, "unit").nan_to_num() @ gaps.T
+    logs = alone.sort(dim=0).values[[1, 0, 2]].where(is_moved.sum(dim=-1) == 1, logs)
+    return logs.masked_fill((is_moved & refit.coef.isnan()).any(dim=-1), torch.nan)
 
 
 def roles(refit: Refit) -> list[str]:
     """Say why each column is in the refit."""
-    if refit.layout is not None:
-        return [column.role for column in refit.layout.columns]
-    free = refit.selection.unpenalized
-    return ["unpenalized" if at in free else "selected" for at in refit.selection.used]
+    return column_roles(refit.selection, refit.layout)
+
+
+def column_roles(selection: PICResult, layout: TermColumns | None) -> list[str]:
+    """``roles``, before there is a refit."""
+    if layout is not None:
+        return [column.role for column in layout.columns]
+    return ["unpenalized" if at in selection.unpenalized else "selected" for at in selection.used]
 
 
 def with_ratios(refit: Refit) -> list[int]:
@@ -201,53 +240,78 @@ def with_ratios(refit: Refit) -> list[int]:
 
 
 def term_rows(refit: Refit) -> list[tuple[Any, ...]]:
-    """Return each term's name, role and test."""
-    role = roles(refit)
-    if refit.layout is not None:
-        tests = refit.layout.tests().items()
-        return [(name, role[places[0]], *refit.tests[name]) for name, places in tests]
-    numbers = torch.stack([(refit.coef / refit.se).square(), refit.p_values, refit.ph_p_values])
-    return [(n, role[at], 1, *numbers[:, at].tolist()) for at, n in enumerate(refit.names)]
+    """Return each term's name, role and test, and last its usual p-value."""
+    role, terms = roles(refit), {name: [at] for at, name in enumerate(refit.names)}
+    numbers = (refit.coef / refit.se).square(), refit.p_values, refit.ph_p_values
+    by_column, rows = torch.stack([*numbers, refit.usual_p_values]).T.tolist(), []
+    for name, places in (terms if refit.layout is None else refit.layout.tests()).items():
+        if len(places) == 1:
+            rows.append((name, role[places[0]], 1, *by_column[places[0]]))
+            continue
+        test = refit.tests[name]
+        p_value = max(test.p_value, refit.bars[name].p_value if name in refit.bars else 0)
+        rows.append((name, role[places[0]], *test._replace(p_value=p_value), test.p_value))
+    return rows
 
 
 def _columns(refit: Refit) -> dict[str, Any]:
     """Return the columns of the table of hazard ratios."""
-    numbers = {"coef": refit.coef, "se": refit.se, "sd": refit.sd}
-    for per in ("unit", "sd"):
-        labels = (f"hr_per_{per}{end}" for end in ("", "_lower", "_upper"))
-        numbers |= dict(zip(labels, log_interval(refit, per).exp(), strict=True))
-    numbers |= {"p_value": refit.p_values, "ph_p_value": refit.ph_p_values}
-    kind = f"{100 * refit.level:g}%{', robust' * refit.robust}, {interval_kind(refit)}"
-    terms: dict[str, Any] = {}
+    blank = torch.full_like(refit.coef, torch.nan)
+    blank[with_ratios(refit)] = 0
+
+    def ratios(prefix: str, logs: Tensor, ends: tuple[str, ...]) -> dict[str, Any]:
+        """Name log ratios per unit, a row for each ending, as ratios on both scales."""
+        return {
+            f"{prefix}hr_per_{per}{end}": (row * size + blank).exp().numpy()
+            for per, size in (("unit", 1), ("sd", refit.sd))
+            for end, row in zip(ends, logs, strict=True)
+        }
+
+    role, kind, terms = roles(refit), interval_kind(refit), {}
+    is_usual = [kind == "after selection" and why != "selected" for why in role]
+    level, ends = f"{100 * refit.level:g}%{', robust' * refit.robust}", ("", "_lower", "_upper")
+    owners = list(refit.names)
     if refit.layout is not None:
-        blank = torch.full_like(refit.coef, torch.nan)
-        blank[with_ratios(refit)] = 0
-        numbers |= {n: v + blank for n, v in numbers.items() if n not in ("coef", "se", "sd")}
-        terms["term"] = [column.test for column in refit.layout.columns]
-        terms["term_p_value"] = [refit.tests[name].p_value for name in terms["term"]]
+        owners = [column.test for column in refit.layout.columns]
+        p_values = {row[0]: row[4] for row in term_rows(refit)}
+        terms = {"term": owners, "term_p_value": [p_values[name] for name in owners]}
+    confirmed = {verdict.term: verdict.confirmed for verdict in refit.selection.verdicts}
+    cut, (early, late) = blank + torch.nan, (blank + torch.nan).repeat(2, 3, 1)
+    for name, drift in refit.drifts.items():
+        at = refit.names.index(name)
+        cut[at], early[:, at], late[:, at] = drift.cut, drift.early, drift.late
     return {
         "feature": list(refit.names),
-        "role": roles(refit),
-        **{name: values.numpy() for name, values in numbers.items()},
-        "intervals": [kind] * len(refit.names),
+        "role": role,
+        **{name: getattr(refit, name).numpy() for name in ("coef", "se", "sd")},
+        **ratios("", log_interval(refit, "unit"), ends),
+        "p_value": (refit.p_values + blank).numpy(),
+        "ph_p_value": (refit.ph_p_values + blank).numpy(),
+        "intervals": [f"{level}, {'no selection' if usual else kind}" for usual in is_usual],
         **terms,
+        "confirmed": [*map(confirmed.get, owners)],
+        **ratios("usual_", log_interval(refit, "unit", usual=True)[1:], ends[1:]),
+        "usual_p_value": (refit.usual_p_values + blank).numpy(),
+        "cut_time": cut.numpy(),
+        **ratios("early_", early, ends),
+        **ratios("late_", late, ends),
     }
 
 
 def heading(refit: Refit) -> str:
     """Say what was fitted, and on whom."""
-    model = refit.model
+    model, what = refit.model, "Firth's" if refit.is_firth else "Unpenalised"
     return (
-        f"Unpenalised refit on {model.n:,} {'held-out ' * refit.held_out}subjects with "
+        f"{what} refit on {model.n:,} {'held-out ' * refit.held_out}subjects with "
         f"{model.events:,} events{', with robust standard errors' * refit.robust}."
     )
 
 
 def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
-    """Return the header and the rows of any tests of wider terms, and of the hazard ratios."""
+    """Return the header and the rows of the tests of wider terms, the ratios, and any drifts."""
     tests = [
         [name, str(df), "-" if math.isnan(chi) else f"{chi:.1f}", p_text(p_value), p_text(ph)]
-        for name, _, df, chi, p_value, ph in term_rows(refit)
+        for name, _, df, chi, p_value, ph, _ in term_rows(refit)
     ]
     level, tables = f"({100 * refit.level:g}% CI)", []
     if tests and [row[0] for row in tests] != list(refit.names):
@@ -256,6 +320,11 @@ def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
         tables.append(
             (["feature", f"HR per unit {level}", f"HR per SD {level}", "p", "PH p"], rows)
         )
+    if refit.drifts:
+        cut = next(iter(refit.drifts.values())).cut
+        header = ["HR per unit", f"up to time {cut:g} {level}", f"after it {level}"]
+        drifts = refit.drifts.items()
+        tables.append((header, [[n, ratio_text(d.early), ratio_text(d.late)] for n, d in drifts]))
     return tables
 
 
@@ -270,20 +339,24 @@ def ratio_rows(refit: Refit) -> list[list[str]]:
 
 
 def has_drift(refit: Refit) -> bool:
-    """Whether the test of all features together rejects proportional hazards."""
-    return refit.global_ph_p_value < 0.05
+    """Whether a feature's test rejects proportional hazards, or that of all together does."""
+    return bool(refit.drifts) or refit.global_ph_p_value < DRIFT_LEVEL
 
 
 def ph_text(refit: Refit) -> str:
-    """Word the test of proportional hazards."""
+    """Word the tests of proportional hazards."""
     p_value = refit.global_ph_p_value
+    text = f"Proportional hazards (PH), all features together: p = {p_text(p_value)}."
     if math.isnan(p_value):
-        return "Proportional hazards (PH): there are too few event times to test all features."
+        text = "Proportional hazards (PH): there are too few event times to test all features."
+    if refit.drifts:
+        return (
+            f"{text} The effect of {listed([*refit.drifts])} seems to drift with time (PH p < "
+            f"{DRIFT_LEVEL:g}). A single hazard ratio is then an average over follow-up, so it is "
+            "also given before and after the median event time."
+        )
     doubt = " Some effects drift with time, so their hazard ratios are averages over follow-up."
-    return (
-        f"Proportional hazards (PH), all features together: p = {p_text(p_value)}."
-        f"{doubt * has_drift(refit)}"
-    )
+    return text + doubt * has_drift(refit)
 
 
 def ratio_text(logs: Tensor) -> str:

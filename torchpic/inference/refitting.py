@@ -1,6 +1,6 @@
 """The unpenalised refit: on the subjects that made the selection, or on others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -10,30 +10,35 @@ from torch import Tensor
 from torchpic.checks.policy import doubts
 from torchpic.checks.rows import checked_rows
 from torchpic.core import likelihood
+from torchpic.core.refit import EVENTS_A_COLUMN
 from torchpic.core.risksets import RiskSets
-from torchpic.fitting.categories import weak_prior
+from torchpic.fitting.assembly import score_quantiles
 from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem, build_risk_sets
 from torchpic.fitting.resampling import subject_subsets
 from torchpic.fitting.stepping import Fitting, exactly
-from torchpic.inference.covariance import Inference, chi_square_test, infer
+from torchpic.inference import hazard_ratios, selective
+from torchpic.inference.covariance import chi_square_test
+from torchpic.inference.drift import DRIFT_LEVEL, find_drifts
+from torchpic.inference.estimates import CPU, Estimates
 from torchpic.inference.hazard_ratios import Refit, TermTest
 from torchpic.inference.term_columns import TermColumns
 from torchpic.inputs.clusters import subject_shortage
-from torchpic.inputs.features import ArrayLike, check_features
+from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import DESIGN, Outcomes
 from torchpic.messages import InputError, Note, counted, listed, warn
+from torchpic.metrics.curves import normal_quantile
 from torchpic.options.checks import check_number
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, check_options
 from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns, regrouped
-from torchpic.results.record import Status
+from torchpic.results.record import Guarantee, Status
 from torchpic.results.result import PICResult
 
-_CPU = torch.device("cpu")
 _LEAST_EVENTS = 5
-_EVENTS_A_FEATURE = 10
+# Two columns that are correlated this closely repeat each other.
+_SAME = 1 - 1e-10
 # The fields of a result that describe its input and its candidates, which a refit leaves alone.
 _AS_IN_SELECTION = (
     *("names", "named", "scale", "limits", "backbone"),
@@ -54,9 +59,10 @@ def refit(
     held_out: bool = False,
     level: float = 0.95,
 ) -> Refit:
-    """Fit the selected features and the unpenalised covariates again, with no penalty.
+    """Fit the selected features and the unpenalised covariates again, with no sparse penalty.
 
-    On the subjects that made the selection the intervals are optimistic; see ``split_refit``.
+    On the subjects that made the selection, the selected features' intervals and p-values allow for
+    it. Where the plain estimate has no finite value, or events are few, the estimate is Firth's.
     After a fit on terms, each has one test. A curve is then refitted with its line, and an
     interaction with both its sides.
 
@@ -150,51 +156,33 @@ def refit_on(
     if outcomes.rows is not None:
         values = values[torch.from_numpy(outcomes.rows)]
     layout = None if result.candidates is None else TermColumns.of(result, values)
-    names = tuple(result.names[position] for position in result.used)
-    covariates, made = [result.used.index(column) for column in result.unpenalized], values
+    names, made = tuple(result.names[position] for position in result.used), values
     if layout is not None:
         names, made = tuple(column.name for column in layout.columns), layout.made_from(values)
-        covariates = layout.covariates(made)
-    tests = dict.fromkeys(() if layout is None else layout.tests(), TermTest())
-    with exactly(_CPU):
-        risk, _ = build_risk_sets([outcomes], result.options["ties"], _CPU)
+    ties, unknown = result.options["ties"], values.new_full((len(names),), torch.nan)
+    with exactly(CPU):
+        risk, _ = build_risk_sets([outcomes], ties, CPU)
         problems = _departures(result, values, outcomes, risk, held_out)
-        narrow = _maximise(made, names, covariates, outcomes, result.options["ties"])
-        held = list(narrow.held_finite)
-        coef, ph_p_values = values.new_full((2, len(names)), torch.nan)
-        covariance, global_p = torch.outer(coef, coef), float("nan")
-        # Not narrow.used, which leaves out a coefficient that is estimated at exactly 0.
-        free = [at for at in range(len(names)) if narrow.scale[at] > 0 and at not in narrow.repeats]
-        if narrow.status != Status.CONVERGED:
-            problems.append(_why_no_estimates(narrow))
-        elif free:
-            scale, index = narrow.scale[free], torch.tensor(free, device=_CPU)
-            standardised = (made[:, free] - narrow.center[free]) / scale
-            is_held = scale.new_tensor([names[at] in held for at in free])
-            prior = weak_prior(standardised.T) * is_held
-            found = infer(risk, outcomes, standardised, narrow.coef_std[free], prior, robust)
-            coef[free] = narrow.coef[free]
-            ph_p_values[free] = coef.new_tensor([found.ph_p_value([at]) for at in range(len(free))])
-            covariance[index[:, None], index] = found.covariance / torch.outer(scale, scale)
-            global_p = found.ph_p_value([*range(len(free))])
-            if layout is not None:
-                tests = _test_terms(layout, free, narrow.coef_std[free], found)
-    # A column that others repeat has their effects in its coefficient, so it has no ratio either.
-    if lost := sorted({*range(len(names))} - {*free} | {*narrow.repeats.values()}):
-        columns = [names[at] for at in lost]
-        text = (
-            f"There is no hazard ratio for {listed(columns)}: among these subjects each is "
-            "constant or repeats another feature."
+        roles = hazard_ratios.column_roles(result, layout)
+        order = sorted(range(len(names)), key=lambda at: roles[at] != "unpenalized")
+        fit = Estimates.of(made, outcomes, ties, robust, order=order)
+        found = Refit(
+            selection=result,
+            model=_model(result, layout, values, made, fit, outcomes, risk),
+            names=names,
+            coef=unknown,
+            covariance=torch.outer(unknown, unknown),
+            robust=robust,
+            level=level,
+            ph_p_values=unknown,
+            global_ph_p_value=torch.nan,
+            held_out=bool(held_out),
+            layout=layout,
+            tests=dict.fromkeys(() if layout is None else layout.tests(), TermTest()),
         )
-        problems.append(Note("no_hazard_ratio", text, columns=columns))
-    if held:
-        text = f"There is no hazard ratio for {listed(held)}: a category has one outcome only."
-        problems.append(Note("no_hazard_ratio", text, columns=held))
-    lost += map(names.index, held)
-    coef[lost] = ph_p_values[lost] = covariance[lost] = covariance[:, lost] = torch.nan
-    if free and (shortage := subject_shortage(outcomes)):
-        text = f"Robust errors from {shortage} tend to be too small, and the intervals too narrow."
-        problems.append(Note("few_subjects", text, subjects=outcomes.n_subjects))
+        if fit is not None and fit.refits.is_done:
+            found = _with_drifts(_with_estimates(found, fit, made), made, outcomes)
+    problems += _shortcomings(found, outcomes)
     for problem in problems:
         warn(problem)
     # Keep the selection's warnings. A refit counts its subjects anew, and has no predictor.
@@ -203,106 +191,164 @@ def refit_on(
         note for note in doubts([*result.notes, *outcomes.notes]) if note.code not in superseded
     ]
     on_terms = () if layout is None else layout.notes()
-    return Refit(
-        selection=result,
-        model=_among_all_features(narrow, result, layout, values, outcomes),
-        names=names,
-        coef=coef,
-        covariance=covariance,
-        robust=robust,
-        level=level,
-        ph_p_values=ph_p_values,
-        global_ph_p_value=global_p,
-        held_out=bool(held_out),
-        notes=(*kept, *problems, *_remarks(coef, narrow.events), *on_terms),
-        layout=layout,
+    return replace(found, notes=(*kept, *problems, *_remarks(found), *on_terms))
+
+
+def _with_estimates(refit: Refit, fit: Estimates, made: Tensor) -> Refit:
+    """Fill in the estimates, their tests, and the bars that the selected terms had to clear."""
+    result, inference, every = refit.selection, fit.inference, [*range(len(fit.kept))]
+    terms = {name: [at] for at, name in enumerate(refit.names)}
+    tests = {}
+    if refit.layout is not None:
+        terms = refit.layout.tests()
+        for name, columns in terms.items():
+            places = fit.places(columns)
+            covariance = inference.covariance[places][:, places]
+            wald = chi_square_test(fit.refits.coef[0, places], covariance)
+            tests[name] = TermTest(len(places), *wald, inference.ph_p_value(places))
+    roles, was_chosen = hazard_ratios.roles(refit), result.lam > 0 and not refit.held_out
+    chosen = {name: at for name, at in terms.items() if was_chosen and roles[at[0]] == "selected"}
+    # A column that another repeats has that one's effect in its coefficient, so it has no ratio.
+    alike = made.T.corrcoef().view(fit.width, -1).abs() > _SAME
+    blank = torch.zeros_like(refit.coef).masked_fill_(alike.sum(dim=-1) > 1, torch.nan)
+    ph_p_values = blank.new_tensor([inference.ph_p_value([place]) for place in every])
+    return replace(
+        refit,
+        coef=fit.coef + blank,
+        covariance=fit.covariance + torch.outer(blank, blank),
+        ph_p_values=fit.widened(ph_p_values) + blank,
+        global_ph_p_value=inference.ph_p_value(every),
+        is_firth=bool(fit.refits.is_firth),
+        stretch=fit.stretch(normal_quantile(refit.level)),
+        bars=selective.find_bars(result, fit, chosen),
         tests=tests,
     )
 
 
-def _test_terms(
-    layout: TermColumns, free: list[int], coef: Tensor, found: Inference
-) -> dict[str, TermTest]:
-    """Test each term's columns together. ``free`` lists the columns that were estimated."""
-    tests = {}
-    for name, columns in layout.tests().items():
-        places = [free.index(at) for at in columns if at in free]
-        wald = chi_square_test(coef[places], found.covariance[places][:, places])
-        tests[name] = TermTest(len(places), *wald, found.ph_p_value(places))
-    return tests
+def _with_drifts(refit: Refit, made: Tensor, outcomes: Outcomes) -> Refit:
+    """Add the ratios over time of the columns whose hazards are not proportional."""
+    every = hazard_ratios.with_ratios(refit)
+    if not (drifting := [at for at in every if refit.ph_p_values[at] < DRIFT_LEVEL]):
+        return refit
+    settings = refit.selection.options["ties"], refit.robust, refit.is_firth
+    found = find_drifts(made, drifting, outcomes, *settings, normal_quantile(refit.level))
+    drifts = {}
+    for at, drift in zip(drifting, found, strict=True):
+        usual = torch.column_stack([drift.early, drift.late, drift.curve])
+        gaps = usual.new_zeros(usual.shape[1], len(refit.names))
+        gaps[:, at] = 1
+        wider = selective.contrast_limits(refit.bars, usual, gaps, refit.coef, refit.level)
+        early, late, curve = wider[:, 0], wider[:, 1], wider[:, 2:]
+        drifts[refit.names[at]] = drift._replace(early=early, late=late, curve=curve)
+    return replace(refit, drifts=drifts)
 
 
-def _maximise(
-    values: Tensor, names: tuple[str, ...], covariates: list[int], outcomes: Outcomes, ties: str
-) -> PICResult:
-    """Fit these columns alone. For an empty model, one constant column gives the baseline."""
-    features = check_features(values if names else values.new_zeros(len(values), 1), names or None)
-    options = check_options({"lam": 0, "ties": ties, "check_data": False})
-    problem = Problem(
-        features, replace(outcomes, rows=None, zero_weights=0, notes=()), [], 0.0, None
-    )
-    try:
-        return Fitting(replace(problem, unpenalized=covariates), options).run().results()[0]
-    except InputError:
-        # A constant covariate is refused. As a plain column it only goes without a ratio.
-        return Fitting(problem, options).run().results()[0]
-
-
-def _among_all_features(
-    narrow: PICResult,
+def _model(
     result: PICResult,
     layout: TermColumns | None,
     values: Tensor,
+    made: Tensor,
+    fit: Estimates | None,
     outcomes: Outcomes,
+    risk: RiskSets,
 ) -> PICResult:
     """Turn the fit of the refit's columns into a model that takes the same input as ``result``."""
+    coef = made.new_zeros(made.shape[1]) if fit is None else fit.coef.nan_to_num()
+    shares = values.new_tensor([1] * len(values) if outcomes.shares is None else outcomes.shares)
+    used, shares = result.used, shares / shares.sum()
     center, coef_std, terms = result.center.clone(), torch.zeros_like(result.center), None
+    center[used] = shares @ values
     if layout is None:
-        kept = [result.used[at] for at in narrow.used]
-        center[kept] = narrow.center[narrow.used]
-        coef_std[kept] = narrow.coef[narrow.used] * result.scale[kept]
+        coef_std[used] = coef * result.scale[used]
     else:
-        shares = values.new_tensor(
-            [1] * len(values) if outcomes.shares is None else outcomes.shares
-        )
-        kept, shares = result.used, shares / shares.sum()
-        center[kept], terms = shares @ values, layout.fitted(narrow.coef, values, shares)
+        terms = layout.fitted(coef, values, shares)
         for term in terms:
             coef_std[term.features] += term.feature_coef_std
-    widened = replace(
-        narrow,
+    log_hz = (made - shares @ made) @ coef
+    is_done, why = fit is None or bool(fit.refits.is_done), "The refit did not converge."
+    return PICResult(
         **{name: getattr(result, name) for name in _AS_IN_SELECTION},
-        selected=[position for position in kept if position in result.selected],
-        unpenalized=[position for position in kept if position in result.unpenalized],
+        selected=result.selected,
+        unpenalized=result.unpenalized,
         center=center,
-        used_coef_std=coef_std[kept],
+        used_coef_std=coef_std[used],
         model_terms=terms,
-        options=narrow.options | {"vouch": result.options.get("vouch")},
-        notes=narrow.notes if result.used else (),
+        lam=0.0,
+        null=None,
+        null_draws=None,
+        kkt=0.0 if is_done else torch.nan,
+        steps=0,
+        status=Status.CONVERGED if is_done else Status.MAX_ITER,
+        reason="" if is_done else Note("not_converged", why),
+        guarantee=Guarantee.NONE,
+        voided_because="this is an unpenalised refit of features chosen before",
+        notes=(),
+        design=outcomes.design,
+        n=outcomes.n_subjects,
+        extra_rows=len(outcomes) + outcomes.joined_rows - outcomes.n_subjects,
+        events=int(outcomes.event.sum()),
+        options={
+            **check_options({"lam": 0, "ties": result.options["ties"], "check_data": False}),
+            "vouch": result.options.get("vouch"),
+        },
+        baseline=_baseline(log_hz, outcomes, risk),
+        score_quantiles=score_quantiles(
+            log_hz[risk.order[0]].numpy(), outcomes, risk.order[0].numpy()
+        ),
         encoding=None if result.encoder is None else result.recipe,
-        covariates_alone=None,
     )
-    return widened.without_guarantee("this is an unpenalised refit of features chosen before")
 
 
-def _remarks(coef: Tensor, events: int) -> list[Note]:
-    if not len(coef):
-        return [Note("empty_model", "The model is empty: it has no hazard ratios.")]
-    if events >= _EVENTS_A_FEATURE * (count := int(coef.isfinite().sum())):
-        return []
-    text = (
-        f"With {events:,} events for {counted(count, 'feature')}, the estimates tend to "
-        "be too large and the intervals too narrow."
-    )
-    return [Note("few_events_a_feature", text, events=events, features=count)]
+def _baseline(log_hz: Tensor, outcomes: Outcomes, risk: RiskSets) -> Baseline:
+    steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
+    return Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy())
 
 
-def _why_no_estimates(narrow: PICResult) -> Note:
-    cause = Note.of(narrow.reason)
-    if narrow.status == Status.MAX_ITER:
-        # The fit's message advises more steps, for which a refit has no option.
-        cause = Note(cause.code, f"It was not done after {narrow.steps} steps.", **cause.fields)
-    return cause.after("The refit gives no hazard ratios or intervals. ")
+def _shortcomings(refit: Refit, outcomes: Outcomes) -> Iterator[Note]:
+    """Yield what a refit warns of."""
+    if refit.status != Status.CONVERGED:
+        yield Note.of(refit.model.reason).after("There are no hazard ratios or intervals. ")
+    elif lost := [refit.names[at] for at in refit.coef.isnan().nonzero()]:
+        text = (
+            f"There is no hazard ratio for {listed(lost)}: among these subjects each is "
+            "constant or follows from other features."
+        )
+        yield Note("no_hazard_ratio", text, columns=lost)
+    if hazard_ratios.has_estimates(refit) and (shortage := subject_shortage(outcomes)):
+        text = f"Robust errors from {shortage} tend to be too small, and the intervals too narrow."
+        yield Note("few_subjects", text, subjects=outcomes.n_subjects)
+
+
+def _remarks(refit: Refit) -> Iterator[Note]:
+    """Yield what helps to read a refit."""
+    events, count = refit.model.events, int(refit.coef.isfinite().sum())
+    method = "so the estimates are Firth's, with intervals from the profile likelihood"
+    if not refit.names:
+        yield Note("empty_model", "The model is empty: it has no hazard ratios.")
+    elif events < EVENTS_A_COLUMN * count:
+        text = (
+            f"With {counted(events, 'event')} for {counted(count, 'feature')}, plain estimates "
+            f"would be too large and their intervals too narrow, {method}."
+        )
+        yield Note("few_events_a_feature", text, events=events, features=count)
+    elif refit.is_firth:
+        text = (
+            f"The plain estimate has no finite value, as when no carrier has an event, {method}. "
+            "Of a very wide interval, only the limit nearer to 1 says much."
+        )
+        yield Note("firth", text)
+    confirmed = [verdict.term for verdict in refit.selection.verdicts if verdict.confirmed]
+    p_values = {row[0]: row[4] for row in hazard_ratios.term_rows(refit)}
+    if near := [
+        name for name in confirmed if name in refit.bars and p_values[name] > 1 - refit.level
+    ]:
+        text = (
+            f"Confirmed, but with an interval that reaches no effect: {listed(near)}. The verdict "
+            "says that noise seldom gets so far. The interval asks how small the effect could be, "
+            "given that it was selected. Chance may have lifted a very small effect just past the "
+            "bar, so the size needs other subjects."
+        )
+        yield Note("near_the_bar", text, terms=near)
 
 
 def _departures(
@@ -335,13 +381,13 @@ def _is_training_data(
     """Compare baseline hazards, which depend on every subject but not on their order."""
     if outcomes.n_subjects != result.n or result.baseline is None:
         return False
-    used = result.used
-    log_hz = ((values - result.center[used]) / result.scale[used]) @ result.used_coef_std
-    for term in result.bent:
+    _, linear = result.parts()
+    used, in_use = result.used, linear.used.tolist()
+    standardised = (values - result.center[used]) / result.scale[used]
+    log_hz = standardised[:, [*map(used.index, in_use)]] @ linear.coef_std
+    for term in linear.bent:
         log_hz += term.log_hazard(values[:, [*map(used.index, term.features)]])
-    steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
-    ours = Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy())
-    theirs = result.baseline
+    ours, theirs = _baseline(log_hz, outcomes, risk), linear.baseline
     # A backbone gives slightly different features when it runs again in other batches.
     return torch.equal(ours.times, theirs.times) and torch.allclose(
         ours.log_cumulative_hazard, theirs.log_cumulative_hazard, rtol=1e-4, atol=1e-4

@@ -88,15 +88,6 @@ class TermColumns:
             made[:, places] = term.columns(self._inputs(term, values))
         return made
 
-    def covariates(self, made: Tensor) -> list[int]:
-        """Return the columns to fit as covariates, which stay finite if a level has no events."""
-        return [
-            at
-            for at, column in enumerate(self.columns)
-            if column.role == "unpenalized"
-            or (column.kind == bases.GROUP and len(made[:, at].unique()) == 2)
-        ]
-
     def notes(self) -> Iterator[Note]:
         """Say how these columns differ from the selection's."""
         added = (column.test for column in self.columns if column.role == PARENT)
