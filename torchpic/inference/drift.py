@@ -72,7 +72,7 @@ def find_drifts(
     periods = np.split(event_times, event_times.searchsorted(cuts, "right"))
     times, sizes = values.new_tensor([(np.median(period), len(period)) for period in periods]).T
     ranks = (sizes.cumsum(0) - sizes / 2) / sizes.sum() - 0.5
-    basis = ranks.vander(min(_DEGREE + 1, len(periods)), increasing=True)
+    basis = torch.vander(ranks, min(_DEGREE + 1, len(periods)), increasing=True)
     smooth, own = fit(cuts, basis), slice(len(steady), None)
     # A power that cannot be estimated, as when few carriers are left, is one that the curve lacks.
     coef, covariance = smooth.coef[own].nan_to_num(), smooth.covariance[own, own].nan_to_num()

@@ -71,6 +71,7 @@ class Refit(Summarised):
         rows: After ``split_refit``, the rows of the refit. The others made the selection.
         notes: What could not be estimated and why, and what helps to read the rest.
         is_firth: Whether the estimates are Firth's, with usual intervals from profiles.
+        is_indicator: Which columns have two values, so that their ratios are read per unit.
         drifts: The ratio over time of each of ``names`` whose hazards are not proportional.
     """
 
@@ -87,6 +88,7 @@ class Refit(Summarised):
     rows: list[int] | None = None
     notes: tuple[str, ...] = ()
     is_firth: bool = False
+    is_indicator: tuple[bool, ...] = ()
     drifts: dict[str, Drift] = field(default_factory=dict)
     # Not public. See ``Estimates.stretch``; and what each selected term had to clear.
     stretch: Tensor = field(default_factory=lambda: torch.ones(3, 1, device="cpu"))
@@ -309,17 +311,21 @@ def heading(refit: Refit) -> str:
 
 def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
     """Return the header and the rows of the tests of wider terms, the ratios, and any drifts."""
+    p_labels, tables = _p_cells(refit, "p", "usual p", "PH p"), []
     tests = [
-        [name, str(df), "-" if math.isnan(chi) else f"{chi:.1f}", p_text(p_value), p_text(ph)]
-        for name, _, df, chi, p_value, ph, _ in term_rows(refit)
+        [
+            name,
+            str(df),
+            "-" if math.isnan(chi) else f"{chi:.1f}",
+            *map(p_text, _p_cells(refit, p, usual, ph)),
+        ]
+        for name, _, df, chi, p, ph, usual in term_rows(refit)
     ]
-    level, tables = f"({100 * refit.level:g}% CI)", []
+    level = f"({100 * refit.level:g}% CI)"
     if tests and [row[0] for row in tests] != list(refit.names):
-        tables.append((["term", "df", "chi2", "p", "PH p"], tests))
+        tables.append((["term", "df", "chi2", *p_labels], tests))
     if rows := ratio_rows(refit):
-        tables.append(
-            (["feature", f"HR per unit {level}", f"HR per SD {level}", "p", "PH p"], rows)
-        )
+        tables.append((["feature", f"HR per unit {level}", f"HR per SD {level}", *p_labels], rows))
     if refit.drifts:
         cut = next(iter(refit.drifts.values())).cut
         header = ["HR per unit", f"up to time {cut:g} {level}", f"after it {level}"]
@@ -328,10 +334,18 @@ def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
     return tables
 
 
+def _p_cells(refit: Refit, default: Any, usual: Any, ph: Any) -> list[Any]:
+    """Leave out the usual p-values where they are the default ones."""
+    return [default, usual, ph] if refit.bars else [default, ph]
+
+
 def ratio_rows(refit: Refit) -> list[list[str]]:
-    """Word each column's name, its ratios per unit and per SD, and its two p-values."""
+    """Word each column's name, its ratios per unit and per SD, and its p-values."""
     logs = [log_interval(refit, per).T for per in ("unit", "sd")]
-    p_values = torch.stack([refit.p_values, refit.ph_p_values]).T.tolist()
+    p_values = torch.stack(
+        _p_cells(refit, refit.p_values, refit.usual_p_values, refit.ph_p_values)
+    ).T.tolist()
+    logs[1][torch.tensor(refit.is_indicator, dtype=torch.bool, device="cpu")] = torch.nan
     return [
         [refit.names[at], *(ratio_text(per[at]) for per in logs), *map(p_text, p_values[at])]
         for at in with_ratios(refit)

@@ -165,7 +165,9 @@ def refit_on(
         problems = _departures(result, values, outcomes, risk, held_out)
         roles = hazard_ratios.column_roles(result, layout)
         order = sorted(range(len(names)), key=lambda at: roles[at] != "unpenalized")
-        fit = Estimates.of(made, outcomes, ties, robust, order=order)
+        # Who asks for no penalty at all gets Cox's own estimate, wherever there is one.
+        is_penalised = result.lam > 0
+        fit = Estimates.of(made, outcomes, ties, robust, order=order, minds_crowding=is_penalised)
         found = Refit(
             selection=result,
             model=_model(result, layout, values, made, fit, outcomes, risk),
@@ -177,6 +179,7 @@ def refit_on(
             ph_p_values=unknown,
             global_ph_p_value=torch.nan,
             held_out=bool(held_out),
+            is_indicator=_indicators(made, result, layout),
             layout=layout,
             tests=dict.fromkeys(() if layout is None else layout.tests(), TermTest()),
         )
@@ -192,6 +195,16 @@ def refit_on(
     ]
     on_terms = () if layout is None else layout.notes()
     return replace(found, notes=(*kept, *problems, *_remarks(found), *on_terms))
+
+
+def _indicators(made: Tensor, result: PICResult, layout: TermColumns | None) -> tuple[bool, ...]:
+    """Say which columns have two values, apart from gaps that were filled with the mean."""
+    means = result.center[result.used]
+    if layout is not None:
+        means = layout.made_from(means.unsqueeze(0))[0]
+    is_known = ~made.isclose(means, rtol=1e-6, atol=0)
+    columns = zip(made.T, is_known.T, strict=True)
+    return tuple(len(column[rows].unique()) == 2 for column, rows in columns)
 
 
 def _with_estimates(refit: Refit, fit: Estimates, made: Tensor) -> Refit:
@@ -328,7 +341,7 @@ def _remarks(refit: Refit) -> Iterator[Note]:
     elif events < EVENTS_A_COLUMN * count:
         text = (
             f"With {counted(events, 'event')} for {counted(count, 'feature')}, plain estimates "
-            f"would be too large and their intervals too narrow, {method}."
+            f"tend to be too large and their intervals too narrow{f', {method}' * refit.is_firth}."
         )
         yield Note("few_events_a_feature", text, events=events, features=count)
     elif refit.is_firth:

@@ -154,7 +154,7 @@ class TermColumns:
                 loadings = torch.stack([self.columns[at].loadings for at in places])
                 offsets = loadings.new_tensor([self.columns[at].offset for at in places])
                 basis = replace(term.basis, transform=loadings[None], offset=offsets[None])
-                yield places, replace(term, basis=basis)
+                yield places, replace(term, basis=basis, parent_coef_std=None)
 
 
 def side_names(result: PICResult, term: Term) -> tuple[str, str]:
