@@ -62,7 +62,6 @@ def write_outputs(
             findings,
             notes=notes,
             flow=data.flow,
-            settings=_what_was_set(settings),
             characteristics=_characteristics(model, data),
             horizon=settings["report"]["horizon"],
             figures=folder / _FIGURES if settings["report"]["figures"] else None,
@@ -86,12 +85,3 @@ def _characteristics(model: Model, data: SurvivalDataModule) -> pd.DataFrame:
         name: (table.as_read, table.outcomes) for name, table in parts.items() if table is not None
     }
     return usual_table(model, groups, data.train_data.encoder)
-
-
-def _what_was_set(settings: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the many settings that are empty."""
-    return {
-        name: _what_was_set(value) if name in ("trainer", "model", "data") else value
-        for name, value in settings.items()
-        if value is not None
-    }
