@@ -41,13 +41,53 @@ def test_the_table_holds_each_single_fit(config, tmp_path):
     assert len(table.groupby(["outcome", "cohort"])) == 10
     rows = table.query("outcome == 'drug1' and cohort == 'north'")
     single = torchpic.fit(DATA.x[10:60], DATA.event[1, 10:60], DATA.time[1, 10:60], n_draws=199)
-    assert rows.feature.str.lstrip("'").tolist() == [NAMES[j] for j in single.selected]
-    np.testing.assert_allclose(rows.coef, single.coef[single.selected], rtol=1e-5)
+    assert rows.joint_p_value.is_monotonic_increasing
+    rows = rows.set_index(rows.feature.str.lstrip("'").map(NAMES.index)).sort_index()
+    assert rows.index.tolist() == single.selected
+    refit = torchpic.refit(single, DATA.x[10:60], DATA.event[1, 10:60], DATA.time[1, 10:60])
+    for expected, columns in [
+        (single.to_frame(), ["coef", "refit_coef", "joint_p_value"]),
+        (refit.to_frame(), ["hr_per_unit", "hr_per_sd_lower", "hr_per_sd_upper"]),
+    ]:
+        np.testing.assert_allclose(rows[columns], expected[columns], rtol=1e-5)
+    assert rows.index[rows.confirmed].tolist() == single.confirmed
+    assert rows.stand_ins.notna().all()
     assert set(rows.n) == {50}
     noise = table.query("outcome == 'drug4'")
     assert noise["size"].tolist() == [0, 0]
     assert noise.feature.isna().all()
     assert not table.feature.str.startswith("=", na=False).any()
+
+
+def test_terms_have_a_false_discovery_rate_over_the_whole_screen(tmp_path, capsys):
+    data = simulate(150, 20, 6, sizes=(0.3, 0.6), n_outcomes=4)
+    noise = simulate(x=data.x, s=0, n_outcomes=8)
+    table = pd.DataFrame(data.x).add_prefix("x")
+    outcomes = zip([*data.event, *noise.event], [*data.time, *noise.time], strict=True)
+    for number, (event, time) in enumerate(outcomes):
+        table[f"o{number}_e"], table[f"o{number}_t"] = 1 * event, time
+    table.to_csv(tmp_path / "table.csv", index=False)
+    words = [
+        "--data.path",
+        str(tmp_path / "table.csv"),
+        "--data.time",
+        "*_t",
+        "--data.event",
+        "*_e",
+    ]
+    words += ["--model.fdr", "0.1", "--examine", "false", "--out", str(tmp_path / "out")]
+    assert main(["screen", *words]) == 0
+    found = pd.read_csv(tmp_path / "out" / "screen.csv").query("role == 'selected'")
+    first = torchpic.fit(data.x, data.event[0], data.time[0], fdr=0.1)
+    assert set(found.query("outcome == 'o0'").feature) == set(first.selected_names)
+    assert "stand_ins" not in found
+    p_values = found.joint_p_value.to_numpy()
+    rates = {p: 12 * p / (p_values <= p).sum() for p in p_values if p < 1}
+    expected = [min([1, *(rate for at, rate in rates.items() if at >= p)]) for p in p_values]
+    np.testing.assert_allclose(found.joint_q_value, expected, rtol=1e-5)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert f"Confirmed: {found.confirmed.sum()} terms" in printed
+    assert f"the {(found.joint_q_value <= 0.1).sum()} terms with a joint_q_value" in printed
 
 
 def test_an_interrupted_screen_resumes_and_other_settings_start_anew(

@@ -12,6 +12,7 @@ from torchpic.cli._fit_models import FinishedFit
 from torchpic.data.study import is_study
 from torchpic.files import Output, write_csv
 from torchpic.findings import RUN_FILES, Findings, screen, write_run
+from torchpic.findings.examining import examined
 from torchpic.findings.summaries import remarks_on, warnings_of
 from torchpic.lightning import SurvivalDataModule
 from torchpic.messages import not_yet_printed, printed_warnings, warn
@@ -47,7 +48,7 @@ def write_outputs(
     settings: dict[str, Any],
 ) -> str:
     """Replace the outputs as a set, give any warnings that are new, and return the screen."""
-    model, notes = fit.model, [*data.notes, *fit.notes]
+    model, notes = examined(fit.model, findings), [*data.notes, *fit.notes]
     ids = pd.Index(data.train_data.ids, dtype=object, name=data.id_column)
     with output.staged() as folder:
         model.save(folder / "model.pt")
@@ -66,14 +67,13 @@ def write_outputs(
             horizon=settings["report"]["horizon"],
             figures=folder / _FIGURES if settings["report"]["figures"] else None,
         )
-        written = [path.name for name in (*_FILES, _FIGURES) for path in sorted(folder.glob(name))]
     for note in warnings_of(model, findings, notes):
         warn(note)
     remarks = not_yet_printed(remarks_on(model, findings))
     parts = (
         screen.what_was_found(model, findings),
         screen.what_needs_attention(len(printed_warnings()), remarks),
-        screen.where_the_rest_is(output.folder, [name for name in written if name != output.kept]),
+        screen.where_the_rest_is(output.folder),
     )
     return "\n\n".join(filter(None, parts))
 

@@ -144,7 +144,8 @@ def screen_studies(
     names, screened_here = list(studies), []
     for number in ranks.share(len(names)):
         name = names[number]
-        key = digest(_fingerprint(studies[name], data), data, bearing_on_numbers(screener.options))
+        settings = bearing_on_numbers(screener.options), screener.examine is None
+        key = digest(_fingerprint(studies[name], data), data, *settings)
         if (done := screener.cache.read(_CACHE_GROUP, key)) is None:
             done = _screen_study(studies[name], data, screener)
             # A study that failed is not kept: it may only have run out of memory.

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import pandas as pd
 import torch.distributed as dist
 
 from torchpic import __version__
@@ -17,12 +18,15 @@ from torchpic.data import Outcome, Preparation, Screen, read_screen
 from torchpic.data.preparation import DataOptions, for_reading
 from torchpic.deep.runtime import Ranks
 from torchpic.files import Output, write_csv
+from torchpic.findings.examining import screen_cells
+from torchpic.findings.screen import paragraph
 from torchpic.fitting.batch import progress_bar
 from torchpic.fitting.cache import Cache
 from torchpic.fitting.screening import Rows, Screened, Screener, screen_rows, screen_table
-from torchpic.messages import InputError, Note, not_yet_printed, warn
+from torchpic.messages import InputError, Note, counted, not_yet_printed, warn
 from torchpic.options.checks import check_count
 from torchpic.options.fit import FitOptions, check_options
+from torchpic.results.verdicts import GUARDS_AGAINST
 
 # Ranks meet only at the end, and after a resumption one may finish days before another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
@@ -64,6 +68,8 @@ def _parser() -> Parser:
     parser.add_options(FitOptions, "model")
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
+    text = "Whether to add hazard ratios and stand-ins, which can take longer than the fits."
+    add("--examine", type=bool, default=True, help=text)
     text = "The most problems fitted between two saves."
     add("--block_size", type=int, default=64, help=text, is_common=False)
     return parser
@@ -95,7 +101,8 @@ def main(argv: Sequence[str]) -> None:
     more = _OF_STUDIES if studies else ()
     kept = parser.config_to_keep(config, argv, out.path)
     output = Output(out.path, "screen", ["screen.csv", "config.yaml", *more], _OF_STUDIES, kept)
-    screener = Screener(options, Preparation.among(data), Cache(out.path / "finished"), block_size)
+    cache, examine = Cache(out.path / "finished"), screen_cells if config.examine else None
+    screener = Screener(options, Preparation.among(data), cache, block_size, examine)
     is_writer = _is_alone() or os.environ.get("RANK") == "0"
     if is_writer:
         gene_sets = config.model.gene_sets
@@ -111,12 +118,13 @@ def main(argv: Sequence[str]) -> None:
                 rows, finished = _of_one_table(read_screen(**for_reading(data)), screener, ranks)
                 notes = None
         if is_writer:
-            _write(output, rows, f"# torchpic {__version__}\n{parser.dump(config)}", notes)
+            table = screen_table(rows)
+            _write(output, table, f"# torchpic {__version__}\n{parser.dump(config)}", notes)
+            print(*map(paragraph, _claims(table, finished, options)), sep="\n")
             _report(finished, [str(out.path / "screen.csv"), *more])
 
 
-def _write(output: Output, rows: Rows, config: str, notes_of_studies: str | None) -> None:
-    table = screen_table(rows)
+def _write(output: Output, table: pd.DataFrame, config: str, notes_of_studies: str | None) -> None:
     with output.staged() as folder:
         write_csv(table, folder / "screen.csv")
         (folder / "config.yaml").write_text(config, encoding="utf-8")
@@ -155,6 +163,29 @@ def _ranks() -> Iterator[Ranks]:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
+
+
+def _claims(table: pd.DataFrame, finished: list[Screened], options: FitOptions) -> Iterator[str]:
+    """Count the verdicts, and say what holds for each problem and what for the whole screen."""
+    alpha, fdr = options["alpha"], options["fdr"]
+    selected, confirmed = (table["role"] == "selected").sum(), table["confirmed"].sum()
+    if not selected:
+        yield "Nothing was selected."
+        return
+    fitted = sum(problem.rows[0]["size"] is not None for problem in finished)
+    having = sum(any(row["confirmed"] for row in problem.rows) for problem in finished)
+    yield (
+        f"Confirmed: {counted(confirmed, 'term')}, in {having:,} of {counted(fitted, 'problem')}. "
+        f"Tentative: {selected - confirmed:,}. Each verdict holds for its problem alone, so chance "
+        f"may confirm noise in about {100 * alpha:g}% of the problems."
+    )
+    if fdr:
+        yield f"Each problem's list has a false discovery rate of {fdr:g}; pooled, they do not."
+    rate = fdr or alpha
+    yield (
+        f"Over the whole screen, the {counted((table['joint_q_value'] <= rate).sum(), 'term')} "
+        f"with a joint_q_value of at most {rate:g} have that false discovery rate. {GUARDS_AGAINST}"
+    )
 
 
 def _report(finished: list[Screened], written: list[str]) -> None:

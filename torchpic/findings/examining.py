@@ -1,22 +1,27 @@
 """``examine``: refit a model, seek its stand-ins, cross-validate it, and try it on others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from torchpic.deep.ensemble import CrossFit
-from torchpic.findings import limits, repeating
+from torchpic.findings import limits, repeating, tables
+from torchpic.findings.held_out_ratios import predicting_with
 from torchpic.findings.record import Findings, Sample
+from torchpic.fitting.screening import Cells
 from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
 from torchpic.inference.stand_ins import stand_ins_on
+from torchpic.inputs.features import Features
+from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, collected_warnings, note_of
 from torchpic.metrics.assessment import assess_scores
-from torchpic.results.competing import hazards
+from torchpic.results.competing import CompetingRisks, hazards
 from torchpic.results.model import Model
-from torchpic.results.new_data import all_features
+from torchpic.results.new_data import all_features, regrouped
+from torchpic.results.result import PICResult
 
 
 def examine(
@@ -37,7 +42,8 @@ def examine(
     Args:
         training: The subjects that made the selection.
         held_out: Other subjects, on whom to assess the model.
-        refitting: Other subjects, on whom to estimate the hazard ratios.
+        refitting: Other subjects, on whom to estimate the hazard ratios. A calibrated fit then
+            predicts with those: ``examined`` returns that model.
         folds: Those of the cross-validation, or whether to make the usual ones if that is quick.
         device: Where to fit the folds.
         known: Fields of ``Findings`` that the caller has already, and that are not worked out.
@@ -49,7 +55,7 @@ def examine(
     for cause, result in hazards(model).items():
         found = Findings(result=result, cause=cause, **(known or {}))
         if why := limits.why_no_predictor(result):
-            found.notes.append(Note("predictor_skipped", f"No predictor: {why}"))
+            found.notes.append(why)
         with collected_warnings() as found.warnings:
             if training is not None and result.baseline is not None:
                 sample = found.training = _encoded(found, training.of(cause))
@@ -57,11 +63,32 @@ def examine(
                 _seek_stand_ins(found, sample)
                 _resample(found, sample)
                 _cross_validate(found, sample, folds, device)
+                if refitting and found.refit and result.used and result.null is not None:
+                    found.result = predicting_with(found.refit, sample)
             if held_out is not None and result.baseline is not None:
                 found.held_out = held_out.of(cause)
                 _assess(found, found.held_out)
         findings.append(found)
     return findings
+
+
+def examined(model: Model, findings: Sequence[Findings]) -> Model:
+    """Return the model that the findings describe."""
+    if isinstance(model, CompetingRisks):
+        results: dict[Any, PICResult] = {found.cause: found.result for found in findings}
+        return replace(model, results=results)
+    return model if isinstance(model, CrossFit) else findings[0].result
+
+
+def screen_cells(result: PICResult, x: Features, outcomes: Outcomes | Note) -> Cells:
+    """Return the hazard ratios and stand-ins of one problem of a screen, if it selected any."""
+    found = Findings(result=result)
+    if result.selected and isinstance(outcomes, Outcomes):
+        with collected_warnings():  # The fit's notes are in the table already.
+            sample = Sample(x, regrouped(result, x, outcomes))
+            _refit(found, sample, is_held_out=False)
+            _seek_stand_ins(found, sample)
+    return tables.by_feature(found)
 
 
 def _encoded(found: Findings, training: Sample) -> Sample:
@@ -83,15 +110,16 @@ def _refit(found: Findings, sample: Sample, is_held_out: bool) -> None:
 def _seek_stand_ins(found: Findings, training: Sample) -> None:
     if found.stand_ins is not None:
         return
-    result, opening = found.result, "Stand-ins were not sought: "
+    result = found.result
+    if why := limits.why_no_stand_ins(result):
+        found.why_no_stand_ins = why
+        return
     try:
-        if why := limits.why_no_stand_ins(result):
-            raise InputError("no_stand_ins", why)
         found.stand_ins = (
             stand_ins_on(result, training.x, training.outcomes) if result.selected else {}
         )
     except InputError as error:
-        found.why_no_stand_ins = note_of(error).after(opening)
+        found.why_no_stand_ins = note_of(error).after("Stand-ins were not sought: ")
 
 
 def _resample(found: Findings, training: Sample) -> None:
@@ -109,7 +137,7 @@ def _cross_validate(found: Findings, training: Sample, folds: Folds | bool, devi
         return
     result, opening = found.result, "Not cross-validated: "
     if folds is True and (why := limits.why_no_folds(result)):
-        found.notes.append(Note("not_cross_validated", opening + why))
+        found.notes.append(why)
         return
     try:
         if folds is True:

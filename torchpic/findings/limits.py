@@ -3,7 +3,9 @@
 Costs are guessed from sizes. A clock would make the files differ from one run to the next.
 """
 
-from torchpic.messages import in_command, option
+from functools import partial
+
+from torchpic.messages import Note, in_command, option
 from torchpic.options.fit import DEFAULTS
 from torchpic.results.record import Guarantee, Status
 from torchpic.results.result import PICResult
@@ -15,6 +17,7 @@ _PATH_WORK, _STABILITY_WORK = 2_000_000, 250_000
 _FOLDS_WORK = 3e11
 _STAND_IN_CELLS = 5e8
 _TERMS_OVERHEAD = 500
+_SLOW = "that would take more than seconds"
 
 
 def allows_path(result: PICResult) -> bool:
@@ -28,44 +31,56 @@ def allows_stability(result: PICResult) -> bool:
     return _is_calibrated(result) and _work(result) * more_draws <= _STABILITY_WORK
 
 
-def why_no_predictor(result: PICResult) -> str | None:
+def why_no_predictor(result: PICResult) -> Note | None:
     """Say why the fit has no predictor, if that was left to its cost."""
     if result.options["predictor"] is not None or result.has_predictor:
         return None
     remedy = option("model.predictor", "true" if in_command() else True)
-    return f"it would take more than seconds. {remedy} fits it."
+    return _omission("predictor_skipped", "No predictor", _SLOW, f"{remedy} fits it.")
 
 
-def why_no_stand_ins(result: PICResult) -> str | None:
+def why_no_stand_ins(result: PICResult) -> Note | None:
     """Say why stand-ins are not sought, if they are not."""
-    if result.selected and result.status != Status.CONVERGED:
-        return "the fit did not converge."
+    omission = partial(_omission, "no_stand_ins", "Stand-ins were not sought")
+    if result.selected and not is_usable(result):
+        return omission("the fit did not converge")
     if result.n * len(result.names) * len(result.selected) > _STAND_IN_CELLS:
-        return "that would take more than seconds. torchpic.stand_ins finds them."
+        return omission(_SLOW, "torchpic.stand_ins finds them.")
     return None
 
 
-def why_no_folds(result: PICResult) -> str | None:
+def why_no_folds(result: PICResult) -> Note | None:
     """Say why the fit is not cross-validated by default, if it is not."""
+    omission = partial(_omission, "not_cross_validated", "Not cross-validated")
     if result.backbone is not None and not result.has_fixed_backbone:
         way = "--cross_fit" if in_command() else "torchpic.lightning.cross_fit"
-        return f"each fold needs a backbone of its own, which {way} trains."
+        return omission("each fold needs a backbone of its own", f"{way} trains those.")
     if result.voided_because:
-        return f"it would be optimistic, since {result.voided_because.rstrip('.')}."
-    if result.status != Status.CONVERGED:
-        return "the fit did not converge."
+        return omission(f"it would be optimistic, since {result.voided_because.rstrip('.')}")
+    if not is_usable(result):
+        return omission("the fit did not converge")
     if result.events < 2 * FOLDS:
-        return f"{result.events} events are too few for {FOLDS} folds."
+        return omission(f"{result.events} events are too few for {FOLDS} folds")
     n, p = result.n, _width(result)
     draws = max(result.options["n_draws"], DEFAULTS["n_draws"])
     if FOLDS * n * (p + 1000) * (draws + result.has_predictor * min(n, p)) > _FOLDS_WORK:
         remedy = option("cv.folds", FOLDS) if in_command() else "torchpic.cross_validate"
-        return f"that would take more than seconds. {remedy} does it."
+        return omission(_SLOW, f"{remedy} does it.")
     return None
 
 
+def _omission(code: str, what: str, why: str, remedy: str = "") -> Note:
+    """The report words such a note from ``why`` alone, since its readers cannot apply a remedy."""
+    return Note(code, f"{what}: {why}. {remedy}".rstrip(), why=why)
+
+
+def is_usable(result: PICResult) -> bool:
+    """Whether the selection was finished, and the model that predicts has finite coefficients."""
+    return result.status in (Status.CONVERGED, Status.SEPARATED) and result.predicts_soundly
+
+
 def _is_calibrated(result: PICResult) -> bool:
-    return result.status == Status.CONVERGED and result.guarantee != Guarantee.NONE
+    return is_usable(result) and result.guarantee != Guarantee.NONE
 
 
 def _work(result: PICResult) -> int:

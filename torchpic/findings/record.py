@@ -16,6 +16,9 @@ from torchpic.messages import Note
 from torchpic.metrics.assessment import Assessment
 from torchpic.results.result import PICResult
 
+# The code of the note on a result that predicts with hazard ratios from other subjects.
+HELD_OUT_RATIOS = "held_out_ratios"
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -44,7 +47,8 @@ class Findings:
     """All that is known of the model of one hazard. What was not worked out is ``None``.
 
     Attributes:
-        result: The fit. Of a cross-fitted model, the first fold's.
+        result: The fit, which predicts with ``refit`` if that is on subjects kept for it. Of a
+            cross-fitted model, the first fold's.
         cause: The hazard's cause, if causes compete.
         training: The subjects that made the selection, with any other causes censored.
         held_out: Other subjects, likewise.
@@ -72,6 +76,29 @@ class Findings:
     assessment: Assessment | None = None
     notes: list[Note] = field(default_factory=list)
     warnings: list[Note] = field(default_factory=list)
+
+    @property
+    def predicts_with(self) -> str:
+        """``"refit"``, ``"held-out refit"``, or the fit: ``"penalised"`` or ``"unpenalised"``."""
+        result = self.result
+        if not result.is_refitted:
+            return "penalised" if result.selected and result.lam > 0 else "unpenalised"
+        is_held_out = any(Note.of(note).code == HELD_OUT_RATIOS for note in result.notes)
+        return "held-out refit" if is_held_out else "refit"
+
+    @property
+    def ratios_predict(self) -> bool:
+        """Whether the hazard ratios are those of the model that predicts."""
+        if self.refit is None or self.refit.held_out:
+            return self.predicts_with == "held-out refit"
+        is_plain = self.predicts_with == "unpenalised" and not self.refit.is_firth
+        return is_plain or self.predicts_with == "refit"
+
+    @property
+    def rivals(self) -> dict[str, list[str]]:
+        """For each feature whose stand-ins were sought, those other than itself."""
+        sets = (self.stand_ins or {}).items()
+        return {name: [other for other in others if other != name] for name, others in sets}
 
     @property
     def validations(self) -> list[Validation]:

@@ -30,7 +30,8 @@ def along_path(result: PICResult, training: Sample) -> CoefficientPath:
     """Repeat a fit at other penalty levels."""
     features = _in_float64(result, training)
     with collected_warnings():  # The path holds each fit's status.
-        return path_of(features, training.outcomes, None, _options(result, refine=False))
+        options = _options(result, refine=False, fdr=None)
+        return path_of(features, training.outcomes, None, options)
 
 
 def on_subsamples(result: PICResult, training: Sample) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import write_csv, write_json
+from torchpic.findings import tables
 from torchpic.findings.record import Findings
 from torchpic.findings.summaries import full_text, run_summary
 from torchpic.inference.validation import Validation
@@ -41,14 +42,15 @@ def write_run(
     """
     if isinstance(model, CrossFit):
         ids = ids[model.fold.numpy() >= 0]
-        _write_stacked(folder, dict(enumerate(map(_of_fit, model.results))), {"cause": "fold"})
+        folds = (_of_fit(Findings(result=result)) for result in model.results)
+        _write_stacked(folder, dict(enumerate(folds)), {"cause": "fold"})
     else:
-        _write_stacked(folder, {found.cause: _of_fit(found.result) for found in findings}, {})
+        _write_stacked(folder, {found.cause: _of_fit(found) for found in findings}, {})
         for number, found in enumerate(findings, 1):
             opening = "" if found.cause is None else f"cause_{number}_"
             found.notes += _write_ranking(found.result, folder / f"{opening}associations.rnk")
-    tables = {found.cause: _of_findings(found, ids) for found in findings}
-    _write_stacked(folder, tables, {"id": ids.name or "id"})
+    each = {found.cause: _of_findings(found, ids) for found in findings}
+    _write_stacked(folder, each, {"id": ids.name or "id"})
     write_json(run_summary(model, findings, notes), folder / "summary.json")
     text = full_text(model, findings, notes)
     (folder / "summary.txt").write_text(f"{text}\n", encoding="utf-8", errors="backslashreplace")
@@ -60,8 +62,8 @@ def _write_stacked(folder: Path, each: dict[Any, _Tables], renamed: dict[str, An
     Columns are ``renamed`` only then, since the user's name for one may be that of another.
     """
     by_name: dict[str, dict[Any, pd.DataFrame]] = {}
-    for label, tables in each.items():
-        for name, table in tables:
+    for label, named in each.items():
+        for name, table in named:
             by_name.setdefault(name, {})[label] = table
     for name, parts in by_name.items():
         table = parts[None] if None in parts else by_cause(parts)
@@ -80,11 +82,12 @@ def _write_ranking(result: PICResult, path: Path) -> list[Note]:
     return notes
 
 
-def _of_fit(result: PICResult) -> _Tables:
-    yield "coefficients", result.to_frame()
+def _of_fit(found: Findings) -> _Tables:
+    result = found.result
+    yield "coefficients", tables.coefficient_table(found)
     if result.candidates is not None:
-        yield "terms", result.term_table(all_terms=True)
-    if len(genes := result.gene_table()):
+        yield "terms", tables.term_table(found)
+    if len(genes := tables.gene_table(found)):
         yield "genes", genes
     if result.has_predictor:
         yield "predictor", result.predictor.to_frame()
@@ -95,7 +98,7 @@ def _of_fit(result: PICResult) -> _Tables:
 
 def _of_findings(found: Findings, ids: pd.Index) -> _Tables:
     if found.refit is not None:
-        yield "hazard_ratios", found.refit.to_frame()
+        yield "hazard_ratios", tables.ratio_table(found)
     if found.stand_ins:
         rows = [
             (name, candidate, probability, list(candidates) == [name])

@@ -9,16 +9,17 @@ from pathlib import Path
 
 from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
+from torchpic.findings.limits import is_usable
 from torchpic.findings.record import Findings
-from torchpic.inference.hazard_ratios import ratio_rows
+from torchpic.inference.hazard_ratios import Refit, log_interval, ratio_text, with_ratios
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.model import Model
-from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 from torchpic.results.summary import gate_text, near_misses, subjects_text
 from torchpic.results.text import p_text, text_table
+from torchpic.results.verdicts import Verdict, meaning, ranked, untested_texts
 
 _WIDTH = 100
 _READING_LINES, _TERM_LINES = 10, 10
@@ -64,7 +65,7 @@ def what_was_read(notes: Sequence[str], flow: Flow | None) -> str:
 
 
 def what_was_found(model: Model, findings: Sequence[Findings]) -> str:
-    """Return the selections with their hazard ratios, the guarantee, and how well they predict."""
+    """Return the verdicts with their hazard ratios, the guarantee, and how well they predict."""
     if isinstance(model, CrossFit):
         folds = counted(len(model.results), "fold")
         heading = f"Cross-fitted ({folds}): {model.n:,} subjects, {model.events:,} events"
@@ -73,10 +74,8 @@ def what_was_found(model: Model, findings: Sequence[Findings]) -> str:
     assert isinstance(model, PICResult | CompetingRisks)
     most = max(_TERM_LINES // len(findings), 3)
     lines = [line for found in findings for line in _selection(found, most)]
-    if any(found.stand_ins for found in findings):
-        lines.append("Stand-ins are other features that could take a selected feature's place.")
-    refits = [found.refit for found in findings if found.refit and found.result.selected]
-    lines += dict.fromkeys(paragraph(refit.caveat) for refit in refits)
+    legends = (_legend(found) for found in findings if found.result.selected)
+    lines += dict.fromkeys(paragraph(text) for legend in legends for text in legend)
     parts = lines, [*_guarantee(model)], [*_prediction(findings)]
     return "\n\n".join("\n".join(part) for part in parts if part)
 
@@ -88,11 +87,11 @@ def what_needs_attention(warnings: int, remarks: Sequence[str]) -> str:
     return "\n".join(["Needs attention:", *lines]) if lines else ""
 
 
-def where_the_rest_is(folder: Path, names: Sequence[str]) -> str:
-    """Say where to read on, and name the files that were written."""
-    first = f"Open {folder / 'report.html'} for the plots, or summary.txt for all the numbers."
-    written = f"Wrote {', '.join(names)} in {folder}"
-    return f"{paragraph(first)}\n{paragraph(written)}"
+def where_the_rest_is(folder: Path) -> str:
+    """Say where to read on."""
+    return paragraph(
+        f"Wrote the model and its tables in {folder}. Open report.html or summary.txt."
+    )
 
 
 def _height(notes: Sequence[str]) -> int:
@@ -100,34 +99,85 @@ def _height(notes: Sequence[str]) -> int:
 
 
 def _selection(found: Findings, most: int) -> Iterator[str]:
-    """Yield one hazard's heading, and at most so many of its strongest terms."""
+    """Yield one hazard's heading, and at most so many of its terms, the confirmed ones first."""
     result, view = found.result, found.result.by_term
     noun = "feature" if result.candidates is None else "term"
-    terms = sorted((term for term in result.terms if term.penalized), key=lambda t: -abs(t.size))
+    verdicts = ranked(result.verdicts)
     opening = "Selected" if found.cause is None else f"Cause {found.cause!r}: selected"
-    amount = counted(len(terms), noun) if terms else f"no {noun}"
+    amount = counted(len(verdicts), noun) if verdicts else f"no {noun}"
+    rate = f" at a false discovery rate of {fdr:g}" if (fdr := result.options["fdr"]) else ""
     among = f"on {subjects_text(result)} with {counted(result.events, 'event')}"
-    yield paragraph(f"{opening} {amount} of {len(view.names) - len(view.unpenalized):,}, {among}.")
-    ratios = {row[0]: row[1:3] for row in ratio_rows(found.refit)} if found.refit else {}
-    rivals = {
-        name: str(len(candidates.keys() - {name}) or "none")
-        for name, candidates in (found.stand_ins or {}).items()
-    }
-    sizes = {term.name: f"{term.size:.3f}" for term in terms[:most]}
-    rows = [
-        [name, size, *ratios.get(name, ("-", "-")), rivals.get(name, "-")]
-        for name, size in sizes.items()
-    ]
-    if rows:
-        header = [noun, "coef per SD", "HR per unit (95% CI)", "HR per SD (95% CI)", "stand-ins"]
-        yield text_table(header, rows)
-    yield from map(paragraph, _about_selection(result, len(terms) - len(rows)))
+    candidates = len(view.names) - len(view.unpenalized)
+    tally = f": {_tally(verdicts)}" * bool(verdicts)
+    yield paragraph(f"{opening} {amount} of {candidates:,}{rate}, {among}{tally}.")
+    if verdicts:
+        yield from _table(found, noun, verdicts[:most])
+    if cut := verdicts[most:]:
+        yield f"  and {len(cut):,} weaker ({_tally(cut)}), which summary.txt lists."
+    yield from map(paragraph, [*untested_texts(verdicts), *_about_selection(result)])
 
 
-def _about_selection(result: PICResult, cut: int) -> Iterator[str]:
+def _tally(verdicts: Sequence[Verdict]) -> str:
+    confirmed = sum(verdict.confirmed for verdict in verdicts)
+    tentative = len(verdicts) - confirmed
+    return f"{confirmed or 'none'} confirmed" + f", {tentative} tentative" * bool(tentative)
+
+
+def _table(found: Findings, noun: str, verdicts: Sequence[Verdict]) -> Iterator[str]:
+    """Yield a row a term, and under it any carriers, and any ratios early and late."""
+    view, rivals = found.result.by_term, found.rivals
+    pairs = zip(view.used, view.used_coef_std.tolist(), strict=True)
+    sizes = {view.names[at]: f"{size:.3f}" for at, size in pairs} | dict.fromkeys(view.runaway, "-")
+    rows, details = [], []
+    for verdict in verdicts:
+        ratio, per, drift = _ratio(found.refit, verdict.term)
+        tested = [verdict.term, verdict.word, p_text(verdict.p_value)]
+        stand_ins = _stand_ins(rivals.get(verdict.term))
+        rows.append([*tested, ratio, per, sizes[verdict.term], stand_ins])
+        details.append("; ".join(filter(None, [verdict.carriers_text, drift])))
+    header = [noun, "verdict", "adjusted p", "HR (95% CI)", "per", "coef", "stand-ins"]
+    heading, *lines = text_table(header, rows).split("\n")
+    yield heading
+    for line, detail in zip(lines, details, strict=True):
+        yield f"{line}\n{paragraph(detail, '    ')}" if detail else line
+
+
+def _ratio(refit: Refit | None, term: str) -> tuple[str, str, str]:
+    """Word a term's hazard ratio, what that is per, and any ratios early and late."""
+    if refit is None or term not in (refit.names[at] for at in with_ratios(refit)):
+        return "-", "", ""
+    at = refit.names.index(term)
+    is_indicator = refit.is_indicator[at]
+    step, drift_text = 1.0 if is_indicator else refit.sd[at], ""
+    if drift := refit.drifts.get(term):
+        early, late = (ratio_text(logs * step) for logs in (drift.early, drift.late))
+        drift_text = f"HR {early} up to time {drift.cut:g}, and {late} after"
+    ratio = ratio_text(log_interval(refit, "unit")[:, at] * step)
+    return ratio, "unit" if is_indicator else "SD", drift_text
+
+
+def _stand_ins(rivals: list[str] | None) -> str:
+    """Name the likeliest, and count the others."""
+    if not rivals:
+        return "-" if rivals is None else "none"
+    return rivals[0] + f" +{len(rivals) - 1:,}" * (len(rivals) > 1)
+
+
+def _legend(found: Findings) -> Iterator[str]:
+    """Say what the table's columns mean."""
+    result = found.result
+    if not all(verdict.reason for verdict in result.verdicts):
+        yield meaning(result.options["alpha"], result.options["fdr"])
+    stand_ins = "Stand-ins could take a feature's place. " * bool(found.stand_ins)
+    fitted = "penalised, " * (result.lam > 0)
+    predicting = "the HRs" if found.ratios_predict else found.predicts_with + " coefficients"
+    yield f"{stand_ins}coef is {fitted}per SD. Predictions use {predicting}."
+    if found.refit is not None:
+        yield found.refit.caveat
+
+
+def _about_selection(result: PICResult) -> Iterator[str]:
     view = result.by_term
-    if cut:
-        yield f"  and {cut:,} weaker, which summary.txt lists."
     if not result.selected and (misses := near_misses(view, 3)):
         yield f"The nearest misses: {listed([view.names[at] for at in misses])}."
     if not result.selected and (gate := gate_text(result)):
@@ -140,7 +190,7 @@ def _about_selection(result: PICResult, cut: int) -> Iterator[str]:
         yield f"The features come from a backbone that {result.backbone_rows:,} other rows trained."
     elif result.backbone is not None:
         yield "The features come from a backbone."
-    if result.status != Status.CONVERGED:
+    if not is_usable(result):
         yield f"Status: {result.status.value} after {result.steps} steps."
 
 

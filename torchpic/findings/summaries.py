@@ -10,6 +10,7 @@ from torchpic import __version__
 from torchpic.checks.policy import doubts
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings.record import Findings
+from torchpic.findings.tables import ratio_table
 from torchpic.inference.hazard_ratios import has_drift, ph_text
 from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import Validation
@@ -17,6 +18,7 @@ from torchpic.messages import Note, listed
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.model import Model
 from torchpic.results.text import wrapped
+from torchpic.results.verdicts import meaning, ranked
 
 _VERSIONS = {"version": 1, "torchpic": __version__}
 
@@ -28,6 +30,7 @@ def run_summary(model: Model, findings: Sequence[Findings], notes: Sequence[str]
     elif isinstance(model, CompetingRisks):
         summary = {
             **_VERSIONS,
+            "confirmed": {str(cause): names for cause, names in model.confirmed_names.items()},
             "alpha": model.alpha,
             "p_value": model.p_value,
             "guarantee": model.guarantee.value,
@@ -117,8 +120,11 @@ def _of_hazard(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
         "rows": result.n_rows,
         "events": result.events,
         "features": len(result.names),
+        **_verdicts(found),
         "selected": result.selected_names,
         "selected_terms": result.selected_terms,
+        "hazard_ratios": None if found.refit is None else _records(ratio_table(found)),
+        "predicts_with": found.predicts_with,
         "unpenalized": [result.names[position] for position in result.unpenalized],
         "lam": result.lam,
         "null": result.null,
@@ -136,6 +142,24 @@ def _of_hazard(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def _verdicts(found: Findings) -> dict[str, Any]:
+    result, rivals = found.result, found.rivals
+    alpha, fdr = result.options["alpha"], result.options["fdr"]
+    return {
+        "confirmed": result.confirmed_names,
+        "confirmed_terms": result.confirmed_terms,
+        "verdicts": [
+            verdict._asdict()
+            | _finite({"p_value": verdict.p_value, "statistic": verdict.statistic})
+            | {"stand_ins": rivals.get(verdict.term)}
+            for verdict in ranked(result.verdicts)
+        ],
+        "alpha": alpha,
+        "fdr": fdr,
+        "meaning": meaning(alpha, fdr),
+    }
+
+
 def _of_folds(model: CrossFit, notes: Sequence[str]) -> dict[str, Any]:
     lower, upper = model.c_index_interval
     return {
@@ -144,11 +168,17 @@ def _of_folds(model: CrossFit, notes: Sequence[str]) -> dict[str, Any]:
         "events": model.events,
         **_finite({"c_index": model.c_index, "c_index_lower": lower, "c_index_upper": upper}),
         "p_value": model.p_value,
-        "folds": model.to_frame().astype(object).where(pd.notna, None).to_dict("records"),
+        "folds": _records(model.to_frame()),
         "cross_validation": validation_summary(model.validation),
         "held_out": model.held_out,
         "notes": list(dict.fromkeys([*notes, *model.notes])),
     }
+
+
+def _records(table: pd.DataFrame) -> Any:
+    """Return the rows with ``None`` for NaN and infinity, which JSON cannot hold."""
+    known = table.notna() & ~table.isin([math.inf, -math.inf])
+    return table.astype(object).where(known, None).to_dict("records")
 
 
 def _finite(numbers: dict[Any, float]) -> dict[Any, float | None]:

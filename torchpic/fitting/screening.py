@@ -1,7 +1,7 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from torchpic.checks.policy import cautions
+from torchpic.core.bases import COLUMN
 from torchpic.data import Encoder, Preparation, Screen
 from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
 from torchpic.inputs.batches import check_batch
-from torchpic.inputs.features import column_names
-from torchpic.inputs.outcomes import COLUMNS
+from torchpic.inputs.features import Features, column_names
+from torchpic.inputs.outcomes import COLUMNS, Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
 from torchpic.messages import Note
@@ -23,8 +24,11 @@ from torchpic.options.fit import FitOptions
 from torchpic.results.associations import q_values
 from torchpic.results.result import PICResult
 from torchpic.results.summary import coefficient_columns
+from torchpic.results.verdicts import ranked
 
 Rows = list[dict[str, Any]]
+# More cells for a fit's rows: by column, and then by feature.
+Cells = dict[str, dict[str, Any]]
 
 _CACHE_GROUP = "screen"
 # The null is float32, and its last digits vary with the number of threads.
@@ -32,7 +36,16 @@ _DIGITS = 6
 _LABELS = ("study", "outcome", "cohort")
 # The notes on how a cohort was prepared, which go in the table but call for no warning.
 _PREPARED = ("transformed", "filtered", "pooled_levels")
-_FEATURE_COLUMNS = ("feature", "role", "coef", "coef_std", "marginal_p_value")
+_COEFFICIENTS = ("role", "coef", "coef_std", "marginal_p_value")
+# The columns of the table, and the fields of a verdict that fill them.
+_OF_A_VERDICT = {
+    "confirmed": "confirmed",
+    "joint_p_value": "p_value",
+    "carriers": "carriers",
+    "carrier_events": "carrier_events",
+    "untested_because": "reason",
+}
+_COUNTS = ("carriers", "carrier_events", "imputed", "n", "events", "size")
 
 
 class Screened(NamedTuple):
@@ -53,12 +66,17 @@ class Screened(NamedTuple):
 
 @dataclass(frozen=True)
 class Screener:
-    """Fits the problems of screens, and saves them after every ``block_size``."""
+    """Fits the problems of screens, and saves them after every ``block_size``.
+
+    Attributes:
+        examine: Gives more cells for each problem, if the table is to have them.
+    """
 
     options: FitOptions
     preparation: Preparation
     cache: Cache
     block_size: int
+    examine: Callable[[PICResult, Features, Outcomes | Note], Cells] | None = None
 
     def problems(self, screen: Screen, numbers: Sequence[int]) -> Iterator[Screened]:
         """Yield the problems with these numbers, each as soon as it is finished."""
@@ -96,7 +114,8 @@ class Screener:
         missing = raw.isna().sum()
         gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
 
-        shared = digest(x.to_numpy().T, list(x.columns), bearing_on_numbers(options), notes, gaps)
+        settings = bearing_on_numbers(options), self.examine is None
+        shared = digest(x.to_numpy().T, list(x.columns), *settings, notes, gaps)
         pending, inputs = [], check_batch(x, vectors, self.options["lam"], None)
         for number, problem in zip(numbers, inputs, strict=True):
             outcomes = problem.outcomes
@@ -109,8 +128,11 @@ class Screener:
         inputs = [problem for _, _, problem in pending]
         for block in fit_blocks(inputs, options, self.block_size) if inputs else ():
             for position, result in block.items():
-                number, key, _ = pending[position]
-                table_rows = _rows(result, encoder, gaps, notes)
+                number, key, problem = pending[position]
+                cells = _cells(result, encoder, gaps)
+                if self.examine is not None:
+                    cells |= self.examine(result, problem.features, problem.outcomes)
+                table_rows = _rows(result, cells, notes)
                 doubts = sorted({note.code for note in (*unadjusted, *cautions(result.notes))})
                 self.cache.write(_CACHE_GROUP, key, {"rows": table_rows, "doubts": doubts})
                 yield Screened(number, False, table_rows, doubts)
@@ -137,15 +159,30 @@ def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
 
 
 def screen_table(rows: Rows) -> pd.DataFrame:
-    """Make the table, with Benjamini and Hochberg's q-value over all its problems."""
+    """Make the table, with Benjamini and Hochberg's q-values over all its problems."""
     fitted = [row for row in rows if "p_value" in row]
     columns = dict.fromkeys(key for row in fitted + rows for key in row)
     table = pd.DataFrame(rows, columns=[*columns])
     problems = table.groupby([key for key in _LABELS if key in table], dropna=False).ngroup()
     p_values = table["p_value"].astype(float).groupby(problems).first().to_numpy()
-    rounded = [_rounded(q) for q in q_values(p_values)[problems].tolist()]
-    table["q_value"] = np.array(rounded, dtype=float)
-    return table.astype(dict.fromkeys(("imputed", "n", "events", "size"), "Int64"))
+    table["q_value"] = _all_rounded(q_values(p_values)[problems])
+    tested = int((table["size"].groupby(problems).count() > 0).sum())
+    joint = _joint_q_values(table["joint_p_value"].to_numpy(dtype=float, na_value=np.nan), tested)
+    table.insert([*table].index("joint_p_value") + 1, "joint_q_value", _all_rounded(joint))
+    table["confirmed"] = table["confirmed"].eq(True)
+    return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+
+
+def _joint_q_values(p_values: Array, problems: int) -> Array:
+    """Return each term's false discovery rate over the screen, from its adjusted p-value.
+
+    Each problem, empty or not, is expected to give at most t noise terms an adjusted p-value of
+    at most t. So it is the problems that count as Benjamini and Hochberg's tests.
+    """
+    # A p-value of 1 has been cut off, and may stand for any larger bound.
+    known = np.where(p_values < 1, p_values, np.nan)
+    rates = q_values(known) * problems / max(1, np.count_nonzero(p_values < 1))
+    return np.where(p_values == 1, 1.0, np.minimum(rates, 1))
 
 
 def bearing_on_numbers(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -169,13 +206,35 @@ def _covariates(
     return encoded, notes
 
 
-def _rows(result: PICResult, encoder: Encoder, gaps: dict[str, int], notes: list[Note]) -> Rows:
-    """Return a fit's rows. ``gaps`` counts the missing values of the raw columns that have any."""
-    fitted, imputed = result.baseline is not None, {}
+def _cells(result: PICResult, encoder: Encoder, gaps: dict[str, int]) -> Cells:
+    """Return what the fit itself says of each term.
+
+    Args:
+        gaps: The number of missing values in each raw column that has any.
+    """
+    cells: Cells = {name: {} for name in (*_OF_A_VERDICT, "refit_coef", "imputed", "same_as")}
+    for verdict in result.verdicts:
+        for column, field in _OF_A_VERDICT.items():
+            cells[column][verdict.term] = getattr(verdict, field)
+    repeats = result.by_term.duplicates.items()
     for term in result.terms:
+        if result.is_refitted and term.kind == COLUMN:
+            cells["refit_coef"][term.name] = term.size / float(term.scale)
         sources = encoder.sources(result.names[at] for at in term.features)
-        imputed[term.name] = max(gaps.get(source, 0) for source in sources)
+        cells["imputed"][term.name] = max(gaps.get(source, 0) for source in sources)
+        cells["same_as"][term.name] = "; ".join(name for name, kept in repeats if kept == term.name)
+    return cells
+
+
+def _rows(result: PICResult, cells: Cells, notes: list[Note]) -> Rows:
+    """Return a fit's rows, the strongest terms first and the covariates last."""
+    fitted = result.baseline is not None
+    names = [verdict.term for verdict in ranked(result.verdicts)]
     result = result.by_term
+    columns = coefficient_columns(result, result.used)
+    used = columns["feature"]
+    cells = {name: dict(zip(used, columns[name], strict=True)) for name in _COEFFICIENTS} | cells
+    names += [result.names[at] for at in result.unpenalized]
     problem = {
         "n": result.n,
         "events": result.events if fitted or result.status == "no_events" else None,
@@ -188,15 +247,15 @@ def _rows(result: PICResult, encoder: Encoder, gaps: dict[str, int], notes: list
         "reason": result.reason,
         "notes": " ".join([*notes, *result.notes]),
     }
-    features: Rows = [dict.fromkeys(_FEATURE_COLUMNS)]
-    if result.used:
-        columns, count = coefficient_columns(result, result.used), len(result.used)
-        features = [{name: columns[name][at] for name in _FEATURE_COLUMNS} for at in range(count)]
-    repeats = result.duplicates
-    for row in features:
-        row["imputed"] = imputed.get(row["feature"])
-        row["same_as"] = "; ".join(name for name, kept in repeats.items() if kept == row["feature"])
-    return [{name: _rounded(cell) for name, cell in (row | problem).items()} for row in features]
+    rows = (
+        {"feature": name or None, **{key: by.get(name) for key, by in cells.items()}, **problem}
+        for name in names or [""]
+    )
+    return [{column: _rounded(cell) for column, cell in row.items()} for row in rows]
+
+
+def _all_rounded(values: Array) -> Array:
+    return np.array([*map(_rounded, values.tolist())], dtype=float)
 
 
 def _rounded(cell: object) -> object:

@@ -52,6 +52,16 @@ class CompetingRisks(Model):
         return {cause: result.selected_terms for cause, result in self.results.items()}
 
     @property
+    def confirmed_names(self) -> dict[Cause, list[str]]:
+        """The names of each cause's confirmed features, at that cause's share of ``alpha``."""
+        return {cause: result.confirmed_names for cause, result in self.results.items()}
+
+    @property
+    def confirmed_terms(self) -> dict[Cause, list[str]]:
+        """The names of each cause's confirmed terms."""
+        return {cause: result.confirmed_terms for cause, result in self.results.items()}
+
+    @property
     def p_value(self) -> float | None:
         """The p-value of "no feature matters to any cause"; ``None`` without a guarantee."""
         each = [fit.p_value for fit in self.fits if fit.p_value is not None]
@@ -153,6 +163,10 @@ class CompetingRisks(Model):
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
         """Return each cause's ``to_frame``, one under another, with a column ``cause``."""
         return by_cause({cause: fit.to_frame(all_features) for cause, fit in self.results.items()})
+
+    def term_table(self, all_terms: bool = False) -> "pd.DataFrame":
+        """Return each cause's ``term_table``, likewise."""
+        return by_cause({cause: fit.term_table(all_terms) for cause, fit in self.results.items()})
 
     def summary(self) -> str:
         """Describe the fits in plain text."""
