@@ -1,6 +1,6 @@
 """Print the predictor's tables of docs/measurements/prediction.md.
 
-python -m benchmarks.predictor [--parts expression planted clinical noise speed] [--splits 10]
+python -m benchmarks.predictor [--parts refit expression planted clinical noise speed] [--splits 10]
 """
 
 import argparse
@@ -98,16 +98,62 @@ def clinical(splits):
     row("All", [cohort_row(name.removeprefix("survset:"), name, 2 * splits) for name in names])
 
 
-def planted(splits):
-    print(f"\n| DLBCL's genes {HEADER}")
+def planted_data(count):
     genes = load_cohort("survset:DLBCL").features
     standard = ((genes - genes.mean()) / genes.std()).to_numpy()
-    found = []
-    for seed in range(2 * splits):
+    for seed in range(count):
         data = simulate(x=standard, s=3, sizes=(0.6, 1), seed=seed)
         (train,) = stratified_subsets(data.event, 1, 0.7, seed)
-        found.append(one_split(genes, data.event, data.time, train))
-    row("Three planted", found)
+        yield genes, data.event, data.time, train
+
+
+def planted(splits):
+    print(f"\n| DLBCL's genes {HEADER}")
+    row("Three planted", [one_split(*data) for data in planted_data(2 * splits)])
+
+
+def refit_split(features, event, time, train):
+    """Return the test C-indices, then the calibration slopes: penalised, and refitted."""
+    x = Encoder.fit(features[train]).transform(features, unseen="mean").to_numpy()
+    result = torchpic.fit(x[train], event[train], time[train], check_data=False).vouch_for("*")
+    if not result.selected:
+        return 0.5, 0.5, np.nan, np.nan
+    scores = x[~train] @ result.coef.numpy(), result.predict(x[~train]).numpy()
+    test = event[~train], time[~train]
+    fits = torchpic.fit_batch([score[:, None] for score in scores], *test, lam=0, check_data=False)
+    slopes = [float(fit.coef[0]) if fit.status == "converged" else np.nan for fit in fits]
+    return *(harrell_c(score, *test) for score in scores), *slopes
+
+
+def refit_row(name, found):
+    c_indices, slopes = np.hsplit(np.array(found), 2)
+    slopes, gains = slopes[np.isfinite(slopes).all(axis=1)], np.diff(c_indices)
+    cells = [
+        f"{len(slopes)} of {len(found)}",
+        "{:.3f}, {:.3f}".format(*c_indices.mean(axis=0)),
+        f"{gains.mean():+.3f} ± {gains.std(ddof=1) / len(gains) ** 0.5:.3f}",
+        "{:.2f}, {:.2f}".format(*np.median(slopes, axis=0)),
+        "{:.2f}, {:.2f}".format(*(slopes > 2).mean(axis=0)),
+        "{:.2f}, {:.2f}".format(*(slopes < 0.5).mean(axis=0)),
+    ]
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    return found
+
+
+def refit(splits):
+    print("\n| Penalised, refitted | Not empty | C | Gain | Slope | Over 2 | Under 0.5 |")
+    print("|---" * 7 + "|")
+    expression = [f"survset:{name.strip('*')}" for name in EXPRESSION.split()]
+    for sources, count in ((expression, splits), (CLINICAL.split(), 2 * splits)):
+        pooled = []
+        for source in sources:
+            cohort = load_cohort(source)
+            data = cohort.features, cohort.event, cohort.time
+            trains = stratified_subsets(cohort.event, count, 0.7, seed=0)
+            found = [refit_split(*data, train) for train in trains]
+            pooled += refit_row(source.removeprefix("survset:"), found)
+        refit_row(f"All {len(sources)}", pooled)
+    refit_row("Three planted", [refit_split(*data) for data in planted_data(2 * splits)])
 
 
 def noise(splits):
@@ -141,9 +187,8 @@ def timing(_):
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (expression, planted, clinical, noise)} | {
-        "speed": timing
-    }
+    parts = {part.__name__: part for part in (refit, expression, planted, clinical, noise)}
+    parts["speed"] = timing
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--splits", type=int, default=10)

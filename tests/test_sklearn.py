@@ -33,7 +33,8 @@ def test_options_reach_the_fit_through_clone_and_pickle():
     options = {"penalty": "mcp", "ties": "efron", "unpenalized": ["sex"], "seed": 2, "alpha": 0.1}
     model = pickle.loads(pickle.dumps(clone(PICCox(**options)).fit(X, Y)))
     result = torchpic.fit(X, PBC.event, PBC.time, **options)
-    np.testing.assert_allclose(model.coef_, result.coef)
+    np.testing.assert_allclose(model.coef_, result.risk_coef)
+    np.testing.assert_allclose(model.result_.coef, result.coef)
     np.testing.assert_allclose(model.predict(X), result.predict(X))
     assert model.get_support(indices=True).tolist() == result.used
     assert "sex" in model.get_feature_names_out()

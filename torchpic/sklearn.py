@@ -49,12 +49,15 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     Further fields named ``strata``, ``weight``, ``entry`` and ``subject`` give the design, and so
     follow the rows through every split; only a splitter such as ``GroupKFold`` keeps a subject's
     rows together. As a selector it keeps the selected and unpenalised columns.
-    With ``predictor=True``, the predictions, the score and ``coef_`` are the predictor's.
+    The predictions, the score and ``coef_`` are all of one model: the refit of the selection, the
+    penalised fit at a given ``lam``, or with ``predictor=True`` the predictor.
 
     Attributes:
         result_: The ``PICResult``.
-        coef_: The log hazard ratios per unit, without any curves and interactions. There is one
-            for each of ``result_.names``, in which a frame's categories are one-hot coded.
+        coef_: The log hazard ratios per unit that ``predict`` uses, beside what ``result_.bent``
+            adds. There is one for each of ``result_.names``, in which a frame's categories are
+            one-hot coded. The penalised estimate is ``result_.coef``.
+        confirmed_: A mask of the confirmed features, in the same order.
         lam_: The penalty level.
         unique_times_: The distinct training times.
         n_iter_: How many steps the solver took.
@@ -91,7 +94,8 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         outcomes = Outcomes.check(**given, length=features.source.shape[0])
         outcomes = replace(outcomes, notes=doubts)
         self.result_ = Fitting(Problem.pose(features, outcomes, options), options).run().result()
-        self.coef_ = self._model.coef.numpy()
+        self.coef_ = self._model.risk_coef.numpy()
+        self.confirmed_ = np.isin(np.arange(len(self.coef_)), self.result_.confirmed)
         self.lam_, self.n_iter_ = self.result_.lam, self.result_.steps
         self.unique_times_ = np.unique(outcomes.time).astype(np.float64)
         return self
@@ -238,7 +242,7 @@ class PICCox(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def _at_zero(self, survival: bool) -> Any:
         if not hasattr(self, "result_") or "strata" in self.result_.design:
             raise AttributeError("Only a fitted model without strata has one baseline.")
-        origin = -(self.result_.center @ self._model.coef).reshape(1)
+        origin = -(self.result_.center @ self._model.risk_coef).reshape(1)
         for term in self._model.bent:
             origin += term.log_hazard(term.center.unsqueeze(0) * 0)
         baseline = self._model.parts()[1].baseline

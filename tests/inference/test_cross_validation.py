@@ -11,6 +11,7 @@ from sksurv.util import Surv
 
 import torchpic
 from torchpic.data import Encoder, simulate
+from torchpic.fitting.resampling import stratified_subsets
 
 N = 120
 DATA = simulate(N, 8, 2, sizes=(0.8, 1.2), seed=1)
@@ -149,3 +150,35 @@ def test_repeated_rows_share_a_fold():
 def test_bad_folds_are_named(given, message):
     with pytest.raises(ValueError, match=message):
         torchpic.cross_validate(RAW, *OUTCOMES, **given, **QUICK)
+
+
+@pytest.mark.parametrize("options", [{}, {"unpenalized": ["rare"]}])
+@pytest.mark.filterwarnings("ignore:.*The category 'rare' has no events")
+def test_a_gene_without_deaths_costs_no_figure_and_no_warning(options):
+    random = np.random.default_rng(0)
+    x = pd.DataFrame(1.0 * (random.random((400, 10)) < 0.3)).add_prefix("gene")
+    x["rare"] = rare = np.arange(400) < 15
+    life, end = random.exponential(np.exp(-x["gene0"])), random.uniform(0.5, 4, 400)
+    event = (life < end) & ~rare
+    check = torchpic.cross_validate(x, event, np.where(event, life, end), **options)
+    assert all(fit.is_firth and fit.risk_coef[-1] > -6 for fit in check.results)
+    assert np.isfinite(check.to_frame().iloc[1:, 1:].to_numpy(float)).all()
+    assert 0.7 < check.calibration_slope["selection"] < 1.3
+    assert ("firth_folds" in [note.code for note in check.notes]) == (not options)
+
+
+def test_resamples_and_paths_keep_the_penalised_sizes_and_count_verdicts():
+    data = simulate(150, 20, 4, sizes=(0.4, 0.8), correlation=0.8, seed=1)
+    given, options = (data.x, data.event, data.time), {"penalty": "lasso", "smooth": True}
+    table = torchpic.selection_stability(*given, 6, **options).set_index("feature")
+    subsets = stratified_subsets(data.event, 6, 0.8, 0)
+    fits = torchpic.fit_batch(*given, subsets, **options)
+    counts = [sum(name in fit.confirmed_terms for fit in fits) for name in table.index]
+    assert table["confirmed"].tolist() == counts
+    assert 0 < table["confirmed"].sum() < table["selected"].sum()
+    at = fits[0].names.index(best := table.index[0])
+    assert table["median_coef_std"][best] == pytest.approx(
+        np.median([f.coef_std[at] for f in fits])
+    )
+    path, fit = torchpic.coefficient_path(*given, [], **options), torchpic.fit(*given, **options)
+    assert path.coef_std[0, path.names.index(best)] == pytest.approx(float(fit.coef_std[at]))

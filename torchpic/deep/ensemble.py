@@ -327,6 +327,7 @@ class CrossFit(OutOfFold, Model):
             "c_index": self.fold_c_indices,
             "p_value": self.fold_p_values,
             "selected": [len(result.selected) for result in self.results],
+            "confirmed": [len(result.confirmed) for result in self.results],
             "status": [result.status.value for result in self.results],
         }
         return pd.DataFrame(columns)
@@ -346,13 +347,20 @@ class CrossFit(OutOfFold, Model):
         return "\n".join([heading, text_table(header, rows), *map(wrapped, sentences)])
 
     def selections(self, most: int = 12) -> list[str]:
-        """Say how many folds selected each feature, unless each fold learned its features."""
+        """Say how many folds confirmed and selected each term, unless each learned its features."""
         if self.results[0].backbone is not None:
             return []
-        counts = Counter(name for result in self.results for name in result.selected_terms)
-        shown = [f"{name!r} in {count}" for name, count in counts.most_common(most)]
-        shown += [f"and {len(counts) - most:,} more"] * (len(counts) > most)
-        return [f"Selected, of {len(self.results)} folds: {', '.join(shown) or 'nothing'}."]
+        kinds = {
+            "Confirmed": [result.confirmed_terms for result in self.results],
+            "Selected": [result.selected_terms for result in self.results],
+        }
+        sentences = []
+        for kind, by_fold in kinds.items():
+            counts = Counter(name for names in by_fold for name in names)
+            shown = [f"{name!r} in {count}" for name, count in counts.most_common(most)]
+            shown += [f"and {len(counts) - most:,} more"] * (len(counts) > most)
+            sentences.append(f"{kind}, of {len(by_fold)} folds: {', '.join(shown) or 'nothing'}.")
+        return sentences
 
     def verdicts(self) -> Iterator[str]:
         """Word the p-value, and the C-index on any other subjects."""

@@ -41,7 +41,7 @@ def explain(fitted: Fitted, data: Any, subjects: int, patches: int) -> pd.DataFr
             row = int(np.argmin(np.isfinite(z)))
             text = f"The features of subject {ids[row]} are not finite. Check its input."
             raise InputError("not_finite", text, row=row)
-        coef = float(result.coef_std[unit])
+        coef = float(result.risk_coef_std[unit])
         for end, sign in (("high", -1), ("low", 1)):
             rows = np.argsort(sign * z, kind="stable")[:subjects].tolist()
             found += [

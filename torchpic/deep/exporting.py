@@ -29,12 +29,12 @@ class _Bent(nn.Module):
         super().__init__()
         self._term, self._features = term, term.features
         for name, values in (vars(term) | vars(term.basis)).items():
-            if name in ("coef", "center", "scale", "transform", "offset", "knots"):
-                self.register_buffer(name, None if values is None else values.to(device, copy=True))
+            if isinstance(values, Tensor) and values.is_floating_point():
+                self.register_buffer(name, values.to(device, copy=True))
 
     def forward(self, features: Tensor) -> Tensor:
         held: dict[str, Any] = dict(self.named_buffers())
-        of_term = {name: held.pop(name) for name in ("coef", "center", "scale")}
+        of_term = {name: held.pop(name) for name in vars(self._term) if name in held}
         term = replace(self._term, basis=replace(self._term.basis, **held), **of_term)
         return term.log_hazard(features[:, self._features])
 
@@ -72,7 +72,8 @@ class LogHazard(nn.Module):
         means = None if layout.encoder is None or not names else layout.encoder.means_of(names)
         gaps = None if means is None else torch.from_numpy(means)
         device = float64_device(reference_weight(backbone).device)
-        for name, values in {"center": result.center, "coef": model.coef, "gaps": gaps}.items():
+        buffers = {"center": result.center, "coef": model.risk_coef, "gaps": gaps}
+        for name, values in buffers.items():
             self.register_buffer(name, None if values is None else values.to(device, copy=True))
         self.bent = nn.ModuleList(_Bent(term, self.coef.device) for term in model.bent)
         self.requires_grad_(False).eval()

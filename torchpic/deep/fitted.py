@@ -80,7 +80,7 @@ class Fitted:
 
 def warn_unless_converged(result: PICResult) -> None:
     """Repeat, for a model that is being loaded, the warning that its fit gave or held back."""
-    if result.status != Status.CONVERGED:
+    if result.status == Status.MAX_ITER or not result.predicts_soundly:
         status = result.status.value
         text = f"The model has the status {status!r}, so its predictions may be far off."
         warn(Note("not_converged", f"{text} {result.reason}", status=status))

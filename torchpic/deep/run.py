@@ -126,7 +126,7 @@ class Run:
         return [torch.zeros_like(weight) for weight in weights], logs
 
     def fitted(self, *, final: bool = False) -> Fitted:
-        """Return the selection as it stands. Only a final one is sure to have its predictor."""
+        """Return the selection as it stands. Only a final one has the refit and predictor."""
         selection = self._begin_selection()
         (result,) = selection.results(is_last=final)
         extractor = replace(self.extractor, precision=nullcontext)

@@ -13,7 +13,6 @@ from torchpic.inputs.features import check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, option
 from torchpic.options.fit import FitOptions
-from torchpic.results.record import Guarantee
 from torchpic.results.result import PICResult
 from torchpic.results.saving import plain
 
@@ -44,11 +43,12 @@ class Selector(Fitting):
         self._vouched = options["vouch"] or ()
         self.notes: list[Note] = []
         self.facts: dict[str, Any] = {}
+        self._why_void = ""
         options = options | {"check_data": options["check_data"] and not units}
         super().__init__(Problem.pose(check_features(x, names), outcomes, options), options)
 
     def void_guarantee(self, why: str, remedy: str | None, **fields: Any) -> None:
-        """Refuse subjects that have shaped the network, or else select with no guarantee.
+        """Refuse subjects that have shaped the network, or select with no guarantee or verdict.
 
         Args:
             remedy: What the refusal advises; ``None`` if the user asked for this, so there is none.
@@ -65,7 +65,7 @@ class Selector(Fitting):
             "selected."
         )
         self.notes.append(Note("backbone_saw_outcomes", text, **fields))
-        self.facts = {"guarantee": Guarantee.NONE, "voided_because": why}
+        self._why_void = why
 
     def resume(self, solver: dict[str, Any], *, same_features: bool) -> None:
         """Go on from a solver's state if it is known to be of these features, or else solve anew.
@@ -78,9 +78,11 @@ class Selector(Fitting):
             self.load_state_dict(fresh)
             self.run()
 
-    def results(self, is_last: bool = False) -> list[PICResult]:
+    def results(self, is_last: bool = False, refit: bool = True) -> list[PICResult]:
         """Return the result so far, with what is known about the network."""
-        (result,) = super().results(is_last)
+        (result,) = super().results(is_last, refit)
         if self._units:
             result = steadied(result, self.features, self._outcomes, self._units, self._head)
+        if self._why_void:
+            result = result.without_guarantee(self._why_void)
         return [replace(result, notes=(*self.notes, *result.notes), **self.facts)]

@@ -1,7 +1,7 @@
 """``fit_batch``: many problems that advance together, in blocks under a memory budget."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -80,14 +80,22 @@ def fit_batch(
 
 
 def fit_inputs(
-    inputs: list[BatchInput], keywords: Mapping[str, Any], progress: bool | None = False
+    inputs: list[BatchInput],
+    keywords: Mapping[str, Any],
+    progress: bool | None = False,
+    *,
+    refit: bool = True,
 ) -> list[PICResult]:
-    """Fit checked problems, and leave it to the caller to warn."""
+    """Fit checked problems, and leave it to the caller to warn.
+
+    Args:
+        refit: False spares the refits and verdicts, where only the selections will be read.
+    """
     results: dict[int, PICResult] = {}
     with progress_bar(len(inputs), progress) as bar:
         for batch, options in encoded_batches(inputs, _options_of(inputs, keywords)):
             numbers = list(batch)
-            for block in fit_blocks([*batch.values()], options):
+            for block in fit_blocks([*batch.values()], options, refit=refit):
                 results |= {numbers[at]: result for at, result in block.items()}
                 bar.update(len(block))
     return [results[number] for number in range(len(inputs))]
@@ -100,26 +108,32 @@ def progress_bar(total: int, shown: bool | None, initial: int = 0) -> "tqdm[NoRe
 
 
 def fit_blocks(
-    inputs: list[BatchInput], keywords: Mapping[str, Any], most_at_once: int | None = None
+    inputs: list[BatchInput],
+    keywords: Mapping[str, Any],
+    most_at_once: int | None = None,
+    refit: bool = True,
 ) -> Iterator[dict[int, PICResult]]:
     """Yield results by their position in ``inputs``, as each block is finished."""
     options = _options_of(inputs, keywords)
     check_device(options["device"], inputs[0].features.device)
     posed = {number: _posed(given, options) for number, given in enumerate(inputs)}
     problems = {number: found for number, found in posed.items() if isinstance(found, Problem)}
-    blocks = fit_problems(problems, options, most_at_once)
+    blocks = fit_problems(problems, options, most_at_once, refit)
     yield {number: found for number, found in posed.items() if isinstance(found, PICResult)}
     yield from blocks
 
 
 def fit_problems(
-    problems: dict[int, Problem], options: FitOptions, most_at_once: int | None = None
+    problems: dict[int, Problem],
+    options: FitOptions,
+    most_at_once: int | None = None,
+    refit: bool = True,
 ) -> Iterator[dict[int, PICResult]]:
     """Return the results of numbered problems, in blocks that are fitted as they are asked for."""
     groups = _groups(problems)
     # All are planned first, so that one that is too large is refused before any work is done.
     plans = [_plan([*group.values()], options, most_at_once) for group in groups]
-    return chain.from_iterable(map(partial(_fit_group, options), groups, plans))
+    return chain.from_iterable(map(partial(_fit_group, options, refit), groups, plans))
 
 
 def _options_of(inputs: list[BatchInput], keywords: Mapping[str, Any]) -> FitOptions:
@@ -176,7 +190,7 @@ def _plan(problems: list[Problem], options: FitOptions, most_at_once: int | None
 
 
 def _fit_group(
-    options: FitOptions, group: dict[int, Problem], plan: Plan
+    options: FitOptions, refit: bool, group: dict[int, Problem], plan: Plan
 ) -> Iterator[dict[int, PICResult]]:
     numbers = list(group)
     device = check_device(options["device"], group[numbers[0]].features.device)
@@ -196,13 +210,17 @@ def _fit_group(
             counts = outcomes.n_subjects, int(outcomes.event.sum())
             results[block[position]] = unfitted_result(features, options, reason, *counts)
         if null.alive:
-            fitted = BlockFit(null, known_draws).run().results()
+            fitted = BlockFit(null, known_draws).run().results(refit=refit)
             results |= zip((block[at] for at in null.alive), fitted, strict=True)
         yield results
 
 
-def warn_of_trouble(results: list[PICResult]) -> None:
-    """Give one warning for each kind of doubt, and one for the problems that did not converge."""
+def warn_of_trouble(results: list[PICResult], excused: Collection[int] = ()) -> None:
+    """Give one warning for each kind of doubt, and one for the problems that did not converge.
+
+    Args:
+        excused: The positions of results whose status does not matter to the caller.
+    """
     doubts: dict[str, dict[int, Note]] = defaultdict(dict)
     for number, result in enumerate(results):
         for note in cautions(result.notes):
@@ -214,7 +232,7 @@ def warn_of_trouble(results: list[PICResult]) -> None:
         )
         warn(notes[first].after(opening, problems=list(notes)))
     troubled = [at for at, result in enumerate(results) if result.status != Status.CONVERGED]
-    if troubled:
+    if troubled := [at for at in troubled if at not in excused]:
         counts = Counter(results[number].status.value for number in troubled)
         text = (
             f"Of {len(results):,} problems, {len(troubled):,} did not converge "

@@ -1,6 +1,7 @@
 """Selection stability and coefficient paths, each from one batch of fits."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
@@ -117,7 +118,7 @@ def path_of(
     given = {check_number("lams", lam, 0, low_allowed=True) for lam in to_array(lams).ravel()}
     lams = sorted(given | {calibrated.lam}, reverse=True)
     inputs = [BatchInput(features, outcomes, len(outcomes), lam) for lam in lams]
-    results = fit_inputs(inputs, {**checked, **_BARE}, progress=None)
+    results = fit_inputs(inputs, {**checked, **_BARE}, progress=None, refit=False)
     # A given λ skips the gate, so the calibrated fit itself must stand at its λ.
     results[lams.index(calibrated.lam)] = replace(calibrated, notes=())
     warn_of_trouble(results)
@@ -163,7 +164,8 @@ def selection_stability(
 
     Returns:
         A row for each penalised feature or term: ``feature``, ``share``, ``selected`` (a count),
-        ``resamples`` (how many could be fitted) and ``median_coef_std`` (where selected).
+        ``resamples`` (how many could be fitted), ``median_coef_std`` (the penalised estimate, where
+        selected) and ``confirmed`` (a count).
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     features, outcomes, checked = check_fit(
@@ -203,6 +205,7 @@ def stability_of(
     counts, medians = np.zeros(len(places), dtype=np.int64), np.full(len(places), np.nan)
     for name, coefs in chosen.items():
         counts[places[name]], medians[places[name]] = len(coefs), np.median(coefs)
+    confirmed = Counter(name for result in results for name in result.confirmed_terms)
     table = pd.DataFrame(
         {
             "feature": list(places),
@@ -210,6 +213,7 @@ def stability_of(
             "selected": counts,
             "resamples": len(fitted),
             "median_coef_std": medians,
+            "confirmed": [confirmed[name] for name in places],
         }
     ).drop(index=fitted[0].unpenalized)
     return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)

@@ -19,7 +19,7 @@ from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
 from torchpic.inference.folds import FoldRows, Folds
-from torchpic.inference.validation import Fold, Validation, models_of, validate
+from torchpic.inference.validation import Fold, Validation, models_of, slopes_of, validate
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import (
     ArrayLike,
@@ -37,7 +37,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, PICWarning
+from torchpic.messages import InputError, Note, PICWarning, listed
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import PREDICTOR, FitOptions, check_options
 from torchpic.options.terms import asked_for
@@ -171,9 +171,19 @@ def _cross_validate(
             if fold_encoder is not None:
                 fold = fold._replace(result=result.with_recipe(Recipe(fold_encoder)))
             scored.append(fold)
-    warn_of_trouble([fold.result for fold in scored])
+    fits = [fold.result for fold in scored]
+    # The folds only predict, which a refit can do where a penalised coefficient has run away.
+    mended = [at for at, fit in enumerate(fits) if fit.runaway and fit.predicts_soundly]
+    warn_of_trouble(fits, excused=mended)
     first_repeat = [fold.result for fold in scored if fold.repeat == 0]
-    return validate(scored, outcomes, _instability(first_repeat))
+    found = validate(scored, outcomes, _instability(first_repeat))
+    if runaway := [*dict.fromkeys(name for at in mended for name in fits[at].runaway)]:
+        text = (
+            f"In {len(mended)} of {len(fits)} folds, {listed(runaway)} separated the outcomes, as "
+            "a marker does whose carriers have no events. Those folds predict with Firth's refit."
+        )
+        found = replace(found, notes=(*found.notes, Note("firth_folds", text, columns=runaway)))
+    return found
 
 
 def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
@@ -259,7 +269,7 @@ def _instability(results: list[PICResult]) -> dict[str, float]:
         coefs = np.zeros((len(results), len(places)))
         for row, result in zip(coefs, results, strict=True):
             model = models_of(result)[name]
-            row[[places[column] for column in result.names]] = model.coef_std.numpy()
+            row[[places[column] for column in result.names]] = slopes_of(model)
             row[[places[term.name] for term in model.bent]] = [term.size for term in model.bent]
         coefs /= np.linalg.norm(coefs, axis=1, keepdims=True).clip(1e-300)
         cosine = (coefs @ coefs.T)[np.triu_indices(len(results), 1)].mean()

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
-from torchpic.inference.validation import Validation, models_of, validate_on
+from torchpic.inference.validation import Validation, models_of, slopes_of, validate_on
 from torchpic.inputs.causes import Cause, Endings
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
@@ -381,7 +381,7 @@ class _Trained:
 
 def _weights(model: PICResult | Submodel) -> Array:
     """Return each feature's absolute coefficient, with an equal part of each bent term's size."""
-    weights: Array = model.coef_std.abs().numpy()
+    weights: Array = np.abs(slopes_of(model))
     for term in model.bent:
         weights[term.features] += abs(term.size) / len(term.features)
     return weights

@@ -89,6 +89,15 @@ def models_of(result: PICResult) -> dict[str, PICResult | Submodel]:
     return models | ({"predictor": result.predictor} if result.has_predictor else {})
 
 
+def slopes_of(model: PICResult | Submodel) -> Array:
+    """Return each feature's slope per standard deviation, with any that a bent term holds."""
+    slopes = model.risk_coef_std
+    for term in model.bent:
+        if term.parent_coef_std is not None:
+            slopes[term.features] += term.parent_coef_std
+    return slopes.numpy()
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison:
     """The figures of a ``Validation``. They hold no subject's outcome, and so can be saved."""
@@ -387,7 +396,7 @@ def plain_fit(x: Array, outcomes: Outcomes, **given: object) -> PICResult | None
     options = check_options({"check_data": False, **given})
     try:
         problem = Problem.pose(check_features(x), outcomes, options)
-        return Fitting(problem, options).run().results()[0]
+        return Fitting(problem, options).run().results(refit=False)[0]
     except InputError:
         return None
 

@@ -302,7 +302,7 @@ class PICCoxModule(EitherModule):
 
     def on_train_end(self) -> None:
         """Leave a result, in the last checkpoint too, however early the Trainer stopped."""
-        is_late = self._run is not None and self.backbone is not None and not self._run.done
+        is_late = self._run is not None and not self._run.done
         self._finish()
         if self.trainer.strategy.reduce_boolean_decision(is_late, all=False):
             rewrite_latest_checkpoints(self.trainer)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
-from torchpic.core.columns import inverse_scale
 from torchpic.results.baseline import Baseline
 from torchpic.results.prediction import RiskModel, vouched
 from torchpic.results.record import FitRecord, Linear, Mixture, Status
@@ -53,13 +52,12 @@ class Submodel(RiskModel):
     @property
     def coef_std(self) -> Tensor:
         """The log hazard ratios per standard deviation, ``(p,)``."""
-        zeros = torch.zeros_like(self._record.scale)
-        return zeros.index_copy_(0, self._linear.used, self._linear.coef_std)
+        return self.risk_coef_std
 
     @property
     def coef(self) -> Tensor:
         """The log hazard ratios per unit of each feature, ``(p,)``."""
-        return self.coef_std * inverse_scale(self._record.scale)
+        return self.risk_coef
 
     @property
     def baseline(self) -> Baseline:

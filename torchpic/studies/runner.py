@@ -50,14 +50,14 @@ def quietly() -> AbstractContextManager[object]:
 
 
 def fit_each(data_sets: Sequence[DataSet], options: Mapping[str, Any]) -> list[PICResult]:
-    """Fit the data sets as one batch, in which those with the same array share a matrix."""
+    """Select on the data sets as one batch, in which those with the same array share a matrix."""
     features = {id(data.x): check_features(data.x) for data in data_sets}
     inputs = [
         BatchInput(features[id(data.x)], data.outcomes, len(data.x), options.get("lam"))
         for data in data_sets
     ]
     # Leaks and repeats were looked for in the whole cohort, and simulated data have none.
-    return fit_inputs(inputs, {"check_data": False, **options})
+    return fit_inputs(inputs, {"check_data": False, **options}, refit=False)
 
 
 class Runner:

@@ -14,6 +14,7 @@ import torchpic
 from torchpic.cli import main
 from torchpic.data import load_cohort, read_cohort, simulate
 from torchpic.fitting.resampling import stratified_subsets
+from torchpic.metrics import harrell_c
 from torchpic.studies import compare, run_study
 from torchpic.studies.runner import fit_each
 
@@ -47,6 +48,21 @@ def test_a_split_matches_the_protocol_done_by_hand(table, cohort):
         outcome = Surv.from_arrays(cohort.event, cohort.time)
         refit = CoxPHSurvivalAnalysis().fit(x[~test], outcome[~test])
         assert row.c_index == pytest.approx(refit.score(x[test], outcome[test]), abs=1e-9)
+
+
+def test_pic_is_scored_as_a_fit_predicts_and_only_pic_fdr_takes_the_fdr():
+    pbc, methods = load_cohort("pbc"), {"pic-scad": {}, "pic-fdr": {"fdr": 0.4}}
+    found = compare(pbc, methods=[*methods], splits=2, test_share=0.6, fdr=0.4, progress=False)
+    x, fits = pbc.features, []
+    for row in found.tables["runs"].itertuples():
+        test = stratified_subsets(pbc.event, 2, 0.6, 0)[row.split]
+        training = x[~test], pbc.event[~test], pbc.time[~test]
+        fits.append(fit := torchpic.fit(*training, null="pivotal", **methods[row.method]))
+        assert json.loads(row.selected) == fit.selected_names
+        risks = fit.predict(x[test])
+        assert row.c_index == pytest.approx(harrell_c(risks, pbc.event[test], pbc.time[test]))
+    assert any(fit.is_firth for fit in fits)
+    assert fits[0].selected != fits[2].selected
 
 
 def test_held_out_features_reach_no_fit(cohort, monkeypatch):

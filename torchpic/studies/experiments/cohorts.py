@@ -105,8 +105,10 @@ def _text(table: pd.DataFrame, settings: SplitSettings, doubts: list[Note]) -> s
             shown[column] = [f"{v:{digits}}" if v == v else "-" for v in shown[column]]
     shown = shown.filter(["cohort", "method", *_HEADINGS]).rename(columns=_HEADINGS)
     notes = [
-        f"Medians over {settings['splits']:,} splits. C is Harrell's, after an unpenalised refit, "
-        f"on the {settings['test_share']:.0%} of subjects held out; an empty model counts as 0.5."
+        f"Medians over {settings['splits']:,} splits. C is Harrell's, on the "
+        f"{settings['test_share']:.0%} of subjects held out; an empty model counts as 0.5. Every "
+        "method predicts with the same refit, which is Firth's where the plain estimate is "
+        "infinite or crowded."
     ]
     if settings["null"] == "pivotal" and not all(METHODS[m].baseline for m in settings["methods"]):
         notes.append(

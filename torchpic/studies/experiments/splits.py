@@ -6,15 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torchpic.core.refit import refit_columns
 from torchpic.data.cohort import Cohort
 from torchpic.data.encoder import Encoder
+from torchpic.fitting.problems import build_risk_sets
 from torchpic.fitting.resampling import stratified_subsets
 from torchpic.inputs.outcomes import COLUMNS, DESIGN, Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, listed, option, option_name
 from torchpic.metrics.scores import harrell_c
-from torchpic.studies.runner import DataSet, Row, Runner, derived_seed, fit_each, quietly
+from torchpic.results.record import Status
+from torchpic.studies.baselines.selection import standardise
+from torchpic.studies.runner import DataSet, Row, Runner, derived_seed, quietly
 from torchpic.studies.settings import SplitSettings
 
 # Encoded splits are held in groups of about this many numbers (400 MB).
@@ -84,21 +89,22 @@ def run_splits(
 
 
 def _scored(splits: list[_EncodedSplit], rows: list[Row]) -> Iterator[Row]:
-    """Refit each selection without a penalty, and add Harrell's C on the held-out subjects."""
-    narrowed = [
-        split.train._replace(x=split.train.x[:, row["selected"]])
-        for split, row in zip(splits, rows, strict=True)
-        if row["selected"]
-    ]
-    refits = iter(fit_each(narrowed, {"lam": 0}) if narrowed else ())
-    for (number, names, _, test), row in zip(splits, rows, strict=True):
+    """Add each selection's Harrell's C on the held-out subjects."""
+    for (number, names, train, test), row in zip(splits, rows, strict=True):
         # An empty model ties every pair.
         score = {"c_index": 0.5 if row["size"] == 0 else np.nan, "refit_status": ""}
         if selected := row["selected"]:
-            refit = next(refits)
-            with quietly():
-                # These rows are of the same cohort, and so in its units.
-                log_hazard = refit.vouch_for("*").predict(test.x[:, selected])
+            coef, status = _refitted(train.x[:, selected], train.outcomes)
+            log_hazard = test.x[:, selected] @ coef
             c_index = harrell_c(log_hazard, test.outcomes.event, test.outcomes.time)
-            score = {"c_index": c_index, "refit_status": refit.status.value}
+            score = {"c_index": c_index, "refit_status": status.value}
         yield row | score | {"split": number, "selected": [names[at] for at in selected]}
+
+
+def _refitted(x: Array, outcomes: Outcomes) -> tuple[Array, Status]:
+    """Give any method's columns the coefficients, per unit, that a fit would predict with."""
+    standard, scale = standardise(x)
+    risk, _ = build_risk_sets([outcomes.for_fit()], "breslow", torch.device("cpu"))
+    columns = torch.from_numpy(standard)[risk.order].mT.contiguous()
+    found = refit_columns(risk, columns, torch.ones_like(columns[..., 0], dtype=torch.bool))
+    return found.coef[0].numpy() / scale, Status.CONVERGED if found.is_done else Status.MAX_ITER
