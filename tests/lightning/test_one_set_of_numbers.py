@@ -97,7 +97,9 @@ def test_behind_a_backbone_the_refit_is_of_the_held_out_subjects():
         np.testing.assert_allclose(risks, peer.predict(columns), atol=1e-5)
     parts = module.explain(INPUT, subjects=400).query("end == 'high'").groupby("row")["log_hazard"]
     np.testing.assert_allclose(parts.sum(), module(INPUT), atol=1e-5)
-    assert result.confirmed
+    alone = torchpic.fit(module.embed(INPUT[rows]), EVENT[rows], TIME[rows], **PLAIN)
+    p_values = [[verdict.p_value for verdict in fit.verdicts] for fit in (result, alone)]
+    np.testing.assert_allclose(*p_values, rtol=1e-4, equal_nan=False)
 
 
 def test_features_learned_on_the_same_outcomes_get_no_verdict():

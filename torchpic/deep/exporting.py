@@ -35,8 +35,11 @@ class _Bent(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         held: dict[str, Any] = dict(self.named_buffers())
         of_term = {name: held.pop(name) for name in vars(self._term) if name in held}
+        # ONNX Runtime gets a transposed matrix times a vector wrong, so the weights are columns.
+        for name in of_term.keys() & {"coef", "parent_coef_std"}:
+            of_term[name] = of_term[name].unsqueeze(-1)
         term = replace(self._term, basis=replace(self._term.basis, **held), **of_term)
-        return term.log_hazard(features[:, self._features])
+        return term.log_hazard(features[:, self._features])[:, 0]
 
 
 class LogHazard(nn.Module):

@@ -209,7 +209,9 @@ class SurvivalDataModule(EitherDataModule):
             self.val_data = self._table_of(other, Outcomes.held_by(other), val_path).encoded(
                 encoder
             )
-            notes += [Note.of(note).after("Validation data: ") for note in other.notes]
+            notes += [
+                Note.of(note).after("Validation data: ", of_validation=True) for note in other.notes
+            ]
         if cohort.flow is not None:
             self.flow = replace(cohort.flow, set_aside=tuple(counts))
             notes[0] = self.flow.attached_to(notes[0])
