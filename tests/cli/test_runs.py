@@ -103,7 +103,7 @@ def test_pbc_takes_one_screen_and_the_rest_is_in_the_text(capsys, pbc_data):
         )
     shown = unwrapped("\n".join(lines))
     assert refit.caveat in shown
-    assert "Some effects drift with time" in shown.partition("Needs attention:")[2]
+    assert "not proportional for 'bili'" in shown.partition("Needs attention:")[2]
     text = Path("runs/pbc/summary.txt").read_text("utf-8")
     assert result.summary() in text
     assert refit.summary() in text

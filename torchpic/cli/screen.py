@@ -168,7 +168,7 @@ def _ranks() -> Iterator[Ranks]:
 def _claims(table: pd.DataFrame, finished: list[Screened], options: FitOptions) -> Iterator[str]:
     """Count the verdicts, and say what holds for each problem and what for the whole screen."""
     alpha, fdr = options["alpha"], options["fdr"]
-    selected, confirmed = (table["role"] == "selected").sum(), table["confirmed"].sum()
+    selected, confirmed = int((table["role"] == "selected").sum()), int(table["confirmed"].sum())
     if not selected:
         yield "Nothing was selected."
         return
@@ -182,9 +182,10 @@ def _claims(table: pd.DataFrame, finished: list[Screened], options: FitOptions) 
     if fdr:
         yield f"Each problem's list has a false discovery rate of {fdr:g}; pooled, they do not."
     rate = fdr or alpha
+    passing = int((table["joint_q_value"] <= rate).sum())
     yield (
-        f"Over the whole screen, the {counted((table['joint_q_value'] <= rate).sum(), 'term')} "
-        f"with a joint_q_value of at most {rate:g} have that false discovery rate. {GUARDS_AGAINST}"
+        f"For a false discovery rate of {rate:g} over the whole screen, keep the "
+        f"{counted(passing, 'term')} with a joint_q_value of at most that. {GUARDS_AGAINST}"
     )
 
 

@@ -90,7 +90,10 @@ def remarks_on(model: Model, findings: Sequence[Findings]) -> Iterable[str]:
 def _remarks(found: Findings) -> Iterator[str]:
     if (refit := found.refit) is not None and found.result.used:
         yield from refit.notes
-        if has_drift(refit):
+        if refit.drifts:
+            text = f"Hazards are not proportional for {listed([*refit.drifts])}: "
+            yield Note("not_proportional", f"{text}hazard_ratios.csv has ratios early and late.")
+        elif has_drift(refit):
             yield Note("not_proportional", ph_text(refit))
     for validation in found.validations:
         yield from validation.notes
