@@ -59,7 +59,8 @@ def test_the_table_holds_each_single_fit(config, tmp_path):
     assert not table.feature.str.startswith("=", na=False).any()
 
 
-def test_terms_have_a_false_discovery_rate_over_the_whole_screen(tmp_path, capsys):
+def test_terms_have_a_false_discovery_rate_over_the_whole_screen(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("torchpic.cli.screen._MOST_EXAMINED", 11)
     data = simulate(150, 20, 6, sizes=(0.3, 0.6), n_outcomes=4)
     noise = simulate(x=data.x, s=0, n_outcomes=8)
     table = pd.DataFrame(data.x).add_prefix("x")
@@ -75,7 +76,7 @@ def test_terms_have_a_false_discovery_rate_over_the_whole_screen(tmp_path, capsy
         "--data.event",
         "*_e",
     ]
-    words += ["--model.fdr", "0.1", "--examine", "false", "--out", str(tmp_path / "out")]
+    words += ["--model.fdr", "0.1", "--out", str(tmp_path / "out")]
     assert main(["screen", *words]) == 0
     found = pd.read_csv(tmp_path / "out" / "screen.csv").query("role == 'selected'")
     first = torchpic.fit(data.x, data.event[0], data.time[0], fdr=0.1)
@@ -86,6 +87,7 @@ def test_terms_have_a_false_discovery_rate_over_the_whole_screen(tmp_path, capsy
     expected = [min([1, *(rate for at, rate in rates.items() if at >= p)]) for p in p_values]
     np.testing.assert_allclose(found.joint_q_value, expected, rtol=1e-5)
     printed = " ".join(capsys.readouterr().out.split())
+    assert "--examine true" in printed
     assert f"Confirmed: {found.confirmed.sum()} terms" in printed
     assert f"the {(found.joint_q_value <= 0.1).sum()} terms with a joint_q_value" in printed
 

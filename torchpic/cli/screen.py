@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +31,7 @@ from torchpic.results.verdicts import GUARDS_AGAINST
 
 # Ranks meet only at the end, and after a resumption one may finish days before another.
 _LONGEST_WAIT = datetime.timedelta(days=30)
+_MOST_EXAMINED = 100
 _USUAL_OUT = "runs/screen"
 _OF_STUDIES = ("heat_map.png", "notes.txt")
 _DOUBTS = {
@@ -68,8 +70,12 @@ def _parser() -> Parser:
     parser.add_options(FitOptions, "model")
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
-    text = "Whether to add hazard ratios and stand-ins, which can take longer than the fits."
-    add("--examine", type=bool, default=True, help=text)
+    add(
+        "--examine",
+        type=bool | None,
+        help="Whether to add hazard ratios and stand-ins, which can take far longer than the fits. "
+        f"By default they are added for studies, and for up to {_MOST_EXAMINED} problems.",
+    )
     text = "The most problems fitted between two saves."
     add("--block_size", type=int, default=64, help=text, is_common=False)
     return parser
@@ -101,7 +107,7 @@ def main(argv: Sequence[str]) -> None:
     more = _OF_STUDIES if studies else ()
     kept = parser.config_to_keep(config, argv, out.path)
     output = Output(out.path, "screen", ["screen.csv", "config.yaml", *more], _OF_STUDIES, kept)
-    cache, examine = Cache(out.path / "finished"), screen_cells if config.examine else None
+    cache, examine = Cache(out.path / "finished"), None if config.examine is False else screen_cells
     screener = Screener(options, Preparation.among(data), cache, block_size, examine)
     is_writer = _is_alone() or os.environ.get("RANK") == "0"
     if is_writer:
@@ -115,7 +121,10 @@ def main(argv: Sequence[str]) -> None:
             if studies:
                 rows, finished, notes = screen_studies(studies, data, screener, ranks)
             else:
-                rows, finished = _of_one_table(read_screen(**for_reading(data)), screener, ranks)
+                screen = read_screen(**for_reading(data))
+                if config.examine is None and len(screen.outcomes) > _MOST_EXAMINED:
+                    screener = replace(screener, examine=None)
+                rows, finished = _of_one_table(screen, screener, ranks)
                 notes = None
         if is_writer:
             table = screen_table(rows)
@@ -187,6 +196,8 @@ def _claims(table: pd.DataFrame, finished: list[Screened], options: FitOptions) 
         f"For a false discovery rate of {rate:g} over the whole screen, keep the "
         f"{counted(passing, 'term')} with a joint_q_value of at most that. {GUARDS_AGAINST}"
     )
+    if "stand_ins" not in table:
+        yield "--examine true would add each term's stand-ins, and its hazard ratio's interval."
 
 
 def _report(finished: list[Screened], written: list[str]) -> None:
