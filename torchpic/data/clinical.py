@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.data.cells import Floats, Mask, Texts, mapped, to_category
-from torchpic.data.guards.ids import is_mostly_distinct
+from torchpic.data.guards.ids import is_mostly_distinct, named_ids
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, named_columns
@@ -46,7 +46,10 @@ class Chosen:
             at = table.column(name, "where")
             is_gap, meets = _tested(table, self.table, at, tests, None if is_new else notes)
             name = table.names[at]
-            self._drop(~meets & ~is_gap, f"whose {name!r} is {_worded(_opposite(tests), ' or ')}")
+            why = f"whose {name!r} is {_worded(_opposite(tests), ' or ')}"
+            if {"is", "not"} & tests.keys() and _holds_ids(table, at, options):
+                why = f"by their {name!r}"
+            self._drop(~meets & ~is_gap, why)
             if not tests.get("or_missing"):
                 self._drop(is_gap, f"with {name!r} missing")
             if not self.is_kept.any():
@@ -64,6 +67,14 @@ class Chosen:
         """Leave out these rows, unless an earlier reason has."""
         self.losses.append((self.is_kept & is_lost, why))
         self.is_kept = self.is_kept & ~is_lost
+
+
+def _holds_ids(table: Table, at: int, options: FileOptions) -> bool:
+    """Whether a column may name subjects, so that the report must not quote its values."""
+    roles = named_columns(vars(options))
+    given = [name for name, role in roles.items() if role in ("id", "patient", "subject")]
+    is_named = at in [*map(table.index.find, given), *named_ids(table)]
+    return is_named or is_mostly_distinct(table.text(at))
 
 
 def _levels(texts: Texts) -> list[str]:

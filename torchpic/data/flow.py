@@ -1,9 +1,10 @@
 """The counts of subjects on their way from the files to a cohort, which a report draws."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchpic.data.naming import Naming
 from torchpic.messages import Note
 
 
@@ -26,6 +27,7 @@ class Flow:
         kept_rows: The number of rows in the cohort.
         subjects: The number of subjects in those rows.
         set_aside: How many of these subjects the fit does not get, and for what purpose.
+        naming: What the files and the options say of the endpoint, the times and the features.
     """
 
     rows: int
@@ -33,6 +35,7 @@ class Flow:
     kept_rows: int
     subjects: int
     set_aside: tuple[tuple[int, str], ...] = ()
+    naming: Naming = field(default_factory=Naming, compare=False)
 
     def attached_to(self, note: str) -> Note:
         """Return a copy of a note that leads back to this flow.

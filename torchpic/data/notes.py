@@ -38,10 +38,17 @@ class Notes(list[Note]):
         self.losses += other.losses
         self._warnings += other._warnings
 
-    def dropped(self, reason: str, ids: Iterable[object], noun: str, why: str) -> None:
-        """Count and name the subjects or samples dropped for one reason."""
+    def dropped(
+        self, reason: str, ids: Iterable[object], noun: str, why: str, detail: str = ""
+    ) -> None:
+        """Count and name the subjects or samples dropped for one reason.
+
+        Args:
+            why: The reason in words. The report prints it, so it names no file, option or id.
+            detail: What follows those words in the note alone.
+        """
         if names := list(map(str, ids)):
-            text = f"Dropped {counted(len(names), noun)} {why}: {listed(names, 5)}."
+            text = f"Dropped {counted(len(names), noun)} {why}{detail}: {listed(names, 5)}."
             self.add(f"dropped_{noun}s", text, reason=reason, ids=names, why=why)
             self.losses.append(Dropped(tuple(names), noun, reason, why))
 

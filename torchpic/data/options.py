@@ -272,6 +272,14 @@ class ReadOptions(FileOptions):
     start: str | None = optional(
         "Column of start dates. The follow-up time is then counted in days."
     )
+    endpoint: str | None = optional(
+        "What the report calls the endpoint, such as 'overall survival' or relapse. By default "
+        "what the event column's name says, as OS_STATUS does."
+    )
+    time_unit: str | None = optional(
+        "The unit of the times, such as months, for the report's text and axes. By default what "
+        "the time column's name says, as OS_MONTHS does, or days between dates."
+    )
     date_format: str | None = optional(
         "Form of the dates in strptime's codes, where day and month could be swapped."
     )

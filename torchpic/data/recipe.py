@@ -14,6 +14,7 @@ from torchpic.data.data_types import data_types_in
 from torchpic.data.encoder import Encoder, Unseen
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
+from torchpic.data.naming import Naming
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, ReadOptions, as_names, as_paths
 from torchpic.data.rules import joined_missing
@@ -40,7 +41,7 @@ _FOR_SAMPLES = ("keep_samples", "repeated")
 # The other options name the training files or describe their format, and are not saved.
 _SAVED = (
     *(*OUTCOME_OPTIONS, *_FOR_ANY_TABLE, *_FOR_SAMPLES),
-    *("patient", "na_values", "tumors", "key"),
+    *("patient", "na_values", "tumors", "key", "endpoint", "time_unit"),
 )
 
 
@@ -86,9 +87,10 @@ class Recipe:
             named = builtin.open_named(path, options)[1]
             roles = ("time", "event", "entry", "subject")
             options = replace(options, **{role: getattr(named, role) for role in roles})
+        naming = Naming() if cohort.flow is None else cohort.flow.naming
         return cls(
             encoder,
-            options,
+            replace(options, endpoint=naming.endpoint, time_unit=naming.time_unit),
             id_column=cohort.id_column,
             suffix=_suffix(path, options.features_path),
             files=dict(cohort.study_files),
@@ -96,6 +98,12 @@ class Recipe:
             slide=None if slides is None else slides.slide,
             slides_key=None if slides is None else slides.slides_key,
         )
+
+    @property
+    def naming(self) -> Naming:
+        """What a report calls the endpoint, the unit of time and the features."""
+        options = self.options
+        return Naming(options.endpoint, options.time_unit, options.event, self.encoder.types)
 
     def open(self, path: PathLike | Frame, **given: Any) -> Table:
         """Open the main table of new subjects."""

@@ -125,7 +125,7 @@ class _Merge:
     def _warn_of_dropped(self, subjects: Any, reason: str, why: str) -> None:
         if lost := self.ids[subjects].tolist():
             text = f"Dropped {counted(len(lost), 'subject')} {why}: {listed(lost, 5)}."
-            self.notes.warn("dropped_subjects", text, reason=reason, ids=lost)
+            self.notes.warn("dropped_subjects", text, reason=reason, ids=lost, why=why)
 
     def _features(self, table: Table, rows: Positions, taken: set[int | None]) -> pd.DataFrame:
         # A nameless column is the row labels that R and pandas write.

@@ -93,7 +93,7 @@ def test_keep_samples_leaves_normal_tissue_out(tmp_path, repeated):
     path = save(tmp_path, MATRIX.T.rename_axis("gene").reset_index())
     files = {"features_path": path, "repeated": repeated}
     cohort = read(table, features_path=path, keep_samples=TUMOURS)
-    assert "Dropped 5 samples by keep_samples=" in told(cohort)
+    assert "Dropped 5 samples of a kind not chosen (see keep_samples=" in told(cohort)
     encoder = Encoder.fit(cohort.features)
     for found in (
         cohort,

@@ -22,6 +22,13 @@ SHIPPED = {
     "gbsg": ("German Breast Cancer Study Group", "event"),
     "mgus2": ("Mayo Clinic cohort with monoclonal gammopathy", "status"),
 }
+# What their sources say of the event column, and the unit of the column "time".
+_OUTCOMES = {
+    "pbc": ("death", "days"),
+    "lung": ("death", "days"),
+    "gbsg": ("recurrence-free survival", "days"),
+    "mgus2": ("progression or death", "months"),
+}
 _SURVSET_ALIASES = {"mcl": "mclcleaned"}
 # Columns recorded after the outcome: the cause of death, and function at two months or death.
 _SURVSET_LEAKS = {"flchain": "fac_chapter", "support2": "fac_sfdm2"}
@@ -39,6 +46,11 @@ def open_named(path: str, options: ReadOptions) -> tuple[Table, ReadOptions]:
         # Some cohorts have a row for each eye.
         has_repeats = len(set(table.text(table.column("pid", "id")))) < len(table)
         options = replace(options, subject=options.subject or ("pid" if has_repeats else None))
+    if prefix == "builtin" and options.time in (None, "time") and options.start is None:
+        endpoint, unit = _OUTCOMES[name.lower()]
+        options = replace(options, time_unit=options.time_unit or unit)
+        if options.event in (None, event) and options.event_values is None:
+            options = replace(options, endpoint=options.endpoint or endpoint)
     return table, replace(
         options,
         time=options.time or "time",

@@ -34,6 +34,7 @@ from torchpic.data.flow import Flow
 from torchpic.data.guards.hidden_repeats import OutcomeCodes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.io.table import Table
+from torchpic.data.naming import Naming
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions, including
 from torchpic.messages import InputError, Note, counted, listed, option
@@ -217,7 +218,8 @@ class _Assembly:
         subjects = len(set(kept.get("subject", range(len(rows)))))
         self._note_kept(subjects, event, subset, features.shape[1])
         notes.attach_doubts(features)
-        flow = Flow(self.rows_read, tuple(dict.fromkeys(notes.losses)), len(rows), subjects)
+        lost, naming = tuple(dict.fromkeys(notes.losses)), self._naming(types)
+        flow = Flow(self.rows_read, lost, len(rows), subjects, naming=naming)
         notes[0] = flow.attached_to(notes[0])
         screen = Screen(
             features=features,
@@ -242,6 +244,23 @@ class _Assembly:
             notes=notes.finish(),
         )
         return self._by_cohort(screen, kept["cohort"]) if "cohort" in kept else screen
+
+    def _naming(self, types: Mapping[str, str]) -> Naming:
+        """Take the endpoint and the unit of time from the options, or else from the columns."""
+        unit = self.options.time_unit
+        if any(note.fields.get("in_days") for note in self.notes):
+            if unit is not None and unit.casefold() not in ("day", "days"):
+                message = (
+                    f"Dates and durations are counted in days, not in {unit}. Leave out "
+                    f"{option('data.time_unit')}."
+                )
+                raise InputError("options_conflict", message, options=["time_unit"])
+            unit = "days"
+        naming = Naming(self.options.endpoint, unit, types=types)
+        end, *others = self.endpoints.values()
+        if others:
+            return naming
+        return naming.or_else(Naming.in_columns(end.event_name, end.time_name))
 
     def _refuse_hidden_patients(self, outcomes: OutcomeCodes) -> None:
         rows, samples = self.rows[self.first], self.samples[self.first]

@@ -24,6 +24,7 @@ from torchpic.data.data_types import (
 from torchpic.data.io.formats import open_links, open_table
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
+from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option, option_name
@@ -142,8 +143,8 @@ class Joined:
             ("no_values", is_matched & ~has_values, "with no values"),
             ("no_subject", ~is_matched, "that matched no subject"),
         ]:
-            where = f"of {table.source} " * (kind is not None)
-            notes.dropped(reason, layer.ids[is_kept & is_lost], "sample", where + why)
+            where = f", in {table.source}" * (kind is not None)
+            notes.dropped(reason, layer.ids[is_kept & is_lost], "sample", why, where)
         keys = main.ids(None if layer.id_at is None else layer.main_id)
         of_key: dict[str, list[int]] = {}
         for at in np.flatnonzero(is_kept & is_matched & has_values).tolist():
@@ -151,9 +152,12 @@ class Joined:
         layer.samples = [of_key.get(key, []) for key in keys]
         return layer
 
-    def drop(self, reason: str, is_lost: Mask, why: str, noun: str | None = None) -> None:
+    def drop(
+        self, reason: str, is_lost: Mask, why: str, noun: str | None = None, detail: str = ""
+    ) -> None:
         """Leave out these rows, and note those that no earlier reason has taken."""
-        self.notes.dropped(reason, self.called[self.is_kept & is_lost], noun or self.unit, why)
+        lost = self.called[self.is_kept & is_lost]
+        self.notes.dropped(reason, lost, noun or self.unit, why, detail)
         self.is_kept = self.is_kept & ~is_lost
 
     def drop_without_tumor(self) -> None:
@@ -170,16 +174,16 @@ class Joined:
         lacks = is_usable & np.array([[not found for found in layer.samples] for layer in layers])
         if self.plain is not None:
             left = " left" * bool(np.isin(np.flatnonzero(lacks[0]), self.plain.owners).any())
-            why = f"with no sample{left} in {self.plain.table.source}"
-            self.drop("no_sample", lacks[0], why, "subject")
+            where = f" in {self.plain.table.source}"
+            self.drop("no_sample", lacks[0], f"with no sample{left}", "subject", where)
             return
         keeps = self.options.missing_types == "keep"
         if keeps:
             self.drop("no_sample", lacks.all(axis=0), "with none of the data types")
         else:
             for layer, is_lost in zip(layers, lacks, strict=True):
-                why = f"with no {layer.kind} data in {layer.table.source}"
-                self.drop(f"no_{layer.kind}", is_lost, why)
+                why, where = f"with no {type_name(layer.kind)} data", f" in {layer.table.source}"
+                self.drop(f"no_{layer.kind}", is_lost, why, detail=where)
         if is_usable.any() and not self.is_kept.any():
             seen = "; ".join(
                 f"{layer.table.source} has {listed([*self.called[is_usable & ~gaps]], 2) or 'none'}"
@@ -265,15 +269,17 @@ def _join_to_study(main: StudyTable, table: Table, options: FileOptions, notes: 
     is_usable = layer.has_values() & (owners >= 0)
     # Where the study names a sample by its patient alone, normal tissue would pass for it.
     is_normal = is_usable & normal_tissue(ids) & ~normal_tissue(main.samples.text(0))[owners]
-    notes.dropped("normal_tissue", ids[is_normal], "sample", f"of normal tissue in {table.source}")
+    where = f" in {table.source}"
+    notes.dropped("normal_tissue", ids[is_normal], "sample", "of normal tissue", where)
     # Of several aliquots of one sample, the first by its barcode.
     ordered = sorted(np.flatnonzero(is_usable & ~is_normal).tolist(), key=lambda at: ids[at])
     first = {int(owners[at]): [at] for at in reversed(ordered)}
     copies = [at for at in ordered if first[owners[at]] != [at]]
-    why = f"of {table.source} for an earlier column or aliquot of the same sample"
-    notes.dropped("second_aliquot", ids[copies], "sample", why)
-    why = f"of {table.source} that the study does not list"
-    notes.dropped("no_subject", ids[owners < 0], "sample", why)
+    why = "for an earlier column or aliquot of the same sample"
+    notes.dropped("second_aliquot", ids[copies], "sample", why, where)
+    notes.dropped(
+        "no_subject", ids[owners < 0], "sample", "that the study does not list", f",{where}"
+    )
     layer.samples = [first.get(sample, []) for sample in main.sample_of]
     return layer
 

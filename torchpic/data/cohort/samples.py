@@ -119,9 +119,9 @@ def choose(samples: Texts, is_normal: Mask, fits: dict[str, Mask], noun: str, no
             f"out by default. To study it, set {option('data.keep_samples', EVERY_SAMPLE)}."
         )
         raise InputError("only_normal_tissue", message)
-    notes.dropped("keep_samples", samples[~is_chosen], noun, f"by {option('data.keep_samples')}")
-    why = f"of normal tissue (see {option('data.keep_samples')})"
-    notes.dropped("normal_tissue", samples[is_chosen & is_barred], noun, why)
+    detail = f" (see {option('data.keep_samples')})"
+    notes.dropped("keep_samples", samples[~is_chosen], noun, "of a kind not chosen", detail)
+    notes.dropped("normal_tissue", samples[is_chosen & is_barred], noun, "of normal tissue", detail)
     return np.asarray(is_chosen & ~is_barred)
 
 

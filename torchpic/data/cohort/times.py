@@ -58,6 +58,7 @@ def read_times(
         notes.add(
             "time_from_start",
             f"Time is {'the days ' if dated else ''}from {table.names[start_at]!r} to {called}.",
+            in_days=bool(dated),
         )
     wrong = "a negative time" if start_at is None else f"before its {table.names[start_at]!r}"
     if table.is_lenient and start_at is None and (count := int((time < 0).sum())):
@@ -180,7 +181,9 @@ def _read_durations(table: Table, position: int, notes: Notes) -> Floats:
     gaps = {"", *NOT_A_NUMBER}
     is_other = np.array([days[text] is None and text.casefold() not in gaps for text in texts])
     _refuse_where("not_a_duration", is_other, table, position, "no duration like the rest")
-    notes.add("durations", f"The durations in {name!r} were read as days.", column=name)
+    notes.add(
+        "durations", f"The durations in {name!r} were read as days.", column=name, in_days=True
+    )
     return np.array([days[text] for text in texts], dtype=np.float64)
 
 

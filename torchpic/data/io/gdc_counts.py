@@ -45,7 +45,7 @@ def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
     if tissues and options.keep_samples is None:
         is_normal = np.array([re.search(r"\bNormal", text) is not None for text in tissues[0]])
         lost = samples[is_wanted & is_normal]
-        notes.dropped("normal_tissue", lost, "sample", f"of normal tissue in {sheet.source}")
+        notes.dropped("normal_tissue", lost, "sample", "of normal tissue", f" in {sheet.source}")
         is_wanted &= ~is_normal
     if not is_wanted.any():
         message = (

@@ -1,0 +1,115 @@
+"""What a report calls the endpoint, the unit of time and the features."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+from torchpic.data.data_types import CLINICAL, COPY_NUMBER, UNNAMED, gene_of
+
+_ABBREVIATIONS = {
+    "os": "overall survival",
+    "dss": "disease-specific survival",
+    "dfs": "disease-free survival",
+    "pfs": "progression-free survival",
+    "rfs": "recurrence-free survival",
+    "efs": "event-free survival",
+}
+_ENDPOINT = re.compile(rf"({'|'.join(_ABBREVIATIONS)})(?: status| event)?")
+_DEATH = ("death", "dead", "died", "deceased", "vital status")
+_UNITS = {
+    "hours": "hours?|hrs",
+    "days": "days?",
+    "weeks": "weeks?|wks",
+    "months": "months?|mos",
+    "years": "years?|yrs?",
+}
+_TYPE_NAMES = {COPY_NUMBER: "copy number", "mirna": "microRNA"}
+_CURVE, _TIMES = " (curve)", " × "
+
+
+@dataclass(frozen=True)
+class Naming:
+    """The words for a cohort's outcome and features. What is not known is ``None``.
+
+    Attributes:
+        endpoint: Such as "overall survival" or "relapse".
+        time_unit: Such as "months".
+        event_column: The column that held the events, which stands in for an unknown endpoint.
+        types: Each column's data type.
+    """
+
+    endpoint: str | None = None
+    time_unit: str | None = None
+    event_column: str | None = None
+    types: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def in_columns(cls, event: str | None, time: str | None) -> Self:
+        """Return what the names of the outcome's columns say outright.
+
+        >>> Naming.in_columns("OS_STATUS", "OS_MONTHS")
+        Naming(endpoint='overall survival', time_unit='months', event_column='OS_STATUS')
+        >>> Naming.in_columns("cause_of_death", "time_5_years")
+        Naming(endpoint=None, time_unit=None, event_column='cause_of_death')
+        """
+        endpoint = "death" if _spaced(event) in _DEATH else None
+        if found := _ENDPOINT.fullmatch(_spaced(event)):
+            endpoint = _ABBREVIATIONS[found[1]]
+        # After a number, as in "5 years", the word gives a horizon and not the unit.
+        words = re.sub(r"(?:\d+|\b(?:one|two|three|five|ten)) [a-z]+", "", _spaced(time))
+        units = [unit for unit, spelt in _UNITS.items() if re.search(rf"\b(?:{spelt})\b", words)]
+        return cls(endpoint, units[0] if len(units) == 1 else None, event)
+
+    def or_else(self, other: "Naming") -> "Naming":
+        """Fill in from another what this one does not know."""
+        return Naming(**{name: known or vars(other)[name] for name, known in vars(self).items()})
+
+    def term(self, name: str) -> str:
+        """Name a feature or a term, with the data type of each gene in it.
+
+        >>> naming = Naming(types={"AR:cna": "cna", "MYC": "expression", "AGE": "clinical"})
+        >>> naming.term("AGE × AR:cna"), naming.term("MYC (curve)")
+        ('AGE × AR (copy number)', 'MYC (expression, curve)')
+        """
+        if name not in self.types and _TIMES in name:
+            return _TIMES.join(map(self.term, name.split(_TIMES)))
+        column = name if name in self.types else name.removesuffix(_CURVE)
+        if (kind := self.types.get(column, CLINICAL)) in (CLINICAL, UNNAMED):
+            return name
+        shape = "" if column == name else ", curve"
+        return f"{gene_of(column, kind)} ({type_name(kind)}{shape})"
+
+    def terms(self, names: Iterable[str]) -> list[str]:
+        """Name each of some features or terms."""
+        return [self.term(name) for name in names]
+
+    def time(self, time: float) -> str:
+        """Word a time, as in "1,200 days" or "time 1,200"."""
+        return f"{time:,g} {self.time_unit}" if self.time_unit else f"time {time:,g}"
+
+    @property
+    def time_axis(self) -> str:
+        """The label of an axis of time."""
+        return f"Time ({self.time_unit})" if self.time_unit else "Time"
+
+    def with_endpoint(self, quantity: str) -> str:
+        """Label an axis with a quantity and the endpoint that it is of.
+
+        >>> Naming("relapse").with_endpoint("Survival"), Naming().with_endpoint("Survival")
+        ('Survival (endpoint: relapse)', 'Survival')
+        """
+        name = self.endpoint or self.event_column
+        if name and quantity == "Survival" and name.casefold().endswith("survival"):
+            return name[0].upper() + name[1:]
+        return f"{quantity} (endpoint: {name})" if name else quantity
+
+
+def type_name(kind: str) -> str:
+    """Spell out a data type."""
+    return _TYPE_NAMES.get(kind, kind)
+
+
+def _spaced(name: str | None) -> str:
+    """Split a column's name into lower-case words and numbers."""
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name or "")).lower()
