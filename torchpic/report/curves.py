@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchpic.core import bases
+from torchpic.data.naming import Naming
 from torchpic.findings import Sample
 from torchpic.inputs.clusters import are_at_risk_together, are_episodes
 from torchpic.inputs.features import ArrayLike
@@ -20,7 +21,6 @@ from torchpic.options.checks import check_choice
 from torchpic.report import style
 from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns
-from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 
 _MOST_STRATA = 60
@@ -45,7 +45,7 @@ def plot_baseline(result: PICResult, *, ax: Axes | None = None, kind: str = "sur
     strata = _strata_by_size(baseline)
     some = f" ({_MOST_STRATA} of {len(strata):,} strata)" * (len(strata) > _MOST_STRATA)
     ax = style.prepared(ax, f"Baseline {'cumulative hazard' if is_hazard else 'survival'}{some}")
-    if result.status == Status.SEPARATED:
+    if not result.predicts_soundly:
         return style.say(ax, _SEPARATED)
     few, lines = len(strata) <= len(style.COLOURS), []
     for rank, stratum in enumerate(strata[:_MOST_STRATA]):
@@ -55,7 +55,8 @@ def plot_baseline(result: PICResult, *, ax: Axes | None = None, kind: str = "sur
     if few and len(strata) > 1:
         labels = style.shortened([str(stratum) for stratum in strata])
         style.legend(ax, list(zip(lines, labels, strict=True)), title="Stratum")
-    _time_axes(ax, "Cumulative hazard" if is_hazard else "Survival", None if is_hazard else 1.02)
+    label, top = ("Cumulative hazard", None) if is_hazard else ("Survival", 1.02)
+    _time_axes(ax, style.naming(result), label, top)
     return ax
 
 
@@ -84,14 +85,17 @@ def plot_feature_survival(
         return style.say(style.prepared(ax, "Survival by feature"), "No feature was selected.")
     position = strongest(result)[0] if feature is None else _position(result, feature)
     column = model_columns(x, result, [position])[:, 0].numpy()
-    ax = style.prepared(ax, style.shortened([result.names[position]])[0])
-    if result.status == Status.SEPARATED:
+    naming = style.naming(result)
+    ax = style.prepared(ax, style.shortened([naming.term(result.names[position])])[0])
+    if not result.predicts_soundly:
         return style.say(ax, _SEPARATED)
     strata = _strata_by_size(baseline)
+    # Where there are many, as with matched pairs, a stratum's name may be a subject's id.
+    is_nameless = stratum is None and len(strata) > len(style.COLOURS)
     stratum = strata[0] if stratum is None else stratum
     times, hazard = _baseline_curve(baseline, stratum)
     values = typical_values(column)
-    log_hz = (values - float(result.center[position])) * float(result.coef[position])
+    log_hz = (values - float(result.center[position])) * float(result.risk_coef[position])
     for term in result.bent:
         settings = result.center.repeat(len(values), 1)
         settings[:, position] = settings.new_tensor(values)
@@ -101,9 +105,11 @@ def plot_feature_survival(
         for shift, colour in zip(log_hz, style.ordered_colours(len(values)), strict=True)
     ]
     style.legend(ax, list(zip(lines, distinct_texts(values), strict=True)), loc="best")
-    _time_axes(ax, "Survival", 1.02)
+    _time_axes(ax, naming, "Survival", 1.02)
     if len(strata) > 1:
-        ax.set_xlabel(f"Time, in stratum {style.shortened([str(stratum)])[0]}", **style.AS_TEXT)
+        name = f"stratum {style.shortened([str(stratum)])[0]}"
+        where = "the stratum with most events" if is_nameless else name
+        ax.set_xlabel(f"{naming.time_axis}, in {where}", **style.AS_TEXT)
     return ax
 
 
@@ -131,13 +137,17 @@ def plot_risk_groups(
     outcomes = check_follow_up(
         event, time, beside=x, length=len(groups), weight=weight, entry=entry, subject=subject
     )
-    return draw_kaplan_meier(ax, _BY_RISK, groups, outcomes, n_groups, at_risk, not result.used)
+    return draw_kaplan_meier(
+        ax, _BY_RISK, style.naming(result), groups, outcomes, n_groups, at_risk, not result.used
+    )
 
 
 def draw_sample(result: PICResult, sample: Sample, ax: Axes) -> Axes:
     """``plot_risk_groups`` for checked subjects, as the page has it."""
-    groups = result.risk_groups(sample.x, 3)
-    return draw_kaplan_meier(ax, _BY_RISK, groups, sample.outcomes, 3, True, not result.used)
+    groups, naming = result.risk_groups(sample.x, 3), style.naming(result)
+    return draw_kaplan_meier(
+        ax, _BY_RISK, naming, groups, sample.outcomes, 3, True, not result.used
+    )
 
 
 def split_into_groups(labels: Tensor, outcomes: Outcomes, n_groups: int) -> list[RiskGroup]:
@@ -157,6 +167,7 @@ def split_into_groups(labels: Tensor, outcomes: Outcomes, n_groups: int) -> list
 def draw_kaplan_meier(
     ax: Axes | None,
     title: str,
+    naming: Naming,
     labels: Tensor,
     outcomes: Outcomes,
     n_groups: int,
@@ -177,7 +188,7 @@ def draw_kaplan_meier(
         entries.append((line, f"{name}: {size}, {members.event.sum():,} events"))
     style.legend(ax, entries, loc="upper right")
     # The legend gets room of its own, since the curves can fill any corner.
-    _time_axes(ax, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
+    _time_axes(ax, naming, "Survival", style.headroom(ax, len(entries) * (1.3 if at_risk else 1)))
     if at_risk:
         numbers_at_risk(ax, groups, is_by_row)
     return ax
@@ -213,9 +224,11 @@ def strongest(result: PICResult) -> list[int]:
 
 
 def free_to_vary(result: PICResult) -> list[int]:
-    """Return the selected features that can vary alone, unlike a level or a gene of a set."""
+    """Return the selected features that can vary alone, unlike a level; the confirmed first."""
     alone = {term.features[0] for term in result.terms if term.kind in (bases.COLUMN, bases.CURVE)}
-    return [at for at in strongest(result) if at in alone and at in result.selected]
+    free = [at for at in strongest(result) if at in alone and at in result.selected]
+    confirmed = {*result.confirmed}
+    return sorted(free, key=lambda at: at not in confirmed)
 
 
 def _position(result: PICResult, feature: str | int) -> int:
@@ -276,8 +289,9 @@ def _kaplan_meier_steps(ax: Axes, curve: KaplanMeier, colour: Any, has_ticks: bo
     return style.banded(ax, times, np.stack([survival, lower, upper]), colour, steps=True)
 
 
-def _time_axes(ax: Axes, label: str, top: float | None) -> None:
-    ax.set(xlabel="Time", ylabel=label, xlim=(0, None), ylim=(0, top))
+def _time_axes(ax: Axes, naming: Naming, label: str, top: float | None) -> None:
+    style.label_axes(ax, naming.time_axis, naming.with_endpoint(label))
+    ax.set(xlim=(0, None), ylim=(0, top))
     if top is not None:
         ax.set_yticks([0, 0.25, 0.5, 0.75, 1])
         ax.spines["left"].set_bounds(0, 1)

@@ -1,6 +1,7 @@
 """A table of the subjects' characteristics, as a paper's first table has them."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,11 @@ from torchpic.metrics.checks import check_follow_up
 from torchpic.metrics.curves import curve_of
 from torchpic.results.model import Model
 
-_MOST_COLUMNS = 30
+# The report's table is kept to this size. Of a wide table without types, most columns are genes.
+_MOST_COLUMNS, _MOST_ROWS, _WIDE = 10, 24, 60
+_USUAL = re.compile(r"(?i)(?<![a-z])(?:age|sex|gender|stage|grade|trt|treatment|arm)(?![a-z])")
+# Where there are many levels they may be ids, so one is named only if it has so many subjects.
+_LEAST_NAMED = 5
 _MOST_LEVELS = 10
 # Numbers with so few values are codes, such as a stage.
 _MOST_CODES = 5
@@ -67,12 +72,16 @@ def characteristics(
 
 
 def usual_table(
-    model: Model, groups: Mapping[str, tuple[Any, Outcomes]], encoder: Encoder | None = None
+    model: Model,
+    groups: Mapping[str, tuple[Any, Outcomes]],
+    encoder: Encoder | None = None,
+    types: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Describe a fit's subjects by their clinical columns, or else by those that it uses.
+    """Describe a fit's subjects by a few clinical columns, with those that it uses first.
 
     Args:
         groups: Each group's table and outcomes. Of an array, only the outcomes are described.
+        types: Each column's data type; by default the encoder's.
     """
     if encoder is None and model.recipe is not None:
         encoder = model.recipe.encoder
@@ -80,23 +89,26 @@ def usual_table(
     for name, (x, outcomes) in groups.items():
         frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))
         frames[name] = frame, outcomes
-    columns = [*map(str, next(iter(frames.values()))[0].columns)]
-    origin = {} if encoder is None else dict(zip(encoder.names, encoder.origins, strict=True))
-    features = (result.names[at] for result in model.fits for at in result.used)
-    used = {origin.get(name, name) for name in features}
-    if encoder is not None and encoder.types:
-        columns = [name for name in columns if encoder.types.get(name) == CLINICAL]
-    elif len(columns) > 2 * _MOST_COLUMNS:
-        columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
+    origin = {name: name for name in model.fits[0].names}
     if encoder is not None:
-        constant = {name for name, levels in encoder.levels.items() if len(levels) < 2}
-        if encoder.spreads is not None:
-            flat = (encoder.names[at] for at in np.flatnonzero(encoder.spreads == 0))
-            constant |= {name for name in flat if origin[name] == name}
-        columns = [name for name in columns if name not in constant]
-    shown = set(sorted(columns, key=lambda name: name not in used)[:_MOST_COLUMNS])
-    table = _table_of(frames, [name for name in columns if name in shown])
-    table.attrs["left_out"] = len(columns) - len(shown)
+        spreads = np.ones(len(encoder.names)) if encoder.spreads is None else encoder.spreads
+        encoded = zip(encoder.names, encoder.origins, spreads, strict=True)
+        origin = {name: source for name, source, spread in encoded if spread or name != source}
+        types = types or encoder.types
+    # A column that was no candidate may hold the subjects' ids.
+    candidates = {*origin.values()}
+    columns = [str(name) for name in next(iter(frames.values()))[0] if str(name) in candidates]
+    used = {origin.get(result.names[at]) for result in model.fits for at in result.used}
+    if types:
+        columns = [name for name in columns if types.get(name) == CLINICAL]
+    elif len(columns) > _WIDE:
+        columns = [name for name in columns if name in used or (encoder and name in encoder.levels)]
+    wanted = sorted(columns, key=lambda name: (name not in used, not _USUAL.search(name)))
+    table = _table_of(frames, wanted[:_MOST_COLUMNS])
+    # Whole columns go from the end until it fits.
+    cut = {*table["characteristic"][_MOST_ROWS:]}
+    table = table[~table["characteristic"].isin(cut)]
+    table.attrs["left_out"] = len(columns) - len({*wanted[:_MOST_COLUMNS]} - cut)
     return table
 
 
@@ -175,8 +187,9 @@ def _levels(texts: list[Texts], order: Sequence[str]) -> Iterator[list[str]]:
     counts = np.array([np.bincount(codes, minlength=len(levels)) for codes in pieces]).T
     if len(levels) > _MOST_LEVELS:
         by_size = np.argsort(-counts.sum(axis=1), kind="stable")
-        common, rare = np.sort(by_size[: _MOST_LEVELS - 1]), by_size[_MOST_LEVELS - 1 :]
-        levels = [*(levels[at] for at in common), f"{len(rare):,} rarer levels"]
+        named = min(_MOST_LEVELS - 1, int((counts.sum(axis=1) >= _LEAST_NAMED).sum()))
+        common, rare = np.sort(by_size[:named]), by_size[named:]
+        levels = [*(levels[at] for at in common), f"{len(rare):,} {'rarer ' * bool(named)}levels"]
         counts = np.vstack([counts[common], counts[rare].sum(axis=0)])
     for level, by_group in zip(levels, counts.tolist(), strict=True):
         yield [level, *map(_counted, by_group, sizes)]

@@ -1,62 +1,169 @@
-"""Plots of the sizes of effects: hazard ratios, and coefficients along the penalty."""
+"""Plots of the sizes of effects: hazard ratios, also over time, and coefficients along λ."""
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from torch import Tensor
 
+from torchpic.data.data_types import COPY_NUMBER, MUTATION
+from torchpic.data.naming import Naming
 from torchpic.fitting.resampling import CoefficientPath
-from torchpic.inference.hazard_ratios import Refit, interval_kind, log_interval, roles, with_ratios
+from torchpic.inference.hazard_ratios import (
+    Refit,
+    interval_label,
+    log_interval,
+    ratio_text,
+    roles,
+    with_ratios,
+)
 from torchpic.inference.term_columns import PARENT
 from torchpic.inputs.vectors import Array
-from torchpic.messages import WrongTypeError
+from torchpic.messages import InputError, WrongTypeError, listed
 from torchpic.options.checks import check_choice
 from torchpic.report import style
 
 _MOST_NAMED_LINES = 30
 _ROLES = {
-    "selected": ("selected", style.BLUE, "s"),
-    "unpenalized": ("unpenalised", style.INK, "D"),
+    "selected": ("confirmed", style.BLUE, "s"),
+    "unpenalized": ("covariate", style.INK, "D"),
     PARENT: ("added for a term", style.GREY, "o"),
-}
-_CAVEATS = {
-    "optimistic": "optimistic: the same subjects chose the features",
-    "held out": "from subjects that played no part in selection",
-    "no selection": "with no selection",
 }
 
 
 def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd") -> Axes:
-    """Draw a forest plot of a refit's hazard ratios, per ``"sd"`` or per ``"unit"``."""
-    if not isinstance(refit, Refit):
-        raise WrongTypeError(
-            "not_a_refit", "Hazard ratios come from a refit. Give torchpic.refit(result, x, ...)."
-        )
-    unit = {"sd": "standard deviation", "unit": "unit"}[check_choice("per", per, ("sd", "unit"))]
-    shown = with_ratios(refit)
-    ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(shown)))
+    """Draw a forest plot of a refit's hazard ratios, per ``"sd"`` or per ``"unit"``.
+
+    An indicator, or a call of copy number, is always per unit. Confirmed terms come first, and
+    tentative ones have hollow markers.
+    """
+    _check_refit(refit)
+    is_all_per_unit = check_choice("per", per, ("sd", "unit")) == "unit"
+    shown, naming = with_ratios(refit), style.naming(refit.selection)
+    ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(shown) + 2))
     if not shown:
         return style.say(
             ax, "No term has one ratio." if refit.names else "No feature was selected."
         )
     if not refit.coef.isfinite().any():
         return style.say(ax, f"The refit has no estimates (status: {refit.status.value}).")
-    role, logs = np.array(roles(refit))[shown], log_interval(refit, per).numpy()[:, shown]
-    is_free = role != "selected"
-    order = np.lexsort((-logs[0], is_free))
+    logs, is_per_unit = usual_scale(refit, naming)
+    if is_all_per_unit:
+        logs, is_per_unit = log_interval(refit, "unit"), torch.ones_like(is_per_unit)
+    role, is_tentative = np.array(roles(refit)), _are_tentative(refit)
+    order = np.lexsort((-logs[0].numpy(), is_tentative, role != "selected"))
+    order = order[np.isin(order, shown)]
     # The bound keeps a ratio per unit of a tiny unit on an axis that float64 can hold.
-    ratios = np.exp(logs[:, order].clip(-200, 200))
+    ratios = np.exp(logs.numpy()[:, order].clip(-200, 200))
     for name, (kind, colour, marker) in _ROLES.items():
         if len(rows := np.flatnonzero(role[order] == name)):
-            style.intervals(ax, rows, ratios[:, rows], colour, marker, kind)
-    style.finish_forest(ax, [refit.names[shown[at]] for at in order], ratios[0], 1)
-    _log_axis(ax)
-    ax.set_xlabel(
-        f"Per {unit}, with {100 * refit.level:g}% intervals\n({_CAVEATS[interval_kind(refit)]})",
-        size="small",
-    )
-    if is_free.any():
-        ax.legend(frameon=False, fontsize="small")
+            is_hidden = name == "selected" and is_tentative[order][rows].all()
+            style.intervals(ax, rows, ratios[:, rows], colour, marker, "" if is_hidden else kind)
+    if len(rows := np.flatnonzero(is_tentative[order])):
+        ax.plot(ratios[0, rows], rows, "s", c=style.BLUE, mfc="white", ms=5, label="tentative")
+    style.finish_forest(ax, naming.terms(refit.names[at] for at in order), ratios[0], 1)
+    ax.set_xscale("log")
+    _plain_log_ticks(ax.xaxis)
+    place = {"xycoords": ("axes fraction", "data"), "va": "center"}
+    for row, at in enumerate(order):
+        text = f"{ratio_text(logs[:, at])} per {'unit' if is_per_unit[at] else 'SD'}"
+        ax.annotate(text, (1.02, row), size=style.row_font(ax, len(order)), **place)  # type: ignore[arg-type]
+    quantity = naming.with_endpoint("Hazard ratio")
+    interval = f"{100 * refit.level:g}% intervals, {interval_label(refit)}"
+    ax.set_xlabel(f"{quantity}\n{interval}", size="small", **style.AS_TEXT)
+    # The legend gets a row of its own, since the intervals can fill any corner.
+    ax.set_ylim(len(order) - 0.4, -1.8)
+    look = {"ncols": 4, "frameon": False, "handletextpad": 0, "columnspacing": 1}
+    ax.legend(loc="upper left", borderaxespad=0, fontsize="small", **look)
     return ax
+
+
+def plot_ratio_over_time(
+    refit: Refit, feature: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw how a feature's hazard ratio changes over follow-up, with its pointwise band.
+
+    Steps show the ratios early and late, and a dashed line the one ratio of the table. As in
+    ``plot_hazard_ratios``, they are per standard deviation, but an indicator's are per unit.
+
+    Args:
+        refit: From ``torchpic.refit``.
+        feature: One whose hazards are not proportional; by default the first in ``refit.drifts``.
+        ax: Where to draw.
+    """
+    _check_refit(refit)
+    if feature is None and not refit.drifts:
+        return style.say(style.prepared(ax, "Over time"), "No ratio was found to change.")
+    feature = next(iter(refit.drifts)) if feature is None else feature
+    if feature not in refit.drifts:
+        text = f"{feature!r} has no ratio over time. Only a feature whose hazards are not "
+        text += f"proportional has one, and those are: {listed([*refit.drifts]) or 'none'}."
+        raise InputError("no_drift", text, feature=feature)
+    drift, naming = refit.drifts[feature], style.naming(refit.selection)
+    step, per = _step_of(refit, feature, naming)
+    ax = style.prepared(ax, f"{style.shortened([naming.term(feature)])[0]}, over time")
+    times, whole = np.asarray(drift.times), refit.coef[refit.names.index(feature)]
+    curve, early, late, whole = (
+        np.exp(step * np.asarray(logs)) for logs in (drift.curve, drift.early, drift.late, whole)
+    )
+    band = f"over time, with {100 * refit.level:g}% band"
+    style.banded(ax, times, curve, style.BLUE).set_label(band)
+    ends = [times[0], drift.cut], [drift.cut, times[-1]]
+    ax.hlines([early[0], late[0]], *ends, style.ORANGE, label="early and late")
+    ax.axhline(float(whole), color=style.INK, linestyle="--", linewidth=1, label="on average")
+    ax.axhline(1, color=style.GREY, linewidth=1, zorder=0)
+    ax.set(yscale="log", xlim=(0, None))
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low * (high / low) ** style.headroom(ax, 1))
+    _plain_log_ticks(ax.yaxis)
+    style.label_axes(ax, naming.time_axis, naming.with_endpoint(f"Hazard ratio {per}"))
+    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def usual_scale(refit: Refit, naming: Naming) -> tuple[Tensor, Tensor]:
+    """Return the log ratios and limits ``(3, k)`` as a reader expects them, and which are per unit.
+
+    An SD of a rare mutation is a small part of its one step, and would hide a large effect.
+    """
+    result = refit.selection
+    calls = {
+        result.names[at]
+        for at in result.used
+        if naming.types.get(result.names[at]) in (MUTATION, COPY_NUMBER)
+        and result.limits is not None
+        and not result.limits[:, at].frac().any()
+    }
+    is_call = torch.tensor([name in calls for name in refit.names], dtype=torch.bool)
+    is_per_unit = is_call | torch.as_tensor(refit.is_indicator, dtype=torch.bool)
+    return log_interval(refit, "unit") * refit.sd.where(~is_per_unit, 1), is_per_unit
+
+
+def early_and_late(refit: Refit, feature: str, naming: Naming) -> tuple[str, str, str]:
+    """Word a feature's hazard ratios early and late, and what they are per."""
+    drift, (step, per) = refit.drifts[feature], _step_of(refit, feature, naming)
+    return ratio_text(step * drift.early), ratio_text(step * drift.late), per
+
+
+def _step_of(refit: Refit, feature: str, naming: Naming) -> tuple[float, str]:
+    at = refit.names.index(feature)
+    is_per_unit = usual_scale(refit, naming)[1][at]
+    return (1.0, "per unit") if is_per_unit else (float(refit.sd[at]), "per SD")
+
+
+def _check_refit(refit: object) -> None:
+    if not isinstance(refit, Refit):
+        raise WrongTypeError(
+            "not_a_refit", "Hazard ratios come from a refit. Give torchpic.refit(result, x, ...)."
+        )
+
+
+def _are_tentative(refit: Refit) -> Array:
+    """Flag the refit's columns whose terms were selected, but not confirmed."""
+    tentative = {verdict.term for verdict in refit.selection.verdicts if not verdict.confirmed}
+    terms = refit.names if refit.layout is None else [c.test for c in refit.layout.columns]
+    return np.array([term in tentative for term in terms], dtype=bool)
 
 
 def plot_path(path: CoefficientPath, *, ax: Axes | None = None) -> Axes:
@@ -81,13 +188,14 @@ def plot_path(path: CoefficientPath, *, ax: Axes | None = None) -> Axes:
     ax.text(path.lam_pdb, 1, f" {style.LAMBDA_PDB}", va="top", transform=ax.get_xaxis_transform())
     ax.margins(x=0, y=0.1)
     if lams.min() > 0:
-        _log_axis(ax)
+        ax.set_xscale("log")
+        _plain_log_ticks(ax.xaxis)
     ax.invert_xaxis()
     settled = np.flatnonzero(np.isfinite(coef[:, 0]))
     blank = "; blank where the fit did not converge" * (len(settled) < len(lams))
     ax.set(xlabel=f"Penalty level λ{blank}", ylabel="Coefficient per standard deviation")
     if len(named) and len(settled):
-        names = [path.names[column] for column in named]
+        names = style.naming().terms(path.names[column] for column in named)
         _name_ends(ax, names, colours, lams[settled[-1]], coef[settled[-1], named])
     return ax
 
@@ -128,14 +236,13 @@ def _name_ends(ax: Axes, names: list[str], colours: list[str], end: float, heigh
         )
 
 
-def _log_axis(ax: Axes) -> None:
-    """Make x logarithmic, with a few ticks in plain decimals at any span."""
-    ax.set_xscale("log")
-    low, high = sorted(ax.get_xlim())
+def _plain_log_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis a few ticks in plain decimals, at any span."""
+    low, high = sorted(axis.get_view_interval())
     steps = [(7, (1, 1.5, 2, 3, 5, 7)), (150, (1, 2, 5)), (np.inf, (1,))]
     if high / low < 3:
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
-        ax.xaxis.set_major_locator(LogLocator(subs=next(s for t, s in steps if high / low < t)))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_major_locator(LogLocator(subs=next(s for t, s in steps if high / low < t)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

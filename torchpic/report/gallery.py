@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +24,11 @@ _PDF = {"pdf.fonttype": 42}
 _NAMES = (
     *("null", "scores", "path", "stability", "hazard_ratios", "volcano"),
     *("baseline_survival", "baseline_hazard", "cause_[0-9]*_*"),
-    *(f"{kind}_{'[0-9]' * digits}" for kind in ("feature", "term") for digits in (1, 2, 3)),
+    *(
+        f"{kind}_{'[0-9]' * digits}"
+        for kind in ("feature", "term", "over_time")
+        for digits in (1, 2, 3)
+    ),
     *("training_risk_groups", "held_out_groups_at_training_cuts"),
     *(
         f"{subjects}_{plot}"
@@ -54,14 +58,16 @@ class Gallery:
     Attributes:
         folder: Where to save each plot as a PDF and an SVG file too.
         prefix: What the files' names start with.
+        cause: The endpoint of its plots, if that is one of several causes.
     """
 
     folder: Path | None = None
     prefix: str = ""
+    cause: str | None = None
 
-    def of_cause(self, number: int) -> "Gallery":
+    def of_cause(self, number: int, name: str) -> "Gallery":
         """Return a gallery that keeps one cause's files apart from the others'."""
-        return Gallery(self.folder, f"cause_{number}_")
+        return Gallery(self.folder, f"cause_{number}_", name)
 
     def draw(
         self,
@@ -79,11 +85,12 @@ class Gallery:
             source: Whose data it shows. That is written into the picture, to travel with it.
             size: In inches; by default what the plot asks for.
         """
-        svg = io.BytesIO()
+        svg, naming = io.BytesIO(), style.naming()
         with mpl.style.context("default"), mpl.rc_context(_SVG | _PDF):  # type: ignore[arg-type]
             kind = style.AutoSizedFigure if size is None else Figure
             figure = kind(figsize=size, layout="constrained")
-            title = plot(*arguments, **options, ax=figure.add_subplot()).get_title()
+            with style.named_by(replace(naming, endpoint=self.cause or naming.endpoint)):
+                title = plot(*arguments, **options, ax=figure.add_subplot()).get_title()
             if source:
                 figure.supxlabel(source, x=0.99, ha="right", size=8, style="italic", c=style.INK)
             figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
+from torchpic.data.naming import Naming
 from torchpic.report import style
 
 # Cells are named while each has room for its words.
@@ -32,7 +33,7 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
     q = np.full((len(rows), max(len(columns), 1)), np.nan)
     with mpl.style.context("default"):
         figure = Figure(figsize=tuple(size), layout="constrained")
-        title = "Does any feature matter, and which are selected?"
+        title = "Does any feature matter, and which are confirmed?"
         ax = style.prepared(figure.add_subplot(), title)
         for (row, column), cell in named.groupby(["row", "outcome"], sort=False):
             y, x = rows.index(row), columns.index(column)
@@ -54,6 +55,8 @@ def write_heat_map(table: pd.DataFrame, path: Path) -> None:
         labels, rotation = style.shortened(columns, _LONGEST_LINE), 0 if is_named else 90
         ax.set_xticks(range(len(columns)), labels, size=9, rotation=rotation, **style.AS_TEXT)
         style.name_rows(ax, rows)
+        if is_named:
+            ax.set_xlabel("A feature marked ? is selected, but only tentative.", size="small")
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
         bar = figure.colorbar(mesh, ax=ax, ticks=[1, 0.05, 0.01, _LEAST_Q], format="%g")
@@ -67,7 +70,12 @@ def _words(cell: pd.DataFrame) -> str:
     if math.isnan(first["q_value"]):
         return str(first["status"]).replace("_", " ")
     selected = cell[cell["role"] == "selected"]
-    strongest = selected["coef_std"].abs().sort_values(ascending=False).index[:_FEATURES_SHOWN]
-    names = style.shortened(selected.loc[strongest, "feature"].tolist(), _LONGEST_LINE)
+    is_confirmed = selected["confirmed"].astype(bool)
+    order = np.lexsort((-selected["coef_std"].abs(), ~is_confirmed))[:_FEATURES_SHOWN]
+    naming = Naming(types=selected.dropna(subset="gene").set_index("feature")["type"].to_dict())
+    names = style.shortened(naming.terms(selected["feature"].iloc[order]), _LONGEST_LINE)
+    names = [
+        name + " ?" * (not is_confirmed.iloc[at]) for name, at in zip(names, order, strict=True)
+    ]
     more = f", {len(selected) - len(names)} more" if len(selected) > len(names) else ""
     return "\n".join([*names, f"q = {first['q_value']:.2g}{more}"])

@@ -102,7 +102,9 @@ def draw_incidence(
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.spines["left"].set_bounds(0, top)
     limits = {"xlim": (0, None), "ylim": (0, top * style.headroom(ax, len(entries) / 2 + 0.5))}
-    ax.set(xlabel="Time", ylabel="Cumulative incidence", **limits)
+    ax.set(**limits)
+    naming = replace(style.naming(model), endpoint=cause_name(cause))
+    style.label_axes(ax, naming.time_axis, naming.with_endpoint("Cumulative incidence"))
     if at_risk:
         numbers_at_risk(ax, groups, are_at_risk_together(outcomes))
     return ax

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -19,19 +20,30 @@ import yaml
 from torchpic import __version__
 from torchpic.checks.policy import doubts
 from torchpic.data.flow import Flow
+from torchpic.data.naming import Naming
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import Output, PathLike, atomic_path
 from torchpic.findings import Findings
 from torchpic.inference import hazard_ratios
-from torchpic.inference.stand_ins import stand_in_text
 from torchpic.inference.validation import worded_table
-from torchpic.messages import Note, PICWarning, counted, option
+from torchpic.messages import Note, PICWarning, counted
 from torchpic.metrics.assessment import labelled_rows
 from torchpic.options.terms import asked_for
-from torchpic.report import curves, effects, incidence, performance, selection, tables, terms
+from torchpic.report import (
+    curves,
+    effects,
+    headlines,
+    incidence,
+    log,
+    performance,
+    selection,
+    style,
+    tables,
+    terms,
+)
 from torchpic.report.cohort import Analysed, stages
 from torchpic.report.gallery import TRAINING, Gallery, figure_files
-from torchpic.results import summary
+from torchpic.results import summary, verdicts
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.model import Model
 from torchpic.results.text import p_text
@@ -50,7 +62,9 @@ _TEMPLATES.filters |= {
     "cause_name": incidence.cause_name,
     "counted": counted,
     "joined": lambda words: " and ".join(filter(None, [", ".join(words[:-1]), words[-1]])),
-    "named_in": lambda positions, result: [result.names[at] for at in positions],
+    "named_in": lambda positions, result: style.naming().terms(
+        result.names[at] for at in positions
+    ),
     "note": Note.of,
     "p_text": p_text,
     "thousands": "{:,}".format,
@@ -60,12 +74,14 @@ _TEMPLATES.globals |= {
     "version": __version__,
     "doubts": doubts,
     "labelled_rows": labelled_rows,
-    "option": option,
-    "stand_in_text": stand_in_text,
+    "naming": style.naming,
     "worded_table": worded_table,
     "ratios": hazard_ratios,
     "summary": summary,
+    "verdicts": verdicts,
     "tables": tables,
+    "headlines": headlines,
+    "log": log,
     "curves": curves,
     "effects": effects,
     "incidence": incidence,
@@ -87,11 +103,13 @@ def write_page(
     horizon: float | None = None,
     figures: PathLike | None = None,
     title: str | None = None,
+    naming: Naming | None = None,
     is_validation: bool = False,
 ) -> None:
     """Write the page of a model. ``write_report`` describes the options.
 
     Args:
+        naming: The words to use; by default those of ``naming_of``.
         is_validation: Write the shorter page of a saved model on another cohort.
     """
     options = findings[0].result.options
@@ -99,7 +117,10 @@ def write_page(
         options = options | {"alpha": model.alpha}
     versions = [f"torchpic {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{package} {metadata.version(package)}" for package in _PACKAGES]
+    options = {name: value for name, value in options.items() if value is not None}
+    naming = naming or naming_of(model, flow, notes)
     with ExitStack() as stack:
+        stack.enter_context(style.named_by(naming))
         gallery = Gallery()
         if figures is not None:
             output = Output(Path(figures), "report", figure_files(), option="figures")
@@ -115,7 +136,7 @@ def write_page(
             has_folds=isinstance(model, CrossFit),
             is_validation=is_validation,
             title=title,
-            reading=list(notes),
+            notes=[*notes, *_notes_on(model, findings, is_validation)],
             stages=[] if flow is None else stages(flow, Analysed.by(model)),
             characteristics=characteristics,
             horizon=horizon,
@@ -129,6 +150,29 @@ def write_page(
 
 
 write_validation_page = partial(write_page, is_validation=True)
+
+
+def naming_of(model: Model, flow: Flow | None, notes: Sequence[str]) -> Naming:
+    """Return what the reader knew of the endpoint and the features, or else what the model does."""
+    naming = (flow.naming if flow else Naming()).or_else(style.naming(model))
+    read = [note.fields["column"] for note in map(Note.of, notes) if note.code == "event_coding"]
+    if flow is None and read and read[0].casefold() != (naming.event_column or "").casefold():
+        # A saved model is being tried on another endpoint than its own.
+        endpoint = Naming.in_columns(read[0], None).endpoint
+        return replace(naming, endpoint=endpoint, event_column=read[0])
+    return naming
+
+
+def _notes_on(model: Model, findings: Sequence[Findings], is_validation: bool) -> list[str]:
+    """Gather the notes of the fits and the later steps, but for those that a section shows."""
+    compared = [validation for found in findings for validation in found.validations]
+    notes: list[str] = [note for found in findings for note in found.notes]
+    notes += [n for each in compared for n in doubts(each.notes) if n not in each.cautions]
+    if is_validation:
+        return notes
+    if isinstance(model, CrossFit):
+        return [*notes, *(note for note in model.notes if note not in compared[0].notes)]
+    return [*notes, *(note for result in model.fits for note in result.notes)]
 
 
 def _as_yaml(settings: Mapping[str, Any]) -> str:

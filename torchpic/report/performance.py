@@ -40,7 +40,8 @@ def plot_validation_groups(
     name = validation.model_name(model)
     labels = validation.risk_groups(n_groups, name).reshape(-1, validation.n_rows)[0]
     title = f"Risk groups of the {name}, {whose(validation)}"
-    return curves.draw_kaplan_meier(ax, title, labels, validation.outcomes, n_groups)
+    naming = style.naming(validation.results[0])
+    return curves.draw_kaplan_meier(ax, title, naming, labels, validation.outcomes, n_groups)
 
 
 def plot_calibration(
@@ -68,7 +69,10 @@ def plot_calibration(
     usual = min(max(validation.events // _EVENTS_A_POINT, 3), _MOST_POINTS)
     n_groups = usual if n_groups is None else check_count("n_groups", n_groups, 1)
     names = [*validation.c_index][1:] if model is None else [validation.model_name(model)]
-    ax = style.prepared(ax, f"Calibration at time {horizon:g}, {whose(validation)}", style.TALL)
+    naming = style.naming(validation.results[0])
+    ax = style.prepared(
+        ax, f"Calibration at {naming.time(horizon)}, {whose(validation)}", style.TALL
+    )
     try:
         points = {name: calibration_points(validation, name, horizon, n_groups) for name in names}
     except InputError as error:
@@ -76,7 +80,7 @@ def plot_calibration(
             raise
         return style.say(ax, "Some subjects' strata have no baseline in the model.")
     if not any(points.values()):
-        return style.say(ax, f"Nobody was followed up to time {horizon:g}.")
+        return style.say(ax, f"Nobody was followed up to {naming.time(horizon)}.")
     for name, found in points.items():
         predicted, observed, lower, upper = np.reshape(found, (-1, 4)).T
         colour = _MODEL_COLOURS[name]
@@ -85,7 +89,8 @@ def plot_calibration(
     top = min(1.0, 1.1 * np.nanmax([point for found in points.values() for point in found]) + 0.01)
     ax.plot([0, top], [0, top], "--", color=style.GREY, zorder=0, label="perfect")
     ax.set(xlim=(0, 1.02 * top), ylim=(0, 1.02 * top))
-    ax.set(xlabel="Predicted chance of the event", ylabel="Observed (Kaplan–Meier)")
+    chance = naming.with_endpoint("Predicted chance of the event")
+    style.label_axes(ax, chance, "Observed (Kaplan–Meier)")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     ax.legend(loc="upper left", frameon=False, fontsize="small")

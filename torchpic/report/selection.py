@@ -63,7 +63,7 @@ def plot_scores(result: PICResult, *, ax: Axes | None = None, others: int = _OTH
     ax = style.prepared(ax, f"{noun.capitalize()} scores{some}", size)
     if not shown:
         return style.say(ax, "No penalised feature to show.")
-    names = [result.names[position] for position in shown]
+    names = style.naming(result).terms(result.names[position] for position in shown)
     colours = [style.BLUE if at in result.selected else style.GREY for at in shown]
     kinds = style.bars(ax, names, scores[shown].tolist(), colours, _MEANINGS)
     name = "λ" if result.null is None else style.LAMBDA_PDB
@@ -96,7 +96,7 @@ def plot_stability(
     ax = style.prepared(ax, "Selection stability", style.size_for_rows(len(shown), style.SIZE[1]))
     if shown.empty:
         return style.say(ax, "No feature was selected in any resample.")
-    names, shares = shown["feature"].astype(str).tolist(), shown["share"].tolist()
+    names, shares = style.naming(result).terms(map(str, shown["feature"])), shown["share"].tolist()
     colours = [style.BLUE if is_marked else style.GREY for is_marked in shown["marked"]]
     kinds = style.bars(ax, names, shares, colours, _MEANINGS)
     ax.set(xlim=(0, 1), xlabel="Share of resamples that select it")
@@ -190,7 +190,7 @@ def _name_points(
 ) -> None:
     """Name points in the empty middle, a line each."""
     shown = shown[np.argsort(-height[shown], kind="stable")]
-    labels = style.shortened([result.names[at] for at in shown])
+    labels = style.shortened(style.naming(result).terms(result.names[at] for at in shown))
     gap = min(0.07, 0.8 / max(len(shown), 1))
     for line, (at, label) in enumerate(zip(shown, labels, strict=True)):
         side = 1 if z[at] > 0 else -1

@@ -1,7 +1,9 @@
 """What the plots share: colours, sizes, shapes, and labels that stay text."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from torchpic.data.naming import Naming
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, listed, nearest_hint
 from torchpic.results.baseline import Baseline
+from torchpic.results.model import Model
 from torchpic.results.result import PICResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -25,12 +29,35 @@ SIZE, TALL, FLAT = (6.4, 4.0), (6.4, 4.8), (6.4, 2.4)
 # Users' names are never mathematics or TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 LAMBDA_PDB = r"$\lambda_\mathrm{PDB}$"
+_PAGES_NAMING: ContextVar[Naming | None] = ContextVar("pages_naming", default=None)
 _LONGEST_LABEL = 30
 _MOST_STEPS = 1500
 
 
 class AutoSizedFigure(Figure):
     """A figure that takes the size which the plot drawn on it asks for."""
+
+
+def naming(model: Model | None = None) -> Naming:
+    """Return the words of the page that is being written, or else those that a model knows."""
+    recipe = None if model is None else model.recipe
+    return _PAGES_NAMING.get() or (Naming() if recipe is None else recipe.naming)
+
+
+@contextmanager
+def named_by(words: Naming) -> Iterator[None]:
+    """Have every plot of the block name the endpoint, the times and the features so."""
+    before = _PAGES_NAMING.set(words)
+    try:
+        yield
+    finally:
+        _PAGES_NAMING.reset(before)
+
+
+def label_axes(ax: Axes, x: str, y: str) -> None:
+    """Label both axes with words that may be the user's."""
+    ax.set_xlabel(x, **AS_TEXT)
+    ax.set_ylabel(y if len(y) <= _LONGEST_LABEL else y.replace(" (", "\n(", 1), **AS_TEXT)
 
 
 def size_for_rows(count: int, least: float = 3.0) -> tuple[float, float]:

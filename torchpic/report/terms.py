@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from torchpic.core import bases
-from torchpic.inference.hazard_ratios import Refit, log_contrast
+from torchpic.inference.hazard_ratios import Refit, has_estimates, log_contrast
 from torchpic.inference.term_columns import side_names, unpenalised_groups
 from torchpic.inputs.features import ArrayLike, references_of
 from torchpic.inputs.vectors import Array
 from torchpic.report import style
 from torchpic.report.curves import distinct_texts, typical_values
 from torchpic.results.new_data import model_columns
-from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 from torchpic.results.term_tables import gene_rows
 from torchpic.results.terms import Term
@@ -63,7 +62,7 @@ def plot_term(
     A category shows its levels, and a gene set the genes that carry it.
 
     Args:
-        fit: A refit, whose pointwise intervals are drawn too; or a fit, with its own coefficients.
+        fit: A refit, whose pointwise intervals are drawn too; or a fit, as it predicts.
         x: Subjects' features, for the range, the rug and the levels' counts.
         term: Its name; by default the strongest.
         ax: Where to draw.
@@ -75,10 +74,10 @@ def plot_term(
     found = _find(result, term)
     has_rows = found.kind in (bases.GROUP, bases.GENE_SET)
     size = style.size_for_rows(min(len(found.features) + 1, _MOST_ROWS) * has_rows, style.SIZE[1])
-    ax = style.prepared(ax, style.shortened([found.name])[0], size)
+    ax = style.prepared(ax, style.shortened([style.naming(result).term(found.name)])[0], size)
     if found.kind == bases.GENE_SET:
         return _draw_genes(ax, result, found)
-    if fit.status == Status.SEPARATED:
+    if not (has_estimates(fit) if isinstance(fit, Refit) else fit.predicts_soundly):
         return style.say(ax, "The fit is separated, so its sizes mean nothing.")
     values, references = None, _references(result, x)
     if x is not None:
@@ -154,6 +153,7 @@ def _side(
     names = [result.names[at] for at in features]
     are_flags = all(column in references for column in names) or _are_flags(center, scale, seen)
     if names == [name]:
+        name = style.naming(result).term(name)
         if seen is None:
             knots = None if term is None else term.knots
             ends = center + scale * [-2, 2] if knots is None else knots.numpy()[[0, -1]]

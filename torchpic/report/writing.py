@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchpic.data.flow import Flow
+from torchpic.data.naming import Naming
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import PathLike
 from torchpic.findings import Sample, examine
@@ -15,13 +18,14 @@ from torchpic.inference.hazard_ratios import Refit
 from torchpic.inference.validation import Validation
 from torchpic.inputs.features import ArrayLike
 from torchpic.inputs.outcomes import DESIGN
-from torchpic.messages import InputError, PICWarning, WrongTypeError, listed
+from torchpic.messages import InputError, Note, PICWarning, WrongTypeError, listed
 from torchpic.metrics.assessment import Assessment
 from torchpic.metrics.checks import check_follow_up
 from torchpic.options.checks import check_number
 from torchpic.report.describing import usual_table
 from torchpic.report.incidence import sample_of_causes
-from torchpic.report.page import write_page
+from torchpic.report.log import USERS_TEXT
+from torchpic.report.page import naming_of, write_page
 from torchpic.results.competing import CompetingRisks
 from torchpic.results.new_data import regrouped
 from torchpic.results.result import PICResult
@@ -53,6 +57,8 @@ def write_report(
     horizon: float | None = None,
     figures: PathLike | None = None,
     characteristics: pd.DataFrame | None = None,
+    endpoint: str | None = None,
+    time_unit: str | None = None,
 ) -> None:
     """Write one self-contained HTML page. A failure leaves an earlier file whole.
 
@@ -76,7 +82,8 @@ def write_report(
         assessment: The metrics to show; by default those of ``held_out``.
         coefficient_path: The path to show; by default made from ``x``, if that is small.
         stability: The table of ``selection_stability``; by default likewise.
-        notes: What was read and dropped, such as a cohort's ``notes``.
+        notes: A cohort's ``notes``, which the page words anew without ids, files or options. They
+            also bring its endpoint, unit of time and data types. Plain text is printed as it is.
         settings: What to show as the settings; by default the fit's options.
         title: The page's heading.
         validation: The comparison of the models to show, from ``cross_validate``, ``validate`` or
@@ -88,6 +95,9 @@ def write_report(
             It replaces only the unedited plots of an earlier call.
         characteristics: The table of ``characteristics``; by default that of the clinical
             columns of ``x``, or of all in a narrow frame.
+        endpoint: What to call it, such as ``"overall survival"``. By default what the cohort, the
+            model or the name of ``event`` says.
+        time_unit: Such as ``"months"``; by default found likewise.
     """
     if not isinstance(validation, Validation | bool | None):
         text = f"validation is a {type(validation).__name__}. Give a Validation, or False."
@@ -116,7 +126,7 @@ def write_report(
         known["cross_validation" if len(compared.results) > 1 else "held_out_comparison"] = compared
     horizon = None if horizon is None else check_number("horizon", horizon, 0)
     notes = [notes] if isinstance(notes, str) else notes
-    notes = [note if isinstance(note, str) else str(note) for note in notes]
+    notes = [note if isinstance(note, Note) else Note(USERS_TEXT, str(note)) for note in notes]
 
     training = others = None
     if not isinstance(result, CrossFit):
@@ -126,22 +136,26 @@ def write_report(
         training.outcomes.check_covers(result.fits[0].design)
     if others is not None and "strata" in result.fits[0].design:
         others.outcomes.check_covers(["strata"])
+    flow = Flow.among(notes)
+    naming = Naming(endpoint, time_unit).or_else(naming_of(result, flow, notes))
+    naming = naming.or_else(_named_in(event, time))
     if characteristics is None and training is not None:
         groups = {"Fitted": (training.x, training.outcomes)}
         groups |= {} if others is None else {"Held out": (others.x, others.outcomes)}
-        characteristics = usual_table(result, groups)
+        characteristics = usual_table(result, groups, types=naming.types)
 
     write_page(
         path,
         result,
         examine(result, training, others, folds=validation in (True, None), known=known),
         notes=notes,
-        flow=Flow.among(notes),
+        flow=flow,
         settings=settings,
         characteristics=characteristics,
         horizon=horizon,
         figures=figures,
         title=title,
+        naming=naming,
     )
 
 
@@ -171,6 +185,14 @@ def _sample(
     with warnings.catch_warnings(action="ignore", category=PICWarning):
         length = len(model.predict(x))
     return Sample(x, regrouped(model, x, check_follow_up(**present, beside=x, length=length)))
+
+
+def _named_in(event: ArrayLike, time: ArrayLike) -> Naming:
+    """Return what the names of two series say. Durations are fitted in days."""
+    names = (getattr(series, "name", None) for series in (event, time))
+    naming = Naming.in_columns(*(name if isinstance(name, str) else None for name in names))
+    is_duration = hasattr(time, "dtype") and np.asarray(time).dtype.kind == "m"
+    return replace(naming, time_unit="days") if is_duration else naming
 
 
 def _term_names(result: PICResult) -> list[str]:

@@ -1,0 +1,108 @@
+"""The selected terms as the page opens with them: each with its verdict, ratio and stand-ins."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from torchpic.core import bases
+from torchpic.data.naming import Naming
+from torchpic.findings import Findings
+from torchpic.inference.hazard_ratios import ratio_text, with_ratios
+from torchpic.report.effects import usual_scale
+from torchpic.results.result import PICResult
+from torchpic.results.terms import Term
+from torchpic.results.verdicts import Verdict, ranked
+
+_MOST_LEVELS, _MOST_STAND_INS = 6, 3
+
+
+class Ratio(NamedTuple):
+    """A hazard ratio with any interval, and what it is per."""
+
+    text: str
+    per: str
+
+
+class Headline(NamedTuple):
+    """One selected term in words.
+
+    Attributes:
+        phrase: What goes with another risk, such as "higher age" or "TP53 (mutation)".
+        direction: 1 if the risk is then higher, -1 if lower, and 0 if the term has no one sign.
+        ratios: One for a column, one for each level of a category, and otherwise none.
+        stand_ins: ``None`` if they were not sought.
+    """
+
+    name: str
+    verdict: Verdict
+    phrase: str
+    direction: int
+    ratios: list[Ratio]
+    stand_ins: str | None
+
+
+def headlines(found: Findings, naming: Naming) -> list[Headline]:
+    """Word each selected term, from the best supported down."""
+    result, rows = found.result, []
+    terms = {term.name: term for term in result.terms}
+    bent = {at for term in result.bent for at in term.features}
+    for verdict in ranked(result.verdicts):
+        term, name = terms[verdict.term], naming.term(verdict.term)
+        has_sign = term.kind == bases.COLUMN and term.features[0] not in bent and term.size != 0
+        is_presence = verdict.carriers is not None and _is_zero_or_one(result, term.features[0])
+        rivals = (found.stand_ins or {}).get(term.name)
+        headline = Headline(
+            name,
+            verdict,
+            phrase=f"higher {name}" if has_sign and not is_presence else name,
+            direction=int(math.copysign(has_sign, term.size)),
+            ratios=_ratios(found, term, verdict, naming),
+            stand_ins=None if rivals is None else _stand_ins_text(term.name, rivals, naming),
+        )
+        rows.append(headline)
+    return rows
+
+
+def across_folds(results: Sequence[PICResult]) -> list[tuple[str, int, int]]:
+    """Return each term with the numbers of folds that confirm it and that select it."""
+    selected = Counter(name for result in results for name in result.selected_terms)
+    confirmed = Counter(name for result in results for name in result.confirmed_terms)
+    rows = [(name, confirmed[name], count) for name, count in selected.items()]
+    return sorted(rows, key=lambda row: row[1:], reverse=True)
+
+
+def _is_zero_or_one(result: PICResult, at: int) -> bool:
+    return result.limits is not None and result.limits[:, at].tolist() == [0, 1]
+
+
+def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> list[Ratio]:
+    """Take a term's ratios from the refit, or else a column's from the model, with no interval."""
+    result, refit = found.result, found.refit
+    if refit is None:
+        if term.kind != bases.COLUMN or not result.predicts_soundly:
+            return []
+        sd, is_per_unit = float(term.scale), verdict.carriers is not None
+        ratio = float((term.coef / (sd if is_per_unit else 1)).exp())
+        return [Ratio(f"{ratio:.3g}", "per unit" if is_per_unit else f"per SD of {sd:.3g}")]
+    if term.kind not in (bases.COLUMN, bases.GROUP):
+        return []
+    columns, ratios = {result.names[at] for at in term.features}, []
+    logs, is_per_unit_each = usual_scale(refit, naming)
+    places = [at for at in with_ratios(refit) if refit.names[at] in columns]
+    for at in places if len(places) <= _MOST_LEVELS else ():
+        per = "per unit" if is_per_unit_each[at] else f"per SD of {refit.sd[at]:.3g}"
+        if term.kind == bases.GROUP:
+            per = f"{per}, for {naming.term(refit.names[at])}"
+        ratios.append(Ratio(ratio_text(logs[:, at]), per))
+    return ratios
+
+
+def _stand_ins_text(name: str, candidates: Mapping[str, float], naming: Naming) -> str:
+    others = [
+        f"{naming.term(other)} {f'{share:.0%}' if share >= 0.005 else '<1%'}"
+        for other, share in candidates.items()
+        if other != name
+    ]
+    more = f" and {len(others) - _MOST_STAND_INS:,} more" * (len(others) > _MOST_STAND_INS)
+    return ", ".join(others[:_MOST_STAND_INS]) + more or "none"
