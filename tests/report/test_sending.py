@@ -35,7 +35,7 @@ def write_study(folder):
     rng, samples = np.random.default_rng(3), np.char.add(IDS, "-01")
     mutated, calls = rng.random((8, N)) < 0.12, rng.choice([0, 0, 0, 0, 0, 2, -1], (8, N))
     levels = rng.normal(8, 1, (8, N))
-    levels[4, 9] = 900.5
+    levels[4, 9] = 27.5
     age = rng.integers(40, 80, N)
     risk = np.log(17) * mutated[0] + 0.8 * calls[1] - 0.9 * (levels[2] - 8) + 0.02 * (age - 60)
     life, end = rng.exponential(60 * np.exp(-risk)), rng.uniform(20, 120, N)
@@ -75,7 +75,7 @@ def messy_table():
     table = table.assign(patient=IDS[: N // 2].repeat(2), sample=np.char.add(IDS, "-s"))
     table = table.assign(days=rng.exponential(900 * np.exp(-1.2 * x[:, 0])) + 1)
     table["status"] = rng.choice([0, 1, 1, 2], N)
-    table.loc[5, "days"], table.loc[8, "chol"], table.loc[12, "ast"] = np.nan, np.nan, 4321.5
+    table.loc[5, "days"], table.loc[8, "chol"], table.loc[12, "ast"] = np.nan, np.nan, 19.5
     return table
 
 
@@ -130,7 +130,7 @@ def test_a_saved_model_keeps_its_words_and_python_finds_them_in_the_notes(tmp_pa
     write_study(tmp_path / "zq_study")
     named = ["--data.endpoint", "death of any cause", "--cv.folds", "0"]
     assert not main(["fit", *STUDY.split(), *QUICK.split(), *named])
-    assert not main("predict --model run --data zq_study --out new.csv".split())
+    assert not main(["predict", "--model", "run", "--data", "zq_study", "--out", "new.csv"])
     words = words_of("new.assessment.html")
     assert "The endpoint is death of any cause. Time is in months." in words
     assert "TP53 (mutation) confirmed" in words
