@@ -7,8 +7,10 @@ import torchpic
 from tests.data.helpers import clean, read
 from torchpic.data import load_cohort, read_cohort
 from torchpic.data.flow import Flow
+from torchpic.metrics.checks import check_follow_up
 from torchpic.report import characteristics, write_report
 from torchpic.report.cohort import Analysed, stages
+from torchpic.report.describing import usual_table
 
 LUNG = load_cohort("lung")
 
@@ -61,11 +63,22 @@ def test_names_and_levels_stay_text(tmp_path):
     table = characteristics(frame, [1, 0, 1], [1, 2, 3], by=["<i>", "<i>", "a"])
     result = torchpic.fit(LUNG.features, LUNG.event, LUNG.time, lam=1)
     write_report(tmp_path / "page.html", result, characteristics=table)
-    page = (tmp_path / "page.html").read_text(encoding="utf-8").split("<h2>")[1]
+    page = (tmp_path / "page.html").read_text(encoding="utf-8").split("<h2>")[2]
     assert "<th>&lt;i&gt;</th>" in page
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
     assert "<b>" not in page
+
+
+def test_the_reports_table_is_short_and_names_no_rare_level():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({f"lab{at}": rng.choice(list("abcd"), 168) for at in range(15)})
+    x = x.assign(age=LUNG.features["age"].to_numpy())
+    result = torchpic.fit(x, LUNG.event, LUNG.time, lam=1)
+    outcomes = check_follow_up(LUNG.event, LUNG.time, strata=np.arange(168) // 2)
+    table = usual_table(result, {"All": (x, outcomes)})
+    assert table["level"][3:5].tolist() == ["84 levels", "median (Q1–Q3)"]
+    assert (len(table), table.attrs["left_out"]) == (21, 11)
 
 
 def test_the_flow_does_not_count_samples_as_subjects():

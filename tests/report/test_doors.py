@@ -35,7 +35,7 @@ def model():
 
 
 def page(path, **given):
-    report.write_report(path, model(), **given)
+    report.write_report(path, model(), **given, time_unit="days")
     return path.read_text(encoding="utf-8")
 
 

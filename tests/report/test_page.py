@@ -66,26 +66,32 @@ def test_a_full_page_is_self_contained_and_keeps_text_as_text(written):
     assert page.texts.count(MARKUP) == 3
     assert result.selected_names[0] in page.texts
     assert f"{torchpic.metrics.harrell_c(result.predict(others[0]), *others[1:]):.3f}" in page.texts
-    for words in ("Exact guarantee", "optimistic", "Seed 41", "rows: 3", torchpic.__version__):
+    for words in (
+        "Exact guarantee",
+        "allow for the selection",
+        "Seed 41",
+        "rows: 3",
+        torchpic.__version__,
+    ):
         assert words in page.text
     assert page.plots == [
-        "The data against pure noise",
-        "Feature scores",
-        "Coefficient path",
-        "Selection stability",
         "Hazard ratios",
         "Risk groups of the selection, out of fold",
         f"Calibration at time {float(f'{np.median(time[:120][event[:120]]):.2g}'):g}, out of fold",
         "Gain over chance, out of fold",
         "Risk groups of the selection, held out",
-        page.plots[9],
+        page.plots[5],
         "Gain over chance, held out",
         "Kaplan–Meier by risk group",
-        "Marginal associations",
         "Baseline survival",
         "Baseline cumulative hazard",
         "Kaplan–Meier by risk group",
-        page.plots[-1],
+        page.plots[11],
+        "The data against pure noise",
+        "Feature scores",
+        "Coefficient path",
+        "Selection stability",
+        "Marginal associations",
     ]
     for link in page.links:
         kind, _, picture = link.partition(",")
@@ -98,7 +104,8 @@ def test_a_saved_model_alone_gives_the_same_page_twice(written, tmp_path):
     pbc = load_cohort("pbc")
     torchpic.fit(pbc.features, pbc.event, pbc.time).save(tmp_path / "model.pt")
     first, second = (written(torchpic.load(tmp_path / "model.pt")) for _ in range(2))
-    assert "Selected: bili, stage, albumin, copper, age, edema." in first.texts
+    assert "A higher risk goes with higher bili" in first.text
+    assert "The endpoint was not named. The unit of time was not stated." in first.text
     assert (first.texts, first.links) == (second.texts, second.links)
     assert "Hazard ratios" not in first.texts
 
@@ -110,7 +117,7 @@ def test_an_empty_wide_model_shows_near_misses_in_a_small_file(written, tmp_path
     page = written(result, *data)
     assert "No feature was selected" in page.text
     assert result.names[result.scores.argmax()] in page.texts
-    assert "Not drawn: the coefficient path and selection stability" in page.text
+    assert {"Coefficient path", "Selection stability"}.isdisjoint(page.plots)
     assert (tmp_path / "report.html").stat().st_size < 400_000
 
 
@@ -123,15 +130,35 @@ def test_an_empty_page_says_what_the_predictor_achieves(written):
     assert f"Out of fold, the predictor has a C-index of {index:.3f}" in text
 
 
-def test_a_separated_fit_is_flagged_and_has_no_intervals(written):
+def test_a_separated_fit_is_flagged_and_drawn_from_firths_refit(written):
     x, event, time = small()
     x[:, 2] = -time
     with pytest.warns(torchpic.PICWarning):
         result = torchpic.fit(x, event, time, vouch=["x2"])
     page = written(result, x, event, time)
-    assert result.reason in page.texts
-    assert "CI" not in page.text
-    assert "Baseline survival" not in page.plots
+    assert (result.status, result.predicts_soundly) == ("separated", True)
+    assert "'x2' have no finite, unique value" in page.text
+    assert "with Firth's penalty" in page.text
+    assert {"Baseline survival", "Hazard ratios"} <= {*page.plots}
+    with pytest.warns(torchpic.PICWarning):
+        unrefitted = torchpic.fit(x, event, time, vouch=["x2"], lam=result.lam)
+    assert "Baseline survival" not in written(unrefitted).plots
+
+
+def test_the_findings_lead_with_the_confirmed_and_mark_the_rest(written, pbc_data):
+    result = torchpic.fit(*pbc_data, fdr=0.1)
+    page = written(result, *pbc_data, validation=False, endpoint="death", time_unit="days")
+    opening = page.texts[page.texts.index("Findings") : page.texts.index("Cohort")]
+    cells = [text for text in opening if text.strip()]
+    marks = ("confirmed", "tentative")
+    rows = [(cells[at - 1], cell) for at, cell in enumerate(cells) if cell in marks]
+    assert dict(rows) == {verdict.term: verdict.word for verdict in result.verdicts}
+    assert [word for _, word in rows] == sorted(word for _, word in rows)
+    for words in ("The endpoint is death. Time is in days.", "rate of 0.1", "against a proxy"):
+        assert words in " ".join(opening)
+    assert "bili seems to change over time" in " ".join(opening)
+    assert "bili, over time" in page.plots
+    assert "Not shown: 7 further columns." in page.text
 
 
 def test_a_design_and_a_voided_guarantee_are_stated(written):
@@ -163,7 +190,7 @@ def test_a_problem_that_was_not_fitted_says_why(written):
     doubt = Note("odd_time", "Check the times.").as_warned()
     page = written(result, notes=[doubt])
     assert "Not fitted (no_events)" in page.text
-    assert page.texts.count(doubt) == 1
+    assert page.texts.count("The analyst was warned about the data (odd time).") == 1
 
 
 def test_the_page_shows_the_findings_that_it_is_given_and_fits_nothing(tmp_path, monkeypatch):
@@ -186,13 +213,21 @@ def test_a_cause_has_the_sections_of_a_single_fit_but_for_its_survival_curves(wr
     both = written(model, x, cause, time)
     alone = written(torchpic.fit(x, cause == 1, time, alpha=0.025, n_draws=99), x, cause == 1, time)
 
-    start, end = (both.texts.index(f"The hazard of {name}") for name in names.values())
-    shared = alone.texts[alone.texts.index("Selection") : alone.texts.index("Cross-validation")]
-    first = both.texts[start:end]
-    assert first[first.index("Selection") : first.index("Cross-validation")] == shared
+    def part(page, first, last, after=0):
+        start = page.texts.index(first, after)
+        return page.texts[start : page.texts.index(last, start)]
+
+    details = both.texts.index(f"The selection for {MARKUP}")
+    assert part(both, "Selection", "Associations", details) == part(
+        alone, "Selection", "Associations"
+    )
+    assert part(both, "Hazard ratios", "Cross-validation") == part(
+        alone, "Hazard ratios", "Cross-validation"
+    )
+    assert both.texts.index("confirmed") < both.texts.index(f"The hazard of {MARKUP}")
     curves = ("Risk groups", "Calibration", "Baseline", "Kaplan", "x")
-    expected = [plot for plot in alone.plots if not plot.startswith(curves)]
-    assert both.plots[2 : 2 + len(expected)] == expected
+    assert {plot for plot in alone.plots if not plot.startswith(curves)} <= {*both.plots}
+    assert not any(plot.startswith(curves[:-1]) for plot in both.plots)
     assert "script" not in both.tags
 
 
@@ -222,11 +257,11 @@ def test_an_interruption_leaves_the_earlier_page(tmp_path, monkeypatch):
 
 def test_a_doubt_about_the_data_stands_once_above_the_figures(written):
     data = [np.repeat(part, 3, axis=0) for part in small(n=40)]
-    with pytest.warns(torchpic.PICWarning) as caught:
+    with pytest.warns(torchpic.PICWarning):
         result = torchpic.fit(*data, n_draws=99)
-    texts, doubt = written(result).texts, str(caught[0].message)
-    assert texts.count(doubt) == 1
-    assert texts.index(doubt) < texts.index("subjects")
+    text, doubt = written(result, *data).text, "counted as one subject: 120 rows of 40 subjects."
+    assert text.count(doubt) == 1
+    assert text.index(doubt) < text.index("Hazard ratios")
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -244,7 +279,7 @@ def test_folds_have_a_page_of_their_own_assessment(written, tmp_path):
     found = Findings(result=folds.results[0], held_out_comparison=compared)
     write_validation_page(tmp_path / "others.html", folds, [found])
     page = Page(tmp_path / "others.html")
-    assert folds.summary() in page.texts
+    assert "Confirmed every time: x" in page.text
     assert "We analysed" not in page.text
     assert "assessed on 80 subjects" in page.text
     with pytest.raises(ValueError, match="Leave out 'x', 'event', 'time'"):

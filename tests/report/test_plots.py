@@ -63,7 +63,51 @@ def test_the_forest_shows_the_table_and_its_caveat(pbc, per):
     np.testing.assert_allclose(ax.lines[0].get_xdata(), table[f"hr_per_{per}"])
     limits = np.array(ax.collections[0].get_segments())[:, :, 0]
     np.testing.assert_allclose(limits, table[[f"hr_per_{per}_lower", f"hr_per_{per}_upper"]])
-    assert "optimistic" in ax.get_xlabel()
+    assert "allowing for the selection" in ax.get_xlabel()
+    confirmed = len(result.confirmed)
+    assert {*row_names(ax)[:confirmed]} == {*result.confirmed_names}
+    assert ax.lines[1].get_ydata().tolist() == [*range(confirmed, len(result.selected))]
+
+
+def test_the_forest_draws_an_indicator_per_unit():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"rare": (np.arange(400) < 8) * 1.0, "dose": rng.normal(0, 3, 400)})
+    data = x, np.ones(400), rng.exponential(np.exp(-x @ [np.log(17), 0.2]))
+    refit = torchpic.refit(torchpic.fit(*data, n_draws=99), *data)
+    ax, table = report.plot_hazard_ratios(refit, ax=new_axes()), refit.to_frame()
+    assert row_names(ax) == ["rare", "dose"]
+    expected = table["hr_per_unit"][0], table["hr_per_sd"][1]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), expected)
+    assert [text.get_text().partition(" per ")[2] for text in ax.texts] == ["unit", "SD"]
+
+
+def test_the_ratio_over_time_agrees_with_the_table(pbc):
+    result, data = pbc
+    refit = torchpic.refit(result, *data)
+    ax = report.plot_ratio_over_time(refit, ax=new_axes())
+    row = refit.to_frame().set_index("feature").loc["bili"]
+    (_, early), (late, _) = ax.collections[1].get_segments()
+    np.testing.assert_allclose(
+        [*early, *late],
+        row[["cut_time", "early_hr_per_sd", "cut_time", "late_hr_per_sd"]].astype(float),
+    )
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), np.exp(row["sd"] * refit.drifts["bili"].curve[0].numpy())
+    )
+    with pytest.raises(ValueError, match="those are: 'bili'"):
+        report.plot_ratio_over_time(refit, "albumin", ax=new_axes())
+
+
+def test_a_shrunken_features_curves_follow_the_refit():
+    drawn = simulate(200, 5, 1)
+    data = drawn.x, drawn.event, drawn.time
+    result = torchpic.fit(*data, penalty="lasso", n_draws=99)
+    (at,) = result.selected
+    ax = report.plot_feature_survival(result, drawn.x, ax=new_axes())
+    low, high = (np.log(line.get_ydata()[20]) for line in (ax.lines[0], ax.lines[-1]))
+    gap = np.ptp(np.quantile(drawn.x[:, at], [0.125, 0.875], method="inverted_cdf"))
+    assert np.log(high / low) / gap == pytest.approx(float(torchpic.refit(result, *data).coef))
+    assert abs(result.coef[at]) < 0.95 * abs(result.risk_coef[at])
 
 
 def test_the_path_names_each_selected_line_at_its_end(pbc):

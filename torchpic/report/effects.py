@@ -25,6 +25,8 @@ from torchpic.options.checks import check_choice
 from torchpic.report import style
 
 _MOST_NAMED_LINES = 30
+# In inches. Beside narrower axes, there is no room for the numbers.
+_FOREST_WIDTH, _ROOM_FOR_NUMBERS = 8.0, 4.5
 _ROLES = {
     "selected": ("confirmed", style.BLUE, "s"),
     "unpenalized": ("covariate", style.INK, "D"),
@@ -41,7 +43,9 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     _check_refit(refit)
     is_all_per_unit = check_choice("per", per, ("sd", "unit")) == "unit"
     shown, naming = with_ratios(refit), style.naming(refit.selection)
-    ax = style.prepared(ax, "Hazard ratios", style.size_for_rows(len(shown) + 2))
+    ax = style.prepared(
+        ax, "Hazard ratios", (_FOREST_WIDTH, style.size_for_rows(len(shown) + 2)[1])
+    )
     if not shown:
         return style.say(
             ax, "No term has one ratio." if refit.names else "No feature was selected."
@@ -67,7 +71,8 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     _plain_log_ticks(ax.xaxis)
     place = {"xycoords": ("axes fraction", "data"), "va": "center"}
     for row, at in enumerate(order):
-        text = f"{ratio_text(logs[:, at])} per {'unit' if is_per_unit[at] else 'SD'}"
+        text = f"{ratio_text(logs[:, at])} " * (ax.bbox.width > _ROOM_FOR_NUMBERS * ax.figure.dpi)
+        text += "per unit" if is_per_unit[at] else "per SD"
         ax.annotate(text, (1.02, row), size=style.row_font(ax, len(order)), **place)  # type: ignore[arg-type]
     quantity = naming.with_endpoint("Hazard ratio")
     interval = f"{100 * refit.level:g}% intervals, {interval_label(refit)}"
@@ -239,7 +244,7 @@ def _name_ends(ax: Axes, names: list[str], colours: list[str], end: float, heigh
 def _plain_log_ticks(axis: Axis) -> None:
     """Give a logarithmic axis a few ticks in plain decimals, at any span."""
     low, high = sorted(axis.get_view_interval())
-    steps = [(7, (1, 1.5, 2, 3, 5, 7)), (150, (1, 2, 5)), (np.inf, (1,))]
+    steps = [(7, (1, 1.5, 2, 3, 5, 7)), (150, (1, 2, 5)), (3000, (1, 3)), (np.inf, (1,))]
     if high / low < 3:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
