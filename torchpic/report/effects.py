@@ -71,8 +71,9 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     _plain_log_ticks(ax.xaxis)
     place = {"xycoords": ("axes fraction", "data"), "va": "center"}
     for row, at in enumerate(order):
-        text = f"{ratio_text(logs[:, at])} " * (ax.bbox.width > _ROOM_FOR_NUMBERS * ax.figure.dpi)
-        text += "per unit" if is_per_unit[at] else "per SD"
+        text = "per unit" if is_per_unit[at] else "per SD"
+        if ax.bbox.width > _ROOM_FOR_NUMBERS * ax.figure.dpi:
+            text = f"{ratio_text(logs[:, at])} {text}"
         ax.annotate(text, (1.02, row), size=style.row_font(ax, len(order)), **place)  # type: ignore[arg-type]
     quantity = naming.with_endpoint("Hazard ratio")
     interval = f"{100 * refit.level:g}% intervals, {interval_label(refit)}"
