@@ -19,6 +19,7 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.risksets import RiskSets
 from torchpic.core.solver import Solver
 from torchpic.data import simulate
+from torchpic.fitting.verdicts import judge
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 ROW = np.arange(80)
@@ -153,23 +154,33 @@ def test_kernels_hold_no_cpu_operand(parts):
 )
 def test_host_syncs_grow_with_neither_problems_nor_draws(shape, options, monkeypatch):
     def syncs(copies, n_draws):
-        counter, in_steps, step = CountSyncs(), [], Solver.step
+        counter, in_steps, in_verdicts, step = CountSyncs(), [], [], Solver.step
 
         def counted_step(solver):
             before = counter.count
             step(solver)
             in_steps.append(counter.count - before)
 
+        def counted_judge(*arguments):
+            before = counter.count
+            found = judge(*arguments)
+            in_verdicts.append(counter.count - before)
+            return found
+
         with monkeypatch.context() as patch, counter, CountTransfers(counter):
+            patch.setattr("torchpic.fitting.stepping.judge", counted_judge)
             patch.setattr(Solver, "step", counted_step)
             # It is given arrays that are on the host already.
             patch.setattr("torchpic.checks.repeats.find_repeats", lambda *_: None)
             torchpic.fit_batch(*repeated(shape, copies), n_draws=n_draws, **options)
         # Two a round of the subproblem, and those of the step's own decisions.
         assert 1 <= max(in_steps[:13]) <= 20
-        return counter.count - sum(in_steps)
+        return counter.count - sum(in_steps) - sum(in_verdicts), sum(in_verdicts)
 
-    assert syncs(5, 200) <= syncs(1, 39) <= 70
+    few, many = syncs(1, 39), syncs(5, 200)
+    assert many[0] <= few[0] <= 70
+    # The refit's steps depend on the selection, and so on the draws.
+    assert 0 < many[1] <= syncs(1, 200)[1]
 
 
 @pytest.mark.parametrize(

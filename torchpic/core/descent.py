@@ -15,6 +15,10 @@ _MOST_STEPS = 300
 # A step must gain this share of what its slope promised, give or take the value's rounding.
 _ENOUGH = 1e-4
 _ROUNDING = 1e-13
+# Rounding can keep a problem from its tolerance. Its steps then shrink to this length, and it is
+# done if a full step promises less than the second figure.
+_SHORTEST = 1e-9
+_NEAR_ENOUGH = 1e-6
 
 
 class Descent(NamedTuple):
@@ -49,13 +53,14 @@ def descend(
     ended = Descent(start.clone(), value.clone(), torch.zeros_like(rows, dtype=torch.bool))
     length = torch.ones_like(value)
     for steps in range(_MOST_STEPS + 1):
-        uphill = (inverse * gradient.unsqueeze(-2)).sum(dim=-1)
+        uphill = (gradient.unsqueeze(1) @ inverse).squeeze(1)
         promise = (uphill * gradient).sum(dim=-1)
-        is_going = promise > 2 * tol
+        is_going = (promise > 2 * tol) & (length > _SHORTEST)
         going = int(is_going.sum()) * (steps < _MOST_STEPS)
         # Finished problems idle until they are a third of all, since dropping them costs copies.
         if 3 * going <= 2 * len(rows):
-            for whole, part in zip(ended, (point, value, promise <= 2 * tol), strict=True):
+            is_done = promise <= 2 * max(tol, _NEAR_ENOUGH)
+            for whole, part in zip(ended, (point, value, is_done), strict=True):
                 whole[rows] = part
             if not going:
                 break
@@ -80,7 +85,6 @@ def _updated(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
     """Make the inverse Hessian map the gradient's change to the move, if the value bent upward."""
     bend = (move * change).sum(dim=-1, keepdim=True)
     along = (move / bend).where(bend > 0, 0.0)
-    mapped = (inverse * change.unsqueeze(-2)).sum(dim=-1)
+    mapped = (change.unsqueeze(1) @ inverse).squeeze(1)
     other = along * ((mapped * change).sum(dim=-1, keepdim=True) + bend) / 2 - mapped
-    half = along.unsqueeze(-1) * other.unsqueeze(-2)
-    return inverse + half + half.mT
+    return inverse.baddbmm(torch.stack([along, other], dim=-1), torch.stack([other, along], dim=1))

@@ -27,11 +27,14 @@ _RIDGE = 1e-12
 _DEPENDENT = 1e-9
 # The plain descent stops early, since one exact Newton step follows it.
 _PLAIN_TOL = 1e-10
-_FIRTH_TOL = 1e-18
+_FIRTH_TOL = 1e-16
 # Where a coefficient runs away, that step still moves the log-hazards apart by about 1, or else its
 # variance is beyond this many times an ordinary one's.
 _RUNAWAY_SPREAD = 0.1
 _RUNAWAY_VARIANCE = 1e9
+# Beside one that runs away, a coefficient with more variance than this starts again from 0 too.
+_SOUND_VARIANCE = 1e6
+_PERFECT_LOSS = 1.0
 
 
 @dataclass(frozen=True)
@@ -88,20 +91,26 @@ def refit_columns(
     covariance = inverse_on(information, member)
     step = likelihood.residuals(risk, at).unsqueeze(1) @ columns.mT @ covariance
     # Only subjects who are at risk at some event count, since the others' hazards are free.
-    moved = (step @ columns).squeeze(1).where(at.expected > 0, 0.0).abs().amax(dim=-1)
-    variance = (covariance.diagonal(dim1=-2, dim2=-1) * ordinary).amax(dim=-1)
-    is_finite = (moved < _RUNAWAY_SPREAD) & (variance < _RUNAWAY_VARIANCE)
-    is_firth = ~is_finite | is_crowded(risk, member.sum(dim=-1) * minds_crowding)
+    is_at_risk = (at.expected > 0).unsqueeze(1)
+    moved = (step @ columns).mul_(is_at_risk).abs_().amax(dim=-1)
+    variance = covariance.diagonal(dim1=-2, dim2=-1) * ordinary
+    # Log-hazards this far apart spoil the information. Either the outcomes are ranked perfectly, or
+    # an outlier is to blame, which would mislead Firth's penalty too.
+    is_wide = likelihood.log_span(risk, at) > likelihood.MAX_LOG_SPAN
+    is_trusted = ~is_wide | (plain.value < _PERFECT_LOSS)
+    is_finite = (variance < _RUNAWAY_VARIANCE).all(dim=-1) & (moved[:, 0] < _RUNAWAY_SPREAD)
+    is_firth = ~is_finite | is_wide | is_crowded(risk, member.sum(dim=-1) * minds_crowding)
     coef, is_done = plain.point + step.squeeze(1), plain.is_done
 
     if len(rows := is_firth.nonzero().squeeze(-1)):
         risk, columns, kept = risk.select(rows), columns[rows], member[rows]
-        start = coef[rows].where(is_finite[rows, None], 0.0)
+        is_sound = (variance < _SOUND_VARIANCE) | is_finite.unsqueeze(-1)
+        start = coef.where(is_sound & ~is_wide.unsqueeze(-1), 0.0)[rows]
         guess = inverse_on(_information(risk, _at(risk, columns, start), columns), kept)
         firth = descend(partial(objective_of, risk, columns, kept), start, guess, _FIRTH_TOL)
         coef[rows], is_done[rows] = firth.point, firth.is_done
         information[rows] = _information(risk, _at(risk, columns, firth.point), columns)
-    return Refits(coef, member, information, plain.value, is_firth, is_done)
+    return Refits(coef, member, information, plain.value, is_firth, is_done & is_trusted)
 
 
 def objective_of(risk: RiskSets, columns: Tensor, firth: Tensor | None, rows: Tensor) -> Objective:

@@ -16,7 +16,7 @@ from torchpic.core.refit import Refits, evaluated
 from torchpic.core.risksets import RiskSets
 
 # The losses without a term, and so the logs of the p-values, are right to about this.
-_TOL = 1e-4
+_TOL = 5e-4
 _AT_THE_MEAN = 1e-5
 _CELLS_AT_ONCE = 1 << 21
 

@@ -17,8 +17,8 @@ from torchpic.messages import Note, counted, listed
 PRIOR_SD = 2.5
 _REMEDY = "Merge it with a neighbouring category, or stratify on the covariate."
 _HELD = (
-    f"A weak prior (standard deviation {PRIOR_SD}) keeps the fit finite, so the sizes of these "
-    "coefficients mean little:"
+    f"A weak prior (standard deviation {PRIOR_SD}) keeps the selection finite, and Firth's penalty "
+    "the refit, so the sizes of these coefficients mean little:"
 )
 
 

@@ -125,6 +125,9 @@ class RiskModel:
         weights = linear.coef_std.abs()
         for term in linear.bent:
             weights[torch.isin(linear.used, term.basis.inputs)] += abs(term.size)
+            if term.parent_coef_std is not None:
+                places = torch.searchsorted(linear.used, term.basis.inputs[0])
+                weights.index_add_(0, places, term.parent_coef_std.abs())
         needed = {at for term in linear.bent for at in term.features}
         kept: dict[int, Tensor] = {}
         for span, values in _column_blocks(x, record, linear.used.tolist()):
