@@ -153,6 +153,19 @@ def test_fdr_gives_pythons_list_and_is_refused_beside_lam(capsys):
         assert "--model.fdr" in capsys.readouterr().err
 
 
+def test_many_indicators_with_long_names_still_take_one_screen(capsys):
+    rng = np.random.default_rng(0)
+    genes = pd.DataFrame(1 * (rng.random((900, 14)) < 0.3)).add_prefix("A_LONG_NAME_FOR_GENE_")
+    copies = genes.mask(rng.random(genes.shape) < 0.005, 1).add_suffix("_COPY")
+    y = outcome(0.8 * genes.sum(axis=1).to_numpy() - 3, rng)
+    count = len(fit(genes.join(copies).assign(**y))["selected"])
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) <= 40
+    assert max(map(len, lines)) <= 100
+    shown = sum(" carriers, " in line for line in lines)
+    assert any(line.startswith(f"  and {count - shown} weaker") for line in lines)
+
+
 def test_with_a_refit_share_the_model_predicts_with_the_table():
     pbc = load_cohort("pbc")
     table = pbc.features.assign(days=pbc.time, died=pbc.event)

@@ -73,7 +73,7 @@ def test_each_fold_has_its_coefficients():
     table, risks = pd.read_csv("run/coefficients.csv"), pd.read_csv("run/out_of_fold.csv")
     assert table["fold"].unique().tolist() == [0, 1, 2]
     for fold, rows in table.groupby("fold"):
-        inside = FEATURES[risks["fold"] == fold][rows["feature"]] @ rows["coef"].to_numpy()
+        inside = FEATURES[risks["fold"] == fold][rows["feature"]] @ rows["refit_coef"].to_numpy()
         assert np.ptp(inside - risks["selection_log_hazard"][inside.index]) < 1e-9
 
 

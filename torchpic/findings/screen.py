@@ -22,7 +22,7 @@ from torchpic.results.text import p_text, text_table
 from torchpic.results.verdicts import Verdict, meaning, ranked, untested_texts
 
 _WIDTH = 100
-_READING_LINES, _TERM_LINES = 10, 10
+_READING_LINES, _TERM_LINES = 10, 12
 # Of a long account of the reading, these notes are always shown. They say what the fit is about.
 _FIRST_NOTES = ("read", "event_coding", "kept", "set_aside", "losses", "chosen_types")
 # So is every note with these codes, since it changes what a hazard ratio means.
@@ -72,7 +72,7 @@ def what_was_found(model: Model, findings: Sequence[Findings]) -> str:
         sentences = [*model.verdicts(), *model.selections()]
         return "\n".join([heading, *_prediction(findings), *map(paragraph, sentences)])
     assert isinstance(model, PICResult | CompetingRisks)
-    most = max(_TERM_LINES // len(findings), 3)
+    most = max(_TERM_LINES // len(findings), 4)
     lines = [line for found in findings for line in _selection(found, most)]
     legends = (_legend(found) for found in findings if found.result.selected)
     lines += dict.fromkeys(paragraph(text) for legend in legends for text in legend)
@@ -89,9 +89,7 @@ def what_needs_attention(warnings: int, remarks: Sequence[str]) -> str:
 
 def where_the_rest_is(folder: Path) -> str:
     """Say where to read on."""
-    return paragraph(
-        f"Wrote the model and its tables in {folder}. Open report.html or summary.txt."
-    )
+    return paragraph(f"Wrote the model and tables in {folder}. Open report.html or summary.txt.")
 
 
 def _height(notes: Sequence[str]) -> int:
@@ -99,7 +97,7 @@ def _height(notes: Sequence[str]) -> int:
 
 
 def _selection(found: Findings, most: int) -> Iterator[str]:
-    """Yield one hazard's heading, and at most so many of its terms, the confirmed ones first."""
+    """Yield one hazard's heading, and its terms on at most so many lines, the confirmed first."""
     result, view = found.result, found.result.by_term
     noun = "feature" if result.candidates is None else "term"
     verdicts = ranked(result.verdicts)
@@ -110,9 +108,11 @@ def _selection(found: Findings, most: int) -> Iterator[str]:
     candidates = len(view.names) - len(view.unpenalized)
     tally = f": {_tally(verdicts)}" * bool(verdicts)
     yield paragraph(f"{opening} {amount} of {candidates:,}{rate}, {among}{tally}.")
-    if verdicts:
-        yield from _table(found, noun, verdicts[:most])
-    if cut := verdicts[most:]:
+    shown = verdicts[:most]
+    while len(table := _table(found, noun, shown)) > most + 1:
+        shown.pop()
+    yield from table if shown else ()
+    if cut := verdicts[len(shown) :]:
         yield f"  and {len(cut):,} weaker ({_tally(cut)}), which summary.txt lists."
     yield from map(paragraph, [*untested_texts(verdicts), *_about_selection(result)])
 
@@ -123,8 +123,8 @@ def _tally(verdicts: Sequence[Verdict]) -> str:
     return f"{confirmed or 'none'} confirmed" + f", {tentative} tentative" * bool(tentative)
 
 
-def _table(found: Findings, noun: str, verdicts: Sequence[Verdict]) -> Iterator[str]:
-    """Yield a row a term, and under it any carriers, and any ratios early and late."""
+def _table(found: Findings, noun: str, verdicts: Sequence[Verdict]) -> list[str]:
+    """Return a header, a line a term, and under that any carriers and ratios early and late."""
     view, rivals = found.result.by_term, found.rivals
     pairs = zip(view.used, view.used_coef_std.tolist(), strict=True)
     sizes = {view.names[at]: f"{size:.3f}" for at, size in pairs} | dict.fromkeys(view.runaway, "-")
@@ -132,14 +132,18 @@ def _table(found: Findings, noun: str, verdicts: Sequence[Verdict]) -> Iterator[
     for verdict in verdicts:
         ratio, per, drift = _ratio(found.refit, verdict.term)
         tested = [verdict.term, verdict.word, p_text(verdict.p_value)]
-        stand_ins = _stand_ins(rivals.get(verdict.term))
-        rows.append([*tested, ratio, per, sizes[verdict.term], stand_ins])
+        rows.append([*tested, ratio, per, sizes[verdict.term]])
         details.append("; ".join(filter(None, [verdict.carriers_text, drift])))
     header = [noun, "verdict", "adjusted p", "HR (95% CI)", "per", "coef", "stand-ins"]
-    heading, *lines = text_table(header, rows).split("\n")
-    yield heading
-    for line, detail in zip(lines, details, strict=True):
-        yield f"{line}\n{paragraph(detail, '    ')}" if detail else line
+    for has_room in (True, False):
+        whole = [[*row, _stand_ins(rivals.get(row[0]), has_room)] for row in rows]
+        heading, *each = text_table(header, whole).split("\n")
+        if len(heading) <= _WIDTH:
+            break
+    lines = [heading]
+    for line, detail in zip(each, details, strict=True):
+        lines += [line, *paragraph(detail, "    ").splitlines()] if detail else [line]
+    return lines
 
 
 def _ratio(refit: Refit | None, term: str) -> tuple[str, str, str]:
@@ -156,11 +160,12 @@ def _ratio(refit: Refit | None, term: str) -> tuple[str, str, str]:
     return ratio, "unit" if is_indicator else "SD", drift_text
 
 
-def _stand_ins(rivals: list[str] | None) -> str:
-    """Name the likeliest, and count the others."""
+def _stand_ins(rivals: list[str] | None, has_room: bool) -> str:
+    """Name the likeliest and count the others, or else count them all."""
     if not rivals:
         return "-" if rivals is None else "none"
-    return rivals[0] + f" +{len(rivals) - 1:,}" * (len(rivals) > 1)
+    others = f" +{len(rivals) - 1:,}" * (len(rivals) > 1)
+    return rivals[0] + others if has_room else f"{len(rivals):,}"
 
 
 def _legend(found: Findings) -> Iterator[str]:
