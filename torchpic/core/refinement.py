@@ -3,9 +3,10 @@
 Subsets are judged by 2nℓ at their unpenalised fit, plus a price for each feature. An explorer adds
 the features with the best scores and sheds the useless ones, keeping those of middling strength,
 since strong features mask each other until nearly all are in. After each round a copy is pruned
-to the features that pay their price, and the best such copy is the answer. Wider terms come and
-go whole. Under weights, or with several rows a subject, each term's price is multiplied by its own
-design effect. A false discovery rate changes the price, and nothing else.
+to the features that pay their price, and the best such copy is the answer. In time the explorer
+fills up with noise, which hides weak features, so it sets out again from any better answer. Wider
+terms come and go whole. Under weights, or with several rows a subject, each term's price is
+multiplied by its own design effect. A false discovery rate changes the price, and nothing else.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ from torchpic.core.solver import Solver
 _ENTRANTS = 6
 # The explorer keeps a feature whose likelihood-ratio statistic is this share of its price.
 _EXPLORER_SHARE = 0.3
-# It stops after this many rounds without a better answer.
+# It turns back after this many rounds without a better answer.
 _PATIENCE = 3
 _MOST_ROUNDS = 100
 # Likelihood-ratio statistics run high by about this factor times features over events.
@@ -116,24 +117,26 @@ def refine(
 def _explore(search: "_Search", start: Solution) -> Solution:
     explorer = search.fit(start)
     best = search.prune(explorer, share=1.0)
-    least = search.criterion(best)
-    rows = torch.arange(len(least), device=least.device)
+    rows = torch.arange(len(best.loss), device=best.loss.device)
     idle = torch.zeros_like(rows)
+    has_found = idle.bool()
     for _ in range(_MOST_ROUNDS):
         before = explorer.loss
         explorer = search.prune(search.fit(search.grown(explorer)), _EXPLORER_SHARE)
         pruned = search.prune(explorer, share=1.0)
-        value = search.criterion(pruned)
-        better = (value < least[rows] - 1e-3).nonzero().squeeze(-1)
-        best = best.with_rows(rows[better], pruned.select(better))
-        least[rows[better]] = value[better]
-        idle = (idle + 1).index_fill_(0, better, 0)
+        is_better = search.is_better(pruned, best.select(rows))
+        best = best.with_rows(rows[is_better], pruned.select(is_better))
+        idle, has_found = (idle + 1) * ~is_better, has_found | is_better
         moved = 2 * search.risk.total * (explorer.loss - before).abs() > 1e-3
-        going = (moved & (idle < _PATIENCE)).nonzero().squeeze(-1)
+        is_spent = ~moved | (idle >= _PATIENCE)
+        going = (~is_spent | has_found).nonzero().squeeze(-1)
         if not len(going):
             break
+        spent = is_spent.nonzero().squeeze(-1)
+        explorer = explorer.with_rows(spent, best.select(rows[spent]))
+        idle, has_found = idle * ~is_spent, has_found & ~is_spent
         search, explorer = search.select(going), explorer.select(going)
-        rows, idle = rows[going], idle[going]
+        rows, idle, has_found = rows[going], idle[going], has_found[going]
     return best
 
 
@@ -174,15 +177,24 @@ class _Search(Rows):
         place = torch.arange(subset.free.shape[1], device=subset.free.device)
         return subset.free & (place >= self.covariates)
 
-    def criterion(self, subset: Solution) -> Tensor:
-        """Return 2nℓ plus the terms' prices, each the mean over the places that it could have."""
-        kept = self.selected(subset)
-        parts = kept.double() / self._widths(subset)
-        count = parts.sum(dim=-1, keepdim=True).round_()
-        mean_width = kept.sum(dim=-1, keepdim=True) / count
-        earlier = torch.arange(int(count.amax()), device=kept.device).view(-1, 1, 1)
-        prices = (self._prices(subset, earlier, mean_width) * (earlier < count)).sum(dim=0) / count
-        return 2 * self.risk.total * subset.loss + (prices * parts).where(kept, 0.0).sum(dim=-1)
+    def is_better(self, subset: Solution, rival: Solution) -> Tensor:
+        """Compare 2nℓ plus the terms' prices, which both subsets pay as in the longer of them.
+
+        So a long list whose terms all pay their price beats its own best few, even if no list
+        between the two would: Benjamini and Hochberg's rule steps up.
+        """
+        kept = self.selected(subset), self.selected(rival)
+        parts = kept[0].double() / self._widths(subset), kept[1].double() / self._widths(rival)
+        count, columns = (
+            torch.maximum(*(mask.sum(dim=-1, keepdim=True) for mask in pair))
+            for pair in (parts, kept)
+        )
+        ours, theirs = (
+            2 * self.risk.total * each.loss
+            + (self._prices(each, count.round(), columns) * part).where(part > 0, 0.0).sum(dim=-1)
+            for each, part in zip((subset, rival), parts, strict=True)
+        )
+        return ours < theirs - 1e-3
 
     def fit(self, subset: Solution, tol: float = _TRIAL_TOL, steps: int = _TRIAL_STEPS) -> Solution:
         width = max(1, int(subset.free.sum(dim=-1).amax()))
@@ -224,12 +236,12 @@ class _Search(Rows):
             current = search.fit(smaller.select(changed))
             subset = subset.with_rows(rows, current)
 
-    def _prices(self, subset: Solution, earlier: Tensor, mean_width: Tensor) -> Tensor:
-        """Return the price of each column's term, if it follows ``earlier`` ones of this width."""
+    def _prices(self, subset: Solution, count: Tensor, columns: Tensor) -> Tensor:
+        """Return the price of each column's term, in a selection of so many terms and columns."""
         shares, effects = (each.gather(-1, subset.index) for each in (self.shares, self.effects))
-        bound = price(shares, self._widths(subset), earlier, self.alpha, self.fdr)
-        crowding = 1 + CROWDING * (earlier * mean_width + self.covariates) / self.events
-        return bound * crowding * effects
+        bound = price(shares, self._widths(subset), count - 1, self.alpha, self.fdr)
+        others = (count - 1) * columns / count + self.covariates
+        return bound * (1 + CROWDING * others / self.events) * effects
 
     def _widths(self, subset: Solution) -> Tensor:
         return self.terms.widths[self.terms.term[subset.index]]
@@ -275,7 +287,7 @@ class _Search(Rows):
                 rises = self._losses(without @ columns, kept) - at.loss.unsqueeze(-1)
                 rescale = (2 * self.risk.total.unsqueeze(-1) * rises / wald).nan_to_num_(0)
             count = (kept / widths).sum(dim=-1, keepdim=True).round_()
-            prices = self._prices(subset, count - 1, kept.sum(dim=-1, keepdim=True) / count)
+            prices = self._prices(subset, count, kept.sum(dim=-1, keepdim=True))
             paid = torch.where(kept, rescale * wald / prices, torch.inf)
             least, weakest = paid.min(dim=-1, keepdim=True)
             going = going & (count > 1) & (least < share)
