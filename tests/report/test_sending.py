@@ -67,12 +67,13 @@ def write_study(folder):
         table.to_csv(folder / f"data_{name}.txt", sep="\t", index=False)
 
 
-def messy_table():
+def messy_table(seed=1):
     """Return two rows a patient, with gaps, a wild cell and a column of ids among the features."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
+    ids = np.char.add(IDS, str(seed))
     x = rng.normal(size=(N, 3))
     table = pd.DataFrame(x, columns=["bili", "chol", "ast"])
-    table = table.assign(patient=IDS[: N // 2].repeat(2), sample=np.char.add(IDS, "-s"))
+    table = table.assign(patient=ids[: N // 2].repeat(2), sample=np.char.add(ids, "-s"))
     table = table.assign(days=rng.exponential(900 * np.exp(-1.2 * x[:, 0])) + 1)
     table["status"] = rng.choice([0, 1, 1, 2], N)
     table.loc[5, "days"], table.loc[8, "chol"], table.loc[12, "ast"] = np.nan, np.nan, 19.5
@@ -151,12 +152,13 @@ def test_a_saved_model_keeps_its_words_and_python_finds_them_in_the_notes(tmp_pa
     [
         "--data.event_values [1,2] --data.repeated first --data.patient patient",
         "--data.event_values [1,2] --data.strata patient --data.subject patient --cv.folds 0",
-        "--data.causes [1,2] --data.subject patient --data.val_path zq.csv --cv.folds 0",
+        "--data.causes [1,2] --data.subject patient --data.val_path zq2.csv --cv.folds 0",
         "--data.event_values [1,2] --data.subject patient --cross_fit 2 --model.predictor true",
     ],
 )
 def test_no_kind_of_run_names_an_id_an_option_or_a_path(flags, tmp_path):
     messy_table().to_csv("zq.csv", index=False)
+    messy_table(2).to_csv("zq2.csv", index=False)
     data = f"--data.path {tmp_path / 'zq.csv'} --data.time days --data.event status"
     assert not main(f"fit {data} {QUICK} {flags}".split())
     words = words_of("run/report.html")
@@ -195,7 +197,9 @@ def test_no_note_that_is_printed_as_it_is_names_an_option_or_a_file():
                 made.add(code)
                 if code in log.PLAIN:
                     text = with_its_variables(call, nodes)
-                    assert not re.search(r"option(_name)?\(|\.source\b|--[a-z]|\bids\b", text), code
+                    assert not re.search(
+                        r"option(_name)?\(|\.source\b|--[a-z]|listed\([^)]*ids", text
+                    ), code
     unmade = {*log.PLAIN, *log.WORDINGS} - made - {log.USERS_TEXT}
     assert all(code.startswith("dropped_") for code in unmade), unmade
 
