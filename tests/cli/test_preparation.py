@@ -86,10 +86,10 @@ def test_predict_takes_a_new_cohort_through_the_same_steps(run):
     assert len(pd.read_csv(folder / "p.csv")) == 150
 
 
-def test_the_report_opens_with_each_loss_and_the_patients_as_they_were_fitted(run):
+def test_the_report_shows_each_loss_and_the_patients_as_they_were_fitted(run):
     folder, (table, _), _ = run
     page, everyone = (folder / "out/report.html").read_text(), pd.read_csv(folder / "old.csv")
-    opening = " ".join(html.unescape(re.sub("<.*?>", " ", page.split("<h2>")[1])).split())
+    opening = " ".join(html.unescape(re.sub("<.*?>", " ", page.split("<h2>")[2])).split())
     young, fitted = everyone["age"] < 50, table.dropna()
     treated, events = (
         (everyone.treated[~young] == "Yes").sum(),

@@ -130,18 +130,19 @@ def test_an_empty_page_says_what_the_predictor_achieves(written):
     assert f"Out of fold, the predictor has a C-index of {index:.3f}" in text
 
 
+@pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
 def test_a_separated_fit_is_flagged_and_drawn_from_firths_refit(written):
     x, event, time = small()
-    x[:, 2] = -time
-    with pytest.warns(torchpic.PICWarning):
-        result = torchpic.fit(x, event, time, vouch=["x2"])
-    page = written(result, x, event, time)
+    # Those who are followed longest carry it, and none of them has the event.
+    x[:, 2] = time > np.quantile(time, 0.8)
+    event = event & (x[:, 2] == 0)
+    result = torchpic.fit(x, event, time, vouch=["x2"])
+    page = written(result, x, event, time, validation=False)
     assert (result.status, result.predicts_soundly) == ("separated", True)
-    assert "'x2' have no finite, unique value" in page.text
-    assert "with Firth's penalty" in page.text
-    assert {"Baseline survival", "Hazard ratios"} <= {*page.plots}
-    with pytest.warns(torchpic.PICWarning):
-        unrefitted = torchpic.fit(x, event, time, vouch=["x2"], lam=result.lam)
+    for words in ("'x2' have no finite", "with Firth's penalty", "24 carriers, 0 events"):
+        assert words in page.text
+    assert {"Baseline survival", "Hazard ratios", "x2"} <= {*page.plots}
+    unrefitted = torchpic.fit(x, event, time, vouch=["x2"], lam=result.lam)
     assert "Baseline survival" not in written(unrefitted).plots
 
 
@@ -190,7 +191,12 @@ def test_a_problem_that_was_not_fitted_says_why(written):
     doubt = Note("odd_time", "Check the times.").as_warned()
     page = written(result, notes=[doubt])
     assert "Not fitted (no_events)" in page.text
-    assert page.texts.count("The analyst was warned about the data (odd time).") == 1
+    assert (
+        page.texts.count(
+            "The analysis gave a warning (odd time), of which the analyst has the details."
+        )
+        == 1
+    )
 
 
 def test_the_page_shows_the_findings_that_it_is_given_and_fits_nothing(tmp_path, monkeypatch):
@@ -236,6 +242,9 @@ def test_the_flow_is_drawn_from_a_cohorts_notes(written):
     result = torchpic.fit(lung.features[:100], lung.event[:100], lung.time[:100], lam=1)
     texts = written(result, notes=lung.notes).texts
     assert {"168 subjects in the files", "68 not given to the fit"} <= {*texts}
+    assert "The endpoint is death. Time is in days." in " ".join(texts)
+    in_years = torchpic.fit(lung.features, lung.event, lung.time / 365.25, lam=1)
+    assert "The unit of time was not stated." in written(in_years, notes=lung.notes).text
 
 
 def test_half_the_data_is_refused(written):

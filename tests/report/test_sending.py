@@ -182,7 +182,8 @@ def test_a_frames_ids_and_labels_stay_off_the_page():
 def test_a_note_of_an_unknown_kind_is_never_printed():
     note = Note("odd_ids", "Check 'ZQ7', or set --data.id.", ids=["ZQ7"])
     assert log.lines([note, "Stored by an old release: 'ZQ7'."]) == []
-    assert log.lines([note.as_warned()]) == ["The analyst was warned about the data (odd ids)."]
+    (warning,) = log.lines([note.as_warned()])
+    assert warning == "The analysis gave a warning (odd ids), of which the analyst has the details."
 
 
 def test_no_note_that_is_printed_as_it_is_names_an_option_or_a_file():
@@ -200,8 +201,7 @@ def test_no_note_that_is_printed_as_it_is_names_an_option_or_a_file():
                     assert not re.search(
                         r"option(_name)?\(|\.source\b|--[a-z]|listed\([^)]*ids", text
                     ), code
-    unmade = {*log.PLAIN, *log.WORDINGS} - made - {log.USERS_TEXT}
-    assert all(code.startswith("dropped_") for code in unmade), unmade
+    assert log.PLAIN - made == {log.USERS_TEXT}
 
 
 def with_its_variables(call, nodes):

@@ -1,6 +1,6 @@
 """The counts of subjects on their way from the files to a cohort, which a report draws."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class Flow:
         subjects: The number of subjects in those rows.
         set_aside: How many of these subjects the fit does not get, and for what purpose.
         naming: What the files and the options say of the endpoint, the times and the features.
+        times: The times as they were read, by which to tell if a fit had them in another unit.
     """
 
     rows: int
@@ -36,6 +37,7 @@ class Flow:
     subjects: int
     set_aside: tuple[tuple[int, str], ...] = ()
     naming: Naming = field(default_factory=Naming, compare=False)
+    times: Sequence[float] = field(default=(), compare=False, repr=False)
 
     def attached_to(self, note: str) -> Note:
         """Return a copy of a note that leads back to this flow.

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -93,16 +94,18 @@ def plot_feature_survival(
     # Where there are many, as with matched pairs, a stratum's name may be a subject's id.
     is_nameless = stratum is None and len(strata) > len(style.COLOURS)
     stratum = strata[0] if stratum is None else stratum
-    times, hazard = _baseline_curve(baseline, stratum)
+    times, _ = _baseline_curve(baseline, stratum)
     values = typical_values(column)
     log_hz = (values - float(result.center[position])) * float(result.risk_coef[position])
     for term in result.bent:
         settings = result.center.repeat(len(values), 1)
         settings[:, position] = settings.new_tensor(values)
         log_hz += term.log_hazard(settings[:, term.features]).numpy()
+    each = None if stratum is None else [stratum] * len(values)
+    hazards = baseline.cumulative_hazard(torch.from_numpy(log_hz), times, each).numpy()
     lines = [
-        _steps(ax, times, np.exp(-hazard * np.exp(min(shift, 300))), color=colour)
-        for shift, colour in zip(log_hz, style.ordered_colours(len(values)), strict=True)
+        _steps(ax, times, np.exp(-hazard), color=colour)
+        for hazard, colour in zip(hazards, style.ordered_colours(len(values)), strict=True)
     ]
     style.legend(ax, list(zip(lines, distinct_texts(values), strict=True)), loc="best")
     _time_axes(ax, naming, "Survival", 1.02)

@@ -32,7 +32,7 @@ PLAIN = {
     *("parents_added", "ratios_at_means", "average_slope", "dependent_columns"),
     # Assessing.
     *("empty_folds", "small_folds", "never_assessed", "embedded_once", "optimistic"),
-    *("assessed_on_fitted", "missing_weight", "no_covariates_alone", "standardized", "no_pairs"),
+    *("assessed_on_fitted", "missing_weight", "no_covariates_alone", "standardized"),
     *("far_from_training", "metrics_left_out", "metric_undefined", "time_span", "times_left_out"),
     *("within_strata", "cut_at_follow_up", "short_strata_left_out", "stratum_follow_up_ends"),
 }
@@ -104,6 +104,7 @@ WORDINGS = {
     "backbone_saw_outcomes": "The network learned from the outcomes of the subjects that selection "
     "used, so even pure noise is usually selected.",
     "held_out_ratios": "The model predicts with the hazard ratios of the held-out subjects.",
+    "no_pairs": "No two subjects could be compared, so there is no C-index.",
     "other_subjects": "The hazard ratios are from other data than the selection.",
     "design_added": "The hazard ratios allow for {added:names}, but the selection did not.",
     "design_missing": "The fit had {missing:names}, which these subjects lack.",
@@ -153,7 +154,7 @@ def told(text: str) -> str | None:
 def lines(notes: Iterable[str]) -> list[str]:
     """Word some notes, once each. Those that are no warnings may be left out."""
     notes = [*notes]
-    unworded = "The analyst was warned about the data ({})."
+    unworded = "The analysis gave a warning ({}), of which the analyst has the details."
     warned = {note: unworded.format(note.code.replace("_", " ")) for note in doubts(notes)}
     worded = (told(note) or warned.get(Note.of(note)) for note in notes)
     return [*dict.fromkeys(filter(None, worded))]

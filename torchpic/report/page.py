@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 import yaml
 
@@ -154,7 +155,11 @@ write_validation_page = partial(write_page, is_validation=True)
 
 def naming_of(model: Model, flow: Flow | None, notes: Sequence[str]) -> Naming:
     """Return what the reader knew of the endpoint and the features, or else what the model does."""
-    naming = (flow.naming if flow else Naming()).or_else(style.naming(model))
+    naming, baseline = flow.naming if flow else Naming(), model.fits[0].baseline
+    # After reading, a script may have turned days into years.
+    if flow and baseline and not np.isin(baseline.times.numpy(), flow.times).all():
+        naming = replace(naming, time_unit=None)
+    naming = naming.or_else(style.naming(model))
     read = [note.fields["column"] for note in map(Note.of, notes) if note.code == "event_coding"]
     if flow is None and read and read[0].casefold() != (naming.event_column or "").casefold():
         # A saved model is being tried on another endpoint than its own.
@@ -166,7 +171,9 @@ def naming_of(model: Model, flow: Flow | None, notes: Sequence[str]) -> Naming:
 def _notes_on(model: Model, findings: Sequence[Findings], is_validation: bool) -> list[str]:
     """Gather the notes of the fits and the later steps, but for those that a section shows."""
     compared = [validation for found in findings for validation in found.validations]
-    notes: list[str] = [note for found in findings for note in found.notes]
+    notes: list[str] = []
+    for found in findings:
+        notes += [note.as_warned() if note in found.warnings else note for note in found.notes]
     notes += [n for each in compared for n in doubts(each.notes) if n not in each.cautions]
     if is_validation:
         return notes

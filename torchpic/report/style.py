@@ -40,8 +40,10 @@ class AutoSizedFigure(Figure):
 
 def naming(model: Model | None = None) -> Naming:
     """Return the words of the page that is being written, or else those that a model knows."""
-    recipe = None if model is None else model.recipe
-    return _PAGES_NAMING.get() or (Naming() if recipe is None else recipe.naming)
+    if (words := _PAGES_NAMING.get()) is not None or model is None:
+        return words or Naming()
+    words, baseline = model.recipe.naming if model.recipe else Naming(), model.fits[0].baseline
+    return words.or_else(Naming(time_unit="days")) if baseline and baseline.in_days else words
 
 
 @contextmanager

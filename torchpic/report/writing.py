@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchpic.data.flow import Flow
@@ -188,11 +186,9 @@ def _sample(
 
 
 def _named_in(event: ArrayLike, time: ArrayLike) -> Naming:
-    """Return what the names of two series say. Durations are fitted in days."""
+    """Return what the names of two series say."""
     names = (getattr(series, "name", None) for series in (event, time))
-    naming = Naming.in_columns(*(name if isinstance(name, str) else None for name in names))
-    is_duration = hasattr(time, "dtype") and np.asarray(time).dtype.kind == "m"
-    return replace(naming, time_unit="days") if is_duration else naming
+    return Naming.in_columns(*(name if isinstance(name, str) else None for name in names))
 
 
 def _term_names(result: PICResult) -> list[str]:
