@@ -14,6 +14,7 @@ import torch
 
 import torchpic
 from tests.lightning.helpers import train, trainer
+from tests.report.pages import PRIVATE, words_of
 from torchpic.cli import main
 from torchpic.data.io.slides import SlideFile
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule, read_slides
@@ -61,6 +62,14 @@ def test_the_example_learns_from_the_slides_beside_the_clinical_columns():
     assert summary["unpenalized"] == ["age"]
     assert any(name.startswith("unit_") for name in summary["selected"])
     assert torchpic.load("runs/slides/model.pt").names[-3:] == ("site=B", "site=C", "age")
+
+
+def test_the_report_names_no_patient_slide_or_option():
+    words, table = words_of("runs/slides/report.html"), pd.read_csv("simulated_slides/cohort.csv")
+    assert "outputs of a neural network" in words
+    assert "Time is in months." in words
+    assert not PRIVATE.findall(words)
+    assert not [name for name in ("simulated_slides", *table["case_id"]) if name in words]
 
 
 def test_predictions_are_those_of_the_pooled_bags_and_attention_finds_the_tumour():

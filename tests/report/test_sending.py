@@ -1,8 +1,6 @@
 """A report goes to others as it is: findings first, and no id, option or path anywhere."""
 
 import ast
-import base64
-import html
 import re
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import pandas as pd
 import pytest
 
 import torchpic
+from tests.report.pages import PRIVATE, words_of
 from torchpic.cli import main
 from torchpic.data import read_cohort
 from torchpic.data.naming import Naming
@@ -22,11 +21,6 @@ N = 160
 IDS = np.array([f"ZQ{7000 + at}" for at in range(N)])
 STUDY = "--data.path zq_study --data.time OS_MONTHS --data.event OS_STATUS"
 QUICK = "--model.n_draws 199 --model.predictor false --out run"
-# An id or a file of these tests; a flag, a keyword or an option's key; a path; a row's number.
-PRIVATE = re.compile(
-    r"(?i:zq)\S*|--[a-z]\S*|\b(?:data|model|cv|report)\.[a-z_]+|[a-z]_[a-z]+=\S*"
-    r"|\S*\.(?:csv|txt|pt)\b|pytest-\S*|\brows? \d+"
-)
 pytestmark = pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
 
 
@@ -78,14 +72,6 @@ def messy_table(seed=1):
     table["status"] = rng.choice([0, 1, 1, 2], N)
     table.loc[5, "days"], table.loc[8, "chol"], table.loc[12, "ast"] = np.nan, np.nan, 19.5
     return table
-
-
-def words_of(path):
-    """Return all that a page shows, with the text in its plots last."""
-    page = Path(path).read_text(encoding="utf-8").partition("<main>")[2]
-    plots = [base64.b64decode(code).decode() for code in re.findall(r'base64,([^"]*)', page)]
-    drawn = [text for plot in plots for text in re.findall(r">([^<>]+)</text>", plot) or [plot]]
-    return " ".join(html.unescape(" ".join([re.sub("<.*?>", " ", page), *drawn])).split())
 
 
 @pytest.fixture(autouse=True)
@@ -176,7 +162,7 @@ def test_a_frames_ids_and_labels_stay_off_the_page():
     write_report("page.html", result, x, event, time, strata=table["patient"], validation=False)
     words = words_of("page.html")
     assert not PRIVATE.findall(words)
-    assert "The endpoint is the event recorded as “status”. Time is in days." in words
+    assert "The endpoint is the event recorded in the column “status”. Time is in days." in words
 
 
 def test_a_note_of_an_unknown_kind_is_never_printed():

@@ -77,7 +77,8 @@ def test_a_category_with_gaps_is_still_its_levels(table, unpenalized):
         ax = plot_term(result, given, "stage", ax=axes())
         np.testing.assert_allclose(ax.lines[0].get_xdata(), result.coef[:3])
         assert [int(one.get_text().split("(")[1][:-1]) for one in ax.get_yticklabels()] == counts
-    assert "of 1 candidate feature." in page_of(result)
+    counted = "of 1 candidate feature." if unpenalized else ": 1 single column and 1 group"
+    assert counted in page_of(result)
 
 
 def test_the_volcano_has_each_terms_own_p_value(fitted):

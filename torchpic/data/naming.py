@@ -84,6 +84,14 @@ class Naming:
         """Name each of some features or terms."""
         return [self.term(name) for name in names]
 
+    def in_text(self, text: str) -> str:
+        """Give the genes that a sentence quotes their data types.
+
+        >>> Naming(types={"MYC": "expression"}).in_text("No verdict on 'MYC', 'AGE'.")
+        "No verdict on 'MYC (expression)', 'AGE'."
+        """
+        return re.sub(r"(?<=')[^'\s]+(?=')", lambda quoted: self.term(quoted[0]), text)
+
     def time(self, time: float) -> str:
         """Word a time, as in "1,200 days" or "time 1,200"."""
         return f"{time:,g} {self.time_unit}" if self.time_unit else f"time {time:,g}"
@@ -99,7 +107,9 @@ class Naming:
         >>> Naming("relapse").with_endpoint("Survival"), Naming().with_endpoint("Survival")
         ('Survival (endpoint: relapse)', 'Survival')
         """
-        name = self.endpoint or self.event_column
+        # A column such as "censored" or "alive" is named for the opposite of the event.
+        is_reversed = re.search("cens|alive|living", _spaced(self.event_column))
+        name = self.endpoint or (None if is_reversed else self.event_column)
         if name and quantity == "Survival" and name.casefold().endswith("survival"):
             return name[0].upper() + name[1:]
         return f"{quantity} (endpoint: {name})" if name else quantity

@@ -80,7 +80,13 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     ax.set_xlabel(f"{quantity}\n{interval}", size="small", **style.AS_TEXT)
     # The legend gets a row of its own, since the intervals can fill any corner.
     ax.set_ylim(len(order) - 0.4, -1.8)
-    look = {"ncols": 4, "frameon": False, "handletextpad": 0, "columnspacing": 1}
+    look = {
+        "ncols": 4,
+        "edgecolor": "none",
+        "framealpha": 1,
+        "handletextpad": 0,
+        "columnspacing": 1,
+    }
     ax.legend(loc="upper left", borderaxespad=0, fontsize="small", **look)
     return ax
 

@@ -52,12 +52,18 @@ def headlines(found: Findings, naming: Naming) -> list[Headline]:
         has_sign = term.kind == bases.COLUMN and term.features[0] not in bent and term.size != 0
         is_presence = verdict.carriers is not None and _is_zero_or_one(result, term.features[0])
         rivals = (found.stand_ins or {}).get(term.name)
+        phrase = f"higher {name}" if has_sign and not is_presence else name
+        if term.kind == bases.CURVE:
+            phrase = naming.term(result.names[term.features[0]])
+        ratios = _ratios(found, term, verdict, naming)
+        if term.features[0] in bent:
+            ratios = [Ratio(text, f"{per}, on average") for text, per in ratios]
         headline = Headline(
             name,
             verdict,
-            phrase=f"higher {name}" if has_sign and not is_presence else name,
+            phrase,
             direction=int(math.copysign(has_sign, term.size)),
-            ratios=_ratios(found, term, verdict, naming),
+            ratios=ratios,
             stand_ins=None if rivals is None else _stand_ins_text(term.name, rivals, naming),
         )
         rows.append(headline)

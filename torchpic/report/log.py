@@ -26,12 +26,14 @@ PLAIN = {
     # Fitting.
     *("duplicate_columns", "constant_columns", "zero_weights", "stopped_early", "censoring_gate"),
     *("one_sided_category", "covariates_held_finite", "no_curve", "genes_found", "one_cause"),
-    *("predictor_truncated", "predictor_not_converged", "cause_specific", "behind_backbone"),
+    *("predictor_truncated", "predictor_not_converged", "refit_not_converged", "cause_specific"),
+    "behind_backbone",
     # Hazard ratios.
     *("firth", "near_the_bar", "few_events_a_feature", "no_hazard_ratio", "empty_model"),
     *("parents_added", "ratios_at_means", "average_slope", "dependent_columns"),
     # Assessing.
-    *("empty_folds", "small_folds", "never_assessed", "embedded_once", "optimistic"),
+    *("firth_folds", "empty_folds", "small_folds", "never_assessed", "embedded_once"),
+    "optimistic",
     *("assessed_on_fitted", "missing_weight", "no_covariates_alone", "standardized"),
     *("far_from_training", "metrics_left_out", "metric_undefined", "time_span", "times_left_out"),
     *("within_strata", "cut_at_follow_up", "short_strata_left_out", "stratum_follow_up_ends"),
