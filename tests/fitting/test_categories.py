@@ -63,11 +63,10 @@ def test_selection_and_the_other_hazard_ratios_go_on(options):
     others = x.iloc[rest].drop(columns="stage=III"), DATA.event[rest], DATA.time[rest]
     without = torchpic.fit(*others, unpenalized=["stage=II", "stage=IV"], **options)
     assert result.selected == without.selected == list(DATA.support)
-    with pytest.warns(torchpic.PICWarning, match="no hazard ratio for 'stage=III'"):
-        ratios = torchpic.refit(result, x, DATA.event, DATA.time).to_frame().set_index("feature")
-    assert ratios["coef"].isna().tolist() == [False, False, True, False]
+    ratios = torchpic.refit(result, x, DATA.event, DATA.time).to_frame().set_index("feature")
+    assert 0 < ratios["hr_per_unit"]["stage=III"] < ratios["hr_per_unit_upper"]["stage=III"] < 1
     expected = torchpic.refit(without, *others).coef
-    np.testing.assert_allclose(ratios["coef"].dropna(), expected, atol=0.1)
+    np.testing.assert_allclose(ratios["coef"].drop("stage=III"), expected, atol=0.1)
 
 
 def test_the_fit_is_empty_exactly_from_the_zero_threshold_up():

@@ -12,6 +12,7 @@ import torchpic
 from torchpic import PICWarning, metrics
 from torchpic.data import Encoder, load_cohort
 from torchpic.data.recipe import Recipe
+from torchpic.inference.hazard_ratios import log_interval
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "fits.json").read_text())
 LUNG_FEATURES = ["age", "ph.ecog", "wt.loss"]
@@ -69,16 +70,16 @@ def test_pbc_matches_r(pbc):
     np.testing.assert_allclose(survival, [[*row.values()] for row in expected["survival"]], 1e-5)
 
 
-def test_the_table_labels_both_scales_and_the_optimism(pbc):
+def test_the_table_labels_both_scales_and_both_kinds_of_interval(pbc):
     result, data = pbc
     found, expected = torchpic.refit(result, *data, level=0.9), REFERENCE["pbc_refit"]
     row = found.to_frame().set_index("feature").loc["bili"]
     coef, se, sd = expected["coef"]["bili"], expected["se"]["bili"], data[0]["bili"].std(ddof=0)
     assert row["hr_per_unit"] == pytest.approx(np.exp(coef))
-    assert row["hr_per_sd_lower"] == pytest.approx(np.exp((coef - stats.norm.ppf(0.95) * se) * sd))
-    assert row["p_value"] == pytest.approx(2 * stats.norm.sf(coef / se), rel=1e-4, abs=0)
-    assert row["intervals"] == "90%, optimistic"
-    for words in ("HR per unit (90% CI)", "HR per SD", "optimistic", "1.0035 (1.0019, 1.0050)"):
+    assert row["usual_hr_per_sd_lower"] == pytest.approx(np.exp((coef - 1.644854 * se) * sd))
+    assert row["usual_p_value"] == pytest.approx(2 * stats.norm.sf(coef / se), rel=1e-4, abs=0)
+    assert row["intervals"] == "90%, after selection"
+    for words in ("HR per unit (90% CI)", "HR per SD", "allow for their selection", "1.0035 (0.99"):
         assert words in str(found)
 
 
@@ -178,15 +179,15 @@ def test_an_empty_model_gives_the_nelson_aalen_curve(pbc):
 
 
 @pytest.mark.parametrize("leak", ["orders the times", "marks the first deaths"])
-def test_a_separated_refit_gives_no_numbers(leak):
+def test_a_separated_refit_gives_firths_numbers(leak):
     x, event, time = simulated(np.random.default_rng(0), 80, np.array([1.0, 0.0]))
     x[:, 1] = -time if leak == "orders the times" else time < np.quantile(time, 0.1)
     result = torchpic.fit(x, event, time, penalty="lasso", lam=0.01, check_data=False)
-    with pytest.warns(PICWarning, match="no hazard ratios or intervals.*'x1'"):
-        found = torchpic.refit(result, x, event, time)
-    assert found.status == "separated"
-    assert found.to_frame().filter(regex="hr_|se$|p_value").isna().all(axis=None)
-    assert "95% CI" not in found.summary()
+    found = torchpic.refit(result, x, event, time)
+    assert "no finite value" in found.notes[0]
+    assert "Firth's refit" in found.summary()
+    _, lower, upper = log_interval(found, "unit")
+    assert 0 < lower[1] < found.coef[1] < upper[1] < np.inf
 
 
 def test_features_that_the_held_out_subjects_cannot_tell_apart_get_no_ratio():
@@ -241,7 +242,7 @@ def test_a_split_that_leaves_too_few_events_is_refused(pbc):
         torchpic.split_refit(*pbc[1], refit_share=0.02)
 
 
-def test_split_intervals_cover_where_the_others_do_not():
+def test_split_intervals_cover_where_the_usual_ones_do_not():
     rng, coef = np.random.default_rng(0), np.zeros(25)
     coef[0] = 0.5
     covered = {True: [], False: []}

@@ -1,6 +1,7 @@
 """Refits, stand-ins and validation of a fit on terms."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -90,12 +91,40 @@ def test_a_terms_test_does_not_depend_on_its_coding(fitted, table):
     torch.testing.assert_close(refits[0].model.predict(x), refits[1].model.predict(full))
 
 
-def test_a_level_without_events_costs_only_its_own_ratio(fitted):
+def test_a_level_without_events_has_a_ratio_like_the_rest(fitted):
     result, x, event, time = fitted
-    with pytest.warns(torchpic.PICWarning, match="no hazard ratio for 'stage=III'"):
-        refit = torchpic.refit(result, x, event & (x["stage=III"] == 0), time, held_out=True)
-    assert [refit.names[at] for at in np.flatnonzero(refit.coef.isnan())] == ["stage=III"]
+    refit = torchpic.refit(result, x, event & (x["stage=III"] == 0), time, held_out=True)
+    assert refit.coef.isfinite().all()
+    level = refit.to_frame().set_index("feature").loc["stage=III"]
+    assert 0 < level["hr_per_unit_lower"] < level["hr_per_unit"] < level["hr_per_unit_upper"] < 1
     assert refit.term_table()["p_value"][0] < 1e-4
+
+
+@pytest.mark.parametrize("rows", [260, 130])
+def test_the_refit_is_the_model_that_predicts(fitted, rows):
+    data = [part[:rows] for part in fitted[1:]]
+    result = torchpic.fit(*data, **TERMS | {"alpha": 0.3})
+    refit = torchpic.refit(result, *data)
+    assert result.bent
+    assert refit.is_firth == result.is_firth == (rows == 130)
+    torch.testing.assert_close(
+        refit.model.predict(fitted[1]), result.predict(fitted[1]), atol=1e-6, rtol=0
+    )
+
+
+def test_selection_widens_bands_and_raises_the_p_values_of_terms(fitted):
+    result, x, *_ = fitted
+    refit = torchpic.refit(*fitted)
+    tests = refit.term_table()
+    raised = tests["p_value"] - tests["usual_p_value"]
+    assert (raised >= 0).all()
+    assert {*tests["role"][raised > 0]} == {"selected"}
+    values = torch.tensor(x.to_numpy()[:20, result.used])
+    ours, usual = (
+        log_contrast(r, values[1:], values[:1]) for r in (refit, replace(refit, bars={}))
+    )
+    assert (ours[1] < usual[1]).all()
+    assert (ours[2] > usual[2]).all()
 
 
 def test_single_columns_have_stand_ins_given_the_other_terms(outcomes_of):

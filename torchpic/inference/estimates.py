@@ -1,5 +1,6 @@
 """The Cox estimates of some columns, with their usual errors, as if nothing had chosen them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpic.core.descent import descend, inverse_on
+from torchpic.core.descent import Objective, descend, inverse_on
 from torchpic.core.refit import Refits, objective_of, refit_columns
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.problems import build_risk_sets
@@ -22,7 +23,7 @@ _CONSTANT = 1e-14
 _FEW_COLUMNS = 10
 _NEARLY_QUADRATIC = 0.5
 _CELLS_AT_ONCE = 1 << 19
-_SECANT_STEPS = 20
+_SECANT_STEPS = 12
 _PROFILE_TOL = 1e-4
 
 
@@ -127,27 +128,37 @@ class Estimates:
         design_effect = se.square() / by_model.diagonal()[held]
         free = torch.arange(len(coef), device=CPU) != held.unsqueeze(-1)
         inverse = inverse_on(information.expand(len(held), -1, -1), free)
-        risk, columns = self.risk.select(held * 0), self.columns.expand(len(held), -1, -1)
-        objectives = partial(objective_of, risk, columns, torch.ones_like(free))
-        least, _ = objectives(held[:1] * 0)(coef.unsqueeze(0))
+        least, _ = self._firth_objectives(1)(held[:1] * 0)(coef.unsqueeze(0))
 
         reach = quantile * se[: len(places)]
         distance = torch.cat([-reach, reach, -coef[places]])
-        is_limit = torch.arange(len(held), device=CPU) < 2 * len(places)
         shift = by_model[held] * (distance / by_model.diagonal()[held]).unsqueeze(-1)
-        step, earlier_miss = torch.zeros_like(se), se
+        stretch, rows = torch.ones_like(se), torch.arange(len(held), device=CPU)
+        step = earlier_miss = torch.zeros_like(se)
         # The root of the likelihood ratio is nearly a power of the distance. So secants between
-        # their logs reach the limits in a few steps.
+        # their logs reach the limits in a few steps. The test of 0 needs none.
         for _ in range(_SECANT_STEPS):
-            found = descend(objectives, coef + shift, inverse, _PROFILE_TOL**2)
-            root = (2 * (found.value - least) / design_effect).clamp(1e-12, 1e4).sqrt()
-            miss = (root / quantile).log() * is_limit
-            if miss.abs().amax() < _PROFILE_TOL:
+            objectives = self._firth_objectives(len(rows))
+            found = descend(objectives, coef + shift, inverse[rows], _PROFILE_TOL**2)
+            root = (2 * (found.value - least) / design_effect[rows]).sqrt()
+            # Beside a column that orders all the times, rounding ends the profile early.
+            is_sound = found.is_done & root.isfinite() & (root > _PROFILE_TOL)
+            distance = shift.gather(-1, held[rows, None]).squeeze(-1).abs()
+            stretch[rows[is_sound]] = (distance / (se[rows] * root))[is_sound]
+            miss = (root / quantile).log()
+            going = is_sound & (rows < 2 * len(places)) & (miss.abs() > _PROFILE_TOL)
+            if not going.any():
                 break
             power = ((miss - earlier_miss) / step).clamp(0.3, 10).where(step != 0, 1.0)
-            step, earlier_miss = -miss / power, miss
-            distance, shift = distance * step.exp(), (found.point - coef) * step.exp()[:, None]
-        return (distance.abs() / (se * root)).where(root > _PROFILE_TOL, 1.0).view(3, -1)
+            rows, earlier_miss, step = rows[going], miss[going], (-miss / power)[going].clamp(-2, 1)
+            shift = (found.point - coef)[going] * step.exp().unsqueeze(-1)
+        return stretch.view(3, -1)
+
+    def _firth_objectives(self, copies: int) -> Callable[[Tensor], Objective]:
+        """Return the penalised loss as ``descend`` takes it, for some copies of the problem."""
+        rows = self.risk.order.new_zeros(copies)
+        columns = self.columns.expand(copies, -1, -1)
+        return partial(objective_of, self.risk.select(rows), columns, self.refits.member[rows])
 
 
 def usual_limits(coef: Tensor, se: Tensor, stretch: Tensor, quantile: float) -> Tensor:

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CAVEATS = {
-    "after selection": "The selected features' intervals and p-values allow for their having been "
-    "chosen on these same subjects, and stretch towards no effect. The hazard ratios themselves "
-    "are not corrected, and tend to be too far from 1 where the interval is lopsided.",
+    "after selection": "The selected features' intervals and p-values allow for their selection on "
+    "these subjects; p is 1 for one that only just got in. The ratios are not corrected, and tend "
+    "to be too strong.",
     "optimistic": "These estimates, intervals and p-values are optimistic, since the features were "
     "learned or chosen on these outcomes in a way that cannot be allowed for. For honest ones, "
     "refit on other subjects.",
@@ -202,9 +202,10 @@ def _usual_z(refit: Refit) -> Tensor:
 
 def log_interval(refit: Refit, per: str, usual: bool = False) -> Tensor:
     """Return the log hazard ratios per ``"unit"`` or ``"sd"`` and their limits, ``(3, k)``."""
-    logs = usual_limits(refit.coef, refit.se, refit.stretch, normal_quantile(refit.level))
+    quantile = normal_quantile(refit.level)
+    logs = usual_limits(refit.coef, refit.se, refit.stretch, quantile)
     if not usual:
-        logs = selective.limits(refit.bars, logs, _usual_z(refit), refit.level)
+        logs = selective.limits(refit.bars, logs, _usual_z(refit), quantile)
     return logs * refit.sd if per == "sd" else logs
 
 
@@ -215,8 +216,9 @@ def log_contrast(refit: Refit, values: Tensor, reference: Tensor) -> Tensor:
     gaps, coef = values - reference, refit.coef.nan_to_num()
     gaps = gaps * (is_moved := gaps.abs() > 1e-9 * refit.sd)
     se = (gaps @ refit.covariance.nan_to_num() * gaps).sum(dim=-1).clamp(min=0).sqrt()
-    usual = usual_limits(gaps @ coef, se, se.new_ones(2, 1), normal_quantile(refit.level))
-    logs = selective.contrast_limits(refit.bars, usual, gaps, coef, refit.level)
+    quantile = normal_quantile(refit.level)
+    usual = usual_limits(gaps @ coef, se, se.new_ones(2, 1), quantile)
+    logs = selective.contrast_limits(refit.bars, usual, gaps, coef, quantile)
     # Where one column moves, its limits are those of the table.
     alone = log_interval(refit, "unit").nan_to_num() @ gaps.T
     logs = alone.sort(dim=0).values[[1, 0, 2]].where(is_moved.sum(dim=-1) == 1, logs)

@@ -244,13 +244,13 @@ def _with_drifts(refit: Refit, made: Tensor, outcomes: Outcomes) -> Refit:
     if not (drifting := [at for at in every if refit.ph_p_values[at] < DRIFT_LEVEL]):
         return refit
     settings = refit.selection.options["ties"], refit.robust, refit.is_firth
-    found = find_drifts(made, drifting, outcomes, *settings, normal_quantile(refit.level))
-    drifts = {}
+    drifts, quantile = {}, normal_quantile(refit.level)
+    found = find_drifts(made, drifting, outcomes, *settings, quantile)
     for at, drift in zip(drifting, found, strict=True):
         usual = torch.column_stack([drift.early, drift.late, drift.curve])
         gaps = usual.new_zeros(usual.shape[1], len(refit.names))
         gaps[:, at] = 1
-        wider = selective.contrast_limits(refit.bars, usual, gaps, refit.coef, refit.level)
+        wider = selective.contrast_limits(refit.bars, usual, gaps, refit.coef, quantile)
         early, late, curve = wider[:, 0], wider[:, 1], wider[:, 2:]
         drifts[refit.names[at]] = drift._replace(early=early, late=late, curve=curve)
     return replace(refit, drifts=drifts)
@@ -356,10 +356,9 @@ def _remarks(refit: Refit) -> Iterator[Note]:
         name for name in confirmed if name in refit.bars and p_values[name] > 1 - refit.level
     ]:
         text = (
-            f"Confirmed, but with an interval that reaches no effect: {listed(near)}. The verdict "
-            "says that noise seldom gets so far. The interval asks how small the effect could be, "
-            "given that it was selected. Chance may have lifted a very small effect just past the "
-            "bar, so the size needs other subjects."
+            f"The interval of the confirmed {listed(near)} reaches no effect: noise seldom gets so "
+            "far, but chance may have lifted a tiny effect just past the bar. Its size needs other "
+            "subjects."
         )
         yield Note("near_the_bar", text, terms=near)
 

@@ -2,7 +2,7 @@
 
 A term is selected when its z clears a bar. Given that, z is a normal with the band between minus
 and plus the bar cut out. That law gives the p-value, and the limit on the side of no effect. It
-would also draw in the other limit, even past the estimate, so that one is left where it was.
+would also draw in the other limit, even past the estimate, so that one is not taken from it.
 """
 
 import math
@@ -16,9 +16,17 @@ from torchpic.core import bases, likelihood, shares, verdicts
 from torchpic.core.refinement import CROWDING, price
 from torchpic.core.refit import evaluated
 from torchpic.inference.estimates import Estimates
-from torchpic.metrics.curves import normal_quantile
 from torchpic.results.result import PICResult
 
+# These four were chosen by simulation; see docs/method/inference.md.
+# Terms that chance let in raise the others' likelihood ratios by this times their own over events.
+_OVERFITTING = 1.5
+# A given λ is taken to ask up to this many times the score that it would ask of one term alone.
+_LOW_LAMBDA = 2.0
+# A plain estimate runs high by this share of itself, times the other columns over the events.
+_INFLATION = 0.4
+# Where a term only just got in, others like it were missed, which dilute it by up to this share.
+_DILUTION = 0.125
 _BISECTIONS = 40
 # The χ tails of larger statistics underflow.
 _LARGEST_Z = 37.0
@@ -32,12 +40,16 @@ class Bar(NamedTuple):
         z: The root of its likelihood ratio, over the crowding factor and any design effect.
         height: The least ``z`` at which it would still have been selected.
         widening: The root of the crowding factor, by which its errors grow.
+        inflation: The factor by which crowding may have overstated its coefficients.
+        dilution: The factor by which terms that were missed may have understated them.
     """
 
     places: list[int]
     z: float
     height: float
     widening: float
+    inflation: float
+    dilution: float
 
     @property
     def p_value(self) -> float:
@@ -67,15 +79,29 @@ def find_bars(result: PICResult, fit: Estimates, terms: dict[str, list[int]]) ->
         # The search starts once any term passes λ, so that is a bar only for one that did so alone.
         passed = view.scores > result.lam
         heights *= passed[positions] & (passed[view.selected].sum() == 1)
-    if result.null is not None:
-        # This is the price under refinement. Otherwise it is the verdict's bar, and stands in for
-        # the gate, and for what λ asks of a term while the others are still shrunk.
-        options, others = result.options, z.new_tensor(len(terms) - 1)
-        share = _shares_of_alpha(result, positions, widths)
-        cost = price(share, widths, others, options["alpha"], options.get("fdr"))
-        heights = heights.maximum(cost.sqrt())
-    crowding = 1 + CROWDING * (len(fit.kept) - widths.double()) / (~fit.risk.is_censored).sum()
-    figures = torch.stack([z, heights.fmin(z), crowding.sqrt()], dim=-1).tolist()
+    # This is the price under refinement. Otherwise it is the verdict's bar, which stands in for the
+    # gate, and for what λ asks of a term while the others are still shrunk.
+    alpha, fdr = result.options["alpha"], result.options.get("fdr")
+    share = _shares_of_alpha(result, positions, widths)
+    cost = price(share, widths, z.new_tensor(len(terms) - 1), alpha, fdr).sqrt()
+    if result.null is None and not result.options.get("refine"):
+        cost = cost.fmin(_LOW_LAMBDA * heights)
+    heights = heights.fmax(cost).fmin(z)
+
+    # The part of each likelihood ratio that the selection alone would explain.
+    luck = z.square() - least_mean(z, heights, 0).clamp(min=0).square()
+    dilution = 1 + _DILUTION * (luck / z.square()).nan_to_num()
+    events = (~fit.risk.is_censored).sum()
+    crowd = (len(fit.kept) - widths.double()) / events
+    widening, inflation = (
+        (1 + CROWDING * crowd).sqrt(),
+        1 + _INFLATION * crowd * ~fit.refits.is_firth,
+    )
+    if fdr is not None or result.null is None:
+        # These bars let in noise by design, and noise is chosen for how well it fits with the rest.
+        overfit = (1 + _OVERFITTING * (luck.sum() - luck) / events).sqrt()
+        z, widening = z / overfit, widening * overfit
+    figures = torch.stack([z, heights.fmin(z), widening, inflation, dilution], dim=-1).tolist()
     return {
         name: Bar([fit.kept[place] for place in places], *row)
         for (name, places), row in zip(terms.items(), figures, strict=True)
@@ -115,69 +141,73 @@ def _shares_of_alpha(result: PICResult, positions: list[int], widths: Tensor) ->
     return each[gaps.where(kinds == candidates.kinds[positions, None], torch.inf).argmin(dim=-1)]
 
 
-def least_mean(z: Tensor, height: Tensor, level: float) -> Tensor:
-    """Return the lower limit for the mean of a normal that came out at ``z``, past its bar."""
-    quantile = normal_quantile(level)
+def least_mean(z: Tensor, height: Tensor, quantile: float) -> Tensor:
+    """Return the lower limit for the mean of a normal that came out at ``z``, past its bar.
+
+    With no bar that is ``z`` less the ``quantile``. A quantile of 0 gives a median estimate.
+    """
+    log_tail = log_ndtr(z.new_tensor(-quantile))
     low, high = -height - quantile - 1, z - quantile
     for _ in range(_BISECTIONS):
         mean = (low + high) / 2
         selected = torch.logaddexp(log_ndtr(mean - height), log_ndtr(-mean - height))
-        is_rejected = log_ndtr(mean - z) - selected < math.log((1 - level) / 2)
+        is_rejected = log_ndtr(mean - z) - selected < log_tail
         low, high = mean.where(is_rejected, low), high.where(is_rejected, mean)
     return high
 
 
 def column_figures(bars: dict[str, Bar], usual_z: Tensor) -> Tensor:
-    """Return each column's z, its bar and its widening, ``(3, k)``. Unselected ones have no bar."""
-    figures = torch.stack([usual_z, usual_z * 0, torch.ones_like(usual_z)])
+    """Return each column's own figures of a ``Bar``, ``(5, k)``. Unselected ones clear any bar."""
+    figures = usual_z.new_ones(5, len(usual_z))
+    figures[0], figures[1] = torch.inf, 0
     for bar in bars.values():
-        z = usual_z[bar.places] / bar.widening
-        if len(bar.places) == 1:
-            z.fill_(bar.z)
-        # A column had to supply only what the rest of its term left wanting.
-        height = (z.square() - bar.z**2 + bar.height**2).clamp(min=0).sqrt()
-        figures[:, bar.places] = torch.stack([z, height, torch.full_like(z, bar.widening)])
+        figures[:, bar.places] = usual_z.new_tensor(bar[1:]).unsqueeze(-1)
+        if len(bar.places) > 1:
+            # A column had to supply only what the rest of its term left wanting.
+            figures[0, bar.places] = z = usual_z[bar.places] / bar.widening
+            figures[1, bar.places] = (z.square() - bar.z**2 + bar.height**2).clamp(min=0).sqrt()
     return figures
 
 
 def p_values(bars: dict[str, Bar], usual_z: Tensor) -> Tensor:
     """Return each column's p-value, which is never below its usual one."""
-    z, height, _ = column_figures(bars, usual_z)
+    z, height, *_ = column_figures(bars, usual_z)
     given_selection: Tensor = (log_ndtr(-z) - log_ndtr(-height)).exp()
     return given_selection.maximum(torch.special.erfc(usual_z / math.sqrt(2)))
 
 
-def limits(bars: dict[str, Bar], usual: Tensor, usual_z: Tensor, level: float) -> Tensor:
+def limits(bars: dict[str, Bar], usual: Tensor, usual_z: Tensor, quantile: float) -> Tensor:
     """Widen ``(3, k)`` estimates and limits. They then exclude 0 just where ``p_values`` does."""
     if not (places := [at for bar in bars.values() for at in bar.places]):
         return usual
-    z, height, widening = column_figures(bars, usual_z)[:, places]
-    least, coef = least_mean(z, height, level), usual[0, places]
+    z, height, widening, inflation, dilution = column_figures(bars, usual_z)[:, places]
+    least, coef = least_mean(z, height, quantile), usual[0, places]
     size, near, far = usual[:, places].where(coef >= 0, -usual[[0, 2, 1]][:, places])
     # The usual limit stands for a mean of z less the quantile, and no effect for a mean of 0.
     # Going by those two points, and not by the error, suits a lopsided likelihood.
-    shrunk = near * least * widening / (z * widening - normal_quantile(level))
+    shrunk = near * least * widening / (z * widening - quantile) / inflation
     beyond = near.fmin(least.clamp(max=0) * widening * size / usual_z[places])
-    near, far = shrunk.where((least > 0) & (near > 0), beyond), size + widening * (far - size)
+    near = shrunk.where((least > 0) & (near > 0), beyond)
+    far = (size + widening * (far - size)) * dilution
     found = usual.clone()
     found[1:, places] = torch.stack([near, far]).where(coef >= 0, -torch.stack([far, near]))
     return found
 
 
 def contrast_limits(
-    bars: dict[str, Bar], usual: Tensor, gaps: Tensor, coef: Tensor, level: float
+    bars: dict[str, Bar], usual: Tensor, gaps: Tensor, coef: Tensor, quantile: float
 ) -> Tensor:
     """Widen the ``(3, n)`` estimates and limits of ``(n, k)`` combinations of the coefficients.
 
-    Each term may be overstated by some share, so the limits also make room for that much less.
+    Each term may be overstated or understated by some share, for which the limits make room.
     """
     widenings, shifts = usual.new_ones(1, len(gaps)), usual.new_zeros(1, len(gaps))
     for bar in bars.values():
         if (is_in := (gaps[:, bar.places] != 0).any(dim=-1)).any() and bar.z > 0:
-            least = least_mean(*coef.new_tensor([bar.z, bar.height]), level)
-            overstated = 1 - (least + normal_quantile(level)) / bar.z
-            shift = overstated * gaps[:, bar.places] @ coef[bar.places]
-            shifts = torch.cat([shifts, shift.unsqueeze(0)])
+            least = least_mean(*coef.new_tensor([bar.z, bar.height]), quantile)
+            least_share = (least + quantile) / (bar.z * bar.inflation)
+            part = gaps[:, bar.places] @ coef[bar.places]
+            shifts = torch.vstack([shifts, (1 - least_share) * part, (1 - bar.dilution) * part])
             widenings = widenings.where(~is_in, widenings.clamp(min=bar.widening))
     middle, lower, upper = usual[0] + widenings * (usual - usual[0])
     return torch.stack(
