@@ -46,7 +46,8 @@ def expected():
 
 
 def test_the_command_fits_what_the_function_does(expected):
-    pd.testing.assert_frame_equal(pd.read_csv("run/coefficients.csv"), expected.to_frame())
+    table = expected.to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv("run/coefficients.csv")[table.columns], table)
     summary = json.loads(Path("run/summary.json").read_text())
     selected = {cause: one["selected"] for cause, one in summary["causes"].items()}
     assert selected == {"relapse": ["a"], "<b>death</b>": ["b"]}

@@ -106,12 +106,12 @@ def test_set_aside_subjects_reach_neither_the_encoder_nor_the_selection():
     expected = torchpic.fit(train.fillna(fill)[names], train["event"], train["time"])
     assert "bili" in summary["selected"]
     torch.testing.assert_close(torchpic.load("out/model.pt").coef, expected.coef)
-    index = harrell_c(expected.predict(val.fillna(fill)), val["event"], val["time"])
-    assert summary["held_out"]["harrell_c"] == pytest.approx(index)
     chosen = honest.fillna(fill)[summary["selected"]]
     plain = torchpic.fit(chosen, honest["event"], honest["time"], lam=0, check_data=False)
-    ratios = pd.read_csv("out/hazard_ratios.csv")["hr_per_unit"]
-    assert ratios.tolist() == pytest.approx(plain.coef.exp().tolist())
+    ratios = pd.read_csv("out/hazard_ratios.csv", index_col="feature")["hr_per_unit"]
+    assert ratios[chosen.columns].tolist() == pytest.approx(plain.coef.exp().tolist())
+    index = harrell_c(plain.predict(val.fillna(fill)), val["event"], val["time"])
+    assert summary["held_out"]["harrell_c"] == pytest.approx(index)
 
 
 @pytest.mark.usefixtures("no_plots")

@@ -176,6 +176,8 @@ def _legend(found: Findings) -> Iterator[str]:
     stand_ins = "Stand-ins could take a feature's place. " * bool(found.stand_ins)
     fitted = "penalised, " * (result.lam > 0)
     predicting = "the HRs" if found.ratios_predict else found.predicts_with + " coefficients"
+    if found.predicts_with == "held-out refit" and found.refit is not None:
+        predicting += f", which are from {found.refit.model.n:,} other subjects"
     yield f"{stand_ins}coef is {fitted}per SD. Predictions use {predicting}."
     if found.refit is not None:
         yield found.refit.caveat
