@@ -34,6 +34,8 @@ _PATIENCE = 3
 _MOST_ROUNDS = 100
 # Likelihood-ratio statistics run high by about this factor times features over events.
 CROWDING = 3.0
+# Each false term of a list has fitted about its price in noise, and crowds by this share of that.
+_FALSE_CROWDING = 0.5
 # Trial fits need their loss only, which is then right to about 1e-7.
 _TRIAL_TOL = 1e-4
 _TRIAL_STEPS = 12
@@ -240,8 +242,10 @@ class _Search(Rows):
         """Return the price of each column's term, in a selection of so many terms and columns."""
         shares, effects = (each.gather(-1, subset.index) for each in (self.shares, self.effects))
         bound = price(shares, self._widths(subset), count - 1, self.alpha, self.fdr)
-        others = (count - 1) * columns / count + self.covariates
-        return bound * (1 + CROWDING * others / self.events) * effects
+        crowd = CROWDING * ((count - 1) * columns / count + self.covariates)
+        if self.fdr is not None:
+            crowd = crowd + _FALSE_CROWDING * self.fdr * (count - 1) * bound
+        return bound * (1 + crowd / self.events) * effects
 
     def _widths(self, subset: Solution) -> Tensor:
         return self.terms.widths[self.terms.term[subset.index]]
