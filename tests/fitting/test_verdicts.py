@@ -71,7 +71,8 @@ def test_a_crowded_refit_is_firths_estimate(parts, ties):
     columns = torch.tensor(x)[risk.order].mT
     found = refit_columns(risk, columns, torch.ones(1, 3, dtype=torch.bool))
     loss = summed_loss(x, event, time, ties=ties, **design)
-    assert found.is_firth and found.is_done
+    assert found.is_firth
+    assert found.is_done
     slope = torch.autograd.functional.jacobian(firth_loss(loss), found.coef[0])
     np.testing.assert_allclose(slope, 0, atol=1e-7)
     assert float(found.least_loss) == pytest.approx(minimised(loss, 3)[1], abs=1e-8)
@@ -82,7 +83,8 @@ def test_a_gene_with_no_deaths_predicts_finitely_and_keeps_the_others_effects():
     with pytest.warns(torchpic.PICWarning, match="The refit.*is finite"):
         result = torchpic.fit(x, event, time, **QUICK)
     assert result.selected == result.confirmed == [0, 9]
-    assert result.is_firth and result.predicts_soundly
+    assert result.is_firth
+    assert result.predicts_soundly
     expected, _ = minimised(firth_loss(summed_loss(x[:, [0, 9]], event, time)), 2)
     np.testing.assert_allclose(result.risk_coef[[0, 9]], expected, atol=1e-5)
     assert result.verdicts[1][4:6] == (8, 0)
@@ -95,7 +97,8 @@ def test_a_barely_selected_feature_predicts_with_its_whole_effect():
     event, time = outcomes(random, 0.45 * x[:, 3])
     result = torchpic.fit(x, event, time, penalty="lasso", **QUICK)
     (plain,), _ = minimised(summed_loss(x[:, [3]], event, time), 1)
-    assert result.selected == [3] and result.coef[3] < plain / 2
+    assert result.selected == [3]
+    assert result.coef[3] < plain / 2
     centred = x[:, 3] - x[:, 3].mean()
     np.testing.assert_allclose(result.predict(x), centred * plain, atol=1e-6)
     np.testing.assert_allclose(
@@ -174,8 +177,10 @@ def test_two_carriers_who_die_first_are_too_few_for_a_verdict():
     first = np.flatnonzero(event)[time[event].argsort()[[0, 2]]]
     x[:, 4] = np.isin(np.arange(300), first)
     result = torchpic.fit(x, event, time, lam=0.004, penalty="lasso", check_data=False)
-    assert 4 in result.selected and result.confirmed == [0]
-    assert result.verdicts[-1][4:6] == (2, 2) and "too few events" in result.verdicts[-1].reason
+    assert 4 in result.selected
+    assert result.confirmed == [0]
+    assert result.verdicts[-1][4:6] == (2, 2)
+    assert "too few events" in result.verdicts[-1].reason
     assert "No verdict on 'x4'" in result.summary()
 
 
@@ -184,7 +189,8 @@ def test_a_model_with_as_many_columns_as_events_has_no_verdicts():
     x = random.normal(size=(40, 30))
     event, time = outcomes(random, 2 * x[:, 0], censored=0.7)
     result = torchpic.fit(x, event, time, lam=0.02, penalty="lasso", check_data=False)
-    assert 2 * len(result.selected) > result.events and not result.confirmed
+    assert 2 * len(result.selected) > result.events
+    assert not result.confirmed
     assert all("cannot test a model of" in verdict.reason for verdict in result.verdicts)
 
 
@@ -199,7 +205,8 @@ def test_an_indicators_filled_gaps_are_no_carriers():
 
 def test_features_learned_on_the_outcomes_confirm_nothing(pbc_data):
     result = torchpic.fit(*pbc_data).without_guarantee("they were learned")
-    assert not result.confirmed and result.to_frame()["joint_p_value"].isna().all()
+    assert not result.confirmed
+    assert result.to_frame()["joint_p_value"].isna().all()
 
 
 def test_noise_beside_true_features_is_selected_often_and_confirmed_seldom():
@@ -218,5 +225,6 @@ def test_a_saved_model_keeps_its_refit_and_verdicts(tmp_path):
     result = torchpic.fit(x, event, time, penalty="lasso", **QUICK)
     result.save(tmp_path / "model.pt")
     loaded = torchpic.load(tmp_path / "model.pt")
-    assert loaded.verdicts == result.verdicts and loaded.is_firth
+    assert loaded.verdicts == result.verdicts
+    assert loaded.is_firth
     assert torch.equal(loaded.predict(x), result.predict(x))
