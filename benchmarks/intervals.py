@@ -87,7 +87,7 @@ def rows() -> Iterator[tuple]:
     one_faint = functools.partial(gaussian, 500, 100, 1, (0.15, 0.3))
     small = functools.partial(gaussian, 100, 50, 1, (0.1, 0.1))
     yield "Noise, 100 × 50", noise(small), {}, ratios
-    yield "Noise, mutations of 3%", noise(DESIGNS["Mutations of 3%"]), {}, ratios
+    yield "Noise, mutations of 3%", noise(DESIGNS["Mutations of 3%"], 50), {}, ratios
     yield "Noise, 100 × 50, fdr=0.1", noise(small), {"fdr": 0.1}, ratios
     yield "500 × 100, s = 1, faint", one_faint, {}, ratios
     yield (

@@ -51,7 +51,8 @@ def find_drifts(
 ) -> list[Drift]:
     """Let the ``drifting`` ones of ``(n, k)`` columns vary with time. Limits are the usual ones."""
     steady = [at for at in range(values.shape[1]) if at not in drifting]
-    values, count = values - values.mean(dim=0), len(drifting)
+    values, count = values - values.median(dim=0).values, len(drifting)
+    varied = slice(len(steady), None)
 
     def fit(cuts: Array, basis: Tensor) -> Estimates:
         """Give each drifting column a coefficient for each column of a ``(periods, d)`` basis."""
@@ -66,16 +67,17 @@ def find_drifts(
     cut = _cuts(event_times, 2)
     split = fit(cut, values.new_ones(2).diag())
     se = split.covariance.diagonal().sqrt()
-    halves = usual_limits(split.coef, se, split.stretch(quantile), quantile)[:, len(steady) :]
+    halves = usual_limits(split.coef, se, split.stretch(quantile, len(steady)), quantile)[:, varied]
 
     cuts = _cuts(event_times, _PERIODS)
     periods = np.split(event_times, event_times.searchsorted(cuts, "right"))
     times, sizes = values.new_tensor([(np.median(period), len(period)) for period in periods]).T
     ranks = (sizes.cumsum(0) - sizes / 2) / sizes.sum() - 0.5
     basis = torch.vander(ranks, min(_DEGREE + 1, len(periods)), increasing=True)
-    smooth, own = fit(cuts, basis), slice(len(steady), None)
+    smooth = fit(cuts, basis)
     # A power that cannot be estimated, as when few carriers are left, is one that the curve lacks.
-    coef, covariance = smooth.coef[own].nan_to_num(), smooth.covariance[own, own].nan_to_num()
+    coef, covariance = smooth.coef.nan_to_num()[varied], smooth.covariance.nan_to_num()
+    covariance = covariance[varied, varied]
     loadings = torch.block_diag(*[basis] * count)
     se = (loadings @ covariance * loadings).sum(dim=-1).sqrt()
     curves = usual_limits(loadings @ coef, se, se.new_ones(2, 1), quantile)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.descent import Objective, descend, inverse_on
-from torchpic.core.refit import Refits, objective_of, refit_columns
+from torchpic.core.refit import EVENTS_A_COLUMN, Refits, objective_of, refit_columns
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.problems import build_risk_sets
 from torchpic.inference.covariance import Inference, infer
@@ -18,10 +18,8 @@ from torchpic.inputs.outcomes import Outcomes
 CPU = torch.device("cpu")
 # A spread under this share of a column's size is rounding.
 _CONSTANT = 1e-14
-# Profiles are costly in a model of more columns than this. There a column goes without if its error
-# moves the log-hazards apart by less than _NEARLY_QUADRATIC, since Wald's limits then agree.
+# Profiles are costly in a model of more columns than this. There only rare features get one.
 _FEW_COLUMNS = 10
-_NEARLY_QUADRATIC = 0.5
 _CELLS_AT_ONCE = 1 << 19
 _SECANT_STEPS = 12
 _PROFILE_TOL = 1e-4
@@ -103,18 +101,21 @@ class Estimates:
         """Return where the kept ones of some columns are in the tensors."""
         return [self.kept.index(at) for at in positions if at in self.kept]
 
-    def stretch(self, quantile: float) -> Tensor:
+    def stretch(self, quantile: float, first: int = 0) -> Tensor:
         """Return the multiples of each standard error that give the usual limits and test.
 
         They are for the lower limit, the upper one and the test of 0, ``(3, width)``. Beside a
         plain estimate they are 1, as for Wald. Beside Firth's they follow the profile of the
-        penalised likelihood, which is lopsided where events are few.
+        penalised likelihood, which is lopsided where events are few. Columns before ``first``
+        get no profile.
         """
         stretch = self.scale.new_ones(3, len(self.kept))
         if self.refits.is_firth:
-            spread = self.columns[0].amax(dim=-1) - self.columns[0].amin(dim=-1)
-            is_bent = spread * self.inference.covariance.diagonal().sqrt() > _NEARLY_QUADRATIC
-            wanted = (is_bent | (len(self.kept) <= _FEW_COLUMNS)).nonzero().squeeze(-1)
+            columns = self.columns[0]
+            is_carrier = columns != columns.median(dim=-1, keepdim=True).values
+            is_rare = (is_carrier & ~self.risk.is_censored).sum(dim=-1) < EVENTS_A_COLUMN
+            wanted = (is_rare | (len(self.kept) <= _FEW_COLUMNS)).nonzero().squeeze(-1)
+            wanted = wanted[wanted.new_tensor(self.kept)[wanted] >= first]
             for places in wanted.split(max(1, _CELLS_AT_ONCE // self.columns.numel())):
                 if len(places):
                     stretch[:, places] = self._profile(places, quantile)

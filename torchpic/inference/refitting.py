@@ -184,7 +184,9 @@ def refit_on(
             tests=dict.fromkeys(() if layout is None else layout.tests(), TermTest()),
         )
         if fit is not None and fit.refits.is_done:
-            found = _with_drifts(_with_estimates(found, fit, made), made, outcomes)
+            found = _with_estimates(found, fit, made)
+            # A column that was left out must stay out, or it would stand in for a drifting one.
+            found = _with_drifts(found, fit.widened(made[:, fit.kept], 0.0), outcomes)
     problems += _shortcomings(found, outcomes)
     for problem in problems:
         warn(problem)
