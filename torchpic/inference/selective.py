@@ -93,10 +93,8 @@ def find_bars(result: PICResult, fit: Estimates, terms: dict[str, list[int]]) ->
     dilution = 1 + _DILUTION * (luck / z.square()).nan_to_num()
     events = (~fit.risk.is_censored).sum()
     crowd = (len(fit.kept) - widths.double()) / events
-    widening, inflation = (
-        (1 + CROWDING * crowd).sqrt(),
-        1 + _INFLATION * crowd * ~fit.refits.is_firth,
-    )
+    widening = (1 + CROWDING * crowd).sqrt()
+    inflation = 1 + _INFLATION * crowd * ~fit.refits.is_firth
     if fdr is not None or result.null is None:
         # These bars let in noise by design, and noise is chosen for how well it fits with the rest.
         overfit = (1 + _OVERFITTING * (luck.sum() - luck) / events).sqrt()
@@ -204,7 +202,7 @@ def contrast_limits(
     widenings, shifts = usual.new_ones(1, len(gaps)), usual.new_zeros(1, len(gaps))
     for bar in bars.values():
         if (is_in := (gaps[:, bar.places] != 0).any(dim=-1)).any() and bar.z > 0:
-            least = least_mean(*coef.new_tensor([bar.z, bar.height]), quantile)
+            least = least_mean(coef.new_tensor(bar.z), coef.new_tensor(bar.height), quantile)
             least_share = (least + quantile) / (bar.z * bar.inflation)
             part = gaps[:, bar.places] @ coef[bar.places]
             shifts = torch.vstack([shifts, (1 - least_share) * part, (1 - bar.dilution) * part])
