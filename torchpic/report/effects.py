@@ -1,5 +1,8 @@
 """Plots of the sizes of effects: hazard ratios, also over time, and coefficients along λ."""
 
+from itertools import compress
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -69,13 +72,13 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
     style.finish_forest(ax, naming.terms(refit.names[at] for at in order), ratios[0], 1)
     ax.set_xscale("log")
     _plain_log_ticks(ax.xaxis)
-    place = {"xycoords": ("axes fraction", "data"), "va": "center"}
-    for row, at in enumerate(order):
-        text = "per unit" if is_per_unit[at] else "per SD"
-        if ax.bbox.width > _ROOM_FOR_NUMBERS * ax.figure.dpi:
-            text = f"{ratio_text(logs[:, at])} {text}"
-        ax.annotate(text, (1.02, row), size=style.row_font(ax, len(order)), **place)  # type: ignore[arg-type]
-    quantity = naming.with_endpoint("Hazard ratio")
+    scales = ["per unit" if is_per_unit[at] else "per SD" for at in order]
+    is_mixed, has_room = len({*scales}) > 1, ax.bbox.width > _ROOM_FOR_NUMBERS * ax.figure.dpi
+    place: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "va": "center"}
+    for row, (at, scale) in enumerate(zip(order, scales, strict=True)):
+        text = " ".join(compress([ratio_text(logs[:, at]), scale], [has_room, is_mixed]))
+        ax.annotate(text, (1.02, row), size=style.row_font(ax, len(order)), **place)
+    quantity = naming.with_endpoint("Hazard ratio" if is_mixed else f"Hazard ratio {scales[0]}")
     interval = f"{100 * refit.level:g}% intervals, {interval_label(refit)}"
     ax.set_xlabel(f"{quantity}\n{interval}", size="small", **style.AS_TEXT)
     # The legend gets a row of its own, since the intervals can fill any corner.
@@ -87,7 +90,7 @@ def plot_hazard_ratios(refit: Refit, *, ax: Axes | None = None, per: str = "sd")
         "handletextpad": 0,
         "columnspacing": 1,
     }
-    ax.legend(loc="upper left", borderaxespad=0, fontsize="small", **look)
+    ax.legend(loc="upper left", borderaxespad=0.2, fontsize="small", **look)
     return ax
 
 
