@@ -37,6 +37,7 @@ def write_study(folder):
     patients["OS_STATUS"] = np.where(life <= end, "1:DECEASED", "0:LIVING")
     patients = patients.assign(AGE=age, SEX=rng.choice(["Female", "Male"], N))
     patients = patients.assign(OTHER_PATIENT_ID=np.char.add(IDS, "x"), PFS_MONTHS=life / 2)
+    patients["DSS_STATUS"] = patients["OS_STATUS"]
     patients.loc[:1, "OS_MONTHS"] = np.nan
     of_samples = pd.DataFrame({"PATIENT_ID": IDS, "SAMPLE_ID": samples, "SAMPLE_TYPE": "Primary"})
     later = of_samples[:3].assign(SAMPLE_ID=np.char.add(IDS[:3], "-06"), SAMPLE_TYPE="Metastasis")
@@ -123,6 +124,10 @@ def test_a_saved_model_keeps_its_words_and_python_finds_them_in_the_notes(tmp_pa
     assert "TP53 (mutation) confirmed" in words
     assert not PRIVATE.findall(words)
 
+    other = "--data.time OS_MONTHS --data.event DSS_STATUS --out other.csv"
+    assert not main(f"predict --model run --data zq_study {other}".split())
+    assert "The endpoint is disease-specific survival." in words_of("other.assessment.html")
+
     cohort = read_cohort("zq_study", time="OS_MONTHS", event="OS_STATUS")
     data = cohort.features, cohort.event, cohort.time
     result = torchpic.fit(*data, n_draws=199)
@@ -136,7 +141,8 @@ def test_a_saved_model_keeps_its_words_and_python_finds_them_in_the_notes(tmp_pa
 @pytest.mark.parametrize(
     "flags",
     [
-        "--data.event_values [1,2] --data.repeated first --data.patient patient",
+        "--data.event_values [1,2] --data.repeated first --data.patient patient "
+        "--data.refit_share 0.3",
         "--data.event_values [1,2] --data.strata patient --data.subject patient --cv.folds 0",
         "--data.causes [1,2] --data.subject patient --data.val_path zq2.csv --cv.folds 0",
         "--data.event_values [1,2] --data.subject patient --cross_fit 2 --model.predictor true",

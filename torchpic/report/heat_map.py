@@ -72,7 +72,8 @@ def _words(cell: pd.DataFrame) -> str:
     selected = cell[cell["role"] == "selected"]
     is_confirmed = selected["confirmed"].astype(bool)
     order = np.lexsort((-selected["coef_std"].abs(), ~is_confirmed))[:_FEATURES_SHOWN]
-    naming = Naming(types=selected.dropna(subset="gene").set_index("feature")["type"].to_dict())
+    genes = selected.dropna(subset="gene")
+    naming = Naming(types=dict(zip(genes["feature"], genes["type"], strict=True)))
     names = style.shortened(naming.terms(selected["feature"].iloc[order]), _LONGEST_LINE)
     names = [
         name + " ?" * (not is_confirmed.iloc[at]) for name, at in zip(names, order, strict=True)

@@ -182,7 +182,10 @@ class Joined:
             self.drop("no_sample", lacks.all(axis=0), "with none of the data types")
         else:
             for layer, is_lost in zip(layers, lacks, strict=True):
-                why, where = f"with no {type_name(layer.kind)} data", f" in {layer.table.source}"
+                why, where = (
+                    f"with no {type_name(str(layer.kind))} data",
+                    f" in {layer.table.source}",
+                )
                 self.drop(f"no_{layer.kind}", is_lost, why, detail=where)
         if is_usable.any() and not self.is_kept.any():
             seen = "; ".join(
