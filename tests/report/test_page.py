@@ -139,7 +139,12 @@ def test_a_separated_fit_is_flagged_and_drawn_from_firths_refit(written):
     result = torchpic.fit(x, event, time, vouch=["x2"])
     page = written(result, x, event, time, validation=False)
     assert (result.status, result.predicts_soundly) == ("separated", True)
-    for words in ("'x2' have no finite", "with Firth's penalty", "24 carriers, 0 events"):
+    for words in (
+        "'x2' have no finite",
+        "with Firth's penalty",
+        "24 carriers, 0 events",
+        "A lower risk goes with x2 = 1.",
+    ):
         assert words in page.text
     assert {"Baseline survival", "Hazard ratios", "x2"} <= {*page.plots}
     unrefitted = torchpic.fit(x, event, time, vouch=["x2"], lam=result.lam)

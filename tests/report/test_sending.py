@@ -182,8 +182,8 @@ def test_no_note_that_is_printed_as_it_is_names_an_option_or_a_file():
     made = set()
     for path in Path(torchpic.__file__).parent.rglob("*.py"):
         tree = ast.parse(path.read_text(encoding="utf-8"))
-        for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
-            nodes = list(ast.walk(function))
+        for statement in tree.body:
+            nodes = list(ast.walk(statement))
             for call in (node for node in nodes if isinstance(node, ast.Call) and node.args[1:]):
                 if not isinstance(code := getattr(call.args[0], "value", None), str):
                     continue

@@ -26,6 +26,7 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, WrongTypeError, listed
 from torchpic.options.checks import check_choice
 from torchpic.report import style
+from torchpic.results.result import PICResult
 
 _MOST_NAMED_LINES = 30
 # In inches. Beside narrower axes, there is no room for the numbers.
@@ -142,17 +143,21 @@ def usual_scale(refit: Refit, naming: Naming) -> tuple[Tensor, Tensor]:
 
     An SD of a rare mutation is a small part of its one step, and would hide a large effect.
     """
-    result = refit.selection
-    calls = {
+    calls = calls_of_genes(refit.selection, naming)
+    is_call = torch.tensor([name in calls for name in refit.names], dtype=torch.bool)
+    is_per_unit = is_call | torch.as_tensor(refit.is_indicator, dtype=torch.bool)
+    return log_interval(refit, "unit") * refit.sd.where(~is_per_unit, 1), is_per_unit
+
+
+def calls_of_genes(result: PICResult, naming: Naming) -> set[str]:
+    """Return the model's mutations and copy numbers that are whole numbers."""
+    return {
         result.names[at]
         for at in result.used
         if naming.types.get(result.names[at]) in (MUTATION, COPY_NUMBER)
         and result.limits is not None
         and not result.limits[:, at].frac().any()
     }
-    is_call = torch.tensor([name in calls for name in refit.names], dtype=torch.bool)
-    is_per_unit = is_call | torch.as_tensor(refit.is_indicator, dtype=torch.bool)
-    return log_interval(refit, "unit") * refit.sd.where(~is_per_unit, 1), is_per_unit
 
 
 def early_and_late(refit: Refit, feature: str, naming: Naming) -> tuple[str, str, str]:

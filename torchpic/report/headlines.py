@@ -1,15 +1,15 @@
 """The selected terms as the page opens with them: each with its verdict, ratio and stand-ins."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torchpic.core import bases
+from torchpic.data.data_types import MUTATION
 from torchpic.data.naming import Naming
 from torchpic.findings import Findings
 from torchpic.inference.hazard_ratios import ratio_text, with_ratios
-from torchpic.report.effects import usual_scale
+from torchpic.report.effects import calls_of_genes, usual_scale
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
 from torchpic.results.verdicts import Verdict, ranked
@@ -49,24 +49,16 @@ def headlines(found: Findings, naming: Naming) -> list[Headline]:
     bent = {at for term in result.bent for at in term.features}
     for verdict in ranked(result.verdicts):
         term, name = terms[verdict.term], naming.term(verdict.term)
-        has_sign = term.kind == bases.COLUMN and term.features[0] not in bent and term.size != 0
-        is_presence = verdict.carriers is not None and _is_zero_or_one(result, term.features[0])
-        rivals = (found.stand_ins or {}).get(term.name)
-        phrase = f"higher {name}" if has_sign and not is_presence else name
+        phrase, direction, ratios = name, 0, _ratios(found, term, verdict, naming)
         if term.kind == bases.CURVE:
             phrase = naming.term(result.names[term.features[0]])
-        ratios = _ratios(found, term, verdict, naming)
-        if term.features[0] in bent:
+        elif term.features[0] in bent:
             ratios = [Ratio(text, f"{per}, on average") for text, per in ratios]
-        headline = Headline(
-            name,
-            verdict,
-            phrase,
-            direction=int(math.copysign(has_sign, term.size)),
-            ratios=ratios,
-            stand_ins=None if rivals is None else _stand_ins_text(term.name, rivals, naming),
-        )
-        rows.append(headline)
+        elif term.kind == bases.COLUMN and term.size:
+            phrase, direction = _more_of(result, term, verdict, naming), 1 if term.size > 0 else -1
+        rivals = (found.stand_ins or {}).get(term.name)
+        stand_ins = None if rivals is None else _stand_ins_text(term.name, rivals, naming)
+        rows.append(Headline(name, verdict, phrase, direction, ratios, stand_ins))
     return rows
 
 
@@ -78,8 +70,14 @@ def across_folds(results: Sequence[PICResult]) -> list[tuple[str, int, int]]:
     return sorted(rows, key=lambda row: row[1:], reverse=True)
 
 
-def _is_zero_or_one(result: PICResult, at: int) -> bool:
-    return result.limits is not None and result.limits[:, at].tolist() == [0, 1]
+def _more_of(result: PICResult, term: Term, verdict: Verdict, naming: Naming) -> str:
+    """Word a column's higher values, as in "higher age", "ascites = 1" or "TP53 (mutation)"."""
+    name, limits = naming.term(term.name), result.limits
+    if verdict.carriers is None or limits is None:
+        return f"higher {name}"
+    if "=" in name or naming.types.get(term.name) == MUTATION:
+        return name
+    return f"{name} = {limits[1, term.features[0]]:g}"
 
 
 def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> list[Ratio]:
@@ -88,7 +86,8 @@ def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> li
     if refit is None:
         if term.kind != bases.COLUMN or not result.predicts_soundly:
             return []
-        sd, is_per_unit = float(term.scale), verdict.carriers is not None
+        sd, is_call = float(term.scale), term.name in calls_of_genes(result, naming)
+        is_per_unit = is_call or verdict.carriers is not None
         ratio = float((term.coef / (sd if is_per_unit else 1)).exp())
         return [Ratio(f"{ratio:.3g}", "per unit" if is_per_unit else f"per SD of {sd:.3g}")]
     if term.kind not in (bases.COLUMN, bases.GROUP):
