@@ -13,6 +13,7 @@ from torch import nn
 import torchpic
 from tests.lightning.helpers import arrays, network, train, trainer
 from tests.lightning.test_export import BATCH, exported, in_onnx_runtime
+from torchpic.data import simulate
 from torchpic.lightning import PICCoxModule, SurvivalDataModule, cross_fit
 from torchpic.sklearn import PICCox
 
@@ -103,13 +104,27 @@ def test_behind_a_backbone_the_refit_is_of_the_held_out_subjects():
 
 
 def test_features_learned_on_the_same_outcomes_get_no_verdict():
-    module = PICCoxModule(network(), backbone_epochs=5, holdout=0, fdr=0.1, n_draws=199)
+    with pytest.raises(torchpic.PICError, match="No rate holds"):
+        train(PICCoxModule(network(), holdout=0, fdr=0.1), arrays())
+    module = PICCoxModule(network(), backbone_epochs=5, holdout=0, n_draws=199)
     with warnings.catch_warnings(action="ignore", category=torchpic.PICWarning):
         result = train(module, arrays()).result
-    assert result.options["fdr"] == 0.1
     assert result.selected
     assert not result.confirmed
     assert all(np.isnan(v.p_value) and "trained on the" in v.reason for v in result.verdicts)
+
+
+def test_fdr_reaches_the_fit_through_every_adapter():
+    made = simulate(300, 40, 12, sizes=(0.15, 0.35), seed=0)
+    given, options = (made.x, made.event, made.time), {"fdr": 0.2, "n_draws": 199}
+    expected = torchpic.fit(*given, **options).selected
+    assert len(expected) > len(torchpic.fit(*given, n_draws=199).selected)
+    module = PICCoxModule(nn.Identity(), freeze_backbone=True, **options)
+    assert train(module, SurvivalDataModule.from_arrays(*given)).result.selected == expected
+    estimator = PICCox(**options).fit(made.x, Surv.from_arrays(made.event, made.time))
+    assert estimator.get_support(indices=True).tolist() == expected
+    check = torchpic.cross_validate(*given, 2, predictor=False, **options)
+    assert [fit.options["fdr"] for fit in check.results] == [0.2, 0.2]
 
 
 def test_folds_and_resamples_count_their_verdicts():

@@ -93,6 +93,12 @@ class Run:
         is_checked = has_backbone and options["check_data"]
         self._doubts = check_input_table(subjects, self.options) if is_checked else None
         if epochs != 0:
+            if options["fdr"] is not None and not training["holdout"]:
+                text = (
+                    f"{option_name('model.fdr')} is set, but {option_name('model.holdout')} is 0. "
+                    "No rate holds on the subjects that trained the backbone, so hold some out."
+                )
+                raise InputError("options_conflict", text, options=["fdr", "holdout"])
             self.training = Training(self.extractor, subjects, epochs, training, options)
             self.rows = self.training.held_out if training["holdout"] else self.rows
             self._digests = subjects.digests()
