@@ -35,19 +35,36 @@ class Carriers(NamedTuple):
     evidence: Tensor
 
 
-def statistics(risk: RiskSets, columns: Tensor, refits: Refits, inside: Tensor) -> Tensor:
+def statistics(
+    risk: RiskSets,
+    columns: Tensor,
+    refits: Refits,
+    inside: Tensor,
+    crowding: Tensor | float = CROWDING,
+) -> Tensor:
     """Return each term's statistic, ``(batch, terms)``; 0 for padding.
 
     Args:
         columns: The refit's, ``(batch, k, n)``.
         inside: Which of the estimated ones make up each term, ``(batch, terms, k)``.
+        crowding: What each other column adds to the crowding factor, times the events.
     """
     batch, width, length = columns.shape
     at_once = max(1, _CELLS_AT_ONCE // (batch * max(length, width**2)))
     parts = [_ratios(risk, columns, refits, some) for some in inside.split(at_once, dim=1)]
     others = refits.member.sum(dim=-1, keepdim=True) - inside.sum(dim=-1)
     events = (~risk.is_censored).sum(dim=-1, keepdim=True)
-    return torch.cat(parts, dim=-1) / (1 + CROWDING * others.double() / events)
+    return torch.cat(parts, dim=-1) / (1 + crowding * others.double() / events)
+
+
+def crowding_in_lists(shares: Tensor) -> Tensor:
+    """Return ``crowding`` for lists at a false discovery rate, given their terms' shares of α.
+
+    Their weaker terms were chosen for how well they fit together, and so lend each other strength.
+    The best of p noise terms gains about 2 log p.
+    """
+    gains = -2 * shares.where(shares > 0, torch.nan).log()
+    return gains.nanmean(dim=-1, keepdim=True).clamp_(min=CROWDING)
 
 
 def adjusted(p_values: Tensor, shares: Tensor) -> Tensor:

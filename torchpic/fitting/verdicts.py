@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core import bases, verdicts
+from torchpic.core.refinement import CROWDING
 from torchpic.core.refit import Refits, is_crowded, refit_columns
 from torchpic.core.solution import Ending, Solution
 from torchpic.fitting.problems import padded
@@ -56,13 +57,15 @@ def judge(fitted: OnTerms, solution: Solution) -> Judged | None:
     inside = same & leads.unsqueeze(-1) & refits.member.unsqueeze(-2)
     events, width = (~risk.is_censored).sum(dim=-1), refits.member.sum(dim=-1)
     inside &= (events >= _EVENTS_A_COLUMN * width).view(-1, 1, 1)
-    df, statistics = inside.sum(dim=-1).double(), verdicts.statistics(risk, columns, refits, inside)
     is_single = same.sum(dim=-1) == 1
     if fitted.terms is None:
         shares = leads / null.candidates()[rows, None].double()
     else:
         shares = leads * fitted.terms.shares[terms]
         is_single &= fitted.terms.kinds[terms] <= bases.KINDS.index(bases.GROUP)
+    crowding = verdicts.crowding_in_lists(shares) if null.options["fdr"] else CROWDING
+    statistics = verdicts.statistics(risk, columns, refits, inside, crowding)
+    df = inside.sum(dim=-1).double()
     evidence = carriers.evidence.where(is_single, -1)
     is_sound = (df > 0) & ((evidence < 0) | (evidence >= _LEAST_EVIDENCE))
     tails = torch.special.gammaincc(df / 2, statistics / 2).where(is_sound, torch.nan)

@@ -248,6 +248,11 @@ class FitRecord:
         return [self.names[position] for position in self.confirmed]
 
     @property
+    def fdr(self) -> float | None:
+        """The false discovery rate of the selection, if one was asked for and can be claimed."""
+        return None if self.guarantee == Guarantee.NONE else self.options.get("fdr")
+
+    @property
     def is_refitted(self) -> bool:
         """Whether it predicts with a refit and not with ``coef``, as a calibrated fit does."""
         return self.refitted is not None

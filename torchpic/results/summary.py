@@ -42,12 +42,13 @@ def guarantee_text(result: FitRecord) -> str:
         return "None: the problem was not fitted."
     if result.null is None:
         return "None: the penalty level was given by hand."
+    no_bound = "This is no bound on false discoveries once some features do matter."
     return (
         f"{result.guarantee.value.capitalize()}: if no penalised feature matters, the chance of "
         f"selecting any is at most {result.options['alpha']:g}, "
         f"{_CONDITIONS[result.null]}. {_beyond_conditions(result)}"
-        "This is no bound on false discoveries once some features do matter."
-    )
+        f"{'' if result.fdr else no_bound}"
+    ).rstrip()
 
 
 def gate_text(result: FitRecord) -> str:
@@ -61,8 +62,8 @@ def gate_text(result: FitRecord) -> str:
     if not _has_gate(result) or result.selected:
         return ""
     return (
-        "Gate: not run on an empty fit. If the features predict censoring, which check_censoring "
-        "tests, shuffling can miss what the score null finds"
+        "Gate: not run on an empty fit. If the features predict censoring, shuffling can miss what "
+        "the score null finds"
     )
 
 
@@ -151,8 +152,8 @@ def summarise(result: FitRecord) -> str:
     if result.baseline is None:
         return wrapped(f"Not fitted ({result.status.value}). {result.reason}")
     refined = ", refined" if result.options["refine"] else ""
-    if fdr := result.options.get("fdr"):
-        refined = f", false discovery rate {fdr:g}"
+    if result.fdr:
+        refined = f", false discovery rate {result.fdr:g}"
     heading = (
         f"PIC-Cox ({_PENALTY_NAMES[result.options['penalty']]}{refined}): {subjects_text(result)}, "
         f"{result.events:,} events, {len(result.names):,} features"

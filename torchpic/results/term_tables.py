@@ -62,11 +62,12 @@ def selected_text(result: FitRecord) -> str:
     if any(len(term.coef) > 1 for term in terms.values()):
         remarks.append("For a term of several columns, the figure is the SD of its log-hazard.")
     if result.is_refitted:
+        shrunk = "The coefficients are penalised. " * (not result.options["refine"])
         firth = " with Firth's penalty" * result.is_firth
-        remarks.append(f"The coefficients are penalised. Predictions use the refit{firth}.")
+        remarks.append(f"{shrunk}Predictions use the refit{firth}.")
     remarks += untested_texts(verdicts)
     if not all(verdict.reason for verdict in verdicts):
-        remarks.append(meaning(result.options["alpha"], result.options.get("fdr")))
+        remarks.append(meaning(result.options["alpha"], result.fdr))
     return "\n".join([*lines, *(wrapped(_printable(text)) for text in remarks)])
 
 
