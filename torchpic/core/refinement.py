@@ -71,7 +71,7 @@ def refine(
     max_iter: int,
     penalty: Penalty,
 ) -> Solution:
-    """Refine the fits that ended and are not empty, and leave the others as they are.
+    """Refine the fits that are not empty, and leave the others as they are.
 
     Args:
         design: The features.
@@ -85,10 +85,10 @@ def refine(
         max_iter: Likewise.
         penalty: The fit's penalty, which knows its terms.
     """
+    is_separated = plain.ending == Ending.SEPARATED
     # A fit whose weighted loss fell below 0 broke off, and its selection means nothing.
-    is_separated = (plain.ending == Ending.SEPARATED) & (plain.loss >= 0)
-    has_ended = is_separated | (plain.ending == Ending.CONVERGED)
-    rows = (plain.selected.any(dim=-1) & has_ended).nonzero().squeeze(-1)
+    is_broken = is_separated & (plain.loss < -1e-9)
+    rows = (plain.selected.any(dim=-1) & ~is_broken).nonzero().squeeze(-1)
     if not len(rows):
         return plain
     covariates = 0 if null.covariates is None else null.covariates.shape[1]

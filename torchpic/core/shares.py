@@ -43,6 +43,7 @@ def chi_tail(size: Tensor, degrees: Tensor) -> Tensor:
 
 def chi_quantile(tail: Tensor, degrees: Tensor) -> Tensor:
     """Return the norm that ``degrees`` standard normals reach with the chance ``tail``."""
+    tail, degrees = torch.broadcast_tensors(tail, degrees)
     size: Tensor = -torch.special.ndtri(tail / 2)
     if (degrees == 1).all():
         return size
