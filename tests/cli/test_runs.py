@@ -102,7 +102,7 @@ def test_pbc_takes_one_screen_and_the_rest_is_in_the_text(capsys, pbc_data):
             sum(line.startswith(f"  {name} ") and f"{ratio:.2f} (" in line for line in lines) == 1
         )
     shown = unwrapped("\n".join(lines))
-    assert refit.caveat in shown
+    assert "The intervals allow for the selection" in shown
     assert "not proportional for 'bili'" in shown.partition("Needs attention:")[2]
     text = Path("runs/pbc/summary.txt").read_text("utf-8")
     assert result.summary() in text

@@ -90,7 +90,7 @@ def test_from_inspect_to_predictions_on_another_study(run, studies):
     features = by_pandas(studies / "second")[1]
     logged = features.filter(like=":expression")
     features[logged.columns] = np.log2(logged + 1)
-    expected = features[model.selected_names] @ model.coef[model.selected].numpy()
+    expected = features[model.selected_names] @ model.risk_coef[model.selected].numpy()
     predictions = pd.read_csv("predictions.csv", index_col="PATIENT_ID")
     assert np.ptp(predictions.loc[features.index, "log_hazard"] - expected) < 1e-9
     held_out = json.loads(Path("runs/first/summary.json").read_text())["held_out"]

@@ -19,6 +19,9 @@ from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
 from torchpic.results.verdicts import Refitted
 
+# A column that has no hazard ratio has no effect, which least squares finds only up to this.
+_ROUNDING = 1e-12
+
 
 def predicting_with(refit: Refit, training: Sample) -> PICResult:
     """Return the selection, with the refit's coefficients in place of those that it predicts with.
@@ -58,6 +61,7 @@ def _matched(terms: tuple[Term, ...], inputs: list[Tensor], log_hz: Tensor) -> t
         is_added = term.parent_coef_std is not None and term.parent_coef_std != 0
         blocks += [term.columns(values), (values - term.center) / term.scale * is_added]
     solved = torch.linalg.lstsq(torch.cat(blocks, dim=-1), log_hz[:, None], driver="gelsd").solution
+    solved[solved.abs() < _ROUNDING] = 0
     parts = solved[:, 0].split([block.shape[1] for block in blocks])
     return tuple(
         replace(term, coef=coef, parent_coef_std=None if term.is_linear else parents)

@@ -11,7 +11,13 @@ from torchpic.data.flow import Flow
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings.limits import is_usable
 from torchpic.findings.record import Findings
-from torchpic.inference.hazard_ratios import Refit, log_interval, ratio_text, with_ratios
+from torchpic.inference.hazard_ratios import (
+    Refit,
+    interval_kind,
+    log_interval,
+    ratio_text,
+    with_ratios,
+)
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
@@ -29,6 +35,10 @@ _FIRST_NOTES = ("read", "event_coding", "kept", "set_aside", "losses", "chosen_t
 _EVERY_NOTE = ("set_aside", "transformed", "imputed")
 # These follow where there is room. They say what became of the columns.
 _NEXT_NOTES = ("merged_levels", "filtered", "left_out_columns")
+# The refit's own caveat also speaks of its p-values, which are not those on the screen.
+_AFTER_SELECTION = (
+    "The intervals allow for the selection. The HRs do not, and tend to be too strong."
+)
 
 
 def paragraph(text: str, opening: str = "") -> str:
@@ -180,7 +190,8 @@ def _legend(found: Findings) -> Iterator[str]:
         predicting += f", which are from {found.refit.model.n:,} other subjects"
     yield f"{stand_ins}coef is {fitted}per SD. Predictions use {predicting}."
     if found.refit is not None:
-        yield found.refit.caveat
+        is_corrected = interval_kind(found.refit) == "after selection"
+        yield _AFTER_SELECTION if is_corrected else found.refit.caveat
 
 
 def _about_selection(result: PICResult) -> Iterator[str]:
