@@ -41,8 +41,10 @@ def test_a_result_speaks_of_terms_and_takes_the_features(data, result):
     values, log_hz = torch.tensor(x.to_numpy()), result.predict(x)
     parts = [term.log_hazard(values[:, term.features]) for term in result.terms]
     np.testing.assert_allclose(sum(parts), log_hz, atol=1e-12)
-    np.testing.assert_allclose((values - result.center) @ result.coef, parts[0], atol=1e-12)
-    np.testing.assert_allclose([p.std(correction=0) for p in parts], result.term_table()["size"])
+    np.testing.assert_allclose((values - result.center) @ result.risk_coef, parts[0], atol=1e-12)
+    # A size leaves out the slopes that the refit added beneath a curve or a pair.
+    sizes = [(t.columns(values[:, t.features]) @ t.coef).std(correction=0) for t in result.terms]
+    np.testing.assert_allclose(sizes, result.term_table()["size"])
     assert torch.equal(result.predict(x[result.selected_names[::-1]]), log_hz)
     np.testing.assert_allclose(result.predict(x.to_numpy()[7]), log_hz[7:8], atol=1e-12)
     assert result.predict(x[:0]).shape == (0,)
@@ -91,7 +93,8 @@ def test_stability_and_the_path_count_terms(data, result):
     assert set(table["feature"][table["share"] == 1]) == set(FOUND)
     path = torchpic.coefficient_path(*data, lams=[1.0], **OPTIONS)
     assert (path.names, path.lam_pdb) == (FOUND, result.lam)
-    np.testing.assert_allclose(path.coef_std, [[0] * 3, [t.size for t in result.terms]], atol=1e-7)
+    sizes = result.by_term.used_coef_std.tolist()
+    np.testing.assert_allclose(path.coef_std, [[0] * 3, sizes], atol=1e-7)
 
 
 def test_the_estimator(data, result):

@@ -122,8 +122,8 @@ def _text(table: pd.DataFrame, settings: SplitSettings, doubts: list[Note]) -> s
             notes.append(f"{where}: {left_out} of the splits left out ({why}).")
         if row["unsettled"]:
             notes.append(
-                f"{where}: in {row['unsettled']} of the splits the fit or refit separated or ran "
-                "out of iterations, and was scored as it stood."
+                f"{where}: in {row['unsettled']} of the splits the method's fit separated, or it "
+                "or the refit ran out of iterations. Those selections are scored as they stood."
             )
     return "\n".join(
         [as_text(shown, 3), "", *(textwrap.fill(note, 100) for note in (*notes, *doubts))]
