@@ -22,11 +22,12 @@ class GroupPenalty(Penalty):
 
     Attributes:
         runs: For each run of terms that have one width above 1: its start, its stop and that width.
-        widths: Each term's number of columns, ``(terms,)`` like the next two.
+        widths: Each term's number of columns, ``(terms,)`` like the next.
         first: Its first column.
-        weights: Its weight; infinite for a column that can never enter.
-        term: Each column's term, ``(columns,)`` like the next.
-        inverse: 1 over that term's weight.
+        weights: Its weight, ``(terms,)`` for all problems or ``(batch, terms)``; infinite for a
+            column that can never enter.
+        term: Each column's term, ``(columns,)``.
+        inverse: 1 over that term's weight, for all problems or for each.
     """
 
     runs: tuple[tuple[int, int, int], ...]
@@ -44,13 +45,21 @@ class GroupPenalty(Penalty):
         runs = tuple(run for run in zip(ends, ends[1:], found, strict=False) if run[2] > 1)
         term = torch.repeat_interleave(widths, output_size=ends[-1])
         first = widths.cumsum(0) - widths
-        return cls(
-            profile.knee, profile.bend, runs, widths, first, weights, term, 1 / weights[term]
-        )
+        inverse = 1 / weights[..., term]
+        return cls(profile.knee, profile.bend, runs, widths, first, weights, term, inverse)
 
     def reweighted(self, weights: Tensor) -> Self:
         """Return the same terms with other weights."""
-        return replace(self, weights=weights, inverse=1 / weights[self.term])
+        return replace(self, weights=weights, inverse=1 / weights[..., self.term])
+
+    def select(self, rows: Positions) -> Self:
+        if self.weights.ndim == 1:
+            return self
+        return replace(self, weights=self.weights[rows], inverse=self.inverse[rows])
+
+    def column_weights(self) -> Tensor:
+        """Return the weight of each column's term, or 0; ``(1 or batch, columns)``."""
+        return torch.atleast_2d(self.weights[..., self.term]).nan_to_num_(posinf=0.0)
 
     def same(self, columns: Positions) -> Tensor:
         """Return 1 where two of these columns are of one term, ``(..., k, k)`` in float64."""
@@ -76,7 +85,7 @@ class GroupPenalty(Penalty):
         return shares.union_level(alpha, self.widths[can_enter], self.weights[can_enter])
 
     def sizes(self, coef: Tensor, columns: Tensor) -> Tensor:
-        return self._norms(coef, columns) * self.inverse[columns]
+        return self._norms(coef, columns) * self._inverse_at(columns)
 
     def value(self, coef: Tensor, lam: Lambda, columns: Tensor) -> Tensor:
         sizes = self.sizes(coef, columns)
@@ -94,7 +103,8 @@ class GroupPenalty(Penalty):
                 part = scores[..., max(start, left) - left : min(stop, right) - left]
                 part = part.unflatten(-1, (-1, width))
                 part.copy_(_norm_of_last_axis(part).unsqueeze(-1))
-        return scores.abs_().mul_(self.inverse[left:right].to(scores.dtype))
+        inverse = self.inverse[..., left:right].to(scores.dtype)
+        return scores.abs_().mul_(inverse.unsqueeze(-2) if scores.ndim == 3 else inverse)
 
     def mean_squares(self, values: Tensor, columns: Positions) -> Tensor:
         if not self.runs:
@@ -118,7 +128,7 @@ class GroupPenalty(Penalty):
         self, gradient: Tensor, coef: Tensor, slope: Tensor, member: Tensor, columns: Tensor
     ) -> Tensor:
         norms = self._norms(coef, columns)
-        pull = gradient * self.inverse[columns] + slope * (coef / norms).nan_to_num_(0.0)
+        pull = gradient * self._inverse_at(columns) + slope * (coef / norms).nan_to_num_(0.0)
         return (self._norms(pull * member, columns) - slope * (norms == 0)) * member
 
     def bend_(self, matrix: Tensor, coef: Tensor, concavity: Tensor, columns: Tensor) -> None:
@@ -126,11 +136,14 @@ class GroupPenalty(Penalty):
         matrix -= (concavity * along).unsqueeze(-1) * along.unsqueeze(-2) * self.same(columns)
 
     def minimise(self, model: quadratic.Quadratic, rounds: int, columns: Tensor) -> Tensor:
-        slope = torch.where(model.member, model.slope / self.inverse[columns], 0.0).nan_to_num_(0.0)
+        slope = (model.slope / self._inverse_at(columns)).where(model.member, 0.0).nan_to_num_(0.0)
         if not self.runs:
             return quadratic.minimise(model._replace(slope=slope), rounds)
         same = self.same(columns) * (model.member.unsqueeze(-1) & model.member.unsqueeze(-2))
         return quadratic.minimise_groups(model._replace(slope=slope), rounds, same)
+
+    def _inverse_at(self, columns: Tensor) -> Tensor:
+        return self.inverse[columns] if self.inverse.ndim == 1 else self.inverse.gather(-1, columns)
 
     def _norms(self, values: Tensor, columns: Tensor) -> Tensor:
         if not self.runs:
@@ -142,7 +155,7 @@ class Pilot(GroupPenalty):
     """A penalty whose draws skip the columns at either end that cannot enter. Not for a tally."""
 
     def spans(self, width: int, step: int) -> list[slice]:
-        first, last = torch.stack(self.inverse.nonzero().aminmax()).tolist()
+        first, last = torch.stack(self.inverse.nonzero()[:, -1].aminmax()).tolist()
         spans = super().spans(width, step)
         cut = (slice(max(span.start, first), min(span.stop, last + 1)) for span in spans)
         return [span for span in cut if span.start < span.stop]

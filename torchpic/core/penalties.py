@@ -45,6 +45,10 @@ class Penalty:
         """Return the lasso of the same geometry."""
         return replace(self, knee=0.0, bend=0.0)
 
+    def select(self, rows: Positions) -> Self:
+        """Return the penalty of some problems of a batch, whose terms may differ in weight."""
+        return self
+
     # The profile, at non-negative sizes
 
     def height(self, size: Tensor, lam: Lambda) -> Tensor:
