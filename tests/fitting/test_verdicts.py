@@ -203,6 +203,19 @@ def test_an_indicators_filled_gaps_are_no_carriers():
     assert verdict[4:6] == ((x[:, 0] == 1).sum(), event[x[:, 0] == 1].sum())
 
 
+def test_carriers_are_a_familys_members_but_not_a_subjects_episodes():
+    random = np.random.default_rng(9)
+    x = (random.random((200, 4)) < 0.3) * 1.0
+    event, time = outcomes(random, 1.5 * x[:, 0])
+    counts = x[:, 0].sum(), event[x[:, 0] == 1].sum()
+    families = torchpic.fit(x, event, time, subject=np.arange(200) // 2, **QUICK)
+    assert families.verdicts[0][4:6] == counts
+    halves = np.c_[np.r_[x, x], random.normal(size=400)], np.r_[event & False, event]
+    design = {"entry": np.r_[time * 0, time / 2], "subject": np.arange(400) % 200}
+    episodes = torchpic.fit(*halves, np.r_[time / 2, time], **design, **QUICK)
+    assert episodes.verdicts[0][4:6] == counts
+
+
 def test_features_learned_on_the_outcomes_confirm_nothing(pbc_data):
     result = torchpic.fit(*pbc_data).without_guarantee("they were learned")
     assert not result.confirmed

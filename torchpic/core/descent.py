@@ -11,7 +11,8 @@ from torchpic.core import quadratic
 # From points (rows, k) to their values (rows,) and gradients (rows, k).
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_MOST_STEPS = 300
+# Most problems take ten steps. One that nearly ranks its outcomes perfectly can take a thousand.
+_MOST_STEPS = 2000
 # A step must gain this share of what its slope promised, give or take the value's rounding.
 _ENOUGH = 1e-4
 _ROUNDING = 1e-13

@@ -26,11 +26,13 @@ class Carriers(NamedTuple):
 
     Attributes:
         subjects: How many subjects have the higher value.
+        rows: How many rows do.
         events: The events at that value.
         evidence: How many subjects had an event or were expected to, at the value with fewer.
     """
 
     subjects: Tensor
+    rows: Tensor
     events: Tensor
     evidence: Tensor
 
@@ -84,7 +86,7 @@ def count_carriers(risk: RiskSets, columns: Tensor, expected: Tensor) -> Carrier
     is_gap = (columns.abs() < _AT_THE_MEAN) & ((high + low).abs() > _AT_THE_MEAN)
     is_indicator = ((is_high ^ is_low) | is_gap).all(dim=-1)
     if not is_indicator.any():
-        return Carriers(*torch.full_like(columns[..., 0], -1).expand(3, -1, -1))
+        return Carriers(*torch.full_like(columns[..., 0], -1).expand(4, -1, -1))
     weight = torch.ones_like(expected) if risk.log_weight is None else risk.log_weight.exp()
     events = (~risk.is_censored).double().unsqueeze(1)
 
@@ -97,8 +99,9 @@ def count_carriers(risk: RiskSets, columns: Tensor, expected: Tensor) -> Carrier
 
     foreseen = (expected / weight).nan_to_num_(0.0).unsqueeze(1)
     sides = (subjects(events, at).maximum(subjects(foreseen, at)) for at in (is_high, is_low))
-    carriers = subjects((weight > 0).double().unsqueeze(1), is_high)
-    found = torch.stack([carriers, (events * is_high).sum(dim=-1), torch.minimum(*sides)])
+    is_real = (weight > 0).double().unsqueeze(1)
+    counts = [(amounts * is_high).sum(dim=-1) for amounts in (is_real, events)]
+    found = torch.stack([subjects(is_real, is_high), *counts, torch.minimum(*sides)])
     return Carriers(*found.where(is_indicator, -1))
 
 
@@ -121,7 +124,7 @@ def _ratios(risk: RiskSets, columns: Tensor, refits: Refits, inside: Tensor) -> 
         def objective(coef: Tensor) -> tuple[Tensor, Tensor]:
             at = evaluated(theirs, log_hazards(coef, where))
             residuals.index_put_(where, likelihood.residuals(theirs, at))
-            return at.loss * theirs.total, -(residuals @ columns.mT)[where]
+            return at.loss * theirs.total, torch.bmm(residuals, columns.mT)[where].neg_()
 
         return objective
 

@@ -113,7 +113,7 @@ def _selection(found: Findings, most: int) -> Iterator[str]:
     verdicts = ranked(result.verdicts)
     opening = "Selected" if found.cause is None else f"Cause {found.cause!r}: selected"
     amount = counted(len(verdicts), noun) if verdicts else f"no {noun}"
-    rate = f" at a false discovery rate of {fdr:g}" if (fdr := result.options["fdr"]) else ""
+    rate = f" at a false discovery rate of {fdr:g}" if (fdr := result.fdr) else ""
     among = f"on {subjects_text(result)} with {counted(result.events, 'event')}"
     candidates = len(view.names) - len(view.unpenalized)
     tally = f": {_tally(verdicts)}" * bool(verdicts)
@@ -182,7 +182,7 @@ def _legend(found: Findings) -> Iterator[str]:
     """Say what the table's columns mean."""
     result = found.result
     if not all(verdict.reason for verdict in result.verdicts):
-        yield meaning(result.options["alpha"], result.options["fdr"])
+        yield meaning(result.options["alpha"], result.fdr)
     stand_ins = "Stand-ins could take a feature's place. " * bool(found.stand_ins)
     fitted = "penalised, " * (result.lam > 0)
     predicting = "the HRs" if found.ratios_predict else found.predicts_with + " coefficients"

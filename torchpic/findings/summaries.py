@@ -147,7 +147,7 @@ def _of_hazard(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
 
 def _verdicts(found: Findings) -> dict[str, Any]:
     result, rivals = found.result, found.rivals
-    alpha, fdr = result.options["alpha"], result.options["fdr"]
+    alpha, fdr = result.options["alpha"], result.fdr
     return {
         "confirmed": result.confirmed_names,
         "confirmed_terms": result.confirmed_terms,

@@ -14,7 +14,7 @@ from torchpic.core.refit import Refits, is_crowded, refit_columns
 from torchpic.core.solution import Ending, Solution
 from torchpic.fitting.problems import padded
 from torchpic.fitting.terms import OnTerms
-from torchpic.inputs.clusters import WHY_TOO_FEW, subject_shortage
+from torchpic.inputs.clusters import WHY_TOO_FEW, are_at_risk_together, subject_shortage
 from torchpic.messages import counted
 from torchpic.results.verdicts import MOST_COLUMNS_AT_A_GIVEN_LAMBDA, Refitted, Verdict
 
@@ -71,7 +71,7 @@ def judge(fitted: OnTerms, solution: Solution) -> Judged | None:
     tails = torch.special.gammaincc(df / 2, statistics / 2).where(is_sound, torch.nan)
     p_values = verdicts.adjusted(tails, shares).where(~tails.isnan(), torch.nan)
 
-    figures = torch.stack([index, df, statistics, p_values, *carriers[:2], evidence], dim=-1)
+    figures = torch.stack([index, df, statistics, p_values, *carriers[:3], evidence], dim=-1)
     each = zip(
         wanted, figures.tolist(), leads.tolist(), events.tolist(), width.tolist(), strict=True
     )
@@ -134,8 +134,10 @@ def _parents(fitted: OnTerms, selected: Tensor) -> Tensor:
 
 def _on_host(index: Tensor, refits: Refits) -> Iterator[Refitted]:
     parts = index, refits.coef, refits.member, refits.is_firth, refits.is_done
-    for at, coef, member, *flags in zip(*(part.numpy(force=True) for part in parts), strict=True):
-        yield Refitted(*map(torch.from_numpy, (at[member], coef[member])), *map(bool, flags))
+    on_host = (part.numpy(force=True) for part in parts)
+    for at, coef, member, is_firth, is_done in zip(*on_host, strict=True):
+        used, values = torch.from_numpy(at[member]), torch.from_numpy(coef[member])
+        yield Refitted(used, values, bool(is_firth), bool(is_done))
 
 
 def _verdicts(
@@ -153,7 +155,9 @@ def _verdicts(
     for place, is_lead in zip(figures, leads, strict=True):
         if not is_lead:
             continue
-        column, df, statistic, p_value, carriers, carrier_events, evidence = place
+        column, df, statistic, p_value, subjects, rows, carrier_events, evidence = place
+        # The rows of a family are people, and those of a follow-up are not.
+        carriers = rows if evidence >= 0 and are_at_risk_together(problem.outcomes) else subjects
         counts = (int(carriers), int(carrier_events)) if evidence >= 0 else (None, None)
         is_confirmed = p_value <= fitted.null.options["alpha"]
         verdict = Verdict(

@@ -70,7 +70,7 @@ class Term:
 
     @property
     def size(self) -> float:
-        """The standard deviation of its log-hazard in training. A single column's has a sign."""
+        """The training SD of its log-hazard, without parents. A single column's has a sign."""
         is_signed = len(self.coef) == 1 and self.kind in (bases.COLUMN, bases.INTERACTION)
         return float(self.coef[0] if is_signed else self.coef.norm())
 

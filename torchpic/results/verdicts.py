@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
         confirmed: Whether ``p_value`` is at most α. Otherwise the term is tentative.
         p_value: That of dropping it from the refit, adjusted for all candidates.
         statistic: The χ² behind that: the likelihood ratio, corrected for crowding and dependence.
-        carriers: For an indicator, the subjects who have its higher value.
+        carriers: For an indicator, the subjects, or a family's members, with its higher value.
         carrier_events: Their events.
         reason: Why there is no p-value, if there is none.
     """
