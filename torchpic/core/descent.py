@@ -11,8 +11,7 @@ from torchpic.core import quadratic
 # From points (rows, k) to their values (rows,) and gradients (rows, k).
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-# Most problems take ten steps. One that nearly ranks its outcomes perfectly can take a thousand.
-_MOST_STEPS = 2000
+_MOST_STEPS = 300
 # A step must gain this share of what its slope promised, give or take the value's rounding.
 _ENOUGH = 1e-4
 _ROUNDING = 1e-13
