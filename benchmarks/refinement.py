@@ -30,7 +30,7 @@ CELLS: dict[str, Callable[..., Simulation]] = {
     **{f"100 × 100, s = {s}": _partial(simulate, 100, 100, s) for s in (2, 4, 6, 8, 12)},
     "250 × 50, s = 35": _partial(simulate, 250, 50, 35),
     "200 × 500, s = 4, weak": _partial(simulate, 200, 500, 4, sizes=WEAK),
-    # The rule was fixed before any of the following was run.
+    # The price was fixed before any of the following was run.
     "150 × 200, s = 6, AR(0.7)": _partial(simulate, 150, 200, 6, correlation=0.7),
     "200 × 100, s = 5, middling, all correlated 0.5": _partial(
         simulate, 200, 100, 5, sizes=MIDDLING, correlation=0.5, structure="equal"
