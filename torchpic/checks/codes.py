@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchpic.checks import masked
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, counted, in_command, listed, option
@@ -15,7 +18,7 @@ _LONG = np.r_[
     np.add.outer(_NINES, [0, -1, -2, 0.9, 0.99]).ravel(), _NINES // 9 * 8, _NINES // 9 * 7
 ]
 # Rounded to float32, so that they are found in data of either precision.
-_USUAL = np.array([*_LONG, *-_LONG, -9, -8, -7], dtype=np.float32)
+_USUAL = np.sort(np.array([*_LONG, *-_LONG, -9, -8, -7], dtype=np.float32))
 _FEWEST_OTHERS = 10
 # In wider tables some column has a far value by chance.
 NARROW = 200
@@ -29,58 +32,66 @@ class Code(NamedTuple):
     value: float
 
 
-def are_suspect(low: Array, high: Array) -> Array:
-    """Mark the columns, given by their least and greatest values, that may hold a usual code."""
+def are_suspect(limits: Tensor, is_wild: Tensor | bool) -> Tensor:
+    """Mark which of the columns' least and greatest values, ``(groups, 2, p)``, may be codes."""
+    low, high = limits.unbind(dim=1)
+    found = _are_usual(limits)
     # Copy numbers have -1 too, and thousands of small counts reach 9.
-    is_short = (low == -1) & (high > 2)
-    if low.shape[-1] <= NARROW:
-        is_short |= np.isin(low, range(-6, 0)) | np.isin(high, (7, 8, 9))
-    return np.asarray(is_short | are_usual(low) | are_usual(high))
+    found[:, 0] |= (low == -1) & ((high > 2) | is_wild)
+    if limits.shape[-1] > NARROW:
+        return found
+    is_short = _is_among(low, -6, -1) | _is_among(high, 7, 9)
+    return (found.any(dim=1) | is_short | is_wild).unsqueeze(1).expand_as(limits)
 
 
 def are_usual(values: Array) -> Array:
     """Mark the values that people use for "missing", but for -1 and 9."""
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), _USUAL)
+    return _are_usual(torch.from_numpy(np.array(values, dtype=np.float64))).numpy()
 
 
-def find_code(column: Array, name: str, rows: Array | None, among: int) -> Code | None:
-    """Test a column's two extremes, on ``rows`` or on all. The table has ``among`` columns."""
-    rows = np.arange(len(column)) if rows is None else rows
-    column = column[rows]
-    for at in (column.argmin(), column.argmax()):
-        if _is_code(column, column[at], among):
-            return Code(name, int(rows[at]), float(column[at]))
-    return None
+def _are_usual(values: Tensor) -> Tensor:
+    usual, values = torch.from_numpy(_USUAL).to(values.device), values.float().contiguous()
+    return usual[torch.bucketize(values, usual).clamp_(max=len(usual) - 1)] == values
 
 
-def _is_code(column: Array, value: float, among: int) -> bool:
-    is_value = column == value
-    others = column[~is_value & ~are_usual(column)]
-    # With two values, a column is an indicator whichever they are.
-    if len(others) < _FEWEST_OTHERS or not (spread := np.ptp(others)):
-        return False
-    gap, is_repeated = max(others.min() - value, value - others.max()), is_value.sum() > 1
-    if value == -1 or (value in range(-6, 0) and is_repeated and among <= NARROW):
-        return bool(others.min() > 0 and gap > 2 * others.std() and len(np.unique(others)) > 4)
-    if value in (7, 8, 9) and value > others.max():
-        # The tail of a true count may skip a number or two, but then its largest value is rare.
-        is_apart = gap > 2 * spread or (gap >= 3 and is_value.sum() >= 5 and not (others % 1).any())
-        return bool(among <= NARROW and is_repeated and is_apart)
-    is_lone_negative = value < 0 <= others.min()
-    if are_usual(np.array(value)):
-        if is_lone_negative or (is_repeated and gap > spread):
-            return True
-        is_count = 0 < value < 9999 and not (others % 1).any()
-        return bool(gap > 5 * spread and not (is_count and among > NARROW))
-    if among > NARROW or len(np.unique(others)) < _FEWEST_OTHERS:
-        return False
-    if gap > 5 * spread and (is_lone_negative or is_repeated):
-        return True
+def _is_among(values: Tensor, first: int, last: int) -> Tensor:
+    return values == values.round().clamp_(first, last)
+
+
+def are_codes(columns: Tensor, value: Tensor, among: int) -> Tensor:
+    """Test an extreme value of each of ``(m, n)`` columns, of a table with ``among`` in all.
+
+    NaN is padding.
+    """
+    is_value = columns == value.unsqueeze(-1)
+    others = ~(is_value | _are_usual(columns) | columns.isnan())
+    count, repeats = others.sum(dim=-1), is_value.sum(dim=-1)
+    low, high = masked.least(columns, others), masked.greatest(columns, others)
+    spread, gap, is_repeated = high - low, (low - value).maximum(value - high), repeats > 1
+    deviation = masked.centred(columns, others).norm(dim=-1) / count.sqrt()
+    distinct = masked.Ranking(columns).distinct(others)
+    are_whole = ((columns % 1 == 0) | ~others).all(dim=-1)
+    is_narrow, is_lone_negative = among <= NARROW, (value < 0) & (low >= 0)
+
+    is_far = (gap > 5 * spread) & (is_lone_negative | is_repeated)
     # However skewed a measurement is, its logarithms leave no such gap.
-    if others.min() <= 0 or gap < 10 * spread:
-        return False
-    return bool(np.log(value / others.max()) > 2 * np.ptp(np.log(others)))
+    is_far |= (low > 0) & (gap >= 10 * spread) & ((value / high).log() > 2 * (high / low).log())
+    found = is_far & (distinct >= _FEWEST_OTHERS) & is_narrow
+
+    is_count = (value > 0) & (value < 9999) & are_whole & (not is_narrow)
+    is_far = is_lone_negative | (is_repeated & (gap > spread)) | ((gap > 5 * spread) & ~is_count)
+    found = is_far.where(_are_usual(value), found)
+
+    # The tail of a true count may skip a number or two, but then its largest value is rare.
+    is_far = (gap > 2 * spread) | ((gap >= 3) & (repeats >= 5) & are_whole)
+    is_top_digit = _is_among(value, 7, 9) & (value > high)
+    found = (is_far & is_repeated & is_narrow).where(is_top_digit, found)
+
+    is_far = (low > 0) & (gap > 2 * deviation) & (distinct > 4)
+    is_minus_digit = _is_among(value, -6, -1) & is_repeated & is_narrow
+    found = is_far.where((value == -1) | is_minus_digit, found)
+    # With two values, a column is an indicator whichever they are.
+    return found & (count >= _FEWEST_OTHERS) & (spread > 0)
 
 
 def check_times(outcomes: Outcomes) -> None:
@@ -91,8 +102,12 @@ def check_times(outcomes: Outcomes) -> None:
     value = time.max()
     if len(censored) >= _FEWEST_OTHERS and (censored == 0).mean() > 0.5:
         value = 0
-    elif value < 999 or not (are_usual(np.array(value)) and _is_code(time, value, 1)):
+    elif value < 999 or not are_usual(np.array([value]))[0]:
         return
+    else:
+        column = torch.from_numpy(time.astype(np.float64)).unsqueeze(0)
+        if not are_codes(column, column.amax(dim=-1), 1):
+            return
     text = (
         f"The time is {value:g} in {counted(int((time == value).sum()), 'row')}, which seems to "
         "stand for a follow-up that is not known. Give every subject the time of the event or, "

@@ -15,6 +15,7 @@ from torchpic.inputs.vectors import Array
 _CELLS_AT_ONCE = 1 << 19
 _MOST_PATTERNS = 1024
 _FEWEST_GAPS = 5
+_FIRST_COLUMNS = 1024
 # An imputed cell lies within this share of the column's range of its mean, even in float32.
 _AT_MEAN = 1e-6
 # A range below this share of the mean is rounding in a constant column.
@@ -25,15 +26,22 @@ _ALIKE, _WIDER = 0.3, 3
 _FEWEST_ROWS, _SAMPLE = 10, 1000
 
 
-def hidden_columns(features: Features) -> tuple[list[str], Array]:
-    """Return names before one-hot coding, and ``(k, n)`` values in which NaN is a gap."""
+def hidden_columns(features: Features, rows: Array) -> tuple[list[str], Array]:
+    """Return names before one-hot coding, and ``(k, rows)`` values in which NaN is a gap."""
     if "hidden" not in features.read:
         found = [*_with_gaps(features), *_reference_levels(features)] if features.is_encoded else []
         found += _differences(features) if features.named else []
         values = np.array([column for _, column in found]).reshape(-1, features.source.shape[0])
         features.read["hidden"] = [name for name, _ in found], values
     names, values = features.read["hidden"]
-    return names, values
+    return names, values if len(rows) == values.shape[1] else values[:, rows]
+
+
+def first_columns(features: Features, rows: Array) -> tuple[list[str], Array]:
+    """Return the first columns of a table likewise, which is where the clinical ones are."""
+    columns = np.arange(min(len(features.names), _FIRST_COLUMNS))
+    values = np.hstack([features.columns(columns[at : at + 16])[rows] for at in columns[::16]])
+    return [*map(features.origin, columns.tolist())], values.T
 
 
 def _with_gaps(features: Features) -> list[tuple[str, Array]]:
