@@ -79,7 +79,8 @@ def test_pivotal_draws_follow_the_papers_formula():
         )
     assert stats.ks_2samp(torchpic.null_statistics(x), slow).pvalue > 0.01
     sampler = samplers.pivotal(30, 50, torch.Generator().manual_seed(0))
-    assert sampler.scorer(slice(0, 50), torch.tensor([0]))(torch.ones(1, 30, 1)).abs().max() < 1e-6
+    scores = sampler.scorer(slice(0, 50), torch.tensor([0]))(torch.ones(1, 30, 1))
+    assert scores.exact().abs().max() < 1e-6
 
 
 @pytest.mark.parametrize("shape", [(60, 8), (8, 60)])

@@ -86,7 +86,7 @@ def test_the_default_follows_the_stated_rule(size, usual):
         for name in nulls.SAMPLERS
     }
     assert [name for name in drawn if drawn[name].equal(drawn["auto"])] == ["auto", usual]
-    assert [nulls.takes_shifts("auto", n, torch.device("cuda")) for n in (4095, 4096)] == [0, 1]
+    assert [nulls.takes_shifts("auto", n, torch.device("cuda")) for n in (4096, 4097)] == [0, 1]
 
 
 @pytest.mark.parametrize(

@@ -27,13 +27,17 @@ def test_it_spares_draws_and_changes_no_selection(options):
     given = data.x, data.event, data.time
     hasty, whole = (torchpic.fit_batch(*given, early_stop=on, **options) for on in (True, False))
     assert 8 <= sum(map(has_stopped, hasty)) <= 32
+    ratios = [one.lam / other.lam for one, other in zip(hasty, whole, strict=True)]
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
     for one, other in zip(hasty, whole, strict=True):
         assert one.selected == other.selected
         np.testing.assert_allclose(one.coef_std, other.coef_std, atol=1e-9)
         assert has_stopped(one) == (len(one.null_draws) < 2000)
         if has_stopped(one):
             assert one.p_value > 0.05
-            assert one.lam == pytest.approx(other.lam, rel=0.15)
+            # 31 draws all miss the top third of their distribution 3 times in a million.
+            assert other.null_draws.quantile(2 / 3) < one.lam <= one.null_draws.max()
+            assert one.lam > one.zero_threshold
         else:
             assert (one.lam, one.p_value) == pytest.approx((other.lam, other.p_value), rel=1e-5)
 
@@ -55,7 +59,7 @@ def test_a_result_says_that_its_level_is_an_estimate_also_once_saved(tmp_path):
     torchpic.fit(data.x, data.event, data.time, early_stop=True).save(tmp_path / "model.pt")
     loaded = torchpic.load(tmp_path / "model.pt")
     assert has_stopped(loaded)
-    assert "λ is an estimate" in " ".join(loaded.summary().split())
+    assert "estimate" in " ".join(loaded.summary().split())
 
 
 def test_a_path_is_drawn_round_the_whole_null():

@@ -8,7 +8,7 @@ from scipy import stats
 
 import torchpic
 from tests import oracles
-from torchpic.core import drawing
+from torchpic.core import backend, drawing
 from torchpic.data import simulate
 
 NUMBERS = ["z", "p_value", "q_value", "p_adjusted"]
@@ -198,7 +198,7 @@ def test_problems_that_are_drawn_a_few_at_a_time_keep_their_counts(monkeypatch):
     data = simulate(80, 6, 1, n_outcomes=3)
     pairs = zip(data.event, data.time, strict=True)
     singles = [torchpic.fit(data.x, event, time, n_draws=199) for event, time in pairs]
-    monkeypatch.setattr(drawing, "chunk_elements", lambda device: 1)
+    monkeypatch.setattr(backend, "chunk_elements", lambda device: 1)
     batch = torchpic.fit_batch(data.x, data.event, data.time, n_draws=199)
     for result, single in zip(batch, singles, strict=True):
         found, expected = (fit.associations()["p_value"] for fit in (result, single))

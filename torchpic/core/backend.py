@@ -11,11 +11,28 @@ from torch import Tensor
 _SORTED_PERMUTATIONS_BELOW = 256
 _WITHOUT_FLOAT64 = ("mps",)
 _FEW_VECTORS, _SLICES = 3, 4
+# The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
+_CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 27
 
 
 def float64_device(device: torch.device) -> torch.device:
     """Return where to do a device's float64 work: there or, for Apple's GPUs, on the CPU."""
     return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device
+
+
+def has_matrix_units(device: torch.device) -> bool:
+    """Return whether a device has tensor cores or AMX tiles for bfloat16 products."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # Older versions of torch cannot tell, and so stay in float32.
+    return device.type == "cpu" and bool(
+        getattr(torch.cpu, "get_capabilities", dict)().get("amx_bf16")
+    )
+
+
+def chunk_elements(device: torch.device) -> int:
+    """Return how many scores and columns' numbers the problems of one chunk may have in all."""
+    return _CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK
 
 
 @contextmanager
@@ -36,6 +53,10 @@ def full_precision(device: torch.device, *, exact_products: bool = True) -> Iter
 
 
 def _hold_products_exact(stack: ExitStack) -> None:
+    # The bound on a bfloat16 product's error needs its partial sums to be float32.
+    cublas, rounds_sums = torch.backends.cuda.matmul, "allow_bf16_reduced_precision_reduction"
+    stack.callback(setattr, cublas, rounds_sums, getattr(cublas, rounds_sums))
+    setattr(cublas, rounds_sums, False)
     # Torch has an old and a new switch, and refuses to read the old once the new is in use.
     try:
         if (before := torch.get_float32_matmul_precision()) != "highest":
@@ -84,13 +105,15 @@ def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Gen
 def permutations(
     count: int, length: int, generator: torch.Generator, few_kernels: bool = False
 ) -> Tensor:
-    """Draw uniform permutations, ``(count, length)``.
+    """Draw uniform permutations, ``(count, length)``, by ``randperm`` or by one batched sort.
 
     Args:
-        few_kernels: Whether a CPU prefers one batched sort up to twice the usual length.
+        few_kernels: Whether to sort on a GPU too, and on a CPU up to twice the usual length.
     """
-    device = generator.device
-    if device.type != "cpu" or length < _SORTED_PERMUTATIONS_BELOW * (2 if few_kernels else 1):
+    device, sorts = generator.device, few_kernels
+    if device.type == "cpu":
+        sorts = length < _SORTED_PERMUTATIONS_BELOW * (2 if few_kernels else 1)
+    if sorts:
         # Float32 keys would tie, and a sort breaks ties by position.
         keys = torch.rand(count, length, dtype=torch.float64, device=device, generator=generator)
         return keys.argsort(dim=-1)
@@ -98,3 +121,15 @@ def permutations(
     for row in drawn.unbind():
         torch.randperm(length, generator=generator, device=device, out=row)
     return drawn
+
+
+def shuffled(values: Tensor, orders: Tensor) -> Tensor:
+    """Shuffle the last axis of values by uniform permutations, against which they broadcast.
+
+    A GPU scatters, as the paper does, and a CPU gathers. One is the other's inverse, so both are
+    uniform.
+    """
+    values, orders = torch.broadcast_tensors(values, orders)
+    if values.device.type == "cpu":
+        return values.gather(-1, orders)
+    return values.new_empty(values.shape).scatter_(-1, orders, values)

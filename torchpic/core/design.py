@@ -106,6 +106,11 @@ class Design(ABC):
         """Return a problem's number of rows."""
         return self._sizes[problem if len(self._sizes) > 1 else 0]
 
+    def panels(self, spans: list[slice]) -> list[list[slice]]:
+        """Group ranges of columns into those that all problems are to read before the next."""
+        at_once = max(1, _BLOCK_ELEMENTS // (max(self._sizes) * (spans[0].stop - spans[0].start)))
+        return [spans[first : first + at_once] for first in range(0, len(spans), at_once)]
+
     def blocks(self, problem: int, within: slice = slice(None)) -> Iterator[Tensor]:
         """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""
         size, scale = self.size(problem), self.columns.scale

@@ -4,34 +4,36 @@ Each block of scores is reduced while it is still in cache. How the columns and 
 are cut up depends on the shape alone, so the draws depend only on the seed and the problem.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from torchpic.core import backend, products
 from torchpic.core.design import COLUMNS_AT_ONCE, Design, columns_at_once
 from torchpic.core.penalties import Penalty
+from torchpic.core.products import Divisor, Scores
+from torchpic.core.stopping import Enough
 from torchpic.core.tallies import Tally
 
-# Turns float32 columns ``(1 or chunk, n, k)`` into scores ``(chunk, draws, k)`` to overwrite.
-Scorer = Callable[[Tensor], Tensor]
+# Turns float32 columns ``(1 or chunk, n, k)`` into their scores.
+Scorer = Callable[[Tensor], Scores]
 # Turns such columns, and their range, into what the scores are divided by.
-SpreadScorer = Callable[[Tensor, slice], Tensor]
+SpreadScorer = Callable[[Tensor, slice], Divisor]
 
 DRAWS_AT_ONCE = 2048
 # The most numbers in a block of one problem's vectors.
 VECTOR_ELEMENTS = 1 << 23
-# The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
-_CPU_CHUNK, _GPU_CHUNK = 1 << 22, 1 << 27
-# With early stopping, the first check comes after this many draws, and then each time they double.
-_FIRST_LOOK = 256
+# With early stopping, the first check comes after this many cells, and the next after 8 times as
+# many. Each check costs a pass over X.
+_FIRST_LOOK, _GROWTH = 32, 8
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A null's draws for some problems of one size, which share its random numbers.
+    """A null's draws for some problems that share its random numbers.
 
     A *cell* is one draw, or the observed data where a sampler hides those among its draws.
 
@@ -42,6 +44,7 @@ class Sampler:
         observed: The cell that is the observed data, if any is.
         columns: The most columns to score at a time.
         spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
+        copies_columns: Whether a scorer copies shared columns for each problem.
     """
 
     blocks: "RandomBlocks"
@@ -50,13 +53,7 @@ class Sampler:
     observed: int | None = None
     columns: int = COLUMNS_AT_ONCE
     spreads: Callable[[slice, Tensor], SpreadScorer] | None = None
-
-
-class Enough(NamedTuple):
-    """A problem needs no more draws once ``draws`` of them have reached its bar."""
-
-    bars: Tensor
-    draws: int
+    copies_columns: bool = False
 
 
 class RandomBlocks:
@@ -98,22 +95,6 @@ def draws_at_once(n_draws: int, length: int) -> int:
     return max(1, min(n_draws, DRAWS_AT_ONCE, VECTOR_ELEMENTS // length))
 
 
-def chunk_elements(device: torch.device) -> int:
-    """Return how many scores and columns' numbers the problems of one chunk may have in all."""
-    return _CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK
-
-
-def times(vectors: Tensor) -> Scorer:
-    """Score by one product with ``(draws, length)`` or ``(chunk, draws, length)`` vectors."""
-
-    def score(block: Tensor) -> Tensor:
-        if len(block) == 1:
-            return (vectors @ block[0]).view(-1, vectors.shape[-2], block.shape[-1])
-        return torch.bmm(vectors.expand(len(block), -1, -1), block)
-
-    return score
-
-
 def draw(
     sampler: Sampler,
     design: Design,
@@ -121,46 +102,72 @@ def draw(
     penalty: Penalty,
     tally: Tally | None = None,
     enough: Enough | None = None,
+    join: Callable[[Tensor], Tensor] = lambda largest: largest,
 ) -> Tensor:
     """Return each draw's largest score, ``(problems, draws)``; NaN for draws that were skipped.
 
     Args:
-        problems: Positions in the design. The sampler, ``tally`` and ``enough`` cover just these.
+        problems: Positions in the design. The other arguments have a row for each of these.
+        join: Turns the maxima over this design's columns into those over every rank's.
     """
-    scale, size = design.columns.scale, design.size(problems[0])
-    spans = penalty.spans(scale.shape[1], columns_at_once(size, sampler.columns))
-    positions = torch.tensor(problems, device=scale.device)
+    scale = design.columns.scale
     running = torch.arange(len(problems), device=scale.device)
     shape = len(problems), sampler.blocks.n_cells
     largest = scale.new_full(shape, torch.nan, dtype=torch.float32)
-    width = max(span.stop - span.start for span in spans)
+    n_drawn = 0 if sampler.observed is None else -1
     for stage in _stages(sampler, stops=enough is not None):
         for cells in stage:
-            count = cells.stop - cells.start
-            each = count * max(width, sampler.held) + size * width
-            for rows in running.split(max(1, chunk_elements(scale.device) // each)):
-                score, chunk = sampler.scorer(cells, rows), positions[rows]
-                spread = None if sampler.spreads is None else sampler.spreads(cells, rows)
-                best = None
-                for span in spans:
-                    block = design.block(chunk, span, size)
-                    sizes = penalty.dual_norms_(score(block), span)
-                    if spread is not None:
-                        sizes /= spread(block, span)
-                    found = sizes.amax(dim=-1)
-                    best = found if best is None else torch.maximum(best, found, out=best)
-                    if tally is not None:
-                        tally.add_(rows, span, sizes)
-                assert best is not None
-                largest[rows, cells] = best
+            found = _largest(sampler, cells, design, problems, running, penalty, tally)
+            largest[running, cells] = join(found)
+            n_drawn += cells.stop - cells.start
         if enough is not None:
-            reached = (_without(largest, sampler.observed) >= enough.bars.unsqueeze(-1)).sum(dim=-1)
-            running = (reached < enough.draws).nonzero().squeeze(-1)
-            if not len(running):
+            stops = enough.stops(_without(largest, sampler.observed)[running], running, n_drawn)
+            if not len(running := running[~stops]):
                 break
     if tally is not None and sampler.observed is None:
         tally.add_observed()
     return _without(largest, sampler.observed).double()
+
+
+def _largest(
+    sampler: Sampler,
+    cells: slice,
+    design: Design,
+    problems: Sequence[int],
+    running: Tensor,
+    penalty: Penalty,
+    tally: Tally | None,
+) -> Tensor:
+    """Score some cells for the ``running`` rows of the problems, in one pass over X."""
+    (groups, width), size = design.columns.scale.shape, max(map(design.size, problems))
+    spans = penalty.spans(width, columns_at_once(size, sampler.columns))
+    step, count = max(span.stop - span.start for span in spans), cells.stop - cells.start
+    each = count * max(step, sampler.held) + size * step * (groups > 1 or sampler.copies_columns)
+    chunks = running.split(max(1, backend.chunk_elements(running.device) // each))
+    positions = running.new_tensor(problems)
+    largest = [running.new_zeros(len(rows), count, dtype=torch.float32) for rows in chunks]
+
+    @functools.lru_cache(maxsize=1)
+    def scorers(chunk: int) -> tuple[Scorer, SpreadScorer | None]:
+        spreads, rows = sampler.spreads, chunks[chunk]
+        return sampler.scorer(cells, rows), None if spreads is None else spreads(cells, rows)
+
+    for panel in design.panels(spans):
+        shared = None
+        if groups == 1 and len(chunks) > 1:
+            shared = [design.block(positions[:1], span, size) for span in panel]
+        for chunk, rows in enumerate(chunks):
+            (score, spread), its_penalty = scorers(chunk), penalty.select(rows)
+            its_positions = positions[rows]
+            blocks = shared or (design.block(its_positions, span, size) for span in panel)
+            for span, block in zip(panel, blocks, strict=True):
+                divisor = None if spread is None else spread(block, span)
+                dual_norms_ = functools.partial(its_penalty.dual_norms_, columns=span)
+                sizes = products.measure(score(block), divisor, dual_norms_, largest[chunk], width)
+                largest[chunk] = sizes.largest
+                if tally is not None:
+                    tally.add_(rows, span, sizes)
+    return torch.cat(largest)
 
 
 def _without(cells: Tensor, observed: int | None) -> Tensor:
@@ -172,7 +179,7 @@ def _without(cells: Tensor, observed: int | None) -> Tensor:
 def _stages(sampler: Sampler, stops: bool) -> Iterator[list[slice]]:
     """Yield the cells to draw before each check of which problems can stop.
 
-    The cells drawn so far are always the aligned range of 256, 512, ... cells that holds the
+    The cells drawn so far are always the aligned range of 32, 256, ... cells that holds the
     observed one. That cell is then uniform among them, so their p-value is valid at every check.
     """
     n_cells, at_once, anchor = sampler.blocks.n_cells, sampler.blocks.at_once, sampler.observed or 0
@@ -186,4 +193,4 @@ def _stages(sampler: Sampler, stops: bool) -> Iterator[list[slice]]:
             if start < stop
             for first in range(start - start % at_once, stop, at_once)
         ]
-        size, done = 2 * size, so_far
+        size, done = _GROWTH * size, so_far

@@ -11,11 +11,13 @@ from torch import Generator, Tensor
 from torchpic.core import drawing, samplers, score_null
 from torchpic.core.backend import seeded_generator, spans
 from torchpic.core.design import Design
-from torchpic.core.drawing import Enough, Sampler
+from torchpic.core.drawing import Sampler
 from torchpic.core.penalties import Penalty
+from torchpic.core.products import multiplied
 from torchpic.core.samplers import NullModel
 from torchpic.core.shifts import shifts
 from torchpic.core.solver import ATOM_TOLERANCE
+from torchpic.core.stopping import Enough
 from torchpic.core.studentised import Spreads
 from torchpic.core.tallies import Tally
 
@@ -33,7 +35,7 @@ _ASYMPTOTIC = {
 # Up to this many features, the Gaussian null is cheaper by way of their correlation matrix.
 _CORRELATION_AT_MOST = 1024
 # From this many subjects up, shifts beat the product. The GPU's figure is a guess.
-_CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4096
+_CPU_SHIFTS_FROM, _GPU_SHIFTS_FROM = 96, 4097
 
 
 class DrawRequest(NamedTuple):
@@ -54,14 +56,19 @@ def draw(
     tally: Tally | None = None,
     enough: Enough | None = None,
 ) -> Tensor:
-    """Draw a null for problems of one size, ``(problems, n_draws)``.
+    """Draw a null for problems of ``sizes_alike``, ``(problems, n_draws)``.
 
     ``model``, ``tally`` and ``enough`` have a row a problem. A null of X alone uses none of them.
     """
     kind, penalty, n_draws, seed, _ = request
-    size, width = design.size(problems[0]), design.columns.scale.shape[1]
+    sizes, width = [*map(design.size, problems)], design.columns.scale.shape[1]
+    size, strata = max(sizes), model.strata
     generator = seeded_generator(seed, kind, model.at.loss.device)
-    shuffles = partial(_shuffles, request, size, model.strata)
+    if strata is None and min(sizes) < size:
+        # The padding of the smaller problems is shuffled as a stratum of its own.
+        row = torch.arange(size, device=generator.device)
+        strata = (row >= row.new_tensor(sizes).unsqueeze(-1)).long()
+    shuffles = partial(_shuffles, request, size, strata)
     if kind == "gaussian" and width < size and width <= _CORRELATION_AT_MOST:
         return _by_correlation(request, design, problems, generator)
     if kind in NULLS_OF_X_ALONE:
@@ -74,6 +81,15 @@ def draw(
     else:
         sampler = _ASYMPTOTIC[kind](model, size, n_draws, generator)
     return drawing.draw(sampler, design, problems, penalty, tally, enough)
+
+
+def sizes_alike(kind: str, sampler: str, size: int, device: torch.device) -> range:
+    """Return the sizes of the problems that can be drawn together with one of this size."""
+    is_shifted = kind == "permutation" and takes_shifts(sampler, size, device)
+    if device.type == "cpu" or is_shifted or kind in NULLS_OF_X_ALONE:
+        return range(size, size + 1)
+    room = samplers.room_for(size, device)
+    return range(room // 2 + 1, room + 1)
 
 
 def takes_shifts(sampler: str, size: int, device: torch.device) -> bool:
@@ -94,10 +110,10 @@ def _shuffles(request: DrawRequest, size: int, strata: Tensor | None, vectors: T
 
 
 def enough_to_be_empty(zero_thresholds: Tensor, alpha: float, n_draws: int) -> Enough:
-    """Return when a fit is sure to be empty, whatever the remaining draws would be."""
+    """Return when a fit may stop drawing, since it is sure or all but sure to be empty."""
     # Half of the tolerance that the solver allows, so that rounding cannot overturn it.
     bars = zero_thresholds * (1 - ATOM_TOLERANCE / 2)
-    return Enough(bars, n_draws - quantile_rank(alpha, n_draws) + 1)
+    return Enough(bars, alpha, n_draws - quantile_rank(alpha, n_draws) + 1)
 
 
 def quantile_rank(alpha: float, n_draws: int) -> int:
@@ -112,8 +128,12 @@ def quantile(draws: Tensor, alpha: float) -> Tensor:
     above = draws.shape[-1] - quantile_rank(alpha, draws.shape[-1]) + 1
     largest = draws.nan_to_num(nan=-torch.inf).topk(above).values
     drawn = draws.shape[-1] - draws.isnan().sum(dim=-1, keepdim=True)
-    above_of_drawn = (alpha * (drawn + 1).double() + 1e-9).long().clamp_(1, above)
-    return largest.gather(-1, above_of_drawn - 1).squeeze(-1)
+    # Among a few dozen draws the nearest one is far off, so an estimate lies between two.
+    place = (alpha * (drawn + 1).double()).clamp_(1, above).where(
+        drawn < draws.shape[-1], above
+    ) - 1
+    higher, lower = (largest.gather(-1, end.long()) for end in (place.floor(), place.ceil()))
+    return higher.lerp(lower, place.frac()).squeeze(-1)
 
 
 def p_values(draws: Tensor, scores: Tensor) -> Tensor:
@@ -143,7 +163,8 @@ def _by_correlation(
     step = max(1, drawing.VECTOR_ELEMENTS // size)
     blocks, cells = spans(0, width, step), spans(0, request.n_draws, sampler.blocks.at_once)
 
-    def of_chunk(chunk: Tensor) -> Tensor:
+    def of_chunk(rows: Tensor) -> Tensor:
+        chunk, penalty = positions[rows], request.penalty.select(rows)
         gram = design.columns.scale.new_empty(len(chunk), width, width)
         for at, left_span in enumerate(blocks):
             left = design.block(chunk, left_span, size).double()
@@ -153,10 +174,11 @@ def _by_correlation(
         # The jitter lets constant and repeated columns through.
         gram.diagonal(dim1=-2, dim2=-1).add_(1e-10 * size)
         root = torch.linalg.cholesky_ex(gram).L.mT.float()
-        scores = (sampler.scorer(some, chunk)(root) for some in cells)
-        largest = [request.penalty.dual_norms_(part).amax(dim=-1) for part in scores]
+        scores = (multiplied(sampler.scorer(some, rows)(root)) for some in cells)
+        largest = [penalty.dual_norms_(part).amax(dim=-1) for part in scores]
         return torch.cat(largest, dim=-1)
 
     at_once = max(1, step // max(width, sampler.blocks.at_once * width // size))
     positions = torch.tensor(problems, device=generator.device)
-    return torch.cat([of_chunk(chunk) for chunk in positions.split(at_once)]).double()
+    chunks = torch.arange(len(problems), device=generator.device).split(at_once)
+    return torch.cat([*map(of_chunk, chunks)]).double()

@@ -11,9 +11,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchpic.core import likelihood, quadratic
-from torchpic.core.backend import permutations
-from torchpic.core.drawing import RandomBlocks, Sampler, Scorer, draws_at_once, times
+from torchpic.core.backend import permutations, shuffled
+from torchpic.core.drawing import RandomBlocks, Sampler, Scorer, draws_at_once
 from torchpic.core.likelihood import Likelihood
+from torchpic.core.products import Flipped, times
 from torchpic.core.risksets import RiskSets, group_sums
 from torchpic.core.rows import Rows
 
@@ -50,6 +51,14 @@ class NullModel(Rows):
         return likelihood.residuals(self.risk, self.at) / self.divisor()
 
 
+def room_for(size: int, device: torch.device) -> int:
+    """Return how many rows to draw random numbers for. Problems of one room can share them.
+
+    A CPU gains nothing from drawing problems of unequal sizes together, and a GPU much.
+    """
+    return size if device.type == "cpu" else 1 << (size - 1).bit_length()
+
+
 def pivotal(size: int, n_draws: int, generator: Generator) -> Sampler:
     """The paper's sampler, with subjects from the earliest time on."""
     at_risk = torch.arange(size, 0, -1, dtype=torch.float32, device=generator.device)
@@ -59,7 +68,7 @@ def pivotal(size: int, n_draws: int, generator: Generator) -> Sampler:
         divisor = 2 * (size * (events @ at_risk.log())).sqrt().unsqueeze(-1)
         residuals = events - (events / at_risk).cumsum(dim=-1)
         residuals *= torch.where(divisor > 0, divisor.reciprocal(), 0.0)
-        return residuals.gather(-1, permutations(len(cells), size, generator))
+        return shuffled(residuals, permutations(len(cells), size, generator))
 
     blocks = RandomBlocks(n_draws, draws_at_once(n_draws, size), generator, vectors)
     return Sampler(blocks, lambda cells, _: times(blocks.of(cells)))
@@ -88,15 +97,21 @@ def permutation(
     exchangeable grid, which keeps the level exact once that cell is dropped.
     """
     size = residuals.shape[1]
-    most = draws_at_once(n_cells, size)
+    room = room_for(size, generator.device)
+    most = draws_at_once(n_cells, room)
     rows_at_once = max(1, most // math.isqrt(n_cells))
     width = most // rows_at_once
     identity = torch.arange(size, device=generator.device)
-    columns = permutations(width, size, generator)
+
+    def shuffles(count: int) -> Tensor:
+        drawn = permutations(count, room, generator)
+        return drawn if room == size else drawn[drawn < size].view(count, size)
+
+    columns = shuffles(width)
     columns[observed % width] = identity
 
     def grid_rows(cells: range) -> Tensor:
-        rows = permutations(math.ceil(len(cells) / width), size, generator)
+        rows = shuffles(math.ceil(len(cells) / width))
         if observed in cells:
             rows[(observed - cells.start) // width] = identity
         return rows
@@ -114,10 +129,8 @@ def permutation(
             across = _within_strata(columns, strata[chunk]).unsqueeze(1)
         if strata is not None:
             rows = _within_strata(rows, strata[chunk] if len(strata) > 1 else strata)
-        shape = len(chunk), rows.shape[-2], width, size
-        copies = residuals[chunk].unsqueeze(1).expand(-1, shape[1], -1)
-        shuffled = copies.gather(-1, rows.expand_as(copies)).unsqueeze(2)
-        grid = shuffled.expand(shape).gather(-1, across.expand(shape)).flatten(1, 2)
+        by_row = shuffled(residuals[chunk].unsqueeze(1), rows)
+        grid = shuffled(by_row.unsqueeze(2), across).flatten(1, 2)
         return times(grid[:, start : start + place.stop - place.start])
 
     return Sampler(blocks, scorer, size, observed)
@@ -153,43 +166,45 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
         left = torch.cat([left, torch.ones_like(share).unsqueeze(1)], dim=1)
         right = torch.cat([right, share.unsqueeze(1)], dim=1)
     parts = [part[..., :size].float() for part in (residuals, share, left, right)]
+    room = room_for(size, generator.device)
 
     def signs(cells: range) -> Tensor:
-        return _coin_flips(len(cells), size, generator).mul_(2).sub_(1)
+        return _coin_flips(len(cells), room, generator)[:, :size].mul(2).sub_(1)
 
-    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, size), generator, signs)
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, room), generator, signs)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         residuals, share, left, right = (part[chunk] for part in parts)
         by_signs = times(blocks.of(cells))
 
-        def scores(block: Tensor) -> Tensor:
+        def scores(block: Tensor) -> Flipped:
             block = block.expand(len(chunk), -1, -1)
             rest = torch.baddbmm(block, left.mT, right @ block, alpha=-1)
             if model.strata is not None:
                 group = strata[chunk, :size].unsqueeze(1).expand_as(block.mT)
                 rest -= group_sums(block.mT * share.unsqueeze(1), group).mT
-            return by_signs(rest.mul_(residuals.unsqueeze(-1)))
+            rest *= residuals.unsqueeze(-1)
+            return Flipped(by_signs(rest), rest)
 
         return scores
 
-    return Sampler(blocks, scorer)
+    return Sampler(blocks, scorer, copies_columns=True)
 
 
 def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
     """Redraw who fails at each event, from its risk set, and remove the covariates' part."""
     most_events = int((model.risk.event_weight > 0).sum(dim=-1).amax())
     model = replace(model, at=likelihood.with_bands(model.risk, model.at))
-    remover = None
+    remover, room = None, room_for(size, generator.device)
     if model.covariates is not None:
         curved = likelihood.hessian_product(model.risk, model.at, model.covariates)
         remover = _remover(model.covariates, curved, model.prior)
 
     def uniform(cells: range) -> Tensor:
-        numbers = torch.empty(size, len(cells), dtype=torch.float64, device=generator.device)
+        numbers = torch.empty(room, len(cells), dtype=torch.float64, device=generator.device)
         return numbers.uniform_(generator=generator).T
 
-    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, _FLOAT64_BULK * size), generator, uniform)
+    blocks = RandomBlocks(n_draws, draws_at_once(n_draws, _FLOAT64_BULK * room), generator, uniform)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         some = model.select(chunk)

@@ -15,9 +15,10 @@ from torch.nn.functional import embedding, pad
 
 from torchpic.core import likelihood
 from torchpic.core.backend import spans
-from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, draws_at_once, times
+from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, draws_at_once
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
+from torchpic.core.products import multiplied, times
 from torchpic.core.risksets import RiskSets
 from torchpic.core.rows import Rows
 from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
@@ -57,7 +58,7 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
         def scores(block: Tensor) -> Tensor:
             mapped = some.in_pieces(block.expand(len(chunk), -1, -1).mT).mT
             pieces = spans(cells.start, cells.stop, step)
-            parts = [by_signs(piece.start, piece.stop)(mapped) for piece in pieces]
+            parts = [multiplied(by_signs(piece.start, piece.stop)(mapped)) for piece in pieces]
             return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
         return scores

@@ -11,10 +11,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpic.core import drawing, likelihood
+from torchpic.core import backend, likelihood
 from torchpic.core.design import Design, columns_at_once
 from torchpic.core.drawing import Sampler, SpreadScorer
 from torchpic.core.penalties import Penalty, Positions
+from torchpic.core.products import Divisor, multiplied, times
 from torchpic.core.risksets import group_sums
 from torchpic.core.samplers import NullModel
 
@@ -39,14 +40,14 @@ class Spreads:
         """Return the spreads ``(rows, k)`` of float32 values ``(1 or rows, n, k)``."""
         size = values.shape[1]
         counts = torch.stack([self._events[rows, :size], self._expected[rows, :size]], dim=1)
-        sums = drawing.times(counts)(self._squares(values, rows, columns))
+        sums = times(counts)(self._squares(values, rows, columns)).exact()
         return _spread(*sums.unbind(dim=1))
 
     def of_design(self, design: Design, problems: Tensor, rows: Tensor, size: int) -> Tensor:
         """Return every column's spread, for rows that are these problems of the design."""
         step = columns_at_once(size)
         spans = self._penalty.spans(design.columns.scale.shape[1], step)
-        at_once = max(1, drawing.chunk_elements(rows.device) // (size * spans[0].stop))
+        at_once = max(1, backend.chunk_elements(rows.device) // (size * spans[0].stop))
 
         def of_chunk(chunk: Tensor, some: Tensor) -> Tensor:
             parts = [self.of_columns(design.block(chunk, s, size), some, s) for s in spans]
@@ -65,13 +66,15 @@ class Spreads:
         def spreads(cells: slice, rows: Tensor) -> SpreadScorer:
             over_events, over_expected = events.scorer(cells, rows), expected.scorer(cells, rows)
 
-            def of_block(block: Tensor, span: slice) -> Tensor:
+            def of_block(block: Tensor, span: slice) -> Divisor:
                 squares = self._squares(block, rows, span)
-                return _spread(over_events(squares), over_expected(squares))
+                sums = over_events(squares), over_expected(squares)
+                return lambda multiply: _spread(*(multiplied(part, multiply) for part in sums))
 
             return of_block
 
-        return replace(scores, held=3 * scores.held, spreads=spreads)
+        has_strata = self._strata is not None
+        return replace(scores, held=3 * scores.held, spreads=spreads, copies_columns=has_strata)
 
     def _squares(self, values: Tensor, rows: Tensor, columns: Positions) -> Tensor:
         if self._strata is not None:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.penalties import Penalty
+from torchpic.core.products import Sizes
 from torchpic.core.solver import ATOM_TOLERANCE
 
 _POOLED_BELOW = 0.01
@@ -61,8 +62,8 @@ class Tally:
     ) -> None:
         self._weighted, self._weights, is_pooled = scores, None, tested
         if isinstance(terms, GroupPenalty):
-            weights = terms.weights[terms.term].nan_to_num(posinf=0.0)
-            scores, self._weights = scores * weights, weights.float()
+            weights = terms.column_weights()
+            scores, self._weights = scores * weights, weights.float().expand_as(scores)
             tested = tested & (weights > 0)
             is_pooled = tested & (terms.widths[terms.term] == 1)
         self._scores, self._tested, self._is_plain = scores, tested, is_plain
@@ -81,44 +82,42 @@ class Tally:
         self._seen = torch.zeros_like(self._least_spread)
         self._factor = _BINS_A_UNIT * _LEAST_SPREAD / self._least_spread
 
-    def add_(self, rows: Tensor, span: slice, sizes: Tensor) -> None:
-        """Count some problems' absolute scores, ``(rows, draws, span)``, and overwrite them.
+    def add_(self, rows: Tensor, span: slice, found: Sizes) -> None:
+        """Count some problems' absolute scores in a range of columns, and overwrite them.
 
-        Each block of draws must be added for all columns, from the first on, before the next.
+        A problem's draws must be added for all columns, from the first on, before its next draws.
         """
         # Indexing by all rows would cost as much as a small problem's counting.
         some = slice(None) if len(rows) == len(self._bars) else rows
-        count = sizes.shape[1]
+        sizes, _, spreads, slack = found
+        count, bars = sizes.shape[1], self._bars[some, span]
         if self._weights is not None:
-            sizes.mul_(self._weights[span])
+            sizes.mul_(self._weights[some, None, span])
+            spreads = None if spreads is None else spreads * self._weights[some, span]
+        if slack is not None:
+            bars = bars - slack * (bars + self._plain_spread[some].float() / 2)
         if span.start == 0:
             self._seen[some] += count
-        whole = count - count % _RUN
-        # It does not matter which draws make a run, so they are grouped as is fastest in memory.
-        if sizes.stride(1) == 1:
-            runs = sizes[:, :whole].unflatten(1, (whole // _RUN, _RUN)).amax(dim=2)
-        else:
-            runs = sizes[:, :whole].unflatten(1, (_RUN, whole // _RUN)).amax(dim=1)
-        peaks, bars = runs, self._bars[some, span]
-        if whole < count:
-            peaks = torch.cat([runs.mT, sizes[:, whole:].mT.amax(dim=2, keepdim=True)], dim=2).mT
+        peaks = _peaks(sizes)
         if self._is_plain:
             factor = self._factor[some]
         else:
-            self._squares[some, span] += sizes.square_().sum(dim=1)
+            if spreads is None:
+                squares, bars = sizes.square_().sum(dim=1), bars * bars.abs()
+            else:
+                squares = count * spreads.square()
+            self._squares[:, span].index_add_(0, rows, squares)
             spread = (self._squares[some, span] / self._seen[some]).sqrt_()
             factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
-            bars = bars * bars.abs()
         self._reached[:, span].index_add_(0, rows, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
-        bins = bins.add_(self._cells[some, span].unsqueeze(1))
-        bins = (bins if bins.is_contiguous() else bins.mT).flatten()
+        bins = bins.add_(self._cells[some, span].unsqueeze(1)).flatten()
         self._histogram.view(-1).scatter_add_(0, bins, self._one.expand_as(bins))
 
     def add_observed(self) -> None:
         """Count the observed scores, after draws that do not include them."""
         sizes = self._weighted.abs().float().unsqueeze(1)
-        self.add_(self._problems, slice(0, sizes.shape[-1]), sizes)
+        self.add_(self._problems, slice(0, sizes.shape[-1]), Sizes(sizes, sizes.amax(dim=-1)))
 
     def marginals(self) -> Marginals:
         """Return ``(batch, p)`` tensors, with NaN for what is no test or was not tallied."""
@@ -142,14 +141,27 @@ class Tally:
             torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
         )
 
+    def _summed(self, counts: Tensor) -> Tensor:
+        """Return counts over all columns, where this tally has only a share of them."""
+        return counts
+
     def _pooled(self, sizes: Tensor, tested: Tensor, seen: Tensor) -> Tensor:
         """Return the share of each pool's draws that reach its features' standardised scores."""
         bins = (sizes * _BINS_A_UNIT).nan_to_num_(0.0).clamp_(0, _BINS - 1).long()
         bins += self._first_bins
-        up_to = self._histogram.cumsum(dim=-1)
+        histogram = self._summed(self._histogram)
+        up_to = histogram.cumsum(dim=-1)
         above = up_to.gather(-1, self._first_bins + (_BINS - 1)) - up_to.gather(-1, bins)
         members = self._pools.new_zeros(len(sizes), _POOLS + 1)
-        members = members.scatter_add_(-1, self._pools, tested.long()).gather(-1, self._pools)
-        share = (above + self._histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
+        members = self._summed(members.scatter_add_(-1, self._pools, tested.long()))
+        members = members.gather(-1, self._pools)
+        share = (above + histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
         # A run's largest draw reaches a level with the chance 1 − (1 − p)^run.
         return -(torch.log1p(-(share * _RUN).clamp_(max=1)) / _RUN).expm1()
+
+
+def _peaks(sizes: Tensor) -> Tensor:
+    """Return the largest of each run of ``(rows, draws, k)`` sizes. The last may be short."""
+    runs, left = divmod(sizes.shape[1], _RUN)
+    peaks = sizes[:, : runs * _RUN].unflatten(1, (_RUN, runs)).amax(dim=1)
+    return torch.cat([peaks, sizes[:, -left:].amax(dim=1, keepdim=True)], dim=1) if left else peaks

@@ -67,7 +67,8 @@ def pass_gate(
     for group in groups:
         if not (rows := [row for row in group if is_unsure[row]]):
             continue
-        size, where = null.design.size(null.alive[rows[0]]), null.positions.new_tensor(rows)
+        size = max(null.design.size(null.alive[row]) for row in rows)
+        where = null.positions.new_tensor(rows)
         observed = _to_studentise(null, scores, where)
         observed /= spreads.of_design(null.design, null.positions[where], where, size)
         draw = partial(null.draw, nulls.STUDENTISED, penalty=null.gate_penalty)
@@ -108,7 +109,7 @@ def _count_reaching(draws: Tensor, observed: Tensor) -> Tensor:
 def _to_studentise(null: NullFit, scores: Tensor, rows: Tensor) -> Tensor:
     """Return some rows' scores in the spreads' units, and with the gate's weights for terms."""
     found = scores[rows] * null.model.divisor()[rows]
-    fit, gate = null.penalty, null.gate_penalty
+    fit, gate = null.penalty.select(rows), null.gate_penalty.select(rows)
     if isinstance(fit, GroupPenalty) and isinstance(gate, GroupPenalty):
         found *= (gate.inverse / fit.inverse).nan_to_num_(0.0)
     return found
@@ -116,7 +117,7 @@ def _to_studentise(null: NullFit, scores: Tensor, rows: Tensor) -> Tensor:
 
 def _bound_of_best(null: NullFit, spreads: Spreads, scores: Tensor, rows: Tensor) -> Tensor:
     """Bound the gate's p-value by the normal tails of the best terms, which costs no pass of X."""
-    penalty = null.gate_penalty
+    penalty = null.gate_penalty.select(rows)
     best, index, rank = penalty.strongest(scores.abs_(), _BEST_TERMS)
     # A narrow term's columns are padded with repeats, which rank last.
     columns = null.design.gather(index, None, null.positions[rows]).mT.float()

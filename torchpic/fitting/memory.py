@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchpic.core import drawing, tallies
+from torchpic.core import backend, tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
 from torchpic.fitting.problems import Problem, padded
@@ -105,7 +105,7 @@ def plan_memory(
     move_source = device.type != "cpu" and not own_matrix and 16 * n * p <= spare
     spare -= 8 * n * p * move_source
     # Each further problem needs room for its draws too, but never more than a full chunk in all.
-    full_chunk = _BYTES_A_DRAWN_NUMBER * drawing.chunk_elements(device)
+    full_chunk = _BYTES_A_DRAWN_NUMBER * backend.chunk_elements(device)
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
     if device.type == "cpu":
         by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * max(draws, 100)))

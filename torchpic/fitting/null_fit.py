@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpic.core import likelihood, nulls
 from torchpic.core.design import Design
-from torchpic.core.drawing import Enough
 from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
+from torchpic.core.stopping import Enough
 from torchpic.core.tallies import Tally
 from torchpic.fitting import categories
 from torchpic.fitting.problems import Problem, build_risk_sets
