@@ -17,8 +17,7 @@ from torchpic.checks.hidden import first_columns, hidden_columns
 from torchpic.checks.leak_signs import FINDINGS, Cohorts
 from torchpic.checks.masked import Ranking
 from torchpic.checks.policy import Suspects
-from torchpic.core import drawing
-from torchpic.core.backend import spans
+from torchpic.core.backend import chunk_elements, spans
 from torchpic.core.design import Design, columns_at_once
 from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.problems import build_risk_sets, padded
@@ -66,7 +65,7 @@ def why_wrong(result: FitRecord, features: Features, suspects: Suspects) -> Note
 
 
 def _pieces(count: int, cells_of_each: int, device: torch.device) -> list[slice]:
-    return spans(0, count, max(1, drawing.chunk_elements(device) // (_BULK * cells_of_each)))
+    return spans(0, count, max(1, chunk_elements(device) // (_BULK * cells_of_each)))
 
 
 def _raw(design: Design, problems: Tensor, index: Tensor, order: Tensor | None = None) -> Tensor:
