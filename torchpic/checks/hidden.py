@@ -28,6 +28,7 @@ _FEWEST_ROWS, _SAMPLE = 10, 1000
 
 def hidden_columns(features: Features, rows: Array) -> tuple[list[str], Array]:
     """Return names before one-hot coding, and ``(k, rows)`` values in which NaN is a gap."""
+    features = features.beside or features
     if "hidden" not in features.read:
         found = [*_with_gaps(features), *_reference_levels(features)] if features.is_encoded else []
         found += _differences(features) if features.named else []

@@ -5,7 +5,7 @@ float32 blocks for the null. Problems with fewer rows are padded with repeats of
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, runtime_checkable
@@ -83,6 +83,8 @@ class Design(ABC):
 
     columns: Columns
     _sizes: list[int]
+    # Whether each pass over the columns reads a file.
+    is_stored = False
 
     @abstractmethod
     def correlate(self, vectors: Tensor, problems: Tensor) -> Tensor:
@@ -106,10 +108,14 @@ class Design(ABC):
         """Return a problem's number of rows."""
         return self._sizes[problem if len(self._sizes) > 1 else 0]
 
-    def panels(self, spans: list[slice]) -> list[list[slice]]:
+    def panels(self, spans: list[slice]) -> Iterable[list[slice]]:
         """Group ranges of columns into those that all problems are to read before the next."""
         at_once = max(1, _BLOCK_ELEMENTS // (max(self._sizes) * (spans[0].stop - spans[0].start)))
         return [spans[first : first + at_once] for first in range(0, len(spans), at_once)]
+
+    def restricted(self, is_listed: Tensor) -> "Design":
+        """Return a design whose ``correlate`` reads no file, and may give 0 for other columns."""
+        return self
 
     def blocks(self, problem: int, within: slice = slice(None)) -> Iterator[Tensor]:
         """Yield one problem's columns as float32 blocks ``(its rows, some columns)``."""

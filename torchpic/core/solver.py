@@ -61,6 +61,11 @@ _ROUNDING = 1e-12
 _WORTH_A_DIP = 1e-9
 
 
+def least_bar(lam: Tensor) -> Tensor:
+    """Return the score below which no feature joins a working set, at any stage."""
+    return lam * _DIP_TO - _SCREENING_MARGIN
+
+
 class _FitStage(enum.IntEnum):
     LASSO = 0
     CONCAVE = 1

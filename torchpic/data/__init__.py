@@ -2,6 +2,7 @@
 
 from torchpic.data.cohort import Cohort, Screen, Subjects
 from torchpic.data.encoder import Encoder
+from torchpic.data.matrix import Matrix, open_matrix
 from torchpic.data.options import FileOptions, Outcome, ReadOptions
 from torchpic.data.preparation import Preparation
 from torchpic.data.reading import load_cohort, read_cohort, read_screen
@@ -14,6 +15,7 @@ __all__ = [
     "Cohort",
     "Encoder",
     "FileOptions",
+    "Matrix",
     "Outcome",
     "Preparation",
     "ReadOptions",
@@ -23,6 +25,7 @@ __all__ = [
     "Subjects",
     "load_cohort",
     "merge_visits",
+    "open_matrix",
     "read_cohort",
     "read_screen",
     "read_subjects",

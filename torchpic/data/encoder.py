@@ -12,11 +12,12 @@ from torchpic.data.categories import OTHER, learn_categories, without_labels
 from torchpic.data.cells import Floats, Positions, Texts, as_slice, find_levels
 from torchpic.data.clinical import merge
 from torchpic.data.counts import are_counts, sampled
-from torchpic.data.data_types import CLINICAL, MUTATION
+from torchpic.data.data_types import CLINICAL, MUTATION, UNNAMED
 from torchpic.data.io import limits
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.names import NameIndex
+from torchpic.data.matrix import Matrix
 from torchpic.data.measurements import Measurements
 from torchpic.data.notes import Notes
 from torchpic.data.options import including
@@ -30,6 +31,7 @@ from torchpic.messages import (
     counted,
     listed,
     nearest_hint,
+    option,
     option_name,
     warn,
 )
@@ -78,6 +80,7 @@ class Encoder:
         notes: What was prepared, coded and imputed in the training rows.
         spreads: The training standard deviation of each encoded column that is numeric; ``None``
             in a model that was saved without them.
+        alleles: For the variants of a ``.bed``, the counted allele and the other one.
 
     >>> frame = pd.DataFrame({"age": [50.0, None, 70.0], "stage": ["I", "II", "II"]})
     >>> Encoder.fit(frame).transform(frame)
@@ -101,6 +104,7 @@ class Encoder:
     ) -> None:
         self.types, self._steps = dict(types or {}), _steps or _Steps()
         self.spreads: Floats | None = None
+        self.alleles: dict[str, str] = {}
         self.columns = list(columns)
         self.levels = {column: list(found) for column, found in levels.items()}
         self.notes = tuple(map(Note.of, notes))
@@ -140,6 +144,10 @@ class Encoder:
     def logged(self) -> list[str]:
         """The columns that get a logarithm."""
         return self._steps.scales.logged
+
+    def transforms_any(self, columns: Iterable[str]) -> bool:
+        """Say whether any of these gets a logarithm or ranks."""
+        return not {*self.logged, *self._steps.scales.ranked}.isdisjoint(columns)
 
     def _indicators(self, column: str) -> list[str]:
         return [f"{column}={level}" for level in self.levels[column][1:]]
@@ -217,6 +225,10 @@ class Encoder:
         if not isinstance(preparation := preparation or Preparation(), Preparation):
             text = f"preparation is a {type(preparation).__name__}. Give a Preparation."
             raise WrongTypeError("wrong_type", text)
+        if isinstance(frame, Matrix):
+            _refuse_preparing(frame, preparation)
+            encoder, notes = cls.learn(frame.table, preparation, types, kept, whole)
+            return encoder._followed_by(frame, types), notes
         columns, notes = FrameReader(frame), Notes()
         if whole is not None and whole.columns:
             columns = columns.without({*columns.names} - {*whole.columns})
@@ -255,10 +267,20 @@ class Encoder:
         encoder.spreads = np.sqrt(numeric.squares / max(len(columns), 1)).repeat(widths)
         return encoder, notes
 
+    def _followed_by(self, matrix: Matrix, types: Mapping[str, str] | None) -> "Encoder":
+        """Add a matrix's stored columns, whose means only the fit's pass over them finds."""
+        names = [*matrix.stored_names]
+        unknown = np.full(len(names), np.nan)
+        kinds = self.types | {name: types.get(name, UNNAMED) for name in names} if types else {}
+        parts = [*self.columns, *names], self.levels, np.r_[self._means, unknown], self.notes
+        encoder = Encoder(*parts, types=kinds, _steps=self._steps)
+        encoder.spreads, encoder.alleles = np.r_[self.spreads, unknown], matrix.alleles
+        return encoder
+
     def transform(
         self, frame: Frame, columns: Iterable[str] | None = None, *, unseen: Unseen = "error"
-    ) -> pd.DataFrame:
-        """Encode rows as float64 columns.
+    ) -> Any:
+        """Encode rows as float64 columns. A ``Matrix`` stays one, and keeps its file's gaps.
 
         Args:
             frame: Rows to encode, of pandas or Polars. Its columns are matched by label, and
@@ -268,6 +290,16 @@ class Encoder:
                 missing value, with a warning.
         """
         check_choice("unseen", unseen, ("error", "mean"))
+        if isinstance(frame, Matrix):
+            names = self.names if columns is None else [*map(str, columns)]
+            matrix = frame.matched(names, self.alleles)
+            stored = {*matrix.stored_names}
+            if self.transforms_any(stored):
+                return self.transform(
+                    frame.matched(self.needed(names)).to_frame(), names, unseen=unseen
+                )
+            held = [name for name in names if name not in stored]
+            return replace(matrix, table=self.transform(frame.table, held, unseen=unseen))
         return self._encoded(frame, columns, unseen, imputes=True)
 
     def transform_with_gaps(
@@ -276,7 +308,7 @@ class Encoder:
         """Do as ``transform`` does, but leave missing values as NaN."""
         return self._encoded(frame, columns, unseen, imputes=False)
 
-    def available(self, frame: pd.DataFrame) -> list[str]:
+    def available(self, frame: Frame) -> list[str]:
         """Return the encoded columns whose sources a frame has."""
         if frame.columns.tolist() == self.columns:
             return self.names
@@ -442,6 +474,8 @@ class Encoder:
         more: dict[str, Any] = {"types": dict(self.types)} if self.types else {}
         if self.spreads is not None:
             more["spreads"] = self.spreads.tolist()
+        if self.alleles:
+            more["alleles"] = dict(self.alleles)
         if self._steps:
             settings = {k: v for k, v in vars(self._steps.preparation).items() if v is not None}
             scales = self._steps.scales.state_dict()
@@ -471,7 +505,23 @@ class Encoder:
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
         encoder = cls(*parts, types=state.get("types"), _steps=_Steps(**steps))
         encoder.spreads = np.array(state["spreads"]) if "spreads" in state else None
+        encoder.alleles = dict(state.get("alleles", {}))
         return encoder
+
+
+def _refuse_preparing(matrix: Matrix, preparation: Preparation) -> None:
+    """Refuse a transform or a filter that is not for the columns of a matrix's table alone."""
+    index = NameIndex([*map(str, matrix.table.columns)])
+    for name, given in preparation.of_measurements.items():
+        is_scoped = isinstance(given, Mapping)
+        if not (is_scoped and all(key == CLINICAL or index.fitting(key) for key in given)):
+            load = f"load it with {option('data.on_disk', False)} or to_frame()"
+            remedy = "filter it with PLINK" if matrix.alleles else load
+            text = (
+                f"{option_name(f'data.{name}')} does not work on {matrix.file.source}, which stays "
+                f"on disk. Name only the table's columns in it, or {remedy}."
+            )
+            raise InputError("options_conflict", text, options=[name, "on_disk"])
 
 
 def _note_coding(

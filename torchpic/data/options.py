@@ -15,12 +15,13 @@ from torchpic.data.rules import (
     check_levels,
     missing_by_column,
 )
-from torchpic.inputs.features import is_frame
+from torchpic.inputs.features import OnDisk, is_frame
 from torchpic.messages import InputError, nearest_hint, option, option_name
 from torchpic.options.checks import (
     as_given,
     as_list,
     bad_option,
+    check_flag,
     check_number,
     choice,
     count,
@@ -54,14 +55,14 @@ def as_names(given: Names | None) -> list[str]:
 
 def as_paths(given: Names | Mapping[str, str] | None) -> list[str]:
     """Return the files in an option that takes one, several, or several by name."""
-    if is_frame(given):
+    if is_frame(given) or isinstance(given, OnDisk):
         return []
     return as_names([*given.values()] if isinstance(given, Mapping) else given)
 
 
 def is_one_table(given: object) -> TypeGuard[Any]:
     """Say whether ``features_path`` is one file or a frame, rather than none or several."""
-    return isinstance(given, str) or is_frame(given)
+    return isinstance(given, str | OnDisk) or is_frame(given)
 
 
 def _check_files(key: str, given: Any) -> Any:
@@ -150,6 +151,12 @@ class FileOptions(Checked):
         ("auto", "rows", "columns"),
         "Whether the features file holds its features in rows or in columns.",
     )
+    on_disk: bool | None = optional(
+        "Whether the features file is read where it lies, or loaded. By default a .bed stays on "
+        "disk, and so does a .npy, HDF5, .h5ad or Zarr matrix of over 67 million numbers that "
+        "needs no transform or filter.",
+        check_flag,
+    )
     samples_path: str | None = optional("A table that gives each sample's patient.")
     keep_samples: list[str] | str | None = optional(
         "Use only the samples whose ids fit one of these patterns, with * and ?. Normal tissue is "
@@ -190,7 +197,7 @@ class FileOptions(Checked):
     sheet: str | None = optional("Sheet of the main table, if it is in an Excel workbook.")
     key: str | None = optional(
         "Part of the file that holds the features: a layer or an obsm entry of an AnnData file, "
-        "an array of a .npz, .pt or .safetensors file, or a sheet of a workbook."
+        "an array of an HDF5, Zarr, .npz, .pt or .safetensors file, or a sheet of a workbook."
     )
     sep: str | None = optional(
         "Field separator: one character, or tab or space. Found by default.", _check_separator

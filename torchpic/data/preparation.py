@@ -17,6 +17,7 @@ from torchpic.options.checks import bad_option, check_choice, check_number, coun
 from torchpic.options.declaring import Checked, declared, documented
 
 LOGS, RANKS = ("log", "log_cpm"), "rank_normal"
+_NOTHING = (None, "none", ["none"])
 
 
 _Check = Callable[[str, Any], Any]
@@ -104,6 +105,12 @@ class Preparation(Checked):
         """Take the preparation out of a command's data options."""
         return cls(**{name: options.get(name) for name in declared(cast(type, cls))})
 
+    @property
+    def of_measurements(self) -> dict[str, Any]:
+        """The transforms and filters that are set, by their options' names."""
+        names = ("transform", "min_variance", "top_variance", "max_missing")
+        return {name: given for name in names if (given := getattr(self, name)) not in _NOTHING}
+
     def for_columns(self, columns: Iterable[object]) -> Self:
         """Keep the levels of features only: a reader also merges those of strata and conditions."""
         if not self.levels:
@@ -122,7 +129,12 @@ class DataOptions(ReadOptions, Preparation):
 def for_reading(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a command's data options without those that only an ``Encoder`` takes."""
     later = declared(Preparation).keys() - declared(ReadOptions).keys()
-    return {name: value for name, value in options.items() if name not in later}
+    reading = {name: value for name, value in options.items() if name not in later}
+    is_prepared = options.get("features_path") and Preparation.among(options).of_measurements
+    # Transforms and filters need the values in memory.
+    return (
+        reading | {"on_disk": False} if is_prepared and reading.get("on_disk") is None else reading
+    )
 
 
 class Scopes:

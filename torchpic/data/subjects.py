@@ -20,9 +20,10 @@ from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
-from torchpic.data.io.frames import Frame
+from torchpic.data.io.frames import Frame, table_from_frame
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import Matrix
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
 from torchpic.files import PathLike
@@ -71,7 +72,7 @@ def read_subjects(
     chosen = Chosen(main, settings, notes, is_new=True)
     main, features = chosen.table, {*encoder.columns, *by}
     likely_id = next((at for at in id_candidates(main) if main.names[at] not in features), None)
-    joined = Joined(main, id_at, likely_id, settings, encoder.types, "subject", notes)
+    joined = Joined(main, id_at, likely_id, settings, encoder.types, "subject", notes, is_new=True)
     is_typed = not is_alone and bool(data_types_in(encoder.types))
     if is_typed and not every_type:
         kinds = {encoder.types.get(name) for name in needed}
@@ -87,6 +88,8 @@ def read_subjects(
     columns_of_main = enumerate(made_distinct(main.names)[0])
     parts = [Part(main, rows, {at: name for at, name in columns_of_main if name not in genes})]
     parts += joined.parts(rows, samples)
+    if joined.plain is not None and (stored := joined.plain.matrix) is not None:
+        parts.append(_loaded_part(stored.take(samples), encoder.needed(wanted), encoder))
     for part in parts:
         part.set_missing(settings.na_values)
     _check_type_is_known(parts, needed, encoder)
@@ -132,6 +135,13 @@ def open_new_table(
     """
     usual = opening.trained_files(encoder.types, files or {})
     return opening.open_main(path, ReadOptions(**vars(options)), expected, usual)[0]
+
+
+def _loaded_part(matrix: Matrix, needed: Sequence[str], encoder: Encoder) -> Part:
+    """Read, of a matrix on disk, only the columns that a model uses."""
+    frame = matrix.matched(needed, encoder.alleles).to_frame()
+    table = table_from_frame(frame, matrix.file.source, [*frame.columns])
+    return Part(table, np.arange(len(frame)), dict(enumerate(table.names)))
 
 
 def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) -> bool:
@@ -195,9 +205,10 @@ def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: 
 
 def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) -> pd.DataFrame:
     offered = [(part, at) for part in parts for at in part.names]
-    source = " with ".join(part.table.source for part in parts)
-    if len(parts) > 2:
-        source = f"{parts[0].table.source}, with its {len(parts) - 1} matrices,"
+    files = [*dict.fromkeys(part.table.source for part in parts)]
+    source = " with ".join(files)
+    if len(files) > 2:
+        source = f"{files[0]}, with its {len(files) - 1} matrices,"
     index = NameIndex([part.names[at] for part, at in offered])
     found = dict(zip(needed, (offered[k] for k in index.require_all(needed, source)), strict=True))
     levels, frames = {name: encoder.known_levels(name) for name in encoder.levels}, []

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from torchpic.data.cells import Floats, Mask, Positions, mapped
 from torchpic.data.cohort.features import Part, typed_frame
 from torchpic.data.cohort.losses import check_losses
-from torchpic.data.cohort.matching import match_ids
 from torchpic.data.cohort.outcomes import named_endings, named_outcome, read_endpoints
 from torchpic.data.cohort.repeats import read_subject
 from torchpic.data.cohort.times import read_since
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
+from torchpic.data.matching import match_ids
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions, named_columns
 from torchpic.files import PathLike

@@ -13,6 +13,7 @@ from torch.utils.data import Dataset, IterableDataset, Subset
 from torchpic.checks.repeats import sketched_columns
 from torchpic.checks.rows import grouped
 from torchpic.data import Encoder, Slides
+from torchpic.data.matrix import Matrix, sample_of
 from torchpic.data.recipe import Recipe
 from torchpic.deep import batches
 from torchpic.deep.batches import SLIDES, Columns, Rows, labelled, parts_by_key, take
@@ -86,7 +87,7 @@ class ArrayDataset(Dataset[Any]):
         return cls(x, outcomes, names, origin=origin, parts=parts, placeholders=placeholders)
 
     def __post_init__(self) -> None:
-        if self.names is None and isinstance(self.x, pd.DataFrame):
+        if self.names is None and isinstance(self.x, pd.DataFrame | Matrix):
             self.names = [str(name) for name in self.x.columns]
         if isinstance(self.x, Slides):
             self.names, self.parts = list(self.x.features.columns), {SLIDES: self.x.width}
@@ -105,10 +106,10 @@ class ArrayDataset(Dataset[Any]):
     def subset(self, rows: Rows) -> Self:
         """Return some of the subjects."""
         self.require_outcomes()
-        is_unread = isinstance(self.x, pd.DataFrame | Slides)
+        is_unread = isinstance(self.x, pd.DataFrame | Slides | Matrix)
         x = self.x.take(rows) if is_unread else take(self.x, rows)
         ids = None if self.ids is None else [self.ids[row] for row in rows]
-        source = None if self.source is None else self.source.iloc[rows]
+        source = None if self.source is None else self.source.take(rows)
         outcomes, endings = self.outcomes.take(rows), self.endings and self.endings.take(rows)
         subject_ids = None if self.subject_ids is None else self.subject_ids[rows]
         return replace(
@@ -125,7 +126,7 @@ class ArrayDataset(Dataset[Any]):
         """Group the rows that are plainly one subject's, as must be done before any split."""
         if self.placeholders is not None:
             return self
-        x, features = self.x, None
+        x, features = sample_of(self.x), None
         outcomes = replace(self.outcomes, notes=(*self.outcomes.notes, *doubts_of(self.as_read)))
         if not is_frame(x):
             # This leaves out slides, which are pooled by patient, and the ids of tokens.
@@ -142,7 +143,7 @@ class ArrayDataset(Dataset[Any]):
         """Return the table encoded anew. A category that the encoder does not know is a gap."""
         frame = source = self.as_read
         # A wide table that encoding leaves as it is need not be held twice.
-        if self.source is None and not (encoder.levels or encoder.prepares):
+        if self.source is None and is_frame(frame) and not (encoder.levels or encoder.prepares):
             source = frame if frame.isna().to_numpy().any() else None
         x: Any = Recipe(encoder).encode(frame, unseen="mean")
         x = replace(self.x, features=x) if isinstance(self.x, Slides) else x

@@ -17,7 +17,7 @@ from torch.utils.data import default_collate
 
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.slides import Slides
-from torchpic.inputs.features import check_features, is_frame
+from torchpic.inputs.features import OnDisk, check_features, is_frame, needs_memory
 from torchpic.inputs.outcomes import LOSS_DESIGN
 from torchpic.inputs.vectors import Array, as_vector
 from torchpic.messages import InputError, listed, nearest_hint
@@ -241,6 +241,8 @@ def count_subjects(x: Any) -> int:
 
 def take(x: Any, rows: Any) -> Any:
     """Return the input of one subject, or the batch of an array of them."""
+    if isinstance(x, OnDisk):
+        raise needs_memory("A backbone, or anything else that takes subjects in batches,")
     if isinstance(x, Slides):
         return _loaded([x.take(row) for row in rows]) if np.ndim(rows) else x.take(rows)
     if isinstance(x, Mapping):

@@ -13,6 +13,7 @@ from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import sample_of
 from torchpic.data.opening import open_main, trained_files
 from torchpic.data.reading import cohort_of
 from torchpic.data.recipe import Recipe
@@ -147,9 +148,9 @@ def _patients(
 
 def _refuse_copies(val_path: str, cohort: Cohort, other: Cohort) -> None:
     """Catch the same subjects under no ids, or under new ones."""
-    numeric = [set(each.features.select_dtypes("number").columns) for each in (cohort, other)]
-    common = sorted(numeric[0] & numeric[1])
-    trained, others = (_roster(each.features[common], each) for each in (cohort, other))
+    frames = [sample_of(each.features) for each in (cohort, other)]
+    common = sorted(set.intersection(*({*frame.select_dtypes("number")} for frame in frames)))
+    trained, others = _roster(frames[0][common], cohort), _roster(frames[1][common], other)
     if trained.has_copies_in(others):
         raise _not_held_out(val_path, "repeats rows of training, in features and outcome alike")
     if trained.overlaps(others):

@@ -23,6 +23,7 @@ from torchpic.deep.selection import Selector
 from torchpic.deep.subjects import SubjectReader, changed_columns
 from torchpic.deep.training import Logs, Training
 from torchpic.fitting.frames import check_tissue
+from torchpic.inputs.features import OnDisk, needs_memory
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, Note, listed, option_name, warn
 from torchpic.options.declaring import declared
@@ -69,6 +70,8 @@ class Run:
         table = subjects.table
         if backbone is not None:
             refuse_terms_of_units(options)
+            if table is not None and isinstance(table.x, OnDisk):
+                raise needs_memory("A backbone")
         else:
             options = terms_for_table(options, table)
         unpenalized = covariate_names(options["unpenalized"] or (), table)

@@ -19,7 +19,7 @@ from torch.utils.data import (
 )
 from tqdm import tqdm
 
-from torchpic.data import Slides
+from torchpic.data import Matrix, Slides
 from torchpic.deep.arrays import ArrayDataset, subject_of
 from torchpic.deep.batches import (
     Columns,
@@ -202,6 +202,8 @@ class SubjectReader:
             found["columns"] = content_digest([table.names, table.parts])
             found["categories"] = content_digest((table.encoder and table.encoder.levels) or {})
         found["outcomes"] = self.outcomes.digest()
+        if table is not None and isinstance(table.x, Matrix):
+            return found | {"inputs": table.x.take(self.positions).digest()}
         if matrix := self._matrix:
             return found | {"values": column_digests(matrix, self.positions)}
         if self._exact is None:

@@ -27,7 +27,7 @@ _NOT_TEXT = {
     rb"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as .xlsx or CSV",
     rb"\x80[\x02-\x05]": "is a pickle, which can run code and is never loaded. Save it as Parquet",
     rb"RD[XA][23]\n|X\n\x00": "is in R's own format. Save it with write.csv",
-    rb"\x89HDF": "is an HDF5 file. Only AnnData is read, with the ending .h5ad",
+    rb"\x89HDF": "is an HDF5 file. Give it the ending .h5, or .h5ad if it is AnnData",
     rb"(?i:\s*<(?:!doctype|html|\?xml))": "is a web page or XML. Save its table as CSV",
 }
 # Several control characters. After UTF-16's byte-order mark, such bytes are halves of letters.

@@ -9,6 +9,7 @@ import pandas as pd
 from torchpic.core.design import DenseSource
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
+from torchpic.data.matrix import Matrix
 from torchpic.deep.predictor import steadied
 from torchpic.findings.record import Sample
 from torchpic.fitting.resampling import CoefficientPath, path_of, stability_of
@@ -77,10 +78,12 @@ def _options(result: PICResult, **changes: Any) -> FitOptions:
     return check_options(result.options | usual | {"unpenalized": result.unpenalized} | changes)
 
 
-def _raw_table(result: PICResult, table: ArrayLike) -> tuple[pd.DataFrame, Encoder] | None:
+def _raw_table(result: PICResult, table: ArrayLike) -> tuple[Any, Encoder] | None:
     """Return the table with the fit's encoder, if it is one that has yet to be encoded."""
-    if not is_frame(table) or (encoder := result.encoder) is None:
+    if not (is_frame(table) or isinstance(table, Matrix)) or (encoder := result.encoder) is None:
         return None
+    if isinstance(table, Matrix):
+        return table, encoder
     frame = as_pandas(table)
     if not set(encoder.columns) <= set(map(str, frame.columns)) or encoder.is_prepared(frame):
         return None

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,7 +13,9 @@ from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import (
     ArrayLike,
     Features,
+    OnDisk,
     check_features,
+    check_own_names,
     column_names,
     doubts_of,
     frame_names,
@@ -26,9 +28,6 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, counted, note_of, option
 from torchpic.options.fit import FitOptions
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 # A problem with its own rows gets its own encoded copy of the table. A batch holds this many cells.
 ENCODED_AT_ONCE = 1 << 25
 _NORMAL = "normal_tissue"
@@ -36,13 +35,15 @@ _NORMAL = "normal_tissue"
 
 @dataclass(frozen=True, kw_only=True)
 class RawTable(Features):
-    """A frame that is yet to be encoded. Its ``source`` has only the shape."""
+    """A frame, or a matrix on disk, yet to be encoded. Its ``source`` has only the shape."""
 
-    frame: "pd.DataFrame"
+    frame: Any
 
 
 def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
     """Return a frame that needs encoding as a ``RawTable``, and anything else as a matrix."""
+    if isinstance(x, OnDisk):
+        return _raw_matrix(x, names)
     if not is_frame(x := materialised(x)):
         return check_features(x, names)
     # Imported here, since these load pandas and arrays do not need it.
@@ -60,6 +61,14 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
     # In a frame of numbers, only row labels that are text can name a tissue.
     if hasattr(x, "iloc") and x.index.dtype.kind == "O":
         table.read[_NORMAL] = _normal_rows(x.iloc[:, :0])
+    return table
+
+
+def _raw_matrix(matrix: Any, names: Sequence[str] | None) -> RawTable:
+    check_own_names(matrix.names, names)
+    shape = DenseSource(torch.zeros((), device="cpu").expand(matrix.shape))
+    table = RawTable(shape, tuple(matrix.names), named=True, frame=matrix)
+    table.read[_NORMAL] = _normal_rows(matrix.table)
     return table
 
 
@@ -114,15 +123,16 @@ def encoded(
     from torchpic.data.encoder import Encoder
     from torchpic.data.recipe import Recipe
 
-    frame = table.frame if rows is None else table.frame.iloc[rows]
+    frame = table.frame if rows is None else table.frame.take(rows)
     encoder = Encoder.fit(frame)
     covariates = encoder.expand(column_names(options["unpenalized"], table.names))
     terms = for_encoded(options, encoder.columns, encoder.origins)
     features = replace(
         check_features(encoder.transform(frame)),
         encoding=Recipe(encoder),
-        notes=(*table.notes, *encoder.notes),
     )
+    notes = dict.fromkeys([*table.notes, *encoder.notes, *features.notes])
+    features = replace(features, notes=tuple(notes))
     return features, cast(FitOptions, {**options, **terms, "unpenalized": covariates or None})
 
 
@@ -158,7 +168,7 @@ def encoded_batches(
         shared, cells = expanded, cells + int(np.prod(features.source.shape))
         for number in numbers:
             outcomes = inputs[number].outcomes
-            outcomes = replace(outcomes, rows=None) if isinstance(outcomes, Outcomes) else outcomes
+            outcomes = outcomes if rows is None else replace(outcomes, rows=None)
             batch[number] = replace(inputs[number], features=features, outcomes=outcomes)
     if batch:
         yield batch, shared
@@ -173,4 +183,8 @@ def _refused(problem: BatchInput, error: InputError) -> BatchInput:
 
 
 def _rows_of(problem: BatchInput) -> Array | None:
-    return problem.outcomes.rows if isinstance(problem.outcomes, Outcomes) else None
+    """Return the rows to encode. A matrix on disk is encoded once, so one read serves all."""
+    is_shared = isinstance(getattr(problem.features, "frame", None), OnDisk)
+    return (
+        None if is_shared or not isinstance(problem.outcomes, Outcomes) else problem.outcomes.rows
+    )

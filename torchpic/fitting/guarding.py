@@ -51,7 +51,8 @@ def look_at(null: NullFit) -> list[Suspects]:
     # Odd values belong to the design's groups: one for each problem, or one for all.
     scale = null.design.columns.scale
     groups, is_wild = [Suspects() for _ in range(len(scale))], torch.zeros_like(scale).bool()
-    _for_wild_cells(null, _open_tests(null), groups, is_wild)
+    if not null.problems[0].features.is_genotypes:
+        _for_wild_cells(null, _open_tests(null), groups, is_wild)
     _for_codes(null, groups, is_wild)
     for found, position in zip(suspects, null.alive, strict=True):
         group = groups[position if len(groups) > 1 else 0]

@@ -9,6 +9,7 @@ import torch
 from torchpic.core import backend, tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
+from torchpic.core.stored import Stored, StoredDesign
 from torchpic.fitting.problems import Problem, padded
 from torchpic.machine import free_host_bytes
 from torchpic.messages import TooLargeError, option, option_name
@@ -165,11 +166,13 @@ def build_design(
         return HeldDesign(matrices, kept, shares)
     if plan.move_source and isinstance(source, DenseSource):
         source = DenseSource(source.values.to(device))
-    if len(problems) == 1 and first.outcomes.rows is None:
-        return StreamedDesign(source, kept, keep_copy=plan.keep_copy, shares=shares)
-    rows = [np.arange(length) if part.rows is None else part.rows for part in outcomes]
-    index = padded(rows, [used[0] for used in rows], device)
-    return StreamedDesign(source, kept, index, [*map(len, rows)], plan.keep_copy, shares)
+    index = sizes = None
+    if len(problems) > 1 or first.outcomes.rows is not None:
+        rows = [np.arange(length) if part.rows is None else part.rows for part in outcomes]
+        index, sizes = padded(rows, [used[0] for used in rows], device), [*map(len, rows)]
+    if isinstance(source, Stored):
+        return StoredDesign(source, kept, index, sizes, shares)
+    return StreamedDesign(source, kept, index, sizes, plan.keep_copy, shares)
 
 
 def share_a_design(problems: Sequence[Problem]) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchpic.checks.policy import cautions
 from torchpic.core.bases import COLUMN
-from torchpic.data import Encoder, Preparation, Screen
+from torchpic.data import Encoder, Matrix, Preparation, Screen
 from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
@@ -94,12 +94,12 @@ class Screener:
     def _of_cohort(
         self, screen: Screen, whole: Encoder, rows: Array, numbers: list[int]
     ) -> Iterator[Screened]:
-        raw = screen.features if len(rows) == len(screen.features) else screen.features.iloc[rows]
+        raw = screen.features if len(rows) == len(screen.features) else screen.features.take(rows)
         wanted = column_names(self.options["unpenalized"], [*map(str, raw.columns)])
         is_whole = raw is screen.features and not (wanted and whole.prepares)
         encoder = whole if is_whole else whole.refit(raw, wanted)
-        x = encoder.transform(raw)
-        covariates, unadjusted = _covariates(encoder, raw, wanted)
+        x, held = encoder.transform(raw), raw.table if isinstance(raw, Matrix) else raw
+        covariates, unadjusted = _covariates(encoder, held, wanted)
         notes = [*unadjusted, *(note for note in encoder.notes if note.code in _PREPARED)]
         options = {**self.options, "blocks": usual_blocks(self.options["blocks"], encoder.types)}
         options |= for_encoded(options, encoder.columns, encoder.origins)
@@ -111,11 +111,11 @@ class Screener:
         }
         if "strata" in vectors:
             vectors["strata"] = vectors["strata"].astype(str)
-        missing = raw.isna().sum()
-        gaps = {str(name): int(count) for name, count in missing[missing > 0].items()}
+        gaps = _gaps(held)
 
         settings = bearing_on_numbers(options), self.examine is None
-        shared = digest(x.to_numpy().T, list(x.columns), *settings, notes, gaps)
+        values = x.digest() if isinstance(x, Matrix) else x.to_numpy().T
+        shared = digest(values, list(x.columns), *settings, notes, gaps)
         pending, inputs = [], check_batch(x, vectors, self.options["lam"], None)
         for number, problem in zip(numbers, inputs, strict=True):
             outcomes = problem.outcomes
@@ -129,6 +129,8 @@ class Screener:
         for block in fit_blocks(inputs, options, self.block_size) if inputs else ():
             for position, result in block.items():
                 number, key, problem = pending[position]
+                if isinstance(raw, Matrix) and result.used:
+                    gaps |= _gaps(raw.matched(result.names[at] for at in result.used).to_frame())
                 cells = _cells(result, encoder, gaps)
                 if self.examine is not None:
                     cells |= self.examine(result, problem.features, problem.outcomes)
@@ -204,6 +206,11 @@ def _covariates(
         else:
             encoded += encoder.expand([name])
     return encoded, notes
+
+
+def _gaps(frame: pd.DataFrame) -> dict[str, int]:
+    missing = frame.isna().sum()
+    return {str(name): int(count) for name, count in missing[missing > 0].items()}
 
 
 def _cells(result: PICResult, encoder: Encoder, gaps: dict[str, int]) -> Cells:

@@ -13,6 +13,7 @@ from torchpic.checks.policy import Suspects
 from torchpic.checks.rows import checked_rows
 from torchpic.core.backend import full_precision
 from torchpic.core.refinement import refine
+from torchpic.core.shortlist import shortlist_of
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
 from torchpic.fitting.assembly import assemble_results, unfitted_result, with_duplicates_noted
@@ -92,7 +93,7 @@ class BlockFit:
         known_draws: dict[str, Tensor] | None = None,
         suspects: list[Suspects] | None = None,
     ) -> None:
-        self._device, options = null.device, null.options
+        self._device = null.device
         self._shape = null.model.risk.order.shape[1], null.design.columns.scale.shape[1]
         self._refined: Solution | None = None
         self._predictors: Predictors | None = None
@@ -102,19 +103,26 @@ class BlockFit:
             self._on_terms = with_terms(null)
             self._null = null = self._on_terms.null
             self._scores, self._calibration, self._marginals = calibrate_and_test(null, known_draws)
-            self._solver = Solver(
-                null.design,
-                null.model.risk,
-                null.positions,
-                null.start,
-                null.penalty,
-                self._calibration.solved_at,
-                tol=options["tol"],
-                max_iter=options["max_iter"],
-                prior=null.model.prior,
-                dip=options["dip"],
-                scores=self._scores,
+            self._shortlist = shortlist_of(
+                null.design, null.positions, null.penalty, self._scores, self._calibration.solved_at
             )
+            self._solver = self._new_solver()
+
+    def _new_solver(self) -> Solver:
+        null, options = self._null, self._null.options
+        return Solver(
+            self._shortlist or null.design,
+            null.model.risk,
+            null.positions,
+            null.start,
+            null.penalty,
+            self._calibration.solved_at,
+            tol=options["tol"],
+            max_iter=options["max_iter"],
+            prior=null.model.prior,
+            dip=options["dip"],
+            scores=self._scores,
+        )
 
     @property
     def done(self) -> bool:
@@ -132,6 +140,8 @@ class BlockFit:
         with exactly(self._device):
             if not self._solver.done:
                 self._solver.step()
+                if self._solver.done and self._shortlist and self._shortlist.has_missed():
+                    self._solver = self._new_solver()
             elif not self.done:
                 self._refined = refine(
                     null.design,

@@ -13,6 +13,7 @@ import pandas as pd
 from torchpic.data.data_types import usual_blocks
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
+from torchpic.data.matrix import Matrix
 from torchpic.data.preparation import Preparation
 from torchpic.data.recipe import Recipe
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
@@ -26,6 +27,7 @@ from torchpic.inputs.features import (
     Features,
     SomeRows,
     check_features,
+    check_own_names,
     column_names,
     doubts_of,
     find_covariates,
@@ -202,6 +204,9 @@ def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:
 
 def _plain_or_raw(x: ArrayLike, names: Sequence[str] | None, *, is_raw: bool) -> Any:
     """Return features that every fold can share, or else a frame to impute and encode in each."""
+    if isinstance(x, Matrix):
+        check_own_names(x.names, names)
+        return x
     if is_frame(x := materialised(x)):
         x = as_pandas(x)
         if is_raw or Encoder.is_needed(x):
@@ -231,7 +236,7 @@ def _on_shared(
 def _encoded(
     whole: Encoder, frame: Any, outcomes: Outcomes, split: FoldRows, options: FitOptions
 ) -> tuple[BatchInput, ArrayLike, Encoder | None]:
-    raw, training = frame.iloc[split.train], outcomes.take(split.train)
+    raw, training = frame.take(split.train), outcomes.take(split.train)
     wanted = column_names(options["unpenalized"], frame.columns.tolist())
     encoder = whole.refit(raw, wanted)
     features, covariates = check_features(encoder.transform(raw)), []
@@ -243,7 +248,9 @@ def _encoded(
             if not (whole if whole.columns else whole.refit(frame)).expand([name]):
                 raise
     with warnings.catch_warnings(action="ignore", category=PICWarning):
-        held_out = check_features(encoder.transform(frame.iloc[split.test], unseen="mean"))
+        held_out = encoder.transform(frame.take(split.test), unseen="mean")
+    # A matrix on disk keeps its gaps, for the fold's model to fill.
+    held_out = held_out if isinstance(held_out, Matrix) else check_features(held_out)
     varying = _varying(features, sorted({*covariates}), slice(None))
     problem = BatchInput(features, training, len(training), options["lam"], varying)
     return problem, held_out, encoder

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
+from torchpic.data.matrix import Matrix
 from torchpic.inference.validation import Validation, models_of, slopes_of, validate_on
 from torchpic.inputs.causes import Cause, Endings
 from torchpic.inputs.features import ArrayLike, is_frame
@@ -37,6 +38,8 @@ from torchpic.results.new_data import by_position, regrouped
 from torchpic.results.predictor import Submodel
 from torchpic.results.result import PICResult
 
+# Of a table with more numbers, only the columns that the model uses are adapted.
+_MOST_ADAPTED = 1 << 26
 # With fewer, a cohort's own means and spreads are mostly noise.
 _LEAST_TO_STANDARDIZE = 10
 # Log-hazards this close are one subject's, computed twice.
@@ -242,7 +245,12 @@ def adapted(
 ) -> Adapted:
     """``adapt`` with its notes. ``standardize=True`` leaves the ``clinical`` columns alone too."""
     trained, first = _Trained(check_adaptable(model)), model.fits[0]
+    is_large = x.shape[0] * len(trained.names) > _MOST_ADAPTED if hasattr(x, "shape") else False
+    if first.named and trained.needs and (is_large or isinstance(x, Matrix)):
+        trained.keep(np.flatnonzero(np.any(trained.needs, axis=0)))
     encoder, names, center = trained.encoder, trained.names, trained.center
+    if isinstance(x, Matrix):
+        x = x.matched(encoder.needed(names), encoder.alleles).to_frame()
     frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
     weights = trained.weights
     weight = np.sum([*weights.values()], axis=0) if weights else np.ones(len(names))
@@ -314,6 +322,14 @@ class _Trained:
             of_fit = {name + whose: _weights(part) for name, part in models_of(fit).items()}
             self.weights |= of_fit
             self.needs.append(np.any([*of_fit.values()], axis=0))
+
+    def keep(self, positions: Array) -> None:
+        """Forget all but some of the columns."""
+        assert self.scale is not None
+        self.names = [self.names[at] for at in positions]
+        self.center, self.scale = self.center[positions], self.scale[positions]
+        self.weights = {name: each[positions] for name, each in self.weights.items()}
+        self.needs = [need[positions] for need in self.needs]
 
     def to_standardize(
         self, values: Array, wanted: bool | Sequence[str], clinical: Sequence[str]

@@ -3,6 +3,7 @@
 import functools
 import sys
 import warnings
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.design import DenseSource, Source
-from torchpic.messages import InputError, Note, listed, nearest_hint, option_name
+from torchpic.messages import InputError, Note, listed, nearest_hint, option, option_name
 
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
 ArrayLike = Any
@@ -75,6 +76,8 @@ class Features:
         row_ids: The rows' labels as codes, if some rows share one.
         is_encoded: Whether an ``Encoder`` made the values, and so may have imputed some.
         encoding: The ``Recipe`` whose encoder made the values of a frame, for the result.
+        beside: Of a matrix on disk, the columns in front that are in memory, if there are any.
+        is_genotypes: Whether all but a few covariates are counts of alleles.
         notes: What was done to the values, or doubted in them, which a result keeps.
     """
 
@@ -85,6 +88,8 @@ class Features:
     row_ids: NDArray[np.intp] | None = None
     is_encoded: bool = False
     encoding: Any = None
+    beside: "Features | None" = None
+    is_genotypes: bool = False
     notes: tuple[Note, ...] = ()
     # What the checks have read of the values, so that the problems of a batch share it.
     read: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -118,6 +123,31 @@ class Features:
             "square float64 cannot hold. Change its units.",
             column=self.names[column],
         )
+
+
+class OnDisk(ABC):
+    """A table whose values stay in a file. ``torchpic.data.Matrix`` is one, but needs pandas."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def index(self) -> Any: ...
+
+    @abstractmethod
+    def as_features(self) -> Features:
+        """Return its numbers, with each gap filled by its column's mean."""
+
+
+def needs_memory(what: str) -> InputError:
+    """Return the error for work that cannot be done on a matrix on disk."""
+    text = (
+        f"{what} needs the features in memory, but they stay on disk. Load them with "
+        f"{option('data.on_disk', False)}, or with the matrix's to_frame()."
+    )
+    return InputError("stays_on_disk", text)
 
 
 def category_of(indicator: str, reference: str) -> str:
@@ -199,6 +229,11 @@ def is_frame(x: object) -> bool:
     return hasattr(type(x), "columns") and hasattr(type(x), "dtypes")
 
 
+def is_labelled(x: object) -> bool:
+    """Tell what has an ``index`` and ``attrs``: pandas' frames and series, and a matrix on disk."""
+    return hasattr(x, "iloc") or isinstance(x, OnDisk)
+
+
 def materialised(x: ArrayLike) -> ArrayLike:
     """Return an Arrow table or a lazy Polars frame as a frame, and anything else as it is."""
     if hasattr(type(x), "column_names") and hasattr(x, "to_pandas"):
@@ -216,6 +251,10 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     """Wrap a matrix of subjects by features; a vector is one feature."""
     if isinstance(x, Features):
         return x
+    if isinstance(x, OnDisk):
+        features = x.as_features()
+        check_own_names(features.names, names)
+        return features
     if is_frame(x := materialised(x)):
         names = frame_names(x, names)
     source: Source = SparseSource(x.tocsc()) if is_sparse(x) else DenseSource(_dense(x))
@@ -232,6 +271,13 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     )
 
 
+def check_own_names(names: Sequence[str], given: Sequence[str] | None) -> None:
+    """Refuse other names for a matrix on disk."""
+    if given is not None and tuple(given) != tuple(names):
+        text = "feature_names does not rename a matrix on disk. Give open_matrix the names."
+        raise InputError("options_conflict", text, options=["feature_names"])
+
+
 def frame_names(frame: Any, names: Sequence[str] | None) -> tuple[str, ...]:
     """Return a frame's column labels as text, or the names that replace them."""
     labels = frame.columns.tolist() if hasattr(frame.columns, "tolist") else frame.columns
@@ -242,7 +288,7 @@ def frame_names(frame: Any, names: Sequence[str] | None) -> tuple[str, ...]:
 
 def doubts_of(x: ArrayLike) -> tuple[Note, ...]:
     """Return what a reader warned of, and noted on its frame."""
-    noted = x.attrs.get("doubts", ()) if hasattr(x, "iloc") else ()
+    noted = x.attrs.get("doubts", ()) if is_labelled(x) else ()
     return tuple(Note.of(note).as_warned() for note in noted)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.inputs.features import ArrayLike
+from torchpic.inputs.features import ArrayLike, is_labelled
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError, Note, warn
 
@@ -28,7 +28,7 @@ def check_aligned(**inputs: ArrayLike) -> tuple[Note, ...]:
 
 def _indexes(inputs: dict[str, ArrayLike]) -> Iterator[tuple[str, Any]]:
     for name, values in inputs.items():
-        if hasattr(values, "iloc"):
+        if is_labelled(values):
             yield name, values.index
         elif isinstance(values, dict):
             yield from _indexes({str(key): part for key, part in values.items()})

@@ -21,7 +21,7 @@ from torchpic.deep.runtime import derived_seed, seeded
 from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
 from torchpic.inference.folds import FoldRows, Folds
-from torchpic.inputs.features import is_frame
+from torchpic.inputs.features import OnDisk, is_frame, needs_memory
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text, to_array
 from torchpic.lightning.datamodule import SurvivalDataModule
@@ -78,6 +78,8 @@ def cross_fit(
     data.setup()
     subjects = SubjectReader.from_loader(data.train_dataloader(), seed)
     outcomes, table = subjects.outcomes, subjects.table
+    if table is not None and isinstance(table.x, OnDisk):
+        raise needs_memory("Cross-fitting, unlike cross-validation,")
     if table is not None and table.encoder is None and is_frame(table.x) and not is_frame(folds):
         check_aligned(x=table.x, folds=folds)
     names, encoding = _row_names(data), data.read_options.encoding

@@ -11,10 +11,11 @@ from typing import Any, Self, Unpack
 import numpy as np
 from torch.utils.data import DataLoader, Dataset
 
-from torchpic.data import Cohort, Encoder, Preparation, ReadOptions, Slides, read_cohort
+from torchpic.data import Cohort, Encoder, Matrix, Preparation, ReadOptions, Slides, read_cohort
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.flow import Flow
 from torchpic.data.options import named_columns
+from torchpic.data.preparation import for_reading
 from torchpic.data.recipe import Recipe
 from torchpic.data.slides import SlideCohort, read_slide_cohort
 from torchpic.deep.arrays import ArrayDataset, with_subject
@@ -61,6 +62,7 @@ class SurvivalDataModule(EitherDataModule):
         super().__init__()
         self.options = checked = DataModuleOptions.from_keywords(options)
         values = vars(checked)
+        values = values | {"on_disk": for_reading(values)["on_disk"]}
         self.read_options = ReadOptions(**{name: values[name] for name in declared(ReadOptions)})
         self._path, self.batch_size = path, checked.batch_size
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
@@ -129,7 +131,11 @@ class SurvivalDataModule(EitherDataModule):
             data.val_data = ArrayDataset.check(val_x, given, names, origin="val_data")
         parts = data.train_data, data.val_data
         frames = [part for part in parts if part is not None and is_frame(part.x)]
-        if is_frame(everyone.x) and any(Encoder.is_needed(part.x) for part in frames):
+        if isinstance(x, Matrix):
+            encoder = Encoder.fit(data.train_data.x)
+            data.train_data = data.train_data.encoded(encoder)
+            data.val_data = data.val_data and data.val_data.encoded(encoder)
+        elif is_frame(everyone.x) and any(Encoder.is_needed(part.x) for part in frames):
             for part in frames:
                 part.source = part.x.set_axis(part.names, axis=1)
             encoder = Encoder.fit(data.train_data.source)

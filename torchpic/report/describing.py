@@ -13,6 +13,7 @@ from torchpic.data.data_types import CLINICAL
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame, as_pandas
+from torchpic.data.matrix import Matrix
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector, code_strata
@@ -87,6 +88,7 @@ def usual_table(
         encoder = model.recipe.encoder
     frames = {}
     for name, (x, outcomes) in groups.items():
+        x = x.table if isinstance(x, Matrix) else x
         frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))
         frames[name] = frame, outcomes
     origin = {name: name for name in model.fits[0].names}

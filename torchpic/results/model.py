@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpic.files import PathLike
-from torchpic.inputs.features import ArrayLike, Features
+from torchpic.inputs.features import ArrayLike, Features, OnDisk
 from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text
 from torchpic.messages import InputError, Note, in_command, note_of, option, warn
@@ -177,4 +177,4 @@ def as_table(columns: Mapping[str, Tensor], x: Any) -> "pd.DataFrame":
     import pandas as pd
 
     arrays = {name: values.numpy(force=True) for name, values in columns.items()}
-    return pd.DataFrame(arrays, index=x.index if isinstance(x, pd.DataFrame) else None)
+    return pd.DataFrame(arrays, index=x.index if isinstance(x, pd.DataFrame | OnDisk) else None)

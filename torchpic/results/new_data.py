@@ -2,15 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchpic.checks.rows import grouped
+from torchpic.core.design import DenseSource
 from torchpic.inputs.features import (
     ArrayLike,
     Features,
+    OnDisk,
     check_features,
     is_frame,
     materialised,
@@ -37,7 +40,9 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
     """
     names, named, used = record.names, record.named, list(positions)
     wanted, x = [names[position] for position in used], materialised(x)
-    if hasattr(x, "iloc") and not is_frame(x):
+    if isinstance(x, OnDisk):
+        x, named = matched_on_disk(x, record, used).to_frame(), True
+    elif hasattr(x, "iloc") and not is_frame(x):
         if len(names) > 1:
             x = x.to_frame().T.infer_objects()
         elif named and isinstance(x.name, str) and len(x) > 1:
@@ -62,6 +67,8 @@ def all_features(result: FitRecord, x: ArrayLike) -> Features:
     """Find all of the model's columns. A matrix is not copied, since it may not fit in memory."""
     if isinstance(x, Features) and x.names is result.names:
         return x  # It has been matched already.
+    if isinstance(x, OnDisk):
+        return _all_on_disk(result, x)
     row_ids = repeated_ids(x) if is_frame(x) else None
     if is_frame(x):
         x = model_columns(x, result, range(len(result.names)))
@@ -69,6 +76,31 @@ def all_features(result: FitRecord, x: ArrayLike) -> Features:
     # This refuses a matrix of another width.
     model_columns(features, result, result.used)
     return Features(features.source, result.names, result.named, row_ids=row_ids)
+
+
+def matched_on_disk(matrix: Any, record: FitRecord, used: list[int]) -> Any:
+    """Keep, of a matrix's file, the columns that some of a fit's need, under the fit's names."""
+    wanted, encoder = [record.names[position] for position in used], record.encoder
+    if not (record.named and matrix.is_named):
+        _check_width(matrix.shape[1], len(record.names))
+        return matrix[:, used].renamed(wanted)
+    if encoder is None:
+        return matrix.matched(wanted)
+    return matrix.matched(encoder.needed(wanted), encoder.alleles)
+
+
+def _all_on_disk(record: FitRecord, matrix: Any) -> Features:
+    """Find all of a model's columns in a matrix on disk. Its gaps take the training means."""
+    every = [*range(len(record.names))]
+    found = matched_on_disk(matrix, record, every)
+    held = len(every) - len(found.stored_names)
+    is_prepared = record.encoder is not None and record.encoder.transforms_any(found.stored_names)
+    if is_prepared or tuple(found.stored_names) != record.names[held:]:
+        values = model_columns(matrix, record, every)
+        return Features(DenseSource(values), record.names, record.named)
+    values = model_columns(found.table, record, every[:held]).numpy()
+    features = found.as_features(values, record.center.numpy())
+    return replace(features, names=record.names, named=record.named, notes=())
 
 
 def regrouped(result: FitRecord, x: ArrayLike, outcomes: Outcomes) -> Outcomes:
@@ -116,12 +148,16 @@ def by_position(x: ArrayLike, width: int, used: list[int]) -> Tensor:
     is_one_row = source.shape == (width, 1) and getattr(x, "ndim", 1) == 1
     if is_one_row:
         return source.block(0, 1).cpu().double().T[:, index]
-    if source.shape[1] != width:
+    _check_width(source.shape[1], width)
+    return source.take(index).cpu().double()
+
+
+def _check_width(found: int, width: int) -> None:
+    if found != width:
         raise InputError(
             "wrong_width",
-            f"x has {source.shape[1]} columns, but the model was fitted on {width}. Give them all "
+            f"x has {found} columns, but the model was fitted on {width}. Give them all "
             "in the same order, or a DataFrame with the model's column names.",
-            columns=source.shape[1],
+            columns=found,
             expected=width,
         )
-    return source.take(index).cpu().double()

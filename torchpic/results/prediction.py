@@ -9,17 +9,24 @@ from torch import Tensor
 from torchpic.checks.policy import is_vouched
 from torchpic.checks.units import FEWEST_ROWS, TrainingScales, UnitCheck, vouching
 from torchpic.core.columns import inverse_scale
-from torchpic.inputs.features import ArrayLike, Features, check_features, is_frame, materialised
+from torchpic.inputs.features import (
+    ArrayLike,
+    Features,
+    OnDisk,
+    check_features,
+    is_frame,
+    materialised,
+)
 from torchpic.inputs.labels import check_aligned
 from torchpic.messages import InputError, listed
 from torchpic.options.checks import check_count, check_names
 from torchpic.results.follow_up import within_follow_up
-from torchpic.results.new_data import model_columns
+from torchpic.results.new_data import matched_on_disk, model_columns
 from torchpic.results.paths import Paths
 from torchpic.results.record import FitRecord, Linear
 
 _TIED = 1e-9
-_CELLS_AT_ONCE = 1 << 22
+_CELLS_AT_ONCE, _READ_AT_ONCE = 1 << 22, 1 << 24
 
 
 class RiskModel:
@@ -159,6 +166,8 @@ def _refuse_empty_columns(
     x: ArrayLike, record: FitRecord, used: Tensor, vouch: Sequence[str] | None
 ) -> None:
     """A frame's gaps are imputed, but a column of nothing else is as good as absent."""
+    if isinstance(x, OnDisk) and len(used) * x.shape[0] <= _READ_AT_ONCE:
+        x = matched_on_disk(x, record, used.tolist()).to_frame()
     if not (is_frame(x) and hasattr(x, "iloc")) or len(x) < FEWEST_ROWS:
         return
     gaps = x.loc[:, x.iloc[:1].isna().to_numpy()[0]].isna().all()
@@ -178,7 +187,9 @@ def _column_blocks(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield the used columns, a few at a time of a matrix that may not fit in memory."""
     step, x = max(1, len(used)), materialised(x)
-    if len(getattr(x, "shape", ())) == 2 and not is_frame(x):
+    if isinstance(x, OnDisk):
+        step = max(1, _READ_AT_ONCE // x.shape[0])
+    elif len(getattr(x, "shape", ())) == 2 and not is_frame(x):
         x = check_features(x)
     if isinstance(x, Features):
         # A view of some training rows reads each column whole, so the longer length counts.

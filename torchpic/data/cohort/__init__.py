@@ -18,7 +18,8 @@ class Subjects:
 
     Attributes:
         features: Float and category columns, not yet encoded or imputed. If reading raised
-            warnings, its ``attrs["doubts"]`` holds them, for the fit's result.
+            warnings, its ``attrs["doubts"]`` holds them, for the fit's result. Where the
+            features file stays on disk, this is a ``Matrix``.
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
         strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".
@@ -55,7 +56,7 @@ class Subjects:
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray)
         }
-        return replace(self, features=self.features.iloc[chosen].reset_index(drop=True), **arrays)
+        return replace(self, features=self.features.take(chosen).reset_index(drop=True), **arrays)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -34,6 +34,7 @@ from torchpic.data.flow import Flow
 from torchpic.data.guards.hidden_repeats import OutcomeCodes, find_copies, refuse_hidden_patients
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_patient
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import Matrix, sample_of
 from torchpic.data.naming import Naming
 from torchpic.data.notes import Notes
 from torchpic.data.options import Outcome, ReadOptions, including
@@ -211,7 +212,9 @@ class _Assembly:
             self._refuse_hidden_patients(compared)
         features, types = self._features()
         if "subject" not in self.roles:
-            copies = find_copies(features, compared, joined.called[rows], may_refuse=may_refuse)
+            copies = find_copies(
+                sample_of(features), compared, joined.called[rows], may_refuse=may_refuse
+            )
             names = np.where(self.patients != "", self.patients, joined.ids)[rows]
             found = found_subjects(joined.called[rows], names, copies, kept.get("cohort"), notes)
             kept |= {} if found is None else {"subject": found}
@@ -284,6 +287,12 @@ class _Assembly:
         parts += joined.parts(rows, self.samples[used], {main.names[at] for at in self.taken})
         features, types = choose_features(parts, options, notes, beside_slides=slide_at is not None)
         if len(rows) > len(self.first):
+            if isinstance(features, Matrix):
+                text = (
+                    f"{option('data.repeated', 'mean')} does not work on {features.file.source}, "
+                    f"which stays on disk. Use {option('data.repeated', 'first')}."
+                )
+                raise InputError("options_conflict", text, options=["repeated", "on_disk"])
             features = averaged(features, self.groups, notes)
         return features, types
 

@@ -26,6 +26,7 @@ from torchpic.data.io.dates import looks_like_dates
 from torchpic.data.io.names import NameIndex, made_distinct
 from torchpic.data.io.numbers import stray_words
 from torchpic.data.io.table import Table, na_remedy
+from torchpic.data.matrix import Matrix
 from torchpic.data.notes import Notes
 from torchpic.data.options import ReadOptions, including
 from torchpic.data.rules import EVERY_COLUMN, Missing, joined_missing, missing_by_column
@@ -48,6 +49,7 @@ class Part:
         names: The name in the cohort of each column on offer, by its position in the table.
         kind: Their data type, if the file has one.
         slots: In such a file, the subject whom each row serves, and the number of subjects.
+        matrix: For a matrix that stays on disk, its rows. ``names`` are then by its positions.
     """
 
     table: Table
@@ -55,6 +57,7 @@ class Part:
     names: dict[int, str]
     kind: str | None = None
     slots: tuple[Positions, int] | None = None
+    matrix: Matrix | None = None
 
     @classmethod
     def of(
@@ -68,7 +71,9 @@ class Part:
         """Apply the ``na_values`` that name columns, which by now have their final names."""
         if isinstance(na_values, dict):
             named = {name: values for name, values in na_values.items() if name != EVERY_COLUMN}
-            self.table.set_missing(named, self.names)
+            if self.matrix is not None:
+                _refuse_for_stored(self, "na_values", named)
+            self.table.set_missing(named, self.names if self.matrix is None else {})
 
     def annotations(self) -> dict[int, str]:
         """Return the columns that stand beside the file's matrix, or all if it has none."""
@@ -134,14 +139,29 @@ def choose_features(
 
     frames, kept = [], {*wanted} - excluded
     types: dict[str, str] = {}
-    for part in parts:
+    stored = [_keeping(part, kept) for part in parts if part.matrix is not None]
+    for part in parts[: len(parts) - len(stored)]:
         part = _without_intruders(_keeping(part, kept), insisted | in_full, options, notes)
         frames.append(typed_frame(part, categorical, notes=notes))
         types |= dict.fromkeys(frames[-1].columns.tolist(), part.kind or UNNAMED)
         if part.table is not main.table:
             part.table.values = part.table.values[:, :0].copy()
     types |= dict.fromkeys(frames[0].columns.intersection([*clinical.values()]), CLINICAL)
-    return _side_by_side(frames, parts, beside_slides), {} if is_lone else types
+    if not stored or not (part := stored[0]).names or part.matrix is None:
+        return _side_by_side(frames, parts, beside_slides), {} if is_lone else types
+    _refuse_for_stored(part, "categorical", categorical)
+    _refuse_shared(frames[0].columns.intersection([*part.names.values()]), parts)
+    matrix: Any = part.matrix[:, [*part.names]].with_table(frames[0])
+    return matrix, types | dict.fromkeys(part.names.values(), UNNAMED)
+
+
+def _refuse_for_stored(part: Part, flag: str, names: Collection[str]) -> None:
+    if names and (stored := [name for name in part.names.values() if name in names]):
+        message = (
+            f"{option_name(f'data.{flag}')} names {listed(stored)} of {part.table.source}, which "
+            "stays on disk as plain numbers. Move such columns to the main table."
+        )
+        raise InputError("options_conflict", message, options=[flag, "on_disk"])
 
 
 def _listed_in(options: ReadOptions, flag: str, index: NameIndex) -> tuple[set[str], set[str]]:
@@ -201,13 +221,18 @@ def _side_by_side(
         )
     if len(filled) < 2:
         return (filled or frames)[0]
-    if shared := filled[0].columns.intersection(filled[1].columns).tolist():
-        message = (
-            f"{sources} both have the column {listed(shared)}. List the columns to take from the "
-            f"first in {option('data.clinical')} ([] for none)."
-        )
-        raise InputError("shared_columns", message, columns=shared)
+    _refuse_shared(filled[0].columns.intersection(filled[1].columns), parts)
     return pd.concat(filled, axis=1)
+
+
+def _refuse_shared(shared: pd.Index, parts: list[Part]) -> None:
+    if len(shared):
+        message = (
+            f"{' and '.join(part.table.source for part in parts)} both have the column "
+            f"{listed([*shared])}. List the columns to take from the first in "
+            f"{option('data.clinical')} ([] for none)."
+        )
+        raise InputError("shared_columns", message, columns=[*shared])
 
 
 def _without_intruders(

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions, Texts
-from torchpic.data.cohort.matching import BY_BARCODE, Match, match_ids, match_samples
 from torchpic.data.cohort.orient import label_columns, transposed
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
 from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
+from torchpic.data.matching import BY_BARCODE, Match, match_ids, match_samples
+from torchpic.data.matrix import Matrix
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option
@@ -32,6 +33,7 @@ class Layer:
         main_id: The main table's column of ids, if it has one.
         kind: Its data type. A matrix that is the only file of features has none.
         names: The name in the cohort of each of the table's columns.
+        matrix: The file's matrix, if that stays on disk. The table then has only annotations.
         samples: For each row of the main table, the samples that it uses: none, one or several.
     """
 
@@ -43,10 +45,13 @@ class Layer:
     kind: str | None = None
     names: list[str] = field(default_factory=list)
     samples: list[list[int]] = field(default_factory=list)
+    matrix: Matrix | None = None
 
     def has_values(self) -> Mask:
         """Flag the samples for which the file holds anything."""
         table = self.table
+        if self.matrix is not None:
+            return np.ones(len(table), dtype=bool)
         is_filled = ~np.isnan(table.values)
         if table.matrix_start is not None:
             return np.asarray(is_filled[:, table.matrix_start :].any(axis=1))

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from torchpic.data.cohort.join import Layer, id_names, join_features
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import settle_repeats
 from torchpic.data.cohort.samples import all_fitting, choose, fitting, normal_tissue
-from torchpic.data.cohort.sources import StudyTable, is_one_matrix, listed_readers
+from torchpic.data.cohort.sources import StudyTable, is_one_matrix, listed_readers, open_features
 from torchpic.data.data_types import (
     MUTATION,
     as_in_training,
@@ -21,9 +20,10 @@ from torchpic.data.data_types import (
     gene_of,
     told_apart,
 )
-from torchpic.data.io.formats import open_links, open_table
+from torchpic.data.io.formats import open_links
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import Matrix
 from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
@@ -40,6 +40,7 @@ class Joined:
         likely_id: The column to take for it, if no file's ids show which it is.
         trained: For new subjects, the data type of each column that the model was given.
         unit: What the notes call a row of the main table.
+        is_new: Whether the subjects are read for a model to score.
 
     Attributes:
         plain: The layer of a lone matrix with no data type. Each of its samples becomes a row,
@@ -57,6 +58,7 @@ class Joined:
         trained: Mapping[str, str],
         unit: str,
         notes: Notes,
+        is_new: bool = False,
     ) -> None:
         self.main, self.id_at, self.options = main, id_at, options
         self.unit, self.notes = unit, notes
@@ -67,9 +69,8 @@ class Joined:
         if not is_study:
             _refuse_study_options(main, options)
         if not is_study and not data_types_in(trained) and is_one_matrix(options):
-            matrix: Any = options.features_path
-            table = open_table(matrix, "features", options, id_names(main, id_at))
-            self.plain = self._join_file(table, None, is_alone=True)
+            table, matrix = open_features(options, id_names(main, id_at), is_new)
+            self.plain = self._join_file(table, None, matrix, is_alone=True)
             self.plain.names = column_names(self.plain.table, notes)
             self.layers.append(self.plain)
         elif is_study or options.features_path is not None:
@@ -128,13 +129,18 @@ class Joined:
         for layer, kind in zip(self.layers, readers, strict=True):
             layer.names, layer.kind = names[kind], before.get(kind, kind)
 
-    def _join_file(self, table: Table, kind: str | None, *, is_alone: bool) -> Layer:
+    def _join_file(
+        self, table: Table, kind: str | None, matrix: Matrix | None = None, *, is_alone: bool
+    ) -> Layer:
         """Match a file's samples to the rows, and keep those that ``keep_samples`` allows."""
         main, options, notes = self.main, self.options, self.notes
         # Of several files, the option may be meant for another.
         if not is_alone and table.index.find(options.features_id or "") is None:
             options = replace(options, features_id=None)
+        if matrix is not None and options.features_id is None:
+            options = replace(options, features_id=matrix.file.id_column)
         layer = join_features(main, self.id_at, table, self.links, options, notes)
+        layer.matrix = matrix
         self.id_at, is_kept = layer.main_id, np.ones(len(layer.ids), dtype=bool)
         if kind or layer.id_at is not None:
             is_kept = _chosen_samples(main, layer, options, notes, is_alone=is_alone)
@@ -231,6 +237,9 @@ class Joined:
             taken = {layer.id_at, *(() if roles is None else _no_features(layer.table, roles))}
             offered = {at: name for at, name in enumerate(layer.names) if name and at not in taken}
             part = Part(layer.table, samples, offered, layer.kind)
+            if layer.matrix is not None and roles is not None:
+                matrix = layer.matrix.take(samples).reset_index(drop=True)
+                part = Part(layer.table, samples, dict(enumerate(matrix.names)), matrix=matrix)
             parts.append(part if layer is self.plain else self._settled(part, layer, rows))
         return parts
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.cells import Floats, Mask, Positions, Texts, level_key, mapped
-from torchpic.data.cohort.matching import match_samples
 from torchpic.data.cohort.tables import zero_matrix
 from torchpic.data.io import limits
 from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
 from torchpic.data.io.numbers import read_numbers
 from torchpic.data.io.table import Table
+from torchpic.data.matching import match_samples
 from torchpic.data.notes import Notes
 from torchpic.messages import InputError, counted, listed, nearest_hint, option
 from torchpic.options.checks import bad_option

@@ -9,24 +9,49 @@ from typing import Any
 
 import numpy as np
 
-from torchpic.data.cells import Mask
+from torchpic.data.cells import Mask, as_text
 from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutation_table
+from torchpic.data.counts import are_counts
 from torchpic.data.data_types import CLINICAL, MUTATION, UNNAMED, type_in
 from torchpic.data.io.archives import Folder, is_archive
-from torchpic.data.io.formats import check_exists, is_text_file, open_table
+from torchpic.data.io.arrays import is_zarr
+from torchpic.data.io.formats import (
+    can_stay_on_disk,
+    check_exists,
+    is_text_file,
+    open_matrix_file,
+    open_table,
+)
 from torchpic.data.io.gdc_counts import is_sample_sheet, read_counts
 from torchpic.data.io.maf import Changes, is_maf_name, list_kind, read_case_list, read_changes
+from torchpic.data.io.matrices import annotations_of, loaded
+from torchpic.data.io.numbers import is_number, read_numbers
 from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import Matrix
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, as_paths
+from torchpic.data.rules import EVERY_COLUMN, missing_by_column
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, counted, option_name
 from torchpic.options.checks import bad_option
 
 # The data type of the files that a sample sheet of the GDC lists.
 _SHEET = "expression"
-_WITH_PARTS = (".h5ad", ".npz", ".pt", ".pth", ".safetensors", ".xlsx", ".xlsm")
+_WITH_PARTS = (
+    ".h5ad",
+    ".h5",
+    ".hdf5",
+    ".zarr",
+    ".npz",
+    ".pt",
+    ".pth",
+    ".safetensors",
+    ".xlsx",
+    ".xlsm",
+)
+# A matrix of more numbers than this stays on disk, if it can.
+LOADED_UP_TO = 1 << 26
 
 # Reads one data type. Its first argument is the genes that a saved model needs, or None.
 Reader = Callable[[Sequence[str] | None, Notes], Table]
@@ -58,6 +83,12 @@ class StudyTable(Table):
 def listed_readers(options: FileOptions, expected: Sequence[str]) -> dict[str, Reader]:
     """Return a reader for each data type in ``features_path``."""
     given: Any = options.features_path
+    if isinstance(given, Matrix) or options.on_disk:
+        text = (
+            "A matrix stays on disk only as the one file of features beside a table, and with no "
+            f"data type. Give {option_name('data.features_path')} one file, or load them all."
+        )
+        raise InputError("options_conflict", text, options=["features_path", "on_disk"])
     if is_frame(given):
         return {UNNAMED: lambda *_: open_table(given, "features", options, expected)}
     paths = [Path(path).expanduser() for path in as_paths(given)]
@@ -84,7 +115,43 @@ def is_one_matrix(options: FileOptions) -> bool:
     """Say whether ``features_path`` is a frame, or one file that is no list of changes or files."""
     if isinstance(given := options.features_path, str):
         return _form(Path(given).expanduser(), options.encoding) is None
-    return is_frame(given)
+    return is_frame(given) or isinstance(given, Matrix)
+
+
+def open_features(
+    options: FileOptions, expected: Sequence[str], is_new: bool
+) -> tuple[Table, Matrix | None]:
+    """Read a lone file of features or, if its matrix is to stay on disk, only its annotations.
+
+    Args:
+        is_new: Whether it is read for a model, which needs only some of its columns.
+    """
+    given: Any = options.features_path
+    path = Path(given).expanduser() if isinstance(given, str) else None
+    if isinstance(given, Matrix):
+        matrix = given
+    elif path is not None and (options.on_disk or can_stay_on_disk(path)):
+        matrix = Matrix.of(open_matrix_file(path, options.key, options.features_in == "rows"))
+    else:
+        return open_table(given, "features", options, expected), None
+    file, is_genotypes = matrix.file, matrix.file.alleles is not None
+    stays = is_genotypes or matrix is given or options.on_disk
+    if stays is None and file.shape[0] * file.shape[1] > LOADED_UP_TO:
+        # Raw counts get a logarithm, for which they must be in memory.
+        stays = is_new or not are_counts(matrix.sample().to_numpy(), file.shape[1], UNNAMED)
+    if not stays:
+        table = loaded(file)
+        table.set_missing(options.na_values, {})
+        return table, None
+    if matrix.table.shape[1]:
+        text = f"{option_name('data.features_path')} has a table beside it. Give the matrix alone."
+        raise InputError("bad_option", text, option="features_path")
+    table = annotations_of(file)
+    if matrix.rows is not None:
+        table = table.take(matrix.rows)
+    codes = [as_text(code) for code in missing_by_column(options.na_values).get(EVERY_COLUMN, ())]
+    numbers = read_numbers(np.array([*filter(is_number, codes)], dtype=object)).values
+    return table, matrix if is_genotypes else replace(matrix, missing=tuple(numbers.tolist()))
 
 
 def read_matrix(
@@ -118,6 +185,8 @@ def case_list(options: FileOptions, usual: Path | None) -> Sequenced:
 
 def _form(path: Path, encoding: str | None) -> str | None:
     """Return the data type that a file's form implies; nothing for an ordinary matrix."""
+    if is_zarr(path):
+        return None
     if path.is_dir() or is_archive(path):
         return MUTATION
     check_exists(path, "features_path")

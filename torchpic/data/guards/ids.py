@@ -19,7 +19,7 @@ _PATIENT_NAME = re.compile(
 )
 _ID_NAME = re.compile(
     rf"(?:.* )?(?:{_CODE})|(?:sample|slide|specimen|record|study|row|case) ?(?:{_NUMBER})"
-    rf"|{_PATIENT_NAME.pattern}|unnamed \d+|seqn|eid|"
+    rf"|{_PATIENT_NAME.pattern}|unnamed \d+|seqn|eid|iid|fid|"
 )
 # Ids only if their values are many: a donor may also be "related" or "unrelated".
 _VAGUE_NAME = re.compile("samples?|case|donor|slide|specimen|name|index")

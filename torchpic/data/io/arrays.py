@@ -16,13 +16,24 @@ import torch
 from torchpic.messages import InputError, PICError, import_extra
 
 
+def is_zarr(path: Path) -> bool:
+    """Tell a Zarr store, which is a folder, whatever its ending."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
 @contextmanager
 def open_arrays(path: Path) -> Iterator[Mapping[str, Any]]:
     """Open a file's arrays by name, mapped from disk where possible. A lone one has no name."""
     suffix, purpose = path.suffix.lower(), f"Reading {path.name!r}"
-    if suffix in (".h5", ".hdf5"):
-        with import_extra("h5py", "slides", purpose).File(path, "r") as file:
+    if suffix in (".h5", ".hdf5", ".h5ad"):
+        extra = "anndata" if suffix == ".h5ad" else "hdf5"
+        if suffix == ".h5ad":
+            import_extra("anndata", extra, purpose)
+        with import_extra("h5py", extra, purpose).File(path, "r") as file:
             yield file
+    elif is_zarr(path):
+        store = import_extra("zarr", "zarr", purpose).open(path, mode="r")
+        yield {"": store} if hasattr(store, "shape") else store
     elif suffix == ".npy":
         yield {"": np.load(path, mmap_mode="c", allow_pickle=False)}
     elif suffix == ".npz":

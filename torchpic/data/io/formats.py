@@ -14,10 +14,12 @@ from pyarrow import parquet
 
 from torchpic.data.cells import as_text
 from torchpic.data.io import limits, matrices
-from torchpic.data.io.arrays import naming_damage
+from torchpic.data.io.arrays import is_zarr, naming_damage
 from torchpic.data.io.frames import Frame, as_pandas, table_from_frame
 from torchpic.data.io.layout import find_grid
 from torchpic.data.io.lines import is_lfs_pointer
+from torchpic.data.io.plink import open_bed
+from torchpic.data.io.stored import MatrixFile
 from torchpic.data.io.table import Table
 from torchpic.data.io.text import parse_table, read_text
 from torchpic.data.notes import Notes
@@ -39,6 +41,7 @@ from torchpic.options.checks import bad_option
 _EXCEL = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
 _STATA = (".dta",)
+_PLINK = ".bed"
 _PICKLES = (".pkl", ".pickle", ".joblib")
 _GROUPED = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _FLAGS = {"main": "path", "features": "features_path", "samples": "samples_path"}
@@ -90,8 +93,9 @@ def open_links(options: FileOptions, notes: Notes) -> Table | None:
 
 
 def _open_file(path: Path, role: str, options: FileOptions, expected: Collection[str]) -> Table:
-    check_exists(path, _FLAGS[role])
-    source, suffix = repr(path.name), path.suffix.lower()
+    source, suffix = repr(path.name), ".zarr" if is_zarr(path) else path.suffix.lower()
+    if suffix != ".zarr":
+        check_exists(path, _FLAGS[role])
     limits.check_file_size(source, path.stat().st_size)
     header_row = options.header_row if role == "main" else None
     holds_features = role == "features" or (role == "main" and options.features_path is None)
@@ -102,6 +106,12 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
             "pickle",
             f"{source} is a pickle, which can run code and is never loaded. Save it as Parquet.",
         )
+    if suffix == _PLINK:
+        text = (
+            f"{source} holds genotypes, which stay on disk. Give it as the only "
+            f"{option_name('data.features_path')}, beside a table of the subjects."
+        )
+        raise InputError("stays_on_disk", text)
     if key is not None and suffix not in matrices.SUFFIXES + (_EXCEL if role != "main" else ()):
         raise bad_option("data.key", key, f", but {source} has no named parts. Remove it.")
     if role == "main" and sheet is not None and suffix not in _EXCEL:
@@ -121,15 +131,46 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
             return _read_parquet(path, source)
         if suffix in _STATA:
             return _read_stata(path, source)
-        if suffix == ".h5ad":
-            return matrices.read_anndata(path, source, key, with_features=holds_features)
+        if suffix == ".h5ad" and not holds_features:
+            return matrices.read_obs(path, source)
         in_rows = holds_features and options.features_in == "rows"
+        if suffix in matrices.IN_PLACE:
+            return matrices.loaded(open_matrix_file(path, key, in_rows))
         return matrices.read_embeddings(path, source, key, in_rows)
+
+
+def can_stay_on_disk(path: Path) -> bool:
+    """Say whether a file is of a kind whose columns can be read a few at a time."""
+    return is_zarr(path) or path.suffix.lower() in (_PLINK, *matrices.IN_PLACE)
+
+
+def open_matrix_file(path: Path, key: str | None, features_in_rows: bool) -> MatrixFile:
+    """Open a matrix, and read only its ids and its names."""
+    source = repr(path.name)
+    if not is_zarr(path):
+        check_exists(path, "features_path")
+        if not can_stay_on_disk(path):
+            kinds = ", ".join([_PLINK, *matrices.IN_PLACE])
+            text = f"{source} cannot be read where it lies. Give one of these kinds: {kinds}."
+            raise InputError("unknown_format", text, path=str(path))
+        if is_lfs_pointer(path):
+            check_is_text(LFS_POINTER, path.name)
+    with naming_damage(path, source):
+        if path.suffix.lower() != _PLINK:
+            file: MatrixFile = matrices.open_array_file(path, key, features_in_rows)
+        elif key is None:
+            file = open_bed(path)
+        else:
+            raise bad_option("data.key", key, f", but {source} has no named parts. Remove it.")
+    if not all(file.shape):
+        text = f"The matrix in {source} has the shape {file.shape}, and so holds nothing."
+        raise InputError("no_features" if file.shape[0] else "no_rows", text)
+    return file
 
 
 def is_text_file(path: Path) -> bool:
     """Say whether a file would be read as text, and can be read twice, as a pipe cannot."""
-    endings = _EXCEL + _PARQUET + _STATA + _PICKLES + matrices.SUFFIXES
+    endings = _EXCEL + _PARQUET + _STATA + _PICKLES + (_PLINK, *matrices.SUFFIXES)
     return path.is_file() and path.suffix.lower() not in endings
 
 

@@ -19,7 +19,10 @@ def _gib(size: float) -> str:
 
 
 def _too_large(problem: str, **fields: float) -> TooLargeError:
-    remedy = "Keep fewer features in the file, or pass a memory-mapped array to torchpic.fit."
+    remedy = (
+        "Keep fewer features in the file. Or fit it where it lies, as a .npy, HDF5, .h5ad or Zarr "
+        f"file, with {option('data.on_disk', True)} or open_matrix."
+    )
     return TooLargeError("too_large", f"{problem}. {remedy}", **fields)
 
 

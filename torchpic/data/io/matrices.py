@@ -1,7 +1,7 @@
-"""Files that hold a matrix: AnnData, and embeddings saved by NumPy, torch or safetensors."""
+"""Files that hold a matrix: AnnData, HDF5, Zarr, and the arrays of NumPy, torch or safetensors."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,46 +11,155 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchpic.data.cells import Texts, as_text, as_texts
-from torchpic.data.io import limits
+from torchpic.data.io import limits, stored
 from torchpic.data.io.arrays import open_arrays
 from torchpic.data.io.frames import table_from_frame, with_quiet_gaps
+from torchpic.data.io.stored import ArrayFile, MatrixFile, sparse_layout
 from torchpic.data.io.table import Table
+from torchpic.data.notes import Notes
 from torchpic.messages import InputError, import_extra, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 
-SUFFIXES = (".h5ad", ".npy", ".npz", ".pt", ".pth", ".safetensors")
+# Parts of the first kind of file can be read alone. The second kind is read whole.
+IN_PLACE = (".h5ad", ".h5", ".hdf5", ".zarr", ".npy")
+SUFFIXES = (*IN_PLACE, ".npz", ".pt", ".pth", ".safetensors")
 
-_NAME_KEYS = ("feature_names", "columns", "var_names", "genes")
+_NAME_KEYS = ("feature_names", "columns", "var_names", "genes", "names", "features")
+_ID_KEYS = ("ids", "id", "sample_ids", "samples", "obs_names", "row_ids")
+# Reading a file more often than this for each pass is worth a warning.
+_SLOW_FROM = 4
 
 
-def read_anndata(path: Path, source: str, key: str | None, with_features: bool) -> Table:
-    """Read the ``obs`` of an AnnData file and, if it is wanted, one of its matrices."""
-    read = import_extra("anndata", "anndata", f"Reading {source}").io.read_elem
-    h5py = import_extra("h5py", "anndata", f"Reading {source}")
-    # Part by part, so that only the wanted matrix is loaded.
-    with h5py.File(path, "r") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*without encoding metadata")
-        annotations = table_from_frame(read(file["obs"]), source)
-        if not with_features:
-            return annotations
-        parts = [part for part in ("X", "raw/X") if part in file]
-        parts += [f"{group}/{name}" for group in ("layers", "obsm") for name in file.get(group, ())]
-        part = _choose_part(parts, "X" if key is None else key, source)
-        stored = file[part]
-        shape = stored.attrs["shape"] if "shape" in stored.attrs else getattr(stored, "shape", None)
-        if shape is not None and len(shape) == 2:
-            limits.check_shape(source, int(shape[0]), int(shape[1]))
-        matrix = read(stored)
-        if isinstance(matrix, pd.DataFrame):
-            names = list(matrix.columns)
-        elif part.startswith("obsm/"):
-            names = [f"{part[5:]}_{position}" for position in range(matrix.shape[-1])]
+def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> ArrayFile:
+    """Find a file's matrix, its ids and its names, and read none of its values."""
+    source, notes = repr(path.name), Notes()
+    with open_arrays(path) as file:
+        if "obs" in file and "var" in file:
+            key, annotations, names = _in_anndata(file, source, key, notes)
+            labels = annotations.index
+            ids = None if labels.equals(pd.RangeIndex(len(labels)).astype(str)) else labels
+            described: dict[str, Any] = {"ids": None if ids is None else as_texts(ids)}
+            shape, features_in_rows = _shape(file[key]), False
+            _check_matrix(file[key], f"{key!r} of {source}")
         else:
-            names = list(read(file["raw/var" if part == "raw/X" else "var"]).index)
-    matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
-    _check_matrix(matrix, f"{part!r} of {source}")
-    annotations.notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
-    return _with_matrix(annotations, matrix, names)
+            arrays = dict(_arrays_in(file))
+            key = _choose_array({name: len(_shape(a)) for name, a in arrays.items()}, source, key)
+            _check_matrix(arrays[key], f"The array in {source}")
+            shape = _shape(arrays[key])[:: -1 if features_in_rows else 1]
+            # Other groups may describe other matrices, so only its own and those above it count.
+            vectors = {
+                name.rpartition("/")[2]: np.asarray(array[:])
+                for name, array in sorted(arrays.items(), key=lambda pair: pair[0].count("/"))
+                if len(_shape(array)) == 1 and key.startswith(name[: name.rfind("/") + 1])
+            }
+            annotations, names = _described(vectors, shape, source)
+            id_column = next((name for name in _ID_KEYS if name in annotations), None)
+            ids = None if id_column is None else as_texts(annotations[id_column])
+            described = {"ids": ids, "id_column": id_column}
+        width = _slab_width(file[key], shape, features_in_rows, source, notes)
+    return ArrayFile(
+        path=path,
+        shape=(shape[0], shape[1]),
+        names=None if names is None else [*as_texts(names)],
+        annotations=annotations,
+        notes=notes,
+        key=key,
+        is_turned=features_in_rows,
+        slab_width=width,
+        **described,
+    )
+
+
+def annotations_of(file: MatrixFile) -> Table:
+    """Return what a file says of its rows, as the table that its matrix would follow."""
+    table = table_from_frame(file.annotations, file.source)
+    table.notes.take_over(file.notes)
+    table.matrix_start = len(table.names)
+    return table
+
+
+def loaded(file: MatrixFile) -> Table:
+    """Read all of a file's matrix, beside the annotations of its rows."""
+    limits.check_shape(file.source, *file.shape)
+    names = file.names or [f"x{position}" for position in range(file.shape[1])]
+    return with_matrix(annotations_of(file), file.read(slice(0, file.shape[1])), names)
+
+
+def read_obs(path: Path, source: str) -> Table:
+    """Read only the ``obs`` of an AnnData file."""
+    with open_arrays(path) as file:
+        return table_from_frame(_read_frame(file["obs"], source), source)
+
+
+def _in_anndata(
+    file: Any, source: str, key: str | None, notes: Notes
+) -> tuple[str, pd.DataFrame, Iterable[object]]:
+    """Return the part that holds the matrix, the annotations of its rows, and its names."""
+    parts = [part for part in ("X", "raw/X") if part in file]
+    for group in ("layers", "obsm"):
+        parts += [
+            f"{group}/{name}" for name in (file[group] if hasattr(file.get(group), "keys") else ())
+        ]
+    part = _choose_part(parts, "X" if key is None else key, source)
+    notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
+    if "column-order" in file[part].attrs:
+        names = file[part].attrs["column-order"]
+    elif part.startswith("obsm/"):
+        names = [f"{part[5:]}_{position}" for position in range(_shape(file[part])[-1])]
+    else:
+        names = _read_frame(file["raw/var" if part == "raw/X" else "var"], source).index
+    return part, _read_frame(file["obs"], source), names
+
+
+def _read_frame(element: Any, source: str) -> pd.DataFrame:
+    library = import_extra("anndata", "anndata", f"Reading {source}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*without encoding metadata")
+        frame = library.io.read_elem(element)
+    if not isinstance(frame, pd.DataFrame):
+        text = (
+            f"{source} is from an AnnData before 0.7. Open it with a newer one, and save it again."
+        )
+        raise InputError("unknown_format", text)
+    return frame
+
+
+def _arrays_in(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name in group:
+        if hasattr(member := group[name], "shape") or sparse_layout(member):
+            yield prefix + name, member
+        else:
+            yield from _arrays_in(member, f"{prefix}{name}/")
+
+
+def _shape(array: Any) -> tuple[int, ...]:
+    """Return the shape of an array, or of AnnData's group for a sparse matrix or a frame."""
+    attrs = getattr(array, "attrs", {})
+    if "column-order" in attrs:
+        return _shape(array[attrs["_index"]])[0], len(attrs["column-order"])
+    if sparse_layout(array):
+        return tuple(map(int, attrs["shape" if "shape" in attrs else "h5sparse_shape"]))
+    return tuple(getattr(array, "shape", None) or ())
+
+
+def _slab_width(
+    array: Any, shape: tuple[int, ...], is_turned: bool, source: str, notes: Notes
+) -> int:
+    """Return how many columns to read together: whole chunks, and about ``SLAB`` numbers."""
+    cells = array["data"].shape[0] if sparse_layout(array) else shape[0] * shape[1]
+    width = max(1, stored.SLAB * shape[1] // max(1, cells))
+    chunks = getattr(array, "chunks", None)
+    chunk = shape[1] if sparse_layout(array) == "csr" else chunks[not is_turned] if chunks else 1
+    if chunk <= 2 * width:
+        return max(chunk, width - width % chunk)
+    if (times := -(-chunk // width)) > _SLOW_FROM:
+        text = (
+            f"{source} is stored by subjects, so each pass over its columns reads it {times:,} "
+            f"times. For speed, save it in compressed columns (CSC), or in chunks of at most "
+            f"{width:,} features."
+        )
+        notes.warn("stored_by_rows", text, times=times)
+    return width
 
 
 def _choose_part(parts: list[str], key: str, source: str) -> str:
@@ -76,59 +185,74 @@ def _as_array(value: Any) -> NDArray[Any]:
     return np.asarray(value)
 
 
-def _check_matrix(matrix: NDArray[Any], what: str) -> None:
-    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+def _check_matrix(matrix: Any, what: str) -> None:
+    shape, kind = _shape(matrix), getattr(matrix, "dtype", np.dtype(float))
+    if len(shape) != 2 or kind.kind not in "biuf":
         message = (
-            f"{what} has shape {matrix.shape} and type {matrix.dtype}, but must be real numbers "
+            f"{what} has shape {shape} and type {kind}, but must be real numbers "
             "with one row a sample. Pool patches or tokens into one vector a sample."
         )
-        raise InputError("not_a_matrix", message, shape=matrix.shape)
+        raise InputError("not_a_matrix", message, shape=shape)
 
 
-def read_embeddings(path: Path, source: str, key: str | None, features_in_rows: bool) -> Table:
-    """Read a matrix with one row a sample, beside the vectors that describe its rows."""
-    if path.suffix.lower() != ".npy":  # That is mapped, so its shape is checked before it is read.
-        limits.check_text_size(source, path.stat().st_size)
-    with open_arrays(path) as stored:
-        arrays = {as_text(name) or "x": _as_array(value) for name, value in stored.items()}
-    shapes = {array.shape for array in arrays.values()}
-    is_by_id = len(arrays) > 1 and len(shapes) == 1 and all(s[:-1] in ((), (1,)) for s in shapes)
-    if key is None and is_by_id and all(array.dtype.kind == "f" for array in arrays.values()):
-        vectors = np.stack([array.reshape(-1) for array in arrays.values()])
-        arrays, features_in_rows = {"id": np.array(list(arrays)), "x": vectors}, False
-    if key is None:
-        found = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
-        if len(found) != 1:
-            message = (
-                f"{source} holds the arrays {listed(found)}. Name the matrix in "
-                f"{option('data.key')}; it needs one vector a sample."
-            )
-            raise InputError("unclear_key", message, keys=found)
-        key = found[0]
-    elif key not in arrays:
-        raise bad_option("data.key", key, f", but {source} holds {listed(list(arrays))}.")
-    matrix = arrays[key].T if features_in_rows else arrays[key]
-    _check_matrix(matrix, f"The array in {source}")
-    rows, width = matrix.shape
-    limits.check_shape(source, rows, width)
-    names = [f"x{position}" for position in range(width)]
-    beside = {}
+def _choose_array(ranks: dict[str, int], source: str, key: str | None) -> str:
+    """Return the name of the matrix, given each array's number of axes."""
+    if key is not None and (key := key.strip("/")) not in ranks:
+        raise bad_option(
+            "data.key", key, f", but {source} holds {listed([n or 'x' for n in ranks])}."
+        )
+    found = [name for name, rank in ranks.items() if rank > 1] or list(ranks)
+    if key is None and len(found) != 1:
+        message = (
+            f"{source} holds the arrays {listed(found)}. Name the matrix in "
+            f"{option('data.key')}; it needs one vector a sample."
+        )
+        raise InputError("unclear_key", message, keys=found)
+    return found[0] if key is None else key
+
+
+def _described(
+    arrays: dict[str, NDArray[Any]], shape: tuple[int, ...], source: str
+) -> tuple[pd.DataFrame, list[object] | None]:
+    """Return the vectors that describe a matrix's rows, and the one that names its columns."""
+    rows, width = shape
+    names, beside = None, {}
     for name, array in arrays.items():
         if name in _NAME_KEYS and array.shape == (width,):
             names = list(array)
         elif array.shape == (rows,):
             beside[name] = array.tolist()
-        elif array.ndim == 1 and (array.dtype.kind in "US" or name in ("id", "ids")):
+        elif array.ndim == 1 and (array.dtype.kind in "USOT" or name in _ID_KEYS):
             message = (
                 f"{name!r} in {source} has {len(array):,} entries, but the matrix has {rows:,} "
                 f"rows. Save one for each row, or set {option('data.features_in')}."
             )
+            if len(array) == width and name not in _ID_KEYS:
+                message += f" If it names the features, call it {_NAME_KEYS[0]!r}."
             raise InputError("row_counts_differ", message, rows=len(array), expected=rows)
-    annotations = table_from_frame(pd.DataFrame(beside, index=pd.RangeIndex(rows)), source)
-    return _with_matrix(annotations, matrix, names)
+    return pd.DataFrame(beside, index=pd.RangeIndex(rows)), names
 
 
-def _with_matrix(annotations: Table, matrix: NDArray[Any], labels: Iterable[object]) -> Table:
+def read_embeddings(path: Path, source: str, key: str | None, features_in_rows: bool) -> Table:
+    """Read a matrix with one row a sample, beside the vectors that describe its rows."""
+    limits.check_text_size(source, path.stat().st_size)
+    with open_arrays(path) as file:
+        arrays = {as_text(name) or "x": _as_array(value) for name, value in file.items()}
+    shapes = {array.shape for array in arrays.values()}
+    is_by_id = len(arrays) > 1 and len(shapes) == 1 and all(s[:-1] in ((), (1,)) for s in shapes)
+    if key is None and is_by_id and all(array.dtype.kind == "f" for array in arrays.values()):
+        vectors = np.stack([array.reshape(-1) for array in arrays.values()])
+        arrays, features_in_rows = {"id": np.array(list(arrays)), "x": vectors}, False
+    key = _choose_array({name: array.ndim for name, array in arrays.items()}, source, key)
+    matrix = arrays[key].T if features_in_rows else arrays[key]
+    _check_matrix(matrix, f"The array in {source}")
+    limits.check_shape(source, *matrix.shape)
+    annotations, names = _described(arrays, matrix.shape, source)
+    labels = names or [f"x{position}" for position in range(matrix.shape[1])]
+    return with_matrix(table_from_frame(annotations, source), matrix, labels)
+
+
+def with_matrix(annotations: Table, matrix: NDArray[Any], labels: Iterable[object]) -> Table:
     """Put a matrix of features beside the table that describes its rows."""
     start, names = len(annotations.names), [*annotations.names, *map(as_text, labels)]
     values = np.empty((len(matrix), len(names)))

@@ -10,11 +10,11 @@ import pandas as pd
 
 from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.join import check_one_patient_each
-from torchpic.data.cohort.matching import match_ids
 from torchpic.data.cohort.samples import all_fitting, choose
 from torchpic.data.cohort.tables import of_columns, with_gaps, zero_matrix
 from torchpic.data.guards.ids import id_candidates, tcga_parts, tcga_patient
 from torchpic.data.io.table import Table
+from torchpic.data.matching import match_ids
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study.catalog import PATIENTS, SAMPLES

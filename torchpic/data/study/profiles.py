@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from torchpic.data.cells import Mask, Texts, tidy
-from torchpic.data.cohort.matching import match_samples
 from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, mutation_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, read_matrix
@@ -16,6 +15,7 @@ from torchpic.data.io.formats import open_table
 from torchpic.data.io.lines import find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
 from torchpic.data.io.table import Table
+from torchpic.data.matching import match_samples
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study.catalog import PANELS, Catalog, DataFile

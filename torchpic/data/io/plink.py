@@ -1,0 +1,174 @@
+"""PLINK's genotypes: a .bed file of calls, with its .fam of samples and its .bim of variants."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.io.stored import MatrixFile
+from torchpic.files.text import decoded_lines, unpacked_blocks
+from torchpic.messages import InputError, MissingFileError, counted, import_extra, listed
+
+_BY_VARIANT, _BY_SAMPLE = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
+# The four calls that each byte holds, from its lowest two bits up, as counts of the first allele.
+_CALLS = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
+_UNKNOWN = ("0", ".")
+_OTHER_STRAND = str.maketrans("ACGT", "TGCA")
+
+
+@dataclass(eq=False, kw_only=True)
+class BedFile(MatrixFile):
+    """Counts of each variant's first allele."""
+
+    reader: Any
+
+    def read(self, columns: slice | Positions, rows: Positions | None = None) -> NDArray[Any]:
+        length = self.shape[0]
+        with self._reading():
+            if not isinstance(columns, slice):
+                wanted = slice(None) if rows is None else rows, columns
+                return np.asarray(self.reader.read(wanted, dtype="float32"))
+            # A fit passes over the file several times, and a table expands a run of whole bytes
+            # eight times as fast as bed-reader decodes it.
+            stride, count = _bytes_a_variant(length), columns.stop - columns.start
+            offset = len(_BY_VARIANT) + stride * columns.start
+            packed = np.fromfile(self.path, np.uint8, stride * count, offset=offset)
+        calls = _CALLS.take(packed, axis=0).reshape(count, 4 * stride)
+        return (np.ascontiguousarray(calls[:, :length]) if rows is None else calls.take(rows, 1)).T
+
+
+def open_bed(path: Path) -> BedFile:
+    """Check that the three files belong together, and read the ids of samples and variants."""
+    source = repr(path.name)
+    with path.open("rb") as file:
+        start = file.read(len(_BY_VARIANT))
+    if start != _BY_VARIANT:
+        why = (
+            "does not start as PLINK's genotypes do; a .bed of genomic intervals is another format"
+        )
+        if start == _BY_SAMPLE:
+            why = "is in PLINK's old layout, by samples"
+        text = f"{source} {why}. Write it with plink --make-bed."
+        raise InputError("unknown_format", text, path=str(path))
+    samples, variants = _lines(path, ".fam", "samples"), _lines(path, ".bim", "variants")
+    shape = len(samples), len(variants)
+    size, expected = path.stat().st_size, len(start) + _bytes_a_variant(shape[0]) * shape[1]
+    if size != expected:
+        text = (
+            f"{source} is {'cut short' if size < expected else 'too long'}: it has {size:,} bytes, "
+            f"but the {counted(shape[0], 'sample')} of its .fam and the "
+            f"{counted(shape[1], 'variant')} of its .bim need {expected:,}. Copy all three files "
+            "again, from one run of PLINK."
+        )
+        raise InputError("damaged_file", text, path=str(path), size=size, expected=expected)
+    # A sample's id need only be unique within its family.
+    families, ids = samples[:, 0], samples[:, 1]
+    id_column = "IID" if pd.Index(ids).is_unique else "FID_IID"
+    ids = ids if id_column == "IID" else families + "_" + ids
+    library = import_extra("bed_reader", "plink", f"Reading {source}")
+    found = BedFile(
+        path=path,
+        shape=shape,
+        names=_variant_names(variants),
+        ids=ids,
+        annotations=pd.DataFrame({id_column: ids}),
+        id_column=id_column,
+        alleles=variants[:, 4] + "/" + variants[:, 5],
+        reader=library.open_bed(path, iid_count=shape[0], sid_count=shape[1]),
+    )
+    text = f"Each variant of {source} counts the copies of its first allele (A1) in the .bim."
+    found.notes.add("counted_allele", text)
+    if id_column != "IID":
+        text = f"The samples' ids repeat in the .fam, so each follows its family's: {ids[0]!r}."
+        found.notes.add("family_ids", text)
+    return found
+
+
+def _bytes_a_variant(samples: int) -> int:
+    return (samples + 3) // 4
+
+
+def _lines(bed: Path, suffix: str, what: str) -> Texts:
+    """Return the six fields of each line of a .fam or a .bim."""
+    if not (path := bed.with_suffix(suffix)).is_file():
+        text = (
+            f"{bed.name!r} lacks its {suffix} file, which lists its {what}. Put {path.name!r} "
+            "beside it."
+        )
+        raise MissingFileError("missing_file", text, path=str(path))
+    lines = decoded_lines(b"".join(unpacked_blocks(path)), path.name)
+    records = [line.split()[:6] for line in lines]
+    for number, fields in enumerate(records, 1):
+        if 0 < len(fields) < 6:
+            text = (
+                f"Line {number} of {path.name!r} has {counted(len(fields), 'field')}, but needs "
+                "six, between spaces or tabs. Write it with plink --make-bed."
+            )
+            raise InputError("damaged_file", text, path=str(path), row=number)
+    return np.array([fields for fields in records if fields], dtype=object).reshape(-1, 6)
+
+
+def _variant_names(variants: Texts) -> list[str]:
+    """Call a variant with no id of its own by its place and its alleles, in no file's order."""
+    names = variants[:, 1].copy()
+    for at in np.flatnonzero(pd.Index(names).duplicated(keep=False) | (names == ".")):
+        chromosome, _, _, position, *alleles = variants[at]
+        names[at] = ":".join([chromosome, position, *sorted(alleles)])
+    return [*names]
+
+
+def are_swapped(
+    names: Sequence[str], found: Mapping[str, str], trained: Mapping[str, str], source: str
+) -> Mask:
+    """Say which variants count the allele that training did not; refuse those with other alleles.
+
+    Args:
+        found: The alleles of all the variants in a file, by name.
+        trained: Those of training.
+    """
+    ways = {name: _way(found[name], trained[name]) for name in names if name in trained}
+    if others := [name for name, way in ways.items() if way is None]:
+        name = others[0]
+        text = (
+            f"{source} has other alleles than training for {listed(others, 5)}: {name!r} is "
+            f"{found[name]} there, and was {trained[name]}. Put both cohorts on one strand and one "
+            "build, as plink --flip does."
+        )
+        raise InputError("other_alleles", text, columns=others)
+    # Where a variant's alleles are A and T, or C and G, the other strand looks like a swap.
+    unclear = [name for name in ways if _way(_flipped(trained[name]), trained[name]) == -1]
+    if unclear and (name := _on_other_strand(found, trained)):
+        text = (
+            f"{source} has {name!r} on the other strand than training, so it is unclear which "
+            f"allele it counts for {listed(unclear, 5)}, whose alleles read alike on both. Put "
+            "both cohorts on one strand, as plink --flip does."
+        )
+        raise InputError("other_alleles", text, columns=unclear)
+    return np.array([ways.get(name) == -1 for name in names], dtype=bool)
+
+
+def _on_other_strand(found: Mapping[str, str], trained: Mapping[str, str]) -> str:
+    changed = (name for name, pair in trained.items() if not _way(found.get(name, pair), pair))
+    return next((name for name in changed if _way(_flipped(found[name]), trained[name])), "")
+
+
+def _flipped(pair: str) -> str:
+    return pair.upper().translate(_OTHER_STRAND)
+
+
+def _way(pair: str, trained: str) -> int | None:
+    """Return 1 if two pairs of alleles are the same, -1 if they are swapped, and else nothing."""
+    if pair == trained:
+        return 1
+    alleles, before = pair.upper().split("/"), trained.upper().split("/")
+    # PLINK writes 0 for an allele that nobody in the file carries.
+    for way in (1, -1):
+        sides = zip(alleles[::way], before, strict=False)
+        if all(new == old or new in _UNKNOWN for new, old in sides):
+            return way
+    return None
