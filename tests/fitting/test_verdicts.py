@@ -91,6 +91,22 @@ def test_a_gene_with_no_deaths_predicts_finitely_and_keeps_the_others_effects():
     assert "8 carriers, 0 events" in result.summary()
 
 
+@pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
+@pytest.mark.parametrize(("n", "carriers"), [(400, 2), (1500, 1), (1500, 3), (1500, 6)])
+def test_a_gene_whose_carriers_all_die_first_has_firths_estimate(n, carriers):
+    random = np.random.default_rng(n + carriers)
+    x = random.normal(size=(n, 2))
+    event, time = outcomes(random, 0.7 * x[:, 0])
+    x[:, 1] = np.arange(n) < carriers
+    event[:carriers], time[:carriers] = True, time.min() * random.uniform(0.1, 0.9, carriers)
+    found = torchpic.refit(torchpic.fit(x, event, time, lam=1e-4, **QUICK), x, event, time)
+    assert found.is_firth
+    assert 5 < found.coef[1] < 12
+    slope = torch.autograd.functional.jacobian(firth_loss(summed_loss(x, event, time)), found.coef)
+    np.testing.assert_allclose(slope, 0, atol=1e-5)
+    assert np.isfinite(found.to_frame()[["hr_per_unit_lower", "hr_per_unit_upper"]]).all(axis=None)
+
+
 def test_a_barely_selected_feature_predicts_with_its_whole_effect():
     random = np.random.default_rng(2)
     x = random.normal(size=(200, 20))

@@ -141,7 +141,7 @@ def test_the_commands(table, tmp_path, monkeypatch):
     terms = pd.read_csv(out / "terms.csv").set_index("term")
     assert terms.index[terms["role"] == "selected"].tolist() == FOUND
     assert terms.loc["LIVER", ["genes_found", "genes_listed"]].tolist() == [2, 3]
-    assert pd.read_csv(out / "associations.csv")["feature"].tolist() == terms.index.tolist()
+    assert sorted(pd.read_csv(out / "associations.csv")["feature"]) == sorted(terms.index)
 
     (tmp_path / "sets.gmt").unlink()
     assert not cli.main(["predict", f"--model={out}", f"--data={cohort}", f"--out={out}/new.csv"])

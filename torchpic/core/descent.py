@@ -19,6 +19,9 @@ _ROUNDING = 1e-13
 # done if a full step promises less than the second figure.
 _SHORTEST = 1e-9
 _NEAR_ENOUGH = 1e-6
+# Through any one column, a step moves the log-hazards apart by at most this, plus the second figure
+# times how far apart that column has them already.
+_REACH, _GROWTH = 5.0, 0.5
 
 
 class Descent(NamedTuple):
@@ -37,7 +40,11 @@ def inverse_on(curvature: Tensor, free: Tensor) -> Tensor:
 
 
 def descend(
-    objective_of: Callable[[Tensor], Objective], start: Tensor, inverse: Tensor, tol: float
+    objective_of: Callable[[Tensor], Objective],
+    start: Tensor,
+    inverse: Tensor,
+    tol: float,
+    ranges: Tensor | None = None,
 ) -> Descent:
     """Minimise each problem. Its steps do not depend on the others in the batch.
 
@@ -46,6 +53,8 @@ def descend(
         start: ``(batch, k)``.
         inverse: A guess at the inverse Hessian. A coefficient whose row is 0 stays as it starts.
         tol: A problem is done once a full step promises to gain less than this.
+        ranges: Those of the coefficients' columns, by which to limit the steps. For a rare feature
+            a full step can land so far out that its information is lost to rounding.
     """
     rows = torch.arange(len(start), device=start.device)
     objective, point = objective_of(rows), start
@@ -70,9 +79,13 @@ def descend(
                 part[kept] for part in state
             )
             objective = objective_of(rows)
-        move = (uphill * -length.unsqueeze(-1)).where(is_going.unsqueeze(-1), 0.0)
+        share = length
+        if ranges is not None:
+            reach = _REACH / ranges[rows] + _GROWTH * point.abs()
+            share = length * (reach / uphill.abs()).amin(dim=-1).clamp_(max=1)
+        move = (uphill * -share.unsqueeze(-1)).where(is_going.unsqueeze(-1), 0.0)
         new_value, new_gradient = objective(point + move)
-        is_kept = new_value <= value - _ENOUGH * length * promise + _ROUNDING * value.abs()
+        is_kept = new_value <= value - _ENOUGH * share * promise + _ROUNDING * value.abs()
         taken = (is_kept & is_going).unsqueeze(-1)
         inverse = _updated(inverse, move, (new_gradient - gradient).where(taken, 0.0))
         point, gradient = (point + move).where(taken, point), new_gradient.where(taken, gradient)

@@ -34,7 +34,8 @@ _RUNAWAY_SPREAD = 0.1
 _RUNAWAY_VARIANCE = 1e9
 # Beside one that runs away, a coefficient with more variance than this starts again from 0 too.
 _SOUND_VARIANCE = 1e6
-_PERFECT_LOSS = 1.0
+# A loss under this for each event ranks the outcomes perfectly, but for ties.
+_PERFECT_LOSS = 0.25
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def refit_columns(
     factor = torch.linalg.cholesky_ex(quadratic.restricted(first, member)).L
     member = member & (factor.diagonal(dim1=-2, dim2=-1).square() > _DEPENDENT * ordinary)
     start, guess = start * member, inverse_on(first, member)
-    plain = descend(partial(objective_of, risk, columns, None), start, guess, _PLAIN_TOL)
+    ranges = ranges_of(columns)
+    plain = descend(partial(objective_of, risk, columns, None), start, guess, _PLAIN_TOL, ranges)
 
     at = _at(risk, columns, plain.point)
     information = _information(risk, at, columns)
@@ -97,7 +99,7 @@ def refit_columns(
     # Log-hazards this far apart spoil the information. Either the outcomes are ranked perfectly, or
     # an outlier is to blame, which would mislead Firth's penalty too.
     is_wide = likelihood.log_span(risk, at) > likelihood.MAX_LOG_SPAN
-    is_trusted = ~is_wide | (plain.value < _PERFECT_LOSS)
+    is_trusted = ~is_wide | (plain.value < _PERFECT_LOSS * ordinary[:, 0])
     is_finite = (variance < _RUNAWAY_VARIANCE).all(dim=-1) & (moved[:, 0] < _RUNAWAY_SPREAD)
     is_firth = ~is_finite | is_wide | is_crowded(risk, member.sum(dim=-1) * minds_crowding)
     coef, is_done = plain.point + step.squeeze(1), plain.is_done
@@ -107,10 +109,16 @@ def refit_columns(
         is_sound = (variance < _SOUND_VARIANCE) | is_finite.unsqueeze(-1)
         start = coef.where(is_sound & ~is_wide.unsqueeze(-1), 0.0)[rows]
         guess = inverse_on(_information(risk, _at(risk, columns, start), columns), kept)
-        firth = descend(partial(objective_of, risk, columns, kept), start, guess, _FIRTH_TOL)
+        objectives = partial(objective_of, risk, columns, kept)
+        firth = descend(objectives, start, guess, _FIRTH_TOL, ranges[rows])
         coef[rows], is_done[rows] = firth.point, firth.is_done
         information[rows] = _information(risk, _at(risk, columns, firth.point), columns)
     return Refits(coef, member, information, plain.value, is_firth, is_done & is_trusted)
+
+
+def ranges_of(columns: Tensor) -> Tensor:
+    """Return each column's greatest value less its least."""
+    return columns.amax(dim=-1) - columns.amin(dim=-1)
 
 
 def objective_of(risk: RiskSets, columns: Tensor, firth: Tensor | None, rows: Tensor) -> Objective:

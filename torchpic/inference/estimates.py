@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpic.core.descent import Objective, descend, inverse_on
-from torchpic.core.refit import EVENTS_A_COLUMN, Refits, objective_of, refit_columns
+from torchpic.core.refit import EVENTS_A_COLUMN, Refits, objective_of, ranges_of, refit_columns
 from torchpic.core.risksets import RiskSets
 from torchpic.fitting.problems import build_risk_sets
 from torchpic.inference.covariance import Inference, infer
@@ -135,12 +135,13 @@ class Estimates:
         distance = torch.cat([-reach, reach, -coef[places]])
         shift = by_model[held] * (distance / by_model.diagonal()[held]).unsqueeze(-1)
         stretch, rows = torch.ones_like(se), torch.arange(len(held), device=CPU)
+        ranges = ranges_of(self.columns).expand(len(held), -1)
         step = earlier_miss = torch.zeros_like(se)
         # The root of the likelihood ratio is nearly a power of the distance. So secants between
         # their logs reach the limits in a few steps. The test of 0 needs none.
         for _ in range(_SECANT_STEPS):
             objectives = self._firth_objectives(len(rows))
-            found = descend(objectives, coef + shift, inverse[rows], _PROFILE_TOL**2)
+            found = descend(objectives, coef + shift, inverse[rows], _PROFILE_TOL**2, ranges)
             root = (2 * (found.value - least) / design_effect[rows]).sqrt()
             # Beside a column that orders all the times, rounding ends the profile early.
             is_sound = found.is_done & root.isfinite() & (root > _PROFILE_TOL)
