@@ -1,11 +1,13 @@
-"""The score null's map against its definition, one event at a time."""
+"""The score null's map against its definition, one event at a time; its pools and its signs."""
 
 import numpy as np
 import pytest
 import torch
 
-from tests.oracles import DESIGNS, random_design
-from torchpic.core import likelihood
+import torchpic
+import torchpic.data
+from tests.oracles import DESIGNS, assert_same_fit, random_design
+from torchpic.core import likelihood, pools, score_null
 from torchpic.core.samplers import NullModel
 from torchpic.core.score_null import ScoreMap
 from torchpic.fitting.problems import build_risk_sets
@@ -46,9 +48,13 @@ def by_definition(x, z, log_hz, outcomes):
     return (owns @ residuals @ x).T / np.sqrt(1 - leverage.clip(0, 0.75))
 
 
-def mapped(problems):
-    """Map a batch of ``(x, z, log_hz, outcomes)``, padded with each one's first row."""
-    risk, strata = build_risk_sets([one[3] for one in problems], "breslow", CPU)
+def seeded():
+    return torch.Generator().manual_seed(0)
+
+
+def null_model(problems, ties="breslow"):
+    """Stack a batch of ``(x, z, log_hz, outcomes)``, padded with each one's first row."""
+    risk, strata = build_risk_sets([one[3] for one in problems], ties, CPU)
     length = risk.order.shape[1]
 
     def stacked(part):
@@ -61,8 +67,22 @@ def mapped(problems):
     z = stacked(1).mT
     z = z.gather(-1, risk.order.unsqueeze(1).expand_as(z)) if z.shape[1] else None
     model = NullModel(risk, likelihood.evaluate(risk, risk.sort(stacked(2))), z, strata)
-    found = ScoreMap(model, max(one[3].n_subjects for one in problems))(stacked(0).mT)
-    return (found * model.divisor().unsqueeze(1)).numpy()
+    return model, stacked(0).float()
+
+
+def mapped(problems, ties="breslow"):
+    """Return each problem's mapped columns, subject by subject."""
+    model, x = null_model(problems, ties)
+    found = ScoreMap(model, x.shape[1], seeded())(x).mT * model.divisor().unsqueeze(1)
+    counts = [one[3].n_subjects for one in problems]
+    dealt = pools.deal(torch.tensor(counts).unsqueeze(-1), max(counts), seeded())
+    assert not any(part[:, count:].any() for part, count in zip(found, counts, strict=True))
+    return [found[at][:, dealt[at, :count]].numpy() for at, count in enumerate(counts)]
+
+
+@pytest.fixture
+def without_bins(monkeypatch):
+    monkeypatch.setattr(pools, "_TURNOVER", 1e-9)
 
 
 def problem(n, parts, covariates, is_clustered, spread=1.0):
@@ -77,14 +97,78 @@ def problem(n, parts, covariates, is_clustered, spread=1.0):
 @pytest.mark.parametrize("is_clustered", [False, True])
 @pytest.mark.parametrize("covariates", [0, 2])
 @pytest.mark.parametrize("parts", DESIGNS)
-def test_a_padded_batch_is_mapped_as_defined(parts, covariates, is_clustered):
+def test_a_padded_batch_is_mapped_as_defined(parts, covariates, is_clustered, without_bins):
     problems = [problem(n, parts, covariates, is_clustered, 0.1) for n in (40, 29)]
     for found, one in zip(mapped(problems), problems, strict=True):
-        count = one[3].n_subjects
-        np.testing.assert_allclose(found[:, :count], by_definition(*one), atol=1e-3)
-        assert not found[:, count:].any()
+        np.testing.assert_allclose(found, by_definition(*one), atol=1e-3)
 
 
-def test_hazards_too_far_apart_for_differences_of_sums():
+def test_hazards_too_far_apart_for_differences_of_sums(without_bins):
     one = problem(60, ("strata", "entry"), 0, False, spread=5)
     np.testing.assert_allclose(mapped([one])[0], by_definition(*one), atol=1e-3)
+
+
+def exact_variances(model, x):
+    columns = x.double().mT.gather(-1, model.risk.order.unsqueeze(1).expand_as(x.mT))
+    return score_null.score_residuals(model.risk, model.at, columns).var(dim=-1)[0] * x.shape[1]
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("is_coarse", [False, True])
+@pytest.mark.parametrize("stay", [0.1, 2.0])
+def test_bins_keep_the_variance_of_features_that_track_time_and_strata(stay, is_coarse, ties):
+    random, n = np.random.default_rng(0), 1000
+    entry, strata = random.uniform(0, 3, n), random.integers(2, size=n)
+    time = entry + random.exponential(stay, n)
+    if is_coarse:
+        entry, time = np.floor(8 * entry) / 8, np.ceil(8 * time) / 8
+    noise = random.normal(size=n)
+    x = np.c_[noise, np.exp(noise), noise + 20 * entry, noise + 100 * strata]
+    outcomes = Outcomes.check(random.random(n) < 0.5, time, entry=entry, strata=strata).for_fit()
+    model, x = null_model([(x, x[:, :0], 0.5 * random.normal(size=n), outcomes)], ties)
+    ones = torch.ones_like(model.at.expected)
+    found = pools.PooledResiduals(model.risk, model.at, model.risk.order, n, ones, n)(x)
+    np.testing.assert_allclose(found.square().sum(dim=1)[0], exact_variances(model, x), rtol=0.03)
+
+
+def test_pools_keep_the_variance_in_a_sorted_file_and_beside_a_strong_effect():
+    random, n = np.random.default_rng(0), 20_000
+    time, noise = np.sort(random.exponential(size=(2, n // 2))).ravel(), random.normal(size=n)
+    x = np.c_[np.arange(n) < n // 2, noise - np.log(time), noise]
+    model, x = null_model([(x, x[:, :0], np.zeros(n), Outcomes.check(np.ones(n), time).for_fit())])
+    found = ScoreMap(model, n, seeded())(x) * model.divisor()
+    # The standard error is √(2 / 1,024) = 0.044.
+    np.testing.assert_allclose(found.square().sum(dim=1)[0], exact_variances(model, x), rtol=0.15)
+
+
+def test_a_subjects_rows_stay_in_one_pool():
+    data = torchpic.data.simulate(1500, 20)
+    rows = np.random.default_rng(0).permutation(np.arange(1500).repeat(2))
+    twice = data.x[rows], data.event[rows], data.time[rows]
+    draws = torchpic.null_statistics(*twice, subject=rows, n_draws=99)
+    once = torchpic.null_statistics(data.x, data.event, data.time, null="score", n_draws=99)
+    # With twice the rows a subject, scores double, and the loss of each event gains log 2.
+    ratio = draws / once
+    assert ratio.std() < 0.01 * ratio.mean()
+
+
+def test_draws_are_distributed_as_with_independent_signs():
+    x, z, log_hz, outcomes = problem(100, (), 0, False, 0.0)
+    model, x = null_model([(np.exp(x), z, log_hz, outcomes)])
+    sampler = score_null.score(model, 100, 2048, seeded())
+    scores = sampler.scorer(slice(0, 2048), torch.arange(1))(x)[0]
+    torch.testing.assert_close(sampler.scorer(slice(23, 70), torch.arange(1))(x)[0], scores[23:70])
+    signs = torch.randint(2, (20_000, 112), generator=seeded()) * 2.0 - 1
+    plain = signs @ ScoreMap(model, 100, seeded())(x)[0]
+    for share in (0.5, 0.05):
+        reached = scores.abs().amax(dim=1) > plain.abs().amax(dim=1).quantile(1 - share)
+        assert abs(reached.float().mean() - share) < 3.5 * (share * (1 - share) / 2048) ** 0.5
+
+
+def test_a_pooled_problem_with_its_own_rows_is_fitted_as_it_is_alone():
+    data = torchpic.data.simulate(1600, 30, 2, sizes=(0.3, 0.4), n_outcomes=3)
+    subset = np.random.default_rng(0).random((3, 1600)) < [[0.9], [0.8], [0.5]]
+    options = {"unpenalized": [0], "n_draws": 199}
+    batch = torchpic.fit_batch(data.x, data.event, data.time, subset, **options)
+    for found, rows, event, time in zip(batch, subset, data.event, data.time, strict=True):
+        assert_same_fit(found, torchpic.fit(data.x[rows], event[rows], time[rows], **options), 1e-5)

@@ -123,6 +123,11 @@ class RiskSets(Rows):
         )
         return Intervals.between(self.first, self.first.clamp(min=real.sum(-1, keepdim=True) - 1))
 
+    def stops(self) -> Tensor:
+        """Return the position after the last at which each subject is at risk."""
+        lengths = self.sum_while_at_risk(torch.ones_like(self.event_weight).unsqueeze(1))
+        return self.first + lengths.squeeze(1).long()
+
     def log_sum_at_risk(self, logs: Tensor) -> Tensor:
         """Sum over each position's risk set, on the log scale; ``(batch, n)``."""
         if (sums := self._sums) is not None:

@@ -1,24 +1,24 @@
 """The score null: a random sign on each subject's share of every feature's score.
 
 The shares are Lin, Wei and Ying's score residuals, which are linear in the features. So a block of
-columns is mapped once, and every draw is then a vector of signs times the mapped block.
+columns is mapped once, and every draw is then a vector of signs times the mapped block. In a large
+cohort, the subjects of a random pool share their sign.
 """
 
-import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import embedding, pad
+from torch.nn.functional import pad
 
-from torchpic.core import likelihood
-from torchpic.core.backend import spans
-from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer, draws_at_once
+from torchpic.core import likelihood, pools
+from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
-from torchpic.core.products import multiplied, times
+from torchpic.core.pools import MOST_POOLS, PooledResiduals
 from torchpic.core.risksets import RiskSets
 from torchpic.core.rows import Rows
 from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
@@ -27,39 +27,45 @@ from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
 _SPAN_OF_DIFFERENCES = 15.0
 # Keeps 0 / 0 at 0 for a subject who is alone in its risk sets.
 _ROUNDING = 1e-6
-# Columns are mapped in float64, this many numbers at a time: a CPU's cache, or a GPU's fill.
+# Exact score residuals are found this many numbers at a time: a CPU's cache, or a GPU's fill.
 _CPU_PIECE, _GPU_PIECE = 1 << 18, 1 << 24
+# The pools make this many teams, and one vector of random signs makes this many draws.
+_TEAMS = 16
+# Noise passes this many standard deviations in under one feature in a million.
+_BEYOND_NOISE = 5.0
 
 
 def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:
-    """Flip each subject's score residuals. The problems must agree in rows and subjects."""
-    length = size if model.risk.subject is None else round(float(model.risk.total[0]))
-    whole, device = ScoreMap(model, length), generator.device
-    # Signs are kept as bits, so that all draws are one block and the columns are mapped once.
-    bits = torch.arange(256, device=device).unsqueeze(-1) >> torch.arange(8, device=device)
-    signs_of_byte = (bits & 1).float().mul_(2).sub_(1)
+    """Flip each pool's score residuals. The problems' subjects must take one ``pools.room``.
 
-    def random_bytes(cells: range) -> Tensor:
-        made = torch.empty(len(cells), (length + 7) // 8, dtype=torch.uint8, device=device)
-        return made.random_(generator=generator)
+    Random signs are summed within each team, and the rows of a Hadamard matrix then flip whole
+    teams. Every draw still has uniformly random signs, for a tenth of the arithmetic.
+    """
+    whole, device = ScoreMap(model, size, generator), generator.device
+    team = torch.arange(_TEAMS, device=device)
+    shared_bits = (team.unsqueeze(-1) & team).unsqueeze(-1) >> team & 1
+    hadamard = (1 - 2 * (shared_bits.sum(dim=-1) % 2)).float()
 
-    step = draws_at_once(n_draws, length)
-    blocks = RandomBlocks(n_draws, min(n_draws, DRAWS_AT_ONCE), generator, random_bytes)
+    def random_signs(cells: range) -> Tensor:
+        shape = _TEAMS, math.ceil(len(cells) / _TEAMS), MOST_POOLS // _TEAMS
+        flips = torch.empty(shape, dtype=torch.float32, device=device)
+        return flips.random_(2, generator=generator).mul_(2).sub_(1)
 
-    @functools.lru_cache(maxsize=1)
-    def by_signs(start: int, stop: int) -> Scorer:
-        return times(
-            embedding(blocks.of(slice(start, stop)).int(), signs_of_byte).flatten(1)[:, :length]
-        )
+    blocks = RandomBlocks(n_draws, min(n_draws, DRAWS_AT_ONCE), generator, random_signs)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
         some = whole if len(chunk) == len(model.risk.total) else whole.select(chunk)
+        signs, place = blocks.holding(cells)
+        first, start = divmod(place.start, _TEAMS)
+        signs = signs[:, None, first : math.ceil(place.stop / _TEAMS)]
 
         def scores(block: Tensor) -> Tensor:
-            mapped = some.in_pieces(block.expand(len(chunk), -1, -1).mT).mT
-            pieces = spans(cells.start, cells.stop, step)
-            parts = [multiplied(by_signs(piece.start, piece.stop)(mapped)) for piece in pieces]
-            return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+            teams = some(block).unflatten(1, (-1, _TEAMS)).permute(2, 0, 1, 3)
+            sums = (signs[..., : teams.shape[2]] @ teams).flatten(1, 2).transpose(0, 1)
+            drawn = hadamard.expand(len(sums), -1, -1).bmm(sums)
+            return drawn.view(len(chunk), -1, block.shape[-1]).narrow(
+                1, start, cells.stop - cells.start
+            )
 
         return scores
 
@@ -100,65 +106,75 @@ def piece_width(risk: RiskSets) -> int:
 
 
 class ScoreMap(Rows):
-    """Maps columns to what each subject's sign multiplies, over 2 n √ℓ.
+    """Maps columns to what each pool's sign multiplies, over 2 n √ℓ.
 
     Args:
         model: The fit without any penalised feature.
-        length: The most subjects that any of its problems has.
+        size: How many rows the columns have.
+        generator: Deals the subjects into pools.
     """
 
-    def __init__(self, model: NullModel, length: int) -> None:
-        self._risk, self._at = for_many_columns(model.risk, model.at)
-        risk, self._length = model.risk, length
+    def __init__(self, model: NullModel, size: int, generator: Generator) -> None:
+        risk, counts = model.risk, model.risk.total.round().long().unsqueeze(-1)
+        most = int(counts.amax())
         # Padding has weight 0, so it may be assigned to any subject.
-        self._subject = (risk.order if risk.subject is None else risk.subject).clamp(max=length - 1)
-        powers = self._by_subject(
-            _powers(risk, model.at, model.at.log_risk, risk.log_sum_while_at_risk)
-        )
-        variance = powers[:, 0] - powers[:, 1]
-        if risk.subject is not None:
-            powers = sum_by(*_subject_powers(risk, model.at), length)
-        # A subject is part of the risk-set means that it is compared with, which shrinks its score
-        # residual. Its leverage measures by how much, and is made up for below.
-        once, twice, thrice = powers.unbind(1)
-        leverage = (twice - thrice) / (once - twice + _ROUNDING * once)
-        self._curved = None
+        subject = (risk.order if risk.subject is None else risk.subject).clamp(max=most - 1)
+        white = curved = None
         if model.covariates is not None:
-            curved = likelihood.hessian_product(self._risk, self._at, model.covariates)
+            curved = likelihood.hessian_product(*for_many_columns(risk, model.at), model.covariates)
             factor = inverse_root(curved @ model.covariates.mT, model.prior)
-            self._curved = curved = factor @ curved
-            self._of_covariates = factor @ self._scores(model.covariates)
-            # The covariates add leverage: that of a feature which varies among a subject's rows or
-            # of one which does not, whichever is greater.
-            apart = self._by_subject(curved.square().sum(dim=1, keepdim=True)).squeeze(1)
-            leverage += apart.maximum(self._by_subject(curved).square_().sum(dim=1)) / variance
-        leverage.nan_to_num_(0.0).clamp_(0, MOST_LEVERAGE)
-        self._scale = ((1 - leverage).rsqrt() / model.divisor()).unsqueeze(1)
+            white, curved = factor @ model.covariates, factor @ curved
+        # A subject is part of the risk-set means that it is compared with, and of the covariates'
+        # fit, which shrinks its score residual. Its leverage measures by how much.
+        scale = (1 - _leverage(model, subject, most, curved)).rsqrt_() / model.divisor()
+        pool = pools.deal(counts, most, generator).gather(-1, subject)
+        n_pools = _TEAMS * math.ceil(min(most, MOST_POOLS) / _TEAMS)
+        self._pooled = PooledResiduals(
+            risk, model.at, pool, n_pools, scale.gather(-1, subject), size
+        )
+        self._are_shared, self._curved = most > MOST_POOLS, None
+        if white is not None and curved is not None:
+            order = risk.order.unsqueeze(1).expand_as(white)
+            white, self._curved = (
+                v.scatter(-1, order, v)[..., :size].float() for v in (white, curved)
+            )
+            self._of_covariates = self._pooled(white.mT)
 
     def __call__(self, columns: Tensor) -> Tensor:
-        """Map ``(batch, k, n)`` columns in input order to float64 ``(batch, k, length)``."""
-        order = self._risk.order
-        if columns.shape[-1] < order.shape[-1]:
-            columns = pad(columns, (0, order.shape[-1] - columns.shape[-1]))
-        columns = columns.gather(-1, order.unsqueeze(1).expand_as(columns)).double()
-        found = self._scores(columns)
+        """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``."""
+        found = self._pooled(columns)
         if self._curved is not None:
-            found.baddbmm_(columns @ self._curved.mT, self._of_covariates, alpha=-1)
-        return found.mul_(self._scale)
+            along = self._curved @ (columns[0] if len(columns) == 1 else columns)
+            found.baddbmm_(self._of_covariates, along, alpha=-1)
+        return _without_signal_(found) if self._are_shared else found
 
-    def in_pieces(self, columns: Tensor) -> Tensor:
-        """Map any number of columns, to float32."""
-        step = piece_width(self._risk)
-        found = columns.new_empty(*columns.shape[:2], self._length, dtype=torch.float32)
-        for piece, place in zip(columns.split(step, 1), found.split(step, 1), strict=True):
-            place.copy_(self(piece))
-        return found
 
-    def _scores(self, columns: Tensor) -> Tensor:
-        return self._by_subject(score_residuals(self._risk, self._at, columns))
+def _without_signal_(residuals: Tensor) -> Tensor:
+    """Take from ``(batch, pools, k)`` residuals the part of their mean that noise cannot explain.
 
-    def _by_subject(self, values: Tensor) -> Tensor:
-        return sum_by(values, self._subject, self._length)
+    A true effect adds up within every pool. Left there, a strong one would raise λ for all.
+    """
+    mean = residuals.mean(dim=1, keepdim=True)
+    variance = (residuals - mean).square_().mean(dim=1, keepdim=True)
+    bound = _BEYOND_NOISE * (variance / residuals.shape[1]).sqrt_()
+    return residuals.sub_(mean - mean.clamp(-bound, bound))
+
+
+def _leverage(model: NullModel, subject: Tensor, count: int, curved: Tensor | None) -> Tensor:
+    """Return each subject's leverage, given the Hessian times the whitened covariates, if any."""
+    risk, at = model.risk, model.at
+    powers = sum_by(_powers(risk, at, at.log_risk, risk.log_sum_while_at_risk), subject, count)
+    variance = powers[:, 0] - powers[:, 1]
+    if risk.subject is not None:
+        powers = sum_by(*_subject_powers(risk, at), count)
+    once, twice, thrice = powers.unbind(1)
+    leverage = (twice - thrice) / (once - twice + _ROUNDING * once)
+    if curved is not None:
+        # The covariates add leverage: that of a feature which varies among a subject's rows or of
+        # one which does not, whichever is greater.
+        apart = sum_by(curved.square().sum(dim=1, keepdim=True), subject, count).squeeze(1)
+        leverage += apart.maximum(sum_by(curved, subject, count).square_().sum(dim=1)) / variance
+    return leverage.nan_to_num_(0.0).clamp_(0, MOST_LEVERAGE)
 
 
 def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
@@ -168,7 +184,7 @@ def _subject_powers(risk: RiskSets, at: Likelihood) -> tuple[Tensor, Tensor]:
     """
     assert risk.subject is not None
     length = risk.order.shape[1]
-    ends = torch.cat([risk.first, _stops(risk)], dim=-1)
+    ends = torch.cat([risk.first, risk.stops()], dim=-1)
     key, order = (ends + risk.subject.repeat(1, 2) * (length + 1)).sort(dim=-1, stable=True)
     hazard = torch.where(at.expected > 0, at.log_risk.exp(), 0.0)
     changes = torch.stack([hazard, hazard.sign()], dim=1)
@@ -189,18 +205,10 @@ def _powers(
     risk: RiskSets, at: Likelihood, log_risk: Tensor, log_sum_within: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """Sum each row's share of the events' risk sets, its square and its cube; ``(batch, 3, n)``."""
-    log_sum, log_weight = at.log_sum, risk.event_weight.log()
-    if risk.tie_share is not None:
-        # Use the whole risk sums, since a share of Efron's reduced ones could exceed 1.
-        log_sum = torch.where(risk.event_weight > 0, risk.log_sum_at_risk(at.log_risk), 0.0)
+    # A share of Efron's reduced risk sums could exceed 1.
+    log_sum, log_weight = pools.whole_log_sums(risk, at), risk.event_weight.log()
     sums = [k * log_risk + log_sum_within(log_weight - k * log_sum) for k in (1, 2, 3)]
     return torch.stack(sums, dim=1).exp_()
-
-
-def _stops(risk: RiskSets) -> Tensor:
-    """Return the position after the last at which each row is at risk."""
-    lengths = risk.sum_while_at_risk(torch.ones_like(risk.event_weight).unsqueeze(1))
-    return risk.first + lengths.squeeze(1).long()
 
 
 @dataclass(frozen=True)
@@ -230,5 +238,5 @@ def for_many_columns(risk: RiskSets, at: Likelihood) -> tuple[RiskSets, Likeliho
         return risk, at
     # A row in no event's risk set may have a huge hazard, so its interval is put past the end.
     is_idle, end = at.expected == 0, risk.order.shape[1]
-    bounds = (b.masked_fill(is_idle, end).unsqueeze(1) for b in (risk.first, _stops(risk)))
+    bounds = (b.masked_fill(is_idle, end).unsqueeze(1) for b in (risk.first, risk.stops()))
     return replace(risk, at_risk=cast(Intervals, _Differences(*bounds))), at
