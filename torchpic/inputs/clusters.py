@@ -137,12 +137,21 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
 
     So a follow-up that was merely cut has the same fit, null and guarantee as the whole.
     """
-    before, after = _continuations(outcomes)
+    if outcomes.entry is None or outcomes.subject is None:
+        return outcomes
+    # Each end is paired with a start at that moment, since a family's members overlap in time. The
+    # first feature tells members apart who were cut at the same moment.
+    rows, size = outcomes.rows_of_x, len(outcomes)
+    mark, subject = np.tile([features.columns(np.arange(1))[rows, 0], outcomes.subject], 2)
+    moment = np.concatenate([outcomes.time, outcomes.entry])
+    order = np.lexsort((mark, moment, subject))
+    meets = (np.diff(subject[order]) == 0) & (np.diff(moment[order]) == 0)
+    meets &= (order[:-1] < size) & (order[1:] >= size)
+    before, after = order[:-1][meets], order[1:][meets] - size
     is_same = ~outcomes.event[before]
     for column in (outcomes.strata, outcomes.weight):
         is_same &= True if column is None else column[before] == column[after]
     before, after = before[is_same], after[is_same]
-    rows = outcomes.rows_of_x
     start, (length, width) = 0, features.source.shape
     while len(before) and start < width:
         # Blocks start small: if features change at all, the first few columns usually show it.
@@ -150,7 +159,7 @@ def join_episodes(features: Features, outcomes: Outcomes) -> Outcomes:
         values = features.columns(np.arange(start, stop))
         is_same = (values[rows[before]] == values[rows[after]]).all(axis=1)
         before, after, start = before[is_same], after[is_same], stop
-    if outcomes.entry is None or not len(before):
+    if not len(before):
         return outcomes
     first = np.arange(len(outcomes))
     first[after] = before
