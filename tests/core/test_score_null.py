@@ -156,8 +156,11 @@ def test_draws_are_distributed_as_with_independent_signs():
     x, z, log_hz, outcomes = problem(100, (), 0, False, 0.0)
     model, x = null_model([(np.exp(x), z, log_hz, outcomes)])
     sampler = score_null.score(model, 100, 2048, seeded())
-    scores = sampler.scorer(slice(0, 2048), torch.arange(1))(x)[0]
-    torch.testing.assert_close(sampler.scorer(slice(23, 70), torch.arange(1))(x)[0], scores[23:70])
+    scores, some = (
+        sampler.scorer(cells, torch.arange(1))(x).scores[0]
+        for cells in (slice(0, 2048), slice(23, 70))
+    )
+    torch.testing.assert_close(some, scores[23:70])
     signs = torch.randint(2, (20_000, 112), generator=seeded()) * 2.0 - 1
     plain = signs @ ScoreMap(model, 100, seeded())(x)[0]
     for share in (0.5, 0.05):

@@ -15,10 +15,12 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchpic.core import likelihood, pools
+from torchpic.core.design import COLUMNS_AT_ONCE
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 from torchpic.core.intervals import Intervals
 from torchpic.core.likelihood import Likelihood
 from torchpic.core.pools import MOST_POOLS, PooledResiduals
+from torchpic.core.products import Flipped
 from torchpic.core.risksets import RiskSets
 from torchpic.core.rows import Rows
 from torchpic.core.samplers import MOST_LEVERAGE, NullModel, inverse_root
@@ -29,6 +31,8 @@ _SPAN_OF_DIFFERENCES = 15.0
 _ROUNDING = 1e-6
 # Exact score residuals are found this many numbers at a time: a CPU's cache, or a GPU's fill.
 _CPU_PIECE, _GPU_PIECE = 1 << 18, 1 << 24
+# Every problem reads a block three times, so on a CPU it should stay in the shared cache.
+_BLOCK_ELEMENTS = 1 << 22
 # The pools make this many teams, and one vector of random signs makes this many draws.
 _TEAMS = 16
 # Noise passes this many standard deviations in under one feature in a million.
@@ -59,17 +63,17 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
         first, start = divmod(place.start, _TEAMS)
         signs = signs[:, None, first : math.ceil(place.stop / _TEAMS)]
 
-        def scores(block: Tensor) -> Tensor:
-            teams = some(block).unflatten(1, (-1, _TEAMS)).permute(2, 0, 1, 3)
+        def scores(block: Tensor) -> Flipped:
+            mapped = some(block)
+            teams = mapped.unflatten(1, (-1, _TEAMS)).permute(2, 0, 1, 3)
             sums = (signs[..., : teams.shape[2]] @ teams).flatten(1, 2).transpose(0, 1)
-            drawn = hadamard.expand(len(sums), -1, -1).bmm(sums)
-            return drawn.view(len(chunk), -1, block.shape[-1]).narrow(
-                1, start, cells.stop - cells.start
-            )
+            drawn = hadamard.expand(len(sums), -1, -1).bmm(sums).view(len(chunk), -1, sums.shape[2])
+            return Flipped(drawn[:, start : start + cells.stop - cells.start], mapped)
 
         return scores
 
-    return Sampler(blocks, scorer)
+    columns = max(32, min(256, _BLOCK_ELEMENTS // size // 32 * 32))
+    return Sampler(blocks, scorer, columns=columns if device.type == "cpu" else COLUMNS_AT_ONCE)
 
 
 def score_residuals(
