@@ -2,7 +2,6 @@
 
 import gc
 import multiprocessing
-import statistics
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +14,10 @@ from torchpic.studies.timing import Work, seconds, unit_seconds
 
 
 def in_units(work: Work, repeats: int, device: str = "cpu") -> float:
-    """Return the median time of warm work over the median T, measured in turns with it."""
+    """Return the best time of warm work over the best T, measured in turns with it."""
     pairs = [(unit_seconds(device), seconds(work, device)) for _ in range(repeats)]
     units, times = zip(*pairs, strict=True)
-    return statistics.median(times) / statistics.median(units)
+    return min(times) / min(units)
 
 
 def peak_megabytes(work: Work, device: str = "cpu") -> float:

@@ -8,7 +8,7 @@ import functools
 import multiprocessing
 import statistics
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,32 +37,59 @@ def _screen() -> Data:
     return noise.x, np.vstack([noise.event, signal.event]), np.vstack([noise.time, signal.time])
 
 
-class Row(NamedTuple):
-    make: Callable[[], Data]
-    options: Mapping[str, Any] = {}
-    has_peers: bool = True
+def _biobank() -> Data:
+    """Twenty endpoints with 2% events, of which five have ten true features."""
+    x = np.random.default_rng(0).standard_normal((50_000, 3000), dtype=np.float32)
+    truth = {"x": x[:, :100], "sizes": (0.2, 0.4), "censoring": 0.98}
+    signal, noise = (
+        simulate(s=s, n_outcomes=count, seed=s, **truth) for s, count in ((10, 5), (0, 15))
+    )
+    return x, np.vstack([signal.event, noise.event]), np.vstack([signal.time, noise.time])
 
 
-_ADJUSTED = {"unpenalized": [0, 1], "strata": np.arange(100) % 3}
-_outcomes = functools.partial(_simulated, 100, 100, 6, 300)
-WORK = {
-    "PBC, 276 × 17": Row(lambda: _cohort("pbc")),
-    "DLBCL, 240 × 7,399": Row(lambda: _cohort("survset:DLBCL")),
-    "500 × 20,000": Row(lambda: _simulated(500, 20_000, 10)),
-    "10,000 × 768": Row(lambda: _simulated(10_000, 768, 10)),
-    "100,000 × 100": Row(lambda: _simulated(100_000, 100, 10)),
-    "300 outcomes, 100 × 100": Row(_outcomes),
-    "300 adjusted, stratified": Row(_outcomes, _ADJUSTED, False),
-    "Screen of 1,000, 200 × 1,000": Row(_screen, has_peers=False),
-    "Screen with early_stop": Row(_screen, {"early_stop": True}, False),
-}
+def _log_normal_noise() -> Data:
+    x, event, time = _simulated(500, 20_000, 0, 40)
+    return np.exp(x), event, time
+
+
 PEERS = {
     "adelie, 10 folds": peers.adelie_cross_validated,
     "Coxnet path": peers.coxnet_path,
     "Coxnet, 10 folds": peers.coxnet_cross_validated,
     "abess": peers.abess_ebic,
 }
-# Of many outcomes, a peer fits this many, and its time is scaled up.
+
+
+class Row(NamedTuple):
+    """Data, the options of its fit, its peers, and whether its time is that of each outcome."""
+
+    make: Callable[[], Data]
+    options: Mapping[str, Any] = {}
+    peers: Collection[str] = PEERS
+    is_for_each: bool = False
+
+
+_COVARIATES = {"unpenalized": [0, 1]}
+_ADJUSTED = {**_COVARIATES, "strata": np.arange(100) % 3}
+_OWN_ROWS = {**_COVARIATES, "subset": np.random.default_rng(0).random((40, 500)) > 0.1}
+_outcomes = functools.partial(_simulated, 100, 100, 6, 300)
+WORK = {
+    "PBC, 276 × 17": Row(lambda: _cohort("pbc")),
+    "DLBCL, 240 × 7,399": Row(lambda: _cohort("survset:DLBCL")),
+    "500 × 20,000": Row(lambda: _simulated(500, 20_000, 10)),
+    "500 × 20,000, two covariates": Row(lambda: _simulated(500, 20_000, 10), _COVARIATES, ()),
+    "10,000 × 768": Row(lambda: _simulated(10_000, 768, 10)),
+    "100,000 × 100": Row(lambda: _simulated(100_000, 100, 10)),
+    "300 outcomes, 100 × 100": Row(_outcomes),
+    "300 adjusted, stratified": Row(_outcomes, _ADJUSTED, ()),
+    "Screen of 1,000, 200 × 1,000": Row(_screen, peers=()),
+    "Screen with early_stop": Row(_screen, {"early_stop": True}, ()),
+    "Each of 40 empty, own rows": Row(
+        _log_normal_noise, {**_OWN_ROWS, "early_stop": True}, (), True
+    ),
+    "Each of 20 endpoints, 50,000 × 3,000": Row(_biobank, _COVARIATES, ["adelie, 10 folds"], True),
+}
+# Where a row times many outcomes together, a peer fits this many, and its time is scaled up.
 PEER_OUTCOMES = 5
 
 
@@ -75,13 +102,15 @@ def ours(name: str, device: str, repeats: int, sampler: str) -> list[str]:
     options = {**WORK[name].options, "sampler": sampler, "device": device}
     work = functools.partial(fit, x, event, time, **options)
     peak, ratio = measure.peak_megabytes(work, device), measure.in_units(work, repeats, device)
+    ratio /= len(event) if WORK[name].is_for_each else 1
     return [f"{ratio:.2f}", f"{measure.operations(work):,}", f"{peak:.0f}"]
 
 
-def _run_peer(name: str, data: Data, pipe: Any) -> None:
+def _run_peer(name: str, row: str, pipe: Any) -> None:
     warnings.simplefilter("ignore")
-    x, event, time = data
+    x, event, time = WORK[row].make()
     outcomes = [(event, time)] if event.ndim == 1 else list(zip(event, time, strict=True))
+    outcomes = outcomes[:1] if WORK[row].is_for_each else outcomes
     PEERS[name](*_simulated(50, 5, 1))
     pipe.send("started")
     try:
@@ -94,10 +123,10 @@ def _run_peer(name: str, data: Data, pipe: Any) -> None:
         pipe.send(None)
 
 
-def peer_cell(name: str, data: Data, limit: float, unit: float) -> str:
+def peer_cell(name: str, row: str, limit: float, unit: float) -> str:
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_run_peer, args=(name, data, sender))
+    process = context.Process(target=_run_peer, args=(name, row, sender))
     process.start()
     sender.close()
     try:
@@ -150,7 +179,7 @@ def main() -> None:
         "--peers", nargs="*", help="Time the peers with such words, or all, on the CPU."
     )
     parser.add_argument("--peer-seconds", type=float, default=300, help="Stop a peer after this.")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--rows", nargs="+", default=[""], help="Only rows with such words.")
     arguments = parser.parse_args()
     torchpic.lambda_pdb([0, 1], null="bonferroni", device=arguments.device)
@@ -166,7 +195,7 @@ def main() -> None:
         settings = arguments.device, arguments.repeats, arguments.sampler
         cells = [name, *measure.in_new_process(ours, name, *settings)]
         cells += [
-            peer_cell(peer, row.make(), arguments.peer_seconds, unit) if row.has_peers else ""
+            peer_cell(peer, name, arguments.peer_seconds, unit) if peer in row.peers else ""
             for peer in rivals
         ]
         print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 
 import torchpic
+from torchpic.core import nulls
 from torchpic.data import simulate
 
 ROW = np.arange(100)
@@ -52,6 +55,26 @@ def test_its_p_value_is_valid_and_wastes_little(sampler):
     for level in (0.05, 0.1, 0.2, 0.4, 0.7):
         error = np.sqrt(level * (1 - level) / len(p_values))
         assert np.mean(np.array(p_values) <= level) == pytest.approx(level, abs=3 * error)
+
+
+def test_most_empty_problems_give_up_after_32_draws():
+    data = simulate(100, 12, n_outcomes=200)
+    fits = torchpic.fit_batch(data.x, data.event, data.time, early_stop=True, check_data=False)
+    # Ten or more of 31 draws reach λ₀ with the chance 22 / 32.
+    assert np.mean([len(fit.null_draws) < 32 for fit in fits]) == pytest.approx(22 / 32, abs=0.1)
+
+
+@pytest.mark.parametrize(("alpha", "n_drawn"), [(0.05, 31), (0.05, 255), (0.001, 32), (0.5, 31)])
+def test_a_borderline_selection_is_all_but_never_given_up(alpha, n_drawn):
+    # Row r has r draws that reach the bar.
+    draws, rows = torch.ones(n_drawn + 1, n_drawn).tril(-1), torch.arange(n_drawn + 1)
+    enough = nulls.enough_to_be_empty(torch.ones(n_drawn + 1), alpha, 100_000)
+    least = int(enough.stops(draws, rows, n_drawn).nonzero()[0])
+    assert (
+        stats.binom.sf(least - 1, n_drawn, alpha)
+        <= 2e-6
+        < stats.binom.sf(least - 2, n_drawn, alpha)
+    )
 
 
 def test_a_result_says_that_its_level_is_an_estimate_also_once_saved(tmp_path):

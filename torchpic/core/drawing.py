@@ -163,7 +163,10 @@ def _largest(
             for span, block in zip(panel, blocks, strict=True):
                 divisor = None if spread is None else spread(block, span)
                 dual_norms_ = functools.partial(its_penalty.dual_norms_, columns=span)
-                sizes = products.measure(score(block), divisor, dual_norms_, largest[chunk], width)
+                notable = None if tally is None else functools.partial(tally.notable, rows, span)
+                sizes = products.measure(
+                    score(block), divisor, dual_norms_, largest[chunk], width, notable
+                )
                 largest[chunk] = sizes.largest
                 if tally is not None:
                     tally.add_(rows, span, sizes)

@@ -2,7 +2,8 @@
 
 The units multiply in bfloat16, whose error has a bound. Every score that could be its draw's
 largest within that bound is computed again in float32, while its columns are still at hand. So
-each draw of the zero threshold is what float32 alone would give.
+each draw of the zero threshold is what float32 alone would give. For a tally, so is every score of
+a column that looks significant, or that is discrete, since rounding would break its ties.
 """
 
 from collections.abc import Callable
@@ -26,8 +27,8 @@ _RELATIVE_ERROR = 3 * _ROUNDING
 _FEWEST_DRAWS, _FEWEST_COLUMNS, _LONGEST = 128, 512, 8192
 # A score that is computed by itself costs about as much as this many in a product.
 _COST_OF_A_PAIR = 64
-# A column counts as discrete if two neighbours among this many of its first rows are equal.
-_ROWS_TO_TELL_TIES = 64
+# A column counts as discrete if, among so many of its first rows, so many repeat the row before.
+_FIRST_ROWS, _REPEATS = 64, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +65,15 @@ class Product:
             values = values.flatten(0, 1)[_flat(draws, values)]
         return _multiply(values, self.columns)
 
-    def rough(self) -> Tensor:
-        """Return the scores that the matrix units give, as float32."""
-        return _multiply(self.vectors.rounded, self.columns.bfloat16()).float()
+    def rough(self, kept_exact: Tensor | None = None) -> Tensor:
+        """Return the units' scores, but float32 ones in the columns of a ``(chunk, k)`` mask."""
+        scores = _multiply(self.vectors.rounded, self.columns.bfloat16()).float()
+        if kept_exact is None:
+            return scores
+        marked = kept_exact.unsqueeze(1).float().topk(int(kept_exact.sum(dim=-1).amax()))
+        exact = _multiply(self.vectors.values, self.columns.take_along_dim(marked.indices, -1))
+        index = marked.indices.expand_as(exact)
+        return scores.scatter_(-1, index, exact.where(marked.values > 0, scores.gather(-1, index)))
 
     def some(self, draws: Tensor, places: Tensor) -> Tensor:
         """Return ``exact(draws)`` at ``(pairs, 3)`` places, and 0 elsewhere."""
@@ -85,10 +92,10 @@ class Product:
         """Bound each column's error in ``rough``, less its last rounding; ``(…, 1, k)``."""
         return self.vectors.error * _lengths(self.columns)
 
-    def tie_slack(self) -> Tensor:
-        """Return how far, relatively, ``rough`` may part scores that tie; ``(1 or chunk, k)``."""
-        first = self.columns[:, :_ROWS_TO_TELL_TIES]
-        return (first[:, 1:] == first[:, :-1]).any(dim=1) * _RELATIVE_ERROR
+    def are_discrete(self) -> Tensor:
+        """Return which columns have few values, ``(1 or chunk, k)``."""
+        first = self.columns[:, :_FIRST_ROWS]
+        return (first[:, 1:] == first[:, :-1]).sum(dim=1) >= _REPEATS
 
 
 class Flipped(NamedTuple):
@@ -116,13 +123,11 @@ class Sizes(NamedTuple):
         values: All of them, ``(chunk, draws, k)``.
         largest: Each draw's largest so far, ``(chunk, draws)``, to float32's precision.
         spreads: Their root mean squares over all possible draws, ``(chunk, k)``, where known.
-        slack: If the values come from the matrix units, the product's ``tie_slack``.
     """
 
     values: Tensor
     largest: Tensor
     spreads: Tensor | None = None
-    slack: Tensor | None = None
 
 
 def times(vectors: Tensor) -> Callable[[Tensor], Product]:
@@ -142,12 +147,14 @@ def measure(
     dual_norms_: Callable[[Tensor], Tensor],
     so_far: Tensor,
     width: int,
+    notable: Callable[[Tensor | None], Tensor] | None,
 ) -> Sizes:
     """Multiply out a block's scores, on the matrix units if that pays, and take their sizes.
 
     Args:
         so_far: Each draw's largest size in the earlier blocks, ``(chunk, draws)``.
         width: How many columns all blocks have together.
+        notable: For a tally: given any known spreads, tells which columns look significant.
     """
 
     def sizes_by(multiply: Callable[[Product], Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -158,15 +165,18 @@ def measure(
     def of_each_problem(values: Tensor) -> Tensor:
         return dual_norms_(values.expand(len(so_far), -1, -1).clone())
 
-    spreads = None
+    spreads = kept_exact = None
     if isinstance(scores, Flipped):
         scores, spreads = scores.scores, of_each_problem(_lengths(scores.columns)).squeeze(1)
-    if not (isinstance(scores, Product) and _suits_units(scores.vectors.values, width)):
+    product = scores if isinstance(scores, Product) and _suits_units(scores, width) else None
+    if product is not None and notable is not None:
+        kept_exact = notable(spreads) | product.are_discrete()
+    if product is None or (kept_exact is not None and kept_exact.all()):
         sizes, _ = sizes_by(Product.exact)
         return Sizes(sizes, so_far.maximum(sizes.amax(dim=-1)), spreads)
 
-    sizes, divided_by = sizes_by(Product.rough)
-    errors = of_each_problem(scores.errors())
+    sizes, divided_by = sizes_by(partial(Product.rough, kept_exact=kept_exact))
+    errors = of_each_problem(product.errors())
     errors = (errors if divided_by is None else errors / divided_by).amax(dim=-1)
     draws, places = _contenders(sizes, errors, so_far)
     if draws.numel():
@@ -174,13 +184,13 @@ def measure(
         again = partial(Product.some, places=places) if is_sparse else Product.exact
         exact, _ = sizes_by(partial(again, draws=draws))
         so_far = so_far.scatter(-1, draws, so_far.gather(-1, draws).maximum(exact.amax(dim=-1)))
-    return Sizes(sizes, so_far, spreads, scores.tie_slack())
+    return Sizes(sizes, so_far, spreads)
 
 
-def _suits_units(vectors: Tensor, width: int) -> bool:
-    _, draws, length = vectors.shape
+def _suits_units(product: Product, width: int) -> bool:
+    _, draws, length = product.vectors.values.shape
     pays = draws >= _FEWEST_DRAWS and length <= _LONGEST and width >= max(_FEWEST_COLUMNS, length)
-    return pays and backend.has_matrix_units(vectors.device)
+    return pays and backend.has_matrix_units(product.columns.device)
 
 
 def _contenders(sizes: Tensor, errors: Tensor, so_far: Tensor) -> tuple[Tensor, Tensor]:

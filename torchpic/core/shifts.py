@@ -25,8 +25,8 @@ _CPU_BLOCK_ELEMENTS = 1 << 21
 
 
 def cycle_length(size: int, n_cells: int) -> int:
-    """Return L. Short cycles need more shuffles and more rings, and long ones dearer sums."""
-    balanced = 1 << round(math.log2(size) / 3 + 2.7)
+    """Return L. Short cycles need more shuffles and more rings, and long ones dearer transforms."""
+    balanced = 1 << round(math.log2(size) / 2 + 0.25)
     # A third of the subjects at most, or a cycle's draws would be much alike.
     most = min(_LONGEST_CYCLE, max(2, size // 3), n_cells)
     return min(max(_SHORTEST_CYCLE, balanced), 1 << most.bit_length() - 1)

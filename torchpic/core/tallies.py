@@ -24,6 +24,8 @@ _BINS, _BINS_A_UNIT = 512, 32
 _RUN = 64
 # A feature whose spread is under this share of the plain one is determined by strata or covariates.
 _LEAST_SPREAD = 1e-3
+# A score of this many standard deviations may have a p-value under 0.05.
+_NOTABLE = 1.8
 
 
 class Marginals(NamedTuple):
@@ -82,6 +84,12 @@ class Tally:
         self._seen = torch.zeros_like(self._least_spread)
         self._factor = _BINS_A_UNIT * _LEAST_SPREAD / self._least_spread
 
+    def notable(self, rows: Tensor, span: slice, spreads: Tensor | None) -> Tensor:
+        """Return which scores look significant, by their known spreads or else the plain one."""
+        if spreads is None:
+            return self._bars[rows, span] >= _NOTABLE * self._plain_spread[rows]
+        return self._weighted[rows, span].abs() >= _NOTABLE * spreads
+
     def add_(self, rows: Tensor, span: slice, found: Sizes) -> None:
         """Count some problems' absolute scores in a range of columns, and overwrite them.
 
@@ -89,13 +97,11 @@ class Tally:
         """
         # Indexing by all rows would cost as much as a small problem's counting.
         some = slice(None) if len(rows) == len(self._bars) else rows
-        sizes, _, spreads, slack = found
+        sizes, _, spreads = found
         count, bars = sizes.shape[1], self._bars[some, span]
         if self._weights is not None:
             sizes.mul_(self._weights[some, None, span])
             spreads = None if spreads is None else spreads * self._weights[some, span]
-        if slack is not None:
-            bars = bars - slack * (bars + self._plain_spread[some].float() / 2)
         if span.start == 0:
             self._seen[some] += count
         peaks = _peaks(sizes)
@@ -157,7 +163,8 @@ class Tally:
         members = members.gather(-1, self._pools)
         share = (above + histogram.gather(-1, bins)).clamp_(min=1) / (members * seen)
         # A run's largest draw reaches a level with the chance 1 − (1 − p)^run.
-        return -(torch.log1p(-(share * _RUN).clamp_(max=1)) / _RUN).expm1()
+        run = seen.clamp(min=1, max=_RUN)
+        return -(torch.log1p(-(share * run).clamp_(max=1)) / run).expm1()
 
 
 def _peaks(sizes: Tensor) -> Tensor:
