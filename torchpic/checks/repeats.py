@@ -5,11 +5,13 @@ something. Tied times and identical rows of a few categories are ordinary, thoug
 compares the suspect pairs of rows with control pairs: rows at adjacent times, or the next nearest.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpic.core.backend import full_precision
 from torchpic.inputs.features import Features
@@ -33,6 +35,8 @@ _LEAST_LOOKED_AT = 48
 # The evidence needed: minus the log of the chance of a false alarm, or else a z-score.
 _SURE = 14.0
 _SURE_Z = 5.0
+# Tied events are alike if their distances rank this far below the middle of the others'.
+_CLOSER = 0.1
 # Two rows are twins if their distance is below this share of the distance to ordinary neighbours.
 _TWIN_DISTANCE = 0.35
 # Smaller squared distances are lost in float32.
@@ -49,6 +53,9 @@ class Repeats(NamedTuple):
 class Sketch:
     """Some standardised columns of a cohort, ``(n, k)``, and which rows are near each other."""
 
+    # The share of the usual evidence that is asked for.
+    strictness = 1.0
+
     def __init__(self, values: Array) -> None:
         self.values = np.ascontiguousarray(values, dtype=np.float32)
 
@@ -58,12 +65,7 @@ class Sketch:
         if rows is None and "sketch" in features.read:
             whole: Sketch = features.read["sketch"]
             return whole
-        width = len(features.names)
-        if "columns" not in features.read:
-            source, columns = features.source, torch.from_numpy(sketched_columns(width))
-            some = source.block(0, width) if len(columns) == width else source.take(columns)
-            features.read["columns"] = some.cpu()
-        values = features.read["columns"]
+        values = _read_columns(features)
         values = values if rows is None else values[torch.from_numpy(rows)]
         sample = values[:: len(values) // _ROWS_FOR_SHAPES + 1].double().numpy()
         with np.errstate(all="ignore"):
@@ -78,6 +80,13 @@ class Sketch:
         if rows is None:
             features.read["sketch"] = sketch
         return sketch
+
+    @property
+    def keys(self) -> Array:
+        """A number for each row, which is equal for equal rows."""
+        return np.asarray(
+            (self.values * np.sqrt(np.arange(2, self.values.shape[1] + 2))).sum(axis=1)
+        )
 
     def distances(self, first: Array, second: Array) -> Array:
         """Return the squared distance within each pair of rows."""
@@ -117,6 +126,52 @@ class Sketch:
         return _nearest(self.values)[:2]
 
 
+class _PartOfSketch(Sketch):
+    """Some rows of a sketch without twins. It lacks some neighbours, so it asks less evidence."""
+
+    strictness = 0.5
+
+    def __init__(self, whole: Sketch, places: Array) -> None:
+        self._whole, self._places = whole, places
+        self.twins = np.empty((0, 2), dtype=np.intp), len(places)
+
+    def distances(self, first: Array, second: Array) -> Array:
+        return self._whole.distances(self._places[first], self._places[second])
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        # The last row stands in for the neighbours that are not of this part.
+        back = np.full(len(self._whole.values), -1)
+        back[self._places] = np.arange(len(self._places))
+        rows, near = (back[found] for found in self._whole.neighbours)
+        return rows[rows >= 0], near[rows >= 0]
+
+
+def sketch_together(features: Features, cohorts: Sequence[Outcomes]) -> None:
+    """Sketch the rows of many cohorts once, so that few of them need a sketch of their own."""
+    is_used = np.zeros(features.source.shape[0], dtype=bool)
+    for outcomes in cohorts:
+        is_used[outcomes.rows_of_x[outcomes.case_weights > 0]] = True
+    is_used &= _read_columns(features).isfinite().all(dim=1).numpy()
+    if is_used.sum() < _FEWEST_ROWS:
+        return
+    sketch = Sketch.of(features, np.flatnonzero(is_used))
+    pairs, looked_at = sketch.twins
+    # In a long table twins are sought for a sample of rows, and each cohort has another sample.
+    if not len(pairs) and (looked_at == is_used.sum() or np.diff(np.sort(sketch.keys)).all()):
+        features.read["shared sketch"] = sketch, np.where(is_used, is_used.cumsum() - 1, -1)
+
+
+def _read_columns(features: Features) -> Tensor:
+    if "columns" not in features.read:
+        source, width = features.source, len(features.names)
+        columns = torch.from_numpy(sketched_columns(width))
+        some = source.block(0, width) if len(columns) == width else source.take(columns)
+        features.read["columns"] = some.cpu()
+    values: Tensor = features.read["columns"]
+    return values
+
+
 def sketched_columns(width: int) -> Array:
     """Return the positions of the columns among which a sketch chooses."""
     if width <= _FIRST_COLUMNS + _SPACED_COLUMNS:
@@ -129,7 +184,16 @@ def find_repeats(features: Features, outcomes: Outcomes) -> Repeats | None:
     """Return the first sign that some rows are of one subject, if there is any."""
     if len(outcomes) < _FEWEST_ROWS:
         return None
-    sketch, ids = Sketch.of(features, outcomes.rows), features.row_ids
+    if outcomes.rows is not None and "shared sketch" in features.read:
+        whole, places = features.read["shared sketch"]
+        places = places[outcomes.rows]
+        is_covered = places.min() >= 0 and 2 * len(places) >= len(whole.values)
+        if is_covered and not _first_sign(_PartOfSketch(whole, places), features.row_ids, outcomes):
+            return None
+    return _first_sign(Sketch.of(features, outcomes.rows), features.row_ids, outcomes)
+
+
+def _first_sign(sketch: Sketch, ids: Array | None, outcomes: Outcomes) -> Repeats | None:
     if not len(sketch.twins[0]) and np.diff(np.sort(outcomes.time)).all():
         return None
     ending = _endings(outcomes)
@@ -210,7 +274,8 @@ def _nearest(values: Array) -> tuple[Array, Array, Array]:
 def _endings(outcomes: Outcomes) -> Array:
     """Number the distinct outcomes: first the censorings by time, and then the events by time."""
     rank = np.unique(outcomes.time, return_inverse=True)[1]
-    return np.unique(outcomes.event * len(rank) + rank, return_inverse=True)[1]
+    codes = outcomes.event * len(rank) + rank
+    return np.asarray((np.bincount(codes) > 0).cumsum()[codes] - 1)
 
 
 def _surprise(observed: float, expected: float) -> float:
@@ -266,9 +331,10 @@ def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
     z = (0.5 - place.mean()) * np.sqrt(12 / (1 / len(tied) + 1 / len(others)))
     # Minus the log of the chance that the closest pairs of all would all be tied ones.
     closest = (up_to == 0).sum() * np.log1p(len(others) / len(tied))
-    if closest > _SURE:
+    if closest > sketch.strictness * _SURE:
         return tied.compress(up_to == 0, axis=0)
-    return tied.compress(place < 0.5, axis=0) if z > _SURE_Z and place.mean() < 0.4 else tied[:0]
+    is_sure = min(z / _SURE_Z, (0.5 - place.mean()) / _CLOSER) > sketch.strictness**0.5
+    return tied.compress((place < 0.5) & is_sure, axis=0)
 
 
 def _tied_neighbours(sketch: Sketch, ending: Array) -> Array:
@@ -277,29 +343,30 @@ def _tied_neighbours(sketch: Sketch, ending: Array) -> Array:
     shares = ending[near] == ending[rows, None]
     expected = (shares[:, near.shape[1] // 2 :].sum(axis=0).mean() + 1) * 1.5
     # Both rows of a pair may count it.
-    is_sure = _surprise(shares[:, 0].sum() / 2, expected / 2) > _SURE
+    is_sure = _surprise(shares[:, 0].sum() / 2, expected / 2) > sketch.strictness * _SURE
     return np.stack([rows, near[:, 0]], axis=1).compress(shares[:, 0] & is_sure, axis=0)
 
 
 def _too_tied(outcomes: Outcomes, ending: Array) -> Array:
     """Return tied rows, if times are too finely recorded to tie so often."""
-    pairs, is_tied = _in_sequence(ending)
-    gaps = np.diff(np.unique(outcomes.time))
+    gaps, nothing = np.diff(np.unique(outcomes.time)), np.empty((0, 2), dtype=np.intp)
     sizes = np.bincount(ending)
     groups = int(((sizes > 1) & (sizes <= _MOST_ROWS)).sum())
     if groups < max(_FEWEST_ROWS, len(sizes) / 5) or not len(gaps):
-        return pairs[:0]
+        return nothing
     # The ties that chance explains are estimated from the times that lie one step apart on the
     # grid, and from those that an event shares with a censoring, as at scheduled visits.
     next_steps = int((gaps < 1.5 * np.quantile(gaps, 0.03)).sum())
     mixed = len(sizes) - len(gaps) - 1
-    is_sure = _surprise(groups, 1 + next_steps + 4 * mixed) > _SURE
+    if _surprise(groups, 1 + next_steps + 4 * mixed) <= _SURE:
+        return nothing
     # Repeated rows tie events and censorings alike. Ties on one side only come from coarse dates.
     ties = [
         (sizes[ending[side]] > 1).mean() for side in (outcomes.event, ~outcomes.event) if side.any()
     ]
     event_gaps = np.diff(np.unique(outcomes.time[outcomes.event]))
     if len(event_gaps) < 2 or min(ties) < max(ties) / 2:
-        return pairs[:0]
-    is_sure &= (event_gaps < 1.5 * np.quantile(event_gaps, 0.03)).mean() < 0.5
+        return nothing
+    pairs, is_tied = _in_sequence(ending)
+    is_sure = (event_gaps < 1.5 * np.quantile(event_gaps, 0.03)).mean() < 0.5
     return pairs.compress(is_tied & is_sure, axis=0)

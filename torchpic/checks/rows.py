@@ -51,9 +51,7 @@ def _alike(features: Features, outcomes: Outcomes) -> Array:
     """Give equal numbers to rows with the same label or, if no label repeats, the same features."""
     if features.row_ids is not None:
         return features.row_ids[outcomes.rows_of_x]
-    values = repeats.Sketch.of(features, outcomes.rows).values
-    mixed = (values * np.sqrt(np.arange(2, values.shape[1] + 2))).sum(axis=1)
-    return np.unique(mixed, return_inverse=True)[1]
+    return np.unique(repeats.Sketch.of(features, outcomes.rows).keys, return_inverse=True)[1]
 
 
 def _counted(outcomes: Outcomes) -> Outcomes:

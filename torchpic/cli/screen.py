@@ -68,6 +68,8 @@ def _parser() -> Parser:
     add("--data.cohort", type=str | None, help="A column whose values are fitted apart.")
     parser.add_options(DataOptions, "data")
     parser.add_options(FitOptions, "model")
+    # Most problems of a screen are empty.
+    parser.set_defaults({"model.early_stop": True})
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     add("--out", type=str, default=_USUAL_OUT, help="The folder for screen.csv.")
     add(
@@ -76,8 +78,8 @@ def _parser() -> Parser:
         help="Whether to add hazard ratios and stand-ins, which can take far longer than the fits. "
         f"By default they are added for studies, and for up to {_MOST_EXAMINED} problems.",
     )
-    text = "The most problems fitted between two saves."
-    add("--block_size", type=int, default=64, help=text, is_common=False)
+    text = "The most problems fitted at once, between two saves. By default the memory decides."
+    add("--block_size", type=int | None, help=text, is_common=False)
     return parser
 
 
@@ -99,7 +101,7 @@ def main(argv: Sequence[str]) -> None:
             options=["predictor"],
         )
     options["predictor"] = False
-    block_size = check_count("block_size", config.block_size, 1)
+    block_size = None if (most := config.block_size) is None else check_count("block_size", most, 1)
     if options["device"] == "cuda" and "LOCAL_RANK" in os.environ:
         options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
     chosen = config.out if is_chosen(config.out, _USUAL_OUT, argv) else None

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchpic.core.backend import few_times, spans
 from torchpic.core.columns import Columns, PowerSums, inverse_scale
+from torchpic.core.subsets import SubsetSums
 
 # Block sizes, in elements. They depend on the shape alone, so a memory budget changes no number.
 _CPU_TILE, _GPU_TILE = 1 << 17, 1 << 22
@@ -291,11 +292,26 @@ class StreamedDesign(Design):
         return built
 
     def _measure(self, shares: Tensor | None) -> PowerSums:
-        sums = PowerSums(self._sizes, self._width, shares, self._device)
+        if self._rows is None or len(self._rows) == 1:
+            sums = PowerSums(self._sizes, self._width, shares, self._device)
+            return self._add_by_group(sums, slice(0, self._width))
+        shared = SubsetSums(self._sizes, self._rows, self._source.shape, shares)
+        room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
+        blocks = spans(0, self._width, max(self._step, room // self._source.shape[0]))
+        for span in blocks:
+            block = self._source.block(span.start, span.stop).to(self._device)
+            shared.add_columns_(block, span, 4 * room)
+        is_unsound = shared.settle_().numpy(force=True)
+        for span in (span for span in blocks if is_unsound[span].any()):
+            shared.forget_(span)
+            self._add_by_group(shared, span)
+        return shared
+
+    def _add_by_group(self, sums: PowerSums, columns: slice) -> PowerSums:
         at_once = max(1, _STANDARDISED_AT_MOST // (32 * max(self._sizes)))
         for groups in spans(0, len(self._sizes), at_once):
             rows = None if self._rows is None else self._rows[groups]
-            for tile, spare, some_rows, span in self._tiles(slice(0, self._width), rows):
+            for tile, spare, some_rows, span in self._tiles(columns, rows):
                 sums.add_(tile, spare, groups, some_rows.start, span)
         return sums
 

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchpic.core import quadratic, shares
 from torchpic.core.penalties import Lambda, Penalty, Positions
+from torchpic.core.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class GroupPenalty(Penalty):
+class GroupPenalty(Penalty, Rows):
     """A penalty on weighted terms. Make one with ``of``.
 
     Attributes:
@@ -76,13 +77,11 @@ class GroupPenalty(Penalty):
 
     def union_bound(self, sizes: Tensor) -> Tensor:
         """Bound the chance that standard normal scores reach these sizes."""
-        can_enter = self.weights.isfinite()
-        return shares.union_bound(sizes, self.widths[can_enter], self.weights[can_enter])
+        return shares.union_bound(sizes, self.widths, self.weights)
 
     def union_level(self, alpha: float) -> Tensor:
         """Return the size that standard normal scores pass with a chance of at most α."""
-        can_enter = self.weights.isfinite()
-        return shares.union_level(alpha, self.widths[can_enter], self.weights[can_enter])
+        return shares.union_level(alpha, self.widths, self.weights)
 
     def sizes(self, coef: Tensor, columns: Tensor) -> Tensor:
         return self._norms(coef, columns) * self._inverse_at(columns)

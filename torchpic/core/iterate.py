@@ -195,6 +195,7 @@ class Iterate:
         self.risk = self.risk.select(kept)
         self.sets = WorkingSets(*(part.index_select(0, kept) for part in self.sets))
         self.at = self.at.select(kept)
+        self._penalty, self._lasso = self._penalty.select(kept), self._lasso.select(kept)
         for name, held in vars(self).items():
             if isinstance(held, Tensor) and name not in _UNTIL_THE_NEXT_MOVE:
                 setattr(self, name, held.index_select(0, kept))

@@ -19,19 +19,28 @@ _NEWTON_STEPS = 5
 def width_weights(share: float, widths: Tensor) -> tuple[float, Tensor]:
     """Return the norm that noise passes with this share of α: of one column, and of each width."""
     distinct, which = torch.cat([widths.new_ones(1), widths]).unique(return_inverse=True)
-    degrees = distinct.double().unsqueeze(-1)
-    found = _crossing(lambda size: chi_tail(size, degrees), share * REFERENCE_ALPHA, degrees.sqrt())
+    found = norms_at(distinct.new_tensor(share, dtype=torch.float64), distinct)
     return float(found[0]), found[which[1:]]
 
 
+def norms_at(shares: Tensor, widths: Tensor) -> Tensor:
+    """Return the norms that noise passes with ``(...)`` shares of α, ``(..., widths)``."""
+    return chi_quantile(
+        *torch.broadcast_tensors(shares.unsqueeze(-1) * REFERENCE_ALPHA, widths.double())
+    )
+
+
 def union_bound(sizes: Tensor, widths: Tensor, weights: Tensor) -> Tensor:
-    """Bound the chance that some term's standard normal norm, over its weight, reaches a size."""
-    return _bound_of(widths, weights)(sizes)
+    """Bound the chance that some term's standard normal norm, over its weight, reaches a size.
+
+    The weights are ``(terms,)``, or have a row for each size. An infinite one does not count.
+    """
+    return _bound_of(widths, weights)(sizes.unsqueeze(-1)).squeeze(-1).view_as(sizes)
 
 
 def union_level(alpha: float, widths: Tensor, weights: Tensor) -> Tensor:
-    """Return the size at which that bound is α."""
-    start = torch.cat([widths.sqrt() / weights, weights.new_zeros(1)]).amax(dim=0, keepdim=True)
+    """Return the size at which that bound is α, for each row of weights."""
+    start = torch.constant_pad_nd(widths.sqrt() / weights, (0, 1)).amax(dim=-1, keepdim=True)
     return _crossing(_bound_of(widths, weights), alpha, start)
 
 
@@ -58,16 +67,18 @@ def chi_quantile(tail: Tensor, degrees: Tensor) -> Tensor:
 
 
 def _bound_of(widths: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return ``union_bound`` as a function of sizes, which counts alike terms at once."""
-    alike = [
-        (w.double(), *weights[widths == w].unique(return_counts=True)) for w in widths.unique()
-    ]
+    """Return ``union_bound`` as a function of ``(..., k)`` sizes. It counts alike terms at once."""
+    weights, order = weights.sort(dim=-1, stable=True)
+    can_enter = weights.isfinite()
+    weights, degrees = weights.where(can_enter, 1.0), widths[order].double().where(can_enter, 1.0)
+    is_new = (weights != weights.roll(1, -1)) | (degrees != degrees.roll(1, -1))
+    run = is_new.cumsum(dim=-1)
+    ones = weights.new_ones(*run.shape[:-1], 1 + int(is_new.sum(dim=-1).amax()))
+    counts = torch.zeros_like(ones).scatter_add_(-1, run, can_enter.double()).unsqueeze(-2)
+    weights, degrees = (ones.scatter(-1, run, each).unsqueeze(-2) for each in (weights, degrees))
 
     def bound(sizes: Tensor) -> Tensor:
-        chance = torch.zeros_like(sizes)
-        for degrees, distinct, counts in alike:
-            chance += (chi_tail(sizes.unsqueeze(-1) * distinct, degrees) * counts).sum(dim=-1)
-        return chance.clamp_(max=1)
+        return (chi_tail(sizes.unsqueeze(-1) * weights, degrees) * counts).sum(dim=-1).clamp_(max=1)
 
     return bound
 

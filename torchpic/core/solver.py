@@ -246,13 +246,13 @@ class Solver:
         self._courses = courses
         if self.done:
             return
-        risk, problems, prior = self._all
+        (risk, problems, prior), penalty = self._all, self._penalty
         if len(courses) < len(problems):
             rows = problems.new_tensor([course.problem for course in courses])
-            risk, problems = risk.select(rows), problems[rows]
+            risk, problems, penalty = risk.select(rows), problems[rows], penalty.select(rows)
             prior = None if prior is None else prior[rows]
         lifted = sets.free.new_tensor([course.lam == 0 for course in courses])
-        self._now = Iterate(self._design, risk, problems, sets, self._penalty, prior, lifted)
+        self._now = Iterate(self._design, risk, problems, sets, penalty, prior, lifted)
         self._room = likelihood.room_for_narrow(risk)
         reaches = self._now.log_hazards(sets.value).abs_().amax(dim=-1)
         for course, reach in zip(courses, reaches.tolist(), strict=True):

@@ -286,8 +286,9 @@ def _calibration_fields(null: NullFit, calibration: Calibration) -> Iterator[Fie
             if null.options["early_stop"] and np.isnan(draws).any():
                 draws = draws[~np.isnan(draws)]
                 text = (
-                    f"The fit was sure to be empty after {len(draws):,} of {len(found.draws):,} "
-                    "draws, so λ is an estimate from those. The p-value is valid."
+                    f"The fit gave up after {len(draws):,} of {len(found.draws):,} draws, as it "
+                    "was all but sure to be empty. The p-value is valid, but λ is an estimate from "
+                    "those draws, and the associations are coarse."
                 )
                 notes.append(Note("stopped_early", text, draws=len(draws)))
             fields["null_draws"] = torch.from_numpy(draws)

@@ -10,7 +10,8 @@ from typing import Any, NoReturn, Unpack
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchpic.checks.policy import cautions
+from torchpic.checks.policy import cautions, is_vouched
+from torchpic.checks.repeats import sketch_together
 from torchpic.core.design import Design
 from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.frames import check_table, encoded_batches
@@ -26,6 +27,7 @@ from torchpic.messages import InputError, Note, note_of, warn
 from torchpic.options.checks import check_device
 from torchpic.options.declaring import takes_options
 from torchpic.options.fit import FitOptions, SharedOptions, check_options
+from torchpic.options.terms import asked_for
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
 
@@ -116,6 +118,8 @@ def fit_blocks(
     """Yield results by their position in ``inputs``, as each block is finished."""
     options = _options_of(inputs, keywords)
     check_device(options["device"], inputs[0].features.device)
+    if options["check_data"] and not is_vouched("subject", options["vouch"]):
+        _sketch_shared_matrices(inputs)
     posed = {number: _posed(given, options) for number, given in enumerate(inputs)}
     problems = {number: found for number, found in posed.items() if isinstance(found, Problem)}
     blocks = fit_problems(problems, options, most_at_once, refit)
@@ -130,7 +134,7 @@ def fit_problems(
     refit: bool = True,
 ) -> Iterator[dict[int, PICResult]]:
     """Return the results of numbered problems, in blocks that are fitted as they are asked for."""
-    groups = _groups(problems)
+    groups = _groups(problems, by_names=bool(asked_for(options)))
     # All are planned first, so that one that is too large is refused before any work is done.
     plans = [_plan([*group.values()], options, most_at_once) for group in groups]
     return chain.from_iterable(map(partial(_fit_group, options, refit), groups, plans))
@@ -141,6 +145,22 @@ def _options_of(inputs: list[BatchInput], keywords: Mapping[str, Any]) -> FitOpt
     # The least λ stands for all when memory is planned.
     least = None if None in lams else min(lam or 0.0 for lam in lams)
     return check_options({**keywords, "lam": least})
+
+
+def _sketch_shared_matrices(inputs: list[BatchInput]) -> None:
+    """Look for repeated rows once in each matrix of which several problems have their own rows."""
+    cohorts = defaultdict(list)
+    for given in inputs:
+        outcomes = given.outcomes
+        if (
+            isinstance(outcomes, Outcomes)
+            and outcomes.rows is not None
+            and outcomes.subject is None
+        ):
+            cohorts[id(given.features)].append((given.features, outcomes))
+    for sharers in cohorts.values():
+        if len(sharers) > 1:
+            sketch_together(sharers[0][0], [outcomes for _, outcomes in sharers])
 
 
 def _posed(given: BatchInput, options: FitOptions) -> Problem | PICResult:
@@ -161,8 +181,12 @@ def _posed(given: BatchInput, options: FitOptions) -> Problem | PICResult:
     return unfitted_result(given.features, options, reason, given.size, events, status)
 
 
-def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
-    """Gather the problems that can share tensors: of one matrix, or small and alike in shape."""
+def _groups(problems: dict[int, Problem], by_names: bool) -> list[dict[int, Problem]]:
+    """Gather the problems that can share tensors: of one matrix, or small and alike in shape.
+
+    Args:
+        by_names: Whether their columns must have the same names too, as terms are found by name.
+    """
     sharers = Counter(id(problem.features) for problem in problems.values())
     groups: dict[object, dict[int, Problem]] = defaultdict(dict)
     for number, problem in problems.items():
@@ -170,7 +194,8 @@ def _groups(problems: dict[int, Problem]) -> list[dict[int, Problem]]:
         key: object = id(problem.features), tuple(problem.unpenalized)
         if sharers[id(problem.features)] == 1 and length * width <= HELD_AT_MOST:
             # Sizes within a factor of two keep the padding cheap.
-            key = length.bit_length(), width, tuple(problem.unpenalized), problem.features.device
+            columns = problem.features.names if by_names else width
+            key = length.bit_length(), columns, tuple(problem.unpenalized), problem.features.device
         groups[key][number] = problem
     return list(groups.values())
 
@@ -181,6 +206,7 @@ def _plan(problems: list[Problem], options: FitOptions, most_at_once: int | None
         (max(problem.features.source.shape[0] for problem in problems), len(first.names)),
         options,
         check_device(options["device"], first.device),
+        covariates=len(problems[0].unpenalized),
         n_problems=len(problems),
         own_rows=own_rows,
         own_matrix=any(problem.features is not first for problem in problems),

@@ -1,6 +1,5 @@
 """The λ of each problem of a block, and each feature's own test, from the null's draws."""
 
-import math
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -38,29 +37,33 @@ class _Alike(NamedTuple):
     """
 
     kind: str
-    size: int
+    sizes: range
     subjects: int
     has_strata: bool
     is_plain: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Alike":
+    def of(cls, problem: Problem, sampler: str, device: torch.device) -> "_Alike":
         outcomes, kind = problem.outcomes, problem.null or _GIVEN
         is_shuffled = kind in ("permutation", _GIVEN, *nulls.NULLS_OF_X_ALONE)
         is_plain = is_shuffled and not (problem.unpenalized or outcomes.design)
-        return cls(kind, len(outcomes), outcomes.n_subjects, outcomes.strata is not None, is_plain)
+        sizes = nulls.sizes_alike(kind, sampler, len(outcomes), device)
+        subjects = outcomes.n_subjects if kind == "score" else 0
+        return cls(kind, sizes, subjects, outcomes.strata is not None, is_plain)
 
 
 def calibrate_and_test(
     null: NullFit, known: dict[str, Tensor] | None = None
 ) -> tuple[Tensor, Calibration, Marginals]:
     """Return the scores, the calibration, and each feature's marginal test from the same draws."""
-    scores, groups, tallies = null.signed_scores(), _alike_rows(null), {}
+    scores, groups, tallies = null.signed_scores(), alike_rows(null), {}
     sizes, spread = scores.abs(), null.model.scaled_residuals().norm(dim=-1, keepdim=True)
+    spread /= spread.new_tensor([[1 - 1 / len(each.outcomes)] for each in null.living]).sqrt_()
     for alike, rows in groups.items():
         where = null.where(rows)
-        shuffled = spread[where] / math.sqrt(1 - 1 / alike.size)
-        tallies[alike] = null.tally(where, scores[where], shuffled, alike.is_plain, null.penalty)
+        tallies[alike] = null.tally(
+            where, scores[where], spread[where], alike.is_plain, null.penalty
+        )
     stops_at = sizes.amax(dim=-1) if null.options["early_stop"] else None
     calibration = calibrate(null, known, tallies, stops_at)
     tests = scores.new_empty(2, *scores.shape)
@@ -77,10 +80,11 @@ def calibrate_and_test(
     return sizes, calibration._replace(gate=gate), Marginals(z, p_values)
 
 
-def _alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
+def alike_rows(null: NullFit) -> dict[_Alike, list[int]]:
+    """Gather the living problems that can be drawn together."""
     groups = defaultdict(list)
     for row, problem in enumerate(null.living):
-        groups[_Alike.of(problem)].append(row)
+        groups[_Alike.of(problem, null.options["sampler"], null.device)].append(row)
     return groups
 
 
@@ -100,12 +104,13 @@ def calibrate(
     alpha, n_draws = null.options["alpha"], null.options["n_draws"]
     lam = null.model.at.loss.new_tensor([problem.lam or 0.0 for problem in null.living])
     known, draws = {} if known is None else known, None
-    for alike, rows in _alike_rows(null).items():
+    for alike, rows in alike_rows(null).items():
         where, enough = null.where(rows), None
         if alike.kind == "bonferroni" and isinstance(null.penalty, GroupPenalty):
-            lam[where] = null.penalty.union_level(alpha) * nulls.gaussian_unit(alike.size)
+            level = null.penalty.select(where).union_level(alpha)
+            lam[where] = level * nulls.gaussian_unit(alike.sizes[0])
         elif alike.kind == "bonferroni":
-            lam[where] = nulls.bonferroni_level(alpha, alike.size, null.candidates()[where])
+            lam[where] = nulls.bonferroni_level(alpha, alike.sizes[0], null.candidates()[where])
         if alike.kind in (_GIVEN, "bonferroni"):
             continue
         if zero_thresholds is not None:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpic.inputs.vectors import Array
@@ -36,6 +37,33 @@ def weak_prior(covariates: Tensor) -> Tensor:
     return ((covariates.amax(dim=-1) - covariates.amin(dim=-1)) / PRIOR_SD).square()
 
 
+def may_be_one_sided(
+    covariates: Tensor, names: Sequence[tuple[str, ...]], event: Tensor, is_real: Tensor
+) -> Tensor:
+    """Mark the problems in which ``one_sided`` may find something.
+
+    Args:
+        covariates: ``(batch, k, n)``.
+        names: Each problem's.
+        event: ``(batch, 1, n)``, like ``is_real``, which is false for padding.
+    """
+    high = covariates == covariates.amax(dim=-1, keepdim=True)
+    is_binary = (high | (covariates == covariates.amin(dim=-1, keepdim=True))).all(dim=-1)
+    high &= is_binary.unsqueeze(-1)
+    are_named_alike = len(set(names)) == 1
+    stems = np.array([_stem(name) if are_named_alike else "" for name in names[0]])
+    are_kin = torch.from_numpy(stems[:, None] == stems).to(covariates.device, torch.float32)
+    # Whatever family an indicator is in, these subjects are in its reference category.
+    groups = torch.stack([high, are_kin @ high.float() == 0]) & is_real
+    is_mixed = (groups & event).any(dim=-1) & (groups & ~event).any(dim=-1)
+    return (is_binary & ~is_mixed.all(dim=0)).any(dim=-1)
+
+
+def _stem(name: str) -> str:
+    # As the Encoder and pandas name indicators: stage=II, stage_II.
+    return name.partition("=")[0] if "=" in name else name.rpartition("_")[0]
+
+
 def one_sided(
     covariates: Array, names: Sequence[str], references: Mapping[str, str], event: Array
 ) -> list[Category]:
@@ -60,11 +88,7 @@ def one_sided(
 
 def _families(binary: list[int], high: Array, names: Sequence[str]) -> Iterator[list[int]]:
     """Yield the runs of indicators that exclude each other, as those of one variable do."""
-    # As the Encoder and pandas name them: stage=II, stage_II.
-    stems = {
-        at: names[at].partition("=")[0] if "=" in names[at] else names[at].rpartition("_")[0]
-        for at in binary
-    }
+    stems = {at: _stem(names[at]) for at in binary}
     family: list[int] = []
     for at in sorted(binary, key=stems.__getitem__):
         if family and (stems[at] != stems[family[0]] or high[family][:, high[at]].any()):

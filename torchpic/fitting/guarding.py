@@ -17,8 +17,9 @@ from torchpic.checks.hidden import first_columns, hidden_columns
 from torchpic.checks.leak_signs import FINDINGS, Cohorts
 from torchpic.checks.masked import Ranking
 from torchpic.checks.policy import Suspects
-from torchpic.core.backend import chunk_elements, spans
+from torchpic.core.backend import spans
 from torchpic.core.design import Design, columns_at_once
+from torchpic.fitting.memory import cells_under_test
 from torchpic.fitting.null_fit import NullFit
 from torchpic.fitting.problems import build_risk_sets, padded
 from torchpic.inputs.clusters import whole_follow_ups
@@ -29,8 +30,6 @@ from torchpic.messages import Note
 from torchpic.results.record import FitRecord
 
 _ROWS_FOR_LEAKS = 5000
-# A cell under test takes as much memory as this many of the null's scores.
-_BULK = 16
 # Fewer suspect cells than this are tested sooner than they could be ruled out.
 _FEW_CELLS = 1 << 17
 # A matrix that lies by rows is slow to read in narrower blocks.
@@ -66,7 +65,7 @@ def why_wrong(result: FitRecord, features: Features, suspects: Suspects) -> Note
 
 
 def _pieces(count: int, cells_of_each: int, device: torch.device) -> list[slice]:
-    return spans(0, count, max(1, chunk_elements(device) // (_BULK * cells_of_each)))
+    return spans(0, count, max(1, cells_under_test(device) // cells_of_each))
 
 
 def _raw(design: Design, problems: Tensor, index: Tensor, order: Tensor | None = None) -> Tensor:
@@ -267,8 +266,8 @@ def _open_tests(null: NullFit) -> Tensor:
     members = torch.from_numpy(is_member).to(device).float()
     moments = torch.cat([torch.stack([columns.center, columns.scale], dim=1), columns.limits], 1)
     suspects = tests.any(dim=1).any(dim=0).nonzero().squeeze(-1).cpu()
-    step = _pieces(len(suspects), source.shape[0] // 2 + 1, device)[0].stop
-    for some in suspects.split(max(step, columns_at_once(_BULK * source.shape[0], _LEAST_COLUMNS))):
+    step = _pieces(len(suspects), source.shape[0] // 4 + 1, device)[0].stop
+    for some in suspects.split(max(step, columns_at_once(4 * source.shape[0], _LEAST_COLUMNS))):
         first, stop = int(some[0]), int(some[-1]) + 1
         # A range of columns is read far faster than a list of them.
         is_dense = stop - first < 2 * len(some)

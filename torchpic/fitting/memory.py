@@ -22,9 +22,16 @@ _SHARE_OF_FREE = 0.8
 # Larger blocks of problems are no faster on a CPU, and the progress bar would seldom move.
 _CPU_BLOCK_BYTES = 1 << 28
 _CPU_BLOCK_NULL_PRODUCTS = 2e11
-_USUAL_WORKING_SET = 32
+_DRAWS_WITH_EARLY_STOP = 250
+_USUAL_WORKING_SET, _USUAL_TERMS = 32, 16
 # For each drawn score: the float32 itself, and the sampler's and the tally's temporaries.
 _BYTES_A_DRAWN_NUMBER = 16
+# The data checks test this many cells at a time, each with its temporaries.
+_CPU_CELLS_UNDER_TEST, _GPU_CELLS_UNDER_TEST = 1 << 17, 1 << 21
+_BYTES_A_TESTED_CELL = 128
+# How many float64 copies there are at once of a model's columns, and of their square. The refit's
+# Firth penalty needs the most. The null model holds its covariates meanwhile.
+_COPIES_OF_COLUMNS, _COPIES_OF_SQUARE = 8, 8
 _FEWEST_DIRECTIONS = 16
 
 
@@ -51,11 +58,17 @@ def free_bytes(device: torch.device) -> float:
     return free_host_bytes()
 
 
+def cells_under_test(device: torch.device) -> int:
+    """Return how many cells the data checks test at a time."""
+    return _CPU_CELLS_UNDER_TEST if device.type == "cpu" else _GPU_CELLS_UNDER_TEST
+
+
 def plan_memory(
     shape: tuple[int, int],
     options: FitOptions,
     device: torch.device,
     *,
+    covariates: int = 0,
     n_problems: int = 1,
     own_rows: bool = False,
     own_matrix: bool = False,
@@ -66,21 +79,27 @@ def plan_memory(
         shape: The largest number of rows, and the number of columns.
         options: The fit's options.
         device: Where the work is done.
-        n_problems: How many there are.
+        covariates: How many columns are unpenalised.
+        n_problems: How many problems there are.
         own_rows: Whether each is standardised by itself.
         own_matrix: Whether each has a matrix of its own.
     """
     n, p = shape
     draws = draws_needed(options)
-    width = min(p, 2 * n if options["lam"] == 0 else _USUAL_WORKING_SET)
+    width = min(p, 2 * n if options["lam"] == 0 else covariates + _USUAL_WORKING_SET)
     column_bytes = 8 * 12 * p
     null_bytes = 32 * min(min(draws, 2048) * n, max(n, 1 << 23)) + 4 * min(draws, 2048) * min(
         p, 1024
     )
+    # The checks are over before the null begins.
+    tested = min(n * p, cells_under_test(device)) * options["check_data"]
+    null_bytes = max(null_bytes, _BYTES_A_TESTED_CELL * tested)
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
     # Bytes that a block needs once, that it needs for each problem, and that all results take.
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
-    each = 8 * (n * (40 + 5 * width) + 8 * width**2 + 3 * p + 3 * draws)
+    each = 8 * n * (40 + _COPIES_OF_COLUMNS * width + covariates)
+    # The verdicts fit a model without each selected term.
+    each += 8 * (_COPIES_OF_SQUARE + _USUAL_TERMS) * width**2 + 8 * (3 * p + 3 * draws)
     each += tallies.bytes_needed(p)
     each += column_bytes * own_rows + 32 * n * p * own_matrix
     results = (
@@ -109,8 +128,10 @@ def plan_memory(
     full_chunk = _BYTES_A_DRAWN_NUMBER * backend.chunk_elements(device)
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
     if device.type == "cpu":
-        by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * max(draws, 100)))
-        block_size = min(block_size, 1 + _CPU_BLOCK_BYTES / each, by_work)
+        usual_draws = _DRAWS_WITH_EARLY_STOP if options["early_stop"] else max(draws, 100)
+        by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * usual_draws))
+        # Each block reads all of X, so a large X is worth a large block.
+        block_size = min(block_size, 1 + max(_CPU_BLOCK_BYTES, 8 * n * p) / each, by_work)
     return Plan(keep_copy, move_source, int(block_size))
 
 

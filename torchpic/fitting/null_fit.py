@@ -114,7 +114,7 @@ class NullFit:
         enough: Enough | None = None,
         **other_settings: Any,
     ) -> Tensor:
-        """Draw any null for some of the living problems, of one size and number of subjects.
+        """Draw any null for some of the living problems, which must be alike.
 
         Args:
             other_settings: Fields of the ``DrawRequest`` that are to differ from the fit's.
@@ -123,7 +123,11 @@ class NullFit:
         settings = self.options["n_draws"], self.options["seed"], self.options["sampler"]
         request = nulls.DrawRequest(kind, self.penalty, *settings)._replace(**other_settings)
         if len(rows) < len(self.alive):
-            model = model.select(self.where(rows))
+            where = self.where(rows)
+            model, request = (
+                model.select(where),
+                request._replace(penalty=request.penalty.select(where)),
+            )
         if all(self.problems[position].outcomes.strata is None for position in positions):
             model = replace(model, strata=None)
         return nulls.draw(request, self.design, positions, model, tally, enough)
@@ -139,7 +143,7 @@ class NullFit:
         )
         if self.model.covariates is not None:
             usable = usable.scatter(-1, self.start.index[rows], False)
-        return Tally(scores, usable, kurtosis, spread, is_plain, terms)
+        return Tally(scores, usable, kurtosis, spread, is_plain, terms.select(rows))
 
     def _check_values(self) -> None:
         """Fail the problems with a column that is not finite, a useless covariate or no loss."""
@@ -179,16 +183,21 @@ class NullFit:
         """Fit the unpenalised covariates alone, with a weak prior where they would run away."""
         risk, tol = self.model.risk, min(self.options["tol"], DEFAULTS["tol"])
         covariates = self.design.gather(self.start.index, risk.order, self.positions)
-        values, order = covariates.numpy(force=True), risk.order.numpy(force=True)
-        names, lopsided = [], []
-        # Which covariates get the weak prior, and which are just the event under another name.
-        held, is_event = np.zeros((2, *values.shape[:2]), dtype=bool)
-        for row, problem in enumerate(self.living):
-            size, references = len(problem.outcomes), problem.features.references
-            columns, event = values[row, :, :size], problem.outcomes.event[order[row, :size]]
-            is_event[row] = ((columns == columns[:, event][:, :1]) == event).all(axis=1)
-            names.append([problem.features.names[at] for at in problem.unpenalized])
-            lopsided.append(categories.one_sided(columns, names[row], references, event))
+        problems, event = self.living, ~risk.is_censored.unsqueeze(1)
+        names = [tuple(each.features.names[at] for at in each.unpenalized) for each in problems]
+        sizes = self.positions.new_tensor([len(problem.outcomes) for problem in problems])
+        is_real = torch.arange(event.shape[-1], device=self.device) < sizes.view(-1, 1, 1)
+        # Which covariates are just the event under another name, and which get the weak prior.
+        at_an_event = covariates.take_along_dim(event.byte().argmax(dim=-1, keepdim=True), -1)
+        is_event = (((covariates == at_an_event) == event) | ~is_real).all(dim=-1).numpy(force=True)
+        held = np.zeros_like(is_event)
+        lopsided: list[list[categories.Category]] = [[] for _ in problems]
+        rows = categories.may_be_one_sided(covariates, names, event, is_real).nonzero().squeeze(-1)
+        on_host = (part[rows].numpy(force=True) for part in (covariates, event[:, 0]))
+        for row, columns, events in zip(rows.tolist(), *on_host, strict=True):
+            size, references = len(problems[row].outcomes), problems[row].features.references
+            given = columns[:, :size], names[row], references, events[:size]
+            lopsided[row] = categories.one_sided(*given)
             for category in lopsided[row]:
                 held[row, category.columns] |= not category.has_events
 
@@ -215,7 +224,7 @@ class NullFit:
             self.notes[position] = categories.worded(lopsided[row], held[row], names[row])
             self.held_finite[position] = tuple(compress(names[row], held[row]))
             if endings[row] != Ending.CONVERGED:
-                blamed = [*compress(names[row], runaway[row])] or names[row]
+                blamed = [*compress(names[row], runaway[row])] or [*names[row]]
                 self.failures[position] = _describe_no_fit(blamed)
             elif not (losses[row] > 0 or self.problems[position].lam == 0):
                 self.failures[position] = NO_ROOT

@@ -66,16 +66,17 @@ class Screened(NamedTuple):
 
 @dataclass(frozen=True)
 class Screener:
-    """Fits the problems of screens, and saves them after every ``block_size``.
+    """Fits the problems of screens, and saves them after every block.
 
     Attributes:
+        block_size: The most problems in a block; ``None`` for as many as the memory plan allows.
         examine: Gives more cells for each problem, if the table is to have them.
     """
 
     options: FitOptions
     preparation: Preparation
     cache: Cache
-    block_size: int
+    block_size: int | None
     examine: Callable[[PICResult, Features, Outcomes | Note], Cells] | None = None
 
     def problems(self, screen: Screen, numbers: Sequence[int]) -> Iterator[Screened]:

@@ -44,7 +44,8 @@ def exactly(device: torch.device) -> Iterator[None]:
 def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     """Fit one problem's null model, and raise the failure that a batch would only record."""
     device = check_device(options["device"], problem.features.device)
-    plan = plan_memory(problem.features.source.shape, options, device)
+    shape = problem.features.source.shape
+    plan = plan_memory(shape, options, device, covariates=len(problem.unpenalized))
     with exactly(device):
         null = NullFit(build_design([problem], device, plan), [problem], options)
     if null.failures:

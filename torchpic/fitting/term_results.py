@@ -24,7 +24,8 @@ def on_features(fitted: OnTerms, results: list[PICResult]) -> list[PICResult]:
     """Return the results as they are, unless the fit was on terms."""
     if fitted.terms is None:
         return results
-    return list(map(_Translator(fitted.terms).translate, results))
+    translator = _Translator(fitted.terms)
+    return [translator.translate(result, row) for row, result in enumerate(results)]
 
 
 class _Translator:
@@ -36,6 +37,7 @@ class _Translator:
         self._term, self._first = penalty.term.cpu(), penalty.first.cpu()
         self._widths, self._kinds = penalty.widths.cpu(), terms.kinds.cpu()
         self._weights = penalty.weights.where(terms.shares > 0, torch.inf).cpu()
+        self._weights = self._weights.expand(len(terms.families), -1)
         # Terms are listed by kind, but a group takes the place of its first feature.
         sections = self._kinds * (self._kinds != bases.KINDS.index(bases.GROUP))
         places = terms.expansion.places.cpu()
@@ -46,7 +48,7 @@ class _Translator:
         self._place[self._listed] = torch.arange(len(self._listed), device=_CPU)
         self._names = tuple(terms.expansion.names[at] for at in self._listed.tolist())
 
-    def translate(self, wide: PICResult) -> PICResult:
+    def translate(self, wide: PICResult, row: int) -> PICResult:
         p, grouped = self._width, {*self._expansion.grouped}
         terms = tuple(self._terms_of(wide, wide.used, wide.coef_std))
         selected = {
@@ -54,7 +56,7 @@ class _Translator:
         }
         used = sorted(selected.union(wide.unpenalized))
         assert wide.marginals is not None
-        candidates = self._candidates(wide, wide.marginals)
+        candidates = self._candidates(wide, wide.marginals, row)
         is_alone = self._place[:p] >= 0
         return replace(
             wide,
@@ -136,7 +138,7 @@ class _Translator:
             best.scatter_reduce_(0, inputs.flatten(), (scores * is_brought_in).flatten(), "amax")
         return best
 
-    def _candidates(self, wide: PICResult, marginals: Marginals) -> Candidates:
+    def _candidates(self, wide: PICResult, marginals: Marginals, row: int) -> Candidates:
         listed, wanted = self._listed, self._terms.wanted
         first, renamed = self._first[listed], self._expansion.set_names
         pairs = first.new_tensor([*wide.repeats.items()]).view(-1, 2)
@@ -145,12 +147,12 @@ class _Translator:
             names=self._names,
             kinds=self._kinds[listed].to(torch.int8),
             widths=self._widths[listed].int(),
-            weights=self._weights[listed],
+            weights=self._weights[row, listed],
             scores=wide.scores[first],
             z=marginals.z[first],
             p_values=marginals.p_values[first],
             repeats=dict(repeats[(repeats >= 0).all(dim=-1)].tolist()),
-            families=self._terms.families,
+            families=self._terms.families[row],
             gene_sets={renamed.get(name, name): counts for name, counts in wanted.genes.items()},
         )
 

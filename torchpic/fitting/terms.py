@@ -21,6 +21,7 @@ from torchpic.core.backend import permutations, seeded_generator
 from torchpic.core.design import Design
 from torchpic.core.groups import GroupPenalty, Pilot
 from torchpic.core.samplers import NullModel
+from torchpic.fitting.calibration import alike_rows
 from torchpic.fitting.expansion import Expansion, expand
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.null_fit import NullFit
@@ -55,11 +56,12 @@ class Terms:
         raw: The features as they were given.
         wanted: What the options asked for.
         expansion: The terms' columns; ``None`` where they are just the features.
-        kinds: Each term's position in ``bases.KINDS``, ``(terms,)`` like the next two.
+        kinds: Each term's position in ``bases.KINDS``, ``(terms,)`` like the next.
         types: Its data type.
-        shares: Its share of α; 0 if it cannot be selected.
+        shares: Its share of α, or 0 if it cannot be selected; ``(terms,)``, or ``(batch, terms)``
+            where each problem has its own rows.
         penalty: Their widths and weights.
-        families: Their sizes, shares and weights.
+        families: Each problem's, with their sizes, shares and weights.
     """
 
     raw: Features
@@ -69,7 +71,7 @@ class Terms:
     types: Tensor
     shares: Tensor
     penalty: GroupPenalty
-    families: tuple[Family, ...]
+    families: list[tuple[Family, ...]]
 
 
 class OnTerms(NamedTuple):
@@ -81,7 +83,7 @@ class OnTerms(NamedTuple):
     def column_shares(self) -> Tensor:
         """Return the share of α that each column's term has, ``(batch, columns)``."""
         if self.terms is not None:
-            return self.terms.shares[self.terms.penalty.term].expand(len(self.null.alive), -1)
+            return self.terms.shares[..., self.terms.penalty.term].expand(len(self.null.alive), -1)
         each = 1 / self.null.candidates().double().unsqueeze(-1)
         return each.expand(-1, self.null.design.columns.scale.shape[1])
 
@@ -115,13 +117,18 @@ class OnTerms(NamedTuple):
 
 
 def one_at_a_time(options: Mapping[str, Any], own_rows: bool) -> bool:
-    """Whether problems have terms or weights of their own, and so cannot share a penalty."""
-    asked = asked_for(options)
-    return bool(asked) and (own_rows or asked != ["groups"])
+    """Whether problems cannot share their terms' columns, or those may be too many for a batch.
+
+    A group's columns are learned from a problem's rows, and so are a predictor's data types.
+    """
+    asked = {*asked_for(options)}
+    if not own_rows:
+        return bool(asked - {"groups", "blocks"})
+    return bool(asked - {"blocks"}) or (bool(asked) and options["predictor"] is not False)
 
 
 def with_terms(null: NullFit) -> OnTerms:
-    """Put terms in the features' place. The problems must share their features and rows."""
+    """Put terms in the features' place. The problems must not be ``one_at_a_time``."""
     if not asked_for(null.options):
         return OnTerms(null, None)
     problem = null.living[0]
@@ -131,24 +138,25 @@ def with_terms(null: NullFit) -> OnTerms:
         return OnTerms(null, None)
     expansion = expand(problem, null.design.columns, wanted)
     widths, kinds, types = _describe(expansion, wanted)
-    names = np.array(expansion.names, dtype=object).repeat(widths.numpy(force=True))
-    features = replace(problem.features, source=expansion, names=tuple(names))
-
     wide = copy.copy(null)
-    wide.problems = [replace(narrow, features=features) for narrow in null.problems]
     if expansion.bases:
+        names = np.array(expansion.names, dtype=object).repeat(widths.numpy(force=True))
+        features = replace(problem.features, source=expansion, names=tuple(names))
+        wide.problems = [replace(narrow, features=features) for narrow in null.problems]
         wide.design = _design(wide, wide.living[0], widths, kinds)
     even = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
-    can_enter = wide.design.columns.usable[0, even.first]
-    can_enter[expansion.grouped + problem.unpenalized] = False
-    # Each term's family, as a code of its data type and its kind; -1 if it cannot be selected.
+    columns = wide.design.columns
+    can_enter = columns.per_problem(columns.usable, null.positions)[:, even.first]
+    can_enter[:, expansion.grouped + problem.unpenalized] = False
+    # Each term's family, as a code of its data type and its kind.
     codes = types * len(bases.KINDS) + kinds * (kinds != bases.KINDS.index(bases.GROUP))
-    codes = codes.where(can_enter, -1)
-    weights, by_chi, share, families = _weigh(wide, even, codes, [*wanted.type_names, _MIXED])
+    type_names = [*wanted.type_names, _MIXED]
+    weights, by_chi, share, families = _weigh(wide, even, codes, can_enter, type_names)
     # Studentised scores follow χ² closely, so the gate needs no weights from pilot draws.
-    wide.gate_penalty = even.reweighted(by_chi)
-    weights[problem.unpenalized] = 1.0
-    wide.penalty = penalty = even.reweighted(weights)
+    wide.gate_penalty = even.reweighted(by_chi.squeeze(0))
+    weights[:, problem.unpenalized] = 1.0
+    wide.penalty = penalty = even.reweighted(weights.squeeze(0))
+    share = share.squeeze(0)
     terms = Terms(problem.features, wanted, expansion, kinds, types, share, penalty, families)
     return OnTerms(wide, terms)
 
@@ -170,7 +178,7 @@ def _describe(expansion: Expansion, wanted: Wanted) -> tuple[Tensor, Tensor, Ten
 
 def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> Design:
     device, (length, width) = widths.device, problem.features.source.shape
-    plan = plan_memory((length, width), null.options, device)
+    plan = plan_memory((length, width), null.options, device, covariates=len(problem.unpenalized))
     derived = width - int((kinds == 0).sum())
     plan = replace(plan, keep_copy=plan.keep_copy and length * derived <= _COPIED_AT_MOST)
     # A group of rank 1 duplicates its own features. They cannot enter, so it must be kept.
@@ -180,74 +188,118 @@ def _design(null: NullFit, problem: Problem, widths: Tensor, kinds: Tensor) -> D
 
 
 def _weigh(
-    null: NullFit, penalty: GroupPenalty, codes: Tensor, type_names: list[str]
-) -> tuple[Tensor, Tensor, Tensor, tuple[Family, ...]]:
-    """Return each term's weight, its weight by χ² alone and its share of α, and the families."""
-    distinct, counts = (part.tolist() for part in codes[codes >= 0].unique(return_counts=True))
-    kinds = [bases.KINDS[code % len(bases.KINDS)] for code in distinct]
-    of_kind = _shares_of_kinds(kinds, counts, len(null.living[0].unpenalized))
-    by_chi, each = torch.full_like(penalty.weights, torch.inf), torch.zeros_like(penalty.weights)
-    families, scales = [], []
-    for code, kind, count in zip(distinct, kinds, counts, strict=True):
-        members, share = codes == code, of_kind[kind]
-        single, by_chi[members] = shares.width_weights(share / count, penalty.widths[members])
-        each[members] = share / count
-        alone = penalty.reweighted(by_chi.where(members, torch.inf))
-        scales.append(_null_scale(null, alone, share) if len(distinct) > 1 else 1.0)
-        name = type_names[code // len(bases.KINDS)] if len(type_names) > 2 else None
-        families.append(Family(name, kind, count, share, single))
+    null: NullFit, penalty: GroupPenalty, codes: Tensor, can_enter: Tensor, type_names: list[str]
+) -> tuple[Tensor, Tensor, Tensor, list[tuple[Family, ...]]]:
+    """Return each term's weight, its weight by χ² alone and its share of α, and the families.
 
-    least = _LEAST_SCALE * max(scales, default=1.0) or 1.0
-    scaled = [(family, max(scale, least)) for family, scale in zip(families, scales, strict=True)]
+    Args:
+        can_enter: Which terms can be selected, ``(1 or batch, terms)`` like the second and third
+            results. The weights and the families are each problem's own.
+    """
+    distinct, family = codes.unique(return_inverse=True)
+    kinds = [bases.KINDS[code % len(bases.KINDS)] for code in distinct.tolist()]
+    counts = codes.new_zeros(len(can_enter), len(kinds)).index_add_(-1, family, can_enter.long())
+    covariates = len(null.living[0].unpenalized)
+    parts = [_shares_of_families(kinds, each, covariates) for each in counts.tolist()]
+    of_family = penalty.weights.new_tensor(parts)
+    of_term = (of_family / counts).where(counts > 0, 1.0)
+    widths, which = torch.cat([codes.new_ones(1), penalty.widths]).unique(return_inverse=True)
+    norms = shares.norms_at(of_term, widths)
+    by_chi = norms[:, family, which[1:]].where(can_enter, torch.inf)
+
+    batch = len(null.alive)
+    is_present, scales = (counts > 0).expand(batch, -1), of_family.new_ones(batch, len(kinds))
+    for at, its_shares in enumerate(zip(*parts * (batch // len(parts)), strict=True)):
+        if rivalled := {row: share for row, share in enumerate(its_shares) if 0 < share < 1}:
+            alone = penalty.reweighted(by_chi.where(family == at, torch.inf).squeeze(0))
+            scales[:, at] = _null_scales(null, alone, rivalled)
+    least = _LEAST_SCALE * (scales * is_present).amax(dim=-1, keepdim=True)
+    scales = scales.maximum(least.where(least > 0, 1.0))
     # Weights are relative to the lightest family of single columns, or else the lightest of all.
-    singles = [(family.kind != bases.COLUMN, family.weight * scale) for family, scale in scaled]
-    unit, weights = min(singles, default=(False, 1.0))[1], by_chi.clone()
-    for code, (_, scale) in zip(distinct, scaled, strict=True):
-        weights[codes == code] *= scale / unit
-    families = [family._replace(weight=family.weight * scale / unit) for family, scale in scaled]
-    return weights, by_chi, each, tuple(families)
+    is_single = is_present & is_present.new_tensor([kind == bases.COLUMN for kind in kinds])
+    may_be_unit = is_single.where(is_single.any(dim=-1, keepdim=True), is_present)
+    unit = (norms[..., 0] * scales).where(may_be_unit, torch.inf).amin(dim=-1, keepdim=True)
+    scales /= unit.nan_to_num_(posinf=1.0)
+
+    names = [type_names[code // len(bases.KINDS)] for code in distinct.tolist()]
+    labels = [*zip(names if len(type_names) > 2 else [None] * len(names), kinds, strict=True)]
+    figures = torch.stack(torch.broadcast_tensors(counts, of_family, norms[..., 0] * scales), -1)
+    families = [
+        tuple(
+            Family(*label, int(count), share, weight)
+            for label, (count, share, weight) in zip(labels, found, strict=True)
+            if count
+        )
+        for found in figures.tolist()
+    ]
+    return by_chi * scales[:, family], by_chi, of_term[:, family] * can_enter, families
 
 
-def _shares_of_kinds(kinds: list[str], counts: list[int], covariates: int) -> dict[str, float]:
-    """Given each family's kind and size, return the share of α that one of each kind has."""
+def _shares_of_families(kinds: list[str], counts: list[int], covariates: int) -> list[float]:
+    """Given each family's kind and size, return its share of α; 0 if it is empty."""
+    present = [kind for kind, count in zip(kinds, counts, strict=True) if count]
     terms: Counter[str] = Counter()
     for kind, count in zip(kinds, counts, strict=True):
         terms[kind] += count
-    parts = {kind: _PARTS[kind] for kind in terms}
+    parts = {kind: _PARTS[kind] for kind in present}
     if 0 < terms[bases.INTERACTION] <= terms[bases.COLUMN] + covariates:
         parts[bases.INTERACTION] = _FEW_PAIRS_PART
-    return {kind: part / sum(parts.values()) / kinds.count(kind) for kind, part in parts.items()}
+    return [
+        parts[kind] / sum(parts.values()) / present.count(kind) if count else 0.0
+        for kind, count in zip(kinds, counts, strict=True)
+    ]
 
 
-def _null_scale(null: NullFit, family: GroupPenalty, share: float) -> float:
-    """Return the λ at which noise selects from a family with its share of α.
+def _null_scales(null: NullFit, family: GroupPenalty, of_alpha: dict[int, float]) -> Tensor:
+    """Return the λ at which noise selects from a family with its share of α, ``(batch,)``.
 
     Args:
         family: A penalty in which only that family's terms have finite weights.
+        of_alpha: Its share, in the rows that are to be drawn. The others get 1.
     """
-    problem, options = null.living[0], null.options
-    kind = problem.null or choose_null(options["null"], problem.outcomes, bool(problem.unpenalized))
-    if kind == "bonferroni":
-        return 1.0
-    generator = seeded_generator(options["seed"], "weights", null.device)
-    pilot = copy.copy(null)
-    if kind == "permutation":
-        pilot.model = _shuffled(null.model, generator)
-    penalty, seed = Pilot(**vars(family)), generator.initial_seed()
-    draws = pilot.draw(kind, [0], penalty=penalty, n_draws=_PILOT_DRAWS, seed=seed)
-    if (alpha := share * shares.REFERENCE_ALPHA) >= _RAREST:
-        return float(nulls.quantile(draws, alpha))
-    return float(nulls.quantile(draws, _RAREST) / family.union_level(_RAREST))
+    options, pilot = null.options, copy.copy(null)
+    pilot.problems = [_with_null(problem, options["null"]) for problem in null.problems]
+    scales = torch.ones_like(null.model.at.loss)
+    for alike, group in alike_rows(pilot).items():
+        if alike.kind == "bonferroni" or not (rows := [row for row in group if row in of_alpha]):
+            continue
+        generator = seeded_generator(options["seed"], "weights", null.device)
+        pilot.model = null.model
+        if alike.kind == "permutation":
+            sizes = [len(problem.outcomes) for problem in null.living]
+            pilot.model = _shuffled(null.model, sizes, alike.sizes[-1], generator)
+        settings = {"n_draws": _PILOT_DRAWS, "seed": generator.initial_seed()}
+        draws = pilot.draw(alike.kind, rows, None, None, penalty=Pilot(**vars(family)), **settings)
+        for share in {of_alpha[row] for row in rows}:
+            places = [at for at, row in enumerate(rows) if of_alpha[row] == share]
+            where = null.where([rows[at] for at in places])
+            alpha = share * shares.REFERENCE_ALPHA
+            scales[where] = nulls.quantile(draws[places], max(alpha, _RAREST))
+            if alpha < _RAREST:
+                scales[where] /= family.select(where).union_level(_RAREST)
+    return scales
 
 
-def _shuffled(model: NullModel, generator: torch.Generator) -> NullModel:
-    """Shuffle the outcomes within strata.
+def _with_null(problem: Problem, wanted: str) -> Problem:
+    """Choose a null even for a problem whose λ is given."""
+    kind = problem.null or choose_null(wanted, problem.outcomes, bool(problem.unpenalized))
+    return replace(problem, null=kind)
+
+
+def _shuffled(
+    model: NullModel, sizes: list[int], room: int, generator: torch.Generator
+) -> NullModel:
+    """Shuffle the outcomes within strata, alike for all problems with up to ``room`` rows.
 
     The null stays exact only if the weights do not depend on which outcome goes with which row.
     """
-    order = model.risk.order
-    dealt = permutations(1, order.shape[1], generator)
+    order, length = model.risk.order, model.risk.order.shape[1]
+    beyond = torch.arange(room, max(room, length), device=order.device)
+    dealt = torch.cat([permutations(1, room, generator)[0], beyond])
+    dealt = dealt[dealt < length].expand_as(order)
+    # The padding comes last, as a stratum of its own.
+    strata = (dealt >= order.new_tensor(sizes).unsqueeze(-1)) * length
     if model.strata is not None:
-        strata = model.strata.gather(-1, order.gather(-1, dealt))
-        dealt = dealt.gather(-1, strata.argsort(dim=-1, stable=True))
+        strata += model.strata.gather(-1, order.gather(-1, dealt))
+    dealt = dealt.gather(-1, strata.argsort(dim=-1, stable=True))
     return replace(model, risk=replace(model.risk, order=order.gather(-1, dealt)))

@@ -189,8 +189,9 @@ class SharedOptions(LambdaOptions, total=False):
         Option(
             False,
             checks.check_flag,
-            "Whether to stop drawing the null once the fit is sure to be empty. The selection is "
-            "the same and the p-value valid, but an empty fit's λ is then an estimate.",
+            "Whether to stop drawing the null, often after 32 draws, once the fit is all but sure "
+            "to be empty. The p-value stays valid; λ is then an estimate, and a borderline "
+            "selection is lost a few times in a million. torchpic screen does so by default.",
         ),
     ]
     predictor: Annotated[bool | None, PREDICTOR]
