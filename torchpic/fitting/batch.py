@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from torchpic.checks.policy import cautions, is_vouched
 from torchpic.checks.repeats import sketch_together
 from torchpic.core.design import Design
+from torchpic.core.stored import Stored
 from torchpic.fitting.assembly import unfitted_result
 from torchpic.fitting.frames import check_table, encoded_batches
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory, share_a_design
@@ -210,6 +211,7 @@ def _plan(problems: list[Problem], options: FitOptions, most_at_once: int | None
         n_problems=len(problems),
         own_rows=own_rows,
         own_matrix=any(problem.features is not first for problem in problems),
+        is_stored=isinstance(first.source, Stored),
     )
     most = 1 if one_at_a_time(options, own_rows) else most_at_once or plan.block_size
     return replace(plan, block_size=min(plan.block_size, most))

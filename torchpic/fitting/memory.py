@@ -32,6 +32,8 @@ _BYTES_A_TESTED_CELL = 128
 # How many float64 copies there are at once of a model's columns, and of their square. The refit's
 # Firth penalty needs the most. The null model holds its covariates meanwhile.
 _COPIES_OF_COLUMNS, _COPIES_OF_SQUARE = 8, 8
+# The most numbers of a stored matrix in memory at once: a slab, the short list and a panel.
+_HELD_OF_A_FILE = 5 << 26
 _FEWEST_DIRECTIONS = 16
 
 
@@ -72,6 +74,7 @@ def plan_memory(
     n_problems: int = 1,
     own_rows: bool = False,
     own_matrix: bool = False,
+    is_stored: bool = False,
 ) -> Plan:
     """Plan problems of one shape, or raise an error with the size that they would need.
 
@@ -83,6 +86,7 @@ def plan_memory(
         n_problems: How many problems there are.
         own_rows: Whether each is standardised by itself.
         own_matrix: Whether each has a matrix of its own.
+        is_stored: Whether the matrix is read from a file.
     """
     n, p = shape
     draws = draws_needed(options)
@@ -97,6 +101,7 @@ def plan_memory(
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
     # Bytes that a block needs once, that it needs for each problem, and that all results take.
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
+    shared += 4 * min(n * p, _HELD_OF_A_FILE) * is_stored
     each = 8 * n * (40 + _COPIES_OF_COLUMNS * width + covariates)
     # The verdicts fit a model without each selected term.
     each += 8 * (_COPIES_OF_SQUARE + _USUAL_TERMS) * width**2 + 8 * (3 * p + 3 * draws)
@@ -120,14 +125,14 @@ def plan_memory(
         raise _too_large(what, shared + each, budget, remedy)
 
     spare = budget - shared - each
-    keep_copy = not own_matrix and 4 * n * p <= spare
+    keep_copy = not (own_matrix or is_stored) and 4 * n * p <= spare
     spare -= 4 * n * p * keep_copy
-    move_source = device.type != "cpu" and not own_matrix and 16 * n * p <= spare
+    move_source = device.type != "cpu" and not (own_matrix or is_stored) and 16 * n * p <= spare
     spare -= 8 * n * p * move_source
     # Each further problem needs room for its draws too, but never more than a full chunk in all.
     full_chunk = _BYTES_A_DRAWN_NUMBER * backend.chunk_elements(device)
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
-    if device.type == "cpu":
+    if device.type == "cpu" and not is_stored:
         usual_draws = _DRAWS_WITH_EARLY_STOP if options["early_stop"] else max(draws, 100)
         by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * usual_draws))
         # Each block reads all of X, so a large X is worth a large block.
