@@ -167,6 +167,24 @@ def test_the_findings_lead_with_the_confirmed_and_mark_the_rest(written, pbc_dat
     assert "Not shown: 7 further columns." in page.text
 
 
+@pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
+def test_the_page_claims_only_what_holds_for_its_fit(written, pbc_data):
+    def words(result, **more):
+        return " ".join(written(result, validation=False, **more).text.split())
+
+    plain = words(torchpic.fit(*pbc_data, lam=0))
+    assert "The model holds 17 features, with no selection among them." in plain
+    assert "only tentative" not in plain
+    assert "are penalised" not in plain
+    few = words(torchpic.fit(*pbc_data, subject=np.arange(276) % 20, fdr=0.1, n_draws=199))
+    assert "false discovery rate of" not in few
+    assert "Without a test, a selection counts as tentative." in few
+    assert "are penalised" not in few
+    result = torchpic.fit(*pbc_data, n_draws=199)
+    usual = words(result, refit=torchpic.refit(result, *pbc_data))
+    assert "Those intervals make room for the selection, but do not allow for that test." in usual
+
+
 def test_a_design_and_a_voided_guarantee_are_stated(written):
     x, event, time = small()
     design = {"strata": np.arange(120) % 12, "weight": 1 + np.arange(120) % 5, "entry": time / 3}

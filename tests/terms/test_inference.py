@@ -1,6 +1,8 @@
 """Refits, stand-ins and validation of a fit on terms."""
 
+import itertools
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 
 import torchpic
 from tests.oracles import REFERENCE
+from tests.report.pages import page_of
 from torchpic.data import Encoder
 from torchpic.inference.hazard_ratios import log_contrast
 
@@ -175,3 +178,28 @@ def test_a_feature_that_is_only_in_a_curve_is_missed_on_another_platform(fitted)
     assert found.attrs["missing_weight"]["selection"] > 0.1
     moved = torchpic.adapt(result, x.assign(age=x["age"] * 12 + 3), standardize=True)
     torch.testing.assert_close(result.predict(moved), result.predict(x))
+
+
+def two_genes_that_matter_together():
+    rng = np.random.default_rng(5)
+    x = pd.DataFrame(rng.normal(size=(400, 2)), columns=["age", "size"])
+    x = x.assign(a=1.0 * (rng.random(400) < 0.4), b=1.0 * (rng.random(400) < 0.3))
+    x["a"] = x["a"].where(x["age"] < 1, 1.0)
+    risk = 2.8 * x["a"] * x["b"] + 0.6 * x["size"] ** 2 + 1.5 * x["age"] * (x["a"] - 0.5)
+    return x, rng.random(400) < 0.9, rng.exponential(np.exp(-risk))
+
+
+def test_the_fits_table_and_the_refits_give_a_side_or_a_line_one_slope():
+    data = two_genes_that_matter_together()
+    result = torchpic.fit(*data, smooth=True, interactions=True, n_draws=199)
+    assert {"a × b", "age × a", "size (curve)"} <= {*result.selected_terms}
+    refit = torchpic.refit(result, *data)
+    ours, theirs = (fit.to_frame().set_index("feature") for fit in (result, refit))
+    np.testing.assert_allclose(ours["refit_coef"], theirs["coef"][ours.index], atol=1e-6)
+    assert f"{theirs['coef']['b']:.4g}" in result.summary()
+    # Per SD, the product of two rare mutations would hide as large an effect as either alone.
+    assert {*itertools.compress(refit.names, refit.is_indicator)} == {"a", "b", "a × b"}
+    page = page_of(result, refit=refit)
+    ratio, per = re.search(r"a × b</td>.*?<div>(\S+) .*?>(.*?)<", page, re.DOTALL).groups()
+    assert float(ratio) == pytest.approx(theirs["hr_per_unit"]["a × b"], abs=0.06)
+    assert per == "per unit"

@@ -82,7 +82,7 @@ class Findings:
         """``"refit"``, ``"held-out refit"``, or the fit: ``"penalised"`` or ``"unpenalised"``."""
         result = self.result
         if not result.is_refitted:
-            return "penalised" if result.selected and result.lam > 0 else "unpenalised"
+            return "penalised" if result.selected and result.is_penalised else "unpenalised"
         is_held_out = any(Note.of(note).code == HELD_OUT_RATIOS for note in result.notes)
         return "held-out refit" if is_held_out else "refit"
 

@@ -182,9 +182,10 @@ def _legend(found: Findings) -> Iterator[str]:
     """Say what the table's columns mean."""
     result = found.result
     if not all(verdict.reason for verdict in result.verdicts):
-        yield meaning(result.options["alpha"], result.fdr)
+        each = " The levels are those of each cause." * (found.cause is not None)
+        yield meaning(result.options["alpha"], result.fdr) + each
     stand_ins = "Stand-ins could take a feature's place. " * bool(found.stand_ins)
-    fitted = "penalised, " * (result.lam > 0)
+    fitted = "penalised, " * result.is_penalised
     predicting = "the HRs" if found.ratios_predict else found.predicts_with + " coefficients"
     if found.predicts_with == "held-out refit" and found.refit is not None:
         predicting += f", which are from {found.refit.model.n:,} other subjects"

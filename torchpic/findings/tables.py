@@ -19,7 +19,8 @@ def coefficient_table(found: Findings) -> pd.DataFrame:
     """Return the table of the features in the model."""
     estimates = f"coef is {found.predicts_with}, and predicts"
     if found.result.is_refitted:
-        estimates = f"coef is penalised; refit_coef, of the {found.predicts_with}, predicts"
+        coef = "penalised" if found.result.is_penalised else "unpenalised"
+        estimates = f"coef is {coef}; refit_coef, of the {found.predicts_with}, predicts"
     return _with_verdicts(found.result.to_frame(), found).assign(estimates=estimates)
 
 

@@ -71,7 +71,7 @@ class Refit(Summarised):
         rows: After ``split_refit``, the rows of the refit. The others made the selection.
         notes: What could not be estimated and why, and what helps to read the rest.
         is_firth: Whether the estimates are Firth's, with usual intervals from profiles.
-        is_indicator: Which columns have two values, so that their ratios are read per unit.
+        is_indicator: Which columns are indicators or their products, with ratios read per unit.
         drifts: The ratio over time of each of ``names`` whose hazards are not proportional.
     """
 
@@ -237,6 +237,11 @@ def column_roles(selection: PICResult, layout: TermColumns | None) -> list[str]:
     return ["unpenalized" if at in selection.unpenalized else "selected" for at in selection.used]
 
 
+def terms_of(refit: Refit) -> list[str]:
+    """Name the term with which each column is tested."""
+    return [*refit.names] if refit.layout is None else [it.test for it in refit.layout.columns]
+
+
 def with_ratios(refit: Refit) -> list[int]:
     """Return the positions of the columns whose hazard ratios mean something."""
     every = range(len(refit.names))
@@ -274,9 +279,8 @@ def _columns(refit: Refit) -> dict[str, Any]:
     role, kind, terms = roles(refit), interval_kind(refit), {}
     is_usual = [kind == "after selection" and why != "selected" for why in role]
     level, ends = f"{100 * refit.level:g}%{', robust' * refit.robust}", ("", "_lower", "_upper")
-    owners = list(refit.names)
+    owners = terms_of(refit)
     if refit.layout is not None:
-        owners = [column.test for column in refit.layout.columns]
         p_values = {row[0]: row[4] for row in term_rows(refit)}
         terms = {"term": owners, "term_p_value": [p_values[name] for name in owners]}
     confirmed = {verdict.term: verdict.confirmed for verdict in refit.selection.verdicts}

@@ -179,7 +179,7 @@ def refit_on(
             ph_p_values=unknown,
             global_ph_p_value=torch.nan,
             held_out=bool(held_out),
-            is_indicator=_indicators(made, result, layout),
+            is_indicator=_indicators(values, result, layout),
             layout=layout,
             tests=dict.fromkeys(() if layout is None else layout.tests(), TermTest()),
         )
@@ -199,14 +199,17 @@ def refit_on(
     return replace(found, notes=(*kept, *problems, *_remarks(found), *on_terms))
 
 
-def _indicators(made: Tensor, result: PICResult, layout: TermColumns | None) -> tuple[bool, ...]:
-    """Say which columns have two values, apart from gaps that were filled with the mean."""
-    means = result.center[result.used]
-    if layout is not None:
-        means = layout.made_from(means.unsqueeze(0))[0]
-    is_known = ~made.isclose(means, rtol=1e-6, atol=0)
-    columns = zip(made.T, is_known.T, strict=True)
-    return tuple(len(column[rows].unique()) == 2 for column, rows in columns)
+def _indicators(values: Tensor, result: PICResult, layout: TermColumns | None) -> tuple[bool, ...]:
+    """Say which columns have two values, or are the product of two that have."""
+    # Gaps were filled with the mean.
+    is_known = ~values.isclose(result.center[result.used], rtol=1e-6, atol=0)
+    columns = zip(result.used, values.T, is_known.T, strict=True)
+    has_two = {at: len(column[rows].unique()) == 2 for at, column, rows in columns}
+    if layout is None:
+        return tuple(has_two.values())
+    return tuple(
+        column.has_ratio and all(has_two[at] for at in column.factors) for column in layout.columns
+    )
 
 
 def _with_estimates(refit: Refit, fit: Estimates, made: Tensor) -> Refit:

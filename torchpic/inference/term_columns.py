@@ -33,6 +33,7 @@ class Column(NamedTuple):
         role: ``"selected"``, ``"unpenalized"`` or ``PARENT``.
         kind: That of the term that it is tested with.
         sd: What it gains when each of its features gains one training standard deviation.
+        factors: The feature that it is, or the two of its product; none for a curve or a gene set.
     """
 
     name: str
@@ -43,11 +44,12 @@ class Column(NamedTuple):
     sd: float
     loadings: Tensor
     offset: float = 0.0
+    factors: tuple[int, ...] = ()
 
     @property
     def has_ratio(self) -> bool:
         """Whether its coefficient means anything by itself."""
-        return self.kind not in (bases.CURVE, bases.GENE_SET)
+        return bool(self.factors)
 
 
 @dataclass(frozen=True)
@@ -217,9 +219,8 @@ def _plain_columns(
     for feature in features:
         at = term.features.index(feature)
         loadings = _loading(term, at, sd := float(term.scale[at]))
-        yield Column(
-            result.names[feature], owner, test, role, kind, sd, loadings, float(term.center[at])
-        )
+        name, mean = result.names[feature], float(term.center[at])
+        yield Column(name, owner, test, role, kind, sd, loadings, mean, (feature,))
 
 
 def _products(result: PICResult, owner: int) -> Iterator[Column]:
@@ -228,9 +229,10 @@ def _products(result: PICResult, owner: int) -> Iterator[Column]:
     count, split = len(term.features), term.basis.split
     pairs = [(left, right) for left in range(split) for right in range(split, count)]
     for at, pair in enumerate(pairs, count):
-        name = " × ".join(result.names[term.features[side]] for side in pair)
-        sd = float(term.scale[list(pair)].prod())
-        yield Column(name, owner, term.name, "selected", term.kind, sd, _loading(term, at, sd))
+        factors = tuple(term.features[side] for side in pair)
+        name = " × ".join(result.names[feature] for feature in factors)
+        loadings = _loading(term, at, sd := float(term.scale[list(pair)].prod()))
+        yield Column(name, owner, term.name, "selected", term.kind, sd, loadings, factors=factors)
 
 
 def _loading(term: Term, ingredient: int, size: float) -> Tensor:

@@ -19,6 +19,7 @@ from torchpic.inference.hazard_ratios import (
     log_interval,
     ratio_text,
     roles,
+    terms_of,
     with_ratios,
 )
 from torchpic.inference.term_columns import PARENT
@@ -182,8 +183,7 @@ def _check_refit(refit: object) -> None:
 def _are_tentative(refit: Refit) -> Array:
     """Flag the refit's columns whose terms were selected, but not confirmed."""
     tentative = {verdict.term for verdict in refit.selection.verdicts if not verdict.confirmed}
-    terms = refit.names if refit.layout is None else [c.test for c in refit.layout.columns]
-    return np.array([term in tentative for term in terms], dtype=bool)
+    return np.array([term in tentative for term in terms_of(refit)], dtype=bool)
 
 
 def plot_path(path: CoefficientPath, *, ax: Axes | None = None) -> Axes:

@@ -8,7 +8,7 @@ from torchpic.core import bases
 from torchpic.data.data_types import MUTATION
 from torchpic.data.naming import Naming
 from torchpic.findings import Findings
-from torchpic.inference.hazard_ratios import ratio_text, with_ratios
+from torchpic.inference.hazard_ratios import ratio_text, terms_of, with_ratios
 from torchpic.report.effects import calls_of_genes, usual_scale
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
@@ -30,7 +30,7 @@ class Headline(NamedTuple):
     Attributes:
         phrase: What goes with another risk, such as "higher age" or "TP53 (mutation)".
         direction: 1 if the risk is then higher, -1 if lower, and 0 if the term has no one sign.
-        ratios: One for a column, one for each level of a category, and otherwise none.
+        ratios: One for each of its columns that has one, unless those are many.
         stand_ins: ``None`` if they were not sought.
     """
 
@@ -52,10 +52,12 @@ def headlines(found: Findings, naming: Naming) -> list[Headline]:
         phrase, direction, ratios = name, 0, _ratios(found, term, verdict, naming)
         if term.kind == bases.CURVE:
             phrase = naming.term(result.names[term.features[0]])
-        elif term.features[0] in bent:
+        elif term.is_linear and not bent.isdisjoint(term.features):
             ratios = [Ratio(text, f"{per}, on average") for text, per in ratios]
         elif term.kind == bases.COLUMN and term.size:
-            phrase, direction = _more_of(result, term, verdict, naming), 1 if term.size > 0 else -1
+            # The verdict is on the selection's sign, which a ratio from other subjects may lack.
+            direction = int(result.coef_std[term.features[0]].sign())
+            phrase = _more_of(result, term, verdict, naming)
         rivals = (found.stand_ins or {}).get(term.name)
         stand_ins = None if rivals is None else _stand_ins_text(term.name, rivals, naming)
         rows.append(Headline(name, verdict, phrase, direction, ratios, stand_ins))
@@ -90,14 +92,12 @@ def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> li
         is_per_unit = is_call or verdict.carriers is not None
         ratio = float((term.coef / (sd if is_per_unit else 1)).exp())
         return [Ratio(f"{ratio:.3g}", "per unit" if is_per_unit else f"per SD of {sd:.3g}")]
-    if term.kind not in (bases.COLUMN, bases.GROUP):
-        return []
-    columns, ratios = {result.names[at] for at in term.features}, []
     logs, is_per_unit_each = usual_scale(refit, naming)
-    places = [at for at in with_ratios(refit) if refit.names[at] in columns]
+    owners, ratios = terms_of(refit), []
+    places = [at for at in with_ratios(refit) if owners[at] == term.name]
     for at in places if len(places) <= _MOST_LEVELS else ():
         per = "per unit" if is_per_unit_each[at] else f"per SD of {refit.sd[at]:.3g}"
-        if term.kind == bases.GROUP:
+        if refit.names[at] != term.name:
             per = f"{per}, for {naming.term(refit.names[at])}"
         ratios.append(Ratio(ratio_text(logs[:, at]), per))
     return ratios

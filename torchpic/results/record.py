@@ -253,6 +253,11 @@ class FitRecord:
         return None if self.guarantee == Guarantee.NONE else self.options.get("fdr")
 
     @property
+    def is_penalised(self) -> bool:
+        """Whether ``coef`` is shrunk, which it is not at λ = 0 or after refinement."""
+        return self.lam > 0 and not self.options["refine"]
+
+    @property
     def is_refitted(self) -> bool:
         """Whether it predicts with a refit and not with ``coef``, as a calibrated fit does."""
         return self.refitted is not None
@@ -274,6 +279,16 @@ class FitRecord:
             return self.used_coef_std
         coef = torch.zeros_like(self.scale).index_copy_(0, *self.refitted[:2])
         return coef[self.used]
+
+    @property
+    def refit_coef(self) -> Tensor:
+        """The refit's log hazard ratios per unit, as ``refit`` lists them; NaN if there is none."""
+        if self.refitted is None:
+            return torch.full_like(self.scale, torch.nan)
+        slopes = torch.zeros_like(self.scale)
+        for term in self.terms:
+            slopes[term.features] += term.slopes_std
+        return slopes * inverse_scale(self.scale)
 
     @property
     def by_term(self) -> Self:

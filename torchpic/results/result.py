@@ -51,7 +51,7 @@ class PICResult(FitRecord, RiskModel, Model):
     def to_frame(self, all_features: bool = False) -> "pd.DataFrame":
         """Return one row for each feature in the model, or for every feature.
 
-        ``coef`` is penalised, and ``refit_coef`` is what a calibrated fit predicts with. The
+        ``coef`` is the selection's, and a calibrated fit predicts with ``refit_coef``. The
         ``joint_p_value`` is given the other selected terms, and decides what is ``confirmed``.
         After a fit on terms, the column ``terms`` names those that each feature is in. Its
         ``score`` and p-values are then those of its strongest term, and not its own.

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from torchpic.core import bases
-from torchpic.core.columns import inverse_scale
 from torchpic.messages import counted
 from torchpic.results import term_tables
 from torchpic.results.record import FitRecord, Mixture
@@ -108,10 +107,7 @@ def feature_columns(result: FitRecord, positions: list[int]) -> dict[str, Any]:
     for verdict in ranked(result.verdicts):
         for at in made_of.get(verdict.term) or [place[verdict.term]]:
             strongest.setdefault(at, verdict)
-    selected, refit = {*result.selected}, np.full(len(result.names), np.nan)
-    if result.is_refitted:
-        refit[:] = 0
-        refit[result.used] = result.used_risk_coef_std * inverse_scale(result.scale[result.used])
+    selected, refit = {*result.selected}, result.refit_coef.numpy()
     verdicts = verdict_columns([strongest[at] if at in selected else None for at in positions])
     return coefficient_columns(result, positions) | {"refit_coef": refit[positions]} | verdicts
 
@@ -202,8 +198,8 @@ def _findings(result: FitRecord) -> list[str]:
 
 
 def _covariates(result: FitRecord) -> str:
-    terms = [term for term in result.terms if not term.penalized]
-    rows = [[term.name, *term_tables.effect_cells(result, term)] for term in terms]
+    terms, refit = [term for term in result.terms if not term.penalized], result.refit_coef
+    rows = [[term.name, *term_tables.effect_cells(result, term, refit)] for term in terms]
     return text_table(["feature", *term_tables.effect_header(result)], rows)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpic.core import bases
 from torchpic.messages import counted
@@ -51,9 +52,9 @@ def selected_text(result: FitRecord) -> str:
     terms = {term.name: term for term in result.terms if term.penalized}
     verdicts, noun = ranked(result.verdicts), "feature" if result.candidates is None else "term"
     header = [noun, "verdict", "adjusted p", *effect_header(result), ""]
-    rows = []
+    rows, refit = [], result.refit_coef
     for verdict in verdicts:
-        effects, tested = effect_cells(result, terms[verdict.term]), p_text(verdict.p_value)
+        effects, tested = effect_cells(result, terms[verdict.term], refit), p_text(verdict.p_value)
         rows.append([verdict.term, verdict.word, tested, *effects, verdict.carriers_text])
     confirmed = sum(verdict.confirmed for verdict in verdicts)
     lines = [f"Selected {counted(len(terms), noun)}, {confirmed or 'none'} of them confirmed:"]
@@ -62,7 +63,7 @@ def selected_text(result: FitRecord) -> str:
     if any(len(term.coef) > 1 for term in terms.values()):
         remarks.append("For a term of several columns, the figure is the SD of its log-hazard.")
     if result.is_refitted:
-        shrunk = "The coefficients are penalised. " * (not result.options["refine"])
+        shrunk = "The coefficients are penalised. " * result.is_penalised
         firth = " with Firth's penalty" * result.is_firth
         remarks.append(f"{shrunk}Predictions use the refit{firth}.")
     remarks += untested_texts(verdicts)
@@ -76,7 +77,7 @@ def effect_header(result: FitRecord) -> list[str]:
     return ["coef per SD", "coef per unit", *["refit per unit"] * result.is_refitted]
 
 
-def effect_cells(result: FitRecord, term: Term) -> list[str]:
+def effect_cells(result: FitRecord, term: Term, refit_coef: Tensor) -> list[str]:
     """Word a term's penalised size, and a column's coefficient before and after the refit."""
     if result.model_terms is None:
         size = float(result.used_coef_std[result.used.index(term.features[0])])
@@ -84,8 +85,8 @@ def effect_cells(result: FitRecord, term: Term) -> list[str]:
         size = next(other.size for other in result.model_terms if other.name == term.name)
     cells = [f"{size:.3f}", "", *[""] * result.is_refitted]
     if term.kind == bases.COLUMN:
-        per_unit = [size, *[term.size] * result.is_refitted]
-        cells[1:] = (f"{coef / float(term.scale):.4g}" for coef in per_unit)
+        per_unit = [size / float(term.scale), *refit_coef[term.features].tolist()]
+        cells[1:] = (f"{coef:.4g}" for coef in per_unit[: len(cells) - 1])
     if term.name in result.runaway:
         cells[:2] = "-", "-"
     return cells
@@ -110,7 +111,8 @@ def _family_name(family: Family) -> str:
 
 def _details(result: FitRecord, term: Term) -> Iterator[str]:
     if term.kind == bases.GROUP:
-        pairs = zip(term.features, (term.feature_coef_std / term.scale).tolist(), strict=True)
+        coef = result.refit_coef if result.is_refitted else result.coef
+        pairs = zip(term.features, coef[term.features].tolist(), strict=True)
         levels = _some([f"{result.names[at]} {coef:.4g}" for at, coef in pairs])
         yield f"{term.name}, {'refit ' * result.is_refitted}per unit: {levels}."
     elif (knots := term.knots) is not None:

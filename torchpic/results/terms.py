@@ -79,6 +79,16 @@ class Term:
         """What it adds to each of its features' ``coef_std``, ``(m,)``; 0 unless it is linear."""
         return self.coef @ self.basis.transform[0] if self.is_linear else self.center * 0
 
+    @property
+    def slopes_std(self) -> Tensor:
+        """What it adds to its features' own slopes in a table of hazard ratios, ``(m,)``.
+
+        There, an interaction is a plain product, and its sides' slopes are those at the means.
+        """
+        slopes = (self.coef @ self.basis.transform[0])[: len(self.center)]
+        slopes = slopes * (self.kind != bases.CURVE)
+        return slopes if self.parent_coef_std is None else slopes + self.parent_coef_std
+
     def columns(self, values: Tensor) -> Tensor:
         """Return its columns ``(n, d)``, from the values of its features ``(n, m)``."""
         return self.basis.columns(((values - self.center) / self.scale).T.unsqueeze(0))[0].T
