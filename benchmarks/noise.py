@@ -20,10 +20,10 @@ Study = dict[str, Any]
 Maker = Callable[[Random, float], Study]
 
 N, P = 200, 100
+_LARGE = 5000, 50
 # Data sets share a seed of the null in groups of this many, so its error averages out too.
 _GROUP = 50
 _SHARED = ("unpenalized", "ties", *WITHOUT_TERMS)
-_MOST_WITH_SIGNAL = 500
 
 
 class Scenario(NamedTuple):
@@ -318,6 +318,36 @@ def _two_types(random: Random, effect: float) -> Study:
     return _of_term(random, effect, x, x[:, -1], blocks={"mutation": range(2 * P)})
 
 
+def _variants(random: Random) -> Any:
+    x = np.zeros(_LARGE)
+    for column in x.T:
+        column[random.choice(len(x), 20, replace=False)] = 1
+    return x
+
+
+def _large(
+    random: Random, effect: float, features: str = "", censoring: float = 0.9, design: str = ""
+) -> Study:
+    """A cohort that the score null pools, with a covariate. Features track the ``design``."""
+    n, study = _LARGE[0], {"unpenalized": [0]}
+    x = _variants(random) if features == "variants" else random.standard_normal(_LARGE)
+    x = np.exp(x) if features == "log-normal" else x
+    covariate, family = random.standard_normal(n), random.integers(n // 2, size=n)
+    log_hz = 0.5 * covariate
+    if design == "families":
+        x = (x + random.standard_normal((n // 2, x.shape[1]))[family]) / 2**0.5
+        log_hz, study["subject"] = log_hz + 0.7 * random.standard_normal(n // 2)[family], family
+    study |= _outcomes(random, log_hz + _signal(x, effect), censoring)
+    if design == "strata":
+        study["strata"] = random.integers(100, size=n)
+        pace = random.standard_normal(100)[study["strata"]]
+        x, study["time"] = x + 1.5 * pace[:, None], study["time"] * np.exp(pace)
+    if design == "late entry":
+        study["entry"], study["weight"] = random.uniform(0, 2, n), random.lognormal(0, 0.5, n)
+        x, study["time"] = x + 5 * study["entry"][:, None], study["time"] + study["entry"]
+    return study | {"x": np.c_[covariate, x]}
+
+
 def _shuffled(name: str, effect: float) -> dict[str, Scenario]:
     return {f"Expression, {name}, shuffled": Scenario(partial(_expression, name), effect)}
 
@@ -444,7 +474,22 @@ TERMS = {
     "Terms: gene sets, 2% mutations": Scenario(partial(_in_sets, features=_mutations), 0.45),
     "Terms: Gaussian beside 2% mutations, as blocks": Scenario(_two_types, 0.3),
 }
-SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS | TERMS
+POOLS = {
+    "Pools: 1% events": Scenario(partial(_large, censoring=0.99), 0.45),
+    "Pools: 20 carriers, 10% events": Scenario(partial(_large, features="variants"), 0.13),
+    "Pools: 20 carriers, 70% events": Scenario(
+        partial(_large, features="variants", censoring=0.3), -0.07
+    ),
+    "Pools: log-normal, 1% events": Scenario(
+        partial(_large, features="log-normal", censoring=0.99), 0.3
+    ),
+    "Pools: 100 strata, Efron ties": Scenario(
+        partial(_coarse, partial(_large, censoring=0.3, design="strata"), 10, "efron"), 0.06
+    ),
+    "Pools: late entry and weights": Scenario(partial(_large, design="late entry"), 0.17),
+    "Pools: families": Scenario(partial(_large, censoring=0.3, design="families"), 0.08),
+}
+SCENARIOS = EXCHANGEABLE | CENSORING | DESIGNS | SUBJECTS | TERMS | POOLS
 
 
 def draw_group(
@@ -507,9 +552,9 @@ class Calibrated(NamedTuple):
 
 
 def level_and_power(
-    scenario: str, count: int, both_signs: bool = False, **options: Any
+    scenario: str, count: int, both_signs: bool = False, with_signal: int = 500, **options: Any
 ) -> Calibrated:
-    """Measure a null on so many noise data sets, and on up to 500 with a true feature.
+    """Measure a null on so many noise data sets, and on up to ``with_signal`` with a true feature.
 
     That feature is found if its score passes λ in a fit that is not empty. For λ the oracle takes
     the quantile of λ₀ over the noise data sets.
@@ -519,7 +564,7 @@ def level_and_power(
     bar = np.quantile([one.zero_threshold for one in first], 1 - first[0].options["alpha"])
 
     def power(flipped: bool) -> Power:
-        found = fits(scenario, min(count // 2, _MOST_WITH_SIGNAL), True, flipped=flipped, **options)
+        found = fits(scenario, min(count // 2, with_signal), True, flipped=flipped, **options)
         signal = [results[0].by_term for results in found]
         return Power(
             float(np.mean([bool(one.selected and one.scores[-1] > one.lam) for one in signal])),
