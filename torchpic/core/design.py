@@ -286,10 +286,24 @@ class StreamedDesign(Design):
         rows = None if self._rows is None else self.columns.per_problem(self._rows, problems)
         shape = len(center), size, span.stop - span.start
         built = torch.empty(shape, dtype=torch.float32, device=self._device)
+        if self._raw is not None and self._raw.dtype == built.dtype and self._are_tame(span):
+            values = self._raw[None, :, span]
+            if rows is not None:
+                torch.index_select(values[0], 0, rows[:, :size].flatten(), out=built.flatten(0, 1))
+                values = built
+            return torch.sub(values, center.float(), out=built).mul_(inverse.float())
         for tile, _, some_rows, some in self._tiles(span, None if rows is None else rows[:, :size]):
             place = slice(some.start - span.start, some.stop - span.start)
             built[:, some_rows, place] = tile.sub_(center[..., place]).mul_(inverse[..., place])
         return built
+
+    def _are_tame(self, span: slice) -> bool:
+        """Whether these columns can be centred in their own precision."""
+        return not any(span.start <= column < span.stop for column in self._apart_on_host)
+
+    @cached_property
+    def _apart_on_host(self) -> list[int]:
+        return [] if self._apart is None else self._apart.tolist()
 
     def _measure(self, shares: Tensor | None) -> PowerSums:
         if self._rows is None or len(self._rows) == 1:
