@@ -102,6 +102,10 @@ class FolderError(PICError, IsADirectoryError):
     """A folder stands where a file should."""
 
 
+class RankError(PICError, ConnectionError):
+    """Another rank of a distributed fit has failed, died or gone another way."""
+
+
 class PICWarning(UserWarning):
     """The result needs care before it is trusted."""
 

@@ -20,6 +20,7 @@ from torchpic.options.checks import as_given, bad_option, check_count, check_fla
 from torchpic.options.declaring import Checked, Option
 from torchpic.results.follow_up import past_follow_up
 
+_BY_SUBJECTS = "under torchrun that divides a table's columns. For a backbone set --trainer.devices"
 # For each kind of fit, the options that do not go with it, and why.
 _CONFLICTS = {
     "data.causes": {
@@ -33,6 +34,12 @@ _CONFLICTS = {
     "cross_fit": {
         "ckpt_path": "the same command resumes by itself",
         "cv.folds": "that assesses in folds itself",
+    },
+    "distributed": {
+        "data.slides_path": _BY_SUBJECTS,
+        "model.backbone": _BY_SUBJECTS,
+        "cross_fit": "--cv.folds assesses that fit in folds",
+        "ckpt_path": "that fit writes no checkpoint",
     },
 }
 

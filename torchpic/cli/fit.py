@@ -22,11 +22,12 @@ from torchpic.deep.options import DataModuleOptions, ModuleOptions
 from torchpic.files import Output
 from torchpic.findings import examine, screen
 from torchpic.fitting.cache import Cache
+from torchpic.fitting.distributed import count_ranks, is_first_rank, together
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.finished_folds import FOLD
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
-from torchpic.messages import InputError, Note, not_yet_printed
+from torchpic.messages import InputError, Note, collected_warnings, not_yet_printed
 from torchpic.results.saving import read
 
 if TYPE_CHECKING:
@@ -72,6 +73,13 @@ class _Fit(_Base):
             "a count, a folder of files like splits_0.csv, a table of ids and folds, or a column "
             "of the main table. After a kill, the same command goes on where it stopped.",
         )
+        parser.add_flag(
+            "--distributed",
+            type=bool | None,
+            help="Whether the ranks under torchrun share one fit, each with a range of the "
+            "columns. By default they do, unless the Trainer has several devices or nodes.",
+            is_common=False,
+        )
         parser.add_options(CrossValidation, "cv")
         parser.add_options(Report, "report")
 
@@ -89,6 +97,21 @@ class _Fit(_Base):
         data = self.config.data.as_dict()
         return RunFolder(self.config.out, data_name(data["path"]) or "fit", data)
 
+    @cached_property
+    def is_distributed(self) -> bool:
+        """Whether several ranks are to divide the columns."""
+        trainer, wanted = self.config.trainer, self.config.distributed
+        # The ranks of such a Trainer divide the subjects, and each then fits all the columns.
+        has_own_ranks = str(trainer.devices) != "1" or trainer.num_nodes > 1
+        if wanted and has_own_ranks:
+            raise InputError(
+                "options_conflict",
+                "--distributed does not go with --trainer.devices or --trainer.num_nodes, since "
+                "torchrun gives each rank its device. Leave those out.",
+                options=["distributed", "devices"],
+            )
+        return wanted is not False and not has_own_ranks and count_ranks() > 1
+
     def instantiate_trainer(self, **kwargs: Any) -> "Trainer":
         given, kinds = self.config_init.trainer, self.namespace.callbacks
         root = given.default_root_dir or self.out.path
@@ -97,7 +120,16 @@ class _Fit(_Base):
         callbacks = given.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
         has_checkpoints = any(isinstance(callback, kinds.Checkpoint) for callback in callbacks)
-        if self.config.cross_fit is not None and not has_checkpoints:
+        if self.is_distributed and has_checkpoints:
+            raise InputError(
+                "options_conflict",
+                "A fit that the ranks share writes no checkpoint. Leave that callback out of "
+                "--trainer.callbacks.",
+                options=["distributed", "callbacks"],
+            )
+        if self.is_distributed:
+            kwargs["enable_checkpointing"] = False
+        elif self.config.cross_fit is not None and not has_checkpoints:
             kwargs["enable_checkpointing"] = False  # The finished folds are kept instead.
         elif given.enable_checkpointing is not False and not has_checkpoints:
             latest = kinds.ModelCheckpoint(
@@ -132,16 +164,21 @@ class _Fit(_Base):
 def main(argv: Sequence[str]) -> None:
     """Fit, examine the model, write the outputs, and print one screen."""
     with ExitStack() as until_written:
-        with lightning_quiet(), _errors_on_one_line():
+        with lightning_quiet(), _errors_on_one_line(), ExitStack() as until_fitted:
             cli = _parse(argv)
+            until_fitted.enter_context(together(cli.is_distributed))
+            if not is_first_rank():
+                until_fitted.enter_context(collected_warnings())  # The first rank prints them.
             module, data, settings = cli.model, cli.datamodule, cli.settings()
             # A backbone of this package names its public path; any other is known by its config.
             module.blueprint = module.blueprint or settings["model"]["backbone"]
             settings["model"]["backbone"] = module.blueprint
             kept = cli.parser.config_to_keep(cli.config, argv, cli.out.path)
-            output, is_writer = fit_output(cli.out.path, settings, kept), cli.trainer.is_global_zero
+            output = fit_output(cli.out.path, settings, kept)
+            is_writer = cli.trainer.is_global_zero and is_first_rank()
             trains_backbone = bool(module.trained_weights())
-            refuse_conflicts(settings | {"ckpt_path": cli.config.ckpt_path}, trains_backbone)
+            run = {"ckpt_path": cli.config.ckpt_path, "distributed": cli.is_distributed or None}
+            refuse_conflicts(settings | run, trains_backbone)
             if is_writer:
                 _prepare(cli, output, settings)
                 until_written.enter_context(cli.out.reserved())
@@ -174,13 +211,14 @@ def _fit(
 ) -> _fit_models.FinishedFit | None:
     """Fit the kind of model that the settings ask for. Of several processes, one gets it."""
     if settings["data"]["causes"] is not None:
-        return _fit_models.of_causes(cli.model, data) if is_writer else None
+        fit = _fit_models.of_causes(cli.model, data) if is_writer or cli.is_distributed else None
+        return fit if is_writer else None
     if settings["cross_fit"] is not None:
         resume_dir = cli.out.path / _FINISHED_FOLDS
         fit = _fit_models.of_folds(cli.afresh, data, folds, settings, resume_dir)
         return fit if is_writer else None
     _train(cli)
-    return _fit_models.of_module(cli.model, data) if cli.trainer.is_global_zero else None
+    return _fit_models.of_module(cli.model, data) if is_writer else None
 
 
 def _prepare(cli: _Fit, output: Output, settings: dict[str, Any]) -> None:
@@ -250,6 +288,9 @@ def _train(cli: _Fit) -> None:
     trainer, ckpt_path = cli.trainer, cli.config.ckpt_path
     if ckpt_path is not None:
         _check_checkpoint(ckpt_path)
+    if cli.is_distributed and trainer.strategy.root_device.type == "cuda":
+        # Every rank's Trainer has the first GPU, but plain "cuda" gives each rank its own.
+        cli.model.fit_options["device"] = cli.model.fit_options["device"] or "cuda"
     checkpoint = cli.checkpoint if trainer.is_global_zero else None
     with checkpoint.in_place() if checkpoint else nullcontext(), interruptible(trainer):
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=ckpt_path, weights_only=True)

@@ -28,6 +28,7 @@ class Columns:
         original: The column that this one repeats, up to sign and units; else its own position.
         sign: -1 where it repeats that column with the opposite sign; else 1.
         usable: Whether the column may be selected.
+        fingerprints: Its projections on two random vectors, once standardised; ``(groups, 2, p)``.
     """
 
     center: Tensor
@@ -38,6 +39,7 @@ class Columns:
     original: Tensor
     sign: Tensor
     usable: Tensor
+    fingerprints: Tensor
 
     def per_problem(self, values: Tensor, problems: Tensor) -> Tensor:
         """Return the rows of one of these tensors for some problems, or its only row."""
@@ -106,9 +108,9 @@ class PowerSums:
         scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
         of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
         unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
-        # A fingerprint is the standardised column's projection on the two random vectors.
-        repeats = _repeats((self._sums[:, 1:3] - of_mean) * unit, scale > 0, preferred)
-        return Columns(center, scale, skew, kurtosis, self._limits, *repeats)
+        fingerprints = (self._sums[:, 1:3] - of_mean) * unit
+        repeats = find_repeats(fingerprints, scale > 0, preferred)
+        return Columns(center, scale, skew, kurtosis, self._limits, *repeats, fingerprints)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ def inverse_scale(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale.reciprocal(), 0.0)
 
 
-def _repeats(fingerprints: Tensor, varies: Tensor, preferred: Tensor) -> tuple[Tensor, ...]:
+def find_repeats(fingerprints: Tensor, varies: Tensor, preferred: Tensor) -> tuple[Tensor, ...]:
     """Return ``original``, ``sign`` and ``usable``, from ``(groups, 2, p)`` fingerprints."""
     groups, width = varies.shape
     position = torch.arange(width, device=preferred.device).expand(groups, width)

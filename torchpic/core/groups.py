@@ -58,6 +58,10 @@ class GroupPenalty(Penalty, Rows):
             return self
         return replace(self, weights=self.weights[rows], inverse=self.inverse[rows])
 
+    def within(self, span: slice) -> Self:
+        terms = self.term[span].unique_consecutive()
+        return self.of(self, self.widths[terms], self.weights[..., terms])
+
     def column_weights(self) -> Tensor:
         """Return the weight of each column's term, or 0; ``(1 or batch, columns)``."""
         return torch.atleast_2d(self.weights[..., self.term]).nan_to_num_(posinf=0.0)
@@ -154,8 +158,10 @@ class Pilot(GroupPenalty):
     """A penalty whose draws skip the columns at either end that cannot enter. Not for a tally."""
 
     def spans(self, width: int, step: int) -> list[slice]:
-        first, last = torch.stack(self.inverse.nonzero()[:, -1].aminmax()).tolist()
-        spans = super().spans(width, step)
+        spans, can_enter = super().spans(width, step), self.inverse.nonzero()[:, -1]
+        if not len(can_enter):
+            return spans[:1]  # All such columns lie on other ranks.
+        first, last = torch.stack(can_enter.aminmax()).tolist()
         cut = (slice(max(span.start, first), min(span.stop, last + 1)) for span in spans)
         return [span for span in cut if span.start < span.stop]
 

@@ -17,6 +17,7 @@ from torchpic.core.products import multiplied
 from torchpic.core.samplers import NullModel
 from torchpic.core.shifts import shifts
 from torchpic.core.solver import ATOM_TOLERANCE
+from torchpic.core.split import SplitDesign
 from torchpic.core.stopping import Enough
 from torchpic.core.studentised import Spreads
 from torchpic.core.tallies import Tally
@@ -71,16 +72,21 @@ def draw(
     shuffles = partial(_shuffles, request, size, strata)
     if kind == "gaussian" and width < size and width <= _CORRELATION_AT_MOST:
         return _by_correlation(request, design, problems, generator)
+    draws = drawing.draw
+    if isinstance(design, SplitDesign):
+        # Each rank scores its own columns, with the same random numbers.
+        draws = partial(draws, join=design.split.ranks.largest)
+        design, penalty = design.part, penalty.within(design.split.span)
     if kind in NULLS_OF_X_ALONE:
         of_x_alone = samplers.pivotal if kind == "pivotal" else partial(samplers.gaussian, size)
-        return drawing.draw(of_x_alone(size, n_draws, generator), design, problems, penalty)
+        return draws(of_x_alone(size, n_draws, generator), design, problems, penalty)
     if kind == "permutation":
         sampler = shuffles(model.risk.unsort(model.scaled_residuals()))
     elif kind == STUDENTISED:
         sampler = Spreads(model, penalty).shuffled(shuffles)
     else:
         sampler = _ASYMPTOTIC[kind](model, size, n_draws, generator)
-    return drawing.draw(sampler, design, problems, penalty, tally, enough)
+    return draws(sampler, design, problems, penalty, tally, enough)
 
 
 def sizes_alike(kind: str, sampler: str, size: int, device: torch.device) -> range:

@@ -113,6 +113,10 @@ class Penalty:
         """Cut the columns into ranges of about ``step``, such that no term lies in two."""
         return backend.spans(0, width, step)
 
+    def within(self, span: slice) -> Self:
+        """Return the penalty of a range of columns that cuts no term, numbered from 0."""
+        return self
+
     def strongest(self, norms: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """For each column of the best ``count`` terms: its norm, its position, its term's rank."""
         best, columns = norms.topk(min(count, norms.shape[-1]))

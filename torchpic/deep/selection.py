@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpic.deep.predictor import steadied
+from torchpic.fitting.distributed import shared_cohort
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
 from torchpic.inputs.features import check_features
@@ -45,7 +46,8 @@ class Selector(Fitting):
         self.facts: dict[str, Any] = {}
         self._why_void = ""
         options = options | {"check_data": options["check_data"] and not units}
-        super().__init__(Problem.pose(check_features(x, names), outcomes, options), options)
+        features, options = shared_cohort(check_features(x, names), outcomes, options)
+        super().__init__(Problem.pose(features, outcomes, options), options)
 
     def void_guarantee(self, why: str, remedy: str | None, **fields: Any) -> None:
         """Refuse subjects that have shaped the network, or select with no guarantee or verdict.

@@ -13,8 +13,9 @@ from tqdm.auto import tqdm
 from torchpic.checks.policy import cautions, is_vouched
 from torchpic.checks.repeats import sketch_together
 from torchpic.core.design import Design
-from torchpic.core.stored import Stored
+from torchpic.core.split import is_stored
 from torchpic.fitting.assembly import unfitted_result
+from torchpic.fitting.distributed import is_distributed, is_first_rank, shared_out, together
 from torchpic.fitting.frames import check_table, encoded_batches
 from torchpic.fitting.memory import HELD_AT_MOST, Plan, build_design, plan_memory, share_a_design
 from torchpic.fitting.null_fit import NullFit
@@ -53,6 +54,7 @@ def fit_batch(
     feature_names: Sequence[str] | None = None,
     lam: float | Sequence[float] | None = None,
     progress: bool | None = None,
+    distributed: bool | None = None,
     **options: Unpack[SharedOptions],
 ) -> list[PICResult]:
     """Fit many problems at once. Each result is what ``fit`` gives for that problem alone.
@@ -73,11 +75,13 @@ def fit_batch(
         feature_names: As in ``fit``.
         lam: One λ for all or one for each, to use instead of the calibrated ones.
         progress: Whether to show a progress bar; by default, for slow work in a terminal.
+        distributed: As in ``fit``. The ranks divide the columns, and not the problems.
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     vectors = {"event": event, "time": time, **design, "subset": subset}
-    inputs = check_batch(x, vectors, lam, feature_names, check_table)
-    results = fit_inputs(inputs, options, progress)
+    with together(is_distributed(distributed, x)):
+        inputs = check_batch(x, vectors, lam, feature_names, check_table)
+        results = fit_inputs(inputs, options, progress if is_first_rank() else False)
     warn_of_trouble(results)
     return results
 
@@ -98,7 +102,7 @@ def fit_inputs(
     with progress_bar(len(inputs), progress) as bar:
         for batch, options in encoded_batches(inputs, _options_of(inputs, keywords)):
             numbers = list(batch)
-            for block in fit_blocks([*batch.values()], options, refit=refit):
+            for block in fit_blocks(*shared_out([*batch.values()], options), refit=refit):
                 results |= {numbers[at]: result for at, result in block.items()}
                 bar.update(len(block))
     return [results[number] for number in range(len(inputs))]
@@ -211,7 +215,7 @@ def _plan(problems: list[Problem], options: FitOptions, most_at_once: int | None
         n_problems=len(problems),
         own_rows=own_rows,
         own_matrix=any(problem.features is not first for problem in problems),
-        is_stored=isinstance(first.source, Stored),
+        is_stored=is_stored(first.source),
     )
     most = 1 if one_at_a_time(options, own_rows) else most_at_once or plan.block_size
     return replace(plan, block_size=min(plan.block_size, most))

@@ -7,10 +7,12 @@ from typing import Unpack
 from torchpic.checks.episodes import check_events_end_follow_up
 from torchpic.checks.rows import checked_rows
 from torchpic.fitting.batch import fit_problems
+from torchpic.fitting.distributed import is_distributed, shared_out, together
 from torchpic.fitting.frames import check_table, encoded
 from torchpic.fitting.guarding import why_wrong
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import suspects_in
+from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.causes import Cause, Causes, Endings, check_endings
 from torchpic.inputs.features import ArrayLike, Features
 from torchpic.inputs.outcomes import Outcomes
@@ -33,6 +35,7 @@ def fit_competing(
     entry: ArrayLike = None,
     subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
+    distributed: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> CompetingRisks:
     """Select the features that drive each of several causes, of which the first ends follow-up.
@@ -50,11 +53,13 @@ def fit_competing(
         entry: Late entry.
         subject: Which rows belong together.
         feature_names: The columns' names.
+        distributed: As in ``fit``.
     """
-    features, checked = encoded(check_table(x, feature_names), check_options(options))
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
-    return fit_causes(features, *found, checked)
+    with together(is_distributed(distributed, x)):
+        features, checked = encoded(check_table(x, feature_names), check_options(options))
+        found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
+        return fit_causes(features, *found, checked)
 
 
 def fit_causes(
@@ -63,6 +68,9 @@ def fit_causes(
     """``fit_competing`` for checked values."""
     endings.check_events(outcomes)
     count = len(endings.causes)
+    each = [BatchInput(features, endings.of(c, outcomes), len(outcomes)) for c in endings.causes]
+    each, options = shared_out(each, options)
+    features = each[0].features
     # The rows are checked once, with any cause as the event, so that all have the same subjects.
     outcomes = checked_rows(features, outcomes, options)
     if count > 1 and options["check_data"]:

@@ -1,7 +1,7 @@
 """How to lay out the work within a memory budget, or why it cannot be done."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,6 +9,8 @@ import torch
 from torchpic.core import backend, tallies
 from torchpic.core.design import DenseSource, Design, HeldDesign, StreamedDesign
 from torchpic.core.directions import count_directions
+from torchpic.core.ranks import SHARING
+from torchpic.core.split import SplitDesign, SplitSource
 from torchpic.core.stored import Stored, StoredDesign
 from torchpic.fitting.problems import Problem, padded
 from torchpic.machine import free_host_bytes
@@ -53,11 +55,15 @@ class Plan:
 
 
 def free_bytes(device: torch.device) -> float:
-    """Return the free memory of a device."""
+    """Return the free memory of a device: the least of any rank's, so that all plan alike."""
     if device.type == "cuda":
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return float(torch.cuda.mem_get_info(device)[0] + reusable)
-    return free_host_bytes()
+        free = float(torch.cuda.mem_get_info(device)[0] + reusable)
+    else:
+        free = free_host_bytes()
+    if (ranks := SHARING.get()) is None:
+        return free
+    return min(ranks.gathered(free / (ranks.on_machine if device.type == "cpu" else 1), "memory"))
 
 
 def cells_under_test(device: torch.device) -> int:
@@ -125,10 +131,11 @@ def plan_memory(
         raise _too_large(what, shared + each, budget, remedy)
 
     spare = budget - shared - each
-    keep_copy = not (own_matrix or is_stored) and 4 * n * p <= spare
-    spare -= 4 * n * p * keep_copy
-    move_source = device.type != "cpu" and not (own_matrix or is_stored) and 16 * n * p <= spare
-    spare -= 8 * n * p * move_source
+    cells = n * p / (1 if (ranks := SHARING.get()) is None else ranks.count)
+    keep_copy = not (own_matrix or is_stored) and 4 * cells <= spare
+    spare -= 4 * cells * keep_copy
+    move_source = device.type != "cpu" and not (own_matrix or is_stored) and 16 * cells <= spare
+    spare -= 8 * cells * move_source
     # Each further problem needs room for its draws too, but never more than a full chunk in all.
     full_chunk = _BYTES_A_DRAWN_NUMBER * backend.chunk_elements(device)
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
@@ -176,6 +183,10 @@ def build_design(
     first = problems[0]
     preferred = first.unpenalized if preferred is None else preferred
     kept = torch.tensor(preferred, dtype=torch.int64, device=device)
+    if isinstance(shared := first.features.source, SplitSource):
+        places, is_here = shared.split.places(kept)
+        part = build_design(_on_this_rank(problems), device, plan, places[is_here].tolist())
+        return SplitDesign(part, shared.split, kept)
     problems = problems[:1] if share_a_design(problems) else problems
     source, outcomes = first.features.source, [problem.outcomes for problem in problems]
     length, width = source.shape
@@ -199,6 +210,16 @@ def build_design(
     if isinstance(source, Stored):
         return StoredDesign(source, kept, index, sizes, shares)
     return StreamedDesign(source, kept, index, sizes, plan.keep_copy, shares)
+
+
+def _on_this_rank(problems: Sequence[Problem]) -> list[Problem]:
+    """Return the problems with only this rank's columns. Those that shared a matrix still do."""
+    parts = {
+        id(features): replace(features, source=features.source.part)
+        for features in (problem.features for problem in problems)
+        if isinstance(features.source, SplitSource)
+    }
+    return [replace(problem, features=parts[id(problem.features)]) for problem in problems]
 
 
 def share_a_design(problems: Sequence[Problem]) -> bool:

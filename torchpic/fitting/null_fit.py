@@ -15,6 +15,7 @@ from torchpic.core.penalties import Penalty
 from torchpic.core.samplers import NullModel
 from torchpic.core.solution import Ending, Solution
 from torchpic.core.solver import Solver
+from torchpic.core.split import SplitDesign, SplitTally
 from torchpic.core.stopping import Enough
 from torchpic.core.tallies import Tally
 from torchpic.fitting import categories
@@ -143,7 +144,10 @@ class NullFit:
         )
         if self.model.covariates is not None:
             usable = usable.scatter(-1, self.start.index[rows], False)
-        return Tally(scores, usable, kurtosis, spread, is_plain, terms.select(rows))
+        given = scores, usable, kurtosis, spread, is_plain, terms.select(rows)
+        if isinstance(self.design, SplitDesign):
+            return SplitTally(self.design.split, *given)
+        return Tally(*given)
 
     def _check_values(self) -> None:
         """Fail the problems with a column that is not finite, a useless covariate or no loss."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from torchpic.fitting.distributed import is_distributed, shared_cohort, together
 from torchpic.fitting.frames import check_fit
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import Fitting
@@ -23,6 +24,7 @@ def fit(
     entry: ArrayLike = None,
     subject: ArrayLike = None,
     feature_names: Sequence[str] | None = None,
+    distributed: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> PICResult:
     """Select the features that drive survival, and estimate their effects.
@@ -39,6 +41,9 @@ def fit(
         subject: An id for each row, where rows are not independent: episodes of one follow-up,
             recurrent events, several samples, or the members of a family or a matched set.
         feature_names: By default a DataFrame's columns, or ``x0``, ``x1`` and so on.
+        distributed: Whether the ranks under ``torchrun`` share this fit, each reading a range of
+            the columns. All must make the same call, and all get the result. By default they
+            share the fit of a matrix from ``open_matrix``, and no other.
 
     >>> from torchpic.data import load_cohort
     >>> pbc = load_cohort("pbc")
@@ -46,7 +51,9 @@ def fit(
     ['age', 'edema', 'bili', 'albumin', 'copper', 'stage']
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
-    features, outcomes, checked = check_fit(
-        x, feature_names, check_options(options), event=event, time=time, **design
-    )
-    return Fitting(Problem.pose(features, outcomes, checked), checked).run().result()
+    with together(is_distributed(distributed, x)):
+        features, outcomes, checked = check_fit(
+            x, feature_names, check_options(options), event=event, time=time, **design
+        )
+        features, checked = shared_cohort(features, outcomes, checked)
+        return Fitting(Problem.pose(features, outcomes, checked), checked).run().result()

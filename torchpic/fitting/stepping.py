@@ -16,7 +16,7 @@ from torchpic.core.refinement import refine
 from torchpic.core.shortlist import shortlist_of
 from torchpic.core.solution import Solution
 from torchpic.core.solver import Solver
-from torchpic.core.stored import Stored
+from torchpic.core.split import is_stored
 from torchpic.fitting.assembly import assemble_results, unfitted_result, with_duplicates_noted
 from torchpic.fitting.calibration import calibrate_and_test
 from torchpic.fitting.guarding import look_at, why_wrong
@@ -46,8 +46,9 @@ def single_null_fit(problem: Problem, options: FitOptions) -> NullFit:
     """Fit one problem's null model, and raise the failure that a batch would only record."""
     device = check_device(options["device"], problem.features.device)
     source, covariates = problem.features.source, len(problem.unpenalized)
-    is_stored = isinstance(source, Stored)
-    plan = plan_memory(source.shape, options, device, covariates=covariates, is_stored=is_stored)
+    plan = plan_memory(
+        source.shape, options, device, covariates=covariates, is_stored=is_stored(source)
+    )
     with exactly(device):
         null = NullFit(build_design([problem], device, plan), [problem], options)
     if null.failures:

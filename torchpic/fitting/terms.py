@@ -22,6 +22,7 @@ from torchpic.core.design import Design
 from torchpic.core.groups import GroupPenalty, Pilot
 from torchpic.core.samplers import NullModel
 from torchpic.fitting.calibration import alike_rows
+from torchpic.fitting.distributed import split_alike, unsplit
 from torchpic.fitting.expansion import Expansion, expand
 from torchpic.fitting.memory import build_design, plan_memory
 from torchpic.fitting.null_fit import NullFit
@@ -136,12 +137,13 @@ def with_terms(null: NullFit) -> OnTerms:
     if wanted.is_plain:
         null.notes = {at: [*null.notes.get(at, ()), *wanted.notes] for at in null.alive}
         return OnTerms(null, None)
-    expansion = expand(problem, null.design.columns, wanted)
+    expansion = expand(unsplit(problem), null.design.columns, wanted)
     widths, kinds, types = _describe(expansion, wanted)
     wide = copy.copy(null)
     if expansion.bases:
         names = np.array(expansion.names, dtype=object).repeat(widths.numpy(force=True))
-        features = replace(problem.features, source=expansion, names=tuple(names))
+        source = split_alike(problem.features.source, expansion, widths)
+        features = replace(problem.features, source=source, names=tuple(names))
         wide.problems = [replace(narrow, features=features) for narrow in null.problems]
         wide.design = _design(wide, wide.living[0], widths, kinds)
     even = GroupPenalty.of(null.penalty, widths, torch.ones_like(widths).double())
