@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpic.core import nulls
+from torchpic.core import nulls, pools
 from torchpic.core.groups import GroupPenalty
 from torchpic.core.tallies import Marginals, Tally
 from torchpic.fitting.gate import Gate, pass_gate
@@ -38,7 +38,7 @@ class _Alike(NamedTuple):
 
     kind: str
     sizes: range
-    subjects: int
+    room: int
     has_strata: bool
     is_plain: bool
 
@@ -48,8 +48,8 @@ class _Alike(NamedTuple):
         is_shuffled = kind in ("permutation", _GIVEN, *nulls.NULLS_OF_X_ALONE)
         is_plain = is_shuffled and not (problem.unpenalized or outcomes.design)
         sizes = nulls.sizes_alike(kind, sampler, len(outcomes), device)
-        subjects = outcomes.n_subjects if kind == "score" else 0
-        return cls(kind, sizes, subjects, outcomes.strata is not None, is_plain)
+        room = pools.room(outcomes.n_subjects) if kind == "score" else 0
+        return cls(kind, sizes, room, outcomes.strata is not None, is_plain)
 
 
 def calibrate_and_test(
