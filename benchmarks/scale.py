@@ -77,7 +77,7 @@ def write_bed(path: Path, variants: int) -> Any:
 
 
 def bed_fit(path: Path, is_adjusted: bool, age: Any, *outcomes: Any) -> tuple[Any, ...]:
-    """Return the process's peak in MB, the seconds of a fit and of a decoding, and the selection."""
+    """Return the process's peak in MB, the seconds to fit and to decode, and the selection."""
     from bed_reader import open_bed
 
     def decode() -> None:
@@ -102,7 +102,11 @@ def _timed(work: measure.Work) -> float:
 
 
 def on_disk(variants: int) -> None:
-    print("| Variants | Covariate | Peak, MB | Seconds | In decodings | Selected |\n" + "|---" * 6 + "|")
+    print(
+        "| Variants | Covariate | Peak, MB | Seconds | In decodings | Selected |\n"
+        + "|---" * 6
+        + "|"
+    )
     for width in (variants // 10, variants):
         with tempfile.TemporaryDirectory() as folder:
             data = write_bed(path := Path(folder) / "calls.bed", width)

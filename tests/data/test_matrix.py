@@ -64,13 +64,13 @@ def result(bed, table):
 @pytest.fixture
 def passes(monkeypatch):
     """Count the columns that are read in runs, in passes over the file."""
-    read, block = [], Imputed.block
+    read, begin = [], Imputed._begin_reading
 
-    def counted(self, start, stop):
-        read.append((stop - start) / self.shape[1])
-        return block(self, start, stop)
+    def counted(self, span):
+        read.append((span.stop - span.start) / self.shape[1])
+        return begin(self, span)
 
-    monkeypatch.setattr(Imputed, "block", counted)
+    monkeypatch.setattr(Imputed, "_begin_reading", counted)
     return read
 
 
@@ -136,7 +136,7 @@ def test_a_bed_fits_as_its_numbers_in_an_array_do_in_few_passes(bed, calls, tabl
     expected = torchpic.fit(imputed(calls), table.event.values, table.time.values, n_draws=200)
     assert_same_fit(found, expected)
     assert found.selected_names == ["rs3", "rs400", "rs899"]
-    # The moments, the leaks, the scores, the null, and one check of the solver's steps.
+    # The moments, the leaks with the scores, the null, and one check of the solver's steps.
     assert found.steps > 5
     assert sum(passes) < 5.01
 

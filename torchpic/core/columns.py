@@ -1,5 +1,6 @@
 """Each column's mean and spread, and which columns are constant, repeated or not finite."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -91,6 +92,21 @@ class PowerSums:
         second = weights @ torch.mul(tile, tile, out=spare)
         third, fourth = weights @ tile.mul_(spare), weights @ spare.square_()
         sums += torch.cat([linear, second, third, fourth], dim=1)
+
+    def add_counted_(self, count: Callable[[Tensor], tuple[Tensor, Tensor]], span: slice) -> None:
+        """Add all the rows of columns that have few values, for a single group.
+
+        Args:
+            count: Given ``(3, n)`` weights, returns the values ``(v, span)``, and the weights' sums
+                over the rows that have each, ``(3, v, span)``.
+        """
+        values, sums = (part.to(self._rows.device) for part in count(self._rows[0]))
+        self._origin[0, :, span] = origin = values.gather(0, sums[0].argmax(dim=0, keepdim=True))
+        self._limits[0, 0, span] = values.where(sums[0] > 0, torch.inf).amin(dim=0)
+        self._limits[0, 1, span] = values.where(sums[0] > 0, -torch.inf).amax(dim=0)
+        self._sums[0, :3, span] = (sums * (values - origin)).sum(dim=1)
+        for power in (2, 3, 4):
+            self._sums[0, 1 + power, span] = (sums[0] * (values - origin) ** power).sum(dim=0)
 
     def columns(self, preferred: Tensor) -> Columns:
         """Describe the columns. Of each set of repeats a ``preferred`` one is kept, or the first.

@@ -1,7 +1,7 @@
 """``open_matrix``: a matrix that stays in its file, and is read a few columns at a time."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ from torchpic.data.io import limits
 from torchpic.data.io.formats import open_matrix_file
 from torchpic.data.io.frames import Frame, as_pandas
 from torchpic.data.io.names import NameIndex, made_distinct
-from torchpic.data.io.plink import are_swapped
+from torchpic.data.io.plink import BedFile, Packed, are_swapped
 from torchpic.data.io.stored import MatrixFile
 from torchpic.data.matching import match_ids
 from torchpic.files import PathLike
@@ -258,7 +258,7 @@ class Matrix(OnDisk):
             return np.empty((len(self), 0), dtype=np.float32)
         if not isinstance(columns, slice):
             values = self.file.read(places, self.rows)
-        elif isinstance(run := as_slice(places.tolist()), slice):
+        elif isinstance(run := as_slice(places), slice):
             values = self.file.read(run, self.rows)
         elif np.ptp(places) < 4 * len(places):
             # Where most columns are kept, a run is read faster than its members are.
@@ -285,7 +285,7 @@ class Matrix(OnDisk):
         source, table = self.file.source, self.table
         text = f"{source} was read where it lies, and any gaps took their column's training mean."
         return Features(
-            Imputed(held, len(self.places), self.read, source, fills),
+            Imputed(held, range(len(self.places)), self.read, self._packed, source, fills),
             tuple(self.names),
             True,
             references_of(table),
@@ -303,6 +303,16 @@ class Matrix(OnDisk):
         texts = repr([self.file.digest, part, self.names, self.missing]).encode()
         arrays = (array.tobytes() for array in (hashed, rows, self.places, self.swapped))
         return hashlib.sha256(b"".join([texts, *arrays])).hexdigest()
+
+    @property
+    def _packed(self) -> Callable[[slice], Packed] | None:
+        """Reads a range of variants undecoded, if they are as they lie in the file."""
+        file, run = self.file, as_slice(self.places)
+        if not isinstance(file, BedFile) or not isinstance(run, slice) or self.swapped.any():
+            return None
+        return lambda span: file.packed(
+            slice(run.start + span.start, run.start + span.stop), self.rows
+        )
 
     @cached_property
     def _name_index(self) -> NameIndex:

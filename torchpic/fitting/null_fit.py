@@ -55,6 +55,7 @@ class NullFit:
         self.design, self.problems, self.options = design, problems, options
         self.penalty = self.gate_penalty = Penalty.named(options["penalty"], options["concavity"])
         self.failures: dict[int, Note] = {}
+        self._products: dict[Design, Tensor] = {}
         self.notes: dict[int, list[Note]] = {}
         self.held_finite: dict[int, tuple[str, ...]] = {}
         self.device = device = design.columns.scale.device
@@ -79,6 +80,15 @@ class NullFit:
         """The problems that can be fitted, one for each row of the tensors."""
         return [self.problems[position] for position in self.alive]
 
+    def correlate(self, vectors: Tensor) -> Tensor:
+        """Multiply ``(batch, k, n)`` vectors by X. A pass over a file finds the scores as well."""
+        if not self.design.is_stored:
+            return self.design.correlate(vectors, self.positions)
+        residuals = self.model.risk.unsort(self.model.scaled_residuals()).unsqueeze(1)
+        products = self.design.correlate(torch.cat([vectors, residuals], dim=1), self.positions)
+        self._products[self.design] = products[:, -1].clone()
+        return products[:, :-1]
+
     def scores(self) -> Tensor:
         """Return each penalised feature's score, ``(batch, p)``. The largest is λ₀."""
         return self.signed_scores().abs_()
@@ -86,7 +96,8 @@ class NullFit:
     def signed_scores(self) -> Tensor:
         """Return the scores, negative for features that go with a lower hazard."""
         risk, residuals = self.model.risk, self.model.scaled_residuals()
-        scores = self.design.correlate(risk.unsort(residuals), self.positions)
+        if (scores := self._products.pop(self.design, None)) is None:
+            scores = self.design.correlate(risk.unsort(residuals), self.positions)
         is_negative = scores < 0
         scores = self.penalty.dual_norms_(scores).double()
         if self.model.covariates is not None:

@@ -3,22 +3,56 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cells import Floats, Mask, Positions, Texts
 from torchpic.data.io.stored import MatrixFile
 from torchpic.files.text import decoded_lines, unpacked_blocks
 from torchpic.messages import InputError, MissingFileError, counted, import_extra, listed
 
 _BY_VARIANT, _BY_SAMPLE = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
-# The four calls that each byte holds, from its lowest two bits up, as counts of the first allele.
-_CALLS = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
+# What two bits stand for, in copies of the first allele.
+CALLS = np.array([2, np.nan, 1, 0], dtype=np.float32)
+# The four codes in each byte, from its lowest bits up.
+_CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 _UNKNOWN = ("0", ".")
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
+
+
+class Packed(NamedTuple):
+    """A run of variants, with one number for each sample and group of four variants.
+
+    Attributes:
+        bins: The byte of the four calls, plus 256 for each earlier group; ``(samples, groups)``.
+        width: The number of variants.
+    """
+
+    bins: NDArray[np.int32]
+    width: int
+
+    def expanded(self, values: NDArray[Any]) -> NDArray[np.float32]:
+        """Replace each call by its variant's number for it, of ``(4, width)`` or ``(4, 1)``."""
+        length, groups = self.bins.shape
+        of_variant = np.zeros((4 * groups, 4), dtype=np.float32)
+        of_variant[: self.width] = values.T
+        table = of_variant.reshape(groups, 4, 4)[:, np.arange(4), _CODES].reshape(-1, 4)
+        return table.take(self.bins, axis=0).reshape(length, -1)[:, : self.width]
+
+    def sums(self, weights: Floats) -> Floats:
+        """Sum ``(k, samples)`` weights over the samples with each call, ``(k, 4, width)``."""
+        # Imported here because it is slow to import.
+        from scipy import sparse
+
+        (length, groups), size = self.bins.shape, self.bins.size
+        parts = np.broadcast_to(1.0, size), self.bins.ravel(), np.arange(0, size + 1, groups, "i4")
+        by_byte = sparse.csc_array(parts, (256 * groups, length)) @ weights.T
+        has_code = (_CODES[:, :, None] == np.arange(4)).reshape(256, 16).astype(np.float64)
+        sums = (by_byte.T.reshape(-1, 256) @ has_code).reshape(len(weights), -1, 4)
+        return np.asarray(sums.swapaxes(1, 2)[..., : self.width])
 
 
 @dataclass(eq=False, kw_only=True)
@@ -28,18 +62,36 @@ class BedFile(MatrixFile):
     reader: Any
 
     def read(self, columns: slice | Positions, rows: Positions | None = None) -> NDArray[Any]:
-        length = self.shape[0]
+        if isinstance(columns, slice):
+            return self.packed(columns, rows).expanded(CALLS[:, None])
         with self._reading():
-            if not isinstance(columns, slice):
-                wanted = slice(None) if rows is None else rows, columns
-                return np.asarray(self.reader.read(wanted, dtype="float32"))
-            # A fit passes over the file several times, and a table expands a run of whole bytes
-            # eight times as fast as bed-reader decodes it.
-            stride, count = _bytes_a_variant(length), columns.stop - columns.start
-            offset = len(_BY_VARIANT) + stride * columns.start
-            packed = np.fromfile(self.path, np.uint8, stride * count, offset=offset)
-        calls = _CALLS.take(packed, axis=0).reshape(count, 4 * stride)
-        return (np.ascontiguousarray(calls[:, :length]) if rows is None else calls.take(rows, 1)).T
+            wanted = slice(None) if rows is None else rows, columns
+            return np.asarray(self.reader.read(wanted, dtype="float32"))
+
+    def packed(self, columns: slice, rows: Positions | None) -> Packed:
+        """Read a run of variants without decoding it.
+
+        A fit passes over the file four times, and bed-reader's decoding alone would take longer
+        than all its other work. Bytes are also far cheaper than floats to transpose, and to choose
+        rows of.
+        """
+        stride, count = _bytes_a_variant(self.shape[0]), columns.stop - columns.start
+        packed = np.zeros((-(-count // 4), 2, 2, stride), dtype=np.uint8)
+        with self._reading(), self.path.open("rb") as file:
+            file.seek(len(_BY_VARIANT) + stride * columns.start)
+            file.readinto(packed.reshape(-1)[: stride * count].data)
+        # A byte has four samples of a variant, so those of four variants are a 4 × 4 square.
+        # Swapping two of its quarters, and then two corners of each quarter, transposes it.
+        for upper, lower, shift, mask in (
+            (packed[:, 0], packed[:, 1], 4, 0x0F),
+            (packed[:, :, 0], packed[:, :, 1], 2, 0x33),
+        ):
+            differing = (upper >> shift ^ lower) & mask
+            lower ^= differing
+            upper ^= differing * (1 << shift)
+        bins = packed + 256 * np.arange(len(packed), dtype=np.int32).reshape(-1, 1, 1, 1)
+        bins = np.ascontiguousarray(bins.transpose(3, 1, 2, 0)).reshape(4 * stride, -1)
+        return Packed(bins[: self.shape[0]] if rows is None else bins.take(rows, axis=0), count)
 
 
 def open_bed(path: Path) -> BedFile:
