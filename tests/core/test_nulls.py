@@ -133,7 +133,7 @@ def test_draws_depend_on_the_seed_and_the_problem_alone(null):
         ("Late entry that the features track", "auto"),
         ("Twenty covariates and strata", "auto"),
         ("Each row twice", "auto"),
-        ("60 families, one with half the rows", "auto"),
+        ("60 families, one with a quarter of the rows", "auto"),
         ("Case-cohort weights and strata", "multiplier"),
         ("Confounding covariates, Gaussian", "multiplier"),
         ("Confounding covariates and strata", "riskset"),

@@ -19,7 +19,9 @@ def scores_of(residuals, columns, n_cells, observed, seed=0):
     return torch.cat([sampler.scorer(cells, rows)(columns).clone() for cells in blocks], dim=1)
 
 
-@pytest.mark.parametrize(("size", "n_cells"), [(3, 20), (97, 301), (128, 64), (391, 2100)])
+@pytest.mark.parametrize(
+    ("size", "n_cells"), [(3, 20), (97, 301), (128, 64), (391, 2100), (1501, 150)]
+)
 def test_every_draw_is_a_shuffle_and_one_is_the_data(size, n_cells):
     random = torch.Generator().manual_seed(1)
     residuals, observed = torch.randn(2, size, generator=random), n_cells - 7

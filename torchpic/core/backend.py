@@ -12,7 +12,7 @@ _SORTED_PERMUTATIONS_BELOW = 256
 _WITHOUT_FLOAT64 = ("mps",)
 _FEW_VECTORS, _SLICES = 3, 4
 # The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
-_CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 27
+_CPU_CHUNK, _GPU_CHUNK = 1 << 20, 1 << 27
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -91,6 +91,13 @@ def few_times(vectors: Tensor, matrix: Tensor) -> Tensor:
         most = matrix.T[:cut].unflatten(0, (_SLICES, -1)).bmm(rows.T.expand(_SLICES, -1, -1))
         product = torch.cat([most.flatten(0, 1).T, rows @ matrix[:, cut:]], dim=1)
     return torch.reshape(product, (*vectors.shape[:-1], width))
+
+
+def hadamard(order: int, device: torch.device) -> Tensor:
+    """Return Sylvester's float32 Hadamard matrix, whose order is a power of two."""
+    index = torch.arange(order, device=device)
+    bits = index.unsqueeze(-1) >> index[: order.bit_length()] & 1
+    return 1 - 2 * (bits.float() @ bits.float().T % 2)
 
 
 def seeded_generator(seed: int, purpose: str, device: torch.device) -> torch.Generator:

@@ -5,6 +5,7 @@ expected events. The spread is (√O + 2√E) / 3. For a count of events among a
 over that is close to the root of the likelihood ratio, so both of its tails are nearly normal.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from torchpic.core.penalties import Penalty, Positions
 from torchpic.core.products import Divisor, multiplied, times
 from torchpic.core.risksets import group_sums
 from torchpic.core.samplers import NullModel
+from torchpic.core.split import SplitDesign
 
 # A column that is constant, or that the strata determine, has only rounding for its score.
 _LEAST_SPREAD = 0.01
@@ -45,6 +47,11 @@ class Spreads:
 
     def of_design(self, design: Design, problems: Tensor, rows: Tensor, size: int) -> Tensor:
         """Return every column's spread, for rows that are these problems of the design."""
+        if isinstance(design, SplitDesign):
+            # Each rank reads its share of the columns, and only the spreads are sent.
+            here = copy.copy(self)
+            here._penalty = self._penalty.within(design.split.span)
+            return design.split.ranks.joined(here.of_design(design.part, problems, rows, size))
         step = columns_at_once(size)
         spans = self._penalty.spans(design.columns.scale.shape[1], step)
         at_once = max(1, backend.chunk_elements(rows.device) // (size * spans[0].stop))
