@@ -136,6 +136,8 @@ def test_a_saved_model_keeps_its_words_and_python_finds_them_in_the_notes(tmp_pa
     assert "The endpoint is overall survival. Time is in months." in words
     assert "TP53 (mutation) confirmed" in words
     assert not PRIVATE.findall(words)
+    write_report("page.html", result, *data, validation=False)
+    assert "TP53 (mutation) confirmed" in words_of("page.html")
 
 
 @pytest.mark.parametrize(

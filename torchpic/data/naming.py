@@ -1,11 +1,12 @@
 """What a report calls the endpoint, the unit of time and the features."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
-from torchpic.data.data_types import CLINICAL, COPY_NUMBER, UNNAMED, gene_of
+from torchpic.data.data_types import CLINICAL, COPY_NUMBER, UNNAMED, data_types_in, gene_of
 
 _ABBREVIATIONS = {
     "os": "overall survival",
@@ -25,6 +26,7 @@ _UNITS = {
     "years": "years?|yrs?",
 }
 _TYPE_NAMES = {COPY_NUMBER: "copy number", "mirna": "microRNA"}
+_TYPES_KEY = "data_types"
 _CURVE, _TIMES = " (curve)", " × "
 
 
@@ -60,6 +62,16 @@ class Naming:
         words = re.sub(r"(?:\d+|\b(?:one|two|three|five|ten)) [a-z]+", "", _spaced(time))
         units = [unit for unit, spelt in _UNITS.items() if re.search(rf"\b(?:{spelt})\b", words)]
         return cls(endpoint, units[0] if len(units) == 1 else None, event)
+
+    @classmethod
+    def of_frame(cls, x: Any) -> Self:
+        """Return the data types that ``attach_types`` left on some features."""
+        return cls(types=json.loads(getattr(x, "attrs", {}).get(_TYPES_KEY, "{}")))
+
+    def attach_types(self, frame: Any) -> None:
+        """Keep the data types in a frame's ``attrs``, as text, which pandas copies for free."""
+        if data_types_in(self.types):
+            frame.attrs[_TYPES_KEY] = json.dumps(dict(self.types))
 
     def or_else(self, other: "Naming") -> "Naming":
         """Fill in from another what this one does not know."""

@@ -81,7 +81,7 @@ def write_report(
         coefficient_path: The path to show; by default made from ``x``, if that is small.
         stability: The table of ``selection_stability``; by default likewise.
         notes: A cohort's ``notes``, which the page words anew without ids, files or options. They
-            also bring its endpoint, unit of time and data types. Plain text is printed as it is.
+            also bring its endpoint and unit of time. Plain text is printed as it is.
         settings: What to show as the settings; by default the fit's options.
         title: The page's heading.
         validation: The comparison of the models to show, from ``cross_validate``, ``validate`` or
@@ -136,7 +136,7 @@ def write_report(
         others.outcomes.check_covers(["strata"])
     flow = Flow.among(notes)
     naming = Naming(endpoint, time_unit).or_else(naming_of(result, flow, notes))
-    naming = naming.or_else(_named_in(event, time))
+    naming = naming.or_else(_named_in(event, time)).or_else(Naming.of_frame(x))
     if characteristics is None and training is not None:
         groups = {"Fitted": (training.x, training.outcomes)}
         groups |= {} if others is None else {"Held out": (others.x, others.outcomes)}

@@ -222,6 +222,7 @@ class _Assembly:
         self._note_kept(subjects, event, subset, features.shape[1])
         notes.attach_doubts(features)
         lost, naming = tuple(dict.fromkeys(notes.losses)), self._naming(types)
+        naming.attach_types(features)
         flow = Flow(self.rows_read, lost, len(rows), subjects, naming=naming, times=time[0])
         notes[0] = flow.attached_to(notes[0])
         screen = Screen(
