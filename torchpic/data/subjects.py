@@ -88,11 +88,11 @@ def read_subjects(
     columns_of_main = enumerate(made_distinct(main.names)[0])
     parts = [Part(main, rows, {at: name for at, name in columns_of_main if name not in genes})]
     parts += joined.parts(rows, samples)
+    _check_type_is_known(parts, needed, encoder)
     if joined.plain is not None and (stored := joined.plain.matrix) is not None:
         parts.append(_loaded_part(stored.take(samples), encoder.needed(wanted), encoder))
     for part in parts:
         part.set_missing(settings.na_values)
-    _check_type_is_known(parts, needed, encoder)
     names, ids = [name for part in parts for name in part.names.values()], joined.ids
     needed = _needed(encoder, wanted, NameIndex(names), skip_absent)
     frame = _needed_columns(parts, needed, encoder)

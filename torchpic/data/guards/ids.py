@@ -103,7 +103,7 @@ def id_candidates(table: Table) -> list[int]:
             return 6 if position not in table.texts else 3 if position == 0 else 5
         if not phrase or phrase.startswith(("unnamed", "index", "row")):
             return 2 if position in table.texts else 6
-        if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}", phrase):
+        if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}|iid", phrase):
             return 0
         if _PATIENT_NAME.fullmatch(phrase):
             return 1
