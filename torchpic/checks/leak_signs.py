@@ -185,9 +185,11 @@ class Cohorts(Rows):
         least = ((self._chance + 3) / (size - 3).sqrt()).tanh_().clamp_(min=_IN_STEP)
         if self.entry is not None:
             least = least.fmax(correlation(self.entry))
+        if not (is_close := correlation(self.time) > least).any():
+            return is_close
         # A single shared outlier gives a high correlation too, so most signs must agree as well.
         ours, theirs = ((each.values - each.median(known)).sign_() for each in (column, self.time))
-        return (correlation(self.time) > least) & (masked.mean(ours * theirs, known) > 0.5)
+        return is_close & (masked.mean(ours * theirs, known) > 0.5)
 
     def _is_bounded(self, column: Ranking, known: Tensor) -> Tensor:
         """Whether, in some unit, values stay below their row's time too often for chance."""

@@ -308,9 +308,10 @@ def _same_label(ids: Array | None, outcomes: Outcomes, ending: Array) -> Array:
     return np.asarray(pairs[agree & is_sure])
 
 
-def _in_sequence(ending: Array) -> tuple[Array, Array]:
+def _in_sequence(ending: Array, is_wanted: Array | None = None) -> tuple[Array, Array]:
     """Pair adjacent rows in the order of their outcomes, and mark the pairs within small ties."""
     shuffle = np.random.default_rng(0).permutation(len(ending))
+    shuffle = shuffle if is_wanted is None else shuffle[is_wanted[shuffle]]
     order = shuffle[ending[shuffle].argsort(kind="stable")]
     pairs = np.stack([order[:-1], order[1:]], axis=1)
     first, second = ending[pairs].T
@@ -319,10 +320,9 @@ def _in_sequence(ending: Array) -> tuple[Array, Array]:
 
 def _alike_in_ties(sketch: Sketch, outcomes: Outcomes, ending: Array) -> Array:
     """Return pairs of tied events, if their features are closer than those at adjacent times."""
-    pairs, is_tied = _in_sequence(ending)
     # Only events count: subjects censored on the same day often entered together, and are alike.
-    counts = outcomes.event[pairs].all(axis=1)
-    tied, others = pairs[is_tied & counts], pairs[(np.diff(ending[pairs])[:, 0] > 0) & counts]
+    pairs, is_tied = _in_sequence(ending, outcomes.event)
+    tied, others = pairs[is_tied], pairs[np.diff(ending[pairs])[:, 0] > 0]
     if len(tied) < 3 or len(others) < _FEWEST_ROWS:
         return tied[:0]
     within, between = sketch.distances(*tied.T), np.sort(sketch.distances(*others.T))

@@ -23,8 +23,10 @@ class SubsetSums(PowerSums):
     ) -> None:
         super().__init__(sizes, shape[1], weights, rows.device)
         self._members = rows
-        self._on_all_rows = self._rows.new_zeros(*self._rows.shape[:2], shape[0])
-        self._on_all_rows.scatter_add_(-1, rows.unsqueeze(1).expand_as(self._rows), self._rows)
+        # The weights and the probes on all the matrix's rows, ``(3, groups, rows)``.
+        probes = self._rows.transpose(0, 1)
+        self._on_all_rows = probes.new_zeros(*probes.shape[:2], shape[0])
+        self._on_all_rows.scatter_add_(-1, rows.expand_as(probes), probes)
 
     def add_columns_(self, block: Tensor, span: slice, room: int) -> None:
         """Add whole columns of the matrix, with at most ``room`` cells copied at a time."""
@@ -37,9 +39,10 @@ class SubsetSums(PowerSums):
         origin = tile[self._members[0, :: max(1, length // 8)]].mean(dim=0)
         # A cell that is not finite shows in its groups' limits, and must not reach the others.
         tile.sub_(origin).nan_to_num_(0, 0, 0)
-        weights, linear, squares = self._on_all_rows[:, :1], self._on_all_rows @ tile, tile.square()
+        weights, linear, squares = self._on_all_rows[:1], self._on_all_rows @ tile, tile.square()
         powers = weights @ squares, weights @ tile.mul_(squares), weights @ squares.square_()
-        self._origin[..., span], self._sums[..., span] = origin, torch.cat([linear, *powers], dim=1)
+        self._sums[..., span] = torch.cat([linear, *powers]).transpose(0, 1)
+        self._origin[..., span] = origin
 
     def settle_(self) -> Tensor:
         """Make constant columns exact, and mark the columns that must be measured group by group.

@@ -22,9 +22,11 @@ HELD_AT_MOST = 1 << 19
 _GB = 1e9
 _SHARE_OF_FREE = 0.8
 # Larger blocks of problems are no faster on a CPU, and the progress bar would seldom move.
-_CPU_BLOCK_BYTES = 1 << 28
+_CPU_BLOCK_BYTES = 1 << 29
 _CPU_BLOCK_NULL_PRODUCTS = 2e11
 _DRAWS_WITH_EARLY_STOP = 250
+# But each block reads all of X several times, which takes this many problems to pay for.
+_LEAST_CPU_BLOCK = 24
 _USUAL_WORKING_SET, _USUAL_TERMS = 32, 16
 # For each drawn score: the float32 itself, and the sampler's and the tally's temporaries.
 _BYTES_A_DRAWN_NUMBER = 16
@@ -141,9 +143,9 @@ def plan_memory(
     block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
     if device.type == "cpu" and not is_stored:
         usual_draws = _DRAWS_WITH_EARLY_STOP if options["early_stop"] else max(draws, 100)
-        by_work = max(16, _CPU_BLOCK_NULL_PRODUCTS / (n * p * usual_draws))
-        # Each block reads all of X, so a large X is worth a large block.
-        block_size = min(block_size, 1 + max(_CPU_BLOCK_BYTES, 8 * n * p) / each, by_work)
+        by_work = _CPU_BLOCK_NULL_PRODUCTS / (n * p * usual_draws)
+        enough = max(_LEAST_CPU_BLOCK, min(_CPU_BLOCK_BYTES / each, by_work))
+        block_size = min(block_size, enough)
     return Plan(keep_copy, move_source, int(block_size))
 
 
