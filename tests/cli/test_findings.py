@@ -9,6 +9,7 @@ import pytest
 
 import torchpic
 from tests.cli.quick import without_page
+from tests.fitting.test_verdicts import rare_survivors
 from torchpic.cli import main
 from torchpic.data import load_cohort, simulate
 from torchpic.lightning import SurvivalDataModule
@@ -164,6 +165,18 @@ def test_many_indicators_with_long_names_still_take_one_screen(capsys):
     assert max(map(len, lines)) <= 100
     shown = sum(" carriers, " in line for line in lines)
     assert any(line.startswith(f"  and {count - shown} weaker") for line in lines)
+
+
+def test_a_screen_does_not_call_a_gene_with_no_deaths_a_failure(capsys):
+    x, event, time = rare_survivors()
+    pd.DataFrame(x).add_prefix("G").assign(days=time, died=event).to_csv("t.csv", index=False)
+    screen = "screen --data.path t.csv --data.time days --data.event died --out run"
+    assert main(screen.split()) == 0
+    warned = " ".join(capsys.readouterr().err.split())
+    assert "its refit_coef and hazard ratio are finite" in warned
+    assert "did not converge" not in warned
+    assert main(f"{screen} --data.time_unit days".split()) == 1
+    assert "--data.time_unit is for a report" in capsys.readouterr().err
 
 
 def test_with_a_refit_share_the_model_predicts_with_the_table():

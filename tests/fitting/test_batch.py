@@ -93,8 +93,9 @@ def test_a_small_budget_gives_blocks_the_same_results_and_one_pivotal_null(monke
 def test_a_problem_that_cannot_be_fitted_spoils_no_other(tmp_path):
     x, event, time = np.stack([DATA.x] * 5), DATA.event.copy(), DATA.time.copy()
     event[0], x[1, 4, 2], time[2, 7], x[3, :, 0] = False, np.nan, -1, time[3].argsort().argsort()
-    with pytest.warns(
-        PICWarning, match=r"4 did not converge \(1 no_events, 2 invalid, 1 separated"
+    with (
+        pytest.warns(PICWarning, match=r"3 did not converge \(1 no_events, 2 invalid\)"),
+        pytest.warns(PICWarning, match="Problem 3: The coefficients of 'x0' have no finite"),
     ):
         results = torchpic.fit_batch(x, event, time, check_data=False)
     assert "at least 2 events" in results[0].reason

@@ -91,6 +91,13 @@ def test_a_gene_with_no_deaths_predicts_finitely_and_keeps_the_others_effects():
     assert "8 carriers, 0 events" in result.summary()
 
 
+def test_a_batch_does_not_call_a_gene_with_no_deaths_a_failure():
+    x, event, time = rare_survivors()
+    with pytest.warns(torchpic.PICWarning, match="In 2 of 2 problems.*is finite") as warned:
+        torchpic.fit_batch(x, np.stack([event] * 2), np.stack([time] * 2), **QUICK)
+    assert len(warned) == 1
+
+
 @pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
 @pytest.mark.parametrize(("n", "carriers"), [(400, 2), (1500, 1), (1500, 3), (1500, 6)])
 def test_a_gene_whose_carriers_all_die_first_has_firths_estimate(n, carriers):

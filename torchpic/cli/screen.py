@@ -43,6 +43,8 @@ _DOUBTS = {
     "wild_cells": "have very skewed columns",
     "one_sided_category": "have a category with no events or no survivors",
     "covariates_held_finite": "have covariates that separate the outcomes",
+    "separated": "have a feature that separates the outcomes, such as a gene with no deaths. Its "
+    "coef means nothing, but its refit_coef and hazard ratio are finite",
 }
 
 
@@ -91,6 +93,9 @@ def main(argv: Sequence[str]) -> None:
     if data["path"] is None:
         text = "--data.path is not set. Give the table that holds the outcomes."
         raise InputError("missing_option", text, option="path")
+    if idle := [name for name in ("endpoint", "time_unit") if data[name] is not None]:
+        text = f"--data.{idle[0]} is for a report, which a screen does not write. Leave it out."
+        raise InputError("options_conflict", text, options=idle)
     studies = studies_in(data["path"])
     options = check_options(config.model.as_dict())
     if options["predictor"]:
@@ -191,7 +196,8 @@ def _claims(table: pd.DataFrame, finished: list[Screened], options: FitOptions) 
         f"may confirm noise in about {100 * alpha:g}% of the problems."
     )
     if fdr:
-        yield f"Each problem's list has a false discovery rate of {fdr:g}; pooled, they do not."
+        each = "With a guarantee, a" if (table["guarantee"] == "none").any() else "Each"
+        yield f"{each} problem's list has a false discovery rate of {fdr:g}; pooled, they do not."
     rate = fdr or alpha
     passing = int((table["joint_q_value"] <= rate).sum())
     yield (
@@ -206,14 +212,16 @@ def _report(finished: list[Screened], written: list[str]) -> None:
     firsts = [problem.rows[0] for problem in finished]
     kept = sum(problem.kept for problem in finished)
     print(
-        f"{len(finished):,} problems: {len(finished) - kept:,} fitted now, {kept:,} kept from "
-        f"before. {sum(bool(row['size']) for row in firsts):,} selected something. "
+        f"{counted(len(finished), 'problem')}: {len(finished) - kept:,} fitted now, {kept:,} kept "
+        f"from before. {sum(bool(row['size']) for row in firsts):,} selected something. "
         f"Wrote {', '.join(written)}"
     )
     for code, count in Counter(code for problem in finished for code in problem.doubts).items():
         what = _DOUBTS.get(code, "need care")
-        warn(Note(code, f"{count:,} problems {what}. See the notes column.", count=count))
-    trouble = Counter(row["status"] for row in firsts if row["status"] != "converged")
+        where = "reason" if code == "separated" else "notes"
+        warn(Note(code, f"{count:,} problems {what}. See the {where} column.", count=count))
+    statuses = (it.rows[0]["status"] for it in finished if "separated" not in it.doubts)
+    trouble = Counter(status for status in statuses if status != "converged")
     if count := trouble.pop("invalid", 0):
         text = f"{count:,} problems were refused. See the reason column."
         warn(Note("problems_refused", text, count=count))

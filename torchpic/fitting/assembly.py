@@ -155,6 +155,7 @@ def _solution_fields(
         refitted = judged and judged.refitted.get(row)
         used = np.flatnonzero(fit.free | (fit.value != 0))
         used = used[fit.index[used].argsort()]
+        is_refitted = bool(refitted and refitted.is_done)
         if null.options["refine"] and not finished:
             fit.ending = Ending.RUNNING
         yield {
@@ -167,7 +168,7 @@ def _solution_fields(
             "refitted": refitted,
             "tested": () if judged is None else judged.verdicts.get(row, ()),
             "notes": [_REFIT_NOT_DONE] if refitted and not refitted.is_done else [],
-            **_ending_fields(fit, problem.features.names, null.options, refitted is not None),
+            **_ending_fields(fit, problem.features.names, null.options, is_refitted),
         }
 
 

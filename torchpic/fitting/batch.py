@@ -264,7 +264,12 @@ def warn_of_trouble(results: list[PICResult], excused: Collection[int] = ()) -> 
         )
         warn(notes[first].after(opening, problems=list(notes)))
     troubled = [at for at, result in enumerate(results) if result.status != Status.CONVERGED]
-    if troubled := [at for at in troubled if at not in excused]:
+    troubled = [at for at in troubled if at not in excused]
+    if mended := [at for at in troubled if results[at].is_mended]:
+        opening = f"In {len(mended):,} of {len(results):,} problems; see their reasons. "
+        reason = Note.of(results[mended[0]].reason)
+        warn(reason.after(f"{opening}Problem {mended[0]}: ", problems=mended))
+    if troubled := [at for at in troubled if not results[at].is_mended]:
         counts = Counter(results[number].status.value for number in troubled)
         text = (
             f"Of {len(results):,} problems, {len(troubled):,} did not converge "

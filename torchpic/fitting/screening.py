@@ -136,7 +136,8 @@ class Screener:
                 if self.examine is not None:
                     cells |= self.examine(result, problem.features, problem.outcomes)
                 table_rows = _rows(result, cells, notes)
-                doubts = sorted({note.code for note in (*unadjusted, *cautions(result.notes))})
+                mended = [Note.of(result.reason)] * result.is_mended
+                doubts = sorted({n.code for n in (*unadjusted, *cautions(result.notes), *mended)})
                 self.cache.write(_CACHE_GROUP, key, {"rows": table_rows, "doubts": doubts})
                 yield Screened(number, False, table_rows, doubts)
 
@@ -224,10 +225,10 @@ def _cells(result: PICResult, encoder: Encoder, gaps: dict[str, int]) -> Cells:
     for verdict in result.verdicts:
         for column, field in _OF_A_VERDICT.items():
             cells[column][verdict.term] = getattr(verdict, field)
-    repeats = result.by_term.duplicates.items()
+    repeats, refit_coef = result.by_term.duplicates.items(), result.refit_coef
     for term in result.terms:
         if result.is_refitted and term.kind == COLUMN:
-            cells["refit_coef"][term.name] = term.size / float(term.scale)
+            cells["refit_coef"][term.name] = float(refit_coef[term.features[0]])
         sources = encoder.sources(result.names[at] for at in term.features)
         cells["imputed"][term.name] = max(gaps.get(source, 0) for source in sources)
         cells["same_as"][term.name] = "; ".join(name for name, kept in repeats if kept == term.name)

@@ -175,7 +175,7 @@ def _cross_validate(
             scored.append(fold)
     fits = [fold.result for fold in scored]
     # The folds only predict, which a refit can do where a penalised coefficient has run away.
-    mended = [at for at, fit in enumerate(fits) if fit.runaway and fit.predicts_soundly]
+    mended = [at for at, fit in enumerate(fits) if fit.is_mended]
     warn_of_trouble(fits, excused=mended)
     first_repeat = [fold.result for fold in scored if fold.repeat == 0]
     found = validate(scored, outcomes, _instability(first_repeat))

@@ -273,6 +273,11 @@ class FitRecord:
         return self.status != Status.SEPARATED if self.refitted is None else self.refitted.is_done
 
     @property
+    def is_mended(self) -> bool:
+        """Whether a coefficient of the selection ran away, but the refit is finite."""
+        return bool(self.runaway) and self.predicts_soundly
+
+    @property
     def used_risk_coef_std(self) -> Tensor:
         """The coefficients with which the ``used`` columns predict, per standard deviation."""
         if self.refitted is None:
