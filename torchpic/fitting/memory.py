@@ -35,7 +35,7 @@ _CPU_CELLS_UNDER_TEST, _GPU_CELLS_UNDER_TEST = 1 << 17, 1 << 21
 _BYTES_A_TESTED_CELL = 128
 # How many float64 copies there are at once of a model's columns, and of their square. The refit's
 # Firth penalty needs the most. The null model holds its covariates meanwhile.
-_COPIES_OF_COLUMNS, _COPIES_OF_SQUARE = 8, 8
+_COPIES_OF_COLUMNS, _COPIES_OF_SQUARE = 12, 8
 # The most numbers of a stored matrix in memory at once: a slab, the short list and a panel.
 _HELD_OF_A_FILE = 5 << 26
 _FEWEST_DIRECTIONS = 16

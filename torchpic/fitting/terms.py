@@ -125,7 +125,7 @@ def one_at_a_time(options: Mapping[str, Any], own_rows: bool) -> bool:
     asked = {*asked_for(options)}
     if not own_rows:
         return bool(asked - {"groups", "blocks"})
-    return bool(asked)
+    return bool(asked - {"blocks"}) or (bool(asked) and options["predictor"] is not False)
 
 
 def with_terms(null: NullFit) -> OnTerms:

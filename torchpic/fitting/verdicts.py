@@ -58,10 +58,8 @@ def judge(fitted: OnTerms, solution: Solution) -> Judged | None:
     events, width = (~risk.is_censored).sum(dim=-1), refits.member.sum(dim=-1)
     inside &= (events >= _EVENTS_A_COLUMN * width).view(-1, 1, 1)
     is_single = same.sum(dim=-1) == 1
-    if fitted.terms is None:
-        shares = leads / null.candidates()[rows, None].double()
-    else:
-        shares = leads * fitted.terms.shares[terms]
+    shares = leads * fitted.column_shares()[rows].gather(-1, index)
+    if fitted.terms is not None:
         is_single &= fitted.terms.kinds[terms] <= bases.KINDS.index(bases.GROUP)
     crowding = verdicts.crowding_in_lists(shares) if null.options["fdr"] else CROWDING
     statistics = verdicts.statistics(risk, columns, refits, inside, crowding)
