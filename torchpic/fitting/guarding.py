@@ -142,7 +142,7 @@ def _leaks_in(
 def _for_leaks(null: NullFit, probes: Tensor, suspects: list[Suspects]) -> None:
     """Rank all columns by their products with the probes, and examine the most suspect."""
     design, problems = null.design, null.living
-    products = design.correlate(probes, null.positions)
+    products = null.correlate(probes)
     sizes = probes.new_tensor([len(problem.outcomes) for problem in problems])
     # The kurtosis is 1 plus the squared skew only for a column with two values.
     is_binary = design.columns.kurtosis - design.columns.skew.square() - 1 < 1e-6
