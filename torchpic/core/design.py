@@ -214,6 +214,7 @@ class StreamedDesign(Design):
         self._step = max(
             1, min(max(32, _CACHE_FRIENDLY // length), _STANDARDISED_AT_MOST // length)
         )
+        self._tile_room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
         self._may_copy = keep_copy and len(self._sizes) == 1
         self._copy: Tensor | None = None
         self._columns_read = 0
@@ -286,31 +287,35 @@ class StreamedDesign(Design):
         rows = None if self._rows is None else self.columns.per_problem(self._rows, problems)
         shape = len(center), size, span.stop - span.start
         built = torch.empty(shape, dtype=torch.float32, device=self._device)
-        if self._raw is not None and self._raw.dtype == built.dtype and self._are_tame(span):
-            values = self._raw[None, :, span]
-            if rows is not None:
-                torch.index_select(values[0], 0, rows[:, :size].flatten(), out=built.flatten(0, 1))
-                values = built
-            return torch.sub(values, center.float(), out=built).mul_(inverse.float())
+        if self._raw is not None and self._is_near_origin[span].all():
+            # Only a common origin is subtracted in the matrix's precision, once for all problems.
+            values, origin = self._raw[:, span], self._origin[span].to(self._raw.dtype)
+            if rows is None or built.numel() >= values.numel():
+                near = built[0] if rows is None else built.new_empty(values.shape)
+                for some in spans(0, len(near), max(16, self._tile_room // shape[2])):
+                    torch.sub(values[some], origin, out=near[some])
+                if rows is not None:
+                    torch.index_select(near, 0, rows[:, :size].flatten(), out=built.flatten(0, 1))
+                shift = (origin - center).mul_(inverse).float()
+                return torch.addcmul(shift, built, inverse.float(), out=built)
         for tile, _, some_rows, some in self._tiles(span, None if rows is None else rows[:, :size]):
             place = slice(some.start - span.start, some.stop - span.start)
             built[:, some_rows, place] = tile.sub_(center[..., place]).mul_(inverse[..., place])
         return built
 
-    def _are_tame(self, span: slice) -> bool:
-        """Whether these columns can be centred in their own precision."""
-        return not any(span.start <= column < span.stop for column in self._apart_on_host)
-
     @cached_property
-    def _apart_on_host(self) -> list[int]:
-        return [] if self._apart is None else self._apart.tolist()
+    def _is_near_origin(self) -> Tensor:
+        """Which columns float32 holds well for all problems, less their origin; on the host."""
+        offset, scale = (self.columns.center - self._origin).abs(), self.columns.scale
+        is_near = (offset <= _OFFSET_AT_MOST[torch.float32] * scale) & (scale > 1e-20)
+        return ((is_near | (scale == 0)) & (scale + self.columns.center.abs() < 1e20)).all(0).cpu()
 
     def _measure(self, shares: Tensor | None) -> PowerSums:
         if self._rows is None or len(self._rows) == 1:
             sums = PowerSums(self._sizes, self._width, shares, self._device)
             return self._add_by_group(sums, slice(0, self._width))
         shared = SubsetSums(self._sizes, self._rows, self._source.shape, shares)
-        room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
+        room = self._tile_room
         blocks = spans(0, self._width, max(self._step, room // self._source.shape[0]))
         for span in blocks:
             block = self._source.block(span.start, span.stop).to(self._device)
@@ -339,7 +344,7 @@ class StreamedDesign(Design):
         groups, length = (1, self._source.shape[0]) if rows is None else rows.shape
         # A dense source's block is a view, and may be wide. Other sources must build theirs.
         is_view = isinstance(self._source, DenseSource)
-        room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
+        room = self._tile_room
         step = max(128, room // length) if is_view else self._step
         step = min(
             step if groups == 1 else max(32, room // (groups * length)), span.stop - span.start
