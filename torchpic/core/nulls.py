@@ -92,9 +92,10 @@ def draw(
 def sizes_alike(kind: str, sampler: str, size: int, device: torch.device) -> range:
     """Return the sizes of the problems that can be drawn together with one of this size."""
     is_shifted = kind == "permutation" and takes_shifts(sampler, size, device)
-    if device.type == "cpu" or is_shifted or kind in NULLS_OF_X_ALONE:
+    # The score null's random numbers do not depend on the rows, so it gains on a CPU too.
+    if (device.type == "cpu" and kind != "score") or is_shifted or kind in NULLS_OF_X_ALONE:
         return range(size, size + 1)
-    room = samplers.room_for(size, device)
+    room = 1 << (size - 1).bit_length()
     return range(room // 2 + 1, room + 1)
 
 
