@@ -45,6 +45,7 @@ class Sampler:
         columns: The most columns to score at a time.
         spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
         copies_columns: Whether a scorer copies shared columns for each problem.
+        mapped_rows: How many further rows of a block's width it makes for each problem.
     """
 
     blocks: "RandomBlocks"
@@ -54,6 +55,7 @@ class Sampler:
     columns: int = COLUMNS_AT_ONCE
     spreads: Callable[[slice, Tensor], SpreadScorer] | None = None
     copies_columns: bool = False
+    mapped_rows: int = 0
 
 
 class RandomBlocks:
@@ -142,7 +144,8 @@ def _largest(
     (groups, width), size = design.columns.scale.shape, max(map(design.size, problems))
     spans = penalty.spans(width, columns_at_once(size, sampler.columns))
     step, count = max(span.stop - span.start for span in spans), cells.stop - cells.start
-    each = count * max(step, sampler.held) + size * step * (groups > 1 or sampler.copies_columns)
+    made = size * (groups > 1 or sampler.copies_columns) + sampler.mapped_rows
+    each = count * max(step, sampler.held) + made * step
     chunks = running.split(max(1, backend.chunk_elements(running.device) // each))
     positions = running.new_tensor(problems)
     largest = [running.new_zeros(len(rows), count, dtype=torch.float32) for rows in chunks]

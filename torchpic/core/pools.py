@@ -26,6 +26,9 @@ MOST_POOLS = 1024
 # 1/4 do not add up to an edge, where rounding would decide.
 _TURNOVER = 1 / (4 * math.pi)
 
+# A bin whose events weigh less than this gets the mean 0, since float32 could not hold its weights.
+_NEGLIGIBLE = 1e-30
+
 
 def room(n_subjects: int) -> int:
     """Return how many places are shuffled. Problems with the same room can be dealt together."""
@@ -89,52 +92,54 @@ class PooledResiduals(Rows):
         pool: Each sorted row's pool, ``(batch, n)``, below ``count``.
         scale: What each sorted row's residual is multiplied by, likewise.
         size: How many rows the columns have. Any further ones are padding.
+
+    Attributes:
+        rows_made: How many numbers a call makes for each column of each problem.
     """
 
     def __init__(
         self, risk: RiskSets, at: Likelihood, pool: Tensor, count: int, scale: Tensor, size: int
     ) -> None:
-        events_before = pad((~risk.is_censored).cumsum(dim=-1), (1, 0))
-        n_events = int(events_before[:, -1].amax())
-        # A problem with fewer events than the others is padded with censored rows.
-        events = torch.searchsorted(events_before, _numbers(n_events, pool) + 1) - 1
-        is_event, events = events < pool.shape[1], events.clamp(max=pool.shape[1] - 1)
-        start, stop = (events_before.gather(-1, end) for end in (risk.first, risk.stops()))
-        is_idle = stop <= start
-        first, last = start.masked_fill(is_idle, 0), (stop - 1).masked_fill_(is_idle, 0)
-
+        events, is_event, first, last = _events_at_risk(risk)
+        # A row in no event's risk set may have any hazard.
+        is_idle = last < first
+        first, last = first.masked_fill(is_idle, 0), last.masked_fill(is_idle, 0)
         log_risk = at.log_risk.masked_fill(is_idle, -torch.inf)
-        bins = _bins(log_risk, whole_log_sums(risk, at).gather(-1, events), first, last)
-        n_bins = int(bins[:, -1].amax()) + 1
         log_steps, expected = risk.term_weight.log() - at.log_sum, at.expected
         if risk.tie_share is not None:
             # Efron's rule spares a tied event part of its last step, which joins the event instead.
             expected = (log_risk + risk.log_sum_while_at_risk(log_steps)).exp_()
-        log_steps = _log_sums(
-            log_steps.gather(-1, events).where(is_event, -torch.inf), bins, n_bins
-        )
+        log_steps = log_steps.gather(-1, events).where(is_event, -torch.inf)
+
+        bins = _bins(log_risk, whole_log_sums(risk, at).gather(-1, events), first, last)
+        n_bins = int(bins[:, -1].amax()) + 1
         classes, low, widths = _classes(bins.gather(-1, first), bins.gather(-1, last), n_bins)
         n_classes = low.shape[1]
-        of_class, of_bin, shares = _shares_of_bins(low, widths, log_steps)
-
-        rows, residuals = risk.order.clamp(max=size - 1), likelihood.residuals(risk, at)
+        of_class, of_bin, shares = _shares_of_bins(low, widths, _log_sums(log_steps, bins, n_bins))
         by_class = _sums(expected, classes, n_classes).gather(-1, of_class)
         by_bin = _sums(shares * by_class, of_bin, n_bins).gather(-1, of_bin)
-        averaging = (shares / by_bin).where(by_bin > 0, 0.0)
+        averaging = (shares / by_bin).where(by_bin > _NEGLIGIBLE, 0.0)
+
+        rows, residuals = risk.order.clamp(max=size - 1), likelihood.residuals(risk, at)
+        of_events = (scale * (residuals + expected)).gather(-1, events) * is_event
+        self.rows_made = 2 * (count + n_classes + n_bins)
         self._class_sums = _Sums.into(classes, n_classes, rows, expected)
         self._bin_means = _Sums.into(of_bin, n_bins, of_class, averaging)
         self._class_means = _Sums.into(of_class, n_classes, of_bin, shares)
         self._of_rows = _Sums.into(pool, count, rows, scale * residuals)
-        self._of_exposure = _Sums.into(pool, count, classes, scale * expected)
-        of_events = (scale * (residuals + expected)).gather(-1, events) * is_event
-        self._of_events = _Sums.into(pool.gather(-1, events), count, bins, of_events)
+        self._of_means = _Sums.into(
+            torch.cat([pool.gather(-1, events), pool], dim=-1),
+            count,
+            torch.cat([bins, n_bins + classes], dim=-1),
+            torch.cat([-of_events, scale * expected], dim=-1),
+        )
 
     def __call__(self, columns: Tensor) -> Tensor:
         """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``."""
         columns = columns.contiguous()
-        means = self._bin_means(self._class_sums(columns))
-        found = self._of_rows(columns).sub_(self._of_events(means))
-        return found.add_(self._of_exposure(self._class_means(means)))
+        of_bins = self._bin_means(self._class_sums(columns))
+        means = torch.cat([of_bins, self._class_means(of_bins)], dim=1)
+        return self._of_rows(columns).add_(self._of_means(means))
 
 
 def whole_log_sums(risk: RiskSets, at: Likelihood) -> Tensor:
@@ -142,6 +147,14 @@ def whole_log_sums(risk: RiskSets, at: Likelihood) -> Tensor:
     if risk.tie_share is None:
         return at.log_sum
     return risk.log_sum_at_risk(at.log_risk).masked_fill(risk.is_censored, 0.0)
+
+
+def _events_at_risk(risk: RiskSets) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the events' positions, which are no padding, and each row's first and last event."""
+    before, length = pad((~risk.is_censored).cumsum(dim=-1), (1, 0)), risk.order.shape[1]
+    events = torch.searchsorted(before, _numbers(int(before[:, -1].amax()), before) + 1) - 1
+    first, last = before.gather(-1, risk.first), before.gather(-1, risk.stops()) - 1
+    return events.clamp(max=length - 1), events < length, first, last
 
 
 def _bins(log_risk: Tensor, log_sums: Tensor, first: Tensor, last: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchpic.core import likelihood, pools
+from torchpic.core import backend, likelihood, pools
 from torchpic.core.design import COLUMNS_AT_ONCE
 from torchpic.core.drawing import DRAWS_AT_ONCE, RandomBlocks, Sampler, Scorer
 from torchpic.core.intervals import Intervals
@@ -46,9 +46,7 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
     teams. Every draw still has uniformly random signs, for a tenth of the arithmetic.
     """
     whole, device = ScoreMap(model, size, generator), generator.device
-    team = torch.arange(_TEAMS, device=device)
-    shared_bits = (team.unsqueeze(-1) & team).unsqueeze(-1) >> team & 1
-    hadamard = (1 - 2 * (shared_bits.sum(dim=-1) % 2)).float()
+    hadamard = backend.hadamard(_TEAMS, device)
 
     def random_signs(cells: range) -> Tensor:
         shape = _TEAMS, math.ceil(len(cells) / _TEAMS), MOST_POOLS // _TEAMS
@@ -73,7 +71,8 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
         return scores
 
     columns = max(32, min(256, _BLOCK_ELEMENTS // size // 32 * 32))
-    return Sampler(blocks, scorer, columns=columns if device.type == "cpu" else COLUMNS_AT_ONCE)
+    columns = columns if device.type == "cpu" else COLUMNS_AT_ONCE
+    return Sampler(blocks, scorer, columns=columns, mapped_rows=whole.pooled.rows_made)
 
 
 def score_residuals(
@@ -133,7 +132,7 @@ class ScoreMap(Rows):
         scale = (1 - _leverage(model, subject, most, curved)).rsqrt_() / model.divisor()
         pool = pools.deal(counts, most, generator).gather(-1, subject)
         n_pools = _TEAMS * math.ceil(min(most, MOST_POOLS) / _TEAMS)
-        self._pooled = PooledResiduals(
+        self.pooled = PooledResiduals(
             risk, model.at, pool, n_pools, scale.gather(-1, subject), size
         )
         self._are_shared, self._curved = most > MOST_POOLS, None
@@ -142,11 +141,11 @@ class ScoreMap(Rows):
             white, self._curved = (
                 v.scatter(-1, order, v)[..., :size].float() for v in (white, curved)
             )
-            self._of_covariates = self._pooled(white.mT)
+            self._of_covariates = self.pooled(white.mT)
 
     def __call__(self, columns: Tensor) -> Tensor:
         """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``."""
-        found = self._pooled(columns)
+        found = self.pooled(columns)
         if self._curved is not None:
             along = self._curved @ (columns[0] if len(columns) == 1 else columns)
             found.baddbmm_(self._of_covariates, along, alpha=-1)
