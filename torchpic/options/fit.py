@@ -116,9 +116,9 @@ class NullOptions(DesignOptions, total=False):
         Option(
             "auto",
             choice(SAMPLERS),
-            'How the permutation null is drawn: "shifts", by FFT, or "product", by shuffles and a '
-            'matrix product. "auto" takes the faster for the shape and device. The level is the '
-            "same.",
+            'How the permutation null is drawn: "shifts", by a Hadamard transform, or "product", '
+            'by shuffles and a matrix product. "auto" takes the faster for the shape and device. '
+            "The level is the same.",
         ),
     ]
     n_draws: Annotated[int, Option(2000, count(1), "How many draws of the null set λ.")]
