@@ -3,6 +3,7 @@
 import base64
 import xml.etree.ElementTree as ET
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -183,6 +184,22 @@ def test_the_page_claims_only_what_holds_for_its_fit(written, pbc_data):
     result = torchpic.fit(*pbc_data, n_draws=199)
     usual = words(result, refit=torchpic.refit(result, *pbc_data))
     assert "Those intervals make room for the selection, but do not allow for that test." in usual
+
+
+def test_a_model_without_verdicts_still_gives_an_indicators_ratio_per_unit(written):
+    result = torchpic.load(Path(__file__).parents[1] / "released/release_2/runs/study/model.pt")
+    ratio = float(result.coef[result.names.index("TP53:mutation")].exp())
+    assert f"{ratio:.3g} per unit" in " ".join(written(result).text.split())
+
+
+def test_a_ratio_that_has_no_late_value_says_so(written):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"gene": np.arange(300) < 30, "age": rng.normal(size=300)}, dtype=float)
+    time = np.where(x["gene"], rng.uniform(0.3, 0.35, 300), rng.exponential(size=300))
+    data = x, np.ones(300, dtype=bool), time
+    result = torchpic.fit(*data, n_draws=199)
+    page = written(result, refit=torchpic.refit(result, *data))
+    assert "and not estimable after" in page.text
 
 
 def test_a_design_and_a_voided_guarantee_are_stated(written):

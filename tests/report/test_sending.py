@@ -83,7 +83,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("rendered")
-def test_a_studys_report_can_be_sent_as_it_is(tmp_path):
+def test_a_studys_report_can_be_sent_as_it_is(tmp_path, capsys):
     write_study(tmp_path / "zq_study")
     where = ["--data.where", "{PATIENT_ID: {not: [ZQ7010, ZQ7011]}}"]
     assert not main(["fit", *STUDY.split(), *where, *QUICK.split(), "--cv.folds", "0"])
@@ -102,6 +102,8 @@ def test_a_studys_report_can_be_sent_as_it_is(tmp_path):
         words,
     ).groups()
     assert float(ratio) == pytest.approx(row["hr_per_unit"], abs=0.06)
+    on_screen = re.search(r"MYC:cna .* (\S+ \(.*\)) +unit", capsys.readouterr().out)[1]
+    assert f"MYC (copy number) confirmed {on_screen} per unit" in words
     cohort = read_cohort("zq_study", time="OS_MONTHS", event="OS_STATUS")
     has_it = (cohort.features["TP53:mutation"] == 1) & ~np.isin(cohort.ids, IDS[10:12])
     assert (int(carriers), int(events)) == (has_it.sum(), cohort.event[has_it].sum())

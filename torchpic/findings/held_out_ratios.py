@@ -5,14 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpic.core import likelihood
 from torchpic.findings.record import HELD_OUT_RATIOS, Sample
-from torchpic.fitting.assembly import score_quantiles
 from torchpic.fitting.problems import build_risk_sets
 from torchpic.inference.hazard_ratios import Refit
-from torchpic.inputs.outcomes import Outcomes
+from torchpic.inference.refitting import baseline_at
 from torchpic.messages import Note
-from torchpic.results.baseline import Baseline
 from torchpic.results.new_data import model_columns
 from torchpic.results.record import Status
 from torchpic.results.result import PICResult
@@ -40,7 +37,8 @@ def predicting_with(refit: Refit, training: Sample) -> PICResult:
         log_hz += term.log_hazard(values)
     used, is_done = torch.tensor(result.used), refit.status == Status.CONVERGED
     kept_terms = None if result.model_terms is None else terms
-    baseline, quantiles = _baseline(log_hz, outcomes, result.options["ties"])
+    risk, _ = build_risk_sets([outcomes], result.options["ties"], log_hz.device)
+    baseline, quantiles = baseline_at(log_hz, outcomes, risk)
     text = f"The refit that predicts was estimated on {refit.model.n:,} other subjects."
     return replace(
         result,
@@ -67,12 +65,3 @@ def _matched(terms: tuple[Term, ...], inputs: list[Tensor], log_hz: Tensor) -> t
         replace(term, coef=coef, parent_coef_std=None if term.is_linear else parents)
         for term, coef, parents in zip(terms, parts[1::2], parts[2::2], strict=True)
     )
-
-
-def _baseline(log_hz: Tensor, outcomes: Outcomes, ties: str) -> tuple[Baseline, Tensor]:
-    """Return the baseline hazard at these log-hazards, and their quantiles."""
-    risk, _ = build_risk_sets([outcomes], ties, log_hz.device)
-    in_order, order = risk.sort(log_hz[None]), risk.order[0].numpy()
-    steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, in_order))
-    baseline = Baseline.from_steps(outcomes, order, steps[0].numpy())
-    return baseline, score_quantiles(in_order[0].numpy(), outcomes, order)

@@ -8,16 +8,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from torchpic.data.flow import Flow
+from torchpic.data.naming import Naming
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings.limits import is_usable
+from torchpic.findings.ratios import early_and_late, usual_scale
 from torchpic.findings.record import Findings
-from torchpic.inference.hazard_ratios import (
-    Refit,
-    interval_kind,
-    log_interval,
-    ratio_text,
-    with_ratios,
-)
+from torchpic.inference.hazard_ratios import Refit, interval_kind, ratio_text, with_ratios
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, counted, listed
 from torchpic.results.competing import CompetingRisks
@@ -160,14 +156,13 @@ def _ratio(refit: Refit | None, term: str) -> tuple[str, str, str]:
     """Word a term's hazard ratio, what that is per, and any ratios early and late."""
     if refit is None or term not in (refit.names[at] for at in with_ratios(refit)):
         return "-", "", ""
-    at = refit.names.index(term)
-    is_indicator = refit.is_indicator[at]
-    step, drift_text = 1.0 if is_indicator else refit.sd[at], ""
-    if drift := refit.drifts.get(term):
-        early, late = (ratio_text(logs * step) for logs in (drift.early, drift.late))
-        drift_text = f"HR {early} up to time {drift.cut:g}, and {late} after"
-    ratio = ratio_text(log_interval(refit, "unit")[:, at] * step)
-    return ratio, "unit" if is_indicator else "SD", drift_text
+    recipe, at, drift_text = refit.selection.recipe, refit.names.index(term), ""
+    naming = recipe.naming if recipe else Naming()
+    if term in refit.drifts:
+        early, late, _ = early_and_late(refit, term, naming)
+        drift_text = f"HR {early} up to time {refit.drifts[term].cut:g}, and {late} after"
+    logs, is_per_unit = usual_scale(refit, naming)
+    return ratio_text(logs[:, at]), "unit" if is_per_unit[at] else "SD", drift_text
 
 
 def _stand_ins(rivals: list[str] | None, has_room: bool) -> str:

@@ -263,6 +263,11 @@ def term_rows(refit: Refit) -> list[tuple[Any, ...]]:
     return rows
 
 
+def term_p_values(refit: Refit) -> dict[str, float]:
+    """Return each term's p-value, which allows for the selection."""
+    return {name: p_value for name, _, _, _, p_value, *_ in term_rows(refit)}
+
+
 def _columns(refit: Refit) -> dict[str, Any]:
     """Return the columns of the table of hazard ratios."""
     blank = torch.full_like(refit.coef, torch.nan)
@@ -281,7 +286,7 @@ def _columns(refit: Refit) -> dict[str, Any]:
     level, ends = f"{100 * refit.level:g}%{', robust' * refit.robust}", ("", "_lower", "_upper")
     owners = terms_of(refit)
     if refit.layout is not None:
-        p_values = {row[0]: row[4] for row in term_rows(refit)}
+        p_values = term_p_values(refit)
         terms = {"term": owners, "term_p_value": [p_values[name] for name in owners]}
     confirmed = {verdict.term: verdict.confirmed for verdict in refit.selection.verdicts}
     cut, (early, late) = blank + torch.nan, (blank + torch.nan).repeat(2, 3, 1)
@@ -336,8 +341,17 @@ def worded_tables(refit: Refit) -> list[tuple[list[str], list[list[str]]]]:
         cut = next(iter(refit.drifts.values())).cut
         header = ["HR per unit", f"up to time {cut:g} {level}", f"after it {level}"]
         drifts = refit.drifts.items()
-        tables.append((header, [[n, ratio_text(d.early), ratio_text(d.late)] for n, d in drifts]))
+        tables.append((header, [[name, *drift_texts(drift)] for name, drift in drifts]))
     return tables
+
+
+def drift_texts(drift: Drift, step: float = 1) -> tuple[str, str]:
+    """Word the ratios early and late. There is no late one once no carrier is left at risk."""
+    early, late = (
+        ratio_text(step * logs) if logs.isfinite().all() else "not estimable"
+        for logs in (drift.early, drift.late)
+    )
+    return early, late
 
 
 def _p_cells(refit: Refit, default: Any, usual: Any, ph: Any) -> list[Any]:

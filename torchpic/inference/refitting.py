@@ -282,7 +282,7 @@ def _model(
         terms = layout.fitted(coef, values, shares)
         for term in terms:
             coef_std[term.features] += term.feature_coef_std
-    log_hz = (made - shares @ made) @ coef
+    baseline, quantiles = baseline_at((made - shares @ made) @ coef, outcomes, risk)
     is_done, why = fit is None or bool(fit.refits.is_done), "The refit did not converge."
     return PICResult(
         **{name: getattr(result, name) for name in _AS_IN_SELECTION},
@@ -309,17 +309,18 @@ def _model(
             **check_options({"lam": 0, "ties": result.options["ties"], "check_data": False}),
             "vouch": result.options.get("vouch"),
         },
-        baseline=_baseline(log_hz, outcomes, risk),
-        score_quantiles=score_quantiles(
-            log_hz[risk.order[0]].numpy(), outcomes, risk.order[0].numpy()
-        ),
+        baseline=baseline,
+        score_quantiles=quantiles,
         encoding=None if result.encoder is None else result.recipe,
     )
 
 
-def _baseline(log_hz: Tensor, outcomes: Outcomes, risk: RiskSets) -> Baseline:
-    steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, risk.sort(log_hz[None])))
-    return Baseline.from_steps(outcomes, risk.order[0].numpy(), steps[0].numpy())
+def baseline_at(log_hz: Tensor, outcomes: Outcomes, risk: RiskSets) -> tuple[Baseline, Tensor]:
+    """Return the baseline hazard at these log-hazards, and their quantiles."""
+    in_order, order = risk.sort(log_hz[None]), risk.order[0].numpy()
+    steps = likelihood.log_hazard_steps(risk, likelihood.evaluate(risk, in_order))
+    baseline = Baseline.from_steps(outcomes, order, steps[0].numpy())
+    return baseline, score_quantiles(in_order[0].numpy(), outcomes, order)
 
 
 def _shortcomings(refit: Refit, outcomes: Outcomes) -> Iterator[Note]:
@@ -355,11 +356,9 @@ def _remarks(refit: Refit) -> Iterator[Note]:
             "Of a very wide interval, only the limit nearer to 1 says much."
         )
         yield Note("firth", text)
-    confirmed = [verdict.term for verdict in refit.selection.verdicts if verdict.confirmed]
-    p_values = {row[0]: row[4] for row in hazard_ratios.term_rows(refit)}
-    if near := [
-        name for name in confirmed if name in refit.bars and p_values[name] > 1 - refit.level
-    ]:
+    p_values = hazard_ratios.term_p_values(refit)
+    confirmed = (name for name in refit.selection.confirmed_terms if name in refit.bars)
+    if near := [name for name in confirmed if p_values[name] > 1 - refit.level]:
         text = (
             f"The interval of the confirmed {listed(near)} reaches no effect: noise seldom gets so "
             "far, but chance may have lifted a tiny effect just past the bar. Its size needs other "
@@ -404,7 +403,7 @@ def _is_training_data(
     log_hz = standardised[:, [*map(used.index, in_use)]] @ linear.coef_std
     for term in linear.bent:
         log_hz += term.log_hazard(values[:, [*map(used.index, term.features)]])
-    ours, theirs = _baseline(log_hz, outcomes, risk), linear.baseline
+    ours, theirs = baseline_at(log_hz, outcomes, risk)[0], linear.baseline
     # A backbone gives slightly different features when it runs again in other batches.
     return torch.equal(ours.times, theirs.times) and torch.allclose(
         ours.log_cumulative_hazard, theirs.log_cumulative_hazard, rtol=1e-4, atol=1e-4

@@ -8,10 +8,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-from torch import Tensor
 
-from torchpic.data.data_types import COPY_NUMBER, MUTATION
-from torchpic.data.naming import Naming
+from torchpic.findings.ratios import step_of, usual_scale
 from torchpic.fitting.resampling import CoefficientPath
 from torchpic.inference.hazard_ratios import (
     Refit,
@@ -27,7 +25,6 @@ from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, WrongTypeError, listed
 from torchpic.options.checks import check_choice
 from torchpic.report import style
-from torchpic.results.result import PICResult
 
 _MOST_NAMED_LINES = 30
 # In inches. Beside narrower axes, there is no room for the numbers.
@@ -118,7 +115,7 @@ def plot_ratio_over_time(
         text += f"proportional has one, and those are: {listed([*refit.drifts]) or 'none'}."
         raise InputError("no_drift", text, feature=feature)
     drift, naming = refit.drifts[feature], style.naming(refit.selection)
-    step, per = _step_of(refit, feature, naming)
+    step, per = step_of(refit, feature, naming)
     ax = style.prepared(ax, f"{style.shortened([naming.term(feature)])[0]}, over time")
     times, whole = np.asarray(drift.times), refit.coef[refit.names.index(feature)]
     curve, early, late, whole = (
@@ -134,43 +131,9 @@ def plot_ratio_over_time(
     low, high = ax.get_ylim()
     ax.set_ylim(low, low * (high / low) ** style.headroom(ax, 1))
     _plain_log_ticks(ax.yaxis)
-    style.label_axes(ax, naming.time_axis, naming.with_endpoint(f"Hazard ratio {per}"))
+    style.label_axes(ax, naming.time_axis, naming.with_endpoint(f"Hazard ratio per {per}"))
     ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
     return ax
-
-
-def usual_scale(refit: Refit, naming: Naming) -> tuple[Tensor, Tensor]:
-    """Return the log ratios and limits ``(3, k)`` as a reader expects them, and which are per unit.
-
-    An SD of a rare mutation is a small part of its one step, and would hide a large effect.
-    """
-    calls = calls_of_genes(refit.selection, naming)
-    is_call = torch.tensor([name in calls for name in refit.names], dtype=torch.bool)
-    is_per_unit = is_call | torch.as_tensor(refit.is_indicator, dtype=torch.bool)
-    return log_interval(refit, "unit") * refit.sd.where(~is_per_unit, 1), is_per_unit
-
-
-def calls_of_genes(result: PICResult, naming: Naming) -> set[str]:
-    """Return the model's mutations and copy numbers that are whole numbers."""
-    return {
-        result.names[at]
-        for at in result.used
-        if naming.types.get(result.names[at]) in (MUTATION, COPY_NUMBER)
-        and result.limits is not None
-        and not result.limits[:, at].frac().any()
-    }
-
-
-def early_and_late(refit: Refit, feature: str, naming: Naming) -> tuple[str, str, str]:
-    """Word a feature's hazard ratios early and late, and what they are per."""
-    drift, (step, per) = refit.drifts[feature], _step_of(refit, feature, naming)
-    return ratio_text(step * drift.early), ratio_text(step * drift.late), per
-
-
-def _step_of(refit: Refit, feature: str, naming: Naming) -> tuple[float, str]:
-    at = refit.names.index(feature)
-    is_per_unit = usual_scale(refit, naming)[1][at]
-    return (1.0, "per unit") if is_per_unit else (float(refit.sd[at]), "per SD")
 
 
 def _check_refit(refit: object) -> None:

@@ -8,8 +8,8 @@ from torchpic.core import bases
 from torchpic.data.data_types import MUTATION
 from torchpic.data.naming import Naming
 from torchpic.findings import Findings
+from torchpic.findings.ratios import counted_features, usual_scale
 from torchpic.inference.hazard_ratios import ratio_text, terms_of, with_ratios
-from torchpic.report.effects import calls_of_genes, usual_scale
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
 from torchpic.results.verdicts import Verdict, ranked
@@ -88,8 +88,8 @@ def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> li
     if refit is None:
         if term.kind != bases.COLUMN or not result.predicts_soundly:
             return []
-        sd, is_call = float(term.scale), term.name in calls_of_genes(result, naming)
-        is_per_unit = is_call or verdict.carriers is not None
+        sd = float(term.scale)
+        is_per_unit = verdict.carriers is not None or term.name in counted_features(result, naming)
         ratio = float((term.coef / (sd if is_per_unit else 1)).exp())
         return [Ratio(f"{ratio:.3g}", "per unit" if is_per_unit else f"per SD of {sd:.3g}")]
     logs, is_per_unit_each = usual_scale(refit, naming)

@@ -25,6 +25,7 @@ from torchpic.data.naming import Naming
 from torchpic.deep.ensemble import CrossFit
 from torchpic.files import Output, PathLike, atomic_path
 from torchpic.findings import Findings
+from torchpic.findings.ratios import early_and_late
 from torchpic.inference import hazard_ratios
 from torchpic.inference.validation import worded_table
 from torchpic.messages import Note, PICWarning, counted
@@ -74,6 +75,7 @@ _TEMPLATES.globals |= {
     "TRAINING": TRAINING,
     "version": __version__,
     "doubts": doubts,
+    "early_and_late": early_and_late,
     "labelled_rows": labelled_rows,
     "naming": style.naming,
     "worded_table": worded_table,

@@ -376,7 +376,7 @@ class FitRecord:
             return "without a penalty nothing was chosen, so the hazard ratios' own tests apply"
         if self.null is None and len(self.selected) > MOST_COLUMNS_AT_A_GIVEN_LAMBDA:
             return f"at a given λ, at most {MOST_COLUMNS_AT_A_GIVEN_LAMBDA} columns are tested"
-        return "it was not tested: the fit is unfinished, or an earlier release saved it"
+        return "the fit is unfinished, or an earlier release saved it"
 
     def _positions(self, positions: list[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.int64, device=self.scores.device)
