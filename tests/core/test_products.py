@@ -37,6 +37,7 @@ def both_ways(monkeypatch):
             assert (torch.bfloat16 in types) == has_units
 
     monkeypatch.setattr(products, "_multiply", recorded)
+    monkeypatch.setattr(products, "_SMALLEST_ON_CPU", (1, 512))
     return lambda work: [*run(work)]
 
 

@@ -22,9 +22,11 @@ _ROUNDING = 2.0**-8
 _ADDITION = 2.0**-22
 # A score is rounded once more on its way out. A spread, the root of a sum of products that are not
 # negative, is off by at most half of three roundings and its additions.
-_RELATIVE_ERROR = 3 * _ROUNDING
+_OF_A_SCORE, _OF_A_RATIO = 1.01 * _ROUNDING, 3 * _ROUNDING
 # Outside these sizes, rounding the columns and scoring again would cost more than the units save.
-_FEWEST_DRAWS, _FEWEST_COLUMNS, _LONGEST = 128, 512, 8192
+# A CPU's units gain less than a GPU's, so they need more rows and columns.
+_FEWEST_DRAWS, _MOST_ROWS = 128, 8192
+_SMALLEST_ON_CPU, _SMALLEST_ON_GPU = (256, 2048), (1, 512)
 # A score that is computed by itself costs about as much as this many in a product.
 _COST_OF_A_PAIR = 64
 # A column counts as discrete if, among so many of its first rows, so many repeat the row before.
@@ -45,10 +47,11 @@ class Vectors:
     @cached_property
     def error(self) -> Tensor:
         """Cauchy and Schwarz's bound on the error of a bfloat16 product with a unit column."""
-        longest = torch.linalg.vector_norm(self.values, dim=-1).amax(dim=-1).view(-1, 1, 1)
-        rounding = _ROUNDING * (2 + _ROUNDING)
-        error: Tensor = longest * (rounding + _ADDITION * self.values.shape[-1])
-        return error
+        both = self.values, self.values - self.rounded
+        length, lost = (torch.linalg.vector_norm(part, dim=-1).amax(dim=-1) for part in both)
+        of_length = _ROUNDING + _ADDITION * self.values.shape[-1]
+        error: Tensor = length * of_length + lost * (1 + _ROUNDING)
+        return error.view(-1, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Product:
         """Return the float32 scores of all draws, or of those at ``(chunk, m)`` positions."""
         values = self.vectors.values
         if draws is not None:
-            values = values.flatten(0, 1)[_flat(draws, values)]
+            values = _of_draws(values, draws)
         return _multiply(values, self.columns)
 
     def rough(self, kept_exact: Tensor | None = None) -> Tensor:
@@ -71,9 +74,10 @@ class Product:
         if kept_exact is None:
             return scores
         marked = kept_exact.unsqueeze(1).float().topk(int(kept_exact.sum(dim=-1).amax()))
-        exact = _multiply(self.vectors.values, self.columns.take_along_dim(marked.indices, -1))
-        index = marked.indices.expand_as(exact)
-        return scores.scatter_(-1, index, exact.where(marked.values > 0, scores.gather(-1, index)))
+        # A problem with fewer such columns repeats the first column, which is always among them.
+        index = marked.indices * (marked.values > 0)
+        exact = _multiply(self.vectors.values, self.columns.take_along_dim(index, -1))
+        return scores.scatter_(-1, index.expand_as(exact), exact)
 
     def some(self, draws: Tensor, places: Tensor) -> Tensor:
         """Return ``exact(draws)`` at ``(pairs, 3)`` places, and 0 elsewhere."""
@@ -171,6 +175,7 @@ def measure(
     product = scores if isinstance(scores, Product) and _suits_units(scores, width) else None
     if product is not None and notable is not None:
         kept_exact = notable(spreads) | product.are_discrete()
+        kept_exact[:, 0] = True
     if product is None or (kept_exact is not None and kept_exact.all()):
         sizes, _ = sizes_by(Product.exact)
         return Sizes(sizes, so_far.maximum(sizes.amax(dim=-1)), spreads)
@@ -178,7 +183,8 @@ def measure(
     sizes, divided_by = sizes_by(partial(Product.rough, kept_exact=kept_exact))
     errors = of_each_problem(product.errors())
     errors = (errors if divided_by is None else errors / divided_by).amax(dim=-1)
-    draws, places = _contenders(sizes, errors, so_far)
+    relative = _OF_A_SCORE if divisor is None else _OF_A_RATIO
+    draws, places = _contenders(sizes, errors, relative, so_far)
     if draws.numel():
         is_sparse = len(places) * _COST_OF_A_PAIR < draws.numel() * sizes.shape[-1]
         again = partial(Product.some, places=places) if is_sparse else Product.exact
@@ -188,28 +194,37 @@ def measure(
 
 
 def _suits_units(product: Product, width: int) -> bool:
-    _, draws, length = product.vectors.values.shape
-    pays = draws >= _FEWEST_DRAWS and length <= _LONGEST and width >= max(_FEWEST_COLUMNS, length)
-    return pays and backend.has_matrix_units(product.columns.device)
+    (_, draws, length), device = product.vectors.values.shape, product.columns.device
+    rows, columns = _SMALLEST_ON_CPU if device.type == "cpu" else _SMALLEST_ON_GPU
+    pays = draws >= _FEWEST_DRAWS and rows <= length <= _MOST_ROWS and width >= max(columns, length)
+    return pays and backend.has_matrix_units(device)
 
 
-def _contenders(sizes: Tensor, errors: Tensor, so_far: Tensor) -> tuple[Tensor, Tensor]:
+def _contenders(
+    sizes: Tensor, errors: Tensor, relative: float, so_far: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return the draws whose largest size may lie in this block, and the places where it may.
 
     Every problem gets as many draws as the one that needs the most. A term's columns have one
     size, so all or none of them are among the places.
     """
     found = sizes.amax(dim=-1)
-    margin = errors + _RELATIVE_ERROR * (errors + found)
+    margin = errors + relative * (errors + found)
     excess = found + margin - so_far
     draws = excess.topk(int((excess > 0).sum(dim=-1).amax()), sorted=False).indices
     least = (so_far.maximum(found - margin) - margin).gather(-1, draws)
-    return draws, (sizes.flatten(0, 1)[_flat(draws, sizes)] >= least.unsqueeze(-1)).nonzero()
+    return draws, (_of_draws(sizes, draws) >= least.unsqueeze(-1)).nonzero()
 
 
 def _lengths(columns: Tensor) -> Tensor:
     # Torch's norm is slow along any axis but the last.
     return columns.square().sum(dim=1, keepdim=True).sqrt_()
+
+
+def _of_draws(values: Tensor, draws: Tensor) -> Tensor:
+    # Selecting whole rows is several times as fast as a gather.
+    rows = values.flatten(0, 1).index_select(0, _flat(draws, values).flatten())
+    return rows.view(*draws.shape, values.shape[-1])
 
 
 def _flat(draws: Tensor, values: Tensor) -> Tensor:
