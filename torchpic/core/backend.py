@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ _WITHOUT_FLOAT64 = ("mps",)
 _FEW_VECTORS, _SLICES = 3, 4
 # The most numbers in a chunk of problems: what a CPU's cache holds, or what keeps a GPU busy.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 20, 1 << 27
+_USES_UNITS = ContextVar("uses_units", default=True)
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -22,12 +24,24 @@ def float64_device(device: torch.device) -> torch.device:
 
 def has_matrix_units(device: torch.device) -> bool:
     """Return whether a device has tensor cores or AMX tiles for bfloat16 products."""
+    if not _USES_UNITS.get():
+        return False
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     # Older versions of torch cannot tell, and so stay in float32.
     return device.type == "cpu" and bool(
         getattr(torch.cpu, "get_capabilities", dict)().get("amx_bf16")
     )
+
+
+@contextmanager
+def without_matrix_units() -> Iterator[None]:
+    """Keep every product in float32, so that the units can be compared with it."""
+    token = _USES_UNITS.set(False)
+    try:
+        yield
+    finally:
+        _USES_UNITS.reset(token)
 
 
 def chunk_elements(device: torch.device) -> int:
