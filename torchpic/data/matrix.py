@@ -247,8 +247,7 @@ class Matrix(OnDisk):
                 f"counted. Those of {self.file.source} are taken to be the same."
             )
             warn(Note("alleles_unknown", text))
-        present = {**self.alleles, **chosen.alleles}
-        turned = are_swapped([*found], present, alleles, self.file.source)
+        turned = are_swapped(chosen.alleles, alleles, lambda: self.alleles, self.file.source)
         return replace(chosen, swapped=chosen.swapped ^ turned)
 
     def read(self, columns: slice | Positions) -> NDArray[Any]:

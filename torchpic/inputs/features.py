@@ -144,8 +144,8 @@ class OnDisk(ABC):
 def needs_memory(what: str) -> InputError:
     """Return the error for work that cannot be done on a matrix on disk."""
     text = (
-        f"{what} needs the features in memory, but they stay on disk. Load them with "
-        f"{option('data.on_disk', False)}, or with the matrix's to_frame()."
+        f"{what} needs the features in memory, but they stay on disk. Load them with the "
+        f"matrix's to_frame() or, unless they are in a .bed, with {option('data.on_disk', False)}."
     )
     return InputError("stays_on_disk", text)
 

@@ -1,6 +1,6 @@
 """PLINK's genotypes: a .bed file of calls, with its .fam of samples and its .bim of variants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -175,15 +175,19 @@ def _variant_names(variants: Texts) -> list[str]:
 
 
 def are_swapped(
-    names: Sequence[str], found: Mapping[str, str], trained: Mapping[str, str], source: str
+    found: Mapping[str, str],
+    trained: Mapping[str, str],
+    every: Callable[[], Mapping[str, str]],
+    source: str,
 ) -> Mask:
     """Say which variants count the allele that training did not; refuse those with other alleles.
 
     Args:
-        found: The alleles of all the variants in a file, by name.
-        trained: Those of training.
+        found: The variants' alleles in a file, by name.
+        trained: Those of all the variants in training.
+        every: Gives those of all the variants in the file.
     """
-    ways = {name: _way(found[name], trained[name]) for name in names if name in trained}
+    ways = {name: _way(pair, trained[name]) for name, pair in found.items() if name in trained}
     if others := [name for name, way in ways.items() if way is None]:
         name = others[0]
         text = (
@@ -193,15 +197,15 @@ def are_swapped(
         )
         raise InputError("other_alleles", text, columns=others)
     # Where a variant's alleles are A and T, or C and G, the other strand looks like a swap.
-    unclear = [name for name in ways if _way(_flipped(trained[name]), trained[name]) == -1]
-    if unclear and (name := _on_other_strand(found, trained)):
+    unclear = [name for name in ways if trained[name].upper() in ("A/T", "T/A", "C/G", "G/C")]
+    if unclear and (name := _on_other_strand(every(), trained)):
         text = (
             f"{source} has {name!r} on the other strand than training, so it is unclear which "
             f"allele it counts for {listed(unclear, 5)}, whose alleles read alike on both. Put "
             "both cohorts on one strand, as plink --flip does."
         )
         raise InputError("other_alleles", text, columns=unclear)
-    return np.array([ways.get(name) == -1 for name in names], dtype=bool)
+    return np.array([ways.get(name) == -1 for name in found], dtype=bool)
 
 
 def _on_other_strand(found: Mapping[str, str], trained: Mapping[str, str]) -> str:
@@ -221,6 +225,6 @@ def _way(pair: str, trained: str) -> int | None:
     # PLINK writes 0 for an allele that nobody in the file carries.
     for way in (1, -1):
         sides = zip(alleles[::way], before, strict=False)
-        if all(new == old or new in _UNKNOWN for new, old in sides):
+        if all(new == old or new in _UNKNOWN or old in _UNKNOWN for new, old in sides):
             return way
     return None
