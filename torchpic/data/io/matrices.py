@@ -95,6 +95,7 @@ def _in_anndata(
     file: Any, source: str, key: str | None, notes: Notes
 ) -> tuple[str, pd.DataFrame, Iterable[object]]:
     """Return the part that holds the matrix, the annotations of its rows, and its names."""
+    annotations = _read_frame(file["obs"], source)
     parts = [part for part in ("X", "raw/X") if part in file]
     for group in ("layers", "obsm"):
         parts += [
@@ -103,12 +104,14 @@ def _in_anndata(
     part = _choose_part(parts, "X" if key is None else key, source)
     notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
     if "column-order" in file[part].attrs:
-        names = file[part].attrs["column-order"]
+        frame = _read_frame(file[part], source)
+        _check_matrix(frame.to_numpy(), f"{part!r} of {source}")
+        names = frame.columns
     elif part.startswith("obsm/"):
         names = [f"{part[5:]}_{position}" for position in range(_shape(file[part])[-1])]
     else:
         names = _read_frame(file["raw/var" if part == "raw/X" else "var"], source).index
-    return part, _read_frame(file["obs"], source), names
+    return part, annotations, names
 
 
 def _read_frame(element: Any, source: str) -> pd.DataFrame:
@@ -166,6 +169,8 @@ def _choose_part(parts: list[str], key: str, source: str) -> str:
     fitting = [part for part in parts if part == key] or [
         part for part in parts if (key in part.split("/") and part != "raw/X") or key == part[:-2]
     ]
+    if not parts:
+        raise InputError("no_features", f"{source} holds annotations, but no matrix.")
     if len(fitting) != 1:
         message = (
             f"{source} has {'more than one' if fitting else 'no'} matrix {key!r}. Set "

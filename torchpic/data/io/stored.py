@@ -16,7 +16,7 @@ from torchpic.core.backend import spans
 from torchpic.data.cells import Positions, Texts, as_slice
 from torchpic.data.io.arrays import naming_damage, open_arrays
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError
+from torchpic.messages import InputError, import_extra
 
 # A file that lies by rows is dear to read a few columns of, so this many numbers are read ahead.
 SLAB = 1 << 26
@@ -129,8 +129,8 @@ class ArrayFile(MatrixFile):
                 if (layout := sparse_layout(stored := file[self.key])) is not None:
                     return _sparse_columns(stored, layout, self.shape, columns)
                 if "column-order" in getattr(stored, "attrs", ()):  # A frame of AnnData.
-                    names = np.array(stored.attrs["column-order"], dtype=object)[columns]
-                    return np.column_stack([stored[name][:] for name in names])
+                    library = import_extra("anndata", "anndata", f"Reading {self.source}")
+                    return library.io.read_elem(stored).to_numpy()[:, columns]
                 if not isinstance(stored, np.ndarray):
                     dense = getattr(stored, "oindex", stored)
                     return dense[columns, :].T if self.is_turned else dense[:, columns]
