@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 import torch
 import zarr
-from bed_reader import open_bed, to_bed
+from bed_reader import open_bed
 from scipy import sparse
 
 import torchpic
+from tests.cuda import FakeCuda
+from tests.data.genotypes import write_bed
 from torchpic.core import shortlist
 from torchpic.data import open_matrix, read_cohort, simulate
 from torchpic.data.cohort import sources
@@ -19,13 +21,6 @@ from torchpic.data.io import stored
 
 N, P = 803, 900
 IDS, NAMES = [f"s{at}" for at in range(N)], [f"rs{at}" for at in range(P)]
-
-
-def write_bed(path, calls, ids=IDS, names=NAMES, first="A", second="G", families=None):
-    alleles = [np.broadcast_to(allele, len(names)) for allele in (first, second)]
-    properties = {"iid": ids, "sid": names, "allele_1": alleles[0], "allele_2": alleles[1]}
-    to_bed(path, calls.copy(), properties=properties | ({"fid": families} if families else {}))
-    return path
 
 
 def imputed(calls):
@@ -115,6 +110,9 @@ def test_every_format_gives_its_numbers_in_runs_and_scattered(name, calls, tmp_p
     found = torch.cat([source.block(start, start + 400) for start in range(0, P, 400)], dim=1)
     np.testing.assert_allclose(found, imputed(calls[1:]), rtol=1e-7)
     np.testing.assert_array_equal(source.take(torch.from_numpy(columns)), found[:, columns])
+    share = matrix[1:].as_features().source.within(slice(333, 777))
+    np.testing.assert_allclose(share.block(0, 444), found[:, 333:777], rtol=1e-7)
+    np.testing.assert_allclose(share.take(torch.tensor([443, 0])), found[:, [776, 333]], rtol=1e-7)
 
 
 @pytest.mark.parametrize("length", [4, 5, 6, 7])
@@ -138,7 +136,7 @@ def test_a_bed_fits_as_its_numbers_in_an_array_do_in_few_passes(bed, calls, tabl
     assert found.selected_names == ["rs3", "rs400", "rs899"]
     # The moments, the leaks with the scores, the null, and one check of the solver's steps.
     assert found.steps > 5
-    assert sum(passes) < 5.01
+    assert sum(passes) < 4.01
 
 
 def test_covariates_beside_it_fit_as_one_frame_does(result, calls, table):
@@ -164,13 +162,24 @@ def test_a_column_that_the_short_list_lacks_is_found(tmp_path, monkeypatch):
     assert_same_fit(found, torchpic.fit(x, event, time, n_draws=200))
 
 
+def test_a_gpu_gets_pinned_blocks_and_never_the_whole(bed, table, monkeypatch):
+    monkeypatch.setattr("torchpic.core.stored._GPU_READ", 100 * N)
+    given = open_matrix(bed), table.event, table.time
+    with FakeCuda() as gpu:
+        found = torchpic.fit(*given, lam=0.03, device="cuda")
+    expected = torchpic.fit(*given, lam=0.03)
+    assert found.selected == expected.selected != []
+    np.testing.assert_allclose(found.coef, expected.coef, atol=1e-6)
+    assert gpu.counts["overlapped_uploads"] >= 2 * P // 100
+
+
 @pytest.mark.parametrize("own_rows", [False, True])
 def test_one_read_serves_all_outcomes(own_rows, bed, calls, passes):
     data = simulate(x=imputed(calls), s=2, n_outcomes=12)
     subset = np.random.default_rng(0).random((12, N)) < 0.95 if own_rows else None
     outcomes, options = (data.event, data.time, subset), {"unpenalized": [7], "n_draws": 1000}
     found = torchpic.fit_batch(open_matrix(bed), *outcomes, **options)
-    assert own_rows or sum(passes) < 6.01
+    assert sum(passes) < 5.01
     for pair in zip(found, torchpic.fit_batch(imputed(calls), *outcomes, **options), strict=True):
         assert_same_fit(*pair)
 
@@ -236,6 +245,14 @@ def test_repeated_ids_and_variants_get_names_of_their_own(calls, tmp_path):
     write_bed(path, calls[:2, :3], ["1", "1"], ["rs1", ".", "rs2"], "G", "A", ["a", "b"])
     matrix = open_matrix(path)
     assert (matrix.ids, matrix.names) == (["a_1", "b_1"], ["rs1", "0:0:A:G", "rs2"])
+
+
+def test_ids_may_hold_spaces_between_tabs(calls, tmp_path):
+    path = write_bed(tmp_path / "x.bed", calls[:1, :1], ["a"], ["rs1"])
+    path.with_suffix(".fam").write_bytes(b'f\t"P 007"\t0\t0\t1\t-9\t1.5\r\n')
+    path.with_suffix(".bim").write_text("1\tAPOE e4\t0\t5\tC\tT\n")
+    matrix = open_matrix(path)
+    assert (matrix.ids, matrix.alleles) == (["P 007"], {"APOE e4": "C/T"})
 
 
 DAMAGE = {

@@ -1,8 +1,7 @@
 """What a fit reads of a matrix on disk: its columns, with their gaps filled as they go by."""
 
 import os
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -13,32 +12,39 @@ from torchpic.core.stored import Stored
 from torchpic.data.cells import Floats, Positions
 from torchpic.data.io.plink import CALLS, Packed
 from torchpic.data.io.progress import progress
+from torchpic.data.io.stored import MatrixFile
+
+
+class Readable(Protocol):
+    """The columns of a ``Matrix`` that are in its file."""
+
+    @property
+    def file(self) -> MatrixFile: ...
+
+    @property
+    def places(self) -> Positions: ...
+
+    @property
+    def is_packed(self) -> bool: ...
+
+    def read(self, columns: slice | Positions) -> NDArray[Any]: ...
+
+    def packed(self, columns: slice) -> Packed: ...
+
+    def within(self, columns: slice) -> Self: ...
 
 
 class Imputed(Stored):
-    """Columns that are held in memory, and then some of a file's.
+    """Columns that are held in memory, and then those of a file.
 
     Args:
-        stored: The positions of those among the columns that ``read`` has.
-        read: Returns some columns, as new floats with NaN for the gaps.
-        packed: Returns a range of them undecoded, if they are genotypes.
-        source: What the progress bar calls the file.
         fills: What each column's gaps take, held ones included. By default, or if NaN, its mean.
     """
 
-    def __init__(
-        self,
-        held: Floats,
-        stored: range,
-        read: Callable[[slice | Positions], NDArray[Any]],
-        packed: Callable[[slice], Packed] | None,
-        source: str,
-        fills: Floats | None = None,
-    ) -> None:
-        self.in_memory, self.is_counted = held.shape[1], packed is not None
-        self._stored, self._read, self._packed, self._source = stored, read, packed, source
+    def __init__(self, held: Floats, stored: Readable, fills: Floats | None = None) -> None:
+        self.in_memory, self.is_counted, self._stored = held.shape[1], stored.is_packed, stored
         self._fills = (
-            np.full(self.in_memory + len(stored), np.nan) if fills is None else fills.copy()
+            np.full(self.in_memory + len(stored.places), np.nan) if fills is None else fills.copy()
         )
         self._held = self._filled(np.array(held), slice(0, self.in_memory))
         self._passes, self._bar = 0, None
@@ -48,13 +54,12 @@ class Imputed(Stored):
         return len(self._held), len(self._fills)
 
     def within(self, span: slice) -> "Imputed":
-        stored = self._stored[self._among_stored(span)]
-        readers = self._read, self._packed, self._source
-        return Imputed(self._held[:, span], stored, *readers, self._fills[span])
+        stored = self._stored.within(self._among_stored(span))
+        return Imputed(self._held[:, span], stored, self._fills[span])
 
     def block(self, start: int, stop: int) -> Tensor:
         span = slice(start, min(stop, self.shape[1]))
-        values = self._read(self._begin_reading(span))
+        values = self._stored.read(self._begin_reading(span))
         values = self._filled(values, slice(max(start, self.in_memory), span.stop))
         if start < self.in_memory:
             values = np.concatenate([self._held[:, span], values], axis=1)
@@ -65,11 +70,11 @@ class Imputed(Stored):
         if start < self.in_memory:
             return self.block(start, stop).sub_(fills)
         span = self._begin_reading(slice(start, stop))
-        if self._packed is not None:
+        if self.is_counted:
             centred = np.nan_to_num(CALLS[:, None] - fills.float().numpy())
-            return torch.from_numpy(self._packed(span).expanded(centred))
+            return torch.from_numpy(self._stored.packed(span).expanded(centred))
         # A gap takes the very number that is subtracted, so it need not be looked for.
-        values = torch.from_numpy(self._read(span))
+        values = torch.from_numpy(self._stored.read(span))
         return values.sub_(fills.to(values.dtype)).nan_to_num_(0.0)
 
     def fills(self) -> Tensor:
@@ -79,7 +84,7 @@ class Imputed(Stored):
         positions = columns.numpy(force=True)
         is_held = positions < self.in_memory
         others = positions[~is_held]
-        stored = self._filled(self._read(others - self.in_memory + self._stored.start), others)
+        stored = self._filled(self._stored.read(others - self.in_memory), others)
         if not is_held.any():
             return torch.from_numpy(stored)
         values = np.empty((len(stored), len(positions)), order="F")
@@ -87,9 +92,8 @@ class Imputed(Stored):
         return torch.from_numpy(values)
 
     def sums_by_value(self, span: slice, weights: Tensor) -> tuple[Tensor, Tensor]:
-        assert self._packed is not None
         with_ones = np.column_stack([*weights.numpy(force=True), np.ones(self.shape[0])]).T
-        *sums, counts = self._packed(self._begin_reading(span)).sums(with_ones)
+        *sums, counts = self._stored.packed(self._begin_reading(span)).sums(with_ones)
         calls, is_call = np.nan_to_num(CALLS), ~np.isnan(CALLS)
         self._learn_fills(span, calls @ counts / (is_call @ counts).clip(1), np.dtype(np.float32))
         values = np.where(is_call[:, None], calls[:, None], self._fills[span])
@@ -100,16 +104,16 @@ class Imputed(Stored):
 
     def _begin_reading(self, span: slice) -> slice:
         """Show the progress, and return the range's stored columns as ``read`` numbers them."""
-        some = self._stored[self._among_stored(span)]
-        if some and some[0] == self._stored[0] and os.environ.get("RANK", "0") == "0":
+        some, width = self._among_stored(span), len(self._stored.places)
+        if some.start == 0 < some.stop and os.environ.get("RANK", "0") == "0":
             self._passes += 1
-            what = f"Reading {self._source}, pass {self._passes}"
-            self._bar = progress(what, len(self._stored), "column")
-        if some and (bar := self._bar) is not None:
-            bar.update(max(0, some.stop - self._stored.start - bar.n))
-            if some.stop == self._stored.stop:
+            what = f"Reading {self._stored.file.source}, pass {self._passes}"
+            self._bar = progress(what, width, "column")
+        if (bar := self._bar) is not None:
+            bar.update(max(0, some.stop - bar.n))
+            if some.stop == width:
                 bar.close()
-        return slice(some.start, some.stop)
+        return some
 
     def _filled(self, values: NDArray[Any], columns: slice | Positions) -> NDArray[Any]:
         length, width = values.shape

@@ -1,7 +1,7 @@
 """``open_matrix``: a matrix that stays in its file, and is read a few columns at a time."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -272,6 +272,25 @@ class Matrix(OnDisk):
             values[np.isin(values, np.array(self.missing, dtype=values.dtype))] = np.nan
         return values
 
+    @cached_property
+    def is_packed(self) -> bool:
+        """Whether the stored columns are a run of a .bed's variants, as they lie there."""
+        is_run = isinstance(as_slice(self.places), slice)
+        return isinstance(self.file, BedFile) and is_run and not self.swapped.any()
+
+    def packed(self, columns: slice) -> Packed:
+        """Return some of those undecoded."""
+        assert isinstance(self.file, BedFile)
+        first = int(self.places[0])
+        return self.file.packed(slice(first + columns.start, first + columns.stop), self.rows)
+
+    def within(self, columns: slice) -> Self:
+        """Keep a range of the stored columns, for a reader that will want no others."""
+        some = self._with_stored(np.arange(len(self.places))[columns])
+        if not len(places := some.places):
+            return some
+        return replace(some, file=self.file.within(range(places.min(), places.max() + 1)))
+
     def as_features(self, held: Floats | None = None, fills: Floats | None = None) -> Features:
         """Return the numbers to fit.
 
@@ -284,7 +303,7 @@ class Matrix(OnDisk):
         source, table = self.file.source, self.table
         text = f"{source} was read where it lies, and any gaps took their column's training mean."
         return Features(
-            Imputed(held, range(len(self.places)), self.read, self._packed, source, fills),
+            Imputed(held, self, fills),
             tuple(self.names),
             True,
             references_of(table),
@@ -302,16 +321,6 @@ class Matrix(OnDisk):
         texts = repr([self.file.digest, part, self.names, self.missing]).encode()
         arrays = (array.tobytes() for array in (hashed, rows, self.places, self.swapped))
         return hashlib.sha256(b"".join([texts, *arrays])).hexdigest()
-
-    @property
-    def _packed(self) -> Callable[[slice], Packed] | None:
-        """Reads a range of variants undecoded, if they are as they lie in the file."""
-        file, run = self.file, as_slice(self.places)
-        if not isinstance(file, BedFile) or not isinstance(run, slice) or self.swapped.any():
-            return None
-        return lambda span: file.packed(
-            slice(run.start + span.start, run.start + span.stop), self.rows
-        )
 
     @cached_property
     def _name_index(self) -> NameIndex:

@@ -28,6 +28,8 @@ _NAME_KEYS = ("feature_names", "columns", "var_names", "genes", "names", "featur
 _ID_KEYS = ("ids", "id", "sample_ids", "samples", "obs_names", "row_ids")
 # Reading a file more often than this for each pass is worth a warning.
 _SLOW_FROM = 4
+# A file that lies by columns needs so much less of a slab.
+_NARROWER = 16
 
 
 def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> ArrayFile:
@@ -56,7 +58,7 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
             id_column = next((name for name in _ID_KEYS if name in annotations), None)
             ids = None if id_column is None else as_texts(annotations[id_column])
             described = {"ids": ids, "id_column": id_column}
-        width = _slab_width(file[key], shape, features_in_rows, source, notes)
+        chunk, width = _slabs(file[key], shape, features_in_rows, source, notes)
     return ArrayFile(
         path=path,
         shape=(shape[0], shape[1]),
@@ -65,6 +67,7 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
         notes=notes,
         key=key,
         is_turned=features_in_rows,
+        chunk=chunk,
         slab_width=width,
         **described,
     )
@@ -145,16 +148,22 @@ def _shape(array: Any) -> tuple[int, ...]:
     return tuple(getattr(array, "shape", None) or ())
 
 
-def _slab_width(
+def _slabs(
     array: Any, shape: tuple[int, ...], is_turned: bool, source: str, notes: Notes
-) -> int:
-    """Return how many columns to read together: whole chunks, and about ``SLAB`` numbers."""
-    cells = array["data"].shape[0] if sparse_layout(array) else shape[0] * shape[1]
+) -> tuple[int, int]:
+    """Return how many columns the file stores together, and how many to read together."""
+    layout, chunks = sparse_layout(array), getattr(array, "chunks", None)
+    cells = array["data"].shape[0] if layout else shape[0] * shape[1]
     width = max(1, stored.SLAB * shape[1] // max(1, cells))
-    chunks = getattr(array, "chunks", None)
-    chunk = shape[1] if sparse_layout(array) == "csr" else chunks[not is_turned] if chunks else 1
+    if chunks or layout:
+        chunk = chunks[not is_turned] if chunks else shape[1] if layout == "csr" else 1
+    elif is_turned == (isinstance(array, np.ndarray) and array.flags.f_contiguous):
+        # Each row is apart from the next, but a part of it can be read alone.
+        return 1, width
+    else:
+        chunk = 1
     if chunk <= 2 * width:
-        return max(chunk, width - width % chunk)
+        return chunk, max(chunk, width // _NARROWER // chunk * chunk)
     if (times := -(-chunk // width)) > _SLOW_FROM:
         text = (
             f"{source} is stored by subjects, so each pass over its columns reads it {times:,} "
@@ -162,7 +171,7 @@ def _slab_width(
             f"{width:,} features."
         )
         notes.warn("stored_by_rows", text, times=times)
-    return width
+    return chunk, width
 
 
 def _choose_part(parts: list[str], key: str, source: str) -> str:

@@ -154,15 +154,18 @@ def _lines(bed: Path, suffix: str, what: str) -> Texts:
         )
         raise MissingFileError("missing_file", text, path=str(path))
     lines = decoded_lines(b"".join(unpacked_blocks(path)), path.name)
-    records = [line.split()[:6] for line in lines]
+    # An id may hold spaces if tabs part the fields. R writes quotes around each.
+    cut = (line.strip().split("\t" if line.count("\t") >= 5 else None) for line in lines)
+    records = [[field.strip(' "') for field in fields if field] for fields in cut]
     for number, fields in enumerate(records, 1):
-        if 0 < len(fields) < 6:
+        # Some programs add phenotypes to a .fam.
+        if 0 < len(fields) < 6 or (len(fields) > 6 and suffix == ".bim"):
             text = (
                 f"Line {number} of {path.name!r} has {counted(len(fields), 'field')}, but needs "
                 "six, between spaces or tabs. Write it with plink --make-bed."
             )
             raise InputError("damaged_file", text, path=str(path), row=number)
-    return np.array([fields for fields in records if fields], dtype=object).reshape(-1, 6)
+    return np.array([fields[:6] for fields in records if fields], dtype=object).reshape(-1, 6)
 
 
 def _variant_names(variants: Texts) -> list[str]:

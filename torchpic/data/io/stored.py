@@ -1,12 +1,15 @@
 """Matrices in files, of which only the columns that are asked for are read."""
 
+import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +60,10 @@ class MatrixFile:
         """Return new floats, with NaN for gaps. A slice says that the next columns will follow."""
         raise NotImplementedError
 
+    def within(self, columns: range) -> Self:
+        """Return the same file, for a reader of these columns alone."""
+        return self
+
     @cached_property
     def digest(self) -> str:
         """A checksum of the file's content, or of a folder's."""
@@ -87,22 +94,35 @@ class ArrayFile(MatrixFile):
     Attributes:
         key: The array's name in the file.
         is_turned: Whether the file has the features in rows.
-        slab_width: How many columns are read together.
+        chunk: How many columns the file stores together.
+        slab_width: How many are read together.
     """
 
     key: str
     is_turned: bool = False
+    chunk: int
     slab_width: int
-    _slab: tuple[int, Any] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._wanted = range(self.shape[1])
+        self._slab: tuple[int, Any] | None = None
+
+    def within(self, columns: range) -> Self:
+        part, share = copy.copy(self), len(columns) / self.shape[1]
+        chunk = self.chunk if self.chunk <= self.slab_width < self.shape[1] else 1
+        part._wanted, part._slab = range(columns.start // chunk * chunk, columns.stop), None
+        part.slab_width = math.ceil(self.slab_width * share / chunk) * chunk
+        return part
 
     def read(self, columns: slice | Positions, rows: Positions | None = None) -> NDArray[Any]:
         if isinstance(columns, slice):
             parts = [*self._from_slabs(columns)]
-        elif self.slab_width >= self.shape[1]:
-            parts = [self._slab_at(0)[:, columns]]
+        elif self.slab_width >= len(self._wanted):
+            parts = [self._slab_at(self._wanted.start)[:, columns - self._wanted.start]]
         else:
             distinct, places = np.unique(columns, return_inverse=True)
-            parts = [self._load(as_slice(distinct.tolist()))[:, places]]
+            parts = [self._load(as_slice(distinct))[:, places]]
         parts = [part if isinstance(part, np.ndarray) else part.toarray() for part in parts]
         parts = [part if rows is None else part[rows] for part in parts]
         # R's NA is a signalling NaN, of which a cast would warn.
@@ -111,18 +131,22 @@ class ArrayFile(MatrixFile):
 
     def _from_slabs(self, columns: slice) -> Iterator[Any]:
         step = self.slab_width
-        for first in range(columns.start - columns.start % step, columns.stop, step):
-            yield self._slab_at(first)[:, max(columns.start - first, 0) : columns.stop - first]
+        start = columns.start - (columns.start - self._wanted.start) % step
+        for first in range(start, columns.stop, step):
+            part = self._slab_at(first)[:, max(columns.start - first, 0) : columns.stop - first]
+            # A view would keep its slab in memory while the next is read.
+            part = part if columns.stop <= first + step else copy.copy(part)
+            yield part
 
     def _slab_at(self, first: int) -> Any:
         # Another thread may be reading ahead, so the attribute is read only once.
         if (slab := self._slab) is None or slab[0] != first:
             slab = self._slab = None
-            span = slice(first, min(first + self.slab_width, self.shape[1]))
+            span = slice(first, min(first + self.slab_width, self._wanted.stop))
             slab = self._slab = first, self._load(span)
         return slab[1]
 
-    def _load(self, columns: slice | Sequence[int] | Positions) -> Any:
+    def _load(self, columns: slice | Positions) -> Any:
         """Read rising columns, into an array or a sparse one."""
         with self._reading():
             with open_arrays(self.path) as file:
@@ -134,14 +158,22 @@ class ArrayFile(MatrixFile):
                 if not isinstance(stored, np.ndarray):
                     dense = getattr(stored, "oindex", stored)
                     return dense[columns, :].T if self.is_turned else dense[:, columns]
-                if stored.flags.f_contiguous != self.is_turned:
-                    return np.array((stored.T if self.is_turned else stored)[:, columns])
-            sweeps = spans(0, self.shape[0], max(1, _SWEEP // self.shape[1]))
-            return np.concatenate([self._mapped(some, columns) for some in sweeps])
+                is_by_columns, kind = stored.flags.f_contiguous != self.is_turned, stored.dtype
+            return self._mapped(np.arange(self.shape[1])[columns], is_by_columns, kind)
 
-    def _mapped(self, rows: slice, columns: Any) -> NDArray[Any]:
-        with open_arrays(self.path) as file:
-            return np.array((file[self.key].T if self.is_turned else file[self.key])[rows, columns])
+    def _mapped(self, columns: Positions, is_by_columns: bool, kind: np.dtype[Any]) -> Any:
+        """Copy columns of a .npy, and map it anew for each sweep, so that its pages are let go."""
+        (length, width), every = self.shape, slice(None)
+        found = np.empty((length, len(columns)), kind, order="F" if is_by_columns else "C")
+        sweeps = [(rows, every) for rows in spans(0, length, max(1, _SWEEP // width))]
+        if is_by_columns:
+            cuts = np.flatnonzero(np.diff(columns // max(1, _SWEEP // length))) + 1
+            sweeps = [(every, slice(*ends)) for ends in pairwise([0, *cuts, len(columns)])]
+        for rows, some in sweeps:
+            with open_arrays(self.path) as file:
+                stored = file[self.key].T if self.is_turned else file[self.key]
+                found[rows, some] = stored[rows, as_slice(columns[some])]
+        return found
 
 
 def sparse_layout(stored: Any) -> str | None:
