@@ -54,6 +54,7 @@ def test_fit_and_predict_give_what_one_frame_does_and_never_load_it(table, monke
     np.testing.assert_allclose(
         pd.read_csv("out.csv").log_hazard, expected.predict(x[400:]), atol=1e-5
     )
+    assert pd.read_csv("run/hazard_ratios.csv", index_col="feature").alleles["rs3"] == "A/G"
     assert pd.read_csv("run/stand_ins.csv").candidate.tolist() == ["rs3"]
     assert len(pd.read_csv("run/out_of_fold.csv")) == 400
 

@@ -45,11 +45,13 @@ def write_run(
         folds = (_of_fit(Findings(result=result)) for result in model.results)
         _write_stacked(folder, dict(enumerate(folds)), {"cause": "fold"})
     else:
-        _write_stacked(folder, {found.cause: _of_fit(found) for found in findings}, {})
+        _write_stacked(
+            folder, {found.cause: _with_alleles(_of_fit(found), found) for found in findings}, {}
+        )
         for number, found in enumerate(findings, 1):
             opening = "" if found.cause is None else f"cause_{number}_"
             found.notes += _write_ranking(found.result, folder / f"{opening}associations.rnk")
-    each = {found.cause: _of_findings(found, ids) for found in findings}
+    each = {found.cause: _with_alleles(_of_findings(found, ids), found) for found in findings}
     _write_stacked(folder, each, {"id": ids.name or "id"})
     write_json(run_summary(model, findings, notes), folder / "summary.json")
     text = full_text(model, findings, notes)
@@ -80,6 +82,16 @@ def _write_ranking(result: PICResult, path: Path) -> list[Note]:
         except InputError as error:
             notes.append(note_of(error).after(f"There is no {path.name}. "))
     return notes
+
+
+def _with_alleles(named: _Tables, found: Findings) -> _Tables:
+    """Follow each variant's name with its counted allele and its other one, as in A/G."""
+    encoder = found.result.encoder
+    for name, table in named:
+        if encoder is not None and encoder.alleles and "feature" in table:
+            place = [*table].index("feature") + 1
+            table.insert(place, "alleles", table["feature"].map(encoder.alleles))
+        yield name, table
 
 
 def _of_fit(found: Findings) -> _Tables:
