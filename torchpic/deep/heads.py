@@ -63,7 +63,7 @@ class DenseHead:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a ``state_dict``."""
         self.weight.data.copy_(state["weight"])
-        self.scale = state["scale"].cpu()
+        self.scale = state["scale"]
         self._optimizer.load_state_dict(deepcopy(state["optimizer"]))
 
     def _scaled(self, features: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpic.checks.policy import doubts
 from torchpic.deep.batches import Rows
 from torchpic.deep.fitted import Fitted
+from torchpic.deep.runtime import placed
 from torchpic.deep.subjects import SubjectReader
 from torchpic.inference.fold_tests import FoldTest, combined, fold_test
 from torchpic.inference.folds import Folds
@@ -104,12 +105,15 @@ def assess_folds(
     )
 
 
-def assess_mean(models: Sequence[Fitted], others: SubjectReader) -> dict[str, float]:
+def assess_mean(
+    models: Sequence[Fitted], others: SubjectReader, device: torch.device | None
+) -> dict[str, float]:
     """Return the mean predictor's C-index on other subjects, with its 95% interval."""
     risks = []
     for fitted in models:
         aligned = replace(others, dataset=fitted.layout.align(others.dataset, None))
-        x, outcomes = fitted.embed_subjects(aligned)
+        with placed(fitted.extractor.backbone, device):
+            x, outcomes = fitted.embed_subjects(aligned)
         risks.append(fitted.selection.predictor.predict(x).cpu().numpy())
     c_index, error = concordance_and_error(np.mean(risks, axis=0), outcomes)
     reach = normal_quantile(0.95) * error

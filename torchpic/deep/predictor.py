@@ -38,7 +38,7 @@ def steadied(
     values = values if outcomes.rows is None else values[outcomes.rows]
     standard = (values - result.center) * inverse_scale(result.scale)
     held_out = result.predictor.coef_std
-    coef = held_out.clone() if trained is None else (held_out + trained.cpu() * result.scale) / 2
+    coef = held_out.clone() if trained is None else (held_out + trained * result.scale) / 2
     least = min(_LEAST_CARRIERS, _SHARE_OF_CARRIERS * result.n)
     is_dead = _carriers(standard[:, :units], outcomes) < least
     is_dead[[unit for unit in result.used if unit < units]] = False

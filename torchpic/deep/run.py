@@ -18,7 +18,7 @@ from torchpic.deep.options import (
     refuse_terms_of_units,
     terms_for_table,
 )
-from torchpic.deep.runtime import copy_weights
+from torchpic.deep.runtime import copy_weights, on_host
 from torchpic.deep.selection import Selector
 from torchpic.deep.subjects import SubjectReader, changed_columns
 from torchpic.deep.training import Logs, Training
@@ -163,7 +163,7 @@ class Run:
         training = None if self.training is None else self.training.state_dict()
         digests, solver = self._digests, None
         if self.selection is not None:
-            solver = self.selection.state_dict()
+            solver = on_host(self.selection.state_dict())
         elif self._resumed is not None:
             digests, solver = self._resumed.digests | digests, self._resumed.selection
         return Progress(self._deciding, digests, self.steps_per_epoch, training, solver)

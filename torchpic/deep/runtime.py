@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 import torch.distributed as dist
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import nn
 
 _Item = TypeVar("_Item")
@@ -49,6 +50,25 @@ def evaluating(network: nn.Module) -> Iterator[None]:
     finally:
         for layer, training in modes:
             layer.training = training
+
+
+@contextmanager
+def placed(network: nn.Module | None, device: torch.device | None) -> Iterator[None]:
+    """Move a network that a Trainer has left on the CPU to a device, for a block."""
+    if network is None or device is None:
+        yield
+        return
+    network.to(device)
+    try:
+        yield
+    finally:
+        network.cpu()
+
+
+def on_host(state: _Item) -> _Item:
+    """Return nested state with its tensors on the CPU, wherever ``map_location`` has put them."""
+    moved: _Item = apply_to_collection(state, torch.Tensor, torch.Tensor.cpu)
+    return moved
 
 
 def trainable(network: nn.Module | None) -> list[torch.Tensor]:

@@ -27,7 +27,7 @@ from torchpic.deep.extractor import Extractor, reference_weight
 from torchpic.deep.fitted import Fitted
 from torchpic.deep.migration import SEALED_SINCE, VERSION, State, migrated_module, version_of
 from torchpic.deep.run import Progress
-from torchpic.deep.runtime import copy_weights
+from torchpic.deep.runtime import copy_weights, on_host
 from torchpic.messages import InputError
 from torchpic.results.result import PICResult
 from torchpic.results.saving import check_container, content_digest, plain
@@ -101,7 +101,7 @@ def read_module(
     Args:
         cast: Whether to give the backbone the precision that it had.
     """
-    state = migrated_module(state)
+    state = migrated_module(on_host(state))
     saved = state["fitted"]
     if backbone is not None:
         history.restore_history(backbone, state["trained_on"])
@@ -166,7 +166,8 @@ def read_progress(checkpoint: State) -> Progress | None:
         # A subclass may leave weights out, such as a frozen backbone's.
         if any(then.get(part, digest) != digest for part, digest in now.items()):
             raise _damaged(None)
-    return None if (run := migration.migrated_run(checkpoint)) is None else Progress(**run)
+    run = migration.migrated_run(checkpoint)
+    return None if run is None else Progress(**on_host(run))
 
 
 def replaced_arguments(source: Any, weights_only: bool | None) -> State:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpic.deep.predictor import steadied
@@ -88,3 +89,10 @@ class Selector(Fitting):
         if self._why_void:
             result = result.without_guarantee(self._why_void)
         return [replace(result, notes=(*self.notes, *result.notes), **self.facts)]
+
+
+def on_gpu_of(device: torch.device, options: FitOptions) -> FitOptions:
+    """Have a selection run on a network's GPU, unless the options name a device."""
+    if options["device"] is None and device.type == "cuda":
+        return options | {"device": str(device)}
+    return options

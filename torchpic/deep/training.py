@@ -96,7 +96,7 @@ class Training:
                 f"{option('model.risk_sets', 'auto')}.",
             )
         # Starting ranks resets the global generator, from which lazy layers draw their weights.
-        with seeded(_seed_of(self.backbone)):
+        with seeded(_seed_of(self.backbone), reference_weight(self.backbone).device):
             extractor.prepare(subjects, rows, trained=True)
         self.roster = subjects.roster.take(np.concatenate([rows, inner])).packed()
         history.remember_since(history.snapshot(self.backbone), [self.roster])

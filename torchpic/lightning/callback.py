@@ -17,16 +17,16 @@ from torch.utils.data import Dataset
 
 from torchpic.deep import history, saving
 from torchpic.deep.exposure import Exposure
-from torchpic.deep.extractor import unit_names
+from torchpic.deep.extractor import reference_weight, unit_names
 from torchpic.deep.guarding import check_repeats, check_units
 from torchpic.deep.options import refuse_terms_of_units
 from torchpic.deep.own_batches import Embed
 from torchpic.deep.own_features import HeldOutFeatures, as_loader, embed_each, subject_of_rows
-from torchpic.deep.runtime import ALONE, Ranks, trainable
-from torchpic.deep.selection import Selector
+from torchpic.deep.runtime import ALONE, Ranks, on_host, trainable
+from torchpic.deep.selection import Selector, on_gpu_of
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike, Features, check_features
-from torchpic.lightning.loops import rewrite_latest_checkpoints
+from torchpic.lightning.loops import after_stage, drop_actions, rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, Note, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
@@ -140,6 +140,7 @@ class PICSelection(EitherCallback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Begin a fit with no result."""
+        after_stage(trainer, partial(self._select_if_due, trainer, pl_module, stage))
         if stage == "fit":
             self._forget()
             self._result, self._is_due = None, True
@@ -186,15 +187,15 @@ class PICSelection(EitherCallback):
         self._is_training = False
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
-        is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
-        if self._is_due or (is_stale and stage == "fit"):
-            self._select(trainer, pl_module, Ranks.of(trainer))
+        """Select again if ``on_fit_end`` has replaced the weights, and hand the result over."""
+        drop_actions(trainer)
+        self._select_if_due(trainer, pl_module, stage)
         if os.getpid() != self._home and trainer.is_global_zero and self._result is not None:
             self._result.save(self._handover)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         """Leave the weights marked with whom they have seen."""
+        drop_actions(trainer)
         if self._before is not None:
             history.remember_since(self._before, self._training.rosters())
         self._is_due = self._is_training = False
@@ -210,6 +211,12 @@ class PICSelection(EitherCallback):
 
     # Selecting
 
+    def _select_if_due(self, trainer: Any, module: nn.Module, stage: str) -> None:
+        """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
+        is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
+        if self._is_due or (is_stale and stage == "fit"):
+            self._select(trainer, module, Ranks.of(trainer))
+
     def _select(self, trainer: Any, module: nn.Module, ranks: Ranks) -> PICResult:
         embedded = self._embedded(trainer, module, ranks)
         if len(set(ranks.gather(embedded.outcomes.digest()))) > 1:
@@ -218,7 +225,9 @@ class PICSelection(EitherCallback):
                 "The ranks hold out different subjects. Give every rank the whole held-out "
                 "dataset, and seed any random split.",
             )
-        result = self._selector(embedded).run().results(is_last=True)[0]
+        result = (
+            self._selector(embedded, reference_weight(module).device).run().results(is_last=True)[0]
+        )
         if ranks.count > 1:  # Running statistics differ by rank, and the first one's are saved.
             result = PICResult.from_state_dict(ranks.gather(result.state_dict())[0])
         self._result, self._selected_on, self._is_due = result, history.snapshot(module), False
@@ -227,9 +236,9 @@ class PICSelection(EitherCallback):
             warn(note)
         return result
 
-    def _selector(self, embedded: HeldOutFeatures) -> Selector:
-        features, outcomes, options = self._named(embedded), embedded.outcomes, self._options
-        names = features.names
+    def _selector(self, embedded: HeldOutFeatures, device: torch.device) -> Selector:
+        features, outcomes = self._named(embedded), embedded.outcomes
+        names, options = features.names, on_gpu_of(device, self._options)
         selector = Selector(embedded.features, names, outcomes, options, units=len(names))
         if why := self._why_void(embedded):
             remedy = "Hold out subjects that neither training nor validation uses."
@@ -284,7 +293,8 @@ class PICSelection(EitherCallback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the result. If the checkpoint has none, the present one is of other weights."""
-        saved, had_one = state_dict["result"], self._result is not None or self._handover.exists()
+        saved = on_host(state_dict["result"])
+        had_one = self._result is not None or self._handover.exists()
         self._is_due = saved is None and (self._is_due or had_one)
         self._result, self._selected_on = saved and PICResult.from_state_dict(saved), None
         self._handover.unlink(missing_ok=True)

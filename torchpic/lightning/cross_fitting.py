@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 from torch.utils.data import Subset
 from tqdm import tqdm
@@ -17,7 +18,7 @@ from torchpic.deep.ensemble import CrossFit
 from torchpic.deep.external import warn_of_overlap
 from torchpic.deep.history import seen_in, trained_on
 from torchpic.deep.out_of_fold import assess_folds, assess_mean, score_fold, too_small_to_test
-from torchpic.deep.runtime import derived_seed, seeded
+from torchpic.deep.runtime import derived_seed, placed, seeded
 from torchpic.deep.subjects import SubjectReader
 from torchpic.files import PathLike
 from torchpic.inference.folds import FoldRows, Folds
@@ -26,6 +27,7 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import label_text, to_array
 from torchpic.lightning.datamodule import SurvivalDataModule
 from torchpic.lightning.finished_folds import FOLD, finished_folds
+from torchpic.lightning.loops import device_after
 from torchpic.lightning.module import PICCoxModule
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
@@ -95,7 +97,7 @@ def cross_fit(
     # Reading them all first refuses another run's folder before any training.
     saved = [finished.read(FOLD, number) for number in range(len(modules))]
 
-    scored, warned = [], set[str]()
+    scored, warned, device = [], set[str](), None
     hidden = None if progress is None else not progress
     for number, split in enumerate(tqdm(folds.splits, "Folds", leave=False, disable=hidden)):
         module, options = modules[number], modules[number].fit_options
@@ -104,17 +106,20 @@ def cross_fit(
             if saved[number] is not None:
                 result, saved[number] = PICResult.from_state_dict(saved[number]), None
                 module = modules[number] = PICCoxModule.from_result(result, module.backbone)
-            elif _fit(module, train, trainer, number) and resume_dir is not None:
-                finished.clear_scratch(FOLD)
-                finished.write(FOLD, number, module.result.state_dict())
+            else:
+                is_writer, device = _fit(module, train, trainer, number)
+                if is_writer and resume_dir is not None:
+                    finished.clear_scratch(FOLD)
+                    finished.write(FOLD, number, module.result.state_dict())
             assessed = SubjectReader.from_loader(test.train_dataloader(), options["seed"])
-            scored.append(score_fold(module.fitted, assessed, split.test, options))
+            with placed(module.backbone, device):
+                scored.append(score_fold(module.fitted, assessed, split.test, options))
 
     findings, fitted = assess_folds(scored, outcomes, notes), [m.fitted for m in modules]
     if data.val_data is not None:
         others = SubjectReader.from_loader(data.val_dataloader(), seed)
         with _once(warned):
-            findings.held_out = assess_mean(fitted, others)
+            findings.held_out = assess_mean(fitted, others, device)
         if findings.seem_to_include(others.outcomes):
             warn_of_overlap("The data for assessment")
     encoder = subjects.dataset.encoder if isinstance(subjects.dataset, ArrayDataset) else None
@@ -229,13 +234,15 @@ def _parted(data: SurvivalDataModule, dataset: Any, split: FoldRows) -> list[Sur
     return [train, test]
 
 
-def _fit(module: PICCoxModule, data: SurvivalDataModule, given: _Trainer, number: int) -> bool:
-    """Fit a fold's module, and return whether this process is the one that writes."""
+def _fit(
+    module: PICCoxModule, data: SurvivalDataModule, given: _Trainer, number: int
+) -> tuple[bool, torch.device | None]:
+    """Fit a fold's module. Return whether this process writes, and where it may embed."""
     with lightning_quiet():
         trainer = given(number) if callable(given) else _trainer(given or {})
         with interruptible(trainer):
             trainer.fit(module, datamodule=data)
-    return bool(trainer.is_global_zero)
+    return bool(trainer.is_global_zero), device_after(trainer)
 
 
 def _trainer(given: Mapping[str, Any]) -> Any:

@@ -10,6 +10,9 @@ no public hook can do these things:
 - Let an epoch have more steps than the loader has batches. ``dataloader_iter`` and returning -1
   from ``on_train_batch_start`` can only shorten one, and manual optimisation rules out the
   Trainer's gradient clipping and accumulation.
+
+It also wraps ``_run_stage``. If a fit takes no step, the first hook that follows the loading of its
+checkpoint comes only when the module has been moved off its device.
 """
 
 import copy
@@ -84,6 +87,30 @@ class Loops(ExitStack):
     def _set(self, name: str, value: Any) -> None:
         self.callback(setattr, self._trainer, name, getattr(self._trainer, name))
         setattr(self._trainer, name, value)
+
+
+def after_stage(trainer: Any, action: Callable[[], None]) -> None:
+    """Act once the Trainer's loops have run, while the module is still on its device."""
+    run_stage = trainer._run_stage
+
+    def run_and_act() -> Any:
+        results = run_stage()
+        action()
+        return results
+
+    trainer._run_stage = run_and_act
+
+
+def drop_actions(trainer: Any) -> None:
+    """Undo every ``after_stage``."""
+    vars(trainer).pop("_run_stage", None)
+
+
+def device_after(trainer: Any) -> torch.device | None:
+    """Return the Trainer's device, if this process may go on using it after a fit."""
+    # A process that has used CUDA can fork no more ranks.
+    forks = getattr(trainer.strategy.launcher, "is_interactive_compatible", False)
+    return None if forks else trainer.strategy.root_device
 
 
 def _loaders_of(source: Any) -> Any:

@@ -22,7 +22,14 @@ from torchpic.deep.fitted import Fitted, warn_unless_converged
 from torchpic.deep.options import ModuleOptions, check_stages
 from torchpic.deep.run import Progress, Run
 from torchpic.deep.runtime import trainable
-from torchpic.lightning.loops import Loops, Uncast, rewrite_latest_checkpoints
+from torchpic.deep.selection import on_gpu_of
+from torchpic.lightning.loops import (
+    Loops,
+    Uncast,
+    after_stage,
+    drop_actions,
+    rewrite_latest_checkpoints,
+)
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
 from torchpic.metrics.pairs import concordance
@@ -213,13 +220,13 @@ class PICCoxModule(EitherModule):
         for layer, training in [] if self.training else self._modes:
             layer.training = training
         self._fitted, self._why_unfitted = None, _NOT_FITTED
-        options = self.fit_options
-        if options["device"] is None and trainer.strategy.root_device.type == "cuda":
-            options = options | {"device": str(trainer.strategy.root_device)}
+        options = on_gpu_of(trainer.strategy.root_device, self.fit_options)
         epochs = self._epochs if self.trained_weights() else 0
         self._run = run = Run(self.backbone, subjects, epochs, self.training_options, options)
         run.extractor.precision = trainer.precision_plugin.forward_context
         loops.count_steps(run.steps_per_epoch)
+        after_stage(trainer, self._finish)  # A Trainer that takes no step calls no on_train_end.
+        loops.callback(drop_actions, trainer)
         if self._assessor is not None:
             # Which columns a linear model needs is known only once it has selected.
             self._assessor.align(run.extractor.layout, [] if self.backbone is None else None)
@@ -308,8 +315,7 @@ class PICCoxModule(EitherModule):
             rewrite_latest_checkpoints(self.trainer)
 
     def on_fit_end(self) -> None:
-        """Leave a result even if the Trainer took no step, and the module ready to predict."""
-        self._finish()
+        """Leave the module ready to predict."""
         self._modes = [(layer, layer.training) for layer in self.modules()]
         self.eval()
 
