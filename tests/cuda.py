@@ -24,7 +24,7 @@ CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 _DISGUISE = torch.device("cpu", 0)
 
 # What raises on CUDA under Trainer(deterministic=True), on some torch from 2.8 up.
-NOT_DETERMINISTIC = ("median.dim", "nanmedian.dim", "kthvalue", "histc", "bincount", "put")
+_NOT_DETERMINISTIC = ("median.dim", "nanmedian.dim", "kthvalue", "histc", "bincount", "put")
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "_int_mm"}
 # The host waits for these, since it needs a value or the size of the result.
 _READ_BACK = {
@@ -78,7 +78,8 @@ class FakeCuda:
         ends_there = reads_device if device is None else device == _DISGUISE
         if generator is not None and (generator._cdata in self._generators) != ends_there:
             raise RuntimeError(f"The generator of {operator} is on another device")
-        if not (reads_device or ends_there):
+        is_sent = any(isinstance(value, torch.device) and value == _DISGUISE for value in args)
+        if not (reads_device or ends_there or is_sent):
             return operator(*args, **kwargs)
         about = _about(operator)
         if about.is_composite:
@@ -313,7 +314,7 @@ def _check_devices(about, args, tensors):
 
 def _check_support(about, args, kwargs):
     """Refuse what the CPU has a kernel for, and CUDA has not."""
-    if about.full_name.startswith(NOT_DETERMINISTIC):
+    if about.full_name.startswith(_NOT_DETERMINISTIC):
         raise RuntimeError(f"CUDA has no deterministic {about.full_name}")
     if about.name == "_int_mm":
         (rows, inner), columns = args[0].shape, args[1].shape[1]
@@ -418,7 +419,10 @@ def _patch_torch(gpu, patch):
 
     def load_to(file, map_location=None, **how):
         if _disguised(map_location) is not _DISGUISE:
-            return load(file, "cpu" if callable(map_location) else map_location, **how)
+            if callable(map_location):  # Lightning's keep every tensor on the host, or none.
+                stays = map_location(torch.UntypedStorage(), str(CUDA)) is not None
+                map_location = "cpu" if stays else None
+            return load(file, map_location, **how)
         return tree_map_only(torch.Tensor, torch.Tensor.cuda, load(file, "cpu", **how))
 
     patch.setattr(torch, "Generator", Generator)

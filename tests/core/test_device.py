@@ -1,124 +1,156 @@
-"""What can be shown about the GPU path without a GPU, and tests that wait for one."""
-
-import dataclasses
-import functools
+"""Fits on the stand-in for CUDA against the CPU's, and tests that wait for a real GPU."""
 
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchpic
-from benchmarks import measure
+from benchmarks import noise
 from tests import oracles
-from torchpic.core import likelihood
-from torchpic.core.penalties import Penalty
-from torchpic.core.risksets import RiskSets
+from tests.against_cpu import assert_close_on_host, drawing_as_on_cuda
+from tests.cuda import FakeCuda
+from torchpic.core import nulls
 from torchpic.core.solver import Solver
-from torchpic.data import simulate
-from torchpic.fitting.verdicts import judge
+from torchpic.data import open_matrix, simulate
+from torchpic.fitting import memory
+from torchpic.fitting.memory import Plan
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-ROW = np.arange(80)
-OPTIONS = [
-    {},
-    {"null": "pivotal", "refine": True},
-    {"null": "gaussian", "penalty": "mcp"},
-    {"null": "bonferroni"},
-    {"strata": ROW % 2, "ties": "efron"},
-    {"unpenalized": [0], "weight": 1 + ROW % 3},
-    {"unpenalized": [0], "weight": 1 + ROW % 3, "strata": ROW % 2},
-    {"weight": 1 + ROW % 3, "strata": ROW % 2, "null": "multiplier"},
-    {"subject": ROW // 2, "strata": ROW % 2, "unpenalized": [0], "ties": "efron"},
-]
+ROW, COLUMN = np.arange(80), np.arange(12)
+ADJUSTED = {"unpenalized": [0], "weight": 1 + ROW % 3, "strata": ROW % 2}
+TERMS = {"smooth": [1, 2], "interactions": [1, 2, 3], "gene_sets": {"set": [4, 5, 6]}}
+OPTIONS = {
+    **{f"{null} null": {"null": null} for null in nulls.NULLS},
+    **{sampler: {"sampler": sampler, "early_stop": True} for sampler in ("shifts", "product")},
+    "strata": {"strata": ROW % 2, "ties": "efron", "penalty": "mcp"},
+    "late entry": {"entry": ROW % 2 * 1e-9, "penalty": "lasso"},
+    "adjusted multiplier": ADJUSTED | {"null": "multiplier"},
+    "adjusted riskset": ADJUSTED | {"null": "riskset"},
+    "families": {"subject": ROW // 2, "unpenalized": [0], "ties": "efron", "refine": True},
+    "refined": {"refine": True},
+    "fdr": ADJUSTED | {"fdr": 0.2},
+    "unpenalised": {"lam": 0},
+    "groups": {"groups": COLUMN // 2, "refine": True},
+    "blocks": {"blocks": COLUMN // 6, "predictor": True},
+    "terms": TERMS | {"fdr": 0.2, "predictor": True},
+    "adjusted terms": TERMS | ADJUSTED | {"blocks": COLUMN // 6},
+}
 
 
-def batch(shape, count, p=12):
-    data = simulate(80, 7000 if shape == "streamed" else p, 2, n_outcomes=count)
-    x = np.stack([data.x] * count) if shape == "stack" else data.x
-    subset = np.arange(count)[:, None] % 3 <= ROW if shape == "subsets" else None
-    return x, data.event, data.time, subset
+def batch(shape, copies=1):
+    """Return two problems with true features and one with none, some times over."""
+    data = simulate(80, 7000 if shape == "streamed" else 12, 2, n_outcomes=3)
+    data.time[2] = np.random.default_rng(0).exponential(size=80)
+    event, time = (np.tile(part, (copies, 1)) for part in (data.event, data.time))
+    subset = np.tile([0, 1, 9], copies)[:, None] <= ROW
+    if shape == "cohorts":
+        parts = [data.x] * len(time), event, time
+        return [[whole[rows] for whole, rows in zip(part, subset, strict=True)] for part in parts]
+    x = np.stack([data.x] * len(time)) if shape == "stack" else data.x
+    return x, event, time, subset if shape == "subsets" else None
 
 
-def repeated(shape, copies):
-    x, *each = batch(shape, 3)
-    each = [None if one is None else np.tile(one, (copies, 1)) for one in each]
-    return np.tile(x, (copies, 1, 1)) if shape == "stack" else x, *each
+def compared(*arguments, **options):
+    """Fit a batch on both devices, and return the stand-in and its fits, which must be the same."""
+    options = {"n_draws": 39} | options
+    with drawing_as_on_cuda():
+        on_cpu = torchpic.fit_batch(*arguments, **options)
+    with FakeCuda() as gpu:
+        on_gpu = torchpic.fit_batch(*arguments, device="cuda", **options)
+    assert gpu.counts["kernels"] > 100
+    assert_close_on_host(on_gpu, on_cpu)
+    return gpu, on_gpu
 
 
-every_shape = pytest.mark.parametrize("shape", ["shared", "streamed", "stack", "subsets"])
+@pytest.mark.parametrize("case", OPTIONS)
+def test_every_option_gives_the_cpus_fit(case):
+    _, fits = compared(*batch("subsets"), **OPTIONS[case])
+    assert fits[0].selected
 
 
-# What raises on CUDA under Trainer(deterministic=True), on some torch from 2.8 up.
-NOT_DETERMINISTIC = ("median.dim", "nanmedian.dim", "kthvalue", "histc", "bincount", "put")
+@pytest.mark.parametrize("shape", ["shared", "streamed", "stack", "cohorts"])
+@pytest.mark.parametrize("covariates", [None, [0]])
+def test_every_shape_gives_the_cpus_fit(shape, covariates):
+    _, fits = compared(*batch(shape), unpenalized=covariates, predictor=shape == "streamed")
+    assert any(fit.confirmed for fit in fits)
 
 
-class RejectMeta(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        out = function(*args, **(kwargs or {}))
-        for tensor in tree_leaves((args, kwargs, out)):
-            assert not getattr(tensor, "is_meta", False), f"{function} forgot its device"
-        assert not function.__name__.startswith(NOT_DETERMINISTIC), f"CUDA may refuse {function}"
-        return out
+@pytest.mark.parametrize("covariates", [None, [0]])
+@pytest.mark.parametrize("where", ["on the host", "on disk"])
+def test_a_matrix_that_stays_off_the_device_gives_the_cpus_fit(
+    where, covariates, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(memory, "Plan", lambda *plan: Plan(False, False, *plan[2:]))
+    data = simulate(80, 7000, 2, n_outcomes=2)
+    np.save(tmp_path / "x.npy", data.x)
+    x = data.x if where == "on the host" else open_matrix(tmp_path / "x.npy")
+    subset = np.array([[0], [9]]) <= ROW
+    gpu, fits = compared(x, data.event, data.time, subset, unpenalized=covariates)
+    assert fits[0].selected
+    assert gpu.counts["uploaded_bytes"] > 2 * data.x.size * 4
+    assert bool(gpu.counts["overlapped_uploads"]) == (where == "on disk")
 
 
-class CountSyncs(TorchDispatchMode):
-    SYNCING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "_linalg_check_errors")
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.__name__
-        by_mask = name.startswith(("index.", "index_put")) and any(
-            getattr(index, "dtype", None) == torch.bool for index in args[1]
-        )
-        self.count += by_mask or any(word in name for word in self.SYNCING)
-        return function(*args, **(kwargs or {}))
+@pytest.mark.parametrize("options", [{}, {"groups": np.arange(520) // 2}], ids=["plain", "groups"])
+def test_the_matrix_units_give_the_cpus_fit(options):
+    data = simulate(80, 520, 2, n_outcomes=2)
+    gpu, fits = compared(data.x, data.event, data.time, n_draws=199, **options)
+    assert gpu.flops[torch.bfloat16] >= 2 * 199 * 80 * 520
+    assert fits[0].gate_p_value is not None
 
 
-class CountTransfers(TorchFunctionMode):
-    def __init__(self, counter):
-        super().__init__()
-        self.counter = counter
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.counter.count += function.__name__ in ("tolist", "cpu", "numpy")
-        return function(*args, **(kwargs or {}))
+def test_pools_of_subjects_give_the_cpus_fit():
+    data = simulate(1500, 8, 2, censoring=0.9, n_outcomes=2)
+    _, fits = compared(data.x, data.event, data.time, unpenalized=[0], strata=np.arange(1500) % 2)
+    assert fits[0].selected
 
 
-@every_shape
-@pytest.mark.parametrize("options", OPTIONS, ids=lambda options: "-".join(options))
-def test_every_allocation_names_its_device(shape, options):
-    arguments = batch(shape, 3)
-    with torch.device("meta"), RejectMeta():
-        results = torchpic.fit_batch(*arguments, n_draws=39, **options)
-    assert any(result.selected for result in results)
+def test_the_gate_shuts_as_on_the_cpu():
+    group = "A batch with longer follow-up and wider features"
+    studies = noise.draw_group(group, np.random.default_rng(0))
+    _, fits = compared(**{name: each[:20] for name, each in studies.items()}, check_data=False)
+    assert "censoring_gate" in {note.code for fit in fits for note in fit.notes}
 
 
-def test_the_loss_and_predictions_name_their_devices_and_the_check_can_fail():
-    data = simulate(80, 12, 2)
-    scores = torch.zeros(80, requires_grad=True)
-    with torch.device("meta"), RejectMeta():
-        torchpic.SqrtCoxLoss("efron")(scores, data.event, data.time // 1, ROW % 2).backward()
-        torchpic.fit(data.x, data.event, data.time, n_draws=39).predict_survival(data.x, [1.0])
-        with pytest.raises(AssertionError, match="forgot its device"):
-            torch.zeros(1)
-        with pytest.raises(AssertionError, match="CUDA may refuse"):
-            scores.nanmedian(dim=0)
+@pytest.mark.filterwarnings("ignore::torchpic.PICWarning")
+def test_a_feature_whose_carriers_die_first_is_refitted_as_on_the_cpu():
+    x, event, time, _ = batch("shared")
+    x[:, 5], event[2] = time[2] < np.quantile(time[2], 0.2), True
+    _, (fit,) = compared(x, event[2:], time[2:], vouch=["*"])
+    assert fit.is_firth
+    assert fit.verdicts[0].carriers == 16
 
 
-@every_shape
+@pytest.mark.parametrize(
+    ("shape", "options"), [("shared", ADJUSTED), ("stack", {}), ("subsets", {"null": "gaussian"})]
+)
+def test_kernels_and_transfers_follow_steps_and_not_problems(shape, options, monkeypatch):
+    in_steps, step = [], Solver.step
+
+    def counted_step(solver):
+        before = gpu.counts["downloads"]
+        step(solver)
+        in_steps.append(gpu.counts["downloads"] - before)
+
+    monkeypatch.setattr(Solver, "step", counted_step)
+    counts = []
+    for copies in (1, 5):
+        with FakeCuda() as gpu:
+            torchpic.fit_batch(*batch(shape, copies), n_draws=39, device="cuda", **options)
+        counts.append(np.array([gpu.counts["kernels"], gpu.counts["transfers"]]))
+    assert (counts[1] <= 1.15 * counts[0]).all()
+    # Two a round of the subproblem, and those of the step's own decisions.
+    assert 1 <= max(in_steps[:13]) <= 20
+
+
+@pytest.mark.parametrize("shape", ["shared", "streamed", "stack", "subsets"])
 def test_deterministic_mode_changes_nothing(shape):
     # It also fills fresh memory with NaN, and so finds whatever is read before it is written.
-    usual = torchpic.fit_batch(*batch(shape, 3), n_draws=39, **OPTIONS[6])
+    usual = torchpic.fit_batch(*batch(shape), n_draws=39, **ADJUSTED)
     torch.use_deterministic_algorithms(True)
     try:
-        strict = torchpic.fit_batch(*batch(shape, 3), n_draws=39, **OPTIONS[6])
+        strict = torchpic.fit_batch(*batch(shape), n_draws=39, **ADJUSTED)
     finally:
         torch.use_deterministic_algorithms(False)
     for pair in zip(strict, usual, strict=True):
@@ -126,78 +158,13 @@ def test_deterministic_mode_changes_nothing(shape):
 
 
 def test_work_meant_for_an_apple_gpu_is_done_on_the_cpu():
-    x, event, time, _ = batch("shared", 1)
+    x, event, time, _ = batch("shared")
     fits = (torchpic.fit(x, event[0], time[0], device=device) for device in ("mps", "cpu"))
     oracles.assert_same_fit(*fits)
 
 
-@pytest.mark.parametrize("parts", [(), ("strata", "weight", "entry")])
-def test_kernels_hold_no_cpu_operand(parts):
-    with FakeTensorMode():
-        values = torch.empty(3, 20, dtype=torch.float64, device="meta")
-        design = {name: values.long() if name == "strata" else values for name in parts}
-        risk = RiskSets.build(values > 0, values, efron=True, **design)
-        at = dataclasses.replace(likelihood.evaluate(risk, values), bands=2)
-        columns = values.unsqueeze(1).repeat(1, 4, 1)
-        outputs = [
-            likelihood.hessian(risk, at, columns),
-            likelihood.hessian_product(risk, at, columns),
-            Penalty.named("scad").shrunk(values, 0.5, 0.1),
-        ]
-    assert [tuple(one.shape) for one in outputs] == [(3, 4, 4), (3, 4, 20), (3, 20)]
-    assert all(one.device.type == "meta" for one in outputs)
-
-
-@every_shape
-@pytest.mark.parametrize(
-    "options", [OPTIONS[0], OPTIONS[2], OPTIONS[6]], ids=["plain", "gaussian", "design"]
-)
-def test_host_syncs_grow_with_neither_problems_nor_draws(shape, options, monkeypatch):
-    def syncs(copies, n_draws):
-        counter, in_steps, in_verdicts, step = CountSyncs(), [], [], Solver.step
-
-        def counted_step(solver):
-            before = counter.count
-            step(solver)
-            in_steps.append(counter.count - before)
-
-        def counted_judge(*arguments):
-            before = counter.count
-            found = judge(*arguments)
-            in_verdicts.append(counter.count - before)
-            return found
-
-        with monkeypatch.context() as patch, counter, CountTransfers(counter):
-            patch.setattr("torchpic.fitting.stepping.judge", counted_judge)
-            patch.setattr(Solver, "step", counted_step)
-            # It is given arrays that are on the host already.
-            patch.setattr("torchpic.checks.repeats.find_repeats", lambda *_: None)
-            torchpic.fit_batch(*repeated(shape, copies), n_draws=n_draws, **options)
-        # Two a round of the subproblem, and those of the step's own decisions.
-        assert 1 <= max(in_steps[:13]) <= 20
-        return counter.count - sum(in_steps) - sum(in_verdicts), sum(in_verdicts)
-
-    few, many = syncs(1, 39), syncs(5, 200)
-    assert many[0] <= few[0] <= 70
-    # The refit's steps depend on the selection, and so on the draws.
-    assert 0 < many[1] <= syncs(1, 200)[1]
-
-
-@pytest.mark.parametrize(
-    "options", [OPTIONS[0], OPTIONS[4], OPTIONS[6]], ids=["plain", "strata", "design"]
-)
-def test_operations_follow_chunks_and_steps_and_not_problems(options):
-    few, many = (
-        measure.operations(
-            functools.partial(torchpic.fit_batch, *repeated("shared", copies), **options)
-        )
-        for copies in (1, 30)
-    )
-    assert many <= 1.15 * few
-
-
 def test_an_absent_device_is_refused():
-    x, event, time, _ = batch("shared", 1)
+    x, event, time, _ = batch("shared")
     with pytest.raises(ValueError, match=r"device is 'cuda:99', but torch .* finds \d+ CUDA"):
         torchpic.fit_batch(x, event, time, device="cuda:99")
     with pytest.raises(ValueError, match="device is 'gpu'"):
@@ -205,10 +172,10 @@ def test_an_absent_device_is_refused():
 
 
 @needs_cuda
-@every_shape
-@pytest.mark.parametrize("options", OPTIONS, ids=lambda options: "-".join(options))
-def test_cuda_agrees_with_the_cpu(shape, options):
-    arguments = batch(shape, 3)
+@pytest.mark.parametrize("shape", ["shared", "stack", "subsets"])
+@pytest.mark.parametrize("case", [case for case in OPTIONS if case != "unpenalised"])
+def test_cuda_agrees_with_the_cpu(shape, case):
+    arguments, options = batch(shape), OPTIONS[case]
     on_gpu = torchpic.fit_batch(*arguments, device="cuda", **options)
     on_cpu = torchpic.fit_batch(*arguments, **options)
     at_level = torchpic.fit_batch(*arguments, lam=[one.lam for one in on_gpu], **options)
@@ -228,3 +195,10 @@ def test_cuda_streams_what_it_cannot_hold():
     streamed = torchpic.fit(*arguments, device="cuda", memory_gb=0.06)
     assert torch.cuda.max_memory_allocated() - before < data.x.size * 4
     oracles.assert_same_fit(streamed, torchpic.fit(*arguments, device="cuda"))
+
+
+class RejectMeta(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **(kwargs or {}))
+        assert not getattr(out, "is_meta", False), f"{function} forgot its device"
+        return out

@@ -10,7 +10,6 @@ import torch
 
 import torchpic
 from tests import oracles
-from tests.core.test_device import RejectMeta
 from torchpic.core import directions, posterior
 from torchpic.core.design import HeldDesign
 from torchpic.data import simulate
@@ -116,14 +115,13 @@ def test_it_beats_the_selection_where_many_features_matter_and_matches_it_where_
 
 
 @pytest.mark.parametrize("shape", ["shared", "stack", "subsets", "streamed"])
-def test_a_batch_gives_each_single_predictor_and_names_its_devices(shape):
+def test_a_batch_gives_each_single_predictor(shape):
     data = simulate(80, 7000 if shape == "streamed" else 12, 2, n_outcomes=3)
     data.time[2] = np.random.default_rng(0).exponential(size=80)
     subset = np.arange(80) >= np.array([[0], [9], [20]]) * (shape in ("subsets", "streamed"))
     x = np.stack([data.x] * 3) if shape == "stack" else data.x
     options = {"predictor": True, "n_draws": 39, "unpenalized": [0], "check_data": False}
-    with torch.device("meta"), RejectMeta():
-        results = torchpic.fit_batch(x, data.event, data.time, subset, **options)
+    results = torchpic.fit_batch(x, data.event, data.time, subset, **options)
     for result, rows, event, time in zip(results, subset, data.event, data.time, strict=True):
         single = torchpic.fit(data.x[rows], event[rows], time[rows], **options).predictor
         torch.testing.assert_close(

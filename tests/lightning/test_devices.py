@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchpic
-from tests.core.test_device import NOT_DETERMINISTIC
 from tests.lightning.helpers import assert_same, cohort, network, trainer
 from torchpic.core import backend
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
@@ -35,7 +34,6 @@ class OnGPU(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
-        assert not function.__name__.startswith(NOT_DETERMINISTIC), f"CUDA may refuse {function}"
         tensors = [one for one in tree_leaves((args, kwargs)) if isinstance(one, torch.Tensor)]
         there = [isinstance(one, OnGPU) for one in tensors if one.ndim or isinstance(one, OnGPU)]
         if not function.__name__.startswith(("copy_", "index")):
@@ -83,9 +81,8 @@ def test_the_stand_in_refuses_what_the_device_would(gpu):
         for attempt in (lambda: TIME.to(GPU), lambda: X.to(GPU).double()):
             with pytest.raises(TypeError, match="no float64"):
                 attempt()
-        for attempt in (lambda: X.to(GPU) + X, lambda: X.median(dim=0)):
-            with pytest.raises(AssertionError):
-                attempt()
+        with pytest.raises(AssertionError, match="mixes devices"):
+            X.to(GPU) + X
 
 
 def mlp():
