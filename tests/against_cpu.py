@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from tests.cuda import CUDA, CudaTensor
-from torchpic.core import backend, nulls, samplers
+from torchpic.core import backend, nulls, products, samplers
 
 # These say where and how a fit was found, or how its file was read.
 _MAY_DIFFER = ("device", "steps", "kkt", "encoding")
@@ -44,6 +44,7 @@ def drawing_as_on_cuda():
         for module, (usual, replacement) in itertools.product(modules, replacements.items()):
             if vars(module).get(usual.__name__) is usual:
                 patch.setattr(module, usual.__name__, replacement)
+        patch.setattr(products, "_SMALLEST_ON_CPU", products._SMALLEST_ON_GPU)
         yield
 
 

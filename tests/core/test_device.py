@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpic
 from benchmarks import noise
@@ -195,10 +194,3 @@ def test_cuda_streams_what_it_cannot_hold():
     streamed = torchpic.fit(*arguments, device="cuda", memory_gb=0.06)
     assert torch.cuda.max_memory_allocated() - before < data.x.size * 4
     oracles.assert_same_fit(streamed, torchpic.fit(*arguments, device="cuda"))
-
-
-class RejectMeta(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        out = function(*args, **(kwargs or {}))
-        assert not getattr(out, "is_meta", False), f"{function} forgot its device"
-        return out

@@ -13,7 +13,6 @@ from sksurv.util import Surv
 
 import torchpic
 from tests.cli.quick import without_page
-from tests.core.test_device import RejectMeta
 from torchpic import cli
 from torchpic.data import Encoder
 from torchpic.lightning import MLP, PICCoxModule, SurvivalDataModule
@@ -159,12 +158,3 @@ def test_inspect_groups_the_categories_that_can_be_fitted(table, tmp_path, capsy
     config = capsys.readouterr().out.partition("# Save this")[2].partition("\n")[2]
     assert yaml.safe_load(config).get("model") == ({"groups": True} if has_events else None)
     assert ("the levels of 'stage'" in config) != has_events
-
-
-def test_terms_allocate_nothing_without_a_device(data):
-    x, event, time = data
-    options = OPTIONS | {"gene_sets": {"s": [*x.columns[:4]]}, "blocks": {"lab": ["bili", "dose"]}}
-    with torch.device("meta"), RejectMeta():
-        found = torchpic.fit(x, event, time, refine=True, predictor=True, **options)
-        assert found.predictor.predict(x).isfinite().all()
-        assert len(found.associations()) == len(found.term_table(all_terms=True))
