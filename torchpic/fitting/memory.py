@@ -103,9 +103,9 @@ def plan_memory(
     null_bytes = 32 * min(min(draws, 2048) * n, max(n, 1 << 23)) + 4 * min(draws, 2048) * min(
         p, 1024
     )
-    # The checks are over before the null begins.
-    tested = min(n * p, cells_under_test(device)) * options["check_data"]
-    null_bytes = max(null_bytes, _BYTES_A_TESTED_CELL * tested)
+    # The checks, and the copies that find each problem's limits, are over before the null begins.
+    tested = _BYTES_A_TESTED_CELL * min(n * p, cells_under_test(device)) * options["check_data"]
+    null_bytes = max(null_bytes, tested, 16 * min(n * p, 8 * cells_under_test(device)) * own_rows)
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
     # Bytes that a block needs once, that it needs for each problem, and that all results take.
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))

@@ -232,6 +232,8 @@ def _cells(result: PICResult, encoder: Encoder, gaps: dict[str, int]) -> Cells:
         sources = encoder.sources(result.names[at] for at in term.features)
         cells["imputed"][term.name] = max(gaps.get(source, 0) for source in sources)
         cells["same_as"][term.name] = "; ".join(name for name, kept in repeats if kept == term.name)
+    if encoder.alleles:
+        cells["alleles"] = {term.name: encoder.alleles.get(term.name) for term in result.terms}
     return cells
 
 
