@@ -136,12 +136,10 @@ def _ratios(risk: RiskSets, columns: Tensor, refits: Refits, inside: Tensor) -> 
     if risk.log_weight is not None or risk.subject is not None:
         # A term's score, net of the other columns, is that of these combinations of them all.
         front = (~dropped).argsort(dim=-1, stable=True)[:, : int(dropped.sum(dim=-1).amax())]
-        net = (torch.diag_embed(dropped.double()) - whole.information @ inverse) * dropped[
-            ..., None
-        ]
-        net = net.take_along_dim(front.unsqueeze(-1), 1).unbind(dim=1)
+        net = torch.diag_embed(dropped.double()) - whole.information @ inverse
+        net = (net * dropped.unsqueeze(-1)).take_along_dim(front.unsqueeze(-1), 1)
         theirs, where = risk.select(problem), (problem, place)
         at = evaluated(theirs, log_hazards(without.point, where))
-        made = torch.stack([log_hazards(loadings, where) for loadings in net], dim=1)
+        made = torch.stack([log_hazards(loadings, where) for loadings in net.unbind(1)], dim=1)
         found /= design_effects.of_a_term(theirs, at, made)
     return ratios.index_put_((problem, place), found.where(without.is_done, torch.nan))
