@@ -98,6 +98,12 @@ def test_associations_keep_their_ties_and_their_significant_counts(both_ways):
     np.testing.assert_allclose(fast.p_value, plain.p_value, rtol=0.1)
 
 
+def test_a_block_of_constant_columns_has_no_contenders(both_ways):
+    x = features("normal") * (np.arange(P) >= 600)
+    plain, fast = both_ways(lambda: torchpic.null_statistics(x, n_draws=199))
+    np.testing.assert_allclose(fast, plain, rtol=3e-6)
+
+
 def test_the_margin_holds_where_all_roundings_go_one_way(both_ways):
     # The first column's entries round to ±1, so the units score it 0 and prefer the second.
     step, columns = 2.0**-8, torch.zeros(1, 64, 512)

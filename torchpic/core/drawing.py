@@ -44,8 +44,7 @@ class Sampler:
         observed: The cell that is the observed data, if any is.
         columns: The most columns to score at a time.
         spreads: Where scores are studentised, makes their ``SpreadScorer`` as ``scorer`` does.
-        copies_columns: Whether a scorer copies shared columns for each problem.
-        mapped_rows: How many further rows of a block's width it makes for each problem.
+        mapped_rows: How many rows of a block's width a scorer makes for each problem.
     """
 
     blocks: "RandomBlocks"
@@ -54,7 +53,6 @@ class Sampler:
     observed: int | None = None
     columns: int = COLUMNS_AT_ONCE
     spreads: Callable[[slice, Tensor], SpreadScorer] | None = None
-    copies_columns: bool = False
     mapped_rows: int = 0
 
 
@@ -144,7 +142,7 @@ def _largest(
     (groups, width), size = design.columns.scale.shape, max(map(design.size, problems))
     spans = penalty.spans(width, columns_at_once(size, sampler.columns))
     step, count = max(span.stop - span.start for span in spans), cells.stop - cells.start
-    made = size * (groups > 1 or sampler.copies_columns) + sampler.mapped_rows
+    made = size * (groups > 1) + sampler.mapped_rows
     each = count * max(step, sampler.held) + made * step
     chunks = running.split(max(1, backend.chunk_elements(running.device) // each))
     positions = running.new_tensor(problems)

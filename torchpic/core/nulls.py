@@ -76,7 +76,8 @@ def draw(
     if isinstance(design, SplitDesign):
         # Each rank scores its own columns, with the same random numbers.
         draws = partial(draws, join=design.split.ranks.largest)
-        design, penalty = design.part, penalty.within(design.split.span)
+        penalty = penalty.within(design.split.span)
+        design = design.part
     if kind in NULLS_OF_X_ALONE:
         of_x_alone = samplers.pivotal if kind == "pivotal" else partial(samplers.gaussian, size)
         return draws(of_x_alone(size, n_draws, generator), design, problems, penalty)

@@ -171,7 +171,8 @@ def measure(
 
     spreads = kept_exact = None
     if isinstance(scores, Flipped):
-        scores, spreads = scores.scores, of_each_problem(_lengths(scores.columns)).squeeze(1)
+        spreads = of_each_problem(_lengths(scores.columns)).squeeze(1)
+        scores = scores.scores
     product = scores if isinstance(scores, Product) and _suits_units(scores, width) else None
     if product is not None and notable is not None:
         kept_exact = notable(spreads) | product.are_discrete()

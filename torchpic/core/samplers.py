@@ -188,7 +188,7 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
 
         return scores
 
-    return Sampler(blocks, scorer, copies_columns=True)
+    return Sampler(blocks, scorer, mapped_rows=size)
 
 
 def riskset(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sampler:

@@ -62,7 +62,7 @@ def shifts(residuals: Tensor, n_cells: int, observed: int, generator: Generator)
 
         @functools.cache
         def for_matrices(groups: int) -> Tensor:
-            by_frequency = of_residuals.unflatten(0, (groups, -1)).transpose(1, 2)
+            by_frequency: Tensor = of_residuals.unflatten(0, (groups, -1)).transpose(1, 2)
             return by_frequency.reshape(groups * length, -1, rings)
 
         def scores(block: Tensor) -> Tensor:

@@ -80,8 +80,8 @@ class Spreads:
 
             return of_block
 
-        has_strata = self._strata is not None
-        return replace(scores, held=3 * scores.held, spreads=spreads, copies_columns=has_strata)
+        centred_rows = 0 if self._strata is None else self._strata.shape[1]
+        return replace(scores, held=3 * scores.held, spreads=spreads, mapped_rows=centred_rows)
 
     def _squares(self, values: Tensor, rows: Tensor, columns: Positions) -> Tensor:
         if self._strata is not None:
