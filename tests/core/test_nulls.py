@@ -107,7 +107,8 @@ def test_draws_depend_on_the_seed_and_the_problem_alone(null):
     torch.set_float32_matmul_precision("medium")
     try:
         with torch.autocast("cpu", dtype=torch.bfloat16):
-            tight = torchpic.null_statistics(*arguments, null=null, n_draws=50, memory_gb=0.009)
+            little = {"memory_gb": 0.009, "check_data": False}
+            tight = torchpic.null_statistics(*arguments, null=null, n_draws=50, **little)
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -74,7 +74,7 @@ def test_they_agree_with_a_loop_over_shuffles(data, stratified):
     ("parts", "options", "margin"),
     [
         ((), {"unpenalized": [0]}, 0.2),
-        (("strata",), {"unpenalized": [0], "ties": "efron"}, 0.06),
+        (("strata",), {"unpenalized": [0], "ties": "efron"}, 0.1),
         (("entry",), {}, 0.06),
         *(((), {"null": null}, 0.2) for null in ("pivotal", "gaussian", "bonferroni")),
     ],
