@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 CLINICAL, MUTATION, COPY_NUMBER, UNNAMED = "clinical", "mutation", "cna", "features"
+FUSION, AMPLIFICATION, DELETION = "fusion", "amplification", "deletion"
+# The data types whose columns are 0 but for carriers.
+ALTERATIONS = (MUTATION, COPY_NUMBER, FUSION)
 
 # The first that fits holds: data_mirna_expression.txt is microRNA.
 _IN_NAMES = {
@@ -13,6 +16,7 @@ _IN_NAMES = {
     for kind, words in {
         MUTATION: r"mutations?|muts?(?![a-z])|maf(?![a-z])",
         COPY_NUMBER: r"(?:log2|linear)?cn[av](?![a-z])|copy.?number|gistic",
+        FUSION: r"fusions?(?![a-z])|structural.?var|^(?:data_)?sv(?:\.|$)",
         "mirna": r"mi(?:cro)?.?rna",
         "methylation": r"methyl",
         "phosphoprotein": r"phospho",
@@ -54,10 +58,17 @@ def usual_blocks(given: Any, types: Mapping[str, str]) -> Any:
 def gene_of(column: str, kind: str) -> str:
     """Return a column's name in its file.
 
-    >>> gene_of("TP53:cna", "cna")
-    'TP53'
+    >>> gene_of("TP53:cna", "cna"), gene_of("MYC:amplification", "cna")
+    ('TP53', 'MYC')
     """
-    return column.removesuffix(f":{kind}")
+    name = column.removesuffix(f":{kind}")
+    return name.rpartition(":")[0] if alteration_of(column, kind) else name
+
+
+def alteration_of(column: str, kind: str) -> str | None:
+    """Return "amplification" or "deletion", if a column of copy number is an indicator of that."""
+    gene, _, last = column.removesuffix(f":{kind}").rpartition(":")
+    return last if gene and last in (AMPLIFICATION, DELETION) else None
 
 
 def told_apart(names: Mapping[str, Sequence[str]], clinical: Sequence[str]) -> dict[str, list[str]]:

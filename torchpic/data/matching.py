@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from torchpic.data.cells import NARROW, Positions, Texts, level_key
+from torchpic.data.cells import NARROW, Positions, Texts, level_key, mapped
 from torchpic.data.guards.ids import tcga_parts
 
 BY_BARCODE = "the part that their TCGA barcodes share"
@@ -82,7 +83,8 @@ def match_samples(samples: Texts, subjects: Texts) -> Match:
     """Match ids, and those that are left by their TCGA barcodes, at whatever depth each stops.
 
     A barcode takes the longest that it starts with, or else the first in order that starts with
-    it, which is a tumour before normal tissue and vial A before vial B.
+    it, which is a tumour before normal tissue and vial A before vial B. Failing those, it takes
+    another vial or aliquot of its sample, if nothing else has.
     """
     positions, loosened = match_ids(samples, subjects)
     left = {at: parts for at in np.flatnonzero(positions < 0) if (parts := tcga_parts(samples[at]))}
@@ -97,5 +99,30 @@ def match_samples(samples: Texts, subjects: Texts) -> Match:
     for at, parts in left.items():
         starts = (parts[:depth] for depth in range(len(parts), 0, -1))
         positions[at] = next((whole[s] for s in starts if s in whole), begun.get(parts, -1))
+    taken = {tcga_parts(subjects[at])[:2] for at in positions[positions >= 0]}
+    for at, parts in left.items():
+        if positions[at] < 0 and parts[:2] not in taken:
+            positions[at] = begun.get(parts[:2], -1)
     count = int((positions[[*left]] >= 0).sum())
     return Match(positions, loosened | ({BY_BARCODE: count} if count else {}))
+
+
+def merged_depths(ids: Texts, *, by_sample: bool) -> Texts:
+    """Replace each TCGA barcode by the first of those that start with it.
+
+    Args:
+        by_sample: Whether the vials and aliquots of a sample all take the first one's barcode too.
+
+    >>> ids = np.array(["TCGA-AB-0001", "TCGA-AB-0001-06", "TCGA-AB-0001-01"], dtype=object)
+    >>> merged_depths(ids, by_sample=False).tolist()
+    ['TCGA-AB-0001-01', 'TCGA-AB-0001-06', 'TCGA-AB-0001-01']
+    """
+    ordered = sorted((parts, text) for text in set(ids) if (parts := tcga_parts(text)))
+    merged = {text: text for _, text in ordered}
+    for (parts, text), (following, other) in reversed([*pairwise(ordered)]):
+        if following[: len(parts)] == parts:
+            merged[text] = merged[other]
+    first: dict[tuple[str, ...], str] = {}
+    for _, text in ordered if by_sample else ():
+        merged[text] = first.setdefault(tcga_parts(merged[text])[:2], merged[text])
+    return mapped(lambda text: merged.get(text, text), ids)

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from torchpic.data.data_types import CLINICAL, COPY_NUMBER, UNNAMED, data_types_in, gene_of
+from torchpic.data.data_types import (
+    CLINICAL,
+    COPY_NUMBER,
+    UNNAMED,
+    alteration_of,
+    data_types_in,
+    gene_of,
+)
 
 _ABBREVIATIONS = {
     "os": "overall survival",
@@ -90,7 +97,7 @@ class Naming:
         if (kind := self.types.get(column, CLINICAL)) in (CLINICAL, UNNAMED):
             return name
         shape = "" if column == name else ", curve"
-        return f"{gene_of(column, kind)} ({type_name(kind)}{shape})"
+        return f"{gene_of(column, kind)} ({alteration_of(column, kind) or type_name(kind)}{shape})"
 
     def terms(self, names: Iterable[str]) -> list[str]:
         """Name each of some features or terms."""

@@ -79,10 +79,15 @@ def by_pandas(folder, how="inner"):
     maf = table("mutations").query("Variant_Classification not in ('Silent', \"3'UTR\")")
     sequenced = (folder / "case_lists/cases_sequenced.txt").read_text().split("ids:")[1].split()
     mutated = pd.crosstab(maf["Tumor_Sample_Barcode"], maf["Hugo_Symbol"]).clip(upper=1)
+    calls = {
+        f"{gene}:{name}": copies == call
+        for gene, copies in matrix("cna").items()
+        for name, call in [("amplification", 2), ("deletion", -2)]
+    }
     matrices = [
         matrix("mrna_seq_v2_rsem").add_suffix(":expression"),
         mutated.reindex(sequenced, fill_value=0).add_suffix(":mutation"),
-        matrix("cna").add_suffix(":cna"),
+        pd.DataFrame(calls, dtype=float),
     ]
     samples = table("clinical_sample").query("SAMPLE_TYPE == 'Primary'")
     joined = table("clinical_patient").dropna(subset="OS_MONTHS").merge(samples, on="PATIENT_ID")

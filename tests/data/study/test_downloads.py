@@ -72,9 +72,10 @@ def test_tpm_comes_before_fpkm_and_counts(tmp_path):
     assert cells(small(tmp_path, files | {"data_mrna.txt": None}), "7157")["A"] == 3.25
 
 
-def test_the_age_at_the_last_contact_is_no_feature(tmp_path):
+@pytest.mark.parametrize("column", ["AGE_CURRENT", "CURRENT_AGE"])
+def test_the_age_at_the_last_contact_is_no_feature(tmp_path, column):
     rows = "".join(f"{name} DECEASED {at} 5{at} 6{at}\n" for at, name in enumerate("ABCD"))
-    table = "PATIENT_ID OS_STATUS OS_MONTHS AGE_AT_SEQ_REPORT AGE_CURRENT\n" + rows
+    table = f"PATIENT_ID OS_STATUS OS_MONTHS AGE_AT_SEQ_REPORT {column}\n" + rows
     cohort = small(tmp_path, {"data_clinical_patient.txt": table}, types=["clinical"])
     assert [*cohort.features] == ["AGE_AT_SEQ_REPORT"]
 
@@ -94,7 +95,7 @@ def test_values_that_batch_correction_left_below_zero_count_as_zero():
 
 def test_a_new_subject_needs_only_the_types_that_are_used(tmp_path):
     cohort = small(tmp_path, {"data_cna.txt": "Hugo_Symbol a b c\nAR 0 1 2\n"})
-    encoder = Encoder.fit(cohort.features, types=cohort.types)
+    encoder = Encoder.fit(cohort.features, Preparation(min_carriers=0), cohort.types)
     assert read_subjects(tmp_path, encoder).ids.tolist() == [*"ABC"]
     assert read_subjects(tmp_path, encoder, ["MYC"]).ids.tolist() == [*"ABCD"]
     assert read_subjects(tmp_path, encoder, ["MYC"], every_type=True).ids.tolist() == [*"ABC"]
@@ -112,10 +113,10 @@ def test_groups_of_thousands_show_a_decimal_comma(tmp_path):
 
 
 def test_a_plain_logarithm_is_not_for_copy_number(tmp_path):
-    cohort = small(tmp_path, {"data_cna.txt": "Hugo_Symbol a b c d\nAR 0 -1.5 2 -2\n"})
-    x = Encoder.fit(cohort.features, Preparation(transform="log"), cohort.types)
+    cohort = small(tmp_path, {"data_cna.txt": "Hugo_Symbol a b c d\nAR 0.1 -1.5 2 -2\n"})
+    x = Encoder.fit(cohort.features, Preparation(transform="log", min_carriers=0), cohort.types)
     x = x.transform(cohort.features)
-    assert (x["AR"].tolist(), x["TP53"][0]) == ([0, -1.5, 2, -2], np.log2(2.5))
+    assert (x["AR"].tolist(), x["TP53"][0]) == ([0.1, -1.5, 2, -2], np.log2(2.5))
 
 
 def test_a_rare_category_with_gaps_has_no_wild_cells():
@@ -166,12 +167,16 @@ def test_panels_bound_copy_number_too_and_spare_a_renamed_gene(tmp_path, is_long
         "data_gene_panel_l.txt": "stable_id:~L\ngene_list: TP53 KMT2D Myc\n",
     }
     cohort = small(tmp_path, files)
+    assert "unread_files" not in [told.code for told in cohort.notes]
     assert {name: [*cells(cohort, name).values()] for name in cohort.features if name != "AGE"} == {
         "MLL2:mutation": [1, 0, 1, 0],
         "MYC:mutation": [None, None, 0, 1],
-        "TP53": [0, -2, 0, 0],
-        "MYC:cna": [None, None, 2, 0],
-        "MLL2:cna": [-2, 0, 0, 2],
+        "TP53:amplification": [0, 0, 0, 0],
+        "TP53:deletion": [0, 1, 0, 0],
+        "MYC:amplification": [None, None, 1, 0],
+        "MYC:deletion": [None, None, 0, 0],
+        "MLL2:amplification": [0, 0, 0, 1],
+        "MLL2:deletion": [1, 0, 0, 0],
     }
 
 

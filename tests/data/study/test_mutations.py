@@ -37,7 +37,14 @@ def mutated(folder, files, **options):
 )
 def test_a_sequenced_sample_with_no_mutation_is_0_and_any_other_is_missing(tmp_path, told_by):
     cohort = mutated(tmp_path, told_by | {"data_cna.txt": "Hugo_Symbol a b c d\nAR 0 1 2 -1\n"})
-    assert [*cohort.features] == ["Entrez_Gene_Id:99", "KRAS", "TP53", "AR"]
+    assert [*cohort.features] == [
+        "Entrez_Gene_Id:99",
+        "KRAS",
+        "TERT",
+        "TP53",
+        "AR:amplification",
+        "AR:deletion",
+    ]
     assert cells(cohort, "TP53") == {"A": 1, "B": 0, "C": 0, "D": None}
     assert cells(cohort, "KRAS") == {"A": 0, "B": 1, "C": 0, "D": None}
 
@@ -159,4 +166,5 @@ def test_the_gdcs_file_for_each_sample(tmp_path, form):
 def test_long_copy_number(tmp_path, last, absent):
     long = f"Hugo_Symbol Sample_Id Value\nMYC a 2\nMYC b -1\nAR c -2\nAR a {last}\n"
     cohort = mutated(tmp_path, {"data_mutations.txt": None, "data_cna.txt": long})
-    assert cells(cohort, "MYC") == {"A": 2, "B": -1, "C": absent}
+    assert cells(cohort, "MYC:amplification") == {"A": 1, "B": 0, "C": absent}
+    assert cells(cohort, "AR:deletion") == {"A": 0, "B": absent, "C": 1}

@@ -60,7 +60,9 @@ def test_the_matrix_is_that_of_pandas_cell_for_cell(simulated, tmp_path, missing
     )
     np.testing.assert_array_equal(cohort.time, outcomes["OS_MONTHS"])
     np.testing.assert_array_equal(cohort.event, outcomes["OS_STATUS"] == "1:DECEASED")
-    assert cohort.types == {name: name.partition(":")[2] or "clinical" for name in features}
+    kinds = {"": "clinical", "amplification": "cna", "deletion": "cna"}
+    endings = {name: name.partition(":")[2] for name in features}
+    assert cohort.types == {name: kinds.get(ending, ending) for name, ending in endings.items()}
     assert len(cohort) + sum(map(len, losses(cohort).values())) == 80
 
 

@@ -1,7 +1,7 @@
 """Joining a features file to the main table by id."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.orient import label_columns, transposed
 from torchpic.data.guards.ids import id_candidates, patient_column, tcga_parts, tcga_patient
+from torchpic.data.io.names import words
 from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
 from torchpic.data.matching import BY_BARCODE, Match, match_ids, match_samples
@@ -81,6 +82,28 @@ def _link_columns(links: Table) -> list[int]:
     return list(range(len(links.names))) if len(links.names) <= 4 else id_candidates(links)
 
 
+def _unpooled(links: Table) -> Table:
+    """Read the GDC's "A, A" as the case A, and give each sample of "A-1, A-2" a row of its own."""
+    cells = {
+        at: [list(dict.fromkeys(cell.split(", "))) for cell in texts]
+        for at, texts in links.texts.items()
+        if any(", " in cell for cell in texts) and "id" in words(links.names[at])
+    }
+    if not cells:
+        return links
+    sizes = np.max([[*map(len, column)] for column in cells.values()], axis=0)
+    members = [(row, at) for row in np.flatnonzero(sizes > 1) for at in range(sizes[row])]
+    table = links.take(np.array([*range(len(links)), *(row for row, _ in members)]))
+    texts = {
+        at: np.array(
+            [*map(", ".join, column), *(column[row][k % len(column[row])] for row, k in members)],
+            dtype=object,
+        )
+        for at, column in cells.items()
+    }
+    return replace(table, texts=table.texts | texts)
+
+
 def check_one_patient_each(table: Table, samples: Texts, patients: Texts, patient_at: int) -> None:
     """Refuse a table that gives a sample to two patients."""
     patient_of: dict[str, str] = {}
@@ -95,7 +118,7 @@ def check_one_patient_each(table: Table, samples: Texts, patients: Texts, patien
 
 def linked_patients(ids: Texts, links: Table) -> Texts | None:
     """Return each id's patient, if these ids are the samples of the sample-to-patient file."""
-    columns = _link_columns(links)
+    columns = _link_columns(links := _unpooled(links))
     named = patient_column(links)
     matches = {at: match_ids(ids, links.text(at)) for at in columns}
     sample_at = max(matches, key=lambda at: (matches[at].matched, at == named), default=None)
@@ -215,7 +238,7 @@ def _match(samples: Texts, subjects: Texts, links: Table | None) -> tuple[Match,
     if links is None:
         return match_samples(samples, subjects), ""
     best, route = match_ids(samples, subjects), ""
-    columns = _link_columns(links)
+    columns = _link_columns(links := _unpooled(links))
     matches = {at: match_ids(samples, links.text(at)) for at in columns}
     if not any(match.matched for match in matches.values()):
         deepest = max(columns, key=lambda at: len(tcga_parts(links.text(at)[0])))

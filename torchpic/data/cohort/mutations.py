@@ -1,6 +1,5 @@
 """From a list of changes to a table with a row a sample and a column a gene."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,32 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Mask, Positions, Texts, level_key, mapped
+from torchpic.data.cells import Floats, Positions, Texts, level_key, mapped
+from torchpic.data.cohort.calls import counted_fusions, counted_mutations, named_rows
 from torchpic.data.cohort.tables import zero_matrix
+from torchpic.data.data_types import COPY_NUMBER, FUSION, MUTATION
 from torchpic.data.io import limits
-from torchpic.data.io.maf import CLASS, SAMPLE, STATUS, VALUE, Changes
+from torchpic.data.io.maf import VALUE, Changes
 from torchpic.data.io.numbers import read_numbers
 from torchpic.data.io.table import Table
-from torchpic.data.matching import match_samples
+from torchpic.data.matching import match_samples, merged_depths
+from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
-from torchpic.messages import InputError, counted, listed, nearest_hint, option
-from torchpic.options.checks import bad_option
+from torchpic.messages import InputError, counted, listed, option
 
-# The classes of the MAF specification, of Oncotator and of VEP, in lower case and letters only.
-_NON_SILENT = re.compile(
-    r"(?:missense|nonsense|nonstop)(?:mutation)?|(?:frameshift|inframe)(?:del|ins)?|splicesite\w*"
-    r"|translationstartsite|startcodon\w+|stopcodon\w+|denovostart(?:in|outof)frame"
-    r"|(?:missense|frameshift|spliceacceptor|splicedonor|proteinaltering)variant|stopgained"
-    r"|(?:start|stop)lost|inframe(?:insertion|deletion)|transcriptablation"
-)
-_SILENT = re.compile(
-    r"silent|igr|[35](?:utr|flank)|(?:linc)?rna|noncoding\w+|(?:synonymous|intron|spliceregion"
-    r"|[35]primeutr|(?:up|down)streamgene|intergenic|stopretained)(?:variant)?"
-)
-_OTHER_CLASSES = ("fusion", "targetedregion", "exon", "unknown", "na", "")
-_MANY_UNKNOWN = 0.05
-# cBioPortal does not load these either.
-_NO_MUTATION = ("wildtype", "none", "loh", "uncalled")
 # An exome has dozens of changes, so many samples with none are a sign of a file that ends early.
 _MANY_CHANGES = 20
 _MANY_WITHOUT = 0.2
@@ -42,12 +28,13 @@ _BEYOND_CHANCE = np.log(1e-4)
 
 @dataclass
 class Sequenced:
-    """Whom and what a MAF covers, as far as other files tell.
+    """Whom and what a list of changes covers, as far as other files tell.
 
     Attributes:
         samples: The samples that were sequenced; empty if no file lists them.
         source: What to call the list.
         is_given: Whether the user gave the list.
+        is_assumed: Whether the list is of another data type, or of all samples.
         panels: The genes of the samples that were sequenced on a known panel.
         unknown_panels: The samples of each panel in use whose genes no file lists.
         is_mixed: Whether the samples differ in their panels.
@@ -56,38 +43,51 @@ class Sequenced:
     samples: Sequence[str] = ()
     source: str = ""
     is_given: bool = False
+    is_assumed: bool = False
     panels: Mapping[str, frozenset[str]] = field(default_factory=dict)
     unknown_panels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_mixed: bool = False
 
 
-def mutation_table(
+def changes_table(
     changes: Changes,
     sequenced: Sequenced,
     classes: Sequence[str] | None,
     genes: Sequence[str] | None,
     notes: Notes,
 ) -> Table:
-    """Return 1 where a sequenced sample has a change of these classes in a gene, and else 0.
+    """Return a row for each sequenced sample: its copy numbers, or else 1 where a gene is altered.
 
     Args:
-        genes: The genes wanted, mutated or not. By default, those with a carrier.
+        classes: The classes of mutation that count.
+        genes: The genes wanted, altered or not. By default, those with a carrier.
     """
+    if changes.kind == COPY_NUMBER:
+        return _copy_number_table(changes, sequenced, notes)
+    if not sequenced.samples and not changes.sequenced:
+        # cBioPortal pools the aliquots of a sample.
+        merged = merged_depths(changes.samples, by_sample=changes.meta is not None)
+        changes = replace(changes, samples=merged)
     samples, rows = _samples(changes, sequenced, notes)
-    changes = _in_one_spelling(changes, genes or (), notes)
-    is_counted = _is_counted(changes, classes, notes) & _is_named(changes, notes)
+    changes, told = _in_one_spelling(changes, genes or (), notes), len(notes)
+    if changes.kind == FUSION:
+        is_counted = counted_fusions(changes, notes)
+    else:
+        is_counted = counted_mutations(changes, classes, notes)
     found = sorted(set(changes.genes[is_counted]))
-    names = found if genes is None else list(genes)
+    if not (names := found if genes is None else list(genes)) and genes is None:
+        message = " ".join([f"No {changes.kind} of {changes.source} counts.", *notes[told:]])
+        raise InputError("no_features", message)
     if unmutated := sorted(set(names).difference(found)):
         message = (
-            f"{changes.source} has no such mutation in {counted(len(unmutated), 'gene')} "
+            f"{changes.source} has no such {changes.kind} in {counted(len(unmutated), 'gene')} "
             f"({listed(unmutated, 5)}), so each is 0 in every sequenced sample."
         )
         notes.add("unmutated_genes", message, genes=unmutated)
     if sequenced.unknown_panels and (sequenced.is_mixed or unmutated):
         message = (
             f"No file lists the genes of the study's panels ({listed([*sequenced.unknown_panels])}"
-            "), so a gene that a sample's panel lacks counts as unmutated, unless the calls show "
+            "), so a gene that a sample's panel lacks counts as unaltered, unless the calls show "
             "that it is not on it. Put cBioPortal's data_gene_panel_*.txt files in the study's "
             "folder."
         )
@@ -157,26 +157,29 @@ def blank_off_panels(
         notes.add("off_panel", message, count=gaps)
     if renamed := [genes[at] for at in np.flatnonzero(is_renamed).tolist()]:
         message = (
-            f"No panel in use lists {listed(renamed, 5)} of {source}, perhaps for a change of "
-            "symbol. Each counts as covered by the panels whose samples have a call in it."
+            f"No panel in use lists {listed(renamed, 5)} of {source}, as happens with a changed "
+            "symbol or a partner in a fusion. Each counts as covered by the panels whose samples "
+            "have a call in it."
         )
         notes.add("unlisted_genes", message, genes=renamed)
 
 
-def copy_number_table(changes: Changes, notes: Notes) -> Table:
+def _copy_number_table(changes: Changes, sequenced: Sequenced, notes: Notes) -> Table:
     """Spread long copy number. A pair with no row is missing, or 0 in a file that lists no 0."""
-    rows, samples = pd.factorize(changes.samples)
     numbers, problem, row = read_numbers(texts := changes.columns[VALUE], ".", told=True)
     if problem or np.isinf(numbers).any():
         word = texts[row if problem else np.argmax(np.isinf(numbers))]
         message = f"Column {VALUE!r} of {changes.source} holds {word!r}. Give numbers."
         raise InputError("not_a_number", message, column=VALUE, value=word)
     changes = _in_one_spelling(changes, (), notes)
-    is_named = _is_named(changes, notes)
+    # In a file that lists zeros too, a sample with no row has no values.
+    has_zeros, is_named = (numbers == 0).any(), named_rows(changes, notes)
+    codes, present = pd.factorize(changes.samples)
+    samples, rows = ([*present], codes) if has_zeros else _samples(changes, sequenced, notes)
     columns, names = pd.factorize(changes.genes[is_named], sort=True)
-    table = _zeros(changes.source, list(samples), list(names))
+    table = _zeros(changes.source, samples, list(names))
     values = table.values
-    if (numbers == 0).any():
+    if has_zeros:
         values[:] = np.nan
     cells, numbers = (rows[is_named], columns + 1), numbers[is_named]
     values[cells] = numbers
@@ -208,18 +211,21 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
     """Return every sequenced sample, and the place among them of each row's."""
     codes, present = pd.factorize(changes.samples)
     if "" in present:
-        message = f"{changes.source} has rows with no {SAMPLE!r}. Fill them in, or remove them."
+        message = f"{changes.source} has rows with no sample. Fill them in, or remove them."
         raise InputError("no_ids", message)
     known = list(sequenced.samples or changes.sequenced)
     where = sequenced.source if sequenced.samples else f"the comment atop {changes.source}"
+    is_maf, kind = changes.kind == MUTATION, type_name(changes.kind)
+    tested = "sequenced" if is_maf else f"tested for {kind}{'s' * (changes.kind == FUSION)}"
     if not known:
         if not len(present):
-            raise InputError("no_rows", f"There are no mutations in {changes.source}.")
+            raise InputError("no_rows", f"There are no rows of data in {changes.source}.")
         message = (
-            f"Nothing lists the sequenced samples, so only the {len(present):,} with a row in "
-            f"{changes.source} count as sequenced. List all in {option('data.sequenced_path')}."
+            f"Nothing lists the samples that were {tested}, so only the {len(present):,} with a "
+            f"row in {changes.source} count. List all in {option('data.sequenced_path')}."
         )
-        notes.add("no_case_list", message, samples=len(present))
+        code = "no_case_list" if is_maf else f"no_{changes.kind}_list"
+        notes.add(code, message, samples=len(present))
         return list(present), codes
     places = match_samples(present, np.array(known, dtype=object)).positions
     if len(present) and (places < 0).all():
@@ -233,12 +239,13 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
     unlisted = present[places < 0].tolist()
     places[places < 0] = len(known) + np.arange(len(unlisted))
     more = f" So were {len(unlisted):,} that it lacks, since they have rows." if unlisted else ""
+    were = f"are taken to have been {tested}" if sequenced.is_assumed else f"were {tested}"
     message = (
-        f"By {where}, {counted(len(known), 'sample')} were sequenced, {without:,} of them with no "
-        f"row in {changes.source}.{more}"
+        f"By {where}, {counted(len(known), 'sample')} {were}, {without:,} of them with no row in "
+        f"{changes.source}.{more}"
     )
     everyone = known + unlisted
-    is_exome = not len(present) or np.median(np.bincount(codes)) >= _MANY_CHANGES
+    is_exome = is_maf and (not len(present) or np.median(np.bincount(codes)) >= _MANY_CHANGES)
     if is_exome and without >= max(5, _MANY_WITHOUT * len(known)) and not sequenced.is_given:
         message += (
             " That is too many to have no mutation, so they count as not sequenced: the file may "
@@ -249,67 +256,7 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
         notes.warn("many_without_mutations", message, samples=without)
         with_rows, places = np.unique(places, return_inverse=True)
         return [everyone[place] for place in with_rows], places[codes]
-    notes.add("sequenced_samples", message, samples=len(known), without=without)
+    code = "sequenced_samples" if is_maf else "tested_samples"
+    code = "assumed_tested" if sequenced.is_assumed else code
+    notes.add(code, message, samples=len(everyone), without=without, tested=tested)
     return everyone, places[codes]
-
-
-def _class_key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
-
-
-def _terms(name: str) -> list[str]:
-    """VEP lists all the effects of a change."""
-    return [*map(_class_key, re.split("[;,&]", name))]
-
-
-def _is_counted(changes: Changes, wanted: Sequence[str] | None, notes: Notes) -> Mask:
-    classes = changes.columns[CLASS]
-    counts = Counter(classes.tolist())
-    keys = {_class_key(str(name)) for name in wanted or ["non_silent"]}
-    present = {term for name in counts for term in _terms(name)} | {"all", "nonsilent"}
-    for name in wanted or ():
-        key = _class_key(str(name))
-        if not (key in present or _NON_SILENT.fullmatch(key) or _SILENT.fullmatch(key)):
-            why = f", but {changes.source} has {listed(sorted(counts), 20)}."
-            raise bad_option("data.mutation_classes", name, why + nearest_hint(name, counts))
-
-    def is_wanted(key: str) -> bool:
-        is_named = bool(keys & {"all", key, re.sub("(?:mutation|variant)$", "", key)})
-        return is_named or ("nonsilent" in keys and _NON_SILENT.fullmatch(key) is not None)
-
-    taken = [name for name in counts if any(map(is_wanted, _terms(name)))]
-    others = [name for name, _ in counts.most_common() if name not in taken]
-    is_counted = pd.Index(classes, dtype=object).isin(taken)
-    if STATUS in changes.columns:
-        statuses = changes.columns[STATUS]
-        uncalled = [name for name in set(statuses) if name.casefold() in _NO_MUTATION]
-        is_counted = is_counted & ~pd.Index(statuses, dtype=object).isin(uncalled)
-        others += sorted(uncalled)
-    left = f", and left out {listed(others, 12)}" if others else ""
-    message = (
-        f"Counted {is_counted.sum():,} of {counted(len(classes), 'mutation')} in {changes.source}"
-        f"{left} (see {option('data.mutation_classes')})."
-    )
-    unknown = [name for name in counts if name not in taken and not _is_known(name)]
-    if wanted is None and sum(counts[name] for name in unknown) > _MANY_UNKNOWN * len(classes):
-        setting = option("data.mutation_classes", ["non_silent", *unknown])
-        message = (
-            f"{changes.source} has the classes {listed(unknown, 12)}, which may change the protein "
-            f"or not. To count them, set {setting}; leave out any that should not count."
-        )
-        raise InputError("mutation_classes", message, unknown=unknown)
-    notes.add("mutation_classes", message, counted=taken, left_out=others)
-    return is_counted
-
-
-def _is_known(name: str) -> bool:
-    """Whether a class that does not count by default is one that the portals use."""
-    return any(_SILENT.fullmatch(term) or term in _OTHER_CLASSES for term in _terms(name))
-
-
-def _is_named(changes: Changes, notes: Notes) -> Mask:
-    is_named = np.asarray(changes.genes != "", dtype=bool)
-    if count := int((~is_named).sum()):
-        message = f"Left out {counted(count, 'row')} of {changes.source} with no gene."
-        notes.add("nameless_features", message, count=count)
-    return is_named

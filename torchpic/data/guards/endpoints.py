@@ -8,7 +8,8 @@ from torchpic.data.io.table import Table
 _PORTAL_COLUMNS = frozenset(
     # cBioPortal
     {f"{stem}_{part}" for stem in ("os", "dfs", "pfs", "dss") for part in ("months", "status")}
-    | {"days_last_followup", "days_to_last_followup", "age_current", "current_age_deid"}
+    | {"days_last_followup", "days_to_last_followup"}
+    | {"age_current", "current_age", "current_age_deid"}
     | {"person_neoplasm_cancer_status", "new_tumor_event_after_initial_treatment"}
     | {"primary_therapy_outcome_success", "treatment_outcome_first_course", "first_event"}
     | {"overall_survival_(months)", "disease_free_(months)", "progress_free_survival_(months)"}

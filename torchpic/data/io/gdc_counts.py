@@ -21,7 +21,7 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.messages import InputError, counted, listed, option, option_name
 
-_FILE, _SAMPLE = "File Name", "Sample ID"
+_FILE, _SAMPLE, _CASE = "File Name", "Sample ID", "Case ID"
 _TISSUES = ("Tissue Type", "Sample Type")
 _ENDING, _USUAL = "star_gene_counts.tsv", "tpm_unstranded"
 _GENES = ["gene_id", "gene_name"]
@@ -47,6 +47,12 @@ def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
         lost = samples[is_wanted & is_normal]
         notes.dropped("normal_tissue", lost, "sample", "of normal tissue", f" in {sheet.source}")
         is_wanted &= ~is_normal
+    # A file of pooled samples lists them all, each with its case.
+    if (at := sheet.index.find(_CASE)) is not None:
+        is_mixed = np.array([len({*cases.split(", ")}) > 1 for cases in sheet.text(at)])
+        why, where = "pooled from several cases", f" in {sheet.source}"
+        notes.dropped("pooled_cases", samples[is_wanted & is_mixed], "sample", why, where)
+        is_wanted &= ~is_mixed
     if not is_wanted.any():
         message = (
             f"{sheet.source} lists no tumour's *{_ENDING}. For mutations, give the download "

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped, tidy
 from torchpic.data.io import limits
+from torchpic.data.io.declared import apply_declared_types
 from torchpic.data.io.layout import Grid, find_grid
 from torchpic.data.io.lines import find_separator, read_lines, records
 from torchpic.data.io.numbers import proven_marks
@@ -40,7 +41,9 @@ def read_text(
     mark, told = _decimal_mark(grid, sep, options.decimal)
     if mark == ",":
         grid.notes.add("decimal_commas", f"{grid.source} was read with decimal commas.")
-    return parse_table(grid, mark, told, missing_by_column(options.na_values).get(EVERY_COLUMN))
+    table = parse_table(grid, mark, told, missing_by_column(options.na_values).get(EVERY_COLUMN))
+    apply_declared_types(table, lines[: grid.rows[0] - 1])
+    return table
 
 
 def _decimal_mark(grid: Grid, sep: str, given: str | None) -> tuple[str | None, bool]:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.cohort.tables import zero_matrix
-from torchpic.data.data_types import CLINICAL, KNOWN, MUTATION, type_in
+from torchpic.data.data_types import CLINICAL, FUSION, KNOWN, MUTATION, type_in
 from torchpic.data.io.archives import is_archive
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.table import Table
+from torchpic.data.matching import merged_depths
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study import clinical
@@ -58,12 +59,16 @@ class Study:
         self.patients = tables.get(PATIENTS)
         if SAMPLES not in tables:
             real = [found for found in chain(*self.versions.values()) if not found.file.is_pointer]
-            ids = [sample for profile in real for sample in profile.samples]
+            ids = [name for profile in real if profile.kind != FUSION for name in profile.samples]
             ids = ids or [*tables[PATIENTS].text(clinical.id_column(tables[PATIENTS], PATIENT_ID))]
             tables[SAMPLES] = zero_matrix(
                 "the study's matrices", [*dict.fromkeys(ids)], [SAMPLE_ID]
             )
         self.samples = clinical.read_samples(tables[SAMPLES], self.patients, options, self.notes)
+        everyone = self.samples.ids
+        if self.catalog.first(SAMPLES) is None:
+            everyone = merged_depths(everyone, by_sample=True)
+        self.catalog.samples = [*dict.fromkeys(everyone[everyone != ""])]
 
     def _clinical_tables(self, expected: Collection[str]) -> dict[str, Table]:
         """Read the tables of patients and of samples, with the columns of any supplements."""
@@ -113,6 +118,12 @@ class Study:
             file = next((file for file in catalog.files if file.is_called(word)), None)
             if word.casefold() == CLINICAL or file in catalog.supplements():
                 continue
+            if file is not None and not file.has_values:
+                message = (
+                    f"{option_name('data.types')} has {word!r}, but segments, timelines, panels "
+                    "and the like hold no value for each sample and feature. Take it out."
+                )
+                raise InputError("unknown_type", message, type=word, types=[*self.versions])
             if file is not None and word.casefold() not in KNOWN:
                 profile = Profile(file, file.kind or file.stem, catalog, self.options)
             elif "." not in word and "z" not in word and (kind := type_in(word)) in self.versions:
@@ -150,12 +161,15 @@ class Study:
     def _usual(self) -> dict[str, Profile]:
         """Take types, the most complete first, while half of the first one's patients have all."""
         best = {kind: best_version(found, self.samples) for kind, found in self.versions.items()}
+        best = {kind: profile for kind, profile in best.items() if not profile.is_empty}
         patients = {kind: profile.patients(self.samples) for kind, profile in best.items()}
-        order = sorted(best, key=lambda kind: -len(patients[kind]))
+        # Fusions come last, since a study often only assumes that everyone was tested for them.
+        order = sorted(best, key=lambda kind: (kind == FUSION, -len(patients[kind])))
         common = most = patients[order[0]] if order else set()
         for kind in order:
             # One that shares no id with the study is taken, so that the join says what is wrong.
-            left = common & patients[kind] if best[kind].covers(self.samples).any() else common
+            is_known = patients[kind] or best[kind].covers(self.samples).any()
+            left = common & patients[kind] if is_known else common
             if kind == "methylation" and best[kind].file.path.stat().st_size > _LARGE_METHYLATION:
                 why = "whose file is over 1 GiB"
             elif 2 * len(left) < len(most):
@@ -170,12 +184,13 @@ class Study:
 
     def table(self, chosen: Mapping[str, Profile]) -> StudyTable:
         """Return a row for each patient, with the columns of one tumour."""
-        samples, notes, options = self.samples, self.notes, self.options
+        notes, options = self.notes, self.options
+        samples = self.samples.including(chain(*(profile.samples for profile in chosen.values())))
         files = {kind: profile.file.name for kind, profile in chosen.items()}
         self._note_files(files)
         coverage = [profile.covers(samples) for profile in chosen.values()]
-        sample_of = clinical.choose_samples(samples, coverage)
-        clinical.note_samples(samples, sample_of, notes)
+        sample_of = clinical.rank_samples(samples, coverage)
+        clinical.note_samples(samples, sample_of, coverage, notes)
         lack = "no sample left"
         if options.keep_samples is None:
             lack = "no primary tumour" if options.tumors == "primary" else "no tumour"
@@ -190,7 +205,7 @@ class Study:
             readers={kind: profile.read for kind, profile in chosen.items()},
             files=files,
             samples=zero_matrix(samples.table.source, samples.ids, [SAMPLE_ID]),
-            sample_of=[sample_of.get(patient, -1) for patient in table.text(0)],
+            sample_of=[sample_of.get(patient, []) for patient in table.text(0)],
             without_sample={
                 lack: patients.isin(samples.owners) & ~patients.isin(sample_of),
                 "no sample": ~patients.isin(samples.owners),
@@ -205,6 +220,10 @@ class Study:
         tables = map(self.catalog.first, (PATIENTS, SAMPLES, PANELS))
         used = {*files.values(), *(path.name for path in tables if path is not None)}
         used |= {file.name for file in self.catalog.supplements()}
+        used |= {path.name for path in self.catalog.panel_files}
         if others := sorted({file.name for file in self.catalog.files} - used):
-            message = f"Did not read {listed(others, 30)} (see {option('data.types')})."
-            self.notes.add("unread_files", message, files=others)
+            usable = {file.name for file in self.catalog.files if file.has_values}
+            hint = f" (see {option('data.types')})" * bool(usable.intersection(others))
+            self.notes.add(
+                "unread_files", f"Did not read {listed(others, 30)}{hint}.", files=others
+            )

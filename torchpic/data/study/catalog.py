@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from torchpic.data.data_types import MUTATION, type_in
+from torchpic.data.data_types import FUSION, KNOWN, MUTATION, type_in
 from torchpic.data.io.archives import Folder
 from torchpic.data.io.lines import is_lfs_pointer
-from torchpic.data.io.maf import is_maf_name, read_fields
+from torchpic.data.io.maf import CASE_LISTS, is_maf_name, read_fields
 from torchpic.messages import InputError, listed, option_name
 
 PATIENTS, SAMPLES, PANELS = "patients", "samples", "panels"
@@ -28,6 +28,8 @@ _BY_ALTERATION = {
     "MRNA_EXPRESSION": "expression",
     "METHYLATION": "methylation",
     "PROTEIN_LEVEL": "protein",
+    "STRUCTURAL_VARIANT": FUSION,
+    "FUSION": FUSION,
 }
 _BY_NAME = {
     r"clinical_(?:data_)?patients?\.": PATIENTS,
@@ -39,6 +41,8 @@ _NO_MATRIX = re.compile(
     r"(?<!ref_)normal(?!i[sz]ed)|removed|uncalled|outliers|arm_?level|gistic_genes|signature|_seg"
     r"|timeline|resource|clinical|gene_panel|annotations|acetyl|\.seg"
 )
+# Files that have no value for each sample and feature, so cannot be read even if named.
+_NO_VALUES = re.compile(r"_seg|\.seg|timeline|resource|gistic_genes|mutsig|cancer_type|gene_panel")
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,11 @@ class DataFile:
         return is_lfs_pointer(self.path)
 
     @property
+    def has_values(self) -> bool:
+        """Whether it may hold a data type, unlike segments, timelines and the like."""
+        return self.kind in KNOWN or not _NO_VALUES.search(self.name.lower())
+
+    @property
     def scale(self) -> tuple[int, str]:
         """Its rank among the versions of its type, 0 being best, and what its values are."""
         name, datatype = self.name.lower(), self.meta.get("datatype", "").upper()
@@ -95,6 +104,7 @@ class Catalog:
         source: What to call the study in messages.
         files: Its data files.
         absent: The data files that a meta file declares but that are not there, with their types.
+        samples: The ids of all its samples, once the clinical tables have been read.
     """
 
     def __init__(self, path: Path, encoding: str | None) -> None:
@@ -113,6 +123,7 @@ class Catalog:
         declared = {meta["data_filename"]: meta for meta in metas if "data_filename" in meta}
         self.files: list[DataFile] = []
         self.absent: dict[str, str] = {}
+        self.samples: list[str] = []
         for name, meta in declared.items():
             kind = _declared_kind(name, meta)
             if (file := self.find(name)) is not None:
@@ -149,25 +160,27 @@ class Catalog:
             and (file.kind in (PATIENTS, SAMPLES) if file.meta else "clinical_supp" in file.name)
         ]
 
-    def case_list(self) -> Path | None:
-        """Return the list of the sequenced samples."""
+    def case_list(self, kind: str) -> Path | None:
+        """Return the list of the samples that were tested for mutations, fusions or copy number."""
+        ending = CASE_LISTS[kind]
+        category = f"all_cases_with_{kind if kind == MUTATION else ending}_data"
         lists = {n: file for n, file in self._inside.items() if n.lower().startswith("case_lists/")}
         for name, file in lists.items():
-            if PurePosixPath(name).name.lower().startswith("cases_sequenced."):
+            if PurePosixPath(name).name.lower().startswith(f"cases_{ending}."):
                 return file
         for file in lists.values():
             fields = self._fields(file)
-            is_named = fields.get("stable_id", "").endswith("_sequenced")
-            if is_named or fields.get("case_list_category") == "all_cases_with_mutation_data":
+            is_named = re.search(f"(?<!log2)_{ending}$", fields.get("stable_id", ""))
+            if is_named or fields.get("case_list_category") == category:
                 return file
         return None
 
-    def panels(self) -> dict[str, str]:
-        """Return the list of genes of each panel that the study defines."""
+    @cached_property
+    def panel_files(self) -> dict[Path, dict[str, str]]:
+        """The files that define a panel, each with its fields."""
         files = [file for name, file in self._inside.items() if "panel" in name.lower()]
-        found = [self._fields(file) for file in files if "matrix" not in file.name.lower()]
-        panels = (fields for fields in found if {"stable_id", "gene_list"} <= fields.keys())
-        return {panel["stable_id"]: panel["gene_list"] for panel in panels}
+        found = {file: self._fields(file) for file in files if "matrix" not in file.name.lower()}
+        return {file: told for file, told in found.items() if {"stable_id", "gene_list"} <= {*told}}
 
     def _fields(self, path: Path) -> dict[str, str]:
         # If Git LFS has not fetched a meta file, the data files are known by their names.

@@ -1,8 +1,8 @@
 """A study's patient and sample tables, made into one table with a row a patient."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 
 from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.join import check_one_patient_each
-from torchpic.data.cohort.samples import all_fitting, choose
+from torchpic.data.cohort.samples import EVERY_SAMPLE, all_fitting, choose, fitting
 from torchpic.data.cohort.tables import of_columns, with_gaps, zero_matrix
 from torchpic.data.guards.ids import id_candidates, tcga_parts, tcga_patient
 from torchpic.data.io.table import Table
-from torchpic.data.matching import match_ids
+from torchpic.data.matching import match_ids, match_samples, merged_depths
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
 from torchpic.data.study.catalog import PATIENTS, SAMPLES
@@ -48,6 +48,8 @@ class Samples:
         owners: Each sample's patient.
         is_eligible: Whether it may stand for its patient.
         tissues: Whether it is primary, other or normal.
+        patients: The ids in the patient table.
+        options: The options that say which samples may be used.
     """
 
     table: Table
@@ -55,6 +57,39 @@ class Samples:
     owners: Texts
     tissues: Positions
     is_eligible: Mask
+    patients: Texts
+    options: FileOptions
+
+    def __len__(self) -> int:
+        if self.table.matrix_start is None:
+            return len(self.table)
+        return len(set(merged_depths(self.ids, by_sample=True)))
+
+    def including(self, ids: Iterable[str]) -> "Samples":
+        """Add the ids of a data file that are not listed here, but that tell their patient."""
+        listed_ids = set(self.ids)
+        new = np.array([name for name in dict.fromkeys(ids) if name not in listed_ids], object)
+        known = np.concatenate([self.owners, self.patients])
+        owners = match_samples(new, known).take(known)
+        is_patient = np.array([len(tcga_parts(name)) < 2 for name in new], dtype=bool)
+        is_new = match_ids(new, self.ids).positions < 0
+        is_new &= (owners != "") & (is_patient | (match_samples(new, self.ids).positions < 0))
+        new, owners, is_patient = new[is_new], owners[is_new], is_patient[is_new]
+        # An id that stops at the patient stands for that patient's best sample.
+        best = pd.Series(self.tissues).groupby(self.owners).min().reindex(owners)
+        is_alias = is_patient & (best < NORMAL).to_numpy()
+        tissues = np.where(is_alias, best.fillna(0).to_numpy(np.intp), _tissues([], new))
+        if self.options.keep_samples is None:
+            is_eligible = tissues <= self.tissues[self.is_eligible].max(initial=UNSTATED)
+            is_eligible |= (tissues == OTHER) & (self.options.tumors == "any")
+        else:
+            fits = np.any([np.zeros(len(new)), *fitting(self.options, new).values()], axis=0)
+            is_eligible = fits & ((tissues < NORMAL) | (EVERY_SAMPLE in self.options.keep_samples))
+        is_eligible = np.where(
+            is_alias, np.isin(owners, self.owners[self.is_eligible]), is_eligible
+        )
+        more = {"ids": new, "owners": owners, "tissues": tissues, "is_eligible": is_eligible}
+        return replace(self, **{k: np.concatenate([getattr(self, k), more[k]]) for k in more})
 
 
 def id_column(table: Table, name: str) -> int:
@@ -89,9 +124,9 @@ def read_samples(
     """Find each sample's patient and tissue, and whether the options allow it."""
     ids, at = table.text(id_column(table, SAMPLE_ID)), table.index.find(PATIENT_ID)
     owners = np.array([*map(tcga_patient, ids)], dtype=object) if at is None else table.text(at)
+    known = ids[:0] if patients is None else patients.text(id_column(patients, PATIENT_ID))
     if patients is not None:
-        known = patients.text(id_column(patients, PATIENT_ID))
-        match = match_ids(owners, known)
+        match = match_samples(owners, known)
         if len(ids) and not match.matched:
             message = (
                 f"No patient of {table.source} ({listed(list(owners), 2)}) is in "
@@ -101,20 +136,32 @@ def read_samples(
         owners = np.where(match.positions >= 0, match.take(known), owners)
     if at is not None:
         check_one_patient_each(table, ids, owners, at)
-    tissues = _tissues(table, ids)
+    columns = (table.index.find(name) for name in _TYPE_COLUMNS)
+    tissues = _tissues([table.text(at) for at in columns if at is not None], ids)
     is_eligible = tissues <= (UNSTATED if options.tumors == "primary" else OTHER)
     if options.keep_samples is not None:
-        is_eligible = choose(ids, tissues == NORMAL, all_fitting(options, ids), "sample", notes)
+        fits = {p: _at_any_depth(ids, found) for p, found in all_fitting(options, ids).items()}
+        is_eligible = choose(ids, tissues == NORMAL, fits, "sample", notes)
     elif not is_eligible.any() and len(ids):
         is_eligible = tissues <= OTHER
         notes.add("no_primary_tumors", f"{table.source} has no primary tumour, so any is taken.")
     # A sample that is listed twice is one sample.
     is_listed = ~pd.Index(ids).duplicated() & (ids != "") & (owners != "")
-    return Samples(table, ids, owners, tissues, is_eligible & is_listed)
+    return Samples(table, ids, owners, tissues, is_eligible & is_listed, known, options)
 
 
-def _tissues(table: Table, ids: Texts) -> Positions:
-    columns = [table.text(at) for n in _TYPE_COLUMNS if (at := table.index.find(n)) is not None]
+def _at_any_depth(ids: Texts, is_chosen: Mask) -> Mask:
+    """Also flag the barcodes that start a chosen one, or go on from a chosen sample's."""
+    chosen = {tcga_parts(name) for name in ids[is_chosen]}
+    starts = {parts[:depth] for parts in chosen for depth in range(1, len(parts) + 1)}
+    is_related = [
+        parts in starts or any(parts[:depth] in chosen for depth in range(2, len(parts)))
+        for parts in map(tcga_parts, ids)
+    ]
+    return np.asarray(is_chosen | is_related)
+
+
+def _tissues(columns: Sequence[Texts], ids: Texts) -> Positions:
     tissues = np.full(len(ids), UNSTATED)
     for row, sample in enumerate(ids):
         words = " ".join(column[row] for column in columns)
@@ -127,36 +174,59 @@ def _tissues(table: Table, ids: Texts) -> Positions:
     return tissues
 
 
-def choose_samples(samples: Samples, coverage: Collection[Mask]) -> dict[str, int]:
-    """Return each patient's sample: a primary tumour, with the most data types, first by its id."""
+def rank_samples(samples: Samples, coverage: Collection[Mask]) -> dict[str, list[int]]:
+    """Return each patient's samples in order: primary tumours, the most data types, the first id.
+
+    Each data type is taken from the first of them that has it.
+    """
     counts = np.sum([*coverage, np.zeros(len(samples.ids))], axis=0)
 
     def rank(row: int) -> tuple[bool, int, float, str]:
         return not counts[row], samples.tissues[row], -counts[row], samples.ids[row]
 
-    chosen: dict[str, int] = {}
+    ranked: dict[str, list[int]] = {}
     for row in sorted(np.flatnonzero(samples.is_eligible).tolist(), key=rank):
-        chosen.setdefault(samples.owners[row], row)
-    return chosen
+        ranked.setdefault(samples.owners[row], []).append(row)
+    return ranked
 
 
-def note_samples(samples: Samples, chosen: dict[str, int], notes: Notes) -> None:
+def note_samples(
+    samples: Samples, ranked: Mapping[str, list[int]], coverage: Collection[Mask], notes: Notes
+) -> None:
     """Say which samples stand for their patients, and why the others do not."""
-    is_chosen = np.isin(np.arange(len(samples.ids)), list(chosen.values()))
-    is_primary = bool((samples.tissues[is_chosen] <= UNSTATED).all())
+    is_used, mixed = np.zeros(len(samples.ids), dtype=bool), 0
+    for patient, rows in ranked.items():
+        firsts = (next((row for row in rows if has[row]), rows[0]) for has in coverage)
+        used = {rows[0], *firsts}
+        # An id that stops at the patient, or another aliquot, is not another sample.
+        names = {tcga_parts(name)[:2] or name for name in samples.ids[[*used]]}
+        names -= {patient, tcga_parts(patient)[:1]}
+        is_used[[*used, *_listed(samples, rows)[:1]]] = True
+        mixed += len(names) > 1
+    is_primary = bool((samples.tissues[is_used] <= UNSTATED).all())
     message = (
         f"Took one {'primary tumour' if is_primary else 'sample'} for each of "
-        f"{counted(len(chosen), 'patient')}, of {counted(len(samples.ids), 'sample')}."
+        f"{counted(len(ranked), 'patient')}, of {counted(len(samples), 'sample')}."
     )
-    ids = {patient: samples.ids[row] for patient, row in chosen.items()}
+    if mixed:
+        message += f" For {mixed:,}, a data type that it lacks is from another of their samples."
+    ids = {patient: samples.ids[rows[0]] for patient, rows in ranked.items()}
     notes.add("chosen_samples", message, samples=ids)
     is_barred = ~samples.is_eligible
+    is_alias = (samples.ids == samples.owners) & pd.Index(samples.owners).duplicated(keep=False)
     for reason, is_dropped, why in [
         ("normal_tissue", is_barred & (samples.tissues == NORMAL), "of normal tissue"),
         ("not_primary", is_barred & (samples.tissues == OTHER), "from no primary tumour"),
-        ("second_sample", ~is_barred & ~is_chosen, "whose patient has another"),
+        ("second_sample", ~is_barred & ~is_used, "whose patient has another"),
     ]:
-        notes.dropped(reason, samples.ids[is_dropped], "sample", why)
+        # With keep_samples, choosing the samples has said why the others are out.
+        if reason == "second_sample" or samples.options.keep_samples is None:
+            notes.dropped(reason, samples.ids[is_dropped & ~is_alias], "sample", why)
+
+
+def _listed(samples: Samples, rows: Iterable[int]) -> list[int]:
+    """Return those of some samples that have a row in the sample table."""
+    return [row for row in rows if row < len(samples.table)]
 
 
 def note_other_tumors(samples: Samples, chosen: Collection[str], notes: Notes) -> None:
@@ -170,18 +240,22 @@ def note_other_tumors(samples: Samples, chosen: Collection[str], notes: Notes) -
         report("other_tumors", message, patients=len(others))
 
 
-def one_table(patients: Table | None, samples: Samples, chosen: dict[str, int]) -> Table:
-    """Return each patient's id, own columns, and the columns of the chosen sample."""
+def one_table(patients: Table | None, samples: Samples, ranked: Mapping[str, list[int]]) -> Table:
+    """Return each patient's id, own columns, and the columns of the first listed sample."""
+    chosen = {patient: row for patient in ranked for row in _listed(samples, ranked[patient])[:1]}
     known = [] if patients is None else patients.text(id_column(patients, PATIENT_ID)).tolist()
     listed_before = {*known, ""}
     ids = known + [owner for owner in dict.fromkeys(samples.owners) if owner not in listed_before]
     table = zero_matrix("", ids, [PATIENT_ID])
     if patients is None:
         # The outcomes are in the sample table, where any sample tells them.
-        chosen = {owner: row for row, owner in reversed([*enumerate(samples.owners)])} | chosen
+        owners = samples.owners[: len(samples.table)]
+        chosen = {owner: row for row, owner in reversed([*enumerate(owners)])} | chosen
     else:
         rows = np.arange(len(ids))
         padded = with_gaps(patients, np.where(rows < len(known), rows, -1))
+        if len(ids) > len(known):
+            padded.source = f"{patients.source} and {samples.table.source}"
         table = _beside(table, padded, id_column(patients, PATIENT_ID), like=padded)
     of_samples = with_gaps(samples.table, np.array([chosen.get(patient, -1) for patient in ids]))
     like = of_samples if patients is None else table

@@ -5,12 +5,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from torchpic.data.cells import Mask, Texts, tidy
-from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, mutation_table
+from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, changes_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, read_matrix
-from torchpic.data.data_types import COPY_NUMBER, MUTATION
+from torchpic.data.data_types import COPY_NUMBER, FUSION, MUTATION
 from torchpic.data.io.formats import open_table
 from torchpic.data.io.lines import find_separator, is_comment, read_start, records
 from torchpic.data.io.maf import Changes, list_kind, read_changes, split_ids
@@ -23,6 +24,12 @@ from torchpic.data.study.clinical import SAMPLE_ID, Samples, id_column
 from torchpic.messages import InputError, counted
 
 _WHOLE_EXOME = ("", "WES", "WXS", "WGS", "WXS/WGS")
+# The columns of the panel matrix that may be for each kind of list.
+_PANEL_COLUMNS = {
+    MUTATION: ["mutations"],
+    COPY_NUMBER: ["cna", "gistic"],
+    FUSION: ["structural_variants", "fusion"],
+}
 _INFINITE = {sign + word for sign in ("", "-") for word in ("Inf", "inf", "Infinity")}
 
 
@@ -41,34 +48,53 @@ class Profile:
 
     @cached_property
     def _changes(self) -> Changes:
-        return read_changes(self.file.path, self._options.encoding)
+        changes = read_changes(self.file.path, self._options.encoding)
+        return replace(changes, meta=self.file.meta)
+
+    def _listed(self, kind: str) -> Sequenced:
+        """Return the samples in a kind's case list, or else in its column of the panel matrix."""
+        options = self._options
+        if kind != MUTATION and self._catalog.of_kind(MUTATION):
+            options = replace(options, sequenced_path=None)
+        if (listed := case_list(options, self._catalog.case_list(kind))).samples:
+            return listed
+        panel_of, source = self._panel_of(kind)
+        return Sequenced(list(panel_of), source)
 
     @cached_property
     def _sequenced(self) -> Sequenced:
-        sequenced = case_list(self._options, self._catalog.case_list())
-        panel_of, source = self._panel_of(["mutations"])
-        if not sequenced.samples and panel_of:
-            sequenced = Sequenced(list(panel_of), source)
+        kind = self._form or COPY_NUMBER
+        sequenced, panel_of = self._listed(kind), self._panel_of(kind)[0]
+        # Most tumours have no fusion, so the samples with a row cannot be all that were tested.
+        if kind == FUSION and not sequenced.samples:
+            sequenced = self._listed(MUTATION)
+            known = np.array(sequenced.samples, dtype=object)
+            if (match_samples(self._changes.samples, known).positions < 0).any():
+                sequenced = Sequenced(self._catalog.samples, "the study's list of all samples")
+            sequenced.is_assumed = True
+        tested = sequenced.samples or [*(self._changes.samples if self._form else self.samples)]
         if not panel_of and (panel := self.file.meta.get("gene_panel")):
-            panel_of = dict.fromkeys(sequenced.samples or self._changes.samples, panel)
-        sequenced.panels = self._genes_of(panel_of)
-        used, known = set(panel_of.values()), {panel_of[sample] for sample in sequenced.panels}
+            panel_of = dict.fromkeys(tested, panel)
+        defined = self._catalog.panel_files.values()
+        genes = {told["stable_id"]: frozenset(split_ids(told["gene_list"])) for told in defined}
+        sequenced.panels = {at: genes[name] for at, name in panel_of.items() if name in genes}
+        used = set(panel_of.values())
         sequenced.unknown_panels = {
             name: [sample for sample, panel in panel_of.items() if panel == name]
-            for name in sorted(used - known - {*_WHOLE_EXOME})
+            for name in sorted(used - genes.keys() - {*_WHOLE_EXOME})
         }
+        # A sample with no panel has its whole exome sequenced.
+        used |= {""} if set(sequenced.samples) - panel_of.keys() else set()
         sequenced.is_mixed = len({"" if name in _WHOLE_EXOME else name for name in used}) > 1
         return sequenced
 
-    def _genes_of(self, panel_of: Mapping[str, str]) -> dict[str, frozenset[str]]:
-        genes = {name: frozenset(split_ids(ids)) for name, ids in self._catalog.panels().items()}
-        return {sample: genes[name] for sample, name in panel_of.items() if name in genes}
-
-    def _panel_of(self, usual: Sequence[str]) -> tuple[dict[str, str], str]:
+    def _panel_of(self, kind: str) -> tuple[dict[str, str], str]:
         if (path := self._catalog.first(PANELS)) is None:
             return {}, ""
+        usual = _PANEL_COLUMNS[kind]
         table = open_table(path, "samples", self._options, [SAMPLE_ID, *usual])
-        found = map(table.index.find, [self.file.meta.get("stable_id", usual[0]), *usual])
+        is_mine = kind == (self._form or COPY_NUMBER) and "stable_id" in self.file.meta
+        found = map(table.index.find, [self.file.meta["stable_id"], *usual] if is_mine else usual)
         at = next((at for at in found if at is not None), None)
         if at is None:
             return {}, ""
@@ -85,9 +111,14 @@ class Profile:
             header = next(records([max(rows, key=lambda line: line.count(sep), default="")], sep))
             names = map(tidy, header.split("\t"))
             return np.array([name for name in names if not is_label_name(name)], dtype=object)
-        ids = self._sequenced.samples if self._form == MUTATION else ()
-        ids = ids or [*self._changes.sequenced, *self._changes.samples]
-        return np.array(list(dict.fromkeys(ids)), dtype=object)
+        known = np.array(self._sequenced.samples or self._changes.sequenced, dtype=object)
+        present = pd.unique(self._changes.samples)
+        return np.concatenate([known, present[match_samples(present, known).positions < 0]])
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is a list of fusions with no rows, as a study has if none was found."""
+        return self._form == FUSION and not len(self._changes.samples)
 
     def covers(self, samples: Samples) -> Mask:
         """Flag the study's samples that it has."""
@@ -96,20 +127,21 @@ class Profile:
 
     def patients(self, samples: Samples) -> set[str]:
         """Return the patients for whom it has a sample that may be used."""
+        samples = samples.including(self.samples)
         return set(samples.owners[self.covers(samples) & samples.is_eligible])
 
     def read(self, genes: Sequence[str] | None, notes: Notes) -> Table:
         """Read the whole file."""
-        if self._form != MUTATION:
-            table = read_matrix(self.file.path, self._form, self._options, (), genes, notes)
+        if self._form is None:
+            table = read_matrix(self.file.path, None, self._options, (), genes, notes)
             _check_last_row(table)
             _blank_infinite(table, notes)
-            if self.file.kind == COPY_NUMBER and self._catalog.panels():
-                panels = self._genes_of(self._panel_of(["cna", "gistic"])[0])
-                table = _with_gaps_off_panels(table, panels, notes)
-            return table
-        changes, classes = self._changes, self._options.mutation_classes
-        return mutation_table(changes, self._sequenced, classes, genes, notes)
+        else:
+            classes = self._options.mutation_classes
+            table = changes_table(self._changes, self._sequenced, classes, genes, notes)
+        if self.file.kind == COPY_NUMBER and self._catalog.panel_files:
+            return _with_gaps_off_panels(table, self._sequenced.panels, notes)
+        return table
 
 
 def _with_gaps_off_panels(
