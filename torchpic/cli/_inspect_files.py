@@ -36,13 +36,13 @@ def describe_study(path: Path, options: ReadOptions) -> tuple[Table, list[str]]:
     }
     chosen = study.choose()
     table, used = study.table(chosen), [profile.file for profile in chosen.values()]
-    sizes = counted(len(table), "patient"), counted(len(study.samples.ids), "sample")
+    sizes = counted(len(table), "patient"), counted(len(study.samples), "sample")
     print(f"The study {study.catalog.source}: {' and '.join(sizes)}")
     rows = [
         [
             profile.file.name,
             kind,
-            profile.file.scale[1] if kind != "mutation" else "changes",
+            profile.file.scale[1] if kind not in ("mutation", "fusion") else "changes",
             f"{len(profile.patients(study.samples)):,}",
             "yes" if profile.file in used else "no",
         ]

@@ -12,7 +12,7 @@ from torchpic.data.categories import OTHER, learn_categories, without_labels
 from torchpic.data.cells import Floats, Positions, Texts, as_slice, find_levels
 from torchpic.data.clinical import merge
 from torchpic.data.counts import are_counts, sampled
-from torchpic.data.data_types import CLINICAL, MUTATION, UNNAMED
+from torchpic.data.data_types import ALTERATIONS, CLINICAL, UNNAMED
 from torchpic.data.io import limits
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame
@@ -133,7 +133,7 @@ class Encoder:
     @property
     def prepares(self) -> bool:
         """Whether it does more than code and impute, or might if it learned from other rows."""
-        return bool(self._steps) or MUTATION in self.types.values()
+        return bool(self._steps) or not {*ALTERATIONS}.isdisjoint(self.types.values())
 
     @property
     def changes_columns(self) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.counts import are_counts, are_whole, fit_for_logs, sampled
-from torchpic.data.data_types import CLINICAL, COPY_NUMBER, MUTATION
+from torchpic.data.data_types import ALTERATIONS, CLINICAL, COPY_NUMBER, MUTATION, UNNAMED
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
@@ -54,7 +54,7 @@ class Measurements:
         self.means, self.squares = np.zeros((2, width))
         # The absent are the subjects who have nothing of a column's data type.
         self.gaps, self._carriers, self._absent = np.zeros((3, width), dtype=np.intp)
-        self._is_indicator, self.is_dropped = np.zeros((2, width), dtype=bool)
+        self._is_indicator, self._has_carriers, self.is_dropped = np.zeros((3, width), dtype=bool)
         for at, category in categories.items():
             self.gaps[at] = (category.codes < 0).sum()
 
@@ -190,28 +190,30 @@ class Measurements:
         for kind, is_of_kind in self._scopes.of_type.items():
             positions = np.flatnonzero(is_of_kind & self._is_numeric)
             is_absent = np.full(len(self._columns), kind not in ("", CLINICAL))
+            is_named = kind not in ("", CLINICAL, UNNAMED)
             for span, values in self._columns.blocks(positions):
                 at = positions[span]
                 if self.scales:
                     values = self.scales.log(values, self._columns.named(at), factors)
                 self._measure(at, values)
                 is_absent &= self.gaps[at].all() and np.isnan(values).all(axis=1)
-                if kind == MUTATION or preparation.min_carriers:
+                if is_named or preparation.min_carriers:
                     self._carriers[at] = (values != 0).sum(axis=0) - self.gaps[at]
-                if has_variance:
+                if is_named or has_variance:
                     self._is_indicator[at] = _are_indicators(values)
+                self._has_carriers[at] = is_named & (self._is_indicator[at] | (kind in ALTERATIONS))
             if not is_absent.all():
                 self._absent[positions] = is_absent.sum()
 
     def _filter(self, preparation: Preparation, kept: Collection[str]) -> None:
         everything = np.ones_like(self._is_numeric)
         is_spread = self._is_assayed & ~self._is_indicator
-        carriers: Any = preparation.min_carriers
-        if carriers is None and MUTATION in self._scopes.of_type:
-            carriers = {MUTATION: LEAST_CARRIERS}
+        carriers, counted_in = preparation.min_carriers, self._is_assayed
+        if carriers is None:
+            carriers, counted_in = LEAST_CARRIERS, self._has_carriers
         filters: Mapping[str, tuple[Any, Mask, Mask]] = {
             "max_missing": (preparation.max_missing, everything, everything),
-            "min_carriers": (carriers or None, self._is_assayed, self._is_numeric),
+            "min_carriers": (carriers or None, counted_in, self._is_numeric),
             "min_variance": (preparation.min_variance, is_spread, self._is_numeric),
             "top_variance": (preparation.top_variance, is_spread, self._is_numeric),
         }

@@ -170,7 +170,7 @@ class FileOptions(Checked):
     )
     types: list[str] | None = optional(
         "The data types to take from a study, such as [clinical, expression, mutation, cna, "
-        "protein, methylation], or its files. By default all but those that few patients have.",
+        "fusion, protein], or its files. By default all but those that few patients have.",
         lambda _, types: as_names(types),
     )
     tumors: Literal["primary", "any"] = one_of(
@@ -188,7 +188,8 @@ class FileOptions(Checked):
     )
     mutation_classes: list[str] | None = optional(
         "The classes in a MAF that count, such as [non_silent, 5'Flank], or all. By default those "
-        "that change the protein.",
+        "that cBioPortal counts or, outside a study, those that change the protein and TERT's "
+        "promoter. [default, germline] or [default, tagged] adds calls that a tag rules out.",
         lambda _, classes: as_names(classes),
     )
     sequenced_path: str | None = optional(
@@ -330,8 +331,8 @@ class ReadOptions(FileOptions):
         _check_horizon,
     )
     min_carriers: int | None = optional(
-        "Leave out the mutations, and other columns that are not clinical, that are non-zero in "
-        "fewer subjects than this. By default 5, for mutations only.",
+        "Leave out the columns, other than clinical ones, that are non-zero in fewer subjects than "
+        "this. By default 5, for mutations, copy number, fusions and other data types' indicators.",
         count(0),
     )
 

@@ -17,7 +17,7 @@ from torchpic.data.cohort.layers import Joined
 from torchpic.data.cohort.orient import feature_names, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.sources import StudyTable
-from torchpic.data.data_types import CLINICAL, data_types_in
+from torchpic.data.data_types import AMPLIFICATION, CLINICAL, DELETION, data_types_in
 from torchpic.data.encoder import Encoder
 from torchpic.data.guards.ids import id_candidates
 from torchpic.data.io.frames import Frame, table_from_frame
@@ -193,7 +193,9 @@ def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: 
     kinds, clinical = [part.kind for part in parts[1:]], NameIndex([*parts[0].names.values()])
     if len(kinds) < 2 or data_types_in(encoder.types):
         return
-    bare = (name for name in needed if name.rpartition(":")[2] not in kinds)
+    bare = (
+        name for name in needed if name.rpartition(":")[2] not in (*kinds, AMPLIFICATION, DELETION)
+    )
     if genes := [name for name in bare if clinical.find(name) is None]:
         message = (
             f"The model does not know the data type of {listed(genes, 3)}, and the data have "

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torchpic.core import bases
-from torchpic.data.data_types import MUTATION
+from torchpic.data.data_types import ALTERATIONS
 from torchpic.data.naming import Naming
 from torchpic.findings import Findings
 from torchpic.findings.ratios import counted_features, usual_scale
@@ -77,7 +77,9 @@ def _more_of(result: PICResult, term: Term, verdict: Verdict, naming: Naming) ->
     name, limits = naming.term(term.name), result.limits
     if verdict.carriers is None or limits is None:
         return f"higher {name}"
-    if "=" in name or naming.types.get(term.name) == MUTATION:
+    if "=" in name or (
+        naming.types.get(term.name) in ALTERATIONS and limits[1, term.features[0]] == 1
+    ):
         return name
     return f"{name} = {limits[1, term.features[0]]:g}"
 

@@ -56,8 +56,17 @@ WORDINGS = {
     "matched_samples": "Matched {matched:sample} to subjects by their ids.",
     "joined_by_position": "The features had no ids, and were paired with the subjects by order.",
     "sequenced_samples": "The samples that were sequenced number {samples:,}.",
+    "tested_samples": "The samples that were {tested} number {samples:,}.",
+    "assumed_tested": "Nothing lists the samples that were {tested}, so {samples:,} were "
+    "assumed to be.",
+    "no_fusion_list": "Only samples with some fusion were counted as tested for fusions.",
+    "no_cna_list": "Only samples with some change of copy number were counted as tested for it.",
+    "rejected_calls": "Left out {count:call} for the status or the tag {tags:names}.",
+    "fusions": "The genes at both ends of a structural variant counted as fused.",
+    "copy_number_calls": "Amplification is a call of 2, and deletion a call of -2. Gains and "
+    "shallow losses counted as neither.",
     "no_case_list": "Only samples with some mutation were counted as sequenced.",
-    "off_panel": "{count:mutation call} off a sample's panel counted as missing.",
+    "off_panel": "{count:value} off a sample's panel counted as missing.",
     "grouped_rows": "{sets:set} of rows seemed to be one subject's, and counted as one each.",
     "settled_repeats": "Of the rows or samples of {patients:patient}, the {how} was taken.",
     "unused_slides": "Passed over {slides:slide} of no subject.",
@@ -87,8 +96,9 @@ WORDINGS = {
     "idle_option": "A setting that chooses columns matched none.",
     "genes_as_dates": "Some gene symbols look as if a spreadsheet had turned them into dates.",
     "unknown_panels": "The genes of some sequencing panels are unknown, so a gene that was not "
-    "sequenced may count as unmutated.",
-    "many_without_mutations": "Many of the samples that count as sequenced have no mutation.",
+    "sequenced may count as unaltered.",
+    "many_without_mutations": "{samples:sample} listed as sequenced had no mutation, and were "
+    "counted as not sequenced.",
     "missing_file": "A file of the study was missing.",
     "infinite_values": "{count:infinite value} counted as missing.",
     "other_version": "The {type} data may be on another scale than those of training.",

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions, Texts
+from torchpic.data.cohort.alterations import name_alterations
 from torchpic.data.cohort.features import Part, column_names
 from torchpic.data.cohort.join import Layer, id_names, join_features
 from torchpic.data.cohort.orient import note_repeated
@@ -13,6 +14,7 @@ from torchpic.data.cohort.repeats import settle_repeats
 from torchpic.data.cohort.samples import all_fitting, choose, fitting, normal_tissue
 from torchpic.data.cohort.sources import StudyTable, is_one_matrix, listed_readers, open_features
 from torchpic.data.data_types import (
+    FUSION,
     MUTATION,
     as_in_training,
     counterparts,
@@ -75,6 +77,7 @@ class Joined:
             self.layers.append(self.plain)
         elif is_study or options.features_path is not None:
             self._join_types(trained)
+            name_alterations(self.layers, trained, is_new, notes)
         if self.id_at is None and self.plain is None and likely_id is not None:
             self.id_at = likely_id
             if name := main.names[likely_id]:
@@ -109,8 +112,8 @@ class Joined:
         readers = {**of_study, **others}
         before, names = counterparts([*readers], trained), {}
         for kind, read in readers.items():
-            genes = [gene_of(name, MUTATION) for name, old in trained.items() if old == MUTATION]
-            table = read(genes if before.get(kind) == MUTATION else None, notes)
+            genes = [gene_of(name, old) for name, old in trained.items() if old == before.get(kind)]
+            table = read(genes if before.get(kind) in (MUTATION, FUSION) else None, notes)
             if kind in of_study and isinstance(main, StudyTable):
                 layer = _join_to_study(main, table, options, notes)
             else:
@@ -271,7 +274,7 @@ def _refuse_study_options(main: Table, options: FileOptions) -> None:
 
 
 def _join_to_study(main: StudyTable, table: Table, options: FileOptions, notes: Notes) -> Layer:
-    """Match one of a study's matrices to its samples, and give each patient the chosen one."""
+    """Match one of a study's matrices to its samples, and give each patient the best one."""
     symbol = "Hugo_Symbol"
     has_symbols = symbol in table.names and table.is_wordy(table.names.index(symbol))
     settings = replace(options, features_in="rows", features_id=symbol if has_symbols else None)
@@ -292,7 +295,9 @@ def _join_to_study(main: StudyTable, table: Table, options: FileOptions, notes: 
     notes.dropped(
         "no_subject", ids[owners < 0], "sample", "that the study does not list", f",{where}"
     )
-    layer.samples = [first.get(sample, []) for sample in main.sample_of]
+    layer.samples = [
+        next((first[at] for at in ranked if at in first), []) for ranked in main.sample_of
+    ]
     return layer
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from torchpic.data.cells import Mask, as_text
-from torchpic.data.cohort.mutations import Sequenced, copy_number_table, mutation_table
+from torchpic.data.cohort.mutations import Sequenced, changes_table
 from torchpic.data.counts import are_counts
-from torchpic.data.data_types import CLINICAL, MUTATION, UNNAMED, type_in
+from torchpic.data.data_types import CLINICAL, FUSION, MUTATION, UNNAMED, type_in
 from torchpic.data.io.archives import Folder, is_archive
 from torchpic.data.io.arrays import is_zarr
 from torchpic.data.io.formats import (
@@ -23,7 +23,14 @@ from torchpic.data.io.formats import (
     open_table,
 )
 from torchpic.data.io.gdc_counts import is_sample_sheet, read_counts
-from torchpic.data.io.maf import Changes, is_maf_name, list_kind, read_case_list, read_changes
+from torchpic.data.io.maf import (
+    CASE_LISTS,
+    Changes,
+    is_maf_name,
+    list_kind,
+    read_case_list,
+    read_changes,
+)
 from torchpic.data.io.matrices import annotations_of, loaded
 from torchpic.data.io.numbers import is_number, read_numbers
 from torchpic.data.io.progress import progress
@@ -65,7 +72,7 @@ class StudyTable(Table):
         readers: The reader of each chosen data type.
         files: The name of each chosen data type's file.
         samples: Every sample's id, in one column.
-        sample_of: The row there of each patient's chosen sample, or -1.
+        sample_of: The rows there of each patient's samples that may be used, the best first.
         without_sample: The patients who have none, by the reason.
         with_clinical: Whether the table's own columns are features.
         is_one_of_many: Whether its options are for other studies too, so may name what it lacks.
@@ -74,7 +81,7 @@ class StudyTable(Table):
     readers: Mapping[str, Reader]
     files: Mapping[str, str]
     samples: Table
-    sample_of: Sequence[int]
+    sample_of: Sequence[Sequence[int]]
     without_sample: Mapping[str, Mask]
     with_clinical: bool
     is_one_of_many: bool = False
@@ -159,14 +166,18 @@ def read_matrix(
     form: str | None,
     options: FileOptions,
     expected: Sequence[str],
-    _: Sequence[str] | None,
+    genes: Sequence[str] | None,
     notes: Notes,
 ) -> Table:
-    """Read a matrix or, by its ``form``, a sample sheet's files or copy number in the long form."""
+    """Read a matrix or, by its ``form``, a sample sheet's files or a list of changes."""
     if form == _SHEET:
         return read_counts(path, options, notes)
     if form is not None:
-        return copy_number_table(read_changes(path, options.encoding), notes)
+        # Beside other files, the user's list is for a MAF, and for fusions from the same reads.
+        if form != FUSION and len(as_paths(options.features_path)) > 1:
+            options = replace(options, sequenced_path=None)
+        tested = _case_list_beside(path, form, options)
+        return changes_table(read_changes(path, options.encoding), tested, None, genes, notes)
     has_parts = path.suffix.lower() in _WITH_PARTS
     return open_table(
         path, "features", options if has_parts else replace(options, key=None), expected
@@ -181,6 +192,11 @@ def case_list(options: FileOptions, usual: Path | None) -> Sequenced:
     check_exists(path, "sequenced_path")
     samples = read_case_list(path, options.encoding)
     return Sequenced(samples, repr(path.name), is_given=given is not None)
+
+
+def _case_list_beside(path: Path, kind: str, options: FileOptions) -> Sequenced:
+    beside = path.parent / "case_lists" / f"cases_{CASE_LISTS[kind]}.txt"
+    return case_list(options, beside if beside.is_file() else None)
 
 
 def _form(path: Path, encoding: str | None) -> str | None:
@@ -226,10 +242,9 @@ def _read_mafs(
             for file in files:
                 parts.append(read_changes(file, options.encoding))
                 bar.update(folder is not None)
-    beside = paths[0].parent / "case_lists" / "cases_sequenced.txt"
-    sequenced = case_list(options, beside if beside.is_file() else None)
+    sequenced = _case_list_beside(paths[0], MUTATION, options)
     changes = parts[0] if len(parts) == 1 else _stacked(parts, notes)
-    return mutation_table(changes, sequenced, options.mutation_classes, genes, notes)
+    return changes_table(changes, sequenced, options.mutation_classes, genes, notes)
 
 
 def _stacked(parts: Sequence[Changes], notes: Notes) -> Changes:
