@@ -58,7 +58,7 @@ def test_the_commands_matrix_is_that_of_pandas_cell_for_cell(run, studies, monke
     x = x.rename(columns={"SEX": "SEX=Male", "STAGE": "STAGE=early"})
     x = x.drop(columns="SAMPLE_TYPE").astype(float)
     x[x.filter(like=":expression").columns] = np.log2(x.filter(like=":expression") + 1)
-    rare = x.filter(like=":mutation").sum().loc[lambda carriers: carriers < 5].index
+    rare = x.filter(regex=":(mutation|amplification|deletion)").sum().loc[lambda n: n < 5].index
     assert len(rare)
     x = x.drop(columns=rare).fillna(x.mean())
     assert (given[0].ids, [*given[0].x.columns]) == ([*x.index], [*x.columns])

@@ -210,7 +210,9 @@ class Measurements:
         is_spread = self._is_assayed & ~self._is_indicator
         carriers, counted_in = preparation.min_carriers, self._is_assayed
         if carriers is None:
-            carriers, counted_in = LEAST_CARRIERS, self._has_carriers
+            # In a few rows, low counts may all be 0 or 1.
+            is_logged = pd.Index(self._columns.names).isin(self.scales.logged)
+            carriers, counted_in = LEAST_CARRIERS, self._has_carriers & ~is_logged
         filters: Mapping[str, tuple[Any, Mask, Mask]] = {
             "max_missing": (preparation.max_missing, everything, everything),
             "min_carriers": (carriers or None, counted_in, self._is_numeric),
