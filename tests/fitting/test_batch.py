@@ -82,7 +82,7 @@ def test_a_small_budget_gives_blocks_the_same_results_and_one_pivotal_null(monke
         monkeypatch.setattr(module, name, lambda *a: calls.append(name) or original(*a))
 
     counted(samplers, "pivotal"), counted(batch, "NullFit"), counted(batch, "build_design")
-    results = torchpic.fit_batch(*arguments, memory_gb=0.0008, progress=True, **options)
+    results = torchpic.fit_batch(*arguments, memory_gb=0.001, progress=True, **options)
     assert calls.count("NullFit") > 1
     assert calls.count("pivotal") == calls.count("build_design") == 1
     assert "5/5" in capsys.readouterr().err

@@ -88,8 +88,8 @@ def test_a_screen_with_its_own_rows_is_checked_once_a_matrix(calls):
     assert calls["run_tests"] < 0.02 * x.size * len(subsets)
 
 
-@pytest.mark.parametrize("as_frame", [False, True])
-def test_each_problem_is_told_of_the_faults_in_its_own_rows(calls, as_frame):
+@pytest.mark.parametrize(("as_frame", "device"), [(False, "cpu"), (True, "cuda")])
+def test_each_problem_is_told_of_the_faults_in_its_own_rows(calls, as_frame, device):
     random, n = np.random.default_rng(2), 300
     x, event = random.lognormal(size=(n, 600)), random.random((5, n)) < 0.5
     time, subsets = random.exponential(size=(5, n)), random.random((5, n)) > 0.1
@@ -100,13 +100,20 @@ def test_each_problem_is_told_of_the_faults_in_its_own_rows(calls, as_frame):
     x[:, 9] = event[3] + random.normal(0, 0.1, n)
     x[2], event[4, 2], time[4, 2], subsets[4, 2:4] = x[3], event[4, 3], time[4, 3], True
     table = pd.DataFrame(x).add_prefix("x") if as_frame else x
-    results = torchpic.fit_batch(table, event, time, subsets, lam=0.2)
+    if as_frame:
+        table.loc[~event[3], "x10"] = np.nan
+    with FakeCuda():
+        results = torchpic.fit_batch(table, event, time, subsets, lam=0.2, device=device)
 
     def said(notes):
         return [(note.code, note.fields.get("columns")) for note in notes]
 
-    assert results[2].reason.fields == {"columns": ["x8"], "row": 1, "value": -999}
-    assert ("leak", ["x9"]) in said([*results[3].notes, *filter(None, [results[3].reason])])
+    assert said([results[2].reason]) == [("missing_code", ["x8"])]
+    assert as_frame or results[2].reason.fields["row"] == 1
+    leaks = said([*results[3].notes, *filter(None, [results[3].reason])])
+    assert {name for code, names in leaks if code == "leak" for name in names} == (
+        {"x9", "x10"} if as_frame else {"x9"}
+    )
     assert "repeated_rows" in dict(said(results[4].notes))
     assert ["x7" in dict(said(results[at].notes)).get("wild_cells", ()) for at in (0, 1)] == [0, 1]
     for at in (0, 1, 4):

@@ -91,7 +91,7 @@ def are_codes(columns: Tensor, value: Tensor, among: int) -> Tensor:
     is_minus_digit = _is_among(value, -6, -1) & is_repeated & is_narrow
     found = is_far.where((value == -1) | is_minus_digit, found)
     # With two values, a column is an indicator whichever they are.
-    return found & (count >= _FEWEST_OTHERS) & (spread > 0)
+    return torch.logical_and(found, (count >= _FEWEST_OTHERS) & (spread > 0))
 
 
 def check_times(outcomes: Outcomes) -> None:

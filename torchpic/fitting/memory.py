@@ -103,9 +103,6 @@ def plan_memory(
     null_bytes = 32 * min(min(draws, 2048) * n, max(n, 1 << 23)) + 4 * min(draws, 2048) * min(
         p, 1024
     )
-    # The checks, and the copies that find each problem's limits, are over before the null begins.
-    tested = _BYTES_A_TESTED_CELL * min(n * p, cells_under_test(device)) * options["check_data"]
-    null_bytes = max(null_bytes, tested, 16 * min(n * p, 8 * cells_under_test(device)) * own_rows)
     block_bytes = 24 * min(n * p, max(n, min(max(32 * n, 1 << 18), 1 << 22)))
     # Bytes that a block needs once, that it needs for each problem, and that all results take.
     shared = null_bytes + block_bytes + column_bytes + 4 * min(n * min(p, 512), max(n, 1 << 24))
@@ -139,8 +136,11 @@ def plan_memory(
     move_source = device.type != "cpu" and not (own_matrix or is_stored) and 16 * cells <= spare
     spare -= 8 * cells * move_source
     # Each further problem needs room for its draws too, but never more than a full chunk in all.
+    # Before the draws, that room serves the checks, and the copies that find a problem's limits.
+    tested = _BYTES_A_TESTED_CELL * min(n * p, cells_under_test(device)) * options["check_data"]
+    passing = max(null_bytes, tested, 16 * min(n * p, 8 * cells_under_test(device)) * own_rows)
     full_chunk = _BYTES_A_DRAWN_NUMBER * backend.chunk_elements(device)
-    block_size = 1 + max(spare / (each + null_bytes), (spare - full_chunk) / each)
+    block_size = 1 + max(spare / (each + passing), (spare - full_chunk) / each)
     if device.type == "cpu" and not is_stored:
         usual_draws = _DRAWS_WITH_EARLY_STOP if options["early_stop"] else max(draws, 100)
         by_work = _CPU_BLOCK_NULL_PRODUCTS / (n * p * usual_draws)
