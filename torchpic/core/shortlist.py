@@ -44,6 +44,7 @@ class Shortlist(Design):
         self._room = max(_FEWEST_LISTED, _ROOM // max(map(whole.size, positions)))
         self._is_listed = torch.zeros_like(scores[0], dtype=torch.bool)
         self._reached = torch.zeros_like(scores[0])
+        self._held: Design | None = None
         self._asked: list[tuple[Tensor, Tensor]] = []
         each = max(_FEWEST_LISTED, round(_SHARE_LISTED * scores.shape[1]))
         self._add((scores / bars.unsqueeze(-1)).amax(dim=0), min(each * len(bars), self._room))
@@ -85,4 +86,4 @@ class Shortlist(Design):
         self._is_listed[strength.topk(min(count, len(strength))).indices] = True
         self._is_listed |= strength >= 1
         self._count = int(self._is_listed.sum())
-        self._held: Design | None = None
+        self._held = None

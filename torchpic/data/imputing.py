@@ -47,7 +47,8 @@ class Imputed(Stored):
             np.full(self.in_memory + len(stored.places), np.nan) if fills is None else fills.copy()
         )
         self._held = self._filled(np.array(held), slice(0, self.in_memory))
-        self._passes, self._bar = 0, None
+        self._passes = 0
+        self._bar: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -160,7 +160,7 @@ class Matrix(OnDisk):
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         chosen = self.take(self._rows_of(rows) if _is_text(rows) else rows)
         if _is_text(columns):
-            columns = self._name_index.require_all(np.atleast_1d(columns), self.file.source)
+            columns = self._name_index.require_all([*np.atleast_1d(columns)], self.file.source)
         positions, held = np.atleast_1d(np.arange(self.shape[1])[columns]), self.table.shape[1]
         table = chosen.table.iloc[:, positions[positions < held]]
         return replace(chosen._with_stored(positions[positions >= held] - held), table=table)
@@ -199,14 +199,14 @@ class Matrix(OnDisk):
         """Give the columns other names."""
         held = self.table.shape[1]
         table, stored_names = (
-            self.table.set_axis(names[:held], axis=1),
+            self.table.set_axis([*names[:held]], axis=1),
             np.array(names[held:], object),
         )
         return replace(self, table=table, stored_names=stored_names)
 
     def with_table(self, table: pd.DataFrame) -> Self:
         """Put another table of the same rows in front."""
-        if shared := [*table.columns.intersection(self.stored_names)]:
+        if shared := [*table.columns.intersection([*self.stored_names])]:
             raise repeated_columns(shared)
         return replace(self, table=table)
 
@@ -214,7 +214,9 @@ class Matrix(OnDisk):
         """Load everything into memory, with NaN for the gaps."""
         limits.check_shape(self.file.source, *self.shape)
         values = self.read(np.arange(len(self.places))).astype(np.float64, copy=False)
-        frame = pd.DataFrame(values, self.index, pd.Index(self.stored_names, object), copy=False)
+        frame = pd.DataFrame(
+            values, self.index, pd.Index(self.stored_names, dtype=object), copy=False
+        )
         frame = pd.concat([self.table, frame], axis=1) if self.table.shape[1] else frame
         frame.attrs = self.attrs
         return frame

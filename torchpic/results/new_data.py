@@ -83,9 +83,11 @@ def matched_on_disk(matrix: Any, record: FitRecord, used: list[int]) -> Any:
     wanted, encoder = [record.names[position] for position in used], record.encoder
     if not (record.named and matrix.is_named):
         _check_width(matrix.shape[1], len(record.names))
-        return matrix[:, used].renamed(wanted)
+        return matrix.renamed(record.names).matched(wanted)
     if encoder is None:
-        return matrix.matched(wanted)
+        # A module's selection has no encoder, since the module has matched the alleles already.
+        is_matched = any(note.code == "counted_allele" for note in record.notes)
+        return matrix.matched(wanted, None if is_matched else {})
     return matrix.matched(encoder.needed(wanted), encoder.alleles)
 
 

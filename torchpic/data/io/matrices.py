@@ -39,8 +39,8 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
         if "obs" in file and "var" in file:
             key, annotations, names = _in_anndata(file, source, key, notes)
             labels = annotations.index
-            ids = None if labels.equals(pd.RangeIndex(len(labels)).astype(str)) else labels
-            described: dict[str, Any] = {"ids": None if ids is None else as_texts(ids)}
+            is_numbered = labels.equals(pd.RangeIndex(len(labels)).astype(str))
+            ids, id_column = None if is_numbered else as_texts(labels), None
             shape, features_in_rows = _shape(file[key]), False
             _check_matrix(file[key], f"{key!r} of {source}")
         else:
@@ -57,19 +57,19 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
             annotations, names = _described(vectors, shape, source)
             id_column = next((name for name in _ID_KEYS if name in annotations), None)
             ids = None if id_column is None else as_texts(annotations[id_column])
-            described = {"ids": ids, "id_column": id_column}
         chunk, width = _slabs(file[key], shape, features_in_rows, source, notes)
     return ArrayFile(
         path=path,
         shape=(shape[0], shape[1]),
         names=None if names is None else [*as_texts(names)],
+        ids=ids,
         annotations=annotations,
+        id_column=id_column,
         notes=notes,
         key=key,
         is_turned=features_in_rows,
         chunk=chunk,
         slab_width=width,
-        **described,
     )
 
 
@@ -96,7 +96,7 @@ def read_obs(path: Path, source: str) -> Table:
 
 def _in_anndata(
     file: Any, source: str, key: str | None, notes: Notes
-) -> tuple[str, pd.DataFrame, Iterable[object]]:
+) -> tuple[str, pd.DataFrame, list[object] | None]:
     """Return the part that holds the matrix, the annotations of its rows, and its names."""
     annotations = _read_frame(file["obs"], source)
     parts = [part for part in ("X", "raw/X") if part in file]
@@ -109,11 +109,11 @@ def _in_anndata(
     if "column-order" in file[part].attrs:
         frame = _read_frame(file[part], source)
         _check_matrix(frame.to_numpy(), f"{part!r} of {source}")
-        names = frame.columns
+        names: list[object] = [*frame.columns]
     elif part.startswith("obsm/"):
         names = [f"{part[5:]}_{position}" for position in range(_shape(file[part])[-1])]
     else:
-        names = _read_frame(file["raw/var" if part == "raw/X" else "var"], source).index
+        names = [*_read_frame(file["raw/var" if part == "raw/X" else "var"], source).index]
     return part, annotations, names
 
 

@@ -48,7 +48,11 @@ class Packed(NamedTuple):
         from scipy import sparse
 
         (length, groups), size = self.bins.shape, self.bins.size
-        parts = np.broadcast_to(1.0, size), self.bins.ravel(), np.arange(0, size + 1, groups, "i4")
+        parts = (
+            np.broadcast_to(1.0, size),
+            self.bins.ravel(),
+            np.arange(0, size + 1, groups, dtype=np.int32),
+        )
         by_byte = sparse.csc_array(parts, (256 * groups, length)) @ weights.T
         has_code = (_CODES[:, :, None] == np.arange(4)).reshape(256, 16).astype(np.float64)
         sums = (by_byte.T.reshape(-1, 256) @ has_code).reshape(len(weights), -1, 4)
