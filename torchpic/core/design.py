@@ -217,6 +217,9 @@ class StreamedDesign(Design):
         self._tile_room = _CPU_TILE if self._device.type == "cpu" else _GPU_TILE
         self._may_copy = keep_copy and len(self._sizes) == 1
         self._copy: Tensor | None = None
+        # Where problems have their own rows, the copy is of blocks less their common origin.
+        self._near: dict[tuple[int, int], Tensor] = {}
+        self._has_room = keep_copy and len(self._sizes) > 1
         self._columns_read = 0
         self.columns = self._measure(shares).columns(preferred)
         self._inverse = inverse_scale(self.columns.scale)
@@ -289,19 +292,28 @@ class StreamedDesign(Design):
         built = torch.empty(shape, dtype=torch.float32, device=self._device)
         if self._raw is not None and self._is_near_origin[span].all():
             # Only a common origin is subtracted in the matrix's precision, once for all problems.
-            values, origin = self._raw[:, span], self._origin[span].to(self._raw.dtype)
-            if rows is None or built.numel() >= values.numel():
-                near = built[0] if rows is None else built.new_empty(values.shape)
-                for some in spans(0, len(near), max(16, self._tile_room // shape[2])):
-                    torch.sub(values[some], origin, out=near[some])
-                if rows is not None:
-                    torch.index_select(near, 0, rows[:, :size].flatten(), out=built.flatten(0, 1))
-                shift = (origin - center).mul_(inverse).float()
-                return torch.addcmul(shift, built, inverse.float(), out=built)
+            if rows is None:
+                self._less_origin(span, built[0])
+            else:
+                if (near := self._near.get((span.start, span.stop))) is None:
+                    near = self._less_origin(span, built.new_empty(len(self._raw), shape[2]))
+                    held = sum(stop - start for start, stop in self._near)
+                    if self._has_room and held < self._width:
+                        self._near[span.start, span.stop] = near
+                torch.index_select(near, 0, rows[:, :size].flatten(), out=built.flatten(0, 1))
+            shift = (self._origin[span].to(self._raw.dtype) - center).mul_(inverse).float()
+            return torch.addcmul(shift, built, inverse.float(), out=built)
         for tile, _, some_rows, some in self._tiles(span, None if rows is None else rows[:, :size]):
             place = slice(some.start - span.start, some.stop - span.start)
             built[:, some_rows, place] = tile.sub_(center[..., place]).mul_(inverse[..., place])
         return built
+
+    def _less_origin(self, span: slice, out: Tensor) -> Tensor:
+        assert self._raw is not None
+        origin = self._origin[span].to(self._raw.dtype)
+        for some in spans(0, len(out), max(16, self._tile_room // out.shape[1])):
+            torch.sub(self._raw[some, span], origin, out=out[some])
+        return out
 
     @cached_property
     def _is_near_origin(self) -> Tensor:
