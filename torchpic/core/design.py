@@ -290,7 +290,8 @@ class StreamedDesign(Design):
         rows = None if self._rows is None else self.columns.per_problem(self._rows, problems)
         shape = len(center), size, span.stop - span.start
         built = torch.empty(shape, dtype=torch.float32, device=self._device)
-        if self._raw is not None and self._is_near_origin[span].all():
+        pays = rows is None or self._has_room or len(center) * size >= self._source.shape[0]
+        if self._raw is not None and pays and self._is_near_origin[span].all():
             # Only a common origin is subtracted in the matrix's precision, once for all problems.
             if rows is None:
                 self._less_origin(span, built[0])
