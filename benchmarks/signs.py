@@ -3,6 +3,7 @@
 python -m benchmarks.signs
 """
 
+import warnings
 from typing import Any
 from unittest import mock
 
@@ -73,5 +74,6 @@ def tails() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchpic.PICWarning)
     spreads()
     tails()

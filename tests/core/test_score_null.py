@@ -73,7 +73,7 @@ def null_model(problems, ties="breslow"):
 def mapped(problems, ties="breslow"):
     """Return each problem's mapped columns, subject by subject."""
     model, x = null_model(problems, ties)
-    found = ScoreMap(model, x.shape[1], seeded())(x).mT * model.divisor().unsqueeze(1)
+    found = ScoreMap(model, x.shape[1], seeded())(x)[0].mT * model.divisor().unsqueeze(1)
     counts = [one[3].n_subjects for one in problems]
     dealt = pools.deal(torch.tensor(counts).unsqueeze(-1), max(counts), seeded())
     assert not any(part[:, count:].any() for part, count in zip(found, counts, strict=True))
@@ -127,7 +127,7 @@ def test_bins_keep_the_variance_of_features_that_track_time_and_strata(stay, is_
     outcomes = Outcomes.check(random.random(n) < 0.5, time, entry=entry, strata=strata).for_fit()
     model, x = null_model([(x, x[:, :0], 0.5 * random.normal(size=n), outcomes)], ties)
     ones = torch.ones_like(model.at.expected)
-    found = pools.PooledResiduals(model.risk, model.at, model.risk.order, n, ones, n)(x)
+    found = pools.PooledResiduals(model.risk, model.at, model.risk.order, n, ones, n)(x)[0]
     np.testing.assert_allclose(found.square().sum(dim=1)[0], exact_variances(model, x), rtol=0.03)
 
 
@@ -136,7 +136,7 @@ def test_pools_keep_the_variance_in_a_sorted_file_and_beside_a_strong_effect():
     time, noise = np.sort(random.exponential(size=(2, n // 2))).ravel(), random.normal(size=n)
     x = np.c_[np.arange(n) < n // 2, noise - np.log(time), noise]
     model, x = null_model([(x, x[:, :0], np.zeros(n), Outcomes.check(np.ones(n), time).for_fit())])
-    found = ScoreMap(model, n, seeded())(x) * model.divisor()
+    found = ScoreMap(model, n, seeded())(x)[0] * model.divisor()
     # The standard error is √(2 / 1,024) = 0.044.
     np.testing.assert_allclose(found.square().sum(dim=1)[0], exact_variances(model, x), rtol=0.15)
 
@@ -162,10 +162,32 @@ def test_draws_are_distributed_as_with_independent_signs():
     )
     torch.testing.assert_close(some, scores[23:70])
     signs = torch.randint(2, (20_000, 112), generator=seeded()) * 2.0 - 1
-    plain = signs @ ScoreMap(model, 100, seeded())(x)[0]
+    plain = signs @ ScoreMap(model, 100, seeded())(x)[0][0]
     for share in (0.5, 0.05):
         reached = scores.abs().amax(dim=1) > plain.abs().amax(dim=1).quantile(1 - share)
         assert abs(reached.float().mean() - share) < 3.5 * (share * (1 - share) / 2048) ** 0.5
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("parts", DESIGNS)
+def test_the_model_expects_the_spread_that_common_features_have(parts, ties):
+    _, z, log_hz, outcomes = problem(800, parts, 2, False, 0.0)
+    x = np.random.default_rng(1).normal(size=(800, 100)) + 20 * z[:, :1]
+    model, x = null_model([(x, z, 0 * log_hz, outcomes)], ties)
+    found, by_model = ScoreMap(model, 800, seeded())(x)
+    assert float((by_model[0, 0] / found[0].norm(dim=0)).mean()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("n", [1000, 3000])
+def test_variants_whose_carriers_have_no_event_are_no_discoveries(n):
+    random = np.random.default_rng(0)
+    x = np.c_[random.normal(size=n), random.random((n, 1000)) < 20 / n]
+    data = torchpic.data.simulate(x=x[:, :1], s=1, sizes=(0.5, 0.5), censoring=0.9)
+    result = torchpic.fit(x, data.event, data.time, unpenalized=[0], check_data=False)
+    p_values = result.associations().p_value.dropna()
+    assert len(p_values) == 1000
+    for level in (0.05, 0.001):
+        assert (p_values <= level).mean() < level + 3 * (level / 1000) ** 0.5
 
 
 def test_a_pooled_problem_with_its_own_rows_is_fitted_as_it_is_alone():

@@ -95,6 +95,8 @@ class PooledResiduals(Rows):
 
     Attributes:
         rows_made: How many numbers a call makes for each column of each problem.
+        expected: What each sorted row counts for in all the bins' means together.
+        bin_weights: The same, summed by bin, ``(batch, 1, bins)``.
     """
 
     def __init__(
@@ -117,12 +119,14 @@ class PooledResiduals(Rows):
         n_classes = low.shape[1]
         of_class, of_bin, shares = _shares_of_bins(low, widths, _log_sums(log_steps, bins, n_bins))
         by_class = _sums(expected, classes, n_classes).gather(-1, of_class)
-        by_bin = _sums(shares * by_class, of_bin, n_bins).gather(-1, of_bin)
+        bin_weights = _sums(shares * by_class, of_bin, n_bins)
+        by_bin = bin_weights.gather(-1, of_bin)
         averaging = (shares / by_bin).where(by_bin > _NEGLIGIBLE, 0.0)
 
         rows, residuals = risk.order.clamp(max=size - 1), likelihood.residuals(risk, at)
         of_events = (scale * (residuals + expected)).gather(-1, events) * is_event
         self.rows_made = 2 * (count + n_classes + n_bins)
+        self.expected, self.bin_weights = expected, bin_weights.float().unsqueeze(1)
         self._class_sums = _Sums.into(classes, n_classes, rows, expected)
         self._bin_means = _Sums.into(of_bin, n_bins, of_class, averaging)
         self._class_means = _Sums.into(of_class, n_classes, of_bin, shares)
@@ -134,12 +138,15 @@ class PooledResiduals(Rows):
             torch.cat([-of_events, scale * expected], dim=-1),
         )
 
-    def __call__(self, columns: Tensor) -> Tensor:
-        """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``."""
+    def __call__(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``.
+
+        The second tensor has their means in each bin.
+        """
         columns = columns.contiguous()
         of_bins = self._bin_means(self._class_sums(columns))
         means = torch.cat([of_bins, self._class_means(of_bins)], dim=1)
-        return self._of_rows(columns).add_(self._of_means(means))
+        return self._of_rows(columns).add_(self._of_means(means)), of_bins
 
 
 def whole_log_sums(risk: RiskSets, at: Likelihood) -> Tensor:

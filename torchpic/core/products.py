@@ -108,10 +108,12 @@ class Flipped(NamedTuple):
     Attributes:
         scores: Those scores.
         columns: What the signs multiply, ``(chunk, entries, k)``.
+        by_model: The spreads that the model expects, ``(chunk, 1, k)``, if known.
     """
 
     scores: Tensor | Product
     columns: Tensor
+    by_model: Tensor | None = None
 
 
 # Scores ``(chunk, draws, k)`` to overwrite, or what gives them.
@@ -127,11 +129,13 @@ class Sizes(NamedTuple):
         values: All of them, ``(chunk, draws, k)``.
         largest: Each draw's largest so far, ``(chunk, draws)``, to float32's precision.
         spreads: Their root mean squares over all possible draws, ``(chunk, k)``, where known.
+        by_model: Those that the model expects, likewise.
     """
 
     values: Tensor
     largest: Tensor
     spreads: Tensor | None = None
+    by_model: Tensor | None = None
 
 
 def times(vectors: Tensor) -> Callable[[Tensor], Product]:
@@ -169,9 +173,11 @@ def measure(
     def of_each_problem(values: Tensor) -> Tensor:
         return dual_norms_(values.expand(len(so_far), -1, -1).clone())
 
-    spreads = kept_exact = None
+    spreads = by_model = kept_exact = None
     if isinstance(scores, Flipped):
         spreads = of_each_problem(_lengths(scores.columns)).squeeze(1)
+        if scores.by_model is not None:
+            by_model = of_each_problem(scores.by_model).squeeze(1)
         scores = scores.scores
     product = scores if isinstance(scores, Product) and _suits_units(scores, width) else None
     if product is not None and notable is not None:
@@ -179,7 +185,7 @@ def measure(
         kept_exact[:, 0] = True
     if product is None or (kept_exact is not None and kept_exact.all()):
         sizes, _ = sizes_by(Product.exact)
-        return Sizes(sizes, so_far.maximum(sizes.amax(dim=-1)), spreads)
+        return Sizes(sizes, so_far.maximum(sizes.amax(dim=-1)), spreads, by_model)
 
     sizes, divided_by = sizes_by(partial(Product.rough, kept_exact=kept_exact))
     errors = of_each_problem(product.errors())
@@ -191,7 +197,7 @@ def measure(
         again = partial(Product.some, places=places) if is_sparse else Product.exact
         exact, _ = sizes_by(partial(again, draws=draws))
         so_far = so_far.scatter(-1, draws, so_far.gather(-1, draws).maximum(exact.amax(dim=-1)))
-    return Sizes(sizes, so_far, spreads)
+    return Sizes(sizes, so_far, spreads, by_model)
 
 
 def _suits_units(product: Product, width: int) -> bool:

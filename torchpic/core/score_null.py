@@ -62,11 +62,11 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
         signs = signs[:, None, first : math.ceil(place.stop / _TEAMS)]
 
         def scores(block: Tensor) -> Flipped:
-            mapped = some(block)
+            mapped, by_model = some(block)
             teams = mapped.unflatten(1, (-1, _TEAMS)).permute(2, 0, 1, 3)
             sums = (signs[..., : teams.shape[2]] @ teams).flatten(1, 2).transpose(0, 1)
             drawn = hadamard.expand(len(sums), -1, -1).bmm(sums).view(len(chunk), -1, sums.shape[2])
-            return Flipped(drawn[:, start : start + cells.stop - cells.start], mapped)
+            return Flipped(drawn[:, start : start + cells.stop - cells.start], mapped, by_model)
 
         return scores
 
@@ -129,27 +129,44 @@ class ScoreMap(Rows):
             white, curved = factor @ model.covariates, factor @ curved
         # A subject is part of the risk-set means that it is compared with, and of the covariates'
         # fit, which shrinks its score residual. Its leverage measures by how much.
-        scale = (1 - _leverage(model, subject, most, curved)).rsqrt_() / model.divisor()
+        kept = (1 - _leverage(model, subject, most, curved)).gather(-1, subject)
         pool = pools.deal(counts, most, generator).gather(-1, subject)
         n_pools = _TEAMS * math.ceil(min(most, MOST_POOLS) / _TEAMS)
-        self.pooled = PooledResiduals(
-            risk, model.at, pool, n_pools, scale.gather(-1, subject), size
-        )
-        self._are_shared, self._curved = most > MOST_POOLS, None
-        if white is not None and curved is not None:
-            order = risk.order.unsqueeze(1).expand_as(white)
-            white, self._curved = (
-                v.scatter(-1, order, v)[..., :size].float() for v in (white, curved)
-            )
-            self._of_covariates = self.pooled(white.mT)
+        scale = kept.rsqrt() / model.divisor()
+        self.pooled = PooledResiduals(risk, model.at, pool, n_pools, scale, size)
+        expected = self.pooled.expected
+        # Weights and ties make the residuals vary more or less than the expected events say.
+        dispersion = model.scaled_residuals().square().sum(dim=-1) / (expected * kept).sum(dim=-1)
+        self._dispersion = dispersion.float().view(-1, 1, 1)
 
-    def __call__(self, columns: Tensor) -> Tensor:
-        """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``."""
-        found = self.pooled(columns)
-        if self._curved is not None:
-            along = self._curved @ (columns[0] if len(columns) == 1 else columns)
+        def unsorted(values: Tensor) -> Tensor:
+            order = risk.order.unsqueeze(1).expand_as(values)
+            return values.scatter(-1, order, values)[..., :size].float()
+
+        self._expected = unsorted(expected.unsqueeze(1))
+        self._are_shared, self._probes = most > MOST_POOLS, None
+        if white is not None and curved is not None:
+            white = unsorted(white)
+            self._probes = torch.cat([unsorted(curved), white * self._expected], dim=1)
+            self._of_covariates, means = self.pooled(white.mT)
+            self._their_means = means.mT * self.pooled.bin_weights
+            self._their_variance = (white * self._expected) @ white.mT - self._their_means @ means
+
+    def __call__(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Map unsorted float32 ``(1 or batch, size, k)`` columns to ``(batch, pools, k)``.
+
+        The second tensor has their scores' standard deviations by the model, ``(batch, 1, k)``.
+        """
+        found, means = self.pooled(columns)
+        columns = columns[0] if len(columns) == 1 else columns
+        variance = self._expected @ columns.square() - self.pooled.bin_weights @ means.square()
+        if self._probes is not None:
+            along, shared = (self._probes @ columns).chunk(2, dim=1)
             found.baddbmm_(self._of_covariates, along, alpha=-1)
-        return _without_signal_(found) if self._are_shared else found
+            change = self._their_variance @ along - 2 * (shared - self._their_means @ means)
+            variance += (along * change).sum(dim=1, keepdim=True)
+        by_model = variance.mul_(self._dispersion).clamp_(min=0).sqrt_()
+        return _without_signal_(found) if self._are_shared else found, by_model
 
 
 def _without_signal_(residuals: Tensor) -> Tensor:

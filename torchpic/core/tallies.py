@@ -97,11 +97,18 @@ class Tally:
         """
         # Indexing by all rows would cost as much as a small problem's counting.
         some = slice(None) if len(rows) == len(self._bars) else rows
-        sizes, _, spreads = found
-        count, bars = sizes.shape[1], self._bars[some, span]
+        sizes, _, spreads, by_model = found
+        count, bars, widening = sizes.shape[1], self._bars[some, span], None
+        if spreads is not None and by_model is not None:
+            # If no carrier of a rare feature has an event, their residuals are small and of one
+            # sign, so flipping them makes a common score look extreme. Such draws are widened.
+            widening = ((1 + 2 * by_model / spreads) / 3).nan_to_num_(1.0, 1.0).clamp_(min=1)
         if self._weights is not None:
             sizes.mul_(self._weights[some, None, span])
             spreads = None if spreads is None else spreads * self._weights[some, span]
+        if spreads is not None and widening is not None:
+            widening.masked_fill_(spreads <= self._least_spread[some], 1.0)
+            spreads, bars = spreads * widening, bars / widening
         if span.start == 0:
             self._seen[some] += count
         peaks = _peaks(sizes)
@@ -115,6 +122,7 @@ class Tally:
             self._squares[:, span].index_add_(0, rows, squares)
             spread = (self._squares[some, span] / self._seen[some]).sqrt_()
             factor = _BINS_A_UNIT / spread.clamp_(min=self._least_spread[some])
+            factor = factor if widening is None else factor * widening
         self._reached[:, span].index_add_(0, rows, sizes.ge_(bars.unsqueeze(1)).sum(dim=1))
         bins = peaks.mul_(factor.unsqueeze(1)).clamp_max_(_BINS - 1).long()
         bins = bins.add_(self._cells[some, span].unsqueeze(1)).flatten()
