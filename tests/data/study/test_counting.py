@@ -107,21 +107,20 @@ def test_a_maf_of_only_germline_calls_is_refused_with_the_remedy(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("files", "expected"),
+    ("files", "without", "is_assumed"),
     [
-        (case_list("sv", "a b d"), {"A": 1, "B": 1, "D": 0}),
-        (case_list("sequenced", "a b c"), {"A": 1, "B": 1, "C": 0}),
-        (
-            {"data_gene_panel_matrix.txt": "SAMPLE_ID structural_variants\na WGS\nc WGS\nd NA\n"},
-            {"A": 1, "B": 1, "C": 0},
-        ),
-        ({}, {"A": 1, "B": 1, "C": 0, "D": 0}),
+        (case_list("sv", "a b d"), "D", False),
+        ({"data_gene_panel_matrix.txt": "SAMPLE_ID structural_variants\na WGS\nc WGS"}, "C", False),
+        (case_list("sequenced", "a b c"), "C", True),
+        ({}, "CD", True),
     ],
 )
-def test_a_tested_sample_with_no_fusion_is_0(tmp_path, files, expected):
+@pytest.mark.filterwarnings("ignore:.*are taken to have been tested")
+def test_a_tested_sample_with_no_fusion_is_0(tmp_path, files, without, is_assumed):
     cohort = small(tmp_path, files | {"data_sv.txt": SV}, clinical=[])
     assert [*cohort.features] == ["TP53", "MYC", "ALK:fusion", "EML4:fusion"]
-    assert cells(cohort, "ALK:fusion") == expected
+    assert cells(cohort, "ALK:fusion") == {"A": 1, "B": 1} | dict.fromkeys(without, 0)
+    assert ("assumed_tested" in [told.code for told in cohort.notes]) == is_assumed
     encoder = Encoder.fit(cohort.features, Preparation(min_carriers=0), cohort.types)
     pd.testing.assert_frame_equal(read_subjects(tmp_path, encoder).features, cohort.features)
 

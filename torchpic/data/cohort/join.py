@@ -1,6 +1,6 @@
 """Joining a features file to the main table by id."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple
@@ -67,6 +67,20 @@ class Layer:
         pairs = [(place, sample) for place, row in enumerate(rows) for sample in self.samples[row]]
         places, samples = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         return places, samples
+
+
+def share_within_tumors(layers: Sequence[Layer], ids: Texts) -> None:
+    """Give a row that lacks some data type another vial of its tumour, or its patient's data.
+
+    Args:
+        ids: The main table's. Only TCGA's barcodes tell which of its rows belong together.
+    """
+    measured = [row for row in range(len(ids)) if any(layer.samples[row] for layer in layers)]
+    for layer in layers:
+        held = {tcga_parts(layer.ids[found[0]])[:2]: found for found in layer.samples if found}
+        for row in measured:
+            if not layer.samples[row] and (parts := tcga_parts(ids[row])):
+                layer.samples[row] = held.get(parts[:2]) or held.get(parts[:1], [])
 
 
 class _Way(NamedTuple):

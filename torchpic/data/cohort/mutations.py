@@ -12,7 +12,7 @@ from torchpic.data.cohort.calls import counted_fusions, counted_mutations, named
 from torchpic.data.cohort.tables import zero_matrix
 from torchpic.data.data_types import COPY_NUMBER, FUSION, MUTATION
 from torchpic.data.io import limits
-from torchpic.data.io.maf import VALUE, Changes
+from torchpic.data.io.maf import CASE_LISTS, VALUE, Changes
 from torchpic.data.io.numbers import read_numbers
 from torchpic.data.io.table import Table
 from torchpic.data.matching import match_samples, merged_depths
@@ -217,12 +217,14 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
     where = sequenced.source if sequenced.samples else f"the comment atop {changes.source}"
     is_maf, kind = changes.kind == MUTATION, type_name(changes.kind)
     tested = "sequenced" if is_maf else f"tested for {kind}{'s' * (changes.kind == FUSION)}"
+    place = option("data.sequenced_path")
+    place = place if is_maf else f"case_lists/cases_{CASE_LISTS[changes.kind]}.txt, beside it"
     if not known:
         if not len(present):
             raise InputError("no_rows", f"There are no rows of data in {changes.source}.")
         message = (
             f"Nothing lists the samples that were {tested}, so only the {len(present):,} with a "
-            f"row in {changes.source} count. List all in {option('data.sequenced_path')}."
+            f"row in {changes.source} count. List all in {place}."
         )
         code = "no_case_list" if is_maf else f"no_{changes.kind}_list"
         notes.add(code, message, samples=len(present))
@@ -231,8 +233,7 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
     if len(present) and (places < 0).all():
         message = (
             f"No sample of {changes.source} ({listed(list(present), 2)}) is among those of {where} "
-            f"({listed(known, 2)}). Give a list with the same ids in "
-            f"{option('data.sequenced_path')}."
+            f"({listed(known, 2)}). Give a list with the same ids in {place}."
         )
         raise InputError("no_id_matches", message)
     without = len(known) - len(set(places.tolist()) - {-1})
@@ -256,7 +257,9 @@ def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list
         notes.warn("many_without_mutations", message, samples=without)
         with_rows, places = np.unique(places, return_inverse=True)
         return [everyone[place] for place in with_rows], places[codes]
-    code = "sequenced_samples" if is_maf else "tested_samples"
-    code = "assumed_tested" if sequenced.is_assumed else code
-    notes.add(code, message, samples=len(everyone), without=without, tested=tested)
+    facts = {"samples": len(everyone), "without": without, "tested": tested}
+    if sequenced.is_assumed:
+        notes.warn("assumed_tested", f"{message} If not all were, list them in {place}.", **facts)
+    else:
+        notes.add("sequenced_samples" if is_maf else "tested_samples", message, **facts)
     return everyone, places[codes]

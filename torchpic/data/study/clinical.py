@@ -86,7 +86,7 @@ class Samples:
             fits = np.any([np.zeros(len(new)), *fitting(self.options, new).values()], axis=0)
             is_eligible = fits & ((tissues < NORMAL) | (EVERY_SAMPLE in self.options.keep_samples))
         is_eligible = np.where(
-            is_alias, np.isin(owners, self.owners[self.is_eligible]), is_eligible
+            is_alias, pd.Index(owners).isin(self.owners[self.is_eligible]), is_eligible
         )
         more = {"ids": new, "owners": owners, "tissues": tissues, "is_eligible": is_eligible}
         return replace(self, **{k: np.concatenate([getattr(self, k), more[k]]) for k in more})
