@@ -43,7 +43,7 @@ def count_ranks() -> int:
     """Return how many processes were started together with this one."""
     if dist.is_available() and dist.is_initialized():
         return dist.get_world_size()
-    return int(os.environ.get("WORLD_SIZE", "1"))
+    return int(os.environ.get("WORLD_SIZE", "1")) if "RANK" in os.environ else 1
 
 
 def is_distributed(wanted: bool | None, x: object) -> bool:
@@ -85,9 +85,11 @@ def _new_group() -> Any:
         if not dist.is_initialized():
             dist.init_process_group("gloo", timeout=patience)
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        # The ranks meet first, since the fit's group would wait long for one that never comes.
         if dist.get_backend() == "gloo":
-            # Making a group would wait long for a rank that is gone.
             dist.monitored_barrier(timeout=patience)
+        else:
+            dist.destroy_process_group(dist.new_group(backend="gloo", timeout=patience))
         return dist.new_group(backend="gloo", timeout=_LONGEST_STEP)
     except RuntimeError as error:
         raise RankError(
