@@ -98,6 +98,8 @@ class SplitSource:
         """This rank's columns, which it reads by itself."""
         if isinstance(self.whole, DenseSource):
             return DenseSource(self.whole.values[:, self.split.span])
+        if isinstance(self.whole, Stored):
+            return self.whole.within(self.split.span)
         return SomeColumns(self.whole, self.split.span)
 
     def block(self, start: int, stop: int) -> Tensor:
