@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from bed_reader import to_bed
 
 import torchpic
 from tests.fitting.two_ranks import EVENT, TIME, WIDE_X, X, fits, outcome_of
@@ -157,10 +158,19 @@ def test_every_rank_gets_whole_terms_and_at_least_one(starts, cuts):
 
 @pytest.fixture
 def command(tmp_path):
-    table = pd.DataFrame(X).add_prefix("g").assign(time=TIME, event=EVENT.astype(int))
+    ids, calls = [f"s{at}" for at in range(len(TIME))], np.digitize(X, [-0.3, 0.8]).astype(float)
+    calls[::17, ::3] = np.nan
+    to_bed(tmp_path / "calls.bed", calls, properties={"iid": ids})
+    table = pd.DataFrame({"id": ids, "age": 50 + 9 * X[:, 0], "time": TIME, "event": EVENT * 1})
     table.to_csv(tmp_path / "cohort.csv", index=False)
-    data = ["--data.path", str(tmp_path / "cohort.csv"), "--data.time=time", "--data.event=event"]
-    return ["fit", *data, "--model.unpenalized=[g0]", "--model.n_draws=199", "--cv.folds=0"]
+    files = [f"--data.path={tmp_path / 'cohort.csv'}", f"--data.features_path={tmp_path}/calls.bed"]
+    columns = [
+        "--data.id=id",
+        "--data.time=time",
+        "--data.event=event",
+        "--model.unpenalized=[age]",
+    ]
+    return ["fit", *files, *columns, "--model.n_draws=199", "--cv.folds=0"]
 
 
 def test_the_command_under_torchrun_writes_one_processs_outputs_once(command, tmp_path):
@@ -176,7 +186,9 @@ def test_the_command_under_torchrun_writes_one_processs_outputs_once(command, tm
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("report.html") == 1
     assert main([*command, "--out", str(tmp_path / "one")]) == 0
-    assert_same(*(torchpic.load(tmp_path / name / "model.pt") for name in ("two", "one")))
+    two, one = (torchpic.load(tmp_path / name / "model.pt") for name in ("two", "one"))
+    assert_same(two, one)
+    assert len(one.selected) > 1
     assert not (tmp_path / "two" / "checkpoints").exists()
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchpic.core.ranks import SHARING
 from torchpic.data.cells import Floats, Mask, Positions, Texts, as_slice, as_texts
 from torchpic.data.imputing import Imputed
 from torchpic.data.io import limits
@@ -320,7 +321,9 @@ class Matrix(OnDisk):
         hashed = pd.util.hash_pandas_object(self.table.reset_index(drop=True)).to_numpy()
         rows = np.arange(len(self)) if self.rows is None else self.rows
         part = getattr(self.file, "key", ""), getattr(self.file, "is_turned", False)
-        texts = repr([self.file.digest, part, self.names, self.missing]).encode()
+        # Ranks that share a fit write no checkpoint, and none of them is to read the whole file.
+        content = self.file.digest if SHARING.get() is None else ""
+        texts = repr([content, part, self.names, self.missing]).encode()
         arrays = (array.tobytes() for array in (hashed, rows, self.places, self.swapped))
         return hashlib.sha256(b"".join([texts, *arrays])).hexdigest()
 
