@@ -135,11 +135,13 @@ def outcome_of(work):
 def main(folder, rank):
     warnings.simplefilter("error")
     distributed.MINUTES_TO_JOIN = 1
-    meeting = (folder / "meeting").as_uri()
-    dist.init_process_group("gloo", init_method=meeting, rank=rank, world_size=2)
     for kind, works in (("fit", fits(folder, distributed=True)), ("mishap", mishaps(folder, rank))):
+        # The first goes the way of any backend but plain Gloo, such as NCCL.
+        backend, meeting = "cpu:gloo" if kind == "fit" else "gloo", (folder / kind).as_uri()
+        dist.init_process_group(backend, init_method=meeting, rank=rank, world_size=2)
         for name, work in works.items():
             (folder / f"{kind} {name} {rank}").write_bytes(pickle.dumps(outcome_of(work)))
+        dist.destroy_process_group()
 
 
 if __name__ == "__main__":

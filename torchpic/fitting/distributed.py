@@ -86,11 +86,13 @@ def _new_group() -> Any:
             dist.init_process_group("gloo", timeout=patience)
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         # The ranks meet first, since the fit's group would wait long for one that never comes.
-        if dist.get_backend() == "gloo":
-            dist.monitored_barrier(timeout=patience)
-        else:
-            dist.destroy_process_group(dist.new_group(backend="gloo", timeout=patience))
-        return dist.new_group(backend="gloo", timeout=_LONGEST_STEP)
+        is_gloo = dist.get_backend() == "gloo"
+        meeting = None if is_gloo else dist.new_group(backend="gloo", timeout=patience)
+        dist.monitored_barrier(meeting, patience)
+        group = dist.new_group(backend="gloo", timeout=_LONGEST_STEP)
+        if meeting is not None:
+            dist.destroy_process_group(meeting)
+        return group
     except RuntimeError as error:
         raise RankError(
             "rank_lost",
