@@ -24,7 +24,7 @@ SHAPE = 2000, 100_000
 FORMS = {
     "Memory map, by rows": lambda folder: np.load(folder / "rows.npy", mmap_mode="r"),
     "Memory map, by columns": lambda folder: np.load(folder / "columns.npy", mmap_mode="r"),
-    "`open_matrix`": lambda folder: open_matrix(folder / "columns.npy"),
+    "`open_matrix`, by rows": lambda folder: open_matrix(folder / "rows.npy"),
 }
 
 

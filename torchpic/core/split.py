@@ -82,6 +82,13 @@ class SomeColumns:
         return self.whole.take(columns + self.span.start)
 
 
+def within(source: Source, span: slice) -> Source:
+    """Return a range of a source's columns, and read nothing."""
+    if isinstance(source, DenseSource):
+        return DenseSource(source.values[:, span])
+    return source.within(span) if isinstance(source, Stored) else SomeColumns(source, span)
+
+
 @dataclass(frozen=True)
 class SplitSource:
     """A source that all ranks read together. Each column comes from the rank that has it."""
@@ -96,11 +103,7 @@ class SplitSource:
     @cached_property
     def part(self) -> Source:
         """This rank's columns, which it reads by itself."""
-        if isinstance(self.whole, DenseSource):
-            return DenseSource(self.whole.values[:, self.split.span])
-        if isinstance(self.whole, Stored):
-            return self.whole.within(self.split.span)
-        return SomeColumns(self.whole, self.split.span)
+        return within(self.whole, self.split.span)
 
     def block(self, start: int, stop: int) -> Tensor:
         return self.take(torch.arange(start, min(stop, self.shape[1]), device="cpu"))

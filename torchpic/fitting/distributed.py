@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpic import __version__
 from torchpic.core.design import DenseSource, Source
 from torchpic.core.ranks import SHARING, BrokenOff, RankGroup
-from torchpic.core.split import Split, SplitSource
+from torchpic.core.split import Split, SplitSource, within
 from torchpic.fitting.problems import Problem
 from torchpic.inputs.batches import BatchInput
 from torchpic.inputs.features import Features, OnDisk
@@ -187,9 +187,9 @@ def _sample(source: Source, ranks: RankGroup) -> Iterator[Tensor]:
         yield from source.values[:: math.ceil(length * width / _COMPARED_CELLS)]
     else:
         step = max(1, _COMPARED_CELLS // (length * ranks.count))
-        for rank in range(ranks.count):
-            start = width * rank // ranks.count
-            yield source.block(start, min(start + step, width))
+        for start in Split.evenly(ranks, range(width + 1)).cuts[:-1]:
+            # The whole source might read far more than it is asked for, and keep that.
+            yield within(source, slice(start, min(start + step, width))).block(0, step)
 
 
 def _refuse_differences(ranks: RankGroup, mine: dict[str, str]) -> None:
