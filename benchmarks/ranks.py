@@ -59,7 +59,10 @@ def _on_a_rank(folder: Path, form: str, rank: int, count: int) -> tuple[float, f
 
 def _on_ranks(folder: Path, form: str, count: int) -> list[tuple[float, float, Any]]:
     with multiprocessing.get_context("spawn").Pool(count) as pool:
-        return pool.starmap(_on_a_rank, [(folder, form, rank, count) for rank in range(count)], 1)
+        found = pool.starmap(_on_a_rank, [(folder, form, rank, count) for rank in range(count)], 1)
+        pool.close()
+        pool.join()
+    return found
 
 
 def main() -> None:
