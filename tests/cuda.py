@@ -5,7 +5,8 @@ CUDA's rules, and are counted. The arithmetic and the random numbers are the CPU
 where tensors lie and how often they move, but nothing of a real card's rounding or speed.
 
 Python is told that such a tensor is on ``cuda:0``, and torch's C++ that it is on ``cpu:0``, which
-no ordinary tensor is. So autograd and autocast work, and nothing has to be compiled.
+no ordinary tensor is. So autograd and autocast work, and nothing has to be compiled. It has one
+card, only the thread that entered it can use that, and a lazy layer must have run before it moves.
 """
 
 import functools
@@ -217,6 +218,15 @@ class CudaTensor(torch.Tensor):
         return CUDA if torch._C._is_torch_function_mode_enabled() else _DISGUISE
 
     is_cuda, is_cpu = True, False
+
+    @property
+    def data(self):
+        return super().data
+
+    @data.setter
+    def data(self, other):
+        torch.Tensor.data.__set__(self, other)
+        self.on_host = other.on_host
 
     def __repr__(self):
         return f"cuda({self.on_host})"
