@@ -93,6 +93,13 @@ def test_predictions_lie_beside_their_input(result):
     on_both(work)
 
 
+def test_a_state_that_was_loaded_onto_the_device_gives_a_result_on_the_host(result, tmp_path):
+    torch.save(result.state_dict(), tmp_path / "state.pt")
+    with FakeCuda():
+        state = torch.load(tmp_path / "state.pt", map_location="cuda")
+        assert_close_on_host(torchpic.PICResult.from_state_dict(state), result)
+
+
 @pytest.mark.parametrize("adam", [False, True])
 def test_a_plain_loop_takes_the_cpus_steps(adam):
     def work(x, event, time):

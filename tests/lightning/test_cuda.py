@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -90,6 +91,17 @@ def test_the_module_fits_assesses_and_predicts_as_on_the_cpu(route):
         return module.result, tested, predicted, module(x).cpu(), plain
 
     on_both(work)
+
+
+def test_float16_with_its_gradient_scaler_trains_nearly_as_float32_does():
+    def trained(precision):
+        module = PICCoxModule(network(), optimizer=partial(torch.optim.SGD, lr=0.1), **TRAINED)
+        return train(module, arrays(), accelerator="cuda", precision=precision).backbone[0].weight
+
+    with FakeCuda() as gpu:
+        half, full = trained("16-mixed"), trained("32-true")
+    assert gpu.flops[torch.float16]
+    assert (half - full).norm() < 0.05 * (network()[0].weight - full).norm()
 
 
 def test_a_checkpoint_that_is_loaded_onto_the_device_predicts_there(tmp_path):

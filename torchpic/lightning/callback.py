@@ -22,7 +22,7 @@ from torchpic.deep.guarding import check_repeats, check_units
 from torchpic.deep.options import refuse_terms_of_units
 from torchpic.deep.own_batches import Embed
 from torchpic.deep.own_features import HeldOutFeatures, as_loader, embed_each, subject_of_rows
-from torchpic.deep.runtime import ALONE, Ranks, on_host, trainable
+from torchpic.deep.runtime import ALONE, Ranks, trainable
 from torchpic.deep.selection import Selector, on_gpu_of
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike, Features, check_features
@@ -293,8 +293,7 @@ class PICSelection(EitherCallback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the result. If the checkpoint has none, the present one is of other weights."""
-        saved = on_host(state_dict["result"])
-        had_one = self._result is not None or self._handover.exists()
+        saved, had_one = state_dict["result"], self._result is not None or self._handover.exists()
         self._is_due = saved is None and (self._is_due or had_one)
         self._result, self._selected_on = saved and PICResult.from_state_dict(saved), None
         self._handover.unlink(missing_ok=True)

@@ -42,7 +42,7 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, Tensor):
         # A result from a batch views the batch's tensors, and torch.save would write them whole.
-        return value.clone()
+        return value.to("cpu", copy=True)
     if isinstance(value, Mapping):
         return {plain(key): plain(held) for key, held in value.items()}
     if isinstance(value, list | tuple):
@@ -105,7 +105,7 @@ def from_state(kind: type[_Record], state: Any) -> _Record:
             "a Lightning checkpoint opens with PICCoxModule.load_from_checkpoint.",
         )
     try:
-        saved = migrated(state)["fields"]
+        saved = plain(migrated(state)["fields"])  # map_location may have put tensors on a GPU.
         record: _Record = _rebuilt(kind, saved)
         if record.encoding is None:
             return record
