@@ -54,7 +54,8 @@ class CrossValidation(Checked):
         None,
         as_given,
         "How many folds to cross-validate in, or the column of the main table that holds your "
-        "own, or 0 for none. By default 5, where that takes seconds.",
+        "own, or 0 for none. With several studies, study leaves out one at a time. By default 5, "
+        "where that takes seconds.",
         is_common=True,
     ).field()
     repeats: int = Option(1, count(1), "How often to draw the folds.").field()
@@ -138,8 +139,11 @@ def _is_path(text: str) -> bool:
     return path.exists() or text != path.stem
 
 
-def _read_with_labels(data: SurvivalDataModule, path: str | None, key: str, name: str) -> list[Any]:
+def _read_with_labels(data: SurvivalDataModule, path: Any, key: str, name: str) -> list[Any]:
     """Read the data without a column of folds, and return its value for each training row."""
+    if isinstance(path, list) and len(path) > 1:
+        return _studies_as_folds(data, key, name)
+    path = path[0] if path and isinstance(path, list) else path
     if not path:
         data.setup()  # It says that there is no data.
     table = open_main(path or "", data.read_options)[0]
@@ -158,6 +162,14 @@ def _read_with_labels(data: SurvivalDataModule, path: str | None, key: str, name
         text = f"Column {column!r} gives no fold for {listed(blank, 5)}. Fill it in."
         raise InputError("bad_fold", text, column=column, ids=blank)
     return list(labels)
+
+
+def _studies_as_folds(data: SurvivalDataModule, key: str, name: str) -> list[Any]:
+    if name != "study":
+        raise bad_option(key, name, ". With several studies, give a count, or the word study.")
+    data.setup()
+    training = data.train_data
+    return list(training.encoder.studies.studies_in(training.outcomes.stratum_names))
 
 
 def _check_horizon(horizon: float, outcomes: Outcomes) -> None:

@@ -9,6 +9,7 @@ import yaml
 
 from torchpic import __version__
 from torchpic.cli._fit_models import FinishedFit
+from torchpic.data.options import as_paths
 from torchpic.data.study import is_study
 from torchpic.files import Output, write_csv
 from torchpic.findings import RUN_FILES, Findings, screen, write_run
@@ -29,9 +30,10 @@ _FIGURES = "report_figures"
 def fit_output(out: Path, settings: dict[str, Any], kept: str | None) -> Output:
     """Return the run's files, without those that its settings rule out."""
     data, model = settings["data"], settings["model"]
-    has_types = data["features_path"] is not None or is_study(data["path"] or "")
+    has_types = data["features_path"] is not None or any(map(is_study, as_paths(data["path"])))
     is_possible = {
         "terms.csv": has_types or asked_for(model),
+        "by_study.csv": isinstance(data["path"], list),
         "genes.csv": model["gene_sets"],
         "drivers.csv": model["backbone"],
     }

@@ -29,12 +29,14 @@ _CHOICES = (
 _SOURCE = f"{RECORDS}/source"
 
 
-def data_name(path: str | None) -> str:
+def data_name(path: list[str] | str | None) -> str:
     """Return the data's bare name, after which a default folder is called.
 
     >>> data_name("studies/brca.tsv.gz"), data_name("builtin:pbc"), data_name("luad/")
     ('brca', 'pbc', 'luad')
     """
+    if isinstance(path, list):
+        return "+".join(map(data_name, path[:2])) + f"+{len(path) - 2}" * (len(path) > 2)
     return re.split(r"[:/\\]", (path or "").rstrip("/\\"))[-1].partition(".")[0]
 
 

@@ -60,6 +60,11 @@ class Request:
         "Give the training mean to columns that the data lack, and report their weight.",
         action="store_true",
     )
+    study: str | None = _flag(
+        "For a model of several studies, the one that these subjects are of, or 'new study'. By "
+        "default that of the path's name, and else a new one, which is scaled on its own subjects.",
+        is_common=False,
+    )
     vouch: list[str] = _flag(
         "Columns that are right as they are, although they seem to be in other units than in "
         'training; by name, or by a pattern with *. "time" stands for the outcome\'s times.',

@@ -23,6 +23,7 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import including
 from torchpic.data.preparation import Preparation, Scopes
 from torchpic.data.scales import PREPARED, Scales
+from torchpic.data.study_scales import StudyScales
 from torchpic.inputs.features import ENCODED, materialised, plain_numbers, repeated_columns
 from torchpic.messages import (
     InputError,
@@ -51,6 +52,7 @@ class _Steps:
         merges: The merges of levels, by category.
         pooled: The levels that went into "Other", by category.
         dropped: The option that left out each column.
+        studies: How the rows were scaled as they were read, if several studies were stacked.
     """
 
     preparation: Preparation = field(default_factory=Preparation)
@@ -58,9 +60,12 @@ class _Steps:
     pooled: dict[str, list[str]] = field(default_factory=dict)
     scales: Scales = field(default_factory=Scales)
     dropped: dict[str, str] = field(default_factory=dict)
+    studies: StudyScales | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.scales or self.dropped) or self.preparation != Preparation()
+        return (
+            bool(self.scales or self.dropped or self.studies) or self.preparation != Preparation()
+        )
 
 
 class Encoder:
@@ -141,6 +146,11 @@ class Encoder:
         return bool(self._steps.scales or self._steps.dropped)
 
     @property
+    def studies(self) -> StudyScales | None:
+        """How the training rows were scaled, if they were of several studies."""
+        return self._steps.studies
+
+    @property
     def logged(self) -> list[str]:
         """The columns that get a logarithm."""
         return self._steps.scales.logged
@@ -159,6 +169,8 @@ class Encoder:
         >>> Encoder.is_needed(pd.DataFrame({"age": [50.0, None]}))
         True
         """
+        if StudyScales.of_frame(frame) and ENCODED not in frame.attrs:
+            return True  # The model must know that it takes scaled columns.
         values = plain_numbers(materialised(frame))
         if values is None or (values.dtype.kind == "f" and np.isnan(values.min(initial=0))):
             return True
@@ -229,7 +241,9 @@ class Encoder:
             _refuse_preparing(frame, preparation)
             encoder, notes = cls.learn(frame.table, preparation, types, kept, whole)
             return encoder._followed_by(frame, types), notes
-        columns, notes = FrameReader(frame), Notes()
+        columns, notes, studies = FrameReader(frame), Notes(), StudyScales.of_frame(frame)
+        if studies:
+            _refuse_after_scaling(preparation)
         if whole is not None and whole.columns:
             columns = columns.without({*columns.names} - {*whole.columns})
         else:
@@ -262,7 +276,7 @@ class Encoder:
         coded = {name: found for name, found in levels.items() if name not in numeric.dropped}
         _note_coding(names, coded, numeric.gaps * ~numeric.is_dropped, len(columns), notes)
         kinds = {name: types.get(name, CLINICAL) for name in names} if types else {}
-        steps = _Steps(preparation, merges, pooled, numeric.scales, numeric.dropped)
+        steps = _Steps(preparation, merges, pooled, numeric.scales, numeric.dropped, studies)
         encoder = cls(names, levels, means, notes, types=kinds, _steps=steps)
         encoder.spreads = np.sqrt(numeric.squares / max(len(columns), 1)).repeat(widths)
         return encoder, notes
@@ -324,6 +338,8 @@ class Encoder:
         wanted = np.array(self._positions(names), dtype=np.intp)
         sources = [self._sources[position] for position in wanted.tolist()]
         found = np.array(NameIndex(given.names).require_all(sources), dtype=np.intp)
+        if self.studies:
+            self.studies.check_scaled(given.frame, sources)
         is_coded = np.array([source in self.levels for source in sources], dtype=bool)
         indicators, numeric = np.flatnonzero(is_coded).tolist(), np.flatnonzero(~is_coded)
         values = np.empty((len(given), len(names)), order="F")
@@ -360,6 +376,8 @@ class Encoder:
     def mark(self, encoded: pd.DataFrame) -> None:
         """Note in a frame's ``attrs`` that it is encoded, so that it is not transformed again."""
         encoded.attrs[ENCODED] = True
+        if self.studies:
+            self.studies.mark(encoded)
         if self._steps.scales:
             encoded.attrs[PREPARED] = self._steps.scales.mark
 
@@ -443,6 +461,8 @@ class Encoder:
         """
         sources = self.sources(names)
         others = self._steps.scales.companions(sources)
+        if self.studies and among is not None:
+            others = self.studies.companions(sources)
         others = others if among is None or not others else NameIndex(among).present(others)
         return list(dict.fromkeys([*sources, *others]))
 
@@ -480,6 +500,8 @@ class Encoder:
             settings = {k: v for k, v in vars(self._steps.preparation).items() if v is not None}
             scales = self._steps.scales.state_dict()
             more["steps"] = vars(self._steps) | {"preparation": settings, "scales": scales}
+            if studies := more["steps"].pop("studies"):
+                more["steps"]["studies"] = studies.state_dict()
         return {
             "version": _WITH_STEPS if self._steps else _PLAIN,
             "columns": list(self.columns),
@@ -502,6 +524,8 @@ class Encoder:
         if steps:
             steps["preparation"] = Preparation(**steps["preparation"])
             steps["scales"] = Scales.from_state_dict(steps["scales"])
+        if "studies" in steps:
+            steps["studies"] = StudyScales.from_state_dict(steps["studies"])
         parts = (state[key] for key in ("columns", "levels", "means", "notes"))
         encoder = cls(*parts, types=state.get("types"), _steps=_Steps(**steps))
         encoder.spreads = np.array(state["spreads"]) if "spreads" in state else None
@@ -522,6 +546,17 @@ def _refuse_preparing(matrix: Matrix, preparation: Preparation) -> None:
                 f"on disk. Name only the table's columns in it, or {remedy}."
             )
             raise InputError("options_conflict", text, options=[name, "on_disk"])
+
+
+def _refuse_after_scaling(preparation: Preparation) -> None:
+    """Refuse what needs the columns as they were before each study was scaled."""
+    for name in [name for name in preparation.of_measurements if name != "max_missing"]:
+        remedy = "Give it to read_cohort" if name == "transform" else "Leave it out"
+        text = (
+            f"{option_name(f'data.{name}')} does not work on several studies once they are scaled, "
+            f"when every variance is 1. {remedy}."
+        )
+        raise InputError("options_conflict", text, options=[name, "path"])
 
 
 def _note_coding(

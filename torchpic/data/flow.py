@@ -29,6 +29,7 @@ class Flow:
         set_aside: How many of these subjects the fit does not get, and for what purpose.
         naming: What the files and the options say of the endpoint, the times and the features.
         times: The times as they were read, by which to tell if a fit had them in another unit.
+        usual_time: A usual length of follow-up, before any ``censor_at``, which hints at the unit.
     """
 
     rows: int
@@ -38,6 +39,7 @@ class Flow:
     set_aside: tuple[tuple[int, str], ...] = ()
     naming: Naming = field(default_factory=Naming, compare=False)
     times: Sequence[float] = field(default=(), compare=False, repr=False)
+    usual_time: float = field(default=0.0, compare=False, repr=False)
 
     def attached_to(self, note: str) -> Note:
         """Return a copy of a note that leads back to this flow.

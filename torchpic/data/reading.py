@@ -1,28 +1,40 @@
 """Reading a cohort, or many outcomes on one table of features."""
 
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 from torchpic.data import builtin
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
-from torchpic.data.cohort.outcomes import named_outcome, pair_columns
+from torchpic.data.cohort.outcomes import likely_outcomes, named_outcome, pair_columns
+from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.io.frames import Frame
 from torchpic.data.io.table import Table
-from torchpic.data.opening import open_main
+from torchpic.data.matrix import Matrix
+from torchpic.data.opening import open_main, without_absent_columns
 from torchpic.data.options import Outcome, ReadOptions, as_names
+from torchpic.data.preparation import Preparation
+from torchpic.data.stacking import in_study, stack
+from torchpic.data.study_scales import name_parts
 from torchpic.files import PathLike
-from torchpic.messages import InputError, Note, option
+from torchpic.messages import InputError, Note, collected_warnings, listed, option
+
+_Source = PathLike | Frame
 
 
-def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
+def read_cohort(
+    path: _Source | Sequence[_Source] | Mapping[str, _Source], **options: Any
+) -> Cohort:
     """Read one cohort: its outcome, its design and its features.
 
     Args:
         path: A table with one row a subject: a file, a DataFrame of pandas or Polars,
             ``"builtin:NAME"`` or ``"survset:NAME"``. Or a cBioPortal study's folder or archive.
-        **options: The fields of ``ReadOptions``. A file needs ``time`` and ``event``.
+            Or several of these, as a list or by name. They are stacked, on the features that they
+            share, each scaled within its study, and ``strata`` tells the studies apart.
+        **options: The fields of ``ReadOptions``. A file needs ``time`` and ``event``. Several
+            studies also take the ``transform`` of a ``Preparation``, which comes before scaling.
 
     Raises:
         ValueError: If the files could be read in more than one way. The message names the cell
@@ -32,7 +44,95 @@ def read_cohort(path: PathLike | Frame, **options: Any) -> Cohort:
     >>> cohort.features.shape, int(cohort.event.sum())
     ((276, 16), 111)
     """
+    if isinstance(path, list | tuple | Mapping):
+        paths = dict(path) if isinstance(path, Mapping) else _by_name(path)
+        if len(paths) > 1:
+            transform = Preparation(transform=options.pop("transform", None)).transform
+            return _read_stacked(paths, ReadOptions.from_keywords(options), transform)
+        if not paths:
+            raise InputError("no_data", f"{option('data.path')} is empty. Give a study or more.")
+        (path,) = paths.values()
     return cohort_of(*open_main(path, ReadOptions.from_keywords(options)))
+
+
+def _by_name(paths: Sequence[_Source]) -> dict[str, _Source]:
+    """Call each study by its file, with as many of the folders above as tell them apart."""
+    parts = [name_parts(path) or [f"study {at}"] for at, path in enumerate(paths, 1)]
+    for depth in range(1, max(map(len, parts), default=1) + 1):
+        names = ["/".join(each[-depth:]) for each in parts]
+        if len({*names}) == len(names):
+            return dict(zip(names, paths, strict=True))
+    twice = sorted({each[-1] for each in parts if parts.count(each) > 1})
+    text = f"Two studies are called {listed(twice)}. Give each once, or rename one."
+    raise InputError("repeated_studies", text, studies=twice)
+
+
+def _read_stacked(paths: Mapping[str, _Source], options: ReadOptions, transform: Any) -> Cohort:
+    """Read each study by itself, and stack them."""
+    files: Any = options.features_path
+    has_file_each = isinstance(files, dict) and files.keys() == paths.keys()
+    if options.on_disk or (not has_file_each and isinstance(files, list | dict) and len(files) > 1):
+        text = (
+            "Several studies are scaled in memory, with one file of features for all or one for "
+            f"each. Leave out {option('data.on_disk')}, and give {option('data.features_path')} "
+            f"one file, or one under each of the names {listed([*paths], 20)}."
+        )
+        raise InputError("options_conflict", text, options=["path", "features_path"])
+    opened, studies = {}, {}
+    # ``stack`` gives the warnings again, each with its study.
+    with collected_warnings():
+        for name, path in paths.items():
+            its_file = files[name] if has_file_each else files
+            with in_study(name):
+                opened[name] = open_main(
+                    path, replace(options, features_path=its_file, on_disk=False)
+                )
+        _check_endpoint(opened)
+        tables = [table for table, _ in opened.values()]
+        kinds = [{*table.files} for table in tables if isinstance(table, StudyTable)]
+        for name, (table, settings) in opened.items():
+            with in_study(name):
+                if isinstance(table, StudyTable):
+                    shared = {
+                        k: file
+                        for k, file in table.files.items()
+                        if all(k in each for each in kinds)
+                    }
+                    if shared and len(shared) < len(table.files):
+                        # Nobody is to be dropped for lacking a data type that cannot be used.
+                        table = open_main(paths[name], settings, files=shared)[0]
+                    assert isinstance(table, StudyTable)
+                    table.is_one_of_many = True
+                study = studies[name] = cohort_of(
+                    table, without_absent_columns(settings, tables, table)
+                )
+            if isinstance(study.features, Matrix) or (
+                study.is_joined_by_position and not has_file_each
+            ):
+                text = (
+                    f"The features of {name!r} stay on disk, or have no ids and serve all studies, "
+                    "so they cannot be stacked. Give each study a table of its features."
+                )
+                raise InputError("options_conflict", text, options=["path", "features_path"])
+    return stack(
+        studies, replace(options, features_path=None) if has_file_each else options, transform
+    )
+
+
+def _check_endpoint(opened: Mapping[str, tuple[Table, ReadOptions]]) -> None:
+    """Refuse an outcome that some study lacks, with what each has."""
+    if lacking := [
+        name
+        for name, (table, options) in opened.items()
+        if not (options.time and options.event)
+        or any(table.index.find(c) is None for c in (*table.named(options.time), options.event))
+    ]:
+        each = "; ".join(f"{name!r} has {likely_outcomes(t)}" for name, (t, _) in opened.items())
+        text = (
+            f"{option('data.time')} and {option('data.event')} must name an endpoint that every "
+            f"study has, in one unit of time, and name none of {listed(lacking)}. {each}."
+        )
+        raise InputError("no_common_endpoint", text, studies=lacking)
 
 
 def cohort_of(table: Table, options: ReadOptions, **more: Any) -> Cohort:

@@ -20,6 +20,7 @@ from torchpic.data.options import FileOptions, ReadOptions, as_names, as_paths
 from torchpic.data.rules import joined_missing
 from torchpic.data.slides import Slides, read_new_slides
 from torchpic.data.study import is_study
+from torchpic.data.study_scales import StudyScales
 from torchpic.data.subjects import open_new_table, read_subjects
 from torchpic.files import PathLike
 from torchpic.inputs.clusters import are_episodes
@@ -74,7 +75,7 @@ class Recipe:
     @classmethod
     def of(
         cls,
-        path: str,
+        path: str | list[str],
         options: ReadOptions,
         slides: SlideOptions | None,
         cohort: Cohort,
@@ -130,6 +131,13 @@ class Recipe:
         if table is None:
             known = {entry.name for entry in fields(FileOptions)}
             table = self.open(path, **{name: given[name] for name in given.keys() & known})
+        if studies := self.encoder.studies:
+            options["study"] = studies.name_of(path, given.get("study"))
+            # These subjects may be rows of the stacked cohort itself.
+            if StudyScales.of_frame(path):
+                raise InputError(
+                    "prepared_already", "This frame is scaled. Predict from it as it is."
+                )
         subjects = read_subjects(table, self.encoder, columns, usual_id=self.id_column, **options)
         if (patterns := self.options.keep_samples) and "keep_samples" not in options:
             text = (

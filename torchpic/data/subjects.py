@@ -26,8 +26,10 @@ from torchpic.data.io.table import Table
 from torchpic.data.matrix import Matrix
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
+from torchpic.data.study_scales import crossed
 from torchpic.files import PathLike
 from torchpic.messages import InputError, counted, in_command, listed, option
+from torchpic.options.checks import bad_option
 
 
 def read_subjects(
@@ -39,6 +41,7 @@ def read_subjects(
     usual_id: str | None = None,
     skip_absent: bool = False,
     every_type: bool = False,
+    study: str | None = None,
     **options: Any,
 ) -> Subjects:
     """Read the columns that a model uses, with the types that it learned. No outcome is needed.
@@ -55,6 +58,8 @@ def read_subjects(
         skip_absent: Leave out the columns that the data lack, and impute empty ones, instead
             of refusing them.
         every_type: Drop the subjects who lack a data type even if none of ``columns`` has it.
+        study: After training on several studies, the one that these subjects are of. By default
+            that of the path's name, and else they are scaled as a new one.
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
@@ -109,13 +114,20 @@ def read_subjects(
             f"{counted(extra, 'row')} repeat an id; each is kept (see {option('data.repeated')})."
         )
         notes.add("repeated_ids", message, rows=extra)
+    labels = _read_strata(main, main.named(strata), rows) if by else None
+    if studies := encoder.studies:
+        name = studies.name_of(path, study)
+        needed = NameIndex(needed).present(encoder.sources(wanted))
+        frame, labels = studies.scaled(frame, name, notes)[needed], crossed(name, labels, len(rows))
+    elif study is not None:
+        raise bad_option("study", study, ", but the model was fitted on one cohort. Leave it out.")
     _note_gaps(frame, ids[rows], notes, skip_absent)
     notes.attach_doubts(frame)
     return Subjects(
         features=frame,
         ids=ids[rows].astype(str),
         id_column=joined.id_column,
-        strata=_read_strata(main, main.named(strata), rows) if by else None,
+        strata=labels,
         notes=notes.finish(),
         types={name: encoder.types[name] for name in needed if name in encoder.types},
     )

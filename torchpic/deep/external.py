@@ -1,10 +1,7 @@
 """Reading a second file for held-out metrics, and making sure that it is held out."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +11,13 @@ from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
 from torchpic.data.matrix import sample_of
-from torchpic.data.opening import open_main, trained_files
+from torchpic.data.opening import open_main, trained_files, without_absent_columns
 from torchpic.data.reading import cohort_of
 from torchpic.data.recipe import Recipe
 from torchpic.data.slides import SlideCohort, read_slide_cohort
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.overlap import Roster, input_digests
 from torchpic.messages import InputError, Note, listed, option, option_name, warn
-
-_COLUMN_LISTS = ("include", "exclude", "clinical", "categorical")
 
 
 def read_external(
@@ -43,7 +38,9 @@ def read_external(
         )
     files = trained_files(cohort.types, recipe.files)
     training_table, table = (_main_table(each, options, files) for each in (path, val_path))
-    fitting = _without_absent_columns(options, training_table, table)
+    fitting = options
+    if training_table is not None and table is not None:
+        fitting = without_absent_columns(options, [training_table], table)
     if slides is not None and isinstance(cohort, SlideCohort):
         width = cohort.files[0][0].width
         other: Cohort = read_slide_cohort(val_path, slides.for_validation(), width, **vars(fitting))
@@ -93,32 +90,6 @@ def _main_table(path: str, options: ReadOptions, files: Mapping[str, str] | None
     if str(path).startswith(builtin.PREFIXES):
         return None
     return open_main(path, options, files=files)[0]
-
-
-def _without_absent_columns(
-    options: ReadOptions, training: Table | None, other: Table | None
-) -> ReadOptions:
-    """Drop, from the lists of columns, those that only the training file has."""
-    if training is None or other is None:
-        return options
-
-    def has(table: Table, pattern: str) -> bool:
-        if table.index.find(pattern) is not None:
-            return True
-        return any(fnmatchcase(name.casefold(), pattern.casefold()) for name in table.names)
-
-    changes: dict[str, Any] = {}
-    for key in _COLUMN_LISTS:
-        patterns = [*map(str, getattr(options, key) or ())]
-        kept = [
-            pattern for pattern in patterns if has(other, pattern) or not has(training, pattern)
-        ]
-        # An empty include would take every column, so one that fits nothing stays, to be refused.
-        if patterns and (kept or key != "include"):
-            changes[key] = kept
-    merges = (options.levels or {}).items()
-    levels = {name: rule for name, rule in merges if other.index.find(name) is not None}
-    return replace(options, levels=levels, **changes)
 
 
 def _patients(

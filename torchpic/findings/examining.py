@@ -8,8 +8,10 @@ from typing import Any
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings import limits, repeating, tables
 from torchpic.findings.held_out_ratios import predicting_with
+from torchpic.findings.ratios import usual_scale
 from torchpic.findings.record import Findings, Sample
 from torchpic.fitting.screening import Cells
+from torchpic.inference.by_study import ratios_by_study
 from torchpic.inference.external import compare_on, is_on_other_scale
 from torchpic.inference.folds import Folds
 from torchpic.inference.refitting import refit_on
@@ -59,7 +61,9 @@ def examine(
         with collected_warnings() as found.warnings:
             if training is not None and result.baseline is not None:
                 sample = found.training = _encoded(found, training.of(cause))
-                _refit(found, refitting.of(cause) if refitting else sample, bool(refitting))
+                for_ratios = refitting.of(cause) if refitting else sample
+                _refit(found, for_ratios, bool(refitting))
+                _refit_in_studies(found, for_ratios)
                 _seek_stand_ins(found, sample)
                 _resample(found, sample)
                 _cross_validate(found, sample, folds, device)
@@ -105,6 +109,16 @@ def _refit(found: Findings, sample: Sample, is_held_out: bool) -> None:
         found.refit = found.refit or refit_on(found.result, sample.x, sample.outcomes, is_held_out)
     except InputError as error:
         _note_failure(found, note_of(error).after("No hazard ratios: "))
+
+
+def _refit_in_studies(found: Findings, sample: Sample) -> None:
+    refit, recipe = found.refit, found.result.recipe
+    if refit is None or recipe is None or not (studies := recipe.encoder.studies):
+        return
+    if (study_of := studies.studies_in(sample.outcomes.stratum_names)) is not None and refit.names:
+        is_per_unit = usual_scale(refit, recipe.naming)[1]
+        table = ratios_by_study(refit, sample.x, sample.outcomes, study_of, is_per_unit)
+        found.by_study = table if len(table) else None
 
 
 def _seek_stand_ins(found: Findings, training: Sample) -> None:

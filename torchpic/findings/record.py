@@ -53,6 +53,7 @@ class Findings:
         training: The subjects that made the selection, with any other causes censored.
         held_out: Other subjects, likewise.
         refit: The hazard ratios.
+        by_study: The same in each study, if several were stacked.
         stand_ins: For each selected feature, the features that could take its place.
         why_no_stand_ins: Why these were not sought.
         cross_validation: The models side by side, out of fold.
@@ -67,6 +68,7 @@ class Findings:
     training: Sample | None = None
     held_out: Sample | None = None
     refit: Refit | None = None
+    by_study: pd.DataFrame | None = None
     stand_ins: Mapping[str, Mapping[str, float]] | None = None
     why_no_stand_ins: Note | None = None
     coefficient_path: CoefficientPath | None = None

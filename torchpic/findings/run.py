@@ -24,7 +24,7 @@ _Tables = Iterator[tuple[str, pd.DataFrame]]
 RUN_FILES = (
     *("summary.json", "summary.txt"),
     *("coefficients.csv", "terms.csv", "genes.csv", "predictor.csv", "associations.csv"),
-    *("hazard_ratios.csv", "stand_ins.csv", "comparison.csv", "out_of_fold.csv"),
+    *("hazard_ratios.csv", "by_study.csv", "stand_ins.csv", "comparison.csv", "out_of_fold.csv"),
     *("associations.rnk", "cause_[0-9]*_associations.rnk"),
 )
 
@@ -111,6 +111,8 @@ def _of_fit(found: Findings) -> _Tables:
 def _of_findings(found: Findings, ids: pd.Index) -> _Tables:
     if found.refit is not None:
         yield "hazard_ratios", tables.ratio_table(found)
+    if found.by_study is not None:
+        yield "by_study", found.by_study
     if found.stand_ins:
         rows = [
             (name, candidate, probability, list(candidates) == [name])

@@ -108,6 +108,10 @@ def check_fit(
 ) -> tuple[Features, Outcomes, FitOptions]:
     """Check a user's features and outcomes, and return the options as they hold once encoded."""
     table = check_table(x, feature_names)
+    if isinstance(table, RawTable) and options["check_data"]:
+        from torchpic.data.study_scales import check_stratified
+
+        check_stratified(x, given.get("strata"))
     outcomes = Outcomes.check(**given, beside=x, length=table.source.shape[0])
     features, options = encoded(table, options)
     return features, outcomes, options

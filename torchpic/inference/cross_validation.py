@@ -16,6 +16,7 @@ from torchpic.data.io.frames import as_pandas
 from torchpic.data.matrix import Matrix
 from torchpic.data.preparation import Preparation
 from torchpic.data.recipe import Recipe
+from torchpic.data.study_scales import check_stratified
 from torchpic.fitting.batch import fit_inputs, warn_of_trouble
 from torchpic.fitting.frames import ENCODED_AT_ONCE, check_tissue
 from torchpic.fitting.stepping import check_whole
@@ -82,7 +83,8 @@ def cross_validate(
         event: As in ``fit``.
         time: As in ``fit``.
         folds: How many, stratified on the event. Or your own: a label for each subject, a list of
-            ``(train, test)`` positions, or one of scikit-learn's splitters.
+            ``(train, test)`` positions, or one of scikit-learn's splitters. The ``study`` of a
+            stacked cohort leaves out one study at a time.
         repeats: How often to draw the folds.
         strata: As in ``fit``.
         weight: As in ``fit``.
@@ -111,6 +113,7 @@ def cross_validate(
         if checked["check_data"]:
             notes.finish()
     if checked["check_data"]:
+        check_stratified(x, strata)
         whole = table if encoder is None else encoder.transform(table)
         outcomes = check_whole(check_features(whole), outcomes, checked)
         del whole

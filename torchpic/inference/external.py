@@ -12,6 +12,7 @@ import pandas as pd
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.frames import as_pandas
 from torchpic.data.matrix import Matrix
+from torchpic.data.notes import Notes
 from torchpic.inference.validation import Validation, models_of, slopes_of, validate_on
 from torchpic.inputs.causes import Cause, Endings
 from torchpic.inputs.features import ArrayLike, is_frame
@@ -252,6 +253,8 @@ def adapted(
     if isinstance(x, Matrix):
         x = x.matched(encoder.needed(names), encoder.alleles).to_frame()
     frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
+    if standardize and encoder.studies:
+        frame = encoder.studies.scaled(frame, None, Notes())
     weights = trained.weights
     weight = np.sum([*weights.values()], axis=0) if weights else np.ones(len(names))
     is_needed = weight > 0

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 from torch.utils.data import DataLoader, Dataset
@@ -32,6 +32,7 @@ from torchpic.lightning.namespaces import EitherDataModule
 from torchpic.messages import InputError, Note, option_name
 from torchpic.options.declaring import declared, takes_options
 
+_Path = list[str] | str
 _MOST_WORKERS = 4
 # Workers start anew for each pass, which costs more than reading smaller batches does.
 _LEAST_VALUES_FOR_WORKERS = 1 << 22
@@ -51,19 +52,27 @@ class SurvivalDataModule(EitherDataModule):
 
     # Type checkers unpack only a TypedDict, and the readers keep their options in dataclasses.
     @takes_options
-    def __init__(self, path: str | None = None, **options: Unpack[DataModuleOptions]) -> None:  # type: ignore[misc]
+    def __init__(self, path: _Path | None = None, **options: Unpack[DataModuleOptions]) -> None:  # type: ignore[misc]
         """Check the options.
 
         Args:
             path: A table with one row for each subject, a cBioPortal study's folder or archive,
-                builtin:pbc, builtin:lung, builtin:gbsg or
-                survset:NAME.
+                builtin:pbc, builtin:lung, builtin:gbsg or survset:NAME. Or a list of them,
+                as in [A, B], for one fit that is stratified by study.
         """
         super().__init__()
         self.options = checked = DataModuleOptions.from_keywords(options)
         values = vars(checked)
         values = values | {"on_disk": for_reading(values)["on_disk"]}
         self.read_options = ReadOptions(**{name: values[name] for name in declared(ReadOptions)})
+        if isinstance(path, list | tuple):
+            path = str(path[0]) if len(path) == 1 else [*map(str, path)]
+        if isinstance(path, list) and checked.val_path is not None:
+            text = (
+                f"{option_name('data.val_path')} does not go with several studies, since it would "
+                "have no baseline hazard. Assess the saved model on it, with torchpic predict."
+            )
+            raise InputError("options_conflict", text, options=["path", "val_path"])
         self._path, self.batch_size = path, checked.batch_size
         self._loader_options: dict[str, Any] = {"collate_fn": collate}
         if checked.num_workers is not None:
@@ -181,10 +190,15 @@ class SurvivalDataModule(EitherDataModule):
             text = f"There is no data. Set {option_name('data.path')} to a file, or to builtin:pbc."
             raise InputError("no_data", text)
         path, options, slides = self._path, self.read_options, self._slides
-        if slides is None:
-            cohort = read_cohort(path, **vars(options))
+        preparation = Preparation.among(vars(self.options))
+        if slides is not None:
+            cohort: Cohort = read_slide_cohort(cast(str, path), slides, **vars(options))
+        elif isinstance(path, list):
+            # Each study gets the transform before it is scaled.
+            cohort = read_cohort(path, transform=preparation.transform, **vars(options))
+            preparation = replace(preparation, transform=None)
         else:
-            cohort = read_slide_cohort(path, slides, **vars(options))
+            cohort = read_cohort(path, **vars(options))
         whole = self._table_of(cohort, Outcomes.held_by(cohort), path).with_repeats_grouped()
 
         def part(rows: Rows) -> ArrayDataset:
@@ -194,7 +208,7 @@ class SurvivalDataModule(EitherDataModule):
 
         rows, val_rows, refit_rows = self._split(whole)
         train, notes, counts = part(rows), list(cohort.notes), []
-        preparation = Preparation.among(vars(self.options)).for_columns(train.as_read.columns)
+        preparation = preparation.for_columns(train.as_read.columns)
         encoder = Encoder.fit(train.as_read, preparation, cohort.types)
         self.recipe = Recipe.of(path, options, slides, cohort, encoder, train.outcomes)
 
@@ -211,7 +225,7 @@ class SurvivalDataModule(EitherDataModule):
         self.val_data = aside(val_rows, "held-out metrics")
         self.refit_data = aside(refit_rows, "the hazard ratios")
         if (val_path := self.options.val_path) is not None:
-            other = read_external(val_path, path, cohort, self.recipe, slides)
+            other = read_external(val_path, str(path), cohort, self.recipe, slides)
             self.val_data = self._table_of(other, Outcomes.held_by(other), val_path).encoded(
                 encoder
             )
@@ -233,7 +247,7 @@ class SurvivalDataModule(EitherDataModule):
         rows, refit = split(rows, share_of_rest, key="data.refit_share")
         return rows, val, refit
 
-    def _table_of(self, cohort: Cohort, outcomes: Outcomes, path: str) -> ArrayDataset:
+    def _table_of(self, cohort: Cohort, outcomes: Outcomes, path: _Path) -> ArrayDataset:
         """Return what was read from a path as a dataset, which is yet to be encoded."""
         options, endings = self.read_options, None
         x: Any = cohort.features

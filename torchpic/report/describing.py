@@ -14,6 +14,7 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.frames import Frame, as_pandas
 from torchpic.data.matrix import Matrix
+from torchpic.data.study_scales import StudyScales
 from torchpic.inputs.features import ArrayLike, is_frame
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import as_vector, code_strata
@@ -90,7 +91,7 @@ def usual_table(
     for name, (x, outcomes) in groups.items():
         x = x.table if isinstance(x, Matrix) else x
         frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))
-        frames[name] = frame, outcomes
+        frames |= _in_studies(name, frame, outcomes, encoder)
     origin = {name: name for name in model.fits[0].names}
     if encoder is not None:
         spreads = np.ones(len(encoder.names)) if encoder.spreads is None else encoder.spreads
@@ -112,6 +113,21 @@ def usual_table(
     table = table[~table["characteristic"].isin(cut)]
     table.attrs["left_out"] = len(columns) - len({*wanted[:_MOST_COLUMNS]} - cut)
     return table
+
+
+def _in_studies(
+    group: str, frame: pd.DataFrame, outcomes: Outcomes, encoder: Encoder | None
+) -> dict[str, tuple[pd.DataFrame, Outcomes]]:
+    """Part a group by study, if it has several, each in its own units again."""
+    studies = StudyScales.of_frame(frame) or (encoder and encoder.studies)
+    if not studies or (study_of := studies.studies_in(outcomes.stratum_names)) is None:
+        return {group: (frame, outcomes)}
+    parts = {}
+    for name in dict.fromkeys(study_of.tolist()):
+        rows = np.flatnonzero(study_of == name)
+        as_read = studies.by_name[name].unscaled(frame.take(rows))
+        parts[name if group == "Fitted" else f"{name}: {group}"] = as_read, outcomes.take(rows)
+    return parts
 
 
 def _table_of(

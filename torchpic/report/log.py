@@ -23,6 +23,7 @@ PLAIN = {
     *("time_from_start", "time_in_several_columns", "durations", "minus_infinity"),
     *("negative_time", "chosen_samples", "category_disagrees", "slides", "merged_visits"),
     *("visit_at_end", "one_hot_coded", "imputed", "transformed", "below_zero", "set_aside"),
+    *("scaled_within_studies", "scaled_as_study", "scaled_as_new_study", "ids_collide"),
     # Fitting.
     *("duplicate_columns", "constant_columns", "zero_weights", "stopped_early", "censoring_gate"),
     *("one_sided_category", "covariates_held_finite", "no_curve", "genes_found", "one_cause"),
@@ -75,6 +76,7 @@ WORDINGS = {
     "lopsided_loss": "Those left out were disproportionately {side}, which biases the result.",
     "blank_events_dropped": "{lost:subject} with no event status were left out. If those were "
     "mostly of one outcome, that biases the result.",
+    "coded_differently": "The studies seem to code {columns:names} differently.",
     "few_ids_match": "Most subjects and samples could not be matched by their ids.",
     "repeats_disagree": "The rows of some subjects disagreed, and the first of each was used.",
     "repeated_rows": "Rows with the same outcome and nearly the same features counted as one "
@@ -131,6 +133,8 @@ _WHY_LEFT_OUT = {
     "endpoints": " of other endpoints or follow-up",
     "stray_words": " with words among its numbers",
     "no_values": " with no values",
+    "unshared": " that another study lacks",
+    "numbers_and_words": " of numbers in one study and words in another",
     "one_level": " with one level",
     **dict.fromkeys(("include", "exclude"), " by the analyst's choice"),
 }
@@ -159,6 +163,7 @@ def told(text: str) -> str | None:
     # A code may have no wording, or may come with other fields from another place.
     with suppress(KeyError):
         whose = "Validation data: " if note.fields.get("of_validation") else ""
+        whose += f"In {note.fields['in_study']!r}: " if "in_study" in note.fields else ""
         return whose + _Wording().format(WORDINGS[note.code], **note.fields)
     return None
 

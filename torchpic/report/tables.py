@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from torchpic.messages import counted
 from torchpic.report.curves import strongest
 from torchpic.results.associations import association_columns
 from torchpic.results.result import PICResult
@@ -33,6 +35,24 @@ def coefficients(result: PICResult) -> list[list[str]]:
         if role == "unpenalized":
             role, test = "unpenalised", ("-", "-")
         rows.append([columns["feature"][at], role, *sizes, *test])
+    return rows
+
+
+def by_study(table: pd.DataFrame) -> list[list[str]]:
+    """Return a row for each finding: what its ratio is per, that in each study, and their test."""
+    rows = []
+    for feature, studies in table.groupby("feature", sort=False):
+        cells = [
+            (
+                "-"
+                if np.isnan(row["hr"])
+                else "{hr:.3g} ({hr_lower:.3g}, {hr_upper:.3g})".format(**row)
+            )
+            + ("" if pd.isna(row["carriers"]) else f"; {counted(row['carriers'], 'carrier')}")
+            for row in studies.to_dict("records")
+        ]
+        first = studies.iloc[0]
+        rows.append([str(feature), first["per"], *cells, p_text(first["heterogeneity_p_value"])])
     return rows
 
 

@@ -23,6 +23,8 @@ class Subjects:
         ids: Each row's id, as text; its number from 1 if the data have no ids.
         id_column: The column that the ids came from, if any.
         strata: Each row's stratum, as text; from several columns, such as "sex=F, site=1".
+        study: Each row's study, if several were stacked. The strata then start with it.
+        patient: Each row's patient, where anything tells it, and else its id.
         notes: What was read, matched and dropped: a sentence each, with a ``code`` and ``fields``.
         types: Each feature's data type, such as "clinical" or "mutation". Empty for a lone table.
         flow: How many rows were read, lost and kept. None for subjects read for prediction.
@@ -34,6 +36,8 @@ class Subjects:
     ids: NDArray[Any]
     id_column: str | None = None
     strata: NDArray[Any] | None = None
+    study: NDArray[Any] | None = None
+    patient: NDArray[Any] | None = None
     notes: tuple[str, ...] = ()
     types: Mapping[str, str] = field(default_factory=dict)
     flow: Flow | None = None

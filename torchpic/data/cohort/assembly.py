@@ -223,12 +223,14 @@ class _Assembly:
         notes.attach_doubts(features)
         lost, naming = tuple(dict.fromkeys(notes.losses)), self._naming(types)
         naming.attach_types(features)
-        flow = Flow(self.rows_read, lost, len(rows), subjects, naming=naming, times=time[0])
+        end = next(iter(self.endpoints.values()))
+        flow = Flow(self.rows_read, lost, len(rows), subjects, (), naming, time[0], end.usual_time)
         notes[0] = flow.attached_to(notes[0])
         screen = Screen(
             features=features,
             types=types,
             ids=joined.called[rows].astype(str),
+            patient=np.where(self.patients != "", self.patients, joined.called)[rows].astype(str),
             id_column=joined.id_column,
             strata=kept["strata"].astype(str) if "strata" in kept else None,
             outcomes=tuple(self.endpoints),
@@ -240,7 +242,7 @@ class _Assembly:
             entry=kept.get("entry time"),
             subject=kept["subject"].astype(str) if "subject" in kept else None,
             cause=named_endings(kept["cause"], options) if "cause" in kept else None,
-            unlisted_codes=tuple(next(iter(self.endpoints.values())).unlisted_codes),
+            unlisted_codes=tuple(end.unlisted_codes),
             skipped=self.skipped,
             flow=flow,
             study_files=main.files if isinstance(main, StudyTable) else {},

@@ -35,6 +35,8 @@ class Endpoint:
     cause: Floats | None = None
     # The codes that count as censored because the option ``causes`` does not list them.
     unlisted_codes: Sequence[str] = ()
+    # The upper quartile of the times, before any ``censor_at``.
+    usual_time: float = 0.0
 
 
 def read_endpoints(
@@ -71,10 +73,15 @@ def named_outcome(table: Table, options: ReadOptions) -> Outcome:
     if options.time is not None and options.event is not None:
         return Outcome(options.time, options.event)
     absent = [option(f"data.{key}") for key in ("time", "event") if getattr(options, key) is None]
-    likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
-    names = listed(sorted(table.names, key=lambda name: not likely.search(name)), 12)
+    names = likely_outcomes(table)
     message = f"Name the outcome's columns in {' and '.join(absent)}. {table.source} has {names}."
     raise InputError("no_outcome", message)
+
+
+def likely_outcomes(table: Table) -> str:
+    """List a table's columns, those that may hold an outcome first."""
+    likely = re.compile("time|month|day|surv|status|event|dea[dt]|cens|^os$", re.IGNORECASE)
+    return listed(sorted(table.names, key=lambda name: not likely.search(name)), 12)
 
 
 def _spread(end: Endpoint, among: Mask) -> Endpoint:
@@ -136,11 +143,12 @@ def _read(
         message = f"Empty cells of {name!r} were read as {options.blank_event!r}."
         notes.add("blank_events", message, column=name, rows=int((texts == "").sum()))
     time, entry = read_times(table, at, event, options.date_format, notes)
+    usual = float(np.quantile(time[time > 0], 0.75)) if (time > 0).any() else 0.0
     if options.censor_at is not None:
         cause = None if cause is None else np.where(time > options.censor_at, -1, cause)
         event, time = censored(event, time, options.censor_at, name, notes)
     time_name = " or ".join(table.names[k] for k in at.times)
-    return Endpoint(event, time, entry, name, time_name, cause, unlisted)
+    return Endpoint(event, time, entry, name, time_name, cause, unlisted, usual)
 
 
 def named_endings(places: Floats, options: ReadOptions) -> NDArray[Any]:

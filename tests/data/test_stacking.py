@@ -1,0 +1,175 @@
+"""Several studies as one cohort."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchpic
+from torchpic.data import Encoder, Preparation, read_cohort, read_screen
+from torchpic.messages import InputError
+
+OUTCOME = {"time": "time", "event": "event"}
+GENES = [f"G{at}" for at in range(20)]
+
+
+def study(seed, n=120, prefix=None, shift=0.0, unit=1.0, baseline=1.0, counts=False):
+    random = np.random.default_rng(seed)
+    z, mutated = random.standard_normal((n, len(GENES))), random.random(n) < 0.3
+    death = random.exponential(30 * np.exp(-0.8 * z[:, 0] - 1.2 * mutated) / baseline)
+    end = random.uniform(10, 60, n)
+    genes = np.round(2 ** (8 + 1.5 * z)) if counts else shift + unit * z
+    return pd.DataFrame(genes, columns=GENES).assign(
+        patient_id=[f"{f'S{seed}-' if prefix is None else prefix}{at + 1}" for at in range(n)],
+        time=np.minimum(death, end).round(2) + 0.01,
+        event=(death <= end).astype(int),
+        TP53=mutated.astype(int),
+        age=random.normal(60, 9, n).round(),
+        sex=random.choice(["female", "male"], n),
+    )
+
+
+def three():
+    return {"a": study(0), "b": study(1, shift=9, unit=4, baseline=2), "c": study(2, counts=True)}
+
+
+def z_scores(frame):
+    return (frame - frame.mean()) / frame.std(ddof=0)
+
+
+def refusal(studies, **options):
+    with pytest.raises(InputError) as caught:
+        read_cohort(studies, **OUTCOME | options)
+    return caught.value.code, str(caught.value)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    cohort = read_cohort(three(), **OUTCOME)
+    data = cohort.features, cohort.event, cohort.time
+    return cohort, torchpic.fit(*data, strata=cohort.strata, n_draws=199)
+
+
+def test_the_stack_is_that_of_pandas():
+    studies = three()
+    studies["a"]["only_here"] = studies["a"]["G1"] * 2
+    studies["b"]["sex"] = studies["b"]["sex"].str.title().replace("Female", "other")
+    studies["b"].loc[:9, "sex"] = "Female"
+    studies["b"] = studies["b"].iloc[:, ::-1].rename(columns={"age": "AGE"})
+    cohort = read_cohort(studies, **OUTCOME)
+    studies["b"] = studies["b"].rename(columns={"AGE": "age"})
+    studies["c"][GENES] = np.log2(studies["c"][GENES] + 1)
+    scaled, whole = [*GENES, "age"], pd.concat(studies.values())
+    expected = pd.concat([z_scores(table[scaled]) for table in studies.values()])
+    assert {*cohort.features} == {*scaled, "TP53", "sex"}
+    np.testing.assert_allclose(cohort.features[scaled], expected, atol=1e-12)
+    assert cohort.features["TP53"].tolist() == whole["TP53"].tolist()
+    assert cohort.features["sex"].tolist() == whole["sex"].str.lower().tolist()
+    assert cohort.time.tolist() == whole["time"].tolist()
+    assert cohort.strata.tolist() == cohort.study.tolist() == [*"a" * 120, *"b" * 120, *"c" * 120]
+
+
+def test_the_users_strata_are_crossed_with_the_study():
+    cohort = read_cohort([study(0), study(1)], strata="sex", **OUTCOME)
+    assert {*cohort.strata} == {f"study {k}, {sex}" for k in (1, 2) for sex in ("female", "male")}
+
+
+def test_a_transform_comes_before_the_scaling():
+    studies = [study(0, counts=True), study(1, counts=True)]
+    cohort = read_cohort(studies, transform={"G*": "log_cpm"}, **OUTCOME)
+    per_million = [1e6 * t[GENES].div(t[GENES].sum(axis=1), axis=0) for t in studies]
+    expected = pd.concat([z_scores(np.log2(table + 1)) for table in per_million])
+    np.testing.assert_allclose(cohort.features[GENES], expected, atol=1e-10)
+    with pytest.raises(InputError, match="top_variance does not work on several studies"):
+        Encoder.fit(cohort.features, Preparation(top_variance=5))
+
+
+@pytest.mark.parametrize("prefix", ["", "P", "patient_00"])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_numbers_that_collide_are_different_people(prefix, is_sorted):
+    studies = [study(seed, prefix=prefix) for seed in (0, 1)]
+    for table in studies if is_sorted else ():
+        table["time"], table["event"] = np.sort(np.ceil(table["time"] / 3)), 1
+    cohort = read_cohort(studies, **OUTCOME)
+    assert len({*cohort.ids}) == len(cohort) == 240
+
+
+@pytest.mark.parametrize("kind", ["named", "barcodes", "numbered", "followed longer", "some"])
+def test_a_patient_in_two_studies_counts_once(kind):
+    prefix = {"named": None, "barcodes": "TCGA-AB-100"}.get(kind, "")
+    first, second, repeats = study(0, prefix=prefix), study(1, prefix=prefix), 30
+    if kind == "named":
+        second.loc[:29, "patient_id"] = first["patient_id"][:30]
+    elif kind == "barcodes":
+        second["patient_id"] = [f"TCGA.AB.100{at}.01" for at in range(91, 211)]
+    elif kind == "some":
+        second.loc[:29, ["time", "event"]] = first[["time", "event"]][:30]
+    else:
+        second.loc[30:, "patient_id"] = [str(at) for at in range(500, 590)]
+        second.loc[:29, ["time", "event"]] = first[["time", "event"]][:30]
+        second.loc[:29, "time"] += (kind == "followed longer") * 5 * (1 - first["event"][:30])
+    cohort = read_cohort([first, second], **OUTCOME)
+    assert len(cohort) == 240 - repeats
+    assert cohort.time.tolist() == [*first["time"], *second["time"][repeats:]]
+    assert [len(lost.ids) for lost in cohort.flow.dropped] == [repeats]
+
+
+def test_studies_with_nothing_in_common_are_refused_with_what_each_has():
+    first, second = study(0), study(1)
+    proteins = second[["time", "event"]].assign(P1=second["G0"])
+    code, text = refusal({"a": first, "b": proteins})
+    assert code == "no_common_features" and "'a' has 'G0'" in text and "'b' has 'P1'" in text
+    code, text = refusal({"a": first, "b": second.rename(columns={"time": "rfs_days"})})
+    assert code == "no_common_endpoint" and "'a' has 'time'" in text and "'rfs_days'" in text
+    assert refusal([first, first])[0] == "too_few_subjects"
+    assert refusal(["x/a.csv", "x/a.csv"])[0] == "repeated_studies"
+    with pytest.raises(InputError, match="is a list"):
+        read_screen([first, second], **OUTCOME)
+
+
+@pytest.mark.parametrize("options", [{}, {"censor_at": 20}, {"time_unit": "months"}])
+def test_times_in_different_units_are_refused(options):
+    in_days = study(1).eval("time = time * 30.4")
+    code, text = refusal({"a": study(0), "b": in_days}, **options)
+    assert code == "other_time_unit" and "'a' has times" in text and "'b' has times" in text
+
+
+def test_other_codes_are_warned_of():
+    second = study(1).replace({"female": "F", "male": "M"})
+    with pytest.warns(torchpic.PICWarning, match="code 'sex' differently"):
+        read_cohort([study(0), second], **OUTCOME)
+
+
+def test_a_fit_needs_the_strata(fitted):
+    cohort, result = fitted
+    assert {*result.selected_names} == {"G0", "TP53"}
+    for function in (torchpic.fit, torchpic.cross_validate):
+        with pytest.raises(InputError, match=r"strata=cohort\.strata"):
+            function(cohort.features, cohort.event, cohort.time)
+
+
+def test_a_saved_model_predicts_for_its_studies_and_for_a_new_one(fitted, tmp_path):
+    cohort, result = fitted
+    result.save(tmp_path / "model.pt")
+    model, risks = torchpic.load(tmp_path / "model.pt"), result.predict(cohort.features)
+    patient = model.recipe.read(three()["c"][5:6], study="c")
+    assert model.predict(patient.features).item() == pytest.approx(risks[245].item())
+    assert patient.strata.tolist() == ["c"]
+    new = study(7, counts=True)
+    by_hand = new.assign(**z_scores(np.log2(new[GENES] + 1)))
+    expected = (by_hand[["G0", "TP53"]] - cohort.features[["G0", "TP53"]].mean()).to_numpy() @ [
+        float(result.risk_coef[result.names.index(name)]) for name in ("G0", "TP53")
+    ]
+    for x in (model.recipe.read(new).features, torchpic.adapt(model, new, standardize=True)):
+        np.testing.assert_allclose(model.predict(x), expected, atol=1e-9)
+    with pytest.raises(InputError, match="scaled within each study"):
+        model.predict(study(7, shift=0.5))
+    with pytest.raises(InputError, match="say which in study"):
+        model.recipe.read(new[:3])
+
+
+def test_cross_validation_leaves_out_a_study_at_a_time(fitted):
+    cohort = fitted[0]
+    data = cohort.features, cohort.event, cohort.time, cohort.study
+    found = torchpic.cross_validate(*data, strata=cohort.strata, n_draws=199, predictor=False)
+    assert [fit.baseline.strata for fit in found.results] == [("b", "c"), ("a", "c"), ("a", "b")]
+    assert found.c_index["selection"] > 0.65
