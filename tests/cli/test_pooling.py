@@ -47,7 +47,8 @@ def test_tables_go_to_a_report_with_each_studys_ratios_and_to_predictions(run):
         assert ratios.loc[("TP53", name), ["carriers", "per"]].tolist() == [x[:, 1].sum(), "unit"]
     assert pd.read_csv("run/out_of_fold.csv")["fold"].tolist() == np.repeat([0, 1, 2], 120).tolist()
     page = Path("run/report.html").read_text()
-    assert "Hazard ratios in each study" in page and f"{found[1]:.3g} (" in page
+    assert "Hazard ratios in each study" in page
+    assert f"{found[1]:.3g} (" in page
     assert f"<td>{three()['b']['age'].median():g} (" in page
 
     risks = torchpic.load("run/model.pt").predict(cohort.features)
@@ -55,21 +56,21 @@ def test_tables_go_to_a_report_with_each_studys_ratios_and_to_predictions(run):
     whole = pd.read_csv("c_out.csv")
     np.testing.assert_allclose(whole["log_hazard"], risks[240:], atol=1e-5)
     three()["c"][5:6].drop(columns=["time", "event"]).to_csv("patient.csv", index=False)
-    assert "--study" in run("predict --model run --data patient.csv --out p.csv", 2)
-    run("predict --model run --data patient.csv --study c --times 10 --out p.csv")
+    assert "--data.study" in run("predict --model run --data patient.csv --out p.csv", 1)
+    run("predict --model run --data patient.csv --data.study c --times 10 --out p.csv")
     np.testing.assert_allclose(
         pd.read_csv("p.csv").iloc[0, 1:].tolist(), whole.iloc[5, 1:].tolist()
     )
     assert "as a new study" in run("predict --model run --data new.csv --out n.csv")
     assert pd.read_csv("n.assessment.csv")["c_index"].max() > 0.65
-    assert "no baseline" in run("predict --model run --data new.csv --times 10 --out n.csv", 2)
+    assert "no baseline" in run("predict --model run --data new.csv --times 10 --out n.csv", 1)
 
 
 def test_a_folder_and_an_archive_are_stacked(run, monkeypatch):
     without_page(monkeypatch)
     for seed, name in enumerate(["first", "second"]):
         simulate(Path(name), patients=150, genes=20, mutations=300, seed=seed)
-    paths = f"[first,{packed(Path('second'))}]"
+    paths = f"[first,{packed(Path('second'), 'second.tar.gz')}]"
     run(
         f"fit --data.path {paths} --data.time OS_MONTHS --data.event OS_STATUS {QUICK} --cv.folds 0"
     )
@@ -88,4 +89,4 @@ def test_a_folder_and_an_archive_are_stacked(run, monkeypatch):
     ],
 )
 def test_what_cannot_work_is_refused_by_name(run, flags):
-    assert flags.split()[0] in run(f"{TABLES} {flags}", 2)
+    assert flags.split()[0] in run(f"{TABLES} {flags}", 1)

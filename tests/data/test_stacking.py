@@ -93,6 +93,7 @@ def test_numbers_that_collide_are_different_people(prefix, is_sorted):
     assert len({*cohort.ids}) == len(cohort) == 240
 
 
+@pytest.mark.filterwarnings("ignore:Of the patients whom")
 @pytest.mark.parametrize("kind", ["named", "barcodes", "numbered", "followed longer", "some"])
 def test_a_patient_in_two_studies_counts_once(kind):
     prefix = {"named": None, "barcodes": "TCGA-AB-100"}.get(kind, "")
@@ -117,9 +118,13 @@ def test_studies_with_nothing_in_common_are_refused_with_what_each_has():
     first, second = study(0), study(1)
     proteins = second[["time", "event"]].assign(P1=second["G0"])
     code, text = refusal({"a": first, "b": proteins})
-    assert code == "no_common_features" and "'a' has 'G0'" in text and "'b' has 'P1'" in text
+    assert code == "no_common_features"
+    assert "'a' has 'G0'" in text
+    assert "'b' has 'P1'" in text
     code, text = refusal({"a": first, "b": second.rename(columns={"time": "rfs_days"})})
-    assert code == "no_common_endpoint" and "'a' has 'time'" in text and "'rfs_days'" in text
+    assert code == "no_common_endpoint"
+    assert "'a' has 'time'" in text
+    assert "'rfs_days'" in text
     assert refusal([first, first])[0] == "too_few_subjects"
     assert refusal(["x/a.csv", "x/a.csv"])[0] == "repeated_studies"
     with pytest.raises(InputError, match="is a list"):
@@ -130,7 +135,28 @@ def test_studies_with_nothing_in_common_are_refused_with_what_each_has():
 def test_times_in_different_units_are_refused(options):
     in_days = study(1).eval("time = time * 30.4")
     code, text = refusal({"a": study(0), "b": in_days}, **options)
-    assert code == "other_time_unit" and "'a' has times" in text and "'b' has times" in text
+    assert code == "other_time_unit"
+    assert "'a' has times" in text
+    assert "'b' has times" in text
+
+
+def test_shared_ids_with_other_deaths_are_warned_of():
+    first, second = study(0), study(1)
+    second.loc[:29, "patient_id"] = first["patient_id"][:30]
+    with pytest.warns(torchpic.PICWarning, match="another time in each"):
+        read_cohort([first, second], **OUTCOME)
+
+
+def test_each_study_may_have_its_own_features_and_columns(tmp_path):
+    studies, files = {"a": study(0, prefix=""), "b": study(1, prefix="", unit=5)}, {}
+    for name, table in studies.items():
+        files[name] = tmp_path / f"{name}.csv"
+        table.set_index("patient_id")[GENES][::-1].to_csv(files[name])
+    tables = {name: table.drop(columns=GENES) for name, table in studies.items()}
+    tables["a"] = tables["a"].assign(ward=1.5, age=tables["a"]["age"].astype("category"))
+    cohort = read_cohort(tables, features_path=files, exclude=["ward"], **OUTCOME)
+    expected = pd.concat([z_scores(table[["age", *GENES]]) for table in studies.values()])
+    np.testing.assert_allclose(cohort.features[["age", *GENES]], expected, atol=1e-12)
 
 
 def test_other_codes_are_warned_of():
@@ -142,7 +168,7 @@ def test_other_codes_are_warned_of():
 def test_a_fit_needs_the_strata(fitted):
     cohort, result = fitted
     assert {*result.selected_names} == {"G0", "TP53"}
-    for function in (torchpic.fit, torchpic.cross_validate):
+    for function in (torchpic.fit, torchpic.fit_competing, torchpic.cross_validate):
         with pytest.raises(InputError, match=r"strata=cohort\.strata"):
             function(cohort.features, cohort.event, cohort.time)
 

@@ -60,11 +60,6 @@ class Request:
         "Give the training mean to columns that the data lack, and report their weight.",
         action="store_true",
     )
-    study: str | None = _flag(
-        "For a model of several studies, the one that these subjects are of, or 'new study'. By "
-        "default that of the path's name, and else a new one, which is scaled on its own subjects.",
-        is_common=False,
-    )
     vouch: list[str] = _flag(
         "Columns that are right as they are, although they seem to be in other units than in "
         'training; by name, or by a pattern with *. "time" stands for the outcome\'s times.',
@@ -112,7 +107,7 @@ def parse_flags(argv: Sequence[str]) -> Request:
     return Request(
         **asked,
         data=given.get("path"),
-        reading=among("strata", *declared(FileOptions)),
+        reading=among("strata", "study", *declared(FileOptions)),
         outcome=among("losses", *OUTCOME_OPTIONS),
         slides=among(*_SLIDE_HELPS),
     )
@@ -133,6 +128,12 @@ def _parser() -> Parser:
         "--data.censor_at",
         type=float | Literal["inf"] | None,
         help="End follow-up at this time. With inf, the horizon of training is not applied.",
+        is_common=False,
+    )
+    add(
+        "--data.study",
+        help="For a model of several studies, the one that these subjects are of, or 'new study'. "
+        "By default that of the path's name, and else a new one, scaled on its own subjects.",
         is_common=False,
     )
     names = {"strata", *OUTCOME_OPTIONS, *declared(FileOptions)} - {"censor_at"}

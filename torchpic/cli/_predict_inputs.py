@@ -168,7 +168,6 @@ class NewInput:
         """Read the subjects, and return their features as they are in the files."""
         assert self.request.data is not None
         options = self.request.reading | more | {"skip_absent": self.request.fill_absent}
-        options["study"] = self.request.study
         self.subjects = self.recipe.read(self.request.data, columns, table=self.table, **options)
         return self.subjects.features
 

@@ -108,11 +108,14 @@ class Recipe:
 
     def open(self, path: PathLike | Frame, **given: Any) -> Table:
         """Open the main table of new subjects."""
-        options = self._completed(path, given)
+        options, files = self._completed(path, given), self.files
+        study, studies = options.pop("study", None), self.encoder.studies
+        if studies and (scale := studies.by_name.get(studies.name_of(path, study))):
+            files = scale.files
         expected = [*self.encoder.columns, *as_names(self.id_column)]
         expected += as_names(options.pop("strata"))
         settings = FileOptions.from_keywords(options)
-        return open_new_table(path, settings, expected, self.encoder, self.files)
+        return open_new_table(path, settings, expected, self.encoder, files)
 
     def read(
         self,
@@ -129,7 +132,7 @@ class Recipe:
         """
         options = self._completed(path, given)
         if table is None:
-            known = {entry.name for entry in fields(FileOptions)}
+            known = {entry.name for entry in fields(FileOptions)} | {"study"}
             table = self.open(path, **{name: given[name] for name in given.keys() & known})
         if studies := self.encoder.studies:
             options["study"] = studies.name_of(path, given.get("study"))

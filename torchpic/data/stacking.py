@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchpic.data.cells import Mask, level_key, to_category
+from torchpic.data.cells import Mask, is_plain_number, level_key, to_category
 from torchpic.data.cohort import Cohort
 from torchpic.data.data_types import CLINICAL, data_types_in
 from torchpic.data.flow import Flow
@@ -50,7 +50,7 @@ def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = 
     notes.add("read", text, rows=rows_read)
     for name, study in studies.items():
         _take_over(notes, name, study.notes)
-    studies = _each_patient_once(studies, options, notes)
+    studies = _each_patient_once(_numbers_as_numbers(studies), options, notes)
     features, types = _scaled(studies, _shared_columns(studies, notes), transform, notes)
 
     def joined(field: str, usual: float | None = None) -> Any:
@@ -157,6 +157,7 @@ def _each_patient_once(
             why, where = "already in another study", f" (of {name!r}, in {other!r})"
             notes.dropped("in_two_studies", study.ids[is_repeat], noun, why, where)
             is_kept &= ~is_repeat
+            _warn_of_other_deaths({other: its_ends.loc[same], name: ends.loc[same]}, notes)
             if (count := len(common) - len(same)) and study.id_column is not None:
                 text = (
                     f"{other!r} and {name!r} share {counted(count, 'id')} that seem only to number "
@@ -171,6 +172,39 @@ def _each_patient_once(
             raise InputError("too_few_subjects", text, subjects=left, study=name)
         earlier[name], kept[name] = ends, study if is_kept.all() else study.take(is_kept)
     return kept
+
+
+def _warn_of_other_deaths(ends: Mapping[str, pd.DataFrame], notes: Notes) -> None:
+    """Warn if most of two studies' shared patients have their events at different times."""
+    first, second = ends.values()
+    both = first["event"] & second["event"]
+    apart = int((both & ~np.isclose(first["time"], second["time"], rtol=0.1, atol=0.1)).sum())
+    if 2 * apart > both.sum():
+        text = (
+            f"Of the patients whom {listed([*ends])} share by id, {apart:,} have their event at "
+            "another time in each. Each counts once. If they are other people, give them other ids."
+        )
+        notes.warn("repeats_died_apart", text, count=apart)
+
+
+def _numbers_as_numbers(studies: Mapping[str, Cohort]) -> dict[str, Cohort]:
+    """Take a category whose levels are numbers for a number, if another study has it as one."""
+    numeric = NameIndex(
+        [*{c for s in studies.values() for c in s.features.select_dtypes("number")}]
+    )
+    found = {}
+    for name, study in studies.items():
+        coded = study.features.select_dtypes("category")
+        changed = [
+            c
+            for c in coded
+            if numeric.alike(c) and all(map(is_plain_number, coded[c].cat.categories))
+        ]
+        features = (
+            study.features.astype(dict.fromkeys(changed, float)) if changed else study.features
+        )
+        found[name] = replace(study, features=features)
+    return found
 
 
 def _shared_columns(studies: Mapping[str, Cohort], notes: Notes) -> dict[str, dict[str, str]]:
@@ -226,7 +260,7 @@ def _scaled(
     notes: Notes,
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return the shared features of all rows, and their data types."""
-    frames, transforms, types = {}, {}, dict[str, str]()
+    frames, transforms, types, settled = {}, {}, dict[str, str](), None
     for name, study in studies.items():
         names, said = renamed[name], Notes()
         frames[name] = study.features[[*names]].set_axis([*names.values()], axis=1)
@@ -235,22 +269,26 @@ def _scaled(
         with in_study(name):
             if transform is None:
                 # The whole study shows best whether it holds counts.
-                found = learn_transforms(study.features, study.types, None, said, is_new=False)
+                found = learn_transforms(study.features, study.types, None, said, is_new=False)[0]
                 transforms[name] = Scales([names[old] for old in found.logged if old in names])
             else:
-                transforms[name] = learn_transforms(
+                transforms[name], settled = learn_transforms(
                     frames[name], kinds, transform, said, is_new=False
                 )
         _take_over(notes, name, said)
     first = next(iter(frames.values()))
     numeric = first.select_dtypes("number").columns
-    is_code = _are_codes([frame[numeric].to_numpy() for frame in frames.values()])
-    # Counts of a gene that is hardly expressed are no codes.
-    is_code &= ~numeric.isin(
-        [n for each in transforms.values() for n in (*each.logged, *each.ranked)]
+    transformed = [name for each in transforms.values() for name in (*each.logged, *each.ranked)]
+    is_code = _are_codes(
+        [f[numeric].to_numpy() for f in frames.values()], numeric.isin(transformed)
     )
     columns = [*numeric[~is_code]]
-    by_name = {name: StudyScale.of(frames[name], transforms[name], columns) for name in studies}
+    by_name = {
+        name: replace(
+            StudyScale.of(frames[name], transforms[name], columns), files={**study.study_files}
+        )
+        for name, study in studies.items()
+    }
     coded = first.columns.difference(numeric, sort=False)
     parts = [by_name[name].scaled(frame[numeric]) for name, frame in frames.items()]
     categories = {column: _joined_levels(column, [*frames.values()]) for column in coded}
@@ -258,7 +296,7 @@ def _scaled(
     features = features[first.columns]
     features.attrs = {key: value for key, value in first.attrs.items() if key == "genes"}
     scaled_types = {column: types[column] for column in columns if types}
-    StudyScales(by_name, scaled_types, transform).mark(features)
+    StudyScales(by_name, scaled_types, settled).mark(features)
     clinical = [n for n in (*coded, *numeric[is_code]) if types.get(n, CLINICAL) == CLINICAL]
     _warn_of_other_codes(clinical, [*frames.values()], notes)
     text = (
@@ -269,13 +307,16 @@ def _scaled(
     return features, types
 
 
-def _are_codes(studies: Sequence[NDArray[np.float64]]) -> Mask:
+def _are_codes(studies: Sequence[NDArray[np.float64]], is_transformed: Mask) -> Mask:
     """Flag the columns that have two values in all studies together, or a few whole ones."""
     low = np.fmin.reduce([np.fmin.reduce(values) for values in studies])
     high = np.fmax.reduce([np.fmax.reduce(values) for values in studies])
     has_third = np.any([((v > low) & (v < high)).any(axis=0) for v in studies], axis=0)
     has_fraction = np.any([(v > np.floor(v)).any(axis=0) for v in studies], axis=0)
-    return np.asarray(~has_third | (~has_fraction & (high - low <= _SPAN_OF_CODES)))
+    # The counts of a gene that is hardly expressed are no codes.
+    return np.asarray(
+        ~has_third | (~has_fraction & ~is_transformed & (high - low <= _SPAN_OF_CODES))
+    )
 
 
 def _joined_levels(column: str, frames: Sequence[pd.DataFrame]) -> "pd.Categorical[str]":

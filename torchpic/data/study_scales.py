@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from pathlib import Path
 from typing import Any, Self
@@ -37,13 +37,18 @@ _NEW = "new study"
 
 @dataclass(frozen=True, eq=False)
 class StudyScale:
-    """One study's transforms, and its columns' means and standard deviations after them."""
+    """One study's transforms, and its columns' means and standard deviations after them.
+
+    Attributes:
+        files: The file from which each of its data types was taken.
+    """
 
     transforms: Scales
     columns: list[str]
     center: Floats
     spread: Floats
     rows: int
+    files: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, transforms: Scales, columns: list[str]) -> Self:
@@ -81,14 +86,19 @@ def _transformed(frame: pd.DataFrame, transforms: Scales, names: list[str]) -> F
 
 def learn_transforms(
     frame: pd.DataFrame, types: Mapping[str, str], transform: Any, notes: Notes, *, is_new: bool
-) -> Scales:
-    """Learn the transforms that are asked for, and a logarithm for any other raw counts."""
+) -> tuple[Scales, Any]:
+    """Learn the transforms that are asked for, and a logarithm for any other raw counts.
+
+    Returns:
+        Those, and ``transform`` with the data types that a plain one is for.
+    """
     columns = FrameReader(frame.select_dtypes("number"))
     scopes, said = Scopes(columns.names, types, is_strict=not is_new), Notes()
     numeric = Measurements(columns, scopes, {}, said)
-    numeric.learn(numeric.settled(Preparation(transform=transform, min_carriers=0)), (), None)
+    settled = numeric.settled(Preparation(transform=transform, min_carriers=0))
+    numeric.learn(settled, (), None)
     notes.take_over(said, without="filtered")
-    return numeric.scales
+    return numeric.scales, settled.transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +149,7 @@ class StudyScales:
     def name_of(self, path: Any, given: str | None) -> str:
         """Return the training study that is given or that a path ends in, or else "new study"."""
         if given is not None:
-            return check_choice("study", given, [*self.by_name, _NEW])
+            return check_choice("data.study", given, [*self.by_name, _NEW])
         parts = name_parts(path)
         endings = ("/".join(parts[at:]) for at in range(len(parts)))
         return next((name for name in endings if name in self.by_name), _NEW)
@@ -165,11 +175,11 @@ class StudyScales:
         if len(frame) < LEAST_SUBJECTS:
             text = (
                 f"The model's features are scaled within each study, which takes {LEAST_SUBJECTS} "
-                f"subjects, and there are {len(frame)}. Give the whole cohort or, if these are of "
-                f"{listed([*self.by_name])}, say which in {option('study')}."
+                f"subjects, but these data have {len(frame)}. Give the whole cohort or, if these "
+                f"are of {listed([*self.by_name])}, say which in {option('data.study')}."
             )
             raise InputError("too_few_subjects", text, subjects=len(frame))
-        transforms = learn_transforms(frame, self.types, self.transform, notes, is_new=True)
+        transforms = learn_transforms(frame, self.types, self.transform, notes, is_new=True)[0]
         were_counts = {name for each in self.by_name.values() for name in each.transforms.logged}
         if self.transform is None and not transforms:
             counts = frame.loc[:, frame.columns.isin(were_counts)]
@@ -178,7 +188,8 @@ class StudyScales:
                 transforms = Scales([*counts.columns[fit_for_logs(values, "counts")]])
         text = (
             f"Scaled {counted(frame.shape[1], 'column')} within this cohort, as a new study. So "
-            "each prediction depends on the other subjects."
+            f"each prediction depends on the other subjects. If they are of "
+            f"{listed([*self.by_name])}, say which in {option('data.study')}."
         )
         notes.add("scaled_as_new_study", text, count=frame.shape[1])
         return StudyScale.of(frame, transforms, [*frame.columns])
@@ -202,6 +213,7 @@ class StudyScales:
                 "transforms": scale.transforms.state_dict(),
                 "moments": torch.from_numpy(np.stack([scale.center, scale.spread])),
                 "rows": scale.rows,
+                "files": scale.files,
             }
             for name, scale in self.by_name.items()
         }
@@ -214,7 +226,9 @@ class StudyScales:
         for name, saved in state["by_name"].items():
             transforms = Scales.from_state_dict(saved["transforms"])
             center, spread = saved["moments"].numpy(force=True)
-            by_name[name] = StudyScale(transforms, state["columns"], center, spread, saved["rows"])
+            by_name[name] = StudyScale(
+                transforms, state["columns"], center, spread, saved["rows"], saved["files"]
+            )
         return cls(by_name, state["types"], state["transform"])
 
 

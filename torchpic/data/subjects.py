@@ -120,7 +120,9 @@ def read_subjects(
         needed = NameIndex(needed).present(encoder.sources(wanted))
         frame, labels = studies.scaled(frame, name, notes)[needed], crossed(name, labels, len(rows))
     elif study is not None:
-        raise bad_option("study", study, ", but the model was fitted on one cohort. Leave it out.")
+        raise bad_option(
+            "data.study", study, ", but the model was fitted on one cohort. Leave it out."
+        )
     _note_gaps(frame, ids[rows], notes, skip_absent)
     notes.attach_doubts(frame)
     return Subjects(

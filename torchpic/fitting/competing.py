@@ -8,7 +8,7 @@ from torchpic.checks.episodes import check_events_end_follow_up
 from torchpic.checks.rows import checked_rows
 from torchpic.fitting.batch import fit_problems
 from torchpic.fitting.distributed import is_distributed, shared_out, together
-from torchpic.fitting.frames import check_table, encoded
+from torchpic.fitting.frames import check_studies, check_table, encoded
 from torchpic.fitting.guarding import why_wrong
 from torchpic.fitting.problems import Problem
 from torchpic.fitting.stepping import suspects_in
@@ -57,7 +57,9 @@ def fit_competing(
     """
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     with together(is_distributed(distributed, x)):
-        features, checked = encoded(check_table(x, feature_names), check_options(options))
+        table, checked = check_table(x, feature_names), check_options(options)
+        check_studies(table, strata, checked)
+        features, checked = encoded(table, checked)
         found = check_endings(cause, time, causes, x, features.source.shape[0], **design)
         return fit_causes(features, *found, checked)
 

@@ -103,15 +103,20 @@ def _normal_rows(x: ArrayLike) -> Array | None:
     return normal_rows(x)
 
 
+def check_studies(table: Features, strata: ArrayLike, options: FitOptions) -> None:
+    """Refuse several stacked studies that have no strata."""
+    if isinstance(table, RawTable) and options["check_data"]:
+        from torchpic.data.study_scales import check_stratified
+
+        check_stratified(table.frame, strata)
+
+
 def check_fit(
     x: ArrayLike, feature_names: Sequence[str] | None, options: FitOptions, **given: ArrayLike
 ) -> tuple[Features, Outcomes, FitOptions]:
     """Check a user's features and outcomes, and return the options as they hold once encoded."""
     table = check_table(x, feature_names)
-    if isinstance(table, RawTable) and options["check_data"]:
-        from torchpic.data.study_scales import check_stratified
-
-        check_stratified(x, given.get("strata"))
+    check_studies(table, given.get("strata"), options)
     outcomes = Outcomes.check(**given, beside=x, length=table.source.shape[0])
     features, options = encoded(table, options)
     return features, outcomes, options

@@ -23,7 +23,7 @@ PLAIN = {
     *("time_from_start", "time_in_several_columns", "durations", "minus_infinity"),
     *("negative_time", "chosen_samples", "category_disagrees", "slides", "merged_visits"),
     *("visit_at_end", "one_hot_coded", "imputed", "transformed", "below_zero", "set_aside"),
-    *("scaled_within_studies", "scaled_as_study", "scaled_as_new_study", "ids_collide"),
+    *("scaled_within_studies", "scaled_as_study", "ids_collide"),
     # Fitting.
     *("duplicate_columns", "constant_columns", "zero_weights", "stopped_early", "censoring_gate"),
     *("one_sided_category", "covariates_held_finite", "no_curve", "genes_found", "one_cause"),
@@ -76,6 +76,9 @@ WORDINGS = {
     "lopsided_loss": "Those left out were disproportionately {side}, which biases the result.",
     "blank_events_dropped": "{lost:subject} with no event status were left out. If those were "
     "mostly of one outcome, that biases the result.",
+    "scaled_as_new_study": "Scaled {count:column} within this cohort, as a new study.",
+    "repeats_died_apart": "Of the patients who seemed to be in two studies, {count:,} had their "
+    "event at another time in each.",
     "coded_differently": "The studies seem to code {columns:names} differently.",
     "few_ids_match": "Most subjects and samples could not be matched by their ids.",
     "repeats_disagree": "The rows of some subjects disagreed, and the first of each was used.",
