@@ -39,7 +39,7 @@ def test_a_screen_writes_the_cpus_table(table, tmp_path):
     assert gpu.calls["randperm"]
 
 
-def test_fit_takes_the_gpu(table, tmp_path, monkeypatch):
+def test_fit_takes_the_gpu_and_embeds_there_to_the_end(table, tmp_path, monkeypatch):
     frame, path = table
     frame.drop(columns=["b_days", "b_dead"]).to_csv(path, index=False)
     devices, forward = [], MLP.forward
@@ -55,4 +55,5 @@ def test_fit_takes_the_gpu(table, tmp_path, monkeypatch):
     others = ["--model.n_draws", "39", "--data.val_share", "0.2", "--out", str(tmp_path / "out")]
     with FakeCuda():
         assert main(["fit", *data, *model, *others]) == 0
-    assert CUDA in devices
+    # The first call only makes the lazy layer, before the Trainer has moved the module.
+    assert set(devices[1:]) == {CUDA}

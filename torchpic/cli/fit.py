@@ -19,12 +19,14 @@ from torchpic.cli._fit_outputs import fit_output, write_outputs
 from torchpic.cli._paths import RunFolder, data_files, data_name
 from torchpic.deep.backbones import PUBLIC_MODULE
 from torchpic.deep.options import DataModuleOptions, ModuleOptions
+from torchpic.deep.runtime import placed
 from torchpic.files import Output
 from torchpic.findings import examine, screen
 from torchpic.fitting.cache import Cache
 from torchpic.fitting.distributed import count_ranks, is_first_rank, together
 from torchpic.lightning import AttentionMIL, PICCoxModule, SurvivalDataModule
 from torchpic.lightning.finished_folds import FOLD
+from torchpic.lightning.loops import device_after
 from torchpic.lightning.namespaces import NAMESPACES
 from torchpic.lightning.quiet import interruptible, lightning_quiet
 from torchpic.messages import InputError, Note, collected_warnings, not_yet_printed
@@ -218,7 +220,9 @@ def _fit(
         fit = _fit_models.of_folds(cli.afresh, data, folds, settings, resume_dir)
         return fit if is_writer else None
     _train(cli)
-    return _fit_models.of_module(cli.model, data) if is_writer else None
+    # The Trainer has left the backbone on the CPU, and there are subjects still to embed.
+    with placed(cli.model.backbone, device_after(cli.trainer)):
+        return _fit_models.of_module(cli.model, data) if is_writer else None
 
 
 def _prepare(cli: _Fit, output: Output, settings: dict[str, Any]) -> None:

@@ -34,6 +34,9 @@ from torchpic.options.checks import check_device
 from torchpic.options.fit import FitOptions
 from torchpic.results.result import PICResult
 
+# Among the numbers of a fingerprint.
+_PLACE_OF_LAMBDA = 4
+
 
 @contextmanager
 def exactly(device: torch.device) -> Iterator[None]:
@@ -230,13 +233,17 @@ class Fitting(BlockFit):
         return {"problem": self._fingerprint(), "solver": solver, "refined": refined}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from the progress of a fit of the same problem."""
-        if not torch.allclose(state["problem"].cpu(), self._fingerprint(), rtol=1e-4, atol=1e-9):
+        """Go on from the progress of a fit of the same problem, if it was made at this λ."""
+        is_same = torch.isclose(state["problem"].cpu(), self._fingerprint(), rtol=1e-4, atol=1e-9)
+        if not (is_same[:_PLACE_OF_LAMBDA].all() and is_same[_PLACE_OF_LAMBDA + 1 :].all()):
             raise InputError(
                 "other_run",
-                "The checkpoint belongs to other data, other options or another kind of device. "
-                "Resume with those, or start a new fit.",
+                "The checkpoint belongs to other data or other options. Resume with those, or "
+                "start a new fit.",
             )
+        if not is_same[_PLACE_OF_LAMBDA]:
+            # Another release or device drew another λ, so the selection starts again.
+            return
         with exactly(self._device):
             self._solver.load_state_dict(state["solver"])
         self._refined = self._predictors = None
