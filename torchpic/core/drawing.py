@@ -144,7 +144,9 @@ def _largest(
     step, count = max(span.stop - span.start for span in spans), cells.stop - cells.start
     made = size * (groups > 1) + sampler.mapped_rows
     each = count * max(step, sampler.held) + made * step
-    chunks = running.split(max(1, backend.chunk_elements(running.device) // each))
+    # Each chunk reads a shared block anew, so a tall one is worth a larger chunk.
+    room = max(backend.chunk_elements(running.device), min(size * step, VECTOR_ELEMENTS // 2))
+    chunks = running.split(max(1, room // each))
     positions = running.new_tensor(problems)
     largest = [running.new_zeros(len(rows), count, dtype=torch.float32) for rows in chunks]
 

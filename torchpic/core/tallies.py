@@ -6,6 +6,7 @@ all features of like kurtosis are pooled in one histogram, so that a rare mutati
 tail of rare mutations. Any source of draws can feed a tally, in blocks of any shape.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -69,7 +70,7 @@ class Tally:
             tested = tested & (weights > 0)
             is_pooled = tested & (terms.widths[terms.term] == 1)
         self._scores, self._tested, self._is_plain = scores, tested, is_plain
-        self._plain_spread = plain_spread
+        self._plain_spread, self._has_model = plain_spread, False
         self._least_spread = (_LEAST_SPREAD * plain_spread).float().clamp_(min=1e-30)
         # Draws that tie with a score reach it, however float32 rounds them.
         self._bars = (scores.abs() * (1 - ATOM_TOLERANCE) - ATOM_TOLERANCE * plain_spread).float()
@@ -102,6 +103,7 @@ class Tally:
         if spreads is not None and by_model is not None:
             # If no carrier of a rare feature has an event, their residuals are small and of one
             # sign, so flipping them makes a common score look extreme. Such draws are widened.
+            self._has_model = True
             widening = ((1 + 2 * by_model / spreads) / 3).nan_to_num_(1.0, 1.0).clamp_(min=1)
         if self._weights is not None:
             sizes.mul_(self._weights[some, None, span])
@@ -151,6 +153,11 @@ class Tally:
         pooled = self._pooled(self._bars / spread, tested, seen)
         pooled.clamp_((counted - 2 / seen) / 3, limit)
         p_values = pooled.where((counted <= limit * (1 + 1e-9)) & (self._pools < _POOLS), counted)
+        if self._has_model:
+            # The flips of a few carriers have a shorter tail than their score has.
+            is_heavy = (self._pools > 0) & (self._pools < _POOLS)
+            normal = torch.special.erfc(z.abs() / math.sqrt(2))
+            p_values = p_values.maximum(normal.where(is_heavy, 0.0))
         return Marginals(
             torch.where(tested, z, torch.nan), torch.where(tested & (seen > 0), p_values, torch.nan)
         )
