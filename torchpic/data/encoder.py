@@ -25,6 +25,7 @@ from torchpic.data.preparation import Preparation, Scopes
 from torchpic.data.scales import PREPARED, Scales
 from torchpic.data.study_scales import StudyScales
 from torchpic.inputs.features import ENCODED, materialised, plain_numbers, repeated_columns
+from torchpic.inputs.genes import Genes
 from torchpic.messages import (
     InputError,
     Note,
@@ -85,6 +86,7 @@ class Encoder:
         notes: What was prepared, coded and imputed in the training rows.
         spreads: The training standard deviation of each encoded column that is numeric; ``None``
             in a model that was saved without them.
+        genes: The ids and other symbols of the columns' genes, by which new data are matched.
         alleles: For the variants of a ``.bed``, the counted allele and the other one.
 
     >>> frame = pd.DataFrame({"age": [50.0, None, 70.0], "stage": ["I", "II", "II"]})
@@ -110,6 +112,7 @@ class Encoder:
         self.types, self._steps = dict(types or {}), _steps or _Steps()
         self.spreads: Floats | None = None
         self.alleles: dict[str, str] = {}
+        self.genes = Genes()
         self.columns = list(columns)
         self.levels = {column: list(found) for column, found in levels.items()}
         self.notes = tuple(map(Note.of, notes))
@@ -279,6 +282,7 @@ class Encoder:
         steps = _Steps(preparation, merges, pooled, numeric.scales, numeric.dropped, studies)
         encoder = cls(names, levels, means, notes, types=kinds, _steps=steps)
         encoder.spreads = np.sqrt(numeric.squares / max(len(columns), 1)).repeat(widths)
+        encoder.genes = Genes.on(frame) or (Genes() if whole is None else whole.genes)
         return encoder, notes
 
     def _followed_by(self, matrix: Matrix, types: Mapping[str, str] | None) -> "Encoder":
@@ -289,6 +293,7 @@ class Encoder:
         parts = [*self.columns, *names], self.levels, np.r_[self._means, unknown], self.notes
         encoder = Encoder(*parts, types=kinds, _steps=self._steps)
         encoder.spreads, encoder.alleles = np.r_[self.spreads, unknown], matrix.alleles
+        encoder.genes = self.genes
         return encoder
 
     def transform(
@@ -306,11 +311,11 @@ class Encoder:
         check_choice("unseen", unseen, ("error", "mean"))
         if isinstance(frame, Matrix):
             names = self.names if columns is None else [*map(str, columns)]
-            matrix = frame.matched(names, self.alleles)
+            matrix = frame.matched(names, self.alleles, self)
             stored = {*matrix.stored_names}
             if self.transforms_any(stored):
                 return self.transform(
-                    frame.matched(self.needed(names)).to_frame(), names, unseen=unseen
+                    frame.matched(self.needed(names), trained=self).to_frame(), names, unseen=unseen
                 )
             held = [name for name in names if name not in stored]
             return replace(matrix, table=self.transform(frame.table, held, unseen=unseen))
@@ -326,6 +331,7 @@ class Encoder:
         """Return the encoded columns whose sources a frame has."""
         if frame.columns.tolist() == self.columns:
             return self.names
+        frame = self.genes.matched(frame, self.columns, self.columns)
         present = set(NameIndex([*map(str, frame.columns)]).present(self.columns))
         pairs = zip(self.names, self._sources, strict=True)
         return [name for name, source in pairs if source in present]
@@ -335,6 +341,9 @@ class Encoder:
     ) -> pd.DataFrame:
         given = FrameReader(frame)
         names = self.names if columns is None else list(map(str, columns))
+        renamed = self.genes.matched(given.frame, self.columns, self.needed(names))
+        if renamed is not given.frame:
+            given = FrameReader(renamed)
         wanted = np.array(self._positions(names), dtype=np.intp)
         sources = [self._sources[position] for position in wanted.tolist()]
         found = np.array(NameIndex(given.names).require_all(sources), dtype=np.intp)
@@ -378,6 +387,7 @@ class Encoder:
         encoded.attrs[ENCODED] = True
         if self.studies:
             self.studies.mark(encoded)
+        self.genes.attach(encoded)
         if self._steps.scales:
             encoded.attrs[PREPARED] = self._steps.scales.mark
 
@@ -405,7 +415,12 @@ class Encoder:
         used = {source for other in others for source in other._sources}
         dropped = {name: why for name, why in self._steps.dropped.items() if name not in used}
         steps = replace(self._steps, dropped=dropped)
-        return Encoder(self.columns, self.levels, [], types=self.types, _steps=steps)
+        wide = Encoder(self.columns, self.levels, [], types=self.types, _steps=steps)
+        # Reading asks how often each gene was altered.
+        means = {n: m for e in (*others, self) for n, m in zip(e.names, e._means, strict=False)}
+        wide._means = np.array([means.get(name, 0.0) for name in wide.names])
+        wide.genes = self.genes
+        return wide
 
     def means_of(self, names: Iterable[str]) -> Floats:
         """Return the training means of these encoded columns."""
@@ -496,6 +511,8 @@ class Encoder:
             more["spreads"] = self.spreads.tolist()
         if self.alleles:
             more["alleles"] = dict(self.alleles)
+        if self.genes:
+            more["genes"] = self.genes.text
         if self._steps:
             settings = {k: v for k, v in vars(self._steps.preparation).items() if v is not None}
             scales = self._steps.scales.state_dict()
@@ -530,6 +547,7 @@ class Encoder:
         encoder = cls(*parts, types=state.get("types"), _steps=_Steps(**steps))
         encoder.spreads = np.array(state["spreads"]) if "spreads" in state else None
         encoder.alleles = dict(state.get("alleles", {}))
+        encoder.genes = Genes(state.get("genes", ""))
         return encoder
 
 

@@ -33,6 +33,7 @@ from torchpic.inputs.features import (
     repeated_columns,
     repeated_ids,
 )
+from torchpic.inputs.genes import Genes
 from torchpic.messages import InputError, Note, counted, listed, warn
 from torchpic.options.checks import check_choice
 
@@ -231,14 +232,20 @@ class Matrix(OnDisk):
         step = max(1, -(-len(self.places) // _SAMPLED_COLUMNS))
         return self._with_stored(np.arange(0, len(self.places), step)).to_frame()
 
-    def matched(self, names: Iterable[str], alleles: Mapping[str, str] | None = None) -> Self:
+    def matched(
+        self, names: Iterable[str], alleles: Mapping[str, str] | None = None, trained: Any = None
+    ) -> Self:
         """Keep the table, and those of a model's columns that the file has, in the model's order.
 
         Args:
             alleles: Those that training counted. Swapped variants are turned to count them too.
+            trained: The model's ``Encoder``, by whose ids genes are found.
         """
-        held = self.table.shape[1]
-        found = self._name_index.positions([*names])
+        held, names, index = self.table.shape[1], [*names], self._name_index
+        genes, columns = (Genes(), names) if trained is None else (trained.genes, trained.columns)
+        if self.file.alleles is None and len(index.present(names)) < len(names):
+            index = NameIndex(genes.renaming(columns, self.names, Genes()))
+        found = index.positions(names)
         found = {name: at - held for name, at in found.items() if at >= held}
         chosen = self._with_stored(np.array([*found.values()], dtype=np.intp))
         chosen = replace(chosen, stored_names=np.array([*found], dtype=object))

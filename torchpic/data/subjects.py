@@ -13,8 +13,9 @@ from torchpic.data.cells import Positions, Texts
 from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Subjects
 from torchpic.data.cohort.features import Part, typed_frame
+from torchpic.data.cohort.genes import Trained, note_renamed
 from torchpic.data.cohort.layers import Joined
-from torchpic.data.cohort.orient import feature_names, transposed
+from torchpic.data.cohort.orient import feature_names, row_genes, transposed
 from torchpic.data.cohort.repeats import averaged, group_by_patient, settle_repeats
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.data_types import AMPLIFICATION, CLINICAL, DELETION, data_types_in
@@ -28,6 +29,7 @@ from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions, Names, ReadOptions, as_names
 from torchpic.data.study_scales import crossed
 from torchpic.files import PathLike
+from torchpic.inputs.genes import Genes
 from torchpic.messages import InputError, counted, in_command, listed, option
 from torchpic.options.checks import bad_option
 
@@ -77,7 +79,9 @@ def read_subjects(
     chosen = Chosen(main, settings, notes, is_new=True)
     main, features = chosen.table, {*encoder.columns, *by}
     likely_id = next((at for at in id_candidates(main) if main.names[at] not in features), None)
-    joined = Joined(main, id_at, likely_id, settings, encoder.types, "subject", notes, is_new=True)
+    joined = Joined(
+        main, id_at, likely_id, settings, Trained.of(encoder), "subject", notes, is_new=True
+    )
     is_typed = not is_alone and bool(data_types_in(encoder.types))
     if is_typed and not every_type:
         kinds = {encoder.types.get(name) for name in needed}
@@ -96,6 +100,8 @@ def read_subjects(
     _check_type_is_known(parts, needed, encoder)
     if joined.plain is not None and (stored := joined.plain.matrix) is not None:
         parts.append(_loaded_part(stored.take(samples), encoder.needed(wanted), encoder))
+    if not is_typed:
+        parts = _named_as_trained(parts, joined.genes, encoder, notes)
     for part in parts:
         part.set_missing(settings.na_values)
     names, ids = [name for part in parts for name in part.names.values()], joined.ids
@@ -125,6 +131,7 @@ def read_subjects(
         )
     _note_gaps(frame, ids[rows], notes, skip_absent)
     notes.attach_doubts(frame)
+    encoder.genes.attach(frame)
     return Subjects(
         features=frame,
         ids=ids[rows].astype(str),
@@ -153,19 +160,41 @@ def open_new_table(
 
 def _loaded_part(matrix: Matrix, needed: Sequence[str], encoder: Encoder) -> Part:
     """Read, of a matrix on disk, only the columns that a model uses."""
-    frame = matrix.matched(needed, encoder.alleles).to_frame()
+    frame = matrix.matched(needed, encoder.alleles, encoder).to_frame()
     table = table_from_frame(frame, matrix.file.source, [*frame.columns])
     return Part(table, np.arange(len(frame)), dict(enumerate(table.names)))
+
+
+def _named_as_trained(
+    parts: list[Part], genes: Genes, encoder: Encoder, notes: Notes
+) -> list[Part]:
+    """Give the model's names to the columns that hold its genes under others."""
+    names = [name for part in parts for name in part.names.values()]
+    renamed = iter(encoder.genes.renaming(encoder.columns, names, genes))
+    named = [replace(part, names={at: next(renamed) for at in part.names}) for part in parts]
+    for old, new in zip(parts, named, strict=True):
+        pairs = zip(old.names.values(), new.names.values(), strict=True)
+        note_renamed(pairs, old.table.source, notes)
+    return named
+
+
+def _row_names(table: Table, encoder: Encoder, options: FileOptions) -> tuple[list[str], list[str]]:
+    """Return the names of a matrix's rows: the file's, and as the model would call them."""
+    name_at = table.optional_column(options.features_id, "features_id")
+    names = feature_names(table, name_at)[0]
+    genes = Genes.of(row_genes(table, name_at, names))
+    return names, encoder.genes.renaming(encoder.columns, names, genes)
 
 
 def _has_features_in_rows(table: Table, encoder: Encoder, options: FileOptions) -> bool:
     if table.matrix_start is not None or options.features_in != "auto":
         return table.matrix_start is None and options.features_in == "rows"
     known = {name.casefold() for name in encoder.columns}
-    across = len(known.intersection(name.casefold() for name in table.names))
+    header = encoder.genes.renaming(encoder.columns, table.names, Genes())
+    across = len(known.intersection(name.casefold() for name in header))
     if across >= min(len(known), len(table)):
         return False
-    names = feature_names(table, table.optional_column(options.features_id, "features_id"))[0]
+    names = _row_names(table, encoder, options)[1]
     return len(known.intersection(name.casefold() for name in names)) > across
 
 
@@ -178,7 +207,8 @@ def _turned(
     skip_absent: bool,
 ) -> Table:
     name_at = table.optional_column(options.features_id, "features_id")
-    index = NameIndex(feature_names(table, name_at)[0])
+    written, names = _row_names(table, encoder, options)
+    index = NameIndex(names)
     needed = _needed(encoder, wanted, index, skip_absent)
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
     kinds = data_types_in({name: encoder.types[name] for name in needed if name in encoder.types})
@@ -191,7 +221,30 @@ def _turned(
         raise InputError("type_unknown", message, types=kinds)
     if kinds and len(data_types_in(encoder.types)) > 1:
         notes.add("type_assumed", f"{table.source} is taken to hold {kinds[0]!r}.", type=kinds[0])
-    return transposed(table, name_at, notes, wanted=index.require_all(needed, table.source))
+    rows = _required(index, needed, table.source, encoder)
+    note_renamed(((written[row], names[row]) for row in rows), table.source, notes)
+    turned = transposed(table, name_at, notes, wanted=rows)
+    return replace(turned, names=["", *(names[row] for row in rows)])
+
+
+def _required(index: NameIndex, needed: Sequence[str], source: str, encoder: Encoder) -> list[int]:
+    """Return the positions of the needed columns, and say what to do about a gene not found."""
+    try:
+        return index.require_all(needed, source)
+    except InputError as error:
+        absent = error.fields.get("columns", ())
+        if all(encoder.types.get(name, CLINICAL) == CLINICAL for name in absent):
+            raise
+        text = (
+            f"{error} A gene may be unmeasured there, or go by another symbol: give both cohorts "
+            f"Entrez or Ensembl ids, or rename it. Or have the training mean stand in, with "
+            f"{_fill_switch()}."
+        )
+        raise InputError(error.code, text, **error.fields) from None
+
+
+def _fill_switch() -> str:
+    return option("fill_absent") if in_command() else option("skip_absent", True)
 
 
 def _needed(
@@ -199,7 +252,8 @@ def _needed(
 ) -> list[str]:
     """Return the columns of the files that the wanted ones are encoded from."""
     needed = encoder.needed(wanted, has.names)
-    return (has.present(needed) or needed) if skip_absent else needed
+    # Data that have none of the model's columns are the wrong data.
+    return has.present(needed) if skip_absent and has.present(encoder.columns) else needed
 
 
 def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: Encoder) -> None:
@@ -226,7 +280,8 @@ def _needed_columns(parts: list[Part], needed: Sequence[str], encoder: Encoder) 
     if len(files) > 2:
         source = f"{files[0]}, with its {len(files) - 1} matrices,"
     index = NameIndex([part.names[at] for part, at in offered])
-    found = dict(zip(needed, (offered[k] for k in index.require_all(needed, source)), strict=True))
+    places = _required(index, needed, source, encoder)
+    found = dict(zip(needed, (offered[k] for k in places), strict=True))
     levels, frames = {name: encoder.known_levels(name) for name in encoder.levels}, []
     for part in parts:
         names = {at: name for name, (holder, at) in found.items() if holder is part}
@@ -246,10 +301,9 @@ def _note_gaps(frame: pd.DataFrame, ids: Texts, notes: Notes, skip_absent: bool)
     notes.add("imputed", message, count=int(gaps.sum()), columns=holed)
     empty = list(frame.columns[np.flatnonzero(gaps.all(axis=0))])
     if empty and len(frame) >= FEWEST_ROWS and not skip_absent:
-        switch = option("fill_absent") if in_command() else option("skip_absent", True)
         message = (
             f"No subject has a value for {listed(empty)}, which the model uses. Fill them in, or "
-            f"have the training means stand in, with {switch}."
+            f"have the training means stand in, with {_fill_switch()}."
         )
         raise InputError("empty_columns", message, columns=empty)
     if blank := list(ids[gaps.all(axis=1)]):

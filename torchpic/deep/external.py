@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data import Cohort, ReadOptions, builtin, read_cohort
+from torchpic.data.cohort.genes import Trained
 from torchpic.data.cohort.slides import SlideOptions
 from torchpic.data.guards.ids import patient_column, tcga_patient
 from torchpic.data.io.table import Table
@@ -47,7 +48,7 @@ def read_external(
     elif table is None:
         other = read_cohort(val_path, **vars(fitting))
     else:
-        other = cohort_of(table, fitting, trained=cohort.types)
+        other = cohort_of(table, fitting, trained=Trained.of(recipe.encoder))
     trained = _patients(cohort, training_table, options.patient)
     others = _patients(other, table, options.patient)
     shared = [name for name in others if name in trained]

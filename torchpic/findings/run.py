@@ -14,7 +14,11 @@ from torchpic.findings.record import Findings
 from torchpic.findings.summaries import full_text, run_summary
 from torchpic.inference.validation import Validation
 from torchpic.messages import InputError, Note, note_of
-from torchpic.results.associations import association_columns, write_ranked_list
+from torchpic.results.associations import (
+    association_columns,
+    write_lists_of_symbols,
+    write_ranked_list,
+)
 from torchpic.results.competing import by_cause
 from torchpic.results.model import Model
 from torchpic.results.result import PICResult
@@ -26,6 +30,7 @@ RUN_FILES = (
     *("coefficients.csv", "terms.csv", "genes.csv", "predictor.csv", "associations.csv"),
     *("hazard_ratios.csv", "by_study.csv", "stand_ins.csv", "comparison.csv", "out_of_fold.csv"),
     *("associations.rnk", "cause_[0-9]*_associations.rnk"),
+    *("associations_*.rnk", "cause_[0-9]*_associations_*.rnk"),
 )
 
 
@@ -79,8 +84,10 @@ def _write_ranking(result: PICResult, path: Path) -> list[Note]:
     if not np.isnan(columns["z"]).all():
         try:
             write_ranked_list(result.names, columns["z"], path)
+            types = {} if result.encoder is None else result.encoder.types
+            write_lists_of_symbols(result, columns["z"], types, path)
         except InputError as error:
-            notes.append(note_of(error).after(f"There is no {path.name}. "))
+            notes.append(note_of(error).after(f"There is no {path.name}. " * (not path.exists())))
     return notes
 
 

@@ -49,6 +49,7 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
     # Imported here, since these load pandas and arrays do not need it.
     from torchpic.data.encoder import Encoder
     from torchpic.data.io.frames import as_pandas
+    from torchpic.data.recipe import Recipe
 
     if Encoder.is_needed(x):
         checked, frame = frame_names(x, names), as_pandas(x).copy(deep=False)
@@ -58,6 +59,11 @@ def check_table(x: ArrayLike, names: Sequence[str] | None = None) -> Features:
         table.read[_NORMAL] = _normal_rows(frame)
         return table
     table = check_features(x, names)
+    if table.genes:
+        # There is nothing to encode, but the model needs an encoder to keep the genes' ids.
+        encoder = Encoder.unchanged(table.names)
+        encoder.genes = table.genes
+        table = replace(table, encoding=Recipe(encoder))
     # In a frame of numbers, only row labels that are text can name a tissue.
     if hasattr(x, "iloc") and x.index.dtype.kind == "O":
         table.read[_NORMAL] = _normal_rows(x.iloc[:, :0])

@@ -251,7 +251,7 @@ def adapted(
         trained.keep(np.flatnonzero(np.any(trained.needs, axis=0)))
     encoder, names, center = trained.encoder, trained.names, trained.center
     if isinstance(x, Matrix):
-        x = x.matched(encoder.needed(names), encoder.alleles).to_frame()
+        x = x.matched(encoder.needed(names), encoder.alleles, encoder).to_frame()
     frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
     if standardize and encoder.studies:
         frame = encoder.studies.scaled(frame, None, Notes())

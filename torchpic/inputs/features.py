@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpic.core.design import DenseSource, Source
+from torchpic.inputs.genes import Genes
 from torchpic.messages import InputError, Note, listed, nearest_hint, option, option_name
 
 # Tensors, arrays, frames, sparse matrices and nested lists share no type that mypy could check.
@@ -78,6 +79,7 @@ class Features:
         encoding: The ``Recipe`` whose encoder made the values of a frame, for the result.
         beside: Of a matrix on disk, the columns in front that are in memory, if there are any.
         is_genotypes: Whether all but a few covariates are counts of alleles.
+        genes: What the files said of the genes that the columns are named for.
         notes: What was done to the values, or doubted in them, which a result keeps.
     """
 
@@ -90,6 +92,7 @@ class Features:
     encoding: Any = None
     beside: "Features | None" = None
     is_genotypes: bool = False
+    genes: Genes = field(default_factory=Genes)
     notes: tuple[Note, ...] = ()
     # What the checks have read of the values, so that the problems of a batch share it.
     read: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -267,7 +270,14 @@ def check_features(x: ArrayLike, names: Sequence[str] | None = None) -> Features
     names = tuple(names) if is_frame(x) else _checked_names(names, source.shape[1])
     is_encoded = hasattr(x, "iloc") and ENCODED in x.attrs
     return Features(
-        source, names, True, references_of(x), repeated_ids(x), is_encoded, notes=doubts_of(x)
+        source,
+        names,
+        True,
+        references_of(x),
+        repeated_ids(x),
+        is_encoded,
+        genes=Genes.on(x),
+        notes=doubts_of(x),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchpic.inputs.features import (
     find_covariates,
     unknown_column,
 )
+from torchpic.inputs.genes import Gene, Genes, identified
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, TooLargeError, counted, listed, option, option_name
 from torchpic.options.terms import asked_for
@@ -70,7 +72,8 @@ def find_terms(features: Features, options: Mapping[str, Any]) -> Wanted:
     types = [OTHER if kind is None else kind for kind in finder.labels("blocks", options["blocks"])]
     codes = {name: code for code, name in enumerate(dict.fromkeys(types))}
     smooth = options["smooth"]
-    sets, genes = _sets(finder, options["gene_sets"]) if options["gene_sets"] else ({}, {})
+    given = options["gene_sets"]
+    sets, genes = _sets(finder, given, features.genes) if given else ({}, {})
     return Wanted(
         groups=finder.groups,
         curves=None if smooth is True else sorted({*finder.all("smooth", smooth or ())}),
@@ -284,26 +287,46 @@ def _are_positions(sets: Mapping[str, Sequence[str | int]], names: Sequence[str]
     return are_default(names) and all(0 <= number < len(names) for number in numbers)
 
 
+def _columns_of_genes(
+    members: Collection[str], names: Sequence[str], table: Genes
+) -> dict[str, tuple[int, ...]]:
+    """Return each gene's columns in every data type: by its name or id, or else by its symbol."""
+    genes = [table.split(name)[0] for name in names]
+    # Without a table nothing is pooled, and the symbols of mice and humans stay apart.
+    genes = identified(genes) if table else genes
+    by_label = defaultdict(list)
+    for at, (name, gene) in enumerate(zip(names, genes, strict=True)):
+        for label in {name, name.rpartition(":")[0] or name, *chain(*gene)}:
+            by_label[label].append(at)
+    found = {}
+    for member in members:
+        gene = Gene.of(member)
+        columns = [at for label in gene.entrez + gene.ensembl for at in by_label.get(label, ())]
+        alike = (at for symbol in gene.symbols for at in by_label.get(symbol, ()))
+        columns = columns or [at for at in alike if not gene.has_ids_like(genes[at])]
+        found[member] = tuple(sorted({*columns, *by_label.get(member, ())}))
+    return found
+
+
 def _sets(
-    finder: _Finder, sets: Mapping[str, Sequence[str | int]]
+    finder: _Finder, sets: Mapping[str, Sequence[str | int]], table: Genes
 ) -> tuple[dict[str, list[int]], dict[str, tuple[int, int]]]:
     """Return each set's columns, and its counts of genes that were found and that it lists."""
-    columns_of: dict[str | int, list[int]] = defaultdict(list)
     are_positions = _are_positions(sets, finder.names)
-    for at, name in enumerate(finder.names):
-        # A study names a gene that it has in several data types TP53:expression, TP53:mutation.
-        for gene in {name, name.rpartition(":")[0] or name}:
-            columns_of[gene].append(at)
-        if are_positions:
-            columns_of[at].append(at)
+    members = {gene for genes in sets.values() for gene in genes}
+    columns_of = _columns_of_genes({*map(str, members)}, finder.names, table)
     found, counts = {}, {}
-    for name, members in sets.items():
-        each = [
-            columns_of.get(gene, ())
-            for gene in {*(members if are_positions else map(str, members))}
-        ]
-        found[name] = sorted({at for columns in each for at in columns})
-        counts[name] = sum(map(bool, each)), len(each)
+    for name, listing in sets.items():
+        # A gene that is listed by two of its labels counts once.
+        each = {
+            (gene,)
+            if are_positions and isinstance(gene, int)
+            else columns_of[str(gene)] or str(gene)
+            for gene in listing
+        }
+        present = [columns for columns in each if isinstance(columns, tuple)]
+        found[name] = sorted({at for columns in present for at in columns})
+        counts[name] = len(present), len(each)
     if all(len(columns) < 2 for columns in found.values()):
         genes = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
         folded = {name.casefold() for name in finder.names}

@@ -1,6 +1,7 @@
 """Each feature's marginal association with the outcome, as a table and as a ranked list."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import torch
 from torchpic.core.nulls import NULLS_OF_X_ALONE
 from torchpic.core.shares import chi_tail
 from torchpic.files import PathLike, as_spreadsheet_text, atomic_path, write_csv
+from torchpic.inputs.genes import Genes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, listed, option_name, warn
 from torchpic.results.record import FitRecord, Guarantee
@@ -18,7 +20,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame":
+def association_table(
+    record: FitRecord, path: PathLike | None, types: Mapping[str, str] | None = None
+) -> "pd.DataFrame":
     """Return the table, with a warning if it has gaps, and write it if there is a path."""
     import pandas as pd
 
@@ -34,7 +38,10 @@ def association_table(record: FitRecord, path: PathLike | None) -> "pd.DataFrame
         warn(gap)
     table = pd.DataFrame(columns)
     if path is not None and suffix == ".rnk":
-        write_ranked_list(record.names, association_columns(record)[0]["z"], path)
+        z = association_columns(record)[0]["z"]
+        write_ranked_list(record.names, z, path)
+        if types is not None:
+            write_lists_of_symbols(record, z, types, Path(path))
     elif path is not None:
         write_csv(table, path)
     return table
@@ -84,6 +91,36 @@ def write_ranked_list(names: Sequence[str], z: Array, path: PathLike) -> None:
     with atomic_path(path) as scratch:
         lines = "".join(f"{name}\t{value!r}\n" for name, value in pairs)
         scratch.write_text(lines, encoding="utf-8", newline="\n")
+
+
+def write_lists_of_symbols(
+    record: FitRecord, z: Array, types: Mapping[str, str], path: Path
+) -> None:
+    """Write a ranked list of each data type beside a path, as in ``NAME_expression.rnk``.
+
+    GSEA takes each symbol once, so of several columns it is the one with the largest ``|z|``.
+    """
+    # Imported here, since this loads pandas and arrays do not need it.
+    from torchpic.data.data_types import CLINICAL, UNNAMED, alteration_of, gene_of
+
+    if record.encoder is not None and record.encoder.alleles:
+        return
+    genes = Genes() if record.encoder is None else record.encoder.genes
+    lists: dict[str, dict[str, int]] = {}
+    for at in np.argsort(-np.abs(z), kind="stable")[: np.count_nonzero(~np.isnan(z))].tolist():
+        column = record.names[at]
+        if (kind := types.get(column, CLINICAL if types else UNNAMED)) != CLINICAL:
+            gene = genes.gene(name := gene_of(column, kind))
+            itself = [symbol for symbol in gene.symbols if symbol == name]
+            symbol = (*itself, *gene.symbols, gene.id or name)[0].partition("|")[0] or name
+            label = column[len(name) + 1 :] if alteration_of(column, kind) else kind
+            lists.setdefault(re.sub(r"[^\w-]", "_", label), {}).setdefault(symbol, at)
+    for label, places in lists.items():
+        # Columns of no named type need a list of their own only if their names are no symbols.
+        if label != UNNAMED or any(record.names[at] != name for name, at in places.items()):
+            write_ranked_list(
+                [*places], z[[*places.values()]], path.with_stem(f"{path.stem}_{label}")
+            )
 
 
 def q_values(p_values: Array) -> Array:

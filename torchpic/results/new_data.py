@@ -21,6 +21,7 @@ from torchpic.inputs.features import (
     repeated_columns,
     repeated_ids,
 )
+from torchpic.inputs.genes import Genes
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.messages import InputError, listed, nearest_hint, refusal
 from torchpic.results.backbone_ends import has_ends_alike, refuse_other_end
@@ -49,6 +50,8 @@ def model_columns(x: ArrayLike, record: FitRecord, positions: Iterable[int]) -> 
             x = x.to_frame()
     # The names x0, x1 and so on are labels too, once a frame has them.
     if is_frame(x) and (named or set(map(str, x.columns)) == set(names)):
+        if record.encoder is None:
+            x = Genes().matched(x, names, wanted)
         values = _by_name(x, wanted, record.encoder)
         values = torch.where(values.isnan(), record.center[used], values)
     else:
@@ -88,7 +91,7 @@ def matched_on_disk(matrix: Any, record: FitRecord, used: list[int]) -> Any:
         # A module's selection has no encoder, since the module has matched the alleles already.
         is_matched = any(note.code == "counted_allele" for note in record.notes)
         return matrix.matched(wanted, None if is_matched else {})
-    return matrix.matched(encoder.needed(wanted), encoder.alleles)
+    return matrix.matched(encoder.needed(wanted), encoder.alleles, encoder)
 
 
 def _all_on_disk(record: FitRecord, matrix: Any) -> Features:

@@ -1,5 +1,6 @@
 """What a fit found, and what can be done with it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -94,7 +95,9 @@ class PICResult(FitRecord, RiskModel, Model):
         rows = [row for term in sets for row in term_tables.gene_rows(self, term)]
         return pd.DataFrame(rows, columns=["gene_set", "gene", "coef_std", "z", "share", "carries"])
 
-    def associations(self, path: PathLike | None = None) -> "pd.DataFrame":
+    def associations(
+        self, path: PathLike | None = None, *, types: Mapping[str, str] | None = None
+    ) -> "pd.DataFrame":
         """Return each feature's marginal association with the outcome, given the covariates.
 
         A feature that is merely correlated with a driver is associated too. Covariates and columns
@@ -103,6 +106,8 @@ class PICResult(FitRecord, RiskModel, Model):
 
         Args:
             path: Where to write it as well: a ``.csv`` table, or a ``.rnk`` list of z for GSEA.
+            types: Each column's data type, as in ``Cohort.types``. Beside a ``.rnk``, each type
+                then gets a list of bare symbols, such as ``genes_expression.rnk``.
 
         Returns:
             A row a feature, in column order. ``z`` is the score in standard deviations of its null,
@@ -112,7 +117,7 @@ class PICResult(FitRecord, RiskModel, Model):
             and then the others. A term of several columns has no sign, so its ``z`` is NaN.
         """
         self.require_fitted("This problem was not fitted, so it has no associations. ")
-        return association_table(self, path)
+        return association_table(self, path, types)
 
     def to_head(self) -> "SparseCoxHead":
         """Return a module in eval mode that gives the same log-hazards."""

@@ -14,6 +14,7 @@ from torchpic.data.clinical import Chosen
 from torchpic.data.cohort import Screen
 from torchpic.data.cohort.episodes import check_not_episodes
 from torchpic.data.cohort.features import Part, choose_features
+from torchpic.data.cohort.genes import Trained
 from torchpic.data.cohort.join import linked_patients
 from torchpic.data.cohort.layers import Joined
 from torchpic.data.cohort.losses import check_losses
@@ -48,7 +49,7 @@ def assemble(
     *,
     cohort: str | None = None,
     unpaired: Mapping[str, Note] | None = None,
-    trained: Mapping[str, str] | None = None,
+    trained: Trained | None = None,
     slides: Patients | None = None,
 ) -> Screen:
     """Return one problem for each outcome in each cohort.
@@ -56,11 +57,11 @@ def assemble(
     Args:
         cohort: The column that splits the subjects into cohorts.
         unpaired: The outcomes that a pattern found only half of, each with the reason.
-        trained: For a second cohort, the data type of each of the first one's features.
+        trained: For a second cohort, the first one's features.
         slides: The slides of the main table's patients, beside which there need be no features.
     """
     assembly = _Assembly(main, outcomes, options, cohort, slides)
-    assembly.choose_rows(trained or {})
+    assembly.choose_rows(trained or Trained())
     assembly.settle_repeats()
     assembly.skip_biased_outcomes(unpaired or {})
     return assembly.finish()
@@ -102,7 +103,7 @@ class _Assembly:
         included = (at for name in options.include or () for at in main.index.alike(name))
         self.measured = {at for at in included if not main.is_wordy(at)}
 
-    def choose_rows(self, trained: Mapping[str, str]) -> None:
+    def choose_rows(self, trained: Trained) -> None:
         """Find the ``rows`` that have all that a fit needs, and their ``samples`` in the matrix."""
         main, options, design = self.main, self.options, self.design
         subject_at = self.roles.get("subject")
@@ -225,6 +226,7 @@ class _Assembly:
         naming.attach_types(features)
         end = next(iter(self.endpoints.values()))
         flow = Flow(self.rows_read, lost, len(rows), subjects, (), naming, time[0], end.usual_time)
+        joined.genes.attach(features)
         notes[0] = flow.attached_to(notes[0])
         screen = Screen(
             features=features,

@@ -8,6 +8,7 @@ import numpy as np
 from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.alterations import name_alterations
 from torchpic.data.cohort.features import Part, column_names
+from torchpic.data.cohort.genes import Trained, named_across, note_renamed
 from torchpic.data.cohort.join import Layer, id_names, join_features
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import settle_repeats
@@ -19,7 +20,6 @@ from torchpic.data.data_types import (
     as_in_training,
     counterparts,
     data_types_in,
-    gene_of,
     told_apart,
 )
 from torchpic.data.io.formats import open_links
@@ -29,6 +29,7 @@ from torchpic.data.matrix import Matrix
 from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
+from torchpic.inputs.genes import Gene, Genes
 from torchpic.messages import InputError, counted, listed, option, option_name
 
 _STUDY_OPTIONS = {"types": None, "tumors": "primary"}
@@ -40,13 +41,14 @@ class Joined:
     Args:
         id_at: The main table's column of ids, if that is known.
         likely_id: The column to take for it, if no file's ids show which it is.
-        trained: For new subjects, the data type of each column that the model was given.
+        trained: For new subjects, the columns that the model was given.
         unit: What the notes call a row of the main table.
         is_new: Whether the subjects are read for a model to score.
 
     Attributes:
         plain: The layer of a lone matrix with no data type. Each of its samples becomes a row,
             where a layer with a type first makes one of a row's samples.
+        genes: The table of the files' genes; empty if they are named as a model's are.
         called: Each row's id or, if that is blank, its number.
         is_kept: Whether each row is still in use.
     """
@@ -57,7 +59,7 @@ class Joined:
         id_at: int | None,
         likely_id: int | None,
         options: FileOptions,
-        trained: Mapping[str, str],
+        trained: Trained,
         unit: str,
         notes: Notes,
         is_new: bool = False,
@@ -67,17 +69,19 @@ class Joined:
         self.links = open_links(options, notes)
         self.layers: list[Layer] = []
         self.plain: Layer | None = None
+        self.genes = Genes()
         is_study = isinstance(main, StudyTable)
         if not is_study:
             _refuse_study_options(main, options)
-        if not is_study and not data_types_in(trained) and is_one_matrix(options):
+        if not is_study and not data_types_in(trained.types) and is_one_matrix(options):
             table, matrix = open_features(options, id_names(main, id_at), is_new)
             self.plain = self._join_file(table, None, matrix, is_alone=True)
             self.plain.names = column_names(self.plain.table, notes)
             self.layers.append(self.plain)
+            self.genes = Genes.of(self.plain.table.genes)
         elif is_study or options.features_path is not None:
             self._join_types(trained)
-            name_alterations(self.layers, trained, is_new, notes)
+            name_alterations(self.layers, trained.types, is_new, notes)
         if self.id_at is None and self.plain is None and likely_id is not None:
             self.id_at = likely_id
             if name := main.names[likely_id]:
@@ -97,7 +101,7 @@ class Joined:
         """The name of the column of ids, if it has one."""
         return None if self.id_at is None else self.main.names[self.id_at] or None
 
-    def _join_types(self, trained: Mapping[str, str]) -> None:
+    def _join_types(self, trained: Trained) -> None:
         """Read a study's matrices, and those of ``features_path``."""
         main, options, notes = self.main, self.options, self.notes
         of_study = main.readers if isinstance(main, StudyTable) else {}
@@ -110,10 +114,10 @@ class Joined:
             )
             raise InputError("bad_option", message, option="features_path")
         readers = {**of_study, **others}
-        before, names = counterparts([*readers], trained), {}
+        before, names = counterparts([*readers], trained.types), {}
         for kind, read in readers.items():
-            genes = [gene_of(name, old) for name, old in trained.items() if old == before.get(kind)]
-            table = read(genes if before.get(kind) in (MUTATION, FUSION) else None, notes)
+            is_listed = before.get(kind) in (MUTATION, FUSION)
+            table = read(trained.of_type(before[kind]) if is_listed else None, notes)
             if kind in of_study and isinstance(main, StudyTable):
                 layer = _join_to_study(main, table, options, notes)
             else:
@@ -124,13 +128,37 @@ class Joined:
             # Ids and annotations are no features, so get no name.
             for at in {layer.id_at, *range(layer.table.matrix_start or 0)} - {None}:
                 names[kind][at or 0] = ""
+        names = self._named_by_identity(names, trained, before)
         # A model of one plain table knows no types, so its columns go by their names alone.
-        if data_types_in(trained):
-            names = {k: as_in_training(names[k], k, before.get(k), trained) for k in names}
+        if data_types_in(types := trained.types):
+            names = {k: as_in_training(names[k], k, before.get(k), types) for k in names}
         else:
             names = told_apart(names, main.names)
         for layer, kind in zip(self.layers, readers, strict=True):
             layer.names, layer.kind = names[kind], before.get(kind, kind)
+
+    def _named_by_identity(
+        self, names: Mapping[str, list[str]], trained: Trained, before: Mapping[str, str]
+    ) -> dict[str, list[str]]:
+        """Name each layer's genes as the model does or, if it knows no types, alike in all."""
+        files = [
+            {name: layer.table.genes.get(name) or Gene.of(name) for name in its_names if name}
+            for layer, its_names in zip(self.layers, names.values(), strict=True)
+        ]
+        if data_types_in(trained.types):
+            renamed = []
+            for kind, file in zip(names, files, strict=True):
+                known = [*trained.of_type(before.get(kind, "")).types]
+                new = trained.genes.renaming(known, [*file], Genes.of(file))
+                renamed.append(dict(zip(file, new, strict=True)))
+        else:
+            renamed, self.genes = named_across(files)
+        for layer, pairs in zip(self.layers, renamed, strict=True):
+            note_renamed(pairs.items(), layer.table.source, self.notes)
+        return {
+            kind: [pairs.get(name, name) for name in names[kind]]
+            for kind, pairs in zip(names, renamed, strict=True)
+        }
 
     def _join_file(
         self, table: Table, kind: str | None, matrix: Matrix | None = None, *, is_alone: bool

@@ -1,14 +1,14 @@
 """From a list of changes to a table with a row a sample and a column a gene."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from torchpic.data.cells import Floats, Positions, Texts, level_key, mapped
+from torchpic.data.cells import Floats, Positions, Texts, level_key
 from torchpic.data.cohort.calls import counted_fusions, counted_mutations, named_rows
+from torchpic.data.cohort.genes import Trained, named_rows_alike, unfound_genes
 from torchpic.data.cohort.tables import zero_matrix
 from torchpic.data.data_types import COPY_NUMBER, FUSION, MUTATION
 from torchpic.data.io import limits
@@ -18,11 +18,14 @@ from torchpic.data.io.table import Table
 from torchpic.data.matching import match_samples, merged_depths
 from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
+from torchpic.inputs.genes import Gene
 from torchpic.messages import InputError, counted, listed, option
 
 # An exome has dozens of changes, so many samples with none are a sign of a file that ends early.
 _MANY_CHANGES = 20
 _MANY_WITHOUT = 0.2
+# No panel has as many genes.
+_EXOME_FROM = 2_000
 _BEYOND_CHANCE = np.log(1e-4)
 
 
@@ -53,14 +56,15 @@ def changes_table(
     changes: Changes,
     sequenced: Sequenced,
     classes: Sequence[str] | None,
-    genes: Sequence[str] | None,
+    genes: Trained | None,
     notes: Notes,
 ) -> Table:
     """Return a row for each sequenced sample: its copy numbers, or else 1 where a gene is altered.
 
     Args:
         classes: The classes of mutation that count.
-        genes: The genes wanted, altered or not. By default, those with a carrier.
+        genes: A model's genes, which get a column if they are altered or can be taken for
+            unaltered. By default, those with a carrier.
     """
     if changes.kind == COPY_NUMBER:
         return _copy_number_table(changes, sequenced, notes)
@@ -69,15 +73,20 @@ def changes_table(
         merged = merged_depths(changes.samples, by_sample=changes.meta is not None)
         changes = replace(changes, samples=merged)
     samples, rows = _samples(changes, sequenced, notes)
-    changes, told = _in_one_spelling(changes, genes or (), notes), len(notes)
+    changes, known = named_rows_alike(changes, genes, notes)
+    on_panels, told = _as_on_panels(known, sequenced.panels), len(notes)
     if changes.kind == FUSION:
         is_counted = counted_fusions(changes, notes)
     else:
         is_counted = counted_mutations(changes, classes, notes)
     found = sorted(set(changes.genes[is_counted]))
-    if not (names := found if genes is None else list(genes)) and genes is None:
+    if not (names := found) and genes is None:
         message = " ".join([f"No {changes.kind} of {changes.source} counts.", *notes[told:]])
         raise InputError("no_features", message)
+    if genes is not None:
+        is_exome = _is_exome(changes, samples, sequenced)
+        unfound = unfound_genes(changes, known, genes, len(samples), on_panels, is_exome, notes)
+        names = [name for name in genes.types if name not in unfound]
     if unmutated := sorted(set(names).difference(found)):
         message = (
             f"{changes.source} has no such {changes.kind} in {counted(len(unmutated), 'gene')} "
@@ -92,15 +101,35 @@ def changes_table(
             "folder."
         )
         notes.warn("unknown_panels", message, panels=list(sequenced.unknown_panels))
-    table = _zeros(changes.source, samples, names)
+    table = _zeros(changes.source, samples, names, known)
     cells = table.values[:, 1:]
     columns = pd.Index(names, dtype=object).get_indexer(pd.Index(changes.genes, dtype=object))
     is_counted &= columns >= 0
     cells[rows[is_counted], columns[is_counted]] = 1
-    blank_off_panels(cells, samples, names, sequenced.panels, changes.source, notes)
+    symbols = [on_panels.get(name, name) for name in names]
+    blank_off_panels(cells, samples, symbols, sequenced.panels, changes.source, notes)
     if sequenced.is_mixed:
         _blank_never_called(cells, samples, names, sequenced.unknown_panels, notes)
     return table
+
+
+def _as_on_panels(
+    genes: Mapping[str, Gene], panels: Mapping[str, frozenset[str]]
+) -> dict[str, str]:
+    """Return the symbol or id under which the panels list each of these genes, if they do."""
+    keys = {level_key(gene) for panel in {*panels.values()} for gene in panel}
+    labels = ((name, (name, *gene.symbols, gene.id)) for name, gene in genes.items() if keys)
+    return {name: text for name, some in labels for text in some[::-1] if level_key(text) in keys}
+
+
+def _is_exome(changes: Changes, samples: Sequence[str], sequenced: Sequenced) -> bool | None:
+    """Say whether any sample was sequenced for all genes, if anything tells."""
+    others = {*samples}.difference(sequenced.panels)
+    if not others:
+        return False
+    # In a study of cBioPortal, a sample that has no panel has an exome.
+    is_declared = changes.meta is not None and others.difference(*sequenced.unknown_panels.values())
+    return True if is_declared or len({*changes.genes}) >= _EXOME_FROM else None
 
 
 def _blank_never_called(
@@ -171,13 +200,13 @@ def _copy_number_table(changes: Changes, sequenced: Sequenced, notes: Notes) -> 
         word = texts[row if problem else np.argmax(np.isinf(numbers))]
         message = f"Column {VALUE!r} of {changes.source} holds {word!r}. Give numbers."
         raise InputError("not_a_number", message, column=VALUE, value=word)
-    changes = _in_one_spelling(changes, (), notes)
+    changes, known = named_rows_alike(changes, None, notes)
     # In a file that lists zeros too, a sample with no row has no values.
     has_zeros, is_named = (numbers == 0).any(), named_rows(changes, notes)
     codes, present = pd.factorize(changes.samples)
     samples, rows = ([*present], codes) if has_zeros else _samples(changes, sequenced, notes)
     columns, names = pd.factorize(changes.genes[is_named], sort=True)
-    table = _zeros(changes.source, samples, list(names))
+    table = _zeros(changes.source, samples, list(names), known)
     values = table.values
     if has_zeros:
         values[:] = np.nan
@@ -190,21 +219,11 @@ def _copy_number_table(changes: Changes, sequenced: Sequenced, notes: Notes) -> 
     return table
 
 
-def _in_one_spelling(changes: Changes, known: Sequence[str], notes: Notes) -> Changes:
-    """Spell each gene as a model does, or as most rows do: C1orf35 and C1ORF35 are one."""
-    by_frequency = [gene for gene, _ in Counter(changes.genes.tolist()).most_common()]
-    spelling = {level_key(gene): gene for gene in reversed([*known, *by_frequency])}
-    others = {gene: new for gene in by_frequency if (new := spelling[level_key(gene)]) != gene}
-    if not others:
-        return changes
-    pairs = ", ".join(f"{old!r} as {new!r}" for old, new in [*others.items()][:5])
-    notes.add("merged_spellings", f"In {changes.source}, read {pairs}.", spellings=[*others])
-    return replace(changes, genes=mapped(lambda gene: others.get(gene, gene), changes.genes))
-
-
-def _zeros(source: str, samples: Sequence[str], genes: Sequence[str]) -> Table:
-    limits.check_shape(source, len(samples), len(genes))
-    return zero_matrix(source, samples, ["SAMPLE_ID", *genes])
+def _zeros(
+    source: str, samples: Sequence[str], names: Sequence[str], genes: dict[str, Gene]
+) -> Table:
+    limits.check_shape(source, len(samples), len(names))
+    return replace(zero_matrix(source, samples, ["SAMPLE_ID", *names]), genes=genes)
 
 
 def _samples(changes: Changes, sequenced: Sequenced, notes: Notes) -> tuple[list[str], Positions]:

@@ -1,6 +1,7 @@
 """Turning a matrix with features in rows into a table with one row a sample."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,16 +12,23 @@ from torchpic.data.io import limits
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
+from torchpic.inputs.genes import Gene
 from torchpic.messages import InputError, counted, listed, option
 
 # Entrez ids and positions are numbers, so only their names tell them from samples.
 _LABEL_NAME = re.compile(
-    r"(?:hugo|entrez|gene|ensembl|probe|locus|composite.element|entity)[a-z_. ]*|id.ref|id|symbol"
-    r"|name|description|transcript_id|cytoband|chr|chrom|chromosome|start|end|strand|length"
-    r"|unnamed: 0|",
+    r"(?:hugo|hgnc|entrez|gene|ensembl|probe|locus|composite.element|entity)[a-z_. ]*"
+    r"|id.ref|id|symbol|name|description|transcript_id|cytoband|chr|chrom|chromosome|start|end"
+    r"|strand|length|unnamed: 0|",
     re.IGNORECASE,
 )
 _FORMER_GENE = re.compile(r"\d\d?-(?:Mar|Sep|Dec|Oct)|\d{4}-(?:03|09|10|12)-\d\d")
+_GENE_LABEL = re.compile(
+    r"(?:hugo|hgnc|entrez|ensembl)[a-z_. ]*|(?:gene|locus)[_. ]?(?:id|name|symbol)?|symbol",
+    re.IGNORECASE,
+)
+_PART_OF_GENE = re.compile(r"probe|composite|entity|id.ref|transcript", re.IGNORECASE)
+_PROBE = re.compile(r"c[gh][.\d]{7}|rs\d|ENS[A-Z]*T\d|[NX][MR]_\d|ILMN_|AFFX|A_\d+_P|\w+_at$")
 _MOST_LABELS = 12
 
 
@@ -66,6 +74,29 @@ def feature_names(table: Table, name_at: int | None) -> tuple[list[str], list[st
     return made_distinct(names, second)
 
 
+def row_genes(table: Table, name_at: int | None, names: Sequence[str]) -> dict[str, Gene]:
+    """Return the gene of each named row, from its name and the labels beside it."""
+    labels = label_columns(table)
+    name_at = labels[0] if name_at is None and labels else name_at
+    # A probe or a transcript is not its gene, whichever gene stands beside it.
+    if name_at is None or _PART_OF_GENE.search(table.names[name_at]):
+        return {}
+    columns = []
+    for at in (at for at in labels if at != name_at):
+        header = table.names[at].casefold()
+        # In a GCT file, the description of an Ensembl id is its symbol.
+        is_gct = header == "description" and names[0].startswith("ENS")
+        is_symbol = "symbol" in header or "name" in header
+        # HGNC numbers its genes too, and a spreadsheet turns symbols into the numbers of days.
+        may_number = not is_symbol and not header.startswith(("hgnc", "hugo"))
+        if is_gct or _GENE_LABEL.fullmatch(header):
+            columns.append([text * (may_number or not text.isdecimal()) for text in table.text(at)])
+    rows = zip(names, *columns, strict=True)
+    genes = {row[0]: Gene.of(*row) for row in rows if row[0]}
+    # Names such as cg00000029 or ENST00000269305 show the same, under any header.
+    return {} if all(map(_PROBE.match, genes)) else genes
+
+
 def transposed(
     table: Table,
     name_at: int | None,
@@ -93,13 +124,15 @@ def transposed(
             f"The rows of {table.source} have no names. Add a column that names the features, or "
             f"name it in {option('data.features_id')}.",
         )
+    genes = row_genes(table, name_at, names)
     if wanted is None:
         _note_names(table, names, repeated, notes)
+        _note_shared_ids(genes, table.source, notes)
     if not np.array_equal(rows, np.arange(len(table))):
         table = table.take(rows)
     ids = [table.names[position] for position in columns]
     turned = zero_matrix(table.source, ids, ["", *(names[row] for row in rows.tolist())])
-    values, turned.rows = turned.values, np.array(columns) + 1
+    values, turned.rows, turned.genes = turned.values, np.array(columns) + 1, genes
     values[:, 1:] = table.values[:, as_slice(columns)].T
     needed = set(columns if samples is None else samples)
     for place, position in enumerate(columns):
@@ -125,6 +158,21 @@ def _note_names(table: Table, names: list[str], repeated: list[str], notes: Note
             "spreadsheet has turned into dates."
         )
         notes.warn("genes_as_dates", message, columns=dates)
+
+
+def _note_shared_ids(genes: dict[str, Gene], source: str, notes: Notes) -> None:
+    symbols: dict[str, set[str]] = defaultdict(set)
+    for gene in genes.values():
+        symbols[gene.id].update(gene.symbols[:1])
+    if shared := [
+        " = ".join(sorted(some)) for key, some in symbols.items() if key and len(some) > 1
+    ]:
+        message = (
+            f"{source} has rows for {counted(len(shared), 'gene')} under several symbols "
+            f"({listed(shared, 5)}). Each row is a feature of its own, and any of the symbols "
+            "finds them all in a gene set."
+        )
+        notes.add("shared_ids", message, genes=shared)
 
 
 def note_repeated(repeated: Sequence[str], source: str, notes: Notes) -> None:

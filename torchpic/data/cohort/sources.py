@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchpic.data.cells import Mask, as_text
+from torchpic.data.cohort.genes import Trained
 from torchpic.data.cohort.mutations import Sequenced, changes_table
 from torchpic.data.counts import are_counts
 from torchpic.data.data_types import CLINICAL, FUSION, MUTATION, UNNAMED, type_in
@@ -61,7 +62,7 @@ _WITH_PARTS = (
 LOADED_UP_TO = 1 << 26
 
 # Reads one data type. Its first argument is the genes that a saved model needs, or None.
-Reader = Callable[[Sequence[str] | None, Notes], Table]
+Reader = Callable[[Trained | None, Notes], Table]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -166,7 +167,7 @@ def read_matrix(
     form: str | None,
     options: FileOptions,
     expected: Sequence[str],
-    genes: Sequence[str] | None,
+    genes: Trained | None,
     notes: Notes,
 ) -> Table:
     """Read a matrix or, by its ``form``, a sample sheet's files or a list of changes."""
@@ -224,7 +225,7 @@ def _labels(paths: Sequence[Path], forms: Sequence[str | None]) -> list[str]:
 
 
 def _read_mafs(
-    paths: Sequence[Path], options: FileOptions, genes: Sequence[str] | None, notes: Notes
+    paths: Sequence[Path], options: FileOptions, genes: Trained | None, notes: Notes
 ) -> Table:
     """Read MAF files as one. The GDC gives a folder or an archive, with a file for each sample."""
     parts = []

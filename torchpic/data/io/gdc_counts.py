@@ -19,6 +19,7 @@ from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import FileOptions
+from torchpic.inputs.genes import Gene
 from torchpic.messages import InputError, counted, listed, option, option_name
 
 _FILE, _SAMPLE, _CASE = "File Name", "Sample ID", "Case ID"
@@ -91,7 +92,9 @@ def read_counts(path: Path, options: FileOptions, notes: Notes) -> Table:
     notes.add("gdc_expression", message, column=column)
     symbols = made_distinct(genes["gene_name"].tolist(), genes["gene_id"].tolist())[0]
     ids, numbered = {0: samples[rows]}, sheet.rows[rows]
-    return Table(sheet.source, ["SAMPLE_ID", *symbols], values, ids, numbered, matrix_start=1)
+    table = Table(sheet.source, ["SAMPLE_ID", *symbols], values, ids, numbered, matrix_start=1)
+    table.genes = dict(zip(symbols, map(Gene.of, symbols, genes["gene_id"]), strict=True))
+    return table
 
 
 def _downloads(sheet: Path, wanted: Collection[str]) -> list[Folder]:

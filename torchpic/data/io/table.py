@@ -24,6 +24,7 @@ from torchpic.data.io.numbers import is_number, looks_numeric, read_numbers
 from torchpic.data.notes import Notes
 from torchpic.data.options import Names, as_names
 from torchpic.data.rules import EVERY_COLUMN, Missing, missing_by_column
+from torchpic.inputs.genes import Gene
 from torchpic.inputs.vectors import joined_strata
 from torchpic.messages import InputError, listed, nearest_hint, option, option_name
 
@@ -44,6 +45,7 @@ class Table:
         mark_told: Whether the user gave that mark.
         na_values: The user's spellings of missing, by a column's name or *.
         matrix_start: In a file that holds a matrix beside its annotations, where the matrix starts.
+        genes: What the file says of the genes that its columns are named for, by those names.
         footer_row: The number of the file's last row, if it was skipped as a footnote or a total.
         is_lenient: Whether it is a download that the user cannot be asked to correct. A faulty
             column is then left out, and a negative time dropped, with a warning.
@@ -60,6 +62,7 @@ class Table:
     mark_told: bool = False
     na_values: dict[str, set[str]] = field(default_factory=dict)
     matrix_start: int | None = None
+    genes: dict[str, Gene] = field(default_factory=dict)
     footer_row: int | None = None
     is_lenient: bool = False
     notes: Notes = field(default_factory=Notes)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.cells import Mask, Texts, tidy
+from torchpic.data.cohort.genes import Trained
 from torchpic.data.cohort.mutations import Sequenced, blank_off_panels, changes_table
 from torchpic.data.cohort.orient import is_label_name
 from torchpic.data.cohort.sources import case_list, read_matrix
@@ -130,7 +131,7 @@ class Profile:
         samples = samples.including(self.samples)
         return set(samples.owners[self.covers(samples) & samples.is_eligible])
 
-    def read(self, genes: Sequence[str] | None, notes: Notes) -> Table:
+    def read(self, genes: Trained | None, notes: Notes) -> Table:
         """Read the whole file."""
         if self._form is None:
             table = read_matrix(self.file.path, None, self._options, (), genes, notes)
