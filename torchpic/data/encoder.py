@@ -293,7 +293,7 @@ class Encoder:
         parts = [*self.columns, *names], self.levels, np.r_[self._means, unknown], self.notes
         encoder = Encoder(*parts, types=kinds, _steps=self._steps)
         encoder.spreads, encoder.alleles = np.r_[self.spreads, unknown], matrix.alleles
-        encoder.genes = self.genes
+        encoder.genes = self.genes or Genes.of(matrix.file.genes)
         return encoder
 
     def transform(

@@ -243,8 +243,9 @@ class Matrix(OnDisk):
         """
         held, names, index = self.table.shape[1], [*names], self._name_index
         genes, columns = (Genes(), names) if trained is None else (trained.genes, trained.columns)
-        if self.file.alleles is None and len(index.present(names)) < len(names):
-            index = NameIndex(genes.renaming(columns, self.names, Genes()))
+        is_short = self.file.alleles is None and len(index.present(names)) < len(names)
+        if is_short or (genes and self.file.genes and genes != Genes.on(self)):
+            index = NameIndex(genes.renaming(columns, self.names, Genes.of(self.file.genes)))
         found = index.positions(names)
         found = {name: at - held for name, at in found.items() if at >= held}
         chosen = self._with_stored(np.array([*found.values()], dtype=np.intp))
@@ -320,6 +321,7 @@ class Matrix(OnDisk):
             repeated_ids(table),
             notes=(*doubts_of(table), *self.file.notes, Note("on_disk", text)),
             beside=beside,
+            genes=Genes.on(table) or Genes.of(self.file.genes),
             is_genotypes=self.file.alleles is not None,
         )
 

@@ -11,6 +11,12 @@ from typing import Any, NamedTuple
 _KEY = "genes"
 _ENTREZ = re.compile(r"(?:(?:entrez|gene|locus)[a-z_. ]*:)?0*([1-9]\d*)(?:\.0+)?", re.IGNORECASE)
 _ENSEMBL = re.compile(r"(?:[\w. ]+:)?(ENS[A-Z]*GR?\d+)(?:\.\d+(?:_\d+)?)?(_PAR_Y)?")
+_GENE_LABEL = re.compile(
+    r"(?:hugo|hgnc|entrez|ensembl)[a-z_. ]*|(?:gene|locus)[_. ]?(?:id|name|symbol)?s?|symbol"
+    r"|feature_name"
+)
+# No gene has more in one file.
+_MOST_SYMBOLS = 5
 _COPY = re.compile(r"#\d+$")
 _NO_LABEL = re.compile(r"|[?.-]|NA|-?\d+(?:\.0+)?")
 
@@ -58,6 +64,32 @@ class Gene(NamedTuple):
 
 def _is_id(label: str) -> bool:
     return bool(_ENTREZ.fullmatch(label) or _ENSEMBL.fullmatch(label))
+
+
+def labelled_genes(names: Sequence[str], beside: Mapping[str, Iterable[str]]) -> dict[str, Gene]:
+    """Return the gene of each name, given the columns that stand beside the names, by header."""
+    columns = []
+    for header, texts in beside.items():
+        key = header.casefold()
+        # In a GCT file, the description of an Ensembl id is its symbol.
+        is_gct = key == "description" and all(name.startswith("ENS") for name in names)
+        # HGNC numbers its genes too, and a spreadsheet turns symbols into the numbers of days.
+        has_numbers = not re.search("symbol|name|hgnc|hugo", key)
+        if is_gct or (_GENE_LABEL.fullmatch(key) and not re.search("transcript|protein", key)):
+            columns.append([text * (has_numbers or not text.isdecimal()) for text in texts])
+    genes = without_fillers([*map(Gene.of, names, *columns)])
+    return {name: gene for name, gene in zip(names, genes, strict=True) if name}
+
+
+def without_fillers(genes: Sequence[Gene]) -> list[Gene]:
+    """Take from a file's genes any Entrez id that only fills the column, as 0 usually does."""
+    symbols = defaultdict(set)
+    for gene in genes:
+        symbols[gene.entrez].update(gene.symbols[:1])
+    most = 2 if len(symbols) == 1 else _MOST_SYMBOLS
+    return [
+        gene._replace(entrez=()) if len(symbols[gene.entrez]) > most else gene for gene in genes
+    ]
 
 
 def pooled(genes: Sequence[Gene]) -> Gene:

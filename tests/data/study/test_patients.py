@@ -93,3 +93,15 @@ def test_the_gdcs_pooled_samples_belong_to_their_case(tmp_path):
     assert cells(cohort, "TP53") == {"A": 0.5, "B": 1.5, "C": 2.5}
     assert cells(cohort, "AKT") == {"A": 1.5, "B": 2.5, "C": 3.5}
     assert note(cohort, "dropped_samples").fields["reason"] == "pooled_cases"
+
+
+@pytest.mark.parametrize("maf_depth", ["", "-01", "-01A"])
+def test_nothing_is_imputed_that_another_row_of_the_tumour_has(tmp_path, maf_depth):
+    rows = (f"{n}-01{vial} DECEASED {at + 1}\n" for at, n in enumerate(BARCODES) for vial in "BA")
+    files = {"survival.tsv": "sample OS_STATUS OS_MONTHS\n" + "".join(rows)}
+    write(tmp_path, files_at(maf_depth, "-01B") | files)
+    paths = [tmp_path / "data_mutations.txt", tmp_path / "data_rppa.txt"]
+    options = {"features_path": paths, "missing_types": "keep", "repeated": "first"}
+    cohort = quietly(tmp_path / "survival.tsv", **options)
+    assert [*cells(cohort, "AR").values()] == [1, 0, 1, 0]
+    assert [*cells(cohort, "AKT").values()] == [0.5, 1.5, 2.5, None]

@@ -14,7 +14,7 @@ from torchpic.data.encoder import Encoder
 from torchpic.data.io.maf import ENSEMBL, ENTREZ, Changes
 from torchpic.data.naming import Naming
 from torchpic.data.notes import Notes
-from torchpic.inputs.genes import Gene, Genes, identified, pooled
+from torchpic.inputs.genes import Gene, Genes, identified, pooled, without_fillers
 from torchpic.messages import counted, listed
 
 _S = TypeVar("_S", bound=Subjects)
@@ -58,7 +58,7 @@ def named_rows_alike(
         Gene.of(name, entrez, other * other.startswith("ENS")) for name, entrez, other in seen
     ]
     known = {} if trained is None else {name: trained.genes.gene(name) for name in trained.types}
-    same = identified([*known.values(), *written])
+    same = identified([*known.values(), *without_fillers(written)])
     name_of = {gene: name for name, gene in reversed([*zip(known, same, strict=False)])}
     genes = same[len(known) :]
     first = dict(reversed([*zip(genes, (row[0] for row in seen), strict=True)]))
@@ -117,6 +117,8 @@ def unfound_genes(
     for name in sorted(strangers, key=carriers.__getitem__):
         gene = genes[name]
         most[bool(gene.entrez), bool(gene.ensembl), name in on_panels] = carriers[name], gene
+    # An id may have been replaced, so a symbol under another one leaves the matter open.
+    symbols = {symbol for name in strangers for symbol in genes[name].symbols}
     unfound, assumed = set(), []
     for name in (name for name in trained.types if name not in carriers):
         share = trained.means[name]
@@ -131,7 +133,7 @@ def unfound_genes(
         else:
             stands_out = rival >= max(_MANY_CARRIERS, _LARGE_SHARE * samples)
             is_credible = is_covered is not False and not stands_out
-        if not is_credible:
+        if not is_credible or symbols.intersection(genes[name].symbols):
             unfound.add(name)
         elif share and (rivals or not is_covered):
             assumed.append(name)

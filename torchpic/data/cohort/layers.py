@@ -9,7 +9,7 @@ from torchpic.data.cells import Mask, Positions, Texts
 from torchpic.data.cohort.alterations import name_alterations
 from torchpic.data.cohort.features import Part, column_names
 from torchpic.data.cohort.genes import Trained, named_across, note_renamed
-from torchpic.data.cohort.join import Layer, id_names, join_features
+from torchpic.data.cohort.join import Layer, id_names, join_features, share_within_tumors
 from torchpic.data.cohort.orient import note_repeated
 from torchpic.data.cohort.repeats import settle_repeats
 from torchpic.data.cohort.samples import all_fitting, choose, fitting, normal_tissue
@@ -208,6 +208,8 @@ class Joined:
         layers, is_usable = self.layers, self.is_kept
         if not layers:
             return
+        if self.options.missing_types == "keep":
+            share_within_tumors(layers, self.ids)
         lacks = is_usable & np.array([[not found for found in layer.samples] for layer in layers])
         if self.plain is not None:
             left = " left" * bool(np.isin(np.flatnonzero(lacks[0]), self.plain.owners).any())

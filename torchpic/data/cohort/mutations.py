@@ -128,7 +128,7 @@ def _is_exome(changes: Changes, samples: Sequence[str], sequenced: Sequenced) ->
     if not others:
         return False
     # In a study of cBioPortal, a sample that has no panel has an exome.
-    is_declared = changes.meta is not None and others.difference(*sequenced.unknown_panels.values())
+    is_declared = changes.meta and others.difference(*sequenced.unknown_panels.values())
     return True if is_declared or len({*changes.genes}) >= _EXOME_FROM else None
 
 

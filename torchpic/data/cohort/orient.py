@@ -12,7 +12,7 @@ from torchpic.data.io import limits
 from torchpic.data.io.names import made_distinct
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.inputs.genes import Gene
+from torchpic.inputs.genes import Gene, labelled_genes
 from torchpic.messages import InputError, counted, listed, option
 
 # Entrez ids and positions are numbers, so only their names tell them from samples.
@@ -23,10 +23,6 @@ _LABEL_NAME = re.compile(
     re.IGNORECASE,
 )
 _FORMER_GENE = re.compile(r"\d\d?-(?:Mar|Sep|Dec|Oct)|\d{4}-(?:03|09|10|12)-\d\d")
-_GENE_LABEL = re.compile(
-    r"(?:hugo|hgnc|entrez|ensembl)[a-z_. ]*|(?:gene|locus)[_. ]?(?:id|name|symbol)?|symbol",
-    re.IGNORECASE,
-)
 _PART_OF_GENE = re.compile(r"probe|composite|entity|id.ref|transcript", re.IGNORECASE)
 _PROBE = re.compile(r"c[gh][.\d]{7}|rs\d|ENS[A-Z]*T\d|[NX][MR]_\d|ILMN_|AFFX|A_\d+_P|\w+_at$")
 _MOST_LABELS = 12
@@ -81,18 +77,8 @@ def row_genes(table: Table, name_at: int | None, names: Sequence[str]) -> dict[s
     # A probe or a transcript is not its gene, whichever gene stands beside it.
     if name_at is None or _PART_OF_GENE.search(table.names[name_at]):
         return {}
-    columns = []
-    for at in (at for at in labels if at != name_at):
-        header = table.names[at].casefold()
-        # In a GCT file, the description of an Ensembl id is its symbol.
-        is_gct = header == "description" and names[0].startswith("ENS")
-        is_symbol = "symbol" in header or "name" in header
-        # HGNC numbers its genes too, and a spreadsheet turns symbols into the numbers of days.
-        may_number = not is_symbol and not header.startswith(("hgnc", "hugo"))
-        if is_gct or _GENE_LABEL.fullmatch(header):
-            columns.append([text * (may_number or not text.isdecimal()) for text in table.text(at)])
-    rows = zip(names, *columns, strict=True)
-    genes = {row[0]: Gene.of(*row) for row in rows if row[0]}
+    beside = {table.names[at]: table.text(at) for at in labels if at != name_at}
+    genes = labelled_genes(names, beside)
     # Names such as cg00000029 or ENST00000269305 show the same, under any header.
     return {} if all(map(_PROBE.match, genes)) else genes
 

@@ -14,9 +14,11 @@ from torchpic.data.cells import Texts, as_text, as_texts
 from torchpic.data.io import limits, stored
 from torchpic.data.io.arrays import open_arrays
 from torchpic.data.io.frames import table_from_frame, with_quiet_gaps
+from torchpic.data.io.names import made_distinct
 from torchpic.data.io.stored import ArrayFile, MatrixFile, sparse_layout
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
+from torchpic.inputs.genes import Gene, labelled_genes
 from torchpic.messages import InputError, import_extra, listed, nearest_hint, option
 from torchpic.options.checks import bad_option
 
@@ -37,14 +39,14 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
     source, notes = repr(path.name), Notes()
     with open_arrays(path) as file:
         if "obs" in file and "var" in file:
-            key, annotations, names = _in_anndata(file, source, key, notes)
+            key, annotations, names, genes = _in_anndata(file, source, key, notes)
             labels = annotations.index
             is_numbered = labels.equals(pd.RangeIndex(len(labels)).astype(str))
             ids, id_column = None if is_numbered else as_texts(labels), None
             shape, features_in_rows = _shape(file[key]), False
             _check_matrix(file[key], f"{key!r} of {source}")
         else:
-            arrays = dict(_arrays_in(file))
+            arrays, genes = dict(_arrays_in(file)), {}
             key = _choose_array({name: len(_shape(a)) for name, a in arrays.items()}, source, key)
             _check_matrix(arrays[key], f"The array in {source}")
             shape = _shape(arrays[key])[:: -1 if features_in_rows else 1]
@@ -64,6 +66,7 @@ def open_array_file(path: Path, key: str | None, features_in_rows: bool) -> Arra
         names=None if names is None else [*as_texts(names)],
         ids=ids,
         annotations=annotations,
+        genes=genes,
         id_column=id_column,
         notes=notes,
         key=key,
@@ -77,7 +80,7 @@ def annotations_of(file: MatrixFile) -> Table:
     """Return what a file says of its rows, as the table that its matrix would follow."""
     table = table_from_frame(file.annotations, file.source)
     table.notes.take_over(file.notes)
-    table.matrix_start = len(table.names)
+    table.matrix_start, table.genes = len(table.names), file.genes
     return table
 
 
@@ -96,8 +99,8 @@ def read_obs(path: Path, source: str) -> Table:
 
 def _in_anndata(
     file: Any, source: str, key: str | None, notes: Notes
-) -> tuple[str, pd.DataFrame, list[object] | None]:
-    """Return the part that holds the matrix, the annotations of its rows, and its names."""
+) -> tuple[str, pd.DataFrame, list[object] | None, dict[str, Gene]]:
+    """Return the part that holds the matrix, the annotations of its rows, its names and genes."""
     annotations = _read_frame(file["obs"], source)
     parts = [part for part in ("X", "raw/X") if part in file]
     for group in ("layers", "obsm"):
@@ -106,6 +109,7 @@ def _in_anndata(
         ]
     part = _choose_part(parts, "X" if key is None else key, source)
     notes.add("matrix_part", f"The matrix of {source} is its {part!r}.", key=part)
+    genes = {}
     if "column-order" in file[part].attrs:
         frame = _read_frame(file[part], source)
         _check_matrix(frame.to_numpy(), f"{part!r} of {source}")
@@ -113,8 +117,10 @@ def _in_anndata(
     elif part.startswith("obsm/"):
         names = [f"{part[5:]}_{position}" for position in range(_shape(file[part])[-1])]
     else:
-        names = [*_read_frame(file["raw/var" if part == "raw/X" else "var"], source).index]
-    return part, annotations, names
+        var = _read_frame(file["raw/var" if part == "raw/X" else "var"], source)
+        names, beside = [*var.index], {str(header): as_texts(var[header]) for header in var}
+        genes = labelled_genes(made_distinct([*as_texts(names)])[0], beside) if beside else {}
+    return part, annotations, names, genes
 
 
 def _read_frame(element: Any, source: str) -> pd.DataFrame:

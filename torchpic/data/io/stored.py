@@ -19,6 +19,7 @@ from torchpic.core.backend import spans
 from torchpic.data.cells import Positions, Texts, as_slice
 from torchpic.data.io.arrays import naming_damage, open_arrays
 from torchpic.data.notes import Notes
+from torchpic.inputs.genes import Gene
 from torchpic.messages import InputError, import_extra
 
 # A file that lies by rows is dear to read a few columns of, so this many numbers are read ahead.
@@ -37,6 +38,7 @@ class MatrixFile:
         annotations: What the file says of its rows, with their ids.
         id_column: The annotation to join by, unless the usual search should find it.
         alleles: For genotypes, each variant's counted allele and its other one, as in "A/G".
+        genes: What the file says of the genes that its columns are named for, by those names.
     """
 
     path: Path
@@ -46,6 +48,7 @@ class MatrixFile:
     annotations: pd.DataFrame
     id_column: str | None = None
     alleles: Texts | None = None
+    genes: dict[str, Gene] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
 
     def __post_init__(self) -> None:
