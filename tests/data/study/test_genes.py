@@ -155,6 +155,14 @@ def test_a_mutated_gene_in_a_new_cohort(
     assert [*read_subjects(new, encoder, skip_absent=True).features] == ["TTN"]
 
 
+def test_fill_absent_serves_when_no_gene_is_found(tmp_path):
+    encoder = encoder_of(study(tmp_path / "a", [("A", 0, "", range(30))], [("B", 0), ("C", 0)]))
+    new = study(tmp_path / "b", [("Z", 0, "", range(30))], [("B", 0), ("C", 0)])
+    with pytest.raises(torchpic.PICError, match="no column 'A'"):
+        read_subjects(new, encoder, ["A"])
+    assert read_subjects(new, encoder, ["A"], skip_absent=True).features.shape == (N, 0)
+
+
 def test_a_model_without_ids_takes_every_row_of_its_symbol(tmp_path):
     encoder = encoder_of(study(tmp_path / "a", [("1-Mar", 0, "", range(30))]))
     new = study(tmp_path / "b", [("1-Mar", 55016, "", range(7)), ("1-Mar", 64757, "", [50])])

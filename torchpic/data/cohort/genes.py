@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchpic.data.cohort import Subjects
-from torchpic.data.data_types import CLINICAL, gene_of
+from torchpic.data.data_types import CLINICAL, UNNAMED, counterparts, gene_of
 from torchpic.data.encoder import Encoder
 from torchpic.data.io.maf import ENSEMBL, ENTREZ, Changes
 from torchpic.data.naming import Naming
@@ -180,32 +180,30 @@ def named_alike(cohorts: Sequence[_S]) -> list[_S]:
 
     It is that of the first cohort to have the gene. Each cohort gets the table of all.
     """
+    clinical = {name for c in cohorts for name, kind in c.types.items() if kind == CLINICAL}
     genes: dict[str, Gene] = {}
-    columns: dict[tuple[str, str, str], str] = {}
+    # Each column's name, by its data type, its gene and what follows that, such as ":deletion".
+    columns: dict[str, dict[tuple[str, str], str]] = defaultdict(dict)
     named = []
     for cohort in cohorts:
         their, types = Genes.on(cohort.features), cohort.types
-        keys = {}
+        of_type: dict[str, dict[str, str]] = defaultdict(dict)
         for column in cohort.features.columns:
-            if (kind := types.get(column, "")) != CLINICAL:
-                name = gene_of(column, kind)
-                keys[column] = name, kind, column[len(name) :].removesuffix(f":{kind}")
-        new = {}
-        for kind in dict.fromkeys(key[1] for key in keys.values()):
-            ours = [*dict.fromkeys(name for name, its, _ in columns if its == kind)]
-            names = [*dict.fromkeys(name for name, its, _ in keys.values() if its == kind)]
-            renamed = Genes.of(genes).renaming(ours, names, their)
-            new[kind] = dict(zip(names, renamed, strict=True))
-        labels, taken = defaultdict(list), {*columns.values()}
-        for column, (name, kind, rest) in keys.items():
-            key = new[kind][name], kind, rest
-            usual = key[0] + column[len(name) :]
-            columns.setdefault(key, f"{usual}:{kind}" if usual in taken else usual)
-            labels[key[0]].append(their.gene(name))
-            keys[column] = key
-        for name, some in labels.items():
-            genes[name] = pooled([genes.get(name, Gene()), *some])
-        named.append({column: columns[key] for column, key in keys.items()})
+            if (kind := types.get(column, UNNAMED)) != CLINICAL:
+                of_type[kind][column] = gene_of(column, kind)
+        before, new = counterparts([*of_type], {kind: kind for kind in columns}), {}
+        for kind, gene_in in of_type.items():
+            earlier, names = columns[before.get(kind, kind)], [*dict.fromkeys(gene_in.values())]
+            ours = [*dict.fromkeys(name for name, _ in earlier)]
+            renamed = dict(zip(names, Genes.of(genes).renaming(ours, names, their), strict=True))
+            taken = {name for some in columns.values() for name in some.values()}
+            taken = set() if kind == UNNAMED else taken | clinical
+            for column, name in gene_in.items():
+                gene, rest = renamed[name], column[len(name) :]
+                usual = f"{gene}{rest}:{kind}" if gene + rest in taken else gene + rest
+                new[column] = earlier.setdefault((gene, rest.removesuffix(f":{kind}")), usual)
+                genes[gene] = pooled([genes.get(gene, Gene()), their.gene(name)])
+        named.append(new)
     table = Genes.of(genes)
     return [_renamed(cohort, new, table) for cohort, new in zip(cohorts, named, strict=True)]
 

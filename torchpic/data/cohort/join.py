@@ -51,7 +51,8 @@ class Layer:
     def has_values(self) -> Mask:
         """Flag the samples for which the file holds anything."""
         table = self.table
-        if self.matrix is not None:
+        # A list of changes may have none of a model's genes, and still tells who was tested.
+        if self.matrix is not None or table.matrix_start == len(table.names):
             return np.ones(len(table), dtype=bool)
         is_filled = ~np.isnan(table.values)
         if table.matrix_start is not None:
