@@ -105,7 +105,9 @@ def read_subjects(
     for part in parts:
         part.set_missing(settings.na_values)
     names, ids = [name for part in parts for name in part.names.values()], joined.ids
-    needed = _needed(encoder, wanted, NameIndex(names), skip_absent)
+    needed = _needed(
+        encoder, wanted, NameIndex(names), skip_absent, is_typed and bool(joined.layers)
+    )
     frame = _needed_columns(parts, needed, encoder)
     groups = group_by_patient([ids[rows]], None)
     if settings.repeated != "refuse":
@@ -209,7 +211,7 @@ def _turned(
     name_at = table.optional_column(options.features_id, "features_id")
     written, names = _row_names(table, encoder, options)
     index = NameIndex(names)
-    needed = _needed(encoder, wanted, index, skip_absent)
+    needed = _needed(encoder, wanted, index, skip_absent, has_type=False)
     notes.add("features_in_rows", f"{table.source} has its features in rows.")
     kinds = data_types_in({name: encoder.types[name] for name in needed if name in encoder.types})
     if len(kinds) > 1:
@@ -248,12 +250,13 @@ def _fill_switch() -> str:
 
 
 def _needed(
-    encoder: Encoder, wanted: Sequence[str], has: NameIndex, skip_absent: bool
+    encoder: Encoder, wanted: Sequence[str], has: NameIndex, skip_absent: bool, has_type: bool
 ) -> list[str]:
     """Return the columns of the files that the wanted ones are encoded from."""
     needed = encoder.needed(wanted, has.names)
-    # Data that have none of the model's columns are the wrong data.
-    return has.present(needed) if skip_absent and has.present(encoder.columns) else needed
+    # Data that have none of the model's columns are the wrong data, unless they have its types.
+    is_right = skip_absent and (has_type or has.present(encoder.columns))
+    return has.present(needed) if is_right else needed
 
 
 def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: Encoder) -> None:
