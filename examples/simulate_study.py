@@ -28,7 +28,9 @@ def declare(folder, name, alteration, datatype):
 def write_clinical(folder, level, columns):
     path = declare(folder, f"clinical_{level}", "CLINICAL", f"{level.upper()}_ATTRIBUTES")
     titles = [name.replace("_", " ").title() for name in columns]
-    kinds = ["NUMBER" if name.endswith(("AGE", "MONTHS")) else "STRING" for name in columns]
+    kinds = [
+        "NUMBER" if name.endswith(("AGE", "MONTHS", "PURITY")) else "STRING" for name in columns
+    ]
     comments = [[f"#{row[0]}", *row[1:]] for row in (titles, titles, kinds, ["1"] * len(kinds))]
     write(path, [*comments, columns, *zip(*columns.values(), strict=True)])
 

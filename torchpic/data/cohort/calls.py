@@ -129,7 +129,7 @@ def _doubts(changes: Changes) -> dict[str, Mask]:
 
     def has(column: str, word: str) -> Mask:
         marks = _marked(changes, column, word.__eq__).values()
-        return np.any([np.zeros(len(changes.genes), dtype=bool), *marks], axis=0)
+        return np.asarray(np.any([np.zeros(len(changes.genes), dtype=bool), *marks], axis=0))
 
     failed = _marked(changes, maf.FILTER, lambda key: not _PASSES.fullmatch(key))
     doubts = [

@@ -88,8 +88,13 @@ class Samples:
         is_eligible = np.where(
             is_alias, pd.Index(owners).isin(self.owners[self.is_eligible]), is_eligible
         )
-        more = {"ids": new, "owners": owners, "tissues": tissues, "is_eligible": is_eligible}
-        return replace(self, **{k: np.concatenate([getattr(self, k), more[k]]) for k in more})
+        return replace(
+            self,
+            ids=np.concatenate([self.ids, new]),
+            owners=np.concatenate([self.owners, owners]),
+            tissues=np.concatenate([self.tissues, tissues]),
+            is_eligible=np.concatenate([self.is_eligible, is_eligible]),
+        )
 
 
 def id_column(table: Table, name: str) -> int:
