@@ -70,7 +70,7 @@ def score(model: NullModel, size: int, n_draws: int, generator: Generator) -> Sa
 
         return scores
 
-    columns = max(32, min(256, _BLOCK_ELEMENTS // size // 32 * 32))
+    columns = max(32, min(COLUMNS_AT_ONCE, _BLOCK_ELEMENTS // size // 32 * 32))
     columns = columns if device.type == "cpu" else COLUMNS_AT_ONCE
     return Sampler(blocks, scorer, columns=columns, mapped_rows=whole.pooled.rows_made)
 
