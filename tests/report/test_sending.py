@@ -93,7 +93,7 @@ def test_a_studys_report_can_be_sent_as_it_is(tmp_path, capsys):
 
     opening, _, rest = words.partition(" Cohort ")
     assert "The endpoint is overall survival. Time is in months." in opening
-    assert "A higher risk goes with TP53 (mutation) and higher MYC (copy number)." in opening
+    assert "A higher risk goes with TP53 (mutation) and MYC (amplification)." in opening
     assert "A lower risk goes with higher AR (expression)." in opening
     assert "A few extreme values" in opening
     row = pd.read_csv("run/hazard_ratios.csv").set_index("feature").loc["TP53:mutation"]
@@ -102,8 +102,8 @@ def test_a_studys_report_can_be_sent_as_it_is(tmp_path, capsys):
         words,
     ).groups()
     assert float(ratio) == pytest.approx(row["hr_per_unit"], abs=0.06)
-    on_screen = re.search(r"MYC:cna .* (\S+ \(.*\)) +unit", capsys.readouterr().out)[1]
-    assert f"MYC (copy number) confirmed {on_screen} per unit" in words
+    on_screen = re.search(r"MYC:amplification .* (\S+ \(.*\)) +unit", capsys.readouterr().out)[1]
+    assert f"MYC (amplification) confirmed {on_screen} per unit" in words
     cohort = read_cohort("zq_study", time="OS_MONTHS", event="OS_STATUS")
     has_it = (cohort.features["TP53:mutation"] == 1) & ~np.isin(cohort.ids, IDS[10:12])
     assert (int(carriers), int(events)) == (has_it.sum(), cohort.event[has_it].sum())
