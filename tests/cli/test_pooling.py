@@ -48,6 +48,7 @@ def test_tables_go_to_a_report_with_each_studys_ratios_and_to_predictions(run):
     assert pd.read_csv("run/out_of_fold.csv")["fold"].tolist() == np.repeat([0, 1, 2], 120).tolist()
     page = Path("run/report.html").read_text()
     assert "Hazard ratios in each study" in page
+    assert "The folds were the studies" in page
     assert f"{found[1]:.3g} (" in page
     assert f"<td>{three()['b']['age'].median():g} (" in page
 

@@ -303,7 +303,8 @@ def _scaled(
         f"Scaled {counted(len(columns), 'column')} to mean 0 and SD 1 within each study, so that "
         "a unit is one SD. Indicators, small whole codes and categories are as they were."
     )
-    notes.add("scaled_within_studies", text, count=len(columns))
+    if columns:
+        notes.add("scaled_within_studies", text, count=len(columns))
     return features, types
 
 

@@ -21,6 +21,7 @@ from torchpic.data.measurements import Measurements
 from torchpic.data.notes import Notes
 from torchpic.data.preparation import Preparation, Scopes
 from torchpic.data.scales import Scales
+from torchpic.inputs.outcomes import NEW_STUDY
 from torchpic.messages import InputError, counted, listed, option
 from torchpic.options.checks import check_choice
 
@@ -32,7 +33,6 @@ _SCALED = "scaled_within_studies"
 _WIDE = 1000
 # Rounding to so many decimals gives whole numbers back.
 _DECIMALS = 10
-_NEW = "new study"
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,10 +149,10 @@ class StudyScales:
     def name_of(self, path: Any, given: str | None) -> str:
         """Return the training study that is given or that a path ends in, or else "new study"."""
         if given is not None:
-            return check_choice("data.study", given, [*self.by_name, _NEW])
+            return check_choice("data.study", given, [*self.by_name, NEW_STUDY])
         parts = name_parts(path)
         endings = ("/".join(parts[at:]) for at in range(len(parts)))
-        return next((name for name in endings if name in self.by_name), _NEW)
+        return next((name for name in endings if name in self.by_name), NEW_STUDY)
 
     def scaled(self, frame: pd.DataFrame, study: str | None, notes: Notes) -> pd.DataFrame:
         """Scale subjects as their training study was, or else as a study of their own."""

@@ -188,7 +188,18 @@ def _cross_validate(
             "a marker does whose carriers have no events. Those folds predict with Firth's refit."
         )
         found = replace(found, notes=(*found.notes, Note("firth_folds", text, columns=runaway)))
+    if encoder is not None and _are_studies(folds, encoder, outcomes):
+        text = "Each fold is one study. Left out, it has no baseline hazard, and so no curves."
+        found = replace(found, notes=(Note("studies_as_folds", text), *found.notes))
     return found
+
+
+def _are_studies(folds: Folds, encoder: Encoder, outcomes: Outcomes) -> bool:
+    study_of = encoder.studies.studies_in(outcomes.stratum_names) if encoder.studies else None
+    return study_of is not None and all(
+        np.array_equal(np.flatnonzero(study_of == study_of[split.test[0]]), split.test)
+        for split in folds.splits
+    )
 
 
 def _terms_in_fold(options: FitOptions, encoder: Encoder) -> dict[str, Any]:

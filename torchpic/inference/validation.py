@@ -16,7 +16,7 @@ from torchpic.inputs.clusters import group_cuts, group_shares
 from torchpic.inputs.features import ArrayLike, check_features
 from torchpic.inputs.outcomes import Outcomes
 from torchpic.inputs.vectors import Array
-from torchpic.messages import InputError, Note, PICWarning, counted, note_of
+from torchpic.messages import InputError, Note, PICWarning, counted, listed
 from torchpic.metrics import pairs
 from torchpic.metrics.assessment import unweighable
 from torchpic.metrics.checks import check_grid
@@ -382,7 +382,9 @@ def _brier_scores(
     except InputError as error:
         if error.code != "unseen_strata":
             raise
-        notes.append(note_of(error).after(opening))
+        unseen = listed(error.fields["strata"])
+        text = f"{opening}a model has no baseline hazard for strata that it never saw ({unseen})."
+        notes.append(Note(error.code, text, **error.fields))
         return grid, {}
     rows, scores = covered(ends, grid, notes), {}
     for name, repeats in chances.items():

@@ -14,6 +14,8 @@ from torchpic.inputs.labels import check_aligned
 from torchpic.inputs.vectors import Array
 from torchpic.messages import InputError, Note, option
 
+# After a fit on several studies, the strata of any other cohort start with this.
+NEW_STUDY = "new study"
 # The optional columns, each with its name in a sentence.
 DESIGN = {
     "strata": "strata",

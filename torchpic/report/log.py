@@ -34,7 +34,7 @@ PLAIN = {
     *("parents_added", "ratios_at_means", "average_slope", "dependent_columns"),
     # Assessing.
     *("firth_folds", "empty_folds", "small_folds", "never_assessed", "embedded_once"),
-    "optimistic",
+    *("optimistic", "studies_as_folds"),
     *("assessed_on_fitted", "missing_weight", "no_covariates_alone", "standardized"),
     *("far_from_training", "metrics_left_out", "metric_undefined", "time_span", "times_left_out"),
     *("within_strata", "cut_at_follow_up", "short_strata_left_out", "stratum_follow_up_ends"),

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike, Features, OnDisk
 from torchpic.inputs.labels import check_aligned
-from torchpic.inputs.vectors import label_text
+from torchpic.inputs.outcomes import NEW_STUDY
+from torchpic.inputs.vectors import label_text, to_array
 from torchpic.messages import InputError, Note, in_command, note_of, option, warn
 from torchpic.results import saving
 from torchpic.results.backbone_ends import has_ends_alike, refuse_other_end
@@ -135,8 +137,12 @@ def risk_columns(
     columns = {
         "log_hazard": log_hazard,
         "risk_group": model.risk_groups(x),
-        "median_survival": model.predict_median(x, strata, entry=entry, subject=subject)[owner],
+        "median_survival": torch.full_like(log_hazard, torch.nan),
     }
+    # A new study has no baseline hazard, and so no median.
+    if strata is None or not np.char.startswith(to_array(strata).astype(str), NEW_STUDY).all():
+        medians = model.predict_median(x, strata, entry=entry, subject=subject)
+        columns["median_survival"] = medians[owner]
     if labelled := labelled_times(times):
         grid = [*labelled.values()]
         survival = model.predict_survival(x, grid, strata, entry=entry, subject=subject)[owner]
