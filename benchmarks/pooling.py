@@ -1,6 +1,6 @@
 """Print how often a true gene is found in three studies, pooled and apart, and how often noise is.
 
-python -m benchmarks.pooling [--runs 100] [--noise-runs 500] [--seed 0]
+python -m benchmarks.pooling [--runs 100] [--noise-runs 1000] [--seed 0]
 """
 
 import argparse
@@ -42,7 +42,7 @@ def selected(tables: list[pd.DataFrame]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--noise-runs", type=int, default=500)
+    parser.add_argument("--noise-runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchpic.PICWarning)

@@ -28,7 +28,7 @@ _READING_LINES, _TERM_LINES = 10, 12
 # Of a long account of the reading, these notes are always shown. They say what the fit is about.
 _FIRST_NOTES = ("read", "event_coding", "kept", "set_aside", "losses", "chosen_types")
 # So is every note with these codes, since it changes what a hazard ratio means.
-_EVERY_NOTE = ("set_aside", "transformed", "imputed")
+_EVERY_NOTE = ("set_aside", "transformed", "scaled_within_studies", "imputed")
 # These follow where there is room. They say what became of the columns.
 _NEXT_NOTES = ("merged_levels", "filtered", "left_out_columns")
 # The refit's own caveat also speaks of its p-values, which are not those on the screen.
