@@ -57,6 +57,7 @@ def main() -> None:
         pooled, *single = np.mean(found, axis=0)
         anywhere = np.array(found)[:, 1:].any(axis=1).mean()
         print(f"| {ratio} | {pooled:.2f} | {max(single):.2f} | {anywhere:.2f} |", flush=True)
+    random = np.random.default_rng([arguments.seed, 1])
     selects = [bool(selected(studies(random, 0))) for _ in range(arguments.noise_runs)]
     print(f"\nOn noise, {sum(selects)} of {len(selects):,} runs select.")
 

@@ -1,11 +1,14 @@
 """Several studies as one cohort."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchpic
-from torchpic.data import Encoder, Preparation, read_cohort, read_screen
+from tests.data.study import test_genes
+from torchpic.data import Encoder, Preparation, read_cohort, read_screen, read_subjects
 from torchpic.messages import InputError
 
 OUTCOME = {"time": "time", "event": "event"}
@@ -159,6 +162,24 @@ def test_each_study_may_have_its_own_features_and_columns(tmp_path):
     np.testing.assert_allclose(cohort.features[["age", *GENES]], expected, atol=1e-12)
 
 
+def test_a_gene_is_shared_by_its_id_whatever_its_symbol(tmp_path):
+    symbols = {"a": "KMT2C", "b": "MLL3"}
+    for at, (name, symbol) in enumerate(symbols.items()):
+        calls, rows = (
+            [(symbol, 58508, "", range(20 + at))],
+            [(symbol, 58508), (f"ONLY{at}", at + 1)],
+        )
+        folder = test_genes.study(tmp_path / name, calls, rows)
+        for file in folder.iterdir():
+            file.write_text(re.sub(r"\bS(\d+)", rf"{name}\1", file.read_text()))
+    cohort = read_cohort([tmp_path / name for name in symbols], time="OS_MONTHS", event="OS_STATUS")
+    assert cohort.features["KMT2C:mutation"].groupby(cohort.study).sum().tolist() == [20, 21]
+    assert {*cohort.features} == {"KMT2C:mutation", "KMT2C:expression"}
+    encoder = Encoder.fit(cohort.features, types=cohort.types)
+    again = read_subjects(tmp_path / "b", encoder).features
+    np.testing.assert_allclose(again[cohort.features.columns], cohort.features[100:], atol=1e-12)
+
+
 def test_other_codes_are_warned_of():
     second = study(1).replace({"female": "F", "male": "M"})
     with pytest.warns(torchpic.PICWarning, match="code 'sex' differently"):
@@ -187,6 +208,8 @@ def test_a_saved_model_predicts_for_its_studies_and_for_a_new_one(fitted, tmp_pa
     ]
     for x in (model.recipe.read(new).features, torchpic.adapt(model, new, standardize=True)):
         np.testing.assert_allclose(model.predict(x), expected, atol=1e-9)
+    found = torchpic.validate(model, new, new["event"], new["time"], standardize=True)
+    np.testing.assert_allclose(found.out_of_fold["selection"], expected, atol=1e-9)
     with pytest.raises(InputError, match="scaled within each study"):
         model.predict(study(7, shift=0.5))
     with pytest.raises(InputError, match="say which in study"):

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from torchpic.data.cells import Mask, is_plain_number, level_key, to_category
 from torchpic.data.cohort import Cohort
+from torchpic.data.cohort.genes import named_alike
 from torchpic.data.data_types import CLINICAL, data_types_in
-from torchpic.data.flow import Flow
+from torchpic.data.flow import Dropped, Flow
 from torchpic.data.guards.ids import tcga_patient
 from torchpic.data.guards.shared_patients import shared_patients
 from torchpic.data.io.names import NameIndex
@@ -25,7 +26,9 @@ from torchpic.data.study_scales import (
     StudyScales,
     crossed,
     learn_transforms,
+    transformed_by,
 )
+from torchpic.inputs.genes import Genes
 from torchpic.messages import InputError, Note, counted, listed, option
 
 # Times that are so many times as long are in another unit. The second holds if a unit is stated.
@@ -50,6 +53,7 @@ def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = 
     notes.add("read", text, rows=rows_read)
     for name, study in studies.items():
         _take_over(notes, name, study.notes)
+    studies = dict(zip(studies, named_alike([*studies.values()]), strict=True))
     studies = _each_patient_once(_numbers_as_numbers(studies), options, notes)
     features, types = _scaled(studies, _shared_columns(studies, notes), transform, notes)
 
@@ -71,7 +75,9 @@ def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = 
     notes.attach_doubts(features)
     naming = replace(next(iter(flows.values())).naming, types=types)
     naming.attach_types(features)
-    dropped = (*(lost for flow in flows.values() for lost in flow.dropped), *notes.losses)
+    dropped = _by_reason(
+        [*(lost for flow in flows.values() for lost in flow.dropped), *notes.losses]
+    )
     flow = Flow(rows_read, dropped, len(ids), subjects, naming=naming, times=time)
     notes[0] = flow.attached_to(notes[0])
     first = next(iter(studies.values()))
@@ -110,6 +116,14 @@ def _take_over(notes: Notes, study: str, others: Sequence[str]) -> None:
         if note.code not in ("read", "kept"):
             record = notes.warn if note.fields.get("warned") else notes.add
             record(note.code, f"In {study!r}: {note}", **note.fields | {"in_study": study})
+
+
+def _by_reason(losses: Sequence[Dropped]) -> tuple[Dropped, ...]:
+    ids: dict[Dropped, tuple[str, ...]] = {}
+    for lost in losses:
+        reason = lost._replace(ids=())
+        ids[reason] = ids.get(reason, ()) + lost.ids
+    return tuple(reason._replace(ids=some) for reason, some in ids.items())
 
 
 def _within(study_of: NDArray[Any], ids: NDArray[Any]) -> NDArray[Any]:
@@ -278,7 +292,7 @@ def _scaled(
         _take_over(notes, name, said)
     first = next(iter(frames.values()))
     numeric = first.select_dtypes("number").columns
-    transformed = [name for each in transforms.values() for name in (*each.logged, *each.ranked)]
+    transformed = transformed_by(transforms.values())
     is_code = _are_codes(
         [f[numeric].to_numpy() for f in frames.values()], numeric.isin(transformed)
     )
@@ -294,7 +308,8 @@ def _scaled(
     categories = {column: _joined_levels(column, [*frames.values()]) for column in coded}
     features = pd.concat([pd.concat(parts, ignore_index=True), pd.DataFrame(categories)], axis=1)
     features = features[first.columns]
-    features.attrs = {key: value for key, value in first.attrs.items() if key == "genes"}
+    features.attrs = {}
+    Genes.on(first).attach(features)
     scaled_types = {column: types[column] for column in columns if types}
     StudyScales(by_name, scaled_types, settled).mark(features)
     clinical = [n for n in (*coded, *numeric[is_code]) if types.get(n, CLINICAL) == CLINICAL]

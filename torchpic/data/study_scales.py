@@ -1,7 +1,7 @@
 """Each study's own scale: learned when cohorts are stacked, and replayed for new subjects."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from pathlib import Path
@@ -72,6 +72,11 @@ class StudyScale:
     def _of(self, frame: pd.DataFrame) -> tuple[list[str], Floats, Floats]:
         has = pd.Index(self.columns).isin(frame.columns)
         return [*compress(self.columns, has)], self.center[has], self.spread[has]
+
+
+def transformed_by(transforms: Iterable[Scales]) -> list[str]:
+    """Return the columns that get a logarithm or ranks in any study."""
+    return [*{name for each in transforms for name in (*each.logged, *each.ranked)}]
 
 
 def _with(frame: pd.DataFrame, names: list[str], values: Floats) -> pd.DataFrame:
@@ -193,6 +198,11 @@ class StudyScales:
         )
         notes.add("scaled_as_new_study", text, count=frame.shape[1])
         return StudyScale.of(frame, transforms, [*frame.columns])
+
+    def as_read(self, frame: pd.DataFrame, study: str) -> pd.DataFrame:
+        """Return one study's rows in its own units, without the columns that any transforms."""
+        transformed = transformed_by(each.transforms for each in self.by_name.values())
+        return self.by_name[study].unscaled(frame.drop(columns=transformed, errors="ignore"))
 
     def studies_in(self, strata: NDArray[Any] | None) -> NDArray[Any] | None:
         """Return each row's study, if these are strata as ``crossed`` makes them."""

@@ -35,6 +35,11 @@ def ratios_by_study(
     made = values if layout is None else layout.made_from(values)
     roles, steps = column_roles(result, layout), refit.sd.where(~is_per_unit, 1)
     shown = [at for at in with_ratios(refit) if roles[at] == "selected"]
+    # A product of two indicators is centred, so its highest value marks nobody in particular.
+    has_carriers = [
+        refit.is_indicator[at] and (layout is None or len(layout.columns[at].factors) == 1)
+        for at in range(len(refit.names))
+    ]
     tables = []
     for study in dict.fromkeys(study_of.tolist()):
         rows = np.flatnonzero(study_of == study)
@@ -47,7 +52,7 @@ def ratios_by_study(
             "subjects": part.n_subjects,
             "events": int(part.event.sum()),
             "carriers": pd.array(
-                [carriers[at] if refit.is_indicator[at] else None for at in shown], "Int64"
+                [carriers[at] if has_carriers[at] else None for at in shown], "Int64"
             ),
             "per": ["unit" if is_per_unit[at] else "SD" for at in shown],
             "hr": np.exp(ratio),

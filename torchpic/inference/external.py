@@ -16,7 +16,7 @@ from torchpic.data.notes import Notes
 from torchpic.inference.validation import Validation, models_of, slopes_of, validate_on
 from torchpic.inputs.causes import Cause, Endings
 from torchpic.inputs.features import ArrayLike, is_frame
-from torchpic.inputs.outcomes import Outcomes
+from torchpic.inputs.outcomes import NEW_STUDY, Outcomes
 from torchpic.inputs.vectors import Array
 from torchpic.messages import (
     InputError,
@@ -82,7 +82,7 @@ def validate(
             the predictor uses, the predictor is left out, with a warning.
         event: Booleans or 0/1, with 1 for the event. For competing causes, each row's cause.
         time: Durations from 0 up, in the unit of the training data.
-        strata: Needed if the fit had strata.
+        strata: Needed if the fit had strata, other than its studies beside ``standardize``.
         weight: Case weights.
         entry: Entry times.
         subject: An id for each row, where rows are not independent.
@@ -101,6 +101,14 @@ def validate(
         if check_adaptable(result).fits[0].backbone is not None:
             raise _not_behind_backbone("Call adapt, and validate on the module's embed of that.")
         cohort = adapted(result, x, standardize, fill_absent)
+        studies, baseline = _Trained(result).encoder.studies, result.fits[0].require_fitted()
+        if (
+            standardize
+            and strata is None
+            and studies
+            and {*(baseline.strata or ())} <= {*studies.by_name}
+        ):
+            strata = np.full(len(cohort.x), NEW_STUDY)
     design = {"strata": strata, "weight": weight, "entry": entry, "subject": subject}
     if not isinstance(result, PICResult | CompetingRisks):
         # A CrossFit, whose package lies above this one.
@@ -254,6 +262,7 @@ def adapted(
         x = x.matched(encoder.needed(names), encoder.alleles, encoder).to_frame()
     frame = _named_frame(first, x) if first.backbone is None else as_pandas(x)
     if standardize and encoder.studies:
+        frame = encoder.genes.matched(frame, encoder.columns, encoder.columns)
         frame = encoder.studies.scaled(frame, None, Notes())
     weights = trained.weights
     weight = np.sum([*weights.values()], axis=0) if weights else np.ones(len(names))

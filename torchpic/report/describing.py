@@ -125,7 +125,7 @@ def _in_studies(
     parts = {}
     for name in dict.fromkeys(study_of.tolist()):
         rows = np.flatnonzero(study_of == name)
-        as_read = studies.by_name[name].unscaled(frame.take(rows))
+        as_read = studies.as_read(frame.take(rows), name)
         parts[name if group == "Fitted" else f"{name}: {group}"] = as_read, outcomes.take(rows)
     return parts
 
