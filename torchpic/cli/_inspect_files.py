@@ -91,6 +91,19 @@ def _contents(column: "pd.Series[Any]") -> str:
     return ", ".join(f"{level!r} ({size:,})" for level, size in shown.items()) + more + gaps
 
 
+def describe_series(table: Table, has_endpoint: bool) -> None:
+    """Print what each characteristic of a GEO series holds, for choosing the endpoint."""
+    names = table.names[: table.matrix_start]
+    probes = counted(len(table.names) - len(names), "probe")
+    print(f"The GEO series {table.source}: {counted(len(table), 'sample')} and {probes}")
+    print("\nCharacteristics")
+    for at, name in enumerate(names):
+        values = listed([*dict.fromkeys(filter(None, table.text(at)))], 4) or "no values"
+        print(wrapped(f"  {name!r}: {values}").replace("\n", "\n  "))
+    if not has_endpoint:
+        print(f"\n{_HOW_TO_JOIN}\nOr name two of these in --data.time and --data.event.")
+
+
 def describe_changes(name: str, options: ReadOptions) -> bool:
     """Describe a MAF, a folder of them or a like list, and say whether this is one."""
     path = Path(name).expanduser()

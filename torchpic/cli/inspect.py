@@ -19,6 +19,7 @@ from torchpic.cli._inspect_files import (
     describe_changes,
     describe_columns,
     describe_matrix,
+    describe_series,
     describe_study,
 )
 from torchpic.cli._paths import data_files, single_file
@@ -28,6 +29,7 @@ from torchpic.data.cells import Floats, Mask, Texts
 from torchpic.data.cohort.samples import barcode_pattern
 from torchpic.data.guards.ids import id_candidates, tcga_parts
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import Matrix, sample_of
 from torchpic.data.opening import open_main
 from torchpic.data.options import as_names
 from torchpic.data.reading import cohort_of
@@ -86,8 +88,12 @@ def main(argv: Sequence[str]) -> None:
         return
     else:
         table, options = open_main(path, options)
-        print(f"{table.source}: {counted(len(table), 'row')} and {len(table.names):,} columns")
-        if options.event is None and not likely_outcomes(table) and describe_matrix(table):
+        has_endpoint = options.event is not None or bool(likely_outcomes(table))
+        if table.is_series:
+            describe_series(table, has_endpoint)
+        else:
+            print(f"{table.source}: {counted(len(table), 'row')} and {len(table.names):,} columns")
+        if not has_endpoint and (table.is_series or describe_matrix(table)):
             return
 
     proposal = _Proposal(table, data)
@@ -126,6 +132,9 @@ class _Proposal:
         outcome = self._describe_endpoints(candidates, options.event)
         named = {"path": self.data["path"], "time": outcome.time, "event": outcome.event}
         self.data = named | self.data
+        if "_PATIENT" in self.table.names and outcome.time == f"{outcome.event}.time":
+            self.data.setdefault("time_unit", "days")
+            self.checks.append("time_unit; in Xena's tables it is days")
         if codes := outcome.event_values:
             self.data["event_values"] = codes
             self.checks.append(f"that {listed(codes)} in {outcome.event!r} is the event")
@@ -154,8 +163,8 @@ class _Proposal:
             rows.append([columns, f"{known.sum():,}", f"{event.sum():,}", median])
             usable += [outcome] * bool(event.any())
         if candidates:
-            # Only a download's rows are known to be patients.
-            unit = "patients" if table.is_lenient else "rows"
+            # Only a study's rows are known to be patients.
+            unit = "patients" if table.is_lenient and not table.is_series else "rows"
             header = ["time, event", unit, "events", "median follow-up"]
             print("\nEndpoints", *[text_table(header, rows)] * bool(rows), *errors, sep="\n")
         if usable:
@@ -211,7 +220,8 @@ class _Proposal:
             columns = listed([*dict.fromkeys(code.column for code in suspects.coded)])
             self._set_missing(codes, f"that na_values has what means missing in {columns}")
             print(f"\n{wrapped(f'{_WORKS_AROUND} {suspects.refusal()}')}")
-        for kind in dict.fromkeys(cohort.types[name] for name in encoder.logged if cohort.types):
+        logged = () if isinstance(cohort.features, Matrix) or not cohort.types else encoder.logged
+        for kind in dict.fromkeys(cohort.types[name] for name in logged):
             self.data.setdefault("transform", {})[kind] = _logarithm_for(cohort, kind)
         leaked = list(dict.fromkeys(leak.column for leak in suspects.leaked))
         if 0 < len(leaked) < cohort.features.shape[1]:
@@ -252,7 +262,7 @@ class _Proposal:
         """Whether there are categories to select whole. A level with no event has no finite fit."""
         events = {
             name: pd.Series(cohort.event).groupby(column.array, observed=True).sum()
-            for name, column in cohort.features.select_dtypes("category").items()
+            for name, column in sample_of(cohort.features).select_dtypes("category").items()
             if name not in self.data.get("exclude", ()) and column.nunique() > 2
         }
         if thin := [name for name, counts in events.items() if counts.min() < _EVENTS_A_LEVEL]:
@@ -291,7 +301,7 @@ def _commonest_tumours(samples: Sequence[str]) -> str | None:
 def _logarithm_for(cohort: Cohort, kind: str) -> str:
     """Choose a transform. Whole numbers are read counts, to be divided by their totals."""
     names = [name for name in cohort.types if cohort.types[name] == kind][:_COLUMNS_SAMPLED]
-    values = cohort.features[names].select_dtypes("number").to_numpy()
+    values = sample_of(cohort.features).filter(names).select_dtypes("number").to_numpy()
     return "log" if (values % 1 > 0).any() else "log_cpm"
 
 

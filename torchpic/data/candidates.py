@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from torchpic.data.cells import level_key
@@ -13,17 +14,21 @@ from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode, Outcome, ReadOptions
+from torchpic.data.outcome_words import (
+    DEATH,
+    is_failure,
+    kind_of_outcome,
+    tells_of_follow_up,
+    without_brackets,
+)
 from torchpic.messages import InputError
 
 _TIME = re.compile(r"times?|months?|days?|years?|weeks?|t|mos?|duration|[a-z]{1,5}time")
 _STATUS = re.compile(r"status|event|e|ind|indicator|cens|censor(?:ed|ship)?|cnsr|fustat")
-_DEATH = re.compile(r"(?:.* )?(?:os|overall survival|vital status|death|dead|died)(?: status)?")
 _GDC_TIMES = re.compile(r"(?:.* )?days (?:to )?(?:death|last follow ?up)(?: \w+)?")
-# These only propose an endpoint, which inspect then shows. They leave no column out.
-_FOLLOW_UP = re.compile(
-    r"os|[dpre]fs|dss|[dp]fi|dmfs|surv(?:ival)?|death|dead|died|deceased|alive|vital|follow(?:up)?"
-    r"|fu|futime|fustat|[rd]time|relapsed?|recur(?:rence)?|progression|cens(?:or\w*)?|cnsr|event"
-)
+# These hold the words of a time, but are none.
+_NO_DURATION = re.compile(r"age\b.*|(?:year|month|day) of .*")
+_FOLLOWED = re.compile(r"^(?:times? |duration |of |total |last )*(?:follow|fu\b|futime)")
 _ODD_CELLS = ("not_a_number", "infinite_value", "not_a_duration", "stray_event_code")
 _MOST_CODES, _MOST_GUESSES, _MOST_ODD_CELLS = 4, 3, 5
 # A code that fewer rows than this share hold may be an odd cell.
@@ -32,21 +37,22 @@ _ODD = 0.02
 
 def likely_outcomes(table: Table) -> list[Outcome]:
     """Pair times with statuses, by their stems where they have any. Overall survival is first."""
-    times, events = [], []
+    times: dict[str, int] = {}
+    events: dict[str, str | None] = {}
     for at, name in enumerate(table.names[: table.matrix_start]):
         parts = words(name)
-        is_timed = any(map(_TIME.fullmatch, parts)) or "survival" in parts
-        is_followed = any(map(_FOLLOW_UP.fullmatch, parts))
-        if not (is_timed or is_followed or any(map(_STATUS.fullmatch, parts))):
+        is_timed = any(map(_TIME.fullmatch, parts)) or tells_of_follow_up(name)
+        if not (is_timed or any(map(_STATUS.fullmatch, parts))):
             continue
         counts = EventColumn(table, at, Notes()).counts
         usual = _usual(counts)
         is_coded = len(usual) <= _MOST_CODES and usual.total() > 0.9 * counts.total()
         if is_coded and len(counts) > 1:
-            events.append(name)
-        elif len(counts) > _MOST_CODES and (is_timed or is_followed):
+            events[name] = kind_of_outcome(name, counts)
+        elif len(counts) > _MOST_CODES and is_timed and not _NO_DURATION.fullmatch(phrase_of(name)):
             is_duration = duration_in_days(counts.most_common(1)[0][0]) is not None
-            times += [name] * (is_duration or not table.is_wordy(at))
+            if is_duration or not table.is_wordy(at):
+                times[name] = counts.total()
     found = [
         Outcome(time, event)
         for event in events
@@ -55,12 +61,47 @@ def likely_outcomes(table: Table) -> list[Outcome]:
     ]
     gdc = [name for name in times if _GDC_TIMES.fullmatch(phrase_of(name))]
     vital = [name for name in events if "vital status" in phrase_of(name)]
-    if len(gdc) > 1 and vital and not any(_DEATH.fullmatch(phrase_of(o.event)) for o in found):
+    if len(gdc) > 1 and vital and not any(events[outcome.event] == DEATH for outcome in found):
         found.append(Outcome(gdc, vital[0]))
+    found += _paired_by_kind(times, events, {events[outcome.event] for outcome in found})
     if not found:
-        times, events = ([n for n in parts if _is_of_follow_up(n)] for parts in (times, events))
-        found = [Outcome(t, e) for e in events[:_MOST_GUESSES] for t in times[:_MOST_GUESSES]]
-    return sorted(found, key=lambda outcome: not _DEATH.fullmatch(phrase_of(outcome.event)))
+        guessed_times = [*filter(_is_of_follow_up, times)][:_MOST_GUESSES]
+        found = [
+            Outcome(time, event)
+            for event in [*filter(_is_of_follow_up, events)][:_MOST_GUESSES]
+            for time in guessed_times
+            if not (events[event] and kind_of_outcome(time))
+        ]
+
+    def rank(outcome: Outcome) -> tuple[bool, bool]:
+        is_death = DEATH in (events[outcome.event], kind_of_outcome(str(outcome.time)))
+        return not is_death, not _is_of_follow_up(outcome.event)
+
+    return sorted(found, key=rank)
+
+
+def _paired_by_kind(
+    times: Mapping[str, int], events: Mapping[str, str | None], paired: Collection[str | None]
+) -> list[Outcome]:
+    """Pair each kind's plainest status with its most complete time: "relapse" with "rfs (days)".
+
+    Args:
+        times: The number of rows that have each time.
+        events: The kind of each status.
+        paired: The kinds that have their columns already.
+    """
+    found = {}
+    for event in sorted(events, key=lambda name: len(_stem(without_brackets(name)))):
+        kind = events[event]
+        if kind is None and not _stem(without_brackets(event)) and DEATH not in events.values():
+            kind = DEATH
+        fitting = [time for time in times if kind and kind_of_outcome(time) == kind]
+        if events[event] == DEATH:
+            plain = (time for time in times if kind_of_outcome(time) is None)
+            fitting += [time for time in plain if _FOLLOWED.search(phrase_of(time))]
+        if fitting and kind not in (*paired, *found):
+            found[kind] = Outcome(max(fitting, key=times.__getitem__), event)
+    return [*found.values()]
 
 
 def _usual(counts: Counter[str]) -> Counter[str]:
@@ -75,7 +116,7 @@ def _stem(name: str) -> list[str]:
 
 
 def _is_of_follow_up(name: str) -> bool:
-    return not _stem(name) or any(map(_FOLLOW_UP.fullmatch, words(name)))
+    return not _stem(name) or tells_of_follow_up(name)
 
 
 def read_candidate(
@@ -120,6 +161,6 @@ def _guessed_codes(table: Table, name: str, problem: str) -> list[EventCode]:
         usual = _usual(counts)
         guess = [max(usual if len(usual) > 1 else codes, key=float)]
     else:
-        failures = re.compile("dea[dt]|died|deceas|recur|progress|relaps", re.IGNORECASE)
-        guess = [code for code in codes if meanings[code] or failures.match(code)] or codes[-1:]
+        guess = [code for code in codes if meanings[code] or is_failure(code)]
+        guess = guess or [code for code in codes if is_failure(code) is None][-1:] or codes[-1:]
     return [int(level_key(code)) if level_key(code).isdigit() else code for code in guess]

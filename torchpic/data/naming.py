@@ -14,6 +14,7 @@ from torchpic.data.data_types import (
     data_types_in,
     gene_of,
 )
+from torchpic.data.outcome_words import without_brackets
 
 _ABBREVIATIONS = {
     "os": "overall survival",
@@ -23,8 +24,13 @@ _ABBREVIATIONS = {
     "rfs": "recurrence-free survival",
     "efs": "event-free survival",
 }
-_ENDPOINT = re.compile(rf"({'|'.join(_ABBREVIATIONS)})(?: status| event)?")
-_DEATH = ("death", "dead", "died", "deceased", "vital status")
+_ENDPOINTS = (
+    _ABBREVIATIONS
+    | {name.replace("-", " "): name for name in _ABBREVIATIONS.values()}
+    | {"relapse free survival": "relapse-free survival", "dmfs": "distant metastasis-free survival"}
+    | dict.fromkeys(["death", "dead", "died", "deceased", "vital"], "death")
+)
+_ROLE_WORDS = re.compile(r"status|event|e|bin|ind|indicator|time|days?|weeks?|months?|years?|in")
 _UNITS = {
     "hours": "hours?|hrs",
     "days": "days?",
@@ -62,9 +68,8 @@ class Naming:
         >>> Naming.in_columns("cause_of_death", "time_5_years")
         Naming(endpoint=None, time_unit=None, event_column='cause_of_death')
         """
-        endpoint = "death" if _spaced(event) in _DEATH else None
-        if found := _ENDPOINT.fullmatch(_spaced(event)):
-            endpoint = _ABBREVIATIONS[found[1]]
+        # A column called "status" leaves it to the time's name.
+        endpoint = _ENDPOINTS.get(_subject(event) or _subject(time))
         # After a number, as in "5 years", the word gives a horizon and not the unit.
         words = re.sub(r"(?:\d+|\b(?:one|two|three|five|ten)) [a-z]+", "", _spaced(time))
         units = [unit for unit, spelt in _UNITS.items() if re.search(rf"\b(?:{spelt})\b", words)]
@@ -137,6 +142,12 @@ class Naming:
 def type_name(kind: str) -> str:
     """Spell out a data type."""
     return _TYPE_NAMES.get(kind, kind)
+
+
+def _subject(name: str | None) -> str:
+    """Return what a column of times or of events is about, as "os" of "os.event (1=yes)"."""
+    words = _spaced(without_brackets(name or "")).split()
+    return " ".join(word for word in words if not _ROLE_WORDS.fullmatch(word))
 
 
 def _spaced(name: str | None) -> str:

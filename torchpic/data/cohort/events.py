@@ -13,6 +13,7 @@ from torchpic.data.io.numbers import is_number
 from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode
+from torchpic.data.outcome_words import legend_of
 from torchpic.inputs.causes import CENSORED, Causes, cause_names, check_unlisted, named_causes
 from torchpic.messages import InputError, nearest_hint, option, option_name
 
@@ -97,6 +98,8 @@ class EventColumn:
         return int(np.argmax(self._places == place))
 
     def _usual_meaning(self) -> dict[str, bool]:
+        if (legend := legend_of(self.name)) and self.counts.keys() <= legend.keys():
+            return {key: legend[key] for key in self.counts}
         name, meaning = self.name, {key: known_meaning(key) for key in self.counts}
         if unknown := [key for key, is_event in meaning.items() if is_event is None]:
             codes = [key for key in unknown if key.isdigit()]

@@ -25,6 +25,12 @@ _NORMAL_TYPES = {
     "bone marrow normal",
     "ebv immortalized normal",
 }
+# In a GEO series, the words are the submitter's. A normal karyotype is a tumour's.
+_TISSUE = re.compile(r"(?:tissue|sample)[ _]type|tissue|source_name", re.IGNORECASE)
+_NO_TUMOR = re.compile(
+    r"(?!.*(?:karyo|cytogen|like)).*\b(?:normal|healthy|adjacent|non.?(?:tumo|malig|cancer|neopl))",
+    re.IGNORECASE,
+)
 
 
 def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
@@ -42,6 +48,11 @@ def normal_tissue(ids: Texts, table: Table | None = None) -> Mask:
     if table is not None and not isinstance(table, StudyTable):
         for at in _sample_types(table):
             is_normal |= [text.casefold() in _NORMAL_TYPES for text in table.texts[at]]
+    if table is not None and table.is_series:
+        for at in (at for at in table.texts if _TISSUE.fullmatch(table.names[at])):
+            found = np.array([bool(_NO_TUMOR.match(text)) for text in table.texts[at]])
+            # A series of nothing else is a study of such tissue.
+            is_normal |= found & ~found.all()
     return is_normal
 
 

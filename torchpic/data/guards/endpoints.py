@@ -4,6 +4,7 @@ import re
 
 from torchpic.data.cells import UNKNOWN
 from torchpic.data.io.table import Table
+from torchpic.data.outcome_words import tells_of_follow_up
 
 _PORTAL_COLUMNS = frozenset(
     # cBioPortal
@@ -22,9 +23,17 @@ _PORTAL_COLUMNS = frozenset(
     | {"death_days_to", "last_contact_days_to", "tumor_status", "new_tumor_event_dx_days_to"}
     | {"new_tumor_event_type", "new_tumor_event_site"}
     | {"_os", "_os_ind", "_rfs", "_rfs_ind", "_event", "_time_to_event"}
+    | {"days_to_new_tumor_event_after_initial_treatment", "new_neoplasm_event_type"}
+    | {"followup_treatment_success", "followup_case_report_form_submission_reason"}
+    | {"lost_follow_up", "_time_to_event_unit", "performance_status_scale_timing"}
 )
 # Xena pairs each of these with its time, as in OS and OS.time. Alone, it may mean anything.
 _XENA_EVENTS = ("os", "dss", "dfi", "pfi", "pfs", "rfs")
+# Xena's treatments of a new tumour, and its units, which only those with an outcome have.
+_XENA_LATER = re.compile(
+    r"(?:days_to_)?additional_(?:surgery_\w+_procedure|(?:pharmaceutical|radiation)_therapy)"
+    rf"|_?(?:{'|'.join(_XENA_EVENTS)})_unit"
+)
 # The GDC puts the name of a column's table before it, and Xena after it.
 _GDC_TABLE = re.compile(
     r"^(?:cases|demographic|diagnoses|follow_ups)\.|\.(?:demographic|diagnoses)$"
@@ -38,6 +47,10 @@ def is_endpoint(table: Table, position: int) -> bool:
     """Say whether a column is a portal's endpoint, or one of a pair X_MONTHS and X_STATUS."""
     name = _GDC_TABLE.sub("", table.names[position].casefold()).translate(_JOINERS)
     if name in _PORTAL_COLUMNS:
+        return True
+    if _XENA_LATER.fullmatch(name):
+        return True
+    if table.is_series and tells_of_follow_up(table.names[position], _codes(table, position)):
         return True
     if (stem := name.removesuffix("_time")) in _XENA_EVENTS:
         return stem != name or bool(table.index.alike(f"{stem}_time"))

@@ -19,14 +19,14 @@ _PATIENT_NAME = re.compile(
 )
 _ID_NAME = re.compile(
     rf"(?:.* )?(?:{_CODE})|(?:sample|slide|specimen|record|study|row|case) ?(?:{_NUMBER})"
-    rf"|{_PATIENT_NAME.pattern}|unnamed \d+|seqn|eid|iid|fid|"
+    rf"|{_PATIENT_NAME.pattern}|unnamed \d+|seqn|eid|iid|fid|geo accession|sample title|"
 )
 # Ids only if their values are many: a donor may also be "related" or "unrelated".
 _VAGUE_NAME = re.compile("samples?|case|donor|slide|specimen|name|index")
 # A quick test that spares thousands of gene names the slower ones.
 _PERHAPS = re.compile(
     rf"{_PERSON}|id|barcode|case|donor|sample|slide|specimen|record|study|row|name|index|mrn|seqn"
-    r"|^\W*$",
+    r"|accession|^\W*$",
     re.IGNORECASE,
 )
 # With more different values than this, a column with the name of an id is no category.
@@ -103,7 +103,7 @@ def id_candidates(table: Table) -> list[int]:
             return 6 if position not in table.texts else 3 if position == 0 else 5
         if not phrase or phrase.startswith(("unnamed", "index", "row")):
             return 2 if position in table.texts else 6
-        if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}|iid", phrase):
+        if re.fullmatch(rf"(?:sample|slide)(?: ?(?:{_CODE}))?|{_CODE}|iid|geo accession", phrase):
             return 0
         if _PATIENT_NAME.fullmatch(phrase):
             return 1

@@ -117,7 +117,7 @@ def _open_file(path: Path, role: str, options: FileOptions, expected: Collection
     if role == "main" and sheet is not None and suffix not in _EXCEL:
         raise bad_option("data.sheet", sheet, f", but {source} is no workbook. Remove it.")
     if suffix not in _EXCEL + _PARQUET + _STATA + matrices.SUFFIXES:
-        return read_text(path, options, expected, header_row)
+        return read_text(path, options, expected, header_row, role)
     if path.is_file() and is_lfs_pointer(path):
         check_is_text(LFS_POINTER, path.name)
     with naming_damage(path, source):

@@ -49,6 +49,7 @@ class Table:
         footer_row: The number of the file's last row, if it was skipped as a footnote or a total.
         is_lenient: Whether it is a download that the user cannot be asked to correct. A faulty
             column is then left out, and a negative time dropped, with a warning.
+        is_series: Whether it is a GEO series, whose submitter named the columns and their codes.
     """
 
     source: str
@@ -65,6 +66,7 @@ class Table:
     genes: dict[str, Gene] = field(default_factory=dict)
     footer_row: int | None = None
     is_lenient: bool = False
+    is_series: bool = False
     notes: Notes = field(default_factory=Notes)
     _cleared: dict[int, Texts] = field(default_factory=dict, init=False)
     _wordy: dict[int, bool] = field(default_factory=dict, init=False)

@@ -1,6 +1,7 @@
 """Reading delimited text. Arrow parses the columns of plain numbers; the others stay text."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,15 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchpic.data.cells import MISSING, NOT_A_NUMBER, Floats, Mask, Texts, as_text, mapped, tidy
-from torchpic.data.io import limits
+from torchpic.data.io import geo, limits
 from torchpic.data.io.declared import apply_declared_types
 from torchpic.data.io.layout import Grid, find_grid
 from torchpic.data.io.lines import find_separator, read_lines, records
+from torchpic.data.io.matrices import with_matrix
 from torchpic.data.io.numbers import proven_marks
 from torchpic.data.io.progress import progress
 from torchpic.data.io.table import Table
 from torchpic.data.options import FileOptions
 from torchpic.data.rules import EVERY_COLUMN, missing_by_column
+from torchpic.messages import InputError, counted, option
 
 _CELLS_SAMPLED = 4_000
 _CELLS_AT_ONCE = 2**18
@@ -28,7 +31,7 @@ _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 def read_text(
-    path: Path, options: FileOptions, expected: Collection[str], header_row: int | None
+    path: Path, options: FileOptions, expected: Collection[str], header_row: int | None, role: str
 ) -> Table:
     """Read CSV, TSV or space-separated text, packed or not."""
     lines, sep = read_lines(path, options.encoding), options.sep
@@ -37,13 +40,47 @@ def read_text(
         sep = find_separator(lines)
     is_quoted = any(line.startswith('"') for line in lines[:20])
     lines = list(records(lines, sep))
+    if role != "features" and header_row is None and geo.is_series(lines):
+        return _read_series(lines, repr(path.name), options, role == "main")
     grid = find_grid(lines, repr(path.name), expected, header_row, sep, is_quoted)
+    table = _parsed(grid, sep, options)
+    apply_declared_types(table, lines[: grid.rows[0] - 1])
+    return table
+
+
+def _parsed(grid: Grid, sep: str, options: FileOptions) -> Table:
     mark, told = _decimal_mark(grid, sep, options.decimal)
     if mark == ",":
         grid.notes.add("decimal_commas", f"{grid.source} was read with decimal commas.")
-    table = parse_table(grid, mark, told, missing_by_column(options.na_values).get(EVERY_COLUMN))
-    apply_declared_types(table, lines[: grid.rows[0] - 1])
-    return table
+    return parse_table(grid, mark, told, missing_by_column(options.na_values).get(EVERY_COLUMN))
+
+
+def _read_series(lines: Sequence[str], source: str, options: FileOptions, is_main: bool) -> Table:
+    """Read a GEO series matrix as a row for each sample: its characteristics, then its probes."""
+    # GEO has no separator of thousands, so 1.234 is no more in doubt than between commas.
+    samples = _parsed(geo.samples_grid(lines, source), ",", options)
+    samples = replace(samples, is_series=True, is_lenient=True)
+    if not is_main or options.features_path is not None:
+        return samples
+    if (grid := geo.probes_grid(lines, source)) is None:
+        message = (
+            f"{source} describes its samples, but has no table of values. Give the series' "
+            f"supplementary matrix in {option('data.features_path')}."
+        )
+        samples.notes.add("series_without_table", message)
+        return samples
+    probes, ids = _parsed(grid, ",", options), samples.verbatim(0)
+    for at in probes.texts.keys() - {0}:
+        probes.values[:, at] = probes.numbers(at)
+    is_filled = ~np.isnan(probes.values).all(axis=0)
+    columns = {name: at for at, name in enumerate(probes.names) if at and is_filled[at]}
+    is_measured = np.array([name in columns for name in ids])
+    if not is_measured.any():
+        message = f"The table of {source} has no values for its {counted(len(ids), 'sample')}."
+        raise InputError("no_features", f"{message} Download it again.")
+    samples.notes.dropped("no_values", ids[~is_measured], "sample", "with no values")
+    matrix = probes.values[:, [columns[name] for name in ids[is_measured]]].T
+    return with_matrix(samples.take(np.flatnonzero(is_measured)), matrix, probes.verbatim(0))
 
 
 def _decimal_mark(grid: Grid, sep: str, given: str | None) -> tuple[str | None, bool]:
