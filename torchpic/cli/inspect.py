@@ -132,6 +132,8 @@ class _Proposal:
         outcome = self._describe_endpoints(candidates, options.event)
         named = {"path": self.data["path"], "time": outcome.time, "event": outcome.event}
         self.data = named | self.data
+        if self.table.is_series and options.event is None:
+            self.checks.append(f"that {outcome.time!r} is the time to {outcome.event!r}")
         if "_PATIENT" in self.table.names and outcome.time == f"{outcome.event}.time":
             self.data.setdefault("time_unit", "days")
             self.checks.append("time_unit; in Xena's tables it is days")

@@ -47,6 +47,8 @@ def likely_outcomes(table: Table) -> list[Outcome]:
         counts = EventColumn(table, at, Notes()).counts
         usual = _usual(counts)
         is_coded = len(usual) <= _MOST_CODES and usual.total() > 0.9 * counts.total()
+        # Fates in words may be many: dead of disease, dead of other causes, alive with disease.
+        is_coded |= len(counts) <= 2 * _MOST_CODES and kind_of_outcome("", counts) == DEATH
         if is_coded and len(counts) > 1:
             events[name] = kind_of_outcome(name, counts)
         elif len(counts) > _MOST_CODES and is_timed and not _NO_DURATION.fullmatch(phrase_of(name)):

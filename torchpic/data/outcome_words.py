@@ -28,10 +28,9 @@ _AFTERWARDS = re.compile(
 )
 _AT_START = re.compile(r"\b(?:at (?:diagnosis|surgery|baseline|presentation)|nodes?|nodal|stage)\b")
 _FATE = re.compile(r"\b(?:dead|death|died|deceased|alive|living|dod|ned|awd|(?:non)?survivor)\b")
-_NO_FAILURE = re.compile(r"\b(?:alive|living|censor\w*|no|not|non(?! surviv)|free|ned|awd)\b")
-_FAILURE = re.compile(
-    r"\b(?:dead|death|died|deceased|do[cd]|non ?surviv\w+|event"
-    r"|(?:relaps|recur|progress|metasta)\w*)\b"
+_FAILURE_OR_NOT = re.compile(
+    r"\b(?:\w+ free|(?P<failure>dead|death|died|deceased|do[cd]|non ?surviv\w+|event"
+    r"|(?:relaps|recur|progress|metasta)\w*)|alive|living|censor\w*|no[nt]?|ned|awd)\b"
 )
 
 
@@ -66,8 +65,9 @@ def tells_of_follow_up(name: str, codes: Collection[str] = ()) -> bool:
 
 def is_failure(label: str) -> bool | None:
     """Say whether words such as "no recurrence" or "DOD" mean an event, if they show it."""
-    phrase = _phrase(label)
-    return False if _NO_FAILURE.search(phrase) else True if _FAILURE.search(phrase) else None
+    # The first such word decides: "alive with relapse", "dead, not of cancer".
+    found = _FAILURE_OR_NOT.search(_phrase(label))
+    return None if found is None else found["failure"] is not None
 
 
 def legend_of(name: str) -> dict[str, bool]:

@@ -104,8 +104,14 @@ def test_colons_in_values_and_repeated_keys(tmp_path):
     np.testing.assert_array_equal(features["size #1"], AGE)
 
 
+def test_a_key_that_marks_some_samples_is_not_imputed_for_the_rest(tmp_path):
+    path = series(tmp_path, usual(risk=np.where(RELAPSED, "high", "")))
+    risk = read_cohort(path, **OUTCOME).features["risk"]
+    assert list(risk) == list(np.where(RELAPSED, "high", "not stated"))
+
+
 def test_the_patient_may_be_in_either_channel(tmp_path):
-    pairs = [(cells, ["pool: reference"])[:: 1 if at % 3 else -1] for at, cells in enumerate(usual())]
+    pairs = [
         (sample, ["pool: reference"])[:: 1 if at % 3 else -1] for at, sample in enumerate(usual())
     ]
     assert_has_outcome(read_cohort(series(tmp_path, *zip(*pairs, strict=True)), **OUTCOME))
@@ -141,6 +147,13 @@ def test_overall_survival_is_found_beside_other_endpoints(
     assert_has_outcome(cohort)
     assert list(cohort.features) == ["smoking years", "smoking status", *GENES]
     assert (cohort.flow.naming.endpoint, cohort.flow.naming.time_unit) == (endpoint, unit)
+
+
+def test_every_kind_of_death_is_proposed_as_the_event(tmp_path):
+    deaths, lives = ["dead of disease", "died, not of cancer", "DOC"], ["NED", "alive with disease"]
+    status = [deaths[at % 3] if dead else lives[at % 2] for at, dead in enumerate(DEAD)]
+    columns = {"metastasis": RELAPSED, "follow-up": TIME, "patient status": status}
+    assert_has_outcome(read_cohort(**proposed(series(tmp_path, described(columns)))))
 
 
 def test_a_time_of_another_endpoint_is_not_proposed(tmp_path, capsys):

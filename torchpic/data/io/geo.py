@@ -7,6 +7,7 @@ from itertools import starmap
 
 from torchpic.data.cells import MISSING, NOT_A_NUMBER, tidy
 from torchpic.data.io.layout import Grid, find_grid
+from torchpic.data.io.numbers import is_number
 from torchpic.messages import InputError, counted
 
 _ACCESSIONS = "!Sample_geo_accession"
@@ -17,7 +18,7 @@ _LABELS = {
 }
 _CHARACTERISTICS = "!Sample_characteristics_ch"
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
-_NO_KEY = "characteristic"
+_NO_KEY, _UNMARKED = "characteristic", "not stated"
 _WITH_UNIT = re.compile(r"(-?[\d.]+) ?(day|week|month|mo|year|yr|y|[cm]m|%)s?", re.IGNORECASE)
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 # A value goes on to the next key, which starts with a letter. The colon of 1:2 ends no key.
@@ -90,8 +91,16 @@ def _columns_of(
         if len(sizes) == 1 and max(map(len, distinct)) > 1:
             for at in range(sizes.pop()):
                 yield f"{name} #{at + 1}", [texts[at] if texts else "" for texts in values]
-        else:
-            yield name, ["; ".join(texts) for texts in distinct]
+            continue
+        cells = ["; ".join(texts) for texts in distinct]
+        # A key with a single word marks some samples. Imputing would give it to all.
+        if len(marks := {*cells} - {""}) == 1 and _is_word(*marks):
+            cells = [cell or _UNMARKED for cell in cells]
+        yield name, cells
+
+
+def _is_word(cell: str) -> bool:
+    return not is_number(cell) and cell.casefold() not in MISSING | NOT_A_NUMBER
 
 
 def _with_unit_in_name(name: str, cells: list[str]) -> tuple[str, list[str]]:
