@@ -12,15 +12,10 @@ from torchpic.data.guards.ids import phrase_of
 from torchpic.data.io.dates import duration_in_days
 from torchpic.data.io.names import words
 from torchpic.data.io.table import Table
+from torchpic.data.naming import without_brackets
 from torchpic.data.notes import Notes
 from torchpic.data.options import EventCode, Outcome, ReadOptions
-from torchpic.data.outcome_words import (
-    DEATH,
-    is_failure,
-    kind_of_outcome,
-    tells_of_follow_up,
-    without_brackets,
-)
+from torchpic.data.outcome_words import DEATH, is_failure, kind_of_outcome, tells_of_follow_up
 from torchpic.messages import InputError
 
 _TIME = re.compile(r"times?|months?|days?|years?|weeks?|t|mos?|duration|[a-z]{1,5}time")

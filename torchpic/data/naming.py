@@ -14,7 +14,6 @@ from torchpic.data.data_types import (
     data_types_in,
     gene_of,
 )
-from torchpic.data.outcome_words import without_brackets
 
 _ABBREVIATIONS = {
     "os": "overall survival",
@@ -142,6 +141,11 @@ class Naming:
 def type_name(kind: str) -> str:
     """Spell out a data type."""
     return _TYPE_NAMES.get(kind, kind)
+
+
+def without_brackets(name: str) -> str:
+    """Return a name up to the remark or the unit that follows it in brackets."""
+    return re.split(r"(?<=.)[(\[]", name)[0]
 
 
 def _subject(name: str | None) -> str:

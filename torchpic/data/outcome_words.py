@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from torchpic.data.io.names import words
+from torchpic.data.naming import without_brackets
 
 DEATH = "death"
 # The first that fits holds: "relapse-free survival" is not about death.
@@ -36,11 +37,6 @@ _FAILURE_OR_NOT = re.compile(
 
 def _phrase(text: str) -> str:
     return _JOINED.sub(r"\1 ", " ".join(words(text)))
-
-
-def without_brackets(name: str) -> str:
-    """Return a name up to the remark or the unit that follows it in brackets."""
-    return re.split(r"(?<=.)[(\[]", name)[0]
 
 
 def kind_of_outcome(name: str, codes: Collection[str] = ()) -> str | None:
