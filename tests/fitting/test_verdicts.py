@@ -207,6 +207,23 @@ def test_two_carriers_who_die_first_are_too_few_for_a_verdict():
     assert "No verdict on 'x4'" in result.summary()
 
 
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize(("copies", "gaps"), [([1, 2], 0), ([1, 2], 30), ([1, 1], 30)])
+def test_a_homozygote_or_filled_gaps_do_not_hide_that_carriers_are_few(copies, gaps, flipped):
+    random = np.random.default_rng(6)
+    x = random.normal(size=(300, 5))
+    event, time = outcomes(random, x[:, 0])
+    # In a screen, the gaps take the mean of more subjects than one outcome has.
+    x[:, 4] = 0.004 * (np.arange(300) < gaps)
+    x[np.flatnonzero(event)[time[event].argsort()[[0, 2]]], 4] = copies
+    x[:, 4] = 2 - x[:, 4] if flipped else x[:, 4]
+    result = torchpic.fit(x, event, time, lam=0.004, penalty="lasso", check_data=False)
+    assert result.confirmed == [0]
+    assert "too few events" in result.verdicts[-1].reason
+    carriers = 298 - gaps if flipped else 2
+    assert result.verdicts[-1].carriers == (None if 2 in copies else carriers)
+
+
 def test_a_model_with_as_many_columns_as_events_has_no_verdicts():
     random = np.random.default_rng(7)
     x = random.normal(size=(40, 30))

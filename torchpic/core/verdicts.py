@@ -17,12 +17,17 @@ from torchpic.core.risksets import RiskSets
 
 # The losses without a term, and so the logs of the p-values, are right to about this.
 _TOL = 5e-4
-_AT_THE_MEAN = 1e-5
+_ROUNDING = 1e-5
+# In SDs. Gaps took their column's mean, which may be that of more rows than one problem has.
+_NEAR_THE_MEAN = 0.1
 _CELLS_AT_ONCE = 1 << 21
 
 
 class Carriers(NamedTuple):
     """Counts for each of ``(batch, k)`` columns, which are -1 unless it has two values.
+
+    ``evidence`` is also counted where most rows have the least value or the greatest, as with the
+    copies of a rare allele. All other values then count as one.
 
     Attributes:
         subjects: How many subjects have the higher value.
@@ -82,12 +87,17 @@ def count_carriers(risk: RiskSets, columns: Tensor, expected: Tensor) -> Carrier
     """Count in sorted columns, given each row's weighted ``expected`` events in the null model."""
     low, high = columns.aminmax(dim=-1, keepdim=True)
     is_high, is_low = columns == high, columns == low
-    # An indicator's gaps were filled with its mean. A mean midway is more likely a third value.
-    is_gap = (columns.abs() < _AT_THE_MEAN) & ((high + low).abs() > _AT_THE_MEAN)
+    # A value midway is more likely a third one than the mean in a gap.
+    is_gap = (columns.abs() < _NEAR_THE_MEAN) & ((2 * columns - high - low).abs() > _ROUNDING)
+    is_gap &= ~(is_high | is_low)
+    is_gap &= columns == columns.where(is_gap, low).amax(dim=-1, keepdim=True)
     is_indicator = ((is_high ^ is_low) | is_gap).all(dim=-1)
-    if not is_indicator.any():
-        return Carriers(*torch.full_like(columns[..., 0], -1).expand(4, -1, -1))
     weight = torch.ones_like(expected) if risk.log_weight is None else risk.log_weight.exp()
+    is_real = (weight > 0).double().unsqueeze(1)
+    at_one_end = (is_real * is_high).sum(dim=-1).maximum((is_real * is_low).sum(dim=-1))
+    has_sides = is_indicator | (2 * at_one_end > is_real.sum(dim=-1))
+    if not has_sides.any():
+        return Carriers(*torch.full_like(columns[..., 0], -1).expand(4, -1, -1))
     events = (~risk.is_censored).double().unsqueeze(1)
 
     def subjects(amounts: Tensor, where: Tensor) -> Tensor:
@@ -98,11 +108,11 @@ def count_carriers(risk: RiskSets, columns: Tensor, expected: Tensor) -> Carrier
         return amounts.clamp_(max=1).sum(dim=-1)
 
     foreseen = (expected / weight).nan_to_num_(0.0).unsqueeze(1)
-    sides = (subjects(events, at).maximum(subjects(foreseen, at)) for at in (is_high, is_low))
-    is_real = (weight > 0).double().unsqueeze(1)
+    others = ~(is_low | is_gap), ~(is_high | is_gap)
+    above, below = (subjects(events, at).maximum(subjects(foreseen, at)) for at in others)
     counts = [(amounts * is_high).sum(dim=-1) for amounts in (is_real, events)]
-    found = torch.stack([subjects(is_real, is_high), *counts, torch.minimum(*sides)])
-    return Carriers(*found.where(is_indicator, -1))
+    found = torch.stack([subjects(is_real, is_high), *counts]).where(is_indicator, -1)
+    return Carriers(*found, above.minimum(below).where(has_sides, -1))
 
 
 def _ratios(risk: RiskSets, columns: Tensor, refits: Refits, inside: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchpic.messages import counted
 from torchpic.results.verdicts import MOST_COLUMNS_AT_A_GIVEN_LAMBDA, Refitted, Verdict
 
 # Below these the likelihood ratio is far from χ²: the events for each column of the refit, and the
-# subjects with an event, seen or expected, at each value of an indicator.
+# subjects with an event, seen or expected, at each value of an indicator or a rare variant.
 _EVENTS_A_COLUMN = 2
 _LEAST_EVIDENCE = 5
 
@@ -155,8 +155,9 @@ def _verdicts(
             continue
         column, df, statistic, p_value, subjects, rows, carrier_events, evidence = place
         # The rows of a family are people, and those of a follow-up are not.
-        carriers = rows if evidence >= 0 and are_at_risk_together(problem.outcomes) else subjects
-        counts = (int(carriers), int(carrier_events)) if evidence >= 0 else (None, None)
+        is_indicator = evidence >= 0 and subjects >= 0
+        carriers = rows if is_indicator and are_at_risk_together(problem.outcomes) else subjects
+        counts = (int(carriers), int(carrier_events)) if is_indicator else (None, None)
         is_confirmed = p_value <= fitted.null.options["alpha"]
         verdict = Verdict(
             problem.features.names[int(column)], is_confirmed, p_value, statistic, *counts
@@ -166,9 +167,10 @@ def _verdicts(
         elif not df:
             verdict = verdict.withheld("the other terms determine it")
         elif 0 <= evidence < _LEAST_EVIDENCE:
+            where = "at one of its two values" if is_indicator else "away from its usual value"
             verdict = verdict.withheld(
-                f"too few events: at one of its two values, fewer than {_LEAST_EVIDENCE} subjects "
-                "had an event or were expected to"
+                f"too few events: {where}, fewer than {_LEAST_EVIDENCE} subjects had an event or "
+                "were expected to"
             )
         elif math.isnan(p_value):
             verdict = verdict.withheld("the fit without it did not converge")
