@@ -108,7 +108,9 @@ def test_every_format_gives_its_numbers_in_runs_and_scattered(name, calls, tmp_p
     np.testing.assert_array_equal(matrix[rows, columns].to_frame(), calls[np.ix_(rows, columns)])
     source = matrix[1:].as_features().source
     found = torch.cat([source.block(start, start + 400) for start in range(0, P, 400)], dim=1)
-    np.testing.assert_allclose(found, imputed(calls[1:]), rtol=1e-7)
+    # The mean in a genotype's gap is rounded as a number near 2 is.
+    rounding = 2**-24 if name == "x.bed" else 0
+    np.testing.assert_allclose(found, imputed(calls[1:]), rtol=1e-7, atol=rounding)
     np.testing.assert_array_equal(source.take(torch.from_numpy(columns)), found[:, columns])
     share = matrix[1:].as_features().source.within(slice(333, 777))
     np.testing.assert_allclose(share.block(0, 444), found[:, 333:777], rtol=1e-7)
@@ -289,3 +291,22 @@ def test_a_file_that_changes_is_not_read(calls, tmp_path):
     write_bed(path, calls[:8], IDS[:8])
     with pytest.raises(ValueError, match="changed since it was opened"):
         matrix.to_frame()
+
+
+def test_row_numbers_and_ids_that_are_numbers_are_not_mixed_up(calls, table, tmp_path):
+    matrix = open_matrix(write_bed(tmp_path / "x.bed", calls[:9], [*"123456789"]))
+    subjects = table.iloc[:9].assign(IID=range(1, 10)).reset_index(drop=True)
+    for numbered in (subjects, subjects[subjects.index.astype(str).isin(matrix.ids)]):
+        with pytest.raises(ValueError, match="may count its rows"):
+            matrix.beside(numbered)
+    subjects = subjects.set_index("IID").iloc[[4, 2]]
+    assert matrix.beside(subjects).ids == matrix[[4, 2]].ids == ["5", "3"]
+    for ids in (subjects.index, subjects.index.to_series(), [1000015]):
+        with pytest.raises(ValueError, match="may be ids"):
+            matrix[ids]
+
+
+def test_a_variant_with_gaps_and_its_mirror_image_are_duplicates(calls, table, tmp_path):
+    path = write_bed(tmp_path / "x.bed", np.c_[calls[:, :450], 2 - calls[:, :450]])
+    found = torchpic.fit(open_matrix(path), table.event, table.time, n_draws=100)
+    assert found.duplicates == dict(zip(NAMES[450:], NAMES, strict=False))

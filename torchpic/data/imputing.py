@@ -134,4 +134,7 @@ class Imputed(Stored):
     def _learn_fills(self, columns: slice | Positions, means: Floats, kind: np.dtype[Any]) -> None:
         # An infinite value is refused by its row, which its column's gaps must not share.
         known, means = self._fills[columns], np.where(np.isfinite(means), means, 0)
+        if self._stored.file.alleles is not None:
+            # Float32 then holds 2 - mean too, so a variant and its mirror image stay duplicates.
+            means = (means * 2**23).round() / 2**23
         self._fills[columns] = np.where(np.isnan(known), means, known).astype(kind)

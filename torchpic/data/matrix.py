@@ -160,7 +160,15 @@ class Matrix(OnDisk):
 
     def __getitem__(self, key: Any) -> Self:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        chosen = self.take(self._rows_of(rows) if _is_text(rows) else rows)
+        if _is_text(rows):
+            rows = self._rows_of(rows)
+        elif self.file.ids is not None and _may_be_ids(rows, len(self)):
+            text = (
+                "These numbers may be ids, but numbers choose rows by position. Give ids as text, "
+                f"as with table.index.astype(str), or an array of positions below {len(self):,}."
+            )
+            raise InputError("ids_or_positions", text)
+        chosen = self.take(rows)
         if _is_text(columns):
             columns = self._name_index.require_all([*np.atleast_1d(columns)], self.file.source)
         positions, held = np.atleast_1d(np.arange(self.shape[1])[columns]), self.table.shape[1]
@@ -188,6 +196,14 @@ class Matrix(OnDisk):
             text = "The matrix has a table beside it already. Join the two tables first."
             raise InputError("options_conflict", text)
         if self.file.ids is not None:
+            # Where the ids are 1, 2, 3 and so on, row numbers would match the wrong subjects.
+            if _counts_rows(table.index) and self.ids != [*map(str, range(len(self)))]:
+                text = (
+                    "The table's index has no name, and may count its rows. Make the ids of "
+                    f"{self.file.source} its index, as with table.set_index('IID'), or name it "
+                    "with table.rename_axis('IID') if it holds them."
+                )
+                raise InputError("ids_or_positions", text)
             return self.take(self._rows_of(table.index)).with_table(table)
         if len(table) != len(self):
             text = (
@@ -371,6 +387,17 @@ class Matrix(OnDisk):
 def sample_of(features: "pd.DataFrame | Matrix") -> pd.DataFrame:
     """Return a frame as it is, and enough columns of a matrix to tell its rows apart."""
     return features.sample() if isinstance(features, Matrix) else features
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    """Say whether an index may be the one that pandas gives, even after rows were dropped."""
+    return index.name is None and index.dtype.kind in "iu"
+
+
+def _may_be_ids(key: Any, length: int) -> bool:
+    if isinstance(key, slice) or (numbers := np.asarray(key)).dtype.kind not in "iu":
+        return False
+    return isinstance(key, pd.Index | pd.Series) or bool((numbers >= length).any())
 
 
 def _is_text(key: Any) -> bool:
