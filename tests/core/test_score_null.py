@@ -179,11 +179,12 @@ def test_the_model_expects_the_spread_that_common_features_have(parts, ties):
 
 
 @pytest.mark.parametrize("n", [1000, 3000])
-def test_variants_whose_carriers_have_no_event_are_no_discoveries(n):
+@pytest.mark.parametrize("null", ["score", "multiplier"])
+def test_variants_whose_carriers_have_no_event_are_no_discoveries(n, null):
     random = np.random.default_rng(0)
     x = np.c_[random.normal(size=n), random.random((n, 1000)) < 20 / n]
     data = torchpic.data.simulate(x=x[:, :1], s=1, sizes=(0.5, 0.5), censoring=0.9)
-    result = torchpic.fit(x, data.event, data.time, unpenalized=[0], check_data=False)
+    result = torchpic.fit(x, data.event, data.time, unpenalized=[0], null=null, check_data=False)
     p_values = result.associations().p_value.dropna()
     assert len(p_values) == 1000
     for level in (0.05, 0.001):

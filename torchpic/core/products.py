@@ -108,12 +108,12 @@ class Flipped(NamedTuple):
     Attributes:
         scores: Those scores.
         columns: What the signs multiply, ``(chunk, entries, k)``.
-        by_model: The spreads that the model expects, ``(chunk, 1, k)``, if known.
+        by_model: The spreads that the model expects, ``(chunk, 1, k)``.
     """
 
     scores: Tensor | Product
     columns: Tensor
-    by_model: Tensor | None = None
+    by_model: Tensor
 
 
 # Scores ``(chunk, draws, k)`` to overwrite, or what gives them.
@@ -176,8 +176,7 @@ def measure(
     spreads = by_model = kept_exact = None
     if isinstance(scores, Flipped):
         spreads = of_each_problem(_lengths(scores.columns)).squeeze(1)
-        if scores.by_model is not None:
-            by_model = of_each_problem(scores.by_model).squeeze(1)
+        by_model = of_each_problem(scores.by_model).squeeze(1)
         scores = scores.scores
     product = scores if isinstance(scores, Product) and _suits_units(scores, width) else None
     if product is not None and notable is not None:

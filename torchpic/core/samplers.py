@@ -161,11 +161,14 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
         left, right = _remover(along, along * expected.unsqueeze(1), model.prior)
     # Fitting has shrunk each residual already, and the removal would shrink it a second time.
     leverage = (share + (left * right).sum(dim=1)).clamp_(max=MOST_LEVERAGE)
+    # Each row's part of a score's variance by the model, scaled to the residuals that were seen.
+    dispersion = residuals.square().sum(dim=-1) / (expected * (1 - leverage)).sum(dim=-1)
+    variance = (expected * dispersion.unsqueeze(-1)).unsqueeze(1)
     residuals /= (1 - leverage).sqrt()
     if model.strata is None:
         left = torch.cat([left, torch.ones_like(share).unsqueeze(1)], dim=1)
         right = torch.cat([right, share.unsqueeze(1)], dim=1)
-    parts = [part[..., :size].float() for part in (residuals, share, left, right)]
+    parts = [part[..., :size].float() for part in (residuals, variance, share, left, right)]
     room = room_for(size, generator.device)
 
     def signs(cells: range) -> Tensor:
@@ -174,7 +177,7 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
     blocks = RandomBlocks(n_draws, draws_at_once(n_draws, room), generator, signs)
 
     def scorer(cells: slice, chunk: Tensor) -> Scorer:
-        residuals, share, left, right = (part[chunk] for part in parts)
+        residuals, variance, share, left, right = (part[chunk] for part in parts)
         by_signs = times(blocks.of(cells))
 
         def scores(block: Tensor) -> Flipped:
@@ -183,8 +186,9 @@ def multiplier(model: NullModel, size: int, n_draws: int, generator: Generator) 
             if model.strata is not None:
                 group = strata[chunk, :size].unsqueeze(1).expand_as(block.mT)
                 rest -= group_sums(block.mT * share.unsqueeze(1), group).mT
+            by_model = (variance @ rest.square()).sqrt_()
             rest *= residuals.unsqueeze(-1)
-            return Flipped(by_signs(rest), rest)
+            return Flipped(by_signs(rest), rest, by_model)
 
         return scores
 

@@ -100,15 +100,14 @@ class Tally:
         some = slice(None) if len(rows) == len(self._bars) else rows
         sizes, _, spreads, by_model = found
         count, bars, widening = sizes.shape[1], self._bars[some, span], None
+        if self._weights is not None:
+            sizes.mul_(self._weights[some, None, span])
         if spreads is not None and by_model is not None:
             # If no carrier of a rare feature has an event, their residuals are small and of one
             # sign, so flipping them makes a common score look extreme. Such draws are widened.
             self._has_model = True
             widening = ((1 + 2 * by_model / spreads) / 3).nan_to_num_(1.0, 1.0).clamp_(min=1)
-        if self._weights is not None:
-            sizes.mul_(self._weights[some, None, span])
-            spreads = None if spreads is None else spreads * self._weights[some, span]
-        if spreads is not None and widening is not None:
+            spreads = spreads if self._weights is None else spreads * self._weights[some, span]
             widening.masked_fill_(spreads <= self._least_spread[some], 1.0)
             spreads, bars = spreads * widening, bars / widening
         if span.start == 0:
