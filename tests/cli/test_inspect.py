@@ -59,3 +59,10 @@ def test_the_hint_on_words_among_a_studys_numbers_brings_the_column_back(tmp_pat
     with pytest.warns(UserWarning, match=r"na_values=\['<18', '>89'\]"):
         assert "AGE" not in read(tmp_path).features
     assert read(tmp_path, na_values=["<18", ">89"]).features["AGE"].isna().sum() == 2
+
+
+def test_a_matrix_on_disk_gets_a_config_too(tmp_path):
+    np.save(tmp_path / "x.npy", clean()[GENES].to_numpy())
+    frame = clean().drop(columns=GENES).assign(site=list("abc") * 30)
+    flags = ["--data.features_path", str(tmp_path / "x.npy"), "--data.on_disk", "true"]
+    assert read_cohort(**proposed(tmp_path, frame, *flags)).features.shape == (90, len(GENES) + 1)

@@ -14,6 +14,7 @@ from torchpic.data.data_types import CLINICAL
 from torchpic.data.io.formats import is_text_file
 from torchpic.data.io.maf import list_kind
 from torchpic.data.io.table import Table
+from torchpic.data.matrix import sample_of
 from torchpic.data.notes import Notes
 from torchpic.data.study import Study, is_study
 from torchpic.data.study.profiles import best_version
@@ -71,9 +72,9 @@ def _print_overlap(patients: Mapping[str, set[str]]) -> None:
 
 def describe_columns(cohort: Cohort) -> None:
     """Print each clinical feature's range or levels, for writing ``where`` and ``levels``."""
-    columns = cohort.features.columns
-    names = [name for name in columns if cohort.types.get(name, CLINICAL) == CLINICAL]
-    lines = [f"  {name!r}: {_contents(cohort.features[name])}" for name in names[:_MOST_COLUMNS]]
+    features = sample_of(cohort.features)
+    names = [name for name in features if cohort.types.get(name, CLINICAL) == CLINICAL]
+    lines = [f"  {name!r}: {_contents(features[name])}" for name in names[:_MOST_COLUMNS]]
     if len(names) > _MOST_COLUMNS:
         lines.append(f"  And {len(names) - _MOST_COLUMNS:,} more.")
     if lines:
