@@ -186,23 +186,9 @@ class Genes:
             columns: The columns that this table describes.
             names: The other cohort's columns, and ``their`` table.
         """
-        parts = [*map(self.split, columns), *map(their.split, names)]
-        genes = identified([gene for gene, _ in parts])
-        sides: dict[tuple[Gene, str], tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
-        for at, (gene, (_, rest)) in enumerate(zip(genes, parts, strict=True)):
-            if any(gene):
-                sides[gene, rest][at >= len(columns)].append(at)
-        every, place = [*columns, *names], {name.casefold(): at for at, name in enumerate(columns)}
-        for at in range(len(columns), len(every)):
-            twin, (gene, rest) = place.get(every[at].casefold()), parts[at]
-            if twin is not None and genes[twin] != genes[at] and gene.has_ids_like(parts[twin][0]):
-                every[at] = f"{every[at].removesuffix(rest)}|{gene.id}{rest}"
-        taken = {*every[len(columns) :]}
-        for ours, theirs in sides.values():
-            # Where a gene has several columns, only their names tell which is which.
-            if len(ours) == len(theirs) == 1 and every[ours[0]] not in taken:
-                every[theirs[0]] = every[ours[0]]
-        return every[len(columns) :]
+        if (not (self and their) or self == their) and {*names}.issuperset(columns):
+            return [*names]
+        return [*_renaming(self, tuple(columns), their, tuple(names))]
 
     def matched(self, frame: Any, columns: Sequence[str], wanted: Iterable[str]) -> Any:
         """Return a frame of pandas or Polars under the names that ``renaming`` gives it.
@@ -221,6 +207,30 @@ class Genes:
         frame = frame.copy(deep=False)
         frame.columns, frame.attrs = renamed, frame.attrs | {_KEY: self.text}
         return frame
+
+
+# A prediction asks again for each block of columns.
+@lru_cache(maxsize=2)
+def _renaming(
+    table: Genes, columns: Sequence[str], their: Genes, names: Sequence[str]
+) -> list[str]:
+    parts = [*map(table.split, columns), *map(their.split, names)]
+    genes = identified([gene for gene, _ in parts])
+    sides: dict[tuple[Gene, str], tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+    for at, (gene, (_, rest)) in enumerate(zip(genes, parts, strict=True)):
+        if any(gene):
+            sides[gene, rest][at >= len(columns)].append(at)
+    every, place = [*columns, *names], {name.casefold(): at for at, name in enumerate(columns)}
+    for at in range(len(columns), len(every)):
+        twin, (gene, rest) = place.get(every[at].casefold()), parts[at]
+        if twin is not None and genes[twin] != genes[at] and gene.has_ids_like(parts[twin][0]):
+            every[at] = f"{every[at].removesuffix(rest)}|{gene.id}{rest}"
+    taken = {*every[len(columns) :]}
+    for ours, theirs in sides.values():
+        # Where a gene has several columns, only their names tell which is which.
+        if len(ours) == len(theirs) == 1 and every[ours[0]] not in taken:
+            every[theirs[0]] = every[ours[0]]
+    return every[len(columns) :]
 
 
 # The frames of every fold hold one text, which is parsed once.
