@@ -181,3 +181,12 @@ def test_numbers_that_are_declared_as_text_are_codes_unless_they_are_many(tmp_pa
     as_number = Encoder(["GLEASON"], {}, [7.0])
     for frame in (features, read_subjects(path, as_number).features):
         assert as_number.transform(frame)["GLEASON"][:3].tolist() == [6, 7, 8]
+
+
+def test_a_lone_file_of_copy_number_is_split_unless_a_model_took_it_plain(tmp_path):
+    cohort = bare(tmp_path, "Hugo_Symbol A B C D\nMYC -2 -1 1 2\nAR 0 0 0 0\n", "gistic.txt")
+    assert cells(cohort, "MYC:deletion") == {"A": 1, "B": 0, "C": 0, "D": 0}
+    files = {"path": tmp_path / "patients.tsv", "features_path": tmp_path / "gistic.txt"}
+    for name, kind, last in [("MYC", "features", 2), ("MYC:amplification", "cna", 1)]:
+        encoder = Encoder([name], {}, [0.0], types={name: kind})
+        assert read_subjects(**files, encoder=encoder).features[name][3] == last

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,10 +18,20 @@ from torchpic.data.data_types import (
     type_in,
 )
 from torchpic.data.io import limits
+from torchpic.data.io.formats import is_text_file
 from torchpic.data.notes import Notes
+from torchpic.data.options import FileOptions
 
 # MSK writes -1.5 for the deep deletion of a part of a gene, which cBioPortal loads as -2.
 _CALLS, _DEEP = (-2, -1.5, -1, 0, 1, 2), 1.5
+
+
+def is_lone_copy_number(options: FileOptions) -> bool:
+    """Say whether the only file of features is text that is named as copy number."""
+    # Only a matrix with no data type gives a patient a row for each sample.
+    if not isinstance(given := options.features_path, str) or vars(options).get("subject"):
+        return False
+    return type_in(Path(given).name) == COPY_NUMBER and is_text_file(Path(given).expanduser())
 
 
 def name_alterations(
