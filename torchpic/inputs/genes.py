@@ -83,7 +83,7 @@ def labelled_genes(names: Sequence[str], beside: Mapping[str, Iterable[str]]) ->
 
 def without_fillers(genes: Sequence[Gene]) -> list[Gene]:
     """Take from a file's genes any Entrez id that only fills the column, as 0 usually does."""
-    symbols = defaultdict(set)
+    symbols: dict[tuple[str, ...], set[str]] = defaultdict(set)
     for gene in genes:
         symbols[gene.entrez].update(gene.symbols[:1])
     most = 2 if len(symbols) == 1 else _MOST_SYMBOLS

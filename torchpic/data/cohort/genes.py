@@ -110,11 +110,11 @@ def unfound_genes(
         on_panels: The genes that a panel in use lists.
         is_exome: Whether any sample was sequenced for all genes; ``None`` if nothing tells.
     """
-    carriers = pd.Series(changes.samples).groupby(changes.genes).nunique().to_dict()
+    carriers = Counter(gene for gene, _ in {*zip(changes.genes, changes.samples, strict=True)})
     # A gene that is new to the model may be one of the model's under another symbol.
     strangers = [name for name in carriers if name and name not in trained.types]
     most: dict[tuple[bool, bool, bool], tuple[int, Gene]] = {}
-    for name in sorted(strangers, key=carriers.__getitem__):
+    for name in sorted(strangers, key=lambda name: (carriers[name], name)):
         gene = genes[name]
         most[bool(gene.entrez), bool(gene.ensembl), name in on_panels] = carriers[name], gene
     # An id may have been replaced, so a symbol under another one leaves the matter open.
