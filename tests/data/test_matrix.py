@@ -310,3 +310,14 @@ def test_a_variant_with_gaps_and_its_mirror_image_are_duplicates(calls, table, t
     path = write_bed(tmp_path / "x.bed", np.c_[calls[:, :450], 2 - calls[:, :450]])
     found = torchpic.fit(open_matrix(path), table.event, table.time, n_draws=100)
     assert found.duplicates == dict(zip(NAMES[450:], NAMES, strict=False))
+
+
+@pytest.mark.parametrize("name", ["x.bed", "x.npy"])
+def test_a_variant_that_a_subset_lacks_is_not_selected_for_its_gaps(name, calls, table, tmp_path):
+    x, subset = calls[:, :20].copy(), np.arange(N) < [[600], [N]]
+    x[:600, 7] = np.where(table.time[:600] < table.time.quantile(0.1), np.nan, 0)
+    WRITERS[name](tmp_path / name, x)
+    outcomes = np.tile(table.event, (2, 1)), np.tile(table.time, (2, 1)), subset
+    some, whole = torchpic.fit_batch(open_matrix(tmp_path / name), *outcomes, n_draws=100)
+    assert some.selected == [3]
+    assert some.scale[7] == 0 < whole.scale[7]

@@ -12,6 +12,8 @@ from torchpic.core.backend import seeded_generator
 _ROUNDING = 2 * torch.finfo(torch.float64).eps
 # Two random projections of different columns both agree this well about once in 1e17 pairs.
 _SAME_FINGERPRINT = 1e-9
+# The kurtosis is 1 more than the squared skew only if there are two values.
+_TWO_VALUES = 1e-6
 # Squares of smaller numbers underflow, so their spread cannot be measured.
 _SMALLEST_SPREAD = 1e-150
 
@@ -57,7 +59,12 @@ class PowerSums:
     Args:
         sizes: How many rows each group has. The shorter groups are padded.
         weights: What each row counts for, ``(groups, n)`` and 0 for padding; else 1.
+
+    Attributes:
+        fills: What each column's gaps took, if that is a mean over more rows than a group's.
     """
+
+    fills: Tensor | None = None
 
     def __init__(
         self, sizes: list[int], width: int, weights: Tensor | None, device: torch.device
@@ -121,6 +128,11 @@ class PowerSums:
         kurtosis, scale = fourth / variance.square(), variance.sqrt()
         vanishing = (scale < _SMALLEST_SPREAD) & (self._sums[:, 1] != 0)
         scale = torch.where(scale <= _ROUNDING * center.abs(), 0.0, scale)
+        if self.fills is not None:
+            # Where a group has one value and gaps, the column would only say who was measured.
+            # A mean that is a whole number may be a true value.
+            has_gaps = (self._limits == self.fills).any(dim=1) & (self.fills.frac() != 0)
+            scale.masked_fill_(has_gaps & (kurtosis - skew.square() < 1 + _TWO_VALUES), 0.0)
         scale = torch.where(vanishing | ~second.isfinite(), torch.nan, scale)
         of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
         unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)

@@ -199,7 +199,9 @@ class StoredDesign(StreamedDesign):
     def _measure(self, shares: Tensor | None) -> PowerSums:
         source = self.reader.source
         if self._rows is not None or not source.is_counted:
-            return super()._measure(shares)
+            sums = super()._measure(shares)
+            sums.fills = None if self._rows is None else self._fills
+            return sums
         sums = PowerSums(self._sizes, self._width, shares, self._device)
         if source.in_memory:
             self._add_by_group(sums, slice(0, source.in_memory))
