@@ -8,8 +8,8 @@ from torchpic.data.cells import Mask
 from torchpic.data.guards.ids import tcga_parts
 
 _BEYOND_CHANCE = 1e-3
-# The share of shared ids whose outcomes must be able to be one patient's, for all to be.
-_NEARLY_ALL = 0.8
+# All shared ids are the same patients if so many events agree for each outcome that cannot.
+_FOR_EACH_CLASH = 4
 # Serial numbers start this near each other, and leave at most so many unused for each in use.
 _NEAR, _SPARSEST = 10, 5
 
@@ -63,4 +63,5 @@ def _outcomes_agree(first: pd.DataFrame, second: pd.DataFrame, ids: pd.Index) ->
     # One study may have followed a censored patient for longer.
     is_updated = ~ours["event"] & (ours["time"] <= theirs["time"])
     is_updated |= ~theirs["event"] & (theirs["time"] <= ours["time"])
-    return np.asarray(is_equal | ((is_equal | is_updated).mean() >= _NEARLY_ALL))
+    clashes = (~is_equal & ~is_updated).sum()
+    return np.asarray(is_equal | ((is_equal & ours["event"]).sum() >= _FOR_EACH_CLASH * clashes))
