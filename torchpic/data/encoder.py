@@ -172,7 +172,7 @@ class Encoder:
         >>> Encoder.is_needed(pd.DataFrame({"age": [50.0, None]}))
         True
         """
-        if StudyScales.of_frame(frame) and ENCODED not in frame.attrs:
+        if StudyScales.of_frame(frame) and ENCODED not in getattr(frame, "attrs", ()):
             return True  # The model must know that it takes scaled columns.
         values = plain_numbers(materialised(frame))
         if values is None or (values.dtype.kind == "f" and np.isnan(values.min(initial=0))):

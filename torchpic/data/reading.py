@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, cast
 
 from torchpic.data import builtin
 from torchpic.data.cohort import Cohort, Screen
@@ -52,7 +52,7 @@ def read_cohort(
         if not paths:
             raise InputError("no_data", f"{option('data.path')} is empty. Give a study or more.")
         (path,) = paths.values()
-    return cohort_of(*open_main(path, ReadOptions.from_keywords(options)))
+    return cohort_of(*open_main(cast(_Source, path), ReadOptions.from_keywords(options)))
 
 
 def _by_name(paths: Sequence[_Source]) -> dict[str, _Source]:

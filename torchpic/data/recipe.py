@@ -85,7 +85,7 @@ class Recipe:
         """Record how a cohort was read from a path. ``fitted`` are its training rows' outcomes."""
         if str(path).startswith(builtin.PREFIXES):
             # A named cohort brings the names of its outcome's columns.
-            named = builtin.open_named(path, options)[1]
+            named = builtin.open_named(str(path), options)[1]
             roles = ("time", "event", "entry", "subject")
             options = replace(options, **{role: getattr(named, role) for role in roles})
         naming = Naming() if cohort.flow is None else cohort.flow.naming

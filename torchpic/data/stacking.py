@@ -204,14 +204,14 @@ def _warn_of_other_deaths(ends: Mapping[str, pd.DataFrame], notes: Notes) -> Non
 def _numbers_as_numbers(studies: Mapping[str, Cohort]) -> dict[str, Cohort]:
     """Take a category whose levels are numbers for a number, if another study has it as one."""
     numeric = NameIndex(
-        [*{c for s in studies.values() for c in s.features.select_dtypes("number")}]
+        [*{c for s in studies.values() for c in s.features.select_dtypes("number").columns}]
     )
     found = {}
     for name, study in studies.items():
         coded = study.features.select_dtypes("category")
         changed = [
             c
-            for c in coded
+            for c in coded.columns
             if numeric.alike(c) and all(map(is_plain_number, coded[c].cat.categories))
         ]
         features = (
@@ -237,7 +237,7 @@ def _shared_columns(studies: Mapping[str, Cohort], notes: Notes) -> dict[str, di
     is_category = np.array(
         [(study.features.dtypes == "category")[called[name]] for name, study in studies.items()]
     )
-    is_mixed = is_category.any(axis=0) & ~is_category.all(axis=0)
+    is_mixed: Mask = np.asarray(is_category.any(axis=0) & ~is_category.all(axis=0))
     if mixed := [*called.index[is_mixed]]:
         text = (
             f"Left out {listed(mixed)}, which some studies give as numbers and others as words. "
@@ -245,15 +245,15 @@ def _shared_columns(studies: Mapping[str, Cohort], notes: Notes) -> dict[str, di
         )
         notes.warn("left_out_columns", text, reason="numbers_and_words", columns=mixed)
     # Two columns of the first study may both resemble one of another.
-    called = called[~is_mixed & ~called.apply(pd.Series.duplicated, keep=False).any(axis=1)]
+    called = called[
+        ~is_mixed & ~called.apply(pd.Series.duplicated, keep=False).any(axis=1).to_numpy()
+    ]
     if called.empty:
         each = "; ".join(f"{name!r} has {_inventory(study)}" for name, study in studies.items())
         text = f"The studies have no feature in common: {each}. Name them alike, or fit them apart."
         raise InputError("no_common_features", text, studies=[*studies])
     for name, study in studies.items():
-        if others := [
-            *study.features.columns.difference(called[name], sort=False).difference(mixed)
-        ]:
+        if others := [*study.features.columns.difference([*called[name], *mixed], sort=False)]:
             text = (
                 f"In {name!r}: Left out {counted(len(others), 'column')} that another study "
                 f"lacks: {listed(others, 5)}."

@@ -122,11 +122,12 @@ def read_subjects(
             f"{counted(extra, 'row')} repeat an id; each is kept (see {option('data.repeated')})."
         )
         notes.add("repeated_ids", message, rows=extra)
-    labels = _read_strata(main, main.named(strata), rows) if by else None
+    stratum = _read_strata(main, main.named(strata), rows) if by else None
     if studies := encoder.studies:
         name = studies.name_of(path, study)
         needed = NameIndex(needed).present(encoder.sources(wanted))
-        frame, labels = studies.scaled(frame, name, notes)[needed], crossed(name, labels, len(rows))
+        frame = studies.scaled(frame, name, notes)[needed]
+        stratum = crossed(name, stratum, len(rows))
     elif study is not None:
         raise bad_option(
             "data.study", study, ", but the model was fitted on one cohort. Leave it out."
@@ -138,7 +139,7 @@ def read_subjects(
         features=frame,
         ids=ids[rows].astype(str),
         id_column=joined.id_column,
-        strata=labels,
+        strata=stratum,
         notes=notes.finish(),
         types={name: encoder.types[name] for name in needed if name in encoder.types},
     )

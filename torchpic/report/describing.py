@@ -87,7 +87,7 @@ def usual_table(
     """
     if encoder is None and model.recipe is not None:
         encoder = model.recipe.encoder
-    frames = {}
+    frames: dict[str, tuple[pd.DataFrame, Outcomes]] = {}
     for name, (x, outcomes) in groups.items():
         x = x.table if isinstance(x, Matrix) else x
         frame = as_pandas(x) if is_frame(x) else pd.DataFrame(index=range(len(outcomes)))

@@ -40,16 +40,12 @@ def coefficients(result: PICResult) -> list[list[str]]:
 
 def by_study(table: pd.DataFrame) -> list[list[str]]:
     """Return a row for each finding: what its ratio is per, that in each study, and their test."""
-    rows = []
+    rows, shown = [], ["hr", "hr_lower", "hr_upper", "carriers"]
     for feature, studies in table.groupby("feature", sort=False):
         cells = [
-            (
-                "-"
-                if np.isnan(row["hr"])
-                else "{hr:.3g} ({hr_lower:.3g}, {hr_upper:.3g})".format(**row)
-            )
-            + ("" if pd.isna(row["carriers"]) else f"; {counted(row['carriers'], 'carrier')}")
-            for row in studies.to_dict("records")
+            ("-" if np.isnan(ratio) else f"{ratio:.3g} ({lower:.3g}, {upper:.3g})")
+            + ("" if pd.isna(carriers) else f"; {counted(int(carriers), 'carrier')}")
+            for ratio, lower, upper, carriers in studies[shown].itertuples(index=False)
         ]
         first = studies.iloc[0]
         rows.append([str(feature), first["per"], *cells, p_text(first["heterogeneity_p_value"])])
