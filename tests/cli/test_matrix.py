@@ -1,5 +1,7 @@
 """The commands on a features file that stays on disk."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +40,7 @@ def table(tmp_path_factory):
         yield table.join(pd.DataFrame(calls, columns=NAMES))
 
 
-def test_fit_and_predict_give_what_one_frame_does_and_never_load_it(table, monkeypatch):
+def test_fit_and_predict_give_what_one_frame_does_and_never_load_it(table, monkeypatch, capsys):
     widths, to_frame = [], Matrix.to_frame
     monkeypatch.setattr(Matrix, "to_frame", lambda x: widths.append(x.shape[1]) or to_frame(x))
     more = ["--model.predictor", "false", "--cv.folds", "2", "--out", "run"]
@@ -54,7 +56,9 @@ def test_fit_and_predict_give_what_one_frame_does_and_never_load_it(table, monke
     np.testing.assert_allclose(
         pd.read_csv("out.csv").log_hazard, expected.predict(x[400:]), atol=1e-5
     )
-    assert pd.read_csv("run/hazard_ratios.csv", index_col="feature").alleles["rs3"] == "A/G"
+    ratios = pd.read_csv("run/hazard_ratios.csv", index_col="feature").loc["rs3"]
+    assert ratios.alleles == "A/G"
+    assert re.search(rf"rs3 .* {ratios.hr_per_unit:.2f} .* copy of A", capsys.readouterr().out)
     assert pd.read_csv("run/stand_ins.csv").candidate.tolist() == ["rs3"]
     assert len(pd.read_csv("run/out_of_fold.csv")) == 400
 

@@ -21,18 +21,30 @@ def usual_scale(refit: Refit, naming: Naming) -> tuple[Tensor, Tensor]:
 
 
 def counted_features(result: PICResult, naming: Naming) -> set[str]:
-    """Return the model's features of 0s and 1s, and its mutations and copy numbers if whole."""
+    """Return the model's indicators and variants, and its mutations and copy numbers if whole."""
     is_binary = result.scale.square().isclose(result.center * (1 - result.center), atol=0)
     return {
         result.names[at]
         for at in result.used
         if is_binary[at]
+        or counted_allele(result, result.names[at])
         or (
             naming.types.get(result.names[at]) in (MUTATION, COPY_NUMBER)
             and result.limits is not None
             and not result.limits[:, at].frac().any()
         )
     }
+
+
+def counted_allele(result: PICResult, feature: str) -> str:
+    """Return the allele whose copies a variant counts, and nothing for any other feature."""
+    alleles = {} if result.encoder is None else result.encoder.alleles
+    return alleles.get(feature, "").partition("/")[0]
+
+
+def unit_of(result: PICResult, feature: str) -> str:
+    """Word a step of one in a feature."""
+    return f"copy of {allele}" if (allele := counted_allele(result, feature)) else "unit"
 
 
 def step_of(refit: Refit, feature: str, naming: Naming) -> tuple[float, str]:

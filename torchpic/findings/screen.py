@@ -11,7 +11,7 @@ from torchpic.data.flow import Flow
 from torchpic.data.naming import Naming
 from torchpic.deep.ensemble import CrossFit
 from torchpic.findings.limits import is_usable
-from torchpic.findings.ratios import early_and_late, usual_scale
+from torchpic.findings.ratios import early_and_late, unit_of, usual_scale
 from torchpic.findings.record import Findings
 from torchpic.inference.hazard_ratios import Refit, interval_kind, ratio_text, with_ratios
 from torchpic.inference.validation import worded_table
@@ -162,7 +162,8 @@ def _ratio(refit: Refit | None, term: str) -> tuple[str, str, str]:
         early, late, _ = early_and_late(refit, term, naming)
         drift_text = f"HR {early} up to time {refit.drifts[term].cut:g}, and {late} after"
     logs, is_per_unit = usual_scale(refit, naming)
-    return ratio_text(logs[:, at]), "unit" if is_per_unit[at] else "SD", drift_text
+    per = unit_of(refit.selection, term) if is_per_unit[at] else "SD"
+    return ratio_text(logs[:, at]), per, drift_text
 
 
 def _stand_ins(rivals: list[str] | None, has_room: bool) -> str:

@@ -8,7 +8,7 @@ from torchpic.core import bases
 from torchpic.data.data_types import ALTERATIONS
 from torchpic.data.naming import Naming
 from torchpic.findings import Findings
-from torchpic.findings.ratios import counted_features, usual_scale
+from torchpic.findings.ratios import counted_allele, counted_features, unit_of, usual_scale
 from torchpic.inference.hazard_ratios import ratio_text, terms_of, with_ratios
 from torchpic.results.result import PICResult
 from torchpic.results.terms import Term
@@ -75,6 +75,8 @@ def across_folds(results: Sequence[PICResult]) -> list[tuple[str, int, int]]:
 def _more_of(result: PICResult, term: Term, verdict: Verdict, naming: Naming) -> str:
     """Word a column's higher values, as in "higher age", "ascites = 1" or "TP53 (mutation)"."""
     name, limits = naming.term(term.name), result.limits
+    if allele := counted_allele(result, term.name):
+        return f"allele {allele} of {name}"
     if verdict.carriers is None or limits is None:
         return f"higher {name}"
     if "=" in name or (
@@ -93,12 +95,14 @@ def _ratios(found: Findings, term: Term, verdict: Verdict, naming: Naming) -> li
         sd = float(term.scale)
         is_per_unit = verdict.carriers is not None or term.name in counted_features(result, naming)
         ratio = float((term.coef / (sd if is_per_unit else 1)).exp())
-        return [Ratio(f"{ratio:.3g}", "per unit" if is_per_unit else f"per SD of {sd:.3g}")]
+        step = unit_of(result, term.name) if is_per_unit else f"SD of {sd:.3g}"
+        return [Ratio(f"{ratio:.3g}", f"per {step}")]
     logs, is_per_unit_each = usual_scale(refit, naming)
     owners, ratios = terms_of(refit), []
     places = [at for at in with_ratios(refit) if owners[at] == term.name]
     for at in places if len(places) <= _MOST_LEVELS else ():
-        per = "per unit" if is_per_unit_each[at] else f"per SD of {refit.sd[at]:.3g}"
+        unit = unit_of(result, refit.names[at])
+        per = f"per {unit}" if is_per_unit_each[at] else f"per SD of {refit.sd[at]:.3g}"
         if refit.names[at] != term.name:
             per = f"{per}, for {naming.term(refit.names[at])}"
         ratios.append(Ratio(ratio_text(logs[:, at]), per))
