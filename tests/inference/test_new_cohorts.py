@@ -21,7 +21,7 @@ X, EVENT, TIME = PBC.features, np.asarray(PBC.event), np.asarray(PBC.time)
 
 @pytest.fixture(scope="module")
 def model():
-    return torchpic.fit(X, EVENT, TIME, predictor=True, n_draws=200)
+    return torchpic.fit(X, EVENT, TIME, predictor=True)
 
 
 def as_stored_by_release_2(model):

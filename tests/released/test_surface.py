@@ -58,4 +58,6 @@ def test_a_released_command_keeps_its_flags_and_yaml_keys(release, command):
     expected = {key: now[key] if key == "regimes" else old for key, old in then["yaml"].items()}
     if command == "fit":
         expected |= {f"model.{key}": default for key, default in CHANGED[release].items()}
+    if command == "screen":
+        expected |= {"block_size": None, "model.early_stop": True}
     assert {key: now.get(key, "gone") for key in expected} == expected

@@ -73,7 +73,7 @@ def _print_overlap(patients: Mapping[str, set[str]]) -> None:
 def describe_columns(cohort: Cohort) -> None:
     """Print each clinical feature's range or levels, for writing ``where`` and ``levels``."""
     features = sample_of(cohort.features)
-    names = [name for name in features if cohort.types.get(name, CLINICAL) == CLINICAL]
+    names = [name for name in features if cohort.types.get(str(name), CLINICAL) == CLINICAL]
     lines = [f"  {name!r}: {_contents(features[name])}" for name in names[:_MOST_COLUMNS]]
     if len(names) > _MOST_COLUMNS:
         lines.append(f"  And {len(names) - _MOST_COLUMNS:,} more.")

@@ -27,11 +27,10 @@ def has_matrix_units(device: torch.device) -> bool:
     if not _USES_UNITS.get():
         return False
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     # Older versions of torch cannot tell, and so stay in float32.
-    return device.type == "cpu" and bool(
-        getattr(torch.cpu, "get_capabilities", dict)().get("amx_bf16")
-    )
+    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return device.type == "cpu" and bool(capabilities.get("amx_bf16"))
 
 
 @contextmanager

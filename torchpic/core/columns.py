@@ -137,8 +137,9 @@ class PowerSums:
         of_mean = self._rows[:, 1:].sum(dim=-1, keepdim=True) * mean.unsqueeze(1)
         unit = (inverse_scale(scale) / self._count.sqrt()).unsqueeze(1)
         fingerprints = (self._sums[:, 1:3] - of_mean) * unit
-        repeats = find_repeats(fingerprints, scale > 0, preferred)
-        return Columns(center, scale, skew, kurtosis, self._limits, *repeats, fingerprints)
+        original, sign, usable = find_repeats(fingerprints, scale > 0, preferred)
+        moments = center, scale, skew, kurtosis
+        return Columns(*moments, self._limits, original, sign, usable, fingerprints)
 
 
 def inverse_scale(scale: Tensor) -> Tensor:

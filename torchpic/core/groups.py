@@ -64,7 +64,7 @@ class GroupPenalty(Penalty, Rows):
 
     def column_weights(self) -> Tensor:
         """Return the weight of each column's term, or 0; ``(1 or batch, columns)``."""
-        return torch.atleast_2d(self.weights[..., self.term]).nan_to_num_(posinf=0.0)
+        return self.weights[..., self.term].view(-1, len(self.term)).nan_to_num_(posinf=0.0)
 
     def same(self, columns: Positions) -> Tensor:
         """Return 1 where two of these columns are of one term, ``(..., k, k)`` in float64."""

@@ -112,7 +112,7 @@ def count_carriers(risk: RiskSets, columns: Tensor, expected: Tensor) -> Carrier
     above, below = (subjects(events, at).maximum(subjects(foreseen, at)) for at in others)
     counts = [(amounts * is_high).sum(dim=-1) for amounts in (is_real, events)]
     found = torch.stack([subjects(is_real, is_high), *counts]).where(is_indicator, -1)
-    return Carriers(*found, above.minimum(below).where(has_sides, -1))
+    return Carriers(found[0], found[1], found[2], above.minimum(below).where(has_sides, -1))
 
 
 def _ratios(risk: RiskSets, columns: Tensor, refits: Refits, inside: Tensor) -> Tensor:

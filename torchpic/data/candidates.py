@@ -87,7 +87,7 @@ def _paired_by_kind(
         events: The kind of each status.
         paired: The kinds that have their columns already.
     """
-    found = {}
+    found: dict[str | None, Outcome] = {}
     for event in sorted(events, key=lambda name: len(_stem(without_brackets(name)))):
         kind = events[event]
         if kind is None and not _stem(without_brackets(event)) and DEATH not in events.values():

@@ -167,7 +167,8 @@ class Recipe:
     ) -> pd.DataFrame:
         """Do as ``Encoder.transform`` does, but by default for the columns that a frame has."""
         wanted = self.encoder.available(frame) if columns is None else columns
-        return self.encoder.transform(frame, wanted, unseen=unseen)
+        encoded: pd.DataFrame = self.encoder.transform(frame, wanted, unseen=unseen)
+        return encoded
 
     def outcome_options(
         self, table: Table | None, given: Mapping[str, Any], notes: Notes

@@ -183,7 +183,8 @@ def encoded_batches(
         shared, cells = expanded, cells + int(np.prod(features.source.shape))
         for number in numbers:
             outcomes = inputs[number].outcomes
-            outcomes = outcomes if rows is None else replace(outcomes, rows=None)
+            if rows is not None and isinstance(outcomes, Outcomes):
+                outcomes = replace(outcomes, rows=None)
             batch[number] = replace(inputs[number], features=features, outcomes=outcomes)
     if batch:
         yield batch, shared

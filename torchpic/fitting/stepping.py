@@ -110,10 +110,12 @@ class BlockFit:
             self._on_terms = with_terms(null)
             self._null = null = self._on_terms.null
             self._scores, self._calibration, self._marginals = calibrate_and_test(null, known_draws)
-            self._shortlist = shortlist_of(
-                null.design, null.positions, null.penalty, self._scores, self._calibration.solved_at
-            )
-            self._solver = self._new_solver()
+            self._begin()
+
+    def _begin(self) -> None:
+        null, lam = self._null, self._calibration.solved_at
+        self._shortlist = shortlist_of(null.design, null.positions, null.penalty, self._scores, lam)
+        self._solver = self._new_solver()
 
     def _new_solver(self) -> Solver:
         null, options = self._null, self._null.options
@@ -233,7 +235,7 @@ class Fitting(BlockFit):
         return {"problem": self._fingerprint(), "solver": solver, "refined": refined}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from the progress of a fit of the same problem, if it was made at this λ."""
+        """Go on from the progress of a fit of the same problem."""
         is_same = torch.isclose(state["problem"].cpu(), self._fingerprint(), rtol=1e-4, atol=1e-9)
         if not (is_same[:_PLACE_OF_LAMBDA].all() and is_same[_PLACE_OF_LAMBDA + 1 :].all()):
             raise InputError(
@@ -241,10 +243,12 @@ class Fitting(BlockFit):
                 "The checkpoint belongs to other data or other options. Resume with those, or "
                 "start a new fit.",
             )
-        if not is_same[_PLACE_OF_LAMBDA]:
-            # Another release or device drew another λ, so the selection starts again.
-            return
         with exactly(self._device):
+            if not is_same[_PLACE_OF_LAMBDA]:
+                # Another release or device drew other numbers. The fit ends at the λ it began with.
+                lam = state["problem"][_PLACE_OF_LAMBDA].view(1).to(self._device)
+                self._calibration = self._calibration._replace(lam=lam)
+                self._begin()
             self._solver.load_state_dict(state["solver"])
         self._refined = self._predictors = None
         if state["refined"] is not None and self._null.options["refine"]:

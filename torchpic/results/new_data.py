@@ -23,7 +23,7 @@ from torchpic.inputs.features import (
 )
 from torchpic.inputs.genes import Genes
 from torchpic.inputs.outcomes import Outcomes
-from torchpic.messages import InputError, listed, nearest_hint, refusal
+from torchpic.messages import InputError, Note, listed, nearest_hint, refusal
 from torchpic.results.backbone_ends import has_ends_alike, refuse_other_end
 from torchpic.results.record import FitRecord
 
@@ -89,7 +89,7 @@ def matched_on_disk(matrix: Any, record: FitRecord, used: list[int]) -> Any:
         return matrix.renamed(record.names).matched(wanted)
     if encoder is None:
         # A module's selection has no encoder, since the module has matched the alleles already.
-        is_matched = any(note.code == "counted_allele" for note in record.notes)
+        is_matched = any(Note.of(note).code == "counted_allele" for note in record.notes)
         return matrix.matched(wanted, None if is_matched else {})
     return matrix.matched(encoder.needed(wanted), encoder.alleles, encoder)
 
@@ -103,8 +103,8 @@ def _all_on_disk(record: FitRecord, matrix: Any) -> Features:
     if is_prepared or tuple(found.stored_names) != record.names[held:]:
         values = model_columns(matrix, record, every)
         return Features(DenseSource(values), record.names, record.named)
-    values = model_columns(found.table, record, every[:held]).numpy()
-    features = found.as_features(values, record.center.numpy())
+    beside = model_columns(found.table, record, every[:held]).numpy()
+    features: Features = found.as_features(beside, record.center.numpy())
     return replace(features, names=record.names, named=record.named, notes=())
 
 

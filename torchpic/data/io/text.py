@@ -72,7 +72,7 @@ def _read_series(lines: Sequence[str], source: str, options: FileOptions, is_mai
     probes, ids = _parsed(grid, ",", options), samples.verbatim(0)
     for at in probes.texts.keys() - {0}:
         probes.values[:, at] = probes.numbers(at)
-    is_filled = ~np.isnan(probes.values).all(axis=0)
+    is_filled = np.count_nonzero(~np.isnan(probes.values), axis=0) > 0
     columns = {name: at for at, name in enumerate(probes.names) if at and is_filled[at]}
     is_measured = np.array([name in columns for name in ids])
     if not is_measured.any():
