@@ -1,5 +1,6 @@
 """Reading a cohort, or many outcomes on one table of features."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, cast
@@ -18,6 +19,7 @@ from torchpic.data.preparation import Preparation
 from torchpic.data.stacking import in_study, stack
 from torchpic.data.study_scales import name_parts
 from torchpic.files import PathLike
+from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, Note, collected_warnings, listed, option
 
 _Source = PathLike | Frame
@@ -44,7 +46,11 @@ def read_cohort(
     >>> cohort.features.shape, int(cohort.event.sum())
     ((276, 16), 111)
     """
-    if isinstance(path, list | tuple | Mapping):
+    # A dictionary of columns is no dictionary of studies.
+    is_keyed = isinstance(path, Mapping) and all(
+        isinstance(given, str | os.PathLike) or is_frame(given) for given in path.values()
+    )
+    if is_keyed or isinstance(path, list | tuple):
         paths = dict(path) if isinstance(path, Mapping) else _by_name(path)
         if len(paths) > 1:
             transform = Preparation(transform=options.pop("transform", None)).transform

@@ -237,14 +237,15 @@ class Fitting(BlockFit):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from the progress of a fit of the same problem."""
         is_same = torch.isclose(state["problem"].cpu(), self._fingerprint(), rtol=1e-4, atol=1e-9)
-        if not (is_same[:_PLACE_OF_LAMBDA].all() and is_same[_PLACE_OF_LAMBDA + 1 :].all()):
+        is_redrawn = self._null.options["lam"] is None and not is_same[_PLACE_OF_LAMBDA]
+        if int((~is_same).sum()) > is_redrawn:
             raise InputError(
                 "other_run",
                 "The checkpoint belongs to other data or other options. Resume with those, or "
                 "start a new fit.",
             )
         with exactly(self._device):
-            if not is_same[_PLACE_OF_LAMBDA]:
+            if is_redrawn:
                 # Another release or device drew other numbers. The fit ends at the λ it began with.
                 lam = state["problem"][_PLACE_OF_LAMBDA].view(1).to(self._device)
                 self._calibration = self._calibration._replace(lam=lam)
