@@ -158,7 +158,7 @@ def test_a_fit_resumes_from_any_step_and_never_climbs(pbc_data):
     oracles.assert_same_fit(
         running.result(), torchpic.fit(*pbc_data, lam=0.0407, refine=True), 1e-12
     )
-    with pytest.raises(ValueError, match="other data, other options"):
+    with pytest.raises(ValueError, match="other data or other options"):
         start(lam=0.05).load_state_dict(running.state_dict())
 
 

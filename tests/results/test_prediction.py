@@ -53,10 +53,10 @@ def test_columns_are_matched_by_name_and_only_those_in_use_are_needed(result, pb
     x = pbc_data[0]
     expected = (x - x.mean()).to_numpy() @ result.coef.numpy()
     few = x[result.selected_names[::-1]].assign(note="text")
-    for given in (x, x.to_numpy(), few):
+    for given in (x, x.to_numpy(), few, x.rename(columns={"bili": "Bili"})):
         np.testing.assert_allclose(result.predict(given), expected, atol=1e-10)
-    with pytest.raises(ValueError, match=r"lacks the columns 'bili'.*Did you mean 'Bili'"):
-        result.predict(x.rename(columns={"bili": "Bili"}))
+    with pytest.raises(ValueError, match=r"lacks the columns 'bili'.*Did you mean 'billi'"):
+        result.predict(x.rename(columns={"bili": "billi"}))
     with pytest.raises(ValueError, match="has 6 columns, but the model was fitted on 17"):
         result.predict(x[result.selected_names].to_numpy())
     with pytest.raises(ValueError, match="No subject has a value for 'age'"):

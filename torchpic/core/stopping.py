@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from scipy.special import bdtrc
+import torch
 from torch import Tensor
 
 # A problem with a p-value of exactly α gives up at a check with at most this chance.
@@ -25,6 +24,8 @@ class Enough(NamedTuple):
 
     def stops(self, draws: Tensor, rows: Tensor, n_drawn: int) -> Tensor:
         """Return which of these rows may stop, given their ``n_drawn`` draws among NaNs."""
-        chance_of_more = bdtrc(np.arange(n_drawn + 1), n_drawn, self.alpha)
+        counts = torch.arange(n_drawn + 1, dtype=torch.float64, device="cpu")
+        reaching = torch.distributions.Binomial(n_drawn, counts.new_tensor(self.alpha))
+        chance_of_more = 1 - reaching.log_prob(counts).exp().cumsum(dim=0)
         futile = 1 + int((chance_of_more > _CHANCE_OF_A_LOSS).sum())
         return (draws >= self.bars[rows].unsqueeze(-1)).sum(dim=-1) >= min(futile, self.certain)

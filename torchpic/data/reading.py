@@ -46,12 +46,13 @@ def read_cohort(
     >>> cohort.features.shape, int(cohort.event.sum())
     ((276, 16), 111)
     """
+    paths = _by_name(path) if isinstance(path, list | tuple) else None
     # A dictionary of columns is no dictionary of studies.
-    is_keyed = isinstance(path, Mapping) and all(
+    if isinstance(path, Mapping) and all(
         isinstance(given, str | os.PathLike) or is_frame(given) for given in path.values()
-    )
-    if is_keyed or isinstance(path, list | tuple):
-        paths = dict(path) if isinstance(path, Mapping) else _by_name(path)
+    ):
+        paths = dict(path)
+    if paths is not None:
         if len(paths) > 1:
             transform = Preparation(transform=options.pop("transform", None)).transform
             return _read_stacked(paths, ReadOptions.from_keywords(options), transform)

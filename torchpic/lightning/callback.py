@@ -22,11 +22,11 @@ from torchpic.deep.guarding import check_repeats, check_units
 from torchpic.deep.options import refuse_terms_of_units
 from torchpic.deep.own_batches import Embed
 from torchpic.deep.own_features import HeldOutFeatures, as_loader, embed_each, subject_of_rows
-from torchpic.deep.runtime import ALONE, Ranks, trainable
+from torchpic.deep.runtime import ALONE, Ranks, placed, trainable
 from torchpic.deep.selection import Selector, on_gpu_of
 from torchpic.files import PathLike
 from torchpic.inputs.features import ArrayLike, Features, check_features
-from torchpic.lightning.loops import after_stage, drop_actions, rewrite_latest_checkpoints
+from torchpic.lightning.loops import device_after, rewrite_latest_checkpoints
 from torchpic.lightning.namespaces import EitherCallback
 from torchpic.messages import InputError, Note, NotFittedError, WrongTypeError, warn
 from torchpic.options.declaring import takes_options
@@ -140,7 +140,6 @@ class PICSelection(EitherCallback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Begin a fit with no result."""
-        after_stage(trainer, partial(self._select_if_due, trainer, pl_module, stage))
         if stage == "fit":
             self._forget()
             self._result, self._is_due = None, True
@@ -187,15 +186,16 @@ class PICSelection(EitherCallback):
         self._is_training = False
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        """Select again if ``on_fit_end`` has replaced the weights, and hand the result over."""
-        drop_actions(trainer)
-        self._select_if_due(trainer, pl_module, stage)
+        """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
+        is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
+        if self._is_due or (is_stale and stage == "fit"):
+            with placed(pl_module, device_after(trainer)):
+                self._select(trainer, pl_module, Ranks.of(trainer))
         if os.getpid() != self._home and trainer.is_global_zero and self._result is not None:
             self._result.save(self._handover)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         """Leave the weights marked with whom they have seen."""
-        drop_actions(trainer)
         if self._before is not None:
             history.remember_since(self._before, self._training.rosters())
         self._is_due = self._is_training = False
@@ -210,12 +210,6 @@ class PICSelection(EitherCallback):
         return any(isinstance(key, str) and not key.startswith("train") for key in watched)
 
     # Selecting
-
-    def _select_if_due(self, trainer: Any, module: nn.Module, stage: str) -> None:
-        """Select if no step was taken, or if averaging or a checkpoint has replaced the weights."""
-        is_stale = self._selected_on is not None and history.changed_since(self._selected_on)
-        if self._is_due or (is_stale and stage == "fit"):
-            self._select(trainer, module, Ranks.of(trainer))
 
     def _select(self, trainer: Any, module: nn.Module, ranks: Ranks) -> PICResult:
         embedded = self._embedded(trainer, module, ranks)

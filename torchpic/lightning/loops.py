@@ -10,9 +10,6 @@ no public hook can do these things:
 - Let an epoch have more steps than the loader has batches. ``dataloader_iter`` and returning -1
   from ``on_train_batch_start`` can only shorten one, and manual optimisation rules out the
   Trainer's gradient clipping and accumulation.
-
-It also wraps ``_run_stage``. If a fit takes no step, the first hook that follows the loading of its
-checkpoint comes only when the module has been moved off its device.
 """
 
 import copy
@@ -89,21 +86,11 @@ class Loops(ExitStack):
         setattr(self._trainer, name, value)
 
 
-def after_stage(trainer: Any, action: Callable[[], None]) -> None:
-    """Act once the Trainer's loops have run, while the module is still on its device."""
-    run_stage = trainer._run_stage
-
-    def run_and_act() -> Any:
-        results = run_stage()
-        action()
-        return results
-
-    trainer._run_stage = run_and_act
-
-
-def drop_actions(trainer: Any) -> None:
-    """Undo every ``after_stage``."""
-    vars(trainer).pop("_run_stage", None)
+def takes_no_step(trainer: Any, resumed: tuple[int, int] | None) -> bool:
+    """Whether a fit is sure to skip training, given the step and the epoch that it resumes at."""
+    step, epoch = resumed or (trainer.global_step, trainer.current_epoch)
+    has_ended = 0 <= trainer.max_steps <= step or 0 <= trainer.max_epochs <= epoch
+    return bool(has_ended or trainer.limit_train_batches == 0)
 
 
 def device_after(trainer: Any) -> torch.device | None:

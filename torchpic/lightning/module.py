@@ -26,9 +26,8 @@ from torchpic.deep.selection import on_gpu_of
 from torchpic.lightning.loops import (
     Loops,
     Uncast,
-    after_stage,
-    drop_actions,
     rewrite_latest_checkpoints,
+    takes_no_step,
 )
 from torchpic.lightning.namespaces import EitherCallback, EitherModule
 from torchpic.messages import InputError, Note, NotFittedError, refusal, warn
@@ -86,6 +85,7 @@ class PICCoxModule(EitherModule):
         self._placeholder = nn.Parameter(torch.zeros(()))
         self._loops: Loops | None = None
         self._is_loading = False
+        self._resumed_at: tuple[int, int] | None = None
         self._run: Run | None = None
         self._fitted: Fitted | None = None
         self._progress: Progress | None = None
@@ -225,8 +225,7 @@ class PICCoxModule(EitherModule):
         self._run = run = Run(self.backbone, subjects, epochs, self.training_options, options)
         run.extractor.precision = trainer.precision_plugin.forward_context
         loops.count_steps(run.steps_per_epoch)
-        after_stage(trainer, self._finish)  # A Trainer that takes no step calls no on_train_end.
-        loops.callback(drop_actions, trainer)
+        self._resumed_at = None
         if self._assessor is not None:
             # Which columns a linear model needs is known only once it has selected.
             self._assessor.align(run.extractor.layout, [] if self.backbone is None else None)
@@ -307,6 +306,11 @@ class PICCoxModule(EitherModule):
             with full_precision(self.device, exact_products=False):
                 self.log_dict(self._run.training.review(), prog_bar=True, sync_dist=True)
 
+    def on_fit_start(self) -> None:
+        """Select now if no step will follow: the next hook finds the module off its device."""
+        if takes_no_step(self.trainer, self._resumed_at):
+            self._finish()
+
     def on_train_end(self) -> None:
         """Leave a result, in the last checkpoint too, however early the Trainer stopped."""
         is_late = self._run is not None and not self._run.done
@@ -315,7 +319,8 @@ class PICCoxModule(EitherModule):
             rewrite_latest_checkpoints(self.trainer)
 
     def on_fit_end(self) -> None:
-        """Leave the module ready to predict."""
+        """Leave a result whatever the Trainer did, and the module ready to predict."""
+        self._finish()
         self._modes = [(layer, layer.training) for layer in self.modules()]
         self.eval()
 
@@ -398,6 +403,7 @@ class PICCoxModule(EitherModule):
                 text = "The checkpoint is from a module that was not being trained."
                 raise InputError("other_run", text)
             self._run.resume(progress)
+            self._resumed_at = checkpoint["global_step"], checkpoint["epoch"]
             frozen = self.backbone if self._run.training is None else None
             if frozen is not None and saving.holds_other_weights(checkpoint, frozen):
                 warn(_OTHER_WEIGHTS)
