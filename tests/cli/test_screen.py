@@ -255,3 +255,13 @@ def test_a_leak_costs_only_its_problem_and_is_told_again_when_that_is_kept(scree
         assert "'j'" in found.query("outcome == 'os'").reason.iloc[0]
         assert set(found.query("outcome != 'os'").status) == {"converged"}
     assert "invalid" not in set(screened(table, "--model.vouch", "[j]")[0].status)
+
+
+def test_a_column_that_only_its_gaps_vary_for_an_outcome_is_not_selected(screened):
+    table = designed().assign(dfs_e=1)
+    is_early = table.dfs_t < table.dfs_t.quantile(0.3)
+    table["gene"] = np.where(table.index >= 100, 1, np.where(is_early, np.nan, 0))
+    table.loc[100:, "dfs_t"] = np.nan
+    found = screened(table)[0].query("outcome == 'dfs'")
+    assert {*found["n"]} == {100}
+    assert "gene" not in {*found["feature"]}

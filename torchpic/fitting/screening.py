@@ -1,8 +1,9 @@
 """Many outcomes or cohorts against one table of features, as one tidy table."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from torchpic.data import Encoder, Matrix, Preparation, Screen
 from torchpic.data.data_types import usual_blocks
 from torchpic.fitting.batch import fit_blocks
 from torchpic.fitting.cache import Cache, digest
-from torchpic.inputs.batches import check_batch
-from torchpic.inputs.features import Features, column_names
+from torchpic.inputs.batches import BatchInput, check_batch
+from torchpic.inputs.features import Features, check_features, column_names
 from torchpic.inputs.outcomes import COLUMNS, Outcomes
 from torchpic.inputs.terms import for_encoded
 from torchpic.inputs.vectors import Array
@@ -127,7 +128,7 @@ class Screener:
             else:
                 yield Screened(number, True, **kept)
         inputs = [problem for _, _, problem in pending]
-        for block in fit_blocks(inputs, options, self.block_size) if inputs else ():
+        for block in self._blocks(inputs, options, x, _with_gaps(encoder, raw, gaps)):
             for position, result in block.items():
                 number, key, problem = pending[position]
                 if isinstance(raw, Matrix) and result.used:
@@ -140,6 +141,21 @@ class Screener:
                 doubts = sorted({n.code for n in (*unadjusted, *cautions(result.notes), *mended)})
                 self.cache.write(_CACHE_GROUP, key, {"rows": table_rows, "doubts": doubts})
                 yield Screened(number, False, table_rows, doubts)
+
+    def _blocks(
+        self, inputs: list[BatchInput], options: Mapping[str, Any], x: Any, holed: pd.DataFrame
+    ) -> Iterator[dict[int, PICResult]]:
+        """Do as ``fit_blocks`` does, but keep constant what only its imputed gaps would vary."""
+        groups = defaultdict(list)
+        for at, problem in enumerate(inputs):
+            groups[_flat_but_for_gaps(holed, problem.outcomes)].append(at)
+        for flat, places in groups.items():
+            some = [inputs[at] for at in places]
+            if flat:
+                features = check_features(x.assign(**dict.fromkeys(flat, 0.0)))
+                some = [replace(problem, features=features) for problem in some]
+            for block in fit_blocks(some, options, self.block_size):
+                yield {places[at]: result for at, result in block.items()}
 
 
 def screen_rows(screen: Screen, finished: Iterable[Screened]) -> Rows:
@@ -213,6 +229,24 @@ def _covariates(
 def _gaps(frame: pd.DataFrame) -> dict[str, int]:
     missing = frame.isna().sum()
     return {str(name): int(count) for name, count in missing[missing > 0].items()}
+
+
+def _with_gaps(encoder: Encoder, raw: Any, gaps: Collection[str]) -> pd.DataFrame:
+    """Return the encoded columns that have gaps, not imputed. A matrix on disk sees to its own."""
+    pairs = zip(encoder.names, encoder.origins, strict=True)
+    names = [name for name, source in pairs if source in gaps]
+    if not names or isinstance(raw, Matrix):
+        return pd.DataFrame()
+    return encoder.transform_with_gaps(raw, names, "error")
+
+
+def _flat_but_for_gaps(holed: pd.DataFrame, outcomes: Outcomes | Note) -> tuple[str, ...]:
+    """Return the columns that, once imputed, would only say who was measured in these rows."""
+    if holed.empty or not isinstance(outcomes, Outcomes) or outcomes.rows is None:
+        return ()
+    values = holed.to_numpy()[outcomes.rows]
+    is_flat = np.fmin.reduce(values) == np.fmax.reduce(values)
+    return tuple(holed.columns[is_flat & np.isnan(values).any(axis=0)])
 
 
 def _cells(result: PICResult, encoder: Encoder, gaps: dict[str, int]) -> Cells:
