@@ -190,3 +190,10 @@ def test_a_lone_file_of_copy_number_is_split_unless_a_model_took_it_plain(tmp_pa
     for name, kind, last in [("MYC", "features", 2), ("MYC:amplification", "cna", 1)]:
         encoder = Encoder([name], {}, [0.0], types={name: kind})
         assert read_subjects(**files, encoder=encoder).features[name][3] == last
+
+
+def test_a_lone_matrix_of_mutations_needs_its_carriers(tmp_path):
+    cohort = bare(tmp_path, "Hugo_Symbol A B C D\nTP53 1 1 0 0\nAR 0 0 0 1\n", "mutations.txt")
+    assert cohort.types["TP53"] == "mutation"
+    with pytest.raises(ValueError, match="fewer than 5 carriers"):
+        Encoder.fit(cohort.features[["TP53", "AR"]], types=cohort.types)

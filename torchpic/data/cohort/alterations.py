@@ -8,6 +8,7 @@ import numpy as np
 
 from torchpic.data.cohort.join import Layer
 from torchpic.data.data_types import (
+    ALTERATIONS,
     AMPLIFICATION,
     COPY_NUMBER,
     DELETION,
@@ -26,12 +27,12 @@ from torchpic.data.options import FileOptions
 _CALLS, _DEEP = (-2, -1.5, -1, 0, 1, 2), 1.5
 
 
-def is_lone_copy_number(options: FileOptions) -> bool:
-    """Say whether the only file of features is text that is named as copy number."""
+def has_lone_alterations(options: FileOptions) -> bool:
+    """Say whether the only file of features is text that is named for a kind of alteration."""
     # Only a matrix with no data type gives a patient a row for each sample.
     if not isinstance(given := options.features_path, str) or vars(options).get("subject"):
         return False
-    return type_in(Path(given).name) == COPY_NUMBER and is_text_file(Path(given).expanduser())
+    return type_in(Path(given).name) in ALTERATIONS and is_text_file(Path(given).expanduser())
 
 
 def name_alterations(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpic.data.cells import Mask, Positions, Texts
-from torchpic.data.cohort.alterations import is_lone_copy_number, name_alterations
+from torchpic.data.cohort.alterations import has_lone_alterations, name_alterations
 from torchpic.data.cohort.features import Part, column_names
 from torchpic.data.cohort.genes import Trained, named_across, note_renamed
 from torchpic.data.cohort.join import Layer, id_names, join_features, share_within_tumors
@@ -76,7 +76,7 @@ class Joined:
         is_typed = (
             bool(data_types_in(trained.types))
             if is_new or trained.types
-            else is_lone_copy_number(options)
+            else has_lone_alterations(options)
         )
         if not is_study and not is_typed and is_one_matrix(options):
             table, matrix = open_features(options, id_names(main, id_at), is_new)
