@@ -9,6 +9,7 @@ import pytest
 import torchpic
 from tests.data.study import test_genes
 from torchpic.data import Encoder, Preparation, read_cohort, read_screen, read_subjects
+from torchpic.lightning import SurvivalDataModule
 from torchpic.messages import InputError
 
 OUTCOME = {"time": "time", "event": "event"}
@@ -143,6 +144,50 @@ def test_times_in_different_units_are_refused(options):
     assert "'b' has times" in text
 
 
+def test_years_beside_months_are_refused_but_not_longer_follow_up_in_a_known_unit():
+    studies = {"a": study(0), "b": study(1).eval("time = time * 1.5 / 12")}
+    assert refusal(studies)[0] == "other_time_unit"
+    assert len(read_cohort(studies, time_unit="months", **OUTCOME)) == 240
+    named = [table.rename(columns={"time": "os_months"}) for table in studies.values()]
+    assert len(read_cohort(named, time="os_months", event="event")) == 240
+
+
+@pytest.mark.parametrize(
+    ("has_ids", "is_exome", "carriers"), [(1, True, 20), (0, True, 20), (1, False, 2)]
+)
+def test_a_gene_that_one_exome_study_never_names_is_0_there(has_ids, is_exome, carriers, tmp_path):
+    for at, name in enumerate("ab", 1):
+        calls = [("TP53", 7157, "", range(30)), (f"ONLY{at}", at * has_ids, "", range(carriers))]
+        for file in test_genes.study(tmp_path / name, calls, is_declared=is_exome).iterdir():
+            file.write_text(re.sub(r"\bS(\d+)", rf"{name}\1", file.read_text()))
+    cohort = read_cohort([tmp_path / name for name in "ab"], time="OS_MONTHS", event="OS_STATUS")
+    # Without ids, the two may be one gene under two symbols.
+    expected = {"TP53": [30, 30]} | (
+        {"ONLY1": [20, 0], "ONLY2": [0, 20]} if has_ids and is_exome else {}
+    )
+    assert cohort.features.groupby(cohort.study).sum().to_dict("list") == expected
+    assert cohort.features.notna().all(axis=None)
+
+
+def test_a_training_study_is_known_by_its_contents_and_not_by_its_name(tmp_path):
+    (tmp_path / "other").mkdir()
+    files = {"a": study(0), "b": study(1), "copy": study(1), "other/b": study(2, shift=9)}
+    for name, table in files.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    cohort = read_cohort([tmp_path / "a.csv", tmp_path / "b.csv"], **OUTCOME)
+    encoder = Encoder.from_state_dict(Encoder.fit(cohort.features).state_dict())
+    assert {*read_subjects(tmp_path / "copy.csv", encoder).strata} == {"b"}
+    with pytest.raises(InputError, match="but other contents"):
+        read_subjects(tmp_path / "other/b.csv", encoder)
+    new = read_subjects(tmp_path / "other/b.csv", encoder, study="new study").features
+    np.testing.assert_allclose(new[GENES], z_scores(files["other/b"][GENES]), atol=1e-12)
+
+
+def test_a_cohort_with_no_censoring_is_said_to_have_none():
+    notes = read_cohort(study(0).assign(event=1), **OUTCOME).notes
+    assert "In 'event', the event is 1 (120 rows); no row is censored." in notes
+
+
 def test_shared_ids_with_other_deaths_are_warned_of():
     first, second = study(0), study(1)
     second.loc[:29, "patient_id"] = first["patient_id"][:30]
@@ -189,9 +234,15 @@ def test_other_codes_are_warned_of():
 def test_a_fit_needs_the_strata(fitted):
     cohort, result = fitted
     assert {*result.selected_names} == {"G0", "TP53"}
-    for function in (torchpic.fit, torchpic.fit_competing, torchpic.cross_validate):
+    from_arrays = SurvivalDataModule.from_arrays
+    for function in (torchpic.fit, torchpic.fit_competing, torchpic.cross_validate, from_arrays):
         with pytest.raises(InputError, match=r"strata=cohort\.strata"):
             function(cohort.features, cohort.event, cohort.time)
+    batch = cohort.features, np.tile(cohort.event, (2, 1)), np.tile(cohort.time, (2, 1))
+    with pytest.raises(InputError, match=r"strata=cohort\.strata"):
+        torchpic.fit_batch(*batch)
+    each = torchpic.fit_batch(*batch, cohort.study == [["a"], ["b"]], n_draws=99)
+    assert [result.n for result in each] == [120, 120]
 
 
 def test_a_saved_model_predicts_for_its_studies_and_for_a_new_one(fitted, tmp_path):

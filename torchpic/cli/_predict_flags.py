@@ -133,7 +133,7 @@ def _parser() -> Parser:
     add(
         "--data.study",
         help="For a model of several studies, the one that these subjects are of, or 'new study'. "
-        "By default that of the path's name, and else a new one, scaled on its own subjects.",
+        "By default that whose files these are, and else a new one, scaled on its own subjects.",
         is_common=False,
     )
     names = {"strata", *OUTCOME_OPTIONS, *declared(FileOptions)} - {"censor_at"}

@@ -8,6 +8,7 @@ from typing import Any, cast
 from torchpic.data import builtin
 from torchpic.data.cohort import Cohort, Screen
 from torchpic.data.cohort.assembly import assemble
+from torchpic.data.cohort.genes import named_alike
 from torchpic.data.cohort.outcomes import likely_outcomes, named_outcome, pair_columns
 from torchpic.data.cohort.sources import StudyTable
 from torchpic.data.io.frames import Frame
@@ -16,8 +17,8 @@ from torchpic.data.matrix import Matrix
 from torchpic.data.opening import open_main, without_absent_columns
 from torchpic.data.options import Outcome, ReadOptions, as_names
 from torchpic.data.preparation import Preparation
-from torchpic.data.stacking import in_study, stack
-from torchpic.data.study_scales import name_parts
+from torchpic.data.stacking import in_study, stack, with_unaltered_genes
+from torchpic.data.study_scales import digest_of, name_parts
 from torchpic.files import PathLike
 from torchpic.inputs.features import is_frame
 from torchpic.messages import InputError, Note, collected_warnings, listed, option
@@ -110,9 +111,8 @@ def _read_stacked(paths: Mapping[str, _Source], options: ReadOptions, transform:
                         table = open_main(paths[name], settings, files=shared)[0]
                     assert isinstance(table, StudyTable)
                     table.is_one_of_many = True
-                study = studies[name] = cohort_of(
-                    table, without_absent_columns(settings, tables, table)
-                )
+                opened[name] = table, without_absent_columns(settings, tables, table)
+                study = studies[name] = cohort_of(*opened[name])
             if isinstance(study.features, Matrix) or (
                 study.is_joined_by_position and not has_file_each
             ):
@@ -121,9 +121,13 @@ def _read_stacked(paths: Mapping[str, _Source], options: ReadOptions, transform:
                     "so they cannot be stacked. Give each study a table of its features."
                 )
                 raise InputError("options_conflict", text, options=["path", "features_path"])
-    return stack(
-        studies, replace(options, features_path=None) if has_file_each else options, transform
-    )
+        alike = named_alike([*studies.values()])
+        for name, study in zip(paths, alike, strict=True):
+            with in_study(name):
+                others = [other for other in alike if other is not study]
+                studies[name] = with_unaltered_genes(study, *opened[name], others)
+    options = replace(options, features_path=None) if has_file_each else options
+    return stack(studies, options, transform, {name: digest_of(paths[name]) for name in paths})
 
 
 def _check_endpoint(opened: Mapping[str, tuple[Table, ReadOptions]]) -> None:

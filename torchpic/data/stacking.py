@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 
 from torchpic.data.cells import Mask, is_plain_number, level_key, to_category
 from torchpic.data.cohort import Cohort
-from torchpic.data.cohort.genes import named_alike
-from torchpic.data.data_types import CLINICAL, data_types_in
+from torchpic.data.cohort.sources import StudyTable
+from torchpic.data.data_types import CLINICAL, FUSION, MUTATION, data_types_in, gene_of
+from torchpic.data.encoder import Encoder
 from torchpic.data.flow import Dropped, Flow
 from torchpic.data.guards.ids import tcga_patient
 from torchpic.data.guards.shared_patients import shared_patients
 from torchpic.data.io.names import NameIndex
+from torchpic.data.io.table import Table
 from torchpic.data.notes import Notes
-from torchpic.data.options import ReadOptions
+from torchpic.data.options import FileOptions, ReadOptions
 from torchpic.data.scales import Scales
 from torchpic.data.study_scales import (
     LEAST_SUBJECTS,
@@ -28,22 +30,30 @@ from torchpic.data.study_scales import (
     learn_transforms,
     transformed_by,
 )
+from torchpic.data.subjects import read_subjects
 from torchpic.inputs.genes import Genes
 from torchpic.messages import InputError, Note, counted, listed, option
 
-# Times that are so many times as long are in another unit. The second holds if a unit is stated.
-_OTHER_UNIT, _OTHER_STATED_UNIT = 10, 25
+# Times that are so many times as long are in another unit: if nothing tells the unit (half of
+# a year's months), if the files name it, and if the user does.
+_OTHER_UNIT, _OTHER_NAMED_UNIT, _OTHER_STATED_UNIT = 6, 10, 25
 # Whole numbers that span no more are codes, such as a stage or a genotype, and keep their unit.
 _SPAN_OF_CODES = 4
 
 
-def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = None) -> Cohort:
+def stack(
+    studies: Mapping[str, Cohort],
+    options: ReadOptions,
+    transform: Any,
+    digests: Mapping[str, str],
+) -> Cohort:
     """Put cohorts under each other, on the features that they share, each scaled in its study.
 
     Args:
-        studies: Each cohort, as it was read by itself, under its name.
+        studies: Each cohort, as it was read by itself, under its name, with genes ``named_alike``.
         options: Those with which they were read.
         transform: As in a ``Preparation``. Each study gets it before it is scaled.
+        digests: Each study's ``digest_of`` its path.
     """
     notes = Notes()
     flows = {name: study.flow for name, study in studies.items() if study.flow is not None}
@@ -53,9 +63,8 @@ def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = 
     notes.add("read", text, rows=rows_read)
     for name, study in studies.items():
         _take_over(notes, name, study.notes)
-    studies = dict(zip(studies, named_alike([*studies.values()]), strict=True))
     studies = _each_patient_once(_numbers_as_numbers(studies), options, notes)
-    features, types = _scaled(studies, _shared_columns(studies, notes), transform, notes)
+    features, types = _scaled(studies, _shared_columns(studies, notes), transform, digests, notes)
 
     def joined(field: str, usual: float | None = None) -> Any:
         parts = [(getattr(study, field), len(study)) for study in studies.values()]
@@ -100,6 +109,38 @@ def stack(studies: Mapping[str, Cohort], options: ReadOptions, transform: Any = 
     )
 
 
+def with_unaltered_genes(
+    study: Cohort, table: Table, options: ReadOptions, others: Sequence[Cohort]
+) -> Cohort:
+    """Add the genes that only other studies' lists name, if this one sequenced them."""
+    kinds = {MUTATION, FUSION}.intersection(study.types.values())
+    types = {name: kind for o in others for name, kind in o.types.items() if kind in kinds}
+    shares = pd.concat([o.features.filter([*types]).mean() for o in others], axis=1).mean(axis=1)
+    if not (lacking := [name for name in shares.index[shares > 0] if name not in study.types]):
+        return study
+    encoder = Encoder([*types], {}, shares[[*types]].fillna(0).to_numpy(), types=types)
+    encoder.genes = Genes.on(study.features)
+    if isinstance(table, StudyTable):
+        table = replace(table, readers={k: r for k, r in table.readers.items() if k in kinds})
+    settings = {entry.name: getattr(options, entry.name) for entry in fields(FileOptions)}
+    read = read_subjects(
+        table, encoder, lacking, usual_id=study.id_column, skip_absent=True, **settings
+    )
+    more = read.features.groupby(read.ids).first().reindex(study.ids).dropna(axis=1, how="all")
+    uncovered = {gene for note in read.notes for gene in Note.of(note).fields.get("uncovered", ())}
+    if not (names := [name for name in more if gene_of(name, types[name]) not in uncovered]):
+        return study
+    features = pd.concat([study.features, more[names].set_axis(study.features.index)], axis=1)
+    features.attrs = study.features.attrs
+    text = (
+        f"No call counts in {counted(len(names), 'gene')} that another study has "
+        f"({listed(names, 5)}), so each is 0 wherever it was sequenced."
+    )
+    notes = *study.notes, Note("unmutated_genes", text, genes=names)
+    types = {**study.types, **{name: types[name] for name in names}}
+    return replace(study, features=features, types=types, notes=notes)
+
+
 @contextmanager
 def in_study(name: str) -> Iterator[None]:
     """Say in which study the block's refusal arose."""
@@ -137,7 +178,9 @@ def _subjects_of(study: Cohort) -> NDArray[Any]:
 def _check_units(flows: Mapping[str, Flow], options: ReadOptions) -> None:
     units = {flow.naming.time_unit for flow in flows.values()} - {None}
     lengths = [flow.usual_time for flow in flows.values()]
-    most = _OTHER_UNIT if options.time_unit is None else _OTHER_STATED_UNIT
+    most = _OTHER_NAMED_UNIT if options.time_unit is None else _OTHER_STATED_UNIT
+    if not all(flow.naming.time_unit for flow in flows.values()):
+        most = _OTHER_UNIT
     if len(units) > 1 or max(lengths) > most * min(lengths):
         each = "; ".join(
             f"{name!r} has times around {flow.usual_time:.4g}"
@@ -271,6 +314,7 @@ def _scaled(
     studies: Mapping[str, Cohort],
     renamed: Mapping[str, Mapping[str, str]],
     transform: Any,
+    digests: Mapping[str, str],
     notes: Notes,
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return the shared features of all rows, and their data types."""
@@ -299,7 +343,9 @@ def _scaled(
     columns = [*numeric[~is_code]]
     by_name = {
         name: replace(
-            StudyScale.of(frames[name], transforms[name], columns), files={**study.study_files}
+            StudyScale.of(frames[name], transforms[name], columns),
+            files={**study.study_files},
+            digest=digests[name],
         )
         for name, study in studies.items()
     }

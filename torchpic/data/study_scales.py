@@ -1,7 +1,8 @@
 """Each study's own scale: learned when cohorts are stacked, and replayed for new subjects."""
 
+import hashlib
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from itertools import compress
 from pathlib import Path
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from torchpic.data.cells import Floats
 from torchpic.data.counts import are_counts, fit_for_logs, sampled
-from torchpic.data.io.archives import ENDINGS
+from torchpic.data.io.archives import ENDINGS, Folder, is_archive
 from torchpic.data.io.columns import FrameReader
 from torchpic.data.io.names import NameIndex
 from torchpic.data.measurements import Measurements
@@ -41,6 +42,7 @@ class StudyScale:
 
     Attributes:
         files: The file from which each of its data types was taken.
+        digest: The ``digest_of`` its path, by which it is known again.
     """
 
     transforms: Scales
@@ -49,6 +51,7 @@ class StudyScale:
     spread: Floats
     rows: int
     files: dict[str, str] = field(default_factory=dict)
+    digest: str = ""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, transforms: Scales, columns: list[str]) -> Self:
@@ -152,12 +155,22 @@ class StudyScales:
         return [name for name in self.columns if self.types.get(name) in kinds]
 
     def name_of(self, path: Any, given: str | None) -> str:
-        """Return the training study that is given or that a path ends in, or else "new study"."""
+        """Return the training study that is given or that a path holds, or else "new study"."""
         if given is not None:
             return check_choice("data.study", given, [*self.by_name, NEW_STUDY])
+        if not (digest := digest_of(path)):
+            return NEW_STUDY
+        if same := [name for name, scale in self.by_name.items() if scale.digest == digest]:
+            return same[0]
         parts = name_parts(path)
-        endings = ("/".join(parts[at:]) for at in range(len(parts)))
-        return next((name for name in endings if name in self.by_name), NEW_STUDY)
+        for name in self.by_name.keys() & {"/".join(parts[at:]) for at in range(len(parts))}:
+            text = (
+                f"These data have the name of the training study {name!r}, but other contents. "
+                f"Set {option('data.study')} to {name!r} if they are of that study, and measured "
+                f"alike, or else to {NEW_STUDY!r}."
+            )
+            raise InputError("unclear_study", text, study=name)
+        return NEW_STUDY
 
     def scaled(self, frame: pd.DataFrame, study: str | None, notes: Notes) -> pd.DataFrame:
         """Scale subjects as their training study was, or else as a study of their own."""
@@ -224,6 +237,7 @@ class StudyScales:
                 "moments": torch.from_numpy(np.stack([scale.center, scale.spread])),
                 "rows": scale.rows,
                 "files": scale.files,
+                "digest": scale.digest,
             }
             for name, scale in self.by_name.items()
         }
@@ -236,9 +250,8 @@ class StudyScales:
         for name, saved in state["by_name"].items():
             transforms = Scales.from_state_dict(saved["transforms"])
             center, spread = saved["moments"].numpy(force=True)
-            by_name[name] = StudyScale(
-                transforms, state["columns"], center, spread, saved["rows"], saved["files"]
-            )
+            rest = (saved[key] for key in ("rows", "files", "digest"))
+            by_name[name] = StudyScale(transforms, state["columns"], center, spread, *rest)
         return cls(by_name, state["types"], state["transform"])
 
 
@@ -256,15 +269,30 @@ def crossed(study: str, strata: NDArray[Any] | None, rows: int) -> NDArray[Any]:
     return np.full(rows, study) if strata is None else np.char.add(f"{study}, ", strata)
 
 
-def check_stratified(x: Any, strata: Any) -> None:
-    """Refuse to fit more than one study of a stacked cohort with one baseline."""
-    scales = StudyScales.of_frame(x)
-    if strata is None and scales and len(x) > max(each.rows for each in scales.by_name.values()):
+def check_stratified(x: Any, strata: Any, rows: Sized | None = None) -> None:
+    """Refuse to fit more than one study of a stacked cohort, or of its rows, with one baseline."""
+    if strata is not None or not (scales := StudyScales.of_frame(x)):
+        return
+    if len(x if rows is None else rows) > max(each.rows for each in scales.by_name.values()):
         text = (
             f"x holds the studies {listed([*scales.by_name])}, which each need their own baseline "
             "hazard. Give strata=cohort.strata."
         )
         raise InputError("design_missing", text, missing=["strata"])
+
+
+def digest_of(path: Any) -> str:
+    """Return a digest of a file, or of a study's clinical files. A frame has none."""
+    if not isinstance(path, str | os.PathLike) or not (whole := Path(path).expanduser()).exists():
+        return ""
+    digest, files = hashlib.sha256(), {"": whole}
+    if whole.is_dir() or is_archive(whole):
+        folder = Folder(whole, lambda file: "clinical" in file.name.lower(), depth=3)
+        files = folder.files
+    for name in sorted(files):
+        with files[name].open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest() if files else ""
 
 
 def name_parts(path: Any) -> list[str]:

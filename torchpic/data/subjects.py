@@ -61,7 +61,7 @@ def read_subjects(
             of refusing them.
         every_type: Drop the subjects who lack a data type even if none of ``columns`` has it.
         study: After training on several studies, the one that these subjects are of. By default
-            that of the path's name, and else they are scaled as a new one.
+            the one whose files these are, and else they are scaled as a new one.
         **options: The fields of ``FileOptions``.
     """
     settings = FileOptions.from_keywords(options)
@@ -256,8 +256,14 @@ def _needed(
     """Return the columns of the files that the wanted ones are encoded from."""
     needed = encoder.needed(wanted, has.names)
     # Data that have none of the model's columns are the wrong data, unless they have its types.
-    is_right = skip_absent and (has_type or has.present(encoder.columns))
-    return has.present(needed) if is_right else needed
+    if skip_absent and needed and not (has_type or has.present(encoder.columns)):
+        text = (
+            f"The data have none of the columns that the model was fitted on, such as "
+            f"{listed(needed, 3)}, so {_fill_switch()} would give everyone one prediction. They "
+            f"have {listed(has.names, 5)}. Rename them, or give both cohorts gene ids."
+        )
+        raise InputError("missing_columns", text, columns=needed)
+    return has.present(needed) if skip_absent else needed
 
 
 def _check_type_is_known(parts: Sequence[Part], needed: Sequence[str], encoder: Encoder) -> None:

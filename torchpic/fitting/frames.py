@@ -109,12 +109,14 @@ def _normal_rows(x: ArrayLike) -> Array | None:
     return normal_rows(x)
 
 
-def check_studies(table: Features, strata: ArrayLike, options: FitOptions) -> None:
+def check_studies(
+    table: Features, strata: ArrayLike, options: FitOptions, rows: Array | None = None
+) -> None:
     """Refuse several stacked studies that have no strata."""
     if isinstance(table, RawTable) and options["check_data"]:
         from torchpic.data.study_scales import check_stratified
 
-        check_stratified(table.frame, strata)
+        check_stratified(table.frame, strata, rows)
 
 
 def check_fit(
@@ -159,6 +161,8 @@ def encoded_batches(
     sharers: dict[object, list[int]] = defaultdict(list)
     for number, problem in enumerate(inputs):
         rows = _rows_of(problem)
+        if isinstance(problem.outcomes, Outcomes):
+            check_studies(problem.features, problem.outcomes.strata, options, rows)
         sharers[id(problem.features), None if rows is None else rows.tobytes()].append(number)
     plain: dict[int, BatchInput] = {}
     batch: dict[int, BatchInput] = {}

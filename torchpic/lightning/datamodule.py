@@ -18,6 +18,7 @@ from torchpic.data.options import named_columns
 from torchpic.data.preparation import for_reading
 from torchpic.data.recipe import Recipe
 from torchpic.data.slides import SlideCohort, read_slide_cohort
+from torchpic.data.study_scales import check_stratified
 from torchpic.deep.arrays import ArrayDataset, with_subject
 from torchpic.deep.batches import Rows, checked_parts, collate
 from torchpic.deep.columns import InputLayout
@@ -119,6 +120,7 @@ class SurvivalDataModule(EitherDataModule):
         """
         if val_data is not None and val_share:
             raise both_set("val_data", "val_share")
+        check_stratified(x, strata)
         data = cls(batch_size=batch_size, val_share=val_share, seed=seed)
         data.subject = subject
         given = {"event": event, "time": time, "strata": strata, "weight": weight, "entry": entry}

@@ -211,3 +211,8 @@ def test_the_commands_rank_symbols_and_match_a_new_study(mixed, tmp_path, monkey
     for name in ("mixed", "new"):
         main(f"predict --model run --data {name} --out {name}.csv".split())
     pd.testing.assert_frame_equal(pd.read_csv("new.csv"), pd.read_csv("mixed.csv"))
+
+
+def test_fill_absent_is_not_offered_to_one_who_set_it():
+    with pytest.raises(torchpic.PICError, match="would give everyone one prediction"):
+        read_subjects(pd.DataFrame({"B": [1.0]}), Encoder(["A"], {}, [0.0]), skip_absent=True)

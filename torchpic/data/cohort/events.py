@@ -64,7 +64,9 @@ class EventColumn:
         if not is_quiet:
             yes = self._tally(key for key in meaning if meaning[key])
             no = self._tally(key for key in meaning if not meaning[key])
-            message = f"In {self.name!r}, the event is {yes}; censored is {no}."
+            happened = f"the event is {yes}" if any(meaning.values()) else "no row has an event"
+            censored = "no row is censored" if all(meaning.values()) else f"censored is {no}"
+            message = f"In {self.name!r}, {happened}; {censored}."
             self._notes.add("event_coding", message, column=self.name)
         return self._by_row(meaning)
 

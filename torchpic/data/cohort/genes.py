@@ -144,7 +144,8 @@ def unfound_genes(
             f"{counted(samples, 'sample')}; that is wrong if it was not sequenced, or has another "
             "symbol there."
         )
-        notes.add("assumed_unaltered", message, genes=assumed)
+        uncovered = [name for name in assumed if not (name in on_panels or is_exome)]
+        notes.add("assumed_unaltered", message, genes=assumed, uncovered=uncovered)
     return unfound
 
 
