@@ -11,6 +11,7 @@ from torchpic.data.cells import Floats, Mask, Positions
 from torchpic.data.counts import are_counts, are_whole, fit_for_logs, sampled
 from torchpic.data.data_types import ALTERATIONS, CLINICAL, COPY_NUMBER, MUTATION, UNNAMED
 from torchpic.data.io.columns import FrameReader
+from torchpic.data.naming import type_name
 from torchpic.data.notes import Notes
 from torchpic.data.options import LEAST_CARRIERS
 from torchpic.data.preparation import LOGS, RANKS, Preparation, Scopes
@@ -169,7 +170,7 @@ class Measurements:
 
     def _noun(self, key: str) -> str:
         is_type = key in self._scopes.of_type and key not in ("", "features")
-        return f"{key} column" if is_type else "column"
+        return f"{type_name(key)} column" if is_type else "column"
 
     def _called(self, key: str, positions: Positions) -> str:
         if key and key in self._scopes.of_type:
@@ -233,7 +234,7 @@ class Measurements:
                         f"(see {option(f'data.{name}')}): {listed(names, 5)}."
                     )
                     self.reasons.append(text)
-                    rule = f"{kind.capitalize()}s {why}"
+                    rule = f"{kind[0].upper()}{kind[1:]}s {why}"
                     self._notes.add("filtered", text, option=name, count=len(lost), rule=rule)
 
     def _failing(self, name: str, at: Positions, limit: Any) -> tuple[Mask, str]:

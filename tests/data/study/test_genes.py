@@ -216,3 +216,9 @@ def test_the_commands_rank_symbols_and_match_a_new_study(mixed, tmp_path, monkey
 def test_fill_absent_is_not_offered_to_one_who_set_it():
     with pytest.raises(torchpic.PICError, match="would give everyone one prediction"):
         read_subjects(pd.DataFrame({"B": [1.0]}), Encoder(["A"], {}, [0.0]), skip_absent=True)
+
+
+def test_a_studys_column_of_symbols_may_be_in_any_case(tmp_path):
+    matrix = study(tmp_path / "a", rows=[("TP53", 7157), ("MYC", 4609)]) / "data_mrna.txt"
+    matrix.write_text(matrix.read_text().replace("Hugo_Symbol", "HUGO_SYMBOL"))
+    assert [*quietly(matrix.parent).features] == ["TP53", "MYC"]

@@ -311,7 +311,7 @@ def _refuse_study_options(main: Table, options: FileOptions) -> None:
 def _join_to_study(main: StudyTable, table: Table, options: FileOptions, notes: Notes) -> Layer:
     """Match one of a study's matrices to its samples, and give each patient the best one."""
     symbol = "Hugo_Symbol"
-    has_symbols = symbol in table.names and table.is_wordy(table.names.index(symbol))
+    has_symbols = (at := table.index.find(symbol)) is not None and table.is_wordy(at)
     settings = replace(options, features_in="rows", features_id=symbol if has_symbols else None)
     layer = join_features(main.samples, 0, table, None, settings, told := Notes())
     notes.take_over(told, without="matched_samples")
