@@ -128,7 +128,8 @@ def with_unaltered_genes(
     )
     more = read.features.groupby(read.ids).first().reindex(study.ids).dropna(axis=1, how="all")
     uncovered = {gene for note in read.notes for gene in Note.of(note).fields.get("uncovered", ())}
-    if not (names := [name for name in more if gene_of(name, types[name]) not in uncovered]):
+    names = [name for name in map(str, more) if gene_of(name, types[name]) not in uncovered]
+    if not names:
         return study
     features = pd.concat([study.features, more[names].set_axis(study.features.index)], axis=1)
     features.attrs = study.features.attrs

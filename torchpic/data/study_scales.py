@@ -285,12 +285,12 @@ def digest_of(path: Any) -> str:
     """Return a digest of a file, or of a study's clinical files. A frame has none."""
     if not isinstance(path, str | os.PathLike) or not (whole := Path(path).expanduser()).exists():
         return ""
-    digest, files = hashlib.sha256(), {"": whole}
+    digest, files = hashlib.sha256(), [whole]
     if whole.is_dir() or is_archive(whole):
         folder = Folder(whole, lambda file: "clinical" in file.name.lower(), depth=3)
-        files = folder.files
-    for name in sorted(files):
-        with files[name].open("rb") as stream:
+        files = [folder.files[name] for name in sorted(folder.files)]
+    for file in files:
+        with file.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())
     return digest.hexdigest() if files else ""
 
