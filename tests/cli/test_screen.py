@@ -1,13 +1,11 @@
-import os
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchpic
+from tests.torchrun import on_two_ranks
 from torchpic.cli import main
 from torchpic.data import simulate
 from torchpic.fitting import screening
@@ -117,16 +115,7 @@ def test_an_interrupted_screen_resumes_and_other_settings_start_anew(
 
 def test_two_ranks_give_one_processs_table(config, tmp_path):
     assert main([*config, str(tmp_path / "one")]) == 0
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    done = subprocess.run(
-        [*torchrun, *local, "-m", "torchpic", *config, str(tmp_path / "two")],
-        env=os.environ | loopback,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
+    done = on_two_ranks(*config, str(tmp_path / "two"))
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("10 fitted now") == 1
     assert "5/5" in done.stderr

@@ -15,11 +15,11 @@ from bed_reader import to_bed
 
 import torchpic
 from tests.fitting.two_ranks import EVENT, TIME, WIDE_X, X, fits, outcome_of
+from tests.torchrun import LOOPBACK, on_two_ranks
 from torchpic.cli import main
 from torchpic.core.split import Split
 
 ROOT = Path(__file__).parents[2]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 @pytest.fixture(scope="module")
@@ -174,15 +174,7 @@ def command(tmp_path):
 
 
 def test_the_command_under_torchrun_writes_one_processs_outputs_once(command, tmp_path):
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    done = subprocess.run(
-        [*torchrun, *local, "-m", "torchpic", *command, "--out", str(tmp_path / "two")],
-        env=os.environ | LOOPBACK,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
+    done = on_two_ranks(*command, "--out", str(tmp_path / "two"))
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("report.html") == 1
     assert main([*command, "--out", str(tmp_path / "one")]) == 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -150,13 +151,12 @@ def _verdicts(
     common = WHY_TOO_FEW if subject_shortage(problem.outcomes) else ""
     if events < _EVENTS_A_COLUMN * width:
         common = f"{counted(events, 'event')} cannot test a model of {counted(width, 'column')}"
-    for place, is_lead in zip(figures, leads, strict=True):
-        if not is_lead:
-            continue
+    # The rows of a family are people, and those of a follow-up are not.
+    counts_rows = are_at_risk_together(problem.outcomes)
+    for place in compress(figures, leads):
         column, df, statistic, p_value, subjects, rows, carrier_events, evidence = place
-        # The rows of a family are people, and those of a follow-up are not.
         is_indicator = evidence >= 0 and subjects >= 0
-        carriers = rows if is_indicator and are_at_risk_together(problem.outcomes) else subjects
+        carriers = rows if counts_rows else subjects
         counts = (int(carriers), int(carrier_events)) if is_indicator else (None, None)
         is_confirmed = p_value <= fitted.null.options["alpha"]
         verdict = Verdict(

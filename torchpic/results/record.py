@@ -234,13 +234,10 @@ class FitRecord:
     def confirmed(self) -> list[int]:
         """The sorted positions of the selected features that are in a confirmed term."""
         names = {*self.confirmed_terms}
-        inside = {
-            at for term in self.model_terms or () if term.name in names for at in term.features
-        }
-        is_plain = self.model_terms is None
-        return [
-            at for at in self.selected if at in inside or (is_plain and self.names[at] in names)
-        ]
+        if self.model_terms is None:
+            return [at for at in self.selected if self.names[at] in names]
+        inside = {at for term in self.model_terms if term.name in names for at in term.features}
+        return [at for at in self.selected if at in inside]
 
     @property
     def confirmed_names(self) -> list[str]:
