@@ -201,6 +201,17 @@ def test_new_subjects_are_matched_by_name_and_allele(result, calls, table, tmp_p
     np.testing.assert_allclose(found, model.predict(frame), atol=1e-6)
 
 
+def test_a_model_of_a_table_refuses_genotypes_whose_alleles_it_cannot_know(calls, tmp_path):
+    ids = [f"new{at}" for at in range(len(calls))]
+    matrix = open_matrix(write_bed(tmp_path / "new.bed", calls, ids, NAMES))
+    frame = matrix.to_frame().iloc[:, :3]
+    time = np.random.default_rng(0).exponential(size=len(frame))
+    result = torchpic.fit(frame, time > 0.2, time, lam=0)
+    with pytest.raises(ValueError, match="does not know which alleles"):
+        result.predict(matrix)
+    assert result.predict(matrix.to_frame()).equal(result.predict(frame))
+
+
 def test_other_alleles_and_unclear_strands_are_refused(calls, table, tmp_path):
     def matrix(name, first, second):
         return open_matrix(write_bed(tmp_path / name, calls[:, :5], IDS, NAMES[:5], first, second))

@@ -225,10 +225,14 @@ def test_a_gene_is_shared_by_its_id_whatever_its_symbol(tmp_path):
     np.testing.assert_allclose(again[cohort.features.columns], cohort.features[100:], atol=1e-12)
 
 
-def test_other_codes_are_warned_of():
+def test_a_column_in_other_codes_is_left_out_until_its_levels_are_given():
     second = study(1).replace({"female": "F", "male": "M"})
     with pytest.warns(torchpic.PICWarning, match="code 'sex' differently"):
-        read_cohort([study(0), second], **OUTCOME)
+        cohort = read_cohort([study(0), second], **OUTCOME)
+    assert "sex" not in cohort.features
+    levels = {"sex": {"female": ["female", "F"], "male": ["male", "M"]}}
+    joined = read_cohort([study(0), second], levels=levels, **OUTCOME).features["sex"]
+    assert joined.equals(read_cohort([study(0), study(1)], **OUTCOME).features["sex"])
 
 
 def test_a_fit_needs_the_strata(fitted):

@@ -34,7 +34,7 @@ from torchpic.inputs.features import (
     repeated_ids,
 )
 from torchpic.inputs.genes import Genes
-from torchpic.messages import InputError, Note, counted, listed, warn
+from torchpic.messages import InputError, Note, counted, listed
 from torchpic.options.checks import check_choice
 
 # So many columns tell rows apart, and show what kind of numbers a file holds.
@@ -271,9 +271,10 @@ class Matrix(OnDisk):
         if not alleles:
             text = (
                 "The model was not fitted on PLINK's files, so does not know which alleles it "
-                f"counted. Those of {self.file.source} are taken to be the same."
+                f"counted, and {self.file.source} may count the others. Fit it on a .bed or, if "
+                "they are the same, give the model's variants as a table, by to_frame."
             )
-            warn(Note("alleles_unknown", text))
+            raise InputError("alleles_unknown", text)
         turned = are_swapped(chosen.alleles, alleles, lambda: self.alleles, self.file.source)
         return replace(chosen, swapped=chosen.swapped ^ turned)
 

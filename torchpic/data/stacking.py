@@ -354,13 +354,14 @@ def _scaled(
     parts = [by_name[name].scaled(frame[numeric]) for name, frame in frames.items()]
     categories = {column: _joined_levels(column, [*frames.values()]) for column in coded}
     features = pd.concat([pd.concat(parts, ignore_index=True), pd.DataFrame(categories)], axis=1)
-    features = features[first.columns]
+    clinical = [n for n in (*coded, *numeric[is_code]) if types.get(n, CLINICAL) == CLINICAL]
+    unlike = _coded_differently(clinical, [*frames.values()], notes)
+    features = features[first.columns.drop(unlike)]
+    types = {name: kind for name, kind in types.items() if name not in unlike}
     features.attrs = {}
     Genes.on(first).attach(features)
     scaled_types = {column: types[column] for column in columns if types}
     StudyScales(by_name, scaled_types, settled).mark(features)
-    clinical = [n for n in (*coded, *numeric[is_code]) if types.get(n, CLINICAL) == CLINICAL]
-    _warn_of_other_codes(clinical, [*frames.values()], notes)
     text = (
         f"Scaled {counted(len(columns), 'column')} to mean 0 and SD 1 within each study, so that "
         "a unit is one SD. Indicators, small whole codes and categories are as they were."
@@ -390,8 +391,10 @@ def _joined_levels(column: str, frames: Sequence[pd.DataFrame]) -> "pd.Categoric
     return to_category(texts, order) if len(order) == len(joined.categories) else joined
 
 
-def _warn_of_other_codes(columns: list[str], frames: Sequence[pd.DataFrame], notes: Notes) -> None:
-    """Warn of M and F beside Male and Female, and of 0 and 1 beside 1 and 2."""
+def _coded_differently(
+    columns: list[str], frames: Sequence[pd.DataFrame], notes: Notes
+) -> list[str]:
+    """Return the columns that cannot be joined: M and F beside Male and Female, or 0/1 and 1/2."""
     unlike = []
     for column in columns:
         codes = [{level_key(str(code)) for code in f[column].dropna().unique()} for f in frames]
@@ -400,10 +403,11 @@ def _warn_of_other_codes(columns: list[str], frames: Sequence[pd.DataFrame], not
             unlike.append(column)
     if unlike:
         text = (
-            f"The studies seem to code {listed(unlike)} differently. If so, give them the same "
-            f"levels, in {option('data.levels')}."
+            f"The studies seem to code {listed(unlike)} differently, so each is left out. To keep "
+            f"one, give it the same levels in all, in {option('data.levels')}."
         )
         notes.warn("coded_differently", text, columns=unlike)
+    return unlike
 
 
 def _note_kept(studies: Mapping[str, Cohort], subjects: int, features: int, notes: Notes) -> None:

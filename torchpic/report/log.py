@@ -79,7 +79,8 @@ WORDINGS = {
     "scaled_as_new_study": "Scaled {count:column} within this cohort, as a new study.",
     "repeats_died_apart": "Of the patients who seemed to be in two studies, {count:,} had their "
     "event at another time in each.",
-    "coded_differently": "The studies seem to code {columns:names} differently.",
+    "coded_differently": "The studies seem to code {columns:names} differently, so each was left "
+    "out.",
     "few_ids_match": "Most subjects and samples could not be matched by their ids.",
     "repeats_disagree": "The rows of some subjects disagreed, and the first of each was used.",
     "repeated_rows": "Rows with the same outcome and nearly the same features counted as one "
